@@ -1,0 +1,32 @@
+"""The one exception ratefit raises on purpose, and the wording its messages share."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+
+
+class RatefitError(Exception):
+    """The command line, config, data or run folder is wrong. The message says where, and what to try."""
+
+
+def quoted(text: object) -> str:
+    """A user's word inside a message, cut short if it is long."""
+    word = str(text)
+    return f'"{word if len(word) <= 60 else word[:57] + "..."}"'
+
+
+def listed(words: Sequence[str], most: int = 12) -> str:
+    shown = ", ".join(words[:most])
+    return shown if len(words) <= most else f"{shown} and {len(words) - most:,} more"
+
+
+def counted(number: float, noun: str) -> str:
+    return f"{number:,.0f} {noun}" + ("" if number == 1 else "s")
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the closest valid name, or else lists them."""
+    by_fold = {choice.casefold(): choice for choice in choices}
+    close = get_close_matches(word.casefold()[:200], by_fold, n=1)
+    if close:
+        return f"Did you mean {quoted(by_fold[close[0]])}?"
+    return f"Choose from: {listed(list(by_fold.values()), 20)}." if by_fold else ""

@@ -1,0 +1,123 @@
+"""What every family provides.
+
+A family works on predictors: the log of a record's mean, then each further parameter on its link scale.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, gammaln
+
+from ratefit.arrays import Array
+
+LOG_MEAN_RANGE = (-200.0, 200.0)
+
+
+class Link(NamedTuple):
+    name: str
+    inverse: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+
+
+def _logistic_slope(predictor: Array) -> Array:
+    return np.asarray(expit(predictor) * expit(-predictor))
+
+
+LOG = Link("log", np.exp, np.exp)
+LOGIT = Link("logit", expit, _logistic_slope)
+IDENTITY = Link("identity", np.asarray, np.ones_like)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter beyond the mean."""
+
+    name: str
+    link: Link
+    absent: float  # the predictor at which it drops out of the family; infinite when that is a boundary
+    bounds: tuple[float, float] = (-100.0, 100.0)  # predictors are clipped to these, which stand for infinity
+    faint: float = 0.0  # an undetermined predictor on the `absent` side of this has run off to `absent`
+
+
+class Derivatives(NamedTuple):
+    """Each record's log-probability, and its derivatives with respect to the predictors."""
+
+    log_probability: Array
+    score: tuple[Array, ...]
+    hessian: dict[tuple[int, int], Array]  # upper triangle; a missing entry is zero
+
+
+class Excess(NamedTuple):
+    """Moment estimates around a Poisson fit, from which a family picks its starting values."""
+
+    quadratic: float  # v in variance = mu + v mu^2
+    linear: float  # c in variance = mu + c mu
+    zeros: float  # share of records that are zeros beyond the Poisson's
+    mean: float  # expected claims of a typical record
+
+
+class Family(ABC):
+    name: str
+    variance_function: str
+    parameters: tuple[Parameter, ...] = ()
+    methods: tuple[str, ...] = ("mle",)
+    nests: tuple[str, ...] = ("poisson",)  # families that are special or limiting cases of this one
+
+    @abstractmethod
+    def derivatives(self, claims: Array, *predictors: Array) -> Derivatives: ...
+
+    @abstractmethod
+    def variance(self, mean: Array, *others: Array) -> Array: ...
+
+    @abstractmethod
+    def start(self, excess: Excess) -> tuple[float, ...]:
+        """A starting predictor for each parameter beyond the mean."""
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return ("mean", *(parameter.name for parameter in self.parameters))
+
+    def clip(self, *predictors: Array) -> list[Array]:
+        bounds = (LOG_MEAN_RANGE, *(parameter.bounds for parameter in self.parameters))
+        return [np.clip(predictor, *limits) for predictor, limits in zip(predictors, bounds, strict=True)]
+
+    def log_probability(self, claims: Array, *predictors: Array) -> Array:
+        return self.derivatives(claims, *predictors).log_probability
+
+    def saturated(self, claims: Array, *others: Array) -> Array:
+        """The log-probability of positive counts at a mean equal to the count."""
+        return self.log_probability(claims, np.log(claims), *others)
+
+    def claim_share(self, *others: Array) -> Array | float:
+        """Expected claims over the mean parameter."""
+        return 1.0
+
+    def quasi(self) -> "Family":
+        """The family whose score for the mean is this one's estimating equation under `method: moment`."""
+        return self
+
+    def moment_range(self, largest: float) -> tuple[float, float]:
+        """Where to look for the moment estimate's predictor, given the largest count or mean."""
+        return -40.0, 40.0
+
+    def collapsing(self, claims: Array, *predictors: Array) -> Array | None:
+        """Records at which the likelihood is growing without a maximum; None if it never does."""
+        return None
+
+    def edge(self, claims: Array, *predictors: Array) -> Derivatives | None:
+        """The log-distance to the end of the support, for records whose likelihood does not keep them from it."""
+        return None
+
+    def truncated(self, *others: Array) -> Array | None:
+        """Records whose probabilities need not sum to 1; None if they always do."""
+        return None
+
+
+def log_factorial(claims: Array) -> Array:
+    result = np.zeros(len(claims))
+    several = np.flatnonzero(claims > 1)
+    result[several] = gammaln(claims[several] + 1)
+    return result

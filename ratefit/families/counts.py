@@ -1,0 +1,137 @@
+"""Sums over the possible claim counts of a record: tails, total probability and expected information."""
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ratefit.arrays import Array, group_rows, lattice_stencil, sum_by
+from ratefit.families.base import Family
+
+_CELLS = 2**16
+_EXACT = (0, 8, 32, 256)  # counts below the last are summed one by one, in these stages
+_GAUSS = np.polynomial.legendre.leggauss(10)
+
+
+class Lattice:
+    """Stands in for many records, for quantities that are smooth in the log of the mean.
+
+    `predictors` are those of the stand-ins: the records themselves when that is no more work.
+    """
+
+    def __init__(self, log_mean: Array, *others: Array, spacing: float = 0.04) -> None:
+        size = len(log_mean)
+        self.predictors: list[Array] = [log_mean, *others]
+        self._stencil: tuple[Array, Array] | None = None
+        # Past a mean of 20, probabilities change too fast with it to be interpolated at this spacing.
+        if size < 2000 or log_mean.max() > 3:
+            return
+        group, first = group_rows(others, size)
+        points, weights = lattice_stencil(log_mean / spacing)
+        low, width = points.min(), np.ptp(points) + 1
+        if len(first) * width < size:
+            self._stencil = (group * width + points - low, weights)
+            grid = np.tile((low + np.arange(width)) * spacing, len(first))
+            self.predictors = [grid, *(np.repeat(other[first], width) for other in others)]
+
+    def interpolate(self, values: Array) -> Array:
+        if self._stencil is None:
+            return values
+        index, weights = self._stencil
+        return np.asarray((values[index] * weights).sum(axis=0))
+
+    def gather(self, weight: Array) -> Array:
+        """Weights for the stand-ins that give the same weighted sums as `weight` does for the records."""
+        if self._stencil is None:
+            return weight
+        index, weights = self._stencil
+        return sum_by(index.ravel(), (weights * weight).ravel(), len(self.predictors[0]))
+
+
+def expected_information(family: Family, *predictors: Array) -> dict[tuple[int, int], Array]:
+    if not family.parameters:
+        return {(0, 0): np.exp(predictors[0])}
+    pairs = list(combinations_with_replacement(range(len(predictors)), 2))
+    lattice = Lattice(*predictors)
+    moments = _expect(family, lattice.predictors, lambda score: [score[j] * score[k] for j, k in pairs])
+    return {pair: lattice.interpolate(moment) for pair, moment in zip(pairs, moments[1:], strict=True)}
+
+
+def total_probability(family: Family, *predictors: Array) -> Array:
+    return np.asarray(_expect(family, Lattice(*predictors).predictors, lambda score: [])[0])
+
+
+def _expect(family: Family, predictors: list[Array], functions: Callable[[tuple[Array, ...]], list[Array]]) -> Array:
+    """Each record's total probability, then the expectation of each function of its score."""
+    size = len(predictors[0])
+    totals = np.zeros((1 + len(functions(tuple(predictors))), size))
+
+    def add(rows: Array, counts: Array, weights: Array) -> None:
+        width = counts.shape[1]
+        with np.errstate(all="ignore"):
+            value, score, _ = family.derivatives(counts.ravel(), *(np.repeat(p[rows], width) for p in predictors))
+            mass = np.exp(value) * weights.ravel()
+            terms = np.where(np.abs(mass) > 0, [mass, *(mass * entry for entry in functions(score))], 0.0)
+        totals[:, rows] += terms.reshape(len(totals), -1, width).sum(axis=2)
+
+    def unfinished(width: int) -> list[Array]:
+        rows = np.flatnonzero(totals[0] < 1 - 1e-13)
+        return [rows[start : start + _CELLS // width] for start in range(0, len(rows), _CELLS // width)]
+
+    for low, high in zip(_EXACT, _EXACT[1:], strict=False):
+        for rows in unfinished(high - low):
+            counts = np.tile(np.arange(low, high, dtype=float), (len(rows), 1))
+            add(rows, counts, np.ones_like(counts))
+    for rows in unfinished(512):
+        mean, others = np.exp(predictors[0][rows]), [p[rows] for p in predictors[1:]]
+        spread = np.sqrt(np.fmin(family.variance(mean, *others), mean**2))
+        add(rows, *_tail_nodes(mean, np.minimum(spread, mean / 8)))
+    return totals
+
+
+def _tail_nodes(mean: Array, spread: Array) -> tuple[Array, Array]:
+    """The sum over large counts as an integral, in panels that widen with the count and narrow around the mean."""
+    start = _EXACT[-1] - 0.5
+    around = mean[:, None] + spread[:, None] * np.array([-7.5, -5, -3, -1.5, 0, 1.5, 3, 5, 8, 12])
+    widening = np.tile(start * 2.5 ** np.arange(25), (len(mean), 1))
+    edges = np.log(np.sort(np.clip(np.hstack([widening, around]), start, widening[0, -1]), axis=1))
+    half = np.diff(edges, axis=1)[:, :, None] / 2
+    counts = np.exp(edges[:, :-1, None] + half * (1 + _GAUSS[0]))
+    weights = (counts * half * _GAUSS[1]).reshape(len(mean), -1)
+    # Euler and Maclaurin's correction where the sum hands over to the integral.
+    joint = np.ones((len(mean), 1))
+    return (
+        np.hstack([counts.reshape(len(mean), -1), joint * [start - 0.5, start + 0.5]]),
+        np.hstack([weights, joint * [-1 / 24, 1 / 24]]),
+    )
+
+
+def log_below(family: Family, claims: Array, *predictors: Array) -> Array:
+    """log P(fewer claims than observed), summed in logs so that it stays finite far out."""
+    result = np.full(len(claims), -np.inf)
+    end = np.cumsum(claims)
+    total = int(end[-1]) if len(end) else 0
+    for start in range(0, total, _CELLS):
+        position = np.arange(start, min(start + _CELLS, total))
+        row = np.searchsorted(end, position, side="right")
+        value = family.log_probability(end[row] - position - 1, *(p[row] for p in predictors))
+        begins = np.flatnonzero(np.diff(row, prepend=-1))
+        result[row[begins]] = np.logaddexp(result[row[begins]], np.logaddexp.reduceat(value, begins))
+    return result
+
+
+def log_above(family: Family, claims: Array, *predictors: Array) -> Array:
+    """log P(more claims than observed), for counts far enough into the tail that 1 - F has lost its digits."""
+    near = np.arange(1.0, 65.0)
+    edges = 64.5 * 2.0 ** np.arange(31)
+    half = np.diff(edges)[:, None] / 2
+    steps = np.concatenate([near, (edges[:-1, None] + half * (1 + _GAUSS[0])).ravel()])
+    log_weight = np.concatenate([np.zeros(len(near)), np.log(half * _GAUSS[1]).ravel()])
+    result = np.empty(len(claims))
+    for start in range(0, len(claims), _CELLS // len(steps)):
+        rows = slice(start, start + _CELLS // len(steps))
+        counts = claims[rows, None] + steps
+        value = family.log_probability(counts.ravel(), *(np.repeat(p[rows], len(steps)) for p in predictors))
+        value = np.where(np.isnan(value), -np.inf, value).reshape(counts.shape)
+        result[rows] = np.logaddexp.reduce(value + log_weight, axis=1)
+    return result

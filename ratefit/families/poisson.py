@@ -1,0 +1,21 @@
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.families.base import Derivatives, Excess, Family, log_factorial
+
+
+class Poisson(Family):
+    name = "poisson"
+    variance_function = "mu"
+    nests = ()
+
+    def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
+        (log_mean,) = predictors
+        mean = np.exp(log_mean)
+        return Derivatives(claims * log_mean - mean - log_factorial(claims), (claims - mean,), {(0, 0): -mean})
+
+    def variance(self, mean: Array, *others: Array) -> Array:
+        return mean
+
+    def start(self, excess: Excess) -> tuple[float, ...]:
+        return ()
