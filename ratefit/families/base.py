@@ -65,6 +65,7 @@ class Family(ABC):
     parameters: tuple[Parameter, ...] = ()
     methods: tuple[str, ...] = ("mle",)
     nests: tuple[str, ...] = ("poisson",)  # families that are special or limiting cases of this one
+    has_edge = False  # whether `edge` is defined
 
     @abstractmethod
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives: ...

@@ -59,6 +59,7 @@ class GeneralizedPoissonII(Family):
     parameters = (Parameter("dispersion", LOG, absent=0.0),)
     methods = ("mle", "moment")
     nests = ("poisson", "lagrangian")
+    has_edge = True
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         return _second_form(claims, *predictors)

@@ -1,0 +1,1 @@
+"""From YAML text, or a mapping, to a frozen and validated specification."""

@@ -1,0 +1,124 @@
+"""A config file or mapping to a `Config`."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ratefit import limits
+from ratefit.config import schema
+from ratefit.config.models import model_specs, number
+from ratefit.config.spec import INTERCEPT, Config, DataSpec, Origin, Roles, VariableSpec
+from ratefit.config.yaml_text import read_yaml
+from ratefit.errors import RatefitError, quoted
+from ratefit.families.base import Family
+from ratefit.families.registry import FAMILIES
+
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def read_config(source: ConfigSource, families: Iterable[Family] = ()) -> Config:
+    """Faults that leave the rest readable come back in `Config.problems`; the others raise."""
+    known = FAMILIES | {family.name: family for family in families}
+    if isinstance(source, Mapping):
+        tree, origin, problems = _as_text(source, known), Origin(), list[str]()
+    elif isinstance(source, str | os.PathLike):
+        tree, origin, problems = read_yaml(Path(source))
+    else:
+        raise RatefitError(f"A config is the path of a YAML file or a mapping, not {type(source).__name__}.")
+    if not isinstance(tree, dict):
+        raise RatefitError(
+            f"{origin.name}: a config is a mapping of keys such as `data`, `claims` and `family`.\n"
+            "`ratefit init DATA` drafts one from a data file."
+        )
+    top, faults = schema.validate(tree, origin)
+    problems += faults
+    folder = Path(origin.name).parent if origin.path else Path()
+    models, notes = model_specs(top, known, origin, problems)
+    if top.claims is None:
+        problems.append(f"{origin.name}: `claims` is missing. Name the column of claim counts, as `claims: claims`.")
+    exposure = _exposure(top.exposure, origin, problems)
+    missing = tuple(label.strip() for label in top.data.missing)
+    settings = top.model_dump(exclude={"models", "variables", *schema.Model.model_fields}, exclude_none=True)
+    settings["variables"] = {name: keys.model_dump(exclude_unset=True) for name, keys in top.variables.items()}
+    return Config(
+        origin=origin,
+        settings=settings | {"exposure": exposure},
+        data=DataSpec(**top.data.model_dump() | {"missing": missing}, folder=folder),
+        roles=Roles(
+            top.claims or "", exposure, top.exposure_per_year, top.weights, top.policy, top.on_missing, missing
+        ),
+        variables={name: _variable(name, keys, origin, problems) for name, keys in top.variables.items()},
+        models=tuple(models),
+        average_cost=top.average_cost,
+        rebalance=top.rebalance,
+        output=folder / os.path.expanduser(top.output) if top.output else None,
+        seed=top.seed,
+        checks=top.checks.model_dump(exclude_none=True),
+        notes=tuple(notes),
+        problems=tuple(problems),
+    )
+
+
+def _as_text(value: Any, families: dict[str, Family], depth: int = 0) -> Any:
+    """A Python mapping as the tree that its YAML would give. A user's family is replaced by its name."""
+    if depth > limits.CONFIG_DEPTH:
+        raise RatefitError(f"config: nesting is limited to {limits.CONFIG_DEPTH} levels.")
+    if isinstance(value, Family):
+        if families.setdefault(value.name, value) is not value:
+            raise RatefitError(f"config: two families are named {quoted(value.name)}. Give each law its own name.")
+        return value.name
+    if isinstance(value, Mapping):
+        return {str(key): _as_text(item, families, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple | range | np.ndarray):
+        return [_as_text(item, families, depth + 1) for item in value]
+    return None if value is None else str(value)
+
+
+def _exposure(text: str | None, origin: Origin, problems: list[str]) -> str | float:
+    if text is None:
+        return 1.0
+    value = number(text)
+    if math.isnan(value):
+        return text
+    if not 1 / limits.MAGNITUDE <= value <= limits.MAGNITUDE:
+        problems.append(f"{origin.at(('exposure',))}: {text} should be a positive number, or the name of a column.")
+    return value
+
+
+def _variable(name: str, keys: schema.Variable, origin: Origin, problems: list[str]) -> VariableSpec:
+    def fault(key: str, message: str) -> None:
+        problems.append(f"{origin.at(('variables', name, key))}: {message}")
+
+    given = keys.model_fields_set
+    for_factor = [key for key in ("base", "groups", "bands") if key in given]
+    for_slope = [key for key in ("transform", "spline") if key in given]
+    if for_factor and (for_slope or keys.type == "numeric"):
+        other = f"`{for_slope[0]}`" if for_slope else "`type: numeric`"
+        if (for_factor[-1], other) != ("bands", "`type: numeric`"):
+            fault(for_factor[0], f"`{for_factor[0]}` is for a factor and {other} for a slope. Keep one.")
+    if for_slope and keys.type == "factor":
+        fault(for_slope[0], f"`{for_slope[0]}` is for a slope, not a factor. Remove it, or `type`.")
+    if any(low >= high for low, high in zip(keys.bands, keys.bands[1:], strict=False)):
+        fault("bands", "the cuts must rise, as in [26, 40, 65].")
+    seen: dict[str, str] = {}
+    for group, labels in keys.groups.items():
+        for label in labels:
+            if seen.setdefault(label, group) != group:
+                fault("groups", f"{quoted(label)} is in both {quoted(seen[label])} and {quoted(group)}. Keep one.")
+    if name == INTERCEPT:
+        fault("column", "a variable cannot be named `intercept`. Give it another name, with `column: intercept`.")
+    return VariableSpec(
+        name=name,
+        column=keys.column or name,
+        type="factor" if for_factor else "numeric" if for_slope else keys.type,
+        base=keys.base,
+        groups=keys.groups,
+        bands=tuple(keys.bands),
+        transform=keys.transform,
+        spline=keys.spline,
+        price_at=keys.price_at,
+    )

@@ -1,0 +1,127 @@
+"""The model keys of a config, top level and named, to one specification per model."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from ratefit import limits
+from ratefit.config import schema
+from ratefit.config.spec import Held, KeyPath, ModelSpec, Origin
+from ratefit.errors import listed, nearest, quoted
+from ratefit.families.base import Family
+
+_CROSSED_NAMES = {
+    "nb2": 'NB2, with variance mu + a mu^2, is "nbi" here, as in Ismail and Jemain.',
+    "nb1": 'NB1, with variance mu (1 + a), is "nbii" here, as in Ismail and Jemain.',
+    "quasipoisson": 'Quasi-Poisson is "nbii" with `method: moment`.',
+}
+
+
+def number(text: Any) -> float:
+    """The number that a config value spells, or NaN."""
+    try:
+        return float(text) if isinstance(text, str) and "_" not in text else math.nan
+    except ValueError:
+        return math.nan
+
+
+def model_specs(
+    top: schema.Top, families: Mapping[str, Family], origin: Origin, problems: list[str]
+) -> tuple[list[ModelSpec], list[str]]:
+    """The models, and a note for each that passes over the top-level `method`."""
+    entries: list[tuple[str, schema.Model, str, KeyPath]] = []
+    for name, keys in top.models.items():
+        chosen = keys.family or top.family
+        key: KeyPath = ("models", name, "family") if keys.family else ("family",)
+        if len(chosen) == 1:
+            entries.append((name, keys, chosen[0], key))
+        else:
+            problems.append(f"{origin.at(('models', name))}: a named model needs one `family`, such as `family: nbi`.")
+    if not top.models:
+        entries = [(name.lower(), schema.Model(), name, ("family", index)) for index, name in enumerate(top.family)]
+        if not entries:
+            problems.append(f"{origin.name}: `family` is missing. Name one or a list, as `family: [poisson, nbi]`.")
+
+    models: dict[str, ModelSpec] = {}
+    for name, keys, family_name, key in entries[: limits.MODELS + 1]:
+        family = families.get(family_name) or families.get(family_name.lower())
+        if family is None:
+            plain = "".join(filter(str.isalnum, family_name.lower())).replace("nbinom", "nb")
+            advice = _CROSSED_NAMES.get(plain) or nearest(family_name, families)
+            problems.append(f"{origin.at(key)}: unknown family {quoted(family_name)}. {advice}")
+            continue
+        name = name if top.models else family.name
+        if name.casefold() in models or len(name.encode()) > limits.MODEL_NAME:
+            problems.append(
+                f"{origin.at(('models', name) if top.models else key)}: each model needs a name of its own, of at "
+                f"most {limits.MODEL_NAME} bytes; {quoted(name)} is too long or comes twice."
+            )
+        models[name.casefold()] = _model(name, family, keys, top, origin, problems)
+
+    passed = [
+        model.name
+        for model in models.values()
+        if model.keys["method"] == ("method",) and model.method != top.method and model.family.parameters
+    ]
+    if passed and not any(model.method == top.method for model in models.values()):
+        able = [name for name, family in families.items() if top.method in family.methods]
+        problems.append(f"{origin.at(('method',))}: `{top.method}` serves {listed(able)}; no model here can use it.")
+    notes = [f"{name}: its family has no `method: {top.method}`, so it is fitted by `mle`." for name in passed]
+    return list(models.values()), notes
+
+
+def _model(
+    name: str, family: Family, own: schema.Model, top: schema.Top, origin: Origin, problems: list[str]
+) -> ModelSpec:
+    settings: dict[str, Any] = {}
+    keys: dict[str, KeyPath] = {}
+    for key in schema.Model.model_fields:
+        named = key in own.model_fields_set
+        settings[key] = getattr(own if named else top, key)
+        keys[key] = ("models", name, key) if named else (key,)
+
+    def cannot_use(key: str, reason: str) -> None:
+        # A top-level key is only a default, and is passed over.
+        if key in own.model_fields_set:
+            problems.append(f"{origin.at(keys[key])}: {family.name} {reason}. Remove it, or change the family.")
+
+    for parameter in ("dispersion", "zero"):
+        if parameter not in family.parameter_names:
+            if settings.pop(parameter):
+                cannot_use(parameter, f"has no `{parameter}` parameter")
+            if settings["fixed"].get(parameter):
+                cannot_use("fixed", f"has no `{parameter}` parameter")
+    settings["fixed"] = {key: value for key, value in settings["fixed"].items() if key in family.parameter_names}
+    if settings["method"] not in family.methods:
+        if family.parameters:
+            cannot_use("method", f"is fitted by {' or '.join(family.methods)}, not {settings['method']}")
+        settings["method"] = "mle"
+    if settings["method"] == "moment":
+        if settings["dispersion"] or settings["fixed"].get("dispersion"):
+            problems.append(
+                f"{origin.at(keys['method'])}: `moment` estimates one constant dispersion. For {quoted(name)}, set "
+                "`dispersion: []` and do not fix it, or use `method: mle`."
+            )
+        if settings["std_errors"] == "observed":
+            settings["std_errors"] = "expected"
+    if settings["relativities"] and settings["link"] != "log":
+        problems.append(f"{origin.at(keys['relativities'])}: an additive tariff has no relativities. Use `fixed`.")
+
+    settings["family"] = family.name
+    solver = {key: settings[key] for key in ("offset", "link", "method", "std_errors", "max_iterations", "tolerance")}
+    return ModelSpec(name, family, settings, keys, tuple(_held(settings, keys, origin, problems)), **solver)
+
+
+def _held(settings: dict[str, Any], keys: dict[str, KeyPath], origin: Origin, problems: list[str]) -> Iterator[Held]:
+    sections = [(parameter, terms, (*keys["fixed"], parameter)) for parameter, terms in settings["fixed"].items()]
+    sections.append(("mean", settings["relativities"], keys["relativities"]))
+    for parameter, terms, section in sections:
+        as_factors = section == keys["relativities"]
+        for term, given in terms.items():
+            for level, text in given.items() if isinstance(given, dict) else [(None, given)]:
+                key, value = (*section, term, *([] if level is None else [level])), number(text)
+                if not abs(value) <= limits.MAGNITUDE or (as_factors and value <= 0):
+                    wanted = "a positive number" if as_factors else "a number"
+                    problems.append(f"{origin.at(key)}: {quoted(text or '')} should be {wanted}.")
+                    continue
+                yield Held(parameter, term, level and level.strip(), math.log(value) if as_factors else value, key)

@@ -1,0 +1,134 @@
+"""The specification of a run, as the rest of ratefit sees it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ratefit.errors import RatefitError, counted
+from ratefit.families.base import Family
+
+Term = tuple[str, ...]
+KeyPath = tuple[str | int, ...]
+
+INTERCEPT = "intercept"
+
+
+def term_name(term: Term) -> str:
+    return ":".join(term) or INTERCEPT
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a config came from, so that a message can point at the line."""
+
+    name: str = "config"
+    path: Path | None = None
+    lines: Mapping[KeyPath, int] = field(default_factory=dict)
+
+    def at(self, key: KeyPath) -> str:
+        known = next((key[:n] for n in range(len(key), 0, -1) if key[:n] in self.lines), None)
+        line = f", line {self.lines[known]}" if known else ""
+        words = ".".join(part for part in key if isinstance(part, str))
+        return f"{self.name}{line}" + (f", `{words[:120]}`" if words else "")
+
+
+def raise_together(problems: Sequence[str]) -> None:
+    distinct = list(dict.fromkeys(problems))
+    if len(distinct) > 25:
+        distinct[25:] = [f"... and {counted(len(distinct) - 25, 'more problem')}."]
+    if distinct:
+        raise RatefitError("\n".join(distinct))
+
+
+@dataclass(frozen=True)
+class DataSpec:
+    """A path or glob, and whatever overrules the reader's detection."""
+
+    path: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header_row: int | None = None
+    footer_rows: int | None = None
+    missing: tuple[str, ...] = ()
+    folder: Path = Path()
+
+
+@dataclass(frozen=True)
+class VariableSpec:
+    name: str
+    column: str
+    type: str | None = None  # None: the data decides
+    base: str | None = None
+    groups: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    bands: tuple[float, ...] = ()
+    transform: str | None = None
+    spline: int | None = None
+    price_at: str | None = None
+
+
+@dataclass(frozen=True)
+class Held:
+    """One coefficient given under `fixed` or `relativities`, on the link scale."""
+
+    parameter: str
+    term: str
+    level: str | None
+    value: float
+    key: KeyPath
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    name: str
+    family: Family
+    settings: Mapping[str, Any]  # the model keys as written, defaults applied
+    keys: Mapping[str, KeyPath]  # where each of them stands in the config
+    held: tuple[Held, ...] = ()
+    terms: Mapping[str, tuple[Term, ...]] = field(default_factory=dict)  # known once the columns are
+    offset: str | None = None
+    link: str = "log"
+    method: str = "mle"
+    std_errors: str = "observed"
+    max_iterations: int = 500
+    tolerance: float = 1e-8
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for terms in self.terms.values() for term in terms for name in term))
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What the columns of a record mean. A saved model keeps this, to read new files the same way."""
+
+    claims: str
+    exposure: str | float = 1.0
+    exposure_per_year: float = 1.0
+    weights: str | None = None
+    policy: str | None = None
+    on_missing: str = "error"
+    missing: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Config:
+    origin: Origin
+    settings: Mapping[str, Any]  # the keys that are not model keys, defaults applied
+    data: DataSpec
+    roles: Roles
+    variables: Mapping[str, VariableSpec]
+    models: tuple[ModelSpec, ...]
+    average_cost: float
+    rebalance: bool
+    output: Path | None
+    seed: int
+    checks: Mapping[str, float]
+    notes: tuple[str, ...] = ()
+    problems: tuple[str, ...] = ()  # held back, to be reported along with those that the data's columns reveal
+
+    def resolved(self) -> dict[str, Any]:
+        """A config that means the same, with every model spelt out."""
+        return {**self.settings, "models": {model.name: dict(model.settings) for model in self.models}}

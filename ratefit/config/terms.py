@@ -1,0 +1,127 @@
+"""Terms as written, to terms of known variables. A name may hold `:` or `*`, so this needs the data's columns."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
+
+from ratefit import limits
+from ratefit.config.spec import (
+    INTERCEPT,
+    Config,
+    Held,
+    KeyPath,
+    ModelSpec,
+    Term,
+    VariableSpec,
+    raise_together,
+    term_name,
+)
+from ratefit.errors import nearest, quoted
+
+
+def likely_columns(config: Config) -> list[str]:
+    """Names that should be in the data's header row, by which the reader finds it."""
+    names = [column for column, _ in _named_columns(config)]
+    for model in config.models:
+        for parameter in model.family.parameter_names:
+            for text in model.settings[parameter]:
+                names += [text, *re.split("[:*]", text)[: limits.TERM_VARIABLES]]
+    return list(dict.fromkeys(name.strip() for name in names if name.strip()))
+
+
+def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool], source: str) -> Config:
+    """The config with its terms resolved and `variables` holding exactly those in use. Raises every fault at once."""
+    problems = list(config.problems)
+
+    def unknown(name: str, key: KeyPath, others: Sequence[str] = ()) -> None:
+        advice = nearest(name, [*filter(None, header), *others])
+        problems.append(f"{config.origin.at(key)}: {source} has no column {quoted(name)}. {advice}")
+
+    for column, key in _named_columns(config):
+        if not has_column(column):
+            unknown(column, key)
+
+    def is_variable(name: str) -> bool:
+        return name in config.variables or has_column(name)
+
+    spelling = {name.casefold(): name for name in config.variables}
+
+    def canonical(name: str) -> str:
+        # Columns are found whatever their case, so `Age` must not slip past what `age` declares.
+        exact = name in config.variables or (name in header and spelling.get(name.casefold()) in header)
+        return name if exact else spelling.setdefault(name.casefold(), name)
+
+    models = []
+    for model in config.models:
+        terms: dict[str, tuple[Term, ...]] = {}
+        for parameter in model.family.parameter_names:
+            found: dict[frozenset[str], Term] = {}
+            for index, text in enumerate(model.settings[parameter]):
+                key = (*model.keys[parameter], index)
+                if len(re.findall("[:*]", text)) >= limits.TERM_VARIABLES and not is_variable(text):
+                    problems.append(f"{config.origin.at(key)}: a term is limited to {limits.TERM_VARIABLES} variables.")
+                    continue
+                for written in _expand(text, is_variable):
+                    term = tuple(dict.fromkeys(map(canonical, written)))
+                    for name in term:
+                        if name == INTERCEPT:
+                            problems.append(
+                                f"{config.origin.at(key)}: the intercept is implied; leave it out. To use a column "
+                                "of that name, declare a variable with `column: intercept`."
+                            )
+                        elif not is_variable(name):
+                            unknown(name, key, list(config.variables))
+                    found.setdefault(frozenset(term), term)
+            terms[parameter] = tuple(found.values())
+        model = replace(model, terms=terms)
+        models.append(replace(model, held=tuple(_held_in_use(model, config, problems))))
+
+    used = dict.fromkeys(name for model in models for name in model.variables)
+    variables = {name: config.variables.get(name, VariableSpec(name, name)) for name in used}
+    for variable in variables.values():
+        if variable.column.casefold() == config.roles.claims.casefold():
+            problems.append(
+                f"{config.origin.at(('claims',))}: {quoted(variable.column)} is the claim count, so it cannot also be "
+                "a rating variable. Take it out of the terms."
+            )
+    raise_together(problems)
+    return replace(config, models=tuple(models), variables=variables)
+
+
+def _named_columns(config: Config) -> Iterator[tuple[str, KeyPath]]:
+    for role in ("claims", "exposure", "weights", "policy"):
+        column = getattr(config.roles, role)
+        if column and isinstance(column, str):
+            yield column, (role,)
+    yield from ((model.offset, model.keys["offset"]) for model in config.models if model.offset)
+    yield from ((variable.column, ("variables", name, "column")) for name, variable in config.variables.items())
+
+
+def _expand(text: str, is_variable: Callable[[str], bool]) -> Iterator[Term]:
+    """`a*b:c` gives a, b:c and a:b:c. The longest run of pieces that names a variable is taken whole."""
+    pieces = re.split("([:*])", text)
+    crossed: list[list[str]] = [[]]
+    start = 0
+    while start < len(pieces):
+        ends = range(len(pieces), start, -2)
+        end = next((end for end in ends if is_variable("".join(pieces[start:end]).strip())), start + 1)
+        crossed[-1].append("".join(pieces[start:end]).strip())
+        if pieces[end : end + 1] == ["*"]:
+            crossed.append([])
+        start = end + 1
+    for size in range(1, len(crossed) + 1):
+        for parts in combinations(crossed, size):
+            yield tuple(name for part in parts for name in part)
+
+
+def _held_in_use(model: ModelSpec, config: Config, problems: list[str]) -> Iterator[Held]:
+    for held in model.held:
+        names = [INTERCEPT, *map(term_name, model.terms[held.parameter])]
+        if held.term in names:
+            yield held
+        else:
+            problems.append(
+                f"{config.origin.at(held.key)}: {quoted(held.term)} is not a term of the {held.parameter} of model "
+                f"{quoted(model.name)}. Add it under `{held.parameter}`. {nearest(held.term, names)}"
+            )

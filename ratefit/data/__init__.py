@@ -1,0 +1,1 @@
+"""From files to checked records, and from terms to a design."""

@@ -1,0 +1,144 @@
+"""The bytes of a text file, plain or packed, as UTF-8 in chunks of whole rows."""
+
+import codecs
+import gzip
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, cast
+
+from ratefit import limits
+from ratefit.data.files.source import check_unpacked
+from ratefit.errors import RatefitError, listed, quoted
+
+CHUNK_BYTES = 4 * 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclass(frozen=True)
+class Stream:
+    name: str
+    path: Path
+    packing: str | None  # "gzip" or "zip"
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        try:
+            with ExitStack() as stack:
+                if self.packing == "zip":
+                    archive = stack.enter_context(zipfile.ZipFile(self.path))
+                    yield stack.enter_context(archive.open(self._only_member(archive)))
+                else:
+                    opener = gzip.open if self.packing else open
+                    yield cast(IO[bytes], stack.enter_context(opener(self.path, "rb")))
+        except (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:
+            raise RatefitError(
+                f"{self.name}: the file is damaged, cut short or locked ({error}).\nCopy or export it again."
+            ) from None
+
+    def blocks(self) -> Iterator[bytes]:
+        with self.open() as file:
+            size = 0
+            while block := file.read(CHUNK_BYTES):
+                size += len(block)
+                check_unpacked(self.name, self.path, size)
+                yield block
+
+    def _only_member(self, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
+        members = [
+            member
+            for member in archive.infolist()
+            if not member.is_dir() and not member.filename.rpartition("/")[2].startswith(".")
+        ]
+        if len(members) != 1:
+            names = listed([member.filename for member in members]) or "none"
+            raise RatefitError(f"{self.name}: an archive must hold one data file, and this holds: {names}.\nUnpack it.")
+        check_unpacked(self.name, self.path, members[0].file_size)
+        return members[0]
+
+
+def choose_encoding(stream: Stream, declared: str | None) -> str | None:
+    """The encoding that the config or the file's first bytes give; None when only the whole file can tell."""
+    if declared:
+        try:
+            "a".encode(declared)
+        except (LookupError, ValueError):
+            raise RatefitError(f"Unknown `encoding` {quoted(declared)}. Try utf-8, cp1252 or utf-16.") from None
+        return codecs.lookup(declared).name.removesuffix("-sig")
+    with stream.open() as file:
+        head = file.read(4096)
+    marked = next((encoding for mark, encoding in _MARKS if head.startswith(mark)), None)
+    if marked is None and head.count(0) > len(head) / 4:
+        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    return marked
+
+
+class NotUtf8(RatefitError):
+    """Raised where UTF-8 was only a first guess, so that the caller can try a code page."""
+
+
+def text_chunks(stream: Stream, encoding: str) -> Iterator[tuple[bytes, int]]:
+    """Chunks that end with a row, each with the number of its first line."""
+    decoder = codecs.getincrementaldecoder(encoding)()
+    pending, line = b"", 1
+    for block in _then_empty(stream.blocks()):
+        try:
+            if encoding != "utf-8" or not block.isascii() or decoder.getstate()[0]:
+                text = decoder.decode(block, final=not block)
+                block = block if encoding == "utf-8" else text.encode()
+        except UnicodeError as error:
+            line += count_lines(pending + block[: getattr(error, "start", 0)])
+            raise (NotUtf8 if encoding == "utf-8" else RatefitError)(
+                f"{stream.name}, line {line}: these bytes are not {encoding} text.\n"
+                "Set `encoding` under `data` (cp1252, cp1250, utf-16, ...), or save the file as UTF-8."
+            ) from None
+        pending += block
+        if len(pending) >= CHUNK_BYTES:
+            cut = _last_row_end(pending)
+            if len(pending) - cut > limits.LINE_BYTES:
+                raise RatefitError(
+                    f"{stream.name}, line {line + count_lines(pending[:cut])}: a line is limited to "
+                    f"{limits.LINE_BYTES:,} bytes. Is this a delimited text file?"
+                )
+            chunk, pending = pending[:cut], pending[cut:]
+            yield chunk, line
+            line += count_lines(chunk)
+    if pending:
+        yield pending, line
+
+
+def mixes_encodings(stream: Stream) -> bool:
+    """Whether a file that is not UTF-8 throughout is UTF-8 in places."""
+    return any(not block.decode("utf-8", "ignore").isascii() for block in stream.blocks())
+
+
+def count_lines(chunk: bytes) -> int:
+    feeds = chunk.count(b"\n")
+    return feeds + chunk.count(b"\r") - chunk.count(b"\r\n") if b"\r" in chunk else feeds
+
+
+def _then_empty(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    yield from blocks
+    yield b""
+
+
+def _last_row_end(data: bytes) -> int:
+    """After the last line end outside quotes. A stray quote upsets the count, so the search is a short one."""
+    newline = b"\n" if b"\n" in data else b"\r"
+    last = cut = data.rfind(newline, 0, len(data) - 1) + 1
+    quotes = data.count(b'"', 0, cut) if b'"' in data else 0
+    while quotes % 2 and cut > max(last - 100_000, 0):
+        earlier = data.rfind(newline, 0, cut - 1) + 1
+        quotes -= data.count(b'"', earlier, cut)
+        cut = earlier
+    return last if quotes % 2 or not cut else cut

@@ -1,0 +1,95 @@
+"""Factor or slope? The kind of each variable, from its declaration or else from its cells."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.config.spec import VariableSpec
+from ratefit.data.cells import ANY_NUMBER, Cells, matches
+from ratefit.data.partitions import Partitions
+from ratefit.data.variables import Factor, Slope, Variable
+from ratefit.errors import quoted
+
+FEW = 12
+_ENOUGH = 200  # distinct cells remembered from each block
+_RANGE = r"^([<>]=?\s*\d+|\d+\s*(\+|[-\x{2013}]<?\s*\d+))$"
+_DECORATED = r"^[-+(]?([$\x{a3}\x{20ac}]\s*[\d.,]+|[\d., ]+\s*[%$\x{a3}\x{20ac}])\)?$"
+
+
+class Survey(NamedTuple):
+    """What a column holds. Surveys of blocks add up."""
+
+    number_rows: int = 0
+    word_rows: int = 0
+    padded: int = 0  # cells such as 01, or a column that the file itself types as labels
+    ranges: int = 0  # rows such as 4+ and 10-20
+    decorated: int = 0  # rows such as 12% and $1,200
+    fractions: int = 0
+    numbers: set[str] | None = None
+    words: set[str] | None = None
+
+    @property
+    def distinct(self) -> int:
+        return len(self.numbers or ()) + len(self.words or ())
+
+    @property
+    def is_factor(self) -> bool:
+        """Numbers with a few words among them are a slope with faults, which is refused rather than guessed at."""
+        if self.padded or self.word_rows == 0:
+            return bool(self.padded)
+        if self.decorated > self.word_rows / 2 and self.distinct > FEW:
+            return False
+        mostly_words = len(self.words or ()) > len(self.numbers or ()) or (
+            self.word_rows >= self.number_rows and len(self.numbers or ()) <= FEW
+        )
+        return mostly_words or (self.ranges == self.word_rows and not self.fractions)
+
+
+def survey(cells: Cells, columns: Sequence[str]) -> dict[str, Survey]:
+    return {column: _survey(cells, column) for column in columns}
+
+
+def _survey(cells: Cells, column: str) -> Survey:
+    typed_labels = int(column in cells.categorical)
+    if cells.is_typed_number(column):
+        values = cells.numbers(column).values
+        distinct = np.unique(values[~np.isnan(values)])
+        fractions = int((distinct != np.floor(distinct)).sum())
+        return Survey(len(values), fractions=fractions, numbers={f"{value:.15g}" for value in distinct[:_ENOUGH]})
+    codes, texts = cells.labels(column)
+    rows = np.bincount(codes, minlength=len(texts))
+    number = matches(texts, ANY_NUMBER) & (rows > 0)
+    word = ~number & ~matches(texts, "^$") & (rows > 0)
+    words = texts.filter(word)
+    return Survey(
+        int(rows[number].sum()),
+        int(rows[word].sum()),
+        int(rows[matches(texts, r"^0\d+$")].sum()) + typed_labels,
+        int(rows[word][matches(words, _RANGE)].sum()),
+        int(rows[word][matches(words, _DECORATED)].sum()),
+        int(rows[number & ~matches(texts, r"^[-+]?\d+([.,]0{0,2})?$")].sum()),
+        set(texts.filter(number)[:_ENOUGH].to_pylist()),
+        set(words[:_ENOUGH].to_pylist()),
+    )
+
+
+def choose_kinds(specs: Mapping[str, VariableSpec], cells: Partitions[Cells]) -> tuple[dict[str, Variable], list[str]]:
+    """Variables that have yet to learn their levels and ranges, and warnings about doubtful choices."""
+    undeclared = [spec.column for spec in specs.values() if spec.type is None]
+    surveys = (cells.total(survey, undeclared) if undeclared else None) or {}
+    variables: dict[str, Variable] = {}
+    warnings = []
+    for name, spec in specs.items():
+        found = surveys.get(spec.column, Survey())
+        if spec.type == "factor" or (spec.type is None and found.is_factor):
+            groups = {label: group for group, labels in spec.groups.items() for label in labels}
+            variables[name] = Factor(name, spec.column, spec.bands, groups)
+            continue
+        variables[name] = Slope(name, spec.column, spec.transform)
+        if spec.type is None and 1 < found.distinct <= FEW and not found.fractions:
+            warnings.append(
+                f"{quoted(name)} has only {found.distinct} whole values, and is fitted as a slope. If they are codes, "
+                f"declare `{name}: {{type: factor}}` under `variables`; if not, `type: numeric`."
+            )
+    return variables, warnings

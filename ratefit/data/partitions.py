@@ -1,0 +1,105 @@
+"""Every use of the records is a map over blocks and a sum. Threads run it here; `cluster` runs it on Dask.
+
+Blocks are grouped in shards, one per piece of a file. Sums always go block by block within a shard and then shard
+by shard, so the result does not depend on who computed it, or on how many did.
+"""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import reduce
+from itertools import islice
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+def add(first: Any, second: Any) -> Any:
+    """Tuples add entry by entry and mappings key by key. Lists join, and None adds nothing."""
+    if first is None or second is None:
+        return second if first is None else first
+    if isinstance(first, tuple):
+        parts = map(add, first, second)
+        return first._make(parts) if hasattr(first, "_make") else tuple(parts)
+    if isinstance(first, dict):
+        return first | {key: add(first.get(key), value) for key, value in second.items()}
+    return first | second if isinstance(first, set) else first + second
+
+
+def add_all(parts: Iterable[Any]) -> Any:
+    with np.errstate(all="ignore"):
+        return reduce(add, parts, None)
+
+
+def apply(function: Callable[..., U], block: Any, arguments: Sequence[Any]) -> U:
+    # Overflow is an ordinary event in a trial step; callers test their sums for it.
+    with np.errstate(all="ignore"):
+        return function(block, *arguments)
+
+
+def split_shard(shard: Sequence[T], split: Callable[[T, int], list[U]], buckets: int) -> list[list[U]]:
+    parts = [split(block, buckets) for block in shard]
+    return [[part[bucket] for part in parts] for bucket in range(buckets)]
+
+
+def join_bucket(join: Callable[[list[U]], T], *shards: list[U]) -> list[T]:
+    return [join([part for shard in shards for part in shard])]
+
+
+class Partitions(ABC, Generic[T]):
+    @abstractmethod
+    def total(self, function: Callable[..., U], *arguments: Any) -> U:
+        """The sum of `function(block, *arguments)` over all blocks."""
+
+    @abstractmethod
+    def map(self, function: Callable[..., U], *arguments: Any) -> "Partitions[U]": ...
+
+    @abstractmethod
+    def regroup(
+        self, split: Callable[[T, int], list[U]], join: Callable[[list[U]], T], buckets: int
+    ) -> "Partitions[T]":
+        """Split every block into buckets, and join each bucket into a new block."""
+
+
+Loader = Callable[[Sequence[Callable[[], Iterable[Any]]]], Partitions[Any]]
+
+
+class Local(Partitions[T]):
+    def __init__(self, shards: list[list[T]], pool: ThreadPoolExecutor | None = None) -> None:
+        self.shards, self.pool = shards, pool
+
+    def _results(self, function: Callable[..., U], arguments: Sequence[Any]) -> Iterator[Iterator[U]]:
+        blocks = [block for shard in self.shards for block in shard]
+        mapper: Any = self.pool.map if self.pool and len(blocks) > 1 else map
+        results = mapper(lambda block: apply(function, block, arguments), blocks)
+        return (islice(results, len(shard)) for shard in self.shards)
+
+    def total(self, function: Callable[..., U], *arguments: Any) -> U:
+        result: U = add_all(map(add_all, self._results(function, arguments)))
+        return result
+
+    def map(self, function: Callable[..., U], *arguments: Any) -> "Local[U]":
+        return Local([list(shard) for shard in self._results(function, arguments)], self.pool)
+
+    def regroup(self, split: Callable[[T, int], list[U]], join: Callable[[list[U]], T], buckets: int) -> "Local[T]":
+        parts = [block for shard in self.map(split, buckets).shards for block in shard]
+        return Local([[[part[bucket] for part in parts]] for bucket in range(buckets)], self.pool).map(join)
+
+
+@contextmanager
+def threads(count: int | None = None) -> Iterator[Loader]:
+    """A loader whose partitions run on this machine's threads."""
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    pool = ThreadPoolExecutor(count or min(available, 16))
+    try:
+        # BLAS threads would compete with ours, and change the last digits with their number.
+        with threadpool_limits(1):
+            yield lambda pieces: Local(list(pool.map(lambda piece: list(piece()), pieces)), pool)
+    finally:
+        pool.shutdown(cancel_futures=True)

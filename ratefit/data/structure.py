@@ -1,0 +1,152 @@
+"""A model's layouts on a portfolio, with its base levels chosen and its fixed coefficients placed."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from ratefit import limits
+from ratefit.arrays import Array
+from ratefit.config.spec import Held, ModelSpec, Origin, Term, raise_together, term_name
+from ratefit.data.layout import BASE, Layout, TermLayout, busiest, lay_out
+from ratefit.data.portfolio import Portfolio
+from ratefit.data.variables import Factor
+from ratefit.errors import RatefitError, listed, nearest, quoted
+
+
+@dataclass(frozen=True)
+class Structure:
+    layouts: Mapping[str, Layout]
+    fixed: Array  # a value for each coefficient of each parameter in turn; NaN where it is free
+    warnings: tuple[str, ...] = ()
+
+
+def structure_of(model: ModelSpec, portfolio: Portfolio, origin: Origin) -> Structure:
+    problems: list[str] = []
+    warnings: list[str] = []
+    listed_bases, base_cells = _unlisted_bases(model, portfolio, origin, problems)
+    raise_together(problems)
+    bases = {}
+    for name in model.variables:
+        factor = portfolio.variables[name]
+        if isinstance(factor, Factor):
+            bases[name] = listed_bases[name] if name in listed_bases else _base(factor, portfolio, warnings)
+    layouts = {
+        parameter: lay_out(terms, portfolio.variables, portfolio.classes, bases, base_cells)
+        for parameter, terms in model.terms.items()
+    }
+    _check_size(model.name, list(layouts.values()))
+    fixed = {parameter: np.full(layout.size, np.nan) for parameter, layout in layouts.items()}
+    for held in model.held:
+        if fault := _place(held, layouts[held.parameter], fixed[held.parameter]):
+            problems.append(f"{origin.at(held.key)}: {fault}")
+    raise_together(problems)
+    warnings += [warning for layout in layouts.values() for term in layout.terms if (warning := _empty_cells(term))]
+    return Structure(layouts, np.concatenate(list(fixed.values())), tuple(dict.fromkeys(warnings)))
+
+
+def _base(factor: Factor, portfolio: Portfolio, warnings: list[str]) -> int:
+    totals = portfolio.classes.over([factor.name])
+    preferred = factor.base or factor.price_at
+    if preferred and totals.claims[factor.code[preferred]] > 0:
+        return factor.code[preferred]
+    base = busiest(totals)
+    if factor.base:
+        warnings.append(
+            f"the base level {quoted(factor.base)} of {quoted(factor.name)} has no claims, so relativities are "
+            f"against {quoted(factor.levels[base])}."
+        )
+    return base
+
+
+def _unlisted_bases(
+    model: ModelSpec, portfolio: Portfolio, origin: Origin, problems: list[str]
+) -> tuple[dict[str, int], dict[Term, Sequence[int]]]:
+    """Fixed values are relative to a base, so that base must come from the config and not from the data."""
+    by_term: dict[tuple[str, Term], list[Held]] = defaultdict(list)
+    for held in model.held:
+        for term in model.terms[held.parameter]:
+            if term_name(term) == held.term and held.level is not None:
+                by_term[held.parameter, term].append(held)
+    bases: dict[str, int] = {}
+    cells: dict[Term, Sequence[int]] = {}
+    for (parameter, term), entries in sorted(by_term.items(), key=lambda item: len(item[0][1])):
+        factors = [each for name in term if isinstance(each := portfolio.variables[name], Factor)]
+        bases |= {factor.name: factor.code[factor.base] for factor in factors if factor.base}
+        whole = lay_out([term], portfolio.variables, portfolio.classes, defaultdict(int), {}).terms[1]
+        if len(factors) < len(term) and not any(set(term) > set(other) for other in model.terms[parameter]):
+            continue  # a slope for every level: there is no base
+        labels = [whole.label(cell) for cell in range(len(whole.cells))]
+        named = {held.level for held in entries}
+        rest = [cell for cell, label in enumerate(labels) if label not in named]
+        undeclared = [factor.name for factor in factors if factor.name not in bases]
+        if len(factors) == len(term) and (strange := [held for held in entries if held.level not in labels]):
+            problems += [f"{origin.at(held.key)}: {_no_level(held, labels)}" for held in strange]
+        elif not undeclared and len(factors) == len(term):
+            cell = [bases[factor.name] for factor in factors]
+            if cell in whole.cells.tolist() or len(rest) == 1:
+                cells[term] = cell if cell in whole.cells.tolist() else whole.cells[rest[0]].tolist()
+            elif not any(set(term) > set(other) for other in model.terms[parameter]):
+                problems.append(f"{origin.at(entries[0].key[:-1])}: its base cell is empty. Declare another `base`.")
+        elif undeclared and len(rest) == 1 and len(factors) == len(term):
+            cells[term] = whole.cells[rest[0]].tolist()
+            bases = dict(zip((factor.name for factor in factors), cells[term], strict=True)) | bases
+        elif undeclared:
+            problems.append(
+                f"{origin.at(entries[0].key[:-1])}: these values need a base that does not move with the data. "
+                f"Declare the `base` of {listed([quoted(name) for name in undeclared])} under `variables`, or list "
+                "every level but the base."
+            )
+    return bases, cells
+
+
+def _no_level(held: Held, labels: Sequence[str]) -> str:
+    return f"{quoted(held.term)} has no level {quoted(held.level)}. {nearest(held.level or '', labels)}"
+
+
+def _place(held: Held, layout: Layout, fixed: Array) -> str | None:
+    """Put a value in its place, or say why it has none."""
+    term = next(term for term in layout.terms if term.name == held.term)
+    labels = [level for name, level in layout.labels if name == held.term]
+    level = held.level or ""
+    if level in labels:
+        if not np.isnan(fixed[term.first + labels.index(level)]):
+            return "this is given under both `fixed` and `relativities`. Keep one."
+        fixed[term.first + labels.index(level)] = held.value
+        return None
+    if level in (term.label(cell) for cell in np.flatnonzero(term.slots == BASE).tolist()):
+        neutral = f"{quoted(level)} is the base, where the relativity is 1. Leave it out, or declare another `base`."
+        return None if held.value == 0 else neutral
+    if labels == [""]:
+        return f"{quoted(held.term)} has no levels. Give one number, or declare it with `type: factor`."
+    if held.level is None:
+        return f"{quoted(held.term)} needs a value for each level, such as {{{labels[0] if labels else 'A'}: 0.9}}."
+    return _no_level(held, labels)
+
+
+def _check_size(model: str, layouts: list[Layout]) -> None:
+    size = sum(layout.size for layout in layouts)
+    if size > limits.COEFFICIENTS:
+        largest = max((term for layout in layouts for term in layout.terms), key=lambda term: term.size)
+        raise RatefitError(
+            f"Model {quoted(model)} has {size:,} coefficients, past the limit of {limits.COEFFICIENTS:,}; "
+            f"{quoted(largest.name)} has {largest.size:,} of them.\nMerge levels with `groups`, or drop that term."
+        )
+
+
+def _empty_cells(term: TermLayout) -> str | None:
+    empty = prod(len(factor.levels) for factor in term.factors) - len(term.cells)
+    if not empty:
+        return None
+    observed = set(map(tuple, term.cells.tolist()))
+    names: list[str] = []
+    for cell in product(*(range(len(factor.levels)) for factor in term.factors)):
+        if cell not in observed:
+            names.append(quoted(":".join(f.levels[code] for f, code in zip(term.factors, cell, strict=True))))
+        if len(names) == 8:
+            break
+    more = f" and {empty - len(names):,} more" if empty > len(names) else ""
+    return f"{quoted(term.name)} has no records for {', '.join(names)}{more}: left out as aliased, and never priced."

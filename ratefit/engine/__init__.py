@@ -1,0 +1,1 @@
+"""From records and a specification to a fitted model. Nothing here prints or reads a file."""

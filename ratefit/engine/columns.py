@@ -1,0 +1,109 @@
+"""Conditioning a layout's columns for the solver: centring and scaling slopes, and finding aliased columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.design import Design, Scaling
+from ratefit.data.layout import Layout
+from ratefit.data.partitions import Partitions
+from ratefit.data.records import Records
+
+_ALIASED = 1e-9  # the share of a column's sum of squares that earlier columns must leave unexplained
+PROBE_TOLERANCE = 1e-3
+
+
+class Columns(NamedTuple):
+    scaling: Scaling
+    aliased: Array
+    relations: Array  # a column per aliased coefficient: a combination of scaled columns that is zero in the data
+    claims: Array  # X'y
+
+    def unscale(self, scaled: Array) -> Array:
+        """Coefficients of the scaled columns to coefficients of the columns as written, along the first axis."""
+        result = (scaled.T / self.scaling.scale).T
+        result[0] -= self.scaling.centre @ result
+        return np.asarray(result)
+
+    def rescale(self, coefficients: Array) -> Array:
+        result = coefficients * self.scaling.scale
+        result[0] += self.scaling.centre @ coefficients
+        return np.asarray(result)
+
+
+def condition(layout: Layout, free: Array, blocks: Partitions[Records]) -> Columns:
+    scaling = _scaling(layout, bool(free[0]), blocks)
+    gram, claims = blocks.total(_products, layout, scaling)
+    kept = independent(gram, free)
+    aliased = free & ~kept
+    relations = np.zeros((layout.size, aliased.sum()))
+    if aliased.any():
+        relations[aliased] = np.eye(aliased.sum())
+        relations[kept] = -np.linalg.solve(gram[np.ix_(kept, kept)], gram[np.ix_(kept, aliased)])
+    return Columns(scaling, aliased, relations, claims)
+
+
+def independent(gram: Array, candidates: Array) -> Array:
+    """Which candidates are not combinations of earlier ones, by a Cholesky factorisation that skips them."""
+    index = np.flatnonzero(candidates & (np.diag(gram) > 0))
+    norm = np.sqrt(np.diag(gram)[index])
+    matrix = gram[np.ix_(index, index)] / norm / norm[:, None]
+    kept = np.zeros(len(candidates), dtype=bool)
+    try:
+        if np.diag(np.linalg.cholesky(matrix)).min(initial=1) ** 2 > _ALIASED:
+            kept[index] = True
+            return kept
+    except np.linalg.LinAlgError:
+        pass
+    factor = np.zeros_like(matrix)
+    for j in range(len(index)):
+        column = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if column[0] > _ALIASED:
+            factor[j:, j], kept[index[j]] = column / np.sqrt(column[0]), True
+    return kept
+
+
+def probes(directions: Array) -> Array:
+    """Two generic combinations of some directions. A row that is orthogonal to both is orthogonal to them all."""
+    if not directions.shape[1]:
+        return directions
+    mix = np.random.RandomState(0).uniform(1, 2, (directions.shape[1], 2))
+    mix[::2, 1] *= -1
+    combined = np.linalg.qr(directions)[0] @ mix
+    return np.where(np.abs(combined) < PROBE_TOLERANCE / 30, 0.0, combined)
+
+
+def _products(records: Records, layout: Layout, scaling: Scaling) -> tuple[Array, Array]:
+    design = Design(layout, records.risks, scaling)
+    return design.cross(np.ones(len(records)), design), design.totals(records.claims)
+
+
+def _scaling(layout: Layout, has_intercept: bool, blocks: Partitions[Records]) -> Scaling:
+    scaling = Scaling(np.zeros(layout.size), np.ones(layout.size))
+    if not any(term.slopes for term in layout.terms):
+        return scaling
+    moments = blocks.total(_moments, layout)
+    for term in layout.terms:
+        for column in range(term.first, term.first + term.width) if term.slopes and term.size else ():
+            rows, means, variances = np.array(moments[column]).T
+            mean = np.average(means, weights=rows)
+            spread = np.sqrt(np.average(variances + (means - mean) ** 2, weights=rows))
+            columns = slice(column, term.first + term.size, term.width)
+            # Centring is harmless only where a free intercept takes up the shift. A constant stays whole, to be
+            # found aliased.
+            if has_intercept and not term.factors and spread > 1e-12 * abs(mean):
+                scaling.centre[columns], scaling.scale[columns] = mean, spread
+            else:
+                scaling.scale[columns] = np.hypot(mean, spread) or 1.0
+    return scaling
+
+
+def _moments(records: Records, layout: Layout) -> dict[int, list[tuple[int, float, float]]]:
+    return {
+        column: [(len(values), values.mean(), values.var())]
+        for term in layout.terms
+        if term.slopes and term.size and len(records)
+        for column, values in enumerate(term.carriers(records.risks), term.first)
+        if values is not None
+    }

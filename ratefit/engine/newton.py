@@ -1,0 +1,70 @@
+"""Newton's method on the full likelihood, including maxima that lie at infinity or on an edge."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.engine.likelihood import observed
+from ratefit.engine.objective import Climb, End, Objective, Solver, line_search
+
+LONGEST_STEP = 4.0
+_LEAP = 32.0
+_BARRIERS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
+
+
+def newton(objective: Objective, start: Array, max_iterations: int, tolerance: float) -> Climb:
+    """Converged means concave, with a Newton decrement below the tolerance and a step that has died away.
+
+    Where the maximum lies at infinity, the likelihood approaches it exponentially: the decrement vanishes but the
+    steps do not shorten. One long leap then reaches the limit to rounding, and that direction is flat from there on.
+    """
+    at, sums = start, objective(start)
+    if sums.value == -np.inf:
+        return Climb(End.BAD_START, at, sums, 0, objective)
+    settled = crawling = 0
+    for iteration in range(max_iterations + 1):
+        if sums.collapsing:
+            return Climb(End.COLLAPSED, at, sums, iteration, objective)
+        curvature = objective.curvature(sums)
+        step = curvature.solve(sums.gradient, LONGEST_STEP)
+        decrement, length = float(sums.gradient @ step), np.abs(step).max(initial=0)
+        rounding = objective.rounding(sums)
+        settled = settled + 1 if curvature.concave and decrement < tolerance * objective.unit else 0
+        if settled and (length < 1e-5 or (length < 1e-2 and settled > 2)):
+            if not objective.barrier and length < 1e-5:
+                # The last step is too short to need checking, and doubles the digits for nothing.
+                at = at + objective.widen(step, len(at))
+                sums = sums._replace(log_likelihood=sums.log_likelihood + decrement / 2)
+            return Climb(End.MAXIMUM, at, sums, iteration, objective)
+        if iteration == max_iterations:
+            break
+        if curvature.concave and length > 1e-2 and decrement < max(1e-6 * objective.unit, 100 * rounding):
+            far = at + _LEAP * objective.widen(step, len(at))
+            if (leap := objective(far)).value >= sums.value - rounding:
+                at, sums = far, leap
+                continue
+        found = line_search(objective, at, sums, step, observed, rounding)
+        crawling = crawling + 1 if found and found[2] < 1e-4 else 0
+        if found is None or crawling > 5:
+            return Climb(End.STALLED, at, sums, iteration, objective)
+        at, sums, _ = found
+    return Climb(End.OUT_OF_ITERATIONS, at, sums, max_iterations, objective)
+
+
+def interior_path(
+    objective: Objective, start: Array, max_iterations: int, tolerance: float, solver: Solver = newton
+) -> Climb:
+    """The maximum over a region with edges, as the limit of maxima behind an ever weaker barrier."""
+    at, previous, iterations = start, None, 0
+    for barrier in _BARRIERS:
+        weaker = replace(objective, barrier=barrier)
+        # Near its end the path is straight in the barrier's weight, so the last two points predict the next.
+        guess = at if previous is None else at + (at - previous) / 10
+        guess = guess if previous is None or weaker(guess).value > weaker(at).value else at
+        climb = solver(weaker, guess, max_iterations - iterations, tolerance)
+        iterations += climb.iterations
+        if climb.end is not End.MAXIMUM:
+            break
+        previous, at = (None if barrier == _BARRIERS[0] else at), climb.coefficients
+    return replace(climb, iterations=iterations)

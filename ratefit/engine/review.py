@@ -1,0 +1,188 @@
+"""A last pass over the records: the goodness of a fit, and everything about it that a user must be told."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array, sum_by
+from ratefit.data.layout import Layout
+from ratefit.data.portfolio import Portfolio
+from ratefit.data.records import Records
+from ratefit.engine.model import ALIASED, FAILED, FittedModel
+from ratefit.errors import counted, listed, quoted
+from ratefit.families.counts import total_probability
+from ratefit.families.mixed_poisson import MixedPoisson
+
+_PROBABILITY_ERROR = 1e-3
+
+
+class _Review(NamedTuple):
+    log_likelihood: float
+    saturated: float
+    pearson: float
+    expected: float
+    no_mean: int
+    out_of_range: int
+    infinite_variance: int
+    probability_errors: list[float]
+    dispersions: list[float]
+    extents: dict[tuple[str, str], tuple[int, Array]]  # (parameter, condition) -> rows, and exposure by cell
+
+
+def review(model: FittedModel, portfolio: Portfolio) -> FittedModel:
+    found = portfolio.blocks.total(_review, model.without_covariance())
+    log_likelihood = found.log_likelihood if model.method == "moment" else model.statistics.log_likelihood
+    if fault := _untrustworthy(model, found):
+        warnings = (*model.warnings, f"the fit failed: {fault}. It is neither ranked nor priced.")
+        statistics = replace(model.statistics, log_likelihood=np.nan)
+        return replace(model, status=FAILED, statistics=statistics, warnings=warnings)
+
+    warnings = (*model.warnings, *_aliasing(model), *_limits(model, found, portfolio))
+    miss = max(found.probability_errors, default=0.0)
+    possible = bool(np.isfinite(log_likelihood))
+    if not possible:
+        warnings += ("some records have probability 0 under it, so it has no likelihood and is not ranked.",)
+    elif miss > _PROBABILITY_ERROR:
+        warnings += (
+            f"under this much underdispersion its probabilities miss a sum of 1 by up to {miss:.2g}, so its "
+            "likelihood is not that of a distribution, and it is not ranked.",
+        )
+    if found.infinite_variance and not found.no_mean:
+        warnings += (
+            f"the variance is infinite for {_rows(found.infinite_variance, portfolio)}. Premiums exist, but a tail "
+            "this heavy makes them unstable.",
+        )
+    if portfolio.roles.policy and not model.panel:
+        warnings += ("it treats the rows of a `policy` as independent.",)
+    statistics = replace(
+        model.statistics,
+        log_likelihood=log_likelihood if possible else np.nan,
+        residual_deviance=2 * (found.saturated - log_likelihood) if possible else np.nan,
+        pearson_chi2=found.pearson if possible and not found.infinite_variance else np.nan,
+        expected_claims=np.nan if found.no_mean else found.expected,
+        ranked=possible and miss <= _PROBABILITY_ERROR and model.method != "moment",
+        has_mean=not found.no_mean,
+    )
+    return replace(model, statistics=statistics, warnings=warnings)
+
+
+def _review(records: Records, model: FittedModel) -> _Review:
+    model = replace(model, statistics=replace(model.statistics, has_mean=True))
+    family, block, weight = model.family, model.block(records), records.unit_weight()
+    raw = block.row_predictors(model.coefficients)
+    log_mean, *others = clipped = family.clip(*raw)
+    mean = np.exp(log_mean)
+    expected, variance = mean * family.claim_share(*others), family.variance(mean, *others)
+    priced = model.predictors(records.risks, block.designs) if model.flat.size or model.link != "log" else None
+    extents = {}
+    for name, values in zip(family.parameter_names, priced or (), strict=False):
+        for condition, rows in (("unknown", np.isnan(values)), ("absent", np.isinf(values))):
+            if rows.any():
+                extents[name, condition] = (int(rows.sum()), _by_cell(model.layouts[name], records, rows))
+    loose = model.reaches(model.flat, block.designs)
+    outside = [(a != b) & ~rows & np.isfinite(a) for a, b, rows in zip(raw, clipped, loose, strict=True)]
+    truncated = family.truncated(*others)
+    errors = np.zeros(0)
+    if truncated is not None and truncated.any():
+        errors = np.abs(total_probability(family, *(each[truncated] for each in clipped)) - 1)
+    determined = others[0][~loose[1]] if others else np.zeros(0)
+    return _Review(
+        log_likelihood=float(weight @ block.log_likelihoods(model.coefficients)) if model.method == "moment" else 0.0,
+        saturated=float(weight @ block.log_likelihoods(model.coefficients, saturated=True)),
+        pearson=float((records.weight * (records.claims - expected) ** 2 / variance).sum()),
+        expected=float((records.weight * expected).sum()),
+        no_mean=int((loose[0] & (records.claims > 0)).sum()),
+        out_of_range=int(np.any([outside[0] & (log_mean > 0), *outside[1:]], axis=0).sum()),
+        infinite_variance=int(np.isinf(variance).sum()),
+        probability_errors=[float(errors.max(initial=0))],
+        dispersions=[determined.min(), determined.max()] if len(determined) else [],
+        extents=extents,
+    )
+
+
+def _by_cell(layout: Layout, records: Records, rows: Array) -> Array:
+    """The exposure of some rows in each cell of each term, one term after another."""
+    risks = records.risks
+    by_class = sum_by(risks.classes, records.weight * records.exposure * rows, risks.class_count)
+    cells = [(term.cell_of(risks.codes, risks.class_count) + 1, len(term.cells) + 1) for term in layout.terms]
+    return np.concatenate([sum_by(cell, by_class, size)[1:] for cell, size in cells])
+
+
+def _untrustworthy(model: FittedModel, found: _Review) -> str | None:
+    if found.out_of_range:
+        return f"{counted(found.out_of_range, 'row')} need parameters beyond what can be computed. Check `fixed`"
+    if isinstance(model.family, MixedPoisson) and found.dispersions:
+        for psi in (min(found.dispersions), max(found.dispersions)):
+            if fault := model.family.law.fault(psi):
+                return f"the mixing law does not hold where the fit ended: {fault}"
+    return None
+
+
+def _aliasing(model: FittedModel) -> list[str]:
+    warnings = []
+    for name, layout in model.layouts.items():
+        levels = defaultdict(list)
+        for (term, level), state in zip(layout.labels, model.states[model.part(name)], strict=True):
+            if state == ALIASED:
+                levels[term].append(quoted(level))
+        for term, own in levels.items():
+            which = "" if own == ['""'] else f" ({listed(own)})"
+            warnings.append(
+                f"in the {name}, {quoted(term)}{which} is aliased: it is constant, or earlier terms already say the "
+                "same. It is left out."
+            )
+        warnings += [
+            f"in the {name}, {quoted(term.name)} is aliased: it has no level but its base. It is left out."
+            for term in layout.terms
+            if not term.size
+        ]
+    return warnings
+
+
+def _limits(model: FittedModel, found: _Review, portfolio: Portfolio) -> list[str]:
+    if found.no_mean:
+        return [
+            "the likelihood is highest in a limit where the mean does not exist (for piga, phi falls to 0). The "
+            "limiting likelihood is shown, but the model gives no premiums."
+        ]
+    merge = "Merge thin levels with `groups`, or use fewer terms."
+    say = {
+        ("mean", "unknown"): (
+            "there are no claims in {}. No rate can be estimated there, so those relativities and premiums are empty. "
+            + merge
+        ),
+        ("dispersion", "absent"): "there is no overdispersion in {}, so the fit there is at its Poisson limit.",
+        ("dispersion", "unknown"): "the dispersion cannot be estimated in {}: variances and indices are empty. " + merge,
+        ("zero", "absent"): "there are no excess zeros in {}, so the zero share there is 0.",
+        ("zero", "unknown"): "the zero share runs to 1 or cannot be estimated in {}: premiums are empty. " + merge,
+    }
+    if model.link == "identity":
+        say["mean", "unknown"] = (
+            "the additive rate is 0 or less in {}, so those premiums are empty, and standard errors hold such rates "
+            "fixed. Merge thin levels with `groups`, or use `link: log`."
+        )
+    return [
+        say[key].format(_describe(model.layouts[key[0]], *extent, portfolio))
+        for key, extent in sorted(found.extents.items(), key=lambda item: item[0][0] != "mean")
+    ]
+
+
+def _describe(layout: Layout, rows: int, by_cell: Array, portfolio: Portfolio) -> str:
+    """Some rows, by the levels that lie wholly among them."""
+    if rows == portfolio.rows:
+        return "the portfolio"
+    levels = []
+    parts = np.split(by_cell, np.cumsum([len(term.cells) for term in layout.terms]))
+    for term, exposure in zip(layout.terms, parts, strict=False):
+        classes = portfolio.classes
+        whole = sum_by(term.cell_of(classes.codes, len(classes)), classes.exposure, len(term.cells))
+        for cell in np.flatnonzero((exposure > 0) & (exposure >= whole * (1 - 1e-12))).tolist():
+            levels.append(f"{term.name} {quoted(term.label(cell))} (exposure {exposure[cell]:,.6g})")
+    total = f"{_rows(rows, portfolio)}, with exposure {by_cell[0]:,.6g}"
+    return f"{listed(list(dict.fromkeys(levels)))}; in all {total}" if levels else total
+
+
+def _rows(rows: int, portfolio: Portfolio) -> str:
+    return "every record" if rows == portfolio.rows else f"{rows:,} of {portfolio.rows:,} rows"
