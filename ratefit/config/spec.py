@@ -54,6 +54,7 @@ class DataSpec:
     footer_rows: int | None = None
     missing: tuple[str, ...] = ()
     folder: Path = Path()
+    fallback: "DataSpec | None" = None  # settles what this file leaves open, as it was settled for the training file
 
 
 @dataclass(frozen=True)

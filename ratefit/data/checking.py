@@ -13,7 +13,7 @@ from ratefit.arrays import Array
 from ratefit.config.spec import Roles
 from ratefit.data.cells import ANY_NUMBER, UNKNOWN, Cells, Place, matches
 from ratefit.data.variables import MISSING, Factor, Slope, Variable
-from ratefit.errors import RatefitError, counted, quoted
+from ratefit.errors import RatefitError, counted, nearest, quoted
 
 ZERO_EXPOSURE = "zero exposure and no claims"
 ZERO_WEIGHT = "zero weight"
@@ -53,6 +53,7 @@ class Plan:
     roles: Roles
     variables: Mapping[str, Variable]
     offsets: tuple[str, ...] = ()
+    refuse_unseen: bool = False
 
     @property
     def number_columns(self) -> list[str]:
@@ -191,7 +192,17 @@ class _Checker:
         elif "" in labels:
             advice = "Fill it in, or set `on_missing` to `drop` or `level`."
             self._fault(factor.column, np.array([not label for label in labels])[codes], "the cell is empty", advice)
+        if self.plan.refuse_unseen:
+            self._unseen(factor, codes, labels)
         return Coded(codes.astype(np.min_scalar_type(len(labels))), labels)
+
+    def _unseen(self, factor: Factor, codes: Array, labels: list[str]) -> None:
+        present = np.flatnonzero(np.bincount(codes[self.out.kept])).tolist()
+        strange = dict.fromkeys(labels[code] for code in present if labels[code] and labels[code] not in factor.code)
+        for label in list(strange)[:10]:
+            advice = f"{nearest(label, factor.levels)} To price it, refit with it among the data or the `groups`."
+            rows = np.array([each == label for each in labels])[codes]
+            self._fault(factor.column, rows, f"the level {quoted(label)} was not seen in the fit", advice)
 
     def _bands(self, factor: Factor) -> tuple[Array, list[str]]:
         values, empty = self.cells.numbers(factor.column)
@@ -243,4 +254,4 @@ class _Checker:
             text = self.cells.text_at(column, first)
             where = f"{self.cells.place.at(first)}, column {quoted(column)}"
             value = quoted(text) if quote else text[:60]
-            self.out.faults[column, what] = Fault(where, what.replace("{}", value), advice, int(rows.sum()))
+            self.out.faults[column, what] = Fault(where, value + what[2:] if what.startswith("{}") else what, advice, int(rows.sum()))

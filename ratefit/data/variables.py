@@ -127,6 +127,10 @@ class Risks:
             return Risks(classes, self.class_count, self.codes, values)
         return Risks.of_classes(len(classes), {name: code[classes] for name, code in self.codes.items()}, values)
 
+    def completed(self, variables: Mapping[str, Variable]) -> "Risks":
+        """With the controls that it lacks at their `price_at`."""
+        return self.priced({name: each for name, each in variables.items() if name not in {*self.codes, *self.values}})
+
     def priced(self, variables: Mapping[str, Variable]) -> "Risks":
         """With each control held at its `price_at`."""
         codes, values = dict(self.codes), dict(self.values)

@@ -10,7 +10,7 @@ from ratefit.data.structure import Structure
 from ratefit.engine import likelihood, starts
 from ratefit.engine.columns import PROBE_TOLERANCE, probes
 from ratefit.engine.likelihood import Block, Sums
-from ratefit.engine.maximum import Search, Solution, maximise, solve
+from ratefit.engine.maximum import FEW_ROWS, Search, Solution, maximise, solve
 from ratefit.engine.model import (
     ALIASED,
     BOUNDARY,
@@ -77,18 +77,19 @@ def fit_model(
 
 
 def _warm(problem: Problem, near: FittedModel, search: Search) -> Solution | None:
-    """A coefficient at infinity can never come back, so only a fit that is regular at both ends will do."""
-    if near.status != CONVERGED or problem.link != "log":
+    """None where a cold start is safer: a dispersion that starts at infinity could never come back."""
+    beyond_mean = near.flat[near.part("mean").stop :]
+    if not near.can_price or beyond_mean.any() or problem.link != "log" or problem.portfolio.rows <= FEW_ROWS:
         return None
     start = np.nan_to_num(problem.held)
     for name in problem.names:
-        known = dict(zip(near.layouts[name].labels, near.coefficients[near.part(name)], strict=True))
+        usable = np.where(near.states == UNDETERMINED, 0.0, near.coefficients)[near.part(name)]
+        known, part = dict(zip(near.layouts[name].labels, usable, strict=True)), problem.part(name)
         values = [known.get(label, 0.0) for label in problem.layouts[name].labels]
-        start[problem.part(name)] = np.where(problem.free[problem.part(name)], values, start[problem.part(name)])
-    solution = solve(problem, starts.relevelled(problem, problem.scaled(start), near.statistics.expected_claims), search)
-    regular = solution.end is End.MAXIMUM and solution.basis is None and not solution.barrier
-    flat = regular and problem.objective().curvature(_sums(solution)).flat_directions()
-    return solution if regular and not np.any(flat) else None
+        start[part] = np.where(problem.free[part], values, start[part])
+    expected = problem.portfolio.claims * near.statistics.expected_claims / near.statistics.actual_claims
+    solution = solve(problem, starts.levelled(problem, problem.scaled(start), expected), search)
+    return solution if solution.end is End.MAXIMUM and solution.basis is None else None
 
 
 def _sums(solution: Solution) -> Sums:

@@ -14,7 +14,7 @@ from ratefit.engine.problem import Problem
 from ratefit.families.base import Excess
 from ratefit.families.registry import FAMILIES, POISSON
 
-_FEW_ROWS = 2000  # small samples can have a second peak at a large dispersion, and are cheap to fit again
+FEW_ROWS = 2000  # small samples can have a second peak at a large dispersion, and are cheap to fit again
 _HEAVY = Excess(quadratic=2.0, linear=4.0, zeros=0.6, mean=1.0)
 
 
@@ -69,7 +69,7 @@ def _maximise(problem: Problem, search: Search) -> Solution:
     if best.end is End.OUT_OF_ITERATIONS:
         return best
     second = starts.from_poisson(problem, mean, _HEAVY)
-    if (problem.portfolio.rows <= _FEW_ROWS or best.end is not End.MAXIMUM) and not np.array_equal(first, second):
+    if (problem.portfolio.rows <= FEW_ROWS or best.end is not End.MAXIMUM) and not np.array_equal(first, second):
         best = _better(best, solve(problem, second, search))
     for nested in _nested(problem):
         floor = maximise(nested, Search())

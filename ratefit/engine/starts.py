@@ -12,22 +12,24 @@ _NO_CLAIMS = -60.0
 
 
 def level_start(problem: Problem) -> Array:
-    """One rate for every record, but for what is fixed, and with claim-free levels already at their limit."""
-    start, free = problem.origin(), problem.free
-    if problem.link == "identity":
-        start[0] += 1.0 if free[0] else 0.0
-        return inside(problem, start)
+    """One rate for every record, but for what is fixed."""
+    start = problem.origin()
+    if problem.link == "log":
+        return levelled(problem, start, problem.portfolio.claims)
+    start[0] += 1.0 if problem.free[0] else 0.0
+    return inside(problem, start)
+
+
+def levelled(problem: Problem, start: Array, claims: float) -> Array:
+    """A multiplicative start that expects this many claims, with claim-free levels already at their limit."""
+    start = start.copy()
     for term in problem.layouts["mean"].terms:
         columns = np.arange(term.first, term.first + term.size)
         if not term.slopes:
-            start[columns[free[columns] & (problem.columns[0].claims[columns] == 0)]] = _NO_CLAIMS
-    return relevelled(problem, start, problem.portfolio.claims)
-
-
-def relevelled(problem: Problem, start: Array, claims: float) -> Array:
-    """A multiplicative start, with its intercept moved so that it expects this many claims."""
-    shift = np.log(claims) - np.log(problem.blocks.total(_expected_claims, start)) if problem.free[0] else 0.0
-    return np.append(start[0] + shift, start[1:])
+            start[columns[problem.free[columns] & (problem.columns[0].claims[columns] == 0)]] = _NO_CLAIMS
+    if problem.free[0]:
+        start[0] += np.log(claims) - np.log(problem.blocks.total(_expected_claims, start))
+    return start
 
 
 def inside(problem: Problem, start: Array) -> Array:

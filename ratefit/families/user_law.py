@@ -83,7 +83,7 @@ class UserLaw(Law):
 
     def signature(self) -> list[float]:
         """A few values of the density, by which a saved model knows its law again."""
-        return [self.origin, *self.log_density(np.array([-0.5, 0.1, 0.9]), np.array(self.origin)).tolist()]
+        return [float(value) for value in self.log_density(np.array([-0.5, 0.1, 0.9]), np.array(0.0))]
 
     def fault(self, psi: float) -> str | None:
         at = np.array([psi])
@@ -143,8 +143,11 @@ class UserLaw(Law):
 class AbsentLaw(Law):
     """Stands in when a saved model is opened without its law: rates can be priced, but nothing that needs z."""
 
-    def __init__(self, name: str, parameter: Parameter) -> None:
-        self.name, self.parameter = name, parameter
+    def __init__(self, name: str, parameter: Parameter, signature: list[float]) -> None:
+        self.name, self.parameter, self._signature = name, parameter, signature
+
+    def signature(self) -> list[float]:
+        return self._signature
 
     def log_density(self, u: Array, psi: Array) -> Array:
         raise self.refusal()

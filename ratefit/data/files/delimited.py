@@ -36,7 +36,7 @@ class Delimited(Source):
     def __init__(self, stream: Stream, spec: DataSpec, wanted: Sequence[str]) -> None:
         super().__init__(stream.name)
         self.stream = stream
-        head, tail, tail_line = self._scan(spec.encoding)
+        head, tail, tail_line = self._scan(spec.encoding, spec.fallback.encoding if spec.fallback else None)
         if "\0" in head:
             raise RatefitError(
                 f"{self.name}: this is not a text, Excel or Parquet file that ratefit can read.\n"
@@ -53,7 +53,7 @@ class Delimited(Source):
             "header_row": self._header_line,
         }
 
-    def _scan(self, declared: str | None) -> tuple[str, str, int]:
+    def _scan(self, declared: str | None, fallback: str | None) -> tuple[str, str, int]:
         """One pass that checks the encoding and maps the chunks. Returns the text at each end."""
         self.encoding = choose_encoding(self.stream, declared) or ""
         if self.encoding:
@@ -64,9 +64,9 @@ class Delimited(Source):
         except NotUtf8:
             if mixes_encodings(self.stream):
                 raise
-        self.encoding = "cp1252"
+        self.encoding = fallback if fallback and not fallback.lower().startswith("utf") else "cp1252"
         self.warnings.append(
-            f"{self.name} is not UTF-8, and was read as Windows-1252. If accents look wrong, set `encoding`."
+            f"{self.name} is not UTF-8, and was read as {self.encoding}. If accents look wrong, set `encoding`."
         )
         return self._map_chunks()
 

@@ -67,6 +67,8 @@ class Extract:
                 source.decimal = self.spec.decimal
             elif source.decimal in (PLAIN, UNKNOWN):
                 source.settle_decimal([columns[name] for name in numeric])
+            if source.decimal == UNKNOWN and self.spec.fallback:
+                source.decimal = self.spec.fallback.decimal or UNKNOWN
             if self.spec.footer_rows is None:
                 _check_last_row(source, columns)
             if source.unterminated and len(source.header) - 1 in columns.values() and source.last_row:

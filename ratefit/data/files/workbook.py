@@ -23,7 +23,7 @@ class Workbook(Source):
         self.path, self._file = path, name
         if zipfile.is_zipfile(path):
             self._guarded(self._check_size)
-        self.sheet, rows = self._choose_sheet(spec.sheet, wanted)
+        self.sheet, rows = self._choose_sheet(spec.sheet, wanted, spec.fallback.sheet if spec.fallback else None)
         self._rows: list[list[Any]] | None = rows
         self.name = f"{name}, sheet {quoted(self.sheet)}"
         self._top = spec.header_row - 1 if spec.header_row else find_header(_texts(rows[:300]), wanted)[0]
@@ -68,7 +68,7 @@ class Workbook(Source):
             self._rows = self._choose_sheet(self.sheet, ())[1]
         return self._rows
 
-    def _choose_sheet(self, declared: str | None, wanted: Sequence[str]) -> tuple[str, list[list[Any]]]:
+    def _choose_sheet(self, declared: str | None, wanted: Sequence[str], fallback: str | None = None) -> tuple[str, list[list[Any]]]:
         from python_calamine import CalamineWorkbook
 
         with self.path.open("rb") as file:
@@ -85,6 +85,8 @@ class Workbook(Source):
                 best, most = (best if found == most else {}) | {name: rows}, found
         if not best:
             raise RatefitError(f"{self._file}: there is no header and no rows: the sheet is empty.")
+        if fallback in best:
+            return fallback, best[fallback]
         if len(best) > 1:
             raise RatefitError(
                 f"{self._file}: the records could be in any of the sheets {listed([quoted(name) for name in best])}.\n"

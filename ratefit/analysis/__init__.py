@@ -1,0 +1,1 @@
+"""Judging fitted models: comparison, tests, choice of terms, residuals and validation."""

@@ -1,0 +1,30 @@
+"""The limits that a batch job must hold."""
+
+from collections.abc import Mapping, Sequence
+
+from ratefit.data.portfolio import Portfolio
+from ratefit.data.variables import Factor
+from ratefit.engine.model import FAILED, FittedModel
+from ratefit.errors import listed, quoted
+
+
+def failed_checks(checks: Mapping[str, float], models: Sequence[FittedModel], portfolio: Portfolio) -> list[str]:
+    failures = []
+    least, allowed = checks.get("min_level_claims"), checks.get("max_balance_error")
+    for name, factor in portfolio.variables.items():
+        if least is not None and isinstance(factor, Factor):
+            claims = zip(factor.levels, portfolio.classes.over([name]).claims, strict=True)
+            if thin := [f"{quoted(level)} ({total:g})" for level, total in claims if total < least]:
+                failures.append(
+                    f"Check `min_level_claims` failed: {quoted(name)} has fewer than {least:g} claims in "
+                    f"{listed(thin)}. Merge thin levels with `groups`."
+                )
+    for model in models:
+        # The allowance for rounding lets a Poisson or rebalanced tariff meet a limit of 0.
+        if allowed is not None and model.status != FAILED and not abs(model.balance - 1) <= allowed + 1e-8:
+            state = f"its balance is {model.balance:.4g}" if model.can_price else "it has no premiums to balance"
+            failures.append(
+                f"Check `max_balance_error` of {allowed:g} failed for {model.name}: {state}. "
+                "Set `rebalance: true`, or leave the model out."
+            )
+    return failures

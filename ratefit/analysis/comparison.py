@@ -1,0 +1,58 @@
+"""The ranking of models by an information criterion."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ratefit.analysis.parameters import standard_errors
+from ratefit.engine.model import FAILED, UNDETERMINED, FittedModel
+
+
+def comparison_table(models: Sequence[FittedModel], by: str = "aic", runs: Sequence[str] = ()) -> pd.DataFrame:
+    table = pd.DataFrame([_row(model) for model in models])
+    score = pd.Series([model.statistics.criterion(by) for model in models])
+    table["difference"] = score - score.min()
+    table["rank"] = score.round(6).rank(method="first")
+    if runs:
+        table["run"] = runs
+    return table.sort_values("rank", kind="stable", ignore_index=True)
+
+
+def _row(model: FittedModel) -> dict[str, object]:
+    statistics = model.statistics
+    dispersion, error = _constant_dispersion(model)
+    return {
+        "model": model.name,
+        "family": model.family.name,
+        "method": model.method,
+        "link": model.link,
+        "status": model.status,
+        "iterations": model.iterations,
+        "n": statistics.n,
+        "parameters": statistics.parameters,
+        "log_likelihood": statistics.log_likelihood,
+        "global_deviance": -2 * statistics.log_likelihood,
+        "aic": statistics.criterion("aic"),
+        "sbc": statistics.criterion("sbc"),
+        "residual_deviance": statistics.residual_deviance,
+        "pearson_chi2": statistics.pearson_chi2,
+        "residual_df": statistics.n - statistics.parameters,
+        "dispersion": dispersion,
+        "dispersion_std_error": error,
+        "variance_function": model.family.variance_function,
+        "balance": model.balance,
+        "rebalance_factor": model.rebalance_factor,
+    }
+
+
+def _constant_dispersion(model: FittedModel) -> tuple[float, float]:
+    """On the natural scale, with its standard error by the delta method."""
+    if model.status == FAILED or "dispersion" not in model.layouts or model.layouts["dispersion"].size > 1:
+        return np.nan, np.nan
+    parameter, position = model.family.parameters[0], model.part("dispersion").start
+    predictor = model.coefficients[position]
+    if model.states[position] == UNDETERMINED:
+        return float(parameter.link.inverse(np.sign(predictor - parameter.faint) * np.inf)), np.nan
+    error = parameter.link.slope(predictor) * standard_errors(model)[position]
+    return float(parameter.link.inverse(predictor)), float(error)

@@ -1,0 +1,65 @@
+"""Whether one fitted model is a special case of another."""
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.design import Design
+from ratefit.data.layout import Layout
+from ratefit.data.portfolio import Portfolio
+from ratefit.data.records import Records
+from ratefit.engine.model import ALIASED, FIXED, FittedModel
+
+
+def boundary_coefficients(small: FittedModel, large: FittedModel, portfolio: Portfolio) -> int | None:
+    """How many of `large`'s coefficients `small` puts on a boundary; None if it is not nested in `large`."""
+    kin = small.family is large.family or small.family.name in large.family.nests
+    alike = small.offset == large.offset and (small.panel == large.panel or not small.family.parameters)
+    if not (kin and alike):
+        return None
+    links = [{"mean": model.link} | {p.name: p.link.name for p in model.family.parameters} for model in (small, large)]
+    for name in small.layouts:
+        if (links[0][name] != links[1][name] and not _link_free(small, name)) or not _spans(large, small, name, portfolio):
+            return None
+    further = [parameter for parameter in large.family.parameters if parameter.name not in small.layouts]
+    if any((large.states[large.part(parameter.name)] == FIXED).any() for parameter in further):
+        return None
+    return sum(int(_free(large, parameter.name).sum()) for parameter in further if np.isinf(parameter.absent))
+
+
+def _link_free(model: FittedModel, name: str) -> bool:
+    """A free value for each cell of one term is the same model under any link."""
+    terms = model.layouts[name].terms
+    return len(terms) <= 2 and not terms[-1].slopes and not (model.states[model.part(name)] == FIXED).any()
+
+
+def _free(model: FittedModel, name: str) -> Array:
+    return ~np.isin(model.states[model.part(name)], [FIXED, ALIASED])
+
+
+def _held(model: FittedModel, name: str) -> Array:
+    return np.where(model.states == FIXED, model.coefficients, 0.0)[model.part(name)]
+
+
+def _spans(large: FittedModel, small: FittedModel, name: str, portfolio: Portfolio) -> bool:
+    """Whether `large`'s free columns can make up `small`'s, and the difference in what the two hold fixed."""
+    outer, inner, free = large.layouts[name], small.layouts[name], _free(large, name)
+    if not (_held(large, name).any() or _held(small, name).any()):
+        available = {label for label, is_free in zip(outer.labels, free, strict=True) if is_free}
+        if available >= {label for label, is_free in zip(inner.labels, _free(small, name), strict=True) if is_free}:
+            return True
+    if _free(small, name).sum() > free.sum():
+        return False
+    gram = portfolio.blocks.total(_joint_gram, outer, inner)
+    gap = np.append(-_held(large, name), _held(small, name))
+    wanted = np.column_stack([np.eye(len(gram))[:, outer.size :][:, _free(small, name)], gap])
+    basis, norm = np.flatnonzero(free), np.sqrt(np.diag(gram))
+    overlap = gram[basis] @ wanted / norm[basis, None]
+    explained = overlap * np.linalg.solve(gram[np.ix_(basis, basis)] / norm[basis] / norm[basis, None], overlap)
+    unexplained = (wanted * (gram @ wanted)).sum(axis=0) - explained.sum(axis=0)
+    return bool((unexplained <= 1e-10 * (norm @ np.abs(wanted)) ** 2).all())
+
+
+def _joint_gram(records: Records, first: Layout, second: Layout) -> Array:
+    left, right, ones = Design(first, records.risks), Design(second, records.risks), np.ones(len(records))
+    between = left.cross(ones, right)
+    return np.block([[left.cross(ones, left), between], [between.T, right.cross(ones, right)]])

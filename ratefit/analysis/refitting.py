@@ -1,0 +1,35 @@
+"""One model, fitted again and again with other terms."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from ratefit.config.spec import INTERCEPT, ModelSpec, Origin, Term, term_name
+from ratefit.data.structure import structure_of
+from ratefit.engine.fitting import fit_model
+from ratefit.engine.model import FittedModel
+from ratefit.engine.problem import Workspace
+from ratefit.messages import progress
+
+Terms = Mapping[str, tuple[Term, ...]]
+
+
+@dataclass(frozen=True)
+class Refitter:
+    spec: ModelSpec
+    workspace: Workspace
+    origin: Origin
+
+    def with_terms(self, terms: Terms) -> ModelSpec:
+        names = {parameter: {INTERCEPT, *map(term_name, own)} for parameter, own in terms.items()}
+        return replace(self.spec, terms=terms, held=tuple(h for h in self.spec.held if h.term in names[h.parameter]))
+
+    def fit(self, terms: Terms, near: FittedModel | None, doing: str) -> FittedModel:
+        """By Newton's method whatever the model's own: terms are judged by the maximum of the likelihood."""
+        progress("%s: %s", self.spec.name, doing)
+        spec = replace(self.with_terms(terms), method="mle")
+        structure = structure_of(spec, self.workspace.portfolio, self.origin)
+        return fit_model(spec, structure, self.workspace, near, errors=False)
+
+
+def changed(terms: Terms, parameter: str, own: Sequence[Term]) -> Terms:
+    return {**terms, parameter: tuple(own)}

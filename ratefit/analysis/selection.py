@@ -1,0 +1,82 @@
+"""Tzougas's choice of terms: backward elimination for the mean, then forward selection for the dispersion."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ratefit.analysis.refitting import Refitter, Terms, changed
+from ratefit.config.spec import Term, term_name
+from ratefit.engine.model import FittedModel
+from ratefit.errors import RatefitError
+
+
+class Selection:
+    """`steps` are the moves taken and `trials` all those weighed. A term with a fixed value always stays."""
+
+    def __init__(self, refitter: Refitter, by: str) -> None:
+        self._refitter, self._by = refitter, by
+        spec = refitter.spec
+        self._kept = {(held.parameter, held.term) for held in spec.held}
+        self.terms: Terms = spec.terms
+        written = spec.terms.get("dispersion")
+        if written is not None:
+            kept = [term for term in written if ("dispersion", term_name(term)) in self._kept]
+            self.terms = changed(self.terms, "dispersion", kept)
+        self.model = refitter.fit(self.terms, None, "the full model")
+        self._steps = [self._row(self.model, 0, "mean", "start", ())]
+        self._trials: list[dict[str, object]] = []
+        if not self.model.statistics.ranked:
+            return
+        while self._take_best("mean", "drop", self._droppable()):
+            pass
+        if written is not None and spec.method != "moment":
+            candidates = list({frozenset(term): term for term in (*self.terms["mean"], *written)}.values())
+            while self._take_best("dispersion", "add", self._addable(candidates)):
+                pass
+
+    @property
+    def steps(self) -> pd.DataFrame:
+        return pd.DataFrame(self._steps)
+
+    @property
+    def trials(self) -> pd.DataFrame:
+        return pd.DataFrame(self._trials, columns=[*self._steps[0], "taken"])
+
+    def _droppable(self) -> list[Term]:
+        terms = self.terms["mean"]
+        outermost = [term for term in terms if not any(set(term) < set(other) for other in terms)]
+        return [term for term in outermost if ("mean", term_name(term)) not in self._kept]
+
+    def _addable(self, candidates: Sequence[Term]) -> list[Term]:
+        waiting = [term for term in candidates if set(term) not in map(set, self.terms["dispersion"])]
+        return [term for term in waiting if not any(set(other) < set(term) for other in waiting)]
+
+    def _take_best(self, parameter: str, action: str, candidates: Sequence[Term]) -> bool:
+        best = None
+        # A term must earn its place: on a tie, the smaller model wins.
+        threshold = self.model.statistics.criterion(self._by) + (1e-6 if action == "drop" else -1e-6)
+        for term in candidates:
+            own = self.terms[parameter]
+            terms = changed(self.terms, parameter, [*own, term] if action == "add" else [t for t in own if t != term])
+            try:
+                model = self._refitter.fit(terms, self.model, f"step {len(self._steps)}, {action} {term_name(term)}?")
+            except RatefitError:  # past the limit on coefficients
+                continue
+            row = self._row(model, len(self._steps), parameter, action, term)
+            self._trials.append(row | {"taken": False})
+            score = model.statistics.criterion(self._by) if model.can_price or not self.model.can_price else np.nan
+            if score < threshold:
+                threshold, best = score, (terms, model, row, self._trials[-1])
+        if best:
+            self.terms, self.model, row, trial = best
+            self._steps.append(row)
+            trial["taken"] = True
+        return best is not None
+
+    @staticmethod
+    def _row(model: FittedModel, step: int, parameter: str, action: str, term: Term) -> dict[str, object]:
+        statistics = model.statistics
+        where = {"model": model.name, "step": step, "parameter": parameter, "action": action, "term": ":".join(term)}
+        scores = {"global_deviance": "deviance", "aic": "aic", "sbc": "sbc"}
+        return {**where, **{column: statistics.criterion(name) for column, name in scores.items()}}

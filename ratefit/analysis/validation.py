@@ -1,0 +1,159 @@
+"""Scoring models on records that they were not fitted to."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ratefit.analysis.scores import Forecast, Outcomes, score_table
+from ratefit.arrays import Array
+from ratefit.config.spec import Config
+from ratefit.data.portfolio import Portfolio
+from ratefit.data.records import UNSEEN, Records
+from ratefit.data.structure import structure_of
+from ratefit.data.variables import Factor, Risks
+from ratefit.engine.fitting import fit_model
+from ratefit.engine.model import FittedModel
+from ratefit.engine.problem import Workspace
+from ratefit.errors import RatefitError, counted, listed, quoted
+from ratefit.messages import progress
+from ratefit.pricing.experience import Histories
+from ratefit.pricing.tariff import as_tariff, why_not
+
+
+class Validation(NamedTuple):
+    table: pd.DataFrame
+    warnings: list[str]
+    complete: bool  # every model could be fitted in every fold
+
+
+class _Scored(NamedTuple):
+    outcomes: Outcomes
+    forecasts: dict[tuple[str, bool], Forecast]
+    lost_levels: set[str]
+
+
+def cross_validate(models: Sequence[FittedModel], config: Config, portfolio: Portfolio, folds: int) -> Validation:
+    specs = {spec.name: spec for spec in config.models}
+    structures = {model.name: structure_of(specs[model.name], portfolio, config.origin) for model in models}
+    parts: list[_Scored] = []
+    warnings: list[str] = []
+    for fold in range(folds):
+        blocks = portfolio.blocks.map(split_fold, config.seed, folds, fold, False)
+        training = Portfolio.of(blocks, portfolio.roles, portfolio.variables)
+        if not training.claims:
+            raise RatefitError(f"Without fold {fold + 1} there are no claims left to fit. Use more data, or --holdout.")
+        workspace, refitted = Workspace(training), []
+        for model in models:
+            progress("Fold %d of %d: fitting %s", fold + 1, folds, model.name)
+            refit = fit_model(specs[model.name], structures[model.name], workspace, model, errors=False)
+            if reason := why_not(refit):
+                warnings.append(f"{model.name} is not scored: without fold {fold + 1}, {reason}.")
+            else:
+                refitted.append(as_tariff(refit, config.average_cost, config.rebalance))
+        models = [model for model in models if model.name in {refit.name for refit in refitted}]
+        held_out = portfolio.blocks.map(split_fold, config.seed, folds, fold, True)
+        parts += held_out.total(_forecast, refitted, {}, _claim_free(training))
+    table, left_out = _table(parts, [(model.name, False) for model in models], "their training fold")
+    return Validation(table, [*warnings, *left_out], not warnings)
+
+
+def hold_out(models: Sequence[FittedModel], later: Portfolio, training: Portfolio | None) -> Validation:
+    """With `training`, panel models are scored a second time, each policy rated on its history there."""
+    histories = {model.name: Histories.of(model, training.blocks) for model in models if model.panel and training}
+    parts = later.blocks.total(_forecast, models, histories, {})
+    table, left_out = _table(parts, list(parts[0].forecasts), "the fit")
+    if histories and not later.blocks.total(_with_history, next(iter(histories.values()))):
+        left_out.append("No policy of the hold-out file is in the training data, so experience changes nothing.")
+    return Validation(table, left_out, True)
+
+
+def split_fold(records: Records, seed: int, folds: int, fold: int, held_out: bool) -> Records:
+    """One side of a fold. A policy goes whole, and a row that stands for many records is shared out."""
+    random, weight = records.random(seed), records.unit_weight()
+    # One record of each unit is dealt round like cards, so that the folds are even; any others fall at random.
+    several = np.maximum(np.ceil(weight) - 1, 0)
+    inside = np.where((random.permutation(len(weight)) + random.integers(folds)) % folds == fold, weight - several, 0)
+    many = np.flatnonzero(several)
+    inside[many] += random.multinomial(np.minimum(several[many], 2**62).astype(np.int64), [1 / folds] * folds)[:, fold]
+    own = inside if held_out else weight - inside
+    own = own if records.policy is None else own[records.policy]
+    rows = np.flatnonzero(own > 0)
+    return replace(records.take(rows), weight=own[rows]) if len(many) else records.take(rows)
+
+
+def _claim_free(training: Portfolio) -> dict[str, Array]:
+    classes = training.classes
+    return {
+        name: np.bincount(classes.codes[name], classes.claims, len(variable.levels)) == 0
+        for name, variable in training.variables.items()
+        if isinstance(variable, Factor)
+    }
+
+
+def _with_history(records: Records, histories: Histories) -> int:
+    return int((histories.find(records) >= 0).sum())
+
+
+def _forecast(
+    records: Records, models: Sequence[FittedModel], histories: Mapping[str, Histories], claim_free: Mapping[str, Array]
+) -> list[_Scored]:
+    forecasts, lost_levels = {}, set()
+    for model in models:
+        # A hold-out file is read without the controls; a fold has them, and is scored at their own values.
+        risks = records.risks.completed(model.variables)
+        designs = model.designs(risks)
+        log_rate, *others = predictors = model.predictors(risks, designs)
+        known = ~(np.isnan(predictors).any(axis=0) | np.any(model.reaches(model.aliases, designs), axis=0))
+        rate = np.exp(log_rate) * model.rebalance_factor * (records.offsets[model.offset] if model.offset else 1.0)
+        mean, value = rate * records.exposure, np.full(len(records), np.nan)
+        clipped = model.family.clip(np.log(mean[known]), *(other[known] for other in others))
+        value[known] = model.family.log_probability(records.claims[known], *clipped)
+        forecasts[model.name, False] = Forecast(value, rate * model.family.claim_share(*others))
+        if model.name in histories:
+            history, rated = histories[model.name], value.copy()
+            found = history.find(records)
+            factor = history.factors(found)
+            rows = known & (found >= 0) & ~np.isnan(factor)
+            rated[rows] = history.log_predictive(found[rows], records.claims[rows], mean[rows])
+            forecasts[model.name, True] = Forecast(np.where(np.isnan(factor), np.nan, rated), rate * factor)
+        if not known.all():
+            lost_levels |= _lost_levels(model, risks.take(np.flatnonzero(~known)), claim_free)
+    unit = np.arange(len(records)) if records.policy is None else records.policy
+    return [_Scored(Outcomes(records.claims, records.exposure, records.weight, unit), forecasts, lost_levels)]
+
+
+def _lost_levels(model: FittedModel, unpriced: Risks, claim_free: Mapping[str, Array]) -> set[str]:
+    return {
+        f"new levels of {name}" if code == UNSEEN else f"{name} {quoted(factor.levels[code])}"
+        for name, factor in model.variables.items()
+        if isinstance(factor, Factor)
+        for code in np.unique(unpriced.row_codes(name)).tolist()
+        if code == UNSEEN or (name in claim_free and claim_free[name][code])
+    }
+
+
+def _table(parts: list[_Scored], keys: list[tuple[str, bool]], fit: str) -> tuple[pd.DataFrame, list[str]]:
+    """Every model is scored on the same rows: those that all of them can price."""
+    if not keys:
+        raise RatefitError("No model could be fitted in every fold. Use more folds, fewer terms, or --holdout.")
+    firsts = np.cumsum([0, *(len(part.outcomes.unit) for part in parts)])
+    numbered = [part.outcomes._replace(unit=part.outcomes.unit + n) for part, n in zip(parts, firsts, strict=False)]
+    joined = {key: np.hstack([part.forecasts[key] for part in parts]) for key in keys}
+    scored = ~np.any([np.isnan(each).any(axis=0) for each in joined.values()], axis=0)
+    if not scored.any():
+        raise RatefitError("No held-out row could be priced by every model. Merge rare levels with `groups`.")
+    everything = Outcomes(*map(np.concatenate, zip(*numbered, strict=True)))
+    outcomes = Outcomes(*(column[scored] for column in everything))
+    table = score_table(outcomes, {key: Forecast(*each[:, scored]) for key, each in joined.items()})
+    if scored.all():
+        return table, []
+    weight, levels = everything.weight[~scored], sorted(set().union(*(part.lost_levels for part in parts)))
+    return table, [
+        f"{counted(weight.sum(), 'record')} with {counted(weight @ everything.claims[~scored], 'claim')} could not be "
+        f"priced by {fit}, which had no records or no claims for their level"
+        + (f" ({listed(levels)})" if levels else "")
+        + ". They are left out of every model's scores. Merge rare levels with `groups`."
+    ]

@@ -1,0 +1,65 @@
+"""Jobs that go back to the records to judge a run: diagnostics and validation."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from ratefit import limits
+from ratefit.analysis import diagnostics
+from ratefit.analysis.diagnostics import Diagnosis
+from ratefit.analysis.validation import Validation, cross_validate, hold_out
+from ratefit.api.reading import Data, further_extract, job_of, read_further, training_spec, usable
+from ratefit.api.results import Results
+from ratefit.config.spec import DataSpec
+from ratefit.data.checking import Plan
+from ratefit.data.partitions import threads
+from ratefit.errors import RatefitError
+from ratefit.messages import log
+from ratefit.pricing.tariff import able, named, why_not
+
+
+def diagnose(results: Results, names: Sequence[str]) -> Diagnosis:
+    models = [results.models[name] for name in usable(results, names)]
+    with job_of(results) as job:
+        return diagnostics.diagnose(models, job.portfolio, job.config.seed)
+
+
+def validate(
+    results: Results, folds: int | None, holdout: Data | None, names: Sequence[str], options: DataSpec
+) -> Validation:
+    if holdout is not None and folds is not None:
+        raise RatefitError("Give --folds or --holdout, not both.")
+    folds = 5 if folds is None else folds
+    if not 2 <= folds <= limits.FOLDS:
+        raise RatefitError(f"--folds must be from 2 to the limit of {limits.FOLDS}; it is {folds}.")
+    candidates = {name: results.models[name] for name in usable(results, names)}
+    models = named(candidates, names) if names else able(candidates)
+    for name, model in candidates.items():
+        if reason := why_not(model):
+            log.warning("Left out: %s, as %s.", name, reason)
+
+    if holdout is None:
+        with job_of(results) as job:
+            if folds > job.portfolio.records:
+                raise RatefitError(f"There are fewer records than the {folds} --folds. Ask for fewer.")
+            validation = cross_validate(models, job.config, job.portfolio, folds)
+    else:
+        variables = {name: each for model in models for name, each in model.variables.items() if each.price_at is None}
+        plan = Plan(models[0].roles, variables, tuple({model.offset: 0 for model in models if model.offset}))
+        extract = further_extract(holdout, options, plan, training_spec(results))
+        if plan.roles.policy and not any(model.panel for model in models) and not extract.has_column(plan.roles.policy):
+            plan = replace(plan, roles=replace(plan.roles, policy=None))
+        if any(model.panel for model in models):
+            with job_of(results) as job:
+                validation = hold_out(models, read_further(plan, extract, job.load), job.portfolio)
+        else:
+            with threads() as load:
+                validation = hold_out(models, read_further(plan, extract, load), None)
+    for warning in validation.warnings:
+        log.warning("%s", warning)
+    # The table keeps how it was scored and who was left out, for the report to repeat.
+    where = "a DataFrame" if isinstance(holdout, pd.DataFrame) else holdout and Path(holdout).name
+    scheme = f"hold-out on {where}" if where else f"{folds} folds"
+    return validation._replace(table=validation.table.assign(scheme=scheme, note=" ".join(validation.warnings)))

@@ -1,0 +1,115 @@
+"""Fit every model of a config."""
+
+import platform
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import scipy
+
+import ratefit
+from ratefit.analysis.checks import failed_checks
+from ratefit.analysis.comparison import comparison_table
+from ratefit.analysis.parameters import parameters_table
+from ratefit.analysis.significance import tests_table
+from ratefit.api.reading import Data, Job, job_for
+from ratefit.api.results import Results, model_warnings
+from ratefit.api.run import Run
+from ratefit.config.load import ConfigSource, read_config
+from ratefit.config.spec import Config, raise_together
+from ratefit.data.structure import Structure, structure_of
+from ratefit.engine.fitting import fit_model
+from ratefit.engine.problem import Workspace
+from ratefit.errors import RatefitError
+from ratefit.messages import log, progress
+from ratefit.output.model_file import FORMAT_VERSION
+from ratefit.pricing.premiums import premiums_table
+from ratefit.pricing.relativities import relativities_table
+from ratefit.pricing.tariff import as_tariff
+
+
+def fit(config: ConfigSource, data: Data | None = None, *, threads: int | None = None, scheduler: str | None = None) -> Run:
+    """Fit the models of a config, given as a path or a mapping. Nothing is written until `Run.save`.
+
+    `data`, a DataFrame or a path, takes the place of the config's own.
+    """
+    parsed = read_config(config)
+    return Run(fit_config(parsed, data, threads, scheduler), parsed)
+
+
+def fit_config(config: Config, data: Data | None, threads: int | None, scheduler: str | None) -> Results:
+    seconds: dict[str, float] = {}
+    started = time.perf_counter()
+    with job_for(config, data, threads, scheduler) as job:
+        seconds["reading"] = time.perf_counter() - started
+        config, portfolio = job.config, job.portfolio
+        structures, workspace, models = _structures(job), Workspace(portfolio), []
+        for number, (spec, structure) in enumerate(zip(config.models, structures, strict=True), 1):
+            progress("Fitting %s (%d of %d)", spec.name, number, len(structures))
+            with _timed(seconds, f"model {spec.name}"):
+                models.append(as_tariff(fit_model(spec, structure, workspace), config.average_cost, config.rebalance))
+        progress("Making the tables")
+        with _timed(seconds, "tables"):
+            tables = {
+                "parameters": parameters_table(models),
+                "comparison": comparison_table(models),
+                "tests": tests_table(models, portfolio),
+                "relativities": relativities_table(models, portfolio.classes),
+                "premiums": premiums_table(models, portfolio.classes),
+            }
+        failures = failed_checks(config.checks, models, portfolio)
+    warnings = [*job.intake.warnings, *config.notes, *model_warnings(models), *failures]
+    for warning in warnings:
+        log.warning("%s", warning)
+    frame = data if isinstance(data, pd.DataFrame) else None
+    record = _record(job, frame is None) | {"warnings": warnings, "failed_checks": failures, "timings": seconds}
+    return Results(record, {model.name: model for model in models}, tables, frame=frame)
+
+
+def _structures(job: Job) -> list[Structure]:
+    """Every model is checked against the data before any is fitted."""
+    structures, problems = [], []
+    for spec in job.config.models:
+        try:
+            structures.append(structure_of(spec, job.portfolio, job.config.origin))
+        except RatefitError as error:
+            problems.append(str(error))
+    raise_together(problems)
+    return structures
+
+
+def _record(job: Job, from_files: bool) -> dict[str, Any]:
+    config, portfolio = job.config, job.portfolio
+    versions = {library.__name__: library.__version__ for library in (ratefit, np, pd, pa, scipy)}
+    return {
+        "format_version": FORMAT_VERSION,
+        "versions": versions | {"python": platform.python_version()},
+        "config_file": config.origin.path and str(config.origin.path),
+        "config": config.resolved(),
+        "basis": job.basis,
+        "models": [spec.name for spec in config.models],
+        "data": {
+            "folder": str(Path(config.data.folder).resolve()) if from_files else None,
+            "files": job.extract.reading(),
+            "fingerprint": job.fingerprint,
+            "records_digest": portfolio.digest,
+            "rows_read": job.intake.rows_read,
+            "rows_set_aside": dict(job.intake.set_aside),
+            "rows_used": portfolio.rows,
+            "records": portfolio.records,
+            "exposure": portfolio.exposure,
+            "claims": portfolio.claims,
+        },
+    }
+
+
+@contextmanager
+def _timed(seconds: dict[str, float], name: str) -> Iterator[None]:
+    started = time.perf_counter()
+    yield
+    seconds[name] = time.perf_counter() - started

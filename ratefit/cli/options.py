@@ -1,0 +1,51 @@
+"""Arguments and options that several commands share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ratefit.errors import RatefitError
+
+
+class Format(StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+
+
+class Decimal(StrEnum):
+    point = "."
+    comma = ","
+
+
+ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="The YAML config.")]
+RunArgument = Annotated[
+    Path | None, typer.Argument(metavar="[RUN]", help="A run folder, or its config. Default: the last run fitted here.")
+]
+FormatOption = Annotated[Format, typer.Option("--format", help="How to print the table.")]
+ModelsOption = Annotated[list[str] | None, typer.Option("--model", metavar="NAME", help="A model to use; can be repeated.")]
+
+Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet.")]
+Encoding = Annotated[str | None, typer.Option(help="The file's encoding, such as cp1250.")]
+Separator = Annotated[str | None, typer.Option(help="The file's separator: one character, or tab.")]
+DecimalMark = Annotated[Decimal | None, typer.Option("--decimal", help="The file's decimal mark.")]
+HeaderRow = Annotated[int | None, typer.Option(min=1, max=10**6, help="The line or row of the header.")]
+FooterRows = Annotated[int | None, typer.Option(min=0, max=1000, help="Rows at the end that are not records.")]
+
+_READING_KEYS = ("sheet", "encoding", "separator", "decimal", "header_row", "footer_rows")
+
+
+@contextmanager
+def keys_as_options() -> Iterator[None]:
+    """The reader's messages name config keys. For a file on the command line, say which option does the same."""
+    try:
+        yield
+    except RatefitError as error:
+        options = [f"--{key.replace('_', '-')}" for key in _READING_KEYS if f"`{key}" in str(error)]
+        if not options:
+            raise
+        raise RatefitError(f"{error}\nFor a file named on the command line, use {' and '.join(options)}.") from None

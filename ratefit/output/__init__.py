@@ -1,0 +1,1 @@
+"""Tables and models to files, the terminal and the report."""

@@ -1,0 +1,43 @@
+"""Figures and labels as people read them, in the terminal and in the report."""
+
+import math
+import re
+from typing import Any
+
+_PLACES = {
+    **dict.fromkeys(("log_likelihood", "global_deviance", "aic", "sbc", "difference", "statistic"), 2),
+    **dict.fromkeys(("residual_deviance", "pearson_chi2", "premium_index", "mean_level"), 2),
+    **dict.fromkeys(("balance", "balance_std_error", "mean", "skewness", "excess_kurtosis"), 3),
+    **dict.fromkeys(("gini", "gini_std_error", "gini_difference", "gini_difference_std_error"), 4),
+    **dict.fromkeys(("log_score", "poisson_deviance", "log_score_std_error", "poisson_deviance_std_error"), 5),
+    **dict.fromkeys(("log_score_difference", "log_score_difference_std_error", "share"), 6),
+    "expected": 1,
+}
+_TOTALS = ("exposure", "claims", "observed", "n", "residual_df", "df", "rank", "level", "levels", "down", "up")
+
+
+def visible(text: object) -> str:
+    """Control characters spelt out, so that a label cannot move the cursor or break a drawing."""
+    return re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", lambda match: ascii(match[0])[1:-1], str(text))
+
+
+def figure(value: Any, column: str = "") -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else ""
+    if not isinstance(value, int | float):
+        return visible(value)
+    if isinstance(value, int) or math.isinf(value):
+        return f"{value:,}"
+    if column == "p_value" and value < 1e-4:
+        return "<0.0001"
+    if abs(value) >= 1e12:
+        return f"{value:.4g}"
+    if column in _TOTALS or column.startswith("after_"):
+        return f"{value:,.0f}" if abs(value) >= 100 or value.is_integer() else f"{value:.3g}"
+    if column in _PLACES:
+        return f"{round(value, _PLACES[column]) + 0.0:,.{_PLACES[column]}f}"
+    if abs(value) >= 100:
+        return f"{value:,.2f}"
+    return f"{value:.4f}" if abs(value) >= 0.01 or column == "p_value" or not value else f"{value:#.3g}"

@@ -1,0 +1,144 @@
+"""The run folder, and the manifest that tells ratefit's own files from anyone else's."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from ratefit.errors import RatefitError, listed
+from ratefit.output import atomic
+from ratefit.output.model_file import FORMAT_VERSION, check_version, damaged, parse_json
+
+MANIFEST, RUN = "manifest.json", "run.json"
+
+Files = Mapping[str, bytes | Iterable[bytes]]
+
+
+def sha256(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+@dataclass(frozen=True)
+class Manifest:
+    config: str | None  # the config that made the folder, relative to it
+    files: dict[str, dict[str, str]]  # name -> its `sha256`, and the `basis` that it was computed from
+
+    @classmethod
+    def read(cls, folder: Path) -> "Manifest":
+        name = str(folder / MANIFEST)
+        if not os.path.isfile(name):
+            return cls(None, {})
+        document = parse_json(Path(name).read_bytes(), name)
+        check_version(document, name)
+        try:
+            files = {key: {part: str(e[part]) for part in ("sha256", "basis")} for key, e in document["files"].items()}
+            config = document["config"] and os.fspath(document["config"])
+        except (AttributeError, KeyError, TypeError):
+            raise damaged(name, "its list of files is malformed") from None
+        return cls(config or None, {key: entry for key, entry in files.items() if atomic.is_inside(key)})
+
+    def made_by(self, folder: Path, config: Path | None) -> bool:
+        return self.config is not None and Path(os.path.normpath(folder.resolve() / self.config)) == config
+
+    def vouches_for(self, name: str, content: bytes) -> bool:
+        """Line ends aside, since version control may convert them."""
+        return name not in self.files or self.files[name]["sha256"] in map(sha256, _spellings(content))
+
+
+def _spellings(content: bytes) -> Iterator[bytes]:
+    yield content
+    yield content.replace(b"\r\n", b"\n")
+
+
+def relative(path: Path, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # another drive
+        return path.resolve().as_posix()
+
+
+def recover(folder: Path) -> None:
+    if atomic.interrupted(folder):
+        with _holding(folder):
+            pass
+
+
+def replace_run(folder: Path, files: Files, config: Path | None, keep_basis: str) -> None:
+    """Put a new run in the folder. Of the old files, only those computed from `keep_basis` are still true."""
+    with _holding(folder) as place:
+        old = Manifest.read(place)
+        kept = {name: entry for name, entry in old.files.items() if entry["basis"] == keep_basis and name not in files}
+        stale = [name for name in old.files if name not in files and name not in kept]
+        # A file that someone has edited since, or that is the config itself, is theirs.
+        remove = [name for name in stale if place / name != config and _is_as_written(place, name, old)]
+        manifest = Manifest(config and relative(config, place), kept)
+        _write(place, old, manifest, files, "run", remove, whole=True)
+
+
+def add_to_run(folder: Path, files: Files, run_digest: str) -> None:
+    with _holding(folder) as place:
+        if not (place / RUN).is_file() or sha256((place / RUN).read_bytes()) != run_digest:
+            raise RatefitError(f"{folder} was refitted while this command ran, so nothing was saved. Run it again.")
+        old = Manifest.read(place)
+        _write(place, old, old, files, "run", [], whole=False)
+
+
+def add_from_config(folder: Path, files: Files, config: Path | None, basis: str) -> None:
+    """For tables that need no fitted run. They outlast a fit of the same config and data."""
+    with _holding(folder) as place:
+        old = Manifest.read(place)
+        _write(place, old, Manifest(old.config or (config and relative(config, place)), old.files), files, basis, [], False)
+
+
+@contextmanager
+def _holding(folder: Path) -> Iterator[Path]:
+    try:
+        place = folder.resolve()
+        place.parent.mkdir(parents=True, exist_ok=True)
+        with atomic.locked(place):
+            atomic.finish_interrupted(place)
+            yield place
+    except OSError as error:
+        raise RatefitError(
+            f"Cannot write to {folder}: {error.strerror or error}. The folder is as it was.\n"
+            "Free some space, check the permissions, or choose another `output`."
+        ) from None
+
+
+def _is_as_written(folder: Path, name: str, manifest: Manifest) -> bool:
+    path = folder / name
+    if not path.is_file() or not path.resolve().is_relative_to(folder):
+        return False
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest() == manifest.files[name]["sha256"]
+
+
+def _write(
+    folder: Path, old: Manifest, new: Manifest, files: Files, basis: str, remove: list[str], whole: bool
+) -> None:
+    if os.path.lexists(folder) and not folder.is_dir():
+        raise RatefitError(f"{folder} is a file, not a folder. Choose another `output`.")
+    foreign = [name for name in files if os.path.lexists(folder / name) and (name not in old.files or (folder / name).is_dir())]
+    if foreign:
+        raise RatefitError(
+            f"{folder} holds {listed(foreign)}, which ratefit did not write and will not overwrite.\n"
+            "Move it away, or choose another `output`."
+        )
+    entries = dict(new.files)
+
+    def hashed(name: str, content: bytes | Iterable[bytes]) -> Iterator[bytes]:
+        digest = hashlib.sha256()
+        for chunk in [content] if isinstance(content, bytes) else content:
+            digest.update(chunk)
+            yield chunk
+        entries[name] = {"sha256": digest.hexdigest(), "basis": basis}
+
+    def manifest() -> Iterator[bytes]:
+        document = {"format_version": FORMAT_VERSION, "config": new.config, "files": dict(sorted(entries.items()))}
+        yield json.dumps(document, indent=1).encode() + b"\n"
+
+    # The manifest goes last, when the hashes of the others are known.
+    atomic.change(folder, {name: hashed(name, each) for name, each in files.items()} | {MANIFEST: manifest()}, remove, whole)

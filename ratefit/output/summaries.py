@@ -1,0 +1,87 @@
+"""Tables rearranged and headed for reading: what the terminal, the report and the workbook have in common."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ratefit.errors import counted
+from ratefit.output.figures import figure
+
+RELATIVITIES = {name: name for name in ("term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed")}
+TESTS = {"model": "model", "against": "against", "test": "test", "statistic": "statistic", "df": "df", "p_value": "p"}
+_WHO = {"model": "model", "experience": "experience rated"}
+_SCORES = {"log_score": "log score", "poisson_deviance": "Poisson deviance", "gini": "Gini"}
+VALIDATION = _WHO | {
+    key: heading
+    for name, title in (_SCORES | {"balance": "balance"}).items()
+    for key, heading in ((name, title), (f"{name}_std_error", "s.e."))
+}
+DIFFERENCES = _WHO | {
+    key: heading
+    for name, title in _SCORES.items()
+    for key, heading in ((f"{name}_difference", title), (f"{name}_difference_std_error", "s.e."))
+}
+MEASURES = {
+    "relativities": "relativities",
+    "premium_over_claims": "premium / claims",
+    "rsal": "RSAL",
+    "coefficient_of_variation": "coefficient of variation",
+    "efficiency": "Loimaranta efficiency",
+}
+DRIFT = {
+    "year": "year",
+    "mean_level": "mean level",
+    "mean_relativity": "mean relativity",
+    "premium_over_claims": "premium / claims",
+    "linear_premium_over_claims": "the same, linear",
+}
+
+
+class Grid(NamedTuple):
+    risk_class: str
+    premium: float
+    rows: pd.DataFrame
+    indices: pd.DataFrame  # years down, claims across
+
+
+def rows_of(table: pd.DataFrame, model: str) -> pd.DataFrame:
+    return table[table["model"] == model]
+
+
+def bonus_malus_grids(table: pd.DataFrame, most: int) -> list[Grid]:
+    """The first classes of one model's table."""
+    starts, grids = [*np.flatnonzero(table["years"] == 0), len(table)], []
+    for start, end in list(zip(starts, starts[1:], strict=False))[:most]:
+        rows = table.iloc[start:end]
+        levels = {name: figure(rows[name].tolist()[0]) for name in table.columns[1 : table.columns.get_loc("years")]}
+        name = ", ".join(f"{variable} {level}" for variable, level in levels.items() if level) or "all policies"
+        wide = rows.pivot(index="years", columns="claims", values="premium_index")
+        indices = wide.map(lambda value: figure(float(value), "premium_index")).rename(columns=str).reset_index()
+        grids.append(Grid(name, float(rows["premium"].iloc[0]), rows, indices))
+    return grids
+
+
+def counts(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
+    """One row for each claim count, and the headings."""
+    models = list(table["model"].unique())
+    first = rows_of(table, models[0])
+    wide = {
+        "claims": [f"{claims}{'+' * more}" for claims, more in zip(first["claims"], first["or_more"], strict=True)],
+        "observed": first["observed"].to_numpy(),
+    }
+    for number, model in enumerate(models):
+        wide[str(number)] = [figure(value, "expected") for value in rows_of(table, model)["expected"].tolist()]
+    return pd.DataFrame(wide), dict(zip(wide, ["claims", "observed", *models], strict=True))
+
+
+def ladder_rules(measures: pd.DataFrame) -> str:
+    levels, down, up = (int(measures[name].iloc[0]) for name in ("levels", "down", "up"))
+    rise = "to the top" if up == levels - 1 else f"up {up}"
+    return f"{levels} levels, down {down} for a claim-free year, {rise} for a claim"
+
+
+def ladder_columns(levels: pd.DataFrame) -> dict[str, str]:
+    columns = {"level": "level", "share": "long-run share", "relativity": "Norberg", "linear_relativity": "linear"}
+    rules = [name for name in levels.columns if name.startswith("after_")]
+    return columns | {name: f"after {counted(int(name[6:]), 'claim')}" for name in rules}

@@ -1,0 +1,100 @@
+"""Tables as CSV and JSON: full precision, the same bytes every time, and safe to open in a spreadsheet."""
+
+import json
+import math
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ratefit.data.cells import ANY_NUMBER, as_text
+
+_ROWS = 100_000
+_TEXT = ("model", "parameter", "term", "level", "family", "method", "link", "status", "variance_function")
+_MORE_TEXT = ("against", "test", "effect", "relativities", "scheme", "note")
+_WHOLE = ("iterations", "parameters", "year", "start")
+
+
+def to_arrow(table: pd.DataFrame) -> pa.Table:
+    columns = [pa.array(table.iloc[:, index], from_pandas=True) for index in range(table.shape[1])]
+    return pa.table(columns, names=[str(name) for name in table.columns])
+
+
+def csv_chunks(parts: Iterable[pa.Table]) -> Iterator[bytes]:
+    """Parts with the same columns, as one file."""
+    for index, part in enumerate(parts):
+        if not index:
+            yield ",".join(_csv_text(pa.array(part.column_names, pa.string())).to_pylist()).encode() + b"\n"
+        for start in range(0, part.num_rows, _ROWS):
+            cells = [_csv_cells(column.combine_chunks()) for column in part.slice(start, _ROWS).columns]
+            lines = pc.binary_join_element_wise(pc.binary_join_element_wise(*cells, ","), "", "\n")
+            ends = np.frombuffer(lines.buffers()[1], np.int32, len(lines) + 1)
+            yield lines.buffers()[2][ends[0] : ends[-1]].to_pybytes()
+
+
+def csv_bytes(table: pd.DataFrame) -> bytes:
+    return b"".join(csv_chunks([to_arrow(table)]))
+
+
+def _csv_cells(column: pa.Array) -> pa.Array:
+    kind = column.type
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        return pc.fill_null(column.cast(pa.string()), "")
+    coded = column if pa.types.is_dictionary(kind) else as_text(column).dictionary_encode()
+    return pc.fill_null(_csv_text(as_text(coded.dictionary)).take(coded.indices), "")
+
+
+def _csv_text(texts: pa.Array) -> pa.Array:
+    formula = pc.match_substring_regex(texts, r"^(['\s]*[-=+@]|[\t\r])")
+    formula = pc.and_(formula, pc.invert(pc.match_substring_regex(texts, ANY_NUMBER)))
+    texts = pc.if_else(formula, pc.binary_join_element_wise("'", texts, ""), texts)
+    wrapped = pc.binary_join_element_wise('"', pc.replace_substring(texts, '"', '""'), '"', "")
+    # A semicolon or tab is quoted too, or a spreadsheet in another locale would start a new cell there.
+    return pc.if_else(pc.match_substring_regex(texts, '[",;\t\r\n]'), wrapped, texts)
+
+
+def unguarded(texts: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(texts, r"^'(['\s]*[-=+@])", r"\1")
+
+
+def read_csv(content: bytes, text_columns: Collection[str] = (), number_columns: Collection[str] = ()) -> pd.DataFrame:
+    """One of ratefit's own tables, with its labels as they were and its numbers to the last bit."""
+    import pyarrow.csv
+
+    parsing = pyarrow.csv.ParseOptions(newlines_in_values=True)
+    written = pyarrow.csv.open_csv(pa.BufferReader(content), parse_options=parsing).schema.names
+    names = unguarded(pa.array(written)).to_pylist()
+    text = {*_TEXT, *_MORE_TEXT, *text_columns} - set(number_columns)
+    special = dict.fromkeys(("fixed", "experience"), pa.bool_()) | dict.fromkeys(_WHOLE, pa.int64())
+    kinds = [
+        pa.string() if name in text else pa.float64() if name in number_columns else special.get(name, pa.float64())
+        for name in names
+    ]
+    converting = pyarrow.csv.ConvertOptions(column_types=dict(zip(written, kinds, strict=True)), null_values=[""])
+    table = pyarrow.csv.read_csv(pa.BufferReader(content), parse_options=parsing, convert_options=converting)
+    columns = [unguarded(column) if column.type == pa.string() else column for column in table.columns]
+    return pa.table(columns, names=names).to_pandas()
+
+
+def json_chunks(parts: Iterable[pa.Table]) -> Iterator[bytes]:
+    """Strict JSON: a list with an object for each row."""
+    opening = b"[\n"
+    for part in parts:
+        for batch in part.to_batches(_ROWS):
+            rows = [json.dumps(strict(row), allow_nan=False, default=str) for row in batch.to_pylist()]
+            if rows:
+                yield opening + ",\n".join(rows).encode()
+                opening = b",\n"
+    yield b"[]\n" if opening == b"[\n" else b"\n]\n"
+
+
+def strict(value: Any) -> Any:
+    """NaN becomes null and infinity "inf", since JSON has neither."""
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    if isinstance(value, dict):
+        return {key: strict(item) for key, item in value.items()}
+    return [strict(item) for item in value] if isinstance(value, list | tuple) else value

@@ -1,0 +1,70 @@
+"""Tables for the terminal. No figure is ever cut short: a table that is too wide continues below."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import pandas as pd
+from rich import box
+from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ratefit.output.figures import figure, visible
+
+MOST_ROWS = 30
+_WIDEST_LABEL = 32
+
+
+class Terminal:
+    def __init__(self) -> None:
+        self.console = Console(markup=False, emoji=False, highlight=False)
+
+    def say(self, text: str, style: str = "") -> None:
+        self.console.print(Text(visible(text), style=style), soft_wrap=True)
+
+    def table(
+        self,
+        title: str,
+        table: pd.DataFrame,
+        columns: Mapping[str, str] | None = None,
+        keys: int = 1,
+        most: int = MOST_ROWS,
+        rest: Path | None = None,
+    ) -> None:
+        """Show `columns` under their headings. The first `keys` are repeated if it has to be split."""
+        columns = columns or {name: str(name) for name in table.columns}
+        shown = table.head(most)
+        cells = {name: [figure(value, name) for value in shown[name].tolist()] for name in columns}
+        names = [name for index, name in enumerate(columns) if index < keys or any(cells[name])]
+        numeric = {name for name in names if shown[name].dtype.kind in "iuf" or name.isdecimal()}
+        widths = {name: max(map(cell_len, [*visible(columns[name]).split(), *cells[name]]), default=1) for name in names}
+        widths |= {name: min(widths[name], _WIDEST_LABEL) for name in names if name not in numeric}
+        self.console.print()
+        self.say(title, "bold")
+        for part in self._parts(names, widths, keys):
+            needed = sum(widths[name] + 2 for name in part) - 2
+            spare = self.console.width - needed
+            drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+            for name in part:
+                heading = Text(visible(columns[name]))
+                extra = wanted if 0 < (wanted := heading.cell_len - widths[name]) <= spare else 0
+                spare -= extra
+                drawn.add_column(heading, justify="right" if name in numeric else "left", overflow="fold", width=widths[name] + extra)
+            for row in zip(*(cells[name] for name in part), strict=True):
+                drawn.add_row(*map(Text, row))
+            options = self.console.options.update(width=max(self.console.width, needed))
+            for line in self.console.render_lines(drawn, options, pad=False):
+                text = Text.assemble(*((segment.text, segment.style or "") for segment in line))
+                text.rstrip()
+                self.console.print(text, soft_wrap=True)
+        if len(table) > most:
+            self.say(f"... and {len(table) - most:,} more rows" + (f" in {rest}" if rest else ""), "dim")
+
+    def _parts(self, names: Sequence[str], widths: Mapping[str, int], keys: int) -> list[list[str]]:
+        parts = [list(names[:keys])]
+        for name in names[keys:]:
+            if len(parts[-1]) > keys and sum(widths[each] + 2 for each in parts[-1]) + widths[name] > self.console.width:
+                parts.append(list(names[:keys]))
+            parts[-1].append(name)
+        return parts

@@ -1,0 +1,133 @@
+"""Bayesian premiums by years observed and claims made."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ratefit import limits
+from ratefit.arrays import Z_95, Array
+from ratefit.config.models import number
+from ratefit.data.design import Design
+from ratefit.data.variables import Factor, Risks, Variable
+from ratefit.engine.model import FittedModel
+from ratefit.errors import RatefitError, nearest, quoted
+from ratefit.families.base import Family
+from ratefit.pricing.premiums import ClassColumns, tariff_factors
+
+MOST_CLASSES = 200
+_CELL_YEARS = 10
+
+Wanted = Mapping[str, Sequence[float]]  # variable -> level codes or values
+
+
+def posterior_mean(family: Family, claims: Array, log_mean: Array, *others: Array) -> Array:
+    """E[z | claims] = (K + 1) P(K + 1) / (mean P(K)): as accurate as the probabilities, however heavy the tail."""
+    if not others:
+        return np.ones(len(claims))
+    predictors = family.clip(log_mean, *others)
+    ratio = family.log_probability(claims + 1, *predictors) - family.log_probability(claims, *predictors)
+    return np.asarray((claims + 1) * np.exp(ratio - predictors[0]))
+
+
+def cells_warning(model: FittedModel) -> str | None:
+    years = model.statistics.exposure / model.statistics.n / model.roles.exposure_per_year
+    if years <= _CELL_YEARS or not model.family.parameters:
+        return None
+    return (
+        f"A record holds {years:,.0f} policy-years on average. Fitted to tariff cells, the dispersion measures "
+        "differences between cells, not between policyholders, so these bonus-malus figures understate what claims "
+        "say about a driver. If exposure is in days or months, set `exposure_per_year`."
+    )
+
+
+def parse_classes(given: Mapping[str, Sequence[str]], variables: Mapping[str, Variable]) -> Wanted:
+    wanted: dict[str, list[float]] = {}
+    for name, texts in given.items():
+        if name not in variables:
+            raise RatefitError(f"--class: {quoted(name)} is not a rating variable. {nearest(name, variables)}")
+        variable = variables[name]
+        if variable.price_at is not None:
+            raise RatefitError(f"--class: {quoted(name)} is a control, always priced at its `price_at`. Leave it out.")
+        for text in texts:
+            if isinstance(variable, Factor):
+                level = variable.level_of(text)
+                if level is None:
+                    advice = nearest(text, variable.levels)
+                    raise RatefitError(f"--class: {quoted(name)} has no level {quoted(text)}. {advice}")
+                wanted.setdefault(name, []).append(variable.code[level])
+            elif (0 if variable.transform else -limits.MAGNITUDE) < number(text) < limits.MAGNITUDE and len(texts) == 1:
+                wanted[name] = [number(text)]
+            else:
+                kind = "positive number" if variable.transform else "number"
+                raise RatefitError(f"--class: {quoted(name)} is a slope, and takes one {kind}; not {quoted(text)}.")
+    return wanted
+
+
+def choose_classes(model: FittedModel, risks: Risks, exposure: Array, wanted: Wanted) -> Risks:
+    """The observed classes that match, most exposure first; or the one class that `wanted` spells out in full."""
+    factors = tariff_factors(model.variables)
+    matching = np.ones(len(risks), dtype=bool)
+    for name in set(factors) & set(wanted):
+        matching &= np.isin(risks.codes[name], wanted[name])
+    rows = np.flatnonzero(matching)
+    rows = rows[np.argsort(-exposure[rows], kind="stable")][: None if wanted else MOST_CLASSES]
+    codes = {name: risks.codes[name][rows] for name in factors}
+    values = {name: column[rows] for name, column in risks.values.items()}
+    if not len(rows):
+        if unnamed := [name for name in factors if len(wanted.get(name, ())) != 1]:
+            raise RatefitError(
+                f"--class: no class of the portfolio has those levels. To price one all the same, also give one level "
+                f"each of {', '.join(map(quoted, unnamed))}."
+            )
+        codes = {name: np.array(wanted[name], dtype=np.intp) for name in factors}
+        values = {name: np.atleast_1d(np.average(column, weights=exposure)) for name, column in risks.values.items()}
+    size = max(len(rows), 1)
+    values |= {name: np.full(size, wanted[name][0]) for name in values if name in wanted}
+    return Risks.of_classes(size, codes, values).priced(model.variables)
+
+
+def bonus_malus_table(model: FittedModel, risks: Risks, years: int, claims: int, columns: ClassColumns) -> pd.DataFrame:
+    year, count = np.divmod(np.arange(claims, (years + 1) * (claims + 1)), claims + 1)
+    count[0] = 0  # year 0 has the one row, for no claims
+    cells, designs = len(year), model.designs(risks)
+    log_rate, *others = model.predictors(risks, designs)
+    row, year, count = np.repeat(np.arange(len(risks)), cells), np.tile(year, len(risks)), np.tile(count, len(risks))
+
+    known = ~np.isnan([log_rate, *others]).any(axis=0)
+    factor, margin = np.where(known[row], 1.0, np.nan), np.zeros(len(row))
+    if others:
+        margin[np.isinf(others[0])[row] & (year > 0)] = np.nan
+        live = np.flatnonzero((known & np.isfinite(others[0]))[row] & (year > 0))
+        log_mean = log_rate[row[live]] + np.log(year[live] * model.roles.exposure_per_year)
+        predictors = model.family.clip(log_mean, others[0][row[live]])
+        before, after = (model.family.derivatives(count[live] + extra, *predictors) for extra in (0.0, 1.0))
+        factor[live] = (count[live] + 1) * np.exp(after.log_probability - before.log_probability - predictors[0])
+        # The delta method on the log of the index, so that an interval stays above 0.
+        a, b = after.score[0] - before.score[0] - 1, after.score[1] - before.score[1]
+        by_rate, between, by_dispersion = _class_covariances(model, designs, log_rate)[:, row[live]]
+        margin[live] = Z_95 * np.sqrt(np.maximum(a * a * by_rate + 2 * a * b * between + b * b * by_dispersion, 0))
+    with np.errstate(over="ignore"):
+        figures = {
+            "years": year,
+            "claims": count,
+            "premium_index": 100 * factor,
+            "lower": 100 * factor * np.exp(-margin),
+            "upper": 100 * factor * np.exp(margin),
+            "premium": model.rates(risks).premium[row] * factor,
+        }
+    return pd.DataFrame(columns.write(model, risks, cells) | figures)
+
+
+def _class_covariances(model: FittedModel, designs: list[Design], log_rate: Array) -> Array:
+    """For each class: the variance of its log rate, the covariance with its dispersion, and that one's variance."""
+    result = np.empty((3, len(log_rate)))
+    mean, dispersion = model.form.slices
+    for start in range(0, len(log_rate), 1000):
+        rows = slice(start, start + 1000)
+        x, z = designs[0].dense(rows), designs[1].dense(rows)
+        if model.link == "identity":
+            x = x * np.exp(-log_rate[rows, None])
+        for entry, (left, j, k, right) in enumerate(((x, mean, mean, x), (x, mean, dispersion, z), (z, dispersion, dispersion, z))):
+            result[entry, rows] = ((left @ model.covariance[j, k]) * right).sum(axis=1)
+    return result
