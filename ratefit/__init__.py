@@ -15,7 +15,14 @@ __version__ = "0.1.0"
 __all__ = ["RatefitError", "Run", "anova", "fit", "load", "mixed_poisson", "select"]
 
 # Resolved on first use, so that `ratefit --help` does not wait for NumPy and pandas.
-_HOMES = {"fit": "api.fitting", "load": "api.run", "Run": "api.run", "mixed_poisson": "families.user_law", "anova": "api.choosing", "select": "api.choosing",}
+_HOMES = {
+    "fit": "api.fitting",
+    "load": "api.run",
+    "Run": "api.run",
+    "mixed_poisson": "families.user_law",
+    "anova": "api.choosing",
+    "select": "api.choosing",
+}
 
 
 def __getattr__(name: str) -> Any:

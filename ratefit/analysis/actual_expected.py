@@ -26,7 +26,9 @@ def actual_expected(model: FittedModel, portfolio: Portfolio) -> ActualExpected:
 
     def table(group: Array, labels: list[str]) -> pd.DataFrame:
         total, actual, expected = (sum_by(group, each, len(labels)) for each in (years, claims, rate * exposure))
-        return pd.DataFrame({"label": labels, "exposure": total, "actual": actual / total, "expected": expected / total})
+        return pd.DataFrame(
+            {"label": labels, "exposure": total, "actual": actual / total, "expected": expected / total}
+        )
 
     by_variable = {}
     for name, variable in portfolio.variables.items():
@@ -35,7 +37,10 @@ def actual_expected(model: FittedModel, portfolio: Portfolio) -> ActualExpected:
             by_variable[name] = table(values.astype(np.intp), list(variable.levels))
         else:
             group, lows, highs = _even_groups(values, exposure)
-            spans = [_short(low) if low == high else f"{_short(low)} to {_short(high)}" for low, high in zip(lows, highs, strict=True)]
+            spans = [
+                _short(low) if low == high else f"{_short(low)} to {_short(high)}"
+                for low, high in zip(lows, highs, strict=True)
+            ]
             by_variable[name] = table(group, spans)
     group, lows, _ = _even_groups(rate, exposure)
     return ActualExpected(by_variable, table(group, [str(number + 1) for number in range(len(lows))]))

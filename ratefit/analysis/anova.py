@@ -28,7 +28,9 @@ def anova_table(refitter: Refitter, interactions: bool) -> pd.DataFrame:
     for pair in combinations(factors, 2) if interactions else ():
         if not any(term >= set(pair) for term in present):
             try:
-                tried = refitter.fit(changed(terms, "mean", (*terms["mean"], pair)), fitted, f"trying {term_name(pair)}")
+                tried = refitter.fit(
+                    changed(terms, "mean", (*terms["mean"], pair)), fitted, f"trying {term_name(pair)}"
+                )
                 rows.append(_row(term_name(pair), tried, fitted, "tried"))
             except RatefitError as error:
                 log.warning("%s was not tried. %s", term_name(pair), error)

@@ -37,7 +37,9 @@ def diagnose(models: Sequence[FittedModel], portfolio: Portfolio, seed: int) -> 
         counts.append(pd.DataFrame({"model": model.name, **columns}))
         residuals[model.name] = np.concatenate(parts)
     quantiles = [_quantiles(name, values) for name, values in residuals.items()]
-    return Diagnosis(pd.concat(counts, ignore_index=True), pd.DataFrame(residuals), pd.concat(quantiles, ignore_index=True))
+    return Diagnosis(
+        pd.concat(counts, ignore_index=True), pd.DataFrame(residuals), pd.concat(quantiles, ignore_index=True)
+    )
 
 
 def residual_moments(residuals: pd.DataFrame) -> pd.DataFrame:
@@ -50,13 +52,17 @@ def _largest(records: Records) -> list[float]:
     return [float(records.claims.max(initial=0))]
 
 
-def _block(records: Records, model: FittedModel, last: int, seed: int, thinning: float) -> tuple[Array, Array, list[Array]]:
+def _block(
+    records: Records, model: FittedModel, last: int, seed: int, thinning: float
+) -> tuple[Array, Array, list[Array]]:
     family, claims = model.family, records.claims
     predictors = family.clip(*model.block(records).row_predictors(model.coefficients))
     lattice = Lattice(*predictors)
     weight, expected = lattice.gather(records.weight), np.zeros(last + 1)
     for count in range(last):
-        expected[count] = weight @ np.exp(family.log_probability(np.full(len(weight), float(count)), *lattice.predictors))
+        expected[count] = weight @ np.exp(
+            family.log_probability(np.full(len(weight), float(count)), *lattice.predictors)
+        )
     observed = sum_by(np.minimum(claims, last).astype(np.intp), records.weight, last + 1)
 
     below, at = log_below(family, claims, *predictors), family.log_probability(claims, *predictors)

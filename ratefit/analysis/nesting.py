@@ -18,7 +18,9 @@ def boundary_coefficients(small: FittedModel, large: FittedModel, portfolio: Por
         return None
     links = [{"mean": model.link} | {p.name: p.link.name for p in model.family.parameters} for model in (small, large)]
     for name in small.layouts:
-        if (links[0][name] != links[1][name] and not _link_free(small, name)) or not _spans(large, small, name, portfolio):
+        if (links[0][name] != links[1][name] and not _link_free(small, name)) or not _spans(
+            large, small, name, portfolio
+        ):
             return None
     further = [parameter for parameter in large.family.parameters if parameter.name not in small.layouts]
     if any((large.states[large.part(parameter.name)] == FIXED).any() for parameter in further):

@@ -33,7 +33,9 @@ from ratefit.pricing.relativities import relativities_table
 from ratefit.pricing.tariff import as_tariff
 
 
-def fit(config: ConfigSource, data: Data | None = None, *, threads: int | None = None, scheduler: str | None = None) -> Run:
+def fit(
+    config: ConfigSource, data: Data | None = None, *, threads: int | None = None, scheduler: str | None = None
+) -> Run:
     """Fit the models of a config, given as a path or a mapping. Nothing is written until `Run.save`.
 
     `data`, a DataFrame or a path, takes the place of the config's own.

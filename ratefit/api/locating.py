@@ -59,7 +59,9 @@ def find_run(given: Path | None) -> Path:
     for folder in filter(None, (_last_run(), Path(os.path.normpath(own)))):
         if Manifest.read(folder).made_by(folder, given.resolve()):
             return folder
-    raise RatefitError(f"{given} has no run of its own in {own}.\nRun `ratefit fit {given}` first, or name a run folder.")
+    raise RatefitError(
+        f"{given} has no run of its own in {own}.\nRun `ratefit fit {given}` first, or name a run folder."
+    )
 
 
 def _last_run() -> Path | None:

@@ -3,16 +3,14 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
+from ratefit.api.locating import find_run
 from ratefit.api.reading import Data, further_extract, read_further, training_spec
 from ratefit.api.results import Results, open_results
-from ratefit.api.locating import find_run
-from ratefit.output.model_file import load_model
-from ratefit.output.prediction_files import check_destination, write_predictions
-from pathlib import Path
 from ratefit.arrays import Array
 from ratefit.config.spec import DataSpec
 from ratefit.data.cells import Cells
@@ -24,6 +22,8 @@ from ratefit.data.variables import Slope
 from ratefit.engine.model import FittedModel
 from ratefit.errors import RatefitError, counted, quoted
 from ratefit.messages import log, progress
+from ratefit.output.model_file import load_model
+from ratefit.output.prediction_files import check_destination, write_predictions
 from ratefit.output.tables import csv_chunks, unguarded
 from ratefit.pricing.bonus_malus import cells_warning
 from ratefit.pricing.experience import Histories
@@ -52,7 +52,9 @@ class _Pricer:
         model = self.model
         rates = model.rates(records.risks, records.offsets[model.offset] if model.offset else 1.0)
         years = records.exposure / model.roles.exposure_per_year
-        figures = dict(zip(FIGURES, (rates.frequency, rates.frequency * years, rates.variance, rates.premium), strict=True))
+        figures = dict(
+            zip(FIGURES, (rates.frequency, rates.frequency * years, rates.variance, rates.premium), strict=True)
+        )
         if self.histories:
             factor = self.histories.factors(self.histories.find(records))
             figures |= dict(zip(EXPERIENCE, (factor, factor * rates.premium), strict=True))
@@ -109,7 +111,9 @@ class Predictions:
                 with np.errstate(all="ignore"):
                     figures = pricer.figures(checked, records)
                 columns = [*map(_as_given, whole.table.columns), pa.repeat(pricer.model.name, len(whole))]
-                yield pa.table([*columns, *(pa.array(each, from_pandas=True) for each in figures.values())], self.titles)
+                yield pa.table(
+                    [*columns, *(pa.array(each, from_pandas=True) for each in figures.values())], self.titles
+                )
 
     def save(self) -> Path | None:
         """Write them to the output file, or else to the run folder if there is one that can take them."""
@@ -178,9 +182,13 @@ def _as_given(column: pa.ChunkedArray) -> pa.Array:
 def _histories(model: FittedModel, history: Data, options: DataSpec, training: DataSpec | None) -> Histories:
     plan = Plan(replace(model.roles, weights=None), model.variables, (model.offset,) if model.offset else (), True)
     extract = further_extract(history, replace(options, sheet=None, header_row=None, footer_rows=None), plan, training)
-    held = {name: v for name, v in model.variables.items() if v.price_at is not None and not extract.has_column(v.column)}
+    held = {
+        name: v for name, v in model.variables.items() if v.price_at is not None and not extract.has_column(v.column)
+    }
     for name in held:
-        log.warning("%s has no %s, so its expected claims are taken at that control's `price_at`.", extract.name, quoted(name))
+        log.warning(
+            "%s has no %s, so its expected claims are taken at that control's `price_at`.", extract.name, quoted(name)
+        )
     plan = replace(plan, variables={name: each for name, each in model.variables.items() if name not in held})
     with threads() as load:
         return Histories.of(model, read_further(plan, extract, load).blocks)
@@ -197,7 +205,9 @@ def _unseen_cells(model: FittedModel, checked: Checked, records: Records) -> Fau
             level = ":".join(factor.levels[risks.row_codes(factor.name)[first]] for factor in term.factors)
             what = f"the combination {quoted(level)} was not seen in the fit"
             advice = "To price it, merge levels with `groups` or drop the interaction, and refit."
-            faults[term.name, ""] = Fault(f"{checked.place.at(first)}, {quoted(term.name)}", what, advice, int(rows.sum()))
+            faults[term.name, ""] = Fault(
+                f"{checked.place.at(first)}, {quoted(term.name)}", what, advice, int(rows.sum())
+            )
     return faults
 
 
@@ -240,7 +250,13 @@ def _tell(pricer: _Pricer, tally: Counter[str], extract: Extract) -> None:
         if isinstance(slope, Slope) and tally[f"beyond {name}"]:
             log.warning(
                 "%s: %s is beyond the fitted range of %s to %s in %s, whose premiums are extrapolated.",
-                *(model.name, quoted(name), f"{slope.low:.10g}", f"{slope.high:.10g}", counted(tally[f"beyond {name}"], "row")),
+                *(
+                    model.name,
+                    quoted(name),
+                    f"{slope.low:.10g}",
+                    f"{slope.high:.10g}",
+                    counted(tally[f"beyond {name}"], "row"),
+                ),
             )
     for warning in dict.fromkeys([*extract.warnings, *filter(None, [pricer.histories and cells_warning(model)])]):
         log.warning("%s", warning)

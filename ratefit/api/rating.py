@@ -23,7 +23,9 @@ def bonus_malus(
 ) -> pd.DataFrame:
     for flag, value, least, limit in (("years", years, 0, limits.YEARS), ("claims", claims, 0, limits.TABLE_CLAIMS)):
         if not isinstance(value, int | np.integer) or not least <= value <= limit:
-            raise RatefitError(f"--{flag} must be a whole number from {least} to the limit of {limit:,}; it is {value}.")
+            raise RatefitError(
+                f"--{flag} must be a whole number from {least} to the limit of {limit:,}; it is {value}."
+            )
     models = named(results.models, names, risk_level=True) if names else able(results.models, risk_level=True)
     columns = results.class_columns
     wanted = parse_classes(classes, columns.variables)
@@ -42,8 +44,14 @@ def bonus_malus(
     repeat_warnings(models)
     _warn_of_cells(models)
     if not wanted and (most := max(len(risks) for risks, _ in observed)) > MOST_CLASSES:
-        log.warning("The table has the %d classes with most exposure, of %s. Choose others with --class.", MOST_CLASSES, f"{most:,}")
-    tables = [bonus_malus_table(model, risks, years, claims, columns) for model, risks in zip(models, chosen, strict=True)]
+        log.warning(
+            "The table has the %d classes with most exposure, of %s. Choose others with --class.",
+            MOST_CLASSES,
+            f"{most:,}",
+        )
+    tables = [
+        bonus_malus_table(model, risks, years, claims, columns) for model, risks in zip(models, chosen, strict=True)
+    ]
     return pd.concat(tables, ignore_index=True)
 
 

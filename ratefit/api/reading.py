@@ -47,7 +47,9 @@ class Job:
 
 
 @contextmanager
-def job_for(config: Config, data: Data | None, workers: int | None = None, scheduler: str | None = None) -> Iterator[Job]:
+def job_for(
+    config: Config, data: Data | None, workers: int | None = None, scheduler: str | None = None
+) -> Iterator[Job]:
     if workers is not None and not 1 <= workers <= limits.THREADS:
         raise RatefitError(f"--threads must be from 1 to the limit of {limits.THREADS:,}; it is {workers}.")
     frame = data if isinstance(data, pd.DataFrame) else None
@@ -79,7 +81,9 @@ def job_of(results: Results) -> Iterator[Job]:
         try:
             current = fingerprint(find_files(config.data))
         except RatefitError as error:
-            raise RatefitError(f"This command reads the run's data again, which has moved or changed.\n{error}") from None
+            raise RatefitError(
+                f"This command reads the run's data again, which has moved or changed.\n{error}"
+            ) from None
     elif results.frame is not None:
         current = _frame_fingerprint(results.frame)
     else:

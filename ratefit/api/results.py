@@ -59,7 +59,9 @@ class Results:
             raise RatefitError(f"{self.folder} was refitted after it was opened. Open it again.")
         columns = self.class_columns
         text = columns.text_titles if name == "premiums" else []
-        numbers = set(columns.titles.values()) - set(text) if name == "premiums" else {"level"} if name == "scale" else ()
+        numbers = (
+            set(columns.titles.values()) - set(text) if name == "premiums" else {"level"} if name == "scale" else ()
+        )
         try:
             return read_csv(content, text, numbers)
         except ValueError as error:
@@ -126,7 +128,7 @@ def open_results(folder: Path, families: Iterable[Family] = ()) -> Results:
     families = list(families)
     for _ in range(20):
         run_folder.recover(folder)
-        content = _read(folder / RUN, "There is no fitted run in {}. Run `ratefit fit CONFIG` first.".format(folder))
+        content = _read(folder / RUN, f"There is no fitted run in {folder}. Run `ratefit fit CONFIG` first.")
         try:
             results = _open(folder, content, families)
         except RatefitError:

@@ -93,7 +93,9 @@ class Run:
         }
         return rating.bonus_malus(self._results, years, claims, _names(model), wanted)
 
-    def scale(self, levels: int, up: int | str, *, down: int = 1, start: int | None = None, model: Models = None) -> Scale:
+    def scale(
+        self, levels: int, up: int | str, *, down: int = 1, start: int | None = None, model: Models = None
+    ) -> Scale:
         """Price a ladder. The result has the tables `levels`, `measures` and `drift`."""
         return rating.scale(self._results, Ladder.of(levels, down, up), start, _names(model))
 

@@ -54,7 +54,9 @@ def init(
 
 def fit(
     config: ConfigArgument,
-    output: Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder, in place of the config's.")] = None,
+    output: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The run folder, in place of the config's.")
+    ] = None,
     data: Annotated[str | None, typer.Option(metavar="FILE", help="The data, in place of the config's.")] = None,
     threads: Annotated[int | None, typer.Option(metavar="N", help="Threads to use. Default: every core.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, or `local`.")] = None,

@@ -27,7 +27,9 @@ RunArgument = Annotated[
     Path | None, typer.Argument(metavar="[RUN]", help="A run folder, or its config. Default: the last run fitted here.")
 ]
 FormatOption = Annotated[Format, typer.Option("--format", help="How to print the table.")]
-ModelsOption = Annotated[list[str] | None, typer.Option("--model", metavar="NAME", help="A model to use; can be repeated.")]
+ModelsOption = Annotated[
+    list[str] | None, typer.Option("--model", metavar="NAME", help="A model to use; can be repeated.")
+]
 
 Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet.")]
 Encoding = Annotated[str | None, typer.Option(help="The file's encoding, such as cp1250.")]

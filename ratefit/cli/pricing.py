@@ -56,7 +56,9 @@ def predict(
     ] = None,
     model: ModelsOption = None,
     history: Annotated[str | None, typer.Option(metavar="FILE", help="Past claims, for experience factors.")] = None,
-    output: Annotated[Path | None, typer.Option(metavar="FILE", help="A .csv, .csv.gz, .parquet or .xlsx file.")] = None,
+    output: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A .csv, .csv.gz, .parquet or .xlsx file.")
+    ] = None,
     format: FormatOption = Format.table,
     sheet: options.Sheet = None,
     encoding: options.Encoding = None,

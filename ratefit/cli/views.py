@@ -49,7 +49,7 @@ def _ranking(terminal: Terminal, table: pd.DataFrame, by: str, brief: bool) -> N
     name = by.upper() if by != "deviance" else "global deviance"
     scores = {"aic": "AIC"} if brief else {"global_deviance": "global deviance", "aic": "AIC", "sbc": "SBC"}
     columns = keys | {"status": "status", "parameters": "params"} | ({"log_likelihood": "log-lik."} if brief else {})
-    columns |= scores | {"difference": f"{name} above best"} | ({"balance": "balance"} if brief else {})
+    columns |= scores | {"difference": "above best"} | ({"balance": "balance"} if brief else {})
     terminal.table(f"Ranking by {name}", table, columns, len(keys), most=len(table))
     spread = {"dispersion": "dispersion", "dispersion_std_error": "std. error", "variance_function": "variance"}
     if not brief:
@@ -62,7 +62,13 @@ def _ranking(terminal: Terminal, table: pd.DataFrame, by: str, brief: bool) -> N
 def show_comparison(terminal: Terminal, table: pd.DataFrame, by: str, runs: Sequence[Results]) -> None:
     _ranking(terminal, table, by, brief=False)
     if len(runs) == 1 and len(tests := runs[0].table("tests")):
-        terminal.table("Tests", tests, summaries.TESTS, 2, rest=(runs[0].folder or Path()) / "tests.csv")
+        terminal.table(
+            "Tests",
+            tests.assign(test=tests["test"].map(summaries.TEST_NAMES)),
+            summaries.TESTS,
+            2,
+            rest=(runs[0].folder or Path()) / "tests.csv",
+        )
 
 
 def show_bonus_malus(terminal: Terminal, table: pd.DataFrame, classes: int, folder: Path) -> None:
@@ -95,7 +101,9 @@ def show_selection(terminal: Terminal, selected: "Selected", folder: Path) -> No
     columns = {name: name for name in ("step", "parameter", "action", "term")}
     columns |= {"global_deviance": "global deviance", "aic": "AIC", "sbc": "SBC"}
     for model, keys in selected.config["models"].items():
-        terminal.table(f"{model}: steps taken", summaries.rows_of(selected.steps, model), columns, most=len(selected.steps))
+        terminal.table(
+            f"{model}: steps taken", summaries.rows_of(selected.steps, model), columns, most=len(selected.steps)
+        )
         for parameter in ("mean", "dispersion"):
             if parameter in keys:
                 terminal.say(f"{parameter}: [{', '.join(keys[parameter])}]")
@@ -106,7 +114,9 @@ def show_selection(terminal: Terminal, selected: "Selected", folder: Path) -> No
 def show_diagnosis(terminal: Terminal, found: "Diagnosis", folder: Path) -> None:
     from ratefit.analysis.diagnostics import residual_moments
 
-    terminal.table("Records by claim count: observed, and expected by each model", *summaries.counts(found.counts), most=40)
+    terminal.table(
+        "Records by claim count: observed, and expected by each model", *summaries.counts(found.counts), most=40
+    )
     title = "Randomised quantile residuals (the right model gives about 0, 1, 0 and 0)"
     terminal.table(title, residual_moments(found.residuals))
     _saved(terminal, folder, "counts.csv, qq.png, qq.csv")
@@ -123,7 +133,9 @@ def show_validation(terminal: Terminal, table: pd.DataFrame, folder: Path) -> No
 def show_scale(terminal: Terminal, priced: "Scale", folder: Path) -> None:
     for model in priced.levels["model"].unique():
         levels, measures, drift = (summaries.rows_of(table, model) for table in priced)
-        terminal.table(f"{model}: {summaries.ladder_rules(measures)}", levels, summaries.ladder_columns(levels), most=100)
+        terminal.table(
+            f"{model}: {summaries.ladder_rules(measures)}", levels, summaries.ladder_columns(levels), most=100
+        )
         terminal.table("In the long run", measures, summaries.MEASURES)
         years = drift[drift["year"].isin([0, 1, 2, 3, 4, 5, 10, 15, 20, 30])]
         terminal.table(f"Year by year, if everyone starts at level {measures['start'].iloc[0]}", years, summaries.DRIFT)
@@ -134,7 +146,7 @@ def show_predictions(terminal: Terminal, predictions: "Predictions", saved: Path
     first = next(iter(predictions)).slice(0, 10).to_pandas()
     first.insert(0, " ", range(1, len(first) + 1))
     own = predictions.titles[predictions.titles.index("model") :]
-    columns = {" ": "row"} | {name: name.replace("_", " ") for name in (*predictions.titles[:-len(own)][:1], *own)}
+    columns = {" ": "row"} | {name: name for name in (*predictions.titles[: -len(own)][:1], *own)}
     terminal.table(f"The first {len(first)} of {counted(predictions.rows, 'row')}", first, columns)
     terminal.say("")
     terminal.say(f"Saved in {saved}" if saved else "Use --output or --format csv for every row and column.", "dim")

@@ -111,7 +111,9 @@ class _Checker:
         self.cells, self.plan, self.roles = cells, plan, plan.roles
         size = len(cells)
         fixed = 1.0 if isinstance(self.roles.exposure, str) else self.roles.exposure
-        self.out = Checked(cells.place, np.ones(size, bool), constant(0, size), constant(fixed, size), constant(1, size))
+        self.out = Checked(
+            cells.place, np.ones(size, bool), constant(0, size), constant(fixed, size), constant(1, size)
+        )
         self.out.set_aside[BLANK] = cells.blank_rows
 
     def run(self) -> Checked:
@@ -254,4 +256,6 @@ class _Checker:
             text = self.cells.text_at(column, first)
             where = f"{self.cells.place.at(first)}, column {quoted(column)}"
             value = quoted(text) if quote else text[:60]
-            self.out.faults[column, what] = Fault(where, value + what[2:] if what.startswith("{}") else what, advice, int(rows.sum()))
+            self.out.faults[column, what] = Fault(
+                where, value + what[2:] if what.startswith("{}") else what, advice, int(rows.sum())
+            )

@@ -118,7 +118,9 @@ def _doubtful_levels(factor: Factor) -> list[str]:
     return warnings
 
 
-def _declared_shape(slope: Slope, spec: VariableSpec, spreads: list[Array], faults: list[tuple[str, str, str]]) -> Slope:
+def _declared_shape(
+    slope: Slope, spec: VariableSpec, spreads: list[Array], faults: list[tuple[str, str, str]]
+) -> Slope:
     if spec.price_at is not None:
         slope = replace(slope, price_at=number(spec.price_at))
         if not (0 if slope.transform else -limits.MAGNITUDE) < number(spec.price_at) < limits.MAGNITUDE:

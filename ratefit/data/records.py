@@ -105,7 +105,9 @@ def split_by_policy(records: Records, buckets: int) -> list[Records]:
 def join_policies(parts: Sequence[Records]) -> Records:
     """One block from parts that between them hold every row of their policies."""
     first = parts[0]
-    claims, exposure, weight = (np.concatenate([getattr(p, name) for p in parts]) for name in ("claims", "exposure", "weight"))
+    claims, exposure, weight = (
+        np.concatenate([getattr(p, name) for p in parts]) for name in ("claims", "exposure", "weight")
+    )
     risks = Risks.of_rows(
         len(claims),
         {name: np.concatenate([part.risks.row_codes(name) for part in parts]) for name in first.risks.codes},

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -77,16 +78,20 @@ class Slope:
     def transformed(self, values: Array) -> Array:
         return np.log(values) if self.transform else values
 
+    def spline(self) -> Any:
+        """One curve per coefficient, which is the spline's height at a knot against its height at the middle knot."""
+        from scipy.interpolate import CubicSpline
+
+        heights = np.delete(np.eye(len(self.knots)), self.base_knot, axis=1)
+        return CubicSpline(self.transformed(np.array(self.knots)), heights, bc_type="natural")
+
     def basis(self, values: Array) -> list[Array]:
-        """One column per coefficient. A spline's coefficient is its height at a knot, against the middle knot."""
+        """One column per coefficient. Beyond its end knots, a spline goes straight on."""
         at = self.transformed(values)
         if not self.knots:
             return [at]
-        from scipy.interpolate import CubicSpline
-
-        knots = self.transformed(np.array(self.knots))
-        spline = CubicSpline(knots, np.delete(np.eye(len(knots)), self.base_knot, axis=1), bc_type="natural")
-        inside = np.clip(at, knots[0], knots[-1])
+        spline = self.spline()
+        inside = np.clip(at, spline.x[0], spline.x[-1])
         heights, beyond = spline(inside), np.flatnonzero(at != inside)
         heights[beyond] += spline(inside[beyond], 1) * (at - inside)[beyond, None]
         return list(np.ascontiguousarray(heights.T))

@@ -110,7 +110,9 @@ def _solved(model: FittedModel, problem: Problem, solution: Solution, at_limit: 
         undetermined[part.start] = np.abs(flat[part.start]).max(initial=0) > PROBE_TOLERANCE
 
     additive = problem.link == "identity"
-    zero_rates = additive and bool(solution.barrier) and starts.lowest_rate(problem.blocks, solution.coefficients) < _ZERO_RATE
+    zero_rates = (
+        additive and bool(solution.barrier) and starts.lowest_rate(problem.blocks, solution.coefficients) < _ZERO_RATE
+    )
     notes = []
     if solution.basis is not None:
         notes.append(
@@ -158,7 +160,9 @@ def _covariance(model: FittedModel, problem: Problem, objective: Objective, solu
 def _alias_probes(problem: Problem) -> Array:
     if not problem.aliased.any():
         return np.zeros((len(problem.free), 0))
-    parts = [probes(each.relations) if each.aliased.any() else np.zeros((len(each.aliased), 2)) for each in problem.columns]
+    parts = [
+        probes(each.relations) if each.aliased.any() else np.zeros((len(each.aliased), 2)) for each in problem.columns
+    ]
     return problem.unscaled(np.concatenate(parts), in_rate_units=True)
 
 

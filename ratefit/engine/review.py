@@ -154,7 +154,8 @@ def _limits(model: FittedModel, found: _Review, portfolio: Portfolio) -> list[st
             + merge
         ),
         ("dispersion", "absent"): "there is no overdispersion in {}, so the fit there is at its Poisson limit.",
-        ("dispersion", "unknown"): "the dispersion cannot be estimated in {}: variances and indices are empty. " + merge,
+        ("dispersion", "unknown"): "the dispersion cannot be estimated in {}: variances and indices are empty. "
+        + merge,
         ("zero", "absent"): "there are no excess zeros in {}, so the zero share there is 0.",
         ("zero", "unknown"): "the zero share runs to 1 or cannot be estimated in {}: premiums are empty. " + merge,
     }

@@ -1,7 +1,7 @@
 """Sums over the possible claim counts of a record: tails, total probability and expected information."""
 
 from collections.abc import Callable
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 
@@ -78,7 +78,7 @@ def _expect(family: Family, predictors: list[Array], functions: Callable[[tuple[
         rows = np.flatnonzero(totals[0] < 1 - 1e-13)
         return [rows[start : start + _CELLS // width] for start in range(0, len(rows), _CELLS // width)]
 
-    for low, high in zip(_EXACT, _EXACT[1:], strict=False):
+    for low, high in pairwise(_EXACT):
         for rows in unfinished(high - low):
             counts = np.tile(np.arange(low, high, dtype=float), (len(rows), 1))
             add(rows, counts, np.ones_like(counts))

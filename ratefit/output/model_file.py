@@ -14,7 +14,17 @@ from ratefit.arrays import Array
 from ratefit.config.spec import Roles
 from ratefit.data.layout import BASE, Layout, TermLayout
 from ratefit.data.variables import Factor, Slope, Variable
-from ratefit.engine.model import ALIASED, BOUNDARY, CONVERGED, FAILED, FIXED, FREE, UNDETERMINED, FittedModel, Statistics
+from ratefit.engine.model import (
+    ALIASED,
+    BOUNDARY,
+    CONVERGED,
+    FAILED,
+    FIXED,
+    FREE,
+    UNDETERMINED,
+    FittedModel,
+    Statistics,
+)
 from ratefit.errors import RatefitError, quoted
 from ratefit.families.base import LOG, Family, Parameter
 from ratefit.families.mixed_poisson import MixedPoisson
@@ -105,7 +115,11 @@ def _dump_term(term: TermLayout) -> dict[str, Any]:
 def _dump_law(family: Family) -> dict[str, Any] | None:
     if not isinstance(family, MixedPoisson) or not isinstance(family.law, UserLaw | AbsentLaw):
         return None
-    return {"signature": family.law.signature(), "absent": family.law.parameter.absent, "faint": family.law.parameter.faint}
+    return {
+        "signature": family.law.signature(),
+        "absent": family.law.parameter.absent,
+        "faint": family.law.parameter.faint,
+    }
 
 
 def load_model(content: bytes, name: str, families: Iterable[Family] = ()) -> FittedModel:

@@ -37,7 +37,10 @@ def write_predictions(path: Path, parts: Iterable[pa.Table]) -> None:
             elif suffix == ".xlsx":
                 _workbook(temporary, parts)
             else:
-                with temporary.open("wb") as file, gzip.GzipFile("", "wb", 4, file, 0) if suffix == ".gz" else file as out:
+                with (
+                    temporary.open("wb") as file,
+                    gzip.GzipFile("", "wb", 4, file, 0) if suffix == ".gz" else file as out,
+                ):
                     out.writelines(csv_chunks(parts))
     except OSError as error:
         raise RatefitError(f"Cannot write {path}: {error.strerror or error}. Choose another --output.") from None

@@ -90,7 +90,9 @@ def add_from_config(folder: Path, files: Files, config: Path | None, basis: str)
     """For tables that need no fitted run. They outlast a fit of the same config and data."""
     with _holding(folder) as place:
         old = Manifest.read(place)
-        _write(place, old, Manifest(old.config or (config and relative(config, place)), old.files), files, basis, [], False)
+        _write(
+            place, old, Manifest(old.config or (config and relative(config, place)), old.files), files, basis, [], False
+        )
 
 
 @contextmanager
@@ -121,7 +123,9 @@ def _write(
 ) -> None:
     if os.path.lexists(folder) and not folder.is_dir():
         raise RatefitError(f"{folder} is a file, not a folder. Choose another `output`.")
-    foreign = [name for name in files if os.path.lexists(folder / name) and (name not in old.files or (folder / name).is_dir())]
+    foreign = [
+        name for name in files if os.path.lexists(folder / name) and (name not in old.files or (folder / name).is_dir())
+    ]
     if foreign:
         raise RatefitError(
             f"{folder} holds {listed(foreign)}, which ratefit did not write and will not overwrite.\n"
@@ -141,4 +145,6 @@ def _write(
         yield json.dumps(document, indent=1).encode() + b"\n"
 
     # The manifest goes last, when the hashes of the others are known.
-    atomic.change(folder, {name: hashed(name, each) for name, each in files.items()} | {MANIFEST: manifest()}, remove, whole)
+    atomic.change(
+        folder, {name: hashed(name, each) for name, each in files.items()} | {MANIFEST: manifest()}, remove, whole
+    )

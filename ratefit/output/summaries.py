@@ -1,15 +1,23 @@
 """Tables rearranged and headed for reading: what the terminal, the report and the workbook have in common."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ratefit.data.variables import Slope
 from ratefit.errors import counted
 from ratefit.output.figures import figure
 
 RELATIVITIES = {name: name for name in ("term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed")}
 TESTS = {"model": "model", "against": "against", "test": "test", "statistic": "statistic", "df": "df", "p_value": "p"}
+TEST_NAMES = {
+    "likelihood_ratio": "likelihood ratio",
+    "likelihood_ratio_boundary": "likelihood ratio, boundary",
+    "likelihood_ratio_conservative": "likelihood ratio, conservative",
+    "vuong": "Vuong",
+}
 _WHO = {"model": "model", "experience": "experience rated"}
 _SCORES = {"log_score": "log score", "poisson_deviance": "Poisson deviance", "gini": "Gini"}
 VALIDATION = _WHO | {
@@ -52,7 +60,7 @@ def rows_of(table: pd.DataFrame, model: str) -> pd.DataFrame:
 def bonus_malus_grids(table: pd.DataFrame, most: int) -> list[Grid]:
     """The first classes of one model's table."""
     starts, grids = [*np.flatnonzero(table["years"] == 0), len(table)], []
-    for start, end in list(zip(starts, starts[1:], strict=False))[:most]:
+    for start, end in list(itertools.pairwise(starts))[:most]:
         rows = table.iloc[start:end]
         levels = {name: figure(rows[name].tolist()[0]) for name in table.columns[1 : table.columns.get_loc("years")]}
         name = ", ".join(f"{variable} {level}" for variable, level in levels.items() if level) or "all policies"
@@ -85,3 +93,13 @@ def ladder_columns(levels: pd.DataFrame) -> dict[str, str]:
     columns = {"level": "level", "share": "long-run share", "relativity": "Norberg", "linear_relativity": "linear"}
     rules = [name for name in levels.columns if name.startswith("after_")]
     return columns | {name: f"after {counted(int(name[6:]), 'claim')}" for name in rules}
+
+
+def slope_line(row: pd.DataFrame, slope: Slope, multiplicative: bool) -> pd.DataFrame:
+    """A straight slope's relativity per unit, drawn out over the fitted range against its middle."""
+    values = (np.geomspace if slope.transform else np.linspace)(slope.low, slope.high, 41)
+    units = slope.transformed(values) - slope.transformed(values[20])
+    per_unit = row[["relativity", "lower", "upper"]].to_numpy(float)[0, :, None]
+    with np.errstate(all="ignore"):
+        middle, *bounds = per_unit**units if multiplicative else per_unit * units
+    return pd.DataFrame({"level": values, "relativity": middle, "lower": np.min(bounds, 0), "upper": np.max(bounds, 0)})

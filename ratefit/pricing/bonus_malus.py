@@ -128,6 +128,8 @@ def _class_covariances(model: FittedModel, designs: list[Design], log_rate: Arra
         x, z = designs[0].dense(rows), designs[1].dense(rows)
         if model.link == "identity":
             x = x * np.exp(-log_rate[rows, None])
-        for entry, (left, j, k, right) in enumerate(((x, mean, mean, x), (x, mean, dispersion, z), (z, dispersion, dispersion, z))):
+        for entry, (left, j, k, right) in enumerate(
+            ((x, mean, mean, x), (x, mean, dispersion, z), (z, dispersion, dispersion, z))
+        ):
             result[entry, rows] = ((left @ model.covariance[j, k]) * right).sum(axis=1)
     return result

@@ -38,7 +38,9 @@ class Ladder:
     def transitions(self, rates: Array) -> Array:
         matrix, level = np.zeros((len(rates), self.levels, self.levels)), np.arange(self.levels)
         for claims in range(self.claims_to_top):
-            matrix[:, level, self.after(claims)] += np.exp(claims * np.log(rates) - rates - gammaln(claims + 1))[:, None]
+            matrix[:, level, self.after(claims)] += np.exp(claims * np.log(rates) - rates - gammaln(claims + 1))[
+                :, None
+            ]
         matrix[:, :, -1] += gammainc(self.claims_to_top, rates)[:, None]
         return matrix
 

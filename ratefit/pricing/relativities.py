@@ -97,7 +97,9 @@ def _rows(model: FittedModel, parameter: str, term: Term, parts: list[TermLayout
     contrasts[:, model.part(parameter)] = Design(model.layouts[parameter], risks, terms=parts).dense()
     contrasts[np.abs(contrasts) < 1e-14] = 0.0  # a spline at its own knots
     words = [
-        [each.levels[code] for code in codes[each.name]] if isinstance(each, Factor) else map(plain_number, values[each.name])
+        [each.levels[code] for code in codes[each.name]]
+        if isinstance(each, Factor)
+        else map(plain_number, values[each.name])
         for each in variables
         if isinstance(each, Factor) or each.knots
     ]

@@ -30,7 +30,9 @@ def price_ladder(model: FittedModel, risks: Risks, exposure: Array, ladder: Ladd
     predictors = np.array(model.predictors(risks))
     known = ~np.isnan(predictors).any(axis=0)
     if not known.any():
-        raise RatefitError(f"Model {quoted(model.name)} has no class with both a rate and a dispersion. Choose another.")
+        raise RatefitError(
+            f"Model {quoted(model.name)} has no class with both a rate and a dispersion. Choose another."
+        )
     (log_rate, *others), exposure = predictors[:, known], exposure[known]
     log_rate = log_rate + np.log(model.roles.exposure_per_year)
     spread = true_rates(model.family, exposure, log_rate, others, ladder.levels)

@@ -106,7 +106,9 @@ class Delimited(Source):
 
     def _find_end(self, tail: str, tail_line: int, footer_rows: int) -> None:
         lines = list(enumerate(io.StringIO(tail, newline=""), tail_line))
-        filled = [(n, line) for n, line in lines if n >= self._first_line and line.strip(f' \t\r\n\x1a"{self.separator}')]
+        filled = [
+            (n, line) for n, line in lines if n >= self._first_line and line.strip(f' \t\r\n\x1a"{self.separator}')
+        ]
         kept = filled[: max(len(filled) - footer_rows, 0)]
         self._last_line = filled[len(kept)][0] - 1 if len(kept) < len(filled) else None
         if kept:

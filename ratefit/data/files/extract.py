@@ -113,7 +113,9 @@ def find_files(spec: DataSpec) -> list[Path]:
     matched = (spec.folder / name for name in sorted(glob.glob(pattern, root_dir=spec.folder, recursive=True)))
     found = [path for path in matched if path.is_file() and not path.name.startswith("~$")]
     if not found:
-        beside = os.listdir(path.parent)[:2000] if os.path.isdir(path.parent) and os.access(path.parent, os.R_OK) else []
+        beside = (
+            os.listdir(path.parent)[:2000] if os.path.isdir(path.parent) and os.access(path.parent, os.R_OK) else []
+        )
         raise RatefitError(
             f"{path}: no such data file. A path under `data` is relative to the config. {nearest(path.name, beside)}"
         )

@@ -68,7 +68,9 @@ class Workbook(Source):
             self._rows = self._choose_sheet(self.sheet, ())[1]
         return self._rows
 
-    def _choose_sheet(self, declared: str | None, wanted: Sequence[str], fallback: str | None = None) -> tuple[str, list[list[Any]]]:
+    def _choose_sheet(
+        self, declared: str | None, wanted: Sequence[str], fallback: str | None = None
+    ) -> tuple[str, list[list[Any]]]:
         from python_calamine import CalamineWorkbook
 
         with self.path.open("rb") as file:

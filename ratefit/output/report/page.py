@@ -1,0 +1,175 @@
+"""The report's page: one HTML file with its pictures inside, which runs no script and fetches nothing."""
+
+import base64
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import pandas as pd
+
+from ratefit.config.spec import INTERCEPT, term_name
+from ratefit.data.variables import Slope
+from ratefit.errors import counted
+from ratefit.messages import progress
+from ratefit.output import summaries
+from ratefit.output.exhibits import Exhibits
+from ratefit.output.figures import figure, visible
+from ratefit.output.report import plots
+from ratefit.pricing.relativities import tariff_terms
+from ratefit.pricing.tariff import MULTIPLIER, effect
+
+_MOST_LEVELS, _MOST_ROWS, _MOST_GRIDS = 40, 400, 6
+
+
+class Table(NamedTuple):
+    headings: list[str]
+    numeric: list[bool]
+    rows: list[list[str]]
+
+
+class Picture(NamedTuple):
+    source: str
+    text: str
+    wide: bool
+
+
+def render(exhibits: Exhibits) -> bytes:
+    model, tables, data = exhibits.model, exhibits.tables, exhibits.record["data"]
+    relativities = summaries.rows_of(tables["relativities"], model.name)
+    comparison = tables["comparison"]
+    ranking = {"model": "Model", "variance_function": "Variance", "status": "Status", "parameters": "Parameters"}
+    ranking |= {
+        "aic": "AIC",
+        "difference": "Above best",
+        "sbc": "SBC",
+        "dispersion": "Dispersion",
+        "balance": "Balance",
+    }
+    progress("Drawing the report")
+    views = exhibits.actual_expected
+    context = {
+        "title": exhibits.title,
+        "model": model,
+        "version": exhibits.record["versions"]["ratefit"],
+        "summary": list(_summary(exhibits, relativities)),
+        "warnings": exhibits.warnings,
+        "data": data,
+        "files": [Path(entry["file"]).name for entry in data["files"]],
+        "terms": {name: [term.name for term in layout.terms[1:]] for name, layout in model.layouts.items()},
+        "controls": {name: each.price_at for name, each in model.variables.items() if each.price_at is not None},
+        "ranking": _table(comparison, ranking),
+        "tests": _table(
+            tables["tests"].assign(test=tables["tests"]["test"].map(summaries.TEST_NAMES)), summaries.TESTS
+        ),
+        "relativity_plots": list(_relativity_plots(exhibits, relativities)),
+        "relativities": _table(relativities.head(_MOST_ROWS), summaries.RELATIVITIES),
+        "more_relativities": max(len(relativities) - _MOST_ROWS, 0),
+        "by_variable": [_by_level(plots.actual_expected_plot, rows, name) for name, rows in views.by_variable.items()],
+        "lift": _picture(
+            "Lift", plots.actual_expected_plot, views.lift, "Lift", "Tenths of exposure, by predicted rate"
+        ),
+        "counts": _picture("Observed and expected counts", plots.counts_plot, exhibits.diagnosis.counts),
+        "qq": _picture("QQ plots", plots.qq_plot, exhibits.diagnosis.quantiles, wide=True),
+        "bonus_malus": list(_bonus_malus(exhibits)),
+        "ladders": list(_ladders(exhibits)),
+    }
+    if (validation := exhibits.validation) is not None:
+        context["validation"] = {
+            "scheme": validation["scheme"].iloc[0],
+            "scores": _table(validation, summaries.VALIDATION),
+            "differences": _table(validation, summaries.DIFFERENCES),
+        }
+    environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True)
+    environment.filters |= {"figure": figure, "visible": visible}
+    return environment.get_template("report.html.j2").render(context).encode(errors="backslashreplace")
+
+
+def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
+    model, comparison = exhibits.model, exhibits.tables["comparison"]
+    ranked = comparison[comparison["aic"].notna()]
+    if len(ranked) > 1:
+        (best, second), gap = ranked["model"].iloc[:2], ranked["difference"].iloc[1]
+        verdict = "too close to tell them apart" if gap < 2 else "a modest lead" if gap < 10 else "a clear lead"
+        yield f"Of {len(comparison)} models, {best} fits best: its AIC is {gap:,.1f} below that of {second}, {verdict}."
+        poisson = ranked[(ranked["family"] == "poisson") & ~ranked["model"].isin([best, second])]
+        if len(poisson):
+            yield f"It is {poisson['difference'].iloc[0]:,.1f} below the Poisson's."
+    elif len(comparison) > 1:
+        yield "These models cannot be ranked against each other by AIC."
+    base = relativities[relativities["term"] == INTERCEPT]["relativity"].iloc[0]
+    rate = f", from a base rate of {figure(float(base))} claims per policy-year" if pd.notna(base) else ""
+    yield f"The tariff in this report is that of {model.name}{rate}."
+    rebalanced = f", after rebalancing by {model.rebalance_factor:.4f}" if model.rebalance_factor != 1 else ""
+    yield f"It expects {model.balance:.1%} of the {model.statistics.actual_claims:,.0f} claims observed{rebalanced}."
+    if effect(model) != MULTIPLIER:
+        yield "It is not a plain product of relativities: see the warnings."
+    if relativities["fixed"].any():
+        yield f"It has {counted(relativities['fixed'].sum(), 'value')} fixed by the config rather than estimated."
+    if exhibits.validation is not None:
+        top = exhibits.validation.iloc[0]
+        yield f"Out of sample, {top['model']}{' with experience rating' * bool(top['experience'])} has the best log score."
+
+
+def _table(table: pd.DataFrame, columns: Mapping[str, str]) -> Table:
+    cells = {name: [figure(value, name) for value in table[name].tolist()] for name in columns}
+    names = [name for name in columns if any(cells[name])]
+    return Table(
+        [columns[name] if columns[name] == "s.e." else columns[name][:1].upper() + columns[name][1:] for name in names],
+        [table[name].dtype.kind in "iuf" or name.isdecimal() for name in names],
+        [list(row) for row in zip(*(cells[name] for name in names), strict=True)],
+    )
+
+
+def _picture(text: str, plot: Callable[..., Any], *arguments: Any, wide: bool = False) -> Picture:
+    return Picture("data:image/svg+xml;base64," + base64.b64encode(plots.svg(plot, *arguments)).decode(), text, wide)
+
+
+def _by_level(plot: Callable[..., Any], rows: pd.DataFrame, title: str, *arguments: Any) -> Picture:
+    if len(rows) > _MOST_LEVELS:
+        title, rows = (
+            f"{title[:25]} (largest {_MOST_LEVELS} of {len(rows):,})",
+            rows.nlargest(_MOST_LEVELS, "exposure").sort_index(),
+        )
+    return _picture(title, plot, rows, title, *arguments, wide=len(rows) > plots.MANY_LEVELS)
+
+
+def _relativity_plots(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[Picture]:
+    model = exhibits.model
+    neutral = float(model.link == "log")
+    for term in filter(None, tariff_terms(model.layouts["mean"])):
+        rows = relativities[relativities["term"] == term_name(term)]
+        slopes = [each for name in term if isinstance(each := model.variables[name], Slope)]
+        if rows["relativity"].isna().all():
+            continue
+        if len(term) == 1 and slopes:
+            title = term[0] if slopes[0].knots else f"{term[0]} (against the middle of its range)"
+            rows = rows if slopes[0].knots else summaries.slope_line(rows, slopes[0], bool(neutral))
+            yield _picture(title, plots.curve_plot, rows, title, neutral, bool(slopes[0].transform))
+        elif len(slopes) < len(term) and not any(slope.knots for slope in slopes):
+            yield _by_level(plots.relativity_plot, rows, term_name(term) + " (per unit)" * bool(slopes), neutral)
+
+
+def _bonus_malus(exhibits: Exhibits) -> Iterator[dict[str, Any]]:
+    table = exhibits.bonus_malus
+    for name in table["model"].unique()[:_MOST_GRIDS] if table is not None else ():
+        (grid,) = summaries.bonus_malus_grids(summaries.rows_of(table, name), 1)
+        headings = {column: column if column == "years" else counted(int(column), "claim") for column in grid.indices}
+        curves = _picture(f"Bonus-malus curves of {name}", plots.bonus_malus_plot, grid.rows, name)
+        yield {"model": name, "grid": grid, "table": _table(grid.indices, headings), "curves": curves}
+
+
+def _ladders(exhibits: Exhibits) -> Iterator[dict[str, Any]]:
+    scale = exhibits.scale
+    for name in scale.levels["model"].unique() if scale else ():
+        levels, measures, drift = (summaries.rows_of(table, name) for table in scale or ())
+        yield {
+            "title": f"{name}: {summaries.ladder_rules(measures)}",
+            "start": measures["start"].iloc[0],
+            "levels": _table(levels, summaries.ladder_columns(levels)),
+            "measures": _table(measures, summaries.MEASURES),
+            "pictures": [
+                _picture("Relativities", plots.ladder_plot, levels),
+                _picture("Drift", plots.drift_plot, drift),
+            ],
+        }

@@ -1,0 +1,205 @@
+"""Plots. Each takes a table and returns a figure; `png` and `svg` draw it in the house style."""
+
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from ratefit.output.figures import visible
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers; markers keep them apart in grey print.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+_MARKERS = "os^Dv<>PX*h"
+_INK, _BARS = "#222222", "#dde3ea"
+_HALF, _FULL = (4.7, 3.0), (9.6, 3.2)
+MANY_LEVELS = 12
+_STYLE = {
+    "font.size": 9,
+    "font.sans-serif": ["Helvetica", "Arial", "Liberation Sans", "DejaVu Sans"],
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titleweight": "bold",
+    "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "figure.constrained_layout.use": True,
+    "text.parse_math": False,  # a label such as $a$ is text
+    "svg.fonttype": "none",
+    "svg.hashsalt": "ratefit",
+}
+_THOUSANDS = FuncFormatter(lambda value, _: f"{value:,.0f}" if value >= 10 or value == int(value) else f"{value:g}")
+
+
+def png(plot: Callable[..., Figure], *arguments: Any) -> bytes:
+    return _drawn(plot, arguments, format="png", dpi=130, metadata={"Software": None})
+
+
+def svg(plot: Callable[..., Figure], *arguments: Any) -> bytes:
+    return _drawn(plot, arguments, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+
+
+def _drawn(plot: Callable[..., Figure], arguments: Sequence[Any], **options: Any) -> bytes:
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # a glyph that the measuring font lacks
+        buffer = io.BytesIO()
+        plot(*arguments).savefig(buffer, **options)
+    return buffer.getvalue()
+
+
+def _label(text: object, most: int = 22) -> str:
+    word = visible(text)
+    return word if len(word) <= most else f"{word[: most - 1]}\u2026"
+
+
+def _axes(title: str, x: str = "", y: str = "", size: tuple[float, float] = _HALF) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=size)
+    axes = figure.add_subplot(title=_label(title, 60), xlabel=_label(x, 60), ylabel=y)
+    return figure, axes
+
+
+def _over_exposure(title: str, y: str, labels: Sequence[str], exposure: pd.Series, x: str = "") -> tuple[Figure, Axes]:
+    size = _FULL if len(labels) > MANY_LEVELS else _HALF
+    figure, axes = _axes(title, x, y, size)
+    positions, names = np.arange(len(labels)), [_label(label) for label in labels]
+    bars = axes.twinx()
+    bars.bar(positions, exposure, color=_BARS, width=0.7)
+    bars.set(ylim=(0, 2.2 * exposure.max()), ylabel="Exposure (bars)")
+    bars.set_yticks([tick for tick in MaxNLocator(3).tick_values(0, exposure.max()) if tick <= 1.2 * exposure.max()])
+    bars.yaxis.set_major_formatter(_THOUSANDS)
+    bars.tick_params(colors="#666666")
+    bars.yaxis.label.set_color("#666666")
+    axes.set_zorder(bars.get_zorder() + 1)
+    axes.patch.set_visible(False)
+    crowded = (max(map(len, names)) + 1) * len(names) > 11 * (size[0] - 1.3)
+    axes.set_xticks(positions, names, **({"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}))
+    return figure, axes
+
+
+def relativity_plot(rows: pd.DataFrame, title: str, neutral: float) -> Figure:
+    figure, axes = _over_exposure(title, "Relativity" if neutral else "Addition", list(rows["level"]), rows["exposure"])
+    positions, fixed = np.arange(len(rows)), rows["fixed"].to_numpy(bool)
+    axes.axhline(neutral, color="#999999", linewidth=0.7)
+    axes.vlines(positions, rows["lower"], rows["upper"], color=_COLOURS[0], linewidth=1.4)
+    axes.plot(positions[~fixed], rows["relativity"][~fixed], "o", color=_COLOURS[0], markersize=5)
+    if fixed.any():
+        axes.plot(positions[fixed], rows["relativity"][fixed], "D", color=_COLOURS[1], label="fixed")
+        axes.legend()
+    # One thin level's interval must not flatten all the others.
+    if neutral and rows["upper"].max() > 2 * rows["relativity"].max():
+        axes.set_ylim(0, 2 * rows["relativity"].max())
+    return figure
+
+
+def curve_plot(rows: pd.DataFrame, title: str, neutral: float, logarithmic: bool) -> Figure:
+    figure, axes = _axes(title, y="Relativity" if neutral else "Addition")
+    at = rows["level"].astype(float)
+    axes.axhline(neutral, color="#999999", linewidth=0.7)
+    bounds = [rows[side].fillna(rows["relativity"]) for side in ("lower", "upper")]
+    axes.fill_between(at, *bounds, color=_COLOURS[0], alpha=0.18, linewidth=0)
+    axes.plot(at, rows["relativity"], color=_COLOURS[0])
+    if logarithmic:
+        axes.set_xscale("log")
+        axes.xaxis.set_minor_formatter(FuncFormatter(lambda value, _: f"{value:g}" if at.max() < 10 * at.min() else ""))
+        axes.xaxis.set_major_formatter(_THOUSANDS)
+    if neutral and bounds[1].max() > 2 * rows["relativity"].max():
+        axes.set_ylim(0, 2 * rows["relativity"].max())
+    return figure
+
+
+def actual_expected_plot(rows: pd.DataFrame, title: str, x: str = "") -> Figure:
+    figure, axes = _over_exposure(title, "Claims per policy-year", list(rows["label"]), rows["exposure"], x)
+    axes.plot(rows["actual"].to_numpy(), "o", color=_INK, markersize=7, markerfacecolor="none", label="actual")
+    axes.plot(rows["expected"].to_numpy(), "s", color=_COLOURS[0], markersize=3.5, label="expected")
+    axes.set_ylim(0, 1.3 * max(rows["actual"].max(), rows["expected"].max()))
+    axes.legend(ncols=2, loc="upper left", borderaxespad=0, handletextpad=0.1)
+    return figure
+
+
+def counts_plot(counts: pd.DataFrame) -> Figure:
+    figure, axes = _axes("Records by claim count", "Claims (the last point gathers the tail)", "Records")
+    models = list(counts.groupby("model", sort=False))
+    observed = models[0][1]
+    handles = [axes.bar(observed["claims"], observed["observed"], color=_BARS)]
+    for index, (_, rows) in enumerate(models):
+        handles += axes.plot(
+            rows["claims"], rows["expected"].clip(lower=1e-9), linewidth=1, markersize=3, **_style(index)
+        )
+    axes.set_yscale("log")
+    axes.set_ylim(0.1, 3 * max(observed["observed"].max(), 1))
+    axes.yaxis.set_major_formatter(_THOUSANDS)
+    axes.minorticks_off()
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(handles, ["observed", *(_label(name) for name, _ in models)], ncols=2)
+    return figure
+
+
+def qq_plot(quantiles: pd.DataFrame) -> Figure:
+    """A panel for each model, on common axes, with the others behind it in grey."""
+    models = list(quantiles.groupby("model", sort=False))
+    columns = len(models) if len(models) <= 5 else 4
+    rows = -(-len(models) // columns)
+    width = min(9.6, 4.0 * columns)
+    figure = Figure(figsize=(max(width, 4.7), rows * max(width / columns, 2.3) + 0.6))
+    panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    for index, ((name, own), axes) in enumerate(zip(models, panels, strict=False)):
+        for _, other in models:
+            axes.plot(other["normal"], other["residual"], color="#cccccc", linewidth=0.8)
+        axes.axline((0, 0), slope=1, color=_INK, linewidth=0.8)
+        axes.plot(own["normal"], own["residual"], ".", color=_style(index)["color"], markersize=3.5)
+        clipped = int((own["residual"].abs() > 3 * own["normal"].max() + 1).sum())
+        axes.set_title(_label(name))
+        if clipped:
+            axes.text(0.04, 0.95, f"reaches {own['residual'].abs().max():,.0f}", transform=axes.transAxes, va="top")
+    for axes in panels[len(models) :]:
+        axes.set_visible(False)
+    reach = 3 * quantiles["normal"].max() + 1
+    low, high = panels[0].get_ylim()
+    if np.isfinite(reach):
+        panels[0].set_ylim(max(low, -reach), min(high, reach))
+    figure.supxlabel("Standard normal quantile", fontsize=9)
+    figure.supylabel("Randomised quantile residual", fontsize=9)
+    return figure
+
+
+def bonus_malus_plot(rows: pd.DataFrame, title: str) -> Figure:
+    figure, axes = _axes(title, "Years observed", "Premium index")
+    axes.axhline(100, color="#999999", linewidth=0.7)
+    for claims, own in list(rows.groupby("claims"))[::-1]:
+        style = _style(int(claims))
+        axes.fill_between(own["years"], own["lower"], own["upper"], color=style["color"], alpha=0.13, linewidth=0)
+        axes.plot(own["years"], own["premium_index"], markersize=3.5, label=f"{claims}", **style)
+    axes.set_ylim(0, 1.15 * np.fmax(rows["premium_index"].max(), 100))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.yaxis.set_major_formatter(_THOUSANDS)
+    axes.legend(title="Claims", loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def ladder_plot(levels: pd.DataFrame) -> Figure:
+    figure, axes = _axes("Relativity by level", "Level", "Relativity")
+    axes.plot(levels["level"], levels["relativity"], markersize=4, label="Norberg", **_style(0))
+    axes.plot(levels["level"], levels["linear_relativity"], "--", color=_COLOURS[1], label="linear")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend()
+    return figure
+
+
+def drift_plot(drift: pd.DataFrame) -> Figure:
+    figure, axes = _axes("Premium over expected claims", "Years since the ladder began")
+    axes.axhline(1, color="#999999", linewidth=0.7)
+    axes.plot(drift["year"], drift["premium_over_claims"], color=_COLOURS[0], label="Norberg")
+    axes.plot(drift["year"], drift["linear_premium_over_claims"], "--", color=_COLOURS[1], label="linear")
+    axes.legend()
+    return figure
+
+
+def _style(index: int) -> dict[str, Any]:
+    return {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}

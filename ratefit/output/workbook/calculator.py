@@ -1,0 +1,191 @@
+"""The calculator sheet: drop-downs for one risk, and live formulas that price it from the coefficients.
+
+A second sheet, Workings, holds what the formulas look up. Labels are matched with EXACT, since MATCH ignores case
+and takes * and ? as wildcards.
+"""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+from xlsxwriter.utility import xl_range_abs, xl_rowcol_to_cell
+
+from ratefit.arrays import Array
+from ratefit.config.spec import term_name
+from ratefit.data.layout import BASE, TermLayout
+from ratefit.data.variables import Factor, Slope, Variable
+from ratefit.engine.columns import PROBE_TOLERANCE
+from ratefit.engine.model import FIXED, FittedModel
+from ratefit.output.prediction_files import write_cell
+from ratefit.output.workbook.styles import Styles
+from ratefit.pricing.relativities import tariff_terms
+
+
+class Calculator:
+    def __init__(self, book: Any, sheet: Any, styles: Styles, model: FittedModel) -> None:
+        self.sheet, self.workings, self.styles, self.model = sheet, book.add_worksheet("Workings"), styles, model
+        self._row, self._working_row = 2, 2
+        self._codes: dict[str, str] = {}  # factor -> the cell with its level's number
+        self._bases: dict[str, list[str]] = {}  # slope -> the cells with its columns
+
+    def write(self) -> None:
+        model, sheet = self.model, self.sheet
+        sheet.hide_gridlines(2)
+        sheet.set_column(0, 0, 38)
+        sheet.set_column(1, 2, 24)
+        sheet.write_string(0, 0, f"Price one risk with {model.name}: change the yellow cells", self.styles.title)
+        self.workings.write_string(0, 0, "Look-up tables and steps of the calculator", self.styles.title)
+        self.workings.set_column(0, 0, 34)
+        for variable in model.variables.values():
+            self._variable(variable)
+        offset = self._entry(f"{model.offset} (offset)", 1.0, self.styles.number_entry) if model.offset else "1"
+        self._row += 1
+
+        scale = self._step("Policy-year and rebalancing factor", model.roles.exposure_per_year * model.rebalance_factor)
+        parts, probes = [], []
+        for term, own in tariff_terms(model.layouts["mean"]).items():
+            value, *moved = self._predictor("mean", own)
+            shown = f"EXP({value})" if model.link == "log" else value
+            shown += f"*{scale}" if not term or model.link != "log" else ""
+            fixed = any((model.states[each.first :][: each.size] == FIXED).any() for each in own)
+            name = term_name(term) if term else "Base rate" + " before the zero share" * ("zero" in model.layouts)
+            self._result(
+                name + " (has fixed values)" * fixed, f"IF({self._still(moved)},{shown},NA())", self.styles.fact
+            )
+            parts.append(value)
+            probes.append(moved)
+        linear, *moved = (self._sum("Mean", cells) for cells in (parts, *zip(*probes, strict=True)))
+        valid = self._still(moved) if model.link == "log" else f"AND({self._still(moved)},{linear}>{model.zero_rate!r})"
+        rate = f"{'EXP' if model.link == 'log' else ''}({linear})*{scale}*{offset}"
+        if "zero" in model.layouts:
+            odds, *moved = self._predictor("zero", model.layouts["zero"].terms)
+            known = f"OR({self._still(moved)},{odds}<{model.family.parameters[-1].faint})"
+            rate += "*" + self._result("1 - zero share", f"IF({known},1/(1+EXP({odds})),NA())", self.styles.fact)
+        self._row += 1
+        frequency = self._result("Claims per policy-year", f"IF({valid},{rate},NA())", self.styles.result)
+        cost = self._entry("Average cost of a claim", model.average_cost, self.styles.number_entry)
+        self._result("Premium", f"{frequency}*{cost}", self.styles.result)
+
+    def _variable(self, variable: Variable) -> None:
+        name = variable.name
+        if isinstance(variable, Factor):
+            if variable.price_at is not None:
+                self._codes[name] = str(variable.code[variable.price_at])
+                return
+            labels, numbers = self._lookup(f"Levels of {name}", [variable.levels, range(1, len(variable.levels) + 1)])
+            self.sheet.data_validation(self._row, 1, self._row, 1, {"validate": "list", "source": f"={labels}"})
+            cell = self._entry(name, self._base_level(variable), self.styles.label_entry)
+            number = f"SUMPRODUCT(EXACT({labels},{cell})*{numbers})"
+            self._codes[name] = self._step(f"Level of {name}", f"IF({number}=0,NA(),{number}-1)")
+            return
+        if variable.price_at is None:
+            low, high = variable.low, variable.high
+            self.sheet.write_string(self._row, 2, f"  fitted from {low:.6g} to {high:.6g}")
+            middle = (
+                variable.knots[variable.base_knot]
+                if variable.knots
+                else np.sqrt(low * high)
+                if variable.transform
+                else (low + high) / 2
+            )
+            cell = self._entry(name, float(np.clip(float(f"{middle:.4g}"), low, high)), self.styles.number_entry)
+            cell = f"IF(ISNUMBER({cell}),{cell},NA())"
+        else:
+            cell = f"({variable.price_at!r})"
+        at = self._step(f"Value of {name}", f"LN({cell})" if variable.transform else cell)
+        self._bases[name] = self._spline(variable, at) if variable.knots else [at]
+
+    def _base_level(self, factor: Factor) -> str:
+        for term in self.model.layouts["mean"].terms:
+            if factor in term.factors and (term.slots == BASE).any():
+                return factor.levels[term.cells[np.argmax(term.slots == BASE), term.factors.index(factor)]]
+        return factor.levels[0]
+
+    def _spline(self, slope: Slope, at: str) -> list[str]:
+        """Each column of the spline as a cubic in the distance from the knot below; straight beyond the ends."""
+        spline = slope.spline()
+        knots, ends = spline.x, spline.x[[0, -1]]
+        straight = np.array([np.zeros_like(spline(ends)), np.zeros_like(spline(ends)), spline(ends, 1), spline(ends)])
+        cubics = np.concatenate([straight[:, :1], spline.c, straight[:, 1:]], axis=1)
+        columns = [cubics[power, :, column] for column in range(cubics.shape[2]) for power in range(4)]
+        starts, *terms = self._lookup(f"Spline of {slope.name}", [[knots[0], *knots], *columns])
+        piece = self._step("Piece", f"MAX(SUMPRODUCT(({starts}<={at})*1),1)")
+        gap = self._step("Distance from its knot", f"{at}-INDEX({starts},{piece})")
+        cells = []
+        for column in range(cubics.shape[2]):
+            a, b, c, d = (f"INDEX({term},{piece})" for term in terms[4 * column : 4 * column + 4])
+            cells.append(self._step(f"Column {column + 1}", f"(({a}*{gap}+{b})*{gap}+{c})*{gap}+{d}"))
+        return cells
+
+    def _predictor(self, parameter: str, terms: Sequence[TermLayout]) -> list[str]:
+        """Cells with the terms' share of a linear predictor, then with how far it moves along each flat direction."""
+        part = self.model.part(parameter)
+        vectors = [self.model.coefficients[part], *(self.model.flat[part].T if self.model.flat[part].any() else ())]
+        shares = [self._term(term, vectors) for term in terms]
+        return [self._sum(parameter, cells) for cells in zip(*shares, strict=True)]
+
+    def _term(self, term: TermLayout, vectors: list[Array]) -> list[str]:
+        keys, key = np.zeros(len(term.cells)), "0"
+        for position, factor in enumerate(term.factors):
+            keys = keys * len(factor.levels) + term.cells[:, position]
+            key = f"({key})*{len(factor.levels)}+{self._codes[factor.name]}"
+        carriers = [
+            "".join(f"*{cell}" for cell in cells) for cells in product(*(self._bases[s.name] for s in term.slopes))
+        ]
+        columns = [
+            np.where(
+                term.slots == BASE, 0.0, vector[np.clip(term.first + term.slots * term.width + k, 0, len(vector) - 1)]
+            )
+            for vector in vectors
+            for k in range(term.width)
+        ]
+        labels = [term.label(cell) for cell in range(len(term.cells))]
+        _, known, *ranges = self._lookup(f"Coefficients of {term.name}", [labels, keys, *columns])
+        row, ranges_left = self._step("Row", f"MATCH({key},{known},0)"), iter(ranges)
+        return [self._sum(term.name, [f"INDEX({next(ranges_left)},{row}){each}" for each in carriers]) for _ in vectors]
+
+    @staticmethod
+    def _still(moved: Sequence[str]) -> str:
+        return f"AND({','.join(f'ABS({cell})<={PROBE_TOLERANCE}' for cell in moved)})" if moved else "TRUE"
+
+    def _sum(self, name: str, formulas: Sequence[str]) -> str:
+        """In steps, since a formula has a limited length."""
+        total = "0"
+        for start in range(0, len(formulas), 30):
+            total = self._step(f"Sum for {name}", "+".join([total, *formulas[start : start + 30]]))
+        return total
+
+    def _lookup(self, title: str, columns: Sequence[Any]) -> list[str]:
+        top, ranges = self._working_row + 1, []
+        self.workings.write_string(top - 1, 0, title, self.styles.bold)
+        for position, column in enumerate(columns):
+            for row, value in enumerate(column, top):
+                write_cell(self.workings, row, position, value if isinstance(value, str) else float(value))
+            ranges.append(f"Workings!{xl_range_abs(top, position, top + len(column) - 1, position)}")
+        self._working_row += len(columns[0]) + 1
+        return ranges
+
+    def _step(self, name: str, content: str | float) -> str:
+        row = self._working_row
+        self._working_row += 1
+        self.workings.write_string(row, 0, name)
+        if isinstance(content, str):
+            # No stored result, so that every spreadsheet program calculates it on opening.
+            self.workings.write_formula(row, 1, f"={content}", None, "")
+        else:
+            self.workings.write_number(row, 1, content)
+        return f"Workings!{xl_rowcol_to_cell(row, 1, True, True)}"
+
+    def _entry(self, name: str, value: str | float, style: Any) -> str:
+        write_cell(self.sheet, self._row, 1, value, style)
+        return self._line(name)
+
+    def _result(self, name: str, formula: str, style: Any) -> str:
+        self.sheet.write_formula(self._row, 1, f'=IFERROR({formula},"no rate")', style, "")
+        return self._line(name)
+
+    def _line(self, name: str) -> str:
+        self.sheet.write_string(self._row, 0, name, self.styles.bold)
+        self._row += 1
+        return f"Calculator!{xl_rowcol_to_cell(self._row - 1, 1, True, True)}"

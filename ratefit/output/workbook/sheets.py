@@ -1,0 +1,112 @@
+"""The workbook's tables."""
+
+import datetime
+import io
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import xlsxwriter
+
+from ratefit.config.spec import INTERCEPT
+from ratefit.messages import progress
+from ratefit.output import summaries
+from ratefit.output.exhibits import Exhibits
+from ratefit.output.prediction_files import write_cell
+from ratefit.output.workbook.calculator import Calculator
+from ratefit.output.workbook.styles import Styles
+from ratefit.pricing.tariff import effect
+
+MOST_CLASSES = 20_000
+
+
+def workbook(exhibits: Exhibits) -> bytes:
+    progress("Writing the workbook")
+    model, buffer = exhibits.model, io.BytesIO()
+    relativities, premiums = (
+        summaries.rows_of(exhibits.tables[name], model.name) for name in ("relativities", "premiums")
+    )
+    with xlsxwriter.Workbook(buffer, {"in_memory": True}) as book:
+        book.set_properties({"created": datetime.datetime(2000, 1, 1)})  # the same run gives the same bytes
+        styles = Styles(book)
+        _base_rate(book.add_worksheet("Base rate"), styles, exhibits, relativities)
+        calculator = book.add_worksheet("Calculator")
+        title = f"Relativities of {model.name}, with 95% intervals"
+        _table(book.add_worksheet("Relativities"), styles, title, relativities.drop(columns="model"))
+        title = f"A priori premiums of {model.name}, per policy-year"
+        if len(premiums) > MOST_CLASSES:
+            title += f": the {MOST_CLASSES:,} largest of {len(premiums):,} classes. All are in premiums.csv."
+            premiums = premiums.nlargest(MOST_CLASSES, "exposure").sort_index()
+        _table(book.add_worksheet("Premiums"), styles, title, _used(premiums))
+        _bonus_malus(book.add_worksheet("Bonus-malus"), styles, exhibits)
+        if exhibits.scale:
+            sheet, row = book.add_worksheet("Ladder"), 0
+            for title, table in zip(
+                ("Levels (0 is the best)", "Long run", "Year by year"), exhibits.scale, strict=True
+            ):
+                _table(sheet, styles, title, table, row, alone=False)
+                row += len(table) + 4
+        Calculator(book, calculator, styles, model).write()
+    return buffer.getvalue()
+
+
+def _used(table: pd.DataFrame) -> pd.DataFrame:
+    """Without the model's name, and without variables that only other models use."""
+    return table[[name for name in table.columns[1:] if (table[name].notna() & (table[name] != "")).any()]]
+
+
+def _base_rate(sheet: Any, styles: Styles, exhibits: Exhibits, relativities: pd.DataFrame) -> None:
+    model, base = exhibits.model, relativities[relativities["term"] == INTERCEPT].iloc[0]
+    facts: Mapping[str, Any] = {
+        "Model": model.name,
+        "Family": model.family.name,
+        "Status": model.status,
+        "Base rate (claims per policy-year)": float(base["relativity"]),
+        "Lower 95% limit": float(base["lower"]),
+        "Upper 95% limit": float(base["upper"]),
+        "Average cost of a claim": float(model.average_cost),
+        "Base premium": float(base["relativity"]) * model.average_cost,
+        "Each relativity is a": effect(model),
+        "Balance (expected / actual claims)": float(model.balance),
+        "Rebalancing factor, in the base rate": float(model.rebalance_factor),
+        **{f"Priced at {name}": each.price_at for name, each in model.variables.items() if each.price_at is not None},
+    }
+    sheet.hide_gridlines(2)
+    sheet.set_column(0, 0, 38)
+    sheet.set_column(1, 1, 28)
+    sheet.write_string(0, 0, f"Tariff: {exhibits.title}", styles.title)
+    for row, (name, value) in enumerate(facts.items(), 2):
+        sheet.write_string(row, 0, name, styles.bold)
+        write_cell(sheet, row, 1, value, styles.fact)
+    for row, warning in enumerate(exhibits.warnings, len(facts) + 3):
+        sheet.merge_range(row, 0, row, 4, "", styles.warning)
+        sheet.write_string(row, 0, f"Warning: {warning}"[:32_000], styles.warning)
+        sheet.set_row(row, min(15 * (len(warning) // 90 + 1), 400))
+
+
+def _bonus_malus(sheet: Any, styles: Styles, exhibits: Exhibits) -> None:
+    table, name = exhibits.bonus_malus, exhibits.model.name
+    if table is None or not (table["model"] == name).any():
+        sheet.write_string(
+            0, 0, f"{name} has no lasting risk level, so claims do not change its premiums.", styles.title
+        )
+        return
+    title = f"Bonus-malus of {name}, for the classes with most exposure. An index of 100 is the a priori premium."
+    _table(sheet, styles, title, _used(summaries.rows_of(table, name)))
+
+
+def _table(sheet: Any, styles: Styles, title: str, table: pd.DataFrame, top: int = 0, alone: bool = True) -> None:
+    sheet.write_string(top, 0, title, styles.title)
+    for position, name in enumerate(table.columns):
+        values = table[name].tolist()
+        style = styles.for_column(name, table[name].dtype.kind)
+        longest = max((len(value) for value in set(values) if isinstance(value, str)), default=0)
+        sheet.set_column(position, position, min(max(len(name), longest, 9) + 3, 40) if alone else 20)
+        sheet.write_string(top + 1, position, name, styles.heading)
+        for row, value in enumerate(values, top + 2):
+            write_cell(sheet, row, position, ("yes" if value else "") if isinstance(value, bool) else value, style)
+    if alone:
+        sheet.freeze_panes(top + 2, 0)
+        sheet.autofilter(top + 1, 0, top + 1 + len(table), table.shape[1] - 1)
+        sheet.repeat_rows(top + 1)
+    sheet.fit_to_pages(1, 0)
