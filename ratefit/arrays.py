@@ -13,11 +13,11 @@ Z_95 = 1.959963984540054
 
 
 def group_rows(columns: Sequence[Array], size: int) -> tuple[Array, Array]:
-    """Number the distinct rows of some columns. Returns each row's group, and each group's first row."""
+    """Number the distinct rows of some columns. Returns each row's group, and a row of each group."""
     key, span = np.zeros(size, dtype=np.int64), 1
     for column in columns if size else ():
         if column.dtype.kind == "f":
-            column = pd.factorize(column, use_na_sentinel=False)[0]
+            column = _as_codes(column)
         low = int(column.min())
         width = int(column.max()) - low + 1
         if span * width >= 2**62:
@@ -26,10 +26,21 @@ def group_rows(columns: Sequence[Array], size: int) -> tuple[Array, Array]:
         key += column
         key -= low
         span *= width
-    group, distinct = pd.factorize(key)
-    first = np.empty(len(distinct), dtype=np.intp)
-    first[group[::-1]] = np.arange(size - 1, -1, -1)
-    return group, first
+    if span > 4 * size:
+        key, distinct = pd.factorize(key)
+        span = len(distinct)
+    row = np.full(span, -1)
+    row[key] = np.arange(size)
+    return (np.cumsum(row >= 0) - 1).take(key), row[row >= 0]
+
+
+def _as_codes(values: Array) -> Array:
+    low, high = values.min(), values.max()
+    if low == high:
+        return np.zeros(len(values), dtype=np.int8)
+    if 0 <= low and high < 2**15 and ((whole := values.astype(np.int16)) == values).all():
+        return whole
+    return np.asarray(pd.factorize(values, use_na_sentinel=False)[0])
 
 
 def sum_by(group: Array, values: Array, groups: int) -> Array:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, ndtri_exp
 
+from ratefit import special
 from ratefit.arrays import Array, sum_by
 from ratefit.data.portfolio import Portfolio
 from ratefit.data.records import Records
@@ -75,7 +75,7 @@ def _block(
     draw = random.uniform(2.0**-53, 1, len(row))
     lower = np.logaddexp(below[row], at[row] + np.log(draw))
     upper = np.logaddexp(above[row], at[row] + np.log1p(-draw))
-    residuals = np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
+    residuals = np.where(lower < upper, 1, -1) * special.ndtri_exp(np.minimum(lower, upper))
     return observed, expected, [np.where(np.isfinite(residuals), residuals, np.nan)]
 
 
@@ -84,4 +84,6 @@ def _quantiles(model: str, residuals: Array) -> pd.DataFrame:
     ordered = np.sort(residuals[~np.isnan(residuals)])
     from_end = np.unique(np.geomspace(1, max(len(ordered) / 2, 1), 400).astype(np.intp)) - 1
     rank = np.unique(np.concatenate([from_end, len(ordered) - 1 - from_end, [len(ordered) // 2]]))[: len(ordered)]
-    return pd.DataFrame({"model": model, "normal": ndtri((rank + 0.5) / len(ordered)), "residual": ordered[rank]})
+    return pd.DataFrame(
+        {"model": model, "normal": special.ndtri((rank + 0.5) / len(ordered)), "residual": ordered[rank]}
+    )

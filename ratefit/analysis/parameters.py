@@ -1,15 +1,19 @@
 """The table of coefficients, on the link scale."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from ratefit.arrays import Z_95, Array
 from ratefit.engine.model import ALIASED, FAILED, FIXED, FREE, UNDETERMINED, FittedModel
 
 COLUMNS = ["model", "parameter", "term", "level", "estimate", "std_error", "z", "p_value", "lower", "upper", "fixed"]
+
+
+def two_sided(z: Array) -> list[float]:
+    return [math.erfc(abs(each) / math.sqrt(2)) for each in z.tolist()]
 
 
 def standard_errors(model: FittedModel) -> Array:
@@ -26,6 +30,6 @@ def _table(model: FittedModel) -> pd.DataFrame:
     labels = [(name, *label) for name, layout in model.layouts.items() for label in layout.labels]
     estimate, error = np.where(model.states == UNDETERMINED, np.nan, model.coefficients), standard_errors(model)
     z, margin = estimate / error, Z_95 * error
-    figures = (estimate, error, z, 2 * ndtr(-np.abs(z)), estimate - margin, estimate + margin, model.states == FIXED)
+    figures = (estimate, error, z, two_sided(z), estimate - margin, estimate + margin, model.states == FIXED)
     table = pd.DataFrame(dict(zip(COLUMNS, (model.name, *zip(*labels, strict=True), *figures), strict=True)))
     return table[model.states != ALIASED]

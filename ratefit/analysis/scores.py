@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import xlogy
 
+from ratefit import special
 from ratefit.arrays import Array, sum_by
 
 
@@ -55,7 +55,7 @@ def score_table(outcomes: Outcomes, forecasts: Mapping[tuple[str, bool], Forecas
 
 def _scores(outcomes: Outcomes, forecast: Forecast) -> dict[str, _Score]:
     claims, expected, ones = outcomes.claims, forecast.frequency * outcomes.exposure, np.ones(len(outcomes.claims))
-    deviance = 2 * (xlogy(claims, claims / expected) - claims + expected)
+    deviance = 2 * (special.xlogy(claims, claims / expected) - claims + expected)
     return {
         "log_score": _ratio(forecast.log_probability, ones, outcomes.weight),
         "poisson_deviance": _ratio(deviance, ones, outcomes.weight),

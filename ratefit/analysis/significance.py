@@ -5,8 +5,8 @@ from itertools import permutations
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr
 
+from ratefit import special
 from ratefit.analysis.nesting import boundary_coefficients
 from ratefit.arrays import Array
 from ratefit.data.portfolio import Portfolio
@@ -24,10 +24,14 @@ def likelihood_ratio(gain: float, df: int, on_boundary: int = 0) -> tuple[str, f
     if df < 1:
         return "likelihood_ratio", statistic, np.nan
     if on_boundary != 1:
-        return "likelihood_ratio_conservative" if on_boundary else "likelihood_ratio", statistic, chdtrc(df, statistic)
+        return (
+            "likelihood_ratio_conservative" if on_boundary else "likelihood_ratio",
+            statistic,
+            special.chdtrc(df, statistic),
+        )
     # Self and Liang (1987): an even mixture of chi-squares, the smaller of which is all at 0 when df is 1.
-    fewer = chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0)
-    return "likelihood_ratio_boundary", statistic, (chdtrc(df, statistic) + fewer) / 2
+    fewer = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0)
+    return "likelihood_ratio_boundary", statistic, (special.chdtrc(df, statistic) + fewer) / 2
 
 
 def tests_table(models: Sequence[FittedModel], portfolio: Portfolio) -> pd.DataFrame:
@@ -49,7 +53,7 @@ def tests_table(models: Sequence[FittedModel], portfolio: Portfolio) -> pd.DataF
         light = [model.without_covariance() for model in (best, *rivals)]
         for rival, sums in zip(rivals, portfolio.blocks.total(_differences, light) if rivals else (), strict=True):
             statistic = _vuong(*sums)
-            rows.append((best.name, rival.name, "vuong", statistic, np.nan, 2 * ndtr(-abs(statistic))))
+            rows.append((best.name, rival.name, "vuong", statistic, np.nan, 2 * special.ndtr(-abs(statistic))))
     return pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[3:], float))
 
 

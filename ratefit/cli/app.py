@@ -1,6 +1,6 @@
 """The `ratefit` command: its subcommands, and how it ends."""
 
-import sys
+import gc
 from typing import Annotated
 
 import typer
@@ -8,6 +8,7 @@ import typer
 import ratefit
 from ratefit.cli import assessing, modelling, pricing
 from ratefit.cli.console import speaking
+from ratefit.cli.process import tune
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -48,7 +49,8 @@ def _root(
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
-    app(prog_name="ratefit")
+    tune()
+    try:
+        app(prog_name="ratefit")
+    finally:
+        gc.freeze()  # spares a last collection on the way out

@@ -209,7 +209,10 @@ class _Checker:
     def _bands(self, factor: Factor) -> tuple[Array, list[str]]:
         values, empty = self.cells.numbers(factor.column)
         labels = [*factor.band_labels, ""]
-        codes = np.searchsorted(factor.bands, values, side="right")
+        if len(factor.bands) > 20:
+            codes = np.searchsorted(factor.bands, values, side="right")
+        else:  # several times quicker than a search
+            codes = sum((values >= cut for cut in factor.bands), np.zeros(len(values), dtype=np.int16))
         codes[empty] = len(labels) - 1
         unread = np.isnan(values) & ~empty
         if unread.any():

@@ -6,6 +6,8 @@ therefore a sum of the rows into their classes, once per carrier, and then small
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,8 @@ from ratefit.arrays import Array, sum_by
 from ratefit.data.layout import BASE, Layout, TermLayout
 from ratefit.data.variables import Risks
 
+_BUNDLE_CELLS = 100
+
 
 class Strand(NamedTuple):
     """Columns of which each class has at most one."""
@@ -21,10 +25,51 @@ class Strand(NamedTuple):
     columns: Array
     slot: Array | None  # class -> column, or len(columns) for none. None: one column, for every class.
 
-    def total(self, by_class: Array) -> Array:
-        if self.slot is None:
-            return np.atleast_1d(by_class.sum())
-        return sum_by(self.slot, by_class, len(self.columns) + 1)[:-1]
+
+@dataclass(frozen=True)
+class Bundle:
+    """Strands taken together. Summing classes into their few joint cells first saves a sum for each pair of them."""
+
+    columns: Array
+    cell: Array | None  # class -> cell; None if there is only one
+    cells: int
+    spread: Array | None  # cells x columns. None for a lone strand, whose cells are its columns and then "none".
+
+    @classmethod
+    def of(cls, strands: list[Strand]) -> "Bundle":
+        columns = np.concatenate([strand.columns for strand in strands])
+        if len(strands) == 1 and strands[0].slot is not None:
+            return cls(columns, strands[0].slot, len(columns) + 1, None)
+        cell, spread = None, np.ones((1, 0))
+        for own, slot in strands:
+            block = np.ones((1, 1)) if slot is None else np.eye(len(own) + 1, len(own))
+            spread = np.hstack([np.repeat(spread, len(block), axis=0), np.tile(block, (len(spread), 1))])
+            if slot is not None:
+                cell = slot if cell is None else cell * len(block) + slot
+        return cls(columns, cell, len(spread), spread)
+
+    def effect(self, coefficients: Array) -> Any:
+        """For each class."""
+        own = coefficients[self.columns]
+        by_cell = np.append(own, 0.0) if self.spread is None else self.spread @ own
+        return by_cell[0] if self.cell is None else by_cell.take(self.cell)
+
+    def by_cell(self, by_class: Array) -> Array:
+        return np.atleast_1d(by_class.sum()) if self.cell is None else sum_by(self.cell, by_class, self.cells)
+
+    def by_column(self, by_cell: Array) -> Array:
+        """Along the first axis."""
+        return by_cell[:-1] if self.spread is None else np.asarray(self.spread.T @ by_cell)
+
+    def cross(self, other: "Bundle", by_class: Array) -> Array:
+        if other is self:
+            totals = self.by_cell(by_class)
+            return np.diag(totals[:-1]) if self.spread is None else self.by_column(self.spread * totals[:, None])
+        if self.cell is None or other.cell is None:
+            table = (other if self.cell is None else self).by_cell(by_class)
+        else:
+            table = sum_by(self.cell * other.cells + other.cell, by_class, self.cells * other.cells)
+        return other.by_column(self.by_column(table.reshape(self.cells, other.cells)).T).T
 
 
 @dataclass(frozen=True)
@@ -32,9 +77,23 @@ class Carrier:
     values: Array | None
     strands: list[Strand]
 
-    @property
+    @cached_property
     def by_class(self) -> bool:
         return any(strand.slot is not None for strand in self.strands)
+
+    @cached_property
+    def bundles(self) -> list[Bundle]:
+        def cells(strands: list[Strand]) -> int:
+            return prod(1 if slot is None else len(columns) + 1 for columns, slot in strands)
+
+        groups: list[list[Strand]] = []
+        for strand in sorted(self.strands, key=lambda strand: -len(strand.columns)):
+            roomy = next((group for group in groups if cells([*group, strand]) <= _BUNDLE_CELLS), None)
+            if roomy is None:
+                groups.append([strand])
+            else:
+                roomy.append(strand)
+        return [Bundle.of(group) for group in groups]
 
 
 class Scaling(NamedTuple):
@@ -73,10 +132,7 @@ class Design:
         """X b"""
         result = np.zeros(len(self.classes))
         for carrier in self.carriers:
-            effect: Any = 0.0
-            for columns, slot in carrier.strands:
-                own = coefficients[columns]
-                effect = effect + (own[0] if slot is None else np.append(own, 0.0).take(slot))
+            effect: Any = sum(bundle.effect(coefficients) for bundle in carrier.bundles)
             effect = effect.take(self.classes) if carrier.by_class else effect
             result += effect if carrier.values is None else effect * carrier.values
         return result
@@ -86,8 +142,8 @@ class Design:
         result = np.zeros(self.size)
         for carrier in self.carriers:
             by_class = self._sum(_carry(values, carrier), carrier.by_class)
-            for strand in carrier.strands:
-                result[strand.columns] = strand.total(by_class)
+            for bundle in carrier.bundles:
+                result[bundle.columns] = bundle.by_column(bundle.by_cell(by_class))
         return result
 
     def cross(self, weights: Array, other: "Design") -> Array:
@@ -98,13 +154,10 @@ class Design:
             carried = _carry(weights, mine)
             for theirs in other.carriers[index if mirrored else 0 :]:
                 by_class = self._sum(_carry(carried, theirs), mine.by_class or theirs.by_class)
-                for position, left in enumerate(mine.strands):
-                    for right in theirs.strands[position if theirs is mine else 0 :]:
-                        if right is left:
-                            result[left.columns, left.columns] = left.total(by_class)
-                            continue
-                        block = result[left.columns[:, None], right.columns] = _cross(left, right, by_class)
-                        if mirrored:
+                for position, left in enumerate(mine.bundles):
+                    for right in theirs.bundles[position if theirs is mine else 0 :]:
+                        block = result[left.columns[:, None], right.columns] = left.cross(right, by_class)
+                        if mirrored and right is not left:
                             result[right.columns[:, None], left.columns] = block.T
         return result
 
@@ -139,12 +192,3 @@ class Design:
 
 def _carry(values: Array, carrier: Carrier) -> Array:
     return values if carrier.values is None else values * carrier.values
-
-
-def _cross(left: Strand, right: Strand, by_class: Array) -> Array:
-    if left.slot is None:
-        return right.total(by_class)[None, :]
-    if right.slot is None:
-        return left.total(by_class)[:, None]
-    height, width = len(left.columns) + 1, len(right.columns) + 1
-    return sum_by(left.slot * width + right.slot, by_class, height * width).reshape(height, width)[:-1, :-1]

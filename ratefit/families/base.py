@@ -3,14 +3,15 @@
 A family works on predictors: the log of a record's mean, then each further parameter on its link scale.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, gammaln
 
+from ratefit import special
 from ratefit.arrays import Array
 
 LOG_MEAN_RANGE = (-200.0, 200.0)
@@ -22,12 +23,16 @@ class Link(NamedTuple):
     slope: Callable[[Array], Array]
 
 
+def _logistic(predictor: Array) -> Array:
+    return np.asarray(special.expit(predictor))
+
+
 def _logistic_slope(predictor: Array) -> Array:
-    return np.asarray(expit(predictor) * expit(-predictor))
+    return np.asarray(special.expit(predictor) * special.expit(-predictor))
 
 
 LOG = Link("log", np.exp, np.exp)
-LOGIT = Link("logit", expit, _logistic_slope)
+LOGIT = Link("logit", _logistic, _logistic_slope)
 IDENTITY = Link("identity", np.asarray, np.ones_like)
 
 
@@ -120,5 +125,7 @@ class Family(ABC):
 def log_factorial(claims: Array) -> Array:
     result = np.zeros(len(claims))
     several = np.flatnonzero(claims > 1)
-    result[several] = gammaln(claims[several] + 1)
+    # A portfolio has few distinct counts, so a Poisson fit need not wait for scipy to load.
+    distinct, index = np.unique(claims[several], return_inverse=True)
+    result[several] = np.array([math.lgamma(count + 1) for count in distinct.tolist()])[index]
     return result

@@ -1,8 +1,8 @@
 """The generalized Poisson in Ismail and Jemain's two forms, and in ter Berg's Lagrangian form."""
 
 import numpy as np
-from scipy.special import expit
 
+from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.base import IDENTITY, LOG, LOGIT, Derivatives, Excess, Family, Parameter, log_factorial
 from ratefit.families.poisson import Poisson
@@ -100,9 +100,9 @@ class Lagrangian(Family):
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         log_mean, logit = predictors
-        zeta = expit(logit)
+        zeta = special.expit(logit)
         value, (by_mean, by_log_a), hessian = _second_form(claims, log_mean, np.logaddexp(0, logit))
-        curvature = zeta * (zeta * hessian[1, 1] + expit(-logit) * by_log_a)
+        curvature = zeta * (zeta * hessian[1, 1] + special.expit(-logit) * by_log_a)
         return Derivatives(
             value, (by_mean, zeta * by_log_a), {(0, 0): hessian[0, 0], (0, 1): zeta * hessian[0, 1], (1, 1): curvature}
         )

@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.special import digamma, gammaln, zeta
 
+from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.base import LOG, Parameter
 
@@ -115,14 +115,14 @@ def _gamma_constant(shape: Array) -> Array:
     """shape log(shape) - shape - log Gamma(shape); by Stirling's series where that would cancel."""
     small = 1 / np.maximum(shape, 50.0)
     series = np.log(shape) / 2 - _LOG_ROOT_2PI - small * (1 / 12 - small**2 * (1 / 360 - small**2 / 1260))
-    return np.where(shape > 50, series, shape * (np.log(shape) - 1) - gammaln(shape))
+    return np.where(shape > 50, series, shape * (np.log(shape) - 1) - special.gammaln(shape))
 
 
 def _gamma_constant_slopes(shape: Array) -> tuple[Array, Array]:
     """Its two derivatives with respect to log(shape)."""
     small = 1 / np.maximum(shape, 50.0)
-    first = 1 + shape * (np.log(shape) - digamma(shape + 1))
-    second = first + shape - 1 - shape**2 * zeta(2, shape + 1)
+    first = 1 + shape * (np.log(shape) - special.digamma(shape + 1))
+    second = first + shape - 1 - shape**2 * special.zeta(2, shape + 1)
     return (
         np.where(shape > 50, 0.5 + small / 12 - small**3 / 120 + small**5 / 252, first),
         np.where(shape > 50, -small / 12 + small**3 / 40 - 5 * small**5 / 252, second),

@@ -1,8 +1,8 @@
 """The two negative binomials of Ismail and Jemain (2007), written to keep their digits near the Poisson limit."""
 
 import numpy as np
-from scipy.special import digamma, gammaln, zeta
 
+from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.base import LOG, Derivatives, Excess, Family, Parameter, log_factorial
 from ratefit.families.laws import Gamma
@@ -89,11 +89,11 @@ def _log_rising(claims: Array, log_a: Array) -> Array:
 
 
 def _by_gamma(claims: Array, shape: Array) -> tuple[Array, Array, Array]:
-    harmonic = shape * (digamma(shape + claims) - digamma(shape + 1))
+    harmonic = shape * (special.digamma(shape + claims) - special.digamma(shape + 1))
     return (
-        gammaln(shape + claims) - gammaln(shape + 1) - (claims - 1) * np.log(shape),
+        special.gammaln(shape + claims) - special.gammaln(shape + 1) - (claims - 1) * np.log(shape),
         claims - 1 - harmonic,
-        harmonic - shape**2 * (zeta(2, shape + 1) - zeta(2, shape + claims)),
+        harmonic - shape**2 * (special.zeta(2, shape + 1) - special.zeta(2, shape + claims)),
     )
 
 

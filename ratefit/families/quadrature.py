@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array, group_rows
+from ratefit.arrays import Array
 from ratefit.families.base import log_factorial
 from ratefit.families.grid import posterior_span
 from ratefit.families.laws import Law
+from ratefit.families.tabulation import in_bands, tabulated
 
 _MOST_NODES = 4096
 _CELLS = 32_768  # records x nodes in one product: small enough to stay in the processor's cache
@@ -32,34 +33,28 @@ class Posterior(NamedTuple):
 
 
 def log_probability(law: Law, claims: Array, log_mean: Array, psi: Array) -> Array:
-    return _integrate(law, claims, log_mean, psi, moments=False)[0]
+    def integrals(*records: Array) -> Array:
+        return _integrate(law, *records, moments=False)[0][None]
+
+    return np.asarray(tabulated(integrals, claims, log_mean, psi)[0])
 
 
 def posterior(law: Law, claims: Array, log_mean: Array, psi: Array) -> Posterior:
-    value, load, (rise, rise_2, score, score_2, product, slope) = _integrate(law, claims, log_mean, psi, moments=True)
-    return Posterior(
-        value,
-        load * (1 + rise),
-        load**2 * (rise_2 - rise**2),
-        score,
-        score_2 - score**2,
-        slope,
-        load * (product - rise * score),
-    )
+    def integrals(*records: Array) -> Array:
+        value, load, (rise, rise_2, score, score_2, product, slope) = _integrate(law, *records, moments=True)
+        spreads = (load**2 * (rise_2 - rise**2), score_2 - score**2, load * (product - rise * score))
+        return np.array(Posterior(value, load * (1 + rise), spreads[0], score, spreads[1], slope, spreads[2]))
+
+    return Posterior(*tabulated(integrals, claims, log_mean, psi))
 
 
-def _integrate(law: Law, claims: Array, log_mean: Array, psi: Array, moments: bool) -> tuple[Array, Array, Array]:
+def _integrate(law: Law, *records: Array, moments: bool) -> tuple[Array, Array, Array]:
     """Log-probabilities, mu z at each grid's centre, and the posterior means of `_integrands`."""
+    claims, log_mean, psi = records
     if not len(claims):
         return claims, claims, np.empty((6, 0))
     mean = np.exp(log_mean)
-    # Across one of these bands of the mean, the posterior moves by about two standard deviations at most.
-    band = np.minimum(np.sqrt(claims + 1) * log_mean / 2 + np.sqrt(np.minimum(mean, 1e16)), 1e9)
-    group, first = group_rows([claims, psi, np.floor(np.nan_to_num(band)).astype(np.int64)], len(claims))
-    groups = len(first)
-    order = np.argsort(group.astype(np.uint16) if groups < 2**16 else group, kind="stable")
-    size = np.bincount(group)
-    begin = np.cumsum(size) - size
+    group, first, order, begin, size = bands = in_bands(claims, log_mean, psi, width=2.0)
     ordered = mean[order]
     least, most = np.minimum.reduceat(ordered, begin), np.maximum.reduceat(ordered, begin)
 
@@ -77,9 +72,7 @@ def _integrate(law: Law, claims: Array, log_mean: Array, psi: Array, moments: bo
         table = (_integrands(law, u, at, rise, height) if moments else height[None]).transpose(1, 2, 0)
         _sum_over_nodes(sums, extra, begin[batch], size[batch], rise, table)
 
-    place = np.empty(len(order), dtype=np.intp)
-    place[order] = np.arange(len(order))
-    sums = sums.take(place, axis=0).T
+    sums = sums.take(bands.place(), axis=0).T
     load = mean * level[group]
     constant = count * centre + peak + np.log(step) - log_factorial(count)
     return constant[group] + claims * log_mean - load + np.log(sums[0]), load, np.divide(sums[1:], sums[0], order="C")

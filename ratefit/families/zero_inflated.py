@@ -1,6 +1,6 @@
 import numpy as np
-from scipy.special import expit, logit
 
+from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.base import LOGIT, Derivatives, Excess, Family, Parameter
 
@@ -17,11 +17,11 @@ class ZeroInflated(Family):
         value, score, hessian = self.counts.derivatives(claims, *inner)
         # The posterior log-odds that a record is one of those that never claim.
         posterior = np.where(claims == 0, odds - value, -np.inf)
-        never, active, share = expit(posterior), expit(-posterior), expit(odds)
+        never, active, share = special.expit(posterior), special.expit(-posterior), special.expit(odds)
         doubt, last = never * active, len(inner)
         mixed = {(j, k): active * entry + doubt * score[j] * score[k] for (j, k), entry in hessian.items()}
         mixed |= {(j, last): -doubt * score[j] for j in range(last)}
-        mixed[last, last] = doubt - share * expit(-odds)
+        mixed[last, last] = doubt - share * special.expit(-odds)
         return Derivatives(
             np.where(claims == 0, np.logaddexp(odds, value), value) - np.logaddexp(0, odds),
             (*(active * entry for entry in score), never - share),
@@ -32,11 +32,11 @@ class ZeroInflated(Family):
         return self.counts.saturated(claims, *others[:-1])
 
     def claim_share(self, *others: Array) -> Array:
-        return np.asarray(expit(-others[-1]))
+        return np.asarray(special.expit(-others[-1]))
 
     def variance(self, mean: Array, *others: Array) -> Array:
         within = self.counts.variance(mean, *others[:-1])
-        return np.asarray(self.claim_share(*others) * (within + expit(others[-1]) * mean**2))
+        return np.asarray(self.claim_share(*others) * (within + special.expit(others[-1]) * mean**2))
 
     def start(self, excess: Excess) -> tuple[float, ...]:
-        return (*self.counts.start(excess), logit(np.clip(excess.zeros, 0.1, 0.9)))
+        return (*self.counts.start(excess), special.logit(np.clip(excess.zeros, 0.1, 0.9)))

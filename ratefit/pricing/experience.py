@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln, xlogy
 
+from ratefit import special
 from ratefit.arrays import Array
 from ratefit.data.partitions import Partitions
 from ratefit.data.records import Records
@@ -45,8 +45,8 @@ class Histories:
         family, past, before = self.model.family, self.claims[found], self.expected[found]
         others, total = [other[found] for other in self.others], before + mean
         joint = family.log_probability(past + claims, *family.clip(np.log(total), *others))
-        choices = gammaln(past + claims + 1) - gammaln(past + 1) - gammaln(claims + 1)
-        split = choices + xlogy(past, before / total) + xlogy(claims, mean / total)
+        choices = special.gammaln(past + claims + 1) - special.gammaln(past + 1) - special.gammaln(claims + 1)
+        split = choices + special.xlogy(past, before / total) + special.xlogy(claims, mean / total)
         return np.asarray(joint + split - family.log_probability(past, *family.clip(np.log(before), *others)))
 
 

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammainc, gammaln
 
-from ratefit import limits
+from ratefit import limits, special
 from ratefit.arrays import Array
 from ratefit.errors import RatefitError
 
@@ -38,10 +37,10 @@ class Ladder:
     def transitions(self, rates: Array) -> Array:
         matrix, level = np.zeros((len(rates), self.levels, self.levels)), np.arange(self.levels)
         for claims in range(self.claims_to_top):
-            matrix[:, level, self.after(claims)] += np.exp(claims * np.log(rates) - rates - gammaln(claims + 1))[
-                :, None
-            ]
-        matrix[:, :, -1] += gammainc(self.claims_to_top, rates)[:, None]
+            matrix[:, level, self.after(claims)] += np.exp(
+                claims * np.log(rates) - rates - special.gammaln(claims + 1)
+            )[:, None]
+        matrix[:, :, -1] += special.gammainc(self.claims_to_top, rates)[:, None]
         return matrix
 
     def stationary(self, rates: Array) -> Array:

@@ -6,8 +6,8 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
+from ratefit import special
 from ratefit.arrays import Z_95, Array
 from ratefit.config.spec import Term, term_name
 from ratefit.data.design import Design
@@ -78,7 +78,7 @@ def _level(model: FittedModel, classes: ClassTotals) -> tuple[float, Array]:
     if "zero" not in model.layouts or has_varying_zero_share(model):
         return scale, gradient
     contrast = _rows(model, "zero", (), list(model.layouts["zero"].terms), classes).contrasts[0]
-    share = float(expit(contrast @ model.coefficients))
+    share = float(special.expit(contrast @ model.coefficients))
     return scale * (1 - share), -share * contrast
 
 

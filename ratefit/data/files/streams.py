@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, cast
 
+import numpy as np
+
 from ratefit import limits
 from ratefit.data.files.source import check_unpacked
 from ratefit.errors import RatefitError, listed, quoted
@@ -123,7 +125,7 @@ def mixes_encodings(stream: Stream) -> bool:
 
 
 def count_lines(chunk: bytes) -> int:
-    feeds = chunk.count(b"\n")
+    feeds = int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
     return feeds + chunk.count(b"\r") - chunk.count(b"\r\n") if b"\r" in chunk else feeds
 
 

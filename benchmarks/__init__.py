@@ -1,0 +1,1 @@
+"""Measurements, run on demand with `make bench`. None of them is a test."""

@@ -1,0 +1,73 @@
+"""Timing whole processes, and the French portfolio that they run on."""
+
+import gzip
+import os
+import platform
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import yaml
+
+ROOT = Path(__file__).resolve().parent.parent
+WORK = Path(os.environ.get("RATEFIT_BENCH_WORK", ROOT / "benchmarks" / "work"))
+RATEFIT = [sys.executable, "-m", "ratefit"]
+FRENCH = yaml.safe_load((ROOT / "configs" / "portfolios" / "french_motor.yaml").read_text())
+
+
+class Measure(NamedTuple):
+    seconds: float
+    megabytes: float
+    output: str
+
+
+def measure(command: list[str]) -> Measure:
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
+        started = time.perf_counter()
+        process = subprocess.Popen(command, cwd=WORK, stdout=output, stderr=errors)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds, process.returncode = time.perf_counter() - started, status
+        output.seek(0)
+        errors.seek(0)
+        if status:
+            raise SystemExit(f"{' '.join(command)} failed:\n{errors.read()}")
+        return Measure(seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), output.read())
+
+
+def alternate(commands: dict[str, list[str]], rounds: int) -> dict[str, Measure]:
+    """Medians, from rounds that each run every command once, so that a drift in the machine hits all alike."""
+    taken = [{name: measure(command) for name, command in commands.items()} for _ in range(rounds)]
+    return {
+        name: Measure(*(statistics.median(each[name][k] for each in taken) for k in (0, 1)), taken[-1][name].output)
+        for name in commands
+    }
+
+
+def french_csv() -> Path:
+    folder = os.environ.get("RATEFIT_PORTFOLIOS")
+    if not folder:
+        raise SystemExit("Set RATEFIT_PORTFOLIOS to the folder that holds french_motor.csv.gz (see docs/data.md).")
+    WORK.mkdir(parents=True, exist_ok=True)
+    path = WORK / "french_motor.csv"
+    if not path.exists():
+        with gzip.open(Path(folder) / "french_motor.csv.gz") as packed, path.open("wb") as plain:
+            shutil.copyfileobj(packed, plain)
+    return path
+
+
+def fit_command(name: str, **keys: object) -> list[str]:
+    """`ratefit fit` on the French terms, with some keys changed."""
+    WORK.mkdir(parents=True, exist_ok=True)
+    (WORK / f"{name}.yaml").write_text(yaml.safe_dump(FRENCH | {"data": "french_motor.csv"} | keys))
+    return [*RATEFIT, "fit", f"{name}.yaml", "--format", "json"]
+
+
+def print_table(headings: list[str], rows: list[list[object]]) -> None:
+    print(f"\n{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
+    for row in (headings, ["---"] * len(headings), *rows):
+        print(f"| {' | '.join(map(str, row))} |")

@@ -1,0 +1,8 @@
+data: australian_motor.csv.gz
+claims: numclaims
+exposure: exposure
+family: [poisson, nbi, pig, piga, pln]
+mean: [agecat, veh_age, area, gender]
+variables:
+  agecat: {type: factor}
+  veh_age: {type: factor}
