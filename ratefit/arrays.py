@@ -38,7 +38,7 @@ def _as_codes(values: Array) -> Array:
     low, high = values.min(), values.max()
     if low == high:
         return np.zeros(len(values), dtype=np.int8)
-    if 0 <= low and high < 2**15 and ((whole := values.astype(np.int16)) == values).all():
+    if low >= 0 and high < 2**15 and ((whole := values.astype(np.int16)) == values).all():
         return whole
     return np.asarray(pd.factorize(values, use_na_sentinel=False)[0])
 

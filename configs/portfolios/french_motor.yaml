@@ -1,3 +1,4 @@
+# The data is not part of ratefit: docs/data.md says where it is published. Point to it with --data.
 data: french_motor.csv.gz
 claims: ClaimNb
 exposure: Exposure

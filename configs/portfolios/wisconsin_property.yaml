@@ -1,3 +1,4 @@
+# The data is not part of ratefit: docs/data.md says where it is published. Point to it with --data.
 data: wisconsin_property.csv.gz
 claims: Freq
 family: [poisson, nbi, pig, piga, pln]

@@ -32,4 +32,4 @@ def _table(model: FittedModel) -> pd.DataFrame:
     z, margin = estimate / error, Z_95 * error
     figures = (estimate, error, z, two_sided(z), estimate - margin, estimate + margin, model.states == FIXED)
     table = pd.DataFrame(dict(zip(COLUMNS, (model.name, *zip(*labels, strict=True), *figures), strict=True)))
-    return table[model.states != ALIASED]
+    return table.drop(index=np.flatnonzero(model.states == ALIASED).tolist())

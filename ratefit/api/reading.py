@@ -18,7 +18,8 @@ from ratefit.data.files.extract import Extract, find_files, fingerprint
 from ratefit.data.intake import Intake, open_extract, read_more, read_portfolio
 from ratefit.data.partitions import Loader, threads
 from ratefit.data.portfolio import Portfolio
-from ratefit.errors import RatefitError, quoted
+from ratefit.engine.model import FAILED
+from ratefit.errors import RatefitError, nearest, quoted
 from ratefit.families.mixed_poisson import MixedPoisson
 from ratefit.families.user_law import AbsentLaw
 from ratefit.messages import log, progress
@@ -102,8 +103,6 @@ def job_of(results: Results) -> Iterator[Job]:
 
 def usable(results: Results, names: Sequence[str]) -> list[str]:
     """The models that have a likelihood to work with: those named, or all of them."""
-    from ratefit.errors import nearest
-
     for name in names:
         if name not in results.models:
             raise RatefitError(f"The run has no model {quoted(name)}. {nearest(name, results.models)}")
@@ -111,7 +110,7 @@ def usable(results: Results, names: Sequence[str]) -> list[str]:
     for name in dict.fromkeys(names or results.models):
         model = results.models[name]
         absent = isinstance(model.family, MixedPoisson) and isinstance(model.family.law, AbsentLaw)
-        reason = "its fit failed" if model.status == "failed" else "its mixing law is your own" if absent else None
+        reason = "its fit failed" if model.status == FAILED else "its mixing law is your own" if absent else None
         if reason and names:
             raise RatefitError(f"Model {quoted(name)} cannot serve here: {reason}.")
         if reason:

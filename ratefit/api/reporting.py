@@ -30,7 +30,10 @@ def report(results: Results, name: str | None) -> Path:
     others = [each for each in models if each is not model and each.family.parameters]
     rated = [each for each in (model, *others) if not why_not(each, risk_level=True)]
     grids = [_bonus_malus(results, each) for each in rated]
-    validation, ladder = results.stored("validation"), [results.stored(table) for table in SCALE_TABLES]
+    validation, ladder = (
+        results.stored("validation"),
+        [table for name in SCALE_TABLES if (table := results.stored(name)) is not None],
+    )
     warnings = [*results.record["warnings"], *map(cells_warning, rated)]
     warnings += [] if validation is None else [validation["note"].iloc[0]]
     exhibits = Exhibits(
@@ -42,7 +45,7 @@ def report(results: Results, name: str | None) -> Path:
         diagnosis=diagnosis,
         bonus_malus=pd.concat(grids, ignore_index=True) if grids else None,
         validation=validation,
-        scale=Scale(*ladder) if all(table is not None for table in ladder) else None,
+        scale=Scale(*ladder) if len(ladder) == len(SCALE_TABLES) else None,
         warnings=list(dict.fromkeys(filter(None, warnings))),
     )
     results.add({"report.html": render(exhibits), "tariff.xlsx": workbook(exhibits)})

@@ -9,6 +9,8 @@ from typing import Any
 
 import pandas as pd
 
+from ratefit.config.spec import DataSpec
+from ratefit.data.files.extract import find_files
 from ratefit.engine.model import FAILED, FittedModel
 from ratefit.errors import RatefitError
 from ratefit.families.base import Family
@@ -82,7 +84,7 @@ class Results:
         data = dict(self.record["data"])
         if (source := self.data_folder()) is not None:
             data |= {"folder": str(source.resolve()), "folder_from_run": run_folder.relative(source, folder)}
-        record = self.record | {"data": data}
+        record: dict[str, Any] = self.record | {"data": data}
         files[RUN] = json.dumps(strict(record), indent=1, allow_nan=False).encode() + b"\n"
         config = record["config_file"] and Path(record["config_file"])
         run_folder.replace_run(folder, files, config, keep_basis=record["basis"])
@@ -94,14 +96,11 @@ class Results:
 
     def data_folder(self) -> Path | None:
         """Where the config's `data` is relative to: as it lay from the run, or where it was if the run has moved."""
-        from ratefit.config.spec import DataSpec
-        from ratefit.data.files.extract import find_files
-
         data = self.record["data"]
         if data["folder"] is None:
             return None
         if self.folder is not None:
-            moved = (self.folder.resolve() / data["folder_from_run"]).resolve()
+            moved: Path = (self.folder.resolve() / data["folder_from_run"]).resolve()
             try:
                 find_files(DataSpec(self.record["config"]["data"]["path"], folder=moved))
                 return moved

@@ -77,7 +77,7 @@ class Run:
 
         predictions = Predictions(self._results, data, _names(model), history, DataSpec())
         if not isinstance(data, pd.DataFrame):
-            return pa.concat_tables(predictions, promote_options="permissive").to_pandas()
+            return pd.concat([part.to_pandas() for part in predictions], ignore_index=True)
         given = data.shape[1]
         prices = pa.concat_tables(part.select(range(given, part.num_columns)) for part in predictions).to_pandas()
         rows = pd.concat([data.set_axis(predictions.titles[:given], axis=1)] * (len(prices) // len(data)))

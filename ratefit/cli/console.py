@@ -96,5 +96,5 @@ def _explain(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "This machine ran out of memory. Use fewer levels or models, or fit on a cluster with --scheduler."
     if isinstance(error, OSError):
-        return f"{error.filename or 'A file'}: {error.strerror or error}. Check the path, its permissions and the free space."
+        return f"{error.filename or 'A file'}: {error.strerror or error}. Check the path, permissions and free space."
     return str(error)

@@ -47,7 +47,7 @@ def read_config(source: ConfigSource, families: Iterable[Family] = ()) -> Config
     return Config(
         origin=origin,
         settings=settings | {"exposure": exposure},
-        data=DataSpec(**top.data.model_dump() | {"missing": missing}, folder=folder),
+        data=DataSpec(**top.data.model_dump(exclude={"missing"}), missing=missing, folder=folder),
         roles=Roles(
             top.claims or "", exposure, top.exposure_per_year, top.weights, top.policy, top.on_missing, missing
         ),

@@ -55,7 +55,7 @@ def _screen(text: str, name: str) -> None:
     depth = 0
     for count, event in enumerate(yaml.parse(text, Loader=yaml.BaseLoader)):
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-        where = f"{name}, line {event.start_mark.line + 1}"
+        where = f"{name}, line {event.start_mark.line + 1}" if event.start_mark else name
         if getattr(event, "tag", None) not in (None, "tag:yaml.org,2002:str"):
             raise RatefitError(f"{where}: YAML tags are not allowed, as a config never runs code. Remove the `!` part.")
         if depth > limits.CONFIG_DEPTH:

@@ -212,7 +212,7 @@ class _Checker:
         if len(factor.bands) > 20:
             codes = np.searchsorted(factor.bands, values, side="right")
         else:  # several times quicker than a search
-            codes = sum((values >= cut for cut in factor.bands), np.zeros(len(values), dtype=np.int16))
+            codes = (values >= np.array(factor.bands)[:, None]).sum(axis=0, dtype=np.int16)
         codes[empty] = len(labels) - 1
         unread = np.isnan(values) & ~empty
         if unread.any():

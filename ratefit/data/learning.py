@@ -94,10 +94,10 @@ def _declared_levels(
         if label not in ungrouped and (label != MISSING or "" not in ungrouped):
             unknown("groups", label, ungrouped)
     chosen = {}
-    for key, label in (("base", spec.base), ("price_at", spec.price_at)):
-        chosen[key] = label and factor.level_of(label)
-        if label and not chosen[key]:
-            unknown(key, label, factor.levels)
+    for key, text in (("base", spec.base), ("price_at", spec.price_at)):
+        chosen[key] = text and factor.level_of(text)
+        if text and not chosen[key]:
+            unknown(key, text, factor.levels)
     return replace(factor, base=chosen["base"], price_at=chosen["price_at"])
 
 

@@ -151,7 +151,7 @@ def _covariance(model: FittedModel, problem: Problem, objective: Objective, solu
         inverse = inverse @ objective.narrow(problem.blocks.total(Block.score_products, at, rule)) @ inverse
     half = problem.unscaled(objective.widen(inverse, len(at)))
     covariance = problem.unscaled(objective.widen(half.T, len(at)))
-    covariance = (covariance + covariance.T) / 2
+    covariance = np.asarray((covariance + covariance.T) / 2)
     if moment:
         covariance[-1] = covariance[:, -1] = np.nan
     return covariance

@@ -30,7 +30,7 @@ class Objective:
 
     def narrow(self, matrix: Array) -> Array:
         matrix = matrix[np.ix_(self.free, self.free)]
-        return matrix if self.basis is None else self.basis.T @ matrix @ self.basis
+        return matrix if self.basis is None else np.asarray(self.basis.T @ matrix @ self.basis)
 
     def widen(self, step: Array, size: int) -> Array:
         """A step, or a matrix of them, over all the coefficients."""

@@ -115,7 +115,8 @@ def _gamma_constant(shape: Array) -> Array:
     """shape log(shape) - shape - log Gamma(shape); by Stirling's series where that would cancel."""
     small = 1 / np.maximum(shape, 50.0)
     series = np.log(shape) / 2 - _LOG_ROOT_2PI - small * (1 / 12 - small**2 * (1 / 360 - small**2 / 1260))
-    return np.where(shape > 50, series, shape * (np.log(shape) - 1) - special.gammaln(shape))
+    exact: Array = shape * (np.log(shape) - 1) - special.gammaln(shape)
+    return np.where(shape > 50, series, exact)
 
 
 def _gamma_constant_slopes(shape: Array) -> tuple[Array, Array]:

@@ -146,7 +146,9 @@ def _model(document: dict[str, Any], families: Iterable[Family]) -> FittedModel:
     covariance = np.full((size, size), np.nan)
     for index, row in enumerate(document["covariance"]):
         covariance[index, : index + 1] = covariance[: index + 1, index] = _floats(row)
-    statistics = {key: np.nan if value is None else value for key, value in document["statistics"].items()}
+    statistics: dict[str, Any] = {
+        key: v if isinstance(v, int) else float(_floats(v)) for key, v in document["statistics"].items()
+    }
     return FittedModel(
         **{key: document[key] for key in (*_PLAIN, *_TARIFF)},
         family=family,
@@ -158,7 +160,7 @@ def _model(document: dict[str, Any], families: Iterable[Family]) -> FittedModel:
         covariance=covariance,
         flat=_floats(document["flat"]).reshape(-1, size).T,
         aliases=_floats(document["aliases"]).reshape(-1, size).T,
-        statistics=Statistics(**{key: float(v) if isinstance(v, str) else v for key, v in statistics.items()}),
+        statistics=Statistics(**statistics),
         warnings=tuple(document["warnings"]),
     )
 

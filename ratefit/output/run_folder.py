@@ -74,7 +74,7 @@ def replace_run(folder: Path, files: Files, config: Path | None, keep_basis: str
         stale = [name for name in old.files if name not in files and name not in kept]
         # A file that someone has edited since, or that is the config itself, is theirs.
         remove = [name for name in stale if place / name != config and _is_as_written(place, name, old)]
-        manifest = Manifest(config and relative(config, place), kept)
+        manifest = Manifest(relative(config, place) if config else None, kept)
         _write(place, old, manifest, files, "run", remove, whole=True)
 
 
@@ -91,7 +91,13 @@ def add_from_config(folder: Path, files: Files, config: Path | None, basis: str)
     with _holding(folder) as place:
         old = Manifest.read(place)
         _write(
-            place, old, Manifest(old.config or (config and relative(config, place)), old.files), files, basis, [], False
+            place,
+            old,
+            Manifest(old.config or (relative(config, place) if config else None), old.files),
+            files,
+            basis,
+            [],
+            False,
         )
 
 

@@ -76,7 +76,8 @@ def read_csv(content: bytes, text_columns: Collection[str] = (), number_columns:
     converting = pyarrow.csv.ConvertOptions(column_types=dict(zip(written, kinds, strict=True)), null_values=[""])
     table = pyarrow.csv.read_csv(pa.BufferReader(content), parse_options=parsing, convert_options=converting)
     columns = [unguarded(column) if column.type == pa.string() else column for column in table.columns]
-    return pa.table(columns, names=names).to_pandas()
+    frame: pd.DataFrame = pa.table(columns, names=names).to_pandas()
+    return frame
 
 
 def json_chunks(parts: Iterable[pa.Table]) -> Iterator[bytes]:

@@ -94,7 +94,7 @@ def bonus_malus_table(model: FittedModel, risks: Risks, years: int, claims: int,
     log_rate, *others = model.predictors(risks, designs)
     row, year, count = np.repeat(np.arange(len(risks)), cells), np.tile(year, len(risks)), np.tile(count, len(risks))
 
-    known = ~np.isnan([log_rate, *others]).any(axis=0)
+    known = np.asarray(~np.isnan([log_rate, *others]).any(axis=0))
     factor, margin = np.where(known[row], 1.0, np.nan), np.zeros(len(row))
     if others:
         margin[np.isinf(others[0])[row] & (year > 0)] = np.nan

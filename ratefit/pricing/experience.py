@@ -51,8 +51,8 @@ class Histories:
 
 
 def _sums(records: Records, model: FittedModel) -> list[list[Array]]:
-    assert records.policy_ids is not None
     records = replace(records, risks=records.risks.completed(model.variables))
+    assert records.policy_ids is not None
     block = model.block(records)
     log_rate, *others = model.predictors(records.risks, block.designs)
     unknown = np.isnan([log_rate, *others]).any(axis=0)

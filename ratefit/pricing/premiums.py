@@ -56,7 +56,7 @@ class ClassColumns:
         codes, values = {}, {}
         for name, variable in model.variables.items():
             if isinstance(variable, Factor):
-                codes[name] = pd.Index(variable.levels).get_indexer(own[self.titles[name]])
+                codes[name] = pd.Index(variable.levels).get_indexer(pd.Index(own[self.titles[name]]))
             else:
                 values[name] = own[self.titles[name]].to_numpy(float)
         return Risks.of_classes(len(own), codes, values), own["exposure"].to_numpy(float)

@@ -116,7 +116,7 @@ def _points(slope: Slope, detailed: bool) -> list[float]:
     if not detailed:
         return list(slope.knots)
     if all(knot.is_integer() for knot in slope.knots) and 10 <= slope.high - slope.low <= 120:
-        return np.arange(slope.low, slope.high + 1).tolist()
+        return list(map(float, range(int(slope.low), int(slope.high) + 1)))
     grid = (np.geomspace if slope.transform else np.linspace)(slope.low, slope.high, 41)
     digits = 1 - np.floor(np.log10(np.diff(grid)))
     rounded = (round(value, int(places)) for value, places in zip(grid[1:-1].tolist(), digits, strict=False))

@@ -108,7 +108,8 @@ def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
         yield f"It has {counted(relativities['fixed'].sum(), 'value')} fixed by the config rather than estimated."
     if exhibits.validation is not None:
         top = exhibits.validation.iloc[0]
-        yield f"Out of sample, {top['model']}{' with experience rating' * bool(top['experience'])} has the best log score."
+        rated = " with experience rating" if top["experience"] else ""
+        yield f"Out of sample, {top['model']}{rated} has the best log score."
 
 
 def _table(table: pd.DataFrame, columns: Mapping[str, str]) -> Table:
@@ -152,9 +153,13 @@ def _relativity_plots(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterato
 
 def _bonus_malus(exhibits: Exhibits) -> Iterator[dict[str, Any]]:
     table = exhibits.bonus_malus
-    for name in table["model"].unique()[:_MOST_GRIDS] if table is not None else ():
+    if table is None:
+        return
+    for name in table["model"].unique()[:_MOST_GRIDS]:
         (grid,) = summaries.bonus_malus_grids(summaries.rows_of(table, name), 1)
-        headings = {column: column if column == "years" else counted(int(column), "claim") for column in grid.indices}
+        headings = {
+            column: column if column == "years" else counted(int(column), "claim") for column in grid.indices.columns
+        }
         curves = _picture(f"Bonus-malus curves of {name}", plots.bonus_malus_plot, grid.rows, name)
         yield {"model": name, "grid": grid, "table": _table(grid.indices, headings), "curves": curves}
 

@@ -79,7 +79,8 @@ def _over_exposure(title: str, y: str, labels: Sequence[str], exposure: pd.Serie
     axes.set_zorder(bars.get_zorder() + 1)
     axes.patch.set_visible(False)
     crowded = (max(map(len, names)) + 1) * len(names) > 11 * (size[0] - 1.3)
-    axes.set_xticks(positions, names, **({"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}))
+    slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axes.set_xticks(positions, names, **slant)
     return figure, axes
 
 
@@ -102,14 +103,14 @@ def curve_plot(rows: pd.DataFrame, title: str, neutral: float, logarithmic: bool
     figure, axes = _axes(title, y="Relativity" if neutral else "Addition")
     at = rows["level"].astype(float)
     axes.axhline(neutral, color="#999999", linewidth=0.7)
-    bounds = [rows[side].fillna(rows["relativity"]) for side in ("lower", "upper")]
-    axes.fill_between(at, *bounds, color=_COLOURS[0], alpha=0.18, linewidth=0)
+    lower, upper = (rows[side].fillna(rows["relativity"]) for side in ("lower", "upper"))
+    axes.fill_between(at, lower, upper, color=_COLOURS[0], alpha=0.18, linewidth=0)
     axes.plot(at, rows["relativity"], color=_COLOURS[0])
     if logarithmic:
         axes.set_xscale("log")
         axes.xaxis.set_minor_formatter(FuncFormatter(lambda value, _: f"{value:g}" if at.max() < 10 * at.min() else ""))
         axes.xaxis.set_major_formatter(_THOUSANDS)
-    if neutral and bounds[1].max() > 2 * rows["relativity"].max():
+    if neutral and upper.max() > 2 * rows["relativity"].max():
         axes.set_ylim(0, 2 * rows["relativity"].max())
     return figure
 
@@ -127,7 +128,7 @@ def counts_plot(counts: pd.DataFrame) -> Figure:
     figure, axes = _axes("Records by claim count", "Claims (the last point gathers the tail)", "Records")
     models = list(counts.groupby("model", sort=False))
     observed = models[0][1]
-    handles = [axes.bar(observed["claims"], observed["observed"], color=_BARS)]
+    handles: list[Any] = [axes.bar(observed["claims"], observed["observed"], color=_BARS)]
     for index, (_, rows) in enumerate(models):
         handles += axes.plot(
             rows["claims"], rows["expected"].clip(lower=1e-9), linewidth=1, markersize=3, **_style(index)
@@ -172,8 +173,8 @@ def qq_plot(quantiles: pd.DataFrame) -> Figure:
 def bonus_malus_plot(rows: pd.DataFrame, title: str) -> Figure:
     figure, axes = _axes(title, "Years observed", "Premium index")
     axes.axhline(100, color="#999999", linewidth=0.7)
-    for claims, own in list(rows.groupby("claims"))[::-1]:
-        style = _style(int(claims))
+    for claims in sorted(set(rows["claims"]), reverse=True):
+        own, style = rows[rows["claims"] == claims], _style(claims)
         axes.fill_between(own["years"], own["lower"], own["upper"], color=style["color"], alpha=0.13, linewidth=0)
         axes.plot(own["years"], own["premium_index"], markersize=3.5, label=f"{claims}", **style)
     axes.set_ylim(0, 1.15 * np.fmax(rows["premium_index"].max(), 100))

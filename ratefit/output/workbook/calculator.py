@@ -99,7 +99,7 @@ class Calculator:
     def _base_level(self, factor: Factor) -> str:
         for term in self.model.layouts["mean"].terms:
             if factor in term.factors and (term.slots == BASE).any():
-                return factor.levels[term.cells[np.argmax(term.slots == BASE), term.factors.index(factor)]]
+                return factor.levels[int(term.cells[np.argmax(term.slots == BASE), term.factors.index(factor)])]
         return factor.levels[0]
 
     def _spline(self, slope: Slope, at: str) -> list[str]:

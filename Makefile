@@ -1,0 +1,47 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint wheel-test bench coverage-study fuzz
+
+demo: $(VENV)/.ratefit
+	$(BIN)/ratefit fit configs/simulated_motor.yaml
+	$(BIN)/ratefit compare
+	$(BIN)/ratefit bonus-malus --years 5 --claims 4
+
+test: $(VENV)/.test
+	$(BIN)/pytest -q -n auto
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+# The built wheel, in an environment and a directory of its own.
+wheel-test: $(VENV)/.ratefit
+	set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
+	$(BIN)/pip wheel -q --no-deps -w "$$scratch" .; \
+	$(PYTHON) -m venv "$$scratch/venv"; cd "$$scratch"; venv/bin/pip install -q ./*.whl; \
+	venv/bin/ratefit init --example; venv/bin/ratefit fit config.yaml; venv/bin/ratefit report
+
+BENCH ?= peers startup em commands
+bench: $(VENV)/.bench
+	$(BIN)/python -m compileall -q ratefit
+	set -e; for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name; done
+
+coverage-study: $(VENV)/.ratefit
+	$(BIN)/python -m benchmarks.coverage_study
+
+FUZZ ?= 5000
+fuzz: $(VENV)/.test
+	RATEFIT_FUZZ=$(FUZZ) $(BIN)/pytest -q -n auto tests/properties
+
+$(VENV)/.ratefit: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.ratefit
+	$(BIN)/pip install -q -e ".[$*]"
+	touch $@
