@@ -62,16 +62,13 @@ class Remote(Partitions[T]):
         return Remote(self.client, [self.client.submit(join_bucket, join, *each, pure=False) for each in by_bucket])
 
     def _get(self, futures: list[Any]) -> list[Any]:
-        from distributed import wait
-
-        while True:
-            try:
-                wait(futures, timeout=_CONNECT_SECONDS)
-                break
-            except TimeoutError:
-                _await_worker(self.client)
-        # The first fault in file order, whichever worker met one first.
+        # In order, so that the fault raised is the first in the file, whichever worker met one first.
         for future in futures:
+            while not future.done():
+                try:
+                    future.exception(timeout=_CONNECT_SECONDS)
+                except TimeoutError:
+                    _await_worker(self.client)
             if future.status == "error":
                 future.result()
         return list(self.client.gather(futures))

@@ -78,7 +78,8 @@ class UserLaw(Law):
 
     def start(self, variance: float) -> float:
         candidates = self.origin + np.linspace(-6, 6, 49)
-        miss = np.abs(np.log(self.variance(candidates) / variance))
+        with np.errstate(all="ignore"):
+            miss = np.abs(np.log(self.variance(candidates) / variance))
         return float(candidates[np.argmin(np.nan_to_num(miss, nan=np.inf))]) if np.isfinite(miss).any() else self.origin
 
     def signature(self) -> list[float]:

@@ -132,7 +132,7 @@ def fingerprint(paths: Sequence[Path]) -> str:
 
 def _open(path: Path, spec: DataSpec, wanted: Sequence[str]) -> Source:
     """Tell the format by its first bytes, since extracts often carry the wrong extension."""
-    name = os.path.normpath(path)
+    name, path = os.path.normpath(path), path.absolute()  # a worker has its own working directory
     try:
         with path.open("rb") as file:
             magic = file.read(4)

@@ -1,0 +1,130 @@
+"""The same records, as different systems and locales write them."""
+
+import gzip
+import io
+import json
+import zipfile
+
+import openpyxl
+import pandas as pd
+import pytest
+
+from ratefit import limits
+from tests.support import RUN, cli, fit, refused, saved, table_of, write
+
+ROWS = [
+    ["Région", "exposure", "claims"],
+    ["Île", "1250.5", "140"],
+    ["Nord", "980.25", "75"],
+    ["Île", "2000", "190"],
+    ["Nord", "19.75", "5"],
+]
+RATES = {"Nord": 80 / 1000, "Île": 330 / 3250.5}
+KEYS = {"exposure": "exposure", "mean": ["Région"]}
+
+
+def text(separator=",", end="\n"):
+    return "".join(separator.join(row) + end for row in ROWS)
+
+
+def zipped(content, *names):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in names or ["extract.csv"]:
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def workbook(**sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+DIALECTS = {
+    "clean": text(),
+    **{name: text().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    **{name: text(separator) for name, separator in {"semicolons": ";", "tabs": "\t", "pipes": "|"}.items()},
+    "sep line": "sep=;\n" + text(";"),
+    "decimal commas": text(";").replace(".", ","),
+    "thousands after commas": text(";").replace(".", ",").replace("1250", "1.250").replace("2000", "2.000"),
+    "thousands in quotes": text().replace("1250.5", '"1,250.5"').replace("2000", '"2,000"'),
+    "thousands as spaces": text().replace("1250", "1\u202f250"),
+    "title rows": "Motor extract, 2025\n\n" + text(),
+    "blank rows": text(end="\n\n") + ",,\n",
+    "trailing empty columns": text(end=",,\n"),
+    "windows": text(end="\r\n"),
+    "old mac": text(end="\r"),
+    "no last line end": text()[:-1],
+    "header case and spaces": text().replace("Région,exposure,claims", " RÉGION , Exposure,CLAIMS "),
+    "decomposed accents": text().replace("Île", "I\u0302le", 1),
+    "gzip": gzip.compress(text().encode()),
+    "zip": zipped(text()),
+    "workbook": workbook(Notes=[["See the next sheet"]], Data=[["Motor extract"], [], *ROWS]),
+    "parquet": pd.read_csv(io.StringIO(text())).to_parquet(),
+}
+
+
+@pytest.mark.parametrize("name", DIALECTS)
+def test_every_dialect_gives_the_clean_files_result_in_every_command(name):
+    fit(DIALECTS[name], **KEYS)
+    assert saved("premiums").set_index("Région")["frequency"].to_dict() == pytest.approx(RATES)
+    assert table_of("predict", "data.csv")["expected_claims"][0] == pytest.approx(1250.5 * RATES["Île"])
+    assert table_of("validate", "--holdout", "data.csv")["balance"].item() == pytest.approx(1)
+
+
+def test_what_was_detected_is_recorded():
+    fit(("Title\n" + DIALECTS["decimal commas"]).encode("cp1252"), **KEYS)
+    (chosen,) = json.loads((RUN / "run.json").read_text())["data"]["files"]
+    assert chosen.items() >= {"encoding": "cp1252", "separator": ";", "decimal": ",", "header_row": 2}.items()
+
+
+@pytest.mark.parametrize("content", ["claims;years\n1;1,234\n2;2,000\n", 'claims,years\n1,"1,234"\n2,"2,000"\n'])
+def test_two_readings_are_refused_until_the_config_settles_them(content):
+    refused("fit", write(content, exposure="years"), words=['"1,234"', "thousands separator", "`decimal"])
+    for mark, total in ((",", 3.234), (".", 3234)):
+        fit(None, data={"path": "data.csv", "decimal": mark}, exposure="years")
+        assert saved("premiums")["exposure"].item() == pytest.approx(total)
+
+
+def test_two_likely_sheets_are_refused_until_one_is_named():
+    refused("fit", write(workbook(A=ROWS, B=ROWS[:3]), **KEYS), words=['"A", "B"', "`sheet`"])
+    fit(None, data={"path": "data.csv", "sheet": "B"}, **KEYS)
+    assert saved("comparison")["n"].item() == 2
+    assert len(table_of("predict", "data.csv", "--sheet", "A")) == 4
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (text() + "Total,4250.5,410\n", ["line 6", "totals row", "footer_rows"]),
+        (text() + ",4250.5,410\n", ["line 6", "totals row"]),
+        (workbook(Data=[*ROWS, ["Grand Total", 4250.5, 410]]), ["row 6", "totals row"]),
+        ("claims," + text().replace("\n", "\n0,").removesuffix("0,"), ['"claims" is duplicated', "1, 4"]),
+        (text() + "Nord,12", ["line 6", "cut off"]),
+        (text().replace("Nord,980", '"Nord,980'), ["line 3", "quote"]),
+        (text().replace("980.25", "980,25"), ["line 3", "4 cells"]),
+        (gzip.compress(text().encode())[:-12], ["damaged"]),
+        (zipped(text(), "a.csv", "b.csv"), ["a.csv, b.csv"]),
+        (DIALECTS["parquet"][:-30], ["damaged"]),
+        (bytes(range(256)), ["data.csv"]),
+    ],
+    ids=range(11),
+)
+def test_what_is_not_a_record_is_named_and_never_fitted(content, words):
+    refused("fit", write(content, **KEYS), words=words)
+
+
+def test_footer_rows_leaves_a_totals_row_out():
+    fit(text() + "Total,4250.5,410\n", data={"path": "data.csv", "footer_rows": 1}, **KEYS)
+    assert saved("premiums")["claims"].sum() == 410
+    assert len(cli("predict", "data.csv", "--format", "csv").table) == 4
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, zipped])
+def test_a_file_that_unpacks_past_the_limit_is_refused(pack, monkeypatch):
+    monkeypatch.setattr(limits, "UNPACKED_BYTES", 2**20)
+    refused("fit", write(pack(b"claims\n" + b"1\n" * 2**22)), words=["unpacks to more than", "limit"])

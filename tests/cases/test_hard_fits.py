@@ -1,0 +1,180 @@
+"""Portfolios with no overdispersion, no claims in places, aliased terms or extreme scales."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from tests.support import EVERY, MIXED, RUN, cli, fit, motor, refused, saved, table_of, write
+
+
+@pytest.mark.parametrize("family", MIXED)
+@pytest.mark.parametrize("method", ["mle", "em"])
+def test_no_overdispersion_ends_at_the_poisson(family, method):
+    fit({"claims": [0, 1, 1, 2]}, family=family, method=method)
+    row = saved("comparison").iloc[0]
+    assert (row["status"], row["log_likelihood"]) == ("boundary", pytest.approx(-4.693147, abs=1e-6))
+    assert np.isnan(row["dispersion_std_error"])
+    assert np.isnan(saved("parameters")["std_error"][1])
+    assert table_of("bonus-malus")["premium_index"].tolist() == pytest.approx([100] * 26, abs=1e-9)
+
+
+@pytest.mark.parametrize("family", MIXED)
+@pytest.mark.parametrize("base", ["calm", "wild"])
+def test_one_level_without_overdispersion_ends_at_the_poisson_alone(family, base):
+    wild = [0, 0, 0, 0, 1, 1, 2, 3, 6] * 5
+    fit({"claims": wild}, family=family)
+    alone, indices = saved("comparison")["log_likelihood"].item(), table_of("bonus-malus")["premium_index"].tolist()
+    data = {"claims": [0, 1, 1, 2, *wild], "kind": ["calm"] * 4 + ["wild"] * 45}
+    said = fit(data, family=family, mean=["kind"], dispersion=["kind"], variables={"kind": {"base": base}})
+    row, table = saved("comparison").iloc[0], table_of("bonus-malus").groupby("kind")["premium_index"].agg(list)
+    assert (row["status"], row["log_likelihood"]) == ("boundary", pytest.approx(alone - 4.693147, abs=1e-6))
+    assert 'no overdispersion in kind "calm"' in said.err
+    assert table["calm"] == pytest.approx([100] * 26, abs=1e-9)
+    assert table["wild"] == pytest.approx(indices, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("data", "keys", "wanted"),
+    [
+        ({"claims": [0, 0, 0, 0, 0, 1, 3, 8]}, {"family": "nbi"}, {"log_likelihood": -12.131293}),
+        (
+            {"claims": [0, 0, 1, 2, 3]},
+            {},
+            {"global_deviance": 14.781955, "aic": 16.781955, "sbc": 16.391393, "residual_deviance": 7.176404},
+        ),
+        ({"claims": [1, 10], "years": [1, 10]}, {"exposure": "years"}, {"log_likelihood": -3.078562}),
+    ],
+)
+def test_small_samples_keep_every_constant(data, keys, wanted):
+    fit(data, **keys)
+    row = saved("comparison").iloc[0]
+    assert row[list(wanted)].to_dict() == pytest.approx(wanted, abs=1e-6)
+    assert row["family"] == "poisson" or row["dispersion"] == pytest.approx(4.0333, abs=5e-5)
+
+
+def test_one_huge_count_among_zeros():
+    said = fit({"claims": [0] * 99 + [50]}, family=EVERY)
+    found = saved("comparison").set_index("model")
+    assert (found["log_likelihood"] >= found["log_likelihood"]["poisson"]).all()
+    assert found["status"]["piga"] == "boundary"
+    assert "piga: the likelihood is highest in a limit where the mean does not exist" in said.err
+    assert "piga" not in set(saved("premiums")["model"])
+    refused("predict", "data.csv", "--model", "piga", words=["mean does not exist"])
+    assert found["status"]["zip"] == "converged"
+    assert saved("premiums", "zip")["frequency"].item() == pytest.approx(0.5)
+
+
+def test_an_additive_rate_of_zero_or_less_gets_no_premium():
+    data = {"claims": [0, 0, 0, 0, 9, 30], "age": [1, 2, 3, 4, 5, 6]}
+    said = fit(data, link="identity", mean=["age"], variables={"age": {"type": "numeric"}})
+    assert saved("comparison")["status"].item() == "boundary"
+    assert "additive rate is 0 or less" in said.err
+    pd.DataFrame({"age": [-3, 1, 4]}).to_csv("new.csv", index=False)
+    said = cli("predict", "new.csv", "--format", "csv")
+    # With the rate 0 at age 1, the slope is the claims over the sum of (age - 1).
+    assert said.table["premium"].tolist() == pytest.approx([np.nan, np.nan, 3 * 39 / 15], nan_ok=True)
+    assert "2 rows got an empty premium" in said.err
+
+
+@pytest.mark.parametrize("claims", [[0, 1, 1, 1, 2, 2, 1, 0, 1, 3], [1, 1, 2, 9, 1, 14, 3, 1]])
+def test_without_excess_zeros_the_inflated_families_end_at_the_nested_ones(claims):
+    fit({"claims": claims}, family=["poisson", "nbi", "zip", "zinbi"])
+    found = saved("comparison").set_index("model")
+    assert found["status"][["zip", "zinbi"]].tolist() == ["boundary", "boundary"]
+    assert found["log_likelihood"][["zip", "zinbi"]].tolist() == pytest.approx(
+        found["log_likelihood"][["poisson", "nbi"]].tolist(), abs=1e-8
+    )
+
+
+@pytest.mark.parametrize("claims", [[1] * 20 + [2], [0] * 950 + [1] * 50])
+@pytest.mark.parametrize("family", ["gpi", "gpii"])
+def test_underdispersed_fits_stay_inside_the_support_and_are_ranked_only_as_distributions(family, claims):
+    said = fit({"claims": claims}, family=family)
+    row, mean = saved("comparison").iloc[0], saved("premiums")["frequency"].item()
+    zeta = 1 - 1 / row["dispersion"] if family == "gpii" else 1 - 1 / (1 + row["dispersion"] * mean)
+    theta, counts = mean * (1 - zeta), np.arange(100)
+    counts = counts[theta + zeta * counts > 0]
+    total = (theta / (theta + zeta * counts) * stats.poisson.pmf(counts, theta + zeta * counts)).sum()
+    assert counts[-1] >= max(claims)
+    assert np.isnan(row["aic"]) == (abs(total - 1) > 1e-3) == ("miss a sum of 1" in said.err)
+
+
+def test_a_slope_in_units_or_in_thousands_gives_the_same_premiums():
+    frame, premiums = motor(), []
+    for unit in (1, 1000):
+        value = (5000 + (frame["age"] - 18) * 8000) / unit
+        fit(frame.assign(value=value), family=["nbi", "piga"], mean=["value"], dispersion=["value"])
+        premiums.append(table_of("predict", "data.csv", "--model", "nbi", "--model", "piga")["premium"].tolist())
+    assert premiums[0] == pytest.approx(premiums[1], rel=1e-8)
+
+
+def test_five_cells_with_counts_in_the_thousands_converge():
+    data = {"claims": [2100, 5400, 3300, 9800, 7100], "years": [2e4, 4e4, 3.5e4, 6e4, 8e4]}
+    fit(data, exposure="years", family=[name for name in EVERY if not name.startswith("zi")])
+    assert (saved("comparison")["status"] == "converged").all()
+    assert "policy-years on average" in cli("bonus-malus").err
+
+
+@pytest.mark.parametrize("family", ["poisson", "nbi", "pig", "gpii", "zip"])
+@pytest.mark.parametrize(
+    ("terms", "base", "empty"),
+    [
+        (["region", "use"], "North", "region == 'East'"),
+        (["region", "use"], "East", "region == 'East'"),
+        (["region*use"], "North", "region == 'East' and use == 'trade'"),
+        (["region*use"], "North", "region == 'North' and use == 'private'"),
+        (["region:use"], "North", "region == 'North' and use == 'private'"),
+    ],
+)
+def test_a_claim_free_level_gets_no_rate_and_the_rest_is_fitted_exactly(family, terms, base, empty):
+    frame, keys = motor(), {"family": family, "exposure": "exposure", "mean": terms}
+    free = frame.eval(empty)
+    fit(frame[~free], **keys)
+    wanted, height = table_of("predict", "data.csv")["premium"], saved("comparison")["log_likelihood"].item()
+    said = fit(frame.assign(claims=frame["claims"] * ~free), variables={"region": {"base": base}}, **keys)
+    row, premiums = saved("comparison").iloc[0], table_of("predict", "data.csv")["premium"]
+    assert (row["status"], row["log_likelihood"]) == ("boundary", pytest.approx(height, abs=1e-7))
+    assert all(words in said.err for words in (empty.split("'")[1], f"{frame['exposure'][free].sum():.6g}", "`groups`"))
+    assert premiums[free].isna().all()
+    assert premiums[~free].tolist() == pytest.approx(wanted.tolist(), rel=1e-6)
+    for table, column in (("relativities", "relativity"), ("premiums", "premium")):
+        assert saved(table)[column].isna().any()
+        assert saved(table)[column].dropna().between(0.1, 10).all()
+
+
+def test_aliased_terms_are_named_and_left_out():
+    frame = motor().assign(coast=lambda rows: rows["region"].map({"East": "yes"}).fillna("no"), one=7.5, same="x")
+    fit(frame, mean=["region"])
+    plain = saved("comparison").iloc[0]
+    said = fit(frame, mean=["region", "coast", "one", "same"])
+    assert all(f'"{name}"' in said.err for name in ("coast", "one", "same"))
+    assert saved("comparison")["parameters"].item() == len(saved("parameters")) == 3
+    assert saved("comparison")["aic"].item() == pytest.approx(plain["aic"])
+
+
+def test_an_empty_interaction_cell_is_named_and_never_priced():
+    frame = motor()
+    said = fit(frame.query("region != 'East' or use != 'trade'"), mean=["region*use"])
+    assert '"East:trade"' in said.err
+    assert saved("comparison")["parameters"].item() == 5
+    frame.to_csv("all.csv", index=False)
+    refused("predict", "all.csv", words=['"East:trade" was not seen'])
+
+
+@pytest.mark.parametrize(("text", "words"), [("claims\n0\n0\n", "no claims"), ("claims\n", "no rows"), ("", "no rows")])
+def test_nothing_to_fit_is_refused(text, words):
+    refused("fit", write(text), words=["data.csv", words])
+
+
+@pytest.mark.parametrize("method", ["mle", "em"])
+def test_a_failed_model_is_neither_ranked_nor_priced_and_the_rest_is_written(method):
+    models = {"short": {"family": "pig", "max_iterations": 1, "method": method}, "whole": {"family": "nbi"}}
+    said = fit(motor(), mean=["use"], models=models, code=1)
+    short = saved("comparison", "short").iloc[0]
+    assert short["status"] == "failed"
+    assert short[["aic", "sbc", "rank", "log_likelihood"]].isna().all()
+    assert "`max_iterations`" in said.err
+    for table in (saved("premiums"), saved("relativities"), table_of("bonus-malus"), table_of("predict", "data.csv")):
+        assert set(table["model"]) == {"whole"}
+    refused("predict", "data.csv", "--run", RUN / "models" / "short.json", words=["its fit failed"])

@@ -1,0 +1,67 @@
+"""Output in pipes, narrow terminals and plain locales."""
+
+import os
+import re
+import subprocess
+
+import pytest
+
+from ratefit.cli.app import app
+from tests.support import COMMAND, cli, fit, motor, saved
+
+
+def test_a_reader_that_leaves_early_is_no_fault():
+    fit(motor(20_000), mean=["age"])
+    job = subprocess.Popen([*COMMAND, "predict", "data.csv", "--format", "csv"], stdout=-1, stderr=-1, text=True)
+    assert job.stdout.readline().startswith("region,")
+    job.stdout.close()
+    assert not re.search("Error|Exception", job.stderr.read())
+    assert job.wait() == 0
+
+
+def test_an_ascii_locale_without_a_terminal_gets_plain_text():
+    fit(motor().replace({"North": "Île-de-Françe 北"}), mean=["region"])
+    plain = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    job = subprocess.run([*COMMAND, "fit", "config.yaml"], capture_output=True, env=os.environ | plain)
+    assert (job.returncode, job.stderr) == (0, b"")
+    assert job.stdout.isascii()
+    assert b"\x1b" not in job.stdout
+    assert "Île-de-Françe 北" in set(saved("premiums")["region"])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+def test_no_color_on_a_terminal():
+    import pty
+
+    fit(motor().assign(age=lambda rows: rows["age"] % 3), mean=["age"])
+    ours, theirs = pty.openpty()
+    settings = os.environ | {"NO_COLOR": "1", "TERM": "xterm"}
+    subprocess.run([*COMMAND, "fit", "config.yaml"], stdout=theirs, stderr=theirs, env=settings, check=True)
+    os.close(theirs)
+    shown = b""
+    while b"Saved in" not in shown:
+        shown += os.read(ours, 2**16)
+    assert b"Warning" in shown
+    assert not re.search(rb"\x1b\[(\d+;)*[349]\d[;m]", shown)
+
+
+@pytest.mark.parametrize("width", [40, 80])
+def test_no_figure_is_cut_short(width, monkeypatch):
+    monkeypatch.setenv("COLUMNS", str(width))
+    frame = motor().assign(weight=10**6).replace({"North": "a very long name for a region " * 3})
+    shown = fit(frame, family=["poisson", "nbi"], mean=["region"], weights="weight").out + cli("compare").out
+    for _, row in saved("comparison").iterrows():
+        assert all(f"{row[name]:,.2f}" in shown for name in ("log_likelihood", "aic", "sbc", "pearson_chi2"))
+    assert "\u2026" not in shown
+    assert width < 80 or all(len(line) <= 80 for line in shown.splitlines() if "  " in line)
+
+
+def test_a_long_table_is_cut_with_a_pointer_to_its_file():
+    assert re.search(
+        r"more rows in \S*relativities.csv", fit(motor(), mean=["age"], variables={"age": {"type": "factor"}}).out
+    )
+
+
+@pytest.mark.parametrize("name", [each.callback.__name__.replace("_", "-") for each in app.registered_commands])
+def test_each_commands_help_has_an_example(name):
+    assert f"ratefit {name}" in cli(name, "--help").out.partition("Example:")[2]

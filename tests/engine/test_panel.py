@@ -1,0 +1,88 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import special, stats
+
+from tests import oracle
+from tests.support import MIXED, fit, fit_frame, motor, refused, write
+
+TERMS = {"mean": ["region", "age"], "dispersion": ["use"], "policy": "policy"}
+
+
+@pytest.fixture(scope="module")
+def panel():
+    """Histories of uneven length, in no order, whose covariates all change between periods."""
+    random, frame = np.random.default_rng(5), motor(400)
+    frame["policy"] = random.integers(0, 130, len(frame))
+    return frame.assign(claims=random.poisson(frame["exposure"] * random.gamma(2, 0.5, 130)[frame["policy"]]))
+
+
+def by_policy(family, frame, parameters, values):
+    """Each policy's log-likelihood: in closed form for nbi, and by summing over a fine grid of z for the others."""
+    is_mean = (parameters["parameter"] == "mean").to_numpy()
+    mean = frame["exposure"].to_numpy() * np.exp(oracle.design(frame, parameters[is_mean]) @ values[is_mean])
+    predictor, result = oracle.design(frame, parameters[~is_mean]) @ values[~is_mean], []
+    for rows in frame.groupby("policy").indices.values():
+        claims, mu = frame["claims"].to_numpy()[rows], mean[rows]
+        phi = np.exp(np.average(predictor[rows], weights=frame["exposure"].to_numpy()[rows]))
+        if family == "nbi":
+            shape, total = 1 / phi, claims.sum()
+            mixing = special.gammaln(shape + total) - special.gammaln(shape) + shape * np.log(shape)
+            split = claims @ np.log(mu) - special.gammaln(claims + 1).sum()
+            result.append(mixing - (shape + total) * np.log(shape + mu.sum()) + split)
+        else:
+            z, mass = oracle.risk_levels(family, phi)
+            result.append(np.log(stats.poisson.pmf(claims[:, None], mu[:, None] * z).prod(axis=0) @ mass))
+    return np.array(result)
+
+
+@pytest.mark.parametrize("family", MIXED)
+def test_both_solvers_reach_the_likelihood_of_a_shared_risk_level(panel, family):
+    run = fit_frame(panel, family=family, models={"mle": {}, "em": {"method": "em"}}, **TERMS)
+    parameters = run.parameters[run.parameters["model"] == "mle"]
+    wanted = by_policy(family, panel, parameters, parameters["estimate"].to_numpy()).sum()
+    assert run.comparison["log_likelihood"].tolist() == pytest.approx([wanted, wanted], abs=1e-7)
+
+
+def test_it_is_a_peak_with_observed_and_clustered_standard_errors(panel):
+    panel = panel.assign(age=panel["age"] / 50)
+    run = fit_frame(panel, family="nbi", models={"observed": {}, "robust": {"std_errors": "robust"}}, **TERMS)
+    observed, robust = (rows for _, rows in run.parameters.groupby("model"))
+
+    def scores(at):
+        return oracle.slopes(lambda values: by_policy("nbi", panel, observed, values), at)
+
+    at = observed["estimate"].to_numpy()
+    inverse, each = np.linalg.inv(-oracle.slopes(lambda values: scores(values).sum(axis=0), at, 1e-3)), scores(at)
+    assert each.sum(axis=0) == pytest.approx(0, abs=1e-4)
+    assert observed["std_error"].to_numpy() == pytest.approx(np.sqrt(np.diag(inverse)), rel=1e-4)
+    assert robust["std_error"].to_numpy() == pytest.approx(
+        np.sqrt(np.diag(inverse @ each.T @ each @ inverse)), rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("family", MIXED)
+@pytest.mark.parametrize("std_errors", ["observed", "expected", "robust"])
+def test_with_one_row_a_policy_the_fit_is_the_ordinary_one(family, std_errors):
+    frame, keys = motor(600).assign(policy=range(600)), TERMS | {"family": family, "std_errors": std_errors}
+    pd.testing.assert_frame_equal(
+        fit_frame(frame, **keys).parameters, fit_frame(frame, **keys | {"policy": None}).parameters, rtol=1e-6
+    )
+
+
+def test_other_families_treat_rows_as_independent_and_cluster_as_statsmodels_does(panel):
+    run = fit_frame(panel, family="poisson", mean=["age"], policy="policy", std_errors="robust")
+    clustering = {"cov_type": "cluster", "cov_kwds": {"groups": panel["policy"], "use_correction": False}}
+    peer = smf.poisson("claims ~ age", panel, exposure=panel["exposure"]).fit(disp=False, **clustering)
+    assert "as independent" in run.warnings[0]
+    assert run.parameters["std_error"].tolist() == pytest.approx(peer.bse.tolist(), rel=1e-6)
+
+
+def test_a_weight_counts_whole_policies(panel):
+    twice = pd.concat([panel, panel.assign(policy=panel["policy"] + 1000)])
+    weighted = fit_frame(panel.assign(weight=2), family="pig", weights="weight", **TERMS)
+    pd.testing.assert_frame_equal(weighted.parameters, fit_frame(twice, family="pig", **TERMS).parameters, rtol=1e-6)
+    uneven = write(panel.assign(weight=1 + panel.index % 2), weights="weight", policy="policy")
+    refused("fit", uneven, words=["constant within a `policy`"])
+    assert "as independent" in fit(panel, family="nbii", policy="policy").err

@@ -1,0 +1,103 @@
+"""The report in a browser, the workbook in a spreadsheet program, and labels that must stay text."""
+
+import shutil
+import subprocess
+from pathlib import Path
+
+import openpyxl
+import pytest
+
+from tests.support import RUN, cli, fit, motor, saved, table_of
+
+HOSTILE = ["=1+1", "@x", "<script>alert(1)</script>", "[bold]", "$a$", "-5", "$\\frac$", "\x1b[31m"]
+
+
+@pytest.fixture
+def hostile():
+    frame = motor(800).assign(label=lambda rows: [HOSTILE[row % len(HOSTILE)] for row in rows.index])
+    models = {"../x": {"family": "nbi"}, "=<b>[red]": {"family": "poisson"}}
+    return fit(frame, exposure="exposure", mean=["label", "age"], models=models, variables={"age": {"spline": 3}})
+
+
+def test_labels_stay_text_in_the_terminal_in_csv_and_in_file_names(hostile):
+    assert all(label in hostile.out for label in HOSTILE[:-1])
+    assert "\x1b" not in hostile.out
+    assert set(saved("premiums", dtype=str)["label"]) == {"'=1+1", "'@x", *HOSTILE[2:]}
+    assert sorted(path.name for path in Path("results").iterdir()) == ["config"]
+    assert len(list((RUN / "models").iterdir())) == 2
+    assert table_of("predict", RUN / "premiums.csv")["premium"].notna().all()
+    cli("diagnose")
+
+
+def test_labels_stay_text_in_workbooks(hostile):
+    cli("report")
+    cli("predict", "data.csv", "--output", "out.xlsx")
+    for sheet in (
+        openpyxl.load_workbook(RUN / "tariff.xlsx")["Relativities"],
+        openpyxl.load_workbook("out.xlsx").active,
+    ):
+        cells = [cell for row in sheet.iter_rows() for cell in row]
+        assert {cell.value for cell in cells} >= set(HOSTILE[:-1])
+        assert all(cell.data_type != "f" for cell in cells)
+
+
+def test_the_report_loads_in_a_browser_without_errors_or_requests(hostile):
+    program = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if not program:
+        pytest.skip("Chromium is not on PATH")
+    from playwright.sync_api import sync_playwright
+
+    for command in (["validate"], ["scale", "--levels", 5, "--up", 2], ["report"]):
+        cli(*command)
+    address, faults, requests = (RUN / "report.html").resolve().as_uri(), [], []
+    with sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=program, args=["--disable-quic"]).new_page()
+        for event in ("console", "pageerror", "dialog", "requestfailed"):
+            page.on(event, lambda what: faults.append(what))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(address)
+        shown, headings = page.inner_text("body"), page.locator("h2").all_inner_texts()
+        widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+        assert page.locator("script, b").count() == 0
+    assert not faults
+    assert [url for url in requests if not url.startswith("data:")] == [address]
+    assert all(label in shown for label in HOSTILE[:-1])
+    assert "Of 2 models, ../x fits best" in shown
+    assert {"Data", "Ranking", "Validation", "Residuals", "Bonus-malus", "Ladder"} <= set(headings)
+    assert len(widths) >= 10
+    assert min(widths) > 0
+
+
+def test_the_calculator_recalculated_in_libreoffice_gives_predicts_premium():
+    program = shutil.which("soffice")
+    if not program:
+        pytest.skip("LibreOffice is not on PATH")
+    frame = motor().replace({"East": "=1+1", "North": "01", "South": "1"})
+    frame = frame.assign(size=frame["age"] % 7 + 1.5, year=frame.index % 2, discount=1 - frame.index % 3 / 10)
+    frame.loc[:9, ["use", "claims"]] = ["free", 0]
+    variables = {"age": {"spline": 3}, "size": {"transform": "log"}, "year": {"type": "factor", "price_at": 1}}
+    models = {
+        "product": {"family": "pig", "mean": ["region*use", "age", "size", "year"], "offset": "discount"},
+        "sum": {"family": "poisson", "link": "identity", "mean": ["region", "size"]},
+        "zero": {"family": "zip", "mean": ["region", "region:size"], "zero": ["region"]},
+    }
+    fit(frame, exposure="exposure", average_cost=1800, rebalance=True, variables=variables, models=models)
+    risks = frame.iloc[[0, 20, 21, 22, 23]].assign(age=[30, 18, 47.5, 79, 95])
+    risks.to_csv("risks.csv", index=False)
+    wanted = {}
+    for model in models:
+        cli("report", "--model", model)
+        premiums = table_of("predict", "risks.csv", "--model", model)["premium"]
+        for number, (risk, premium) in enumerate(zip(risks.to_dict("records"), premiums, strict=True)):
+            book = openpyxl.load_workbook(RUN / "tariff.xlsx")
+            for name, entry in book["Calculator"].iter_rows(max_col=2):
+                if (key := str(name.value).removesuffix(" (offset)")) in risk:
+                    entry.value, entry.data_type = risk[key], "s" if isinstance(risk[key], str) else "n"
+            book.save(f"{model}{number}.xlsx")
+            wanted[f"{model}{number}.xlsx"] = premium
+    profile = f"-env:UserInstallation={Path('profile').resolve().as_uri()}"
+    subprocess.run([program, profile, "--headless", "--convert-to", "xlsx", "--outdir", "done", *wanted], check=True)
+    for name, premium in wanted.items():
+        sheet = openpyxl.load_workbook(Path("done", name), data_only=True)["Calculator"]
+        found = dict(sheet.iter_rows(max_col=2, values_only=True))["Premium"]
+        assert found == ("no rate" if name == "product0.xlsx" else pytest.approx(premium, rel=1e-9)), name

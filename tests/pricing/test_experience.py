@@ -1,0 +1,65 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from tests import oracle
+from tests.support import CONFIGS, MIXED, SAMPLES, cli, fit, refused, saved, table_of
+
+HISTORY = "policy,use,years,claims\n007,a,1,2\n8,b,0.5,0\n007,b,3,1\n7,a,2,0\n"
+TARIFF = {
+    "policy": "policy",
+    "exposure": "years",
+    "mean": ["use"],
+    "dispersion": ["use"],
+    "average_cost": 100,
+    "relativities": {"intercept": 0.2, "use": {"b": 2}},
+    "fixed": {"dispersion": {"intercept": 0.1, "use": {"b": 0.4}}},
+}
+
+
+def posterior(family, claims, expected, predictor):
+    z, mass = oracle.risk_levels(family, np.exp(predictor))
+    mass = mass * stats.poisson.pmf(claims, expected * z)
+    return z, mass / mass.sum()
+
+
+@pytest.mark.parametrize("family", MIXED)
+@pytest.mark.parametrize("file", ["new.csv", "new.parquet", "new.xlsx"])
+def test_each_renewal_gets_the_mean_risk_level_given_its_own_history(family, file):
+    fit(HISTORY, family=family, **TARIFF)
+    renewals = pd.DataFrame({"policy": ["7", "new", "007"], "use": ["b", "a", "a"]})
+    getattr(renewals, {"csv": "to_csv", "parquet": "to_parquet", "xlsx": "to_excel"}[file[4:]])(file, index=False)
+    said = cli("predict", file, "--history", "data.csv", "--format", "csv")
+    factors = [np.dot(*posterior(family, 0, 0.4, 0.1)), 1, np.dot(*posterior(family, 3, 0.2 + 1.2, 0.1 + 0.4 * 3 / 4))]
+    premiums = np.multiply(factors, [40, 20, 20])
+    assert said.table["experience_factor"].tolist() == pytest.approx(factors, rel=1e-8)
+    assert said.table["experience_premium"].tolist() == pytest.approx(premiums, rel=1e-8)
+    assert f"2 of 3 renewals found a history. Total premium moves from 80.00 to {premiums.sum():.2f}" in said.err
+
+
+def test_whole_numbers_match_their_text_and_a_history_with_no_match_is_refused():
+    fit(HISTORY, family="nbi", **TARIFF)
+    pd.DataFrame({"policy": [8.0], "use": ["a"]}).to_parquet("new.parquet")
+    assert table_of("predict", "new.parquet", "--history", "data.csv")["experience_factor"].item() < 1
+    Path("new.csv").write_text("policy,use\n008,a\n")
+    refused("predict", "new.csv", "--history", "data.csv", words=["007 is not 7"])
+
+
+@pytest.mark.parametrize("family", MIXED)
+def test_a_hold_out_is_scored_with_and_without_experience(family):
+    fit(HISTORY, family=family, **TARIFF)
+    Path("later.csv").write_text("policy,use,years,claims\n007,a,1,2\nnew,b,1,1\n")
+    scores = table_of("validate", "--holdout", "later.csv").set_index("experience")["log_score"]
+    z, mass = posterior(family, 3, 1.4, 0.4)
+    newcomer = oracle.log_pmf(family, [1], [0.4], np.exp(0.5))[0]
+    assert scores[False] == pytest.approx((oracle.log_pmf(family, [2], [0.2], np.exp(0.1))[0] + newcomer) / 2)
+    assert scores[True] == pytest.approx((np.log(mass @ stats.poisson.pmf(2, 0.2 * z)) + newcomer) / 2)
+
+
+def test_experience_pays_on_the_simulated_panel():
+    cli("fit", CONFIGS / "simulated_panel.yaml", "--output", "results/config")
+    cli("validate", "--holdout", SAMPLES / "simulated_renewals.csv")
+    assert saved("validation")["experience"].tolist() == [True, True, False, False, False]

@@ -1,0 +1,99 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests import oracle
+from tests.support import MIXED, cli, fit, fit_frame, refused, saved, table_of
+
+CLASSES = {"kind": ["a", "b", "c"], "exposure": [0.6, 0.3, 0.1], "claims": [1, 1, 1]}
+TARIFF = {"mean": ["kind"], "exposure": "exposure", "relativities": {"intercept": 0.1, "kind": {"b": 3, "c": 5}}}
+
+
+def mixed(family, dispersion):
+    return TARIFF | {"family": family, "fixed": {"dispersion": {"intercept": float(np.log(dispersion))}}}
+
+
+def test_the_poisson_ladder_of_denuit_and_others():
+    fit({"claims": [1] + [0] * 9})
+    table = table_of("scale", "--levels", 6, "--up", 2)
+    assert table["share"].round(6).tolist() == [0.782901, 0.082338, 0.090998, 0.022278, 0.016387, 0.005097]
+    assert table["relativity"].round(6).tolist() == [1] * 6
+    assert (table["after_0"].tolist(), table["after_1"].tolist()) == ([0, 0, 1, 2, 3, 4], [2, 3, 4, 5, 5, 5])
+
+
+def test_the_top_ladder_of_loss_data_analytics():
+    fit(CLASSES, **mixed("nbi", 1 / 1.5))
+    table = table_of("scale", "--levels", 6, "--up", "top")
+    assert table["share"].round(6).tolist() == [0.518741, 0.054421, 0.066861, 0.084853, 0.112932, 0.162192]
+    assert table["relativity"].round(6).tolist() == [0.682282, 1.091202, 1.157237, 1.241561, 1.358851, 1.544504]
+    assert round(saved("scale_measures")["premium_over_claims"][0], 3) == 1.081
+
+
+@pytest.mark.parametrize("family", MIXED)
+@pytest.mark.parametrize("dispersion", [0.05, 0.3, 2.5])
+def test_the_top_ladder_matches_its_closed_form_however_heavy_the_tail(family, dispersion):
+    """A driver is below level k when the last 5 - k + 1 years were claim-free."""
+    levels = fit_frame(pd.DataFrame(CLASSES), **mixed(family, dispersion)).scale(6, "top").levels
+    z, mass = oracle.risk_levels(family, dispersion)
+    free = np.exp(-np.arange(5, 0, -1)[:, None, None] * np.array([0.1, 0.3, 0.5]) * z[:, None]) @ CLASSES["exposure"]
+    share, risk = (np.diff(free @ weight, prepend=0, append=1) for weight in (mass, mass * z))
+    assert levels["share"] @ levels["relativity"] == pytest.approx(1, abs=1e-9)
+    assert levels["share"].to_numpy() == pytest.approx(share, abs=1e-7)
+    assert levels["relativity"].to_numpy() == pytest.approx(risk / share, rel=1e-6)
+
+
+@pytest.mark.parametrize(("family", "dispersion"), [("nbi", 0.7), ("pig", 0.7), ("piga", 4.0), ("pln", 0.7)])
+def test_simulated_drivers_agree(family, dispersion):
+    priced = fit_frame(pd.DataFrame(CLASSES), **mixed(family, dispersion)).scale(9, 3, down=2, start=4)
+    random, drivers = np.random.default_rng(7), 200_000
+    z = oracle.mixing_law(family, dispersion).rvs(drivers, random_state=random)
+    rate, level = random.choice([0.1, 0.3, 0.5], drivers, p=CLASSES["exposure"]), np.full(drivers, 4)
+    relativity = priced.levels["relativity"].to_numpy()
+    for year in range(1, 31):
+        claims = random.poisson(rate * z)
+        level = np.clip(level + np.where(claims, 3 * claims, -2), 0, 8)
+        drift = priced.drift.loc[year]
+        assert drift["mean_level"] == pytest.approx(level.mean(), abs=0.03)
+        assert drift["premium_over_claims"] == pytest.approx(rate @ relativity[level] / rate.sum(), abs=0.006)
+    by_level = pd.Series(z).groupby(level)
+    assert priced.levels["share"].to_numpy() == pytest.approx(by_level.size().to_numpy() / drivers, abs=0.004)
+    assert (np.abs(relativity - by_level.mean()) < 4 * by_level.sem()).all()
+    assert priced.levels["linear_relativity"].to_numpy() == pytest.approx(
+        np.polyval(np.polyfit(level, z, 1), range(9)), abs=0.02
+    )
+    charged, measures = relativity[level], priced.measures.iloc[0]
+    assert measures["coefficient_of_variation"] == pytest.approx(charged.std() / charged.mean(), abs=0.005)
+    assert measures["rsal"] == pytest.approx((charged.mean() - relativity.min()) / np.ptp(relativity), abs=0.005)
+
+
+def test_loimarantas_efficiency_on_two_levels():
+    priced = fit_frame(pd.DataFrame(CLASSES), **mixed("nbi", 1.0)).scale(2, 1)
+    (good, bad), rate = priced.levels["relativity"], 0.2
+    premium, slope = bad + (good - bad) * np.exp(-rate), (bad - good) * np.exp(-rate)
+    assert priced.measures["efficiency"][0] == pytest.approx(rate * slope / premium, rel=1e-6)
+
+
+def test_thousands_of_classes_give_the_sum_of_their_parts():
+    rates = np.geomspace(0.02, 1, 3000)
+    frame = pd.DataFrame({"a": np.arange(3000) % 60, "b": np.arange(3000) // 60, "x": np.log(rates), "claims": 1})
+    factors = {name: {"type": "factor", "base": 0} for name in "ab"}
+    held = {"intercept": 0, "x": 1, "a": dict.fromkeys(range(1, 60), 0), "b": dict.fromkeys(range(1, 50), 0)}
+    run = fit_frame(
+        frame,
+        family="nbi",
+        mean=["x", "a", "b"],
+        variables=factors,
+        fixed={"mean": held, "dispersion": {"intercept": 0}},
+    )
+    below = (1 / (1 + np.arange(5, 0, -1)[:, None] * rates)).mean(axis=1)
+    assert run.scale(6, "top").levels["share"].to_numpy() == pytest.approx(
+        np.diff(below, prepend=0, append=1), abs=1e-8
+    )
+
+
+def test_the_best_model_that_can_serve_is_taken_and_named():
+    fit({"claims": [0] * 30 + [3, 4, 5] * 5}, family=["zip", "nbi"])
+    assert saved("comparison")["model"][0] == "zip"
+    assert "Using model nbi" in cli("scale", "--levels", 5, "--up", 2).err
+    refused("scale", "--levels", 5, "--up", 2, "--start", 5, words=["--start"])
+    refused("scale", "--levels", 5, "--up", "far", words=["--up"])

@@ -1,0 +1,109 @@
+"""Damaged input ends with an exit code and a message. `cli` fails on anything that would be a traceback."""
+
+import copy
+import gzip
+import io
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import yaml
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.properties.strategies import examples, in_new_directory, mutations, places, put
+from tests.support import ROOT, cli, motor, write
+
+FRAME = motor(30).assign(policy=lambda rows: rows.index // 2, weight=2)
+STORED = ROOT / "tests" / "stored" / "format_1"
+CONFIG = {
+    "data": {"path": "data.csv", "separator": ",", "encoding": "utf-8", "header_row": 1, "missing": ["NA"]},
+    "claims": "claims",
+    "exposure": "exposure",
+    "exposure_per_year": 1,
+    "weights": "weight",
+    "policy": "policy",
+    "average_cost": 10,
+    "rebalance": True,
+    "checks": {"min_level_claims": 1},
+    "mean": ["region", "use:age", "old"],
+    "variables": {
+        "region": {"base": "North", "groups": {"North": ["North", "East"]}},
+        "age": {"transform": "log", "spline": 1, "price_at": 40},
+        "old": {"column": "age", "bands": [50]},
+    },
+    "models": {
+        "a": {"family": "nbi", "dispersion": ["use"], "fixed": {"dispersion": {"intercept": -1}}, "max_iterations": 30},
+        "b": {"family": "poisson", "link": "log", "offset": "exposure", "relativities": {"region": {"South": 1.5}}},
+    },
+}
+WORDS = [*FRAME, *"identity em moment robust zip gpi piga factor numeric intercept a:b * : age*age South rot13".split()]
+VALUES = st.recursive(
+    st.sampled_from([None, True, "", 0, 1, -1, 2.5, 700, 1e-300, 1e25, 10**30, float("nan"), float("inf"), *WORDS])
+    | st.text(st.characters(exclude_characters="/~\\"), max_size=4),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from([*WORDS, *CONFIG]), inner, max_size=2),
+    max_leaves=3,
+)
+SPLICES = [each.encode() for each in [*"\n\r\0\"',;:[]{}#&*!-. \té\ufeff", "1e999", "nan", "<<", "Total", "9" * 30]]
+
+
+def workbook():
+    FRAME.to_excel(buffer := io.BytesIO(), index=False)
+    return buffer.getvalue()
+
+
+TEXT = FRAME.to_csv(index=False).encode()
+FILES = {"text": TEXT, "gzip": gzip.compress(TEXT, mtime=0), "parquet": FRAME.to_parquet(), "workbook": workbook()}
+
+
+@examples(120)
+@given(path=st.sampled_from(places(CONFIG)), value=VALUES)
+@in_new_directory
+def test_a_config_with_any_value_anywhere(path, value):
+    put(config := copy.deepcopy(CONFIG), path, value)
+    Path("data.csv").write_bytes(TEXT)
+    Path("config.yaml").write_text(yaml.safe_dump(config))
+    said = cli("fit", "config.yaml", "--output", "run", code=(0, 1, 2))
+    assert ("Error: " in said.err) != Path("run").exists()
+
+
+@examples(120)
+@given(content=mutations(yaml.safe_dump(CONFIG, default_flow_style=None).encode(), SPLICES))
+@in_new_directory
+def test_a_mutated_config(content):
+    Path("data.csv").write_bytes(TEXT)
+    Path("config.yaml").write_bytes(content)
+    said = cli("fit", "config.yaml", "--output", "run", code=(0, 1, 2))
+    assert ("Error: " in said.err) != Path("run").exists()
+
+
+@pytest.mark.parametrize("kind", FILES)
+@examples(40)
+@given(data=st.data())
+@in_new_directory
+def test_a_mutated_data_file(kind, data):
+    Path("data.csv").write_bytes(data.draw(mutations(FILES[kind], SPLICES)))
+    cli("init", "data.csv", code=(0, 2))
+    said = cli("fit", write(None, exposure="exposure", mean=["region", "age"]), code=(0, 1, 2))
+    assert ("Error: " in said.err) != Path("results").exists()
+    cli("predict", "data.csv", "--run", STORED / "run" / "models" / "poisson.json", "--format", "csv", code=(0, 2))
+
+
+@pytest.mark.parametrize("name", ["models/piga.json", "run.json", "manifest.json", "premiums.csv"])
+@examples(30)
+@given(data=st.data())
+@in_new_directory
+def test_a_mutated_run_gives_its_own_prices_or_is_refused(name, data):
+    shutil.copytree(STORED, "stored")
+    path, command = Path("stored", "run", name), ["bonus-malus", "stored/run", "--years", 1, "--format", "csv"]
+    wanted = cli(*command, "--model", "piga").out
+    if name.endswith("json") and data.draw(st.booleans()):
+        put(tree := json.loads(path.read_bytes()), data.draw(st.sampled_from(places(tree))), data.draw(VALUES))
+        path.write_text(json.dumps(tree))
+    else:
+        path.write_bytes(data.draw(mutations(path.read_bytes(), SPLICES)))
+    assert cli(*command, "--model", "piga", code=(0, 2)).out in ("", wanted)
+    if name.startswith("models"):
+        pricing = ["predict", "stored/data.csv", "--format", "csv", "--run"]
+        assert cli(*pricing, path, code=(0, 2)).out in ("", cli(*pricing, STORED / "run" / name).out)

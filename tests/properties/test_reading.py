@@ -1,0 +1,54 @@
+import csv
+import gzip
+import io
+from collections import defaultdict
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ratefit
+from tests.properties.strategies import examples, in_new_directory
+
+LABELS = st.text("abAB01 .,;|\"'-=éß€\t", min_size=1, max_size=6).filter(lambda text: text == text.strip().lstrip("'"))
+RECORDS = st.lists(st.tuples(LABELS, st.integers(1, 3_000_000), st.integers(1, 9)), min_size=1, max_size=12)
+DIALECTS = st.fixed_dictionaries(
+    {
+        "delimiter": st.sampled_from(",;\t|"),
+        "lineterminator": st.sampled_from(["\n", "\r\n", "\r"]),
+        "quoting": st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    }
+)
+
+
+@examples(150)
+@given(
+    records=RECORDS,
+    dialect=DIALECTS,
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    marks=st.sampled_from([".", ",", ".,", ",.", ", "]),
+    order=st.permutations(range(3)),
+    extras=st.sets(st.sampled_from(["title", "blank", "trailing", "gzip", "upper"])),
+)
+@in_new_directory
+def test_a_portfolio_in_any_dialect_reads_back_as_the_same_records(records, dialect, encoding, marks, order, extras):
+    spelling = str.maketrans({".": marks[0], ",": marks[1:]})
+    header = [name.upper() if "upper" in extras else name for name in ("label", "years", "claims")]
+    rows = [header, *([label, f"{cents / 100:,.2f}".translate(spelling), claims] for label, cents, claims in records)]
+    writer = csv.writer(text := io.StringIO(), **dialect)
+    writer.writerows([["Motor extract"], []] * ("title" in extras))
+    for row in rows:
+        writer.writerow([row[position] for position in order] + ["", ""] * ("trailing" in extras))
+        writer.writerows([[]] * ("blank" in extras))
+    content = text.getvalue().encode(encoding)
+    Path("data").write_bytes(gzip.compress(content) if "gzip" in extras else content)
+
+    config = {"data": "data", "claims": "claims", "exposure": "years", "family": "poisson", "mean": ["label"]}
+    run = ratefit.fit(config | {"data": {"path": "data", "footer_rows": 0}, "variables": {"label": {"type": "factor"}}})
+    wanted = defaultdict(lambda: [0.0, 0])
+    for label, cents, claims in records:
+        wanted[label] = [wanted[label][0] + cents / 100, wanted[label][1] + claims]
+    found = {row.label: pytest.approx([row.exposure, row.claims]) for row in run.premiums.itertuples()}
+    assert found == wanted
+    assert run.predict("data")["LABEL" if "upper" in extras else "label"].tolist() == [record[0] for record in records]

@@ -1,0 +1,117 @@
+"""Running ratefit as a user does, and small portfolios to run it on."""
+
+import io
+import os
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from typer.testing import CliRunner
+
+import ratefit
+from ratefit.cli.app import app
+from ratefit.families.registry import FAMILIES
+
+ROOT = Path(__file__).parent.parent
+CONFIGS, SAMPLES = ROOT / "configs", ROOT / "sample_data"
+RUN = Path("results/config")
+COMMAND = [sys.executable, "-m", "ratefit"]
+EVERY = list(FAMILIES)
+MIXED = ["nbi", "pig", "piga", "pln"]
+_TEXT = dict.fromkeys(("model", "term", "level"), str)
+
+
+class Said(NamedTuple):
+    out: str
+    err: str
+
+    @property
+    def table(self):
+        return read(io.StringIO(self.out))
+
+
+def cli(*arguments, code=0):
+    """Run a command in this process. An exception that would be a traceback fails the test."""
+    result = CliRunner().invoke(app, [str(each) for each in arguments], catch_exceptions=False)
+    assert result.exit_code in (code if isinstance(code, tuple) else (code,)), result.stderr
+    return Said(result.stdout, result.stderr)
+
+
+def table_of(*arguments, code=0):
+    return cli(*arguments, "--format", "csv", code=code).table
+
+
+def read(source, **options):
+    """A CSV table in which only an empty cell is missing."""
+    options = {"dtype": _TEXT, "keep_default_na": False, "na_values": [""]} | options
+    return pd.read_csv(source, **options)
+
+
+def saved(name, model=None, **options):
+    table = read(RUN / f"{name}.csv", **options)
+    return table if model is None else table[table["model"] == model].reset_index(drop=True)
+
+
+def reference(name):
+    return read(ROOT / "tests" / "reference" / f"{name}.csv")
+
+
+def write(data, /, **keys):
+    """`config.yaml` and its data, given as columns, text or bytes."""
+    if isinstance(data, str | bytes):
+        Path("data.csv").write_bytes(data.encode() if isinstance(data, str) else data)
+    elif data is not None:
+        pd.DataFrame(data).to_csv("data.csv", index=False)
+    keys = {"data": "data.csv", "claims": "claims", "family": "poisson"} | keys
+    Path("config.yaml").write_text(yaml.safe_dump(keys, sort_keys=False))
+    return "config.yaml"
+
+
+def fit(data, /, code=0, **keys):
+    return cli("fit", write(data, **keys), code=code)
+
+
+def refused(*arguments, words=()):
+    """Exit 2, with each of `words` in the message, and nothing written."""
+    before = sorted(Path().rglob("*"))
+    said = cli(*arguments, code=2)
+    assert all(word in said.err for word in words), said.err
+    assert not said.out
+    assert sorted(Path().rglob("*")) == before
+    return said.err
+
+
+def fit_frame(frame, **keys):
+    exposure = {"exposure": "exposure"} if "exposure" in frame else {}
+    return ratefit.fit({"claims": "claims"} | exposure | keys, frame)
+
+
+def motor(size=1500, seed=1):
+    """Simulated policies, overdispersed and with some excess zeros."""
+    random = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {
+            "region": random.choice(["East", "North", "South"], size, p=[0.25, 0.45, 0.3]),
+            "use": random.choice(["private", "trade"], size, p=[0.6, 0.4]),
+            "age": random.integers(18, 80, size),
+            "exposure": random.uniform(0.3, 2, size).round(3),
+        }
+    )
+    rate = np.exp(0.3 + 0.4 * (frame.region == "South") + 0.3 * (frame.use == "trade") - 0.008 * frame.age)
+    risk = random.gamma(3, 1 / 3, size) * (random.random(size) > 0.2)
+    return frame.assign(claims=random.poisson(rate * frame.exposure * risk))
+
+
+def portfolio(name):
+    folder = os.environ.get("RATEFIT_PORTFOLIOS")
+    if not folder:
+        pytest.skip("RATEFIT_PORTFOLIOS does not name a folder with the public portfolios")
+    return Path(folder) / f"{name}.csv.gz"
+
+
+def portfolio_config(name, **keys):
+    return yaml.safe_load((CONFIGS / "portfolios" / f"{name}.yaml").read_text()) | keys
