@@ -18,6 +18,7 @@ ROOT = Path(__file__).resolve().parent.parent
 WORK = Path(os.environ.get("RATEFIT_BENCH_WORK", ROOT / "benchmarks" / "work"))
 RATEFIT = [sys.executable, "-m", "ratefit"]
 FRENCH = yaml.safe_load((ROOT / "configs" / "portfolios" / "french_motor.yaml").read_text())
+FRENCH["data"] = "french_motor.csv"
 
 
 class Measure(NamedTuple):
@@ -27,6 +28,7 @@ class Measure(NamedTuple):
 
 
 def measure(command: list[str]) -> Measure:
+    WORK.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         started = time.perf_counter()
         process = subprocess.Popen(command, cwd=WORK, stdout=output, stderr=errors)
@@ -39,7 +41,7 @@ def measure(command: list[str]) -> Measure:
         return Measure(seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), output.read())
 
 
-def alternate(commands: dict[str, list[str]], rounds: int) -> dict[str, Measure]:
+def alternate(commands: dict, rounds: int) -> dict[object, Measure]:
     """Medians, from rounds that each run every command once, so that a drift in the machine hits all alike."""
     taken = [{name: measure(command) for name, command in commands.items()} for _ in range(rounds)]
     return {
@@ -60,10 +62,10 @@ def french_csv() -> Path:
     return path
 
 
-def fit_command(name: str, **keys: object) -> list[str]:
-    """`ratefit fit` on the French terms, with some keys changed."""
+def fit_command(name: str, config: dict = FRENCH, **keys: object) -> list[str]:
+    """`ratefit fit` on a config, with some keys changed."""
     WORK.mkdir(parents=True, exist_ok=True)
-    (WORK / f"{name}.yaml").write_text(yaml.safe_dump(FRENCH | {"data": "french_motor.csv"} | keys))
+    (WORK / f"{name}.yaml").write_text(yaml.safe_dump(config | keys))
     return [*RATEFIT, "fit", f"{name}.yaml", "--format", "json"]
 
 

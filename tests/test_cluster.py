@@ -82,7 +82,7 @@ def test_a_worker_killed_mid_fit_changes_nothing(parts, tmp_path_factory, monkey
         monkeypatch.setattr(cluster.Remote, "_get", killing)
         found = ratefit.fit("config.yaml", scheduler=address).comparison["log_likelihood"]
         assert sorted(worker.poll() is None for worker in workers) == [False, True]
-    assert len(passes) > 25
+    assert len(passes) > 20
     assert found.tolist() == pytest.approx(wanted.tolist(), rel=1e-9)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from ratefit.arrays import Array, sum_by
 from ratefit.data.portfolio import Portfolio
 from ratefit.data.records import Records
-from ratefit.data.variables import Factor
+from ratefit.data.variables import Factor, Slope, short_number
 from ratefit.engine.model import FittedModel
 
 
@@ -17,6 +17,7 @@ class ActualExpected(NamedTuple):
 
     by_variable: dict[str, pd.DataFrame]
     lift: pd.DataFrame
+    histograms: dict[str, tuple[Array, Array]]  # slope -> the exposure in each bin, and the bins' edges
 
 
 def actual_expected(model: FittedModel, portfolio: Portfolio) -> ActualExpected:
@@ -30,7 +31,7 @@ def actual_expected(model: FittedModel, portfolio: Portfolio) -> ActualExpected:
             {"label": labels, "exposure": total, "actual": actual / total, "expected": expected / total}
         )
 
-    by_variable = {}
+    by_variable, histograms = {}, {}
     for name, variable in portfolio.variables.items():
         values = np.concatenate(variables[name])
         if isinstance(variable, Factor):
@@ -38,12 +39,13 @@ def actual_expected(model: FittedModel, portfolio: Portfolio) -> ActualExpected:
         else:
             group, lows, highs = _even_groups(values, exposure)
             spans = [
-                _short(low) if low == high else f"{_short(low)} to {_short(high)}"
+                short_number(low) if low == high else f"{short_number(low)} to {short_number(high)}"
                 for low, high in zip(lows, highs, strict=True)
             ]
             by_variable[name] = table(group, spans)
+            histograms[name] = np.histogram(values, _bin_edges(variable, values), weights=exposure)
     group, lows, _ = _even_groups(rate, exposure)
-    return ActualExpected(by_variable, table(group, [str(number + 1) for number in range(len(lows))]))
+    return ActualExpected(by_variable, table(group, [str(number + 1) for number in range(len(lows))]), histograms)
 
 
 def _rows(records: Records, model: FittedModel) -> tuple[list[Array], dict[str, list[Array]]]:
@@ -64,5 +66,11 @@ def _even_groups(values: Array, exposure: Array) -> tuple[Array, Array, Array]:
     return group[index], distinct[first], distinct[np.append(first[1:], len(distinct)) - 1]
 
 
-def _short(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 10_000 else f"{value:.4g}"
+def _bin_edges(slope: Slope, values: Array) -> Array:
+    if slope.transform:
+        return np.geomspace(slope.low, slope.high, 21)
+    if (values % 1).any():
+        return np.linspace(slope.low, slope.high, 21)
+    # Each bin holds equally many whole numbers, or the bars would be ragged.
+    width = np.ceil((slope.high - slope.low + 1) / 30)
+    return np.asarray(slope.low - 0.5 + width * np.arange((slope.high - slope.low) // width + 2))

@@ -8,7 +8,7 @@ import pandas as pd
 from ratefit import limits
 from ratefit.api.results import Results, repeat_warnings
 from ratefit.engine.model import FittedModel
-from ratefit.errors import RatefitError, counted
+from ratefit.errors import RatefitError
 from ratefit.messages import log
 from ratefit.pricing.bonus_malus import MOST_CLASSES, bonus_malus_table, cells_warning, choose_classes, parse_classes
 from ratefit.pricing.ladder import Ladder
@@ -61,7 +61,7 @@ def scale(results: Results, ladder: Ladder, start: int | None, names: Sequence[s
     for model in models:
         risks, exposure = results.class_columns.read(model, results.table("premiums"))
         if unpriced := int(np.isnan(model.predictors(risks)).any(axis=0).sum()):
-            log.warning("%s: the ladder leaves out %s without a rate.", model.name, counted(unpriced, "risk group"))
+            log.warning("%s: the ladder leaves out the classes without a rate (%s).", model.name, f"{unpriced:,}")
         if model.offset:
             log.warning("%s: the ladder takes each class's rate before its offset.", model.name)
         scales.append(price_ladder(model, risks, exposure, ladder, start))

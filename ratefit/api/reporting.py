@@ -37,7 +37,7 @@ def report(results: Results, name: str | None) -> Path:
     warnings = [*results.record["warnings"], *map(cells_warning, rated)]
     warnings += [] if validation is None else [validation["note"].iloc[0]]
     exhibits = Exhibits(
-        title=results.folder.resolve().name,
+        title=_title(results.folder.resolve().name, results.record["data"]["files"][0]["file"]),
         record=results.record,
         model=model,
         tables={table: results.table(table) for table in TABLES},
@@ -50,6 +50,11 @@ def report(results: Results, name: str | None) -> Path:
     )
     results.add({"report.html": render(exhibits), "tariff.xlsx": workbook(exhibits)})
     return results.folder / "report.html"
+
+
+def _title(folder: str, data: str) -> str:
+    """The run's name, unless that is only the one that `init` gives every config."""
+    return Path(data).name.partition(".")[0] if folder == "config" else folder
 
 
 def _bonus_malus(results: Results, model: FittedModel) -> pd.DataFrame:

@@ -35,13 +35,21 @@ def show_fit(terminal: Terminal, results: Results, folder: Path) -> None:
         relativities = summaries.rows_of(results.table("relativities"), best.name)
         title = f"Relativities of {best.name}, with 95% intervals (intercept: base rate per policy-year)"
         terminal.table(title, relativities, summaries.RELATIVITIES, 2, rest=folder / "relativities.csv")
-        premiums = summaries.rows_of(results.table("premiums"), best.name)
-        premiums = premiums.sort_values("exposure", ascending=False, kind="stable")
         titles = [results.class_columns.titles[name] for name in best.variables]
-        columns = {name: name for name in (*titles, "exposure", "frequency", "premium")}
-        title = f"A priori premiums of {best.name} per policy-year, largest classes first"
-        terminal.table(title, premiums, columns, len(titles) if len(titles) < 4 else 0, 10, folder / "premiums.csv")
+        _premiums(terminal, summaries.rows_of(results.table("premiums"), best.name), titles, folder)
     _saved(terminal, folder, "parameters.csv, comparison.csv, tests.csv, relativities.csv, premiums.csv, models/")
+
+
+def _premiums(terminal: Terminal, premiums: pd.DataFrame, variables: list[str], folder: Path) -> None:
+    title = f"A priori premiums of {premiums['model'].iloc[0]} per policy-year, largest classes first"
+    largest = premiums.nlargest(10, "exposure")
+    keys = {name: name for name in variables}
+    if len(variables) > 4:  # a column each would leave no room for the premium
+        levels = zip(*(largest[name].tolist() for name in variables), strict=True)
+        largest = largest.assign(model=[", ".join(map(summaries.level_text, row)) for row in levels])
+        keys = {"model": ", ".join(variables)}
+    terminal.table(title, largest, keys | {name: name for name in ("exposure", "frequency", "premium")}, len(keys))
+    terminal.more(len(premiums) - len(largest), folder / "premiums.csv")
 
 
 def _ranking(terminal: Terminal, table: pd.DataFrame, by: str, brief: bool) -> None:
@@ -136,6 +144,7 @@ def show_scale(terminal: Terminal, priced: "Scale", folder: Path) -> None:
         terminal.table(
             f"{model}: {summaries.ladder_rules(measures)}", levels, summaries.ladder_columns(levels), most=100
         )
+        terminal.say("after k: the next level after a year with k claims", "dim")
         terminal.table("In the long run", measures, summaries.MEASURES)
         years = drift[drift["year"].isin([0, 1, 2, 3, 4, 5, 10, 15, 20, 30])]
         terminal.table(f"Year by year, if everyone starts at level {measures['start'].iloc[0]}", years, summaries.DRIFT)

@@ -17,6 +17,10 @@ def plain_number(value: float) -> str:
     return f"{value:.15g}"
 
 
+def short_number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 10_000 else f"{value:.4g}"
+
+
 @dataclass(frozen=True)
 class Factor:
     name: str

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratefit.data.variables import Slope
-from ratefit.errors import counted
+from ratefit.data.variables import Slope, short_number
 from ratefit.output.figures import figure
 
 RELATIVITIES = {name: name for name in ("term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed")}
@@ -57,12 +56,19 @@ def rows_of(table: pd.DataFrame, model: str) -> pd.DataFrame:
     return table[table["model"] == model]
 
 
+def level_text(level: str | float) -> str:
+    """A factor's level, or where a slope stands."""
+    return short_number(level) if isinstance(level, float) and np.isfinite(level) else figure(level)
+
+
 def bonus_malus_grids(table: pd.DataFrame, most: int) -> list[Grid]:
     """The first classes of one model's table."""
     starts, grids = [*np.flatnonzero(table["years"] == 0), len(table)], []
     for start, end in list(itertools.pairwise(starts))[:most]:
         rows = table.iloc[start:end]
-        levels = {name: figure(rows[name].tolist()[0]) for name in table.columns[1 : table.columns.get_loc("years")]}
+        levels = {
+            name: level_text(rows[name].tolist()[0]) for name in table.columns[1 : table.columns.get_loc("years")]
+        }
         name = ", ".join(f"{variable} {level}" for variable, level in levels.items() if level) or "all policies"
         wide = rows.pivot(index="years", columns="claims", values="premium_index")
         indices = wide.map(lambda value: figure(float(value), "premium_index")).rename(columns=str).reset_index()
@@ -92,7 +98,7 @@ def ladder_rules(measures: pd.DataFrame) -> str:
 def ladder_columns(levels: pd.DataFrame) -> dict[str, str]:
     columns = {"level": "level", "share": "long-run share", "relativity": "Norberg", "linear_relativity": "linear"}
     rules = [name for name in levels.columns if name.startswith("after_")]
-    return columns | {name: f"after {counted(int(name[6:]), 'claim')}" for name in rules}
+    return columns | {name: name.replace("_", " ") for name in rules}
 
 
 def slope_line(row: pd.DataFrame, slope: Slope, multiplicative: bool) -> pd.DataFrame:

@@ -10,10 +10,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ratefit.errors import counted
 from ratefit.output.figures import figure, visible
 
 MOST_ROWS = 30
-_WIDEST_LABEL = 32
+_WIDEST_LABEL = 46
 
 
 class Terminal:
@@ -62,8 +63,11 @@ class Terminal:
                 text = Text.assemble(*((segment.text, segment.style or "") for segment in line))
                 text.rstrip()
                 self.console.print(text, soft_wrap=True)
-        if len(table) > most:
-            self.say(f"... and {len(table) - most:,} more rows" + (f" in {rest}" if rest else ""), "dim")
+        self.more(len(table) - most, rest)
+
+    def more(self, rows: int, file: Path | None) -> None:
+        if rows > 0:
+            self.say(f"... and {counted(rows, 'more row')}" + (f" in {file}" if file else ""), "dim")
 
     def _parts(self, names: Sequence[str], widths: Mapping[str, int], keys: int) -> list[list[str]]:
         parts = [list(names[:keys])]

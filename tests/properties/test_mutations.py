@@ -38,7 +38,8 @@ CONFIG = {
         "b": {"family": "poisson", "link": "log", "offset": "exposure", "relativities": {"region": {"South": 1.5}}},
     },
 }
-WORDS = [*FRAME, *"identity em moment robust zip gpi piga factor numeric intercept a:b * : age*age South rot13".split()]
+WORDS = [*FRAME, "identity", "em", "moment", "robust", "zip", "gpi", "piga", "factor", "numeric", "intercept", "South"]
+WORDS += ["a:b", "*", ":", "age*age", "rot13"]
 VALUES = st.recursive(
     st.sampled_from([None, True, "", 0, 1, -1, 2.5, 700, 1e-300, 1e25, 10**30, float("nan"), float("inf"), *WORDS])
     | st.text(st.characters(exclude_characters="/~\\"), max_size=4),

@@ -1,12 +1,15 @@
 """The report's page: one HTML file with its pictures inside, which runs no script and fetches nothing."""
 
 import base64
+import re
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
+import numpy as np
 import pandas as pd
+from markupsafe import Markup, escape
 
 from ratefit.config.spec import INTERCEPT, term_name
 from ratefit.data.variables import Slope
@@ -20,6 +23,16 @@ from ratefit.pricing.relativities import tariff_terms
 from ratefit.pricing.tariff import MULTIPLIER, effect
 
 _MOST_LEVELS, _MOST_ROWS, _MOST_GRIDS = 40, 400, 6
+_FAMILY_NAMES = {
+    "poisson": "Poisson",
+    **dict.fromkeys(("nbi", "nbii"), "negative binomial"),
+    **dict.fromkeys(("gpi", "gpii", "lagrangian"), "generalized Poisson"),
+    "pig": "Poisson-inverse Gaussian",
+    "piga": "Poisson-inverse gamma",
+    "pln": "Poisson-lognormal",
+    "zip": "zero-inflated Poisson",
+    "zinbi": "zero-inflated negative binomial",
+}
 
 
 class Table(NamedTuple):
@@ -63,8 +76,8 @@ def render(exhibits: Exhibits) -> bytes:
             tables["tests"].assign(test=tables["tests"]["test"].map(summaries.TEST_NAMES)), summaries.TESTS
         ),
         "relativity_plots": list(_relativity_plots(exhibits, relativities)),
-        "relativities": _table(relativities.head(_MOST_ROWS), summaries.RELATIVITIES),
-        "more_relativities": max(len(relativities) - _MOST_ROWS, 0),
+        "relativities": _table(_shortened(relativities), summaries.RELATIVITIES),
+        "more_relativities": len(relativities) - len(_shortened(relativities)),
         "by_variable": [_by_level(plots.actual_expected_plot, rows, name) for name, rows in views.by_variable.items()],
         "lift": _picture(
             "Lift", plots.actual_expected_plot, views.lift, "Lift", "Tenths of exposure, by predicted rate"
@@ -81,7 +94,7 @@ def render(exhibits: Exhibits) -> bytes:
             "differences": _table(validation, summaries.DIFFERENCES),
         }
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True)
-    environment.filters |= {"figure": figure, "visible": visible}
+    environment.filters |= {"figure": figure, "visible": visible, "with_code": _with_code}
     return environment.get_template("report.html.j2").render(context).encode(errors="backslashreplace")
 
 
@@ -99,7 +112,8 @@ def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
         yield "These models cannot be ranked against each other by AIC."
     base = relativities[relativities["term"] == INTERCEPT]["relativity"].iloc[0]
     rate = f", from a base rate of {figure(float(base))} claims per policy-year" if pd.notna(base) else ""
-    yield f"The tariff in this report is that of {model.name}{rate}."
+    family = _FAMILY_NAMES.get(model.family.name, model.family.name)
+    yield f"The tariff in this report is that of {model.name}, a {family} model{rate}."
     rebalanced = f", after rebalancing by {model.rebalance_factor:.4f}" if model.rebalance_factor != 1 else ""
     yield f"It expects {model.balance:.1%} of the {model.statistics.actual_claims:,.0f} claims observed{rebalanced}."
     if effect(model) != MULTIPLIER:
@@ -112,11 +126,26 @@ def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
         yield f"Out of sample, {top['model']}{rated} has the best log score."
 
 
+def _with_code(text: str) -> Markup:
+    """A message's `keys` set as code."""
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", escape(visible(text))))
+
+
+def _shortened(relativities: pd.DataFrame) -> pd.DataFrame:
+    """A dozen points of each spline: its curve is plotted, and the workbook has them all."""
+    by_term = relativities.groupby("term")
+    stride = np.where(relativities["exposure"].isna(), -(-by_term["term"].transform("size") // 12), 1)
+    return relativities[by_term.cumcount() % stride == 0].head(_MOST_ROWS)
+
+
 def _table(table: pd.DataFrame, columns: Mapping[str, str]) -> Table:
     cells = {name: [figure(value, name) for value in table[name].tolist()] for name in columns}
     names = [name for name in columns if any(cells[name])]
     return Table(
-        [columns[name] if columns[name] == "s.e." else columns[name][:1].upper() + columns[name][1:] for name in names],
+        [
+            columns[name] if columns[name] in ("s.e.", "df", "p") else columns[name][:1].upper() + columns[name][1:]
+            for name in names
+        ],
         [table[name].dtype.kind in "iuf" or name.isdecimal() for name in names],
         [list(row) for row in zip(*(cells[name] for name in names), strict=True)],
     )
@@ -146,7 +175,8 @@ def _relativity_plots(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterato
         if len(term) == 1 and slopes:
             title = term[0] if slopes[0].knots else f"{term[0]} (against the middle of its range)"
             rows = rows if slopes[0].knots else summaries.slope_line(rows, slopes[0], bool(neutral))
-            yield _picture(title, plots.curve_plot, rows, title, neutral, bool(slopes[0].transform))
+            histogram = exhibits.actual_expected.histograms[term[0]]
+            yield _picture(title, plots.curve_plot, rows, title, neutral, bool(slopes[0].transform), *histogram)
         elif len(slopes) < len(term) and not any(slope.knots for slope in slopes):
             yield _by_level(plots.relativity_plot, rows, term_name(term) + " (per unit)" * bool(slopes), neutral)
 

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from ratefit.arrays import Array
 from ratefit.output.figures import visible
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; markers keep them apart in grey print.
@@ -65,12 +66,9 @@ def _axes(title: str, x: str = "", y: str = "", size: tuple[float, float] = _HAL
     return figure, axes
 
 
-def _over_exposure(title: str, y: str, labels: Sequence[str], exposure: pd.Series, x: str = "") -> tuple[Figure, Axes]:
-    size = _FULL if len(labels) > MANY_LEVELS else _HALF
-    figure, axes = _axes(title, x, y, size)
-    positions, names = np.arange(len(labels)), [_label(label) for label in labels]
+def _exposure_bars(axes: Axes, centres: Array, exposure: Array, width: float | Array) -> None:
     bars = axes.twinx()
-    bars.bar(positions, exposure, color=_BARS, width=0.7)
+    bars.bar(centres, exposure, color=_BARS, width=width)
     bars.set(ylim=(0, 2.2 * exposure.max()), ylabel="Exposure (bars)")
     bars.set_yticks([tick for tick in MaxNLocator(3).tick_values(0, exposure.max()) if tick <= 1.2 * exposure.max()])
     bars.yaxis.set_major_formatter(_THOUSANDS)
@@ -78,6 +76,13 @@ def _over_exposure(title: str, y: str, labels: Sequence[str], exposure: pd.Serie
     bars.yaxis.label.set_color("#666666")
     axes.set_zorder(bars.get_zorder() + 1)
     axes.patch.set_visible(False)
+
+
+def _over_exposure(title: str, y: str, labels: Sequence[str], exposure: pd.Series, x: str = "") -> tuple[Figure, Axes]:
+    size = _FULL if len(labels) > MANY_LEVELS else _HALF
+    figure, axes = _axes(title, x, y, size)
+    positions, names = np.arange(len(labels)), [_label(label) for label in labels]
+    _exposure_bars(axes, positions, exposure.to_numpy(), 0.7)
     crowded = (max(map(len, names)) + 1) * len(names) > 11 * (size[0] - 1.3)
     slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axes.set_xticks(positions, names, **slant)
@@ -99,8 +104,11 @@ def relativity_plot(rows: pd.DataFrame, title: str, neutral: float) -> Figure:
     return figure
 
 
-def curve_plot(rows: pd.DataFrame, title: str, neutral: float, logarithmic: bool) -> Figure:
+def curve_plot(
+    rows: pd.DataFrame, title: str, neutral: float, logarithmic: bool, exposure: Array, edges: Array
+) -> Figure:
     figure, axes = _axes(title, y="Relativity" if neutral else "Addition")
+    _exposure_bars(axes, (edges[1:] + edges[:-1]) / 2, exposure, 0.9 * np.diff(edges))
     at = rows["level"].astype(float)
     axes.axhline(neutral, color="#999999", linewidth=0.7)
     lower, upper = (rows[side].fillna(rows["relativity"]) for side in ("lower", "upper"))

@@ -1,0 +1,36 @@
+"""Every command on the French portfolio as a multiple of the fit, without and with a factor of 1,000 levels."""
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import FRENCH, RATEFIT, WORK, fit_command, french_csv, measure, print_table
+
+COMMANDS = [
+    "select {}.yaml",
+    "validate",
+    "diagnose",
+    "report",
+    "predict zoned.csv --output priced.parquet",
+    "scale --levels 22 --up 5",
+    "bonus-malus",
+]
+
+
+def main() -> None:
+    records = pd.read_csv(french_csv(), engine="pyarrow")
+    zones = np.char.add("Z", np.random.default_rng(0).integers(1000, size=len(records)).astype(str))
+    records.assign(Zone=zones).to_csv(WORK / "zoned.csv", index=False)
+    columns = []
+    for name, extra in (("plain", []), ("zoned", ["Zone"])):
+        keys = {"data": "zoned.csv", "family": "piga", "mean": FRENCH["mean"] + extra, "dispersion": ["DrivAge"]}
+        taken = [measure(fit_command(name, **keys))]
+        taken += [measure([*RATEFIT, *command.format(name).split()]) for command in COMMANDS]
+        columns.append(
+            [f"{m.seconds:.1f} s, {m.seconds / taken[0].seconds:.1f} x, {m.megabytes:,.0f} MB" for m in taken]
+        )
+    names = [f"`{command.split()[0]}`" for command in ["fit", *COMMANDS]]
+    print_table(["Command", "French terms", "With 1,000 levels more"], list(zip(names, *columns, strict=True)))
+
+
+if __name__ == "__main__":
+    main()
