@@ -36,7 +36,7 @@ def log_pmf(family, claims, mean, dispersion=None, zero=None):
         return stats.nbinom.logpmf(claims, size, size / (size + mean))
     if family in ("gpi", "gpii", "lagrangian"):
         zeta = a * mean / (1 + a * mean) if family == "gpi" else 1 - 1 / a if family == "gpii" else a
-        theta = mean * (1 - zeta)
+        theta = mean / (1 + a * mean) if family == "gpi" else mean * (1 - zeta)
         load = theta + claims * zeta
         return np.log(theta) + (claims - 1) * np.log(load) - load - special.gammaln(claims + 1)
     z, mass = risk_levels(family, a)

@@ -77,12 +77,12 @@ class Run:
 
         predictions = Predictions(self._results, data, _names(model), history, DataSpec())
         if not isinstance(data, pd.DataFrame):
-            return pd.concat([part.to_pandas() for part in predictions], ignore_index=True)
+            parts: list[pd.DataFrame] = [part.to_pandas() for part in predictions]
+            return pd.concat(parts, ignore_index=True)
         given = data.shape[1]
         prices = pa.concat_tables(part.select(range(given, part.num_columns)) for part in predictions).to_pandas()
         rows = pd.concat([data.set_axis(predictions.titles[:given], axis=1)] * (len(prices) // len(data)))
-        priced: pd.DataFrame = rows.assign(**{name: prices[name].to_numpy() for name in prices})
-        return priced
+        return rows.assign(**{name: prices[name].to_numpy() for name in prices})
 
     def bonus_malus(
         self, years: int = 5, claims: int = 4, model: Models = None, *, classes: Mapping[str, object] | None = None

@@ -127,12 +127,13 @@ class Block:
             curvature = {pair: own + barrier * edge.hessian[pair] for pair, own in curvature.items()}
         stretch = self._stretch(predictors[0])
         if additive:
-            # A row with claims keeps its own rate from 0. The others get a small fraction of a claim to do so.
-            push = barrier * np.exp(self.log_size) * (records.claims == 0)
-            value += self._weigh(push * (predictors[0] - self.log_size)).sum()
-            curvature[0, 0] = curvature[0, 0] - push - (score[0] if rule is observed else 0)
+            # A row with claims keeps its own rate r from 0. The others get log(r / (1 + r)) to do so: a plain log
+            # has no ceiling, and would outbid a heavy-tailed likelihood on the way to infinity.
+            push, pull = barrier * np.exp(self.log_size) * (records.claims == 0), stretch / (1 + stretch)
+            value -= self._weigh(push * np.log1p(stretch)).sum()
+            curvature[0, 0] = curvature[0, 0] - push * pull * (2 - pull) - (score[0] if rule is observed else 0)
             curvature = {(j, k): entry * stretch ** ((j == 0) + (k == 0)) for (j, k), entry in curvature.items()}
-            score[0] = (score[0] + push) * stretch
+            score[0] = (score[0] + push * pull) * stretch
 
         gradient = np.concatenate([d.totals(self._weigh(s)) for d, s in zip(self.designs, score, strict=True)])
         hessian = self._cross(curvature)

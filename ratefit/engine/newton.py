@@ -22,12 +22,13 @@ def newton(objective: Objective, start: Array, max_iterations: int, tolerance: f
     at, sums = start, objective(start)
     if sums.value == -np.inf:
         return Climb(End.BAD_START, at, sums, 0, objective)
-    settled = crawling = 0
+    settled = crawling = striding = 0
     for iteration in range(max_iterations + 1):
         if sums.collapsing:
             return Climb(End.COLLAPSED, at, sums, iteration, objective)
         curvature = objective.curvature(sums)
-        step = curvature.solve(sums.gradient, LONGEST_STEP)
+        # On a linear scale the way to infinity is long, so a run of longest steps earns longer ones.
+        step = curvature.solve(sums.gradient, LONGEST_STEP * 2.0 ** np.clip(striding - 10, 0, 30))
         decrement, length = float(sums.gradient @ step), np.abs(step).max(initial=0)
         rounding = objective.rounding(sums)
         settled = settled + 1 if curvature.concave and decrement < tolerance * objective.unit else 0
@@ -48,7 +49,8 @@ def newton(objective: Objective, start: Array, max_iterations: int, tolerance: f
         crawling = crawling + 1 if found and found[2] < 1e-4 else 0
         if found is None or crawling > 5:
             return Climb(End.STALLED, at, sums, iteration, objective)
-        at, sums, _ = found
+        at, sums, taken = found
+        striding = striding + 1 if taken * length > 0.9 * LONGEST_STEP else 0
     return Climb(End.OUT_OF_ITERATIONS, at, sums, max_iterations, objective)
 
 

@@ -47,7 +47,7 @@ class Problem:
 
     def under(self, family: Family) -> "Problem":
         """The same terms for a family with some of this one's parameters."""
-        return replace(self, family=family)
+        return replace(self, family=family, by_policy=self.by_policy and isinstance(self.family, MixedPoisson))
 
     @property
     def portfolio(self) -> Portfolio:

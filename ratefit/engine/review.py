@@ -82,7 +82,11 @@ def _review(records: Records, model: FittedModel) -> _Review:
             if rows.any():
                 extents[name, condition] = (int(rows.sum()), _by_cell(model.layouts[name], records, rows))
     loose = model.reaches(model.flat, block.designs)
-    outside = [(a != b) & ~rows & np.isfinite(a) for a, b, rows in zip(raw, clipped, loose, strict=True)]
+    # Beyond its bound, a predictor is at its limit. That is harmless on the side where its parameter drops out.
+    sides = (-1.0, *(parameter.absent for parameter in family.parameters))
+    outside = [
+        (a != b) & ~rows & ~((a - b) * side > 0) for a, b, rows, side in zip(raw, clipped, loose, sides, strict=True)
+    ]
     truncated = family.truncated(*others)
     errors = np.zeros(0)
     if truncated is not None and truncated.any():
@@ -94,7 +98,7 @@ def _review(records: Records, model: FittedModel) -> _Review:
         pearson=float((records.weight * (records.claims - expected) ** 2 / variance).sum()),
         expected=float((records.weight * expected).sum()),
         no_mean=int((loose[0] & (records.claims > 0)).sum()),
-        out_of_range=int(np.any([outside[0] & (log_mean > 0), *outside[1:]], axis=0).sum()),
+        out_of_range=int(np.any(outside, axis=0).sum()),
         infinite_variance=int(np.isinf(variance).sum()),
         probability_errors=[float(errors.max(initial=0))],
         dispersions=[determined.min(), determined.max()] if len(determined) else [],
@@ -112,7 +116,8 @@ def _by_cell(layout: Layout, records: Records, rows: Array) -> Array:
 
 def _untrustworthy(model: FittedModel, found: _Review) -> str | None:
     if found.out_of_range:
-        return f"{counted(found.out_of_range, 'row')} need parameters beyond what can be computed. Check `fixed`"
+        rows = counted(found.out_of_range, "row")
+        return f"{rows} would need parameters beyond what can be computed. Use fewer terms, or check `fixed`"
     if isinstance(model.family, MixedPoisson) and found.dispersions:
         for psi in (min(found.dispersions), max(found.dispersions)):
             if fault := model.family.law.fault(psi):

@@ -24,7 +24,7 @@ def as_tariff(model: FittedModel, average_cost: float, rebalance: bool) -> Fitte
             if rebalance
             else "Its price level is off by as much; `rebalance: true` corrects that."
         )
-        warnings.append(f"its balance is {balance:.3f}: it expects that many claims for each actual one. {remedy}")
+        warnings.append(f"its balance is {balance:.4g}: it expects that many claims for each actual one. {remedy}")
     if model.link == "identity":
         warnings.append("the tariff is additive, not a product: its relativities are amounts to add to the base rate.")
     if has_varying_zero_share(model):

@@ -77,6 +77,23 @@ def test_an_additive_rate_of_zero_or_less_gets_no_premium():
     assert "2 rows got an empty premium" in said.err
 
 
+@pytest.mark.parametrize("family", EVERY)
+def test_with_one_rate_the_additive_fit_is_the_multiplicative_one_however_heavy_the_tail(family):
+    data = {"claims": [0, 0, 0, 0, 0, 0, 1, 2, 9] * 3}
+    fit(data, family=family, models={"log": {}, "identity": {"link": "identity"}})
+    first, second = saved("comparison")["log_likelihood"]
+    assert first == pytest.approx(second, abs=1e-3 if family == "piga" else 1e-7)  # piga's maximum is at infinity
+
+
+def test_a_claim_free_level_of_the_dispersion_is_a_boundary_on_a_linear_scale_too():
+    claims = [0, 0, 1, 2, 5] * 4
+    fit({"claims": claims}, family="gpi")
+    alone = saved("comparison")["log_likelihood"].item()
+    fit({"claims": claims + [0] * 3, "kind": ["a"] * 20 + ["b"] * 3}, family="gpi", dispersion=["kind"])
+    row = saved("comparison").iloc[0]
+    assert (row["status"], row["log_likelihood"]) == ("boundary", pytest.approx(alone, abs=1e-3))
+
+
 @pytest.mark.parametrize("claims", [[0, 1, 1, 1, 2, 2, 1, 0, 1, 3], [1, 1, 2, 9, 1, 14, 3, 1]])
 def test_without_excess_zeros_the_inflated_families_end_at_the_nested_ones(claims):
     fit({"claims": claims}, family=["poisson", "nbi", "zip", "zinbi"])

@@ -5,7 +5,7 @@ import statsmodels.formula.api as smf
 from scipy import special, stats
 
 from tests import oracle
-from tests.support import MIXED, fit, fit_frame, motor, refused, write
+from tests.support import MIXED, fit, fit_frame, motor, refused, saved, write
 
 TERMS = {"mean": ["region", "age"], "dispersion": ["use"], "policy": "policy"}
 
@@ -85,4 +85,10 @@ def test_a_weight_counts_whole_policies(panel):
     pd.testing.assert_frame_equal(weighted.parameters, fit_frame(twice, family="pig", **TERMS).parameters, rtol=1e-6)
     uneven = write(panel.assign(weight=1 + panel.index % 2), weights="weight", policy="policy")
     refused("fit", uneven, words=["constant within a `policy`"])
-    assert "as independent" in fit(panel, family="nbii", policy="policy").err
+
+
+def test_zinbi_is_not_held_to_the_likelihood_of_the_panel_nbi(panel):
+    fit(panel, family="zinbi")
+    independent = saved("comparison")["log_likelihood"].item()
+    assert "as independent" in fit(None, family="zinbi", policy="policy").err
+    assert saved("comparison")["log_likelihood"].item() == pytest.approx(independent)

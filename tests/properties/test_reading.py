@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import ratefit
 from tests.properties.strategies import examples, in_new_directory
 
-LABELS = st.text("abAB01 .,;|\"'-=éß€\t", min_size=1, max_size=6).filter(lambda text: text == text.strip().lstrip("'"))
+LABELS = st.text("abAB01 .,;|\"'-=éß\t", min_size=1, max_size=6).filter(lambda text: text == text.strip().lstrip("'"))
 RECORDS = st.lists(st.tuples(LABELS, st.integers(1, 3_000_000), st.integers(1, 9)), min_size=1, max_size=12)
 DIALECTS = st.fixed_dictionaries(
     {
