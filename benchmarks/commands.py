@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import FRENCH, RATEFIT, WORK, fit_command, french_csv, measure, print_table
+from benchmarks.harness import FRENCH, RATEFIT, WORK, apart, fit_command, french_csv, measure, print_table
 
 COMMANDS = [
     "select {}.yaml",
@@ -16,10 +16,14 @@ COMMANDS = [
 ]
 
 
-def main() -> None:
+def write_zoned() -> None:
     records = pd.read_csv(french_csv(), engine="pyarrow")
     zones = np.char.add("Z", np.random.default_rng(0).integers(1000, size=len(records)).astype(str))
     records.assign(Zone=zones).to_csv(WORK / "zoned.csv", index=False)
+
+
+def main() -> None:
+    apart(write_zoned)
     columns = []
     for name, extra in (("plain", []), ("zoned", ["Zone"])):
         keys = {"data": "zoned.csv", "family": "piga", "mean": FRENCH["mean"] + extra, "dispersion": ["DrivAge"]}

@@ -9,6 +9,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -48,6 +50,12 @@ def alternate(commands: dict, rounds: int) -> dict[object, Measure]:
         name: Measure(*(statistics.median(each[name][k] for each in taken) for k in (0, 1)), taken[-1][name].output)
         for name in commands
     }
+
+
+def apart(work: Callable[[], None]) -> None:
+    """Prepare data in another process: a child's peak memory is never reported as less than its parent's."""
+    with ProcessPoolExecutor(1) as pool:
+        pool.submit(work).result()
 
 
 def french_csv() -> Path:

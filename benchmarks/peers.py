@@ -19,8 +19,10 @@ def main() -> None:
         commands["ratefit", family] = fit_command(family, family=family, dispersion=dispersion)
     found = alternate(commands, int(os.environ.get("ROUNDS", 5)))
 
-    heights = {key: json.loads(each.output) for key, each in found.items()}
-    heights |= {key: rows[0]["log_likelihood"] for key, rows in heights.items() if key[0] == "ratefit"}
+    heights = {
+        key: json.loads(each.output)[0]["log_likelihood"] if key[0] == "ratefit" else float(each.output.split()[-1])
+        for key, each in found.items()
+    }
     fastest = min(found[key].seconds for key in PEERS if key[1] == "poisson")
     rows = []
     for (tool, family), each in found.items():

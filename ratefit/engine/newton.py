@@ -37,6 +37,12 @@ def newton(objective: Objective, start: Array, max_iterations: int, tolerance: f
                 # The last step is too short to need checking, and doubles the digits for nothing.
                 at = at + objective.widen(step, len(at))
                 sums = sums._replace(log_likelihood=sums.log_likelihood + decrement / 2)
+            # On a linear scale, a limit is approached as 1 / coefficient, and is still some way off when flat.
+            far = at.copy()
+            far[objective.free] *= np.where(np.abs(at[objective.free]) > 500, 1e8, 1.0)
+            if (far != at).any() and (leap := objective(far)).value > sums.value + 1e-9:
+                at, sums = far, leap
+                continue
             return Climb(End.MAXIMUM, at, sums, iteration, objective)
         if iteration == max_iterations:
             break
@@ -57,9 +63,23 @@ def newton(objective: Objective, start: Array, max_iterations: int, tolerance: f
 def interior_path(
     objective: Objective, start: Array, max_iterations: int, tolerance: float, solver: Solver = newton
 ) -> Climb:
-    """The maximum over a region with edges, as the limit of maxima behind an ever weaker barrier."""
-    at, previous, iterations = start, None, 0
-    for barrier in _BARRIERS:
+    """The maximum over a region with edges, as the limit of maxima behind an ever weaker barrier.
+
+    A strong barrier is the surest guide along an edge, but it can push a likelihood with several peaks to the wrong
+    one. So the weakest is tried first, briefly: it finds any maximum that is not on an edge.
+    """
+    climb = _follow(objective, _BARRIERS[-1:], start, min(max_iterations, 30), tolerance, solver)
+    for barriers in (_BARRIERS[2:], _BARRIERS):
+        if climb.end in (End.STALLED, End.OUT_OF_ITERATIONS):
+            climb = _follow(objective, barriers, start, max_iterations, tolerance, solver)
+    return climb
+
+
+def _follow(
+    objective: Objective, barriers: tuple[float, ...], at: Array, max_iterations: int, tolerance: float, solver: Solver
+) -> Climb:
+    previous, iterations = None, 0
+    for barrier in barriers:
         weaker = replace(objective, barrier=barrier)
         # Near its end the path is straight in the barrier's weight, so the last two points predict the next.
         guess = at if previous is None else at + (at - previous) / 10
@@ -68,5 +88,5 @@ def interior_path(
         iterations += climb.iterations
         if climb.end is not End.MAXIMUM:
             break
-        previous, at = (None if barrier == _BARRIERS[0] else at), climb.coefficients
+        previous, at = (None if barrier == barriers[0] else at), climb.coefficients
     return replace(climb, iterations=iterations)

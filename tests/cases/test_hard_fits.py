@@ -91,7 +91,7 @@ def test_a_claim_free_level_of_the_dispersion_is_a_boundary_on_a_linear_scale_to
     alone = saved("comparison")["log_likelihood"].item()
     fit({"claims": claims + [0] * 3, "kind": ["a"] * 20 + ["b"] * 3}, family="gpi", dispersion=["kind"])
     row = saved("comparison").iloc[0]
-    assert (row["status"], row["log_likelihood"]) == ("boundary", pytest.approx(alone, abs=1e-3))
+    assert (row["status"], row["log_likelihood"]) == ("boundary", pytest.approx(alone, abs=1e-6))
 
 
 @pytest.mark.parametrize("claims", [[0, 1, 1, 1, 2, 2, 1, 0, 1, 3], [1, 1, 2, 9, 1, 14, 3, 1]])
