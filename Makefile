@@ -25,7 +25,7 @@ wheel-test: $(VENV)/.ratefit
 	$(PYTHON) -m venv "$$scratch/venv"; cd "$$scratch"; venv/bin/pip install -q ./*.whl; \
 	venv/bin/ratefit init --example; venv/bin/ratefit fit config.yaml; venv/bin/ratefit report
 
-BENCH ?= peers startup em commands
+BENCH ?= peers startup em commands experience
 bench: $(VENV)/.bench
 	$(BIN)/python -m compileall -q ratefit
 	set -e; for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name; done

@@ -3,7 +3,6 @@
 import gzip
 import os
 import platform
-import shutil
 import statistics
 import subprocess
 import sys
@@ -58,15 +57,18 @@ def apart(work: Callable[[], None]) -> None:
         pool.submit(work).result()
 
 
-def french_csv() -> Path:
+def portfolio(name: str) -> Path:
     folder = os.environ.get("RATEFIT_PORTFOLIOS")
     if not folder:
-        raise SystemExit("Set RATEFIT_PORTFOLIOS to the folder that holds french_motor.csv.gz (see docs/data.md).")
+        raise SystemExit(f"Set RATEFIT_PORTFOLIOS to the folder that holds {name}.csv.gz (see docs/data.md).")
+    return Path(folder, f"{name}.csv.gz").resolve()
+
+
+def french_csv() -> Path:
     WORK.mkdir(parents=True, exist_ok=True)
     path = WORK / "french_motor.csv"
     if not path.exists():
-        with gzip.open(Path(folder) / "french_motor.csv.gz") as packed, path.open("wb") as plain:
-            shutil.copyfileobj(packed, plain)
+        path.write_bytes(gzip.decompress(portfolio("french_motor").read_bytes()))
     return path
 
 

@@ -1,6 +1,7 @@
 """ratefit against other packages on the French portfolio: whole processes, from the CSV to standard errors."""
 
 import json
+import math
 import os
 import sys
 from importlib.metadata import version
@@ -27,10 +28,10 @@ def main() -> None:
     rows = []
     for (tool, family), each in found.items():
         gap = heights[tool, family] - heights["ratefit", family]
-        verdict = "" if tool == "ratefit" else "agrees" if abs(gap) < 0.01 else f"differs by {gap:+.2f}"
+        height = f"{heights[tool, family]:,.2f}" + ("" if abs(gap) < 0.01 else " (differs)")
         ratios = (each.seconds / fastest, each.megabytes / found["glum", "poisson"].megabytes)
         figures = [f"{each.seconds:.2f}", f"{each.megabytes:,.0f}", *(f"{ratio:.2f}" for ratio in ratios)]
-        rows.append([f"{tool} {version(tool)}", family, *figures, f"{heights[tool, family]:,.2f} {verdict}".strip()])
+        rows.append([f"{tool} {version(tool)}", family, *figures, "no result" if math.isnan(gap) else height])
     print_table(["Tool", "Family", "Seconds", "MB", "Time / fastest peer Poisson", "MB / glum", "Log-likelihood"], rows)
     print(
         f"\nratefit's nbi over rustystats': {found['ratefit', 'nbi'].seconds / found['rustystats', 'nbi'].seconds:.2f}"

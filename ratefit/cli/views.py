@@ -133,7 +133,9 @@ def show_diagnosis(terminal: Terminal, found: "Diagnosis", folder: Path) -> None
 def show_validation(terminal: Terminal, table: pd.DataFrame, folder: Path) -> None:
     keys = 1 + bool(table["experience"].any())
     title = f"Out of sample ({table['scheme'].iloc[0]}): a higher log score and Gini, and a lower deviance, are better"
-    terminal.table(title, table, summaries.VALIDATION, keys, most=len(table))
+    # The extra key column leaves no room for the last standard error.
+    columns = dict(list(summaries.VALIDATION.items())[: None if keys == 1 else -1])
+    terminal.table(title, table, columns, keys, most=len(table))
     terminal.table("Paired differences from the best log score", table, summaries.DIFFERENCES, keys, most=len(table))
     _saved(terminal, folder, "validation.csv")
 
@@ -155,7 +157,8 @@ def show_predictions(terminal: Terminal, predictions: "Predictions", saved: Path
     first = next(iter(predictions)).slice(0, 10).to_pandas()
     first.insert(0, " ", range(1, len(first) + 1))
     own = predictions.titles[predictions.titles.index("model") :]
-    columns = {" ": "row"} | {name: name for name in (*predictions.titles[: -len(own)][:1], *own)}
+    spare = ("expected_claims", "variance", "frequency") if "experience_factor" in own else ()
+    columns = {" ": "row"} | {name: name for name in (predictions.titles[0], *own) if name not in spare}
     terminal.table(f"The first {len(first)} of {counted(predictions.rows, 'row')}", first, columns)
     terminal.say("")
     terminal.say(f"Saved in {saved}" if saved else "Use --output or --format csv for every row and column.", "dim")

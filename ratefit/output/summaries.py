@@ -17,7 +17,7 @@ TEST_NAMES = {
     "likelihood_ratio_conservative": "likelihood ratio, conservative",
     "vuong": "Vuong",
 }
-_WHO = {"model": "model", "experience": "experience rated"}
+_WHO = {"model": "model", "experience": "history"}
 _SCORES = {"log_score": "log score", "poisson_deviance": "Poisson deviance", "gini": "Gini"}
 VALIDATION = _WHO | {
     key: heading

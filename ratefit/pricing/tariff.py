@@ -18,13 +18,13 @@ def as_tariff(model: FittedModel, average_cost: float, rebalance: bool) -> Fitte
     if not model.can_price:
         return model
     balance, warnings = model.balance, []
-    if abs(balance - 1) > BALANCE_WARNING:
-        remedy = (
-            f"`rebalance` scales its premiums by {1 / balance:.4g}."
-            if rebalance
-            else "Its price level is off by as much; `rebalance: true` corrects that."
+    if abs(balance - 1) > BALANCE_WARNING and rebalance:
+        warnings.append(f"the fit's own balance is {balance:.4g}, so `rebalance` scales premiums by {1 / balance:.4g}.")
+    elif abs(balance - 1) > BALANCE_WARNING:
+        warnings.append(
+            f"its balance is {balance:.4g}: it expects that many claims for each actual one. Its price level is off "
+            "by as much; `rebalance: true` corrects that."
         )
-        warnings.append(f"its balance is {balance:.4g}: it expects that many claims for each actual one. {remedy}")
     if model.link == "identity":
         warnings.append("the tariff is additive, not a product: its relativities are amounts to add to the base rate.")
     if has_varying_zero_share(model):

@@ -15,7 +15,10 @@ HOSTILE = ["=1+1", "@x", "<script>alert(1)</script>", "[bold]", "$a$", "-5", "$\
 @pytest.fixture
 def hostile():
     frame = motor(800).assign(label=lambda rows: [HOSTILE[row % len(HOSTILE)] for row in rows.index])
-    models = {"../x": {"family": "nbi"}, "=<b>[red]": {"family": "poisson"}}
+    models = {
+        "../x": {"family": "nbi"},
+        "=<b>[red]": {"family": "poisson", "relativities": {"intercept": 9}, "mean": []},
+    }
     return fit(frame, exposure="exposure", mean=["label", "age"], models=models, variables={"age": {"spline": 3}})
 
 
@@ -59,6 +62,7 @@ def test_the_report_loads_in_a_browser_without_errors_or_requests(hostile):
         shown, headings = page.inner_text("body"), page.locator("h2").all_inner_texts()
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
         assert page.locator("script, b").count() == 0
+        assert page.locator(".warnings code").all_inner_texts() == ["rebalance: true"]
     assert not faults
     assert [url for url in requests if not url.startswith("data:")] == [address]
     assert all(label in shown for label in HOSTILE[:-1])

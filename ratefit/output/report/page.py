@@ -128,7 +128,7 @@ def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
 
 def _with_code(text: str) -> Markup:
     """A message's `keys` set as code."""
-    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", escape(visible(text))))
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(visible(text)))))
 
 
 def _shortened(relativities: pd.DataFrame) -> pd.DataFrame:

@@ -95,9 +95,9 @@ def relativity_plot(rows: pd.DataFrame, title: str, neutral: float) -> Figure:
     axes.axhline(neutral, color="#999999", linewidth=0.7)
     axes.vlines(positions, rows["lower"], rows["upper"], color=_COLOURS[0], linewidth=1.4)
     axes.plot(positions[~fixed], rows["relativity"][~fixed], "o", color=_COLOURS[0], markersize=5)
-    if fixed.any():
-        axes.plot(positions[fixed], rows["relativity"][fixed], "D", color=_COLOURS[1], label="fixed")
-        axes.legend()
+    axes.plot(positions[fixed], rows["relativity"][fixed], "D", color=_COLOURS[1], markersize=5)
+    for point in zip(positions[fixed], rows["relativity"][fixed], strict=True):
+        axes.annotate("fixed", point, (5, 0), textcoords="offset points", va="center", color=_COLOURS[1], fontsize=8)
     # One thin level's interval must not flatten all the others.
     if neutral and rows["upper"].max() > 2 * rows["relativity"].max():
         axes.set_ylim(0, 2 * rows["relativity"].max())

@@ -1,0 +1,33 @@
+"""Does experience rating pay? The Wisconsin fund fitted to 2009 and scored on 2010; and the time of a large panel."""
+
+import logging
+
+import pandas as pd
+import yaml
+
+import ratefit
+from benchmarks.harness import ROOT, alternate, fit_command, portfolio, print_table
+
+
+def main() -> None:
+    logging.disable()
+    records = pd.read_csv(portfolio("wisconsin_property"))
+    config = yaml.safe_load((ROOT / "configs" / "portfolios" / "wisconsin_panel.yaml").read_text())
+    run, rows = ratefit.fit(config, records[records["Year"] <= 2009]), []
+    for name in run.models:
+        scores = run.validate(holdout=records[records["Year"] == 2010], model=name).sort_values("experience")
+        gain = scores["log_score"].iloc[-1] - scores["log_score"].iloc[0]
+        formats = {"log_score": ".3f", "poisson_deviance": ".2f", "gini": ".3f", "balance": ".2f"}
+        moves = [" to ".join(format(value, spec) for value in scores[score]) for score, spec in formats.items()]
+        error = scores["log_score_difference_std_error"].max()
+        rows.append([f"`{name}`", moves[0], f"{gain:+.3f} ({error:.3f})" if gain else "", *moves[1:]])
+    print_table(["Family", "Log score", "Gain (s.e.)", "Poisson deviance", "Gini", "Balance"], rows)
+
+    factors = {name: {"type": "factor"} for name in ("agecat", "valuecat")}
+    panel = {"claims": "numclaims", "policy": "policyID", "mean": list(factors), "variables": factors}
+    command = fit_command("panel", panel, data=str(portfolio("motor_panel")), family=["nbi", "pig", "piga", "pln"])
+    print(f"\nmotor_panel, four families: {alternate({'panel': command}, 3)['panel'].seconds:.1f} s")
+
+
+if __name__ == "__main__":
+    main()

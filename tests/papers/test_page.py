@@ -1,0 +1,34 @@
+"""docs/papers.md: each row of its tables is computed again, with the command above it."""
+
+import re
+import shutil
+
+import pytest
+
+from tests.support import CONFIGS, ROOT, SAMPLES, cli, read
+
+PAGE = (ROOT / "docs" / "papers.md").read_text()
+EXHIBITS = re.findall(r"```sh\n(.*?)```\n\n((?:\|.*?\|\n)+)", PAGE, re.DOTALL)
+
+
+@pytest.mark.parametrize(("commands", "table"), EXHIBITS, ids=[each[0].split()[2] for each in EXHIBITS])
+def test_the_page_shows_what_ratefit_gives(commands, table):
+    shutil.copytree(CONFIGS, "configs")
+    shutil.copytree(SAMPLES, "sample_data")
+    for line in commands.splitlines():
+        cli(*line.split()[1:])
+    folder = commands.split()[2].replace("configs", "results").removesuffix(".yaml")
+    for row in table.splitlines()[2:]:
+        _, _, printed, shown, where, note, _ = (cell.strip() for cell in row.split("|"))
+        file, column, *labels = where.strip("`").split()
+        rows = read(f"{folder}/{file}", dtype=str)
+        for label in labels:
+            key, _, value = label.partition("=")
+            rows = rows[rows[key] == value] if value else rows[(rows == key).any(axis=1)]
+        assert f"{float(rows[column].item()):.{len(shown.partition('.')[2])}f}" == shown, row
+        assert note or printed == shown, row
+
+
+def test_the_page_has_every_paper_config():
+    assert len(EXHIBITS) >= 12
+    assert all(path.name in PAGE for path in CONFIGS.glob("*.yaml") if "simulated" not in path.name)

@@ -1,0 +1,59 @@
+"""The manual's examples run, its output is real, and it names every key, option and column."""
+
+import re
+import shutil
+
+import pytest
+import typer
+
+from ratefit.cli.app import app
+from ratefit.config import schema
+from ratefit.families.registry import FAMILIES
+from tests.support import CONFIGS, ROOT, SAMPLES, cli
+
+PAGES = {path.name: path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
+
+
+@pytest.fixture(autouse=True)
+def checkout(own_directory):
+    shutil.copytree(CONFIGS, "configs")
+    shutil.copytree(SAMPLES, "sample_data")
+
+
+def blocks(page, language):
+    return "".join(re.findall(f"```{language}\n(.*?)```", PAGES[page], re.DOTALL))
+
+
+@pytest.mark.parametrize("page", ["README.md", "experience.md"])
+def test_the_output_shown_is_the_commands_own(page):
+    sessions = blocks(page, "console").split("$ ratefit ")[1:]
+    assert len(sessions) >= 3
+    for command, *shown in map(str.splitlines, sessions):
+        said = cli(*command.split())
+        assert set(shown) - {"...", ""} <= set((said.err + said.out).splitlines())
+
+
+def test_the_python_examples_run():
+    exec(blocks("python.md", "python"), names := {})
+    assert len(names["priced"]) == 14_143
+    assert names["again"].bonus_malus(model="weibull")["premium_index"].notna().all()
+
+
+def test_every_key_family_and_option_is_documented():
+    sections = (schema.Top, schema.Data, schema.Variable, schema.Checks)
+    names = [*FAMILIES, *(key for section in sections for key in section.model_fields)]
+    assert [
+        name for name in names if f"`{name}`" not in PAGES["config.md"] + PAGES["inputs.md"] + PAGES["models.md"]
+    ] == []
+    commands = typer.main.get_command(app).commands.values()
+    options = {name for command in commands for each in command.params for name in each.opts if name[0] == "-"}
+    assert [name for name in options if name not in PAGES["commands.md"]] == []
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for target, heading in re.findall(r"\]\(([\w./]*)(?:#([\w-]+))?\)", PAGES[page]):
+        path = (ROOT if page == "README.md" else ROOT / "docs") / (target or page)
+        assert path.is_file()
+        headings = re.findall(r"(?m)^#+ (.*)", path.read_text()) if heading else []
+        assert not heading or heading in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
