@@ -11,7 +11,7 @@ from scipy import stats
 import ratefit
 from benchmarks.harness import print_table
 
-REPLICATES, POLICIES = int(os.environ.get("REPLICATES", 1000)), 10_000
+REPLICATES, POLICIES = int(os.environ.get("REPLICATES", 4000)), 10_000
 RATES = {"a": 0.3, "b": 0.6}
 LAWS = {
     "nbi": (0.5, stats.gamma(2, scale=0.5)),

@@ -6,7 +6,7 @@ import os
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import WORK, alternate, apart, fit_command, french_csv, print_table
+from benchmarks.harness import WORK, alternate, apart, fit_command, french_csv, measure, print_table
 
 COPIES = [int(each) for each in os.environ.get("COPIES", "1 10 74").split()]
 
@@ -34,6 +34,9 @@ def main() -> None:
         ]
         for m in found.values()
     ]
+    middle = COPIES[len(COPIES) // 2]
+    on_dask = measure([*commands[middle], "--scheduler", "local"]).seconds
+    print(f"With --scheduler local, {middle} copies take {on_dask / found[middle].seconds:.1f} times as long.")
     print_table(["Rows", "Seconds", "Time / first row's", "MB"], rows)
 
 

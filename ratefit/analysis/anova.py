@@ -21,6 +21,12 @@ def anova_table(refitter: Refitter, interactions: bool) -> pd.DataFrame:
     for count, term in enumerate(terms["mean"], 1):
         larger = refitter.fit(changed(terms, "mean", terms["mean"][:count]), fitted, f"adding {term_name(term)}")
         rows.append(_row(term_name(term), larger, fitted, "added"))
+        if any(held.value for held in refitter.spec.held if (held.parameter, held.term) == ("mean", term_name(term))):
+            rows[-1] |= {"statistic": np.nan, "p_value": np.nan}
+            log.warning(
+                "%s: %s is not tested. With its fixed values, the model before it is not a special case.",
+                *(larger.name, term_name(term)),
+            )
         fitted = larger
     present = set(map(frozenset, terms["mean"]))
     names = dict.fromkeys(name for term in terms["mean"] for name in term)

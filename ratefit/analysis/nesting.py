@@ -23,8 +23,11 @@ def boundary_coefficients(small: FittedModel, large: FittedModel, portfolio: Por
         ):
             return None
     further = [parameter for parameter in large.family.parameters if parameter.name not in small.layouts]
-    if any((large.states[large.part(parameter.name)] == FIXED).any() for parameter in further):
-        return None
+    for parameter in further:
+        # A free intercept can run to a boundary whatever else is fixed.
+        fixed = large.states[large.part(parameter.name)] == FIXED
+        if fixed[0] or (fixed.any() and not np.isinf(parameter.absent)):
+            return None
     return sum(int(_free(large, parameter.name).sum()) for parameter in further if np.isinf(parameter.absent))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.analysis.scores import Forecast, Outcomes, score_table
-from ratefit.arrays import Array
+from ratefit.arrays import Array, sum_by
 from ratefit.config.spec import Config
 from ratefit.data.portfolio import Portfolio
 from ratefit.data.records import UNSEEN, Records
@@ -19,7 +19,7 @@ from ratefit.engine.model import FittedModel
 from ratefit.engine.problem import Workspace
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.messages import progress
-from ratefit.pricing.experience import Histories
+from ratefit.pricing.experience import Histories, rebalancing_warning
 from ratefit.pricing.tariff import as_tariff, why_not
 
 
@@ -60,14 +60,25 @@ def cross_validate(models: Sequence[FittedModel], config: Config, portfolio: Por
     return Validation(table, [*warnings, *left_out], not warnings)
 
 
-def hold_out(models: Sequence[FittedModel], later: Portfolio, training: Portfolio | None) -> Validation:
+def hold_out(models: Sequence[FittedModel], later: Portfolio, training: Portfolio | None, digest: str) -> Validation:
     """With `training`, panel models are scored a second time, each policy rated on its history there."""
     histories = {model.name: Histories.of(model, training.blocks) for model in models if model.panel and training}
     parts = later.blocks.total(_forecast, models, histories, {})
-    table, left_out = _table(parts, list(parts[0].forecasts), "the fit")
-    if histories and not later.blocks.total(_with_history, next(iter(histories.values()))):
-        left_out.append("No policy of the hold-out file is in the training data, so experience changes nothing.")
-    return Validation(table, left_out, True)
+    table, warnings = _table(parts, list(parts[0].forecasts), "the fit")
+    seen_before = later.digest == digest
+    for history in list(histories.values())[:1]:
+        found, repeated = later.blocks.total(_against_history, history)
+        seen_before |= repeated == int(np.count_nonzero(history.claims)) >= 20
+        if not found:
+            warnings.append("No policy of the hold-out file is in the training data, so experience changes nothing.")
+    if seen_before:
+        warnings.append("The hold-out file seems to hold the training records, so these scores are not out of sample.")
+    if not table["balance"].between(0.5, 2).any():
+        warnings.append("Every model's balance is off by over a factor of 2. Check the hold-out file's units.")
+    warnings += filter(None, (rebalancing_warning(history.model) for history in histories.values()))
+    if controls := {quoted(n) for model in models for n, each in model.variables.items() if each.price_at is not None}:
+        warnings.append(f"Every hold-out row is scored with {listed(sorted(controls))} at `price_at`, as it is priced.")
+    return Validation(table, warnings, True)
 
 
 def split_fold(records: Records, seed: int, folds: int, fold: int, held_out: bool) -> Records:
@@ -93,8 +104,11 @@ def _claim_free(training: Portfolio) -> dict[str, Array]:
     }
 
 
-def _with_history(records: Records, histories: Histories) -> int:
-    return int((histories.find(records) >= 0).sum())
+def _against_history(records: Records, histories: Histories) -> tuple[int, int]:
+    """Rows with a history, and policies that show all of its claims again."""
+    found = histories.find(records)
+    claims = sum_by(found + 1, records.claims, len(histories.claims) + 1)[1:]
+    return int((found >= 0).sum()), int(((claims >= histories.claims) & (histories.claims > 0)).sum())
 
 
 def _forecast(

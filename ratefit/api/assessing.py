@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from ratefit import limits
@@ -32,6 +33,8 @@ def validate(
     if holdout is not None and folds is not None:
         raise RatefitError("Give --folds or --holdout, not both.")
     folds = 5 if folds is None else folds
+    if not isinstance(folds, int | np.integer):
+        raise RatefitError("`folds` is a whole number. Give records to score as `holdout=`.")
     if not 2 <= folds <= limits.FOLDS:
         raise RatefitError(f"--folds must be from 2 to the limit of {limits.FOLDS}; it is {folds}.")
     candidates = {name: results.models[name] for name in usable(results, names)}
@@ -51,12 +54,13 @@ def validate(
         extract = further_extract(holdout, options, plan, training_spec(results))
         if plan.roles.policy and not any(model.panel for model in models) and not extract.has_column(plan.roles.policy):
             plan = replace(plan, roles=replace(plan.roles, policy=None))
+        digest = results.record["data"]["records_digest"]
         if any(model.panel for model in models):
             with job_of(results) as job:
-                validation = hold_out(models, read_further(plan, extract, job.load), job.portfolio)
+                validation = hold_out(models, read_further(plan, extract, job.load), job.portfolio, digest)
         else:
             with threads() as load:
-                validation = hold_out(models, read_further(plan, extract, load), None)
+                validation = hold_out(models, read_further(plan, extract, load), None, digest)
     for warning in validation.warnings:
         log.warning("%s", warning)
     # The table keeps how it was scored and who was left out, for the report to repeat.

@@ -14,7 +14,7 @@ from ratefit.data.files.extract import Extract
 from ratefit.data.kinds import FEW, Survey, survey
 from ratefit.data.partitions import threads
 from ratefit.data.variables import plain_number
-from ratefit.errors import RatefitError, listed, quoted
+from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.output.figures import visible
 
 _CLAIMS = r"claim|clm|freq|incident|accident|sinistre|schade|sch\u00e4den|siniestro|sinistri|skade"
@@ -147,6 +147,9 @@ def _claims(columns: list[_Column], extract: Extract) -> _Column:
     likely = [c for c in counts if c.named(_CLAIMS)] or [
         c for c in counts if np.median(c.values) == 0 and c.values.max() < 50
     ]
+    if not likely and (near := [c for c in columns if c.named(_CLAIMS) and np.isnan(c.values).any()]):
+        empty = counted(np.isnan(near[0].values).sum(), "empty cell")
+        raise RatefitError(f"{extract.name}, column {quoted(near[0].name)}: {empty}. Give 0 where there was no claim.")
     if not likely:
         raise RatefitError(
             f"{extract.name}: no column looks like a claim count, with a whole number from 0 up in every row. It has "

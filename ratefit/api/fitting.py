@@ -18,7 +18,7 @@ from ratefit.analysis.comparison import comparison_table
 from ratefit.analysis.parameters import parameters_table
 from ratefit.analysis.significance import tests_table
 from ratefit.api.reading import Data, Job, job_for
-from ratefit.api.results import Results, model_warnings
+from ratefit.api.results import Results, config_digest, model_warnings
 from ratefit.api.run import Run
 from ratefit.config.load import ConfigSource, read_config
 from ratefit.config.spec import Config, raise_together
@@ -92,6 +92,7 @@ def _record(job: Job, from_files: bool) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "versions": versions | {"python": platform.python_version()},
         "config_file": config.origin.path and str(config.origin.path),
+        "config_sha256": config.origin.path and config_digest(config.origin.path),
         "config": config.resolved(),
         "basis": job.basis,
         "models": [spec.name for spec in config.models],

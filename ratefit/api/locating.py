@@ -56,7 +56,7 @@ def find_run(given: Path | None) -> Path:
     tree = read_yaml(given)[0]
     output = tree.get("output") if isinstance(tree, dict) else None
     own = given.parent / os.path.expanduser(output) if isinstance(output, str) else default_folder(given)
-    for folder in filter(None, (_last_run(), Path(os.path.normpath(own)))):
+    for folder in filter(None, (_last_run(), Path(os.path.normpath(own)), given.parent / default_folder(given))):
         if Manifest.read(folder).made_by(folder, given.resolve()):
             return folder
     raise RatefitError(

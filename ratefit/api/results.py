@@ -1,6 +1,7 @@
 """What a fit leaves behind, in memory or in a run folder."""
 
 import json
+import os
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -135,9 +136,21 @@ def open_results(folder: Path, families: Iterable[Family] = ()) -> Results:
                 raise
         else:
             if _is_current(folder, content):
+                _warn_if_edited(folder, results.record.get("config_sha256"))
                 return results
         time.sleep(0.05)  # another job replaced the run while it was being read
     raise RatefitError(f"{folder} keeps being refitted by another job. Try again when that is done.")
+
+
+def config_digest(path: Path) -> str | None:
+    return sha256(path.read_bytes().replace(b"\r\n", b"\n")) if os.path.isfile(path) else None
+
+
+def _warn_if_edited(folder: Path, digest: str | None) -> None:
+    config = Manifest.read(folder).config
+    if config and digest and config_digest(folder / config) not in (None, digest):
+        path = os.path.normpath(folder / config)
+        log.warning("%s has been edited since this run. Its changes apply only after `ratefit fit`.", path)
 
 
 def _is_current(folder: Path, content: bytes) -> bool:

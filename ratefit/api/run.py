@@ -69,6 +69,8 @@ class Run:
 
     def compare(self, *others: "Run", by: str = "aic") -> pd.DataFrame:
         """Rank this run's models, and those of other runs on the same records."""
+        if not all(isinstance(other, Run) for other in others):
+            raise RatefitError("`compare` takes other runs, each as an argument of its own: run.compare(a, b).")
         return comparing.compare([run._results for run in (self, *others)], by)
 
     def predict(self, data: Data, model: Models = None, *, history: Data | None = None) -> pd.DataFrame:
@@ -77,7 +79,7 @@ class Run:
 
         predictions = Predictions(self._results, data, _names(model), history, DataSpec())
         if not isinstance(data, pd.DataFrame):
-            parts: list[pd.DataFrame] = [part.to_pandas() for part in predictions]
+            parts: list[pd.DataFrame] = [part.to_pandas() for part in predictions.parts(typed=True)]
             return pd.concat(parts, ignore_index=True)
         given = data.shape[1]
         prices = pa.concat_tables(part.select(range(given, part.num_columns)) for part in predictions).to_pandas()

@@ -28,7 +28,9 @@ def _saved(terminal: Terminal, folder: Path, *names: str) -> None:
 def show_fit(terminal: Terminal, results: Results, folder: Path) -> None:
     data, comparison = results.record["data"], results.table("comparison")
     totals = f"{counted(data['records'], 'record')}, {counted(data['claims'], 'claim')}"
-    terminal.say(f"{Path(data['files'][0]['file']).name}: {totals}, exposure {figure(data['exposure'], 'exposure')}")
+    first, *more = (Path(entry["file"]).name for entry in data["files"])
+    source = f"{first} and {counted(len(more), 'more file')}" if more else first
+    terminal.say(f"{source}: {totals}, exposure {figure(data['exposure'], 'exposure')}")
     _ranking(terminal, comparison, "aic", brief=True)
     best = next((model for model in by_aic(list(results.models.values())) if model.can_price), None)
     if best:

@@ -6,6 +6,7 @@ Text columns are dictionary-encoded, so each distinct cell is trimmed and parsed
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -137,10 +138,10 @@ def as_text(values: pa.Array) -> pa.Array:
         whole = pc.and_(pc.equal(pc.floor(wide), wide), pc.less(pc.abs(wide), 1e18))
         digits = pc.if_else(whole, wide, 0.0).cast(pa.int64(), safe=False).cast(pa.string())
         return pc.if_else(pc.is_nan(wide), "", pc.if_else(whole, digits, values.cast(pa.string())))
-    try:
-        return values.cast(pa.string())
-    except pa.ArrowException:
-        return pa.array([None if value is None else str(value) for value in values.to_pylist()], pa.string())
+    if not pa.types.is_duration(values.type):  # its ticks would pass for a number
+        with suppress(pa.ArrowException):
+            return values.cast(pa.string())
+    return pa.array([None if value is None else str(value) for value in values.to_pylist()], pa.string())
 
 
 def _parse(texts: pa.Array, decimal: str) -> Array:

@@ -84,6 +84,7 @@ class Checked:
     offsets: dict[str, Array] = field(default_factory=dict)
     factors: dict[str, Coded] = field(default_factory=dict)
     slopes: dict[str, Array] = field(default_factory=dict)
+    banded: dict[str, Array] = field(default_factory=dict)  # the numbers themselves, or only their extremes
     policy: pa.Array | None = None
     ungrouped: dict[str, set[str]] = field(default_factory=dict)
     set_aside: dict[str, int] = field(default_factory=dict)
@@ -185,7 +186,7 @@ class _Checker:
             codes, texts = self.cells.labels(factor.column)
             if not factor.levels and not factor.groups and np.count_nonzero(np.bincount(codes)) > 2 * limits.LEVELS:
                 raise too_many_levels(factor.name, f"more than the limit of {limits.LEVELS:,} levels")
-            labels = texts.to_pylist()
+            labels = list(map(factor.respelt, texts.to_pylist())) if factor.levels else texts.to_pylist()
         if factor.groups:
             self.out.ungrouped[factor.name] = set(labels)
             labels = [factor.groups.get(label, label) for label in labels]
@@ -202,12 +203,14 @@ class _Checker:
         present = np.flatnonzero(np.bincount(codes[self.out.kept])).tolist()
         strange = dict.fromkeys(labels[code] for code in present if labels[code] and labels[code] not in factor.code)
         for label in list(strange)[:10]:
-            advice = f"{nearest(label, factor.levels)} To price it, refit with it among the data or the `groups`."
+            advice = f"{nearest(label, factor.levels)} Recode it, or refit on data that has it."
             rows = np.array([each == label for each in labels])[codes]
             self._fault(factor.column, rows, f"the level {quoted(label)} was not seen in the fit", advice)
 
     def _bands(self, factor: Factor) -> tuple[Array, list[str]]:
         values, empty = self.cells.numbers(factor.column)
+        kept = values[self.out.kept & ~np.isnan(values)]
+        self.out.banded[factor.name] = kept if factor.levels or not len(kept) else np.array([kept.min(), kept.max()])
         labels = [*factor.band_labels, ""]
         if len(factor.bands) > 20:
             codes = np.searchsorted(factor.bands, values, side="right")

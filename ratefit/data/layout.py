@@ -1,6 +1,6 @@
 """The layout of one parameter's coefficients: which term and level each belongs to."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -8,7 +8,8 @@ from math import prod
 
 import numpy as np
 
-from ratefit.arrays import Array
+from ratefit import limits
+from ratefit.arrays import Array, group_rows
 from ratefit.config.spec import Term, term_name
 from ratefit.data.records import ClassTotals
 from ratefit.data.variables import Factor, Risks, Slope, Variable
@@ -113,8 +114,12 @@ def lay_out(
     classes: ClassTotals,
     bases: Mapping[str, int],
     base_cells: Mapping[Term, Sequence[int]],
+    pinned: Collection[str] = (),
 ) -> Layout:
-    """A factor's base level has no coefficient in a term whose remainder is itself in the model."""
+    """A factor's base level has no coefficient in a term whose remainder is itself in the model.
+
+    `pinned` names the variables of terms with fixed values, whose meaning must not depend on where the claims are.
+    """
     present = {frozenset(term) for term in [(), *terms]}
     laid: list[TermLayout] = []
     for term in [(), *terms]:
@@ -128,10 +133,27 @@ def lay_out(
             without = (cells == base_cells[term]).all(axis=1) if term in base_cells else at_base.all(axis=1)
             if term not in base_cells and not totals.claims[without].any():
                 without = np.arange(len(cells)) == busiest(totals)
+        elif len(factors) == len(term) > 1 and not set(term) & set(pinned) and not totals.claims[without].all():
+            lower = [[term.index(name) for name in other] for other in present if other < frozenset(term)]
+            without = _references(cells, lower, without, totals.claims > 0)
         slots = np.where(without, BASE, np.cumsum(~without) - 1)
         first = laid[-1].first + laid[-1].size if laid else 0
         laid.append(TermLayout(tuple(variables[name] for name in term), cells, slots, first))
     return Layout(tuple(laid))
+
+
+def _references(cells: Array, lower: list[list[int]], usual: Array, claimed: Array) -> Array:
+    """Cells of an interaction that settle its lower terms. A claim-free one would drag those to infinity with it."""
+    if len(cells) > limits.COEFFICIENTS:
+        return usual
+    groups = [group_rows(list(cells[:, positions].T), len(cells))[0] for positions in lower]
+    rows = np.hstack([group[:, None] == np.arange(group.max() + 1) for group in groups]).astype(float)
+    chosen, basis = np.zeros(len(cells), dtype=bool), np.zeros((0, rows.shape[1]))
+    for cell in np.lexsort((~usual, ~claimed)):
+        new = rows[cell] - (basis @ rows[cell]) @ basis
+        if new @ new > 1e-9:
+            chosen[cell], basis = True, np.vstack([basis, new / np.linalg.norm(new)])
+    return chosen
 
 
 def busiest(totals: ClassTotals) -> int:

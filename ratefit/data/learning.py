@@ -14,7 +14,7 @@ from ratefit.config.spec import Config, VariableSpec, raise_together
 from ratefit.data.checking import Checked, too_many_levels
 from ratefit.data.files.extract import TOTALS_LABEL
 from ratefit.data.partitions import Partitions
-from ratefit.data.variables import MISSING, Factor, Slope, Variable
+from ratefit.data.variables import MISSING, Factor, Slope, Variable, whole_spelling
 from ratefit.errors import listed, nearest, quoted
 
 
@@ -28,6 +28,7 @@ class _Seen(NamedTuple):
 def _look(checked: Checked, splines: Collection[str]) -> _Seen:
     kept = slice(None) if checked.kept.all() else checked.kept
     claims, seen = checked.claims[kept], _Seen({}, checked.ungrouped, {}, {})
+    seen.extremes.update({name: extremes.tolist() for name, extremes in checked.banded.items()})
     for name, (codes, labels) in checked.factors.items():
         codes = codes[kept].astype(np.intp)
         totals: dict[str, float] = defaultdict(float)
@@ -63,7 +64,8 @@ def learn(
         spec = config.variables[name]
         if isinstance(variable, Factor):
             _refuse_identifier(variable, seen.claims[name], rows, config.roles.policy)
-            factor = replace(variable, levels=variable.in_order(list(seen.claims[name])))
+            levels, extremes = variable.in_order(list(seen.claims[name])), seen.extremes.get(name, [])
+            factor = replace(variable, levels=levels, low=min(extremes, default=None), high=max(extremes, default=None))
             learned[name] = _declared_levels(factor, spec, seen.ungrouped.get(name, set()), faults)
             warnings += _doubtful_levels(factor)
         else:
@@ -104,14 +106,14 @@ def _declared_levels(
 def _doubtful_levels(factor: Factor) -> list[str]:
     spellings = defaultdict(list)
     for level in factor.levels:
-        spellings[" ".join(level.casefold().split())].append(quoted(level))
+        spellings[" ".join(whole_spelling(level).casefold().split())].append(quoted(level))
     twins = [" and ".join(levels) for levels in spellings.values() if len(levels) > 1]
     totals = [quoted(level) for level in factor.levels if len(level) < 40 and TOTALS_LABEL.fullmatch(level)]
     warnings = []
     if twins:
         warnings.append(
-            f"{quoted(factor.name)} has levels that differ only in case or spacing: {listed(twins)}. They are fitted "
-            "apart; join them with `groups` if they are the same."
+            f"{quoted(factor.name)} has levels that differ only in case, spacing or a .0: {listed(twins)}. They are "
+            "fitted apart; join them with `groups` if they are the same."
         )
     if totals:
         warnings.append(f"{quoted(factor.name)} has a level {listed(totals)}. If its rows are subtotals, delete them.")

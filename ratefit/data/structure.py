@@ -34,8 +34,15 @@ def structure_of(model: ModelSpec, portfolio: Portfolio, origin: Origin) -> Stru
         factor = portfolio.variables[name]
         if isinstance(factor, Factor):
             bases[name] = listed_bases[name] if name in listed_bases else _base(factor, portfolio, warnings)
+    held_terms = {
+        (parameter, term)
+        for parameter, terms in model.terms.items()
+        for term in [(), *terms]
+        if any((held.parameter, held.term) == (parameter, term_name(term)) for held in model.held)
+    }
+    pinned = {name for _, term in held_terms for name in term}
     layouts = {
-        parameter: lay_out(terms, portfolio.variables, portfolio.classes, bases, base_cells)
+        parameter: lay_out(terms, portfolio.variables, portfolio.classes, bases, base_cells, pinned)
         for parameter, terms in model.terms.items()
     }
     _check_size(model.name, list(layouts.values()))
@@ -44,6 +51,12 @@ def structure_of(model: ModelSpec, portfolio: Portfolio, origin: Origin) -> Stru
         if fault := _place(held, layouts[held.parameter], fixed[held.parameter]):
             problems.append(f"{origin.at(held.key)}: {fault}")
     raise_together(problems)
+    if drifting := _drifting_bases(model, portfolio, held_terms, bases.keys() - listed_bases.keys()):
+        levels = [f"{quoted(each.levels[bases[each.name]])} of {quoted(each.name)}" for each in drifting]
+        warnings.append(
+            f"its fixed values hold at the base level {listed(levels)}, which the data chose and other data may not. "
+            "Declare `base` under `variables`."
+        )
     warnings += [warning for layout in layouts.values() for term in layout.terms if (warning := _empty_cells(term))]
     return Structure(layouts, np.concatenate(list(fixed.values())), tuple(dict.fromkeys(warnings)))
 
@@ -101,6 +114,21 @@ def _unlisted_bases(
                 "every level but the base."
             )
     return bases, cells
+
+
+def _drifting_bases(
+    model: ModelSpec, portfolio: Portfolio, held_terms: set[tuple[str, Term]], unlisted: set[str]
+) -> list[Factor]:
+    """A fixed intercept or main effect is the value at the base of each factor that a larger term adds to it."""
+    added = {
+        name
+        for parameter, held in held_terms
+        for term in model.terms[parameter]
+        if set(held) < set(term) and all(isinstance(portfolio.variables[n], Factor) for n in set(term) - set(held))
+        for name in set(term) - set(held)
+    }
+    factors = [portfolio.variables[name] for name in sorted(added & unlisted)]
+    return [each for each in factors if isinstance(each, Factor) and not (each.base or each.price_at)]
 
 
 def _no_level(held: Held, labels: Sequence[str]) -> str:

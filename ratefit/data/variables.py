@@ -1,6 +1,7 @@
 """Rating variables as learned from the training records: the encoding that new data reuses."""
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -21,6 +22,12 @@ def short_number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 10_000 else f"{value:.4g}"
 
 
+def whole_spelling(label: str) -> str:
+    """1000.0 as 1000: programs differ in how they write a whole number. Zero-padded codes are left alone."""
+    match = re.fullmatch(r"(-?(?:0|[1-9]\d*))[.,]00?", label)
+    return match[1] if match else label
+
+
 @dataclass(frozen=True)
 class Factor:
     name: str
@@ -30,6 +37,8 @@ class Factor:
     levels: tuple[str, ...] = ()
     base: str | None = None  # as declared
     price_at: str | None = None
+    low: float | None = None  # the range of the numbers that were banded
+    high: float | None = None
 
     @cached_property
     def band_labels(self) -> list[str]:
@@ -40,10 +49,23 @@ class Factor:
     def code(self) -> dict[str, int]:
         return {level: index for index, level in enumerate(self.levels)}
 
+    @cached_property
+    def _by_spelling(self) -> dict[str, set[str]]:
+        known = defaultdict(set)
+        for label in (*self.levels, *self.groups):
+            known[whole_spelling(label)].add(label)
+        return dict(known)
+
+    def respelt(self, label: str) -> str:
+        """The fit's own spelling of a whole number, if it has just one."""
+        same = self._by_spelling.get(whole_spelling(label), ())
+        return min(same) if len(same) == 1 else label
+
     def level_of(self, text: str) -> str | None:
         """The level that a user means by a label, by a member of a group, or by a number in a band."""
         if self.bands and text not in self.code and re.fullmatch(r"[-+]?\d+\.?\d*", text):
             text = self.band_labels[np.searchsorted(self.bands, float(text), side="right")]
+        text = self.respelt(text)
         text = text if text in self.code else self.groups.get(text, text)
         return text if text in self.code else None
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.config.spec import ModelSpec
+from ratefit.data.records import Records
 from ratefit.data.structure import Structure
 from ratefit.engine import likelihood, starts
 from ratefit.engine.columns import PROBE_TOLERANCE, probes
@@ -70,10 +71,17 @@ def fit_model(
         statistics=Statistics(portfolio.records, portfolio.exposure, portfolio.claims, int(problem.free.sum())),
         warnings=structure.warnings,
     )
+    if spec.offset:
+        extremes = portfolio.blocks.total(_extremes, spec.offset)
+        model = replace(model, offset_range=(min(extremes), max(extremes)))
     if solution.end is not End.MAXIMUM:
         return replace(model, warnings=(*model.warnings, _failure(problem, spec, solution)))
     with np.errstate(all="ignore"):
         return review(_solved(model, problem, solution, at_limit, errors), portfolio)
+
+
+def _extremes(records: Records, offset: str) -> list[float]:
+    return [float(records.offsets[offset].min()), float(records.offsets[offset].max())] if len(records) else []
 
 
 def _warm(problem: Problem, near: FittedModel, search: Search) -> Solution | None:

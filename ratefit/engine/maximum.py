@@ -14,7 +14,7 @@ from ratefit.engine.problem import Problem
 from ratefit.families.base import Excess
 from ratefit.families.registry import FAMILIES, POISSON
 
-FEW_ROWS = 2000  # small samples can have a second peak at a large dispersion, and are cheap to fit again
+FEW_ROWS = 2000
 _HEAVY = Excess(quadratic=2.0, linear=4.0, zeros=0.6, mean=1.0)
 
 
@@ -63,13 +63,15 @@ def _maximise(problem: Problem, search: Search) -> Solution:
     if not problem.family.parameters:
         return solve(problem, starts.level_start(problem), search)
     poisson = problem.under(POISSON)
-    mean = maximise(poisson, Search()).coefficients
-    first = starts.from_poisson(problem, mean, starts.excess_over_poisson(poisson, mean, problem.form.panel))
+    plain = maximise(poisson, Search())
+    mean = plain.coefficients
+    excess = starts.excess_over_poisson(poisson, mean, problem.form.panel)
+    first = starts.from_poisson(problem, mean, excess)
     best = solve(problem, first, search)
     if best.end is End.OUT_OF_ITERATIONS:
         return best
     second = starts.from_poisson(problem, mean, _HEAVY)
-    if (problem.portfolio.rows <= FEW_ROWS or best.end is not End.MAXIMUM) and not np.array_equal(first, second):
+    if _may_have_higher_peak(problem, best, plain, excess) and not np.array_equal(first, second):
         best = _better(best, solve(problem, second, search))
     for nested in _nested(problem):
         floor = maximise(nested, Search())
@@ -78,6 +80,14 @@ def _maximise(problem: Problem, search: Search) -> Solution:
             if best.end is End.MAXIMUM and not _reaches(best, floor, 1e-4):
                 return replace(best, end=End.STALLED)
     return best
+
+
+def _may_have_higher_peak(problem: Problem, found: Solution, poisson: Solution, excess: Excess) -> bool:
+    """A second peak, at a large dispersion, arises in small samples, and where a few fleets outweigh the rest."""
+    portfolio = problem.portfolio
+    uneven = excess.mean > 10 * portfolio.claims / portfolio.records
+    barely_overdispersed = found.log_likelihood < poisson.log_likelihood + 5
+    return portfolio.rows <= FEW_ROWS or uneven or barely_overdispersed or found.end is not End.MAXIMUM
 
 
 def _nested(problem: Problem) -> list[Problem]:

@@ -68,6 +68,7 @@ class FittedModel:
     flat: Array  # probes of the directions in which the maximum lies at infinity
     aliases: Array  # probes of the directions that the training design could not tell apart
     statistics: Statistics
+    offset_range: tuple[float, ...] = ()
     zero_rate: float = 0.0  # an additive rate up to this is zero
     average_cost: float = 1.0
     rebalance_factor: float = 1.0

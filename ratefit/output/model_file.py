@@ -79,7 +79,7 @@ def dump_model(model: FittedModel) -> bytes:
             "format_version": FORMAT_VERSION,
             "family": model.family.name,
             "law": _dump_law(model.family),
-            **{key: getattr(model, key) for key in (*_PLAIN, *_TARIFF, "warnings")},
+            **{key: getattr(model, key) for key in (*_PLAIN, *_TARIFF, "offset_range", "warnings")},
             "statistics": asdict(model.statistics),
             "encoding": {
                 "roles": asdict(model.roles),
@@ -161,6 +161,7 @@ def _model(document: dict[str, Any], families: Iterable[Family]) -> FittedModel:
         flat=_floats(document["flat"]).reshape(-1, size).T,
         aliases=_floats(document["aliases"]).reshape(-1, size).T,
         statistics=Statistics(**statistics),
+        offset_range=tuple(document["offset_range"]),
         warnings=tuple(document["warnings"]),
     )
 

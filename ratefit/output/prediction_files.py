@@ -15,12 +15,14 @@ from ratefit.output.tables import csv_chunks
 
 SHEET_ROWS = 1_048_575
 _SUFFIXES = (".csv", ".csv.gz", ".parquet", ".xlsx")
-_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,10})(\.\d{0,12}[1-9])?")
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,10})(\.\d{0,12}[1-9]|\.0)?")
 
 
-def check_destination(path: Path, rows: int = 0, inputs: Iterable[str] = ()) -> None:
-    if any(Path(name).resolve() == path.resolve() for name in inputs):
-        raise RatefitError(f"{path} is an input of this command, and would be overwritten. Choose another --output.")
+def check_destination(path: Path, rows: int = 0, inputs: Iterable[Path] = ()) -> None:
+    if any(each.resolve() == path.resolve() for each in inputs):
+        raise RatefitError(
+            f"{path} is an input of this command or of its run, and would be overwritten. Choose another --output."
+        )
     if not path.name.lower().endswith(_SUFFIXES):
         raise RatefitError(f"{path}: --output must end in one of {', '.join(_SUFFIXES)}.")
     if path.suffix.lower() == ".xlsx" and rows > SHEET_ROWS:
@@ -84,7 +86,7 @@ def _workbook(path: Path, parts: Iterable[pa.Table]) -> None:
 
 
 def _as_numbers(cells: list[Any]) -> list[Any]:
-    """A text column becomes numbers only if every cell would read back as the same text: 007 and 1.10 do not."""
+    """A text column becomes numbers only if every cell would read back as the same label: 007 and 1.10 do not."""
     if all(not cell or (isinstance(cell, str) and len(cell) < 16 and _PLAIN_NUMBER.fullmatch(cell)) for cell in cells):
         return [float(cell) if isinstance(cell, str) and cell else cell for cell in cells]
     return cells

@@ -1,7 +1,7 @@
 """The rate table: a base rate, and a relativity for each level. Controls are folded in at their `price_at`."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -53,7 +53,7 @@ def _tables(model: FittedModel, classes: ClassTotals) -> Iterator[pd.DataFrame]:
         rows = _rows(model, "mean", term, parts, classes)
         estimate = rows.contrasts @ model.coefficients
         loose = (np.abs(rows.contrasts @ model.flat) > PROBE_TOLERANCE).any(axis=1)
-        estimate[loose | rows.unseen] = np.nan
+        estimate[loose | rows.unseen | _never_priced(model, term, classes)] = np.nan
         with np.errstate(over="ignore"):
             if model.link == "identity":
                 margin = _margin(model, rows.contrasts + estimate[:, None] * log_scale_gradient)
@@ -65,6 +65,14 @@ def _tables(model: FittedModel, classes: ClassTotals) -> Iterator[pd.DataFrame]:
         fixed = involved.any(axis=1) & ~involved[:, model.states != FIXED].any(axis=1)
         figures = (rows.levels, rows.exposure, rows.claims, value, lower, upper, fixed, effect(model))
         yield pd.DataFrame(dict(zip(COLUMNS, (model.name, term_name(term), *figures), strict=True)))
+
+
+def _never_priced(model: FittedModel, term: Term, classes: ClassTotals) -> Array | bool:
+    """The levels of an additive tariff whose every class has a rate of 0."""
+    if not model.zero_rate or not term or any(isinstance(model.variables[name], Slope) for name in term):
+        return False
+    priced = np.isfinite(model.rates(classes.risks()).frequency)
+    return np.asarray(replace(classes, claims=classes.claims + priced).over(term).claims == 0)
 
 
 def _margin(model: FittedModel, gradients: Array) -> Array:
@@ -79,6 +87,8 @@ def _level(model: FittedModel, classes: ClassTotals) -> tuple[float, Array]:
         return scale, gradient
     contrast = _rows(model, "zero", (), list(model.layouts["zero"].terms), classes).contrasts[0]
     share = float(special.expit(contrast @ model.coefficients))
+    if share > 0.5 and (np.abs(contrast @ model.flat) > PROBE_TOLERANCE).any():
+        return np.nan, gradient
     return scale * (1 - share), -share * contrast
 
 

@@ -23,7 +23,7 @@ def as_tariff(model: FittedModel, average_cost: float, rebalance: bool) -> Fitte
     elif abs(balance - 1) > BALANCE_WARNING:
         warnings.append(
             f"its balance is {balance:.4g}: it expects that many claims for each actual one. Its price level is off "
-            "by as much; `rebalance: true` corrects that."
+            f"by as much; `rebalance: true` corrects that{' for premiums without a history' * model.panel}."
         )
     if model.link == "identity":
         warnings.append("the tariff is additive, not a product: its relativities are amounts to add to the base rate.")

@@ -32,6 +32,13 @@ def test_the_dispersion_takes_a_term_that_it_needs():
     assert ratefit.fit(selected.config, frame).comparison["parameters"].item() == 4
 
 
+def test_a_term_with_fixed_values_gets_no_test():
+    held = {"relativities": {"region": {"South": 1.5}}, "variables": {"region": {"base": "North"}}}
+    said = cli("anova", write(motor(), mean=["region", "use"], **held))
+    assert saved("anova")["p_value"].notna().tolist() == [False, False, True]
+    assert "region is not tested" in said.err
+
+
 def test_an_analysis_of_deviance_outlasts_a_fit_of_the_same_config_only():
     table = table_of("anova", write(motor(), family="pig", mean=["use", "region"]))
     cli("fit", "config.yaml")

@@ -10,6 +10,7 @@ MODELS = {
     "fewer": {"family": "poisson", "mean": []},
     "nbi": {"family": "nbi"},
     "varying": {"family": "nbi", "dispersion": ["region"]},
+    "held": {"family": "nbi", "dispersion": ["use"], "fixed": {"dispersion": {"use": {"trade": 0.2}}}},
     "gpi": {"family": "gpi"},
     "gpii": {"family": "gpii"},
     "zinbi": {"family": "zinbi"},
@@ -27,6 +28,7 @@ def run():
     [
         ("poisson", "fewer", "likelihood_ratio", {1: 1}),
         ("nbi", "poisson", "likelihood_ratio_boundary", {1: 0.5}),
+        ("held", "poisson", "likelihood_ratio_boundary", {1: 0.5}),
         ("nbi", "fewer", "likelihood_ratio_boundary", {1: 0.5, 2: 0.5}),
         ("varying", "poisson", "likelihood_ratio_conservative", {3: 1}),
         ("varying", "nbi", "likelihood_ratio", {2: 1}),

@@ -63,3 +63,12 @@ def test_a_rare_level_is_left_out_openly_and_for_every_model():
     fit(frame, models={"with": {"mean": ["region"]}, "without": {}})
     assert 'region "Island"' in cli("validate").err
     assert saved("validation")["n"].tolist() == [299, 299]
+
+
+def test_a_hold_out_that_holds_the_training_records_or_other_units_is_warned_of():
+    frame = motor().assign(policy=lambda rows: rows.index % 300)
+    plain, panel = (fit_frame(frame[:1200], family="nbi", policy=policy) for policy in (None, "policy"))
+    assert "not out of sample" in plain.validate(holdout=frame[:1200])["note"][0]
+    assert "not out of sample" in panel.validate(holdout=frame)["note"][0]
+    assert panel.validate(holdout=frame[1200:])["note"][0] == ""
+    assert "units" in plain.validate(holdout=frame.assign(exposure=12 * frame["exposure"]))["note"][0]

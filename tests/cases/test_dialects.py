@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import zipfile
+from pathlib import Path
 
 import openpyxl
 import pandas as pd
@@ -74,6 +75,14 @@ def test_every_dialect_gives_the_clean_files_result_in_every_command(name):
     assert saved("premiums").set_index("Région")["frequency"].to_dict() == pytest.approx(RATES)
     assert table_of("predict", "data.csv")["expected_claims"][0] == pytest.approx(1250.5 * RATES["Île"])
     assert table_of("validate", "--holdout", "data.csv")["balance"].item() == pytest.approx(1)
+
+
+def test_a_draft_passes_over_a_sheet_of_notes():
+    Path("book.xlsx").write_bytes(
+        workbook(Notes=[["See the next sheet"]], Data=[["use", "claims"], ["a", 1], ["b", 2]])
+    )
+    cli("init", "book.xlsx")
+    assert table_of("fit", "config.yaml")["n"][0] == 2
 
 
 def test_what_was_detected_is_recorded():

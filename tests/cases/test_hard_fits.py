@@ -160,6 +160,34 @@ def test_a_claim_free_level_gets_no_rate_and_the_rest_is_fitted_exactly(family, 
         assert saved(table)[column].dropna().between(0.1, 10).all()
 
 
+@pytest.mark.parametrize("cell", ["North:private", "East:private", "North:trade", "East:trade"])
+def test_only_the_claim_free_cell_of_an_interaction_has_no_relativity(cell):
+    frame = motor().assign(cell=lambda rows: rows["region"] + ":" + rows["use"])
+    fit(frame.assign(claims=frame["claims"] * (frame["cell"] != cell)), mean=["region*use"])
+    table = saved("relativities").fillna({"level": ""}).set_index("level")["relativity"]
+    product = table[""] * np.prod([table[frame[name]].to_numpy() for name in ("region", "use", "cell")], axis=0)
+    assert table.index[table.isna()].tolist() == [cell]
+    assert product == pytest.approx(
+        frame.groupby("cell")["claims"].transform("mean").mask(frame["cell"] == cell), nan_ok=True
+    )
+
+
+def test_a_rate_of_zero_is_empty_in_the_relativities_of_additive_and_inflated_tariffs_too():
+    frame = motor().assign(claims=lambda rows: rows["claims"] * (rows["region"] != "East"))
+    fit(frame, mean=["region"], link="identity")
+    assert saved("relativities")["relativity"].isna().tolist() == [False, True, False, False]
+    fit(frame, family="zip", zero=["region"], variables={"region": {"price_at": "East"}})
+    assert np.isnan(saved("relativities")["relativity"].item())
+
+
+@pytest.mark.parametrize("family", MIXED)
+def test_one_fleet_does_not_hide_the_overdispersion_of_thousands_of_policies(family):
+    claims, years = np.repeat([0, 1, 2, 3, 6000], [1700, 250, 100, 50, 1]), np.repeat([1, 21_000], [2100, 1])
+    fit({"claims": claims, "years": years}, family=family, exposure="years")
+    # The negative binomial's maximum, by scipy, is -1419.469; at the Poisson there is a peak of -1515.829.
+    assert saved("comparison")["log_likelihood"].item() > (-1419.470 if family == "nbi" else -1450)
+
+
 def test_aliased_terms_are_named_and_left_out():
     frame = motor().assign(coast=lambda rows: rows["region"].map({"East": "yes"}).fillna("no"), one=7.5, same="x")
     fit(frame, mean=["region"])

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support import RUN, cli, fit, motor, read, refused, saved, table_of, write
+import ratefit
+from tests.support import RUN, cli, fit, fit_frame, motor, read, refused, saved, table_of, write
 
 
 def record():
@@ -116,3 +117,10 @@ def test_a_glob_unites_its_files_whatever_their_format_and_column_order():
     fit(None, data="part*", mean=["region"])
     pd.testing.assert_frame_equal(saved("premiums"), wanted)
     assert [each["format"] for each in record()["data"]["files"]] == ["parquet", "text", "workbook"]
+
+
+def test_a_dataframes_durations_are_refused_and_its_intervals_are_labels():
+    frame = motor().assign(band=lambda rows: pd.cut(rows["age"], [0, 30, 100]))
+    assert fit_frame(frame, family="poisson", mean=["band"]).premiums["band"].tolist() == ["(0, 30]", "(30, 100]"]
+    with pytest.raises(ratefit.RatefitError, match="is not a number"):
+        fit_frame(frame.assign(exposure=pd.to_timedelta(frame["age"], unit="D")), family="poisson")

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support import RUN, cli, fit, motor, refused, table_of
+from tests.support import RUN, cli, fit, motor, refused, table_of, write
 
 
 def test_a_model_file_alone_prices_rows_in_order_across_blocks():
@@ -26,10 +26,36 @@ def test_a_model_file_alone_prices_rows_in_order_across_blocks():
         np.testing.assert_allclose(priced["expected_claims"], priced["frequency"] / 2)
 
 
-def test_values_beyond_the_fitted_range_are_warned_of():
-    fit(motor(), mean=["age"])
-    Path("new.csv").write_text("age\n40\n120\n")
-    assert '"age" is beyond the fitted range of 18 to 79 in 1 row' in cli("predict", "new.csv").err
+@pytest.mark.parametrize("view", [{}, {"bands": [30]}, {"spline": 2}])
+def test_values_beyond_the_fitted_range_are_warned_of(view):
+    fit(motor().assign(discount=[0.9, 1] * 750), mean=["age"], offset="discount", variables={"age": view})
+    Path("new.csv").write_text("age,discount\n40,90\n120,1\n")
+    said = cli("predict", "new.csv")
+    assert '"age" is beyond the fitted range of 18 to 79 in 1 row' in said.err
+    assert '"discount" is beyond the fitted range of 0.9 to 1 in 1 row' in said.err
+
+
+def test_a_whole_number_finds_its_level_however_it_is_written():
+    fit("excess,claims\n500.0,1\n1000.0,3\n", mean=["excess"], variables={"excess": {"base": 500}})
+    Path("new.csv").write_text("excess;note\n1000;a\n500,0;b\n")
+    assert table_of("predict", "new.csv")["premium"].tolist() == pytest.approx([3, 1])
+    assert '"500" and "500.0"' in fit("x,claims\n500.0,1\n500,3\n", mean=["x"], variables={"x": {"type": "factor"}}).err
+
+
+def test_numbers_stay_numbers_and_old_prices_lose_their_names():
+    fit(motor(), mean=["age"], exposure="exposure")
+    Path("new.csv").write_text("id;age;exposure;experience_premium\n007;40;0,5;9\n")
+    cli("predict", "new.csv", "--output", "out.parquet")
+    wanted = {"id": "007", "age": 40, "exposure": 0.5, "variable_experience_premium": "9"}
+    assert pd.read_parquet("out.parquet").iloc[0, :4].to_dict() == wanted
+    assert "007,40,0.5,9," in cli("predict", "new.csv", "--format", "csv").out
+
+
+def test_an_edited_config_is_warned_of():
+    fit(motor(50))
+    assert "edited" not in cli("predict", "data.csv").err
+    write(None, average_cost=5000)
+    assert "config.yaml has been edited since this run" in cli("predict", "data.csv").err
 
 
 def test_the_best_model_is_named_and_its_warnings_repeated():
@@ -51,4 +77,5 @@ def test_the_best_model_is_named_and_its_warnings_repeated():
 )
 def test_a_wrong_option_is_refused(arguments, words):
     fit(motor(50))
-    refused("predict", "data.csv", *arguments, words=[words])
+    shutil.copy("data.csv", "new.csv")
+    refused("predict", "new.csv", *arguments, words=[words])

@@ -80,6 +80,13 @@ def test_fixed_values_need_a_base_that_cannot_move():
     assert saved("relativities").set_index("level")["relativity"][["East", "South"]].tolist() == pytest.approx([0.9, 1])
 
 
+@pytest.mark.parametrize("held", [{"intercept": 0.5}, {"use": {"trade": 2}}])
+def test_a_fixed_value_that_leans_on_another_factors_default_base_is_warned_of(held):
+    keys = {"mean": ["use*region"], "relativities": held}
+    assert '"North" of "region"' in fit(motor(), **keys).err
+    assert "base level" not in fit(None, variables={"region": {"base": "East"}, "use": {"base": "private"}}, **keys).err
+
+
 def test_a_published_tariff_is_priced_and_scored():
     frame = motor()
     fit(frame, exposure="exposure", mean=["use"], relativities={"intercept": 0.8, "use": {"trade": 1.5}})

@@ -17,7 +17,7 @@ def hostile():
     frame = motor(800).assign(label=lambda rows: [HOSTILE[row % len(HOSTILE)] for row in rows.index])
     models = {
         "../x": {"family": "nbi"},
-        "=<b>[red]": {"family": "poisson", "relativities": {"intercept": 9}, "mean": []},
+        "=<b>[red]": {"family": "poisson", "relativities": {"intercept": 9}},
     }
     return fit(frame, exposure="exposure", mean=["label", "age"], models=models, variables={"age": {"spline": 3}})
 
@@ -25,7 +25,7 @@ def hostile():
 def test_labels_stay_text_in_the_terminal_in_csv_and_in_file_names(hostile):
     assert all(label in hostile.out for label in HOSTILE[:-1])
     assert "\x1b" not in hostile.out
-    assert set(saved("premiums", dtype=str)["label"]) == {"'=1+1", "'@x", *HOSTILE[2:]}
+    assert set(saved("premiums", "../x", dtype=str)["label"]) == {"'=1+1", "'@x", *HOSTILE[2:]}
     assert sorted(path.name for path in Path("results").iterdir()) == ["config"]
     assert len(list((RUN / "models").iterdir())) == 2
     assert table_of("predict", RUN / "premiums.csv")["premium"].notna().all()
@@ -62,7 +62,7 @@ def test_the_report_loads_in_a_browser_without_errors_or_requests(hostile):
         shown, headings = page.inner_text("body"), page.locator("h2").all_inner_texts()
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
         assert page.locator("script, b").count() == 0
-        assert page.locator(".warnings code").all_inner_texts() == ["rebalance: true"]
+        assert "rebalance: true" in page.locator(".warnings code").all_inner_texts()
     assert not faults
     assert [url for url in requests if not url.startswith("data:")] == [address]
     assert all(label in shown for label in HOSTILE[:-1])

@@ -59,6 +59,12 @@ def test_a_hold_out_is_scored_with_and_without_experience(family):
     assert scores[True] == pytest.approx((np.log(mass @ stats.poisson.pmf(2, 0.2 * z)) + newcomer) / 2)
 
 
+def test_rebalancing_on_top_of_a_history_is_warned_of():
+    fit(HISTORY, family="piga", rebalance=True, **TARIFF)
+    for command in (["predict", "data.csv", "--history"], ["validate", "--holdout"]):
+        assert "use a run without `rebalance`" in cli(*command, "data.csv").err
+
+
 def test_experience_pays_on_the_simulated_panel():
     cli("fit", CONFIGS / "simulated_panel.yaml", "--output", "results/config")
     cli("validate", "--holdout", SAMPLES / "simulated_renewals.csv")

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from tests import oracle
-from tests.support import MIXED, cli, fit, fit_frame, refused, saved, table_of
+from tests.support import MIXED, cli, fit, fit_frame, motor, refused, saved, table_of
 
 CLASSES = {"kind": ["a", "b", "c"], "exposure": [0.6, 0.3, 0.1], "claims": [1, 1, 1]}
 TARIFF = {"mean": ["kind"], "exposure": "exposure", "relativities": {"intercept": 0.1, "kind": {"b": 3, "c": 5}}}
@@ -89,6 +89,11 @@ def test_thousands_of_classes_give_the_sum_of_their_parts():
     assert run.scale(6, "top").levels["share"].to_numpy() == pytest.approx(
         np.diff(below, prepend=0, append=1), abs=1e-8
     )
+
+
+def test_a_slope_at_its_class_mean_is_warned_of():
+    fit(motor(), family="nbi", mean=["age"])
+    assert "takes age at each class's mean" in cli("scale", "--levels", 5, "--up", 2).err
 
 
 def test_the_best_model_that_can_serve_is_taken_and_named():

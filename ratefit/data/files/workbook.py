@@ -82,7 +82,9 @@ class Workbook(Source):
         most = 0
         for name in names if declared is None else [declared]:
             rows = self._guarded(lambda name=name: book.get_sheet_by_name(name).to_python(skip_empty_area=False))
-            found = find_header(_texts(rows[:300]), wanted)[1][0]
+            # With no columns to look for, a sheet with numbers still beats one of notes.
+            numbers = any(type(cell) in (int, float) for row in rows[:300] for cell in row)
+            found = find_header(_texts(rows[:300]), wanted)[1][0] if wanted else int(numbers)
             if any(map(_is_filled, rows)) and found >= most:
                 best, most = (best if found == most else {}) | {name: rows}, found
         if not best:

@@ -66,6 +66,7 @@ def _base_rate(sheet: Any, styles: Styles, exhibits: Exhibits, relativities: pd.
         "Upper 95% limit": float(base["upper"]),
         "Average cost of a claim": float(model.average_cost),
         "Base premium": float(base["relativity"]) * model.average_cost,
+        "Units of exposure in a policy-year": float(model.roles.exposure_per_year),
         "Each relativity is a": effect(model),
         "Balance (expected / actual claims)": float(model.balance),
         "Rebalancing factor, in the base rate": float(model.rebalance_factor),

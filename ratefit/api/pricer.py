@@ -1,0 +1,107 @@
+"""One model pricing blocks of rows, and what a user must be told about those rows."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.checking import BLANK, EMPTY_CELL, Checked, Fault, Faults, Plan
+from ratefit.data.records import Records
+from ratefit.engine.model import FittedModel
+from ratefit.errors import counted, quoted
+from ratefit.messages import log
+from ratefit.pricing.bonus_malus import cells_warning
+from ratefit.pricing.experience import Histories, rebalancing_warning
+
+FIGURES = ("frequency", "expected_claims", "variance", "premium")
+EXPERIENCE = ("experience_factor", "experience_premium")
+
+_WARNINGS = {
+    BLANK: "Passed over {} with nothing in them.",
+    EMPTY_CELL: "{} with an empty rating variable got empty cells, as `on_missing` is `drop`.",
+    "unpriced": "{} got an empty premium: the model has no valid rate there (no claims in the level, or a rate of 0 "
+    "or less).",
+    "aliased": "In {}, terms that always moved together in the fit do not. The aliased term is ignored there.",
+    "unrated": "{} got an empty experience factor, as the model has no rate for part of their history.",
+}
+
+
+@dataclass(frozen=True)
+class Pricer:
+    model: FittedModel
+    plan: Plan
+    histories: Histories | None
+
+    def figures(self, checked: Checked, records: Records) -> dict[str, Array]:
+        model = self.model
+        rates = model.rates(records.risks, records.offsets[model.offset] if model.offset else 1.0)
+        years = records.exposure / model.roles.exposure_per_year
+        figures = dict(
+            zip(FIGURES, (rates.frequency, rates.frequency * years, rates.variance, rates.premium), strict=True)
+        )
+        if self.histories:
+            factor = self.histories.factors(self.histories.find(records))
+            figures |= dict(zip(EXPERIENCE, (factor, factor * rates.premium), strict=True))
+        return {name: np.where(checked.kept, values, np.nan) for name, values in figures.items()}
+
+    def observe(self, checked: Checked, records: Records) -> dict[str, float]:
+        """Counts that add up over blocks, for `tell`."""
+        model, figures = self.model, self.figures(checked, records)
+        unpriced = np.isnan(figures["premium"])
+        seen: dict[str, float] = {"rows": len(records), "unpriced": int((unpriced & checked.kept).sum())}
+        numbers = {name: each[checked.kept] for name, each in (checked.offsets | checked.slopes).items()}
+        for name, (low, high) in self._ranges().items():
+            values = (numbers | checked.banded)[name]
+            seen[f"beyond {name}"] = int(((values < low) | (values > high)).sum())
+        if model.aliases.size:
+            odd = np.any(model.reaches(model.aliases, model.designs(records.risks.priced(model.variables))), axis=0)
+            seen["aliased"] = int((odd & ~unpriced).sum())
+        if self.histories:
+            rated = ~np.isnan(figures["experience_premium"])
+            seen["found"] = int((self.histories.find(records) >= 0).sum())
+            seen["unrated"] = int((~rated & ~unpriced).sum())
+            seen["before"], seen["after"] = (figures[name][rated].sum() for name in ("premium", "experience_premium"))
+        return seen | checked.set_aside
+
+    def tell(self, tally: Counter[str]) -> None:
+        model = self.model
+        warnings = [text.format(counted(tally[key], "row")) for key, text in _WARNINGS.items() if tally[key]]
+        warnings += [
+            f"{quoted(name)} is beyond the fitted range of {low:.10g} to {high:.10g} in {counted(rows, 'row')}, whose "
+            "premiums are extrapolated. Check its unit."
+            for name, (low, high) in self._ranges().items()
+            if (rows := tally[f"beyond {name}"])
+        ]
+        for warning in warnings:
+            log.warning("%s: %s", model.name, warning)
+        if self.histories:
+            for doubt in filter(None, (cells_warning(model), rebalancing_warning(model))):
+                log.warning("%s", doubt)
+            before, after = tally["before"], tally["after"]
+            found = f"{tally['found']:,} of {counted(tally['rows'], 'renewal')} found a history"
+            move = f"from {before:,.2f} to {after:,.2f}" + (f" ({after / before - 1:+.2%})" if before else "")
+            log.info("%s: %s. Total premium moves %s.", model.name, found, move)
+
+    def _ranges(self) -> dict[str, tuple[float, ...]]:
+        """What the fit saw of each number that the rate depends on."""
+        offset = {self.model.offset: self.model.offset_range} if self.model.offset else {}
+        variables = self.plan.variables.items()
+        return offset | {name: (v.low, v.high) for name, v in variables if v.low is not None and v.high is not None}
+
+
+def unseen_cells(model: FittedModel, checked: Checked, records: Records) -> Faults:
+    faults: Faults = {}
+    risks = records.risks.priced(model.variables)
+    for term in (term for layout in model.layouts.values() for term in layout.terms if len(term.factors) > 1):
+        known = np.all([risks.codes[factor.name] >= 0 for factor in term.factors], axis=0)
+        rows = (known & (term.cell_of(risks.codes, risks.class_count) < 0))[risks.classes] & checked.kept
+        if rows.any():
+            first = int(rows.argmax())
+            level = ":".join(factor.levels[risks.row_codes(factor.name)[first]] for factor in term.factors)
+            what = f"the combination {quoted(level)} was not seen in the fit"
+            advice = "To price it, merge levels with `groups` or drop the interaction, and refit."
+            faults[term.name, ""] = Fault(
+                f"{checked.place.at(first)}, {quoted(term.name)}", what, advice, int(rows.sum())
+            )
+    return faults
