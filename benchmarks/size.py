@@ -24,7 +24,7 @@ def main() -> None:
     apart(write_parts)
     keys = {"family": "piga", "dispersion": ["DrivAge"]}
     commands = {n: fit_command(f"copies_{n}", data=f"copies_{n}/*.parquet", **keys) for n in COPIES}
-    found = alternate(commands, int(os.environ.get("ROUNDS", 3)))
+    found = alternate(commands, int(os.environ.get("ROUNDS", 1)))
     rows = [
         [
             f"{json.loads(m.output)[0]['n']:,.0f}",

@@ -42,7 +42,7 @@ def log_pmf(family, claims, mean, dispersion=None, zero=None):
     z, mass = risk_levels(family, a)
     distinct, index = np.unique([claims, mean], axis=1, return_inverse=True)
     z, mass, (k, mu) = z[mass > 1e-40], mass[mass > 1e-40], distinct[:, :, None]
-    return np.log(np.exp(k * np.log(mu * z) - mu * z - special.gammaln(k + 1)) @ mass)[index]
+    return np.log(np.exp(k * np.log(mu * z) - mu * z - special.gammaln(k + 1)) @ mass)[index.ravel()]
 
 
 def natural(family, predictor):

@@ -30,7 +30,8 @@ def test_the_output_shown_is_the_commands_own(page):
     assert len(sessions) >= 3
     for command, *shown in map(str.splitlines, sessions):
         said = cli(*command.split())
-        assert set(shown) - {"...", ""} <= set((said.err + said.out).splitlines())
+        printed = [line.split() for line in (said.err + said.out).splitlines()]
+        assert [line for line in shown if line.strip(".\u2500") and line.split() not in printed] == []
 
 
 def test_the_python_examples_run():

@@ -99,11 +99,11 @@ def _bonus_malus(sheet: Any, styles: Styles, exhibits: Exhibits) -> None:
 def _table(sheet: Any, styles: Styles, title: str, table: pd.DataFrame, top: int = 0, alone: bool = True) -> None:
     sheet.write_string(top, 0, title, styles.title)
     for position, name in enumerate(table.columns):
-        values = table[name].tolist()
-        style = styles.for_column(name, table[name].dtype.kind)
+        values, kind = table[name].tolist(), table[name].dtype.kind
+        style = styles.for_column(name, kind)
         longest = max((len(value) for value in set(values) if isinstance(value, str)), default=0)
-        sheet.set_column(position, position, min(max(len(name), longest, 9) + 3, 40) if alone else 20)
-        sheet.write_string(top + 1, position, name, styles.heading)
+        sheet.set_column(position, position, min(max(len(name), longest, 9) + 5, 40) if alone else 28)
+        sheet.write_string(top + 1, position, name, styles.number_heading if kind in "iuf" else styles.text_heading)
         for row, value in enumerate(values, top + 2):
             write_cell(sheet, row, position, ("yes" if value else "") if isinstance(value, bool) else value, style)
     if alone:
