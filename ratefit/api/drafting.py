@@ -174,17 +174,16 @@ def _unfit(column: _Column, claims: _Column, kept: list[_Column]) -> str | None:
         return "looks like an identifier"
     if not column.is_number and distinct > min(_MOST_LEVELS, max(len(values) / 2, FEW)):
         return f"{distinct:,} different labels: an identifier, a date, or a factor that needs `groups`"
-    for other in kept if column.is_number and distinct > FEW else ():
-        spans = pd.Series(values).groupby(other.values).agg(["min", "max"]).sort_values("min")
-        if (
-            not other.is_number
-            and len(spans) > 2
-            and (spans["min"].to_numpy()[1:] >= spans["max"].to_numpy()[:-1]).all()
-        ):
-            return f"{visible(other.name)} is already a banding of it"
-        steps = np.diff(other.values[:20_000][np.argsort(values[:20_000])])
-        if other.is_number and len(pd.unique(other.values)) > FEW and ((steps >= 0).all() or (steps <= 0).all()):
-            return f"says the same as {visible(other.name)}"
+    for other in kept if column.is_number and distinct > 2 else ():
+        if other.is_number:
+            steps = np.diff(other.values[np.argsort(values)])
+            others = len(pd.unique(other.values))
+            if (others == distinct or min(others, distinct) > FEW) and ((steps >= 0).all() or (steps <= 0).all()):
+                return f"says the same as {visible(other.name)}"
+        elif distinct > FEW:
+            spans = pd.Series(values).groupby(other.values).agg(["min", "max"]).sort_values("min").to_numpy()
+            if len(spans) > 2 and (spans[1:, 0] >= spans[:-1, 1]).all():
+                return f"{visible(other.name)} is already a banding of it"
     return None
 
 
