@@ -66,7 +66,8 @@ def hold_out(models: Sequence[FittedModel], later: Portfolio, training: Portfoli
     parts = later.blocks.total(_forecast, models, histories, {})
     table, warnings = _table(parts, list(parts[0].forecasts), "the fit")
     seen_before = later.digest == digest
-    for history in list(histories.values())[:1]:
+    if histories:
+        history = next(iter(histories.values()))  # every model has the same policies and claims
         found, repeated = later.blocks.total(_against_history, history)
         seen_before |= repeated == int(np.count_nonzero(history.claims)) >= 20
         if not found:

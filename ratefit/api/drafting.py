@@ -174,9 +174,12 @@ def _unfit(column: _Column, claims: _Column, kept: list[_Column]) -> str | None:
         return "looks like an identifier"
     if not column.is_number and distinct > min(_MOST_LEVELS, max(len(values) / 2, FEW)):
         return f"{distinct:,} different labels: an identifier, a date, or a factor that needs `groups`"
-    for other in kept if column.is_number and distinct > 2 else ():
+    if not column.is_number or distinct <= 2:
+        return None
+    order = np.argsort(values)
+    for other in kept:
         if other.is_number:
-            steps = np.diff(other.values[np.argsort(values)])
+            steps = np.diff(other.values[order])
             others = len(pd.unique(other.values))
             if (others == distinct or min(others, distinct) > FEW) and ((steps >= 0).all() or (steps <= 0).all()):
                 return f"says the same as {visible(other.name)}"

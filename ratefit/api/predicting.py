@@ -145,7 +145,7 @@ class Predictions:
         for cells, checked, records in self._blocks(pricer, every_column=False):
             # A band's own label may stand in place of its number.
             banded = {pricer.plan.variables[name].column for name in checked.banded}
-            self._numeric -= {name for name in banded if _has_words(cells, name)}
+            self._numeric -= {name for name in banded if cells.numbers(name).unreadable.any()}
             progress("Checking row %s", f"{tally['rows']:,}")
             faults = add(add(faults, checked.faults), unseen_cells(model, checked, records))
             if not faults:
@@ -170,11 +170,6 @@ def _files_to_keep(results: Results, *given: Data | None) -> Iterator[Path]:
         with suppress(RatefitError):
             yield from find_files(spec)
     yield from (results.folder / f"{name}.csv" for name in TABLES if results.folder)
-
-
-def _has_words(cells: Cells, column: str) -> bool:
-    values, empty = cells.numbers(column)
-    return bool((np.isnan(values) & ~empty).any())
 
 
 def _as_given(column: pa.ChunkedArray) -> pa.Array:

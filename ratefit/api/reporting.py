@@ -30,10 +30,8 @@ def report(results: Results, name: str | None) -> Path:
     others = [each for each in models if each is not model and each.family.parameters]
     rated = [each for each in (model, *others) if not why_not(each, risk_level=True)]
     grids = [_bonus_malus(results, each) for each in rated]
-    validation, ladder = (
-        results.stored("validation"),
-        [table for name in SCALE_TABLES if (table := results.stored(name)) is not None],
-    )
+    validation = results.stored("validation")
+    ladder = [table for name in SCALE_TABLES if (table := results.stored(name)) is not None]
     warnings = [*results.record["warnings"], *map(cells_warning, rated)]
     warnings += [] if validation is None else [validation["note"].iloc[0]]
     exhibits = Exhibits(

@@ -75,6 +75,10 @@ class Numbers(NamedTuple):
     values: Array  # NaN where empty or unreadable
     empty: Array
 
+    @property
+    def unreadable(self) -> Array:
+        return np.asarray(np.isnan(self.values) & ~self.empty)
+
 
 @dataclass(frozen=True)
 class Cells:

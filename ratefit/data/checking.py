@@ -208,7 +208,7 @@ class _Checker:
             self._fault(factor.column, rows, f"the level {quoted(label)} was not seen in the fit", advice)
 
     def _bands(self, factor: Factor) -> tuple[Array, list[str]]:
-        values, empty = self.cells.numbers(factor.column)
+        values, empty = numbers = self.cells.numbers(factor.column)
         kept = values[self.out.kept & ~np.isnan(values)]
         self.out.banded[factor.name] = kept if factor.levels or not len(kept) else np.array([kept.min(), kept.max()])
         labels = [*factor.band_labels, ""]
@@ -217,7 +217,7 @@ class _Checker:
         else:  # several times quicker than a search
             codes = (values >= np.array(factor.bands)[:, None]).sum(axis=0, dtype=np.int16)
         codes[empty] = len(labels) - 1
-        unread = np.isnan(values) & ~empty
+        unread = numbers.unreadable
         if unread.any():
             # ratefit's own tables hold the band's label in place of a number.
             own, texts = self.cells.labels(factor.column)
@@ -228,10 +228,10 @@ class _Checker:
         return codes, labels
 
     def _numbers(self, column: str, if_empty: str | None, rated: bool = False) -> Array:
-        values, empty = self.cells.numbers(column)
+        values, empty = numbers = self.cells.numbers(column)
         if if_empty:
             self._fault(column, empty, "the cell is empty", if_empty)
-        self._unreadable(column, np.isnan(values) & ~empty, rated)
+        self._unreadable(column, numbers.unreadable, rated)
         huge = np.abs(values) > limits.MAGNITUDE
         self._fault(column, huge, f"{{}} is past the limit of {limits.MAGNITUDE:g}", "Correct it, or change its unit.")
         return values

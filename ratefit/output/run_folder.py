@@ -90,15 +90,8 @@ def add_from_config(folder: Path, files: Files, config: Path | None, basis: str)
     """For tables that need no fitted run. They outlast a fit of the same config and data."""
     with _holding(folder) as place:
         old = Manifest.read(place)
-        _write(
-            place,
-            old,
-            Manifest(old.config or (relative(config, place) if config else None), old.files),
-            files,
-            basis,
-            [],
-            False,
-        )
+        new = Manifest(old.config or (relative(config, place) if config else None), old.files)
+        _write(place, old, new, files, basis, [], whole=False)
 
 
 @contextmanager

@@ -52,8 +52,7 @@ def _tables(model: FittedModel, classes: ClassTotals) -> Iterator[pd.DataFrame]:
     for term, parts in tariff_terms(model.layouts["mean"]).items():
         rows = _rows(model, "mean", term, parts, classes)
         estimate = rows.contrasts @ model.coefficients
-        loose = (np.abs(rows.contrasts @ model.flat) > PROBE_TOLERANCE).any(axis=1)
-        estimate[loose | rows.unseen | _never_priced(model, term, classes)] = np.nan
+        estimate[_undetermined(model, rows.contrasts) | rows.unseen | _never_priced(model, term, classes)] = np.nan
         with np.errstate(over="ignore"):
             if model.link == "identity":
                 margin = _margin(model, rows.contrasts + estimate[:, None] * log_scale_gradient)
@@ -65,6 +64,10 @@ def _tables(model: FittedModel, classes: ClassTotals) -> Iterator[pd.DataFrame]:
         fixed = involved.any(axis=1) & ~involved[:, model.states != FIXED].any(axis=1)
         figures = (rows.levels, rows.exposure, rows.claims, value, lower, upper, fixed, effect(model))
         yield pd.DataFrame(dict(zip(COLUMNS, (model.name, term_name(term), *figures), strict=True)))
+
+
+def _undetermined(model: FittedModel, contrasts: Array) -> Array:
+    return np.asarray((np.abs(contrasts @ model.flat) > PROBE_TOLERANCE).any(axis=-1))
 
 
 def _never_priced(model: FittedModel, term: Term, classes: ClassTotals) -> Array | bool:
@@ -87,7 +90,7 @@ def _level(model: FittedModel, classes: ClassTotals) -> tuple[float, Array]:
         return scale, gradient
     contrast = _rows(model, "zero", (), list(model.layouts["zero"].terms), classes).contrasts[0]
     share = float(special.expit(contrast @ model.coefficients))
-    if share > 0.5 and (np.abs(contrast @ model.flat) > PROBE_TOLERANCE).any():
+    if share > 0.5 and _undetermined(model, contrast):
         return np.nan, gradient
     return scale * (1 - share), -share * contrast
 

@@ -60,7 +60,7 @@ def render(exhibits: Exhibits) -> bytes:
         "balance": "Balance",
     }
     progress("Drawing the report")
-    views = exhibits.actual_expected
+    views, rate_table = exhibits.actual_expected, _shortened(relativities)
     context = {
         "title": exhibits.title,
         "model": model,
@@ -76,8 +76,8 @@ def render(exhibits: Exhibits) -> bytes:
             tables["tests"].assign(test=tables["tests"]["test"].map(summaries.TEST_NAMES)), summaries.TESTS
         ),
         "relativity_plots": list(_relativity_plots(exhibits, relativities)),
-        "relativities": _table(_shortened(relativities), summaries.RELATIVITIES),
-        "more_relativities": len(relativities) - len(_shortened(relativities)),
+        "relativities": _table(rate_table, summaries.RELATIVITIES),
+        "more_relativities": len(relativities) - len(rate_table),
         "by_variable": [_by_level(plots.actual_expected_plot, rows, name) for name, rows in views.by_variable.items()],
         "lift": _picture(
             "Lift", plots.actual_expected_plot, views.lift, "Lift", "Tenths of exposure, by predicted rate"
