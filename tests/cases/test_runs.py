@@ -17,7 +17,7 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals 
 
 # The real command, in a child that signals itself just before its nth change to the file system.
 DYING = """
-import json, os, sys
+import json, os, signal, sys
 import pyarrow.csv, scipy.special, ratefit.config.load
 from ratefit.api import fitting
 from ratefit.cli import app, views
@@ -37,6 +37,8 @@ def run(step, how, folder):
     os.chdir(folder)
     app.app(["fit", config, "--output", output])
 
+# A job that was started in the background inherits an ignored SIGINT.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 config, output, how, *folders = sys.argv[1:]
 print(json.dumps([run(5 * step + 1, int(how), folder) for step, folder in enumerate(folders)]))
 """
