@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, special, stats
 
+from tests import oracle
 from tests.support import EVERY, MIXED, RUN, cli, fit, motor, refused, saved, table_of, write
 
 
@@ -102,6 +103,23 @@ def test_without_excess_zeros_the_inflated_families_end_at_the_nested_ones(claim
     assert found["log_likelihood"][["zip", "zinbi"]].tolist() == pytest.approx(
         found["log_likelihood"][["poisson", "nbi"]].tolist(), abs=1e-8
     )
+
+
+def test_a_family_never_ends_below_one_that_is_nested_in_it():
+    """From its own starts zinbi stops at a peak of -10.269, which is lower than zip's."""
+    x, claims = np.array([4, 8, 9, 9, 2, 8, 2, 4, 2, 3, 7, 6, 3, 8, 4, 0]), np.zeros(16, dtype=int)
+    second, claims[[4, 14]] = np.arange(16) >= 7, (2, 6)
+    data = {"x": x, "kind": np.where(second, "b", "a"), "claims": claims}
+    fit(data, family="zinbi", mean=["x"], zero=["kind"], variables={"x": {"type": "numeric"}})
+
+    def depth(at):
+        zero = special.expit(at[2] + at[3] * second)
+        return -oracle.log_pmf("zip", claims, np.exp(at[0] + at[1] * x), zero=zero).sum()
+
+    with np.errstate(all="ignore"):
+        peak = -optimize.minimize(depth, [0, 0.5, 2, 0]).fun
+    assert peak == pytest.approx(-9.022, abs=5e-4)
+    assert saved("comparison")["log_likelihood"].item() == pytest.approx(peak, abs=1e-6)
 
 
 @pytest.mark.parametrize("claims", [[1] * 20 + [2], [0] * 950 + [1] * 50])
