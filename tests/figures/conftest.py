@@ -1,0 +1,65 @@
+import contextlib
+import functools
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+from matplotlib.figure import Figure
+
+from tests.figures.book import BOOK, CONFIG, LATER
+from tests.figures.wanted import LADDER
+from tests.support import RUN, cli, read, write
+
+pytest.register_assert_rewrite("tests.figures.matching")
+
+
+class Review(NamedTuple):
+    folder: Path
+    said: dict  # by command
+
+    def table(self, name, model=None):
+        table = read(self.folder / f"{name}.csv")
+        return table if model is None else table[table["model"] == model]
+
+
+@pytest.fixture(scope="session")
+def review(tmp_path_factory):
+    """The book taken through the commands once, in a terminal so wide that no table is split."""
+    with contextlib.chdir(tmp_path_factory.mktemp("review")), pytest.MonkeyPatch.context() as patch:
+        patch.setenv("COLUMNS", "200")
+        LATER.to_csv("later.csv", index=False)
+        commands = [
+            ["fit", write(BOOK, **CONFIG)],
+            ["compare"],
+            ["bonus-malus"],
+            ["diagnose"],
+            ["validate", "--holdout", "later.csv"],
+            ["scale", "--model", "nbi", *(f"--{flag}={value}" for flag, value in LADDER.items())],
+            ["predict", "later.csv"],
+            ["anova", "config.yaml", "--model", "nbi", "--interactions"],
+            ["select", "config.yaml", "--model", "curve", "--by", "sbc"],
+        ]
+        return Review(RUN.resolve(), {command[0]: cli(*command) for command in commands})
+
+
+class Report(NamedTuple):
+    page: str
+    workbook: Path
+    figures: list
+
+
+@pytest.fixture(scope="session")
+def report_of(review, tmp_path_factory):
+    """A model's report, with the figures that its pictures were drawn from."""
+
+    @functools.cache
+    def report_of(model):
+        figures, draw = [], Figure.savefig
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(Figure, "savefig", lambda *given, **keys: figures.append(given[0]) or draw(*given, **keys))
+            cli("report", review.folder, "--model", model)
+        workbook = shutil.copy(review.folder / "tariff.xlsx", tmp_path_factory.mktemp("report") / f"{model}.xlsx")
+        return Report((review.folder / "report.html").read_text(), workbook, figures)
+
+    return report_of

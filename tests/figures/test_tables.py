@@ -1,0 +1,163 @@
+"""Every figure of the CSV files and the predictions, against the separate calculation."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import ratefit
+from tests.figures import wanted
+from tests.figures.book import BOOK, CONFIG, COST, LATER, MODELS, MONTHS, TERMS, policies
+from tests.figures.matching import assert_figures, assert_said
+from tests.figures.separate import Fit, fitted
+from tests.support import cli, fit, read
+
+every_model = pytest.mark.parametrize("name", MODELS)
+
+
+@every_model
+def test_parameters(review, name):
+    found, table = review.table("parameters", name), wanted.parameters(name)
+    assert_figures(found, table)
+    assert found["p_value"].to_numpy() == pytest.approx(2 * stats.norm.sf(found["z"].abs()), rel=1e-9, abs=1e-300)
+
+
+@pytest.mark.parametrize("by", ["aic", "sbc", "deviance"])
+def test_comparison(review, by):
+    assert_figures(review.table("comparison"), wanted.comparison())
+    score = "global_deviance" if by == "deviance" else by
+    table = wanted.comparison().sort_values(score)
+    table = table.assign(difference=table[score] - table[score].min(), rank=range(1, len(table) + 1))
+    assert_figures(cli("compare", review.folder, "--by", by, "--format", "csv").table, table)
+
+
+def test_tests(review):
+    assert_figures(review.table("tests"), wanted.significance())
+
+
+@every_model
+def test_relativities(review, name):
+    assert_figures(review.table("relativities", name), wanted.relativities(name))
+
+
+@every_model
+def test_premiums(review, name):
+    assert_figures(review.table("premiums", name), wanted.premiums(name))
+
+
+@every_model
+def test_predictions(review, name):
+    frequency, variance = fitted(name).tariff(LATER)
+    figures = {"frequency": frequency, "variance": variance, "premium": COST * frequency}
+    table = LATER[["policy"]].assign(**figures, expected_claims=frequency * LATER["months"] / MONTHS)
+    assert_figures(ratefit.load(review.folder).predict(LATER, name), table)
+    if name == wanted.comparison()["model"][0]:
+        assert_figures(review.table("predictions"), table)
+
+
+@pytest.mark.parametrize("name", ["nbi", "curve", "sum", "poisson"])
+def test_bonus_malus(review, name):
+    assert_figures(review.table("bonus_malus", name), wanted.bonus_malus(name))
+
+
+def test_bonus_malus_of_a_chosen_class_and_of_one_that_the_book_lacks():
+    rows, keys = BOOK.query("region != 'East' or use != 'trade'"), MODELS["nbi"]
+    run, separate = ratefit.fit(CONFIG | {"models": {"nbi": keys}}, rows), Fit(keys, rows)
+    for given in ({"size": 2.5}, {}):
+        risk = {"region": "East", "use": "trade", "size": np.average(rows["size"], weights=rows["count"] * rows.months)}
+        risk = wanted.as_risks(pd.DataFrame([risk | given]))
+        mean, a, _ = separate.parts(risk)(separate.at)
+        premium = COST * separate.tariff(risk)[0] * (1 + a) / (1 + a * 2 * MONTHS * mean)
+        found = run.bonus_malus(2, 1, classes={"region": "East", "use": "trade"} | given).tail(1)
+        assert_figures(found, risk[["size"]].assign(premium=premium))
+
+
+def test_the_ladder(review):
+    for name, table in zip(("scale", "scale_measures", "scale_drift"), wanted.ladder("nbi"), strict=True):
+        assert_figures(review.table(name), table)
+
+
+@every_model
+def test_counts_residuals_and_their_quantiles(review, name):
+    assert_figures(review.table("counts", name), wanted.counts(name))
+    residuals = ratefit.load(review.folder).diagnose(name).residuals[name].to_numpy()
+    below = np.vstack([np.zeros(len(BOOK)), wanted.count_probabilities(name).cumsum(axis=0)])
+    low, high = (np.repeat(below[BOOK["claims"] + more, BOOK.index], BOOK["count"]) for more in (0, 1))
+    # Each residual lies at a uniform draw across its count's step of the distribution function.
+    draws = ((stats.norm.cdf(residuals) - low) / (high - low))[high - low > 1e-4]
+    assert 0 < draws.min() < draws.max() < 1
+    assert stats.kstest(draws, "uniform").pvalue > 0.01
+    points = review.table("qq", name)
+    rank = stats.norm.cdf(points["normal"]) * len(residuals) - 0.5
+    assert rank == pytest.approx(rank.round(), abs=1e-6)
+    assert rank.round()[[0, -1]].tolist() == [0, len(residuals) - 1]
+    assert points["residual"].tolist() == pytest.approx(np.sort(residuals)[rank.round().astype(int)].tolist())
+
+
+def test_anova(review):
+    assert_figures(review.table("anova"), wanted.anova("nbi"))
+
+
+def test_selection(review):
+    trials = wanted.selection("curve")
+    assert_figures(review.table("selection_trials"), trials[1:])
+    assert_figures(review.table("selection"), trials[trials["taken"]].drop(columns="taken"))
+
+
+def test_hold_out_validation(review):
+    assert_figures(review.table("validation"), wanted.hold_out_validation())
+
+
+def test_cross_validation_refits_and_rebalances_in_each_fold():
+    """A weight up to 1 keeps a policy whole, so a fold for each policy is known without the seed."""
+    rows = BOOK.assign(policy=BOOK.index % 4, count=1 - BOOK.index % 4 / 8)
+    models = {name: MODELS[name] for name in ("zip", "zero_sum")}
+    found = ratefit.fit(CONFIG | {"policy": "policy", "models": models}, rows).validate(4)
+    folds, forecasts = [fold for _, fold in rows.groupby("policy")], {}
+    for name, keys in models.items():
+        forecasts[name, False] = np.hstack([wanted.held_out(Fit(keys, rows.drop(f.index)), f) for f in folds])
+    assert_figures(found, wanted.validation(pd.concat(folds), forecasts, by_policy=True))
+
+
+def test_experience_factors_and_their_scores():
+    rows = policies(480, seed=3, holders=80)
+    past, later = rows[:400].query("policy != 'P7'"), rows[400:].assign(year=2024)
+    keys = {"family": "nbi", "mean": TERMS, "offset": "discount"}
+    fit(past, **CONFIG | {"policy": "policy", "models": {"nbi": keys}})
+    later.to_csv("later.csv", index=False)
+    separate = Fit(keys, past, panel=True)
+    history = past.assign(expected=separate.expected(past)).groupby("policy")[["claims", "expected"]].sum()
+    claims, expected = history.reindex(later["policy"], fill_value=0).to_numpy().T
+    shape = np.exp(-separate.at[-1])
+    factor, premium = (shape + claims) / (shape + expected), COST * separate.tariff(later)[0]
+
+    said = cli("predict", "later.csv", "--history", "data.csv", "--format", "csv")
+    figures = {"premium": premium, "experience_factor": factor, "experience_premium": premium * factor}
+    assert_figures(said.table, pd.DataFrame(figures))
+    totals = (79, 80, premium.sum(), premium @ factor, 100 * abs(premium @ factor / premium.sum() - 1))
+    sentence = "{} of {} renewals found a history. Total premium moves from {} to {} ("
+    assert_said(said.err, sentence + "-+"[int(totals[3] > totals[2])] + "{}%)", *totals)
+
+    plain = wanted.held_out(separate, later)
+    rated = stats.nbinom.logpmf(later["claims"], shape + claims, (shape + expected) / (shape + expected + plain[1]))
+    cli("validate", "--holdout", "later.csv")
+    scores = wanted.validation(later, {("nbi", False): plain, ("nbi", True): (rated, plain[1] * factor)}, True)
+    assert_figures(read("results/config/validation.csv"), scores)
+
+
+@pytest.mark.parametrize("rate", [0.08, 0.15], ids=["too low", "too high"])
+def test_checks_fail_just_past_their_limits(rate):
+    model = MODELS["poisson"] | {
+        "mean": ["region"],
+        "relativities": {"intercept": rate, "region": {"East": 1, "South": 1}},
+    }
+    keys, totals = CONFIG | {"rebalance": False, "models": {"held": model}}, wanted.TOTALS
+    balance = rate * (totals["exposure"] @ totals["discount"]) / totals["claims"].sum()
+    thinnest = totals.groupby("region")["claims"].sum().min()
+    assert (balance > 1) == (rate > 0.1)
+    fit(BOOK, checks={"max_balance_error": float(abs(balance - 1) * 1.01), "min_level_claims": int(thinnest)}, **keys)
+    limits = {"max_balance_error": float(abs(balance - 1) * 0.99), "min_level_claims": int(thinnest) + 1}
+    said = fit(BOOK, checks=limits, code=1, **keys)
+    assert_said(said.err, "failed for held: its balance is {}. Set", balance)
+    assert_said(said.err, "held: its balance is {}: it expects", balance)
+    assert_said(said.err, '"region" has fewer than {} claims in "East" ({}).', thinnest + 1, thinnest)
