@@ -2,11 +2,14 @@
 
 import io
 import os
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 import yaml
@@ -104,6 +107,16 @@ def motor(size=1500, seed=1):
     rate = np.exp(0.3 + 0.4 * (frame.region == "South") + 0.3 * (frame.use == "trade") - 0.008 * frame.age)
     risk = random.gamma(3, 1 / 3, size) * (random.random(size) > 0.2)
     return frame.assign(claims=random.poisson(rate * frame.exposure * risk))
+
+
+def recalculated(workbooks):
+    """The workbooks with their formulas worked out by LibreOffice."""
+    program = shutil.which("soffice")
+    if not program:
+        pytest.skip("LibreOffice is not on PATH")
+    profile = f"-env:UserInstallation={Path('profile').resolve().as_uri()}"
+    subprocess.run([program, profile, "--headless", "--convert-to", "xlsx", "--outdir", "done", *workbooks], check=True)
+    return [openpyxl.load_workbook(Path("done", name), data_only=True) for name in workbooks]
 
 
 def portfolio(name):

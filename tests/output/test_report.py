@@ -1,13 +1,12 @@
 """The report in a browser, the workbook in a spreadsheet program, and labels that must stay text."""
 
 import shutil
-import subprocess
 from pathlib import Path
 
 import openpyxl
 import pytest
 
-from tests.support import RUN, cli, fit, motor, saved, table_of
+from tests.support import RUN, cli, fit, motor, recalculated, saved, table_of
 
 HOSTILE = ["=1+1", "@x", "<script>alert(1)</script>", "[bold]", "$a$", "-5", "$\\frac$", "\x1b[31m"]
 
@@ -73,9 +72,6 @@ def test_the_report_loads_in_a_browser_without_errors_or_requests(hostile):
 
 
 def test_the_calculator_recalculated_in_libreoffice_gives_predicts_premium():
-    program = shutil.which("soffice")
-    if not program:
-        pytest.skip("LibreOffice is not on PATH")
     frame = motor().replace({"East": "=1+1", "North": "01", "South": "1"})
     frame = frame.assign(size=frame["age"] % 7 + 1.5, year=frame.index % 2, discount=1 - frame.index % 3 / 10)
     frame.loc[:9, ["use", "claims"]] = ["free", 0]
@@ -99,9 +95,6 @@ def test_the_calculator_recalculated_in_libreoffice_gives_predicts_premium():
                     entry.value, entry.data_type = risk[key], "s" if isinstance(risk[key], str) else "n"
             book.save(f"{model}{number}.xlsx")
             wanted[f"{model}{number}.xlsx"] = premium
-    profile = f"-env:UserInstallation={Path('profile').resolve().as_uri()}"
-    subprocess.run([program, profile, "--headless", "--convert-to", "xlsx", "--outdir", "done", *wanted], check=True)
-    for name, premium in wanted.items():
-        sheet = openpyxl.load_workbook(Path("done", name), data_only=True)["Calculator"]
-        found = dict(sheet.iter_rows(max_col=2, values_only=True))["Premium"]
+    for (name, premium), book in zip(wanted.items(), recalculated(list(wanted)), strict=True):
+        found = dict(book["Calculator"].iter_rows(max_col=2, values_only=True))["Premium"]
         assert found == ("no rate" if name == "product0.xlsx" else pytest.approx(premium, rel=1e-9)), name

@@ -1,0 +1,152 @@
+"""Every figure of the report, in its sentences, tables and plots, against the separate calculation."""
+
+import html
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.figures import wanted
+from tests.figures.book import BOOK, MODELS, MONTHS
+from tests.figures.matching import CLOSE, as_grid, assert_printed, assert_said
+from tests.figures.separate import fitted
+
+some_models = pytest.mark.parametrize("name", ["nbi", "curve", "sum"])
+
+
+def cells(page, heading):
+    """The body of the first table after a heading."""
+    body = page[page.index(heading) :].partition("<tbody>")[2].partition("</tbody>")[0]
+    return [list(map(html.unescape, re.findall("<td.*?>(.*?)</td>", row))) for row in re.findall("<tr>.*", body)]
+
+
+def plots(report, title):
+    """Of each figure with this title: its main axes, then that of its exposure bars if it has them."""
+    return [figure.axes for figure in report.figures if figure.axes[0].get_title("left") == title]
+
+
+def assert_near(found, values):
+    assert np.asarray(found, float) == pytest.approx(np.asarray(values, float), nan_ok=True, **CLOSE)
+
+
+def assert_bars(axes, heights):
+    assert_near([bar.get_height() for bar in axes.patches], heights)
+
+
+def assert_band(band, at, lower, upper):
+    corners = pd.DataFrame(band.get_paths()[0].vertices).groupby(0)[1].agg(["min", "max"])
+    assert_near(corners.reset_index(), np.c_[at, lower, upper])
+
+
+@some_models
+def test_the_summary_and_the_account_of_the_data(report_of, name):
+    page, ranking = report_of(name).page, wanted.comparison()
+    claims, months = wanted.TOTALS[["claims", "exposure"]].sum()
+    (best, second), gaps = ranking["model"][:2], ranking.set_index("model")["difference"]
+    verdict = "too close" if gaps[second] < 2 else "a modest lead" if gaps[second] < 10 else "a clear lead"
+    assert_said(
+        page, f"Of {{}} models, {best} fits best: its AIC is {{}} below that of {second}, {verdict}", 8, gaps[second]
+    )
+    assert_said(page, "It is {} below the Poisson", gaps["poisson"])
+    assert_said(page, "from a base rate of {} claims per policy-year", wanted.relativities(name)["relativity"][0])
+    assert_said(
+        page, "expects {}% of the {} claims observed, after rebalancing by {}. ", 100, claims, fitted(name).rebalancing
+    )
+    assert f"Out of sample, {wanted.hold_out_validation()['model'][0]} has the best log score." in page
+    assert_said(page, "Rows read</th><td>{}<", len(BOOK))
+    assert_said(page, "Records fitted</th><td>{}<", BOOK["count"].sum())
+    assert_said(page, "Exposure</th><td>{} policy-years", months / MONTHS)
+    assert_said(page, "Claims</th><td>{}, or {} per policy-year", claims, claims / months * MONTHS)
+
+
+def test_the_tables(report_of):
+    page, scores = report_of("nbi").page, wanted.hold_out_validation()
+    columns = ["model", "status", "parameters", "aic", "difference", "sbc", "dispersion", "balance"]
+    assert_printed([[row[0], *row[2:]] for row in cells(page, "<h2>Ranking")], wanted.comparison()[columns])
+    assert_printed(cells(page, "<h3>Tests"), wanted.named_tests())
+    assert_printed(cells(page, "<h2>Validation"), scores[wanted.SCORES])
+    assert_printed(cells(page, "<h3>Paired differences"), scores[wanted.DIFFERENCES])
+    levels, measures, _ = wanted.ladder("nbi")
+    assert_printed(cells(page, "<h2>Ladder"), levels)
+    assert_printed(cells(page[page.index("After 0") :].partition("</table>")[2], ""), measures[wanted.MEASURES])
+    assert_said(page, "Newcomers start at level {}. ", measures["start"][0])
+
+
+@some_models
+def test_the_rate_table(report_of, name):
+    table = wanted.relativities(name)
+    shown = table[(table["term"] != "age") | (table.groupby("term").cumcount() % 6 == 0)]
+    assert_printed(cells(report_of(name).page, "<h2>Rate table"), shown)
+
+
+@pytest.mark.parametrize(("name", "title"), [("nbi", "region"), ("curve", "region:use"), ("sum", "use")])
+def test_a_factors_relativities(report_of, name, title):
+    (axes, bars), rows = plots(report_of(name), title)[0], wanted.relativities(name).query("term == @title")
+    assert [label.get_text() for label in axes.get_xticklabels()] == rows["level"].tolist()
+    assert_near(axes.lines[0].get_ydata(), [name != "sum"] * 2)
+    assert_near(axes.lines[1].get_ydata(), rows["relativity"])
+    assert_near(
+        [line[:, 1] for line in axes.collections[0].get_segments() if len(line)], rows[["lower", "upper"]].dropna()
+    )
+    assert_bars(bars, rows["exposure"])
+
+
+@pytest.mark.parametrize(("name", "title"), [("curve", "age"), ("nbi", "size (against the middle of its range)")])
+def test_a_curves_relativities(report_of, name, title):
+    (axes, bars), slope = plots(report_of(name), title)[0], title.split()[0]
+    at, low, high = np.asarray(axes.lines[1].get_xdata()), BOOK[slope].min(), BOOK[slope].max()
+    base = {"size": np.sqrt(low * high)}
+    value, lower, upper = wanted.against(fitted(name), [base | {slope: each} for each in at], base=base)
+    assert_near(at[[0, -1]], [low, high])
+    assert_near(axes.lines[1].get_ydata(), value)
+    assert_band(axes.collections[0], at, np.fmin(lower, value), np.fmax(upper, value))
+    # A bar fills the middle nine tenths of its bin.
+    ends = [bar.get_x() + bar.get_width() * 19 / 18 for bar in bars.patches]
+    assert_bars(bars, np.bincount(np.searchsorted(ends[:-1], BOOK[slope]), wanted.TOTALS["exposure"], len(ends)))
+
+
+@pytest.mark.parametrize("name", ["nbi", "sum", "zip"])
+@pytest.mark.parametrize("by", ["region", "use", "year", "size", "age", "rate"])
+def test_actual_against_expected_and_the_lift(report_of, name, by):
+    (axes, bars), table = plots(report_of(name), "Lift" if by == "rate" else by)[-1], wanted.actual_expected(name, by)
+    assert_near([line.get_ydata() for line in axes.lines], table[["actual", "expected"]].T)
+    assert [line.get_label() for line in axes.lines] == ["actual", "expected"]
+    assert_bars(bars, table["exposure"])
+    if by != "rate":
+        assert [label.get_text() for label in axes.get_xticklabels()] == table["label"].tolist()
+
+
+def test_counts_and_residuals(report_of, review):
+    report, order = report_of("nbi"), wanted.comparison()["model"].tolist()
+    ((axes,),) = plots(report, "Records by claim count")
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == ["observed", *order]
+    assert_bars(axes, wanted.counts("nbi")["observed"])
+    assert_near([line.get_ydata() for line in axes.lines], [wanted.counts(name)["expected"] for name in order])
+    panels = next(figure.axes for figure in report.figures if len(figure.axes) >= len(MODELS))
+    for panel in panels:
+        assert_near(panel.lines[-1].get_xydata(), review.table("qq", panel.get_title("left"))[["normal", "residual"]])
+
+
+@pytest.mark.parametrize("name", ["nbi", "curve", "sum"])
+def test_bonus_malus(report_of, name):
+    report, table = report_of("nbi"), wanted.bonus_malus(name)[:26]
+    section = report.page[report.page.index(f"<h3>{name}</h3>") :]
+    assert_said(section, "A priori premium {}.<", table["premium"][0])
+    assert_printed(cells(section, ""), as_grid(table))
+    axes = plots(report, name)[-1][0]
+    for line, band in zip(axes.lines[1:], axes.collections, strict=True):
+        rows = table[table["claims"] == int(line.get_label())]
+        assert_near(line.get_xydata(), rows[["years", "premium_index"]])
+        assert_band(band, *rows[["years", "lower", "upper"]].T.to_numpy())
+
+
+def test_the_ladders_plots(report_of):
+    report, (levels, _, drift) = report_of("nbi"), wanted.ladder("nbi")
+    for title, table in {
+        "Relativity by level": levels[["level", "relativity", "linear_relativity"]],
+        "Premium over expected claims": drift[["year", "premium_over_claims", "linear_premium_over_claims"]],
+    }.items():
+        lines = {line.get_label(): line.get_xydata() for line in plots(report, title)[0][0].lines}
+        assert_near(lines["Norberg"], table.iloc[:, [0, 1]])
+        assert_near(lines["linear"], table.iloc[:, [0, 2]])
