@@ -1,15 +1,12 @@
-"""What scripts rely on: names, columns, bytes and stored runs."""
+"""What scripts rely on: formats, columns and bytes."""
 
-import inspect
 import json
-import shutil
-from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import ratefit
-from tests.support import ROOT, RUN, cli, fit, motor, read, saved, table_of
+from tests.support import RUN, cli, fit, motor, saved
 
 COLUMNS = {
     "parameters": "model parameter term level estimate std_error z p_value lower upper fixed",
@@ -72,43 +69,3 @@ def test_python_gives_the_commands_tables_and_a_saved_run_opens_as_it_was():
         pd.testing.assert_frame_equal(opened.bonus_malus(), run.bonus_malus())
         pd.testing.assert_frame_equal(opened.validate(), run.validate())
     assert run.predict(frame[::-1]).index.equals(frame.index[::-1])
-
-
-def test_the_public_names_are_pinned():
-    assert ratefit.__all__ == ["RatefitError", "Run", "anova", "fit", "load", "mixed_poisson", "select"]
-    methods = {name: each for name, each in vars(ratefit.Run).items() if inspect.isfunction(each) and name[0] != "_"}
-    functions = methods | {name: getattr(ratefit, name) for name in ratefit.__all__[2:]}
-    assert {name: " ".join(inspect.signature(each).parameters) for name, each in functions.items()} == {
-        "anova": "config data model interactions",
-        "fit": "config data threads scheduler",
-        "load": "folder families data",
-        "mixed_poisson": "name log_density start",
-        "select": "config data model by",
-        "bonus_malus": "self years claims model classes",
-        "compare": "self others by",
-        "diagnose": "self model",
-        "predict": "self data model history",
-        "report": "self model",
-        "save": "self folder",
-        "scale": "self levels up down start model",
-        "validate": "self folds holdout model",
-    }
-
-
-def test_a_stored_run_of_format_1_opens_whole():
-    """Never write this fixture again: a later format gets a migration, and a fixture of its own."""
-    stored = Path(shutil.copytree(ROOT / "tests" / "stored" / "format_1", "stored"))
-    folder = stored / "run"
-    for name, command in {
-        "comparison": ["compare", folder],
-        "bonus_malus": ["bonus-malus", folder, "--years", 2, "--claims", 1, "--class", "use=trade"],
-        "predictions": ["predict", stored / "data.csv", "--run", folder, "--history", stored / "data.csv"],
-        "scale": ["scale", folder, "--levels", 4, "--up", 2],
-        "counts": ["diagnose", folder],
-    }.items():
-        wanted = read(folder / f"{name}.csv")
-        pd.testing.assert_frame_equal(table_of(*command)[list(wanted)], wanted, rtol=1e-9, check_dtype=False)
-    run = ratefit.load(folder)
-    for model in run.models:
-        assert run.predict(stored / "data.csv", model)["premium"].notna().any()
-    assert run.report().stat().st_size > 10_000

@@ -1,0 +1,109 @@
+"""The two promises, against what released versions really wrote. Nothing under `stored/` is ever written again."""
+
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import typer
+
+import ratefit
+from ratefit.cli.app import app
+from ratefit.config import schema
+from tests.support import ROOT, cli, read, table_of
+
+STORED = ROOT / "tests" / "stored"
+RELEASE = STORED / "release_101406b"
+
+
+def interface():
+    """All that a program can name. `interface.json` is this function's result at the release."""
+
+    def arguments(function):
+        parameters = inspect.signature(function).parameters.values()
+        return [f"{each.name} {each.kind.name} {each.default!r}" for each in parameters]
+
+    members = {f"Run.{name}": each for name, each in vars(ratefit.Run).items() if name[0] != "_"}
+    members |= {name: getattr(ratefit, name) for name in ratefit.__all__}
+    commands = typer.main.get_command(app).commands
+    return {
+        "python": {name: arguments(each) if inspect.isfunction(each) else [] for name, each in members.items()},
+        "commands": {
+            name: [
+                f"{each.opts[0]} {each.required} {getattr(each.default, 'value', each.default)}" for each in own.params
+            ]
+            for name, own in commands.items()
+        },
+        "keys": {
+            name: list(getattr(schema, name).model_fields) for name in ("Top", "Model", "Data", "Variable", "Checks")
+        },
+    }
+
+
+def assert_same_table(found, wanted):
+    """Later releases may add columns at the end."""
+    pd.testing.assert_frame_equal(found.iloc[:, : wanted.shape[1]], wanted, rtol=1e-7, atol=1e-9, check_dtype=False)
+
+
+def test_every_name_argument_and_default_of_the_release_is_still_there():
+    released, now = json.loads((RELEASE / "interface.json").read_text()), interface()
+    for name, arguments in released["python"].items():
+        assert now["python"][name][: len(arguments)] == arguments
+        assert not [each for each in now["python"][name][len(arguments) :] if "_empty" in each]
+    for part in ("commands", "keys"):
+        assert {name: set(each) - set(now[part][name]) for name, each in released[part].items()} == {
+            name: set() for name in released[part]
+        }
+
+
+@pytest.mark.parametrize("refit", [False, True], ids=["its stored run", "its whole script"])
+def test_the_releases_commands_give_its_tables_and_exit_codes(refit, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(RELEASE, "stored"))
+    if refit:
+        shutil.rmtree("run")
+    script = json.loads(Path("script.json").read_text())
+    for command, code in list(script.items())[0 if refit else 1 :]:
+        cli(*command.split(), code=code)
+    assert {path.name for path in Path("run").rglob("*")} >= {path.name for path in (RELEASE / "run").rglob("*")}
+    for path in (RELEASE / "run").glob("*.csv"):
+        # The solver's path, and so its count of steps, is not promised.
+        assert_same_table(*(read(f).drop(columns="iterations", errors="ignore") for f in (f"run/{path.name}", path)))
+
+
+def test_the_releases_run_opens_whole_in_python_and_each_model_file_prices_alone():
+    folder = Path(shutil.copytree(RELEASE, "stored")) / "run"
+    run, priced = ratefit.load(folder), read(folder / "predictions.csv")
+    assert (run.ok, run.warnings) == (False, json.loads((folder / "run.json").read_text())["warnings"])
+    again = ratefit.load(run.save("again"))
+    for name in ("parameters", "comparison", "tests", "relativities", "premiums"):
+        assert (folder / f"{name}.csv").read_bytes() == Path("again", f"{name}.csv").read_bytes()
+    assert_same_table(
+        again.compare()[["model", "aic", "balance"]], read(folder / "comparison.csv")[["model", "aic", "balance"]]
+    )
+    for model, rows in priced.groupby("model"):
+        for place in (folder, Path("again")):
+            found = table_of("predict", "stored/renewals.csv", "--run", place / "models" / f"{model}.json")
+            assert_same_table(found, rows.reset_index(drop=True))
+    page = ratefit.load(folder).report().read_text()
+    assert "<h2>Validation" in page
+    assert "<h2>Ladder" in page
+
+
+def test_a_stored_panel_of_format_1_opens_whole():
+    stored = Path(shutil.copytree(STORED / "format_1", "stored"))
+    folder = stored / "run"
+    for name, command in {
+        "comparison": ["compare", folder],
+        "bonus_malus": ["bonus-malus", folder, "--years", 2, "--claims", 1, "--class", "use=trade"],
+        "predictions": ["predict", stored / "data.csv", "--run", folder, "--history", stored / "data.csv"],
+        "scale": ["scale", folder, "--levels", 4, "--up", 2],
+        "counts": ["diagnose", folder],
+    }.items():
+        wanted = read(folder / f"{name}.csv")
+        pd.testing.assert_frame_equal(table_of(*command)[list(wanted)], wanted, rtol=1e-9, check_dtype=False)
+    run = ratefit.load(folder)
+    for model in run.models:
+        assert run.predict(stored / "data.csv", model)["premium"].notna().any()
+    assert run.report().stat().st_size > 10_000
