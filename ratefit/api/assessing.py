@@ -13,12 +13,12 @@ from ratefit.analysis.diagnostics import Diagnosis
 from ratefit.analysis.validation import Validation, cross_validate, hold_out
 from ratefit.api.reading import Data, further_extract, job_of, read_further, training_spec, usable
 from ratefit.api.results import Results
-from ratefit.config.spec import DataSpec
 from ratefit.data.checking import Plan
 from ratefit.data.partitions import threads
 from ratefit.errors import RatefitError
 from ratefit.messages import log
 from ratefit.pricing.tariff import able, named, why_not
+from ratefit.reading.spec import DataSpec
 
 
 def diagnose(results: Results, names: Sequence[str]) -> Diagnosis:

@@ -13,10 +13,7 @@ from ratefit.api.locating import find_run
 from ratefit.api.pricer import EXPERIENCE, FIGURES, Pricer, unseen_cells
 from ratefit.api.reading import Data, further_extract, read_further, training_spec
 from ratefit.api.results import TABLES, Results, open_results
-from ratefit.config.spec import DataSpec
-from ratefit.data.cells import Cells
 from ratefit.data.checking import Checked, Faults, Plan, check, raise_faults
-from ratefit.data.files.extract import find_files
 from ratefit.data.partitions import add, threads
 from ratefit.data.records import Records, encode
 from ratefit.data.variables import Factor
@@ -25,9 +22,12 @@ from ratefit.errors import RatefitError, quoted
 from ratefit.messages import log, progress
 from ratefit.output.model_file import load_model
 from ratefit.output.prediction_files import check_destination, write_predictions
-from ratefit.output.tables import csv_chunks, unguarded
+from ratefit.output.tables import csv_chunks
 from ratefit.pricing.experience import Histories
 from ratefit.pricing.premiums import free_names
+from ratefit.reading.cells import Cells, unguarded
+from ratefit.reading.extract import find_files
+from ratefit.reading.spec import DataSpec
 
 _SAVED = "predictions.csv"
 

@@ -12,9 +12,8 @@ import pandas as pd
 
 from ratefit import limits
 from ratefit.api.results import Results
-from ratefit.config.spec import Config, DataSpec
+from ratefit.config.spec import Config
 from ratefit.data.checking import Plan
-from ratefit.data.files.extract import Extract, find_files, fingerprint
 from ratefit.data.intake import Intake, open_extract, read_more, read_portfolio
 from ratefit.data.partitions import Loader, threads
 from ratefit.data.portfolio import Portfolio
@@ -23,6 +22,8 @@ from ratefit.errors import RatefitError, nearest, quoted
 from ratefit.families.mixed_poisson import MixedPoisson
 from ratefit.families.user_law import AbsentLaw
 from ratefit.messages import log, progress
+from ratefit.reading.extract import Extract, find_files, fingerprint
+from ratefit.reading.spec import DataSpec
 
 Data = str | os.PathLike[str] | pd.DataFrame
 

@@ -10,8 +10,6 @@ from typing import Any
 
 import pandas as pd
 
-from ratefit.config.spec import DataSpec
-from ratefit.data.files.extract import find_files
 from ratefit.engine.model import FAILED, FittedModel
 from ratefit.errors import RatefitError
 from ratefit.families.base import Family
@@ -22,6 +20,8 @@ from ratefit.output.run_folder import RUN, Manifest, sha256
 from ratefit.output.tables import csv_bytes, read_csv, strict
 from ratefit.pricing.premiums import ClassColumns
 from ratefit.pricing.tariff import able, named
+from ratefit.reading.extract import find_files
+from ratefit.reading.spec import DataSpec
 
 TABLES = ("parameters", "comparison", "tests", "relativities", "premiums")
 

@@ -12,11 +12,12 @@ from ratefit.api import comparing, rating
 from ratefit.api.locating import find_run, folder_for
 from ratefit.api.reading import Data
 from ratefit.api.results import Results, open_results
-from ratefit.config.spec import Config, DataSpec
+from ratefit.config.spec import Config
 from ratefit.errors import RatefitError
 from ratefit.families.base import Family
 from ratefit.pricing.ladder import Ladder
 from ratefit.pricing.scale import Scale
+from ratefit.reading.spec import DataSpec
 
 if TYPE_CHECKING:
     from ratefit.analysis.diagnostics import Diagnosis

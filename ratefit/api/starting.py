@@ -6,10 +6,10 @@ from pathlib import Path
 
 from ratefit.api import example
 from ratefit.api.drafting import draft_config
-from ratefit.config.spec import DataSpec
 from ratefit.errors import RatefitError
 from ratefit.output.atomic import replacing
 from ratefit.output.tables import csv_bytes
+from ratefit.reading.spec import DataSpec
 
 CONFIG = Path("config.yaml")
 

@@ -57,8 +57,8 @@ def validate(
     from ratefit.api.results import open_results
     from ratefit.cli.printing import print_result
     from ratefit.cli.views import show_validation
-    from ratefit.config.spec import DataSpec
     from ratefit.output.tables import csv_bytes
+    from ratefit.reading.spec import DataSpec
 
     folder = find_run(run)
     results = open_results(folder)

@@ -43,7 +43,7 @@ def init(
     if example == (data is not None):
         raise RatefitError("Give a data file or --example, but not both: `ratefit init policies.csv`.")
     from ratefit.api.starting import init_example, init_from
-    from ratefit.config.spec import DataSpec
+    from ratefit.reading.spec import DataSpec
 
     with options.keys_as_options():
         spec = DataSpec(data, sheet, encoding, separator, decimal and decimal.value, header_row, footer_rows)

@@ -77,7 +77,7 @@ def predict(
     from ratefit.api.predicting import Predictions, open_for_pricing
     from ratefit.cli.printing import print_result
     from ratefit.cli.views import show_predictions
-    from ratefit.config.spec import DataSpec
+    from ratefit.reading.spec import DataSpec
 
     results = open_for_pricing(run)
     reading = DataSpec(None, sheet, encoding, separator, decimal and decimal.value, header_row, footer_rows)

@@ -11,11 +11,12 @@ import numpy as np
 from ratefit import limits
 from ratefit.config import schema
 from ratefit.config.models import model_specs, number
-from ratefit.config.spec import INTERCEPT, Config, DataSpec, Origin, Roles, VariableSpec
+from ratefit.config.spec import INTERCEPT, Config, Origin, Roles, VariableSpec
 from ratefit.config.yaml_text import read_yaml
 from ratefit.errors import RatefitError, quoted
 from ratefit.families.base import Family
 from ratefit.families.registry import FAMILIES
+from ratefit.reading.spec import DataSpec
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 

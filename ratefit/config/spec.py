@@ -7,6 +7,7 @@ from typing import Any
 
 from ratefit.errors import RatefitError, counted
 from ratefit.families.base import Family
+from ratefit.reading.spec import DataSpec
 
 Term = tuple[str, ...]
 KeyPath = tuple[str | int, ...]
@@ -39,22 +40,6 @@ def raise_together(problems: Sequence[str]) -> None:
         distinct[25:] = [f"... and {counted(len(distinct) - 25, 'more problem')}."]
     if distinct:
         raise RatefitError("\n".join(distinct))
-
-
-@dataclass(frozen=True)
-class DataSpec:
-    """A path or glob, and whatever overrules the reader's detection."""
-
-    path: str | None = None
-    sheet: str | None = None
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    header_row: int | None = None
-    footer_rows: int | None = None
-    missing: tuple[str, ...] = ()
-    folder: Path = Path()
-    fallback: "DataSpec | None" = None  # settles what this file leaves open, as it was settled for the training file
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ import pyarrow as pa
 from ratefit import limits
 from ratefit.arrays import Array
 from ratefit.config.spec import Roles
-from ratefit.data.cells import ANY_NUMBER, UNKNOWN, Cells, Place, matches
 from ratefit.data.variables import MISSING, Factor, Slope, Variable
 from ratefit.errors import RatefitError, counted, nearest, quoted
+from ratefit.reading.cells import ANY_NUMBER, UNKNOWN, Cells, Place, matches
 
 ZERO_EXPOSURE = "zero exposure and no claims"
 ZERO_WEIGHT = "zero weight"

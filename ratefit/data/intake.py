@@ -9,9 +9,7 @@ import pandas as pd
 
 from ratefit.config.spec import Config, raise_together
 from ratefit.config.terms import bind, likely_columns
-from ratefit.data.cells import BLOCK_ROWS
 from ratefit.data.checking import BLANK, Checked, Faults, Plan, check, raise_faults
-from ratefit.data.files.extract import TOTALS_ADVICE, Extract
 from ratefit.data.kinds import choose_kinds
 from ratefit.data.learning import learn
 from ratefit.data.partitions import Loader, Partitions
@@ -19,6 +17,8 @@ from ratefit.data.portfolio import Portfolio
 from ratefit.data.records import Records, encode_kept, join_policies, split_by_policy
 from ratefit.data.variables import Variable
 from ratefit.errors import RatefitError, counted, quoted
+from ratefit.reading.cells import BLOCK_ROWS
+from ratefit.reading.extract import TOTALS_ADVICE, Extract
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.config.spec import VariableSpec
-from ratefit.data.cells import ANY_NUMBER, Cells, matches
 from ratefit.data.partitions import Partitions
 from ratefit.data.variables import Factor, Slope, Variable
 from ratefit.errors import quoted
+from ratefit.reading.cells import ANY_NUMBER, Cells, matches
 
 FEW = 12
 _ENOUGH = 200  # distinct cells remembered from each block

@@ -12,10 +12,10 @@ from ratefit.arrays import Array, sum_by
 from ratefit.config.models import number
 from ratefit.config.spec import Config, VariableSpec, raise_together
 from ratefit.data.checking import Checked, too_many_levels
-from ratefit.data.files.extract import TOTALS_LABEL
 from ratefit.data.partitions import Partitions
 from ratefit.data.variables import MISSING, Factor, Slope, Variable, whole_spelling
 from ratefit.errors import listed, nearest, quoted
+from ratefit.reading.extract import TOTALS_LABEL
 
 
 class _Seen(NamedTuple):

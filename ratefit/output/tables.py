@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ratefit.data.cells import ANY_NUMBER, as_text
+from ratefit.reading.cells import ANY_NUMBER, as_text, unguarded
 
 _ROWS = 100_000
 _TEXT = ("model", "parameter", "term", "level", "family", "method", "link", "status", "variance_function")
@@ -54,10 +54,6 @@ def _csv_text(texts: pa.Array) -> pa.Array:
     wrapped = pc.binary_join_element_wise('"', pc.replace_substring(texts, '"', '""'), '"', "")
     # A semicolon or tab is quoted too, or a spreadsheet in another locale would start a new cell there.
     return pc.if_else(pc.match_substring_regex(texts, '[",;\t\r\n]'), wrapped, texts)
-
-
-def unguarded(texts: pa.Array) -> pa.Array:
-    return pc.replace_substring_regex(texts, r"^'(['\s]*[-=+@])", r"\1")
 
 
 def read_csv(content: bytes, text_columns: Collection[str] = (), number_columns: Collection[str] = ()) -> pd.DataFrame:

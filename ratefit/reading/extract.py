@@ -13,14 +13,14 @@ from typing import Any
 
 import pandas as pd
 
-from ratefit.config.spec import DataSpec
-from ratefit.data.cells import ANY_NUMBER, PLAIN, UNKNOWN, Cells
-from ratefit.data.files.columnar import Frame, Parquet
-from ratefit.data.files.delimited import Delimited
-from ratefit.data.files.source import Columns, Source
-from ratefit.data.files.streams import Stream
-from ratefit.data.files.workbook import Workbook
 from ratefit.errors import RatefitError, listed, nearest, quoted
+from ratefit.reading.cells import ANY_NUMBER, PLAIN, UNKNOWN, Cells
+from ratefit.reading.columnar import Frame, Parquet
+from ratefit.reading.delimited import Delimited
+from ratefit.reading.source import Columns, Source
+from ratefit.reading.spec import DataSpec
+from ratefit.reading.streams import Stream
+from ratefit.reading.workbook import Workbook
 
 TOTALS_LABEL = re.compile(
     r"\W*((grand|sub|overall)[ -]?)?(totals?|totale|totaal|totalt|sum|summe|somme|suma|gesamt\w*|insgesamt)"

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from ratefit.data.cells import BLOCK_ROWS, Cells, Place, as_text, decimal_mark
-from ratefit.data.files.source import SAMPLE_ROWS, Columns, Source, check_unpacked
 from ratefit.errors import RatefitError
+from ratefit.reading.cells import BLOCK_ROWS, Cells, Place, as_text, decimal_mark
+from ratefit.reading.source import SAMPLE_ROWS, Columns, Source, check_unpacked
 
 
 class Columnar(Source):

@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from ratefit import limits
-from ratefit.config.spec import DataSpec
-from ratefit.data.cells import BLOCK_ROWS, Cells, Place, decimal_mark
-from ratefit.data.files.source import SAMPLE_ROWS, Columns, Source, check_unpacked, clean_header, find_header
 from ratefit.errors import RatefitError, listed, nearest, quoted
+from ratefit.reading.cells import BLOCK_ROWS, Cells, Place, decimal_mark
+from ratefit.reading.source import SAMPLE_ROWS, Columns, Source, check_unpacked, clean_header, find_header
+from ratefit.reading.spec import DataSpec
 
 
 class Workbook(Source):

@@ -13,8 +13,8 @@ from typing import IO, cast
 import numpy as np
 
 from ratefit import limits
-from ratefit.data.files.source import check_unpacked
 from ratefit.errors import RatefitError, listed, quoted
+from ratefit.reading.source import check_unpacked
 
 CHUNK_BYTES = 4 * 2**20
 

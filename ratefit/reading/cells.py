@@ -159,3 +159,8 @@ def _parse(texts: pa.Array, decimal: str) -> Array:
         parsed = pc.replace_substring(pc.replace_substring(bare, ",", "."), "\u2212", "-").cast(pa.float64())
     values = parsed.to_numpy(zero_copy_only=False)
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def unguarded(texts: pa.Array) -> pa.Array:
+    """Without the apostrophe that keeps a spreadsheet from running a label as a formula."""
+    return pc.replace_substring_regex(texts, r"^'(['\s]*[-=+@])", r"\1")

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ratefit import limits
-from ratefit.data.cells import ANY_NUMBER, PLAIN, Cells, decimal_mark
 from ratefit.errors import RatefitError
+from ratefit.reading.cells import ANY_NUMBER, PLAIN, Cells, decimal_mark
 
 Columns = Mapping[str, int]  # the name a column is wanted under, and its position in the file
 

@@ -13,11 +13,11 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ratefit import limits
-from ratefit.config.spec import DataSpec
-from ratefit.data.cells import PLAIN, UNKNOWN, Cells, Place, decimal_mark
-from ratefit.data.files.source import SAMPLE_ROWS, Columns, Source, clean_header, find_header
-from ratefit.data.files.streams import NotUtf8, Stream, choose_encoding, count_lines, mixes_encodings, text_chunks
 from ratefit.errors import RatefitError, counted, quoted
+from ratefit.reading.cells import PLAIN, UNKNOWN, Cells, Place, decimal_mark
+from ratefit.reading.source import SAMPLE_ROWS, Columns, Source, clean_header, find_header
+from ratefit.reading.spec import DataSpec
+from ratefit.reading.streams import NotUtf8, Stream, choose_encoding, count_lines, mixes_encodings, text_chunks
 
 _SEPARATORS = (",", ";", "\t", "|")
 _SPELT = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
