@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ratefit.api.example import DATA_NAME, simulate_motor, simulate_panel
-from ratefit.output.tables import csv_bytes
+from ratefit.store.tables import csv_bytes
 
 
 def samples() -> dict[str, bytes]:

@@ -20,8 +20,8 @@ from ratefit.data.structure import structure_of
 from ratefit.engine.problem import Workspace
 from ratefit.errors import RatefitError, nearest, quoted
 from ratefit.messages import log
-from ratefit.output.run_folder import relative
-from ratefit.output.tables import csv_bytes
+from ratefit.store.run_folder import relative
+from ratefit.store.tables import csv_bytes
 
 
 class Selected(NamedTuple):

@@ -27,10 +27,10 @@ from ratefit.engine.fitting import fit_model
 from ratefit.engine.problem import Workspace
 from ratefit.errors import RatefitError
 from ratefit.messages import log, progress
-from ratefit.output.model_file import FORMAT_VERSION
 from ratefit.pricing.premiums import premiums_table
 from ratefit.pricing.relativities import relativities_table
 from ratefit.pricing.tariff import as_tariff
+from ratefit.store.model_file import FORMAT_VERSION
 
 
 def fit(

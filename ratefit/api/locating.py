@@ -7,8 +7,8 @@ from pathlib import Path
 from ratefit.config.spec import Config
 from ratefit.errors import RatefitError
 from ratefit.messages import log
-from ratefit.output.atomic import replacing
-from ratefit.output.run_folder import Manifest
+from ratefit.store.atomic import replacing
+from ratefit.store.run_folder import Manifest
 
 _LAST_RUN = Path(".ratefit-last-run")
 

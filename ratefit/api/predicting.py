@@ -20,14 +20,14 @@ from ratefit.data.variables import Factor
 from ratefit.engine.model import FittedModel
 from ratefit.errors import RatefitError, quoted
 from ratefit.messages import log, progress
-from ratefit.output.model_file import load_model
-from ratefit.output.prediction_files import check_destination, write_predictions
-from ratefit.output.tables import csv_chunks
 from ratefit.pricing.experience import Histories
 from ratefit.pricing.premiums import free_names
 from ratefit.reading.cells import Cells, unguarded
 from ratefit.reading.extract import find_files
 from ratefit.reading.spec import DataSpec
+from ratefit.store.model_file import load_model
+from ratefit.store.prediction_files import check_destination, write_predictions
+from ratefit.store.tables import csv_chunks
 
 _SAVED = "predictions.csv"
 

@@ -10,12 +10,12 @@ from ratefit.api.rating import SCALE_TABLES
 from ratefit.api.reading import job_of, usable
 from ratefit.api.results import TABLES, Results
 from ratefit.engine.model import FittedModel
-from ratefit.output.exhibits import Exhibits
-from ratefit.output.report.page import render
-from ratefit.output.workbook.sheets import workbook
 from ratefit.pricing.bonus_malus import bonus_malus_table, cells_warning, choose_classes
 from ratefit.pricing.scale import Scale
 from ratefit.pricing.tariff import by_aic, why_not
+from ratefit.report.exhibits import Exhibits
+from ratefit.report.page import render
+from ratefit.report.workbook import workbook
 
 
 def report(results: Results, name: str | None) -> Path:

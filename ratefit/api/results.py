@@ -14,14 +14,14 @@ from ratefit.engine.model import FAILED, FittedModel
 from ratefit.errors import RatefitError
 from ratefit.families.base import Family
 from ratefit.messages import log
-from ratefit.output import run_folder
-from ratefit.output.model_file import check_version, damaged, dump_model, file_name, load_model, parse_json
-from ratefit.output.run_folder import RUN, Manifest, sha256
-from ratefit.output.tables import csv_bytes, read_csv, strict
 from ratefit.pricing.premiums import ClassColumns
 from ratefit.pricing.tariff import able, named
 from ratefit.reading.extract import find_files
 from ratefit.reading.spec import DataSpec
+from ratefit.store import run_folder
+from ratefit.store.model_file import check_version, damaged, dump_model, file_name, load_model, parse_json
+from ratefit.store.run_folder import RUN, Manifest, sha256
+from ratefit.store.tables import csv_bytes, read_csv, strict
 
 TABLES = ("parameters", "comparison", "tests", "relativities", "premiums")
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from ratefit.api import example
 from ratefit.api.drafting import draft_config
 from ratefit.errors import RatefitError
-from ratefit.output.atomic import replacing
-from ratefit.output.tables import csv_bytes
 from ratefit.reading.spec import DataSpec
+from ratefit.store.atomic import replacing
+from ratefit.store.tables import csv_bytes
 
 CONFIG = Path("config.yaml")
 

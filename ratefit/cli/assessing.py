@@ -21,8 +21,8 @@ def diagnose(run: RunArgument = None, model: ModelsOption = None, format: Format
     from ratefit.api.results import open_results
     from ratefit.cli.printing import print_result
     from ratefit.cli.views import show_diagnosis
-    from ratefit.output.report.plots import png, qq_plot
-    from ratefit.output.tables import csv_bytes
+    from ratefit.report.plots import png, qq_plot
+    from ratefit.store.tables import csv_bytes
 
     folder = find_run(run)
     results = open_results(folder)
@@ -57,8 +57,8 @@ def validate(
     from ratefit.api.results import open_results
     from ratefit.cli.printing import print_result
     from ratefit.cli.views import show_validation
-    from ratefit.output.tables import csv_bytes
     from ratefit.reading.spec import DataSpec
+    from ratefit.store.tables import csv_bytes
 
     folder = find_run(run)
     results = open_results(folder)

@@ -104,7 +104,7 @@ def compare(
     from ratefit.api.results import open_results
     from ratefit.cli.printing import print_result
     from ratefit.cli.views import show_comparison
-    from ratefit.output.tables import csv_bytes
+    from ratefit.store.tables import csv_bytes
 
     opened = [open_results(find_run(run)) for run in runs] if runs else [open_results(find_run(None))]
     table = comparing.compare(opened, by.value)
@@ -131,8 +131,8 @@ def anova(
     from ratefit.cli.printing import print_result
     from ratefit.cli.views import show_anova
     from ratefit.config.load import read_config
-    from ratefit.output.run_folder import add_from_config
-    from ratefit.output.tables import csv_bytes
+    from ratefit.store.run_folder import add_from_config
+    from ratefit.store.tables import csv_bytes
 
     parsed = read_config(config)
     folder = folder_for(parsed)
@@ -163,7 +163,7 @@ def select(
     from ratefit.cli.printing import print_result
     from ratefit.cli.views import show_selection
     from ratefit.config.load import read_config
-    from ratefit.output.run_folder import add_from_config
+    from ratefit.store.run_folder import add_from_config
 
     parsed = read_config(config)
     folder = folder_for(parsed)

@@ -32,7 +32,7 @@ def bonus_malus(
     from ratefit.api.results import open_results
     from ratefit.cli.printing import print_result
     from ratefit.cli.views import show_bonus_malus
-    from ratefit.output.tables import csv_bytes
+    from ratefit.store.tables import csv_bytes
 
     folder = find_run(run)
     results = open_results(folder)
@@ -110,8 +110,8 @@ def scale(
     from ratefit.api.results import open_results
     from ratefit.cli.printing import print_result
     from ratefit.cli.views import show_scale
-    from ratefit.output.tables import csv_bytes
     from ratefit.pricing.ladder import Ladder
+    from ratefit.store.tables import csv_bytes
 
     ladder, folder = Ladder.of(levels, down, up), find_run(run)
     results = open_results(folder)

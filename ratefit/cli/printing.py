@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from ratefit.cli.console import reader_may_leave, stop_progress
 from ratefit.cli.options import Format
-from ratefit.output.tables import csv_chunks, json_chunks, to_arrow
-from ratefit.output.terminal import Terminal
+from ratefit.cli.terminal import Terminal
+from ratefit.store.tables import csv_chunks, json_chunks, to_arrow
 
 
 def print_result(

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ratefit.api.results import Results
+from ratefit.cli.terminal import Terminal
 from ratefit.errors import counted
-from ratefit.output import summaries
-from ratefit.output.figures import figure
-from ratefit.output.terminal import Terminal
 from ratefit.pricing.tariff import by_aic
+from ratefit.report import summaries
+from ratefit.report.figures import figure
 
 if TYPE_CHECKING:
     from ratefit.analysis.diagnostics import Diagnosis

@@ -15,12 +15,11 @@ from ratefit.config.spec import INTERCEPT, term_name
 from ratefit.data.variables import Slope
 from ratefit.errors import counted
 from ratefit.messages import progress
-from ratefit.output import summaries
-from ratefit.output.exhibits import Exhibits
-from ratefit.output.figures import figure, visible
-from ratefit.output.report import plots
 from ratefit.pricing.relativities import tariff_terms
 from ratefit.pricing.tariff import MULTIPLIER, effect
+from ratefit.report import plots, summaries
+from ratefit.report.exhibits import Exhibits
+from ratefit.report.figures import figure, visible
 
 _MOST_LEVELS, _MOST_ROWS, _MOST_GRIDS = 40, 400, 6
 _FAMILY_NAMES = {

@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ratefit.errors import counted
-from ratefit.output.figures import figure, visible
+from ratefit.report.figures import figure, visible
 
 MOST_ROWS = 30
 _WIDEST_LABEL = 46

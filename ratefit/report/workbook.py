@@ -10,12 +10,12 @@ import xlsxwriter
 
 from ratefit.config.spec import INTERCEPT
 from ratefit.messages import progress
-from ratefit.output import summaries
-from ratefit.output.exhibits import Exhibits
-from ratefit.output.prediction_files import write_cell
-from ratefit.output.workbook.calculator import Calculator
-from ratefit.output.workbook.styles import Styles
 from ratefit.pricing.tariff import effect
+from ratefit.report import summaries
+from ratefit.report.calculator import Calculator
+from ratefit.report.exhibits import Exhibits
+from ratefit.report.styles import Styles
+from ratefit.store.prediction_files import write_cell
 
 MOST_CLASSES = 20_000
 

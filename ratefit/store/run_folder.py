@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ratefit.errors import RatefitError, listed
-from ratefit.output import atomic
-from ratefit.output.model_file import FORMAT_VERSION, check_version, damaged, parse_json
+from ratefit.store import atomic
+from ratefit.store.model_file import FORMAT_VERSION, check_version, damaged, parse_json
 
 MANIFEST, RUN = "manifest.json", "run.json"
 

@@ -30,7 +30,7 @@ from ratefit.families.base import LOG, Family, Parameter
 from ratefit.families.mixed_poisson import MixedPoisson
 from ratefit.families.registry import FAMILIES
 from ratefit.families.user_law import AbsentLaw, UserLaw
-from ratefit.output.tables import strict
+from ratefit.store.tables import strict
 
 FORMAT_VERSION = 1
 

@@ -10,8 +10,8 @@ from typing import Any
 import pyarrow as pa
 
 from ratefit.errors import RatefitError
-from ratefit.output.atomic import replacing
-from ratefit.output.tables import csv_chunks
+from ratefit.store.atomic import replacing
+from ratefit.store.tables import csv_chunks
 
 SHEET_ROWS = 1_048_575
 _SUFFIXES = (".csv", ".csv.gz", ".parquet", ".xlsx")

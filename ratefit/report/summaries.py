@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.data.variables import Slope, short_number
-from ratefit.output.figures import figure
+from ratefit.report.figures import figure
 
 RELATIVITIES = {name: name for name in ("term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed")}
 TESTS = {"model": "model", "against": "against", "test": "test", "statistic": "statistic", "df": "df", "p_value": "p"}

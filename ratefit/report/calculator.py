@@ -17,9 +17,9 @@ from ratefit.data.layout import BASE, TermLayout
 from ratefit.data.variables import Factor, Slope, Variable
 from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.engine.model import FIXED, FittedModel
-from ratefit.output.prediction_files import write_cell
-from ratefit.output.workbook.styles import Styles
 from ratefit.pricing.relativities import tariff_terms
+from ratefit.report.styles import Styles
+from ratefit.store.prediction_files import write_cell
 
 
 class Calculator:

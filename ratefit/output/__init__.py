@@ -1,1 +1,0 @@
-"""Tables and models to files, the terminal and the report."""
