@@ -53,6 +53,6 @@ def _constant_dispersion(model: FittedModel) -> tuple[float, float]:
     parameter, position = model.family.parameters[0], model.part("dispersion").start
     predictor = model.coefficients[position]
     if model.states[position] == UNDETERMINED:
-        return float(parameter.link.inverse(np.sign(predictor - parameter.faint) * np.inf)), np.nan
+        return float(parameter.link.inverse(np.sign(predictor - parameter.threshold) * np.inf)), np.nan
     error = parameter.link.slope(predictor) * standard_errors(model)[position]
     return float(parameter.link.inverse(predictor)), float(error)

@@ -11,7 +11,7 @@ from ratefit.arrays import Array, sum_by
 from ratefit.data.portfolio import Portfolio
 from ratefit.data.records import Records
 from ratefit.engine.model import FittedModel
-from ratefit.families.counts import Lattice, log_above, log_below
+from ratefit.families.counts.sums import Lattice, log_above, log_below
 from ratefit.messages import progress
 
 _LAST_COUNT = 30

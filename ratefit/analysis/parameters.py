@@ -18,7 +18,7 @@ def two_sided(z: Array) -> list[float]:
 
 def standard_errors(model: FittedModel) -> Array:
     variances = np.diag(model.covariance)
-    return np.sqrt(np.where((model.states == FREE) & (variances > 0), variances, np.nan))
+    return np.asarray(np.sqrt(np.where((model.states == FREE) & (variances > 0), variances, np.nan)))
 
 
 def parameters_table(models: Sequence[FittedModel]) -> pd.DataFrame:

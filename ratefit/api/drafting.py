@@ -124,7 +124,7 @@ def _cells(cells: Cells, name: str, as_number: bool) -> list[Array]:
     codes, texts = cells.labels(name)
     labels = texts.to_numpy(zero_copy_only=False)
     if not as_number:
-        return [np.where(labels == "", None, labels)[codes]]
+        return [np.where(labels == "", np.array(None), labels)[codes]]
     values = cells.numbers(name).values
     unread = np.isnan(values) & ~np.isin(labels, ["", *_NO_VALUE])[codes]
     return [np.where(unread, np.inf, values)]

@@ -19,8 +19,6 @@ from ratefit.data.partitions import Loader, threads
 from ratefit.data.portfolio import Portfolio
 from ratefit.engine.model import FAILED
 from ratefit.errors import RatefitError, nearest, quoted
-from ratefit.families.mixed_poisson import MixedPoisson
-from ratefit.families.user_law import AbsentLaw
 from ratefit.messages import log, progress
 from ratefit.reading.extract import Extract, find_files, fingerprint
 from ratefit.reading.spec import DataSpec
@@ -110,7 +108,7 @@ def usable(results: Results, names: Sequence[str]) -> list[str]:
     chosen = []
     for name in dict.fromkeys(names or results.models):
         model = results.models[name]
-        absent = isinstance(model.family, MixedPoisson) and isinstance(model.family.law, AbsentLaw)
+        absent = model.family.law and not model.family.law.at_hand
         reason = "its fit failed" if model.status == FAILED else "its mixing law is your own" if absent else None
         if reason and names:
             raise RatefitError(f"Model {quoted(name)} cannot serve here: {reason}.")

@@ -13,8 +13,7 @@ from ratefit.data.design import Design, Scaling
 from ratefit.data.layout import Layout
 from ratefit.data.records import Records
 from ratefit.families.base import Derivatives, Family, log_factorial
-from ratefit.families.counts import expected_information
-from ratefit.families.mixed_poisson import MixedPoisson
+from ratefit.families.counts.sums import expected_information
 
 # Which derivatives to take of a family, at some claims and predictors.
 Rule = Callable[[Family, Array, list[Array]], Derivatives]
@@ -25,7 +24,6 @@ def observed(family: Family, claims: Array, predictors: list[Array]) -> Derivati
 
 
 def complete(family: Family, claims: Array, predictors: list[Array]) -> Derivatives:
-    assert isinstance(family, MixedPoisson)
     return family.expectation_step(claims, *predictors)
 
 

@@ -120,7 +120,7 @@ class FittedModel:
                 rate = np.log(np.where(rate > self.zero_rate, rate, np.nan))
             result = [np.where(loose[0] | (not self.can_price), np.nan, rate)]
             for parameter, values, rows in zip(self.family.parameters, others, loose[1:], strict=True):
-                gone = (values - parameter.faint) * parameter.absent > 0
+                gone = (values - parameter.threshold) * parameter.absent > 0
                 result.append(np.where(rows, np.where(gone, parameter.absent, np.nan), values))
         for values, layout in zip(result, self.layouts.values(), strict=True):
             values[layout.unseen(risks)] = np.nan

@@ -16,7 +16,6 @@ from ratefit.engine.columns import Columns, condition
 from ratefit.engine.likelihood import Block, Form
 from ratefit.engine.objective import Objective
 from ratefit.families.base import Family
-from ratefit.families.mixed_poisson import MixedPoisson
 
 T = TypeVar("T")
 
@@ -47,7 +46,7 @@ class Problem:
 
     def under(self, family: Family) -> "Problem":
         """The same terms for a family with some of this one's parameters."""
-        return replace(self, family=family, by_policy=self.by_policy and isinstance(self.family, MixedPoisson))
+        return replace(self, family=family, by_policy=self.by_policy and bool(self.family.law))
 
     @property
     def portfolio(self) -> Portfolio:
@@ -83,7 +82,7 @@ class Problem:
             tuple(self.layouts[name] for name in self.names),
             self.link,
             self.offset,
-            self.by_policy and isinstance(self.family, MixedPoisson),
+            self.by_policy and bool(self.family.law),
             tuple(columns.scaling for columns in self.columns),
             self.mean_rate if self.link == "identity" else 1.0,
         )

@@ -12,8 +12,7 @@ from ratefit.data.portfolio import Portfolio
 from ratefit.data.records import Records
 from ratefit.engine.model import ALIASED, FAILED, FittedModel
 from ratefit.errors import counted, listed, quoted
-from ratefit.families.counts import total_probability
-from ratefit.families.mixed_poisson import MixedPoisson
+from ratefit.families.counts.sums import total_probability
 
 _PROBABILITY_ERROR = 1e-3
 
@@ -118,7 +117,7 @@ def _untrustworthy(model: FittedModel, found: _Review) -> str | None:
     if found.out_of_range:
         rows = counted(found.out_of_range, "row")
         return f"{rows} would need parameters beyond what can be computed. Use fewer terms, or check `fixed`"
-    if isinstance(model.family, MixedPoisson) and found.dispersions:
+    if model.family.law and found.dispersions:
         for psi in (min(found.dispersions), max(found.dispersions)):
             if fault := model.family.law.fault(psi):
                 return f"the mixing law does not hold where the fit ended: {fault}"

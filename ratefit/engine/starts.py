@@ -70,7 +70,7 @@ def from_nested(problem: Problem, nested: Problem, coefficients: Array) -> Array
         start[problem.part(name)] = coefficients[nested.part(name)]
     for parameter in problem.family.parameters:
         if parameter.name not in nested.names and np.isinf(parameter.absent):
-            start[problem.part(parameter.name).start] = parameter.faint + 4 * np.sign(parameter.absent)
+            start[problem.part(parameter.name).start] = parameter.threshold + 4 * np.sign(parameter.absent)
     return inside(problem, start)
 
 

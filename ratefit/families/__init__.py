@@ -1,1 +1,1 @@
-"""Probabilities of claim counts and their derivatives, record by record. A family never sees a design."""
+"""The law of one record's response, and its derivatives. A family never sees a design."""

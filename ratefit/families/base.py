@@ -7,12 +7,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ratefit import special
 from ratefit.arrays import Array
+
+if TYPE_CHECKING:
+    from ratefit.families.mixing.laws import Law
 
 LOG_MEAN_RANGE = (-200.0, 200.0)
 
@@ -44,7 +47,7 @@ class Parameter:
     link: Link
     absent: float  # the predictor at which it drops out of the family; infinite when that is a boundary
     bounds: tuple[float, float] = (-100.0, 100.0)  # predictors are clipped to these, which stand for infinity
-    faint: float = 0.0  # an undetermined predictor on the `absent` side of this has run off to `absent`
+    threshold: float = 0.0  # an undetermined predictor on the `absent` side of this has run off to `absent`
 
 
 class Derivatives(NamedTuple):
@@ -66,7 +69,9 @@ class Excess(NamedTuple):
 
 class Family(ABC):
     name: str
+    title: str  # what a report calls it
     variance_function: str
+    law: "Law | None" = None  # of a lasting risk level, which panels share and experience rating learns
     parameters: tuple[Parameter, ...] = ()
     methods: tuple[str, ...] = ("mle",)
     nests: tuple[str, ...] = ("poisson",)  # families that are special or limiting cases of this one
@@ -92,6 +97,10 @@ class Family(ABC):
 
     def log_probability(self, claims: Array, *predictors: Array) -> Array:
         return self.derivatives(claims, *predictors).log_probability
+
+    def expectation_step(self, claims: Array, *predictors: Array) -> Derivatives:
+        """The derivatives that EM climbs by. With nothing hidden, they are the ordinary ones."""
+        return self.derivatives(claims, *predictors)
 
     def saturated(self, claims: Array, *others: Array) -> Array:
         """The log-probability of positive counts at a mean equal to the count."""

@@ -1,12 +1,12 @@
 """The built-in families by name. A new family needs one line here."""
 
 from ratefit.families.base import Family
-from ratefit.families.generalized_poisson import GeneralizedPoissonI, GeneralizedPoissonII, Lagrangian
-from ratefit.families.laws import InverseGamma, InverseGaussian, Lognormal
-from ratefit.families.mixed_poisson import MixedPoisson
-from ratefit.families.negative_binomial import NegativeBinomialI, NegativeBinomialII
-from ratefit.families.poisson import Poisson
-from ratefit.families.zero_inflated import ZeroInflated
+from ratefit.families.counts.generalized_poisson import GeneralizedPoissonI, GeneralizedPoissonII, Lagrangian
+from ratefit.families.counts.mixed_poisson import MixedPoisson
+from ratefit.families.counts.negative_binomial import NegativeBinomialI, NegativeBinomialII
+from ratefit.families.counts.poisson import Poisson
+from ratefit.families.counts.zero_inflated import ZeroInflated
+from ratefit.families.mixing.laws import InverseGamma, InverseGaussian, Lognormal
 
 FAMILIES: dict[str, Family] = {
     family.name: family
@@ -17,9 +17,9 @@ FAMILIES: dict[str, Family] = {
         GeneralizedPoissonI(),
         GeneralizedPoissonII(),
         Lagrangian(),
-        MixedPoisson("pig", "mu + phi mu^2", InverseGaussian()),
-        MixedPoisson("piga", "mu + mu^2 / (phi - 1)", InverseGamma()),
-        MixedPoisson("pln", "mu + mu^2 (exp(phi^2) - 1)", Lognormal()),
+        MixedPoisson("pig", "Poisson-inverse Gaussian", "mu + phi mu^2", InverseGaussian()),
+        MixedPoisson("piga", "Poisson-inverse gamma", "mu + mu^2 / (phi - 1)", InverseGamma()),
+        MixedPoisson("pln", "Poisson-lognormal", "mu + mu^2 (exp(phi^2) - 1)", Lognormal()),
         ZeroInflated("zip", "(1 - pi) mu (1 + pi mu)", Poisson(), nests=("poisson",)),
         ZeroInflated("zinbi", "(1 - pi) mu (1 + (a + pi) mu)", NegativeBinomialI(), nests=("poisson", "nbi", "zip")),
     )

@@ -7,11 +7,11 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.errors import RatefitError, quoted
-from ratefit.families import quadrature
 from ratefit.families.base import LOG, Parameter
-from ratefit.families.grid import posterior_span
-from ratefit.families.laws import Law
-from ratefit.families.mixed_poisson import MixedPoisson
+from ratefit.families.counts.mixed_poisson import MixedPoisson
+from ratefit.families.mixing import quadrature
+from ratefit.families.mixing.grid import posterior_span
+from ratefit.families.mixing.laws import Law
 from ratefit.families.registry import FAMILIES
 
 LogDensity = Callable[[Array, Array], Array]
@@ -41,9 +41,13 @@ def mixed_poisson(name: str, log_density: LogDensity, *, start: float = 1.0) -> 
                 "Give the log of a smooth density on z > 0 that has mean 1 for every phi > 0."
             )
     law.find_poisson_limit()
-    family = MixedPoisson(name, "mu + mu^2 Var(z)", law)
+    family = own_family(name, law)
     family.nests = ("poisson",) if np.isinf(law.parameter.absent) else ()
     return family
+
+
+def own_family(name: str, law: Law) -> MixedPoisson:
+    return MixedPoisson(name, name, "mu + mu^2 Var(z)", law)
 
 
 class UserLaw(Law):
@@ -83,7 +87,6 @@ class UserLaw(Law):
         return float(candidates[np.argmin(np.nan_to_num(miss, nan=np.inf))]) if np.isfinite(miss).any() else self.origin
 
     def signature(self) -> list[float]:
-        """A few values of the density, by which a saved model knows its law again."""
         return [float(value) for value in self.log_density(np.array([-0.5, 0.1, 0.9]), np.array(0.0))]
 
     def fault(self, psi: float) -> str | None:
@@ -115,9 +118,9 @@ class UserLaw(Law):
                 last = small[0]
                 self.power = float(np.log(variance[last] / variance[last - 1]) / (0.25 * direction))
                 self._anchor = (float(psi[last]), float(variance[last]))
-                faint = float(psi[np.argmax(variance < 0.05)])
+                threshold = float(psi[np.argmax(variance < 0.05)])
                 bounds = (self.origin - 100, self.origin + 100)
-                self.parameter = Parameter("dispersion", LOG, direction * np.inf, bounds, faint)
+                self.parameter = Parameter("dispersion", LOG, direction * np.inf, bounds, threshold)
                 return
 
     def _nodes(self, psi: Array) -> tuple[Array, Array]:
@@ -143,6 +146,8 @@ class UserLaw(Law):
 
 class AbsentLaw(Law):
     """Stands in when a saved model is opened without its law: rates can be priced, but nothing that needs z."""
+
+    at_hand = False
 
     def __init__(self, name: str, parameter: Parameter, signature: list[float]) -> None:
         self.name, self.parameter, self._signature = name, parameter, signature

@@ -7,8 +7,6 @@ import numpy as np
 
 from ratefit.engine.model import FAILED, FittedModel
 from ratefit.errors import RatefitError, listed, nearest, quoted
-from ratefit.families.mixed_poisson import MixedPoisson
-from ratefit.families.user_law import AbsentLaw
 
 BALANCE_WARNING = 0.02
 MULTIPLIER, ADDITION, BEFORE_ZERO_SHARE = "multiplier", "addition", "multiplier before zero share"
@@ -58,9 +56,9 @@ def why_not(model: FittedModel, risk_level: bool = False) -> str | None:
     if not model.can_price:
         return "its mean does not exist"
     if risk_level and model.family.parameters:
-        if not isinstance(model.family, MixedPoisson):
+        if not model.family.law:
             return f"{model.family.name} has no lasting risk level to learn from claims"
-        if isinstance(model.family.law, AbsentLaw):
+        if not model.family.law.at_hand:
             return "its mixing law is your own: open the run in Python with ratefit.load(folder, families=[...])"
     return None
 

@@ -11,9 +11,8 @@ import numpy as np
 
 from ratefit.arrays import Array, lattice_stencil, sum_by
 from ratefit.families.base import Family
-from ratefit.families.counts import Lattice
-from ratefit.families.grid import posterior_span
-from ratefit.families.mixed_poisson import MixedPoisson
+from ratefit.families.counts.sums import Lattice
+from ratefit.families.mixing.grid import posterior_span
 from ratefit.pricing.bonus_malus import posterior_mean
 
 _LOW, _HIGH = -24.0, 3.7  # log rates beyond which a driver never claims, or claims every year
@@ -59,7 +58,7 @@ def true_rates(family: Family, exposure: Array, log_rate: Array, others: list[Ar
 def _risk_levels(family: Family, log_rate: Array, others: list[Array], widest: float) -> tuple[Array, Array]:
     """Nodes in u = log z for each class, with their probabilities, as far as they fall on the lattice."""
     zeros = np.zeros(len(log_rate))
-    if not isinstance(family, MixedPoisson):
+    if not family.law:
         return zeros[:, None], np.ones((len(log_rate), 1))
     certain = family.law.variance(others[0]) < 1e-12
     psi = np.where(certain, family.law.start(0.01), others[0])

@@ -60,7 +60,7 @@ class Calculator:
         rate = f"{'EXP' if model.link == 'log' else ''}({linear})*{scale}*{offset}"
         if "zero" in model.layouts:
             odds, *moved = self._predictor("zero", model.layouts["zero"].terms)
-            known = f"OR({self._still(moved)},{odds}<{model.family.parameters[-1].faint})"
+            known = f"OR({self._still(moved)},{odds}<{model.family.parameters[-1].threshold})"
             rate += "*" + self._result("1 - zero share", f"IF({known},1/(1+EXP({odds})),NA())", self.styles.fact)
         self._row += 1
         frequency = self._result("Claims per policy-year", f"IF({valid},{rate},NA())", self.styles.result)

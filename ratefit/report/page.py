@@ -22,16 +22,6 @@ from ratefit.report.exhibits import Exhibits
 from ratefit.report.figures import figure, visible
 
 _MOST_LEVELS, _MOST_ROWS, _MOST_GRIDS = 40, 400, 6
-_FAMILY_NAMES = {
-    "poisson": "Poisson",
-    **dict.fromkeys(("nbi", "nbii"), "negative binomial"),
-    **dict.fromkeys(("gpi", "gpii", "lagrangian"), "generalized Poisson"),
-    "pig": "Poisson-inverse Gaussian",
-    "piga": "Poisson-inverse gamma",
-    "pln": "Poisson-lognormal",
-    "zip": "zero-inflated Poisson",
-    "zinbi": "zero-inflated negative binomial",
-}
 
 
 class Table(NamedTuple):
@@ -111,8 +101,7 @@ def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
         yield "These models cannot be ranked against each other by AIC."
     base = relativities[relativities["term"] == INTERCEPT]["relativity"].iloc[0]
     rate = f", from a base rate of {figure(float(base))} claims per policy-year" if pd.notna(base) else ""
-    family = _FAMILY_NAMES.get(model.family.name, model.family.name)
-    yield f"The tariff in this report is that of {model.name}, a {family} model{rate}."
+    yield f"The tariff in this report is that of {model.name}, a {model.family.title} model{rate}."
     rebalanced = f", after rebalancing by {model.rebalance_factor:.4f}" if model.rebalance_factor != 1 else ""
     yield f"It expects {model.balance:.1%} of the {model.statistics.actual_claims:,.0f} claims observed{rebalanced}."
     if effect(model) != MULTIPLIER:

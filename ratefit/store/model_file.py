@@ -27,9 +27,8 @@ from ratefit.engine.model import (
 )
 from ratefit.errors import RatefitError, quoted
 from ratefit.families.base import LOG, Family, Parameter
-from ratefit.families.mixed_poisson import MixedPoisson
 from ratefit.families.registry import FAMILIES
-from ratefit.families.user_law import AbsentLaw, UserLaw
+from ratefit.families.user_law import AbsentLaw, own_family
 from ratefit.store.tables import strict
 
 FORMAT_VERSION = 1
@@ -113,12 +112,12 @@ def _dump_term(term: TermLayout) -> dict[str, Any]:
 
 
 def _dump_law(family: Family) -> dict[str, Any] | None:
-    if not isinstance(family, MixedPoisson) or not isinstance(family.law, UserLaw | AbsentLaw):
+    if not family.law or not family.law.signature():
         return None
     return {
         "signature": family.law.signature(),
         "absent": family.law.parameter.absent,
-        "faint": family.law.parameter.faint,
+        "faint": family.law.parameter.threshold,
     }
 
 
@@ -198,5 +197,5 @@ def _family(document: dict[str, Any], families: Iterable[Family]) -> Family:
             if given is None or not np.allclose(given["signature"], _floats(law["signature"]), equal_nan=True):
                 raise RatefitError(f"The law given as {quoted(name)} is not the one that the model was fitted with.")
             return family
-    parameter = Parameter("dispersion", LOG, float(_floats(law["absent"])), faint=law["faint"])
-    return MixedPoisson(name, "mu + mu^2 Var(z)", AbsentLaw(name, parameter, law["signature"]))
+    parameter = Parameter("dispersion", LOG, float(_floats(law["absent"])), threshold=law["faint"])
+    return own_family(name, AbsentLaw(name, parameter, law["signature"]))

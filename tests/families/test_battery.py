@@ -8,8 +8,7 @@ import pytest
 from scipy import special
 
 from ratefit.families.base import Excess
-from ratefit.families.counts import expected_information
-from ratefit.families.mixed_poisson import MixedPoisson
+from ratefit.families.counts.sums import expected_information
 from ratefit.families.registry import FAMILIES
 from tests import oracle
 from tests.support import EVERY, cli, fit, fit_frame, motor, saved, table_of
@@ -133,7 +132,7 @@ def test_simulated_parameters_are_recovered(name):
 def test_bonus_malus_averages_to_one_hundred_or_is_refused(name):
     fit(motor(), family=name, exposure="exposure", mean=["use"])
     family = FAMILIES[name]
-    if family.parameters and not isinstance(family, MixedPoisson):
+    if family.parameters and not family.law:
         assert "no lasting risk level" in cli("bonus-malus", "--model", name, code=2).err
         return
     table = table_of("bonus-malus", "--years", 2, "--claims", 1000, "--class", "use=trade")

@@ -12,9 +12,10 @@ _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 
 
 class Law(ABC):
-    parameter = Parameter("dispersion", LOG, absent=-np.inf, bounds=(-100.0, 70.0), faint=-3.0)
+    parameter = Parameter("dispersion", LOG, absent=-np.inf, bounds=(-100.0, 70.0), threshold=-3.0)
     power = 1.0  # near the Poisson limit, the variance of z goes as this power of the parameter
     negligible = 1e-7  # below this effect on a log-probability, a first-order expansion beats the quadrature
+    at_hand = True  # false for a user's law in a saved model, which holds no code
 
     @abstractmethod
     def log_density(self, u: Array, psi: Array) -> Array: ...
@@ -31,6 +32,10 @@ class Law(ABC):
 
     def fault(self, psi: float) -> str | None:
         """Why the law cannot be trusted at this parameter, if it cannot."""
+        return None
+
+    def signature(self) -> list[float] | None:
+        """A few values of a user's density, by which a saved model knows it again. A built-in law needs none."""
         return None
 
 
@@ -63,7 +68,7 @@ class InverseGaussian(Law):
 
 
 class InverseGamma(Law):
-    parameter = Parameter("dispersion", LOG, absent=np.inf, faint=3.0)
+    parameter = Parameter("dispersion", LOG, absent=np.inf, threshold=3.0)
     power = -1.0
 
     def log_density(self, u: Array, psi: Array) -> Array:
@@ -86,7 +91,7 @@ class InverseGamma(Law):
 
 class Lognormal(Law):
     # At phi = 25 a record is claim-free to 30 digits, and the quadrature still fits in floating point.
-    parameter = Parameter("dispersion", LOG, absent=-np.inf, bounds=(-100.0, float(np.log(25))), faint=-2.0)
+    parameter = Parameter("dispersion", LOG, absent=-np.inf, bounds=(-100.0, float(np.log(25))), threshold=-2.0)
     power = 2.0
 
     def log_density(self, u: Array, psi: Array) -> Array:

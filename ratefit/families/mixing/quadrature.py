@@ -11,9 +11,9 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.families.base import log_factorial
-from ratefit.families.grid import posterior_span
-from ratefit.families.laws import Law
-from ratefit.families.tabulation import in_bands, tabulated
+from ratefit.families.mixing.grid import posterior_span
+from ratefit.families.mixing.laws import Law
+from ratefit.families.mixing.tabulation import in_bands, tabulated
 
 _MOST_NODES = 4096
 _CELLS = 32_768  # records x nodes in one product: small enough to stay in the processor's cache

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.families.laws import Law
+from ratefit.families.mixing.laws import Law
 
 DROP = 36.0  # the grid ends where the log-integrand has fallen this far: 2e-16 of its peak
 

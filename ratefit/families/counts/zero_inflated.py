@@ -10,7 +10,8 @@ class ZeroInflated(Family):
 
     def __init__(self, name: str, variance_function: str, counts: Family, nests: tuple[str, ...]) -> None:
         self.name, self.variance_function, self.counts, self.nests = name, variance_function, counts, nests
-        self.parameters = (*counts.parameters, Parameter("zero", LOGIT, absent=-np.inf, faint=-3.0))
+        self.title = f"zero-inflated {counts.title}"
+        self.parameters = (*counts.parameters, Parameter("zero", LOGIT, absent=-np.inf, threshold=-3.0))
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         *inner, odds = predictors

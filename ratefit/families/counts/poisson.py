@@ -5,7 +5,7 @@ from ratefit.families.base import Derivatives, Excess, Family, log_factorial
 
 
 class Poisson(Family):
-    name = "poisson"
+    name, title = "poisson", "Poisson"
     variance_function = "mu"
     nests = ()
 

@@ -5,9 +5,9 @@ import numpy as np
 from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.base import LOG, Derivatives, Excess, Family, Parameter, log_factorial
-from ratefit.families.laws import Gamma
-from ratefit.families.mixed_poisson import MixedPoisson
-from ratefit.families.poisson import Poisson
+from ratefit.families.counts.mixed_poisson import MixedPoisson
+from ratefit.families.counts.poisson import Poisson
+from ratefit.families.mixing.laws import Gamma
 
 
 class NegativeBinomialI(MixedPoisson):
@@ -16,7 +16,7 @@ class NegativeBinomialI(MixedPoisson):
     methods = ("mle", "em", "moment")
 
     def __init__(self) -> None:
-        super().__init__("nbi", "mu + a mu^2", Gamma())
+        super().__init__("nbi", "negative binomial", "mu + a mu^2", Gamma())
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         log_mean, log_a = predictors
@@ -45,9 +45,9 @@ class NegativeBinomialI(MixedPoisson):
 
 
 class NegativeBinomialII(Family):
-    name = "nbii"
+    name, title = "nbii", "negative binomial"
     variance_function = "mu (1 + a)"
-    parameters = (Parameter("dispersion", LOG, absent=-np.inf, faint=-3.0),)
+    parameters = (Parameter("dispersion", LOG, absent=-np.inf, threshold=-3.0),)
     methods = ("mle", "moment")
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:

@@ -5,11 +5,11 @@ import numpy as np
 from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.base import IDENTITY, LOG, LOGIT, Derivatives, Excess, Family, Parameter, log_factorial
-from ratefit.families.poisson import Poisson
+from ratefit.families.counts.poisson import Poisson
 
 
 class GeneralizedPoissonI(Family):
-    name = "gpi"
+    name, title = "gpi", "generalized Poisson"
     variance_function = "mu (1 + a mu)^2"
     parameters = (Parameter("dispersion", IDENTITY, absent=0.0, bounds=(-1e30, 1e30)),)
     methods = ("mle", "moment")
@@ -54,7 +54,7 @@ class GeneralizedPoissonI(Family):
 
 
 class GeneralizedPoissonII(Family):
-    name = "gpii"
+    name, title = "gpii", "generalized Poisson"
     variance_function = "a^2 mu"
     parameters = (Parameter("dispersion", LOG, absent=0.0),)
     methods = ("mle", "moment")
@@ -94,9 +94,9 @@ class GeneralizedPoissonII(Family):
 class Lagrangian(Family):
     """`gpii` with a = 1 / (1 - zeta), which allows overdispersion only."""
 
-    name = "lagrangian"
+    name, title = "lagrangian", "generalized Poisson"
     variance_function = "mu / (1 - zeta)^2"
-    parameters = (Parameter("dispersion", LOGIT, absent=-np.inf, faint=-3.0),)
+    parameters = (Parameter("dispersion", LOGIT, absent=-np.inf, threshold=-3.0),)
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         log_mean, logit = predictors

@@ -3,17 +3,18 @@
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.families import quadrature
 from ratefit.families.base import Derivatives, Excess, Family, log_factorial
-from ratefit.families.laws import Law
-from ratefit.families.quadrature import Posterior
+from ratefit.families.mixing import quadrature
+from ratefit.families.mixing.laws import Law
+from ratefit.families.mixing.quadrature import Posterior
 
 
 class MixedPoisson(Family):
     methods: tuple[str, ...] = ("mle", "em")
+    law: Law
 
-    def __init__(self, name: str, variance_function: str, law: Law) -> None:
-        self.name, self.variance_function, self.law = name, variance_function, law
+    def __init__(self, name: str, title: str, variance_function: str, law: Law) -> None:
+        self.name, self.title, self.variance_function, self.law = name, title, variance_function, law
         self.parameters = (law.parameter,)
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:

@@ -1,0 +1,1 @@
+"""Laws of the risk level, and the one quadrature that integrates over any of them."""
