@@ -59,3 +59,16 @@ def lattice_stencil(position: Array) -> tuple[Array, Array]:
             if other != offset:
                 weights[row] *= gap
     return floor.astype(np.intp) + np.array(offsets)[:, None], weights
+
+
+def labelled(labels: Sequence[str], codes: Array) -> Any:
+    return pd.Series(labels).array.take(codes)
+
+
+def even_groups(values: Array, exposure: Array) -> tuple[Array, Array, Array]:
+    """About ten groups of equal exposure that keep equal values together, with the least and greatest of each."""
+    distinct, index = np.unique(values, return_inverse=True)
+    share = np.bincount(index, exposure) / exposure.sum()
+    tenth = np.minimum((np.cumsum(share) - share / 2) * 10, 9).astype(np.intp)
+    _, first, group = np.unique(tenth if len(distinct) > 10 else np.arange(len(distinct)), True, True)
+    return group[index], distinct[first], distinct[np.append(first[1:], len(distinct)) - 1]

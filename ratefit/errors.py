@@ -30,3 +30,11 @@ def nearest(word: str, choices: Iterable[str]) -> str:
     if close:
         return f"Did you mean {quoted(by_fold[close[0]])}?"
     return f"Choose from: {listed(list(by_fold.values()), 20)}." if by_fold else ""
+
+
+def raise_together(problems: Sequence[str]) -> None:
+    distinct = list(dict.fromkeys(problems))
+    if len(distinct) > 25:
+        distinct[25:] = [f"... and {counted(len(distinct) - 25, 'more problem')}."]
+    if distinct:
+        raise RatefitError("\n".join(distinct))

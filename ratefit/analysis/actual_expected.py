@@ -1,15 +1,16 @@
 """Actual against expected claim frequency: by each rating variable, and by predicted rate (the lift)."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ratefit.arrays import Array, sum_by
-from ratefit.data.portfolio import Portfolio
+from ratefit.arrays import Array, even_groups, sum_by
+from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
-from ratefit.data.variables import Factor, Slope, short_number
 from ratefit.engine.model import FittedModel
+from ratefit.terms.base import Curve, Term
 
 
 class ActualExpected(NamedTuple):
@@ -20,31 +21,24 @@ class ActualExpected(NamedTuple):
     histograms: dict[str, tuple[Array, Array]]  # slope -> the exposure in each bin, and the bins' edges
 
 
-def actual_expected(model: FittedModel, portfolio: Portfolio) -> ActualExpected:
+def actual_expected(model: FittedModel, terms: Mapping[str, Term], portfolio: Dataset) -> ActualExpected:
     parts, variables = portfolio.blocks.total(_rows, model)
     rate, exposure, claims = np.hstack(parts)
     years = exposure / model.roles.exposure_per_year
 
-    def table(group: Array, labels: list[str]) -> pd.DataFrame:
+    def table(group: Array, labels: Sequence[str]) -> pd.DataFrame:
         total, actual, expected = (sum_by(group, each, len(labels)) for each in (years, claims, rate * exposure))
         return pd.DataFrame(
-            {"label": labels, "exposure": total, "actual": actual / total, "expected": expected / total}
+            {"label": list(labels), "exposure": total, "actual": actual / total, "expected": expected / total}
         )
 
     by_variable, histograms = {}, {}
-    for name, variable in portfolio.variables.items():
+    for name, term in terms.items():
         values = np.concatenate(variables[name])
-        if isinstance(variable, Factor):
-            by_variable[name] = table(values.astype(np.intp), list(variable.levels))
-        else:
-            group, lows, highs = _even_groups(values, exposure)
-            spans = [
-                short_number(low) if low == high else f"{short_number(low)} to {short_number(high)}"
-                for low, high in zip(lows, highs, strict=True)
-            ]
-            by_variable[name] = table(group, spans)
-            histograms[name] = np.histogram(values, _bin_edges(variable, values), weights=exposure)
-    group, lows, _ = _even_groups(rate, exposure)
+        by_variable[name] = table(*term.one_way(values, exposure))
+        if curve := term.curve:
+            histograms[name] = np.histogram(values, _bin_edges(curve, values), weights=exposure)
+    group, lows, _ = even_groups(rate, exposure)
     return ActualExpected(by_variable, table(group, [str(number + 1) for number in range(len(lows))]), histograms)
 
 
@@ -53,24 +47,15 @@ def _rows(records: Records, model: FittedModel) -> tuple[list[Array], dict[str, 
     rate = np.nan_to_num(np.exp(log_rate) * model.family.claim_share(*others)) * model.rebalance_factor
     rate = rate * (records.offsets[model.offset] if model.offset else 1.0)
     risks = records.risks
-    variables = {name: [risks.row_codes(name)] for name in risks.codes} | {n: [v] for n, v in risks.values.items()}
+    variables = {name: [risks.column(name)] for name in risks.names}
     return [np.array([rate, records.weight * records.exposure, records.weight * records.claims])], variables
 
 
-def _even_groups(values: Array, exposure: Array) -> tuple[Array, Array, Array]:
-    """About ten groups of equal exposure that keep equal values together, with the least and greatest of each."""
-    distinct, index = np.unique(values, return_inverse=True)
-    share = np.bincount(index, exposure) / exposure.sum()
-    tenth = np.minimum((np.cumsum(share) - share / 2) * 10, 9).astype(np.intp)
-    _, first, group = np.unique(tenth if len(distinct) > 10 else np.arange(len(distinct)), True, True)
-    return group[index], distinct[first], distinct[np.append(first[1:], len(distinct)) - 1]
-
-
-def _bin_edges(slope: Slope, values: Array) -> Array:
-    if slope.transform:
-        return np.geomspace(slope.low, slope.high, 21)
+def _bin_edges(curve: Curve, values: Array) -> Array:
+    if curve.logarithmic:
+        return np.geomspace(curve.low, curve.high, 21)
     if (values % 1).any():
-        return np.linspace(slope.low, slope.high, 21)
+        return np.linspace(curve.low, curve.high, 21)
     # Each bin holds equally many whole numbers, or the bars would be ragged.
-    width = np.ceil((slope.high - slope.low + 1) / 30)
-    return np.asarray(slope.low - 0.5 + width * np.arange((slope.high - slope.low) // width + 2))
+    width = np.ceil((curve.high - curve.low + 1) / 30)
+    return np.asarray(curve.low - 0.5 + width * np.arange((curve.high - curve.low) // width + 2))

@@ -7,11 +7,10 @@ import pandas as pd
 
 from ratefit.analysis.refitting import Refitter, changed
 from ratefit.analysis.significance import likelihood_ratio
-from ratefit.config.spec import INTERCEPT, term_name
-from ratefit.data.variables import Factor
 from ratefit.engine.model import FittedModel
 from ratefit.errors import RatefitError
 from ratefit.messages import log
+from ratefit.terms.effect import INTERCEPT, term_name
 
 
 def anova_table(refitter: Refitter, interactions: bool) -> pd.DataFrame:
@@ -30,7 +29,7 @@ def anova_table(refitter: Refitter, interactions: bool) -> pd.DataFrame:
         fitted = larger
     present = set(map(frozenset, terms["mean"]))
     names = dict.fromkeys(name for term in terms["mean"] for name in term)
-    factors = [name for name in names if isinstance(fitted.variables[name], Factor)]
+    factors = [name for name in names if fitted.variables[name].levels]
     for pair in combinations(factors, 2) if interactions else ():
         if not any(term >= set(pair) for term in present):
             try:

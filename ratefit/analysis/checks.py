@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 
-from ratefit.data.portfolio import Portfolio
-from ratefit.data.variables import Factor
+from ratefit.data.records import ClassTotals
 from ratefit.engine.model import FAILED, FittedModel
 from ratefit.errors import listed, quoted
+from ratefit.terms.base import Term
 
 
-def failed_checks(checks: Mapping[str, float], models: Sequence[FittedModel], portfolio: Portfolio) -> list[str]:
+def failed_checks(
+    checks: Mapping[str, float], models: Sequence[FittedModel], variables: Mapping[str, Term], classes: ClassTotals
+) -> list[str]:
     failures = []
     least, allowed = checks.get("min_level_claims"), checks.get("max_balance_error")
-    for name, factor in portfolio.variables.items():
-        if least is not None and isinstance(factor, Factor):
-            claims = zip(factor.levels, portfolio.classes.over([name]).claims, strict=True)
+    for name, factor in variables.items():
+        if least is not None and factor.levels:
+            claims = zip(factor.levels, classes.over([name]).claims, strict=True)
             if thin := [f"{quoted(level)} ({total:g})" for level, total in claims if total < least]:
                 failures.append(
                     f"Check `min_level_claims` failed: {quoted(name)} has fewer than {least:g} claims in "

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ratefit import special
 from ratefit.arrays import Array, sum_by
-from ratefit.data.portfolio import Portfolio
+from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.engine.model import FittedModel
 from ratefit.families.counts.sums import Lattice, log_above, log_below
@@ -24,7 +24,7 @@ class Diagnosis(NamedTuple):
     quantiles: pd.DataFrame  # the points of the QQ plot
 
 
-def diagnose(models: Sequence[FittedModel], portfolio: Portfolio, seed: int) -> Diagnosis:
+def diagnose(models: Sequence[FittedModel], portfolio: Dataset, seed: int) -> Diagnosis:
     last = int(min(max(portfolio.blocks.total(_largest)) + 1, _LAST_COUNT))
     thinning = min(1.0, max(_MOST_DRAWS, portfolio.rows) / portfolio.records)
     counts, residuals = [], {}

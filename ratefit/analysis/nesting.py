@@ -3,14 +3,14 @@
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.design import Design
-from ratefit.data.layout import Layout
-from ratefit.data.portfolio import Portfolio
+from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.engine.model import ALIASED, FIXED, FittedModel
+from ratefit.terms.design import Design
+from ratefit.terms.layout import Layout
 
 
-def boundary_coefficients(small: FittedModel, large: FittedModel, portfolio: Portfolio) -> int | None:
+def boundary_coefficients(small: FittedModel, large: FittedModel, portfolio: Dataset) -> int | None:
     """How many of `large`'s coefficients `small` puts on a boundary; None if it is not nested in `large`."""
     kin = small.family is large.family or small.family.name in large.family.nests
     alike = small.offset == large.offset and (small.panel == large.panel or not small.family.parameters)
@@ -33,8 +33,8 @@ def boundary_coefficients(small: FittedModel, large: FittedModel, portfolio: Por
 
 def _link_free(model: FittedModel, name: str) -> bool:
     """A free value for each cell of one term is the same model under any link."""
-    terms = model.layouts[name].terms
-    return len(terms) <= 2 and not terms[-1].slopes and not (model.states[model.part(name)] == FIXED).any()
+    terms = model.layouts[name].effects
+    return len(terms) <= 2 and terms[-1].is_table and not (model.states[model.part(name)] == FIXED).any()
 
 
 def _free(model: FittedModel, name: str) -> Array:
@@ -45,7 +45,7 @@ def _held(model: FittedModel, name: str) -> Array:
     return np.where(model.states == FIXED, model.coefficients, 0.0)[model.part(name)]
 
 
-def _spans(large: FittedModel, small: FittedModel, name: str, portfolio: Portfolio) -> bool:
+def _spans(large: FittedModel, small: FittedModel, name: str, portfolio: Dataset) -> bool:
     """Whether `large`'s free columns can make up `small`'s, and the difference in what the two hold fixed."""
     outer, inner, free = large.layouts[name], small.layouts[name], _free(large, name)
     if not (_held(large, name).any() or _held(small, name).any()):

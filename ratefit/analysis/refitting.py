@@ -3,19 +3,22 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from ratefit.config.spec import INTERCEPT, ModelSpec, Origin, Term, term_name
-from ratefit.data.structure import structure_of
+from ratefit.config.spec import ModelSpec, Origin
 from ratefit.engine.fitting import fit_model
 from ratefit.engine.model import FittedModel
 from ratefit.engine.problem import Workspace
+from ratefit.engine.structure import structure_of
 from ratefit.messages import progress
+from ratefit.terms.base import Term
+from ratefit.terms.effect import INTERCEPT, TermKey, term_name
 
-Terms = Mapping[str, tuple[Term, ...]]
+Terms = Mapping[str, tuple[TermKey, ...]]
 
 
 @dataclass(frozen=True)
 class Refitter:
     spec: ModelSpec
+    variables: Mapping[str, Term]
     workspace: Workspace
     origin: Origin
 
@@ -27,9 +30,9 @@ class Refitter:
         """By Newton's method whatever the model's own: terms are judged by the maximum of the likelihood."""
         progress("%s: %s", self.spec.name, doing)
         spec = replace(self.with_terms(terms), method="mle")
-        structure = structure_of(spec, self.workspace.portfolio, self.origin)
+        structure = structure_of(spec, self.variables, self.workspace.portfolio.classes, self.origin)
         return fit_model(spec, structure, self.workspace, near, errors=False)
 
 
-def changed(terms: Terms, parameter: str, own: Sequence[Term]) -> Terms:
+def changed(terms: Terms, parameter: str, own: Sequence[TermKey]) -> Terms:
     return {**terms, parameter: tuple(own)}

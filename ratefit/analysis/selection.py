@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ratefit.analysis.refitting import Refitter, Terms, changed
-from ratefit.config.spec import Term, term_name
 from ratefit.engine.model import FittedModel
 from ratefit.errors import RatefitError
+from ratefit.terms.effect import TermKey, term_name
 
 
 class Selection:
@@ -43,16 +43,16 @@ class Selection:
     def trials(self) -> pd.DataFrame:
         return pd.DataFrame(self._trials, columns=[*self._steps[0], "taken"])
 
-    def _droppable(self) -> list[Term]:
+    def _droppable(self) -> list[TermKey]:
         terms = self.terms["mean"]
         outermost = [term for term in terms if not any(set(term) < set(other) for other in terms)]
         return [term for term in outermost if ("mean", term_name(term)) not in self._kept]
 
-    def _addable(self, candidates: Sequence[Term]) -> list[Term]:
+    def _addable(self, candidates: Sequence[TermKey]) -> list[TermKey]:
         waiting = [term for term in candidates if set(term) not in map(set, self.terms["dispersion"])]
         return [term for term in waiting if not any(set(other) < set(term) for other in waiting)]
 
-    def _take_best(self, parameter: str, action: str, candidates: Sequence[Term]) -> bool:
+    def _take_best(self, parameter: str, action: str, candidates: Sequence[TermKey]) -> bool:
         best = None
         # A term must earn its place: on a tie, the smaller model wins.
         threshold = self.model.statistics.criterion(self._by) + (1e-6 if action == "drop" else -1e-6)
@@ -75,7 +75,7 @@ class Selection:
         return best is not None
 
     @staticmethod
-    def _row(model: FittedModel, step: int, parameter: str, action: str, term: Term) -> dict[str, object]:
+    def _row(model: FittedModel, step: int, parameter: str, action: str, term: TermKey) -> dict[str, object]:
         statistics = model.statistics
         where = {"model": model.name, "step": step, "parameter": parameter, "action": action, "term": ":".join(term)}
         scores = {"global_deviance": "deviance", "aic": "aic", "sbc": "sbc"}

@@ -9,7 +9,7 @@ import pandas as pd
 from ratefit import special
 from ratefit.analysis.nesting import boundary_coefficients
 from ratefit.arrays import Array
-from ratefit.data.portfolio import Portfolio
+from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.engine.model import FittedModel
 from ratefit.pricing.tariff import by_aic
@@ -34,7 +34,7 @@ def likelihood_ratio(gain: float, df: int, on_boundary: int = 0) -> tuple[str, f
     return "likelihood_ratio_boundary", statistic, (special.chdtrc(df, statistic) + fewer) / 2
 
 
-def tests_table(models: Sequence[FittedModel], portfolio: Portfolio) -> pd.DataFrame:
+def tests_table(models: Sequence[FittedModel], portfolio: Dataset) -> pd.DataFrame:
     ranked = [model for model in models if model.statistics.ranked]
     rows: list[tuple[object, ...]] = []
     related = set()

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ratefit.analysis.scores import Forecast, Outcomes, score_table
-from ratefit.arrays import Array, sum_by
+from ratefit.arrays import sum_by
 from ratefit.config.spec import Config
-from ratefit.data.portfolio import Portfolio
-from ratefit.data.records import UNSEEN, Records
-from ratefit.data.structure import structure_of
-from ratefit.data.variables import Factor, Risks
+from ratefit.data.dataset import Dataset
+from ratefit.data.records import ClassTotals, Records
+from ratefit.data.risks import UNSEEN, Risks
 from ratefit.engine.fitting import fit_model
 from ratefit.engine.model import FittedModel
 from ratefit.engine.problem import Workspace
+from ratefit.engine.structure import structure_of
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.messages import progress
 from ratefit.pricing.experience import Histories, rebalancing_warning
@@ -35,14 +35,17 @@ class _Scored(NamedTuple):
     lost_levels: set[str]
 
 
-def cross_validate(models: Sequence[FittedModel], config: Config, portfolio: Portfolio, folds: int) -> Validation:
+def cross_validate(models: Sequence[FittedModel], config: Config, portfolio: Dataset, folds: int) -> Validation:
     specs = {spec.name: spec for spec in config.models}
-    structures = {model.name: structure_of(specs[model.name], portfolio, config.origin) for model in models}
+    structures = {
+        model.name: structure_of(specs[model.name], model.variables, portfolio.classes, config.origin)
+        for model in models
+    }
     parts: list[_Scored] = []
     warnings: list[str] = []
     for fold in range(folds):
         blocks = portfolio.blocks.map(split_fold, config.seed, folds, fold, False)
-        training = Portfolio.of(blocks, portfolio.roles, portfolio.variables)
+        training = Dataset.of(blocks, portfolio.roles)
         if not training.claims:
             raise RatefitError(f"Without fold {fold + 1} there are no claims left to fit. Use more data, or --holdout.")
         workspace, refitted = Workspace(training), []
@@ -55,12 +58,12 @@ def cross_validate(models: Sequence[FittedModel], config: Config, portfolio: Por
                 refitted.append(as_tariff(refit, config.average_cost, config.rebalance))
         models = [model for model in models if model.name in {refit.name for refit in refitted}]
         held_out = portfolio.blocks.map(split_fold, config.seed, folds, fold, True)
-        parts += held_out.total(_forecast, refitted, {}, _claim_free(training))
+        parts += held_out.total(_forecast, refitted, {}, _levels_with_claims(training.classes))
     table, left_out = _table(parts, [(model.name, False) for model in models], "their training fold")
     return Validation(table, [*warnings, *left_out], not warnings)
 
 
-def hold_out(models: Sequence[FittedModel], later: Portfolio, training: Portfolio | None, digest: str) -> Validation:
+def hold_out(models: Sequence[FittedModel], later: Dataset, training: Dataset | None, digest: str) -> Validation:
     """With `training`, panel models are scored a second time, each policy rated on its history there."""
     histories = {model.name: Histories.of(model, training.blocks) for model in models if model.panel and training}
     parts = later.blocks.total(_forecast, models, histories, {})
@@ -96,13 +99,8 @@ def split_fold(records: Records, seed: int, folds: int, fold: int, held_out: boo
     return replace(records.take(rows), weight=own[rows]) if len(many) else records.take(rows)
 
 
-def _claim_free(training: Portfolio) -> dict[str, Array]:
-    classes = training.classes
-    return {
-        name: np.bincount(classes.codes[name], classes.claims, len(variable.levels)) == 0
-        for name, variable in training.variables.items()
-        if isinstance(variable, Factor)
-    }
+def _levels_with_claims(classes: ClassTotals) -> dict[str, set[int]]:
+    return {name: set(np.unique(codes[classes.claims > 0]).tolist()) for name, codes in classes.codes.items()}
 
 
 def _against_history(records: Records, histories: Histories) -> tuple[int, int]:
@@ -113,7 +111,10 @@ def _against_history(records: Records, histories: Histories) -> tuple[int, int]:
 
 
 def _forecast(
-    records: Records, models: Sequence[FittedModel], histories: Mapping[str, Histories], claim_free: Mapping[str, Array]
+    records: Records,
+    models: Sequence[FittedModel],
+    histories: Mapping[str, Histories],
+    with_claims: Mapping[str, set[int]],
 ) -> list[_Scored]:
     forecasts, lost_levels = {}, set()
     for model in models:
@@ -135,18 +136,18 @@ def _forecast(
             rated[rows] = history.log_predictive(found[rows], records.claims[rows], mean[rows])
             forecasts[model.name, True] = Forecast(np.where(np.isnan(factor), np.nan, rated), rate * factor)
         if not known.all():
-            lost_levels |= _lost_levels(model, risks.take(np.flatnonzero(~known)), claim_free)
+            lost_levels |= _lost_levels(model, risks.take(np.flatnonzero(~known)), with_claims)
     unit = np.arange(len(records)) if records.policy is None else records.policy
     return [_Scored(Outcomes(records.claims, records.exposure, records.weight, unit), forecasts, lost_levels)]
 
 
-def _lost_levels(model: FittedModel, unpriced: Risks, claim_free: Mapping[str, Array]) -> set[str]:
+def _lost_levels(model: FittedModel, unpriced: Risks, with_claims: Mapping[str, set[int]]) -> set[str]:
     return {
         f"new levels of {name}" if code == UNSEEN else f"{name} {quoted(factor.levels[code])}"
         for name, factor in model.variables.items()
-        if isinstance(factor, Factor)
-        for code in np.unique(unpriced.row_codes(name)).tolist()
-        if code == UNSEEN or (name in claim_free and claim_free[name][code])
+        if factor.levels
+        for code in np.unique(unpriced.column(name)).tolist()
+        if code == UNSEEN or (name in with_claims and code not in with_claims[name])
     }
 
 

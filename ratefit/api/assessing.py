@@ -13,8 +13,8 @@ from ratefit.analysis.diagnostics import Diagnosis
 from ratefit.analysis.validation import Validation, cross_validate, hold_out
 from ratefit.api.reading import Data, further_extract, job_of, read_further, training_spec, usable
 from ratefit.api.results import Results
-from ratefit.data.checking import Plan
 from ratefit.data.partitions import threads
+from ratefit.data.plan import Plan
 from ratefit.errors import RatefitError
 from ratefit.messages import log
 from ratefit.pricing.tariff import able, named, why_not

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array
-from ratefit.config.spec import INTERCEPT
-from ratefit.data.kinds import FEW, Survey, survey
 from ratefit.data.partitions import threads
-from ratefit.data.variables import plain_number
+from ratefit.data.survey import FEW, Survey, survey
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.reading.cells import ANY_NUMBER, Cells
 from ratefit.reading.extract import Extract
 from ratefit.reading.spec import DataSpec
 from ratefit.report.figures import visible
+from ratefit.terms.effect import INTERCEPT
+from ratefit.values import plain_number
 
 _CLAIMS = r"claim|clm|freq|incident|accident|sinistre|schade|sch\u00e4den|siniestro|sinistri|skade"
 _COUNT = r"\b(nb|n|no|num|number|count|cnt|anzahl)\b|numclaims|nclaims"

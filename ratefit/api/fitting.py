@@ -21,11 +21,11 @@ from ratefit.api.reading import Data, Job, job_for
 from ratefit.api.results import Results, config_digest, model_warnings
 from ratefit.api.run import Run
 from ratefit.config.load import ConfigSource, read_config
-from ratefit.config.spec import Config, raise_together
-from ratefit.data.structure import Structure, structure_of
+from ratefit.config.spec import Config
 from ratefit.engine.fitting import fit_model
 from ratefit.engine.problem import Workspace
-from ratefit.errors import RatefitError
+from ratefit.engine.structure import Structure, structure_of
+from ratefit.errors import RatefitError, raise_together
 from ratefit.messages import log, progress
 from ratefit.pricing.premiums import premiums_table
 from ratefit.pricing.relativities import relativities_table
@@ -64,8 +64,8 @@ def fit_config(config: Config, data: Data | None, threads: int | None, scheduler
                 "relativities": relativities_table(models, portfolio.classes),
                 "premiums": premiums_table(models, portfolio.classes),
             }
-        failures = failed_checks(config.checks, models, portfolio)
-    warnings = [*job.intake.warnings, *config.notes, *model_warnings(models), *failures]
+        failures = failed_checks(config.checks, models, job.variables, portfolio.classes)
+    warnings = [*job.warnings, *config.notes, *model_warnings(models), *failures]
     for warning in warnings:
         log.warning("%s", warning)
     frame = data if isinstance(data, pd.DataFrame) else None
@@ -78,7 +78,7 @@ def _structures(job: Job) -> list[Structure]:
     structures, problems = [], []
     for spec in job.config.models:
         try:
-            structures.append(structure_of(spec, job.portfolio, job.config.origin))
+            structures.append(structure_of(spec, job.variables, job.portfolio.classes, job.config.origin))
         except RatefitError as error:
             problems.append(str(error))
     raise_together(problems)
@@ -101,8 +101,8 @@ def _record(job: Job, from_files: bool) -> dict[str, Any]:
             "files": job.extract.reading(),
             "fingerprint": job.fingerprint,
             "records_digest": portfolio.digest,
-            "rows_read": job.intake.rows_read,
-            "rows_set_aside": dict(job.intake.set_aside),
+            "rows_read": portfolio.rows_read,
+            "rows_set_aside": dict(portfolio.set_aside),
             "rows_used": portfolio.rows,
             "records": portfolio.records,
             "exposure": portfolio.exposure,

@@ -13,10 +13,10 @@ from ratefit.api.locating import find_run
 from ratefit.api.pricer import EXPERIENCE, FIGURES, Pricer, unseen_cells
 from ratefit.api.reading import Data, further_extract, read_further, training_spec
 from ratefit.api.results import TABLES, Results, open_results
-from ratefit.data.checking import Checked, Faults, Plan, check, raise_faults
+from ratefit.data.checks import Checked, Faults, check, raise_faults
 from ratefit.data.partitions import add, threads
+from ratefit.data.plan import Plan
 from ratefit.data.records import Records, encode
-from ratefit.data.variables import Factor
 from ratefit.engine.model import FittedModel
 from ratefit.errors import RatefitError, quoted
 from ratefit.messages import log, progress
@@ -80,7 +80,7 @@ class Predictions:
             for model, plan in zip(models, plans, strict=True)
         ]
         variables = [each for plan in plans for each in plan.variables.values()]
-        labels = {each.column for each in variables if isinstance(each, Factor) and not each.bands}
+        labels = {each.column for each in variables if not each.reads_numbers}
         self._numeric = {name for plan in plans for name in plan.number_columns} - labels
         self.rows = sum(self._check(pricer) for pricer in self._pricers)
         for warning in dict.fromkeys(self.extract.warnings):
@@ -144,8 +144,8 @@ class Predictions:
         self.extract.whole_pieces()  # files that differ in their columns are refused now
         for cells, checked, records in self._blocks(pricer, every_column=False):
             # A band's own label may stand in place of its number.
-            banded = {pricer.plan.variables[name].column for name in checked.banded}
-            self._numeric -= {name for name in banded if cells.numbers(name).unreadable.any()}
+            labelled = {pricer.plan.variables[name].column for name, each in checked.columns.items() if each.labels}
+            self._numeric -= {name for name in labelled & self._numeric if cells.numbers(name).unreadable.any()}
             progress("Checking row %s", f"{tally['rows']:,}")
             faults = add(add(faults, checked.faults), unseen_cells(model, checked, records))
             if not faults:

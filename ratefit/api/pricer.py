@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.checking import BLANK, EMPTY_CELL, Checked, Fault, Faults, Plan
+from ratefit.data.checks import BLANK, EMPTY_CELL, Checked, Fault, Faults
+from ratefit.data.plan import Plan
 from ratefit.data.records import Records
 from ratefit.engine.model import FittedModel
 from ratefit.errors import counted, quoted
@@ -50,10 +51,10 @@ class Pricer:
         model, figures = self.model, self.figures(checked, records)
         unpriced = np.isnan(figures["premium"])
         seen: dict[str, float] = {"rows": len(records), "unpriced": int((unpriced & checked.kept).sum())}
-        numbers = {name: each[checked.kept] for name, each in (checked.offsets | checked.slopes).items()}
-        for name, (low, high) in self._ranges().items():
-            values = (numbers | checked.banded)[name]
-            seen[f"beyond {name}"] = int(((values < low) | (values > high)).sum())
+        for name, values in checked.offsets.items():
+            low, high = model.offset_range
+            seen[f"beyond {name}"] = int((((values < low) | (values > high)) & checked.kept).sum())
+        seen |= {f"beyond {name}": rows for name, rows in checked.beyond.items()}
         if model.aliases.size:
             odd = np.any(model.reaches(model.aliases, model.designs(records.risks.priced(model.variables))), axis=0)
             seen["aliased"] = int((odd & ~unpriced).sum())
@@ -86,19 +87,19 @@ class Pricer:
     def _ranges(self) -> dict[str, tuple[float, ...]]:
         """What the fit saw of each number that the rate depends on."""
         offset = {self.model.offset: self.model.offset_range} if self.model.offset else {}
-        variables = self.plan.variables.items()
+        variables = self.model.variables.items()
         return offset | {name: (v.low, v.high) for name, v in variables if v.low is not None and v.high is not None}
 
 
 def unseen_cells(model: FittedModel, checked: Checked, records: Records) -> Faults:
     faults: Faults = {}
     risks = records.risks.priced(model.variables)
-    for term in (term for layout in model.layouts.values() for term in layout.terms if len(term.factors) > 1):
+    for term in (term for layout in model.layouts.values() for term in layout.effects if len(term.factors) > 1):
         known = np.all([risks.codes[factor.name] >= 0 for factor in term.factors], axis=0)
         rows = (known & (term.cell_of(risks.codes, risks.class_count) < 0))[risks.classes] & checked.kept
         if rows.any():
             first = int(rows.argmax())
-            level = ":".join(factor.levels[risks.row_codes(factor.name)[first]] for factor in term.factors)
+            level = ":".join(factor.levels[risks.column(factor.name)[first]] for factor in term.factors)
             what = f"the combination {quoted(level)} was not seen in the fit"
             advice = "To price it, merge levels with `groups` or drop the interaction, and refit."
             faults[term.name, ""] = Fault(

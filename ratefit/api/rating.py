@@ -7,7 +7,6 @@ import pandas as pd
 
 from ratefit import limits
 from ratefit.api.results import Results, repeat_warnings
-from ratefit.data.variables import Slope
 from ratefit.engine.model import FittedModel
 from ratefit.errors import RatefitError, listed
 from ratefit.messages import log
@@ -63,9 +62,7 @@ def scale(results: Results, ladder: Ladder, start: int | None, names: Sequence[s
         risks, exposure = results.class_columns.read(model, results.table("premiums"))
         if unpriced := int(np.isnan(model.predictors(risks)).any(axis=0).sum()):
             log.warning("%s: the ladder leaves out the classes without a rate (%s).", model.name, f"{unpriced:,}")
-        if slopes := [
-            name for name, each in model.variables.items() if isinstance(each, Slope) and each.price_at is None
-        ]:
+        if slopes := [name for name, each in model.variables.items() if each.curve and each.price_at is None]:
             log.warning(
                 "%s: the ladder takes %s at each class's mean, so it misses how rates differ within a class. If "
                 "they differ much, fit with `bands` instead.",

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,15 +13,19 @@ import pandas as pd
 from ratefit import limits
 from ratefit.api.results import Results
 from ratefit.config.spec import Config
-from ratefit.data.checking import Plan
-from ratefit.data.intake import Intake, open_extract, read_more, read_portfolio
+from ratefit.config.terms import bind, likely_columns
+from ratefit.data.checks import check
+from ratefit.data.dataset import Dataset
+from ratefit.data.intake import Intake
 from ratefit.data.partitions import Loader, threads
-from ratefit.data.portfolio import Portfolio
+from ratefit.data.plan import Plan
 from ratefit.engine.model import FAILED
-from ratefit.errors import RatefitError, nearest, quoted
+from ratefit.errors import RatefitError, nearest, quoted, raise_together
 from ratefit.messages import log, progress
 from ratefit.reading.extract import Extract, find_files, fingerprint
 from ratefit.reading.spec import DataSpec
+from ratefit.terms.base import Term
+from ratefit.terms.learning import learn_terms
 
 Data = str | os.PathLike[str] | pd.DataFrame
 
@@ -32,13 +36,11 @@ class Job:
 
     config: Config
     extract: Extract
-    intake: Intake
+    variables: Mapping[str, Term]
+    portfolio: Dataset
+    warnings: list[str]
     fingerprint: str
     load: Loader
-
-    @property
-    def portfolio(self) -> Portfolio:
-        return self.intake.portfolio
 
     @property
     def basis(self) -> str:
@@ -60,13 +62,14 @@ def job_for(
         settings = {**config.settings, "data": {**config.settings["data"], "path": path}}
         config = replace(config, settings=settings, data=replace(config.data, path=path, folder=Path()))
     progress("Reading the data")
-    config, extract = open_extract(config, frame)
+    config, extract = _open_extract(config, frame)
     if scheduler:
         from ratefit.data.cluster import cluster
     with cluster(scheduler, workers) if scheduler else threads(workers) as load:
         digest = fingerprint(extract.paths)
-        intake = read_portfolio(config, extract, load)
-        yield Job(config, extract, intake, digest if frame is None else _frame_fingerprint(frame), load)
+        offsets = tuple(dict.fromkeys(model.offset for model in config.models if model.offset))
+        learned = learn_terms(config.variables, config.roles, offsets, extract, load)
+        yield Job(config, extract, *learned, digest if frame is None else _frame_fingerprint(frame), load)
 
 
 @contextmanager
@@ -140,11 +143,11 @@ def training_spec(results: Results) -> DataSpec | None:
     return DataSpec(**keys | {"missing": tuple(keys["missing"])}, folder=results.data_folder() or Path())
 
 
-def read_further(plan: Plan, extract: Extract, load: Loader) -> Portfolio:
-    intake = read_more(plan, extract, load)
+def read_further(plan: Plan, extract: Extract, load: Loader) -> Dataset:
+    intake = Intake(load(extract.pieces(plan.columns, plan.number_columns)).map(check, plan), plan.roles, extract)
     for warning in intake.warnings:
         log.warning("%s", warning if warning.startswith(extract.name) else f"{extract.name}: {warning}")
-    return intake.portfolio
+    return intake.dataset(plan.variables)
 
 
 def _same_files(first: DataSpec, second: DataSpec) -> bool:
@@ -167,3 +170,14 @@ def _frame_fingerprint(frame: pd.DataFrame) -> str:
         column = column.astype(str) if column.dtype == object else column
         digest.update(pd.util.hash_pandas_object(column, index=False).to_numpy().tobytes())
     return digest.hexdigest()
+
+
+def _open_extract(config: Config, frame: pd.DataFrame | None = None) -> tuple[Config, Extract]:
+    """The data's files, and the config bound to their columns."""
+    try:
+        extract = Extract(config.data, likely_columns(config), frame)
+    except RatefitError as error:
+        if config.problems:
+            raise_together([*config.problems, *([str(error)] if config.data.path else [])])
+        raise
+    return bind(config, extract.header, extract.has_column, extract.name), extract

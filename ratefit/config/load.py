@@ -10,13 +10,18 @@ import numpy as np
 
 from ratefit import limits
 from ratefit.config import schema
-from ratefit.config.models import model_specs, number
-from ratefit.config.spec import INTERCEPT, Config, Origin, Roles, VariableSpec
+from ratefit.config.models import model_specs
+from ratefit.config.spec import Config, Origin
 from ratefit.config.yaml_text import read_yaml
+from ratefit.data.plan import Roles
 from ratefit.errors import RatefitError, quoted
 from ratefit.families.base import Family
 from ratefit.families.registry import FAMILIES
 from ratefit.reading.spec import DataSpec
+from ratefit.terms.base import Declaration
+from ratefit.terms.effect import INTERCEPT
+from ratefit.terms.registry import declared_kind
+from ratefit.values import number
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -52,7 +57,7 @@ def read_config(source: ConfigSource, families: Iterable[Family] = ()) -> Config
         roles=Roles(
             top.claims or "", exposure, top.exposure_per_year, top.weights, top.policy, top.on_missing, missing
         ),
-        variables={name: _variable(name, keys, origin, problems) for name, keys in top.variables.items()},
+        variables={name: _declaration(name, keys, origin, problems) for name, keys in settings["variables"].items()},
         models=tuple(models),
         average_cost=top.average_cost,
         rebalance=top.rebalance,
@@ -90,36 +95,14 @@ def _exposure(text: str | None, origin: Origin, problems: list[str]) -> str | fl
     return value
 
 
-def _variable(name: str, keys: schema.Variable, origin: Origin, problems: list[str]) -> VariableSpec:
-    def fault(key: str, message: str) -> None:
-        problems.append(f"{origin.at(('variables', name, key))}: {message}")
-
-    given = keys.model_fields_set
-    for_factor = [key for key in ("base", "groups", "bands") if key in given]
-    for_slope = [key for key in ("transform", "spline") if key in given]
-    if for_factor and (for_slope or keys.type == "numeric"):
-        other = f"`{for_slope[0]}`" if for_slope else "`type: numeric`"
-        if (for_factor[-1], other) != ("bands", "`type: numeric`"):
-            fault(for_factor[0], f"`{for_factor[0]}` is for a factor and {other} for a slope. Keep one.")
-    if for_slope and keys.type == "factor":
-        fault(for_slope[0], f"`{for_slope[0]}` is for a slope, not a factor. Remove it, or `type`.")
-    if any(low >= high for low, high in zip(keys.bands, keys.bands[1:], strict=False)):
-        fault("bands", "the cuts must rise, as in [26, 40, 65].")
-    seen: dict[str, str] = {}
-    for group, labels in keys.groups.items():
-        for label in labels:
-            if seen.setdefault(label, group) != group:
-                fault("groups", f"{quoted(label)} is in both {quoted(seen[label])} and {quoted(group)}. Keep one.")
+def _declaration(name: str, keys: Mapping[str, Any], origin: Origin, problems: list[str]) -> Declaration:
+    kind, faults = declared_kind(keys)
     if name == INTERCEPT:
-        fault("column", "a variable cannot be named `intercept`. Give it another name, with `column: intercept`.")
-    return VariableSpec(
-        name=name,
-        column=keys.column or name,
-        type="factor" if for_factor else "numeric" if for_slope else keys.type,
-        base=keys.base,
-        groups=keys.groups,
-        bands=tuple(keys.bands),
-        transform=keys.transform,
-        spline=keys.spline,
-        price_at=keys.price_at,
+        faults.append(
+            ("column", "a variable cannot be named `intercept`. Give it another name, with `column: intercept`.")
+        )
+    declaration = Declaration(
+        name, keys.get("column", name), kind, keys, lambda key: origin.at(("variables", name, key))
     )
+    problems += [f"{declaration.where(key)}: {message}" for key, message in faults]
+    return declaration

@@ -9,20 +9,13 @@ from ratefit.config import schema
 from ratefit.config.spec import Held, KeyPath, ModelSpec, Origin
 from ratefit.errors import listed, nearest, quoted
 from ratefit.families.base import Family
+from ratefit.values import number
 
 _CROSSED_NAMES = {
     "nb2": 'NB2, with variance mu + a mu^2, is "nbi" here, as in Ismail and Jemain.',
     "nb1": 'NB1, with variance mu (1 + a), is "nbii" here, as in Ismail and Jemain.',
     "quasipoisson": 'Quasi-Poisson is "nbii" with `method: moment`.',
 }
-
-
-def number(text: Any) -> float:
-    """The number that a config value spells, or NaN."""
-    try:
-        return float(text) if isinstance(text, str) and "_" not in text else math.nan
-    except ValueError:
-        return math.nan
 
 
 def model_specs(

@@ -1,18 +1,23 @@
-"""The keys of a config and the values each takes. Every value arrives as text, and is typed here."""
+"""The keys of a config. Each kind of term adds its own to those of a variable."""
 
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    create_model,
+    model_validator,
+)
 
 from ratefit import limits
 from ratefit.config.spec import KeyPath, Origin
 from ratefit.errors import nearest, quoted
+from ratefit.terms.registry import KINDS
+from ratefit.values import Number, Positive, Text, Texts, one_or_many
 
-Text = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
-Number = Annotated[float, Field(allow_inf_nan=False)]
-Positive = Annotated[Number, Field(ge=1 / limits.MAGNITUDE, le=limits.MAGNITUDE)]
-_one_or_many = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
-Texts = Annotated[list[Text], _one_or_many]
 Terms = Annotated[Texts, Field(max_length=limits.TERMS)]
 
 _LABEL_KEYS = ("base", "price_at", "missing", "sheet")
@@ -41,18 +46,15 @@ class Data(Section):
     decimal: Literal[".", ","] | None = None
     header_row: Annotated[int, Field(ge=1, le=10**6)] | None = None
     footer_rows: Annotated[int, Field(ge=0, le=1000)] | None = None
-    missing: Annotated[list[str], _one_or_many] = []
+    missing: Annotated[list[str], one_or_many] = []
 
 
-class Variable(Section):
-    column: Text | None = None
-    type: Literal["factor", "numeric"] | None = None
-    base: Text | None = None
-    groups: dict[Text, Texts] = {}
-    bands: Annotated[list[Number], _one_or_many, Field(min_length=1, max_length=limits.LEVELS - 1)] = []
-    transform: Literal["log"] | None = None
-    spline: Annotated[int, Field(ge=1, le=limits.SPLINE)] | None = None
-    price_at: Text | None = None
+if TYPE_CHECKING:
+    Variable = Section
+else:
+    _KEYS = {key: value for kind in KINDS for key, value in kind.keys.items()}
+    _KEYS = {"column": Text, "type": Literal["factor", "numeric"], **_KEYS, "price_at": Text}
+    Variable = create_model("Variable", __base__=Section, **{key: (value, None) for key, value in _KEYS.items()})
 
 
 class Checks(Section):

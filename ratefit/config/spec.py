@@ -1,22 +1,17 @@
 """The specification of a run, as the rest of ratefit sees it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ratefit.errors import RatefitError, counted
+from ratefit.data.plan import Roles
 from ratefit.families.base import Family
 from ratefit.reading.spec import DataSpec
+from ratefit.terms.base import Declaration
+from ratefit.terms.effect import TermKey
 
-Term = tuple[str, ...]
 KeyPath = tuple[str | int, ...]
-
-INTERCEPT = "intercept"
-
-
-def term_name(term: Term) -> str:
-    return ":".join(term) or INTERCEPT
 
 
 @dataclass(frozen=True)
@@ -32,27 +27,6 @@ class Origin:
         line = f", line {self.lines[known]}" if known else ""
         words = ".".join(part for part in key if isinstance(part, str))
         return f"{self.name}{line}" + (f", `{words[:120]}`" if words else "")
-
-
-def raise_together(problems: Sequence[str]) -> None:
-    distinct = list(dict.fromkeys(problems))
-    if len(distinct) > 25:
-        distinct[25:] = [f"... and {counted(len(distinct) - 25, 'more problem')}."]
-    if distinct:
-        raise RatefitError("\n".join(distinct))
-
-
-@dataclass(frozen=True)
-class VariableSpec:
-    name: str
-    column: str
-    type: str | None = None  # None: the data decides
-    base: str | None = None
-    groups: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    bands: tuple[float, ...] = ()
-    transform: str | None = None
-    spline: int | None = None
-    price_at: str | None = None
 
 
 @dataclass(frozen=True)
@@ -73,7 +47,7 @@ class ModelSpec:
     settings: Mapping[str, Any]  # the model keys as written, defaults applied
     keys: Mapping[str, KeyPath]  # where each of them stands in the config
     held: tuple[Held, ...] = ()
-    terms: Mapping[str, tuple[Term, ...]] = field(default_factory=dict)  # known once the columns are
+    terms: Mapping[str, tuple[TermKey, ...]] = field(default_factory=dict)  # known once the columns are
     offset: str | None = None
     link: str = "log"
     method: str = "mle"
@@ -87,25 +61,12 @@ class ModelSpec:
 
 
 @dataclass(frozen=True)
-class Roles:
-    """What the columns of a record mean. A saved model keeps this, to read new files the same way."""
-
-    claims: str
-    exposure: str | float = 1.0
-    exposure_per_year: float = 1.0
-    weights: str | None = None
-    policy: str | None = None
-    on_missing: str = "error"
-    missing: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
 class Config:
     origin: Origin
     settings: Mapping[str, Any]  # the keys that are not model keys, defaults applied
     data: DataSpec
     roles: Roles
-    variables: Mapping[str, VariableSpec]
+    variables: Mapping[str, Declaration]
     models: tuple[ModelSpec, ...]
     average_cost: float
     rebalance: bool

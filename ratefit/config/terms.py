@@ -6,18 +6,10 @@ from dataclasses import replace
 from itertools import combinations
 
 from ratefit import limits
-from ratefit.config.spec import (
-    INTERCEPT,
-    Config,
-    Held,
-    KeyPath,
-    ModelSpec,
-    Term,
-    VariableSpec,
-    raise_together,
-    term_name,
-)
-from ratefit.errors import nearest, quoted
+from ratefit.config.spec import Config, Held, KeyPath, ModelSpec
+from ratefit.errors import nearest, quoted, raise_together
+from ratefit.terms.base import Declaration
+from ratefit.terms.effect import INTERCEPT, TermKey, term_name
 
 
 def likely_columns(config: Config) -> list[str]:
@@ -54,9 +46,9 @@ def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool
 
     models = []
     for model in config.models:
-        terms: dict[str, tuple[Term, ...]] = {}
+        terms: dict[str, tuple[TermKey, ...]] = {}
         for parameter in model.family.parameter_names:
-            found: dict[frozenset[str], Term] = {}
+            found: dict[frozenset[str], TermKey] = {}
             for index, text in enumerate(model.settings[parameter]):
                 key = (*model.keys[parameter], index)
                 if len(re.findall("[:*]", text)) >= limits.TERM_VARIABLES and not is_variable(text):
@@ -78,7 +70,7 @@ def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool
         models.append(replace(model, held=tuple(_held_in_use(model, config, problems))))
 
     used = dict.fromkeys(name for model in models for name in model.variables)
-    variables = {name: config.variables.get(name, VariableSpec(name, name)) for name in used}
+    variables = {name: config.variables.get(name, Declaration(name, name)) for name in used}
     for variable in variables.values():
         if variable.column.casefold() == config.roles.claims.casefold():
             problems.append(
@@ -98,7 +90,7 @@ def _named_columns(config: Config) -> Iterator[tuple[str, KeyPath]]:
     yield from ((variable.column, ("variables", name, "column")) for name, variable in config.variables.items())
 
 
-def _expand(text: str, is_variable: Callable[[str], bool]) -> Iterator[Term]:
+def _expand(text: str, is_variable: Callable[[str], bool]) -> Iterator[TermKey]:
     """`a*b:c` gives a, b:c and a:b:c. The longest run of pieces that names a variable is taken whole."""
     pieces = re.split("([:*])", text)
     crossed: list[list[str]] = [[]]

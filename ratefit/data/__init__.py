@@ -1,1 +1,1 @@
-"""From files to checked records, and from terms to a design."""
+"""From cells to checked records, in partitions on threads or on Dask. Nothing here knows a term or a family."""

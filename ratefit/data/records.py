@@ -8,11 +8,10 @@ import pandas as pd
 import pyarrow as pa
 
 from ratefit.arrays import Array, group_rows, sum_by
-from ratefit.data.checking import Checked, constant
-from ratefit.data.variables import Factor, Risks, Variable
+from ratefit.data.checks import Checked, constant
+from ratefit.data.plan import Variable
+from ratefit.data.risks import Risks
 from ratefit.errors import RatefitError, quoted
-
-UNSEEN = -1
 
 
 @dataclass(frozen=True)
@@ -72,13 +71,10 @@ class Records:
 
 
 def encode(checked: Checked, variables: Mapping[str, Variable]) -> Records:
-    """Every row of a block, in the variables' own level codes; UNSEEN for a label that is not a level."""
-    codes = {}
-    for name, (local, labels) in checked.factors.items():
-        factor = variables[name]
-        assert isinstance(factor, Factor)
-        codes[name] = np.array([factor.code.get(label, UNSEEN) for label in labels], dtype=np.int16).take(local)
-    risks = Risks.of_rows(len(checked.kept), codes, checked.slopes)
+    """Every row of a block, those that were set aside too."""
+    risks = Risks.of_rows(
+        len(checked.kept), {name: variables[name].encode(each) for name, each in checked.columns.items()}
+    )
     records = Records(checked.claims, checked.exposure, checked.weight, checked.offsets, risks)
     return records if checked.policy is None else _with_policies(records, checked.policy)
 
@@ -109,9 +105,7 @@ def join_policies(parts: Sequence[Records]) -> Records:
         np.concatenate([getattr(p, name) for p in parts]) for name in ("claims", "exposure", "weight")
     )
     risks = Risks.of_rows(
-        len(claims),
-        {name: np.concatenate([part.risks.row_codes(name) for part in parts]) for name in first.risks.codes},
-        {name: np.concatenate([part.risks.values[name] for part in parts]) for name in first.risks.values},
+        len(claims), {n: np.concatenate([p.risks.column(n) for p in parts]) for n in first.risks.names}
     )
     offsets = {name: np.concatenate([part.offsets[name] for part in parts]) for name in first.offsets}
     ids = pa.concat_arrays([part.policy_ids.take(part.policy) for part in parts if part.policy_ids is not None])
@@ -181,4 +175,4 @@ class ClassTotals:
     def risks(self) -> Risks:
         """One row per class, each slope at the class's exposure-weighted mean."""
         means = {name: moment / self.exposure for name, moment in self.moments.items()}
-        return Risks.of_classes(len(self), self.codes, means)
+        return Risks.of_classes(len(self), {**self.codes, **means})

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.design import Design, Scaling
-from ratefit.data.layout import Layout
 from ratefit.data.partitions import Partitions
 from ratefit.data.records import Records
+from ratefit.terms.design import Design, Scaling
+from ratefit.terms.layout import Layout
 
 _ALIASED = 1e-9  # the share of a column's sum of squares that earlier columns must leave unexplained
 PROBE_TOLERANCE = 1e-3
@@ -81,11 +81,11 @@ def _products(records: Records, layout: Layout, scaling: Scaling) -> tuple[Array
 
 def _scaling(layout: Layout, has_intercept: bool, blocks: Partitions[Records]) -> Scaling:
     scaling = Scaling(np.zeros(layout.size), np.ones(layout.size))
-    if not any(term.slopes for term in layout.terms):
+    if all(term.is_table for term in layout.effects):
         return scaling
     moments = blocks.total(_moments, layout)
-    for term in layout.terms:
-        for column in range(term.first, term.first + term.width) if term.slopes and term.size else ():
+    for term in layout.effects:
+        for column in range(term.first, term.first + term.width) if not term.is_table and term.size else ():
             rows, means, variances = np.array(moments[column]).T
             mean = np.average(means, weights=rows)
             spread = np.sqrt(np.average(variances + (means - mean) ** 2, weights=rows))
@@ -102,8 +102,8 @@ def _scaling(layout: Layout, has_intercept: bool, blocks: Partitions[Records]) -
 def _moments(records: Records, layout: Layout) -> dict[int, list[tuple[int, float, float]]]:
     return {
         column: [(len(values), values.mean(), values.var())]
-        for term in layout.terms
-        if term.slopes and term.size and len(records)
-        for column, values in enumerate(term.carriers(records.risks), term.first)
+        for term in layout.effects
+        if not term.is_table and term.size and len(records)
+        for column, values in enumerate(term.covariates(records.risks), term.first)
         if values is not None
     }

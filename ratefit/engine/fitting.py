@@ -7,7 +7,6 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.config.spec import ModelSpec
 from ratefit.data.records import Records
-from ratefit.data.structure import Structure
 from ratefit.engine import likelihood, starts
 from ratefit.engine.columns import PROBE_TOLERANCE, probes
 from ratefit.engine.likelihood import Block, Sums
@@ -27,6 +26,7 @@ from ratefit.engine.moment import match_moments, mean_only, residual_df
 from ratefit.engine.objective import End, Objective
 from ratefit.engine.problem import Problem, Workspace
 from ratefit.engine.review import review
+from ratefit.engine.structure import Structure
 from ratefit.errors import counted
 
 _ZERO_RATE = 1e-4  # of the portfolio's mean rate: the barrier leaves a zero rate far below this
@@ -59,7 +59,7 @@ def fit_model(
         offset=spec.offset,
         panel=problem.form.panel,
         roles=portfolio.roles,
-        variables={name: portfolio.variables[name] for name in spec.variables},
+        variables=structure.variables,
         layouts=structure.layouts,
         status=FAILED,
         iterations=solution.iterations,

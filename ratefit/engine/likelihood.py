@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.design import Design, Scaling
-from ratefit.data.layout import Layout
 from ratefit.data.records import Records
 from ratefit.families.base import Derivatives, Family, log_factorial
 from ratefit.families.counts.sums import expected_information
+from ratefit.terms.design import Design, Scaling
+from ratefit.terms.layout import Layout
 
 # Which derivatives to take of a family, at some claims and predictors.
 Rule = Callable[[Family, Array, list[Array]], Derivatives]

@@ -8,14 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.config.spec import Roles
-from ratefit.data.design import Design
-from ratefit.data.layout import Layout
+from ratefit.data.plan import Roles
 from ratefit.data.records import Records
-from ratefit.data.variables import Risks, Variable
+from ratefit.data.risks import Risks
 from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.engine.likelihood import Block, Form
 from ratefit.families.base import Family
+from ratefit.terms.base import Term
+from ratefit.terms.design import Design
+from ratefit.terms.layout import Layout
 
 CONVERGED, BOUNDARY, FAILED = "converged", "boundary", "failed"
 FREE, FIXED, ALIASED, UNDETERMINED = "free", "fixed", "aliased", "undetermined"
@@ -58,7 +59,7 @@ class FittedModel:
     offset: str | None
     panel: bool
     roles: Roles
-    variables: Mapping[str, Variable]
+    variables: Mapping[str, Term]
     layouts: Mapping[str, Layout]
     status: str
     iterations: int

@@ -8,14 +8,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.layout import Layout
+from ratefit.data.dataset import Dataset
 from ratefit.data.partitions import Partitions
-from ratefit.data.portfolio import Portfolio
 from ratefit.data.records import Records
 from ratefit.engine.columns import Columns, condition
 from ratefit.engine.likelihood import Block, Form
 from ratefit.engine.objective import Objective
 from ratefit.families.base import Family
+from ratefit.terms.layout import Layout
 
 T = TypeVar("T")
 
@@ -24,7 +24,7 @@ T = TypeVar("T")
 class Workspace:
     """A portfolio, and the work on it that the models of a run can share."""
 
-    portfolio: Portfolio
+    portfolio: Dataset
     _done: dict[Any, Any] = field(default_factory=dict)
 
     def once(self, key: tuple[Any, ...], work: Callable[[], T]) -> T:
@@ -49,7 +49,7 @@ class Problem:
         return replace(self, family=family, by_policy=self.by_policy and bool(self.family.law))
 
     @property
-    def portfolio(self) -> Portfolio:
+    def portfolio(self) -> Dataset:
         return self.workspace.portfolio
 
     @property

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array, sum_by
-from ratefit.data.layout import Layout
-from ratefit.data.portfolio import Portfolio
+from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.engine.model import ALIASED, FAILED, FittedModel
 from ratefit.errors import counted, listed, quoted
 from ratefit.families.counts.sums import total_probability
+from ratefit.terms.layout import Layout
 
 _PROBABILITY_ERROR = 1e-3
 
@@ -30,7 +30,7 @@ class _Review(NamedTuple):
     extents: dict[tuple[str, str], tuple[int, Array]]  # (parameter, condition) -> rows, and exposure by cell
 
 
-def review(model: FittedModel, portfolio: Portfolio) -> FittedModel:
+def review(model: FittedModel, portfolio: Dataset) -> FittedModel:
     found = portfolio.blocks.total(_review, model.without_covariance())
     log_likelihood = found.log_likelihood if model.method == "moment" else model.statistics.log_likelihood
     if fault := _untrustworthy(model, found):
@@ -109,7 +109,7 @@ def _by_cell(layout: Layout, records: Records, rows: Array) -> Array:
     """The exposure of some rows in each cell of each term, one term after another."""
     risks = records.risks
     by_class = sum_by(risks.classes, records.weight * records.exposure * rows, risks.class_count)
-    cells = [(term.cell_of(risks.codes, risks.class_count) + 1, len(term.cells) + 1) for term in layout.terms]
+    cells = [(term.cell_of(risks.codes, risks.class_count) + 1, len(term.cells) + 1) for term in layout.effects]
     return np.concatenate([sum_by(cell, by_class, size)[1:] for cell, size in cells])
 
 
@@ -139,13 +139,13 @@ def _aliasing(model: FittedModel) -> list[str]:
             )
         warnings += [
             f"in the {name}, {quoted(term.name)} is aliased: it has no level but its base. It is left out."
-            for term in layout.terms
+            for term in layout.effects
             if not term.size
         ]
     return warnings
 
 
-def _limits(model: FittedModel, found: _Review, portfolio: Portfolio) -> list[str]:
+def _limits(model: FittedModel, found: _Review, portfolio: Dataset) -> list[str]:
     if found.no_mean:
         return [
             "the likelihood is highest in a limit where the mean does not exist (for piga, phi falls to 0). The "
@@ -174,13 +174,13 @@ def _limits(model: FittedModel, found: _Review, portfolio: Portfolio) -> list[st
     ]
 
 
-def _describe(layout: Layout, rows: int, by_cell: Array, portfolio: Portfolio) -> str:
+def _describe(layout: Layout, rows: int, by_cell: Array, portfolio: Dataset) -> str:
     """Some rows, by the levels that lie wholly among them."""
     if rows == portfolio.rows:
         return "the portfolio"
     levels = []
-    parts = np.split(by_cell, np.cumsum([len(term.cells) for term in layout.terms]))
-    for term, exposure in zip(layout.terms, parts, strict=False):
+    parts = np.split(by_cell, np.cumsum([len(term.cells) for term in layout.effects]))
+    for term, exposure in zip(layout.effects, parts, strict=False):
         classes = portfolio.classes
         whole = sum_by(term.cell_of(classes.codes, len(classes)), classes.exposure, len(term.cells))
         for cell in np.flatnonzero((exposure > 0) & (exposure >= whole * (1 - 1e-12))).tolist():
@@ -189,5 +189,5 @@ def _describe(layout: Layout, rows: int, by_cell: Array, portfolio: Portfolio) -
     return f"{listed(list(dict.fromkeys(levels)))}; in all {total}" if levels else total
 
 
-def _rows(rows: int, portfolio: Portfolio) -> str:
+def _rows(rows: int, portfolio: Dataset) -> str:
     return "every record" if rows == portfolio.rows else f"{rows:,} of {portfolio.rows:,} rows"

@@ -23,9 +23,9 @@ def level_start(problem: Problem) -> Array:
 def levelled(problem: Problem, start: Array, claims: float) -> Array:
     """A multiplicative start that expects this many claims, with claim-free levels already at their limit."""
     start = start.copy()
-    for term in problem.layouts["mean"].terms:
+    for term in problem.layouts["mean"].effects:
         columns = np.arange(term.first, term.first + term.size)
-        if not term.slopes:
+        if term.is_table:
             start[columns[problem.free[columns] & (problem.columns[0].claims[columns] == 0)]] = _NO_CLAIMS
     if problem.free[0]:
         start[0] += np.log(claims) - np.log(problem.blocks.total(_expected_claims, start))

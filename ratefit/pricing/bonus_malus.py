@@ -5,20 +5,19 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ratefit import limits
 from ratefit.arrays import Z_95, Array
-from ratefit.config.models import number
-from ratefit.data.design import Design
-from ratefit.data.variables import Factor, Risks, Variable
+from ratefit.data.risks import Risks
 from ratefit.engine.model import FittedModel
 from ratefit.errors import RatefitError, nearest, quoted
 from ratefit.families.base import Family
 from ratefit.pricing.premiums import ClassColumns, tariff_factors
+from ratefit.terms.base import Term
+from ratefit.terms.design import Design
 
 MOST_CLASSES = 200
 _CELL_YEARS = 10
 
-Wanted = Mapping[str, Sequence[float]]  # variable -> level codes or values
+Wanted = Mapping[str, Array]  # variable -> its encoded values
 
 
 def posterior_mean(family: Family, claims: Array, log_mean: Array, *others: Array) -> Array:
@@ -41,26 +40,16 @@ def cells_warning(model: FittedModel) -> str | None:
     )
 
 
-def parse_classes(given: Mapping[str, Sequence[str]], variables: Mapping[str, Variable]) -> Wanted:
-    wanted: dict[str, list[float]] = {}
+def parse_classes(given: Mapping[str, Sequence[str]], variables: Mapping[str, Term]) -> Wanted:
+    wanted = {}
     for name, texts in given.items():
         if name not in variables:
             raise RatefitError(f"--class: {quoted(name)} is not a rating variable. {nearest(name, variables)}")
         variable = variables[name]
         if variable.price_at is not None:
             raise RatefitError(f"--class: {quoted(name)} is a control, always priced at its `price_at`. Leave it out.")
-        for text in texts:
-            if isinstance(variable, Factor):
-                level = variable.level_of(text)
-                if level is None:
-                    advice = nearest(text, variable.levels)
-                    raise RatefitError(f"--class: {quoted(name)} has no level {quoted(text)}. {advice}")
-                wanted.setdefault(name, []).append(variable.code[level])
-            elif (0 if variable.transform else -limits.MAGNITUDE) < number(text) < limits.MAGNITUDE and len(texts) == 1:
-                wanted[name] = [number(text)]
-            else:
-                kind = "positive number" if variable.transform else "number"
-                raise RatefitError(f"--class: {quoted(name)} is a slope, and takes one {kind}; not {quoted(text)}.")
+        if texts:
+            wanted[name] = variable.chosen(texts)
     return wanted
 
 
@@ -80,11 +69,11 @@ def choose_classes(model: FittedModel, risks: Risks, exposure: Array, wanted: Wa
                 f"--class: no class of the portfolio has those levels. To price one all the same, also give one level "
                 f"each of {', '.join(map(quoted, unnamed))}."
             )
-        codes = {name: np.array(wanted[name], dtype=np.intp) for name in factors}
+        codes = {name: wanted[name] for name in factors}
         values = {name: np.atleast_1d(np.average(column, weights=exposure)) for name, column in risks.values.items()}
     size = max(len(rows), 1)
     values |= {name: np.full(size, wanted[name][0]) for name in values if name in wanted}
-    return Risks.of_classes(size, codes, values).priced(model.variables)
+    return Risks.of_classes(size, codes | values).priced(model.variables)
 
 
 def bonus_malus_table(model: FittedModel, risks: Risks, years: int, claims: int, columns: ClassColumns) -> pd.DataFrame:

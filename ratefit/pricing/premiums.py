@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ratefit.arrays import Array
+from ratefit.arrays import Array, labelled
 from ratefit.data.records import ClassTotals
-from ratefit.data.variables import Factor, Risks, Variable
+from ratefit.data.risks import Risks
 from ratefit.engine.model import FittedModel
+from ratefit.terms.base import Term
 
 _OWN_COLUMNS = (
     *("model", "exposure", "claims", "frequency", "variance", "premium"),
@@ -32,45 +33,31 @@ class ClassColumns:
     """The columns that name a risk class in a run's tables: one for each variable of any model."""
 
     def __init__(self, models: Iterable[FittedModel]) -> None:
-        self.variables: dict[str, Variable] = {name: each for m in models for name, each in m.variables.items()}
+        self.variables: dict[str, Term] = {name: each for m in models for name, each in m.variables.items()}
         self.titles = dict(zip(self.variables, free_names(self.variables, _OWN_COLUMNS), strict=True))
-        self.text_titles = [self.titles[name] for name, each in self.variables.items() if isinstance(each, Factor)]
+        self.text_titles = [self.titles[name] for name, each in self.variables.items() if each.levels]
 
     def write(self, model: FittedModel, risks: Risks, repeat: int = 1) -> dict[str, Any]:
         """The model's name and variables for each row; blank for a variable that it does not use."""
         risks, rows = risks.priced(model.variables), np.repeat(np.arange(len(risks)), repeat)
-        blank = np.zeros(len(rows), dtype=np.intp)
-        columns = {"model": labelled([model.name], blank)}
-        for name, variable in self.variables.items():
-            used = name in model.variables
-            if isinstance(variable, Factor):
-                column = labelled(variable.levels, risks.row_codes(name)[rows]) if used else labelled([""], blank)
-            else:
-                column = risks.values[name][rows] if used else np.full(len(rows), np.nan)
-            columns[self.titles[name]] = column
+        columns = {"model": labelled([model.name], np.zeros(len(rows), dtype=np.intp))}
+        for name, term in self.variables.items():
+            encoded = risks.column(name)[rows] if name in model.variables else np.full(len(rows), term.unknown)
+            columns[self.titles[name]] = term.to_table(encoded)
         return columns
 
     def read(self, model: FittedModel, premiums: pd.DataFrame) -> tuple[Risks, Array]:
         """The model's classes and their exposures, back from the table of premiums."""
         own = premiums[premiums["model"] == model.name]
-        codes, values = {}, {}
-        for name, variable in model.variables.items():
-            if isinstance(variable, Factor):
-                codes[name] = pd.Index(variable.levels).get_indexer(pd.Index(own[self.titles[name]]))
-            else:
-                values[name] = own[self.titles[name]].to_numpy(float)
-        return Risks.of_classes(len(own), codes, values), own["exposure"].to_numpy(float)
+        columns = {name: term.from_table(own[self.titles[name]]) for name, term in model.variables.items()}
+        return Risks.of_classes(len(own), columns), own["exposure"].to_numpy(float)
 
     def empty(self, *figures: str) -> pd.DataFrame:
         return pd.DataFrame(columns=["model", *self.titles.values(), *figures])
 
 
-def labelled(labels: Sequence[str], codes: Array) -> Any:
-    return pd.Series(labels).array.take(codes)
-
-
-def tariff_factors(variables: Mapping[str, Variable]) -> list[str]:
-    return [name for name, each in variables.items() if isinstance(each, Factor) and each.price_at is None]
+def tariff_factors(variables: Mapping[str, Term]) -> list[str]:
+    return [name for name, each in variables.items() if each.levels and each.price_at is None]
 
 
 def premiums_table(models: Sequence[FittedModel], classes: ClassTotals) -> pd.DataFrame:

@@ -2,21 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from ratefit import special
 from ratefit.arrays import Z_95, Array
-from ratefit.config.spec import Term, term_name
-from ratefit.data.design import Design
-from ratefit.data.layout import Layout, TermLayout
 from ratefit.data.records import ClassTotals
-from ratefit.data.variables import Factor, Risks, Slope, plain_number
+from ratefit.data.risks import Risks
 from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.engine.model import FIXED, FittedModel
 from ratefit.pricing.tariff import effect, has_varying_zero_share
+from ratefit.terms.design import Design
+from ratefit.terms.effect import Effect, TermKey, term_name
+from ratefit.terms.layout import Layout
 
 COLUMNS = ["model", "term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed", "effect"]
 
@@ -25,7 +24,7 @@ COLUMNS = ["model", "term", "level", "exposure", "claims", "relativity", "lower"
 class _Rows:
     """The rows of one term of the tariff."""
 
-    term: Term
+    term: TermKey
     levels: list[str]
     exposure: Array
     claims: Array
@@ -38,11 +37,11 @@ def relativities_table(models: Sequence[FittedModel], classes: ClassTotals) -> p
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
 
 
-def tariff_terms(layout: Layout) -> dict[Term, list[TermLayout]]:
+def tariff_terms(layout: Layout) -> dict[TermKey, list[Effect]]:
     """The model's terms, gathered by what is left of them once the controls are held."""
-    gathered: dict[frozenset[str], tuple[Term, list[TermLayout]]] = {}
-    for term in layout.terms:
-        left = tuple(variable.name for variable in term.variables if variable.price_at is None)
+    gathered: dict[frozenset[str], tuple[TermKey, list[Effect]]] = {}
+    for term in layout.effects:
+        left = tuple(each.name for each in term.terms if each.price_at is None)
         gathered.setdefault(frozenset(left), (left, []))[1].append(term)
     return dict(gathered.values())
 
@@ -70,9 +69,9 @@ def _undetermined(model: FittedModel, contrasts: Array) -> Array:
     return np.asarray((np.abs(contrasts @ model.flat) > PROBE_TOLERANCE).any(axis=-1))
 
 
-def _never_priced(model: FittedModel, term: Term, classes: ClassTotals) -> Array | bool:
+def _never_priced(model: FittedModel, term: TermKey, classes: ClassTotals) -> Array | bool:
     """The levels of an additive tariff whose every class has a rate of 0."""
-    if not model.zero_rate or not term or any(isinstance(model.variables[name], Slope) for name in term):
+    if not model.zero_rate or not term or not all(model.variables[name].levels for name in term):
         return False
     priced = np.isfinite(model.rates(classes.risks()).frequency)
     return np.asarray(replace(classes, claims=classes.claims + priced).over(term).claims == 0)
@@ -88,49 +87,31 @@ def _level(model: FittedModel, classes: ClassTotals) -> tuple[float, Array]:
     scale, gradient = model.roles.exposure_per_year * model.rebalance_factor, np.zeros(len(model.coefficients))
     if "zero" not in model.layouts or has_varying_zero_share(model):
         return scale, gradient
-    contrast = _rows(model, "zero", (), list(model.layouts["zero"].terms), classes).contrasts[0]
+    contrast = _rows(model, "zero", (), list(model.layouts["zero"].effects), classes).contrasts[0]
     share = float(special.expit(contrast @ model.coefficients))
     if share > 0.5 and _undetermined(model, contrast):
         return np.nan, gradient
     return scale * (1 - share), -share * contrast
 
 
-def _rows(model: FittedModel, parameter: str, term: Term, parts: list[TermLayout], classes: ClassTotals) -> _Rows:
-    variables = [model.variables[name] for name in term]
-    totals = classes.over([each.name for each in variables if isinstance(each, Factor)])
-    slopes = [each for each in variables if isinstance(each, Slope)]
-    splines = sum(bool(slope.knots) for slope in slopes)
-    points = np.array(list(product(*(_points(slope, detailed=splines == 1) for slope in slopes))))
-    cell, point = np.divmod(np.arange(len(totals) * len(points)), len(points))
-    codes = {name: code[cell] for name, code in totals.codes.items()}
-    values = {slope.name: points[point, position] for position, slope in enumerate(slopes)}
-    risks = Risks.of_classes(len(cell), codes, values).priced(model.variables)
+def _rows(model: FittedModel, parameter: str, term: TermKey, parts: list[Effect], classes: ClassTotals) -> _Rows:
+    totals = classes.over([name for name in term if model.variables[name].levels])
+    tables = {name: model.variables[name].rate_table(detailed=True) for name in term}
+    if (curves := sum(table.sampled for table in tables.values())) > 1:
+        tables = {name: model.variables[name].rate_table(detailed=False) for name in term}
+    # Only the observed combinations of levels are listed, each at every point of the other terms.
+    others = {name: len(table.labels) for name, table in tables.items() if name not in totals.codes}
+    cell, *points = (each.ravel() for each in np.indices([len(totals), *others.values()]))
+    rows = {name: code[cell] for name, code in totals.codes.items()} | dict(zip(others, points, strict=True))
+    risks = Risks.of_classes(len(cell), {name: tables[name].encoded[rows[name]] for name in term}).priced(
+        model.variables
+    )
 
     contrasts = np.zeros((len(cell), len(model.coefficients)))
-    contrasts[:, model.part(parameter)] = Design(model.layouts[parameter], risks, terms=parts).dense()
+    contrasts[:, model.part(parameter)] = Design(model.layouts[parameter], risks, effects=parts).dense()
     contrasts[np.abs(contrasts) < 1e-14] = 0.0  # a spline at its own knots
-    words = [
-        [each.levels[code] for code in codes[each.name]]
-        if isinstance(each, Factor)
-        else map(plain_number, values[each.name])
-        for each in variables
-        if isinstance(each, Factor) or each.knots
-    ]
-    levels = [":".join(row) for row in zip(*words, strict=True)] or [""]
-    exposure, claims = (np.full(len(cell), np.nan) if splines else each for each in (totals.exposure, totals.claims))
+    words = ([tables[name].labels[row] for row in rows[name]] for name in term)
+    levels = [":".join(filter(None, row)) for row in zip(*words, strict=True)] or [""]
+    exposure, claims = (np.full(len(cell), np.nan) if curves else each for each in (totals.exposure, totals.claims))
     unseen = np.any([part.cell_of(risks.codes, len(cell)) < 0 for part in parts], axis=0)
     return _Rows(term, levels, exposure, claims, contrasts, np.asarray(unseen))
-
-
-def _points(slope: Slope, detailed: bool) -> list[float]:
-    """A straight slope is shown per unit of its transformed value, and a spline along its curve."""
-    if not slope.knots:
-        return [np.e if slope.transform else 1.0]
-    if not detailed:
-        return list(slope.knots)
-    if all(knot.is_integer() for knot in slope.knots) and 10 <= slope.high - slope.low <= 120:
-        return list(map(float, range(int(slope.low), int(slope.high) + 1)))
-    grid = (np.geomspace if slope.transform else np.linspace)(slope.low, slope.high, 41)
-    digits = 1 - np.floor(np.log10(np.diff(grid)))
-    rounded = (round(value, int(places)) for value, places in zip(grid[1:-1].tolist(), digits, strict=False))
-    return sorted({*slope.knots, *rounded})

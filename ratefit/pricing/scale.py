@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array
-from ratefit.data.variables import Risks
+from ratefit.data.risks import Risks
 from ratefit.engine.model import FittedModel
 from ratefit.errors import RatefitError, quoted
 from ratefit.pricing.ladder import Ladder

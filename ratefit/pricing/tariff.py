@@ -35,8 +35,8 @@ def as_tariff(model: FittedModel, average_cost: float, rebalance: bool) -> Fitte
 
 
 def has_varying_zero_share(model: FittedModel) -> bool:
-    terms = model.layouts["zero"].terms if "zero" in model.layouts else ()
-    return any(variable.price_at is None for term in terms for variable in term.variables)
+    terms = model.layouts["zero"].effects if "zero" in model.layouts else ()
+    return any(term.price_at is None for each in terms for term in each.terms)
 
 
 def effect(model: FittedModel) -> str:

@@ -12,14 +12,13 @@ import numpy as np
 from xlsxwriter.utility import xl_range_abs, xl_rowcol_to_cell
 
 from ratefit.arrays import Array
-from ratefit.config.spec import term_name
-from ratefit.data.layout import BASE, TermLayout
-from ratefit.data.variables import Factor, Slope, Variable
 from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.engine.model import FIXED, FittedModel
 from ratefit.pricing.relativities import tariff_terms
 from ratefit.report.styles import Styles
 from ratefit.store.prediction_files import write_cell
+from ratefit.terms.base import Curve, Term
+from ratefit.terms.effect import BASE, Effect, term_name
 
 
 class Calculator:
@@ -38,7 +37,10 @@ class Calculator:
         self.workings.write_string(0, 0, "Look-up tables and steps of the calculator", self.styles.title)
         self.workings.set_column(0, 0, 34)
         for variable in model.variables.values():
-            self._variable(variable)
+            if curve := variable.curve:
+                self._number(variable, curve)
+            else:
+                self._choice(variable)
         offset = self._entry(f"{model.offset} (offset)", 1.0, self.styles.number_entry) if model.offset else "1"
         self._row += 1
 
@@ -59,7 +61,7 @@ class Calculator:
         valid = self._still(moved) if model.link == "log" else f"AND({self._still(moved)},{linear}>{model.zero_rate!r})"
         rate = f"{'EXP' if model.link == 'log' else ''}({linear})*{scale}*{offset}"
         if "zero" in model.layouts:
-            odds, *moved = self._predictor("zero", model.layouts["zero"].terms)
+            odds, *moved = self._predictor("zero", model.layouts["zero"].effects)
             known = f"OR({self._still(moved)},{odds}<{model.family.parameters[-1].threshold})"
             rate += "*" + self._result("1 - zero share", f"IF({known},1/(1+EXP({odds})),NA())", self.styles.fact)
         self._row += 1
@@ -67,71 +69,60 @@ class Calculator:
         cost = self._entry("Average cost of a claim", model.average_cost, self.styles.number_entry)
         self._result("Premium", f"{frequency}*{cost}", self.styles.result)
 
-    def _variable(self, variable: Variable) -> None:
-        name = variable.name
-        if isinstance(variable, Factor):
-            if variable.price_at is not None:
-                self._codes[name] = str(variable.code[variable.price_at])
-                return
-            labels, numbers = self._lookup(f"Levels of {name}", [variable.levels, range(1, len(variable.levels) + 1)])
-            self.sheet.data_validation(self._row, 1, self._row, 1, {"validate": "list", "source": f"={labels}"})
-            cell = self._entry(name, self._base_level(variable), self.styles.label_entry)
-            number = f"SUMPRODUCT(EXACT({labels},{cell})*{numbers})"
-            self._codes[name] = self._step(f"Level of {name}", f"IF({number}=0,NA(),{number}-1)")
+    def _choice(self, term: Term) -> None:
+        if term.control is not None:
+            self._codes[term.name] = str(term.control)
             return
-        if variable.price_at is None:
-            low, high = variable.low, variable.high
-            self.sheet.write_string(self._row, 2, f"  fitted from {low:.6g} to {high:.6g}")
-            middle = (
-                variable.knots[variable.base_knot]
-                if variable.knots
-                else np.sqrt(low * high)
-                if variable.transform
-                else (low + high) / 2
-            )
-            cell = self._entry(name, float(np.clip(float(f"{middle:.4g}"), low, high)), self.styles.number_entry)
-            cell = f"IF(ISNUMBER({cell}),{cell},NA())"
-        else:
-            cell = f"({variable.price_at!r})"
-        at = self._step(f"Value of {name}", f"LN({cell})" if variable.transform else cell)
-        self._bases[name] = self._spline(variable, at) if variable.knots else [at]
+        labels, numbers = self._lookup(f"Levels of {term.name}", [term.levels, range(1, len(term.levels) + 1)])
+        self.sheet.data_validation(self._row, 1, self._row, 1, {"validate": "list", "source": f"={labels}"})
+        cell = self._entry(term.name, self._base_level(term), self.styles.label_entry)
+        number = f"SUMPRODUCT(EXACT({labels},{cell})*{numbers})"
+        self._codes[term.name] = self._step(f"Level of {term.name}", f"IF({number}=0,NA(),{number}-1)")
 
-    def _base_level(self, factor: Factor) -> str:
-        for term in self.model.layouts["mean"].terms:
+    def _number(self, term: Term, curve: Curve) -> None:
+        cell = f"({term.control!r})"
+        if term.control is None:
+            self.sheet.write_string(self._row, 2, f"  fitted from {curve.low:.6g} to {curve.high:.6g}")
+            middle = float(np.clip(float(f"{curve.middle:.4g}"), curve.low, curve.high))
+            cell = self._entry(term.name, middle, self.styles.number_entry)
+            cell = f"IF(ISNUMBER({cell}),{cell},NA())"
+        at = self._step(f"Value of {term.name}", f"LN({cell})" if curve.logarithmic else cell)
+        self._bases[term.name] = self._cubics(term.name, curve, at) if curve.starts else [at]
+
+    def _base_level(self, factor: Term) -> str:
+        for term in self.model.layouts["mean"].effects:
             if factor in term.factors and (term.slots == BASE).any():
                 return factor.levels[int(term.cells[np.argmax(term.slots == BASE), term.factors.index(factor)])]
         return factor.levels[0]
 
-    def _spline(self, slope: Slope, at: str) -> list[str]:
-        """Each column of the spline as a cubic in the distance from the knot below; straight beyond the ends."""
-        spline = slope.spline()
-        knots, ends = spline.x, spline.x[[0, -1]]
-        straight = np.array([np.zeros_like(spline(ends)), np.zeros_like(spline(ends)), spline(ends, 1), spline(ends)])
-        cubics = np.concatenate([straight[:, :1], spline.c, straight[:, 1:]], axis=1)
-        columns = [cubics[power, :, column] for column in range(cubics.shape[2]) for power in range(4)]
-        starts, *terms = self._lookup(f"Spline of {slope.name}", [[knots[0], *knots], *columns])
+    def _cubics(self, name: str, curve: Curve, at: str) -> list[str]:
+        """Each column as a cubic in the distance from the start of its piece."""
+        starts, *terms = self._lookup(
+            f"Spline of {name}", [curve.starts, *(each for own in curve.cubics for each in own)]
+        )
         piece = self._step("Piece", f"MAX(SUMPRODUCT(({starts}<={at})*1),1)")
         gap = self._step("Distance from its knot", f"{at}-INDEX({starts},{piece})")
         cells = []
-        for column in range(cubics.shape[2]):
+        for column in range(len(curve.cubics)):
             a, b, c, d = (f"INDEX({term},{piece})" for term in terms[4 * column : 4 * column + 4])
             cells.append(self._step(f"Column {column + 1}", f"(({a}*{gap}+{b})*{gap}+{c})*{gap}+{d}"))
         return cells
 
-    def _predictor(self, parameter: str, terms: Sequence[TermLayout]) -> list[str]:
+    def _predictor(self, parameter: str, terms: Sequence[Effect]) -> list[str]:
         """Cells with the terms' share of a linear predictor, then with how far it moves along each flat direction."""
         part = self.model.part(parameter)
         vectors = [self.model.coefficients[part], *(self.model.flat[part].T if self.model.flat[part].any() else ())]
         shares = [self._term(term, vectors) for term in terms]
         return [self._sum(parameter, cells) for cells in zip(*shares, strict=True)]
 
-    def _term(self, term: TermLayout, vectors: list[Array]) -> list[str]:
+    def _term(self, term: Effect, vectors: list[Array]) -> list[str]:
         keys, key = np.zeros(len(term.cells)), "0"
         for position, factor in enumerate(term.factors):
             keys = keys * len(factor.levels) + term.cells[:, position]
             key = f"({key})*{len(factor.levels)}+{self._codes[factor.name]}"
-        carriers = [
-            "".join(f"*{cell}" for cell in cells) for cells in product(*(self._bases[s.name] for s in term.slopes))
+        covariates = [
+            "".join(f"*{cell}" for cell in cells)
+            for cells in product(*(self._bases[t.name] for t in term.terms if not t.levels))
         ]
         columns = [
             np.where(
@@ -143,7 +134,9 @@ class Calculator:
         labels = [term.label(cell) for cell in range(len(term.cells))]
         _, known, *ranges = self._lookup(f"Coefficients of {term.name}", [labels, keys, *columns])
         row, ranges_left = self._step("Row", f"MATCH({key},{known},0)"), iter(ranges)
-        return [self._sum(term.name, [f"INDEX({next(ranges_left)},{row}){each}" for each in carriers]) for _ in vectors]
+        return [
+            self._sum(term.name, [f"INDEX({next(ranges_left)},{row}){each}" for each in covariates]) for _ in vectors
+        ]
 
     @staticmethod
     def _still(moved: Sequence[str]) -> str:

@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup, escape
 
-from ratefit.config.spec import INTERCEPT, term_name
-from ratefit.data.variables import Slope
 from ratefit.errors import counted
 from ratefit.messages import progress
 from ratefit.pricing.relativities import tariff_terms
@@ -20,6 +18,7 @@ from ratefit.pricing.tariff import MULTIPLIER, effect
 from ratefit.report import plots, summaries
 from ratefit.report.exhibits import Exhibits
 from ratefit.report.figures import figure, visible
+from ratefit.terms.effect import INTERCEPT, term_name
 
 _MOST_LEVELS, _MOST_ROWS, _MOST_GRIDS = 40, 400, 6
 
@@ -58,7 +57,7 @@ def render(exhibits: Exhibits) -> bytes:
         "warnings": exhibits.warnings,
         "data": data,
         "files": [Path(entry["file"]).name for entry in data["files"]],
-        "terms": {name: [term.name for term in layout.terms[1:]] for name, layout in model.layouts.items()},
+        "terms": {name: [term.name for term in layout.effects[1:]] for name, layout in model.layouts.items()},
         "controls": {name: each.price_at for name, each in model.variables.items() if each.price_at is not None},
         "ranking": _table(comparison, ranking),
         "tests": _table(
@@ -157,16 +156,17 @@ def _relativity_plots(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterato
     neutral = float(model.link == "log")
     for term in filter(None, tariff_terms(model.layouts["mean"])):
         rows = relativities[relativities["term"] == term_name(term)]
-        slopes = [each for name in term if isinstance(each := model.variables[name], Slope)]
+        curves = [curve for name in term if (curve := model.variables[name].curve)]
+        straight = not any(curve.starts for curve in curves)
         if rows["relativity"].isna().all():
             continue
-        if len(term) == 1 and slopes:
-            title = term[0] if slopes[0].knots else f"{term[0]} (against the middle of its range)"
-            rows = rows if slopes[0].knots else summaries.slope_line(rows, slopes[0], bool(neutral))
+        if len(term) == 1 and curves:
+            title = f"{term[0]} (against the middle of its range)" if straight else term[0]
+            rows = summaries.slope_line(rows, curves[0], bool(neutral)) if straight else rows
             histogram = exhibits.actual_expected.histograms[term[0]]
-            yield _picture(title, plots.curve_plot, rows, title, neutral, bool(slopes[0].transform), *histogram)
-        elif len(slopes) < len(term) and not any(slope.knots for slope in slopes):
-            yield _by_level(plots.relativity_plot, rows, term_name(term) + " (per unit)" * bool(slopes), neutral)
+            yield _picture(title, plots.curve_plot, rows, title, neutral, curves[0].logarithmic, *histogram)
+        elif len(curves) < len(term) and straight:
+            yield _by_level(plots.relativity_plot, rows, term_name(term) + " (per unit)" * bool(curves), neutral)
 
 
 def _bonus_malus(exhibits: Exhibits) -> Iterator[dict[str, Any]]:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratefit.data.variables import Slope, short_number
 from ratefit.report.figures import figure
+from ratefit.terms.base import Curve
+from ratefit.values import short_number
 
 RELATIVITIES = {name: name for name in ("term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed")}
 TESTS = {"model": "model", "against": "against", "test": "test", "statistic": "statistic", "df": "df", "p_value": "p"}
@@ -101,10 +102,10 @@ def ladder_columns(levels: pd.DataFrame) -> dict[str, str]:
     return columns | {name: name.replace("_", " ") for name in rules}
 
 
-def slope_line(row: pd.DataFrame, slope: Slope, multiplicative: bool) -> pd.DataFrame:
+def slope_line(row: pd.DataFrame, curve: Curve, multiplicative: bool) -> pd.DataFrame:
     """A straight slope's relativity per unit, drawn out over the fitted range against its middle."""
-    values = (np.geomspace if slope.transform else np.linspace)(slope.low, slope.high, 41)
-    units = slope.transformed(values) - slope.transformed(values[20])
+    values = (np.geomspace if curve.logarithmic else np.linspace)(curve.low, curve.high, 41)
+    units = np.log(values) - np.log(values[20]) if curve.logarithmic else values - values[20]
     per_unit = row[["relativity", "lower", "upper"]].to_numpy(float)[0, :, None]
     with np.errstate(all="ignore"):
         middle, *bounds = per_unit**units if multiplicative else per_unit * units

@@ -8,7 +8,6 @@ from typing import Any
 import pandas as pd
 import xlsxwriter
 
-from ratefit.config.spec import INTERCEPT
 from ratefit.messages import progress
 from ratefit.pricing.tariff import effect
 from ratefit.report import summaries
@@ -16,6 +15,7 @@ from ratefit.report.calculator import Calculator
 from ratefit.report.exhibits import Exhibits
 from ratefit.report.styles import Styles
 from ratefit.store.prediction_files import write_cell
+from ratefit.terms.effect import INTERCEPT
 
 MOST_CLASSES = 20_000
 

@@ -11,9 +11,7 @@ from urllib.parse import quote
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.config.spec import Roles
-from ratefit.data.layout import BASE, Layout, TermLayout
-from ratefit.data.variables import Factor, Slope, Variable
+from ratefit.data.plan import Roles
 from ratefit.engine.model import (
     ALIASED,
     BOUNDARY,
@@ -30,6 +28,10 @@ from ratefit.families.base import LOG, Family, Parameter
 from ratefit.families.registry import FAMILIES
 from ratefit.families.user_law import AbsentLaw, own_family
 from ratefit.store.tables import strict
+from ratefit.terms.base import Term
+from ratefit.terms.effect import BASE, Effect
+from ratefit.terms.layout import Layout
+from ratefit.terms.registry import saved_kind
 
 FORMAT_VERSION = 1
 
@@ -82,8 +84,10 @@ def dump_model(model: FittedModel) -> bytes:
             "statistics": asdict(model.statistics),
             "encoding": {
                 "roles": asdict(model.roles),
-                "variables": [{"kind": type(v).__name__.lower(), **asdict(v)} for v in model.variables.values()],
-                "terms": {name: [_dump_term(term) for term in layout.terms] for name, layout in model.layouts.items()},
+                "variables": [term.saved() for term in model.variables.values()],
+                "terms": {
+                    name: [_dump_term(term) for term in layout.effects] for name, layout in model.layouts.items()
+                },
             },
             "coefficients": coefficients,
             "flat": model.flat.T.tolist(),
@@ -107,8 +111,8 @@ def _checksum(document: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
-def _dump_term(term: TermLayout) -> dict[str, Any]:
-    return {"variables": term.term, "cells": term.cells.tolist(), "has_coefficient": (term.slots != BASE).tolist()}
+def _dump_term(term: Effect) -> dict[str, Any]:
+    return {"variables": term.key, "cells": term.cells.tolist(), "has_coefficient": (term.slots != BASE).tolist()}
 
 
 def _dump_law(family: Family) -> dict[str, Any] | None:
@@ -169,19 +173,19 @@ def _floats(values: Any) -> Array:
     return np.array(values, dtype=float)
 
 
-def _variable(entry: dict[str, Any]) -> Variable:
+def _variable(entry: dict[str, Any]) -> Term:
     fields: dict[str, Any] = {key: tuple(value) if isinstance(value, list) else value for key, value in entry.items()}
-    kind: type[Variable] = {"factor": Factor, "slope": Slope}[fields.pop("kind")]
-    return kind(**fields)
+    kind = saved_kind(entry)
+    return kind(**{key: value for key, value in fields.items() if key in kind.__dataclass_fields__})
 
 
-def _layout(entries: list[dict[str, Any]], variables: dict[str, Variable]) -> Layout:
-    terms: list[TermLayout] = []
+def _layout(entries: list[dict[str, Any]], variables: dict[str, Term]) -> Layout:
+    terms: list[Effect] = []
     for entry in entries:
         own = np.array(entry["has_coefficient"], dtype=bool)
         cells, first = np.array(entry["cells"], dtype=np.intp), terms[-1].first + terms[-1].size if terms else 0
         members = tuple(variables[name] for name in entry["variables"])
-        terms.append(TermLayout(members, cells, np.where(own, np.cumsum(own) - 1, BASE), first))
+        terms.append(Effect(members, cells, np.where(own, np.cumsum(own) - 1, BASE), first))
     return Layout(tuple(terms))
 
 

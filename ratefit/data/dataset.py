@@ -1,28 +1,30 @@
-"""A portfolio: the checked records of a run, in partitions, with what is known of them as a whole."""
+"""The checked records of a run, in partitions, with what is known of them as a whole."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ratefit.config.spec import Roles
 from ratefit.data.partitions import Partitions
+from ratefit.data.plan import Roles
 from ratefit.data.records import ClassTotals, Records
-from ratefit.data.variables import Variable
 
 
 @dataclass(frozen=True)
-class Portfolio:
+class Dataset:
     blocks: Partitions[Records]
     roles: Roles
-    variables: Mapping[str, Variable]
     classes: ClassTotals
     rows: int  # rows in use
     records: float  # their total weight
-    digest: str  # equal for two portfolios with the same claims, exposures and weights
+    digest: str  # equal for two datasets with the same claims, exposures and weights
+    rows_read: int
+    set_aside: Mapping[str, int]  # rows, by the reason
 
     @classmethod
-    def of(cls, blocks: Partitions[Records], roles: Roles, variables: Mapping[str, Variable]) -> "Portfolio":
+    def of(
+        cls, blocks: Partitions[Records], roles: Roles, rows_read: int = 0, set_aside: Mapping[str, int] | None = None
+    ) -> "Dataset":
         classes, rows, records, digest = blocks.total(_totals)
-        return cls(blocks, roles, variables, classes, rows, records, f"{digest % 2**64:016x}")
+        return cls(blocks, roles, classes, rows, records, f"{digest % 2**64:016x}", rows_read or rows, set_aside or {})
 
     @property
     def claims(self) -> float:

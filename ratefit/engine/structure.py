@@ -10,30 +10,32 @@ import numpy as np
 
 from ratefit import limits
 from ratefit.arrays import Array
-from ratefit.config.spec import Held, ModelSpec, Origin, Term, raise_together, term_name
-from ratefit.data.layout import BASE, Layout, TermLayout, busiest, lay_out
-from ratefit.data.portfolio import Portfolio
-from ratefit.data.variables import Factor
-from ratefit.errors import RatefitError, listed, nearest, quoted
+from ratefit.config.spec import Held, ModelSpec, Origin
+from ratefit.data.records import ClassTotals
+from ratefit.errors import RatefitError, listed, nearest, quoted, raise_together
+from ratefit.terms.base import Term
+from ratefit.terms.effect import BASE, Effect, TermKey, term_name
+from ratefit.terms.layout import Layout, busiest, lay_out
 
 
 @dataclass(frozen=True)
 class Structure:
+    variables: Mapping[str, Term]
     layouts: Mapping[str, Layout]
     fixed: Array  # a value for each coefficient of each parameter in turn; NaN where it is free
     warnings: tuple[str, ...] = ()
 
 
-def structure_of(model: ModelSpec, portfolio: Portfolio, origin: Origin) -> Structure:
+def structure_of(model: ModelSpec, variables: Mapping[str, Term], classes: ClassTotals, origin: Origin) -> Structure:
     problems: list[str] = []
     warnings: list[str] = []
-    listed_bases, base_cells = _unlisted_bases(model, portfolio, origin, problems)
+    listed_bases, base_cells = _unlisted_bases(model, variables, classes, origin, problems)
     raise_together(problems)
     bases = {}
     for name in model.variables:
-        factor = portfolio.variables[name]
-        if isinstance(factor, Factor):
-            bases[name] = listed_bases[name] if name in listed_bases else _base(factor, portfolio, warnings)
+        factor = variables[name]
+        if factor.levels:
+            bases[name] = listed_bases[name] if name in listed_bases else _base(factor, classes, warnings)
     held_terms = {
         (parameter, term)
         for parameter, terms in model.terms.items()
@@ -42,7 +44,7 @@ def structure_of(model: ModelSpec, portfolio: Portfolio, origin: Origin) -> Stru
     }
     pinned = {name for _, term in held_terms for name in term}
     layouts = {
-        parameter: lay_out(terms, portfolio.variables, portfolio.classes, bases, base_cells, pinned)
+        parameter: lay_out(terms, variables, classes, bases, base_cells, pinned)
         for parameter, terms in model.terms.items()
     }
     _check_size(model.name, list(layouts.values()))
@@ -51,18 +53,23 @@ def structure_of(model: ModelSpec, portfolio: Portfolio, origin: Origin) -> Stru
         if fault := _place(held, layouts[held.parameter], fixed[held.parameter]):
             problems.append(f"{origin.at(held.key)}: {fault}")
     raise_together(problems)
-    if drifting := _drifting_bases(model, portfolio, held_terms, bases.keys() - listed_bases.keys()):
+    if drifting := _drifting_bases(model, variables, held_terms, bases.keys() - listed_bases.keys()):
         levels = [f"{quoted(each.levels[bases[each.name]])} of {quoted(each.name)}" for each in drifting]
         warnings.append(
             f"its fixed values hold at the base level {listed(levels)}, which the data chose and other data may not. "
             "Declare `base` under `variables`."
         )
-    warnings += [warning for layout in layouts.values() for term in layout.terms if (warning := _empty_cells(term))]
-    return Structure(layouts, np.concatenate(list(fixed.values())), tuple(dict.fromkeys(warnings)))
+    warnings += [warning for layout in layouts.values() for term in layout.effects if (warning := _empty_cells(term))]
+    return Structure(
+        {name: variables[name] for name in model.variables},
+        layouts,
+        np.concatenate(list(fixed.values())),
+        tuple(dict.fromkeys(warnings)),
+    )
 
 
-def _base(factor: Factor, portfolio: Portfolio, warnings: list[str]) -> int:
-    totals = portfolio.classes.over([factor.name])
+def _base(factor: Term, classes: ClassTotals, warnings: list[str]) -> int:
+    totals = classes.over([factor.name])
     preferred = factor.base or factor.price_at
     if preferred and totals.claims[factor.code[preferred]] > 0:
         return factor.code[preferred]
@@ -76,20 +83,20 @@ def _base(factor: Factor, portfolio: Portfolio, warnings: list[str]) -> int:
 
 
 def _unlisted_bases(
-    model: ModelSpec, portfolio: Portfolio, origin: Origin, problems: list[str]
-) -> tuple[dict[str, int], dict[Term, Sequence[int]]]:
+    model: ModelSpec, variables: Mapping[str, Term], classes: ClassTotals, origin: Origin, problems: list[str]
+) -> tuple[dict[str, int], dict[TermKey, Sequence[int]]]:
     """Fixed values are relative to a base, so that base must come from the config and not from the data."""
-    by_term: dict[tuple[str, Term], list[Held]] = defaultdict(list)
+    by_term: dict[tuple[str, TermKey], list[Held]] = defaultdict(list)
     for held in model.held:
         for term in model.terms[held.parameter]:
             if term_name(term) == held.term and held.level is not None:
                 by_term[held.parameter, term].append(held)
     bases: dict[str, int] = {}
-    cells: dict[Term, Sequence[int]] = {}
+    cells: dict[TermKey, Sequence[int]] = {}
     for (parameter, term), entries in sorted(by_term.items(), key=lambda item: len(item[0][1])):
-        factors = [each for name in term if isinstance(each := portfolio.variables[name], Factor)]
+        factors = [variables[name] for name in term if variables[name].levels]
         bases |= {factor.name: factor.code[factor.base] for factor in factors if factor.base}
-        whole = lay_out([term], portfolio.variables, portfolio.classes, defaultdict(int), {}).terms[1]
+        whole = lay_out([term], variables, classes, defaultdict(int), {}).effects[1]
         if len(factors) < len(term) and not any(set(term) > set(other) for other in model.terms[parameter]):
             continue  # a slope for every level: there is no base
         labels = [whole.label(cell) for cell in range(len(whole.cells))]
@@ -117,18 +124,18 @@ def _unlisted_bases(
 
 
 def _drifting_bases(
-    model: ModelSpec, portfolio: Portfolio, held_terms: set[tuple[str, Term]], unlisted: set[str]
-) -> list[Factor]:
+    model: ModelSpec, variables: Mapping[str, Term], held_terms: set[tuple[str, TermKey]], unlisted: set[str]
+) -> list[Term]:
     """A fixed intercept or main effect is the value at the base of each factor that a larger term adds to it."""
     added = {
         name
         for parameter, held in held_terms
         for term in model.terms[parameter]
-        if set(held) < set(term) and all(isinstance(portfolio.variables[n], Factor) for n in set(term) - set(held))
+        if set(held) < set(term) and all(variables[n].levels for n in set(term) - set(held))
         for name in set(term) - set(held)
     }
-    factors = [portfolio.variables[name] for name in sorted(added & unlisted)]
-    return [each for each in factors if isinstance(each, Factor) and not (each.base or each.price_at)]
+    factors = [variables[name] for name in sorted(added & unlisted)]
+    return [each for each in factors if not (each.base or each.price_at)]
 
 
 def _no_level(held: Held, labels: Sequence[str]) -> str:
@@ -137,7 +144,7 @@ def _no_level(held: Held, labels: Sequence[str]) -> str:
 
 def _place(held: Held, layout: Layout, fixed: Array) -> str | None:
     """Put a value in its place, or say why it has none."""
-    term = next(term for term in layout.terms if term.name == held.term)
+    term = next(term for term in layout.effects if term.name == held.term)
     labels = [level for name, level in layout.labels if name == held.term]
     level = held.level or ""
     if level in labels:
@@ -158,14 +165,14 @@ def _place(held: Held, layout: Layout, fixed: Array) -> str | None:
 def _check_size(model: str, layouts: list[Layout]) -> None:
     size = sum(layout.size for layout in layouts)
     if size > limits.COEFFICIENTS:
-        largest = max((term for layout in layouts for term in layout.terms), key=lambda term: term.size)
+        largest = max((term for layout in layouts for term in layout.effects), key=lambda term: term.size)
         raise RatefitError(
             f"Model {quoted(model)} has {size:,} coefficients, past the limit of {limits.COEFFICIENTS:,}; "
             f"{quoted(largest.name)} has {largest.size:,} of them.\nMerge levels with `groups`, or drop that term."
         )
 
 
-def _empty_cells(term: TermLayout) -> str | None:
+def _empty_cells(term: Effect) -> str | None:
     empty = prod(len(factor.levels) for factor in term.factors) - len(term.cells)
     if not empty:
         return None

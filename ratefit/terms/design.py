@@ -1,7 +1,7 @@
 """A design matrix that is never formed.
 
-Each column is an indicator of some classes times a carrier: 1, or a slope's values. Products with the design are
-therefore a sum of the rows into their classes, once per carrier, and then small sums over the classes.
+Each column is an indicator of some classes times a covariate: 1, or a column of a basis. Products with the design are
+therefore a sum of the rows into their classes, once per covariate, and then small sums over the classes.
 """
 
 from collections.abc import Sequence
@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array, sum_by
-from ratefit.data.layout import BASE, Layout, TermLayout
-from ratefit.data.variables import Risks
+from ratefit.data.risks import Risks
+from ratefit.terms.effect import BASE, Effect
+from ratefit.terms.layout import Layout
 
-_BUNDLE_CELLS = 100
+_TABLE_CELLS = 100
 
 
-class Strand(NamedTuple):
+class Dummies(NamedTuple):
     """Columns of which each class has at most one."""
 
     columns: Array
@@ -27,28 +28,28 @@ class Strand(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bundle:
-    """Strands taken together. Summing classes into their few joint cells first saves a sum for each pair of them."""
+class CrossTable:
+    """Sets of dummies, crossed. Summing classes into their few joint cells first saves a sum for each pair of sets."""
 
     columns: Array
     cell: Array | None  # class -> cell; None if there is only one
     cells: int
-    spread: Array | None  # cells x columns. None for a lone strand, whose cells are its columns and then "none".
+    spread: Array | None  # cells x columns. None for a lone set, whose cells are its columns and then "none".
 
     @classmethod
-    def of(cls, strands: list[Strand]) -> "Bundle":
-        columns = np.concatenate([strand.columns for strand in strands])
-        if len(strands) == 1 and strands[0].slot is not None:
-            return cls(columns, strands[0].slot, len(columns) + 1, None)
+    def of(cls, dummies: list[Dummies]) -> "CrossTable":
+        columns = np.concatenate([each.columns for each in dummies])
+        if len(dummies) == 1 and dummies[0].slot is not None:
+            return cls(columns, dummies[0].slot, len(columns) + 1, None)
         cell, spread = None, np.ones((1, 0))
-        for own, slot in strands:
+        for own, slot in dummies:
             block = np.ones((1, 1)) if slot is None else np.eye(len(own) + 1, len(own))
             spread = np.hstack([np.repeat(spread, len(block), axis=0), np.tile(block, (len(spread), 1))])
             if slot is not None:
                 cell = slot if cell is None else cell * len(block) + slot
         return cls(columns, cell, len(spread), spread)
 
-    def effect(self, coefficients: Array) -> Any:
+    def times(self, coefficients: Array) -> Any:
         """For each class."""
         own = coefficients[self.columns]
         by_cell = np.append(own, 0.0) if self.spread is None else self.spread @ own
@@ -61,7 +62,7 @@ class Bundle:
         """Along the first axis."""
         return by_cell[:-1] if self.spread is None else np.asarray(self.spread.T @ by_cell)
 
-    def cross(self, other: "Bundle", by_class: Array) -> Array:
+    def cross(self, other: "CrossTable", by_class: Array) -> Array:
         if other is self:
             totals = self.by_cell(by_class)
             return np.diag(totals[:-1]) if self.spread is None else self.by_column(self.spread * totals[:, None])
@@ -73,31 +74,31 @@ class Bundle:
 
 
 @dataclass(frozen=True)
-class Carrier:
+class Covariate:
     values: Array | None
-    strands: list[Strand]
+    dummies: list[Dummies]
 
     @cached_property
     def by_class(self) -> bool:
-        return any(strand.slot is not None for strand in self.strands)
+        return any(each.slot is not None for each in self.dummies)
 
     @cached_property
-    def bundles(self) -> list[Bundle]:
-        def cells(strands: list[Strand]) -> int:
-            return prod(1 if slot is None else len(columns) + 1 for columns, slot in strands)
+    def tables(self) -> list[CrossTable]:
+        def cells(dummies: list[Dummies]) -> int:
+            return prod(1 if slot is None else len(columns) + 1 for columns, slot in dummies)
 
-        groups: list[list[Strand]] = []
-        for strand in sorted(self.strands, key=lambda strand: -len(strand.columns)):
-            roomy = next((group for group in groups if cells([*group, strand]) <= _BUNDLE_CELLS), None)
+        groups: list[list[Dummies]] = []
+        for each in sorted(self.dummies, key=lambda each: -len(each.columns)):
+            roomy = next((group for group in groups if cells([*group, each]) <= _TABLE_CELLS), None)
             if roomy is None:
-                groups.append([strand])
+                groups.append([each])
             else:
-                roomy.append(strand)
-        return [Bundle.of(group) for group in groups]
+                roomy.append(each)
+        return [CrossTable.of(group) for group in groups]
 
 
 class Scaling(NamedTuple):
-    """What is taken from each column's carrier, and what it is then divided by."""
+    """What is taken from each column's covariate, and what it is then divided by."""
 
     centre: Array
     scale: Array
@@ -109,53 +110,53 @@ class Design:
         layout: Layout,
         risks: Risks,
         scaling: Scaling | None = None,
-        terms: Sequence[TermLayout] | None = None,
+        effects: Sequence[Effect] | None = None,
     ) -> None:
-        """`terms` keeps some of the layout's terms; the columns of the others are zero."""
+        """`effects` keeps some of the layout's effects; the columns of the others are zero."""
         self.size, self.classes, self.class_count = layout.size, risks.classes, risks.class_count
-        self.carriers = [Carrier(None, [])]
-        for term in layout.terms if terms is None else terms:
-            count = term.size // term.width
+        self.covariates = [Covariate(None, [])]
+        for effect in layout.effects if effects is None else effects:
+            count = effect.size // effect.width
             slot = None
-            if term.factors:
-                slots = np.append(np.where(term.slots == BASE, count, term.slots), count)
-                slot = slots.take(term.cell_of(risks.codes, risks.class_count))
-            for column, values in enumerate(term.carriers(risks) if count else (), term.first):
-                strand = Strand(column + term.width * np.arange(count), slot)
+            if effect.factors:
+                slots = np.append(np.where(effect.slots == BASE, count, effect.slots), count)
+                slot = slots.take(effect.cell_of(risks.codes, risks.class_count))
+            for column, values in enumerate(effect.covariates(risks) if count else (), effect.first):
+                dummies = Dummies(column + effect.width * np.arange(count), slot)
                 if values is None:
-                    self.carriers[0].strands.append(strand)
+                    self.covariates[0].dummies.append(dummies)
                 else:
                     values = values if scaling is None else (values - scaling.centre[column]) / scaling.scale[column]
-                    self.carriers.append(Carrier(values, [strand]))
+                    self.covariates.append(Covariate(values, [dummies]))
 
     def times(self, coefficients: Array) -> Array:
         """X b"""
         result = np.zeros(len(self.classes))
-        for carrier in self.carriers:
-            effect: Any = sum(bundle.effect(coefficients) for bundle in carrier.bundles)
-            effect = effect.take(self.classes) if carrier.by_class else effect
-            result += effect if carrier.values is None else effect * carrier.values
+        for covariate in self.covariates:
+            share: Any = sum(table.times(coefficients) for table in covariate.tables)
+            share = share.take(self.classes) if covariate.by_class else share
+            result += share if covariate.values is None else share * covariate.values
         return result
 
     def totals(self, values: Array) -> Array:
         """X' v"""
         result = np.zeros(self.size)
-        for carrier in self.carriers:
-            by_class = self._sum(_carry(values, carrier), carrier.by_class)
-            for bundle in carrier.bundles:
-                result[bundle.columns] = bundle.by_column(bundle.by_cell(by_class))
+        for covariate in self.covariates:
+            by_class = self._sum(_times(values, covariate), covariate.by_class)
+            for table in covariate.tables:
+                result[table.columns] = table.by_column(table.by_cell(by_class))
         return result
 
     def cross(self, weights: Array, other: "Design") -> Array:
         """X' diag(w) Z, for another design on the same rows."""
         result = np.zeros((self.size, other.size))
         mirrored = other is self
-        for index, mine in enumerate(self.carriers):
-            carried = _carry(weights, mine)
-            for theirs in other.carriers[index if mirrored else 0 :]:
-                by_class = self._sum(_carry(carried, theirs), mine.by_class or theirs.by_class)
-                for position, left in enumerate(mine.bundles):
-                    for right in theirs.bundles[position if theirs is mine else 0 :]:
+        for index, mine in enumerate(self.covariates):
+            weighted = _times(weights, mine)
+            for theirs in other.covariates[index if mirrored else 0 :]:
+                by_class = self._sum(_times(weighted, theirs), mine.by_class or theirs.by_class)
+                for position, left in enumerate(mine.tables):
+                    for right in theirs.tables[position if theirs is mine else 0 :]:
                         block = result[left.columns[:, None], right.columns] = left.cross(right, by_class)
                         if mirrored and right is not left:
                             result[right.columns[:, None], left.columns] = block.T
@@ -165,13 +166,13 @@ class Design:
         """X as a sparse matrix, for the sums within a policy that classes cannot express."""
         from scipy.sparse import csr_array
 
-        pairs = [(carrier.values, strand) for carrier in self.carriers for strand in carrier.strands]
+        pairs = [(covariate.values, each) for covariate in self.covariates for each in covariate.dummies]
         rows = len(self.classes)
         values, columns = np.ones((rows, len(pairs))), np.empty((rows, len(pairs)), dtype=np.int32)
-        for position, (carried, (own, slot)) in enumerate(pairs):
+        for position, (weighted, (own, slot)) in enumerate(pairs):
             columns[:, position] = own[0] if slot is None else np.append(own, -1)[slot][self.classes]
-            if carried is not None:
-                values[:, position] = carried
+            if weighted is not None:
+                values[:, position] = weighted
         used = columns >= 0
         starts = np.append(0, np.cumsum(used.sum(axis=1)))
         return csr_array((values[used], columns[used], starts), shape=(rows, self.size))
@@ -180,15 +181,15 @@ class Design:
         """A few rows of X."""
         classes = self.classes[rows]
         result = np.zeros((len(classes), self.size + 1))
-        for carrier in self.carriers:
-            for own, slot in carrier.strands:
+        for covariate in self.covariates:
+            for own, slot in covariate.dummies:
                 column = own[0] if slot is None else np.append(own, self.size)[slot[classes]]
-                result[np.arange(len(classes)), column] = 1.0 if carrier.values is None else carrier.values[rows]
+                result[np.arange(len(classes)), column] = 1.0 if covariate.values is None else covariate.values[rows]
         return result[:, :-1]
 
     def _sum(self, values: Array, by_class: bool) -> Array:
         return sum_by(self.classes, values, self.class_count) if by_class else values
 
 
-def _carry(values: Array, carrier: Carrier) -> Array:
-    return values if carrier.values is None else values * carrier.values
+def _times(values: Array, covariate: Covariate) -> Array:
+    return values if covariate.values is None else values * covariate.values

@@ -1,14 +1,10 @@
-"""Factor or slope? The kind of each variable, from its declaration or else from its cells."""
+"""Labels or numbers? What a column holds, judged from its cells."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ratefit.config.spec import VariableSpec
-from ratefit.data.partitions import Partitions
-from ratefit.data.variables import Factor, Slope, Variable
-from ratefit.errors import quoted
 from ratefit.reading.cells import ANY_NUMBER, Cells, matches
 
 FEW = 12
@@ -34,7 +30,7 @@ class Survey(NamedTuple):
         return len(self.numbers or ()) + len(self.words or ())
 
     @property
-    def is_factor(self) -> bool:
+    def holds_labels(self) -> bool:
         """Numbers with a few words among them are a slope with faults, which is refused rather than guessed at."""
         if self.padded or self.word_rows == 0:
             return bool(self.padded)
@@ -72,24 +68,3 @@ def _survey(cells: Cells, column: str) -> Survey:
         set(texts.filter(number)[:_ENOUGH].to_pylist()),
         set(words[:_ENOUGH].to_pylist()),
     )
-
-
-def choose_kinds(specs: Mapping[str, VariableSpec], cells: Partitions[Cells]) -> tuple[dict[str, Variable], list[str]]:
-    """Variables that have yet to learn their levels and ranges, and warnings about doubtful choices."""
-    undeclared = [spec.column for spec in specs.values() if spec.type is None]
-    surveys = (cells.total(survey, undeclared) if undeclared else None) or {}
-    variables: dict[str, Variable] = {}
-    warnings = []
-    for name, spec in specs.items():
-        found = surveys.get(spec.column, Survey())
-        if spec.type == "factor" or (spec.type is None and found.is_factor):
-            groups = {label: group for group, labels in spec.groups.items() for label in labels}
-            variables[name] = Factor(name, spec.column, spec.bands, groups)
-            continue
-        variables[name] = Slope(name, spec.column, spec.transform)
-        if spec.type is None and 1 < found.distinct <= FEW and not found.fractions:
-            warnings.append(
-                f"{quoted(name)} has only {found.distinct} whole values, and is fitted as a slope. If they are codes, "
-                f"declare `{name}: {{type: factor}}` under `variables`; if not, `type: numeric`."
-            )
-    return variables, warnings

@@ -1,0 +1,157 @@
+"""What every kind of term provides.
+
+To the rest of ratefit a term has `levels`, and is a table of them, or it has a `curve`, and is a function of a
+number. Its encoded values are level codes in the first case and the numbers themselves in the second.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import pandas as pd
+
+from ratefit.arrays import Array
+from ratefit.data.checks import Checked, Checker, Column
+from ratefit.data.risks import Risks
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """A variable as the config gives it."""
+
+    name: str
+    column: str
+    kind: "type[Term] | None" = None  # None: the data decides
+    keys: Mapping[str, Any] = field(default_factory=dict)
+    where: Callable[[str], str] = str  # the place of one of its keys, for a message
+
+
+@dataclass
+class Learning:
+    """What a term may consult as it learns, and where it leaves what the user must be told."""
+
+    keys: Mapping[str, Any]
+    extremes: Sequence[float]  # of its numbers, block by block
+    rows: int
+    policy: str | None
+    faults: list[tuple[str, str]] = field(default_factory=list)  # (key, message)
+    warnings: list[str] = field(default_factory=list)
+
+
+class RateTable(NamedTuple):
+    """The rows under which a term's relativities are listed."""
+
+    labels: Sequence[str]
+    encoded: Array
+    sampled: bool = False  # they are points along a curve, and hold no exposure
+
+
+class Curve(NamedTuple):
+    """How a number becomes a term's columns, in a form that a spreadsheet can follow."""
+
+    low: float
+    high: float
+    middle: float
+    logarithmic: bool  # the number is taken by its log
+    starts: Sequence[float] = ()  # of the pieces of a piecewise cubic; none if the number is its own column
+    cubics: Sequence[Sequence[Array]] = ()  # for each column, each power from the third down, by piece
+
+
+class Term(ABC):
+    """A kind is a frozen dataclass, whose fields are all that a model file keeps of it."""
+
+    kind: ClassVar[str]  # its name in a model file
+    noun: ClassVar[str]  # and in a message
+    type: ClassVar[str]  # the config's `type` that it goes with
+    keys: ClassVar[Mapping[str, Any]]  # the keys under `variables` that ask for it, with their types
+    reads_numbers: ClassVar[bool]
+    unknown: ClassVar[float]  # the encoded value that stands for none
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    name: str
+    column: str
+    price_at: Any = None  # set for a control
+    levels: tuple[str, ...] = ()
+    base: str | None = None  # the level declared as such
+    low: float | None = None  # the range of the numbers that it learned from
+    high: float | None = None
+
+    @classmethod
+    def faults(cls, keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+        """What is wrong with the values of its keys, before any data is read: (key, message)."""
+        return iter(())
+
+    @classmethod
+    @abstractmethod
+    def declared(cls, declaration: Declaration) -> Self:
+        """The term before it has learned, which can already read."""
+
+    @abstractmethod
+    def read(self, rows: Checker) -> Column: ...
+
+    def summary(self, column: Column, block: Checked) -> Any:
+        """What `learn` needs of one block. Summaries are added up as `partitions.add` does."""
+        return None
+
+    @abstractmethod
+    def learn(self, summary: Any, learning: Learning) -> Self: ...
+
+    @abstractmethod
+    def encode(self, column: Column) -> Array: ...
+
+    @property
+    @abstractmethod
+    def control(self) -> float | None:
+        """`price_at`, encoded."""
+
+    @cached_property
+    def code(self) -> dict[str, int]:
+        return {level: index for index, level in enumerate(self.levels)}
+
+    @property
+    def curve(self) -> Curve | None:
+        return None
+
+    @property
+    def basis_labels(self) -> list[str]:
+        """One for each of its columns, in each level."""
+        return [""]
+
+    def basis(self, risks: Risks) -> Sequence[Array | None]:
+        """Those columns; None stands for 1."""
+        return [None]
+
+    def penalty(self) -> Array | None:
+        """S, where f'Sf / 2 is taken from the log-likelihood, and f is its main effect by level or else by column.
+
+        A base level's effect is 0, so S should not change when every level moves alike.
+        """
+        return None
+
+    @abstractmethod
+    def rate_table(self, detailed: bool) -> RateTable: ...
+
+    @abstractmethod
+    def one_way(self, encoded: Array, exposure: Array) -> tuple[Array, Sequence[str]]:
+        """Each row's group in a one-way table, and the groups' labels."""
+
+    @abstractmethod
+    def to_table(self, encoded: Array) -> Any:
+        """As a column of `premiums.csv`."""
+
+    @abstractmethod
+    def from_table(self, column: pd.Series) -> Array: ...
+
+    @abstractmethod
+    def chosen(self, texts: Sequence[str]) -> Array:
+        """What a user names with --class, encoded."""
+
+    def saved(self) -> dict[str, Any]:
+        return {"kind": self.kind, **asdict(self)}
+
+    @classmethod
+    def saved_as(cls, entry: Mapping[str, Any]) -> bool:
+        """Whether an entry of a model file is of this kind."""
+        return bool(entry.get("kind") == cls.kind)

@@ -1,0 +1,93 @@
+"""An effect: the intercept, one term's main effect, or the interaction of several."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.risks import Risks
+from ratefit.terms.base import Term
+
+TermKey = tuple[str, ...]  # an effect, by the names of its variables
+
+INTERCEPT = "intercept"
+BASE = -1  # the slot of a cell that has no coefficient of its own
+
+
+def term_name(term: TermKey) -> str:
+    return ":".join(term) or INTERCEPT
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """It has a cell for each observed combination of its terms' levels, and some cells have a slot.
+
+    Each slot holds one coefficient per column of the terms' bases: just one, unless there is a spline.
+    """
+
+    terms: tuple[Term, ...]
+    cells: Array  # a row of level codes per cell, sorted
+    slots: Array
+    first: int  # the position of its first coefficient
+
+    @cached_property
+    def key(self) -> TermKey:
+        return tuple(term.name for term in self.terms)
+
+    @property
+    def name(self) -> str:
+        return term_name(self.key)
+
+    @cached_property
+    def factors(self) -> list[Term]:
+        """The terms that have levels."""
+        return [term for term in self.terms if term.levels]
+
+    @property
+    def is_table(self) -> bool:
+        """Each coefficient is the effect of a cell, with no number to multiply it."""
+        return len(self.factors) == len(self.terms)
+
+    @cached_property
+    def width(self) -> int:
+        return prod(len(term.basis_labels) for term in self.terms)
+
+    @cached_property
+    def size(self) -> int:
+        return int((self.slots != BASE).sum()) * self.width
+
+    def cell_of(self, codes: Mapping[str, Array], size: int) -> Array:
+        """The cell of each combination of levels, or -1 if it was not observed."""
+        known, wanted = np.zeros(len(self.cells), dtype=np.int64), np.zeros(size, dtype=np.int64)
+        for position, factor in enumerate(self.factors):
+            known = known * (len(factor.levels) + 1) + self.cells[:, position] + 1
+            wanted = wanted * (len(factor.levels) + 1) + codes[factor.name] + 1
+        if known[-1] < 2**16:
+            table = np.full(known[-1] + 2, -1)
+            table[known] = np.arange(len(known))
+            return table.take(wanted, mode="clip")
+        cell = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
+        return np.where(known[cell] == wanted, cell, -1)
+
+    def label(self, cell: int, points: Sequence[str] = ()) -> str:
+        """A cell's levels, and a basis label for each term, joined in the order that the effect is written."""
+        levels, at = iter(self.cells[cell].tolist()), points or [""] * len(self.terms)
+        parts = (
+            term.levels[next(levels)] if term.levels else point for term, point in zip(self.terms, at, strict=True)
+        )
+        return ":".join(filter(None, parts))
+
+    def labels(self) -> list[str]:
+        points = list(product(*(term.basis_labels for term in self.terms)))
+        return [self.label(cell, at) for cell in np.flatnonzero(self.slots != BASE).tolist() for at in points]
+
+    def covariates(self, risks: Risks) -> list[Array | None]:
+        """What multiplies a slot's coefficients in each row; None stands for 1."""
+        columns: list[Array | None] = [None]
+        for basis in (term.basis(risks) for term in self.terms):
+            columns = [b if a is None else a if b is None else a * b for a in columns for b in basis]
+        return columns

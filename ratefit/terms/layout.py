@@ -1,0 +1,91 @@
+"""The layout of one parameter's coefficients: which term and level each belongs to."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ratefit import limits
+from ratefit.arrays import Array, group_rows
+from ratefit.data.records import ClassTotals
+from ratefit.data.risks import Risks
+from ratefit.terms.base import Term
+from ratefit.terms.effect import BASE, Effect, TermKey
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    effects: tuple[Effect, ...]  # the intercept first
+
+    @property
+    def size(self) -> int:
+        return self.effects[-1].first + self.effects[-1].size
+
+    @cached_property
+    def labels(self) -> list[tuple[str, str]]:
+        return [(term.name, level) for term in self.effects for level in term.labels()]
+
+    @cached_property
+    def signature(self) -> tuple[object, ...]:
+        """Equal for layouts that give the same design."""
+        return tuple((term.key, term.slots.tobytes()) for term in self.effects)
+
+    def unseen(self, risks: Risks) -> Array:
+        """Rows in a cell that was not observed."""
+        missing = [term.cell_of(risks.codes, risks.class_count) < 0 for term in self.effects]
+        return np.asarray(np.any(missing, axis=0)).take(risks.classes)
+
+
+def lay_out(
+    terms: Sequence[TermKey],
+    variables: Mapping[str, Term],
+    classes: ClassTotals,
+    bases: Mapping[str, int],
+    base_cells: Mapping[TermKey, Sequence[int]],
+    pinned: Collection[str] = (),
+) -> Layout:
+    """A factor's base level has no coefficient in a term whose remainder is itself in the model.
+
+    `pinned` names the variables of terms with fixed values, whose meaning must not depend on where the claims are.
+    """
+    present = {frozenset(term) for term in [(), *terms]}
+    laid: list[Effect] = []
+    for term in [(), *terms]:
+        factors = [name for name in term if variables[name].levels]
+        totals = classes.over(factors)
+        cells = np.array([totals.codes[name] for name in factors], dtype=np.intp).T.reshape(len(totals), len(factors))
+        at_base = cells == np.array([bases[name] for name in factors], dtype=np.intp)
+        contrasted = np.array([frozenset(term) - {name} in present for name in factors], dtype=bool)
+        without = at_base[:, contrasted].any(axis=1)
+        if len(factors) == len(term) > 0 and not contrasted.any():
+            without = (cells == base_cells[term]).all(axis=1) if term in base_cells else at_base.all(axis=1)
+            if term not in base_cells and not totals.claims[without].any():
+                without = np.arange(len(cells)) == busiest(totals)
+        elif len(factors) == len(term) > 1 and not set(term) & set(pinned) and not totals.claims[without].all():
+            lower = [[term.index(name) for name in other] for other in present if other < frozenset(term)]
+            without = _references(cells, lower, without, totals.claims > 0)
+        slots = np.where(without, BASE, np.cumsum(~without) - 1)
+        first = laid[-1].first + laid[-1].size if laid else 0
+        laid.append(Effect(tuple(variables[name] for name in term), cells, slots, first))
+    return Layout(tuple(laid))
+
+
+def _references(cells: Array, lower: list[list[int]], usual: Array, claimed: Array) -> Array:
+    """Cells of an interaction that settle its lower terms. A claim-free one would drag those to infinity with it."""
+    if len(cells) > limits.COEFFICIENTS:
+        return usual
+    groups = [group_rows(list(cells[:, positions].T), len(cells))[0] for positions in lower]
+    rows = np.hstack([group[:, None] == np.arange(group.max() + 1) for group in groups]).astype(float)
+    chosen, basis = np.zeros(len(cells), dtype=bool), np.zeros((0, rows.shape[1]))
+    for cell in np.lexsort((~usual, ~claimed)):
+        new = rows[cell] - (basis @ rows[cell]) @ basis
+        if new @ new > 1e-9:
+            chosen[cell], basis = True, np.vstack([basis, new / np.linalg.norm(new)])
+    return chosen
+
+
+def busiest(totals: ClassTotals) -> int:
+    """The class with most exposure among those with claims. Rounding keeps a tie from depending on row order."""
+    share = np.round(totals.exposure / totals.exposure.sum(), 11)
+    return int(np.argmax(np.where(totals.claims > 0, share, -1)))

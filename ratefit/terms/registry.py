@@ -1,0 +1,46 @@
+"""The kinds of term, and which of them a variable's keys or a model file's entry asks for."""
+
+from collections.abc import Mapping
+from itertools import combinations
+from pkgutil import resolve_name
+from typing import Any
+
+from ratefit.terms.base import Term
+
+# A new kind needs one line here, after any kind that it extends.
+_HOMES = (
+    "factor:Factor",
+    "bands:Bands",
+    "slope:Slope",
+    "spline:Spline",
+)
+KINDS: list[type[Term]] = [resolve_name(f"ratefit.terms.{home}") for home in _HOMES]
+
+
+def plain_kind(type_name: str | None) -> type[Term] | None:
+    return next((kind for kind in KINDS if kind.type == type_name), None)
+
+
+def declared_kind(keys: Mapping[str, Any]) -> tuple[type[Term] | None, list[tuple[str, str]]]:
+    """The kind, unless the data is to decide; and what is wrong with the keys, as (key, message)."""
+    asked, plain = {key: kind for kind in KINDS for key in kind.keys if key in keys}, plain_kind(keys.get("type"))
+    if not asked:
+        return plain, []
+    chosen = list(asked.values())[-1]
+    rivals = [
+        (one, other, asked[other]) for one, other in combinations(asked, 2) if not issubclass(asked[other], asked[one])
+    ]
+    if plain and plain.reads_numbers and not chosen.reads_numbers:
+        rivals.append((next(iter(asked)), f"type: {plain.type}", plain))
+    faults = [(a, f"`{a}` is for {asked[a].noun} and `{b}` for {kind.noun}. Keep one.") for a, b, kind in rivals[:1]]
+    # Bands are a factor that reads numbers, so they go with either type.
+    if plain and not plain.reads_numbers and (key := next((k for k in asked if asked[k].type != plain.type), None)):
+        faults.append((key, f"`{key}` is for {asked[key].noun}, not {plain.noun}. Remove it, or `type`."))
+    return chosen, faults + [fault for kind in reversed(KINDS) for fault in kind.faults(keys)]
+
+
+def saved_kind(entry: Mapping[str, Any]) -> type[Term]:
+    for kind in reversed(KINDS):
+        if kind.saved_as(entry):
+            return kind
+    raise ValueError("unknown kind of term")

@@ -1,0 +1,102 @@
+"""A slope: a straight line in a number, or in its log."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from ratefit import limits
+from ratefit.arrays import Array, even_groups
+from ratefit.data.checks import Checker, Column
+from ratefit.data.risks import Risks
+from ratefit.errors import RatefitError, quoted
+from ratefit.terms.base import Curve, Declaration, Learning, RateTable, Term
+from ratefit.values import number, short_number
+
+
+@dataclass(frozen=True)
+class Slope(Term):
+    kind, noun, type = "slope", "a slope", "numeric"
+    keys: ClassVar[Mapping[str, Any]] = {"transform": Literal["log"]}
+    reads_numbers, unknown = True, np.nan
+
+    name: str
+    column: str
+    transform: Literal["log"] | None = None
+    low: float = np.nan
+    high: float = np.nan
+    price_at: float | None = None
+
+    @classmethod
+    def declared(cls, declaration: Declaration) -> Self:
+        return cls(declaration.name, declaration.column, declaration.keys.get("transform"))
+
+    def read(self, rows: Checker) -> Column:
+        advice = "Fill it in, or set `on_missing: drop`. Only a factor can have a level `missing`; `bands` makes one."
+        values = rows.numbers(self.column, advice, rated=True)
+        if self.transform:
+            advice = f"Remove `transform` from {quoted(self.name)}, or use `bands`."
+            rows.fault(self.column, values <= 0, "{} has no logarithm", advice)
+        rows.note_range(self.name, values, self.low, self.high)
+        return Column(np.where(rows.out.kept & ((values > 0) if self.transform else np.isfinite(values)), values, 1.0))
+
+    def learn(self, summary: Any, learning: Learning) -> Self:
+        learned, text = (
+            replace(self, low=min(learning.extremes), high=max(learning.extremes)),
+            learning.keys.get("price_at"),
+        )
+        if text is None:
+            return learned
+        if not self._can_take(text):
+            learning.faults.append(("price_at", f"{quoted(text)} should be a {self._wanted}, as this is a slope."))
+        elif not learned.low <= number(text) <= learned.high:
+            learning.warnings.append(f"{quoted(self.name)} is priced at {number(text):g}, beyond its fitted range.")
+        return replace(learned, price_at=number(text))
+
+    def encode(self, column: Column) -> Array:
+        return column.values
+
+    @property
+    def control(self) -> float | None:
+        return self.price_at
+
+    @property
+    def curve(self) -> Curve:
+        middle = np.sqrt(self.low * self.high) if self.transform else (self.low + self.high) / 2
+        return Curve(self.low, self.high, middle, bool(self.transform))
+
+    def basis(self, risks: Risks) -> Sequence[Array]:
+        return [self.transformed(risks.values[self.name])]
+
+    def rate_table(self, detailed: bool) -> RateTable:
+        """Per unit of the transformed value."""
+        return RateTable([""], np.array([np.e if self.transform else 1.0]))
+
+    def one_way(self, encoded: Array, exposure: Array) -> tuple[Array, Sequence[str]]:
+        group, *ends = even_groups(encoded, exposure)
+        return group, [" to ".join(map(short_number, dict.fromkeys(pair))) for pair in zip(*ends, strict=True)]
+
+    def to_table(self, encoded: Array) -> Array:
+        return encoded
+
+    def from_table(self, column: pd.Series) -> Array:
+        return column.to_numpy(float)
+
+    def chosen(self, texts: Sequence[str]) -> Array:
+        if len(texts) > 1 or not self._can_take(texts[0]):
+            raise RatefitError(
+                f"--class: {quoted(self.name)} is a slope, and takes one {self._wanted}; not {quoted(texts[0])}."
+            )
+        return np.array([number(texts[0])])
+
+    def transformed(self, values: Array) -> Array:
+        return np.log(values) if self.transform else values
+
+    def _can_take(self, text: str) -> bool:
+        return (0 if self.transform else -limits.MAGNITUDE) < number(text) < limits.MAGNITUDE
+
+    @property
+    def _wanted(self) -> str:
+        return "positive number" if self.transform else "number"

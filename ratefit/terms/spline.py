@@ -1,0 +1,102 @@
+"""A natural cubic spline, through knots that split the exposure evenly. Beyond its end knots it goes straight on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field
+
+from ratefit import limits
+from ratefit.arrays import Array, sum_by
+from ratefit.data.checks import Checked, Column
+from ratefit.data.risks import Risks
+from ratefit.terms.base import Curve, Learning, RateTable
+from ratefit.terms.slope import Slope
+from ratefit.values import plain_number
+
+
+@dataclass(frozen=True)
+class Spline(Slope):
+    keys: ClassVar[Mapping[str, Any]] = {"spline": Annotated[int, Field(ge=1, le=limits.SPLINE)]}
+
+    knots: tuple[float, ...] = ()
+
+    @classmethod
+    def saved_as(cls, entry: Mapping[str, Any]) -> bool:
+        return super().saved_as(entry) and bool(entry.get("knots"))
+
+    def summary(self, column: Column, block: Checked) -> list[Array]:
+        """The distinct values, over their exposures."""
+        distinct, index = np.unique(_five_figures(column.values[block.in_use]), return_inverse=True)
+        return [np.array([distinct, sum_by(index, (block.weight * block.exposure)[block.in_use], len(distinct))])]
+
+    def learn(self, summary: list[Array], learning: Learning) -> Self:
+        learned, size, (values, exposure) = (
+            super().learn(summary, learning),
+            learning.keys["spline"],
+            np.hstack(summary),
+        )
+        distinct, index = np.unique(values, return_inverse=True)
+        if len(distinct) <= size:
+            learning.faults.append(
+                ("spline", f"{len(distinct)} distinct values are too few. Lower it, or use `bands`.")
+            )
+            return learned
+        share, picks = np.cumsum(np.bincount(index, exposure)) / exposure.sum(), [0]
+        for remaining in range(size, 1, -1):
+            # Each knot splits the exposure above the last evenly, so a heap on one value does not use up several.
+            done = share[picks[-1]]
+            wanted = np.searchsorted(share, done + (1 - done) / remaining - 1e-12)
+            picks.append(int(np.clip(wanted, picks[-1] + 1, len(distinct) - remaining)))
+        return replace(learned, knots=(learned.low, *distinct[picks[1:]].tolist(), learned.high))
+
+    @property
+    def curve(self) -> Curve:
+        spline = self._spline()
+        ends = spline.x[[0, -1]]
+        straight = np.array([np.zeros_like(spline(ends)), np.zeros_like(spline(ends)), spline(ends, 1), spline(ends)])
+        cubics = np.concatenate([straight[:, :1], spline.c, straight[:, 1:]], axis=1).transpose(2, 0, 1)
+        return super().curve._replace(middle=self.knots[self._middle], starts=[ends[0], *spline.x], cubics=list(cubics))
+
+    @property
+    def basis_labels(self) -> list[str]:
+        return [plain_number(knot) for index, knot in enumerate(self.knots) if index != self._middle]
+
+    def basis(self, risks: Risks) -> Sequence[Array]:
+        (at,), spline = super().basis(risks), self._spline()
+        inside = np.clip(at, spline.x[0], spline.x[-1])
+        heights, beyond = spline(inside), np.flatnonzero(at != inside)
+        heights[beyond] += spline(inside[beyond], 1) * (at - inside)[beyond, None]
+        return list(np.ascontiguousarray(heights.T))
+
+    def rate_table(self, detailed: bool) -> RateTable:
+        points = self._points() if detailed else self.knots
+        return RateTable(list(map(plain_number, points)), np.array(points), sampled=True)
+
+    def _points(self) -> Sequence[float]:
+        if all(knot.is_integer() for knot in self.knots) and 10 <= self.high - self.low <= 120:
+            return list(map(float, range(int(self.low), int(self.high) + 1)))
+        grid = (np.geomspace if self.transform else np.linspace)(self.low, self.high, 41)
+        digits = 1 - np.floor(np.log10(np.diff(grid)))
+        rounded = (round(value, int(places)) for value, places in zip(grid[1:-1].tolist(), digits, strict=False))
+        return sorted({*self.knots, *rounded})
+
+    @property
+    def _middle(self) -> int:
+        return (len(self.knots) - 1) // 2
+
+    def _spline(self) -> Any:
+        """One curve per coefficient, which is the spline's height at a knot against its height at the middle knot."""
+        from scipy.interpolate import CubicSpline
+
+        heights = np.delete(np.eye(len(self.knots)), self._middle, axis=1)
+        return CubicSpline(self.transformed(np.array(self.knots)), heights, bc_type="natural")
+
+
+def _five_figures(values: Array) -> Array:
+    """Rounded, so that a continuous column has few enough distinct values to be counted exactly."""
+    digits = np.minimum(4 - np.floor(np.log10(np.where(values == 0, 1.0, np.abs(values)))), 200)
+    # Whole numbers stay whole: dates such as 20240131 differ only beyond the fifth figure.
+    scale = 10.0 ** np.maximum(digits, 0)
+    return np.asarray(np.round(values * scale) / scale)

@@ -1,0 +1,30 @@
+"""Values as people write them: the types of config keys, which all arrive as text, and numbers in labels."""
+
+import math
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, StringConstraints
+
+from ratefit import limits
+
+Text = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
+Number = Annotated[float, Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(ge=1 / limits.MAGNITUDE, le=limits.MAGNITUDE)]
+one_or_many = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+Texts = Annotated[list[Text], one_or_many]
+
+
+def number(text: Any) -> float:
+    """The number that a config value spells, or NaN."""
+    try:
+        return float(text) if isinstance(text, str) and "_" not in text else math.nan
+    except ValueError:
+        return math.nan
+
+
+def plain_number(value: float) -> str:
+    return f"{value:.15g}"
+
+
+def short_number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 10_000 else f"{value:.4g}"
