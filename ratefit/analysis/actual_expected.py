@@ -21,8 +21,8 @@ class ActualExpected(NamedTuple):
     histograms: dict[str, tuple[Array, Array]]  # slope -> the exposure in each bin, and the bins' edges
 
 
-def actual_expected(model: FittedModel, terms: Mapping[str, Term], portfolio: Dataset) -> ActualExpected:
-    parts, variables = portfolio.blocks.total(_rows, model)
+def actual_expected(model: FittedModel, terms: Mapping[str, Term], dataset: Dataset) -> ActualExpected:
+    parts, variables = dataset.blocks.total(_rows, model)
     rate, exposure, claims = np.hstack(parts)
     years = exposure / model.roles.exposure_per_year
 
@@ -48,7 +48,7 @@ def _rows(records: Records, model: FittedModel) -> tuple[list[Array], dict[str, 
     rate = rate * (records.offsets[model.offset] if model.offset else 1.0)
     risks = records.risks
     variables = {name: [risks.column(name)] for name in risks.names}
-    return [np.array([rate, records.weight * records.exposure, records.weight * records.claims])], variables
+    return [np.array([rate, records.weight * records.exposure, records.weight * records.response])], variables
 
 
 def _bin_edges(curve: Curve, values: Array) -> Array:

@@ -15,7 +15,7 @@ def failed_checks(
     least, allowed = checks.get("min_level_claims"), checks.get("max_balance_error")
     for name, factor in variables.items():
         if least is not None and factor.levels:
-            claims = zip(factor.levels, classes.over([name]).claims, strict=True)
+            claims = zip(factor.levels, classes.over([name]).response, strict=True)
             if thin := [f"{quoted(level)} ({total:g})" for level, total in claims if total < least]:
                 failures.append(
                     f"Check `min_level_claims` failed: {quoted(name)} has fewer than {least:g} claims in "

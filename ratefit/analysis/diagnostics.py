@@ -24,14 +24,14 @@ class Diagnosis(NamedTuple):
     quantiles: pd.DataFrame  # the points of the QQ plot
 
 
-def diagnose(models: Sequence[FittedModel], portfolio: Dataset, seed: int) -> Diagnosis:
-    last = int(min(max(portfolio.blocks.total(_largest)) + 1, _LAST_COUNT))
-    thinning = min(1.0, max(_MOST_DRAWS, portfolio.rows) / portfolio.records)
+def diagnose(models: Sequence[FittedModel], dataset: Dataset, seed: int) -> Diagnosis:
+    last = int(min(max(dataset.blocks.total(_largest)) + 1, _LAST_COUNT))
+    thinning = min(1.0, max(_MOST_DRAWS, dataset.rows) / dataset.records)
     counts, residuals = [], {}
     for model in models:
         progress("Residuals of %s", model.name)
-        observed, expected, parts = portfolio.blocks.total(_block, model, last, seed, thinning)
-        expected[-1] = max(portfolio.records - expected.sum(), 0.0)
+        observed, expected, parts = dataset.blocks.total(_block, model, last, seed, thinning)
+        expected[-1] = max(dataset.records - expected.sum(), 0.0)
         claims = np.arange(last + 1)
         columns = {"claims": claims, "observed": observed, "expected": expected, "or_more": claims == last}
         counts.append(pd.DataFrame({"model": model.name, **columns}))
@@ -49,13 +49,13 @@ def residual_moments(residuals: pd.DataFrame) -> pd.DataFrame:
 
 
 def _largest(records: Records) -> list[float]:
-    return [float(records.claims.max(initial=0))]
+    return [float(records.response.max(initial=0))]
 
 
 def _block(
     records: Records, model: FittedModel, last: int, seed: int, thinning: float
 ) -> tuple[Array, Array, list[Array]]:
-    family, claims = model.family, records.claims
+    family, claims = model.family, records.response
     predictors = family.clip(*model.block(records).row_predictors(model.coefficients))
     lattice = Lattice(*predictors)
     weight, expected = lattice.gather(records.weight), np.zeros(last + 1)

@@ -10,7 +10,7 @@ from ratefit.terms.design import Design
 from ratefit.terms.layout import Layout
 
 
-def boundary_coefficients(small: FittedModel, large: FittedModel, portfolio: Dataset) -> int | None:
+def boundary_coefficients(small: FittedModel, large: FittedModel, dataset: Dataset) -> int | None:
     """How many of `large`'s coefficients `small` puts on a boundary; None if it is not nested in `large`."""
     kin = small.family is large.family or small.family.name in large.family.nests
     alike = small.offset == large.offset and (small.panel == large.panel or not small.family.parameters)
@@ -19,7 +19,7 @@ def boundary_coefficients(small: FittedModel, large: FittedModel, portfolio: Dat
     links = [{"mean": model.link} | {p.name: p.link.name for p in model.family.parameters} for model in (small, large)]
     for name in small.layouts:
         if (links[0][name] != links[1][name] and not _link_free(small, name)) or not _spans(
-            large, small, name, portfolio
+            large, small, name, dataset
         ):
             return None
     further = [parameter for parameter in large.family.parameters if parameter.name not in small.layouts]
@@ -45,7 +45,7 @@ def _held(model: FittedModel, name: str) -> Array:
     return np.where(model.states == FIXED, model.coefficients, 0.0)[model.part(name)]
 
 
-def _spans(large: FittedModel, small: FittedModel, name: str, portfolio: Dataset) -> bool:
+def _spans(large: FittedModel, small: FittedModel, name: str, dataset: Dataset) -> bool:
     """Whether `large`'s free columns can make up `small`'s, and the difference in what the two hold fixed."""
     outer, inner, free = large.layouts[name], small.layouts[name], _free(large, name)
     if not (_held(large, name).any() or _held(small, name).any()):
@@ -54,7 +54,7 @@ def _spans(large: FittedModel, small: FittedModel, name: str, portfolio: Dataset
             return True
     if _free(small, name).sum() > free.sum():
         return False
-    gram = portfolio.blocks.total(_joint_gram, outer, inner)
+    gram = dataset.blocks.total(_joint_gram, outer, inner)
     gap = np.append(-_held(large, name), _held(small, name))
     wanted = np.column_stack([np.eye(len(gram))[:, outer.size :][:, _free(small, name)], gap])
     basis, norm = np.flatnonzero(free), np.sqrt(np.diag(gram))

@@ -30,7 +30,7 @@ class Refitter:
         """By Newton's method whatever the model's own: terms are judged by the maximum of the likelihood."""
         progress("%s: %s", self.spec.name, doing)
         spec = replace(self.with_terms(terms), method="mle")
-        structure = structure_of(spec, self.variables, self.workspace.portfolio.classes, self.origin)
+        structure = structure_of(spec, self.variables, self.workspace.dataset.classes, self.origin)
         return fit_model(spec, structure, self.workspace, near, errors=False)
 
 

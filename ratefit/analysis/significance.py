@@ -34,13 +34,13 @@ def likelihood_ratio(gain: float, df: int, on_boundary: int = 0) -> tuple[str, f
     return "likelihood_ratio_boundary", statistic, (special.chdtrc(df, statistic) + fewer) / 2
 
 
-def tests_table(models: Sequence[FittedModel], portfolio: Dataset) -> pd.DataFrame:
+def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame:
     ranked = [model for model in models if model.statistics.ranked]
     rows: list[tuple[object, ...]] = []
     related = set()
     for large, small in permutations(ranked, 2):
         df = large.statistics.parameters - small.statistics.parameters
-        on_boundary = boundary_coefficients(small, large, portfolio) if df >= 0 else None
+        on_boundary = boundary_coefficients(small, large, dataset) if df >= 0 else None
         if on_boundary is not None:
             related.add(frozenset((large.name, small.name)))
         if on_boundary is not None and df > 0:
@@ -51,7 +51,7 @@ def tests_table(models: Sequence[FittedModel], portfolio: Dataset) -> pd.DataFra
         best, *rest = by_aic(ranked)
         rivals = [model for model in rest if frozenset((best.name, model.name)) not in related]
         light = [model.without_covariance() for model in (best, *rivals)]
-        for rival, sums in zip(rivals, portfolio.blocks.total(_differences, light) if rivals else (), strict=True):
+        for rival, sums in zip(rivals, dataset.blocks.total(_differences, light) if rivals else (), strict=True):
             statistic = _vuong(*sums)
             rows.append((best.name, rival.name, "vuong", statistic, np.nan, 2 * special.ndtr(-abs(statistic))))
     return pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[3:], float))

@@ -35,18 +35,17 @@ class _Scored(NamedTuple):
     lost_levels: set[str]
 
 
-def cross_validate(models: Sequence[FittedModel], config: Config, portfolio: Dataset, folds: int) -> Validation:
+def cross_validate(models: Sequence[FittedModel], config: Config, dataset: Dataset, folds: int) -> Validation:
     specs = {spec.name: spec for spec in config.models}
     structures = {
-        model.name: structure_of(specs[model.name], model.variables, portfolio.classes, config.origin)
-        for model in models
+        model.name: structure_of(specs[model.name], model.variables, dataset.classes, config.origin) for model in models
     }
     parts: list[_Scored] = []
     warnings: list[str] = []
     for fold in range(folds):
-        blocks = portfolio.blocks.map(split_fold, config.seed, folds, fold, False)
-        training = Dataset.of(blocks, portfolio.roles)
-        if not training.claims:
+        blocks = dataset.blocks.map(split_fold, config.seed, folds, fold, False)
+        training = Dataset.of(blocks, dataset.roles)
+        if not training.response:
             raise RatefitError(f"Without fold {fold + 1} there are no claims left to fit. Use more data, or --holdout.")
         workspace, refitted = Workspace(training), []
         for model in models:
@@ -57,7 +56,7 @@ def cross_validate(models: Sequence[FittedModel], config: Config, portfolio: Dat
             else:
                 refitted.append(as_tariff(refit, config.average_cost, config.rebalance))
         models = [model for model in models if model.name in {refit.name for refit in refitted}]
-        held_out = portfolio.blocks.map(split_fold, config.seed, folds, fold, True)
+        held_out = dataset.blocks.map(split_fold, config.seed, folds, fold, True)
         parts += held_out.total(_forecast, refitted, {}, _levels_with_claims(training.classes))
     table, left_out = _table(parts, [(model.name, False) for model in models], "their training fold")
     return Validation(table, [*warnings, *left_out], not warnings)
@@ -100,13 +99,13 @@ def split_fold(records: Records, seed: int, folds: int, fold: int, held_out: boo
 
 
 def _levels_with_claims(classes: ClassTotals) -> dict[str, set[int]]:
-    return {name: set(np.unique(codes[classes.claims > 0]).tolist()) for name, codes in classes.codes.items()}
+    return {name: set(np.unique(codes[classes.response > 0]).tolist()) for name, codes in classes.codes.items()}
 
 
 def _against_history(records: Records, histories: Histories) -> tuple[int, int]:
     """Rows with a history, and policies that show all of its claims again."""
     found = histories.find(records)
-    claims = sum_by(found + 1, records.claims, len(histories.claims) + 1)[1:]
+    claims = sum_by(found + 1, records.response, len(histories.claims) + 1)[1:]
     return int((found >= 0).sum()), int(((claims >= histories.claims) & (histories.claims > 0)).sum())
 
 
@@ -126,19 +125,19 @@ def _forecast(
         rate = np.exp(log_rate) * model.rebalance_factor * (records.offsets[model.offset] if model.offset else 1.0)
         mean, value = rate * records.exposure, np.full(len(records), np.nan)
         clipped = model.family.clip(np.log(mean[known]), *(other[known] for other in others))
-        value[known] = model.family.log_probability(records.claims[known], *clipped)
+        value[known] = model.family.log_probability(records.response[known], *clipped)
         forecasts[model.name, False] = Forecast(value, rate * model.family.claim_share(*others))
         if model.name in histories:
             history, rated = histories[model.name], value.copy()
             found = history.find(records)
             factor = history.factors(found)
             rows = known & (found >= 0) & ~np.isnan(factor)
-            rated[rows] = history.log_predictive(found[rows], records.claims[rows], mean[rows])
+            rated[rows] = history.log_predictive(found[rows], records.response[rows], mean[rows])
             forecasts[model.name, True] = Forecast(np.where(np.isnan(factor), np.nan, rated), rate * factor)
         if not known.all():
             lost_levels |= _lost_levels(model, risks.take(np.flatnonzero(~known)), with_claims)
     unit = np.arange(len(records)) if records.policy is None else records.policy
-    return [_Scored(Outcomes(records.claims, records.exposure, records.weight, unit), forecasts, lost_levels)]
+    return [_Scored(Outcomes(records.response, records.exposure, records.weight, unit), forecasts, lost_levels)]
 
 
 def _lost_levels(model: FittedModel, unpriced: Risks, with_claims: Mapping[str, set[int]]) -> set[str]:

@@ -24,7 +24,7 @@ from ratefit.reading.spec import DataSpec
 def diagnose(results: Results, names: Sequence[str]) -> Diagnosis:
     models = [results.models[name] for name in usable(results, names)]
     with job_of(results) as job:
-        return diagnostics.diagnose(models, job.portfolio, job.config.seed)
+        return diagnostics.diagnose(models, job.dataset, job.config.seed)
 
 
 def validate(
@@ -45,9 +45,9 @@ def validate(
 
     if holdout is None:
         with job_of(results) as job:
-            if folds > job.portfolio.records:
+            if folds > job.dataset.records:
                 raise RatefitError(f"There are fewer records than the {folds} --folds. Ask for fewer.")
-            validation = cross_validate(models, job.config, job.portfolio, folds)
+            validation = cross_validate(models, job.config, job.dataset, folds)
     else:
         variables = {name: each for model in models for name, each in model.variables.items() if each.price_at is None}
         plan = Plan(models[0].roles, variables, tuple({model.offset: 0 for model in models if model.offset}))
@@ -57,7 +57,7 @@ def validate(
         digest = results.record["data"]["records_digest"]
         if any(model.panel for model in models):
             with job_of(results) as job:
-                validation = hold_out(models, read_further(plan, extract, job.load), job.portfolio, digest)
+                validation = hold_out(models, read_further(plan, extract, job.load), job.dataset, digest)
         else:
             with threads() as load:
                 validation = hold_out(models, read_further(plan, extract, load), None, digest)

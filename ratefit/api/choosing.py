@@ -88,13 +88,13 @@ def selected_files(selected: Selected, job: Job, folder: Path, by: str) -> dict[
 
 
 def _refitters(job: Job, names: Sequence[str]) -> list[Refitter]:
-    specs, workspace = {spec.name: spec for spec in job.config.models}, Workspace(job.portfolio)
+    specs, workspace = {spec.name: spec for spec in job.config.models}, Workspace(job.dataset)
     for name in names:
         if name not in specs:
             raise RatefitError(f"The config has no model {quoted(name)}. {nearest(name, specs)}")
     chosen = [specs[name] for name in dict.fromkeys(names or specs)]
     for spec in chosen:
-        structure_of(spec, job.variables, job.portfolio.classes, job.config.origin)
+        structure_of(spec, job.variables, job.dataset.classes, job.config.origin)
     for warning in job.warnings:
         log.warning("%s", warning)
     for spec in chosen:

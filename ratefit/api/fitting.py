@@ -49,8 +49,8 @@ def fit_config(config: Config, data: Data | None, threads: int | None, scheduler
     started = time.perf_counter()
     with job_for(config, data, threads, scheduler) as job:
         seconds["reading"] = time.perf_counter() - started
-        config, portfolio = job.config, job.portfolio
-        structures, workspace, models = _structures(job), Workspace(portfolio), []
+        config, dataset = job.config, job.dataset
+        structures, workspace, models = _structures(job), Workspace(dataset), []
         for number, (spec, structure) in enumerate(zip(config.models, structures, strict=True), 1):
             progress("Fitting %s (%d of %d)", spec.name, number, len(structures))
             with _timed(seconds, f"model {spec.name}"):
@@ -60,11 +60,11 @@ def fit_config(config: Config, data: Data | None, threads: int | None, scheduler
             tables = {
                 "parameters": parameters_table(models),
                 "comparison": comparison_table(models),
-                "tests": tests_table(models, portfolio),
-                "relativities": relativities_table(models, portfolio.classes),
-                "premiums": premiums_table(models, portfolio.classes),
+                "tests": tests_table(models, dataset),
+                "relativities": relativities_table(models, dataset.classes),
+                "premiums": premiums_table(models, dataset.classes),
             }
-        failures = failed_checks(config.checks, models, job.variables, portfolio.classes)
+        failures = failed_checks(config.checks, models, job.variables, dataset.classes)
     warnings = [*job.warnings, *config.notes, *model_warnings(models), *failures]
     for warning in warnings:
         log.warning("%s", warning)
@@ -78,7 +78,7 @@ def _structures(job: Job) -> list[Structure]:
     structures, problems = [], []
     for spec in job.config.models:
         try:
-            structures.append(structure_of(spec, job.variables, job.portfolio.classes, job.config.origin))
+            structures.append(structure_of(spec, job.variables, job.dataset.classes, job.config.origin))
         except RatefitError as error:
             problems.append(str(error))
     raise_together(problems)
@@ -86,7 +86,7 @@ def _structures(job: Job) -> list[Structure]:
 
 
 def _record(job: Job, from_files: bool) -> dict[str, Any]:
-    config, portfolio = job.config, job.portfolio
+    config, dataset = job.config, job.dataset
     versions = {library.__name__: library.__version__ for library in (ratefit, np, pd, pa, scipy)}
     return {
         "format_version": FORMAT_VERSION,
@@ -100,13 +100,13 @@ def _record(job: Job, from_files: bool) -> dict[str, Any]:
             "folder": str(Path(config.data.folder).resolve()) if from_files else None,
             "files": job.extract.reading(),
             "fingerprint": job.fingerprint,
-            "records_digest": portfolio.digest,
-            "rows_read": portfolio.rows_read,
-            "rows_set_aside": dict(portfolio.set_aside),
-            "rows_used": portfolio.rows,
-            "records": portfolio.records,
-            "exposure": portfolio.exposure,
-            "claims": portfolio.claims,
+            "records_digest": dataset.digest,
+            "rows_read": dataset.rows_read,
+            "rows_set_aside": dict(dataset.set_aside),
+            "rows_used": dataset.rows,
+            "records": dataset.records,
+            "exposure": dataset.exposure,
+            "claims": dataset.response,
         },
     }
 

@@ -37,7 +37,7 @@ class Job:
     config: Config
     extract: Extract
     variables: Mapping[str, Term]
-    portfolio: Dataset
+    dataset: Dataset
     warnings: list[str]
     fingerprint: str
     load: Loader

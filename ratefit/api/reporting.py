@@ -24,8 +24,8 @@ def report(results: Results, name: str | None) -> Path:
     usable(results, [model.name])
     models = by_aic([results.models[each] for each in usable(results, [])])
     with job_of(results) as job:
-        views = actual_expected(model, job.variables, job.portfolio)
-        diagnosis = diagnose(models, job.portfolio, job.config.seed)
+        views = actual_expected(model, job.variables, job.dataset)
+        diagnosis = diagnose(models, job.dataset, job.config.seed)
 
     others = [each for each in models if each is not model and each.family.parameters]
     rated = [each for each in (model, *others) if not why_not(each, risk_level=True)]

@@ -15,7 +15,7 @@ class Dataset:
     classes: ClassTotals
     rows: int  # rows in use
     records: float  # their total weight
-    digest: str  # equal for two datasets with the same claims, exposures and weights
+    digest: str  # equal for two datasets with the same responses, exposures and weights
     rows_read: int
     set_aside: Mapping[str, int]  # rows, by the reason
 
@@ -27,8 +27,8 @@ class Dataset:
         return cls(blocks, roles, classes, rows, records, f"{digest % 2**64:016x}", rows_read or rows, set_aside or {})
 
     @property
-    def claims(self) -> float:
-        return float(self.classes.claims.sum())
+    def response(self) -> float:
+        return float(self.classes.response.sum())
 
     @property
     def exposure(self) -> float:

@@ -16,7 +16,7 @@ from ratefit.errors import RatefitError, quoted
 
 @dataclass(frozen=True)
 class Records:
-    claims: Array
+    response: Array  # a count of claims, or whatever else the family is a law of
     exposure: Array
     weight: Array
     offsets: Mapping[str, Array]
@@ -25,7 +25,7 @@ class Records:
     policy_ids: pa.Array | None = None
 
     def __len__(self) -> int:
-        return len(self.claims)
+        return len(self.response)
 
     def size(self, offset: str | None) -> Array:
         """What multiplies the rate to give a record's mean."""
@@ -41,7 +41,7 @@ class Records:
             ids = ids.take(present)
         offsets = {name: column[rows] for name, column in self.offsets.items()}
         return Records(
-            part(self.claims), part(self.exposure), part(self.weight), offsets, self.risks.take(rows), policy, ids
+            part(self.response), part(self.exposure), part(self.weight), offsets, self.risks.take(rows), policy, ids
         )
 
     def by_unit(self, values: Array) -> Array:
@@ -56,9 +56,9 @@ class Records:
         return weight
 
     def digest(self) -> int:
-        """A hash of the claims, exposures and weights that does not depend on the order of the rows."""
+        """A hash of the responses, exposures and weights that does not depend on the order of the rows."""
         mixed = np.zeros(len(self), dtype=np.uint64)
-        for column in (self.claims, self.exposure, self.weight):
+        for column in (self.response, self.exposure, self.weight):
             mixed ^= column.view(np.uint64)
             for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
                 mixed ^= mixed >> np.uint64(31)
@@ -101,15 +101,15 @@ def split_by_policy(records: Records, buckets: int) -> list[Records]:
 def join_policies(parts: Sequence[Records]) -> Records:
     """One block from parts that between them hold every row of their policies."""
     first = parts[0]
-    claims, exposure, weight = (
-        np.concatenate([getattr(p, name) for p in parts]) for name in ("claims", "exposure", "weight")
+    response, exposure, weight = (
+        np.concatenate([getattr(p, name) for p in parts]) for name in ("response", "exposure", "weight")
     )
     risks = Risks.of_rows(
-        len(claims), {n: np.concatenate([p.risks.column(n) for p in parts]) for n in first.risks.names}
+        len(response), {n: np.concatenate([p.risks.column(n) for p in parts]) for n in first.risks.names}
     )
     offsets = {name: np.concatenate([part.offsets[name] for part in parts]) for name in first.offsets}
     ids = pa.concat_arrays([part.policy_ids.take(part.policy) for part in parts if part.policy_ids is not None])
-    joined = _with_policies(Records(claims, exposure, weight, offsets, risks), ids)
+    joined = _with_policies(Records(response, exposure, weight, offsets, risks), ids)
     uneven = np.flatnonzero(joined.unit_weight()[joined.policy] != weight)
     if len(uneven):
         raise RatefitError(
@@ -125,7 +125,7 @@ class ClassTotals:
 
     codes: Mapping[str, Array]
     exposure: Array
-    claims: Array
+    response: Array
     moments: Mapping[str, Array]  # slope -> sum of exposure x value
 
     def __len__(self) -> int:
@@ -143,7 +143,7 @@ class ClassTotals:
         return cls(
             {name: code[present] for name, code in risks.codes.items()},
             totals[present],
-            by_class(records.weight * records.claims),
+            by_class(records.weight * records.response),
             {name: by_class(exposure * values) for name, values in risks.values.items()},
         )
 
@@ -151,7 +151,7 @@ class ClassTotals:
         both = ClassTotals(
             {name: np.concatenate([code, other.codes[name]]) for name, code in self.codes.items()},
             np.concatenate([self.exposure, other.exposure]),
-            np.concatenate([self.claims, other.claims]),
+            np.concatenate([self.response, other.response]),
             {name: np.concatenate([moment, other.moments[name]]) for name, moment in self.moments.items()},
         )
         return both.over(list(self.codes), ordered=False)
@@ -168,7 +168,7 @@ class ClassTotals:
         return ClassTotals(
             {name: code[order] for name, code in zip(factors, codes, strict=True)},
             merged(self.exposure),
-            merged(self.claims),
+            merged(self.response),
             {name: merged(moment) for name, moment in self.moments.items()},
         )
 

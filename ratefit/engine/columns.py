@@ -18,7 +18,7 @@ class Columns(NamedTuple):
     scaling: Scaling
     aliased: Array
     relations: Array  # a column per aliased coefficient: a combination of scaled columns that is zero in the data
-    claims: Array  # X'y
+    response: Array  # X'y
 
     def unscale(self, scaled: Array) -> Array:
         """Coefficients of the scaled columns to coefficients of the columns as written, along the first axis."""
@@ -34,14 +34,14 @@ class Columns(NamedTuple):
 
 def condition(layout: Layout, free: Array, blocks: Partitions[Records]) -> Columns:
     scaling = _scaling(layout, bool(free[0]), blocks)
-    gram, claims = blocks.total(_products, layout, scaling)
+    gram, response = blocks.total(_products, layout, scaling)
     kept = independent(gram, free)
     aliased = free & ~kept
     relations = np.zeros((layout.size, aliased.sum()))
     if aliased.any():
         relations[aliased] = np.eye(aliased.sum())
         relations[kept] = -np.linalg.solve(gram[np.ix_(kept, kept)], gram[np.ix_(kept, aliased)])
-    return Columns(scaling, aliased, relations, claims)
+    return Columns(scaling, aliased, relations, response)
 
 
 def independent(gram: Array, candidates: Array) -> Array:
@@ -76,7 +76,7 @@ def probes(directions: Array) -> Array:
 
 def _products(records: Records, layout: Layout, scaling: Scaling) -> tuple[Array, Array]:
     design = Design(layout, records.risks, scaling)
-    return design.cross(np.ones(len(records)), design), design.totals(records.claims)
+    return design.cross(np.ones(len(records)), design), design.totals(records.response)
 
 
 def _scaling(layout: Layout, has_intercept: bool, blocks: Partitions[Records]) -> Scaling:

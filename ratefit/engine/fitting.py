@@ -36,10 +36,10 @@ def fit_model(
     spec: ModelSpec, structure: Structure, workspace: Workspace, near: FittedModel | None = None, errors: bool = True
 ) -> FittedModel:
     """`near` is a similar fit to start from. Without `errors`, the covariance is left unknown."""
-    portfolio = workspace.portfolio
+    dataset = workspace.dataset
     ends = np.cumsum([layout.size for layout in structure.layouts.values()])
     fixed = dict(zip(structure.layouts, np.split(structure.fixed, ends[:-1]), strict=True))
-    by_policy = bool(portfolio.roles.policy) and spec.method != "moment"
+    by_policy = bool(dataset.roles.policy) and spec.method != "moment"
     problem = Problem(workspace, spec.family, structure.layouts, fixed, spec.link, spec.offset, by_policy)
     search = Search(spec.method, spec.max_iterations, spec.tolerance)
     at_limit = False
@@ -58,7 +58,7 @@ def fit_model(
         std_errors=spec.std_errors,
         offset=spec.offset,
         panel=problem.form.panel,
-        roles=portfolio.roles,
+        roles=dataset.roles,
         variables=structure.variables,
         layouts=structure.layouts,
         status=FAILED,
@@ -68,16 +68,16 @@ def fit_model(
         covariance=np.broadcast_to(np.nan, (size, size)),
         flat=np.zeros((size, 0)),
         aliases=_alias_probes(problem),
-        statistics=Statistics(portfolio.records, portfolio.exposure, portfolio.claims, int(problem.free.sum())),
+        statistics=Statistics(dataset.records, dataset.exposure, dataset.response, int(problem.free.sum())),
         warnings=structure.warnings,
     )
     if spec.offset:
-        extremes = portfolio.blocks.total(_extremes, spec.offset)
+        extremes = dataset.blocks.total(_extremes, spec.offset)
         model = replace(model, offset_range=(min(extremes), max(extremes)))
     if solution.end is not End.MAXIMUM:
         return replace(model, warnings=(*model.warnings, _failure(problem, spec, solution)))
     with np.errstate(all="ignore"):
-        return review(_solved(model, problem, solution, at_limit, errors), portfolio)
+        return review(_solved(model, problem, solution, at_limit, errors), dataset)
 
 
 def _extremes(records: Records, offset: str) -> list[float]:
@@ -87,7 +87,7 @@ def _extremes(records: Records, offset: str) -> list[float]:
 def _warm(problem: Problem, near: FittedModel, search: Search) -> Solution | None:
     """None where a cold start is safer: a dispersion that starts at infinity could never come back."""
     beyond_mean = near.flat[near.part("mean").stop :]
-    if not near.can_price or beyond_mean.any() or problem.link != "log" or problem.portfolio.rows <= FEW_ROWS:
+    if not near.can_price or beyond_mean.any() or problem.link != "log" or problem.dataset.rows <= FEW_ROWS:
         return None
     start = np.nan_to_num(problem.held)
     for name in problem.names:
@@ -95,7 +95,7 @@ def _warm(problem: Problem, near: FittedModel, search: Search) -> Solution | Non
         known, part = dict(zip(near.layouts[name].labels, usable, strict=True)), problem.part(name)
         values = [known.get(label, 0.0) for label in problem.layouts[name].labels]
         start[part] = np.where(problem.free[part], values, start[part])
-    expected = problem.portfolio.claims * near.statistics.expected_claims / near.statistics.actual_claims
+    expected = problem.dataset.response * near.statistics.expected_claims / near.statistics.actual_claims
     solution = solve(problem, starts.levelled(problem, problem.scaled(start), expected), search)
     return solution if solution.end is End.MAXIMUM and solution.basis is None else None
 

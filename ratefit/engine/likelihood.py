@@ -11,7 +11,6 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.records import Records
 from ratefit.families.base import Derivatives, Family, log_factorial
-from ratefit.families.counts.sums import expected_information
 from ratefit.terms.design import Design, Scaling
 from ratefit.terms.layout import Layout
 
@@ -29,7 +28,7 @@ def complete(family: Family, claims: Array, predictors: list[Array]) -> Derivati
 
 def expected(family: Family, claims: Array, predictors: list[Array]) -> Derivatives:
     """Only the Hessian means anything. The score is such that a policy's split of its claims is averaged too."""
-    information = expected_information(family, *predictors)
+    information = family.expected_information(*predictors)
     zeros = np.zeros(len(claims))
     score = (claims - np.exp(predictors[0]), *(zeros for _ in predictors[1:]))
     return Derivatives(zeros, score, {pair: -entry for pair, entry in information.items()})
@@ -92,10 +91,10 @@ class Block:
         family, records = self.form.family, self.records
         raw = self.row_predictors(coefficients)
         log_mean, *others = family.clip(*raw)
-        claims, split = records.claims, np.zeros(1)
+        claims, split = records.response, np.zeros(1)
         if self.form.panel:
             claims, (total, *others) = self._pool([log_mean, *others])
-            share = records.claims / claims[records.policy] if saturated else np.exp(log_mean - total[records.policy])
+            share = records.response / claims[records.policy] if saturated else np.exp(log_mean - total[records.policy])
             log_mean, split = total, self._split(claims, share)
         if saturated:
             rows, values = np.flatnonzero(claims > 0), np.zeros(len(claims))
@@ -103,7 +102,7 @@ class Block:
         else:
             values = family.log_probability(claims, log_mean, *others)
         values = values + split if self.form.panel else records.by_unit(values)
-        impossible = records.by_unit(np.isneginf(raw[0]) & (records.claims > 0)) > 0
+        impossible = records.by_unit(np.isneginf(raw[0]) & (records.response > 0)) > 0
         return values if saturated else np.where(impossible, -np.inf, values)
 
     def sums(self, coefficients: Array, rule: Rule, barrier: float) -> Sums:
@@ -111,14 +110,14 @@ class Block:
         family, records = self.form.family, self.records
         raw = self.row_predictors(coefficients)
         additive = self.form.link == "identity"
-        if additive and np.isneginf(raw[0] if barrier else raw[0][records.claims > 0]).any():
+        if additive and np.isneginf(raw[0] if barrier else raw[0][records.response > 0]).any():
             size = len(coefficients)
             return Sums(-np.inf, -np.inf, np.zeros(size), np.zeros((size, size)), 0)
         predictors, rows, pooled = self._derivatives(raw, rule)
         log_likelihood = float(self._weigh(rows.log_probability).sum())
         value, score, curvature = log_likelihood, list(rows.score), dict(rows.hessian)
 
-        edge = family.edge(records.claims, *predictors) if barrier else None
+        edge = family.edge(records.response, *predictors) if barrier else None
         if edge is not None:
             value += barrier * self._weigh(edge.log_probability).sum()
             score = [own + barrier * extra for own, extra in zip(score, edge.score, strict=True)]
@@ -127,7 +126,7 @@ class Block:
         if additive:
             # A row with claims keeps its own rate r from 0. The others get log(r / (1 + r)) to do so: a plain log
             # has no ceiling, and would outbid a heavy-tailed likelihood on the way to infinity.
-            push, pull = barrier * np.exp(self.log_size) * (records.claims == 0), stretch / (1 + stretch)
+            push, pull = barrier * np.exp(self.log_size) * (records.response == 0), stretch / (1 + stretch)
             value -= self._weigh(push * np.log1p(stretch)).sum()
             curvature[0, 0] = curvature[0, 0] - push * pull * (2 - pull) - (score[0] if rule is observed else 0)
             curvature = {(j, k): entry * stretch ** ((j == 0) + (k == 0)) for (j, k), entry in curvature.items()}
@@ -138,7 +137,7 @@ class Block:
         if pooled:
             shares = [pooled[0] * stretch, *(self._exposure_share for _ in predictors[1:])]
             hessian += self._cross_policies(shares, pooled[1])
-        collapsing = family.collapsing(records.claims, *predictors)
+        collapsing = family.collapsing(records.response, *predictors)
         return Sums(log_likelihood, float(value), gradient, hessian, 0 if collapsing is None else int(collapsing.sum()))
 
     def score_products(self, coefficients: Array, rule: Rule) -> Array:
@@ -157,7 +156,7 @@ class Block:
         family, records = self.form.family, self.records
         predictors = family.clip(*raw)
         if not self.form.panel:
-            return predictors, _still_where_clipped(rule(family, records.claims, predictors), raw, predictors), None
+            return predictors, _still_where_clipped(rule(family, records.response, predictors), raw, predictors), None
         # A policy's likelihood is the family's at its total count and mean, times a multinomial for the split.
         claims, totals = self._pool(predictors)
         policy = records.policy
@@ -165,7 +164,7 @@ class Block:
         share, pull = np.exp(predictors[0] - totals[0][policy]), score[0] - claims
         rows = Derivatives(
             (value + self._split(claims, share))[policy] * self._exposure_share,
-            (records.claims + pull[policy] * share, *(entry[policy] * self._exposure_share for entry in score[1:])),
+            (records.response + pull[policy] * share, *(entry[policy] * self._exposure_share for entry in score[1:])),
             {(0, 0): pull[policy] * share},
         )
         return predictors, rows, (share, hessian | {(0, 0): hessian[0, 0] - pull})
@@ -173,10 +172,10 @@ class Block:
     def _pool(self, predictors: list[Array]) -> tuple[Array, list[Array]]:
         records = self.records
         totals = [np.log(records.by_unit(np.exp(predictors[0]))), *(each[self._one_row] for each in predictors[1:])]
-        return records.by_unit(records.claims), totals
+        return records.by_unit(records.response), totals
 
     def _split(self, totals: Array, share: Array) -> Array:
-        claims = self.records.claims
+        claims = self.records.response
         terms = claims * np.log(np.where(claims > 0, share, 1.0)) - log_factorial(claims)
         return np.asarray(log_factorial(totals) + self.records.by_unit(terms))
 

@@ -84,10 +84,10 @@ def _maximise(problem: Problem, search: Search) -> Solution:
 
 def _may_have_higher_peak(problem: Problem, found: Solution, poisson: Solution, excess: Excess) -> bool:
     """A second peak, at a large dispersion, arises in small samples, and where a few fleets outweigh the rest."""
-    portfolio = problem.portfolio
-    uneven = excess.mean > 10 * portfolio.claims / portfolio.records
+    dataset = problem.dataset
+    uneven = excess.mean > 10 * dataset.response / dataset.records
     barely_overdispersed = found.log_likelihood < poisson.log_likelihood + 5
-    return portfolio.rows <= FEW_ROWS or uneven or barely_overdispersed or found.end is not End.MAXIMUM
+    return dataset.rows <= FEW_ROWS or uneven or barely_overdispersed or found.end is not End.MAXIMUM
 
 
 def _nested(problem: Problem) -> list[Problem]:
@@ -144,7 +144,7 @@ def _hold_collapsing(problem: Problem, climb: Climb) -> Objective | None:
 
 def _collapsing_gram(block: Block, coefficients: Array) -> Array:
     family, part = block.form.family, block.form.slices[1]
-    rows = family.collapsing(block.records.claims, *family.clip(*block.row_predictors(coefficients)))
+    rows = family.collapsing(block.records.response, *family.clip(*block.row_predictors(coefficients)))
     gram = np.zeros((len(coefficients), len(coefficients)))
     gram[part, part] = block.designs[1].cross(np.asarray(rows, dtype=float), block.designs[1])
     return gram

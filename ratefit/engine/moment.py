@@ -18,7 +18,7 @@ def mean_only(problem: Problem) -> Array:
 
 
 def residual_df(problem: Problem) -> float:
-    return float(problem.portfolio.records - mean_only(problem).sum())
+    return float(problem.dataset.records - mean_only(problem).sum())
 
 
 def match_moments(problem: Problem, search: Search) -> tuple[Solution, bool]:
@@ -64,10 +64,10 @@ def _fitted(block: Block, at: Array) -> tuple[Block, Array]:
 
 
 def _largest(fitted: tuple[Block, Array]) -> list[float]:
-    return [float(np.maximum(fitted[0].records.claims, fitted[1]).max(initial=0))]
+    return [float(np.maximum(fitted[0].records.response, fitted[1]).max(initial=0))]
 
 
 def _pearson(fitted: tuple[Block, Array], dispersion: float) -> float:
     block, mean = fitted
     variance = block.form.family.variance(mean, np.array(dispersion))
-    return float(block.records.weight @ ((block.records.claims - mean) ** 2 / variance))
+    return float(block.records.weight @ ((block.records.response - mean) ** 2 / variance))

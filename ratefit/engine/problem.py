@@ -1,4 +1,4 @@
-"""A model set up on a portfolio, in the scaled coefficients that the solvers work in."""
+"""A model set up on a dataset, in the scaled coefficients that the solvers work in."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -22,9 +22,9 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Workspace:
-    """A portfolio, and the work on it that the models of a run can share."""
+    """A dataset, and the work on it that the models of a run can share."""
 
-    portfolio: Dataset
+    dataset: Dataset
     _done: dict[Any, Any] = field(default_factory=dict)
 
     def once(self, key: tuple[Any, ...], work: Callable[[], T]) -> T:
@@ -49,8 +49,8 @@ class Problem:
         return replace(self, family=family, by_policy=self.by_policy and bool(self.family.law))
 
     @property
-    def portfolio(self) -> Dataset:
-        return self.workspace.portfolio
+    def dataset(self) -> Dataset:
+        return self.workspace.dataset
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -65,15 +65,15 @@ class Problem:
     def columns(self) -> list[Columns]:
         def conditioned(layout: Layout, free: Array) -> Columns:
             key = ("columns", layout.signature, free.tobytes())
-            return self.workspace.once(key, lambda: condition(layout, free, self.portfolio.blocks))
+            return self.workspace.once(key, lambda: condition(layout, free, self.dataset.blocks))
 
         return [conditioned(self.layouts[name], np.isnan(self.fixed[name])) for name in self.names]
 
     @cached_property
     def mean_rate(self) -> float:
         offset = self.offset
-        size = self.portfolio.blocks.total(_total_size, offset) if offset else self.portfolio.exposure
-        return self.portfolio.claims / size
+        size = self.dataset.blocks.total(_total_size, offset) if offset else self.dataset.exposure
+        return self.dataset.response / size
 
     @cached_property
     def form(self) -> Form:
@@ -89,7 +89,7 @@ class Problem:
 
     @cached_property
     def blocks(self) -> Partitions[Block]:
-        return self.portfolio.blocks.map(Block, self.form)
+        return self.dataset.blocks.map(Block, self.form)
 
     @cached_property
     def held(self) -> Array:
@@ -107,9 +107,9 @@ class Problem:
         return self.form.slices[self.names.index(name)]
 
     def objective(self, free: Array | None = None) -> Objective:
-        portfolio = self.portfolio
+        dataset = self.dataset
         positions = np.flatnonzero(self.free if free is None else free)
-        return Objective(self.blocks, positions, min(portfolio.records / portfolio.rows, 1.0), portfolio.claims)
+        return Objective(self.blocks, positions, min(dataset.records / dataset.rows, 1.0), dataset.response)
 
     def origin(self) -> Array:
         """The fixed coefficients in place, and the free ones at 0."""

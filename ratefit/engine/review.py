@@ -11,7 +11,6 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.engine.model import ALIASED, FAILED, FittedModel
 from ratefit.errors import counted, listed, quoted
-from ratefit.families.counts.sums import total_probability
 from ratefit.terms.layout import Layout
 
 _PROBABILITY_ERROR = 1e-3
@@ -30,15 +29,15 @@ class _Review(NamedTuple):
     extents: dict[tuple[str, str], tuple[int, Array]]  # (parameter, condition) -> rows, and exposure by cell
 
 
-def review(model: FittedModel, portfolio: Dataset) -> FittedModel:
-    found = portfolio.blocks.total(_review, model.without_covariance())
+def review(model: FittedModel, dataset: Dataset) -> FittedModel:
+    found = dataset.blocks.total(_review, model.without_covariance())
     log_likelihood = found.log_likelihood if model.method == "moment" else model.statistics.log_likelihood
     if fault := _untrustworthy(model, found):
         warnings = (*model.warnings, f"the fit failed: {fault}. It is neither ranked nor priced.")
         statistics = replace(model.statistics, log_likelihood=np.nan)
         return replace(model, status=FAILED, statistics=statistics, warnings=warnings)
 
-    warnings = (*model.warnings, *_aliasing(model), *_limits(model, found, portfolio))
+    warnings = (*model.warnings, *_aliasing(model), *_limits(model, found, dataset))
     miss = max(found.probability_errors, default=0.0)
     possible = bool(np.isfinite(log_likelihood))
     if not possible:
@@ -50,10 +49,10 @@ def review(model: FittedModel, portfolio: Dataset) -> FittedModel:
         )
     if found.infinite_variance and not found.no_mean:
         warnings += (
-            f"the variance is infinite for {_rows(found.infinite_variance, portfolio)}. Premiums exist, but a tail "
+            f"the variance is infinite for {_rows(found.infinite_variance, dataset)}. Premiums exist, but a tail "
             "this heavy makes them unstable.",
         )
-    if portfolio.roles.policy and not model.panel:
+    if dataset.roles.policy and not model.panel:
         warnings += ("it treats the rows of a `policy` as independent.",)
     statistics = replace(
         model.statistics,
@@ -86,20 +85,16 @@ def _review(records: Records, model: FittedModel) -> _Review:
     outside = [
         (a != b) & ~rows & ~((a - b) * side > 0) for a, b, rows, side in zip(raw, clipped, loose, sides, strict=True)
     ]
-    truncated = family.truncated(*others)
-    errors = np.zeros(0)
-    if truncated is not None and truncated.any():
-        errors = np.abs(total_probability(family, *(each[truncated] for each in clipped)) - 1)
     determined = others[0][~loose[1]] if others else np.zeros(0)
     return _Review(
         log_likelihood=float(weight @ block.log_likelihoods(model.coefficients)) if model.method == "moment" else 0.0,
         saturated=float(weight @ block.log_likelihoods(model.coefficients, saturated=True)),
-        pearson=float((records.weight * (records.claims - expected) ** 2 / variance).sum()),
+        pearson=float((records.weight * (records.response - expected) ** 2 / variance).sum()),
         expected=float((records.weight * expected).sum()),
-        no_mean=int((loose[0] & (records.claims > 0)).sum()),
+        no_mean=int((loose[0] & (records.response > 0)).sum()),
         out_of_range=int(np.any(outside, axis=0).sum()),
         infinite_variance=int(np.isinf(variance).sum()),
-        probability_errors=[float(errors.max(initial=0))],
+        probability_errors=[family.probability_error(*clipped)],
         dispersions=[determined.min(), determined.max()] if len(determined) else [],
         extents=extents,
     )
@@ -145,7 +140,7 @@ def _aliasing(model: FittedModel) -> list[str]:
     return warnings
 
 
-def _limits(model: FittedModel, found: _Review, portfolio: Dataset) -> list[str]:
+def _limits(model: FittedModel, found: _Review, dataset: Dataset) -> list[str]:
     if found.no_mean:
         return [
             "the likelihood is highest in a limit where the mean does not exist (for piga, phi falls to 0). The "
@@ -169,25 +164,25 @@ def _limits(model: FittedModel, found: _Review, portfolio: Dataset) -> list[str]
             "fixed. Merge thin levels with `groups`, or use `link: log`."
         )
     return [
-        say[key].format(_describe(model.layouts[key[0]], *extent, portfolio))
+        say[key].format(_describe(model.layouts[key[0]], *extent, dataset))
         for key, extent in sorted(found.extents.items(), key=lambda item: item[0][0] != "mean")
     ]
 
 
-def _describe(layout: Layout, rows: int, by_cell: Array, portfolio: Dataset) -> str:
+def _describe(layout: Layout, rows: int, by_cell: Array, dataset: Dataset) -> str:
     """Some rows, by the levels that lie wholly among them."""
-    if rows == portfolio.rows:
+    if rows == dataset.rows:
         return "the portfolio"
     levels = []
     parts = np.split(by_cell, np.cumsum([len(term.cells) for term in layout.effects]))
     for term, exposure in zip(layout.effects, parts, strict=False):
-        classes = portfolio.classes
+        classes = dataset.classes
         whole = sum_by(term.cell_of(classes.codes, len(classes)), classes.exposure, len(term.cells))
         for cell in np.flatnonzero((exposure > 0) & (exposure >= whole * (1 - 1e-12))).tolist():
             levels.append(f"{term.name} {quoted(term.label(cell))} (exposure {exposure[cell]:,.6g})")
-    total = f"{_rows(rows, portfolio)}, with exposure {by_cell[0]:,.6g}"
+    total = f"{_rows(rows, dataset)}, with exposure {by_cell[0]:,.6g}"
     return f"{listed(list(dict.fromkeys(levels)))}; in all {total}" if levels else total
 
 
-def _rows(rows: int, portfolio: Dataset) -> str:
-    return "every record" if rows == portfolio.rows else f"{rows:,} of {portfolio.rows:,} rows"
+def _rows(rows: int, dataset: Dataset) -> str:
+    return "every record" if rows == dataset.rows else f"{rows:,} of {dataset.rows:,} rows"

@@ -15,7 +15,7 @@ def level_start(problem: Problem) -> Array:
     """One rate for every record, but for what is fixed."""
     start = problem.origin()
     if problem.link == "log":
-        return levelled(problem, start, problem.portfolio.claims)
+        return levelled(problem, start, problem.dataset.response)
     start[0] += 1.0 if problem.free[0] else 0.0
     return inside(problem, start)
 
@@ -26,7 +26,7 @@ def levelled(problem: Problem, start: Array, claims: float) -> Array:
     for term in problem.layouts["mean"].effects:
         columns = np.arange(term.first, term.first + term.size)
         if term.is_table:
-            start[columns[problem.free[columns] & (problem.columns[0].claims[columns] == 0)]] = _NO_CLAIMS
+            start[columns[problem.free[columns] & (problem.columns[0].response[columns] == 0)]] = _NO_CLAIMS
     if problem.free[0]:
         start[0] += np.log(claims) - np.log(problem.blocks.total(_expected_claims, start))
     return start
@@ -85,7 +85,7 @@ def _lowest_rate(block: Block, coefficients: Array) -> list[float]:
 
 def _excess(block: Block, coefficients: Array, by_policy: bool) -> Array:
     records = block.records
-    claims, mean, weight = records.claims, np.exp(block.row_predictors(coefficients)[0]), records.weight
+    claims, mean, weight = records.response, np.exp(block.row_predictors(coefficients)[0]), records.weight
     if by_policy:
         claims, mean, weight = records.by_unit(claims), records.by_unit(mean), records.unit_weight()
     terms = ((claims - mean) ** 2 - claims, mean**2, mean, (claims == 0) - np.exp(-mean), 1.0)

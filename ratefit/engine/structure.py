@@ -1,4 +1,4 @@
-"""A model's layouts on a portfolio, with its base levels chosen and its fixed coefficients placed."""
+"""A model's layouts on a dataset, with its base levels chosen and its fixed coefficients placed."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -71,7 +71,7 @@ def structure_of(model: ModelSpec, variables: Mapping[str, Term], classes: Class
 def _base(factor: Term, classes: ClassTotals, warnings: list[str]) -> int:
     totals = classes.over([factor.name])
     preferred = factor.base or factor.price_at
-    if preferred and totals.claims[factor.code[preferred]] > 0:
+    if preferred and totals.response[factor.code[preferred]] > 0:
         return factor.code[preferred]
     base = busiest(totals)
     if factor.base:

@@ -78,10 +78,13 @@ class Family(ABC):
     has_edge = False  # whether `edge` is defined
 
     @abstractmethod
-    def derivatives(self, claims: Array, *predictors: Array) -> Derivatives: ...
+    def derivatives(self, response: Array, /, *predictors: Array) -> Derivatives: ...
 
     @abstractmethod
     def variance(self, mean: Array, *others: Array) -> Array: ...
+
+    @abstractmethod
+    def expected_information(self, *predictors: Array) -> dict[tuple[int, int], Array]: ...
 
     @abstractmethod
     def start(self, excess: Excess) -> tuple[float, ...]:
@@ -95,16 +98,16 @@ class Family(ABC):
         bounds = (LOG_MEAN_RANGE, *(parameter.bounds for parameter in self.parameters))
         return [np.clip(predictor, *limits) for predictor, limits in zip(predictors, bounds, strict=True)]
 
-    def log_probability(self, claims: Array, *predictors: Array) -> Array:
-        return self.derivatives(claims, *predictors).log_probability
+    def log_probability(self, response: Array, /, *predictors: Array) -> Array:
+        return self.derivatives(response, *predictors).log_probability
 
-    def expectation_step(self, claims: Array, *predictors: Array) -> Derivatives:
+    def expectation_step(self, response: Array, /, *predictors: Array) -> Derivatives:
         """The derivatives that EM climbs by. With nothing hidden, they are the ordinary ones."""
-        return self.derivatives(claims, *predictors)
+        return self.derivatives(response, *predictors)
 
-    def saturated(self, claims: Array, *others: Array) -> Array:
-        """The log-probability of positive counts at a mean equal to the count."""
-        return self.log_probability(claims, np.log(claims), *others)
+    def saturated(self, response: Array, /, *others: Array) -> Array:
+        """The log-probability of a positive response at a mean equal to it."""
+        return self.log_probability(response, np.log(response), *others)
 
     def claim_share(self, *others: Array) -> Array | float:
         """Expected claims over the mean parameter."""
@@ -118,17 +121,17 @@ class Family(ABC):
         """Where to look for the moment estimate's predictor, given the largest count or mean."""
         return -40.0, 40.0
 
-    def collapsing(self, claims: Array, *predictors: Array) -> Array | None:
+    def collapsing(self, response: Array, /, *predictors: Array) -> Array | None:
         """Records at which the likelihood is growing without a maximum; None if it never does."""
         return None
 
-    def edge(self, claims: Array, *predictors: Array) -> Derivatives | None:
+    def edge(self, response: Array, /, *predictors: Array) -> Derivatives | None:
         """The log-distance to the end of the support, for records whose likelihood does not keep them from it."""
         return None
 
-    def truncated(self, *others: Array) -> Array | None:
-        """Records whose probabilities need not sum to 1; None if they always do."""
-        return None
+    def probability_error(self, *predictors: Array) -> float:
+        """The most by which some record's probabilities miss a sum of 1."""
+        return 0.0
 
 
 def log_factorial(claims: Array) -> Array:

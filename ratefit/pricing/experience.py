@@ -72,4 +72,4 @@ def _sums(records: Records, model: FittedModel) -> list[list[Array]]:
     # As in a panel fit, a policy's dispersion predictor is the exposure-weighted mean of its rows'.
     exposure = records.by_unit(records.exposure)
     pooled = [records.by_unit(records.exposure * x) / exposure for x in block.row_predictors(model.coefficients)[1:]]
-    return [[records.policy_ids.to_numpy(zero_copy_only=False), records.by_unit(records.claims), expected, *pooled]]
+    return [[records.policy_ids.to_numpy(zero_copy_only=False), records.by_unit(records.response), expected, *pooled]]

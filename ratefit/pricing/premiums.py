@@ -66,7 +66,7 @@ def premiums_table(models: Sequence[FittedModel], classes: ClassTotals) -> pd.Da
         if model.can_price:
             totals = classes.over(tariff_factors(model.variables))
             risks = totals.risks()
-            figures = {"exposure": totals.exposure, "claims": totals.claims, **model.rates(risks)._asdict()}
+            figures = {"exposure": totals.exposure, "claims": totals.response, **model.rates(risks)._asdict()}
             tables.append(pd.DataFrame(columns.write(model, risks) | figures))
     if not tables:
         return columns.empty("exposure", "claims", "frequency", "variance", "premium")

@@ -74,7 +74,7 @@ def _never_priced(model: FittedModel, term: TermKey, classes: ClassTotals) -> Ar
     if not model.zero_rate or not term or not all(model.variables[name].levels for name in term):
         return False
     priced = np.isfinite(model.rates(classes.risks()).frequency)
-    return np.asarray(replace(classes, claims=classes.claims + priced).over(term).claims == 0)
+    return np.asarray(replace(classes, response=classes.response + priced).over(term).response == 0)
 
 
 def _margin(model: FittedModel, gradients: Array) -> Array:
@@ -112,6 +112,6 @@ def _rows(model: FittedModel, parameter: str, term: TermKey, parts: list[Effect]
     contrasts[np.abs(contrasts) < 1e-14] = 0.0  # a spline at its own knots
     words = ([tables[name].labels[row] for row in rows[name]] for name in term)
     levels = [":".join(filter(None, row)) for row in zip(*words, strict=True)] or [""]
-    exposure, claims = (np.full(len(cell), np.nan) if curves else each for each in (totals.exposure, totals.claims))
+    exposure, claims = (np.full(len(cell), np.nan) if curves else each for each in (totals.exposure, totals.response))
     unseen = np.any([part.cell_of(risks.codes, len(cell)) < 0 for part in parts], axis=0)
     return _Rows(term, levels, exposure, claims, contrasts, np.asarray(unseen))

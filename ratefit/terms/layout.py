@@ -60,11 +60,11 @@ def lay_out(
         without = at_base[:, contrasted].any(axis=1)
         if len(factors) == len(term) > 0 and not contrasted.any():
             without = (cells == base_cells[term]).all(axis=1) if term in base_cells else at_base.all(axis=1)
-            if term not in base_cells and not totals.claims[without].any():
+            if term not in base_cells and not totals.response[without].any():
                 without = np.arange(len(cells)) == busiest(totals)
-        elif len(factors) == len(term) > 1 and not set(term) & set(pinned) and not totals.claims[without].all():
+        elif len(factors) == len(term) > 1 and not set(term) & set(pinned) and not totals.response[without].all():
             lower = [[term.index(name) for name in other] for other in present if other < frozenset(term)]
-            without = _references(cells, lower, without, totals.claims > 0)
+            without = _references(cells, lower, without, totals.response > 0)
         slots = np.where(without, BASE, np.cumsum(~without) - 1)
         first = laid[-1].first + laid[-1].size if laid else 0
         laid.append(Effect(tuple(variables[name] for name in term), cells, slots, first))
@@ -88,4 +88,4 @@ def _references(cells: Array, lower: list[list[int]], usual: Array, claimed: Arr
 def busiest(totals: ClassTotals) -> int:
     """The class with most exposure among those with claims. Rounding keeps a tie from depending on row order."""
     share = np.round(totals.exposure / totals.exposure.sum(), 11)
-    return int(np.argmax(np.where(totals.claims > 0, share, -1)))
+    return int(np.argmax(np.where(totals.response > 0, share, -1)))

@@ -8,7 +8,6 @@ import pytest
 from scipy import special
 
 from ratefit.families.base import Excess
-from ratefit.families.counts.sums import expected_information
 from ratefit.families.registry import FAMILIES
 from tests import oracle
 from tests.support import EVERY, cli, fit, fit_frame, motor, saved, table_of
@@ -56,7 +55,7 @@ def test_derivatives_match_finite_differences(name, mean):
 def test_expected_information_is_the_mean_of_the_observed(name):
     family = FAMILIES[name]
     value, _, hessian = family.derivatives(COUNTS, *predictors(family, 1.5, len(COUNTS)))
-    for pair, entry in expected_information(family, *predictors(family, 1.5, 1)).items():
+    for pair, entry in family.expected_information(*predictors(family, 1.5, 1)).items():
         assert entry[0] == pytest.approx(-np.exp(value) @ hessian[pair], rel=1e-6, abs=1e-9)
 
 

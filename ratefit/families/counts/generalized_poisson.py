@@ -6,9 +6,10 @@ from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.base import IDENTITY, LOG, LOGIT, Derivatives, Excess, Family, Parameter, log_factorial
 from ratefit.families.counts.poisson import Poisson
+from ratefit.families.counts.sums import CountFamily, truncation_error
 
 
-class GeneralizedPoissonI(Family):
+class GeneralizedPoissonI(CountFamily):
     name, title = "gpi", "generalized Poisson"
     variance_function = "mu (1 + a mu)^2"
     parameters = (Parameter("dispersion", IDENTITY, absent=0.0, bounds=(-1e30, 1e30)),)
@@ -49,11 +50,11 @@ class GeneralizedPoissonI(Family):
         log_mean, a = predictors
         return np.asarray(1 + a * np.maximum(np.exp(log_mean), claims) < 1e-4)
 
-    def truncated(self, *others: Array) -> Array:
-        return others[0] < 0
+    def probability_error(self, *predictors: Array) -> float:
+        return truncation_error(self, *predictors)
 
 
-class GeneralizedPoissonII(Family):
+class GeneralizedPoissonII(CountFamily):
     name, title = "gpii", "generalized Poisson"
     variance_function = "a^2 mu"
     parameters = (Parameter("dispersion", LOG, absent=0.0),)
@@ -87,11 +88,11 @@ class GeneralizedPoissonII(Family):
         p, q = single * mean / slack, single * a / slack
         return Derivatives(np.log(slack), (p, q), {(0, 0): p * (1 - p), (0, 1): -p * q, (1, 1): q * (1 - q)})
 
-    def truncated(self, *others: Array) -> Array:
-        return others[0] < 0
+    def probability_error(self, *predictors: Array) -> float:
+        return truncation_error(self, *predictors)
 
 
-class Lagrangian(Family):
+class Lagrangian(CountFamily):
     """`gpii` with a = 1 / (1 - zeta), which allows overdispersion only."""
 
     name, title = "lagrangian", "generalized Poisson"

@@ -3,13 +3,14 @@
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.families.base import Derivatives, Excess, Family, log_factorial
+from ratefit.families.base import Derivatives, Excess, log_factorial
+from ratefit.families.counts.sums import CountFamily
 from ratefit.families.mixing import quadrature
 from ratefit.families.mixing.laws import Law
 from ratefit.families.mixing.quadrature import Posterior
 
 
-class MixedPoisson(Family):
+class MixedPoisson(CountFamily):
     methods: tuple[str, ...] = ("mle", "em")
     law: Law
 

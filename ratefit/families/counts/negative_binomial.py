@@ -7,6 +7,7 @@ from ratefit.arrays import Array
 from ratefit.families.base import LOG, Derivatives, Excess, Family, Parameter, log_factorial
 from ratefit.families.counts.mixed_poisson import MixedPoisson
 from ratefit.families.counts.poisson import Poisson
+from ratefit.families.counts.sums import CountFamily
 from ratefit.families.mixing.laws import Gamma
 
 
@@ -44,7 +45,7 @@ class NegativeBinomialI(MixedPoisson):
         return observed._replace(hessian={(0, 0): observed.score[0] - claims, (1, 1): curvature})
 
 
-class NegativeBinomialII(Family):
+class NegativeBinomialII(CountFamily):
     name, title = "nbii", "negative binomial"
     variance_function = "mu (1 + a)"
     parameters = (Parameter("dispersion", LOG, absent=-np.inf, threshold=-3.0),)

@@ -1,10 +1,11 @@
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.families.base import Derivatives, Excess, Family, log_factorial
+from ratefit.families.base import Derivatives, Excess, log_factorial
+from ratefit.families.counts.sums import CountFamily
 
 
-class Poisson(Family):
+class Poisson(CountFamily):
     name, title = "poisson", "Poisson"
     variance_function = "mu"
     nests = ()

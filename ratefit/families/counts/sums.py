@@ -48,17 +48,21 @@ class Lattice:
         return sum_by(index.ravel(), (weights * weight).ravel(), len(self.predictors[0]))
 
 
-def expected_information(family: Family, *predictors: Array) -> dict[tuple[int, int], Array]:
-    if not family.parameters:
-        return {(0, 0): np.exp(predictors[0])}
-    pairs = list(combinations_with_replacement(range(len(predictors)), 2))
-    lattice = Lattice(*predictors)
-    moments = _expect(family, lattice.predictors, lambda score: [score[j] * score[k] for j, k in pairs])
-    return {pair: lattice.interpolate(moment) for pair, moment in zip(pairs, moments[1:], strict=True)}
+class CountFamily(Family):
+    def expected_information(self, *predictors: Array) -> dict[tuple[int, int], Array]:
+        if not self.parameters:
+            return {(0, 0): np.exp(predictors[0])}
+        pairs, lattice = list(combinations_with_replacement(range(len(predictors)), 2)), Lattice(*predictors)
+        moments = _expect(self, lattice.predictors, lambda score: [score[j] * score[k] for j, k in pairs])
+        return {pair: lattice.interpolate(moment) for pair, moment in zip(pairs, moments[1:], strict=True)}
 
 
-def total_probability(family: Family, *predictors: Array) -> Array:
-    return np.asarray(_expect(family, Lattice(*predictors).predictors, lambda score: [])[0])
+def truncation_error(family: Family, *predictors: Array) -> float:
+    """For a family whose probabilities end early where its dispersion's predictor is negative."""
+    if not (short := predictors[1] < 0).any():
+        return 0.0
+    total = _expect(family, Lattice(*(each[short] for each in predictors)).predictors, lambda score: [])[0]
+    return float(np.abs(total - 1).max())
 
 
 def _expect(family: Family, predictors: list[Array], functions: Callable[[tuple[Array, ...]], list[Array]]) -> Array:

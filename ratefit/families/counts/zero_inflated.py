@@ -3,9 +3,10 @@ import numpy as np
 from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.base import LOGIT, Derivatives, Excess, Family, Parameter
+from ratefit.families.counts.sums import CountFamily
 
 
-class ZeroInflated(Family):
+class ZeroInflated(CountFamily):
     """A share pi of records never claims; the rest follow another family."""
 
     def __init__(self, name: str, variance_function: str, counts: Family, nests: tuple[str, ...]) -> None:
