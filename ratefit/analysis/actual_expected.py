@@ -9,7 +9,7 @@ import pandas as pd
 from ratefit.arrays import Array, even_groups, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
-from ratefit.engine.model import FittedModel
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.terms.base import Curve, Term
 
 

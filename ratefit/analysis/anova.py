@@ -7,7 +7,7 @@ import pandas as pd
 
 from ratefit.analysis.refitting import Refitter, changed
 from ratefit.analysis.significance import likelihood_ratio
-from ratefit.engine.model import FittedModel
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError
 from ratefit.messages import log
 from ratefit.terms.effect import INTERCEPT, term_name
@@ -61,5 +61,5 @@ def _row(term: str, model: FittedModel, smaller: FittedModel | None, stage: str)
         "df": df,
         "p_value": p_value,
         "stage": stage,
-        "status": model.status,
+        "status": model.status.value,
     }

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from ratefit.data.records import ClassTotals
-from ratefit.engine.model import FAILED, FittedModel
+from ratefit.engine.fitted_model import FittedModel, Status
 from ratefit.errors import listed, quoted
 from ratefit.terms.base import Term
 
@@ -23,7 +23,7 @@ def failed_checks(
                 )
     for model in models:
         # The allowance for rounding lets a Poisson or rebalanced tariff meet a limit of 0.
-        if allowed is not None and model.status != FAILED and not abs(model.balance - 1) <= allowed + 1e-8:
+        if allowed is not None and model.status != Status.FAILED and not abs(model.balance - 1) <= allowed + 1e-8:
             state = f"its balance is {model.balance:.4g}" if model.can_price else "it has no premiums to balance"
             failures.append(
                 f"Check `max_balance_error` of {allowed:g} failed for {model.name}: {state}. "

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.analysis.parameters import standard_errors
-from ratefit.engine.model import FAILED, UNDETERMINED, FittedModel
+from ratefit.engine.fitted_model import FittedModel, State, Status
 
 
 def comparison_table(models: Sequence[FittedModel], by: str = "aic", runs: Sequence[str] = ()) -> pd.DataFrame:
@@ -26,8 +26,8 @@ def _row(model: FittedModel) -> dict[str, object]:
         "model": model.name,
         "family": model.family.name,
         "method": model.method,
-        "link": model.link,
-        "status": model.status,
+        "link": model.link.name,
+        "status": model.status.value,
         "iterations": model.iterations,
         "n": statistics.n,
         "parameters": statistics.parameters,
@@ -48,11 +48,11 @@ def _row(model: FittedModel) -> dict[str, object]:
 
 def _constant_dispersion(model: FittedModel) -> tuple[float, float]:
     """On the natural scale, with its standard error by the delta method."""
-    if model.status == FAILED or "dispersion" not in model.layouts or model.layouts["dispersion"].size > 1:
+    if model.status == Status.FAILED or "dispersion" not in model.layouts or model.layouts["dispersion"].size > 1:
         return np.nan, np.nan
     parameter, position = model.family.parameters[0], model.part("dispersion").start
     predictor = model.coefficients[position]
-    if model.states[position] == UNDETERMINED:
+    if model.states[position] == State.UNDETERMINED:
         return float(parameter.link.inverse(np.sign(predictor - parameter.threshold) * np.inf)), np.nan
     error = parameter.link.slope(predictor) * standard_errors(model)[position]
     return float(parameter.link.inverse(predictor)), float(error)

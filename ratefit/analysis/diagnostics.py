@@ -10,7 +10,8 @@ from ratefit import special
 from ratefit.arrays import Array, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
-from ratefit.engine.model import FittedModel
+from ratefit.engine.block import Block
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.families.counts.sums import Lattice, log_above, log_below
 from ratefit.messages import progress
 
@@ -56,7 +57,7 @@ def _block(
     records: Records, model: FittedModel, last: int, seed: int, thinning: float
 ) -> tuple[Array, Array, list[Array]]:
     family, claims = model.family, records.response
-    predictors = family.clip(*model.block(records).row_predictors(model.coefficients))
+    predictors = family.clip(*Block(records, model).row_predictors(model.coefficients))
     lattice = Lattice(*predictors)
     weight, expected = lattice.gather(records.weight), np.zeros(last + 1)
     for count in range(last):

@@ -5,7 +5,7 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
-from ratefit.engine.model import ALIASED, FIXED, FittedModel
+from ratefit.engine.fitted_model import FittedModel, State
 from ratefit.terms.design import Design
 from ratefit.terms.layout import Layout
 
@@ -16,7 +16,9 @@ def boundary_coefficients(small: FittedModel, large: FittedModel, dataset: Datas
     alike = small.offset == large.offset and (small.panel == large.panel or not small.family.parameters)
     if not (kin and alike):
         return None
-    links = [{"mean": model.link} | {p.name: p.link.name for p in model.family.parameters} for model in (small, large)]
+    links = [
+        {"mean": model.link.name} | {p.name: p.link.name for p in model.family.parameters} for model in (small, large)
+    ]
     for name in small.layouts:
         if (links[0][name] != links[1][name] and not _link_free(small, name)) or not _spans(
             large, small, name, dataset
@@ -25,7 +27,7 @@ def boundary_coefficients(small: FittedModel, large: FittedModel, dataset: Datas
     further = [parameter for parameter in large.family.parameters if parameter.name not in small.layouts]
     for parameter in further:
         # A free intercept can run to a boundary whatever else is fixed.
-        fixed = large.states[large.part(parameter.name)] == FIXED
+        fixed = large.states[large.part(parameter.name)] == State.FIXED
         if fixed[0] or (fixed.any() and not np.isinf(parameter.absent)):
             return None
     return sum(int(_free(large, parameter.name).sum()) for parameter in further if np.isinf(parameter.absent))
@@ -34,15 +36,15 @@ def boundary_coefficients(small: FittedModel, large: FittedModel, dataset: Datas
 def _link_free(model: FittedModel, name: str) -> bool:
     """A free value for each cell of one term is the same model under any link."""
     terms = model.layouts[name].effects
-    return len(terms) <= 2 and terms[-1].is_table and not (model.states[model.part(name)] == FIXED).any()
+    return len(terms) <= 2 and terms[-1].is_table and not (model.states[model.part(name)] == State.FIXED).any()
 
 
 def _free(model: FittedModel, name: str) -> Array:
-    return ~np.isin(model.states[model.part(name)], [FIXED, ALIASED])
+    return ~np.isin(model.states[model.part(name)], [State.FIXED, State.ALIASED])
 
 
 def _held(model: FittedModel, name: str) -> Array:
-    return np.where(model.states == FIXED, model.coefficients, 0.0)[model.part(name)]
+    return np.asarray(np.nan_to_num(model.fixed[model.part(name)]))
 
 
 def _spans(large: FittedModel, small: FittedModel, name: str, dataset: Dataset) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Z_95, Array
-from ratefit.engine.model import ALIASED, FAILED, FIXED, FREE, UNDETERMINED, FittedModel
+from ratefit.engine.fitted_model import FittedModel, State, Status
 
 COLUMNS = ["model", "parameter", "term", "level", "estimate", "std_error", "z", "p_value", "lower", "upper", "fixed"]
 
@@ -18,18 +18,18 @@ def two_sided(z: Array) -> list[float]:
 
 def standard_errors(model: FittedModel) -> Array:
     variances = np.diag(model.covariance)
-    return np.asarray(np.sqrt(np.where((model.states == FREE) & (variances > 0), variances, np.nan)))
+    return np.asarray(np.sqrt(np.where((model.states == State.FREE) & (variances > 0), variances, np.nan)))
 
 
 def parameters_table(models: Sequence[FittedModel]) -> pd.DataFrame:
-    tables = [_table(model) for model in models if model.status != FAILED]
+    tables = [_table(model) for model in models if model.status != Status.FAILED]
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
 
 
 def _table(model: FittedModel) -> pd.DataFrame:
-    labels = [(name, *label) for name, layout in model.layouts.items() for label in layout.labels]
-    estimate, error = np.where(model.states == UNDETERMINED, np.nan, model.coefficients), standard_errors(model)
+    labels = model.labels
+    estimate, error = np.where(model.states == State.UNDETERMINED, np.nan, model.coefficients), standard_errors(model)
     z, margin = estimate / error, Z_95 * error
-    figures = (estimate, error, z, two_sided(z), estimate - margin, estimate + margin, model.states == FIXED)
+    figures = (estimate, error, z, two_sided(z), estimate - margin, estimate + margin, model.states == State.FIXED)
     table = pd.DataFrame(dict(zip(COLUMNS, (model.name, *zip(*labels, strict=True), *figures), strict=True)))
-    return table.drop(index=np.flatnonzero(model.states == ALIASED).tolist())
+    return table.drop(index=np.flatnonzero(model.states == State.ALIASED).tolist())

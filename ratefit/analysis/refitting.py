@@ -3,16 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from ratefit.config.spec import ModelSpec, Origin
-from ratefit.engine.fitting import fit_model
-from ratefit.engine.model import FittedModel
-from ratefit.engine.problem import Workspace
-from ratefit.engine.structure import structure_of
+from ratefit.config.spec import ModelSpec
+from ratefit.engine.estimate import fit_model
+from ratefit.engine.fitted_model import FittedModel
+from ratefit.engine.model import Model
+from ratefit.engine.objective import Workspace
 from ratefit.messages import progress
 from ratefit.terms.base import Term
 from ratefit.terms.effect import INTERCEPT, TermKey, term_name
-
-Terms = Mapping[str, tuple[TermKey, ...]]
+from ratefit.terms.fixed import Terms
 
 
 @dataclass(frozen=True)
@@ -20,7 +19,6 @@ class Refitter:
     spec: ModelSpec
     variables: Mapping[str, Term]
     workspace: Workspace
-    origin: Origin
 
     def with_terms(self, terms: Terms) -> ModelSpec:
         names = {parameter: {INTERCEPT, *map(term_name, own)} for parameter, own in terms.items()}
@@ -30,8 +28,9 @@ class Refitter:
         """By Newton's method whatever the model's own: terms are judged by the maximum of the likelihood."""
         progress("%s: %s", self.spec.name, doing)
         spec = replace(self.with_terms(terms), method="mle")
-        structure = structure_of(spec, self.variables, self.workspace.dataset.classes, self.origin)
-        return fit_model(spec, structure, self.workspace, near, errors=False)
+        return fit_model(
+            spec, Model.of(spec, self.variables, self.workspace.dataset), self.workspace, near, errors=False
+        )
 
 
 def changed(terms: Terms, parameter: str, own: Sequence[TermKey]) -> Terms:

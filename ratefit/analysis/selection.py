@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ratefit.analysis.refitting import Refitter, Terms, changed
-from ratefit.engine.model import FittedModel
+from ratefit.analysis.refitting import Refitter, changed
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError
 from ratefit.terms.effect import TermKey, term_name
+from ratefit.terms.fixed import Terms
 
 
 class Selection:

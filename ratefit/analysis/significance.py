@@ -11,7 +11,8 @@ from ratefit.analysis.nesting import boundary_coefficients
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
-from ratefit.engine.model import FittedModel
+from ratefit.engine.block import Block
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.pricing.tariff import by_aic
 
 COLUMNS = ["model", "against", "test", "statistic", "df", "p_value"]
@@ -58,7 +59,7 @@ def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame
 
 
 def _differences(records: Records, models: list[FittedModel]) -> Array:
-    best, *rivals = (model.block(records).log_likelihoods(model.coefficients) for model in models)
+    best, *rivals = (Block(records, model).log_likelihoods(model.coefficients) for model in models)
     weight = records.unit_weight()
     return np.array([[weight.sum(), weight @ (best - rival), weight @ (best - rival) ** 2] for rival in rivals])
 

@@ -13,10 +13,9 @@ from ratefit.config.spec import Config
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import ClassTotals, Records
 from ratefit.data.risks import UNSEEN, Risks
-from ratefit.engine.fitting import fit_model
-from ratefit.engine.model import FittedModel
-from ratefit.engine.problem import Workspace
-from ratefit.engine.structure import structure_of
+from ratefit.engine.estimate import fit_model
+from ratefit.engine.fitted_model import FittedModel
+from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.messages import progress
 from ratefit.pricing.experience import Histories, rebalancing_warning
@@ -37,9 +36,6 @@ class _Scored(NamedTuple):
 
 def cross_validate(models: Sequence[FittedModel], config: Config, dataset: Dataset, folds: int) -> Validation:
     specs = {spec.name: spec for spec in config.models}
-    structures = {
-        model.name: structure_of(specs[model.name], model.variables, dataset.classes, config.origin) for model in models
-    }
     parts: list[_Scored] = []
     warnings: list[str] = []
     for fold in range(folds):
@@ -50,7 +46,7 @@ def cross_validate(models: Sequence[FittedModel], config: Config, dataset: Datas
         workspace, refitted = Workspace(training), []
         for model in models:
             progress("Fold %d of %d: fitting %s", fold + 1, folds, model.name)
-            refit = fit_model(specs[model.name], structures[model.name], workspace, model, errors=False)
+            refit = fit_model(specs[model.name], model, workspace, model, errors=False)
             if reason := why_not(refit):
                 warnings.append(f"{model.name} is not scored: without fold {fold + 1}, {reason}.")
             else:

@@ -15,8 +15,8 @@ from ratefit.analysis.selection import Selection
 from ratefit.api.reading import Data, Job, job_for
 from ratefit.api.results import repeat_warnings
 from ratefit.config.load import ConfigSource, read_config
-from ratefit.engine.problem import Workspace
-from ratefit.engine.structure import structure_of
+from ratefit.engine.model import Model
+from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError, nearest, quoted
 from ratefit.messages import log
 from ratefit.store.run_folder import relative
@@ -94,10 +94,10 @@ def _refitters(job: Job, names: Sequence[str]) -> list[Refitter]:
             raise RatefitError(f"The config has no model {quoted(name)}. {nearest(name, specs)}")
     chosen = [specs[name] for name in dict.fromkeys(names or specs)]
     for spec in chosen:
-        structure_of(spec, job.variables, job.dataset.classes, job.config.origin)
+        Model.of(spec, job.variables, job.dataset)
     for warning in job.warnings:
         log.warning("%s", warning)
     for spec in chosen:
         if spec.method == "moment":
             log.warning("%s: terms are judged by likelihood, so it is fitted by `mle` here, not `moment`.", spec.name)
-    return [Refitter(spec, job.variables, workspace, job.config.origin) for spec in chosen]
+    return [Refitter(spec, job.variables, workspace) for spec in chosen]

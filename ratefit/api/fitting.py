@@ -22,9 +22,9 @@ from ratefit.api.results import Results, config_digest, model_warnings
 from ratefit.api.run import Run
 from ratefit.config.load import ConfigSource, read_config
 from ratefit.config.spec import Config
-from ratefit.engine.fitting import fit_model
-from ratefit.engine.problem import Workspace
-from ratefit.engine.structure import Structure, structure_of
+from ratefit.engine.estimate import fit_model
+from ratefit.engine.model import Model
+from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError, raise_together
 from ratefit.messages import log, progress
 from ratefit.pricing.premiums import premiums_table
@@ -73,12 +73,12 @@ def fit_config(config: Config, data: Data | None, threads: int | None, scheduler
     return Results(record, {model.name: model for model in models}, tables, frame=frame)
 
 
-def _structures(job: Job) -> list[Structure]:
+def _structures(job: Job) -> list[Model]:
     """Every model is checked against the data before any is fitted."""
     structures, problems = [], []
     for spec in job.config.models:
         try:
-            structures.append(structure_of(spec, job.variables, job.dataset.classes, job.config.origin))
+            structures.append(Model.of(spec, job.variables, job.dataset))
         except RatefitError as error:
             problems.append(str(error))
     raise_together(problems)

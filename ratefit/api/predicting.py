@@ -17,7 +17,7 @@ from ratefit.data.checks import Checked, Faults, check, raise_faults
 from ratefit.data.partitions import add, threads
 from ratefit.data.plan import Plan
 from ratefit.data.records import Records, encode
-from ratefit.engine.model import FittedModel
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError, quoted
 from ratefit.messages import log, progress
 from ratefit.pricing.experience import Histories

@@ -9,7 +9,7 @@ from ratefit.arrays import Array
 from ratefit.data.checks import BLANK, EMPTY_CELL, Checked, Fault, Faults
 from ratefit.data.plan import Plan
 from ratefit.data.records import Records
-from ratefit.engine.model import FittedModel
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import counted, quoted
 from ratefit.messages import log
 from ratefit.pricing.bonus_malus import cells_warning

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ratefit import limits
 from ratefit.api.results import Results, repeat_warnings
-from ratefit.engine.model import FittedModel
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError, listed
 from ratefit.messages import log
 from ratefit.pricing.bonus_malus import MOST_CLASSES, bonus_malus_table, cells_warning, choose_classes, parse_classes

@@ -19,7 +19,7 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.intake import Intake
 from ratefit.data.partitions import Loader, threads
 from ratefit.data.plan import Plan
-from ratefit.engine.model import FAILED
+from ratefit.engine.fitted_model import Status
 from ratefit.errors import RatefitError, nearest, quoted, raise_together
 from ratefit.messages import log, progress
 from ratefit.reading.extract import Extract, find_files, fingerprint
@@ -112,7 +112,7 @@ def usable(results: Results, names: Sequence[str]) -> list[str]:
     for name in dict.fromkeys(names or results.models):
         model = results.models[name]
         absent = model.family.law and not model.family.law.at_hand
-        reason = "its fit failed" if model.status == FAILED else "its mixing law is your own" if absent else None
+        reason = "its fit failed" if model.status == Status.FAILED else "its mixing law is your own" if absent else None
         if reason and names:
             raise RatefitError(f"Model {quoted(name)} cannot serve here: {reason}.")
         if reason:

@@ -9,7 +9,7 @@ from ratefit.analysis.diagnostics import diagnose
 from ratefit.api.rating import SCALE_TABLES
 from ratefit.api.reading import job_of, usable
 from ratefit.api.results import TABLES, Results
-from ratefit.engine.model import FittedModel
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.pricing.bonus_malus import bonus_malus_table, cells_warning, choose_classes
 from ratefit.pricing.scale import Scale
 from ratefit.pricing.tariff import by_aic, why_not

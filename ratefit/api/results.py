@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from ratefit.engine.model import FAILED, FittedModel
+from ratefit.engine.fitted_model import FittedModel, Status
 from ratefit.errors import RatefitError
 from ratefit.families.base import Family
 from ratefit.messages import log
@@ -37,7 +37,7 @@ class Results:
 
     @property
     def ok(self) -> bool:
-        return not self.record["failed_checks"] and all(model.status != FAILED for model in self.models.values())
+        return not self.record["failed_checks"] and all(model.status != Status.FAILED for model in self.models.values())
 
     @property
     def class_columns(self) -> ClassColumns:

@@ -6,9 +6,10 @@ from typing import Any
 
 from ratefit import limits
 from ratefit.config import schema
-from ratefit.config.spec import Held, KeyPath, ModelSpec, Origin
+from ratefit.config.spec import KeyPath, ModelSpec, Origin
 from ratefit.errors import listed, nearest, quoted
 from ratefit.families.base import Family
+from ratefit.terms.fixed import Held
 from ratefit.values import number
 
 _CROSSED_NAMES = {
@@ -117,4 +118,11 @@ def _held(settings: dict[str, Any], keys: dict[str, KeyPath], origin: Origin, pr
                     wanted = "a positive number" if as_factors else "a number"
                     problems.append(f"{origin.at(key)}: {quoted(text or '')} should be {wanted}.")
                     continue
-                yield Held(parameter, term, level and level.strip(), math.log(value) if as_factors else value, key)
+                yield Held(
+                    parameter,
+                    term,
+                    level and level.strip(),
+                    math.log(value) if as_factors else value,
+                    origin.at(key),
+                    origin.at(key[:-1]),
+                )

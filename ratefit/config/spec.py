@@ -9,7 +9,7 @@ from ratefit.data.plan import Roles
 from ratefit.families.base import Family
 from ratefit.reading.spec import DataSpec
 from ratefit.terms.base import Declaration
-from ratefit.terms.effect import TermKey
+from ratefit.terms.fixed import Held, Terms
 
 KeyPath = tuple[str | int, ...]
 
@@ -30,24 +30,13 @@ class Origin:
 
 
 @dataclass(frozen=True)
-class Held:
-    """One coefficient given under `fixed` or `relativities`, on the link scale."""
-
-    parameter: str
-    term: str
-    level: str | None
-    value: float
-    key: KeyPath
-
-
-@dataclass(frozen=True)
 class ModelSpec:
     name: str
     family: Family
     settings: Mapping[str, Any]  # the model keys as written, defaults applied
     keys: Mapping[str, KeyPath]  # where each of them stands in the config
     held: tuple[Held, ...] = ()
-    terms: Mapping[str, tuple[TermKey, ...]] = field(default_factory=dict)  # known once the columns are
+    terms: Terms = field(default_factory=dict)  # known once the columns are
     offset: str | None = None
     link: str = "log"
     method: str = "mle"

@@ -6,10 +6,11 @@ from dataclasses import replace
 from itertools import combinations
 
 from ratefit import limits
-from ratefit.config.spec import Config, Held, KeyPath, ModelSpec
+from ratefit.config.spec import Config, KeyPath, ModelSpec
 from ratefit.errors import nearest, quoted, raise_together
 from ratefit.terms.base import Declaration
 from ratefit.terms.effect import INTERCEPT, TermKey, term_name
+from ratefit.terms.fixed import Held
 
 
 def likely_columns(config: Config) -> list[str]:
@@ -67,7 +68,7 @@ def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool
                     found.setdefault(frozenset(term), term)
             terms[parameter] = tuple(found.values())
         model = replace(model, terms=terms)
-        models.append(replace(model, held=tuple(_held_in_use(model, config, problems))))
+        models.append(replace(model, held=tuple(_held_in_use(model, problems))))
 
     used = dict.fromkeys(name for model in models for name in model.variables)
     variables = {name: config.variables.get(name, Declaration(name, name)) for name in used}
@@ -107,13 +108,13 @@ def _expand(text: str, is_variable: Callable[[str], bool]) -> Iterator[TermKey]:
             yield tuple(name for part in parts for name in part)
 
 
-def _held_in_use(model: ModelSpec, config: Config, problems: list[str]) -> Iterator[Held]:
+def _held_in_use(model: ModelSpec, problems: list[str]) -> Iterator[Held]:
     for held in model.held:
         names = [INTERCEPT, *map(term_name, model.terms[held.parameter])]
         if held.term in names:
             yield held
         else:
             problems.append(
-                f"{config.origin.at(held.key)}: {quoted(held.term)} is not a term of the {held.parameter} of model "
+                f"{held.where}: {quoted(held.term)} is not a term of the {held.parameter} of model "
                 f"{quoted(model.name)}. Add it under `{held.parameter}`. {nearest(held.term, names)}"
             )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from ratefit.data.partitions import Partitions
 from ratefit.data.plan import Roles
@@ -26,7 +27,7 @@ class Dataset:
         classes, rows, records, digest = blocks.total(_totals)
         return cls(blocks, roles, classes, rows, records, f"{digest % 2**64:016x}", rows_read or rows, set_aside or {})
 
-    @property
+    @cached_property
     def response(self) -> float:
         return float(self.classes.response.sum())
 

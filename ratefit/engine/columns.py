@@ -7,6 +7,7 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.partitions import Partitions
 from ratefit.data.records import Records
+from ratefit.engine.penalty import Penalty
 from ratefit.terms.design import Design, Scaling
 from ratefit.terms.layout import Layout
 
@@ -35,6 +36,8 @@ class Columns(NamedTuple):
 def condition(layout: Layout, free: Array, blocks: Partitions[Records]) -> Columns:
     scaling = _scaling(layout, bool(free[0]), blocks)
     gram, response = blocks.total(_products, layout, scaling)
+    for own, matrix in Penalty.of([layout], 1 / scaling.scale).blocks:
+        gram[own, own] += matrix  # a penalty tells apart what the records cannot
     kept = independent(gram, free)
     aliased = free & ~kept
     relations = np.zeros((layout.size, aliased.sum()))

@@ -11,27 +11,28 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.engine.curvature import Curvature
-from ratefit.engine.likelihood import complete
+from ratefit.engine.information import complete
 from ratefit.engine.newton import newton
-from ratefit.engine.objective import Climb, End, Objective, line_search
+from ratefit.engine.objective import Objective
+from ratefit.engine.solution import End, Solution, line_search
 
 _MEMORY = 40
 _CLOSE = 1e-6  # a Newton decrement at which EM has done its work
 
 
-def em(objective: Objective, start: Array, max_iterations: int, tolerance: float) -> Climb:
+def em(objective: Objective, start: Array, max_iterations: int, tolerance: float) -> Solution:
     """EM's small steps prove nothing, so the verdict, and any last digits, come from Louis's information."""
-    climb = expectation_maximisation(objective, start, max_iterations)
-    if climb.end in (End.BAD_START, End.OUT_OF_ITERATIONS):
-        return climb
-    verdict = newton(objective, climb.coefficients, max_iterations - climb.iterations, tolerance)
-    return replace(verdict, iterations=climb.iterations + verdict.iterations)
+    solution = expectation_maximisation(objective, start, max_iterations)
+    if solution.end in (End.BAD_START, End.OUT_OF_ITERATIONS):
+        return solution
+    verdict = newton(objective, solution.coefficients, max_iterations - solution.iterations, tolerance)
+    return replace(verdict, iterations=solution.iterations + verdict.iterations)
 
 
-def expectation_maximisation(objective: Objective, start: Array, max_iterations: int) -> Climb:
+def expectation_maximisation(objective: Objective, start: Array, max_iterations: int) -> Solution:
     at, sums = start, objective(start, complete)
     if sums.value == -np.inf:
-        return Climb(End.BAD_START, at, sums, 0, objective)
+        return Solution.of(objective, End.BAD_START, at, sums, 0)
     memory: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
     close = max(_CLOSE * objective.unit, 10 * objective.rounding(sums))
     for iteration in range(max_iterations):
@@ -40,12 +41,12 @@ def expectation_maximisation(objective: Objective, start: Array, max_iterations:
         if sums.gradient @ step < close / 100:
             louis = objective(at)
             if louis.gradient @ objective.curvature(louis).solve(louis.gradient) < close:
-                return Climb(End.MAXIMUM, at, sums, iteration, objective)
+                return Solution.of(objective, End.MAXIMUM, at, sums, iteration)
         # No slack: the likelihood never falls.
         found = line_search(objective, at, sums, step, complete, slack=0.0)
         if found is None or found[1].value == sums.value:
             if not memory:
-                return Climb(End.STALLED, at, sums, iteration, objective)
+                return Solution.of(objective, End.STALLED, at, sums, iteration)
             memory.clear()
             continue
         moved, turned = step * found[2], sums.gradient - found[1].gradient
@@ -54,12 +55,12 @@ def expectation_maximisation(objective: Objective, start: Array, max_iterations:
         elif found[2] == 1:
             # The likelihood is convex here, where nothing can be learned and plain EM creeps. Stride out instead.
             for doubling in range(1, 20):
-                further = at + objective.widen(step * 2**doubling, len(at))
+                further = at + objective.widen(step * 2**doubling)
                 if np.abs(further - at).max() > 2 or (trial := objective(further, complete)).value <= found[1].value:
                     break
                 found = (further, trial, 1.0)
         at, sums, _ = found
-    return Climb(End.OUT_OF_ITERATIONS, at, sums, max_iterations, objective)
+    return Solution.of(objective, End.OUT_OF_ITERATIONS, at, sums, max_iterations)
 
 
 def _accelerated(m_step: Curvature, gradient: Array, memory: deque[tuple[Array, Array]]) -> Array:

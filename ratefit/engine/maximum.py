@@ -6,11 +6,11 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.engine import starts
+from ratefit.engine.block import Block
 from ratefit.engine.em import em
-from ratefit.engine.likelihood import Block
 from ratefit.engine.newton import interior_path, newton
-from ratefit.engine.objective import Climb, End, Objective, Solver
-from ratefit.engine.problem import Problem
+from ratefit.engine.objective import Objective
+from ratefit.engine.solution import End, Solution, Solver
 from ratefit.families.base import Excess
 from ratefit.families.registry import FAMILIES, POISSON
 
@@ -25,125 +25,90 @@ class Search:
     tolerance: float = 1e-8
 
 
-@dataclass(frozen=True)
-class Solution:
-    """A climb, without its hold on the blocks of records, so that it can be kept for other models to start from."""
-
-    end: End
-    coefficients: Array
-    log_likelihood: float
-    iterations: int
-    gradient: Array
-    hessian: Array
-    basis: Array | None  # set where some dispersion was held at the Poisson's for want of a maximum
-    barrier: float
-
-    @classmethod
-    def of(cls, climb: Climb) -> "Solution":
-        sums, objective = climb.sums, climb.objective
-        return cls(
-            climb.end,
-            climb.coefficients,
-            sums.log_likelihood,
-            climb.iterations,
-            sums.gradient,
-            sums.hessian,
-            objective.basis,
-            objective.barrier,
-        )
+def maximise(objective: Objective, search: Search) -> Solution:
+    key = ("maximum", objective.model.signature, search)
+    return objective.workspace.once(key, lambda: _maximise(objective, search))
 
 
-def maximise(problem: Problem, search: Search) -> Solution:
-    return problem.workspace.once(("maximum", problem.key, search), lambda: _maximise(problem, search))
-
-
-def _maximise(problem: Problem, search: Search) -> Solution:
-    if not problem.free.any():
-        return replace(solve(problem, problem.origin(), search), end=End.MAXIMUM)
-    if not problem.family.parameters:
-        return solve(problem, starts.level_start(problem), search)
-    poisson = problem.under(POISSON)
+def _maximise(objective: Objective, search: Search) -> Solution:
+    if not objective.free.any():
+        return replace(solve(objective, objective.origin(), search), end=End.MAXIMUM)
+    if not objective.model.family.parameters:
+        return solve(objective, starts.level_start(objective), search)
+    poisson = objective.under(POISSON)
     plain = maximise(poisson, Search())
     mean = plain.coefficients
-    excess = starts.excess_over_poisson(poisson, mean, problem.form.panel)
-    first = starts.from_poisson(problem, mean, excess)
-    best = solve(problem, first, search)
+    excess = starts.excess_over_poisson(poisson, mean, objective.model.panel)
+    first = starts.from_poisson(objective, mean, excess)
+    best = solve(objective, first, search)
     if best.end is End.OUT_OF_ITERATIONS:
         return best
-    second = starts.from_poisson(problem, mean, _HEAVY)
-    if _may_have_higher_peak(problem, best, plain, excess) and not np.array_equal(first, second):
-        best = _better(best, solve(problem, second, search))
-    for nested in _nested(problem):
+    second = starts.from_poisson(objective, mean, _HEAVY)
+    if _may_have_higher_peak(objective, best, plain, excess) and not np.array_equal(first, second):
+        best = _better(best, solve(objective, second, search))
+    for nested in _nested(objective):
         floor = maximise(nested, Search())
         if floor.end is End.MAXIMUM and not _reaches(best, floor, 1e-6):
-            best = _better(best, solve(problem, starts.from_nested(problem, nested, floor.coefficients), search))
+            best = _better(best, solve(objective, starts.from_nested(objective, nested, floor.coefficients), search))
             if best.end is End.MAXIMUM and not _reaches(best, floor, 1e-4):
                 return replace(best, end=End.STALLED)
     return best
 
 
-def _may_have_higher_peak(problem: Problem, found: Solution, poisson: Solution, excess: Excess) -> bool:
+def _may_have_higher_peak(objective: Objective, found: Solution, poisson: Solution, excess: Excess) -> bool:
     """A second peak, at a large dispersion, arises in small samples, and where a few fleets outweigh the rest."""
-    dataset = problem.dataset
+    dataset = objective.dataset
     uneven = excess.mean > 10 * dataset.response / dataset.records
-    barely_overdispersed = found.log_likelihood < poisson.log_likelihood + 5
+    barely_overdispersed = found.sums.log_likelihood < poisson.sums.log_likelihood + 5
     return dataset.rows <= FEW_ROWS or uneven or barely_overdispersed or found.end is not End.MAXIMUM
 
 
-def _nested(problem: Problem) -> list[Problem]:
+def _nested(objective: Objective) -> list[Objective]:
     """The smaller families that this one reaches with its free coefficients, and so can never fit worse than."""
-    smaller = [FAMILIES[name] for name in problem.family.nests]
+    smaller = [FAMILIES[name] for name in objective.model.family.nests]
     return [
-        problem.under(family)
+        objective.under(family)
         for family in smaller
-        if (extra := set(problem.names) - set(family.parameter_names))
-        and all(np.isnan(problem.fixed[name]).all() for name in extra)
+        if (extra := set(objective.model.layouts) - set(family.parameter_names))
+        and all(np.isnan(objective.model.fixed[objective.model.part(name)]).all() for name in extra)
     ]
 
 
 def _reaches(solution: Solution, floor: Solution, slack: float) -> bool:
-    slack += 1e-11 * abs(floor.log_likelihood)
-    return solution.end is End.MAXIMUM and solution.log_likelihood >= floor.log_likelihood - slack
+    slack += 1e-11 * abs(floor.sums.log_likelihood)
+    return solution.end is End.MAXIMUM and solution.sums.log_likelihood >= floor.sums.log_likelihood - slack
 
 
 def _better(first: Solution, second: Solution) -> Solution:
     return second if second.end is End.MAXIMUM and not _reaches(first, second, 1e-6) else first
 
 
-def solve(problem: Problem, start: Array, search: Search, free: Array | None = None) -> Solution:
+def solve(objective: Objective, start: Array, search: Search) -> Solution:
     """Climb from one start. Where the likelihood grows without a maximum, hold that dispersion at the Poisson's."""
-    objective = problem.objective(free)
-    while (climb := _climb(problem, objective, start, search)).end is End.COLLAPSED:
-        narrower = _hold_collapsing(problem, climb)
-        if narrower is None:
+    while (solution := _climb(objective, start, search)).end is End.COLLAPSED:
+        gram = objective.blocks.total(_collapsing_gram, solution.coefficients)
+        values, vectors = np.linalg.eigh(objective.narrow(gram))
+        untouched = vectors[:, values <= 1e-9 * values.max(initial=0)]
+        if untouched.shape[1] == len(values):
             break
-        objective, start = narrower, start.copy()
-        start[objective.free[objective.free >= problem.part("dispersion").start]] = 0.0
-    return Solution.of(climb)
+        objective = objective.restricted(basis=untouched if objective.basis is None else objective.basis @ untouched)
+        start = np.where(objective.free & ~objective.model.of_mean, 0.0, start)
+    return solution
 
 
-def _climb(problem: Problem, objective: Objective, start: Array, search: Search) -> Climb:
+def _climb(objective: Objective, start: Array, search: Search) -> Solution:
     limits = (search.max_iterations, search.tolerance)
     solver: Solver = em if search.method == "em" else newton
-    if problem.link == "identity" and problem.free[problem.part("mean")].any():
+    if objective.model.link.additive and (objective.free & objective.model.of_mean).any():
         return interior_path(objective, start, *limits, solver)
-    climb = solver(objective, start, *limits)
-    if climb.end is End.STALLED and problem.family.has_edge:
+    solution = solver(objective, start, *limits)
+    if solution.end is End.STALLED and objective.model.family.has_edge:
         return interior_path(objective, start, *limits)
-    return climb
-
-
-def _hold_collapsing(problem: Problem, climb: Climb) -> Objective | None:
-    objective = replace(climb.objective, barrier=0.0)
-    values, vectors = np.linalg.eigh(objective.narrow(problem.blocks.total(_collapsing_gram, climb.coefficients)))
-    untouched = vectors[:, values <= 1e-9 * values.max(initial=0)]
-    if untouched.shape[1] == len(values):
-        return None
-    return replace(objective, basis=untouched if objective.basis is None else objective.basis @ untouched)
+    return solution
 
 
 def _collapsing_gram(block: Block, coefficients: Array) -> Array:
-    family, part = block.form.family, block.form.slices[1]
+    family, part = block.family, block.model.slices[1]
     rows = family.collapsing(block.records.response, *family.clip(*block.row_predictors(coefficients)))
     gram = np.zeros((len(coefficients), len(coefficients)))
     gram[part, part] = block.designs[1].cross(np.asarray(rows, dtype=float), block.designs[1])

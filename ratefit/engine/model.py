@@ -1,144 +1,73 @@
-"""A fitted model, whole: it prices records without the training data."""
+"""A model: everything about a fit but the values of its free coefficients."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.plan import Roles
-from ratefit.data.records import Records
+from ratefit.config.spec import ModelSpec
+from ratefit.data.dataset import Dataset
 from ratefit.data.risks import Risks
-from ratefit.engine.columns import PROBE_TOLERANCE
-from ratefit.engine.likelihood import Block, Form
+from ratefit.engine.link import LINKS, MeanLink
 from ratefit.families.base import Family
 from ratefit.terms.base import Term
 from ratefit.terms.design import Design
+from ratefit.terms.fixed import lay_out_model
 from ratefit.terms.layout import Layout
-
-CONVERGED, BOUNDARY, FAILED = "converged", "boundary", "failed"
-FREE, FIXED, ALIASED, UNDETERMINED = "free", "fixed", "aliased", "undetermined"
-
-
-@dataclass(frozen=True)
-class Statistics:
-    n: float
-    exposure: float
-    actual_claims: float
-    parameters: int
-    log_likelihood: float = np.nan
-    residual_deviance: float = np.nan
-    pearson_chi2: float = np.nan
-    expected_claims: float = np.nan
-    ranked: bool = False  # its likelihood is a maximum of a true distribution, so AIC and tests apply
-    has_mean: bool = False
-
-    def criterion(self, name: str) -> float:
-        """`aic`, `sbc` or `deviance`; NaN for a model that is not ranked."""
-        penalty = {"aic": 2.0, "sbc": np.log(self.n), "deviance": 0.0}[name]
-        return float(-2 * self.log_likelihood + penalty * self.parameters) if self.ranked else np.nan
-
-
-class Rates(NamedTuple):
-    """Per policy-year. NaN where the model gives no valid rate."""
-
-    frequency: Array
-    variance: Array
-    premium: Array
 
 
 @dataclass(frozen=True, eq=False)
-class FittedModel:
-    name: str
+class Model:
     family: Family
-    method: str
-    link: str
-    std_errors: str
+    link: MeanLink
+    panel: bool  # the rows of a policy share one risk level
     offset: str | None
-    panel: bool
-    roles: Roles
     variables: Mapping[str, Term]
-    layouts: Mapping[str, Layout]
-    status: str
-    iterations: int
-    coefficients: Array
-    states: Array  # FREE, FIXED, ALIASED or UNDETERMINED, for each coefficient
-    covariance: Array
-    flat: Array  # probes of the directions in which the maximum lies at infinity
-    aliases: Array  # probes of the directions that the training design could not tell apart
-    statistics: Statistics
-    offset_range: tuple[float, ...] = ()
-    zero_rate: float = 0.0  # an additive rate up to this is zero
-    average_cost: float = 1.0
-    rebalance_factor: float = 1.0
-    warnings: tuple[str, ...] = ()
+    layouts: Mapping[str, Layout]  # by parameter
+    fixed: Array  # a value for each coefficient of each parameter in turn; NaN where it is free
+    warnings: tuple[str, ...]
+
+    @staticmethod
+    def of(spec: ModelSpec, variables: Mapping[str, Term], dataset: Dataset) -> "Model":
+        own = {name: variables[name] for name in spec.variables}
+        panel = bool(dataset.roles.policy and spec.family.law) and spec.method != "moment"
+        laid_out = lay_out_model(spec.name, spec.terms, spec.held, own, dataset.classes)
+        return Model(spec.family, LINKS[spec.link], panel, spec.offset, own, *laid_out)
+
+    def under(self, family: Family) -> "Model":
+        """The same terms for a family with some of this one's parameters."""
+        layouts = {name: self.layouts[name] for name in family.parameter_names}
+        fixed = np.concatenate([self.fixed[self.part(name)] for name in layouts])
+        return Model(
+            family, self.link, self.panel and bool(family.law), self.offset, self.variables, layouts, fixed, ()
+        )
 
     @cached_property
-    def form(self) -> Form:
-        return Form(self.family, tuple(self.layouts.values()), self.link, self.offset, self.panel)
-
-    @property
-    def can_price(self) -> bool:
-        return self.status != FAILED and self.statistics.has_mean
-
-    @property
-    def balance(self) -> float:
-        return self.statistics.expected_claims * self.rebalance_factor / self.statistics.actual_claims
+    def slices(self) -> list[slice]:
+        ends = np.cumsum([0, *(layout.size for layout in self.layouts.values())]).tolist()
+        return [slice(*pair) for pair in pairwise(ends)]
 
     def part(self, parameter: str) -> slice:
-        return self.form.slices[self.family.parameter_names.index(parameter)]
+        return self.slices[self.family.parameter_names.index(parameter)]
 
-    def without_covariance(self) -> "FittedModel":
-        """A copy that is light enough to send to every worker."""
-        return replace(self, covariance=np.zeros((0, 0)))
+    @property
+    def of_mean(self) -> Array:
+        """Which coefficients are the mean's."""
+        return np.asarray(np.arange(len(self.fixed)) < self.slices[0].stop)
 
-    def block(self, records: Records) -> Block:
-        return Block(records, self.form)
+    @property
+    def labels(self) -> list[tuple[str, str, str]]:
+        """Each coefficient's parameter, term and level."""
+        return [(name, *label) for name, layout in self.layouts.items() for label in layout.labels]
+
+    @property
+    def signature(self) -> tuple[object, ...]:
+        """Equal for models with the same objective."""
+        layouts = tuple(layout.signature for layout in self.layouts.values())
+        return self.family.name, self.link.name, self.panel, self.offset, layouts, self.fixed.tobytes()
 
     def designs(self, risks: Risks) -> list[Design]:
         return [Design(layout, risks) for layout in self.layouts.values()]
-
-    def reaches(self, probes: Array, designs: list[Design]) -> list[Array]:
-        """For each parameter, the rows whose predictor moves along some probed direction."""
-        moved = [np.zeros(len(design.classes), dtype=bool) for design in designs]
-        for rows, design, part in zip(moved, designs, self.form.slices, strict=True):
-            for probe in probes[part].T if probes[part].any() else ():
-                rows |= np.abs(design.times(probe)) > PROBE_TOLERANCE
-        return moved
-
-    def predictors(self, risks: Risks, designs: list[Design] | None = None) -> list[Array]:
-        """The log rate per unit of exposure, then the other predictors.
-
-        One that the fit does not determine is NaN, unless it ran off to where its parameter drops out.
-        """
-        designs = designs or self.designs(risks)
-        loose = self.reaches(self.flat, designs)
-        rate, *others = (d.times(self.coefficients[part]) for d, part in zip(designs, self.form.slices, strict=True))
-        with np.errstate(all="ignore"):
-            if self.link == "identity":
-                rate = np.log(np.where(rate > self.zero_rate, rate, np.nan))
-            result = [np.where(loose[0] | (not self.can_price), np.nan, rate)]
-            for parameter, values, rows in zip(self.family.parameters, others, loose[1:], strict=True):
-                gone = (values - parameter.threshold) * parameter.absent > 0
-                result.append(np.where(rows, np.where(gone, parameter.absent, np.nan), values))
-        for values, layout in zip(result, self.layouts.values(), strict=True):
-            values[layout.unseen(risks)] = np.nan
-        return result
-
-    def rates(self, risks: Risks, multiplier: Array | float = 1.0) -> Rates:
-        """The tariff: controls held, and rebalanced if asked for."""
-        log_rate, *others = self.predictors(risks.priced(self.variables))
-        with np.errstate(all="ignore"):
-            mean = np.exp(log_rate) * self.roles.exposure_per_year * self.rebalance_factor * multiplier
-            frequency = mean * self.family.claim_share(*others)
-            frequency[~((frequency > 0) & (frequency < np.inf))] = np.nan
-            variance = np.where(np.isnan(frequency), np.nan, self.family.variance(mean, *others))
-        return Rates(frequency, variance, frequency * self.average_cost)
-
-    def variances(self, gradients: Array) -> Array:
-        """Of the combinations of coefficients in each row. NaN for one that needs an unknown covariance."""
-        unknown = np.isnan(np.diag(self.covariance))
-        variances = np.maximum(((gradients @ np.nan_to_num(self.covariance)) * gradients).sum(axis=1), 0.0)
-        return np.where((gradients[:, unknown] != 0).any(axis=1), np.nan, variances)

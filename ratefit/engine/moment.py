@@ -6,49 +6,47 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.engine import starts
-from ratefit.engine.likelihood import Block
-from ratefit.engine.maximum import Search, Solution, maximise, solve
-from ratefit.engine.objective import End
-from ratefit.engine.problem import Problem
+from ratefit.engine.block import Block
+from ratefit.engine.maximum import Search, maximise, solve
+from ratefit.engine.objective import Objective
+from ratefit.engine.solution import End, Solution
 from ratefit.families.registry import POISSON
 
 
-def mean_only(problem: Problem) -> Array:
-    return np.asarray(problem.free & (np.arange(len(problem.free)) < problem.part("mean").stop))
+def residual_df(objective: Objective) -> float:
+    return float(objective.dataset.records - (objective.free & objective.model.of_mean).sum())
 
 
-def residual_df(problem: Problem) -> float:
-    return float(problem.dataset.records - mean_only(problem).sum())
-
-
-def match_moments(problem: Problem, search: Search) -> tuple[Solution, bool]:
+def match_moments(objective: Objective, search: Search) -> tuple[Solution, bool]:
     """Alternate between the mean and the dispersion. Also says whether the dispersion is at the end of its range."""
-    solution = maximise(problem.under(POISSON), Search())
+    solution = maximise(objective.under(POISSON), Search())
     at = np.append(solution.coefficients, 0.0)
-    if solution.end is not End.MAXIMUM or residual_df(problem) <= 0:
+    if solution.end is not End.MAXIMUM or residual_df(objective) <= 0:
         return replace(solution, end=End.STALLED, coefficients=at), False
     previous = np.nan
     for iteration in range(1, search.max_iterations + 1):
-        at[-1], at_limit = _dispersion(problem, at)
-        if not problem.family.quasi().parameters or abs(at[-1] - previous) <= 1e-10 * max(abs(at[-1]), 1e-3):
+        at[-1], at_limit = _dispersion(objective, at)
+        if not objective.model.family.quasi().parameters or abs(at[-1] - previous) <= 1e-10 * max(abs(at[-1]), 1e-3):
             return replace(solution, coefficients=at, iterations=iteration), at_limit
         previous = at[-1]
-        solution = solve(problem, starts.inside(problem, at), Search(), mean_only(problem))
+        solution = solve(
+            objective.restricted(free=objective.free & objective.model.of_mean), starts.inside(objective, at), Search()
+        )
         if solution.end is not End.MAXIMUM:
             return replace(solution, end=End.STALLED), False
         at = solution.coefficients.copy()
     return replace(solution, end=End.OUT_OF_ITERATIONS, coefficients=at, iterations=search.max_iterations), False
 
 
-def _dispersion(problem: Problem, at: Array) -> tuple[float, bool]:
+def _dispersion(objective: Objective, at: Array) -> tuple[float, bool]:
     from scipy.optimize import brentq
 
-    fitted = problem.blocks.map(_fitted, at)
-    low, high = problem.family.moment_range(max(fitted.total(_largest)))
+    fitted = objective.blocks.map(_fitted, at)
+    low, high = objective.model.family.moment_range(max(fitted.total(_largest)))
 
     def surplus(stretched: float) -> float:
         chi_square = fitted.total(_pearson, np.sinh(stretched) * 1e-6)
-        return float(np.log(max(chi_square, 1e-300) / residual_df(problem)))
+        return float(np.log(max(chi_square, 1e-300) / residual_df(objective)))
 
     # The search runs on a scale that is logarithmic on both sides of 0, since the range spans many orders.
     ends = np.arcsinh(np.array([low, high]) * 1e6)
@@ -60,7 +58,7 @@ def _dispersion(problem: Problem, at: Array) -> tuple[float, bool]:
 
 
 def _fitted(block: Block, at: Array) -> tuple[Block, Array]:
-    return block, np.exp(block.form.family.clip(*block.row_predictors(at))[0])
+    return block, np.exp(block.family.clip(*block.row_predictors(at))[0])
 
 
 def _largest(fitted: tuple[Block, Array]) -> list[float]:
@@ -69,5 +67,5 @@ def _largest(fitted: tuple[Block, Array]) -> list[float]:
 
 def _pearson(fitted: tuple[Block, Array], dispersion: float) -> float:
     block, mean = fitted
-    variance = block.form.family.variance(mean, np.array(dispersion))
+    variance = block.family.variance(mean, np.array(dispersion))
     return float(block.records.weight @ ((block.records.response - mean) ** 2 / variance))

@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.engine.likelihood import observed
-from ratefit.engine.objective import Climb, End, Objective, Solver, line_search
+from ratefit.engine.information import observed
+from ratefit.engine.objective import Objective
+from ratefit.engine.solution import End, Solution, Solver, line_search
 
 LONGEST_STEP = 4.0
 _LEAP = 32.0
 _BARRIERS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
 
 
-def newton(objective: Objective, start: Array, max_iterations: int, tolerance: float) -> Climb:
+def newton(objective: Objective, start: Array, max_iterations: int, tolerance: float) -> Solution:
     """Converged means concave, with a Newton decrement below the tolerance and a step that has died away.
 
     Where the maximum lies at infinity, the likelihood approaches it exponentially: the decrement vanishes but the
@@ -21,11 +22,11 @@ def newton(objective: Objective, start: Array, max_iterations: int, tolerance: f
     """
     at, sums = start, objective(start)
     if sums.value == -np.inf:
-        return Climb(End.BAD_START, at, sums, 0, objective)
+        return Solution.of(objective, End.BAD_START, at, sums, 0)
     settled = crawling = striding = 0
     for iteration in range(max_iterations + 1):
         if sums.collapsing:
-            return Climb(End.COLLAPSED, at, sums, iteration, objective)
+            return Solution.of(objective, End.COLLAPSED, at, sums, iteration)
         curvature = objective.curvature(sums)
         # On a linear scale the way to infinity is long, so a run of longest steps earns longer ones.
         step = curvature.solve(sums.gradient, LONGEST_STEP * 2.0 ** np.clip(striding - 10, 0, 30))
@@ -35,7 +36,7 @@ def newton(objective: Objective, start: Array, max_iterations: int, tolerance: f
         if settled and (length < 1e-5 or (length < 1e-2 and settled > 2)):
             if not objective.barrier and length < 1e-5:
                 # The last step is too short to need checking, and doubles the digits for nothing.
-                at = at + objective.widen(step, len(at))
+                at = at + objective.widen(step)
                 sums = sums._replace(log_likelihood=sums.log_likelihood + decrement / 2)
             # On a linear scale, a limit is approached as 1 / coefficient, and is still some way off when flat.
             far = at.copy()
@@ -43,50 +44,50 @@ def newton(objective: Objective, start: Array, max_iterations: int, tolerance: f
             if (far != at).any() and (leap := objective(far)).value > sums.value + 1e-9:
                 at, sums = far, leap
                 continue
-            return Climb(End.MAXIMUM, at, sums, iteration, objective)
+            return Solution.of(objective, End.MAXIMUM, at, sums, iteration)
         if iteration == max_iterations:
             break
         if curvature.concave and length > 1e-2 and decrement < max(1e-6 * objective.unit, 100 * rounding):
-            far = at + _LEAP * objective.widen(step, len(at))
+            far = at + _LEAP * objective.widen(step)
             if (leap := objective(far)).value >= sums.value - rounding:
                 at, sums = far, leap
                 continue
         found = line_search(objective, at, sums, step, observed, rounding)
         crawling = crawling + 1 if found and found[2] < 1e-4 else 0
         if found is None or crawling > 5:
-            return Climb(End.STALLED, at, sums, iteration, objective)
+            return Solution.of(objective, End.STALLED, at, sums, iteration)
         at, sums, taken = found
         striding = striding + 1 if taken * length > 0.9 * LONGEST_STEP else 0
-    return Climb(End.OUT_OF_ITERATIONS, at, sums, max_iterations, objective)
+    return Solution.of(objective, End.OUT_OF_ITERATIONS, at, sums, max_iterations)
 
 
 def interior_path(
     objective: Objective, start: Array, max_iterations: int, tolerance: float, solver: Solver = newton
-) -> Climb:
+) -> Solution:
     """The maximum over a region with edges, as the limit of maxima behind an ever weaker barrier.
 
     A strong barrier is the surest guide along an edge, but it can push a likelihood with several peaks to the wrong
     one. So the weakest is tried first, briefly: it finds any maximum that is not on an edge.
     """
-    climb = _follow(objective, _BARRIERS[-1:], start, min(max_iterations, 30), tolerance, solver)
+    solution = _follow(objective, _BARRIERS[-1:], start, min(max_iterations, 30), tolerance, solver)
     for barriers in (_BARRIERS[2:], _BARRIERS):
-        if climb.end in (End.STALLED, End.OUT_OF_ITERATIONS):
-            climb = _follow(objective, barriers, start, max_iterations, tolerance, solver)
-    return climb
+        if solution.end in (End.STALLED, End.OUT_OF_ITERATIONS):
+            solution = _follow(objective, barriers, start, max_iterations, tolerance, solver)
+    return solution
 
 
 def _follow(
     objective: Objective, barriers: tuple[float, ...], at: Array, max_iterations: int, tolerance: float, solver: Solver
-) -> Climb:
+) -> Solution:
     previous, iterations = None, 0
     for barrier in barriers:
-        weaker = replace(objective, barrier=barrier)
+        weaker = objective.restricted(barrier=barrier)
         # Near its end the path is straight in the barrier's weight, so the last two points predict the next.
         guess = at if previous is None else at + (at - previous) / 10
         guess = guess if previous is None or weaker(guess).value > weaker(at).value else at
-        climb = solver(weaker, guess, max_iterations - iterations, tolerance)
-        iterations += climb.iterations
-        if climb.end is not End.MAXIMUM:
+        solution = solver(weaker, guess, max_iterations - iterations, tolerance)
+        iterations += solution.iterations
+        if solution.end is not End.MAXIMUM:
             break
-        previous, at = (None if barrier == barriers[0] else at), climb.coefficients
-    return replace(climb, iterations=iterations)
+        previous, at = (None if barrier == barriers[0] else at), solution.coefficients
+    return replace(solution, iterations=iterations)

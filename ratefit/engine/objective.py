@@ -1,40 +1,89 @@
-"""The log-likelihood of a portfolio as a function of the coefficients that are free."""
+"""The objective: a model's penalised log-likelihood on a dataset, with its gradient and Hessian."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
-from enum import Enum, auto
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ratefit.arrays import Array
+from ratefit.data.dataset import Dataset
 from ratefit.data.partitions import Partitions
+from ratefit.data.records import Records
+from ratefit.engine.block import Block, Sums
+from ratefit.engine.columns import Columns, condition
 from ratefit.engine.curvature import FLAT, Curvature
-from ratefit.engine.likelihood import Block, Rule, Sums, observed
+from ratefit.engine.information import Rule, observed
+from ratefit.engine.model import Model
+from ratefit.engine.penalty import Penalty
+from ratefit.families.base import Family
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
+class Workspace:
+    """A dataset, and the work on it that the models of a run can share."""
+
+    dataset: Dataset
+    _done: dict[Any, Any] = field(default_factory=dict)
+
+    def once(self, key: tuple[Any, ...], work: Callable[[], T]) -> T:
+        if key not in self._done:
+            self._done[key] = work()
+        result: T = self._done[key]
+        return result
+
+
 class Objective:
-    blocks: Partitions[Block]
-    free: Array  # positions of the coefficients that may move
-    unit: float  # the weight of one record, at most 1
-    claims: float
-    basis: Array | None = None  # if given, they move only in these directions
-    barrier: float = 0.0
+    """It takes scaled coefficients, and gives derivatives in the directions that may move."""
+
+    basis: Array | None = None  # if given, the free coefficients move only in these directions
+    barrier = 0.0
+
+    def __init__(self, model: Model, workspace: Workspace) -> None:
+        self.model, self.workspace, self.dataset = model, workspace, workspace.dataset
+        self.columns = [self._conditioned(name) for name in model.layouts]
+        self.aliased = np.concatenate([columns.aliased for columns in self.columns])
+        self.free: Array = np.isnan(model.fixed) & ~self.aliased
+        self.unit = min(self.dataset.records / self.dataset.rows, 1.0)  # the weight of one record
+        self.rate_unit = 1.0
+        if model.link.additive:
+            size = self.dataset.blocks.total(_size, model.offset) if model.offset else self.dataset.exposure
+            self.rate_unit = self.dataset.response / size
+        units = np.concatenate([1 / columns.scaling.scale for columns in self.columns])
+        units[model.slices[0]] *= self.rate_unit
+        self.penalty = Penalty.of(model.layouts.values(), units)
 
     def __call__(self, coefficients: Array, rule: Rule = observed) -> Sums:
-        sums = self.blocks.total(Block.sums, coefficients, rule, self.barrier)
+        sums = self.penalty.taken_from(self.blocks.total(Block.sums, coefficients, rule, self.barrier), coefficients)
         gradient = sums.gradient[self.free] if self.basis is None else sums.gradient[self.free] @ self.basis
         sums = sums._replace(gradient=gradient, hessian=self.narrow(sums.hessian))
         usable = np.isfinite(sums.value) and np.isfinite(gradient).all() and np.isfinite(sums.hessian).all()
         return sums if usable else sums._replace(value=-np.inf)
 
+    @cached_property
+    def blocks(self) -> Partitions[Block]:
+        return self.dataset.blocks.map(Block, self.model, [each.scaling for each in self.columns], self.rate_unit)
+
+    def under(self, family: Family) -> "Objective":
+        return Objective(self.model.under(family), self.workspace)
+
+    def restricted(self, **changes: Any) -> "Objective":
+        """The same blocks, with another `free`, `basis` or `barrier`."""
+        other = copy.copy(self)
+        vars(other).update(changes, blocks=self.blocks)
+        return other
+
     def narrow(self, matrix: Array) -> Array:
         matrix = matrix[np.ix_(self.free, self.free)]
         return matrix if self.basis is None else np.asarray(self.basis.T @ matrix @ self.basis)
 
-    def widen(self, step: Array, size: int) -> Array:
+    def widen(self, step: Array) -> Array:
         """A step, or a matrix of them, over all the coefficients."""
-        result = np.zeros((size, *step.shape[1:]))
+        result = np.zeros((len(self.free), *step.shape[1:]))
         result[self.free] = step if self.basis is None else self.basis @ step
         return result
 
@@ -44,39 +93,28 @@ class Objective:
 
     def rounding(self, sums: Sums) -> float:
         """How far rounding alone can move the value."""
-        return 4e-15 * (abs(sums.value) + 50 * self.claims) + 1e-12 * self.unit
+        return 4e-15 * (abs(sums.value) + 50 * self.dataset.response) + 1e-12 * self.unit
+
+    def origin(self) -> Array:
+        """The fixed coefficients in place, and the free ones at 0."""
+        return np.where(self.free, 0.0, self.scaled(np.nan_to_num(self.model.fixed)))
+
+    def scaled(self, coefficients: Array) -> Array:
+        parts = [each.rescale(coefficients[part]) for part, each in zip(self.model.slices, self.columns, strict=True)]
+        parts[0] /= self.rate_unit
+        return np.concatenate(parts)
+
+    def unscaled(self, scaled: Array, in_rate_units: bool = False) -> Array:
+        """Back to the coefficients that users see, along the first axis."""
+        parts = [each.unscale(scaled[part]) for part, each in zip(self.model.slices, self.columns, strict=True)]
+        parts[0] *= 1.0 if in_rate_units else self.rate_unit
+        return np.concatenate(parts)
+
+    def _conditioned(self, parameter: str) -> Columns:
+        layout, free = self.model.layouts[parameter], np.isnan(self.model.fixed[self.model.part(parameter)])
+        key = ("columns", layout.signature, free.tobytes())
+        return self.workspace.once(key, lambda: condition(layout, free, self.dataset.blocks))
 
 
-class End(Enum):
-    MAXIMUM = auto()
-    COLLAPSED = auto()
-    STALLED = auto()
-    OUT_OF_ITERATIONS = auto()
-    BAD_START = auto()
-
-
-@dataclass(frozen=True)
-class Climb:
-    """Where a solver ended."""
-
-    end: End
-    coefficients: Array
-    sums: Sums
-    iterations: int
-    objective: Objective
-
-
-Solver = Callable[[Objective, Array, int, float], Climb]
-
-
-def line_search(
-    objective: Objective, at: Array, sums: Sums, step: Array, rule: Rule, slack: float
-) -> tuple[Array, Sums, float] | None:
-    """Halve a step until it gains, to within `slack`. Overflow, or leaving the support, is a step too long."""
-    gain, whole = float(sums.gradient @ step), objective.widen(step, len(at))
-    for halvings in range(32):
-        length = 0.5**halvings
-        trial = objective(at + length * whole, rule)
-        if trial.value >= sums.value + 1e-4 * length * gain - slack:
-            return at + length * whole, trial, length
-    return None
+def _size(records: Records, offset: str) -> float:
+    return float(records.weight @ records.size(offset))

@@ -9,7 +9,8 @@ import numpy as np
 from ratefit.arrays import Array, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
-from ratefit.engine.model import ALIASED, FAILED, FittedModel
+from ratefit.engine.block import Block
+from ratefit.engine.fitted_model import FittedModel, State, Status
 from ratefit.errors import counted, listed, quoted
 from ratefit.terms.layout import Layout
 
@@ -35,7 +36,7 @@ def review(model: FittedModel, dataset: Dataset) -> FittedModel:
     if fault := _untrustworthy(model, found):
         warnings = (*model.warnings, f"the fit failed: {fault}. It is neither ranked nor priced.")
         statistics = replace(model.statistics, log_likelihood=np.nan)
-        return replace(model, status=FAILED, statistics=statistics, warnings=warnings)
+        return replace(model, status=Status.FAILED, statistics=statistics, warnings=warnings)
 
     warnings = (*model.warnings, *_aliasing(model), *_limits(model, found, dataset))
     miss = max(found.probability_errors, default=0.0)
@@ -68,12 +69,12 @@ def review(model: FittedModel, dataset: Dataset) -> FittedModel:
 
 def _review(records: Records, model: FittedModel) -> _Review:
     model = replace(model, statistics=replace(model.statistics, has_mean=True))
-    family, block, weight = model.family, model.block(records), records.unit_weight()
+    family, block, weight = model.family, Block(records, model), records.unit_weight()
     raw = block.row_predictors(model.coefficients)
     log_mean, *others = clipped = family.clip(*raw)
     mean = np.exp(log_mean)
     expected, variance = mean * family.claim_share(*others), family.variance(mean, *others)
-    priced = model.predictors(records.risks, block.designs) if model.flat.size or model.link != "log" else None
+    priced = model.predictors(records.risks, block.designs) if model.flat.size or model.link.additive else None
     extents = {}
     for name, values in zip(family.parameter_names, priced or (), strict=False):
         for condition, rows in (("unknown", np.isnan(values)), ("absent", np.isinf(values))):
@@ -124,7 +125,7 @@ def _aliasing(model: FittedModel) -> list[str]:
     for name, layout in model.layouts.items():
         levels = defaultdict(list)
         for (term, level), state in zip(layout.labels, model.states[model.part(name)], strict=True):
-            if state == ALIASED:
+            if state == State.ALIASED:
                 levels[term].append(quoted(level))
         for term, own in levels.items():
             which = "" if own == ['""'] else f" ({listed(own)})"
@@ -158,7 +159,7 @@ def _limits(model: FittedModel, found: _Review, dataset: Dataset) -> list[str]:
         ("zero", "absent"): "there are no excess zeros in {}, so the zero share there is 0.",
         ("zero", "unknown"): "the zero share runs to 1 or cannot be estimated in {}: premiums are empty. " + merge,
     }
-    if model.link == "identity":
+    if model.link.additive:
         say["mean", "unknown"] = (
             "the additive rate is 0 or less in {}, so those premiums are empty, and standard errors hold such rates "
             "fixed. Merge thin levels with `groups`, or use `link: log`."

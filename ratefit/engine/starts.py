@@ -4,40 +4,40 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.partitions import Partitions
-from ratefit.engine.likelihood import Block
-from ratefit.engine.problem import Problem
+from ratefit.engine.block import Block
+from ratefit.engine.objective import Objective
 from ratefit.families.base import Excess
 
 _NO_CLAIMS = -60.0
 
 
-def level_start(problem: Problem) -> Array:
+def level_start(objective: Objective) -> Array:
     """One rate for every record, but for what is fixed."""
-    start = problem.origin()
-    if problem.link == "log":
-        return levelled(problem, start, problem.dataset.response)
-    start[0] += 1.0 if problem.free[0] else 0.0
-    return inside(problem, start)
+    start = objective.origin()
+    if not objective.model.link.additive:
+        return levelled(objective, start, objective.dataset.response)
+    start[0] += 1.0 if objective.free[0] else 0.0
+    return inside(objective, start)
 
 
-def levelled(problem: Problem, start: Array, claims: float) -> Array:
+def levelled(objective: Objective, start: Array, claims: float) -> Array:
     """A multiplicative start that expects this many claims, with claim-free levels already at their limit."""
     start = start.copy()
-    for term in problem.layouts["mean"].effects:
-        columns = np.arange(term.first, term.first + term.size)
-        if term.is_table:
-            start[columns[problem.free[columns] & (problem.columns[0].response[columns] == 0)]] = _NO_CLAIMS
-    if problem.free[0]:
-        start[0] += np.log(claims) - np.log(problem.blocks.total(_expected_claims, start))
+    for term in objective.model.layouts["mean"].effects:
+        columns = np.arange(term.first, term.columns.stop)
+        if term.is_table and term.penalty is None:
+            start[columns[objective.free[columns] & (objective.columns[0].response[columns] == 0)]] = _NO_CLAIMS
+    if objective.free[0]:
+        start[0] += np.log(claims) - np.log(objective.blocks.total(_expected_claims, start))
     return start
 
 
-def inside(problem: Problem, start: Array) -> Array:
+def inside(objective: Objective, start: Array) -> Array:
     """An additive start, lifted clear of zero rates."""
-    if problem.link != "identity" or not problem.free[0]:
+    if not objective.model.link.additive or not objective.free[0]:
         return start
     lifted = start.copy()
-    lifted[0] += max(0.05 - lowest_rate(problem.blocks, start), 0.0)
+    lifted[0] += max(0.05 - lowest_rate(objective.blocks, start), 0.0)
     return lifted
 
 
@@ -45,42 +45,42 @@ def lowest_rate(blocks: Partitions[Block], coefficients: Array) -> float:
     return min(blocks.total(_lowest_rate, coefficients))
 
 
-def excess_over_poisson(poisson: Problem, coefficients: Array, by_policy: bool) -> Excess:
+def excess_over_poisson(poisson: Objective, coefficients: Array, by_policy: bool) -> Excess:
     surplus, squares, means, zeros, records = poisson.blocks.total(_excess, coefficients, by_policy)
     with np.errstate(all="ignore"):
         return Excess(*np.nan_to_num([surplus / squares, surplus / means, zeros / records, squares / means]))
 
 
-def from_poisson(problem: Problem, poisson: Array, excess: Excess) -> Array:
-    start = problem.origin()
+def from_poisson(objective: Objective, poisson: Array, excess: Excess) -> Array:
+    start = objective.origin()
     start[: len(poisson)] = poisson
-    values = problem.family.start(excess)
-    for part, value in zip(problem.form.slices[1:], values, strict=True):
-        if problem.free[part.start]:
+    values = objective.model.family.start(excess)
+    for part, value in zip(objective.model.slices[1:], values, strict=True):
+        if objective.free[part.start]:
             start[part.start] = value
-    if problem.link == "log" and problem.free[0]:
-        start[0] -= np.log(problem.family.claim_share(*map(np.array, values)))
-    return inside(problem, start)
+    if not objective.model.link.additive and objective.free[0]:
+        start[0] -= np.log(objective.model.family.claim_share(*map(np.array, values)))
+    return inside(objective, start)
 
 
-def from_nested(problem: Problem, nested: Problem, coefficients: Array) -> Array:
+def from_nested(objective: Objective, nested: Objective, coefficients: Array) -> Array:
     """A smaller family's fit, with the further parameters all but absent."""
-    start = problem.origin()
-    for name in nested.names:
-        start[problem.part(name)] = coefficients[nested.part(name)]
-    for parameter in problem.family.parameters:
-        if parameter.name not in nested.names and np.isinf(parameter.absent):
-            start[problem.part(parameter.name).start] = parameter.threshold + 4 * np.sign(parameter.absent)
-    return inside(problem, start)
+    start = objective.origin()
+    for name in nested.model.layouts:
+        start[objective.model.part(name)] = coefficients[nested.model.part(name)]
+    for parameter in objective.model.family.parameters:
+        if parameter.name not in nested.model.layouts and np.isinf(parameter.absent):
+            start[objective.model.part(parameter.name).start] = parameter.threshold + 4 * np.sign(parameter.absent)
+    return inside(objective, start)
 
 
 def _expected_claims(block: Block, coefficients: Array) -> float:
     log_mean, *others = block.row_predictors(coefficients)
-    return float((block.records.weight * np.exp(log_mean) * block.form.family.claim_share(*others)).sum())
+    return float((block.records.weight * np.exp(log_mean) * block.family.claim_share(*others)).sum())
 
 
 def _lowest_rate(block: Block, coefficients: Array) -> list[float]:
-    return [float(block.designs[0].times(coefficients[block.form.slices[0]]).min(initial=np.inf))]
+    return [float(block.designs[0].times(coefficients[block.model.slices[0]]).min(initial=np.inf))]
 
 
 def _excess(block: Block, coefficients: Array, by_policy: bool) -> Array:

@@ -57,6 +57,13 @@ class Derivatives(NamedTuple):
     score: tuple[Array, ...]
     hessian: dict[tuple[int, int], Array]  # upper triangle; a missing entry is zero
 
+    def plus(self, other: "Derivatives | None", weight: float) -> "Derivatives":
+        if other is None:
+            return self
+        score = [own + weight * extra for own, extra in zip(self.score, other.score, strict=False)]
+        hessian = {pair: own + weight * other.hessian.get(pair, 0.0) for pair, own in self.hessian.items()}
+        return Derivatives(self[0] + weight * other[0], (*score, *self.score[len(score) :]), hessian)
+
 
 class Excess(NamedTuple):
     """Moment estimates around a Poisson fit, from which a family picks its starting values."""

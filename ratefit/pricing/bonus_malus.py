@@ -7,7 +7,7 @@ import pandas as pd
 
 from ratefit.arrays import Z_95, Array
 from ratefit.data.risks import Risks
-from ratefit.engine.model import FittedModel
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError, nearest, quoted
 from ratefit.families.base import Family
 from ratefit.pricing.premiums import ClassColumns, tariff_factors
@@ -111,12 +111,10 @@ def bonus_malus_table(model: FittedModel, risks: Risks, years: int, claims: int,
 def _class_covariances(model: FittedModel, designs: list[Design], log_rate: Array) -> Array:
     """For each class: the variance of its log rate, the covariance with its dispersion, and that one's variance."""
     result = np.empty((3, len(log_rate)))
-    mean, dispersion = model.form.slices
+    mean, dispersion = model.slices
     for start in range(0, len(log_rate), 1000):
         rows = slice(start, start + 1000)
-        x, z = designs[0].dense(rows), designs[1].dense(rows)
-        if model.link == "identity":
-            x = x * np.exp(-log_rate[rows, None])
+        x, z = designs[0].dense(rows) * model.link.slope(log_rate[rows, None]), designs[1].dense(rows)
         for entry, (left, j, k, right) in enumerate(
             ((x, mean, mean, x), (x, mean, dispersion, z), (z, dispersion, dispersion, z))
         ):

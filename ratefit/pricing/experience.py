@@ -9,7 +9,8 @@ from ratefit import special
 from ratefit.arrays import Array
 from ratefit.data.partitions import Partitions
 from ratefit.data.records import Records
-from ratefit.engine.model import FittedModel
+from ratefit.engine.block import Block
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.pricing.bonus_malus import posterior_mean
 from ratefit.pricing.tariff import BALANCE_WARNING
 
@@ -65,7 +66,7 @@ class Histories:
 def _sums(records: Records, model: FittedModel) -> list[list[Array]]:
     records = replace(records, risks=records.risks.completed(model.variables))
     assert records.policy_ids is not None
-    block = model.block(records)
+    block = Block(records, model)
     log_rate, *others = model.predictors(records.risks, block.designs)
     unknown = np.isnan([log_rate, *others]).any(axis=0)
     expected = records.by_unit(np.where(unknown, np.nan, np.exp(log_rate)) * records.size(model.offset))

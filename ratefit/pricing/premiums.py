@@ -9,7 +9,7 @@ import pandas as pd
 from ratefit.arrays import Array, labelled
 from ratefit.data.records import ClassTotals
 from ratefit.data.risks import Risks
-from ratefit.engine.model import FittedModel
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.terms.base import Term
 
 _OWN_COLUMNS = (

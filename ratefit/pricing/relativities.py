@@ -11,7 +11,7 @@ from ratefit.arrays import Z_95, Array
 from ratefit.data.records import ClassTotals
 from ratefit.data.risks import Risks
 from ratefit.engine.columns import PROBE_TOLERANCE
-from ratefit.engine.model import FIXED, FittedModel
+from ratefit.engine.fitted_model import FittedModel, State
 from ratefit.pricing.tariff import effect, has_varying_zero_share
 from ratefit.terms.design import Design
 from ratefit.terms.effect import Effect, TermKey, term_name
@@ -53,14 +53,14 @@ def _tables(model: FittedModel, classes: ClassTotals) -> Iterator[pd.DataFrame]:
         estimate = rows.contrasts @ model.coefficients
         estimate[_undetermined(model, rows.contrasts) | rows.unseen | _never_priced(model, term, classes)] = np.nan
         with np.errstate(over="ignore"):
-            if model.link == "identity":
+            if model.link.additive:
                 margin = _margin(model, rows.contrasts + estimate[:, None] * log_scale_gradient)
                 value, lower, upper = (scale * (estimate + shift) for shift in (0, -margin, margin))
             else:
                 margin = _margin(model, rows.contrasts if term else rows.contrasts + log_scale_gradient)
                 value, lower, upper = (np.exp(estimate + s) * (1 if term else scale) for s in (0, -margin, margin))
         involved = rows.contrasts != 0
-        fixed = involved.any(axis=1) & ~involved[:, model.states != FIXED].any(axis=1)
+        fixed = involved.any(axis=1) & ~involved[:, model.states != State.FIXED].any(axis=1)
         figures = (rows.levels, rows.exposure, rows.claims, value, lower, upper, fixed, effect(model))
         yield pd.DataFrame(dict(zip(COLUMNS, (model.name, term_name(term), *figures), strict=True)))
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.data.risks import Risks
-from ratefit.engine.model import FittedModel
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError, quoted
 from ratefit.pricing.ladder import Ladder
 from ratefit.pricing.true_rates import TrueRates, true_rates

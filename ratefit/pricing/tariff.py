@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ratefit.engine.model import FAILED, FittedModel
+from ratefit.engine.fitted_model import FittedModel, Status
 from ratefit.errors import RatefitError, listed, nearest, quoted
 
 BALANCE_WARNING = 0.02
@@ -23,7 +23,7 @@ def as_tariff(model: FittedModel, average_cost: float, rebalance: bool) -> Fitte
             f"its balance is {balance:.4g}: it expects that many claims for each actual one. Its price level is off "
             f"by as much; `rebalance: true` corrects that{' for premiums without a history' * model.panel}."
         )
-    if model.link == "identity":
+    if model.link.additive:
         warnings.append("the tariff is additive, not a product: its relativities are amounts to add to the base rate.")
     if has_varying_zero_share(model):
         warnings.append(
@@ -41,7 +41,7 @@ def has_varying_zero_share(model: FittedModel) -> bool:
 
 def effect(model: FittedModel) -> str:
     """How relativities combine with the base rate."""
-    return ADDITION if model.link == "identity" else BEFORE_ZERO_SHARE if has_varying_zero_share(model) else MULTIPLIER
+    return ADDITION if model.link.additive else BEFORE_ZERO_SHARE if has_varying_zero_share(model) else MULTIPLIER
 
 
 def by_aic(models: Sequence[FittedModel]) -> list[FittedModel]:
@@ -51,7 +51,7 @@ def by_aic(models: Sequence[FittedModel]) -> list[FittedModel]:
 
 def why_not(model: FittedModel, risk_level: bool = False) -> str | None:
     """Why a model cannot price, or cannot rate experience if `risk_level` is asked for."""
-    if model.status == FAILED:
+    if model.status == Status.FAILED:
         return "its fit failed"
     if not model.can_price:
         return "its mean does not exist"

@@ -13,7 +13,7 @@ from xlsxwriter.utility import xl_range_abs, xl_rowcol_to_cell
 
 from ratefit.arrays import Array
 from ratefit.engine.columns import PROBE_TOLERANCE
-from ratefit.engine.model import FIXED, FittedModel
+from ratefit.engine.fitted_model import FittedModel, State
 from ratefit.pricing.relativities import tariff_terms
 from ratefit.report.styles import Styles
 from ratefit.store.prediction_files import write_cell
@@ -48,9 +48,9 @@ class Calculator:
         parts, probes = [], []
         for term, own in tariff_terms(model.layouts["mean"]).items():
             value, *moved = self._predictor("mean", own)
-            shown = f"EXP({value})" if model.link == "log" else value
-            shown += f"*{scale}" if not term or model.link != "log" else ""
-            fixed = any((model.states[each.first :][: each.size] == FIXED).any() for each in own)
+            shown = f"EXP({value})" if not model.link.additive else value
+            shown += f"*{scale}" if not term or model.link.additive else ""
+            fixed = any((model.states[each.columns] == State.FIXED).any() for each in own)
             name = term_name(term) if term else "Base rate" + " before the zero share" * ("zero" in model.layouts)
             self._result(
                 name + " (has fixed values)" * fixed, f"IF({self._still(moved)},{shown},NA())", self.styles.fact
@@ -58,8 +58,10 @@ class Calculator:
             parts.append(value)
             probes.append(moved)
         linear, *moved = (self._sum("Mean", cells) for cells in (parts, *zip(*probes, strict=True)))
-        valid = self._still(moved) if model.link == "log" else f"AND({self._still(moved)},{linear}>{model.zero_rate!r})"
-        rate = f"{'EXP' if model.link == 'log' else ''}({linear})*{scale}*{offset}"
+        valid = (
+            self._still(moved) if not model.link.additive else f"AND({self._still(moved)},{linear}>{model.zero_rate!r})"
+        )
+        rate = f"{'EXP' if not model.link.additive else ''}({linear})*{scale}*{offset}"
         if "zero" in model.layouts:
             odds, *moved = self._predictor("zero", model.layouts["zero"].effects)
             known = f"OR({self._still(moved)},{odds}<{model.family.parameters[-1].threshold})"

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ratefit.analysis.actual_expected import ActualExpected
 from ratefit.analysis.diagnostics import Diagnosis
-from ratefit.engine.model import FittedModel
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.pricing.scale import Scale
 
 

@@ -153,7 +153,7 @@ def _by_level(plot: Callable[..., Any], rows: pd.DataFrame, title: str, *argumen
 
 def _relativity_plots(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[Picture]:
     model = exhibits.model
-    neutral = float(model.link == "log")
+    neutral = float(not model.link.additive)
     for term in filter(None, tariff_terms(model.layouts["mean"])):
         rows = relativities[relativities["term"] == term_name(term)]
         curves = [curve for name in term if (curve := model.variables[name].curve)]

@@ -12,17 +12,8 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.plan import Roles
-from ratefit.engine.model import (
-    ALIASED,
-    BOUNDARY,
-    CONVERGED,
-    FAILED,
-    FIXED,
-    FREE,
-    UNDETERMINED,
-    FittedModel,
-    Statistics,
-)
+from ratefit.engine.fitted_model import FittedModel, State, Statistics, Status
+from ratefit.engine.link import LINKS
 from ratefit.errors import RatefitError, quoted
 from ratefit.families.base import LOG, Family, Parameter
 from ratefit.families.registry import FAMILIES
@@ -35,7 +26,7 @@ from ratefit.terms.registry import saved_kind
 
 FORMAT_VERSION = 1
 
-_PLAIN = ("name", "method", "link", "std_errors", "offset", "panel", "status", "iterations")
+_PLAIN = ("name", "method", "std_errors", "offset", "panel", "iterations")
 _TARIFF = ("zero_rate", "average_cost", "rebalance_factor")
 
 
@@ -70,7 +61,7 @@ def parse_json(content: bytes, name: str) -> Any:
 
 
 def dump_model(model: FittedModel) -> bytes:
-    names = [(name, *label) for name, layout in model.layouts.items() for label in layout.labels]
+    names = model.labels
     coefficients = [
         {"parameter": parameter, "term": term, "level": level, "value": value, "state": str(state)}
         for (parameter, term, level), value, state in zip(names, model.coefficients.tolist(), model.states, strict=True)
@@ -80,6 +71,8 @@ def dump_model(model: FittedModel) -> bytes:
             "format_version": FORMAT_VERSION,
             "family": model.family.name,
             "law": _dump_law(model.family),
+            "status": model.status,
+            "link": model.link.name,
             **{key: getattr(model, key) for key in (*_PLAIN, *_TARIFF, "offset_range", "warnings")},
             "statistics": asdict(model.statistics),
             "encoding": {
@@ -95,7 +88,7 @@ def dump_model(model: FittedModel) -> bytes:
         }
     )
     # The lower triangle, row by row.
-    rows = [row[: index + 1] for index, row in enumerate(model.covariance if model.status != FAILED else ())]
+    rows = [row[: index + 1] for index, row in enumerate(model.covariance if model.status != Status.FAILED else ())]
     document["covariance"] = [row.tolist() if np.isfinite(row).all() else strict(row.tolist()) for row in rows]
     document["checksum"] = _checksum(document)
     lines = (f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
@@ -142,9 +135,9 @@ def _model(document: dict[str, Any], families: Iterable[Family]) -> FittedModel:
     layouts = {name: _layout(encoding["terms"][name], variables) for name in family.parameter_names}
     size = sum(layout.size for layout in layouts.values())
     states = np.array([entry["state"] for entry in document["coefficients"]], dtype=object)
-    if len(states) != size or set(states) - {FREE, FIXED, ALIASED, UNDETERMINED}:
+    if len(states) != size or set(states) - set(State):
         raise ValueError("the coefficients do not fit the terms")
-    if document["status"] not in (CONVERGED, BOUNDARY, FAILED) or document["link"] not in ("log", "identity"):
+    if document["status"] not in set(Status) or document["link"] not in ("log", "identity"):
         raise ValueError("unknown status or link")
     covariance = np.full((size, size), np.nan)
     for index, row in enumerate(document["covariance"]):
@@ -152,13 +145,17 @@ def _model(document: dict[str, Any], families: Iterable[Family]) -> FittedModel:
     statistics: dict[str, Any] = {
         key: v if isinstance(v, int) else float(_floats(v)) for key, v in document["statistics"].items()
     }
+    coefficients = _floats([entry["value"] for entry in document["coefficients"]])
     return FittedModel(
         **{key: document[key] for key in (*_PLAIN, *_TARIFF)},
         family=family,
+        status=Status(document["status"]),
+        link=LINKS[document["link"]],
+        fixed=np.where(states == State.FIXED, coefficients, np.nan),
         roles=Roles(**encoding["roles"] | {"missing": tuple(encoding["roles"]["missing"])}),
         variables=variables,
         layouts=layouts,
-        coefficients=_floats([entry["value"] for entry in document["coefficients"]]),
+        coefficients=coefficients,
         states=states,
         covariance=covariance,
         flat=_floats(document["flat"]).reshape(-1, size).T,

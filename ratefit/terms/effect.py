@@ -60,6 +60,10 @@ class Effect:
     def size(self) -> int:
         return int((self.slots != BASE).sum()) * self.width
 
+    @property
+    def columns(self) -> slice:
+        return slice(self.first, self.first + self.size)
+
     def cell_of(self, codes: Mapping[str, Array], size: int) -> Array:
         """The cell of each combination of levels, or -1 if it was not observed."""
         known, wanted = np.zeros(len(self.cells), dtype=np.int64), np.zeros(size, dtype=np.int64)
@@ -84,6 +88,13 @@ class Effect:
     def labels(self) -> list[str]:
         points = list(product(*(term.basis_labels for term in self.terms)))
         return [self.label(cell, at) for cell in np.flatnonzero(self.slots != BASE).tolist() for at in points]
+
+    @cached_property
+    def penalty(self) -> Array | None:
+        """On its own coefficients. Only a main effect is penalised."""
+        matrix = self.terms[0].penalty() if len(self.terms) == 1 else None
+        own = self.cells[self.slots != BASE, 0] if self.factors else np.arange(self.width)
+        return None if matrix is None else matrix[np.ix_(own, own)]
 
     def covariates(self, risks: Risks) -> list[Array | None]:
         """What multiplies a slot's coefficients in each row; None stands for 1."""

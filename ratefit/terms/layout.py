@@ -28,8 +28,10 @@ class Layout:
 
     @cached_property
     def signature(self) -> tuple[object, ...]:
-        """Equal for layouts that give the same design."""
-        return tuple((term.key, term.slots.tobytes()) for term in self.effects)
+        """Equal for layouts that give the same design and penalty."""
+        return tuple(
+            (each.key, each.slots.tobytes(), each.penalty is None or each.penalty.tobytes()) for each in self.effects
+        )
 
     def unseen(self, risks: Risks) -> Array:
         """Rows in a cell that was not observed."""

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from ratefit.engine import em, maximum
-from ratefit.engine.objective import End
+from ratefit.engine.solution import End
 from tests.support import MIXED, SAMPLES, fit_frame
 
 TERMS = {"mean": ["driver_age", "power", "car_age"], "dispersion": ["driver_age"]}

@@ -1,4 +1,4 @@
-"""A model's layouts on a dataset, with its base levels chosen and its fixed coefficients placed."""
+"""A model's layouts, with its base levels chosen and its fixed coefficients placed."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -10,62 +10,59 @@ import numpy as np
 
 from ratefit import limits
 from ratefit.arrays import Array
-from ratefit.config.spec import Held, ModelSpec, Origin
 from ratefit.data.records import ClassTotals
 from ratefit.errors import RatefitError, listed, nearest, quoted, raise_together
 from ratefit.terms.base import Term
 from ratefit.terms.effect import BASE, Effect, TermKey, term_name
 from ratefit.terms.layout import Layout, busiest, lay_out
 
+Terms = Mapping[str, tuple[TermKey, ...]]  # by parameter
+
 
 @dataclass(frozen=True)
-class Structure:
-    variables: Mapping[str, Term]
-    layouts: Mapping[str, Layout]
-    fixed: Array  # a value for each coefficient of each parameter in turn; NaN where it is free
-    warnings: tuple[str, ...] = ()
+class Held:
+    """One coefficient given under `fixed` or `relativities`, on the link scale."""
+
+    parameter: str
+    term: str
+    level: str | None
+    value: float
+    where: str  # its place in the config, for a message
+    within: str  # and that of its term's values together
 
 
-def structure_of(model: ModelSpec, variables: Mapping[str, Term], classes: ClassTotals, origin: Origin) -> Structure:
-    problems: list[str] = []
+def lay_out_model(
+    name: str, terms: Terms, values: Sequence[Held], variables: Mapping[str, Term], classes: ClassTotals
+) -> tuple[dict[str, Layout], Array, tuple[str, ...]]:
+    """Each parameter's layout; a value for each coefficient in turn, NaN where it is free; and the warnings."""
     warnings: list[str] = []
-    listed_bases, base_cells = _unlisted_bases(model, variables, classes, origin, problems)
-    raise_together(problems)
-    bases = {}
-    for name in model.variables:
-        factor = variables[name]
-        if factor.levels:
-            bases[name] = listed_bases[name] if name in listed_bases else _base(factor, classes, warnings)
-    held_terms = {
-        (parameter, term)
-        for parameter, terms in model.terms.items()
-        for term in [(), *terms]
-        if any((held.parameter, held.term) == (parameter, term_name(term)) for held in model.held)
-    }
-    pinned = {name for _, term in held_terms for name in term}
-    layouts = {
-        parameter: lay_out(terms, variables, classes, bases, base_cells, pinned)
-        for parameter, terms in model.terms.items()
-    }
-    _check_size(model.name, list(layouts.values()))
+    keys = {(parameter, term_name(term)): term for parameter, own in terms.items() for term in [(), *own]}
+    held_terms = defaultdict[tuple[str, TermKey], list[Held]](list)
+    for held in values:
+        held_terms[held.parameter, keys[held.parameter, held.term]].append(held)
+    listed_bases, base_cells = _unlisted_bases(terms, held_terms, variables, classes)
+    free = {key: term for key, term in variables.items() if term.levels and key not in listed_bases}
+    bases = listed_bases | {key: _base(factor, classes, warnings) for key, factor in free.items()}
+    pinned = {variable for _, term in held_terms for variable in term}
+    layouts = {key: lay_out(own, variables, classes, bases, base_cells, pinned) for key, own in terms.items()}
+    _check_size(name, list(layouts.values()))
     fixed = {parameter: np.full(layout.size, np.nan) for parameter, layout in layouts.items()}
-    for held in model.held:
-        if fault := _place(held, layouts[held.parameter], fixed[held.parameter]):
-            problems.append(f"{origin.at(held.key)}: {fault}")
-    raise_together(problems)
-    if drifting := _drifting_bases(model, variables, held_terms, bases.keys() - listed_bases.keys()):
-        levels = [f"{quoted(each.levels[bases[each.name]])} of {quoted(each.name)}" for each in drifting]
+    faults = [(held.where, _place(held, layouts[held.parameter], fixed[held.parameter])) for held in values]
+    raise_together([f"{where}: {fault}" for where, fault in faults if fault])
+
+    # A fixed intercept or main effect is the value at the base of each factor that a larger term adds to it.
+    larger = [
+        set(term) - set(own) for parameter, own in held_terms for term in terms[parameter] if set(own) < set(term)
+    ]
+    added = {key for extra in larger if all(variables[each].levels for each in extra) for key in extra}
+    if drifting := [key for key in sorted(added & free.keys()) if not (free[key].base or free[key].price_at)]:
+        levels = [f"{quoted(free[key].levels[bases[key]])} of {quoted(key)}" for key in drifting]
         warnings.append(
             f"its fixed values hold at the base level {listed(levels)}, which the data chose and other data may not. "
             "Declare `base` under `variables`."
         )
-    warnings += [warning for layout in layouts.values() for term in layout.effects if (warning := _empty_cells(term))]
-    return Structure(
-        {name: variables[name] for name in model.variables},
-        layouts,
-        np.concatenate(list(fixed.values())),
-        tuple(dict.fromkeys(warnings)),
-    )
+    warnings += filter(None, (_empty_cells(effect) for layout in layouts.values() for effect in layout.effects))
+    return layouts, np.concatenate(list(fixed.values())), tuple(dict.fromkeys(warnings))
 
 
 def _base(factor: Term, classes: ClassTotals, warnings: list[str]) -> int:
@@ -83,59 +80,47 @@ def _base(factor: Term, classes: ClassTotals, warnings: list[str]) -> int:
 
 
 def _unlisted_bases(
-    model: ModelSpec, variables: Mapping[str, Term], classes: ClassTotals, origin: Origin, problems: list[str]
+    terms: Terms,
+    held_terms: Mapping[tuple[str, TermKey], list[Held]],
+    variables: Mapping[str, Term],
+    classes: ClassTotals,
 ) -> tuple[dict[str, int], dict[TermKey, Sequence[int]]]:
     """Fixed values are relative to a base, so that base must come from the config and not from the data."""
-    by_term: dict[tuple[str, TermKey], list[Held]] = defaultdict(list)
-    for held in model.held:
-        for term in model.terms[held.parameter]:
-            if term_name(term) == held.term and held.level is not None:
-                by_term[held.parameter, term].append(held)
+    by_term = {
+        key: own for key, each in held_terms.items() if key[1] and (own := [h for h in each if h.level is not None])
+    }
+    problems: list[str] = []
     bases: dict[str, int] = {}
     cells: dict[TermKey, Sequence[int]] = {}
     for (parameter, term), entries in sorted(by_term.items(), key=lambda item: len(item[0][1])):
         factors = [variables[name] for name in term if variables[name].levels]
         bases |= {factor.name: factor.code[factor.base] for factor in factors if factor.base}
         whole = lay_out([term], variables, classes, defaultdict(int), {}).effects[1]
-        if len(factors) < len(term) and not any(set(term) > set(other) for other in model.terms[parameter]):
+        if len(factors) < len(term) and not any(set(term) > set(other) for other in terms[parameter]):
             continue  # a slope for every level: there is no base
         labels = [whole.label(cell) for cell in range(len(whole.cells))]
         named = {held.level for held in entries}
         rest = [cell for cell, label in enumerate(labels) if label not in named]
         undeclared = [factor.name for factor in factors if factor.name not in bases]
         if len(factors) == len(term) and (strange := [held for held in entries if held.level not in labels]):
-            problems += [f"{origin.at(held.key)}: {_no_level(held, labels)}" for held in strange]
+            problems += [f"{held.where}: {_no_level(held, labels)}" for held in strange]
         elif not undeclared and len(factors) == len(term):
             cell = [bases[factor.name] for factor in factors]
             if cell in whole.cells.tolist() or len(rest) == 1:
                 cells[term] = cell if cell in whole.cells.tolist() else whole.cells[rest[0]].tolist()
-            elif not any(set(term) > set(other) for other in model.terms[parameter]):
-                problems.append(f"{origin.at(entries[0].key[:-1])}: its base cell is empty. Declare another `base`.")
+            elif not any(set(term) > set(other) for other in terms[parameter]):
+                problems.append(f"{entries[0].within}: its base cell is empty. Declare another `base`.")
         elif undeclared and len(rest) == 1 and len(factors) == len(term):
             cells[term] = whole.cells[rest[0]].tolist()
             bases = dict(zip((factor.name for factor in factors), cells[term], strict=True)) | bases
         elif undeclared:
             problems.append(
-                f"{origin.at(entries[0].key[:-1])}: these values need a base that does not move with the data. "
+                f"{entries[0].within}: these values need a base that does not move with the data. "
                 f"Declare the `base` of {listed([quoted(name) for name in undeclared])} under `variables`, or list "
                 "every level but the base."
             )
+    raise_together(problems)
     return bases, cells
-
-
-def _drifting_bases(
-    model: ModelSpec, variables: Mapping[str, Term], held_terms: set[tuple[str, TermKey]], unlisted: set[str]
-) -> list[Term]:
-    """A fixed intercept or main effect is the value at the base of each factor that a larger term adds to it."""
-    added = {
-        name
-        for parameter, held in held_terms
-        for term in model.terms[parameter]
-        if set(held) < set(term) and all(variables[n].levels for n in set(term) - set(held))
-        for name in set(term) - set(held)
-    }
-    factors = [variables[name] for name in sorted(added & unlisted)]
-    return [each for each in factors if not (each.base or each.price_at)]
 
 
 def _no_level(held: Held, labels: Sequence[str]) -> str:

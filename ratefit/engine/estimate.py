@@ -1,0 +1,163 @@
+"""Fit one model: solve, then take the covariance, and tell what the data determined."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.config.spec import ModelSpec
+from ratefit.data.records import Records
+from ratefit.engine import starts
+from ratefit.engine.block import Block
+from ratefit.engine.columns import PROBE_TOLERANCE, probes
+from ratefit.engine.fitted_model import FittedModel, State, Statistics, Status
+from ratefit.engine.information import expected, observed, quasi
+from ratefit.engine.maximum import FEW_ROWS, Search, maximise, solve
+from ratefit.engine.model import Model
+from ratefit.engine.moment import match_moments, residual_df
+from ratefit.engine.objective import Objective, Workspace
+from ratefit.engine.review import review
+from ratefit.engine.solution import End, Solution
+from ratefit.errors import counted
+
+_ZERO_RATE = 1e-4  # of the portfolio's mean rate: the barrier leaves a zero rate far below this
+
+
+def fit_model(
+    spec: ModelSpec, model: Model, workspace: Workspace, near: FittedModel | None = None, errors: bool = True
+) -> FittedModel:
+    """`near` is a similar fit to start from. Without `errors`, the covariance is left unknown."""
+    dataset, objective = workspace.dataset, Objective(model, workspace)
+    search = Search(spec.method, spec.max_iterations, spec.tolerance)
+    at_limit = False
+    with np.errstate(all="ignore"):
+        if spec.method == "moment":
+            solution, at_limit = match_moments(objective, search)
+        else:
+            solution = (near and _warm(objective, near, search)) or maximise(objective, search)
+
+    size = len(objective.free)
+    model = FittedModel(
+        **{each.name: getattr(model, each.name) for each in fields(Model)},
+        name=spec.name,
+        method=spec.method,
+        std_errors=spec.std_errors,
+        roles=dataset.roles,
+        status=Status.FAILED,
+        iterations=solution.iterations,
+        coefficients=np.full(size, np.nan),
+        states=np.where(objective.aliased, State.ALIASED, np.where(objective.free, State.FREE, State.FIXED)).astype(
+            object
+        ),
+        covariance=np.broadcast_to(np.nan, (size, size)),
+        flat=np.zeros((size, 0)),
+        aliases=_alias_probes(objective),
+        statistics=Statistics(dataset.records, dataset.exposure, dataset.response, int(objective.free.sum())),
+    )
+    if spec.offset:
+        extremes = dataset.blocks.total(_extremes, spec.offset)
+        model = replace(model, offset_range=(min(extremes), max(extremes)))
+    if solution.end is not End.MAXIMUM:
+        return replace(model, warnings=(*model.warnings, _failure(objective, spec, solution)))
+    with np.errstate(all="ignore"):
+        return review(_solved(model, objective, solution, at_limit, errors), dataset)
+
+
+def _extremes(records: Records, offset: str) -> list[float]:
+    return [float(records.offsets[offset].min()), float(records.offsets[offset].max())] if len(records) else []
+
+
+def _warm(objective: Objective, near: FittedModel, search: Search) -> Solution | None:
+    """None where a cold start is safer: a dispersion that starts at infinity could never come back."""
+    beyond_mean = near.flat[near.part("mean").stop :]
+    if not near.can_price or beyond_mean.any() or objective.model.link.additive or objective.dataset.rows <= FEW_ROWS:
+        return None
+    start = np.nan_to_num(objective.model.fixed)
+    for name in objective.model.layouts:
+        usable = np.where(near.states == State.UNDETERMINED, 0.0, near.coefficients)[near.part(name)]
+        known, part = dict(zip(near.layouts[name].labels, usable, strict=True)), objective.model.part(name)
+        values = [known.get(label, 0.0) for label in objective.model.layouts[name].labels]
+        start[part] = np.where(objective.free[part], values, start[part])
+    claims = objective.dataset.response * near.statistics.expected_claims / near.statistics.actual_claims
+    solution = solve(objective, starts.levelled(objective, objective.scaled(start), claims), search)
+    return solution if solution.end is End.MAXIMUM and solution.basis is None else None
+
+
+def _solved(model: FittedModel, objective: Objective, solution: Solution, at_limit: bool, errors: bool) -> FittedModel:
+    moment, size = model.method == "moment", len(objective.free)
+    free = objective.free & model.of_mean if moment else objective.free
+    final = objective.restricted(free=free, basis=solution.basis, barrier=solution.barrier)
+    directions = final.widen(final.curvature(solution.sums).flat_directions())
+    if at_limit and np.isinf(model.family.parameters[0].absent):
+        directions = np.column_stack([directions, np.arange(size) == size - 1])
+    scaled_probes = probes(directions)
+    flat = objective.unscaled(scaled_probes, in_rate_units=True)
+    undetermined = np.abs(scaled_probes).max(axis=1, initial=0) > 0
+    for part in model.slices:
+        undetermined[part.start] = np.abs(flat[part.start]).max(initial=0) > PROBE_TOLERANCE
+
+    additive, at = model.link.additive, solution.coefficients
+    zero_rates = additive and bool(solution.barrier) and starts.lowest_rate(objective.blocks, at) < _ZERO_RATE
+    notes = []
+    if solution.basis is not None:
+        notes.append(
+            "the likelihood keeps growing as the dispersion falls to the end of its range, and has no maximum on the "
+            "way from the Poisson. Where that happens, the dispersion is held at the Poisson's."
+        )
+    elif solution.barrier and not additive:
+        notes.append("the maximum lies where the family's probabilities end, so its standard errors do not hold.")
+    if at_limit and not np.isinf(model.family.parameters[0].absent):
+        notes.append("the moment estimate lies outside the family's range, so the dispersion is held at its limit.")
+
+    height = solution.sums.log_likelihood + objective.penalty.value(at)
+    covariance = _covariance(model, final, solution) if errors else model.covariance
+    return replace(
+        model,
+        status=Status.BOUNDARY if flat.size or zero_rates or notes else Status.CONVERGED,
+        coefficients=np.where(np.isnan(model.fixed), objective.unscaled(at), model.fixed),
+        states=np.where(undetermined & objective.free, State.UNDETERMINED, model.states),
+        covariance=covariance,
+        flat=flat,
+        statistics=replace(model.statistics, log_likelihood=np.nan if moment else height),
+        zero_rate=_ZERO_RATE * objective.rate_unit if zero_rates else 0.0,
+        warnings=(*model.warnings, *notes),
+    )
+
+
+def _covariance(model: FittedModel, objective: Objective, solution: Solution) -> Array:
+    at, moment = solution.coefficients, model.method == "moment"
+    rule, sums = quasi if moment else observed, solution.sums
+    if objective.free.any() and (moment or model.std_errors == "expected"):
+        sums = objective(at, quasi if moment else expected)
+        if sums.value == -np.inf:
+            return model.covariance
+    inverse = objective.curvature(sums._replace(gradient=np.zeros(len(sums.gradient)))).inverse()
+    if objective.free.any() and model.std_errors == "robust":
+        inverse = inverse @ objective.narrow(objective.blocks.total(Block.score_products, at, rule)) @ inverse
+    half = objective.unscaled(objective.widen(inverse))
+    covariance = objective.unscaled(objective.widen(half.T))
+    covariance = np.asarray((covariance + covariance.T) / 2)
+    if moment:
+        covariance[-1] = covariance[:, -1] = np.nan
+    return covariance
+
+
+def _alias_probes(objective: Objective) -> Array:
+    if not objective.aliased.any():
+        return np.zeros((len(objective.free), 0))
+    parts = [
+        probes(each.relations) if each.aliased.any() else np.zeros((len(each.aliased), 2)) for each in objective.columns
+    ]
+    return objective.unscaled(np.concatenate(parts), in_rate_units=True)
+
+
+def _failure(objective: Objective, spec: ModelSpec, solution: Solution) -> str:
+    if solution.end is End.OUT_OF_ITERATIONS:
+        cause = f"it had not converged after {counted(solution.iterations, 'iteration')}. Raise `max_iterations`"
+    elif solution.end is End.BAD_START:
+        cause = "some records are impossible at the starting values. Check `fixed`, `relativities` and `offset`"
+    elif spec.method == "moment" and residual_df(objective) <= 0:
+        cause = "moment estimation needs more records than coefficients. Use fewer terms"
+    else:
+        cause = "the solver could not reach a maximum. Try fewer terms, merged levels or another family"
+    return f"the fit failed: {cause}. It is neither ranked nor priced."

@@ -1,0 +1,118 @@
+"""A fitted model, whole: it prices records without the training data."""
+
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.plan import Roles
+from ratefit.data.risks import Risks
+from ratefit.engine.columns import PROBE_TOLERANCE
+from ratefit.engine.model import Model
+from ratefit.terms.design import Design
+
+Status = StrEnum("Status", "CONVERGED BOUNDARY FAILED")
+State = StrEnum("State", "FREE FIXED ALIASED UNDETERMINED")  # of a coefficient
+
+
+@dataclass(frozen=True)
+class Statistics:
+    n: float
+    exposure: float
+    actual_claims: float
+    parameters: int
+    log_likelihood: float = np.nan
+    residual_deviance: float = np.nan
+    pearson_chi2: float = np.nan
+    expected_claims: float = np.nan
+    ranked: bool = False  # its likelihood is a maximum of a true distribution, so AIC and tests apply
+    has_mean: bool = False
+
+    def criterion(self, name: str) -> float:
+        """`aic`, `sbc` or `deviance`; NaN for a model that is not ranked."""
+        penalty = {"aic": 2.0, "sbc": np.log(self.n), "deviance": 0.0}[name]
+        return float(-2 * self.log_likelihood + penalty * self.parameters) if self.ranked else np.nan
+
+
+class Rates(NamedTuple):
+    """Per policy-year. NaN where the model gives no valid rate."""
+
+    frequency: Array
+    variance: Array
+    premium: Array
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel(Model):
+    name: str
+    method: str
+    std_errors: str
+    roles: Roles
+    status: Status
+    iterations: int
+    coefficients: Array
+    states: Array  # a State for each coefficient
+    covariance: Array
+    flat: Array  # probes of the directions in which the maximum lies at infinity
+    aliases: Array  # probes of the directions that the training design could not tell apart
+    statistics: Statistics
+    offset_range: tuple[float, ...] = ()
+    zero_rate: float = 0.0  # an additive rate up to this is zero
+    average_cost: float = 1.0
+    rebalance_factor: float = 1.0
+
+    @property
+    def can_price(self) -> bool:
+        return self.status != Status.FAILED and self.statistics.has_mean
+
+    @property
+    def balance(self) -> float:
+        return self.statistics.expected_claims * self.rebalance_factor / self.statistics.actual_claims
+
+    def without_covariance(self) -> "FittedModel":
+        """A copy that is light enough to send to every worker."""
+        return replace(self, covariance=np.zeros((0, 0)))
+
+    def reaches(self, probes: Array, designs: list[Design]) -> list[Array]:
+        """For each parameter, the rows whose predictor moves along some probed direction."""
+        moved = [np.zeros(len(design.classes), dtype=bool) for design in designs]
+        for rows, design, part in zip(moved, designs, self.slices, strict=True):
+            for probe in probes[part].T if probes[part].any() else ():
+                rows |= np.abs(design.times(probe)) > PROBE_TOLERANCE
+        return moved
+
+    def predictors(self, risks: Risks, designs: list[Design] | None = None) -> list[Array]:
+        """The log rate per unit of exposure, then the other predictors.
+
+        One that the fit does not determine is NaN, unless it ran off to where its parameter drops out.
+        """
+        designs = designs or self.designs(risks)
+        loose = self.reaches(self.flat, designs)
+        rate, *others = (d.times(self.coefficients[part]) for d, part in zip(designs, self.slices, strict=True))
+        with np.errstate(all="ignore"):
+            rate = self.link.log_rate(rate, self.zero_rate)
+            result = [np.where(loose[0] | np.isinf(rate) | (not self.can_price), np.nan, rate)]
+            for parameter, values, rows in zip(self.family.parameters, others, loose[1:], strict=True):
+                gone = (values - parameter.threshold) * parameter.absent > 0
+                result.append(np.where(rows, np.where(gone, parameter.absent, np.nan), values))
+        for values, layout in zip(result, self.layouts.values(), strict=True):
+            values[layout.unseen(risks)] = np.nan
+        return result
+
+    def rates(self, risks: Risks, multiplier: Array | float = 1.0) -> Rates:
+        """The tariff: controls held, and rebalanced if asked for."""
+        log_rate, *others = self.predictors(risks.priced(self.variables))
+        with np.errstate(all="ignore"):
+            mean = np.exp(log_rate) * self.roles.exposure_per_year * self.rebalance_factor * multiplier
+            frequency = mean * self.family.claim_share(*others)
+            frequency[~((frequency > 0) & (frequency < np.inf))] = np.nan
+            variance = np.where(np.isnan(frequency), np.nan, self.family.variance(mean, *others))
+        return Rates(frequency, variance, frequency * self.average_cost)
+
+    def variances(self, gradients: Array) -> Array:
+        """Of the combinations of coefficients in each row. NaN for one that needs an unknown covariance."""
+        unknown = np.isnan(np.diag(self.covariance))
+        variances = np.maximum(((gradients @ np.nan_to_num(self.covariance)) * gradients).sum(axis=1), 0.0)
+        return np.where((gradients[:, unknown] != 0).any(axis=1), np.nan, variances)

@@ -1,0 +1,89 @@
+"""Which rows share a risk level: none, or those of one policy."""
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.records import Records
+from ratefit.engine.information import Rule
+from ratefit.families.base import Derivatives, Family, log_factorial
+
+Hessian = dict[tuple[int, int], Array]
+
+
+class Independent:
+    def __init__(self, records: Records, family: Family) -> None:
+        self.records, self.family = records, family
+
+    def shared(self, predictor: Array) -> Array:
+        """A predictor beyond the mean, as it applies to each row."""
+        return predictor
+
+    def log_likelihoods(self, predictors: list[Array], saturated: bool) -> Array:
+        """One for each policy, or else for each row."""
+        return self.records.by_unit(self._values(self.records.response, predictors, saturated))
+
+    def derivatives(
+        self, rule: Rule, raw: list[Array], predictors: list[Array]
+    ) -> tuple[Derivatives, list[Array], Hessian]:
+        """Row by row; then the part of the Hessian that is by policy, after each row's share in each predictor."""
+        return _still_where_clipped(rule(self.family, self.records.response, predictors), raw, predictors), [], {}
+
+    def _values(self, response: Array, predictors: list[Array], saturated: bool) -> Array:
+        if not saturated:
+            return self.family.log_probability(response, *predictors)
+        rows, values = np.flatnonzero(response > 0), np.zeros(len(response))
+        values[rows] = self.family.saturated(response[rows], *(other[rows] for other in predictors[1:]))
+        return values
+
+
+class Panel(Independent):
+    """A policy's likelihood is the family's at its total count and mean, times a multinomial for the split."""
+
+    def __init__(self, records: Records, family: Family) -> None:
+        super().__init__(records, family)
+        self._claims, self._one_row = records.by_unit(records.response), np.empty(len(records.unit_weight()), np.intp)
+        self._exposure_share = records.exposure / records.by_unit(records.exposure)[records.policy]
+        self._one_row[records.policy] = np.arange(len(records))
+
+    def shared(self, predictor: Array) -> Array:
+        return np.asarray(self.records.by_unit(self._exposure_share * predictor)[self.records.policy])
+
+    def log_likelihoods(self, predictors: list[Array], saturated: bool) -> Array:
+        records, totals = self.records, self._pool(predictors)
+        share = records.response / self._claims[records.policy] if saturated else self._share(predictors, totals)
+        return np.asarray(self._values(self._claims, totals, saturated) + self._split(share))
+
+    def derivatives(
+        self, rule: Rule, raw: list[Array], predictors: list[Array]
+    ) -> tuple[Derivatives, list[Array], Hessian]:
+        policy, totals, by_exposure = self.records.policy, self._pool(predictors), self._exposure_share
+        value, score, hessian = _still_where_clipped(rule(self.family, self._claims, totals), self._pool(raw), totals)
+        share, pull = self._share(predictors, totals), score[0] - self._claims
+        rows = Derivatives(
+            (value + self._split(share))[policy] * by_exposure,
+            (self.records.response + pull[policy] * share, *(entry[policy] * by_exposure for entry in score[1:])),
+            {(0, 0): pull[policy] * share},
+        )
+        return rows, [share, *(by_exposure for _ in score[1:])], hessian | {(0, 0): hessian[0, 0] - pull}
+
+    def _pool(self, predictors: list[Array]) -> list[Array]:
+        return [np.log(self.records.by_unit(np.exp(predictors[0]))), *(each[self._one_row] for each in predictors[1:])]
+
+    def _share(self, predictors: list[Array], totals: list[Array]) -> Array:
+        return np.asarray(np.exp(predictors[0] - totals[0][self.records.policy]))
+
+    def _split(self, share: Array) -> Array:
+        claims = self.records.response
+        terms = claims * np.log(np.where(claims > 0, share, 1.0)) - log_factorial(claims)
+        return np.asarray(log_factorial(self._claims) + self.records.by_unit(terms))
+
+
+def _still_where_clipped(derivatives: Derivatives, raw: list[Array], clipped: list[Array]) -> Derivatives:
+    """Beyond its bounds, a predictor no longer moves the likelihood."""
+    value, score, hessian = derivatives
+    for index in range(1, len(raw)):
+        free = raw[index] == clipped[index]
+        if not free.all():
+            score = tuple(entry * free if j == index else entry for j, entry in enumerate(score))
+            hessian = {pair: entry * free if index in pair else entry for pair, entry in hessian.items()}
+    return Derivatives(value, score, hessian)

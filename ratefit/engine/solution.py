@@ -1,0 +1,50 @@
+"""What the solvers have in common: how they end, and how they choose the length of a step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from ratefit.arrays import Array
+from ratefit.engine.block import Sums
+from ratefit.engine.information import Rule
+from ratefit.engine.objective import Objective
+
+
+class End(Enum):
+    MAXIMUM = auto()
+    COLLAPSED = auto()
+    STALLED = auto()
+    OUT_OF_ITERATIONS = auto()
+    BAD_START = auto()
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where a solver ended. It has no hold on the records, so it can be kept for other models to start from."""
+
+    end: End
+    coefficients: Array
+    sums: Sums
+    iterations: int
+    basis: Array | None  # set where some dispersion was held at the Poisson's for want of a maximum
+    barrier: float
+
+    @classmethod
+    def of(cls, objective: Objective, end: End, at: Array, sums: Sums, iterations: int) -> "Solution":
+        return cls(end, at, sums, iterations, objective.basis, objective.barrier)
+
+
+Solver = Callable[[Objective, Array, int, float], Solution]
+
+
+def line_search(
+    objective: Objective, at: Array, sums: Sums, step: Array, rule: Rule, slack: float
+) -> tuple[Array, Sums, float] | None:
+    """Halve a step until it gains, to within `slack`. Overflow, or leaving the support, is a step too long."""
+    gain, whole = float(sums.gradient @ step), objective.widen(step)
+    for halvings in range(32):
+        length = 0.5**halvings
+        trial = objective(at + length * whole, rule)
+        if trial.value >= sums.value + 1e-4 * length * gain - slack:
+            return at + length * whole, trial, length
+    return None
