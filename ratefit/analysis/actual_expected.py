@@ -9,7 +9,7 @@ import pandas as pd
 from ratefit.arrays import Array, even_groups, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
-from ratefit.engine.fitted_model import FittedModel
+from ratefit.pricing.tariff import Tariff
 from ratefit.terms.base import Curve, Term
 
 
@@ -21,10 +21,10 @@ class ActualExpected(NamedTuple):
     histograms: dict[str, tuple[Array, Array]]  # slope -> the exposure in each bin, and the bins' edges
 
 
-def actual_expected(model: FittedModel, terms: Mapping[str, Term], dataset: Dataset) -> ActualExpected:
-    parts, variables = dataset.blocks.total(_rows, model)
+def actual_expected(tariff: Tariff, terms: Mapping[str, Term], dataset: Dataset) -> ActualExpected:
+    parts, variables = dataset.blocks.total(_rows, tariff)
     rate, exposure, claims = np.hstack(parts)
-    years = exposure / model.roles.exposure_per_year
+    years = exposure / dataset.roles.exposure_per_year
 
     def table(group: Array, labels: Sequence[str]) -> pd.DataFrame:
         total, actual, expected = (sum_by(group, each, len(labels)) for each in (years, claims, rate * exposure))
@@ -42,11 +42,9 @@ def actual_expected(model: FittedModel, terms: Mapping[str, Term], dataset: Data
     return ActualExpected(by_variable, table(group, [str(number + 1) for number in range(len(lows))]), histograms)
 
 
-def _rows(records: Records, model: FittedModel) -> tuple[list[Array], dict[str, list[Array]]]:
-    log_rate, *others = model.predictors(records.risks)
-    rate = np.nan_to_num(np.exp(log_rate) * model.family.claim_share(*others)) * model.rebalance_factor
-    rate = rate * (records.offsets[model.offset] if model.offset else 1.0)
-    risks = records.risks
+def _rows(records: Records, tariff: Tariff) -> tuple[list[Array], dict[str, list[Array]]]:
+    (mean, others), risks = tariff.forecast(records), records.risks
+    rate = np.nan_to_num(mean * tariff.model.family.claim_share(*others))
     variables = {name: [risks.column(name)] for name in risks.names}
     return [np.array([rate, records.weight * records.exposure, records.weight * records.response])], variables
 

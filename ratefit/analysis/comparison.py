@@ -7,11 +7,12 @@ import pandas as pd
 
 from ratefit.analysis.parameters import standard_errors
 from ratefit.engine.fitted_model import FittedModel, State, Status
+from ratefit.pricing.tariff import Tariff
 
 
-def comparison_table(models: Sequence[FittedModel], by: str = "aic", runs: Sequence[str] = ()) -> pd.DataFrame:
-    table = pd.DataFrame([_row(model) for model in models])
-    score = pd.Series([model.statistics.criterion(by) for model in models])
+def comparison_table(tariffs: Sequence[Tariff], by: str = "aic", runs: Sequence[str] = ()) -> pd.DataFrame:
+    table = pd.DataFrame([_row(tariff) for tariff in tariffs])
+    score = pd.Series([tariff.model.statistics.criterion(by) for tariff in tariffs])
     table["difference"] = score - score.min()
     table["rank"] = score.round(6).rank(method="first")
     if runs:
@@ -19,8 +20,8 @@ def comparison_table(models: Sequence[FittedModel], by: str = "aic", runs: Seque
     return table.sort_values("rank", kind="stable", ignore_index=True)
 
 
-def _row(model: FittedModel) -> dict[str, object]:
-    statistics = model.statistics
+def _row(tariff: Tariff) -> dict[str, object]:
+    model, statistics = tariff.model, tariff.model.statistics
     dispersion, error = _constant_dispersion(model)
     return {
         "model": model.name,
@@ -41,8 +42,8 @@ def _row(model: FittedModel) -> dict[str, object]:
         "dispersion": dispersion,
         "dispersion_std_error": error,
         "variance_function": model.family.variance_function,
-        "balance": model.balance,
-        "rebalance_factor": model.rebalance_factor,
+        "balance": tariff.balance,
+        "rebalance_factor": tariff.rebalance_factor,
     }
 
 

@@ -13,7 +13,6 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.engine.block import Block
 from ratefit.engine.fitted_model import FittedModel
-from ratefit.pricing.tariff import by_aic
 
 COLUMNS = ["model", "against", "test", "statistic", "df", "p_value"]
 
@@ -49,7 +48,7 @@ def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame
             test, statistic, p_value = likelihood_ratio(gain, df, on_boundary)
             rows.append((large.name, small.name, test, statistic, df, p_value))
     if ranked:
-        best, *rest = by_aic(ranked)
+        best, *rest = sorted(ranked, key=lambda model: model.aic_order)
         rivals = [model for model in rest if frozenset((best.name, model.name)) not in related]
         light = [model.without_covariance() for model in (best, *rivals)]
         for rival, sums in zip(rivals, dataset.blocks.total(_differences, light) if rivals else (), strict=True):

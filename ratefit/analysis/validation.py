@@ -18,8 +18,9 @@ from ratefit.engine.fitted_model import FittedModel
 from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.messages import progress
+from ratefit.pricing.choice import why_not
 from ratefit.pricing.experience import Histories, rebalancing_warning
-from ratefit.pricing.tariff import as_tariff, why_not
+from ratefit.pricing.tariff import Tariff
 
 
 class Validation(NamedTuple):
@@ -34,7 +35,7 @@ class _Scored(NamedTuple):
     lost_levels: set[str]
 
 
-def cross_validate(models: Sequence[FittedModel], config: Config, dataset: Dataset, folds: int) -> Validation:
+def cross_validate(tariffs: Sequence[Tariff], config: Config, dataset: Dataset, folds: int) -> Validation:
     specs = {spec.name: spec for spec in config.models}
     parts: list[_Scored] = []
     warnings: list[str] = []
@@ -44,24 +45,24 @@ def cross_validate(models: Sequence[FittedModel], config: Config, dataset: Datas
         if not training.response:
             raise RatefitError(f"Without fold {fold + 1} there are no claims left to fit. Use more data, or --holdout.")
         workspace, refitted = Workspace(training), []
-        for model in models:
+        for model in (tariff.model for tariff in tariffs):
             progress("Fold %d of %d: fitting %s", fold + 1, folds, model.name)
             refit = fit_model(specs[model.name], model, workspace, model, errors=False)
             if reason := why_not(refit):
                 warnings.append(f"{model.name} is not scored: without fold {fold + 1}, {reason}.")
             else:
-                refitted.append(as_tariff(refit, config.average_cost, config.rebalance))
-        models = [model for model in models if model.name in {refit.name for refit in refitted}]
+                refitted.append(Tariff.of(refit, config.average_cost, config.rebalance))
+        tariffs = [tariff for tariff in tariffs if tariff.name in {refit.name for refit in refitted}]
         held_out = dataset.blocks.map(split_fold, config.seed, folds, fold, True)
         parts += held_out.total(_forecast, refitted, {}, _levels_with_claims(training.classes))
-    table, left_out = _table(parts, [(model.name, False) for model in models], "their training fold")
+    table, left_out = _table(parts, [(tariff.name, False) for tariff in tariffs], "their training fold")
     return Validation(table, [*warnings, *left_out], not warnings)
 
 
-def hold_out(models: Sequence[FittedModel], later: Dataset, training: Dataset | None, digest: str) -> Validation:
+def hold_out(tariffs: Sequence[Tariff], later: Dataset, training: Dataset | None, digest: str) -> Validation:
     """With `training`, panel models are scored a second time, each policy rated on its history there."""
-    histories = {model.name: Histories.of(model, training.blocks) for model in models if model.panel and training}
-    parts = later.blocks.total(_forecast, models, histories, {})
+    histories = {t.name: Histories.of(t.model, training.blocks) for t in tariffs if t.model.panel and training}
+    parts = later.blocks.total(_forecast, tariffs, histories, {})
     table, warnings = _table(parts, list(parts[0].forecasts), "the fit")
     seen_before = later.digest == digest
     if histories:
@@ -74,8 +75,8 @@ def hold_out(models: Sequence[FittedModel], later: Dataset, training: Dataset | 
         warnings.append("The hold-out file seems to hold the training records, so these scores are not out of sample.")
     if not table["balance"].between(0.5, 2).any():
         warnings.append("Every model's balance is off by over a factor of 2. Check the hold-out file's units.")
-    warnings += filter(None, (rebalancing_warning(history.model) for history in histories.values()))
-    if controls := {quoted(n) for model in models for n, each in model.variables.items() if each.price_at is not None}:
+    warnings += filter(None, (rebalancing_warning(tariff) for tariff in tariffs if tariff.name in histories))
+    if controls := {quoted(name) for tariff in tariffs for name in tariff.controls}:
         warnings.append(f"Every hold-out row is scored with {listed(sorted(controls))} at `price_at`, as it is priced.")
     return Validation(table, warnings, True)
 
@@ -107,18 +108,16 @@ def _against_history(records: Records, histories: Histories) -> tuple[int, int]:
 
 def _forecast(
     records: Records,
-    models: Sequence[FittedModel],
+    tariffs: Sequence[Tariff],
     histories: Mapping[str, Histories],
     with_claims: Mapping[str, set[int]],
 ) -> list[_Scored]:
     forecasts, lost_levels = {}, set()
-    for model in models:
+    for tariff in tariffs:
         # A hold-out file is read without the controls; a fold has them, and is scored at their own values.
+        model, (rate, others) = tariff.model, tariff.forecast(records)
         risks = records.risks.completed(model.variables)
-        designs = model.designs(risks)
-        log_rate, *others = predictors = model.predictors(risks, designs)
-        known = ~(np.isnan(predictors).any(axis=0) | np.any(model.reaches(model.aliases, designs), axis=0))
-        rate = np.exp(log_rate) * model.rebalance_factor * (records.offsets[model.offset] if model.offset else 1.0)
+        known = ~(np.isnan([rate, *others]).any(axis=0) | model.aliased_rows(risks))
         mean, value = rate * records.exposure, np.full(len(records), np.nan)
         clipped = model.family.clip(np.log(mean[known]), *(other[known] for other in others))
         value[known] = model.family.log_probability(records.response[known], *clipped)

@@ -13,12 +13,12 @@ from ratefit.analysis.anova import anova_table
 from ratefit.analysis.refitting import Refitter
 from ratefit.analysis.selection import Selection
 from ratefit.api.reading import Data, Job, job_for
-from ratefit.api.results import repeat_warnings
 from ratefit.config.load import ConfigSource, read_config
 from ratefit.engine.model import Model
 from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError, nearest, quoted
-from ratefit.messages import log
+from ratefit.messages import log, warn
+from ratefit.pricing.choice import model_warnings
 from ratefit.store.run_folder import relative
 from ratefit.store.tables import csv_bytes
 from ratefit.terms.effect import term_name
@@ -58,7 +58,7 @@ def select_from(job: Job, names: Sequence[str], by: str) -> Selected:
     if by not in ("aic", "sbc"):
         raise RatefitError(f"Terms are chosen by aic or sbc, not {by!r}.")
     selections = {refitter.spec.name: (refitter.spec, Selection(refitter, by)) for refitter in _refitters(job, names)}
-    repeat_warnings(selection.model for _, selection in selections.values())
+    warn(model_warnings(selection.model for _, selection in selections.values()))
     models, used = {}, set()
     for name, (spec, selection) in selections.items():
         terms = {parameter: [term_name(term) for term in own] for parameter, own in selection.terms.items()}
@@ -95,8 +95,7 @@ def _refitters(job: Job, names: Sequence[str]) -> list[Refitter]:
     chosen = [specs[name] for name in dict.fromkeys(names or specs)]
     for spec in chosen:
         Model.of(spec, job.variables, job.dataset)
-    for warning in job.warnings:
-        log.warning("%s", warning)
+    warn(job.warnings)
     for spec in chosen:
         if spec.method == "moment":
             log.warning("%s: terms are judged by likelihood, so it is fitted by `mle` here, not `moment`.", spec.name)

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import pandas as pd
 
 from ratefit.analysis.comparison import comparison_table
-from ratefit.api.results import Results, repeat_warnings
+from ratefit.api.results import Results
 from ratefit.errors import RatefitError
+from ratefit.messages import warn
+from ratefit.pricing.choice import model_warnings
 
 
 def compare(runs: Sequence[Results], by: str) -> pd.DataFrame:
@@ -20,9 +22,9 @@ def compare(runs: Sequence[Results], by: str) -> pd.DataFrame:
                 f"  {_describe(first)}\n  {_describe(other)}\n"
                 "The claims, exposure and weight of every row must agree. Fit the models from one config instead."
             )
-    models = [model for run in runs for model in run.models.values()]
-    repeat_warnings(models)
-    return comparison_table(models, by, [str(run.folder) for run in runs for _ in run.models if len(runs) > 1])
+    tariffs = [tariff for run in runs for tariff in run.tariffs.values()]
+    warn(model_warnings(tariff.model for tariff in tariffs))
+    return comparison_table(tariffs, by, [str(run.folder) for run in runs for _ in run.tariffs if len(runs) > 1])
 
 
 def _describe(run: Results) -> str:

@@ -11,10 +11,10 @@ from ratefit.arrays import Array
 from ratefit.data.partitions import threads
 from ratefit.data.survey import FEW, Survey, survey
 from ratefit.errors import RatefitError, counted, listed, quoted
+from ratefit.messages import visible
 from ratefit.reading.cells import ANY_NUMBER, Cells
 from ratefit.reading.extract import Extract
 from ratefit.reading.spec import DataSpec
-from ratefit.report.figures import visible
 from ratefit.terms.effect import INTERCEPT
 from ratefit.values import plain_number
 

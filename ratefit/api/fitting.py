@@ -18,7 +18,7 @@ from ratefit.analysis.comparison import comparison_table
 from ratefit.analysis.parameters import parameters_table
 from ratefit.analysis.significance import tests_table
 from ratefit.api.reading import Data, Job, job_for
-from ratefit.api.results import Results, config_digest, model_warnings
+from ratefit.api.results import Results, config_digest
 from ratefit.api.run import Run
 from ratefit.config.load import ConfigSource, read_config
 from ratefit.config.spec import Config
@@ -26,10 +26,11 @@ from ratefit.engine.estimate import fit_model
 from ratefit.engine.model import Model
 from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError, raise_together
-from ratefit.messages import log, progress
+from ratefit.messages import progress, warn
+from ratefit.pricing.choice import model_warnings
 from ratefit.pricing.premiums import premiums_table
 from ratefit.pricing.relativities import relativities_table
-from ratefit.pricing.tariff import as_tariff
+from ratefit.pricing.tariff import Tariff
 from ratefit.store.model_file import FORMAT_VERSION
 
 
@@ -50,27 +51,27 @@ def fit_config(config: Config, data: Data | None, threads: int | None, scheduler
     with job_for(config, data, threads, scheduler) as job:
         seconds["reading"] = time.perf_counter() - started
         config, dataset = job.config, job.dataset
-        structures, workspace, models = _structures(job), Workspace(dataset), []
+        structures, workspace, tariffs = _structures(job), Workspace(dataset), []
         for number, (spec, structure) in enumerate(zip(config.models, structures, strict=True), 1):
             progress("Fitting %s (%d of %d)", spec.name, number, len(structures))
             with _timed(seconds, f"model {spec.name}"):
-                models.append(as_tariff(fit_model(spec, structure, workspace), config.average_cost, config.rebalance))
+                tariffs.append(Tariff.of(fit_model(spec, structure, workspace), config.average_cost, config.rebalance))
         progress("Making the tables")
+        models = [tariff.model for tariff in tariffs]
         with _timed(seconds, "tables"):
             tables = {
                 "parameters": parameters_table(models),
-                "comparison": comparison_table(models),
+                "comparison": comparison_table(tariffs),
                 "tests": tests_table(models, dataset),
-                "relativities": relativities_table(models, dataset.classes),
-                "premiums": premiums_table(models, dataset.classes),
+                "relativities": relativities_table(tariffs, dataset.classes),
+                "premiums": premiums_table(tariffs, dataset.classes),
             }
-        failures = failed_checks(config.checks, models, job.variables, dataset.classes)
+        failures = failed_checks(config.checks, tariffs, job.variables, dataset.classes)
     warnings = [*job.warnings, *config.notes, *model_warnings(models), *failures]
-    for warning in warnings:
-        log.warning("%s", warning)
+    warn(warnings)
     frame = data if isinstance(data, pd.DataFrame) else None
     record = _record(job, frame is None) | {"warnings": warnings, "failed_checks": failures, "timings": seconds}
-    return Results(record, {model.name: model for model in models}, tables, frame=frame)
+    return Results(record, {tariff.name: tariff for tariff in tariffs}, tables, frame=frame)
 
 
 def _structures(job: Job) -> list[Model]:

@@ -19,7 +19,8 @@ from ratefit.data.plan import Plan
 from ratefit.data.records import Records, encode
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError, quoted
-from ratefit.messages import log, progress
+from ratefit.messages import log, progress, warn
+from ratefit.pricing.choice import serving
 from ratefit.pricing.experience import Histories
 from ratefit.pricing.premiums import free_names
 from ratefit.reading.cells import Cells, unguarded
@@ -36,8 +37,8 @@ def open_for_pricing(run: Path | None) -> Results:
     """A run, or one model file on its own."""
     if run is None or run.suffix.lower() != ".json" or not run.is_file():
         return open_results(find_run(run))
-    model = load_model(run.read_bytes(), str(run))
-    return Results({}, {model.name: model})
+    tariff = load_model(run.read_bytes(), str(run))
+    return Results({}, {tariff.name: tariff})
 
 
 class Predictions:
@@ -55,36 +56,27 @@ class Predictions:
         self._results, self._output = results, output
         if output:
             check_destination(output, inputs=_files_to_keep(results, data, history))
-        models, training = results.serving(names, risk_level=history is not None), training_spec(results)
-        roles = models[0].roles
+        tariffs, training = serving(results.tariffs, names, risk_level=history is not None), training_spec(results)
+        roles = tariffs[0].model.roles
         if history is not None and not roles.policy:
             raise RatefitError(
                 "--history is matched to renewals by policy, and this run has none.\n"
                 "Name the column under `policy` in the config, and fit it again."
             )
         roles = replace(roles, claims="", weights=None, policy=roles.policy if history is not None else None)
-        plans = [
-            Plan(
-                roles,
-                {name: each for name, each in model.variables.items() if each.price_at is None},
-                (model.offset,) if model.offset else (),
-                refuse_unseen=True,
-            )
-            for model in models
-        ]
+        plans = [Plan(roles, each.rated, each.model.offsets, refuse_unseen=True) for each in tariffs]
         self.extract = further_extract(data, options, plans[0], training)
         if not isinstance(roles.exposure, str) or not self.extract.has_column(roles.exposure):
             plans = [replace(plan, roles=replace(plan.roles, exposure=roles.exposure_per_year)) for plan in plans]
         self._pricers = [
-            Pricer(model, plan, None if history is None else _histories(model, history, options, training))
-            for model, plan in zip(models, plans, strict=True)
+            Pricer(tariff, plan, None if history is None else _histories(tariff.model, history, options, training))
+            for tariff, plan in zip(tariffs, plans, strict=True)
         ]
         variables = [each for plan in plans for each in plan.variables.values()]
         labels = {each.column for each in variables if not each.reads_numbers}
         self._numeric = {name for plan in plans for name in plan.number_columns} - labels
         self.rows = sum(self._check(pricer) for pricer in self._pricers)
-        for warning in dict.fromkeys(self.extract.warnings):
-            log.warning("%s", warning)
+        warn(dict.fromkeys(self.extract.warnings))
         own = ("model", *FIGURES, *(EXPERIENCE if history is not None else ()))
         titles = [title or f"column_{position}" for position, title in enumerate(self.extract.header, 1)]
         self.titles = [*free_names(titles, (*own, *EXPERIENCE)), *own]
@@ -105,7 +97,7 @@ class Predictions:
                     else _as_given(whole.table[name])
                     for name in whole.table.column_names
                 ]
-                yield pa.table([*given, pa.repeat(pricer.model.name, len(whole)), *figures], self.titles)
+                yield pa.table([*given, pa.repeat(pricer.tariff.name, len(whole)), *figures], self.titles)
 
     def save(self) -> Path | None:
         """Write them to the output file, or else to the run folder if there is one that can take them."""
@@ -140,7 +132,7 @@ class Predictions:
                 yield cells, checked, encode(checked, plan.variables)
 
     def _check(self, pricer: Pricer) -> int:
-        model, faults, tally = pricer.model, Faults(), Counter[str]()
+        model, faults, tally = pricer.tariff.model, Faults(), Counter[str]()
         self.extract.whole_pieces()  # files that differ in their columns are refused now
         for cells, checked, records in self._blocks(pricer, every_column=False):
             # A band's own label may stand in place of its number.
@@ -183,7 +175,7 @@ def _as_given(column: pa.ChunkedArray) -> pa.Array:
 
 
 def _histories(model: FittedModel, history: Data, options: DataSpec, training: DataSpec | None) -> Histories:
-    plan = Plan(replace(model.roles, weights=None), model.variables, (model.offset,) if model.offset else (), True)
+    plan = Plan(replace(model.roles, weights=None), model.variables, model.offsets, True)
     extract = further_extract(history, replace(options, sheet=None, header_row=None, footer_rows=None), plan, training)
     held = {
         name: v for name, v in model.variables.items() if v.price_at is not None and not extract.has_column(v.column)

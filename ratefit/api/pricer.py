@@ -11,9 +11,10 @@ from ratefit.data.plan import Plan
 from ratefit.data.records import Records
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import counted, quoted
-from ratefit.messages import log
+from ratefit.messages import log, warn
 from ratefit.pricing.bonus_malus import cells_warning
 from ratefit.pricing.experience import Histories, rebalancing_warning
+from ratefit.pricing.tariff import Tariff
 
 FIGURES = ("frequency", "expected_claims", "variance", "premium")
 EXPERIENCE = ("experience_factor", "experience_premium")
@@ -30,14 +31,13 @@ _WARNINGS = {
 
 @dataclass(frozen=True)
 class Pricer:
-    model: FittedModel
+    tariff: Tariff
     plan: Plan
     histories: Histories | None
 
     def figures(self, checked: Checked, records: Records) -> dict[str, Array]:
-        model = self.model
-        rates = model.rates(records.risks, records.offsets[model.offset] if model.offset else 1.0)
-        years = records.exposure / model.roles.exposure_per_year
+        rates = self.tariff.rates(records.risks, records.offset(self.tariff.model.offset))
+        years = records.exposure / self.plan.roles.exposure_per_year
         figures = dict(
             zip(FIGURES, (rates.frequency, rates.frequency * years, rates.variance, rates.premium), strict=True)
         )
@@ -48,16 +48,14 @@ class Pricer:
 
     def observe(self, checked: Checked, records: Records) -> dict[str, float]:
         """Counts that add up over blocks, for `tell`."""
-        model, figures = self.model, self.figures(checked, records)
+        model, figures = self.tariff.model, self.figures(checked, records)
         unpriced = np.isnan(figures["premium"])
         seen: dict[str, float] = {"rows": len(records), "unpriced": int((unpriced & checked.kept).sum())}
         for name, values in checked.offsets.items():
             low, high = model.offset_range
             seen[f"beyond {name}"] = int((((values < low) | (values > high)) & checked.kept).sum())
         seen |= {f"beyond {name}": rows for name, rows in checked.beyond.items()}
-        if model.aliases.size:
-            odd = np.any(model.reaches(model.aliases, model.designs(records.risks.priced(model.variables))), axis=0)
-            seen["aliased"] = int((odd & ~unpriced).sum())
+        seen["aliased"] = int((model.aliased_rows(self.tariff.held(records.risks)) & ~unpriced).sum())
         if self.histories:
             rated = ~np.isnan(figures["experience_premium"])
             seen["found"] = int((self.histories.find(records) >= 0).sum())
@@ -66,7 +64,7 @@ class Pricer:
         return seen | checked.set_aside
 
     def tell(self, tally: Counter[str]) -> None:
-        model = self.model
+        model = self.tariff.model
         warnings = [text.format(counted(tally[key], "row")) for key, text in _WARNINGS.items() if tally[key]]
         warnings += [
             f"{quoted(name)} is beyond the fitted range of {low:.10g} to {high:.10g} in {counted(rows, 'row')}, whose "
@@ -77,8 +75,7 @@ class Pricer:
         for warning in warnings:
             log.warning("%s: %s", model.name, warning)
         if self.histories:
-            for doubt in filter(None, (cells_warning(model), rebalancing_warning(model))):
-                log.warning("%s", doubt)
+            warn(filter(None, (cells_warning(model), rebalancing_warning(self.tariff))))
             before, after = tally["before"], tally["after"]
             found = f"{tally['found']:,} of {counted(tally['rows'], 'renewal')} found a history"
             move = f"from {before:,.2f} to {after:,.2f}" + (f" ({after / before - 1:+.2%})" if before else "")
@@ -86,8 +83,8 @@ class Pricer:
 
     def _ranges(self) -> dict[str, tuple[float, ...]]:
         """What the fit saw of each number that the rate depends on."""
-        offset = {self.model.offset: self.model.offset_range} if self.model.offset else {}
-        variables = self.model.variables.items()
+        offset = {self.tariff.model.offset: self.tariff.model.offset_range} if self.tariff.model.offset else {}
+        variables = self.tariff.model.variables.items()
         return offset | {name: (v.low, v.high) for name, v in variables if v.low is not None and v.high is not None}
 
 

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ratefit import limits
-from ratefit.api.results import Results, repeat_warnings
-from ratefit.engine.fitted_model import FittedModel
+from ratefit.api.results import Results
 from ratefit.errors import RatefitError, listed
-from ratefit.messages import log
+from ratefit.messages import log, warn
 from ratefit.pricing.bonus_malus import MOST_CLASSES, bonus_malus_table, cells_warning, choose_classes, parse_classes
+from ratefit.pricing.choice import left_out, model_warnings, named, serving
 from ratefit.pricing.ladder import Ladder
 from ratefit.pricing.scale import Scale, price_ladder
-from ratefit.pricing.tariff import able, named, why_not
 
 SCALE_TABLES = ("scale", "scale_measures", "scale_drift")
 
@@ -26,11 +25,11 @@ def bonus_malus(
             raise RatefitError(
                 f"--{flag} must be a whole number from {least} to the limit of {limit:,}; it is {value}."
             )
-    models = named(results.models, names, risk_level=True) if names else able(results.models, risk_level=True)
+    tariffs = named(results.tariffs, names, risk_level=True)
     columns = results.class_columns
     wanted = parse_classes(classes, columns.variables)
-    observed = [columns.read(model, results.table("premiums")) for model in models]
-    chosen = [choose_classes(model, *own, wanted) for model, own in zip(models, observed, strict=True)]
+    observed = [columns.read(tariff, results.table("premiums")) for tariff in tariffs]
+    chosen = [choose_classes(tariff, *own, wanted) for tariff, own in zip(tariffs, observed, strict=True)]
     rows = sum(map(len, chosen)) * (1 + years * (claims + 1))
     if rows > limits.TABLE_ROWS:
         raise RatefitError(
@@ -38,11 +37,8 @@ def bonus_malus(
             "Ask for fewer --years or --claims, or narrow it with --class or --model."
         )
 
-    for name, model in results.models.items() if not names else ():
-        if reason := why_not(model, risk_level=True):
-            log.warning("Left out: %s, as %s.", name, reason)
-    repeat_warnings(models)
-    _warn_of_cells(models)
+    warn([*(() if names else left_out(results.tariffs, True)), *model_warnings(tariff.model for tariff in tariffs)])
+    warn(dict.fromkeys(cells_warning(tariff.model) for tariff in tariffs))
     if not wanted and (most := max(len(risks) for risks, _ in observed)) > MOST_CLASSES:
         log.warning(
             "The table has the %d classes with most exposure, of %s. Choose others with --class.",
@@ -50,19 +46,19 @@ def bonus_malus(
             f"{most:,}",
         )
     tables = [
-        bonus_malus_table(model, risks, years, claims, columns) for model, risks in zip(models, chosen, strict=True)
+        bonus_malus_table(tariff, risks, years, claims, columns) for tariff, risks in zip(tariffs, chosen, strict=True)
     ]
     return pd.concat(tables, ignore_index=True)
 
 
 def scale(results: Results, ladder: Ladder, start: int | None, names: Sequence[str]) -> Scale:
-    models, scales = results.serving(names, risk_level=True), []
-    _warn_of_cells(models)
-    for model in models:
-        risks, exposure = results.class_columns.read(model, results.table("premiums"))
+    tariffs, scales = serving(results.tariffs, names, risk_level=True), []
+    warn(dict.fromkeys(cells_warning(tariff.model) for tariff in tariffs))
+    for tariff in tariffs:
+        model, (risks, exposure) = tariff.model, results.class_columns.read(tariff, results.table("premiums"))
         if unpriced := int(np.isnan(model.predictors(risks)).any(axis=0).sum()):
             log.warning("%s: the ladder leaves out the classes without a rate (%s).", model.name, f"{unpriced:,}")
-        if slopes := [name for name, each in model.variables.items() if each.curve and each.price_at is None]:
+        if slopes := [name for name, each in tariff.rated.items() if each.curve]:
             log.warning(
                 "%s: the ladder takes %s at each class's mean, so it misses how rates differ within a class. If "
                 "they differ much, fit with `bands` instead.",
@@ -70,10 +66,5 @@ def scale(results: Results, ladder: Ladder, start: int | None, names: Sequence[s
             )
         if model.offset:
             log.warning("%s: the ladder takes each class's rate before its offset.", model.name)
-        scales.append(price_ladder(model, risks, exposure, ladder, start))
+        scales.append(price_ladder(tariff, risks, exposure, ladder, start))
     return Scale(*(pd.concat(tables, ignore_index=True) for tables in zip(*scales, strict=True)))
-
-
-def _warn_of_cells(models: Sequence[FittedModel]) -> None:
-    for warning in dict.fromkeys(filter(None, map(cells_warning, models))):
-        log.warning("%s", warning)

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,8 +19,7 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.intake import Intake
 from ratefit.data.partitions import Loader, threads
 from ratefit.data.plan import Plan
-from ratefit.engine.fitted_model import Status
-from ratefit.errors import RatefitError, nearest, quoted, raise_together
+from ratefit.errors import RatefitError, raise_together
 from ratefit.messages import log, progress
 from ratefit.reading.extract import Extract, find_files, fingerprint
 from ratefit.reading.spec import DataSpec
@@ -77,7 +76,7 @@ def job_of(results: Results) -> Iterator[Job]:
     """The records that a run was fitted to, provided that they have not changed."""
     from ratefit.config.load import read_config
 
-    config = read_config(results.record["config"], [model.family for model in results.models.values()])
+    config = read_config(results.record["config"], [tariff.model.family for tariff in results.tariffs.values()])
     folder, recorded = results.data_folder(), results.record["data"]["fingerprint"]
     if folder is not None:
         config = replace(config, data=replace(config.data, folder=folder))
@@ -101,27 +100,6 @@ def job_of(results: Results) -> Iterator[Job]:
         )
     with job_for(config, None if folder else results.frame) as job:
         yield job
-
-
-def usable(results: Results, names: Sequence[str]) -> list[str]:
-    """The models that have a likelihood to work with: those named, or all of them."""
-    for name in names:
-        if name not in results.models:
-            raise RatefitError(f"The run has no model {quoted(name)}. {nearest(name, results.models)}")
-    chosen = []
-    for name in dict.fromkeys(names or results.models):
-        model = results.models[name]
-        absent = model.family.law and not model.family.law.at_hand
-        reason = "its fit failed" if model.status == Status.FAILED else "its mixing law is your own" if absent else None
-        if reason and names:
-            raise RatefitError(f"Model {quoted(name)} cannot serve here: {reason}.")
-        if reason:
-            log.warning("Left out: %s, as %s.", name, reason)
-        else:
-            chosen.append(name)
-    if not chosen:
-        raise RatefitError("No model of this run can serve here. See the warnings of the fit.")
-    return chosen
 
 
 def further_extract(data: Data, options: DataSpec, plan: Plan, training: DataSpec | None) -> Extract:

@@ -3,19 +3,19 @@
 import json
 import os
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ratefit.engine.fitted_model import FittedModel, Status
+from ratefit.engine.fitted_model import Status
 from ratefit.errors import RatefitError
 from ratefit.families.base import Family
 from ratefit.messages import log
 from ratefit.pricing.premiums import ClassColumns
-from ratefit.pricing.tariff import able, named
+from ratefit.pricing.tariff import Tariff
 from ratefit.reading.extract import find_files
 from ratefit.reading.spec import DataSpec
 from ratefit.store import run_folder
@@ -29,7 +29,7 @@ TABLES = ("parameters", "comparison", "tests", "relativities", "premiums")
 @dataclass
 class Results:
     record: dict[str, Any]  # run.json
-    models: dict[str, FittedModel]
+    tariffs: dict[str, Tariff]
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     folder: Path | None = None
     run_digest: str = ""
@@ -37,11 +37,11 @@ class Results:
 
     @property
     def ok(self) -> bool:
-        return not self.record["failed_checks"] and all(model.status != Status.FAILED for model in self.models.values())
+        return not self.record["failed_checks"] and all(t.model.status != Status.FAILED for t in self.tariffs.values())
 
     @property
     def class_columns(self) -> ClassColumns:
-        return ClassColumns(self.models.values())
+        return ClassColumns(self.tariffs.values())
 
     def table(self, name: str) -> pd.DataFrame:
         if name not in self.tables:
@@ -70,18 +70,9 @@ class Results:
         except ValueError as error:
             raise damaged(str(path), error) from None
 
-    def serving(self, names: Sequence[str], risk_level: bool = False) -> list[FittedModel]:
-        """The named models, or else the best that can serve. Says which, and repeats their warnings."""
-        models = named(self.models, names, risk_level) if names else able(self.models, risk_level)[:1]
-        if not names:
-            ranked = models[0].statistics.ranked and len(self.models) > 1
-            log.info("Using model %s%s.", models[0].name, ", the best by AIC that can serve" if ranked else "")
-        repeat_warnings(models)
-        return models
-
     def save(self, folder: Path) -> None:
         files: dict[str, bytes] = {f"{name}.csv": csv_bytes(self.table(name)) for name in TABLES}
-        files |= {file_name(name): dump_model(model) for name, model in self.models.items()}
+        files |= {file_name(name): dump_model(tariff) for name, tariff in self.tariffs.items()}
         data = dict(self.record["data"])
         if (source := self.data_folder()) is not None:
             data |= {"folder": str(source.resolve()), "folder_from_run": run_folder.relative(source, folder)}
@@ -108,20 +99,6 @@ class Results:
             except RatefitError:
                 pass
         return Path(data["folder"])
-
-
-def repeat_warnings(models: Iterable[FittedModel]) -> None:
-    for warning in model_warnings(models):
-        log.warning("%s", warning)
-
-
-def model_warnings(models: Iterable[FittedModel]) -> list[str]:
-    """Each warning once, with the models that it applies to."""
-    names: dict[str, list[str]] = {}
-    for model in models:
-        for warning in model.warnings:
-            names.setdefault(warning, []).append(model.name)
-    return [f"{', '.join(own)}: {warning}" for warning, own in names.items()]
 
 
 def open_results(folder: Path, families: Iterable[Family] = ()) -> Results:

@@ -37,7 +37,7 @@ class Run:
 
     @property
     def models(self) -> list[str]:
-        return list(self._results.models)
+        return list(self._results.tariffs)
 
     @property
     def ok(self) -> bool:

@@ -12,7 +12,7 @@ from typing import Any
 import typer
 
 from ratefit.errors import RatefitError
-from ratefit.report.figures import visible
+from ratefit.messages import visible
 
 FAILED, WRONG_INPUT = 1, 2
 _QUIET_SECONDS = 2.0  # in a log, progress is worth a line only when the work is long

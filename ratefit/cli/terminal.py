@@ -11,7 +11,8 @@ from rich.table import Table
 from rich.text import Text
 
 from ratefit.errors import counted
-from ratefit.report.figures import figure, visible
+from ratefit.messages import visible
+from ratefit.report.figures import figure
 
 MOST_ROWS = 30
 _WIDEST_LABEL = 46

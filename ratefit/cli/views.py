@@ -9,7 +9,7 @@ import pandas as pd
 from ratefit.api.results import Results
 from ratefit.cli.terminal import Terminal
 from ratefit.errors import counted
-from ratefit.pricing.tariff import by_aic
+from ratefit.pricing.choice import by_aic
 from ratefit.report import summaries
 from ratefit.report.figures import figure
 
@@ -32,7 +32,7 @@ def show_fit(terminal: Terminal, results: Results, folder: Path) -> None:
     source = f"{first} and {counted(len(more), 'more file')}" if more else first
     terminal.say(f"{source}: {totals}, exposure {figure(data['exposure'], 'exposure')}")
     _ranking(terminal, comparison, "aic", brief=True)
-    best = next((model for model in by_aic(list(results.models.values())) if model.can_price), None)
+    best = next((each.model for each in by_aic(results.tariffs.values()) if each.model.can_price), None)
     if best:
         relativities = summaries.rows_of(results.table("relativities"), best.name)
         title = f"Relativities of {best.name}, with 95% intervals (intercept: base rate per policy-year)"

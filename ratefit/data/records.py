@@ -27,6 +27,9 @@ class Records:
     def __len__(self) -> int:
         return len(self.response)
 
+    def offset(self, column: str | None) -> Array | float:
+        return self.offsets[column] if column else 1.0
+
     def size(self, offset: str | None) -> Array:
         """What multiplies the rate to give a record's mean."""
         return self.exposure * self.offsets[offset] if offset else self.exposure

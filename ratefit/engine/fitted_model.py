@@ -1,8 +1,7 @@
-"""A fitted model, whole: it prices records without the training data."""
+"""A fitted model, whole: it predicts without the training data."""
 
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from typing import NamedTuple
 
 import numpy as np
 
@@ -36,14 +35,6 @@ class Statistics:
         return float(-2 * self.log_likelihood + penalty * self.parameters) if self.ranked else np.nan
 
 
-class Rates(NamedTuple):
-    """Per policy-year. NaN where the model gives no valid rate."""
-
-    frequency: Array
-    variance: Array
-    premium: Array
-
-
 @dataclass(frozen=True, eq=False)
 class FittedModel(Model):
     name: str
@@ -60,8 +51,6 @@ class FittedModel(Model):
     statistics: Statistics
     offset_range: tuple[float, ...] = ()
     zero_rate: float = 0.0  # an additive rate up to this is zero
-    average_cost: float = 1.0
-    rebalance_factor: float = 1.0
 
     @property
     def can_price(self) -> bool:
@@ -69,7 +58,13 @@ class FittedModel(Model):
 
     @property
     def balance(self) -> float:
-        return self.statistics.expected_claims * self.rebalance_factor / self.statistics.actual_claims
+        """Expected over actual claims."""
+        return self.statistics.expected_claims / self.statistics.actual_claims
+
+    @property
+    def aic_order(self) -> float:
+        """Best first, and the unranked last. Equal fits stay in the config's order."""
+        return float(round(np.nan_to_num(self.statistics.criterion("aic"), nan=np.inf), 6))
 
     def without_covariance(self) -> "FittedModel":
         """A copy that is light enough to send to every worker."""
@@ -82,6 +77,11 @@ class FittedModel(Model):
             for probe in probes[part].T if probes[part].any() else ():
                 rows |= np.abs(design.times(probe)) > PROBE_TOLERANCE
         return moved
+
+    def aliased_rows(self, risks: Risks) -> Array:
+        """Rows in which terms that always moved together in the fit do not."""
+        odd = self.reaches(self.aliases, self.designs(risks)) if self.aliases.size else [np.zeros(len(risks), bool)]
+        return np.asarray(np.any(odd, axis=0))
 
     def predictors(self, risks: Risks, designs: list[Design] | None = None) -> list[Array]:
         """The log rate per unit of exposure, then the other predictors.
@@ -100,16 +100,6 @@ class FittedModel(Model):
         for values, layout in zip(result, self.layouts.values(), strict=True):
             values[layout.unseen(risks)] = np.nan
         return result
-
-    def rates(self, risks: Risks, multiplier: Array | float = 1.0) -> Rates:
-        """The tariff: controls held, and rebalanced if asked for."""
-        log_rate, *others = self.predictors(risks.priced(self.variables))
-        with np.errstate(all="ignore"):
-            mean = np.exp(log_rate) * self.roles.exposure_per_year * self.rebalance_factor * multiplier
-            frequency = mean * self.family.claim_share(*others)
-            frequency[~((frequency > 0) & (frequency < np.inf))] = np.nan
-            variance = np.where(np.isnan(frequency), np.nan, self.family.variance(mean, *others))
-        return Rates(frequency, variance, frequency * self.average_cost)
 
     def variances(self, gradients: Array) -> Array:
         """Of the combinations of coefficients in each row. NaN for one that needs an unknown covariance."""

@@ -54,6 +54,10 @@ class Model:
         return self.slices[self.family.parameter_names.index(parameter)]
 
     @property
+    def offsets(self) -> tuple[str, ...]:
+        return (self.offset,) if self.offset else ()
+
+    @property
     def of_mean(self) -> Array:
         """Which coefficients are the mean's."""
         return np.asarray(np.arange(len(self.fixed)) < self.slices[0].stop)

@@ -10,9 +10,9 @@ from ratefit.data.risks import Risks
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError, nearest, quoted
 from ratefit.families.base import Family
-from ratefit.pricing.premiums import ClassColumns, tariff_factors
+from ratefit.pricing.premiums import ClassColumns
+from ratefit.pricing.tariff import Tariff
 from ratefit.terms.base import Term
-from ratefit.terms.design import Design
 
 MOST_CLASSES = 200
 _CELL_YEARS = 10
@@ -53,9 +53,9 @@ def parse_classes(given: Mapping[str, Sequence[str]], variables: Mapping[str, Te
     return wanted
 
 
-def choose_classes(model: FittedModel, risks: Risks, exposure: Array, wanted: Wanted) -> Risks:
+def choose_classes(tariff: Tariff, risks: Risks, exposure: Array, wanted: Wanted) -> Risks:
     """The observed classes that match, most exposure first; or the one class that `wanted` spells out in full."""
-    factors = tariff_factors(model.variables)
+    factors = tariff.class_factors
     matching = np.ones(len(risks), dtype=bool)
     for name in set(factors) & set(wanted):
         matching &= np.isin(risks.codes[name], wanted[name])
@@ -73,14 +73,13 @@ def choose_classes(model: FittedModel, risks: Risks, exposure: Array, wanted: Wa
         values = {name: np.atleast_1d(np.average(column, weights=exposure)) for name, column in risks.values.items()}
     size = max(len(rows), 1)
     values |= {name: np.full(size, wanted[name][0]) for name in values if name in wanted}
-    return Risks.of_classes(size, codes | values).priced(model.variables)
+    return tariff.held(Risks.of_classes(size, codes | values))
 
 
-def bonus_malus_table(model: FittedModel, risks: Risks, years: int, claims: int, columns: ClassColumns) -> pd.DataFrame:
+def bonus_malus_table(tariff: Tariff, risks: Risks, years: int, claims: int, columns: ClassColumns) -> pd.DataFrame:
     year, count = np.divmod(np.arange(claims, (years + 1) * (claims + 1)), claims + 1)
     count[0] = 0  # year 0 has the one row, for no claims
-    cells, designs = len(year), model.designs(risks)
-    log_rate, *others = model.predictors(risks, designs)
+    model, cells, (log_rate, *others) = tariff.model, len(year), tariff.yearly_predictors(risks)
     row, year, count = np.repeat(np.arange(len(risks)), cells), np.tile(year, len(risks)), np.tile(count, len(risks))
 
     known = np.asarray(~np.isnan([log_rate, *others]).any(axis=0))
@@ -88,13 +87,13 @@ def bonus_malus_table(model: FittedModel, risks: Risks, years: int, claims: int,
     if others:
         margin[np.isinf(others[0])[row] & (year > 0)] = np.nan
         live = np.flatnonzero((known & np.isfinite(others[0]))[row] & (year > 0))
-        log_mean = log_rate[row[live]] + np.log(year[live] * model.roles.exposure_per_year)
+        log_mean = log_rate[row[live]] + np.log(year[live])
         predictors = model.family.clip(log_mean, others[0][row[live]])
         before, after = (model.family.derivatives(count[live] + extra, *predictors) for extra in (0.0, 1.0))
         factor[live] = (count[live] + 1) * np.exp(after.log_probability - before.log_probability - predictors[0])
         # The delta method on the log of the index, so that an interval stays above 0.
         a, b = after.score[0] - before.score[0] - 1, after.score[1] - before.score[1]
-        by_rate, between, by_dispersion = _class_covariances(model, designs, log_rate)[:, row[live]]
+        by_rate, between, by_dispersion = _class_covariances(model, risks)[:, row[live]]
         margin[live] = Z_95 * np.sqrt(np.maximum(a * a * by_rate + 2 * a * b * between + b * b * by_dispersion, 0))
     with np.errstate(over="ignore"):
         figures = {
@@ -103,15 +102,15 @@ def bonus_malus_table(model: FittedModel, risks: Risks, years: int, claims: int,
             "premium_index": 100 * factor,
             "lower": 100 * factor * np.exp(-margin),
             "upper": 100 * factor * np.exp(margin),
-            "premium": model.rates(risks).premium[row] * factor,
+            "premium": tariff.rates(risks).premium[row] * factor,
         }
-    return pd.DataFrame(columns.write(model, risks, cells) | figures)
+    return pd.DataFrame(columns.write(tariff, risks, cells) | figures)
 
 
-def _class_covariances(model: FittedModel, designs: list[Design], log_rate: Array) -> Array:
+def _class_covariances(model: FittedModel, risks: Risks) -> Array:
     """For each class: the variance of its log rate, the covariance with its dispersion, and that one's variance."""
-    result = np.empty((3, len(log_rate)))
-    mean, dispersion = model.slices
+    designs, result, (mean, dispersion) = model.designs(risks), np.empty((3, len(risks))), model.slices
+    log_rate = model.predictors(risks, designs)[0]
     for start in range(0, len(log_rate), 1000):
         rows = slice(start, start + 1000)
         x, z = designs[0].dense(rows) * model.link.slope(log_rate[rows, None]), designs[1].dense(rows)

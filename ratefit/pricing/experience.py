@@ -12,15 +12,15 @@ from ratefit.data.records import Records
 from ratefit.engine.block import Block
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.pricing.bonus_malus import posterior_mean
-from ratefit.pricing.tariff import BALANCE_WARNING
+from ratefit.pricing.tariff import BALANCE_WARNING, Tariff
 
 
-def rebalancing_warning(model: FittedModel) -> str | None:
+def rebalancing_warning(tariff: Tariff) -> str | None:
     # The likelihood's own equation for the intercept makes the sum of mean x E[z | claims] equal the claims.
-    if abs(model.rebalance_factor - 1) <= BALANCE_WARNING:
+    if abs(tariff.rebalance_factor - 1) <= BALANCE_WARNING:
         return None
     return (
-        f"{model.name}: `rebalance` scales experience-rated premiums by {model.rebalance_factor:.4g} too, though a "
+        f"{tariff.name}: `rebalance` scales experience-rated premiums by {tariff.rebalance_factor:.4g} too, though a "
         "history already corrects much of the fit's imbalance. Their total may be off by as much. For renewals "
         "with a history, use a run without `rebalance`."
     )

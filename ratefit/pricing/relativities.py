@@ -1,7 +1,8 @@
 """The rate table: a base rate, and a relativity for each level. Controls are folded in at their `price_at`."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,19 +13,16 @@ from ratefit.data.records import ClassTotals
 from ratefit.data.risks import Risks
 from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.engine.fitted_model import FittedModel, State
-from ratefit.pricing.tariff import effect, has_varying_zero_share
+from ratefit.pricing.tariff import Tariff
 from ratefit.terms.design import Design
 from ratefit.terms.effect import Effect, TermKey, term_name
-from ratefit.terms.layout import Layout
 
 COLUMNS = ["model", "term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed", "effect"]
 
 
-@dataclass(frozen=True)
-class _Rows:
+class _Rows(NamedTuple):
     """The rows of one term of the tariff."""
 
-    term: TermKey
     levels: list[str]
     exposure: Array
     claims: Array
@@ -32,26 +30,17 @@ class _Rows:
     unseen: Array
 
 
-def relativities_table(models: Sequence[FittedModel], classes: ClassTotals) -> pd.DataFrame:
-    tables = [table for model in models if model.can_price for table in _tables(model, classes)]
+def relativities_table(tariffs: Sequence[Tariff], classes: ClassTotals) -> pd.DataFrame:
+    tables = [table for tariff in tariffs if tariff.model.can_price for table in _tables(tariff, classes)]
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
 
 
-def tariff_terms(layout: Layout) -> dict[TermKey, list[Effect]]:
-    """The model's terms, gathered by what is left of them once the controls are held."""
-    gathered: dict[frozenset[str], tuple[TermKey, list[Effect]]] = {}
-    for term in layout.effects:
-        left = tuple(each.name for each in term.terms if each.price_at is None)
-        gathered.setdefault(frozenset(left), (left, []))[1].append(term)
-    return dict(gathered.values())
-
-
-def _tables(model: FittedModel, classes: ClassTotals) -> Iterator[pd.DataFrame]:
-    scale, log_scale_gradient = _level(model, classes)
-    for term, parts in tariff_terms(model.layouts["mean"]).items():
+def _tables(tariff: Tariff, classes: ClassTotals) -> Iterator[pd.DataFrame]:
+    model, (scale, log_scale_gradient) = tariff.model, _level(tariff, classes)
+    for term, parts in tariff.tables.items():
         rows = _rows(model, "mean", term, parts, classes)
         estimate = rows.contrasts @ model.coefficients
-        estimate[_undetermined(model, rows.contrasts) | rows.unseen | _never_priced(model, term, classes)] = np.nan
+        estimate[_undetermined(model, rows.contrasts) | rows.unseen | _never_priced(tariff, term, classes)] = np.nan
         with np.errstate(over="ignore"):
             if model.link.additive:
                 margin = _margin(model, rows.contrasts + estimate[:, None] * log_scale_gradient)
@@ -61,7 +50,7 @@ def _tables(model: FittedModel, classes: ClassTotals) -> Iterator[pd.DataFrame]:
                 value, lower, upper = (np.exp(estimate + s) * (1 if term else scale) for s in (0, -margin, margin))
         involved = rows.contrasts != 0
         fixed = involved.any(axis=1) & ~involved[:, model.states != State.FIXED].any(axis=1)
-        figures = (rows.levels, rows.exposure, rows.claims, value, lower, upper, fixed, effect(model))
+        figures = (rows.levels, rows.exposure, rows.claims, value, lower, upper, fixed, tariff.effect)
         yield pd.DataFrame(dict(zip(COLUMNS, (model.name, term_name(term), *figures), strict=True)))
 
 
@@ -69,11 +58,11 @@ def _undetermined(model: FittedModel, contrasts: Array) -> Array:
     return np.asarray((np.abs(contrasts @ model.flat) > PROBE_TOLERANCE).any(axis=-1))
 
 
-def _never_priced(model: FittedModel, term: TermKey, classes: ClassTotals) -> Array | bool:
+def _never_priced(tariff: Tariff, term: TermKey, classes: ClassTotals) -> Array | bool:
     """The levels of an additive tariff whose every class has a rate of 0."""
-    if not model.zero_rate or not term or not all(model.variables[name].levels for name in term):
+    if not tariff.model.zero_rate or not term or not set(term) <= set(tariff.class_factors):
         return False
-    priced = np.isfinite(model.rates(classes.risks()).frequency)
+    priced = np.isfinite(tariff.rates(classes.risks()).frequency)
     return np.asarray(replace(classes, response=classes.response + priced).over(term).response == 0)
 
 
@@ -82,10 +71,10 @@ def _margin(model: FittedModel, gradients: Array) -> Array:
     return np.where(variances > 0, Z_95 * np.sqrt(variances), np.nan)
 
 
-def _level(model: FittedModel, classes: ClassTotals) -> tuple[float, Array]:
-    """What takes a rate per unit of exposure to the tariff's rate per policy-year, and the gradient of its log."""
-    scale, gradient = model.roles.exposure_per_year * model.rebalance_factor, np.zeros(len(model.coefficients))
-    if "zero" not in model.layouts or has_varying_zero_share(model):
+def _level(tariff: Tariff, classes: ClassTotals) -> tuple[float, Array]:
+    """The tariff's scale, less a constant zero share; and the gradient of its log."""
+    model, scale, gradient = tariff.model, tariff.scale, np.zeros(len(tariff.model.coefficients))
+    if "zero" not in model.layouts or tariff.zero_share_varies:
         return scale, gradient
     contrast = _rows(model, "zero", (), list(model.layouts["zero"].effects), classes).contrasts[0]
     share = float(special.expit(contrast @ model.coefficients))
@@ -114,4 +103,4 @@ def _rows(model: FittedModel, parameter: str, term: TermKey, parts: list[Effect]
     levels = [":".join(filter(None, row)) for row in zip(*words, strict=True)] or [""]
     exposure, claims = (np.full(len(cell), np.nan) if curves else each for each in (totals.exposure, totals.response))
     unseen = np.any([part.cell_of(risks.codes, len(cell)) < 0 for part in parts], axis=0)
-    return _Rows(term, levels, exposure, claims, contrasts, np.asarray(unseen))
+    return _Rows(levels, exposure, claims, contrasts, np.asarray(unseen))

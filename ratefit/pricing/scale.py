@@ -7,9 +7,9 @@ import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.data.risks import Risks
-from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError, quoted
 from ratefit.pricing.ladder import Ladder
+from ratefit.pricing.tariff import Tariff
 from ratefit.pricing.true_rates import TrueRates, true_rates
 
 DRIFT_YEARS = 30
@@ -23,19 +23,18 @@ class Scale(NamedTuple):
     drift: pd.DataFrame
 
 
-def price_ladder(model: FittedModel, risks: Risks, exposure: Array, ladder: Ladder, start: int | None) -> Scale:
+def price_ladder(tariff: Tariff, risks: Risks, exposure: Array, ladder: Ladder, start: int | None) -> Scale:
     """Classes without a rate are left out. By default a newcomer starts where the relativity is nearest to 1."""
     if start is not None and not 0 <= start < ladder.levels:
         raise RatefitError(f"--start must be a level from 0 to {ladder.levels - 1}; it is {start}.")
-    predictors = np.array(model.predictors(risks))
+    predictors = np.array(tariff.yearly_predictors(risks))
     known = ~np.isnan(predictors).any(axis=0)
     if not known.any():
         raise RatefitError(
-            f"Model {quoted(model.name)} has no class with both a rate and a dispersion. Choose another."
+            f"Model {quoted(tariff.name)} has no class with both a rate and a dispersion. Choose another."
         )
     (log_rate, *others), exposure = predictors[:, known], exposure[known]
-    log_rate = log_rate + np.log(model.roles.exposure_per_year)
-    spread = true_rates(model.family, exposure, log_rate, others, ladder.levels)
+    spread = true_rates(tariff.model.family, exposure, log_rate, others, ladder.levels)
 
     level, chunks = np.arange(ladder.levels), np.array_split(spread.rates, len(spread.rates) // _CHUNK + 1)
     long_run = np.vstack([level == 0, *map(ladder.stationary, chunks), level == level[-1]])
@@ -53,7 +52,7 @@ def price_ladder(model: FittedModel, risks: Risks, exposure: Array, ladder: Ladd
     levels = {"level": level, "share": share, "relativity": relativity, "linear_relativity": linear, **rules}
     mean_rate = float(np.average(np.exp(log_rate), weights=exposure))
     measures = [
-        {"model": model.name, "relativities": name, "levels": ladder.levels, "down": ladder.down, "up": ladder.up}
+        {"model": tariff.name, "relativities": name, "levels": ladder.levels, "down": ladder.down, "up": ladder.up}
         | {"start": start, **_measures(ladder, values, share, spread.premium @ long_run, mean_rate)}
         for name, values in (("norberg", charged), ("linear", linear))
     ]
@@ -65,7 +64,7 @@ def price_ladder(model: FittedModel, risks: Risks, exposure: Array, ladder: Ladd
         "premium_over_claims": premium @ charged,
         "linear_premium_over_claims": premium @ linear,
     }
-    name = {"model": model.name}
+    name = {"model": tariff.name}
     return Scale(pd.DataFrame(name | levels), pd.DataFrame(measures), pd.DataFrame(name | drift))
 
 

@@ -1,84 +1,124 @@
-"""A fitted model as a tariff, and the choice of a model to price with."""
+"""The tariff: a base rate and its tables, with the cost of a claim and the rebalancing. Nothing else prices."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ratefit.engine.fitted_model import FittedModel, Status
-from ratefit.errors import RatefitError, listed, nearest, quoted
+from ratefit.arrays import Array
+from ratefit.data.records import Records
+from ratefit.data.risks import Risks
+from ratefit.engine.fitted_model import FittedModel
+from ratefit.terms.base import Term
+from ratefit.terms.effect import Effect, TermKey
 
 BALANCE_WARNING = 0.02
 MULTIPLIER, ADDITION, BEFORE_ZERO_SHARE = "multiplier", "addition", "multiplier before zero share"
 
 
-def as_tariff(model: FittedModel, average_cost: float, rebalance: bool) -> FittedModel:
-    if not model.can_price:
-        return model
-    balance, warnings = model.balance, []
-    if abs(balance - 1) > BALANCE_WARNING and rebalance:
-        warnings.append(f"the fit's own balance is {balance:.4g}, so `rebalance` scales premiums by {1 / balance:.4g}.")
-    elif abs(balance - 1) > BALANCE_WARNING:
-        warnings.append(
-            f"its balance is {balance:.4g}: it expects that many claims for each actual one. Its price level is off "
-            f"by as much; `rebalance: true` corrects that{' for premiums without a history' * model.panel}."
-        )
-    if model.link.additive:
-        warnings.append("the tariff is additive, not a product: its relativities are amounts to add to the base rate.")
-    if has_varying_zero_share(model):
-        warnings.append(
-            "the zero share varies, so the tariff is not a plain product: base rate x relativities must still be "
-            "multiplied by 1 - the zero share. The premiums and `predict` include that."
-        )
-    factor = 1 / balance if rebalance and balance > 0 else 1.0
-    return replace(model, average_cost=average_cost, rebalance_factor=factor, warnings=(*model.warnings, *warnings))
+class Rates(NamedTuple):
+    """Per policy-year. NaN where the model gives no valid rate."""
+
+    frequency: Array
+    variance: Array
+    premium: Array
 
 
-def has_varying_zero_share(model: FittedModel) -> bool:
-    terms = model.layouts["zero"].effects if "zero" in model.layouts else ()
-    return any(term.price_at is None for each in terms for term in each.terms)
+@dataclass(frozen=True)
+class Tariff:
+    model: FittedModel
+    average_cost: float = 1.0
+    rebalance_factor: float = 1.0
 
+    @classmethod
+    def of(cls, model: FittedModel, average_cost: float, rebalance: bool) -> "Tariff":
+        if not model.can_price:
+            return cls(model)
+        warned = replace(model, warnings=(*model.warnings, *cls(model)._cautions(rebalance)))
+        return cls(warned, average_cost, 1 / model.balance if rebalance and model.balance > 0 else 1.0)
 
-def effect(model: FittedModel) -> str:
-    """How relativities combine with the base rate."""
-    return ADDITION if model.link.additive else BEFORE_ZERO_SHARE if has_varying_zero_share(model) else MULTIPLIER
+    @property
+    def name(self) -> str:
+        return self.model.name
 
+    @property
+    def balance(self) -> float:
+        return self.model.statistics.expected_claims * self.rebalance_factor / self.model.statistics.actual_claims
 
-def by_aic(models: Sequence[FittedModel]) -> list[FittedModel]:
-    """Best first, and the unranked last. Equal fits stay in the config's order."""
-    return sorted(models, key=lambda model: round(np.nan_to_num(model.statistics.criterion("aic"), nan=np.inf), 6))
+    @property
+    def scale(self) -> float:
+        """What takes the model's rate per unit of exposure to the tariff's per policy-year."""
+        return self.model.roles.exposure_per_year * self.rebalance_factor
 
+    @cached_property
+    def rated(self) -> dict[str, Term]:
+        """The variables that a price depends on: all but the controls."""
+        return {name: term for name, term in self.model.variables.items() if term.price_at is None}
 
-def why_not(model: FittedModel, risk_level: bool = False) -> str | None:
-    """Why a model cannot price, or cannot rate experience if `risk_level` is asked for."""
-    if model.status == Status.FAILED:
-        return "its fit failed"
-    if not model.can_price:
-        return "its mean does not exist"
-    if risk_level and model.family.parameters:
-        if not model.family.law:
-            return f"{model.family.name} has no lasting risk level to learn from claims"
-        if not model.family.law.at_hand:
-            return "its mixing law is your own: open the run in Python with ratefit.load(folder, families=[...])"
-    return None
+    @property
+    def controls(self) -> dict[str, Any]:
+        return {name: term.price_at for name, term in self.model.variables.items() if name not in self.rated}
 
+    @property
+    def class_factors(self) -> list[str]:
+        return [name for name, term in self.rated.items() if term.levels]
 
-def named(models: Mapping[str, FittedModel], names: Sequence[str], risk_level: bool = False) -> list[FittedModel]:
-    for name in names:
-        if name not in models:
-            raise RatefitError(f"The run has no model {quoted(name)}. {nearest(name, models)}")
-        if reason := why_not(models[name], risk_level):
-            others = [other for other, model in models.items() if not why_not(model, risk_level)]
-            advice = f"Choose from: {listed(others)}." if others else "Fit a family such as nbi, pig, piga or pln."
-            raise RatefitError(f"Model {quoted(name)} cannot serve here: {reason}.\n{advice}")
-    return [models[name] for name in dict.fromkeys(names)]
+    @property
+    def tables(self) -> dict[TermKey, list[Effect]]:
+        """The mean's effects, gathered by what is left of them once the controls are held. First is the base rate."""
+        gathered: dict[frozenset[str], tuple[TermKey, list[Effect]]] = {}
+        for effect in self.model.layouts["mean"].effects:
+            left = tuple(name for name in effect.key if name in self.rated)
+            gathered.setdefault(frozenset(left), (left, []))[1].append(effect)
+        return dict(gathered.values())
 
+    @property
+    def zero_share_varies(self) -> bool:
+        zero = self.model.layouts.get("zero")
+        return zero is not None and any(name in self.rated for effect in zero.effects for name in effect.key)
 
-def able(models: Mapping[str, FittedModel], risk_level: bool = False) -> list[FittedModel]:
-    """The models that can serve, best first."""
-    serving = [model for model in models.values() if not why_not(model, risk_level)]
-    if not serving:
-        reasons = "; ".join(f"{name}: {why_not(model, risk_level)}" for name, model in models.items())
-        advice = "Fit a family such as nbi, pig, piga or pln." if risk_level else "See the warnings of the fit."
-        raise RatefitError(f"No model of this run can serve here ({reasons}).\n{advice}")
-    return by_aic(serving)
+    @property
+    def effect(self) -> str:
+        """How relativities combine with the base rate."""
+        return ADDITION if self.model.link.additive else BEFORE_ZERO_SHARE if self.zero_share_varies else MULTIPLIER
+
+    def held(self, risks: Risks) -> Risks:
+        return risks.priced(self.model.variables)
+
+    def rates(self, risks: Risks, offset: Array | float = 1.0) -> Rates:
+        (log_rate, *others), family = self.model.predictors(self.held(risks)), self.model.family
+        with np.errstate(all="ignore"):
+            mean = np.exp(log_rate) * self.scale * offset
+            frequency = mean * family.claim_share(*others)
+            frequency[~((frequency > 0) & (frequency < np.inf))] = np.nan
+            variance = np.where(np.isnan(frequency), np.nan, family.variance(mean, *others))
+        return Rates(frequency, variance, frequency * self.average_cost)
+
+    def yearly_predictors(self, risks: Risks) -> list[Array]:
+        """What experience is weighed against: the fit's own log rate per policy-year, and its other predictors."""
+        log_rate, *others = self.model.predictors(self.held(risks))
+        return [log_rate + np.log(self.model.roles.exposure_per_year), *others]
+
+    def forecast(self, records: Records) -> tuple[Array, list[Array]]:
+        """For records as they were, controls too: the mean per unit of exposure, and the other predictors."""
+        log_rate, *others = self.model.predictors(records.risks.completed(self.model.variables))
+        return np.exp(log_rate) * self.rebalance_factor * records.offset(self.model.offset), others
+
+    def _cautions(self, rebalance: bool) -> Iterator[str]:
+        balance, scope = self.balance, " for premiums without a history" * self.model.panel
+        if abs(balance - 1) > BALANCE_WARNING and rebalance:
+            yield f"the fit's own balance is {balance:.4g}, so `rebalance` scales premiums by {1 / balance:.4g}."
+        elif abs(balance - 1) > BALANCE_WARNING:
+            yield (
+                f"its balance is {balance:.4g}: it expects that many claims for each actual one. Its price level is "
+                f"off by as much; `rebalance: true` corrects that{scope}."
+            )
+        if self.model.link.additive:
+            yield "the tariff is additive, not a product: its relativities are amounts to add to the base rate."
+        if self.zero_share_varies:
+            yield (
+                "the zero share varies, so the tariff is not a plain product: base rate x relativities must still be "
+                "multiplied by 1 - the zero share. The premiums and `predict` include that."
+            )

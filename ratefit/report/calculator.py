@@ -1,4 +1,4 @@
-"""The calculator sheet: drop-downs for one risk, and live formulas that price it from the coefficients.
+"""The calculator sheet: drop-downs for one risk, and live formulas that price it from the tariff.
 
 A second sheet, Workings, holds what the formulas look up. Labels are matched with EXACT, since MATCH ignores case
 and takes * and ? as wildcards.
@@ -13,8 +13,8 @@ from xlsxwriter.utility import xl_range_abs, xl_rowcol_to_cell
 
 from ratefit.arrays import Array
 from ratefit.engine.columns import PROBE_TOLERANCE
-from ratefit.engine.fitted_model import FittedModel, State
-from ratefit.pricing.relativities import tariff_terms
+from ratefit.engine.fitted_model import State
+from ratefit.pricing.tariff import Tariff
 from ratefit.report.styles import Styles
 from ratefit.store.prediction_files import write_cell
 from ratefit.terms.base import Curve, Term
@@ -22,8 +22,9 @@ from ratefit.terms.effect import BASE, Effect, term_name
 
 
 class Calculator:
-    def __init__(self, book: Any, sheet: Any, styles: Styles, model: FittedModel) -> None:
-        self.sheet, self.workings, self.styles, self.model = sheet, book.add_worksheet("Workings"), styles, model
+    def __init__(self, book: Any, sheet: Any, styles: Styles, tariff: Tariff) -> None:
+        self.sheet, self.workings, self.styles = sheet, book.add_worksheet("Workings"), styles
+        self.tariff, self.model = tariff, tariff.model
         self._row, self._working_row = 2, 2
         self._codes: dict[str, str] = {}  # factor -> the cell with its level's number
         self._bases: dict[str, list[str]] = {}  # slope -> the cells with its columns
@@ -44,9 +45,9 @@ class Calculator:
         offset = self._entry(f"{model.offset} (offset)", 1.0, self.styles.number_entry) if model.offset else "1"
         self._row += 1
 
-        scale = self._step("Policy-year and rebalancing factor", model.roles.exposure_per_year * model.rebalance_factor)
+        scale = self._step("Policy-year and rebalancing factor", self.tariff.scale)
         parts, probes = [], []
-        for term, own in tariff_terms(model.layouts["mean"]).items():
+        for term, own in self.tariff.tables.items():
             value, *moved = self._predictor("mean", own)
             shown = f"EXP({value})" if not model.link.additive else value
             shown += f"*{scale}" if not term or model.link.additive else ""
@@ -68,7 +69,7 @@ class Calculator:
             rate += "*" + self._result("1 - zero share", f"IF({known},1/(1+EXP({odds})),NA())", self.styles.fact)
         self._row += 1
         frequency = self._result("Claims per policy-year", f"IF({valid},{rate},NA())", self.styles.result)
-        cost = self._entry("Average cost of a claim", model.average_cost, self.styles.number_entry)
+        cost = self._entry("Average cost of a claim", self.tariff.average_cost, self.styles.number_entry)
         self._result("Premium", f"{frequency}*{cost}", self.styles.result)
 
     def _choice(self, term: Term) -> None:

@@ -8,15 +8,15 @@ import pandas as pd
 
 from ratefit.analysis.actual_expected import ActualExpected
 from ratefit.analysis.diagnostics import Diagnosis
-from ratefit.engine.fitted_model import FittedModel
 from ratefit.pricing.scale import Scale
+from ratefit.pricing.tariff import Tariff
 
 
 @dataclass(frozen=True)
 class Exhibits:
     title: str
     record: Mapping[str, Any]
-    model: FittedModel  # the tariff's
+    tariff: Tariff
     tables: Mapping[str, pd.DataFrame]
     actual_expected: ActualExpected
     diagnosis: Diagnosis

@@ -1,8 +1,9 @@
 """Figures and labels as people read them, in the terminal and in the report."""
 
 import math
-import re
 from typing import Any
+
+from ratefit.messages import visible
 
 _PLACES = {
     **dict.fromkeys(("log_likelihood", "global_deviance", "aic", "sbc", "difference", "statistic"), 2),
@@ -15,11 +16,6 @@ _PLACES = {
     "expected": 1,
 }
 _TOTALS = ("exposure", "claims", "observed", "n", "residual_df", "df", "rank", "level", "levels", "down", "up")
-
-
-def visible(text: object) -> str:
-    """Control characters spelt out, so that a label cannot move the cursor or break a drawing."""
-    return re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", lambda match: ascii(match[0])[1:-1], str(text))
 
 
 def figure(value: Any, column: str = "") -> str:

@@ -12,12 +12,11 @@ import pandas as pd
 from markupsafe import Markup, escape
 
 from ratefit.errors import counted
-from ratefit.messages import progress
-from ratefit.pricing.relativities import tariff_terms
-from ratefit.pricing.tariff import MULTIPLIER, effect
+from ratefit.messages import progress, visible
+from ratefit.pricing.tariff import MULTIPLIER
 from ratefit.report import plots, summaries
 from ratefit.report.exhibits import Exhibits
-from ratefit.report.figures import figure, visible
+from ratefit.report.figures import figure
 from ratefit.terms.effect import INTERCEPT, term_name
 
 _MOST_LEVELS, _MOST_ROWS, _MOST_GRIDS = 40, 400, 6
@@ -36,7 +35,7 @@ class Picture(NamedTuple):
 
 
 def render(exhibits: Exhibits) -> bytes:
-    model, tables, data = exhibits.model, exhibits.tables, exhibits.record["data"]
+    model, tables, data = exhibits.tariff.model, exhibits.tables, exhibits.record["data"]
     relativities = summaries.rows_of(tables["relativities"], model.name)
     comparison = tables["comparison"]
     ranking = {"model": "Model", "variance_function": "Variance", "status": "Status", "parameters": "Parameters"}
@@ -58,7 +57,7 @@ def render(exhibits: Exhibits) -> bytes:
         "data": data,
         "files": [Path(entry["file"]).name for entry in data["files"]],
         "terms": {name: [term.name for term in layout.effects[1:]] for name, layout in model.layouts.items()},
-        "controls": {name: each.price_at for name, each in model.variables.items() if each.price_at is not None},
+        "controls": exhibits.tariff.controls,
         "ranking": _table(comparison, ranking),
         "tests": _table(
             tables["tests"].assign(test=tables["tests"]["test"].map(summaries.TEST_NAMES)), summaries.TESTS
@@ -87,7 +86,7 @@ def render(exhibits: Exhibits) -> bytes:
 
 
 def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
-    model, comparison = exhibits.model, exhibits.tables["comparison"]
+    tariff, model, comparison = exhibits.tariff, exhibits.tariff.model, exhibits.tables["comparison"]
     ranked = comparison[comparison["aic"].notna()]
     if len(ranked) > 1:
         (best, second), gap = ranked["model"].iloc[:2], ranked["difference"].iloc[1]
@@ -101,9 +100,9 @@ def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
     base = relativities[relativities["term"] == INTERCEPT]["relativity"].iloc[0]
     rate = f", from a base rate of {figure(float(base))} claims per policy-year" if pd.notna(base) else ""
     yield f"The tariff in this report is that of {model.name}, a {model.family.title} model{rate}."
-    rebalanced = f", after rebalancing by {model.rebalance_factor:.4f}" if model.rebalance_factor != 1 else ""
-    yield f"It expects {model.balance:.1%} of the {model.statistics.actual_claims:,.0f} claims observed{rebalanced}."
-    if effect(model) != MULTIPLIER:
+    rebalanced = f", after rebalancing by {tariff.rebalance_factor:.4f}" if tariff.rebalance_factor != 1 else ""
+    yield f"It expects {tariff.balance:.1%} of the {model.statistics.actual_claims:,.0f} claims observed{rebalanced}."
+    if tariff.effect != MULTIPLIER:
         yield "It is not a plain product of relativities: see the warnings."
     if relativities["fixed"].any():
         yield f"It has {counted(relativities['fixed'].sum(), 'value')} fixed by the config rather than estimated."
@@ -152,9 +151,9 @@ def _by_level(plot: Callable[..., Any], rows: pd.DataFrame, title: str, *argumen
 
 
 def _relativity_plots(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[Picture]:
-    model = exhibits.model
+    model = exhibits.tariff.model
     neutral = float(not model.link.additive)
-    for term in filter(None, tariff_terms(model.layouts["mean"])):
+    for term in filter(None, exhibits.tariff.tables):
         rows = relativities[relativities["term"] == term_name(term)]
         curves = [curve for name in term if (curve := model.variables[name].curve)]
         straight = not any(curve.starts for curve in curves)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ratefit.arrays import Array
-from ratefit.report.figures import visible
+from ratefit.messages import visible
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; markers keep them apart in grey print.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")

@@ -9,7 +9,6 @@ import pandas as pd
 import xlsxwriter
 
 from ratefit.messages import progress
-from ratefit.pricing.tariff import effect
 from ratefit.report import summaries
 from ratefit.report.calculator import Calculator
 from ratefit.report.exhibits import Exhibits
@@ -22,18 +21,18 @@ MOST_CLASSES = 20_000
 
 def workbook(exhibits: Exhibits) -> bytes:
     progress("Writing the workbook")
-    model, buffer = exhibits.model, io.BytesIO()
+    tariff, buffer = exhibits.tariff, io.BytesIO()
     relativities, premiums = (
-        summaries.rows_of(exhibits.tables[name], model.name) for name in ("relativities", "premiums")
+        summaries.rows_of(exhibits.tables[name], tariff.name) for name in ("relativities", "premiums")
     )
     with xlsxwriter.Workbook(buffer, {"in_memory": True}) as book:
         book.set_properties({"created": datetime.datetime(2000, 1, 1)})  # the same run gives the same bytes
         styles = Styles(book)
         _base_rate(book.add_worksheet("Base rate"), styles, exhibits, relativities)
         calculator = book.add_worksheet("Calculator")
-        title = f"Relativities of {model.name}, with 95% intervals"
+        title = f"Relativities of {tariff.name}, with 95% intervals"
         _table(book.add_worksheet("Relativities"), styles, title, relativities.drop(columns="model"))
-        title = f"A priori premiums of {model.name}, per policy-year"
+        title = f"A priori premiums of {tariff.name}, per policy-year"
         if len(premiums) > MOST_CLASSES:
             title += f": the {MOST_CLASSES:,} largest of {len(premiums):,} classes. All are in premiums.csv."
             premiums = premiums.nlargest(MOST_CLASSES, "exposure").sort_index()
@@ -46,7 +45,7 @@ def workbook(exhibits: Exhibits) -> bytes:
             ):
                 _table(sheet, styles, title, table, row, alone=False)
                 row += len(table) + 4
-        Calculator(book, calculator, styles, model).write()
+        Calculator(book, calculator, styles, tariff).write()
     return buffer.getvalue()
 
 
@@ -56,21 +55,21 @@ def _used(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _base_rate(sheet: Any, styles: Styles, exhibits: Exhibits, relativities: pd.DataFrame) -> None:
-    model, base = exhibits.model, relativities[relativities["term"] == INTERCEPT].iloc[0]
+    tariff, base = exhibits.tariff, relativities[relativities["term"] == INTERCEPT].iloc[0]
     facts: Mapping[str, Any] = {
-        "Model": model.name,
-        "Family": model.family.name,
-        "Status": model.status,
+        "Model": tariff.name,
+        "Family": tariff.model.family.name,
+        "Status": tariff.model.status.value,
         "Base rate (claims per policy-year)": float(base["relativity"]),
         "Lower 95% limit": float(base["lower"]),
         "Upper 95% limit": float(base["upper"]),
-        "Average cost of a claim": float(model.average_cost),
-        "Base premium": float(base["relativity"]) * model.average_cost,
-        "Units of exposure in a policy-year": float(model.roles.exposure_per_year),
-        "Each relativity is a": effect(model),
-        "Balance (expected / actual claims)": float(model.balance),
-        "Rebalancing factor, in the base rate": float(model.rebalance_factor),
-        **{f"Priced at {name}": each.price_at for name, each in model.variables.items() if each.price_at is not None},
+        "Average cost of a claim": float(tariff.average_cost),
+        "Base premium": float(base["relativity"]) * tariff.average_cost,
+        "Units of exposure in a policy-year": float(tariff.model.roles.exposure_per_year),
+        "Each relativity is a": tariff.effect,
+        "Balance (expected / actual claims)": float(tariff.balance),
+        "Rebalancing factor, in the base rate": float(tariff.rebalance_factor),
+        **{f"Priced at {name}": value for name, value in tariff.controls.items()},
     }
     sheet.hide_gridlines(2)
     sheet.set_column(0, 0, 38)
@@ -86,7 +85,7 @@ def _base_rate(sheet: Any, styles: Styles, exhibits: Exhibits, relativities: pd.
 
 
 def _bonus_malus(sheet: Any, styles: Styles, exhibits: Exhibits) -> None:
-    table, name = exhibits.bonus_malus, exhibits.model.name
+    table, name = exhibits.bonus_malus, exhibits.tariff.name
     if table is None or not (table["model"] == name).any():
         sheet.write_string(
             0, 0, f"{name} has no lasting risk level, so claims do not change its premiums.", styles.title

@@ -18,6 +18,7 @@ from ratefit.errors import RatefitError, quoted
 from ratefit.families.base import LOG, Family, Parameter
 from ratefit.families.registry import FAMILIES
 from ratefit.families.user_law import AbsentLaw, own_family
+from ratefit.pricing.tariff import Tariff
 from ratefit.store.tables import strict
 from ratefit.terms.base import Term
 from ratefit.terms.effect import BASE, Effect
@@ -26,8 +27,8 @@ from ratefit.terms.registry import saved_kind
 
 FORMAT_VERSION = 1
 
-_PLAIN = ("name", "method", "std_errors", "offset", "panel", "iterations")
-_TARIFF = ("zero_rate", "average_cost", "rebalance_factor")
+_PLAIN = ("name", "method", "std_errors", "offset", "panel", "iterations", "zero_rate")
+_TARIFF = ("average_cost", "rebalance_factor")
 
 
 def file_name(model: str) -> str:
@@ -60,7 +61,8 @@ def parse_json(content: bytes, name: str) -> Any:
         raise damaged(name, f"it is not valid JSON ({str(error)[:80]})") from None
 
 
-def dump_model(model: FittedModel) -> bytes:
+def dump_model(tariff: Tariff) -> bytes:
+    model = tariff.model
     names = model.labels
     coefficients = [
         {"parameter": parameter, "term": term, "level": level, "value": value, "state": str(state)}
@@ -73,7 +75,8 @@ def dump_model(model: FittedModel) -> bytes:
             "law": _dump_law(model.family),
             "status": model.status,
             "link": model.link.name,
-            **{key: getattr(model, key) for key in (*_PLAIN, *_TARIFF, "offset_range", "warnings")},
+            **{key: getattr(model, key) for key in (*_PLAIN, "offset_range", "warnings")},
+            **{key: getattr(tariff, key) for key in _TARIFF},
             "statistics": asdict(model.statistics),
             "encoding": {
                 "roles": asdict(model.roles),
@@ -118,13 +121,13 @@ def _dump_law(family: Family) -> dict[str, Any] | None:
     }
 
 
-def load_model(content: bytes, name: str, families: Iterable[Family] = ()) -> FittedModel:
+def load_model(content: bytes, name: str, families: Iterable[Family] = ()) -> Tariff:
     document = parse_json(content, name)
     check_version(document, name)
     try:
         if document["checksum"] != _checksum(document):
             raise damaged(name, "its content no longer matches its checksum")
-        return _model(document, families)
+        return Tariff(_model(document, families), *(document[key] for key in _TARIFF))
     except (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
         raise damaged(name, f"a part is missing or malformed ({type(error).__name__}: {str(error)[:80]})") from None
 
@@ -147,7 +150,7 @@ def _model(document: dict[str, Any], families: Iterable[Family]) -> FittedModel:
     }
     coefficients = _floats([entry["value"] for entry in document["coefficients"]])
     return FittedModel(
-        **{key: document[key] for key in (*_PLAIN, *_TARIFF)},
+        **{key: document[key] for key in _PLAIN},
         family=family,
         status=Status(document["status"]),
         link=LINKS[document["link"]],

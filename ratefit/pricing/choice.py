@@ -1,0 +1,89 @@
+"""Which of a run's models can serve a job, and telling the user which did."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+from ratefit.engine.fitted_model import FittedModel, Status
+from ratefit.errors import RatefitError, listed, nearest, quoted
+from ratefit.messages import log, warn
+from ratefit.pricing.tariff import Tariff
+
+Tariffs = Mapping[str, Tariff]
+
+
+def by_aic(tariffs: Iterable[Tariff]) -> list[Tariff]:
+    return sorted(tariffs, key=lambda tariff: tariff.model.aic_order)
+
+
+def why_not(model: FittedModel, risk_level: bool = False) -> str | None:
+    """Why a model cannot price, or cannot rate experience if `risk_level` is asked for."""
+    if model.status == Status.FAILED:
+        return "its fit failed"
+    if not model.can_price:
+        return "its mean does not exist"
+    if risk_level and model.family.parameters:
+        if not model.family.law:
+            return f"{model.family.name} has no lasting risk level to learn from claims"
+        if not model.family.law.at_hand:
+            return "its mixing law is your own: open the run in Python with ratefit.load(folder, families=[...])"
+    return None
+
+
+def named(tariffs: Tariffs, names: Sequence[str], risk_level: bool = False) -> list[Tariff]:
+    """Those named, or else all that can serve, best first."""
+    reasons = {name: why_not(tariff.model, risk_level) for name, tariff in tariffs.items()}
+    able, mixed = [name for name in tariffs if not reasons[name]], "Fit a family such as nbi, pig, piga or pln."
+    for name in names:
+        if reasons[known(name, tariffs)]:
+            advice = f"Choose from: {listed(able)}." if able else mixed
+            raise RatefitError(f"Model {quoted(name)} cannot serve here: {reasons[name]}.\n{advice}")
+    if not able:
+        each = "; ".join(f"{name}: {reason}" for name, reason in reasons.items())
+        advice = mixed if risk_level else "See the warnings of the fit."
+        raise RatefitError(f"No model of this run can serve here ({each}).\n{advice}")
+    return [tariffs[name] for name in dict.fromkeys(names)] or by_aic(tariffs[name] for name in able)
+
+
+def serving(tariffs: Tariffs, names: Sequence[str], risk_level: bool = False) -> list[Tariff]:
+    """Those named, or else the best that can serve. Says which, and repeats their warnings."""
+    chosen = named(tariffs, names, risk_level)[: None if names else 1]
+    if not names:
+        ranked = chosen[0].model.statistics.ranked and len(tariffs) > 1
+        log.info("Using model %s%s.", chosen[0].name, ", the best by AIC that can serve" if ranked else "")
+    warn(model_warnings(tariff.model for tariff in chosen))
+    return chosen
+
+
+def with_likelihood(tariffs: Tariffs, names: Sequence[str]) -> dict[str, Tariff]:
+    """Of those named, or else of all, the ones whose probabilities can be worked out."""
+    chosen = {name: tariffs[known(name, tariffs)] for name in names or tariffs}
+    for name, tariff in list(chosen.items()):
+        law = tariff.model.family.law
+        if (failed := tariff.model.status == Status.FAILED) or (law and not law.at_hand):
+            reason = "its fit failed" if failed else "its mixing law is your own"
+            if names:
+                raise RatefitError(f"Model {quoted(name)} cannot serve here: {reason}.")
+            log.warning("Left out: %s, as %s.", chosen.pop(name).name, reason)
+    if not chosen:
+        raise RatefitError("No model of this run can serve here. See the warnings of the fit.")
+    return chosen
+
+
+def left_out(tariffs: Tariffs, risk_level: bool = False) -> list[str]:
+    return [
+        f"Left out: {name}, as {why}." for name, each in tariffs.items() if (why := why_not(each.model, risk_level))
+    ]
+
+
+def known(name: str, models: Collection[str], owner: str = "run") -> str:
+    if name not in models:
+        raise RatefitError(f"The {owner} has no model {quoted(name)}. {nearest(name, models)}")
+    return name
+
+
+def model_warnings(models: Iterable[FittedModel]) -> list[str]:
+    """Each warning once, with the models that it applies to."""
+    names: dict[str, list[str]] = {}
+    for model in models:
+        for warning in model.warnings:
+            names.setdefault(warning, []).append(model.name)
+    return [f"{', '.join(own)}: {warning}" for warning, own in names.items()]
