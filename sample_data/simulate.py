@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ratefit.api.example import DATA_NAME, simulate_motor, simulate_panel
+from ratefit.config.example import DATA_NAME, simulate_motor, simulate_panel
 from ratefit.store.tables import csv_bytes
 
 

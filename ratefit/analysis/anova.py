@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from ratefit.analysis.refitting import Refitter, changed
+from ratefit.analysis.refitter import Refitter, changed
 from ratefit.analysis.significance import likelihood_ratio
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError

@@ -1,1 +1,1 @@
-"""The command line. Commands import what they need when they run, so that `--help` answers at once."""
+"""The command line. It loads the library only when a command runs, so that `--help` answers at once."""

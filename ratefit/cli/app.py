@@ -1,31 +1,21 @@
 """The `ratefit` command: its subcommands, and how it ends."""
 
 import gc
+from pkgutil import resolve_name
 from typing import Annotated
 
 import typer
 
 import ratefit
-from ratefit.cli import assessing, modelling, pricing
 from ratefit.cli.console import speaking
 from ratefit.cli.process import tune
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
-for command in (
-    modelling.init,
-    modelling.fit,
-    modelling.compare,
-    pricing.bonus_malus,
-    modelling.anova,
-    modelling.select,
-    assessing.diagnose,
-    assessing.validate,
-    assessing.report,
-    pricing.predict,
-    pricing.scale,
-):
-    app.command()(speaking(command))
+# A new command needs its name here. This is their order in the help.
+_COMMANDS = "init fit compare bonus_malus anova select diagnose validate report predict scale"
+for name in _COMMANDS.split():
+    app.command()(speaking(resolve_name(f"ratefit.cli.commands.{name}:{name}")))
 
 
 def _version(asked: bool) -> None:

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from ratefit.errors import RatefitError
+from ratefit.reading.spec import READING_KEYS
 
 
 class Format(StrEnum):
@@ -38,16 +39,14 @@ DecimalMark = Annotated[Decimal | None, typer.Option("--decimal", help="The file
 HeaderRow = Annotated[int | None, typer.Option(min=1, max=10**6, help="The line or row of the header.")]
 FooterRows = Annotated[int | None, typer.Option(min=0, max=1000, help="Rows at the end that are not records.")]
 
-_READING_KEYS = ("sheet", "encoding", "separator", "decimal", "header_row", "footer_rows")
-
 
 @contextmanager
-def keys_as_options() -> Iterator[None]:
-    """The reader's messages name config keys. For a file on the command line, say which option does the same."""
+def reading(*values: object) -> Iterator[dict[str, object]]:
+    """Those six options as reading keys. The reader's messages name a key, so say which option does the same."""
     try:
-        yield
+        yield {key: value and str(value) for key, value in zip(READING_KEYS, values, strict=True)}
     except RatefitError as error:
-        options = [f"--{key.replace('_', '-')}" for key in _READING_KEYS if f"`{key}" in str(error)]
+        options = [f"--{key.replace('_', '-')}" for key in READING_KEYS if f"`{key}" in str(error)]
         if not options:
             raise
         raise RatefitError(f"{error}\nFor a file named on the command line, use {' and '.join(options)}.") from None

@@ -1,27 +1,29 @@
-"""Standard output: a command's table as CSV or JSON, or its view for the terminal."""
+"""Standard output: a command's table as CSV or JSON, or else a terminal to show it on."""
 
 import sys
-from collections.abc import Callable, Iterable
-
-import pandas as pd
-import pyarrow as pa
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 from ratefit.cli.console import reader_may_leave, stop_progress
 from ratefit.cli.options import Format
-from ratefit.cli.terminal import Terminal
-from ratefit.store.tables import csv_chunks, json_chunks, to_arrow
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
+
+    from ratefit.cli.terminal import Terminal
 
 
-def print_result(
-    format: Format, table: pd.DataFrame | Iterable[pa.Table], view: Callable[[Terminal], None] | None
-) -> None:
+def print_as(format: Format, table: "pd.DataFrame | Iterable[pa.Table]") -> "Terminal | None":
+    import pandas as pd
+
+    from ratefit.cli.terminal import Terminal
+    from ratefit.store.tables import csv_chunks, json_chunks, to_arrow
+
     stop_progress()
+    if format is Format.table:
+        return Terminal()
     with reader_may_leave(sys.stdout):
-        if format is not Format.table:
-            parts = [to_arrow(table)] if isinstance(table, pd.DataFrame) else table
-            sys.stdout.buffer.writelines((csv_chunks if format is Format.csv else json_chunks)(parts))
-        elif view:
-            terminal = Terminal()
-            with terminal.console.capture() as captured:
-                view(terminal)
-            sys.stdout.write(captured.get().lstrip("\n"))
+        parts = [to_arrow(table)] if isinstance(table, pd.DataFrame) else table
+        sys.stdout.buffer.writelines((csv_chunks if format is Format.csv else json_chunks)(parts))
+    return None

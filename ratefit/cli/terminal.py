@@ -1,5 +1,6 @@
 """Tables for the terminal. No figure is ever cut short: a table that is too wide continues below."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ratefit.cli.console import reader_may_leave
 from ratefit.errors import counted
 from ratefit.messages import visible
 from ratefit.report.figures import figure
@@ -20,10 +22,15 @@ _WIDEST_LABEL = 46
 
 class Terminal:
     def __init__(self) -> None:
-        self.console = Console(markup=False, emoji=False, highlight=False)
+        self.console, self._started = Console(markup=False, emoji=False, highlight=False), False
 
     def say(self, text: str, style: str = "") -> None:
-        self.console.print(Text(visible(text), style=style), soft_wrap=True)
+        if text or self._started:
+            self._print(Text(visible(text), style=style))
+
+    def saved(self, folder: Path | None, names: str) -> None:
+        self.say("")
+        self.say(f"Saved in {folder}: {names}", "dim")
 
     def table(
         self,
@@ -44,7 +51,7 @@ class Terminal:
             name: max(map(cell_len, [*visible(columns[name]).split(), *cells[name]]), default=1) for name in names
         }
         widths |= {name: min(widths[name], _WIDEST_LABEL) for name in names if name not in numeric}
-        self.console.print()
+        self.say("")
         self.say(title, "bold")
         for part in self._parts(names, widths, keys):
             needed = sum(widths[name] + 2 for name in part) - 2
@@ -63,12 +70,20 @@ class Terminal:
             for line in self.console.render_lines(drawn, options, pad=False):
                 text = Text.assemble(*((segment.text, segment.style or "") for segment in line))
                 text.rstrip()
-                self.console.print(text, soft_wrap=True)
+                self._print(text)
         self.more(len(table) - most, rest)
 
     def more(self, rows: int, file: Path | None) -> None:
         if rows > 0:
             self.say(f"... and {counted(rows, 'more row')}" + (f" in {file}" if file else ""), "dim")
+
+    def _print(self, text: Text) -> None:
+        # Left to itself, rich ends the process when a pipe closes.
+        with self.console.capture() as captured:
+            self.console.print(text, soft_wrap=True)
+        self._started = True
+        with reader_may_leave(sys.stdout):
+            sys.stdout.write(captured.get())
 
     def _parts(self, names: Sequence[str], widths: Mapping[str, int], keys: int) -> list[list[str]]:
         parts = [list(names[:keys])]

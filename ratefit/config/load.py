@@ -14,10 +14,10 @@ from ratefit.config.models import model_specs
 from ratefit.config.spec import Config, Origin
 from ratefit.config.yaml_text import read_yaml
 from ratefit.data.plan import Roles
-from ratefit.errors import RatefitError, quoted
+from ratefit.errors import RatefitError, nearest, quoted, raise_together
 from ratefit.families.base import Family
 from ratefit.families.registry import FAMILIES
-from ratefit.reading.spec import DataSpec
+from ratefit.reading.spec import READING_KEYS, DataSpec
 from ratefit.terms.base import Declaration
 from ratefit.terms.effect import INTERCEPT
 from ratefit.terms.registry import declared_kind
@@ -67,6 +67,16 @@ def read_config(source: ConfigSource, families: Iterable[Family] = ()) -> Config
         notes=tuple(notes),
         problems=tuple(problems),
     )
+
+
+def reading_spec(reading: Mapping[str, Any] | None) -> DataSpec:
+    """Reading keys given apart from a config, for a file to draft from, price or score."""
+    given = {key: value for key, value in (reading or {}).items() if value is not None and (value or key != "encoding")}
+    for key in given.keys() - READING_KEYS:
+        raise RatefitError(f"`reading` has no key {quoted(key)}. {nearest(key, READING_KEYS)}")
+    top, problems = schema.validate({"data": _as_text(given, {})}, Origin("reading"))
+    raise_together(problems)
+    return DataSpec(**given | top.data.model_dump(exclude_unset=True))
 
 
 def _as_text(value: Any, families: dict[str, Family], depth: int = 0) -> Any:

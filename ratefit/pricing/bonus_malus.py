@@ -5,19 +5,57 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from ratefit import limits
 from ratefit.arrays import Z_95, Array
 from ratefit.data.risks import Risks
 from ratefit.engine.fitted_model import FittedModel
-from ratefit.errors import RatefitError, nearest, quoted
+from ratefit.errors import RatefitError
 from ratefit.families.base import Family
-from ratefit.pricing.premiums import ClassColumns
+from ratefit.messages import log, warn
+from ratefit.pricing.choice import Tariffs, left_out, model_warnings, named
+from ratefit.pricing.classes import MOST_CLASSES, ClassColumns, choose_classes, parse_classes
 from ratefit.pricing.tariff import Tariff
-from ratefit.terms.base import Term
 
-MOST_CLASSES = 200
 _CELL_YEARS = 10
 
-Wanted = Mapping[str, Array]  # variable -> its encoded values
+
+def bonus_malus(
+    run: Tariffs,
+    premiums: pd.DataFrame,
+    years: int,
+    claims: int,
+    names: Sequence[str],
+    classes: Mapping[str, Sequence[str]],
+) -> pd.DataFrame:
+    for flag, value, least, limit in (("years", years, 0, limits.YEARS), ("claims", claims, 0, limits.TABLE_CLAIMS)):
+        if not isinstance(value, int | np.integer) or not least <= value <= limit:
+            raise RatefitError(
+                f"--{flag} must be a whole number from {least} to the limit of {limit:,}; it is {value}."
+            )
+    tariffs = named(run, names, risk_level=True)
+    columns = ClassColumns(run.values())
+    wanted = parse_classes(classes, columns.variables)
+    observed = [columns.read(tariff, premiums) for tariff in tariffs]
+    chosen = [choose_classes(tariff, *own, wanted) for tariff, own in zip(tariffs, observed, strict=True)]
+    rows = sum(map(len, chosen)) * (1 + years * (claims + 1))
+    if rows > limits.TABLE_ROWS:
+        raise RatefitError(
+            f"The table would have {rows:,} rows, past the limit of {limits.TABLE_ROWS:,}.\n"
+            "Ask for fewer --years or --claims, or narrow it with --class or --model."
+        )
+
+    warn([*(() if names else left_out(run, True)), *model_warnings(tariff.model for tariff in tariffs)])
+    warn(dict.fromkeys(cells_warning(tariff.model) for tariff in tariffs))
+    if not wanted and (most := max(len(risks) for risks, _ in observed)) > MOST_CLASSES:
+        log.warning(
+            "The table has the %d classes with most exposure, of %s. Choose others with --class.",
+            MOST_CLASSES,
+            f"{most:,}",
+        )
+    tables = [
+        bonus_malus_table(tariff, risks, years, claims, columns) for tariff, risks in zip(tariffs, chosen, strict=True)
+    ]
+    return pd.concat(tables, ignore_index=True)
 
 
 def posterior_mean(family: Family, claims: Array, log_mean: Array, *others: Array) -> Array:
@@ -38,42 +76,6 @@ def cells_warning(model: FittedModel) -> str | None:
         "differences between cells, not between policyholders, so these bonus-malus figures understate what claims "
         "say about a driver. If exposure is in days or months, set `exposure_per_year`."
     )
-
-
-def parse_classes(given: Mapping[str, Sequence[str]], variables: Mapping[str, Term]) -> Wanted:
-    wanted = {}
-    for name, texts in given.items():
-        if name not in variables:
-            raise RatefitError(f"--class: {quoted(name)} is not a rating variable. {nearest(name, variables)}")
-        variable = variables[name]
-        if variable.price_at is not None:
-            raise RatefitError(f"--class: {quoted(name)} is a control, always priced at its `price_at`. Leave it out.")
-        if texts:
-            wanted[name] = variable.chosen(texts)
-    return wanted
-
-
-def choose_classes(tariff: Tariff, risks: Risks, exposure: Array, wanted: Wanted) -> Risks:
-    """The observed classes that match, most exposure first; or the one class that `wanted` spells out in full."""
-    factors = tariff.class_factors
-    matching = np.ones(len(risks), dtype=bool)
-    for name in set(factors) & set(wanted):
-        matching &= np.isin(risks.codes[name], wanted[name])
-    rows = np.flatnonzero(matching)
-    rows = rows[np.argsort(-exposure[rows], kind="stable")][: None if wanted else MOST_CLASSES]
-    codes = {name: risks.codes[name][rows] for name in factors}
-    values = {name: column[rows] for name, column in risks.values.items()}
-    if not len(rows):
-        if unnamed := [name for name in factors if len(wanted.get(name, ())) != 1]:
-            raise RatefitError(
-                f"--class: no class of the portfolio has those levels. To price one all the same, also give one level "
-                f"each of {', '.join(map(quoted, unnamed))}."
-            )
-        codes = {name: wanted[name] for name in factors}
-        values = {name: np.atleast_1d(np.average(column, weights=exposure)) for name, column in risks.values.items()}
-    size = max(len(rows), 1)
-    values |= {name: np.full(size, wanted[name][0]) for name in values if name in wanted}
-    return tariff.held(Risks.of_classes(size, codes | values))
 
 
 def bonus_malus_table(tariff: Tariff, risks: Risks, years: int, claims: int, columns: ClassColumns) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The price of a ladder over a portfolio's classes: Norberg's relativities, and measures to choose ladders by."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,11 @@ import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.data.risks import Risks
-from ratefit.errors import RatefitError, quoted
+from ratefit.errors import RatefitError, listed, quoted
+from ratefit.messages import log, warn
+from ratefit.pricing.bonus_malus import cells_warning
+from ratefit.pricing.choice import Tariffs, serving
+from ratefit.pricing.classes import ClassColumns
 from ratefit.pricing.ladder import Ladder
 from ratefit.pricing.tariff import Tariff
 from ratefit.pricing.true_rates import TrueRates, true_rates
@@ -23,7 +28,26 @@ class Scale(NamedTuple):
     drift: pd.DataFrame
 
 
-def price_ladder(tariff: Tariff, risks: Risks, exposure: Array, ladder: Ladder, start: int | None) -> Scale:
+def scale(run: Tariffs, premiums: pd.DataFrame, ladder: Ladder, start: int | None, names: Sequence[str]) -> Scale:
+    tariffs, scales = serving(run, names, risk_level=True), []
+    warn(dict.fromkeys(cells_warning(tariff.model) for tariff in tariffs))
+    for tariff in tariffs:
+        model, (risks, exposure) = tariff.model, ClassColumns(run.values()).read(tariff, premiums)
+        if unpriced := int(np.isnan(model.predictors(risks)).any(axis=0).sum()):
+            log.warning("%s: the ladder leaves out the classes without a rate (%s).", model.name, f"{unpriced:,}")
+        if slopes := [name for name, each in tariff.rated.items() if each.curve]:
+            log.warning(
+                "%s: the ladder takes %s at each class's mean, so it misses how rates differ within a class. If "
+                "they differ much, fit with `bands` instead.",
+                *(model.name, listed(slopes)),
+            )
+        if model.offset:
+            log.warning("%s: the ladder takes each class's rate before its offset.", model.name)
+        scales.append(_price(tariff, risks, exposure, ladder, start))
+    return Scale(*(pd.concat(tables, ignore_index=True) for tables in zip(*scales, strict=True)))
+
+
+def _price(tariff: Tariff, risks: Risks, exposure: Array, ladder: Ladder, start: int | None) -> Scale:
     """Classes without a rate are left out. By default a newcomer starts where the relativity is nearest to 1."""
     if start is not None and not 0 <= start < ladder.levels:
         raise RatefitError(f"--start must be a level from 0 to {ladder.levels - 1}; it is {start}.")

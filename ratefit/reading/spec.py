@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+READING_KEYS = ("sheet", "encoding", "separator", "decimal", "header_row", "footer_rows")
+
 
 @dataclass(frozen=True)
 class DataSpec:

@@ -1,26 +1,42 @@
 """Everything that the report and the workbook show."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from pathlib import Path
 
 import pandas as pd
 
-from ratefit.analysis.actual_expected import ActualExpected
-from ratefit.analysis.diagnostics import Diagnosis
+from ratefit.analysis.actual_expected import actual_expected
+from ratefit.analysis.diagnose import diagnose
+from ratefit.pricing.bonus_malus import bonus_malus_table, cells_warning
+from ratefit.pricing.choice import by_aic, serving, why_not, with_likelihood
+from ratefit.pricing.classes import ClassColumns, choose_classes
 from ratefit.pricing.scale import Scale
-from ratefit.pricing.tariff import Tariff
+from ratefit.store.results import SCALE_TABLES, TABLES, Results
 
 
-@dataclass(frozen=True)
 class Exhibits:
-    title: str
-    record: Mapping[str, Any]
-    tariff: Tariff
-    tables: Mapping[str, pd.DataFrame]
-    actual_expected: ActualExpected
-    diagnosis: Diagnosis
-    bonus_malus: pd.DataFrame | None
-    validation: pd.DataFrame | None
-    scale: Scale | None
-    warnings: Sequence[str]
+    def __init__(self, results: Results, folder: Path, names: Sequence[str]) -> None:
+        self.record, (self.tariff,) = results.record, serving(results.tariffs, names)
+        with_likelihood(results.tariffs, [self.tariff.name])
+        tariffs = by_aic(with_likelihood(results.tariffs, []).values())
+        with results.provenance.read() as training:
+            self.actual_expected = actual_expected(self.tariff, training.variables, training.dataset)
+            self.diagnosis = diagnose([each.model for each in tariffs], training.dataset, training.config.seed)
+        self.tables = {name: results.table(name) for name in TABLES}
+
+        others = [each for each in tariffs if each is not self.tariff and each.model.family.parameters]
+        rated = [each for each in (self.tariff, *others) if not why_not(each.model, risk_level=True)]
+        columns = ClassColumns(results.tariffs.values())
+        classes = [choose_classes(each, *columns.read(each, self.tables["premiums"]), {}) for each in rated]
+        grids = [bonus_malus_table(each, own, 5, 4, columns) for each, own in zip(rated, classes, strict=True)]
+        self.bonus_malus = pd.concat(grids, ignore_index=True) if grids else None
+        self.validation = results.latest("validation")
+        ladder = [table for name in SCALE_TABLES if (table := results.latest(name)) is not None]
+        self.scale = Scale(*ladder) if len(ladder) == len(SCALE_TABLES) else None
+
+        warnings = [*self.record["warnings"], *(cells_warning(each.model) for each in rated)]
+        warnings += [] if self.validation is None else [self.validation["note"].iloc[0]]
+        self.warnings: list[str] = list(dict.fromkeys(filter(None, warnings)))
+        # The run's name, unless that is only the one that `init` gives every config.
+        name, data = folder.resolve().name, Path(self.record["data"]["files"][0]["file"]).name
+        self.title = data.partition(".")[0] if name == "config" else name

@@ -121,7 +121,7 @@ def _dump_law(family: Family) -> dict[str, Any] | None:
     }
 
 
-def load_model(content: bytes, name: str, families: Iterable[Family] = ()) -> Tariff:
+def parse_model(content: bytes, name: str, families: Iterable[Family] = ()) -> Tariff:
     document = parse_json(content, name)
     check_version(document, name)
     try:

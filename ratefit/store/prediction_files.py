@@ -4,12 +4,16 @@ import gzip
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
 from ratefit.errors import RatefitError
+from ratefit.pricing.predict import Predictions
+from ratefit.reading.extract import find_files
+from ratefit.reading.spec import DataSpec
 from ratefit.store.atomic import replacing
 from ratefit.store.tables import csv_chunks
 
@@ -18,19 +22,24 @@ _SUFFIXES = (".csv", ".csv.gz", ".parquet", ".xlsx")
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,10})(\.\d{0,12}[1-9]|\.0)?")
 
 
-def check_destination(path: Path, rows: int = 0, inputs: Iterable[Path] = ()) -> None:
-    if any(each.resolve() == path.resolve() for each in inputs):
+def check_destination(path: Path, inputs: Iterable[DataSpec], tables: Iterable[Path]) -> None:
+    kept = list(tables)
+    for spec in inputs:
+        with suppress(RatefitError):
+            kept += find_files(spec)
+    if any(each.resolve() == path.resolve() for each in kept):
         raise RatefitError(
             f"{path} is an input of this command or of its run, and would be overwritten. Choose another --output."
         )
     if not path.name.lower().endswith(_SUFFIXES):
         raise RatefitError(f"{path}: --output must end in one of {', '.join(_SUFFIXES)}.")
-    if path.suffix.lower() == ".xlsx" and rows > SHEET_ROWS:
-        raise RatefitError(f"{path}: {rows:,} rows are past Excel's limit of {SHEET_ROWS:,}. Write CSV or Parquet.")
 
 
-def write_predictions(path: Path, parts: Iterable[pa.Table]) -> None:
+def write_predictions(path: Path, predictions: Predictions) -> None:
     suffix = path.suffix.lower()
+    if suffix == ".xlsx" and (rows := predictions.rows) > SHEET_ROWS:
+        raise RatefitError(f"{path}: {rows:,} rows are past Excel's limit of {SHEET_ROWS:,}. Write CSV or Parquet.")
+    parts = predictions.parts(typed=suffix in (".parquet", ".xlsx"))
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as temporary:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -56,19 +56,17 @@ def _csv_text(texts: pa.Array) -> pa.Array:
     return pc.if_else(pc.match_substring_regex(texts, '[",;\t\r\n]'), wrapped, texts)
 
 
-def read_csv(content: bytes, text_columns: Collection[str] = (), number_columns: Collection[str] = ()) -> pd.DataFrame:
+def read_csv(content: bytes, holds_text: Mapping[str, bool]) -> pd.DataFrame:
     """One of ratefit's own tables, with its labels as they were and its numbers to the last bit."""
     import pyarrow.csv
 
     parsing = pyarrow.csv.ParseOptions(newlines_in_values=True)
     written = pyarrow.csv.open_csv(pa.BufferReader(content), parse_options=parsing).schema.names
     names = unguarded(pa.array(written)).to_pylist()
-    text = {*_TEXT, *_MORE_TEXT, *text_columns} - set(number_columns)
-    special = dict.fromkeys(("fixed", "experience"), pa.bool_()) | dict.fromkeys(_WHOLE, pa.int64())
-    kinds = [
-        pa.string() if name in text else pa.float64() if name in number_columns else special.get(name, pa.float64())
-        for name in names
-    ]
+    usual = dict.fromkeys((*_TEXT, *_MORE_TEXT), pa.string()) | dict.fromkeys(_WHOLE, pa.int64())
+    usual |= dict.fromkeys(("fixed", "experience"), pa.bool_())
+    usual |= {name: pa.string() if text else pa.float64() for name, text in holds_text.items()}
+    kinds = [usual.get(name, pa.float64()) for name in names]
     converting = pyarrow.csv.ConvertOptions(column_types=dict(zip(written, kinds, strict=True)), null_values=[""])
     table = pyarrow.csv.read_csv(pa.BufferReader(content), parse_options=parsing, convert_options=converting)
     columns = [unguarded(column) if column.type == pa.string() else column for column in table.columns]

@@ -19,8 +19,8 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals 
 DYING = """
 import json, os, signal, sys
 import pyarrow.csv, scipy.special, ratefit.config.load
-from ratefit.api import fitting
-from ratefit.cli import app, views
+import ratefit.api, ratefit.report.summaries
+from ratefit.cli import app, terminal
 
 def run(step, how, folder):
     if pid := os.fork():

@@ -24,6 +24,13 @@ class Diagnosis(NamedTuple):
     residuals: pd.DataFrame  # a column for each model, a row for each record
     quantiles: pd.DataFrame  # the points of the QQ plot
 
+    @property
+    def moments(self) -> pd.DataFrame:
+        """Of the residuals. Under the right model they are near 0, 1, 0 and 0."""
+        residuals = self.residuals
+        moments = {"mean": residuals.mean(), "variance": residuals.var(), "skewness": residuals.skew()}
+        return pd.DataFrame(moments | {"excess_kurtosis": residuals.kurt()}).rename_axis("model").reset_index()
+
 
 def diagnose(models: Sequence[FittedModel], dataset: Dataset, seed: int) -> Diagnosis:
     last = int(min(max(dataset.blocks.total(_largest)) + 1, _LAST_COUNT))
@@ -41,12 +48,6 @@ def diagnose(models: Sequence[FittedModel], dataset: Dataset, seed: int) -> Diag
     return Diagnosis(
         pd.concat(counts, ignore_index=True), pd.DataFrame(residuals), pd.concat(quantiles, ignore_index=True)
     )
-
-
-def residual_moments(residuals: pd.DataFrame) -> pd.DataFrame:
-    """Under the right model these are near 0, 1, 0 and 0."""
-    moments = {"mean": residuals.mean(), "variance": residuals.var(), "skewness": residuals.skew()}
-    return pd.DataFrame(moments | {"excess_kurtosis": residuals.kurt()}).rename_axis("model").reset_index()
 
 
 def _largest(records: Records) -> list[float]:

@@ -1,13 +1,34 @@
 """The ranking of models by an information criterion."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ratefit.analysis.parameters import standard_errors
 from ratefit.engine.fitted_model import FittedModel, State, Status
+from ratefit.errors import RatefitError
+from ratefit.messages import warn
+from ratefit.pricing.choice import Tariffs, model_warnings
 from ratefit.pricing.tariff import Tariff
+
+
+def compare(runs: Sequence[tuple[str, Mapping[str, Any], Tariffs]], by: str) -> pd.DataFrame:
+    """Each run by its name, the account of its data, and its tariffs."""
+    if by not in ("aic", "sbc", "deviance"):
+        raise RatefitError(f"Models are ranked by aic, sbc or deviance, not {by!r}.")
+    for other in runs[1:]:
+        if other[1]["records_digest"] != runs[0][1]["records_digest"]:
+            line = "  {}: {rows_used:,} rows, {claims:,.0f} claims, exposure {exposure:,.8g}\n"
+            lines = "".join(line.format(name, **data) for name, data, _ in (runs[0], other))
+            raise RatefitError(
+                f"These runs were fitted to different records, so their likelihoods cannot be compared:\n{lines}"
+                "The claims, exposure and weight of every row must agree. Fit the models from one config instead."
+            )
+    names, tariffs = zip(*((name, tariff) for name, _, own in runs for tariff in own.values()), strict=True)
+    warn(model_warnings(tariff.model for tariff in tariffs))
+    return comparison_table(tariffs, by, names if len(runs) > 1 else ())
 
 
 def comparison_table(tariffs: Sequence[Tariff], by: str = "aic", runs: Sequence[str] = ()) -> pd.DataFrame:
@@ -16,7 +37,7 @@ def comparison_table(tariffs: Sequence[Tariff], by: str = "aic", runs: Sequence[
     table["difference"] = score - score.min()
     table["rank"] = score.round(6).rank(method="first")
     if runs:
-        table["run"] = runs
+        table["run"] = list(runs)
     return table.sort_values("rank", kind="stable", ignore_index=True)
 
 

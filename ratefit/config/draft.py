@@ -14,7 +14,7 @@ from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.messages import visible
 from ratefit.reading.cells import ANY_NUMBER, Cells
 from ratefit.reading.extract import Extract
-from ratefit.reading.spec import DataSpec
+from ratefit.reading.spec import READING_KEYS, DataSpec
 from ratefit.terms.effect import INTERCEPT
 from ratefit.values import plain_number
 
@@ -223,7 +223,7 @@ def _round(value: float, room: float, whole: bool) -> float:
 
 
 def _data(spec: DataSpec, columns: list[_Column]) -> str:
-    keys = ("path", "sheet", "encoding", "separator", "decimal", "header_row", "footer_rows")
+    keys = ("path", *READING_KEYS)
     given = [f"{key}: {_yaml(str(getattr(spec, key)))}" for key in keys if getattr(spec, key) is not None]
     if missing := sorted({word for column in columns if column.is_number for word in column.found.words or ()}):
         given.append(f"missing: [{', '.join(map(_yaml, missing))}]")

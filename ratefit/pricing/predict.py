@@ -2,17 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
-from ratefit.api.locating import find_run
-from ratefit.api.pricer import EXPERIENCE, FIGURES, Pricer, unseen_cells
-from ratefit.api.reading import Data, further_extract, read_further, training_spec
-from ratefit.api.results import TABLES, Results, open_results
 from ratefit.data.checks import Checked, Faults, check, raise_faults
 from ratefit.data.partitions import add, threads
 from ratefit.data.plan import Plan
@@ -20,43 +16,23 @@ from ratefit.data.records import Records, encode
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError, quoted
 from ratefit.messages import log, progress, warn
-from ratefit.pricing.choice import serving
+from ratefit.pricing.classes import free_names
 from ratefit.pricing.experience import Histories
-from ratefit.pricing.premiums import free_names
+from ratefit.pricing.pricer import EXPERIENCE, FIGURES, Pricer, unseen_cells
+from ratefit.pricing.tariff import Tariff
 from ratefit.reading.cells import Cells, unguarded
-from ratefit.reading.extract import find_files
 from ratefit.reading.spec import DataSpec
-from ratefit.store.model_file import load_model
-from ratefit.store.prediction_files import check_destination, write_predictions
-from ratefit.store.tables import csv_chunks
-
-_SAVED = "predictions.csv"
-
-
-def open_for_pricing(run: Path | None) -> Results:
-    """A run, or one model file on its own."""
-    if run is None or run.suffix.lower() != ".json" or not run.is_file():
-        return open_results(find_run(run))
-    tariff = load_model(run.read_bytes(), str(run))
-    return Results({}, {tariff.name: tariff})
+from ratefit.training import Data, further_extract, read_further
 
 
 class Predictions:
-    """Checked and ready. Each iteration reads the file again and yields its rows with their prices."""
+    """Checked and ready. Each iteration reads the file again, and yields its rows with their prices in blocks."""
+
+    path: Path | None = None  # where they were written
 
     def __init__(
-        self,
-        results: Results,
-        data: Data,
-        names: Sequence[str],
-        history: Data | None,
-        options: DataSpec,
-        output: Path | None = None,
+        self, tariffs: Sequence[Tariff], data: Data, history: Data | None, options: DataSpec, training: DataSpec | None
     ) -> None:
-        self._results, self._output = results, output
-        if output:
-            check_destination(output, inputs=_files_to_keep(results, data, history))
-        tariffs, training = serving(results.tariffs, names, risk_level=history is not None), training_spec(results)
         roles = tariffs[0].model.roles
         if history is not None and not roles.policy:
             raise RatefitError(
@@ -79,7 +55,7 @@ class Predictions:
         warn(dict.fromkeys(self.extract.warnings))
         own = ("model", *FIGURES, *(EXPERIENCE if history is not None else ()))
         titles = [title or f"column_{position}" for position, title in enumerate(self.extract.header, 1)]
-        self.titles = [*free_names(titles, (*own, *EXPERIENCE)), *own]
+        self.columns = [*free_names(titles, (*own, *EXPERIENCE)), *own]
 
     def __iter__(self) -> Iterator[pa.Table]:
         return self.parts(typed=False)
@@ -97,24 +73,17 @@ class Predictions:
                     else _as_given(whole.table[name])
                     for name in whole.table.column_names
                 ]
-                yield pa.table([*given, pa.repeat(pricer.tariff.name, len(whole)), *figures], self.titles)
+                yield pa.table([*given, pa.repeat(pricer.tariff.name, len(whole)), *figures], self.columns)
 
-    def save(self) -> Path | None:
-        """Write them to the output file, or else to the run folder if there is one that can take them."""
-        progress("Writing the predictions")
-        if self._output:
-            check_destination(self._output, rows=self.rows)
-            write_predictions(self._output, self.parts(typed=self._output.suffix.lower() in (".parquet", ".xlsx")))
-            return self._output
-        folder = self._results.folder
-        if folder is None or folder.resolve() / _SAVED in [path.resolve() for path in self.extract.paths]:
-            return None
-        try:
-            self._results.add({_SAVED: csv_chunks(self)})
-        except RatefitError as error:
-            log.warning("The predictions are not saved. %s", error)
-            return None
-        return folder / _SAVED
+    def frame(self, data: Data) -> pd.DataFrame:
+        """All at once. A DataFrame's own columns and index come back untouched."""
+        if not isinstance(data, pd.DataFrame):
+            parts: list[pd.DataFrame] = [part.to_pandas() for part in self.parts(typed=True)]
+            return pd.concat(parts, ignore_index=True)
+        given = data.shape[1]
+        prices = pa.concat_tables(part.select(range(given, part.num_columns)) for part in self).to_pandas()
+        rows = pd.concat([data.set_axis(self.columns[:given], axis=1)] * (len(prices) // len(data)))
+        return rows.assign(**{name: prices[name].to_numpy() for name in prices})
 
     def _blocks(self, pricer: Pricer, every_column: bool) -> Iterator[tuple[Cells, Checked, Records]]:
         plan, extract = pricer.plan, self.extract
@@ -154,14 +123,6 @@ class Predictions:
             )
         pricer.tell(tally)
         return tally["rows"]
-
-
-def _files_to_keep(results: Results, *given: Data | None) -> Iterator[Path]:
-    specs = [training_spec(results), *(DataSpec(each) for each in given if isinstance(each, str))]
-    for spec in filter(None, specs):
-        with suppress(RatefitError):
-            yield from find_files(spec)
-    yield from (results.folder / f"{name}.csv" for name in TABLES if results.folder)
 
 
 def _as_given(column: pa.ChunkedArray) -> pa.Array:

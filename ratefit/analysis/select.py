@@ -1,15 +1,41 @@
 """Tzougas's choice of terms: backward elimination for the mean, then forward selection for the dispersion."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ratefit.analysis.refitting import Refitter, changed
+from ratefit.analysis.refitter import Refitter, changed, refitters
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError
+from ratefit.messages import warn
+from ratefit.pricing.choice import model_warnings
 from ratefit.terms.effect import TermKey, term_name
 from ratefit.terms.fixed import Terms
+from ratefit.training import Training
+
+
+class Selected(NamedTuple):
+    steps: pd.DataFrame
+    trials: pd.DataFrame
+    config: dict[str, Any]  # ready to fit
+
+
+def select_terms(training: Training, names: Sequence[str], by: str) -> Selected:
+    if by not in ("aic", "sbc"):
+        raise RatefitError(f"Terms are chosen by aic or sbc, not {by!r}.")
+    selections = [Selection(refitter, by) for refitter in refitters(training, names)]
+    warn(model_warnings(selection.model for selection in selections))
+    used = {name for selection in selections for name in selection.model.variables}
+    settings = {key: value for key, value in training.config.settings.items() if key != "output" and value != {}}
+    settings["data"] = {key: value for key, value in settings["data"].items() if value != []}
+    settings["variables"] = {name: keys for name, keys in settings.get("variables", {}).items() if name in used}
+    return Selected(
+        pd.concat([selection.steps for selection in selections], ignore_index=True),
+        pd.concat([selection.trials for selection in selections], ignore_index=True),
+        settings | {"models": {selection.model.name: selection.keys for selection in selections}},
+    )
 
 
 class Selection:
@@ -43,6 +69,12 @@ class Selection:
     @property
     def trials(self) -> pd.DataFrame:
         return pd.DataFrame(self._trials, columns=[*self._steps[0], "taken"])
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        """The model's, for a config."""
+        terms = {parameter: list(map(term_name, own)) for parameter, own in self.terms.items()}
+        return {key: value for key, value in self._refitter.spec.settings.items() if value} | terms
 
     def _droppable(self) -> list[TermKey]:
         terms = self.terms["mean"]

@@ -2,28 +2,41 @@
 
 import json
 import os
+import platform
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from ratefit.engine.fitted_model import Status
+import ratefit
 from ratefit.errors import RatefitError
 from ratefit.families.base import Family
 from ratefit.messages import log
-from ratefit.pricing.premiums import ClassColumns
+from ratefit.pricing.classes import ClassColumns
 from ratefit.pricing.tariff import Tariff
 from ratefit.reading.extract import find_files
 from ratefit.reading.spec import DataSpec
 from ratefit.store import run_folder
-from ratefit.store.model_file import check_version, damaged, dump_model, file_name, load_model, parse_json
+from ratefit.store.model_file import (
+    FORMAT_VERSION,
+    check_version,
+    damaged,
+    dump_model,
+    file_name,
+    parse_json,
+    parse_model,
+)
 from ratefit.store.run_folder import RUN, Manifest, sha256
 from ratefit.store.tables import csv_bytes, read_csv, strict
+from ratefit.training import Provenance, Training
 
 TABLES = ("parameters", "comparison", "tests", "relativities", "premiums")
+SCALE_TABLES = ("scale", "scale_measures", "scale_drift")
 
 
 @dataclass
@@ -36,37 +49,39 @@ class Results:
     frame: pd.DataFrame | None = None  # the records, if they were given in memory
 
     @property
-    def ok(self) -> bool:
-        return not self.record["failed_checks"] and all(t.model.status != Status.FAILED for t in self.tariffs.values())
+    def provenance(self) -> Provenance:
+        data, families = self.record["data"], [tariff.model.family for tariff in self.tariffs.values()]
+        return Provenance(
+            self.record["config"],
+            families,
+            self._data_folder(),
+            self.frame,
+            data["fingerprint"],
+            data["records_digest"],
+        )
 
-    @property
-    def class_columns(self) -> ClassColumns:
-        return ClassColumns(self.tariffs.values())
+    def add(self, files: run_folder.Files) -> None:
+        if self.folder is None:
+            raise RatefitError("This goes into the run folder, and the run has none yet. Call `save` first.")
+        run_folder.add_to_run(self.folder, files, self.run_digest)
 
     def table(self, name: str) -> pd.DataFrame:
-        if name not in self.tables:
-            found = self.stored(name)
-            if found is None:
-                raise damaged(f"{self.folder}", f"{name}.csv is missing")
-            self.tables[name] = found
-        return self.tables[name]
+        if (found := self.latest(name)) is None:
+            raise damaged(f"{self.folder}", f"{name}.csv is missing")
+        return self.tables.setdefault(name, found)
 
-    def stored(self, name: str) -> pd.DataFrame | None:
-        """A table from the folder, if it is there and is as ratefit wrote it."""
-        if self.folder is None or not (path := self.folder / f"{name}.csv").is_file():
-            return None
+    def latest(self, name: str) -> pd.DataFrame | None:
+        """A table as it was last worked out here; or else the folder's, if it is there and is as ratefit wrote it."""
+        if name in self.tables or self.folder is None or not (path := self.folder / f"{name}.csv").is_file():
+            return self.tables.get(name)
         content = path.read_bytes()
         if not Manifest.read(self.folder).vouches_for(path.name, content):
             raise damaged(str(path), "it has changed since ratefit wrote it")
         if sha256((self.folder / RUN).read_bytes()) != self.run_digest:
             raise RatefitError(f"{self.folder} was refitted after it was opened. Open it again.")
-        columns = self.class_columns
-        text = columns.text_titles if name == "premiums" else []
-        numbers = (
-            set(columns.titles.values()) - set(text) if name == "premiums" else {"level"} if name == "scale" else ()
-        )
+        kinds = ClassColumns(self.tariffs.values()).holds_text if name == "premiums" else {"level": name != "scale"}
         try:
-            return read_csv(content, text, numbers)
+            return read_csv(content, kinds)
         except ValueError as error:
             raise damaged(str(path), error) from None
 
@@ -74,7 +89,7 @@ class Results:
         files: dict[str, bytes] = {f"{name}.csv": csv_bytes(self.table(name)) for name in TABLES}
         files |= {file_name(name): dump_model(tariff) for name, tariff in self.tariffs.items()}
         data = dict(self.record["data"])
-        if (source := self.data_folder()) is not None:
+        if (source := self._data_folder()) is not None:
             data |= {"folder": str(source.resolve()), "folder_from_run": run_folder.relative(source, folder)}
         record: dict[str, Any] = self.record | {"data": data}
         files[RUN] = json.dumps(strict(record), indent=1, allow_nan=False).encode() + b"\n"
@@ -82,11 +97,7 @@ class Results:
         run_folder.replace_run(folder, files, config, keep_basis=record["basis"])
         self.record, self.folder, self.run_digest = record, folder, sha256(files[RUN])
 
-    def add(self, files: run_folder.Files) -> None:
-        assert self.folder is not None
-        run_folder.add_to_run(self.folder, files, self.run_digest)
-
-    def data_folder(self) -> Path | None:
+    def _data_folder(self) -> Path | None:
         """Where the config's `data` is relative to: as it lay from the run, or where it was if the run has moved."""
         data = self.record["data"]
         if data["folder"] is None:
@@ -101,11 +112,40 @@ class Results:
         return Path(data["folder"])
 
 
+def record_of(training: Training) -> dict[str, Any]:
+    """What `run.json` says of the config and the data."""
+    import scipy
+
+    config, dataset = training.config, training.dataset
+    versions = {library.__name__: library.__version__ for library in (ratefit, np, pd, pa, scipy)}
+    return {
+        "format_version": FORMAT_VERSION,
+        "versions": versions | {"python": platform.python_version()},
+        "config_file": config.origin.path and str(config.origin.path),
+        "config_sha256": config.origin.path and _config_digest(config.origin.path),
+        "config": config.resolved(),
+        "basis": training.basis,
+        "models": [spec.name for spec in config.models],
+        "data": {
+            "folder": str(Path(config.data.folder).resolve()) if training.extract.paths else None,
+            "files": training.extract.reading(),
+            "fingerprint": training.fingerprint,
+            "records_digest": dataset.digest,
+            "rows_read": dataset.rows_read,
+            "rows_set_aside": dict(dataset.set_aside),
+            "rows_used": dataset.rows,
+            "records": dataset.records,
+            "exposure": dataset.exposure,
+            "claims": dataset.response,
+        },
+    }
+
+
 def open_results(folder: Path, families: Iterable[Family] = ()) -> Results:
     families = list(families)
     for _ in range(20):
         run_folder.recover(folder)
-        content = _read(folder / RUN, f"There is no fitted run in {folder}. Run `ratefit fit CONFIG` first.")
+        content = read_stored(folder / RUN, f"There is no fitted run in {folder}. Run `ratefit fit CONFIG` first.")
         try:
             results = _open(folder, content, families)
         except RatefitError:
@@ -119,13 +159,13 @@ def open_results(folder: Path, families: Iterable[Family] = ()) -> Results:
     raise RatefitError(f"{folder} keeps being refitted by another job. Try again when that is done.")
 
 
-def config_digest(path: Path) -> str | None:
+def _config_digest(path: Path) -> str | None:
     return sha256(path.read_bytes().replace(b"\r\n", b"\n")) if os.path.isfile(path) else None
 
 
 def _warn_if_edited(folder: Path, digest: str | None) -> None:
     config = Manifest.read(folder).config
-    if config and digest and config_digest(folder / config) not in (None, digest):
+    if config and digest and _config_digest(folder / config) not in (None, digest):
         path = os.path.normpath(folder / config)
         log.warning("%s has been edited since this run. Its changes apply only after `ratefit fit`.", path)
 
@@ -147,14 +187,14 @@ def _open(folder: Path, content: bytes, families: list[Family]) -> Results:
         raise damaged(name, "it has changed since ratefit wrote it")
     for model in map(str, record["models"]):
         path = folder / file_name(model)
-        text = _read(path, str(damaged(str(path), "it is missing")))
-        models[model] = load_model(text, str(path), families)
+        text = read_stored(path, str(damaged(str(path), "it is missing")))
+        models[model] = parse_model(text, str(path), families)
         if not manifest.vouches_for(file_name(model), text):
             raise damaged(str(path), "it is not the file that this run wrote")
     return Results(record, models, folder=folder, run_digest=sha256(content))
 
 
-def _read(path: Path, if_missing: str) -> bytes:
+def read_stored(path: Path, if_missing: str) -> bytes:
     try:
         return path.read_bytes()
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):

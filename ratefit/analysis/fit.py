@@ -1,0 +1,47 @@
+"""Fit every model of a config, and make the tables of the run."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import pandas as pd
+
+from ratefit.analysis.compare import comparison_table
+from ratefit.analysis.parameters import parameters_table
+from ratefit.analysis.significance import tests_table
+from ratefit.data.dataset import Dataset
+from ratefit.engine.estimate import fit_model
+from ratefit.engine.objective import Workspace
+from ratefit.messages import progress
+from ratefit.pricing.premiums import premiums_table
+from ratefit.pricing.relativities import relativities_table
+from ratefit.pricing.tariff import Tariff
+from ratefit.training import Training
+
+
+def fit_tariffs(training: Training, seconds: dict[str, float]) -> list[Tariff]:
+    config, workspace, tariffs = training.config, Workspace(training.dataset), []
+    for number, (spec, model) in enumerate(zip(config.models, training.models(config.models), strict=True), 1):
+        progress("Fitting %s (%d of %d)", spec.name, number, len(config.models))
+        with timed(seconds, f"model {spec.name}"):
+            tariffs.append(Tariff.of(fit_model(spec, model, workspace), config.average_cost, config.rebalance))
+    return tariffs
+
+
+def run_tables(tariffs: Sequence[Tariff], dataset: Dataset) -> dict[str, pd.DataFrame]:
+    progress("Making the tables")
+    models = [tariff.model for tariff in tariffs]
+    return {
+        "parameters": parameters_table(models),
+        "comparison": comparison_table(tariffs),
+        "tests": tests_table(models, dataset),
+        "relativities": relativities_table(tariffs, dataset.classes),
+        "premiums": premiums_table(tariffs, dataset.classes),
+    }
+
+
+@contextmanager
+def timed(seconds: dict[str, float], name: str) -> Iterator[None]:
+    started = time.perf_counter()
+    yield
+    seconds[name] = time.perf_counter() - started

@@ -1,0 +1,84 @@
+"""What tariffs foresee for held-out records, and their scores on the rows that all of them can price."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ratefit.analysis.scores import Forecast, Outcomes, score_table
+from ratefit.data.records import Records
+from ratefit.data.risks import UNSEEN, Risks
+from ratefit.engine.fitted_model import FittedModel
+from ratefit.errors import RatefitError, counted, listed, quoted
+from ratefit.pricing.experience import Histories
+from ratefit.pricing.tariff import Tariff
+
+
+class Scored(NamedTuple):
+    outcomes: Outcomes
+    forecasts: dict[tuple[str, bool], Forecast]
+    lost_levels: set[str]
+
+
+def forecast_block(
+    records: Records,
+    tariffs: Sequence[Tariff],
+    histories: Mapping[str, Histories],
+    with_claims: Mapping[str, set[int]],
+) -> list[Scored]:
+    forecasts, lost_levels = {}, set()
+    for tariff in tariffs:
+        # A hold-out file is read without the controls; a fold has them, and is scored at their own values.
+        model, (rate, others) = tariff.model, tariff.forecast(records)
+        risks = records.risks.completed(model.variables)
+        known = ~(np.isnan([rate, *others]).any(axis=0) | model.aliased_rows(risks))
+        mean, value = rate * records.exposure, np.full(len(records), np.nan)
+        clipped = model.family.clip(np.log(mean[known]), *(other[known] for other in others))
+        value[known] = model.family.log_probability(records.response[known], *clipped)
+        forecasts[model.name, False] = Forecast(value, rate * model.family.claim_share(*others))
+        if model.name in histories:
+            history, rated = histories[model.name], value.copy()
+            found = history.find(records)
+            factor = history.factors(found)
+            rows = known & (found >= 0) & ~np.isnan(factor)
+            rated[rows] = history.log_predictive(found[rows], records.response[rows], mean[rows])
+            forecasts[model.name, True] = Forecast(np.where(np.isnan(factor), np.nan, rated), rate * factor)
+        if not known.all():
+            lost_levels |= _lost_levels(model, risks.take(np.flatnonzero(~known)), with_claims)
+    unit = np.arange(len(records)) if records.policy is None else records.policy
+    return [Scored(Outcomes(records.response, records.exposure, records.weight, unit), forecasts, lost_levels)]
+
+
+def _lost_levels(model: FittedModel, unpriced: Risks, with_claims: Mapping[str, set[int]]) -> set[str]:
+    return {
+        f"new levels of {name}" if code == UNSEEN else f"{name} {quoted(factor.levels[code])}"
+        for name, factor in model.variables.items()
+        if factor.levels
+        for code in np.unique(unpriced.column(name)).tolist()
+        if code == UNSEEN or (name in with_claims and code not in with_claims[name])
+    }
+
+
+def scores_of(parts: list[Scored], keys: list[tuple[str, bool]], fit: str) -> tuple[pd.DataFrame, list[str]]:
+    """Every model is scored on the same rows: those that all of them can price."""
+    if not keys:
+        raise RatefitError("No model could be fitted in every fold. Use more folds, fewer terms, or --holdout.")
+    firsts = np.cumsum([0, *(len(part.outcomes.unit) for part in parts)])
+    numbered = [part.outcomes._replace(unit=part.outcomes.unit + n) for part, n in zip(parts, firsts, strict=False)]
+    joined = {key: np.hstack([part.forecasts[key] for part in parts]) for key in keys}
+    scored = ~np.any([np.isnan(each).any(axis=0) for each in joined.values()], axis=0)
+    if not scored.any():
+        raise RatefitError("No held-out row could be priced by every model. Merge rare levels with `groups`.")
+    everything = Outcomes(*map(np.concatenate, zip(*numbered, strict=True)))
+    outcomes = Outcomes(*(column[scored] for column in everything))
+    table = score_table(outcomes, {key: Forecast(*each[:, scored]) for key, each in joined.items()})
+    if scored.all():
+        return table, []
+    weight, levels = everything.weight[~scored], sorted(set().union(*(part.lost_levels for part in parts)))
+    return table, [
+        f"{counted(weight.sum(), 'record')} with {counted(weight @ everything.claims[~scored], 'claim')} could not be "
+        f"priced by {fit}, which had no records or no claims for their level"
+        + (f" ({listed(levels)})" if levels else "")
+        + ". They are left out of every model's scores. Merge rare levels with `groups`."
+    ]

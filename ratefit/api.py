@@ -1,0 +1,134 @@
+"""The public functions that start from a config or a file. What starts from a fitted run is on `Run`.
+
+With `save`, a function also writes what its command does: into the folder given, or for True into the config's own.
+"""
+
+import os
+import posixpath
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import yaml
+
+from ratefit.analysis.anova import anova_table
+from ratefit.analysis.checks import failed_checks
+from ratefit.analysis.fit import fit_tariffs, run_tables, timed
+from ratefit.analysis.refitter import refitters
+from ratefit.analysis.select import Selected, select_terms
+from ratefit.config.load import ConfigSource, read_config, reading_spec
+from ratefit.config.spec import Config
+from ratefit.errors import RatefitError
+from ratefit.messages import warn
+from ratefit.pricing.choice import model_warnings
+from ratefit.run import Folder, Models, Reading, Run, names_of
+from ratefit.store.atomic import replacing
+from ratefit.store.locations import folder_for, remember
+from ratefit.store.results import Results, record_of
+from ratefit.store.run_folder import add_from_config, relative
+from ratefit.store.tables import csv_bytes
+from ratefit.training import Data, data_path, read_training
+
+
+def init(data: Folder | None = None, *, example: bool = False, reading: Reading = None) -> list[Path]:
+    """Write `config.yaml` here: a draft for a file, or an example with its simulated data. It never overwrites."""
+    from ratefit.config.draft import draft_config
+    from ratefit.config.example import CONFIG, DATA_NAME, simulate_motor
+
+    if example == (data is not None):
+        raise RatefitError("Give a data file or --example, but not both: `ratefit init policies.csv`.")
+    paths = [Path(name) for name in [DATA_NAME] * example + ["config.yaml"]]
+    for path in filter(os.path.lexists, reversed(paths)):
+        raise RatefitError(f"{path} already exists, and `init` never overwrites.\nRename it, or use another directory.")
+    if data is None:
+        contents = [csv_bytes(simulate_motor()), CONFIG.format(data=DATA_NAME).encode()]
+    else:
+        contents = [draft_config(replace(reading_spec(reading), path=data_path(data))).encode()]
+    for path, content in zip(paths, contents, strict=True):
+        with replacing(path) as temporary:
+            temporary.write_bytes(content)
+    return paths
+
+
+def fit(
+    config: ConfigSource,
+    data: Data | None = None,
+    *,
+    threads: int | None = None,
+    scheduler: str | None = None,
+    save: bool | Folder = False,
+) -> Run:
+    """Fit the models of a config, given as a path or a mapping. `data`, a DataFrame or a path, replaces its own."""
+    parsed, started = read_config(config), time.perf_counter()
+    folder = _folder(parsed, save)
+    with read_training(parsed, data, threads, scheduler) as training:
+        seconds = {"reading": time.perf_counter() - started}
+        tariffs = fit_tariffs(training, seconds)
+        with timed(seconds, "tables"):
+            tables = run_tables(tariffs, training.dataset)
+    failures = failed_checks(parsed.checks, tariffs, training.variables, training.dataset.classes)
+    warnings = [*training.warnings, *parsed.notes, *model_warnings(tariff.model for tariff in tariffs), *failures]
+    warn(warnings)
+    record = record_of(training) | {"warnings": warnings, "failed_checks": failures, "timings": seconds}
+    frame = data if isinstance(data, pd.DataFrame) else None
+    run = Run(Results(record, {tariff.name: tariff for tariff in tariffs}, tables, frame=frame), parsed)
+    if folder:
+        remember(run.save(folder))
+    return run
+
+
+def anova(
+    config: ConfigSource,
+    data: Data | None = None,
+    *,
+    model: Models = None,
+    interactions: bool = False,
+    save: bool | Folder = False,
+) -> pd.DataFrame:
+    """Add a config's terms one by one, with likelihood-ratio tests; then, if asked, try each pair of factors."""
+    folder = _folder(parsed := read_config(config), save)
+    with read_training(parsed, data) as training:
+        table = pd.concat(
+            [anova_table(each, interactions) for each in refitters(training, names_of(model))], ignore_index=True
+        )
+    if folder:
+        add_from_config(folder, {"anova.csv": csv_bytes(table)}, parsed.origin.path, training.basis)
+        table.attrs["folder"] = str(folder)
+    return table
+
+
+def select(
+    config: ConfigSource,
+    data: Data | None = None,
+    *,
+    model: Models = None,
+    by: str = "aic",
+    save: bool | Folder = False,
+) -> Selected:
+    """Backward elimination for the mean, then forward selection for the dispersion, by `aic` or `sbc`."""
+    folder = _folder(parsed := read_config(config), save)
+    with read_training(parsed, data) as training:
+        selected = select_terms(training, names_of(model), by)
+    source, keys = training.config.data, selected.config
+    if folder:
+        if training.extract.paths:
+            path = os.path.expanduser(source.path or "")
+            keys["data"]["path"] = (
+                path if os.path.isabs(path) else posixpath.normpath(f"{relative(source.folder, folder)}/{path}")
+            )
+        text = yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100)
+        files = {"selection.csv": csv_bytes(selected.steps), "selection_trials.csv": csv_bytes(selected.trials)}
+        files["selected.yaml"] = f"# The terms that `ratefit select` chose by {by.upper()}.\n{text}".encode()
+        add_from_config(folder, files, parsed.origin.path, training.basis)
+        selected.steps.attrs["folder"] = str(folder)
+    for spec in parsed.models:
+        keys["models"].get(spec.name, {})["family"] = spec.family
+    if training.extract.paths:
+        keys["data"]["path"] = str((source.folder / (source.path or "")).absolute())
+    return selected
+
+
+def _folder(config: Config, save: bool | Folder) -> Path | None:
+    """Settled before the work, so that a folder which cannot be used costs nothing."""
+    return (folder_for(config) if save else None) if isinstance(save, bool) else Path(save)

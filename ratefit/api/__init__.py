@@ -1,1 +1,0 @@
-"""The jobs that ratefit does, each from its inputs to its tables. The command line is a thin layer over these."""

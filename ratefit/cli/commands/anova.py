@@ -1,0 +1,41 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import ratefit
+from ratefit.cli.console import FAILED
+from ratefit.cli.options import ConfigArgument, Format, FormatOption, ModelsOption
+from ratefit.cli.printing import print_as
+
+
+def anova(
+    config: ConfigArgument,
+    model: ModelsOption = None,
+    interactions: Annotated[bool, typer.Option("--interactions", help="Then try each pair of factors.")] = False,
+    format: FormatOption = Format.table,
+) -> None:
+    """Add a model's terms one by one, with likelihood-ratio tests.
+
+    \b
+    Example:
+      ratefit anova config.yaml --model nbi --interactions
+    """
+    from ratefit.report import summaries
+
+    table = ratefit.anova(config, model=model, interactions=interactions, save=True)
+    if terminal := print_as(format, table):
+        folder = Path(table.attrs["folder"])
+        columns = {"term": "term", "log_likelihood": "log-lik.", "residual_deviance": "residual deviance"}
+        columns |= {"residual_df": "residual df", "statistic": "chi-square", "df": "df", "p_value": "p"}
+        for name in table["model"].unique():
+            own = summaries.rows_of(table, name)
+            shown = columns | ({"status": "status"} if (own["status"] != "converged").any() else {})
+            terminal.table(f"{name}: terms added in turn", own[own["stage"] != "tried"], shown, most=len(own))
+            if len(tried := own[own["stage"] == "tried"].sort_values("p_value", kind="stable")):
+                terminal.table(
+                    f"{name}: each pair added alone to the full model", tried, shown, rest=folder / "anova.csv"
+                )
+        terminal.saved(folder, "anova.csv")
+    if (table["status"] == "failed").any():
+        raise typer.Exit(FAILED)

@@ -1,0 +1,52 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import ratefit
+from ratefit.cli.options import Format, FormatOption, ModelsOption, RunArgument
+from ratefit.cli.printing import print_as
+from ratefit.errors import RatefitError, quoted
+from ratefit.report.figures import figure
+
+
+def bonus_malus(
+    run: RunArgument = None,
+    years: Annotated[int, typer.Option(metavar="N", help="Years of history.")] = 5,
+    claims: Annotated[int, typer.Option(metavar="N", help="The most claims in that time.")] = 4,
+    model: ModelsOption = None,
+    classes: Annotated[
+        list[str] | None, typer.Option("--class", metavar="VARIABLE=VALUE", help="Only these classes; can be repeated.")
+    ] = None,
+    format: FormatOption = Format.table,
+) -> None:
+    """Premiums by years observed and claims made.
+
+    \b
+    Example:
+      ratefit bonus-malus --years 5 --claims 4
+      ratefit bonus-malus --model piga --class driver_age=18-25
+    """
+    from ratefit.report import summaries
+
+    opened = ratefit.load(run)
+    wanted: dict[str, list[str]] = {}
+    for text in classes or ():
+        if "=" not in text:
+            raise RatefitError(f"--class takes VARIABLE=VALUE, as in --class power=high; not {quoted(text)}.")
+        # A name may itself hold an equals sign, and a band's label often does.
+        known = [name for name in opened.variables() if text.startswith(f"{name}=")]
+        name = max(known, key=len, default=text.partition("=")[0])
+        wanted.setdefault(name.strip(), []).append(text[len(name) + 1 :].strip())
+    table = opened.bonus_malus(years, claims, model, classes=wanted, save=True)
+    if terminal := print_as(format, table):
+        terminal.say("Premium index: 100 is the class's a priori premium. Rows are years, columns are claims.")
+        shown, file = 4 if wanted else 1, (opened.folder or Path()) / "bonus_malus.csv"
+        for name in table["model"].unique():
+            for grid in summaries.bonus_malus_grids(summaries.rows_of(table, name), shown):
+                title = f"{name}: {grid.risk_class} (a priori premium {figure(grid.premium) or 'not known'})"
+                terminal.table(title, grid.indices, rest=file)
+        left = table["model"][table["years"] == 0].value_counts().max() - shown
+        more = f"{left:,} more {'class' if left == 1 else 'classes'} (choose with --class), and " if left > 0 else ""
+        terminal.say("")
+        terminal.say(f"{more}95% intervals: {file}", "dim")

@@ -1,0 +1,61 @@
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import ratefit
+from ratefit.cli.options import Format, FormatOption
+from ratefit.cli.printing import print_as
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ratefit.cli.terminal import Terminal
+
+
+class Ranking(StrEnum):
+    aic = "aic"
+    sbc = "sbc"
+    deviance = "deviance"
+
+
+def compare(
+    runs: Annotated[
+        list[Path] | None, typer.Argument(metavar="[RUN]...", help="Run folders or configs. Default: the last run.")
+    ] = None,
+    by: Annotated[Ranking, typer.Option(help="What to rank by; `deviance` is the global deviance.")] = Ranking.aic,
+    format: FormatOption = Format.table,
+) -> None:
+    """Rank the models of a run, or of several runs on the same records.
+
+    \b
+    Example:
+      ratefit compare
+      ratefit compare results/banded results/splines --by sbc
+    """
+    from ratefit.report import summaries
+
+    first, *others = [ratefit.load(run) for run in runs or ()] or [ratefit.load()]
+    table = first.compare(*others, by=by.value, save=True)
+    tests = first.tests if format is Format.table and not others else None
+    if terminal := print_as(format, table):
+        scores = {"global_deviance": "global deviance", "aic": "AIC", "sbc": "SBC", "difference": "above best"}
+        fit = {"residual_deviance": "residual deviance", "pearson_chi2": "Pearson chi-square", "residual_df": "df"}
+        show_ranking(terminal, table, scores.get(by.value, "global deviance"), scores, fit | {"balance": "balance"})
+        if tests is not None and len(tests):
+            named = tests.assign(test=tests["test"].map(summaries.TEST_NAMES))
+            terminal.table("Tests", named, summaries.TESTS, 2, rest=(first.folder or Path()) / "tests.csv")
+
+
+def show_ranking(
+    terminal: "Terminal", table: "pd.DataFrame", by: str, scores: dict[str, str], fit: dict[str, str] | None = None
+) -> None:
+    keys = {name: name for name in ("model", "run") if name in table}
+    columns = keys | {"status": "status", "parameters": "params"} | scores
+    terminal.table(f"Ranking by {by}", table, columns, len(keys), len(table))
+    if fit:
+        terminal.table("Goodness of fit", table, keys | fit, len(keys), len(table))
+    if len(constant := table[table["dispersion"].notna()]):
+        spread = {"dispersion": "dispersion", "dispersion_std_error": "std. error", "variance_function": "variance"}
+        terminal.table("Constant dispersions", constant, keys | spread, len(keys), len(table))

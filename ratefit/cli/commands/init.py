@@ -1,0 +1,29 @@
+from typing import Annotated
+
+import typer
+
+import ratefit
+from ratefit.cli import options
+
+
+def init(
+    data: Annotated[str | None, typer.Argument(metavar="[DATA]", help="The file to draft a config for.")] = None,
+    example: Annotated[bool, typer.Option("--example", help="Write an example, with simulated data.")] = False,
+    sheet: options.Sheet = None,
+    encoding: options.Encoding = None,
+    separator: options.Separator = None,
+    decimal: options.DecimalMark = None,
+    header_row: options.HeaderRow = None,
+    footer_rows: options.FooterRows = None,
+) -> None:
+    """Write config.yaml: a draft for your data, or an example.
+
+    \b
+    Example:
+      ratefit init policies.xlsx
+      ratefit init --example
+    """
+    with options.reading(sheet, encoding, separator, decimal, header_row, footer_rows) as reading:
+        written = ratefit.init(data, example=example, reading=reading)
+    note = "The policies are simulated." if example else "Check its guesses."
+    typer.echo(f"Wrote {' and '.join(map(str, written))}. {note} Next: ratefit fit config.yaml")

@@ -1,0 +1,50 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import ratefit
+from ratefit.cli import options
+from ratefit.cli.options import Format, FormatOption, ModelsOption
+from ratefit.cli.printing import print_as
+from ratefit.errors import counted
+
+
+def predict(
+    data: Annotated[str, typer.Argument(metavar="DATA", help="The file of records to price.")],
+    run: Annotated[
+        Path | None, typer.Option(metavar="RUN", help="A run folder, config or model file. Default: the last run.")
+    ] = None,
+    model: ModelsOption = None,
+    history: Annotated[str | None, typer.Option(metavar="FILE", help="Past claims, for experience factors.")] = None,
+    output: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A .csv, .csv.gz, .parquet or .xlsx file.")
+    ] = None,
+    format: FormatOption = Format.table,
+    sheet: options.Sheet = None,
+    encoding: options.Encoding = None,
+    separator: options.Separator = None,
+    decimal: options.DecimalMark = None,
+    header_row: options.HeaderRow = None,
+    footer_rows: options.FooterRows = None,
+) -> None:
+    """Price the records of a file.
+
+    \b
+    Example:
+      ratefit predict renewals.csv --output priced.xlsx
+      ratefit predict renewals.csv --history claims.csv --format csv
+    """
+    opened = ratefit.load_model(run) if run and run.suffix.lower() == ".json" and run.is_file() else ratefit.load(run)
+    with options.reading(sheet, encoding, separator, decimal, header_row, footer_rows) as reading:
+        priced = opened.predict_file(data, output, model=model, history=history, reading=reading)
+    if terminal := print_as(format, priced):
+        first = next(iter(priced)).slice(0, 10).to_pandas()
+        first.insert(0, " ", range(1, len(first) + 1))
+        own = priced.columns[priced.columns.index("model") :]
+        spare = ("expected_claims", "variance", "frequency") if "experience_factor" in own else ()
+        columns = {" ": "row"} | {name: name for name in (priced.columns[0], *own) if name not in spare}
+        terminal.table(f"The first {len(first)} of {counted(priced.rows, 'row')}", first, columns)
+        terminal.say("")
+        advice = "Use --output or --format csv for every row and column."
+        terminal.say(f"Saved in {priced.path}" if priced.path else advice, "dim")

@@ -1,0 +1,23 @@
+from typing import Annotated
+
+import typer
+
+import ratefit
+from ratefit.cli.console import stop_progress
+from ratefit.cli.options import RunArgument
+
+
+def report(
+    run: RunArgument = None,
+    model: Annotated[str | None, typer.Option(metavar="NAME", help="The tariff's model. Default: the best.")] = None,
+) -> None:
+    """Write report.html for a committee, and tariff.xlsx for pricing.
+
+    \b
+    Example:
+      ratefit report
+      ratefit report results/motor --model nbi
+    """
+    path = ratefit.load(run).report(model)
+    stop_progress()
+    typer.echo(f"Wrote {path} and {path.with_name('tariff.xlsx')}")

@@ -1,0 +1,42 @@
+from typing import Annotated
+
+import typer
+
+import ratefit
+from ratefit.cli.options import Format, FormatOption, ModelsOption, RunArgument
+from ratefit.cli.printing import print_as
+
+
+def scale(
+    levels: Annotated[int, typer.Option(metavar="N", help="Levels on the ladder; level 0 is the best.")],
+    up: Annotated[str, typer.Option(metavar="N|top", help="Levels up for each claim.")],
+    run: RunArgument = None,
+    down: Annotated[int, typer.Option(metavar="N", help="Levels down for a claim-free year.")] = 1,
+    start: Annotated[
+        int | None, typer.Option(metavar="LEVEL", help="A newcomer's level. Default: the nearest to a relativity of 1.")
+    ] = None,
+    model: ModelsOption = None,
+    format: FormatOption = Format.table,
+) -> None:
+    """Price a bonus-malus ladder.
+
+    \b
+    Example:
+      ratefit scale --levels 9 --up 2 --start 4
+      ratefit scale --levels 6 --up top
+    """
+    from ratefit.report import summaries
+
+    opened = ratefit.load(run)
+    priced = opened.scale(levels, up, down=down, start=start, model=model, save=True)
+    if terminal := print_as(format, priced.levels):
+        for name in priced.levels["model"].unique():
+            rungs, measures, drift = (summaries.rows_of(table, name) for table in priced)
+            terminal.table(
+                f"{name}: {summaries.ladder_rules(measures)}", rungs, summaries.ladder_columns(rungs), most=100
+            )
+            terminal.say("after k: the next level after a year with k claims", "dim")
+            terminal.table("In the long run", measures, summaries.MEASURES)
+            title = f"Year by year, if everyone starts at level {measures['start'].iloc[0]}"
+            terminal.table(title, drift[drift["year"].isin([0, 1, 2, 3, 4, 5, 10, 15, 20, 30])], summaries.DRIFT)
+        terminal.saved(opened.folder, "scale.csv, scale_measures.csv, scale_drift.csv")

@@ -1,0 +1,47 @@
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import ratefit
+from ratefit.cli.console import FAILED
+from ratefit.cli.options import ConfigArgument, Format, FormatOption, ModelsOption
+from ratefit.cli.printing import print_as
+
+
+class Criterion(StrEnum):
+    aic = "aic"
+    sbc = "sbc"
+
+
+def select(
+    config: ConfigArgument,
+    model: ModelsOption = None,
+    by: Annotated[Criterion, typer.Option(help="What a step must lower.")] = Criterion.aic,
+    format: FormatOption = Format.table,
+) -> None:
+    """Choose terms for the mean and the dispersion, and write selected.yaml.
+
+    \b
+    Example:
+      ratefit select config.yaml --model piga --by sbc
+      ratefit fit results/config/selected.yaml
+    """
+    from ratefit.report import summaries
+
+    selected = ratefit.select(config, model=model, by=by.value, save=True)
+    if terminal := print_as(format, selected.steps):
+        folder = Path(selected.steps.attrs["folder"])
+        columns = {name: name for name in ("step", "parameter", "action", "term")}
+        columns |= {"global_deviance": "global deviance", "aic": "AIC", "sbc": "SBC"}
+        for chosen, keys in selected.config["models"].items():
+            steps = summaries.rows_of(selected.steps, chosen)
+            terminal.table(f"{chosen}: steps taken", steps, columns, most=len(steps))
+            for parameter in ("mean", "dispersion"):
+                if parameter in keys:
+                    terminal.say(f"{parameter}: [{', '.join(keys[parameter])}]")
+        terminal.saved(folder, "selection.csv, selection_trials.csv, selected.yaml")
+        terminal.say(f"Next: ratefit fit {folder / 'selected.yaml'}")
+    if selected.steps["aic"].isna().any():
+        raise typer.Exit(FAILED)

@@ -1,0 +1,169 @@
+"""The records of a job: read for a config, read again for a fitted run, or from a further file."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ratefit import limits
+from ratefit.config.spec import Config, ModelSpec
+from ratefit.config.terms import bind, likely_columns
+from ratefit.data.checks import check
+from ratefit.data.dataset import Dataset
+from ratefit.data.intake import Intake
+from ratefit.data.partitions import Loader, threads
+from ratefit.data.plan import Plan
+from ratefit.engine.model import Model
+from ratefit.errors import RatefitError, raise_together
+from ratefit.families.base import Family
+from ratefit.messages import progress, warn
+from ratefit.reading.extract import Extract, find_files, fingerprint
+from ratefit.reading.spec import READING_KEYS, DataSpec
+from ratefit.terms.base import Term
+from ratefit.terms.learning import learn_terms
+
+Data = str | os.PathLike[str] | pd.DataFrame
+
+
+class Training(NamedTuple):
+    """A config bound to its data, with the records read and the terms learned."""
+
+    config: Config
+    extract: Extract
+    fingerprint: str
+    variables: Mapping[str, Term]
+    dataset: Dataset
+    warnings: list[str]
+
+    @property
+    def basis(self) -> str:
+        """Equal for two jobs with the same config and data."""
+        return hashlib.sha256(json.dumps([self.config.resolved(), self.fingerprint]).encode()).hexdigest()
+
+    def models(self, specs: Iterable[ModelSpec]) -> list[Model]:
+        """Every model is checked against the data before any is fitted."""
+        models, problems = [], []
+        for spec in specs:
+            try:
+                models.append(Model.of(spec, self.variables, self.dataset))
+            except RatefitError as error:
+                problems.append(str(error))
+        raise_together(problems)
+        return models
+
+
+@contextmanager
+def read_training(
+    config: Config, data: Data | None, workers: int | None = None, scheduler: str | None = None
+) -> Iterator[Training]:
+    if workers is not None and not 1 <= workers <= limits.THREADS:
+        raise RatefitError(f"--threads must be from 1 to the limit of {limits.THREADS:,}; it is {workers}.")
+    frame = data if isinstance(data, pd.DataFrame) else None
+    if frame is not None and scheduler:
+        raise RatefitError("Workers read the data for themselves, so a scheduler needs files, not a DataFrame.")
+    if data is not None and frame is None:
+        path = data_path(data)
+        settings = {**config.settings, "data": {**config.settings["data"], "path": path}}
+        config = replace(config, settings=settings, data=replace(config.data, path=path, folder=Path()))
+    progress("Reading the data")
+    try:
+        extract = Extract(config.data, likely_columns(config), frame)
+    except RatefitError as error:
+        if config.problems:
+            raise_together([*config.problems, *([str(error)] if config.data.path else [])])
+        raise
+    config = bind(config, extract.header, extract.has_column, extract.name)
+    if scheduler:
+        from ratefit.data.cluster import cluster
+    with cluster(scheduler, workers) if scheduler else threads(workers) as load:
+        digest = fingerprint(extract.paths) if frame is None else _frame_fingerprint(frame)
+        offsets = tuple(dict.fromkeys(model.offset for model in config.models if model.offset))
+        yield Training(config, extract, digest, *learn_terms(config.variables, config.roles, offsets, extract, load))
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Where a run's records came from, so that they can be read again."""
+
+    config: Mapping[str, Any]  # resolved
+    families: Sequence[Family]
+    folder: Path | None  # that the config's `data` is relative to; None if they were a DataFrame
+    frame: pd.DataFrame | None
+    fingerprint: str
+    digest: str  # the dataset's
+
+    @property
+    def spec(self) -> DataSpec:
+        keys = self.config["data"]
+        return DataSpec(**keys | {"missing": tuple(keys["missing"])}, folder=self.folder or Path())
+
+    def read(self) -> AbstractContextManager[Training]:
+        """Provided that they have not changed."""
+        from ratefit.config.load import read_config
+
+        config = replace(read_config(self.config, self.families), data=self.spec)
+        if self.folder is None and self.frame is None:
+            raise RatefitError(
+                "This run was fitted to a DataFrame, and this command needs its records.\n"
+                "In Python, pass them again: ratefit.load(folder, data=frame)."
+            )
+        frame = None if self.folder else self.frame
+        try:
+            current = fingerprint(find_files(self.spec)) if frame is None else _frame_fingerprint(frame)
+        except RatefitError as error:
+            raise RatefitError(
+                f"This command reads the run's data again, which has moved or changed.\n{error}"
+            ) from None
+        if current != self.fingerprint:
+            raise RatefitError(
+                f"The data ({self.spec.path if self.folder else 'the DataFrame'}) has changed since the fit, so the "
+                "run no longer describes it.\nRun `ratefit fit` again, or restore the data."
+            )
+        return read_training(config, frame)
+
+
+def further_extract(data: Data, options: DataSpec, plan: Plan, training: DataSpec | None) -> Extract:
+    """A file to price or score. It is detected afresh, and read as the training file was where that leaves a doubt."""
+    options = replace(options, missing=plan.roles.missing)
+    if isinstance(data, pd.DataFrame):
+        return Extract(options, plan.columns, data)
+    spec = replace(options, path=data_path(data), fallback=training)
+    if training is not None and _same_files(spec, training):
+        spec = replace(spec, **{key: getattr(training, key) for key in READING_KEYS if getattr(spec, key) is None})
+    return Extract(spec, plan.columns)
+
+
+def read_further(plan: Plan, extract: Extract, load: Loader) -> Dataset:
+    """In terms that are already learned."""
+    intake = Intake(load(extract.pieces(plan.columns, plan.number_columns)).map(check, plan), plan.roles, extract)
+    dataset = intake.dataset(plan.variables)
+    warn(each if each.startswith(extract.name) else f"{extract.name}: {each}" for each in intake.warnings)
+    return dataset
+
+
+def _frame_fingerprint(frame: pd.DataFrame) -> str:
+    digest = hashlib.sha256(str(list(frame.columns)).encode())
+    for position in range(frame.shape[1]):
+        column = frame.iloc[:, position]
+        column = column.astype(str) if column.dtype == object else column
+        digest.update(pd.util.hash_pandas_object(column, index=False).to_numpy().tobytes())
+    return digest.hexdigest()
+
+
+def data_path(data: object) -> str:
+    if not isinstance(data, str | os.PathLike):
+        raise RatefitError(f"Data is a path or a pandas DataFrame, not {type(data).__name__}.")
+    return os.fsdecode(data)
+
+
+def _same_files(first: DataSpec, second: DataSpec) -> bool:
+    try:
+        return [path.resolve() for path in find_files(first)] == [path.resolve() for path in find_files(second)]
+    except RatefitError:
+        return False
