@@ -1,16 +1,16 @@
-"""A fitted model as versioned JSON. It holds numbers and labels, never code."""
+"""A tariff and its fitted model as versioned JSON. It holds numbers and labels, never code."""
 
 import hashlib
 import json
 import re
 from collections.abc import Iterable
 from dataclasses import asdict
-from typing import Any
+from typing import Annotated, Any, Literal
 from urllib.parse import quote
 
 import numpy as np
+from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, TypeAdapter, ValidationError
 
-from ratefit.arrays import Array
 from ratefit.data.plan import Roles
 from ratefit.engine.fitted_model import FittedModel, State, Statistics, Status
 from ratefit.engine.link import LINKS
@@ -19,16 +19,83 @@ from ratefit.families.base import LOG, Family, Parameter
 from ratefit.families.registry import FAMILIES
 from ratefit.families.user_law import AbsentLaw, own_family
 from ratefit.pricing.tariff import Tariff
+from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
 from ratefit.store.tables import strict
 from ratefit.terms.base import Term
 from ratefit.terms.effect import BASE, Effect
 from ratefit.terms.layout import Layout
 from ratefit.terms.registry import saved_kind
 
-FORMAT_VERSION = 1
+Figure = Annotated[float, BeforeValidator(lambda value: np.nan if value is None else value)]
+_PLAIN = (
+    "name",
+    "method",
+    "std_errors",
+    "offset",
+    "panel",
+    "status",
+    "iterations",
+    "zero_rate",
+    "offset_range",
+    "warnings",
+)
 
-_PLAIN = ("name", "method", "std_errors", "offset", "panel", "iterations", "zero_rate")
-_TARIFF = ("average_cost", "rebalance_factor")
+
+class _Coefficient(BaseModel):
+    value: Figure
+    state: State
+
+
+class _Effect(BaseModel):
+    variables: list[str]
+    cells: list[list[int]]
+    has_coefficient: list[bool]
+
+
+class _Law(BaseModel):
+    signature: list[Figure]
+    absent: Figure
+    faint: float  # the parameter's threshold
+
+
+class _Encoding(BaseModel):
+    roles: Roles
+    variables: list[
+        Annotated[Term, PlainValidator(lambda entry: TypeAdapter(saved_kind(entry)).validate_python(entry))]
+    ]
+    terms: dict[str, Annotated[list[_Effect], Field(min_length=1)]]
+
+    def layout(self, parameter: str) -> Layout:
+        variables, effects = {term.name: term for term in self.variables}, list[Effect]()
+        for each in self.terms[parameter]:
+            terms, own = tuple(variables[name] for name in each.variables), np.array(each.has_coefficient, dtype=bool)
+            cells = np.array(each.cells, dtype=np.intp).reshape(len(own), sum(bool(term.levels) for term in terms))
+            effects.append(Effect(terms, cells, np.where(own, np.cumsum(own) - 1, BASE), sum(e.size for e in effects)))
+        return Layout(tuple(effects))
+
+
+class _Document(BaseModel):
+    name: str
+    family: str
+    law: _Law | None
+    method: Literal["mle", "em", "moment"]
+    link: Literal["log", "identity"]
+    std_errors: Literal["observed", "expected", "robust"]
+    offset: str | None
+    offset_range: tuple[float, ...]
+    panel: bool
+    status: Status
+    iterations: int
+    zero_rate: float
+    average_cost: float = Field(gt=0)
+    rebalance_factor: float = Field(ge=0)
+    warnings: tuple[str, ...]
+    statistics: Annotated[Statistics, BeforeValidator(lambda given: {k: v for k, v in given.items() if v is not None})]
+    encoding: _Encoding
+    coefficients: list[_Coefficient]
+    flat: list[list[Figure]]
+    aliases: list[list[Figure]]
+    covariance: list[list[float | None]]  # the lower triangle, row by row
 
 
 def file_name(model: str) -> str:
@@ -39,63 +106,50 @@ def file_name(model: str) -> str:
     return f"models/{safe}.json"
 
 
-def check_version(document: Any, name: str) -> None:
-    version = document.get("format_version") if isinstance(document, dict) else None
-    if type(version) is not int or version < 1:
-        raise damaged(name, "it has no valid `format_version`")
-    if version > FORMAT_VERSION:
-        raise RatefitError(
-            f"{name} is in a newer format (version {version}) than this ratefit reads (up to {FORMAT_VERSION}).\n"
-            "Upgrade ratefit, or fit the config again."
-        )
-
-
-def damaged(name: str, reason: object) -> RatefitError:
-    return RatefitError(f"{name} is damaged: {reason}.\nRestore it from a copy, or fit the config again.")
-
-
-def parse_json(content: bytes, name: str) -> Any:
-    try:
-        return json.loads(content)
-    except (ValueError, RecursionError) as error:
-        raise damaged(name, f"it is not valid JSON ({str(error)[:80]})") from None
-
-
 def dump_model(tariff: Tariff) -> bytes:
-    model = tariff.model
-    names = model.labels
-    coefficients = [
-        {"parameter": parameter, "term": term, "level": level, "value": value, "state": str(state)}
-        for (parameter, term, level), value, state in zip(names, model.coefficients.tolist(), model.states, strict=True)
-    ]
-    document = strict(
-        {
-            "format_version": FORMAT_VERSION,
-            "family": model.family.name,
-            "law": _dump_law(model.family),
-            "status": model.status,
-            "link": model.link.name,
-            **{key: getattr(model, key) for key in (*_PLAIN, "offset_range", "warnings")},
-            **{key: getattr(tariff, key) for key in _TARIFF},
-            "statistics": asdict(model.statistics),
-            "encoding": {
-                "roles": asdict(model.roles),
-                "variables": [term.saved() for term in model.variables.values()],
-                "terms": {
-                    name: [_dump_term(term) for term in layout.effects] for name, layout in model.layouts.items()
-                },
-            },
-            "coefficients": coefficients,
-            "flat": model.flat.T.tolist(),
-            "aliases": model.aliases.T.tolist(),
-        }
-    )
-    # The lower triangle, row by row.
+    model, law = tariff.model, tariff.model.family.law
+    named = zip(model.labels, model.coefficients.tolist(), map(str, model.states), strict=True)
+    document = {"format_version": FORMAT_VERSION, "family": model.family.name, "law": None, "link": model.link.name}
+    if law and (signature := law.signature()):
+        document["law"] = {"signature": signature, "absent": law.parameter.absent, "faint": law.parameter.threshold}
+    document |= {key: getattr(model, key) for key in _PLAIN} | {
+        "average_cost": tariff.average_cost,
+        "rebalance_factor": tariff.rebalance_factor,
+        "statistics": asdict(model.statistics),
+        "encoding": {
+            "roles": asdict(model.roles),
+            "variables": [term.saved() for term in model.variables.values()],
+            "terms": {name: list(map(_dump_effect, layout.effects)) for name, layout in model.layouts.items()},
+        },
+        "coefficients": [
+            {"parameter": p, "term": t, "level": at, "value": v, "state": s} for (p, t, at), v, s in named
+        ],
+        "flat": model.flat.T.tolist(),
+        "aliases": model.aliases.T.tolist(),
+    }
     rows = [row[: index + 1] for index, row in enumerate(model.covariance if model.status != Status.FAILED else ())]
-    document["covariance"] = [row.tolist() if np.isfinite(row).all() else strict(row.tolist()) for row in rows]
+    document = strict(document) | {
+        "covariance": [r.tolist() if np.isfinite(r).all() else strict(r.tolist()) for r in rows]
+    }
     document["checksum"] = _checksum(document)
     lines = (f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+
+
+def parse_model(content: bytes, name: str, families: Iterable[Family] = ()) -> Tariff:
+    document = parse_document(content, name)
+    try:
+        if document["checksum"] != _checksum(document):
+            raise damaged(name, "its content no longer matches its checksum")
+        saved = _Document.model_validate(document)
+        return Tariff(
+            _model(saved, _family(saved.family, saved.law, families)), saved.average_cost, saved.rebalance_factor
+        )
+    except ValidationError as error:
+        fault = f"{'.'.join(map(str, error.errors()[0]['loc']))}: {error.errors()[0]['msg']}"
+    except (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
+        fault = f"{type(error).__name__}: {str(error)[:80]}"
+    raise damaged(name, f"a part is missing or malformed ({fault})")
 
 
 def _checksum(document: dict[str, Any]) -> str:
@@ -107,99 +161,43 @@ def _checksum(document: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
-def _dump_term(term: Effect) -> dict[str, Any]:
-    return {"variables": term.key, "cells": term.cells.tolist(), "has_coefficient": (term.slots != BASE).tolist()}
+def _dump_effect(effect: Effect) -> dict[str, Any]:
+    return {"variables": effect.key, "cells": effect.cells.tolist(), "has_coefficient": (effect.slots != BASE).tolist()}
 
 
-def _dump_law(family: Family) -> dict[str, Any] | None:
-    if not family.law or not family.law.signature():
-        return None
-    return {
-        "signature": family.law.signature(),
-        "absent": family.law.parameter.absent,
-        "faint": family.law.parameter.threshold,
-    }
-
-
-def parse_model(content: bytes, name: str, families: Iterable[Family] = ()) -> Tariff:
-    document = parse_json(content, name)
-    check_version(document, name)
-    try:
-        if document["checksum"] != _checksum(document):
-            raise damaged(name, "its content no longer matches its checksum")
-        return Tariff(_model(document, families), *(document[key] for key in _TARIFF))
-    except (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
-        raise damaged(name, f"a part is missing or malformed ({type(error).__name__}: {str(error)[:80]})") from None
-
-
-def _model(document: dict[str, Any], families: Iterable[Family]) -> FittedModel:
-    encoding, family = document["encoding"], _family(document, families)
-    variables = {entry["name"]: _variable(entry) for entry in encoding["variables"]}
-    layouts = {name: _layout(encoding["terms"][name], variables) for name in family.parameter_names}
-    size = sum(layout.size for layout in layouts.values())
-    states = np.array([entry["state"] for entry in document["coefficients"]], dtype=object)
-    if len(states) != size or set(states) - set(State):
+def _model(saved: _Document, family: Family) -> FittedModel:
+    layouts, size = {name: saved.encoding.layout(name) for name in family.parameter_names}, len(saved.coefficients)
+    if size != sum(layout.size for layout in layouts.values()):
         raise ValueError("the coefficients do not fit the terms")
-    if document["status"] not in set(Status) or document["link"] not in ("log", "identity"):
-        raise ValueError("unknown status or link")
-    covariance = np.full((size, size), np.nan)
-    for index, row in enumerate(document["covariance"]):
-        covariance[index, : index + 1] = covariance[: index + 1, index] = _floats(row)
-    statistics: dict[str, Any] = {
-        key: v if isinstance(v, int) else float(_floats(v)) for key, v in document["statistics"].items()
-    }
-    coefficients = _floats([entry["value"] for entry in document["coefficients"]])
+    values = np.array([each.value for each in saved.coefficients])
+    states, covariance = np.array([each.state for each in saved.coefficients], object), np.full((size, size), np.nan)
+    for index, row in enumerate(saved.covariance):
+        covariance[index, : index + 1] = covariance[: index + 1, index] = np.array(row, dtype=float)
     return FittedModel(
-        **{key: document[key] for key in _PLAIN},
+        **{key: getattr(saved, key) for key in (*_PLAIN, "statistics")},
         family=family,
-        status=Status(document["status"]),
-        link=LINKS[document["link"]],
-        fixed=np.where(states == State.FIXED, coefficients, np.nan),
-        roles=Roles(**encoding["roles"] | {"missing": tuple(encoding["roles"]["missing"])}),
-        variables=variables,
+        link=LINKS[saved.link],
+        roles=saved.encoding.roles,
+        variables={term.name: term for term in saved.encoding.variables},
         layouts=layouts,
-        coefficients=coefficients,
+        fixed=np.where(states == State.FIXED, values, np.nan),
+        coefficients=values,
         states=states,
         covariance=covariance,
-        flat=_floats(document["flat"]).reshape(-1, size).T,
-        aliases=_floats(document["aliases"]).reshape(-1, size).T,
-        statistics=Statistics(**statistics),
-        offset_range=tuple(document["offset_range"]),
-        warnings=tuple(document["warnings"]),
+        flat=np.reshape(saved.flat, (-1, size)).T,
+        aliases=np.reshape(saved.aliases, (-1, size)).T,
     )
 
 
-def _floats(values: Any) -> Array:
-    return np.array(values, dtype=float)
-
-
-def _variable(entry: dict[str, Any]) -> Term:
-    fields: dict[str, Any] = {key: tuple(value) if isinstance(value, list) else value for key, value in entry.items()}
-    kind = saved_kind(entry)
-    return kind(**{key: value for key, value in fields.items() if key in kind.__dataclass_fields__})
-
-
-def _layout(entries: list[dict[str, Any]], variables: dict[str, Term]) -> Layout:
-    terms: list[Effect] = []
-    for entry in entries:
-        own = np.array(entry["has_coefficient"], dtype=bool)
-        cells, first = np.array(entry["cells"], dtype=np.intp), terms[-1].first + terms[-1].size if terms else 0
-        members = tuple(variables[name] for name in entry["variables"])
-        terms.append(Effect(members, cells, np.where(own, np.cumsum(own) - 1, BASE), first))
-    return Layout(tuple(terms))
-
-
-def _family(document: dict[str, Any], families: Iterable[Family]) -> Family:
-    name, law = document["family"], document["law"]
+def _family(name: str, law: _Law | None, given: Iterable[Family]) -> Family:
     if law is None:
         if name not in FAMILIES:
             raise RatefitError(f"The family {quoted(name)} is from a newer ratefit than this one. Upgrade ratefit.")
         return FAMILIES[name]
-    for family in families:
-        if family.name == name:
-            given = _dump_law(family)
-            if given is None or not np.allclose(given["signature"], _floats(law["signature"]), equal_nan=True):
-                raise RatefitError(f"The law given as {quoted(name)} is not the one that the model was fitted with.")
-            return family
-    parameter = Parameter("dispersion", LOG, float(_floats(law["absent"])), threshold=law["faint"])
-    return own_family(name, AbsentLaw(name, parameter, law["signature"]))
+    for family in (each for each in given if each.name == name):
+        signature = family.law and family.law.signature()
+        if not signature or not np.allclose(signature, law.signature, equal_nan=True):
+            raise RatefitError(f"The law given as {quoted(name)} is not the one that the model was fitted with.")
+        return family
+    parameter = Parameter("dispersion", LOG, law.absent, threshold=law.faint)
+    return own_family(name, AbsentLaw(name, parameter, law.signature))

@@ -22,15 +22,8 @@ from ratefit.pricing.tariff import Tariff
 from ratefit.reading.extract import find_files
 from ratefit.reading.spec import DataSpec
 from ratefit.store import run_folder
-from ratefit.store.model_file import (
-    FORMAT_VERSION,
-    check_version,
-    damaged,
-    dump_model,
-    file_name,
-    parse_json,
-    parse_model,
-)
+from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
+from ratefit.store.model_file import dump_model, file_name, parse_model
 from ratefit.store.run_folder import RUN, Manifest, sha256
 from ratefit.store.tables import csv_bytes, read_csv, strict
 from ratefit.training import Provenance, Training
@@ -177,8 +170,7 @@ def _is_current(folder: Path, content: bytes) -> bool:
 
 def _open(folder: Path, content: bytes, families: list[Family]) -> Results:
     name = str(folder / RUN)
-    record = parse_json(content, name)
-    check_version(record, name)
+    record = parse_document(content, name)
     manifest, models = Manifest.read(folder), {}
     shape = {"config": dict, "data": dict, "models": list, "warnings": list, "failed_checks": list}
     if any(not isinstance(record.get(key), kind) for key, kind in shape.items()) or not record["models"]:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ratefit.errors import RatefitError, listed
 from ratefit.store import atomic
-from ratefit.store.model_file import FORMAT_VERSION, check_version, damaged, parse_json
+from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
 
 MANIFEST, RUN = "manifest.json", "run.json"
 
@@ -31,8 +31,7 @@ class Manifest:
         name = str(folder / MANIFEST)
         if not os.path.isfile(name):
             return cls(None, {})
-        document = parse_json(Path(name).read_bytes(), name)
-        check_version(document, name)
+        document = parse_document(Path(name).read_bytes(), name)
         try:
             files = {key: {part: str(e[part]) for part in ("sha256", "basis")} for key, e in document["files"].items()}
             config = document["config"] and os.fspath(document["config"])

@@ -1,12 +1,15 @@
 """What scripts rely on: formats, columns and bytes."""
 
 import json
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import ratefit
-from tests.support import RUN, cli, fit, motor, saved
+from ratefit.store import model_file
+from tests.properties.strategies import put
+from tests.support import RUN, cli, fit, motor, refused, saved
 
 COLUMNS = {
     "parameters": "model parameter term level estimate std_error z p_value lower upper fixed",
@@ -69,3 +72,24 @@ def test_python_gives_the_commands_tables_and_a_saved_run_opens_as_it_was():
         pd.testing.assert_frame_equal(opened.bonus_malus(), run.bonus_malus())
         pd.testing.assert_frame_equal(opened.validate(), run.validate())
     assert run.predict(frame[::-1]).index.equals(frame.index[::-1])
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "words"),
+    [
+        (["average_cost"], -1, "average_cost: Input should be greater than 0"),
+        (["panel"], "perhaps", "panel: Input should be a valid boolean"),
+        (["coefficients", 1, "state"], "loose", "coefficients.1.state"),
+        (["statistics", "parameters"], 1.5, "statistics.parameters"),
+        (["encoding", "roles", "exposure_per_year"], "many", "encoding.roles.exposure_per_year"),
+        (["encoding", "variables", 0, "levels"], 3, "encoding.variables.0.levels"),
+        (["encoding", "variables", 0, "kind"], "lattice", "unknown kind of term"),
+        (["encoding", "terms", "mean", 1, "has_coefficient"], [True, True], "do not fit the terms"),
+    ],
+)
+def test_a_malformed_model_file_is_refused_with_the_part_even_if_its_checksum_holds(path, value, words):
+    fit(motor(100), mean=["use"])
+    document = json.loads((RUN / "models" / "poisson.json").read_text())
+    put(document, path, value)
+    Path("model.json").write_text(json.dumps(document | {"checksum": model_file._checksum(document)}))
+    refused("predict", "data.csv", "--run", "model.json", words=["model.json is damaged", words])
