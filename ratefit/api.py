@@ -30,6 +30,8 @@ from ratefit.store.run_folder import add_from_config, relative
 from ratefit.store.tables import csv_bytes
 from ratefit.training import Data, data_path, read_training
 
+Save = bool | Folder
+
 
 def init(data: Folder | None = None, *, example: bool = False, reading: Reading = None) -> list[Path]:
     """Write `config.yaml` here: a draft for a file, or an example with its simulated data. It never overwrites."""
@@ -57,7 +59,7 @@ def fit(
     *,
     threads: int | None = None,
     scheduler: str | None = None,
-    save: bool | Folder = False,
+    save: Save = False,
 ) -> Run:
     """Fit the models of a config, given as a path or a mapping. `data`, a DataFrame or a path, replaces its own."""
     parsed, started = read_config(config), time.perf_counter()
@@ -84,14 +86,13 @@ def anova(
     *,
     model: Models = None,
     interactions: bool = False,
-    save: bool | Folder = False,
+    save: Save = False,
 ) -> pd.DataFrame:
     """Add a config's terms one by one, with likelihood-ratio tests; then, if asked, try each pair of factors."""
     folder = _folder(parsed := read_config(config), save)
     with read_training(parsed, data) as training:
-        table = pd.concat(
-            [anova_table(each, interactions) for each in refitters(training, names_of(model))], ignore_index=True
-        )
+        tables = [anova_table(each, interactions) for each in refitters(training, names_of(model))]
+    table = pd.concat(tables, ignore_index=True)
     if folder:
         add_from_config(folder, {"anova.csv": csv_bytes(table)}, parsed.origin.path, training.basis)
         table.attrs["folder"] = str(folder)
@@ -99,12 +100,7 @@ def anova(
 
 
 def select(
-    config: ConfigSource,
-    data: Data | None = None,
-    *,
-    model: Models = None,
-    by: str = "aic",
-    save: bool | Folder = False,
+    config: ConfigSource, data: Data | None = None, *, model: Models = None, by: str = "aic", save: Save = False
 ) -> Selected:
     """Backward elimination for the mean, then forward selection for the dispersion, by `aic` or `sbc`."""
     folder = _folder(parsed := read_config(config), save)
@@ -114,9 +110,8 @@ def select(
     if folder:
         if training.extract.paths:
             path = os.path.expanduser(source.path or "")
-            keys["data"]["path"] = (
-                path if os.path.isabs(path) else posixpath.normpath(f"{relative(source.folder, folder)}/{path}")
-            )
+            near = posixpath.normpath(f"{relative(source.folder, folder)}/{path}")
+            keys["data"]["path"] = path if os.path.isabs(path) else near
         text = yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100)
         files = {"selection.csv": csv_bytes(selected.steps), "selection_trials.csv": csv_bytes(selected.trials)}
         files["selected.yaml"] = f"# The terms that `ratefit select` chose by {by.upper()}.\n{text}".encode()
@@ -129,6 +124,6 @@ def select(
     return selected
 
 
-def _folder(config: Config, save: bool | Folder) -> Path | None:
+def _folder(config: Config, save: Save) -> Path | None:
     """Settled before the work, so that a folder which cannot be used costs nothing."""
     return (folder_for(config) if save else None) if isinstance(save, bool) else Path(save)

@@ -43,6 +43,11 @@ def _as_codes(values: Array) -> Array:
     return np.asarray(pd.factorize(values, use_na_sentinel=False)[0])
 
 
+def extremes(values: Array) -> list[float]:
+    """The least and the greatest, if there are any. Those of several blocks add up."""
+    return [float(values.min()), float(values.max())] if len(values) else []
+
+
 def sum_by(group: Array, values: Array, groups: int) -> Array:
     return np.bincount(group, values, minlength=groups).astype(float, copy=False)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from numbers import Integral
 
 
 class RatefitError(Exception):
@@ -38,3 +39,8 @@ def raise_together(problems: Sequence[str]) -> None:
         distinct[25:] = [f"... and {counted(len(distinct) - 25, 'more problem')}."]
     if distinct:
         raise RatefitError("\n".join(distinct))
+
+
+def check_within(flag: str, value: int, least: int, limit: int, kind: str = "") -> None:
+    if (kind and not isinstance(value, Integral)) or not least <= value <= limit:
+        raise RatefitError(f"--{flag} must be {kind}from {least} to the limit of {limit:,}; it is {value}.")

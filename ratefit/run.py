@@ -7,7 +7,7 @@ import copy
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
@@ -36,11 +36,17 @@ Models = str | Sequence[str] | None
 Reading = Mapping[str, Any] | None
 
 
+def _table(name: str) -> pd.DataFrame:
+    return cast(pd.DataFrame, property(lambda run: run._whole.table(name).copy(), doc=f"`{name}.csv`"))
+
+
 class Run:
     """The result of `ratefit.fit` or `ratefit.load`. Its tables have the columns of the CSV files.
 
     With `save=True`, a method also writes into the run folder what its command does.
     """
+
+    parameters, comparison, tests, relativities, premiums = map(_table, TABLES)
 
     def __init__(self, results: Results, config: Config | None = None) -> None:
         self._results, self._config, self._tariffs = results, config, results.tariffs
@@ -71,33 +77,11 @@ class Run:
     def folder(self) -> Path | None:
         return self._results.folder
 
-    @property
-    def parameters(self) -> pd.DataFrame:
-        return self._whole.table("parameters").copy()
-
-    @property
-    def comparison(self) -> pd.DataFrame:
-        return self._whole.table("comparison").copy()
-
-    @property
-    def tests(self) -> pd.DataFrame:
-        return self._whole.table("tests").copy()
-
-    @property
-    def relativities(self) -> pd.DataFrame:
-        return self._whole.table("relativities").copy()
-
-    @property
-    def premiums(self) -> pd.DataFrame:
-        return self._whole.table("premiums").copy()
-
     def variables(self, model: str | None = None) -> dict[str, str]:
         """The rating variables of a model, or of them all, each with its column in `premiums`."""
         titles = ClassColumns(self._tariffs.values()).titles
-        return {
-            name: titles[name]
-            for name in (self._tariffs[known(model, self._tariffs)].model.variables if model else titles)
-        }
+        own = self._tariffs[known(model, self._tariffs)].model.variables if model else titles
+        return {name: titles[name] for name in own}
 
     def compare(self, *others: "Run", by: str = "aic", save: bool = False) -> pd.DataFrame:
         """Rank this run's models, and those of other runs on the same records."""
@@ -154,10 +138,8 @@ class Run:
         """Premium indices by years and claims. `classes` maps a variable to a value, or to a list of levels."""
         from ratefit.pricing.bonus_malus import bonus_malus
 
-        wanted = {
-            name: [str(each) for each in value] if isinstance(value, list | tuple) else [str(value)]
-            for name, value in (classes or {}).items()
-        }
+        listed = {name: each if isinstance(each, list | tuple) else [each] for name, each in (classes or {}).items()}
+        wanted = {name: list(map(str, each)) for name, each in listed.items()}
         table = bonus_malus(self._tariffs, self._whole.table("premiums"), years, claims, names_of(model), wanted)
         self._keep(save, bonus_malus=table)
         return table
@@ -176,9 +158,8 @@ class Run:
         from ratefit.pricing.ladder import Ladder
         from ratefit.pricing.scale import scale
 
-        priced = scale(
-            self._tariffs, self._whole.table("premiums"), Ladder.of(levels, down, up), start, names_of(model)
-        )
+        ladder = Ladder.of(levels, down, up)
+        priced = scale(self._tariffs, self._whole.table("premiums"), ladder, start, names_of(model))
         self._keep(save, for_report=True, **dict(zip(SCALE_TABLES, priced, strict=True)))
         return priced
 

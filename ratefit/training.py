@@ -4,8 +4,9 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +21,7 @@ from ratefit.data.intake import Intake
 from ratefit.data.partitions import Loader, threads
 from ratefit.data.plan import Plan
 from ratefit.engine.model import Model
-from ratefit.errors import RatefitError, raise_together
+from ratefit.errors import RatefitError, check_within, raise_together
 from ratefit.families.base import Family
 from ratefit.messages import progress, warn
 from ratefit.reading.extract import Extract, find_files, fingerprint
@@ -62,8 +63,7 @@ class Training(NamedTuple):
 def read_training(
     config: Config, data: Data | None, workers: int | None = None, scheduler: str | None = None
 ) -> Iterator[Training]:
-    if workers is not None and not 1 <= workers <= limits.THREADS:
-        raise RatefitError(f"--threads must be from 1 to the limit of {limits.THREADS:,}; it is {workers}.")
+    check_within("threads", 1 if workers is None else workers, 1, limits.THREADS)
     frame = data if isinstance(data, pd.DataFrame) else None
     if frame is not None and scheduler:
         raise RatefitError("Workers read the data for themselves, so a scheduler needs files, not a DataFrame.")
@@ -91,23 +91,32 @@ def read_training(
 class Provenance:
     """Where a run's records came from, so that they can be read again."""
 
-    config: Mapping[str, Any]  # resolved
+    record: Mapping[str, Any]  # run.json
+    run_folder: Path | None
     families: Sequence[Family]
-    folder: Path | None  # that the config's `data` is relative to; None if they were a DataFrame
     frame: pd.DataFrame | None
-    fingerprint: str
-    digest: str  # the dataset's
+
+    @cached_property
+    def folder(self) -> Path | None:
+        """What the config's `data` is relative to: as it lay from the run, or where it was if the run has moved."""
+        data = self.record["data"]
+        if data["folder"] and self.run_folder:
+            moved: Path = (self.run_folder.resolve() / data["folder_from_run"]).resolve()
+            with suppress(RatefitError):
+                find_files(DataSpec(self.record["config"]["data"]["path"], folder=moved))
+                return moved
+        return Path(data["folder"]) if data["folder"] else None
 
     @property
     def spec(self) -> DataSpec:
-        keys = self.config["data"]
+        keys = self.record["config"]["data"]
         return DataSpec(**keys | {"missing": tuple(keys["missing"])}, folder=self.folder or Path())
 
     def read(self) -> AbstractContextManager[Training]:
         """Provided that they have not changed."""
         from ratefit.config.load import read_config
 
-        config = replace(read_config(self.config, self.families), data=self.spec)
+        config = replace(read_config(self.record["config"], self.families), data=self.spec)
         if self.folder is None and self.frame is None:
             raise RatefitError(
                 "This run was fitted to a DataFrame, and this command needs its records.\n"
@@ -120,7 +129,7 @@ class Provenance:
             raise RatefitError(
                 f"This command reads the run's data again, which has moved or changed.\n{error}"
             ) from None
-        if current != self.fingerprint:
+        if current != self.record["data"]["fingerprint"]:
             raise RatefitError(
                 f"The data ({self.spec.path if self.folder else 'the DataFrame'}) has changed since the fit, so the "
                 "run no longer describes it.\nRun `ratefit fit` again, or restore the data."

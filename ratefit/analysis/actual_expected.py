@@ -27,10 +27,8 @@ def actual_expected(tariff: Tariff, terms: Mapping[str, Term], dataset: Dataset)
     years = exposure / dataset.roles.exposure_per_year
 
     def table(group: Array, labels: Sequence[str]) -> pd.DataFrame:
-        total, actual, expected = (sum_by(group, each, len(labels)) for each in (years, claims, rate * exposure))
-        return pd.DataFrame(
-            {"label": list(labels), "exposure": total, "actual": actual / total, "expected": expected / total}
-        )
+        total, actual, fitted = (sum_by(group, each, len(labels)) for each in (years, claims, rate * exposure))
+        return pd.DataFrame({"label": labels, "exposure": total, "actual": actual / total, "expected": fitted / total})
 
     by_variable, histograms = {}, {}
     for name, term in terms.items():

@@ -14,28 +14,24 @@ from ratefit.terms.effect import INTERCEPT, term_name
 
 
 def anova_table(refitter: Refitter, interactions: bool) -> pd.DataFrame:
-    terms = refitter.spec.terms
+    terms, mean = refitter.spec.terms, refitter.spec.terms["mean"]
     fitted = refitter.fit(changed(terms, "mean", ()), None, "the null model")
     rows = [_row(INTERCEPT, fitted, None, "null")]
-    for count, term in enumerate(terms["mean"], 1):
-        larger = refitter.fit(changed(terms, "mean", terms["mean"][:count]), fitted, f"adding {term_name(term)}")
+    for count, term in enumerate(mean, 1):
+        larger = refitter.fit(changed(terms, "mean", mean[:count]), fitted, f"adding {term_name(term)}")
         rows.append(_row(term_name(term), larger, fitted, "added"))
         if any(held.value for held in refitter.spec.held if (held.parameter, held.term) == ("mean", term_name(term))):
             rows[-1] |= {"statistic": np.nan, "p_value": np.nan}
-            log.warning(
-                "%s: %s is not tested. With its fixed values, the model before it is not a special case.",
-                *(larger.name, term_name(term)),
-            )
+            reason = "With its fixed values, the model before it is not a special case."
+            log.warning("%s: %s is not tested. %s", larger.name, term_name(term), reason)
         fitted = larger
-    present = set(map(frozenset, terms["mean"]))
-    names = dict.fromkeys(name for term in terms["mean"] for name in term)
+    present = set(map(frozenset, mean))
+    names = dict.fromkeys(name for term in mean for name in term)
     factors = [name for name in names if fitted.variables[name].levels]
     for pair in combinations(factors, 2) if interactions else ():
         if not any(term >= set(pair) for term in present):
             try:
-                tried = refitter.fit(
-                    changed(terms, "mean", (*terms["mean"], pair)), fitted, f"trying {term_name(pair)}"
-                )
+                tried = refitter.fit(changed(terms, "mean", (*mean, pair)), fitted, f"trying {term_name(pair)}")
                 rows.append(_row(term_name(pair), tried, fitted, "tried"))
             except RatefitError as error:
                 log.warning("%s was not tried. %s", term_name(pair), error)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from ratefit.data.records import ClassTotals
+from ratefit.data.dataset import ClassTotals
 from ratefit.engine.fitted_model import Status
 from ratefit.errors import listed, quoted
 from ratefit.pricing.tariff import Tariff

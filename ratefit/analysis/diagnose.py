@@ -33,7 +33,7 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(models: Sequence[FittedModel], dataset: Dataset, seed: int) -> Diagnosis:
-    last = int(min(max(dataset.blocks.total(_largest)) + 1, _LAST_COUNT))
+    last = int(min(max(dataset.blocks.total(lambda records: [records.response.max(initial=0)])) + 1, _LAST_COUNT))
     thinning = min(1.0, max(_MOST_DRAWS, dataset.rows) / dataset.records)
     counts, residuals = [], {}
     for model in models:
@@ -45,13 +45,8 @@ def diagnose(models: Sequence[FittedModel], dataset: Dataset, seed: int) -> Diag
         counts.append(pd.DataFrame({"model": model.name, **columns}))
         residuals[model.name] = np.concatenate(parts)
     quantiles = [_quantiles(name, values) for name, values in residuals.items()]
-    return Diagnosis(
-        pd.concat(counts, ignore_index=True), pd.DataFrame(residuals), pd.concat(quantiles, ignore_index=True)
-    )
-
-
-def _largest(records: Records) -> list[float]:
-    return [float(records.response.max(initial=0))]
+    table, points = (pd.concat(each, ignore_index=True) for each in (counts, quantiles))
+    return Diagnosis(table, pd.DataFrame(residuals), points)
 
 
 def _block(
@@ -62,9 +57,8 @@ def _block(
     lattice = Lattice(*predictors)
     weight, expected = lattice.gather(records.weight), np.zeros(last + 1)
     for count in range(last):
-        expected[count] = weight @ np.exp(
-            family.log_probability(np.full(len(weight), float(count)), *lattice.predictors)
-        )
+        counts = np.full(len(weight), float(count))
+        expected[count] = weight @ np.exp(family.log_probability(counts, *lattice.predictors))
     observed = sum_by(np.minimum(claims, last).astype(np.intp), records.weight, last + 1)
 
     below, at = log_below(family, claims, *predictors), family.log_probability(claims, *predictors)
@@ -86,6 +80,5 @@ def _quantiles(model: str, residuals: Array) -> pd.DataFrame:
     ordered = np.sort(residuals[~np.isnan(residuals)])
     from_end = np.unique(np.geomspace(1, max(len(ordered) / 2, 1), 400).astype(np.intp)) - 1
     rank = np.unique(np.concatenate([from_end, len(ordered) - 1 - from_end, [len(ordered) // 2]]))[: len(ordered)]
-    return pd.DataFrame(
-        {"model": model, "normal": special.ndtri((rank + 0.5) / len(ordered)), "residual": ordered[rank]}
-    )
+    normal = special.ndtri((rank + 0.5) / len(ordered))
+    return pd.DataFrame({"model": model, "normal": normal, "residual": ordered[rank]})

@@ -13,7 +13,7 @@ from ratefit.data.dataset import Dataset
 from ratefit.engine.estimate import fit_model
 from ratefit.engine.objective import Workspace
 from ratefit.messages import progress
-from ratefit.pricing.premiums import premiums_table
+from ratefit.pricing.classes import premiums_table
 from ratefit.pricing.relativities import relativities_table
 from ratefit.pricing.tariff import Tariff
 from ratefit.training import Training

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.analysis.scores import Forecast, Outcomes, score_table
-from ratefit.data.records import Records
-from ratefit.data.risks import UNSEEN, Risks
+from ratefit.data.records import UNSEEN, Records, Risks
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.pricing.experience import Histories
@@ -22,10 +21,7 @@ class Scored(NamedTuple):
 
 
 def forecast_block(
-    records: Records,
-    tariffs: Sequence[Tariff],
-    histories: Mapping[str, Histories],
-    with_claims: Mapping[str, set[int]],
+    records: Records, tariffs: Sequence[Tariff], histories: Mapping[str, Histories], claimed: Mapping[str, set[int]]
 ) -> list[Scored]:
     forecasts, lost_levels = {}, set()
     for tariff in tariffs:
@@ -45,18 +41,18 @@ def forecast_block(
             rated[rows] = history.log_predictive(found[rows], records.response[rows], mean[rows])
             forecasts[model.name, True] = Forecast(np.where(np.isnan(factor), np.nan, rated), rate * factor)
         if not known.all():
-            lost_levels |= _lost_levels(model, risks.take(np.flatnonzero(~known)), with_claims)
+            lost_levels |= _lost_levels(model, risks.take(np.flatnonzero(~known)), claimed)
     unit = np.arange(len(records)) if records.policy is None else records.policy
     return [Scored(Outcomes(records.response, records.exposure, records.weight, unit), forecasts, lost_levels)]
 
 
-def _lost_levels(model: FittedModel, unpriced: Risks, with_claims: Mapping[str, set[int]]) -> set[str]:
+def _lost_levels(model: FittedModel, unpriced: Risks, claimed: Mapping[str, set[int]]) -> set[str]:
     return {
         f"new levels of {name}" if code == UNSEEN else f"{name} {quoted(factor.levels[code])}"
         for name, factor in model.variables.items()
         if factor.levels
         for code in np.unique(unpriced.column(name)).tolist()
-        if code == UNSEEN or (name in with_claims and code not in with_claims[name])
+        if code == UNSEEN or (name in claimed and code not in claimed[name])
     }
 
 

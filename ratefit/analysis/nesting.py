@@ -16,13 +16,10 @@ def boundary_coefficients(small: FittedModel, large: FittedModel, dataset: Datas
     alike = small.offset == large.offset and (small.panel == large.panel or not small.family.parameters)
     if not (kin and alike):
         return None
-    links = [
-        {"mean": model.link.name} | {p.name: p.link.name for p in model.family.parameters} for model in (small, large)
-    ]
+    links = [{"mean": m.link.name} | {p.name: p.link.name for p in m.family.parameters} for m in (small, large)]
     for name in small.layouts:
-        if (links[0][name] != links[1][name] and not _link_free(small, name)) or not _spans(
-            large, small, name, dataset
-        ):
+        same_link = links[0][name] == links[1][name] or _link_free(small, name)
+        if not same_link or not _spans(large, small, name, dataset):
             return None
     further = [parameter for parameter in large.family.parameters if parameter.name not in small.layouts]
     for parameter in further:

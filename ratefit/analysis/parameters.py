@@ -12,10 +12,6 @@ from ratefit.engine.fitted_model import FittedModel, State, Status
 COLUMNS = ["model", "parameter", "term", "level", "estimate", "std_error", "z", "p_value", "lower", "upper", "fixed"]
 
 
-def two_sided(z: Array) -> list[float]:
-    return [math.erfc(abs(each) / math.sqrt(2)) for each in z.tolist()]
-
-
 def standard_errors(model: FittedModel) -> Array:
     variances = np.diag(model.covariance)
     return np.asarray(np.sqrt(np.where((model.states == State.FREE) & (variances > 0), variances, np.nan)))
@@ -30,6 +26,7 @@ def _table(model: FittedModel) -> pd.DataFrame:
     labels = model.labels
     estimate, error = np.where(model.states == State.UNDETERMINED, np.nan, model.coefficients), standard_errors(model)
     z, margin = estimate / error, Z_95 * error
-    figures = (estimate, error, z, two_sided(z), estimate - margin, estimate + margin, model.states == State.FIXED)
+    p_value = [math.erfc(abs(each) / math.sqrt(2)) for each in z.tolist()]
+    figures = (estimate, error, z, p_value, estimate - margin, estimate + margin, model.states == State.FIXED)
     table = pd.DataFrame(dict(zip(COLUMNS, (model.name, *zip(*labels, strict=True), *figures), strict=True)))
     return table.drop(index=np.flatnonzero(model.states == State.ALIASED).tolist())

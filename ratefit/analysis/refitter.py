@@ -30,9 +30,8 @@ class Refitter:
         """By Newton's method whatever the model's own: terms are judged by the maximum of the likelihood."""
         progress("%s: %s", self.spec.name, doing)
         spec = replace(self.with_terms(terms), method="mle")
-        return fit_model(
-            spec, Model.of(spec, self.variables, self.workspace.dataset), self.workspace, near, errors=False
-        )
+        model = Model.of(spec, self.variables, self.workspace.dataset)
+        return fit_model(spec, model, self.workspace, near, errors=False)
 
 
 def refitters(training: Training, names: Sequence[str]) -> list[Refitter]:

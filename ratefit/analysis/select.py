@@ -31,11 +31,9 @@ def select_terms(training: Training, names: Sequence[str], by: str) -> Selected:
     settings = {key: value for key, value in training.config.settings.items() if key != "output" and value != {}}
     settings["data"] = {key: value for key, value in settings["data"].items() if value != []}
     settings["variables"] = {name: keys for name, keys in settings.get("variables", {}).items() if name in used}
-    return Selected(
-        pd.concat([selection.steps for selection in selections], ignore_index=True),
-        pd.concat([selection.trials for selection in selections], ignore_index=True),
-        settings | {"models": {selection.model.name: selection.keys for selection in selections}},
-    )
+    steps = pd.DataFrame([row for selection in selections for row in selection.steps])
+    trials = pd.DataFrame([row for selection in selections for row in selection.trials], columns=[*steps, "taken"])
+    return Selected(steps, trials, settings | {"models": {each.model.name: each.keys for each in selections}})
 
 
 class Selection:
@@ -51,8 +49,8 @@ class Selection:
             kept = [term for term in written if ("dispersion", term_name(term)) in self._kept]
             self.terms = changed(self.terms, "dispersion", kept)
         self.model = refitter.fit(self.terms, None, "the full model")
-        self._steps = [self._row(self.model, 0, "mean", "start", ())]
-        self._trials: list[dict[str, object]] = []
+        self.steps = [self._row(self.model, 0, "mean", "start", ())]
+        self.trials: list[dict[str, object]] = []
         if not self.model.statistics.ranked:
             return
         while self._take_best("mean", "drop", self._droppable()):
@@ -61,14 +59,6 @@ class Selection:
             candidates = list({frozenset(term): term for term in (*self.terms["mean"], *written)}.values())
             while self._take_best("dispersion", "add", self._addable(candidates)):
                 pass
-
-    @property
-    def steps(self) -> pd.DataFrame:
-        return pd.DataFrame(self._steps)
-
-    @property
-    def trials(self) -> pd.DataFrame:
-        return pd.DataFrame(self._trials, columns=[*self._steps[0], "taken"])
 
     @property
     def keys(self) -> dict[str, Any]:
@@ -93,17 +83,17 @@ class Selection:
             own = self.terms[parameter]
             terms = changed(self.terms, parameter, [*own, term] if action == "add" else [t for t in own if t != term])
             try:
-                model = self._refitter.fit(terms, self.model, f"step {len(self._steps)}, {action} {term_name(term)}?")
+                model = self._refitter.fit(terms, self.model, f"step {len(self.steps)}, {action} {term_name(term)}?")
             except RatefitError:  # past the limit on coefficients
                 continue
-            row = self._row(model, len(self._steps), parameter, action, term)
-            self._trials.append(row | {"taken": False})
+            row = self._row(model, len(self.steps), parameter, action, term)
+            self.trials.append(row | {"taken": False})
             score = model.statistics.criterion(self._by) if model.can_price or not self.model.can_price else np.nan
             if score < threshold:
-                threshold, best = score, (terms, model, row, self._trials[-1])
+                threshold, best = score, (terms, model, row, self.trials[-1])
         if best:
             self.terms, self.model, row, trial = best
-            self._steps.append(row)
+            self.steps.append(row)
             trial["taken"] = True
         return best is not None
 

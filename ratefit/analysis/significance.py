@@ -24,11 +24,7 @@ def likelihood_ratio(gain: float, df: int, on_boundary: int = 0) -> tuple[str, f
     if df < 1:
         return "likelihood_ratio", statistic, np.nan
     if on_boundary != 1:
-        return (
-            "likelihood_ratio_conservative" if on_boundary else "likelihood_ratio",
-            statistic,
-            special.chdtrc(df, statistic),
-        )
+        return "likelihood_ratio" + "_conservative" * bool(on_boundary), statistic, special.chdtrc(df, statistic)
     # Self and Liang (1987): an even mixture of chi-squares, the smaller of which is all at 0 when df is 1.
     fewer = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0)
     return "likelihood_ratio_boundary", statistic, (special.chdtrc(df, statistic) + fewer) / 2

@@ -15,10 +15,10 @@ from ratefit.config.spec import Config
 from ratefit.data.dataset import Dataset
 from ratefit.data.partitions import threads
 from ratefit.data.plan import Plan
-from ratefit.data.records import ClassTotals, Records
+from ratefit.data.records import Records
 from ratefit.engine.estimate import fit_model
 from ratefit.engine.objective import Workspace
-from ratefit.errors import RatefitError, listed, quoted
+from ratefit.errors import RatefitError, check_within, listed, quoted
 from ratefit.messages import progress, warn
 from ratefit.pricing.choice import Tariffs, left_out, named, why_not, with_likelihood
 from ratefit.pricing.experience import Histories, rebalancing_warning
@@ -26,31 +26,25 @@ from ratefit.pricing.tariff import Tariff
 from ratefit.reading.spec import DataSpec
 from ratefit.training import Data, Provenance, further_extract, read_further
 
+_Scores = tuple[pd.DataFrame, list[str]]  # and the warnings
+
 
 def validate(
-    tariffs: Tariffs,
-    names: Sequence[str],
-    source: Provenance,
-    folds: int | None,
-    holdout: Data | None,
-    options: DataSpec,
+    run: Tariffs, names: Sequence[str], source: Provenance, folds: int | None, holdout: Data | None, options: DataSpec
 ) -> pd.DataFrame:
     if holdout is not None and folds is not None:
         raise RatefitError("Give --folds or --holdout, not both.")
     folds = 5 if folds is None else folds
     if not isinstance(folds, int | np.integer):
         raise RatefitError("`folds` is a whole number. Give records to score as `holdout=`.")
-    if not 2 <= folds <= limits.FOLDS:
-        raise RatefitError(f"--folds must be from 2 to the limit of {limits.FOLDS}; it is {folds}.")
-    candidates = with_likelihood(tariffs, names)
+    check_within("folds", folds, 2, limits.FOLDS)
+    candidates = with_likelihood(run, names)
     chosen = named(candidates, names)
     warn(left_out(candidates))
     if holdout is None:
+        scheme = f"{folds} folds"
         with source.read() as training:
-            scheme, (table, warnings) = (
-                f"{folds} folds",
-                _cross_validate(chosen, training.config, training.dataset, folds),
-            )
+            table, warnings = _cross_validate(chosen, training.config, training.dataset, folds)
     else:
         table, warnings = _hold_out(chosen, source, holdout, options)
         scheme = f"hold-out on {'a DataFrame' if isinstance(holdout, pd.DataFrame) else Path(holdout).name}"
@@ -61,9 +55,7 @@ def validate(
     return table
 
 
-def _cross_validate(
-    tariffs: Sequence[Tariff], config: Config, dataset: Dataset, folds: int
-) -> tuple[pd.DataFrame, list[str]]:
+def _cross_validate(tariffs: Sequence[Tariff], config: Config, dataset: Dataset, folds: int) -> _Scores:
     if folds > dataset.records:
         raise RatefitError(f"There are fewer records than the {folds} --folds. Ask for fewer.")
     specs = {spec.name: spec for spec in config.models}
@@ -71,7 +63,7 @@ def _cross_validate(
     warnings: list[str] = []
     for fold in range(folds):
         blocks = dataset.blocks.map(_split_fold, config.seed, folds, fold, False)
-        training = Dataset.of(blocks, dataset.roles)
+        training = Dataset(blocks, dataset.roles)
         if not training.response:
             raise RatefitError(f"Without fold {fold + 1} there are no claims left to fit. Use more data, or --holdout.")
         workspace, refitted = Workspace(training), []
@@ -83,22 +75,19 @@ def _cross_validate(
             else:
                 refitted.append(Tariff.of(refit, config.average_cost, config.rebalance))
         tariffs = [tariff for tariff in tariffs if tariff.name in {refit.name for refit in refitted}]
+        claimed = training.classes.response > 0
+        with_claims = {name: set(codes[claimed].tolist()) for name, codes in training.classes.codes.items()}
         held_out = dataset.blocks.map(_split_fold, config.seed, folds, fold, True)
-        parts += held_out.total(forecast_block, refitted, {}, _levels_with_claims(training.classes))
+        parts += held_out.total(forecast_block, refitted, {}, with_claims)
     table, unpriced = scores_of(parts, [(tariff.name, False) for tariff in tariffs], "their training fold")
     return table, [*warnings, *unpriced]
 
 
-def _hold_out(
-    tariffs: Sequence[Tariff], source: Provenance, data: Data, options: DataSpec
-) -> tuple[pd.DataFrame, list[str]]:
+def _hold_out(tariffs: Sequence[Tariff], source: Provenance, data: Data, options: DataSpec) -> _Scores:
     """Panel models are scored a second time, each policy rated on its history in the training records."""
     variables = {name: term for tariff in tariffs for name, term in tariff.rated.items()}
     offsets = tuple(dict.fromkeys(column for tariff in tariffs for column in tariff.model.offsets))
-    plan, panels = (
-        Plan(tariffs[0].model.roles, variables, offsets),
-        [each.model for each in tariffs if each.model.panel],
-    )
+    plan, panels = Plan(tariffs[0].model.roles, variables, offsets), [t.model for t in tariffs if t.model.panel]
     extract = further_extract(data, options, plan, source.spec)
     if plan.roles.policy and not panels and not extract.has_column(plan.roles.policy):
         plan = replace(plan, roles=replace(plan.roles, policy=None))
@@ -110,7 +99,7 @@ def _hold_out(
         history = next(iter(histories.values()), None)  # every model has the same policies and claims
         found, repeated = later.blocks.total(_against_history, history) if history else (0, 0)
     table, warnings = scores_of(parts, list(parts[0].forecasts), "the fit")
-    seen_before = later.digest == source.digest
+    seen_before = later.digest == source.record["data"]["records_digest"]
     if history:
         seen_before |= repeated == int(np.count_nonzero(history.claims)) >= 20
         if not found:
@@ -137,10 +126,6 @@ def _split_fold(records: Records, seed: int, folds: int, fold: int, held_out: bo
     own = own if records.policy is None else own[records.policy]
     rows = np.flatnonzero(own > 0)
     return replace(records.take(rows), weight=own[rows]) if len(many) else records.take(rows)
-
-
-def _levels_with_claims(classes: ClassTotals) -> dict[str, set[int]]:
-    return {name: set(np.unique(codes[classes.response > 0]).tolist()) for name, codes in classes.codes.items()}
 
 
 def _against_history(records: Records, histories: Histories) -> tuple[int, int]:

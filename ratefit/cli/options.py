@@ -6,38 +6,28 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Argument, Option
 
 from ratefit.errors import RatefitError
 from ratefit.reading.spec import READING_KEYS
 
-
-class Format(StrEnum):
-    table = "table"
-    csv = "csv"
-    json = "json"
+Format = StrEnum("Format", "table csv json")
+Decimal = StrEnum("Decimal", {"point": ".", "comma": ","})
 
 
-class Decimal(StrEnum):
-    point = "."
-    comma = ","
-
-
-ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="The YAML config.")]
+ConfigArgument = Annotated[Path, Argument(metavar="CONFIG", help="The YAML config.")]
 RunArgument = Annotated[
-    Path | None, typer.Argument(metavar="[RUN]", help="A run folder, or its config. Default: the last run fitted here.")
+    Path | None, Argument(metavar="[RUN]", help="A run folder, or its config. Default: the last run fitted here.")
 ]
-FormatOption = Annotated[Format, typer.Option("--format", help="How to print the table.")]
-ModelsOption = Annotated[
-    list[str] | None, typer.Option("--model", metavar="NAME", help="A model to use; can be repeated.")
-]
+FormatOption = Annotated[Format, Option("--format", help="How to print the table.")]
+ModelsOption = Annotated[list[str] | None, Option("--model", metavar="NAME", help="A model to use; can be repeated.")]
 
-Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet.")]
-Encoding = Annotated[str | None, typer.Option(help="The file's encoding, such as cp1250.")]
-Separator = Annotated[str | None, typer.Option(help="The file's separator: one character, or tab.")]
-DecimalMark = Annotated[Decimal | None, typer.Option("--decimal", help="The file's decimal mark.")]
-HeaderRow = Annotated[int | None, typer.Option(min=1, max=10**6, help="The line or row of the header.")]
-FooterRows = Annotated[int | None, typer.Option(min=0, max=1000, help="Rows at the end that are not records.")]
+Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
+Encoding = Annotated[str | None, Option(help="The file's encoding, such as cp1250.")]
+Separator = Annotated[str | None, Option(help="The file's separator: one character, or tab.")]
+DecimalMark = Annotated[Decimal | None, Option("--decimal", help="The file's decimal mark.")]
+HeaderRow = Annotated[int | None, Option(min=1, max=10**6, help="The line or row of the header.")]
+FooterRows = Annotated[int | None, Option(min=0, max=1000, help="Rows at the end that are not records.")]
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from rich import box
@@ -47,9 +48,7 @@ class Terminal:
         cells = {name: [figure(value, name) for value in shown[name].tolist()] for name in columns}
         names = [name for index, name in enumerate(columns) if index < keys or any(cells[name])]
         numeric = {name for name in names if shown[name].dtype.kind in "iuf" or name.isdecimal()}
-        widths = {
-            name: max(map(cell_len, [*visible(columns[name]).split(), *cells[name]]), default=1) for name in names
-        }
+        widths = {n: max(map(cell_len, [*visible(columns[n]).split(), *cells[n]]), default=1) for n in names}
         widths |= {name: min(widths[name], _WIDEST_LABEL) for name in names if name not in numeric}
         self.say("")
         self.say(title, "bold")
@@ -61,9 +60,8 @@ class Terminal:
                 heading = Text(visible(columns[name]))
                 extra = wanted if 0 < (wanted := heading.cell_len - widths[name]) <= spare else 0
                 spare -= extra
-                drawn.add_column(
-                    heading, justify="right" if name in numeric else "left", overflow="fold", width=widths[name] + extra
-                )
+                side: Any = "right" if name in numeric else "left"
+                drawn.add_column(heading, justify=side, overflow="fold", width=widths[name] + extra)
             for row in zip(*(cells[name] for name in part), strict=True):
                 drawn.add_row(*map(Text, row))
             options = self.console.options.update(width=max(self.console.width, needed))
@@ -88,10 +86,8 @@ class Terminal:
     def _parts(self, names: Sequence[str], widths: Mapping[str, int], keys: int) -> list[list[str]]:
         parts = [list(names[:keys])]
         for name in names[keys:]:
-            if (
-                len(parts[-1]) > keys
-                and sum(widths[each] + 2 for each in parts[-1]) + widths[name] > self.console.width
-            ):
+            used = sum(widths[each] + 2 for each in parts[-1])
+            if len(parts[-1]) > keys and used + widths[name] > self.console.width:
                 parts.append(list(names[:keys]))
             parts[-1].append(name)
         return parts

@@ -58,24 +58,19 @@ def draft_config(spec: DataSpec) -> str:
     columns = _read(extract)
     claims = _claims(columns, extract)
     rest = [column for column in columns if column is not claims]
-    exposure = next(
-        (c for c in rest if c.named(_EXPOSURE) and c.is_complete and c.values[claims.values > 0].all()), None
-    )
+    usable = (c for c in rest if c.is_complete and c.values[claims.values > 0].all())
+    exposure = next((column for column in usable if column.named(_EXPOSURE)), None)
     weights = next((c for c in rest if c is not exposure and not exposure and c.named(_WEIGHTS) and c.is_count), None)
     size = (exposure or weights or replace(claims, values=np.ones(len(claims.values)))).values
 
     lines = ["# Drafted from the file's columns. Check each line: every one is a guess.", _data(spec, columns)]
     lines.append(f"claims: {_yaml(claims.name)}")
-    lines.append(
-        f"exposure: {_yaml(exposure.name)}"
-        if exposure
-        else "# exposure: COLUMN   # none found: each row counts as one year"
-    )
     if exposure:
         unit = 12 if exposure.named("month") else 365.25 if exposure.named("day") else None
-        lines.append(
-            f"exposure_per_year: {unit}" if unit else "# exposure_per_year: 12   # if it is in months; 365.25 for days"
-        )
+        other = "# exposure_per_year: 12   # if it is in months; 365.25 for days"
+        lines += [f"exposure: {_yaml(exposure.name)}", f"exposure_per_year: {unit}" if unit else other]
+    else:
+        lines.append("# exposure: COLUMN   # none found: each row counts as one year")
     if weights:
         lines.append(f"weights: {_yaml(weights.name)}   # each row stands for this many identical records")
 
@@ -88,9 +83,8 @@ def draft_config(spec: DataSpec) -> str:
         if reason := _unfit(column, claims, kept):
             left_out.append(f"#   {visible(column.name)}: {reason}")
             if column.named(_IDENTIFIER) and 1 < len(size) / len(pd.unique(column.values)) < 50:
-                lines.append(
-                    f"# policy: {_yaml(column.name)}   # it repeats: use this if its rows are one policyholder's"
-                )
+                why = "it repeats: use this if its rows are one policyholder's"
+                lines.append(f"# policy: {_yaml(column.name)}   # {why}")
         else:
             kept.append(column)
             variables[column.name] = _declaration(column, size, claims.values)
@@ -99,11 +93,7 @@ def draft_config(spec: DataSpec) -> str:
     lines += ["", "family: [poisson, nbi, pig, piga, pln]", f"mean: [{', '.join(map(_yaml, variables))}]"]
     lines.append("dispersion: []   # `ratefit select config.yaml` chooses terms for the mean and the dispersion")
     if variables:
-        lines += [
-            "",
-            "variables:",
-            *(f"  {_yaml(name)}: {{{keys}}}   # {why}" for name, (keys, why) in variables.items()),
-        ]
+        lines += ["", "variables:", *(f"  {_yaml(n)}: {{{keys}}}   # {why}" for n, (keys, why) in variables.items())]
     return "\n".join([*lines, *(["", "# Left out:", *left_out] if left_out else []), ""])
 
 
@@ -145,9 +135,8 @@ def _values(column: _Column, parts: list[Array], extract: Extract) -> Array:
 
 def _claims(columns: list[_Column], extract: Extract) -> _Column:
     counts = [c for c in columns if c.is_count and not c.named(f"{_AMOUNT}|credit|discount|bonus|free|{_IDENTIFIER}")]
-    likely = [c for c in counts if c.named(_CLAIMS)] or [
-        c for c in counts if np.median(c.values) == 0 and c.values.max() < 50
-    ]
+    likely = [c for c in counts if c.named(_CLAIMS)]
+    likely = likely or [c for c in counts if np.median(c.values) == 0 and c.values.max() < 50]
     if not likely and (near := [c for c in columns if c.named(_CLAIMS) and np.isnan(c.values).any()]):
         empty = counted(np.isnan(near[0].values).sum(), "empty cell")
         raise RatefitError(f"{extract.name}, column {quoted(near[0].name)}: {empty}. Give 0 where there was no claim.")
@@ -200,14 +189,11 @@ def _declaration(column: _Column, size: Array, claims: Array) -> tuple[str, str]
         control = "; add `price_at` if it is the accident year" if column.named(r"\b(year|period)\b") else ""
         return "type: factor", f"{len(distinct)} values, taken as codes{control}"
     share = np.cumsum(np.bincount(index, size[known])) / size[known].sum()
-    points = distinct[
-        np.minimum(np.searchsorted(share, [0.005, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.995]), len(distinct) - 1)
-    ]
+    picks = np.searchsorted(share, [0.005, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.995])
+    points, whole = distinct[np.minimum(picks, len(distinct) - 1)], bool((distinct % 1 == 0).all())
     cuts: list[float] = []
     for before, point, after in zip(points, points[1:], points[2:], strict=False):
-        cut = _round(
-            point, min(filter(None, (point - before, after - point)), default=0), bool((distinct % 1 == 0).all())
-        )
+        cut = _round(point, min(filter(None, (point - before, after - point)), default=0), whole)
         band = (column.values >= (cuts[-1] if cuts else -np.inf)) & (column.values < cut)
         if min(claims[band].sum(), claims[column.values >= cut].sum()) >= min(10, claims.sum() / 10):
             cuts.append(cut)

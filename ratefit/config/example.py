@@ -28,37 +28,21 @@ def simulate_motor() -> pd.DataFrame:
     # RandomState, because NumPy promises that its streams will never change.
     random = np.random.RandomState(2020)
     older, powerful, old_car = (random.permutation(POLICIES) >= first for first in (3238, 5042, 4318))
-    claims = random.poisson(_mean(older, powerful, old_car) * _risk_level(older, random))
-    return pd.DataFrame(_factors(older, powerful, old_car) | {"exposure": YEARS, "claims": claims})
+    claims = random.poisson(mean(older, powerful, old_car) * risk_level(older, random))
+    return pd.DataFrame(factors(older, powerful, old_car) | {"exposure": YEARS, "claims": claims})
 
 
-def simulate_panel(policies: int = 3000) -> pd.DataFrame:
-    """Five years of the same model, with three times its claim rate. Cars age, and policies come and go."""
-    random = np.random.RandomState(2022)
-    age, powerful, car = random.randint(18, 56, policies), random.rand(policies) < 0.64, random.randint(0, 14, policies)
-    risk, first = (
-        _risk_level(age > 25, random),
-        np.where(random.rand(policies) < 0.75, 0, random.randint(1, 5, policies)),
-    )
-    policy, year = np.nonzero(np.arange(5) >= first[:, None])
-    exposure = np.where((year == first[policy]) & (year > 0), random.randint(1, 13, len(year)) / 12, 1.0).round(3)
-    classes = (age[policy] + year > 25, powerful[policy], car[policy] + year > 5)
-    claims = random.poisson(3 * _mean(*classes) / YEARS * exposure * risk[policy])
-    identity = {"policy": [f"P{number + 1:04d}" for number in policy], "year": 2021 + year}
-    return pd.DataFrame(identity | _factors(*classes) | {"exposure": exposure, "claims": claims})
-
-
-def _mean(older: Array, powerful: Array, old_car: Array) -> Array:
+def mean(older: Array, powerful: Array, old_car: Array) -> Array:
     # The paper prints -2.6608 for car age; its own premiums need -0.6487.
     return np.asarray(np.exp(-0.4114 - 1.2654 * older + 0.9752 * powerful - 0.6487 * old_car))
 
 
-def _risk_level(older: Array, random: np.random.RandomState) -> Array:
+def risk_level(older: Array, random: np.random.RandomState) -> Array:
     phi = np.exp(2.1639 - 0.7704 * older)
     return np.asarray(phi / random.gamma(phi + 1))
 
 
-def _factors(older: Array, powerful: Array, old_car: Array) -> dict[str, Array]:
+def factors(older: Array, powerful: Array, old_car: Array) -> dict[str, Array]:
     return {
         "driver_age": np.where(older, "26+", "18-25"),
         "power": np.where(powerful, "high", "low"),

@@ -50,13 +50,12 @@ def read_config(source: ConfigSource, families: Iterable[Family] = ()) -> Config
     missing = tuple(label.strip() for label in top.data.missing)
     settings = top.model_dump(exclude={"models", "variables", *schema.Model.model_fields}, exclude_none=True)
     settings["variables"] = {name: keys.model_dump(exclude_unset=True) for name, keys in top.variables.items()}
+    roles = {"exposure_per_year", "weights", "policy", "on_missing"}
     return Config(
         origin=origin,
         settings=settings | {"exposure": exposure},
         data=DataSpec(**top.data.model_dump(exclude={"missing"}), missing=missing, folder=folder),
-        roles=Roles(
-            top.claims or "", exposure, top.exposure_per_year, top.weights, top.policy, top.on_missing, missing
-        ),
+        roles=Roles(top.claims or "", exposure, **top.model_dump(include=roles), missing=missing),
         variables={name: _declaration(name, keys, origin, problems) for name, keys in settings["variables"].items()},
         models=tuple(models),
         average_cost=top.average_cost,
@@ -108,11 +107,8 @@ def _exposure(text: str | None, origin: Origin, problems: list[str]) -> str | fl
 def _declaration(name: str, keys: Mapping[str, Any], origin: Origin, problems: list[str]) -> Declaration:
     kind, faults = declared_kind(keys)
     if name == INTERCEPT:
-        faults.append(
-            ("column", "a variable cannot be named `intercept`. Give it another name, with `column: intercept`.")
-        )
-    declaration = Declaration(
-        name, keys.get("column", name), kind, keys, lambda key: origin.at(("variables", name, key))
-    )
+        advice = "Give it another name, with `column: intercept`."
+        faults.append(("column", f"a variable cannot be named `intercept`. {advice}"))
+    declaration = Declaration(name, keys.get("column", name), kind, keys, lambda k: origin.at(("variables", name, k)))
     problems += [f"{declaration.where(key)}: {message}" for key, message in faults]
     return declaration

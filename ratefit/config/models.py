@@ -52,11 +52,8 @@ def model_specs(
             )
         models[name.casefold()] = _model(name, family, keys, top, origin, problems)
 
-    passed = [
-        model.name
-        for model in models.values()
-        if model.keys["method"] == ("method",) and model.method != top.method and model.family.parameters
-    ]
+    by_default = [model for model in models.values() if model.keys["method"] == ("method",)]
+    passed = [model.name for model in by_default if model.method != top.method and model.family.parameters]
     if passed and not any(model.method == top.method for model in models.values()):
         able = [name for name, family in families.items() if top.method in family.methods]
         problems.append(f"{origin.at(('method',))}: `{top.method}` serves {listed(able)}; no model here can use it.")
@@ -118,11 +115,5 @@ def _held(settings: dict[str, Any], keys: dict[str, KeyPath], origin: Origin, pr
                     wanted = "a positive number" if as_factors else "a number"
                     problems.append(f"{origin.at(key)}: {quoted(text or '')} should be {wanted}.")
                     continue
-                yield Held(
-                    parameter,
-                    term,
-                    level and level.strip(),
-                    math.log(value) if as_factors else value,
-                    origin.at(key),
-                    origin.at(key[:-1]),
-                )
+                value = math.log(value) if as_factors else value
+                yield Held(parameter, term, level and level.strip(), value, origin.at(key), origin.at(key[:-1]))

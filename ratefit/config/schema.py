@@ -2,15 +2,7 @@
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    create_model,
-    model_validator,
-)
+from pydantic import BaseModel, BeforeValidator, Field, ValidationError, create_model, model_validator
 
 from ratefit import limits
 from ratefit.config.spec import KeyPath, Origin
@@ -23,19 +15,14 @@ Terms = Annotated[Texts, Field(max_length=limits.TERMS)]
 _LABEL_KEYS = ("base", "price_at", "missing", "sheet")
 
 
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
+class Section(BaseModel, extra="forbid"):
     @model_validator(mode="before")
     @classmethod
     def _leave_out_empty_keys(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return {} if given is None else given
-        return {
-            key: value
-            for key, value in given.items()
-            if key not in cls.model_fields or not (value is None or (value in ("null", "~") and key not in _LABEL_KEYS))
-        }
+        empty = {k for k, value in given.items() if value is None or (value in ("null", "~") and k not in _LABEL_KEYS)}
+        return {key: value for key, value in given.items() if key not in cls.model_fields or key not in empty}
 
 
 class Data(Section):

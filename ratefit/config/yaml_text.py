@@ -99,10 +99,8 @@ class _Builder:
                         raise RatefitError(f"{self._at(name)}: `<<` must refer to a mapping.")
                     merged = shared | merged
             elif word in own:
-                first = self.lines[*key, word]
-                self.problems.append(
-                    f"{self._at(name)}: the key {quoted(word)} is given twice (first on line {first}). Keep one."
-                )
+                twice = f"the key {quoted(word)} is given twice (first on line {self.lines[*key, word]})"
+                self.problems.append(f"{self._at(name)}: {twice}. Keep one.")
             else:
                 self.lines[*key, word] = name.start_mark.line + 1
                 own[word] = self.build(value, (*key, word), depth)

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ratefit import limits
-from ratefit.arrays import Array
+from ratefit.arrays import Array, extremes
 from ratefit.data.plan import Plan
 from ratefit.errors import RatefitError, counted, quoted
 from ratefit.reading.cells import ANY_NUMBER, UNKNOWN, Cells, Place, matches
@@ -88,9 +88,8 @@ class Checker:
         self.cells, self.plan, self.roles = cells, plan, plan.roles
         size = len(cells)
         fixed = 1.0 if isinstance(self.roles.exposure, str) else self.roles.exposure
-        self.out = Checked(
-            cells.place, np.ones(size, bool), constant(0, size), constant(fixed, size), constant(1, size)
-        )
+        claims, exposure, weight = (constant(value, size) for value in (0, fixed, 1))
+        self.out = Checked(cells.place, np.ones(size, bool), claims, exposure, weight)
         self.out.set_aside[BLANK] = cells.blank_rows
 
     def run(self) -> Checked:
@@ -169,7 +168,7 @@ class Checker:
 
     def note_range(self, name: str, values: Array, low: float | None, high: float | None) -> None:
         values = values[self.out.kept & ~np.isnan(values)]
-        self.out.extremes[name] = [float(values.min()), float(values.max())] if len(values) else []
+        self.out.extremes[name] = extremes(values)
         if low is not None and high is not None:
             self.out.beyond[name] = int(((values < low) | (values > high)).sum())
 
@@ -185,6 +184,5 @@ class Checker:
             text = self.cells.text_at(column, first)
             where = f"{self.cells.place.at(first)}, column {quoted(column)}"
             value = quoted(text) if quote else text[:60]
-            self.out.faults[column, what] = Fault(
-                where, value + what[2:] if what.startswith("{}") else what, advice, int(rows.sum())
-            )
+            said = value + what[2:] if what.startswith("{}") else what
+            self.out.faults[column, what] = Fault(where, said, advice, int(rows.sum()))

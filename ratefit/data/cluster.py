@@ -7,6 +7,7 @@ import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from operator import getitem
 from typing import Any
 
@@ -36,12 +37,9 @@ class _Sealed:
         return add_all(apply(self.function, block, self.arguments) for block in shard)
 
 
-_limits: list[Any] = []
-
-
-def _limit_blas() -> None:
-    if not _limits:
-        _limits.append(threadpool_limits(1))
+@cache
+def _limit_blas() -> Any:
+    return threadpool_limits(1)
 
 
 class Remote(Partitions[T]):

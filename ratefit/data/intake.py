@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratefit.data.checks import BLANK, Checked, Faults, raise_faults
+from ratefit.data.checks import Checked, Faults, raise_faults
 from ratefit.data.dataset import Dataset
 from ratefit.data.partitions import Partitions
 from ratefit.data.plan import Roles, Variable
-from ratefit.data.records import encode_kept, join_policies, split_by_policy
+from ratefit.data.records import Records, encode, join_policies, split_by_policy
 from ratefit.errors import RatefitError, counted, quoted
 from ratefit.reading.cells import BLOCK_ROWS
 from ratefit.reading.extract import TOTALS_ADVICE, Extract
@@ -28,7 +28,6 @@ class _End(NamedTuple):
 
 class _Tally(NamedTuple):
     faults: Faults
-    rows: int
     kept: int
     claims: float
     fractional_weights: int
@@ -50,10 +49,7 @@ class Intake:
             detail = f" once these are set aside: {aside}" if aside else " under the header"
             raise RatefitError(f"{extract.name}: there are no rows{detail}.\nCheck that `data` names the right file.")
         self.name, self.blocks, self.roles, self.tally, self.set_aside = extract.name, blocks, roles, tally, set_aside
-        self.warnings = [
-            *extract.warnings,
-            *(f"Set aside {counted(n, 'row')} with {why}." for why, n in set_aside.items()),
-        ]
+        self.warnings = extract.warnings + [f"Set aside {counted(n, 'row')} with {r}." for r, n in set_aside.items()]
 
     def vet_for_fitting(self) -> Iterator[str]:
         if self.tally.claims == 0:
@@ -68,10 +64,10 @@ class Intake:
             )
 
     def dataset(self, variables: Mapping[str, Variable]) -> Dataset:
-        records = self.blocks.map(encode_kept, variables)
+        records = self.blocks.map(_encode_kept, variables)
         if self.roles.policy:
             records = records.regroup(split_by_policy, join_policies, min(-(-self.tally.kept // BLOCK_ROWS), 64))
-        return Dataset.of(records, self.roles, self.tally.rows + self.set_aside.get(BLANK, 0), self.set_aside)
+        return Dataset(records, self.roles, self.set_aside)
 
 
 def _tally(block: Checked) -> _Tally:
@@ -83,7 +79,7 @@ def _tally(block: Checked) -> _Tally:
         ends = [_End(block.place.file, block.place.at(size - 1), size, sums, last, largest)]
     fractional = int((block.weight > np.floor(block.weight)).sum())
     claims = float(block.claims.sum(where=block.kept))
-    return _Tally(block.faults, size, int(block.kept.sum()), claims, fractional, block.set_aside, ends)
+    return _Tally(block.faults, int(block.kept.sum()), claims, fractional, block.set_aside, ends)
 
 
 def _refuse_totals_row(ends: list[_End], has_exposure: bool) -> None:
@@ -100,3 +96,8 @@ def _refuse_totals_row(ends: list[_End], has_exposure: bool) -> None:
                 f"{own[-1].where}: its {last[0]:,.0f} claims are the sum of all the rows above, so it looks like a "
                 f"totals row.\n{TOTALS_ADVICE}"
             )
+
+
+def _encode_kept(checked: Checked, variables: Mapping[str, Variable]) -> Records:
+    records = encode(checked, variables)
+    return records if checked.kept.all() else records.take(np.flatnonzero(checked.kept))

@@ -10,8 +10,65 @@ import pyarrow as pa
 from ratefit.arrays import Array, group_rows, sum_by
 from ratefit.data.checks import Checked, constant
 from ratefit.data.plan import Variable
-from ratefit.data.risks import Risks
 from ratefit.errors import RatefitError, quoted
+
+UNSEEN = -1  # the code of a label that is not a level
+
+
+@dataclass(frozen=True)
+class Risks:
+    """The rating variables of some rows: whole numbers are levels, and the rest are values.
+
+    Rows with the same levels share a class, coded once.
+    """
+
+    classes: Array  # row -> class
+    class_count: int
+    codes: Mapping[str, Array]  # variable -> level of each class
+    values: Mapping[str, Array]  # variable -> value of each row
+
+    def __len__(self) -> int:
+        return len(self.classes)
+
+    @classmethod
+    def of_rows(cls, size: int, columns: Mapping[str, Array]) -> "Risks":
+        rows = cls.of_classes(size, columns)
+        classes, first = group_rows(list(rows.codes.values()), size)
+        return cls(classes, len(first), {name: code[first] for name, code in rows.codes.items()}, rows.values)
+
+    @classmethod
+    def of_classes(cls, size: int, columns: Mapping[str, Array]) -> "Risks":
+        """Rows that are already one to a class."""
+        codes = {name: column for name, column in columns.items() if column.dtype.kind == "i"}
+        return cls(np.arange(size), size, codes, {name: columns[name] for name in columns if name not in codes})
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.codes, *self.values]
+
+    def column(self, name: str) -> Array:
+        return self.codes[name].take(self.classes) if name in self.codes else self.values[name]
+
+    def take(self, rows: Array | slice) -> "Risks":
+        values = {name: column[rows] for name, column in self.values.items()}
+        classes = self.classes[rows]
+        if 4 * len(classes) >= self.class_count:
+            return Risks(classes, self.class_count, self.codes, values)
+        return Risks.of_classes(len(classes), {name: code[classes] for name, code in self.codes.items()} | values)
+
+    def completed(self, variables: Mapping[str, Variable]) -> "Risks":
+        """With the controls that it lacks at their `price_at`."""
+        return self.priced({name: each for name, each in variables.items() if name not in self.names})
+
+    def priced(self, variables: Mapping[str, Variable]) -> "Risks":
+        """With each control held at its `price_at`."""
+        codes, values = dict(self.codes), dict(self.values)
+        for name, variable in variables.items():
+            if isinstance(variable.control, int):
+                codes[name] = np.full(self.class_count, variable.control)
+            elif variable.control is not None:
+                values[name] = np.full(len(self), variable.control)
+        return Risks(self.classes, self.class_count, codes, values)
 
 
 @dataclass(frozen=True)
@@ -43,9 +100,8 @@ class Records:
             policy, present = pd.factorize(policy[rows])
             ids = ids.take(present)
         offsets = {name: column[rows] for name, column in self.offsets.items()}
-        return Records(
-            part(self.response), part(self.exposure), part(self.weight), offsets, self.risks.take(rows), policy, ids
-        )
+        response, exposure, weight = map(part, (self.response, self.exposure, self.weight))
+        return Records(response, exposure, weight, offsets, self.risks.take(rows), policy, ids)
 
     def by_unit(self, values: Array) -> Array:
         """Sums over the independent units: policies where there are any, else the rows themselves."""
@@ -75,16 +131,9 @@ class Records:
 
 def encode(checked: Checked, variables: Mapping[str, Variable]) -> Records:
     """Every row of a block, those that were set aside too."""
-    risks = Risks.of_rows(
-        len(checked.kept), {name: variables[name].encode(each) for name, each in checked.columns.items()}
-    )
+    risks = Risks.of_rows(len(checked.kept), {n: variables[n].encode(each) for n, each in checked.columns.items()})
     records = Records(checked.claims, checked.exposure, checked.weight, checked.offsets, risks)
     return records if checked.policy is None else _with_policies(records, checked.policy)
-
-
-def encode_kept(checked: Checked, variables: Mapping[str, Variable]) -> Records:
-    records = encode(checked, variables)
-    return records if checked.kept.all() else records.take(np.flatnonzero(checked.kept))
 
 
 def _with_policies(records: Records, ids: pa.Array) -> Records:
@@ -104,15 +153,11 @@ def split_by_policy(records: Records, buckets: int) -> list[Records]:
 def join_policies(parts: Sequence[Records]) -> Records:
     """One block from parts that between them hold every row of their policies."""
     first = parts[0]
-    response, exposure, weight = (
-        np.concatenate([getattr(p, name) for p in parts]) for name in ("response", "exposure", "weight")
-    )
-    risks = Risks.of_rows(
-        len(response), {n: np.concatenate([p.risks.column(n) for p in parts]) for n in first.risks.names}
-    )
+    response, exposure, weight = np.hstack([(part.response, part.exposure, part.weight) for part in parts])
+    columns = {name: np.concatenate([part.risks.column(name) for part in parts]) for name in first.risks.names}
     offsets = {name: np.concatenate([part.offsets[name] for part in parts]) for name in first.offsets}
     ids = pa.concat_arrays([part.policy_ids.take(part.policy) for part in parts if part.policy_ids is not None])
-    joined = _with_policies(Records(response, exposure, weight, offsets, risks), ids)
+    joined = _with_policies(Records(response, exposure, weight, offsets, Risks.of_rows(len(ids), columns)), ids)
     uneven = np.flatnonzero(joined.unit_weight()[joined.policy] != weight)
     if len(uneven):
         raise RatefitError(
@@ -120,62 +165,3 @@ def join_policies(parts: Sequence[Records]) -> Records:
             "A weight counts identical policies, so it must be constant within a `policy`."
         )
     return joined
-
-
-@dataclass(frozen=True)
-class ClassTotals:
-    """Weighted totals for each observed combination of factor levels, in the order of the levels."""
-
-    codes: Mapping[str, Array]
-    exposure: Array
-    response: Array
-    moments: Mapping[str, Array]  # slope -> sum of exposure x value
-
-    def __len__(self) -> int:
-        return len(self.exposure)
-
-    @classmethod
-    def of(cls, records: Records) -> "ClassTotals":
-        risks, exposure = records.risks, records.weight * records.exposure
-        totals = sum_by(risks.classes, exposure, risks.class_count)
-        present = totals > 0
-
-        def by_class(values: Array) -> Array:
-            return np.asarray(sum_by(risks.classes, values, risks.class_count)[present])
-
-        return cls(
-            {name: code[present] for name, code in risks.codes.items()},
-            totals[present],
-            by_class(records.weight * records.response),
-            {name: by_class(exposure * values) for name, values in risks.values.items()},
-        )
-
-    def __add__(self, other: "ClassTotals") -> "ClassTotals":
-        both = ClassTotals(
-            {name: np.concatenate([code, other.codes[name]]) for name, code in self.codes.items()},
-            np.concatenate([self.exposure, other.exposure]),
-            np.concatenate([self.response, other.response]),
-            {name: np.concatenate([moment, other.moments[name]]) for name, moment in self.moments.items()},
-        )
-        return both.over(list(self.codes), ordered=False)
-
-    def over(self, factors: Sequence[str], ordered: bool = True) -> "ClassTotals":
-        """The totals for the combinations of these factors alone."""
-        group, first = group_rows([self.codes[name] for name in factors], len(self))
-        codes = [self.codes[name][first] for name in factors]
-        order = np.lexsort(codes[::-1]) if ordered and codes else slice(None)
-
-        def merged(values: Array) -> Array:
-            return np.asarray(sum_by(group, values, len(first))[order])
-
-        return ClassTotals(
-            {name: code[order] for name, code in zip(factors, codes, strict=True)},
-            merged(self.exposure),
-            merged(self.response),
-            {name: merged(moment) for name, moment in self.moments.items()},
-        )
-
-    def risks(self) -> Risks:
-        """One row per class, each slope at the class's exposure-weighted mean."""
-        means = {name: moment / self.exposure for name, moment in self.moments.items()}
-        return Risks.of_classes(len(self), {**self.codes, **means})

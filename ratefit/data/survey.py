@@ -36,9 +36,8 @@ class Survey(NamedTuple):
             return bool(self.padded)
         if self.decorated > self.word_rows / 2 and self.distinct > FEW:
             return False
-        mostly_words = len(self.words or ()) > len(self.numbers or ()) or (
-            self.word_rows >= self.number_rows and len(self.numbers or ()) <= FEW
-        )
+        words, numbers = len(self.words or ()), len(self.numbers or ())
+        mostly_words = words > numbers or (self.word_rows >= self.number_rows and numbers <= FEW)
         return mostly_words or (self.ranges == self.word_rows and not self.fractions)
 
 

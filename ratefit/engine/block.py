@@ -24,15 +24,13 @@ class Sums(NamedTuple):
 
 
 class Block:
-    """Records with their designs. Under an additive link, a predictor of 1 stands for `rate_unit`."""
+    """Records with their designs. Under an additive link, a predictor of 1 stands for a rate of `unit`."""
 
-    def __init__(
-        self, records: Records, model: Model, scalings: Sequence[Scaling] = (), rate_unit: float = 1.0
-    ) -> None:
+    def __init__(self, records: Records, model: Model, scalings: Sequence[Scaling] = (), unit: float = 1.0) -> None:
         self.records, self.model, self.family, self.link = records, model, model.family, model.link
         self.designs = [Design(each, records.risks, s) for each, s in zip_longest(model.layouts.values(), scalings)]
         self.panel = (Panel if model.panel else Independent)(records, model.family)
-        self.log_size = np.log(records.size(model.offset) * rate_unit)
+        self.log_size = np.log(records.size(model.offset) * unit)
         self.weighted = bool(len(records)) and not (records.weight.strides == (0,) and records.weight[0] == 1)
 
     def row_predictors(self, coefficients: Array) -> list[Array]:

@@ -84,18 +84,18 @@ def _products(records: Records, layout: Layout, scaling: Scaling) -> tuple[Array
 
 def _scaling(layout: Layout, has_intercept: bool, blocks: Partitions[Records]) -> Scaling:
     scaling = Scaling(np.zeros(layout.size), np.ones(layout.size))
-    if all(term.is_table for term in layout.effects):
+    if all(effect.is_table for effect in layout.effects):
         return scaling
     moments = blocks.total(_moments, layout)
-    for term in layout.effects:
-        for column in range(term.first, term.first + term.width) if not term.is_table and term.size else ():
+    for effect in layout.effects:
+        for column in range(effect.first, effect.first + effect.width) if not effect.is_table and effect.size else ():
             rows, means, variances = np.array(moments[column]).T
             mean = np.average(means, weights=rows)
             spread = np.sqrt(np.average(variances + (means - mean) ** 2, weights=rows))
-            columns = slice(column, term.first + term.size, term.width)
+            columns = slice(column, effect.columns.stop, effect.width)
             # Centring is harmless only where a free intercept takes up the shift. A constant stays whole, to be
             # found aliased.
-            if has_intercept and not term.factors and spread > 1e-12 * abs(mean):
+            if has_intercept and not effect.factors and spread > 1e-12 * abs(mean):
                 scaling.centre[columns], scaling.scale[columns] = mean, spread
             else:
                 scaling.scale[columns] = np.hypot(mean, spread) or 1.0
@@ -105,8 +105,8 @@ def _scaling(layout: Layout, has_intercept: bool, blocks: Partitions[Records]) -
 def _moments(records: Records, layout: Layout) -> dict[int, list[tuple[int, float, float]]]:
     return {
         column: [(len(values), values.mean(), values.var())]
-        for term in layout.effects
-        if not term.is_table and term.size and len(records)
-        for column, values in enumerate(term.covariates(records.risks), term.first)
+        for effect in layout.effects
+        if not effect.is_table and effect.size and len(records)
+        for column, values in enumerate(effect.covariates(records.risks), effect.first)
         if values is not None
     }

@@ -4,9 +4,8 @@ from dataclasses import fields, replace
 
 import numpy as np
 
-from ratefit.arrays import Array
+from ratefit.arrays import Array, extremes
 from ratefit.config.spec import ModelSpec
-from ratefit.data.records import Records
 from ratefit.engine import starts
 from ratefit.engine.block import Block
 from ratefit.engine.columns import PROBE_TOLERANCE, probes
@@ -46,25 +45,19 @@ def fit_model(
         status=Status.FAILED,
         iterations=solution.iterations,
         coefficients=np.full(size, np.nan),
-        states=np.where(objective.aliased, State.ALIASED, np.where(objective.free, State.FREE, State.FIXED)).astype(
-            object
-        ),
+        states=np.select([objective.aliased, objective.free], [State.ALIASED, State.FREE], State.FIXED).astype(object),
         covariance=np.broadcast_to(np.nan, (size, size)),
         flat=np.zeros((size, 0)),
         aliases=_alias_probes(objective),
         statistics=Statistics(dataset.records, dataset.exposure, dataset.response, int(objective.free.sum())),
     )
     if spec.offset:
-        extremes = dataset.blocks.total(_extremes, spec.offset)
-        model = replace(model, offset_range=(min(extremes), max(extremes)))
+        ends = dataset.blocks.total(lambda records, column: extremes(records.offsets[column]), spec.offset)
+        model = replace(model, offset_range=tuple(extremes(np.array(ends))))
     if solution.end is not End.MAXIMUM:
         return replace(model, warnings=(*model.warnings, _failure(objective, spec, solution)))
     with np.errstate(all="ignore"):
         return review(_solved(model, objective, solution, at_limit, errors), dataset)
-
-
-def _extremes(records: Records, offset: str) -> list[float]:
-    return [float(records.offsets[offset].min()), float(records.offsets[offset].max())] if len(records) else []
 
 
 def _warm(objective: Objective, near: FittedModel, search: Search) -> Solution | None:
@@ -145,9 +138,7 @@ def _covariance(model: FittedModel, objective: Objective, solution: Solution) ->
 def _alias_probes(objective: Objective) -> Array:
     if not objective.aliased.any():
         return np.zeros((len(objective.free), 0))
-    parts = [
-        probes(each.relations) if each.aliased.any() else np.zeros((len(each.aliased), 2)) for each in objective.columns
-    ]
+    parts = [probes(c.relations) if c.aliased.any() else np.zeros((len(c.aliased), 2)) for c in objective.columns]
     return objective.unscaled(np.concatenate(parts), in_rate_units=True)
 
 

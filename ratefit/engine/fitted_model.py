@@ -7,7 +7,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.plan import Roles
-from ratefit.data.risks import Risks
+from ratefit.data.records import Risks
 from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.engine.model import Model
 from ratefit.terms.design import Design

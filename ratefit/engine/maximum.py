@@ -65,13 +65,10 @@ def _may_have_higher_peak(objective: Objective, found: Solution, poisson: Soluti
 
 def _nested(objective: Objective) -> list[Objective]:
     """The smaller families that this one reaches with its free coefficients, and so can never fit worse than."""
-    smaller = [FAMILIES[name] for name in objective.model.family.nests]
-    return [
-        objective.under(family)
-        for family in smaller
-        if (extra := set(objective.model.layouts) - set(family.parameter_names))
-        and all(np.isnan(objective.model.fixed[objective.model.part(name)]).all() for name in extra)
-    ]
+    model, smaller = objective.model, [FAMILIES[name] for name in objective.model.family.nests]
+    held = {name for name in model.layouts if not np.isnan(model.fixed[model.part(name)]).all()}
+    extra = {each: set(model.layouts) - set(each.parameter_names) for each in smaller}
+    return [objective.under(family) for family in smaller if extra[family] and not extra[family] & held]
 
 
 def _reaches(solution: Solution, floor: Solution, slack: float) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
-from ratefit.data.risks import Risks
+from ratefit.data.records import Risks
 from ratefit.engine.link import LINKS, MeanLink
 from ratefit.families.base import Family
 from ratefit.terms.base import Term
@@ -41,9 +41,8 @@ class Model:
         """The same terms for a family with some of this one's parameters."""
         layouts = {name: self.layouts[name] for name in family.parameter_names}
         fixed = np.concatenate([self.fixed[self.part(name)] for name in layouts])
-        return Model(
-            family, self.link, self.panel and bool(family.law), self.offset, self.variables, layouts, fixed, ()
-        )
+        panel = self.panel and bool(family.law)
+        return Model(family, self.link, panel, self.offset, self.variables, layouts, fixed, ())
 
     @cached_property
     def slices(self) -> list[slice]:

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ratefit.arrays import Array
+from ratefit.data.records import Records
 from ratefit.engine import starts
-from ratefit.engine.block import Block
 from ratefit.engine.maximum import Search, maximise, solve
 from ratefit.engine.objective import Objective
 from ratefit.engine.solution import End, Solution
@@ -26,12 +26,11 @@ def match_moments(objective: Objective, search: Search) -> tuple[Solution, bool]
     previous = np.nan
     for iteration in range(1, search.max_iterations + 1):
         at[-1], at_limit = _dispersion(objective, at)
-        if not objective.model.family.quasi().parameters or abs(at[-1] - previous) <= 1e-10 * max(abs(at[-1]), 1e-3):
+        if objective.model.family.variance_is_linear or abs(at[-1] - previous) <= 1e-10 * max(abs(at[-1]), 1e-3):
             return replace(solution, coefficients=at, iterations=iteration), at_limit
         previous = at[-1]
-        solution = solve(
-            objective.restricted(free=objective.free & objective.model.of_mean), starts.inside(objective, at), Search()
-        )
+        mean_only = objective.restricted(free=objective.free & objective.model.of_mean)
+        solution = solve(mean_only, starts.inside(objective, at), Search())
         if solution.end is not End.MAXIMUM:
             return replace(solution, end=End.STALLED), False
         at = solution.coefficients.copy()
@@ -41,11 +40,15 @@ def match_moments(objective: Objective, search: Search) -> tuple[Solution, bool]
 def _dispersion(objective: Objective, at: Array) -> tuple[float, bool]:
     from scipy.optimize import brentq
 
-    fitted = objective.blocks.map(_fitted, at)
-    low, high = objective.model.family.moment_range(max(fitted.total(_largest)))
+    family = objective.model.family
+    fitted = objective.blocks.map(lambda block: (block.records, np.exp(family.clip(*block.row_predictors(at))[0])))
+    low, high = family.moment_range(max(fitted.total(lambda each: [np.fmax(each[0].response, each[1]).max(initial=0)])))
+
+    def pearson(each: tuple[Records, Array], dispersion: Array) -> float:
+        return float(each[0].weight @ ((each[0].response - each[1]) ** 2 / family.variance(each[1], dispersion)))
 
     def surplus(stretched: float) -> float:
-        chi_square = fitted.total(_pearson, np.sinh(stretched) * 1e-6)
+        chi_square = fitted.total(pearson, np.array(np.sinh(stretched) * 1e-6))
         return float(np.log(max(chi_square, 1e-300) / residual_df(objective)))
 
     # The search runs on a scale that is logarithmic on both sides of 0, since the range spans many orders.
@@ -55,17 +58,3 @@ def _dispersion(objective: Objective, at: Array) -> tuple[float, bool]:
     if surplus(ends[1]) >= 0:
         return high, True
     return float(np.sinh(brentq(surplus, *ends, xtol=1e-13)) * 1e-6), False
-
-
-def _fitted(block: Block, at: Array) -> tuple[Block, Array]:
-    return block, np.exp(block.family.clip(*block.row_predictors(at))[0])
-
-
-def _largest(fitted: tuple[Block, Array]) -> list[float]:
-    return [float(np.maximum(fitted[0].records.response, fitted[1]).max(initial=0))]
-
-
-def _pearson(fitted: tuple[Block, Array], dispersion: float) -> float:
-    block, mean = fitted
-    variance = block.family.variance(mean, np.array(dispersion))
-    return float(block.records.weight @ ((block.records.response - mean) ** 2 / variance))

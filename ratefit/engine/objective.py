@@ -11,7 +11,6 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
 from ratefit.data.partitions import Partitions
-from ratefit.data.records import Records
 from ratefit.engine.block import Block, Sums
 from ratefit.engine.columns import Columns, condition
 from ratefit.engine.curvature import FLAT, Curvature
@@ -51,7 +50,7 @@ class Objective:
         self.unit = min(self.dataset.records / self.dataset.rows, 1.0)  # the weight of one record
         self.rate_unit = 1.0
         if model.link.additive:
-            size = self.dataset.blocks.total(_size, model.offset) if model.offset else self.dataset.exposure
+            size = self.dataset.blocks.total(lambda records: float(records.weight @ records.size(model.offset)))
             self.rate_unit = self.dataset.response / size
         units = np.concatenate([1 / columns.scaling.scale for columns in self.columns])
         units[model.slices[0]] *= self.rate_unit
@@ -114,7 +113,3 @@ class Objective:
         layout, free = self.model.layouts[parameter], np.isnan(self.model.fixed[self.model.part(parameter)])
         key = ("columns", layout.signature, free.tobytes())
         return self.workspace.once(key, lambda: condition(layout, free, self.dataset.blocks))
-
-
-def _size(records: Records, offset: str) -> float:
-    return float(records.weight @ records.size(offset))

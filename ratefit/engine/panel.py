@@ -8,6 +8,7 @@ from ratefit.engine.information import Rule
 from ratefit.families.base import Derivatives, Family, log_factorial
 
 Hessian = dict[tuple[int, int], Array]
+Pooled = tuple[Derivatives, list[Array], Hessian]
 
 
 class Independent:
@@ -22,9 +23,7 @@ class Independent:
         """One for each policy, or else for each row."""
         return self.records.by_unit(self._values(self.records.response, predictors, saturated))
 
-    def derivatives(
-        self, rule: Rule, raw: list[Array], predictors: list[Array]
-    ) -> tuple[Derivatives, list[Array], Hessian]:
+    def derivatives(self, rule: Rule, raw: list[Array], predictors: list[Array]) -> Pooled:
         """Row by row; then the part of the Hessian that is by policy, after each row's share in each predictor."""
         return _still_where_clipped(rule(self.family, self.records.response, predictors), raw, predictors), [], {}
 
@@ -53,17 +52,12 @@ class Panel(Independent):
         share = records.response / self._claims[records.policy] if saturated else self._share(predictors, totals)
         return np.asarray(self._values(self._claims, totals, saturated) + self._split(share))
 
-    def derivatives(
-        self, rule: Rule, raw: list[Array], predictors: list[Array]
-    ) -> tuple[Derivatives, list[Array], Hessian]:
+    def derivatives(self, rule: Rule, raw: list[Array], predictors: list[Array]) -> Pooled:
         policy, totals, by_exposure = self.records.policy, self._pool(predictors), self._exposure_share
         value, score, hessian = _still_where_clipped(rule(self.family, self._claims, totals), self._pool(raw), totals)
         share, pull = self._share(predictors, totals), score[0] - self._claims
-        rows = Derivatives(
-            (value + self._split(share))[policy] * by_exposure,
-            (self.records.response + pull[policy] * share, *(entry[policy] * by_exposure for entry in score[1:])),
-            {(0, 0): pull[policy] * share},
-        )
+        scores = (self.records.response + pull[policy] * share, *(entry[policy] * by_exposure for entry in score[1:]))
+        rows = Derivatives((value + self._split(share))[policy] * by_exposure, scores, {(0, 0): pull[policy] * share})
         return rows, [share, *(by_exposure for _ in score[1:])], hessian | {(0, 0): hessian[0, 0] - pull}
 
     def _pool(self, predictors: list[Array]) -> list[Array]:

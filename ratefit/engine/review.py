@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array, sum_by
+from ratefit.arrays import Array, extremes, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.engine.block import Block
@@ -83,9 +83,7 @@ def _review(records: Records, model: FittedModel) -> _Review:
     loose = model.reaches(model.flat, block.designs)
     # Beyond its bound, a predictor is at its limit. That is harmless on the side where its parameter drops out.
     sides = (-1.0, *(parameter.absent for parameter in family.parameters))
-    outside = [
-        (a != b) & ~rows & ~((a - b) * side > 0) for a, b, rows, side in zip(raw, clipped, loose, sides, strict=True)
-    ]
+    outside = [(a != b) & ~m & ~((a - b) * s > 0) for a, b, m, s in zip(raw, clipped, loose, sides, strict=True)]
     determined = others[0][~loose[1]] if others else np.zeros(0)
     return _Review(
         log_likelihood=float(weight @ block.log_likelihoods(model.coefficients)) if model.method == "moment" else 0.0,
@@ -96,7 +94,7 @@ def _review(records: Records, model: FittedModel) -> _Review:
         out_of_range=int(np.any(outside, axis=0).sum()),
         infinite_variance=int(np.isinf(variance).sum()),
         probability_errors=[family.probability_error(*clipped)],
-        dispersions=[determined.min(), determined.max()] if len(determined) else [],
+        dispersions=extremes(determined),
         extents=extents,
     )
 
@@ -105,7 +103,7 @@ def _by_cell(layout: Layout, records: Records, rows: Array) -> Array:
     """The exposure of some rows in each cell of each term, one term after another."""
     risks = records.risks
     by_class = sum_by(risks.classes, records.weight * records.exposure * rows, risks.class_count)
-    cells = [(term.cell_of(risks.codes, risks.class_count) + 1, len(term.cells) + 1) for term in layout.effects]
+    cells = [(effect.cell_of(risks.codes, risks.class_count) + 1, len(effect.cells) + 1) for effect in layout.effects]
     return np.concatenate([sum_by(cell, by_class, size)[1:] for cell, size in cells])
 
 
@@ -133,11 +131,8 @@ def _aliasing(model: FittedModel) -> list[str]:
                 f"in the {name}, {quoted(term)}{which} is aliased: it is constant, or earlier terms already say the "
                 "same. It is left out."
             )
-        warnings += [
-            f"in the {name}, {quoted(term.name)} is aliased: it has no level but its base. It is left out."
-            for term in layout.effects
-            if not term.size
-        ]
+        empty = (quoted(effect.name) for effect in layout.effects if not effect.size)
+        warnings += [f"in the {name}, {e} is aliased: it has no level but its base. It is left out." for e in empty]
     return warnings
 
 
@@ -175,12 +170,12 @@ def _describe(layout: Layout, rows: int, by_cell: Array, dataset: Dataset) -> st
     if rows == dataset.rows:
         return "the portfolio"
     levels = []
-    parts = np.split(by_cell, np.cumsum([len(term.cells) for term in layout.effects]))
-    for term, exposure in zip(layout.effects, parts, strict=False):
+    parts = np.split(by_cell, np.cumsum([len(effect.cells) for effect in layout.effects]))
+    for effect, exposure in zip(layout.effects, parts, strict=False):
         classes = dataset.classes
-        whole = sum_by(term.cell_of(classes.codes, len(classes)), classes.exposure, len(term.cells))
+        whole = sum_by(effect.cell_of(classes.codes, len(classes)), classes.exposure, len(effect.cells))
         for cell in np.flatnonzero((exposure > 0) & (exposure >= whole * (1 - 1e-12))).tolist():
-            levels.append(f"{term.name} {quoted(term.label(cell))} (exposure {exposure[cell]:,.6g})")
+            levels.append(f"{effect.name} {quoted(effect.label(cell))} (exposure {exposure[cell]:,.6g})")
     total = f"{_rows(rows, dataset)}, with exposure {by_cell[0]:,.6g}"
     return f"{listed(list(dict.fromkeys(levels)))}; in all {total}" if levels else total
 

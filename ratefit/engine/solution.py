@@ -2,20 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import Enum
 
 from ratefit.arrays import Array
 from ratefit.engine.block import Sums
 from ratefit.engine.information import Rule
 from ratefit.engine.objective import Objective
 
-
-class End(Enum):
-    MAXIMUM = auto()
-    COLLAPSED = auto()
-    STALLED = auto()
-    OUT_OF_ITERATIONS = auto()
-    BAD_START = auto()
+End = Enum("End", "MAXIMUM COLLAPSED STALLED OUT_OF_ITERATIONS BAD_START")
 
 
 @dataclass(frozen=True)

@@ -23,9 +23,9 @@ def level_start(objective: Objective) -> Array:
 def levelled(objective: Objective, start: Array, claims: float) -> Array:
     """A multiplicative start that expects this many claims, with claim-free levels already at their limit."""
     start = start.copy()
-    for term in objective.model.layouts["mean"].effects:
-        columns = np.arange(term.first, term.columns.stop)
-        if term.is_table and term.penalty is None:
+    for effect in objective.model.layouts["mean"].effects:
+        columns = np.arange(effect.first, effect.columns.stop)
+        if effect.is_table and effect.penalty is None:
             start[columns[objective.free[columns] & (objective.columns[0].response[columns] == 0)]] = _NO_CLAIMS
     if objective.free[0]:
         start[0] += np.log(claims) - np.log(objective.blocks.total(_expected_claims, start))
@@ -42,7 +42,8 @@ def inside(objective: Objective, start: Array) -> Array:
 
 
 def lowest_rate(blocks: Partitions[Block], coefficients: Array) -> float:
-    return min(blocks.total(_lowest_rate, coefficients))
+    # The mean's coefficients come first, and its design reads no others.
+    return min(blocks.total(lambda block: [float(block.designs[0].times(coefficients).min(initial=np.inf))]))
 
 
 def excess_over_poisson(poisson: Objective, coefficients: Array, by_policy: bool) -> Excess:
@@ -77,10 +78,6 @@ def from_nested(objective: Objective, nested: Objective, coefficients: Array) ->
 def _expected_claims(block: Block, coefficients: Array) -> float:
     log_mean, *others = block.row_predictors(coefficients)
     return float((block.records.weight * np.exp(log_mean) * block.family.claim_share(*others)).sum())
-
-
-def _lowest_rate(block: Block, coefficients: Array) -> list[float]:
-    return [float(block.designs[0].times(coefficients[block.model.slices[0]]).min(initial=np.inf))]
 
 
 def _excess(block: Block, coefficients: Array, by_policy: bool) -> Array:

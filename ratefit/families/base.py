@@ -26,16 +26,8 @@ class Link(NamedTuple):
     slope: Callable[[Array], Array]
 
 
-def _logistic(predictor: Array) -> Array:
-    return np.asarray(special.expit(predictor))
-
-
-def _logistic_slope(predictor: Array) -> Array:
-    return np.asarray(special.expit(predictor) * special.expit(-predictor))
-
-
 LOG = Link("log", np.exp, np.exp)
-LOGIT = Link("logit", _logistic, _logistic_slope)
+LOGIT = Link("logit", lambda x: special.expit(x), lambda x: special.expit(x) * special.expit(-x))
 IDENTITY = Link("identity", np.asarray, np.ones_like)
 
 
@@ -82,6 +74,7 @@ class Family(ABC):
     parameters: tuple[Parameter, ...] = ()
     methods: tuple[str, ...] = ("mle",)
     nests: tuple[str, ...] = ("poisson",)  # families that are special or limiting cases of this one
+    variance_is_linear = False  # in the mean, so that `method: moment` has the Poisson's coefficients
     has_edge = False  # whether `edge` is defined
 
     @abstractmethod
@@ -119,10 +112,6 @@ class Family(ABC):
     def claim_share(self, *others: Array) -> Array | float:
         """Expected claims over the mean parameter."""
         return 1.0
-
-    def quasi(self) -> "Family":
-        """The family whose score for the mean is this one's estimating equation under `method: moment`."""
-        return self
 
     def moment_range(self, largest: float) -> tuple[float, float]:
         """Where to look for the moment estimate's predictor, given the largest count or mean."""

@@ -62,14 +62,6 @@ class UserLaw(Law):
         with np.errstate(all="ignore"):
             return np.asarray(self._log_density(np.exp(u), np.exp(psi)) + u, dtype=float)
 
-    def scores(self, u: Array, psi: Array) -> tuple[Array, Array]:
-        h = 4e-3
-        far_down, down, centre, up, far_up = (self.log_density(u, psi + k * h) for k in range(-2, 3))
-        return (
-            (8 * (up - down) - (far_up - far_down)) / (12 * h),
-            (16 * (up + down) - (far_up + far_down) - 30 * centre) / (12 * h * h),
-        )
-
     def variance(self, psi: Array) -> Array:
         distinct, index = np.unique(psi, return_inverse=True)
         result = np.full(len(distinct), np.nan)
@@ -156,16 +148,10 @@ class AbsentLaw(Law):
         return self._signature
 
     def log_density(self, u: Array, psi: Array) -> Array:
-        raise self.refusal()
-
-    def scores(self, u: Array, psi: Array) -> tuple[Array, Array]:
-        raise self.refusal()
-
-    def variance(self, psi: Array) -> Array:
-        return np.full(np.shape(psi), np.nan)
-
-    def refusal(self) -> RatefitError:
-        return RatefitError(
+        raise RatefitError(
             f"The mixing law {quoted(self.name)} is your own, and a saved model holds no code.\n"
             "Open the run in Python with ratefit.load(folder, families=[...]), or choose other models with --model."
         )
+
+    def variance(self, psi: Array) -> Array:
+        return np.full(np.shape(psi), np.nan)

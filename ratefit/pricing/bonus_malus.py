@@ -7,9 +7,9 @@ import pandas as pd
 
 from ratefit import limits
 from ratefit.arrays import Z_95, Array
-from ratefit.data.risks import Risks
+from ratefit.data.records import Risks
 from ratefit.engine.fitted_model import FittedModel
-from ratefit.errors import RatefitError
+from ratefit.errors import RatefitError, check_within
 from ratefit.families.base import Family
 from ratefit.messages import log, warn
 from ratefit.pricing.choice import Tariffs, left_out, model_warnings, named
@@ -20,21 +20,13 @@ _CELL_YEARS = 10
 
 
 def bonus_malus(
-    run: Tariffs,
-    premiums: pd.DataFrame,
-    years: int,
-    claims: int,
-    names: Sequence[str],
-    classes: Mapping[str, Sequence[str]],
+    run: Tariffs, premiums: pd.DataFrame, years: int, claims: int, names: Sequence[str], given: Mapping[str, list[str]]
 ) -> pd.DataFrame:
-    for flag, value, least, limit in (("years", years, 0, limits.YEARS), ("claims", claims, 0, limits.TABLE_CLAIMS)):
-        if not isinstance(value, int | np.integer) or not least <= value <= limit:
-            raise RatefitError(
-                f"--{flag} must be a whole number from {least} to the limit of {limit:,}; it is {value}."
-            )
+    check_within("years", years, 0, limits.YEARS, "a whole number ")
+    check_within("claims", claims, 0, limits.TABLE_CLAIMS, "a whole number ")
     tariffs = named(run, names, risk_level=True)
     columns = ClassColumns(run.values())
-    wanted = parse_classes(classes, columns.variables)
+    wanted = parse_classes(given, columns.variables)
     observed = [columns.read(tariff, premiums) for tariff in tariffs]
     chosen = [choose_classes(tariff, *own, wanted) for tariff, own in zip(tariffs, observed, strict=True)]
     rows = sum(map(len, chosen)) * (1 + years * (claims + 1))
@@ -47,14 +39,9 @@ def bonus_malus(
     warn([*(() if names else left_out(run, True)), *model_warnings(tariff.model for tariff in tariffs)])
     warn(dict.fromkeys(cells_warning(tariff.model) for tariff in tariffs))
     if not wanted and (most := max(len(risks) for risks, _ in observed)) > MOST_CLASSES:
-        log.warning(
-            "The table has the %d classes with most exposure, of %s. Choose others with --class.",
-            MOST_CLASSES,
-            f"{most:,}",
-        )
-    tables = [
-        bonus_malus_table(tariff, risks, years, claims, columns) for tariff, risks in zip(tariffs, chosen, strict=True)
-    ]
+        advice = "Choose others with --class."
+        log.warning("The table has the %d classes with most exposure, of %s. %s", MOST_CLASSES, f"{most:,}", advice)
+    tables = [bonus_malus_table(*each, years, claims, columns) for each in zip(tariffs, chosen, strict=True)]
     return pd.concat(tables, ignore_index=True)
 
 
@@ -98,26 +85,19 @@ def bonus_malus_table(tariff: Tariff, risks: Risks, years: int, claims: int, col
         by_rate, between, by_dispersion = _class_covariances(model, risks)[:, row[live]]
         margin[live] = Z_95 * np.sqrt(np.maximum(a * a * by_rate + 2 * a * b * between + b * b * by_dispersion, 0))
     with np.errstate(over="ignore"):
-        figures = {
-            "years": year,
-            "claims": count,
-            "premium_index": 100 * factor,
-            "lower": 100 * factor * np.exp(-margin),
-            "upper": 100 * factor * np.exp(margin),
-            "premium": tariff.rates(risks).premium[row] * factor,
-        }
-    return pd.DataFrame(columns.write(tariff, risks, cells) | figures)
+        lower, upper = (100 * factor * np.exp(shift) for shift in (-margin, margin))
+    figures = {"years": year, "claims": count, "premium_index": 100 * factor, "lower": lower, "upper": upper}
+    premium = tariff.rates(risks).premium[row] * factor
+    return pd.DataFrame(columns.write(tariff, risks, cells) | figures | {"premium": premium})
 
 
 def _class_covariances(model: FittedModel, risks: Risks) -> Array:
     """For each class: the variance of its log rate, the covariance with its dispersion, and that one's variance."""
-    designs, result, (mean, dispersion) = model.designs(risks), np.empty((3, len(risks))), model.slices
+    designs, result, (mean, other) = model.designs(risks), np.empty((3, len(risks))), model.slices
     log_rate = model.predictors(risks, designs)[0]
     for start in range(0, len(log_rate), 1000):
         rows = slice(start, start + 1000)
         x, z = designs[0].dense(rows) * model.link.slope(log_rate[rows, None]), designs[1].dense(rows)
-        for entry, (left, j, k, right) in enumerate(
-            ((x, mean, mean, x), (x, mean, dispersion, z), (z, dispersion, dispersion, z))
-        ):
+        for entry, (left, j, k, right) in enumerate([(x, mean, mean, x), (x, mean, other, z), (z, other, other, z)]):
             result[entry, rows] = ((left @ model.covariance[j, k]) * right).sum(axis=1)
     return result

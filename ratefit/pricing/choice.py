@@ -69,9 +69,7 @@ def with_likelihood(tariffs: Tariffs, names: Sequence[str]) -> dict[str, Tariff]
 
 
 def left_out(tariffs: Tariffs, risk_level: bool = False) -> list[str]:
-    return [
-        f"Left out: {name}, as {why}." for name, each in tariffs.items() if (why := why_not(each.model, risk_level))
-    ]
+    return [f"Left out: {n}, as {why}." for n, each in tariffs.items() if (why := why_not(each.model, risk_level))]
 
 
 def known(name: str, models: Collection[str], owner: str = "run") -> str:

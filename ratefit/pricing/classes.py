@@ -1,4 +1,4 @@
-"""Risk classes: as the columns of a table, and as a user chooses them."""
+"""Risk classes: their a priori premiums, their columns in a table, and a user's choice among them."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
@@ -7,17 +7,16 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array, labelled
-from ratefit.data.risks import Risks
+from ratefit.data.dataset import ClassTotals
+from ratefit.data.records import Risks
 from ratefit.errors import RatefitError, nearest, quoted
 from ratefit.pricing.tariff import Tariff
 from ratefit.terms.base import Term
 
 MOST_CLASSES = 200
 
-_OWN_COLUMNS = (
-    *("model", "exposure", "claims", "frequency", "variance", "premium"),
-    *("years", "premium_index", "lower", "upper"),
-)
+_FIGURES = ("exposure", "claims", "frequency", "variance", "premium")
+_OWN_COLUMNS = ("model", *_FIGURES, "years", "premium_index", "lower", "upper")
 
 Wanted = Mapping[str, Array]  # variable -> its encoded values
 
@@ -56,9 +55,6 @@ class ClassColumns:
         columns = {name: term.from_table(own[self.titles[name]]) for name, term in tariff.model.variables.items()}
         return Risks.of_classes(len(own), columns), own["exposure"].to_numpy(float)
 
-    def empty(self, *figures: str) -> pd.DataFrame:
-        return pd.DataFrame(columns=["model", *self.titles.values(), *figures])
-
 
 def parse_classes(given: Mapping[str, Sequence[str]], variables: Mapping[str, Term]) -> Wanted:
     wanted = {}
@@ -94,3 +90,15 @@ def choose_classes(tariff: Tariff, risks: Risks, exposure: Array, wanted: Wanted
     size = max(len(rows), 1)
     values |= {name: np.full(size, wanted[name][0]) for name in values if name in wanted}
     return tariff.held(Risks.of_classes(size, codes | values))
+
+
+def premiums_table(tariffs: Sequence[Tariff], classes: ClassTotals) -> pd.DataFrame:
+    columns, tables = ClassColumns(tariffs), []
+    for tariff in tariffs:
+        if tariff.model.can_price:
+            totals = classes.over(tariff.class_factors)
+            risks = totals.risks()
+            figures = {"exposure": totals.exposure, "claims": totals.response, **tariff.rates(risks)._asdict()}
+            tables.append(pd.DataFrame(columns.write(tariff, risks) | figures))
+    tables = tables or [pd.DataFrame(columns=["model", *columns.titles.values(), *_FIGURES])]
+    return pd.concat(tables, ignore_index=True)

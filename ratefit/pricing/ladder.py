@@ -6,7 +6,7 @@ import numpy as np
 
 from ratefit import limits, special
 from ratefit.arrays import Array
-from ratefit.errors import RatefitError
+from ratefit.errors import RatefitError, check_within
 
 
 @dataclass(frozen=True)
@@ -19,8 +19,7 @@ class Ladder:
 
     @classmethod
     def of(cls, levels: int, down: int, up: int | str) -> "Ladder":
-        if not 2 <= levels <= limits.LADDER_LEVELS:
-            raise RatefitError(f"--levels must be from 2 to the limit of {limits.LADDER_LEVELS}; it is {levels}.")
+        check_within("levels", levels, 2, limits.LADDER_LEVELS)
         steps = levels - 1 if up == "top" else int(up) if str(up).isdecimal() and len(str(up)) < 10 else 0
         if steps < 1 or down < 1:
             raise RatefitError("--down must be a whole number from 1, and --up the same or `top`, as in `--up 2`.")
@@ -37,9 +36,8 @@ class Ladder:
     def transitions(self, rates: Array) -> Array:
         matrix, level = np.zeros((len(rates), self.levels, self.levels)), np.arange(self.levels)
         for claims in range(self.claims_to_top):
-            matrix[:, level, self.after(claims)] += np.exp(
-                claims * np.log(rates) - rates - special.gammaln(claims + 1)
-            )[:, None]
+            chance = np.exp(claims * np.log(rates) - rates - special.gammaln(claims + 1))
+            matrix[:, level, self.after(claims)] += chance[:, None]
         matrix[:, :, -1] += special.gammainc(self.claims_to_top, rates)[:, None]
         return matrix
 

@@ -138,9 +138,7 @@ def _as_given(column: pa.ChunkedArray) -> pa.Array:
 def _histories(model: FittedModel, history: Data, options: DataSpec, training: DataSpec | None) -> Histories:
     plan = Plan(replace(model.roles, weights=None), model.variables, model.offsets, True)
     extract = further_extract(history, replace(options, sheet=None, header_row=None, footer_rows=None), plan, training)
-    held = {
-        name: v for name, v in model.variables.items() if v.price_at is not None and not extract.has_column(v.column)
-    }
+    held = [name for name, v in model.variables.items() if v.price_at is not None and not extract.has_column(v.column)]
     for name in held:
         log.warning(
             "%s has no %s, so its expected claims are taken at that control's `price_at`.", extract.name, quoted(name)

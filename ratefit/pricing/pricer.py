@@ -36,14 +36,12 @@ class Pricer:
     histories: Histories | None
 
     def figures(self, checked: Checked, records: Records) -> dict[str, Array]:
-        rates = self.tariff.rates(records.risks, records.offset(self.tariff.model.offset))
+        frequency, variance, premium = self.tariff.rates(records.risks, records.offset(self.tariff.model.offset))
         years = records.exposure / self.plan.roles.exposure_per_year
-        figures = dict(
-            zip(FIGURES, (rates.frequency, rates.frequency * years, rates.variance, rates.premium), strict=True)
-        )
+        figures = dict(zip(FIGURES, (frequency, frequency * years, variance, premium), strict=True))
         if self.histories:
             factor = self.histories.factors(self.histories.find(records))
-            figures |= dict(zip(EXPERIENCE, (factor, factor * rates.premium), strict=True))
+            figures |= dict(zip(EXPERIENCE, (factor, factor * premium), strict=True))
         return {name: np.where(checked.kept, values, np.nan) for name, values in figures.items()}
 
     def observe(self, checked: Checked, records: Records) -> dict[str, float]:
@@ -91,15 +89,14 @@ class Pricer:
 def unseen_cells(model: FittedModel, checked: Checked, records: Records) -> Faults:
     faults: Faults = {}
     risks = records.risks.priced(model.variables)
-    for term in (term for layout in model.layouts.values() for term in layout.effects if len(term.factors) > 1):
-        known = np.all([risks.codes[factor.name] >= 0 for factor in term.factors], axis=0)
-        rows = (known & (term.cell_of(risks.codes, risks.class_count) < 0))[risks.classes] & checked.kept
+    for effect in (effect for layout in model.layouts.values() for effect in layout.effects if len(effect.factors) > 1):
+        known = np.all([risks.codes[factor.name] >= 0 for factor in effect.factors], axis=0)
+        rows = (known & (effect.cell_of(risks.codes, risks.class_count) < 0))[risks.classes] & checked.kept
         if rows.any():
             first = int(rows.argmax())
-            level = ":".join(factor.levels[risks.column(factor.name)[first]] for factor in term.factors)
+            level = ":".join(factor.levels[risks.column(factor.name)[first]] for factor in effect.factors)
             what = f"the combination {quoted(level)} was not seen in the fit"
             advice = "To price it, merge levels with `groups` or drop the interaction, and refit."
-            faults[term.name, ""] = Fault(
-                f"{checked.place.at(first)}, {quoted(term.name)}", what, advice, int(rows.sum())
-            )
+            where = f"{checked.place.at(first)}, {quoted(effect.name)}"
+            faults[effect.name, ""] = Fault(where, what, advice, int(rows.sum()))
     return faults

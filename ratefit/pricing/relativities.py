@@ -9,8 +9,8 @@ import pandas as pd
 
 from ratefit import special
 from ratefit.arrays import Z_95, Array
-from ratefit.data.records import ClassTotals
-from ratefit.data.risks import Risks
+from ratefit.data.dataset import ClassTotals
+from ratefit.data.records import Risks
 from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.engine.fitted_model import FittedModel, State
 from ratefit.pricing.tariff import Tariff
@@ -41,13 +41,12 @@ def _tables(tariff: Tariff, classes: ClassTotals) -> Iterator[pd.DataFrame]:
         rows = _rows(model, "mean", term, parts, classes)
         estimate = rows.contrasts @ model.coefficients
         estimate[_undetermined(model, rows.contrasts) | rows.unseen | _never_priced(tariff, term, classes)] = np.nan
+        weight = estimate[:, None] if model.link.additive else float(not term)  # how far each figure carries the scale
+        variances = model.variances(rows.contrasts + weight * log_scale_gradient)
+        margin = np.where(variances > 0, Z_95 * np.sqrt(variances), np.nan)
         with np.errstate(over="ignore"):
-            if model.link.additive:
-                margin = _margin(model, rows.contrasts + estimate[:, None] * log_scale_gradient)
-                value, lower, upper = (scale * (estimate + shift) for shift in (0, -margin, margin))
-            else:
-                margin = _margin(model, rows.contrasts if term else rows.contrasts + log_scale_gradient)
-                value, lower, upper = (np.exp(estimate + s) * (1 if term else scale) for s in (0, -margin, margin))
+            limits = estimate + np.array([np.zeros(len(margin)), -margin, margin])
+            value, lower, upper = scale * limits if model.link.additive else np.exp(limits) * (1 if term else scale)
         involved = rows.contrasts != 0
         fixed = involved.any(axis=1) & ~involved[:, model.states != State.FIXED].any(axis=1)
         figures = (rows.levels, rows.exposure, rows.claims, value, lower, upper, fixed, tariff.effect)
@@ -64,11 +63,6 @@ def _never_priced(tariff: Tariff, term: TermKey, classes: ClassTotals) -> Array 
         return False
     priced = np.isfinite(tariff.rates(classes.risks()).frequency)
     return np.asarray(replace(classes, response=classes.response + priced).over(term).response == 0)
-
-
-def _margin(model: FittedModel, gradients: Array) -> Array:
-    variances = model.variances(gradients)
-    return np.where(variances > 0, Z_95 * np.sqrt(variances), np.nan)
 
 
 def _level(tariff: Tariff, classes: ClassTotals) -> tuple[float, Array]:
@@ -92,12 +86,10 @@ def _rows(model: FittedModel, parameter: str, term: TermKey, parts: list[Effect]
     others = {name: len(table.labels) for name, table in tables.items() if name not in totals.codes}
     cell, *points = (each.ravel() for each in np.indices([len(totals), *others.values()]))
     rows = {name: code[cell] for name, code in totals.codes.items()} | dict(zip(others, points, strict=True))
-    risks = Risks.of_classes(len(cell), {name: tables[name].encoded[rows[name]] for name in term}).priced(
-        model.variables
-    )
+    risks = Risks.of_classes(len(cell), {n: tables[n].encoded[rows[n]] for n in term}).priced(model.variables)
 
     contrasts = np.zeros((len(cell), len(model.coefficients)))
-    contrasts[:, model.part(parameter)] = Design(model.layouts[parameter], risks, effects=parts).dense()
+    contrasts[:, model.part(parameter)] = Design(model.layouts[parameter], risks, only=parts).dense()
     contrasts[np.abs(contrasts) < 1e-14] = 0.0  # a spline at its own knots
     words = ([tables[name].labels[row] for row in rows[name]] for name in term)
     levels = [":".join(filter(None, row)) for row in zip(*words, strict=True)] or [""]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array
-from ratefit.data.risks import Risks
+from ratefit.data.records import Risks
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.messages import log, warn
 from ratefit.pricing.bonus_malus import cells_warning

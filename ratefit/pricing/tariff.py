@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.records import Records
-from ratefit.data.risks import Risks
+from ratefit.data.records import Records, Risks
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.terms.base import Term
 from ratefit.terms.effect import Effect, TermKey

@@ -61,10 +61,6 @@ class Place:
         number = self.numbers + row if isinstance(self.numbers, int) else self.numbers[row]
         return f"{self.file}, {self.unit} {number}"
 
-    def skip(self, rows: int) -> "Place":
-        numbers = self.numbers + rows if isinstance(self.numbers, int) else self.numbers[rows:]
-        return Place(self.file, self.unit, numbers)
-
 
 class Labels(NamedTuple):
     codes: Array

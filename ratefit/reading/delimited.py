@@ -45,13 +45,8 @@ class Delimited(Source):
         self._find_layout(head, spec, wanted)
         self._find_end(tail, tail_line, spec.footer_rows or 0)
         self.decimal = PLAIN if self.separator == "," else UNKNOWN
-        self.choices = {
-            "format": "text",
-            "compression": stream.packing,
-            "encoding": self.encoding,
-            "separator": self.separator,
-            "header_row": self._header_line,
-        }
+        self.choices = {"format": "text", "compression": stream.packing, "encoding": self.encoding}
+        self.choices |= {"separator": self.separator, "header_row": self._header_line}
 
     def _scan(self, declared: str | None, fallback: str | None) -> tuple[str, str, int]:
         """One pass that checks the encoding and maps the chunks. Returns the text at each end."""
@@ -106,9 +101,8 @@ class Delimited(Source):
 
     def _find_end(self, tail: str, tail_line: int, footer_rows: int) -> None:
         lines = list(enumerate(io.StringIO(tail, newline=""), tail_line))
-        filled = [
-            (n, line) for n, line in lines if n >= self._first_line and line.strip(f' \t\r\n\x1a"{self.separator}')
-        ]
+        blank = f' \t\r\n\x1a"{self.separator}'
+        filled = [(n, line) for n, line in lines if n >= self._first_line and line.strip(blank)]
         kept = filled[: max(len(filled) - footer_rows, 0)]
         self._last_line = filled[len(kept)][0] - 1 if len(kept) < len(filled) else None
         if kept:

@@ -7,7 +7,8 @@ import re
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,17 +31,7 @@ TOTALS_LABEL = re.compile(
 TOTALS_ADVICE = "Delete it or set `footer_rows: 1` under `data`. If it is a record, set `footer_rows: 0`."
 
 
-@dataclass(frozen=True)
-class Piece:
-    """Part of a file, which any thread or worker can read."""
-
-    source: Source
-    handle: Any
-    columns: Columns
-    missing: tuple[str, ...]
-
-    def __call__(self) -> Iterator[Cells]:
-        return (replace(cells, missing=self.missing) for cells in self.source.read(self.handle, self.columns))
+Piece = Callable[[], Iterator[Cells]]  # part of a file, which any thread or worker can read
 
 
 class Extract:
@@ -58,7 +49,7 @@ class Extract:
     def has_column(self, name: str) -> bool:
         return bool(self.sources[0].positions(name))
 
-    def pieces(self, names: Iterable[str], numeric: Iterable[str] = ()) -> list[Piece]:
+    def pieces(self, names: Iterable[str], numeric: Iterable[str] = ()) -> Sequence[Piece]:
         """Readers for these columns. Those in `numeric` may hold numbers, and so tell the decimal mark."""
         names, numeric, pieces = list(names), list(numeric), []
         for source in self.sources:
@@ -76,10 +67,10 @@ class Extract:
                     f"{source.last_row[0]}: the last line has no line end. If the file was cut short, so is its "
                     f"last value, {quoted(source.last_row[1][-1])}."
                 )
-            pieces += [Piece(source, handle, columns, self.spec.missing) for handle in source.pieces()]
+            pieces += [partial(_read, source, handle, columns, self.spec.missing) for handle in source.pieces()]
         return pieces
 
-    def whole_pieces(self) -> list[Piece]:
+    def whole_pieces(self) -> Sequence[Piece]:
         """Readers for every column, under its position in the first file."""
         pieces = []
         for source in self.sources:
@@ -90,15 +81,12 @@ class Extract:
             else:
                 raise RatefitError(f"{source.name} and {self.name} have different columns. Give them one at a time.")
             columns = {str(index): position for index, position in enumerate(positions)}
-            pieces += [Piece(source, handle, columns, ()) for handle in source.pieces()]
+            pieces += [partial(_read, source, handle, columns, ()) for handle in source.pieces()]
         return pieces
 
     def reading(self) -> list[dict[str, Any]]:
         """What the reader chose for each file."""
-        return [
-            {"file": source.name, **source.choices, "decimal": "," if source.decimal == "," else "."}
-            for source in self.sources
-        ]
+        return [{"file": s.name, **s.choices, "decimal": "," if s.decimal == "," else "."} for s in self.sources]
 
 
 def find_files(spec: DataSpec) -> list[Path]:
@@ -113,12 +101,9 @@ def find_files(spec: DataSpec) -> list[Path]:
     matched = (spec.folder / name for name in sorted(glob.glob(pattern, root_dir=spec.folder, recursive=True)))
     found = [path for path in matched if path.is_file() and not path.name.startswith("~$")]
     if not found:
-        beside = (
-            os.listdir(path.parent)[:2000] if os.path.isdir(path.parent) and os.access(path.parent, os.R_OK) else []
-        )
-        raise RatefitError(
-            f"{path}: no such data file. A path under `data` is relative to the config. {nearest(path.name, beside)}"
-        )
+        readable = os.path.isdir(path.parent) and os.access(path.parent, os.R_OK)
+        advice = nearest(path.name, os.listdir(path.parent)[:2000] if readable else [])
+        raise RatefitError(f"{path}: no such data file. A path under `data` is relative to the config. {advice}")
     return found
 
 
@@ -185,3 +170,7 @@ def _check_last_row(source: Source, columns: Columns) -> None:
             f"{where}: the last line looks cut off at {quoted(cell)}.\n"
             "Export the file again. If the line is whole, end it with a line break."
         )
+
+
+def _read(source: Source, handle: Any, columns: Columns, missing: tuple[str, ...]) -> Iterator[Cells]:
+    return (replace(cells, missing=missing) for cells in source.read(handle, columns))

@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import IO, cast
 
@@ -57,11 +58,8 @@ class Stream:
                 yield block
 
     def _only_member(self, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
-        members = [
-            member
-            for member in archive.infolist()
-            if not member.is_dir() and not member.filename.rpartition("/")[2].startswith(".")
-        ]
+        files = (member for member in archive.infolist() if not member.is_dir())
+        members = [member for member in files if not member.filename.rpartition("/")[2].startswith(".")]
         if len(members) != 1:
             names = listed([member.filename for member in members]) or "none"
             raise RatefitError(f"{self.name}: an archive must hold one data file, and this holds: {names}.\nUnpack it.")
@@ -93,7 +91,7 @@ def text_chunks(stream: Stream, encoding: str) -> Iterator[tuple[bytes, int]]:
     """Chunks that end with a row, each with the number of its first line."""
     decoder = codecs.getincrementaldecoder(encoding)()
     pending, line = b"", 1
-    for block in _then_empty(stream.blocks()):
+    for block in chain(stream.blocks(), [b""]):
         try:
             if encoding != "utf-8" or not block.isascii() or decoder.getstate()[0]:
                 text = decoder.decode(block, final=not block)
@@ -127,11 +125,6 @@ def mixes_encodings(stream: Stream) -> bool:
 def count_lines(chunk: bytes) -> int:
     feeds = int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
     return feeds + chunk.count(b"\r") - chunk.count(b"\r\n") if b"\r" in chunk else feeds
-
-
-def _then_empty(blocks: Iterator[bytes]) -> Iterator[bytes]:
-    yield from blocks
-    yield b""
 
 
 def _last_row_end(data: bytes) -> int:

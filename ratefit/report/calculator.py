@@ -5,7 +5,7 @@ and takes * and ? as wildcards.
 """
 
 from collections.abc import Sequence
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ class Calculator:
         self._bases: dict[str, list[str]] = {}  # slope -> the cells with its columns
 
     def write(self) -> None:
-        model, sheet = self.model, self.sheet
+        model, sheet, additive = self.model, self.sheet, self.model.link.additive
         sheet.hide_gridlines(2)
         sheet.set_column(0, 0, 38)
         sheet.set_column(1, 2, 24)
@@ -49,20 +49,17 @@ class Calculator:
         parts, probes = [], []
         for term, own in self.tariff.tables.items():
             value, *moved = self._predictor("mean", own)
-            shown = f"EXP({value})" if not model.link.additive else value
-            shown += f"*{scale}" if not term or model.link.additive else ""
+            shown = f"EXP({value})" if not additive else value
+            shown += f"*{scale}" if not term or additive else ""
             fixed = any((model.states[each.columns] == State.FIXED).any() for each in own)
             name = term_name(term) if term else "Base rate" + " before the zero share" * ("zero" in model.layouts)
-            self._result(
-                name + " (has fixed values)" * fixed, f"IF({self._still(moved)},{shown},NA())", self.styles.fact
-            )
+            name += " (has fixed values)" * fixed
+            self._result(name, f"IF({self._still(moved)},{shown},NA())", self.styles.fact)
             parts.append(value)
             probes.append(moved)
         linear, *moved = (self._sum("Mean", cells) for cells in (parts, *zip(*probes, strict=True)))
-        valid = (
-            self._still(moved) if not model.link.additive else f"AND({self._still(moved)},{linear}>{model.zero_rate!r})"
-        )
-        rate = f"{'EXP' if not model.link.additive else ''}({linear})*{scale}*{offset}"
+        valid = f"AND({self._still(moved)},{linear}>{model.zero_rate!r})" if additive else self._still(moved)
+        rate = f"{'EXP' if not additive else ''}({linear})*{scale}*{offset}"
         if "zero" in model.layouts:
             odds, *moved = self._predictor("zero", model.layouts["zero"].effects)
             known = f"OR({self._still(moved)},{odds}<{model.family.parameters[-1].threshold})"
@@ -93,16 +90,14 @@ class Calculator:
         self._bases[term.name] = self._cubics(term.name, curve, at) if curve.starts else [at]
 
     def _base_level(self, factor: Term) -> str:
-        for term in self.model.layouts["mean"].effects:
-            if factor in term.factors and (term.slots == BASE).any():
-                return factor.levels[int(term.cells[np.argmax(term.slots == BASE), term.factors.index(factor)])]
+        for effect in self.model.layouts["mean"].effects:
+            if factor in effect.factors and (effect.slots == BASE).any():
+                return factor.levels[int(effect.cells[np.argmax(effect.slots == BASE), effect.factors.index(factor)])]
         return factor.levels[0]
 
     def _cubics(self, name: str, curve: Curve, at: str) -> list[str]:
         """Each column as a cubic in the distance from the start of its piece."""
-        starts, *terms = self._lookup(
-            f"Spline of {name}", [curve.starts, *(each for own in curve.cubics for each in own)]
-        )
+        starts, *terms = self._lookup(f"Spline of {name}", [curve.starts, *chain(*curve.cubics)])
         piece = self._step("Piece", f"MAX(SUMPRODUCT(({starts}<={at})*1),1)")
         gap = self._step("Distance from its knot", f"{at}-INDEX({starts},{piece})")
         cells = []
@@ -111,35 +106,29 @@ class Calculator:
             cells.append(self._step(f"Column {column + 1}", f"(({a}*{gap}+{b})*{gap}+{c})*{gap}+{d}"))
         return cells
 
-    def _predictor(self, parameter: str, terms: Sequence[Effect]) -> list[str]:
+    def _predictor(self, parameter: str, effects: Sequence[Effect]) -> list[str]:
         """Cells with the terms' share of a linear predictor, then with how far it moves along each flat direction."""
         part = self.model.part(parameter)
         vectors = [self.model.coefficients[part], *(self.model.flat[part].T if self.model.flat[part].any() else ())]
-        shares = [self._term(term, vectors) for term in terms]
+        shares = [self._effect(effect, vectors) for effect in effects]
         return [self._sum(parameter, cells) for cells in zip(*shares, strict=True)]
 
-    def _term(self, term: Effect, vectors: list[Array]) -> list[str]:
-        keys, key = np.zeros(len(term.cells)), "0"
-        for position, factor in enumerate(term.factors):
-            keys = keys * len(factor.levels) + term.cells[:, position]
+    def _effect(self, effect: Effect, vectors: list[Array]) -> list[str]:
+        keys, key = np.zeros(len(effect.cells)), "0"
+        for position, factor in enumerate(effect.factors):
+            keys = keys * len(factor.levels) + effect.cells[:, position]
             key = f"({key})*{len(factor.levels)}+{self._codes[factor.name]}"
-        covariates = [
-            "".join(f"*{cell}" for cell in cells)
-            for cells in product(*(self._bases[t.name] for t in term.terms if not t.levels))
+        bases = product(*(self._bases[each.name] for each in effect.terms if each.curve))
+        covariates = ["".join(f"*{cell}" for cell in cells) for cells in bases]
+        # The base cells' slot is the last row, of zeros.
+        tables = [
+            np.vstack([vector[effect.columns].reshape(-1, effect.width), np.zeros(effect.width)]) for vector in vectors
         ]
-        columns = [
-            np.where(
-                term.slots == BASE, 0.0, vector[np.clip(term.first + term.slots * term.width + k, 0, len(vector) - 1)]
-            )
-            for vector in vectors
-            for k in range(term.width)
-        ]
-        labels = [term.label(cell) for cell in range(len(term.cells))]
-        _, known, *ranges = self._lookup(f"Coefficients of {term.name}", [labels, keys, *columns])
-        row, ranges_left = self._step("Row", f"MATCH({key},{known},0)"), iter(ranges)
-        return [
-            self._sum(term.name, [f"INDEX({next(ranges_left)},{row}){each}" for each in covariates]) for _ in vectors
-        ]
+        columns = [column for table in tables for column in table[effect.slots].T]
+        labels = [effect.label(cell) for cell in range(len(effect.cells))]
+        _, known, *ranges = self._lookup(f"Coefficients of {effect.name}", [labels, keys, *columns])
+        row, left = self._step("Row", f"MATCH({key},{known},0)"), iter(ranges)
+        return [self._sum(effect.name, [f"INDEX({next(left)},{row}){each}" for each in covariates]) for _ in vectors]
 
     @staticmethod
     def _still(moved: Sequence[str]) -> str:

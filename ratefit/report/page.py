@@ -37,17 +37,11 @@ class Picture(NamedTuple):
 def render(exhibits: Exhibits) -> bytes:
     model, tables, data = exhibits.tariff.model, exhibits.tables, exhibits.record["data"]
     relativities = summaries.rows_of(tables["relativities"], model.name)
-    comparison = tables["comparison"]
     ranking = {"model": "Model", "variance_function": "Variance", "status": "Status", "parameters": "Parameters"}
-    ranking |= {
-        "aic": "AIC",
-        "difference": "Above best",
-        "sbc": "SBC",
-        "dispersion": "Dispersion",
-        "balance": "Balance",
-    }
+    ranking |= {"aic": "AIC", "difference": "above best", "sbc": "SBC", "dispersion": "dispersion"}
     progress("Drawing the report")
     views, rate_table = exhibits.actual_expected, _shortened(relativities)
+    tenths = "Tenths of exposure, by predicted rate"
     context = {
         "title": exhibits.title,
         "model": model,
@@ -58,28 +52,21 @@ def render(exhibits: Exhibits) -> bytes:
         "files": [Path(entry["file"]).name for entry in data["files"]],
         "terms": {name: [term.name for term in layout.effects[1:]] for name, layout in model.layouts.items()},
         "controls": exhibits.tariff.controls,
-        "ranking": _table(comparison, ranking),
-        "tests": _table(
-            tables["tests"].assign(test=tables["tests"]["test"].map(summaries.TEST_NAMES)), summaries.TESTS
-        ),
+        "ranking": _table(tables["comparison"], ranking | {"balance": "balance"}),
+        "tests": _table(summaries.named_tests(tables["tests"]), summaries.TESTS),
         "relativity_plots": list(_relativity_plots(exhibits, relativities)),
         "relativities": _table(rate_table, summaries.RELATIVITIES),
         "more_relativities": len(relativities) - len(rate_table),
         "by_variable": [_by_level(plots.actual_expected_plot, rows, name) for name, rows in views.by_variable.items()],
-        "lift": _picture(
-            "Lift", plots.actual_expected_plot, views.lift, "Lift", "Tenths of exposure, by predicted rate"
-        ),
+        "lift": _picture("Lift", plots.actual_expected_plot, views.lift, "Lift", tenths),
         "counts": _picture("Observed and expected counts", plots.counts_plot, exhibits.diagnosis.counts),
         "qq": _picture("QQ plots", plots.qq_plot, exhibits.diagnosis.quantiles, wide=True),
         "bonus_malus": list(_bonus_malus(exhibits)),
         "ladders": list(_ladders(exhibits)),
     }
     if (validation := exhibits.validation) is not None:
-        context["validation"] = {
-            "scheme": validation["scheme"].iloc[0],
-            "scores": _table(validation, summaries.VALIDATION),
-            "differences": _table(validation, summaries.DIFFERENCES),
-        }
+        scores, differences = (_table(validation, each) for each in (summaries.VALIDATION, summaries.DIFFERENCES))
+        context["validation"] = {"scheme": validation["scheme"].iloc[0], "scores": scores, "differences": differences}
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True)
     environment.filters |= {"figure": figure, "visible": visible, "with_code": _with_code}
     return environment.get_template("report.html.j2").render(context).encode(errors="backslashreplace")
@@ -127,14 +114,9 @@ def _shortened(relativities: pd.DataFrame) -> pd.DataFrame:
 def _table(table: pd.DataFrame, columns: Mapping[str, str]) -> Table:
     cells = {name: [figure(value, name) for value in table[name].tolist()] for name in columns}
     names = [name for name in columns if any(cells[name])]
-    return Table(
-        [
-            columns[name] if columns[name] in ("s.e.", "df", "p") else columns[name][:1].upper() + columns[name][1:]
-            for name in names
-        ],
-        [table[name].dtype.kind in "iuf" or name.isdecimal() for name in names],
-        [list(row) for row in zip(*(cells[name] for name in names), strict=True)],
-    )
+    headings = [h if h in ("s.e.", "df", "p") else h[:1].upper() + h[1:] for h in map(columns.__getitem__, names)]
+    numeric = [table[name].dtype.kind in "iuf" or name.isdecimal() for name in names]
+    return Table(headings, numeric, [list(row) for row in zip(*(cells[name] for name in names), strict=True)])
 
 
 def _picture(text: str, plot: Callable[..., Any], *arguments: Any, wide: bool = False) -> Picture:
@@ -143,10 +125,8 @@ def _picture(text: str, plot: Callable[..., Any], *arguments: Any, wide: bool = 
 
 def _by_level(plot: Callable[..., Any], rows: pd.DataFrame, title: str, *arguments: Any) -> Picture:
     if len(rows) > _MOST_LEVELS:
-        title, rows = (
-            f"{title[:25]} (largest {_MOST_LEVELS} of {len(rows):,})",
-            rows.nlargest(_MOST_LEVELS, "exposure").sort_index(),
-        )
+        title = f"{title[:25]} (largest {_MOST_LEVELS} of {len(rows):,})"
+        rows = rows.nlargest(_MOST_LEVELS, "exposure").sort_index()
     return _picture(title, plot, rows, title, *arguments, wide=len(rows) > plots.MANY_LEVELS)
 
 
@@ -174,9 +154,7 @@ def _bonus_malus(exhibits: Exhibits) -> Iterator[dict[str, Any]]:
         return
     for name in table["model"].unique()[:_MOST_GRIDS]:
         (grid,) = summaries.bonus_malus_grids(summaries.rows_of(table, name), 1)
-        headings = {
-            column: column if column == "years" else counted(int(column), "claim") for column in grid.indices.columns
-        }
+        headings = {key: key if key == "years" else counted(int(key), "claim") for key in grid.indices.columns}
         curves = _picture(f"Bonus-malus curves of {name}", plots.bonus_malus_plot, grid.rows, name)
         yield {"model": name, "grid": grid, "table": _table(grid.indices, headings), "curves": curves}
 
@@ -185,13 +163,11 @@ def _ladders(exhibits: Exhibits) -> Iterator[dict[str, Any]]:
     scale = exhibits.scale
     for name in scale.levels["model"].unique() if scale else ():
         levels, measures, drift = (summaries.rows_of(table, name) for table in scale or ())
+        pictures = [_picture("Relativities", plots.ladder_plot, levels), _picture("Drift", plots.drift_plot, drift)]
         yield {
             "title": f"{name}: {summaries.ladder_rules(measures)}",
             "start": measures["start"].iloc[0],
             "levels": _table(levels, summaries.ladder_columns(levels)),
             "measures": _table(measures, summaries.MEASURES),
-            "pictures": [
-                _picture("Relativities", plots.ladder_plot, levels),
-                _picture("Drift", plots.drift_plot, drift),
-            ],
+            "pictures": pictures,
         }

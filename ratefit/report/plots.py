@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import matplotlib.style
@@ -39,20 +40,16 @@ _STYLE = {
 _THOUSANDS = FuncFormatter(lambda value, _: f"{value:,.0f}" if value >= 10 or value == int(value) else f"{value:g}")
 
 
-def png(plot: Callable[..., Figure], *arguments: Any) -> bytes:
-    return _drawn(plot, arguments, format="png", dpi=130, metadata={"Software": None})
-
-
-def svg(plot: Callable[..., Figure], *arguments: Any) -> bytes:
-    return _drawn(plot, arguments, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-
-
-def _drawn(plot: Callable[..., Figure], arguments: Sequence[Any], **options: Any) -> bytes:
+def _drawn(plot: Callable[..., Figure], *arguments: Any, **options: Any) -> bytes:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # a glyph that the measuring font lacks
         buffer = io.BytesIO()
         plot(*arguments).savefig(buffer, **options)
     return buffer.getvalue()
+
+
+png = partial(_drawn, format="png", dpi=130, metadata={"Software": None})
+svg = partial(_drawn, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
 
 
 def _label(text: object, most: int = 22) -> str:
@@ -138,9 +135,8 @@ def counts_plot(counts: pd.DataFrame) -> Figure:
     observed = models[0][1]
     handles: list[Any] = [axes.bar(observed["claims"], observed["observed"], color=_BARS)]
     for index, (_, rows) in enumerate(models):
-        handles += axes.plot(
-            rows["claims"], rows["expected"].clip(lower=1e-9), linewidth=1, markersize=3, **_style(index)
-        )
+        expected = rows["expected"].clip(lower=1e-9)
+        handles += axes.plot(rows["claims"], expected, linewidth=1, markersize=3, **_style(index))
     axes.set_yscale("log")
     axes.set_ylim(0.1, 3 * max(observed["observed"].max(), 1))
     axes.yaxis.set_major_formatter(_THOUSANDS)

@@ -19,9 +19,7 @@ class Styles:
         self.label_entry = add(entry | {"num_format": "@"})
         self.number_entry = add(entry)
         self._text = add({"num_format": "@", "indent": 1})
-        self._numbers = {
-            places: add({"num_format": f"#,##0{'.' * bool(places)}{'0' * places}"}) for places in (0, 2, 4)
-        }
+        self._numbers = {n: add({"num_format": f"#,##0.{'0' * n}".rstrip(".")}) for n in (0, 2, 4)}
 
     def for_column(self, name: str, kind: str) -> Any:
         if kind not in "iuf":

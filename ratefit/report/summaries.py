@@ -12,24 +12,7 @@ from ratefit.values import short_number
 
 RELATIVITIES = {name: name for name in ("term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed")}
 TESTS = {"model": "model", "against": "against", "test": "test", "statistic": "statistic", "df": "df", "p_value": "p"}
-TEST_NAMES = {
-    "likelihood_ratio": "likelihood ratio",
-    "likelihood_ratio_boundary": "likelihood ratio, boundary",
-    "likelihood_ratio_conservative": "likelihood ratio, conservative",
-    "vuong": "Vuong",
-}
-_WHO = {"model": "model", "experience": "history"}
 _SCORES = {"log_score": "log score", "poisson_deviance": "Poisson deviance", "gini": "Gini"}
-VALIDATION = _WHO | {
-    key: heading
-    for name, title in (_SCORES | {"balance": "balance"}).items()
-    for key, heading in ((name, title), (f"{name}_std_error", "s.e."))
-}
-DIFFERENCES = _WHO | {
-    key: heading
-    for name, title in _SCORES.items()
-    for key, heading in ((f"{name}_difference", title), (f"{name}_difference_std_error", "s.e."))
-}
 MEASURES = {
     "relativities": "relativities",
     "premium_over_claims": "premium / claims",
@@ -46,6 +29,15 @@ DRIFT = {
 }
 
 
+def _with_errors(headings: dict[str, str]) -> dict[str, str]:
+    pairs = (pair for name, title in headings.items() for pair in ((name, title), (f"{name}_std_error", "s.e.")))
+    return {"model": "model", "experience": "history", **dict(pairs)}
+
+
+VALIDATION = _with_errors(_SCORES | {"balance": "balance"})
+DIFFERENCES = _with_errors({f"{name}_difference": title for name, title in _SCORES.items()})
+
+
 class Grid(NamedTuple):
     risk_class: str
     premium: float
@@ -55,6 +47,11 @@ class Grid(NamedTuple):
 
 def rows_of(table: pd.DataFrame, model: str) -> pd.DataFrame:
     return table[table["model"] == model]
+
+
+def named_tests(tests: pd.DataFrame) -> pd.DataFrame:
+    words = {"likelihood_ratio_": "likelihood ratio, ", "likelihood_ratio$": "likelihood ratio", "vuong": "Vuong"}
+    return tests.replace({"test": words}, regex=True)
 
 
 def level_text(level: str | float) -> str:
@@ -67,9 +64,7 @@ def bonus_malus_grids(table: pd.DataFrame, most: int) -> list[Grid]:
     starts, grids = [*np.flatnonzero(table["years"] == 0), len(table)], []
     for start, end in list(itertools.pairwise(starts))[:most]:
         rows = table.iloc[start:end]
-        levels = {
-            name: level_text(rows[name].tolist()[0]) for name in table.columns[1 : table.columns.get_loc("years")]
-        }
+        levels = {name: level_text(rows[name].tolist()[0]) for name in table.loc[:, :"years"].columns[1:-1]}
         name = ", ".join(f"{variable} {level}" for variable, level in levels.items() if level) or "all policies"
         wide = rows.pivot(index="years", columns="claims", values="premium_index")
         indices = wide.map(lambda value: figure(float(value), "premium_index")).rename(columns=str).reset_index()
@@ -81,10 +76,8 @@ def counts(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
     """One row for each claim count, and the headings."""
     models = list(table["model"].unique())
     first = rows_of(table, models[0])
-    wide = {
-        "claims": [f"{claims}{'+' * more}" for claims, more in zip(first["claims"], first["or_more"], strict=True)],
-        "observed": first["observed"].to_numpy(),
-    }
+    labels = [f"{claims}{'+' * more}" for claims, more in zip(first["claims"], first["or_more"], strict=True)]
+    wide = {"claims": labels, "observed": first["observed"].to_numpy()}
     for number, model in enumerate(models):
         wide[str(number)] = [figure(value, "expected") for value in rows_of(table, model)["expected"].tolist()]
     return pd.DataFrame(wide), dict(zip(wide, ["claims", "observed", *models], strict=True))

@@ -17,14 +17,13 @@ from ratefit.store.prediction_files import write_cell
 from ratefit.terms.effect import INTERCEPT
 
 MOST_CLASSES = 20_000
+_LADDER = ("Levels (0 is the best)", "Long run", "Year by year")
 
 
 def workbook(exhibits: Exhibits) -> bytes:
     progress("Writing the workbook")
     tariff, buffer = exhibits.tariff, io.BytesIO()
-    relativities, premiums = (
-        summaries.rows_of(exhibits.tables[name], tariff.name) for name in ("relativities", "premiums")
-    )
+    relativities, premiums = (summaries.rows_of(exhibits.tables[n], tariff.name) for n in ("relativities", "premiums"))
     with xlsxwriter.Workbook(buffer, {"in_memory": True}) as book:
         book.set_properties({"created": datetime.datetime(2000, 1, 1)})  # the same run gives the same bytes
         styles = Styles(book)
@@ -40,9 +39,7 @@ def workbook(exhibits: Exhibits) -> bytes:
         _bonus_malus(book.add_worksheet("Bonus-malus"), styles, exhibits)
         if exhibits.scale:
             sheet, row = book.add_worksheet("Ladder"), 0
-            for title, table in zip(
-                ("Levels (0 is the best)", "Long run", "Year by year"), exhibits.scale, strict=True
-            ):
+            for title, table in zip(_LADDER, exhibits.scale, strict=True):
                 _table(sheet, styles, title, table, row, alone=False)
                 row += len(table) + 4
         Calculator(book, calculator, styles, tariff).write()
@@ -87,9 +84,8 @@ def _base_rate(sheet: Any, styles: Styles, exhibits: Exhibits, relativities: pd.
 def _bonus_malus(sheet: Any, styles: Styles, exhibits: Exhibits) -> None:
     table, name = exhibits.bonus_malus, exhibits.tariff.name
     if table is None or not (table["model"] == name).any():
-        sheet.write_string(
-            0, 0, f"{name} has no lasting risk level, so claims do not change its premiums.", styles.title
-        )
+        title = f"{name} has no lasting risk level, so claims do not change its premiums."
+        sheet.write_string(0, 0, title, styles.title)
         return
     title = f"Bonus-malus of {name}, for the classes with most exposure. An index of 100 is the a priori premium."
     _table(sheet, styles, title, _used(summaries.rows_of(table, name)))

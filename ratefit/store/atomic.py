@@ -17,7 +17,7 @@ from pathlib import Path
 
 Files = Mapping[str, Iterable[bytes]]
 
-_STAGED, _JOURNAL, _PLAN = ".ratefit-staged", ".ratefit-journal", ".plan"
+_STAGED, JOURNAL, _PLAN = ".ratefit-staged", ".ratefit-journal", ".plan"
 _MOST_BYSTANDERS = 1000
 
 
@@ -43,13 +43,9 @@ def is_inside(name: str) -> bool:
     return bool(path.parts) and not path.anchor and ".." not in path.parts and "\0" not in name
 
 
-def interrupted(folder: Path) -> bool:
-    return (folder / _JOURNAL).is_dir()
-
-
 def finish_interrupted(folder: Path) -> None:
     """Call with the lock held."""
-    journal = folder / _JOURNAL
+    journal = folder / JOURNAL
     if (journal / _PLAN).is_file():
         plan = json.loads((journal / _PLAN).read_text())
         for name in filter(is_inside, plan["remove"]):
@@ -81,7 +77,7 @@ def change(folder: Path, write: Files, remove: Collection[str] = (), whole: bool
         if swap:
             shutil.move(beside, staged)
         _stage(staged, {_PLAN: [json.dumps({"write": list(write), "remove": list(remove)}).encode()]})
-        os.rename(staged, folder / _JOURNAL)
+        os.rename(staged, folder / JOURNAL)
         finish_interrupted(folder)
     finally:
         for leftover in (beside, staged):

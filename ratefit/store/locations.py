@@ -10,11 +10,7 @@ from ratefit.messages import log
 from ratefit.store.atomic import replacing
 from ratefit.store.run_folder import Manifest
 
-_LAST_RUN = Path(".ratefit-last-run")
-
-
-def default_folder(config: Path) -> Path:
-    return Path("results") / config.stem
+_LAST_RUN, _RESULTS = Path(".ratefit-last-run"), Path("results")
 
 
 def folder_for(config: Config) -> Path:
@@ -23,7 +19,7 @@ def folder_for(config: Config) -> Path:
         return Path(os.path.normpath(config.output))
     if config.origin.path is None:
         raise RatefitError("Name the folder to save the run in, or set `output` in the config.")
-    folder = default_folder(Path(config.origin.name))
+    folder = _RESULTS / Path(config.origin.name).stem
     manifest = Manifest.read(folder)
     if manifest.files and not manifest.made_by(folder, config.origin.path):
         other = os.path.normpath(folder / manifest.config) if manifest.config else "Python"
@@ -55,8 +51,8 @@ def find_run(given: Path | None) -> Path:
 
     tree = read_yaml(given)[0]
     output = tree.get("output") if isinstance(tree, dict) else None
-    own = given.parent / os.path.expanduser(output) if isinstance(output, str) else default_folder(given)
-    for folder in filter(None, (_last_run(), Path(os.path.normpath(own)), given.parent / default_folder(given))):
+    own = given.parent / os.path.expanduser(output) if isinstance(output, str) else _RESULTS / given.stem
+    for folder in filter(None, (_last_run(), Path(os.path.normpath(own)), given.parent / _RESULTS / given.stem)):
         if Manifest.read(folder).made_by(folder, given.resolve()):
             return folder
     raise RatefitError(

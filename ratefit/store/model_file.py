@@ -27,18 +27,7 @@ from ratefit.terms.layout import Layout
 from ratefit.terms.registry import saved_kind
 
 Figure = Annotated[float, BeforeValidator(lambda value: np.nan if value is None else value)]
-_PLAIN = (
-    "name",
-    "method",
-    "std_errors",
-    "offset",
-    "panel",
-    "status",
-    "iterations",
-    "zero_rate",
-    "offset_range",
-    "warnings",
-)
+SavedTerm = Annotated[Term, PlainValidator(lambda entry: TypeAdapter(saved_kind(entry)).validate_python(entry))]
 
 
 class _Coefficient(BaseModel):
@@ -60,9 +49,7 @@ class _Law(BaseModel):
 
 class _Encoding(BaseModel):
     roles: Roles
-    variables: list[
-        Annotated[Term, PlainValidator(lambda entry: TypeAdapter(saved_kind(entry)).validate_python(entry))]
-    ]
+    variables: list[SavedTerm]
     terms: dict[str, Annotated[list[_Effect], Field(min_length=1)]]
 
     def layout(self, parameter: str) -> Layout:
@@ -74,12 +61,11 @@ class _Encoding(BaseModel):
         return Layout(tuple(effects))
 
 
-class _Document(BaseModel):
+class _Plain(BaseModel):
+    """What a fitted model holds just as it is written."""
+
     name: str
-    family: str
-    law: _Law | None
     method: Literal["mle", "em", "moment"]
-    link: Literal["log", "identity"]
     std_errors: Literal["observed", "expected", "robust"]
     offset: str | None
     offset_range: tuple[float, ...]
@@ -87,9 +73,15 @@ class _Document(BaseModel):
     status: Status
     iterations: int
     zero_rate: float
+    warnings: tuple[str, ...]
+
+
+class _Document(_Plain):
+    family: str
+    law: _Law | None
+    link: Literal["log", "identity"]
     average_cost: float = Field(gt=0)
     rebalance_factor: float = Field(ge=0)
-    warnings: tuple[str, ...]
     statistics: Annotated[Statistics, BeforeValidator(lambda given: {k: v for k, v in given.items() if v is not None})]
     encoding: _Encoding
     coefficients: list[_Coefficient]
@@ -108,11 +100,12 @@ def file_name(model: str) -> str:
 
 def dump_model(tariff: Tariff) -> bytes:
     model, law = tariff.model, tariff.model.family.law
-    named = zip(model.labels, model.coefficients.tolist(), map(str, model.states), strict=True)
+    keys = ("parameter", "term", "level", "value", "state")
+    entries = zip(*zip(*model.labels, strict=True), model.coefficients.tolist(), model.states, strict=True)
     document = {"format_version": FORMAT_VERSION, "family": model.family.name, "law": None, "link": model.link.name}
     if law and (signature := law.signature()):
         document["law"] = {"signature": signature, "absent": law.parameter.absent, "faint": law.parameter.threshold}
-    document |= {key: getattr(model, key) for key in _PLAIN} | {
+    document |= {key: getattr(model, key) for key in _Plain.model_fields} | {
         "average_cost": tariff.average_cost,
         "rebalance_factor": tariff.rebalance_factor,
         "statistics": asdict(model.statistics),
@@ -121,16 +114,13 @@ def dump_model(tariff: Tariff) -> bytes:
             "variables": [term.saved() for term in model.variables.values()],
             "terms": {name: list(map(_dump_effect, layout.effects)) for name, layout in model.layouts.items()},
         },
-        "coefficients": [
-            {"parameter": p, "term": t, "level": at, "value": v, "state": s} for (p, t, at), v, s in named
-        ],
+        "coefficients": [dict(zip(keys, entry, strict=True)) for entry in entries],
         "flat": model.flat.T.tolist(),
         "aliases": model.aliases.T.tolist(),
     }
     rows = [row[: index + 1] for index, row in enumerate(model.covariance if model.status != Status.FAILED else ())]
-    document = strict(document) | {
-        "covariance": [r.tolist() if np.isfinite(r).all() else strict(r.tolist()) for r in rows]
-    }
+    document = strict(document)
+    document["covariance"] = [row.tolist() if np.isfinite(row).all() else strict(row.tolist()) for row in rows]
     document["checksum"] = _checksum(document)
     lines = (f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
@@ -142,9 +132,7 @@ def parse_model(content: bytes, name: str, families: Iterable[Family] = ()) -> T
         if document["checksum"] != _checksum(document):
             raise damaged(name, "its content no longer matches its checksum")
         saved = _Document.model_validate(document)
-        return Tariff(
-            _model(saved, _family(saved.family, saved.law, families)), saved.average_cost, saved.rebalance_factor
-        )
+        return Tariff(_model(saved, families), saved.average_cost, saved.rebalance_factor)
     except ValidationError as error:
         fault = f"{'.'.join(map(str, error.errors()[0]['loc']))}: {error.errors()[0]['msg']}"
     except (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
@@ -165,7 +153,8 @@ def _dump_effect(effect: Effect) -> dict[str, Any]:
     return {"variables": effect.key, "cells": effect.cells.tolist(), "has_coefficient": (effect.slots != BASE).tolist()}
 
 
-def _model(saved: _Document, family: Family) -> FittedModel:
+def _model(saved: _Document, families: Iterable[Family]) -> FittedModel:
+    family = _family(saved.family, saved.law, families)
     layouts, size = {name: saved.encoding.layout(name) for name in family.parameter_names}, len(saved.coefficients)
     if size != sum(layout.size for layout in layouts.values()):
         raise ValueError("the coefficients do not fit the terms")
@@ -174,7 +163,7 @@ def _model(saved: _Document, family: Family) -> FittedModel:
     for index, row in enumerate(saved.covariance):
         covariance[index, : index + 1] = covariance[: index + 1, index] = np.array(row, dtype=float)
     return FittedModel(
-        **{key: getattr(saved, key) for key in (*_PLAIN, "statistics")},
+        **{key: getattr(saved, key) for key in (*_Plain.model_fields, "statistics")},
         family=family,
         link=LINKS[saved.link],
         roles=saved.encoding.roles,

@@ -19,8 +19,6 @@ from ratefit.families.base import Family
 from ratefit.messages import log
 from ratefit.pricing.classes import ClassColumns
 from ratefit.pricing.tariff import Tariff
-from ratefit.reading.extract import find_files
-from ratefit.reading.spec import DataSpec
 from ratefit.store import run_folder
 from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
 from ratefit.store.model_file import dump_model, file_name, parse_model
@@ -43,15 +41,7 @@ class Results:
 
     @property
     def provenance(self) -> Provenance:
-        data, families = self.record["data"], [tariff.model.family for tariff in self.tariffs.values()]
-        return Provenance(
-            self.record["config"],
-            families,
-            self._data_folder(),
-            self.frame,
-            data["fingerprint"],
-            data["records_digest"],
-        )
+        return Provenance(self.record, self.folder, [each.model.family for each in self.tariffs.values()], self.frame)
 
     def add(self, files: run_folder.Files) -> None:
         if self.folder is None:
@@ -82,27 +72,13 @@ class Results:
         files: dict[str, bytes] = {f"{name}.csv": csv_bytes(self.table(name)) for name in TABLES}
         files |= {file_name(name): dump_model(tariff) for name, tariff in self.tariffs.items()}
         data = dict(self.record["data"])
-        if (source := self._data_folder()) is not None:
+        if (source := self.provenance.folder) is not None:
             data |= {"folder": str(source.resolve()), "folder_from_run": run_folder.relative(source, folder)}
         record: dict[str, Any] = self.record | {"data": data}
         files[RUN] = json.dumps(strict(record), indent=1, allow_nan=False).encode() + b"\n"
         config = record["config_file"] and Path(record["config_file"])
         run_folder.replace_run(folder, files, config, keep_basis=record["basis"])
         self.record, self.folder, self.run_digest = record, folder, sha256(files[RUN])
-
-    def _data_folder(self) -> Path | None:
-        """Where the config's `data` is relative to: as it lay from the run, or where it was if the run has moved."""
-        data = self.record["data"]
-        if data["folder"] is None:
-            return None
-        if self.folder is not None:
-            moved: Path = (self.folder.resolve() / data["folder_from_run"]).resolve()
-            try:
-                find_files(DataSpec(self.record["config"]["data"]["path"], folder=moved))
-                return moved
-            except RatefitError:
-                pass
-        return Path(data["folder"])
 
 
 def record_of(training: Training) -> dict[str, Any]:
@@ -124,8 +100,8 @@ def record_of(training: Training) -> dict[str, Any]:
             "files": training.extract.reading(),
             "fingerprint": training.fingerprint,
             "records_digest": dataset.digest,
-            "rows_read": dataset.rows_read,
-            "rows_set_aside": dict(dataset.set_aside),
+            "rows_read": dataset.rows + sum(dataset.set_aside.values()),
+            "rows_set_aside": dataset.set_aside,
             "rows_used": dataset.rows,
             "records": dataset.records,
             "exposure": dataset.exposure,

@@ -44,12 +44,8 @@ class Manifest:
 
     def vouches_for(self, name: str, content: bytes) -> bool:
         """Line ends aside, since version control may convert them."""
-        return name not in self.files or self.files[name]["sha256"] in map(sha256, _spellings(content))
-
-
-def _spellings(content: bytes) -> Iterator[bytes]:
-    yield content
-    yield content.replace(b"\r\n", b"\n")
+        spellings = (content, content.replace(b"\r\n", b"\n"))
+        return name not in self.files or self.files[name]["sha256"] in map(sha256, spellings)
 
 
 def relative(path: Path, folder: Path) -> str:
@@ -60,7 +56,7 @@ def relative(path: Path, folder: Path) -> str:
 
 
 def recover(folder: Path) -> None:
-    if atomic.interrupted(folder):
+    if (folder / atomic.JOURNAL).is_dir():
         with _holding(folder):
             pass
 
@@ -121,9 +117,8 @@ def _write(
 ) -> None:
     if os.path.lexists(folder) and not folder.is_dir():
         raise RatefitError(f"{folder} is a file, not a folder. Choose another `output`.")
-    foreign = [
-        name for name in files if os.path.lexists(folder / name) and (name not in old.files or (folder / name).is_dir())
-    ]
+    present = (name for name in files if os.path.lexists(folder / name))
+    foreign = [name for name in present if name not in old.files or (folder / name).is_dir()]
     if foreign:
         raise RatefitError(
             f"{folder} holds {listed(foreign)}, which ratefit did not write and will not overwrite.\n"
@@ -143,6 +138,5 @@ def _write(
         yield json.dumps(document, indent=1).encode() + b"\n"
 
     # The manifest goes last, when the hashes of the others are known.
-    atomic.change(
-        folder, {name: hashed(name, each) for name, each in files.items()} | {MANIFEST: manifest()}, remove, whole
-    )
+    contents = {name: hashed(name, each) for name, each in files.items()}
+    atomic.change(folder, contents | {MANIFEST: manifest()}, remove, whole)

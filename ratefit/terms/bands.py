@@ -22,7 +22,7 @@ class Bands(Factor):
     keys: ClassVar[Mapping[str, Any]] = {
         "bands": Annotated[list[Number], one_or_many, Field(min_length=1, max_length=limits.LEVELS - 1)]
     }
-    reads_numbers = True
+    marked_by, reads_numbers = "bands", True
 
     bands: tuple[float, ...] = ()
     low: float | None = None
@@ -36,10 +36,6 @@ class Bands(Factor):
     @classmethod
     def declared(cls, declaration: Declaration) -> Self:
         return replace(super().declared(declaration), bands=tuple(declaration.keys["bands"]))
-
-    @classmethod
-    def saved_as(cls, entry: Mapping[str, Any]) -> bool:
-        return super().saved_as(entry) and bool(entry.get("bands"))
 
     def labels(self, rows: Checker) -> Column:
         values, empty = numbers = rows.cells.numbers(self.column)

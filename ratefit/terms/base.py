@@ -14,7 +14,7 @@ import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.data.checks import Checked, Checker, Column
-from ratefit.data.risks import Risks
+from ratefit.data.records import Risks
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ class Learning:
     extremes: Sequence[float]  # of its numbers, block by block
     rows: int
     policy: str | None
+    warnings: list[str]
     faults: list[tuple[str, str]] = field(default_factory=list)  # (key, message)
-    warnings: list[str] = field(default_factory=list)
 
 
 class RateTable(NamedTuple):
@@ -63,7 +63,8 @@ class Term(ABC):
     """A kind is a frozen dataclass, whose fields are all that a model file keeps of it."""
 
     kind: ClassVar[str]  # its name in a model file
-    noun: ClassVar[str]  # and in a message
+    marked_by: ClassVar[str] = "kind"  # the field that tells it there from a kind of the same name
+    noun: ClassVar[str]  # its name in a message
     type: ClassVar[str]  # the config's `type` that it goes with
     keys: ClassVar[Mapping[str, Any]]  # the keys under `variables` that ask for it, with their types
     reads_numbers: ClassVar[bool]
@@ -150,8 +151,3 @@ class Term(ABC):
 
     def saved(self) -> dict[str, Any]:
         return {"kind": self.kind, **asdict(self)}
-
-    @classmethod
-    def saved_as(cls, entry: Mapping[str, Any]) -> bool:
-        """Whether an entry of a model file is of this kind."""
-        return bool(entry.get("kind") == cls.kind)

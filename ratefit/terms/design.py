@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array, sum_by
-from ratefit.data.risks import Risks
+from ratefit.data.records import Risks
 from ratefit.terms.effect import BASE, Effect
 from ratefit.terms.layout import Layout
 
@@ -105,17 +105,11 @@ class Scaling(NamedTuple):
 
 
 class Design:
-    def __init__(
-        self,
-        layout: Layout,
-        risks: Risks,
-        scaling: Scaling | None = None,
-        effects: Sequence[Effect] | None = None,
-    ) -> None:
-        """`effects` keeps some of the layout's effects; the columns of the others are zero."""
+    def __init__(self, layout: Layout, risks: Risks, scaling: Scaling | None = None, only: Sequence[Effect] = ()):
+        """`only` keeps some of the layout's effects; the columns of the others are zero."""
         self.size, self.classes, self.class_count = layout.size, risks.classes, risks.class_count
         self.covariates = [Covariate(None, [])]
-        for effect in layout.effects if effects is None else effects:
+        for effect in only or layout.effects:
             count = effect.size // effect.width
             slot = None
             if effect.factors:

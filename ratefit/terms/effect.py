@@ -9,7 +9,7 @@ from math import prod
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.risks import Risks
+from ratefit.data.records import Risks
 from ratefit.terms.base import Term
 
 TermKey = tuple[str, ...]  # an effect, by the names of its variables
@@ -80,9 +80,7 @@ class Effect:
     def label(self, cell: int, points: Sequence[str] = ()) -> str:
         """A cell's levels, and a basis label for each term, joined in the order that the effect is written."""
         levels, at = iter(self.cells[cell].tolist()), points or [""] * len(self.terms)
-        parts = (
-            term.levels[next(levels)] if term.levels else point for term, point in zip(self.terms, at, strict=True)
-        )
+        parts = (t.levels[next(levels)] if t.levels else point for t, point in zip(self.terms, at, strict=True))
         return ":".join(filter(None, parts))
 
     def labels(self) -> list[str]:

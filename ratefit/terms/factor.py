@@ -13,7 +13,7 @@ import pandas as pd
 from ratefit import limits
 from ratefit.arrays import Array, labelled, sum_by
 from ratefit.data.checks import Checked, Checker, Column
-from ratefit.data.risks import UNSEEN
+from ratefit.data.records import UNSEEN
 from ratefit.errors import RatefitError, listed, nearest, quoted
 from ratefit.reading.extract import TOTALS_LABEL
 from ratefit.terms.base import Declaration, Learning, RateTable, Term
@@ -78,9 +78,8 @@ class Factor(Term):
         levels, claim_free = len(claims), sum(total == 0 for total in claims.values())
         if levels > limits.LEVELS:
             raise self._identifier(f"{levels:,} levels, past the limit of {limits.LEVELS:,}")
-        if levels > 100 and (
-            (levels > learning.rows / 2 and claim_free > levels / 4) or self.column == learning.policy
-        ):
+        sparse = levels > learning.rows / 2 and claim_free > levels / 4
+        if levels > 100 and (sparse or self.column == learning.policy):
             raise self._identifier(f"{levels:,} levels in {learning.rows:,} rows")
 
         def unknown(key: str, label: str, choices: Iterable[str]) -> None:
@@ -122,9 +121,8 @@ class Factor(Term):
     def chosen(self, texts: Sequence[str]) -> Array:
         for text in texts:
             if self.level_of(text) is None:
-                raise RatefitError(
-                    f"--class: {quoted(self.name)} has no level {quoted(text)}. {nearest(text, self.levels)}"
-                )
+                advice = nearest(text, self.levels)
+                raise RatefitError(f"--class: {quoted(self.name)} has no level {quoted(text)}. {advice}")
         return np.array([self.code[self.level_of(text) or ""] for text in texts])
 
     def level_of(self, text: str) -> str | None:

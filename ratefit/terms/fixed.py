@@ -10,7 +10,7 @@ import numpy as np
 
 from ratefit import limits
 from ratefit.arrays import Array
-from ratefit.data.records import ClassTotals
+from ratefit.data.dataset import ClassTotals
 from ratefit.errors import RatefitError, listed, nearest, quoted, raise_together
 from ratefit.terms.base import Term
 from ratefit.terms.effect import BASE, Effect, TermKey, term_name
@@ -51,9 +51,7 @@ def lay_out_model(
     raise_together([f"{where}: {fault}" for where, fault in faults if fault])
 
     # A fixed intercept or main effect is the value at the base of each factor that a larger term adds to it.
-    larger = [
-        set(term) - set(own) for parameter, own in held_terms for term in terms[parameter] if set(own) < set(term)
-    ]
+    larger = [set(term) - set(own) for name, own in held_terms for term in terms[name] if set(own) < set(term)]
     added = {key for extra in larger if all(variables[each].levels for each in extra) for key in extra}
     if drifting := [key for key in sorted(added & free.keys()) if not (free[key].base or free[key].price_at)]:
         levels = [f"{quoted(free[key].levels[bases[key]])} of {quoted(key)}" for key in drifting]
@@ -80,15 +78,10 @@ def _base(factor: Term, classes: ClassTotals, warnings: list[str]) -> int:
 
 
 def _unlisted_bases(
-    terms: Terms,
-    held_terms: Mapping[tuple[str, TermKey], list[Held]],
-    variables: Mapping[str, Term],
-    classes: ClassTotals,
+    terms: Terms, held: Mapping[tuple[str, TermKey], list[Held]], variables: Mapping[str, Term], classes: ClassTotals
 ) -> tuple[dict[str, int], dict[TermKey, Sequence[int]]]:
     """Fixed values are relative to a base, so that base must come from the config and not from the data."""
-    by_term = {
-        key: own for key, each in held_terms.items() if key[1] and (own := [h for h in each if h.level is not None])
-    }
+    by_term = {key: own for key in held if key[1] and (own := [each for each in held[key] if each.level is not None])}
     problems: list[str] = []
     bases: dict[str, int] = {}
     cells: dict[TermKey, Sequence[int]] = {}
@@ -99,11 +92,11 @@ def _unlisted_bases(
         if len(factors) < len(term) and not any(set(term) > set(other) for other in terms[parameter]):
             continue  # a slope for every level: there is no base
         labels = [whole.label(cell) for cell in range(len(whole.cells))]
-        named = {held.level for held in entries}
+        named = {each.level for each in entries}
         rest = [cell for cell, label in enumerate(labels) if label not in named]
         undeclared = [factor.name for factor in factors if factor.name not in bases]
-        if len(factors) == len(term) and (strange := [held for held in entries if held.level not in labels]):
-            problems += [f"{held.where}: {_no_level(held, labels)}" for held in strange]
+        if len(factors) == len(term) and (strange := [each for each in entries if each.level not in labels]):
+            problems += [f"{each.where}: {_no_level(each, labels)}" for each in strange]
         elif not undeclared and len(factors) == len(term):
             cell = [bases[factor.name] for factor in factors]
             if cell in whole.cells.tolist() or len(rest) == 1:
@@ -129,15 +122,16 @@ def _no_level(held: Held, labels: Sequence[str]) -> str:
 
 def _place(held: Held, layout: Layout, fixed: Array) -> str | None:
     """Put a value in its place, or say why it has none."""
-    term = next(term for term in layout.effects if term.name == held.term)
+    effect = next(effect for effect in layout.effects if effect.name == held.term)
     labels = [level for name, level in layout.labels if name == held.term]
     level = held.level or ""
     if level in labels:
-        if not np.isnan(fixed[term.first + labels.index(level)]):
+        position = effect.first + labels.index(level)
+        if not np.isnan(fixed[position]):
             return "this is given under both `fixed` and `relativities`. Keep one."
-        fixed[term.first + labels.index(level)] = held.value
+        fixed[position] = held.value
         return None
-    if level in (term.label(cell) for cell in np.flatnonzero(term.slots == BASE).tolist()):
+    if level in (effect.label(cell) for cell in np.flatnonzero(effect.slots == BASE).tolist()):
         neutral = f"{quoted(level)} is the base, where the relativity is 1. Leave it out, or declare another `base`."
         return None if held.value == 0 else neutral
     if labels == [""]:
@@ -150,23 +144,23 @@ def _place(held: Held, layout: Layout, fixed: Array) -> str | None:
 def _check_size(model: str, layouts: list[Layout]) -> None:
     size = sum(layout.size for layout in layouts)
     if size > limits.COEFFICIENTS:
-        largest = max((term for layout in layouts for term in layout.effects), key=lambda term: term.size)
+        largest = max((effect for layout in layouts for effect in layout.effects), key=lambda effect: effect.size)
         raise RatefitError(
             f"Model {quoted(model)} has {size:,} coefficients, past the limit of {limits.COEFFICIENTS:,}; "
             f"{quoted(largest.name)} has {largest.size:,} of them.\nMerge levels with `groups`, or drop that term."
         )
 
 
-def _empty_cells(term: Effect) -> str | None:
-    empty = prod(len(factor.levels) for factor in term.factors) - len(term.cells)
+def _empty_cells(effect: Effect) -> str | None:
+    empty = prod(len(factor.levels) for factor in effect.factors) - len(effect.cells)
     if not empty:
         return None
-    observed = set(map(tuple, term.cells.tolist()))
+    observed = set(map(tuple, effect.cells.tolist()))
     names: list[str] = []
-    for cell in product(*(range(len(factor.levels)) for factor in term.factors)):
+    for cell in product(*(range(len(factor.levels)) for factor in effect.factors)):
         if cell not in observed:
-            names.append(quoted(":".join(f.levels[code] for f, code in zip(term.factors, cell, strict=True))))
+            names.append(quoted(":".join(f.levels[code] for f, code in zip(effect.factors, cell, strict=True))))
         if len(names) == 8:
             break
     more = f" and {empty - len(names):,} more" if empty > len(names) else ""
-    return f"{quoted(term.name)} has no records for {', '.join(names)}{more}: left out as aliased, and never priced."
+    return f"{quoted(effect.name)} has no records for {', '.join(names)}{more}: left out as aliased, and never priced."

@@ -8,8 +8,8 @@ import numpy as np
 
 from ratefit import limits
 from ratefit.arrays import Array, group_rows
-from ratefit.data.records import ClassTotals
-from ratefit.data.risks import Risks
+from ratefit.data.dataset import ClassTotals
+from ratefit.data.records import Risks
 from ratefit.terms.base import Term
 from ratefit.terms.effect import BASE, Effect, TermKey
 
@@ -24,18 +24,16 @@ class Layout:
 
     @cached_property
     def labels(self) -> list[tuple[str, str]]:
-        return [(term.name, level) for term in self.effects for level in term.labels()]
+        return [(effect.name, level) for effect in self.effects for level in effect.labels()]
 
     @cached_property
     def signature(self) -> tuple[object, ...]:
         """Equal for layouts that give the same design and penalty."""
-        return tuple(
-            (each.key, each.slots.tobytes(), each.penalty is None or each.penalty.tobytes()) for each in self.effects
-        )
+        return tuple((e.key, e.slots.tobytes(), e.penalty is None or e.penalty.tobytes()) for e in self.effects)
 
     def unseen(self, risks: Risks) -> Array:
         """Rows in a cell that was not observed."""
-        missing = [term.cell_of(risks.codes, risks.class_count) < 0 for term in self.effects]
+        missing = [effect.cell_of(risks.codes, risks.class_count) < 0 for effect in self.effects]
         return np.asarray(np.any(missing, axis=0)).take(risks.classes)
 
 

@@ -32,9 +32,7 @@ def learn_terms(
     summaries, extremes = blocks.total(_summaries, terms)
     problems = []
     for name, declaration in declarations.items():
-        learning = Learning(
-            declaration.keys, extremes.get(name, ()), intake.tally.kept, roles.policy, warnings=warnings
-        )
+        learning = Learning(declaration.keys, extremes.get(name, ()), intake.tally.kept, roles.policy, warnings)
         terms[name] = terms[name].learn(summaries[name], learning)
         problems += [f"{declaration.where(key)}: {message}" for key, message in learning.faults]
     raise_together(problems)

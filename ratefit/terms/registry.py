@@ -27,9 +27,7 @@ def declared_kind(keys: Mapping[str, Any]) -> tuple[type[Term] | None, list[tupl
     if not asked:
         return plain, []
     chosen = list(asked.values())[-1]
-    rivals = [
-        (one, other, asked[other]) for one, other in combinations(asked, 2) if not issubclass(asked[other], asked[one])
-    ]
+    rivals = [(a, b, asked[b]) for a, b in combinations(asked, 2) if not issubclass(asked[b], asked[a])]
     if plain and plain.reads_numbers and not chosen.reads_numbers:
         rivals.append((next(iter(asked)), f"type: {plain.type}", plain))
     faults = [(a, f"`{a}` is for {asked[a].noun} and `{b}` for {kind.noun}. Keep one.") for a, b, kind in rivals[:1]]
@@ -41,6 +39,6 @@ def declared_kind(keys: Mapping[str, Any]) -> tuple[type[Term] | None, list[tupl
 
 def saved_kind(entry: Mapping[str, Any]) -> type[Term]:
     for kind in reversed(KINDS):
-        if kind.saved_as(entry):
+        if entry.get("kind") == kind.kind and entry.get(kind.marked_by):
             return kind
     raise ValueError("unknown kind of term")

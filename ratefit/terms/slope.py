@@ -10,7 +10,7 @@ import pandas as pd
 from ratefit import limits
 from ratefit.arrays import Array, even_groups
 from ratefit.data.checks import Checker, Column
-from ratefit.data.risks import Risks
+from ratefit.data.records import Risks
 from ratefit.errors import RatefitError, quoted
 from ratefit.terms.base import Curve, Declaration, Learning, RateTable, Term
 from ratefit.values import number, short_number
@@ -43,11 +43,8 @@ class Slope(Term):
         return Column(np.where(rows.out.kept & ((values > 0) if self.transform else np.isfinite(values)), values, 1.0))
 
     def learn(self, summary: Any, learning: Learning) -> Self:
-        learned, text = (
-            replace(self, low=min(learning.extremes), high=max(learning.extremes)),
-            learning.keys.get("price_at"),
-        )
-        if text is None:
+        learned = replace(self, low=min(learning.extremes), high=max(learning.extremes))
+        if (text := learning.keys.get("price_at")) is None:
             return learned
         if not self._can_take(text):
             learning.faults.append(("price_at", f"{quoted(text)} should be a {self._wanted}, as this is a slope."))
@@ -86,9 +83,8 @@ class Slope(Term):
 
     def chosen(self, texts: Sequence[str]) -> Array:
         if len(texts) > 1 or not self._can_take(texts[0]):
-            raise RatefitError(
-                f"--class: {quoted(self.name)} is a slope, and takes one {self._wanted}; not {quoted(texts[0])}."
-            )
+            wanted = f"takes one {self._wanted}; not {quoted(texts[0])}"
+            raise RatefitError(f"--class: {quoted(self.name)} is a slope, and {wanted}.")
         return np.array([number(texts[0])])
 
     def transformed(self, values: Array) -> Array:

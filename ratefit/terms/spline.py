@@ -10,7 +10,7 @@ from pydantic import Field
 from ratefit import limits
 from ratefit.arrays import Array, sum_by
 from ratefit.data.checks import Checked, Column
-from ratefit.data.risks import Risks
+from ratefit.data.records import Risks
 from ratefit.terms.base import Curve, Learning, RateTable
 from ratefit.terms.slope import Slope
 from ratefit.values import plain_number
@@ -19,12 +19,9 @@ from ratefit.values import plain_number
 @dataclass(frozen=True)
 class Spline(Slope):
     keys: ClassVar[Mapping[str, Any]] = {"spline": Annotated[int, Field(ge=1, le=limits.SPLINE)]}
+    marked_by = "knots"
 
     knots: tuple[float, ...] = ()
-
-    @classmethod
-    def saved_as(cls, entry: Mapping[str, Any]) -> bool:
-        return super().saved_as(entry) and bool(entry.get("knots"))
 
     def summary(self, column: Column, block: Checked) -> list[Array]:
         """The distinct values, over their exposures."""
@@ -32,16 +29,12 @@ class Spline(Slope):
         return [np.array([distinct, sum_by(index, (block.weight * block.exposure)[block.in_use], len(distinct))])]
 
     def learn(self, summary: list[Array], learning: Learning) -> Self:
-        learned, size, (values, exposure) = (
-            super().learn(summary, learning),
-            learning.keys["spline"],
-            np.hstack(summary),
-        )
+        learned, size = super().learn(summary, learning), learning.keys["spline"]
+        values, exposure = np.hstack(summary)
         distinct, index = np.unique(values, return_inverse=True)
         if len(distinct) <= size:
-            learning.faults.append(
-                ("spline", f"{len(distinct)} distinct values are too few. Lower it, or use `bands`.")
-            )
+            advice = "Lower it, or use `bands`."
+            learning.faults.append(("spline", f"{len(distinct)} distinct values are too few. {advice}"))
             return learned
         share, picks = np.cumsum(np.bincount(index, exposure)) / exposure.sum(), [0]
         for remaining in range(size, 1, -1):

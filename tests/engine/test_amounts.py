@@ -9,8 +9,7 @@ from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
 from ratefit.data.partitions import Local
 from ratefit.data.plan import Roles
-from ratefit.data.records import Records
-from ratefit.data.risks import Risks
+from ratefit.data.records import Records, Risks
 from ratefit.engine.estimate import fit_model
 from ratefit.engine.model import Model
 from ratefit.engine.objective import Workspace
@@ -48,7 +47,7 @@ def test_simulated_amounts_get_statsmodels_gamma_regression(link):
     codes = {name: random.integers(0, 2, size) for name in ("use", "power")}
     amounts = random.gamma(2, 600 + 300 * codes["use"] + 500 * codes["power"])
     records = Records(amounts, np.ones(size), np.ones(size), {}, Risks.of_rows(size, codes))
-    dataset = Dataset.of(Local([[records]]), Roles("amount"))
+    dataset = Dataset(Local([[records]]), Roles("amount"))
     terms = {"mean": (("use",), ("power",)), "dispersion": ()}
     spec = ModelSpec("gamma", Gamma(), {}, {}, terms=terms, link=link, std_errors="expected")
     variables = {name: Factor(name, name, levels=("a", "b"), base="a") for name in codes}

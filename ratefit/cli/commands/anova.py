@@ -1,7 +1,7 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Exit, Option
 
 import ratefit
 from ratefit.cli.console import FAILED
@@ -12,7 +12,7 @@ from ratefit.cli.printing import print_as
 def anova(
     config: ConfigArgument,
     model: ModelsOption = None,
-    interactions: Annotated[bool, typer.Option("--interactions", help="Then try each pair of factors.")] = False,
+    interactions: Annotated[bool, Option("--interactions", help="Then try each pair of factors.")] = False,
     format: FormatOption = Format.table,
 ) -> None:
     """Add a model's terms one by one, with likelihood-ratio tests.
@@ -33,9 +33,8 @@ def anova(
             shown = columns | ({"status": "status"} if (own["status"] != "converged").any() else {})
             terminal.table(f"{name}: terms added in turn", own[own["stage"] != "tried"], shown, most=len(own))
             if len(tried := own[own["stage"] == "tried"].sort_values("p_value", kind="stable")):
-                terminal.table(
-                    f"{name}: each pair added alone to the full model", tried, shown, rest=folder / "anova.csv"
-                )
+                title = f"{name}: each pair added alone to the full model"
+                terminal.table(title, tried, shown, rest=folder / "anova.csv")
         terminal.saved(folder, "anova.csv")
     if (table["status"] == "failed").any():
-        raise typer.Exit(FAILED)
+        raise Exit(FAILED)

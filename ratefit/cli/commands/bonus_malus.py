@@ -1,7 +1,7 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Option
 
 import ratefit
 from ratefit.cli.options import Format, FormatOption, ModelsOption, RunArgument
@@ -12,11 +12,11 @@ from ratefit.report.figures import figure
 
 def bonus_malus(
     run: RunArgument = None,
-    years: Annotated[int, typer.Option(metavar="N", help="Years of history.")] = 5,
-    claims: Annotated[int, typer.Option(metavar="N", help="The most claims in that time.")] = 4,
+    years: Annotated[int, Option(metavar="N", help="Years of history.")] = 5,
+    claims: Annotated[int, Option(metavar="N", help="The most claims in that time.")] = 4,
     model: ModelsOption = None,
     classes: Annotated[
-        list[str] | None, typer.Option("--class", metavar="VARIABLE=VALUE", help="Only these classes; can be repeated.")
+        list[str] | None, Option("--class", metavar="VARIABLE=VALUE", help="Only these classes; can be repeated.")
     ] = None,
     format: FormatOption = Format.table,
 ) -> None:

@@ -2,7 +2,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
+from typer import Argument, Option
 
 import ratefit
 from ratefit.cli.options import Format, FormatOption
@@ -14,17 +14,14 @@ if TYPE_CHECKING:
     from ratefit.cli.terminal import Terminal
 
 
-class Ranking(StrEnum):
-    aic = "aic"
-    sbc = "sbc"
-    deviance = "deviance"
+Ranking = StrEnum("Ranking", "aic sbc deviance")
 
 
 def compare(
     runs: Annotated[
-        list[Path] | None, typer.Argument(metavar="[RUN]...", help="Run folders or configs. Default: the last run.")
+        list[Path] | None, Argument(metavar="[RUN]...", help="Run folders or configs. Default: the last run.")
     ] = None,
-    by: Annotated[Ranking, typer.Option(help="What to rank by; `deviance` is the global deviance.")] = Ranking.aic,
+    by: Annotated[Ranking, Option(help="What to rank by; `deviance` is the global deviance.")] = Ranking.aic,
     format: FormatOption = Format.table,
 ) -> None:
     """Rank the models of a run, or of several runs on the same records.
@@ -44,8 +41,8 @@ def compare(
         fit = {"residual_deviance": "residual deviance", "pearson_chi2": "Pearson chi-square", "residual_df": "df"}
         show_ranking(terminal, table, scores.get(by.value, "global deviance"), scores, fit | {"balance": "balance"})
         if tests is not None and len(tests):
-            named = tests.assign(test=tests["test"].map(summaries.TEST_NAMES))
-            terminal.table("Tests", named, summaries.TESTS, 2, rest=(first.folder or Path()) / "tests.csv")
+            file = (first.folder or Path()) / "tests.csv"
+            terminal.table("Tests", summaries.named_tests(tests), summaries.TESTS, 2, rest=file)
 
 
 def show_ranking(

@@ -1,7 +1,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
+from typer import Exit, Option
 
 import ratefit
 from ratefit.cli.commands.compare import show_ranking
@@ -17,12 +17,10 @@ if TYPE_CHECKING:
 
 def fit(
     config: ConfigArgument,
-    output: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="The run folder, in place of the config's.")
-    ] = None,
-    data: Annotated[str | None, typer.Option(metavar="FILE", help="The data, in place of the config's.")] = None,
-    threads: Annotated[int | None, typer.Option(metavar="N", help="Threads to use. Default: every core.")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler, or `local`.")] = None,
+    output: Annotated[Path | None, Option(metavar="DIR", help="The run folder, in place of the config's.")] = None,
+    data: Annotated[str | None, Option(metavar="FILE", help="The data, in place of the config's.")] = None,
+    threads: Annotated[int | None, Option(metavar="N", help="Threads to use. Default: every core.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler, or `local`.")] = None,
     format: FormatOption = Format.table,
 ) -> None:
     """Fit every model of a config, and write the run folder.
@@ -36,7 +34,7 @@ def fit(
     if terminal := print_as(format, run.comparison):
         _show(terminal, run, run.folder or Path())
     if not run.ok:
-        raise typer.Exit(FAILED)
+        raise Exit(FAILED)
 
 
 def _show(terminal: "Terminal", run: "ratefit.Run", folder: Path) -> None:
@@ -51,9 +49,8 @@ def _show(terminal: "Terminal", run: "ratefit.Run", folder: Path) -> None:
     show_ranking(terminal, comparison, "AIC", scores)
     for best in comparison["model"][comparison["model"].isin(relativities["model"])][:1]:
         title = f"Relativities of {best}, with 95% intervals (intercept: base rate per policy-year)"
-        terminal.table(
-            title, summaries.rows_of(relativities, best), summaries.RELATIVITIES, 2, rest=folder / "relativities.csv"
-        )
+        own = summaries.rows_of(relativities, best)
+        terminal.table(title, own, summaries.RELATIVITIES, 2, rest=folder / "relativities.csv")
         premiums, variables = summaries.rows_of(run.premiums, best), list(run.variables(best).values())
         largest, keys = premiums.nlargest(10, "exposure"), {name: name for name in variables}
         if len(variables) > 4:  # a column each would leave no room for the premium

@@ -1,14 +1,14 @@
 from typing import Annotated
 
-import typer
+from typer import Argument, Option, echo
 
 import ratefit
 from ratefit.cli import options
 
 
 def init(
-    data: Annotated[str | None, typer.Argument(metavar="[DATA]", help="The file to draft a config for.")] = None,
-    example: Annotated[bool, typer.Option("--example", help="Write an example, with simulated data.")] = False,
+    data: Annotated[str | None, Argument(metavar="[DATA]", help="The file to draft a config for.")] = None,
+    example: Annotated[bool, Option("--example", help="Write an example, with simulated data.")] = False,
     sheet: options.Sheet = None,
     encoding: options.Encoding = None,
     separator: options.Separator = None,
@@ -26,4 +26,4 @@ def init(
     with options.reading(sheet, encoding, separator, decimal, header_row, footer_rows) as reading:
         written = ratefit.init(data, example=example, reading=reading)
     note = "The policies are simulated." if example else "Check its guesses."
-    typer.echo(f"Wrote {' and '.join(map(str, written))}. {note} Next: ratefit fit config.yaml")
+    echo(f"Wrote {' and '.join(map(str, written))}. {note} Next: ratefit fit config.yaml")

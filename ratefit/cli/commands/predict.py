@@ -1,7 +1,7 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Argument, Option
 
 import ratefit
 from ratefit.cli import options
@@ -11,15 +11,13 @@ from ratefit.errors import counted
 
 
 def predict(
-    data: Annotated[str, typer.Argument(metavar="DATA", help="The file of records to price.")],
+    data: Annotated[str, Argument(metavar="DATA", help="The file of records to price.")],
     run: Annotated[
-        Path | None, typer.Option(metavar="RUN", help="A run folder, config or model file. Default: the last run.")
+        Path | None, Option(metavar="RUN", help="A run folder, config or model file. Default: the last run.")
     ] = None,
     model: ModelsOption = None,
-    history: Annotated[str | None, typer.Option(metavar="FILE", help="Past claims, for experience factors.")] = None,
-    output: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A .csv, .csv.gz, .parquet or .xlsx file.")
-    ] = None,
+    history: Annotated[str | None, Option(metavar="FILE", help="Past claims, for experience factors.")] = None,
+    output: Annotated[Path | None, Option(metavar="FILE", help="A .csv, .csv.gz, .parquet or .xlsx file.")] = None,
     format: FormatOption = Format.table,
     sheet: options.Sheet = None,
     encoding: options.Encoding = None,

@@ -1,6 +1,6 @@
 from typing import Annotated
 
-import typer
+from typer import Option, echo
 
 import ratefit
 from ratefit.cli.console import stop_progress
@@ -9,7 +9,7 @@ from ratefit.cli.options import RunArgument
 
 def report(
     run: RunArgument = None,
-    model: Annotated[str | None, typer.Option(metavar="NAME", help="The tariff's model. Default: the best.")] = None,
+    model: Annotated[str | None, Option(metavar="NAME", help="The tariff's model. Default: the best.")] = None,
 ) -> None:
     """Write report.html for a committee, and tariff.xlsx for pricing.
 
@@ -20,4 +20,4 @@ def report(
     """
     path = ratefit.load(run).report(model)
     stop_progress()
-    typer.echo(f"Wrote {path} and {path.with_name('tariff.xlsx')}")
+    echo(f"Wrote {path} and {path.with_name('tariff.xlsx')}")

@@ -1,6 +1,6 @@
 from typing import Annotated
 
-import typer
+from typer import Option
 
 import ratefit
 from ratefit.cli.options import Format, FormatOption, ModelsOption, RunArgument
@@ -8,12 +8,12 @@ from ratefit.cli.printing import print_as
 
 
 def scale(
-    levels: Annotated[int, typer.Option(metavar="N", help="Levels on the ladder; level 0 is the best.")],
-    up: Annotated[str, typer.Option(metavar="N|top", help="Levels up for each claim.")],
+    levels: Annotated[int, Option(metavar="N", help="Levels on the ladder; level 0 is the best.")],
+    up: Annotated[str, Option(metavar="N|top", help="Levels up for each claim.")],
     run: RunArgument = None,
-    down: Annotated[int, typer.Option(metavar="N", help="Levels down for a claim-free year.")] = 1,
+    down: Annotated[int, Option(metavar="N", help="Levels down for a claim-free year.")] = 1,
     start: Annotated[
-        int | None, typer.Option(metavar="LEVEL", help="A newcomer's level. Default: the nearest to a relativity of 1.")
+        int | None, Option(metavar="LEVEL", help="A newcomer's level. Default: the nearest to a relativity of 1.")
     ] = None,
     model: ModelsOption = None,
     format: FormatOption = Format.table,
@@ -32,9 +32,8 @@ def scale(
     if terminal := print_as(format, priced.levels):
         for name in priced.levels["model"].unique():
             rungs, measures, drift = (summaries.rows_of(table, name) for table in priced)
-            terminal.table(
-                f"{name}: {summaries.ladder_rules(measures)}", rungs, summaries.ladder_columns(rungs), most=100
-            )
+            title = f"{name}: {summaries.ladder_rules(measures)}"
+            terminal.table(title, rungs, summaries.ladder_columns(rungs), most=100)
             terminal.say("after k: the next level after a year with k claims", "dim")
             terminal.table("In the long run", measures, summaries.MEASURES)
             title = f"Year by year, if everyone starts at level {measures['start'].iloc[0]}"

@@ -2,23 +2,20 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Exit, Option
 
 import ratefit
 from ratefit.cli.console import FAILED
 from ratefit.cli.options import ConfigArgument, Format, FormatOption, ModelsOption
 from ratefit.cli.printing import print_as
 
-
-class Criterion(StrEnum):
-    aic = "aic"
-    sbc = "sbc"
+Criterion = StrEnum("Criterion", "aic sbc")
 
 
 def select(
     config: ConfigArgument,
     model: ModelsOption = None,
-    by: Annotated[Criterion, typer.Option(help="What a step must lower.")] = Criterion.aic,
+    by: Annotated[Criterion, Option(help="What a step must lower.")] = Criterion.aic,
     format: FormatOption = Format.table,
 ) -> None:
     """Choose terms for the mean and the dispersion, and write selected.yaml.
@@ -44,4 +41,4 @@ def select(
         terminal.saved(folder, "selection.csv, selection_trials.csv, selected.yaml")
         terminal.say(f"Next: ratefit fit {folder / 'selected.yaml'}")
     if selected.steps["aic"].isna().any():
-        raise typer.Exit(FAILED)
+        raise Exit(FAILED)

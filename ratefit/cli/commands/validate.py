@@ -1,6 +1,6 @@
 from typing import Annotated
 
-import typer
+from typer import Exit, Option
 
 import ratefit
 from ratefit.cli import options
@@ -11,8 +11,8 @@ from ratefit.cli.printing import print_as
 
 def validate(
     run: RunArgument = None,
-    folds: Annotated[int | None, typer.Option(metavar="K", help="Folds to cross-validate in. Default: 5.")] = None,
-    holdout: Annotated[str | None, typer.Option(metavar="FILE", help="Score on this file instead.")] = None,
+    folds: Annotated[int | None, Option(metavar="K", help="Folds to cross-validate in. Default: 5.")] = None,
+    holdout: Annotated[str | None, Option(metavar="FILE", help="Score on this file instead.")] = None,
     model: ModelsOption = None,
     format: FormatOption = Format.table,
     sheet: options.Sheet = None,
@@ -43,4 +43,4 @@ def validate(
         terminal.table("Paired differences from the best log score", table, summaries.DIFFERENCES, keys, len(table))
         terminal.saved(opened.folder, "validation.csv")
     if table.attrs["unscored"]:
-        raise typer.Exit(FAILED)
+        raise Exit(FAILED)

@@ -4,8 +4,7 @@ import numpy as np
 
 from ratefit import special
 from ratefit.arrays import Array
-from ratefit.families.base import IDENTITY, LOG, LOGIT, Derivatives, Excess, Family, Parameter, log_factorial
-from ratefit.families.counts.poisson import Poisson
+from ratefit.families.base import IDENTITY, LOG, LOGIT, Derivatives, Excess, Parameter, log_factorial
 from ratefit.families.counts.sums import CountFamily, truncation_error
 
 
@@ -60,7 +59,7 @@ class GeneralizedPoissonII(CountFamily):
     parameters = (Parameter("dispersion", LOG, absent=0.0),)
     methods = ("mle", "moment")
     nests = ("poisson", "lagrangian")
-    has_edge = True
+    has_edge = variance_is_linear = True
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         return _second_form(claims, *predictors)
@@ -70,9 +69,6 @@ class GeneralizedPoissonII(CountFamily):
 
     def start(self, excess: Excess) -> tuple[float, ...]:
         return (np.log1p(max(excess.linear, 0.0)) / 2,)
-
-    def quasi(self) -> Family:
-        return Poisson()
 
     def collapsing(self, claims: Array, *predictors: Array) -> Array:
         # With each mean on its count, the likelihood grows like 1 / a.
@@ -104,9 +100,8 @@ class Lagrangian(CountFamily):
         zeta = special.expit(logit)
         value, (by_mean, by_log_a), hessian = _second_form(claims, log_mean, np.logaddexp(0, logit))
         curvature = zeta * (zeta * hessian[1, 1] + special.expit(-logit) * by_log_a)
-        return Derivatives(
-            value, (by_mean, zeta * by_log_a), {(0, 0): hessian[0, 0], (0, 1): zeta * hessian[0, 1], (1, 1): curvature}
-        )
+        hessian |= {(0, 1): zeta * hessian[0, 1], (1, 1): curvature}
+        return Derivatives(value, (by_mean, zeta * by_log_a), hessian)
 
     def variance(self, mean: Array, *others: Array) -> Array:
         return np.asarray(mean * (1 + np.exp(others[0])) ** 2)

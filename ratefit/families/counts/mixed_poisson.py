@@ -21,15 +21,9 @@ class MixedPoisson(CountFamily):
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         # Louis (1982): the observed Hessian is the mean complete-data Hessian plus the variance of its score.
         moments = self._posterior(claims, *predictors)
-        return Derivatives(
-            moments.log_probability,
-            (claims - moments.load, moments.score),
-            {
-                (0, 0): moments.load_variance - moments.load,
-                (0, 1): -moments.covariance,
-                (1, 1): moments.score_slope + moments.score_variance,
-            },
-        )
+        by_mean, by_psi = moments.load_variance - moments.load, moments.score_slope + moments.score_variance
+        hessian = {(0, 0): by_mean, (0, 1): -moments.covariance, (1, 1): by_psi}
+        return Derivatives(moments.log_probability, (claims - moments.load, moments.score), hessian)
 
     def expectation_step(self, claims: Array, *predictors: Array) -> Derivatives:
         """The log-probability, with the score and Hessian of EM's expected complete-data log-likelihood."""

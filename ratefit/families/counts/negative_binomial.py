@@ -4,9 +4,8 @@ import numpy as np
 
 from ratefit import special
 from ratefit.arrays import Array
-from ratefit.families.base import LOG, Derivatives, Excess, Family, Parameter, log_factorial
+from ratefit.families.base import LOG, Derivatives, Excess, Parameter, log_factorial
 from ratefit.families.counts.mixed_poisson import MixedPoisson
-from ratefit.families.counts.poisson import Poisson
 from ratefit.families.counts.sums import CountFamily
 from ratefit.families.mixing.laws import Gamma
 
@@ -49,7 +48,7 @@ class NegativeBinomialII(CountFamily):
     name, title = "nbii", "negative binomial"
     variance_function = "mu (1 + a)"
     parameters = (Parameter("dispersion", LOG, absent=-np.inf, threshold=-3.0),)
-    methods = ("mle", "moment")
+    methods, variance_is_linear = ("mle", "moment"), True
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         log_mean, log_a = predictors
@@ -74,9 +73,6 @@ class NegativeBinomialII(CountFamily):
 
     def start(self, excess: Excess) -> tuple[float, ...]:
         return (np.log(max(excess.linear, 0.02)),)
-
-    def quasi(self) -> Family:
-        return Poisson()
 
 
 def _log_rising(claims: Array, log_a: Array) -> Array:

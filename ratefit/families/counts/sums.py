@@ -104,10 +104,8 @@ def _tail_nodes(mean: Array, spread: Array) -> tuple[Array, Array]:
     weights = (counts * half * _GAUSS[1]).reshape(len(mean), -1)
     # Euler and Maclaurin's correction where the sum hands over to the integral.
     joint = np.ones((len(mean), 1))
-    return (
-        np.hstack([counts.reshape(len(mean), -1), joint * [start - 0.5, start + 0.5]]),
-        np.hstack([weights, joint * [-1 / 24, 1 / 24]]),
-    )
+    nodes = np.hstack([counts.reshape(len(mean), -1), joint * [start - 0.5, start + 0.5]])
+    return nodes, np.hstack([weights, joint * [-1 / 24, 1 / 24]])
 
 
 def log_below(family: Family, claims: Array, *predictors: Array) -> Array:

@@ -24,11 +24,8 @@ class ZeroInflated(CountFamily):
         mixed = {(j, k): active * entry + doubt * score[j] * score[k] for (j, k), entry in hessian.items()}
         mixed |= {(j, last): -doubt * score[j] for j in range(last)}
         mixed[last, last] = doubt - share * special.expit(-odds)
-        return Derivatives(
-            np.where(claims == 0, np.logaddexp(odds, value), value) - np.logaddexp(0, odds),
-            (*(active * entry for entry in score), never - share),
-            mixed,
-        )
+        value = np.where(claims == 0, np.logaddexp(odds, value), value) - np.logaddexp(0, odds)
+        return Derivatives(value, (*(active * entry for entry in score), never - share), mixed)
 
     def saturated(self, claims: Array, *others: Array) -> Array:
         return self.counts.saturated(claims, *others[:-1])

@@ -20,9 +20,12 @@ class Law(ABC):
     @abstractmethod
     def log_density(self, u: Array, psi: Array) -> Array: ...
 
-    @abstractmethod
     def scores(self, u: Array, psi: Array) -> tuple[Array, Array]:
-        """The first two derivatives of the log-density with respect to psi."""
+        """The first two derivatives of the log-density with respect to psi: by differences, for want of formulas."""
+        h = 4e-3
+        far_down, down, centre, up, far_up = (self.log_density(u, psi + k * h) for k in range(-2, 3))
+        first = (8 * (up - down) - (far_up - far_down)) / (12 * h)
+        return first, (16 * (up + down) - (far_up + far_down) - 30 * centre) / (12 * h * h)
 
     def variance(self, psi: Array) -> Array:
         return np.asarray(np.exp(psi))
