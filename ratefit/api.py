@@ -6,6 +6,7 @@ With `save`, a function also writes what its command does: into the folder given
 import os
 import posixpath
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,21 +15,24 @@ import yaml
 
 from ratefit.analysis.anova import anova_table
 from ratefit.analysis.checks import failed_checks
-from ratefit.analysis.fit import fit_tariffs, run_tables, timed
-from ratefit.analysis.refitter import refitters
+from ratefit.analysis.fit import fit_models, run_tables, timed
+from ratefit.analysis.refitter import Refitter
 from ratefit.analysis.select import Selected, select_terms
 from ratefit.config.load import ConfigSource, read_config, reading_spec
 from ratefit.config.spec import Config
+from ratefit.engine.model import set_up
+from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError
-from ratefit.messages import warn
-from ratefit.pricing.choice import model_warnings
+from ratefit.messages import log, warn
+from ratefit.pricing.choice import known, model_warnings
+from ratefit.pricing.tariff import Tariff
 from ratefit.run import Folder, Models, Reading, Run, names_of
 from ratefit.store.atomic import replacing
 from ratefit.store.locations import folder_for, remember
 from ratefit.store.results import Results, record_of
 from ratefit.store.run_folder import add_from_config, relative
 from ratefit.store.tables import csv_bytes
-from ratefit.training import Data, data_path, read_training
+from ratefit.training import Data, Training, data_path, read_training
 
 Save = bool | Folder
 
@@ -66,7 +70,8 @@ def fit(
     folder = _folder(parsed, save)
     with read_training(parsed, data, threads, scheduler) as training:
         seconds = {"reading": time.perf_counter() - started}
-        tariffs = fit_tariffs(training, seconds)
+        models = fit_models(training.config.models, training.variables, training.dataset, seconds)
+        tariffs = [Tariff.of(model, parsed.average_cost, parsed.rebalance) for model in models]
         with timed(seconds, "tables"):
             tables = run_tables(tariffs, training.dataset)
     failures = failed_checks(parsed.checks, tariffs, training.variables, training.dataset.classes)
@@ -91,7 +96,7 @@ def anova(
     """Add a config's terms one by one, with likelihood-ratio tests; then, if asked, try each pair of factors."""
     folder = _folder(parsed := read_config(config), save)
     with read_training(parsed, data) as training:
-        tables = [anova_table(each, interactions) for each in refitters(training, names_of(model))]
+        tables = [anova_table(each, interactions) for each in _refitters(training, model)]
     table = pd.concat(tables, ignore_index=True)
     if folder:
         add_from_config(folder, {"anova.csv": csv_bytes(table)}, parsed.origin.path, training.basis)
@@ -105,7 +110,7 @@ def select(
     """Backward elimination for the mean, then forward selection for the dispersion, by `aic` or `sbc`."""
     folder = _folder(parsed := read_config(config), save)
     with read_training(parsed, data) as training:
-        selected = select_terms(training, names_of(model), by)
+        selected = select_terms(_refitters(training, model), by, training.config.settings)
     source, keys = training.config.data, selected.config
     if folder:
         if training.extract.paths:
@@ -126,4 +131,16 @@ def select(
 
 def _folder(config: Config, save: Save) -> Path | None:
     """Settled before the work, so that a folder which cannot be used costs nothing."""
-    return (folder_for(config) if save else None) if isinstance(save, bool) else Path(save)
+    return None if not save else folder_for(config) if save is True else Path(save)
+
+
+def _refitters(training: Training, names: Models) -> Iterator[Refitter]:
+    """For the models named, or else for all."""
+    specs, workspace = {spec.name: spec for spec in training.config.models}, Workspace(training.dataset)
+    chosen = [specs[known(name, specs, "config")] for name in dict.fromkeys(names_of(names) or specs)]
+    set_up(chosen, training.variables, training.dataset)
+    warn(training.warnings)
+    for spec in chosen:
+        if spec.method == "moment":
+            log.warning("%s: terms are judged by likelihood, so it is fitted by `mle` here, not `moment`.", spec.name)
+    yield from (Refitter(spec, training.variables, workspace) for spec in chosen)

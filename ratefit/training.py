@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,14 +13,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ratefit import limits
-from ratefit.config.spec import Config, ModelSpec
+from ratefit.config.spec import Config
 from ratefit.config.terms import bind, likely_columns
 from ratefit.data.checks import check
 from ratefit.data.dataset import Dataset
 from ratefit.data.intake import Intake
 from ratefit.data.partitions import Loader, threads
 from ratefit.data.plan import Plan
-from ratefit.engine.model import Model
 from ratefit.errors import RatefitError, check_within, raise_together
 from ratefit.families.base import Family
 from ratefit.messages import progress, warn
@@ -46,17 +45,6 @@ class Training(NamedTuple):
     def basis(self) -> str:
         """Equal for two jobs with the same config and data."""
         return hashlib.sha256(json.dumps([self.config.resolved(), self.fingerprint]).encode()).hexdigest()
-
-    def models(self, specs: Iterable[ModelSpec]) -> list[Model]:
-        """Every model is checked against the data before any is fitted."""
-        models, problems = [], []
-        for spec in specs:
-            try:
-                models.append(Model.of(spec, self.variables, self.dataset))
-            except RatefitError as error:
-                problems.append(str(error))
-        raise_together(problems)
-        return models
 
 
 @contextmanager

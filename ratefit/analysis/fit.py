@@ -1,7 +1,7 @@
 """Fit every model of a config, and make the tables of the run."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import pandas as pd
@@ -9,23 +9,27 @@ import pandas as pd
 from ratefit.analysis.compare import comparison_table
 from ratefit.analysis.parameters import parameters_table
 from ratefit.analysis.significance import tests_table
+from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
 from ratefit.engine.estimate import fit_model
+from ratefit.engine.fitted_model import FittedModel
+from ratefit.engine.model import set_up
 from ratefit.engine.objective import Workspace
 from ratefit.messages import progress
 from ratefit.pricing.classes import premiums_table
 from ratefit.pricing.relativities import relativities_table
 from ratefit.pricing.tariff import Tariff
-from ratefit.training import Training
+from ratefit.terms.base import Term
 
 
-def fit_tariffs(training: Training, seconds: dict[str, float]) -> list[Tariff]:
-    config, workspace, tariffs = training.config, Workspace(training.dataset), []
-    for number, (spec, model) in enumerate(zip(config.models, training.models(config.models), strict=True), 1):
-        progress("Fitting %s (%d of %d)", spec.name, number, len(config.models))
+def fit_models(
+    specs: Sequence[ModelSpec], variables: Mapping[str, Term], dataset: Dataset, seconds: dict[str, float]
+) -> Iterator[FittedModel]:
+    workspace = Workspace(dataset)
+    for number, (spec, model) in enumerate(zip(specs, set_up(specs, variables, dataset), strict=True), 1):
+        progress("Fitting %s (%d of %d)", spec.name, number, len(specs))
         with timed(seconds, f"model {spec.name}"):
-            tariffs.append(Tariff.of(fit_model(spec, model, workspace), config.average_cost, config.rebalance))
-    return tariffs
+            yield fit_model(spec, model, workspace)
 
 
 def run_tables(tariffs: Sequence[Tariff], dataset: Dataset) -> dict[str, pd.DataFrame]:

@@ -8,12 +8,10 @@ from ratefit.engine.estimate import fit_model
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.engine.model import Model
 from ratefit.engine.objective import Workspace
-from ratefit.messages import log, progress, warn
-from ratefit.pricing.choice import known
+from ratefit.messages import progress
 from ratefit.terms.base import Term
 from ratefit.terms.effect import INTERCEPT, TermKey, term_name
 from ratefit.terms.fixed import Terms
-from ratefit.training import Training
 
 
 @dataclass(frozen=True)
@@ -32,18 +30,6 @@ class Refitter:
         spec = replace(self.with_terms(terms), method="mle")
         model = Model.of(spec, self.variables, self.workspace.dataset)
         return fit_model(spec, model, self.workspace, near, errors=False)
-
-
-def refitters(training: Training, names: Sequence[str]) -> list[Refitter]:
-    """For the models named, or else for all."""
-    specs, workspace = {spec.name: spec for spec in training.config.models}, Workspace(training.dataset)
-    chosen = [specs[known(name, specs, "config")] for name in dict.fromkeys(names or specs)]
-    training.models(chosen)
-    warn(training.warnings)
-    for spec in chosen:
-        if spec.method == "moment":
-            log.warning("%s: terms are judged by likelihood, so it is fitted by `mle` here, not `moment`.", spec.name)
-    return [Refitter(spec, training.variables, workspace) for spec in chosen]
 
 
 def changed(terms: Terms, parameter: str, own: Sequence[TermKey]) -> Terms:

@@ -1,19 +1,18 @@
 """Tzougas's choice of terms: backward elimination for the mean, then forward selection for the dispersion."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ratefit.analysis.refitter import Refitter, changed, refitters
+from ratefit.analysis.refitter import Refitter, changed
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError
 from ratefit.messages import warn
 from ratefit.pricing.choice import model_warnings
 from ratefit.terms.effect import TermKey, term_name
 from ratefit.terms.fixed import Terms
-from ratefit.training import Training
 
 
 class Selected(NamedTuple):
@@ -22,13 +21,14 @@ class Selected(NamedTuple):
     config: dict[str, Any]  # ready to fit
 
 
-def select_terms(training: Training, names: Sequence[str], by: str) -> Selected:
+def select_terms(refitters: Iterable[Refitter], by: str, settings: Mapping[str, Any]) -> Selected:
+    """`settings` are the config's other keys, to go with the chosen terms."""
     if by not in ("aic", "sbc"):
         raise RatefitError(f"Terms are chosen by aic or sbc, not {by!r}.")
-    selections = [Selection(refitter, by) for refitter in refitters(training, names)]
+    selections = [Selection(refitter, by) for refitter in refitters]
     warn(model_warnings(selection.model for selection in selections))
     used = {name for selection in selections for name in selection.model.variables}
-    settings = {key: value for key, value in training.config.settings.items() if key != "output" and value != {}}
+    settings = {key: value for key, value in settings.items() if key != "output" and value != {}}
     settings["data"] = {key: value for key, value in settings["data"].items() if value != []}
     settings["variables"] = {name: keys for name, keys in settings.get("variables", {}).items() if name in used}
     steps = pd.DataFrame([row for selection in selections for row in selection.steps])

@@ -1,6 +1,6 @@
 """Scoring models on records that they were not fitted to."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +11,7 @@ import pandas as pd
 from ratefit import limits
 from ratefit.analysis.forecasts import Scored, forecast_block, scores_of
 from ratefit.arrays import sum_by
-from ratefit.config.spec import Config
+from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
 from ratefit.data.partitions import threads
 from ratefit.data.plan import Plan
@@ -44,7 +44,8 @@ def validate(
     if holdout is None:
         scheme = f"{folds} folds"
         with source.read() as training:
-            table, warnings = _cross_validate(chosen, training.config, training.dataset, folds)
+            config, specs = training.config, {spec.name: spec for spec in training.config.models}
+            table, warnings = _cross_validate(chosen, specs, training.dataset, folds, config.seed, config.rebalance)
     else:
         table, warnings = _hold_out(chosen, source, holdout, options)
         scheme = f"hold-out on {'a DataFrame' if isinstance(holdout, pd.DataFrame) else Path(holdout).name}"
@@ -55,14 +56,14 @@ def validate(
     return table
 
 
-def _cross_validate(tariffs: Sequence[Tariff], config: Config, dataset: Dataset, folds: int) -> _Scores:
+def _cross_validate(
+    tariffs: Sequence[Tariff], specs: Mapping[str, ModelSpec], dataset: Dataset, folds: int, seed: int, rebalance: bool
+) -> _Scores:
     if folds > dataset.records:
         raise RatefitError(f"There are fewer records than the {folds} --folds. Ask for fewer.")
-    specs = {spec.name: spec for spec in config.models}
-    parts: list[Scored] = []
-    warnings: list[str] = []
+    parts, warnings = list[Scored](), list[str]()
     for fold in range(folds):
-        blocks = dataset.blocks.map(_split_fold, config.seed, folds, fold, False)
+        blocks = dataset.blocks.map(_split_fold, seed, folds, fold, False)
         training = Dataset(blocks, dataset.roles)
         if not training.response:
             raise RatefitError(f"Without fold {fold + 1} there are no claims left to fit. Use more data, or --holdout.")
@@ -73,11 +74,11 @@ def _cross_validate(tariffs: Sequence[Tariff], config: Config, dataset: Dataset,
             if reason := why_not(refit):
                 warnings.append(f"{model.name} is not scored: without fold {fold + 1}, {reason}.")
             else:
-                refitted.append(Tariff.of(refit, config.average_cost, config.rebalance))
+                refitted.append(Tariff.of(refit, 1.0, rebalance))
         tariffs = [tariff for tariff in tariffs if tariff.name in {refit.name for refit in refitted}]
         claimed = training.classes.response > 0
         with_claims = {name: set(codes[claimed].tolist()) for name, codes in training.classes.codes.items()}
-        held_out = dataset.blocks.map(_split_fold, config.seed, folds, fold, True)
+        held_out = dataset.blocks.map(_split_fold, seed, folds, fold, True)
         parts += held_out.total(forecast_block, refitted, {}, with_claims)
     table, unpriced = scores_of(parts, [(tariff.name, False) for tariff in tariffs], "their training fold")
     return table, [*warnings, *unpriced]
