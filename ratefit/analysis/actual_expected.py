@@ -24,11 +24,11 @@ class ActualExpected(NamedTuple):
 def actual_expected(tariff: Tariff, terms: Mapping[str, Term], dataset: Dataset) -> ActualExpected:
     parts, variables = dataset.blocks.total(_rows, tariff)
     rate, exposure, claims = np.hstack(parts)
-    years = exposure / dataset.roles.exposure_per_year
 
     def table(group: Array, labels: Sequence[str]) -> pd.DataFrame:
-        total, actual, fitted = (sum_by(group, each, len(labels)) for each in (years, claims, rate * exposure))
-        return pd.DataFrame({"label": labels, "exposure": total, "actual": actual / total, "expected": fitted / total})
+        total, actual, fitted = (sum_by(group, each, len(labels)) for each in (exposure, claims, rate * exposure))
+        years = total / dataset.roles.exposure_per_year
+        return pd.DataFrame({"label": labels, "exposure": total, "actual": actual / years, "expected": fitted / years})
 
     by_variable, histograms = {}, {}
     for name, term in terms.items():

@@ -231,7 +231,7 @@ def actual_expected(name, by):
     years = totals["exposure"] / MONTHS
     labels = rows.groupby(group.to_numpy())[by].agg(_span)
     rates = {"actual": totals["claims"] / years, "expected": totals["expected"] / years}
-    return pd.DataFrame({"label": labels, "exposure": years, **rates})
+    return pd.DataFrame({"label": labels, "exposure": totals["exposure"], **rates})
 
 
 def _span(values):
