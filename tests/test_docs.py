@@ -1,11 +1,13 @@
 """The manual's examples run, its output is real, and it names every key, option and column."""
 
+import inspect
 import re
 import shutil
 
 import pytest
 import typer
 
+import ratefit
 from ratefit.cli.app import app
 from ratefit.config import schema
 from ratefit.families.registry import FAMILIES
@@ -37,6 +39,7 @@ def test_the_output_shown_is_the_commands_own(page):
 def test_the_python_examples_run():
     exec(blocks("python.md", "python"), names := {})
     assert len(names["priced"]) == 14_143
+    assert all(f"<h2>{heading}" in names["page"].read_text() for heading in ("Validation", "Ladder"))
     assert names["again"].bonus_malus(model="weibull")["premium_index"].notna().all()
 
 
@@ -49,6 +52,15 @@ def test_every_key_family_and_option_is_documented():
     commands = typer.main.get_command(app).commands.values()
     options = {name for command in commands for each in command.params for name in each.opts if name[0] == "-"}
     assert [name for name in options if name not in PAGES["commands.md"]] == []
+
+
+def test_every_public_name_is_documented_with_its_arguments():
+    members = {name: each for name, each in vars(ratefit.Run).items() if name[0] != "_"}
+    for name, each in (members | {name: getattr(ratefit, name) for name in ratefit.__all__[2:]}).items():
+        if inspect.isfunction(each):
+            given = [p.replace(annotation=p.empty) for p in inspect.signature(each).parameters.values()]
+            name += str(inspect.Signature([p for p in given if p.name != "self"])).replace("'", '"')
+        assert f"`{name}`" in PAGES["python.md"]
 
 
 @pytest.mark.parametrize("page", PAGES)
