@@ -45,7 +45,7 @@ def init(data: Folder | None = None, *, example: bool = False, reading: Reading 
     if example == (data is not None):
         raise RatefitError("Give a data file or --example, but not both: `ratefit init policies.csv`.")
     paths = [Path(name) for name in [DATA_NAME] * example + ["config.yaml"]]
-    for path in filter(os.path.lexists, reversed(paths)):
+    if path := next(filter(os.path.lexists, reversed(paths)), None):
         raise RatefitError(f"{path} already exists, and `init` never overwrites.\nRename it, or use another directory.")
     if data is None:
         contents = [csv_bytes(simulate_motor()), CONFIG.format(data=DATA_NAME).encode()]

@@ -1,6 +1,7 @@
 """Python can do all that the command line can."""
 
 import os
+import pickle
 import shutil
 from pathlib import Path
 
@@ -79,6 +80,11 @@ def test_a_report_from_a_dataframe_has_the_validation_and_the_ladder_that_were_w
     page = run.report().read_text()
     assert all(f">{figure}<" in page for figure in wanted)
     assert len(pd.read_excel("run/tariff.xlsx", "Ladder", header=1, nrows=4, engine="openpyxl")) == 4
+
+
+def test_a_run_can_be_sent_to_another_process():
+    run = fit_frame(motor(400), family=["lagrangian", "zip"], mean=["age"], variables={"age": {"bands": [40]}})
+    assert pickle.loads(pickle.dumps(run)).predict(motor(20)).equals(run.predict(motor(20)))
 
 
 def test_without_save_nothing_is_written():

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -71,8 +72,8 @@ def read_config(source: ConfigSource, families: Iterable[Family] = ()) -> Config
 def reading_spec(reading: Mapping[str, Any] | None) -> DataSpec:
     """Reading keys given apart from a config, for a file to draft from, price or score."""
     given = {key: value for key, value in (reading or {}).items() if value is not None and (value or key != "encoding")}
-    for key in given.keys() - READING_KEYS:
-        raise RatefitError(f"`reading` has no key {quoted(key)}. {nearest(key, READING_KEYS)}")
+    if strange := next((str(key) for key in given if key not in READING_KEYS), None):
+        raise RatefitError(f"`reading` has no key {quoted(strange)}. {nearest(strange, READING_KEYS)}")
     top, problems = schema.validate({"data": _as_text(given, {})}, Origin("reading"))
     raise_together(problems)
     return DataSpec(**given | top.data.model_dump(exclude_unset=True))
@@ -109,6 +110,6 @@ def _declaration(name: str, keys: Mapping[str, Any], origin: Origin, problems: l
     if name == INTERCEPT:
         advice = "Give it another name, with `column: intercept`."
         faults.append(("column", f"a variable cannot be named `intercept`. {advice}"))
-    declaration = Declaration(name, keys.get("column", name), kind, keys, lambda k: origin.at(("variables", name, k)))
+    declaration = Declaration(name, keys.get("column", name), kind, keys, partial(origin.at, ("variables", name)))
     problems += [f"{declaration.where(key)}: {message}" for key, message in faults]
     return declaration

@@ -22,7 +22,8 @@ class Origin:
     path: Path | None = None
     lines: Mapping[KeyPath, int] = field(default_factory=dict)
 
-    def at(self, key: KeyPath) -> str:
+    def at(self, key: KeyPath, *deeper: str) -> str:
+        key += deeper
         known = next((key[:n] for n in range(len(key), 0, -1) if key[:n] in self.lines), None)
         line = f", line {self.lines[known]}" if known else ""
         words = ".".join(part for part in key if isinstance(part, str))

@@ -26,8 +26,16 @@ class Link(NamedTuple):
     slope: Callable[[Array], Array]
 
 
+def _logistic(predictor: Array) -> Array:
+    return np.asarray(special.expit(predictor))
+
+
+def _logistic_slope(predictor: Array) -> Array:
+    return _logistic(predictor) * _logistic(-predictor)
+
+
 LOG = Link("log", np.exp, np.exp)
-LOGIT = Link("logit", lambda x: special.expit(x), lambda x: special.expit(x) * special.expit(-x))
+LOGIT = Link("logit", _logistic, _logistic_slope)
 IDENTITY = Link("identity", np.asarray, np.ones_like)
 
 

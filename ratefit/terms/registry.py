@@ -15,6 +15,7 @@ _HOMES = (
     "spline:Spline",
 )
 KINDS: list[type[Term]] = [resolve_name(f"ratefit.terms.{home}") for home in _HOMES]
+assert len({(each.kind, each.marked_by) for each in KINDS}) == len(KINDS), "each needs a `kind` of its own"
 
 
 def plain_kind(type_name: str | None) -> type[Term] | None:
