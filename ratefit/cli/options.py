@@ -1,15 +1,15 @@
 """Arguments and options that several commands share."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from enum import StrEnum
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from ratefit.errors import RatefitError
-from ratefit.reading.spec import READING_KEYS
 
 Format = StrEnum("Format", "table csv json")
 Decimal = StrEnum("Decimal", {"point": ".", "comma": ","})
@@ -22,21 +22,32 @@ RunArgument = Annotated[
 FormatOption = Annotated[Format, Option("--format", help="How to print the table.")]
 ModelsOption = Annotated[list[str] | None, Option("--model", metavar="NAME", help="A model to use; can be repeated.")]
 
-Sheet = Annotated[str | None, Option(help="The workbook's sheet.")]
-Encoding = Annotated[str | None, Option(help="The file's encoding, such as cp1250.")]
-Separator = Annotated[str | None, Option(help="The file's separator: one character, or tab.")]
-DecimalMark = Annotated[Decimal | None, Option("--decimal", help="The file's decimal mark.")]
-HeaderRow = Annotated[int | None, Option(min=1, max=10**6, help="The line or row of the header.")]
-FooterRows = Annotated[int | None, Option(min=0, max=1000, help="Rows at the end that are not records.")]
+_READING = {
+    "sheet": Annotated[str | None, Option(help="The workbook's sheet.")],
+    "encoding": Annotated[str | None, Option(help="The file's encoding, such as cp1250.")],
+    "separator": Annotated[str | None, Option(help="The file's separator: one character, or tab.")],
+    "decimal": Annotated[Decimal | None, Option(help="The file's decimal mark.")],
+    "header_row": Annotated[int | None, Option(min=1, max=10**6, help="The line or row of the header.")],
+    "footer_rows": Annotated[int | None, Option(min=0, max=1000, help="Rows at the end that are not records.")],
+}
+Reading = dict[str, object] | None
 
 
-@contextmanager
-def reading(*values: object) -> Iterator[dict[str, object]]:
-    """Those six options as reading keys. The reader's messages name a key, so say which option does the same."""
-    try:
-        yield {key: value and str(value) for key, value in zip(READING_KEYS, values, strict=True)}
-    except RatefitError as error:
-        options = [f"--{key.replace('_', '-')}" for key in READING_KEYS if f"`{key}" in str(error)]
-        if not options:
+def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Offer the reading keys as options, and hand them to the command together as `reading`."""
+
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        reading = {key: (value := arguments.pop(key)) and str(value) for key in _READING}
+        try:
+            command(**arguments, reading=reading)
+        except RatefitError as error:
+            # The reader's messages name config keys, so say which option does the same.
+            if options := " and ".join(f"--{key.replace('_', '-')}" for key in _READING if f"`{key}" in str(error)):
+                raise RatefitError(f"{error}\nFor a file named on the command line, use {options}.") from None
             raise
-        raise RatefitError(f"{error}\nFor a file named on the command line, use {' and '.join(options)}.") from None
+
+    own = [each for each in signature(command).parameters.values() if each.name != "reading"]
+    more = [Parameter(key, Parameter.KEYWORD_ONLY, default=None, annotation=kind) for key, kind in _READING.items()]
+    vars(run)["__signature__"] = Signature([*own, *more])
+    return run

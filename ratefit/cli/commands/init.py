@@ -3,18 +3,14 @@ from typing import Annotated
 from typer import Argument, Option, echo
 
 import ratefit
-from ratefit.cli import options
+from ratefit.cli.options import Reading, with_reading_options
 
 
+@with_reading_options
 def init(
     data: Annotated[str | None, Argument(metavar="[DATA]", help="The file to draft a config for.")] = None,
     example: Annotated[bool, Option("--example", help="Write an example, with simulated data.")] = False,
-    sheet: options.Sheet = None,
-    encoding: options.Encoding = None,
-    separator: options.Separator = None,
-    decimal: options.DecimalMark = None,
-    header_row: options.HeaderRow = None,
-    footer_rows: options.FooterRows = None,
+    reading: Reading = None,
 ) -> None:
     """Write config.yaml: a draft for your data, or an example.
 
@@ -23,7 +19,6 @@ def init(
       ratefit init policies.xlsx
       ratefit init --example
     """
-    with options.reading(sheet, encoding, separator, decimal, header_row, footer_rows) as reading:
-        written = ratefit.init(data, example=example, reading=reading)
+    written = ratefit.init(data, example=example, reading=reading)
     note = "The policies are simulated." if example else "Check its guesses."
     echo(f"Wrote {' and '.join(map(str, written))}. {note} Next: ratefit fit config.yaml")

@@ -4,12 +4,12 @@ from typing import Annotated
 from typer import Argument, Option
 
 import ratefit
-from ratefit.cli import options
-from ratefit.cli.options import Format, FormatOption, ModelsOption
+from ratefit.cli.options import Format, FormatOption, ModelsOption, Reading, with_reading_options
 from ratefit.cli.printing import print_as
 from ratefit.errors import counted
 
 
+@with_reading_options
 def predict(
     data: Annotated[str, Argument(metavar="DATA", help="The file of records to price.")],
     run: Annotated[
@@ -19,12 +19,7 @@ def predict(
     history: Annotated[str | None, Option(metavar="FILE", help="Past claims, for experience factors.")] = None,
     output: Annotated[Path | None, Option(metavar="FILE", help="A .csv, .csv.gz, .parquet or .xlsx file.")] = None,
     format: FormatOption = Format.table,
-    sheet: options.Sheet = None,
-    encoding: options.Encoding = None,
-    separator: options.Separator = None,
-    decimal: options.DecimalMark = None,
-    header_row: options.HeaderRow = None,
-    footer_rows: options.FooterRows = None,
+    reading: Reading = None,
 ) -> None:
     """Price the records of a file.
 
@@ -34,8 +29,7 @@ def predict(
       ratefit predict renewals.csv --history claims.csv --format csv
     """
     opened = ratefit.load_model(run) if run and run.suffix.lower() == ".json" and run.is_file() else ratefit.load(run)
-    with options.reading(sheet, encoding, separator, decimal, header_row, footer_rows) as reading:
-        priced = opened.predict_file(data, output, model=model, history=history, reading=reading)
+    priced = opened.predict_file(data, output, model=model, history=history, reading=reading)
     if terminal := print_as(format, priced):
         first = next(iter(priced)).slice(0, 10).to_pandas()
         first.insert(0, " ", range(1, len(first) + 1))

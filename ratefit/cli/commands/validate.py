@@ -3,24 +3,19 @@ from typing import Annotated
 from typer import Exit, Option
 
 import ratefit
-from ratefit.cli import options
 from ratefit.cli.console import FAILED
-from ratefit.cli.options import Format, FormatOption, ModelsOption, RunArgument
+from ratefit.cli.options import Format, FormatOption, ModelsOption, Reading, RunArgument, with_reading_options
 from ratefit.cli.printing import print_as
 
 
+@with_reading_options
 def validate(
     run: RunArgument = None,
     folds: Annotated[int | None, Option(metavar="K", help="Folds to cross-validate in. Default: 5.")] = None,
     holdout: Annotated[str | None, Option(metavar="FILE", help="Score on this file instead.")] = None,
     model: ModelsOption = None,
     format: FormatOption = Format.table,
-    sheet: options.Sheet = None,
-    encoding: options.Encoding = None,
-    separator: options.Separator = None,
-    decimal: options.DecimalMark = None,
-    header_row: options.HeaderRow = None,
-    footer_rows: options.FooterRows = None,
+    reading: Reading = None,
 ) -> None:
     """Score the models on records that they were not fitted to.
 
@@ -32,8 +27,7 @@ def validate(
     from ratefit.report import summaries
 
     opened = ratefit.load(run)
-    with options.reading(sheet, encoding, separator, decimal, header_row, footer_rows) as reading:
-        table = opened.validate(folds, holdout=holdout, model=model, reading=reading, save=True)
+    table = opened.validate(folds, holdout=holdout, model=model, reading=reading, save=True)
     if terminal := print_as(format, table):
         keys = 1 + bool(table["experience"].any())
         title = f"Out of sample ({table['scheme'][0]}): a higher log score and Gini, and a lower deviance, are better"
