@@ -20,11 +20,10 @@ def why_not(model: FittedModel, risk_level: bool = False) -> str | None:
         return "its fit failed"
     if not model.can_price:
         return "its mean does not exist"
-    if risk_level and model.family.parameters:
-        if not model.family.law:
-            return f"{model.family.name} has no lasting risk level to learn from claims"
-        if not model.family.law.at_hand:
-            return "its mixing law is your own: open the run in Python with ratefit.load(folder, families=[...])"
+    if risk_level and not model.family.law and model.family.name != "poisson":
+        return f"{model.family.name} has no lasting risk level to learn from claims"
+    if risk_level and model.family.law and not model.family.law.at_hand:
+        return "its mixing law is your own: open the run in Python with ratefit.load(folder, families=[...])"
     return None
 
 

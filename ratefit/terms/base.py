@@ -49,7 +49,7 @@ class RateTable(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """How a number becomes a term's columns, in a form that a spreadsheet can follow."""
+    """How a number becomes a term's columns, in a form that a spreadsheet can follow. The end pieces run on."""
 
     low: float
     high: float

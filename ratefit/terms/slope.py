@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self, final
 
 import numpy as np
 import pandas as pd
@@ -64,11 +64,20 @@ class Slope(Term):
         middle = np.sqrt(self.low * self.high) if self.transform else (self.low + self.high) / 2
         return Curve(self.low, self.high, middle, bool(self.transform))
 
+    @final
     def basis(self, risks: Risks) -> Sequence[Array]:
-        return [self.transformed(risks.values[self.name])]
+        """From `curve`, which the calculator and the plots follow too, so that they cannot disagree."""
+        curve, at = self.curve, self.transformed(risks.values[self.name])
+        if not curve.starts:
+            return [at]
+        from scipy.interpolate import PPoly
+
+        pieces = PPoly(np.transpose(curve.cubics, (1, 2, 0)), [*curve.starts, curve.starts[-1] + 1])
+        return list(np.ascontiguousarray(pieces(at).T))
 
     def rate_table(self, detailed: bool) -> RateTable:
         """Per unit of the transformed value."""
+        assert not self.curve.starts, "a kind that bends needs a rate table of its own"
         return RateTable([""], np.array([np.e if self.transform else 1.0]))
 
     def one_way(self, encoded: Array, exposure: Array) -> tuple[Array, Sequence[str]]:

@@ -10,7 +10,6 @@ from pydantic import Field
 from ratefit import limits
 from ratefit.arrays import Array, sum_by
 from ratefit.data.checks import Checked, Column
-from ratefit.data.records import Risks
 from ratefit.terms.base import Curve, Learning, RateTable
 from ratefit.terms.slope import Slope
 from ratefit.values import plain_number
@@ -46,7 +45,11 @@ class Spline(Slope):
 
     @property
     def curve(self) -> Curve:
-        spline = self._spline()
+        """A column for each coefficient, which is the height at a knot against the height at the middle knot."""
+        from scipy.interpolate import CubicSpline
+
+        heights = np.delete(np.eye(len(self.knots)), self._middle, axis=1)
+        spline = CubicSpline(self.transformed(np.array(self.knots)), heights, bc_type="natural")
         ends = spline.x[[0, -1]]
         straight = np.array([np.zeros_like(spline(ends)), np.zeros_like(spline(ends)), spline(ends, 1), spline(ends)])
         cubics = np.concatenate([straight[:, :1], spline.c, straight[:, 1:]], axis=1).transpose(2, 0, 1)
@@ -55,13 +58,6 @@ class Spline(Slope):
     @property
     def basis_labels(self) -> list[str]:
         return [plain_number(knot) for index, knot in enumerate(self.knots) if index != self._middle]
-
-    def basis(self, risks: Risks) -> Sequence[Array]:
-        (at,), spline = super().basis(risks), self._spline()
-        inside = np.clip(at, spline.x[0], spline.x[-1])
-        heights, beyond = spline(inside), np.flatnonzero(at != inside)
-        heights[beyond] += spline(inside[beyond], 1) * (at - inside)[beyond, None]
-        return list(np.ascontiguousarray(heights.T))
 
     def rate_table(self, detailed: bool) -> RateTable:
         points = self._points() if detailed else self.knots
@@ -78,13 +74,6 @@ class Spline(Slope):
     @property
     def _middle(self) -> int:
         return (len(self.knots) - 1) // 2
-
-    def _spline(self) -> Any:
-        """One curve per coefficient, which is the spline's height at a knot against its height at the middle knot."""
-        from scipy.interpolate import CubicSpline
-
-        heights = np.delete(np.eye(len(self.knots)), self._middle, axis=1)
-        return CubicSpline(self.transformed(np.array(self.knots)), heights, bc_type="natural")
 
 
 def _five_figures(values: Array) -> Array:

@@ -18,5 +18,8 @@ class Poisson(CountFamily):
     def variance(self, mean: Array, *others: Array) -> Array:
         return mean
 
+    def expected_information(self, *predictors: Array) -> dict[tuple[int, int], Array]:
+        return {(0, 0): np.exp(predictors[0])}
+
     def start(self, excess: Excess) -> tuple[float, ...]:
         return ()

@@ -50,8 +50,6 @@ class Lattice:
 
 class CountFamily(Family):
     def expected_information(self, *predictors: Array) -> dict[tuple[int, int], Array]:
-        if not self.parameters:
-            return {(0, 0): np.exp(predictors[0])}
         pairs, lattice = list(combinations_with_replacement(range(len(predictors)), 2)), Lattice(*predictors)
         moments = _expect(self, lattice.predictors, lambda score: [score[j] * score[k] for j, k in pairs])
         return {pair: lattice.interpolate(moment) for pair, moment in zip(pairs, moments[1:], strict=True)}
