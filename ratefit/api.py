@@ -20,7 +20,7 @@ from ratefit.analysis.refitter import Refitter
 from ratefit.analysis.select import Selected, select_terms
 from ratefit.config.load import ConfigSource, read_config, reading_spec
 from ratefit.config.spec import Config
-from ratefit.engine.model import set_up
+from ratefit.engine.model import Model
 from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError
 from ratefit.messages import log, warn
@@ -42,7 +42,7 @@ def init(data: Folder | None = None, *, example: bool = False, reading: Reading 
     from ratefit.config.draft import draft_config
     from ratefit.config.example import CONFIG, DATA_NAME, simulate_motor
 
-    if example == (data is not None):
+    if example == (data is not None) or isinstance(data, pd.DataFrame):
         raise RatefitError("Give a data file or --example, but not both: `ratefit init policies.csv`.")
     paths = [Path(name) for name in [DATA_NAME] * example + ["config.yaml"]]
     if path := next(filter(os.path.lexists, reversed(paths)), None):
@@ -131,14 +131,15 @@ def select(
 
 def _folder(config: Config, save: Save) -> Path | None:
     """Settled before the work, so that a folder which cannot be used costs nothing."""
-    return None if not save else folder_for(config) if save is True else Path(save)
+    return None if not save else Path(save) if isinstance(save, str | os.PathLike) else folder_for(config)
 
 
 def _refitters(training: Training, names: Models) -> Iterator[Refitter]:
     """For the models named, or else for all."""
     specs, workspace = {spec.name: spec for spec in training.config.models}, Workspace(training.dataset)
-    chosen = [specs[known(name, specs, "config")] for name in dict.fromkeys(names_of(names) or specs)]
-    set_up(chosen, training.variables, training.dataset)
+    chosen = [specs[known(name, specs, "config")] for name in dict.fromkeys(names_of(names or list(specs)))]
+    for spec in chosen:
+        Model.of(spec, training.variables, training.dataset)  # a fault stops the job before any fit
     warn(training.warnings)
     for spec in chosen:
         if spec.method == "moment":

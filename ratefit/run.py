@@ -37,7 +37,7 @@ Reading = Mapping[str, Any] | None
 
 
 def _table(name: str) -> pd.DataFrame:
-    return cast(pd.DataFrame, property(lambda run: run._whole.table(name).copy(), doc=f"`{name}.csv`"))
+    return cast(pd.DataFrame, property(lambda run: run._whole_run.table(name).copy(), doc=f"`{name}.csv`"))
 
 
 class Run:
@@ -62,16 +62,16 @@ class Run:
     def ok(self) -> bool:
         """No model failed and every check held."""
         failed = any(tariff.model.status == Status.FAILED for tariff in self._tariffs.values())
-        return not failed and not self._whole.record["failed_checks"]
+        return not failed and not self._whole_run.record["failed_checks"]
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._whole.record["warnings"])
+        return list(self._whole_run.record["warnings"])
 
     @property
     def record(self) -> dict[str, Any]:
         """What `run.json` holds."""
-        return copy.deepcopy(self._whole.record)
+        return copy.deepcopy(self._whole_run.record)
 
     @property
     def folder(self) -> Path | None:
@@ -87,8 +87,8 @@ class Run:
         """Rank this run's models, and those of other runs on the same records."""
         if not all(isinstance(other, Run) for other in others):
             raise RatefitError("`compare` takes other runs, each as an argument of its own: run.compare(a, b).")
-        table = compare([(str(run.folder), run._whole.record["data"], run._tariffs) for run in (self, *others)], by)
-        self._keep(save and bool(others), comparison_of_runs=table)
+        table = compare([(str(run.folder), run._whole_run.record["data"], run._tariffs) for run in (self, *others)], by)
+        self._keep(_asked(save) and bool(others), comparison_of_runs=table)
         return table
 
     def predict(
@@ -100,9 +100,9 @@ class Run:
     def predict_file(
         self,
         data: Data,
-        output: Folder | None = None,
-        *,
         model: Models = None,
+        *,
+        output: Folder | None = None,
         history: Data | None = None,
         reading: Reading = None,
     ) -> "Predictions":
@@ -140,7 +140,7 @@ class Run:
 
         listed = {name: each if isinstance(each, list | tuple) else [each] for name, each in (classes or {}).items()}
         wanted = {name: list(map(str, each)) for name, each in listed.items()}
-        table = bonus_malus(self._tariffs, self._whole.table("premiums"), years, claims, names_of(model), wanted)
+        table = bonus_malus(self._tariffs, self._whole_run.table("premiums"), years, claims, names_of(model), wanted)
         self._keep(save, bonus_malus=table)
         return table
 
@@ -159,7 +159,7 @@ class Run:
         from ratefit.pricing.scale import scale
 
         ladder = Ladder.of(levels, down, up)
-        priced = scale(self._tariffs, self._whole.table("premiums"), ladder, start, names_of(model))
+        priced = scale(self._tariffs, self._whole_run.table("premiums"), ladder, start, names_of(model))
         self._keep(save, for_report=True, **dict(zip(SCALE_TABLES, priced, strict=True)))
         return priced
 
@@ -168,9 +168,9 @@ class Run:
         from ratefit.analysis.diagnose import diagnose
 
         models = [tariff.model for tariff in with_likelihood(self._tariffs, names_of(model)).values()]
-        with self._whole.provenance.read() as training:
+        with self._whole_run.provenance.read() as training:
             found = diagnose(models, training.dataset, training.config.seed)
-        if save:
+        if _asked(save):
             from ratefit.report.plots import png, qq_plot
 
             tables = {"counts.csv": csv_bytes(found.counts), "qq.csv": csv_bytes(found.quantiles)}
@@ -190,22 +190,24 @@ class Run:
         from ratefit.analysis.validate import validate
         from ratefit.config.load import reading_spec
 
-        table = validate(self._tariffs, names_of(model), self._whole.provenance, folds, holdout, reading_spec(reading))
+        table = validate(
+            self._tariffs, names_of(model), self._whole_run.provenance, folds, holdout, reading_spec(reading)
+        )
         self._keep(save, for_report=True, validation=table)
         return table
 
     def report(self, model: str | None = None) -> Path:
         """Write `report.html` and `tariff.xlsx` into the run folder, and return the path of the first.
 
-        They show the last validation and ladder that were worked out on this object, or else those in the folder.
+        They show the folder's validation and ladder, or if it has none, the last that were worked out on this object.
         """
         from ratefit.report.exhibits import Exhibits
         from ratefit.report.page import render
         from ratefit.report.workbook import workbook
 
-        if (folder := self._whole.folder) is None:
+        if (folder := self._whole_run.folder) is None:
             raise RatefitError("A report goes into the run folder. Call `save` first.")
-        exhibits = Exhibits(self._results, folder, names_of(model or None))
+        exhibits = Exhibits(self._results, folder, [model] if model else [])
         self._results.add({"report.html": render(exhibits), "tariff.xlsx": workbook(exhibits)})
         return folder / "report.html"
 
@@ -214,11 +216,11 @@ class Run:
         if folder is None and self._config is None:
             raise RatefitError("Name the folder to save the run in.")
         target = folder_for(self._config) if folder is None and self._config else Path(folder or ".")
-        self._whole.save(target)
+        self._whole_run.save(target)
         return target
 
     @property
-    def _whole(self) -> Results:
+    def _whole_run(self) -> Results:
         if not self._results.record:
             raise RatefitError("A model file on its own can only predict. Open its run folder with ratefit.load.")
         return self._results
@@ -237,7 +239,7 @@ class Run:
     def _keep(self, save: bool, for_report: bool = False, **tables: pd.DataFrame) -> None:
         if for_report:
             self._results.tables |= {name: table.copy() for name, table in tables.items()}
-        if save:
+        if _asked(save):
             self._results.add({f"{name}.csv": csv_bytes(table) for name, table in tables.items()})
 
 
@@ -255,6 +257,12 @@ def load_model(file: Folder, *, families: Iterable[Family] = ()) -> Run:
     """Open one file of a run's `models` folder on its own, to predict with."""
     tariff = parse_model(read_stored(Path(file), f"There is no model file {file}."), str(file), families)
     return Run(Results({}, {tariff.name: tariff}))
+
+
+def _asked(save: object) -> bool:
+    if isinstance(save, str | os.PathLike):
+        raise RatefitError("Here `save` is True or False: the tables go into the run's own folder.")
+    return bool(save)
 
 
 def names_of(model: Models) -> list[str]:

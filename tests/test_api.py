@@ -55,7 +55,7 @@ def test_python_writes_the_very_files_that_the_commands_write():
     run.validate(holdout="odd.csv", reading={"decimal": ","}, save=True)
     run.scale(5, "top", save=True)
     assert run.predict_file("odd.csv", reading={"decimal": ","}).path == RUN / "predictions.csv"
-    assert ratefit.load_model(RUN / "models" / "poisson.json").predict_file("data.csv", "priced.csv").rows == 400
+    assert ratefit.load_model(RUN / "models" / "poisson.json").predict_file("data.csv", output="priced.csv").rows == 400
     run.report()
     ours, theirs = files("."), files("../commands")
     assert len(ours) > 30
@@ -80,6 +80,9 @@ def test_a_report_from_a_dataframe_has_the_validation_and_the_ladder_that_were_w
     page = run.report().read_text()
     assert all(f">{figure}<" in page for figure in wanted)
     assert len(pd.read_excel("run/tariff.xlsx", "Ladder", header=1, nrows=4, engine="openpyxl")) == 4
+    run.validate(2, save=True)
+    run.validate(4)
+    assert "2 folds" in run.report().read_text(), "a report must agree with the files beside it"
 
 
 def test_a_run_can_be_sent_to_another_process():
@@ -112,6 +115,9 @@ def test_a_model_that_a_fold_cannot_fit_is_named_in_python_and_is_exit_1():
         (lambda run: run.predict("data.csv", reading={"shet": "A"}), 'Did you mean "sheet"'),
         (lambda run: run.predict("data.csv", reading={"header_row": 0}), "header_row"),
         (lambda run: run.predict("data.csv", reading={"decimal": ";"}), "decimal"),
+        (lambda run: run.predict("data.csv", reading="sheet"), "is a mapping"),
+        (lambda run: run.bonus_malus(save="elsewhere"), "True or False"),
+        (lambda run: ratefit.init(motor(10)), "Give a data file"),
         (lambda run: run.variables("nbii"), 'Did you mean "nbi"'),
         (lambda run: ratefit.fit("config.yaml").bonus_malus(save=True), "Call `save` first"),
         (lambda run: ratefit.load_model(RUN / "models" / "nbi.json").bonus_malus(), "can only predict"),

@@ -71,6 +71,8 @@ def read_config(source: ConfigSource, families: Iterable[Family] = ()) -> Config
 
 def reading_spec(reading: Mapping[str, Any] | None) -> DataSpec:
     """Reading keys given apart from a config, for a file to draft from, price or score."""
+    if not isinstance(reading, Mapping | None):
+        raise RatefitError('`reading` is a mapping of reading keys, such as {"sheet": "2025"}.')
     given = {key: value for key, value in (reading or {}).items() if value is not None and (value or key != "encoding")}
     if strange := next((str(key) for key in given if key not in READING_KEYS), None):
         raise RatefitError(f"`reading` has no key {quoted(strange)}. {nearest(strange, READING_KEYS)}")

@@ -30,8 +30,8 @@ class Exhibits:
         classes = [choose_classes(each, *columns.read(each, self.tables["premiums"]), {}) for each in rated]
         grids = [bonus_malus_table(each, own, 5, 4, columns) for each, own in zip(rated, classes, strict=True)]
         self.bonus_malus = pd.concat(grids, ignore_index=True) if grids else None
-        self.validation = results.latest("validation")
-        ladder = [table for name in SCALE_TABLES if (table := results.latest(name)) is not None]
+        self.validation = results.stored("validation")
+        ladder = [table for name in SCALE_TABLES if (table := results.stored(name)) is not None]
         self.scale = Scale(*ladder) if len(ladder) == len(SCALE_TABLES) else None
 
         warnings = [*self.record["warnings"], *(cells_warning(each.model) for each in rated)]

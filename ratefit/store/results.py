@@ -49,13 +49,13 @@ class Results:
         run_folder.add_to_run(self.folder, files, self.run_digest)
 
     def table(self, name: str) -> pd.DataFrame:
-        if (found := self.latest(name)) is None:
+        if (found := self.tables[name] if name in self.tables else self.stored(name)) is None:
             raise damaged(f"{self.folder}", f"{name}.csv is missing")
         return self.tables.setdefault(name, found)
 
-    def latest(self, name: str) -> pd.DataFrame | None:
-        """A table as it was last worked out here; or else the folder's, if it is there and is as ratefit wrote it."""
-        if name in self.tables or self.folder is None or not (path := self.folder / f"{name}.csv").is_file():
+    def stored(self, name: str) -> pd.DataFrame | None:
+        """A table from the folder, provided that it is as ratefit wrote it; or else as last worked out here."""
+        if self.folder is None or not (path := self.folder / f"{name}.csv").is_file():
             return self.tables.get(name)
         content = path.read_bytes()
         if not Manifest.read(self.folder).vouches_for(path.name, content):

@@ -29,7 +29,7 @@ def predict(
       ratefit predict renewals.csv --history claims.csv --format csv
     """
     opened = ratefit.load_model(run) if run and run.suffix.lower() == ".json" and run.is_file() else ratefit.load(run)
-    priced = opened.predict_file(data, output, model=model, history=history, reading=reading)
+    priced = opened.predict_file(data, model, output=output, history=history, reading=reading)
     if terminal := print_as(format, priced):
         first = next(iter(priced)).slice(0, 10).to_pandas()
         first.insert(0, " ", range(1, len(first) + 1))
