@@ -43,8 +43,5 @@ def risk_level(older: Array, random: np.random.RandomState) -> Array:
 
 
 def factors(older: Array, powerful: Array, old_car: Array) -> dict[str, Array]:
-    return {
-        "driver_age": np.where(older, "26+", "18-25"),
-        "power": np.where(powerful, "high", "low"),
-        "car_age": np.where(old_car, "6+", "0-5"),
-    }
+    age, power = np.where(older, "26+", "18-25"), np.where(powerful, "high", "low")
+    return {"driver_age": age, "power": power, "car_age": np.where(old_car, "6+", "0-5")}

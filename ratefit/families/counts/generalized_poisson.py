@@ -24,15 +24,10 @@ class GeneralizedPoissonI(CountFamily):
         score = (claims - mean) * inverse**2
         pairs = claims * (claims - 1) / by_count
         value = claims * (log_mean - np.log1p(a * mean)) + (claims - 1) * np.log1p(a * claims) - theta * by_count
-        return Derivatives(
-            np.where(inside, value - log_factorial(claims), -np.inf),
-            (score, pairs - claims * theta - mean * score),
-            {
-                (0, 0): -theta * (inverse + 2 * a * score),
-                (0, 1): -2 * theta * score,
-                (1, 1): claims * (theta**2 - pairs / by_count) + 2 * mean * theta * score,
-            },
-        )
+        by_a = claims * (theta**2 - pairs / by_count) + 2 * mean * theta * score
+        hessian = {(0, 0): -theta * (inverse + 2 * a * score), (0, 1): -2 * theta * score, (1, 1): by_a}
+        value = np.where(inside, value - log_factorial(claims), -np.inf)
+        return Derivatives(value, (score, pairs - claims * theta - mean * score), hessian)
 
     def variance(self, mean: Array, *others: Array) -> Array:
         spread = 1 + others[0] * mean
@@ -118,12 +113,7 @@ def _second_form(claims: Array, log_mean: Array, log_a: Array) -> Derivatives:
     p, q = mean / total, a * claims / total
     load, gap = mean / a, (mean - claims) / a
     value = np.log(p) + claims * (np.log(total) - log_a) - total / a - log_factorial(claims)
-    return Derivatives(
-        np.where(inside, value, -np.inf),
-        (1 + (claims - 1) * p - load, (claims - 1) * q - claims + gap),
-        {
-            (0, 0): (claims - 1) * p * (1 - p) - load,
-            (0, 1): load - (claims - 1) * p * q,
-            (1, 1): (claims - 1) * q * (1 - q) - gap,
-        },
-    )
+    by_mean, by_a = (claims - 1) * p * (1 - p) - load, (claims - 1) * q * (1 - q) - gap
+    hessian = {(0, 0): by_mean, (0, 1): load - (claims - 1) * p * q, (1, 1): by_a}
+    score = (1 + (claims - 1) * p - load, (claims - 1) * q - claims + gap)
+    return Derivatives(np.where(inside, value, -np.inf), score, hessian)

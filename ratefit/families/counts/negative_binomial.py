@@ -58,15 +58,10 @@ class NegativeBinomialII(CountFamily):
         load = mean * (log_ratio / a)
         load_1 = mean * inverse - load
         rising, rising_1, rising_2 = _log_rising(claims, log_a - log_mean)
-        return Derivatives(
-            rising + claims * (log_mean - log_ratio) - load - log_factorial(claims),
-            (claims - rising_1 - load, rising_1 - claims * share - load_1),
-            {
-                (0, 0): rising_2 - load,
-                (0, 1): -rising_2 - load_1,
-                (1, 1): rising_2 + (mean - claims) * share * inverse + load_1,
-            },
-        )
+        value = rising + claims * (log_mean - log_ratio) - load - log_factorial(claims)
+        by_a = rising_2 + (mean - claims) * share * inverse + load_1
+        hessian = {(0, 0): rising_2 - load, (0, 1): -rising_2 - load_1, (1, 1): by_a}
+        return Derivatives(value, (claims - rising_1 - load, rising_1 - claims * share - load_1), hessian)
 
     def variance(self, mean: Array, *others: Array) -> Array:
         return np.asarray(mean * (1 + np.exp(others[0])))
