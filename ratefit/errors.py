@@ -41,6 +41,7 @@ def raise_together(problems: Sequence[str]) -> None:
         raise RatefitError("\n".join(distinct))
 
 
-def check_within(flag: str, value: int, least: int, limit: int, kind: str = "") -> None:
-    if (kind and not isinstance(value, Integral)) or not least <= value <= limit:
+def check_within(flag: str, value: int, least: int, limit: int, whole: bool = False) -> None:
+    if (whole and not isinstance(value, Integral)) or not least <= value <= limit:
+        kind = "a whole number " * whole
         raise RatefitError(f"--{flag} must be {kind}from {least} to the limit of {limit:,}; it is {value}.")

@@ -1,7 +1,7 @@
 """Fit every model of a config, and make the tables of the run."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import pandas as pd
@@ -13,8 +13,9 @@ from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
 from ratefit.engine.estimate import fit_model
 from ratefit.engine.fitted_model import FittedModel
-from ratefit.engine.model import set_up
+from ratefit.engine.model import Model
 from ratefit.engine.objective import Workspace
+from ratefit.errors import RatefitError, raise_together
 from ratefit.messages import progress
 from ratefit.pricing.classes import premiums_table
 from ratefit.pricing.relativities import relativities_table
@@ -26,7 +27,7 @@ def fit_models(
     specs: Sequence[ModelSpec], variables: Mapping[str, Term], dataset: Dataset, seconds: dict[str, float]
 ) -> Iterator[FittedModel]:
     workspace = Workspace(dataset)
-    for number, (spec, model) in enumerate(zip(specs, set_up(specs, variables, dataset), strict=True), 1):
+    for number, (spec, model) in enumerate(zip(specs, _set_up(specs, variables, dataset), strict=True), 1):
         progress("Fitting %s (%d of %d)", spec.name, number, len(specs))
         with timed(seconds, f"model {spec.name}"):
             yield fit_model(spec, model, workspace)
@@ -49,3 +50,15 @@ def timed(seconds: dict[str, float], name: str) -> Iterator[None]:
     started = time.perf_counter()
     yield
     seconds[name] = time.perf_counter() - started
+
+
+def _set_up(specs: Iterable[ModelSpec], variables: Mapping[str, Term], dataset: Dataset) -> list[Model]:
+    """Every model is checked against the data before any is fitted."""
+    models, problems = [], []
+    for spec in specs:
+        try:
+            models.append(Model.of(spec, variables, dataset))
+        except RatefitError as error:
+            problems.append(str(error))
+    raise_together(problems)
+    return models

@@ -11,7 +11,7 @@ from ratefit.engine.objective import Workspace
 from ratefit.messages import progress
 from ratefit.terms.base import Term
 from ratefit.terms.effect import INTERCEPT, TermKey, term_name
-from ratefit.terms.fixed import Terms
+from ratefit.terms.model_layout import Terms
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ratefit.errors import RatefitError
 from ratefit.messages import warn
 from ratefit.pricing.choice import model_warnings
 from ratefit.terms.effect import TermKey, term_name
-from ratefit.terms.fixed import Terms
+from ratefit.terms.model_layout import Terms
 
 
 class Selected(NamedTuple):

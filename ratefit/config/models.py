@@ -9,7 +9,7 @@ from ratefit.config import schema
 from ratefit.config.spec import KeyPath, ModelSpec, Origin
 from ratefit.errors import listed, nearest, quoted
 from ratefit.families.base import Family
-from ratefit.terms.fixed import Held
+from ratefit.terms.model_layout import Held
 from ratefit.values import number
 
 _CROSSED_NAMES = {

@@ -9,7 +9,7 @@ from ratefit.data.plan import Roles
 from ratefit.families.base import Family
 from ratefit.reading.spec import DataSpec
 from ratefit.terms.base import Declaration
-from ratefit.terms.fixed import Held, Terms
+from ratefit.terms.model_layout import Held, Terms
 
 KeyPath = tuple[str | int, ...]
 

@@ -10,7 +10,7 @@ from ratefit.config.spec import Config, KeyPath, ModelSpec
 from ratefit.errors import nearest, quoted, raise_together
 from ratefit.terms.base import Declaration
 from ratefit.terms.effect import INTERCEPT, TermKey, term_name
-from ratefit.terms.fixed import Held
+from ratefit.terms.model_layout import Held
 
 
 def likely_columns(config: Config) -> list[str]:

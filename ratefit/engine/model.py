@@ -1,6 +1,6 @@
 """A model: everything about a fit but the values of its free coefficients."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -12,12 +12,11 @@ from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Risks
 from ratefit.engine.link import LINKS, MeanLink
-from ratefit.errors import RatefitError, raise_together
 from ratefit.families.base import Family
 from ratefit.terms.base import Term
 from ratefit.terms.design import Design
-from ratefit.terms.fixed import lay_out_model
 from ratefit.terms.layout import Layout
+from ratefit.terms.model_layout import lay_out_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,15 +74,3 @@ class Model:
 
     def designs(self, risks: Risks) -> list[Design]:
         return [Design(layout, risks) for layout in self.layouts.values()]
-
-
-def set_up(specs: Iterable[ModelSpec], variables: Mapping[str, Term], dataset: Dataset) -> list[Model]:
-    """Every model is checked against the data before any is fitted."""
-    models, problems = [], []
-    for spec in specs:
-        try:
-            models.append(Model.of(spec, variables, dataset))
-        except RatefitError as error:
-            problems.append(str(error))
-    raise_together(problems)
-    return models

@@ -22,8 +22,8 @@ _CELL_YEARS = 10
 def bonus_malus(
     run: Tariffs, premiums: pd.DataFrame, years: int, claims: int, names: Sequence[str], given: Mapping[str, list[str]]
 ) -> pd.DataFrame:
-    check_within("years", years, 0, limits.YEARS, "a whole number ")
-    check_within("claims", claims, 0, limits.TABLE_CLAIMS, "a whole number ")
+    check_within("years", years, 0, limits.YEARS, whole=True)
+    check_within("claims", claims, 0, limits.TABLE_CLAIMS, whole=True)
     tariffs = named(run, names, risk_level=True)
     columns = ClassColumns(run.values())
     wanted = parse_classes(given, columns.variables)

@@ -42,7 +42,7 @@ class ClassColumns:
 
     def write(self, tariff: Tariff, risks: Risks, repeat: int = 1) -> dict[str, Any]:
         """The model's name and variables for each row; blank for a variable that it does not use."""
-        risks, rows = tariff.held(risks), np.repeat(np.arange(len(risks)), repeat)
+        risks, rows = tariff.at_controls(risks), np.repeat(np.arange(len(risks)), repeat)
         columns = {"model": labelled([tariff.name], np.zeros(len(rows), dtype=np.intp))}
         for name, term in self.variables.items():
             encoded = risks.column(name)[rows] if name in tariff.model.variables else np.full(len(rows), term.unknown)
@@ -89,7 +89,7 @@ def choose_classes(tariff: Tariff, risks: Risks, exposure: Array, wanted: Wanted
         values = {name: np.atleast_1d(np.average(column, weights=exposure)) for name, column in risks.values.items()}
     size = max(len(rows), 1)
     values |= {name: np.full(size, wanted[name][0]) for name in values if name in wanted}
-    return tariff.held(Risks.of_classes(size, codes | values))
+    return tariff.at_controls(Risks.of_classes(size, codes | values))
 
 
 def premiums_table(tariffs: Sequence[Tariff], classes: ClassTotals) -> pd.DataFrame:

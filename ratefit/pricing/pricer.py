@@ -53,7 +53,7 @@ class Pricer:
             low, high = model.offset_range
             seen[f"beyond {name}"] = int((((values < low) | (values > high)) & checked.kept).sum())
         seen |= {f"beyond {name}": rows for name, rows in checked.beyond.items()}
-        seen["aliased"] = int((model.aliased_rows(self.tariff.held(records.risks)) & ~unpriced).sum())
+        seen["aliased"] = int((model.aliased_rows(self.tariff.at_controls(records.risks)) & ~unpriced).sum())
         if self.histories:
             rated = ~np.isnan(figures["experience_premium"])
             seen["found"] = int((self.histories.find(records) >= 0).sum())

@@ -66,8 +66,8 @@ def _never_priced(tariff: Tariff, term: TermKey, classes: ClassTotals) -> Array 
 
 
 def _level(tariff: Tariff, classes: ClassTotals) -> tuple[float, Array]:
-    """The tariff's scale, less a constant zero share; and the gradient of its log."""
-    model, scale, gradient = tariff.model, tariff.scale, np.zeros(len(tariff.model.coefficients))
+    """The tariff's yearly factor, less a constant zero share; and the gradient of its log."""
+    model, scale, gradient = tariff.model, tariff.yearly_factor, np.zeros(len(tariff.model.coefficients))
     if "zero" not in model.layouts or tariff.zero_share_varies:
         return scale, gradient
     contrast = _rows(model, "zero", (), list(model.layouts["zero"].effects), classes).contrasts[0]

@@ -47,7 +47,7 @@ class Tariff:
         return self.model.statistics.expected_claims * self.rebalance_factor / self.model.statistics.actual_claims
 
     @property
-    def scale(self) -> float:
+    def yearly_factor(self) -> float:
         """What takes the model's rate per unit of exposure to the tariff's per policy-year."""
         return self.model.roles.exposure_per_year * self.rebalance_factor
 
@@ -83,13 +83,13 @@ class Tariff:
         """How relativities combine with the base rate."""
         return ADDITION if self.model.link.additive else BEFORE_ZERO_SHARE if self.zero_share_varies else MULTIPLIER
 
-    def held(self, risks: Risks) -> Risks:
+    def at_controls(self, risks: Risks) -> Risks:
         return risks.priced(self.model.variables)
 
     def rates(self, risks: Risks, offset: Array | float = 1.0) -> Rates:
-        (log_rate, *others), family = self.model.predictors(self.held(risks)), self.model.family
+        (log_rate, *others), family = self.model.predictors(self.at_controls(risks)), self.model.family
         with np.errstate(all="ignore"):
-            mean = np.exp(log_rate) * self.scale * offset
+            mean = np.exp(log_rate) * self.yearly_factor * offset
             frequency = mean * family.claim_share(*others)
             frequency[~((frequency > 0) & (frequency < np.inf))] = np.nan
             variance = np.where(np.isnan(frequency), np.nan, family.variance(mean, *others))
@@ -97,7 +97,7 @@ class Tariff:
 
     def yearly_predictors(self, risks: Risks) -> list[Array]:
         """What experience is weighed against: the fit's own log rate per policy-year, and its other predictors."""
-        log_rate, *others = self.model.predictors(self.held(risks))
+        log_rate, *others = self.model.predictors(self.at_controls(risks))
         return [log_rate + np.log(self.model.roles.exposure_per_year), *others]
 
     def forecast(self, records: Records) -> tuple[Array, list[Array]]:

@@ -45,7 +45,7 @@ class Calculator:
         offset = self._entry(f"{model.offset} (offset)", 1.0, self.styles.number_entry) if model.offset else "1"
         self._row += 1
 
-        scale = self._step("Policy-year and rebalancing factor", self.tariff.scale)
+        scale = self._step("Policy-year and rebalancing factor", self.tariff.yearly_factor)
         parts, probes = [], []
         for term, own in self.tariff.tables.items():
             value, *moved = self._predictor("mean", own)
