@@ -18,6 +18,8 @@ def tune() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Arrow's own allocator would keep the memory that reading frees from NumPy.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    # pydantic would search every installed package for plugins.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # glibc hands each freed array back to the kernel, and then pays a page fault per 4 kB to get it again.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_MMAP_THRESHOLD, 32 * 2**20)
