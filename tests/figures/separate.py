@@ -80,7 +80,8 @@ class Fit:
             mean = scale * mean * months
             if not panel:
                 return oracle.log_pmf(self.family, claims, mean, dispersion, zero)
-            shape, total, load = 1 / dispersion[0], np.bincount(policy, claims), np.bincount(policy, mean)
+            shape = np.exp(-np.bincount(policy, months * np.log(dispersion)) / np.bincount(policy, months))
+            total, load = np.bincount(policy, claims), np.bincount(policy, mean)
             split = np.bincount(policy, claims * np.log(mean) - special.gammaln(claims + 1))
             gammas = special.gammaln(shape + total) - special.gammaln(shape)
             return split + gammas + shape * np.log(shape) - (shape + total) * np.log(shape + load)

@@ -120,15 +120,18 @@ def test_cross_validation_refits_and_rebalances_in_each_fold():
 
 
 def test_experience_factors_and_their_scores():
+    """Use changes within a policy, so its history's dispersion is a mean over the months of each."""
     rows = policies(480, seed=3, holders=80)
     past, later = rows[:400].query("policy != 'P7'"), rows[400:].assign(year=2024)
-    keys = {"family": "nbi", "mean": TERMS, "offset": "discount"}
+    keys = MODELS["nbi"]
     fit(past, **CONFIG | {"policy": "policy", "models": {"nbi": keys}})
     later.to_csv("later.csv", index=False)
     separate = Fit(keys, past, panel=True)
-    history = past.assign(expected=separate.expected(past)).groupby("policy")[["claims", "expected"]].sum()
-    claims, expected = history.reindex(later["policy"], fill_value=0).to_numpy().T
-    shape = np.exp(-separate.at[-1])
+    history = past.assign(expected=separate.expected(past), trade=past["months"] * (past["use"] == "trade"))
+    history = history.groupby("policy")[["claims", "expected", "trade", "months"]].sum().reindex(later["policy"])
+    claims, expected = history[["claims", "expected"]].fillna(0).to_numpy().T
+    trade = np.where(history["months"] > 0, history["trade"] / history["months"], later["use"] == "trade")
+    shape = np.exp(-separate.at[-2] - separate.at[-1] * trade)
     factor, premium = (shape + claims) / (shape + expected), COST * separate.tariff(later)[0]
 
     said = cli("predict", "later.csv", "--history", "data.csv", "--format", "csv")
