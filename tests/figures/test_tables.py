@@ -7,7 +7,7 @@ from scipy import stats
 
 import ratefit
 from tests.figures import wanted
-from tests.figures.book import BOOK, CONFIG, COST, LATER, MODELS, MONTHS, TERMS, policies
+from tests.figures.book import BOOK, CONFIG, COST, LATER, MODELS, MONTHS, policies
 from tests.figures.matching import assert_figures, assert_said
 from tests.figures.separate import Fit, fitted
 from tests.support import cli, fit, read
