@@ -44,3 +44,12 @@ def test_the_command_draws_the_plot():
     fit(motor(), family=["poisson", "nbi"])
     assert "observed" in cli("diagnose").out
     assert (RUN / "qq.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_table_of_too_many_records_is_thinned_in_its_residuals_alone(monkeypatch):
+    monkeypatch.setattr("ratefit.analysis.diagnose._MOST_DRAWS", 1000)
+    table = pd.DataFrame({"claims": [0, 1], "records": [3000, 1000]})
+    counts, residuals, _ = fit_frame(table, family="poisson", weights="records").diagnose()
+    assert len(residuals) == 1000
+    assert (residuals["poisson"] < stats.norm.ppf(np.exp(-0.25))).sum() == 750
+    assert counts["observed"].tolist() == [3000, 1000, 0]

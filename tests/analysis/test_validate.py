@@ -72,3 +72,10 @@ def test_a_hold_out_that_holds_the_training_records_or_other_units_is_warned_of(
     assert "not out of sample" in panel.validate(holdout=frame)["note"][0]
     assert panel.validate(holdout=frame[1200:])["note"][0] == ""
     assert "units" in plain.validate(holdout=frame.assign(exposure=12 * frame["exposure"]))["note"][0]
+
+
+def test_a_hold_out_of_newcomers_is_scored_without_experience():
+    frame = motor().assign(policy=lambda rows: rows.index // 5)
+    table = fit_frame(frame[:1200], family="nbi", policy="policy").validate(holdout=frame[1200:])
+    assert "experience changes nothing" in table["note"][0]
+    assert table["log_score"].tolist() == pytest.approx([table["log_score"][0]] * 2)

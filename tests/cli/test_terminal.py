@@ -7,6 +7,7 @@ import subprocess
 import pytest
 
 from ratefit.cli.app import app
+from ratefit.report.figures import figure
 from tests.support import COMMAND, cli, fit, motor, saved
 
 
@@ -54,6 +55,10 @@ def test_no_figure_is_cut_short(width, monkeypatch):
         assert all(f"{row[name]:,.2f}" in shown for name in ("log_likelihood", "aic", "sbc", "pearson_chi2"))
     assert "\u2026" not in shown
     assert width < 80 or all(len(line) <= 80 for line in shown.splitlines() if "  " in line)
+
+
+def test_a_figure_that_rounds_to_zero_has_no_sign():
+    assert [figure(value, "difference") for value in (-0.004, -0.006)] == ["0.00", "-0.01"]
 
 
 def test_a_long_table_is_cut_with_a_pointer_to_its_file():

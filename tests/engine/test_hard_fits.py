@@ -15,6 +15,7 @@ def test_no_overdispersion_ends_at_the_poisson(family, method):
     fit({"claims": [0, 1, 1, 2]}, family=family, method=method)
     row = saved("comparison").iloc[0]
     assert (row["status"], row["log_likelihood"]) == ("boundary", pytest.approx(-4.693147, abs=1e-6))
+    assert row["dispersion"] == (np.inf if family == "piga" else 0)
     assert np.isnan(row["dispersion_std_error"])
     assert np.isnan(saved("parameters")["std_error"][1])
     assert table_of("bonus-malus")["premium_index"].tolist() == pytest.approx([100] * 26, abs=1e-9)
@@ -188,6 +189,13 @@ def test_only_the_claim_free_cell_of_an_interaction_has_no_relativity(cell):
     assert product == pytest.approx(
         frame.groupby("cell")["claims"].transform("mean").mask(frame["cell"] == cell), nan_ok=True
     )
+
+
+def test_only_the_claim_free_level_of_an_additive_tariff_has_no_amount():
+    data = {"kind": list("aaabbcc"), "claims": [2, 2, 2, 0, 1, 0, 0]}
+    fit(data, mean=["kind"], link="identity")
+    # On the edge, a Newton decrement of 1e-8 places the maximum to its square root.
+    assert saved("relativities")["relativity"].tolist() == pytest.approx([2, 0, -1.5, np.nan], abs=1e-4, nan_ok=True)
 
 
 def test_a_rate_of_zero_is_empty_in_the_relativities_of_additive_and_inflated_tariffs_too():

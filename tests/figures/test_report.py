@@ -104,6 +104,8 @@ def test_a_curves_relativities(report_of, name, title):
     # A bar fills the middle nine tenths of its bin.
     ends = [bar.get_x() + bar.get_width() * 19 / 18 for bar in bars.patches]
     assert_bars(bars, np.bincount(np.searchsorted(ends[:-1], BOOK[slope]), wanted.TOTALS["exposure"], len(ends)))
+    if slope == "age":  # its 62 whole numbers go three to a bar
+        assert_near(ends, np.arange(20.5, 81, 3))
 
 
 @pytest.mark.parametrize("name", ["nbi", "sum", "zip"])

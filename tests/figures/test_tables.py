@@ -164,3 +164,14 @@ def test_checks_fail_just_past_their_limits(rate):
     assert_said(said.err, "failed for held: its balance is {}. Set", balance)
     assert_said(said.err, "held: its balance is {}: it expects", balance)
     assert_said(said.err, '"region" has fewer than {} claims in "East" ({}).', thinnest + 1, thinnest)
+
+
+@pytest.mark.parametrize(("balance", "warned"), [(0.97, True), (0.99, False), (1.01, False), (1.03, True)])
+@pytest.mark.parametrize("rebalance", [False, True])
+def test_a_balance_is_warned_of_when_it_is_out_by_over_two_per_cent(balance, warned, rebalance):
+    said = fit({"claims": [0, 1, 2, 1]}, relativities={"intercept": balance}, rebalance=rebalance)
+    assert (f"balance is {balance}" in said.err) == warned
+
+
+def test_a_rebalanced_tariff_meets_a_limit_of_zero():
+    assert "Check" not in fit(BOOK, checks={"max_balance_error": 0}, **CONFIG).err

@@ -49,3 +49,9 @@ def test_many_classes_are_cut_to_the_largest_and_any_one_can_be_asked_for():
     assert "200 classes with most exposure" in said.err
     assert len(table_of("bonus-malus", "--class", "age=18", "--class", "region=East", "--class", "use=trade")) == 26
     refused("bonus-malus", "--class", "use=trad", words=['Did you mean "trade"'])
+
+
+def test_a_table_past_the_limit_is_refused_with_its_size():
+    """Each of the 62 ages has a row for year 0, and 100 years of 0 to 999 claims."""
+    fit(motor(), mean=["age"], variables={"age": {"type": "factor"}})
+    refused("bonus-malus", "--years", 100, "--claims", 999, words=["6,200,062 rows", "2,000,000"])

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from tests import oracle
 from tests.support import MIXED, cli, fit, fit_frame, motor, refused, saved, table_of
@@ -102,3 +103,16 @@ def test_the_best_model_that_can_serve_is_taken_and_named():
     assert "Using model nbi" in cli("scale", "--levels", 5, "--up", 2).err
     refused("scale", "--levels", 5, "--up", 2, "--start", 5, words=["--start"])
     refused("scale", "--levels", 5, "--up", "far", words=["--up"])
+
+
+def test_a_step_longer_than_the_ladder_is_its_length():
+    measures = fit_frame(pd.DataFrame(CLASSES), **mixed("nbi", 1.0)).scale(6, 9, down=9).measures
+    assert measures[["down", "up"]].to_numpy().tolist() == [[5, 5]] * 2
+
+
+def test_the_longest_ladder_matches_a_direct_solution():
+    """One level down and one up: drivers go from the best level to the worst over a narrow range of rates."""
+    levels = fit_frame(pd.DataFrame({"claims": [1] * 11 + [0] * 9}), family="poisson").scale(100, 1).levels
+    chances, moves = stats.poisson.pmf(np.arange(150), 0.55), np.array([-1, *range(1, 150)])
+    step = np.array([np.bincount(np.clip(level + moves, 0, 99), chances, 100) for level in range(100)])
+    assert levels["share"].to_numpy() == pytest.approx(np.linalg.matrix_power(step, 2**20)[0], abs=1e-7)
