@@ -69,7 +69,7 @@ class Factor(Term):
         """The claims in each level, and every label."""
         codes, claims = column.values[block.in_use].astype(np.intp), defaultdict[str, float](float)
         by_code = sum_by(codes, block.claims[block.in_use], len(column.labels))
-        for code in np.flatnonzero(np.bincount(codes)):
+        for code in np.flatnonzero(np.bincount(codes)).tolist():
             claims[self._level(column.labels[code])] += by_code[code]
         return dict(claims), set(column.labels)
 
