@@ -1,5 +1,7 @@
 """The textbook formulas, written apart from ratefit's own: slow, and good for ordinary values only."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 from scipy import special, stats
@@ -67,6 +69,16 @@ def log_likelihoods(family, frame, parameters, values, claims=None):
     dispersion = natural(family, own["dispersion"]) if "dispersion" in own else None
     zero = special.expit(own["zero"]) if "zero" in own else None
     return log_pmf(family, frame["claims"] if claims is None else claims, mean, dispersion, zero)
+
+
+def transitions(rates, levels, down, up):
+    """A ladder's matrix of yearly moves, for each Poisson rate."""
+    matrices = np.zeros((len(rates), levels, levels))
+    for level, claims in product(range(levels), range(levels)):
+        after = np.clip(level + (claims * up if claims else -down), 0, levels - 1)
+        matrices[:, level, after] += stats.poisson.pmf(claims, rates)
+    matrices[:, :, -1] += stats.poisson.sf(levels - 1, rates)[:, None]
+    return matrices
 
 
 def slopes(function, at, step=1e-4):

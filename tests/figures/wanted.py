@@ -147,18 +147,8 @@ def bonus_malus(name, years=5, claims=4, classes=None):
     return table.drop(columns="premium").assign(**figures, premium=table["premium"] * value / 100)
 
 
-def _transitions(rates):
-    levels, down, up = LADDER.values()
-    matrices = np.zeros((len(rates), levels, levels))
-    for level, claims in product(range(levels), range(levels)):
-        after = np.clip(level + (claims * up if claims else -down), 0, levels - 1)
-        matrices[:, level, after] += stats.poisson.pmf(claims, rates)
-    matrices[:, :, -1] += stats.poisson.sf(levels - 1, rates)[:, None]
-    return matrices
-
-
 def _long_run(rates):
-    return np.linalg.matrix_power(_transitions(rates), 4096)[:, 0]
+    return np.linalg.matrix_power(oracle.transitions(rates, **LADDER), 4096)[:, 0]
 
 
 @cache
@@ -191,7 +181,7 @@ def ladder(name):
                 "mean_frequency": mean_rate,
             }
         )
-    drift, steps, now = [], _transitions(rate * z), np.tile(level == start, (len(z), 1)).astype(float)
+    drift, steps, now = [], oracle.transitions(rate * z, **LADDER), np.tile(level == start, (len(z), 1)).astype(float)
     for year in range(31):
         drift.append((year, *(drivers @ now @ np.c_[level, norberg]), *(premium @ now @ np.c_[norberg, linear])))
         now = np.einsum("rl,rlm->rm", now, steps)

@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 from tests import oracle
 from tests.support import MIXED, cli, fit, fit_frame, motor, refused, saved, table_of
@@ -113,6 +112,5 @@ def test_a_step_longer_than_the_ladder_is_its_length():
 def test_the_longest_ladder_matches_a_direct_solution():
     """One level down and one up: drivers go from the best level to the worst over a narrow range of rates."""
     levels = fit_frame(pd.DataFrame({"claims": [1] * 11 + [0] * 9}), family="poisson").scale(100, 1).levels
-    chances, moves = stats.poisson.pmf(np.arange(150), 0.55), np.array([-1, *range(1, 150)])
-    step = np.array([np.bincount(np.clip(level + moves, 0, 99), chances, 100) for level in range(100)])
+    (step,) = oracle.transitions([0.55], levels=100, down=1, up=1)
     assert levels["share"].to_numpy() == pytest.approx(np.linalg.matrix_power(step, 2**20)[0], abs=1e-7)
