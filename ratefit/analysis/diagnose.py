@@ -54,7 +54,7 @@ def _block(
 ) -> tuple[Array, Array, list[Array]]:
     family, claims = model.family, records.response
     predictors = family.clip(*Block(records, model).row_predictors(model.coefficients))
-    lattice = Lattice(*predictors)
+    lattice = Lattice(family, *predictors)
     weight, expected = lattice.gather(records.weight), np.zeros(last + 1)
     for count in range(last):
         counts = np.full(len(weight), float(count))

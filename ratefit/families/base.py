@@ -133,6 +133,10 @@ class Family(ABC):
         """The log-distance to the end of the support, for records whose likelihood does not keep them from it."""
         return None
 
+    def truncated(self, *others: Array) -> Array | None:
+        """Records whose probabilities end at some count; None if they never do."""
+        return None
+
     def probability_error(self, *predictors: Array) -> float:
         """The most by which some record's probabilities miss a sum of 1."""
         return 0.0

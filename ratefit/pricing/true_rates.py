@@ -31,7 +31,7 @@ class TrueRates:
 
 def true_rates(family: Family, exposure: Array, log_rate: Array, others: list[Array], levels: int) -> TrueRates:
     spacing = min(0.02, 0.4 / levels)  # a long ladder turns from good to bad over a narrow range of rates
-    lattice = Lattice(*family.clip(log_rate, *others), spacing=spacing)
+    lattice = Lattice(family, *family.clip(log_rate, *others), spacing=spacing)
     drivers, premium = (lattice.gather(each / each.sum()) for each in (exposure, exposure * np.exp(log_rate)))
     size = int((_HIGH - _LOW) / spacing) + 8
     rates, masses = np.exp(_LOW + (np.arange(size) - 3) * spacing), np.zeros((3, size))

@@ -5,7 +5,7 @@ import numpy as np
 from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.base import IDENTITY, LOG, LOGIT, Derivatives, Excess, Parameter, log_factorial
-from ratefit.families.counts.sums import CountFamily, truncation_error
+from ratefit.families.counts.sums import CountFamily
 
 
 class GeneralizedPoissonI(CountFamily):
@@ -44,8 +44,8 @@ class GeneralizedPoissonI(CountFamily):
         log_mean, a = predictors
         return np.asarray(1 + a * np.maximum(np.exp(log_mean), claims) < 1e-4)
 
-    def probability_error(self, *predictors: Array) -> float:
-        return truncation_error(self, *predictors)
+    def truncated(self, *others: Array) -> Array:
+        return np.asarray(others[0] < 0)
 
 
 class GeneralizedPoissonII(CountFamily):
@@ -79,8 +79,8 @@ class GeneralizedPoissonII(CountFamily):
         p, q = single * mean / slack, single * a / slack
         return Derivatives(np.log(slack), (p, q), {(0, 0): p * (1 - p), (0, 1): -p * q, (1, 1): q * (1 - q)})
 
-    def probability_error(self, *predictors: Array) -> float:
-        return truncation_error(self, *predictors)
+    def truncated(self, *others: Array) -> Array:
+        return np.asarray(others[0] < 0)
 
 
 class Lagrangian(CountFamily):

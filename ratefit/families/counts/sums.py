@@ -9,6 +9,7 @@ from ratefit.arrays import Array, group_rows, lattice_stencil, sum_by
 from ratefit.families.base import Family
 
 _CELLS = 2**16
+_FEW = 2000  # records, below which a lattice saves nothing
 _EXACT = (0, 8, 32, 256)  # counts below the last are summed one by one, in these stages
 _GAUSS = np.polynomial.legendre.leggauss(10)
 
@@ -19,12 +20,15 @@ class Lattice:
     `predictors` are those of the stand-ins: the records themselves when that is no more work.
     """
 
-    def __init__(self, log_mean: Array, *others: Array, spacing: float = 0.04) -> None:
+    def __init__(self, family: Family, log_mean: Array, *others: Array, spacing: float = 0.04) -> None:
         size = len(log_mean)
         self.predictors: list[Array] = [log_mean, *others]
         self._stencil: tuple[Array, Array] | None = None
         # Past a mean of 20, probabilities change too fast with it to be interpolated at this spacing.
-        if size < 2000 or log_mean.max() > 3:
+        if size < _FEW or log_mean.max() > 3:
+            return
+        # Where the support ends, they have a kink in it.
+        if (short := family.truncated(*others)) is not None and short.any():
             return
         group, first = group_rows(others, size)
         points, weights = lattice_stencil(log_mean / spacing)
@@ -50,17 +54,17 @@ class Lattice:
 
 class CountFamily(Family):
     def expected_information(self, *predictors: Array) -> dict[tuple[int, int], Array]:
-        pairs, lattice = list(combinations_with_replacement(range(len(predictors)), 2)), Lattice(*predictors)
+        pairs, lattice = list(combinations_with_replacement(range(len(predictors)), 2)), Lattice(self, *predictors)
         moments = _expect(self, lattice.predictors, lambda score: [score[j] * score[k] for j, k in pairs])
         return {pair: lattice.interpolate(moment) for pair, moment in zip(pairs, moments[1:], strict=True)}
 
-
-def truncation_error(family: Family, *predictors: Array) -> float:
-    """For a family whose probabilities end early where its dispersion's predictor is negative."""
-    if not (short := predictors[1] < 0).any():
-        return 0.0
-    total = _expect(family, Lattice(*(each[short] for each in predictors)).predictors, lambda score: [])[0]
-    return float(np.abs(total - 1).max())
+    def probability_error(self, *predictors: Array) -> float:
+        if (short := self.truncated(*predictors[1:])) is None or not short.any():
+            return 0.0
+        # One record speaks for those that are all but the same. A grid's points may lie outside the support.
+        log_mean, dispersion = (each[short] for each in predictors)
+        _, rows = group_rows([np.round(each / 0.002) for each in (log_mean, np.log(-dispersion))], len(log_mean))
+        return float(np.abs(_expect(self, [log_mean[rows], dispersion[rows]], lambda score: [])[0] - 1).max())
 
 
 def _expect(family: Family, predictors: list[Array], functions: Callable[[tuple[Array, ...]], list[Array]]) -> Array:
