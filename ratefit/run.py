@@ -22,7 +22,7 @@ from ratefit.pricing.classes import ClassColumns
 from ratefit.reading.spec import DataSpec
 from ratefit.store.locations import find_run, folder_for
 from ratefit.store.model_file import parse_model
-from ratefit.store.results import SCALE_TABLES, TABLES, Results, open_results, read_stored
+from ratefit.store.results import FIT_ID, SCALE_TABLES, TABLES, Results, open_results, read_stored
 from ratefit.store.tables import csv_bytes, csv_chunks
 from ratefit.training import Data
 
@@ -156,12 +156,11 @@ class Run:
     ) -> "Scale":
         """Price a ladder. The result has the tables `levels`, `measures` and `drift`."""
         from ratefit.pricing.ladder import Ladder
-        from ratefit.pricing.scale import scale
+        from ratefit.pricing.scale import Scale, scale
 
         ladder = Ladder.of(levels, down, up)
         priced = scale(self._tariffs, self._whole_run.table("premiums"), ladder, start, names_of(model))
-        self._keep(save, for_report=True, **dict(zip(SCALE_TABLES, priced, strict=True)))
-        return priced
+        return Scale(*self._for_report(save, **dict(zip(SCALE_TABLES, priced, strict=True))))
 
     def diagnose(self, model: Models = None, *, save: bool = False) -> "Diagnosis":
         """The result has the tables `counts`, `residuals`, `quantiles` and `moments`."""
@@ -193,8 +192,7 @@ class Run:
         table = validate(
             self._tariffs, names_of(model), self._whole_run.provenance, folds, holdout, reading_spec(reading)
         )
-        self._keep(save, for_report=True, validation=table)
-        return table
+        return self._for_report(save, validation=table)[0]
 
     def report(self, model: str | None = None) -> Path:
         """Write `report.html` and `tariff.xlsx` into the run folder, and return the path of the first.
@@ -236,9 +234,14 @@ class Run:
         tariffs = serving(self._tariffs, names_of(model), risk_level=history is not None)
         return Predictions(tariffs, data, history, reading_spec(reading), self._training_spec)
 
-    def _keep(self, save: bool, for_report: bool = False, **tables: pd.DataFrame) -> None:
-        if for_report:
-            self._results.tables |= {name: table.copy() for name, table in tables.items()}
+    def _for_report(self, save: bool, **tables: pd.DataFrame) -> list[pd.DataFrame]:
+        """Each table names its fit, so that no later fit's report can show it."""
+        tables = {name: table.assign(**{FIT_ID: self._results.fit_id}) for name, table in tables.items()}
+        self._results.tables |= {name: table.copy() for name, table in tables.items()}
+        self._keep(save, **tables)
+        return list(tables.values())
+
+    def _keep(self, save: bool, **tables: pd.DataFrame) -> None:
         if _asked(save):
             self._results.add({f"{name}.csv": csv_bytes(table) for name, table in tables.items()})
 

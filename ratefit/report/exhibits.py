@@ -7,11 +7,17 @@ import pandas as pd
 
 from ratefit.analysis.actual_expected import actual_expected
 from ratefit.analysis.diagnose import diagnose
+from ratefit.errors import listed
+from ratefit.messages import warn
 from ratefit.pricing.bonus_malus import bonus_malus_table, cells_warning
 from ratefit.pricing.choice import by_aic, serving, why_not, with_likelihood
 from ratefit.pricing.classes import ClassColumns, choose_classes
 from ratefit.pricing.scale import Scale
-from ratefit.store.results import SCALE_TABLES, TABLES, Results
+from ratefit.store.results import FIT_ID, SCALE_TABLES, TABLES, Results
+
+_STALE = (
+    "Left out of the report, as not known to be of this fit: {}. Move that away, and run `validate` or `scale` again."
+)
 
 
 class Exhibits:
@@ -30,11 +36,14 @@ class Exhibits:
         classes = [choose_classes(each, *columns.read(each, self.tables["premiums"]), {}) for each in rated]
         grids = [bonus_malus_table(each, own, 5, 4, columns) for each, own in zip(rated, classes, strict=True)]
         self.bonus_malus = pd.concat(grids, ignore_index=True) if grids else None
-        self.validation = results.stored("validation")
-        ladder = [table for name in SCALE_TABLES if (table := results.stored(name)) is not None]
+        strays: list[str] = []
+        self.validation = results.derived("validation", strays)
+        ladder = [table for name in SCALE_TABLES if (table := results.derived(name, strays)) is not None]
+        ladder = [table.drop(columns=FIT_ID, errors="ignore") for table in ladder]
         self.scale = Scale(*ladder) if len(ladder) == len(SCALE_TABLES) else None
+        warn(stale := [_STALE.format(listed(strays))] * bool(strays))
 
-        warnings = [*self.record["warnings"], *(cells_warning(each.model) for each in rated)]
+        warnings = [*stale, *self.record["warnings"], *(cells_warning(each.model) for each in rated)]
         warnings += [] if self.validation is None else [self.validation["note"].iloc[0]]
         self.warnings: list[str] = list(dict.fromkeys(filter(None, warnings)))
         # The run's name, unless that is only the one that `init` gives every config.

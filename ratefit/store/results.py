@@ -6,6 +6,7 @@ import platform
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import pandas as pd
 import pyarrow as pa
 
 import ratefit
+from ratefit.engine.fitted_model import State
 from ratefit.errors import RatefitError
 from ratefit.families.base import Family
 from ratefit.messages import log
@@ -22,12 +24,13 @@ from ratefit.pricing.tariff import Tariff
 from ratefit.store import run_folder
 from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
 from ratefit.store.model_file import dump_model, file_name, parse_model
-from ratefit.store.run_folder import RUN, Manifest, sha256
+from ratefit.store.run_folder import RUN, Manifest, has_digest, sha256
 from ratefit.store.tables import csv_bytes, read_csv, strict
 from ratefit.training import Provenance, Training
 
 TABLES = ("parameters", "comparison", "tests", "relativities", "premiums")
 SCALE_TABLES = ("scale", "scale_measures", "scale_drift")
+FIT_ID = "fit_id"
 
 
 @dataclass
@@ -43,25 +46,51 @@ class Results:
     def provenance(self) -> Provenance:
         return Provenance(self.record, self.folder, [each.model.family for each in self.tariffs.values()], self.frame)
 
+    @cached_property
+    def fit_id(self) -> str:
+        """Equal for the same fits to the same records, whatever file they came from and however rounding fell."""
+        if FIT_ID in self.record:
+            return str(self.record[FIT_ID])
+        facts: list[object] = [self.record["data"]["records_digest"]]
+        for name, tariff in self.tariffs.items():
+            model, height = tariff.model, tariff.model.statistics.log_likelihood
+            values = np.where(model.states == State.UNDETERMINED, 0.0, model.coefficients).round(5) + 0.0
+            facts += [name, model.family.name, model.link.name, model.panel, model.offset, model.labels]
+            facts += [values.tolist(), f"{height:.7g} {tariff.yearly_factor:.7g}", tariff.controls]
+        return f"fit-{sha256(json.dumps(facts).encode())[:16]}"
+
     def add(self, files: run_folder.Files) -> None:
         if self.folder is None:
             raise RatefitError("This goes into the run folder, and the run has none yet. Call `save` first.")
-        run_folder.add_to_run(self.folder, files, self.run_digest)
+        run_folder.add_to_run(self.folder, files, self.fit_id, self.run_digest)
 
     def table(self, name: str) -> pd.DataFrame:
-        if (found := self.tables[name] if name in self.tables else self.stored(name)) is None:
-            raise damaged(f"{self.folder}", f"{name}.csv is missing")
-        return self.tables.setdefault(name, found)
+        """One of the fit's own."""
+        if name not in self.tables:
+            path = (self.folder or Path()) / f"{name}.csv"
+            content = read_stored(path, str(damaged(str(self.folder), f"{path.name} is missing")))
+            self.tables[name] = self._parsed(path, content)
+        return self.tables[name]
 
-    def stored(self, name: str) -> pd.DataFrame | None:
-        """A table from the folder, provided that it is as ratefit wrote it; or else as last worked out here."""
-        if self.folder is None or not (path := self.folder / f"{name}.csv").is_file():
-            return self.tables.get(name)
-        content = path.read_bytes()
-        if not Manifest.read(self.folder).vouches_for(path.name, content):
-            raise damaged(str(path), "it has changed since ratefit wrote it")
-        if sha256((self.folder / RUN).read_bytes()) != self.run_digest:
+    def derived(self, name: str, strays: list[str]) -> pd.DataFrame | None:
+        """The folder's table if it is of this fit, or else the last worked out here. Any other joins `strays`."""
+        if self.folder is not None and (path := self.folder / f"{name}.csv").is_file():
+            listed = Manifest.read(self.folder).files
+            if path.name in listed:
+                table = self._parsed(path, path.read_bytes())
+                # Tables of format 1 do not name their fit, but the manifest lists them beside its run.json.
+                unnamed = FIT_ID not in table and self.record["format_version"] == 1 and RUN in listed
+                if unnamed or set(table.get(FIT_ID, ())) == {self.fit_id}:
+                    return table
+            strays.append(path.name)
+        return self.tables.get(name)
+
+    def _parsed(self, path: Path, content: bytes) -> pd.DataFrame:
+        if sha256((path.parent / RUN).read_bytes()) != self.run_digest:
             raise RatefitError(f"{self.folder} was refitted after it was opened. Open it again.")
+        if not _is_own(path.name, content, self.record, Manifest.read(path.parent)):
+            raise damaged(str(path), "it has changed since ratefit wrote it")
+        name = path.stem
         kinds = ClassColumns(self.tariffs.values()).holds_text if name == "premiums" else {"level": name != "scale"}
         try:
             return read_csv(content, kinds)
@@ -74,10 +103,11 @@ class Results:
         data = dict(self.record["data"])
         if (source := self.provenance.folder) is not None:
             data |= {"folder": str(source.resolve()), "folder_from_run": run_folder.relative(source, folder)}
-        record: dict[str, Any] = self.record | {"data": data}
+        record: dict[str, Any] = self.record | {"data": data, FIT_ID: self.fit_id}
+        record["files"] = {name: sha256(content) for name, content in files.items()}
         files[RUN] = json.dumps(strict(record), indent=1, allow_nan=False).encode() + b"\n"
         config = record["config_file"] and Path(record["config_file"])
-        run_folder.replace_run(folder, files, config, keep_basis=record["basis"])
+        run_folder.replace_run(folder, files, config, self.fit_id, keep_basis=record["basis"])
         self.record, self.folder, self.run_digest = record, folder, sha256(files[RUN])
 
 
@@ -151,15 +181,21 @@ def _open(folder: Path, content: bytes, families: list[Family]) -> Results:
     shape = {"config": dict, "data": dict, "models": list, "warnings": list, "failed_checks": list}
     if any(not isinstance(record.get(key), kind) for key, kind in shape.items()) or not record["models"]:
         raise damaged(name, "a part is missing")
-    if not manifest.vouches_for(RUN, content):
+    if manifest.contradicts(RUN, content):
         raise damaged(name, "it has changed since ratefit wrote it")
     for model in map(str, record["models"]):
         path = folder / file_name(model)
         text = read_stored(path, str(damaged(str(path), "it is missing")))
         models[model] = parse_model(text, str(path), families)
-        if not manifest.vouches_for(file_name(model), text):
+        if not _is_own(file_name(model), text, record, manifest):
             raise damaged(str(path), "it is not the file that this run wrote")
     return Results(record, models, folder=folder, run_digest=sha256(content))
+
+
+def _is_own(name: str, content: bytes, record: dict[str, Any], manifest: Manifest) -> bool:
+    """run.json lists the fit's files too, so that they are known even if the manifest is lost."""
+    digest = record.get("files", {}).get(name)
+    return has_digest([content], digest) if digest else not manifest.contradicts(name, content)
 
 
 def read_stored(path: Path, if_missing: str) -> bytes:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ratefit.errors import RatefitError, listed
+from ratefit.messages import log
 from ratefit.store import atomic
 from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
 
@@ -21,10 +22,19 @@ def sha256(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
+def has_digest(chunks: Iterable[bytes], digest: str) -> bool:
+    """Line ends aside, since version control may convert them. No chunk may end between the two bytes of one."""
+    as_is, converted = hashlib.sha256(), hashlib.sha256()
+    for chunk in chunks:
+        as_is.update(chunk)
+        converted.update(chunk.replace(b"\r\n", b"\n"))
+    return digest in (as_is.hexdigest(), converted.hexdigest())
+
+
 @dataclass(frozen=True)
 class Manifest:
     config: str | None  # the config that made the folder, relative to it
-    files: dict[str, dict[str, str]]  # name -> its `sha256`, and the `basis` that it was computed from
+    files: dict[str, dict[str, str]]  # name -> its `sha256`, and its `basis`: the fit, or the config and data
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
@@ -42,10 +52,8 @@ class Manifest:
     def made_by(self, folder: Path, config: Path | None) -> bool:
         return self.config is not None and Path(os.path.normpath(folder.resolve() / self.config)) == config
 
-    def vouches_for(self, name: str, content: bytes) -> bool:
-        """Line ends aside, since version control may convert them."""
-        spellings = (content, content.replace(b"\r\n", b"\n"))
-        return name not in self.files or self.files[name]["sha256"] in map(sha256, spellings)
+    def contradicts(self, name: str, content: bytes) -> bool:
+        return name in self.files and not has_digest([content], self.files[name]["sha256"])
 
 
 def relative(path: Path, folder: Path) -> str:
@@ -61,7 +69,7 @@ def recover(folder: Path) -> None:
             pass
 
 
-def replace_run(folder: Path, files: Files, config: Path | None, keep_basis: str) -> None:
+def replace_run(folder: Path, files: Files, config: Path | None, fit_id: str, keep_basis: str) -> None:
     """Put a new run in the folder. Of the old files, only those computed from `keep_basis` are still true."""
     with _holding(folder) as place:
         old = Manifest.read(place)
@@ -70,15 +78,18 @@ def replace_run(folder: Path, files: Files, config: Path | None, keep_basis: str
         # A file that someone has edited since, or that is the config itself, is theirs.
         remove = [name for name in stale if place / name != config and _is_as_written(place, name, old)]
         manifest = Manifest(relative(config, place) if config else None, kept)
-        _write(place, old, manifest, files, "run", remove, whole=True)
+        _write(place, old, manifest, files, fit_id, remove, whole=True)
+    if left := [name for name in stale if name not in remove and place / name != config and (place / name).is_file()]:
+        advice = "What has been edited is not ratefit's to remove: move it away."
+        log.warning("%s still holds %s from the fit before. %s", folder, listed(left), advice)
 
 
-def add_to_run(folder: Path, files: Files, run_digest: str) -> None:
+def add_to_run(folder: Path, files: Files, fit_id: str, run_digest: str) -> None:
     with _holding(folder) as place:
         if not (place / RUN).is_file() or sha256((place / RUN).read_bytes()) != run_digest:
             raise RatefitError(f"{folder} was refitted while this command ran, so nothing was saved. Run it again.")
         old = Manifest.read(place)
-        _write(place, old, old, files, "run", [], whole=False)
+        _write(place, old, old, files, fit_id, [], whole=False)
 
 
 def add_from_config(folder: Path, files: Files, config: Path | None, basis: str) -> None:
@@ -109,7 +120,7 @@ def _is_as_written(folder: Path, name: str, manifest: Manifest) -> bool:
     if not path.is_file() or not path.resolve().is_relative_to(folder):
         return False
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest() == manifest.files[name]["sha256"]
+        return has_digest(iter(lambda: file.read(2**22) + file.readline(), b""), manifest.files[name]["sha256"])
 
 
 def _write(
