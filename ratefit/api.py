@@ -7,6 +7,7 @@ import os
 import posixpath
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +16,7 @@ import yaml
 
 from ratefit.analysis.anova import anova_table
 from ratefit.analysis.checks import failed_checks
-from ratefit.analysis.fit import fit_models, run_tables, timed
+from ratefit.analysis.fit import fit_models, review_tariffs, timed
 from ratefit.analysis.refitter import Refitter
 from ratefit.analysis.select import Selected, select_terms
 from ratefit.config.load import ConfigSource, read_config, reading_spec
@@ -24,7 +25,7 @@ from ratefit.engine.model import Model
 from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError
 from ratefit.messages import log, warn
-from ratefit.pricing.choice import known, model_warnings
+from ratefit.pricing.choice import choose, known, model_warnings
 from ratefit.pricing.tariff import Tariff
 from ratefit.run import Folder, Models, Reading, Run, names_of
 from ratefit.store.atomic import replacing
@@ -71,15 +72,18 @@ def fit(
     with read_training(parsed, data, threads, scheduler) as training:
         seconds = {"reading": time.perf_counter() - started}
         models = fit_models(training.config.models, training.variables, training.dataset, seconds)
-        tariffs = [Tariff.of(model, parsed.average_cost, parsed.rebalance) for model in models]
+        unreviewed = [Tariff.of(model, parsed.average_cost, parsed.rebalance) for model in models]
         with timed(seconds, "tables"):
-            tables = run_tables(tariffs, training.dataset)
-    failures = failed_checks(parsed.checks, tariffs, training.variables, training.dataset.classes)
-    warnings = [*training.warnings, *parsed.notes, *model_warnings(tariff.model for tariff in tariffs), *failures]
+            tariffs, levels, tables = review_tariffs(unreviewed, training.variables, training.dataset)
+    failures = failed_checks(parsed.checks, levels, training.variables, training.dataset.classes)
+    warnings = [*training.warnings, *parsed.notes, *model_warnings(tariff.model for tariff in tariffs.values())]
+    with suppress(RatefitError):  # the models' own warnings say why none can price
+        warnings += choose(tariffs, parsed.settings.get("tariff")).warnings
+    warnings += failures
     warn(warnings)
     record = record_of(training) | {"warnings": warnings, "failed_checks": failures, "timings": seconds}
     frame = data if isinstance(data, pd.DataFrame) else None
-    run = Run(Results(record, {tariff.name: tariff for tariff in tariffs}, tables, frame=frame), parsed)
+    run = Run(Results(record, tariffs, tables, frame=frame), parsed)
     if folder:
         remember(run.save(folder))
     return run

@@ -17,7 +17,7 @@ from ratefit.engine.fitted_model import Status
 from ratefit.errors import RatefitError
 from ratefit.families.base import Family
 from ratefit.messages import log, progress
-from ratefit.pricing.choice import known, serving, with_likelihood
+from ratefit.pricing.choice import choose, known, serving, with_likelihood
 from ratefit.pricing.classes import ClassColumns
 from ratefit.reading.spec import DataSpec
 from ratefit.store.locations import find_run, folder_for
@@ -59,6 +59,14 @@ class Run:
         return list(self._tariffs)
 
     @property
+    def tariff(self) -> str | None:
+        """The model that prices unless another is named; None if it cannot."""
+        try:
+            return choose(self._tariffs, self._results.declared).tariff.name
+        except RatefitError:
+            return None
+
+    @property
     def ok(self) -> bool:
         """No model failed and every check held."""
         failed = any(tariff.model.status == Status.FAILED for tariff in self._tariffs.values())
@@ -94,7 +102,7 @@ class Run:
     def predict(
         self, data: Data, model: Models = None, *, history: Data | None = None, reading: Reading = None
     ) -> pd.DataFrame:
-        """Price the rows of a DataFrame or file, by default with the best model."""
+        """Price the rows of a DataFrame or file, by default with the run's `tariff`."""
         return self._predictions(data, model, history, reading).frame(data)
 
     def predict_file(
@@ -159,7 +167,8 @@ class Run:
         from ratefit.pricing.scale import Scale, scale
 
         ladder = Ladder.of(levels, down, up)
-        priced = scale(self._tariffs, self._whole_run.table("premiums"), ladder, start, names_of(model))
+        chosen = serving(self._tariffs, names_of(model), self._whole_run.declared, risk_level=True)
+        priced = scale(self._tariffs, chosen, self._results.table("premiums"), ladder, start)
         return Scale(*self._for_report(save, **dict(zip(SCALE_TABLES, priced, strict=True))))
 
     def diagnose(self, model: Models = None, *, save: bool = False) -> "Diagnosis":
@@ -231,7 +240,7 @@ class Run:
         from ratefit.config.load import reading_spec
         from ratefit.pricing.predict import Predictions
 
-        tariffs = serving(self._tariffs, names_of(model), risk_level=history is not None)
+        tariffs = serving(self._tariffs, names_of(model), self._results.declared, risk_level=history is not None)
         return Predictions(tariffs, data, history, reading_spec(reading), self._training_spec)
 
     def _for_report(self, save: bool, **tables: pd.DataFrame) -> list[pd.DataFrame]:

@@ -38,6 +38,7 @@ def comparison_table(tariffs: Sequence[Tariff], by: str = "aic", runs: Sequence[
     table["rank"] = score.round(6).rank(method="first")
     if runs:
         table["run"] = list(runs)
+    table["raw_balance"] = [tariff.model.balance for tariff in tariffs]
     return table.sort_values("rank", kind="stable", ignore_index=True)
 
 

@@ -3,10 +3,14 @@
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import pandas as pd
 
+from ratefit.analysis.cautions import table_cautions
 from ratefit.analysis.compare import comparison_table
+from ratefit.analysis.groups import groups_of
+from ratefit.analysis.level import Level
 from ratefit.analysis.parameters import parameters_table
 from ratefit.analysis.significance import tests_table
 from ratefit.config.spec import ModelSpec
@@ -33,16 +37,29 @@ def fit_models(
             yield fit_model(spec, model, workspace)
 
 
-def run_tables(tariffs: Sequence[Tariff], dataset: Dataset) -> dict[str, pd.DataFrame]:
+class Reviewed(NamedTuple):
+    tariffs: dict[str, Tariff]  # with their warnings
+    levels: list[Level]
+    tables: dict[str, pd.DataFrame]
+
+
+def review_tariffs(tariffs: Sequence[Tariff], terms: Mapping[str, Term], dataset: Dataset) -> Reviewed:
+    """Set the tariffs against the records that they were fitted to."""
     progress("Making the tables")
-    models = [tariff.model for tariff in tariffs]
-    return {
+    models, groups = [tariff.model for tariff in tariffs], groups_of(terms, dataset)
+    levels = [Level.of(tariff, groups, dataset) for tariff in tariffs]
+    tables = {
         "parameters": parameters_table(models),
         "comparison": comparison_table(tariffs),
         "tests": tests_table(models, dataset),
         "relativities": relativities_table(tariffs, dataset.classes),
         "premiums": premiums_table(tariffs, dataset.classes),
     }
+    warned = [
+        tariff.warned([*level.warnings(), *table_cautions(tariff)]) if tariff.model.can_price else tariff
+        for tariff, level in zip(tariffs, levels, strict=True)
+    ]
+    return Reviewed({tariff.name: tariff for tariff in warned}, levels, tables)
 
 
 @contextmanager

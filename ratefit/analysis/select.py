@@ -31,6 +31,8 @@ def select_terms(refitters: Iterable[Refitter], by: str, settings: Mapping[str, 
     settings = {key: value for key, value in settings.items() if key != "output" and value != {}}
     settings["data"] = {key: value for key, value in settings["data"].items() if value != []}
     settings["variables"] = {name: keys for name, keys in settings.get("variables", {}).items() if name in used}
+    if settings.get("tariff") not in {selection.model.name for selection in selections}:
+        settings.pop("tariff", None)
     steps = pd.DataFrame([row for selection in selections for row in selection.steps])
     trials = pd.DataFrame([row for selection in selections for row in selection.trials], columns=[*steps, "taken"])
     return Selected(steps, trials, settings | {"models": {each.model.name: each.keys for each in selections}})

@@ -47,6 +47,10 @@ def read_config(source: ConfigSource, families: Iterable[Family] = ()) -> Config
     models, notes = model_specs(top, known, origin, problems)
     if top.claims is None:
         problems.append(f"{origin.name}: `claims` is missing. Name the column of claim counts, as `claims: claims`.")
+    names = [model.name for model in models]
+    if top.tariff and names and top.tariff not in names:
+        advice = nearest(top.tariff, names)
+        problems.append(f"{origin.at(('tariff',))}: there is no model {quoted(top.tariff)}. {advice}")
     exposure = _exposure(top.exposure, origin, problems)
     missing = tuple(label.strip() for label in top.data.missing)
     settings = top.model_dump(exclude={"models", "variables", *schema.Model.model_fields}, exclude_none=True)

@@ -75,6 +75,7 @@ class Top(Model):
     on_missing: Literal["error", "drop", "level"] = "error"
     average_cost: Positive = 1.0
     rebalance: bool = False
+    tariff: Text | None = None
     output: Text | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     checks: Checks = Checks()

@@ -1,6 +1,10 @@
 """Which of a run's models can serve a job, and telling the user which did."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
 
 from ratefit.engine.fitted_model import FittedModel, Status
 from ratefit.errors import RatefitError, listed, nearest, quoted
@@ -42,12 +46,45 @@ def named(tariffs: Tariffs, names: Sequence[str], risk_level: bool = False) -> l
     return [tariffs[name] for name in dict.fromkeys(names)] or by_aic(tariffs[name] for name in able)
 
 
-def serving(tariffs: Tariffs, names: Sequence[str], risk_level: bool = False) -> list[Tariff]:
-    """Those named, or else the best that can serve. Says which, and repeats their warnings."""
-    chosen = named(tariffs, names, risk_level)[: None if names else 1]
-    if not names:
-        ranked = chosen[0].model.statistics.ranked and len(tariffs) > 1
-        log.info("Using model %s%s.", chosen[0].name, ", the best by AIC that can serve" if ranked else "")
+class Choice(NamedTuple):
+    tariff: Tariff
+    reason: str
+    warnings: list[str]  # of the models passed over
+
+
+def choose(tariffs: Tariffs, declared: str | None, risk_level: bool = False) -> Choice:
+    """The model that prices: the config's `tariff`, or else the best by AIC among those with a sane level."""
+    if declared:
+        if reason := why_not(tariffs[declared].model, risk_level):
+            raise RatefitError(
+                f"The config's `tariff`, {quoted(declared)}, cannot serve here: {reason}.\n"
+                "Choose another with --model, or change `tariff`."
+            )
+        return Choice(tariffs[declared], ", the config's `tariff`", [])
+    able = named(tariffs, (), risk_level)
+    sane = [tariff for tariff in able if tariff.has_sane_level]
+    chosen = sane[0] if sane else min(able, key=lambda tariff: abs(np.log(tariff.model.balance)))
+    warnings = [
+        f"Passed over: {each.name}, as it expects {each.model.balance:.4g} times the actual claims."
+        for each in takewhile(lambda each: each is not chosen, able)
+    ]
+    if len(tariffs) == 1:
+        return Choice(chosen, "", [])
+    if not sane:
+        warnings.append(f"No model that can serve has a sane level. {chosen.name} is only the least far out.")
+    ranked = sane and chosen.model.statistics.ranked
+    return Choice(chosen, ", the best by AIC that can serve" if ranked else "", warnings)
+
+
+def serving(tariffs: Tariffs, names: Sequence[str], declared: str | None, risk_level: bool = False) -> list[Tariff]:
+    """Those named, or else the one that prices. Says which, and repeats their warnings."""
+    if names:
+        chosen = named(tariffs, names, risk_level)
+    else:
+        tariff, reason, passed_over = choose(tariffs, declared, risk_level)
+        warn(passed_over)
+        log.info("Using model %s%s.", tariff.name, reason)
+        chosen = [tariff]
     warn(model_warnings(tariff.model for tariff in chosen))
     return chosen
 

@@ -11,7 +11,7 @@ from ratefit.data.records import Risks
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.messages import log, warn
 from ratefit.pricing.bonus_malus import cells_warning
-from ratefit.pricing.choice import Tariffs, serving
+from ratefit.pricing.choice import Tariffs
 from ratefit.pricing.classes import ClassColumns
 from ratefit.pricing.ladder import Ladder
 from ratefit.pricing.tariff import Tariff
@@ -28,8 +28,8 @@ class Scale(NamedTuple):
     drift: pd.DataFrame
 
 
-def scale(run: Tariffs, premiums: pd.DataFrame, ladder: Ladder, start: int | None, names: Sequence[str]) -> Scale:
-    tariffs, scales = serving(run, names, risk_level=True), []
+def scale(run: Tariffs, tariffs: Sequence[Tariff], premiums: pd.DataFrame, ladder: Ladder, start: int | None) -> Scale:
+    scales = []
     warn(dict.fromkeys(cells_warning(tariff.model) for tariff in tariffs))
     for tariff in tariffs:
         model, (risks, exposure) = tariff.model, ClassColumns(run.values()).read(tariff, premiums)

@@ -1,6 +1,6 @@
 """The tariff: a base rate and its tables, with the cost of a claim and the rebalancing. Nothing else prices."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from ratefit.terms.base import Term
 from ratefit.terms.effect import Effect, TermKey
 
 BALANCE_WARNING = 0.02
+SANE = 1.5  # expected and actual claims that differ by more than this factor show a model that is not fit to price
 MULTIPLIER, ADDITION, BEFORE_ZERO_SHARE = "multiplier", "addition", "multiplier before zero share"
 
 
@@ -35,8 +36,10 @@ class Tariff:
     def of(cls, model: FittedModel, average_cost: float, rebalance: bool) -> "Tariff":
         if not model.can_price:
             return cls(model)
-        warned = replace(model, warnings=(*model.warnings, *cls(model)._cautions(rebalance)))
-        return cls(warned, average_cost, 1 / model.balance if rebalance and model.balance > 0 else 1.0)
+        return cls(model, average_cost, 1 / model.balance if rebalance and model.balance > 0 else 1.0)
+
+    def warned(self, warnings: Iterable[str]) -> "Tariff":
+        return replace(self, model=replace(self.model, warnings=(*self.model.warnings, *warnings)))
 
     @property
     def name(self) -> str:
@@ -45,6 +48,11 @@ class Tariff:
     @property
     def balance(self) -> float:
         return self.model.statistics.expected_claims * self.rebalance_factor / self.model.statistics.actual_claims
+
+    @property
+    def has_sane_level(self) -> bool:
+        """Before any rebalancing, which would hide the fault."""
+        return bool(1 / SANE - 1e-9 <= self.model.balance <= SANE + 1e-9)
 
     @property
     def yearly_factor(self) -> float:
@@ -104,20 +112,3 @@ class Tariff:
         """For records as they were, controls too: the mean per unit of exposure, and the other predictors."""
         log_rate, *others = self.model.predictors(records.risks.completed(self.model.variables))
         return np.exp(log_rate) * self.rebalance_factor * records.offset(self.model.offset), others
-
-    def _cautions(self, rebalance: bool) -> Iterator[str]:
-        balance, scope = self.balance, " for premiums without a history" * self.model.panel
-        if abs(balance - 1) > BALANCE_WARNING and rebalance:
-            yield f"the fit's own balance is {balance:.4g}, so `rebalance` scales premiums by {1 / balance:.4g}."
-        elif abs(balance - 1) > BALANCE_WARNING:
-            yield (
-                f"its balance is {balance:.4g}: it expects that many claims for each actual one. Its price level is "
-                f"off by as much; `rebalance: true` corrects that{scope}."
-            )
-        if self.model.link.additive:
-            yield "the tariff is additive, not a product: its relativities are amounts to add to the base rate."
-        if self.zero_share_varies:
-            yield (
-                "the zero share varies, so the tariff is not a plain product: base rate x relativities must still be "
-                "multiplied by 1 - the zero share. The premiums and `predict` include that."
-            )

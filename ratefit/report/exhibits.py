@@ -1,11 +1,13 @@
 """Everything that the report and the workbook show."""
 
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 
 import pandas as pd
 
 from ratefit.analysis.actual_expected import actual_expected
+from ratefit.analysis.compare import comparison_table
 from ratefit.analysis.diagnose import diagnose
 from ratefit.errors import listed
 from ratefit.messages import warn
@@ -22,13 +24,16 @@ _STALE = (
 
 class Exhibits:
     def __init__(self, results: Results, folder: Path, names: Sequence[str]) -> None:
-        self.record, (self.tariff,) = results.record, serving(results.tariffs, names)
+        self.record, (self.tariff,) = results.record, serving(results.tariffs, names, results.declared)
         with_likelihood(results.tariffs, [self.tariff.name])
         tariffs = by_aic(with_likelihood(results.tariffs, []).values())
+        ahead = takewhile(lambda each: each is not self.tariff, tariffs)
+        self.passed_over = [each for each in ahead if each.model.can_price and not each.has_sane_level]
         with results.provenance.read() as training:
             self.actual_expected = actual_expected(self.tariff, training.variables, training.dataset)
             self.diagnosis = diagnose([each.model for each in tariffs], training.dataset, training.config.seed)
         self.tables = {name: results.table(name) for name in TABLES}
+        self.tables["comparison"] = comparison_table(list(results.tariffs.values()))
 
         others = [each for each in tariffs if each is not self.tariff and each.model.family.parameters]
         rated = [each for each in (self.tariff, *others) if not why_not(each.model, risk_level=True)]

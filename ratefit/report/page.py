@@ -52,7 +52,7 @@ def render(exhibits: Exhibits) -> bytes:
         "files": [Path(entry["file"]).name for entry in data["files"]],
         "terms": {name: [term.name for term in layout.effects[1:]] for name, layout in model.layouts.items()},
         "controls": exhibits.tariff.controls,
-        "ranking": _table(tables["comparison"], ranking | {"balance": "balance"}),
+        "ranking": _table(tables["comparison"], ranking | summaries.balances(tables["comparison"])),
         "tests": _table(summaries.named_tests(tables["tests"]), summaries.TESTS),
         "relativity_plots": list(_relativity_plots(exhibits, relativities)),
         "relativities": _table(rate_table, summaries.RELATIVITIES),
@@ -84,6 +84,8 @@ def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
             yield f"It is {poisson['difference'].iloc[0]:,.1f} below the Poisson's."
     elif len(comparison) > 1:
         yield "These models cannot be ranked against each other by AIC."
+    for each in exhibits.passed_over:
+        yield f"But {each.name} expects {each.model.balance:.4g} times the actual claims, and is not fit to price."
     base = relativities[relativities["term"] == INTERCEPT]["relativity"].iloc[0]
     rate = f", from a base rate of {figure(float(base))} claims per policy-year" if pd.notna(base) else ""
     yield f"The tariff in this report is that of {model.name}, a {model.family.title} model{rate}."

@@ -103,3 +103,9 @@ def slope_line(row: pd.DataFrame, curve: Curve, multiplicative: bool) -> pd.Data
     with np.errstate(all="ignore"):
         middle, *bounds = per_unit**units if multiplicative else per_unit * units
     return pd.DataFrame({"level": values, "relativity": middle, "lower": np.min(bounds, 0), "upper": np.max(bounds, 0)})
+
+
+def balances(comparison: pd.DataFrame) -> dict[str, str]:
+    """The fit's own is shown too where rebalancing has hidden it."""
+    hidden = (comparison["rebalance_factor"] != 1).any()
+    return {"balance": "balance"} | ({"raw_balance": "raw balance"} if hidden else {})

@@ -46,6 +46,12 @@ class Results:
     def provenance(self) -> Provenance:
         return Provenance(self.record, self.folder, [each.model.family for each in self.tariffs.values()], self.frame)
 
+    @property
+    def declared(self) -> str | None:
+        """The config's `tariff`."""
+        name: str | None = self.record["config"].get("tariff") if self.record else None
+        return name
+
     @cached_property
     def fit_id(self) -> str:
         """Equal for the same fits to the same records, whatever file they came from and however rounding fell."""

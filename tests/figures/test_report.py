@@ -62,7 +62,7 @@ def test_the_summary_and_the_account_of_the_data(report_of, name):
 
 def test_the_tables(report_of):
     page, scores = report_of("nbi").page, wanted.hold_out_validation()
-    columns = ["model", "status", "parameters", "aic", "difference", "sbc", "dispersion", "balance"]
+    columns = ["model", "status", "parameters", "aic", "difference", "sbc", "dispersion", "balance", "raw_balance"]
     assert_printed([[row[0], *row[2:]] for row in cells(page, "<h2>Ranking")], wanted.comparison()[columns])
     assert_printed(cells(page, "<h3>Tests"), wanted.named_tests())
     assert_printed(cells(page, "<h2>Validation"), scores[wanted.SCORES])

@@ -148,7 +148,7 @@ def test_experience_factors_and_their_scores():
     assert_figures(read("results/config/validation.csv"), scores)
 
 
-@pytest.mark.parametrize("rate", [0.08, 0.15], ids=["too low", "too high"])
+@pytest.mark.parametrize("rate", [0.11, 0.18], ids=["too low", "too high"])
 def test_checks_fail_just_past_their_limits(rate):
     model = MODELS["poisson"] | {
         "mean": ["region"],
@@ -157,7 +157,7 @@ def test_checks_fail_just_past_their_limits(rate):
     keys, totals = CONFIG | {"rebalance": False, "models": {"held": model}}, wanted.TOTALS
     balance = rate * (totals["exposure"] @ totals["discount"]) / totals["claims"].sum()
     thinnest = totals.groupby("region")["claims"].sum().min()
-    assert (balance > 1) == (rate > 0.1)
+    assert (balance > 1) == (rate > 0.15)
     fit(BOOK, checks={"max_balance_error": float(abs(balance - 1) * 1.01), "min_level_claims": int(thinnest)}, **keys)
     limits = {"max_balance_error": float(abs(balance - 1) * 0.99), "min_level_claims": int(thinnest) + 1}
     said = fit(BOOK, checks=limits, code=1, **keys)

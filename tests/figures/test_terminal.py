@@ -24,7 +24,7 @@ def test_fit(review):
     best = ranking["model"][0]
     totals = BOOK["count"].sum(), *wanted.TOTALS[["claims", "exposure"]].sum()
     assert_said(said.out, "data.csv: {} records, {} claims, exposure {}\n", *totals)
-    columns = ["model", "status", "parameters", "log_likelihood", "aic", "difference", "balance"]
+    columns = ["model", "status", "parameters", "log_likelihood", "aic", "difference", "balance", "raw_balance"]
     assert_printed(printed(said, "Ranking by AIC"), ranking[columns])
     assert_printed(printed(said, f"Relativities of {best}"), wanted.relativities(best))
     largest = wanted.premiums(best).sort_values("exposure", ascending=False).assign(year="2024")
@@ -40,7 +40,7 @@ def test_compare(review):
     said, ranking = review.said["compare"], wanted.comparison()
     columns = ["model", "status", "parameters", "global_deviance", "aic", "sbc", "difference"]
     assert_printed(printed(said, "Ranking by AIC"), ranking[columns])
-    columns = ["model", "residual_deviance", "pearson_chi2", "residual_df", "balance"]
+    columns = ["model", "residual_deviance", "pearson_chi2", "residual_df", "balance", "raw_balance"]
     assert_printed(printed(said, "Goodness of fit"), ranking[columns])
     constant = ranking.dropna()[["model", "dispersion", "dispersion_std_error"]]
     assert_printed([row[:3] for row in printed(said, "Constant dispersions")], constant)

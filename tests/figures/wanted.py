@@ -49,6 +49,7 @@ def comparison():
             dispersion = np.exp(spread["estimate"].item())
             table.loc[row, ["dispersion", "dispersion_std_error"]] = dispersion, dispersion * spread["std_error"].item()
     table = table.assign(balance=1.0, rebalance_factor=[fitted(name).rebalancing for name in MODELS])
+    table["raw_balance"] = 1 / table["rebalance_factor"]
     table = table.assign(difference=table["aic"] - table["aic"].min(), rank=table["aic"].rank())
     return table.sort_values("aic", ignore_index=True)
 

@@ -39,7 +39,7 @@ def compare(
     if terminal := print_as(format, table):
         scores = {"global_deviance": "global deviance", "aic": "AIC", "sbc": "SBC", "difference": "above best"}
         fit = {"residual_deviance": "residual deviance", "pearson_chi2": "Pearson chi-square", "residual_df": "df"}
-        show_ranking(terminal, table, scores.get(by.value, "global deviance"), scores, fit | {"balance": "balance"})
+        show_ranking(terminal, table, scores.get(by.value, "global deviance"), scores, fit | summaries.balances(table))
         if tests is not None and len(tests):
             file = (first.folder or Path()) / "tests.csv"
             terminal.table("Tests", summaries.named_tests(tests), summaries.TESTS, 2, rest=file)

@@ -45,9 +45,9 @@ def _show(terminal: "Terminal", run: "ratefit.Run", folder: Path) -> None:
     first, *more = (Path(entry["file"]).name for entry in data["files"])
     source = f"{first} and {counted(len(more), 'more file')}" if more else first
     terminal.say(f"{source}: {totals}, exposure {figure(data['exposure'], 'exposure')}")
-    scores = {"log_likelihood": "log-lik.", "aic": "AIC", "difference": "above best", "balance": "balance"}
-    show_ranking(terminal, comparison, "AIC", scores)
-    for best in comparison["model"][comparison["model"].isin(relativities["model"])][:1]:
+    scores = {"log_likelihood": "log-lik.", "aic": "AIC", "difference": "above best"}
+    show_ranking(terminal, comparison, "AIC", scores | summaries.balances(comparison))
+    if best := run.tariff:
         title = f"Relativities of {best}, with 95% intervals (intercept: base rate per policy-year)"
         own = summaries.rows_of(relativities, best)
         terminal.table(title, own, summaries.RELATIVITIES, 2, rest=folder / "relativities.csv")

@@ -9,7 +9,7 @@ from ratefit.cli.options import RunArgument
 
 def report(
     run: RunArgument = None,
-    model: Annotated[str | None, Option(metavar="NAME", help="The tariff's model. Default: the best.")] = None,
+    model: Annotated[str | None, Option(metavar="NAME", help="The tariff's model. Default: the run's own.")] = None,
 ) -> None:
     """Write report.html for a committee, and tariff.xlsx for pricing.
 

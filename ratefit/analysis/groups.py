@@ -1,0 +1,63 @@
+"""The records in groups by each variable: a factor's levels, or about ten ranges of a number."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array, even_groups, sum_by
+from ratefit.data.dataset import Dataset
+from ratefit.data.records import Records, Risks
+from ratefit.terms.base import Curve, Term
+from ratefit.values import short_number
+
+# Numbers are counted in bins that widen from the least, so that an outlier does not crowd the rest into one.
+_OCTAVES, _STEPS = 30, 128
+
+
+class Groups(NamedTuple):
+    variable: str
+    labels: Sequence[str]
+    ends: Array | None = None  # of each range: its least value, over its greatest
+
+    def of(self, risks: Risks) -> Array:
+        if self.ends is None:
+            return risks.column(self.variable)
+        # Several times quicker than a search.
+        return np.asarray((risks.values[self.variable] >= self.ends[0, 1:, None]).sum(axis=0, dtype=np.int8))
+
+    def label(self, first: int, last: int) -> str:
+        """Of some neighbouring ranges together, or of one level."""
+        return self.labels[first] if self.ends is None else _span(self.ends[0, first], self.ends[1, last])
+
+
+def groups_of(terms: Mapping[str, Term], dataset: Dataset) -> list[Groups]:
+    curves = {name: curve for name, term in terms.items() if (curve := term.curve)}
+    binned = dataset.blocks.total(_binned, curves) if curves else {}
+    return [_ranges(name, binned[name]) if name in curves else Groups(name, t.levels) for name, t in terms.items()]
+
+
+def _binned(records: Records, curves: Mapping[str, Curve]) -> dict[str, list[Array]]:
+    """The exposure, least value and greatest value of each bin."""
+    result, size = {}, _OCTAVES * _STEPS + 1
+    for name, curve in curves.items():
+        values = records.risks.values[name]
+        place = np.maximum((values - curve.low) / (curve.high - curve.low or 1.0), 2.0**-_OCTAVES)
+        bins = ((np.log2(place) + _OCTAVES) * _STEPS).astype(np.intp)
+        least, greatest = np.full(size, np.inf), np.full(size, -np.inf)
+        np.minimum.at(least, bins, values)
+        np.maximum.at(greatest, bins, values)
+        result[name] = [np.array([sum_by(bins, records.weight * records.exposure, size), least, greatest])]
+    return result
+
+
+def _ranges(name: str, blocks: list[Array]) -> Groups:
+    exposure, least, greatest = np.swapaxes(blocks, 0, 1)
+    used = np.flatnonzero(exposure.sum(axis=0))
+    _, first, last = even_groups(used, exposure.sum(axis=0)[used])
+    ends = np.array([least.min(axis=0)[first], greatest.max(axis=0)[last]])
+    return Groups(name, [_span(*pair) for pair in ends.T], ends)
+
+
+def _span(least: float, greatest: float) -> str:
+    return " to ".join(map(short_number, dict.fromkeys((least, greatest))))

@@ -1,0 +1,134 @@
+"""Whether a tariff's price level is right: in all, and in each large part of the book."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.analysis.groups import Groups
+from ratefit.arrays import Array, even_groups, sum_by
+from ratefit.data.dataset import Dataset
+from ratefit.data.records import Records
+from ratefit.errors import quoted
+from ratefit.pricing.tariff import BALANCE_WARNING, SANE, Tariff
+
+_LARGE = 0.1  # of the exposure, or of the claims
+_CERTAIN = 4.0  # standard errors: many parts are looked at
+_HARM = 1.05
+_REACH, _BINS = 12.0, 1200  # predicted rates are binned by their log, this far either side of the book's own rate
+_ADVICE = "Try other terms or another family."
+
+
+class Part(NamedTuple):
+    name: str
+    share: float  # of the exposure
+    actual: float
+    expected: float  # by the fit itself
+    error: float  # of the difference, once the fit is scaled to the actual total
+
+    def gap(self, factor: float) -> float:
+        """The log of expected over actual claims, with the fit scaled by a factor; 0 if chance could explain it."""
+        if abs(self.expected * factor - self.actual) <= _CERTAIN * self.error:
+            return 0.0
+        return abs(float(np.log(max(self.expected * factor, 1e-300) / max(self.actual, 1e-300))))
+
+    def told(self, factor: float) -> str:
+        expected = self.expected * factor
+        claims = f"{expected:,.{0 if expected >= 100 else 1}f} claims against {self.actual:,.0f}"
+        share = f"{self.share:.{0 if 0.01 <= self.share <= 0.99 else 2}%}"
+        return f"{claims} for the {share} of the exposure with {self.name}"
+
+
+@dataclass(frozen=True)
+class Level:
+    tariff: Tariff
+    far_out: Part | None  # the worst large part that the tariff misprices, whatever its total
+    harmed: Part | None  # most of the book, if scaling to the total would misprice it
+
+    @classmethod
+    def of(cls, tariff: Tariff, groups: Sequence[Groups], dataset: Dataset) -> "Level":
+        if not tariff.model.can_price or not tariff.model.balance > 0:
+            return cls(tariff, None, None)
+        own, to_total = [each for each in groups if each.variable in tariff.model.variables], 1 / tariff.model.balance
+        parts = list(_parts(own, *dataset.blocks.total(_sums, tariff, own, dataset.response / dataset.exposure)))
+        far = [each for each in parts if min(each.gap(to_total), each.gap(tariff.rebalance_factor)) > np.log(SANE)]
+        most = [each for each in parts if each.share >= 0.5]
+        harmed = [each for each in most if each.gap(to_total) > max(each.gap(1.0), np.log(_HARM))]
+
+        def worst(parts: list[Part]) -> Part | None:
+            return max(parts, key=lambda each: each.gap(to_total) * each.share, default=None)
+
+        return cls(tariff, worst(far), worst(harmed))
+
+    @property
+    def scaling_cures(self) -> bool:
+        return self.tariff.has_sane_level and not self.harmed and not self.far_out
+
+    def warnings(self) -> Iterator[str]:
+        balance, factor = self.tariff.model.balance, self.tariff.rebalance_factor
+        stated = f"its balance is {balance:.4g}: it expects that many claims for each actual one."
+        if factor != 1:
+            stated = f"the fit's own balance is {balance:.4g}, so `rebalance` scales premiums by {factor:.4g}."
+        if not self.tariff.has_sane_level:
+            hidden = " That only hides the fault." * (factor != 1)
+            yield f"{stated}{hidden} A model this far out should not price. Check any fixed values. {_ADVICE}"
+        elif abs(balance - 1) > BALANCE_WARNING:
+            if self.harmed:
+                told = self.harmed.told(1 / balance)
+                stated += f" The error is not one of level: scaled to the total, it expects {told}. {_ADVICE}"
+            elif factor == 1 and self.scaling_cures:
+                stated += " Its price level is off by as much; `rebalance: true` corrects that."
+            yield stated
+        if self.far_out and (self.tariff.has_sane_level or factor != 1):
+            yield f"it is far out for a large part of the book: it expects {self.far_out.told(factor)}. {_ADVICE}"
+
+
+def _sums(records: Records, tariff: Tariff, groups: Sequence[Groups], rate: float) -> tuple[Array, dict[str, Array]]:
+    """Exposure, actual and expected claims, and two measures of noise: by predicted rate, and by each variable."""
+    model, risks, (mean, others) = tariff.model, records.risks, tariff.forecast(records)
+    mean = np.nan_to_num(mean / tariff.rebalance_factor) * records.exposure
+    expected = np.nan_to_num(mean * model.family.claim_share(*others))
+    residual = records.response - expected / model.balance
+    # A policy's rows err together. Where rows are few, as tariff cells are, only the model can tell the noise.
+    together = residual if records.policy is None else records.by_unit(residual)[records.policy]
+    stated: Array | float = np.inf
+    if others and records.policy is None:
+        stated = np.where(expected > 0, model.family.variance(mean / model.balance, *others), 0.0)
+    columns = [records.weight * each for each in (records.exposure, records.response, expected, residual * together)]
+    columns.append(records.weight * stated)
+
+    def by(group: Array, size: int, columns: Sequence[Array]) -> Array:
+        return np.array([sum_by(group, each, size) for each in columns])
+
+    place = np.clip(np.log(expected / records.exposure / rate) / _REACH, -1, 1)
+    by_rate = by(((place + 1) * _BINS / 2).astype(np.intp), _BINS + 1, columns)
+    by_class = list(by(risks.classes, risks.class_count, columns))
+    return by_rate, {
+        each.variable: by(risks.codes[each.variable] + 1, len(each.labels) + 1, by_class)[:, 1:]
+        if each.ends is None
+        else by(each.of(risks), len(each.labels), columns)
+        for each in groups
+    }
+
+
+def _parts(groups: Sequence[Groups], by_rate: Array, by_variable: dict[str, Array]) -> Iterator[Part]:
+    exposure, claims, expected = by_rate[:3].sum(axis=1)
+
+    def large(name: str, sums: Array) -> Iterator[Part]:
+        share, actual, own, observed, stated = sums.sum(axis=1) / [exposure, 1, 1, 1, 1]
+        if max(share, actual / claims) >= _LARGE and share < 1 - 1e-9:
+            yield Part(name, share, actual, own, np.sqrt(max(own * claims / expected, np.fmin(observed, stated))))
+
+    for each in groups:
+        sums, count = by_variable[each.variable], len(each.labels)
+        spans = [(at, at + 1) for at in range(count)] if each.ends is None else combinations(range(count + 1), 2)
+        for first, end in spans:
+            level = each.label(first, end - 1)
+            yield from large(f"{each.variable} {level if each.ends is not None else quoted(level)}", sums[:, first:end])
+    used = np.flatnonzero(by_rate[0])
+    tenth = even_groups(used, by_rate[0, used])[0]
+    for first, end in combinations(range(tenth.max() + 2), 2):
+        rank = "the lowest" if not first else "the highest" if end > tenth.max() else "middling"
+        yield from large(f"{rank} predicted rates", by_rate[:, used[(first <= tenth) & (tenth < end)]])
