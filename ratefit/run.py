@@ -16,10 +16,11 @@ from ratefit.config.spec import Config
 from ratefit.engine.fitted_model import Status
 from ratefit.errors import RatefitError
 from ratefit.families.base import Family
-from ratefit.messages import log, progress
+from ratefit.messages import log, progress, warn
 from ratefit.pricing.choice import choose, known, serving, with_likelihood
 from ratefit.pricing.classes import ClassColumns
 from ratefit.reading.spec import DataSpec
+from ratefit.store.corrections import corrected, for_experience, outdated
 from ratefit.store.locations import find_run, folder_for
 from ratefit.store.model_file import parse_model
 from ratefit.store.results import FIT_ID, SCALE_TABLES, TABLES, Results, open_results, read_stored
@@ -37,7 +38,11 @@ Reading = Mapping[str, Any] | None
 
 
 def _table(name: str) -> pd.DataFrame:
-    return cast(pd.DataFrame, property(lambda run: run._whole_run.table(name).copy(), doc=f"`{name}.csv`"))
+    def read(run: "Run") -> pd.DataFrame:
+        warn([outdated(run._whole_run, name)])
+        return run._results.table(name).copy()
+
+    return cast(pd.DataFrame, property(read, doc=f"`{name}.csv`"))
 
 
 class Run:
@@ -148,7 +153,10 @@ class Run:
 
         listed = {name: each if isinstance(each, list | tuple) else [each] for name, each in (classes or {}).items()}
         wanted = {name: list(map(str, each)) for name, each in listed.items()}
-        table = bonus_malus(self._tariffs, self._whole_run.table("premiums"), years, claims, names_of(model), wanted)
+        run = for_experience(self._whole_run)
+        table = bonus_malus(
+            run.tariffs, run.table("premiums"), run.provenance.records, years, claims, names_of(model), wanted
+        )
         self._keep(save, bonus_malus=table)
         return table
 
@@ -166,9 +174,9 @@ class Run:
         from ratefit.pricing.ladder import Ladder
         from ratefit.pricing.scale import Scale, scale
 
-        ladder = Ladder.of(levels, down, up)
-        chosen = serving(self._tariffs, names_of(model), self._whole_run.declared, risk_level=True)
-        priced = scale(self._tariffs, chosen, self._results.table("premiums"), ladder, start)
+        ladder, run = Ladder.of(levels, down, up), for_experience(self._whole_run)
+        chosen = serving(run.tariffs, names_of(model), run.declared, risk_level=True)
+        priced = scale(run.tariffs, chosen, run.table("premiums"), ladder, start)
         return Scale(*self._for_report(save, **dict(zip(SCALE_TABLES, priced, strict=True))))
 
     def diagnose(self, model: Models = None, *, save: bool = False) -> "Diagnosis":
@@ -214,7 +222,7 @@ class Run:
 
         if (folder := self._whole_run.folder) is None:
             raise RatefitError("A report goes into the run folder. Call `save` first.")
-        exhibits = Exhibits(self._results, folder, [model] if model else [])
+        exhibits = Exhibits(corrected(self._results), folder, [model] if model else [])
         self._results.add({"report.html": render(exhibits), "tariff.xlsx": workbook(exhibits)})
         return folder / "report.html"
 
@@ -240,7 +248,8 @@ class Run:
         from ratefit.config.load import reading_spec
         from ratefit.pricing.predict import Predictions
 
-        tariffs = serving(self._tariffs, names_of(model), self._results.declared, risk_level=history is not None)
+        run = self._results if history is None else for_experience(self._results)
+        tariffs = serving(run.tariffs, names_of(model), run.declared, risk_level=history is not None)
         return Predictions(tariffs, data, history, reading_spec(reading), self._training_spec)
 
     def _for_report(self, save: bool, **tables: pd.DataFrame) -> list[pd.DataFrame]:

@@ -124,6 +124,11 @@ class Provenance:
             )
         return read_training(config, frame)
 
+    @contextmanager
+    def records(self) -> Iterator[Dataset]:
+        with self.read() as training:
+            yield training.dataset
+
 
 def further_extract(data: Data, options: DataSpec, plan: Plan, training: DataSpec | None) -> Extract:
     """A file to price or score. It is detected afresh, and read as the training file was where that leaves a doubt."""

@@ -17,6 +17,23 @@ from tests.support import ROOT, cli, read, table_of
 STORED = ROOT / "tests" / "stored"
 RELEASE = STORED / "release_101406b"
 
+# Figures that the release got wrong for these books. `tests/figures` holds their right values.
+LADDER = [
+    "share",
+    "relativity",
+    "linear_relativity",
+    "rsal",
+    "coefficient_of_variation",
+    "efficiency",
+    "mean_frequency",
+]
+LADDER += ["start", "mean_level", "mean_relativity", "premium_over_claims", "linear_premium_over_claims"]
+CORRECTED = {
+    "premiums": ["frequency", "variance", "premium"],
+    "bonus_malus": ["premium_index", "lower", "upper", "premium"],
+    **dict.fromkeys(("scale", "scale_measures", "scale_drift"), LADDER),
+}
+
 
 def interface():
     """All that a program can name. `interface.json` is this function's result at the release."""
@@ -42,9 +59,12 @@ def interface():
     }
 
 
-def assert_same_table(found, wanted):
+def assert_same_table(found, wanted, corrected=(), rtol=1e-7):
     """Later releases may add columns at the end."""
-    pd.testing.assert_frame_equal(found.iloc[:, : wanted.shape[1]], wanted, rtol=1e-7, atol=1e-9, check_dtype=False)
+    assert list(found)[: wanted.shape[1]] == list(wanted)
+    # The solver's path, and so its count of steps, is not promised.
+    same = [name for name in wanted if name not in (*corrected, "iterations")]
+    pd.testing.assert_frame_equal(found[same], wanted[same], rtol=rtol, atol=1e-9, check_dtype=False)
 
 
 def test_every_name_argument_and_default_of_the_release_is_still_there():
@@ -70,8 +90,24 @@ def test_the_releases_commands_give_its_tables_and_exit_codes(refit, monkeypatch
         cli(*command.split(), code=code)
     assert {path.name for path in Path("run").rglob("*")} >= {path.name for path in (RELEASE / "run").rglob("*")}
     for path in (RELEASE / "run").glob("*.csv"):
-        # The solver's path, and so its count of steps, is not promised.
-        assert_same_table(*(read(f).drop(columns="iterations", errors="ignore") for f in (f"run/{path.name}", path)))
+        assert_same_table(read(f"run/{path.name}"), read(path), CORRECTED.get(path.stem, ()))
+
+
+def test_what_is_worked_out_from_the_releases_run_is_corrected_or_warned_of(monkeypatch, caplog):
+    monkeypatch.chdir(shutil.copytree(RELEASE, "stored"))
+    monkeypatch.setattr("ratefit.report.plots.svg", lambda *_: b"")
+    old, new = ratefit.load("run"), ratefit.fit("config.yaml")
+    assert_same_table(old.scale(4, 2).levels, new.scale(4, 2).levels)
+    assert_same_table(old.bonus_malus(2, 1), new.bonus_malus(2, 1), ["lower", "upper"])
+    page = ratefit.load("run").report().read_text()
+    assert f"{new.scale(4, 2).levels['relativity'][0]:.4f}" in page
+    assert "These tables are worked out again" in page
+    assert "earlier ratefit" not in caplog.text
+
+    assert_same_table(old.premiums[["premium"]], read("run/premiums.csv")[["premium"]])
+    assert "nbi, pln: an earlier ratefit stored this run, and its classes are priced at their slopes'" in caplog.text
+    Path("data.csv").unlink()
+    assert "Fit the config again" in cli("scale", "run", "--levels", 4, "--up", 2).err
 
 
 def test_the_releases_run_opens_whole_in_python_and_each_model_file_prices_alone():
@@ -104,7 +140,7 @@ def test_a_stored_panel_of_format_1_opens_whole():
         "counts": ["diagnose", folder],
     }.items():
         wanted = read(folder / f"{name}.csv")
-        pd.testing.assert_frame_equal(table_of(*command)[list(wanted)], wanted, rtol=1e-9, check_dtype=False)
+        assert_same_table(table_of(*command), wanted, CORRECTED.get(name, ()), rtol=1e-9)
     run = ratefit.load(folder)
     for model in run.models:
         assert run.predict(stored / "data.csv", model)["premium"].notna().any()

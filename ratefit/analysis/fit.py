@@ -21,8 +21,10 @@ from ratefit.engine.model import Model
 from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError, raise_together
 from ratefit.messages import progress
+from ratefit.pricing.choice import why_not
 from ratefit.pricing.classes import premiums_table
 from ratefit.pricing.relativities import relativities_table
+from ratefit.pricing.spread import with_spread
 from ratefit.pricing.tariff import Tariff
 from ratefit.terms.base import Term
 
@@ -46,6 +48,7 @@ class Reviewed(NamedTuple):
 def review_tariffs(tariffs: Sequence[Tariff], terms: Mapping[str, Term], dataset: Dataset) -> Reviewed:
     """Set the tariffs against the records that they were fitted to."""
     progress("Making the tables")
+    tariffs = [each if why_not(each.model, risk_level=True) else with_spread(each, dataset) for each in tariffs]
     models, groups = [tariff.model for tariff in tariffs], groups_of(terms, dataset)
     levels = [Level.of(tariff, groups, dataset) for tariff in tariffs]
     tables = {
@@ -53,7 +56,7 @@ def review_tariffs(tariffs: Sequence[Tariff], terms: Mapping[str, Term], dataset
         "comparison": comparison_table(tariffs),
         "tests": tests_table(models, dataset),
         "relativities": relativities_table(tariffs, dataset.classes),
-        "premiums": premiums_table(tariffs, dataset.classes),
+        "premiums": premiums_table(tariffs, dataset),
     }
     warned = [
         tariff.warned([*level.warnings(), *table_cautions(tariff)]) if tariff.model.can_price else tariff

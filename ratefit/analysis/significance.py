@@ -31,7 +31,8 @@ def likelihood_ratio(gain: float, df: int, on_boundary: int = 0) -> tuple[str, f
 
 
 def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame:
-    ranked = [model for model in models if model.statistics.ranked]
+    at_hand = [model for model in models if not model.family.law or model.family.law.at_hand]
+    ranked = [model for model in at_hand if model.statistics.ranked]
     rows: list[tuple[object, ...]] = []
     related = set()
     for large, small in permutations(ranked, 2):

@@ -62,12 +62,16 @@ class Risks:
 
     def priced(self, variables: Mapping[str, Variable]) -> "Risks":
         """With each control held at its `price_at`."""
+        return self.held({name: each.control for name, each in variables.items() if each.control is not None})
+
+    def held(self, encoded: Mapping[str, float]) -> "Risks":
+        """With each of some variables at one level or value."""
         codes, values = dict(self.codes), dict(self.values)
-        for name, variable in variables.items():
-            if isinstance(variable.control, int):
-                codes[name] = np.full(self.class_count, variable.control)
-            elif variable.control is not None:
-                values[name] = np.full(len(self), variable.control)
+        for name, value in encoded.items():
+            if isinstance(value, int):
+                codes[name] = np.full(self.class_count, value)
+            else:
+                values[name] = np.full(len(self), value)
         return Risks(self.classes, self.class_count, codes, values)
 
 

@@ -13,14 +13,20 @@ from ratefit.errors import RatefitError, check_within
 from ratefit.families.base import Family
 from ratefit.messages import log, warn
 from ratefit.pricing.choice import Tariffs, left_out, model_warnings, named
-from ratefit.pricing.classes import MOST_CLASSES, ClassColumns, choose_classes, parse_classes
+from ratefit.pricing.classes import MOST_CLASSES, ClassColumns, Classes, Reader, choose_classes, parse_classes
 from ratefit.pricing.tariff import Tariff
 
 _CELL_YEARS = 10
 
 
 def bonus_malus(
-    run: Tariffs, premiums: pd.DataFrame, years: int, claims: int, names: Sequence[str], given: Mapping[str, list[str]]
+    run: Tariffs,
+    premiums: pd.DataFrame,
+    records: Reader,
+    years: int,
+    claims: int,
+    names: Sequence[str],
+    given: Mapping[str, list[str]],
 ) -> pd.DataFrame:
     check_within("years", years, 0, limits.YEARS, whole=True)
     check_within("claims", claims, 0, limits.TABLE_CLAIMS, whole=True)
@@ -28,8 +34,8 @@ def bonus_malus(
     columns = ClassColumns(run.values())
     wanted = parse_classes(given, columns.variables)
     observed = [columns.read(tariff, premiums) for tariff in tariffs]
-    chosen = [choose_classes(tariff, *own, wanted) for tariff, own in zip(tariffs, observed, strict=True)]
-    rows = sum(map(len, chosen)) * (1 + years * (claims + 1))
+    chosen = [choose_classes(tariff, own, wanted, records) for tariff, own in zip(tariffs, observed, strict=True)]
+    rows = sum(len(each.risks) for each in chosen) * (1 + years * (claims + 1))
     if rows > limits.TABLE_ROWS:
         raise RatefitError(
             f"The table would have {rows:,} rows, past the limit of {limits.TABLE_ROWS:,}.\n"
@@ -38,7 +44,7 @@ def bonus_malus(
 
     warn([*(() if names else left_out(run, True)), *model_warnings(tariff.model for tariff in tariffs)])
     warn(dict.fromkeys(cells_warning(tariff.model) for tariff in tariffs))
-    if not wanted and (most := max(len(risks) for risks, _ in observed)) > MOST_CLASSES:
+    if not wanted and (most := max(len(each.risks) for each in observed)) > MOST_CLASSES:
         advice = "Choose others with --class."
         log.warning("The table has the %d classes with most exposure, of %s. %s", MOST_CLASSES, f"{most:,}", advice)
     tables = [bonus_malus_table(*each, years, claims, columns) for each in zip(tariffs, chosen, strict=True)]
@@ -65,10 +71,11 @@ def cells_warning(model: FittedModel) -> str | None:
     )
 
 
-def bonus_malus_table(tariff: Tariff, risks: Risks, years: int, claims: int, columns: ClassColumns) -> pd.DataFrame:
+def bonus_malus_table(tariff: Tariff, classes: Classes, years: int, claims: int, columns: ClassColumns) -> pd.DataFrame:
     year, count = np.divmod(np.arange(claims, (years + 1) * (claims + 1)), claims + 1)
     count[0] = 0  # year 0 has the one row, for no claims
-    model, cells, (log_rate, *others) = tariff.model, len(year), tariff.yearly_predictors(risks)
+    model, cells, risks = tariff.model, len(year), classes.risks
+    log_rate, others = np.log(classes.frequency / tariff.rebalance_factor), model.predictors(risks)[1:]
     row, year, count = np.repeat(np.arange(len(risks)), cells), np.tile(year, len(risks)), np.tile(count, len(risks))
 
     known = np.asarray(~np.isnan([log_rate, *others]).any(axis=0))
@@ -87,7 +94,7 @@ def bonus_malus_table(tariff: Tariff, risks: Risks, years: int, claims: int, col
     with np.errstate(over="ignore"):
         lower, upper = (100 * factor * np.exp(shift) for shift in (-margin, margin))
     figures = {"years": year, "claims": count, "premium_index": 100 * factor, "lower": lower, "upper": upper}
-    premium = tariff.rates(risks).premium[row] * factor
+    premium = tariff.average_cost * classes.frequency[row] * factor
     return pd.DataFrame(columns.write(tariff, risks, cells) | figures | {"premium": premium})
 
 

@@ -1,16 +1,19 @@
 """Risk classes: their a priori premiums, their columns in a table, and a user's choice among them."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array, labelled
-from ratefit.data.dataset import ClassTotals
-from ratefit.data.records import Risks
-from ratefit.errors import RatefitError, nearest, quoted
-from ratefit.pricing.tariff import Tariff
+from ratefit.data.dataset import ClassTotals, Dataset
+from ratefit.data.records import Records, Risks
+from ratefit.errors import RatefitError, listed, nearest, quoted
+from ratefit.messages import log
+from ratefit.pricing.tariff import Rates, Tariff
 from ratefit.terms.base import Term
 
 MOST_CLASSES = 200
@@ -19,6 +22,13 @@ _FIGURES = ("exposure", "claims", "frequency", "variance", "premium")
 _OWN_COLUMNS = ("model", *_FIGURES, "years", "premium_index", "lower", "upper")
 
 Wanted = Mapping[str, Array]  # variable -> its encoded values
+Reader = Callable[[], AbstractContextManager[Dataset]]  # of the fitted records
+
+
+class Classes(NamedTuple):
+    risks: Risks  # each slope at the class's mean
+    exposure: Array
+    frequency: Array  # the mean of its records' yearly rates
 
 
 def free_names(names: Iterable[str], taken: Collection[str]) -> list[str]:
@@ -49,11 +59,11 @@ class ClassColumns:
             columns[self.titles[name]] = term.to_table(encoded)
         return columns
 
-    def read(self, tariff: Tariff, premiums: pd.DataFrame) -> tuple[Risks, Array]:
-        """The model's classes and their exposures, back from the table of premiums."""
+    def read(self, tariff: Tariff, premiums: pd.DataFrame) -> Classes:
+        """The model's classes, back from the table of premiums."""
         own = premiums[premiums["model"] == tariff.name]
         columns = {name: term.from_table(own[self.titles[name]]) for name, term in tariff.model.variables.items()}
-        return Risks.of_classes(len(own), columns), own["exposure"].to_numpy(float)
+        return Classes(Risks.of_classes(len(own), columns), *own[["exposure", "frequency"]].to_numpy(float).T)
 
 
 def parse_classes(given: Mapping[str, Sequence[str]], variables: Mapping[str, Term]) -> Wanted:
@@ -69,36 +79,73 @@ def parse_classes(given: Mapping[str, Sequence[str]], variables: Mapping[str, Te
     return wanted
 
 
-def choose_classes(tariff: Tariff, risks: Risks, exposure: Array, wanted: Wanted) -> Risks:
+def choose_classes(tariff: Tariff, classes: Classes, wanted: Wanted, records: Reader | None = None) -> Classes:
     """The observed classes that match, most exposure first; or the one class that `wanted` spells out in full."""
-    factors = tariff.class_factors
+    factors, (risks, exposure, frequency) = tariff.class_factors, classes
     matching = np.ones(len(risks), dtype=bool)
     for name in set(factors) & set(wanted):
         matching &= np.isin(risks.codes[name], wanted[name])
     rows = np.flatnonzero(matching)
     rows = rows[np.argsort(-exposure[rows], kind="stable")][: None if wanted else MOST_CLASSES]
-    codes = {name: risks.codes[name][rows] for name in factors}
-    values = {name: column[rows] for name, column in risks.values.items()}
+    held = {name: wanted[name] for name in tariff.slopes if name in wanted}
+    columns = {name: risks.column(name)[rows] for name in tariff.rated}
     if not len(rows):
         if unnamed := [name for name in factors if len(wanted.get(name, ())) != 1]:
             raise RatefitError(
                 f"--class: no class of the portfolio has those levels. To price one all the same, also give one level "
                 f"each of {', '.join(map(quoted, unnamed))}."
             )
-        codes = {name: wanted[name] for name in factors}
-        values = {name: np.atleast_1d(np.average(column, weights=exposure)) for name, column in risks.values.items()}
+        columns = {name: np.atleast_1d(np.average(risks.values[name], weights=exposure)) for name in tariff.slopes}
+        held |= {name: wanted[name] for name in factors}
     size = max(len(rows), 1)
-    values |= {name: np.full(size, wanted[name][0]) for name in values if name in wanted}
-    return tariff.at_controls(Risks.of_classes(size, codes | values))
+    chosen = tariff.at_controls(Risks.of_classes(size, columns | {n: np.repeat(v, size) for n, v in held.items()}))
+    if not held and len(rows):
+        return Classes(chosen, exposure[rows], frequency[rows])
+    # The table of premiums has no mean over just some of the slopes, nor any for a class that the book lacks.
+    rates = tariff.rates(chosen).frequency
+    if (free := [name for name in tariff.slopes if name not in held]) and records:
+        try:
+            with records() as dataset:
+                rates = _mean_rates([tariff], dataset, held)[0].frequency[rows if len(rows) else [0]]
+        except RatefitError as error:
+            effect = f"{listed(free)} at the class's mean: the premiums are that one risk's, not the class's"
+            log.warning("%s: the table takes %s. Give each a value with --class. %s", tariff.name, effect, error)
+    return Classes(chosen, exposure[rows] if len(rows) else np.zeros(1), rates)
 
 
-def premiums_table(tariffs: Sequence[Tariff], classes: ClassTotals) -> pd.DataFrame:
+def premiums_table(tariffs: Sequence[Tariff], dataset: Dataset) -> pd.DataFrame:
     columns, tables = ClassColumns(tariffs), []
+    sloped = [tariff for tariff in tariffs if tariff.model.can_price and tariff.slopes]
+    means = dict(zip(sloped, _mean_rates(sloped, dataset, {}), strict=True))
     for tariff in tariffs:
         if tariff.model.can_price:
-            totals = classes.over(tariff.class_factors)
+            totals = dataset.classes.over(tariff.class_factors)
             risks = totals.risks()
-            figures = {"exposure": totals.exposure, "claims": totals.response, **tariff.rates(risks)._asdict()}
+            rates = means[tariff] if tariff.slopes else tariff.rates(risks)
+            figures = {"exposure": totals.exposure, "claims": totals.response, **rates._asdict()}
             tables.append(pd.DataFrame(columns.write(tariff, risks) | figures))
     tables = tables or [pd.DataFrame(columns=["model", *columns.titles.values(), *_FIGURES])]
     return pd.concat(tables, ignore_index=True)
+
+
+def _mean_rates(tariffs: Sequence[Tariff], dataset: Dataset, held: Wanted) -> list[Rates]:
+    """Each class's means over its records, with some variables held at one value."""
+    means, sums = [], dataset.blocks.total(_rate_sums, tariffs, held) if tariffs else None
+    for number, tariff in enumerate(tariffs):
+        assert sums is not None
+        own = replace(sums, moments={name: sums.moments[f"{number} {name}"] for name in Rates._fields[:2]})
+        totals = own.over(tariff.class_factors)
+        priced = totals.moments["frequency"] > 0
+        frequency, variance = (np.where(priced, each / totals.exposure, np.nan) for each in totals.moments.values())
+        means.append(Rates(frequency, variance, frequency * tariff.average_cost))
+    return means
+
+
+def _rate_sums(records: Records, tariffs: Sequence[Tariff], held: Wanted) -> ClassTotals:
+    risks, figures = records.risks.held({name: values[0].item() for name, values in held.items()}), {}
+    for number, tariff in enumerate(tariffs):
+        rates = tariff.rates(risks)
+        # Among records that have a rate, one that has none is at a rate of 0.
+        for name, values in zip(Rates._fields[:2], rates, strict=False):
+            figures[f"{number} {name}"] = np.where(np.isnan(rates.frequency), 0.0, values)
+    return ClassTotals.of(replace(records, risks=replace(risks, values=figures)))

@@ -1,4 +1,4 @@
-"""The price of a ladder over a portfolio's classes: Norberg's relativities, and measures to choose ladders by."""
+"""The price of a ladder over a portfolio's records: Norberg's relativities, and measures to choose ladders by."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array
-from ratefit.data.records import Risks
-from ratefit.errors import RatefitError, listed, quoted
+from ratefit.errors import RatefitError, quoted
 from ratefit.messages import log, warn
 from ratefit.pricing.bonus_malus import cells_warning
 from ratefit.pricing.choice import Tariffs
 from ratefit.pricing.classes import ClassColumns
 from ratefit.pricing.ladder import Ladder
+from ratefit.pricing.spread import Points, points_of
 from ratefit.pricing.tariff import Tariff
 from ratefit.pricing.true_rates import TrueRates, true_rates
 
@@ -32,32 +32,28 @@ def scale(run: Tariffs, tariffs: Sequence[Tariff], premiums: pd.DataFrame, ladde
     scales = []
     warn(dict.fromkeys(cells_warning(tariff.model) for tariff in tariffs))
     for tariff in tariffs:
-        model, (risks, exposure) = tariff.model, ClassColumns(run.values()).read(tariff, premiums)
-        if unpriced := int(np.isnan(model.predictors(risks)).any(axis=0).sum()):
-            log.warning("%s: the ladder leaves out the classes without a rate (%s).", model.name, f"{unpriced:,}")
-        if slopes := [name for name, each in tariff.rated.items() if each.curve]:
-            log.warning(
-                "%s: the ladder takes %s at each class's mean, so it misses how rates differ within a class. If "
-                "they differ much, fit with `bands` instead.",
-                *(model.name, listed(slopes)),
-            )
-        if model.offset:
-            log.warning("%s: the ladder takes each class's rate before its offset.", model.name)
-        scales.append(_price(tariff, risks, exposure, ladder, start))
+        risks, exposure, frequency = ClassColumns(run.values()).read(tariff, premiums)
+        log_rate, *others = predictors = np.array(tariff.yearly_predictors(risks))
+        known = ~np.isnan([frequency, *predictors]).any(axis=0)
+        if unpriced := int((~known).sum()):
+            log.warning("%s: the ladder leaves out the classes without a rate (%s).", tariff.name, f"{unpriced:,}")
+        if tariff.spread is not None:
+            points = points_of(tariff)
+        else:
+            points = Points(exposure[known], log_rate[known], [each[known] for each in others])
+        scales.append(_price(tariff, points, ladder, start))
     return Scale(*(pd.concat(tables, ignore_index=True) for tables in zip(*scales, strict=True)))
 
 
-def _price(tariff: Tariff, risks: Risks, exposure: Array, ladder: Ladder, start: int | None) -> Scale:
-    """Classes without a rate are left out. By default a newcomer starts where the relativity is nearest to 1."""
+def _price(tariff: Tariff, points: Points, ladder: Ladder, start: int | None) -> Scale:
+    """By default a newcomer starts where the relativity is nearest to 1."""
     if start is not None and not 0 <= start < ladder.levels:
         raise RatefitError(f"--start must be a level from 0 to {ladder.levels - 1}; it is {start}.")
-    predictors = np.array(tariff.yearly_predictors(risks))
-    known = ~np.isnan(predictors).any(axis=0)
-    if not known.any():
+    exposure, log_rate, others = points
+    if not len(exposure):
         raise RatefitError(
             f"Model {quoted(tariff.name)} has no class with both a rate and a dispersion. Choose another."
         )
-    (log_rate, *others), exposure = predictors[:, known], exposure[known]
     spread = true_rates(tariff.model.family, exposure, log_rate, others, ladder.levels)
 
     level, chunks = np.arange(ladder.levels), np.array_split(spread.rates, len(spread.rates) // _CHUNK + 1)

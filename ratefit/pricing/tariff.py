@@ -26,11 +26,12 @@ class Rates(NamedTuple):
     premium: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tariff:
     model: FittedModel
     average_cost: float = 1.0
     rebalance_factor: float = 1.0
+    spread: Array | None = None  # of the fitted records' rates, if they differ within a class: see `spread.py`
 
     @classmethod
     def of(cls, model: FittedModel, average_cost: float, rebalance: bool) -> "Tariff":
@@ -39,7 +40,9 @@ class Tariff:
         return cls(model, average_cost, 1 / model.balance if rebalance and model.balance > 0 else 1.0)
 
     def warned(self, warnings: Iterable[str]) -> "Tariff":
-        return replace(self, model=replace(self.model, warnings=(*self.model.warnings, *warnings)))
+        return replace(
+            self, model=replace(self.model, warnings=tuple(dict.fromkeys([*self.model.warnings, *warnings])))
+        )
 
     @property
     def name(self) -> str:
@@ -71,6 +74,11 @@ class Tariff:
     @property
     def class_factors(self) -> list[str]:
         return [name for name, term in self.rated.items() if term.levels]
+
+    @property
+    def slopes(self) -> list[str]:
+        """The variables that a price depends on, but that form no classes."""
+        return [name for name, term in self.rated.items() if not term.levels]
 
     @property
     def tables(self) -> dict[TermKey, list[Effect]]:

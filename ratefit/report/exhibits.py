@@ -1,5 +1,6 @@
 """Everything that the report and the workbook show."""
 
+import re
 from collections.abc import Sequence
 from itertools import takewhile
 from pathlib import Path
@@ -7,19 +8,21 @@ from pathlib import Path
 import pandas as pd
 
 from ratefit.analysis.actual_expected import actual_expected
-from ratefit.analysis.compare import comparison_table
 from ratefit.analysis.diagnose import diagnose
 from ratefit.errors import listed
 from ratefit.messages import warn
 from ratefit.pricing.bonus_malus import bonus_malus_table, cells_warning
-from ratefit.pricing.choice import by_aic, serving, why_not, with_likelihood
+from ratefit.pricing.choice import by_aic, model_warnings, serving, why_not, with_likelihood
 from ratefit.pricing.classes import ClassColumns, choose_classes
-from ratefit.pricing.scale import Scale
+from ratefit.pricing.ladder import Ladder
+from ratefit.pricing.scale import Scale, scale
+from ratefit.store.corrections import outdated
 from ratefit.store.results import FIT_ID, SCALE_TABLES, TABLES, Results
 
 _STALE = (
     "Left out of the report, as not known to be of this fit: {}. Move that away, and run `validate` or `scale` again."
 )
+_REDONE = "An earlier ratefit stored this run. These tables are worked out again, and correct those in its files."
 
 
 class Exhibits:
@@ -33,12 +36,11 @@ class Exhibits:
             self.actual_expected = actual_expected(self.tariff, training.variables, training.dataset)
             self.diagnosis = diagnose([each.model for each in tariffs], training.dataset, training.config.seed)
         self.tables = {name: results.table(name) for name in TABLES}
-        self.tables["comparison"] = comparison_table(list(results.tariffs.values()))
 
         others = [each for each in tariffs if each is not self.tariff and each.model.family.parameters]
         rated = [each for each in (self.tariff, *others) if not why_not(each.model, risk_level=True)]
         columns = ClassColumns(results.tariffs.values())
-        classes = [choose_classes(each, *columns.read(each, self.tables["premiums"]), {}) for each in rated]
+        classes = [choose_classes(each, columns.read(each, self.tables["premiums"]), {}) for each in rated]
         grids = [bonus_malus_table(each, own, 5, 4, columns) for each, own in zip(rated, classes, strict=True)]
         self.bonus_malus = pd.concat(grids, ignore_index=True) if grids else None
         strays: list[str] = []
@@ -46,11 +48,29 @@ class Exhibits:
         ladder = [table for name in SCALE_TABLES if (table := results.derived(name, strays)) is not None]
         ladder = [table.drop(columns=FIT_ID, errors="ignore") for table in ladder]
         self.scale = Scale(*ladder) if len(ladder) == len(SCALE_TABLES) else None
+        if self.scale and outdated(results, "experience"):
+            self.scale = _priced_again(results, self.scale)
         warn(stale := [_STALE.format(listed(strays))] * bool(strays))
 
-        warnings = [*stale, *self.record["warnings"], *(cells_warning(each.model) for each in rated)]
+        warnings = [*stale, *_warnings(results), *(cells_warning(each.model) for each in rated)]
         warnings += [] if self.validation is None else [self.validation["note"].iloc[0]]
         self.warnings: list[str] = list(dict.fromkeys(filter(None, warnings)))
         # The run's name, unless that is only the one that `init` gives every config.
         name, data = folder.resolve().name, Path(self.record["data"]["files"][0]["file"]).name
         self.title = data.partition(".")[0] if name == "config" else name
+
+
+def _priced_again(results: Results, old: Scale) -> Scale:
+    levels, down, up, start = (int(old.measures[name].iloc[0]) for name in ("levels", "down", "up", "start"))
+    tariffs = [results.tariffs[name] for name in old.measures["model"].unique()]
+    return scale(results.tariffs, tariffs, results.table("premiums"), Ladder(levels, down, up), start)
+
+
+def _warnings(results: Results) -> list[str | None]:
+    stored: list[str | None] = results.record["warnings"]
+    if results.record["format_version"] > 1:
+        return stored
+    kept = [each for each in stored if not re.search(r": (its|the fit's own) balance is", each or "")]
+    doubts = [outdated(results, name) for name in ("parameters", "relativities", "premiums", "tests")]
+    redone = [_REDONE] * any(doubts)
+    return [*redone, doubts[0], *kept, *model_warnings(each.model for each in results.tariffs.values())]

@@ -82,6 +82,7 @@ class _Document(_Plain):
     link: Literal["log", "identity"]
     average_cost: float = Field(gt=0)
     rebalance_factor: float = Field(ge=0)
+    spread: list[tuple[float, float, float, float, float, float]] | None = None
     statistics: Annotated[Statistics, BeforeValidator(lambda given: {k: v for k, v in given.items() if v is not None})]
     encoding: _Encoding
     coefficients: list[_Coefficient]
@@ -119,7 +120,7 @@ def dump_model(tariff: Tariff) -> bytes:
         "aliases": model.aliases.T.tolist(),
     }
     rows = [row[: index + 1] for index, row in enumerate(model.covariance if model.status != Status.FAILED else ())]
-    document = strict(document)
+    document = strict(document) | {"spread": None if tariff.spread is None else tariff.spread.tolist()}
     document["covariance"] = [row.tolist() if np.isfinite(row).all() else strict(row.tolist()) for row in rows]
     document["checksum"] = _checksum(document)
     lines = (f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
@@ -132,7 +133,8 @@ def parse_model(content: bytes, name: str, families: Iterable[Family] = ()) -> T
         if document["checksum"] != _checksum(document):
             raise damaged(name, "its content no longer matches its checksum")
         saved = _Document.model_validate(document)
-        return Tariff(_model(saved, families), saved.average_cost, saved.rebalance_factor)
+        spread = None if saved.spread is None else np.reshape(saved.spread, (-1, 6))
+        return Tariff(_model(saved, families), saved.average_cost, saved.rebalance_factor, spread)
     except ValidationError as error:
         fault = f"{'.'.join(map(str, error.errors()[0]['loc']))}: {error.errors()[0]['msg']}"
     except (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:

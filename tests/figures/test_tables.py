@@ -64,12 +64,12 @@ def test_bonus_malus_of_a_chosen_class_and_of_one_that_the_book_lacks():
     rows, keys = BOOK.query("region != 'East' or use != 'trade'"), MODELS["nbi"]
     run, separate = ratefit.fit(CONFIG | {"models": {"nbi": keys}}, rows), Fit(keys, rows)
     for given in ({"size": 2.5}, {}):
-        risk = {"region": "East", "use": "trade", "size": np.average(rows["size"], weights=rows["count"] * rows.months)}
-        risk = wanted.as_risks(pd.DataFrame([risk | given]))
-        mean, a, _ = separate.parts(risk)(separate.at)
-        premium = COST * separate.tariff(risk)[0] * (1 + a) / (1 + a * 2 * MONTHS * mean)
+        risk = {"region": "East", "use": "trade", "year": 2024, "discount": 1.0} | given
+        mean, a, _ = separate.parts(rows.assign(**risk))(separate.at)
+        yearly, size = (np.average(each, weights=rows["count"] * rows.months) for each in (MONTHS * mean, rows["size"]))
+        premium = COST * separate.rebalancing * yearly * (1 + a[0]) / (1 + a[0] * 2 * yearly)
         found = run.bonus_malus(2, 1, classes={"region": "East", "use": "trade"} | given).tail(1)
-        assert_figures(found, risk[["size"]].assign(premium=premium))
+        assert_figures(found, pd.DataFrame([{"size": given.get("size", size), "premium": premium}]))
 
 
 def test_the_ladder(review):

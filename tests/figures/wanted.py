@@ -116,15 +116,15 @@ def relativities(name):
 
 @cache
 def premiums(name):
-    """A row for each class, its slopes at their means and before any offset."""
+    """A row for each class: the means of its records' slopes, and of their rates before any offset."""
     fit = fitted(name)
     factors = [each for each in LEVELS if each in fit.terms["mean"]]
-    slopes = [each for each in ("size", "age") if each in fit.terms["mean"]]
-    weighted = TOTALS.assign(**{each: TOTALS[each] * TOTALS["exposure"] for each in slopes})
-    table = weighted.groupby(factors)[[*slopes, "exposure", "claims"]].sum().reset_index()
-    table[slopes] = table[slopes].div(table["exposure"], axis=0)
-    frequency, variance = fit.tariff(as_risks(table))
-    return table.assign(frequency=frequency, variance=variance, premium=COST * frequency)
+    frequency, variance = fit.tariff(BOOK.assign(discount=1.0))
+    figures = TOTALS[[each for each in ("size", "age") if each in fit.terms["mean"]]]
+    figures = figures.assign(frequency=frequency, variance=variance, premium=COST * frequency)
+    table = TOTALS.assign(**figures.mul(TOTALS["exposure"], axis=0)).groupby(factors)[[*figures, "exposure", "claims"]]
+    table = table.sum().reset_index()
+    return table.assign(**table[list(figures)].div(table["exposure"], axis=0))
 
 
 def as_risks(classes):
@@ -136,12 +136,13 @@ def bonus_malus(name, years=5, claims=4, classes=None):
     fit = fitted(name)
     classes = premiums(name).sort_values("exposure", ascending=False) if classes is None else classes
     cells = pd.DataFrame([(0, 0), *product(range(1, years + 1), range(claims + 1))], columns=["years", "claims"])
-    table = classes.drop(columns=["exposure", "claims", "frequency", "variance"]).merge(cells, how="cross")
+    table = classes.drop(columns=["exposure", "claims", "variance"]).merge(cells, how="cross")
     parts, years, claims = fit.parts(as_risks(table)), table["years"].to_numpy(), table["claims"].to_numpy()
+    to_class = table.pop("frequency").to_numpy() / fit.rebalancing / parts(fit.at)[0]
 
     def index(at):
         mean, a, _ = parts(at)
-        return 100 * (1 + a * claims) / (1 + a * years * MONTHS * mean)
+        return 100 * (1 + a * claims) / (1 + a * years * to_class * mean)
 
     value, lower, upper = fit.interval(index)
     figures = {"premium_index": value, "lower": np.fmin(lower, value), "upper": np.fmax(upper, value)}
@@ -154,21 +155,19 @@ def _long_run(rates):
 
 @cache
 def ladder(name):
-    """The levels, the measures and the drift, over each class and a fine grid of risk levels."""
-    fit, classes, level = fitted(name), premiums(name), np.arange(LADDER["levels"])
-    mean, dispersion, _ = fit.parts(as_risks(classes))(fit.at)
-    z, mass = np.hstack([oracle.risk_levels("nbi", a) for a in dispersion])
-    rate, exposure = (
-        np.repeat(each, len(z) // len(classes)) for each in (MONTHS * mean, classes["exposure"].to_numpy())
-    )
-    z, rate, drivers = (each[mass > 1e-18] for each in (z, rate, mass * exposure / classes["exposure"].sum()))
-    premium, long_run = drivers * rate / (drivers @ rate), _long_run(rate * z)
+    """The levels, the measures and the drift, over a fine grid of true rates and each record's density on it."""
+    fit, level, true = fitted(name), np.arange(LADDER["levels"]), np.exp(np.arange(-30, 6, 0.05))
+    mean, dispersion, _ = (each[:, None] for each in fit.parts(BOOK.assign(year=PRICED_YEAR))(fit.at))
+    rate, exposure = MONTHS * mean, TOTALS[["exposure"]].to_numpy() / TOTALS["exposure"].sum()
+    mass = exposure * oracle.mixing_law("nbi", dispersion).pdf(true / rate) * true / rate * 0.05
+    drivers, risk, premium = (each.sum(axis=0) for each in (mass, mass * true / rate, mass * rate))
+    mean_rate, premium, long_run = premium.sum(), premium / premium.sum(), _long_run(true)
     share = drivers @ long_run
-    norberg = (drivers * z) @ long_run / share
+    norberg = risk @ long_run / share
     linear = np.polyval(np.polyfit(level, norberg, 1, w=np.sqrt(share)), level)
     start, measures = np.abs(norberg - 1).argmin(), []
     for kind, values in (("norberg", norberg), ("linear", linear)):
-        average, mean_rate = share @ values, drivers @ rate
+        average = share @ values
         elasticity = oracle.slopes(lambda at, v=values: np.log(_long_run(np.exp(at)) @ v), np.log([mean_rate]))
         measures.append(
             {
@@ -182,7 +181,7 @@ def ladder(name):
                 "mean_frequency": mean_rate,
             }
         )
-    drift, steps, now = [], oracle.transitions(rate * z, **LADDER), np.tile(level == start, (len(z), 1)).astype(float)
+    drift, steps, now = [], oracle.transitions(true, **LADDER), np.tile(level == start, (len(true), 1)).astype(float)
     for year in range(31):
         drift.append((year, *(drivers @ now @ np.c_[level, norberg]), *(premium @ now @ np.c_[norberg, linear])))
         now = np.einsum("rl,rlm->rm", now, steps)

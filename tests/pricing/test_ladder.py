@@ -1,9 +1,11 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from tests import oracle
-from tests.support import MIXED, cli, fit, fit_frame, motor, refused, saved, table_of
+from tests.support import MIXED, cli, fit, fit_frame, refused, saved, simulated, table_of
 
 CLASSES = {"kind": ["a", "b", "c"], "exposure": [0.6, 0.3, 0.1], "claims": [1, 1, 1]}
 TARIFF = {"mean": ["kind"], "exposure": "exposure", "relativities": {"intercept": 0.1, "kind": {"b": 3, "c": 5}}}
@@ -91,9 +93,23 @@ def test_thousands_of_classes_give_the_sum_of_their_parts():
     )
 
 
-def test_a_slope_at_its_class_mean_is_warned_of():
-    fit(motor(), family="nbi", mean=["age"])
-    assert "takes age at each class's mean" in cli("scale", "--levels", 5, "--up", 2).err
+def test_a_ladder_is_priced_over_the_records_own_rates_even_once_they_are_gone():
+    """The figures are from the stationary law and a 100-point Gauss-Laguerre rule at each record's rate."""
+    fit(simulated("slope"), family="nbi", mean=["group", "x"])
+    Path("data.csv").unlink()
+    said = cli("scale", "--levels", 6, "--up", 2, "--format", "csv")
+    assert said.table["relativity"].round(4).tolist() == [0.6810, 1.1054, 1.1785, 1.5051, 1.6895, 2.0648]
+    assert round(saved("scale_measures")["premium_over_claims"][0], 4) == 1.1718
+    assert "Warning" not in said.err
+
+
+def test_a_dispersion_that_varies_with_a_slope_of_its_own_is_followed_too():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(4000, 2)) / [1, 3], columns=["x", "w"]).assign(claims=1)
+    held = {"mean": {"intercept": -1.5, "x": 0.3}, "dispersion": {"intercept": 0, "w": 1}}
+    levels = fit_frame(frame, family="nbi", mean=["x"], dispersion=["w"], fixed=held).scale(6, "top").levels
+    rate, a = np.exp([0.3 * frame["x"] - 1.5, frame["w"]])
+    below = ((1 + a * np.arange(5, 0, -1)[:, None] * rate) ** (-1 / a)).mean(axis=1)
+    assert levels["share"].to_numpy() == pytest.approx(np.diff(below, prepend=0, append=1), rel=1e-6)
 
 
 def test_the_best_model_that_can_serve_is_taken_and_named():

@@ -1,0 +1,72 @@
+"""Runs of format 1 hold some figures that are now known to be wrong. Their files open as they are.
+
+What is worked out from such a run is corrected from its records, or else comes with a warning.
+"""
+
+from dataclasses import replace
+
+from ratefit.errors import RatefitError, listed
+from ratefit.messages import log
+from ratefit.pricing.tariff import BALANCE_WARNING, Tariff
+from ratefit.store.results import Results
+
+_REFIT = "Fit the config again to correct them."
+
+
+def outdated(results: Results, table: str) -> str | None:
+    """A warning for one of the run's stored tables, or for `experience`: all that needs a risk level."""
+    if results.record.get("format_version") != 1:
+        return None
+    faults = {
+        name: fault
+        for name, tariff in results.tariffs.items()
+        if tariff.model.can_price and (fault := _fault(tariff, table))
+    }
+    if not faults:
+        return None
+    what = "; ".join(dict.fromkeys(faults.values()))
+    return f"{listed(list(faults))}: an earlier ratefit stored this run, and {what}. {_REFIT}"
+
+
+def corrected(results: Results) -> Results:
+    """The run with its tariffs reviewed again, as `fit` would now do it. The fits themselves stay."""
+    from ratefit.analysis.fit import review_tariffs
+
+    if results.record.get("format_version") != 1:
+        return results
+    plain = [_without_old_advice(tariff) for tariff in results.tariffs.values()]
+    with results.provenance.read() as training:
+        tariffs, _, tables = review_tariffs(plain, training.variables, training.dataset)
+    return replace(results, tariffs=tariffs, tables=results.tables | tables)
+
+
+def for_experience(results: Results) -> Results:
+    """At the release, experience was rated without the records, so it must not now stop for want of them."""
+    if warning := outdated(results, "experience"):
+        try:
+            return corrected(results)
+        except RatefitError as error:
+            log.warning("%s %s", warning, str(error).partition("\n")[0])
+    return results
+
+
+def _fault(tariff: Tariff, table: str) -> str | None:
+    model, rebalanced = tariff.model, abs(tariff.rebalance_factor - 1) > BALANCE_WARNING
+    if table in ("premiums", "experience") and tariff.slopes:
+        return "its classes are priced at their slopes' means, not over their records"
+    if table == "experience" and model.offset:
+        return "its ladders leave out the offset"
+    if table == "experience" and rebalanced and model.roles.policy:
+        return "its experience premiums may not keep the total"
+    if table in ("relativities", "parameters") and model.std_errors == "robust":
+        return "its robust intervals are too narrow for any thin level"
+    if table == "relativities" and rebalanced:
+        return "the interval of its base rate takes the rebalancing as known"
+    if table == "tests" and any(layout.size > 1 for name, layout in model.layouts.items() if name != "mean"):
+        return "its tests for a dispersion or zero share with slopes or several terms reject too often"
+    return None
+
+
+def _without_old_advice(tariff: Tariff) -> Tariff:
+    kept = tuple(each for each in tariff.model.warnings if not each.startswith(("its balance", "the fit's own")))
+    return replace(tariff, model=replace(tariff.model, warnings=kept))
