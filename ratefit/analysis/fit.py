@@ -23,6 +23,7 @@ from ratefit.errors import RatefitError, raise_together
 from ratefit.messages import progress
 from ratefit.pricing.choice import why_not
 from ratefit.pricing.classes import premiums_table
+from ratefit.pricing.experience import with_half_life
 from ratefit.pricing.relativities import relativities_table
 from ratefit.pricing.spread import with_spread
 from ratefit.pricing.tariff import Tariff
@@ -48,7 +49,10 @@ class Reviewed(NamedTuple):
 def review_tariffs(tariffs: Sequence[Tariff], terms: Mapping[str, Term], dataset: Dataset) -> Reviewed:
     """Set the tariffs against the records that they were fitted to."""
     progress("Making the tables")
-    tariffs = [each if why_not(each.model, risk_level=True) else with_spread(each, dataset) for each in tariffs]
+    tariffs = [
+        each if why_not(each.model, risk_level=True) else with_half_life(with_spread(each, dataset), dataset)
+        for each in tariffs
+    ]
     models, groups = [tariff.model for tariff in tariffs], groups_of(terms, dataset)
     levels = [Level.of(tariff, groups, dataset) for tariff in tariffs]
     tables = {

@@ -6,24 +6,28 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ratefit.analysis.joint import Shared, joint_log_probability
 from ratefit.analysis.scores import Forecast, Outcomes, score_table
 from ratefit.data.records import UNSEEN, Records, Risks
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError, counted, listed, quoted
+from ratefit.families.base import Family
 from ratefit.pricing.experience import Histories
 from ratefit.pricing.tariff import Tariff
+from ratefit.terms.design import Design
 
 
 class Scored(NamedTuple):
     outcomes: Outcomes
     forecasts: dict[tuple[str, bool], Forecast]
+    panels: dict[tuple[str, bool], tuple[Family, Shared]]
     lost_levels: set[str]
 
 
 def forecast_block(
     records: Records, tariffs: Sequence[Tariff], histories: Mapping[str, Histories], claimed: Mapping[str, set[int]]
 ) -> list[Scored]:
-    forecasts, lost_levels = {}, set()
+    forecasts, panels, lost_levels = {}, {}, set()
     for tariff in tariffs:
         # A hold-out file is read without the controls; a fold has them, and is scored at their own values.
         model, (rate, others) = tariff.model, tariff.forecast(records)
@@ -32,18 +36,27 @@ def forecast_block(
         mean, value = rate * records.exposure, np.full(len(records), np.nan)
         clipped = model.family.clip(np.log(mean[known]), *(other[known] for other in others))
         value[known] = model.family.log_probability(records.response[known], *clipped)
-        forecasts[model.name, False] = Forecast(value, rate * model.family.claim_share(*others))
+        forecasts[model.name, False] = Forecast(value, rate * model.family.claim_share(*others), value)
+        if model.panel:
+            none = np.zeros(len(records))
+            dispersion = Design(model.layouts["dispersion"], risks).times(model.coefficients[model.part("dispersion")])
+            panels[model.name, False] = model.family, (shared := Shared(mean, dispersion, none, none))
         if model.name in histories:
-            history, rated = histories[model.name], value.copy()
-            found = history.find(records)
-            factor = history.factors(found)
-            rows = known & (found >= 0) & ~np.isnan(factor)
-            rated[rows] = history.log_predictive(found[rows], records.response[rows], mean[rows])
-            forecasts[model.name, True] = Forecast(np.where(np.isnan(factor), np.nan, rated), rate * factor)
+            found, rated = histories[model.name].find(records), value.copy()
+            factor, past = histories[model.name].factors(found), histories[model.name].take(found)
+            level = tariff.level_after(past.years)
+            with_past = (mean * level / tariff.rebalance_factor, past.dispersion, past.claims, past.expected * level)
+            shared = Shared(*np.where(found >= 0, with_past, shared))
+            rows = np.flatnonzero(known & (found >= 0) & ~np.isnan(factor))
+            alone = Outcomes(records.response[rows], records.exposure[rows], records.weight[rows], np.arange(len(rows)))
+            rated[rows] = joint_log_probability(model.family, alone, Shared(*(each[rows] for each in shared)))
+            rated[np.isnan(factor)] = np.nan
+            forecasts[model.name, True] = Forecast(rated, rate * factor, rated)
+            panels[model.name, True] = model.family, shared
         if not known.all():
             lost_levels |= _lost_levels(model, risks.take(np.flatnonzero(~known)), claimed)
     unit = np.arange(len(records)) if records.policy is None else records.policy
-    return [Scored(Outcomes(records.response, records.exposure, records.weight, unit), forecasts, lost_levels)]
+    return [Scored(Outcomes(records.response, records.exposure, records.weight, unit), forecasts, panels, lost_levels)]
 
 
 def _lost_levels(model: FittedModel, unpriced: Risks, claimed: Mapping[str, set[int]]) -> set[str]:
@@ -68,7 +81,11 @@ def scores_of(parts: list[Scored], keys: list[tuple[str, bool]], fit: str) -> tu
         raise RatefitError("No held-out row could be priced by every model. Merge rare levels with `groups`.")
     everything = Outcomes(*map(np.concatenate, zip(*numbered, strict=True)))
     outcomes = Outcomes(*(column[scored] for column in everything))
-    table = score_table(outcomes, {key: Forecast(*each[:, scored]) for key, each in joined.items()})
+    forecasts = {key: Forecast(*each[:, scored]) for key, each in joined.items()}
+    for key in set(keys) & set(parts[0].panels):
+        shared = Shared(*np.hstack([part.panels[key][1] for part in parts])[:, scored])
+        forecasts[key] = forecasts[key]._replace(joint=joint_log_probability(parts[0].panels[key][0], outcomes, shared))
+    table = score_table(outcomes, forecasts)
     if scored.all():
         return table, []
     weight, levels = everything.weight[~scored], sorted(set().union(*(part.lost_levels for part in parts)))

@@ -9,6 +9,8 @@ import pandas as pd
 from ratefit import special
 from ratefit.arrays import Array, sum_by
 
+JOINT = [f"joint_log_score{suffix}" for suffix in ("", "_std_error", "_difference", "_difference_std_error")]
+
 
 class Outcomes(NamedTuple):
     claims: Array
@@ -20,6 +22,7 @@ class Outcomes(NamedTuple):
 class Forecast(NamedTuple):
     log_probability: Array
     frequency: Array  # per unit of exposure
+    joint: Array  # the row's part of its policy's joint log-probability
 
 
 class _Score(NamedTuple):
@@ -41,7 +44,8 @@ def score_table(outcomes: Outcomes, forecasts: Mapping[tuple[str, bool], Forecas
     with np.errstate(all="ignore"):
         scores = {key: _scores(outcomes, forecast) for key, forecast in forecasts.items()}
         order = sorted(scores, key=lambda key: -round(scores[key]["log_score"].value, 12))
-        rows = []
+        joint = {key: _ratio(each.joint, np.ones(len(each.joint)), outcomes.weight) for key, each in forecasts.items()}
+        top, rows = max((joint[key] for key in order), key=lambda each: round(each.value, 12)), []
         for key in order:
             row: dict[str, object] = {"model": key[0]} | {name: score.value for name, score in scores[key].items()}
             row |= {f"{name}_std_error": error(score.influence) for name, score in scores[key].items()}
@@ -49,7 +53,10 @@ def score_table(outcomes: Outcomes, forecasts: Mapping[tuple[str, bool], Forecas
                 own, best = scores[key][name], scores[order[0]][name]
                 row[f"{name}_difference"] = own.value - best.value
                 row[f"{name}_difference_std_error"] = error(own.influence - best.influence)
-            rows.append(row | {"n": float(outcomes.weight.sum()), "experience": key[1]})
+            row |= {"n": float(outcomes.weight.sum()), "experience": key[1]}
+            own, gap = joint[key], _Score(joint[key].value - top.value, joint[key].influence - top.influence)
+            figures = (own.value, error(own.influence), gap.value, error(gap.influence))
+            rows.append(row | dict(zip(JOINT, figures, strict=True)))
     return pd.DataFrame(rows)
 
 

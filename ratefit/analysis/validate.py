@@ -10,6 +10,7 @@ import pandas as pd
 
 from ratefit import limits
 from ratefit.analysis.forecasts import Scored, forecast_block, scores_of
+from ratefit.analysis.scores import JOINT
 from ratefit.arrays import sum_by
 from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
@@ -21,7 +22,7 @@ from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError, check_within, listed, quoted
 from ratefit.messages import progress, warn
 from ratefit.pricing.choice import Tariffs, left_out, named, why_not, with_likelihood
-from ratefit.pricing.experience import Histories, rebalancing_warning
+from ratefit.pricing.experience import Histories
 from ratefit.pricing.tariff import Tariff
 from ratefit.reading.spec import DataSpec
 from ratefit.training import Data, Provenance, further_extract, read_further
@@ -51,7 +52,8 @@ def validate(
         scheme = f"hold-out on {'a DataFrame' if isinstance(holdout, pd.DataFrame) else Path(holdout).name}"
     warn(warnings)
     # The table keeps how it was scored and who was left out, for the report to repeat.
-    table = table.assign(scheme=scheme, note=" ".join(warnings))
+    joint = {name: table.pop(name) for name in JOINT}
+    table = table.assign(scheme=scheme, note=" ".join(warnings), **joint)
     table.attrs["unscored"] = [tariff.name for tariff in chosen if tariff.name not in set(table["model"])]
     return table
 
@@ -88,12 +90,12 @@ def _hold_out(tariffs: Sequence[Tariff], source: Provenance, data: Data, options
     """Panel models are scored a second time, each policy rated on its history in the training records."""
     variables = {name: term for tariff in tariffs for name, term in tariff.rated.items()}
     offsets = tuple(dict.fromkeys(column for tariff in tariffs for column in tariff.model.offsets))
-    plan, panels = Plan(tariffs[0].model.roles, variables, offsets), [t.model for t in tariffs if t.model.panel]
+    plan, panels = Plan(tariffs[0].model.roles, variables, offsets), [t for t in tariffs if t.model.panel]
     extract = further_extract(data, options, plan, source.spec)
     if plan.roles.policy and not panels and not extract.has_column(plan.roles.policy):
         plan = replace(plan, roles=replace(plan.roles, policy=None))
     with source.read() if panels else nullcontext() as training:
-        histories = {model.name: Histories.of(model, training.dataset.blocks) for model in panels if training}
+        histories = {each.name: Histories.of(each, training.dataset.blocks) for each in panels if training}
     with threads() as load:
         later = read_further(plan, extract, load)
         parts = later.blocks.total(forecast_block, tariffs, histories, {})
@@ -102,14 +104,13 @@ def _hold_out(tariffs: Sequence[Tariff], source: Provenance, data: Data, options
     table, warnings = scores_of(parts, list(parts[0].forecasts), "the fit")
     seen_before = later.digest == source.record["data"]["records_digest"]
     if history:
-        seen_before |= repeated == int(np.count_nonzero(history.claims)) >= 20
+        seen_before |= repeated == int(np.count_nonzero(history.past.claims)) >= 20
         if not found:
             warnings.append("No policy of the hold-out file is in the training data, so experience changes nothing.")
     if seen_before:
         warnings.append("The hold-out file seems to hold the training records, so these scores are not out of sample.")
     if not table["balance"].between(0.5, 2).any():
         warnings.append("Every model's balance is off by over a factor of 2. Check the hold-out file's units.")
-    warnings += filter(None, (rebalancing_warning(tariff) for tariff in tariffs if tariff.name in histories))
     if controls := {quoted(name) for tariff in tariffs for name in tariff.controls}:
         warnings.append(f"Every hold-out row is scored with {listed(sorted(controls))} at `price_at`, as it is priced.")
     return table, warnings
@@ -131,6 +132,6 @@ def _split_fold(records: Records, seed: int, folds: int, fold: int, held_out: bo
 
 def _against_history(records: Records, histories: Histories) -> tuple[int, int]:
     """Rows with a history, and policies that show all of its claims again."""
-    found = histories.find(records)
-    claims = sum_by(found + 1, records.response, len(histories.claims) + 1)[1:]
-    return int((found >= 0).sum()), int(((claims >= histories.claims) & (histories.claims > 0)).sum())
+    found, past = histories.find(records), histories.past.claims
+    claims = sum_by(found + 1, records.response, len(past) + 1)[1:]
+    return int((found >= 0).sum()), int(((claims >= past) & (past > 0)).sum())

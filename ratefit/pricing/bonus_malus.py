@@ -75,15 +75,16 @@ def bonus_malus_table(tariff: Tariff, classes: Classes, years: int, claims: int,
     year, count = np.divmod(np.arange(claims, (years + 1) * (claims + 1)), claims + 1)
     count[0] = 0  # year 0 has the one row, for no claims
     model, cells, risks = tariff.model, len(year), classes.risks
-    log_rate, others = np.log(classes.frequency / tariff.rebalance_factor), model.predictors(risks)[1:]
+    log_rate, others = np.log(classes.frequency), model.predictors(risks)[1:]
     row, year, count = np.repeat(np.arange(len(risks)), cells), np.tile(year, len(risks)), np.tile(count, len(risks))
 
     known = np.asarray(~np.isnan([log_rate, *others]).any(axis=0))
+    left = tariff.level_after(year) / tariff.rebalance_factor
     factor, margin = np.where(known[row], 1.0, np.nan), np.zeros(len(row))
     if others:
         margin[np.isinf(others[0])[row] & (year > 0)] = np.nan
         live = np.flatnonzero((known & np.isfinite(others[0]))[row] & (year > 0))
-        log_mean = log_rate[row[live]] + np.log(year[live])
+        log_mean = log_rate[row[live]] + np.log(year[live] * left[live])
         predictors = model.family.clip(log_mean, others[0][row[live]])
         before, after = (model.family.derivatives(count[live] + extra, *predictors) for extra in (0.0, 1.0))
         factor[live] = (count[live] + 1) * np.exp(after.log_probability - before.log_probability - predictors[0])
@@ -91,6 +92,7 @@ def bonus_malus_table(tariff: Tariff, classes: Classes, years: int, claims: int,
         a, b = after.score[0] - before.score[0] - 1, after.score[1] - before.score[1]
         by_rate, between, by_dispersion = _class_covariances(model, risks)[:, row[live]]
         margin[live] = Z_95 * np.sqrt(np.maximum(a * a * by_rate + 2 * a * b * between + b * b * by_dispersion, 0))
+    factor *= left
     with np.errstate(over="ignore"):
         lower, upper = (100 * factor * np.exp(shift) for shift in (-margin, margin))
     figures = {"years": year, "claims": count, "premium_index": 100 * factor, "lower": lower, "upper": upper}

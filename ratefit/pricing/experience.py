@@ -1,12 +1,13 @@
 """Each policyholder's own experience factor: the mean of their risk level, given their history."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ratefit import special
 from ratefit.arrays import Array
+from ratefit.data.dataset import Dataset
 from ratefit.data.partitions import Partitions
 from ratefit.data.records import Records
 from ratefit.engine.block import Block
@@ -14,63 +15,96 @@ from ratefit.engine.fitted_model import FittedModel
 from ratefit.pricing.bonus_malus import posterior_mean
 from ratefit.pricing.tariff import BALANCE_WARNING, Tariff
 
+_HALF_LIVES = (0.25, 1e4)  # years. With a shorter one, a day of history would show in the price.
 
-def rebalancing_warning(tariff: Tariff) -> str | None:
-    # The likelihood's own equation for the intercept makes the sum of mean x E[z | claims] equal the claims.
-    if abs(tariff.rebalance_factor - 1) <= BALANCE_WARNING:
-        return None
-    return (
-        f"{tariff.name}: `rebalance` scales experience-rated premiums by {tariff.rebalance_factor:.4g} too, though a "
-        "history already corrects much of the fit's imbalance. Their total may be off by as much. For renewals "
-        "with a history, use a run without `rebalance`."
-    )
+
+class Past(NamedTuple):
+    """An entry for each policy."""
+
+    claims: Array
+    expected: Array  # by the fit itself; NaN if some row has no rate
+    years: Array
+    dispersion: Array  # its predictor
+
+    def factors(self, tariff: Tariff) -> Array:
+        """What multiplies each policy's a priori premium."""
+        family, level = tariff.model.family, tariff.level_after(self.years)
+        factor, rows = np.full(len(level), np.nan), ~np.isnan(self.expected)
+        others = [self.dispersion[rows]] * len(family.parameters)
+        factor[rows] = posterior_mean(family, self.claims[rows], np.log(self.expected * level)[rows], *others)
+        return np.asarray(factor * level / tariff.rebalance_factor)
 
 
 @dataclass(frozen=True)
 class Histories:
-    model: FittedModel
+    tariff: Tariff
     policies: pd.Index
-    claims: Array
-    expected: Array  # by the fit itself, never rebalanced; NaN if some row has no rate
-    others: list[Array]
+    past: Past
 
     @classmethod
-    def of(cls, model: FittedModel, history: Partitions[Records]) -> "Histories":
+    def of(cls, tariff: Tariff, history: Partitions[Records]) -> "Histories":
         """`history` must have its rows together by policy."""
-        policies, claims, expected, *others = map(np.concatenate, zip(*history.total(_sums, model), strict=True))
-        return cls(model, pd.Index(policies), claims, expected, others)
+        policies, *columns = map(np.concatenate, zip(*history.total(_named, tariff.model), strict=True))
+        return cls(tariff, pd.Index(policies), Past(*columns))
 
     def find(self, records: Records) -> Array:
         """Each row's history, or -1 for a newcomer."""
         assert records.policy_ids is not None
         return np.asarray(self.policies.get_indexer(records.policy_ids.to_numpy(zero_copy_only=False))[records.policy])
 
+    def take(self, found: Array) -> Past:
+        return Past(*(column[found] for column in self.past))
+
     def factors(self, found: Array) -> Array:
-        factor = np.where(found < 0, 1.0, np.nan)
-        rows = np.flatnonzero((found >= 0) & ~np.isnan(self.expected[found]))
-        own = found[rows]
-        others = (other[own] for other in self.others)
-        factor[rows] = posterior_mean(self.model.family, self.claims[own], np.log(self.expected[own]), *others)
+        factor = np.ones(len(found))
+        factor[found >= 0] = self.take(found[found >= 0]).factors(self.tariff)
         return factor
 
-    def log_predictive(self, found: Array, claims: Array, mean: Array) -> Array:
-        """log P(claims | history), for rows that have one: the total's probability, and a binomial split."""
-        family, past, before = self.model.family, self.claims[found], self.expected[found]
-        others, total = [other[found] for other in self.others], before + mean
-        joint = family.log_probability(past + claims, *family.clip(np.log(total), *others))
-        choices = special.gammaln(past + claims + 1) - special.gammaln(past + 1) - special.gammaln(claims + 1)
-        split = choices + special.xlogy(past, before / total) + special.xlogy(claims, mean / total)
-        return np.asarray(joint + split - family.log_probability(past, *family.clip(np.log(before), *others)))
+
+def with_half_life(tariff: Tariff, dataset: Dataset) -> Tariff:
+    """The rebalancing fades with a history, as slowly as keeps the fitted policies' total near their claims.
+
+    Where a few large policies made the fit's imbalance, their own histories mend it, and the many small ones would
+    still carry a factor that they never earned.
+    """
+    if tariff.rebalance_factor == 1 or not dataset.roles.policy or not tariff.model.family.law:
+        return tariff
+    policies = dataset.blocks.map(lambda records, model: (_past(records, model), records.unit_weight()), tariff.model)
+
+    def balance(half_life: float) -> float:
+        return policies.total(_rated_claims, replace(tariff, half_life=half_life)) / dataset.response
+
+    if abs((unfaded := balance(np.inf)) - 1) <= BALANCE_WARNING:
+        return tariff
+    wanted, (short, long) = 1 + np.copysign(BALANCE_WARNING, unfaded - 1), map(balance, _HALF_LIVES)
+    if (short - wanted) * (long - wanted) <= 0:
+        from scipy.optimize import brentq
+
+        found = brentq(lambda log: balance(np.exp(log)) - wanted, *np.log(_HALF_LIVES), xtol=1e-9)
+        return replace(tariff, half_life=float(np.exp(found)))
+    half_life, best = min((_HALF_LIVES[0], short), (np.inf, unfaded), key=lambda each: abs(each[1] - 1))
+    warning = f"with their histories, the fitted policies are rated at {best:.3g} times their actual claims."
+    return replace(tariff, half_life=half_life).warned([warning] * bool(abs(best - 1) > 1.5 * BALANCE_WARNING))
 
 
-def _sums(records: Records, model: FittedModel) -> list[list[Array]]:
-    records = replace(records, risks=records.risks.completed(model.variables))
+def _rated_claims(policies: tuple[Past, Array], tariff: Tariff) -> float:
+    past, weight = policies
+    return float(np.nansum(weight * past.expected * past.factors(tariff)) * tariff.rebalance_factor)
+
+
+def _named(records: Records, model: FittedModel) -> list[list[Array]]:
     assert records.policy_ids is not None
+    return [[records.policy_ids.to_numpy(zero_copy_only=False), *_past(records, model)]]
+
+
+def _past(records: Records, model: FittedModel) -> Past:
+    records = replace(records, risks=records.risks.completed(model.variables))
     block = Block(records, model)
     log_rate, *others = model.predictors(records.risks, block.designs)
     unknown = np.isnan([log_rate, *others]).any(axis=0)
     expected = records.by_unit(np.where(unknown, np.nan, np.exp(log_rate)) * records.size(model.offset))
     # As in a panel fit, a policy's dispersion predictor is the exposure-weighted mean of its rows'.
+    dispersion = block.row_predictors(model.coefficients)[1] if others else 0.0
     exposure = records.by_unit(records.exposure)
-    pooled = [records.by_unit(records.exposure * x) / exposure for x in block.row_predictors(model.coefficients)[1:]]
-    return [[records.policy_ids.to_numpy(zero_copy_only=False), records.by_unit(records.response), expected, *pooled]]
+    pooled = records.by_unit(records.exposure * dispersion) / exposure
+    return Past(records.by_unit(records.response), expected, exposure / model.roles.exposure_per_year, pooled)

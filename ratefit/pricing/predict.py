@@ -13,7 +13,6 @@ from ratefit.data.checks import Checked, Faults, check, raise_faults
 from ratefit.data.partitions import add, threads
 from ratefit.data.plan import Plan
 from ratefit.data.records import Records, encode
-from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError, quoted
 from ratefit.messages import log, progress, warn
 from ratefit.pricing.classes import free_names
@@ -45,7 +44,7 @@ class Predictions:
         if not isinstance(roles.exposure, str) or not self.extract.has_column(roles.exposure):
             plans = [replace(plan, roles=replace(plan.roles, exposure=roles.exposure_per_year)) for plan in plans]
         self._pricers = [
-            Pricer(tariff, plan, None if history is None else _histories(tariff.model, history, options, training))
+            Pricer(tariff, plan, None if history is None else _histories(tariff, history, options, training))
             for tariff, plan in zip(tariffs, plans, strict=True)
         ]
         variables = [each for plan in plans for each in plan.variables.values()]
@@ -135,7 +134,8 @@ def _as_given(column: pa.ChunkedArray) -> pa.Array:
     return (unguarded(whole.dictionary) if is_text else whole.dictionary).take(whole.indices)
 
 
-def _histories(model: FittedModel, history: Data, options: DataSpec, training: DataSpec | None) -> Histories:
+def _histories(tariff: Tariff, history: Data, options: DataSpec, training: DataSpec | None) -> Histories:
+    model = tariff.model
     plan = Plan(replace(model.roles, weights=None), model.variables, model.offsets, True)
     extract = further_extract(history, replace(options, sheet=None, header_row=None, footer_rows=None), plan, training)
     held = [name for name, v in model.variables.items() if v.price_at is not None and not extract.has_column(v.column)]
@@ -145,7 +145,7 @@ def _histories(model: FittedModel, history: Data, options: DataSpec, training: D
         )
     plan = replace(plan, variables={name: each for name, each in model.variables.items() if name not in held})
     with threads() as load:
-        histories = Histories.of(model, read_further(plan, extract, load).blocks)
+        histories = Histories.of(tariff, read_further(plan, extract, load).blocks)
     if 0 < (dotted := histories.policies.str.fullmatch(r"\d+\.0")).sum() < len(dotted):
         log.warning(
             "%s has policies spelt like %s among others. Identifiers match as text, so 7.0 is not 7.",

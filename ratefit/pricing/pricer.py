@@ -13,7 +13,7 @@ from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import counted, quoted
 from ratefit.messages import log, warn
 from ratefit.pricing.bonus_malus import cells_warning
-from ratefit.pricing.experience import Histories, rebalancing_warning
+from ratefit.pricing.experience import Histories
 from ratefit.pricing.tariff import Tariff
 
 FIGURES = ("frequency", "expected_claims", "variance", "premium")
@@ -73,7 +73,7 @@ class Pricer:
         for warning in warnings:
             log.warning("%s: %s", model.name, warning)
         if self.histories:
-            warn(filter(None, (cells_warning(model), rebalancing_warning(self.tariff))))
+            warn([cells_warning(model)])
             before, after = tally["before"], tally["after"]
             found = f"{tally['found']:,} of {counted(tally['rows'], 'renewal')} found a history"
             move = f"from {before:,.2f} to {after:,.2f}" + (f" ({after / before - 1:+.2%})" if before else "")

@@ -32,6 +32,7 @@ class Tariff:
     average_cost: float = 1.0
     rebalance_factor: float = 1.0
     spread: Array | None = None  # of the fitted records' rates, if they differ within a class: see `spread.py`
+    half_life: float = np.inf  # of the rebalancing, in years of a policy's history
 
     @classmethod
     def of(cls, model: FittedModel, average_cost: float, rebalance: bool) -> "Tariff":
@@ -99,6 +100,10 @@ class Tariff:
         """How relativities combine with the base rate."""
         return ADDITION if self.model.link.additive else BEFORE_ZERO_SHARE if self.zero_share_varies else MULTIPLIER
 
+    def level_after(self, years: Array) -> Array:
+        """What is left of the rebalancing factor for a policy with so long a history."""
+        return np.asarray(self.rebalance_factor ** (0.5 ** (years / self.half_life)))
+
     def at_controls(self, risks: Risks) -> Risks:
         return risks.priced(self.model.variables)
 
@@ -112,9 +117,9 @@ class Tariff:
         return Rates(frequency, variance, frequency * self.average_cost)
 
     def yearly_predictors(self, risks: Risks) -> list[Array]:
-        """What experience is weighed against: the fit's own log rate per policy-year, and its other predictors."""
+        """The log of the mean per policy-year, and the other predictors."""
         log_rate, *others = self.model.predictors(self.at_controls(risks))
-        return [log_rate + np.log(self.model.roles.exposure_per_year), *others]
+        return [log_rate + np.log(self.yearly_factor), *others]
 
     def forecast(self, records: Records) -> tuple[Array, list[Array]]:
         """For records as they were, controls too: the mean per unit of exposure, and the other predictors."""

@@ -13,6 +13,9 @@ _PLACES = {
     **dict.fromkeys(("log_score", "poisson_deviance", "log_score_std_error", "poisson_deviance_std_error"), 5),
     **dict.fromkeys(("log_score_difference", "log_score_difference_std_error", "share"), 6),
     **dict.fromkeys(("poisson_deviance_difference", "poisson_deviance_difference_std_error"), 6),
+    **dict.fromkeys(("joint_log_score", "joint_log_score_std_error"), 5),
+    **dict.fromkeys(("joint_log_score_difference", "joint_log_score_difference_std_error"), 6),
+    "raw_balance": 3,
     "expected": 1,
 }
 _TOTALS = ("exposure", "claims", "observed", "n", "residual_df", "df", "rank", "level", "levels", "down", "up")

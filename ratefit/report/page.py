@@ -67,6 +67,8 @@ def render(exhibits: Exhibits) -> bytes:
     if (validation := exhibits.validation) is not None:
         scores, differences = (_table(validation, each) for each in (summaries.VALIDATION, summaries.DIFFERENCES))
         context["validation"] = {"scheme": validation["scheme"].iloc[0], "scores": scores, "differences": differences}
+        if (joint := summaries.joint_scores(validation)) is not None:
+            context["joint"] = _table(joint, summaries.JOINT)
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True)
     environment.filters |= {"figure": figure, "visible": visible, "with_code": _with_code}
     return environment.get_template("report.html.j2").render(context).encode(errors="backslashreplace")
@@ -96,9 +98,10 @@ def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
     if relativities["fixed"].any():
         yield f"It has {counted(relativities['fixed'].sum(), 'value')} fixed by the config rather than estimated."
     if exhibits.validation is not None:
-        top = exhibits.validation.iloc[0]
+        joint = summaries.joint_scores(exhibits.validation)
+        top, score = (exhibits.validation.iloc[0], "log score") if joint is None else (joint.iloc[0], "joint log score")
         rated = " with experience rating" if top["experience"] else ""
-        yield f"Out of sample, {top['model']}{rated} has the best log score."
+        yield f"Out of sample, {top['model']}{rated} has the best {score}."
 
 
 def _with_code(text: str) -> Markup:

@@ -36,6 +36,7 @@ def _with_errors(headings: dict[str, str]) -> dict[str, str]:
 
 VALIDATION = _with_errors(_SCORES | {"balance": "balance"})
 DIFFERENCES = _with_errors({f"{name}_difference": title for name, title in _SCORES.items()})
+JOINT = _with_errors({"joint_log_score": "joint log score", "joint_log_score_difference": "from the best"})
 
 
 class Grid(NamedTuple):
@@ -109,3 +110,11 @@ def balances(comparison: pd.DataFrame) -> dict[str, str]:
     """The fit's own is shown too where rebalancing has hidden it."""
     hidden = (comparison["rebalance_factor"] != 1).any()
     return {"balance": "balance"} | ({"raw_balance": "raw balance"} if hidden else {})
+
+
+def joint_scores(validation: pd.DataFrame) -> pd.DataFrame | None:
+    """Best first; None unless some model ties a policy's rows together."""
+    joint = validation.get("joint_log_score", validation["log_score"])
+    if np.allclose(joint, validation["log_score"], rtol=0, atol=1e-9):
+        return None
+    return validation.sort_values("joint_log_score", ascending=False, kind="stable")

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from tests import oracle
-from tests.support import cli, fit, fit_frame, motor, saved
+from tests.support import cli, fit, fit_frame, motor, saved, simulated
 
 
 def gini(frame, rate):
@@ -79,3 +79,34 @@ def test_a_hold_out_of_newcomers_is_scored_without_experience():
     table = fit_frame(frame[:1200], family="nbi", policy="policy").validate(holdout=frame[1200:])
     assert "experience changes nothing" in table["note"][0]
     assert table["log_score"].tolist() == pytest.approx([table["log_score"][0]] * 2)
+
+
+def test_the_joint_score_sees_what_a_panel_model_is_for():
+    frame = simulated("panel")
+    fit(frame, family=["poisson", "nbi"], mean=["region"], policy="policy")
+    assert "rows scored together" in cli("validate").out
+    table = saved("validation").set_index("model")
+    # Folds by policy number give -0.825 a row, and other folds move that in the third place.
+    assert table["joint_log_score"]["nbi"] == pytest.approx(-0.825, abs=0.002)
+    assert table["log_score"].round(4).to_dict() == {"nbi": -0.9097, "poisson": -0.9677}
+    assert table["joint_log_score"]["poisson"] == pytest.approx(table["log_score"]["poisson"])
+
+
+@pytest.mark.parametrize("family", ["nbi", "piga"])
+def test_a_policys_held_out_years_are_scored_together_with_and_without_its_history(family):
+    frame = simulated("panel").query("policy <= 80").assign(exposure=lambda rows: rows["year"] / 3)
+    past, later = frame.query("year <= 3 and policy > 5"), frame.query("year > 3")
+    run = fit_frame(past, family=family, policy="policy")
+    rate, dispersion = np.exp(run.parameters["estimate"])
+    z, mass = oracle.risk_levels(family, dispersion)
+
+    def joint(rows):
+        given = pd.DataFrame(stats.poisson.pmf(rows[["claims"]], rows[["exposure"]].to_numpy() * rate * z))
+        return np.log(given.groupby(rows["policy"].to_numpy()).prod() @ mass)
+
+    alone, rated = joint(later), joint(pd.concat([past, later])).sub(joint(past), fill_value=0)
+    table = run.validate(holdout=later).set_index("experience").sort_index()
+    assert table["joint_log_score"].tolist() == pytest.approx([alone.mean() / 2, rated.mean() / 2])
+    assert table["joint_log_score_std_error"].tolist() == pytest.approx([alone.sem() / 2, rated.sem() / 2])
+    gap = table.loc[False, ["joint_log_score_difference", "joint_log_score_difference_std_error"]]
+    assert gap.tolist() == pytest.approx([(alone - rated).mean() / 2, (alone - rated).sem() / 2])

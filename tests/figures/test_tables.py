@@ -67,7 +67,7 @@ def test_bonus_malus_of_a_chosen_class_and_of_one_that_the_book_lacks():
         risk = {"region": "East", "use": "trade", "year": 2024, "discount": 1.0} | given
         mean, a, _ = separate.parts(rows.assign(**risk))(separate.at)
         yearly, size = (np.average(each, weights=rows["count"] * rows.months) for each in (MONTHS * mean, rows["size"]))
-        premium = COST * separate.rebalancing * yearly * (1 + a[0]) / (1 + a[0] * 2 * yearly)
+        premium = COST * separate.rebalancing * yearly * (1 + a[0]) / (1 + a[0] * 2 * separate.rebalancing * yearly)
         found = run.bonus_malus(2, 1, classes={"region": "East", "use": "trade"} | given).tail(1)
         assert_figures(found, pd.DataFrame([{"size": given.get("size", size), "premium": premium}]))
 
@@ -127,7 +127,9 @@ def test_experience_factors_and_their_scores():
     fit(past, **CONFIG | {"policy": "policy", "models": {"nbi": keys}})
     later.to_csv("later.csv", index=False)
     separate = Fit(keys, past, panel=True)
-    history = past.assign(expected=separate.expected(past), trade=past["months"] * (past["use"] == "trade"))
+    history = past.assign(
+        expected=separate.expected(past) * separate.rebalancing, trade=past["months"] * (past["use"] == "trade")
+    )
     history = history.groupby("policy")[["claims", "expected", "trade", "months"]].sum().reindex(later["policy"])
     claims, expected = history[["claims", "expected"]].fillna(0).to_numpy().T
     trade = np.where(history["months"] > 0, history["trade"] / history["months"], later["use"] == "trade")

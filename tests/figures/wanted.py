@@ -132,13 +132,13 @@ def as_risks(classes):
 
 
 def bonus_malus(name, years=5, claims=4, classes=None):
-    """A gamma risk level has the posterior mean (1 + a K) / (1 + a t m), at the fit's own rate m."""
+    """A gamma risk level has the posterior mean (1 + a K) / (1 + a t m), at the class's rate m."""
     fit = fitted(name)
     classes = premiums(name).sort_values("exposure", ascending=False) if classes is None else classes
     cells = pd.DataFrame([(0, 0), *product(range(1, years + 1), range(claims + 1))], columns=["years", "claims"])
     table = classes.drop(columns=["exposure", "claims", "variance"]).merge(cells, how="cross")
     parts, years, claims = fit.parts(as_risks(table)), table["years"].to_numpy(), table["claims"].to_numpy()
-    to_class = table.pop("frequency").to_numpy() / fit.rebalancing / parts(fit.at)[0]
+    to_class = table.pop("frequency").to_numpy() / parts(fit.at)[0]
 
     def index(at):
         mean, a, _ = parts(at)
@@ -158,7 +158,7 @@ def ladder(name):
     """The levels, the measures and the drift, over a fine grid of true rates and each record's density on it."""
     fit, level, true = fitted(name), np.arange(LADDER["levels"]), np.exp(np.arange(-30, 6, 0.05))
     mean, dispersion, _ = (each[:, None] for each in fit.parts(BOOK.assign(year=PRICED_YEAR))(fit.at))
-    rate, exposure = MONTHS * mean, TOTALS[["exposure"]].to_numpy() / TOTALS["exposure"].sum()
+    rate, exposure = MONTHS * mean * fit.rebalancing, TOTALS[["exposure"]].to_numpy() / TOTALS["exposure"].sum()
     mass = exposure * oracle.mixing_law("nbi", dispersion).pdf(true / rate) * true / rate * 0.05
     drivers, risk, premium = (each.sum(axis=0) for each in (mass, mass * true / rate, mass * rate))
     mean_rate, premium, long_run = premium.sum(), premium / premium.sum(), _long_run(true)

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import ratefit
 from tests import oracle
-from tests.support import CONFIGS, MIXED, SAMPLES, cli, fit, refused, saved, table_of
+from tests.support import CONFIGS, MIXED, SAMPLES, cli, fit, fit_frame, portfolio, refused, saved, table_of
 
 HISTORY = "policy,use,years,claims\n007,a,1,2\n8,b,0.5,0\n007,b,3,1\n7,a,2,0\n"
 TARIFF = {
@@ -59,10 +60,39 @@ def test_a_hold_out_is_scored_with_and_without_experience(family):
     assert scores[True] == pytest.approx((np.log(mass @ stats.poisson.pmf(2, 0.2 * z)) + newcomer) / 2)
 
 
-def test_rebalancing_on_top_of_a_history_is_warned_of():
-    fit(HISTORY, family="piga", rebalance=True, **TARIFF)
-    for command in (["predict", "data.csv", "--history"], ["validate", "--holdout"]):
-        assert "use a run without `rebalance`" in cli(*command, "data.csv").err
+def fleets(excess):
+    """Five years of many small policies, and of a few large ones that claim `excess` times their due."""
+    random, size = np.random.default_rng(0), np.repeat([1, 400], [500, 3])
+    risk = np.where(size > 1, excess, random.gamma(4, 1 / 4, len(size)))
+    rows = pd.DataFrame({"policy": range(len(size)), "size": size, "risk": risk}).loc[np.tile(range(len(size)), 5)]
+    return rows.assign(claims=random.poisson(0.2 * rows["size"] * rows["risk"]), exposure=1.0)
+
+
+@pytest.mark.parametrize("family", ["nbi", "piga"])
+@pytest.mark.parametrize("excess", [0.6, 1.6])
+def test_rebalancing_and_a_history_do_not_both_correct_the_level(family, excess):
+    book = fleets(excess)
+    run = ratefit.load(fit_frame(book, family=family, policy="policy", offset="size", rebalance=True).save("run"))
+    assert abs(np.log(run.comparison["raw_balance"].item())) > 0.25
+    priced = run.predict(book, history=book)
+    assert priced["premium"].sum() == pytest.approx(book["claims"].sum())
+    assert priced["experience_premium"].sum() / book["claims"].sum() == pytest.approx(1, abs=0.0201)
+
+    table = run.bonus_malus(3, 2)[1:].reset_index().rename(columns={"index": "policy", "years": "exposure"})
+    history = pd.concat([table, pd.DataFrame([{"policy": 100, "exposure": 1 / 365, "claims": 0}])]).assign(size=1)
+    renewals = pd.DataFrame({"policy": [*table["policy"], 100, 101], "size": 1})
+    *tabled, one_day, newcomer = run.predict(renewals, history=history)["experience_premium"]
+    assert tabled == pytest.approx(table["premium"].tolist(), rel=1e-9)
+    assert newcomer == pytest.approx(run.premiums["premium"].item())
+    assert one_day == pytest.approx(newcomer, rel=2e-3)
+
+
+def test_the_wisconsin_funds_experience_premiums_keep_its_total():
+    book = pd.read_csv(portfolio("wisconsin_property"))
+    terms = {"mean": ["EntityType", "Fire5", "LnCoverage", "lnDeduct"], "variables": {"Fire5": {"type": "factor"}}}
+    run = ratefit.fit({"claims": "Freq", "policy": "PolicyNum", "family": "piga", "rebalance": True} | terms, book)
+    assert run.comparison["rebalance_factor"].round(3).item() == 1.370
+    assert run.predict(book, history=book)["experience_premium"].sum() / 6255 == pytest.approx(1, abs=0.0201)
 
 
 def test_experience_pays_on_the_simulated_panel():

@@ -35,6 +35,9 @@ def validate(
         columns = dict(list(summaries.VALIDATION.items())[: None if keys == 1 else -1])
         terminal.table(title, table, columns, keys, len(table))
         terminal.table("Paired differences from the best log score", table, summaries.DIFFERENCES, keys, len(table))
+        if (joint := summaries.joint_scores(table)) is not None:
+            title = "Each policy's rows scored together, which is what a panel model is for"
+            terminal.table(title, joint, summaries.JOINT, keys, len(table))
         terminal.saved(opened.folder, "validation.csv")
     if table.attrs["unscored"]:
         raise Exit(FAILED)
