@@ -31,6 +31,8 @@ LADDER += ["start", "mean_level", "mean_relativity", "premium_over_claims", "lin
 CORRECTED = {
     "premiums": ["frequency", "variance", "premium"],
     "bonus_malus": ["premium_index", "lower", "upper", "premium"],
+    "relativities": ["lower", "upper"],
+    "parameters": ["std_error", "z", "p_value", "lower", "upper"],
     "predictions": ["experience_factor", "experience_premium"],
     **dict.fromkeys(("scale", "scale_measures", "scale_drift"), LADDER),
 }

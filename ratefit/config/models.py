@@ -100,7 +100,9 @@ def _model(
 
     settings["family"] = family.name
     solver = {key: settings[key] for key in ("offset", "link", "method", "std_errors", "max_iterations", "tolerance")}
-    return ModelSpec(name, family, settings, keys, tuple(_held(settings, keys, origin, problems)), **solver)
+    return ModelSpec(
+        name, family, settings, keys, tuple(_held(settings, keys, origin, problems)), rebalance=top.rebalance, **solver
+    )
 
 
 def _held(settings: dict[str, Any], keys: dict[str, KeyPath], origin: Origin, problems: list[str]) -> Iterator[Held]:

@@ -44,6 +44,7 @@ class ModelSpec:
     std_errors: str = "observed"
     max_iterations: int = 500
     tolerance: float = 1e-8
+    rebalance: bool = False
 
     @property
     def variables(self) -> list[str]:

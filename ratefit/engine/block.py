@@ -28,6 +28,7 @@ class Block:
 
     def __init__(self, records: Records, model: Model, scalings: Sequence[Scaling] = (), unit: float = 1.0) -> None:
         self.records, self.model, self.family, self.link = records, model, model.family, model.link
+        self.scalings = scalings
         self.designs = [Design(each, records.risks, s) for each, s in zip_longest(model.layouts.values(), scalings)]
         self.panel = (Panel if model.panel else Independent)(records, model.family)
         self.log_size = np.log(records.size(model.offset) * unit)
@@ -52,7 +53,7 @@ class Block:
             return Sums(-np.inf, -np.inf, np.zeros(size), np.zeros((size, size)), 0)
         predictors = self.family.clip(*raw)
         rows, shares, by_policy = self.panel.derivatives(rule, raw, predictors)
-        log_likelihood, slope = float(self._weigh(rows.log_probability).sum()), self._slope(predictors)
+        log_likelihood, slope = float(self._weigh(rows.log_probability).sum()), self.link_slope(predictors)
         rows = rows.plus(self.family.edge(response, *predictors) if barrier else None, barrier)
         rows = self.link.chain(rows, slope, rule is observed)
         rows = rows.plus(self.link.edge(response, self.log_size, slope) if barrier else None, barrier)
@@ -65,16 +66,21 @@ class Block:
         collapsing = self.family.collapsing(response, *predictors)
         return Sums(log_likelihood, value, gradient, hessian, 0 if collapsing is None else int(collapsing.sum()))
 
+    def scores(self, coefficients: Array, rule: Rule) -> Sequence[Array]:
+        """Each row's, along each linear predictor."""
+        predictors = self.family.clip(*(raw := self.row_predictors(coefficients)))
+        rows = self.panel.derivatives(rule, raw, predictors)[0]
+        return self.link.chain(rows, self.link_slope(predictors), False).score
+
     def score_products(self, coefficients: Array, rule: Rule) -> Array:
         """The sum of the outer products of the units' scores: the meat of the sandwich."""
-        predictors = self.family.clip(*(raw := self.row_predictors(coefficients)))
-        score = self.link.chain(self.panel.derivatives(rule, raw, predictors)[0], self._slope(predictors), False).score
+        score = self.scores(coefficients, rule)
         pairs = list(combinations_with_replacement(range(len(score)), 2))
         if self.records.policy is None:
             return self._cross({(j, k): score[j] * score[k] for j, k in pairs})
         return self._cross_policies(score, dict.fromkeys(pairs, np.ones(1)))
 
-    def _slope(self, predictors: list[Array]) -> Any:
+    def link_slope(self, predictors: list[Array]) -> Any:
         return self.link.slope(predictors[0] - self.log_size)
 
     def _weigh(self, values: Array) -> Array:

@@ -28,7 +28,7 @@ class Columns(NamedTuple):
         return np.asarray(result)
 
     def rescale(self, coefficients: Array) -> Array:
-        result = coefficients * self.scaling.scale
+        result = (coefficients.T * self.scaling.scale).T
         result[0] += self.scaling.centre @ coefficients
         return np.asarray(result)
 

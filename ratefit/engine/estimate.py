@@ -7,10 +7,9 @@ import numpy as np
 from ratefit.arrays import Array, extremes
 from ratefit.config.spec import ModelSpec
 from ratefit.engine import starts
-from ratefit.engine.block import Block
 from ratefit.engine.columns import PROBE_TOLERANCE, probes
+from ratefit.engine.covariance import with_covariance
 from ratefit.engine.fitted_model import FittedModel, State, Statistics, Status
-from ratefit.engine.information import expected, observed, quasi
 from ratefit.engine.maximum import FEW_ROWS, Search, maximise, solve
 from ratefit.engine.model import Model
 from ratefit.engine.moment import match_moments, residual_df
@@ -57,7 +56,7 @@ def fit_model(
     if solution.end is not End.MAXIMUM:
         return replace(model, warnings=(*model.warnings, _failure(objective, spec, solution)))
     with np.errstate(all="ignore"):
-        return review(_solved(model, objective, solution, at_limit, errors), dataset)
+        return review(_solved(model, objective, solution, at_limit, errors, spec.rebalance), dataset)
 
 
 def _warm(objective: Objective, near: FittedModel, search: Search) -> Solution | None:
@@ -76,7 +75,9 @@ def _warm(objective: Objective, near: FittedModel, search: Search) -> Solution |
     return solution if solution.end is End.MAXIMUM and solution.basis is None else None
 
 
-def _solved(model: FittedModel, objective: Objective, solution: Solution, at_limit: bool, errors: bool) -> FittedModel:
+def _solved(
+    model: FittedModel, objective: Objective, solution: Solution, at_limit: bool, errors: bool, rebalanced: bool
+) -> FittedModel:
     moment, size = model.method == "moment", len(objective.free)
     free = objective.free & model.of_mean if moment else objective.free
     final = objective.restricted(free=free, basis=solution.basis, barrier=solution.barrier)
@@ -103,36 +104,18 @@ def _solved(model: FittedModel, objective: Objective, solution: Solution, at_lim
         notes.append("the moment estimate lies outside the family's range, so the dispersion is held at its limit.")
 
     height = solution.sums.log_likelihood + objective.penalty.value(at)
-    covariance = _covariance(model, final, solution) if errors else model.covariance
+    if errors:
+        model = with_covariance(model, final, solution, rebalanced)
     return replace(
         model,
         status=Status.BOUNDARY if flat.size or zero_rates or notes else Status.CONVERGED,
         coefficients=np.where(np.isnan(model.fixed), objective.unscaled(at), model.fixed),
         states=np.where(undetermined & objective.free, State.UNDETERMINED, model.states),
-        covariance=covariance,
         flat=flat,
         statistics=replace(model.statistics, log_likelihood=np.nan if moment else height),
         zero_rate=_ZERO_RATE * objective.rate_unit if zero_rates else 0.0,
         warnings=(*model.warnings, *notes),
     )
-
-
-def _covariance(model: FittedModel, objective: Objective, solution: Solution) -> Array:
-    at, moment = solution.coefficients, model.method == "moment"
-    rule, sums = quasi if moment else observed, solution.sums
-    if objective.free.any() and (moment or model.std_errors == "expected"):
-        sums = objective(at, quasi if moment else expected)
-        if sums.value == -np.inf:
-            return model.covariance
-    inverse = objective.curvature(sums._replace(gradient=np.zeros(len(sums.gradient)))).inverse()
-    if objective.free.any() and model.std_errors == "robust":
-        inverse = inverse @ objective.narrow(objective.blocks.total(Block.score_products, at, rule)) @ inverse
-    half = objective.unscaled(objective.widen(inverse))
-    covariance = objective.unscaled(objective.widen(half.T))
-    covariance = np.asarray((covariance + covariance.T) / 2)
-    if moment:
-        covariance[-1] = covariance[:, -1] = np.nan
-    return covariance
 
 
 def _alias_probes(objective: Objective) -> Array:

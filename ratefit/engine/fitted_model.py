@@ -35,6 +35,14 @@ class Statistics:
         return float(-2 * self.log_likelihood + penalty * self.parameters) if self.ranked else np.nan
 
 
+@dataclass(frozen=True)
+class Rebalancing:
+    """How log(actual / expected claims) errs: along with the coefficients, and by itself."""
+
+    gradient: list[float]
+    variance: float
+
+
 @dataclass(frozen=True, eq=False)
 class FittedModel(Model):
     name: str
@@ -51,6 +59,10 @@ class FittedModel(Model):
     statistics: Statistics
     offset_range: tuple[float, ...] = ()
     zero_rate: float = 0.0  # an additive rate up to this is zero
+    rebalancing: Rebalancing | None = None
+    # Of a robust fit, for its tests. A model file keeps neither.
+    model_covariance: Array | None = None
+    thin_terms: tuple[str, ...] = ()
 
     @property
     def can_price(self) -> bool:
@@ -68,7 +80,7 @@ class FittedModel(Model):
 
     def without_covariance(self) -> "FittedModel":
         """A copy that is light enough to send to every worker."""
-        return replace(self, covariance=np.zeros((0, 0)))
+        return replace(self, covariance=np.zeros((0, 0)), model_covariance=None)
 
     def reaches(self, probes: Array, designs: list[Design]) -> list[Array]:
         """For each parameter, the rows whose predictor moves along some probed direction."""

@@ -58,7 +58,7 @@ class Objective:
 
     def __call__(self, coefficients: Array, rule: Rule = observed) -> Sums:
         sums = self.penalty.taken_from(self.blocks.total(Block.sums, coefficients, rule, self.barrier), coefficients)
-        gradient = sums.gradient[self.free] if self.basis is None else sums.gradient[self.free] @ self.basis
+        gradient = self.along(sums.gradient)
         sums = sums._replace(gradient=gradient, hessian=self.narrow(sums.hessian))
         usable = np.isfinite(sums.value) and np.isfinite(gradient).all() and np.isfinite(sums.hessian).all()
         return sums if usable else sums._replace(value=-np.inf)
@@ -75,6 +75,10 @@ class Objective:
         other = copy.copy(self)
         vars(other).update(changes, blocks=self.blocks)
         return other
+
+    def along(self, vectors: Array) -> Array:
+        """In the directions that may move."""
+        return vectors[self.free] if self.basis is None else np.asarray(self.basis.T @ vectors[self.free])
 
     def narrow(self, matrix: Array) -> Array:
         matrix = matrix[np.ix_(self.free, self.free)]

@@ -17,6 +17,7 @@ from ratefit.pricing.classes import MOST_CLASSES, ClassColumns, Classes, Reader,
 from ratefit.pricing.tariff import Tariff
 
 _CELL_YEARS = 10
+_STEPS = (1, 0, 0.5, 2, 3, 4, 6, 9, 14, -0.5, -1, -2, -4, -8)  # of the dispersion's predictor, the likeliest first
 
 
 def bonus_malus(
@@ -80,33 +81,54 @@ def bonus_malus_table(tariff: Tariff, classes: Classes, years: int, claims: int,
 
     known = np.asarray(~np.isnan([log_rate, *others]).any(axis=0))
     left = tariff.level_after(year) / tariff.rebalance_factor
-    factor, margin = np.where(known[row], 1.0, np.nan), np.zeros(len(row))
+    factors = np.tile(np.where(known[row], 1.0, np.nan), (3, 1))  # each with its lower and upper limit
     if others:
-        margin[np.isinf(others[0])[row] & (year > 0)] = np.nan
+        factors[1:, np.isinf(others[0])[row] & (year > 0)] = np.nan
         live = np.flatnonzero((known & np.isfinite(others[0]))[row] & (year > 0))
-        log_mean = log_rate[row[live]] + np.log(year[live] * left[live])
-        predictors = model.family.clip(log_mean, others[0][row[live]])
-        before, after = (model.family.derivatives(count[live] + extra, *predictors) for extra in (0.0, 1.0))
-        factor[live] = (count[live] + 1) * np.exp(after.log_probability - before.log_probability - predictors[0])
-        # The delta method on the log of the index, so that an interval stays above 0.
-        a, b = after.score[0] - before.score[0] - 1, after.score[1] - before.score[1]
-        by_rate, between, by_dispersion = _class_covariances(model, risks)[:, row[live]]
-        margin[live] = Z_95 * np.sqrt(np.maximum(a * a * by_rate + 2 * a * b * between + b * b * by_dispersion, 0))
-    factor *= left
-    with np.errstate(over="ignore"):
-        lower, upper = (100 * factor * np.exp(shift) for shift in (-margin, margin))
-    figures = {"years": year, "claims": count, "premium_index": 100 * factor, "lower": lower, "upper": upper}
-    premium = tariff.average_cost * classes.frequency[row] * factor
-    return pd.DataFrame(columns.write(tariff, risks, cells) | figures | {"premium": premium})
+        log_mean, covariances = log_rate[row[live]] + np.log(year[live] * left[live]), _class_covariances(tariff, risks)
+        factors[:, live] = _with_limits(
+            model.family, count[live], log_mean, others[0][row[live]], covariances[:, row[live]]
+        )
+    figures = dict(zip(("premium_index", "lower", "upper"), 100 * factors * left, strict=True))
+    premium = tariff.average_cost * classes.frequency[row] * factors[0] * left
+    return pd.DataFrame(
+        columns.write(tariff, risks, cells) | {"years": year, "claims": count, **figures, "premium": premium}
+    )
 
 
-def _class_covariances(model: FittedModel, risks: Risks) -> Array:
+def _with_limits(family: Family, claims: Array, log_mean: Array, dispersion: Array, covariances: Array) -> Array:
+    """By the delta method on the log of the index, cut back to the values that the index can take."""
+    predictors = family.clip(log_mean, dispersion)
+    before, after = (family.derivatives(claims + extra, *predictors) for extra in (0.0, 1.0))
+    factor = (claims + 1) * np.exp(after.log_probability - before.log_probability - predictors[0])
+    a, b = after.score[0] - before.score[0] - 1, after.score[1] - before.score[1]
+    by_rate, between, by_dispersion = covariances
+    margin = Z_95 * np.sqrt(np.maximum(a * a * by_rate + 2 * a * b * between + b * b * by_dispersion, 0))
+    limits, rate_margin = [], Z_95 * np.sqrt(np.maximum(by_rate, 0))
+    with np.errstate(all="ignore"):
+        for side, further in ((-1, np.fmin), (1, np.fmax)):
+            # The index falls as the rate rises, and is 1 where there is no dispersion. Other values are searched for.
+            limit, reached = factor * np.exp(side * margin), further(factor, 1.0)
+            rows = np.flatnonzero((claims > 0) | (side < 0))
+            for step in _STEPS:
+                rows = rows[side * (limit - reached)[rows] > 0]
+                moved = dispersion[rows] + step * np.where(side * b[rows] < 0, -1, 1)
+                index = posterior_mean(family, claims[rows], (log_mean - side * rate_margin)[rows], moved)
+                reached[rows] = further(reached[rows], index)
+            limits.append(np.where(side * (limit - reached) > 0, reached, limit))
+    return np.array([factor, *limits])
+
+
+def _class_covariances(tariff: Tariff, risks: Risks) -> Array:
     """For each class: the variance of its log rate, the covariance with its dispersion, and that one's variance."""
+    model, (gradient, variance) = tariff.model, tariff.level_error
     designs, result, (mean, other) = model.designs(risks), np.empty((3, len(risks))), model.slices
-    log_rate = model.predictors(risks, designs)[0]
+    log_rate, with_level = model.predictors(risks, designs)[0], np.nan_to_num(model.covariance) @ gradient
     for start in range(0, len(log_rate), 1000):
         rows = slice(start, start + 1000)
         x, z = designs[0].dense(rows) * model.link.slope(log_rate[rows, None]), designs[1].dense(rows)
         for entry, (left, j, k, right) in enumerate([(x, mean, mean, x), (x, mean, other, z), (z, other, other, z)]):
             result[entry, rows] = ((left @ model.covariance[j, k]) * right).sum(axis=1)
+        result[:2, rows] += 2 * x @ with_level[mean], z @ with_level[other]
+    result[0] += gradient @ with_level + np.nan_to_num(variance)
     return result

@@ -43,6 +43,7 @@ def _tables(tariff: Tariff, classes: ClassTotals) -> Iterator[pd.DataFrame]:
         estimate[_undetermined(model, rows.contrasts) | rows.unseen | _never_priced(tariff, term, classes)] = np.nan
         weight = estimate[:, None] if model.link.additive else float(not term)  # how far each figure carries the scale
         variances = model.variances(rows.contrasts + weight * log_scale_gradient)
+        variances += np.where(weight != 0, np.square(weight) * tariff.level_error[1], 0.0).ravel()
         margin = np.where(variances > 0, Z_95 * np.sqrt(variances), np.nan)
         with np.errstate(over="ignore"):
             limits = estimate + np.array([np.zeros(len(margin)), -margin, margin])
@@ -67,14 +68,14 @@ def _never_priced(tariff: Tariff, term: TermKey, classes: ClassTotals) -> Array 
 
 def _level(tariff: Tariff, classes: ClassTotals) -> tuple[float, Array]:
     """The tariff's yearly factor, less a constant zero share; and the gradient of its log."""
-    model, scale, gradient = tariff.model, tariff.yearly_factor, np.zeros(len(tariff.model.coefficients))
+    model, scale, gradient = tariff.model, tariff.yearly_factor, tariff.level_error[0]
     if "zero" not in model.layouts or tariff.zero_share_varies:
         return scale, gradient
     contrast = _rows(model, "zero", (), list(model.layouts["zero"].effects), classes).contrasts[0]
     share = float(special.expit(contrast @ model.coefficients))
     if share > 0.5 and _undetermined(model, contrast):
         return np.nan, gradient
-    return scale * (1 - share), -share * contrast
+    return scale * (1 - share), gradient - share * contrast
 
 
 def _rows(model: FittedModel, parameter: str, term: TermKey, parts: list[Effect], classes: ClassTotals) -> _Rows:

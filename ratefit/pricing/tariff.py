@@ -100,6 +100,14 @@ class Tariff:
         """How relativities combine with the base rate."""
         return ADDITION if self.model.link.additive else BEFORE_ZERO_SHARE if self.zero_share_varies else MULTIPLIER
 
+    @cached_property
+    def level_error(self) -> tuple[Array, float]:
+        """Of the log of the rebalancing factor: its gradient, and the variance that is its own."""
+        if known := self.model.rebalancing:
+            return np.array(known.gradient), known.variance
+        # A model file of format 1 does not say.
+        return np.zeros(len(self.model.coefficients)), 0.0 if abs(self.rebalance_factor - 1) < 1e-6 else np.nan
+
     def level_after(self, years: Array) -> Array:
         """What is left of the rebalancing factor for a policy with so long a history."""
         return np.asarray(self.rebalance_factor ** (0.5 ** (years / self.half_life)))

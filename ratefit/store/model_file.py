@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, TypeAdapter, ValidationError
 
 from ratefit.data.plan import Roles
-from ratefit.engine.fitted_model import FittedModel, State, Statistics, Status
+from ratefit.engine.fitted_model import FittedModel, Rebalancing, State, Statistics, Status
 from ratefit.engine.link import LINKS
 from ratefit.errors import RatefitError, quoted
 from ratefit.families.base import LOG, Family, Parameter
@@ -83,6 +83,7 @@ class _Document(_Plain):
     average_cost: float = Field(gt=0)
     rebalance_factor: float = Field(ge=0)
     spread: list[tuple[float, float, float, float, float, float]] | None = None
+    rebalancing: Rebalancing | None = None
     half_life: float = Field(np.inf, gt=0)
     statistics: Annotated[Statistics, BeforeValidator(lambda given: {k: v for k, v in given.items() if v is not None})]
     encoding: _Encoding
@@ -111,6 +112,7 @@ def dump_model(tariff: Tariff) -> bytes:
         "average_cost": tariff.average_cost,
         "rebalance_factor": tariff.rebalance_factor,
         "half_life": tariff.half_life,
+        "rebalancing": model.rebalancing and asdict(model.rebalancing),
         "statistics": asdict(model.statistics),
         "encoding": {
             "roles": asdict(model.roles),
@@ -167,7 +169,7 @@ def _model(saved: _Document, families: Iterable[Family]) -> FittedModel:
     for index, row in enumerate(saved.covariance):
         covariance[index, : index + 1] = covariance[: index + 1, index] = np.array(row, dtype=float)
     return FittedModel(
-        **{key: getattr(saved, key) for key in (*_Plain.model_fields, "statistics")},
+        **{key: getattr(saved, key) for key in (*_Plain.model_fields, "statistics", "rebalancing")},
         family=family,
         link=LINKS[saved.link],
         roles=saved.encoding.roles,

@@ -5,7 +5,7 @@ from functools import cache, cached_property
 import numpy as np
 import pandas as pd
 import patsy
-from scipy import optimize, special, stats
+from scipy import linalg, optimize, special, stats
 
 from tests import oracle
 from tests.figures.book import BOOK, MODELS, MONTHS, PRICED_YEAR
@@ -107,13 +107,31 @@ class Fit:
         """The mean and variance of a year's claims as priced: rebalanced, with the control held."""
         return self.moments(rows.assign(year=PRICED_YEAR), MONTHS * self.rebalancing)
 
+    @cached_property
+    def level_error(self):
+        """Each unit's influence on the log rebalancing factor, regressed on its influence on the coefficients."""
+        rows, root = self.rows, np.sqrt(self.unit_weight)
+        parts, months, count = self.parts(rows), rows["months"].to_numpy(), rows["count"].to_numpy()
+        on_coefficients = oracle.slopes(self.by_unit, self.at, 1e-6) @ self.covariance
+        on_total = oracle.slopes(lambda at: np.log(count @ (parts(at)[0] * (1 - parts(at)[2]) * months)), self.at, 1e-6)
+        direct = (rows["claims"].to_numpy() - self.expected(rows) * self.rebalancing) / (count @ rows["claims"])
+        influence = root * (direct - on_coefficients @ on_total)
+        slopes = np.linalg.lstsq(root[:, None] * on_coefficients, influence)[0]
+        return slopes, np.sum((influence - root * (on_coefficients @ slopes)) ** 2)
+
     def interval(self, figure, on_log=True):
-        """Some function of the coefficients with its limits by the delta method; none where it is constant."""
+        """A function of the coefficients and the rebalancing factor, with limits by the delta method if it varies."""
         link, inverse = (np.log, np.exp) if on_log else (np.asarray, np.asarray)
-        gradient = np.atleast_2d(oracle.slopes(lambda at: link(figure(at)), self.at, 1e-6))
-        margin = Z * np.sqrt((gradient @ self.covariance * gradient).sum(axis=1))
+        slopes, variance = self.level_error
+
+        def linked(at):
+            return link(figure(at[:-1], self.rebalancing * np.exp(slopes @ (at[:-1] - self.at) + at[-1])))
+
+        at, covariance = np.append(self.at, 0), linalg.block_diag(self.covariance, variance)
+        gradient = np.atleast_2d(oracle.slopes(linked, at, 1e-6))
+        margin = Z * np.sqrt((gradient @ covariance * gradient).sum(axis=1))
         margin[margin < 1e-8] = np.nan
-        return [inverse(link(figure(self.at)) + shift) for shift in (0 * np.nan_to_num(margin), -margin, margin)]
+        return [inverse(linked(at) + shift) for shift in (0 * np.nan_to_num(margin), -margin, margin)]
 
     @cached_property
     def statistics(self):

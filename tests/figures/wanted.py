@@ -73,9 +73,9 @@ def yearly(fit, risks):
     """A function from the coefficients to the rate table's yearly rate of some risks, told by how they differ."""
     parts = fit.parts(pd.DataFrame([BASE | risk for risk in risks]))
 
-    def rate(at):
+    def rate(at, rebalancing):
         mean, _, zero = parts(at)
-        return MONTHS * fit.rebalancing * mean * (1 if "zero" in fit.keys else 1 - zero)
+        return MONTHS * rebalancing * mean * (1 if "zero" in fit.keys else 1 - zero)
 
     return rate
 
@@ -84,8 +84,8 @@ def against(fit, risks, *, base=None):
     """Each risk's relativity to a base risk, with its limits."""
     own, other = yearly(fit, risks), yearly(fit, [base or {}])
     if fit.additive:
-        return fit.interval(lambda at: own(at) - other(at), on_log=False)
-    return fit.interval(lambda at: own(at) / other(at))
+        return fit.interval(lambda *at: own(*at) - other(*at), on_log=False)
+    return fit.interval(lambda *at: own(*at) / other(*at))
 
 
 @cache
@@ -103,7 +103,7 @@ def relativities(name):
         elif term == "region:use":
             both, base = yearly(fit, risks), yearly(fit, [{}])
             region, use = (yearly(fit, [{each: risk[each]} for risk in risks]) for each in factors)
-            figures = fit.interval(lambda at, a=both, b=base, c=region, d=use: a(at) * b(at) / c(at) / d(at))
+            figures = fit.interval(lambda *at, a=both, b=base, c=region, d=use: a(*at) * b(*at) / c(*at) / d(*at))
         elif term == "age":
             ages = range(KNOTS[0], KNOTS[2] + 1)
             figures, levels, totals = against(fit, [{"age": age} for age in ages]), map(str, ages), [np.nan] * 2
@@ -138,13 +138,21 @@ def bonus_malus(name, years=5, claims=4, classes=None):
     cells = pd.DataFrame([(0, 0), *product(range(1, years + 1), range(claims + 1))], columns=["years", "claims"])
     table = classes.drop(columns=["exposure", "claims", "variance"]).merge(cells, how="cross")
     parts, years, claims = fit.parts(as_risks(table)), table["years"].to_numpy(), table["claims"].to_numpy()
-    to_class = table.pop("frequency").to_numpy() / parts(fit.at)[0]
+    to_class = table.pop("frequency").to_numpy() / parts(fit.at)[0] / fit.rebalancing
 
-    def index(at):
-        mean, a, _ = parts(at)
-        return 100 * (1 + a * claims) / (1 + a * years * to_class * mean)
+    def load(at, rebalancing):
+        return years * to_class * rebalancing * parts(at)[0] + 1e-300
 
-    value, lower, upper = fit.interval(index)
+    def index(at, rebalancing):
+        a = parts(at)[1]
+        return 100 * (1 + a * claims) / (1 + a * load(at, rebalancing))
+
+    # Whatever a is, the index lies between 100 and 100 K / (t m).
+    (value, lower, upper), (_, least, most) = fit.interval(index), fit.interval(load)
+    lower, upper = (
+        np.maximum(lower, 100 * np.fmin(claims / most, 1)),
+        np.minimum(upper, 100 * np.fmax(claims / least, 1)),
+    )
     figures = {"premium_index": value, "lower": np.fmin(lower, value), "upper": np.fmax(upper, value)}
     return table.drop(columns="premium").assign(**figures, premium=table["premium"] * value / 100)
 

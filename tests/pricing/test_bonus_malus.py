@@ -55,3 +55,17 @@ def test_a_table_past_the_limit_is_refused_with_its_size():
     """Each of the 62 ages has a row for year 0, and 100 years of 0 to 999 claims."""
     fit(motor(), mean=["age"], variables={"age": {"type": "factor"}})
     refused("bonus-malus", "--years", 100, "--claims", 999, words=["6,200,062 rows", "2,000,000"])
+
+
+@pytest.mark.parametrize("family", MIXED)
+def test_an_interval_stays_among_the_values_that_the_index_can_take(family):
+    """So few policies leave the dispersion all but unknown."""
+    fit({"claims": range(4), "policies": [365, 115, 17, 3]}, family=family, weights="policies")
+    table = table_of("bonus-malus").set_index(["years", "claims"])
+    assert (table["upper"][:, 0] == 100).all()
+    assert ((table["lower"] <= table["premium_index"]) & (table["premium_index"] <= table["upper"])).all()
+    if family == "nbi":
+        assert table.loc[(5, 0), ["premium_index", "lower"]].round(2).tolist() == [93.87, 51.55]
+        # Whatever the dispersion, the index lies between 100 and 100 K / (t m).
+        assert (table["lower"][:, 4] == 100).all()
+        assert table["upper"][5, 4] <= 100 * 4 / (5 * saved("relativities")["lower"][0])

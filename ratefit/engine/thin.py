@@ -1,0 +1,95 @@
+"""A floor under the sandwich, where too few records stand behind a level for their residuals to show its noise.
+
+A level that is fitted exactly has no residual at all, and the plain sandwich would give it no variance.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ratefit.arrays import Array, group_rows, sum_by
+from ratefit.engine.block import Block
+from ratefit.engine.objective import Objective
+from ratefit.errors import quoted
+from ratefit.terms.design import Design
+from ratefit.terms.effect import BASE, Effect
+from ratefit.terms.layout import Layout
+
+_FEW = np.array([[20.0], [3.0]])  # independent records: by their count, and by how evenly they share expected claims
+
+Key = tuple[int, int]  # an effect: its parameter, and its place in that layout
+
+
+def floored(objective: Objective, at: Array, information: Array, meat: Array) -> tuple[Array, dict[str, list[str]]]:
+    """The meat, with no less than the model's own variance for each thin level; and those levels, by term.
+
+    The model's variance is raised by as much as the whole book's exceeds it.
+    """
+    model, raised = objective.model, dict[str, list[str]]()
+    sums = objective.blocks.total(_counts, at)
+    # An interaction goes before its main effects, which its floor may already cover.
+    for key in sorted(sums, key=lambda key: -len(_effect(objective, key).terms)):
+        effect, first, second = _effect(objective, key), *sums[key]
+        thin = np.flatnonzero((first**2 < (_FEW - 1e-6) * objective.unit * second).any(axis=0))
+        if not len(thin) or not effect.size:
+            continue
+        whole = objective.along(np.eye(len(at), 1, -model.slices[key[0]].start))[:, 0]
+        excess = max(np.nan_to_num(whole @ meat @ whole / (whole @ information @ whole)), 1.0)
+        directions = objective.along(_directions(objective, key, thin))
+        pull = information @ directions
+        own = (directions * pull).sum(axis=0)
+        lack = np.where(own > 1e-6 * objective.unit, excess - (directions * (meat @ directions)).sum(axis=0) / own, 0)
+        if (short := lack > 1e-6).any():
+            meat = meat + (pull[:, short] * (lack / own)[short]) @ pull[:, short].T
+            labels = (effect.label(cell) for cell in thin[short] // effect.width)
+            raised.setdefault(effect.name, []).extend(map(quoted, filter(None, labels)))
+    return meat, raised
+
+
+def _effect(objective: Objective, key: Key) -> Effect:
+    return list(objective.model.layouts.values())[key[0]].effects[key[1]]
+
+
+def _counts(block: Block, coefficients: Array) -> dict[Key, Array]:
+    """For each column of each cell: sums whose ratio is Kish's effective number of independent records."""
+    records, risks, result = block.records, block.records.risks, {}
+    mean = np.exp(block.family.clip(*block.row_predictors(coefficients))[0])
+    for parameter, (layout, scaling) in enumerate(zip(block.model.layouts.values(), block.scalings, strict=True)):
+        for place, effect in enumerate(layout.effects):
+            cell = effect.cell_of(risks.codes, risks.class_count)[risks.classes]
+            unit = row = np.arange(len(records))
+            if records.policy is not None:
+                unit, row = group_rows([records.policy, cell], len(records))
+            sums = np.zeros((2, 2, len(effect.cells), effect.width))
+            for column, values in enumerate(effect.covariates(risks) if effect.size else ()):
+                square = (
+                    np.ones(len(records)) if values is None else (values - scaling.centre[effect.first + column]) ** 2
+                )
+                shares = (np.bincount(unit, square) / np.bincount(unit), np.bincount(unit, square * mean))
+                for power in (1, 2):
+                    for kind, share in enumerate(shares):
+                        total = sum_by(cell[row], records.weight[row] * share**power, len(effect.cells))
+                        sums[power - 1, kind, :, column] = total
+            result[parameter, place] = sums.reshape(2, 2, -1)
+    return result
+
+
+def _directions(objective: Objective, key: Key, thin: Array) -> Array:
+    """The change in the coefficients that moves one cell's column alone; 0 if there is none."""
+    effect, part = _effect(objective, key), objective.model.slices[key[0]]
+    slots, result = effect.slots[thin // effect.width], np.zeros((len(objective.free), len(thin)))
+    own = np.flatnonzero(slots != BASE)
+    result[part.start + effect.first + slots[own] * effect.width + thin[own] % effect.width, own] = 1.0
+    if len(bases := np.flatnonzero(slots == BASE)):
+        every_cell = Layout((replace(effect, slots=np.arange(len(effect.cells)), first=0),))
+        gram, overlap, squares = objective.blocks.total(_overlaps, key[0], every_cell)
+        free, wanted = np.flatnonzero(objective.free[part]), thin[bases]
+        found = np.linalg.lstsq(gram[np.ix_(free, free)], overlap[np.ix_(free, wanted)], rcond=None)[0]
+        spanned = (found * overlap[np.ix_(free, wanted)]).sum(axis=0) > (1 - 1e-6) * squares[wanted]
+        result[np.ix_(part.start + free, bases)] = found * spanned
+    return result
+
+
+def _overlaps(block: Block, parameter: int, cells: Layout) -> tuple[Array, Array, Array]:
+    design, other, ones = block.designs[parameter], Design(cells, block.records.risks), np.ones(len(block.records))
+    return design.cross(ones, design), design.cross(ones, other), np.diag(other.cross(ones, other))

@@ -1,0 +1,74 @@
+"""Robust errors on thin levels, and the error of a rebalanced base rate."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+import ratefit
+from tests.support import fit_frame, public
+
+BIG = pd.DataFrame({"zone": "big", "claims": range(6), "records": [12134, 6061, 1506, 265, 31, 3]})
+THIN = pd.DataFrame({"zone": ["one", "two"], "claims": 1, "records": [1, 2]})
+BOTH = {"family": "poisson", "models": {"observed": {}, "robust": {"std_errors": "robust"}}}
+
+
+@pytest.mark.parametrize("base", ["big", "one"])
+@pytest.mark.parametrize("times", [1, 3])
+def test_a_thin_level_gets_the_models_variance_raised_by_the_books_excess(base, times):
+    """A level's log rate has variance 1 / its claims. Tripling the big level's claims triples its dispersion."""
+    big = BIG.assign(claims=times * BIG["claims"])
+    run = fit_frame(
+        pd.concat([big, THIN]), mean=["zone"], weights="records", variables={"zone": {"base": base}}, **BOTH
+    )
+    claims = big["records"] @ big["claims"]
+    squares = big["records"] @ (big["claims"] - claims / 20_000) ** 2
+    excess = squares / (claims + 3)
+    variance = {"big": squares / claims**2, "one": excess, "two": excess / 2}
+    found = run.parameters.query("model == 'robust' and term == 'zone'").set_index("level")["std_error"] ** 2
+    assert found.to_dict() == pytest.approx({z: variance[z] + variance[base] for z in variance if z != base}, rel=2e-5)
+    assert 'robust: too few records stand behind "zone" ("one", "two") for a robust error' in run.warnings[0]
+
+
+@pytest.mark.parametrize("shape", ["flag", "one policy", "one fleet", "cell"])
+def test_no_robust_interval_collapses_however_the_thin_part_is_written(shape):
+    claims = np.append(1, np.random.default_rng(0).poisson(0.5, 599))
+    frame = pd.DataFrame({"claims": claims, "policy": range(600), "exposure": 1.0, "use": ["a", "b"] * 300})
+    odd = frame.index < {"flag": 1, "one policy": 40, "one fleet": 40, "cell": 100}[shape]
+    frame["zone"], keys = odd * 1 if shape == "flag" else np.where(odd, "thin", "big"), {"mean": ["zone"]}
+    if shape == "one policy":
+        frame.loc[odd, "policy"], keys["policy"] = 0, "policy"
+    if shape == "one fleet":
+        frame.loc[0, ["exposure", "claims"]] = 4000, 2000
+    if shape == "cell":
+        frame.loc[1:99, "use"], keys["mean"] = "b", ["zone*use"]
+    errors = fit_frame(frame, **keys, **BOTH).parameters.groupby("model")["std_error"].last()
+    assert errors["robust"] == pytest.approx(errors["observed"], rel=0.1)
+
+
+@pytest.mark.parametrize(("records", "plain"), [(19, False), (20, True)])
+def test_from_twenty_records_a_level_keeps_the_plain_sandwich(records, plain):
+    frame = pd.DataFrame({"zone": ["big"] * 100 + ["small"] * records, "claims": np.arange(100 + records) % 2 + 1})
+    run = fit_frame(frame, mean=["zone"], family="poisson", std_errors="robust")
+    peer = smf.poisson("claims ~ zone", frame).fit(cov_type="HC0", disp=False).bse
+    assert (run.parameters["std_error"].tolist() == pytest.approx(peer.tolist(), rel=1e-6)) == plain
+    assert bool(run.warnings) != plain
+
+
+def test_a_rebalanced_base_rates_interval_carries_the_factors_own_error():
+    """In 100 bootstrap refits the log base rate has a standard deviation of 1.5. With the factor known it is 0.105."""
+    keys = {"claims": "visits", "family": ["poisson", "piga"], "dispersion": ["illness", "reduced"]}
+    keys["mean"] = ["gender", "age", "illness", "reduced", "health"]
+    runs = (
+        ratefit.fit(keys | more, public("AER", "DoctorVisits")) for more in ({"rebalance": True}, {"family": "poisson"})
+    )
+    scaled, plain = (run.relativities.groupby("model")[["lower", "upper"]].first() for run in runs)
+    assert 1.1 < np.log(scaled["upper"] / scaled["lower"])["piga"] / 3.92 < 1.9
+    assert scaled.loc["poisson"].tolist() == pytest.approx(plain.loc["poisson"].tolist(), rel=1e-7)
+
+
+def test_a_fixed_tariff_that_is_rebalanced_has_the_error_of_a_mean():
+    frame = pd.DataFrame({"claims": np.random.default_rng(0).negative_binomial(1, 0.5, 400)})
+    base = fit_frame(frame, family="poisson", relativities={"intercept": 0.9}, rebalance=True).relativities.iloc[0]
+    mean, margin = frame["claims"].mean(), 1.959964 * frame["claims"].sem(ddof=0)
+    assert base[["lower", "upper"]].tolist() == pytest.approx(mean * np.exp(np.array([-margin, margin]) / mean))
