@@ -24,7 +24,7 @@ from ratefit.config.spec import Config
 from ratefit.engine.model import Model
 from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError
-from ratefit.messages import log, warn
+from ratefit.messages import warn
 from ratefit.pricing.choice import choose, known, model_warnings
 from ratefit.pricing.tariff import Tariff
 from ratefit.run import Folder, Models, Reading, Run, names_of
@@ -97,7 +97,7 @@ def anova(
     interactions: bool = False,
     save: Save = False,
 ) -> pd.DataFrame:
-    """Add a config's terms one by one, with likelihood-ratio tests; then, if asked, try each pair of factors."""
+    """Add a config's terms one by one, with a test of each; then, if asked, try each pair of factors."""
     folder = _folder(parsed := read_config(config), save)
     with read_training(parsed, data) as training:
         tables = [anova_table(each, interactions) for each in _refitters(training, model)]
@@ -145,7 +145,4 @@ def _refitters(training: Training, names: Models) -> Iterator[Refitter]:
     for spec in chosen:
         Model.of(spec, training.variables, training.dataset)  # a fault stops the job before any fit
     warn(training.warnings)
-    for spec in chosen:
-        if spec.method == "moment":
-            log.warning("%s: terms are judged by likelihood, so it is fitted by `mle` here, not `moment`.", spec.name)
     yield from (Refitter(spec, training.variables, workspace) for spec in chosen)

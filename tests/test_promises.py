@@ -33,6 +33,7 @@ CORRECTED = {
     "bonus_malus": ["premium_index", "lower", "upper", "premium"],
     "relativities": ["lower", "upper"],
     "parameters": ["std_error", "z", "p_value", "lower", "upper"],
+    "anova": ["statistic", "p_value"],
     "predictions": ["experience_factor", "experience_premium"],
     **dict.fromkeys(("scale", "scale_measures", "scale_drift"), LADDER),
 }

@@ -1,51 +1,102 @@
 """Ismail and Jemain's analysis of deviance, and their screen of paired interactions."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
+from ratefit import special
 from ratefit.analysis.refitter import Refitter, changed
-from ratefit.analysis.significance import likelihood_ratio
-from ratefit.engine.fitted_model import FittedModel
+from ratefit.analysis.significance import Test, nested_test
+from ratefit.engine.fitted_model import FittedModel, State, Status
 from ratefit.errors import RatefitError
+from ratefit.families.registry import POISSON
 from ratefit.messages import log
-from ratefit.terms.effect import INTERCEPT, term_name
+from ratefit.terms.effect import INTERCEPT, TermKey, term_name
+from ratefit.terms.model_layout import Held
 
 
 def anova_table(refitter: Refitter, interactions: bool) -> pd.DataFrame:
-    terms, mean = refitter.spec.terms, refitter.spec.terms["mean"]
-    fitted = refitter.fit(changed(terms, "mean", ()), None, "the null model")
-    rows = [_row(INTERCEPT, fitted, None, "null")]
+    mean = refitter.spec.terms["mean"]
+    fits = [_fit(refitter, (), None, "the null model")]
     for count, term in enumerate(mean, 1):
-        larger = refitter.fit(changed(terms, "mean", mean[:count]), fitted, f"adding {term_name(term)}")
-        rows.append(_row(term_name(term), larger, fitted, "added"))
+        fits.append(_fit(refitter, mean[:count], fits[-1], f"adding {term_name(term)}"))
+    full, rows = fits[-1], [_row(INTERCEPT, fits[0], Test(), "null")]
+    for term, smaller, larger in zip(mean, fits, fits[1:], strict=False):
+        test = _test(refitter, larger, smaller, full)
         if any(held.value for held in refitter.spec.held if (held.parameter, held.term) == ("mean", term_name(term))):
-            rows[-1] |= {"statistic": np.nan, "p_value": np.nan}
-            reason = "With its fixed values, the model before it is not a special case."
-            log.warning("%s: %s is not tested. %s", larger.name, term_name(term), reason)
-        fitted = larger
+            test = Test(df=test.df, note="With its fixed values, the model before it is not a special case.")
+        rows.append(_row(term_name(term), larger, test, "added"))
     present = set(map(frozenset, mean))
     names = dict.fromkeys(name for term in mean for name in term)
-    factors = [name for name in names if fitted.variables[name].levels]
+    factors = [name for name in names if full.variables[name].levels]
     for pair in combinations(factors, 2) if interactions else ():
         if not any(term >= set(pair) for term in present):
             try:
-                tried = refitter.fit(changed(terms, "mean", (*mean, pair)), fitted, f"trying {term_name(pair)}")
-                rows.append(_row(term_name(pair), tried, fitted, "tried"))
+                tried = _fit(refitter, (*mean, pair), full, f"trying {term_name(pair)}")
+                rows.append(_row(term_name(pair), tried, _test(refitter, tried, full, tried), "tried"))
             except RatefitError as error:
                 log.warning("%s was not tried. %s", term_name(pair), error)
+    if mean and (doubt := _doubt(full)):
+        log.warning("%s: %s, so these p-values may be far too small. Set `std_errors: robust`.", full.name, doubt)
     return pd.DataFrame(rows)
 
 
-def _row(term: str, model: FittedModel, smaller: FittedModel | None, stage: str) -> dict[str, object]:
+def _fit(refitter: Refitter, mean: tuple[TermKey, ...], near: FittedModel | None, doing: str) -> FittedModel:
+    terms = changed(refitter.spec.terms, "mean", mean)
+    return refitter.fit(terms, near, doing, own_method=True, errors=refitter.spec.std_errors == "robust")
+
+
+def _test(refitter: Refitter, larger: FittedModel, smaller: FittedModel, full: FittedModel) -> Test:
+    df = larger.statistics.parameters - smaller.statistics.parameters
+    if larger.method != "moment":
+        ranked = larger.statistics.ranked and smaller.statistics.ranked
+        return nested_test(larger, smaller, refitter.workspace.dataset) if ranked else Test(df=df)
+    if Status.FAILED in (larger.status, smaller.status, full.status):
+        return Test(df=df)
+    at_one_dispersion, scale = _quasi_likelihood(refitter, full)
+    large, small = (_fit(at_one_dispersion, _mean(each), None, "testing") for each in (larger, smaller))
+    test = nested_test(large, small, refitter.workspace.dataset)
+    if larger.std_errors == "robust" or df < 1:
+        return test
+    statistic, residual_df = test.statistic / df / scale, full.statistics.n - full.statistics.parameters + 1
+    return Test("f", statistic, df, special.fdtrc(df, residual_df, statistic))
+
+
+def _quasi_likelihood(refitter: Refitter, full: FittedModel) -> tuple[Refitter, float]:
+    """A model whose likelihood, over a scale, is the quasi-likelihood at a moment fit's dispersion."""
+    spec, family, dispersion = replace(refitter.spec, method="mle"), full.family, float(full.coefficients[-1])
+    if family.variance_is_linear or full.states[-1] == State.UNDETERMINED:
+        scale = family.variance(np.ones(1), np.array([dispersion]))[0]
+        return replace(refitter, spec=replace(spec, family=POISSON, terms={"mean": spec.terms["mean"]})), float(scale)
+    held = Held("dispersion", INTERCEPT, None, dispersion, "", "")
+    return replace(refitter, spec=replace(spec, held=(*spec.held, held)), panels=False), 1.0
+
+
+def _mean(model: FittedModel) -> tuple[TermKey, ...]:
+    return tuple(effect.key for effect in model.layouts["mean"].effects[1:])
+
+
+def _doubt(model: FittedModel) -> str | None:
+    """Why tests that trust the model's own variance should not be trusted."""
     statistics = model.statistics
-    statistic = df = p_value = np.nan
-    if smaller is not None:
-        df = statistics.parameters - smaller.statistics.parameters
-        if statistics.ranked and smaller.statistics.ranked:
-            gain = statistics.log_likelihood - smaller.statistics.log_likelihood
-            _, statistic, p_value = likelihood_ratio(gain, int(df))
+    if model.std_errors == "robust":
+        return None
+    if model.roles.policy and not model.panel:
+        return "it treats the rows of a `policy` as independent"
+    df = statistics.n - statistics.parameters
+    # The chi-square of a Poisson count has variance 2 + 1 / its mean.
+    noise = np.sqrt(statistics.n * (2 + 2 * statistics.n / statistics.actual_claims))
+    if not model.family.parameters and df > 0 and statistics.pearson_chi2 > max(1.2 * df, df + 3 * noise):
+        return f"the counts vary {statistics.pearson_chi2 / df:.3g} times as much as a Poisson's"
+    return None
+
+
+def _row(term: str, model: FittedModel, test: Test, stage: str) -> dict[str, object]:
+    statistics = model.statistics
+    if test.note:
+        log.warning("%s: %s is not tested. %s", model.name, term, test.note)
     return {
         "model": model.name,
         "term": term,
@@ -53,9 +104,10 @@ def _row(term: str, model: FittedModel, smaller: FittedModel | None, stage: str)
         "log_likelihood": statistics.log_likelihood,
         "residual_deviance": statistics.residual_deviance,
         "residual_df": statistics.n - statistics.parameters,
-        "statistic": statistic,
-        "df": df,
-        "p_value": p_value,
+        "statistic": test.statistic,
+        "df": test.df,
+        "p_value": test.p_value,
         "stage": stage,
         "status": model.status.value,
+        "test": test.test,
     }

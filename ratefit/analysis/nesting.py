@@ -9,6 +9,8 @@ from ratefit.engine.fitted_model import FittedModel, State
 from ratefit.terms.design import Design
 from ratefit.terms.layout import Layout
 
+_CLEARLY = 4.0
+
 
 def boundary_coefficients(small: FittedModel, large: FittedModel, dataset: Dataset) -> int | None:
     """How many of `large`'s coefficients `small` puts on a boundary; None if it is not nested in `large`."""
@@ -30,6 +32,57 @@ def boundary_coefficients(small: FittedModel, large: FittedModel, dataset: Datas
     return sum(int(_free(large, parameter.name).sum()) for parameter in further if np.isinf(parameter.absent))
 
 
+def unidentified(small: FittedModel, large: FittedModel, dataset: Dataset) -> str | None:
+    """A parameter with terms in `large` that mean nothing where it is absent, as it may be under `small`.
+
+    The likelihood ratio is then a maximum over those terms (Davies 1977). For one table of levels a chi-square still
+    bounds it, but not for slopes or a sum of tables.
+    """
+    for parameter in large.family.parameters:
+        name, layout = parameter.name, large.layouts[parameter.name]
+        effects = [effect for effect in layout.effects if _free(large, name)[effect.columns].any()]
+        variables = {variable for effect in effects for variable in effect.key}
+        one_table = all(effect.is_table for effect in effects) and variables in [set(each.key) for each in effects]
+        if not np.isinf(parameter.absent) or one_table or not effects:
+            continue
+        if name not in small.layouts:
+            return name
+        if _free(large, name).sum() > _free(small, name).sum() and not _clearly_present(small, name, dataset):
+            return name
+    return None
+
+
+def _clearly_present(model: FittedModel, name: str, dataset: Dataset) -> bool:
+    """Whether a parameter is several standard errors from 0, at the book's average risk."""
+    classes, part, gradient = dataset.classes, model.part(name), np.zeros((1, len(model.coefficients)))
+    gradient[0, part] = Design(model.layouts[name], classes.risks()).totals(classes.exposure / dataset.exposure)
+    power = abs(model.family.law.power) if model.family.law else 1.0
+    determined = not (model.states[part] == State.UNDETERMINED).any()
+    return determined and bool(power * np.sqrt(model.variances(gradient)[0]) < 1 / _CLEARLY)
+
+
+def restrictions(small: FittedModel, large: FittedModel, dataset: Dataset) -> tuple[Array, Array]:
+    """The combinations of `large`'s coefficients that `small` holds, and how far its fit is from those values."""
+    rows, gaps = [], []
+    for name, outer in large.layouts.items():
+        inner, free, kept = small.layouts[name], np.flatnonzero(_free(large, name)), _free(small, name)
+        values, labels = large.coefficients[large.part(name)], {inner.labels[j] for j in np.flatnonzero(kept)}
+        if _by_label(large, small, name):
+            own = np.eye(outer.size)[[j for j in free if outer.labels[j] not in labels]]
+        else:
+            gram = dataset.blocks.total(_joint_gram, outer, inner)
+            wanted, norm = _wanted(large, small, name), np.sqrt(np.diag(gram))[free, None]
+            made = np.linalg.solve(gram[np.ix_(free, free)] / norm / norm.T, gram[free] @ wanted / norm)
+            own, values = np.zeros((len(free) - kept.sum(), outer.size)), values.copy()
+            across = np.linalg.svd(made[:, :-1] / np.linalg.norm(made[:, :-1], axis=0))[0][:, kept.sum() :]
+            own[:, free] = (np.where(np.abs(across) < 1e-9, 0.0, across) * norm).T
+            values[free] -= made[:, -1] / norm[:, 0]
+        rows.append(np.zeros((len(own), len(large.coefficients))))
+        rows[-1][:, large.part(name)] = own
+        gaps.append(own @ values)
+    return np.vstack(rows), np.concatenate(gaps)
+
+
 def _link_free(model: FittedModel, name: str) -> bool:
     """A free value for each cell of one term is the same model under any link."""
     terms = model.layouts[name].effects
@@ -44,18 +97,28 @@ def _held(model: FittedModel, name: str) -> Array:
     return np.asarray(np.nan_to_num(model.fixed[model.part(name)]))
 
 
-def _spans(large: FittedModel, small: FittedModel, name: str, dataset: Dataset) -> bool:
-    """Whether `large`'s free columns can make up `small`'s, and the difference in what the two hold fixed."""
-    outer, inner, free = large.layouts[name], small.layouts[name], _free(large, name)
-    if not (_held(large, name).any() or _held(small, name).any()):
-        available = {label for label, is_free in zip(outer.labels, free, strict=True) if is_free}
-        if available >= {label for label, is_free in zip(inner.labels, _free(small, name), strict=True) if is_free}:
-            return True
-    if _free(small, name).sum() > free.sum():
+def _by_label(large: FittedModel, small: FittedModel, name: str) -> bool:
+    """The usual case: `large` has every column of `small`, and neither holds a value other than 0."""
+    if _held(large, name).any() or _held(small, name).any():
         return False
-    gram = dataset.blocks.total(_joint_gram, outer, inner)
+    outer, inner = ({m.layouts[name].labels[j] for j in np.flatnonzero(_free(m, name))} for m in (large, small))
+    return outer >= inner
+
+
+def _wanted(large: FittedModel, small: FittedModel, name: str) -> Array:
+    """In the columns of both models: each free one of `small`, then the difference in what the two hold fixed."""
     gap = np.append(-_held(large, name), _held(small, name))
-    wanted = np.column_stack([np.eye(len(gram))[:, outer.size :][:, _free(small, name)], gap])
+    return np.column_stack([np.eye(len(gap))[:, large.layouts[name].size :][:, _free(small, name)], gap])
+
+
+def _spans(large: FittedModel, small: FittedModel, name: str, dataset: Dataset) -> bool:
+    """Whether `large`'s free columns can make up all that is wanted."""
+    if _by_label(large, small, name):
+        return True
+    if _free(small, name).sum() > (free := _free(large, name)).sum():
+        return False
+    gram = dataset.blocks.total(_joint_gram, large.layouts[name], small.layouts[name])
+    wanted = _wanted(large, small, name)
     basis, norm = np.flatnonzero(free), np.sqrt(np.diag(gram))
     overlap = gram[basis] @ wanted / norm[basis, None]
     explained = overlap * np.linalg.solve(gram[np.ix_(basis, basis)] / norm[basis] / norm[basis, None], overlap)

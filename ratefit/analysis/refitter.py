@@ -19,17 +19,21 @@ class Refitter:
     spec: ModelSpec
     variables: Mapping[str, Term]
     workspace: Workspace
+    panels: bool = True  # if not, a policy's rows are independent whatever the family
 
     def with_terms(self, terms: Terms) -> ModelSpec:
         names = {parameter: {INTERCEPT, *map(term_name, own)} for parameter, own in terms.items()}
         return replace(self.spec, terms=terms, held=tuple(h for h in self.spec.held if h.term in names[h.parameter]))
 
-    def fit(self, terms: Terms, near: FittedModel | None, doing: str) -> FittedModel:
-        """By Newton's method whatever the model's own: terms are judged by the maximum of the likelihood."""
+    def fit(
+        self, terms: Terms, near: FittedModel | None, doing: str, own_method: bool = False, errors: bool = False
+    ) -> FittedModel:
+        """By Newton's method, which reaches EM's maximum sooner. Only `own_method` keeps a moment fit as one."""
         progress("%s: %s", self.spec.name, doing)
-        spec = replace(self.with_terms(terms), method="mle")
+        method = "moment" if own_method and self.spec.method == "moment" else "mle"
+        spec = replace(self.with_terms(terms), method=method, rebalance=False)
         model = Model.of(spec, self.variables, self.workspace.dataset)
-        return fit_model(spec, model, self.workspace, near, errors=False)
+        return fit_model(spec, replace(model, panel=model.panel and self.panels), self.workspace, near, errors)
 
 
 def changed(terms: Terms, parameter: str, own: Sequence[TermKey]) -> Terms:

@@ -9,7 +9,7 @@ import pandas as pd
 from ratefit.analysis.refitter import Refitter, changed
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError
-from ratefit.messages import warn
+from ratefit.messages import log, warn
 from ratefit.pricing.choice import model_warnings
 from ratefit.terms.effect import TermKey, term_name
 from ratefit.terms.model_layout import Terms
@@ -44,6 +44,10 @@ class Selection:
     def __init__(self, refitter: Refitter, by: str) -> None:
         self._refitter, self._by = refitter, by
         spec = refitter.spec
+        if spec.method == "moment":
+            log.warning("%s: terms are judged by likelihood, so it is fitted by `mle` here, not `moment`.", spec.name)
+        elif spec.std_errors == "robust":
+            log.warning("%s: terms are judged by likelihood, which ignores robust errors. `anova` does not.", spec.name)
         self._kept = {(held.parameter, held.term) for held in spec.held}
         self.terms: Terms = spec.terms
         written = spec.terms.get("dispersion")

@@ -1,39 +1,96 @@
-"""Likelihood-ratio tests between nested models, and Vuong's test between the best model and its other rivals."""
+"""Tests between nested models, and Vuong's test between the best model and its other rivals."""
 
 from collections.abc import Sequence
 from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ratefit import special
-from ratefit.analysis.nesting import boundary_coefficients
+from ratefit.analysis.nesting import boundary_coefficients, restrictions, unidentified
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.engine.block import Block
-from ratefit.engine.fitted_model import FittedModel
+from ratefit.engine.fitted_model import FittedModel, State
 
-COLUMNS = ["model", "against", "test", "statistic", "df", "p_value"]
+_FIGURES = ["statistic", "df", "p_value", "adjusted_statistic", "adjusted_p_value"]
+COLUMNS = ["model", "against", "test", *_FIGURES, "note"]
+_WALD_UNITS = 20  # for each level tested, over the root of their number. With fewer, Wald's test rejects too often.
+_NO_LAW = (
+    "No p-value: where the {0} is absent its terms are not identified, and no chi-square law applies. Test a model "
+    "with a constant {0} instead."
+)
 
 
-def likelihood_ratio(gain: float, df: int, on_boundary: int = 0) -> tuple[str, float, float]:
-    """The test's name, its statistic and its p-value, from the gain in log-likelihood."""
-    # A loss beyond rounding means that the larger model stopped at a lower peak: there is no test.
+class Test(NamedTuple):
+    test: str = ""
+    statistic: float = np.nan
+    df: float = np.nan
+    p_value: float = np.nan
+    note: str = ""
+
+
+def nested_test(large: FittedModel, small: FittedModel, dataset: Dataset, on_boundary: int = 0) -> Test:
+    """It follows the larger model's `std_errors`."""
+    df = large.statistics.parameters - small.statistics.parameters
+    gain = large.statistics.log_likelihood - small.statistics.log_likelihood
+    plain = _likelihood_ratio(gain, df, on_boundary)
+    if np.isnan(plain.statistic):
+        return plain._replace(note=f"{large.name} stopped at a lower peak than the smaller model, so there is no test.")
+    if df < 1:
+        return plain
+    if parameter := unidentified(small, large, dataset):
+        return plain._replace(p_value=np.nan, note=_NO_LAW.format("zero share" if parameter == "zero" else parameter))
+    if large.std_errors == "robust" and large.family is small.family and large.link is small.link:
+        return _robust(large, small, dataset, plain)
+    return plain
+
+
+def _likelihood_ratio(gain: float, df: int, on_boundary: int) -> Test:
     statistic = 0.0 if abs(gain) < 1e-6 else 2 * gain if gain > 0 else np.nan
     if df < 1:
-        return "likelihood_ratio", statistic, np.nan
+        return Test("likelihood_ratio", statistic, df)
     if on_boundary != 1:
-        return "likelihood_ratio" + "_conservative" * bool(on_boundary), statistic, special.chdtrc(df, statistic)
+        name = "likelihood_ratio" + "_conservative" * bool(on_boundary)
+        return Test(name, statistic, df, special.chdtrc(df, statistic))
     # Self and Liang (1987): an even mixture of chi-squares, the smaller of which is all at 0 when df is 1.
     fewer = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0)
-    return "likelihood_ratio_boundary", statistic, (special.chdtrc(df, statistic) + fewer) / 2
+    return Test("likelihood_ratio_boundary", statistic, df, (special.chdtrc(df, statistic) + fewer) / 2)
+
+
+def _robust(large: FittedModel, small: FittedModel, dataset: Dataset, plain: Test) -> Test:
+    """Wald's test on the sandwich; or where that is too noisy, Rao and Scott's (1984) scaled likelihood ratio."""
+    if large.model_covariance is None:
+        return plain._replace(p_value=np.nan, note="No p-value: fit the config again for a robust test.")
+    rows, gap = restrictions(small, large, dataset)
+    stated, robust = (rows @ np.nan_to_num(each) @ rows.T for each in (large.model_covariance, large.covariance))
+    size = np.sqrt(np.maximum(np.diag(stated), 1e-300))
+    values, vectors = np.linalg.eigh(stated / size / size[:, None])
+    whitened = (vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10])).T / size
+    excess = whitened @ robust @ whitened.T
+
+    tested, df = (rows != 0).any(axis=0), plain.df
+    thin = {term for (_, term, _), is_tested in zip(large.labels, tested, strict=True) if is_tested} & {
+        *large.thin_terms
+    }
+    units = dataset.blocks.total(lambda records: float(records.unit_weight().sum()))
+    regular = len(excess) == df and not (large.states[tested] == State.UNDETERMINED).any()
+    if regular and not thin and units / (df + 1) / np.sqrt(df) >= _WALD_UNITS and np.linalg.cond(excess) < 1e8:
+        statistic = float(whitened @ gap @ np.linalg.solve(excess, whitened @ gap))
+        return Test("robust_wald", statistic, df, special.chdtrc(df, statistic))
+    ratios = np.linalg.eigvalsh(excess) if len(excess) else np.ones(1)
+    if not ratios.mean() > 1e-8:
+        return plain._replace(p_value=np.nan, note="No p-value: the fit leaves no residuals to judge its noise by.")
+    statistic, evenness = plain.statistic / ratios.mean(), ratios.mean() ** 2 / (ratios**2).mean()
+    return Test("robust_likelihood_ratio", statistic, df, special.chdtrc(df * evenness, statistic * evenness))
 
 
 def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame:
     at_hand = [model for model in models if not model.family.law or model.family.law.at_hand]
     ranked = [model for model in at_hand if model.statistics.ranked]
-    rows: list[tuple[object, ...]] = []
+    rows: list[dict[str, object]] = []
     related = set()
     for large, small in permutations(ranked, 2):
         df = large.statistics.parameters - small.statistics.parameters
@@ -41,17 +98,18 @@ def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame
         if on_boundary is not None:
             related.add(frozenset((large.name, small.name)))
         if on_boundary is not None and df > 0:
-            gain = large.statistics.log_likelihood - small.statistics.log_likelihood
-            test, statistic, p_value = likelihood_ratio(gain, df, on_boundary)
-            rows.append((large.name, small.name, test, statistic, df, p_value))
+            test = nested_test(large, small, dataset, on_boundary)
+            rows.append({"model": large.name, "against": small.name, **test._asdict()})
     if ranked:
         best, *rest = sorted(ranked, key=lambda model: model.aic_order)
         rivals = [model for model in rest if frozenset((best.name, model.name)) not in related]
         light = [model.without_covariance() for model in (best, *rivals)]
         for rival, sums in zip(rivals, dataset.blocks.total(_differences, light) if rivals else (), strict=True):
-            statistic = _vuong(*sums)
-            rows.append((best.name, rival.name, "vuong", statistic, np.nan, 2 * special.ndtr(-abs(statistic))))
-    return pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[3:], float))
+            extra = best.statistics.parameters - rival.statistics.parameters
+            rows.append(
+                {"model": best.name, "against": rival.name, "test": "vuong", **_vuong(extra, *sums), "note": ""}
+            )
+    return pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(_FIGURES, float))
 
 
 def _differences(records: Records, models: list[FittedModel]) -> Array:
@@ -60,7 +118,15 @@ def _differences(records: Records, models: list[FittedModel]) -> Array:
     return np.array([[weight.sum(), weight @ (best - rival), weight @ (best - rival) ** 2] for rival in rivals])
 
 
-def _vuong(units: float, total: float, squares: float) -> float:
-    """Two fits that give every record the same probability cannot be told apart."""
+def _vuong(extra: int, units: float, total: float, squares: float) -> dict[str, float]:
+    """Plain, and with Akaike's allowance for the first model's extra coefficients (Vuong 1989, section 5)."""
     spread = squares - total**2 / units
-    return float(total / np.sqrt(spread)) if spread > 1e-14 * units else np.nan
+    # Two fits that give every record the same probability cannot be told apart.
+    plain, adjusted = np.array([total, total - extra]) / np.sqrt(spread if spread > 1e-14 * units else np.nan)
+    p_value, adjusted_p_value = 2 * special.ndtr(-np.abs([plain, adjusted]))
+    return {
+        "statistic": plain,
+        "p_value": p_value,
+        "adjusted_statistic": adjusted,
+        "adjusted_p_value": adjusted_p_value,
+    }

@@ -54,6 +54,7 @@ def render(exhibits: Exhibits) -> bytes:
         "controls": exhibits.tariff.controls,
         "ranking": _table(tables["comparison"], ranking | summaries.balances(tables["comparison"])),
         "tests": _table(summaries.named_tests(tables["tests"]), summaries.TESTS),
+        "notes_on_tests": summaries.notes_on_tests(tables["tests"]),
         "relativity_plots": list(_relativity_plots(exhibits, relativities)),
         "relativities": _table(rate_table, summaries.RELATIVITIES),
         "more_relativities": len(relativities) - len(rate_table),

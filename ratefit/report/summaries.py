@@ -6,12 +6,22 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ratefit.errors import listed
 from ratefit.report.figures import figure
 from ratefit.terms.base import Curve
 from ratefit.values import short_number
 
 RELATIVITIES = {name: name for name in ("term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed")}
 TESTS = {"model": "model", "against": "against", "test": "test", "statistic": "statistic", "df": "df", "p_value": "p"}
+_TEST_NAMES = {
+    "likelihood_ratio": "likelihood ratio",
+    "likelihood_ratio_boundary": "likelihood ratio, boundary",
+    "likelihood_ratio_conservative": "likelihood ratio, conservative",
+    "robust_likelihood_ratio": "likelihood ratio, robust",
+    "robust_wald": "Wald, robust",
+    "f": "F",
+    "vuong": "Vuong, adjusted for size",
+}
 _SCORES = {"log_score": "log score", "poisson_deviance": "Poisson deviance", "gini": "Gini"}
 MEASURES = {
     "relativities": "relativities",
@@ -51,8 +61,26 @@ def rows_of(table: pd.DataFrame, model: str) -> pd.DataFrame:
 
 
 def named_tests(tests: pd.DataFrame) -> pd.DataFrame:
-    words = {"likelihood_ratio_": "likelihood ratio, ", "likelihood_ratio$": "likelihood ratio", "vuong": "Vuong"}
-    return tests.replace({"test": words}, regex=True)
+    """With Vuong's statistic as adjusted for size."""
+    if "adjusted_statistic" in tests:
+        own = {
+            name: tests[name].mask(tests["test"] == "vuong", tests[f"adjusted_{name}"])
+            for name in ("statistic", "p_value")
+        }
+        return tests.assign(**own, test=tests["test"].replace(_TEST_NAMES))
+    return tests.assign(test=tests["test"].replace(_TEST_NAMES | {"vuong": "Vuong, not adjusted for size"}))
+
+
+def notes_on_tests(tests: pd.DataFrame) -> list[str]:
+    """How to read the tests, and why any has no p-value."""
+    vuong = tests["test"] == "vuong"
+    notes = ["Between nested models, a small p favours the larger, which is on the left."] * (not vuong.all())
+    notes += ["Vuong's statistic favours the model on the left if it is positive, and the other if negative."] * bool(
+        vuong.any()
+    )
+    for note, rows in tests.groupby("note", sort=False) if "note" in tests else ():
+        notes += [f"{listed(list(rows['model'] + ' against ' + rows['against']), 4)}. {note}"] * bool(note)
+    return notes
 
 
 def level_text(level: str | float) -> str:

@@ -62,6 +62,8 @@ def _fault(tariff: Tariff, table: str) -> str | None:
         return "its robust intervals are too narrow for any thin level"
     if table == "relativities" and rebalanced:
         return "the interval of its base rate takes the rebalancing as known"
+    if table == "tests" and model.std_errors == "robust":
+        return "its tests ignore robust errors"
     if table == "tests" and any(layout.size > 1 for name, layout in model.layouts.items() if name != "mean"):
         return "its tests for a dispersion or zero share with slopes or several terms reject too often"
     return None

@@ -16,7 +16,11 @@ from tests.figures.separate import fitted
 def printed(said, title):
     """The cells of the table under a title."""
     lines = said.out[said.out.index(title) :].split("\n\n")[0].splitlines()[3:]
-    return [re.split(" {2,}", line.strip()) for line in lines if not re.match(r"\.\.\. and|after k|\w+: \[", line)]
+    return [
+        re.split(" {2,}", line.strip())
+        for line in lines
+        if not re.match(r"\.\.\. and|after k|\w+: \[|Between|Vuong's", line)
+    ]
 
 
 def test_fit(review):

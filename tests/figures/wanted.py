@@ -60,13 +60,19 @@ def significance():
     for (large, small), (test, weights) in NESTED.items():
         statistic = fitted(small).statistics["global_deviance"] - fitted(large).statistics["global_deviance"]
         p_value = sum(share * stats.chi2.sf(statistic, df) for df, share in weights.items())
-        rows.append((large, small, test, statistic, max(weights), p_value))
+        rows.append((large, small, test, statistic, max(weights), p_value, np.nan, np.nan))
     for rival in rest:
         if not {(best, rival), (rival, best)} & set(NESTED):
             first, second = (np.repeat(f.by_unit(f.at), BOOK["count"]) for f in (fitted(best), fitted(rival)))
             statistic = np.sqrt(len(first)) * (first - second).mean() / (first - second).std()
-            rows.append((best, rival, "vuong", statistic, np.nan, 2 * stats.norm.sf(abs(statistic))))
-    return pd.DataFrame(rows, columns=["model", "against", "test", "statistic", "df", "p_value"])
+            adjusted = (
+                statistic
+                - (len(fitted(best).at) - len(fitted(rival).at)) / np.sqrt(len(first)) / (first - second).std()
+            )
+            plain_p, adjusted_p = 2 * stats.norm.sf(np.abs([statistic, adjusted]))
+            rows.append((best, rival, "vuong", statistic, np.nan, plain_p, adjusted, adjusted_p))
+    columns = ["model", "against", "test", "statistic", "df", "p_value", "adjusted_statistic", "adjusted_p_value"]
+    return pd.DataFrame(rows, columns=columns)
 
 
 def yearly(fit, risks):
@@ -328,5 +334,8 @@ def selection(name):
 
 
 def named_tests():
-    names = {"likelihood_ratio_conservative": "likelihood ratio, conservative", "vuong": "Vuong"}
-    return significance().replace({"test": names})
+    names = {"likelihood_ratio_conservative": "likelihood ratio, conservative", "vuong": "Vuong, adjusted for size"}
+    table = significance().replace({"test": names})
+    return table.assign(
+        **{name: table.pop(f"adjusted_{name}").fillna(table[name]) for name in ("statistic", "p_value")}
+    )

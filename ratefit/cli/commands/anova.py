@@ -15,7 +15,7 @@ def anova(
     interactions: Annotated[bool, Option("--interactions", help="Then try each pair of factors.")] = False,
     format: FormatOption = Format.table,
 ) -> None:
-    """Add a model's terms one by one, with likelihood-ratio tests.
+    """Add a model's terms one by one, with a test of each.
 
     \b
     Example:
@@ -29,8 +29,10 @@ def anova(
         columns = {"term": "term", "log_likelihood": "log-lik.", "residual_deviance": "residual deviance"}
         columns |= {"residual_df": "residual df", "statistic": "chi-square", "df": "df", "p_value": "p"}
         for name in table["model"].unique():
-            own = summaries.rows_of(table, name)
+            own = summaries.named_tests(summaries.rows_of(table, name))
             shown = columns | ({"status": "status"} if (own["status"] != "converged").any() else {})
+            if not set(own["test"]) <= {"", "likelihood ratio"}:
+                shown |= {"statistic": "statistic", "test": "test"}
             terminal.table(f"{name}: terms added in turn", own[own["stage"] != "tried"], shown, most=len(own))
             if len(tried := own[own["stage"] == "tried"].sort_values("p_value", kind="stable")):
                 title = f"{name}: each pair added alone to the full model"

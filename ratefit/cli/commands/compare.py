@@ -43,6 +43,8 @@ def compare(
         if tests is not None and len(tests):
             file = (first.folder or Path()) / "tests.csv"
             terminal.table("Tests", summaries.named_tests(tests), summaries.TESTS, 2, rest=file)
+            for note in summaries.notes_on_tests(tests):
+                terminal.say(note, "dim")
 
 
 def show_ranking(

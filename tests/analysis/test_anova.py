@@ -1,0 +1,74 @@
+"""The analysis of deviance follows a model's standard errors and its method."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import stats
+
+import ratefit
+from tests.support import cli, fit_frame, motor, saved, simulated, write
+
+
+def test_a_panel_with_no_effect_of_region():
+    """R gives 4.58398 by sandwich::vcovCL with HC0 and no adjustment, and F = 4.32211 for the quasi-Poisson."""
+    models = {
+        "plain": {"family": "poisson"},
+        "robust": {"family": "poisson", "std_errors": "robust"},
+        "quasi": {"family": "nbii", "method": "moment"},
+        "both": {"family": "nbii", "method": "moment", "std_errors": "robust"},
+        "panel": {"family": "nbi"},
+    }
+    said = cli("anova", write(simulated("panel"), policy="policy", mean=["region"], models=models))
+    rows = saved("anova").query("term == 'region'").set_index("model")
+    assert rows["test"].tolist() == ["likelihood_ratio", "robust_wald", "f", "robust_wald", "likelihood_ratio"]
+    assert rows["statistic"][1:4].tolist() == pytest.approx([4.58398, 4.32211, 4.58398], rel=1e-5)
+    assert rows["p_value"][1:3].tolist() == pytest.approx([0.20492, 0.0047671], rel=3e-5)
+    assert rows["statistic"][["plain", "panel"]].round(3).tolist() == [21.597, 4.903]
+    assert [name for name in models if f"{name}: it treats the rows" in said.err] == ["plain", "quasi"]
+
+
+def test_a_poisson_on_overdispersed_counts_is_warned_of():
+    assert "times as much as a Poisson's" in cli("anova", write(motor(), mean=["use"])).err
+    assert not cli(
+        "anova", write({"use": list("ab") * 500, "claims": np.random.default_rng(0).poisson(0.1, 1000)}, mean=["use"])
+    ).err
+
+
+@pytest.mark.parametrize("policy", [None, "policy"])
+def test_a_moment_negative_binomial_is_tested_at_the_full_models_dispersion(policy):
+    frame, keys = motor(400).assign(policy=np.arange(400) // 2), {"family": "nbi", "method": "moment", "policy": policy}
+    keys |= {"claims": "claims", "exposure": "exposure", "mean": ["use", "region"]}
+    family = sm.families.NegativeBinomial(alpha=fit_frame(frame, **keys).comparison["dispersion"].item())
+    peers = [
+        smf.glm(f"claims ~ {each}", frame, family=family, exposure=frame["exposure"])
+        for each in ("1", "use", "use + region")
+    ]
+    wanted = -np.diff([peer.fit(tol=1e-12).deviance for peer in peers]) / [1, 2]
+    table = ratefit.anova(keys, frame)[1:]
+    assert table["statistic"].tolist() == pytest.approx(wanted, rel=1e-6)
+    assert table["p_value"].tolist() == pytest.approx(stats.f.sf(wanted, [1, 2], 396), rel=1e-5)
+
+
+def test_many_levels_on_few_records_get_the_likelihood_ratio_scaled_by_the_sandwich():
+    frame = simulated("noise")
+    row = ratefit.anova(
+        {"claims": "claims", "family": "poisson", "std_errors": "robust", "mean": ["noise"]}, frame
+    ).iloc[1]
+    plain, robust = (
+        smf.poisson("claims ~ noise", frame).fit(cov_type=each, disp=False) for each in ("nonrobust", "HC0")
+    )
+    ratios = np.linalg.eigvals(np.linalg.solve(*(each.cov_params().iloc[1:, 1:] for each in (plain, robust)))).real
+    df = ratios.sum() ** 2 / (ratios**2).sum()
+    assert (row["test"], row["statistic"]) == (
+        "robust_likelihood_ratio",
+        pytest.approx(plain.llr / ratios.mean(), rel=1e-5),
+    )
+    assert row["p_value"] == pytest.approx(stats.chi2.sf(plain.llr * df / ratios.sum(), df), rel=1e-4)
+
+
+def test_a_level_without_claims_does_not_blind_a_robust_test():
+    frame = pd.DataFrame({"zone": np.repeat(list("ab"), 200), "claims": [0, 1, 2, 1] * 50 + [0] * 200})
+    table = ratefit.anova({"claims": "claims", "family": "poisson", "std_errors": "robust", "mean": ["zone"]}, frame)
+    assert table["p_value"][1] < 1e-20
