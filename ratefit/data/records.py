@@ -154,18 +154,25 @@ def split_by_policy(records: Records, buckets: int) -> list[Records]:
     return [records.take(np.flatnonzero(bucket == index)) for index in range(buckets)]
 
 
-def join_policies(parts: Sequence[Records]) -> Records:
-    """One block from parts that between them hold every row of their policies."""
+def join(parts: Sequence[Records]) -> Records:
     first = parts[0]
     response, exposure, weight = np.hstack([(part.response, part.exposure, part.weight) for part in parts])
     columns = {name: np.concatenate([part.risks.column(name) for part in parts]) for name in first.risks.names}
     offsets = {name: np.concatenate([part.offsets[name] for part in parts]) for name in first.offsets}
-    ids = pa.concat_arrays([part.policy_ids.take(part.policy) for part in parts if part.policy_ids is not None])
-    joined = _with_policies(Records(response, exposure, weight, offsets, Risks.of_rows(len(ids), columns)), ids)
-    uneven = np.flatnonzero(joined.unit_weight()[joined.policy] != weight)
+    joined = Records(response, exposure, weight, offsets, Risks.of_rows(len(response), columns))
+    ids = [part.policy_ids.take(part.policy) for part in parts if part.policy_ids is not None]
+    return _with_policies(joined, pa.concat_arrays(ids)) if ids else joined
+
+
+def join_policies(parts: Sequence[Records]) -> Records:
+    """One block from parts that between them hold every row of their policies."""
+    joined = join(parts)
+    assert joined.policy is not None and joined.policy_ids is not None
+    uneven = np.flatnonzero(joined.unit_weight()[joined.policy] != joined.weight)
     if len(uneven):
+        policy = joined.policy_ids[joined.policy[uneven[0]]].as_py()
         raise RatefitError(
-            f"The rows of policy {quoted(ids[uneven[0]].as_py())} have different `weights`.\n"
+            f"The rows of policy {quoted(policy)} have different `weights`.\n"
             "A weight counts identical policies, so it must be constant within a `policy`."
         )
     return joined

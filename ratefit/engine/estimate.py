@@ -10,7 +10,7 @@ from ratefit.engine import starts
 from ratefit.engine.columns import PROBE_TOLERANCE, probes
 from ratefit.engine.covariance import with_covariance
 from ratefit.engine.fitted_model import FittedModel, State, Statistics, Status
-from ratefit.engine.maximum import FEW_ROWS, Search, maximise, solve
+from ratefit.engine.maximum import Search, maximise, maximise_from
 from ratefit.engine.model import Model
 from ratefit.engine.moment import match_moments, residual_df
 from ratefit.engine.objective import Objective, Workspace
@@ -62,7 +62,7 @@ def fit_model(
 def _warm(objective: Objective, near: FittedModel, search: Search) -> Solution | None:
     """None where a cold start is safer: a dispersion that starts at infinity could never come back."""
     beyond_mean = near.flat[near.part("mean").stop :]
-    if not near.can_price or beyond_mean.any() or objective.model.link.additive or objective.dataset.rows <= FEW_ROWS:
+    if not near.can_price or beyond_mean.any() or objective.model.link.additive:
         return None
     start = np.nan_to_num(objective.model.fixed)
     for name in objective.model.layouts:
@@ -71,8 +71,7 @@ def _warm(objective: Objective, near: FittedModel, search: Search) -> Solution |
         values = [known.get(label, 0.0) for label in objective.model.layouts[name].labels]
         start[part] = np.where(objective.free[part], values, start[part])
     claims = objective.dataset.response * near.statistics.expected_claims / near.statistics.actual_claims
-    solution = solve(objective, starts.levelled(objective, objective.scaled(start), claims), search)
-    return solution if solution.end is End.MAXIMUM and solution.basis is None else None
+    return maximise_from(objective, starts.levelled(objective, objective.scaled(start), claims), search)
 
 
 def _solved(

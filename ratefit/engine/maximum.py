@@ -1,11 +1,12 @@
 """The search for a model's maximum likelihood: which starts to try, and what to do at the edge of a family."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.engine import starts
+from ratefit.engine import rivals, starts
 from ratefit.engine.block import Block
 from ratefit.engine.em import em
 from ratefit.engine.newton import interior_path, newton
@@ -13,9 +14,6 @@ from ratefit.engine.objective import Objective
 from ratefit.engine.solution import End, Solution, Solver
 from ratefit.families.base import Excess
 from ratefit.families.registry import FAMILIES, POISSON
-
-FEW_ROWS = 2000
-_HEAVY = Excess(quadratic=2.0, linear=4.0, zeros=0.6, mean=1.0)
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,25 @@ def maximise(objective: Objective, search: Search) -> Solution:
     return objective.workspace.once(key, lambda: _maximise(objective, search))
 
 
+def maximise_from(objective: Objective, start: Array, search: Search) -> Solution | None:
+    """From near a neighbour's maximum. None wherever the search from the Poisson might end somewhere else."""
+    family = objective.model.family
+    if objective.dataset.rows <= rivals.sample_size(objective) or len(family.parameters) > 1:
+        return None
+    found = solve(objective, start, search)
+    if found.end is not End.MAXIMUM or found.basis is not None:
+        return None
+    if not family.parameters:
+        return found
+    poisson, mean = objective.under(POISSON), found.coefficients[objective.model.of_mean]
+    sums, excess = poisson(mean), starts.excess_over_poisson(poisson, mean, objective.model.panel)
+    # Twice the gain that a Newton step foresees stands in for fitting the Poisson.
+    ceiling = sums.value + sums.gradient @ poisson.curvature(sums).solve(sums.gradient)
+    if sums.value == -np.inf or _in_doubt(objective, found, ceiling, excess):
+        return None
+    return _against_rivals(objective, found, mean, excess, False, search)
+
+
 def _maximise(objective: Objective, search: Search) -> Solution:
     if not objective.free.any():
         return replace(solve(objective, objective.origin(), search), end=End.MAXIMUM)
@@ -37,15 +54,12 @@ def _maximise(objective: Objective, search: Search) -> Solution:
         return solve(objective, starts.level_start(objective), search)
     poisson = objective.under(POISSON)
     plain = maximise(poisson, Search())
-    mean = plain.coefficients
-    excess = starts.excess_over_poisson(poisson, mean, objective.model.panel)
-    first = starts.from_poisson(objective, mean, excess)
-    best = solve(objective, first, search)
+    excess = starts.excess_over_poisson(poisson, plain.coefficients, objective.model.panel)
+    best = solve(objective, starts.from_poisson(objective, plain.coefficients, excess), search)
     if best.end is End.OUT_OF_ITERATIONS:
         return best
-    second = starts.from_poisson(objective, mean, _HEAVY)
-    if _may_have_higher_peak(objective, best, plain, excess) and not np.array_equal(first, second):
-        best = _better(best, solve(objective, second, search))
+    in_doubt = _in_doubt(objective, best, plain.sums.log_likelihood, excess)
+    best = _against_rivals(objective, best, plain.coefficients, excess, in_doubt, search)
     for nested in _nested(objective):
         floor = maximise(nested, Search())
         if floor.end is End.MAXIMUM and not _reaches(best, floor, 1e-6):
@@ -55,12 +69,31 @@ def _maximise(objective: Objective, search: Search) -> Solution:
     return best
 
 
-def _may_have_higher_peak(objective: Objective, found: Solution, poisson: Solution, excess: Excess) -> bool:
-    """A second peak, at a large dispersion, arises in small samples, and where a few fleets outweigh the rest."""
+def _in_doubt(objective: Objective, found: Solution, poisson: float, excess: Excess) -> bool:
+    """Whether a second peak, at a large dispersion, may be there that a sample would miss: as a few fleets make one."""
     dataset = objective.dataset
     uneven = excess.mean > 10 * dataset.response / dataset.records
-    barely_overdispersed = found.sums.log_likelihood < poisson.sums.log_likelihood + 5
-    return dataset.rows <= FEW_ROWS or uneven or barely_overdispersed or found.end is not End.MAXIMUM
+    return bool(uneven or found.sums.log_likelihood < poisson + 5 or found.end is not End.MAXIMUM)
+
+
+def _against_rivals(
+    objective: Objective, best: Solution, mean: Array, excess: Excess, in_doubt: bool, search: Search
+) -> Solution:
+    """Climb from every other start: over a small book itself, and over a large one only where a sample gives hope."""
+    first, heavy = starts.from_poisson(objective, mean, excess), rivals.heavy_start(objective, mean)
+    waiting, small = (
+        [heavy] * (not np.array_equal(first, heavy)),
+        objective.dataset.rows <= rivals.sample_size(objective),
+    )
+    if waiting and (small or in_doubt):
+        best = _better(best, solve(objective, waiting.pop(), search))
+    ground = objective if small else rivals.sample_of(objective)
+    brief = Search("mle", min(search.max_iterations, 60), search.tolerance)
+    peaks = [solve(ground, start, brief) for start in (*waiting, *rivals.zero_starts(ground, first))]
+    if peaks and not small:
+        home = solve(ground, best.coefficients, brief)
+        peaks = [solve(objective, start, search) for start in rivals.promising(objective, best, home, peaks)]
+    return reduce(_better, peaks, best)
 
 
 def _nested(objective: Objective) -> list[Objective]:

@@ -76,6 +76,13 @@ class Objective:
         vars(other).update(changes, blocks=self.blocks)
         return other
 
+    def on(self, dataset: Dataset) -> "Objective":
+        """The same coefficients, for other records."""
+        other = copy.copy(self)
+        other.dataset = dataset
+        vars(other).pop("blocks", None)
+        return other
+
     def along(self, vectors: Array) -> Array:
         """In the directions that may move."""
         return vectors[self.free] if self.basis is None else np.asarray(self.basis.T @ vectors[self.free])

@@ -1,0 +1,102 @@
+"""Other peaks of a likelihood: where to start for them, and which are worth a climb over a large book."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.dataset import Dataset
+from ratefit.data.partitions import Local
+from ratefit.data.records import Records, join
+from ratefit.engine import starts
+from ratefit.engine.block import Block
+from ratefit.engine.objective import Objective
+from ratefit.engine.solution import End, Solution
+from ratefit.families.base import Excess
+
+FEW_ROWS = 2000
+_HEAVY = Excess(quadratic=2.0, linear=4.0, zeros=0.6, mean=1.0)
+# A zero share that follows the claim-free records, gently or steeply, or runs against them: (steepness, intercept).
+_TILTS = ((1.0, 0.0), (3.0, -2.0), (6.0, -4.0), (-3.0, -3.0))
+_MOST_CORNERS, _MOST_CLIMBS = 6, 3
+
+
+def sample_size(objective: Objective) -> int:
+    """The rows on which rivals are tried. A zero share's terms show only faintly in each record."""
+    return FEW_ROWS * (4 if _zero_terms(objective).any() else 1)
+
+
+def heavy_start(objective: Objective, mean: Array) -> Array:
+    return starts.from_poisson(objective, mean, _HEAVY)
+
+
+def zero_starts(objective: Objective, first: Array) -> Iterator[Array]:
+    """A zero share with terms can settle on any end of the book where claims are scarce."""
+    if not (own := _zero_terms(objective)).any():
+        return
+    part, layout = objective.model.part("zero"), objective.model.layouts["zero"]
+    free, tilt = objective.free[part], np.zeros(layout.size)
+    gram, totals = objective.blocks.total(_claim_free)
+    share = np.clip(totals[0] / gram[0, 0], 0.02, 0.98)
+    # One Newton step of the logistic regression of having no claims.
+    tilt[free] = np.linalg.lstsq(gram[np.ix_(free, free)], (totals - share * gram[0])[free], rcond=None)[0]
+    shapes = [(steepness * tilt / share / (1 - share), intercept) for steepness, intercept in _TILTS]
+    single = [column for e in layout.effects if e.size == e.width for column in range(e.first, e.columns.stop)]
+    corners = sorted((column for column in single if own[part][column]), key=lambda column: -abs(tilt[column]))
+    shapes += [(side * np.eye(1, layout.size, j)[0], -4.0) for j in corners[:_MOST_CORNERS] for side in (5, -5)]
+    for shape, intercept in shapes:
+        start = first.copy()
+        start[part] = np.where(free, shape + intercept * np.eye(1, layout.size)[0], first[part])
+        yield start
+
+
+def sample_of(objective: Objective) -> Objective:
+    """The same objective on a weighted sample, half of it drawn by claims."""
+    dataset, size = objective.dataset, sample_size(objective)
+
+    def draw() -> Dataset:
+        parts = dataset.blocks.total(_draw, size / 2 / dataset.records, size / 2 / dataset.response)
+        return Dataset(Local([[join(parts)]]), dataset.roles)
+
+    return objective.on(objective.workspace.once(("sample", size), draw))
+
+
+def promising(objective: Objective, best: Solution, home: Solution, peaks: list[Solution]) -> Iterator[Array]:
+    """Starts over the whole book, from the sample's peaks other than `home`, the one that stands for `best`."""
+    weight, heights = objective.dataset.records / sample_size(objective), [home.sums.log_likelihood]
+    for peak in sorted(peaks, key=lambda peak: -peak.sums.log_likelihood):
+        height = peak.sums.log_likelihood
+        known = np.abs(np.array(heights) - height).min() < 1e-3 * weight
+        if peak.end is not End.MAXIMUM or known or height < heights[0] - 10 * weight or len(heights) > _MOST_CLIMBS:
+            continue
+        heights.append(height)
+        # The sample's noise in the mean is much the same at both of its peaks, and cancels.
+        moved = best.coefficients + np.clip(peak.coefficients - home.coefficients, -3, 3)
+        start = starts.inside(objective, np.where(objective.model.of_mean, moved, peak.coefficients))
+        if (sums := objective(start)).value > -np.inf:
+            hope = sums.gradient @ objective.curvature(sums).solve(sums.gradient)
+            if sums.value + 2 * hope > best.sums.log_likelihood - 10:
+                yield start
+
+
+def _zero_terms(objective: Objective) -> Array:
+    """The free coefficients of a zero share, beyond its intercept."""
+    own = np.zeros(len(objective.free), dtype=bool)
+    if "zero" in objective.model.layouts:
+        own[objective.model.part("zero")][1:] = True
+    return np.asarray(own & objective.free)
+
+
+def _claim_free(block: Block) -> tuple[Array, Array]:
+    design, records = block.designs[-1], block.records
+    return design.cross(records.weight, design), design.totals(records.weight * (records.response == 0))
+
+
+def _draw(records: Records, by_record: float, by_claim: float) -> list[Records]:
+    """A policy goes whole."""
+    chance = np.minimum(records.unit_weight() * records.by_unit(by_record + by_claim * records.response), 1.0)
+    chance = np.where(records.random(0).random(len(chance)) < chance, chance, 0.0)
+    chance = chance if records.policy is None else chance[records.policy]
+    rows = np.flatnonzero(chance)
+    return [replace(records.take(rows), weight=records.weight[rows] / chance[rows])]

@@ -1,0 +1,53 @@
+"""A zero share with terms has several peaks. The heights are the best of R's pscl 1.5.5 and glmmTMB 1.1.5."""
+
+import pandas as pd
+import pytest
+
+import ratefit
+from ratefit.engine.objective import Objective
+from tests.support import fit_frame, motor, public
+
+VISITS = ("AER", "DoctorVisits", "visits", "gender age income illness reduced health", "reduced health")
+ELDERLY = ("AER", "NMES1988", "visits", "hospital health chronic gender school insurance", "hospital")
+HOSPITAL = ("COUNT", "rwm1984", "hospvis", "age female outwork hhninc", "outwork hhninc")
+
+
+def job(case, family, copies=1):
+    package, item, claims, mean, zero = case
+    config = {"claims": claims, "family": family, "mean": mean.split(), "zero": zero.split()}
+    return config, pd.concat([public(package, item)] * copies, ignore_index=True)
+
+
+@pytest.mark.parametrize("copies", [1, 3], ids=["small", "large"])
+@pytest.mark.parametrize(
+    ("case", "family", "height"),
+    [
+        (VISITS, "zip", -3272.3915),
+        (VISITS, "zinbi", -3188.2418),
+        (ELDERLY, "zinbi", -12165.8202),
+        (HOSPITAL, "zinbi", -1327.458),
+    ],
+)
+def test_the_highest_peak_is_found(case, family, height, copies):
+    run = ratefit.fit(*job(case, family, copies))
+    assert run.comparison["log_likelihood"].item() / copies >= height - 1e-4
+    if family == "zip":
+        zero = run.parameters.query("parameter == 'zero'")["estimate"]
+        assert zero.tolist() == pytest.approx([0.44075, -1.39848, -0.19504], abs=1e-4)
+
+
+def test_a_refit_from_a_neighbour_ends_on_the_same_peak():
+    config, frame = job(VISITS, "zip", 2)
+    assert ratefit.anova(config, frame)["log_likelihood"].iloc[-1] / 2 == pytest.approx(-3272.3915, abs=1e-4)
+
+
+def test_a_large_book_with_one_peak_is_passed_over_no_more_often(monkeypatch):
+    frame, passes, call = motor(20_000), [], Objective.__call__
+    monkeypatch.setattr(Objective, "__call__", lambda own, *given: passes.append(own.dataset.rows) or call(own, *given))
+    keys = {"family": "zip", "mean": ["region", "use", "age"], "zero": ["use"]}
+    fit_frame(frame, **keys)
+    with_search = passes.count(len(frame))
+    passes.clear()
+    monkeypatch.setattr("ratefit.engine.maximum._against_rivals", lambda _, best, *rest: best)
+    fit_frame(frame, **keys)
+    assert with_search <= len(passes) + 1
