@@ -1,10 +1,86 @@
 """Work is done another way past certain sizes. No verdict or figure may depend on which."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
+import ratefit
+from ratefit.arrays import group_rows
+from ratefit.families.registry import FAMILIES
 from tests import oracle
-from tests.support import fit_frame, simulated
+from tests.support import fit_frame, motor, simulated, write
+
+NEVER = 10**9
+# Each size, with a value that puts the book below on either side of it.
+SIZES = {
+    "engine.rivals.FEW_ROWS": (NEVER, 100),
+    "families.counts.sums._FEW": (NEVER, 0),
+    "families.counts.sums._CELLS": (2**16, 2**11),
+    "families.mixing.tabulation._FEW": (NEVER, 0),
+    "families.mixing.tabulation._WORTHWHILE": (48, 17),
+    "families.mixing.quadrature._SHARED": (NEVER, 2),
+    "families.mixing.quadrature._CELLS": (2**15, 2**12),
+    "terms.design._TABLE_CELLS": (1000, 1),
+    "terms.effect._LOOKUP": (NEVER, 0),
+    "terms.bands._FEW_CUTS": (NEVER, 0),
+    "data.intake.BLOCK_ROWS": (NEVER, 400),
+    "reading.columnar.BLOCK_ROWS": (NEVER, 400),
+    "pricing.scale._CHUNK": (NEVER, 100),
+    "pricing.true_rates._CHUNK": (NEVER, 7),
+    "store.tables._ROWS": (NEVER, 5),
+}
+MODELS = {
+    "poisson": {"family": "poisson", "std_errors": "robust"},
+    "nbi": {"family": "nbi", "std_errors": "expected"},
+    "piga": {"family": "piga", "dispersion": ["use"]},
+    "gpii": {"family": "gpii"},
+    "zip": {"family": "zip", "zero": ["use"]},
+}
+
+
+@pytest.mark.parametrize("policy", [None, "policy"])
+def test_every_table_is_the_same_on_both_sides_of_every_size(policy, monkeypatch):
+    frame, found = motor(1200).assign(policy=lambda rows: rows.index // 2), []
+    frame.assign(band=frame["age"]).to_parquet("data.parquet", row_group_size=400)
+    keys = {"exposure": "exposure", "mean": ["use*band", "age"], "variables": {"band": {"bands": [50]}}}
+    config = write(None, data="data.parquet", models=MODELS, policy=policy, rebalance=True, **keys)
+    for side in (0, 1):
+        for name, values in SIZES.items():
+            monkeypatch.setattr(f"ratefit.{name}", values[side])
+        run = ratefit.load(ratefit.fit(config).save(f"run{side}"))
+        tables = [run.parameters, run.comparison, run.tests, run.relativities, run.premiums, run.diagnose().counts]
+        tables += [run.bonus_malus(2, 2), *run.scale(5, 2, model="piga"), ratefit.anova(config, model=["piga", "zip"])]
+        found.append(
+            (run.warnings, [table.drop(columns=["iterations", "fit_id"], errors="ignore") for table in tables])
+        )
+    assert found[0][0] == found[1][0]
+    for below, above in zip(found[0][1], found[1][1], strict=True):
+        pd.testing.assert_frame_equal(below, above, rtol=1e-4, atol=1e-6)
+
+
+def test_folds_score_the_same_from_a_warm_start_as_from_a_cold_one(monkeypatch):
+    run, scores = fit_frame(motor(1200), mean=["use", "age"], models=MODELS), []
+    for rows in (NEVER, 100):
+        monkeypatch.setattr("ratefit.engine.rivals.FEW_ROWS", rows)
+        scores.append(run.validate(2))
+    pd.testing.assert_frame_equal(*scores, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("family", ["pig", "piga", "pln"])
+@pytest.mark.parametrize("size", [1999, 2000, 70_000])
+def test_integrals_agree_whether_or_not_they_are_tabulated_across_dispersions(family, size):
+    """At the largest size the records also have more groups than fit in 16 bits."""
+    random = np.random.default_rng(0)
+    records = random.poisson(0.3, size) * 1.0, random.uniform(-2, -1, size), random.uniform(0, 0.5, size)
+    wanted = [oracle.log_pmf(family, [k], np.exp([mean]), np.exp(psi))[0] for k, mean, psi in np.array(records).T[:20]]
+    assert FAMILIES[family].log_probability(*records)[:20] == pytest.approx(wanted, rel=1e-9)
+
+
+@pytest.mark.parametrize("scale", [1, 2**15 - 1, 2**15, 2**31, 0.5])
+def test_rows_are_grouped_alike_however_large_their_codes(scale):
+    columns = np.random.default_rng(0).integers(0, 2, (4, 200))
+    group, _ = group_rows([column * scale for column in columns[:3]] + [columns[3] * float(scale)], 200)
+    assert len(set(zip(group, map(tuple, columns.T), strict=True))) == group.max() + 1 == 16
 
 
 @pytest.mark.parametrize("rows", [1999, 2000])

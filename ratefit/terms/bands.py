@@ -16,6 +16,8 @@ from ratefit.terms.base import Declaration, Learning
 from ratefit.terms.factor import Factor
 from ratefit.values import Number, one_or_many, plain_number
 
+_FEW_CUTS = 20
+
 
 @dataclass(frozen=True)
 class Bands(Factor):
@@ -41,7 +43,7 @@ class Bands(Factor):
         values, empty = numbers = rows.cells.numbers(self.column)
         rows.note_range(self.name, values, self.low, self.high)
         labels = [*self._bands, ""]
-        if len(self.bands) > 20:
+        if len(self.bands) > _FEW_CUTS:
             codes = np.searchsorted(self.bands, values, side="right")
         else:  # several times quicker than a search
             codes = (values >= np.array(self.bands)[:, None]).sum(axis=0, dtype=np.int16)

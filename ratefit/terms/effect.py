@@ -15,6 +15,7 @@ from ratefit.terms.base import Term
 TermKey = tuple[str, ...]  # an effect, by the names of its variables
 
 INTERCEPT = "intercept"
+_LOOKUP = 2**16  # combinations of levels, up to which a table beats a search
 BASE = -1  # the slot of a cell that has no coefficient of its own
 
 
@@ -70,7 +71,7 @@ class Effect:
         for position, factor in enumerate(self.factors):
             known = known * (len(factor.levels) + 1) + self.cells[:, position] + 1
             wanted = wanted * (len(factor.levels) + 1) + codes[factor.name] + 1
-        if known[-1] < 2**16:
+        if known[-1] < _LOOKUP:
             table = np.full(known[-1] + 2, -1)
             table[known] = np.arange(len(known))
             return table.take(wanted, mode="clip")
