@@ -20,6 +20,7 @@ _HEAVY = Excess(quadratic=2.0, linear=4.0, zeros=0.6, mean=1.0)
 # A zero share that follows the claim-free records, gently or steeply, or runs against them: (steepness, intercept).
 _TILTS = ((1.0, 0.0), (3.0, -2.0), (6.0, -4.0), (-3.0, -3.0))
 _MOST_CORNERS, _MOST_CLIMBS = 6, 3
+_FAR = 5.0
 
 
 def sample_size(objective: Objective) -> int:
@@ -65,6 +66,7 @@ def sample_of(objective: Objective) -> Objective:
 def promising(objective: Objective, best: Solution, home: Solution, peaks: list[Solution]) -> Iterator[Array]:
     """Starts over the whole book, from the sample's peaks other than `home`, the one that stands for `best`."""
     weight, heights = objective.dataset.records / sample_size(objective), [home.sums.log_likelihood]
+    others = objective.free & ~objective.model.of_mean
     for peak in sorted(peaks, key=lambda peak: -peak.sums.log_likelihood):
         height = peak.sums.log_likelihood
         known = np.abs(np.array(heights) - height).min() < 1e-3 * weight
@@ -78,6 +80,9 @@ def promising(objective: Objective, best: Solution, home: Solution, peaks: list[
             hope = sums.gradient @ objective.curvature(sums).solve(sums.gradient)
             if sums.value + 2 * hope > best.sums.log_likelihood - 10:
                 yield start
+                # What ran off to infinity in the sample may not in the book, and could never come back.
+                if (furthest := np.abs(start[others]).max(initial=0)) > 2 * _FAR:
+                    yield np.where(others, start * _FAR / furthest, start)
 
 
 def _zero_terms(objective: Objective) -> Array:
