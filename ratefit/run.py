@@ -39,8 +39,9 @@ Reading = Mapping[str, Any] | None
 
 def _table(name: str) -> pd.DataFrame:
     def read(run: "Run") -> pd.DataFrame:
-        warn([outdated(run._whole_run, name)])
-        return run._results.table(name).copy()
+        results = run._whole_run
+        warn([outdated(results, name)])
+        return (results if name in results.own_tables else corrected(results)).table(name).copy()
 
     return cast(pd.DataFrame, property(read, doc=f"`{name}.csv`"))
 
@@ -51,7 +52,7 @@ class Run:
     With `save=True`, a method also writes into the run folder what its command does.
     """
 
-    parameters, comparison, tests, relativities, premiums = map(_table, TABLES)
+    parameters, comparison, tests, relativities, premiums, controls, descriptive = map(_table, TABLES)
 
     def __init__(self, results: Results, config: Config | None = None) -> None:
         self._results, self._config, self._tariffs = results, config, results.tariffs

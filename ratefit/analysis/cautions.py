@@ -2,14 +2,47 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+import pandas as pd
+
+from ratefit.errors import quoted
 from ratefit.pricing.tariff import Tariff
+from ratefit.terms.effect import term_name
+
+_DOUBTFUL, _ABSURD = 1e2, 1e4  # factors either side of 1
 
 
-def table_cautions(tariff: Tariff) -> Iterator[str]:
+def table_cautions(tariff: Tariff, relativities: pd.DataFrame) -> Iterator[str]:
     if tariff.model.link.additive:
         yield "the tariff is additive, not a product: its relativities are amounts to add to the base rate."
+    else:
+        yield from _extremes(tariff, relativities[relativities["model"] == tariff.name])
     if tariff.zero_share_varies:
         yield (
             "the zero share varies, so the tariff is not a plain product: base rate x relativities must still be "
             "multiplied by 1 - the zero share. The premiums and `predict` include that."
         )
+
+
+def _extremes(tariff: Tariff, relativities: pd.DataFrame) -> Iterator[str]:
+    """A curve is listed at points, and a slope from 0, whether or not any record is near."""
+    statistics = tariff.model.statistics
+    typical = statistics.actual_claims / statistics.exposure * tariff.model.roles.exposure_per_year
+    for term in tariff.tables:
+        rows = relativities[relativities["term"] == term_name(term)].dropna(subset="relativity")
+        with np.errstate(all="ignore"):
+            size = np.abs(np.log(rows["relativity"].to_numpy() / (1.0 if term else typical)))
+            sure = (rows["upper"] / rows["lower"]).to_numpy() < 10
+        if not term and tariff.slopes and (size > np.log(_ABSURD)).any():
+            yield (
+                f"the base rate of {rows['relativity'].item():.2g} is for slopes at 0, far from any record. Premiums "
+                "are not affected, but do not round the table. Measure each slope from a typical value."
+            )
+        odd = (size > np.log(_ABSURD)) | ((size > np.log(_DOUBTFUL)) & ~sure & ~rows["fixed"].to_numpy(bool))
+        if rows["exposure"].isna().any() and odd.any():
+            worst = rows.iloc[int(np.argmax(size * odd))]
+            yield (
+                f"{quoted(term_name(term))} has a relativity of {worst['relativity']:.2g} at {worst['level']}, where "
+                "few records or none hold its curve down. Premiums near there mean little. Use fewer spline "
+                "coefficients, or `bands`."
+            )

@@ -38,7 +38,7 @@ def comparison_table(tariffs: Sequence[Tariff], by: str = "aic", runs: Sequence[
     table["rank"] = score.round(6).rank(method="first")
     if runs:
         table["run"] = list(runs)
-    table["raw_balance"] = [tariff.model.balance for tariff in tariffs]
+    table = table.join(pd.DataFrame([_further(tariff.model) for tariff in tariffs]))
     return table.sort_values("rank", kind="stable", ignore_index=True)
 
 
@@ -67,6 +67,25 @@ def _row(tariff: Tariff) -> dict[str, object]:
         "balance": tariff.balance,
         "rebalance_factor": tariff.rebalance_factor,
     }
+
+
+def _further(model: FittedModel) -> dict[str, float]:
+    theta, error = _theta(model)
+    fit = {"pearson_p_value": model.statistics.pearson_p_value, "deviance_p_value": model.statistics.deviance_p_value}
+    return {"raw_balance": model.balance, **fit, "theta": theta, "theta_std_error": error}
+
+
+def _theta(model: FittedModel) -> tuple[float, float]:
+    """Of the base class, per unit of exposure, where the dispersion is constant."""
+    if np.isnan(_constant_dispersion(model)[0]) or model.states[0] == State.UNDETERMINED:
+        return np.nan, np.nan
+    if (form := model.family.theta(model.coefficients[-1:])) is None:
+        return np.nan, np.nan
+    log_rate, gradient = model.link.log_rate(model.coefficients[:1]), np.zeros((1, len(model.coefficients)))
+    with np.errstate(all="ignore"):
+        gradient[:, 0], gradient[:, -1] = model.link.slope(log_rate), form[1]
+        theta = float((np.exp(log_rate) * form[0])[0])
+        return theta or np.nan, float(theta * np.sqrt(model.variances(gradient)[0])) or np.nan
 
 
 def _constant_dispersion(model: FittedModel) -> tuple[float, float]:

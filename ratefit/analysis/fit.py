@@ -9,6 +9,7 @@ import pandas as pd
 
 from ratefit.analysis.cautions import table_cautions
 from ratefit.analysis.compare import comparison_table
+from ratefit.analysis.describe import descriptive_table
 from ratefit.analysis.groups import groups_of
 from ratefit.analysis.level import Level
 from ratefit.analysis.parameters import parameters_table
@@ -21,8 +22,8 @@ from ratefit.engine.model import Model
 from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError, raise_together
 from ratefit.messages import progress
-from ratefit.pricing.choice import why_not
 from ratefit.pricing.classes import premiums_table
+from ratefit.pricing.controls import controls_table
 from ratefit.pricing.experience import with_half_life
 from ratefit.pricing.relativities import relativities_table
 from ratefit.pricing.spread import with_spread
@@ -49,10 +50,7 @@ class Reviewed(NamedTuple):
 def review_tariffs(tariffs: Sequence[Tariff], terms: Mapping[str, Term], dataset: Dataset) -> Reviewed:
     """Set the tariffs against the records that they were fitted to."""
     progress("Making the tables")
-    tariffs = [
-        each if why_not(each.model, risk_level=True) else with_half_life(with_spread(each, dataset), dataset)
-        for each in tariffs
-    ]
+    tariffs = [with_half_life(with_spread(tariff, dataset), dataset) for tariff in tariffs]
     models, groups = [tariff.model for tariff in tariffs], groups_of(terms, dataset)
     levels = [Level.of(tariff, groups, dataset) for tariff in tariffs]
     tables = {
@@ -61,9 +59,13 @@ def review_tariffs(tariffs: Sequence[Tariff], terms: Mapping[str, Term], dataset
         "tests": tests_table(models, dataset),
         "relativities": relativities_table(tariffs, dataset.classes),
         "premiums": premiums_table(tariffs, dataset),
+        "controls": controls_table(tariffs, dataset),
+        "descriptive": descriptive_table(groups, dataset),
     }
     warned = [
-        tariff.warned([*level.warnings(), *table_cautions(tariff)]) if tariff.model.can_price else tariff
+        tariff.warned([*level.warnings(), *table_cautions(tariff, tables["relativities"])])
+        if tariff.model.can_price
+        else tariff
         for tariff, level in zip(tariffs, levels, strict=True)
     ]
     return Reviewed({tariff.name: tariff for tariff in warned}, levels, tables)

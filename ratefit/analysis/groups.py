@@ -26,6 +26,19 @@ class Groups(NamedTuple):
         # Several times quicker than a search.
         return np.asarray((risks.values[self.variable] >= self.ends[0, 1:, None]).sum(axis=0, dtype=np.int8))
 
+    @staticmethod
+    def by_class(risks: Risks, columns: Sequence[Array]) -> Array:
+        return np.array([sum_by(risks.classes, each, risks.class_count) for each in columns])
+
+    def totals(self, risks: Risks, columns: Sequence[Array], by_class: Array) -> Array:
+        """Of each column in each group. A factor needs only their sums by class."""
+        if self.ends is None:
+            # A class that holds no record may have a level that is unknown.
+            codes = np.maximum(risks.codes[self.variable], 0).astype(np.intp)
+            return np.array([sum_by(codes, each, len(self.labels)) for each in by_class])
+        codes = self.of(risks).astype(np.intp)
+        return np.array([sum_by(codes, each, len(self.labels)) for each in columns])
+
     def label(self, first: int, last: int) -> str:
         """Of some neighbouring ranges together, or of one level."""
         return self.labels[first] if self.ends is None else _span(self.ends[0, first], self.ends[1, last])

@@ -77,7 +77,7 @@ class Level:
         elif abs(balance - 1) > BALANCE_WARNING:
             if self.harmed:
                 told = self.harmed.told(1 / balance)
-                stated += f" The error is not one of level: scaled to the total, it expects {told}. {_ADVICE}"
+                stated += f" `rebalance` is no cure here: scaled to the total, it expects {told}. {_ADVICE}"
             elif factor == 1 and self.scaling_cures:
                 stated += " Its price level is off by as much; `rebalance: true` corrects that."
             yield stated
@@ -99,18 +99,10 @@ def _sums(records: Records, tariff: Tariff, groups: Sequence[Groups], rate: floa
     columns = [records.weight * each for each in (records.exposure, records.response, expected, residual * together)]
     columns.append(records.weight * stated)
 
-    def by(group: Array, size: int, columns: Sequence[Array]) -> Array:
-        return np.array([sum_by(group, each, size) for each in columns])
-
     place = np.clip(np.log(expected / records.exposure / rate) / _REACH, -1, 1)
-    by_rate = by(((place + 1) * _BINS / 2).astype(np.intp), _BINS + 1, columns)
-    by_class = list(by(risks.classes, risks.class_count, columns))
-    return by_rate, {
-        each.variable: by(risks.codes[each.variable] + 1, len(each.labels) + 1, by_class)[:, 1:]
-        if each.ends is None
-        else by(each.of(risks), len(each.labels), columns)
-        for each in groups
-    }
+    bins, by_class = ((place + 1) * _BINS / 2).astype(np.intp), Groups.by_class(risks, columns)
+    by_rate = np.array([sum_by(bins, each, _BINS + 1) for each in columns])
+    return by_rate, {each.variable: each.totals(risks, columns, by_class) for each in groups}
 
 
 def _parts(groups: Sequence[Groups], by_rate: Array, by_variable: dict[str, Array]) -> Iterator[Part]:

@@ -28,6 +28,8 @@ class Statistics:
     expected_claims: float = np.nan
     ranked: bool = False  # its likelihood is a maximum of a true distribution, so AIC and tests apply
     has_mean: bool = False
+    pearson_p_value: float = np.nan
+    deviance_p_value: float = np.nan
 
     def criterion(self, name: str) -> float:
         """`aic`, `sbc` or `deviance`; NaN for a model that is not ranked."""

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ratefit import special
 from ratefit.arrays import Array, extremes, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.engine.block import Block
-from ratefit.engine.fitted_model import FittedModel, State, Status
+from ratefit.engine.fitted_model import FittedModel, State, Statistics, Status
 from ratefit.errors import counted, listed, quoted
 from ratefit.terms.layout import Layout
 
@@ -22,6 +23,7 @@ class _Review(NamedTuple):
     saturated: float
     pearson: float
     expected: float
+    reciprocals: float  # of the records' expected claims; infinite if any is below 1
     no_mean: int
     out_of_range: int
     infinite_variance: int
@@ -64,7 +66,22 @@ def review(model: FittedModel, dataset: Dataset) -> FittedModel:
         ranked=possible and miss <= _PROBABILITY_ERROR and model.method != "moment",
         has_mean=not found.no_mean,
     )
+    if not model.family.parameters:
+        statistics = _with_goodness_of_fit(statistics, found.reciprocals)
     return replace(model, statistics=statistics, warnings=warnings)
+
+
+def _with_goodness_of_fit(statistics: Statistics, reciprocals: float) -> Statistics:
+    """For a Poisson on large cells. A fitted dispersion takes up the very misfit that these statistics measure.
+
+    A record adds 1 / its mean to the variance of Pearson's statistic, and a sixth of that to the mean of the deviance.
+    """
+    df = statistics.n - statistics.parameters
+    if df < 1 or reciprocals > statistics.n / 5:
+        return statistics
+    pearson, deviance = special.chdtrc(df, np.maximum([statistics.pearson_chi2, statistics.residual_deviance], 0))
+    unbiased = reciprocals / 6 < 0.2 * np.sqrt(2 * df)
+    return replace(statistics, pearson_p_value=float(pearson), deviance_p_value=float(deviance if unbiased else np.nan))
 
 
 def _review(records: Records, model: FittedModel) -> _Review:
@@ -90,6 +107,7 @@ def _review(records: Records, model: FittedModel) -> _Review:
         saturated=float(weight @ block.log_likelihoods(model.coefficients, saturated=True)),
         pearson=float((records.weight * (records.response - expected) ** 2 / variance).sum()),
         expected=float((records.weight * expected).sum()),
+        reciprocals=float(records.weight @ np.where(expected < 1, np.inf, 1 / expected)),
         no_mean=int((loose[0] & (records.response > 0)).sum()),
         out_of_range=int(np.any(outside, axis=0).sum()),
         infinite_variance=int(np.isinf(variance).sum()),

@@ -121,6 +121,10 @@ class Family(ABC):
         """Expected claims over the mean parameter."""
         return 1.0
 
+    def theta(self, *others: Array) -> tuple[Array, Array] | None:
+        """ter Berg's theta over the mean, and the slope of its log along the dispersion's predictor, if it has one."""
+        return None
+
     def moment_range(self, largest: float) -> tuple[float, float]:
         """Where to look for the moment estimate's predictor, given the largest count or mean."""
         return -40.0, 40.0

@@ -67,7 +67,8 @@ def with_half_life(tariff: Tariff, dataset: Dataset) -> Tariff:
     Where a few large policies made the fit's imbalance, their own histories mend it, and the many small ones would
     still carry a factor that they never earned.
     """
-    if tariff.rebalance_factor == 1 or not dataset.roles.policy or not tariff.model.family.law:
+    law = tariff.model.family.law
+    if tariff.rebalance_factor == 1 or not dataset.roles.policy or not law or not law.at_hand:
         return tariff
     policies = dataset.blocks.map(lambda records, model: (_past(records, model), records.unit_weight()), tariff.model)
 

@@ -19,12 +19,15 @@ from ratefit.pricing.tariff import Tariff
 FIGURES = ("frequency", "expected_claims", "variance", "premium")
 EXPERIENCE = ("experience_factor", "experience_premium")
 
+_REMOTE = 10
 _WARNINGS = {
     BLANK: "Passed over {} with nothing in them.",
     EMPTY_CELL: "{} with an empty rating variable got empty cells, as `on_missing` is `drop`.",
     "unpriced": "{} got an empty premium: the model has no valid rate there (no claims in the level, or a rate of 0 "
     "or less).",
     "aliased": "In {}, terms that always moved together in the fit do not. The aliased term is ignored there.",
+    "remote": f"{{}} got a rate over {_REMOTE} times beyond any in the fit. Check those premiums: the model has no "
+    "records like them.",
     "unrated": "{} got an empty experience factor, as the model has no rate for part of their history.",
 }
 
@@ -53,6 +56,9 @@ class Pricer:
             low, high = model.offset_range
             seen[f"beyond {name}"] = int((((values < low) | (values > high)) & checked.kept).sum())
         seen |= {f"beyond {name}": rows for name, rows in checked.beyond.items()}
+        if self.tariff.rate_range:
+            (low, high), rate = self.tariff.rate_range, figures["frequency"] / records.offset(model.offset)
+            seen["remote"] = int(((rate < low / _REMOTE) | (rate > high * _REMOTE)).sum())
         seen["aliased"] = int((model.aliased_rows(self.tariff.at_controls(records.risks)) & ~unpriced).sum())
         if self.histories:
             rated = ~np.isnan(figures["experience_premium"])

@@ -20,7 +20,7 @@ from ratefit.terms.effect import Effect, TermKey, term_name
 COLUMNS = ["model", "term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed", "effect"]
 
 
-class _Rows(NamedTuple):
+class Rows(NamedTuple):
     """The rows of one term of the tariff."""
 
     levels: list[str]
@@ -38,9 +38,9 @@ def relativities_table(tariffs: Sequence[Tariff], classes: ClassTotals) -> pd.Da
 def _tables(tariff: Tariff, classes: ClassTotals) -> Iterator[pd.DataFrame]:
     model, (scale, log_scale_gradient) = tariff.model, _level(tariff, classes)
     for term, parts in tariff.tables.items():
-        rows = _rows(model, "mean", term, parts, classes)
+        rows = rows_of(model, "mean", term, parts, classes)
         estimate = rows.contrasts @ model.coefficients
-        estimate[_undetermined(model, rows.contrasts) | rows.unseen | _never_priced(tariff, term, classes)] = np.nan
+        estimate[undetermined(model, rows.contrasts) | rows.unseen | _never_priced(tariff, term, classes)] = np.nan
         weight = estimate[:, None] if model.link.additive else float(not term)  # how far each figure carries the scale
         variances = model.variances(rows.contrasts + weight * log_scale_gradient)
         variances += np.where(weight != 0, np.square(weight) * tariff.level_error[1], 0.0).ravel()
@@ -54,7 +54,7 @@ def _tables(tariff: Tariff, classes: ClassTotals) -> Iterator[pd.DataFrame]:
         yield pd.DataFrame(dict(zip(COLUMNS, (model.name, term_name(term), *figures), strict=True)))
 
 
-def _undetermined(model: FittedModel, contrasts: Array) -> Array:
+def undetermined(model: FittedModel, contrasts: Array) -> Array:
     return np.asarray((np.abs(contrasts @ model.flat) > PROBE_TOLERANCE).any(axis=-1))
 
 
@@ -71,14 +71,17 @@ def _level(tariff: Tariff, classes: ClassTotals) -> tuple[float, Array]:
     model, scale, gradient = tariff.model, tariff.yearly_factor, tariff.level_error[0]
     if "zero" not in model.layouts or tariff.zero_share_varies:
         return scale, gradient
-    contrast = _rows(model, "zero", (), list(model.layouts["zero"].effects), classes).contrasts[0]
+    contrast = rows_of(model, "zero", (), list(model.layouts["zero"].effects), classes).contrasts[0]
     share = float(special.expit(contrast @ model.coefficients))
-    if share > 0.5 and _undetermined(model, contrast):
+    if share > 0.5 and undetermined(model, contrast):
         return np.nan, gradient
     return scale * (1 - share), gradient - share * contrast
 
 
-def _rows(model: FittedModel, parameter: str, term: TermKey, parts: list[Effect], classes: ClassTotals) -> _Rows:
+def rows_of(
+    model: FittedModel, parameter: str, term: TermKey, parts: list[Effect], classes: ClassTotals, held: bool = True
+) -> Rows:
+    """`held` puts the controls at their `price_at`."""
     totals = classes.over([name for name in term if model.variables[name].levels])
     tables = {name: model.variables[name].rate_table(detailed=True) for name in term}
     if (curves := sum(table.sampled for table in tables.values())) > 1:
@@ -87,7 +90,8 @@ def _rows(model: FittedModel, parameter: str, term: TermKey, parts: list[Effect]
     others = {name: len(table.labels) for name, table in tables.items() if name not in totals.codes}
     cell, *points = (each.ravel() for each in np.indices([len(totals), *others.values()]))
     rows = {name: code[cell] for name, code in totals.codes.items()} | dict(zip(others, points, strict=True))
-    risks = Risks.of_classes(len(cell), {n: tables[n].encoded[rows[n]] for n in term}).priced(model.variables)
+    risks = Risks.of_classes(len(cell), {n: tables[n].encoded[rows[n]] for n in term})
+    risks = risks.priced(model.variables) if held else risks
 
     contrasts = np.zeros((len(cell), len(model.coefficients)))
     contrasts[:, model.part(parameter)] = Design(model.layouts[parameter], risks, only=parts).dense()
@@ -96,4 +100,4 @@ def _rows(model: FittedModel, parameter: str, term: TermKey, parts: list[Effect]
     levels = [":".join(filter(None, row)) for row in zip(*words, strict=True)] or [""]
     exposure, claims = (np.full(len(cell), np.nan) if curves else each for each in (totals.exposure, totals.response))
     unseen = np.any([part.cell_of(risks.codes, len(cell)) < 0 for part in parts], axis=0)
-    return _Rows(levels, exposure, claims, contrasts, np.asarray(unseen))
+    return Rows(levels, exposure, claims, contrasts, np.asarray(unseen))

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array
+from ratefit.arrays import Array, extremes
 from ratefit.data.dataset import ClassTotals, Dataset
 from ratefit.data.records import Records, Risks
+from ratefit.pricing.choice import why_not
 from ratefit.pricing.tariff import Tariff
 
 _CELL = np.array([[0.025], [0.1]])
@@ -24,10 +25,13 @@ class Points(NamedTuple):
 
 
 def with_spread(tariff: Tariff, dataset: Dataset) -> Tariff:
-    """Where a class has one rate, the table of premiums is the spread."""
-    if not tariff.slopes and not tariff.model.offset:
+    """Where a class has one rate, the table of premiums is the spread. Only a ladder needs more than its ends."""
+    if not tariff.model.can_price or not (tariff.slopes or tariff.model.offset):
         return tariff
-    cells = dataset.blocks.total(_cells, tariff)
+    cells, ends = dataset.blocks.total(_cells, tariff)
+    tariff = replace(tariff, rate_range=tuple(extremes(np.array(ends))) if tariff.slopes else ())
+    if cells is None:
+        return tariff
     cells = cells.over(list(cells.codes))
     x, y, xx, xy, yy = (moment / cells.exposure for moment in cells.moments.values())
     middle = (np.array([x, y]) + np.array([cells.codes["x"], cells.codes["y"]])) * _CELL
@@ -46,8 +50,12 @@ def points_of(tariff: Tariff) -> Points:
     return Points(np.tile(exposure, len(signs)), log_rate, [dispersion] * len(tariff.model.family.parameters))
 
 
-def _cells(records: Records, tariff: Tariff) -> ClassTotals:
+def _cells(records: Records, tariff: Tariff) -> tuple[ClassTotals | None, list[float]]:
     log_rate, *others = tariff.yearly_predictors(records.risks)
+    frequency = np.exp(log_rate) * tariff.model.family.claim_share(*others)
+    ends = extremes(frequency[np.isfinite(frequency)])
+    if why_not(tariff.model, risk_level=True):
+        return None, ends
     clipped = tariff.model.family.clip(log_rate + np.log(records.offset(tariff.model.offset)), *others)
     place = np.array([*clipped, np.zeros(len(records))][:2]) / _CELL
     if not (known := ~np.isnan(place).any(axis=0)).all():
@@ -56,4 +64,4 @@ def _cells(records: Records, tariff: Tariff) -> ClassTotals:
     x, y = place - corner
     codes = dict(zip("xy", corner.astype(np.intp), strict=True))
     moments = {"1,0": x, "0,1": y, "2,0": x * x, "1,1": x * y, "0,2": y * y}
-    return ClassTotals.of(replace(records, risks=Risks.of_rows(len(records), codes | moments)))
+    return ClassTotals.of(replace(records, risks=Risks.of_rows(len(records), codes | moments))), ends

@@ -32,6 +32,7 @@ class Tariff:
     average_cost: float = 1.0
     rebalance_factor: float = 1.0
     spread: Array | None = None  # of the fitted records' rates, if they differ within a class: see `spread.py`
+    rate_range: tuple[float, ...] = ()  # of the fitted records' frequencies, if it has slopes
     half_life: float = np.inf  # of the rebalancing, in years of a policy's history
 
     @classmethod

@@ -18,7 +18,20 @@ _PLACES = {
     "raw_balance": 3,
     "expected": 1,
 }
-_TOTALS = ("exposure", "claims", "observed", "n", "residual_df", "df", "rank", "level", "levels", "down", "up")
+_TOTALS: tuple[str, ...] = (
+    "exposure",
+    "claims",
+    "observed",
+    "n",
+    "residual_df",
+    "df",
+    "rank",
+    "level",
+    "levels",
+    "down",
+    "up",
+)
+_TOTALS += ("records", "minimum", "median", "maximum")
 
 
 def figure(value: Any, column: str = "") -> str:
@@ -30,7 +43,7 @@ def figure(value: Any, column: str = "") -> str:
         return visible(value)
     if isinstance(value, int) or math.isinf(value):
         return f"{value:,}"
-    if column == "p_value" and value < 1e-4:
+    if column.endswith("p_value") and value < 1e-4:
         return "<0.0001"
     if abs(value) >= 1e12:
         return f"{value:.4g}"
@@ -40,4 +53,4 @@ def figure(value: Any, column: str = "") -> str:
         return f"{round(value, _PLACES[column]) + 0.0:,.{_PLACES[column]}f}"
     if abs(value) >= 100:
         return f"{value:,.2f}"
-    return f"{value:.4f}" if abs(value) >= 0.01 or column == "p_value" or not value else f"{value:#.3g}"
+    return f"{value:.4f}" if abs(value) >= 0.01 or column.endswith("p_value") or not value else f"{value:#.3g}"

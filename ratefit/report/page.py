@@ -52,6 +52,8 @@ def render(exhibits: Exhibits) -> bytes:
         "files": [Path(entry["file"]).name for entry in data["files"]],
         "terms": {name: [term.name for term in layout.effects[1:]] for name, layout in model.layouts.items()},
         "controls": exhibits.tariff.controls,
+        "trend": _table(_shortened(summaries.rows_of(tables["controls"], model.name)[:-1]), summaries.CONTROLS),
+        "descriptive": _table(_described(tables["descriptive"]), summaries.DESCRIPTIVE),
         "ranking": _table(tables["comparison"], ranking | summaries.balances(tables["comparison"])),
         "tests": _table(summaries.named_tests(tables["tests"]), summaries.TESTS),
         "notes_on_tests": summaries.notes_on_tests(tables["tests"]),
@@ -94,6 +96,8 @@ def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
     yield f"The tariff in this report is that of {model.name}, a {model.family.title} model{rate}."
     rebalanced = f", after rebalancing by {tariff.rebalance_factor:.4f}" if tariff.rebalance_factor != 1 else ""
     yield f"It expects {tariff.balance:.1%} of the {model.statistics.actual_claims:,.0f} claims observed{rebalanced}."
+    if tariff.controls:
+        yield summaries.priced_level(summaries.rows_of(exhibits.tables["controls"], model.name))
     if tariff.effect != MULTIPLIER:
         yield "It is not a plain product of relativities: see the warnings."
     if relativities["fixed"].any():
@@ -115,6 +119,11 @@ def _shortened(relativities: pd.DataFrame) -> pd.DataFrame:
     by_term = relativities.groupby("term")
     stride = np.where(relativities["exposure"].isna(), -(-by_term["term"].transform("size") // 12), 1)
     return relativities[by_term.cumcount() % stride == 0].head(_MOST_ROWS)
+
+
+def _described(descriptive: pd.DataFrame) -> pd.DataFrame:
+    rank = descriptive.groupby("variable")["exposure"].rank(method="first", ascending=False)
+    return descriptive[rank <= _MOST_LEVELS].head(_MOST_ROWS)
 
 
 def _table(table: pd.DataFrame, columns: Mapping[str, str]) -> Table:

@@ -12,6 +12,9 @@ from ratefit.terms.base import Curve
 from ratefit.values import short_number
 
 RELATIVITIES = {name: name for name in ("term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed")}
+CONTROLS = {name: name for name in RELATIVITIES if name != "fixed"}
+DESCRIPTIVE = {name: name for name in ("variable", "level", "records", "exposure", "claims", "frequency")}
+DESCRIPTIVE |= {"minimum": "least", "median": "median", "mean": "mean", "variance": "variance", "maximum": "most"}
 TESTS = {"model": "model", "against": "against", "test": "test", "statistic": "statistic", "df": "df", "p_value": "p"}
 _TEST_NAMES = {
     "likelihood_ratio": "likelihood ratio",
@@ -81,6 +84,13 @@ def notes_on_tests(tests: pd.DataFrame) -> list[str]:
     for note, rows in tests.groupby("note", sort=False) if "note" in tests else ():
         notes += [f"{listed(list(rows['model'] + ' against ' + rows['against']), 4)}. {note}"] * bool(note)
     return notes
+
+
+def priced_level(controls: pd.DataFrame) -> str:
+    """From one model's rows of controls.csv, the last of which is the whole book."""
+    change = 1 / controls["relativity"].iloc[-1] - 1
+    side = "above" if change >= 0 else "below"
+    return f"With its controls held, the tariff is {abs(change):.1%} {side} the level of the book as it was fitted."
 
 
 def level_text(level: str | float) -> str:

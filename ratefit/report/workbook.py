@@ -42,6 +42,10 @@ def workbook(exhibits: Exhibits) -> bytes:
             for title, table in zip(_LADDER, exhibits.scale, strict=True):
                 _table(sheet, styles, title, table, row, alone=False)
                 row += len(table) + 4
+        if tariff.controls:
+            title = "Taken out by price_at: each control's effect against its priced value, and last the whole book's"
+            controls = summaries.rows_of(exhibits.tables["controls"], tariff.name).drop(columns="model")
+            _table(book.add_worksheet("Controls"), styles, title, controls)
         Calculator(book, calculator, styles, tariff).write()
     return buffer.getvalue()
 

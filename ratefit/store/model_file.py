@@ -84,6 +84,7 @@ class _Document(_Plain):
     rebalance_factor: float = Field(ge=0)
     spread: list[tuple[float, float, float, float, float, float]] | None = None
     rebalancing: Rebalancing | None = None
+    rate_range: tuple[()] | tuple[float, float] = ()
     half_life: float = Field(np.inf, gt=0)
     statistics: Annotated[Statistics, BeforeValidator(lambda given: {k: v for k, v in given.items() if v is not None})]
     encoding: _Encoding
@@ -111,6 +112,7 @@ def dump_model(tariff: Tariff) -> bytes:
     document |= {key: getattr(model, key) for key in _Plain.model_fields} | {
         "average_cost": tariff.average_cost,
         "rebalance_factor": tariff.rebalance_factor,
+        "rate_range": tariff.rate_range,
         "half_life": tariff.half_life,
         "rebalancing": model.rebalancing and asdict(model.rebalancing),
         "statistics": asdict(model.statistics),
@@ -138,7 +140,14 @@ def parse_model(content: bytes, name: str, families: Iterable[Family] = ()) -> T
             raise damaged(name, "its content no longer matches its checksum")
         saved = _Document.model_validate(document)
         spread = None if saved.spread is None else np.reshape(saved.spread, (-1, 6))
-        return Tariff(_model(saved, families), saved.average_cost, saved.rebalance_factor, spread, saved.half_life)
+        return Tariff(
+            _model(saved, families),
+            saved.average_cost,
+            saved.rebalance_factor,
+            spread,
+            saved.rate_range,
+            saved.half_life,
+        )
     except ValidationError as error:
         fault = f"{'.'.join(map(str, error.errors()[0]['loc']))}: {error.errors()[0]['msg']}"
     except (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:

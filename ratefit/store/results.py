@@ -28,7 +28,7 @@ from ratefit.store.run_folder import RUN, Manifest, has_digest, sha256
 from ratefit.store.tables import csv_bytes, read_csv, strict
 from ratefit.training import Provenance, Training
 
-TABLES = ("parameters", "comparison", "tests", "relativities", "premiums")
+TABLES = ("parameters", "comparison", "tests", "relativities", "premiums", "controls", "descriptive")
 SCALE_TABLES = ("scale", "scale_measures", "scale_drift")
 FIT_ID = "fit_id"
 
@@ -51,6 +51,10 @@ class Results:
         """The config's `tariff`."""
         name: str | None = self.record["config"].get("tariff") if self.record else None
         return name
+
+    @property
+    def own_tables(self) -> tuple[str, ...]:
+        return TABLES[:5] if self.record["format_version"] == 1 else TABLES
 
     @cached_property
     def fit_id(self) -> str:
@@ -104,7 +108,7 @@ class Results:
             raise damaged(str(path), error) from None
 
     def save(self, folder: Path) -> None:
-        files: dict[str, bytes] = {f"{name}.csv": csv_bytes(self.table(name)) for name in TABLES}
+        files: dict[str, bytes] = {f"{name}.csv": csv_bytes(self.table(name)) for name in self.own_tables}
         files |= {file_name(name): dump_model(tariff) for name, tariff in self.tariffs.items()}
         data = dict(self.record["data"])
         if (source := self.provenance.folder) is not None:

@@ -14,7 +14,7 @@ from ratefit.reading.cells import ANY_NUMBER, as_text, unguarded
 
 _ROWS = 100_000
 _TEXT = ("model", "parameter", "term", "level", "family", "method", "link", "status", "variance_function")
-_MORE_TEXT = ("against", "test", "effect", "relativities", "scheme", "note", "fit_id")
+_MORE_TEXT = ("against", "test", "effect", "relativities", "scheme", "note", "fit_id", "variable")
 _WHOLE = ("iterations", "parameters", "year", "start")
 
 

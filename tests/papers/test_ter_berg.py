@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.support import CONFIGS, SAMPLES, read, table_of
+from tests.support import CONFIGS, SAMPLES, fit_frame, read, table_of
 
 ESTIMATES = {
     "poisson": [-2.5287, 0.2998, 0.4691, 0.5259, 0.2156, 0.2723, 0.3552, 0.4930],
@@ -43,3 +43,11 @@ def test_tables_2_and_3():
     zeta = comparison[["dispersion", "dispersion_std_error"]].round(4)
     assert zeta.loc[["hessian", "information"]].to_numpy().tolist() == [[0.8154, 0.0294]] * 2
     assert (zeta["dispersion"]["intercept_only"], round(mean["estimate"]["intercept_only", ""], 4)) == (0.9738, -2.3295)
+
+
+def test_theta_and_its_standard_deviation():
+    table = fit_frame(
+        read(SAMPLES / "switzerland.csv"), family=["lagrangian", "gpii", "nbi"], weights="policies"
+    ).comparison
+    figures = table.set_index("model")[["theta", "theta_std_error"]].round({"theta": 5, "theta_std_error": 4})
+    assert figures.dropna().T.to_dict("list") == {"lagrangian": [0.14455, 0.0011], "gpii": [0.14455, 0.0011]}

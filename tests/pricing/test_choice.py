@@ -48,8 +48,9 @@ def test_a_model_with_an_absurd_level_is_passed_over_and_rebalancing_does_not_hi
 
 def test_rebalancing_is_recommended_only_where_the_error_is_one_of_level():
     said = fit(public("AER", "DoctorVisits"), code=1, checks={"max_balance_error": 0.02}, **VISITS)
-    assert "rebalance" not in said.err
-    assert "gpi: its balance is 1.456: it expects that many claims for each actual one. The error is not" in said.err
+    assert "rebalance: true" not in said.err
+    assert not [line for line in said.err.splitlines() if "pig" in line and "rebalance" in line]
+    assert "gpi: its balance is 1.456: it expects that many claims for each actual one. `rebalance` is no" in said.err
     said = fit(motor(), code=1, exposure="exposure", relativities={"intercept": 1.1}, checks={"max_balance_error": 0})
     assert "`rebalance: true` corrects that" in said.err
     assert "Set `rebalance: true`" in said.err

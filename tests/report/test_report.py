@@ -61,7 +61,7 @@ def test_the_report_loads_in_a_browser_without_errors_or_requests(hostile):
         shown, headings = page.inner_text("body"), page.locator("h2").all_inner_texts()
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
         assert page.locator("script, b").count() == 0
-        assert "rebalance: true" in page.locator(".warnings code").all_inner_texts()
+        assert "base" in page.locator(".warnings code").all_inner_texts()
     assert not faults
     assert [url for url in requests if not url.startswith("data:")] == [address]
     assert all(label in shown for label in HOSTILE[:-1])

@@ -58,7 +58,7 @@ def test_tables_are_the_same_bytes_for_any_number_of_threads(policy):
     cli("fit", "config.yaml", "--threads", 1, "--output", "one")
     cli("fit", "config.yaml", "--threads", 5, "--output", "five")
     names = [path.relative_to(RUN) for path in (*RUN.glob("*.csv"), *RUN.glob("models/*"))]
-    assert len(names) == 7
+    assert len(names) == 9
     for name in names:
         assert (RUN / name).read_bytes() == ("one" / name).read_bytes() == ("five" / name).read_bytes()
 

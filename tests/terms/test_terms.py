@@ -114,13 +114,12 @@ def test_exposure_in_months_keeps_coefficients_per_month_and_prices_per_year():
     pd.testing.assert_frame_equal(months.bonus_malus(), years.bonus_malus(), rtol=1e-7)
 
 
-def test_rebalancing_moves_the_price_level_and_nothing_else():
+def test_rebalancing_moves_the_price_level_and_no_coefficient():
     plain, balanced = (fit_frame(motor(), family="piga", mean=["use"], rebalance=flag) for flag in (False, True))
     balance = plain.comparison["balance"].item()
     assert balance != pytest.approx(1, abs=1e-3)
     pd.testing.assert_frame_equal(plain.parameters, balanced.parameters)
     assert balanced.premiums["premium"].tolist() == pytest.approx((plain.premiums["premium"] / balance).tolist())
-    assert balanced.bonus_malus()["premium_index"].tolist() == plain.bonus_malus()["premium_index"].tolist()
 
 
 def test_an_additive_tariff_is_a_sum_and_says_so():

@@ -38,7 +38,8 @@ def compare(
     tests = first.tests if format is Format.table and not others else None
     if terminal := print_as(format, table):
         scores = {"global_deviance": "global deviance", "aic": "AIC", "sbc": "SBC", "difference": "above best"}
-        fit = {"residual_deviance": "residual deviance", "pearson_chi2": "Pearson chi-square", "residual_df": "df"}
+        fit = {"residual_deviance": "residual deviance", "deviance_p_value": "p"}
+        fit |= {"pearson_chi2": "Pearson chi-square", "pearson_p_value": "p", "residual_df": "df"}
         show_ranking(terminal, table, scores.get(by.value, "global deviance"), scores, fit | summaries.balances(table))
         if tests is not None and len(tests):
             file = (first.folder or Path()) / "tests.csv"
@@ -55,6 +56,10 @@ def show_ranking(
     terminal.table(f"Ranking by {by}", table, columns, len(keys), len(table))
     if fit:
         terminal.table("Goodness of fit", table, keys | fit, len(keys), len(table))
+        terminal.say(
+            "Only a Poisson on cells of five claims or so has p-values: elsewhere no chi-square law holds.", "dim"
+        )
     if len(constant := table[table["dispersion"].notna()]):
         spread = {"dispersion": "dispersion", "dispersion_std_error": "std. error", "variance_function": "variance"}
+        spread |= {"theta": "theta", "theta_std_error": "std. error"}
         terminal.table("Constant dispersions", constant, keys | spread, len(keys), len(table))

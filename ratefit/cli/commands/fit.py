@@ -51,6 +51,11 @@ def _show(terminal: "Terminal", run: "ratefit.Run", folder: Path) -> None:
         title = f"Relativities of {best}, with 95% intervals (intercept: base rate per policy-year)"
         own = summaries.rows_of(relativities, best)
         terminal.table(title, own, summaries.RELATIVITIES, 2, rest=folder / "relativities.csv")
+        if len(controls := summaries.rows_of(run.controls, best)):
+            title = "Taken out by price_at: each control's effect, against the value that it is priced at"
+            if len(controls) > 1:
+                terminal.table(title, controls[:-1], summaries.CONTROLS, 2, rest=folder / "controls.csv")
+            terminal.say(summaries.priced_level(controls))
         premiums, variables = summaries.rows_of(run.premiums, best), list(run.variables(best).values())
         largest, keys = premiums.nlargest(10, "exposure"), {name: name for name in variables}
         if len(variables) > 4:  # a column each would leave no room for the premium
@@ -60,4 +65,5 @@ def _show(terminal: "Terminal", run: "ratefit.Run", folder: Path) -> None:
         title = f"A priori premiums of {best} per policy-year, largest classes first"
         terminal.table(title, largest, keys | {name: name for name in ("exposure", "frequency", "premium")}, len(keys))
         terminal.more(len(premiums) - len(largest), folder / "premiums.csv")
-    terminal.saved(folder, "parameters.csv, comparison.csv, tests.csv, relativities.csv, premiums.csv, models/")
+    names = "parameters.csv, comparison.csv, tests.csv, relativities.csv, premiums.csv, controls.csv, descriptive.csv"
+    terminal.saved(folder, f"{names}, models/")

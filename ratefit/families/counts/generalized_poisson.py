@@ -65,6 +65,9 @@ class GeneralizedPoissonII(CountFamily):
     def start(self, excess: Excess) -> tuple[float, ...]:
         return (np.log1p(max(excess.linear, 0.0)) / 2,)
 
+    def theta(self, *others: Array) -> tuple[Array, Array]:
+        return np.exp(-others[0]), -np.ones_like(others[0])
+
     def collapsing(self, claims: Array, *predictors: Array) -> Array:
         # With each mean on its count, the likelihood grows like 1 / a.
         return np.asarray((predictors[1] < np.log(1e-3)) & (claims > 0))
@@ -103,6 +106,9 @@ class Lagrangian(CountFamily):
 
     def start(self, excess: Excess) -> tuple[float, ...]:
         return (np.log(np.sqrt(1 + max(excess.linear, 0.02)) - 1),)
+
+    def theta(self, *others: Array) -> tuple[Array, Array]:
+        return special.expit(-others[0]), -special.expit(others[0])
 
 
 def _second_form(claims: Array, log_mean: Array, log_a: Array) -> Derivatives:

@@ -1,0 +1,51 @@
+"""What `price_at` takes out of a tariff: each control's fitted effect, against the value that it is priced at."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ratefit.arrays import Z_95
+from ratefit.data.dataset import Dataset
+from ratefit.data.records import Records
+from ratefit.pricing.relativities import rows_of, undetermined
+from ratefit.pricing.tariff import ADDITION, MULTIPLIER, Tariff
+
+COLUMNS = ["model", "term", "level", "exposure", "claims", "relativity", "lower", "upper", "effect"]
+WHOLE_BOOK = "all"
+
+
+def controls_table(tariffs: Sequence[Tariff], dataset: Dataset) -> pd.DataFrame:
+    tables = [table for each in tariffs if each.controls and each.model.can_price for table in _tables(each, dataset)]
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
+
+
+def _tables(tariff: Tariff, dataset: Dataset) -> Iterator[pd.DataFrame]:
+    model = tariff.model
+    for effect in model.layouts["mean"].effects:
+        if not (controls := [term for term in effect.terms if term.name in tariff.controls]):
+            continue
+        rows, priced = (rows_of(model, "mean", effect.key, [effect], dataset.classes, held) for held in (False, True))
+        # A straight slope's row is per unit, wherever it is priced.
+        straight = any(term.curve and not term.curve.starts for term in controls)
+        contrasts = rows.contrasts - (0 if straight else priced.contrasts)
+        estimate = np.where(undetermined(model, contrasts) | priced.unseen, np.nan, contrasts @ model.coefficients)
+        variances = model.variances(contrasts)
+        margin = np.where(variances > 0, Z_95 * np.sqrt(variances), np.nan)
+        limits = np.array([estimate, estimate - margin, estimate + margin])
+        with np.errstate(over="ignore"):
+            limits = tariff.yearly_factor * limits if model.link.additive else np.exp(limits)
+        figures = (rows.levels, rows.exposure, rows.claims, *limits, ADDITION if model.link.additive else MULTIPLIER)
+        yield pd.DataFrame(dict(zip(COLUMNS, (model.name, effect.name, *figures), strict=True)))
+    as_fitted, as_priced = dataset.blocks.total(_expected, tariff)
+    ratio = as_fitted / as_priced if as_priced else np.nan
+    whole = (model.name, WHOLE_BOOK, "", dataset.exposure, dataset.response, ratio, np.nan, np.nan, MULTIPLIER)
+    yield pd.DataFrame([whole], columns=COLUMNS)
+
+
+def _expected(records: Records, tariff: Tariff) -> tuple[float, float]:
+    model, (mean, others) = tariff.model, tariff.forecast(records)
+    priced = tariff.rates(records.risks, records.offset(model.offset)).frequency / model.roles.exposure_per_year
+    both = np.array([mean * model.family.claim_share(*others), priced]) * records.weight * records.exposure
+    as_fitted, as_priced = both[:, ~np.isnan(both).any(axis=0)].sum(axis=1).tolist()
+    return as_fitted, as_priced
