@@ -28,12 +28,12 @@ def _extremes(tariff: Tariff, relativities: pd.DataFrame) -> Iterator[str]:
     """A curve is listed at points, and a slope from 0, whether or not any record is near."""
     statistics = tariff.model.statistics
     typical = statistics.actual_claims / statistics.exposure * tariff.model.roles.exposure_per_year
-    for term in tariff.tables:
+    for term in (each for each in tariff.tables if tariff.slopes and (not each or set(each) & set(tariff.slopes))):
         rows = relativities[relativities["term"] == term_name(term)].dropna(subset="relativity")
         with np.errstate(all="ignore"):
             size = np.abs(np.log(rows["relativity"].to_numpy() / (1.0 if term else typical)))
             sure = (rows["upper"] / rows["lower"]).to_numpy() < 10
-        if not term and tariff.slopes and (size > np.log(_ABSURD)).any():
+        if not term and (size > np.log(_ABSURD)).any():
             yield (
                 f"the base rate of {rows['relativity'].item():.2g} is for slopes at 0, far from any record. Premiums "
                 "are not affected, but do not round the table. Measure each slope from a typical value."

@@ -31,6 +31,8 @@ def newton(objective: Objective, start: Array, max_iterations: int, tolerance: f
         # On a linear scale the way to infinity is long, so a run of longest steps earns longer ones.
         step = curvature.solve(sums.gradient, LONGEST_STEP * 2.0 ** np.clip(striding - 10, 0, 30))
         decrement, length = float(sums.gradient @ step), np.abs(step).max(initial=0)
+        if objective.near_enough and curvature.concave and decrement < objective.near_enough:
+            return Solution.of(objective, End.MAXIMUM, at, sums, iteration)
         rounding = objective.rounding(sums)
         settled = settled + 1 if curvature.concave and decrement < tolerance * objective.unit else 0
         if settled and (length < 1e-5 or (length < 1e-2 and settled > 2)):

@@ -41,6 +41,7 @@ class Objective:
 
     basis: Array | None = None  # if given, the free coefficients move only in these directions
     barrier = 0.0
+    near_enough = 0.0  # a Newton decrement at which to stop, where only a peak's rough place and height are wanted
 
     def __init__(self, model: Model, workspace: Workspace) -> None:
         self.model, self.workspace, self.dataset = model, workspace, workspace.dataset
@@ -76,10 +77,10 @@ class Objective:
         vars(other).update(changes, blocks=self.blocks)
         return other
 
-    def on(self, dataset: Dataset) -> "Objective":
+    def on(self, dataset: Dataset, near_enough: float) -> "Objective":
         """The same coefficients, for other records."""
         other = copy.copy(self)
-        other.dataset = dataset
+        other.dataset, other.near_enough = dataset, near_enough
         vars(other).pop("blocks", None)
         return other
 

@@ -60,7 +60,7 @@ def sample_of(objective: Objective) -> Objective:
         parts = dataset.blocks.total(_draw, size / 2 / dataset.records, size / 2 / dataset.response)
         return Dataset(Local([[join(parts)]]), dataset.roles)
 
-    return objective.on(objective.workspace.once(("sample", size), draw))
+    return objective.on(objective.workspace.once(("sample", size), draw), 0.02 * dataset.records / size)
 
 
 def promising(objective: Objective, best: Solution, home: Solution, peaks: list[Solution]) -> Iterator[Array]:
@@ -69,7 +69,7 @@ def promising(objective: Objective, best: Solution, home: Solution, peaks: list[
     others = objective.free & ~objective.model.of_mean
     for peak in sorted(peaks, key=lambda peak: -peak.sums.log_likelihood):
         height = peak.sums.log_likelihood
-        known = np.abs(np.array(heights) - height).min() < 1e-3 * weight
+        known = np.abs(np.array(heights) - height).min() < 0.05 * weight
         if peak.end is not End.MAXIMUM or known or height < heights[0] - 10 * weight or len(heights) > _MOST_CLIMBS:
             continue
         heights.append(height)
