@@ -31,7 +31,7 @@ bench: $(VENV)/.bench
 	set -e; for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name; done
 
 coverage-study: $(VENV)/.ratefit
-	$(BIN)/python -m benchmarks.coverage_study
+	$(BIN)/python -m benchmarks.coverage
 
 FUZZ ?= 5000
 fuzz: $(VENV)/.test

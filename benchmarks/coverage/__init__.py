@@ -1,0 +1,1 @@
+"""A seeded simulation of every interval and test that ratefit prints."""

@@ -1,0 +1,51 @@
+"""REPLICATES sets the size, and CASES keeps the cases whose titles hold that text."""
+
+import logging
+import os
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from zlib import crc32
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.coverage import intervals, tests
+from benchmarks.harness import print_table
+
+REPLICATES = int(os.environ.get("REPLICATES", 1000))
+CASES = intervals.CASES | tests.CASES
+
+
+def replicate(title: str, seed: int) -> dict[str, float]:
+    logging.disable()
+    return CASES[title](np.random.default_rng([crc32(title.encode()), seed]))
+
+
+def outcomes(pool: ProcessPoolExecutor, titles: dict) -> list[tuple[str, pd.DataFrame]]:
+    wanted = [title for title in titles if os.environ.get("CASES", "") in title]
+    return [
+        (t, pd.DataFrame(pool.map(partial(replicate, t), range(REPLICATES), chunksize=10), dtype=float)) for t in wanted
+    ]
+
+
+def given(values: pd.Series) -> str:
+    return "" if values.notna().all() else f" (of {values.count():,})"
+
+
+def main() -> None:
+    with ProcessPoolExecutor() as pool:
+        rows = [
+            [title, "; ".join(f"{name} {held.mean():.1%}{given(held)}" for name, held in table.items())]
+            for title, table in outcomes(pool, intervals.CASES)
+        ]
+        print_table(["Book", "How often each 95% interval held the truth"], rows)
+        rows = [
+            [title * (not place), name, f"{p.count():,}", *(f"{(p < level).mean():.1%}" for level in (0.05, 0.01))]
+            for title, table in outcomes(pool, tests.CASES)
+            for place, (name, p) in enumerate(table.items())
+        ]
+        print_table(["Book", "Test of a true null", "p-values given", "Rejects at 5%", "At 1%"], rows)
+
+
+if __name__ == "__main__":
+    main()
