@@ -12,6 +12,7 @@ import typer
 import ratefit
 from ratefit.cli.app import app
 from ratefit.config import schema
+from ratefit.store import model_file
 from tests.support import ROOT, cli, read, table_of
 
 STORED = ROOT / "tests" / "stored"
@@ -110,6 +111,10 @@ def test_what_is_worked_out_from_the_releases_run_is_corrected_or_warned_of(monk
 
     assert_same_table(old.premiums[["premium"]], read("run/premiums.csv")[["premium"]])
     assert "nbi, pln: an earlier ratefit stored this run, and its classes are priced at their slopes'" in caplog.text
+    vuong = [
+        [line for line in cli("compare", run).out.splitlines() if "Vuong" in line] for run in ("run", new.save("new"))
+    ]
+    assert vuong[0] == vuong[1] != []
     Path("data.csv").unlink()
     assert "Fit the config again" in cli("scale", "run", "--levels", 4, "--up", 2).err
 
@@ -149,3 +154,13 @@ def test_a_stored_panel_of_format_1_opens_whole():
     for model in run.models:
         assert run.predict(stored / "data.csv", model)["premium"].notna().any()
     assert run.report().stat().st_size > 10_000
+
+
+def test_a_model_file_of_format_1_no_longer_recommends_rebalancing_an_absurd_level():
+    document = json.loads((RELEASE / "run" / "models" / "pln.json").read_text())
+    document["statistics"]["expected_claims"] *= 100
+    document["warnings"] = ["its balance is 104. Its price level is off by as much; `rebalance: true` corrects that."]
+    Path("old.json").write_text(json.dumps(document | {"checksum": model_file._checksum(document)}))
+    said = cli("predict", RELEASE / "renewals.csv", "--run", "old.json")
+    assert "rebalance" not in said.err
+    assert "should not price" in said.err

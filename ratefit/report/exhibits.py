@@ -38,6 +38,7 @@ class Exhibits:
         self.tables = {name: results.table(name) for name in TABLES}
 
         others = [each for each in tariffs if each is not self.tariff and each.model.family.parameters]
+        others = [each for each in others if each.has_sane_level]
         rated = [each for each in (self.tariff, *others) if not why_not(each.model, risk_level=True)]
         columns = ClassColumns(results.tariffs.values())
         classes = [choose_classes(each, columns.read(each, self.tables["premiums"]), {}) for each in rated]

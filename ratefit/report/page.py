@@ -55,7 +55,7 @@ def render(exhibits: Exhibits) -> bytes:
         "trend": _table(_shortened(summaries.rows_of(tables["controls"], model.name)[:-1]), summaries.CONTROLS),
         "descriptive": _table(_described(tables["descriptive"]), summaries.DESCRIPTIVE),
         "ranking": _table(tables["comparison"], ranking | summaries.balances(tables["comparison"])),
-        "tests": _table(summaries.named_tests(tables["tests"]), summaries.TESTS),
+        "tests": _table(summaries.shown_tests(tables["tests"], tables["comparison"]), summaries.TESTS),
         "notes_on_tests": summaries.notes_on_tests(tables["tests"]),
         "relativity_plots": list(_relativity_plots(exhibits, relativities)),
         "relativities": _table(rate_table, summaries.RELATIVITIES),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ratefit import special
 from ratefit.errors import listed
 from ratefit.report.figures import figure
 from ratefit.terms.base import Curve
@@ -15,6 +16,7 @@ RELATIVITIES = {name: name for name in ("term", "level", "exposure", "claims", "
 CONTROLS = {name: name for name in RELATIVITIES if name != "fixed"}
 DESCRIPTIVE = {name: name for name in ("variable", "level", "records", "exposure", "claims", "frequency")}
 DESCRIPTIVE |= {"minimum": "least", "median": "median", "mean": "mean", "variance": "variance", "maximum": "most"}
+CLASS_MEANS = "A slope shows its mean in the class, and a premium is the mean over the class's records."
 TESTS = {"model": "model", "against": "against", "test": "test", "statistic": "statistic", "df": "df", "p_value": "p"}
 _TEST_NAMES = {
     "likelihood_ratio": "likelihood ratio",
@@ -64,14 +66,18 @@ def rows_of(table: pd.DataFrame, model: str) -> pd.DataFrame:
 
 
 def named_tests(tests: pd.DataFrame) -> pd.DataFrame:
+    return tests.assign(test=tests["test"].replace(_TEST_NAMES))
+
+
+def shown_tests(tests: pd.DataFrame, comparison: pd.DataFrame) -> pd.DataFrame:
     """With Vuong's statistic as adjusted for size."""
-    if "adjusted_statistic" in tests:
-        own = {
-            name: tests[name].mask(tests["test"] == "vuong", tests[f"adjusted_{name}"])
-            for name in ("statistic", "p_value")
-        }
-        return tests.assign(**own, test=tests["test"].replace(_TEST_NAMES))
-    return tests.assign(test=tests["test"].replace(_TEST_NAMES | {"vuong": "Vuong, not adjusted for size"}))
+    if "adjusted_statistic" not in tests:  # a run of format 1
+        figures = comparison.set_index("model")[["aic", "global_deviance"]]
+        aic, deviance = (figures.loc[tests["model"]].to_numpy() - figures.loc[tests["against"]].to_numpy()).T
+        adjusted = tests["statistic"] * aic / np.where(deviance == 0, np.nan, deviance)
+        tests = tests.assign(adjusted_statistic=adjusted, adjusted_p_value=2 * special.ndtr(-adjusted.abs()))
+    own = {n: tests[n].mask(tests["test"] == "vuong", tests[f"adjusted_{n}"]) for n in ("statistic", "p_value")}
+    return named_tests(tests.assign(**own))
 
 
 def notes_on_tests(tests: pd.DataFrame) -> list[str]:

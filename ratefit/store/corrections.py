@@ -70,5 +70,7 @@ def _fault(tariff: Tariff, table: str) -> str | None:
 
 
 def _without_old_advice(tariff: Tariff) -> Tariff:
-    kept = tuple(each for each in tariff.model.warnings if not each.startswith(("its balance", "the fit's own")))
+    kept = tuple(
+        each for each in tariff.model.warnings if not each.startswith(("its balance", "the fit's own", "a model this"))
+    )
     return replace(tariff, model=replace(tariff.model, warnings=kept))

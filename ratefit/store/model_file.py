@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Annotated, Any, Literal
 from urllib.parse import quote
 
@@ -140,19 +140,24 @@ def parse_model(content: bytes, name: str, families: Iterable[Family] = ()) -> T
             raise damaged(name, "its content no longer matches its checksum")
         saved = _Document.model_validate(document)
         spread = None if saved.spread is None else np.reshape(saved.spread, (-1, 6))
-        return Tariff(
-            _model(saved, families),
-            saved.average_cost,
-            saved.rebalance_factor,
-            spread,
-            saved.rate_range,
-            saved.half_life,
-        )
+        kept = (saved.average_cost, saved.rebalance_factor, spread, saved.rate_range, saved.half_life)
+        tariff = Tariff(_model(saved, families), *kept)
+        return _from_format_1(tariff) if document["format_version"] == 1 else tariff
     except ValidationError as error:
         fault = f"{'.'.join(map(str, error.errors()[0]['loc']))}: {error.errors()[0]['msg']}"
     except (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
         fault = f"{type(error).__name__}: {str(error)[:80]}"
     raise damaged(name, f"a part is missing or malformed ({fault})")
+
+
+def _from_format_1(tariff: Tariff) -> Tariff:
+    """It recommended `rebalance` however far out the level was. What else it lacks has a default."""
+    if tariff.has_sane_level or not tariff.model.can_price:
+        return tariff
+    warnings = tuple(each.partition(" Its price level is off")[0] for each in tariff.model.warnings)
+    return replace(tariff, model=replace(tariff.model, warnings=warnings)).warned(
+        ["a model this far out should not price."]
+    )
 
 
 def _checksum(document: dict[str, Any]) -> str:

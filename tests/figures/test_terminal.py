@@ -19,7 +19,7 @@ def printed(said, title):
     return [
         re.split(" {2,}", line.strip())
         for line in lines
-        if not re.match(r"\.\.\. and|after k|\w+: \[|Between|Only a|Vuong's", line)
+        if not re.match(r"\.\.\. and|after k|\w+: \[|Between|Only a|A slope|Vuong's", line)
     ]
 
 

@@ -41,6 +41,8 @@ def bonus_malus(
     table = opened.bonus_malus(years, claims, model, classes=wanted, save=True)
     if terminal := print_as(format, table):
         terminal.say("Premium index: 100 is the class's a priori premium. Rows are years, columns are claims.")
+        if any(table[title].dtype.kind == "f" for name, title in opened.variables().items() if name not in wanted):
+            terminal.say(summaries.CLASS_MEANS)
         shown, file = 4 if wanted else 1, (opened.folder or Path()) / "bonus_malus.csv"
         for name in table["model"].unique():
             for grid in summaries.bonus_malus_grids(summaries.rows_of(table, name), shown):

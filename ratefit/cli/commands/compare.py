@@ -43,7 +43,7 @@ def compare(
         show_ranking(terminal, table, scores.get(by.value, "global deviance"), scores, fit | summaries.balances(table))
         if tests is not None and len(tests):
             file = (first.folder or Path()) / "tests.csv"
-            terminal.table("Tests", summaries.named_tests(tests), summaries.TESTS, 2, rest=file)
+            terminal.table("Tests", summaries.shown_tests(tests, table), summaries.TESTS, 2, rest=file)
             for note in summaries.notes_on_tests(tests):
                 terminal.say(note, "dim")
 

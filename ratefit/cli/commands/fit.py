@@ -65,5 +65,7 @@ def _show(terminal: "Terminal", run: "ratefit.Run", folder: Path) -> None:
         title = f"A priori premiums of {best} per policy-year, largest classes first"
         terminal.table(title, largest, keys | {name: name for name in ("exposure", "frequency", "premium")}, len(keys))
         terminal.more(len(premiums) - len(largest), folder / "premiums.csv")
+        if any(premiums[name].dtype.kind == "f" for name in variables):
+            terminal.say(summaries.CLASS_MEANS, "dim")
     names = "parameters.csv, comparison.csv, tests.csv, relativities.csv, premiums.csv, controls.csv, descriptive.csv"
     terminal.saved(folder, f"{names}, models/")
