@@ -16,7 +16,7 @@ from ratefit.pricing.tariff import BALANCE_WARNING, SANE, Tariff
 
 _LARGE = 0.1  # of the exposure, or of the claims
 _CERTAIN = 4.0  # standard errors: many parts are looked at
-_HARM = 1.05
+_HARM = 0.04  # how much further from its claims, in the log, scaling must put most of the book
 _REACH, _BINS = 12.0, 1200  # predicted rates are binned by their log, this far either side of the book's own rate
 _ADVICE = "Try other terms or another family."
 
@@ -26,13 +26,21 @@ class Part(NamedTuple):
     share: float  # of the exposure
     actual: float
     expected: float  # by the fit itself
-    error: float  # of the difference, once the fit is scaled to the actual total
+    error: float  # of the difference, if the fit scaled to the actual total is right
+    scatter: float  # of the actual claims, about the fit scaled to this part's own
 
     def gap(self, factor: float) -> float:
-        """The log of expected over actual claims, with the fit scaled by a factor; 0 if chance could explain it."""
-        if abs(self.expected * factor - self.actual) <= _CERTAIN * self.error:
-            return 0.0
+        """The size of the log of expected over actual claims, with the fit scaled by a factor."""
         return abs(float(np.log(max(self.expected * factor, 1e-300) / max(self.actual, 1e-300))))
+
+    def beyond_poisson(self, factor: float) -> bool:
+        return bool(abs(self.expected * factor - self.actual) > _CERTAIN * np.sqrt(self.expected * factor))
+
+    def is_far_out(self, factor: float) -> bool:
+        """Where rows are few, as tariff cells are, a common misfit swells `error`, and only `scatter` shows it."""
+        by_error = abs(self.expected * factor - self.actual) > _CERTAIN * self.error
+        by_scatter = self.share >= _LARGE and self.gap(factor) * max(self.actual, 1e-9) >= (_CERTAIN + 2) * self.scatter
+        return self.gap(factor) > np.log(SANE) and self.beyond_poisson(factor) and (by_error or by_scatter)
 
     def told(self, factor: float) -> str:
         expected = self.expected * factor
@@ -53,9 +61,11 @@ class Level:
             return cls(tariff, None, None)
         own, to_total = [each for each in groups if each.variable in tariff.model.variables], 1 / tariff.model.balance
         parts = list(_parts(own, *dataset.blocks.total(_sums, tariff, own, dataset.response / dataset.exposure)))
-        far = [each for each in parts if min(each.gap(to_total), each.gap(tariff.rebalance_factor)) > np.log(SANE)]
-        most = [each for each in parts if each.share >= 0.5]
-        harmed = [each for each in most if each.gap(to_total) > max(each.gap(1.0), np.log(_HARM))]
+        if dataset.roles.policy:  # a few policies' lasting levels can look like a common misfit
+            parts = [each._replace(scatter=np.inf) for each in parts]
+        far = [each for each in parts if each.is_far_out(to_total) and each.is_far_out(tariff.rebalance_factor)]
+        most = [each for each in parts if each.share >= 0.5 and each.beyond_poisson(to_total)]
+        harmed = [each for each in most if each.gap(to_total) > each.gap(1.0) + _HARM]
 
         def worst(parts: list[Part]) -> Part | None:
             return max(parts, key=lambda each: each.gap(to_total) * each.share, default=None)
@@ -86,18 +96,18 @@ class Level:
 
 
 def _sums(records: Records, tariff: Tariff, groups: Sequence[Groups], rate: float) -> tuple[Array, dict[str, Array]]:
-    """Exposure, actual and expected claims, and two measures of noise: by predicted rate, and by each variable."""
+    """By predicted rate and by each variable: exposure, actual and expected claims, variance, and cross products."""
     model, risks, (mean, others) = tariff.model, records.risks, tariff.forecast(records)
     mean = np.nan_to_num(mean / tariff.rebalance_factor) * records.exposure
     expected = np.nan_to_num(mean * model.family.claim_share(*others))
-    residual = records.response - expected / model.balance
-    # A policy's rows err together. Where rows are few, as tariff cells are, only the model can tell the noise.
-    together = residual if records.policy is None else records.by_unit(residual)[records.policy]
+    claims, scaled = records.response, expected / model.balance
+    # A policy's rows err together.
+    pooled = [each if records.policy is None else records.by_unit(each)[records.policy] for each in (claims, scaled)]
+    products = (claims * pooled[0], claims * pooled[1] + scaled * pooled[0], scaled * pooled[1])
     stated: Array | float = np.inf
     if others and records.policy is None:
         stated = np.where(expected > 0, model.family.variance(mean / model.balance, *others), 0.0)
-    columns = [records.weight * each for each in (records.exposure, records.response, expected, residual * together)]
-    columns.append(records.weight * stated)
+    columns = [records.weight * each for each in (records.exposure, claims, expected, stated, *products)]
 
     place = np.clip(np.log(expected / records.exposure / rate) / _REACH, -1, 1)
     bins, by_class = ((place + 1) * _BINS / 2).astype(np.intp), Groups.by_class(risks, columns)
@@ -109,9 +119,11 @@ def _parts(groups: Sequence[Groups], by_rate: Array, by_variable: dict[str, Arra
     exposure, claims, expected = by_rate[:3].sum(axis=1)
 
     def large(name: str, sums: Array) -> Iterator[Part]:
-        share, actual, own, observed, stated = sums.sum(axis=1) / [exposure, 1, 1, 1, 1]
-        if max(share, actual / claims) >= _LARGE and share < 1 - 1e-9:
-            yield Part(name, share, actual, own, np.sqrt(max(own * claims / expected, np.fmin(observed, stated))))
+        (size, actual, own, stated), products = np.split(sums.sum(axis=1), [4])
+        if max(size / exposure, actual / claims) >= _LARGE and size / exposure < 1 - 1e-9 and own > 0:
+            ratio = actual / (own * claims / expected)
+            observed, scatter = (max(products @ [1, -each, each**2], 0.0) for each in (1.0, ratio))
+            yield Part(name, size / exposure, actual, own, np.sqrt(np.fmin(observed, stated)), np.sqrt(scatter))
 
     for each in groups:
         sums, count = by_variable[each.variable], len(each.labels)

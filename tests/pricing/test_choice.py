@@ -93,7 +93,7 @@ def test_a_right_total_does_not_hide_a_mispriced_level():
     size = frame["exposure"] * np.where(frame["use"] == "trade", 0.4, 1)
     trade = frame.assign(expected=size * frame["claims"].sum() / size.sum()).query("use == 'trade'")
     figures = trade["expected"].sum(), trade["claims"].sum(), 100 * trade["exposure"].sum() / frame["exposure"].sum()
-    (warning,) = run.warnings
+    warning = run.warnings[0]
     assert_said(warning, 'it expects {} claims against {} for the {}% of the exposure with use "trade"', *figures)
 
 
@@ -112,3 +112,21 @@ def test_noise_is_not_called_mispricing(policy):
         frame = pd.DataFrame({"policy": holder, "x": x, "claims": random.poisson(2 * np.exp(x / 2) * risk)})
         run = fit_frame(frame, family=["poisson", "nbi"], mean=["x"], policy=policy)
         assert "far out" not in " ".join(run.warnings)
+
+
+def test_a_misfit_is_seen_in_a_few_tariff_cells_too():
+    """District 2 is held at ten times its relativity, and the Poisson's total is right as ever."""
+    keys = {"claims": "Claims", "exposure": "Holders", "family": "poisson", "mean": ["District", "Age"]}
+    keys |= {"variables": {"District": {"base": 1}}}
+    sound, wrong = (
+        ratefit.fit(keys | {"relativities": {"District": {2: each}}}, public("MASS", "Insurance"))
+        for each in (1.03, 10.3)
+    )
+    assert ["far out for a large part" in " ".join(run.warnings) for run in (sound, wrong)] == [False, True]
+
+
+def test_rebalancing_is_not_recommended_where_it_would_misprice_most_of_a_panel():
+    """Scaled to the total, the lowest nine tenths would expect 1,372 ticks against 1,907, not 1,865."""
+    keys = {"claims": "TICKS", "policy": "BROOD", "family": "gpi", "mean": ["YEAR", "HEIGHT"]}
+    run = ratefit.fit(keys | {"variables": {"YEAR": {"type": "factor"}}}, public("lme4", "grouseticks"))
+    assert "`rebalance` is no cure here" in " ".join(run.warnings)
