@@ -102,11 +102,16 @@ def _scaling(layout: Layout, has_intercept: bool, blocks: Partitions[Records]) -
     return scaling
 
 
-def _moments(records: Records, layout: Layout) -> dict[int, list[tuple[int, float, float]]]:
+def _moments(records: Records, layout: Layout) -> dict[int, list[tuple[float, float, float]]]:
     return {
-        column: [(len(values), values.mean(), values.var())]
+        column: [(float(records.weight.sum()), *_mean_and_variance(values, records.weight))]
         for effect in layout.effects
         if not effect.is_table and effect.size and len(records)
         for column, values in enumerate(effect.covariates(records.risks), effect.first)
         if values is not None
     }
+
+
+def _mean_and_variance(values: Array, weight: Array) -> tuple[float, float]:
+    mean = np.average(values, weights=weight)
+    return float(mean), float(np.average((values - mean) ** 2, weights=weight))

@@ -16,6 +16,7 @@ from ratefit.terms.effect import BASE, Effect
 from ratefit.terms.layout import Layout
 
 _FEW = np.array([[20.0], [3.0]])  # independent records: by their count, and by how evenly they share expected claims
+_FEW_IN_A_CONTRAST, _MOST_CONTRASTS = 10, 20
 
 Key = tuple[int, int]  # an effect: its parameter, and its place in that layout
 
@@ -27,23 +28,59 @@ def floored(objective: Objective, at: Array, information: Array, meat: Array) ->
     """
     model, raised = objective.model, dict[str, list[str]]()
     sums = objective.blocks.total(_counts, at)
+    intercepts = objective.along(np.eye(len(at))[:, [part.start for part in model.slices]])
+    excesses = np.fmax(_variances(meat, intercepts) / _variances(information, intercepts), 1.0)
     # An interaction goes before its main effects, which its floor may already cover.
     for key in sorted(sums, key=lambda key: -len(_effect(objective, key).terms)):
         effect, first, second = _effect(objective, key), *sums[key]
         thin = np.flatnonzero((first**2 < (_FEW - 1e-6) * objective.unit * second).any(axis=0))
         if not len(thin) or not effect.size:
             continue
-        whole = objective.along(np.eye(len(at), 1, -model.slices[key[0]].start))[:, 0]
-        excess = max(np.nan_to_num(whole @ meat @ whole / (whole @ information @ whole)), 1.0)
         directions = objective.along(_directions(objective, key, thin))
-        pull = information @ directions
-        own = (directions * pull).sum(axis=0)
-        lack = np.where(own > 1e-6 * objective.unit, excess - (directions * (meat @ directions)).sum(axis=0) / own, 0)
-        if (short := lack > 1e-6).any():
-            meat = meat + (pull[:, short] * (lack / own)[short]) @ pull[:, short].T
+        meat, short = _raised(meat, information, directions, excesses[key[0]])
+        if short.any():
             labels = (effect.label(cell) for cell in thin[short] // effect.width)
             raised.setdefault(effect.name, []).extend(map(quoted, filter(None, labels)))
+    directions = _thin_contrasts(objective, information, meat)
+    meat, short = _raised(meat, information, directions, excesses[0])
+    for direction in np.abs(objective.widen(directions[:, short]).T):
+        for position in np.flatnonzero(direction > direction.max() / 2).tolist():
+            raised.setdefault(model.labels[position][1], [])
     return meat, raised
+
+
+def _variances(matrix: Array, directions: Array) -> Array:
+    return np.asarray((directions * (matrix @ directions)).sum(axis=0))
+
+
+def _raised(meat: Array, information: Array, directions: Array, excess: float) -> tuple[Array, Array]:
+    """The meat, with at least `excess` times the information along each direction; and where it had less."""
+    pull, own = information @ directions, _variances(information, directions)
+    lack = np.where(own > 1e-6 * np.abs(own).max(initial=0).clip(max=1), excess - _variances(meat, directions) / own, 0)
+    short = lack > 1e-6
+    return meat + (pull[:, short] * (lack / own)[short]) @ pull[:, short].T, short
+
+
+def _thin_contrasts(objective: Objective, information: Array, meat: Array) -> Array:
+    """Directions that no one level shows: two factors that all but coincide differ in a few records."""
+    size = np.sqrt(np.maximum(np.diag(information), objective.unit))
+    values, vectors = np.linalg.eigh(information / size / size[:, None])
+    whitened = vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9]) / size[:, None]
+    ratios, turned = np.linalg.eigh(whitened.T @ meat @ whitened)
+    quiet = (whitened @ turned)[:, ratios < 0.8][:, :_MOST_CONTRASTS]
+    if not quiet.shape[1]:
+        return np.asarray(quiet)
+    first, second = objective.blocks.total(_spreads, objective.widen(quiet))
+    return np.asarray(quiet[:, first**2 < _FEW_IN_A_CONTRAST * objective.unit * second])
+
+
+def _spreads(block: Block, directions: Array) -> Array:
+    records, parts, sums = block.records, list(zip(block.designs, block.model.slices, strict=True)), []
+    for direction in directions.T:
+        square = np.sum([design.times(direction[part]) ** 2 for design, part in parts], axis=0)
+        share = records.by_unit(square) / records.by_unit(np.ones(len(records)))
+        sums.append([records.unit_weight() @ share, records.unit_weight() @ share**2])
+    return np.array(sums).T
 
 
 def _effect(objective: Objective, key: Key) -> Effect:

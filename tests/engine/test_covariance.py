@@ -72,3 +72,22 @@ def test_a_fixed_tariff_that_is_rebalanced_has_the_error_of_a_mean():
     base = fit_frame(frame, family="poisson", relativities={"intercept": 0.9}, rebalance=True).relativities.iloc[0]
     mean, margin = frame["claims"].mean(), 1.959964 * frame["claims"].sem(ddof=0)
     assert base[["lower", "upper"]].tolist() == pytest.approx(mean * np.exp(np.array([-margin, margin]) / mean))
+
+
+def test_no_robust_interval_collapses_between_two_factors_that_all_but_coincide():
+    frame = pd.DataFrame({"claims": np.random.default_rng(0).poisson(2, 600), "use": ["a", "b"] * 300})
+    frame["twin"] = frame["use"].mask(frame.index == frame["claims"].argmax(), "ab"[1 - frame["claims"].argmax() % 2])
+    run = fit_frame(frame, mean=["use", "twin"], **BOTH)
+    errors = run.parameters.groupby("model")["std_error"].last()
+    assert errors["robust"] == pytest.approx(errors["observed"], rel=0.1)
+    assert 'too few records stand behind "use", "twin"' in run.warnings[0]
+
+
+def test_a_weight_is_that_many_records_to_the_floor_too():
+    frame = pd.DataFrame({"x": np.arange(12.0) ** 2, "claims": [1, 2] * 6, "records": [3, 1, 1] * 4})
+    keys = {"family": "poisson", "std_errors": "robust", "mean": ["x"]}
+    weighted, repeated = (
+        fit_frame(frame, weights="records", **keys),
+        fit_frame(frame.loc[frame.index.repeat(frame["records"])], **keys),
+    )
+    pd.testing.assert_frame_equal(weighted.parameters, repeated.parameters)
