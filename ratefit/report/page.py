@@ -102,11 +102,13 @@ def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
         yield "It is not a plain product of relativities: see the warnings."
     if relativities["fixed"].any():
         yield f"It has {counted(relativities['fixed'].sum(), 'value')} fixed by the config rather than estimated."
-    if exhibits.validation is not None:
+    if exhibits.validation is not None and len(exhibits.validation) > 1:
+        scored = exhibits.validation["model"].nunique()
+        among = f" of the {counted(scored, 'model')} scored" if scored < len(comparison) else ""
         joint = summaries.joint_scores(exhibits.validation)
         top, score = (exhibits.validation.iloc[0], "log score") if joint is None else (joint.iloc[0], "joint log score")
         rated = " with experience rating" if top["experience"] else ""
-        yield f"Out of sample, {top['model']}{rated} has the best {score}."
+        yield f"Out of sample, {top['model']}{rated} has the best {score}{among}."
 
 
 def _with_code(text: str) -> Markup:

@@ -6,6 +6,7 @@ from pathlib import Path
 import openpyxl
 import pytest
 
+import ratefit
 from tests.support import RUN, cli, fit, motor, recalculated, saved, table_of
 
 HOSTILE = ["=1+1", "@x", "<script>alert(1)</script>", "[bold]", "$a$", "-5", "$\\frac$", "\x1b[31m"]
@@ -98,3 +99,12 @@ def test_the_calculator_recalculated_in_libreoffice_gives_predicts_premium():
     for (name, premium), book in zip(wanted.items(), recalculated(list(wanted)), strict=True):
         found = dict(book["Calculator"].iter_rows(max_col=2, values_only=True))["Premium"]
         assert found == ("no rate" if name == "product0.xlsx" else pytest.approx(premium, rel=1e-9)), name
+
+
+def test_a_model_is_called_the_best_only_of_those_that_were_scored(monkeypatch):
+    monkeypatch.setattr("ratefit.report.plots.svg", lambda *_: b"")
+    run = ratefit.fit({"claims": "claims", "family": ["poisson", "nbi", "zip"]}, motor(300), save="run")
+    run.validate(2, model="poisson")
+    assert "Out of sample" not in run.report().read_text()
+    run.validate(2, model=["poisson", "zip"])
+    assert "zip has the best log score of the 2 models scored." in run.report().read_text()
