@@ -19,6 +19,7 @@ from ratefit.analysis.checks import failed_checks
 from ratefit.analysis.fit import fit_models, review_tariffs, timed
 from ratefit.analysis.refitter import Refitter
 from ratefit.analysis.select import Selected, select_terms
+from ratefit.analysis.significance import overconfidence
 from ratefit.config.load import ConfigSource, read_config, reading_spec
 from ratefit.config.spec import Config
 from ratefit.engine.model import Model
@@ -78,7 +79,9 @@ def fit(
     failures = failed_checks(parsed.checks, levels, training.variables, training.dataset.classes)
     warnings = [*training.warnings, *parsed.notes, *model_warnings(tariff.model for tariff in tariffs.values())]
     with suppress(RatefitError):  # the models' own warnings say why none can price
-        warnings += choose(tariffs, parsed.settings.get("tariff")).warnings
+        chosen, _, passed_over = choose(tariffs, parsed.settings.get("tariff"))
+        doubt = chosen.model.statistics.excess_variance > 2 and overconfidence(chosen.model, "its standard errors")
+        warnings += [*passed_over, *[f"{chosen.name}: {doubt}"] * bool(doubt)]
     warnings += failures
     warn(warnings)
     record = record_of(training) | {"warnings": warnings, "failed_checks": failures, "timings": seconds}

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ratefit import special
 from ratefit.analysis.refitter import Refitter, changed
-from ratefit.analysis.significance import Test, nested_test
+from ratefit.analysis.significance import Test, nested_test, overconfidence
 from ratefit.engine.fitted_model import FittedModel, State, Status
 from ratefit.errors import RatefitError
 from ratefit.families.registry import POISSON
@@ -38,8 +38,8 @@ def anova_table(refitter: Refitter, interactions: bool) -> pd.DataFrame:
                 rows.append(_row(term_name(pair), tried, _test(refitter, tried, full, tried), "tried"))
             except RatefitError as error:
                 log.warning("%s was not tried. %s", term_name(pair), error)
-    if mean and (doubt := _doubt(full)):
-        log.warning("%s: %s, so these p-values may be far too small. Set `std_errors: robust`.", full.name, doubt)
+    if mean and (doubt := overconfidence(full, "these p-values")):
+        log.warning("%s: %s", full.name, doubt)
     return pd.DataFrame(rows)
 
 
@@ -76,21 +76,6 @@ def _quasi_likelihood(refitter: Refitter, full: FittedModel) -> tuple[Refitter, 
 
 def _mean(model: FittedModel) -> tuple[TermKey, ...]:
     return tuple(effect.key for effect in model.layouts["mean"].effects[1:])
-
-
-def _doubt(model: FittedModel) -> str | None:
-    """Why tests that trust the model's own variance should not be trusted."""
-    statistics = model.statistics
-    if model.std_errors == "robust":
-        return None
-    if model.roles.policy and not model.panel:
-        return "it treats the rows of a `policy` as independent"
-    df = statistics.n - statistics.parameters
-    # The chi-square of a Poisson count has variance 2 + 1 / its mean.
-    noise = np.sqrt(statistics.n * (2 + 2 * statistics.n / statistics.actual_claims))
-    if not model.family.parameters and df > 0 and statistics.pearson_chi2 > max(1.2 * df, df + 3 * noise):
-        return f"the counts vary {statistics.pearson_chi2 / df:.3g} times as much as a Poisson's"
-    return None
 
 
 def _row(term: str, model: FittedModel, test: Test, stage: str) -> dict[str, object]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.analysis.refitter import Refitter, changed
+from ratefit.analysis.significance import TOLERATED_EXCESS
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError
 from ratefit.messages import log, warn
@@ -55,6 +56,9 @@ class Selection:
             kept = [term for term in written if ("dispersion", term_name(term)) in self._kept]
             self.terms = changed(self.terms, "dispersion", kept)
         self.model = refitter.fit(self.terms, None, "the full model")
+        if (excess := self.model.statistics.excess_variance) > TOLERATED_EXCESS:
+            effect = "so noise will pass for signal here. Try another family, or `anova` with robust errors."
+            log.warning("%s: the counts vary %.3g times as much as it allows, %s", spec.name, excess, effect)
         self.steps = [self._row(self.model, 0, "mean", "start", ())]
         self.trials: list[dict[str, object]] = []
         if not self.model.statistics.ranked:

@@ -17,6 +17,7 @@ from ratefit.engine.fitted_model import FittedModel, State
 
 _FIGURES = ["statistic", "df", "p_value", "adjusted_statistic", "adjusted_p_value"]
 COLUMNS = ["model", "against", "test", *_FIGURES, "note"]
+TOLERATED_EXCESS = 1.2
 _WALD_UNITS = 20  # for each level tested, over the root of their number. With fewer, Wald's test rejects too often.
 _NO_LAW = (
     "No p-value: where the {0} is absent its terms are not identified, and no chi-square law applies. Test a model "
@@ -46,6 +47,20 @@ def nested_test(large: FittedModel, small: FittedModel, dataset: Dataset, on_bou
     if large.std_errors == "robust" and large.family is small.family and large.link is small.link:
         return _robust(large, small, dataset, plain)
     return plain
+
+
+def overconfidence(model: FittedModel, figures: str) -> str | None:
+    """A warning, if figures that trust the model's own variance should not be trusted."""
+    excess = model.statistics.excess_variance
+    if model.std_errors == "robust":
+        return None
+    if excess > TOLERATED_EXCESS:
+        reason = f"the counts vary {excess:.3g} times as much as it allows" + " within a policy" * model.panel
+    elif model.roles.policy and not model.panel:
+        reason = "it treats the rows of a `policy` as independent"
+    else:
+        return None
+    return f"{reason}, so {figures} may be far too small. Set `std_errors: robust`."
 
 
 def _likelihood_ratio(gain: float, df: int, on_boundary: int) -> Test:
@@ -99,6 +114,8 @@ def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame
             related.add(frozenset((large.name, small.name)))
         if on_boundary is not None and df > 0:
             test = nested_test(large, small, dataset, on_boundary)
+            if large.family is small.family and not test.note and (doubt := overconfidence(large, "p")):
+                test = test._replace(note=doubt[0].upper() + doubt[1:])
             rows.append({"model": large.name, "against": small.name, **test._asdict()})
     if ranked:
         best, *rest = sorted(ranked, key=lambda model: model.aic_order)

@@ -28,6 +28,7 @@ class Statistics:
     expected_claims: float = np.nan
     ranked: bool = False  # its likelihood is a maximum of a true distribution, so AIC and tests apply
     has_mean: bool = False
+    excess_variance: float = 1.0  # over the model's, where no dispersion takes it up and chance does not explain it
     pearson_p_value: float = np.nan
     deviance_p_value: float = np.nan
 

@@ -24,6 +24,7 @@ class _Review(NamedTuple):
     pearson: float
     expected: float
     reciprocals: float  # of the records' expected claims; infinite if any is below 1
+    scatter: Array
     no_mean: int
     out_of_range: int
     infinite_variance: int
@@ -57,6 +58,7 @@ def review(model: FittedModel, dataset: Dataset) -> FittedModel:
         )
     if dataset.roles.policy and not model.panel:
         warnings += ("it treats the rows of a `policy` as independent.",)
+    squares, stated, noise = found.scatter.tolist()
     statistics = replace(
         model.statistics,
         log_likelihood=log_likelihood if possible else np.nan,
@@ -65,6 +67,7 @@ def review(model: FittedModel, dataset: Dataset) -> FittedModel:
         expected_claims=np.nan if found.no_mean else found.expected,
         ranked=possible and miss <= _PROBABILITY_ERROR and model.method != "moment",
         has_mean=not found.no_mean,
+        excess_variance=squares / stated if squares > stated + 4 * np.sqrt(noise) and stated > 0 else 1.0,
     )
     if not model.family.parameters:
         statistics = _with_goodness_of_fit(statistics, found.reciprocals)
@@ -108,6 +111,7 @@ def _review(records: Records, model: FittedModel) -> _Review:
         pearson=float((records.weight * (records.response - expected) ** 2 / variance).sum()),
         expected=float((records.weight * expected).sum()),
         reciprocals=float(records.weight @ np.where(expected < 1, np.inf, 1 / expected)),
+        scatter=_scatter(records, model, expected, variance),
         no_mean=int((loose[0] & (records.response > 0)).sum()),
         out_of_range=int(np.any(outside, axis=0).sum()),
         infinite_variance=int(np.isinf(variance).sum()),
@@ -115,6 +119,18 @@ def _review(records: Records, model: FittedModel) -> _Review:
         dispersions=extremes(determined),
         extents=extents,
     )
+
+
+def _scatter(records: Records, model: FittedModel, expected: Array, variance: Array) -> Array:
+    """Squared residuals, with their mean and about their variance. A panel's are from each policy's own total."""
+    if model.panel:
+        share = expected / records.by_unit(expected)[records.policy]
+        expected = records.by_unit(records.response)[records.policy] * share
+        variance = expected * (1 - share)
+    elif "dispersion" in model.layouts:
+        return np.zeros(3)
+    terms = ((records.response - expected) ** 2, variance, 2 * (variance + 2 * variance**2))
+    return np.array([records.weight @ each for each in terms])
 
 
 def _by_cell(layout: Layout, records: Records, rows: Array) -> Array:

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import ratefit
+from tests.figures.matching import assert_said
 from tests.support import cli, fit_frame, motor, saved, simulated, write
 
 
@@ -26,11 +27,11 @@ def test_a_panel_with_no_effect_of_region():
     assert rows["statistic"][1:4].tolist() == pytest.approx([4.58398, 4.32211, 4.58398], rel=1e-5)
     assert rows["p_value"][1:3].tolist() == pytest.approx([0.20492, 0.0047671], rel=3e-5)
     assert rows["statistic"][["plain", "panel"]].round(3).tolist() == [21.597, 4.903]
-    assert [name for name in models if f"{name}: it treats the rows" in said.err] == ["plain", "quasi"]
+    assert [name for name in models if f"Warning: {name}: " in said.err] == ["plain", "quasi"]
 
 
 def test_a_poisson_on_overdispersed_counts_is_warned_of():
-    assert "times as much as a Poisson's" in cli("anova", write(motor(), mean=["use"])).err
+    assert "times as much as it allows" in cli("anova", write(motor(), mean=["use"])).err
     assert not cli(
         "anova", write({"use": list("ab") * 500, "claims": np.random.default_rng(0).poisson(0.1, 1000)}, mean=["use"])
     ).err
@@ -72,3 +73,19 @@ def test_a_level_without_claims_does_not_blind_a_robust_test():
     frame = pd.DataFrame({"zone": np.repeat(list("ab"), 200), "claims": [0, 1, 2, 1] * 50 + [0] * 200})
     table = ratefit.anova({"claims": "claims", "family": "poisson", "std_errors": "robust", "mean": ["zone"]}, frame)
     assert table["p_value"][1] < 1e-20
+
+
+@pytest.mark.parametrize(("family", "policy"), [("poisson", None), ("zip", None), ("nbi", "policy")])
+def test_variance_that_a_model_does_not_allow_for_is_told_wherever_it_is_trusted(family, policy, caplog):
+    """Each row has a gamma level of its own, which not even a policy's lasting level can explain."""
+    frame = pd.DataFrame({"use": list("ab") * 200, "policy": np.arange(400) // 4})
+    frame["claims"] = np.random.default_rng(0).negative_binomial(2, 0.15, 400) + 1
+    keys = {"claims": "claims", "family": family, "policy": policy, "models": {"flat": {}, "use": {"mean": ["use"]}}}
+    run = ratefit.fit(keys | {"tariff": "flat"}, frame)
+    own = frame.groupby("policy")["claims"].var().mean() if policy else frame["claims"].var(ddof=0)
+    assert_said(run.warnings[-1], "flat: the counts vary {} times as much", own / frame["claims"].mean())
+    assert "times as much as it allows" in run.tests["note"].item()
+    for job in (ratefit.anova, ratefit.select):
+        caplog.clear()
+        job(keys, frame, model="use")
+        assert "times as much as it allows" in caplog.text

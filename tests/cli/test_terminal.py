@@ -21,7 +21,7 @@ def test_a_reader_that_leaves_early_is_no_fault():
 
 
 def test_an_ascii_locale_without_a_terminal_gets_plain_text():
-    fit(motor().replace({"North": "Île-de-Françe 北"}), mean=["region"])
+    fit(motor().replace({"North": "Île-de-Françe 北"}), family="nbi", mean=["region"])
     plain = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     job = subprocess.run([*COMMAND, "fit", "config.yaml"], capture_output=True, env=os.environ | plain)
     assert (job.returncode, job.stderr) == (0, b"")
