@@ -154,7 +154,7 @@ class Run:
 
         listed = {name: each if isinstance(each, list | tuple) else [each] for name, each in (classes or {}).items()}
         wanted = {name: list(map(str, each)) for name, each in listed.items()}
-        run = for_experience(self._whole_run)
+        run = for_experience(self._whole_run, "classes")
         table = bonus_malus(
             run.tariffs, run.table("premiums"), run.provenance.records, years, claims, names_of(model), wanted
         )
@@ -175,7 +175,7 @@ class Run:
         from ratefit.pricing.ladder import Ladder
         from ratefit.pricing.scale import Scale, scale
 
-        ladder, run = Ladder.of(levels, down, up), for_experience(self._whole_run)
+        ladder, run = Ladder.of(levels, down, up), for_experience(self._whole_run, "classes")
         chosen = serving(run.tariffs, names_of(model), run.declared, risk_level=True)
         priced = scale(run.tariffs, chosen, run.table("premiums"), ladder, start)
         return Scale(*self._for_report(save, **dict(zip(SCALE_TABLES, priced, strict=True))))
@@ -249,7 +249,7 @@ class Run:
         from ratefit.config.load import reading_spec
         from ratefit.pricing.predict import Predictions
 
-        run = self._results if history is None else for_experience(self._results)
+        run = self._results if history is None else for_experience(self._results, "history")
         tariffs = serving(run.tariffs, names_of(model), run.declared, risk_level=history is not None)
         return Predictions(tariffs, data, history, reading_spec(reading), self._training_spec)
 

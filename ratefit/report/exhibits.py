@@ -49,7 +49,7 @@ class Exhibits:
         ladder = [table for name in SCALE_TABLES if (table := results.derived(name, strays)) is not None]
         ladder = [table.drop(columns=FIT_ID, errors="ignore") for table in ladder]
         self.scale = Scale(*ladder) if len(ladder) == len(SCALE_TABLES) else None
-        if self.scale and outdated(results, "experience"):
+        if self.scale and outdated(results, "classes"):
             self.scale = _priced_again(results, self.scale)
         warn(stale := [_STALE.format(listed(strays))] * bool(strays))
 

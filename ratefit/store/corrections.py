@@ -4,9 +4,13 @@ What is worked out from such a run is corrected from its records, or else comes 
 """
 
 from dataclasses import replace
+from typing import Literal
 
 from ratefit.errors import RatefitError, listed
 from ratefit.messages import log
+from ratefit.pricing.classes import premiums_table
+from ratefit.pricing.experience import with_half_life
+from ratefit.pricing.spread import with_spread
 from ratefit.pricing.tariff import BALANCE_WARNING, Tariff
 from ratefit.store.results import Results
 
@@ -14,7 +18,7 @@ _REFIT = "Fit the config again to correct them."
 
 
 def outdated(results: Results, table: str) -> str | None:
-    """A warning for one of the run's stored tables, or for `experience`: all that needs a risk level."""
+    """A warning for one of the run's stored tables, or for experience rated by `classes` or from a `history`."""
     if results.record.get("format_version") != 1:
         return None
     faults = {
@@ -40,23 +44,27 @@ def corrected(results: Results) -> Results:
     return replace(results, tariffs=tariffs, tables=results.tables | tables)
 
 
-def for_experience(results: Results) -> Results:
+def for_experience(results: Results, job: Literal["classes", "history"]) -> Results:
     """At the release, experience was rated without the records, so it must not now stop for want of them."""
-    if warning := outdated(results, "experience"):
-        try:
-            return corrected(results)
-        except RatefitError as error:
-            log.warning("%s %s", warning, str(error).partition("\n")[0])
-    return results
+    if not (warning := outdated(results, job)):
+        return results
+    try:
+        with results.provenance.records() as dataset:
+            tariffs = {name: with_half_life(with_spread(t, dataset), dataset) for name, t in results.tariffs.items()}
+            premiums = premiums_table(list(tariffs.values()), dataset)
+    except RatefitError as error:
+        log.warning("%s %s", warning, str(error).partition("\n")[0])
+        return results
+    return replace(results, tariffs=tariffs, tables=results.tables | {"premiums": premiums})
 
 
 def _fault(tariff: Tariff, table: str) -> str | None:
     model, rebalanced = tariff.model, abs(tariff.rebalance_factor - 1) > BALANCE_WARNING
-    if table in ("premiums", "experience") and tariff.slopes:
+    if table in ("premiums", "classes") and tariff.slopes:
         return "its classes are priced at their slopes' means, not over their records"
-    if table == "experience" and model.offset:
+    if table == "classes" and model.offset:
         return "its ladders leave out the offset"
-    if table == "experience" and rebalanced and model.roles.policy:
+    if table in ("classes", "history") and rebalanced and model.roles.policy:
         return "its experience premiums may not keep the total"
     if table in ("relativities", "parameters") and model.std_errors == "robust":
         return "its robust intervals are too narrow for any thin level"

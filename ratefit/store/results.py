@@ -189,6 +189,7 @@ def _open(folder: Path, content: bytes, families: list[Family]) -> Results:
     record = parse_document(content, name)
     manifest, models = Manifest.read(folder), {}
     shape = {"config": dict, "data": dict, "models": list, "warnings": list, "failed_checks": list}
+    shape |= {"files": dict, FIT_ID: str} if record["format_version"] > 1 else {}
     if any(not isinstance(record.get(key), kind) for key, kind in shape.items()) or not record["models"]:
         raise damaged(name, "a part is missing")
     if manifest.contradicts(RUN, content):

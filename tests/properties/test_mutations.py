@@ -91,6 +91,9 @@ def test_a_mutated_data_file(kind, data):
     cli("predict", "data.csv", "--run", STORED / "run" / "models" / "poisson.json", "--format", "csv", code=(0, 2))
 
 
+WHOLE = {}
+
+
 @pytest.mark.parametrize("name", ["models/piga.json", "run.json", "manifest.json", "premiums.csv"])
 @examples(30)
 @given(data=st.data())
@@ -98,7 +101,7 @@ def test_a_mutated_data_file(kind, data):
 def test_a_mutated_run_gives_its_own_prices_or_is_refused(name, data):
     shutil.copytree(STORED, "stored")
     path, command = Path("stored", "run", name), ["bonus-malus", "stored/run", "--years", 1, "--format", "csv"]
-    wanted = cli(*command, "--model", "piga").out
+    wanted = WHOLE.get(name) or WHOLE.setdefault(name, cli(*command, "--model", "piga").out)
     if name.endswith("json") and data.draw(st.booleans()):
         put(tree := json.loads(path.read_bytes()), data.draw(st.sampled_from(places(tree))), data.draw(VALUES))
         path.write_text(json.dumps(tree))
