@@ -207,9 +207,8 @@ class Run:
         from ratefit.analysis.validate import validate
         from ratefit.config.load import reading_spec
 
-        table = validate(
-            self._tariffs, names_of(model), self._whole_run.provenance, folds, holdout, reading_spec(reading)
-        )
+        run = self._whole_run if holdout is None else for_experience(self._whole_run, "history")
+        table = validate(run.tariffs, names_of(model), run.provenance, folds, holdout, reading_spec(reading))
         return self._for_report(save, validation=table)[0]
 
     def report(self, model: str | None = None) -> Path:
