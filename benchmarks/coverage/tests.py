@@ -96,6 +96,7 @@ CASES = {
     "Levels of 1, 2, 5 and 10 records: `anova`": thin,
     "Panel, 600 over 5 years: `anova` of 4 levels": panel,
     "Two equally good models, 1,000": rivals,
+    "30 Poisson cells of mean 7": partial(cells, 30, 7.0),
     "100 Poisson cells of mean 7": partial(cells, 100, 7.0),
-    "1,000 Poisson cells of mean 30": partial(cells, 1000, 30.0),
+    "600 Poisson cells of mean 30": partial(cells, 600, 30.0),
 }

@@ -83,7 +83,7 @@ def _with_goodness_of_fit(statistics: Statistics, reciprocals: float) -> Statist
     if df < 1 or reciprocals > statistics.n / 5:
         return statistics
     pearson, deviance = special.chdtrc(df, np.maximum([statistics.pearson_chi2, statistics.residual_deviance], 0))
-    unbiased = reciprocals / 6 < 0.2 * np.sqrt(2 * df)
+    unbiased = reciprocals / 6 < 0.1 * np.sqrt(2 * df)
     return replace(statistics, pearson_p_value=float(pearson), deviance_p_value=float(deviance if unbiased else np.nan))
 
 

@@ -29,7 +29,7 @@ def test_an_even_split_has_its_median_between_the_counts():
 
 
 @pytest.mark.parametrize(
-    ("cells", "mean", "given"), [(30, 20, [True, True]), (3000, 8, [True, False]), (30, 4, [False, False])]
+    ("cells", "mean", "given"), [(30, 8, [True, True]), (60, 8, [True, False]), (30, 4, [False, False])]
 )
 def test_goodness_of_fit_has_p_values_only_for_a_poisson_on_large_cells(cells, mean, given):
     claims = np.random.default_rng(0).poisson(mean, cells)
