@@ -66,6 +66,14 @@ def panel(random: Random) -> PValues:
     return last_term(book, {"robust Poisson": ROBUST, "`nbi`": {"family": "nbi"}}, policy="policy")
 
 
+def fleets(random: Random) -> PValues:
+    book = risks(random, 40, years=10)
+    book = book.assign(group=np.array(list("abcd"))[book["policy"] % 4], rate=3.0)
+    models = {f"robust Poisson, {name}": ROBUST | {"mean": [name]} for name in ("group", "year")}
+    book = gamma_claims(random, book, book["rate"], 0.5)
+    return last_term(book, models, policy="policy", variables={"year": {"type": "factor"}})
+
+
 def rivals(random: Random) -> PValues:
     """Each of the first two models lacks one of two equal effects. The last has 24 coefficients of noise."""
     book = risks(random, 1000).assign(many=random.integers(25, size=1000))
@@ -95,6 +103,7 @@ CASES = {
     "`nbi` at a = 0.5, 1,000: `anova` of noise": noise,
     "Levels of 1, 2, 5 and 10 records: `anova`": thin,
     "Panel, 600 over 5 years: `anova` of 4 levels": panel,
+    "Panel, 40 over 10 years: `anova`": fleets,
     "Two equally good models, 1,000": rivals,
     "30 Poisson cells of mean 7": partial(cells, 30, 7.0),
     "100 Poisson cells of mean 7": partial(cells, 100, 7.0),

@@ -96,9 +96,11 @@ def _robust(large: FittedModel, small: FittedModel, dataset: Dataset, plain: Tes
         statistic = float(whitened @ gap @ np.linalg.solve(excess, whitened @ gap))
         return Test("robust_wald", statistic, df, special.chdtrc(df, statistic))
     ratios = np.linalg.eigvalsh(excess) if len(excess) else np.ones(1)
-    if not ratios.mean() > 1e-8:
+    # Fitting shrinks the residuals. A panel may have more coefficients than policies, so only those tested count.
+    spare = units - (df + 1 if dataset.roles.policy else large.statistics.parameters)
+    if not ratios.mean() > 1e-8 or spare < 1:
         return plain._replace(p_value=np.nan, note="No p-value: the fit leaves no residuals to judge its noise by.")
-    statistic, evenness = plain.statistic / ratios.mean(), ratios.mean() ** 2 / (ratios**2).mean()
+    statistic, evenness = plain.statistic / ratios.mean() * spare / units, ratios.mean() ** 2 / (ratios**2).mean()
     return Test("robust_likelihood_ratio", statistic, df, special.chdtrc(df * evenness, statistic * evenness))
 
 

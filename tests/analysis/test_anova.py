@@ -62,11 +62,9 @@ def test_many_levels_on_few_records_get_the_likelihood_ratio_scaled_by_the_sandw
     )
     ratios = np.linalg.eigvals(np.linalg.solve(*(each.cov_params().iloc[1:, 1:] for each in (plain, robust)))).real
     df = ratios.sum() ** 2 / (ratios**2).sum()
-    assert (row["test"], row["statistic"]) == (
-        "robust_likelihood_ratio",
-        pytest.approx(plain.llr / ratios.mean(), rel=1e-5),
-    )
-    assert row["p_value"] == pytest.approx(stats.chi2.sf(plain.llr * df / ratios.sum(), df), rel=1e-4)
+    scaled = plain.llr / ratios.mean() * plain.df_resid / plain.nobs
+    assert (row["test"], row["statistic"]) == ("robust_likelihood_ratio", pytest.approx(scaled, rel=1e-5))
+    assert row["p_value"] == pytest.approx(stats.chi2.sf(scaled * df / plain.df_model, df), rel=1e-4)
 
 
 def test_a_level_without_claims_does_not_blind_a_robust_test():
