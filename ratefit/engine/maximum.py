@@ -15,6 +15,8 @@ from ratefit.engine.solution import End, Solution, Solver
 from ratefit.families.base import Excess
 from ratefit.families.registry import FAMILIES, POISSON
 
+_ROUGH = 0.05  # a Newton decrement; what is then left to gain is about as much
+
 
 @dataclass(frozen=True)
 class Search:
@@ -92,8 +94,19 @@ def _against_rivals(
     peaks = [solve(ground, start, brief) for start in (*waiting, *rivals.zero_starts(ground, first))]
     if peaks and not small:
         home = solve(ground, best.coefficients, brief)
-        peaks = [solve(objective, start, search) for start in rivals.promising(objective, best, home, peaks)]
+        peaks = [_challenge(objective, start, best, search) for start in rivals.promising(objective, best, home, peaks)]
     return reduce(_better, peaks, best)
+
+
+def _challenge(objective: Objective, start: Array, best: Solution, search: Search) -> Solution:
+    """A climb that gives way to `best` as soon as it is near a lower peak: the last digits take half of the steps."""
+    rough = solve(objective.restricted(near_enough=_ROUGH * objective.unit), start, search)
+    if rough.end is not End.MAXIMUM or (
+        best.end is End.MAXIMUM and not _reaches(rough, best, 20 * _ROUGH * objective.unit)
+    ):
+        return best
+    peak = solve(objective, rough.coefficients, search)
+    return replace(peak, iterations=rough.iterations + peak.iterations)
 
 
 def _nested(objective: Objective) -> list[Objective]:

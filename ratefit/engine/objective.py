@@ -72,7 +72,7 @@ class Objective:
         return Objective(self.model.under(family), self.workspace)
 
     def restricted(self, **changes: Any) -> "Objective":
-        """The same blocks, with another `free`, `basis` or `barrier`."""
+        """The same blocks, with another `free`, `basis`, `barrier` or `near_enough`."""
         other = copy.copy(self)
         vars(other).update(changes, blocks=self.blocks)
         return other
