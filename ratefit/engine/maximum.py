@@ -83,27 +83,32 @@ def _against_rivals(
 ) -> Solution:
     """Climb from every other start: over a small book itself, and over a large one only where a sample gives hope."""
     first, heavy = starts.from_poisson(objective, mean, excess), rivals.heavy_start(objective, mean)
-    waiting, small = (
+    small = objective.dataset.rows <= rivals.sample_size(objective)
+    waiting, brief = (
         [heavy] * (not np.array_equal(first, heavy)),
-        objective.dataset.rows <= rivals.sample_size(objective),
+        Search("mle", min(search.max_iterations, 60), search.tolerance),
     )
     if waiting and (small or in_doubt):
         best = _better(best, solve(objective, waiting.pop(), search))
-    ground = objective if small else rivals.sample_of(objective)
-    brief = Search("mle", min(search.max_iterations, 60), search.tolerance)
-    peaks = [solve(ground, start, brief) for start in (*waiting, *rivals.zero_starts(ground, first))]
-    if peaks and not small:
-        home = solve(ground, best.coefficients, brief)
-        peaks = [_challenge(objective, start, best, search) for start in rivals.promising(objective, best, home, peaks)]
-    return reduce(_better, peaks, best)
+    if small:
+        return reduce(_better, (solve(objective, start, brief) for start in rivals.zero_starts(objective, first)), best)
+    for stage, size in enumerate(rivals.sample_sizes(objective)):
+        sample = rivals.sample_of(objective, size, best)
+        waiting += () if stage else rivals.zero_starts(sample, first)
+        if not (peaks := [solve(sample, np.where(sample.free, start, best.coefficients), brief) for start in waiting]):
+            break
+        if not (
+            waiting := list(rivals.promising(objective, size, best, solve(sample, best.coefficients, brief), peaks))
+        ):
+            break
+    return reduce(_better, (_challenge(objective, start, best, search) for start in waiting), best)
 
 
 def _challenge(objective: Objective, start: Array, best: Solution, search: Search) -> Solution:
     """A climb that gives way to `best` as soon as it is near a lower peak: the last digits take half of the steps."""
     rough = solve(objective.restricted(near_enough=_ROUGH * objective.unit), start, search)
-    if rough.end is not End.MAXIMUM or (
-        best.end is End.MAXIMUM and not _reaches(rough, best, 20 * _ROUGH * objective.unit)
-    ):
+    beaten = best.end is End.MAXIMUM and not _reaches(rough, best, 20 * _ROUGH * objective.unit)
+    if beaten or rough.end is not End.MAXIMUM:
         return best
     peak = solve(objective, rough.coefficients, search)
     return replace(peak, iterations=rough.iterations + peak.iterations)

@@ -25,7 +25,7 @@ _FAR = 5.0
 
 def sample_size(objective: Objective) -> int:
     """The rows on which rivals are tried. A zero share's terms show only faintly in each record."""
-    return FEW_ROWS * (4 if _zero_terms(objective).any() else 1)
+    return FEW_ROWS * (4 if _terms(objective, "zero").any() else 1)
 
 
 def heavy_start(objective: Objective, mean: Array) -> Array:
@@ -34,7 +34,7 @@ def heavy_start(objective: Objective, mean: Array) -> Array:
 
 def zero_starts(objective: Objective, first: Array) -> Iterator[Array]:
     """A zero share with terms can settle on any end of the book where claims are scarce."""
-    if not (own := _zero_terms(objective)).any():
+    if not (own := _terms(objective, "zero")).any():
         return
     part, layout = objective.model.part("zero"), objective.model.layouts["zero"]
     free, tilt = objective.free[part], np.zeros(layout.size)
@@ -52,20 +52,37 @@ def zero_starts(objective: Objective, first: Array) -> Iterator[Array]:
         yield start
 
 
-def sample_of(objective: Objective) -> Objective:
+def sample_sizes(objective: Objective) -> list[int]:
+    """Most of a small sample's peaks are its own noise. For a very large book, a second sample sifts them cheaply."""
+    size = sample_size(objective)
+    return [size, 8 * size] if objective.dataset.rows > 32 * size else [size]
+
+
+def sample_of(objective: Objective, size: int, best: Solution) -> Objective:
     """The same objective on a weighted sample, half of it drawn by claims."""
-    dataset, size = objective.dataset, sample_size(objective)
+    dataset = objective.dataset
 
     def draw() -> Dataset:
         parts = dataset.blocks.total(_draw, size / 2 / dataset.records, size / 2 / dataset.response)
         return Dataset(Local([[join(parts)]]), dataset.roles)
 
-    return objective.on(objective.workspace.once(("sample", size), draw), 0.02 * dataset.records / size)
+    sample = objective.on(objective.workspace.once(("sample", size), draw), 0.02 * dataset.records / size)
+    return sample.restricted(free=objective.free & ~_unseen(objective, size, best))
 
 
-def promising(objective: Objective, best: Solution, home: Solution, peaks: list[Solution]) -> Iterator[Array]:
+def _unseen(objective: Objective, size: int, best: Solution) -> Array:
+    """A dispersion's terms that the sample would know to no better than a half. It could only invent peaks for them."""
+    terms, information = _terms(objective, "dispersion"), np.full(len(objective.free), np.inf)
+    if best.end is End.MAXIMUM and best.basis is None:
+        information[objective.free] = np.abs(np.diag(best.sums.hessian)) / objective.unit
+    return np.asarray(terms & (information < 4 * (objective.dataset.rows / size - 1)))
+
+
+def promising(
+    objective: Objective, size: int, best: Solution, home: Solution, peaks: list[Solution]
+) -> Iterator[Array]:
     """Starts over the whole book, from the sample's peaks other than `home`, the one that stands for `best`."""
-    weight, heights = objective.dataset.records / sample_size(objective), [home.sums.log_likelihood]
+    weight, heights = objective.dataset.records / size, [home.sums.log_likelihood]
     others = objective.free & ~objective.model.of_mean
     for peak in sorted(peaks, key=lambda peak: -peak.sums.log_likelihood):
         height = peak.sums.log_likelihood
@@ -85,11 +102,11 @@ def promising(objective: Objective, best: Solution, home: Solution, peaks: list[
                     yield np.where(others, start * _FAR / furthest, start)
 
 
-def _zero_terms(objective: Objective) -> Array:
-    """The free coefficients of a zero share, beyond its intercept."""
+def _terms(objective: Objective, parameter: str) -> Array:
+    """A parameter's free coefficients, beyond its intercept."""
     own = np.zeros(len(objective.free), dtype=bool)
-    if "zero" in objective.model.layouts:
-        own[objective.model.part("zero")][1:] = True
+    if parameter in objective.model.layouts:
+        own[objective.model.part(parameter)][1:] = True
     return np.asarray(own & objective.free)
 
 
