@@ -40,13 +40,10 @@ def maximise_from(objective: Objective, start: Array, search: Search) -> Solutio
         return None
     if not family.parameters:
         return found
-    poisson, mean = objective.under(POISSON), found.coefficients[objective.model.of_mean]
-    sums, excess = poisson(mean), starts.excess_over_poisson(poisson, mean, objective.model.panel)
-    # Twice the gain that a Newton step foresees stands in for fitting the Poisson.
-    ceiling = sums.value + sums.gradient @ poisson.curvature(sums).solve(sums.gradient)
-    if sums.value == -np.inf or _in_doubt(objective, found, ceiling, excess):
+    plain, excess = _poisson(objective)
+    if _in_doubt(objective, found, plain, excess):
         return None
-    return _against_rivals(objective, found, mean, excess, False, search)
+    return _against_rivals(objective, found, plain.coefficients, excess, False, search)
 
 
 def _maximise(objective: Objective, search: Search) -> Solution:
@@ -54,13 +51,11 @@ def _maximise(objective: Objective, search: Search) -> Solution:
         return replace(solve(objective, objective.origin(), search), end=End.MAXIMUM)
     if not objective.model.family.parameters:
         return solve(objective, starts.level_start(objective), search)
-    poisson = objective.under(POISSON)
-    plain = maximise(poisson, Search())
-    excess = starts.excess_over_poisson(poisson, plain.coefficients, objective.model.panel)
+    plain, excess = _poisson(objective)
     best = solve(objective, starts.from_poisson(objective, plain.coefficients, excess), search)
     if best.end is End.OUT_OF_ITERATIONS:
         return best
-    in_doubt = _in_doubt(objective, best, plain.sums.log_likelihood, excess)
+    in_doubt = _in_doubt(objective, best, plain, excess)
     best = _against_rivals(objective, best, plain.coefficients, excess, in_doubt, search)
     for nested in _nested(objective):
         floor = maximise(nested, Search())
@@ -71,11 +66,17 @@ def _maximise(objective: Objective, search: Search) -> Solution:
     return best
 
 
-def _in_doubt(objective: Objective, found: Solution, poisson: float, excess: Excess) -> bool:
+def _poisson(objective: Objective) -> tuple[Solution, Excess]:
+    poisson = objective.under(POISSON)
+    plain = maximise(poisson, Search())
+    return plain, starts.excess_over_poisson(poisson, plain.coefficients, objective.model.panel)
+
+
+def _in_doubt(objective: Objective, found: Solution, poisson: Solution, excess: Excess) -> bool:
     """Whether a second peak, at a large dispersion, may be there that a sample would miss: as a few fleets make one."""
     dataset = objective.dataset
     uneven = excess.mean > 10 * dataset.response / dataset.records
-    return bool(uneven or found.sums.log_likelihood < poisson + 5 or found.end is not End.MAXIMUM)
+    return bool(uneven or found.sums.log_likelihood < poisson.sums.log_likelihood + 5 or found.end is not End.MAXIMUM)
 
 
 def _against_rivals(
