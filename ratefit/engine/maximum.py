@@ -85,24 +85,26 @@ def _against_rivals(
     """Climb from every other start: over a small book itself, and over a large one only where a sample gives hope."""
     first, heavy = starts.from_poisson(objective, mean, excess), rivals.heavy_start(objective, mean)
     small = objective.dataset.rows <= rivals.sample_size(objective)
-    waiting, brief = (
-        [heavy] * (not np.array_equal(first, heavy)),
-        Search("mle", min(search.max_iterations, 60), search.tolerance),
-    )
+    waiting = [] if np.array_equal(first, heavy) else [heavy]
+    brief = Search("mle", min(search.max_iterations, 60), search.tolerance)
     if waiting and (small or in_doubt):
         best = _better(best, solve(objective, waiting.pop(), search))
     if small:
         return reduce(_better, (solve(objective, start, brief) for start in rivals.zero_starts(objective, first)), best)
     for stage, size in enumerate(rivals.sample_sizes(objective)):
-        sample = rivals.sample_of(objective, size, best)
-        waiting += () if stage else rivals.zero_starts(sample, first)
-        if not (peaks := [solve(sample, np.where(sample.free, start, best.coefficients), brief) for start in waiting]):
-            break
-        if not (
-            waiting := list(rivals.promising(objective, size, best, solve(sample, best.coefficients, brief), peaks))
-        ):
-            break
+        if not stage or waiting:
+            sample = rivals.sample_of(objective, size, best)
+            waiting += () if stage else rivals.zero_starts(sample, first)
+            waiting = _sifted(objective, sample, best, waiting, brief)
     return reduce(_better, (_challenge(objective, start, best, search) for start in waiting), best)
+
+
+def _sifted(objective: Objective, sample: Objective, best: Solution, tried: list[Array], search: Search) -> list[Array]:
+    """The starts that are still worth a climb, after one over the sample."""
+    if not tried:
+        return []
+    peaks = [solve(sample, np.where(sample.free, start, best.coefficients), search) for start in tried]
+    return list(rivals.promising(objective, sample, best, solve(sample, best.coefficients, search), peaks))
 
 
 def _challenge(objective: Objective, start: Array, best: Solution, search: Search) -> Solution:

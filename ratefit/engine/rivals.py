@@ -11,6 +11,7 @@ from ratefit.data.partitions import Local
 from ratefit.data.records import Records, join
 from ratefit.engine import starts
 from ratefit.engine.block import Block
+from ratefit.engine.curvature import Curvature
 from ratefit.engine.objective import Objective
 from ratefit.engine.solution import End, Solution
 from ratefit.families.base import Excess
@@ -79,20 +80,24 @@ def _unseen(objective: Objective, size: int, best: Solution) -> Array:
 
 
 def promising(
-    objective: Objective, size: int, best: Solution, home: Solution, peaks: list[Solution]
+    objective: Objective, sample: Objective, best: Solution, home: Solution, peaks: list[Solution]
 ) -> Iterator[Array]:
-    """Starts over the whole book, from the sample's peaks other than `home`, the one that stands for `best`."""
-    weight, heights = objective.dataset.records / size, [home.sums.log_likelihood]
-    others = objective.free & ~objective.model.of_mean
-    for peak in sorted(peaks, key=lambda peak: -peak.sums.log_likelihood):
+    """Starts over the whole book, from the sample's peaks other than `home`, which it reached from `best`."""
+    weight, others = objective.dataset.records / sample.dataset.rows, objective.free & ~objective.model.of_mean
+    strayed = _strayed(objective, best, home.coefficients, weight)
+    heights = [np.inf if strayed else home.sums.log_likelihood]
+    for peak in sorted([*peaks, home], key=lambda peak: -peak.sums.log_likelihood):
         height = peak.sums.log_likelihood
         known = np.abs(np.array(heights) - height).min() < 0.05 * weight
-        if peak.end is not End.MAXIMUM or known or height < heights[0] - 10 * weight or len(heights) > _MOST_CLIMBS:
+        if peak.end is not End.MAXIMUM or known or len(heights) > _MOST_CLIMBS:
+            continue
+        noise = np.sqrt(sample.blocks.total(_squared_gaps, peak.coefficients, home.coefficients))
+        if height < home.sums.log_likelihood - 10 * weight - 3 * noise:
             continue
         heights.append(height)
         # The sample's noise in the mean is much the same at both of its peaks, and cancels.
         moved = best.coefficients + np.clip(peak.coefficients - home.coefficients, -3, 3)
-        start = starts.inside(objective, np.where(objective.model.of_mean, moved, peak.coefficients))
+        start = starts.inside(objective, np.where(objective.model.of_mean & (not strayed), moved, peak.coefficients))
         if (sums := objective(start)).value > -np.inf:
             hope = sums.gradient @ objective.curvature(sums).solve(sums.gradient)
             if sums.value + 2 * hope > best.sums.log_likelihood - 10:
@@ -100,6 +105,23 @@ def promising(
                 # What ran off to infinity in the sample may not in the book, and could never come back.
                 if (furthest := np.abs(start[others]).max(initial=0)) > 2 * _FAR:
                     yield np.where(others, start * _FAR / furthest, start)
+
+
+def _strayed(objective: Objective, best: Solution, home: Array, weight: float) -> bool:
+    """Whether the sample lacks the book's peak, and slid from it further than its noise could take it."""
+    if best.end is not End.MAXIMUM or best.basis is not None:
+        return False
+    # The mean is left to follow the other parameters as best it can.
+    hessian, mean = best.sums.hessian, objective.model.of_mean[objective.free]
+    gap = np.where(mean, 0.0, (home - best.coefficients)[objective.free])
+    pull = -hessian @ gap
+    regained = pull[mean] @ Curvature(hessian[np.ix_(mean, mean)], pull[mean], objective.unit).solve(pull[mean])
+    return bool((gap @ pull - regained) / weight > 20 + 3 * (~mean).sum())
+
+
+def _squared_gaps(block: Block, first: Array, second: Array) -> float:
+    gaps = block.records.unit_weight() * (block.log_likelihoods(first) - block.log_likelihoods(second))
+    return float(gaps @ gaps)
 
 
 def _terms(objective: Objective, parameter: str) -> Array:

@@ -5,7 +5,7 @@ import pytest
 
 import ratefit
 from ratefit.engine.objective import Objective
-from tests.support import fit_frame, motor, public
+from tests.support import fit_frame, motor, portfolio, portfolio_config, public
 
 VISITS = ("AER", "DoctorVisits", "visits", "gender age income illness reduced health", "reduced health")
 ELDERLY = ("AER", "NMES1988", "visits", "hospital health chronic gender school insurance", "hospital")
@@ -36,9 +36,24 @@ def test_the_highest_peak_is_found(case, family, height, copies):
         assert zero.tolist() == pytest.approx([0.44075, -1.39848, -0.19504], abs=1e-4)
 
 
+@pytest.mark.parametrize("copies", [20, 24, 51], ids=["sample lacks the lower", "sample prefers it", "two samples"])
+def test_the_highest_peak_survives_an_unlucky_sample(copies):
+    run = ratefit.fit(*job(VISITS, "zip", copies))
+    assert run.comparison["log_likelihood"].item() / copies == pytest.approx(-3272.3915, abs=1e-4)
+
+
 def test_a_refit_from_a_neighbour_ends_on_the_same_peak():
     config, frame = job(VISITS, "zip", 2)
     assert ratefit.anova(config, frame)["log_likelihood"].iloc[-1] / 2 == pytest.approx(-3272.3915, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "keys", [{"family": "zip", "zero": ["DrivAge", "VehGas"]}, {"family": "piga", "dispersion": ["Region", "VehAge"]}]
+)
+def test_a_large_book_is_not_climbed_again_for_peaks_that_only_a_sample_has(keys, monkeypatch):
+    config = portfolio_config("french_motor", **keys)
+    monkeypatch.setattr("ratefit.engine.maximum._challenge", lambda *_: pytest.fail("a second climb"))
+    assert ratefit.fit(config, portfolio("french_motor")).comparison["status"].item() == "converged"
 
 
 def test_a_large_book_with_one_peak_is_passed_over_no_more_often(monkeypatch):
