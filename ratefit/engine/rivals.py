@@ -72,8 +72,9 @@ def sample_of(objective: Objective, size: int, best: Solution) -> Objective:
 
 
 def _unseen(objective: Objective, size: int, best: Solution) -> Array:
-    """A dispersion's terms that the sample would know to no better than a half. It could only invent peaks for them."""
-    terms, information = _terms(objective, "dispersion"), np.full(len(objective.free), np.inf)
+    """Terms that the sample would know to no better than a half. It would be slow to fit them, and invent peaks."""
+    terms = _terms(objective, "mean") | _terms(objective, "dispersion")
+    information = np.full(len(objective.free), np.inf)
     if best.end is End.MAXIMUM and best.basis is None:
         information[objective.free] = np.abs(np.diag(best.sums.hessian)) / objective.unit
     return np.asarray(terms & (information < 4 * (objective.dataset.rows / size - 1)))
