@@ -15,6 +15,7 @@ from ratefit.engine.solution import End, Solution, Solver
 from ratefit.families.base import Excess
 from ratefit.families.registry import FAMILIES, POISSON
 
+_BARELY = 5.0  # a gain in log-likelihood over the Poisson
 _ROUGH = 0.05  # a Newton decrement; what is then left to gain is about as much
 
 
@@ -40,10 +41,15 @@ def maximise_from(objective: Objective, start: Array, search: Search) -> Solutio
         return None
     if not family.parameters:
         return found
-    plain, excess = _poisson(objective)
-    if _in_doubt(objective, found, plain, excess):
+    poisson, mean = objective.under(POISSON), found.coefficients[objective.model.of_mean]
+    sums, excess = poisson(mean), starts.excess_over_poisson(poisson, mean, objective.model.panel)
+    # Twice the gain that a Newton step foresees mostly saves fitting the Poisson. For a heavy tail it overshoots.
+    ceiling = sums.value + sums.gradient @ poisson.curvature(sums).solve(sums.gradient)
+    if found.sums.log_likelihood < ceiling + _BARELY:
+        ceiling = maximise(poisson, Search()).sums.log_likelihood
+    if sums.value == -np.inf or _in_doubt(objective, found, ceiling, excess):
         return None
-    return _against_rivals(objective, found, plain.coefficients, excess, False, search)
+    return _against_rivals(objective, found, mean, excess, False, search)
 
 
 def _maximise(objective: Objective, search: Search) -> Solution:
@@ -51,11 +57,13 @@ def _maximise(objective: Objective, search: Search) -> Solution:
         return replace(solve(objective, objective.origin(), search), end=End.MAXIMUM)
     if not objective.model.family.parameters:
         return solve(objective, starts.level_start(objective), search)
-    plain, excess = _poisson(objective)
+    poisson = objective.under(POISSON)
+    plain = maximise(poisson, Search())
+    excess = starts.excess_over_poisson(poisson, plain.coefficients, objective.model.panel)
     best = solve(objective, starts.from_poisson(objective, plain.coefficients, excess), search)
     if best.end is End.OUT_OF_ITERATIONS:
         return best
-    in_doubt = _in_doubt(objective, best, plain, excess)
+    in_doubt = _in_doubt(objective, best, plain.sums.log_likelihood, excess)
     best = _against_rivals(objective, best, plain.coefficients, excess, in_doubt, search)
     for nested in _nested(objective):
         floor = maximise(nested, Search())
@@ -66,17 +74,11 @@ def _maximise(objective: Objective, search: Search) -> Solution:
     return best
 
 
-def _poisson(objective: Objective) -> tuple[Solution, Excess]:
-    poisson = objective.under(POISSON)
-    plain = maximise(poisson, Search())
-    return plain, starts.excess_over_poisson(poisson, plain.coefficients, objective.model.panel)
-
-
-def _in_doubt(objective: Objective, found: Solution, poisson: Solution, excess: Excess) -> bool:
+def _in_doubt(objective: Objective, found: Solution, poisson: float, excess: Excess) -> bool:
     """Whether a second peak, at a large dispersion, may be there that a sample would miss: as a few fleets make one."""
     dataset = objective.dataset
     uneven = excess.mean > 10 * dataset.response / dataset.records
-    return bool(uneven or found.sums.log_likelihood < poisson.sums.log_likelihood + 5 or found.end is not End.MAXIMUM)
+    return bool(uneven or found.sums.log_likelihood < poisson + _BARELY or found.end is not End.MAXIMUM)
 
 
 def _against_rivals(
