@@ -11,8 +11,6 @@ from tests.figures.book import BOOK, CONFIG, LATER
 from tests.figures.wanted import LADDER
 from tests.support import RUN, cli, read, write
 
-pytest.register_assert_rewrite("tests.figures.matching")
-
 
 class Review(NamedTuple):
     folder: Path

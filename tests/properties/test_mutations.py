@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import shutil
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -91,7 +92,13 @@ def test_a_mutated_data_file(kind, data):
     cli("predict", "data.csv", "--run", STORED / "run" / "models" / "poisson.json", "--format", "csv", code=(0, 2))
 
 
-WHOLE = {}
+def table_of(folder, **keys):
+    return cli("bonus-malus", f"{folder}/run", "--years", 1, "--format", "csv", "--model", "piga", **keys).out
+
+
+@cache
+def whole_table():
+    return table_of(shutil.copytree(STORED, "whole"))
 
 
 @pytest.mark.parametrize("name", ["models/piga.json", "run.json", "manifest.json", "premiums.csv"])
@@ -99,15 +106,13 @@ WHOLE = {}
 @given(data=st.data())
 @in_new_directory
 def test_a_mutated_run_gives_its_own_prices_or_is_refused(name, data):
-    shutil.copytree(STORED, "stored")
-    path, command = Path("stored", "run", name), ["bonus-malus", "stored/run", "--years", 1, "--format", "csv"]
-    wanted = WHOLE.get(name) or WHOLE.setdefault(name, cli(*command, "--model", "piga").out)
+    path = Path(shutil.copytree(STORED, "stored"), "run", name)
     if name.endswith("json") and data.draw(st.booleans()):
         put(tree := json.loads(path.read_bytes()), data.draw(st.sampled_from(places(tree))), data.draw(VALUES))
         path.write_text(json.dumps(tree))
     else:
         path.write_bytes(data.draw(mutations(path.read_bytes(), SPLICES)))
-    assert cli(*command, "--model", "piga", code=(0, 2)).out in ("", wanted)
+    assert table_of("stored", code=(0, 2)) in ("", whole_table())
     if name.startswith("models"):
         pricing = ["predict", "stored/data.csv", "--format", "csv", "--run"]
         assert cli(*pricing, path, code=(0, 2)).out in ("", cli(*pricing, STORED / "run" / name).out)
