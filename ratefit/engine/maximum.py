@@ -15,7 +15,6 @@ from ratefit.engine.solution import End, Solution, Solver
 from ratefit.families.base import Excess
 from ratefit.families.registry import FAMILIES, POISSON
 
-_BARELY = 5.0  # a gain in log-likelihood over the Poisson
 _ROUGH = 0.05  # a Newton decrement; what is then left to gain is about as much
 
 
@@ -43,12 +42,13 @@ def maximise_from(objective: Objective, start: Array, search: Search) -> Solutio
         return found
     poisson, mean = objective.under(POISSON), found.coefficients[objective.model.of_mean]
     sums, excess = poisson(mean), starts.excess_over_poisson(poisson, mean, objective.model.panel)
-    # Twice the gain that a Newton step foresees mostly saves fitting the Poisson. For a heavy tail it overshoots.
+    # Twice the gain that a Newton step foresees stands in for the Poisson's fit, unless a heavy tail's mean is far off.
     ceiling = sums.value + sums.gradient @ poisson.curvature(sums).solve(sums.gradient)
-    if found.sums.log_likelihood < ceiling + _BARELY:
-        ceiling = maximise(poisson, Search()).sums.log_likelihood
     if sums.value == -np.inf or _in_doubt(objective, found, ceiling, excess):
-        return None
+        plain, excess = _poisson(objective)
+        if _in_doubt(objective, found, plain.sums.log_likelihood, excess):
+            return None
+        mean = plain.coefficients
     return _against_rivals(objective, found, mean, excess, False, search)
 
 
@@ -57,9 +57,7 @@ def _maximise(objective: Objective, search: Search) -> Solution:
         return replace(solve(objective, objective.origin(), search), end=End.MAXIMUM)
     if not objective.model.family.parameters:
         return solve(objective, starts.level_start(objective), search)
-    poisson = objective.under(POISSON)
-    plain = maximise(poisson, Search())
-    excess = starts.excess_over_poisson(poisson, plain.coefficients, objective.model.panel)
+    plain, excess = _poisson(objective)
     best = solve(objective, starts.from_poisson(objective, plain.coefficients, excess), search)
     if best.end is End.OUT_OF_ITERATIONS:
         return best
@@ -74,11 +72,17 @@ def _maximise(objective: Objective, search: Search) -> Solution:
     return best
 
 
+def _poisson(objective: Objective) -> tuple[Solution, Excess]:
+    poisson = objective.under(POISSON)
+    plain = maximise(poisson, Search())
+    return plain, starts.excess_over_poisson(poisson, plain.coefficients, objective.model.panel)
+
+
 def _in_doubt(objective: Objective, found: Solution, poisson: float, excess: Excess) -> bool:
     """Whether a second peak, at a large dispersion, may be there that a sample would miss: as a few fleets make one."""
     dataset = objective.dataset
     uneven = excess.mean > 10 * dataset.response / dataset.records
-    return bool(uneven or found.sums.log_likelihood < poisson + _BARELY or found.end is not End.MAXIMUM)
+    return bool(uneven or found.sums.log_likelihood < poisson + 5 or found.end is not End.MAXIMUM)
 
 
 def _against_rivals(
