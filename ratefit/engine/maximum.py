@@ -97,11 +97,10 @@ def _against_rivals(
         best = _better(best, solve(objective, waiting.pop(), search))
     if small:
         return reduce(_better, (solve(objective, start, brief) for start in rivals.zero_starts(objective, first)), best)
-    for stage, size in enumerate(rivals.sample_sizes(objective)):
-        if not stage or waiting:
-            sample = rivals.sample_of(objective, size, best)
-            waiting += () if stage else rivals.zero_starts(sample, first)
-            waiting = _sifted(objective, sample, best, waiting, brief)
+    sample = rivals.sample_of(objective, rivals.sample_size(objective), best)
+    waiting = _sifted(objective, sample, best, [*waiting, *rivals.zero_starts(sample, first)], brief)
+    if waiting and (size := rivals.second_sample_size(objective)):
+        waiting = _sifted(objective, rivals.sample_of(objective, size, best), best, waiting, brief)
     return reduce(_better, (_challenge(objective, start, best, search) for start in waiting), best)
 
 

@@ -53,10 +53,10 @@ def zero_starts(objective: Objective, first: Array) -> Iterator[Array]:
         yield start
 
 
-def sample_sizes(objective: Objective) -> list[int]:
+def second_sample_size(objective: Objective) -> int | None:
     """Most of a small sample's peaks are its own noise. For a very large book, a second sample sifts them cheaply."""
     size = sample_size(objective)
-    return [size, 8 * size] if objective.dataset.rows > 32 * size else [size]
+    return 8 * size if objective.dataset.rows > 32 * size else None
 
 
 def sample_of(objective: Objective, size: int, best: Solution) -> Objective:
