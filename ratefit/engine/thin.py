@@ -55,7 +55,8 @@ def _variances(matrix: Array, directions: Array) -> Array:
 
 def _raised(meat: Array, information: Array, directions: Array, excess: float) -> tuple[Array, Array]:
     """The meat, with at least `excess` times the information along each direction; and where it had less."""
-    pull, own = information @ directions, _variances(information, directions)
+    pull = information @ directions
+    own = (directions * pull).sum(axis=0)
     lack = np.where(own > 1e-6 * np.abs(own).max(initial=0).clip(max=1), excess - _variances(meat, directions) / own, 0)
     short = lack > 1e-6
     return meat + (pull[:, short] * (lack / own)[short]) @ pull[:, short].T, short
