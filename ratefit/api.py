@@ -80,8 +80,10 @@ def fit(
     warnings = [*training.warnings, *parsed.notes, *model_warnings(tariff.model for tariff in tariffs.values())]
     with suppress(RatefitError):  # the models' own warnings say why none can price
         chosen, _, passed_over = choose(tariffs, parsed.settings.get("tariff"))
-        doubt = chosen.model.statistics.excess_variance > 2 and overconfidence(chosen.model, "its standard errors")
-        warnings += [*passed_over, *[f"{chosen.name}: {doubt}"] * bool(doubt)]
+        warnings += passed_over
+        doubt = overconfidence(chosen.model, "its standard errors")
+        if doubt and chosen.model.statistics.excess_variance > 2:
+            warnings.append(f"{chosen.name}: {doubt}")
     warnings += failures
     warn(warnings)
     record = record_of(training) | {"warnings": warnings, "failed_checks": failures, "timings": seconds}
