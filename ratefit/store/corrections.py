@@ -51,11 +51,11 @@ def for_experience(results: Results, job: Literal["classes", "history"]) -> Resu
     try:
         with results.provenance.records() as dataset:
             tariffs = {name: with_half_life(with_spread(t, dataset), dataset) for name, t in results.tariffs.items()}
-            premiums = premiums_table(list(tariffs.values()), dataset)
+            tables = {"premiums": premiums_table(list(tariffs.values()), dataset)} if job == "classes" else {}
     except RatefitError as error:
         log.warning("%s %s", warning, str(error).partition("\n")[0])
         return results
-    return replace(results, tariffs=tariffs, tables=results.tables | {"premiums": premiums})
+    return replace(results, tariffs=tariffs, tables=results.tables | tables)
 
 
 def _fault(tariff: Tariff, table: str) -> str | None:
