@@ -1,0 +1,100 @@
+"""Numbers as people write them: either decimal mark, grouped thousands, a currency or a percent sign."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ratefit.arrays import Array
+
+# A file's decimal mark is "." or "," once something settles it. Until then it is one of these.
+PLAIN = "plain"  # the format implies a point, but nothing says that a comma groups thousands
+UNKNOWN = "unknown"
+
+_BLANKS = " \u00a0\u202f\u2009"
+_SPACES = f"{_BLANKS}'\u2019"
+_SIGN, _POWER = "[-+\u2212]?", r"([eE][-+]?\d+)?"
+_SPACED = rf"\d+|\d{{1,3}}([{_SPACES}]\d{{3}})+"
+
+
+def _pattern(mark: str, thousands: str | None) -> str:
+    whole = _SPACED + (rf"|[1-9]\d{{0,2}}([{thousands}]\d{{3}})+" if thousands else "")
+    return rf"^{_SIGN}(({whole})([{mark}]\d*)?|[{mark}]\d+){_POWER}$"
+
+
+PATTERNS = {
+    ".": _pattern(".", ","),
+    ",": _pattern(",", "."),
+    PLAIN: _pattern(".", None),
+    UNKNOWN: rf"^{_SIGN}({_SPACED}){_POWER}$",
+}
+ANY_NUMBER = f"{PATTERNS['.']}|{PATTERNS[',']}"
+TWOFOLD = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.250 is a number under either mark
+
+_CODES = "EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|HUF|CAD|AUD|NZD|SGD|HKD|JPY|CNY|INR|ZAR|MYR|BRL|MXN"
+_CURRENCY = (
+    f"(?:[A-Z]{{0,2}}[$]|[\u00a3\u20ac\u00a5\u20b9\u20a9\u20aa\u20ba\u20bd]|{_CODES}|RM|kr[.]?|Fr[.]|z\u0142|K\u010d)"
+)
+_DIGITS = rf"[.,]?\d(?:[\d.,{_SPACES}]*\d)?"
+_PRICED = f"{_CURRENCY}[{_BLANKS}]*(?:{_SIGN}{_DIGITS}|-)|{_DIGITS}[{_BLANKS}]*(?:{_CURRENCY}|%)"
+# Accountants put a negative amount in brackets, and write nil as a dash.
+DECORATED = rf"^(?:{_SIGN}(?:{_PRICED})|\((?:{_PRICED})\)|{_CURRENCY}[{_BLANKS}]*\({_DIGITS}\))$"
+_DECORATION = f"[{_BLANKS}]*(?:{_CURRENCY}|[%()])[{_BLANKS}]*"
+
+
+def matches(texts: pa.Array, pattern: str) -> Array:
+    return np.asarray(pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False), dtype=bool)
+
+
+def bare(cell: str) -> str:
+    """One cell without its currency or percent sign."""
+    text = cell.strip()[:60]
+    return re.sub(_DECORATION, "", text) if re.match(DECORATED, text) else text
+
+
+def is_number(cell: str) -> bool:
+    return bool(re.match(ANY_NUMBER, bare(cell)))
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark that most of these cells can only be read with; None if they do not tell."""
+    point, comma = re.compile(PATTERNS["."]), re.compile(PATTERNS[","])
+    texts = {bare(cell) for cell in set(cells) if len(cell) < 60 and ("." in cell or "," in cell)}
+    votes = [bool(point.match(text)) - bool(comma.match(text)) for text in texts]
+    return None if not any(votes) else "." if sum(votes) >= 0 else ","
+
+
+def units(texts: pa.Array) -> pa.Array:
+    """Each text's currency or percent sign, or nothing."""
+    found = pc.struct_field(pc.extract_regex(texts, f"(?P<unit>{_CURRENCY}|%)"), "unit")
+    return pc.if_else(pc.match_substring_regex(texts, DECORATED), found, "")
+
+
+def undecorated(texts: pa.Array) -> pa.Array:
+    plain = pc.replace_substring_regex(pc.replace_substring(texts, "(", "-"), _DECORATION, "")
+    plain = pc.replace_substring_regex(plain, "^-$", "0")
+    # An exponent, not a division, so that 7% is the very number that 0.07 is.
+    plain = pc.binary_join_element_wise(plain, pc.if_else(pc.match_substring(texts, "%"), "e-2", ""), "")
+    return pc.if_else(pc.match_substring_regex(texts, DECORATED), plain, texts)
+
+
+def parse_numbers(texts: pa.Array, decimal: str) -> tuple[Array, bool]:
+    """The values, NaN where a text is not a number; and whether any had a currency or percent sign."""
+    parsed, decorated = None, False
+    if decimal in (".", PLAIN):
+        try:
+            parsed = pc.if_else(pc.equal(texts, ""), None, texts).cast(pa.float64())
+        except pa.ArrowInvalid:
+            parsed = None
+    if parsed is None:
+        valid = pc.match_substring_regex(texts, PATTERNS[decimal])
+        if decorated := bool(matches(texts.filter(pc.invert(valid)), DECORATED).any()):
+            texts = undecorated(texts)
+            valid = pc.match_substring_regex(texts, PATTERNS[decimal])
+        grouping = f"^[+]|[{'.' if decimal == ',' else ','}{_SPACES}]"
+        digits = pc.replace_substring_regex(pc.if_else(valid, texts, None), grouping, "")
+        parsed = pc.replace_substring(pc.replace_substring(digits, ",", "."), "\u2212", "-").cast(pa.float64())
+    values = parsed.to_numpy(zero_copy_only=False)
+    return np.where(np.isfinite(values), values, np.nan), decorated
