@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 from ratefit.errors import RatefitError
 
 if TYPE_CHECKING:
-    from ratefit.api import anova, fit, init, select
+    from ratefit.api import anova, fit, init, schema, select
     from ratefit.families.user_law import mixed_poisson
     from ratefit.run import Run, load, load_model
 
 __version__ = "0.1.0"
-__all__ = ["RatefitError", "Run", "anova", "fit", "init", "load", "load_model", "mixed_poisson", "select"]
+__all__ = ["RatefitError", "Run", "anova", "fit", "init", "load", "load_model", "mixed_poisson", "schema", "select"]
 
 # Resolved on first use, so that `ratefit --help` does not wait for NumPy and pandas.
-_HOMES = dict.fromkeys(("anova", "fit", "init", "select"), "api") | dict.fromkeys(("Run", "load", "load_model"), "run")
-_HOMES["mixed_poisson"] = "families.user_law"
+_HOMES = dict.fromkeys(("anova", "fit", "init", "schema", "select"), "api")
+_HOMES |= dict.fromkeys(("Run", "load", "load_model"), "run") | {"mixed_poisson": "families.user_law"}
 
 
 def __getattr__(name: str) -> Any:

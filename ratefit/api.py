@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import yaml
@@ -33,7 +34,7 @@ from ratefit.store.atomic import replacing
 from ratefit.store.locations import folder_for, remember
 from ratefit.store.results import Results, record_of
 from ratefit.store.run_folder import add_from_config, relative
-from ratefit.store.tables import csv_bytes
+from ratefit.store.tables import csv_bytes, marked
 from ratefit.training import Data, Training, data_path, read_training
 
 Save = bool | Folder
@@ -57,6 +58,13 @@ def init(data: Folder | None = None, *, example: bool = False, reading: Reading 
         with replacing(path) as temporary:
             temporary.write_bytes(content)
     return paths
+
+
+def schema() -> dict[str, Any]:
+    """The JSON Schema of a config."""
+    from ratefit.config.json_schema import config_schema
+
+    return config_schema()
 
 
 def fit(
@@ -108,7 +116,7 @@ def anova(
         tables = [anova_table(each, interactions) for each in _refitters(training, model)]
     table = pd.concat(tables, ignore_index=True)
     if folder:
-        add_from_config(folder, {"anova.csv": csv_bytes(table)}, parsed.origin.path, training.basis)
+        _keep(folder, {"anova.csv": csv_bytes(table)}, training)
         table.attrs["folder"] = str(folder)
     return table
 
@@ -121,26 +129,36 @@ def select(
     with read_training(parsed, data) as training:
         selected = select_terms(_refitters(training, model), by, training.config.settings)
     source, keys = training.config.data, selected.config
+    files_named = [(keys["data"], "path", source.folder)] if training.extract.paths else []
+    files_named += [
+        (keys["variables"][name], "groups", parsed.data.folder)
+        for name in parsed.group_files
+        if name in keys["variables"]
+    ]
+    named = [(section, key, start, os.path.expanduser(section[key])) for section, key, start in files_named]
     if folder:
-        if training.extract.paths:
-            path = os.path.expanduser(source.path or "")
-            near = posixpath.normpath(f"{relative(source.folder, folder)}/{path}")
-            keys["data"]["path"] = path if os.path.isabs(path) else near
+        for section, key, start, path in named:
+            section[key] = path if os.path.isabs(path) else posixpath.normpath(f"{relative(start, folder)}/{path}")
         text = yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100)
         files = {"selection.csv": csv_bytes(selected.steps), "selection_trials.csv": csv_bytes(selected.trials)}
         files["selected.yaml"] = f"# The terms that `ratefit select` chose by {by.upper()}.\n{text}".encode()
-        add_from_config(folder, files, parsed.origin.path, training.basis)
+        _keep(folder, files, training)
         selected.steps.attrs["folder"] = str(folder)
     for spec in parsed.models:
         keys["models"].get(spec.name, {})["family"] = spec.family
-    if training.extract.paths:
-        keys["data"]["path"] = str((source.folder / (source.path or "")).absolute())
+    for section, key, start, path in named:
+        section[key] = str((start / path).absolute())
     return selected
 
 
 def _folder(config: Config, save: Save) -> Path | None:
     """Settled before the work, so that a folder which cannot be used costs nothing."""
-    return None if not save else Path(save) if isinstance(save, str | os.PathLike) else folder_for(config)
+    return None if not save else Path(save).expanduser() if isinstance(save, str | os.PathLike) else folder_for(config)
+
+
+def _keep(folder: Path, files: dict[str, bytes], training: Training) -> None:
+    config = training.config
+    add_from_config(folder, marked(files, config.settings.get("csv_bom")), config.origin.path, training.basis)
 
 
 def _refitters(training: Training, names: Models) -> Iterator[Refitter]:

@@ -119,11 +119,13 @@ class Run:
         output: Folder | None = None,
         history: Data | None = None,
         reading: Reading = None,
+        bom: bool = False,
     ) -> "Predictions":
         """Price any number of rows a block at a time, into `output`, or else into the run folder if it can."""
         from ratefit.store.prediction_files import check_destination, write_predictions
 
         if output is not None:
+            output = os.path.expanduser(output)
             inputs = [DataSpec(os.fsdecode(each)) for each in (data, history) if isinstance(each, str | os.PathLike)]
             tables = [self.folder / f"{name}.csv" for name in TABLES if self.folder]
             check_destination(Path(output), filter(None, [self._training_spec, *inputs]), tables)
@@ -131,10 +133,10 @@ class Run:
         progress("Writing the predictions")
         if output is not None:
             predictions.path = Path(output)
-            write_predictions(predictions.path, predictions)
+            write_predictions(predictions.path, predictions, bom or self._results.bom)
         elif self.folder and self.folder.resolve() / name not in [path.resolve() for path in predictions.extract.paths]:
             try:
-                self._results.add({name: csv_chunks(predictions)})
+                self._results.add({name: csv_chunks(predictions)}, bom)
                 predictions.path = self.folder / name
             except RatefitError as error:
                 log.warning("The predictions are not saved. %s", error)
@@ -269,14 +271,14 @@ def load(folder: Folder | None = None, *, families: Iterable[Family] = (), data:
 
     `families` gives again any mixing laws of your own, and `data` the DataFrame that the run was fitted to.
     """
-    results = open_results(find_run(None if folder is None else Path(folder)), families)
+    results = open_results(find_run(None if folder is None else Path(folder).expanduser()), families)
     results.frame = data
     return Run(results)
 
 
 def load_model(file: Folder, *, families: Iterable[Family] = ()) -> Run:
     """Open one file of a run's `models` folder on its own, to predict with."""
-    tariff = parse_model(read_stored(Path(file), f"There is no model file {file}."), str(file), families)
+    tariff = parse_model(read_stored(Path(file).expanduser(), f"There is no model file {file}."), str(file), families)
     return Run(Results({}, {tariff.name: tariff}))
 
 

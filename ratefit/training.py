@@ -23,7 +23,8 @@ from ratefit.data.plan import Plan
 from ratefit.errors import RatefitError, check_within, raise_together
 from ratefit.families.base import Family
 from ratefit.messages import progress, warn
-from ratefit.reading.extract import Extract, find_files, fingerprint
+from ratefit.reading.extract import Extract
+from ratefit.reading.files import find_files, fingerprints
 from ratefit.reading.spec import READING_KEYS, DataSpec
 from ratefit.terms.base import Term
 from ratefit.terms.learning import learn_terms
@@ -44,7 +45,8 @@ class Training(NamedTuple):
     @property
     def basis(self) -> str:
         """Equal for two jobs with the same config and data."""
-        return hashlib.sha256(json.dumps([self.config.resolved(), self.fingerprint]).encode()).hexdigest()
+        parts = [self.config.resolved(), self.fingerprint, *self.config.group_files.values()]
+        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
 
 
 @contextmanager
@@ -70,7 +72,7 @@ def read_training(
     if scheduler:
         from ratefit.data.cluster import cluster
     with cluster(scheduler, workers) if scheduler else threads(workers) as load:
-        digest = fingerprint(extract.paths) if frame is None else _frame_fingerprint(frame)
+        digest = fingerprints(extract.files)[0] if frame is None else _frame_fingerprint(frame)
         offsets = tuple(dict.fromkeys(model.offset for model in config.models if model.offset))
         yield Training(config, extract, digest, *learn_terms(config.variables, config.roles, offsets, extract, load))
 
@@ -97,14 +99,14 @@ class Provenance:
 
     @property
     def spec(self) -> DataSpec:
-        keys = self.record["config"]["data"]
-        return DataSpec(**keys | {"missing": tuple(keys["missing"])}, folder=self.folder or Path())
+        return DataSpec.of(self.record["config"]["data"], self.folder or Path())
 
     def read(self) -> AbstractContextManager[Training]:
         """Provided that they have not changed."""
         from ratefit.config.load import read_config
 
-        config = replace(read_config(self.record["config"], self.families), data=self.spec)
+        config = read_config(self.record["config"], self.families, self.record.get("group_files", {}))
+        config = replace(config, data=self.spec)
         if self.folder is None and self.frame is None:
             raise RatefitError(
                 "This run was fitted to a DataFrame, and this command needs its records.\n"
@@ -112,12 +114,12 @@ class Provenance:
             )
         frame = None if self.folder else self.frame
         try:
-            current = fingerprint(find_files(self.spec)) if frame is None else _frame_fingerprint(frame)
+            current = fingerprints(find_files(self.spec)) if frame is None else [_frame_fingerprint(frame)]
         except RatefitError as error:
             raise RatefitError(
                 f"This command reads the run's data again, which has moved or changed.\n{error}"
             ) from None
-        if current != self.record["data"]["fingerprint"]:
+        if self.record["data"]["fingerprint"] not in current:
             raise RatefitError(
                 f"The data ({self.spec.path if self.folder else 'the DataFrame'}) has changed since the fit, so the "
                 "run no longer describes it.\nRun `ratefit fit` again, or restore the data."
@@ -134,7 +136,7 @@ def further_extract(data: Data, options: DataSpec, plan: Plan, training: DataSpe
     """A file to price or score. It is detected afresh, and read as the training file was where that leaves a doubt."""
     options = replace(options, missing=plan.roles.missing)
     if isinstance(data, pd.DataFrame):
-        return Extract(options, plan.columns, data)
+        return Extract(replace(options, fallback=training), plan.columns, data)
     spec = replace(options, path=data_path(data), fallback=training)
     if training is not None and _same_files(spec, training):
         spec = replace(spec, **{key: getattr(training, key) for key in READING_KEYS if getattr(spec, key) is None})
@@ -143,7 +145,7 @@ def further_extract(data: Data, options: DataSpec, plan: Plan, training: DataSpe
 
 def read_further(plan: Plan, extract: Extract, load: Loader) -> Dataset:
     """In terms that are already learned."""
-    intake = Intake(load(extract.pieces(plan.columns, plan.number_columns)).map(check, plan), plan.roles, extract)
+    intake = Intake(load(plan.pieces(extract)).map(check, plan), plan.roles, extract)
     dataset = intake.dataset(plan.variables)
     warn(each if each.startswith(extract.name) else f"{extract.name}: {each}" for each in intake.warnings)
     return dataset
@@ -166,6 +168,8 @@ def data_path(data: object) -> str:
 
 def _same_files(first: DataSpec, second: DataSpec) -> bool:
     try:
-        return [path.resolve() for path in find_files(first)] == [path.resolve() for path in find_files(second)]
+        return [file.path.resolve() for file in find_files(first)] == [
+            file.path.resolve() for file in find_files(second)
+        ]
     except RatefitError:
         return False

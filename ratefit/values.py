@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, StringConstraints
+from pydantic import BeforeValidator, Discriminator, Field, StringConstraints
 
 from ratefit import limits
 
@@ -13,11 +13,15 @@ Positive = Annotated[Number, Field(ge=1 / limits.MAGNITUDE, le=limits.MAGNITUDE)
 one_or_many = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 Texts = Annotated[list[Text], one_or_many]
 
+# For a key that takes a mapping or something plainer: only the form that was given is checked.
+PLAIN, MAPPING = "[plain]", "[mapping]"
+by_shape = Discriminator(lambda value: PLAIN if isinstance(value, str | list) else MAPPING)
+
 
 def number(text: Any) -> float:
     """The number that a config value spells, or NaN."""
     try:
-        return float(text) if isinstance(text, str) and "_" not in text else math.nan
+        return float(text.replace("\u2212", "-")) if isinstance(text, str) and "_" not in text else math.nan
     except ValueError:
         return math.nan
 

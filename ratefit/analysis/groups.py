@@ -1,6 +1,6 @@
 """The records in groups by each variable: a factor's levels, or about ten ranges of a number."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ class Groups(NamedTuple):
     variable: str
     labels: Sequence[str]
     ends: Array | None = None  # of each range: its least value, over its greatest
+    shown: Callable[[float], str] = short_number
 
     def of(self, risks: Risks) -> Array:
         if self.ends is None:
@@ -41,13 +42,13 @@ class Groups(NamedTuple):
 
     def label(self, first: int, last: int) -> str:
         """Of some neighbouring ranges together, or of one level."""
-        return self.labels[first] if self.ends is None else _span(self.ends[0, first], self.ends[1, last])
+        return self.labels[first] if self.ends is None else _span(self.ends[0, first], self.ends[1, last], self.shown)
 
 
 def groups_of(terms: Mapping[str, Term], dataset: Dataset) -> list[Groups]:
     curves = {name: curve for name, term in terms.items() if (curve := term.curve)}
     binned = dataset.blocks.total(_binned, curves) if curves else {}
-    return [_ranges(name, binned[name]) if name in curves else Groups(name, t.levels) for name, t in terms.items()]
+    return [_ranges(t, binned[name]) if name in curves else Groups(name, t.levels) for name, t in terms.items()]
 
 
 def _binned(records: Records, curves: Mapping[str, Curve]) -> dict[str, list[Array]]:
@@ -64,13 +65,13 @@ def _binned(records: Records, curves: Mapping[str, Curve]) -> dict[str, list[Arr
     return result
 
 
-def _ranges(name: str, blocks: list[Array]) -> Groups:
+def _ranges(term: Term, blocks: list[Array]) -> Groups:
     exposure, least, greatest = np.swapaxes(blocks, 0, 1)
     used = np.flatnonzero(exposure.sum(axis=0))
     _, first, last = even_groups(used, exposure.sum(axis=0)[used])
     ends = np.array([least.min(axis=0)[first], greatest.max(axis=0)[last]])
-    return Groups(name, [_span(*pair) for pair in ends.T], ends)
+    return Groups(term.name, [_span(low, high, term.measure.short) for low, high in ends.T], ends, term.measure.short)
 
 
-def _span(least: float, greatest: float) -> str:
-    return " to ".join(map(short_number, dict.fromkeys((least, greatest))))
+def _span(least: float, greatest: float, shown: Callable[[float], str]) -> str:
+    return " to ".join(map(shown, dict.fromkeys((least, greatest))))

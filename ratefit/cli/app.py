@@ -10,10 +10,10 @@ import ratefit
 from ratefit.cli.console import speaking
 from ratefit.cli.process import tune
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 # A new command needs its name here. This is their order in the help.
-_COMMANDS = "init fit compare bonus_malus anova select diagnose validate report predict scale"
+_COMMANDS = "init fit compare bonus_malus anova select diagnose validate report predict scale schema"
 for name in _COMMANDS.split():
     app.command()(speaking(resolve_name(f"ratefit.cli.commands.{name}:{name}")))
 
@@ -41,6 +41,7 @@ def _root(
 def main() -> None:
     tune()
     try:
-        app(prog_name="ratefit")
+        # On Windows, a glob would be made into several arguments before ratefit saw it.
+        app(prog_name="ratefit", windows_expand_args=False)
     finally:
         gc.freeze()  # spares a last collection on the way out

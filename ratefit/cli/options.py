@@ -13,6 +13,7 @@ from ratefit.errors import RatefitError
 
 Format = StrEnum("Format", "table csv json")
 Decimal = StrEnum("Decimal", {"point": ".", "comma": ","})
+DateOrder = StrEnum("DateOrder", "dmy mdy ymd")
 
 
 ConfigArgument = Annotated[Path, Argument(metavar="CONFIG", help="The YAML config.")]
@@ -27,6 +28,7 @@ _READING = {
     "encoding": Annotated[str | None, Option(help="The file's encoding, such as cp1250.")],
     "separator": Annotated[str | None, Option(help="The file's separator: one character, or tab.")],
     "decimal": Annotated[Decimal | None, Option(help="The file's decimal mark.")],
+    "date_order": Annotated[DateOrder | None, Option(help="The order of day, month and year in its dates.")],
     "header_row": Annotated[int | None, Option(min=1, max=10**6, help="The line or row of the header.")],
     "footer_rows": Annotated[int | None, Option(min=0, max=1000, help="Rows at the end that are not records.")],
 }

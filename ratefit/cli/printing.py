@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ratefit.cli.terminal import Terminal
 
 
-def print_as(format: Format, table: "pd.DataFrame | Iterable[pa.Table]") -> "Terminal | None":
+def print_as(format: Format, table: "pd.DataFrame | Iterable[pa.Table]", bom: bool = False) -> "Terminal | None":
     import pandas as pd
 
     from ratefit.cli.terminal import Terminal
@@ -25,5 +25,5 @@ def print_as(format: Format, table: "pd.DataFrame | Iterable[pa.Table]") -> "Ter
         return Terminal()
     with reader_may_leave(sys.stdout):
         parts = [to_arrow(table)] if isinstance(table, pd.DataFrame) else table
-        sys.stdout.buffer.writelines((csv_chunks if format is Format.csv else json_chunks)(parts))
+        sys.stdout.buffer.writelines(csv_chunks(parts, bom) if format is Format.csv else json_chunks(parts))
     return None

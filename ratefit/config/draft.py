@@ -12,8 +12,9 @@ from ratefit.data.partitions import threads
 from ratefit.data.survey import FEW, Survey, survey
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.messages import visible
-from ratefit.reading.cells import ANY_NUMBER, Cells
+from ratefit.reading.cells import Cells
 from ratefit.reading.extract import Extract
+from ratefit.reading.numbers import ANY_NUMBER
 from ratefit.reading.spec import READING_KEYS, DataSpec
 from ratefit.terms.effect import INTERCEPT
 from ratefit.values import plain_number

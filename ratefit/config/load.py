@@ -11,10 +11,12 @@ import numpy as np
 
 from ratefit import limits
 from ratefit.config import schema
+from ratefit.config.groups_file import Groups, read_groups
 from ratefit.config.models import model_specs
 from ratefit.config.spec import Config, Origin
 from ratefit.config.yaml_text import read_yaml
-from ratefit.data.plan import Roles
+from ratefit.data.conditions import Condition
+from ratefit.data.plan import Period, Roles
 from ratefit.errors import RatefitError, nearest, quoted, raise_together
 from ratefit.families.base import Family
 from ratefit.families.registry import FAMILIES
@@ -27,13 +29,18 @@ from ratefit.values import number
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
-def read_config(source: ConfigSource, families: Iterable[Family] = ()) -> Config:
-    """Faults that leave the rest readable come back in `Config.problems`; the others raise."""
+def read_config(
+    source: ConfigSource, families: Iterable[Family] = (), groups: Mapping[str, Groups] | None = None
+) -> Config:
+    """Faults that leave the rest readable come back in `Config.problems`; the others raise.
+
+    `groups` is what each variable's file of groups held at the fit.
+    """
     known = FAMILIES | {family.name: family for family in families}
     if isinstance(source, Mapping):
         tree, origin, problems = _as_text(source, known), Origin(), list[str]()
     elif isinstance(source, str | os.PathLike):
-        tree, origin, problems = read_yaml(Path(source))
+        tree, origin, problems = read_yaml(Path(source).expanduser())
     else:
         raise RatefitError(f"A config is the path of a YAML file or a mapping, not {type(source).__name__}.")
     if not isinstance(tree, dict):
@@ -41,33 +48,43 @@ def read_config(source: ConfigSource, families: Iterable[Family] = ()) -> Config
             f"{origin.name}: a config is a mapping of keys such as `data`, `claims` and `family`.\n"
             "`ratefit init DATA` drafts one from a data file."
         )
+    given = {key for key, value in tree.items() if value is not None}
     top, faults = schema.validate(tree, origin)
+    faulty = given - set(tree)  # a key with a fault of its own is not also missing
     problems += faults
     folder = Path(origin.name).parent if origin.path else Path()
-    models, notes = model_specs(top, known, origin, problems)
-    if top.claims is None:
+    models, notes = ([], []) if faulty & {"family", "models"} else model_specs(top, known, origin, problems)
+    if top.claims is None and "claims" not in faulty:
         problems.append(f"{origin.name}: `claims` is missing. Name the column of claim counts, as `claims: claims`.")
     names = [model.name for model in models]
     if top.tariff and names and top.tariff not in names:
         advice = nearest(top.tariff, names)
         problems.append(f"{origin.at(('tariff',))}: there is no model {quoted(top.tariff)}. {advice}")
-    exposure = _exposure(top.exposure, origin, problems)
-    missing = tuple(label.strip() for label in top.data.missing)
-    settings = top.model_dump(exclude={"models", "variables", *schema.Model.model_fields}, exclude_none=True)
+    exposure, data = _exposure(top, origin, problems), DataSpec.of(top.data.model_dump(), folder)
+    settings = top.model_dump(
+        exclude={"models", "variables", *schema.Model.model_fields}, exclude_none=True, by_alias=True
+    )
     settings["variables"] = {name: keys.model_dump(exclude_unset=True) for name, keys in top.variables.items()}
-    roles = {"exposure_per_year", "weights", "policy", "on_missing"}
+    roles = top.model_dump(
+        include={"exposure_per_year", "weights", "policy", "on_missing", "empty_claims"}, exclude_none=True
+    )
+    groups = _group_files(settings["variables"], folder, origin, problems) if groups is None else groups
     return Config(
         origin=origin,
-        settings=settings | {"exposure": exposure},
-        data=DataSpec(**top.data.model_dump(exclude={"missing"}), missing=missing, folder=folder),
-        roles=Roles(top.claims or "", exposure, **top.model_dump(include=roles), missing=missing),
-        variables={name: _declaration(name, keys, origin, problems) for name, keys in settings["variables"].items()},
+        settings=settings if isinstance(exposure, Period) else settings | {"exposure": exposure},
+        data=data,
+        roles=Roles(top.claims or "", exposure, **roles, missing=data.missing, where=_where(top, origin, problems)),
+        variables={
+            name: _declaration(name, keys, groups.get(name), origin, problems)
+            for name, keys in settings["variables"].items()
+        },
         models=tuple(models),
         average_cost=top.average_cost,
         rebalance=top.rebalance,
         output=folder / os.path.expanduser(top.output) if top.output else None,
         seed=top.seed,
         checks=top.checks.model_dump(exclude_none=True),
+        group_files=groups,
         notes=tuple(notes),
         problems=tuple(problems),
     )
@@ -100,9 +117,13 @@ def _as_text(value: Any, families: dict[str, Family], depth: int = 0) -> Any:
     return None if value is None else str(value)
 
 
-def _exposure(text: str | None, origin: Origin, problems: list[str]) -> str | float:
-    if text is None:
+def _exposure(top: schema.Top, origin: Origin, problems: list[str]) -> str | float | Period:
+    if (text := top.exposure) is None:
         return 1.0
+    if isinstance(text, schema.Period):
+        if top.exposure_per_year != 1:
+            problems.append(f"{origin.at(('exposure_per_year',))}: exposure from dates is in years. Remove this key.")
+        return Period(text.start, text.end, text.inclusive)
     value = number(text)
     if math.isnan(value):
         return text
@@ -111,11 +132,46 @@ def _exposure(text: str | None, origin: Origin, problems: list[str]) -> str | fl
     return value
 
 
-def _declaration(name: str, keys: Mapping[str, Any], origin: Origin, problems: list[str]) -> Declaration:
+def _where(top: schema.Top, origin: Origin, problems: list[str]) -> tuple[str, ...]:
+    conditions = []
+    for index, text in enumerate(top.where or ()):
+        try:
+            conditions.append(Condition.parse(text).text)
+        except ValueError as error:
+            problems.append(f"{origin.at(('where', index))}: {error}")
+    return tuple(conditions)
+
+
+def _group_files(variables: Mapping[str, Any], folder: Path, origin: Origin, problems: list[str]) -> dict[str, Groups]:
+    found = {}
+    for name, keys in variables.items():
+        if isinstance(path := keys.get("groups"), str):
+            try:
+                found[name] = read_groups(path, folder)
+            except RatefitError as error:
+                found[name] = {}
+                problems.append(
+                    f"{origin.at(('variables', name, 'groups'))}: {str(error).replace(' under `data`', '')}"
+                )
+    return found
+
+
+def _declaration(
+    name: str, keys: Mapping[str, Any], groups: Groups | None, origin: Origin, problems: list[str]
+) -> Declaration:
+    file, keys = (None, keys) if groups is None else (keys["groups"], {**keys, "groups": groups})
     kind, faults = declared_kind(keys)
     if name == INTERCEPT:
         advice = "Give it another name, with `column: intercept`."
         faults.append(("column", f"a variable cannot be named `intercept`. {advice}"))
-    declaration = Declaration(name, keys.get("column", name), kind, keys, partial(origin.at, ("variables", name)))
+    declaration = Declaration(
+        name,
+        keys.get("column", name),
+        kind,
+        keys,
+        partial(origin.at, ("variables", name)),
+        listed=True,
+        groups_file=file,
+    )
     problems += [f"{declaration.where(key)}: {message}" for key, message in faults]
     return declaration

@@ -1,18 +1,24 @@
 """The keys of a config. Each kind of term adds its own to those of a variable."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+import re
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
-from pydantic import BaseModel, BeforeValidator, Field, ValidationError, create_model, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, Tag, ValidationError, create_model, model_validator
 
 from ratefit import limits
 from ratefit.config.spec import KeyPath, Origin
 from ratefit.errors import nearest, quoted
+from ratefit.terms.measure import Ends
 from ratefit.terms.registry import KINDS
-from ratefit.values import Number, Positive, Text, Texts, one_or_many
+from ratefit.values import MAPPING, PLAIN, Number, Positive, Text, Texts, by_shape, one_or_many
 
 Terms = Annotated[Texts, Field(max_length=limits.TERMS)]
 
-_LABEL_KEYS = ("base", "price_at", "missing", "sheet")
+_Labels = Annotated[list[Annotated[str, BeforeValidator(lambda value: value or "")]], one_or_many]
+Codes = Annotated[Annotated[_Labels, Tag(PLAIN)] | Annotated[dict[Text, _Labels], Tag(MAPPING)], by_shape]
+
+_LABEL_KEYS = ("base", "price_at", "unseen", "missing", "sheet")  # whose values may be any text
+_NULLS = ("null", "Null", "NULL", "~")
 
 
 class Section(BaseModel, extra="forbid"):
@@ -21,7 +27,7 @@ class Section(BaseModel, extra="forbid"):
     def _leave_out_empty_keys(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return {} if given is None else given
-        empty = {k for k, value in given.items() if value is None or (value in ("null", "~") and k not in _LABEL_KEYS)}
+        empty = {k for k, value in given.items() if value is None or (value in _NULLS and k not in _LABEL_KEYS)}
         return {key: value for key, value in given.items() if key not in cls.model_fields or key not in empty}
 
 
@@ -31,17 +37,28 @@ class Data(Section):
     encoding: Text | None = None
     separator: str | None = None
     decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
     header_row: Annotated[int, Field(ge=1, le=10**6)] | None = None
     footer_rows: Annotated[int, Field(ge=0, le=1000)] | None = None
-    missing: Annotated[list[str], one_or_many] = []
+    missing: Codes = []
+
+
+class Period(Section):
+    start: Text = Field(alias="from")
+    end: Text = Field(alias="to")
+    inclusive: bool = False
 
 
 if TYPE_CHECKING:
     Variable = Section
 else:
     _KEYS = {key: value for kind in KINDS for key, value in kind.keys.items()}
-    _KEYS = {"column": Text, "type": Literal["factor", "numeric"], **_KEYS, "price_at": Text}
+    _KEYS["transform"] = Literal[tuple(way for kind in KINDS for way in get_args(kind.keys.get("transform")))]
+    _KEYS = {"column": Text, "type": Literal["factor", "numeric"], **_KEYS, "clip": Ends, "price_at": Text}
     Variable = create_model("Variable", __base__=Section, **{key: (value, None) for key, value in _KEYS.items()})
+
+
+Exposure = Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[Period, Tag(MAPPING)], by_shape]
 
 
 class Checks(Section):
@@ -67,22 +84,31 @@ class Model(Section):
 class Top(Model):
     data: Annotated[Data, BeforeValidator(lambda value: {"path": value} if isinstance(value, str) else value)] = Data()
     claims: Text | None = None
-    exposure: Text | None = None
+    exposure: Exposure | None = None
     exposure_per_year: Positive = 1.0
     weights: Text | None = None
     policy: Text | None = None
+    where: Texts | None = None
     variables: dict[Text, Variable] = {}
     on_missing: Literal["error", "drop", "level"] = "error"
+    empty_claims: Literal["error", "zero"] | None = None
     average_cost: Positive = 1.0
     rebalance: bool = False
     tariff: Text | None = None
     output: Text | None = None
+    csv_bom: bool | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     checks: Checks = Checks()
     models: Annotated[dict[Text, Model], Field(max_length=limits.MODELS)] = {}
 
 
-_SECTIONS: dict[str | int, type[Section]] = {"data": Data, "variables": Variable, "checks": Checks, "models": Model}
+_SECTIONS: dict[str | int, type[Section]] = {
+    "data": Data,
+    "exposure": Period,
+    "variables": Variable,
+    "checks": Checks,
+    "models": Model,
+}
 
 
 def validate(tree: dict[str, Any], origin: Origin) -> tuple[Top, list[str]]:
@@ -93,18 +119,26 @@ def validate(tree: dict[str, Any], origin: Origin) -> tuple[Top, list[str]]:
             return Top.model_validate(tree), problems
         except ValidationError as error:
             faults = error.errors(include_url=False)
-        problems += [_explain(fault, origin) for fault in faults[:100]]
-        for fault in faults:
-            _remove(tree, fault["loc"])
+        keys = [tuple(part for part in fault["loc"] if part not in ("[key]", PLAIN, MAPPING)) for fault in faults]
+        # A key that was taken out for its own fault is not missing as well.
+        new = [pair for pair in zip(faults, keys, strict=True) if not problems or pair[0]["type"] != "missing"]
+        problems += [_explain(fault, key, origin) for fault, key in new[:100]]
+        for key in keys:
+            _remove(tree, key)
     return Top(), problems
 
 
-def _explain(fault: Any, origin: Origin) -> str:
-    key: KeyPath = tuple(part for part in fault["loc"] if part != "[key]")
+def _explain(fault: Any, key: KeyPath, origin: Origin) -> str:
     given, kind = fault["input"], fault["type"]
+    if kind == "missing":
+        return f"{origin.at(key[:-1])}: `{key[-1]}` is missing. Write it as {{from: COLUMN, to: COLUMN}}."
+    if kind == "too_long" and key == ("models",):
+        return f"{origin.at(key)}: a run is limited to {limits.MODELS} models. Split them between configs."
     if kind == "extra_forbidden":
         section = _SECTIONS[key[0]] if len(key) > 1 else Top
-        advice = nearest(str(key[-1]), section.model_fields)
+        advice = nearest(str(key[-1]), (each.alias or name for name, each in section.model_fields.items()))
+        if re.match(r"\w+:\S", str(key[-1])):
+            advice = "Put a space after its colon."
         if section is Model and key[-1] in Top.model_fields:
             advice = "It applies to the whole run: move it to the top level."
         return f"{origin.at(key)}: unknown key {quoted(key[-1])}. {advice}"
@@ -117,6 +151,10 @@ def _explain(fault: Any, origin: Origin) -> str:
         "int_parsing": "should be a whole number",
         "bool_parsing": "should be true or false",
     }.get(kind, fault["msg"].partition(" ")[2].replace(" after validation", ""))
+    if key[0] == "where":
+        wanted = 'should be a list of conditions, each in quotes: ["Year >= 2019", "Region in [North, South]"]'
+    elif key[-1] == "clip":
+        wanted = "should be the least and the greatest value, such as [18, 85]; either may be null"
     return f"{origin.at(key)}: {quoted(given) if isinstance(given, str) else 'this'} {wanted}."
 
 

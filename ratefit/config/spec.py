@@ -64,6 +64,7 @@ class Config:
     output: Path | None
     seed: int
     checks: Mapping[str, float]
+    group_files: Mapping[str, dict[str, list[str]]] = field(default_factory=dict)  # what each variable's file held
     notes: tuple[str, ...] = ()
     problems: tuple[str, ...] = ()  # held back, to be reported along with those that the data's columns reveal
 

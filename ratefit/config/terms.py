@@ -34,6 +34,12 @@ def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool
     for column, key in _named_columns(config):
         if not has_column(column):
             unknown(column, key)
+    for index, condition in enumerate(config.roles.conditions):
+        if condition.other is not None and not has_column(condition.other):
+            problems.append(
+                f"{config.origin.at(('where', index))}: {quoted(condition.other)} should be a number, a date or a "
+                f"column, as `{condition.operator}` needs an order. For labels use `in [a, b]`."
+            )
 
     def is_variable(name: str) -> bool:
         return name in config.variables or has_column(name)
@@ -83,10 +89,11 @@ def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool
 
 
 def _named_columns(config: Config) -> Iterator[tuple[str, KeyPath]]:
-    for role in ("claims", "exposure", "weights", "policy"):
-        column = getattr(config.roles, role)
-        if column and isinstance(column, str):
-            yield column, (role,)
+    roles = config.roles
+    yield from ((column, (role,)) for role in ("claims", "weights", "policy") if (column := getattr(roles, role)))
+    yield from ((column, ("exposure",)) for column in roles.exposure_columns)
+    yield from ((each.column, ("where", index)) for index, each in enumerate(roles.conditions))
+    yield from ((column, ("data", "missing", column)) for column in roles.missing if isinstance(roles.missing, dict))
     yield from ((model.offset, model.keys["offset"]) for model in config.models if model.offset)
     yield from ((variable.column, ("variables", name, "column")) for name, variable in config.variables.items())
 

@@ -4,19 +4,22 @@ Scalars stay as typed, since YAML's own typing would turn the labels NO, 010 and
 """
 
 import codecs
+import re
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from ratefit import limits
+from ratefit.config import pasted
 from ratefit.config.spec import KeyPath, Origin
 from ratefit.errors import RatefitError, quoted
 
 
 def read_yaml(path: Path) -> tuple[Any, Origin, list[str]]:
     """The tree, its origin, and any keys given twice."""
-    text, name = _read_text(path), str(path)
+    text, name = pasted.tidied(_read_text(path)), str(path)
+    lines = re.split("\r\n|[\r\n\x85\u2028\u2029]", text)
     try:
         _screen(text, name)
         root = yaml.compose(text, Loader=yaml.BaseLoader)
@@ -24,12 +27,9 @@ def read_yaml(path: Path) -> tuple[Any, Origin, list[str]]:
         mark = getattr(error, "problem_mark", None)
         where = f"{name}, line {mark.line + 1}" if mark else name
         problem = getattr(error, "problem", None) or str(error).splitlines()[0]
-        raise RatefitError(
-            f"{where}: this is not valid YAML ({problem}).\n"
-            "Check brackets and indentation (spaces, not tabs), and quote text that holds a colon or starts with "
-            "a symbol."
-        ) from None
-    builder = _Builder(name)
+        advice = pasted.syntax_advice(error, lines)
+        raise RatefitError(f"{where}: this is not valid YAML ({problem}).\n{advice}") from None
+    builder = _Builder(name, lines)
     tree = builder.build(root, ()) if root is not None else None
     return tree, Origin(name, path.resolve(), builder.lines), builder.problems
 
@@ -65,8 +65,8 @@ def _screen(text: str, name: str) -> None:
 
 
 class _Builder:
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, text: list[str]) -> None:
+        self.name, self.text = name, text
         self.lines: dict[KeyPath, int] = {}
         self.problems: list[str] = []
         self.values = 0
@@ -79,7 +79,9 @@ class _Builder:
                 f"{limits.CONFIG_DEPTH} levels. Write the values out."
             )
         if isinstance(node, yaml.ScalarNode):
-            return self._text(node) if node.value or node.style else None
+            if slip := pasted.slip(node, key, self.text):
+                raise RatefitError(f"{self._at(node)}: {slip}")
+            return pasted.meant(node, key) if self._text(node) or node.style else None
         if isinstance(node, yaml.SequenceNode):
             self.lines.update({(*key, index): item.start_mark.line + 1 for index, item in enumerate(node.value)})
             return [self.build(item, (*key, index), depth + 1) for index, item in enumerate(node.value)]
@@ -91,7 +93,7 @@ class _Builder:
         for name, value in node.value:
             if not isinstance(name, yaml.ScalarNode):
                 raise RatefitError(f"{self._at(name)}: a key must be a word. Put it in quotes.")
-            word = self._text(name)
+            word = self._text(name) and str(pasted.meant(name, ()))
             if word == "<<" and not name.style:
                 for part in value.value if isinstance(value, yaml.SequenceNode) else [value]:
                     shared = self.build(part, key, depth)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,39 +11,21 @@ import pyarrow as pa
 
 from ratefit import limits
 from ratefit.arrays import Array, extremes
-from ratefit.data.plan import Plan
-from ratefit.errors import RatefitError, counted, quoted
-from ratefit.reading.cells import ANY_NUMBER, UNKNOWN, Cells, Place, matches
+from ratefit.data.conditions import select
+from ratefit.data.faults import Fault, Faults
+from ratefit.data.findings import Findings, note_codes, note_notation
+from ratefit.data.flaws import check_flaws, policy_numbers
+from ratefit.data.plan import Period, Plan
+from ratefit.errors import quoted
+from ratefit.reading.cells import Cells, Numbers, Place
+from ratefit.reading.dates import YEAR_DAYS, is_date, readings
+from ratefit.reading.numbers import TWOFOLD, UNKNOWN, bare, is_number
 
 ZERO_EXPOSURE = "zero exposure and no claims"
 ZERO_WEIGHT = "zero weight"
 EMPTY_CELL = "an empty rating variable"
-BLANK = "nothing in them"
 
-
-@dataclass(frozen=True)
-class Fault:
-    """The first of some rows that are wrong in the same way."""
-
-    where: str
-    what: str
-    advice: str
-    rows: int
-
-    def __add__(self, later: "Fault") -> "Fault":
-        return replace(self, rows=self.rows + later.rows)
-
-    def __str__(self) -> str:
-        return f"{self.where}: {self.what} ({counted(self.rows, 'such row')}).\n{self.advice}"
-
-
-Faults = dict[tuple[str, str], Fault]
-
-
-def raise_faults(faults: Faults | None) -> None:
-    if faults:
-        more = [f"... and {counted(len(faults) - 10, 'more fault')}."] if len(faults) > 10 else []
-        raise RatefitError("\n".join([*map(str, list(faults.values())[:10]), *more]))
+_LONGEST_COVER = 100  # years
 
 
 class Column(NamedTuple):
@@ -67,6 +49,7 @@ class Checked:
     beyond: dict[str, int] = field(default_factory=dict)  # rows outside the range that a variable was fitted on
     set_aside: dict[str, int] = field(default_factory=dict)
     faults: Faults = field(default_factory=dict)
+    findings: Findings = field(default_factory=Findings.none)
 
     @cached_property
     def in_use(self) -> Array | slice:
@@ -87,38 +70,53 @@ class Checker:
     def __init__(self, cells: Cells, plan: Plan) -> None:
         self.cells, self.plan, self.roles = cells, plan, plan.roles
         size = len(cells)
-        fixed = 1.0 if isinstance(self.roles.exposure, str) else self.roles.exposure
+        fixed = self.roles.exposure if isinstance(self.roles.exposure, float | int) else 1.0
         claims, exposure, weight = (constant(value, size) for value in (0, fixed, 1))
-        self.out = Checked(cells.place, np.ones(size, bool), claims, exposure, weight)
-        self.out.set_aside[BLANK] = cells.blank_rows
+        self.out = Checked(cells.place, np.ones(size, bool), claims, exposure, weight, set_aside=dict(cells.set_aside))
+        self.spoilt: dict[str, Array] = {}  # the rows of each column whose fault is already told
 
     def run(self) -> Checked:
-        roles, out = self.roles, self.out
+        roles, out, conditions = self.roles, self.out, self.roles.conditions
+        tested = [column for condition in conditions for column in condition.columns]
+        check_flaws(self, tested, ())
+        select(self, conditions)
+        summed = [role for role in (roles.claims, roles.exposure, roles.weights) if role and isinstance(role, str)]
+        check_flaws(self, [column for column in self.plan.columns if column not in tested or column in summed], summed)
         if roles.weights:
             out.weight = self._multiplier(roles.weights, "A weight counts identical records, from 0 up.")
-            self._set_aside(ZERO_WEIGHT, out.weight == 0)
+            self.set_aside(ZERO_WEIGHT, out.weight == 0)
         if roles.claims:
             out.claims = self._claims(roles.claims)
-        if isinstance(roles.exposure, str):
-            out.exposure = self._exposure(roles.exposure)
-        if roles.on_missing == "drop":
-            for variable in self.plan.variables.values():
-                codes, texts = self.cells.labels(variable.column)
-                self._set_aside(EMPTY_CELL, matches(texts, "^$").take(codes))
+        if roles.exposure_columns:
+            out.exposure = self._exposure()
+        self._empty_variables()
         for column in self.plan.offsets:
             advice = "An offset is a positive multiplier of the rate, never its log."
             out.offsets[column] = self._multiplier(column, advice)
             self.fault(column, out.offsets[column] == 0, "{} is not positive", advice)
         out.columns = {name: variable.read(self) for name, variable in self.plan.variables.items()}
         if roles.policy:
-            codes, texts = self.cells.labels(roles.policy)
-            out.policy = texts.take(codes)
+            numbers = policy_numbers(self, roles.policy)
+            out.policy = numbers.texts.take(numbers.codes)
             if roles.claims:
-                self.fault(roles.policy, matches(texts, "^$")[codes], "the cell is empty", "Give each row its policy.")
+                self.fault(roles.policy, numbers.rows("^$"), "the cell is empty", "Give each row its policy.")
         return out
 
+    def _empty_variables(self) -> None:
+        columns = dict.fromkeys(variable.column for variable in self.plan.variables.values())
+        for column in columns:
+            note_codes(self, column)
+        if self.roles.on_missing == "drop" and columns:
+            empty = {column: self.cells.empty(column) & self.out.kept for column in columns}
+            self.out.findings.dropped.update({column: int(rows.sum()) for column, rows in empty.items()})
+            self.set_aside(EMPTY_CELL, np.any(list(empty.values()), axis=0))
+
     def _claims(self, column: str) -> Array:
-        claims = self.numbers(column, "Give 0 where there was no claim, and delete notes and totals.")
+        advice = "Give 0 where there was no claim, or say that this is what it means: `empty_claims: zero`."
+        claims = self.numbers(column, advice if self.roles.empty_claims == "error" else None)
+        if self.roles.empty_claims == "zero":
+            self.remark(column, empty := self.cells.empty(column), "an empty cell is taken as no claim", "")
+            claims = np.where(empty, 0.0, claims)
         self.fault(column, claims < 0, "{} is negative", "A claim count is 0 or more: net off reversals first.")
         advice = "If this column holds rates, give the claim count and name the exposure under `exposure`."
         self.fault(column, claims > np.floor(claims), "{} is not a whole number", advice)
@@ -126,14 +124,32 @@ class Checker:
         self.fault(column, claims > limits.CLAIMS, f"{{}} is past the limit of {limits.CLAIMS:,} claims", advice)
         return claims + 0.0  # no negative zero
 
-    def _exposure(self, column: str) -> Array:
-        advice = "Give the raw exposure, never its log, and net off cancellations first."
-        exposure = self._multiplier(column, advice, required=bool(self.roles.claims))
+    def _exposure(self) -> Array:
+        given, column = self.roles.exposure, self.roles.exposure_columns[-1]
+        remedy = "Correct the exposure, or leave out such rows with `where`."
+        if isinstance(given, Period):
+            exposure = self._period(given)
+            remedy += "" if given.inclusive else " If the last day is on risk, add `inclusive: true`."
+        else:
+            advice = "Give the raw exposure, never its log, and net off cancellations first."
+            exposure = self._multiplier(column, advice, required=bool(self.roles.claims))
         if self.roles.claims:
-            advice = "A claim needs some exposure. Correct the exposure, or remove the row."
+            advice = f"A claim needs some exposure. {remedy}"
             self.fault(column, (exposure == 0) & (self.out.claims > 0), "the exposure is 0, but has a claim", advice)
-            self._set_aside(ZERO_EXPOSURE, exposure == 0)
+            self.set_aside(ZERO_EXPOSURE, exposure == 0)
         return exposure
+
+    def _period(self, period: Period) -> Array:
+        advice = "Fill it in: for cover that still runs, give the date of the extract." if self.roles.claims else None
+        start, end = (
+            self.vetted(each, self.cells.days(each), advice, dated=True) for each in (period.start, period.end)
+        )
+        what = f"{{}} is before the date in {quoted(period.start)}"
+        self.fault(period.end, end + period.inclusive < start, what, "Correct it, or leave out such rows with `where`.")
+        years = (end - start + period.inclusive) / YEAR_DAYS
+        what = f"{{}} is over {_LONGEST_COVER} years after the date in {quoted(period.start)}"
+        self.fault(period.end, years > _LONGEST_COVER, what, "For cover that still runs, give the date of the extract.")
+        return np.asarray(years)
 
     def _multiplier(self, column: str, advice: str, required: bool = True) -> Array:
         values = self.numbers(column, "Fill it in, or remove the row." if required else None)
@@ -142,27 +158,41 @@ class Checker:
         self.fault(column, tiny, f"{{}} is below the limit of {1 / limits.MAGNITUDE:g}", "Round it to 0.")
         return values
 
-    def numbers(self, column: str, if_empty: str | None, rated: bool = False) -> Array:
-        values, empty = numbers = self.cells.numbers(column)
-        if if_empty:
-            self.fault(column, empty, "the cell is empty", if_empty)
-        self.unreadable(column, numbers.unreadable, rated)
-        huge = np.abs(values) > limits.MAGNITUDE
-        self.fault(column, huge, f"{{}} is past the limit of {limits.MAGNITUDE:g}", "Correct it, or change its unit.")
-        return values
+    def numbers(self, column: str, if_empty: str | None) -> Array:
+        return self.vetted(column, self.cells.numbers(column), if_empty)
 
-    def unreadable(self, column: str, rows: Array, rated: bool) -> None:
-        rows = rows & self.out.kept
+    def vetted(
+        self, column: str, numbers: Numbers, if_empty: str | None, rated: bool = False, dated: bool = False
+    ) -> Array:
+        """The values of a column that was read as numbers or dates, with its faults counted."""
+        if if_empty:
+            self.fault(column, numbers.empty, "the cell is empty", if_empty)
+        self.unreadable(column, numbers.unreadable, rated, dated)
+        note_notation(self, column, numbers)
+        huge = np.abs(numbers.values) > limits.MAGNITUDE
+        self.fault(column, huge, f"{{}} is past the limit of {limits.MAGNITUDE:g}", "Correct it, or change its unit.")
+        return numbers.values
+
+    def unreadable(self, column: str, rows: Array, rated: bool = False, dated: bool = False) -> None:
+        rows = rows & self.out.kept & ~self.spoilt.get(column, np.False_)
         if not rows.any():
             return
         text = self.cells.text_at(column, int(rows.argmax()))
-        if re.match(ANY_NUMBER, text[:60]) and re.search("[.,]", text):
-            twofold = self.cells.decimal == UNKNOWN or re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", text)
+        advice = "Correct it, or list it under `missing` in `data` if it means no value."
+        if dated and readings(text):
+            what = "does not have day and month in the order of its column"
+            advice = "Correct it, or give the order under `data`: `date_order` is `dmy`, `mdy` or `ymd`."
+        elif dated:
+            what = "is not a date"
+        elif is_number(text) and re.search("[.,]", bare(text)):
+            twofold = self.cells.decimal == UNKNOWN or re.match(TWOFOLD, bare(text))
             what = "could hold a decimal mark or a thousands separator" if twofold else "has another decimal mark"
             advice = 'Say which mark the file uses: `decimal: "."` or `decimal: ","` under `data`.'
+        elif is_date(text):
+            what = "is a date, not a number"
+            advice += " Exposure between two dates is `exposure: {from: COLUMN, to: COLUMN}`." * (not rated)
         else:
             what = "is not a number"
-            advice = "Correct it, or list it under `missing` in `data` if it means no value."
             advice += " If the column holds labels, declare `type: factor`." if rated else ""
         self.fault(column, rows, f"{{}} {what}", advice, quote=True)
 
@@ -172,17 +202,26 @@ class Checker:
         if low is not None and high is not None:
             self.out.beyond[name] = int(((values < low) | (values > high)).sum())
 
-    def _set_aside(self, reason: str, rows: Array) -> None:
+    def set_aside(self, reason: str, rows: Array) -> None:
         self.out.set_aside[reason] = self.out.set_aside.get(reason, 0) + int((rows & self.out.kept).sum())
         self.out.kept &= ~rows
 
     def fault(self, column: str, rows: Array, what: str, advice: str, quote: bool = False) -> None:
-        """Count the rows in use that are wrong. A `what` that starts with {} gets the first one's cell there."""
+        if first := self.first_of(column, rows, what, advice, quote):
+            self.out.faults[column, what] = first
+
+    def remark(self, column: str, rows: Array, what: str, advice: str, quote: bool = False) -> None:
+        """As a fault, but it gives a warning."""
+        if first := self.first_of(column, rows, what, advice, quote):
+            self.out.findings.remarks[column, what] = first
+
+    def first_of(self, column: str, rows: Array, what: str, advice: str, quote: bool) -> Fault | None:
+        """Of the rows in use. A `what` that starts with {} gets the first one's cell there."""
         rows = rows & self.out.kept
-        if rows.any():
-            first = int(rows.argmax())
-            text = self.cells.text_at(column, first)
-            where = f"{self.cells.place.at(first)}, column {quoted(column)}"
-            value = quoted(text) if quote else text[:60]
-            said = value + what[2:] if what.startswith("{}") else what
-            self.out.faults[column, what] = Fault(where, said, advice, int(rows.sum()))
+        if not rows.any():
+            return None
+        first = int(rows.argmax())
+        text = self.cells.text_at(column, first)
+        value = quoted(text) if quote else text[:60]
+        said = value + what[2:] if what.startswith("{}") else what
+        return Fault(f"{self.cells.place.at(first)}, column {quoted(column)}", said, advice, int(rows.sum()))

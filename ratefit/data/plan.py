@@ -1,13 +1,26 @@
 """What to read from a file, and what each column means."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol
 
 from ratefit.arrays import Array
+from ratefit.data.conditions import Condition
+from ratefit.errors import RatefitError, quoted
+from ratefit.reading.extract import Extract, Piece
+from ratefit.reading.spec import Missing
 
 if TYPE_CHECKING:
     from ratefit.data.checks import Checker, Column
+
+
+@dataclass(frozen=True)
+class Period:
+    """The columns with the dates between which a record was on risk."""
+
+    start: str
+    end: str
+    inclusive: bool = False  # the last day counts too
 
 
 @dataclass(frozen=True)
@@ -15,12 +28,28 @@ class Roles:
     """What the columns of a record mean. A saved model keeps this, to read new files the same way."""
 
     claims: str
-    exposure: str | float = 1.0
+    exposure: str | float | Period = 1.0
     exposure_per_year: float = 1.0
     weights: str | None = None
     policy: str | None = None
     on_missing: str = "error"
-    missing: tuple[str, ...] = ()
+    missing: Missing = ()
+    where: tuple[str, ...] = ()
+    empty_claims: str = "error"
+
+    @property
+    def exposure_columns(self) -> list[str]:
+        if isinstance(self.exposure, Period):
+            return [self.exposure.start, self.exposure.end]
+        return [self.exposure] if isinstance(self.exposure, str) else []
+
+    @property
+    def conditions(self) -> list[Condition]:
+        return list(map(Condition.parse, self.where))
+
+    def for_pricing(self) -> "Roles":
+        """Every row of a file is priced, and every row of a history counts."""
+        return replace(self, weights=None, where=())
 
 
 class Variable(Protocol):
@@ -30,6 +59,8 @@ class Variable(Protocol):
     def column(self) -> str: ...
     @property
     def reads_numbers(self) -> bool: ...
+    @property
+    def dated(self) -> bool: ...
     @property
     def control(self) -> float | None: ...
     def read(self, rows: "Checker") -> "Column": ...
@@ -48,10 +79,33 @@ class Plan:
     @property
     def number_columns(self) -> list[str]:
         roles = [self.roles.claims, self.roles.exposure, self.roles.weights, *self.offsets]
-        rated = [each.column for each in self.variables.values() if each.reads_numbers]
+        rated = [each.column for each in self.variables.values() if each.reads_numbers and not each.dated]
         return list(dict.fromkeys([*(role for role in roles if role and isinstance(role, str)), *rated]))
 
     @property
     def columns(self) -> list[str]:
         labelled = [*(variable.column for variable in self.variables.values()), *filter(None, [self.roles.policy])]
-        return list(dict.fromkeys([*self.number_columns, *labelled]))
+        tested = [column for condition in self.roles.conditions for column in condition.columns]
+        return list(dict.fromkeys([*self.number_columns, *self.roles.exposure_columns, *labelled, *tested]))
+
+    def pieces(
+        self,
+        extract: Extract,
+        more: Sequence[str] = (),
+        numeric: Sequence[str] = (),
+        dated: Sequence[str] = (),
+        whole: bool = False,
+    ) -> Sequence[Piece]:
+        """Readers for its columns and some `more`, of which those in `numeric` may hold numbers."""
+        numeric = [*self.number_columns, *numeric]
+        dates = [*dated, *(each.column for each in self.variables.values() if each.dated)]
+        dates += self.roles.exposure_columns if isinstance(self.roles.exposure, Period) else []
+        for condition in self.roles.conditions:
+            as_dates = condition.names_dates or (condition.orders and extract.holds_dates(condition.column))
+            if as_dates and not condition.names_dates and not condition.other:
+                raise RatefitError(
+                    f"`where`: {quoted(condition.column)} holds dates, and {quoted(condition.text)} compares it with a "
+                    "number.\nGive a whole date, such as 2019-01-01."
+                )
+            (dates if as_dates else numeric if condition.orders else []).extend(condition.columns)
+        return extract.pieces(dict.fromkeys([*self.columns, *more]), numeric, dict.fromkeys(dates), whole)

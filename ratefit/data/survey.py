@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratefit.reading.cells import ANY_NUMBER, Cells, matches
+from ratefit.reading.cells import Cells
+from ratefit.reading.numbers import ANY_NUMBER, DECORATED, matches
 
 FEW = 12
 _ENOUGH = 200  # distinct cells remembered from each block
 _RANGE = r"^([<>]=?\s*\d+|\d+\s*(\+|[-\x{2013}]<?\s*\d+))$"
-_DECORATED = r"^[-+(]?([$\x{a3}\x{20ac}]\s*[\d.,]+|[\d., ]+\s*[%$\x{a3}\x{20ac}])\)?$"
 
 
 class Survey(NamedTuple):
@@ -34,8 +34,8 @@ class Survey(NamedTuple):
         """Numbers with a few words among them are a slope with faults, which is refused rather than guessed at."""
         if self.padded or self.word_rows == 0:
             return bool(self.padded)
-        if self.decorated > self.word_rows / 2 and self.distinct > FEW:
-            return False
+        if self.decorated > self.word_rows / 2:
+            return self.distinct <= FEW
         words, numbers = len(self.words or ()), len(self.numbers or ())
         mostly_words = words > numbers or (self.word_rows >= self.number_rows and numbers <= FEW)
         return mostly_words or (self.ranges == self.word_rows and not self.fractions)
@@ -62,7 +62,7 @@ def _survey(cells: Cells, column: str) -> Survey:
         int(rows[word].sum()),
         int(rows[matches(texts, r"^0\d+$")].sum()) + typed_labels,
         int(rows[word][matches(words, _RANGE)].sum()),
-        int(rows[word][matches(words, _DECORATED)].sum()),
+        int(rows[word][matches(words, DECORATED)].sum()),
         int(rows[number & ~matches(texts, r"^[-+]?\d+([.,]0{0,2})?$")].sum()),
         set(texts.filter(number)[:_ENOUGH].to_pylist()),
         set(words[:_ENOUGH].to_pylist()),

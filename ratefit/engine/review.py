@@ -152,10 +152,16 @@ def _untrustworthy(model: FittedModel, found: _Review) -> str | None:
     return None
 
 
+_ROUNDING = (
+    " If it is a power of a large number, such as a year cubed, the cause is rounding: centre that number before "
+    "taking powers, or use `spline`."
+)
+
+
 def _aliasing(model: FittedModel) -> list[str]:
     warnings = []
     for name, layout in model.layouts.items():
-        levels = defaultdict(list)
+        levels, slopes = defaultdict(list), [effect.name for effect in layout.effects if not effect.is_table]
         for (term, level), state in zip(layout.labels, model.states[model.part(name)], strict=True):
             if state == State.ALIASED:
                 levels[term].append(quoted(level))
@@ -163,7 +169,7 @@ def _aliasing(model: FittedModel) -> list[str]:
             which = "" if own == ['""'] else f" ({listed(own)})"
             warnings.append(
                 f"in the {name}, {quoted(term)}{which} is aliased: it is constant, or earlier terms already say the "
-                "same. It is left out."
+                f"same. It is left out.{_ROUNDING * (len(slopes) > 1 and term in slopes)}"
             )
         empty = (quoted(effect.name) for effect in layout.effects if not effect.size)
         warnings += [f"in the {name}, {e} is aliased: it has no level but its base. It is left out." for e in empty]

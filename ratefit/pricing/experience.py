@@ -1,10 +1,13 @@
 """Each policyholder's own experience factor: the mean of their risk level, given their history."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
@@ -51,6 +54,16 @@ class Histories:
         """Each row's history, or -1 for a newcomer."""
         assert records.policy_ids is not None
         return np.asarray(self.policies.get_indexer(records.policy_ids.to_numpy(zero_copy_only=False))[records.policy])
+
+    def but_for_zeros(self, records: Records, rows: Array) -> int:
+        """How many of these rows have a history under a number with more or fewer leading zeros."""
+        assert records.policy_ids is not None and records.policy is not None
+        new = records.policy_ids.take(records.policy[rows])
+        return int(pc.is_in(pc.utf8_ltrim(new, "0"), self._unpadded).true_count) if len(new) else 0
+
+    @cached_property
+    def _unpadded(self) -> pa.Array:
+        return pc.utf8_ltrim(pa.array(self.policies.to_numpy(object), pa.string()), "0")
 
     def take(self, found: Array) -> Past:
         return Past(*(column[found] for column in self.past))

@@ -8,8 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from ratefit.data.checks import Checked, Faults, check, raise_faults
+from ratefit.data.checks import Checked, check
+from ratefit.data.faults import Faults, raise_faults
+from ratefit.data.findings import Findings
 from ratefit.data.partitions import add, threads
 from ratefit.data.plan import Plan
 from ratefit.data.records import Records, encode
@@ -20,7 +23,9 @@ from ratefit.pricing.experience import Histories
 from ratefit.pricing.pricer import EXPERIENCE, FIGURES, Pricer, unseen_cells
 from ratefit.pricing.tariff import Tariff
 from ratefit.reading.cells import Cells, unguarded
+from ratefit.reading.extract import as_given
 from ratefit.reading.spec import DataSpec
+from ratefit.reading.typed import as_text, is_numeric
 from ratefit.training import Data, further_extract, read_further
 
 
@@ -38,10 +43,10 @@ class Predictions:
                 "--history is matched to renewals by policy, and this run has none.\n"
                 "Name the column under `policy` in the config, and fit it again."
             )
-        roles = replace(roles, claims="", weights=None, policy=roles.policy if history is not None else None)
+        roles = replace(roles.for_pricing(), claims="", policy=roles.policy if history is not None else None)
         plans = [Plan(roles, each.rated, each.model.offsets, refuse_unseen=True) for each in tariffs]
         self.extract = further_extract(data, options, plans[0], training)
-        if not isinstance(roles.exposure, str) or not self.extract.has_column(roles.exposure):
+        if not roles.exposure_columns or not all(map(self.extract.has_column, roles.exposure_columns)):
             plans = [replace(plan, roles=replace(plan.roles, exposure=roles.exposure_per_year)) for plan in plans]
         self._pricers = [
             Pricer(tariff, plan, None if history is None else _histories(tariff, history, options, training))
@@ -60,19 +65,22 @@ class Predictions:
         return self.parts(typed=False)
 
     def parts(self, typed: bool) -> Iterator[pa.Table]:
-        """The columns that were read as numbers are written as numbers if `typed`, or if they have decimal commas."""
-        numeric = {str(self.extract.sources[0].positions(name)[0]) for name in self._numeric}
+        """With `typed`, a column keeps the type that it came with, and text that was read as numbers becomes numbers.
+
+        Without, all but numbers are text, and only numbers with a decimal comma are rewritten.
+        """
+        numeric = {self.extract.sources[0].positions(name)[0]: name for name in self._numeric}
         for pricer in self._pricers:
-            for whole, checked, records in self._blocks(pricer, every_column=True):
+            for cells, checked, records in self._blocks(pricer, whole=True):
                 with np.errstate(all="ignore"):
                     figures = [pa.array(each, from_pandas=True) for each in pricer.figures(checked, records).values()]
                 given = [
-                    pa.array(whole.numbers(name).values, from_pandas=True)
-                    if name in numeric and (typed or whole.decimal == ",") and not whole.is_typed_number(name)
-                    else _as_given(whole.table[name])
-                    for name in whole.table.column_names
+                    pa.array(cells.numbers(name).values, from_pandas=True)
+                    if position in numeric and (typed or cells.decimal == ",") and not cells.is_typed_number(name)
+                    else _passed_through(cells, name, typed)
+                    for position, name in enumerate(map(as_given, range(len(self.extract.header))))
                 ]
-                yield pa.table([*given, pa.repeat(pricer.tariff.name, len(whole)), *figures], self.columns)
+                yield pa.table([*given, pa.repeat(pricer.tariff.name, len(cells)), *figures], self.columns)
 
     def frame(self, data: Data) -> pd.DataFrame:
         """All at once. A DataFrame's own columns and index come back untouched."""
@@ -84,59 +92,55 @@ class Predictions:
         rows = pd.concat([data.set_axis(self.columns[:given], axis=1)] * (len(prices) // len(data)))
         return rows.assign(**{name: prices[name].to_numpy() for name in prices})
 
-    def _blocks(self, pricer: Pricer, every_column: bool) -> Iterator[tuple[Cells, Checked, Records]]:
-        plan, extract = pricer.plan, self.extract
-        every_column = every_column or not plan.columns
-        needed = extract.pieces(plan.columns, plan.number_columns)
-        positions = {name: str(extract.sources[0].positions(name)[0]) for name in plan.columns}
-        for piece in extract.whole_pieces() if every_column else needed:
+    def _blocks(self, pricer: Pricer, whole: bool) -> Iterator[tuple[Cells, Checked, Records]]:
+        for piece in pricer.plan.pieces(self.extract, whole=whole or not pricer.plan.columns):
             for cells in piece():
-                named = cells
-                if every_column:
-                    table = cells.table.select(list(positions.values())).rename_columns(list(positions))
-                    named = replace(cells, table=table if positions else cells.table, missing=plan.roles.missing)
                 with np.errstate(all="ignore"):
-                    checked = check(named, plan)
-                yield cells, checked, encode(checked, plan.variables)
+                    checked = check(cells, pricer.plan)
+                yield cells, checked, encode(checked, pricer.plan.variables)
 
     def _check(self, pricer: Pricer) -> int:
-        model, faults, tally = pricer.tariff.model, Faults(), Counter[str]()
-        self.extract.whole_pieces()  # files that differ in their columns are refused now
-        for cells, checked, records in self._blocks(pricer, every_column=False):
+        model, faults, findings, tally = pricer.tariff.model, Faults(), Findings.none(), Counter[str]()
+        self.extract.pieces((), whole=True)  # files that differ in their columns are refused now
+        for cells, checked, records in self._blocks(pricer, whole=False):
             # A band's own label may stand in place of its number.
             labelled = {pricer.plan.variables[name].column for name, each in checked.columns.items() if each.labels}
             self._numeric -= {name for name in labelled & self._numeric if cells.numbers(name).unreadable.any()}
             progress("Checking row %s", f"{tally['rows']:,}")
             faults = add(add(faults, checked.faults), unseen_cells(model, checked, records))
+            findings = add(findings, checked.findings)
             if not faults:
                 with np.errstate(all="ignore"):
                     tally.update(pricer.observe(checked, records))
         raise_faults(faults)
+        self.extract.warnings += findings.judged(pricer.plan.roles, self.extract.spec)
         if not tally["rows"]:
             raise RatefitError(f"{self.extract.name}: there are no rows under the header, so nothing to price.")
         if pricer.histories and not tally["found"]:
             raise RatefitError(
                 f"No {quoted(model.roles.policy)} of {self.extract.name} is in the history, which has such policies as "
-                f"{quoted(pricer.histories.policies[0])}.\nIdentifiers match as text, so 007 is not 7, and nor is 7.0. "
+                f"{quoted(pricer.histories.policies[0])}.\nIdentifiers match as text, so 007 is not 7. "
                 "Check that both files spell them alike."
             )
         pricer.tell(tally)
         return tally["rows"]
 
 
-def _as_given(column: pa.ChunkedArray) -> pa.Array:
-    whole = column.combine_chunks()
-    if pa.types.is_integer(whole.type):
-        return whole if pa.types.is_uint64(whole.type) else whole.cast(pa.int64())
-    if not pa.types.is_dictionary(whole.type):
-        return whole
-    is_text = pa.types.is_string(whole.type.value_type)
-    return (unguarded(whole.dictionary) if is_text else whole.dictionary).take(whole.indices)
+def _passed_through(cells: Cells, name: str, typed: bool) -> pa.Array:
+    column = cells.table[name].combine_chunks()
+    if pa.types.is_dictionary(column.type) and name not in cells.categorical:
+        return unguarded(column.dictionary).take(column.indices)
+    if typed:
+        return column
+    column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+    if pa.types.is_timestamp(column.type) or pa.types.is_time(column.type):
+        return pc.replace_substring_regex(as_text(column), r"\.0+(\D|$)", r"\1")
+    return column if is_numeric(column.type) else as_text(column)
 
 
 def _histories(tariff: Tariff, history: Data, options: DataSpec, training: DataSpec | None) -> Histories:
     model = tariff.model
-    plan = Plan(replace(model.roles, weights=None), model.variables, model.offsets, True)
+    plan = Plan(model.roles.for_pricing(), model.variables, model.offsets, True)
     extract = further_extract(history, replace(options, sheet=None, header_row=None, footer_rows=None), plan, training)
     held = [name for name, v in model.variables.items() if v.price_at is not None and not extract.has_column(v.column)]
     for name in held:
@@ -146,9 +150,4 @@ def _histories(tariff: Tariff, history: Data, options: DataSpec, training: DataS
     plan = replace(plan, variables={name: each for name, each in model.variables.items() if name not in held})
     with threads() as load:
         histories = Histories.of(tariff, read_further(plan, extract, load).blocks)
-    if 0 < (dotted := histories.policies.str.fullmatch(r"\d+\.0")).sum() < len(dotted):
-        log.warning(
-            "%s has policies spelt like %s among others. Identifiers match as text, so 7.0 is not 7.",
-            *(extract.name, quoted(histories.policies[dotted][0])),
-        )
     return histories

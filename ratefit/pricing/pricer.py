@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.checks import BLANK, EMPTY_CELL, Checked, Fault, Faults
+from ratefit.data.checks import EMPTY_CELL, Checked
+from ratefit.data.faults import Fault, Faults
 from ratefit.data.plan import Plan
 from ratefit.data.records import Records
 from ratefit.engine.fitted_model import FittedModel
@@ -15,6 +16,7 @@ from ratefit.messages import log, warn
 from ratefit.pricing.bonus_malus import cells_warning
 from ratefit.pricing.experience import Histories
 from ratefit.pricing.tariff import Tariff
+from ratefit.reading.cells import BLANK, FURNITURE
 
 FIGURES = ("frequency", "expected_claims", "variance", "premium")
 EXPERIENCE = ("experience_factor", "experience_premium")
@@ -22,12 +24,15 @@ EXPERIENCE = ("experience_factor", "experience_premium")
 _REMOTE = 10
 _WARNINGS = {
     BLANK: "Passed over {} with nothing in them.",
+    FURNITURE: f"Passed over {{}} with {FURNITURE}.",
     EMPTY_CELL: "{} with an empty rating variable got empty cells, as `on_missing` is `drop`.",
     "unpriced": "{} got an empty premium: the model has no valid rate there (no claims in the level, or a rate of 0 "
     "or less).",
     "aliased": "In {}, terms that always moved together in the fit do not. The aliased term is ignored there.",
     "remote": f"{{}} got a rate over {_REMOTE} times beyond any in the fit. Check those premiums: the model has no "
     "records like them.",
+    "zeros": "{} found no history, and would but for the zeros that lead a policy number. A spreadsheet drops those: "
+    "export both files with that column as text.",
     "unrated": "{} got an empty experience factor, as the model has no rate for part of their history.",
 }
 
@@ -62,7 +67,8 @@ class Pricer:
         seen["aliased"] = int((model.aliased_rows(self.tariff.at_controls(records.risks)) & ~unpriced).sum())
         if self.histories:
             rated = ~np.isnan(figures["experience_premium"])
-            seen["found"] = int((self.histories.find(records) >= 0).sum())
+            seen["found"] = int(((found := self.histories.find(records)) >= 0).sum())
+            seen["zeros"] = self.histories.but_for_zeros(records, found < 0)
             seen["unrated"] = int((~rated & ~unpriced).sum())
             seen["before"], seen["after"] = (figures[name][rated].sum() for name in ("premium", "experience_premium"))
         return seen | checked.set_aside
@@ -71,7 +77,7 @@ class Pricer:
         model = self.tariff.model
         warnings = [text.format(counted(tally[key], "row")) for key, text in _WARNINGS.items() if tally[key]]
         warnings += [
-            f"{quoted(name)} is beyond the fitted range of {low:.10g} to {high:.10g} in {counted(rows, 'row')}, whose "
+            f"{quoted(name)} is beyond the fitted range of {low} to {high} in {counted(rows, 'row')}, whose "
             "premiums are extrapolated. Check its unit."
             for name, (low, high) in self._ranges().items()
             if (rows := tally[f"beyond {name}"])
@@ -85,11 +91,16 @@ class Pricer:
             move = f"from {before:,.2f} to {after:,.2f}" + (f" ({after / before - 1:+.2%})" if before else "")
             log.info("%s: %s. Total premium moves %s.", model.name, found, move)
 
-    def _ranges(self) -> dict[str, tuple[float, ...]]:
+    def _ranges(self) -> dict[str, list[str]]:
         """What the fit saw of each number that the rate depends on."""
-        offset = {self.tariff.model.offset: self.tariff.model.offset_range} if self.tariff.model.offset else {}
-        variables = self.tariff.model.variables.items()
-        return offset | {name: (v.low, v.high) for name, v in variables if v.low is not None and v.high is not None}
+        model = self.tariff.model
+        ranges = {model.offset: [f"{end:.10g}" for end in model.offset_range]} if model.offset else {}
+        for name, term in model.variables.items():
+            if term.low is not None and term.high is not None:
+                ranges[name] = [
+                    term.measure.exact(end) if term.dated else f"{end:.10g}" for end in (term.low, term.high)
+                ]
+        return ranges
 
 
 def unseen_cells(model: FittedModel, checked: Checked, records: Records) -> Faults:

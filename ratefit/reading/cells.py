@@ -1,13 +1,13 @@
-"""Cells as a file gives them, and their reading as labels or as numbers.
+"""Cells as a file gives them, and their reading as labels, numbers or dates.
 
 Text columns are dictionary-encoded, so each distinct cell is trimmed and parsed once.
 """
 
-import re
+import math
 import unicodedata
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -15,38 +15,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ratefit.arrays import Array
+from ratefit.reading.dates import parse_dates, sole_date
+from ratefit.reading.numbers import PLAIN, matches, parse_numbers
+from ratefit.reading.typed import as_doubles, as_text, is_numeric
+from ratefit.values import number
 
 BLOCK_ROWS = 2**17
 
-# A file's decimal mark is "." or "," once something settles it. Until then it is one of these.
-PLAIN = "plain"  # the format implies a point, but nothing says that a comma groups thousands
-UNKNOWN = "unknown"
-
-_SPACES = " \u00a0\u202f\u2009'\u2019"
-_SIGN, _POWER = "[-+\u2212]?", r"([eE][-+]?\d+)?"
-_SPACED = rf"\d+|\d{{1,3}}([{_SPACES}]\d{{3}})+"
+BLANK = "nothing in them"
+FURNITURE = "a repeated header, a ruled line or a count of rows"
 
 
-def _pattern(mark: str, thousands: str | None) -> str:
-    whole = _SPACED + (rf"|[1-9]\d{{0,2}}([{thousands}]\d{{3}})+" if thousands else "")
-    return rf"^{_SIGN}(({whole})([{mark}]\d*)?|[{mark}]\d+){_POWER}$"
+class Flaw(Enum):
+    """What a reader knows to be wrong with a cell, though its value may look sound."""
 
-
-PATTERNS = {
-    ".": _pattern(".", ","),
-    ",": _pattern(",", "."),
-    PLAIN: _pattern(".", None),
-    UNKNOWN: rf"^{_SIGN}({_SPACED}){_POWER}$",
-}
-ANY_NUMBER = f"{PATTERNS['.']}|{PATTERNS[',']}"
-
-
-def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that most of these cells can only be read with; None if they do not tell."""
-    point, comma = re.compile(PATTERNS["."]), re.compile(PATTERNS[","])
-    texts = {cell.strip() for cell in cells if len(cell) < 60}
-    votes = [bool(point.match(text)) - bool(comma.match(text)) for text in texts]
-    return None if not any(votes) else "." if sum(votes) >= 0 else ","
+    ERROR = auto()
+    UNCALCULATED = auto()
+    MERGED = auto()  # it took its value from the merged cell above
+    NUL = auto()
 
 
 @dataclass(frozen=True)
@@ -66,10 +52,15 @@ class Labels(NamedTuple):
     codes: Array
     texts: pa.Array  # trimmed; empty where there is no value. The same text may stand more than once.
 
+    def rows(self, pattern: str) -> Array:
+        return matches(self.texts, pattern).take(self.codes)
+
 
 class Numbers(NamedTuple):
     values: Array  # NaN where empty or unreadable
     empty: Array
+    written: Labels | None = None  # what they were read from, unless the file holds them as numbers
+    decorated: bool = False  # some have a currency or percent sign
 
     @property
     def unreadable(self) -> Array:
@@ -83,28 +74,35 @@ class Cells:
     table: pa.Table
     place: Place
     decimal: str = PLAIN
-    missing: tuple[str, ...] = ()
-    blank_rows: int = 0
-    categorical: frozenset[str] = field(default_factory=frozenset)  # columns that the file itself calls labels
+    set_aside: Mapping[str, int] = field(default_factory=dict)  # lines among these that are not records
+    categorical: frozenset[str] = frozenset()  # columns that the file itself calls labels
+    flaws: Mapping[str, Mapping[Flaw, Array]] = field(default_factory=dict)
+    missing: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # each column's codes for no value
+    date_orders: Mapping[str, str | None] = field(default_factory=dict)  # of the columns that are read as dates
 
     def __len__(self) -> int:
         return int(self.table.num_rows)
 
     def is_typed_number(self, name: str) -> bool:
-        kind = self.table[name].type
-        return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind))
+        return is_numeric(self.table[name].type)
 
     def labels(self, name: str) -> Labels:
+        codes, texts = self.as_written(name)
+        if self.missing.get(name):
+            texts = pc.if_else(self._coded(name, texts), "", texts)
+        return Labels(codes, texts)
+
+    def as_written(self, name: str) -> Labels:
+        """With the codes for no value still in."""
         column = self.table[name].combine_chunks()
         if not pa.types.is_dictionary(column.type):
             column = column.dictionary_encode()
         texts = pc.utf8_trim_whitespace(pc.fill_null(as_text(column.dictionary), ""))
         # A spreadsheet-safe file guards a would-be formula with an apostrophe.
-        texts = pc.replace_substring_regex(texts, r"^'('*[-=+@])", r"\1")
+        if pc.any(pc.starts_with(texts, "'")).as_py():
+            texts = unguarded(texts)
         if not pc.all(pc.string_is_ascii(texts)).as_py():
             texts = pa.array([unicodedata.normalize("NFC", text) for text in texts.to_pylist()], pa.string())
-        if self.missing:
-            texts = pc.if_else(pc.is_in(texts, pa.array(self.missing, pa.string())), "", texts)
         codes = column.indices
         if codes.null_count:
             codes = pc.fill_null(codes.cast(pa.int32()), len(texts))
@@ -112,49 +110,49 @@ class Cells:
         return Labels(codes.to_numpy(), texts)
 
     def numbers(self, name: str) -> Numbers:
-        if self.is_typed_number(name) and not self.missing:
-            values = self.table[name].cast(pa.float64(), safe=False).to_numpy()
-            return Numbers(np.where(np.isfinite(values), values, np.nan), np.isnan(values))
-        codes, texts = self.labels(name)
-        values = _parse(texts, PLAIN if self.is_typed_number(name) else self.decimal)
-        return Numbers(values.take(codes), matches(texts, "^$").take(codes))
+        if self.is_typed_number(name):
+            values = as_doubles(self.table[name].combine_chunks())
+            empty = np.isnan(values)
+            if codes := self._number_codes(name):
+                empty |= np.isin(values, codes)
+            return Numbers(np.where(np.isfinite(values) & ~empty, values, np.nan), empty)
+        written = self.labels(name)
+        values, decorated = parse_numbers(written.texts, self._decimal(name))
+        return Numbers(values.take(written.codes), _empty(written), written, decorated)
+
+    def days(self, name: str) -> Numbers:
+        written = self.labels(name)
+        return Numbers(parse_dates(written.texts, self.date_orders.get(name)).take(written.codes), _empty(written))
+
+    def empty(self, name: str) -> Array:
+        return self.numbers(name).empty if self.is_typed_number(name) else _empty(self.labels(name))
 
     def text_at(self, name: str, row: int) -> str:
         return str(as_text(self.table[name].slice(row, 1).combine_chunks())[0].as_py() or "").strip()
 
+    def _decimal(self, name: str) -> str:
+        kind = self.table[name].type
+        return PLAIN if is_numeric(kind.value_type if pa.types.is_dictionary(kind) else kind) else self.decimal
 
-def matches(texts: pa.Array, pattern: str) -> Array:
-    return np.asarray(pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False), dtype=bool)
+    def _number_codes(self, name: str) -> list[float]:
+        """Infinity is a code like any other, but 09 is a label."""
+        plain = (code for code in self.missing.get(name, ()) if code[:1] != "0" or not code[1:2].isdigit())
+        return [value for value in map(number, plain) if not math.isnan(value)]
+
+    def _coded(self, name: str, texts: pa.Array) -> Array:
+        """A code that is a number or a date stands for it however the file spells it."""
+        codes = self.missing[name]
+        found = pc.is_in(texts, pa.array(codes, pa.string())).to_numpy(zero_copy_only=False)
+        if numbers := self._number_codes(name):
+            found |= np.isin(parse_numbers(texts, self._decimal(name))[0], numbers) & ~matches(texts, r"^0\d")
+        if days := [day for day in map(sole_date, codes) if day is not None]:
+            dated = name in self.date_orders or ~matches(texts, r"^[\d.,]*$")
+            found |= np.isin(parse_dates(texts, self.date_orders.get(name)), days) & dated
+        return np.asarray(found)
 
 
-def as_text(values: pa.Array) -> pa.Array:
-    """Typed values as the text a person would have typed: 7.0 is "7"."""
-    if pa.types.is_dictionary(values.type):
-        values = values.dictionary_decode()
-    if pa.types.is_boolean(values.type):
-        return pc.if_else(values, "True", "False")
-    if pa.types.is_floating(values.type):
-        wide = values.cast(pa.float64())
-        whole = pc.and_(pc.equal(pc.floor(wide), wide), pc.less(pc.abs(wide), 1e18))
-        digits = pc.if_else(whole, wide, 0.0).cast(pa.int64(), safe=False).cast(pa.string())
-        return pc.if_else(pc.is_nan(wide), "", pc.if_else(whole, digits, values.cast(pa.string())))
-    if not pa.types.is_duration(values.type):  # its ticks would pass for a number
-        with suppress(pa.ArrowException):
-            return values.cast(pa.string())
-    return pa.array([None if value is None else str(value) for value in values.to_pylist()], pa.string())
-
-
-def _parse(texts: pa.Array, decimal: str) -> Array:
-    try:
-        parsed = texts.cast(pa.float64()) if decimal in (".", PLAIN) else None
-    except pa.ArrowInvalid:
-        parsed = None
-    if parsed is None:
-        valid = pc.if_else(pc.match_substring_regex(texts, PATTERNS[decimal]), texts, None)
-        bare = pc.replace_substring_regex(valid, f"^[+]|[{'.' if decimal == ',' else ','}{_SPACES}]", "")
-        parsed = pc.replace_substring(pc.replace_substring(bare, ",", "."), "\u2212", "-").cast(pa.float64())
-    values = parsed.to_numpy(zero_copy_only=False)
-    return np.where(np.isfinite(values), values, np.nan)
+def _empty(labels: Labels) -> Array:
+    return np.asarray(pc.equal(labels.texts, "").to_numpy(zero_copy_only=False).take(labels.codes))
 
 
 def unguarded(texts: pa.Array) -> pa.Array:

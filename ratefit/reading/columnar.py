@@ -1,43 +1,44 @@
 """Sources whose columns are already named and typed: Parquet files and DataFrames."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from ratefit.errors import RatefitError
-from ratefit.reading.cells import BLOCK_ROWS, Cells, Place, as_text, decimal_mark
+from ratefit.reading.cells import BLOCK_ROWS, Cells, Place
 from ratefit.reading.source import SAMPLE_ROWS, Columns, Source, check_unpacked
+from ratefit.reading.typed import as_text, is_numeric
 
 
 class Columnar(Source):
-    def settle_decimal(self, positions: Sequence[int]) -> None:
-        columns = {str(position): position for position in positions}
-        first = next((cells for piece in self.pieces()[:1] for cells in self.read(piece, columns)), None)
-        if first is not None:
-            texts = [first.labels(name).texts[:SAMPLE_ROWS] for name in columns if not first.is_typed_number(name)]
-            self.decimal = decimal_mark(text for column in texts for text in column.to_pylist()) or self.decimal
-
     def _cells(self, columns: dict[str, pa.Array], first_row: int) -> Cells:
         categorical = frozenset(name for name, column in columns.items() if pa.types.is_dictionary(column.type))
-        table = pa.table({name: _compact(column) for name, column in columns.items()})
-        return Cells(table, Place(self.name, "row", first_row + 1), self.decimal, categorical=categorical)
+        return Cells(pa.table(columns), Place(self.name, "row", first_row + 1), self.decimal, categorical=categorical)
 
 
 class Parquet(Columnar):
-    def __init__(self, name: str, path: Path, footer_rows: int) -> None:
+    def __init__(self, name: str, path: Path, footer_rows: int, partition: Mapping[str, str]) -> None:
         super().__init__(name)
         self.path, self.sample, self.choices = path, [], {"format": "parquet"}
         with self._open() as file:
-            self._names: list[str] = file.schema_arrow.names
+            schema = file.schema_arrow
             groups = [file.metadata.row_group(index) for index in range(file.num_row_groups)]
         check_unpacked(name, path, sum(group.total_byte_size for group in groups))
+        self._stored: list[str] = schema.names
+        self._numbers = {field.name for field in schema if is_numeric(field.type)}
+        self._dtypes, ranges = _pandas_notes(schema)
+        self._implied: dict[str, str | tuple[int, int]] = {**ranges, **partition}  # columns that are in no row
+        self._names = [*self._stored, *(name for name in self._implied if name not in self._stored)]
         self.header = [title.strip() for title in self._names]
         self._sizes: list[int] = [group.num_rows for group in groups]
         self._rows = sum(self._sizes) - footer_rows
+        self._first: dict[int, set[str]] = {}
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
@@ -48,6 +49,12 @@ class Parquet(Columnar):
                 yield file
         except (pa.ArrowException, OSError, ValueError) as error:
             raise RatefitError(f"{self.name}: the Parquet file is damaged ({error}).\nWrite it again.") from None
+
+    def first_texts(self, position: int) -> set[str]:
+        if position not in self._first and self._names[position] not in self._numbers:
+            first = next(self._batches(range(len(self._sizes)), {"": position}, SAMPLE_ROWS), None)
+            self._first[position] = _distinct(first.table[""].combine_chunks()) if first else set()
+        return self._first.get(position, set())
 
     def pieces(self) -> Sequence[range]:
         """Runs of row groups, so that many small groups still make blocks of a useful size."""
@@ -60,15 +67,26 @@ class Parquet(Columnar):
         return pieces
 
     def read(self, piece: range, columns: Columns) -> Iterator[Cells]:
-        row, rows = sum(self._sizes[: piece.start]), sum(self._sizes[piece.start : piece.stop])
-        names = list(dict.fromkeys(self._names[position] for position in columns.values()))
+        return self._batches(piece, columns, _even_blocks(sum(self._sizes[piece.start : piece.stop])))
+
+    def _batches(self, groups: range, columns: Columns, size: int) -> Iterator[Cells]:
+        row, wanted = sum(self._sizes[: groups.start]), {name: self._names[at] for name, at in columns.items()}
+        stored = [name for name in dict.fromkeys(wanted.values()) if name in self._stored]
         with self._open() as file:
-            for batch in file.iter_batches(_even_blocks(rows), list(piece), names, use_threads=False):
+            for batch in file.iter_batches(size, list(groups), stored or self._stored[:1], use_threads=False):
                 batch.validate(full=True)
                 batch = batch.slice(0, max(self._rows - row, 0))
                 if batch.num_rows:
-                    yield self._cells({name: batch[self._names[at]] for name, at in columns.items()}, row)
+                    yield self._cells({name: self._column(batch, own, row) for name, own in wanted.items()}, row)
                 row += batch.num_rows
+
+    def _column(self, batch: pa.RecordBatch, name: str, first_row: int) -> pa.Array:
+        if name in self._stored:
+            return _as_pandas_had_it(batch[name], self._dtypes.get(name, ""))
+        implied = self._implied[name]
+        if isinstance(implied, tuple):
+            return pa.array(implied[0] + implied[1] * np.arange(first_row, first_row + batch.num_rows))
+        return pa.repeat(int(implied) if re.fullmatch(r"0|-?[1-9]\d{0,17}", implied) else implied, batch.num_rows)
 
 
 class Frame(Columnar):
@@ -76,38 +94,71 @@ class Frame(Columnar):
         super().__init__("the DataFrame")
         self.frame, self.sample, self.choices = frame, [], {"format": "dataframe"}
         self.header = [str(title).strip() for title in frame.columns]
+        self._objects: dict[int, pa.Array] = {}
+
+    def first_texts(self, position: int) -> set[str]:
+        return _distinct(_to_arrow(self.frame.iloc[:SAMPLE_ROWS, position]))
 
     def pieces(self) -> Sequence[slice]:
         size = _even_blocks(len(self.frame))
         return [slice(start, start + size) for start in range(0, len(self.frame), size)]
 
     def read(self, piece: slice, columns: Columns) -> Iterator[Cells]:
-        yield self._cells({name: _to_arrow(self.frame.iloc[piece, at]) for name, at in columns.items()}, piece.start)
+        yield self._cells({name: self._column(piece, at) for name, at in columns.items()}, piece.start)
+
+    def _column(self, piece: slice, position: int) -> pa.Array:
+        series = self.frame.iloc[:, position]
+        if series.dtype != object:
+            return _to_arrow(series.iloc[piece])
+        if position not in self._objects:  # its type is that of all its cells together
+            self._objects[position] = _to_arrow(series)
+        return self._objects[position][piece]
+
+
+def _distinct(column: pa.Array) -> set[str]:
+    texts = [] if is_numeric(column.type) else as_text(column).drop_null().unique().to_pylist()
+    return {text.strip() for text in texts}
 
 
 def _even_blocks(rows: int) -> int:
     return -(-rows // -(-rows // BLOCK_ROWS)) if rows else 1
 
 
+def _pandas_notes(schema: pa.Schema) -> tuple[dict[str, str], dict[str, tuple[int, int]]]:
+    """Each column's type in pandas; and the start and step of a named index that it stored as a range."""
+    with suppress(AttributeError, KeyError, TypeError, ValueError):
+        notes = schema.pandas_metadata
+        dtypes = {each["field_name"]: f"{each['pandas_type']} {each['numpy_type']}" for each in notes["columns"]}
+        ranges = (each for each in notes["index_columns"] if isinstance(each, dict) and each["name"] is not None)
+        return dtypes, {str(each["name"]): (int(each["start"]), int(each["step"])) for each in ranges}
+    return {}, {}
+
+
+def _as_pandas_had_it(column: pa.Array, dtype: str) -> pa.Array:
+    """Parquet itself keeps only categories that are text, and stores a period as a count."""
+    if dtype.startswith("categorical") and not pa.types.is_dictionary(column.type):
+        return (as_text(column) if pa.types.is_nested(column.type) else column).dictionary_encode()
+    if not (special := re.search(r"(period|interval)\[(.*)\]", dtype)):
+        return column
+    stored = getattr(column, "storage", column)
+    if special[1] == "period":
+        ordinals = stored.fill_null(np.iinfo(np.int64).min).to_numpy()
+        return _to_arrow(pd.Series(pd.PeriodIndex.from_ordinals(ordinals, freq=special[2])))
+    closed: Any = special[2].rpartition(" ")[2] if "," in special[2] else "right"
+    ends = (each and (each["left"], each["right"]) for each in stored.to_pylist())
+    return pa.array(
+        [str(pd.Interval(*pair, closed)) if pair and None not in pair else None for pair in ends], pa.string()
+    )
+
+
 def _to_arrow(series: pd.Series) -> pa.Array:
-    if isinstance(series.dtype, pd.CategoricalDtype) and isinstance(series.cat.categories, pd.IntervalIndex):
+    spans = (pd.IntervalDtype, pd.PeriodDtype)
+    if isinstance(series.dtype, spans):
+        series = series.astype("category")
+    if isinstance(series.dtype, pd.CategoricalDtype) and isinstance(series.cat.categories.dtype, spans):
         series = series.cat.rename_categories(str)
     try:
         column = pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):
         column = pa.array(series.astype(object).map(str).where(series.notna(), None), pa.string(), from_pandas=True)
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-
-
-def _compact(column: pa.Array) -> pa.Array:
-    """The same values in less memory, since every block is held until the columns' kinds are known."""
-    if pa.types.is_integer(column.type):
-        for narrow in (pa.int8(), pa.int16(), pa.int32()):
-            try:
-                return column.cast(narrow)
-            except pa.ArrowInvalid:
-                continue
-        return column
-    if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
-        return column.cast(pa.float32()) if pa.types.is_float16(column.type) else column
-    return column if pa.types.is_dictionary(column.type) else as_text(column).dictionary_encode()

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -14,13 +15,25 @@ import pyarrow.csv
 
 from ratefit import limits
 from ratefit.errors import RatefitError, counted, quoted
-from ratefit.reading.cells import PLAIN, UNKNOWN, Cells, Place, decimal_mark
-from ratefit.reading.source import SAMPLE_ROWS, Columns, Source, clean_header, find_header
+from ratefit.reading.cells import BLANK, FURNITURE, Cells, Flaw, Place
+from ratefit.reading.layout import clean_header, find_header, is_furniture, number_positions, subheadings
+from ratefit.reading.numbers import PLAIN, UNKNOWN, decimal_mark, is_number
+from ratefit.reading.source import SAMPLE_ROWS, Columns, Source
 from ratefit.reading.spec import DataSpec
-from ratefit.reading.streams import NotUtf8, Stream, choose_encoding, count_lines, mixes_encodings, text_chunks
+from ratefit.reading.streams import (
+    NotUtf8,
+    Stream,
+    choose_encoding,
+    count_lines,
+    is_binary,
+    mixes_encodings,
+    not_text,
+    text_chunks,
+)
 
 _SEPARATORS = (",", ";", "\t", "|")
 _SPELT = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
+_IDENTIFIER = r"id|key|index|pol|n[or]\b|num"
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 
 csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
@@ -33,15 +46,14 @@ class Span(NamedTuple):
 
 
 class Delimited(Source):
-    def __init__(self, stream: Stream, spec: DataSpec, wanted: Sequence[str]) -> None:
+    typed = False
+
+    def __init__(self, stream: Stream, spec: DataSpec, wanted: Sequence[str] | None) -> None:
         super().__init__(stream.name)
         self.stream = stream
         head, tail, tail_line = self._scan(spec.encoding, spec.fallback.encoding if spec.fallback else None)
-        if "\0" in head:
-            raise RatefitError(
-                f"{self.name}: this is not a text, Excel or Parquet file that ratefit can read.\n"
-                "Export it as CSV; if it is text, set `encoding` under `data`."
-            )
+        if "\0" in head and (is_binary(head.encode()) or "\0" in head.splitlines()[0]):
+            raise not_text(self.name)
         self._find_layout(head, spec, wanted)
         self._find_end(tail, tail_line, spec.footer_rows or 0)
         self.decimal = PLAIN if self.separator == "," else UNKNOWN
@@ -68,7 +80,7 @@ class Delimited(Source):
     def _map_chunks(self) -> tuple[str, str, int]:
         self._spans: list[Span] = []
         head, tail, offset, end = b"", b"", 0, 1
-        for chunk, line in text_chunks(self.stream, self.encoding):
+        for chunk, line in text_chunks(self.stream, self.encoding, self.warnings):
             self._spans.append(Span(offset, len(chunk), line))
             offset += len(chunk)
             head, tail = head or chunk[: 2**18], (tail + chunk[-(2**18) :])[-(2**18) :]
@@ -76,28 +88,55 @@ class Delimited(Source):
             end = line + count_lines(chunk)
         return head.decode(errors="ignore").lstrip("\ufeff"), tail.decode(errors="ignore"), end - count_lines(tail)
 
-    def _find_layout(self, head: str, spec: DataSpec, wanted: Sequence[str]) -> None:
+    def _find_layout(self, head: str, spec: DataSpec, wanted: Sequence[str] | None) -> None:
         announced = re.match(r'"?sep=(.)"?[\r\n]', head, re.IGNORECASE)
         given = _SPELT.get(spec.separator or "", spec.separator) or (announced[1] if announced else None)
         if given is not None and (len(given.encode()) != 1 or given in '"\r\n\0'):
             raise RatefitError(f"{self.name}: `separator` must be one character, or `tab`; not {quoted(given)}.")
         lines = list(islice(io.StringIO(head, newline=""), SAMPLE_ROWS))
         skip = spec.header_row - 1 if spec.header_row else int(bool(announced))
-        trials = []
-        for separator in [given] if given else _SEPARATORS:
+
+        def trial(separator: str) -> tuple[tuple[int, int], str, int]:
             # Line by line, so that a stray quote in a title cannot swallow the header.
             rows = [_split(line, separator) for line in lines[skip : skip + (1 if spec.header_row else 300)]]
             index, score = find_header(rows, wanted)
-            trials.append((score, separator, skip + index))
-        _, self.separator, index = max(trials, key=lambda trial: trial[0])
-        rows_from_header = list(_rows("".join(lines[index:]), self.separator, index + 1, strict=False))
-        self.header = clean_header(rows_from_header[0][2]) if rows_from_header else []
+            if separator == " " and not given and len({len(row) for row in rows[index + 1 :] if len(row) > 3}) > 1:
+                score = (0, 0)  # these are the spaces of ordinary text
+            return score, separator, skip + index
+
+        best = max(map(trial, [given] if given else _SEPARATORS), key=lambda each: each[0])
+        if not given and best[0][1] <= 1 and (spaced := trial(" "))[0][not wanted] > max(best[0][not wanted], 1):
+            best = spaced
+        _, self.separator, index = best
+        found = list(_rows("".join(lines[index:]), self.separator, index + 1, strict=False))
+        self.header = clean_header(found[0][2]) if found else []
         if not self.header:
             where = f"line {spec.header_row} is empty; check `header_row`" if spec.header_row else "the file is empty"
             raise RatefitError(f"{self.name}: there is no header and no rows: {where}.")
-        self._header_line, self._first_line = index + 1, rows_from_header[0][1] + 1
-        self.sample = [row for _, _, row in rows_from_header[1:]]
+        self._titles, self._header_line, self._first_line = self.header, index + 1, found[0][1] + 1
+        below = [each for each in found[1:] if "".join(each[2]).strip() and not is_furniture(each[2], self.header)]
+        if self._has_row_names(lines[index], [(lines[first - 1], row) for first, _, row in below[:200][:-1] or below]):
+            self.header = ["", *self.header]
+        more = subheadings([row for _, _, row in below[:50]], self.header) if wanted is not None else 0
+        for first, last, row in below[:more]:
+            self._passed_over(f"line {first}", row)
+            self._first_line = last + 1
+        if not more and found[1:] and is_furniture(found[1][2]):
+            self._first_line = found[1][1] + 1
+        self.sample = [row for _, _, row in below[more:]]
         self._spaced_quotes = f'{self.separator} "' in head
+
+    def _has_row_names(self, header_line: str, rows: list[tuple[str, list[str]]]) -> bool:
+        """R's `write.table` starts each row with a name that has no title. Any other extra cell is a fault."""
+        names = [row[0] for _, row in rows]
+        if not rows or len(set(names)) < len(names) or not any(row[-1].strip() for _, row in rows):
+            return False
+        if any(len(row) != len(self.header) + 1 for _, row in rows):
+            return False
+        if header_line.lstrip().startswith('"') and all(line.startswith('"') for line, _ in rows):
+            return True
+        counted_up = len(names) > 2 and names == [str(number + 1) for number in range(len(names))]
+        return counted_up and self.separator != "," and not re.search(_IDENTIFIER, self.header[0], re.IGNORECASE)
 
     def _find_end(self, tail: str, tail_line: int, footer_rows: int) -> None:
         lines = list(enumerate(io.StringIO(tail, newline=""), tail_line))
@@ -105,6 +144,8 @@ class Delimited(Source):
         filled = [(n, line) for n, line in lines if n >= self._first_line and line.strip(blank)]
         kept = filled[: max(len(filled) - footer_rows, 0)]
         self._last_line = filled[len(kept)][0] - 1 if len(kept) < len(filled) else None
+        while kept and is_furniture(_split(kept[-1][1], self.separator)):
+            kept.pop()
         if kept:
             number, line = kept[-1]
             self.last_row = (f"{self.name}, line {number}", _split(line, self.separator))
@@ -133,7 +174,12 @@ class Delimited(Source):
             if chunk:
                 table = self._parse_tidy(chunk, columns)
                 place = Place(self.name, "line", line)
-                yield self._parse_untidy(chunk, line, columns) if table is None else Cells(table, place, self.decimal)
+                cells = self._parse_untidy(chunk, line, columns) if table is None else Cells(table, place, self.decimal)
+                if b"\0" in chunk:
+                    cells = replace(
+                        cells, flaws={name: {Flaw.NUL: cells.labels(name).rows(r"\x00")} for name in columns}
+                    )
+                yield cells
 
     def _load(self, span: Span) -> tuple[bytes, int]:
         with self.stream.open() as file:
@@ -159,17 +205,26 @@ class Delimited(Source):
             return None
         if all(pc.any(pc.equal(pc.utf8_trim_whitespace(c.chunk(0).dictionary), "")).as_py() for c in table.columns):
             return None
+        if all(self._has_title(table[name].chunk(0).dictionary, int(name)) for name in used):
+            return None
         return pa.table({name: table[names[position]] for name, position in columns.items()})
+
+    def _has_title(self, texts: pa.Array, position: int) -> bool:
+        """Files that were joined end to end have their header again."""
+        return bool(pc.any(pc.match_substring(texts, self.header[position])).as_py())
 
     def _parse_untidy(self, chunk: bytes, line: int, columns: Columns) -> Cells:
         width = len(self.header)
-        rows, numbers, ragged, blank = [], [], [], 0
+        rows, numbers, ragged, blank, furniture = [], [], [], 0, 0
+        numeric = number_positions(self.sample, width)
         try:
             for first, last, row in _rows(chunk.decode(), self.separator, line, strict=True):
-                if last > first and any(_holds_rows(cell, self.separator, width) for cell in row):
+                if last > first and _holds_rows(row, self.separator, width, numeric):
                     raise _OpenQuote(first)
                 if not "".join(row).strip():
                     blank += 1
+                elif (len(row) != width or _may_be_furniture(row, self._titles)) and is_furniture(row, self._titles):
+                    furniture += 1
                 elif len(row) < width or "".join(row[width:]).strip():
                     ragged.append((first, row))
                 else:
@@ -192,7 +247,8 @@ class Delimited(Source):
                 f"{quoted(self.separator.join(row))} ({counted(len(ragged), 'such row')}).\n{advice}"
             )
         table = {name: pa.array([row[position] for row in rows], _TEXT) for name, position in columns.items()}
-        return Cells(pa.table(table), Place(self.name, "line", np.array(numbers)), self.decimal, blank_rows=blank)
+        place = Place(self.name, "line", np.array(numbers))
+        return Cells(pa.table(table), place, self.decimal, {BLANK: blank, FURNITURE: furniture})
 
 
 class _OpenQuote(Exception):
@@ -224,8 +280,22 @@ def _split(line: str, separator: str) -> list[str]:
     return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
 
 
-def _holds_rows(cell: str, separator: str, width: int) -> bool:
-    return ("\n" in cell or "\r" in cell) and cell.count(separator) >= width - 1
+def _may_be_furniture(row: list[str], titles: list[str]) -> bool:
+    """A quick test, for a row of the full width."""
+    return titles[-1] in row[-1] or "--" in row[-1] or "==" in row[-1]
+
+
+def _holds_rows(row: list[str], separator: str, width: int, numeric: list[int]) -> bool:
+    """Whether two lines of one row are each a record, with numbers where the other records have theirs."""
+
+    def is_record(line: str) -> bool:
+        cells = line.split(separator)
+        if len(cells) < width or not numeric:
+            return len(cells) == width
+        parts = (cells[:width], cells[-width:])
+        return any(sum(is_number(part[at]) for at in numeric) >= len(numeric) / 2 for part in parts)
+
+    return sum(map(is_record, re.split(r"\r\n?|\n", separator.join(row)))) > 1
 
 
 def _after_lines(chunk: bytes, lines: int) -> bytes:

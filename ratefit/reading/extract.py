@@ -1,45 +1,49 @@
 """An extract: the files that one `data` key names, read as one table."""
 
-import glob
-import hashlib
 import os
-import re
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from ratefit.errors import RatefitError, listed, nearest, quoted
-from ratefit.reading.cells import ANY_NUMBER, PLAIN, UNKNOWN, Cells
+from ratefit.reading import dates
+from ratefit.reading.cells import Cells
 from ratefit.reading.columnar import Frame, Parquet
 from ratefit.reading.delimited import Delimited
+from ratefit.reading.files import File, find_files
+from ratefit.reading.layout import NO_VALUE, TOTALS_ADVICE, TOTALS_LABEL
+from ratefit.reading.numbers import PLAIN, UNKNOWN, is_number
 from ratefit.reading.source import Columns, Source
 from ratefit.reading.spec import DataSpec
 from ratefit.reading.streams import Stream
+from ratefit.reading.typed import compact
 from ratefit.reading.workbook import Workbook
-
-TOTALS_LABEL = re.compile(
-    r"\W*((grand|sub|overall)[ -]?)?(totals?|totale|totaal|totalt|sum|summe|somme|suma|gesamt\w*|insgesamt)"
-    r"( (general|g\u00e9n\u00e9ral|result))?\W*",
-    re.IGNORECASE,
-)
-TOTALS_ADVICE = "Delete it or set `footer_rows: 1` under `data`. If it is a record, set `footer_rows: 0`."
-
 
 Piece = Callable[[], Iterator[Cells]]  # part of a file, which any thread or worker can read
 
 
+def as_given(position: int) -> str:
+    """The name, which no header can have, of a column that is read just as the file has it."""
+    return f" {position}"
+
+
 class Extract:
-    def __init__(self, spec: DataSpec, wanted: Sequence[str], frame: pd.DataFrame | None = None) -> None:
-        """Open the files and find their layout. `wanted` names columns that help to recognise the header row."""
+    def __init__(self, spec: DataSpec, wanted: Sequence[str] | None, frame: pd.DataFrame | None = None) -> None:
+        """Open the files and find their layout.
+
+        `wanted` names columns that help to recognise the header row. None says that there may be no header.
+        """
         self.spec = spec
-        self.paths = [] if frame is not None else find_files(spec)
-        self.sources = [Frame(frame)] if frame is not None else [_open(path, spec, wanted) for path in self.paths]
+        self.files = [] if frame is not None else find_files(spec)
+        self.paths = [file.path for file in self.files]
+        self.sources = [Frame(frame)] if frame is not None else [_open(file, spec, wanted) for file in self.files]
         self.name, self.header = self.sources[0].name, self.sources[0].header
         self.warnings = [warning for source in self.sources for warning in source.warnings]
         twice = [quoted(title) for title, count in Counter(self.header).items() if title and count > 1]
@@ -49,9 +53,32 @@ class Extract:
     def has_column(self, name: str) -> bool:
         return bool(self.sources[0].positions(name))
 
-    def pieces(self, names: Iterable[str], numeric: Iterable[str] = ()) -> Sequence[Piece]:
-        """Readers for these columns. Those in `numeric` may hold numbers, and so tell the decimal mark."""
-        names, numeric, pieces = list(names), list(numeric), []
+    def holds_dates(self, name: str) -> bool:
+        """Judged by the first rows of the first file."""
+        source = self.sources[0]
+        texts = source.first_texts(_position(source, name)) - {"", *self._missing(source, name)}
+        some = [text for text in sorted(texts)[:: len(texts) // 50 + 1] if text.casefold() not in NO_VALUE]
+        return sum(map(dates.is_date, some)) > len(some) / 2
+
+    def distinct(self, name: str, enough: int) -> set[str]:
+        """A column's labels, read until there are more than `enough`."""
+        found = set[str]()
+        for source in self.sources:
+            for texts in source.texts(_position(source, name)):
+                found |= texts - {"", *self._missing(source, name)}
+                if len(found) > enough:
+                    return found
+        return found
+
+    def pieces(
+        self, names: Iterable[str], numeric: Iterable[str] = (), dated: Iterable[str] = (), whole: bool = False
+    ) -> Sequence[Piece]:
+        """Readers for these columns.
+
+        Those in `numeric` may hold numbers, and so tell the decimal mark. Those in `dated` are read as dates.
+        `whole` adds every column `as_given`, in the order of the first file.
+        """
+        names, numeric, dated, pieces = list(names), list(numeric), list(dated), []
         for source in self.sources:
             columns = {name: _position(source, name) for name in names}
             if self.spec.decimal:
@@ -67,64 +94,69 @@ class Extract:
                     f"{source.last_row[0]}: the last line has no line end. If the file was cut short, so is its "
                     f"last value, {quoted(source.last_row[1][-1])}."
                 )
-            pieces += [partial(_read, source, handle, columns, self.spec.missing) for handle in source.pieces()]
-        return pieces
-
-    def whole_pieces(self) -> Sequence[Piece]:
-        """Readers for every column, under its position in the first file."""
-        pieces = []
-        for source in self.sources:
-            if source.header == self.header:
-                positions = list(range(len(self.header)))
-            elif len(source.header) == len(self.header):
-                positions = [_position(source, title) for title in self.header]
-            else:
-                raise RatefitError(f"{source.name} and {self.name} have different columns. Give them one at a time.")
-            columns = {str(index): position for index, position in enumerate(positions)}
-            pieces += [partial(_read, source, handle, columns, ()) for handle in source.pieces()]
+            missing = {name: self._missing(source, name) for name in names}
+            orders = {name: self.date_order(source, name) for name in dated}
+            columns |= {as_given(index): at for index, at in enumerate(self._aligned(source) if whole else ())}
+            pieces += [partial(_read, source, handle, columns, missing, orders) for handle in source.pieces()]
         return pieces
 
     def reading(self) -> list[dict[str, Any]]:
         """What the reader chose for each file."""
         return [{"file": s.name, **s.choices, "decimal": "," if s.decimal == "," else "."} for s in self.sources]
 
+    def _aligned(self, source: Source) -> list[int]:
+        if source.header == self.header:
+            return list(range(len(self.header)))
+        if len(source.header) != len(self.header):
+            raise RatefitError(f"{source.name} and {self.name} have different columns. Give them one at a time.")
+        return [_position(source, title) for title in self.header]
 
-def find_files(spec: DataSpec) -> list[Path]:
-    if spec.path is None:
-        raise RatefitError("`data` is missing from the config. Name the file of records, as `data: policies.csv`.")
-    pattern = os.path.expanduser(spec.path)
-    path = spec.folder / pattern
-    if os.path.isfile(path):
-        return [path]
-    if os.path.isdir(path):
-        raise RatefitError(f"{path} is a folder. Name a file under `data`, or a glob such as {path / '*.parquet'}.")
-    matched = (spec.folder / name for name in sorted(glob.glob(pattern, root_dir=spec.folder, recursive=True)))
-    found = [path for path in matched if path.is_file() and not path.name.startswith("~$")]
-    if not found:
-        readable = os.path.isdir(path.parent) and os.access(path.parent, os.R_OK)
-        advice = nearest(path.name, os.listdir(path.parent)[:2000] if readable else [])
-        raise RatefitError(f"{path}: no such data file. A path under `data` is relative to the config. {advice}")
-    return found
+    def _missing(self, source: Source, name: str) -> tuple[str, ...]:
+        if not isinstance(by_column := self.spec.missing, Mapping):
+            return by_column
+        own = source.positions(name)
+        return tuple(code for column, codes in by_column.items() if source.positions(column) == own for code in codes)
+
+    def date_order(self, source: Source, name: str) -> str | None:
+        """Each column settles its own, since an extract may be pasted together from several systems."""
+        seen, orders, where = set[str](), list[str](), f"{source.name}, column {quoted(name)}"
+        for texts in source.texts(_position(source, name)):
+            seen |= texts - {"", *self._missing(source, name)}
+            if dates.half_converted(seen):
+                raise RatefitError(
+                    f"{where}: some cells are dates, all in the first 12 days of a month, and the rest are text. A "
+                    "spreadsheet has probably swapped day and month in those it could read.\nImport the column again "
+                    "as text, or use the original file."
+                )
+            orders = [self.spec.date_order] if self.spec.date_order else dates.possible_orders(seen)
+            if len(orders) == 1 or (seen and not orders):
+                break
+        if len(orders) > 1:
+            twofold = (text for text in sorted(seen) if len({*map(dates.readings(text).get, orders)}) > 1)
+            example, usual = next(twofold, None), self.spec.fallback and self.spec.fallback.date_order
+            if example and usual not in orders:
+                ways = {"dmy": "day-first", "mdy": "month-first", "ymd": "year-first"}
+                raise RatefitError(
+                    f"{where}: {quoted(example)} could be {' or '.join(ways[each] for each in orders)}, and nothing "
+                    f"in the column settles it.\nSay which under `data`: "
+                    f"{' or '.join(f'`date_order: {each}`' for each in orders)}."
+                )
+            orders = [usual] if usual and usual in orders else orders
+        if orders:
+            source.choices.setdefault("date_order", {})[name] = orders[0]
+        return orders[0] if orders else None
 
 
-def fingerprint(paths: Sequence[Path]) -> str:
-    digest = hashlib.sha256()
-    for path in paths:
-        with path.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()
-
-
-def _open(path: Path, spec: DataSpec, wanted: Sequence[str]) -> Source:
+def _open(file: File, spec: DataSpec, wanted: Sequence[str] | None) -> Source:
     """Tell the format by its first bytes, since extracts often carry the wrong extension."""
-    name, path = os.path.normpath(path), path.absolute()  # a worker has its own working directory
+    name, path = os.path.normpath(file.path), file.path.absolute()  # a worker has its own working directory
     try:
-        with path.open("rb") as file:
-            magic = file.read(4)
+        with path.open("rb") as opened:
+            magic = opened.read(4)
     except OSError as error:
         raise RatefitError(f"{name}: {error.strerror}. Check that the file can be read.") from None
     if magic == b"PAR1":
-        return Parquet(name, path, spec.footer_rows or 0)
+        return Parquet(name, path, spec.footer_rows or 0, file.partition)
     if magic == b"\xd0\xcf\x11\xe0" or (magic == b"PK\x03\x04" and _is_workbook(path)):
         return Workbook(name, path, spec, wanted)
     packing = "gzip" if magic[:2] == b"\x1f\x8b" else "zip" if magic == b"PK\x03\x04" else None
@@ -163,7 +195,7 @@ def _check_last_row(source: Source, columns: Columns) -> None:
         if len(cell) < 40 and TOTALS_LABEL.fullmatch(cell) and not above(position, cell.strip().__eq__):
             raise RatefitError(f"{where}: {quoted(cell)} marks a totals row, not a record.\n{TOTALS_ADVICE}")
     position, cell = len(row) - 1, row[-1].strip()
-    if not source.unterminated or position not in columns.values() or re.match(ANY_NUMBER, cell[:60]):
+    if not source.unterminated or position not in columns.values() or is_number(cell):
         return
     if cell and above(position, lambda label: label.startswith(cell)) and not above(position, cell.__eq__):
         raise RatefitError(
@@ -172,5 +204,12 @@ def _check_last_row(source: Source, columns: Columns) -> None:
         )
 
 
-def _read(source: Source, handle: Any, columns: Columns, missing: tuple[str, ...]) -> Iterator[Cells]:
-    return (replace(cells, missing=missing) for cells in source.read(handle, columns))
+def _read(
+    source: Source, handle: Any, columns: Columns, missing: dict[str, tuple[str, ...]], orders: dict[str, str | None]
+) -> Iterator[Cells]:
+    for cells in source.read(handle, columns):
+        table = cells.table
+        if source.typed:
+            arrays = {name: table[name].combine_chunks() for name in columns}
+            table = pa.table({name: compact(each) if name in missing else each for name, each in arrays.items()})
+        yield replace(cells, table=table, missing=missing, date_orders=orders)

@@ -1,9 +1,13 @@
 """Which file to read, and how."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-READING_KEYS = ("sheet", "encoding", "separator", "decimal", "header_row", "footer_rows")
+READING_KEYS = ("sheet", "encoding", "separator", "decimal", "date_order", "header_row", "footer_rows")
+
+Missing = tuple[str, ...] | dict[str, tuple[str, ...]]  # codes for no value: in every column, or by column
 
 
 @dataclass(frozen=True)
@@ -15,8 +19,18 @@ class DataSpec:
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
+    date_order: str | None = None
     header_row: int | None = None
     footer_rows: int | None = None
-    missing: tuple[str, ...] = ()
+    missing: Missing = ()
     folder: Path = Path()
     fallback: "DataSpec | None" = None  # settles what this file leaves open, as it was settled for the training file
+
+    @classmethod
+    def of(cls, keys: Mapping[str, Any], folder: Path) -> "DataSpec":
+        """From the keys under `data`."""
+        given = keys.get("missing", ())
+        missing: Missing = tuple(map(str.strip, given))
+        if isinstance(given, Mapping):
+            missing = {column: tuple(map(str.strip, codes)) for column, codes in given.items()}
+        return cls(**{**keys, "missing": missing}, folder=folder)

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -14,10 +15,11 @@ from typing import IO, cast
 import numpy as np
 
 from ratefit import limits
-from ratefit.errors import RatefitError, listed, quoted
+from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.reading.source import check_unpacked
 
 CHUNK_BYTES = 4 * 2**20
+_GAP = b"\0" * 8  # a stretch of the file that was never written
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -76,7 +78,7 @@ def choose_encoding(stream: Stream, declared: str | None) -> str | None:
             raise RatefitError(f"Unknown `encoding` {quoted(declared)}. Try utf-8, cp1252 or utf-16.") from None
         return codecs.lookup(declared).name.removesuffix("-sig")
     with stream.open() as file:
-        head = file.read(4096)
+        head = file.read(4096).rstrip(b"\0")
     marked = next((encoding for mark, encoding in _MARKS if head.startswith(mark)), None)
     if marked is None and head.count(0) > len(head) / 4:
         return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
@@ -87,10 +89,10 @@ class NotUtf8(RatefitError):
     """Raised where UTF-8 was only a first guess, so that the caller can try a code page."""
 
 
-def text_chunks(stream: Stream, encoding: str) -> Iterator[tuple[bytes, int]]:
+def text_chunks(stream: Stream, encoding: str, warnings: list[str] | None = None) -> Iterator[tuple[bytes, int]]:
     """Chunks that end with a row, each with the number of its first line."""
     decoder = codecs.getincrementaldecoder(encoding)()
-    pending, line = b"", 1
+    pending, line, padding = b"", 1, 0
     for block in chain(stream.blocks(), [b""]):
         try:
             if encoding != "utf-8" or not block.isascii() or decoder.getstate()[0]:
@@ -102,19 +104,67 @@ def text_chunks(stream: Stream, encoding: str) -> Iterator[tuple[bytes, int]]:
                 f"{stream.name}, line {line}: these bytes are not {encoding} text.\n"
                 "Set `encoding` under `data` (cp1252, cp1250, utf-16, ...), or save the file as UTF-8."
             ) from None
+        if padding or b"\0" in block:
+            block, padding = _unpadded(block, padding)
+            if (gap := block.find(_GAP)) >= 0:
+                _refuse_gap(stream, pending + block[:gap], line, block)
         pending += block
         if len(pending) >= CHUNK_BYTES:
+            _check_lines(stream, pending, line)
             cut = _last_row_end(pending)
-            if len(pending) - cut > limits.LINE_BYTES:
-                raise RatefitError(
-                    f"{stream.name}, line {line + count_lines(pending[:cut])}: a line is limited to "
-                    f"{limits.LINE_BYTES:,} bytes. Is this a delimited text file?"
-                )
             chunk, pending = pending[:cut], pending[cut:]
             yield chunk, line
             line += count_lines(chunk)
     if pending:
+        _check_lines(stream, pending, line)
         yield pending, line
+    if padding and warnings is not None:
+        warnings.append(
+            f"{stream.name} ends in {counted(padding, 'NUL byte')}, passed over here. A copy that was cut short can "
+            "end so: check the number of records."
+        )
+
+
+def not_text(name: str) -> RatefitError:
+    return RatefitError(
+        f"{name}: this is not a text, Excel or Parquet file that ratefit can read.\n"
+        "Export it as CSV; if it is text, set `encoding` under `data`."
+    )
+
+
+def is_binary(head: bytes) -> bool:
+    return len(re.findall(rb"[\x01-\x08\x0e-\x19]", head[:4096])) > len(head[:4096]) / 200
+
+
+def _unpadded(block: bytes, padding: int) -> tuple[bytes, int]:
+    """NUL bytes at the end are held back, and handed on only if text follows them."""
+    if not block.strip(b"\0\r\n\x1a"):
+        return b"", padding + block.count(0)
+    kept = block.rstrip(b"\0")
+    if block.rstrip(b"\r\n\x1a").endswith(_GAP):
+        kept = block.rstrip(b"\r\n\x1a").rstrip(b"\0")
+    return _GAP[:padding] + kept, block.count(0, len(kept))
+
+
+def _refuse_gap(stream: Stream, before: bytes, line: int, block: bytes) -> None:
+    if line == 1 and (is_binary(block) or not count_lines(before)):
+        raise not_text(stream.name)
+    raise RatefitError(
+        f"{stream.name}, line {line + count_lines(before)}: a run of NUL bytes stands where text should be, so "
+        "records may be lost.\nCopy or export the file again."
+    )
+
+
+def _check_lines(stream: Stream, data: bytes, line: int) -> None:
+    start, newline = 0, b"\n" if b"\n" in data else b"\r"
+    while start + limits.LINE_BYTES < len(data):
+        end = data.rfind(newline, start, start + limits.LINE_BYTES + 1)
+        if end < 0:
+            raise RatefitError(
+                f"{stream.name}, line {line + count_lines(data[:start])}: a line is limited to "
+                f"{limits.LINE_BYTES:,} bytes. Is this a delimited text file?"
+            )
+        start = end + 1
 
 
 def mixes_encodings(stream: Stream) -> bool:

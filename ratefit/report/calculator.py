@@ -15,10 +15,13 @@ from ratefit.arrays import Array
 from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.engine.fitted_model import State
 from ratefit.pricing.tariff import Tariff
+from ratefit.reading.dates import YEAR_DAYS, to_days
 from ratefit.report.styles import Styles
-from ratefit.store.prediction_files import write_cell
+from ratefit.store.sheet_cells import write_cell
 from ratefit.terms.base import Curve, Term
 from ratefit.terms.effect import BASE, Effect, term_name
+
+_START_OF_2000 = 36526  # as a spreadsheet counts days
 
 
 class Calculator:
@@ -82,12 +85,19 @@ class Calculator:
     def _number(self, term: Term, curve: Curve) -> None:
         cell = f"({term.control!r})"
         if term.control is None:
-            self.sheet.write_string(self._row, 2, f"  fitted from {curve.low:.6g} to {curve.high:.6g}")
-            middle = float(np.clip(float(f"{curve.middle:.4g}"), curve.low, curve.high))
-            cell = self._entry(term.name, middle, self.styles.number_entry)
-            cell = f"IF(ISNUMBER({cell}),{cell},NA())"
+            ends = (term.measure.exact(end) if term.dated else f"{end:.6g}" for end in (curve.low, curve.high))
+            self.sheet.write_string(self._row, 2, "  fitted from {} to {}".format(*ends))
+            if term.dated:
+                cell = self._entry(term.name, float(to_days(curve.middle)) + _START_OF_2000, self.styles.date_entry)
+                value = f"2000+(INT({cell})-DATE(2000,1,1))/{YEAR_DAYS}"
+            else:
+                middle = float(np.clip(float(f"{curve.middle:.4g}"), curve.low, curve.high))
+                value = cell = self._entry(term.name, middle, self.styles.number_entry)
+            for function, end in zip(("MAX", "MIN"), term.measure.ends, strict=True):
+                value = f"{function}({value},{end!r})" if np.isfinite(end) else value
+            cell = f"IF(ISNUMBER({cell}),{value},NA())"
         at = self._step(f"Value of {term.name}", f"LN({cell})" if curve.logarithmic else cell)
-        self._bases[term.name] = self._cubics(term.name, curve, at) if curve.starts else [at]
+        self._bases[term.name] = self._cubics(term.name, curve, at) if curve.starts else [f"({at}-{curve.origin!r})"]
 
     def _base_level(self, factor: Term) -> str:
         for effect in self.model.layouts["mean"].effects:

@@ -158,7 +158,8 @@ def _relativity_plots(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterato
             continue
         if len(term) == 1 and curves:
             title = f"{term[0]} (against the middle of its range)" if straight else term[0]
-            rows = summaries.slope_line(rows, curves[0], bool(neutral)) if straight else rows
+            at = rows.assign(level=rows["level"].map(model.variables[term[0]].measure.point))
+            rows = summaries.slope_line(rows, curves[0], bool(neutral)) if straight else at
             histogram = exhibits.actual_expected.histograms[term[0]]
             yield _picture(title, plots.curve_plot, rows, title, neutral, curves[0].logarithmic, *histogram)
         elif len(curves) < len(term) and straight:

@@ -18,6 +18,7 @@ class Styles:
         # In a text cell, a choice such as 01 or =1+1 stays as it is.
         self.label_entry = add(entry | {"num_format": "@"})
         self.number_entry = add(entry)
+        self.date_entry = add(entry | {"num_format": "yyyy-mm-dd"})
         self._text = add({"num_format": "@", "indent": 1})
         self._numbers = {n: add({"num_format": f"#,##0.{'0' * n}".rstrip(".")}) for n in (0, 2, 4)}
 

@@ -13,7 +13,7 @@ from ratefit.report import summaries
 from ratefit.report.calculator import Calculator
 from ratefit.report.exhibits import Exhibits
 from ratefit.report.styles import Styles
-from ratefit.store.prediction_files import write_cell
+from ratefit.store.sheet_cells import write_cell
 from ratefit.terms.effect import INTERCEPT
 
 MOST_CLASSES = 20_000

@@ -38,6 +38,10 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
+def is_unfinished(folder: Path) -> bool:
+    return os.path.isfile(folder / JOURNAL / _PLAN)
+
+
 def is_inside(name: str) -> bool:
     path = Path(name)
     return bool(path.parts) and not path.anchor and ".." not in path.parts and "\0" not in name
@@ -46,7 +50,7 @@ def is_inside(name: str) -> bool:
 def finish_interrupted(folder: Path) -> None:
     """Call with the lock held."""
     journal = folder / JOURNAL
-    if (journal / _PLAN).is_file():
+    if is_unfinished(folder):
         plan = json.loads((journal / _PLAN).read_text())
         for name in filter(is_inside, plan["remove"]):
             (folder / name).unlink(missing_ok=True)
@@ -76,6 +80,9 @@ def change(folder: Path, write: Files, remove: Collection[str] = (), whole: bool
             return
         if swap:
             shutil.move(beside, staged)
+        for path in (folder / name for name in (*write, *remove)):
+            if path.is_file():
+                os.replace(path, path)  # Windows refuses even this while another program has the file open
         _stage(staged, {_PLAN: [json.dumps({"write": list(write), "remove": list(remove)}).encode()]})
         os.rename(staged, folder / JOURNAL)
         finish_interrupted(folder)

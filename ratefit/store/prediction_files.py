@@ -1,32 +1,33 @@
 """Predictions to a CSV, Parquet or Excel file, a block at a time."""
 
 import gzip
-import math
-import re
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ratefit.errors import RatefitError
 from ratefit.pricing.predict import Predictions
-from ratefit.reading.extract import find_files
+from ratefit.reading.files import find_files
 from ratefit.reading.spec import DataSpec
+from ratefit.reading.typed import as_doubles, as_text
 from ratefit.store.atomic import replacing
+from ratefit.store.sheet_cells import Formats, write_cell
 from ratefit.store.tables import csv_chunks
 
 SHEET_ROWS = 1_048_575
 _SUFFIXES = (".csv", ".csv.gz", ".parquet", ".xlsx")
-_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,10})(\.\d{0,12}[1-9]|\.0)?")
+_PLAIN_NUMBER = r"-?(0|[1-9]\d{0,10})(\.\d{0,12}[1-9]|\.0)?"
 
 
 def check_destination(path: Path, inputs: Iterable[DataSpec], tables: Iterable[Path]) -> None:
     kept = list(tables)
     for spec in inputs:
         with suppress(RatefitError):
-            kept += find_files(spec)
+            kept += [file.path for file in find_files(spec)]
     if any(each.resolve() == path.resolve() for each in kept):
         raise RatefitError(
             f"{path} is an input of this command or of its run, and would be overwritten. Choose another --output."
@@ -35,79 +36,91 @@ def check_destination(path: Path, inputs: Iterable[DataSpec], tables: Iterable[P
         raise RatefitError(f"{path}: --output must end in one of {', '.join(_SUFFIXES)}.")
 
 
-def write_predictions(path: Path, predictions: Predictions) -> None:
+def write_predictions(path: Path, predictions: Predictions, bom: bool) -> None:
     suffix = path.suffix.lower()
     if suffix == ".xlsx" and (rows := predictions.rows) > SHEET_ROWS:
         raise RatefitError(f"{path}: {rows:,} rows are past Excel's limit of {SHEET_ROWS:,}. Write CSV or Parquet.")
-    parts = predictions.parts(typed=suffix in (".parquet", ".xlsx"))
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as temporary:
             if suffix == ".parquet":
-                _parquet(temporary, parts)
+                _parquet(temporary, predictions)
             elif suffix == ".xlsx":
-                _workbook(temporary, parts)
+                _workbook(temporary, predictions)
             else:
                 with (
                     temporary.open("wb") as file,
                     gzip.GzipFile("", "wb", 4, file, 0) if suffix == ".gz" else file as out,
                 ):
-                    out.writelines(csv_chunks(parts))
+                    out.writelines(csv_chunks(predictions, bom))
     except OSError as error:
-        raise RatefitError(f"Cannot write {path}: {error.strerror or error}. Choose another --output.") from None
+        raise RatefitError(
+            f"Cannot write {path}: {error.strerror or error}.\n"
+            "Close it if another program has it open, or choose another --output."
+        ) from None
 
 
-def _parquet(path: Path, parts: Iterable[pa.Table]) -> None:
+def _parquet(path: Path, predictions: Predictions) -> None:
     import pyarrow.parquet
 
-    writer = None
+    schemas = (part.schema for part in predictions.parts(typed=True))
+    # The files of a glob may differ in their types.
+    schema = pa.schema(map(_common, zip(*schemas, strict=True))) if len(predictions.extract.sources) > 1 else None
+    with ExitStack() as stack:
+        writer = None
+        for part in predictions.parts(typed=True):
+            writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(path, schema or part.schema))
+            pairs = zip((column.combine_chunks() for column in part.columns), writer.schema.types, strict=True)
+            columns = [as_text(column) if kind == pa.string() else column.cast(kind) for column, kind in pairs]
+            writer.write_table(pa.table(columns, schema=writer.schema))
+
+
+def _common(fields: tuple[pa.Field, ...]) -> pa.Field:
     try:
-        for part in parts:
-            if writer is None:
-                writer = pyarrow.parquet.ParquetWriter(path, part.schema)
-            writer.write_table(part.cast(writer.schema))
-    except pa.ArrowInvalid as error:
-        raise RatefitError(f"A column changes type part-way ({error}), which Parquet cannot hold. Write CSV.") from None
-    finally:
-        if writer is not None:
-            writer.close()
+        return pa.unify_schemas([pa.schema([each]) for each in fields], promote_options="permissive").field(0)
+    except pa.ArrowException:
+        return fields[0].with_type(pa.string())
 
 
-def _workbook(path: Path, parts: Iterable[pa.Table]) -> None:
+def _workbook(path: Path, predictions: Predictions) -> None:
     import xlsxwriter
 
+    numbers = _columns_of_numbers(predictions)
     try:
         with xlsxwriter.Workbook(path, {"constant_memory": True}) as book:
-            sheet, line = book.add_worksheet("Predictions"), 0
+            sheet, line, formats = book.add_worksheet("Predictions"), 0, Formats(book)
             sheet.freeze_panes(1, 0)
-            for part in parts:
-                if not line:
-                    sheet.set_column(0, part.num_columns - 1, 14)
-                    for position, name in enumerate(part.column_names):
-                        sheet.write_string(0, position, name, book.add_format({"bold": True}))
-                columns = [_as_numbers(column.to_pylist()) for column in part.columns]
+            sheet.set_column(0, len(predictions.columns) - 1, 19)
+            for position, name in enumerate(predictions.columns):
+                write_cell(sheet, 0, position, name, book.add_format({"bold": True}))
+            for part in predictions.parts(typed=True):
+                columns = [_cells(column.combine_chunks(), at in numbers) for at, column in enumerate(part.columns)]
                 for row in zip(*columns, strict=True):
                     line += 1
                     for position, value in enumerate(row):
-                        write_cell(sheet, line, position, value)
+                        write_cell(sheet, line, position, value, formats.of(value))
     except xlsxwriter.exceptions.XlsxFileError as error:
         raise OSError(str(error)) from None
 
 
-def _as_numbers(cells: list[Any]) -> list[Any]:
-    """A text column becomes numbers only if every cell would read back as the same label: 007 and 1.10 do not."""
-    if all(not cell or (isinstance(cell, str) and len(cell) < 16 and _PLAIN_NUMBER.fullmatch(cell)) for cell in cells):
-        return [float(cell) if isinstance(cell, str) and cell else cell for cell in cells]
-    return cells
+def _columns_of_numbers(predictions: Predictions) -> set[int]:
+    """A text file's column becomes numbers only if each cell would read back the same: 007 and 1.10 do not."""
+    sources = predictions.extract.sources
+    found = set(range(len(predictions.extract.header))) if not any(source.typed for source in sources) else set()
+    for part in predictions.parts(typed=True):  # which is also how a sheet finds its columns that mix the two
+        texts = {at: part.column(at) for at in found if part.schema.types[at] == pa.string()}
+        found = {at for at, each in texts.items() if pc.all(pc.or_(_is_plain(each), pc.equal(each, ""))).as_py()}
+    return found.union(*(source.mixed for source in sources))
 
 
-def write_cell(sheet: Any, row: int, column: int, value: Any, style: Any = None) -> None:
-    """Text is always written as text, never left for the library to take as a formula or a link."""
-    if value is None or value == "" or (isinstance(value, float) and math.isnan(value)):
-        return
-    if isinstance(value, bool):
-        sheet.write_boolean(row, column, value, style)
-    elif (isinstance(value, float) and math.isfinite(value)) or (isinstance(value, int) and abs(value) < 10**15):
-        sheet.write_number(row, column, value, style)
-    else:
-        sheet.write_string(row, column, str(value), style)
+def _is_plain(texts: pa.Array) -> pa.Array:
+    return pc.and_(pc.match_substring_regex(texts, f"^{_PLAIN_NUMBER}$"), pc.less(pc.binary_length(texts), 16))
+
+
+def _cells(column: pa.Array, as_numbers: bool) -> list[object]:
+    if pa.types.is_floating(column.type):
+        return list(as_doubles(column).tolist())
+    cells: list[Any] = column.to_pylist()
+    if not as_numbers or column.type != pa.string():
+        return cells
+    return [float(cell) if plain else cell for cell, plain in zip(cells, _is_plain(column).to_pylist(), strict=True)]

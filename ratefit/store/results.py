@@ -25,7 +25,7 @@ from ratefit.store import run_folder
 from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
 from ratefit.store.model_file import dump_model, file_name, parse_model
 from ratefit.store.run_folder import RUN, Manifest, has_digest, sha256
-from ratefit.store.tables import csv_bytes, read_csv, strict
+from ratefit.store.tables import csv_bytes, marked, read_csv, strict
 from ratefit.training import Provenance, Training
 
 TABLES = ("parameters", "comparison", "tests", "relativities", "premiums", "controls", "descriptive")
@@ -69,10 +69,14 @@ class Results:
             facts += [values.tolist(), f"{height:.7g} {tariff.yearly_factor:.7g}", tariff.controls]
         return f"fit-{sha256(json.dumps(facts).encode())[:16]}"
 
-    def add(self, files: run_folder.Files) -> None:
+    @property
+    def bom(self) -> bool:
+        return bool(self.record and self.record["config"].get("csv_bom"))
+
+    def add(self, files: run_folder.Files, bom: bool = False) -> None:
         if self.folder is None:
             raise RatefitError("This goes into the run folder, and the run has none yet. Call `save` first.")
-        run_folder.add_to_run(self.folder, files, self.fit_id, self.run_digest)
+        run_folder.add_to_run(self.folder, marked(files, bom or self.bom), self.fit_id, self.run_digest)
 
     def table(self, name: str) -> pd.DataFrame:
         """One of the fit's own."""
@@ -108,7 +112,7 @@ class Results:
             raise damaged(str(path), error) from None
 
     def save(self, folder: Path) -> None:
-        files: dict[str, bytes] = {f"{name}.csv": csv_bytes(self.table(name)) for name in self.own_tables}
+        files = marked({f"{name}.csv": csv_bytes(self.table(name)) for name in self.own_tables}, self.bom)
         files |= {file_name(name): dump_model(tariff) for name, tariff in self.tariffs.items()}
         data = dict(self.record["data"])
         if (source := self.provenance.folder) is not None:
@@ -133,6 +137,7 @@ def record_of(training: Training) -> dict[str, Any]:
         "config_file": config.origin.path and str(config.origin.path),
         "config_sha256": config.origin.path and _config_digest(config.origin.path),
         "config": config.resolved(),
+        "group_files": dict(config.group_files),
         "basis": training.basis,
         "models": [spec.name for spec in config.models],
         "data": {

@@ -109,9 +109,19 @@ def _holding(folder: Path) -> Iterator[Path]:
             atomic.finish_interrupted(place)
             yield place
     except OSError as error:
+        file = Path(os.fsdecode(error.filename2 or error.filename or "")).name
+        held = isinstance(error, PermissionError) and file and os.path.isfile(folder / file)
+        state, advice = (
+            "The folder is as it was.",
+            "Free some space, check the permissions, or choose another `output`.",
+        )
+        if atomic.is_unfinished(folder):
+            state = "Some of its files are new and some are old, so do not use them yet."
+            advice = "The next ratefit command that opens the folder will finish the change: nothing is lost."
+        if isinstance(error, PermissionError):
+            advice = f"Close any of its files that Excel or another program has open. {advice}"
         raise RatefitError(
-            f"Cannot write to {folder}: {error.strerror or error}. The folder is as it was.\n"
-            "Free some space, check the permissions, or choose another `output`."
+            f"Cannot write to {folder / file if held else folder}: {error.strerror or error}. {state}\n{advice}"
         ) from None
 
 

@@ -1,8 +1,10 @@
 """Tables as CSV and JSON: full precision, the same bytes every time, and safe to open in a spreadsheet."""
 
+import codecs
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ratefit.reading.cells import ANY_NUMBER, as_text, unguarded
+from ratefit.reading.cells import unguarded
+from ratefit.reading.numbers import ANY_NUMBER
+from ratefit.reading.typed import as_text
 
 _ROWS = 100_000
 _TEXT = ("model", "parameter", "term", "level", "family", "method", "link", "status", "variance_function")
@@ -23,8 +27,18 @@ def to_arrow(table: pd.DataFrame) -> pa.Table:
     return pa.table(columns, names=[str(name) for name in table.columns])
 
 
-def csv_chunks(parts: Iterable[pa.Table]) -> Iterator[bytes]:
+def marked(files: Mapping[str, Any], bom: object) -> dict[str, Any]:
+    """With a byte-order mark on each CSV file if that is asked for. Without one, Excel garbles accents."""
+
+    def prefixed(content: bytes | Iterable[bytes]) -> bytes | Iterable[bytes]:
+        return codecs.BOM_UTF8 + content if isinstance(content, bytes) else chain([codecs.BOM_UTF8], content)
+
+    return {name: prefixed(each) if bom and name.endswith(".csv") else each for name, each in files.items()}
+
+
+def csv_chunks(parts: Iterable[pa.Table], bom: bool = False) -> Iterator[bytes]:
     """Parts with the same columns, as one file."""
+    yield from [codecs.BOM_UTF8] * bom
     for index, part in enumerate(parts):
         if not index:
             yield ",".join(_csv_text(pa.array(part.column_names, pa.string())).to_pylist()).encode() + b"\n"
@@ -41,6 +55,8 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
 
 def _csv_cells(column: pa.Array) -> pa.Array:
     kind = column.type
+    if pa.types.is_floating(kind) and not (pa.types.is_float64(kind) and (pc.max(pc.abs(column)).as_py() or 0) < 1e10):
+        return pc.fill_null(as_text(column), "")  # a long whole number keeps its digits, and has no exponent
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
         return pc.fill_null(column.cast(pa.string()), "")
     coded = column if pa.types.is_dictionary(kind) else as_text(column).dictionary_encode()

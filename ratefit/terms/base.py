@@ -15,6 +15,8 @@ import pandas as pd
 from ratefit.arrays import Array
 from ratefit.data.checks import Checked, Checker, Column
 from ratefit.data.records import Risks
+from ratefit.errors import raise_together
+from ratefit.terms.measure import Clip, Measure
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,22 @@ class Declaration:
     kind: "type[Term] | None" = None  # None: the data decides
     keys: Mapping[str, Any] = field(default_factory=dict)
     where: Callable[[str], str] = str  # the place of one of its keys, for a message
+    dated: bool = False  # its column holds dates
+    listed: bool = False  # it stands under `variables`
+    groups_file: str | None = None  # where the `groups` among its keys were read from
+
+    @property
+    def clip(self) -> Clip:
+        ends = tuple(self.keys.get("clip", ()))
+        measure = Measure(self.column, self.dated, ends)
+        self.refuse(measure.misfits("clip", ends))
+        if measure.ends[0] >= measure.ends[1]:
+            self.refuse([("clip", "the least value comes first, as in [18, 85].")])
+        return ends
+
+    def refuse(self, faults: Sequence[tuple[str, str]]) -> None:
+        """For what is wrong with its keys, given what its column holds."""
+        raise_together([f"{self.where(key)}: {message}" for key, message in faults])
 
 
 @dataclass
@@ -37,6 +55,7 @@ class Learning:
     rows: int
     policy: str | None
     warnings: list[str]
+    groups_file: str | None = None
     faults: list[tuple[str, str]] = field(default_factory=list)  # (key, message)
 
 
@@ -57,6 +76,7 @@ class Curve(NamedTuple):
     logarithmic: bool  # the number is taken by its log
     starts: Sequence[float] = ()  # of the pieces of a piecewise cubic; none if the number is its own column
     cubics: Sequence[Sequence[Array]] = ()  # for each column, each power from the third down, by piece
+    origin: float = 0.0  # what a straight line is measured from
 
 
 class Term(ABC):
@@ -67,7 +87,7 @@ class Term(ABC):
     noun: ClassVar[str]  # its name in a message
     type: ClassVar[str]  # the config's `type` that it goes with
     keys: ClassVar[Mapping[str, Any]]  # the keys under `variables` that ask for it, with their types
-    reads_numbers: ClassVar[bool]
+    reads_numbers: ClassVar[bool]  # or dates
     unknown: ClassVar[float]  # the encoded value that stands for none
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
@@ -78,6 +98,13 @@ class Term(ABC):
     base: str | None = None  # the level declared as such
     low: float | None = None  # the range of the numbers that it learned from
     high: float | None = None
+    dated: bool = False  # it reads dates, as years
+    clip: Clip = ()
+
+    @classmethod
+    def asked_by(cls, keys: Mapping[str, Any]) -> list[str]:
+        """Those of a variable's keys that ask for this kind."""
+        return [key for key in cls.keys if key in keys]
 
     @classmethod
     def faults(cls, keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
@@ -106,6 +133,10 @@ class Term(ABC):
     @abstractmethod
     def control(self) -> float | None:
         """`price_at`, encoded."""
+
+    @property
+    def measure(self) -> Measure:
+        return Measure(self.column, self.dated, self.clip)
 
     @cached_property
     def code(self) -> dict[str, int]:

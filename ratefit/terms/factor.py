@@ -2,30 +2,38 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from pydantic import Tag
 
 from ratefit import limits
 from ratefit.arrays import Array, labelled, sum_by
 from ratefit.data.checks import Checked, Checker, Column
 from ratefit.data.records import UNSEEN
 from ratefit.errors import RatefitError, listed, nearest, quoted
-from ratefit.reading.extract import TOTALS_LABEL
+from ratefit.reading.cells import Numbers
+from ratefit.reading.dates import is_date
+from ratefit.reading.layout import TOTALS_LABEL
+from ratefit.reading.spelling import Spellings, lookalike, standard
 from ratefit.terms.base import Declaration, Learning, RateTable, Term
-from ratefit.values import Text, Texts
+from ratefit.terms.measure import Clip
+from ratefit.values import MAPPING, PLAIN, Text, Texts, by_shape
 
 MISSING = "missing"
+
+# The path of a file is replaced by what it holds, before a term sees it.
+Groups = Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[dict[Text, Texts], Tag(MAPPING)], by_shape]
 
 
 @dataclass(frozen=True)
 class Factor(Term):
     kind, noun, type = "factor", "a factor", "factor"
-    keys: ClassVar[Mapping[str, Any]] = {"base": Text, "groups": dict[Text, Texts]}
+    keys: ClassVar[Mapping[str, Any]] = {"base": Text, "groups": Groups, "unseen": Text}
     reads_numbers, unknown = False, UNSEEN
 
     name: str
@@ -34,6 +42,9 @@ class Factor(Term):
     levels: tuple[str, ...] = ()
     base: str | None = None
     price_at: str | None = None
+    unseen: str | None = None  # the level whose rate a new one takes
+    dated: bool = False
+    clip: Clip = ()
 
     @classmethod
     def faults(cls, keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
@@ -46,60 +57,77 @@ class Factor(Term):
     @classmethod
     def declared(cls, declaration: Declaration) -> Self:
         groups = {label: group for group, labels in declaration.keys.get("groups", {}).items() for label in labels}
-        return cls(declaration.name, declaration.column, groups)
+        dated = declaration.dated and cls.reads_numbers
+        return cls(declaration.name, declaration.column, groups, dated=dated, clip=declaration.clip)
 
     def read(self, rows: Checker) -> Column:
         codes, labels = self.labels(rows)
         strict = rows.roles.on_missing != "level"
         if strict and "" in labels:
             advice = "Fill it in, or set `on_missing` to `drop` or `level`."
-            rows.fault(self.column, np.array([not label for label in labels])[codes], "the cell is empty", advice)
-        if rows.plan.refuse_unseen:
-            self._refuse_unseen(rows, codes, ["" if strict and not label else self._level(label) for label in labels])
+            empty = np.array([not label for label in labels])[codes]
+            rows.fault(
+                self.column,
+                empty & rows.cells.empty(self.column) if empty.any() else empty,
+                "the cell is empty",
+                advice,
+            )
+        if self.levels:
+            # What cannot be read has its fault already.
+            self._meet(rows, codes, [label or (MISSING if not strict else "") for label in labels])
         return Column(codes.astype(np.min_scalar_type(len(labels))), labels)
 
     def labels(self, rows: Checker) -> Column:
         """Each row's label, before `groups`."""
         codes, texts = rows.cells.labels(self.column)
         if not self.levels and not self.groups and np.count_nonzero(np.bincount(codes)) > 2 * limits.LEVELS:
-            raise self._identifier(f"more than the limit of {limits.LEVELS:,} levels")
-        return Column(codes, list(map(self._respelt, texts.to_pylist())) if self.levels else texts.to_pylist())
+            raise self._identifier(f"more than the limit of {limits.LEVELS:,} levels", texts[0].as_py())
+        return Column(codes, texts.to_pylist())
+
+    def own_labels(self, rows: Checker, numbers: Numbers) -> tuple[Numbers, Array | None]:
+        """ratefit's own tables hold a level in place of its number. Such cells count as empty, and give its code."""
+        if not self.levels or not (unread := numbers.unreadable).any():
+            return numbers, None
+        codes, texts = rows.cells.labels(self.column)
+        own = np.where(unread, np.array([self.code.get(text, UNSEEN) for text in texts.to_pylist()])[codes], UNSEEN)
+        return numbers._replace(empty=numbers.empty | (own != UNSEEN)), own
+
+    def with_own(self, column: Column, own: Array | None) -> Column:
+        if own is None:
+            return column
+        return Column(np.where(own == UNSEEN, column.values, len(column.labels) + own), [*column.labels, *self.levels])
 
     def summary(self, column: Column, block: Checked) -> tuple[dict[str, float], set[str]]:
-        """The claims in each level, and every label."""
+        """The claims of each label in use, and every label."""
         codes, claims = column.values[block.in_use].astype(np.intp), defaultdict[str, float](float)
         by_code = sum_by(codes, block.claims[block.in_use], len(column.labels))
         for code in np.flatnonzero(np.bincount(codes)).tolist():
-            claims[self._level(column.labels[code])] += by_code[code]
-        return dict(claims), set(column.labels)
+            claims[column.labels[code] or MISSING] += by_code[code]
+        return dict(claims), {label or MISSING for label in column.labels}
 
     def learn(self, summary: tuple[dict[str, float], set[str]], learning: Learning) -> Self:
-        claims, labels = summary
+        by_label, labels = summary
+        spelt = self._one_spelling(by_label, learning)
+        groups, claims = self._groups(spelt, labels, learning), defaultdict[str, float](float)
+        for label, total in by_label.items():
+            claims[groups.get(label, groups.get(spelt[label], spelt[label]))] += total
         levels, claim_free = len(claims), sum(total == 0 for total in claims.values())
         if levels > limits.LEVELS:
-            raise self._identifier(f"{levels:,} levels, past the limit of {limits.LEVELS:,}")
+            raise self._identifier(f"{levels:,} levels, past the limit of {limits.LEVELS:,}", min(claims))
         sparse = levels > learning.rows / 2 and claim_free > levels / 4
         if levels > 100 and (sparse or self.column == learning.policy):
-            raise self._identifier(f"{levels:,} levels in {learning.rows:,} rows")
-
-        def unknown(key: str, label: str, choices: Iterable[str]) -> None:
-            advice = nearest(label, sorted(filter(None, choices)))
-            learning.faults.append((key, f"{quoted(self.name)} has no level {quoted(label)}. {advice}"))
-
-        for label in self.groups:
-            if label not in labels and (label != MISSING or "" not in labels):
-                unknown("groups", label, labels)
-        learned = replace(self, levels=tuple(sorted(claims, key=self.order)))
+            raise self._identifier(f"{levels:,} levels in {learning.rows:,} rows", min(claims))
+        learned = replace(self, groups=groups, levels=tuple(sorted(claims, key=replace(self, groups=groups).order)))
         learning.warnings += learned._doubts()
         chosen: dict[str, Any] = {}
-        for key in filter(learning.keys.get, ("base", "price_at")):
+        for key in filter(learning.keys.get, ("base", "price_at", "unseen")):
             chosen[key] = learned.level_of(learning.keys[key])
             if not chosen[key]:
-                unknown(key, learning.keys[key], claims)
+                learning.faults.append((key, self._no_level(learning.keys[key], claims)))
         return replace(learned, **chosen)
 
     def encode(self, column: Column) -> Array:
-        codes = [self.code.get(self._level(label), UNSEEN) for label in column.labels]
+        codes = [self._code_of(label or MISSING) for label in column.labels]
         return np.array(codes, dtype=np.int16).take(column.values)
 
     @property
@@ -127,7 +155,7 @@ class Factor(Term):
 
     def level_of(self, text: str) -> str | None:
         """The level that a user means by its own label, or by that of a member of its group."""
-        text = self._respelt(text)
+        text = self._spellings.find(text) or text
         text = text if text in self.code else self.groups.get(text, text)
         return text if text in self.code else None
 
@@ -136,30 +164,90 @@ class Factor(Term):
         parts = re.split(r"((?:^-)?\d+(?:\.\d+)?)", level.casefold())
         return level == MISSING, [float(part) if index % 2 else part for index, part in enumerate(parts)], level
 
-    def _level(self, label: str) -> str:
-        return self.groups.get(label or MISSING, label or MISSING)
-
     @cached_property
-    def _by_spelling(self) -> dict[str, set[str]]:
-        known = defaultdict(set)
-        for label in (*self.levels, *self.groups):
-            known[_whole_spelling(label)].add(label)
-        return dict(known)
+    def _spellings(self) -> Spellings:
+        return Spellings((*self.levels, *self.groups))
 
-    def _respelt(self, label: str) -> str:
-        """The fit's own spelling of a whole number, if it has just one."""
-        same = self._by_spelling.get(_whole_spelling(label), ())
-        return min(same) if len(same) == 1 else label
+    def _level(self, label: str) -> str:
+        label = self._spellings.find(label) or label
+        return self.groups.get(label, label)
 
-    def _refuse_unseen(self, rows: Checker, codes: Array, levels: list[str]) -> None:
-        present = np.flatnonzero(np.bincount(codes[rows.out.kept])).tolist()
-        strange = dict.fromkeys(levels[code] for code in present if levels[code] and levels[code] not in self.code)
-        for level in list(strange)[:10]:
-            advice = f"{nearest(level, self.levels)} Recode it, or refit on data that has it."
-            own = np.array([each == level for each in levels])[codes]
-            rows.fault(self.column, own, f"the level {quoted(level)} was not seen in the fit", advice)
+    def _code_of(self, label: str) -> int:
+        code = self.code.get(self._level(label), UNSEEN)
+        return self.code[self.unseen] if code == UNSEEN and self.unseen and not self._twin(label) else code
 
-    def _identifier(self, levels: str) -> RatefitError:
+    def _twin(self, label: str) -> str | None:
+        """`north` is a slip for North, and not a new level."""
+        twin = self._spellings.twin(label)
+        return twin if twin and self._level(twin) in self.code else None
+
+    def _one_spelling(self, labels: Iterable[str], learning: Learning) -> dict[str, str]:
+        """Each label, and the one that stands for all the spellings of its value."""
+        alike = defaultdict(list)
+        for label in sorted(labels, key=lambda each: (each != standard(each), len(each), each)):
+            alike[standard(label)].append(label)
+        if joined := [" and ".join(map(quoted, same)) for same in alike.values() if len(same) > 1]:
+            learning.warnings.append(f"{quoted(self.name)} spells a value in two ways, taken as one: {listed(joined)}.")
+        return {label: same[0] for same in alike.values() for label in same}
+
+    def _groups(self, spelt: Mapping[str, str], labels: set[str], learning: Learning) -> dict[str, str]:
+        """Under the data's spellings. A file of groups may list more labels than this data has."""
+        in_use, every, groups = Spellings(spelt.values()), Spellings(labels), {}
+        for label, group in self.groups.items():
+            own = in_use.find(label) if label not in spelt else label
+            groups[label if own is None or (own != label and own in self.groups) else own] = group
+            if own is None and every.find(label) is None and not learning.groups_file:
+                learning.faults.append(("groups", self._no_level(label, labels)))
+        # So that every spelling of a value is in its group.
+        groups |= {spelt[label]: group for label, group in groups.items() if spelt.get(label, label) not in groups}
+        groups |= {label: groups[one] for label, one in spelt.items() if one in groups and label not in groups}
+        named = {MISSING, *groups, *groups.values()}
+        if learning.groups_file and (unlisted := sorted(set(spelt.values()) - named, key=self.order)):
+            if not set(groups) & set(spelt):
+                advice = "Its first column holds the old level, and its second the new one."
+                learning.faults.append(("groups", f"the file lists no level of {quoted(self.name)}. {advice}"))
+            learning.warnings.append(
+                f"{learning.groups_file} gives no group for {listed(list(map(quoted, unlisted)))} of "
+                f"{quoted(self.name)}. Each stays a level of its own."
+            )
+        return groups
+
+    def _no_level(self, label: str, choices: Iterable[str]) -> str:
+        return f"{quoted(self.name)} has no level {quoted(label)}. {nearest(label, sorted(choices))}"
+
+    def _meet(self, rows: Checker, codes: Array, labels: list[str]) -> None:
+        """Tell of the labels that the fit did not have."""
+        present = (labels[code] for code in np.flatnonzero(np.bincount(codes[rows.out.kept])).tolist())
+        strange = [each for each in dict.fromkeys(present) if each and each not in self.code]
+
+        def rows_of(some: Iterable[str]) -> Array:
+            return np.asarray(pd.Index(labels).isin(list(some))[codes])
+
+        if respelt := [each for each in strange if not self._spellings.sure(each) and self._spellings.find(each)]:
+            what = "{} is taken for a level that the fit spelt another way"
+            rows.remark(
+                self.column, rows_of(respelt), what, f"The fit has {quoted(self._spellings.find(respelt[0]))}.", True
+            )
+        new = [each for each in strange if self._level(each) not in self.code]
+        if placed := [each for each in new if self._code_of(each) != UNSEEN]:
+            what = f"a level that the fit did not see takes the rate of {quoted(self.unseen)}"
+            rows.remark(
+                self.column, rows_of(placed), what, f"Such levels include {listed(list(map(quoted, placed[:5])))}."
+            )
+        for label in [each for each in new if self._code_of(each) == UNSEEN][: 10 * rows.plan.refuse_unseen]:
+            level, twin = self._level(label), self._twin(label)
+            advice = (
+                f"{nearest(twin or level, [twin] if twin else self.levels)} Recode it, or refit on data that has it."
+            )
+            advice += "" if twin else " The key `unseen` names a level whose rate new ones take."
+            rows.fault(self.column, rows_of([label]), f"the level {quoted(level)} was not seen in the fit", advice)
+
+    def _identifier(self, levels: str, example: str) -> RatefitError:
+        if is_date(example):
+            return RatefitError(
+                f"The factor {quoted(self.name)} has {levels}, and they are dates.\nFor a trend, declare "
+                "`type: numeric`; for a factor, `transform: year` or `transform: month`."
+            )
         return RatefitError(
             f"The factor {quoted(self.name)} has {levels}, so it looks like an identifier rather than a rating "
             "variable.\nTake it out of the terms (a policy number belongs under `policy`), or merge its levels with "
@@ -167,19 +255,19 @@ class Factor(Term):
         )
 
     def _doubts(self) -> Iterator[str]:
-        spellings = defaultdict(list)
+        alike = defaultdict(list)
         for level in self.levels:
-            spellings[" ".join(_whole_spelling(level).casefold().split())].append(quoted(level))
-        if twins := [" and ".join(levels) for levels in spellings.values() if len(levels) > 1]:
+            alike[lookalike(level)].append(quoted(level))
+        if twins := [" and ".join(levels) for levels in alike.values() if len(levels) > 1]:
             yield (
-                f"{quoted(self.name)} has levels that differ only in case, spacing or a .0: {listed(twins)}. They are "
-                "fitted apart; join them with `groups` if they are the same."
+                f"{quoted(self.name)} has levels that differ only in case, spacing, accents or punctuation: "
+                f"{listed(twins)}. They are fitted apart; join them with `groups` if they are the same."
             )
         if totals := [quoted(level) for level in self.levels if len(level) < 40 and TOTALS_LABEL.fullmatch(level)]:
             yield f"{quoted(self.name)} has a level {listed(totals)}. If its rows are subtotals, delete them."
 
 
-def _whole_spelling(label: str) -> str:
-    """1000.0 as 1000: programs differ in how they write a whole number. Zero-padded codes are left alone."""
-    match = re.fullmatch(r"(-?(?:0|[1-9]\d*))[.,]00?", label)
-    return match[1] if match else label
+def by_value(values: Array, label: Callable[[float], str]) -> Column:
+    """A label for each distinct number, and an empty one where there is none."""
+    codes, distinct = pd.factorize(values)
+    return Column(np.where(codes < 0, len(distinct), codes), [*map(label, distinct.tolist()), ""])

@@ -9,22 +9,30 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.intake import Intake
 from ratefit.data.partitions import Loader, Partitions
 from ratefit.data.plan import Plan, Roles
+from ratefit.data.screening import screen
 from ratefit.data.survey import FEW, Survey, survey
 from ratefit.errors import quoted, raise_together
 from ratefit.reading.cells import Cells
 from ratefit.reading.extract import Extract
+from ratefit.reading.spelling import Spellings
 from ratefit.terms.base import Declaration, Learning, Term
 from ratefit.terms.registry import plain_kind
+
+_FEW_DATES = 100
 
 
 def learn_terms(
     declarations: Mapping[str, Declaration], roles: Roles, offsets: tuple[str, ...], extract: Extract, load: Loader
 ) -> tuple[dict[str, Term], Dataset, list[str]]:
     """Each variable's term, the records in those terms, and the warnings."""
-    plan, declared = Plan(roles, {}, offsets), declarations.values()
-    numeric = [*plan.number_columns, *(each.column for each in declared if not each.kind or each.kind.reads_numbers)]
-    cells = load(extract.pieces(dict.fromkeys([*plan.columns, *(each.column for each in declared)]), numeric))
-    terms, warnings = _unlearned(declarations, cells)
+    declarations = {name: replace(each, dated=extract.holds_dates(each.column)) for name, each in declarations.items()}
+    warnings = list[str]()
+    declarations = {name: _if_dated(each, extract, warnings) for name, each in declarations.items()}
+    plan, measured = Plan(roles, {}, offsets), [d for d in declarations.values() if not d.kind or d.kind.reads_numbers]
+    labels = [each.column for each in declarations.values()]
+    dated = [each.column for each in measured if each.dated or (each.kind and each.kind.declared(each).dated)]
+    cells = load(plan.pieces(extract, labels, [each.column for each in measured if each.column not in dated], dated))
+    terms = _unlearned(declarations, cells, warnings)
     blocks = cells.map(check, replace(plan, variables=terms))
     del cells
     intake = Intake(blocks, roles, extract)
@@ -32,17 +40,38 @@ def learn_terms(
     summaries, extremes = blocks.total(_summaries, terms)
     problems = []
     for name, declaration in declarations.items():
-        learning = Learning(declaration.keys, extremes.get(name, ()), intake.tally.kept, roles.policy, warnings)
+        found = (extremes.get(name, ()), intake.tally.kept, roles.policy)
+        learning = Learning(declaration.keys, *found, warnings, declaration.groups_file)
         terms[name] = terms[name].learn(summaries[name], learning)
         problems += [f"{declaration.where(key)}: {message}" for key, message in learning.faults]
     raise_together(problems)
-    return terms, intake.dataset(terms), [*intake.warnings, *warnings]
+    dataset, levels = intake.dataset(terms), {name: len(term.levels) for name, term in terms.items() if term.levels}
+    doubts = screen(dataset, levels, {name: term.low or 0.0 for name, term in terms.items() if not term.levels})
+    return terms, dataset, [*intake.warnings, *doubts, *warnings]
 
 
-def _unlearned(declarations: Mapping[str, Declaration], cells: Partitions[Cells]) -> tuple[dict[str, Term], list[str]]:
+def _if_dated(declaration: Declaration, extract: Extract, warnings: list[str]) -> Declaration:
+    """A date is a slope. A few dates that `variables` says nothing of, such as those of tariffs, are a factor."""
+    if declaration.kind or not declaration.dated:
+        return declaration
+    dates = extract.distinct(declaration.column, _FEW_DATES)
+    price_at = declaration.keys.get("price_at")
+    if len(dates) > _FEW_DATES or (declaration.listed and not (price_at and Spellings(dates).find(price_at))):
+        return replace(declaration, kind=plain_kind("numeric"))
+    if len(dates) > 2:
+        warnings.append(
+            f"{quoted(declaration.name)} holds {len(dates)} dates, and is fitted as a factor. For a trend, declare "
+            f"`{declaration.name}: {{type: numeric}}` under `variables`; if a factor is meant, `type: factor`."
+        )
+    return replace(declaration, kind=plain_kind("factor"))
+
+
+def _unlearned(
+    declarations: Mapping[str, Declaration], cells: Partitions[Cells], warnings: list[str]
+) -> dict[str, Term]:
     undeclared = [each.column for each in declarations.values() if not each.kind]
     surveys = (cells.total(survey, undeclared) if undeclared else None) or {}
-    terms, warnings = {}, []
+    terms = {}
     for name, declaration in declarations.items():
         found = surveys.get(declaration.column, Survey())
         kind = declaration.kind or plain_kind("factor" if found.holds_labels else "numeric")
@@ -53,7 +82,7 @@ def _unlearned(declarations: Mapping[str, Declaration], cells: Partitions[Cells]
                 f"{quoted(name)} has only {found.distinct} whole values, and is fitted as a slope. If they are codes, "
                 f"declare `{name}: {{type: factor}}` under `variables`; if not, `type: numeric`."
             )
-    return terms, warnings
+    return terms
 
 
 def _summaries(block: Checked, terms: Mapping[str, Term]) -> tuple[dict[str, Any], dict[str, list[float]]]:

@@ -10,6 +10,8 @@ from ratefit.terms.base import Term
 # A new kind needs one line here, after any kind that it extends.
 _HOMES = (
     "factor:Factor",
+    "clipped:Clipped",
+    "calendar:Calendar",
     "bands:Bands",
     "slope:Slope",
     "spline:Spline",
@@ -24,9 +26,9 @@ def plain_kind(type_name: str | None) -> type[Term] | None:
 
 def declared_kind(keys: Mapping[str, Any]) -> tuple[type[Term] | None, list[tuple[str, str]]]:
     """The kind, unless the data is to decide; and what is wrong with the keys, as (key, message)."""
-    asked, plain = {key: kind for kind in KINDS for key in kind.keys if key in keys}, plain_kind(keys.get("type"))
+    asked, plain = {key: kind for kind in KINDS for key in kind.asked_by(keys)}, plain_kind(keys.get("type"))
     if not asked:
-        return plain, []
+        return plain or (plain_kind("numeric") if "clip" in keys else None), []
     chosen = list(asked.values())[-1]
     rivals = [(a, b, asked[b]) for a, b in combinations(asked, 2) if not issubclass(asked[b], asked[a])]
     if plain and plain.reads_numbers and not chosen.reads_numbers:

@@ -13,7 +13,7 @@ from ratefit.data.checks import Checker, Column
 from ratefit.data.records import Risks
 from ratefit.errors import RatefitError, quoted
 from ratefit.terms.base import Curve, Declaration, Learning, RateTable, Term
-from ratefit.values import number, short_number
+from ratefit.terms.measure import Clip
 
 
 @dataclass(frozen=True)
@@ -28,16 +28,25 @@ class Slope(Term):
     low: float = np.nan
     high: float = np.nan
     price_at: float | None = None
+    dated: bool = False
+    clip: Clip = ()
+
+    @classmethod
+    def asked_by(cls, keys: Mapping[str, Any]) -> list[str]:
+        return [key for key in super().asked_by(keys) if key != "transform" or keys[key] == "log"]
 
     @classmethod
     def declared(cls, declaration: Declaration) -> Self:
-        return cls(declaration.name, declaration.column, declaration.keys.get("transform"))
+        transform, dated = declaration.keys.get("transform"), declaration.dated
+        if transform and dated:
+            declaration.refuse([("transform", "the column holds dates, which have no logarithm. Remove it.")])
+        return cls(declaration.name, declaration.column, transform, dated=dated, clip=declaration.clip)
 
     def read(self, rows: Checker) -> Column:
         advice = "Fill it in, or set `on_missing: drop`. Only a factor can have a level `missing`; `bands` makes one."
-        values = rows.numbers(self.column, advice, rated=True)
+        values = self.measure.vetted(rows, self.measure.numbers(rows.cells), advice)
         if self.transform:
-            advice = f"Remove `transform` from {quoted(self.name)}, or use `bands`."
+            advice = f"Remove `transform` from {quoted(self.name)}, or use `clip` or `bands`."
             rows.fault(self.column, values <= 0, "{} has no logarithm", advice)
         rows.note_range(self.name, values, self.low, self.high)
         return Column(np.where(rows.out.kept & ((values > 0) if self.transform else np.isfinite(values)), values, 1.0))
@@ -48,9 +57,11 @@ class Slope(Term):
             return learned
         if not self._can_take(text):
             learning.faults.append(("price_at", f"{quoted(text)} should be a {self._wanted}, as this is a slope."))
-        elif not learned.low <= number(text) <= learned.high:
-            learning.warnings.append(f"{quoted(self.name)} is priced at {number(text):g}, beyond its fitted range.")
-        return replace(learned, price_at=number(text))
+        elif not learned.low <= (value := self.measure.value(text)) <= learned.high:
+            learning.warnings.append(
+                f"{quoted(self.name)} is priced at {self.measure.exact(value)}, beyond its fitted range."
+            )
+        return replace(learned, price_at=self.measure.value(text))
 
     def encode(self, column: Column) -> Array:
         return column.values
@@ -62,14 +73,16 @@ class Slope(Term):
     @property
     def curve(self) -> Curve:
         middle = np.sqrt(self.low * self.high) if self.transform else (self.low + self.high) / 2
-        return Curve(self.low, self.high, middle, bool(self.transform))
+        # From the year 0, a trend would give a base rate of no use. It starts from the latest year instead.
+        origin = self.measure.point(self.measure.exact(self.high)[:4]) if self.dated else 0.0
+        return Curve(self.low, self.high, middle, bool(self.transform), origin=origin)
 
     @final
     def basis(self, risks: Risks) -> Sequence[Array]:
         """From `curve`, which the calculator and the plots follow too, so that they cannot disagree."""
         curve, at = self.curve, self.transformed(risks.values[self.name])
         if not curve.starts:
-            return [at]
+            return [at - curve.origin if curve.origin else at]
         from scipy.interpolate import PPoly
 
         pieces = PPoly(np.transpose(curve.cubics, (1, 2, 0)), [*curve.starts, curve.starts[-1] + 1])
@@ -78,11 +91,12 @@ class Slope(Term):
     def rate_table(self, detailed: bool) -> RateTable:
         """Per unit of the transformed value."""
         assert not self.curve.starts, "a kind that bends needs a rate table of its own"
-        return RateTable([""], np.array([np.e if self.transform else 1.0]))
+        label = f"per year from {self.measure.exact(self.curve.origin)}" if self.dated else ""
+        return RateTable([label], np.array([np.e if self.transform else self.curve.origin + 1.0]))
 
     def one_way(self, encoded: Array, exposure: Array) -> tuple[Array, Sequence[str]]:
         group, *ends = even_groups(encoded, exposure)
-        return group, [" to ".join(map(short_number, dict.fromkeys(pair))) for pair in zip(*ends, strict=True)]
+        return group, [" to ".join(map(self.measure.short, dict.fromkeys(pair))) for pair in zip(*ends, strict=True)]
 
     def to_table(self, encoded: Array) -> Array:
         return encoded
@@ -94,14 +108,14 @@ class Slope(Term):
         if len(texts) > 1 or not self._can_take(texts[0]):
             wanted = f"takes one {self._wanted}; not {quoted(texts[0])}"
             raise RatefitError(f"--class: {quoted(self.name)} is a slope, and {wanted}.")
-        return np.array([number(texts[0])])
+        return np.array([self.measure.value(texts[0])])
 
     def transformed(self, values: Array) -> Array:
         return np.log(values) if self.transform else values
 
     def _can_take(self, text: str) -> bool:
-        return (0 if self.transform else -limits.MAGNITUDE) < number(text) < limits.MAGNITUDE
+        return (0 if self.transform else -limits.MAGNITUDE) < self.measure.value(text) < limits.MAGNITUDE
 
     @property
     def _wanted(self) -> str:
-        return "positive number" if self.transform else "number"
+        return "date" if self.dated else "positive number" if self.transform else "number"

@@ -10,9 +10,9 @@ from pydantic import Field
 from ratefit import limits
 from ratefit.arrays import Array, sum_by
 from ratefit.data.checks import Checked, Column
+from ratefit.reading.dates import to_days, to_years
 from ratefit.terms.base import Curve, Learning, RateTable
 from ratefit.terms.slope import Slope
-from ratefit.values import plain_number
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,8 @@ class Spline(Slope):
 
     def summary(self, column: Column, block: Checked) -> list[Array]:
         """The distinct values, over their exposures."""
-        distinct, index = np.unique(_five_figures(column.values[block.in_use]), return_inverse=True)
+        values = column.values[block.in_use]
+        distinct, index = np.unique(values if self.dated else _five_figures(values), return_inverse=True)
         return [np.array([distinct, sum_by(index, (block.weight * block.exposure)[block.in_use], len(distinct))])]
 
     def learn(self, summary: list[Array], learning: Learning) -> Self:
@@ -57,13 +58,15 @@ class Spline(Slope):
 
     @property
     def basis_labels(self) -> list[str]:
-        return [plain_number(knot) for index, knot in enumerate(self.knots) if index != self._middle]
+        return [self.measure.exact(knot) for index, knot in enumerate(self.knots) if index != self._middle]
 
     def rate_table(self, detailed: bool) -> RateTable:
         points = self._points() if detailed else self.knots
-        return RateTable(list(map(plain_number, points)), np.array(points), sampled=True)
+        return RateTable(list(map(self.measure.exact, points)), np.array(points), sampled=True)
 
     def _points(self) -> Sequence[float]:
+        if self.dated:
+            return sorted({*self.knots, *to_years(to_days(np.linspace(self.low, self.high, 41))).tolist()})
         if all(knot.is_integer() for knot in self.knots) and 10 <= self.high - self.low <= 120:
             return list(map(float, range(int(self.low), int(self.high) + 1)))
         grid = (np.geomspace if self.transform else np.linspace)(self.low, self.high, 41)

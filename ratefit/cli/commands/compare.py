@@ -1,4 +1,5 @@
 from enum import StrEnum
+from glob import glob
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -33,7 +34,9 @@ def compare(
     """
     from ratefit.report import summaries
 
-    first, *others = [ratefit.load(run) for run in runs or ()] or [ratefit.load()]
+    # A shell on Windows leaves a glob as it is.
+    named = [each for run in runs or () for each in ([] if run.exists() else sorted(glob(str(run)))) or [str(run)]]
+    first, *others = [ratefit.load(run) for run in named] or [ratefit.load()]
     table = first.compare(*others, by=by.value, save=True)
     tests = first.tests if format is Format.table and not others else None
     if terminal := print_as(format, table):

@@ -18,6 +18,7 @@ def predict(
     model: ModelsOption = None,
     history: Annotated[str | None, Option(metavar="FILE", help="Past claims, for experience factors.")] = None,
     output: Annotated[Path | None, Option(metavar="FILE", help="A .csv, .csv.gz, .parquet or .xlsx file.")] = None,
+    bom: Annotated[bool, Option("--bom", help="Start CSV with a byte-order mark, for accents in Excel.")] = False,
     format: FormatOption = Format.table,
     reading: Reading = None,
 ) -> None:
@@ -29,9 +30,13 @@ def predict(
       ratefit predict renewals.csv --history claims.csv --format csv
     """
     opened = ratefit.load_model(run) if run and run.suffix.lower() == ".json" and run.is_file() else ratefit.load(run)
-    priced = opened.predict_file(data, model, output=output, history=history, reading=reading)
-    if terminal := print_as(format, priced):
-        first = next(iter(priced)).slice(0, 10).to_pandas()
+    priced = opened.predict_file(data, model, output=output, history=history, reading=reading, bom=bom)
+    if terminal := print_as(format, priced, bom):
+        from ratefit.reading.typed import as_text
+
+        part = next(iter(priced)).slice(0, 10)
+        # The first column is often a policy number, which is no quantity.
+        first = part.set_column(0, priced.columns[0], as_text(part.column(0).combine_chunks())).to_pandas()
         first.insert(0, " ", range(1, len(first) + 1))
         own = priced.columns[priced.columns.index("model") :]
         spare = ("expected_claims", "variance", "frequency") if "experience_factor" in own else ()

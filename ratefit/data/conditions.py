@@ -1,0 +1,139 @@
+"""A condition on a column, such as `Year >= 2019`. It is parsed, and never evaluated as code."""
+
+import math
+import operator
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.errors import quoted
+from ratefit.reading.cells import Cells, Numbers
+from ratefit.reading.dates import is_date, sole_date
+from ratefit.reading.spelling import Spellings
+from ratefit.values import number
+
+if TYPE_CHECKING:
+    from ratefit.data.checks import Checker
+
+_ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_SPELT = {"=": "==", "<>": "!=", "\u2260": "!=", "\u2264": "<=", "\u2265": ">="}
+_QUOTED = r"\"[^\"]*\"|'[^']*'|`[^`]*`|\u201c[^\u201d]*\u201d|\u2018[^\u2019]*\u2019"
+_SIGNS = "==|!=|<>|<=|>=|[<>=\u2260\u2264\u2265]"
+_SHAPE = re.compile(rf"({_QUOTED}|.+?)(?:\s*({_SIGNS})|\s+(not\s+in|in)\s*(?=[\[(]))\s*(.*)", re.IGNORECASE)
+_FORM = "A condition is COLUMN OP VALUE, with one of == != < <= > >=, or `in [a, b]` or `not in [a, b]`."
+
+
+@dataclass(frozen=True)
+class Condition:
+    text: str
+    column: str
+    operator: str  # an ordering, "in" or "not in"
+    values: tuple[str, ...]
+
+    @classmethod
+    def parse(cls, text: str) -> "Condition":
+        """Raises ValueError, with a message for the user."""
+        if not (match := _SHAPE.fullmatch(text.strip())):
+            raise ValueError(f"{quoted(text)} is not a condition. {_FORM}")
+        column, sign, word, rest = match.groups()
+        sign = _SPELT.get(sign, sign) or " ".join(word.lower().split())
+        if word and not re.fullmatch(r"\[.*\]|\(.*\)", rest):
+            raise ValueError(f"{quoted(text)}: its list is not closed. Put the whole condition in quotes.")
+        given = re.findall(rf"\s*({_QUOTED}|[^,]+?)\s*(?:,|$)", rest[1:-1]) if word else [rest]
+        if not word and not re.fullmatch(_QUOTED, rest):
+            if re.search(rf"(\s(and|or)\s|[&|]).*({_SIGNS}|\sin\s)|\S\s*({_SIGNS})", rest, re.IGNORECASE):
+                raise ValueError(
+                    f"{quoted(text)} holds more than one comparison. List each on its own, as all must hold; for "
+                    "either of two values use `in [a, b]`."
+                )
+            if rest[:1] in ("[", "=") or (sign in _ORDERINGS and rest[:1] in "<>"):
+                raise ValueError(f"{quoted(text)} is not a condition. {_FORM}")
+        if not all(map(str.strip, given)) or not given:
+            raise ValueError(f'{quoted(text)} has no value. For an empty cell, write "".')
+        values = tuple(map(_unquoted, given))
+        if twofold := next((each for each in values if is_date(each) and sole_date(each) is None), None):
+            raise ValueError(f"{quoted(twofold)} could be day-first or month-first. Write it as YYYY-MM-DD.")
+        return cls(text.strip(), _unquoted(column), {"==": "in", "!=": "not in"}.get(sign, sign), values)
+
+    @property
+    def orders(self) -> bool:
+        return self.operator in _ORDERINGS
+
+    @property
+    def other(self) -> str | None:
+        """The column that it is ordered against, if its value is neither a number nor a date."""
+        value = self.values[0]
+        return value if self.orders and math.isnan(number(value)) and sole_date(value) is None else None
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.column, *filter(None, [self.other])]
+
+    @property
+    def names_dates(self) -> bool:
+        return all(sole_date(value) is not None for value in self.values)
+
+    @property
+    def reason(self) -> str:
+        return f"`where` not met: {self.text}"
+
+    @property
+    def _points(self) -> Array:
+        return np.array(list(map(sole_date if self.names_dates else number, self.values)), dtype=float)
+
+    def operands(self, cells: Cells) -> dict[str, Numbers]:
+        """Of an ordering."""
+        read = cells.days if self.column in cells.date_orders else cells.numbers
+        return {column: read(column) for column in self.columns} if self.orders else {}
+
+    def holds(self, cells: Cells) -> tuple[Array, set[str]]:
+        """The rows that meet it, and which of its values were met with."""
+        if self.orders:
+            operands = self.operands(cells)
+            bound = operands[self.other].values if self.other else self._points[0]
+            return _ORDERINGS[self.operator](operands[self.column].values, bound), set(self.values)
+        if self.names_dates:
+            days = cells.days(self.column).values
+            rows, met = np.isin(days, self._points), np.isin(self._points, days)
+            seen = {value for value, found in zip(self.values, met, strict=True) if found}
+        else:
+            codes, texts = cells.labels(self.column)
+            known = Spellings(self.values)
+            meant = [known.find(text) for text in texts.to_pylist()]
+            rows = np.array([each is not None for each in meant], dtype=bool).take(codes)
+            seen = {each for each in meant if each is not None}
+        return rows ^ (self.operator == "not in"), seen
+
+
+def select(rows: "Checker", conditions: list[Condition]) -> None:
+    """Set aside each row under the first condition that it fails."""
+    cells, found = rows.cells, [condition.holds(rows.cells) for condition in conditions]
+    for index, condition in enumerate(conditions):
+        # What the other conditions leave out need not be readable.
+        others = [holds for other, (holds, _) in enumerate(found) if other != index and not conditions[other].orders]
+        wanted = np.all([rows.out.kept, *others], axis=0)
+        for column, operand in condition.operands(cells).items():
+            rows.unreadable(column, operand.unreadable & wanted, dated=column in cells.date_orders)
+            what = f"the cell is empty, so `{condition.text}` does not hold"
+            rows.remark(column, operand.empty & wanted, what, "These rows are left out.")
+        if not condition.orders and not condition.names_dates:
+            _remark_on_twins(rows, condition, wanted)
+    for condition, (holds, seen) in zip(conditions, found, strict=True):
+        rows.set_aside(condition.reason, ~holds)
+        rows.out.findings.met.update((condition.text, value) for value in seen)
+
+
+def _remark_on_twins(rows: "Checker", condition: Condition, wanted: Array) -> None:
+    (codes, texts), known = rows.cells.labels(condition.column), Spellings(condition.values)
+    twins = [known.find(text) is None and known.twin(text) is not None for text in texts.to_pylist()]
+    what = f"{{}} is not matched by `{condition.text}`, though it looks like its value"
+    advice = "List each spelling, with `in` or `not in`."
+    rows.remark(condition.column, np.array(twins, dtype=bool).take(codes) & wanted, what, advice, quote=True)
+
+
+def _unquoted(text: str) -> str:
+    text = text.strip()
+    return text[1:-1].strip() if re.fullmatch(_QUOTED, text) else text

@@ -1,0 +1,92 @@
+"""How a term that reads numbers gets them: from numbers or from dates, and held within `clip`.
+
+A date is a number of years, such as 2024.5, so a curve or a band needs to know nothing more of it.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from pydantic import Field, PlainValidator, WithJsonSchema
+from pydantic_core import PydanticCustomError
+
+from ratefit.arrays import Array
+from ratefit.data.checks import Checker
+from ratefit.reading.cells import Cells, Numbers
+from ratefit.reading.dates import is_date, iso, sole_date, to_days, to_years
+from ratefit.values import number, plain_number, short_number
+
+Clip = tuple[float | str | None, ...]  # none, or the least and the greatest as the config gives them
+
+
+def _point(text: Any) -> float | str:
+    if math.isfinite(value := number(text)):
+        return value
+    if isinstance(text, str) and (day := sole_date(text)) is not None:
+        return iso(day)
+    if isinstance(text, str) and is_date(text):
+        raise PydanticCustomError("date_order", "Input could be day-first or month-first. Write it as YYYY-MM-DD")
+    raise PydanticCustomError("point", "Input should be a number, with a point as its decimal mark, or a date")
+
+
+def _end(text: Any) -> float | str | None:
+    return None if text is None or str(text).lower().lstrip("+-.") in ("null", "~", "inf", "none") else _point(text)
+
+
+Point = Annotated[Any, PlainValidator(_point), WithJsonSchema({"type": ["number", "string"]})]
+End = Annotated[Any, PlainValidator(_end), WithJsonSchema({"type": ["number", "string", "null"]})]
+Ends = Annotated[list[End], Field(min_length=2, max_length=2)]
+
+
+class Measure(NamedTuple):
+    column: str
+    dated: bool = False
+    clip: Clip = ()
+
+    def numbers(self, cells: Cells) -> Numbers:
+        """Not yet clipped."""
+        if not self.dated:
+            return cells.numbers(self.column)
+        days = cells.days(self.column)
+        return days._replace(values=to_years(days.values))
+
+    def vetted(self, rows: Checker, numbers: Numbers, if_empty: str | None) -> Array:
+        values = rows.vetted(self.column, numbers, if_empty, rated=True, dated=self.dated)
+        if not self.clip:
+            return values
+        low, high = self.ends
+        if len(values) >= 20 and (beyond := (values < low) | (values > high)).mean() > 0.9:
+            rows.remark(self.column, beyond, "{} lies outside `clip`, as nearly all do", "Check the column's unit.")
+        return np.clip(values, low, high)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        low, high = self.clip or (None, None)
+        return -np.inf if low is None else self.point(low), np.inf if high is None else self.point(high)
+
+    def point(self, given: float | str) -> float:
+        """A value in a config, or NaN. For dates, a whole number means the start of that year."""
+        value = number(given) if isinstance(given, str) else given
+        if not self.dated:
+            return value
+        day = sole_date(f"{value:.0f}-01-01" if value % 1 == 0 else str(given))
+        return float(to_years(day)) if day is not None else value if 1000 < value < 9999 else np.nan
+
+    def value(self, given: str) -> float:
+        """As a cell with that text would be taken."""
+        return float(np.clip(self.point(given), *self.ends))
+
+    def misfits(self, key: str, given: Iterable[float | str | None]) -> list[tuple[str, str]]:
+        """Dates given for a column of numbers, or the reverse."""
+        odd = next((each for each in given if each is not None and math.isnan(self.point(each))), None)
+        wanted = "a date such as 2024-01-31, or a year, as the column holds dates" if self.dated else "a number"
+        return (
+            [] if odd is None else [(key, f"{odd if isinstance(odd, str) else plain_number(odd)} should be {wanted}.")]
+        )
+
+    def exact(self, value: float) -> str:
+        return iso(to_days(value)) if self.dated else plain_number(value)
+
+    def short(self, value: float) -> str:
+        return iso(to_days(value)) if self.dated else short_number(value)
