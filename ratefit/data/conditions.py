@@ -49,7 +49,7 @@ class Condition:
                     f"{quoted(text)} holds more than one comparison. List each on its own, as all must hold; for "
                     "either of two values use `in [a, b]`."
                 )
-            if rest[:1] in ("[", "=") or (sign in _ORDERINGS and rest[:1] in "<>"):
+            if rest[:1] in ("[", "=") or (match[2] not in ("==", "!=") and rest[:1] in ("<", ">")):
                 raise ValueError(f"{quoted(text)} is not a condition. {_FORM}")
         if not all(map(str.strip, given)) or not given:
             raise ValueError(f'{quoted(text)} has no value. For an empty cell, write "".')

@@ -84,18 +84,25 @@ def _subtotals(block: Checked, has_exposure: bool) -> Array:
     if not labelled[rows].any() and 4 * block.claims[rows].sum() < np.nansum(block.claims):
         return rows[:0]
     claims, exposure = (np.where(each > 0, each, 0.0) for each in (block.claims, block.exposure))
+    size = exposure if has_exposure else None
     for turn in (1, -1):  # a subtotal may stand under its rows, or over them
-        at = rows if turn == 1 else len(claims) - 1 - rows[::-1]
-        found, starts = _sums_of_runs(claims[::turn], exposure[::turn] if has_exposure else None, at)
-        chained = np.isin(starts - 1, found) | np.isin(found + 1, starts)
-        found = found if turn == 1 else len(claims) - 1 - found
+        found, chained = _chains(claims, size, rows, turn)
         named = labelled[found] & (claims[found] >= (1 if has_exposure else _SURELY))
         # In a level that is truly called Total, a row may equal a sum by chance.
-        if 2 * named.sum() > labelled[rows].sum() or (
-            chained.sum() >= (2 if has_exposure else 3) and 4 * claims[found[chained]].sum() >= claims.sum()
-        ):
+        many = chained.sum() >= (2 if has_exposure else 3) and 4 * claims[found[chained]].sum() >= claims.sum()
+        if many or 2 * named.sum() > labelled[rows].sum():
+            # Those with few claims show by their exposure.
+            rows = np.union1d(rows, np.flatnonzero(block.kept & (exposure > 3 * np.median(exposure))))
+            found, chained = _chains(claims, size, rows, turn)
             return np.sort(found[labelled[found] | chained])
     return rows[:0]
+
+
+def _chains(claims: Array, exposure: Array | None, rows: Array, turn: int) -> tuple[Array, Array]:
+    """Those of the rows that are sums, and whether each has another at one end of its run."""
+    at = rows if turn == 1 else len(claims) - 1 - rows[::-1]
+    found, starts = _sums_of_runs(claims[::turn], None if exposure is None else exposure[::turn], at)
+    return found if turn == 1 else len(claims) - 1 - found, np.isin(starts - 1, found) | np.isin(found + 1, starts)
 
 
 def _sums_of_runs(claims: Array, exposure: Array | None, rows: Array) -> tuple[Array, Array]:

@@ -1,0 +1,211 @@
+"""The keys that prepare records: `where`, exposure from dates, `missing`, `groups` from a file, `unseen` and `clip`."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+import ratefit
+from tests.support import RUN, cli, fit, fit_frame, motor, refused, saved, table_of, write
+
+
+def book():
+    frame = motor(600).assign(year=lambda rows: 2018 + rows.index % 4)
+    frame["status"] = np.array(["live", "cancelled", "in arrears", None, "live"])[frame.index % 5]
+    frame["start"] = pd.Timestamp("2019-01-01") + pd.to_timedelta(frame.index * 2, "D")
+    return frame.assign(garage=frame.index % 3 == 0)
+
+
+def rate(rows):
+    return rows["claims"].sum() / rows["exposure"].sum()
+
+
+@pytest.mark.parametrize(
+    ("where", "query"),
+    [
+        (
+            ["year >= 2019", "status != cancelled", "region in [North, South]"],
+            "year >= 2019 and status != 'cancelled' and region != 'East'",
+        ),
+        ("year==2019.0", "year == 2019"),
+        ("Year <> 2019", "year != 2019"),
+        ("status = in arrears", "status == 'in arrears'"),
+        ("status not in ['in arrears', \"\"]", "status in ['live', 'cancelled']"),
+        (["age < 30", "`exposure` <= 1.5"], "age < 30 and exposure <= 1.5"),
+        ("start > 2020-06-30", "start > '2020-06-30'"),
+        ("start in [3 Jan 2019, 2019-01-05]", "index in [1, 2]"),
+        ("garage == TRUE", "garage"),
+        ("claims < exposure", "claims < exposure"),
+    ],
+)
+def test_where_fits_and_scores_the_rows_that_meet_it_and_prices_them_all(where, query):
+    frame = book()
+    fit(frame, exposure="exposure", where=where)
+    rows, data = frame.query(query), json.loads((RUN / "run.json").read_text())["data"]
+    assert saved("premiums")["frequency"].item() == pytest.approx(rate(rows))
+    assert (data["rows_used"], sum(data["rows_set_aside"].values())) == (len(rows), 600 - len(rows))
+    assert table_of("validate", "--holdout", "data.csv")["balance"].item() == pytest.approx(1)
+    frame[["exposure"]].to_csv("new.csv", index=False)
+    assert table_of("predict", "new.csv")["premium"].count() == 600
+
+
+@pytest.mark.parametrize(
+    ("where", "words"),
+    [
+        ("yaer > 2019", ["line 4", 'no column "yaer"', 'Did you mean "year"']),
+        ("year > 2018 and age < 30", ["more than one comparison"]),
+        ("__import__('os').getcwd()", ["not a condition"]),
+        ("year => 2019", ["not a condition"]),
+        ("region > East", ["a number, a date or a column"]),
+        ("region > 3", ['column "region"', "not a number"]),
+        ("start >= 2020", ["holds dates", "2019-01-01"]),
+        ("start >= 01/02/2020", ["day-first or month-first"]),
+        ("year > 2030", ["no rows", "600 with `where` not met"]),
+    ],
+)
+def test_a_faulty_condition_is_named(where, words):
+    refused("fit", write(book(), where=where), words=words)
+
+
+def test_a_condition_that_misses_by_its_spelling_is_warned_of():
+    said = fit(book(), where="status != Cancelled").err
+    assert 'no row has "Cancelled"' in said
+    assert '"cancelled" is not matched' in said
+
+
+def test_rows_that_where_leaves_out_need_not_be_sound():
+    fit(
+        "status,claims,years\nlive,1,2\nvoid,n/a,-1\nlive,2,4\n",
+        exposure="years",
+        where=["years > 0", "status == live"],
+    )
+    assert saved("premiums")["frequency"].item() == pytest.approx(0.5)
+
+
+COVER = "start,end,claims\n2020-01-01,2020-12-31,1\n2021-03-01,2021-03-11,2\n2021-05-05,2021-05-05,0\n"
+
+
+@pytest.mark.parametrize(("inclusive", "days"), [(False, [365, 10, 0]), (True, [366, 11, 1])])
+def test_exposure_is_the_days_between_two_dates(inclusive, days):
+    fit(COVER, exposure={"from": "start", "to": "end", "inclusive": inclusive})
+    assert saved("premiums")["frequency"].item() == pytest.approx(3 / sum(days) * 365.25)
+    priced = table_of("predict", "data.csv", "--run", RUN / "models" / "poisson.json")
+    assert priced["expected_claims"].tolist() == pytest.approx([3 * each / sum(days) for each in days])
+    assert table_of("diagnose").shape[0]
+
+
+@pytest.mark.parametrize(
+    ("row", "words"),
+    [
+        ("2021-02-01,2021-01-01,0", ["line 5", 'before the date in "start"']),
+        ("2021-02-01,,0", ["line 5", "empty", "still runs"]),
+        ("2021-02-01,9999-12-31,0", ["line 5", "over 100 years"]),
+        ("2021-02-30,2021-03-31,0", ["line 5", '"2021-02-30" is not a date']),
+        ("2021-02-01,2021-02-01,1", ["line 5", "inclusive: true"]),
+    ],
+)
+def test_faulty_dates_of_cover_are_located(row, words):
+    refused("fit", write(f"{COVER}{row}\n", exposure={"from": "start", "to": "end"}), words=words)
+
+
+def test_a_period_needs_both_dates_and_no_unit():
+    assert "claims" not in refused("fit", write(COVER, exposure={"from": "start"}), words=["`to` is missing"])
+    refused("fit", write(COVER, exposure={"from": "start", "to": "end"}, exposure_per_year=12), words=["in years"])
+
+
+def test_codes_for_no_value_may_be_given_by_column():
+    frame = motor(400)
+    frame.loc[:9, "age"], frame.loc[10:14, "age"], frame["zone"] = -1, 999, np.where(frame.index % 2, -1, 999)
+    keys = {"mean": ["age", "zone"], "variables": {"zone": {"type": "factor"}}, "on_missing": "drop"}
+    said = fit(frame, data={"path": "data.csv", "missing": {"AGE": [-1, 999]}}, **keys)
+    assert 'Set aside 15 rows with an empty rating variable: 15 in "age"' in said.err
+    assert table_of("predict", "data.csv", "--run", RUN / "models" / "poisson.json")["premium"].count() == 385
+    refused(
+        "fit", write(None, data={"path": "data.csv", "missing": {"agee": -1}}, **keys), words=['Did you mean "age"']
+    )
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "region,zone\nEast,Coast\nSouth,Coast\nNorth,Inland\nWest,Inland\n",
+        "East,Coast\r\nSouth,Coast\r\nNorth,Inland\r\nWest,Inland",
+        "\ufeffZones for 2025\n\nold;new\n East ;Coast\nSouth;Coast\nNorth;Inland\nWest;Inland\nEast;Coast\n;\n",
+    ],
+)
+def test_groups_come_from_a_file_and_stay_with_the_run(content):
+    Path("zones.csv").write_text(content, newline="")
+    frame = motor()
+    fit(frame, exposure="exposure", mean=["region"], variables={"region": {"groups": "zones.csv"}})
+    wanted = {"Coast": rate(frame[frame["region"] != "North"]), "Inland": rate(frame[frame["region"] == "North"])}
+    assert saved("premiums").set_index("region")["frequency"].to_dict() == pytest.approx(wanted)
+    cli("select", "config.yaml")
+    assert ratefit.fit(RUN / "selected.yaml").ok
+    Path("zones.csv").unlink()
+    assert ratefit.load().predict(pd.DataFrame({"region": ["West"]}))["premium"].item() == pytest.approx(
+        wanted["Inland"]
+    )
+    cli("validate", "--folds", 2)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("old,new\nEast,A\nNorth,B\nEast,B\n", ["line 4", "line 2", '"East"']),
+        ("old,new\nEast,A\nNorth,\nSouth,B\n", ["line 3", "empty"]),
+        ("old,new,note\nEast,A,x\n", ["3 columns"]),
+        ("new,old\nA,East\nA,North\n", ['"A"']),
+        ("old,new\nOst,A\n", ["lists no level"]),
+        (None, ["zones.csv", "no such"]),
+    ],
+)
+def test_a_faulty_file_of_groups_is_named(content, words):
+    if content:
+        Path("zones.csv").write_text(content)
+    config = write(motor(200), mean=["region"], variables={"region": {"groups": "zones.csv"}})
+    refused("fit", config, words=["variables.region.groups", *words])
+
+
+def test_a_level_that_the_file_of_groups_omits_stays_and_is_named():
+    pd.DataFrame({"old": ["East", "South"], "new": "Coast"}).to_excel("zones.xlsx", index=False)
+    said = fit(motor(200), mean=["region"], variables={"region": {"groups": "zones.xlsx"}})
+    assert 'no group for "North"' in said.err
+    assert saved("premiums")["region"].tolist() == ["Coast", "North"]
+
+
+def test_a_new_level_takes_the_rate_that_unseen_names_and_is_counted():
+    frame = motor()
+    fit(frame, exposure="exposure", mean=["region"], variables={"region": {"unseen": "East"}})
+    Path("new.csv").write_text("region\nNorth\nWest\nWales\nWest\n")
+    said = cli("predict", "new.csv", "--run", RUN / "models" / "poisson.json", "--format", "csv")
+    north, east = (rate(frame[frame["region"] == name]) for name in ("North", "East"))
+    assert said.table["premium"].tolist() == pytest.approx([north, east, east, east])
+    assert all(word in said.err for word in ('rate of "East"', "3 such rows", '"West", "Wales"'))
+    Path("new.csv").write_text("region\nnorth\n")
+    refused("predict", "new.csv", words=['Did you mean "North"'])
+    refused("fit", write(None, mean=["region"], variables={"region": {"unseen": "Other"}}), words=['no level "Other"'])
+
+
+@pytest.mark.parametrize(
+    ("keys", "formula"),
+    [
+        ({"clip": [25, 70]}, "age.clip(25, 70)"),
+        ({"clip": [None, 60], "transform": "log"}, "np.log(age.clip(upper=60))"),
+        ({"clip": [30, 33], "type": "factor"}, "C(age.clip(30, 33))"),
+        ({"clip": [45, None], "bands": [30, 60]}, "C(age >= 60)"),
+    ],
+)
+def test_clip_holds_a_number_within_its_ends_in_the_fit_and_in_pricing(keys, formula, caplog):
+    frame, new = motor(), pd.DataFrame({"age": [1, 31, 50, 110]})
+    peer = smf.poisson(f"claims ~ {formula}", frame, exposure=frame["exposure"]).fit(disp=0)
+    run = ratefit.load(fit_frame(frame, family="poisson", mean=["age"], variables={"age": keys}).save("run"))
+    assert run.predict(new)["premium"].to_numpy() == pytest.approx(peer.predict(new), rel=1e-6)
+    assert ("beyond the fitted range" in caplog.text) == (None in keys["clip"])
+
+
+@pytest.mark.parametrize("clip", [[85, 18], [18], 18, ["a", "b"], ["2020-01-01", None]])
+def test_a_faulty_clip_is_named(clip):
+    refused("fit", write(motor(100), mean=["age"], variables={"age": {"clip": clip}}), words=["variables.age.clip"])
