@@ -80,8 +80,9 @@ def choose_encoding(stream: Stream, declared: str | None) -> str | None:
     with stream.open() as file:
         head = file.read(4096).rstrip(b"\0")
     marked = next((encoding for mark, encoding in _MARKS if head.startswith(mark)), None)
-    if marked is None and head.count(0) > len(head) / 4:
-        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if marked is None and abs(even - odd) > len(head) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
     return marked
 
 

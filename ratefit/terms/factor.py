@@ -161,7 +161,7 @@ class Factor(Term):
 
     def order(self, level: str) -> tuple[Any, ...]:
         """Numbers by size, words by alphabet, and `missing` last."""
-        parts = re.split(r"((?:^-)?\d+(?:\.\d+)?)", level.casefold())
+        parts = re.split(r"((?:^-)?\d+(?:\.\d+)?)", standard(level).casefold())
         return level == MISSING, [float(part) if index % 2 else part for index, part in enumerate(parts)], level
 
     @cached_property

@@ -62,6 +62,17 @@ DIALECTS = {
     "no last line end": text()[:-1],
     "header case and spaces": text().replace("Région,exposure,claims", " RÉGION , Exposure,CLAIMS "),
     "decomposed accents": text().replace("Île", "I\u0302le", 1),
+    "R": '"Région" "exposure" "claims"\n'
+    + "".join(f'"{n}" "{a}" {b} {c}\n' for n, (a, b, c) in enumerate(ROWS[1:], 7)),
+    "pandas index": "".join(f"{n - 1 if n else ''},{','.join(row)}\n" for n, row in enumerate(ROWS)),
+    "sqlcmd": text().replace("claims\n", "claims\n------,--------,------\n") + "\n(4 rows affected)\n",
+    "psql": text(" | ").replace("claims\n", "claims\n-------+----------+-------\n") + "(4 rows)\n",
+    "mysql": "+---+---+---+\n| "
+    + text(" | ", " |\n| ").replace("claims |\n", "claims |\n+---+---+---+\n")[:-2]
+    + "+---+---+---+\n",
+    "header again": text().replace("140\n", "140\n\ufeffRégion,exposure,claims\n"),
+    "row of units": text().replace("claims\n", "claims\n,(years),(number)\n"),
+    "padded with NULs": text().encode() + bytes(5 * 2**20),
     "gzip": gzip.compress(text().encode()),
     "zip": zipped(text()),
     "workbook": workbook(Notes=[["See the next sheet"]], Data=[["Motor extract"], [], *ROWS]),
@@ -120,8 +131,12 @@ def test_two_likely_sheets_are_refused_until_one_is_named():
         (zipped(text(), "a.csv", "b.csv"), ["a.csv, b.csv"]),
         (DIALECTS["parquet"][:-30], ["damaged"]),
         (bytes(range(256)), ["data.csv"]),
+        (text().replace("Nord,980", "\0" * 512 + "Nord,980"), ["line 3", "NUL bytes"]),
+        (text().replace("Nord,980", "x" * 3 * 10**6 + ",980"), ["line 3", "1,000,000 bytes"]),
+        (text().replace("Nord", '"Nord'), ["line 3", "quote"]),
+        ("id,exposure,Région,claims\n1,0,5,a,1\n2,0,25,b,0\n3,1,5,a,1\n", ["line 2", "5 cells"]),
     ],
-    ids=range(11),
+    ids=range(15),
 )
 def test_what_is_not_a_record_is_named_and_never_fitted(content, words):
     refused("fit", write(content, **KEYS), words=words)
