@@ -68,7 +68,7 @@ def old_run():
 @pytest.mark.parametrize(("how", "inside"), [("SIGKILL", False), ("SIGINT", False), ("SIGKILL", True)])
 def test_a_fit_killed_at_any_point_of_its_writing_leaves_one_whole_run(old_run, how, inside):
     """From inside the folder it cannot be swapped, and a journal finishes the change at the next opening."""
-    copies = [shutil.copytree(RUN, Path(f"copy{step}", "run")).resolve() for step in range(17)]
+    copies = [shutil.copytree(RUN, Path(f"copy{step}", "run")).resolve() for step in range(30 if inside else 17)]
     arguments = [Path("config.yaml").resolve(), "." if inside else "run", getattr(signal, how).value]
     arguments += [copy if inside else copy.parent for copy in copies]
     child = subprocess.run([sys.executable, "-c", DYING, *map(str, arguments)], capture_output=True, text=True)
