@@ -3,6 +3,7 @@
 With `save`, a function also writes what its command does: into the folder given, or for True into the config's own.
 """
 
+import json
 import os
 import posixpath
 import time
@@ -26,7 +27,7 @@ from ratefit.config.spec import Config
 from ratefit.engine.model import Model
 from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError
-from ratefit.messages import warn
+from ratefit.messages import log, warn
 from ratefit.pricing.choice import choose, known, model_warnings
 from ratefit.pricing.tariff import Tariff
 from ratefit.run import Folder, Models, Reading, Run, names_of
@@ -40,21 +41,42 @@ from ratefit.training import Data, Training, data_path, read_training
 Save = bool | Folder
 
 
-def init(data: Folder | None = None, *, example: bool = False, reading: Reading = None) -> list[Path]:
-    """Write `config.yaml` here: a draft for a file, or an example with its simulated data. It never overwrites."""
-    from ratefit.config.draft import draft_config
-    from ratefit.config.example import CONFIG, DATA_NAME, simulate_motor
+def init(
+    data: Folder | None = None,
+    *,
+    example: bool = False,
+    reading: Reading = None,
+    claims: str | None = None,
+    exposure: str | None = None,
+    amount: str | None = None,
+) -> list[Path]:
+    """Write `config.yaml` here: a draft for a file, or an example with its simulated data. It never overwrites.
+
+    `claims`, `exposure` and `amount` name those columns, where the file leaves a doubt.
+    """
+    from ratefit.config.json_schema import FILE_NAME
+    from ratefit.drafting.draft import Draft, Flags
+    from ratefit.drafting.example import CONFIG, DATA_NAME, simulate_motor
 
     if example == (data is not None) or isinstance(data, pd.DataFrame):
         raise RatefitError("Give a data file or --example, but not both: `ratefit init policies.csv`.")
+    flags = Flags(*(None if each is None else str(each) for each in (claims, exposure, amount)))
+    if example and flags != Flags():
+        raise RatefitError("--claims, --exposure and --amount name columns of a data file, and not of --example.")
     paths = [Path(name) for name in [DATA_NAME] * example + ["config.yaml"]]
     if path := next(filter(os.path.lexists, reversed(paths)), None):
         raise RatefitError(f"{path} already exists, and `init` never overwrites.\nRename it, or use another directory.")
     if data is None:
-        contents = [csv_bytes(simulate_motor()), CONFIG.format(data=DATA_NAME).encode()]
+        files, text = {paths[0]: csv_bytes(simulate_motor())}, CONFIG.format(data=DATA_NAME)
     else:
-        contents = [draft_config(replace(reading_spec(reading), path=data_path(data))).encode()]
-    for path, content in zip(paths, contents, strict=True):
+        draft = Draft(replace(reading_spec(reading), path=data_path(data)), flags)
+        files, text = {}, draft.text()
+        log.info("%s", "\n".join(draft.summary))
+        warn(each for each in draft.warnings if not each.startswith("Set aside"))
+    if not os.path.lexists(FILE_NAME):
+        files[Path(FILE_NAME)] = json.dumps(schema(), indent=1).encode() + b"\n"
+    files[paths[-1]] = f"# yaml-language-server: $schema={FILE_NAME}\n{text}".encode()
+    for path, content in files.items():
         with replacing(path) as temporary:
             temporary.write_bytes(content)
     return paths

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ratefit.config.example import DATA_NAME, YEARS, factors, mean, risk_level, simulate_motor
+from ratefit.drafting.example import DATA_NAME, YEARS, factors, mean, risk_level, simulate_motor
 from ratefit.store.tables import csv_bytes
 
 

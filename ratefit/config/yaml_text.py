@@ -5,6 +5,7 @@ Scalars stay as typed, since YAML's own typing would turn the labels NO, 010 and
 
 import codecs
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,12 @@ from ratefit.errors import RatefitError, quoted
 
 def read_yaml(path: Path) -> tuple[Any, Origin, list[str]]:
     """The tree, its origin, and any keys given twice."""
-    text, name = pasted.tidied(_read_text(path)), str(path)
+    tree, origin, problems = parse_yaml(_read_text(path), str(path))
+    return tree, replace(origin, path=path.resolve()), problems
+
+
+def parse_yaml(text: str, name: str) -> tuple[Any, Origin, list[str]]:
+    text = pasted.tidied(text)
     lines = re.split("\r\n|[\r\n\x85\u2028\u2029]", text)
     try:
         _screen(text, name)
@@ -31,7 +37,7 @@ def read_yaml(path: Path) -> tuple[Any, Origin, list[str]]:
         raise RatefitError(f"{where}: this is not valid YAML ({problem}).\n{advice}") from None
     builder = _Builder(name, lines)
     tree = builder.build(root, ()) if root is not None else None
-    return tree, Origin(name, path.resolve(), builder.lines), builder.problems
+    return tree, Origin(name, None, builder.lines), builder.problems
 
 
 def _read_text(path: Path) -> str:

@@ -10,6 +10,11 @@ from ratefit.cli.options import Reading, with_reading_options
 def init(
     data: Annotated[str | None, Argument(metavar="[DATA]", help="The file to draft a config for.")] = None,
     example: Annotated[bool, Option("--example", help="Write an example, with simulated data.")] = False,
+    claims: Annotated[str | None, Option(metavar="COLUMN", help="The claim count.")] = None,
+    exposure: Annotated[
+        str | None, Option(metavar="COLUMN", help="The time on risk; FROM..TO for two dates; 1 for a year a row.")
+    ] = None,
+    amount: Annotated[str | None, Option(metavar="COLUMN", help="The cost of the claims.")] = None,
     reading: Reading = None,
 ) -> None:
     """Write config.yaml: a draft for your data, or an example.
@@ -17,8 +22,9 @@ def init(
     \b
     Example:
       ratefit init policies.xlsx
+      ratefit init policies.csv --claims n_fire --exposure start..end
       ratefit init --example
     """
-    written = ratefit.init(data, example=example, reading=reading)
-    note = "The policies are simulated." if example else "Check its guesses."
+    written = ratefit.init(data, example=example, reading=reading, claims=claims, exposure=exposure, amount=amount)
+    note = "The policies are simulated." if example else "Check its choices."
     echo(f"Wrote {' and '.join(map(str, written))}. {note} Next: ratefit fit config.yaml")

@@ -1,0 +1,215 @@
+"""A first config for a file. Each choice stands beside its reason, and the file is read by it before it is offered."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.config.load import read_config
+from ratefit.config.yaml_text import parse_yaml
+from ratefit.data.screening import per_year
+from ratefit.drafting.book import Book, Column
+from ratefit.drafting.claims import find_claims
+from ratefit.drafting.exposure import Exposure, find_exposure
+from ratefit.drafting.leave_out import Sieve
+from ratefit.drafting.names import Hint
+from ratefit.drafting.text import comment, flow, in_condition, line
+from ratefit.drafting.variables import declare
+from ratefit.errors import RatefitError, counted, listed, quoted
+from ratefit.reading.extract import Extract
+from ratefit.reading.spec import READING_KEYS, DataSpec
+from ratefit.training import read_training
+
+FAMILIES = ("poisson", "nbi", "pig", "piga", "pln")
+
+
+class Flags(NamedTuple):
+    """The columns that the user has named."""
+
+    claims: str | None = None
+    exposure: str | None = None
+    amount: str | None = None
+
+
+@dataclass
+class _Rows:
+    """Those that can be fitted, and the conditions that leave out the rest."""
+
+    claims: Array
+    kept: Array
+    where: list[tuple[str, str]] = field(default_factory=list)
+
+    def keep(self, condition: str, rows: Array, what: str) -> None:
+        if (lost := self.kept & ~rows).any():
+            claims = counted(self.claims[lost].clip(0).sum(), "claim")
+            self.where.append((condition, f"leaves out {counted(lost.sum(), 'row')} {what}, and {claims} with them"))
+            self.kept &= rows
+
+
+class Draft:
+    def __init__(self, spec: DataSpec, flags: Flags) -> None:
+        self.spec, self.book = spec, Book(Extract(spec, ()))
+        amount = None if flags.amount is None else self.book.column(flags.amount, "--amount")
+        self.claims, self.claims_reason = find_claims(self.book, flags.claims, amount)
+        if amount is self.claims:
+            raise RatefitError(f"--amount: {quoted(self.claims.name)} is the claim count.")
+        self.exposure = find_exposure(self.book, self.claims, flags.exposure, amount)
+        self.roles = [self.claims, *self.exposure.columns, *filter(None, [self.exposure.weights])]
+        if doubt := next((column.doubt for column in self.roles if column.doubt), None):
+            raise RatefitError(doubt)
+        self.empty_is_none = not self.claims.filled.all() and self.claims.distinct[0] > 0
+        self.rows = self._rows(self.exposure)
+        kept = self.rows.kept
+        if not self.rows.claims[kept].any():
+            raise RatefitError(f"{self.book.name}: no row has both a claim and some exposure. Check --exposure.")
+        others = [column.on(kept) for column in self.book.columns if column not in self.roles and column is not amount]
+        self.sieve = Sieve(others, self.rows.claims[kept], self.exposure.values[kept], bool(self.exposure.weights))
+        if self.sieve.joined and flags.claims is None:
+            raise RatefitError(
+                f"{self.book.name}: {quoted(self.sieve.joined.name)} repeats only on rows with a claim, as when "
+                "policies are joined to claims. Exposure would be counted again for each claim, and the rates would "
+                "be too low.\n"
+                "Give one row for each policy and period, with its number of claims. To draft for the file as it is, "
+                f"name the count: --claims {self.claims.name}."
+            )
+        self.left_out = {column.name: self.sieve.reasons[column] for column in others if column in self.sieve.reasons}
+        self.left_out |= {amount.name: "the claim amount, as --amount says"} if amount else {}
+        self.left_out |= dict.fromkeys(self.book.unusable, "its name is duplicated, or is not in every file")
+        self.policy = self.sieve.joined or (self.sieve.panel and self.sieve.panel[0])
+        self.decimal = spec.decimal
+        self.warnings = [*self._doubts(), *self._tried()]
+
+    @property
+    def summary(self) -> list[str]:
+        exposure = " to ".join(column.name for column in self.exposure.columns) or "1"
+        unit = f", in {self.exposure.unit}" if self.exposure.unit else ""
+        lines = [
+            f"Claims: {self.claims.name} ({self.claims_reason}).",
+            f"Exposure: {exposure}{unit} ({self.exposure.reason}).",
+        ]
+        lines += [f"`where: {condition}` {reason}." for condition, reason in self.rows.where]
+        lines.append(f"Rating variables: {listed([column.name for column in self.sieve.kept], 30) or 'none'}.")
+        return lines + [f"Left out, each with its reason in the draft: {listed(list(self.left_out), 30)}."] * bool(
+            self.left_out
+        )
+
+    def text(self) -> str:
+        lines = [comment("Drafted from the file's values and column names. Check each choice against its reason.")]
+        lines += [*self._data(), *self._roles(), "", line("family", FAMILIES)]
+        lines.append(line("mean", [column.name for column in self.sieve.kept]))
+        lines.append(
+            line("dispersion", [], "`ratefit select config.yaml` chooses terms for the mean and the dispersion")
+        )
+        lines += ["", "variables:", *self._variables()] if self.sieve.kept else []
+        if self.left_out:
+            lines += ["", comment("Left out:"), *(comment(f"  {name}: {why}") for name, why in self.left_out.items())]
+        return "\n".join([*lines, ""])
+
+    def _rows(self, exposure: Exposure) -> _Rows:
+        claims, name = self.claims, in_condition(self.claims.name)
+        rows = _Rows(np.nan_to_num(claims.values), np.ones(self.book.rows, dtype=bool))
+        for column in exposure.columns if self.empty_is_none else (claims, *exposure.columns):
+            rows.keep(f"{in_condition(column.name)} != ''", column.filled, f"with no {column.name}")
+        rows.keep(f"{name} >= 0", rows.claims >= 0, "with a negative count: net off such reversals if you can")
+        # `fit` itself sets aside rows with no exposure and no claims.
+        idle = exposure.values == 0
+        if (rows.kept & ((exposure.values < 0) | (idle & (rows.claims > 0)))).any():
+            names = [in_condition(column.name) for column in exposure.columns]
+            condition = f"{names[0]} > 0" if len(names) == 1 else f"{names[1]} >{'=' * exposure.inclusive} {names[0]}"
+            rows.keep(condition, exposure.values > 0, "with no exposure or less")
+        rows.kept &= ~idle & (exposure.weights.values > 0 if exposure.weights else True)
+        return rows
+
+    def _data(self) -> list[str]:
+        keys: dict[str, Any] = {key: getattr(self.spec, key) for key in ("path", *READING_KEYS)} | {
+            "decimal": self.decimal
+        }
+        keys = {key: value for key, value in keys.items() if value is not None}
+        coded = [column for column in (*self.roles, *self.sieve.kept) if column.missing]
+        if len(keys) == 1 and not coded:
+            return [line("data", keys["path"])]
+        lines = ["data:", *(line(key, value, indent=2) for key, value in keys.items())]
+        if coded:
+            lines.append("  missing:   # these stand apart from the other values, and are taken for no value")
+        return lines + [line(column.name, column.missing, indent=4) for column in coded]
+
+    def _roles(self) -> list[str]:
+        exposure, lines = self.exposure, [line("claims", self.claims.name, self.claims_reason)]
+        if self.empty_is_none:
+            empty = counted((~self.claims.filled).sum(), "empty cell")
+            lines.append(line("empty_claims", "zero", f"it is never 0, so its {empty} must mean no claim"))
+        if len(exposure.columns) == 2:
+            period: dict[str, Any] = {"from": exposure.columns[0].name, "to": exposure.columns[1].name}
+            last = "; a full year ends on the eve of its anniversary, so the last day counts" * exposure.inclusive
+            lines.append(line("exposure", period | ({"inclusive": True} if last else {}), exposure.reason + last))
+        elif exposure.columns:
+            (column,) = exposure.columns
+            span = f"it runs from {column.distinct[0]:.6g} to {column.distinct[-1]:.6g}"
+            lines.append(line("exposure", column.name, exposure.reason))
+            if exposure.unit:
+                lines.append(line("exposure_per_year", per_year(exposure.unit), f"in {exposure.unit}: {span}"))
+            else:
+                lines.append(
+                    comment(line("exposure_per_year", 12, f"for months, or 365.25 for days. Taken as years: {span}"))
+                )
+        else:
+            lines.append(comment(line("exposure", "COLUMN", exposure.reason)))
+        if exposure.weights:
+            lines.append(line("weights", exposure.weights.name, "each row stands for this many identical records"))
+        lines += self._policy()
+        if self.rows.where:
+            lines += ["where:", *(f"  - {flow(each)}   {comment(why)}" for each, why in self.rows.where)]
+        if gaps := [f"{(~c.filled).sum():,} in {c.name}" for c in self.sieve.kept if not c.filled.all()]:
+            lines.append(line("on_missing", "level", f"empty cells form a level of their own: {listed(gaps, 6)}"))
+        return lines
+
+    def _policy(self) -> list[str]:
+        if self.policy:
+            why = f"it comes once in each {self.sieve.panel[1].name}" if self.sieve.panel else "it repeats"
+            return [line("policy", self.policy.name, f"{why}, so its rows are taken as one policyholder's")]
+        identifiers = (column for column in self.sieve.reasons if column.named(Hint.IDENTIFIER) and column.filled.all())
+        repeating = next((each for each in identifiers if 1 < len(each.values) / len(each.distinct) < 50), None)
+        why = "it repeats: use this if its rows are one policyholder's"
+        return [comment(line("policy", repeating.name, why))] if repeating else []
+
+    def _variables(self) -> list[str]:
+        kept = self.rows.kept
+        weight = self.exposure.weights.values[kept] if self.exposure.weights else 1.0
+        size, claims = self.sieve.exposure * weight, self.sieve.claims * weight
+        period: Column | None = self.sieve.panel[1] if self.sieve.panel else None
+        return [line(each.name, *declare(each, size, claims, each is period), indent=2) for each in self.sieve.kept]
+
+    def _doubts(self) -> Iterator[str]:
+        if self.exposure.unit is None and not self.sieve.cells and np.median(self.sieve.exposure) > 10:
+            yield (
+                f"{quoted(self.exposure.flag)} is taken as years, which is much for one policy. If it is in another "
+                "unit, set `exposure_per_year`."
+            )
+        start, end = (column.values for column in self.exposure.columns) if len(self.exposure.columns) == 2 else (0, 0)
+        for column in self.book.columns:
+            ends = column.kind == "date" and column.named(Hint.LATER) and column not in self.roles
+            if ends and (early := int(((column.values >= start) & (column.values < end)).sum())):
+                yield (
+                    f"{quoted(column.name)} falls within the cover in {counted(early, 'row')}. If cover ended then, "
+                    "their exposure is too long: give a column with the true end."
+                )
+
+    def _tried(self) -> list[str]:
+        """The warnings of reading the file by the draft. What stands in the way is mended, or else raised."""
+        try:
+            with read_training(read_config(parse_yaml(self.text(), "the draft")[0]), None) as training:
+                return training.warnings
+        except RatefitError as error:
+            mark = self.book.extract.sources[0].decimal
+            if "`decimal" in str(error) and self.decimal is None and mark in (".", ","):
+                self.decimal = mark  # only a column that is left out had settled it
+            elif self.policy and f"column {quoted(self.policy.name)}" in str(error):
+                self.policy = None
+            elif spoilt := next((c for c in self.sieve.kept if f"column {quoted(c.name)}:" in str(error)), None):
+                fault = str(error).partition(f"column {quoted(spoilt.name)}: ")[2].splitlines()[0].rstrip(".")
+                self.sieve.reasons[spoilt] = self.left_out[spoilt.name] = f"it cannot be read as it stands: {fault}"
+            else:
+                raise
+        return self._tried()

@@ -1,0 +1,298 @@
+"""Why a column must not be a rating variable."""
+
+import re
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.screening import is_claims_join, repeats_with_claims
+from ratefit.data.survey import FEW
+from ratefit.drafting import evidence
+from ratefit.drafting.book import Column
+from ratefit.drafting.names import Hint
+from ratefit.terms.effect import INTERCEPT
+
+MOST_LEVELS = 60
+
+_ENDED = r"(?i)cancel|laps|terminated|expired|storn|r[e\u00e9]sili|annul|total.?loss|written.?off"
+_SPLITS = {"train", "training", "learn", "test", "testing", "valid", "validation", "holdout"}
+
+
+class Sieve:
+    """`columns` are those with no role, on the rows that will be fitted."""
+
+    def __init__(self, columns: list[Column], claims: Array, exposure: Array, has_weights: bool) -> None:
+        self.columns, self.claims, self.exposure, self.rows = columns, claims, exposure, len(claims)
+        self.cells, self.is_table = evidence.are_cells(claims), has_weights
+        self._sample = evidence.sample_of(self.rows)
+        self._timed = bool(np.ptp(exposure) > 0.01 * exposure.mean())
+        self.panel = self._panel()
+        self.reasons: dict[Column, str] = {}
+        for test in (
+            self._unusable,
+            self._numbering,
+            self._outcome,
+            self._identifier,
+            self._of_cover,
+            self._premium,
+            self._unwieldy,
+        ):
+            self.reasons |= {column: reason for column in self.kept if (reason := test(column))}
+        # Of two copies the later goes. A premium goes before the factors that it is made of can be explained by it.
+        for compare in (self._premium_parts, self._moved_by_claims, self._copy, self._tariff):
+            finest = sorted(self.kept, key=lambda column: -len(column.distinct))
+            for column in finest if compare == self._tariff else reversed(self.kept):
+                if reason := compare(column):
+                    self.reasons[column] = reason
+
+    @property
+    def kept(self) -> list[Column]:
+        return [column for column in self.columns if column not in self.reasons]
+
+    @cached_property
+    def joined(self) -> Column | None:
+        """An identifier that repeats only on rows with a claim."""
+        for column in self.columns:
+            many = len(column.distinct) > max(self.rows / 3, FEW) and column.filled.all()
+            if many and (column.named(Hint.IDENTIFIER) or column.kind == "label" or evidence.is_serial(column)):
+                claimed = np.bincount(column.codes, self.claims > 0)
+                if is_claims_join(repeats_with_claims(column.counts, claimed)):
+                    return column
+        return None
+
+    def _panel(self) -> tuple[Column, Column] | None:
+        """The policy, and the period that tells its rows apart."""
+        periods = [c for c in self.columns if 1 < len(c.distinct) <= 40 or (c.kind == "date" and c.filled.all())]
+        periods.sort(key=lambda column: not (column.named(Hint.YEAR) or column.kind == "date"))
+        for column in sorted(self.columns, key=lambda each: not each.named(Hint.IDENTIFIER)):
+            size = len(column.distinct)
+            handed_out = column.kind == "label" or column.is_whole
+            if handed_out and max(2 * FEW, self.rows / 40) < size < 0.95 * self.rows and not self.is_table:
+                known = column.named(Hint.IDENTIFIER) or size > MOST_LEVELS
+                found = (
+                    each for each in periods if known and each is not column and evidence.once_in_each(column, each)
+                )
+                if period := next(found, None):
+                    return column, period
+        return None
+
+    def _unusable(self, column: Column) -> str | None:
+        if column.name == INTERCEPT:
+            return "its name is reserved"
+        if len(column.distinct) + (not column.filled.all()) <= 1:
+            return "the same in every row" if len(column.distinct) else "empty"
+        labels = {label.casefold() for label in column.labels[:10]} - {""}
+        if (column.named(Hint.SPLIT) and len(column.distinct) <= 10) or (len(labels) > 1 and labels <= _SPLITS):
+            return "it splits the records for testing"
+        return None
+
+    def _numbering(self, column: Column) -> str | None:
+        """Before the outcomes, since in a file that is sorted by claims it would pass for one."""
+        named = column.named(Hint.NOT_TIME, Hint.YEAR, Hint.AMOUNT, Hint.PREMIUM)
+        if not named and (evidence.is_serial(column) or evidence.is_row_number(column)):
+            return "an identifier: its numbers were handed out, not measured"
+        return None
+
+    def _outcome(self, column: Column) -> str | None:
+        claims, past = self.claims, column.named(Hint.PAST)
+        if not self.is_table and evidence.only_with_claims(column, claims):
+            kind = "a claim flag" if len(np.unique(column.codes)) <= 2 else "known only after a claim"
+            if column.is_number and len(column.distinct) > 2:
+                kind = (
+                    "a claim amount"
+                    if evidence.is_money(column) and column.distinct[-1] > 30
+                    else "made from the claims"
+                )
+            return f"an outcome, {kind}: it varies only where there is a claim"
+        if not self.is_table and evidence.reveals(evidence.groups_of(column), claims):
+            return "an outcome: at some of its values, every row has a claim"
+        if column.is_number and self._takes_in_claims(column):
+            return "an outcome: it is never 0 where there is a claim, so it seems to include this period's"
+        if column.named(Hint.CLAIM) and not past:
+            return "another claim count, or more of the claims, by its name"
+        if column.named(Hint.LATER) or (
+            column.kind == "label"
+            and len(column.distinct) <= FEW
+            and any(re.search(_ENDED, each) for each in column.labels)
+        ):
+            return "it tells what became of the policy, which is not known when it is priced"
+        if not column.is_number or past:
+            return None
+        mostly_none = (np.nan_to_num(column.values) == 0).mean() > 0.5
+        if column.named(Hint.AMOUNT) and (self.cells or mostly_none) and len(column.distinct) > FEW:
+            return "a claim amount, by its name"
+        if mostly_none and (cost := self._count_with_cost(column)):
+            return f"another outcome: it goes with {cost.name} as a count of claims goes with their cost"
+        if mostly_none and column.distinct[0] >= 0 and (len(column.distinct) > 2 or column.named(Hint.EVENT)):
+            found = evidence.growth((np.nan_to_num(column.values) > 0) * 1.0, self.exposure)
+            if found.exceeds(0.2, 3) or (column.named(Hint.EVENT) and not found.below(0.3) and self._timed):
+                return "another outcome: it comes about in the time on risk, as claims do"
+        return self._measures_cells(column) if self.cells or self.claims.mean() > 1 else None
+
+    def _takes_in_claims(self, column: Column) -> bool:
+        claimed, values = self.claims > 0, np.nan_to_num(column.values)
+        if column.distinct[0] != 0 or len(column.distinct) < 3 or (values[claimed] == 0).mean() > 0.01:
+            return False
+        expected = self.exposure[values == 0].sum() / self.exposure.sum() * claimed.sum()
+        counts = column.named(Hint.CLAIM, Hint.PAST) or (
+            not evidence.is_money(column) and (values >= self.claims).all()
+        )
+        return bool(counts and expected >= max(15, 0.1 * claimed.sum()))
+
+    def _count_with_cost(self, column: Column) -> Column | None:
+        money = evidence.is_money(column)
+        for other in self.columns:
+            if other.is_number and evidence.is_money(other) != money and not other.named(Hint.PAST, Hint.PREMIUM):
+                count, cost = (other, column) if money else (column, other)
+                # A flag with a sum is an option and its limit.
+                if (
+                    len(count.distinct) > 2
+                    and len(cost.distinct) > FEW
+                    and evidence.same_rows(count.values, cost.values)
+                ):
+                    return other
+        return None
+
+    def _measures_cells(self, column: Column) -> str | None:
+        if len(column.distinct) <= min(FEW, self.rows / 2) or column.distinct[0] < 0:
+            return None
+        with np.errstate(all="ignore"):
+            if evidence.proportional(column.values, self.claims / self.exposure):
+                return "an outcome: it is the claims over the exposure"
+        closeness = evidence.rank_correlation(column.values, self.claims)
+        if closeness > max(0.9, evidence.rank_correlation(column.values, self.exposure)) and self.cells:
+            return "an outcome: it rises and falls with the claims"
+        classes = [each.codes for each in self.columns if each.kind == "label" or len(each.distinct) <= FEW]
+        apart = len(classes) > 1 and len(np.unique(classes, axis=1).T) == self.rows
+        if apart and self.cells and len(column.distinct) > 0.8 * self.rows:
+            return "a total or mean of each cell, which the factors already tell apart"
+        return None
+
+    def _identifier(self, column: Column) -> str | None:
+        size = len(column.distinct)
+        if self.panel and column is self.panel[0]:
+            return f"an identifier: it comes once in each {self.panel[1].name}"
+        if column.named(Hint.IDENTIFIER) and size > min(MOST_LEVELS, max(self.rows / 8, 4)) and column.kind != "date":
+            return "an identifier"
+        if column.kind == "label" and size > max(0.5 * self.rows, FEW):
+            return "an identifier, or free text: nearly every row has its own"
+        return None
+
+    def _of_cover(self, column: Column) -> str | None:
+        if column.kind == "date":
+            low, high = np.nanquantile(column.values, [0.05, 0.95])
+            old = high - low > 15 * 365 and not column.named(Hint.START, Hint.END) and not column.as_numbers
+            if column.named(Hint.ORIGIN) or old:
+                return None
+            return "a date of cover, or of something during it; for a trend, add it with `price_at`"
+        if column.named(Hint.EXPOSURE) and column.is_number:
+            return "another form of the exposure, by its name"
+        if not self._timed:
+            return None
+        values, exposure = column.values[self._sample], self.exposure[self._sample]
+        close = column.is_number and abs(evidence.rank_correlation(values, exposure)) > (0.9 if self.cells else 0.97)
+        if evidence.follows(values, exposure) or (close and self.rows >= 12 and len(column.distinct) > 4):
+            return "a copy or a function of the exposure"
+        if column.is_number and len(column.distinct) > FEW and (rows := values > 0).mean() > 0.9:
+            x, y = np.log(exposure[rows]), np.log(values[rows])
+            closeness = np.corrcoef(x, y)[0, 1] if np.ptp(x) and np.ptp(y) else 0.0
+            if closeness > max(0.3, 4 / np.sqrt(len(x))) and 0.75 < closeness * y.std() / x.std() < 1.25:
+                return "it is in proportion to the exposure, as an earned premium is"
+        return None
+
+    def _premium(self, column: Column) -> str | None:
+        if (
+            column.named(Hint.PREMIUM)
+            and column.is_number
+            and (len(column.distinct) > FEW or (evidence.is_money(column) and column.distinct[-1] > FEW))
+        ):
+            return "a premium, which the tariff is to replace"
+        return None
+
+    def _unwieldy(self, column: Column) -> str | None:
+        size = len(column.distinct)
+        if column.doubt:
+            return f"it cannot be read as it stands: {column.doubt.partition(': ')[2].splitlines()[0].rstrip('.')}"
+        if size > MOST_LEVELS and (column.kind == "label" or (column.named(Hint.CODE) and column.is_whole)):
+            return f"{size:,} different codes, too many for a factor: pool them with `groups`, from a file if you like"
+        return None
+
+    def _premium_parts(self, column: Column) -> str | None:
+        """Premiums by cover add up to their total, whatever they are called."""
+        parts = self._parts_of_a_sum
+        return f"a premium or a part of one: {parts[0].name} is the sum of such columns" if column in parts else None
+
+    @cached_property
+    def _parts_of_a_sum(self) -> list[Column]:
+        """The total first."""
+        sums = [
+            c for c in self.columns if c.is_number and len(c.distinct) > FEW and c.distinct[0] >= 0 and c.filled.all()
+        ]
+        table = np.array([each.values[self._sample[::10]] for each in sums]).T
+        for total in np.argsort(-table.sum(axis=0))[:60] if len(sums) > 3 and len(table) > 5 * len(sums) else ():
+            smaller = np.flatnonzero((table <= table[:, [total]] + 0.01).all(axis=0) & (np.arange(len(sums)) != total))
+            if len(smaller) >= 3:
+                shares = np.linalg.lstsq(table[:, smaller], table[:, total], rcond=None)[0]
+                parts = smaller[np.abs(shares - 1) < 0.1]
+                rest = table[:, total] - table[:, parts].sum(axis=1)
+                if len(parts) >= 3 and rest.std() < 0.05 * table[:, total].std():
+                    return [sums[total], *(sums[part] for part in parts)]
+        return []
+
+    def _moved_by_claims(self, column: Column) -> str | None:
+        """Next year's bonus-malus level is this year's, moved one way by a claim and the other way by none."""
+        for other in self._numbers_beside(column):
+            change = np.nan_to_num(np.sign(column.values - other.values)).astype(np.intp) + 1
+            if np.ptp(change) and evidence.reveals(change, self.claims):
+                own, theirs = (abs(evidence.rank_correlation(each.values, self.claims)) for each in (column, other))
+                if own > theirs:
+                    return f"an outcome: how it differs from {other.name} tells whether there was a claim"
+        return None
+
+    def _numbers_beside(self, column: Column) -> Iterator[Column]:
+        """The others on much the same scale."""
+        for other in self.kept if column.is_number and len(column.distinct) > 2 and not self.cells else ():
+            if other is not column and other.is_number and len(other.distinct) > 2:
+                middles = [np.nanmedian(each.values[self._sample[::10]]) for each in (column, other)]
+                if abs(middles[0] - middles[1]) < 0.25 * np.ptp(column.distinct):
+                    yield other
+
+    def _copy(self, column: Column) -> str | None:
+        """A banding of a number is kept beside it, since its cuts may be the ones that matter."""
+        own = column.values[self._sample]
+        for other in self.kept:
+            if other is column or _is_factor(other) != _is_factor(column) or len(other.distinct) < len(column.distinct):
+                continue
+            if _is_factor(column):
+                pairs = len(np.unique(column.codes * (len(other.distinct) + 1) + other.codes))
+                same = pairs == len(np.unique(other.codes)) <= self.rows / 2
+            else:
+                same = (
+                    evidence.follows(own, other.values[self._sample])
+                    and abs(evidence.rank_correlation(own, other.values[self._sample])) > 0.98
+                )
+            if same:
+                return f"it says nothing that {other.name} does not"
+        return None
+
+    def _tariff(self, column: Column) -> str | None:
+        """A premium under any name is a product of several other columns."""
+        if (
+            not column.is_number
+            or len(column.distinct) <= 2 * MOST_LEVELS
+            or column.distinct[0] <= 0
+            or column.named(Hint.NOT_TIME)
+        ):
+            return None
+        rows = self._sample[column.filled[self._sample]]
+        others = [evidence.groups_of(each, 10)[rows] for each in self.kept if each is not column]
+        alone, together = evidence.explained_by(np.log(column.values[rows]), others)
+        if together > 0.85 and alone < 0.85 * together:
+            return f"the other columns explain {together:.0%} of it, as they would a premium"
+        return None
+
+
+def _is_factor(column: Column) -> bool:
+    return column.kind == "label" or len(column.distinct) <= FEW

@@ -1,0 +1,103 @@
+"""What a column's name suggests, in the languages and abbreviations of the trade. A name never decides alone."""
+
+import re
+import unicodedata
+from enum import Enum
+
+
+class Hint(Enum):
+    """A pattern for the words of a name: in lower case, without accents, and with a space between them."""
+
+    CLAIM = (
+        r"claim|clm|sinis|sinies|\b(n|nb|num)?sin\b|schad|schaed|skad|szkod|\bskod|vahin|hasar|\bkar(ok)?\b|\bcl\b"
+        r"|\bn(um|b)?cl\b"
+    )
+    EVENT = (
+        r"accid|incid|acident|\bloss(es)?\b|\bevents?\b|casualt|crash|ongeval|unfa[e]?ll|olyck|wypad|deaths?\b|visits?\b"
+        r"|\bcases\b|\bfires\b|failures|admissions|hospitali[sz]ations"
+    )
+    FREQUENCY = r"\bfreq(uency|uence|uenz)?$(?<!pay freq)(?<!payment frequency)(?<!billing frequency)"
+    COUNT = (
+        r"\b(n|nb|nbr|nbre|no|nr|num|number|numero|nombre|counts?|cnt|ct|anz|anzahl|zahl|aantal|antal|antall|ant|liczba"
+        r"|pocet|qtd|qty|freq|frequency)\b"
+    )
+    TARGET = r"^(y|n|counts?|target|response|outcome|observed|obs)$"
+    FILLER = r"\b(of|de|di|der|z|tot|total|totale|all|gesamt|agg|year)\b"
+    AMOUNT = (
+        r"amount|\bamt|amt\b|cost|cst|\bpaid|payments?\b|payout|incurred|severit|\bsev\b|reserve|kost|montant|\bcouts?\b"
+        r"|\bcharges?\b|import[eo]|betrag|aufwand|bedrag|schadelast|belopp|belop|indemn|kwota|\bsize\b|\bavg\b|average"
+        r"|\bloss(es)?\b|recover(y|ies)|hohe\b|hoehe\b|valor|cuantia"
+    )
+    PREMIUM = (
+        r"prem(?!ier|ise)|\bprimes?\b|pra?emie|pramie|\bprimas?\b|\b[gn][we]p\b|beitrag|skladk|cotis|pojistne"
+        r"|commission|\b(technical|quoted|current|offered|renewal) (price|rate)\b"
+    )
+    PAST = (
+        r"prev|prior|past|hist|\blast\b|\blag|\bold|before|free|\bnc[db]\b|bonus|malus|credit|discount|since|frei"
+        r"|\b\d+ ?(y|yrs?|years?|ans|j|m|months)\b|anteri|anteced|preced|passe|\bvor(jahr|sch)|tidigare|vorig|pregress"
+        r"|\bno ?claims? (years?|class|level)|\b(years?|yrs) (no|without)"
+    )
+    LATER = (
+        r"\bnext\b|\bafter\b|\bpost\b(?! ?code)|\brenewed\b|laps|cancel|churn|settle|\bclosed\b|\bfault\b|reported"
+        r"|\b(policy|contract) status|storn|resili|annul|fraud|^status$"
+    )
+    EXPOSURE = (
+        r"expo(?!rt|nent)|e[sx]pos|\bexpsr|\bxpo|ekspo|at ?risk|time ?on ?risk|blootstel|jahreseinheit|risikozeit"
+        r"|\b(pol(icy)?|car|risk|veh(icle)?|person|life|house|insured|earned|member) ?(years|yrs|months|days)\b"
+        r"|\bp ?y(ea)?rs\b|(forsakring|risk)s?ar\b|\b(annees?|anos?|anni) (police|poliza|polizza|risque|riesgo|rischio)"
+    )
+    TIME = (
+        r"\b(exp|ee|je|py|time|tid|temps|term|service|offset|cover|covered)\b|\b(dur|zeit|tijd|tiempo|tempo|period|frac)"
+        r"|dauer|duur|laufzeit|looptijd|varaktig|vigencia|fraz|anteil|earned|in ?force"
+        r"|\b(years|yrs|jahre|annees|anos|anni|jaren|days|jours|tage|dias|giorni|dagen|dagar)\b"
+        r"|\b(months|mois|monate|meses|mesi|maanden|weeks)\b"
+    )
+    SIZE = (
+        r"^((n|no|nb|nr|num|number|total)( of)? ?)?(policies|pols|records|risks|drivers|insureds?|holders|members|lives"
+        r"|contracts|vehicles|cars|count|freq|weights?|wt|w|volume|population|pop|n|polices|vertra?ege|anzahl)$"
+        r"|^(policy|record|vehicle|row) count$"
+    )
+    NOT_TIME = (
+        r"\bage|(veh|driv|drv|car|ph|er)age\b(?<!overage)(?<!average)|alter\b|\bedad|\beta\b|leeftijd|ald(er)?\b|licen"
+        r"|permis|tenure|senior|ancien|antig|experien|since|\bwith\b|resid|\bvalue|\bsum\b|cov(erage)?\b|limit|deduct"
+        r"|\bloan|employ|\bheld\b|driving|loyal|mileage"
+    )
+    IDENTIFIER = (
+        r"\b(id|idpol|ids|uuid|guid|key|ref|vin|unnamed|index|row ?names?|row|serial)\b|(pol|policy|cust|row|claim)id"
+        r"|^(policy|pol|contract|customer|client|member|account|police|poliza|polizza|polis|vertrags?|contrat|record)"
+        r" ?(no|nr|num|number|nummer|code)?$|^(no|nr|num|numero|n) (de )?(pol|contra)(ice|iza|izza|t|to)$"
+    )
+    CODE = r"code|\bcd\b|\bzip|\bplz\b|\bpc\b|\bcp\b|\bcap\b|postal|\bid\b|\binsee\b|\bnaics\b|\bsic\b"
+    YEAR = r"\b(year|yr|[aupc]y|uwy|annee|an|exercice|jahr|ano|anno|jaar|ar|rok|period|periode|periodo|wave)\b|jahr$"
+    ORIGIN = (
+        r"birth|\bdob\b|born|naiss|geburt|nacim|nascita|geboor|licen|permis|regist|matric|zulass|buil[td]|constr|manuf"
+        r"|\bbau|bouw|model|\bveh|\bcar\b|circul|purchas"
+    )
+    START = (
+        r"start|begin|\bbeg\b|\bfrom\b|incep|\beff|debut|\bdeb\b|\bvon\b|\bab\b|anfang|inicio|inizio|desde|\bvan\b|ingang"
+        r"|decorr|\bfran\b|\bod\b|\bon\b|entry|last renewal"
+    )
+    END = (
+        r"\bend|\bto\b|expir|\bexp\b|until|\bfin\b|\bfine\b|\bbis\b|ablauf|hasta|\btot\b|eind|scaden|venci|echean|\btill\b"
+        r"|slut|\bdo\b|\boff\b|exit|\bthru\b|next renewal"
+    )
+    DATE = r"\bdate|dat(e|um|a)?\b|\bdt\b|fecha"
+    SPLIT = r"^(set|split|fold|sample|partition|subset|(is )?(train|test|learn|holdout)( test)?( set| flag)?)$"
+
+
+def words(name: str) -> str:
+    """ClaimNb, claim_nb and CLAIM NB are all `claim nb`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})|(?<=[^\W\d_])(?=\d)", " ", name)
+    letters = unicodedata.normalize("NFKD", spaced.casefold()).translate({0xF8: "o", 0xE6: "ae", 0x142: "l"})
+    return " ".join(re.findall(r"[^\W_]+", "".join(each for each in letters if not unicodedata.combining(each))))
+
+
+def hints(name: str) -> frozenset[Hint]:
+    readings = {words(name), words(name.lower())}  # IDpol is one word, though it looks like two
+    return frozenset(hint for hint in Hint if any(re.search(hint.value, each) for each in readings))
+
+
+def is_plain_count(name: str) -> bool:
+    """It says "number of claims" and no more, as against claims of some kind."""
+    known = f"{Hint.CLAIM.value}|{Hint.EVENT.value}|{Hint.COUNT.value}|{Hint.FILLER.value}"
+    return all(re.search(known, word) for word in words(name).split())

@@ -1,0 +1,76 @@
+"""How each rating variable is declared, with a word on why."""
+
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.survey import FEW
+from ratefit.drafting.book import Column
+from ratefit.drafting.names import Hint
+from ratefit.reading.dates import to_years
+from ratefit.reading.spelling import lookalike, standard
+from ratefit.values import plain_number
+
+
+class Variable(NamedTuple):
+    keys: dict[str, Any]
+    reason: str
+
+
+def declare(column: Column, size: Array, claims: Array, is_period: bool) -> Variable:
+    """`is_period` says that it tells a policy's rows apart."""
+    distinct = column.distinct
+    if column.kind == "label":
+        groups = _twins(column)
+        joined = "; spellings of one label are joined" * bool(groups)
+        return Variable({"type": "factor"} | ({"groups": groups} if groups else {}), f"{len(distinct)} levels{joined}")
+    if column.kind == "date":
+        years = np.floor(to_years(column.values + 0.75))
+        return Variable({"bands": _cuts(years, size, claims)}, "dates, cut at the start of these years")
+    calendar = column.is_whole and distinct[0] >= 1950 and distinct[-1] <= 2100 and len(distinct) <= 2 * FEW
+    timely = column.named(Hint.YEAR) and not column.named(Hint.ORIGIN, Hint.NOT_TIME)
+    if column.is_whole and len(distinct) > 1 and ((calendar and (timely or is_period)) or (timely and is_period)):
+        latest = column.values[(claims > 0) & column.filled].max(initial=distinct[0])
+        reason = "the period of cover: a control, so every policy is priced as in the latest"
+        return Variable({"type": "factor", "price_at": latest}, reason)
+    if len(distinct) <= 2 or (column.is_whole and (len(distinct) <= FEW or column.named(Hint.CODE))):
+        return Variable({"type": "factor"}, f"{len(distinct)} values, taken as codes")
+    reason = f"{distinct[0]:.6g} to {distinct[-1]:.6g}" + "; or try `spline: 4`" * bool(
+        len(distinct) > FEW and column.filled.all()
+    )
+    return Variable({"bands": _cuts(column.values, size, claims)}, reason)
+
+
+def _twins(column: Column) -> dict[str, list[str]]:
+    """Under the commonest spelling. Short codes such as a and A may well differ."""
+    alike = defaultdict(list)
+    for place in np.argsort(-column.counts, kind="stable"):
+        label = column.labels[int(column.distinct[place])]
+        alike[lookalike(label)].append(label)
+    twins = (same for key, same in alike.items() if len(set(map(standard, same))) > 1)
+    return {same[0]: same for same in twins if sum(map(str.isalpha, same[0])) > 2}
+
+
+def _cuts(values: Array, size: Array, claims: Array) -> list[float]:
+    """Round cuts near some quantiles of the exposure, each band with some claims."""
+    known = ~np.isnan(values)
+    distinct, index = np.unique(values[known], return_inverse=True)
+    share = np.cumsum(np.bincount(index, size[known])) / (size[known].sum() or 1.0)
+    picks = np.searchsorted(share, [0.005, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.995])
+    points, whole = distinct[np.minimum(picks, len(distinct) - 1)], bool((distinct % 1 == 0).all())
+    cuts: list[float] = []
+    for before, point, after in zip(points, points[1:], points[2:], strict=False):
+        cut = _round(point, min(filter(None, (point - before, after - point)), default=0), whole)
+        band = (values >= (cuts[-1] if cuts else -np.inf)) & (values < cut)
+        if min(claims[band].sum(), claims[values >= cut].sum()) >= min(10, claims.sum() / 10):
+            cuts.append(cut)
+    return cuts or [float(plain_number(distinct[min(int(np.searchsorted(share, 0.5)) + 1, len(distinct) - 1)]))]
+
+
+def _round(value: float, room: float, whole: bool) -> float:
+    """The roundest number that is well within `room` of the value."""
+    steps = [unit * 10.0**power for power in range(12, -10, -1) for unit in (5, 1) if power >= 0 or not whole]
+    near = (rounded for step in steps if abs((rounded := round(value / step) * step) - value) <= room / 2.5)
+    return float(plain_number(next(near, value)))
