@@ -33,8 +33,8 @@ def declare(column: Column, size: Array, claims: Array, is_period: bool) -> Vari
     timely = column.named(Hint.YEAR) and not column.named(Hint.ORIGIN, Hint.NOT_TIME)
     if column.is_whole and len(distinct) > 1 and ((calendar and (timely or is_period)) or (timely and is_period)):
         latest = column.values[(claims > 0) & column.filled].max(initial=distinct[0])
-        reason = "the period of cover: a control, so every policy is priced as in the latest"
-        return Variable({"type": "factor", "price_at": latest}, reason)
+        reason = "the period of cover; a later one takes the latest's rate. `price_at` would make it a control"
+        return Variable({"type": "factor", "unseen": latest}, reason)
     if len(distinct) <= 2 or (column.is_whole and (len(distinct) <= FEW or column.named(Hint.CODE))):
         return Variable({"type": "factor"}, f"{len(distinct)} values, taken as codes")
     reason = f"{distinct[0]:.6g} to {distinct[-1]:.6g}" + "; or try `spline: 4`" * bool(

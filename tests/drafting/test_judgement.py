@@ -109,7 +109,7 @@ def test_a_year_or_an_age_is_never_the_exposure_in_any_language(claims, exposure
     frame.insert(0, "exposure_year", 2020 + frame.index % 3)
     draft = drafted(frame)
     assert (draft["claims"], draft["exposure"]) == (claims, exposure)
-    assert draft["variables"]["policy_year"] == {"type": "factor", "price_at": 2022}
+    assert draft["variables"]["policy_year"] == {"type": "factor", "unseen": 2022}
 
 
 @pytest.mark.parametrize(("per_year", "whole"), [(365.25, True), (12, True), (12, False), (52, True)])
@@ -202,7 +202,7 @@ def test_a_count_that_is_never_0_has_its_empty_cells_taken_as_no_claim():
 def test_a_panel_gets_its_policy_and_a_join_to_claims_is_stopped():
     frame = book(3000).assign(k=lambda rows: rows.index // 3 * 7 + 500, p=lambda rows: 2021 + rows.index % 3)
     draft = drafted(frame)
-    assert (draft["policy"], draft["variables"]["p"]["price_at"], "k" in draft["mean"]) == ("k", 2023, False)
+    assert (draft["policy"], draft["variables"]["p"]["unseen"], "k" in draft["mean"]) == ("k", 2023, False)
     frame = book().rename_axis("policy").reset_index()
     joined = frame.loc[frame.index.repeat(frame["claims"].clip(1))].assign(
         claims=lambda rows: rows["claims"].clip(0, 1)
