@@ -99,7 +99,7 @@ class Checker:
             numbers = policy_numbers(self, roles.policy)
             out.policy = numbers.texts.take(numbers.codes)
             if roles.claims:
-                self.fault(roles.policy, numbers.rows("^$"), "the cell is empty", "Give each row its policy.")
+                self.fault(roles.policy, numbers.empty, "the cell is empty", "Give each row its policy.")
         return out
 
     def _empty_variables(self) -> None:

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
 
 from ratefit.reading.cells import Cells
-from ratefit.reading.numbers import ANY_NUMBER, DECORATED, matches
+from ratefit.reading.numbers import ANY_NUMBER, DECORATED, are_empty, matches, plain_numbers
 
 FEW = 12
 _ENOUGH = 200  # distinct cells remembered from each block
@@ -46,24 +48,27 @@ def survey(cells: Cells, columns: Sequence[str]) -> dict[str, Survey]:
 
 
 def _survey(cells: Cells, column: str) -> Survey:
-    typed_labels = int(column in cells.categorical)
     if cells.is_typed_number(column):
-        values = cells.numbers(column).values
-        distinct = np.unique(values[~np.isnan(values)])
+        # The first rows mostly show enough.
+        for part in (cells.head(10 * _ENOUGH), cells):
+            values = pd.unique(part.numbers(column).values)
+            if len(distinct := values[~np.isnan(values)]) > FEW:
+                break
         fractions = int((distinct != np.floor(distinct)).sum())
-        return Survey(len(values), fractions=fractions, numbers={f"{value:.15g}" for value in distinct[:_ENOUGH]})
+        return Survey(len(cells), fractions=fractions, numbers={f"{value:.15g}" for value in distinct[:_ENOUGH]})
     codes, texts = cells.labels(column)
     rows = np.bincount(codes, minlength=len(texts))
-    number = matches(texts, ANY_NUMBER) & (rows > 0)
-    word = ~number & ~matches(texts, "^$") & (rows > 0)
-    words = texts.filter(word)
+    used = (rows > 0) & ~are_empty(texts)
+    plain = plain_numbers(texts)
+    number = used & (matches(texts, ANY_NUMBER) if plain is None else np.isfinite(plain))
+    numbers, words, word_rows = texts.filter(number), texts.filter(used & ~number), rows[used & ~number]
     return Survey(
         int(rows[number].sum()),
-        int(rows[word].sum()),
-        int(rows[matches(texts, r"^0\d+$")].sum()) + typed_labels,
-        int(rows[word][matches(words, _RANGE)].sum()),
-        int(rows[word][matches(words, DECORATED)].sum()),
-        int(rows[number & ~matches(texts, r"^[-+]?\d+([.,]0{0,2})?$")].sum()),
-        set(texts.filter(number)[:_ENOUGH].to_pylist()),
+        int(word_rows.sum()),
+        int(matches(numbers.filter(pc.starts_with(numbers, "0")), r"^0\d+$").sum()) + (column in cells.categorical),
+        int(word_rows[matches(words, _RANGE)].sum()),
+        int(word_rows[matches(words, DECORATED)].sum()),
+        int((~matches(numbers[: 10 * _ENOUGH], r"^[-+]?\d+([.,]0{0,2})?$")).sum()),
+        set(numbers[:_ENOUGH].to_pylist()),
         set(words[:_ENOUGH].to_pylist()),
     )

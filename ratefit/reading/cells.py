@@ -6,7 +6,7 @@ Text columns are dictionary-encoded, so each distinct cell is trimmed and parsed
 import math
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from ratefit.arrays import Array
 from ratefit.reading.dates import parse_dates, sole_date
-from ratefit.reading.numbers import PLAIN, matches, parse_numbers
+from ratefit.reading.numbers import PLAIN, are_empty, matches, parse_numbers
 from ratefit.reading.typed import as_doubles, as_text, is_numeric
 from ratefit.values import number
 
@@ -52,6 +52,11 @@ class Labels(NamedTuple):
     codes: Array
     texts: pa.Array  # trimmed; empty where there is no value. The same text may stand more than once.
 
+    @property
+    def empty(self) -> Array:
+        empty = are_empty(self.texts)
+        return empty.take(self.codes) if empty.any() else np.zeros(len(self.codes), dtype=bool)
+
     def rows(self, pattern: str) -> Array:
         return matches(self.texts, pattern).take(self.codes)
 
@@ -83,17 +88,13 @@ class Cells:
     def __len__(self) -> int:
         return int(self.table.num_rows)
 
+    def head(self, rows: int) -> "Cells":
+        return replace(self, table=self.table.slice(0, rows), flaws={})
+
     def is_typed_number(self, name: str) -> bool:
         return is_numeric(self.table[name].type)
 
     def labels(self, name: str) -> Labels:
-        codes, texts = self.as_written(name)
-        if self.missing.get(name):
-            texts = pc.if_else(self._coded(name, texts), "", texts)
-        return Labels(codes, texts)
-
-    def as_written(self, name: str) -> Labels:
-        """With the codes for no value still in."""
         column = self.table[name].combine_chunks()
         if not pa.types.is_dictionary(column.type):
             column = column.dictionary_encode()
@@ -103,6 +104,8 @@ class Cells:
             texts = unguarded(texts)
         if not pc.all(pc.string_is_ascii(texts)).as_py():
             texts = pa.array([unicodedata.normalize("NFC", text) for text in texts.to_pylist()], pa.string())
+        if self.missing.get(name):
+            texts = pc.if_else(self._coded(name, texts), "", texts)
         codes = column.indices
         if codes.null_count:
             codes = pc.fill_null(codes.cast(pa.int32()), len(texts))
@@ -118,14 +121,14 @@ class Cells:
             return Numbers(np.where(np.isfinite(values) & ~empty, values, np.nan), empty)
         written = self.labels(name)
         values, decorated = parse_numbers(written.texts, self._decimal(name))
-        return Numbers(values.take(written.codes), _empty(written), written, decorated)
+        return Numbers(values.take(written.codes), written.empty, written, decorated)
 
     def days(self, name: str) -> Numbers:
         written = self.labels(name)
-        return Numbers(parse_dates(written.texts, self.date_orders.get(name)).take(written.codes), _empty(written))
+        return Numbers(parse_dates(written.texts, self.date_orders.get(name)).take(written.codes), written.empty)
 
     def empty(self, name: str) -> Array:
-        return self.numbers(name).empty if self.is_typed_number(name) else _empty(self.labels(name))
+        return self.numbers(name).empty if self.is_typed_number(name) else self.labels(name).empty
 
     def text_at(self, name: str, row: int) -> str:
         return str(as_text(self.table[name].slice(row, 1).combine_chunks())[0].as_py() or "").strip()
@@ -149,10 +152,6 @@ class Cells:
             dated = name in self.date_orders or ~matches(texts, r"^[\d.,]*$")
             found |= np.isin(parse_dates(texts, self.date_orders.get(name)), days) & dated
         return np.asarray(found)
-
-
-def _empty(labels: Labels) -> Array:
-    return np.asarray(pc.equal(labels.texts, "").to_numpy(zero_copy_only=False).take(labels.codes))
 
 
 def unguarded(texts: pa.Array) -> pa.Array:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache
 
 from ratefit.reading.numbers import is_number
 
@@ -31,6 +32,7 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).strip().casefold()
 
 
+@lru_cache(maxsize=4096)
 def loose(name: str) -> str:
     return re.sub(r"[\s_\u200b\ufeff]+", "", folded(name))
 

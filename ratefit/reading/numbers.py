@@ -48,6 +48,10 @@ def matches(texts: pa.Array, pattern: str) -> Array:
     return np.asarray(pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False), dtype=bool)
 
 
+def are_empty(texts: pa.Array) -> Array:
+    return np.asarray(pc.equal(texts, "").to_numpy(zero_copy_only=False), dtype=bool)
+
+
 def bare(cell: str) -> str:
     """One cell without its currency or percent sign."""
     text = cell.strip()[:60]
@@ -80,15 +84,23 @@ def undecorated(texts: pa.Array) -> pa.Array:
     return pc.if_else(pc.match_substring_regex(texts, DECORATED), plain, texts)
 
 
+def plain_numbers(texts: pa.Array) -> Array | None:
+    """The quick way, if every text is empty or a number as a program writes it."""
+    try:
+        pc.if_else(pc.equal(texts[:20], ""), None, texts[:20]).cast(pa.float64())  # a long cast is slow to fail
+        return np.asarray(
+            pc.if_else(pc.equal(texts, ""), None, texts).cast(pa.float64()).to_numpy(zero_copy_only=False)
+        )
+    except pa.ArrowInvalid:
+        return None
+
+
 def parse_numbers(texts: pa.Array, decimal: str) -> tuple[Array, bool]:
     """The values, NaN where a text is not a number; and whether any had a currency or percent sign."""
-    parsed, decorated = None, False
-    if decimal in (".", PLAIN):
-        try:
-            parsed = pc.if_else(pc.equal(texts, ""), None, texts).cast(pa.float64())
-        except pa.ArrowInvalid:
-            parsed = None
-    if parsed is None:
+    values, decorated = plain_numbers(texts) if decimal in (".", PLAIN) else None, False
+    if decimal == "," and not pc.any(pc.match_substring(texts, ".")).as_py():
+        values = plain_numbers(pc.replace_substring(texts, ",", "."))
+    if values is None:
         valid = pc.match_substring_regex(texts, PATTERNS[decimal])
         if decorated := bool(matches(texts.filter(pc.invert(valid)), DECORATED).any()):
             texts = undecorated(texts)
@@ -96,5 +108,5 @@ def parse_numbers(texts: pa.Array, decimal: str) -> tuple[Array, bool]:
         grouping = f"^[+]|[{'.' if decimal == ',' else ','}{_SPACES}]"
         digits = pc.replace_substring_regex(pc.if_else(valid, texts, None), grouping, "")
         parsed = pc.replace_substring(pc.replace_substring(digits, ",", "."), "\u2212", "-").cast(pa.float64())
-    values = parsed.to_numpy(zero_copy_only=False)
+        values = parsed.to_numpy(zero_copy_only=False)
     return np.where(np.isfinite(values), values, np.nan), decorated

@@ -63,7 +63,7 @@ class SheetXml:
     def specials(self) -> Iterator[Special]:
         """Formulas that a spreadsheet has calculated may be left out."""
         for chunk in self._chunks() if self.part else ():
-            has_formula = b"f" in chunk and (b"<f" in chunk or b":f" in chunk)
+            has_formula = b"f>" in chunk
             signs = _SIGNS_OF_TROUBLE[: None if has_formula else 1]
             if not (has_formula and self.scripted) and not any(sign in chunk for sign in signs):
                 continue

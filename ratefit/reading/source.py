@@ -40,7 +40,7 @@ class Source(ABC):
 
     def first_texts(self, position: int) -> set[str]:
         """What the first rows have in a column. It may leave out what the file holds as numbers."""
-        return {row[position].strip() for row in self.sample if position < len(row)}
+        return set(map(str.strip, {row[position] for row in self.sample if position < len(row)}))
 
     def texts(self, position: int) -> Iterator[set[str]]:
         """More and more of a column, for as long as the caller is in doubt."""

@@ -27,14 +27,15 @@ def as_doubles(values: pa.Array) -> Array:
 def _shortest(narrow: Array) -> Array:
     """The decimal with fewest digits that would have been stored as each of these."""
     wide, sure = narrow.astype(float), np.finfo(narrow.dtype).precision
-    rows = np.flatnonzero((narrow != np.floor(narrow)) & (np.abs(wide) > 1e-14))
-    places = sure - 1 - np.floor(np.log10(np.abs(wide[rows]))).astype(np.intp)
-    for more in range(3):
-        scale = _POWERS.take(places + more, mode="clip")
-        rounded = np.rint(wide[rows] * scale) / scale
-        same = rounded.astype(narrow.dtype) == narrow[rows]
-        wide[rows[same]] = rounded[same]
-        rows, places = rows[~same], places[~same]
+    with np.errstate(all="ignore"):
+        places = (sure - 1 - np.floor(np.log10(np.abs(narrow)))).astype(np.int8)
+        unsettled = (narrow != np.floor(narrow)) & (np.abs(wide) > 1e-14)
+        for more in range(3):
+            if unsettled.any():
+                scale = _POWERS.take(places + more, mode="clip")
+                rounded = np.rint(wide * scale) / scale
+                same = unsettled & (rounded.astype(narrow.dtype) == narrow)
+                wide, unsettled = np.where(same, rounded, wide), unsettled ^ same
     return wide
 
 
@@ -59,8 +60,8 @@ def as_text(values: pa.Array) -> pa.Array:
 def compact(column: pa.Array) -> pa.Array:
     """The same values in less memory, since every block is held until the columns' kinds are known."""
     if pa.types.is_integer(column.type):
-        for narrow in (pa.int8(), pa.int16(), pa.int32()):
-            with suppress(pa.ArrowInvalid):
-                return column.cast(narrow)
+        size = max(abs(end.as_py() or 0) for end in pc.min_max(column).values())
+        narrow = next((kind for kind in (pa.int8(), pa.int16(), pa.int32()) if size < 2 ** (kind.bit_width - 1)), None)
+        return column.cast(narrow, safe=False) if narrow else column
     kept = is_numeric(column.type) or pa.types.is_dictionary(column.type)
     return column if kept else as_text(column).dictionary_encode()

@@ -5,7 +5,6 @@ import re
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,6 +35,7 @@ class Workbook(Source):
             self._guarded(self._check_archive)
         self.sheet, sheet = self._choose_sheet(spec.sheet, wanted, spec.fallback.sheet if spec.fallback else None)
         self._sheet: _Sheet | None = sheet
+        self._columns: dict[int, list[Any]] = {}
         self.name, rows = f"{name}, sheet {quoted(self.sheet)}", sheet.rows
         top = spec.header_row - 1 if spec.header_row else find_header(_texts(rows[:300]), wanted)[0]
         self.header = clean_header(_texts(rows[top : top + 1])[0]) if top < len(rows) else []
@@ -49,7 +49,7 @@ class Workbook(Source):
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker reads the sheet for itself.
-        return self.__dict__ | {"_sheet": None}
+        return self.__dict__ | {"_sheet": None, "_columns": {}}
 
     def settle_decimal(self, positions: Sequence[int]) -> None:
         texts = {cell for at in positions for cell in set(self._cells(at)) if isinstance(cell, str)}
@@ -89,7 +89,10 @@ class Workbook(Source):
         self._filled, self._set_aside = filled[more:], {BLANK: blank, FURNITURE: len(again)}
 
     def _cells(self, position: int) -> list[Any]:
-        return list(map(itemgetter(position), map(self._loaded().rows.__getitem__, self._filled)))
+        if position not in self._columns:
+            rows = self._loaded().rows
+            self._columns[position] = [rows[index][position] for index in self._filled]
+        return self._columns[position]
 
     def _column(self, position: int) -> pa.Array:
         """Its type is that of all its cells together."""
@@ -210,7 +213,10 @@ def _with_merges(opened: Any) -> _Sheet:
 
 
 def _is_filled(row: list[Any]) -> bool:
-    return bool(row) and (row[-1].__class__ is not str or any(not isinstance(c, str) or c.strip() for c in row))
+    for cell in row:  # noqa: SIM110, as this runs for every row, and a generator is three times slower
+        if not isinstance(cell, str) or cell.strip():
+            return True
+    return False
 
 
 def _texts(rows: Sequence[Sequence[Any]]) -> list[list[str]]:

@@ -119,11 +119,13 @@ def test_a_trend_is_per_year_from_the_latest_year_and_can_be_a_control():
     frame = dated()
     peer = smf.poisson("claims ~ days", frame, exposure=frame["exposure"]).fit(disp=0)
     table = fit_frame(frame, family="poisson", mean=["start"], variables={"start": {}}).relativities
-    wanted = [peer.predict({"days": [731]}).item(), np.exp(365.25 * peer.params["days"])]
+    wanted = [peer.predict(pd.DataFrame({"days": [731]})).item(), np.exp(365.25 * peer.params["days"])]
     assert table["relativity"].tolist() == pytest.approx(wanted, rel=1e-6)
     assert table["level"][1] == "per year from 2022-01-01"
     run = fit_frame(frame, family="poisson", mean=["start"], variables={"start": {"price_at": "2023-01-01"}})
-    assert run.premiums["premium"].item() == pytest.approx(peer.predict({"days": [1096]}).item(), rel=1e-6)
+    assert run.premiums["premium"].item() == pytest.approx(
+        peer.predict(pd.DataFrame({"days": [1096]})).item(), rel=1e-6
+    )
 
 
 def test_the_report_and_the_calculator_follow_dates_and_clip():
