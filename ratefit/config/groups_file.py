@@ -44,6 +44,6 @@ def read_groups(path: str, folder: Path) -> Groups:
         if first.setdefault(old, (new, where))[0] != new:
             raise RatefitError(
                 f"{where}: {quoted(old)} is put in {quoted(new)}, and also in {quoted(first[old][0])} "
-                f"({first[old][1]}). Keep one."
+                f"({first[old][1]}). Keep one. The first column holds the old level, and the second the new."
             )
     return dict(groups)

@@ -56,7 +56,7 @@ _MEANINGS = {
     "max_iterations": "Steps that one climb may take.",
     "tolerance": "The Newton decrement below which a fit has converged.",
     "column": "The column to read, if it is not the variable's name.",
-    "type": "A factor has a relativity for each level; a numeric variable has a slope.",
+    "type": "A factor has a relativity for each level; a numeric variable has a slope; `date` reads numbers as dates.",
     "base": "The level with relativity 1.",
     "groups": "New levels, each with a list of old ones; or a file of two columns, old level and new.",
     "unseen": "The level whose rate a level that the fit did not see takes.",

@@ -54,7 +54,7 @@ if TYPE_CHECKING:
 else:
     _KEYS = {key: value for kind in KINDS for key, value in kind.keys.items()}
     _KEYS["transform"] = Literal[tuple(way for kind in KINDS for way in get_args(kind.keys.get("transform")))]
-    _KEYS = {"column": Text, "type": Literal["factor", "numeric"], **_KEYS, "clip": Ends, "price_at": Text}
+    _KEYS = {"column": Text, "type": Literal["factor", "numeric", "date"], **_KEYS, "clip": Ends, "price_at": Text}
     Variable = create_model("Variable", __base__=Section, **{key: (value, None) for key, value in _KEYS.items()})
 
 

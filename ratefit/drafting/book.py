@@ -22,7 +22,6 @@ from ratefit.reading.numbers import ANY_NUMBER, DECORATED, is_number, matches, p
 from ratefit.values import plain_number
 
 _SENTINELS = (-1, -9, -99, -999, -9999, -99999, 99, 999, 9999, 99999, 999999, 9999999, 99999999, 999999999)
-_RANGE = r"\d\s*(\+|-\s*\d|to\b|or\b)|^[<>]"
 _STRAY_WORDS = 5
 
 
@@ -171,7 +170,7 @@ def _by_text(blocks: list[Cells], name: str) -> Column:
     used = (rows > 0) & ~matches(texts, "^$")
     number = used & matches(texts, ANY_NUMBER)
     if (used & ~number).any():
-        number |= used & matches(texts, DECORATED)
+        number |= used & (matches(texts, DECORATED) | ~np.isnan(parse_numbers(texts, ".")[0]))
     error = used & matches(texts, ERROR_VALUE) if pc.any(pc.starts_with(texts, "#")).as_py() else used & False
     words = texts.filter(used & ~number & ~error)
     stray = [word for word in words[: 10 * _STRAY_WORDS].to_pylist() if word.casefold() not in NO_VALUE]
@@ -179,11 +178,11 @@ def _by_text(blocks: list[Cells], name: str) -> Column:
     numeric = number.any() and not (used & matches(texts, r"^0\d+$")).any()
     numeric &= not any(name in cells.categorical for cells in blocks)
     if stray and not uncalculated:
-        # A few words among many numbers mean no value, but 10+ or 18-25 makes them all labels.
+        # A few words among many numbers mean no value, but 10+ among a few makes them all labels.
         numeric &= (
             len(stray) <= _STRAY_WORDS and number.sum() > 12 and rows[number].sum() > 4 * rows[used & ~number].sum()
         )
-        numeric &= not matches(words, _RANGE).any() and not matches(words, r"\d").any()
+        numeric &= not matches(words, r"\d").any() or number.sum() > 40
     if not numeric:
         values = np.where((used & ~error)[codes], codes, np.nan)
         return Column(name, "label", values, texts.to_pylist(), tuple(texts.filter(error).to_pylist()))

@@ -24,7 +24,7 @@ TOTALS_ADVICE = "Delete it or set `footer_rows: 1` under `data`. If it is a reco
 _RULE = re.compile(r"[-+|:= ]*(---|===)[-+|:= ]*")
 _ROW_COUNT = re.compile(
     r"\(\d+ (rows?|row\(s\)|lignes?|Zeilen?)( \w+)?\)|\d+ (rows?|record\(s\)) (selected\.?|in set\b.*)"
-    r"|Completion time: .*"
+    r"|Completion time: .*|```\w*"
 )
 
 
@@ -94,6 +94,7 @@ def subheadings(rows: Rows, header: Sequence[str]) -> int:
         recurs = any(
             cell and cell == other[at].strip() for other in below for at, cell in enumerate(cells[: len(other)])
         )
-        if recurs or not (plain or any(word.startswith(("(", "[")) for word in words)):
+        dashes = set(cells) <= {"", "-"} and "-" in cells and "" in cells
+        if not dashes and (recurs or not (plain or any(word.startswith(("(", "[")) for word in words))):
             return count
     return 0

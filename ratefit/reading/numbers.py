@@ -1,6 +1,7 @@
 """Numbers as people write them: either decimal mark, grouped thousands, a currency or a percent sign."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -31,6 +32,7 @@ PATTERNS = {
     UNKNOWN: rf"^{_SIGN}({_SPACED}){_POWER}$",
 }
 ANY_NUMBER = f"{PATTERNS['.']}|{PATTERNS[',']}"
+_WIDE_DIGITS = "[\uff10-\uff19]"  # as East Asian keyboards type them
 TWOFOLD = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.250 is a number under either mark
 
 _CODES = "EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|HUF|CAD|AUD|NZD|SGD|HKD|JPY|CNY|INR|ZAR|MYR|BRL|MXN"
@@ -101,6 +103,8 @@ def parse_numbers(texts: pa.Array, decimal: str) -> tuple[Array, bool]:
     if decimal == "," and not pc.any(pc.match_substring(texts, ".")).as_py():
         values = plain_numbers(pc.replace_substring(texts, ",", "."))
     if values is None:
+        if matches(texts, _WIDE_DIGITS).any():
+            texts = pa.array([unicodedata.normalize("NFKC", text) for text in texts.to_pylist()], pa.string())
         valid = pc.match_substring_regex(texts, PATTERNS[decimal])
         if decorated := bool(matches(texts.filter(pc.invert(valid)), DECORATED).any()):
             texts = undecorated(texts)

@@ -8,7 +8,7 @@ from ratefit.data.checks import Checked, check
 from ratefit.data.dataset import Dataset
 from ratefit.data.intake import Intake
 from ratefit.data.partitions import Loader, Partitions
-from ratefit.data.plan import Plan, Roles
+from ratefit.data.plan import Period, Plan, Roles
 from ratefit.data.screening import screen
 from ratefit.data.survey import FEW, Survey, survey
 from ratefit.errors import quoted, raise_together
@@ -25,9 +25,8 @@ def learn_terms(
     declarations: Mapping[str, Declaration], roles: Roles, offsets: tuple[str, ...], extract: Extract, load: Loader
 ) -> tuple[dict[str, Term], Dataset, list[str]]:
     """Each variable's term, the records in those terms, and the warnings."""
-    declarations = {name: replace(each, dated=extract.holds_dates(each.column)) for name, each in declarations.items()}
     warnings = list[str]()
-    declarations = {name: _if_dated(each, extract, warnings) for name, each in declarations.items()}
+    declarations = {name: _if_dated(each, roles, extract, warnings) for name, each in declarations.items()}
     plan, measured = Plan(roles, {}, offsets), [d for d in declarations.values() if not d.kind or d.kind.reads_numbers]
     labels = [each.column for each in declarations.values()]
     dated = [each.column for each in measured if each.dated or (each.kind and each.kind.declared(each).dated)]
@@ -50,8 +49,11 @@ def learn_terms(
     return terms, dataset, [*intake.warnings, *doubts, *warnings]
 
 
-def _if_dated(declaration: Declaration, extract: Extract, warnings: list[str]) -> Declaration:
+def _if_dated(declaration: Declaration, roles: Roles, extract: Extract, warnings: list[str]) -> Declaration:
     """A date is a slope. A few dates that `variables` says nothing of, such as those of tariffs, are a factor."""
+    of_cover = isinstance(roles.exposure, Period) and declaration.column in roles.exposure_columns
+    said = of_cover or declaration.keys.get("type") == "date"
+    declaration = replace(declaration, dated=said or extract.holds_dates(declaration.column))
     if declaration.kind or not declaration.dated:
         return declaration
     dates = extract.distinct(declaration.column, _FEW_DATES)

@@ -21,7 +21,7 @@ assert len({(each.kind, each.marked_by) for each in KINDS}) == len(KINDS), "each
 
 
 def plain_kind(type_name: str | None) -> type[Term] | None:
-    return next((kind for kind in KINDS if kind.type == type_name), None)
+    return next((kind for kind in KINDS if kind.type == ("numeric" if type_name == "date" else type_name)), None)
 
 
 def declared_kind(keys: Mapping[str, Any]) -> tuple[type[Term] | None, list[tuple[str, str]]]:

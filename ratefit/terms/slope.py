@@ -1,5 +1,6 @@
 """A slope: a straight line in a number, or in its log."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, Self, final
@@ -12,8 +13,10 @@ from ratefit.arrays import Array, even_groups
 from ratefit.data.checks import Checker, Column
 from ratefit.data.records import Risks
 from ratefit.errors import RatefitError, quoted
+from ratefit.reading.dates import readings
 from ratefit.terms.base import Curve, Declaration, Learning, RateTable, Term
 from ratefit.terms.measure import Clip
+from ratefit.values import plain_number
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,11 @@ class Slope(Term):
 
     def learn(self, summary: Any, learning: Learning) -> Self:
         learned = replace(self, low=min(learning.extremes), high=max(learning.extremes))
+        if not self.dated and not learning.keys.get("type") and learned._spans_dates:
+            learning.warnings.append(
+                f"{quoted(self.name)} looks like dates written as numbers, and is fitted on those numbers. For a trend "
+                "in years, declare `type: date`; if they are not dates, `type: numeric`."
+            )
         if (text := learning.keys.get("price_at")) is None:
             return learned
         if not self._can_take(text):
@@ -91,7 +99,7 @@ class Slope(Term):
     def rate_table(self, detailed: bool) -> RateTable:
         """Per unit of the transformed value."""
         assert not self.curve.starts, "a kind that bends needs a rate table of its own"
-        label = f"per year from {self.measure.exact(self.curve.origin)}" if self.dated else ""
+        label = f"per year from {self.curve.origin:.0f}" if self.dated else ""
         return RateTable([label], np.array([np.e if self.transform else self.curve.origin + 1.0]))
 
     def one_way(self, encoded: Array, exposure: Array) -> tuple[Array, Sequence[str]]:
@@ -115,6 +123,12 @@ class Slope(Term):
 
     def _can_take(self, text: str) -> bool:
         return (0 if self.transform else -limits.MAGNITUDE) < self.measure.value(text) < limits.MAGNITUDE
+
+    @property
+    def _spans_dates(self) -> bool:
+        """20240131, or under a name that says so, a spreadsheet's count of days."""
+        named = re.search("dat[eu]|fecha|start|incep|effect", self.column, re.IGNORECASE)
+        return all(readings(plain_number(end)) and (named or 19e6 < end < 21e6) for end in (self.low, self.high))
 
     @property
     def _wanted(self) -> str:

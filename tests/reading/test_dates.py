@@ -121,7 +121,7 @@ def test_a_trend_is_per_year_from_the_latest_year_and_can_be_a_control():
     table = fit_frame(frame, family="poisson", mean=["start"], variables={"start": {}}).relativities
     wanted = [peer.predict(pd.DataFrame({"days": [731]})).item(), np.exp(365.25 * peer.params["days"])]
     assert table["relativity"].tolist() == pytest.approx(wanted, rel=1e-6)
-    assert table["level"][1] == "per year from 2022-01-01"
+    assert table["level"][1] == "per year from 2022"
     run = fit_frame(frame, family="poisson", mean=["start"], variables={"start": {"price_at": "2023-01-01"}})
     assert run.premiums["premium"].item() == pytest.approx(
         peer.predict(pd.DataFrame({"days": [1096]})).item(), rel=1e-6
@@ -144,3 +144,32 @@ def test_the_report_and_the_calculator_follow_dates_and_clip():
     Path("new.csv").write_text("start,age\n2021-09-17,75\n")
     premium = recalculated(["edited.xlsx"])[0]["Calculator"][cells["Premium"].coordinate].value
     assert premium == pytest.approx(table_of("predict", "new.csv")["premium"].item(), rel=1e-9)
+
+
+MONTHS = [
+    "January February March April May June July August September October November December",
+    "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC",
+    "janv. févr. mars avr. mai juin juil. août sept. oct. nov. déc.",
+    "Jän Feb Mrz Apr Mai Jun Jul Aug Sep Okt Nov Dez",
+    "ene feb mar abr may jun jul ago sep oct nov dic",
+    "gen feb mar apr mag giu lug ago set ott nov dic",
+    "jan feb mrt apr mei jun jul aug sep okt nov dec",
+    "jan fev março abr maio jun jul ago set out nov dez",
+]
+
+
+@pytest.mark.parametrize("names", MONTHS, ids=range(len(MONTHS)))
+def test_each_months_name_is_that_month(names):
+    frame = pd.DataFrame({"start": [f"15 {name} 2021" for name in names.split()], "claims": range(1, 13)})
+    table = fit_frame(frame, family="poisson", mean=["start"], variables={"start": {"transform": "month"}}).premiums
+    assert table["frequency"].tolist() == pytest.approx(table["start"].astype(int).tolist())
+
+
+@pytest.mark.parametrize("style", ["serial", "%Y%m%d"])
+def test_dates_that_are_written_as_numbers_are_warned_of_until_they_are_declared(style):
+    frame = dated()
+    wanted = fit_frame(frame, family="poisson", mean=["start"]).relativities["relativity"].tolist()
+    frame["date"] = frame["days"] + 43831 if style == "serial" else frame["start"].dt.strftime(style).astype(int)
+    assert "`type: date`" in fit_frame(frame, family="poisson", mean=["date"]).warnings[0]
+    run = fit_frame(frame, family="poisson", mean=["date"], variables={"date": {"type": "date"}})
+    assert run.relativities["relativity"].tolist() == pytest.approx(wanted)
