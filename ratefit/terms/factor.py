@@ -18,13 +18,11 @@ from ratefit.data.records import UNSEEN
 from ratefit.errors import RatefitError, listed, nearest, quoted
 from ratefit.reading.cells import Numbers
 from ratefit.reading.dates import is_date
-from ratefit.reading.layout import TOTALS_LABEL
-from ratefit.reading.spelling import Spellings, lookalike, standard
+from ratefit.reading.spelling import Spellings, standard
 from ratefit.terms.base import Declaration, Learning, RateTable, Term
+from ratefit.terms.labels import MISSING, doubts, no_level, one_spelling, respelt_groups
 from ratefit.terms.measure import Clip
 from ratefit.values import MAPPING, PLAIN, Text, Texts, by_shape
-
-MISSING = "missing"
 
 # The path of a file is replaced by what it holds, before a term sees it.
 Groups = Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[dict[Text, Texts], Tag(MAPPING)], by_shape]
@@ -66,14 +64,9 @@ class Factor(Term):
         if strict and "" in labels:
             advice = "Fill it in, or set `on_missing` to `drop` or `level`."
             empty = np.array([not label for label in labels])[codes]
-            rows.fault(
-                self.column,
-                empty & rows.cells.empty(self.column) if empty.any() else empty,
-                "the cell is empty",
-                advice,
-            )
+            # A number that cannot be read has no label either, but it has its fault already.
+            rows.fault(self.column, rows.cells.empty(self.column) & empty, "the cell is empty", advice)
         if self.levels:
-            # What cannot be read has its fault already.
             self._meet(rows, codes, [label or (MISSING if not strict else "") for label in labels])
         return Column(codes.astype(np.min_scalar_type(len(labels))), labels)
 
@@ -107,8 +100,8 @@ class Factor(Term):
 
     def learn(self, summary: tuple[dict[str, float], set[str]], learning: Learning) -> Self:
         by_label, labels = summary
-        spelt = self._one_spelling(by_label, learning)
-        groups, claims = self._groups(spelt, labels, learning), defaultdict[str, float](float)
+        spelt, claims = one_spelling(self.name, by_label, learning), defaultdict[str, float](float)
+        groups = respelt_groups(self.name, self.groups, spelt, labels, learning)
         for label, total in by_label.items():
             claims[groups.get(label, groups.get(spelt[label], spelt[label]))] += total
         levels, claim_free = len(claims), sum(total == 0 for total in claims.values())
@@ -118,12 +111,12 @@ class Factor(Term):
         if levels > 100 and (sparse or self.column == learning.policy):
             raise self._identifier(f"{levels:,} levels in {learning.rows:,} rows", min(claims))
         learned = replace(self, groups=groups, levels=tuple(sorted(claims, key=replace(self, groups=groups).order)))
-        learning.warnings += learned._doubts()
+        learning.warnings += doubts(self.name, learned.levels)
         chosen: dict[str, Any] = {}
         for key in filter(learning.keys.get, ("base", "price_at", "unseen")):
             chosen[key] = learned.level_of(learning.keys[key])
             if not chosen[key]:
-                learning.faults.append((key, self._no_level(learning.keys[key], claims)))
+                learning.faults.append((key, no_level(self.name, learning.keys[key], claims)))
         return replace(learned, **chosen)
 
     def encode(self, column: Column) -> Array:
@@ -181,40 +174,6 @@ class Factor(Term):
         twin = self._spellings.twin(label)
         return twin if twin and self._level(twin) in self.code else None
 
-    def _one_spelling(self, labels: Iterable[str], learning: Learning) -> dict[str, str]:
-        """Each label, and the one that stands for all the spellings of its value."""
-        alike = defaultdict(list)
-        for label in sorted(labels, key=lambda each: (each != standard(each), len(each), each)):
-            alike[standard(label)].append(label)
-        if joined := [" and ".join(map(quoted, same)) for same in alike.values() if len(same) > 1]:
-            learning.warnings.append(f"{quoted(self.name)} spells a value in two ways, taken as one: {listed(joined)}.")
-        return {label: same[0] for same in alike.values() for label in same}
-
-    def _groups(self, spelt: Mapping[str, str], labels: set[str], learning: Learning) -> dict[str, str]:
-        """Under the data's spellings. A file of groups may list more labels than this data has."""
-        in_use, every, groups = Spellings(spelt.values()), Spellings(labels), {}
-        for label, group in self.groups.items():
-            own = in_use.find(label) if label not in spelt else label
-            groups[label if own is None or (own != label and own in self.groups) else own] = group
-            if own is None and every.find(label) is None and not learning.groups_file:
-                learning.faults.append(("groups", self._no_level(label, labels)))
-        # So that every spelling of a value is in its group.
-        groups |= {spelt[label]: group for label, group in groups.items() if spelt.get(label, label) not in groups}
-        groups |= {label: groups[one] for label, one in spelt.items() if one in groups and label not in groups}
-        named = {MISSING, *groups, *groups.values()}
-        if learning.groups_file and (unlisted := sorted(set(spelt.values()) - named, key=self.order)):
-            if not set(groups) & set(spelt):
-                advice = "Its first column holds the old level, and its second the new one."
-                learning.faults.append(("groups", f"the file lists no level of {quoted(self.name)}. {advice}"))
-            learning.warnings.append(
-                f"{learning.groups_file} gives no group for {listed(list(map(quoted, unlisted)))} of "
-                f"{quoted(self.name)}. Each stays a level of its own."
-            )
-        return groups
-
-    def _no_level(self, label: str, choices: Iterable[str]) -> str:
-        return f"{quoted(self.name)} has no level {quoted(label)}. {nearest(label, sorted(choices))}"
-
     def _meet(self, rows: Checker, codes: Array, labels: list[str]) -> None:
         """Tell of the labels that the fit did not have."""
         present = (labels[code] for code in np.flatnonzero(np.bincount(codes[rows.out.kept])).tolist())
@@ -253,18 +212,6 @@ class Factor(Term):
             "variable.\nTake it out of the terms (a policy number belongs under `policy`), or merge its levels with "
             "`groups` or `bands`."
         )
-
-    def _doubts(self) -> Iterator[str]:
-        alike = defaultdict(list)
-        for level in self.levels:
-            alike[lookalike(level)].append(quoted(level))
-        if twins := [" and ".join(levels) for levels in alike.values() if len(levels) > 1]:
-            yield (
-                f"{quoted(self.name)} has levels that differ only in case, spacing, accents or punctuation: "
-                f"{listed(twins)}. They are fitted apart; join them with `groups` if they are the same."
-            )
-        if totals := [quoted(level) for level in self.levels if len(level) < 40 and TOTALS_LABEL.fullmatch(level)]:
-            yield f"{quoted(self.name)} has a level {listed(totals)}. If its rows are subtotals, delete them."
 
 
 def by_value(values: Array, label: Callable[[float], str]) -> Column:
