@@ -179,7 +179,8 @@ class Draft:
         weight = self.exposure.weights.values[kept] if self.exposure.weights else 1.0
         size, claims = self.sieve.exposure * weight, self.sieve.claims * weight
         period: Column | None = self.sieve.panel[1] if self.sieve.panel else None
-        return [line(each.name, *declare(each, size, claims, each is period), indent=2) for each in self.sieve.kept]
+        rated = self.sieve.kept
+        return [line(each.name, *declare(each, size, claims, each is period, rated), indent=2) for each in rated]
 
     def _doubts(self) -> Iterator[str]:
         if self.exposure.unit is None and not self.sieve.cells and np.median(self.sieve.exposure) > 10:

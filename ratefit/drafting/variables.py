@@ -4,6 +4,7 @@ from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.data.survey import FEW
@@ -19,7 +20,7 @@ class Variable(NamedTuple):
     reason: str
 
 
-def declare(column: Column, size: Array, claims: Array, is_period: bool) -> Variable:
+def declare(column: Column, size: Array, claims: Array, is_period: bool, others: list[Column]) -> Variable:
     """`is_period` says that it tells a policy's rows apart."""
     distinct = column.distinct
     if column.kind == "label":
@@ -37,10 +38,24 @@ def declare(column: Column, size: Array, claims: Array, is_period: bool) -> Vari
         return Variable({"type": "factor", "unseen": latest}, reason)
     if len(distinct) <= 2 or (column.is_whole and (len(distinct) <= FEW or column.named(Hint.CODE))):
         return Variable({"type": "factor"}, f"{len(distinct)} values, taken as codes")
+    if banding := next((each for each in others if _is_banding(each, column)), None):
+        reason = f"{banding.name} is already a banding of it"
+        if not column.filled.all():  # a slope has no place for an empty cell
+            return Variable({"bands": _cuts(column.values, size, claims)[:1]}, f"one cut, as {reason}")
+        skewed = 0 < 20 * distinct[0] < distinct[-1] and np.median(column.values) < distinct[-1] / 5
+        return Variable({"transform": "log"} if skewed else {"type": "numeric"}, f"a slope, as {reason}")
     reason = f"{distinct[0]:.6g} to {distinct[-1]:.6g}" + "; or try `spline: 4`" * bool(
         len(distinct) > FEW and column.filled.all()
     )
     return Variable({"bands": _cuts(column.values, size, claims)}, reason)
+
+
+def _is_banding(factor: Column, number: Column) -> bool:
+    """Two sets of bands of one number would leave slivers between their cuts, some with no claims."""
+    if factor is number or not 2 < len(factor.distinct) <= min(2 * FEW, len(number.distinct) / 2):
+        return False
+    spans = pd.Series(number.values).groupby(factor.values).agg(["min", "max"]).dropna().sort_values("min").to_numpy()
+    return len(spans) > 2 and bool((spans[1:, 0] >= spans[:-1, 1]).all())
 
 
 def _twins(column: Column) -> dict[str, list[str]]:
