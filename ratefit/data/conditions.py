@@ -11,8 +11,8 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.errors import quoted
 from ratefit.reading.cells import Cells, Numbers
-from ratefit.reading.dates import is_date, sole_date
-from ratefit.reading.spelling import Spellings
+from ratefit.reading.dates import is_date, readings, sole_date
+from ratefit.reading.spelling import Spellings, likely, standard
 from ratefit.values import number
 
 if TYPE_CHECKING:
@@ -54,8 +54,12 @@ class Condition:
         if not all(map(str.strip, given)) or not given:
             raise ValueError(f'{quoted(text)} has no value. For an empty cell, write "".')
         values = tuple(map(_unquoted, given))
-        if twofold := next((each for each in values if is_date(each) and sole_date(each) is None), None):
+        # In quotes, what looks like a date may be a code.
+        as_dates = [value for value, each in zip(values, given, strict=True) if value == each or sign in _ORDERINGS]
+        if twofold := next((each for each in as_dates if is_date(each) and sole_date(each) is None), None):
             raise ValueError(f"{quoted(twofold)} could be day-first or month-first. Write it as YYYY-MM-DD.")
+        if timed := next((each for each in values if is_date(each) and re.search(r"\d:\d", standard(each))), None):
+            raise ValueError(f"{quoted(timed)} has a time of day, and dates are compared by the day. Leave it out.")
         return cls(text.strip(), _unquoted(column), {"==": "in", "!=": "not in"}.get(sign, sign), values)
 
     @property
@@ -81,8 +85,9 @@ class Condition:
         return f"`where` not met: {self.text}"
 
     @property
-    def _points(self) -> Array:
-        return np.array(list(map(sole_date if self.names_dates else number, self.values)), dtype=float)
+    def days(self) -> Array:
+        """Its values where its column is read as dates, as which 20240131 will do too. NaN for any other number."""
+        return np.array([sole_date(each) if is_date(each) else readings(each).get("") for each in self.values], float)
 
     def operands(self, cells: Cells) -> dict[str, Numbers]:
         """Of an ordering."""
@@ -93,19 +98,25 @@ class Condition:
         """The rows that meet it, and which of its values were met with."""
         if self.orders:
             operands = self.operands(cells)
-            bound = operands[self.other].values if self.other else self._points[0]
+            fixed = self.days[0] if self.column in cells.date_orders else number(self.values[0])
+            bound = operands[self.other].values if self.other else fixed
             return _ORDERINGS[self.operator](operands[self.column].values, bound), set(self.values)
+        each = [self._equal(cells, index) for index in range(len(self.values))]
+        seen = {value for value, rows in zip(self.values, each, strict=True) if rows.any()}
+        return np.any(each, axis=0) ^ (self.operator == "not in"), seen
+
+    def _equal(self, cells: Cells, index: int) -> Array:
+        value, column = self.values[index], self.column
         if self.names_dates:
-            days = cells.days(self.column).values
-            rows, met = np.isin(days, self._points), np.isin(self._points, days)
-            seen = {value for value, found in zip(self.values, met, strict=True) if found}
-        else:
-            codes, texts = cells.labels(self.column)
-            known = Spellings(self.values)
-            meant = [known.find(text) for text in texts.to_pylist()]
-            rows = np.array([each is not None for each in meant], dtype=bool).take(codes)
-            seen = {each for each in meant if each is not None}
-        return rows ^ (self.operator == "not in"), seen
+            return np.asarray(cells.days(column).values == self.days[index])
+        if cells.is_typed_number(column) and value:
+            return np.asarray(cells.numbers(column).values == number(value))
+        codes, texts = cells.labels(column)
+        for spelling in (standard, likely):  # 0.5 finds 0,50, but 1.10 is not 1.1 where there are both
+            same = np.array(list(map(spelling, texts.to_pylist())), dtype=object) == spelling(value)
+            if same.any():
+                break
+        return np.asarray(same[codes])
 
 
 def select(rows: "Checker", conditions: list[Condition]) -> None:
@@ -119,19 +130,19 @@ def select(rows: "Checker", conditions: list[Condition]) -> None:
             rows.unreadable(column, operand.unreadable & wanted, dated=column in cells.date_orders)
             what = f"the cell is empty, so `{condition.text}` does not hold"
             rows.remark(column, operand.empty & wanted, what, "These rows are left out.")
-        if not condition.orders and not condition.names_dates:
-            _remark_on_twins(rows, condition, wanted)
+        if not (condition.orders or condition.names_dates or cells.is_typed_number(condition.column)):
+            _remark_on_twins(rows, condition, wanted & (found[index][0] ^ (condition.operator == "in")))
     for condition, (holds, seen) in zip(conditions, found, strict=True):
         rows.set_aside(condition.reason, ~holds)
         rows.out.findings.met.update((condition.text, value) for value in seen)
 
 
-def _remark_on_twins(rows: "Checker", condition: Condition, wanted: Array) -> None:
+def _remark_on_twins(rows: "Checker", condition: Condition, unmatched: Array) -> None:
     (codes, texts), known = rows.cells.labels(condition.column), Spellings(condition.values)
-    twins = [known.find(text) is None and known.twin(text) is not None for text in texts.to_pylist()]
+    twins = np.array([known.twin(text) is not None for text in texts.to_pylist()], dtype=bool)[codes]
     what = f"{{}} is not matched by `{condition.text}`, though it looks like its value"
     advice = "List each spelling, with `in` or `not in`."
-    rows.remark(condition.column, np.array(twins, dtype=bool).take(codes) & wanted, what, advice, quote=True)
+    rows.remark(condition.column, twins & unmatched, what, advice, quote=True)
 
 
 def _unquoted(text: str) -> str:

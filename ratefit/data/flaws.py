@@ -49,6 +49,8 @@ def policy_numbers(rows: "Checker", column: str) -> Labels:
     if pa.types.is_floating(kind := rows.cells.table[column].type):
         exact = 1e15 if pa.types.is_float64(kind) else 2.0**24
         rows.fault(column, np.abs(rows.cells.numbers(column).values) > exact, what, advice)
+    if pa.types.is_decimal(kind):
+        texts = pc.replace_substring_regex(texts, r"\.0+$", "")
     if any(pc.any(pc.match_substring(texts, sign)).as_py() for sign in ".,+"):
         texts = pc.replace_substring_regex(texts, r"^(\d+)[.,](00?|0{4,})$", r"\1")
         if (scientific := matches(texts, _SCIENTIFIC)).any():

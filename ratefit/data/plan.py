@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol
 
+import numpy as np
+
 from ratefit.arrays import Array
 from ratefit.data.conditions import Condition
 from ratefit.errors import RatefitError, quoted
@@ -101,8 +103,9 @@ class Plan:
         dates = [*dated, *(each.column for each in self.variables.values() if each.dated)]
         dates += self.roles.exposure_columns if isinstance(self.roles.exposure, Period) else []
         for condition in self.roles.conditions:
-            as_dates = condition.names_dates or (condition.orders and extract.holds_dates(condition.column))
-            if as_dates and not condition.names_dates and not condition.other:
+            dated_already = condition.column in dates or extract.holds_dates(condition.column)
+            as_dates = condition.names_dates or (condition.orders and dated_already)
+            if as_dates and not condition.other and np.isnan(condition.days).any():
                 raise RatefitError(
                     f"`where`: {quoted(condition.column)} holds dates, and {quoted(condition.text)} compares it with a "
                     "number.\nGive a whole date, such as 2019-01-01."

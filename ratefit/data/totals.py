@@ -1,13 +1,14 @@
 """Rows that are the sum of others: totals at either end of a file, and a pivot table's subtotals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.checks import Checked
-from ratefit.errors import RatefitError, counted
+from ratefit.data.dataset import Dataset
+from ratefit.errors import RatefitError, counted, quoted
 from ratefit.reading.layout import SUBTOTAL_LABEL, TOTALS_ADVICE
 
 _ROUNDING = 0.005  # of exposure, as a share
@@ -59,7 +60,8 @@ def refuse_totals(blocks: Sequence[Sums], has_exposure: bool, footer_rows: int |
 
 
 def _said(row: _Row, side: str) -> str:
-    what = f"its {row.figures[0]:,.0f} claims are the sum of all the rows {side}"
+    figure = f"{row.figures[0]:,.0f} claims are" if row.figures[0] else "exposure is"
+    what = f"its {figure} the sum of all the rows {side}"
     return f"{row.where}: {what}, so it looks like a totals row."
 
 
@@ -70,7 +72,8 @@ def _is_total(row: _Row, blocks: Sequence[Sums], has_exposure: bool) -> bool:
         matching = rows > 3 and exposure > 0 and abs(others[1] - exposure) <= _ROUNDING * exposure
     else:
         matching = rows > 10 and claims >= max(10, 3 * max(block.largest for block in blocks))
-    return bool(row.kept and matching and others[0] == claims > 0)
+    # A footer may sum the exposure alone.
+    return bool(row.kept and matching and (others[0] == claims > 0 or (has_exposure and claims == 0 and rows > 20)))
 
 
 def _subtotals(block: Checked, has_exposure: bool) -> Array:
@@ -80,7 +83,7 @@ def _subtotals(block: Checked, has_exposure: bool) -> Array:
         if any(sums := [len(label) < 80 and bool(SUBTOTAL_LABEL.search(label)) for label in column.labels]):
             labelled |= np.array(sums)[column.values]
     least = _SURELY if has_exposure else 4 * _SURELY
-    rows = np.flatnonzero((labelled | (block.claims >= least)) & block.kept)
+    rows = np.flatnonzero(labelled | (block.claims >= least))
     if not labelled[rows].any() and 4 * block.claims[rows].sum() < np.nansum(block.claims):
         return rows[:0]
     claims, exposure = (np.where(each > 0, each, 0.0) for each in (block.claims, block.exposure))
@@ -92,9 +95,9 @@ def _subtotals(block: Checked, has_exposure: bool) -> Array:
         many = chained.sum() >= (2 if has_exposure else 3) and 4 * claims[found[chained]].sum() >= claims.sum()
         if many or 2 * named.sum() > labelled[rows].sum():
             # Those with few claims show by their exposure.
-            rows = np.union1d(rows, np.flatnonzero(block.kept & (exposure > 3 * np.median(exposure))))
+            rows = np.union1d(rows, np.flatnonzero(exposure > 3 * np.median(exposure)))
             found, chained = _chains(claims, size, rows, turn)
-            return np.sort(found[labelled[found] | chained])
+            return np.sort(found[(labelled[found] | chained) & block.kept[found]])
     return rows[:0]
 
 
@@ -118,3 +121,24 @@ def _sums_of_runs(claims: Array, exposure: Array | None, rows: Array) -> tuple[A
         matching &= np.abs(size[rows] - size[starts] - exposure[rows]) < _ROUNDING * exposure[rows]
     matching &= rows - starts >= 2
     return rows[matching], starts[matching]
+
+
+def summing_levels(dataset: Dataset, name: str, levels: Sequence[str]) -> Iterator[str]:
+    """Subtotals that stand apart from their rows, as SQL's ROLLUP gives them, make a level that repeats the rest."""
+    suspects = [code for code, level in enumerate(levels) if level == "missing" or SUBTOTAL_LABEL.search(level[:80])]
+    totals, timed = dataset.classes.over([name]) if suspects else dataset.classes, bool(dataset.roles.exposure_columns)
+    for code in suspects:
+        claims, exposure = (each[totals.codes[name] == code].sum() for each in (totals.response, totals.exposure))
+        share = claims / dataset.response
+        # With a grand total, or totals of several depths, the records are counted more than twice.
+        repeats = any(abs(share - each) < 1e-12 for each in (1 / 2, 1 / 3, 2 / 3, 1 / 4, 3 / 4))
+        if (
+            repeats
+            and claims >= (10 if timed else 100)
+            and (not timed or abs(exposure / dataset.exposure - share) < 0.001)
+        ):
+            yield (
+                f"The level {quoted(levels[code])} of {quoted(name)} has just {share:.0%} of the claims"
+                f"{' and of the exposure' * timed}, so its rows look like subtotals, which count claims again. If "
+                "they are, leave them out with `where`."
+            )

@@ -109,7 +109,7 @@ class Book:
     def _date_doubt(self, name: str) -> str | None:
         try:
             for source in self.extract.sources:
-                self.extract.date_order(source, name)
+                self.extract.date_orders(source, [name])
         except RatefitError as error:
             return str(error)
         return None

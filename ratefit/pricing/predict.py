@@ -85,7 +85,7 @@ class Predictions:
     def frame(self, data: Data) -> pd.DataFrame:
         """All at once. A DataFrame's own columns and index come back untouched."""
         if not isinstance(data, pd.DataFrame):
-            parts: list[pd.DataFrame] = [part.to_pandas() for part in self.parts(typed=True)]
+            parts: list[pd.DataFrame] = list(map(_to_pandas, self.parts(typed=True)))
             return pd.concat(parts, ignore_index=True)
         given = data.shape[1]
         prices = pa.concat_tables(part.select(range(given, part.num_columns)) for part in self).to_pandas()
@@ -136,6 +136,15 @@ def _passed_through(cells: Cells, name: str, typed: bool) -> pa.Array:
     if pa.types.is_timestamp(column.type) or pa.types.is_time(column.type):
         return pc.replace_substring_regex(as_text(column), r"\.0+(\D|$)", r"\1")
     return column if is_numeric(column.type) else as_text(column)
+
+
+def _to_pandas(part: pa.Table) -> pd.DataFrame:
+    """Left to itself, pandas makes floats of whole numbers with gaps, and refuses a time with nanoseconds."""
+    gaps = {each.type for each in part.columns if pa.types.is_integer(each.type) and each.null_count}
+    nullable = {kind: pd.api.types.pandas_dtype(str(kind).replace("ui", "UI").replace("int", "Int")) for kind in gaps}
+    nullable[pa.time64("ns")] = pd.ArrowDtype(pa.time64("ns"))
+    frame: pd.DataFrame = part.to_pandas(types_mapper=nullable.get)
+    return frame
 
 
 def _histories(tariff: Tariff, history: Data, options: DataSpec, training: DataSpec | None) -> Histories:

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ratefit.arrays import Array
-from ratefit.reading.dates import parse_dates, sole_date
+from ratefit.reading.dates import parse_dates, readings, sole_date
 from ratefit.reading.numbers import PLAIN, are_empty, matches, parse_numbers
 from ratefit.reading.typed import as_doubles, as_text, is_numeric
 from ratefit.values import number
@@ -128,7 +128,8 @@ class Cells:
         return Numbers(parse_dates(written.texts, self.date_orders.get(name)).take(written.codes), written.empty)
 
     def empty(self, name: str) -> Array:
-        return self.numbers(name).empty if self.is_typed_number(name) else self.labels(name).empty
+        as_numbers = self.is_typed_number(name) and name not in self.date_orders
+        return (self.numbers(name) if as_numbers else self.labels(name)).empty
 
     def text_at(self, name: str, row: int) -> str:
         return str(as_text(self.table[name].slice(row, 1).combine_chunks())[0].as_py() or "").strip()
@@ -146,9 +147,13 @@ class Cells:
         """A code that is a number or a date stands for it however the file spells it."""
         codes = self.missing[name]
         found = pc.is_in(texts, pa.array(codes, pa.string())).to_numpy(zero_copy_only=False)
-        if numbers := self._number_codes(name):
+        # 1.1 and 1.10 may be two labels, but -9.9 and 99.9 are codes.
+        if numbers := [each for each in self._number_codes(name) if each % 1 == 0 or each < 0 or "9.9" in str(each)]:
             found |= np.isin(parse_numbers(texts, self._decimal(name))[0], numbers) & ~matches(texts, r"^0\d")
-        if days := [day for day in map(sole_date, codes) if day is not None]:
+        meant = (
+            readings(code).get("") if name in self.date_orders and code.isdigit() else sole_date(code) for code in codes
+        )
+        if days := [day for day in meant if day is not None]:
             dated = name in self.date_orders or ~matches(texts, r"^[\d.,]*$")
             found |= np.isin(parse_dates(texts, self.date_orders.get(name)), days) & dated
         return np.asarray(found)

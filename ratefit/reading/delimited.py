@@ -121,7 +121,7 @@ class Delimited(Source):
         for first, last, row in below[:more]:
             self._passed_over(f"line {first}", row)
             self._first_line = last + 1
-        if not more and found[1:] and is_furniture(found[1][2]):
+        if not more and found[1:] and len(self.header) > 1 and is_furniture(found[1][2]):
             self._first_line = found[1][1] + 1
         self.sample = [row for _, _, row in below[more:]]
         self._spaced_quotes = f'{self.separator} "' in head

@@ -95,7 +95,7 @@ class Extract:
                     f"last value, {quoted(source.last_row[1][-1])}."
                 )
             missing = {name: self._missing(source, name) for name in names}
-            orders = {name: self.date_order(source, name) for name in dated}
+            orders = self.date_orders(source, dated)
             columns |= {as_given(index): at for index, at in enumerate(self._aligned(source) if whole else ())}
             pieces += [partial(_read, source, handle, columns, missing, orders) for handle in source.pieces()]
         return pieces
@@ -117,8 +117,31 @@ class Extract:
         own = source.positions(name)
         return tuple(code for column, codes in by_column.items() if source.positions(column) == own for code in codes)
 
-    def date_order(self, source: Source, name: str) -> str | None:
-        """Each column settles its own, since an extract may be pasted together from several systems."""
+    def date_orders(self, source: Source, names: Sequence[str]) -> dict[str, str | None]:
+        """Each column settles its own, since an extract may be pasted together from several systems.
+
+        One that does not is read as the training file was, unless another shows that this file differs.
+        """
+        found = {name: self._possible_orders(source, name) for name in names}
+        usual, chosen = (self.spec.fallback or DataSpec()).date_order, dict[str, str | None]()
+        differs = any(orders and usual not in orders for orders, _ in found.values())
+        for name, (orders, example) in found.items():
+            where = f"{source.name}, column {quoted(name)}: {quoted(example)} could be"
+            ways = " or ".join({"dmy": "day-first", "mdy": "month-first", "ymd": "year-first"}[each] for each in orders)
+            if example and (differs or not usual):
+                keys = " or ".join(f"`date_order: {each}`" for each in orders)
+                raise RatefitError(
+                    f"{where} {ways}, and nothing in the column settles it.\nSay which under `data`: {keys}."
+                )
+            if example:
+                self.warnings.append(f"{where} {ways}. It is read as `{usual}`, as in the fit.")
+            chosen[name] = usual if example else next(iter(orders), None)
+        if settled := {name: order for name, order in chosen.items() if order}:
+            source.choices["date_order"] = settled
+        return chosen
+
+    def _possible_orders(self, source: Source, name: str) -> tuple[list[str], str | None]:
+        """With a date that they read differently, if there is one."""
         seen, orders, where = set[str](), list[str](), f"{source.name}, column {quoted(name)}"
         for texts in source.texts(_position(source, name)):
             seen |= texts - {"", *self._missing(source, name)}
@@ -131,20 +154,8 @@ class Extract:
             orders = [self.spec.date_order] if self.spec.date_order else dates.possible_orders(seen)
             if len(orders) == 1 or (seen and not orders):
                 break
-        if len(orders) > 1:
-            twofold = (text for text in sorted(seen) if len({*map(dates.readings(text).get, orders)}) > 1)
-            example, usual = next(twofold, None), self.spec.fallback and self.spec.fallback.date_order
-            if example and usual not in orders:
-                ways = {"dmy": "day-first", "mdy": "month-first", "ymd": "year-first"}
-                raise RatefitError(
-                    f"{where}: {quoted(example)} could be {' or '.join(ways[each] for each in orders)}, and nothing "
-                    f"in the column settles it.\nSay which under `data`: "
-                    f"{' or '.join(f'`date_order: {each}`' for each in orders)}."
-                )
-            orders = [usual] if usual and usual in orders else orders
-        if orders:
-            source.choices.setdefault("date_order", {})[name] = orders[0]
-        return orders[0] if orders else None
+        twofold = (text for text in sorted(seen) if len({*map(dates.readings(text).get, orders)}) > 1)
+        return orders, next(twofold, None)
 
 
 def _open(file: File, spec: DataSpec, wanted: Sequence[str] | None) -> Source:

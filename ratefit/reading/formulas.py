@@ -19,19 +19,18 @@ _OPERATORS: dict[type, Any] = {
 
 
 def uncalculated(formulas: Sequence[Special], rows: Sequence[Sequence[Any]], scripted: bool) -> Iterator[Special]:
-    """A column of zeros is believed if simple arithmetic bears it out, or if the script gave other results."""
+    """Zeros are believed if simple arithmetic bears them out, or if the script gave other results in their column."""
     by_column = defaultdict(list)
     for cell in formulas:
         if cell.value is None:
             yield cell
         elif scripted:
             by_column[cell.column].append(cell)
-    gave_results = any(cell.value not in (None, "", "0") for cell in formulas)
     unsure = {(cell.row, cell.column) for cell in formulas if cell.value in (None, "0")}
     for cells in by_column.values():
         if zeros := [cell for cell in cells if cell.value == "0"]:
             results = [_result(cell.formula or "", rows, unsure) for cell in zeros]
-            if any(results) or (None in results and not gave_results):
+            if any(results) or (None in results and len(zeros) == len(cells)):
                 yield from zeros
 
 

@@ -68,7 +68,7 @@ def find_header(rows: Rows, wanted: Sequence[str] | None) -> tuple[int, tuple[in
 def is_furniture(row: Sequence[str], header: Sequence[str] = ()) -> bool:
     """A ruled line or a count of rows, as SQL tools print them, or the header again."""
     text = "".join(row).strip()
-    if text[:1] in ("-", "+", "=", ":"):
+    if text[:1] in ("-", "+", "=", ":") and len(header) != 1:
         # Dashes may also stand for no value, in each cell of a record.
         return bool(_RULE.fullmatch(text[:2000])) and any(len(cell.strip()) > 2 for cell in row)
     if _ROW_COUNT.fullmatch(" ".join(row).strip()[:200]):
@@ -90,7 +90,7 @@ def subheadings(rows: Rows, header: Sequence[str]) -> int:
             return count
         below = rows[count + 1 :]
         words = [cells[at] for at in number_positions(below, len(header)) if cells[at].casefold() not in NO_VALUE]
-        plain = len(words) > 1 and any(words) and not any(word.startswith("#") for word in words)
+        plain = len(words) > 1 and any(words) and not re.search(r"[\d#]", "".join(cells))
         recurs = any(
             cell and cell == other[at].strip() for other in below for at, cell in enumerate(cells[: len(other)])
         )

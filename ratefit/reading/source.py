@@ -29,7 +29,7 @@ class Source(ABC):
         self.name = name
         self.choices: dict[str, Any] = {}
         self.warnings: list[str] = []
-        self.mixed: set[int] = set()  # columns with numbers in some cells and text in others, once they are read
+        self.mixed: set[int] = set()  # columns with numbers in some cells and words in others, once they are read
 
     @abstractmethod
     def pieces(self) -> Sequence[Any]:

@@ -41,7 +41,7 @@ def lookalike(label: str) -> str:
     text = unicodedata.normalize("NFKD", likely(label)).casefold()
     text = "".join(letter for letter in text if unicodedata.category(letter) not in ("Mn", "Cf"))
     text = re.sub(r"(?<=[^\W\d_])[\s_\-\u2010-\u2015]+(?=[^\W_])|(?<!\d)[.,]|[.,](?!\d)|['\"\u2019;]", "", text)
-    return re.sub("[\u2010-\u2015]", "-", " ".join(text.split())) or label
+    return re.sub(r"^0+(?=\d+$)", "", re.sub("[\u2010-\u2015]", "-", " ".join(text.split()))) or label
 
 
 class Spellings:

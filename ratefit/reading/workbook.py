@@ -16,7 +16,7 @@ from ratefit.errors import RatefitError, listed, nearest, quoted
 from ratefit.reading.cells import BLANK, BLOCK_ROWS, FURNITURE, Cells, Flaw, Place
 from ratefit.reading.formulas import uncalculated
 from ratefit.reading.layout import clean_header, find_header, is_furniture, subheadings
-from ratefit.reading.numbers import TWOFOLD, UNKNOWN, bare, decimal_mark
+from ratefit.reading.numbers import TWOFOLD, UNKNOWN, bare, decimal_mark, is_number
 from ratefit.reading.sheet_xml import SheetXml
 from ratefit.reading.source import SAMPLE_ROWS, Columns, Source, check_unpacked
 from ratefit.reading.spec import DataSpec
@@ -110,7 +110,7 @@ class Workbook(Source):
             return pa.array(np.array(filled, dtype="datetime64[us]"), from_pandas=True)
         if len(kinds) == 1 and str not in kinds:
             return pa.array(filled)
-        if float in kinds or int in kinds:
+        if kinds & {int, float} and not any(is_number(cell) for cell in set(cells) if isinstance(cell, str)):
             self.mixed.add(position)
         return pa.array([_text(cell, self.decimal) for cell in cells], pa.string())
 

@@ -110,6 +110,8 @@ def _columns_of_numbers(predictions: Predictions) -> set[int]:
     for part in predictions.parts(typed=True):  # which is also how a sheet finds its columns that mix the two
         texts = {at: part.column(at) for at in found if part.schema.types[at] == pa.string()}
         found = {at for at, each in texts.items() if pc.all(pc.or_(_is_plain(each), pc.equal(each, ""))).as_py()}
+        if any(source.decimal == "," for source in sources):  # there, 1.255 is over a thousand
+            found = {at for at in found if not pc.any(pc.match_substring(texts[at], ".")).as_py()}
     return found.union(*(source.mixed for source in sources))
 
 

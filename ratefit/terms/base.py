@@ -29,6 +29,7 @@ class Declaration:
     keys: Mapping[str, Any] = field(default_factory=dict)
     where: Callable[[str], str] = str  # the place of one of its keys, for a message
     dated: bool = False  # its column holds dates
+    date_order: str | None = None  # as the config gives it
     listed: bool = False  # it stands under `variables`
     groups_file: str | None = None  # where the `groups` among its keys were read from
 

@@ -6,8 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ratefit.data.checks import Checker, Column
-from ratefit.terms.factor import Factor, by_value
+from ratefit.terms.factor import Factor
 
 
 @dataclass(frozen=True)
@@ -19,10 +18,6 @@ class Clipped(Factor):
     def asked_by(cls, keys: Mapping[str, Any]) -> list[str]:
         plain_factor = keys.get("type") == "factor" or Factor.asked_by(keys)
         return ["clip"] * bool("clip" in keys and plain_factor and not {"bands", "transform"} & set(keys))
-
-    def labels(self, rows: Checker) -> Column:
-        numbers, own = self.own_labels(rows, self.measure.numbers(rows.cells))
-        return self.with_own(by_value(self.measure.vetted(rows, numbers, None), self.measure.exact), own)
 
     def level_of(self, text: str) -> str | None:
         value = self.measure.value(text)

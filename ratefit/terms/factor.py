@@ -55,7 +55,7 @@ class Factor(Term):
     @classmethod
     def declared(cls, declaration: Declaration) -> Self:
         groups = {label: group for group, labels in declaration.keys.get("groups", {}).items() for label in labels}
-        dated = declaration.dated and cls.reads_numbers
+        dated = declaration.dated and (cls.reads_numbers or declaration.date_order is not None)
         return cls(declaration.name, declaration.column, groups, dated=dated, clip=declaration.clip)
 
     def read(self, rows: Checker) -> Column:
@@ -72,6 +72,9 @@ class Factor(Term):
 
     def labels(self, rows: Checker) -> Column:
         """Each row's label, before `groups`."""
+        if self.dated or self.clip:
+            numbers, own = self.own_labels(rows, self.measure.numbers(rows.cells))
+            return self.with_own(by_value(self.measure.vetted(rows, numbers, None), self.measure.exact), own)
         codes, texts = rows.cells.labels(self.column)
         if not self.levels and not self.groups and np.count_nonzero(np.bincount(codes)) > 2 * limits.LEVELS:
             raise self._identifier(f"more than the limit of {limits.LEVELS:,} levels", texts[0].as_py())
@@ -161,6 +164,10 @@ class Factor(Term):
     def _spellings(self) -> Spellings:
         return Spellings((*self.levels, *self.groups))
 
+    @cached_property
+    def _group_names(self) -> set[str]:
+        return set(self.groups.values())
+
     def _level(self, label: str) -> str:
         label = self._spellings.find(label) or label
         return self.groups.get(label, label)
@@ -177,7 +184,8 @@ class Factor(Term):
     def _meet(self, rows: Checker, codes: Array, labels: list[str]) -> None:
         """Tell of the labels that the fit did not have."""
         present = (labels[code] for code in np.flatnonzero(np.bincount(codes[rows.out.kept])).tolist())
-        strange = [each for each in dict.fromkeys(present) if each and each not in self.code]
+        seen = list(dict.fromkeys(present))
+        strange = [each for each in seen if each and each not in self.code]
 
         def rows_of(some: Iterable[str]) -> Array:
             return np.asarray(pd.Index(labels).isin(list(some))[codes])
@@ -187,6 +195,9 @@ class Factor(Term):
             rows.remark(
                 self.column, rows_of(respelt), what, f"The fit has {quoted(self._spellings.find(respelt[0]))}.", True
             )
+        if both := [each for each in seen if each.isdigit() and each in self._group_names and each not in self.groups]:
+            what = "{} is in no group, and is taken for the group of that name"
+            rows.remark(self.column, rows_of(both), what, "If it is a new level, give it a group.", quote=True)
         new = [each for each in strange if self._level(each) not in self.code]
         if placed := [each for each in new if self._code_of(each) != UNSEEN]:
             what = f"a level that the fit did not see takes the rate of {quoted(self.unseen)}"

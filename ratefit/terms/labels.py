@@ -27,7 +27,7 @@ def respelt_groups(
     """Each label's group, under the data's spellings. A file of groups may list more labels than this data has."""
     in_use, every, groups = Spellings(spelt.values()), Spellings(labels), {}
     for label, group in given.items():
-        own = in_use.find(label) if label not in spelt else label
+        own = label if label in spelt else in_use.sure(label) if learning.groups_file else in_use.find(label)
         groups[label if own is None or own in given else own] = group
         if own is None and every.find(label) is None and not learning.groups_file:
             learning.faults.append(("groups", no_level(name, label, labels)))
@@ -55,8 +55,8 @@ def doubts(name: str, levels: Sequence[str]) -> Iterator[str]:
         alike[lookalike(level)].append(quoted(level))
     if twins := [" and ".join(same) for same in alike.values() if len(same) > 1]:
         yield (
-            f"{quoted(name)} has levels that differ only in case, spacing, accents or punctuation: {listed(twins)}. "
-            "They are fitted apart; join them with `groups` if they are the same."
+            f"{quoted(name)} has levels that differ only in case, spacing, accents, punctuation or leading zeros: "
+            f"{listed(twins)}. They are fitted apart; join them with `groups` if they are the same."
         )
     if totals := [quoted(level) for level in levels if len(level) < 40 and TOTALS_LABEL.fullmatch(level)]:
         yield f"{quoted(name)} has a level {listed(totals)}. If its rows are subtotals, delete them."

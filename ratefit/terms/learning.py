@@ -11,6 +11,7 @@ from ratefit.data.partitions import Loader, Partitions
 from ratefit.data.plan import Period, Plan, Roles
 from ratefit.data.screening import screen
 from ratefit.data.survey import FEW, Survey, survey
+from ratefit.data.totals import summing_levels
 from ratefit.errors import quoted, raise_together
 from ratefit.reading.cells import Cells
 from ratefit.reading.extract import Extract
@@ -27,10 +28,10 @@ def learn_terms(
     """Each variable's term, the records in those terms, and the warnings."""
     warnings = list[str]()
     declarations = {name: _if_dated(each, roles, extract, warnings) for name, each in declarations.items()}
-    plan, measured = Plan(roles, {}, offsets), [d for d in declarations.values() if not d.kind or d.kind.reads_numbers]
-    labels = [each.column for each in declarations.values()]
-    dated = [each.column for each in measured if each.dated or (each.kind and each.kind.declared(each).dated)]
-    cells = load(plan.pieces(extract, labels, [each.column for each in measured if each.column not in dated], dated))
+    plan, declared = Plan(roles, {}, offsets), declarations.values()
+    dated = [each.column for each in declared if each.kind and each.kind.declared(each).dated]
+    numeric = [each.column for each in declared if (not each.kind or each.kind.reads_numbers) and not each.dated]
+    cells = load(plan.pieces(extract, [each.column for each in declared], numeric, dated))
     terms = _unlearned(declarations, cells, warnings)
     blocks = cells.map(check, replace(plan, variables=terms))
     del cells
@@ -46,6 +47,7 @@ def learn_terms(
     raise_together(problems)
     dataset, levels = intake.dataset(terms), {name: len(term.levels) for name, term in terms.items() if term.levels}
     doubts = screen(dataset, levels, {name: term.low or 0.0 for name, term in terms.items() if not term.levels})
+    warnings += [each for name in levels for each in summing_levels(dataset, name, terms[name].levels)]
     return terms, dataset, [*intake.warnings, *doubts, *warnings]
 
 
@@ -53,19 +55,19 @@ def _if_dated(declaration: Declaration, roles: Roles, extract: Extract, warnings
     """A date is a slope. A few dates that `variables` says nothing of, such as those of tariffs, are a factor."""
     of_cover = isinstance(roles.exposure, Period) and declaration.column in roles.exposure_columns
     said = of_cover or declaration.keys.get("type") == "date"
-    declaration = replace(declaration, dated=said or extract.holds_dates(declaration.column))
+    dated = said or extract.holds_dates(declaration.column)
+    declaration = replace(declaration, dated=dated, date_order=extract.spec.date_order)
     if declaration.kind or not declaration.dated:
         return declaration
     dates = extract.distinct(declaration.column, _FEW_DATES)
     price_at = declaration.keys.get("price_at")
-    if len(dates) > _FEW_DATES or (declaration.listed and not (price_at and Spellings(dates).find(price_at))):
-        return replace(declaration, kind=plain_kind("numeric"))
-    if len(dates) > 2:
+    trend = len(dates) > _FEW_DATES or (declaration.listed and not (price_at and Spellings(dates).find(price_at)))
+    if 2 < len(dates) <= (FEW if trend else _FEW_DATES):
         warnings.append(
-            f"{quoted(declaration.name)} holds {len(dates)} dates, and is fitted as a factor. For a trend, declare "
-            f"`{declaration.name}: {{type: numeric}}` under `variables`; if a factor is meant, `type: factor`."
+            f"{quoted(declaration.name)} holds only {len(dates)} dates, and is fitted as a "
+            f"{'trend' if trend else 'factor'}. Say which under `variables`: `type: numeric` or `type: factor`."
         )
-    return replace(declaration, kind=plain_kind("factor"))
+    return replace(declaration, kind=plain_kind("numeric" if trend else "factor"))
 
 
 def _unlearned(

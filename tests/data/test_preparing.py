@@ -209,3 +209,42 @@ def test_clip_holds_a_number_within_its_ends_in_the_fit_and_in_pricing(keys, for
 @pytest.mark.parametrize("clip", [[85, 18], [18], 18, ["a", "b"], ["2020-01-01", None]])
 def test_a_faulty_clip_is_named(clip):
     refused("fit", write(motor(100), mean=["age"], variables={"age": {"clip": clip}}), words=["variables.age.clip"])
+
+
+@pytest.mark.parametrize(("where", "claims"), [("x != N", 62), ("x == 1", 4), ("x == 1.10", 16), ("x == 2.5", 32)])
+def test_a_condition_keeps_codes_apart_that_elsewhere_spell_one_value(where, claims):
+    fit({"x": ["N", "F", "1", "1.1", "1.10", "2.50"], "claims": [1, 2, 4, 8, 16, 32]}, where=where)
+    assert saved("premiums")["claims"].item() == claims
+
+
+def test_a_condition_on_dates_that_are_written_as_numbers_compares_them_as_dates():
+    keys = {"exposure": {"from": "start", "to": "end"}}
+    fit(COVER.replace("-", ""), where="start < 20210101", **keys)
+    assert saved("premiums")["claims"].item() == 1
+    refused("fit", write(None, where="start >= 2021", **keys), words=["whole date"])
+
+
+def test_a_code_for_no_value_spares_a_label_that_is_only_the_same_number():
+    fit(
+        {"x": ["1.1", "1.10", "a"] * 2, "claims": [1, 2, 3] * 2},
+        data={"path": "data.csv", "missing": "1.10"},
+        mean=["x"],
+        variables={"x": {"type": "factor"}},
+        on_missing="drop",
+    )
+    assert saved("premiums")["claims"].tolist() == [2, 6]
+
+
+def test_a_file_of_groups_claims_no_label_that_it_does_not_list():
+    Path("zones.csv").write_text("N,North\nY,York\nT,Tyne\n")
+    fit({"x": ["F", "T"], "claims": [1, 2]}, mean=["x"], variables={"x": {"groups": "zones.csv"}})
+    assert saved("premiums")["x"].tolist() == ["F", "Tyne"]
+
+
+def test_a_code_that_lost_its_zero_or_shares_a_groups_name_is_not_quietly_priced():
+    variables = {"x": {"type": "factor", "groups": {"7": ["03"]}, "unseen": "01"}}
+    fit({"x": ["01", "02", "03"], "claims": [1, 2, 3]}, mean=["x"], variables=variables)
+    Path("new.csv").write_text("x\n2\n")
+    refused("predict", "new.csv", words=['Did you mean "02"'])
+    Path("new.csv").write_text("x\n7\n")
+    assert "taken for the group of that name" in cli("predict", "new.csv").err

@@ -66,3 +66,19 @@ def test_subtotals_with_no_label_are_found_by_their_sums(above):
 def test_a_total_above_the_records_is_refused():
     text = "use,years,claims\n,10,8\na,1,1\nb,2,3\nc,3,0\nd,4,4\n"
     refused("fit", write(text, exposure="years"), words=["line 2", "all the rows below"])
+
+
+def test_subtotals_are_found_under_where_and_away_from_their_rows():
+    cells = pd.read_csv(SAMPLES / "canada.csv")
+    sums = cells.groupby("class", as_index=False)[["exposure", "claims"]].sum().assign(merit="All")
+    assert 'level "All" of "merit" has just 50% of the claims' in warnings(pd.concat([cells, sums]), mean=["merit"])
+    config = write(
+        pd.concat([cells, sums]).sort_values("class", kind="stable"), exposure="exposure", where="class == 2"
+    )
+    refused("fit", config, words=["line 11", "subtotal"])
+
+
+def test_a_footer_that_sums_only_the_exposure_is_refused():
+    frame = book(50)
+    frame.loc[50] = {"exposure": frame["exposure"].sum()}
+    refused("fit", write(frame, exposure="exposure", empty_claims="zero"), words=["line 52", "totals row"])

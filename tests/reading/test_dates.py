@@ -173,3 +173,15 @@ def test_dates_that_are_written_as_numbers_are_warned_of_until_they_are_declared
     assert "`type: date`" in fit_frame(frame, family="poisson", mean=["date"]).warnings[0]
     run = fit_frame(frame, family="poisson", mean=["date"], variables={"date": {"type": "date"}})
     assert run.relativities["relativity"].tolist() == pytest.approx(wanted)
+
+
+def test_the_fits_order_is_not_assumed_for_a_file_that_shows_another():
+    fit(cover(WRITTEN["%d/%m/%Y"]), data={"path": "data.csv", "date_order": "dmy"}, exposure=PERIOD)
+    Path("new.csv").write_text("start,end\n07/01/2025,12/31/2025\n")
+    refused("predict", "new.csv", words=['"07/01/2025"', "--date-order"])
+
+
+def test_a_factor_of_dates_follows_the_order_of_each_file():
+    fit("x,claims\n04/01/2024,1\n01/04/2024,2\n", data={"path": "data.csv", "date_order": "dmy"}, mean=["x"])
+    Path("new.csv").write_text("x\n04/01/2024\n2024-01-04\n")
+    assert table_of("predict", "new.csv", "--date-order", "mdy")["premium"].tolist() == pytest.approx([2, 1])

@@ -152,3 +152,10 @@ def test_footer_rows_leaves_a_totals_row_out():
 def test_a_file_that_unpacks_past_the_limit_is_refused(pack, monkeypatch):
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 2**20)
     refused("fit", write(pack(b"claims\n" + b"1\n" * 2**22)), words=["unpacks to more than", "limit"])
+
+
+@pytest.mark.parametrize("content", ["id,x,y\nP1,5+,4+\nP2,1,1\nP3,1,2\nP4,1,1\n", "x\n---\n1\n1\n1\n"])
+def test_a_first_record_that_is_unlike_the_others_is_still_a_record(content):
+    fit({"x": ["1", "5+", "---"], "claims": [1, 2, 2]}, mean=["x"])
+    Path("new.csv").write_text(content)
+    assert table_of("predict", "new.csv")["premium"].tolist() == pytest.approx([2, 1, 1, 1])

@@ -185,3 +185,12 @@ def test_text_past_a_cells_limit_is_refused_and_not_cut():
     fit(motor(200))
     Path("new.csv").write_text(f"exposure,note\n1,{'x' * 32_768}\n")
     refused("predict", "new.csv", "--output", "out.xlsx", words=["row 2 and column 2", "32,767"])
+
+
+def test_long_whole_numbers_with_gaps_keep_their_digits_in_a_dataframe():
+    fit(motor(200))
+    times = pa.array([1, 2], pa.time64("ns"))
+    pq.write_table(
+        pa.table({"id": [2**62 + 1, None], "small": pa.array([1, None], pa.uint8()), "time": times}), "new.parquet"
+    )
+    assert ratefit.load().predict("new.parquet")["id"][0] == 2**62 + 1
