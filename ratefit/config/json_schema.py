@@ -26,6 +26,7 @@ _MEANINGS = {
     "from": "The column with the first day of cover.",
     "to": "The column with the end of cover.",
     "inclusive": "Whether the last day is on risk too.",
+    "until": "The date of the extract. Cover with no end, or a later one, is cut off there.",
     "exposure_per_year": "Units of exposure in a policy-year: 12 for months, 365.25 for days.",
     "weights": "A column that counts the identical records that a row stands for.",
     "policy": "A column that ties a policyholder's rows together.",

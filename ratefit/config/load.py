@@ -123,7 +123,7 @@ def _exposure(top: schema.Top, origin: Origin, problems: list[str]) -> str | flo
     if isinstance(text, schema.Period):
         if top.exposure_per_year != 1:
             problems.append(f"{origin.at(('exposure_per_year',))}: exposure from dates is in years. Remove this key.")
-        return Period(text.start, text.end, text.inclusive)
+        return Period(text.start, text.end, text.inclusive, text.until)
     value = number(text)
     if math.isnan(value):
         return text

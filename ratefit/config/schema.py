@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, Field, Tag, ValidationError, cr
 from ratefit import limits
 from ratefit.config.spec import KeyPath, Origin
 from ratefit.errors import nearest, quoted
-from ratefit.terms.measure import Ends
+from ratefit.terms.measure import Day, Ends
 from ratefit.terms.registry import KINDS
 from ratefit.values import MAPPING, PLAIN, Number, Positive, Text, Texts, by_shape, one_or_many
 
@@ -47,6 +47,7 @@ class Period(Section):
     start: Text = Field(alias="from")
     end: Text = Field(alias="to")
     inclusive: bool = False
+    until: Day | None = None
 
 
 if TYPE_CHECKING:

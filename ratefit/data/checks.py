@@ -18,7 +18,7 @@ from ratefit.data.flaws import check_flaws, policy_numbers
 from ratefit.data.plan import Period, Plan
 from ratefit.errors import quoted
 from ratefit.reading.cells import Cells, Numbers, Place
-from ratefit.reading.dates import YEAR_DAYS, is_date, readings
+from ratefit.reading.dates import YEAR_DAYS, is_date, readings, sole_date
 from ratefit.reading.numbers import TWOFOLD, UNKNOWN, bare, is_number
 
 ZERO_EXPOSURE = "zero exposure and no claims"
@@ -140,15 +140,21 @@ class Checker:
         return exposure
 
     def _period(self, period: Period) -> Array:
-        advice = "Fill it in: for cover that still runs, give the date of the extract." if self.roles.claims else None
-        start, end = (
-            self.vetted(each, self.cells.days(each), advice, dated=True) for each in (period.start, period.end)
-        )
+        # A file to price has cover that is still to come.
+        until = sole_date(period.until) if period.until and self.roles.claims else None
+        running = "For cover that still runs, give the date of the extract under `exposure`, as `until: 2025-12-31`."
+        if_no_start = "Fill it in, or leave out such rows with `where`." if self.roles.claims else None
+        start = self.vetted(period.start, self.cells.days(period.start), if_no_start, dated=True)
+        ends = self.cells.days(period.end)
+        end = self.vetted(period.end, ends, running if if_no_start and until is None else None, dated=True)
         what = f"{{}} is before the date in {quoted(period.start)}"
         self.fault(period.end, end + period.inclusive < start, what, "Correct it, or leave out such rows with `where`.")
+        if until is not None:
+            self.remark(period.end, cut := ends.empty | (end > until), f"cover is cut off at {period.until}", "")
+            end = np.where(cut, np.maximum(until, start - period.inclusive), end)
         years = (end - start + period.inclusive) / YEAR_DAYS
         what = f"{{}} is over {_LONGEST_COVER} years after the date in {quoted(period.start)}"
-        self.fault(period.end, years > _LONGEST_COVER, what, "For cover that still runs, give the date of the extract.")
+        self.fault(period.end, years > _LONGEST_COVER, what, running)
         return np.asarray(years)
 
     def _multiplier(self, column: str, advice: str, required: bool = True) -> Array:

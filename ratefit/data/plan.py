@@ -23,6 +23,7 @@ class Period:
     start: str
     end: str
     inclusive: bool = False  # the last day counts too
+    until: str | None = None  # the date of the extract, at which cover that still runs is cut off
 
 
 @dataclass(frozen=True)

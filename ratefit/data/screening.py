@@ -11,7 +11,8 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.errors import counted, quoted
 
-_UNITS = {"days": 365.25, "months": 12.0, "weeks": 52.0}
+_UNITS = {"days": 365.25, "months": 12.0, "weeks": 52.0, "percent": 100.0}
+_TERMS = dict.fromkeys((24, 36), "months") | dict.fromkeys((90, 91, 92, 181, 182, 183, 184), "days")  # of cover
 
 
 class Shape(NamedTuple):
@@ -44,8 +45,10 @@ class Shape(NamedTuple):
         for (name, year), full in zip(_UNITS.items(), self.full, strict=True):
             heaped = full > (0.3 if most > 1.1 * year else 0.1 if name == "days" else 0.15) * self.rows
             capped = single_policies and (0.97 * year < most < 1.01 * year) and self.claims * year < 3 * self.exposure
-            if heaped or (capped and (name != "weeks" and (name == "days" or self.whole == self.rows))):
+            if heaped or (capped and (name == "days" or (name == "months" and self.whole == self.rows))):
                 return name
+        if single_policies and self.whole == self.rows and self.exposure > 0.5 * most * self.rows and most in _TERMS:
+            return _TERMS[int(most)]
         long = self.exposure > 90 * self.rows and 0.01 < 365 * self.claims / self.exposure < 3
         return "days" if single_policies and long and self.whole == self.rows and most < 7500 else None
 
@@ -59,6 +62,7 @@ def unit_in_name(name: str) -> str | None:
     names = {
         "days": r"days?\b|\b(jours?|tage|dias|d\u00edas|giorni|dagen|dagar|dage|dni)\b",
         "months": r"months?\b|\b(mths?|mois|monate|meses|mesi|maanden|m\u00e5nader)\b",
+        "percent": r"\b(pct|percent)\b",
         "weeks": r"weeks?\b|\b(wks|semaines|wochen|semanas|settimane|weken|veckor)\b",
     }
     return next((unit for unit, pattern in names.items() if re.search(pattern, words)), None)

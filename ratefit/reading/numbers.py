@@ -67,8 +67,11 @@ def is_number(cell: str) -> bool:
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The mark that most of these cells can only be read with; None if they do not tell."""
     point, comma = re.compile(PATTERNS["."]), re.compile(PATTERNS[","])
-    texts = {bare(cell) for cell in set(cells) if len(cell) < 60 and ("." in cell or "," in cell)}
+    cells = {cell for cell in cells if len(cell) < 60 and ("." in cell or "," in cell)}
+    texts = set(map(bare, cells))
     votes = [bool(point.match(text)) - bool(comma.match(text)) for text in texts]
+    # Where the sign comes first, a comma groups thousands.
+    votes = votes if any(votes) else [1 for cell in cells if re.fullmatch(r"\s*[$\u00a3]\d{1,3},\d{3}\s*", cell)]
     return None if not any(votes) else "." if sum(votes) >= 0 else ","
 
 

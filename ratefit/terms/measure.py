@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from pydantic import Field, PlainValidator, WithJsonSchema
+from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 from pydantic_core import PydanticCustomError
 
 from ratefit.arrays import Array
@@ -30,11 +30,18 @@ def _point(text: Any) -> float | str:
     raise PydanticCustomError("point", "Input should be a number, with a point as its decimal mark, or a date")
 
 
+def _day(text: Any) -> str:
+    if math.isfinite(number(text)) or not is_date(str(text)):
+        raise PydanticCustomError("day", "Input should be a date, such as 2025-12-31")
+    return str(_point(text))
+
+
 def _end(text: Any) -> float | str | None:
     return None if text is None or str(text).lower().lstrip("+-.") in ("null", "~", "inf", "none") else _point(text)
 
 
 Point = Annotated[Any, PlainValidator(_point), WithJsonSchema({"type": ["number", "string"]})]
+Day = Annotated[str, BeforeValidator(_day)]
 End = Annotated[Any, PlainValidator(_end), WithJsonSchema({"type": ["number", "string", "null"]})]
 Ends = Annotated[list[End], Field(min_length=2, max_length=2)]
 

@@ -111,6 +111,16 @@ def test_faulty_dates_of_cover_are_located(row, words):
     refused("fit", write(f"{COVER}{row}\n", exposure={"from": "start", "to": "end"}), words=words)
 
 
+def test_cover_that_still_runs_is_cut_off_at_the_date_of_the_extract():
+    more = "2021-06-01,,1\n2021-06-11,9999-12-31,0\n2021-08-01,2022-08-01,0\n"
+    said = fit(COVER + more, exposure={"from": "start", "to": "end", "until": "30 June 2021"})
+    assert saved("premiums")["exposure"].item() == pytest.approx((365 + 10 + 29 + 19) / 365.25)
+    assert "cut off at 2021-06-30 (3 such rows)" in said.err
+    refused(
+        "fit", write(None, exposure={"from": "start", "to": "end", "until": 2021}), words=["exposure.until", "a date"]
+    )
+
+
 def test_a_period_needs_both_dates_and_no_unit():
     assert "claims" not in refused("fit", write(COVER, exposure={"from": "start"}), words=["`to` is missing"])
     refused("fit", write(COVER, exposure={"from": "start", "to": "end"}, exposure_per_year=12), words=["in years"])
