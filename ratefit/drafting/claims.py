@@ -6,7 +6,7 @@ import numpy as np
 
 from ratefit.drafting.book import Book, Column
 from ratefit.drafting.evidence import growth, is_money, is_serial, same_rows
-from ratefit.drafting.exposure import time_like
+from ratefit.drafting.exposure import periods, time_like
 from ratefit.drafting.names import Hint, is_plain_count
 from ratefit.errors import RatefitError, listed, quoted
 
@@ -29,34 +29,38 @@ def find_claims(book: Book, given: str | None, amount: Column | None) -> Claims:
     costs = {each: next((cost for cost in amounts if _costs(cost, each)), None) for each in counts}
     echoes = _echoes(counts)
     counts = [each for each in counts if each in echoes]
-    # The name of a flag vouches for the count behind it.
-    tiers = ([each for each in counts if any(echo.named(hint) for echo in echoes[each])] for hint in _NAMES)
-    named = next(filter(None, tiers), [])
-    costed = [each for each in counts if costs[each] and _dwindles(each)]
-    if named:
-        chosen, reason = _among_named(named)
-        # A name can mislead: last year's claims may be called just "claims".
-        rivals = [each for each in costed if chosen and not costs[chosen] and not _within(each, chosen)]
-        if not chosen or rivals:
-            raise _ask(
-                book, "each of {} could be the claim count", [*named, *(each for each in rivals if each not in named)]
-            )
-        return Claims(chosen, reason + (f", and {cost.name} is its cost" if (cost := costs[chosen]) else ""))
-    if len(costed) == 1 and (costed[0].distinct[-1] > 1 or amount):
-        return Claims(
-            costed[0], f"a count, with a cost in {getattr(costs[costed[0]], 'name', '')} just where it is not 0"
-        )
-    likely = costed or [each for each in counts if _dwindles(each) or each.named(Hint.TARGET, Hint.COUNT)]
     times = [each for each in book.columns if each.is_number and (each.named(Hint.EXPOSURE) or time_like(each))]
-    growing = [(each, time) for each in likely for time in times if time is not each and _grows(each, time)]
-    if len({each for each, _ in growing}) == 1 and not costed:
-        return Claims(growing[0][0], f"the one count that grows with {growing[0][1].name}")
-    if spoilt := next((c for c in book.columns if c.named(Hint.CLAIM) and not _is_other(c) and c not in counts), None):
-        hint = spoilt.doubt or _no_count(spoilt)
-        raise _ask(book, "no column is plainly the claim count" + ". It could be {}" * bool(likely), likely, hint)
+    spans = [each.values for each in times] + [each.values for each in periods(book.columns, np.zeros(book.rows))]
+    growths = {
+        each: [growth(np.nan_to_num(each.values), span) for span in spans if span is not each.values] for each in counts
+    }
+    costed = [each for each in counts if costs[each] and _dwindles(each)]
+    growing = [each for each in counts if _dwindles(each) and any(found.exceeds(0.15, 3) for found in growths[each])]
+    # Claim-free years and past claims are named for claims too, but do not grow with the time on risk.
+    flat = [each for each in counts if not costs[each] and growths[each] and all(g.below(0.15) for g in growths[each])]
+    flat += [each for each in counts if costed and not costs[each] and not _dwindles(each)]
+    # The name of a flag vouches for the count behind it.
+    tiers = ([c for c in counts if c not in flat and any(echo.named(hint) for echo in echoes[c])] for hint in _NAMES)
+    if named := next(filter(None, tiers), []):
+        chosen, reason = _among_named(named)
+        backed = chosen is None or costs[chosen] or (chosen in growing and not costed)
+        rivals = [] if backed or chosen is None else [c for c in costed or growing if not _within(c, chosen)]
+        if not chosen or rivals:
+            raise _ask(book, "each of {} could be the claim count", list(dict.fromkeys([*named, *rivals])))
+        flag = "; it is only ever 0 or 1, so give the count instead if a policy can have more" * bool(
+            chosen.distinct[-1] == 1
+        )
+        return Claims(chosen, reason + (f", and {cost.name} is its cost" if (cost := costs[chosen]) else "") + flag)
+    if len(costed) == 1 and (costed[0].distinct[-1] > 1 or amount) and (cost := costs[costed[0]]):
+        return Claims(costed[0], f"a count, with a cost in {cost.name} just where it is not 0")
+    if len(growing) == 1 and not costed:
+        return Claims(growing[0], "the one count that grows with the time on risk")
+    likely = costed or growing or [c for c in counts if _dwindles(c) or c.named(Hint.TARGET, Hint.COUNT, *_NAMES)]
+    spoilt = next((c for c in book.columns if c.named(Hint.CLAIM) and not _is_other(c) and not _could_count(c)), None)
+    hint = (spoilt.doubt or _no_count(spoilt)) if spoilt else ""
     if likely:
-        raise _ask(book, "no column is plainly the claim count. It could be {}", likely)
-    raise _ask(book, "no column looks like a claim count, with whole numbers from 0 up. It has {}", book.columns)
+        raise _ask(book, "no column is plainly the claim count. It could be {}", likely, hint)
+    raise _ask(book, "no column looks like a claim count, with whole numbers from 0 up. It has {}", book.columns, hint)
 
 
 def _ask(book: Book, what: str, columns: list[Column], hint: str = "") -> RatefitError:
@@ -80,7 +84,7 @@ def _no_count(column: Column) -> str:
     else:
         words = [label for label in column.labels if label and not label.isdigit()]
         found = f"has {quoted(words[0])}" if words else f"holds {column.kind}s" if len(column.distinct) else "is empty"
-    return f"{quoted(column.name)} {found}, and a claim count is a whole number from 0 up."
+    return f"{quoted(column.name)} {found}, and a count is a whole number from 0 up: recode it if it is the one."
 
 
 def _is_other(column: Column) -> bool:
@@ -109,10 +113,6 @@ def _costs(cost: Column, count: Column) -> bool:
     return cost is not count and same_rows(count.values, cost.values)
 
 
-def _grows(count: Column, time: Column) -> bool:
-    return growth(np.nan_to_num(count.values), time.values).exceeds(0.15, 3)
-
-
 def _within(part: Column, whole: Column) -> bool:
     return bool((np.nan_to_num(part.values) <= np.nan_to_num(whole.values)).all())
 
@@ -129,8 +129,7 @@ def _echoes(counts: list[Column]) -> dict[Column, list[Column]]:
 
 def _among_named(named: list[Column]) -> tuple[Column | None, str]:
     if len(named) == 1:
-        doubt = "; it is only ever 0 or 1, so check that it is no mere flag" * bool(named[0].distinct[-1] == 1)
-        return named[0], f"a count, named for claims{doubt}"
+        return named[0], "a count, named for claims"
     for column in named:
         others = [each for each in named if each is not column]
         names, total = listed([each.name for each in others], 4), np.nansum([each.values for each in others], axis=0)

@@ -1,7 +1,7 @@
 """A first config for a file. Each choice stands beside its reason, and the file is read by it before it is offered."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from ratefit.drafting.names import Hint
 from ratefit.drafting.text import comment, flow, in_condition, line
 from ratefit.drafting.variables import declare
 from ratefit.errors import RatefitError, counted, listed, quoted
+from ratefit.reading.dates import iso
 from ratefit.reading.extract import Extract
 from ratefit.reading.spec import READING_KEYS, DataSpec
 from ratefit.training import read_training
@@ -79,6 +80,10 @@ class Draft:
         self.left_out |= dict.fromkeys(self.book.unusable, "its name is duplicated, or is not in every file")
         self.policy = self.sieve.joined or (self.sieve.panel and self.sieve.panel[0])
         self.decimal = spec.decimal
+        self.rows_in_a_year = 1 if self.exposure.columns or flags.exposure else self.sieve.periods_in_a_year
+        if self.rows_in_a_year > 1:
+            period = "month" if self.rows_in_a_year == 12 else "quarter"
+            self.exposure = replace(self.exposure, reason=f"a policy has a row for each {period}")
         self.warnings = [*self._doubts(), *self._tried()]
 
     @property
@@ -110,7 +115,8 @@ class Draft:
     def _rows(self, exposure: Exposure) -> _Rows:
         claims, name = self.claims, in_condition(self.claims.name)
         rows = _Rows(np.nan_to_num(claims.values), np.ones(self.book.rows, dtype=bool))
-        for column in exposure.columns if self.empty_is_none else (claims, *exposure.columns):
+        needed = exposure.columns[: None if exposure.until is None else 1]
+        for column in needed if self.empty_is_none else (claims, *needed):
             rows.keep(f"{in_condition(column.name)} != ''", column.filled, f"with no {column.name}")
         rows.keep(f"{name} >= 0", rows.claims >= 0, "with a negative count: net off such reversals if you can")
         # `fit` itself sets aside rows with no exposure and no claims.
@@ -118,6 +124,8 @@ class Draft:
         if (rows.kept & ((exposure.values < 0) | (idle & (rows.claims > 0)))).any():
             names = [in_condition(column.name) for column in exposure.columns]
             condition = f"{names[0]} > 0" if len(names) == 1 else f"{names[1]} >{'=' * exposure.inclusive} {names[0]}"
+            if exposure.until is not None:  # an ordering would leave out the rows with no end too
+                condition = f"{names[0]} < {iso(exposure.until)}"
             rows.keep(condition, exposure.values > 0, "with no exposure or less")
         rows.kept &= ~idle & (exposure.weights.values > 0 if exposure.weights else True)
         return rows
@@ -142,6 +150,7 @@ class Draft:
             lines.append(line("empty_claims", "zero", f"it is never 0, so its {empty} must mean no claim"))
         if len(exposure.columns) == 2:
             period: dict[str, Any] = {"from": exposure.columns[0].name, "to": exposure.columns[1].name}
+            period |= {} if exposure.until is None else {"until": iso(exposure.until)}
             last = "; a full year ends on the eve of its anniversary, so the last day counts" * exposure.inclusive
             lines.append(line("exposure", period | ({"inclusive": True} if last else {}), exposure.reason + last))
         elif exposure.columns:
@@ -154,6 +163,8 @@ class Draft:
                 lines.append(
                     comment(line("exposure_per_year", 12, f"for months, or 365.25 for days. Taken as years: {span}"))
                 )
+        elif self.rows_in_a_year > 1:
+            lines.append(line("exposure_per_year", self.rows_in_a_year, exposure.reason))
         else:
             lines.append(comment(line("exposure", "COLUMN", exposure.reason)))
         if exposure.weights:
@@ -185,8 +196,13 @@ class Draft:
     def _doubts(self) -> Iterator[str]:
         if self.exposure.unit is None and not self.sieve.cells and np.median(self.sieve.exposure) > 10:
             yield (
-                f"{quoted(self.exposure.flag)} is taken as years, which is much for one policy. If it is in another "
-                "unit, set `exposure_per_year`."
+                f"{quoted(self.exposure.flag)} is large for one policy, and rates will be per unit of it. If it is a "
+                "time, set `exposure_per_year`."
+            )
+        if self.exposure.until is not None:
+            yield (
+                f"Cover with no end is cut off at {iso(self.exposure.until)}, the latest date in the file. Set `until` "
+                "to the date of the extract."
             )
         start, end = (column.values for column in self.exposure.columns) if len(self.exposure.columns) == 2 else (0, 0)
         for column in self.book.columns:

@@ -141,7 +141,7 @@ def only_with_claims(column: Column, claims: Array) -> bool:
     if free.sum() < 3 or free.all():
         return False
     usual = column.codes == np.bincount(column.codes[free]).argmax()
-    if (~usual & free).sum() > 0.02 * (~usual).sum():
+    if (~usual & free).sum() > 0.02 * min((~usual).sum(), free.sum()):
         return False
     return bool(min((~free).mean() ** min((~usual).sum(), 200), usual.mean() ** min(free.sum(), 200)) < 1e-5)
 
@@ -160,6 +160,8 @@ def is_serial(column: Column) -> bool:
         return True
     if counts.max() > 1:
         return False
+    if len(distinct) ** 2 / 2 / np.ptp(distinct) > 7:  # so many pairs would be equal by chance
+        return True
     steps, middle = np.diff(column.values[column.filled]), np.median(distinct)
     # Sums of money, too, may all differ, but they have a long tail.
     even = (

@@ -34,6 +34,7 @@ class Exposure:
     reason: str
     unit: str | None = None  # if not years
     inclusive: bool = False
+    until: float | None = None  # the day at which cover with no end is cut off
     weights: Column | None = None
     standing: int = _SURE
 
@@ -52,9 +53,7 @@ def find_exposure(book: Book, claims: Column, given: str | None, amount: Column 
         return replace(chosen, weights=None if weights in chosen.columns else weights)
     others = [column for column in others if column is not weights]
     found = [each for column in others if (each := _candidate(column, counts))]
-    found += [
-        each for pair in permutations([c for c in others if c.kind == "date"], 2) if (each := _period(*pair, counts))
-    ]
+    found += periods(others, counts)
     found = _without_copies(found, counts)
     best = [each for each in found if each.standing == max(other.standing for other in found)]
     if not best:
@@ -62,7 +61,14 @@ def find_exposure(book: Book, claims: Column, given: str | None, amount: Column 
             (), np.ones(book.rows), "no column looks like time on risk, so each row counts as one year", weights=weights
         )
     if len(best) == 1 and best[0].standing > _POSSIBLE:
-        return replace(best[0], weights=weights)
+        (chosen,) = best
+        timed = len(chosen.columns) == 1 and not chosen.columns[0].named(Hint.EXPOSURE, Hint.SIZE)
+        if timed and not chosen.unit and not are_cells(counts) and np.nanmedian(chosen.values) > 10:
+            raise RatefitError(
+                f"{book.name}: the exposure seems to be {quoted(chosen.flag)}, but not in years, and nothing tells its "
+                "unit.\nName it with --exposure, and then set `exposure_per_year` in the draft."
+            )
+        return replace(chosen, weights=weights)
     names = listed([f"{quoted(each.flag)} ({each.reason})" for each in best], 6)
     raise RatefitError(
         f"{book.name}: the exposure could be {'any of ' * (len(best) > 1)}{names}.\nName it with --exposure: a column, "
@@ -82,7 +88,7 @@ def time_like(column: Column) -> str | None:
     if len(values) < 20:
         return None
     least, middle, most = np.quantile(values, [0.01, 0.5, 0.99])
-    for unit, year in (("years", 1.0), ("months", 12.0), ("weeks", 52.0), ("days", YEAR_DAYS)):
+    for unit, year in (("years", 1.0), ("months", 12.0), ("weeks", 52.0), ("percent", 100.0), ("days", YEAR_DAYS)):
         full = np.abs(values - year) < year / 150
         heaped = (
             full.mean() >= 0.08 and full.sum() >= 1.5 * np.median(column.counts) and (year > 1 or not column.is_whole)
@@ -102,7 +108,7 @@ def _candidate(column: Column, claims: Array) -> Exposure | None:
         return None
     named = column.named(Hint.EXPOSURE)
     if column.distinct[-1] <= 0 or (column.values < 0).mean() > 0.2:
-        reason = "a log, and ratefit needs the exposure itself"
+        reason = "a log: add a column with its exponential, and name that"
         return Exposure((column,), np.exp(column.values.clip(max=50)), reason, standing=_POSSIBLE) if named else None
     if _is_something_else(column, claims):
         return None
@@ -122,7 +128,9 @@ def _is_something_else(column: Column, claims: Array) -> bool:
     if column.named(Hint.EXPOSURE):
         return False
     none_without_claims = (claims == 0).any() and (np.nan_to_num(column.values[claims == 0]) == 0).mean() > 0.9
-    named = column.named(Hint.NOT_TIME, Hint.CLAIM, Hint.AMOUNT, Hint.IDENTIFIER, Hint.PAST)
+    # A tenure that never passes a year or two is the time on risk, whatever it is called.
+    named = column.named(Hint.CLAIM, Hint.AMOUNT, Hint.IDENTIFIER, Hint.PAST)
+    named |= column.named(Hint.NOT_TIME) and (column.is_whole or column.distinct[-1] > 2.5)
     numbered = is_row_number(column) or (is_serial(column) and not time_like(column))
     return bool(named or numbered or (none_without_claims and only_with_claims(column, claims)))
 
@@ -139,6 +147,8 @@ def _if_named(column: Column, claims: Array, shape: str | None, found: Growth) -
 def _if_unnamed(column: Column, claims: Array, shape: str | None, found: Growth) -> int:
     timed, hinted = column.named(Hint.TIME), column.named(Hint.TIME, Hint.SIZE)
     in_step = 0.6 < found.power < 1.4 and found.exceeds(0.3, 2)
+    if column.named(Hint.NOT_TIME):
+        return _POSSIBLE if (in_step or (shape and found.rises)) and column.distinct[0] < 0.1 else 0
     if shape:
         clear = found.rises or ((timed or "days" in shape) and not found.below(0.05))
         return _LIKELY if clear else _POSSIBLE if timed or not found.below(0.25) else 0
@@ -163,21 +173,27 @@ def _unit(column: Column, claims: Array) -> str | None:
     if not rows.any() or column.distinct[-1] <= 2:
         return None
     shape = time_like(column) or ""
-    by_heap = next((unit for unit in ("months", "weeks", "days") if shape.endswith(unit)), None)
+    by_heap = next((unit for unit in ("months", "weeks", "percent", "days") if shape.endswith(unit)), None)
     return unit_in_name(column.name) or by_heap or Shape.of(column.values[rows], claims[rows]).unit
+
+
+def periods(columns: list[Column], claims: Array) -> list[Exposure]:
+    """The pairs of dates that could be those of cover."""
+    pairs = permutations([column for column in columns if column.kind == "date"], 2)
+    return [each for start, end in pairs if (each := _period(start, end, claims))]
 
 
 def _period(start: Column, end: Column, claims: Array) -> Exposure | None:
     days = (end.values - start.values)[start.filled & end.filled]
     doubtful = bool(start.doubt or end.doubt)
-    if len(days) < 0.3 * len(claims) or (days >= 0).mean() < (0.6 if doubtful else 0.95) or np.median(days) <= 0:
+    if len(days) < 3 or (days >= 0).mean() < (0.6 if doubtful else 0.95) or np.median(days) <= 0:
         return None
     if start.named(Hint.ORIGIN, Hint.CLAIM) or end.named(Hint.CLAIM, Hint.EVENT) or only_with_claims(end, claims):
         return None
-    named = start.named(Hint.START) and end.named(Hint.END)
+    named = start.named(Hint.START) and end.named(Hint.END, Hint.LATER)
     yearly = ((days >= 364) & (days <= 366)).mean() >= 0.08 and np.median(days) <= 366
     grows = growth(claims, end.values - start.values + 1).exceeds(0.3, 2)
-    if not named and not yearly and not (grows and np.median(days) < 800):
+    if not named and (len(days) < 0.3 * len(claims) or not (yearly or (grows and np.median(days) < 800))):
         return None
     clear = np.median(days) < 800 and len(days) >= 0.95 * len(claims)
     reason = "from the first date of cover to the last" + ", and claims grow with it" * grows
@@ -187,8 +203,12 @@ def _period(start: Column, end: Column, claims: Array) -> Exposure | None:
 def _between(start: Column, end: Column, reason: str) -> Exposure:
     """The last day is on risk if a full year ends on the eve of its anniversary."""
     days = end.values - start.values
-    inclusive = bool((days == 364).sum() > max((days == 366).sum(), 0.5 * (days == 365).sum()))
-    return Exposure((start, end), (days + inclusive) / YEAR_DAYS, reason, inclusive=inclusive)
+    inclusive = bool((days == 364).sum() > max((days == 366).sum(), 0.5 * (days == 365).sum(), 0.02 * len(days)))
+    if end.filled.mean() >= 0.95:
+        return Exposure((start, end), (days + inclusive) / YEAR_DAYS, reason, inclusive=inclusive)
+    until = max(start.distinct[-1], *end.distinct[-1:])
+    years = (np.where(end.filled, end.values, until) - start.values + inclusive) / YEAR_DAYS
+    return Exposure((start, end), years, f"{reason}; many have no end", inclusive=inclusive, until=until)
 
 
 def _without_copies(found: list[Exposure], claims: Array) -> list[Exposure]:

@@ -1,7 +1,6 @@
 """Why a column must not be a rating variable."""
 
 import re
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -11,12 +10,12 @@ from ratefit.data.screening import is_claims_join, repeats_with_claims
 from ratefit.data.survey import FEW
 from ratefit.drafting import evidence
 from ratefit.drafting.book import Column
-from ratefit.drafting.names import Hint
+from ratefit.drafting.names import Hint, words
+from ratefit.drafting.outcomes import Outcomes
 from ratefit.terms.effect import INTERCEPT
 
 MOST_LEVELS = 60
 
-_ENDED = r"(?i)cancel|laps|terminated|expired|storn|r[e\u00e9]sili|annul|total.?loss|written.?off"
 _SPLITS = {"train", "training", "learn", "test", "testing", "valid", "validation", "holdout"}
 
 
@@ -30,10 +29,11 @@ class Sieve:
         self._timed = bool(np.ptp(exposure) > 0.01 * exposure.mean())
         self.panel = self._panel()
         self.reasons: dict[Column, str] = {}
+        outcomes = Outcomes(columns, claims, exposure, has_weights)
         for test in (
             self._unusable,
             self._numbering,
-            self._outcome,
+            outcomes.reason,
             self._identifier,
             self._of_cover,
             self._premium,
@@ -41,7 +41,7 @@ class Sieve:
         ):
             self.reasons |= {column: reason for column in self.kept if (reason := test(column))}
         # Of two copies the later goes. A premium goes before the factors that it is made of can be explained by it.
-        for compare in (self._premium_parts, self._moved_by_claims, self._copy, self._tariff):
+        for compare in (self._premium_parts, lambda each: outcomes.moved(each, self.kept), self._copy, self._tariff):
             finest = sorted(self.kept, key=lambda column: -len(column.distinct))
             for column in finest if compare == self._tariff else reversed(self.kept):
                 if reason := compare(column):
@@ -61,6 +61,23 @@ class Sieve:
                 if is_claims_join(repeats_with_claims(column.counts, claimed)):
                     return column
         return None
+
+    @cached_property
+    def periods_in_a_year(self) -> int:
+        """Where a policy has a row for each month or quarter."""
+        if not self.panel:
+            return 1
+        period = self.panel[1]
+        labels = " ".join(period.labels or (f"{each:.0f}" for each in period.distinct))
+        gap = np.median(np.diff(period.distinct)) if period.kind == "date" else 0
+        months = set(re.findall(r"\b(?:19|20)\d\d[-/M]?(0[1-9]|1[0-2])\b", labels)) if period.kind != "date" else ()
+        if (
+            28 <= gap <= 31
+            or len(months) > 4
+            or re.search(r"\b(month|mois|monat|mes|mese|maand)\b", words(period.name))
+        ):
+            return 12
+        return 4 if 89 <= gap <= 92 or re.search(r"Q[1-4]", labels) or "quarter" in words(period.name) else 1
 
     def _panel(self) -> tuple[Column, Column] | None:
         """The policy, and the period that tells its rows apart."""
@@ -95,81 +112,6 @@ class Sieve:
             return "an identifier: its numbers were handed out, not measured"
         return None
 
-    def _outcome(self, column: Column) -> str | None:
-        claims, past = self.claims, column.named(Hint.PAST)
-        if not self.is_table and evidence.only_with_claims(column, claims):
-            kind = "a claim flag" if len(np.unique(column.codes)) <= 2 else "known only after a claim"
-            if column.is_number and len(column.distinct) > 2:
-                kind = (
-                    "a claim amount"
-                    if evidence.is_money(column) and column.distinct[-1] > 30
-                    else "made from the claims"
-                )
-            return f"an outcome, {kind}: it varies only where there is a claim"
-        if not self.is_table and evidence.reveals(evidence.groups_of(column), claims):
-            return "an outcome: at some of its values, every row has a claim"
-        if column.is_number and self._takes_in_claims(column):
-            return "an outcome: it is never 0 where there is a claim, so it seems to include this period's"
-        if column.named(Hint.CLAIM) and not past:
-            return "another claim count, or more of the claims, by its name"
-        if column.named(Hint.LATER) or (
-            column.kind == "label"
-            and len(column.distinct) <= FEW
-            and any(re.search(_ENDED, each) for each in column.labels)
-        ):
-            return "it tells what became of the policy, which is not known when it is priced"
-        if not column.is_number or past:
-            return None
-        mostly_none = (np.nan_to_num(column.values) == 0).mean() > 0.5
-        if column.named(Hint.AMOUNT) and (self.cells or mostly_none) and len(column.distinct) > FEW:
-            return "a claim amount, by its name"
-        if mostly_none and (cost := self._count_with_cost(column)):
-            return f"another outcome: it goes with {cost.name} as a count of claims goes with their cost"
-        if mostly_none and column.distinct[0] >= 0 and (len(column.distinct) > 2 or column.named(Hint.EVENT)):
-            found = evidence.growth((np.nan_to_num(column.values) > 0) * 1.0, self.exposure)
-            if found.exceeds(0.2, 3) or (column.named(Hint.EVENT) and not found.below(0.3) and self._timed):
-                return "another outcome: it comes about in the time on risk, as claims do"
-        return self._measures_cells(column) if self.cells or self.claims.mean() > 1 else None
-
-    def _takes_in_claims(self, column: Column) -> bool:
-        claimed, values = self.claims > 0, np.nan_to_num(column.values)
-        if column.distinct[0] != 0 or len(column.distinct) < 3 or (values[claimed] == 0).mean() > 0.01:
-            return False
-        expected = self.exposure[values == 0].sum() / self.exposure.sum() * claimed.sum()
-        counts = column.named(Hint.CLAIM, Hint.PAST) or (
-            not evidence.is_money(column) and (values >= self.claims).all()
-        )
-        return bool(counts and expected >= max(15, 0.1 * claimed.sum()))
-
-    def _count_with_cost(self, column: Column) -> Column | None:
-        money = evidence.is_money(column)
-        for other in self.columns:
-            if other.is_number and evidence.is_money(other) != money and not other.named(Hint.PAST, Hint.PREMIUM):
-                count, cost = (other, column) if money else (column, other)
-                # A flag with a sum is an option and its limit.
-                if (
-                    len(count.distinct) > 2
-                    and len(cost.distinct) > FEW
-                    and evidence.same_rows(count.values, cost.values)
-                ):
-                    return other
-        return None
-
-    def _measures_cells(self, column: Column) -> str | None:
-        if len(column.distinct) <= min(FEW, self.rows / 2) or column.distinct[0] < 0:
-            return None
-        with np.errstate(all="ignore"):
-            if evidence.proportional(column.values, self.claims / self.exposure):
-                return "an outcome: it is the claims over the exposure"
-        closeness = evidence.rank_correlation(column.values, self.claims)
-        if closeness > max(0.9, evidence.rank_correlation(column.values, self.exposure)) and self.cells:
-            return "an outcome: it rises and falls with the claims"
-        classes = [each.codes for each in self.columns if each.kind == "label" or len(each.distinct) <= FEW]
-        apart = len(classes) > 1 and len(np.unique(classes, axis=1).T) == self.rows
-        if apart and self.cells and len(column.distinct) > 0.8 * self.rows:
-            return "a total or mean of each cell, which the factors already tell apart"
-        return None
-
     def _identifier(self, column: Column) -> str | None:
         size = len(column.distinct)
         if self.panel and column is self.panel[0]:
@@ -181,20 +123,22 @@ class Sieve:
         return None
 
     def _of_cover(self, column: Column) -> str | None:
+        if self.panel and column is self.panel[1] and self.periods_in_a_year > 1:
+            return "the period of cover"
         if column.kind == "date":
             low, high = np.nanquantile(column.values, [0.05, 0.95])
             old = high - low > 15 * 365 and not column.named(Hint.START, Hint.END) and not column.as_numbers
             if column.named(Hint.ORIGIN) or old:
                 return None
             return "a date of cover, or of something during it; for a trend, add it with `price_at`"
-        if column.named(Hint.EXPOSURE) and column.is_number:
+        if column.named(Hint.EXPOSURE) and column.is_number and not (column.is_whole and len(column.distinct) <= FEW):
             return "another form of the exposure, by its name"
         if not self._timed:
             return None
         values, exposure = column.values[self._sample], self.exposure[self._sample]
         close = column.is_number and abs(evidence.rank_correlation(values, exposure)) > (0.9 if self.cells else 0.97)
         if evidence.follows(values, exposure) or (close and self.rows >= 12 and len(column.distinct) > 4):
-            return "a copy or a function of the exposure"
+            return "a copy or a function of the exposure, or nearly"
         if column.is_number and len(column.distinct) > FEW and (rows := values > 0).mean() > 0.9:
             x, y = np.log(exposure[rows]), np.log(values[rows])
             closeness = np.corrcoef(x, y)[0, 1] if np.ptp(x) and np.ptp(y) else 0.0
@@ -214,13 +158,16 @@ class Sieve:
     def _unwieldy(self, column: Column) -> str | None:
         size = len(column.distinct)
         if column.doubt:
-            return f"it cannot be read as it stands: {column.doubt.partition(': ')[2].splitlines()[0].rstrip('.')}"
+            return f"it cannot be read as it stands: {' '.join(column.doubt.partition(': ')[2].split())}"
         if size > MOST_LEVELS and (column.kind == "label" or (column.named(Hint.CODE) and column.is_whole)):
             return f"{size:,} different codes, too many for a factor: pool them with `groups`, from a file if you like"
         return None
 
     def _premium_parts(self, column: Column) -> str | None:
         """Premiums by cover add up to their total, whatever they are called."""
+        for other in (each for each in self.reasons if each.named(Hint.PREMIUM) and each.is_number):
+            if len(column.distinct) > FEW and column.is_number and evidence.proportional(column.values, other.values):
+                return f"a share of the premium {other.name}, such as its tax"
         parts = self._parts_of_a_sum
         return f"a premium or a part of one: {parts[0].name} is the sum of such columns" if column in parts else None
 
@@ -240,24 +187,6 @@ class Sieve:
                 if len(parts) >= 3 and rest.std() < 0.05 * table[:, total].std():
                     return [sums[total], *(sums[part] for part in parts)]
         return []
-
-    def _moved_by_claims(self, column: Column) -> str | None:
-        """Next year's bonus-malus level is this year's, moved one way by a claim and the other way by none."""
-        for other in self._numbers_beside(column):
-            change = np.nan_to_num(np.sign(column.values - other.values)).astype(np.intp) + 1
-            if np.ptp(change) and evidence.reveals(change, self.claims):
-                own, theirs = (abs(evidence.rank_correlation(each.values, self.claims)) for each in (column, other))
-                if own > theirs:
-                    return f"an outcome: how it differs from {other.name} tells whether there was a claim"
-        return None
-
-    def _numbers_beside(self, column: Column) -> Iterator[Column]:
-        """The others on much the same scale."""
-        for other in self.kept if column.is_number and len(column.distinct) > 2 and not self.cells else ():
-            if other is not column and other.is_number and len(other.distinct) > 2:
-                middles = [np.nanmedian(each.values[self._sample[::10]]) for each in (column, other)]
-                if abs(middles[0] - middles[1]) < 0.25 * np.ptp(column.distinct):
-                    yield other
 
     def _copy(self, column: Column) -> str | None:
         """A banding of a number is kept beside it, since its cuts may be the ones that matter."""

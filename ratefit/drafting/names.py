@@ -30,16 +30,18 @@ class Hint(Enum):
     )
     PREMIUM = (
         r"prem(?!ier|ise)|\bprimes?\b|pra?emie|pramie|\bprimas?\b|\b[gn][we]p\b|beitrag|skladk|cotis|pojistne"
+        r"|\b(cot|ttc|pht|pttc|jnb|jbb|ipt|sales)\b|sk.?adka"
         r"|commission|\b(technical|quoted|current|offered|renewal) (price|rate)\b"
     )
     PAST = (
         r"prev|prior|past|hist|\blast\b|\blag|\bold|before|free|\bnc[db]\b|bonus|malus|credit|discount|since|frei"
         r"|\b\d+ ?(y|yrs?|years?|ans|j|m|months)\b|anteri|anteced|preced|passe|\bvor(jahr|sch)|tidigare|vorig|pregress"
-        r"|\bno ?claims? (years?|class|level)|\b(years?|yrs) (no|without)"
+        r"|\bno ?claims? (years?|class|level)|\b(years?|yrs) (no|without)|protect|vrij|\b(sin|sans|senza|sem) sin|\bbez"
+        r"|\bult(im\w+)?\b|\b\d+ ?(anni|anos|jahre|jaar|lat)\b|\bl \d+ ?y|dernier|letzte"
     )
     LATER = (
         r"\bnext\b|\bafter\b|\bpost\b(?! ?code)|\brenewed\b|laps|cancel|churn|settle|\bclosed\b|\bfault\b|reported"
-        r"|\b(policy|contract) status|storn|resili|annul|fraud|^status$"
+        r"|\b(policy|contract) status|storn|resili|an+ul|royement|opzeg|\bbaja\b|kundig|fraud|^status$"
     )
     EXPOSURE = (
         r"expo(?!rt|nent)|e[sx]pos|\bexpsr|\bxpo|ekspo|at ?risk|time ?on ?risk|blootstel|jahreseinheit|risikozeit"
@@ -67,11 +69,14 @@ class Hint(Enum):
         r"|^(policy|pol|contract|customer|client|member|account|police|poliza|polizza|polis|vertrags?|contrat|record)"
         r" ?(no|nr|num|number|nummer|code)?$|^(no|nr|num|numero|n) (de )?(pol|contra)(ice|iza|izza|t|to)$"
     )
-    CODE = r"code|\bcd\b|\bzip|\bplz\b|\bpc\b|\bcp\b|\bcap\b|postal|\bid\b|\binsee\b|\bnaics\b|\bsic\b"
+    CODE = (
+        r"code|\bcd\b|\bzip|\bplz\b|\bpc\b|\bcp\b|^cap$|postal|\bid\b|\b(insee|naics|sic)\b"
+        r"|territ|region|district|county|\bmake\b|brand"
+    )
     YEAR = r"\b(year|yr|[aupc]y|uwy|annee|an|exercice|jahr|ano|anno|jaar|ar|rok|period|periode|periodo|wave)\b|jahr$"
     ORIGIN = (
         r"birth|\bdob\b|born|naiss|geburt|nacim|nascita|geboor|licen|permis|regist|matric|zulass|buil[td]|constr|manuf"
-        r"|\bbau|bouw|model|\bveh|\bcar\b|circul|purchas"
+        r"|\bbau|bouw|model|\bveh|\bcar\b|circul|\bmec\b|purchas"
     )
     START = (
         r"start|begin|\bbeg\b|\bfrom\b|incep|\beff|debut|\bdeb\b|\bvon\b|\bab\b|anfang|inicio|inizio|desde|\bvan\b|ingang"

@@ -37,7 +37,14 @@ def declare(column: Column, size: Array, claims: Array, is_period: bool, others:
         reason = "the period of cover; a later one takes the latest's rate. `price_at` would make it a control"
         return Variable({"type": "factor", "unseen": latest}, reason)
     if len(distinct) <= 2 or (column.is_whole and (len(distinct) <= FEW or column.named(Hint.CODE))):
-        return Variable({"type": "factor"}, f"{len(distinct)} values, taken as codes")
+        reason, claimed = (
+            f"{len(distinct)} values, taken as codes",
+            np.unique(column.values[(claims > 0) & column.filled]),
+        )
+        if len(claimed) < 2 or column.named(Hint.CODE) or (claimed[[0, -1]] == distinct[[0, -1]]).all():
+            return Variable({"type": "factor"}, reason)
+        clip = claimed[[0, -1]].tolist()
+        return Variable({"type": "factor", "clip": clip}, f"{reason}; those at an end with no claims are pooled")
     if banding := next((each for each in others if _is_banding(each, column)), None):
         reason = f"{banding.name} is already a banding of it"
         if not column.filled.all():  # a slope has no place for an empty cell

@@ -112,7 +112,7 @@ def test_a_year_or_an_age_is_never_the_exposure_in_any_language(claims, exposure
     assert draft["variables"]["policy_year"] == {"type": "factor", "unseen": 2022}
 
 
-@pytest.mark.parametrize(("per_year", "whole"), [(365.25, True), (12, True), (12, False), (52, True)])
+@pytest.mark.parametrize(("per_year", "whole"), [(365.25, True), (12, True), (12, False), (52, True), (100, True)])
 def test_the_range_of_the_exposure_tells_its_unit(per_year, whole):
     frame = book()
     time = frame.pop("exposure") * int(per_year)
@@ -252,3 +252,40 @@ def test_a_number_that_a_factor_already_bands_is_a_slope():
     frame["area"] = pd.cut(frame["density"], [0, 50, 500, 5000, np.inf], labels=list("ABCD"))
     assert drafted(frame)["variables"]["density"] == {"transform": "log"}
     assert poisson().warnings == []
+
+
+@pytest.mark.parametrize("name", ["schadevrije_jaren", "claims_x"])
+def test_a_name_does_not_make_claims_of_a_count_that_does_not_grow_with_the_exposure(name):
+    draft = drafted(book().rename(columns={"claims": "k", "children": name}))
+    assert (draft["claims"], name in draft["mean"]) == ("k", True)
+
+
+def test_tariff_cells_keep_their_factors_though_a_few_have_no_claim():
+    random = np.random.default_rng(0)
+    frame = pd.MultiIndex.from_product([range(10), list("abcdef"), range(10)], names=list("pqr")).to_frame(index=False)
+    frame["exposure"] = random.lognormal(5, 1, 600).round(1)
+    frame["claims"] = random.poisson(0.1 * frame["exposure"])
+    assert 3 < (frame["claims"] == 0).sum() < 15
+    assert drafted(frame)["mean"] == list("pqr")
+
+
+def test_cover_with_no_end_is_asked_about_and_then_cut_off_at_the_latest_date():
+    frame = book().assign(
+        start_date=lambda rows: pd.Timestamp("2024-12-31") - pd.to_timedelta(rows.index % 700 + 1, "D")
+    )
+    frame["end_date"] = frame["start_date"] + pd.to_timedelta((frame.pop("exposure") * 700).round(), "D")
+    frame["end_date"] = frame["end_date"].where(frame["end_date"] <= "2024-12-31")
+    asked(frame, '"start_date..end_date"', "--exposure")
+    assert drafted(frame, "--exposure", "start_date..end_date")["exposure"]["until"] == "2024-12-31"
+    days = (frame["end_date"].fillna(pd.Timestamp("2024-12-31")) - frame["start_date"]).dt.days
+    assert poisson().record["data"]["exposure"] == pytest.approx(days.sum() / 365.25)
+
+
+def test_a_row_for_each_month_is_a_twelfth_of_a_year():
+    frame = book().drop(columns="exposure").assign(member=lambda rows: rows.index // 12)
+    drafted(frame.assign(when=[f"2023-{row % 12 + 1:02d}" for row in frame.index]))
+    assert poisson(mean=[]).premiums["frequency"].item() == pytest.approx(12 * frame["claims"].mean())
+
+
+def test_a_tenure_that_claims_are_in_proportion_to_is_asked_about():
+    asked(book().rename(columns={"exposure": "policy_tenure"}), '"policy_tenure"', "--exposure")
