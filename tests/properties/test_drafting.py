@@ -1,0 +1,70 @@
+"""Whatever the book, `init` refuses it with a message or writes a draft that fits."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.properties.strategies import examples, in_new_directory
+from tests.support import cli
+
+NAMES = [
+    "claims",
+    "nclaims",
+    "exposure",
+    "days",
+    "year",
+    "id",
+    "start",
+    "end",
+    "amount",
+    "premium",
+    "a b",
+    "x:y",
+    "NO",
+    "#",
+]
+JUNK = ["", "NA", "#N/A", "-1", "999", "0", "?", "1.5", "=1", "2021-02-30", "Total", "1e400"]
+
+
+def column(kind, random, size):
+    dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(random.integers(0, 400, size), "D")
+    return [
+        random.poisson(0.4, size),
+        random.poisson(30, size),
+        np.minimum(random.integers(1, 500, size), 365) / 365,
+        random.integers(0, 366, size),
+        random.choice(["a", "b", "B ", "true"], size),
+        random.lognormal(5, 2, size).round(2),
+        np.arange(size) // random.integers(1, 4),
+        dates.strftime("%Y-%m-%d"),
+        (dates + pd.Timedelta(days=400)).strftime("%d/%m/%Y"),
+        random.integers(2019, 2023, size),
+        np.ones(size),
+    ][kind]
+
+
+@examples(40)
+@given(
+    kinds=st.dictionaries(st.sampled_from(NAMES), st.integers(0, 10), max_size=7),
+    size=st.sampled_from([1, 3, 12, 60, 400]),
+    junk=st.lists(st.sampled_from(JUNK), max_size=6),
+    seed=st.integers(0, 99),
+)
+@in_new_directory
+def test_a_draft_is_refused_or_fits(kinds, size, junk, seed):
+    random = np.random.default_rng(seed)
+    frame = pd.DataFrame({name: column(kind, random, size) for name, kind in ({"claims": 0} | kinds).items()}).astype(
+        str
+    )
+    for text in junk:
+        frame.iloc[random.integers(size), random.integers(frame.shape[1])] = text
+    frame.to_csv("book.csv", index=False)
+    config = Path("config.yaml")
+    said = cli("init", "book.csv", code=(0, 2))
+    assert "the draft, line" not in said.err
+    if config.exists():
+        config.write_text(config.read_text().replace(", nbi, pig, piga, pln", ""))
+        cli("fit", config)
