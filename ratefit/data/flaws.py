@@ -51,7 +51,8 @@ def policy_numbers(rows: "Checker", column: str) -> Labels:
         rows.fault(column, np.abs(rows.cells.numbers(column).values) > exact, what, advice)
     if pa.types.is_decimal(kind):
         texts = pc.replace_substring_regex(texts, r"\.0+$", "")
-    if any(pc.any(pc.match_substring(texts, sign)).as_py() for sign in ".,+"):
+    letters = bytes(texts.buffers()[2] or b"")  # all of them at once, which is much the quickest
+    if b"." in letters or b"," in letters or b"+" in letters:
         texts = pc.replace_substring_regex(texts, r"^(\d+)[.,](00?|0{4,})$", r"\1")
         if (scientific := matches(texts, _SCIENTIFIC)).any():
             whole = [_whole(text) for text in texts.filter(scientific).to_pylist()]

@@ -103,7 +103,8 @@ def _by_size(claims: Array) -> Array:
 def repeats_with_claims(rows: Array, claimed: Array) -> Array:
     """From each policy's rows and rows with claims: those two totals for the policies that repeat, then the others."""
     many = rows > 1
-    return np.array([rows[many].sum(), claimed[many].sum(), rows[~many].sum(), claimed[~many].sum(), many.sum()])
+    own = np.array([rows @ many, claimed @ many])
+    return np.array([*own, rows.sum() - own[0], claimed.sum() - own[1], np.count_nonzero(many)])
 
 
 def is_claims_join(repeats: Array) -> bool:
@@ -181,20 +182,22 @@ def _evidence(records: Records, levels: Mapping[str, int], lows: Mapping[str, fl
     claimed = np.flatnonzero(claims)
     own, weight = claims[claimed], records.weight[claimed]
 
-    def tally(group: Array, size: int) -> Array:
-        rows = sum_by(group, records.weight, size)
-        return np.array([rows, sum_by(group[claimed], weight, size), sum_by(group[claimed], weight * own, size)])
-
-    by_class = tally(risks.classes, risks.class_count)
-    codes = {name: np.maximum(risks.codes[name], 0) for name in levels}  # a class with no record may have no level
-    tallies = {name: np.array([sum_by(codes[name], each, size) for each in by_class]) for name, size in levels.items()}
+    by_class, classes = sum_by(risks.classes, records.weight, risks.class_count), risks.classes[claimed]
+    tallies = {}
+    for name, size in levels.items():
+        codes = np.maximum(risks.codes[name], 0)  # a class with no record may have no level
+        with_claims = [sum_by(codes[classes], each, size) for each in (weight, weight * own)]
+        tallies[name] = np.array([sum_by(codes, by_class, size), *with_claims])
     for name, low in lows.items():
-        values = risks.values[name]
-        tallies[name] = tally(((values != low) & (values != 0)).view(np.int8), 2)
+        loud = (risks.values[name] != low) & (risks.values[name] != 0)
+        rows = records.weight.sum(where=loud) if records.weight.strides[0] else np.count_nonzero(loud)
+        with_claims = [sum_by(loud[claimed].view(np.int8), each, 2) for each in (weight, weight * own)]
+        tallies[name] = np.array([[by_class.sum() - rows, rows], *with_claims])
     multipliers = {**records.offsets, **({"": records.weight} if records.weight.strides[0] else {})}
     ratios = {column: extremes(values / exposure) for column, values in multipliers.items()}
     repeats = None
     if records.policy is not None:
-        repeats = repeats_with_claims(records.by_unit(np.ones(len(claims))), records.by_unit((claims > 0) * 1.0))
+        counts = np.bincount(records.policy)
+        repeats = repeats_with_claims(counts, np.bincount(records.policy[claimed], minlength=len(counts)))
     free_exposure = float(exposure.sum() - exposure[claimed].sum())
     return _Evidence(Shape.of(exposure, claims), _by_size(claims), free_exposure, ratios, tallies, repeats)

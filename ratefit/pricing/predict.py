@@ -23,7 +23,7 @@ from ratefit.pricing.experience import Histories
 from ratefit.pricing.pricer import EXPERIENCE, FIGURES, Pricer, unseen_cells
 from ratefit.pricing.tariff import Tariff
 from ratefit.reading.cells import Cells, unguarded
-from ratefit.reading.extract import as_given
+from ratefit.reading.source import as_given
 from ratefit.reading.spec import DataSpec
 from ratefit.reading.typed import as_text, is_numeric
 from ratefit.training import Data, further_extract, read_further

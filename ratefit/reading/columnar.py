@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import pyarrow as pa
 
 from ratefit.errors import RatefitError
 from ratefit.reading.cells import BLOCK_ROWS, Cells, Place
-from ratefit.reading.source import SAMPLE_ROWS, Columns, Source, check_unpacked
+from ratefit.reading.source import SAMPLE_ROWS, Columns, Source, check_unpacked, is_as_given
 from ratefit.reading.typed import as_text, is_numeric
 
 
@@ -32,6 +33,7 @@ class Parquet(Columnar):
         check_unpacked(name, path, sum(group.total_byte_size for group in groups))
         self._stored: list[str] = schema.names
         self._numbers = {field.name for field in schema if is_numeric(field.type)}
+        self._texts = {field.name for field in schema if field.type in (pa.string(), pa.large_string())}
         self._dtypes, ranges = _pandas_notes(schema)
         self._implied: dict[str, str | tuple[int, int]] = {**ranges, **partition}  # columns that are in no row
         self._names = [*self._stored, *(name for name in self._implied if name not in self._stored)]
@@ -41,11 +43,11 @@ class Parquet(Columnar):
         self._first: dict[int, set[str]] = {}
 
     @contextmanager
-    def _open(self) -> Iterator[Any]:
+    def _open(self, coded: Sequence[str] = ()) -> Iterator[Any]:
         import pyarrow.parquet
 
         try:
-            with pyarrow.parquet.ParquetFile(self.path, pre_buffer=False) as file:
+            with pyarrow.parquet.ParquetFile(self.path, pre_buffer=False, read_dictionary=list(coded)) as file:
                 yield file
         except (pa.ArrowException, OSError, ValueError) as error:
             raise RatefitError(f"{self.name}: the Parquet file is damaged ({error}).\nWrite it again.") from None
@@ -72,12 +74,15 @@ class Parquet(Columnar):
     def _batches(self, groups: range, columns: Columns, size: int) -> Iterator[Cells]:
         row, wanted = sum(self._sizes[: groups.start]), {name: self._names[at] for name, at in columns.items()}
         stored = [name for name in dict.fromkeys(wanted.values()) if name in self._stored]
-        with self._open() as file:
+        # Text is mostly stored as codes, which are quicker to read as they are.
+        untouched = {own for name, own in wanted.items() if is_as_given(name)}
+        with self._open(coded := [name for name in stored if name in self._texts - untouched]) as file:
             for batch in file.iter_batches(size, list(groups), stored or self._stored[:1], use_threads=False):
                 batch.validate(full=True)
                 batch = batch.slice(0, max(self._rows - row, 0))
                 if batch.num_rows:
-                    yield self._cells({name: self._column(batch, own, row) for name, own in wanted.items()}, row)
+                    cells = self._cells({name: self._column(batch, own, row) for name, own in wanted.items()}, row)
+                    yield replace(cells, categorical=cells.categorical - {n for n in wanted if wanted[n] in coded})
                 row += batch.num_rows
 
     def _column(self, batch: pa.RecordBatch, name: str, first_row: int) -> pa.Array:

@@ -20,18 +20,13 @@ from ratefit.reading.delimited import Delimited
 from ratefit.reading.files import File, find_files
 from ratefit.reading.layout import NO_VALUE, TOTALS_ADVICE, TOTALS_LABEL
 from ratefit.reading.numbers import PLAIN, UNKNOWN, is_number
-from ratefit.reading.source import Columns, Source
+from ratefit.reading.source import Columns, Source, as_given, is_as_given
 from ratefit.reading.spec import DataSpec
 from ratefit.reading.streams import Stream
 from ratefit.reading.typed import compact
 from ratefit.reading.workbook import Workbook
 
 Piece = Callable[[], Iterator[Cells]]  # part of a file, which any thread or worker can read
-
-
-def as_given(position: int) -> str:
-    """The name, which no header can have, of a column that is read just as the file has it."""
-    return f" {position}"
 
 
 class Extract:
@@ -222,5 +217,5 @@ def _read(
         table = cells.table
         if source.typed:
             arrays = {name: table[name].combine_chunks() for name in columns}
-            table = pa.table({name: compact(each) if name in missing else each for name, each in arrays.items()})
+            table = pa.table({name: each if is_as_given(name) else compact(each) for name, each in arrays.items()})
         yield replace(cells, table=table, missing=missing, date_orders=orders)

@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ratefit import limits
 from ratefit.errors import RatefitError, quoted
 from ratefit.reading.cells import Cells
@@ -14,6 +16,15 @@ from ratefit.reading.numbers import PLAIN, decimal_mark
 Columns = Mapping[str, int]  # the name a column is wanted under, and its position in the file
 
 SAMPLE_ROWS = 2000
+
+
+def as_given(position: int) -> str:
+    """The name, which no header can have, of a column that is read just as the file has it."""
+    return f" {position}"
+
+
+def is_as_given(name: str) -> bool:
+    return name.startswith(" ")
 
 
 class Source(ABC):
@@ -47,7 +58,8 @@ class Source(ABC):
         yield self.first_texts(position)
         for piece in self.pieces():
             for cells in self.read(piece, {"": position}):
-                yield set(cells.labels("").texts.to_pylist())
+                codes, texts = cells.labels("")
+                yield set(texts.take(np.unique(codes)).to_pylist())
 
     def settle_decimal(self, positions: Sequence[int]) -> None:
         """Learn the decimal mark from the columns that may hold numbers."""
