@@ -248,7 +248,9 @@ def test_a_public_book_with_no_claim_count_is_asked_about():
 
 
 def test_a_number_that_a_factor_already_bands_is_a_slope():
-    frame = book().assign(density=np.exp(np.random.default_rng(3).normal(6, 2, 6000)).round() + 1)
+    frame = (
+        book().drop(columns="children").assign(density=np.exp(np.random.default_rng(3).normal(6, 2, 6000)).round() + 1)
+    )
     frame["area"] = pd.cut(frame["density"], [0, 50, 500, 5000, np.inf], labels=list("ABCD"))
     assert drafted(frame)["variables"]["density"] == {"transform": "log"}
     assert poisson().warnings == []
