@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint wheel-test bench coverage-study fuzz
+.PHONY: demo test lint wheel-test lowest-test bench coverage-study fuzz
 
 demo: $(VENV)/.ratefit
 	$(BIN)/ratefit fit configs/simulated_motor.yaml
@@ -24,6 +24,12 @@ wheel-test: $(VENV)/.ratefit
 	$(BIN)/pip wheel -q --no-deps -w "$$scratch" .; \
 	$(PYTHON) -m venv "$$scratch/venv"; cd "$$scratch"; venv/bin/pip install -q ./*.whl; \
 	venv/bin/ratefit init --example; venv/bin/ratefit fit config.yaml; venv/bin/ratefit report
+
+# The tests, with each dependency at its lower bound.
+lowest-test:
+	set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; $(PYTHON) -m venv "$$scratch"; \
+	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > "$$scratch/lowest.txt"; \
+	"$$scratch/bin/pip" install -q -c "$$scratch/lowest.txt" -e ".[test]"; "$$scratch/bin/pytest" -q -n auto
 
 BENCH ?= peers startup em commands experience
 bench: $(VENV)/.bench
