@@ -82,7 +82,7 @@ class Condition:
 
     @property
     def reason(self) -> str:
-        return f"`where` not met: {self.text}"
+        return f'"where" not met: {self.text}'
 
     @property
     def days(self) -> Array:

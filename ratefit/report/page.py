@@ -161,7 +161,8 @@ def _relativity_plots(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterato
             at = rows.assign(level=rows["level"].map(model.variables[term[0]].measure.point))
             rows = summaries.slope_line(rows, curves[0], bool(neutral)) if straight else at
             histogram = exhibits.actual_expected.histograms[term[0]]
-            yield _picture(title, plots.curve_plot, rows, title, neutral, curves[0].logarithmic, *histogram)
+            axis = (curves[0].logarithmic, *histogram, model.variables[term[0]].dated)
+            yield _picture(title, plots.curve_plot, rows, title, neutral, *axis)
         elif len(curves) < len(term) and straight:
             yield _by_level(plots.relativity_plot, rows, term_name(term) + " (per unit)" * bool(curves), neutral)
 

@@ -15,6 +15,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ratefit.arrays import Array
 from ratefit.messages import visible
+from ratefit.reading.dates import iso, to_days
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; markers keep them apart in grey print.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
@@ -102,7 +103,7 @@ def relativity_plot(rows: pd.DataFrame, title: str, neutral: float) -> Figure:
 
 
 def curve_plot(
-    rows: pd.DataFrame, title: str, neutral: float, logarithmic: bool, exposure: Array, edges: Array
+    rows: pd.DataFrame, title: str, neutral: float, logarithmic: bool, exposure: Array, edges: Array, dated: bool
 ) -> Figure:
     figure, axes = _axes(title, y="Relativity" if neutral else "Addition")
     _exposure_bars(axes, (edges[1:] + edges[:-1]) / 2, exposure, 0.9 * np.diff(edges))
@@ -111,6 +112,9 @@ def curve_plot(
     lower, upper = (rows[side].fillna(rows["relativity"]) for side in ("lower", "upper"))
     axes.fill_between(at, lower, upper, color=_COLOURS[0], alpha=0.18, linewidth=0)
     axes.plot(at, rows["relativity"], color=_COLOURS[0])
+    if dated:
+        axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda years, _: iso(to_days(years) + 2)[:7]))
     if logarithmic:
         axes.set_xscale("log")
         axes.xaxis.set_minor_formatter(FuncFormatter(lambda value, _: f"{value:g}" if at.max() < 10 * at.min() else ""))

@@ -101,6 +101,8 @@ def priced_level(controls: pd.DataFrame) -> str:
 
 def level_text(level: str | float) -> str:
     """A factor's level, or where a slope stands."""
+    if isinstance(level, float) and 1900 < level < 2200 and level % 1:  # a date, as a year with decimals
+        return f"{level:.2f}"
     return short_number(level) if isinstance(level, float) and np.isfinite(level) else figure(level)
 
 

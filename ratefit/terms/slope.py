@@ -16,7 +16,7 @@ from ratefit.errors import RatefitError, quoted
 from ratefit.reading.dates import readings
 from ratefit.terms.base import Curve, Declaration, Learning, RateTable, Term
 from ratefit.terms.measure import Clip
-from ratefit.values import plain_number
+from ratefit.values import plain_number, short_number
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,9 @@ class Slope(Term):
 
     def one_way(self, encoded: Array, exposure: Array) -> tuple[Array, Sequence[str]]:
         group, *ends = even_groups(encoded, exposure)
-        return group, [" to ".join(map(self.measure.short, dict.fromkeys(pair))) for pair in zip(*ends, strict=True)]
+        if self.dated:  # two dates would be too long for an axis
+            return group, [f"from {self.measure.exact(low)}" for low in ends[0]]
+        return group, [" to ".join(map(short_number, dict.fromkeys(pair))) for pair in zip(*ends, strict=True)]
 
     def to_table(self, encoded: Array) -> Array:
         return encoded

@@ -63,7 +63,7 @@ def test_where_fits_and_scores_the_rows_that_meet_it_and_prices_them_all(where, 
         ("region > 3", ['column "region"', "not a number"]),
         ("start >= 2020", ["holds dates", "2019-01-01"]),
         ("start >= 01/02/2020", ["day-first or month-first"]),
-        ("year > 2030", ["no rows", "600 with `where` not met"]),
+        ("year > 2030", ["no rows", '600 with "where" not met']),
     ],
 )
 def test_a_faulty_condition_is_named(where, words):
