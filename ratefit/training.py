@@ -4,12 +4,13 @@ import hashlib
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ratefit import limits
@@ -20,7 +21,7 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.intake import Intake
 from ratefit.data.partitions import Loader, threads
 from ratefit.data.plan import Plan
-from ratefit.errors import RatefitError, check_within, raise_together
+from ratefit.errors import RatefitError, check_within, counted, raise_together
 from ratefit.families.base import Family
 from ratefit.messages import progress, warn
 from ratefit.reading.extract import Extract
@@ -51,8 +52,13 @@ class Training(NamedTuple):
 
 @contextmanager
 def read_training(
-    config: Config, data: Data | None, workers: int | None = None, scheduler: str | None = None
+    config: Config,
+    data: Data | None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    terms: Mapping[str, Term] | None = None,
 ) -> Iterator[Training]:
+    """`terms` are those of a fitted run, which are used as they are and not learned again."""
     check_within("threads", 1 if workers is None else workers, 1, limits.THREADS)
     frame = data if isinstance(data, pd.DataFrame) else None
     if frame is not None and scheduler:
@@ -74,7 +80,12 @@ def read_training(
     with cluster(scheduler, workers) if scheduler else threads(workers) as load:
         digest = fingerprints(extract.files)[0] if frame is None else _frame_fingerprint(frame)
         offsets = tuple(dict.fromkeys(model.offset for model in config.models if model.offset))
-        yield Training(config, extract, digest, *learn_terms(config.variables, config.roles, offsets, extract, load))
+        if terms is None:
+            found = learn_terms(config.variables, config.roles, offsets, extract, load)
+        else:
+            own = {name: terms[name] for name in config.variables}
+            found = own, _intake(Plan(config.roles, own, offsets, refuse_unseen=True), extract, load).dataset(own), []
+        yield Training(config, extract, digest, *found)
 
 
 @dataclass(frozen=True)
@@ -85,6 +96,7 @@ class Provenance:
     run_folder: Path | None
     families: Sequence[Family]
     frame: pd.DataFrame | None
+    terms: Mapping[str, Term]
 
     @cached_property
     def folder(self) -> Path | None:
@@ -101,8 +113,9 @@ class Provenance:
     def spec(self) -> DataSpec:
         return DataSpec.of(self.record["config"]["data"], self.folder or Path())
 
-    def read(self) -> AbstractContextManager[Training]:
-        """Provided that they have not changed."""
+    @contextmanager
+    def read(self) -> Iterator[Training]:
+        """If they have not changed. They are in the run's own terms, as a later ratefit may learn others."""
         from ratefit.config.load import read_config
 
         config = read_config(self.record["config"], self.families, self.record.get("group_files", {}))
@@ -124,7 +137,14 @@ class Provenance:
                 f"The data ({self.spec.path if self.folder else 'the DataFrame'}) has changed since the fit, so the "
                 "run no longer describes it.\nRun `ratefit fit` again, or restore the data."
             )
-        return read_training(config, frame)
+        with read_training(config, frame, terms=self.terms) as training:
+            then, now = self.record["data"], training.dataset
+            if now.rows != then["rows_used"] or not np.allclose(
+                [now.response, now.exposure], [then["claims"], then["exposure"]], 1e-6
+            ):
+                found = f"{counted(now.rows, 'row')} with {counted(now.response, 'claim')}"
+                warn([f"An earlier ratefit misread the data of this run, which is {found}. Run `ratefit fit` again."])
+            yield training
 
     @contextmanager
     def records(self) -> Iterator[Dataset]:
@@ -145,10 +165,14 @@ def further_extract(data: Data, options: DataSpec, plan: Plan, training: DataSpe
 
 def read_further(plan: Plan, extract: Extract, load: Loader) -> Dataset:
     """In terms that are already learned."""
-    intake = Intake(load(plan.pieces(extract)).map(check, plan), plan.roles, extract)
+    intake = _intake(plan, extract, load)
     dataset = intake.dataset(plan.variables)
     warn(each if each.startswith(extract.name) else f"{extract.name}: {each}" for each in intake.warnings)
     return dataset
+
+
+def _intake(plan: Plan, extract: Extract, load: Loader) -> Intake:
+    return Intake(load(plan.pieces(extract)).map(check, plan), plan.roles, extract)
 
 
 def _frame_fingerprint(frame: pd.DataFrame) -> str:

@@ -164,3 +164,14 @@ def test_a_model_file_of_format_1_no_longer_recommends_rebalancing_an_absurd_lev
     said = cli("predict", RELEASE / "renewals.csv", "--run", "old.json")
     assert "rebalance" not in said.err
     assert "should not price" in said.err
+
+
+def test_a_stored_run_is_judged_in_its_own_terms_though_a_new_fit_would_learn_others():
+    """The release fitted 1 and 1.0 apart, and its dates as a factor."""
+    folder = Path(shutil.copytree(STORED / "spellings_101406b", "stored")) / "run"
+    scores = ["log_score", "poisson_deviance", "balance"]
+    wanted = read(folder / "validation.csv")[scores]
+    assert_same_table(table_of("validate", folder, "--folds", 2)[scores], wanted)
+    priced, rows = table_of("predict", "stored/simulated.csv", "--run", folder), read("stored/simulated.csv", dtype=str)
+    sums = priced[["premium", "claims"]].groupby(rows["zone"]).sum()
+    assert sums["premium"].tolist() == pytest.approx(sums["claims"].tolist())

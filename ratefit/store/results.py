@@ -44,7 +44,9 @@ class Results:
 
     @property
     def provenance(self) -> Provenance:
-        return Provenance(self.record, self.folder, [each.model.family for each in self.tariffs.values()], self.frame)
+        models = [each.model for each in self.tariffs.values()]
+        terms = {name: term for model in models for name, term in model.variables.items()}
+        return Provenance(self.record, self.folder, [model.family for model in models], self.frame, terms)
 
     @property
     def declared(self) -> str | None:
