@@ -3,8 +3,10 @@
 import math
 import operator
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cache
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -89,50 +91,59 @@ class Condition:
         """Its values where its column is read as dates, as which 20240131 will do too. NaN for any other number."""
         return np.array([sole_date(each) if is_date(each) else readings(each).get("") for each in self.values], float)
 
-    def operands(self, cells: Cells) -> dict[str, Numbers]:
-        """Of an ordering."""
-        read = cells.days if self.column in cells.date_orders else cells.numbers
-        return {column: read(column) for column in self.columns} if self.orders else {}
-
-    def holds(self, cells: Cells) -> tuple[Array, set[str]]:
-        """The rows that meet it, and which of its values were met with."""
+    def test(self, cells: Cells) -> "_Result":
         if self.orders:
-            operands = self.operands(cells)
+            read = cells.days if self.column in cells.date_orders else cells.numbers
+            operands = {column: read(column) for column in self.columns}
             fixed = self.days[0] if self.column in cells.date_orders else number(self.values[0])
             bound = operands[self.other].values if self.other else fixed
-            return _ORDERINGS[self.operator](operands[self.column].values, bound), set(self.values)
-        each = [self._equal(cells, index) for index in range(len(self.values))]
+            return _Result(_ORDERINGS[self.operator](operands[self.column].values, bound), set(self.values), operands)
+        each = self._equal(cells)
         seen = {value for value, rows in zip(self.values, each, strict=True) if rows.any()}
-        return np.any(each, axis=0) ^ (self.operator == "not in"), seen
+        return _Result(np.any(each, axis=0) ^ (self.operator == "not in"), seen, {})
 
-    def _equal(self, cells: Cells, index: int) -> Array:
-        value, column = self.values[index], self.column
+    def _equal(self, cells: Cells) -> list[Array]:
+        """The rows with each of its values."""
         if self.names_dates:
-            return np.asarray(cells.days(column).values == self.days[index])
-        if cells.is_typed_number(column) and value:
-            return np.asarray(cells.numbers(column).values == number(value))
-        codes, texts = cells.labels(column)
-        for spelling in (standard, likely):  # 0.5 finds 0,50, but 1.10 is not 1.1 where there are both
-            same = np.array(list(map(spelling, texts.to_pylist())), dtype=object) == spelling(value)
-            if same.any():
-                break
-        return np.asarray(same[codes])
+            days = cells.days(self.column).values
+            return [days == day for day in self.days]
+        if cells.is_typed_number(self.column):
+            numbers = cells.numbers(self.column).values
+            return [numbers == number(value) if value else cells.labels(self.column).empty for value in self.values]
+        codes, texts = cells.labels(self.column)
+
+        @cache
+        def spelt(spelling: Callable[[str], str]) -> Array:
+            return np.array(list(map(spelling, texts.to_pylist())), dtype=object)
+
+        def labels_of(value: str) -> Array:
+            """0.5 finds 0,50, but 1.10 is not 1.1 where there are both."""
+            sure = spelt(standard) == standard(value)
+            return np.asarray(sure if sure.any() else spelt(likely) == likely(value))
+
+        return [labels_of(value)[codes] for value in self.values]
+
+
+class _Result(NamedTuple):
+    holds: Array
+    seen: set[str]  # those of its values that a row has
+    operands: dict[str, Numbers]  # of an ordering
 
 
 def select(rows: "Checker", conditions: list[Condition]) -> None:
     """Set aside each row under the first condition that it fails."""
-    cells, found = rows.cells, [condition.holds(rows.cells) for condition in conditions]
+    cells, found = rows.cells, [condition.test(rows.cells) for condition in conditions]
     for index, condition in enumerate(conditions):
         # What the other conditions leave out need not be readable.
-        others = [holds for other, (holds, _) in enumerate(found) if other != index and not conditions[other].orders]
+        others = [each.holds for other, each in enumerate(found) if other != index and not conditions[other].orders]
         wanted = np.all([rows.out.kept, *others], axis=0)
-        for column, operand in condition.operands(cells).items():
+        for column, operand in found[index].operands.items():
             rows.unreadable(column, operand.unreadable & wanted, dated=column in cells.date_orders)
             what = f"the cell is empty, so `{condition.text}` does not hold"
             rows.remark(column, operand.empty & wanted, what, "These rows are left out.")
         if not (condition.orders or condition.names_dates or cells.is_typed_number(condition.column)):
-            _remark_on_twins(rows, condition, wanted & (found[index][0] ^ (condition.operator == "in")))
-    for condition, (holds, seen) in zip(conditions, found, strict=True):
+            _remark_on_twins(rows, condition, wanted & (found[index].holds ^ (condition.operator == "in")))
+    for condition, (holds, seen, _) in zip(conditions, found, strict=True):
         rows.set_aside(condition.reason, ~holds)
         rows.out.findings.met.update((condition.text, value) for value in seen)
 

@@ -104,11 +104,11 @@ class Plan:
         dates = [*dated, *(each.column for each in self.variables.values() if each.dated)]
         dates += self.roles.exposure_columns if isinstance(self.roles.exposure, Period) else []
         for condition in self.roles.conditions:
-            dated_already = condition.column in dates or extract.holds_dates(condition.column)
-            as_dates = condition.names_dates or (condition.orders and dated_already)
+            column = condition.column
+            as_dates = condition.names_dates or (condition.orders and (column in dates or extract.holds_dates(column)))
             if as_dates and not condition.other and np.isnan(condition.days).any():
                 raise RatefitError(
-                    f"`where`: {quoted(condition.column)} holds dates, and {quoted(condition.text)} compares it with a "
+                    f"`where`: {quoted(column)} holds dates, and {quoted(condition.text)} compares it with a "
                     "number.\nGive a whole date, such as 2019-01-01."
                 )
             (dates if as_dates else numeric if condition.orders else []).extend(condition.columns)

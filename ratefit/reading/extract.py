@@ -37,6 +37,8 @@ class Extract:
         """
         self.spec = spec
         self.files = [] if frame is not None else find_files(spec)
+        # Settling a column can take a pass over its file, and `predict` asks for its pieces several times.
+        self._orders: dict[tuple[Source, str], tuple[list[str], str | None]] = {}
         self.paths = [file.path for file in self.files]
         self.sources = [Frame(frame)] if frame is not None else [_open(file, spec, wanted) for file in self.files]
         self.name, self.header = self.sources[0].name, self.sources[0].header
@@ -117,7 +119,10 @@ class Extract:
 
         One that does not is read as the training file was, unless another shows that this file differs.
         """
-        found = {name: self._possible_orders(source, name) for name in names}
+        for name in names:
+            if (source, name) not in self._orders:
+                self._orders[source, name] = self._possible_orders(source, name)
+        found = {name: self._orders[source, name] for name in names}
         usual, chosen = (self.spec.fallback or DataSpec()).date_order, dict[str, str | None]()
         differs = any(orders and usual not in orders for orders, _ in found.values())
         for name, (orders, example) in found.items():
