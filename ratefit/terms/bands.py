@@ -44,16 +44,14 @@ class Bands(Factor):
         declaration.refuse(term.measure.misfits("bands", declaration.keys["bands"]))
         return replace(term, bands=tuple(map(term.measure.point, declaration.keys["bands"])))
 
-    def labels(self, rows: Checker) -> Column:
-        numbers, own = self.own_labels(rows, self.measure.numbers(rows.cells))
-        values = self.measure.vetted(rows, numbers, None)
+    def label_numbers(self, values: Array, empty: Array, rows: Checker) -> Column:
         rows.note_range(self.name, values, self.low, self.high)
         if len(self.bands) > _FEW_CUTS:
             codes = np.searchsorted(self._cuts, values, side="right")
         else:  # several times quicker than a search
             codes = (values >= self._cuts[:, None]).sum(axis=0, dtype=np.int16)
-        codes[numbers.empty] = len(self._bands)
-        return self.with_own(Column(codes, [*self._bands, ""]), own)
+        codes[empty] = len(self._bands)
+        return Column(codes, [*self._bands, ""])
 
     def learn(self, summary: Any, learning: Learning) -> Self:
         low, high = (extreme(learning.extremes, default=None) for extreme in (min, max))

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
+from ratefit.arrays import Array
 from ratefit.data.checks import Checker, Column
 from ratefit.reading.dates import calendar_of, to_days
 from ratefit.terms.base import Declaration
@@ -28,11 +29,9 @@ class Calendar(Factor):
     def declared(cls, declaration: Declaration) -> Self:
         return replace(super().declared(replace(declaration, dated=True)), transform=declaration.keys["transform"])
 
-    def labels(self, rows: Checker) -> Column:
-        numbers, own = self.own_labels(rows, self.measure.numbers(rows.cells))
-        years = self.measure.vetted(rows, numbers, None)
-        parts = calendar_of(to_days(np.nan_to_num(years, nan=2000)))[self.transform == "month"]
-        return self.with_own(by_value(np.where(np.isnan(years), np.nan, parts), plain_number), own)
+    def label_numbers(self, values: Array, empty: Array, rows: Checker) -> Column:
+        parts = calendar_of(to_days(np.nan_to_num(values, nan=2000)))[self.transform == "month"]
+        return by_value(np.where(np.isnan(values), np.nan, parts), plain_number)
 
     def level_of(self, text: str) -> str | None:
         """A date means the year or month that holds it."""

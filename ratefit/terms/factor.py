@@ -16,7 +16,6 @@ from ratefit.arrays import Array, labelled, sum_by
 from ratefit.data.checks import Checked, Checker, Column
 from ratefit.data.records import UNSEEN
 from ratefit.errors import RatefitError, listed, nearest, quoted
-from ratefit.reading.cells import Numbers
 from ratefit.reading.dates import is_date
 from ratefit.reading.spelling import Spellings, standard
 from ratefit.terms.base import Declaration, Learning, RateTable, Term
@@ -72,23 +71,25 @@ class Factor(Term):
 
     def labels(self, rows: Checker) -> Column:
         """Each row's label, before `groups`."""
-        if self.dated or self.clip:
-            numbers, own = self.own_labels(rows, self.measure.numbers(rows.cells))
-            return self.with_own(by_value(self.measure.vetted(rows, numbers, None), self.measure.exact), own)
+        if self.reads_numbers or self.dated:
+            return self._measured(rows)
         codes, texts = rows.cells.labels(self.column)
         if not self.levels and not self.groups and np.count_nonzero(np.bincount(codes)) > 2 * limits.LEVELS:
             raise self._identifier(f"more than the limit of {limits.LEVELS:,} levels", texts[0].as_py())
         return Column(codes, texts.to_pylist())
 
-    def own_labels(self, rows: Checker, numbers: Numbers) -> tuple[Numbers, Array | None]:
-        """ratefit's own tables hold a level in place of its number. Such cells count as empty, and give its code."""
-        if not self.levels or not (unread := numbers.unreadable).any():
-            return numbers, None
-        codes, texts = rows.cells.labels(self.column)
-        own = np.where(unread, np.array([self.code.get(text, UNSEEN) for text in texts.to_pylist()])[codes], UNSEEN)
-        return numbers._replace(empty=numbers.empty | (own != UNSEEN)), own
+    def label_numbers(self, values: Array, empty: Array, rows: Checker) -> Column:
+        """For a kind that reads numbers or dates, which come checked and clipped."""
+        return by_value(values, self.measure.exact)
 
-    def with_own(self, column: Column, own: Array | None) -> Column:
+    def _measured(self, rows: Checker) -> Column:
+        """ratefit's own tables hold a level in place of its number, and such a cell keeps that level."""
+        numbers, own = self.measure.numbers(rows.cells), None
+        if self.levels and (unread := numbers.unreadable).any():
+            codes, texts = rows.cells.labels(self.column)
+            own = np.where(unread, np.array([self.code.get(text, UNSEEN) for text in texts.to_pylist()])[codes], UNSEEN)
+            numbers = numbers._replace(empty=numbers.empty | (own != UNSEEN))
+        column = self.label_numbers(self.measure.vetted(rows, numbers, None), numbers.empty, rows)
         if own is None:
             return column
         return Column(np.where(own == UNSEEN, column.values, len(column.labels) + own), [*column.labels, *self.levels])
