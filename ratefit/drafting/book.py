@@ -18,7 +18,7 @@ from ratefit.reading.cells import Cells, Flaw
 from ratefit.reading.dates import parse_dates
 from ratefit.reading.extract import Extract
 from ratefit.reading.layout import ERROR_VALUE, NO_VALUE
-from ratefit.reading.numbers import ANY_NUMBER, DECORATED, is_number, matches, parse_numbers
+from ratefit.reading.numbers import ANY_NUMBER, DECORATED, are_empty, is_number, matches, parse_numbers
 from ratefit.values import plain_number
 
 _SENTINELS = (-1, -9, -99, -999, -9999, -99999, 99, 999, 9999, 99999, 999999, 9999999, 99999999, 999999999)
@@ -125,7 +125,7 @@ def _texts(blocks: list[Cells], name: str) -> tuple[Array, pa.Array, Array]:
 
 
 def _dates(blocks: list[Cells], name: str, doubt: str | None) -> Column:
-    codes, texts, rows = _texts(blocks, name)
+    codes, texts, _ = _texts(blocks, name)
     days = parse_dates(texts, "dmy")[codes] if doubt else np.concatenate([cells.days(name).values for cells in blocks])
     # Systems write 9999-12-31 or 1900-01-01 where there is no date.
     days[(days > 73_000) | (days <= -36_524)] = np.nan
@@ -134,7 +134,7 @@ def _dates(blocks: list[Cells], name: str, doubt: str | None) -> Column:
         doubt = (
             doubt or f"{blocks[0].place.file}, column {quoted(name)}: {quoted(odd[0])} is not a date like the others."
         )
-    return Column(name, "date", days, missing=tuple(odd[:_STRAY_WORDS]) * bool(rows.any()), doubt=doubt)
+    return Column(name, "date", days, missing=tuple(odd[:_STRAY_WORDS]), doubt=doubt)
 
 
 def _column(blocks: list[Cells], name: str) -> Column:
@@ -167,7 +167,7 @@ def _if_dates(column: Column) -> Column:
 
 def _by_text(blocks: list[Cells], name: str) -> Column:
     codes, texts, rows = _texts(blocks, name)
-    used = (rows > 0) & ~matches(texts, "^$")
+    used = (rows > 0) & ~are_empty(texts)
     number = used & matches(texts, ANY_NUMBER)
     if (used & ~number).any():
         number |= used & (matches(texts, DECORATED) | ~np.isnan(parse_numbers(texts, ".")[0]))

@@ -43,8 +43,9 @@ def find_claims(book: Book, given: str | None, amount: Column | None) -> Claims:
     tiers = ([c for c in counts if c not in flat and any(echo.named(hint) for echo in echoes[c])] for hint in _NAMES)
     if named := next(filter(None, tiers), []):
         chosen, reason = _among_named(named)
-        backed = chosen is None or costs[chosen] or (chosen in growing and not costed)
-        rivals = [] if backed or chosen is None else [c for c in costed or growing if not _within(c, chosen)]
+        rivals = []
+        if chosen and not costs[chosen] and (costed or chosen not in growing):
+            rivals = [each for each in costed or growing if not _within(each, chosen)]
         if not chosen or rivals:
             raise _ask(book, "each of {} could be the claim count", list(dict.fromkeys([*named, *rivals])))
         flag = "; it is only ever 0 or 1, so give the count instead if a policy can have more" * bool(

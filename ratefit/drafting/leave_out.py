@@ -1,6 +1,7 @@
 """Why a column must not be a rating variable."""
 
 import re
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
@@ -40,12 +41,16 @@ class Sieve:
             self._unwieldy,
         ):
             self.reasons |= {column: reason for column in self.kept if (reason := test(column))}
-        # Of two copies the later goes. A premium goes before the factors that it is made of can be explained by it.
-        for compare in (self._premium_parts, lambda each: outcomes.moved(each, self.kept), self._copy, self._tariff):
-            finest = sorted(self.kept, key=lambda column: -len(column.distinct))
-            for column in finest if compare == self._tariff else reversed(self.kept):
-                if reason := compare(column):
-                    self.reasons[column] = reason
+        for compare in (self._premium_parts, lambda each: outcomes.moved(each, self.kept), self._copy):
+            self._one_by_one(compare, reversed(self.kept))  # of two copies, the later goes
+        # A premium goes before the factors that it is made of can be explained by it.
+        self._one_by_one(self._tariff, sorted(self.kept, key=lambda column: -len(column.distinct)))
+
+    def _one_by_one(self, compare: Callable[[Column], str | None], columns: Iterable[Column]) -> None:
+        """Each is compared with the columns that are still kept by then."""
+        for column in columns:
+            if reason := compare(column):
+                self.reasons[column] = reason
 
     @property
     def kept(self) -> list[Column]:

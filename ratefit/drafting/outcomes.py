@@ -19,6 +19,7 @@ class Outcomes:
         self.columns, self.claims, self.exposure, self.is_table = columns, claims, exposure, is_table
         self.rows, self.cells = len(claims), evidence.are_cells(claims)
         self._sample = evidence.sample_of(self.rows)[::10]
+        self._full_term = exposure >= 0.99 * np.quantile(exposure, 0.9)
 
     def reason(self, column: Column) -> str | None:
         claims, past = self.claims, column.named(Hint.PAST)
@@ -67,7 +68,7 @@ class Outcomes:
 
     def _cuts_cover_short(self, column: Column) -> bool:
         """A flag that is never up on a full term is one of cancellation."""
-        full = self.exposure >= 0.99 * np.quantile(self.exposure, 0.9)
+        full = self._full_term
         if len(column.distinct) + (not column.filled.all()) != 2 or not 0.25 < full.mean() < 1:
             return False
         rows, on_full = np.bincount(column.codes), np.bincount(column.codes, full)
@@ -105,8 +106,7 @@ class Outcomes:
                 return "an outcome: it is the claims over the exposure"
         if evidence.rank_correlation(column.values, self.exposure) > 0.9 or column.named(Hint.PREMIUM):
             return None  # a measure of the cell's size, which is left out as such
-        closeness = evidence.rank_correlation(column.values, self.claims)
-        if closeness > max(0.9, evidence.rank_correlation(column.values, self.exposure)) and self.cells:
+        if self.cells and evidence.rank_correlation(column.values, self.claims) > 0.9:
             return "an outcome: it rises and falls with the claims"
         classes = [each.codes for each in self.columns if each.kind == "label" or len(each.distinct) <= FEW]
         apart = len(classes) > 1 and len(np.unique(classes, axis=1).T) == self.rows
