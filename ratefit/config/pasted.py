@@ -4,12 +4,12 @@ import re
 
 import yaml
 
+from ratefit.config.schema import LABEL_KEYS
 from ratefit.config.spec import KeyPath
 from ratefit.errors import quoted
 
 _ODD_SPACES = "\u00a0\u2002\u2003\u2007\u2009\u202f\u3000"
 _SLASHES = "In double quotes a backslash starts an escape: put a Windows path in single quotes, or use forward slashes."
-_LABEL_KEYS = {"base", "price_at", "unseen", "missing", "sheet", "groups"}
 
 
 def tidied(text: str) -> str:
@@ -36,7 +36,7 @@ def slip(node: yaml.ScalarNode, key: KeyPath, lines: list[str]) -> str | None:
     """What is valid YAML, but does not mean what it seems to."""
     line = lines[node.start_mark.line] if node.start_mark.line < len(lines) else ""
     comment = re.fullmatch(r"\s*(#[^\s,]+)(, *\S+)*\s*(# .*)?", line[node.start_mark.column :])
-    if not node.value and not node.style and comment and _LABEL_KEYS & set(key):
+    if not node.value and not node.style and comment and {*LABEL_KEYS, "groups"} & set(key):
         return f"a `#` starts a comment, so this has no value. Put it in quotes: {quoted(comment[1])}."
     is_path = key[-1:] in (("data",), ("path",), ("output",), ("groups",))
     if is_path and node.style == '"' and re.search("[\x00-\x1f\x85\xa0\u2028\u2029]", node.value) and "\\" in line:

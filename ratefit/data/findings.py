@@ -14,7 +14,7 @@ from ratefit.data.faults import Fault, Faults
 from ratefit.data.plan import Roles
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.reading.cells import Numbers
-from ratefit.reading.numbers import TWOFOLD, bare, matches, undecorated, units
+from ratefit.reading.numbers import TWOFOLD, are_empty, bare, matches, undecorated, units
 from ratefit.reading.spec import DataSpec
 from ratefit.values import number
 
@@ -98,7 +98,7 @@ def note_notation(rows: "Checker", column: str, numbers: Numbers) -> None:
     for unit in filter(None, signs.unique().to_pylist()) if signs else ():
         _note_unit(rows, column, unit, pc.equal(signs, unit).to_numpy(zero_copy_only=False)[codes])
     large = np.abs(numbers.values) > 1
-    _note_unit(rows, column, _LARGE, large & matches(signs, "^$")[codes] if signs else large)
+    _note_unit(rows, column, _LARGE, large & are_empty(signs)[codes] if signs else large)
     mark = "," if cells.decimal == "," else "."
     texts = undecorated(texts) if signs else texts
     if any(mark in text and not re.match(TWOFOLD, bare(text)) for text in texts[:30].to_pylist()):

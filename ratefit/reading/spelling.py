@@ -8,6 +8,7 @@ from decimal import Decimal
 from functools import cached_property
 
 from ratefit.reading.dates import iso, sole_date
+from ratefit.reading.numbers import TWOFOLD
 
 # A spreadsheet writes a boolean in capitals, in the language of its menus.
 _TRUE = ("TRUE", "true", "True", "VRAI", "WAHR", "VERDADERO", "VERO", "WAAR", "VERDADEIRO", "SANT", "PRAWDA")
@@ -30,7 +31,7 @@ def standard(label: str) -> str:
 def likely(label: str) -> str:
     """Labels that agree in this are one value unless they are codes: 0.50 and 0,5, or two ways to write a date."""
     label = standard(label)
-    if re.fullmatch(r"-?(0|[1-9]\d*)[.,]\d+", label) and not re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", label):
+    if re.fullmatch(r"-?(0|[1-9]\d*)[.,]\d+", label) and not re.match(TWOFOLD, label):
         return label.replace(",", ".").rstrip("0").rstrip(".")
     day = sole_date(label) if not re.search(r"\d:\d", label) or re.search(r" 0?0:00(:00)?$", label) else None
     return label if day is None else iso(day)

@@ -158,8 +158,10 @@ def _relativity_plots(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterato
             continue
         if len(term) == 1 and curves:
             title = f"{term[0]} (against the middle of its range)" if straight else term[0]
-            at = rows.assign(level=rows["level"].map(model.variables[term[0]].measure.point))
-            rows = summaries.slope_line(rows, curves[0], bool(neutral)) if straight else at
+            if straight:
+                rows = summaries.slope_line(rows, curves[0], bool(neutral))
+            else:
+                rows = rows.assign(level=rows["level"].map(model.variables[term[0]].measure.point))
             histogram = exhibits.actual_expected.histograms[term[0]]
             axis = (curves[0].logarithmic, *histogram, model.variables[term[0]].dated)
             yield _picture(title, plots.curve_plot, rows, title, neutral, *axis)
