@@ -42,6 +42,7 @@ class Training(NamedTuple):
     variables: Mapping[str, Term]
     dataset: Dataset
     warnings: list[str]
+    chosen: Mapping[str, Any] = {}  # for each `auto` variable, the keys that would declare its levels
 
     @property
     def basis(self) -> str:
@@ -57,8 +58,9 @@ def read_training(
     workers: int | None = None,
     scheduler: str | None = None,
     terms: Mapping[str, Term] | None = None,
+    reopened: bool = False,
 ) -> Iterator[Training]:
-    """`terms` are those of a fitted run, which are used as they are and not learned again."""
+    """`terms` are those of a fitted run, which are not learned again. They are used as they are, or `reopened`."""
     check_within("threads", 1 if workers is None else workers, 1, limits.THREADS)
     frame = data if isinstance(data, pd.DataFrame) else None
     if frame is not None and scheduler:
@@ -83,7 +85,10 @@ def read_training(
         if terms is None:
             found = learn_terms(config.variables, config.roles, offsets, extract, load)
         else:
-            own = {name: terms[name] for name in config.variables}
+            own = {
+                n: d.kind.reopened(terms[n], d) if reopened and d.kind else terms[n]
+                for n, d in config.variables.items()
+            }
             found = own, _intake(Plan(config.roles, own, offsets, refuse_unseen=True), extract, load).dataset(own), []
         yield Training(config, extract, digest, *found)
 
@@ -114,7 +119,7 @@ class Provenance:
         return DataSpec.of(self.record["config"]["data"], self.folder or Path())
 
     @contextmanager
-    def read(self) -> Iterator[Training]:
+    def read(self, reopened: bool = False) -> Iterator[Training]:
         """If they have not changed. They are in the run's own terms, as a later ratefit may learn others."""
         from ratefit.config.load import read_config
 
@@ -137,7 +142,7 @@ class Provenance:
                 f"The data ({self.spec.path if self.folder else 'the DataFrame'}) has changed since the fit, so the "
                 "run no longer describes it.\nRun `ratefit fit` again, or restore the data."
             )
-        with read_training(config, frame, terms=self.terms) as training:
+        with read_training(config, frame, terms=self.terms, reopened=reopened) as training:
             then, now = self.record["data"], training.dataset
             if now.rows != then["rows_used"] or not np.allclose(
                 [now.response, now.exposure], [then["claims"], then["exposure"]], 1e-6
@@ -165,6 +170,7 @@ def further_extract(data: Data, options: DataSpec, plan: Plan, training: DataSpe
 
 def read_further(plan: Plan, extract: Extract, load: Loader) -> Dataset:
     """In terms that are already learned."""
+    plan = plan.within(extract)
     intake = _intake(plan, extract, load)
     dataset = intake.dataset(plan.variables)
     warn(each if each.startswith(extract.name) else f"{extract.name}: {each}" for each in intake.warnings)

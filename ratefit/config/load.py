@@ -21,7 +21,7 @@ from ratefit.errors import RatefitError, nearest, quoted, raise_together
 from ratefit.families.base import Family
 from ratefit.families.registry import FAMILIES
 from ratefit.reading.spec import READING_KEYS, DataSpec
-from ratefit.terms.base import Declaration
+from ratefit.terms.base import AUTO, Declaration
 from ratefit.terms.effect import INTERCEPT
 from ratefit.terms.registry import declared_kind
 from ratefit.values import number
@@ -145,7 +145,7 @@ def _where(top: schema.Top, origin: Origin, problems: list[str]) -> tuple[str, .
 def _group_files(variables: Mapping[str, Any], folder: Path, origin: Origin, problems: list[str]) -> dict[str, Groups]:
     found = {}
     for name, keys in variables.items():
-        if isinstance(path := keys.get("groups"), str):
+        if isinstance(path := keys.get("groups"), str) and path != AUTO:
             try:
                 found[name] = read_groups(path, folder)
             except RatefitError as error:

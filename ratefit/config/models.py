@@ -98,6 +98,8 @@ def _model(
     if settings["relativities"] and settings["link"] != "log":
         problems.append(f"{origin.at(keys['relativities'])}: an additive tariff has no relativities. Use `fixed`.")
 
+    if not settings["screened"]:
+        del settings["screened"]
     settings["family"] = family.name
     solver = {key: settings[key] for key in ("offset", "link", "method", "std_errors", "max_iterations", "tolerance")}
     return ModelSpec(

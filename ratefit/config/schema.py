@@ -10,7 +10,7 @@ from ratefit.config.spec import KeyPath, Origin
 from ratefit.errors import nearest, quoted
 from ratefit.terms.measure import Day, Ends
 from ratefit.terms.registry import KINDS
-from ratefit.values import MAPPING, PLAIN, Number, Positive, Text, Texts, by_shape, one_or_many
+from ratefit.values import MAPPING, PLAIN, WORD, Number, Positive, Text, Texts, by_shape, one_or_many
 
 Terms = Annotated[Texts, Field(max_length=limits.TERMS)]
 
@@ -72,6 +72,7 @@ class Model(Section):
     mean: Terms = []
     dispersion: Terms = []
     zero: Terms = []
+    screened: Terms = []
     offset: Text | None = None
     link: Literal["log", "identity"] = "log"
     method: Literal["mle", "em", "moment"] = "mle"
@@ -120,7 +121,7 @@ def validate(tree: dict[str, Any], origin: Origin) -> tuple[Top, list[str]]:
             return Top.model_validate(tree), problems
         except ValidationError as error:
             faults = error.errors(include_url=False)
-        keys = [tuple(part for part in fault["loc"] if part not in ("[key]", PLAIN, MAPPING)) for fault in faults]
+        keys = [tuple(part for part in fault["loc"] if part not in ("[key]", PLAIN, MAPPING, WORD)) for fault in faults]
         # A key that was taken out for its own fault is not missing as well.
         new = [pair for pair in zip(faults, keys, strict=True) if not problems or pair[0]["type"] != "missing"]
         problems += [_explain(fault, key, origin) for fault, key in new[:100]]
@@ -154,6 +155,10 @@ def _explain(fault: Any, key: KeyPath, origin: Origin) -> str:
     }.get(kind, fault["msg"].partition(" ")[2].replace(" after validation", ""))
     if key[0] == "where":
         wanted = 'should be a list of conditions, each in quotes: ["Year >= 2019", "Region in [North, South]"]'
+    elif key[-1] == "penalty":
+        wanted = "should be a number from 0 up. Leave it out, and the fit estimates it"
+    elif key[-1] == "smooth":
+        wanted = "should be true, increasing or decreasing"
     elif key[-1] == "clip":
         wanted = "should be the least and the greatest value, such as [18, 85]; either may be null"
     return f"{origin.at(key)}: {quoted(given) if isinstance(given, str) else 'this'} {wanted}."

@@ -9,6 +9,7 @@ from ratefit.data.plan import Roles
 from ratefit.families.base import Family
 from ratefit.reading.spec import DataSpec
 from ratefit.terms.base import Declaration
+from ratefit.terms.effect import TermKey
 from ratefit.terms.model_layout import Held, Terms
 
 KeyPath = tuple[str | int, ...]
@@ -23,7 +24,7 @@ class Origin:
     lines: Mapping[KeyPath, int] = field(default_factory=dict)
 
     def at(self, key: KeyPath, *deeper: str) -> str:
-        key += deeper
+        key += tuple(filter(None, deeper))
         known = next((key[:n] for n in range(len(key), 0, -1) if key[:n] in self.lines), None)
         line = f", line {self.lines[known]}" if known else ""
         words = ".".join(part for part in key if isinstance(part, str))
@@ -38,6 +39,7 @@ class ModelSpec:
     keys: Mapping[str, KeyPath]  # where each of them stands in the config
     held: tuple[Held, ...] = ()
     terms: Terms = field(default_factory=dict)  # known once the columns are
+    screened: tuple[TermKey, ...] = ()  # pairs of the mean that `select` chose
     offset: str | None = None
     link: str = "log"
     method: str = "mle"

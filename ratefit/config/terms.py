@@ -73,7 +73,15 @@ def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool
                             unknown(name, key, list(config.variables))
                     found.setdefault(frozenset(term), term)
             terms[parameter] = tuple(found.values())
-        model = replace(model, terms=terms)
+        chosen = {
+            frozenset(map(canonical, term))
+            for text in model.settings.get("screened", ())
+            if text.count("*") < limits.TERM_VARIABLES
+            for term in _expand(text, is_variable)
+        }
+        model = replace(
+            model, terms=terms, screened=tuple(t for t in terms["mean"] if len(t) == 2 and frozenset(t) in chosen)
+        )
         models.append(replace(model, held=tuple(_held_in_use(model, problems))))
 
     used = dict.fromkeys(name for model in models for name in model.variables)
@@ -96,6 +104,11 @@ def _named_columns(config: Config) -> Iterator[tuple[str, KeyPath]]:
     yield from ((column, ("data", "missing", column)) for column in roles.missing if isinstance(roles.missing, dict))
     yield from ((model.offset, model.keys["offset"]) for model in config.models if model.offset)
     yield from ((variable.column, ("variables", name, "column")) for name, variable in config.variables.items())
+    for name, variable in config.variables.items():
+        for key in variable.kind.column_keys if variable.kind else ():
+            yield from (
+                (column, ("variables", name, key)) for column in variable.keys[key] if len(variable.keys[key]) > 1
+            )
 
 
 def _expand(text: str, is_variable: Callable[[str], bool]) -> Iterator[TermKey]:

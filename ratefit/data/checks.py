@@ -33,6 +33,7 @@ class Column(NamedTuple):
 
     values: Array
     labels: Sequence[str] = ()
+    places: Array | None = None  # each row's two coordinates
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """What to read from a file, and what each column means."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol
 
@@ -61,11 +61,14 @@ class Variable(Protocol):
     @property
     def column(self) -> str: ...
     @property
+    def companions(self) -> tuple[str, ...]: ...
+    @property
     def reads_numbers(self) -> bool: ...
     @property
     def dated(self) -> bool: ...
     @property
     def control(self) -> float | None: ...
+    def within(self, has_column: Callable[[str], bool]) -> "Variable": ...
     def read(self, rows: "Checker") -> "Column": ...
     def encode(self, column: "Column") -> Array: ...
 
@@ -83,6 +86,7 @@ class Plan:
     def number_columns(self) -> list[str]:
         roles = [self.roles.claims, self.roles.exposure, self.roles.weights, *self.offsets]
         rated = [each.column for each in self.variables.values() if each.reads_numbers and not each.dated]
+        rated += [column for each in self.variables.values() for column in each.companions]
         return list(dict.fromkeys([*(role for role in roles if role and isinstance(role, str)), *rated]))
 
     @property
@@ -90,6 +94,10 @@ class Plan:
         labelled = [*(variable.column for variable in self.variables.values()), *filter(None, [self.roles.policy])]
         tested = [column for condition in self.roles.conditions for column in condition.columns]
         return list(dict.fromkeys([*self.number_columns, *self.roles.exposure_columns, *labelled, *tested]))
+
+    def within(self, extract: Extract) -> "Plan":
+        """For a further file, which need not have the columns that only help to place a new level."""
+        return replace(self, variables={name: each.within(extract.has_column) for name, each in self.variables.items()})
 
     def pieces(
         self,

@@ -4,27 +4,31 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Discriminator, Field, Tag
 
 from ratefit import limits
 from ratefit.arrays import Array
 from ratefit.data.checks import Checker, Column
-from ratefit.terms.base import Declaration, Learning
+from ratefit.terms.base import AUTO, Declaration, Learning
 from ratefit.terms.factor import Factor
 from ratefit.terms.measure import Measure, Point
-from ratefit.values import one_or_many
+from ratefit.values import PLAIN, WORD, one_or_many
 
 _FEW_CUTS = 20
+
+Cuts = Annotated[
+    Annotated[list[Point], one_or_many, Field(min_length=1, max_length=limits.LEVELS - 1), Tag(PLAIN)]
+    | Annotated[Literal["auto"], Tag(WORD)],
+    Discriminator(lambda value: WORD if value == AUTO else PLAIN),
+]
 
 
 @dataclass(frozen=True)
 class Bands(Factor):
-    keys: ClassVar[Mapping[str, Any]] = {
-        "bands": Annotated[list[Point], one_or_many, Field(min_length=1, max_length=limits.LEVELS - 1)]
-    }
+    keys: ClassVar[Mapping[str, Any]] = {"bands": Cuts}
     marked_by, reads_numbers = "bands", True
 
     bands: tuple[float, ...] = ()
@@ -33,7 +37,7 @@ class Bands(Factor):
 
     @classmethod
     def faults(cls, keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-        cuts = keys.get("bands", ())
+        cuts = () if keys.get("bands") == AUTO else keys.get("bands", ())
         measure = Measure("", dated=any(isinstance(cut, str) for cut in cuts))
         if any(low >= high for low, high in pairwise(map(measure.point, cuts))):
             yield "bands", "the cuts must rise, as in [26, 40, 65]."
@@ -46,12 +50,14 @@ class Bands(Factor):
 
     def label_numbers(self, values: Array, empty: Array, rows: Checker) -> Column:
         rows.note_range(self.name, values, self.low, self.high)
+        codes = self.band_of(values)
+        codes[empty] = len(self.band_labels)
+        return Column(codes, [*self.band_labels, ""])
+
+    def band_of(self, values: Array) -> Array:
         if len(self.bands) > _FEW_CUTS:
-            codes = np.searchsorted(self._cuts, values, side="right")
-        else:  # several times quicker than a search
-            codes = (values >= self._cuts[:, None]).sum(axis=0, dtype=np.int16)
-        codes[empty] = len(self._bands)
-        return Column(codes, [*self._bands, ""])
+            return np.searchsorted(self._cuts, values, side="right")
+        return np.asarray((values >= self._cuts[:, None]).sum(axis=0, dtype=np.int16))  # quicker than a search
 
     def learn(self, summary: Any, learning: Learning) -> Self:
         low, high = (extreme(learning.extremes, default=None) for extreme in (min, max))
@@ -60,7 +66,7 @@ class Bands(Factor):
     def level_of(self, text: str) -> str | None:
         """A number means the band that holds it."""
         if text not in self.code and np.isfinite(value := self.measure.value(text)):
-            text = self._bands[np.searchsorted(self._cuts, value, side="right")]
+            text = self.band_labels[np.searchsorted(self._cuts, value, side="right")]
         return super().level_of(text)
 
     def order(self, level: str) -> tuple[Any, ...]:
@@ -74,10 +80,10 @@ class Bands(Factor):
         return np.asarray(cuts - 4 * np.spacing(np.abs(cuts)))
 
     @cached_property
-    def _bands(self) -> list[str]:
+    def band_labels(self) -> list[str]:
         cuts = [self.measure.exact(cut) for cut in self.bands]
         return [f"<{cuts[0]}", *map("{}-<{}".format, cuts, cuts[1:]), f">={cuts[-1]}"]
 
     @cached_property
     def _first_band(self) -> dict[str, int]:
-        return {self.groups.get(label, label): index for index, label in reversed(list(enumerate(self._bands)))}
+        return {self.groups.get(label, label): index for index, label in reversed(list(enumerate(self.band_labels)))}

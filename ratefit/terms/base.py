@@ -1,12 +1,13 @@
 """What every kind of term provides.
 
 To the rest of ratefit a term has `levels`, and is a table of them, or it has a `curve`, and is a function of a
-number. Its encoded values are level codes in the first case and the numbers themselves in the second.
+number. Its encoded values are level codes in the first case and the numbers themselves in the second. A table may be
+`penalised`, and then gives the priors of its levels.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -17,6 +18,9 @@ from ratefit.data.checks import Checked, Checker, Column
 from ratefit.data.records import Risks
 from ratefit.errors import raise_together
 from ratefit.terms.measure import Clip, Measure
+from ratefit.terms.prior import Axis, Table
+
+AUTO = "auto"
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,14 @@ class Curve(NamedTuple):
     origin: float = 0.0  # what a straight line is measured from
 
 
+class Fused(NamedTuple):
+    """A plain factor, made by joining the levels of a finer one."""
+
+    term: "Term"
+    of_code: Array
+    keys: dict[str, Any]  # that declare it in a config
+
+
 class Term(ABC):
     """A kind is a frozen dataclass, whose fields are all that a model file keeps of it."""
 
@@ -88,7 +100,12 @@ class Term(ABC):
     noun: ClassVar[str]  # its name in a message
     type: ClassVar[str]  # the config's `type` that it goes with
     keys: ClassVar[Mapping[str, Any]]  # the keys under `variables` that ask for it, with their types
+    excludes: ClassVar[tuple[str, ...]] = ()  # keys of a kind that it extends, which it cannot take
+    column_keys: ClassVar[tuple[str, ...]] = ()  # those of its keys that name further columns
     reads_numbers: ClassVar[bool]  # or dates
+    penalised: ClassVar[bool] = False
+    has_collective: ClassVar[bool] = False  # its levels are drawn towards that, and towards nothing else
+    fuses: ClassVar[bool] = False  # it is fitted only to be `fused`
     unknown: ClassVar[float]  # the encoded value that stands for none
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
@@ -101,6 +118,10 @@ class Term(ABC):
     high: float | None = None
     dated: bool = False  # it reads dates, as years
     clip: Clip = ()
+    stretch: tuple[float, float] = (1.0, 1.0)  # what puts its `points` in one unit of distance
+    direction: int = 0  # the way that its effect must run, if any
+    companions: tuple[str, ...] = ()  # further columns of numbers that it reads
+    chosen_by_claims: bool = False  # its levels were, so tests on it flatter it
 
     @classmethod
     def asked_by(cls, keys: Mapping[str, Any]) -> list[str]:
@@ -117,11 +138,24 @@ class Term(ABC):
     def declared(cls, declaration: Declaration) -> Self:
         """The term before it has learned, which can already read."""
 
+    @classmethod
+    def reopened(cls, term: "Term", declaration: Declaration) -> "Term":
+        """A fitted term of this declaration, taken back to before whatever each fold must learn for itself."""
+        return term
+
+    def within(self, has_column: Callable[[str], bool]) -> Self:
+        """For a file that may lack its `companions`."""
+        return self
+
     @abstractmethod
     def read(self, rows: Checker) -> Column: ...
 
     def summary(self, column: Column, block: Checked) -> Any:
         """What `learn` needs of one block. Summaries are added up as `partitions.add` does."""
+        return None
+
+    def summary_of(self, encoded: Array, exposure: Array) -> Any:
+        """The same of records, for a term that is `reopened`. None if it has nothing more to learn."""
         return None
 
     @abstractmethod
@@ -148,6 +182,21 @@ class Term(ABC):
         return None
 
     @property
+    def forms_classes(self) -> bool:
+        """Penalised tables are so fine that nearly every policy would be a class of its own."""
+        return bool(self.levels) and not self.penalised
+
+    @property
+    def cuts(self) -> tuple[float, ...]:
+        """Where its levels are fine steps of a number: the start of each but the first."""
+        return ()
+
+    @property
+    def points(self) -> Array | None:
+        """Where its levels lie on a map: the two coordinates of each."""
+        return None
+
+    @property
     def basis_labels(self) -> list[str]:
         """One for each of its columns, in each level."""
         return [""]
@@ -156,12 +205,20 @@ class Term(ABC):
         """Those columns; None stands for 1."""
         return [None]
 
-    def penalty(self) -> Array | None:
-        """S, where f'Sf / 2 is taken from the log-likelihood, and f is its main effect by level or else by column.
+    def tables(self, exposure: Array, base: int) -> list[Table]:
+        """If it is penalised: those whose sum is its main effect. `exposure` is by level."""
+        raise NotImplementedError
 
-        A base level's effect is 0, so S should not change when every level moves alike.
+    def axis(self, exposure: Array) -> tuple[Axis, Array]:
+        """If it has levels: its side of a penalised two-way table.
+
+        With it comes a basis for the rows: ones, and then contrasts that are alike and independent beforehand.
         """
-        return None
+        raise NotImplementedError
+
+    def fused(self, group: Array) -> Fused:
+        """If it fuses: with each level in a group, numbered from 0."""
+        raise NotImplementedError
 
     @abstractmethod
     def rate_table(self, detailed: bool) -> RateTable: ...
@@ -182,4 +239,4 @@ class Term(ABC):
         """What a user names with --class, encoded."""
 
     def saved(self) -> dict[str, Any]:
-        return {"kind": self.kind, **asdict(self)}
+        return {"kind": self.kind, **{each.name: getattr(self, each.name) for each in fields(self)}}

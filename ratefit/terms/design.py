@@ -25,6 +25,7 @@ class Dummies(NamedTuple):
 
     columns: Array
     slot: Array | None  # class -> column, or len(columns) for none. None: one column, for every class.
+    wide: bool = False
 
 
 @dataclass(frozen=True)
@@ -35,14 +36,15 @@ class CrossTable:
     cell: Array | None  # class -> cell; None if there is only one
     cells: int
     spread: Array | None  # cells x columns. None for a lone set, whose cells are its columns and then "none".
+    wide: bool = False
 
     @classmethod
     def of(cls, dummies: list[Dummies]) -> "CrossTable":
         columns = np.concatenate([each.columns for each in dummies])
         if len(dummies) == 1 and dummies[0].slot is not None:
-            return cls(columns, dummies[0].slot, len(columns) + 1, None)
+            return cls(columns, dummies[0].slot, len(columns) + 1, None, dummies[0].wide)
         cell, spread = None, np.ones((1, 0))
-        for own, slot in dummies:
+        for own, slot, _ in dummies:
             block = np.ones((1, 1)) if slot is None else np.eye(len(own) + 1, len(own))
             spread = np.hstack([np.repeat(spread, len(block), axis=0), np.tile(block, (len(spread), 1))])
             if slot is not None:
@@ -85,7 +87,7 @@ class Covariate:
     @cached_property
     def tables(self) -> list[CrossTable]:
         def cells(dummies: list[Dummies]) -> int:
-            return prod(1 if slot is None else len(columns) + 1 for columns, slot in dummies)
+            return prod(1 if slot is None else len(columns) + 1 for columns, slot, _ in dummies)
 
         groups: list[list[Dummies]] = []
         for each in sorted(self.dummies, key=lambda each: -len(each.columns)):
@@ -108,7 +110,7 @@ class Design:
     def __init__(self, layout: Layout, risks: Risks, scaling: Scaling | None = None, only: Sequence[Effect] = ()):
         """`only` keeps some of the layout's effects; the columns of the others are zero."""
         self.size, self.classes, self.class_count = layout.size, risks.classes, risks.class_count
-        self.covariates = [Covariate(None, [])]
+        self.covariates, self.wide = [Covariate(None, [])], layout.wide
         for effect in only or layout.effects:
             count = effect.size // effect.width
             slot = None
@@ -116,7 +118,7 @@ class Design:
                 slots = np.append(np.where(effect.slots == BASE, count, effect.slots), count)
                 slot = slots.take(effect.cell_of(risks.codes, risks.class_count))
             for column, values in enumerate(effect.covariates(risks) if count else (), effect.first):
-                dummies = Dummies(column + effect.width * np.arange(count), slot)
+                dummies = Dummies(column + effect.width * np.arange(count), slot, effect.wide)
                 if values is None:
                     self.covariates[0].dummies.append(dummies)
                 else:
@@ -142,8 +144,9 @@ class Design:
         return result
 
     def cross(self, weights: Array, other: "Design") -> Array:
-        """X' diag(w) Z, for another design on the same rows."""
-        result = np.zeros((self.size, other.size))
+        """X' diag(w) Z, for another design on the same rows. Wide columns are left out."""
+        rows, columns = np.cumsum(~self.wide) - 1, np.cumsum(~other.wide) - 1
+        result = np.zeros((rows[-1] + 1, columns[-1] + 1))
         mirrored = other is self
         for index, mine in enumerate(self.covariates):
             weighted = _times(weights, mine)
@@ -151,19 +154,22 @@ class Design:
                 by_class = self._sum(_times(weighted, theirs), mine.by_class or theirs.by_class)
                 for position, left in enumerate(mine.tables):
                     for right in theirs.tables[position if theirs is mine else 0 :]:
-                        block = result[left.columns[:, None], right.columns] = left.cross(right, by_class)
+                        if left.wide or right.wide:
+                            continue
+                        down, across = rows[left.columns], columns[right.columns]
+                        block = result[down[:, None], across] = left.cross(right, by_class)
                         if mirrored and right is not left:
-                            result[right.columns[:, None], left.columns] = block.T
+                            result[across[:, None], down] = block.T
         return result
 
     def sparse(self) -> Any:
-        """X as a sparse matrix, for the sums within a policy that classes cannot express."""
+        """X as a sparse matrix, for wide columns, and for the sums within a policy that classes cannot express."""
         from scipy.sparse import csr_array
 
         pairs = [(covariate.values, each) for covariate in self.covariates for each in covariate.dummies]
         rows = len(self.classes)
         values, columns = np.ones((rows, len(pairs))), np.empty((rows, len(pairs)), dtype=np.int32)
-        for position, (weighted, (own, slot)) in enumerate(pairs):
+        for position, (weighted, (own, slot, _)) in enumerate(pairs):
             columns[:, position] = own[0] if slot is None else np.append(own, -1)[slot][self.classes]
             if weighted is not None:
                 values[:, position] = weighted
@@ -176,7 +182,7 @@ class Design:
         classes = self.classes[rows]
         result = np.zeros((len(classes), self.size + 1))
         for covariate in self.covariates:
-            for own, slot in covariate.dummies:
+            for own, slot, _ in covariate.dummies:
                 column = own[0] if slot is None else np.append(own, self.size)[slot[classes]]
                 result[np.arange(len(classes)), column] = 1.0 if covariate.values is None else covariate.values[rows]
         return result[:, :-1]

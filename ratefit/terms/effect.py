@@ -11,6 +11,7 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.records import Risks
 from ratefit.terms.base import Term
+from ratefit.terms.prior import Axis, Prior, cells_of
 
 TermKey = tuple[str, ...]  # an effect, by the names of its variables
 
@@ -27,13 +28,21 @@ def term_name(term: TermKey) -> str:
 class Effect:
     """It has a cell for each observed combination of its terms' levels, and some cells have a slot.
 
-    Each slot holds one coefficient per column of the terms' bases: just one, unless there is a spline.
+    Each slot holds one coefficient per column of the terms' bases: just one, unless there is a spline. A penalised
+    effect has a cell for every combination of its axes' rows instead, and adds nothing to a record outside them.
     """
 
     terms: tuple[Term, ...]
     cells: Array  # a row of level codes per cell, sorted
     slots: Array
     first: int  # the position of its first coefficient
+    axes: tuple[Axis, ...] = ()  # if it is penalised, one for each factor
+    prior: Prior | None = None  # only a fit needs it, so a model file does not keep it
+    wide: bool = False  # it has too many coefficients for a dense matrix, and is eliminated first
+
+    @property
+    def penalised(self) -> bool:
+        return bool(self.axes or self.prior)
 
     @cached_property
     def key(self) -> TermKey:
@@ -47,6 +56,11 @@ class Effect:
     def factors(self) -> list[Term]:
         """The terms that have levels."""
         return [term for term in self.terms if term.levels]
+
+    @cached_property
+    def sides(self) -> list[Sequence[str]]:
+        """The labels of its rows along each factor."""
+        return [axis.labels for axis in self.axes] or [factor.levels for factor in self.factors]
 
     @property
     def is_table(self) -> bool:
@@ -62,11 +76,18 @@ class Effect:
         return int((self.slots != BASE).sum()) * self.width
 
     @property
+    def empty_cells(self) -> int:
+        """Combinations of levels that it cannot price."""
+        return prod(map(len, self.sides)) - len(self.cells)
+
+    @property
     def columns(self) -> slice:
         return slice(self.first, self.first + self.size)
 
     def cell_of(self, codes: Mapping[str, Array], size: int) -> Array:
         """The cell of each combination of levels, or -1 if it was not observed."""
+        if self.axes:
+            return cells_of(self.axes, [codes[factor.name] for factor in self.factors])
         known, wanted = np.zeros(len(self.cells), dtype=np.int64), np.zeros(size, dtype=np.int64)
         for position, factor in enumerate(self.factors):
             known = known * (len(factor.levels) + 1) + self.cells[:, position] + 1
@@ -80,20 +101,14 @@ class Effect:
 
     def label(self, cell: int, points: Sequence[str] = ()) -> str:
         """A cell's levels, and a basis label for each term, joined in the order that the effect is written."""
-        levels, at = iter(self.cells[cell].tolist()), points or [""] * len(self.terms)
-        parts = (t.levels[next(levels)] if t.levels else point for t, point in zip(self.terms, at, strict=True))
+        levels = (labels[row] for labels, row in zip(self.sides, self.cells[cell].tolist(), strict=True))
+        at = points or [""] * len(self.terms)
+        parts = (next(levels) if term.levels else point for term, point in zip(self.terms, at, strict=True))
         return ":".join(filter(None, parts))
 
     def labels(self) -> list[str]:
         points = list(product(*(term.basis_labels for term in self.terms)))
         return [self.label(cell, at) for cell in np.flatnonzero(self.slots != BASE).tolist() for at in points]
-
-    @cached_property
-    def penalty(self) -> Array | None:
-        """On its own coefficients. Only a main effect is penalised."""
-        matrix = self.terms[0].penalty() if len(self.terms) == 1 else None
-        own = self.cells[self.slots != BASE, 0] if self.factors else np.arange(self.width)
-        return None if matrix is None else matrix[np.ix_(own, own)]
 
     def covariates(self, risks: Risks) -> list[Array | None]:
         """What multiplies a slot's coefficients in each row; None stands for 1."""

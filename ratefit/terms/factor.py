@@ -18,19 +18,24 @@ from ratefit.data.records import UNSEEN
 from ratefit.errors import RatefitError, listed, nearest, quoted
 from ratefit.reading.dates import is_date
 from ratefit.reading.spelling import Spellings, standard
-from ratefit.terms.base import Declaration, Learning, RateTable, Term
+from ratefit.terms.base import AUTO, Declaration, Learning, RateTable, Term
 from ratefit.terms.labels import MISSING, doubts, no_level, one_spelling, respelt_groups
 from ratefit.terms.measure import Clip
+from ratefit.terms.prior import Axis, centred, exchangeable
 from ratefit.values import MAPPING, PLAIN, Text, Texts, by_shape
 
 # The path of a file is replaced by what it holds, before a term sees it.
 Groups = Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[dict[Text, Texts], Tag(MAPPING)], by_shape]
+_SIDE = 25  # rows along one side of a two-way table
 
 
 @dataclass(frozen=True)
 class Factor(Term):
     kind, noun, type = "factor", "a factor", "factor"
     keys: ClassVar[Mapping[str, Any]] = {"base": Text, "groups": Groups, "unseen": Text}
+    choices: ClassVar[tuple[str, ...]] = ("base", "price_at", "unseen")  # the keys that name a level
+    most_levels: ClassVar[int] = limits.LEVELS
+    prices_new_levels: ClassVar[bool] = False
     reads_numbers, unknown = False, UNSEEN
 
     name: str
@@ -42,23 +47,24 @@ class Factor(Term):
     unseen: str | None = None  # the level whose rate a new one takes
     dated: bool = False
     clip: Clip = ()
+    chosen_by_claims: bool = False
 
     @classmethod
     def faults(cls, keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         seen: dict[str, str] = {}
-        for group, labels in keys.get("groups", {}).items():
+        for group, labels in _listed_groups(keys).items():
             for label in labels:
                 if seen.setdefault(label, group) != group:
                     yield "groups", f"{quoted(label)} is in both {quoted(seen[label])} and {quoted(group)}. Keep one."
 
     @classmethod
     def declared(cls, declaration: Declaration) -> Self:
-        groups = {label: group for group, labels in declaration.keys.get("groups", {}).items() for label in labels}
+        groups = {label: group for group, labels in _listed_groups(declaration.keys).items() for label in labels}
         dated = declaration.dated and (cls.reads_numbers or declaration.date_order is not None)
         return cls(declaration.name, declaration.column, groups, dated=dated, clip=declaration.clip)
 
     def read(self, rows: Checker) -> Column:
-        codes, labels = self.labels(rows)
+        codes, labels, _ = self.labels(rows)
         strict = rows.roles.on_missing != "level"
         if strict and "" in labels:
             advice = "Fill it in, or set `on_missing` to `drop` or `level`."
@@ -74,8 +80,8 @@ class Factor(Term):
         if self.reads_numbers or self.dated:
             return self._measured(rows)
         codes, texts = rows.cells.labels(self.column)
-        if not self.levels and not self.groups and np.count_nonzero(np.bincount(codes)) > 2 * limits.LEVELS:
-            raise self._identifier(f"more than the limit of {limits.LEVELS:,} levels", texts[0].as_py())
+        if not self.levels and not self.groups and np.count_nonzero(np.bincount(codes)) > 2 * self.most_levels:
+            raise self._identifier(f"more than the limit of {self.most_levels:,} levels", texts[0].as_py())
         return Column(codes, texts.to_pylist())
 
     def label_numbers(self, values: Array, empty: Array, rows: Checker) -> Column:
@@ -108,28 +114,46 @@ class Factor(Term):
         groups = respelt_groups(self.name, self.groups, spelt, labels, learning)
         for label, total in by_label.items():
             claims[groups.get(label, groups.get(spelt[label], spelt[label]))] += total
+        if len(claims) > self.most_levels:
+            raise self._identifier(f"{len(claims):,} levels, past the limit of {self.most_levels:,}", min(claims))
+        self.vet_levels(claims, learning)
+        learned = replace(self, groups=groups, levels=tuple(sorted(claims, key=replace(self, groups=groups).order)))
+        learning.warnings += doubts(self.name, learned.levels)
+        return learned.with_choices(learning)
+
+    def vet_levels(self, claims: Mapping[str, float], learning: Learning) -> None:
         levels, claim_free = len(claims), sum(total == 0 for total in claims.values())
-        if levels > limits.LEVELS:
-            raise self._identifier(f"{levels:,} levels, past the limit of {limits.LEVELS:,}", min(claims))
         sparse = levels > learning.rows / 2 and claim_free > levels / 4
         if levels > 100 and (sparse or self.column == learning.policy):
             raise self._identifier(f"{levels:,} levels in {learning.rows:,} rows", min(claims))
-        learned = replace(self, groups=groups, levels=tuple(sorted(claims, key=replace(self, groups=groups).order)))
-        learning.warnings += doubts(self.name, learned.levels)
+
+    def with_choices(self, learning: Learning) -> Self:
         chosen: dict[str, Any] = {}
-        for key in filter(learning.keys.get, ("base", "price_at", "unseen")):
-            chosen[key] = learned.level_of(learning.keys[key])
+        for key in filter(learning.keys.get, self.choices):
+            chosen[key] = self.level_of(learning.keys[key])
             if not chosen[key]:
-                learning.faults.append((key, no_level(self.name, learning.keys[key], claims)))
-        return replace(learned, **chosen)
+                learning.faults.append((key, no_level(self.name, learning.keys[key], self.levels)))
+        return replace(self, **chosen)
 
     def encode(self, column: Column) -> Array:
         codes = [self._code_of(label or MISSING) for label in column.labels]
-        return np.array(codes, dtype=np.int16).take(column.values)
+        return np.array(codes, dtype=np.int16 if len(self.levels) < 2**15 else np.int32).take(column.values)
 
     @property
     def control(self) -> int | None:
         return None if self.price_at is None else self.code[self.price_at]
+
+    def axis(self, exposure: Array) -> tuple[Axis, Array]:
+        """The busiest levels keep a row each, and the rest share one."""
+        axis = Axis.of_levels(self.levels)
+        if len(self.levels) > _SIDE:
+            own = np.sort(np.argsort(-np.round(exposure / exposure.sum(), 11), kind="stable")[: _SIDE - 1])
+            of_code = np.full(len(self.levels), len(own))
+            of_code[own] = np.arange(len(own))
+            axis = Axis(
+                [*(self.levels[code] for code in own), f"{len(self.levels) - len(own):,} other levels"], of_code
+            )
+        return axis, centred(exchangeable(len(axis.labels)), axis.totals(exposure))
 
     def rate_table(self, detailed: bool) -> RateTable:
         return RateTable(self.levels, np.arange(len(self.levels)))
@@ -205,13 +229,21 @@ class Factor(Term):
             rows.remark(
                 self.column, rows_of(placed), what, f"Such levels include {listed(list(map(quoted, placed[:5])))}."
             )
-        for label in [each for each in new if self._code_of(each) == UNSEEN][: 10 * rows.plan.refuse_unseen]:
+        lost = [each for each in new if self._code_of(each) == UNSEEN]
+        if shrunk := [each for each in lost if self.prices_new_levels and not self._twin(each)]:
+            self.tell_of_new(rows, rows_of(shrunk), shrunk)
+            lost = sorted(set(lost) - set(shrunk))
+        # A penalised table would quietly give such a row its base, even where new levels are let through.
+        for label in lost[: 10 * (rows.plan.refuse_unseen or self.penalised)]:
             level, twin = self._level(label), self._twin(label)
             advice = (
                 f"{nearest(twin or level, [twin] if twin else self.levels)} Recode it, or refit on data that has it."
             )
-            advice += "" if twin else " The key `unseen` names a level whose rate new ones take."
+            advice += "" if twin or self.penalised else " The key `unseen` names a level whose rate new ones take."
             rows.fault(self.column, rows_of([label]), f"the level {quoted(level)} was not seen in the fit", advice)
+
+    def tell_of_new(self, rows: Checker, own: Array, labels: list[str]) -> None:
+        """For a kind that `prices_new_levels`."""
 
     def _identifier(self, levels: str, example: str) -> RatefitError:
         if is_date(example):
@@ -221,8 +253,8 @@ class Factor(Term):
             )
         return RatefitError(
             f"The factor {quoted(self.name)} has {levels}, so it looks like an identifier rather than a rating "
-            "variable.\nTake it out of the terms (a policy number belongs under `policy`), or merge its levels with "
-            "`groups` or `bands`."
+            "variable.\nTake it out of the terms (a policy number belongs under `policy`), merge its levels with "
+            "`groups` or `bands`, or declare `credibility: true`."
         )
 
 
@@ -230,3 +262,7 @@ def by_value(values: Array, label: Callable[[float], str]) -> Column:
     """A label for each distinct number, and an empty one where there is none."""
     codes, distinct = pd.factorize(values)
     return Column(np.where(codes < 0, len(distinct), codes), [*map(label, distinct.tolist()), ""])
+
+
+def _listed_groups(keys: Mapping[str, Any]) -> Mapping[str, list[str]]:
+    return {} if keys.get("groups") == AUTO else keys.get("groups", {})

@@ -1,26 +1,40 @@
 """The layout of one parameter's coefficients: which term and level each belongs to."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ratefit import limits
-from ratefit.arrays import Array, group_rows
+from ratefit.arrays import Array, group_rows, sum_by
 from ratefit.data.dataset import ClassTotals
 from ratefit.data.records import Risks
 from ratefit.terms.base import Term
 from ratefit.terms.effect import BASE, Effect, TermKey
+from ratefit.terms.penalised import crossed, main_effects
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
     effects: tuple[Effect, ...]  # the intercept first
 
+    @classmethod
+    def of(cls, effects: Iterable[Effect]) -> "Layout":
+        """With their coefficients numbered in turn."""
+        laid: list[Effect] = []
+        for effect in effects:
+            laid.append(replace(effect, first=laid[-1].columns.stop if laid else 0))
+        return cls(tuple(laid))
+
     @property
     def size(self) -> int:
         return self.effects[-1].first + self.effects[-1].size
+
+    @cached_property
+    def terms(self) -> dict[TermKey, Effect]:
+        """The first effect of each. A term on a map has two."""
+        return {effect.key: next(e for e in self.effects if e.key == effect.key) for effect in self.effects}
 
     @cached_property
     def labels(self) -> list[tuple[str, str]]:
@@ -29,11 +43,25 @@ class Layout:
     @cached_property
     def signature(self) -> tuple[object, ...]:
         """Equal for layouts that give the same design and penalty."""
-        return tuple((e.key, e.slots.tobytes(), e.penalty is None or e.penalty.tobytes()) for e in self.effects)
+        return tuple((e.key, e.slots.tobytes(), e.prior and e.prior.signature, e.wide) for e in self.effects)
+
+    @cached_property
+    def penalised(self) -> Array:
+        """For each coefficient."""
+        return np.repeat([effect.penalised for effect in self.effects], [effect.size for effect in self.effects])
+
+    @cached_property
+    def wide(self) -> Array:
+        return np.repeat([effect.wide for effect in self.effects], [effect.size for effect in self.effects])
+
+    @cached_property
+    def plain(self) -> "Layout":
+        """Without its penalised effects."""
+        return Layout.of(e for e in self.effects if not e.penalised) if self.penalised.any() else self
 
     def unseen(self, risks: Risks) -> Array:
         """Rows in a cell that was not observed."""
-        missing = [effect.cell_of(risks.codes, risks.class_count) < 0 for effect in self.effects]
+        missing = [effect.cell_of(risks.codes, risks.class_count) < 0 for effect in self.plain.effects]
         return np.asarray(np.any(missing, axis=0)).take(risks.classes)
 
 
@@ -53,6 +81,14 @@ def lay_out(
     laid: list[Effect] = []
     for term in [(), *terms]:
         factors = [name for name in term if variables[name].levels]
+        if any(variables[name].penalised for name in term):
+            own, exposures = [variables[name] for name in term], exposures_of(factors, variables, classes)
+            laid += (
+                [crossed(own, exposures, present)]
+                if len(term) > 1
+                else main_effects(own[0], exposures[term[0]], bases[term[0]])
+            )
+            continue
         totals = classes.over(factors)
         cells = np.array([totals.codes[name] for name in factors], dtype=np.intp).T.reshape(len(totals), len(factors))
         at_base = cells == np.array([bases[name] for name in factors], dtype=np.intp)
@@ -66,9 +102,12 @@ def lay_out(
             lower = [[term.index(name) for name in other] for other in present if other < frozenset(term)]
             without = _references(cells, lower, without, totals.response > 0)
         slots = np.where(without, BASE, np.cumsum(~without) - 1)
-        first = laid[-1].first + laid[-1].size if laid else 0
-        laid.append(Effect(tuple(variables[name] for name in term), cells, slots, first))
-    return Layout(tuple(laid))
+        laid.append(Effect(tuple(variables[name] for name in term), cells, slots, 0))
+    return Layout.of(laid)
+
+
+def exposures_of(factors: Iterable[str], variables: Mapping[str, Term], classes: ClassTotals) -> dict[str, Array]:
+    return {name: sum_by(classes.codes[name], classes.exposure, len(variables[name].levels)) for name in factors}
 
 
 def _references(cells: Array, lower: list[list[int]], usual: Array, claimed: Array) -> Array:

@@ -31,7 +31,8 @@ def learn_terms(
     plan, declared = Plan(roles, {}, offsets), declarations.values()
     dated = [each.column for each in declared if each.kind and each.kind.declared(each).dated]
     numeric = [each.column for each in declared if (not each.kind or each.kind.reads_numbers) and not each.dated]
-    cells = load(plan.pieces(extract, [each.column for each in declared], numeric, dated))
+    numeric += [column for each in declared if each.kind for column in each.kind.declared(each).companions]
+    cells = load(plan.pieces(extract, [*(each.column for each in declared), *numeric], numeric, dated))
     terms = _unlearned(declarations, cells, warnings)
     blocks = cells.map(check, replace(plan, variables=terms))
     del cells

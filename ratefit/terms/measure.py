@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 from pydantic_core import PydanticCustomError
 
-from ratefit.arrays import Array
+from ratefit.arrays import Array, sum_by
 from ratefit.data.checks import Checker
 from ratefit.reading.cells import Cells, Numbers
 from ratefit.reading.dates import is_date, iso, sole_date, to_days, to_years
@@ -95,5 +95,20 @@ class Measure(NamedTuple):
     def exact(self, value: float) -> str:
         return iso(to_days(value)) if self.dated else plain_number(value)
 
+    def written(self, value: float) -> float | str:
+        """For a config."""
+        return self.exact(value) if self.dated else int(value) if value.is_integer() else value
+
     def short(self, value: float) -> str:
         return iso(to_days(value)) if self.dated else short_number(value)
+
+
+def distinct_values(values: Array, exposure: Array, dated: bool) -> Array:
+    """Over their exposures. Numbers are rounded to five figures, so that a continuous column has few enough."""
+    if not dated:
+        digits = np.minimum(4 - np.floor(np.log10(np.where(np.abs(values) > 0, np.abs(values), 1.0))), 200)
+        # Whole numbers stay whole: dates such as 20240131 differ only beyond the fifth figure.
+        scale = 10.0 ** np.maximum(digits, 0)
+        values = np.round(values * scale) / scale
+    distinct, index = np.unique(values, return_inverse=True)
+    return np.array([distinct, sum_by(index, exposure, len(distinct))])

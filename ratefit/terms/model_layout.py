@@ -2,9 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
-from math import prod
 
 import numpy as np
 
@@ -17,6 +16,9 @@ from ratefit.terms.effect import BASE, Effect, TermKey, term_name
 from ratefit.terms.layout import Layout, busiest, lay_out
 
 Terms = Mapping[str, tuple[TermKey, ...]]  # by parameter
+
+# Eliminating one large table is exact. Doing so for several needs an iteration, so the others must be larger still.
+WIDE, ALSO_WIDE = 300, 1500
 
 
 @dataclass(frozen=True)
@@ -40,11 +42,13 @@ def lay_out_model(
     held_terms = defaultdict[tuple[str, TermKey], list[Held]](list)
     for held in values:
         held_terms[held.parameter, keys[held.parameter, held.term]].append(held)
-    listed_bases, base_cells = _unlisted_bases(terms, held_terms, variables, classes)
+    plain = {key: own for key, own in held_terms.items() if not any(variables[each].penalised for each in key[1])}
+    listed_bases, base_cells = _unlisted_bases(terms, plain, variables, classes)
     free = {key: term for key, term in variables.items() if term.levels and key not in listed_bases}
     bases = listed_bases | {key: _base(factor, classes, warnings) for key, factor in free.items()}
     pinned = {variable for _, term in held_terms for variable in term}
     layouts = {key: lay_out(own, variables, classes, bases, base_cells, pinned) for key, own in terms.items()}
+    layouts = {key: _with_wide(layout, key == "mean") for key, layout in layouts.items()}
     _check_size(name, list(layouts.values()))
     fixed = {parameter: np.full(layout.size, np.nan) for parameter, layout in layouts.items()}
     faults = [(held.where, _place(held, layouts[held.parameter], fixed[held.parameter])) for held in values]
@@ -53,22 +57,44 @@ def lay_out_model(
     # A fixed intercept or main effect is the value at the base of each factor that a larger term adds to it.
     larger = [set(term) - set(own) for name, own in held_terms for term in terms[name] if set(own) < set(term)]
     added = {key for extra in larger if all(variables[each].levels for each in extra) for key in extra}
-    if drifting := [key for key in sorted(added & free.keys()) if not (free[key].base or free[key].price_at)]:
+    if drifting := [
+        key
+        for key in sorted(added & free.keys())
+        if not (free[key].base or free[key].price_at) and free[key].forms_classes
+    ]:
         levels = [f"{quoted(free[key].levels[bases[key]])} of {quoted(key)}" for key in drifting]
         warnings.append(
             f"its fixed values hold at the base level {listed(levels)}, which the data chose and other data may not. "
             "Declare `base` under `variables`."
         )
-    warnings += filter(None, (_empty_cells(effect) for layout in layouts.values() for effect in layout.effects))
+    warnings += filter(None, (_empty_cells(effect) for layout in layouts.values() for effect in layout.plain.effects))
+    warnings += filter(None, (_bent(effect) for layout in layouts.values() for effect in layout.effects))
     return layouts, np.concatenate(list(fixed.values())), tuple(dict.fromkeys(warnings))
+
+
+def _with_wide(layout: Layout, of_mean: bool) -> Layout:
+    able = [effect for effect in layout.effects if effect.prior and effect.prior.independent]
+    largest = max(able, key=lambda effect: effect.size, default=None) if of_mean else None
+    wide = [effect for effect in able if effect.size > (WIDE if effect is largest else ALSO_WIDE)]
+    return Layout(tuple(replace(effect, wide=True) if effect in wide else effect for effect in layout.effects))
+
+
+def _bent(effect: Effect) -> str | None:
+    monotone = [term.name for term in effect.terms if term.direction]
+    if len(effect.terms) < 2 or not monotone:
+        return None
+    return (
+        f"only the main effect of {quoted(monotone[0])} is monotone. With {quoted(effect.name)}, some premiums may run "
+        "the other way."
+    )
 
 
 def _base(factor: Term, classes: ClassTotals, warnings: list[str]) -> int:
     totals = classes.over([factor.name])
     preferred = factor.base or factor.price_at
-    if preferred and totals.response[factor.code[preferred]] > 0:
+    if preferred and (factor.penalised or totals.response[totals.codes[factor.name] == factor.code[preferred]].any()):
         return factor.code[preferred]
-    base = busiest(totals)
+    base = int(totals.codes[factor.name][busiest(totals)])
     if factor.base:
         warnings.append(
             f"the base level {quoted(factor.base)} of {quoted(factor.name)} has no claims, so relativities are "
@@ -122,7 +148,12 @@ def _no_level(held: Held, labels: Sequence[str]) -> str:
 
 def _place(held: Held, layout: Layout, fixed: Array) -> str | None:
     """Put a value in its place, or say why it has none."""
-    effect = next(effect for effect in layout.effects if effect.name == held.term)
+    effect, *further = (effect for effect in layout.effects if effect.name == held.term)
+    if effect.prior and (further or not effect.prior.independent or effect.factors[0].base):
+        return (
+            "only a `credibility` factor with no `base` can hold a level among those it learns. Use plain `bands` or "
+            "`groups`, or bring in known rates by `offset`."
+        )
     labels = [level for name, level in layout.labels if name == held.term]
     level = held.level or ""
     if level in labels:
@@ -142,9 +173,9 @@ def _place(held: Held, layout: Layout, fixed: Array) -> str | None:
 
 
 def _check_size(model: str, layouts: list[Layout]) -> None:
-    size = sum(layout.size for layout in layouts)
-    if size > limits.COEFFICIENTS:
-        largest = max((effect for layout in layouts for effect in layout.effects), key=lambda effect: effect.size)
+    dense = [effect for layout in layouts for effect in layout.effects if not effect.wide]
+    if (size := sum(effect.size for effect in dense)) > limits.COEFFICIENTS:
+        largest = max(dense, key=lambda effect: effect.size)
         raise RatefitError(
             f"Model {quoted(model)} has {size:,} coefficients, past the limit of {limits.COEFFICIENTS:,}; "
             f"{quoted(largest.name)} has {largest.size:,} of them.\nMerge levels with `groups`, or drop that term."
@@ -152,8 +183,7 @@ def _check_size(model: str, layouts: list[Layout]) -> None:
 
 
 def _empty_cells(effect: Effect) -> str | None:
-    empty = prod(len(factor.levels) for factor in effect.factors) - len(effect.cells)
-    if not empty:
+    if not (empty := effect.empty_cells):
         return None
     observed = set(map(tuple, effect.cells.tolist()))
     names: list[str] = []

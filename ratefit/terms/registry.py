@@ -5,7 +5,7 @@ from itertools import combinations
 from pkgutil import resolve_name
 from typing import Any
 
-from ratefit.terms.base import Term
+from ratefit.terms.base import AUTO, Term
 
 # A new kind needs one line here, after any kind that it extends.
 _HOMES = (
@@ -13,6 +13,11 @@ _HOMES = (
     "clipped:Clipped",
     "calendar:Calendar",
     "bands:Bands",
+    "smooth:Smooth",
+    "credibility:Credibility",
+    "near:Near",
+    "auto:AutoBands",
+    "auto:AutoGroups",
     "slope:Slope",
     "spline:Spline",
 )
@@ -27,6 +32,9 @@ def plain_kind(type_name: str | None) -> type[Term] | None:
 def declared_kind(keys: Mapping[str, Any]) -> tuple[type[Term] | None, list[tuple[str, str]]]:
     """The kind, unless the data is to decide; and what is wrong with the keys, as (key, message)."""
     asked, plain = {key: kind for kind in KINDS for key in kind.asked_by(keys)}, plain_kind(keys.get("type"))
+    asked = dict(sorted(asked.items(), key=lambda item: KINDS.index(item[1])))
+    if fault := _clash(keys, asked):
+        return list(asked.values())[-1] if asked else plain, [fault]
     if not asked:
         return plain or (plain_kind("numeric") if "clip" in keys else None), []
     chosen = list(asked.values())[-1]
@@ -38,6 +46,18 @@ def declared_kind(keys: Mapping[str, Any]) -> tuple[type[Term] | None, list[tupl
     if plain and not plain.reads_numbers and (key := next((k for k in asked if asked[k].type != plain.type), None)):
         faults.append((key, f"`{key}` is for {asked[key].noun}, not {plain.noun}. Remove it, or `type`."))
     return chosen, faults + [fault for kind in reversed(KINDS) for fault in kind.faults(keys)]
+
+
+def _clash(keys: Mapping[str, Any], asked: Mapping[str, type[Term]]) -> tuple[str, str] | None:
+    """Among the keys by which a variable learns its shape."""
+    said = {key: f"`{key}: auto`" if keys[key] == AUTO else f"`{key}`" for key in keys}
+    learning = [key for key, kind in asked.items() if kind.penalised]
+    if not learning:
+        lone = "it is the strength of `smooth`, `credibility` or `near`. Add one of those, or remove it."
+        return ("penalty", lone) if "penalty" in keys else None
+    first, *others = learning
+    others += [key for key in asked[first].excludes if key in keys and key != first]
+    return (others[0], f"{said[first]} and {said[others[0]]} cannot go together. Keep one.") if others else None
 
 
 def saved_kind(entry: Mapping[str, Any]) -> type[Term]:

@@ -8,10 +8,11 @@ import numpy as np
 from pydantic import Field
 
 from ratefit import limits
-from ratefit.arrays import Array, sum_by
+from ratefit.arrays import Array
 from ratefit.data.checks import Checked, Column
 from ratefit.reading.dates import to_days, to_years
 from ratefit.terms.base import Curve, Learning, RateTable
+from ratefit.terms.measure import distinct_values
 from ratefit.terms.slope import Slope
 
 
@@ -23,10 +24,8 @@ class Spline(Slope):
     knots: tuple[float, ...] = ()
 
     def summary(self, column: Column, block: Checked) -> list[Array]:
-        """The distinct values, over their exposures."""
-        values = column.values[block.in_use]
-        distinct, index = np.unique(values if self.dated else _five_figures(values), return_inverse=True)
-        return [np.array([distinct, sum_by(index, (block.weight * block.exposure)[block.in_use], len(distinct))])]
+        exposure = (block.weight * block.exposure)[block.in_use]
+        return [distinct_values(column.values[block.in_use], exposure, self.dated)]
 
     def learn(self, summary: list[Array], learning: Learning) -> Self:
         learned, size = super().learn(summary, learning), learning.keys["spline"]
@@ -77,11 +76,3 @@ class Spline(Slope):
     @property
     def _middle(self) -> int:
         return (len(self.knots) - 1) // 2
-
-
-def _five_figures(values: Array) -> Array:
-    """Rounded, so that a continuous column has few enough distinct values to be counted exactly."""
-    digits = np.minimum(4 - np.floor(np.log10(np.where(values == 0, 1.0, np.abs(values)))), 200)
-    # Whole numbers stay whole: dates such as 20240131 differ only beyond the fifth figure.
-    scale = 10.0 ** np.maximum(digits, 0)
-    return np.asarray(np.round(values * scale) / scale)
