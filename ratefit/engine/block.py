@@ -1,7 +1,6 @@
 """One block's share of the log-likelihood, its gradient and its Hessian."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import combinations_with_replacement, zip_longest
 from typing import Any, NamedTuple
 
@@ -11,7 +10,9 @@ from ratefit.arrays import Array
 from ratefit.data.records import Records
 from ratefit.engine.information import Rule, observed
 from ratefit.engine.model import Model
-from ratefit.engine.panel import Hessian, Independent, Panel
+from ratefit.engine.panel import Independent, Panel
+from ratefit.engine.products import Products, Second
+from ratefit.families.base import Derivatives
 from ratefit.terms.design import Design, Scaling
 
 
@@ -19,8 +20,9 @@ class Sums(NamedTuple):
     log_likelihood: float  # less the penalty, once the objective has taken that off
     value: float  # what is maximised: that, plus the barrier if there is one
     gradient: Array
-    hessian: Array
+    hessian: Array  # of all but the wide coefficients
     collapsing: int
+    edge: Any = None  # the Hessian's wide columns, if it has any; the objective puts their elimination here
 
 
 class Block:
@@ -30,6 +32,7 @@ class Block:
         self.records, self.model, self.family, self.link = records, model, model.family, model.link
         self.scalings = scalings
         self.designs = [Design(each, records.risks, s) for each, s in zip_longest(model.layouts.values(), scalings)]
+        self.products = Products(records, self.designs, model.dense_slices)
         self.panel = (Panel if model.panel else Independent)(records, model.family)
         self.log_size = np.log(records.size(model.offset) * unit)
         self.weighted = bool(len(records)) and not (records.weight.strides == (0,) and records.weight[0] == 1)
@@ -48,23 +51,27 @@ class Block:
 
     def sums(self, coefficients: Array, rule: Rule, barrier: float) -> Sums:
         """`barrier` weighs the log-distance to the edge of what is allowed, to keep the solver inside it."""
-        raw, response, size = self.row_predictors(coefficients), self.records.response, len(coefficients)
+        raw, response = self.row_predictors(coefficients), self.records.response
         if self.link.additive and np.isneginf(raw[0] if barrier else raw[0][response > 0]).any():
-            return Sums(-np.inf, -np.inf, np.zeros(size), np.zeros((size, size)), 0)
-        predictors = self.family.clip(*raw)
+            size = self.model.dense_slices[-1].stop
+            return Sums(-np.inf, -np.inf, np.zeros(len(coefficients)), np.zeros((size, size)), 0)
+        log_likelihood, rows, second = self.derivatives(raw, rule, barrier)
+        value = float(self.weigh(rows.log_probability).sum()) if barrier else log_likelihood
+        gradient = np.concatenate([d.totals(self.weigh(s)) for d, s in zip(self.designs, rows.score, strict=True)])
+        collapsing = self.family.collapsing(response, *self.family.clip(*raw))
+        count = 0 if collapsing is None else int(collapsing.sum())
+        return Sums(log_likelihood, value, gradient, self.products.dense(second), count, self.products.edge(second))
+
+    def derivatives(self, raw: list[Array], rule: Rule, barrier: float) -> tuple[float, Derivatives, Second]:
+        """The log-likelihood, and its derivatives along the linear predictors."""
+        predictors, response = self.family.clip(*raw), self.records.response
         rows, shares, by_policy = self.panel.derivatives(rule, raw, predictors)
-        log_likelihood, slope = float(self._weigh(rows.log_probability).sum()), self.link_slope(predictors)
+        log_likelihood, slope = float(self.weigh(rows.log_probability).sum()), self.link_slope(predictors)
         rows = rows.plus(self.family.edge(response, *predictors) if barrier else None, barrier)
         rows = self.link.chain(rows, slope, rule is observed)
         rows = rows.plus(self.link.edge(response, self.log_size, slope) if barrier else None, barrier)
-
-        value = float(self._weigh(rows.log_probability).sum()) if barrier else log_likelihood
-        gradient = np.concatenate([d.totals(self._weigh(s)) for d, s in zip(self.designs, rows.score, strict=True)])
-        hessian = self._cross(rows.hessian)
-        if by_policy:
-            hessian += self._cross_policies([shares[0] * slope, *shares[1:]], by_policy)
-        collapsing = self.family.collapsing(response, *predictors)
-        return Sums(log_likelihood, value, gradient, hessian, 0 if collapsing is None else int(collapsing.sum()))
+        by_row = {pair: self.weigh(entry) for pair, entry in rows.hessian.items()}
+        return log_likelihood, rows, Second(by_row, [shares[0] * slope, *shares[1:]] if by_policy else (), by_policy)
 
     def scores(self, coefficients: Array, rule: Rule) -> Sequence[Array]:
         """Each row's, along each linear predictor."""
@@ -72,48 +79,18 @@ class Block:
         rows = self.panel.derivatives(rule, raw, predictors)[0]
         return self.link.chain(rows, self.link_slope(predictors), False).score
 
-    def score_products(self, coefficients: Array, rule: Rule) -> Array:
-        """The sum of the outer products of the units' scores: the meat of the sandwich."""
+    def score_products(self, coefficients: Array, rule: Rule) -> tuple[Array, Any]:
+        """The sum of the outer products of the units' scores, which is the meat of the sandwich; and its edge."""
         score = self.scores(coefficients, rule)
         pairs = list(combinations_with_replacement(range(len(score)), 2))
         if self.records.policy is None:
-            return self._cross({(j, k): score[j] * score[k] for j, k in pairs})
-        return self._cross_policies(score, dict.fromkeys(pairs, np.ones(1)))
+            second = Second({(j, k): self.weigh(score[j] * score[k]) for j, k in pairs}, (), {})
+        else:
+            second = Second({}, score, dict.fromkeys(pairs, np.ones(1)))
+        return self.products.dense(second), self.products.edge(second)
 
     def link_slope(self, predictors: list[Array]) -> Any:
         return self.link.slope(predictors[0] - self.log_size)
 
-    def _weigh(self, values: Array) -> Array:
+    def weigh(self, values: Array) -> Array:
         return values * self.records.weight if self.weighted else values
-
-    def _cross(self, entries: Hessian) -> Array:
-        designs = self.designs
-        return self._assemble({(j, k): designs[j].cross(self._weigh(e), designs[k]) for (j, k), e in entries.items()})
-
-    def _cross_policies(self, row_factors: Sequence[Array], entries: Hessian) -> Array:
-        from scipy.sparse import csr_array
-
-        order, starts, matrices = self._sparse
-        shape, weight = (len(starts) - 1, len(order)), self.records.unit_weight()
-        pooled = [csr_array((f[order], order, starts), shape) @ x for f, x in zip(row_factors, matrices, strict=True)]
-        blocks = {}
-        for (j, k), entry in entries.items():
-            scaled = pooled[k].copy()
-            scaled.data *= np.repeat(weight * entry, np.diff(scaled.indptr))
-            blocks[j, k] = (pooled[j].T @ scaled).toarray()
-        return self._assemble(blocks)
-
-    def _assemble(self, blocks: Hessian) -> Array:
-        slices = self.model.slices
-        matrix = np.zeros((slices[-1].stop, slices[-1].stop))
-        for (j, k), block in blocks.items():
-            matrix[slices[k], slices[j]] = block.T
-            matrix[slices[j], slices[k]] = block
-        return matrix
-
-    @cached_property
-    def _sparse(self) -> tuple[Array, Array, list[Any]]:
-        policy = self.records.policy
-        assert policy is not None
-        starts = np.append(0, np.cumsum(np.bincount(policy)))
-        return np.argsort(policy, kind="stable"), starts, [design.sparse() for design in self.designs]

@@ -7,7 +7,6 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.partitions import Partitions
 from ratefit.data.records import Records
-from ratefit.engine.penalty import Penalty
 from ratefit.terms.design import Design, Scaling
 from ratefit.terms.layout import Layout
 
@@ -27,6 +26,9 @@ class Columns(NamedTuple):
         result[0] -= self.scaling.centre @ result
         return np.asarray(result)
 
+    def of(self, kept: Array) -> "Columns":
+        return self._replace(scaling=Scaling(*(each[kept] for each in self.scaling)))
+
     def rescale(self, coefficients: Array) -> Array:
         result = (coefficients.T * self.scaling.scale).T
         result[0] += self.scaling.centre @ coefficients
@@ -34,16 +36,20 @@ class Columns(NamedTuple):
 
 
 def condition(layout: Layout, free: Array, blocks: Partitions[Records]) -> Columns:
-    scaling = _scaling(layout, bool(free[0]), blocks)
-    gram, response = blocks.total(_products, layout, scaling)
-    for own, matrix in Penalty.of([layout], 1 / scaling.scale).blocks:
-        gram[own, own] += matrix  # a penalty tells apart what the records cannot
-    kept = independent(gram, free)
-    aliased = free & ~kept
-    relations = np.zeros((layout.size, aliased.sum()))
-    if aliased.any():
-        relations[aliased] = np.eye(aliased.sum())
-        relations[kept] = -np.linalg.solve(gram[np.ix_(kept, kept)], gram[np.ix_(kept, aliased)])
+    """A penalty tells its own columns apart, whatever the records say, so only the others can be aliased."""
+    scaling, plain = _scaling(layout, bool(free[0]), blocks), ~layout.penalised
+    gram, totals = blocks.total(_products, layout.plain, Scaling(*(each[plain] for each in scaling)))
+    kept = independent(gram, free[plain])
+    lost = free[plain] & ~kept
+    aliased, relations, response = (
+        np.zeros(layout.size, bool),
+        np.zeros((layout.size, lost.sum())),
+        np.zeros(layout.size),
+    )
+    aliased[plain], response[plain] = lost, totals
+    if lost.any():
+        relations[aliased] = np.eye(lost.sum())
+        relations[np.flatnonzero(plain)[kept]] = -np.linalg.solve(gram[np.ix_(kept, kept)], gram[np.ix_(kept, lost)])
     return Columns(scaling, aliased, relations, response)
 
 

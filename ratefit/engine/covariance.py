@@ -1,11 +1,13 @@
 """The covariance of a fit's coefficients, and the error of the factor that would rebalance it."""
 
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.engine.block import Block, Sums
+from ratefit.engine.elimination import Border, Elimination
 from ratefit.engine.fitted_model import FittedModel, Rebalancing
 from ratefit.engine.information import Rule, expected, observed, quasi
 from ratefit.engine.objective import Objective
@@ -17,17 +19,20 @@ from ratefit.errors import listed, quoted
 def with_covariance(model: FittedModel, objective: Objective, solution: Solution, rebalanced: bool) -> FittedModel:
     at, moment, robust = solution.coefficients, model.method == "moment", model.std_errors == "robust"
     rule, sums = quasi if moment else observed, solution.sums
-    if objective.free.any() and (moment or model.std_errors == "expected"):
+    if objective.penalised:  # its strengths are now those for intervals
+        sums = objective(at)
+    doubtful = objective.penalised and (sums.value == -np.inf or not objective.curvature(sums).concave)
+    if objective.free.any() and (moment or doubtful or model.std_errors == "expected"):
         sums = objective(at, quasi if moment else expected)
         if sums.value == -np.inf:
             return model
     sums = sums._replace(gradient=np.zeros(len(sums.gradient)))
     inverse = objective.curvature(sums).inverse()
-    model = replace(model, covariance=_as_written(objective, inverse, moment))
+    model = _with(model, objective, inverse, sums.edge)
     if not robust and not rebalanced:
         return model
 
-    meat = objective.narrow(objective.blocks.total(Block.score_products, at, rule))
+    meat, excess = _meat(objective, at, rule, sums.edge)
     meat, thin = floored(objective, at, -sums.hessian, meat)
     if rebalanced:
         model = replace(model, rebalancing=_rebalancing(objective, at, rule, sums, inverse, meat))
@@ -41,21 +46,55 @@ def with_covariance(model: FittedModel, objective: Objective, solution: Solution
         "by any excess variance of the whole book."
     )
     return replace(
-        model,
-        covariance=_as_written(objective, inverse @ meat @ inverse, moment),
+        _with(model, objective, inverse @ meat @ inverse, sums.edge, excess),
         model_covariance=model.covariance,
         thin_terms=tuple(thin),
         warnings=(*model.warnings, *[warning] * bool(thin)),
     )
 
 
-def _as_written(objective: Objective, matrix: Array, moment: bool) -> Array:
-    half = objective.unscaled(objective.widen(matrix))
-    covariance = objective.unscaled(objective.widen(half.T))
-    covariance = np.asarray((covariance + covariance.T) / 2)
-    if moment:
+def _with(
+    model: FittedModel, objective: Objective, inner: Array, elimination: Elimination | None, excess: float = 1.0
+) -> FittedModel:
+    scaled = objective.directions.spread(inner)
+    covariance = objective.unscaled_matrix(scaled)
+    if model.method == "moment":
         covariance[-1] = covariance[:, -1] = np.nan
-    return covariance
+    entries = _wide_entries(objective, scaled, elimination, excess) if elimination else np.zeros((0, 3))
+    return replace(model, covariance=covariance, wide_covariance=entries)
+
+
+def _meat(objective: Objective, at: Array, rule: Rule, elimination: Elimination | None) -> tuple[Array, float]:
+    """With the penalty in it, which stands for the bias. Also by how much it exceeds the wide levels' information."""
+    (meat, edge), excess = objective.blocks.total(Block.score_products, at, rule), 1.0
+    if elimination:
+        own, response = Border(-edge, objective.model.wide, objective.directions.wide), elimination.response
+        through = own.corner @ response / 2 + response * (0.5 / elimination.variances)[:, None] - own.side
+        half = response.T @ through
+        half = half if isinstance(half, np.ndarray) else half.toarray()
+        meat, excess = meat + half + half.T, max(own.own.sum() / elimination.border.own.sum(), 1.0)
+    return objective.directions.narrow(meat, objective.penalty), excess
+
+
+def _wide_entries(objective: Objective, inner: Array, elimination: Elimination, excess: float) -> Array:
+    """Each wide level's variance, and its covariance with the other table of its term, if there is one."""
+    model, levels = objective.model, np.flatnonzero(objective.directions.wide)
+    partners = np.full(len(model.wide), -1)
+    for part, layout in zip(model.slices, model.layouts.values(), strict=True):
+        for effect, other in permutations(layout.effects, 2):
+            if effect.wide and effect.key == other.key:
+                cell = other.cell_of({effect.name: np.arange(effect.size)}, effect.size)
+                partners[part][effect.columns] = np.where(cell < 0, -1, part.start + other.first + cell)
+    partners, place = partners[levels], np.cumsum(~model.wide) - 1
+    share = elimination.variances * elimination.information
+    variances, between = elimination.variances * (1 + excess * share) / (1 + share) ** 2, np.zeros(len(levels))
+    for rows in elimination.border.slices():
+        moved = elimination.response[rows] @ inner
+        variances[rows] += (elimination.response[rows] * moved).sum(axis=1)
+        between[rows] = -moved[np.arange(len(moved)), place[partners[rows]]]
+    units = np.where(model.of_mean[levels], objective.rate_unit**2, 1.0)
+    pairs = np.column_stack([levels, partners, between * units])[partners >= 0]
+    return np.vstack([np.column_stack([levels, levels, variances * units]), pairs])
 
 
 def _rebalancing(objective: Objective, at: Array, rule: Rule, sums: Sums, inverse: Array, meat: Array) -> Rebalancing:
@@ -64,11 +103,13 @@ def _rebalancing(objective: Objective, at: Array, rule: Rule, sums: Sums, invers
     That influence is regressed on the records' scores. For a Poisson the two ways cancel, and both parts are 0.
     """
     total, slope = objective.blocks.total(_expected_claims, at)
-    through = objective.widen(inverse @ objective.along(slope) / total)
+    directions, curvature = objective.directions, objective.curvature(sums)
+    slope = directions.along(slope) / total
+    through = directions.widen(inverse @ slope if sums.edge is None else curvature.solve(slope))
     variance, cross = objective.blocks.total(_influence, at, rule, through, total, objective.dataset.response)
-    cross = objective.along(cross)
-    weights = objective.curvature(sums._replace(hessian=-meat)).inverse() @ cross
-    gradient = objective.scaled(np.eye(len(at))).T @ objective.widen(-sums.hessian @ weights)
+    cross = curvature.reduced(directions.along(cross))
+    weights = objective.curvature(sums._replace(hessian=-meat, edge=None)).inverse() @ cross
+    gradient = objective.unscaled_gradient(directions.gradient(-sums.hessian @ weights))
     return Rebalancing(np.where(np.abs(gradient) < 1e-7, 0.0, gradient).tolist(), max(variance - cross @ weights, 0.0))
 
 

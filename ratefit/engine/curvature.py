@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ratefit.arrays import Array
+from ratefit.engine.elimination import Elimination
 
 FLAT = 1e-11  # relative to the diagonal, an eigenvalue this small is rounding
 
@@ -34,6 +35,10 @@ class Curvature:
     @property
     def concave(self) -> bool:
         return self._regular or bool((self._spectrum[0] > 0).all())
+
+    def reduced(self, gradient: Array) -> Array:
+        """In the directions of its matrix."""
+        return gradient
 
     def solve(self, gradient: Array, longest: float = np.inf) -> Array:
         """Newton's step, turned uphill where the curvature has the wrong sign, and shortened direction by direction."""
@@ -66,3 +71,26 @@ class Curvature:
         result[dead, np.arange(len(dead))] = 1.0
         result[self._live, len(dead) :] = flat / np.linalg.norm(flat, axis=0)
         return result
+
+
+class WideCurvature(Curvature):
+    """Its matrix is what is left once the wide effects are eliminated, and so are its inverse and flat directions."""
+
+    def __init__(
+        self, hessian: Array, gradient: Array, unit: float, flat: float, elimination: Elimination, directions: Array
+    ) -> None:
+        self._elimination, self._directions = elimination, directions
+        super().__init__(hessian, self.reduced(gradient), unit, flat)
+
+    def reduced(self, gradient: Array) -> Array:
+        inner, wide = np.split(gradient, [self._directions.shape[1]])
+        return np.asarray(
+            inner - self._directions.T @ (self._elimination.border.side.T @ self._elimination.solve(wide))
+        )
+
+    def solve(self, gradient: Array, longest: float = np.inf) -> Array:
+        inner = super().solve(self.reduced(gradient), longest)
+        wide = self._elimination.solve(
+            gradient[len(inner) :] - self._elimination.border.side @ (self._directions @ inner)
+        )
+        return np.asarray(np.concatenate([inner, wide]) * min(1.0, longest / max(np.abs(wide).max(), 1e-300)))

@@ -9,14 +9,19 @@ from ratefit.config.spec import ModelSpec
 from ratefit.engine import starts
 from ratefit.engine.columns import PROBE_TOLERANCE, probes
 from ratefit.engine.covariance import with_covariance
+from ratefit.engine.evidence import Posterior
 from ratefit.engine.fitted_model import FittedModel, State, Statistics, Status
 from ratefit.engine.maximum import Search, maximise, maximise_from
 from ratefit.engine.model import Model
 from ratefit.engine.moment import match_moments, residual_df
+from ratefit.engine.monotone import exactly_monotone
 from ratefit.engine.objective import Objective, Workspace
 from ratefit.engine.review import review
+from ratefit.engine.shrinkage import for_intervals, shrinkage_of
 from ratefit.engine.solution import End, Solution
+from ratefit.engine.strengths import learn_strengths, posterior_at
 from ratefit.errors import counted
+from ratefit.terms.effect import term_name
 
 _ZERO_RATE = 1e-4  # of the portfolio's mean rate: the barrier leaves a zero rate far below this
 
@@ -25,16 +30,20 @@ def fit_model(
     spec: ModelSpec, model: Model, workspace: Workspace, near: FittedModel | None = None, errors: bool = True
 ) -> FittedModel:
     """`near` is a similar fit to start from. Without `errors`, the covariance is left unknown."""
-    dataset, objective = workspace.dataset, Objective(model, workspace)
+    dataset, objective = workspace.dataset, Objective(model, workspace, near.strengths if near else None)
     search = Search(spec.method, spec.max_iterations, spec.tolerance)
-    at_limit = False
+    at_limit, settled = False, True
     with np.errstate(all="ignore"):
         if spec.method == "moment":
             solution, at_limit = match_moments(objective, search)
+        elif objective.penalised:
+            objective, solution, settled = learn_strengths(
+                objective, search, _warm(objective, near, search) if near else None
+            )
         else:
             solution = (near and _warm(objective, near, search)) or maximise(objective, search)
 
-    size = len(objective.free)
+    size, plain = len(objective.free), objective.free & ~model.penalised
     model = FittedModel(
         **{each.name: getattr(model, each.name) for each in fields(Model)},
         name=spec.name,
@@ -45,10 +54,12 @@ def fit_model(
         iterations=solution.iterations,
         coefficients=np.full(size, np.nan),
         states=np.select([objective.aliased, objective.free], [State.ALIASED, State.FREE], State.FIXED).astype(object),
-        covariance=np.broadcast_to(np.nan, (size, size)),
+        covariance=np.broadcast_to(np.nan, (model.dense_slices[-1].stop,) * 2),
         flat=np.zeros((size, 0)),
         aliases=_alias_probes(objective),
-        statistics=Statistics(dataset.records, dataset.exposure, dataset.response, int(objective.free.sum())),
+        statistics=Statistics(dataset.records, dataset.exposure, dataset.response, int(plain.sum())),
+        screened=tuple(map(term_name, spec.screened)),
+        strengths=objective.strengths,
     )
     if spec.offset:
         ends = dataset.blocks.total(lambda records, column: extremes(records.offsets[column]), spec.offset)
@@ -56,7 +67,12 @@ def fit_model(
     if solution.end is not End.MAXIMUM:
         return replace(model, warnings=(*model.warnings, _failure(objective, spec, solution)))
     with np.errstate(all="ignore"):
-        return review(_solved(model, objective, solution, at_limit, errors, spec.rebalance), dataset)
+        model, final = _solved(model, objective, solution, at_limit)
+        if objective.penalised:
+            model, final = _shrunk(model, final, solution, settled)
+        if model.status == Status.FAILED:
+            return model
+        return review(with_covariance(model, final, solution, spec.rebalance) if errors else model, dataset)
 
 
 def _warm(objective: Objective, near: FittedModel, search: Search) -> Solution | None:
@@ -71,12 +87,15 @@ def _warm(objective: Objective, near: FittedModel, search: Search) -> Solution |
         values = [known.get(label, 0.0) for label in objective.model.layouts[name].labels]
         start[part] = np.where(objective.free[part], values, start[part])
     claims = objective.dataset.response * near.statistics.expected_claims / near.statistics.actual_claims
-    return maximise_from(objective, starts.levelled(objective, objective.scaled(start), claims), search)
+    return maximise_from(
+        objective, starts.levelled(objective, objective.admitted(objective.scaled(start)), claims), search
+    )
 
 
 def _solved(
-    model: FittedModel, objective: Objective, solution: Solution, at_limit: bool, errors: bool, rebalanced: bool
-) -> FittedModel:
+    model: FittedModel, objective: Objective, solution: Solution, at_limit: bool
+) -> tuple[FittedModel, Objective]:
+    """With the objective as the solver left it."""
     moment, size = model.method == "moment", len(objective.free)
     free = objective.free & model.of_mean if moment else objective.free
     final = objective.restricted(free=free, basis=solution.basis, barrier=solution.barrier)
@@ -102,19 +121,42 @@ def _solved(
     if at_limit and not np.isinf(model.family.parameters[0].absent):
         notes.append("the moment estimate lies outside the family's range, so the dispersion is held at its limit.")
 
-    height = solution.sums.log_likelihood + objective.penalty.value(at)
-    if errors:
-        model = with_covariance(model, final, solution, rebalanced)
-    return replace(
+    height = solution.sums.log_likelihood + objective.cost(at)
+    solved = replace(
         model,
         status=Status.BOUNDARY if flat.size or zero_rates or notes else Status.CONVERGED,
-        coefficients=np.where(np.isnan(model.fixed), objective.unscaled(at), model.fixed),
+        coefficients=np.where(np.isnan(model.fixed), exactly_monotone(model, objective.unscaled(at)), model.fixed),
         states=np.where(undetermined & objective.free, State.UNDETERMINED, model.states),
         flat=flat,
         statistics=replace(model.statistics, log_likelihood=np.nan if moment else height),
         zero_rate=_ZERO_RATE * objective.rate_unit if zero_rates else 0.0,
         warnings=(*model.warnings, *notes),
     )
+    return solved, final
+
+
+def _shrunk(model: FittedModel, final: Objective, solution: Solution, settled: bool) -> tuple[FittedModel, Objective]:
+    """With its effective size; and the objective for its intervals."""
+    found = posterior_at(final, solution.coefficients, solution.barrier, tied=False)
+    if not found:
+        fault = "the fit failed: the strength of its penalties cannot be judged. Try fewer terms or another family."
+        statistics = replace(model.statistics, log_likelihood=np.nan)
+        return replace(model, status=Status.FAILED, statistics=statistics, warnings=(*model.warnings, fault)), final
+    untied = found[0]
+    tied = untied if untied.strengths == final.strengths else Posterior(untied.quadratic, final.strengths)
+    shrinkage = shrinkage_of(final, tied, untied)
+    size = model.statistics.parameters + sum(each.effective_df for each in shrinkage)
+    unsettled = (
+        "its penalties' strengths had not settled. The fit is a maximum at those in terms.csv; `penalty` fixes one."
+    )
+    model = replace(
+        model,
+        shrinkage=shrinkage,
+        statistics=replace(model.statistics, parameters=size),
+        warnings=(*model.warnings, *[unsettled] * (not settled)),
+    )
+    # A `basis` is in the directions that move, so with one they must stay the same.
+    return model, final if solution.basis is not None else final.with_strengths(for_intervals(untied))
 
 
 def _alias_probes(objective: Objective) -> Array:

@@ -1,7 +1,9 @@
 """A fitted model, whole: it predicts without the training data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from ratefit.data.plan import Roles
 from ratefit.data.records import Risks
 from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.engine.model import Model
+from ratefit.engine.penalty import Strengths
 from ratefit.terms.design import Design
 
 Status = StrEnum("Status", "CONVERGED BOUNDARY FAILED")
@@ -21,7 +24,7 @@ class Statistics:
     n: float
     exposure: float
     actual_claims: float
-    parameters: int
+    parameters: int | float  # with penalties, the effective number
     log_likelihood: float = np.nan
     residual_deviance: float = np.nan
     pearson_chi2: float = np.nan
@@ -46,6 +49,18 @@ class Rebalancing:
     variance: float
 
 
+@dataclass(frozen=True)
+class Shrinkage:
+    """What its penalty made of one term."""
+
+    parameter: str
+    term: str
+    effective_df: float
+    test_df: float  # what noise alone would take from the deviance, at this strength
+    penalty: float
+    level_std_dev: float
+
+
 @dataclass(frozen=True, eq=False)
 class FittedModel(Model):
     name: str
@@ -56,13 +71,17 @@ class FittedModel(Model):
     iterations: int
     coefficients: Array
     states: Array  # a State for each coefficient
-    covariance: Array
+    covariance: Array  # of all but the wide coefficients
     flat: Array  # probes of the directions in which the maximum lies at infinity
     aliases: Array  # probes of the directions that the training design could not tell apart
     statistics: Statistics
     offset_range: tuple[float, ...] = ()
     zero_rate: float = 0.0  # an additive rate up to this is zero
     rebalancing: Rebalancing | None = None
+    shrinkage: tuple[Shrinkage, ...] = ()
+    screened: tuple[str, ...] = ()  # terms of the mean that were chosen on these records
+    wide_covariance: Array = field(default_factory=lambda: np.zeros((0, 3)))  # entries: row, column and value
+    strengths: Strengths = field(default_factory=dict)  # for a similar fit to start from. A model file has none.
     # Of a robust fit, for its tests. A model file keeps neither.
     model_covariance: Array | None = None
     thin_terms: tuple[str, ...] = ()
@@ -83,7 +102,7 @@ class FittedModel(Model):
 
     def without_covariance(self) -> "FittedModel":
         """A copy that is light enough to send to every worker."""
-        return replace(self, covariance=np.zeros((0, 0)), model_covariance=None)
+        return replace(self, covariance=np.zeros((0, 0)), wide_covariance=np.zeros((0, 3)), model_covariance=None)
 
     def reaches(self, probes: Array, designs: list[Design]) -> list[Array]:
         """For each parameter, the rows whose predictor moves along some probed direction."""
@@ -116,8 +135,52 @@ class FittedModel(Model):
             values[layout.unseen(risks)] = np.nan
         return result
 
-    def variances(self, gradients: Array) -> Array:
-        """Of the combinations of coefficients in each row. NaN for one that needs an unknown covariance."""
-        unknown = np.isnan(np.diag(self.covariance))
-        variances = np.maximum(((gradients @ np.nan_to_num(self.covariance)) * gradients).sum(axis=1), 0.0)
-        return np.where((gradients[:, unknown] != 0).any(axis=1), np.nan, variances)
+    @cached_property
+    def own_variances(self) -> Array:
+        """Of each coefficient."""
+        result = self._wide_matrix.diagonal() if self.wide.any() else np.zeros(len(self.wide))
+        result[~self.wide] = np.diag(self.covariance)
+        return np.asarray(result)
+
+    def rows(self, design: Design, parameter: str) -> Any:
+        """A design's rows as combinations of all the coefficients: sparse if some of those are wide."""
+        part, size = self.part(parameter), len(self.coefficients)
+        if not self.wide.any():
+            return np.pad(design.dense(), [(0, 0), (part.start, size - part.stop)])
+        own = design.sparse()
+        return type(own)((own.data, own.indices + part.start, own.indptr), shape=(own.shape[0], size))
+
+    def covariance_with(self, gradient: Array) -> Array:
+        """Of each coefficient with one combination of them."""
+        result = self._wide_matrix @ gradient if self.wide.any() else np.zeros(len(gradient))
+        result[~self.wide] += np.nan_to_num(self.covariance) @ gradient[~self.wide]
+        return np.asarray(result)
+
+    def covariances(self, left: Any, right: Any) -> Array:
+        """Between two combinations of coefficients, row by row."""
+        known = np.nan_to_num(self.covariance)
+        if not self.wide.any():
+            return np.asarray(((left @ known) * right).sum(axis=1))
+        result, dense = np.asarray(((left @ self._wide_matrix) * right).sum(axis=1)), np.flatnonzero(~self.wide)
+        left, right = left[:, dense], right[:, dense]
+        for rows in (slice(start, start + 5000) for start in range(0, len(result), 5000)):
+            result[rows] += (right[rows] * (left[rows] @ known)).sum(axis=1)
+        return result
+
+    def variances(self, gradients: Any, weight: Array | float = 0.0, shared: Array | None = None) -> Array:
+        """Of the combination in each row, plus `weight` times a `shared` one. NaN where a covariance is unknown."""
+        variances, unknown = self.covariances(gradients, gradients), np.isnan(self.own_variances) * 1.0
+        needed = abs(gradients) @ unknown
+        if shared is not None:
+            pull = self.covariance_with(shared)
+            variances = variances + weight * (2 * (gradients @ pull) + weight * (shared @ pull))
+            needed = needed + np.abs(weight) * (np.abs(shared) @ unknown)
+        return np.where(needed > 0, np.nan, np.maximum(variances, 0.0))
+
+    @cached_property
+    def _wide_matrix(self) -> Any:
+        from scipy.sparse import csr_array
+
+        (rows, columns), values = self.wide_covariance[:, :2].T.astype(np.intp), self.wide_covariance[:, 2]
+        half = csr_array((values * np.where(rows == columns, 0.5, 1), (rows, columns)), shape=(len(self.wide),) * 2)
+        return half + half.T

@@ -26,7 +26,7 @@ class Search:
 
 
 def maximise(objective: Objective, search: Search) -> Solution:
-    key = ("maximum", objective.model.signature, search)
+    key = ("maximum", objective.signature, search)
     return objective.workspace.once(key, lambda: _maximise(objective, search))
 
 
@@ -143,7 +143,7 @@ def solve(objective: Objective, start: Array, search: Search) -> Solution:
     """Climb from one start. Where the likelihood grows without a maximum, hold that dispersion at the Poisson's."""
     while (solution := _climb(objective, start, search)).end is End.COLLAPSED:
         gram = objective.blocks.total(_collapsing_gram, solution.coefficients)
-        values, vectors = np.linalg.eigh(objective.narrow(gram))
+        values, vectors = np.linalg.eigh(objective.directions.narrow(gram))
         untouched = vectors[:, values <= 1e-9 * values.max(initial=0)]
         if untouched.shape[1] == len(values):
             break
@@ -164,8 +164,8 @@ def _climb(objective: Objective, start: Array, search: Search) -> Solution:
 
 
 def _collapsing_gram(block: Block, coefficients: Array) -> Array:
-    family, part = block.family, block.model.slices[1]
+    family, part = block.family, block.model.dense_slices[1]
     rows = family.collapsing(block.records.response, *family.clip(*block.row_predictors(coefficients)))
-    gram = np.zeros((len(coefficients), len(coefficients)))
+    gram = np.zeros((block.model.dense_slices[-1].stop,) * 2)
     gram[part, part] = block.designs[1].cross(np.asarray(rows, dtype=float), block.designs[1])
     return gram

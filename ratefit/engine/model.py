@@ -12,6 +12,7 @@ from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Risks
 from ratefit.engine.link import LINKS, MeanLink
+from ratefit.errors import RatefitError, quoted
 from ratefit.families.base import Family
 from ratefit.terms.base import Term
 from ratefit.terms.design import Design
@@ -33,6 +34,11 @@ class Model:
     @staticmethod
     def of(spec: ModelSpec, variables: Mapping[str, Term], dataset: Dataset) -> "Model":
         own = {name: variables[name] for name in spec.variables}
+        if spec.method == "moment" and (shrunk := [name for name, term in own.items() if term.penalised]):
+            raise RatefitError(
+                f"Model {quoted(spec.name)}: `method: moment` has no likelihood to set the penalty of "
+                f"{quoted(shrunk[0])} by.\nUse `method: mle`, or give that variable plain `bands` or `groups`."
+            )
         panel = bool(dataset.roles.policy and spec.family.law) and spec.method != "moment"
         laid_out = lay_out_model(spec.name, spec.terms, spec.held, own, dataset.classes)
         return Model(spec.family, LINKS[spec.link], panel, spec.offset, own, *laid_out)
@@ -60,6 +66,20 @@ class Model:
     def of_mean(self) -> Array:
         """Which coefficients are the mean's."""
         return np.asarray(np.arange(len(self.fixed)) < self.slices[0].stop)
+
+    @cached_property
+    def penalised(self) -> Array:
+        return np.concatenate([layout.penalised for layout in self.layouts.values()])
+
+    @cached_property
+    def wide(self) -> Array:
+        return np.concatenate([layout.wide for layout in self.layouts.values()])
+
+    @cached_property
+    def dense_slices(self) -> list[slice]:
+        """Each parameter's part of a matrix, which leaves out the wide coefficients."""
+        ends = np.cumsum([0, *((~layout.wide).sum() for layout in self.layouts.values())]).tolist()
+        return [slice(*pair) for pair in pairwise(ends)]
 
     @property
     def labels(self) -> list[tuple[str, str, str]]:

@@ -1,39 +1,115 @@
-"""The terms' penalties, as a part of the objective."""
+"""The effects' priors at given strengths, as a penalty on the likelihood."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.engine.block import Sums
 from ratefit.terms.layout import Layout
+from ratefit.terms.prior import Prior
+
+Key = tuple[str, str, int]  # a penalised effect: its parameter, its term, and its place among that term's tables
+
+_FIRST_GUESS = 0.02  # the variance between levels that each component starts with
 
 
 @dataclass(frozen=True)
+class Strength:
+    """All that a fit learns of one prior."""
+
+    variances: tuple[float, ...]  # of its components, and then of each jump
+    jumps: tuple[int, ...] = ()
+    absent: tuple[int, ...] = ()  # components that did not pay their price
+    ties: tuple[int, ...] = ()  # differences that are held at 0 to keep a curve monotone
+
+
+Strengths = Mapping[Key, Strength]
+
+
+class Penalised(NamedTuple):
+    """An effect's prior, and where its coefficients stand. Fixed ones are left out."""
+
+    key: Key
+    prior: Prior
+    columns: Array
+    wide: bool = False
+
+    def components(self, strength: Strength) -> list[Array]:
+        size = len(self.columns)
+        own = [np.ones(size)] if size < len(self.prior.components[0]) else self.prior.components
+        return [*own, *(np.eye(1, size, jump)[0] for jump in strength.jumps)]
+
+    def covariance(self, strength: Strength) -> Array:
+        """A diagonal if it can be."""
+        shares = [v * each for v, each in zip(strength.variances, self.components(strength), strict=True) if v]
+        diagonal = sum((each for each in shares if each.ndim == 1), np.zeros(len(self.columns)))
+        full = [each for each in shares if each.ndim == 2]
+        return np.asarray(sum(full, np.diag(diagonal)) if full else diagonal)
+
+    @property
+    def first_guess(self) -> Strength:
+        guesses = (_FIRST_GUESS / (self.prior.spread(each) or 1.0) for each in self.components(Strength(())))
+        return Strength(self.prior.variances or tuple(guesses))
+
+
+def penalised_of(layouts: Mapping[str, Layout], free: Array) -> list[Penalised]:
+    found, start = list[Penalised](), 0
+    for parameter, layout in layouts.items():
+        for effect in layout.effects:
+            index = start + np.arange(effect.first, effect.columns.stop)
+            if effect.prior and free[index].any():
+                place = sum(each.key[:2] == (parameter, effect.name) for each in found)
+                found.append(Penalised((parameter, effect.name, place), effect.prior, index[free[index]], effect.wide))
+        start += layout.size
+    return found
+
+
 class Penalty:
-    """b'Sb / 2, where S has a block for each penalised effect and is 0 elsewhere."""
+    """a'Sa / 2, in the priors' own coordinates. Those with no variance, and ties, are `held` at 0 instead."""
 
-    blocks: Sequence[tuple[slice, Array]]
+    def __init__(self, effects: Sequence[Penalised], strengths: Strengths, size: int) -> None:
+        self.held, self.wide_variances = np.zeros(size, dtype=bool), np.zeros(size)
+        self.blocks: dict[Key, tuple[Array, Array]] = {}  # where each stands, and its part of S
+        self.log_determinant = 0.0  # of the covariance of what is neither held nor wide
+        self._wide = {effect.key for effect in effects if effect.wide}
+        for effect in effects:
+            covariance = effect.covariance(strengths[effect.key])
+            varies = diagonal_of(covariance) > 0
+            untied = ~np.isin(np.flatnonzero(varies), strengths[effect.key].ties)
+            if covariance.ndim == 1:
+                precision, logs = 1 / covariance[varies][untied], np.log(covariance[varies])
+            else:
+                root = np.linalg.cholesky(covariance[np.ix_(varies, varies)])
+                half = np.linalg.inv(root)[:, untied]
+                precision, logs = half.T @ half, 2 * np.log(np.diag(root))
+            self.blocks[effect.key] = effect.columns[varies][untied], precision
+            self.held[effect.columns], self.held[self.blocks[effect.key][0]] = True, False
+            if effect.wide:
+                self.wide_variances[effect.columns] = covariance
+            else:
+                self.log_determinant += float(logs.sum())
 
-    @classmethod
-    def of(cls, layouts: Iterable[Layout], units: Array) -> "Penalty":
-        """On coefficients that `units` take to those of the terms as written."""
-        blocks, start = [], 0
-        for layout in layouts:
-            for effect in layout.effects:
-                if effect.penalty is not None:
-                    own = slice(start + effect.first, start + effect.columns.stop)
-                    blocks.append((own, effect.penalty * np.outer(units[own], units[own])))
-            start += layout.size
-        return cls(blocks)
+    def pull(self, coordinates: Array) -> Array:
+        """S a"""
+        result = np.zeros(len(coordinates))
+        for index, precision in self.blocks.values():
+            result[index] = times(precision, coordinates[index])
+        return result
 
-    def value(self, coefficients: Array) -> float:
-        return float(sum(coefficients[own] @ matrix @ coefficients[own] for own, matrix in self.blocks) / 2)
+    def add_to(self, matrix: Array, place: Array) -> None:
+        """All but the wide part of S. `place` is each coefficient's row in the matrix."""
+        for key, (index, precision) in self.blocks.items():
+            if key not in self._wide:
+                rows = place[index]
+                matrix[(rows, rows) if precision.ndim == 1 else np.ix_(rows, rows)] += precision
 
-    def taken_from(self, sums: Sums, coefficients: Array) -> Sums:
-        for own, matrix in self.blocks:
-            sums.gradient[own] -= matrix @ coefficients[own]
-            sums.hessian[own, own] -= matrix
-        cost = self.value(coefficients)
-        return sums._replace(log_likelihood=sums.log_likelihood - cost, value=sums.value - cost)
+
+def diagonal_of(matrix: Array) -> Array:
+    return matrix if matrix.ndim == 1 else np.diag(matrix)
+
+
+def times(matrix: Array, vectors: Array) -> Array:
+    """For a matrix that may be given by its diagonal."""
+    return np.asarray((matrix * vectors.T).T if matrix.ndim == 1 else matrix @ vectors)

@@ -15,6 +15,7 @@ from ratefit.engine.curvature import Curvature
 from ratefit.engine.objective import Objective
 from ratefit.engine.solution import End, Solution
 from ratefit.families.base import Excess
+from ratefit.terms.design import Design, Scaling
 
 FEW_ROWS = 2000
 _HEAVY = Excess(quadratic=2.0, linear=4.0, zeros=0.6, mean=1.0)
@@ -38,11 +39,14 @@ def zero_starts(objective: Objective, first: Array) -> Iterator[Array]:
     if not (own := _terms(objective, "zero")).any():
         return
     part, layout = objective.model.part("zero"), objective.model.layouts["zero"]
-    free, tilt = objective.free[part], np.zeros(layout.size)
+    plain = ~layout.penalised
+    free, tilt = objective.free[part] & plain, np.zeros(layout.size)
     gram, totals = objective.blocks.total(_claim_free)
     share = np.clip(totals[0] / gram[0, 0], 0.02, 0.98)
     # One Newton step of the logistic regression of having no claims.
-    tilt[free] = np.linalg.lstsq(gram[np.ix_(free, free)], (totals - share * gram[0])[free], rcond=None)[0]
+    tilt[free] = np.linalg.lstsq(
+        gram[np.ix_(free[plain], free[plain])], (totals - share * gram[0])[free[plain]], rcond=None
+    )[0]
     shapes = [(steepness * tilt / share / (1 - share), intercept) for steepness, intercept in _TILTS]
     single = [column for e in layout.effects if e.size == e.width for column in range(e.first, e.columns.stop)]
     corners = sorted((column for column in single if own[part][column]), key=lambda column: -abs(tilt[column]))
@@ -68,7 +72,7 @@ def sample_of(objective: Objective, size: int, best: Solution) -> Objective:
         return Dataset(Local([[join(parts)]]), dataset.roles)
 
     sample = objective.on(objective.workspace.once(("sample", size), draw), 0.02 * dataset.records / size)
-    return sample.restricted(free=objective.free & ~_unseen(objective, size, best))
+    return sample.restricted(free=objective.free & ~objective.model.penalised & ~_unseen(objective, size, best))
 
 
 def _unseen(objective: Objective, size: int, best: Solution) -> Array:
@@ -76,7 +80,7 @@ def _unseen(objective: Objective, size: int, best: Solution) -> Array:
     terms = _terms(objective, "mean") | _terms(objective, "dispersion")
     information = np.full(len(objective.free), np.inf)
     if best.end is End.MAXIMUM and best.basis is None:
-        information[objective.free] = np.abs(np.diag(best.sums.hessian)) / objective.unit
+        information[objective.directions.inner] = np.abs(np.diag(best.sums.hessian)) / objective.unit
     return np.asarray(terms & (information < 4 * (objective.dataset.rows / size - 1)))
 
 
@@ -113,11 +117,14 @@ def _strayed(objective: Objective, best: Solution, home: Array, weight: float) -
     if best.end is not End.MAXIMUM or best.basis is not None:
         return False
     # The mean is left to follow the other parameters as best it can.
-    hessian, mean = best.sums.hessian, objective.model.of_mean[objective.free]
-    gap = np.where(mean, 0.0, (home - best.coefficients)[objective.free])
+    hessian, mean = best.sums.hessian, objective.model.of_mean[objective.directions.inner]
+    gap = np.where(mean, 0.0, (home - best.coefficients)[objective.directions.inner])
     pull = -hessian @ gap
     regained = pull[mean] @ Curvature(hessian[np.ix_(mean, mean)], pull[mean], objective.unit).solve(pull[mean])
-    return bool((gap @ pull - regained) / weight > 20 + 3 * (~mean).sum())
+    return bool(
+        (gap @ pull - regained) / weight
+        > 20 + 3 * (~mean & ~objective.model.penalised[objective.directions.inner]).sum()
+    )
 
 
 def _squared_gaps(block: Block, first: Array, second: Array) -> float:
@@ -126,15 +133,16 @@ def _squared_gaps(block: Block, first: Array, second: Array) -> float:
 
 
 def _terms(objective: Objective, parameter: str) -> Array:
-    """A parameter's free coefficients, beyond its intercept."""
+    """A parameter's free coefficients, beyond its intercept and its penalised terms."""
     own = np.zeros(len(objective.free), dtype=bool)
     if parameter in objective.model.layouts:
         own[objective.model.part(parameter)][1:] = True
-    return np.asarray(own & objective.free)
+    return np.asarray(own & objective.free & ~objective.model.penalised)
 
 
 def _claim_free(block: Block) -> tuple[Array, Array]:
-    design, records = block.designs[-1], block.records
+    layout, records = block.model.layouts["zero"], block.records
+    design = Design(layout.plain, records.risks, Scaling(*(each[~layout.penalised] for each in block.scalings[-1])))
     return design.cross(records.weight, design), design.totals(records.weight * (records.response == 0))
 
 

@@ -11,7 +11,7 @@ from ratefit.arrays import Array, group_rows, sum_by
 from ratefit.engine.block import Block
 from ratefit.engine.objective import Objective
 from ratefit.errors import quoted
-from ratefit.terms.design import Design
+from ratefit.terms.design import Design, Scaling
 from ratefit.terms.effect import BASE, Effect
 from ratefit.terms.layout import Layout
 
@@ -28,7 +28,7 @@ def floored(objective: Objective, at: Array, information: Array, meat: Array) ->
     """
     model, raised = objective.model, dict[str, list[str]]()
     sums = objective.blocks.total(_counts, at)
-    intercepts = objective.along(np.eye(len(at))[:, [part.start for part in model.slices]])
+    intercepts = _inner(objective, 1.0 * (np.arange(len(at))[:, None] == [part.start for part in model.slices]))
     excesses = np.fmax(_variances(meat, intercepts) / _variances(information, intercepts), 1.0)
     # An interaction goes before its main effects, which its floor may already cover.
     for key in sorted(sums, key=lambda key: -len(_effect(objective, key).terms)):
@@ -36,7 +36,7 @@ def floored(objective: Objective, at: Array, information: Array, meat: Array) ->
         thin = np.flatnonzero((first**2 < (_FEW - 1e-6) * objective.unit * second).any(axis=0))
         if not len(thin) or not effect.size:
             continue
-        directions = objective.along(_directions(objective, key, thin))
+        directions = _inner(objective, _directions(objective, key, thin))
         meat, short = _raised(meat, information, directions, excesses[key[0]])
         if short.any():
             labels = (effect.label(cell) for cell in thin[short] // effect.width)
@@ -45,8 +45,13 @@ def floored(objective: Objective, at: Array, information: Array, meat: Array) ->
     meat, short = _raised(meat, information, directions, excesses[0])
     for direction in np.abs(objective.widen(directions[:, short]).T):
         for position in np.flatnonzero(direction > direction.max() / 2).tolist():
-            raised.setdefault(model.labels[position][1], [])
+            if not model.penalised[position]:
+                raised.setdefault(model.labels[position][1], [])
     return meat, raised
+
+
+def _inner(objective: Objective, vectors: Array) -> Array:
+    return objective.directions.along(vectors)[: objective.directions.size]
 
 
 def _variances(matrix: Array, directions: Array) -> Array:
@@ -94,6 +99,8 @@ def _counts(block: Block, coefficients: Array) -> dict[Key, Array]:
     mean = np.exp(block.family.clip(*block.row_predictors(coefficients))[0])
     for parameter, (layout, scaling) in enumerate(zip(block.model.layouts.values(), block.scalings, strict=True)):
         for place, effect in enumerate(layout.effects):
+            if effect.penalised:  # its prior is its floor
+                continue
             cell = effect.cell_of(risks.codes, risks.class_count)[risks.classes]
             unit = row = np.arange(len(records))
             if records.policy is not None:
@@ -121,13 +128,16 @@ def _directions(objective: Objective, key: Key, thin: Array) -> Array:
     if len(bases := np.flatnonzero(slots == BASE)):
         every_cell = Layout((replace(effect, slots=np.arange(len(effect.cells)), first=0),))
         gram, overlap, squares = objective.blocks.total(_overlaps, key[0], every_cell)
-        free, wanted = np.flatnonzero(objective.free[part]), thin[bases]
+        plain = np.flatnonzero(~objective.model.penalised[part])
+        free, wanted = np.flatnonzero(objective.free[part][plain]), thin[bases]
         found = np.linalg.lstsq(gram[np.ix_(free, free)], overlap[np.ix_(free, wanted)], rcond=None)[0]
         spanned = (found * overlap[np.ix_(free, wanted)]).sum(axis=0) > (1 - 1e-6) * squares[wanted]
-        result[np.ix_(part.start + free, bases)] = found * spanned
+        result[np.ix_(part.start + plain[free], bases)] = found * spanned
     return result
 
 
 def _overlaps(block: Block, parameter: int, cells: Layout) -> tuple[Array, Array, Array]:
-    design, other, ones = block.designs[parameter], Design(cells, block.records.risks), np.ones(len(block.records))
+    layout, risks = list(block.model.layouts.values())[parameter], block.records.risks
+    design = Design(layout.plain, risks, Scaling(*(each[~layout.penalised] for each in block.scalings[parameter])))
+    other, ones = Design(cells, risks), np.ones(len(risks))
     return design.cross(ones, design), design.cross(ones, other), np.diag(other.cross(ones, other))

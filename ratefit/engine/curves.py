@@ -1,0 +1,63 @@
+"""What a curve is made of. Each of its components, and each jump, must pay a price in evidence to be there.
+
+A jump is a single difference with a variance of its own.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ratefit.engine.evidence import Posterior, Quadratic, climb
+from ratefit.engine.penalty import Strength
+
+_ODDS = 3.0  # the log odds against a curve having one more jump, wherever it is
+_MOST = 20
+
+
+def composed(curve: Quadratic, strength: Strength) -> Strength:
+    """For the likelihood of one curve."""
+    (effect,) = curve.effects
+    found = _with_jumps(_best(curve, replace(strength, absent=())))
+    for place, price in sorted(enumerate(effect.prior.prices), key=lambda each: -each[1]):
+        now = found.strengths[effect.key]
+        variances = tuple(0.0 if other == place else each for other, each in enumerate(now.variances))
+        simpler = _best(curve, replace(now, variances=variances, absent=(*now.absent, place)))
+        found = simpler if simpler.evidence > found.evidence - price else found
+    return found.strengths[effect.key]
+
+
+def _best(curve: Quadratic, start: Strength) -> Posterior:
+    return climb(Posterior(curve, {curve.effects[0].key: start}), 8, 1e-2)[0]
+
+
+def _with_jumps(found: Posterior) -> Posterior:
+    """Those that no longer pay go first, and then the best are added one by one."""
+    curve, (effect,) = found.quadratic, found.quadratic.effects
+    price, shapes = np.log(effect.prior.steps) + _ODDS, len(effect.prior.components)
+    for jump in found.strengths[effect.key].jumps:
+        now = found.strengths[effect.key]
+        place = now.jumps.index(jump)
+        variances, jumps = np.delete(now.variances, shapes + place), np.delete(now.jumps, place)
+        fewer = _best(curve, Strength(tuple(variances.tolist()), tuple(jumps.tolist())))
+        found = fewer if fewer.evidence > found.evidence - price else found
+    while len((now := found.strengths[effect.key]).jumps) < _MOST and effect.prior.steps > 1:
+        # A jump inflates the other variances, which then hide it. So it is also looked for with those at 0.
+        bare = Posterior(curve, {effect.key: Strength((0.0,) * shapes + now.variances[shapes:], now.jumps)})
+        tried = [_best(curve, each) for each in filter(None, map(_one_more, (found, bare)))]
+        more = max(tried, key=lambda each: each.evidence, default=found)
+        if more.evidence <= found.evidence + price:
+            break
+        found = more
+    return found
+
+
+def _one_more(posterior: Posterior) -> Strength | None:
+    (effect,) = posterior.quadratic.effects
+    now, steps = posterior.strengths[effect.key], effect.prior.steps
+    slope, information = posterior.gradient[:steps], np.diag(posterior.residual_of(effect))[:steps]
+    able = (information > 1e-6) & (slope * effect.prior.direction >= 0) & ~np.isin(np.arange(steps), now.jumps)
+    score = np.where(able, slope**2 / np.maximum(information, 1e-6), 0.0)
+    jump = int(np.argmax(score))
+    if score[jump] < 4:
+        return None
+    return Strength((*now.variances, float((score[jump] - 1) / information[jump])), (*now.jumps, jump))

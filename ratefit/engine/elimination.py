@@ -1,0 +1,119 @@
+"""Eliminating the wide effects from an information matrix, at a cost in line with their number of levels.
+
+With A for the other coefficients, the matrix is [A B; B' W]. A record is in one level of a factor, so W is diagonal
+for one wide effect, and B is sparse. What is left for the others is A - B D^-1 B', where D is W plus the penalty.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ratefit.arrays import Array
+
+_CELLS = 4_000_000  # of a dense slice of B
+_DENSE_IS_QUICKER = 40  # times, for each product of two numbers
+_ITERATIONS, _TOLERANCE = 200, 1e-6
+
+
+class Border:
+    """B and W, from the wide columns of a Hessian."""
+
+    def __init__(self, edge: Any, wide: Array, moving: Array) -> None:
+        from scipy.sparse import diags_array
+
+        edge = -(edge if moving[wide].all() else edge[:, np.flatnonzero(moving[wide])]).tocsr()
+        self.side = edge[np.flatnonzero(~wide)].T.tocsr()  # B', with a row for each level
+        self.corner = edge[np.flatnonzero(moving & wide)]
+        self.own = self.corner.diagonal()
+        coupling = self.corner - diags_array(self.own)
+        self.coupling = coupling if coupling.count_nonzero() else None
+
+    def slices(self) -> Iterator[slice]:
+        levels, step = self.side.shape[0], max(_CELLS // self.side.shape[1], 1)
+        return (slice(start, start + step) for start in range(0, levels, step))
+
+    def gram(self, weight: Array) -> Array:
+        """B diag(weight) B', for weights of 0 or more."""
+        side = self.side.copy()
+        side.data *= np.repeat(np.sqrt(weight), counts := np.diff(side.indptr))
+        if _DENSE_IS_QUICKER * float(counts @ counts.astype(float)) < side.shape[0] * side.shape[1] ** 2:
+            return np.asarray((side.T.tocsr() @ side).toarray())
+        return np.asarray(sum(part.T @ part for part in (side[rows].toarray() for rows in self.slices())))
+
+
+class Elimination:
+    """Written in the levels' prior variances, which may be 0."""
+
+    def __init__(self, border: Border, variances: Array) -> None:
+        self.border, self.variances = border, variances
+        # Away from a maximum, a dispersion's own curvature can have the wrong sign.
+        self._diagonal = np.maximum(1 + variances * border.own, 0.5)
+
+    def solve(self, vectors: Array) -> Array:
+        """D^-1 v"""
+        if self.border.coupling is None:
+            return np.asarray((vectors.T * self.variances / self._diagonal).T)
+        root = np.sqrt(self.variances / self._diagonal)[:, None]
+        return np.asarray((root * self._iterated(root * vectors.reshape(len(root), -1))).reshape(vectors.shape))
+
+    @cached_property
+    def response(self) -> Any:
+        """D^-1 B': how far each level gives way when another coefficient moves."""
+        side = self.border.side
+        if self.border.coupling is None:
+            return side.multiply((self.variances / self._diagonal)[:, None]).tocsr()
+        step, columns = max(_CELLS // side.shape[0], 1), side.tocsc()
+        return np.hstack([self.solve(columns[:, at : at + step].toarray()) for at in range(0, side.shape[1], step)])
+
+    @cached_property
+    def absorbed(self) -> Array:
+        """B D^-1 B'"""
+        if self.border.coupling is None:
+            return self.border.gram(self.variances / self._diagonal)
+        product = self.border.side.T @ self.response
+        return np.asarray((product + product.T) / 2)
+
+    def left_over(self, levels: Array) -> Array:
+        """R R', where R has some columns of B, less what the wide effects take up of them."""
+        if self.border.coupling is None:
+            return self.border.gram(levels / self._diagonal**2)
+        rest = self.border.side[np.flatnonzero(levels)] - self.border.corner[np.flatnonzero(levels)] @ self.response
+        return np.asarray(rest.T @ rest)
+
+    @cached_property
+    def information(self) -> Array:
+        """Of each level, less what other wide effects take up of it. That part is right to the second order."""
+        if self.border.coupling is None:
+            return np.asarray(np.maximum(self.border.own, 0.0))
+        shared = self.border.coupling.power(2) @ (self.variances / self._diagonal)
+        return np.asarray(np.maximum(self.border.own - shared, 0.0))
+
+    @property
+    def log_determinant(self) -> float:
+        """Of D times the prior covariance."""
+        coupled = 0.0 if self.border.coupling is None else self._scaled_coupling.power(2).sum()
+        return float(np.log(self._diagonal).sum() - coupled / 2)
+
+    @cached_property
+    def _scaled_coupling(self) -> Any:
+        root = np.sqrt(self.variances / self._diagonal)
+        assert self.border.coupling is not None
+        return self.border.coupling.multiply(root[:, None]).multiply(root).tocsr()
+
+    def _iterated(self, targets: Array) -> Array:
+        """Conjugate gradients on each column, for D scaled to a unit diagonal."""
+        result, rest, way = np.zeros_like(targets), targets.copy(), targets.copy()
+        first = size = np.einsum("ij,ij->j", rest, rest)
+        for _ in range(_ITERATIONS):
+            if not (live := size > _TOLERANCE**2 * first).any():
+                break
+            image = way + self._scaled_coupling @ way
+            bend = np.einsum("ij,ij->j", way, image)
+            length = np.divide(size, bend, out=np.zeros_like(size), where=(live := live & (bend > 0)))
+            result += length * way
+            rest -= length * image
+            size, before = np.einsum("ij,ij->j", rest, rest) * live, size
+            way = rest + way * np.divide(size, before, out=np.zeros_like(size), where=live)
+        return result

@@ -1,0 +1,230 @@
+"""The marginal likelihood of the strengths, or evidence, where the log-likelihood is taken to be quadratic.
+
+Nothing here reads a record. With I for the information, V for the posterior covariance and C for a component, let
+M = I - I V I, and let q be the log-likelihood's gradient at the mode. The evidence's slope in that component's
+variance is then (q'Cq - tr MC) / 2, which holds at a variance of 0 too.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.engine.block import Sums
+from ratefit.engine.directions import Directions
+from ratefit.engine.elimination import Border, Elimination
+from ratefit.engine.objective import Objective
+from ratefit.engine.penalty import Penalised, Penalty, Strengths, times
+
+_ANCHOR = 1e-9  # holds an unpenalised direction in which the likelihood is flat
+WIDEST = 25.0  # the variance between levels that one component may have
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """b'a - a'Ia / 2. A penalised coordinate is measured from 0, and any other from where it was taken."""
+
+    information: Array  # of the inner coordinates
+    linear: Array
+    effects: Sequence[Penalised]
+    directions: Directions | None = None
+    border: Border | None = None
+    origin: Array | None = None
+
+    @classmethod
+    def of(cls, objective: Objective, at: Array, sums: Sums) -> "Quadratic":
+        """From sums with no penalty in them."""
+        wide = objective.model.wide
+        directions = Directions(objective.free, wide, objective.penalised)
+        place = np.zeros(len(at), dtype=np.intp)
+        order = np.concatenate([np.flatnonzero(directions.inner), np.flatnonzero(directions.wide)])
+        place[order] = np.arange(len(order))
+        effects = [each._replace(columns=place[each.columns]) for each in objective.penalised]
+        border = Border(sums.edge, wide, objective.free) if directions.wide.any() else None
+        start = np.where(objective.model.penalised, directions.coordinates(at), 0.0)[order]
+        bare = cls(directions.narrow(-sums.hessian), directions.along(sums.gradient), effects, directions, border)
+        return replace(bare, linear=bare.linear + bare.times(start), origin=at - directions.widen(start))
+
+    def times(self, vectors: Array) -> Array:
+        """I v"""
+        inner, wide = np.split(vectors, [len(self.information)])
+        if self.border is None:
+            return np.asarray(self.information @ inner)
+        return np.concatenate(
+            [self.information @ inner + self.pulled(wide), self.pushed(inner) + self.border.corner @ wide]
+        )
+
+    def pulled(self, wide: Array) -> Array:
+        assert self.directions and self.border
+        return np.asarray(self.directions.matrix.T @ (self.border.side.T @ wide))
+
+    def pushed(self, inner: Array) -> Array:
+        assert self.directions and self.border
+        return np.asarray(self.border.side @ (self.directions.matrix @ inner))
+
+    def coefficients(self, coordinates: Array) -> Array:
+        assert self.directions and self.origin is not None
+        return np.asarray(self.origin + self.directions.widen(coordinates))
+
+
+class Posterior:
+    """Raises LinAlgError where the quadratic has no maximum under these strengths."""
+
+    def __init__(self, quadratic: Quadratic, strengths: Strengths) -> None:
+        self.quadratic, self.strengths, size = quadratic, strengths, len(quadratic.information)
+        self.penalty = Penalty(quadratic.effects, strengths, len(quadratic.linear))
+        self._moving, self._information, self.elimination = ~self.penalty.held[:size], quadratic.information, None
+        if quadratic.border and quadratic.directions:
+            self.elimination = Elimination(quadratic.border, self.penalty.wide_variances[size:])
+            self._information = self._information - quadratic.directions.narrow(self.elimination.absorbed)
+        matrix = self._information.copy()
+        self.penalty.add_to(matrix, np.arange(size))
+        plain = np.setdiff1d(np.arange(size), np.concatenate([[], *(each.columns for each in quadratic.effects)]))
+        matrix[plain, plain] += _ANCHOR * (1 + np.abs(matrix[plain, plain]))
+        self._root = np.linalg.cholesky(matrix[np.ix_(self._moving, self._moving)])
+        self.log_determinant = 2 * float(np.log(np.diag(self._root)).sum()) + self.penalty.log_determinant
+        self.log_determinant += self.elimination.log_determinant if self.elimination else 0.0
+        self.mode = self.solve(quadratic.linear)
+        self.evidence = float(quadratic.linear @ self.mode - self.log_determinant) / 2
+
+    def solve(self, vectors: Array) -> Array:
+        """V v"""
+        inner, wide = np.split(vectors, [len(self._moving)])
+        if self.elimination:
+            inner = inner - self.quadratic.pulled(self.elimination.solve(wide))
+        result = np.zeros_like(inner)
+        result[self._moving] = self._halved(self._halved(inner[self._moving]), back=True)
+        if not self.elimination:
+            return result
+        return np.concatenate([result, self.elimination.solve(wide - self.quadratic.pushed(result))])
+
+    @cached_property
+    def gradient(self) -> Array:
+        """q"""
+        return self.quadratic.linear - self.quadratic.times(self.mode)
+
+    def residual(self, vectors: Array) -> Array:
+        """M v"""
+        image = self.quadratic.times(vectors)
+        return image - self.quadratic.times(self.solve(image))
+
+    def residual_of(self, effect: Penalised) -> Array:
+        """An inner effect's own block of M."""
+        explained = self._explained[:, effect.columns]
+        return np.asarray(self._information[np.ix_(effect.columns, effect.columns)] - explained.T @ explained)
+
+    def traces(self, effect: Penalised) -> Array:
+        """tr MC, for each of an effect's components."""
+        if not effect.wide:
+            own, components = self.residual_of(effect), effect.components(self.strengths[effect.key])
+            return np.array([((own if c.ndim == 2 else np.diag(own)) * c).sum() for c in components])
+        assert self.elimination and self.quadratic.directions
+        levels = np.isin(np.arange(len(self._moving), len(self.mode)), effect.columns)
+        left = self.quadratic.directions.narrow(self.elimination.left_over(levels))[np.ix_(self._moving, self._moving)]
+        return np.array([self.wide_residuals(effect).sum() - np.trace(self._halved(self._halved(left).T))])
+
+    def wide_residuals(self, effect: Penalised) -> Array:
+        """The diagonal of a wide effect's block of M, if the inner coordinates were known."""
+        assert self.elimination
+        own = effect.columns - len(self._moving)
+        return np.asarray(
+            self.elimination.information[own] / (1 + (self.elimination.information * self.elimination.variances)[own])
+        )
+
+    def alone(self, effect: Penalised) -> Quadratic:
+        """The likelihood of one inner effect, with all the others integrated out. It must have no ties."""
+        residual, covariance = self.residual_of(effect), effect.covariance(self.strengths[effect.key])
+        information = np.linalg.solve(np.eye(len(residual)) - times(covariance, residual).T, residual)
+        information = (information + information.T) / 2
+        linear = self.gradient[effect.columns] + information @ self.mode[effect.columns]
+        return Quadratic(information, linear, [effect._replace(columns=np.arange(len(residual)))])
+
+    def shrinking(self, effect: Penalised) -> Array:
+        """V S, in an inner effect's moving coordinates. Its eigenvalues are the shares that the penalty takes."""
+        index, precision = self.penalty.blocks[effect.key]
+        half = self._halved(np.eye(len(self._root))[:, np.cumsum(self._moving)[index] - 1])
+        return times(precision, half.T @ half).T
+
+    @cached_property
+    def _explained(self) -> Array:
+        return self._halved(self._information[self._moving])
+
+    def _halved(self, vectors: Array, back: bool = False) -> Array:
+        from scipy.linalg import solve_triangular
+
+        if not vectors.size:
+            return vectors
+        return np.asarray(solve_triangular(self._root, vectors, trans=int(back), lower=True, check_finite=False))
+
+
+def climb(
+    posterior: Posterior, steps: int, tolerance: float, bias: dict[object, float] | None = None
+) -> tuple[Posterior, float]:
+    """Towards the variances with most evidence. Also gives what the first step hoped to gain.
+
+    `bias` adds to the slope of an effect's variance what the quadratic cannot see.
+    """
+    hopes: list[float] = []
+    effects = [each for each in posterior.quadratic.effects if each.prior.variances is None]
+    while effects and len(hopes) < steps and (not hopes or hopes[-1] > tolerance):
+        now = np.concatenate([posterior.strengths[each.key].variances for each in effects])
+        extra = np.concatenate(
+            [np.full(len(posterior.strengths[e.key].variances), (bias or {}).get(e.key, 0.0)) for e in effects]
+        )
+        step, hope = _scoring_step(posterior, effects, now, extra)
+        hopes.append(hope)
+        for length in 0.5 ** np.arange(8):
+            trial = _with_variances(posterior, effects, np.maximum(now + length * step, 0.0))
+            if trial and trial.evidence + length * extra @ step > posterior.evidence - tolerance / 100:
+                posterior = trial
+                break
+        else:
+            hopes[-1] = 0.0
+    return posterior, hopes[0] if hopes else 0.0
+
+
+def _scoring_step(posterior: Posterior, effects: Sequence[Penalised], now: Array, extra: Array) -> tuple[Array, float]:
+    """By the average information of Gilmour, Thompson and Cullis (1995), kept to variances of 0 or more.
+
+    Each row of it is scaled by tr MC / q'Cq. That is 1 at the maximum, and far from it takes one step for ten.
+    """
+    from scipy.optimize import nnls
+
+    images, spreads = [], []
+    for effect in effects:
+        strength = posterior.strengths[effect.key]
+        for place, component in enumerate(effect.components(strength)):
+            images.append(np.zeros(len(posterior.mode)))
+            images[-1][effect.columns] = times(component, posterior.gradient[effect.columns]) * (
+                place not in strength.absent
+            )
+            spreads.append(effect.prior.spread(component) or 1.0)
+    vectors, traces = np.transpose(images), np.concatenate([posterior.traces(each) for each in effects])
+    squares, metric = posterior.gradient @ vectors, vectors.T @ posterior.residual(vectors) / 2
+    slope, step = (squares - traces) / 2 + extra, -now
+    # What the claims say nothing of, or speak wholly against, has no variance.
+    live = (traces > 1e-6 * np.array(spreads)) & (squares > 1e-9 * traces) & (np.diag(metric) > 0)
+    if live.any():
+        size = np.sqrt(np.diag(metric)[live])
+        values, turned = np.linalg.eigh((metric + metric.T)[np.ix_(live, live)] / 2 / size / size[:, None])
+        root, scale = (
+            np.sqrt(np.maximum(values, 1e-4))[:, None] * turned.T,
+            size * np.sqrt(traces[live] / squares[live]),
+        )
+        target = root @ (now[live] * scale) + np.linalg.solve(root.T, slope[live] / scale)
+        wanted = nnls(root, target, maxiter=100 * len(root))[0] / scale
+        step[live] = np.minimum(wanted, WIDEST / np.array(spreads)[live]) - now[live]
+    return step, float(slope @ step) / 2
+
+
+def _with_variances(posterior: Posterior, effects: Sequence[Penalised], variances: Array) -> Posterior | None:
+    strengths, values = dict(posterior.strengths), iter(variances.tolist())
+    for effect in effects:
+        old = strengths[effect.key]
+        strengths[effect.key] = replace(old, variances=tuple(next(values) for _ in old.variances))
+    try:
+        return Posterior(posterior.quadratic, strengths)
+    except np.linalg.LinAlgError:
+        return None

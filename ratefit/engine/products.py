@@ -1,0 +1,107 @@
+"""From second derivatives along the linear predictors to a matrix over the coefficients: X'WX, for one block."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.records import Records
+from ratefit.engine.panel import Hessian
+from ratefit.terms.design import Design
+
+
+class Second(NamedTuple):
+    """A part for each row, already weighted; and a part for each policy, in which each row has its share."""
+
+    by_row: Hessian
+    shares: Sequence[Array]
+    by_policy: Hessian
+
+
+class Products:
+    def __init__(self, records: Records, designs: Sequence[Design], slices: Sequence[slice]) -> None:
+        self._records, self._designs, self._slices = records, designs, slices
+
+    def dense(self, second: Second) -> Array:
+        """Without the wide rows and columns."""
+        slices, designs = self._slices, self._designs
+        matrix = np.zeros((slices[-1].stop, slices[-1].stop))
+        pooled = [self._pooled(second, j, x) for j, x in enumerate(self._narrow)] if second.by_policy else []
+        for j, k in {*second.by_row, *second.by_policy}:
+            block = designs[j].cross(second.by_row[j, k], designs[k]) if (j, k) in second.by_row else 0.0
+            if (j, k) in second.by_policy:
+                block = block + self._by_policy(pooled[j], second.by_policy[j, k], pooled[k]).toarray()
+            matrix[slices[k], slices[j]] = np.transpose(block)
+            matrix[slices[j], slices[k]] = block
+        return matrix
+
+    def edge(self, second: Second) -> Any:
+        """The wide columns, as a sparse matrix; None if there are none."""
+        if not any(design.wide.any() for design in self._designs):
+            return None
+        from scipy.sparse import block_array
+
+        wide = list(enumerate(self._wide))
+        return block_array(
+            [[self.between(second, j, x, k, z) for k, z in wide] for j, x in enumerate(self._whole)]
+        ).tocsr()
+
+    def beside(self, second: Second, k: int, other: Design) -> Array:
+        """The columns that a further design for predictor k would add: a row for each of the model's coefficients."""
+        parts = []
+        for j, design in enumerate(self._designs):
+            if second.by_policy or design.wide.any():
+                parts.append(self.between(second, j, self._whole[j], k, other.sparse()).toarray())
+            else:
+                entry = second.by_row.get((min(j, k), max(j, k)), np.zeros(len(self._records)))
+                parts.append(design.cross(entry, other))
+        return np.vstack(parts)
+
+    def between(self, second: Second, j: int, left: Any, k: int, right: Any) -> Any:
+        """For sparse designs of predictors j and k."""
+        from scipy.sparse import csr_array
+
+        pair, result = (min(j, k), max(j, k)), csr_array((left.shape[1], right.shape[1]))
+        if pair in second.by_row and right.shape[1]:
+            result = left.T @ _scaled(right, second.by_row[pair])
+        if pair in second.by_policy and right.shape[1]:
+            result += self._by_policy(
+                self._pooled(second, j, left), second.by_policy[pair], self._pooled(second, k, right)
+            )
+        return result
+
+    def _pooled(self, second: Second, j: int, design: Any) -> Any:
+        from scipy.sparse import csr_array
+
+        order, starts = self._policies
+        return csr_array((second.shares[j][order], order, starts), (len(starts) - 1, len(order))) @ design
+
+    def _by_policy(self, left: Any, entry: Array, right: Any) -> Any:
+        return left.T @ _scaled(right, self._records.unit_weight() * entry)
+
+    @cached_property
+    def _policies(self) -> tuple[Array, Array]:
+        policy = self._records.policy
+        assert policy is not None
+        return np.argsort(policy, kind="stable"), np.append(0, np.cumsum(np.bincount(policy)))
+
+    @cached_property
+    def _whole(self) -> list[Any]:
+        return [design.sparse() for design in self._designs]
+
+    @cached_property
+    def _narrow(self) -> list[Any]:
+        pairs = zip(self._whole, self._designs, strict=True)
+        return [x[:, np.flatnonzero(~design.wide)] if design.wide.any() else x for x, design in pairs]
+
+    @cached_property
+    def _wide(self) -> list[Any]:
+        return [x[:, np.flatnonzero(design.wide)] for x, design in zip(self._whole, self._designs, strict=True)]
+
+
+def _scaled(matrix: Any, by_row: Array) -> Any:
+    result = matrix.copy()
+    result.data *= np.repeat(np.broadcast_to(by_row, matrix.shape[0]), np.diff(result.indptr))
+    return result

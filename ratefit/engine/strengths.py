@@ -1,0 +1,154 @@
+"""The strengths of a model's penalties, by marginal likelihood.
+
+Each round climbs to the penalised maximum, takes the likelihood there as quadratic, and moves the strengths on that.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.engine import monotone, starts
+from ratefit.engine.curves import composed
+from ratefit.engine.evidence import Posterior, Quadratic, climb
+from ratefit.engine.information import Rule, expected, observed
+from ratefit.engine.maximum import Search, maximise, solve
+from ratefit.engine.objective import Objective
+from ratefit.engine.penalty import Penalised, Strengths
+from ratefit.engine.solution import End, Solution
+from ratefit.families.registry import POISSON
+
+_ROUNDS, _SETTLED, _NEARLY = 40, 1e-4, 0.5  # the last two are gains in evidence
+_ROUGH = 1e-3  # a Newton decrement
+_MANY_LEVELS, _ENOUGH = 30, 1.0  # levels, and the information in a typical one
+
+
+class Learned(NamedTuple):
+    objective: Objective
+    solution: Solution
+    settled: bool = True
+
+
+def learn_strengths(objective: Objective, search: Search, warm: Solution | None = None) -> Learned:
+    """`warm` is a maximum under the objective's present strengths."""
+    if warm:
+        return _alternate(objective, warm, search)
+    if objective.model.family.parameters:
+        objective = objective.with_strengths(_of_poisson(objective.under(POISSON), Search()).objective.strengths)
+        return _alternate(objective, maximise(objective, search), search)
+    return _of_poisson(objective, search)
+
+
+def _of_poisson(poisson: Objective, search: Search) -> Learned:
+    """Every family starts from it."""
+
+    def work() -> tuple[Strengths, Solution, bool]:
+        rough = poisson.restricted(near_enough=poisson.unit)
+        objective, solution, settled = _alternate(poisson, solve(rough, starts.level_start(poisson), search), search)
+        poisson.workspace.once(("maximum", objective.signature, search), lambda: solution)
+        return objective.strengths, solution, settled
+
+    strengths, solution, settled = poisson.workspace.once(("strengths", poisson.signature, search), work)
+    return Learned(poisson.with_strengths(strengths), solution, settled)
+
+
+def _alternate(objective: Objective, solution: Solution, search: Search) -> Learned:
+    newton, iterations, searches, settled = replace(search, method="mle"), 0, 0, not objective.penalised
+    for _ in range(0 if settled else _ROUNDS):
+        if solution.end is not End.MAXIMUM or not (
+            found := posterior_at(objective, solution.coefficients, solution.barrier, tied=False)
+        ):
+            break
+        posterior, rule = found
+        posterior, hope = climb(posterior, 4, _SETTLED, _unseen_slopes(objective, solution, posterior, rule))
+        # Twice at most, so that a jump or a component on the margin cannot come and go for ever.
+        if searches == 0 or (searches == 1 and hope < _NEARLY):
+            searches, before, posterior = searches + 1, posterior.strengths, _composed(posterior)
+            hope = hope if posterior.strengths == before else np.inf
+        strengths, mode = monotone.tied(posterior)
+        settled = hope < _SETTLED and all(strengths[key].ties == own.ties for key, own in objective.strengths.items())
+        objective = objective.with_strengths(strengths)
+        tried = [objective.admitted(each) for each in (solution.coefficients, posterior.quadratic.coefficients(mode))]
+        start = max(tried, key=lambda each: objective.restricted(barrier=solution.barrier)(each).value)
+        iterations += solution.iterations
+        solution = solve(
+            objective.restricted(near_enough=_ROUGH * objective.unit), starts.inside(objective, start), newton
+        )
+        if settled:
+            break
+    while objective.penalised and solution.end is End.MAXIMUM:
+        iterations += solution.iterations
+        solution = solve(objective, objective.admitted(solution.coefficients), newton)
+        if not (stricter := monotone.with_more_ties(objective, solution.coefficients)):
+            break
+        objective = stricter
+    return Learned(objective, replace(solution, iterations=iterations + solution.iterations), settled)
+
+
+def posterior_at(
+    objective: Objective, at: Array, barrier: float = 0.0, tied: bool = True
+) -> tuple[Posterior, Rule] | None:
+    """With the rule for its information. A thin level's observed information is negative beyond the mean as often as
+    not, and the evidence would then grow without end.
+    """
+    model = objective.model
+    strengths = {key: each if tied else replace(each, ties=()) for key, each in objective.strengths.items()}
+    regular = not model.penalised[~model.of_mean].any() and "zero" not in model.layouts and not model.link.additive
+    for rule in (observed, expected) if regular else (expected,):
+        try:
+            return Posterior(_quadratic(objective, at, rule, barrier), strengths), rule
+        except np.linalg.LinAlgError:
+            continue
+    return None
+
+
+def _quadratic(objective: Objective, at: Array, rule: Rule, barrier: float) -> Quadratic:
+    objective = objective.restricted(barrier=barrier)
+    gradient = objective.unpenalised(at, observed).gradient
+    sums = objective.unpenalised(at, rule)
+    if not np.isfinite(sums.hessian).all():
+        raise np.linalg.LinAlgError
+    return Quadratic.of(objective, at, sums._replace(gradient=gradient))
+
+
+def _composed(posterior: Posterior) -> Posterior:
+    for effect in posterior.quadratic.effects:
+        if effect.prior.steps and effect.prior.variances is None:
+            old = posterior.strengths[effect.key]
+            try:
+                if replace(new := composed(posterior.alone(effect), old), variances=()) != replace(old, variances=()):
+                    posterior = Posterior(posterior.quadratic, {**posterior.strengths, effect.key: new})
+            except np.linalg.LinAlgError:
+                continue
+    return posterior
+
+
+def _unseen_slopes(objective: Objective, solution: Solution, posterior: Posterior, rule: Rule) -> dict[object, float]:
+    """A variance moves the mode, and so the information. That part of Laplace's approximation tells over many levels.
+
+    Where a typical level expects hardly a claim, the approximation runs away, and the quadratic alone is the safer.
+    """
+    slopes: dict[object, float] = {}
+    for effect in posterior.quadratic.effects:
+        if not _needs_laplace(effect, posterior.quadratic):
+            continue
+        image = np.zeros(len(posterior.mode))
+        image[effect.columns] = posterior.gradient[effect.columns]
+        move = image - posterior.solve(posterior.quadratic.times(image))
+        move = posterior.quadratic.coefficients(move) - posterior.quadratic.coefficients(0 * move)
+        if size := 1e4 * np.abs(move).max():
+            try:
+                moved = _quadratic(objective, solution.coefficients + move / size, rule, solution.barrier)
+                change = Posterior(moved, posterior.strengths).log_determinant - posterior.log_determinant
+            except np.linalg.LinAlgError:
+                continue
+            slopes[effect.key] = -change * size / 2
+    return slopes
+
+
+def _needs_laplace(effect: Penalised, quadratic: Quadratic) -> bool:
+    if not effect.prior.independent or effect.prior.variances or len(effect.columns) < _MANY_LEVELS:
+        return False
+    own = np.concatenate([np.diag(quadratic.information), quadratic.border.own if quadratic.border else []])
+    return bool(np.median(own[effect.columns]) > _ENOUGH)

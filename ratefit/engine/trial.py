@@ -1,0 +1,76 @@
+"""What a further table would add to a fitted model, judged from its score and information, with no refit."""
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.engine.block import Block
+from ratefit.engine.evidence import Posterior, Quadratic, climb
+from ratefit.engine.fitted_model import FittedModel
+from ratefit.engine.information import Rule, expected, observed
+from ratefit.engine.objective import Objective, Workspace
+from ratefit.engine.penalty import Penalised
+from ratefit.engine.products import Second
+from ratefit.engine.strengths import posterior_at
+from ratefit.terms.design import Design
+from ratefit.terms.effect import Effect
+from ratefit.terms.layout import Layout
+
+_Derived = tuple[Block, list[Array], Second]
+
+
+class Trials:
+    def __init__(self, model: FittedModel, workspace: Workspace, parameter: str) -> None:
+        self._objective = Objective(model.without_covariance(), workspace, model.strengths)
+        self._at, self._predictor = self._objective.scaled(model.coefficients), list(model.layouts).index(parameter)
+        self._excess = model.statistics.excess_variance
+
+    def gains(self, effects: list[Effect]) -> list[float]:
+        """In evidence, of each penalised effect at its best strength. The model's own terms may adjust to it."""
+        if not (found := posterior_at(self._objective, self._at)):
+            return [0.0] * len(effects)
+        blocks = self._objective.blocks.map(_derived, self._at, found[1])
+        return [self._gain(found[0], each, *blocks.total(_beside, self._predictor, each)) for each in effects]
+
+    def levels(self, effects: list[Effect]) -> list[tuple[Array, Array]]:
+        """Each coefficient's own score and information, as written, with all else held."""
+        blocks = self._objective.blocks.map(_derived, self._at, expected)
+        unit = 1.0 if self._predictor else self._objective.rate_unit
+        sums = (blocks.total(_own, self._predictor, each) for each in effects)
+        return [(score / unit / self._excess, -bend / unit**2 / self._excess) for score, bend in sums]
+
+    def _gain(self, posterior: Posterior, effect: Effect, score: Array, own: Array, beside: Array) -> float:
+        assert effect.prior and effect.prior.basis is not None and posterior.quadratic.directions
+        basis = effect.prior.basis
+        if not effect.is_table:  # a slope may be in any unit
+            basis = basis * np.sqrt(self._objective.dataset.response / max(-np.trace(own), 1e-300))
+        shared = posterior.quadratic.directions.along(beside @ basis)
+        information = basis.T @ -own @ basis - shared.T @ posterior.solve(shared)
+        alone = Penalised(("", "", 0), effect.prior, np.arange(effect.size))
+        quadratic = Quadratic((information + information.T) / 2 / self._excess, basis.T @ score / self._excess, [alone])
+        try:
+            return max(climb(Posterior(quadratic, {alone.key: alone.first_guess}), 12, 1e-2)[0].evidence, 0.0)
+        except np.linalg.LinAlgError:
+            return 0.0
+
+
+def _derived(block: Block, at: Array, rule: Rule) -> _Derived:
+    raw = block.row_predictors(at)
+    _, rows, second = block.derivatives(raw, observed, 0.0)
+    second = second if rule is observed else block.derivatives(raw, rule, 0.0)[2]
+    return block, [block.weigh(each) for each in rows.score], second
+
+
+def _beside(derived: _Derived, predictor: int, effect: Effect) -> tuple[Array, Array, Array]:
+    block, scores, second = derived
+    design = Design(Layout((effect,)), block.records.risks)
+    if second.by_policy:
+        own = block.products.between(second, predictor, sparse := design.sparse(), predictor, sparse).toarray()
+    else:
+        own = design.cross(second.by_row[predictor, predictor], design)
+    return design.totals(scores[predictor]), own, block.products.beside(second, predictor, design)
+
+
+def _own(derived: _Derived, predictor: int, effect: Effect) -> tuple[Array, Array]:
+    block, scores, second = derived
+    sparse = Design(Layout((effect,)), block.records.risks).sparse()
+    return scores[predictor] @ sparse, block.products.between(second, predictor, sparse, predictor, sparse).diagonal()
