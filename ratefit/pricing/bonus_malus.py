@@ -9,7 +9,7 @@ from ratefit import limits
 from ratefit.arrays import Z_95, Array
 from ratefit.data.records import Risks
 from ratefit.engine.fitted_model import FittedModel
-from ratefit.errors import RatefitError, check_within
+from ratefit.errors import RatefitError, check_within, listed, quoted
 from ratefit.families.base import Family
 from ratefit.messages import log, warn
 from ratefit.pricing.choice import Tariffs, left_out, model_warnings, named
@@ -45,6 +45,14 @@ def bonus_malus(
 
     warn([*(() if names else left_out(run, True)), *model_warnings(tariff.model for tariff in tariffs)])
     warn(dict.fromkeys(cells_warning(tariff.model) for tariff in tariffs))
+    for tariff in tariffs:
+        layout = tariff.model.layouts.get("dispersion")
+        names = [name for effect in (layout.effects if layout else ()) for name in effect.key if name in tariff.rated]
+        if loose := [
+            quoted(name) for name in dict.fromkeys(names) if tariff.rated[name].penalised and name not in wanted
+        ]:
+            effect = "so the indices are for its base level or collective. Name another with --class."
+            log.warning("%s: the dispersion depends on %s, %s", tariff.name, listed(loose), effect)
     if not wanted and (most := max(len(each.risks) for each in observed)) > MOST_CLASSES:
         advice = "Choose others with --class."
         log.warning("The table has the %d classes with most exposure, of %s. %s", MOST_CLASSES, f"{most:,}", advice)
@@ -122,13 +130,19 @@ def _with_limits(family: Family, claims: Array, log_mean: Array, dispersion: Arr
 def _class_covariances(tariff: Tariff, risks: Risks) -> Array:
     """For each class: the variance of its log rate, the covariance with its dispersion, and that one's variance."""
     model, (gradient, variance) = tariff.model, tariff.level_error
-    designs, result, (mean, other) = model.designs(risks), np.empty((3, len(risks))), model.slices
-    log_rate, with_level = model.predictors(risks, designs)[0], np.nan_to_num(model.covariance) @ gradient
+    log_rate, with_level, result = (
+        model.predictors(risks)[0],
+        model.covariance_with(gradient),
+        np.empty((3, len(risks))),
+    )
     for start in range(0, len(log_rate), 1000):
         rows = slice(start, start + 1000)
-        x, z = designs[0].dense(rows) * model.link.slope(log_rate[rows, None]), designs[1].dense(rows)
-        for entry, (left, j, k, right) in enumerate([(x, mean, mean, x), (x, mean, other, z), (z, other, other, z)]):
-            result[entry, rows] = ((left @ model.covariance[j, k]) * right).sum(axis=1)
-        result[:2, rows] += 2 * x @ with_level[mean], z @ with_level[other]
+        x, z = (model.rows(*each) for each in zip(model.designs(risks.take(rows)), model.layouts, strict=True))
+        x = x * model.link.slope(log_rate[rows, None])
+        result[:, rows] = [model.covariances(*pair) for pair in ((x, x), (x, z), (z, z))]
+        result[:2, rows] += 2 * x @ with_level, z @ with_level
     result[0] += gradient @ with_level + np.nan_to_num(variance)
+    # A moment fit does not know its dispersion's variance, and a fit with no covariance knows none.
+    unknown = [np.isnan(model.own_variances[part]).any() for part in model.slices]
+    result[np.array([unknown[0], any(unknown), any(unknown)])] = np.nan
     return result

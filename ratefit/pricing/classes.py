@@ -10,7 +10,7 @@ import pandas as pd
 
 from ratefit.arrays import Array, labelled
 from ratefit.data.dataset import ClassTotals, Dataset
-from ratefit.data.records import Records, Risks
+from ratefit.data.records import UNSEEN, Records, Risks
 from ratefit.errors import RatefitError, listed, nearest, quoted
 from ratefit.messages import log
 from ratefit.pricing.tariff import Rates, Tariff
@@ -26,7 +26,7 @@ Reader = Callable[[], AbstractContextManager[Dataset]]  # of the fitted records
 
 
 class Classes(NamedTuple):
-    risks: Risks  # each slope at the class's mean
+    risks: Risks  # each slope at the class's mean, and each penalised variable at no level
     exposure: Array
     frequency: Array  # the mean of its records' yearly rates
 
@@ -87,7 +87,7 @@ def choose_classes(tariff: Tariff, classes: Classes, wanted: Wanted, records: Re
         matching &= np.isin(risks.codes[name], wanted[name])
     rows = np.flatnonzero(matching)
     rows = rows[np.argsort(-exposure[rows], kind="stable")][: None if wanted else MOST_CLASSES]
-    held = {name: wanted[name] for name in tariff.slopes if name in wanted}
+    held = {name: wanted[name] for name in tariff.unclassed if name in wanted}
     columns = {name: risks.column(name)[rows] for name in tariff.rated}
     if not len(rows):
         if unnamed := [name for name in factors if len(wanted.get(name, ())) != 1]:
@@ -95,7 +95,8 @@ def choose_classes(tariff: Tariff, classes: Classes, wanted: Wanted, records: Re
                 f"--class: no class of the portfolio has those levels. To price one all the same, also give one level "
                 f"each of {', '.join(map(quoted, unnamed))}."
             )
-        columns = {name: np.atleast_1d(np.average(risks.values[name], weights=exposure)) for name in tariff.slopes}
+        columns = {name: np.atleast_1d(np.average(each, weights=exposure)) for name, each in risks.values.items()}
+        columns |= _at_no_level(tariff, 1)
         held |= {name: wanted[name] for name in factors}
     size = max(len(rows), 1)
     chosen = tariff.at_controls(Risks.of_classes(size, columns | {n: np.repeat(v, size) for n, v in held.items()}))
@@ -103,29 +104,35 @@ def choose_classes(tariff: Tariff, classes: Classes, wanted: Wanted, records: Re
         return Classes(chosen, exposure[rows], frequency[rows])
     # The table of premiums has no mean over just some of the slopes, nor any for a class that the book lacks.
     rates = tariff.rates(chosen).frequency
-    if (free := [name for name in tariff.slopes if name not in held]) and records:
+    if (free := [name for name in tariff.unclassed if name not in held]) and records:
         try:
             with records() as dataset:
                 rates = _mean_rates([tariff], dataset, held)[0].frequency[rows if len(rows) else [0]]
         except RatefitError as error:
-            effect = f"{listed(free)} at the class's mean: the premiums are that one risk's, not the class's"
+            effect = f"{listed(free)} at the class's mean, or base: the premiums are that one risk's, not the class's"
             log.warning("%s: the table takes %s. Give each a value with --class. %s", tariff.name, effect, error)
     return Classes(chosen, exposure[rows] if len(rows) else np.zeros(1), rates)
 
 
 def premiums_table(tariffs: Sequence[Tariff], dataset: Dataset) -> pd.DataFrame:
     columns, tables = ClassColumns(tariffs), []
-    sloped = [tariff for tariff in tariffs if tariff.model.can_price and tariff.slopes]
+    sloped = [tariff for tariff in tariffs if tariff.model.can_price and tariff.unclassed]
     means = dict(zip(sloped, _mean_rates(sloped, dataset, {}), strict=True))
     for tariff in tariffs:
         if tariff.model.can_price:
             totals = dataset.classes.over(tariff.class_factors)
             risks = totals.risks()
-            rates = means[tariff] if tariff.slopes else tariff.rates(risks)
+            risks = replace(risks, codes={**risks.codes, **_at_no_level(tariff, len(risks))})
+            rates = means[tariff] if tariff.unclassed else tariff.rates(risks)
             figures = {"exposure": totals.exposure, "claims": totals.response, **rates._asdict()}
             tables.append(pd.DataFrame(columns.write(tariff, risks) | figures))
     tables = tables or [pd.DataFrame(columns=["model", *columns.titles.values(), *_FIGURES])]
     return pd.concat(tables, ignore_index=True)
+
+
+def _at_no_level(tariff: Tariff, size: int) -> dict[str, Array]:
+    """A class is not at any one level of a penalised variable. No level is priced as the base, or the collective."""
+    return {name: np.full(size, UNSEEN) for name, term in tariff.rated.items() if term.penalised}
 
 
 def _mean_rates(tariffs: Sequence[Tariff], dataset: Dataset, held: Wanted) -> list[Rates]:
@@ -148,4 +155,5 @@ def _rate_sums(records: Records, tariffs: Sequence[Tariff], held: Wanted) -> Cla
         # Among records that have a rate, one that has none is at a rate of 0.
         for name, values in zip(Rates._fields[:2], rates, strict=False):
             figures[f"{number} {name}"] = np.where(np.isnan(rates.frequency), 0.0, values)
-    return ClassTotals.of(replace(records, risks=replace(risks, values=figures)))
+    codes = {name: risks.codes[name] for tariff in tariffs for name in tariff.class_factors}
+    return ClassTotals.of(replace(records, risks=replace(risks, codes=codes, values=figures))).over(list(codes))

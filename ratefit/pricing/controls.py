@@ -8,7 +8,7 @@ import pandas as pd
 from ratefit.arrays import Z_95
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
-from ratefit.pricing.relativities import rows_of, undetermined
+from ratefit.pricing.table_rows import rows_of, undetermined
 from ratefit.pricing.tariff import ADDITION, MULTIPLIER, Tariff
 
 COLUMNS = ["model", "term", "level", "exposure", "claims", "relativity", "lower", "upper", "effect"]
@@ -22,13 +22,15 @@ def controls_table(tariffs: Sequence[Tariff], dataset: Dataset) -> pd.DataFrame:
 
 def _tables(tariff: Tariff, dataset: Dataset) -> Iterator[pd.DataFrame]:
     model = tariff.model
-    for effect in model.layouts["mean"].effects:
+    layout = model.layouts["mean"]
+    for effect in layout.terms.values():
         if not (controls := [term for term in effect.terms if term.name in tariff.controls]):
             continue
-        rows, priced = (rows_of(model, "mean", effect.key, [effect], dataset.classes, held) for held in (False, True))
+        parts = [each for each in layout.effects if each.key == effect.key]
+        rows, priced = (rows_of(model, "mean", effect.key, parts, dataset.classes, held) for held in (False, True))
         # A straight slope's row is per unit, wherever it is priced.
         straight = any(term.curve and not term.curve.starts for term in controls)
-        contrasts = rows.contrasts - (0 if straight else priced.contrasts)
+        contrasts = rows.contrasts if straight else rows.contrasts - priced.contrasts
         estimate = np.where(undetermined(model, contrasts) | priced.unseen, np.nan, contrasts @ model.coefficients)
         variances = model.variances(contrasts)
         margin = np.where(variances > 0, Z_95 * np.sqrt(variances), np.nan)

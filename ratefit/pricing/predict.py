@@ -46,6 +46,7 @@ class Predictions:
         roles = replace(roles.for_pricing(), claims="", policy=roles.policy if history is not None else None)
         plans = [Plan(roles, each.rated, each.model.offsets, refuse_unseen=True) for each in tariffs]
         self.extract = further_extract(data, options, plans[0], training)
+        plans = [plan.within(self.extract) for plan in plans]
         if not roles.exposure_columns or not all(map(self.extract.has_column, roles.exposure_columns)):
             plans = [replace(plan, roles=replace(plan.roles, exposure=roles.exposure_per_year)) for plan in plans]
         self._pricers = [

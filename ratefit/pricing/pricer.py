@@ -76,9 +76,10 @@ class Pricer:
     def tell(self, tally: Counter[str]) -> None:
         model = self.tariff.model
         warnings = [text.format(counted(tally[key], "row")) for key, text in _WARNINGS.items() if tally[key]]
+        stepped = [name for name, term in model.variables.items() if term.cuts]
         warnings += [
             f"{quoted(name)} is beyond the fitted range of {low} to {high} in {counted(rows, 'row')}, whose "
-            "premiums are extrapolated. Check its unit."
+            f"premiums are {'those of its end steps' if name in stepped else 'extrapolated'}. Check its unit."
             for name, (low, high) in self._ranges().items()
             if (rows := tally[f"beyond {name}"])
         ]
@@ -106,7 +107,9 @@ class Pricer:
 def unseen_cells(model: FittedModel, checked: Checked, records: Records) -> Faults:
     faults: Faults = {}
     risks = records.risks.priced(model.variables)
-    for effect in (effect for layout in model.layouts.values() for effect in layout.effects if len(effect.factors) > 1):
+    for effect in (
+        effect for layout in model.layouts.values() for effect in layout.plain.effects if len(effect.factors) > 1
+    ):
         known = np.all([risks.codes[factor.name] >= 0 for factor in effect.factors], axis=0)
         rows = (known & (effect.cell_of(risks.codes, risks.class_count) < 0))[risks.classes] & checked.kept
         if rows.any():

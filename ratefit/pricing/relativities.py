@@ -2,60 +2,50 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ratefit import special
 from ratefit.arrays import Z_95, Array
-from ratefit.data.dataset import ClassTotals
-from ratefit.data.records import Risks
-from ratefit.engine.columns import PROBE_TOLERANCE
-from ratefit.engine.fitted_model import FittedModel, State
+from ratefit.data.dataset import ClassTotals, Dataset
+from ratefit.engine.fitted_model import State
+from ratefit.pricing.credibility import credibilities
+from ratefit.pricing.table_rows import references, rows_of, undetermined
 from ratefit.pricing.tariff import Tariff
-from ratefit.terms.design import Design
-from ratefit.terms.effect import Effect, TermKey, term_name
+from ratefit.terms.effect import TermKey, term_name
 
 COLUMNS = ["model", "term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed", "effect"]
+COLUMNS += ["credibility"]
 
 
-class Rows(NamedTuple):
-    """The rows of one term of the tariff."""
-
-    levels: list[str]
-    exposure: Array
-    claims: Array
-    contrasts: Array  # each row's combination of the model's coefficients
-    unseen: Array
-
-
-def relativities_table(tariffs: Sequence[Tariff], classes: ClassTotals) -> pd.DataFrame:
-    tables = [table for tariff in tariffs if tariff.model.can_price for table in _tables(tariff, classes)]
+def relativities_table(tariffs: Sequence[Tariff], dataset: Dataset) -> pd.DataFrame:
+    tables = [table for tariff in tariffs if tariff.model.can_price for table in _tables(tariff, dataset)]
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
 
 
-def _tables(tariff: Tariff, classes: ClassTotals) -> Iterator[pd.DataFrame]:
-    model, (scale, log_scale_gradient) = tariff.model, _level(tariff, classes)
-    for term, parts in tariff.tables.items():
-        rows = rows_of(model, "mean", term, parts, classes)
-        estimate = rows.contrasts @ model.coefficients
-        estimate[undetermined(model, rows.contrasts) | rows.unseen | _never_priced(tariff, term, classes)] = np.nan
-        weight = estimate[:, None] if model.link.additive else float(not term)  # how far each figure carries the scale
-        variances = model.variances(rows.contrasts + weight * log_scale_gradient)
-        variances += np.where(weight != 0, np.square(weight) * tariff.level_error[1], 0.0).ravel()
+def _tables(tariff: Tariff, dataset: Dataset) -> Iterator[pd.DataFrame]:
+    model, classes, bases = tariff.model, dataset.classes, references(tariff)
+    scale, log_scale_gradient = _level(tariff, classes)
+    listed = {term: rows_of(model, "mean", term, parts, classes) for term, parts in tariff.tables.items()}
+    weights = credibilities(tariff, listed, dataset)
+    for term, rows in listed.items():
+        contrasts = rows.contrasts + sum(bases.values()) if bases and not term else rows.contrasts
+        contrasts = contrasts - bases[term][np.zeros(len(rows.levels), np.intp)] if term in bases else contrasts
+        estimate = contrasts @ model.coefficients
+        estimate[undetermined(model, contrasts) | rows.unseen | _never_priced(tariff, term, classes)] = np.nan
+        weight = estimate if model.link.additive else float(not term)  # how far each figure carries the scale
+        variances = model.variances(contrasts, weight, log_scale_gradient)
+        variances += np.where(weight != 0, np.square(weight) * tariff.level_error[1], 0.0)
         margin = np.where(variances > 0, Z_95 * np.sqrt(variances), np.nan)
         with np.errstate(over="ignore"):
             limits = estimate + np.array([np.zeros(len(margin)), -margin, margin])
             value, lower, upper = scale * limits if model.link.additive else np.exp(limits) * (1 if term else scale)
-        involved = rows.contrasts != 0
-        fixed = involved.any(axis=1) & ~involved[:, model.states != State.FIXED].any(axis=1)
-        figures = (rows.levels, rows.exposure, rows.claims, value, lower, upper, fixed, tariff.effect)
-        yield pd.DataFrame(dict(zip(COLUMNS, (model.name, term_name(term), *figures), strict=True)))
-
-
-def undetermined(model: FittedModel, contrasts: Array) -> Array:
-    return np.asarray((np.abs(contrasts @ model.flat) > PROBE_TOLERANCE).any(axis=-1))
+        held, free = (abs(contrasts) @ (1.0 * ((model.states == State.FIXED) == side)) > 0 for side in (True, False))
+        figures = (rows.levels, rows.exposure, rows.claims, value, lower, upper, held & ~free, tariff.effect)
+        yield pd.DataFrame(
+            dict(zip(COLUMNS, (model.name, term_name(term), *figures, weights.get(term, np.nan)), strict=True))
+        )
 
 
 def _never_priced(tariff: Tariff, term: TermKey, classes: ClassTotals) -> Array | bool:
@@ -71,33 +61,8 @@ def _level(tariff: Tariff, classes: ClassTotals) -> tuple[float, Array]:
     model, scale, gradient = tariff.model, tariff.yearly_factor, tariff.level_error[0]
     if "zero" not in model.layouts or tariff.zero_share_varies:
         return scale, gradient
-    contrast = rows_of(model, "zero", (), list(model.layouts["zero"].effects), classes).contrasts[0]
+    contrast = np.ones(1) @ rows_of(model, "zero", (), list(model.layouts["zero"].effects), classes).contrasts
     share = float(special.expit(contrast @ model.coefficients))
     if share > 0.5 and undetermined(model, contrast):
         return np.nan, gradient
     return scale * (1 - share), gradient - share * contrast
-
-
-def rows_of(
-    model: FittedModel, parameter: str, term: TermKey, parts: list[Effect], classes: ClassTotals, held: bool = True
-) -> Rows:
-    """`held` puts the controls at their `price_at`."""
-    totals = classes.over([name for name in term if model.variables[name].levels])
-    tables = {name: model.variables[name].rate_table(detailed=True) for name in term}
-    if (curves := sum(table.sampled for table in tables.values())) > 1:
-        tables = {name: model.variables[name].rate_table(detailed=False) for name in term}
-    # Only the observed combinations of levels are listed, each at every point of the other terms.
-    others = {name: len(table.labels) for name, table in tables.items() if name not in totals.codes}
-    cell, *points = (each.ravel() for each in np.indices([len(totals), *others.values()]))
-    rows = {name: code[cell] for name, code in totals.codes.items()} | dict(zip(others, points, strict=True))
-    risks = Risks.of_classes(len(cell), {n: tables[n].encoded[rows[n]] for n in term})
-    risks = risks.priced(model.variables) if held else risks
-
-    contrasts = np.zeros((len(cell), len(model.coefficients)))
-    contrasts[:, model.part(parameter)] = Design(model.layouts[parameter], risks, only=parts).dense()
-    contrasts[np.abs(contrasts) < 1e-14] = 0.0  # a spline at its own knots
-    words = ([tables[name].labels[row] for row in rows[name]] for name in term)
-    levels = [":".join(filter(None, row)) for row in zip(*words, strict=True)] or [""]
-    exposure, claims = (np.full(len(cell), np.nan) if curves else each for each in (totals.exposure, totals.response))
-    unseen = np.any([part.cell_of(risks.codes, len(cell)) < 0 for part in parts], axis=0)
-    return Rows(levels, exposure, claims, contrasts, np.asarray(unseen))

@@ -26,10 +26,10 @@ class Points(NamedTuple):
 
 def with_spread(tariff: Tariff, dataset: Dataset) -> Tariff:
     """Where a class has one rate, the table of premiums is the spread. Only a ladder needs more than its ends."""
-    if not tariff.model.can_price or not (tariff.slopes or tariff.model.offset):
+    if not tariff.model.can_price or not (tariff.unclassed or tariff.model.offset):
         return tariff
     cells, ends = dataset.blocks.total(_cells, tariff)
-    tariff = replace(tariff, rate_range=tuple(extremes(np.array(ends))) if tariff.slopes else ())
+    tariff = replace(tariff, rate_range=tuple(extremes(np.array(ends))) if tariff.unclassed else ())
     if cells is None:
         return tariff
     cells = cells.over(list(cells.codes))

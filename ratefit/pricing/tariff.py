@@ -32,7 +32,7 @@ class Tariff:
     average_cost: float = 1.0
     rebalance_factor: float = 1.0
     spread: Array | None = None  # of the fitted records' rates, if they differ within a class: see `spread.py`
-    rate_range: tuple[float, ...] = ()  # of the fitted records' frequencies, if it has slopes
+    rate_range: tuple[float, ...] = ()  # of the fitted records' frequencies, if some variable forms no classes
     half_life: float = np.inf  # of the rebalancing, in years of a policy's history
 
     @classmethod
@@ -75,12 +75,12 @@ class Tariff:
 
     @property
     def class_factors(self) -> list[str]:
-        return [name for name, term in self.rated.items() if term.levels]
+        return [name for name, term in self.rated.items() if term.forms_classes]
 
     @property
-    def slopes(self) -> list[str]:
-        """The variables that a price depends on, but that form no classes."""
-        return [name for name, term in self.rated.items() if not term.levels]
+    def unclassed(self) -> list[str]:
+        """The variables that a price depends on, but that form no classes: slopes, and penalised tables."""
+        return [name for name, term in self.rated.items() if not term.forms_classes]
 
     @property
     def tables(self) -> dict[TermKey, list[Effect]]:

@@ -60,7 +60,7 @@ def for_experience(results: Results, job: Literal["classes", "history"]) -> Resu
 
 def _fault(tariff: Tariff, table: str) -> str | None:
     model, rebalanced = tariff.model, abs(tariff.rebalance_factor - 1) > BALANCE_WARNING
-    if table in ("premiums", "classes") and tariff.slopes:
+    if table in ("premiums", "classes") and tariff.unclassed:
         return "its classes are priced at their slopes' means, not over their records"
     if table == "classes" and model.offset:
         return "its ladders leave out the offset"

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, TypeAdapter, ValidationError
 
 from ratefit.data.plan import Roles
-from ratefit.engine.fitted_model import FittedModel, Rebalancing, State, Statistics, Status
+from ratefit.engine.fitted_model import FittedModel, Rebalancing, Shrinkage, State, Statistics, Status
 from ratefit.engine.link import LINKS
 from ratefit.errors import RatefitError, quoted
 from ratefit.families.base import LOG, Family, Parameter
@@ -24,6 +24,7 @@ from ratefit.store.tables import strict
 from ratefit.terms.base import Term
 from ratefit.terms.effect import BASE, Effect
 from ratefit.terms.layout import Layout
+from ratefit.terms.prior import Axis
 from ratefit.terms.registry import saved_kind
 
 Figure = Annotated[float, BeforeValidator(lambda value: np.nan if value is None else value)]
@@ -35,10 +36,17 @@ class _Coefficient(BaseModel):
     state: State
 
 
+class _Axis(BaseModel):
+    labels: list[str]
+    of_code: list[int]
+
+
 class _Effect(BaseModel):
     variables: list[str]
     cells: list[list[int]]
     has_coefficient: list[bool]
+    axes: list[_Axis] = []
+    wide: bool = False
 
 
 class _Law(BaseModel):
@@ -57,8 +65,9 @@ class _Encoding(BaseModel):
         for each in self.terms[parameter]:
             terms, own = tuple(variables[name] for name in each.variables), np.array(each.has_coefficient, dtype=bool)
             cells = np.array(each.cells, dtype=np.intp).reshape(len(own), sum(bool(term.levels) for term in terms))
-            effects.append(Effect(terms, cells, np.where(own, np.cumsum(own) - 1, BASE), sum(e.size for e in effects)))
-        return Layout(tuple(effects))
+            axes = tuple(Axis(axis.labels, np.array(axis.of_code, dtype=np.intp)) for axis in each.axes)
+            effects.append(Effect(terms, cells, np.where(own, np.cumsum(own) - 1, BASE), 0, axes, wide=each.wide))
+        return Layout.of(effects)
 
 
 class _Plain(BaseModel):
@@ -73,6 +82,7 @@ class _Plain(BaseModel):
     status: Status
     iterations: int
     zero_rate: float
+    screened: tuple[str, ...] = ()
     warnings: tuple[str, ...]
 
 
@@ -84,6 +94,8 @@ class _Document(_Plain):
     rebalance_factor: float = Field(ge=0)
     spread: list[tuple[float, float, float, float, float, float]] | None = None
     rebalancing: Rebalancing | None = None
+    shrinkage: tuple[Shrinkage, ...] = ()
+    wide_covariance: list[tuple[int, int, float]] = []
     rate_range: tuple[()] | tuple[float, float] = ()
     half_life: float = Field(np.inf, gt=0)
     statistics: Annotated[Statistics, BeforeValidator(lambda given: {k: v for k, v in given.items() if v is not None})]
@@ -115,6 +127,8 @@ def dump_model(tariff: Tariff) -> bytes:
         "rate_range": tariff.rate_range,
         "half_life": tariff.half_life,
         "rebalancing": model.rebalancing and asdict(model.rebalancing),
+        "shrinkage": list(map(asdict, model.shrinkage)),
+        "wide_covariance": [(int(i), int(j), value) for i, j, value in model.wide_covariance.tolist()],
         "statistics": asdict(model.statistics),
         "encoding": {
             "roles": asdict(model.roles),
@@ -170,7 +184,13 @@ def _checksum(document: dict[str, Any]) -> str:
 
 
 def _dump_effect(effect: Effect) -> dict[str, Any]:
-    return {"variables": effect.key, "cells": effect.cells.tolist(), "has_coefficient": (effect.slots != BASE).tolist()}
+    cells = {
+        "variables": effect.key,
+        "cells": effect.cells.tolist(),
+        "has_coefficient": (effect.slots != BASE).tolist(),
+    }
+    axes = [{"labels": list(axis.labels), "of_code": axis.of_code.tolist()} for axis in effect.axes]
+    return cells | ({"axes": axes, "wide": effect.wide} if axes else {})
 
 
 def _model(saved: _Document, families: Iterable[Family]) -> FittedModel:
@@ -179,11 +199,12 @@ def _model(saved: _Document, families: Iterable[Family]) -> FittedModel:
     if size != sum(layout.size for layout in layouts.values()):
         raise ValueError("the coefficients do not fit the terms")
     values = np.array([each.value for each in saved.coefficients])
-    states, covariance = np.array([each.state for each in saved.coefficients], object), np.full((size, size), np.nan)
+    states = np.array([each.state for each in saved.coefficients], object)
+    covariance = np.full((sum((~layout.wide).sum() for layout in layouts.values()),) * 2, np.nan)
     for index, row in enumerate(saved.covariance):
         covariance[index, : index + 1] = covariance[: index + 1, index] = np.array(row, dtype=float)
     return FittedModel(
-        **{key: getattr(saved, key) for key in (*_Plain.model_fields, "statistics", "rebalancing")},
+        **{key: getattr(saved, key) for key in (*_Plain.model_fields, "statistics", "rebalancing", "shrinkage")},
         family=family,
         link=LINKS[saved.link],
         roles=saved.encoding.roles,
@@ -193,6 +214,7 @@ def _model(saved: _Document, families: Iterable[Family]) -> FittedModel:
         coefficients=values,
         states=states,
         covariance=covariance,
+        wide_covariance=np.reshape(saved.wide_covariance, (-1, 3)),
         flat=np.reshape(saved.flat, (-1, size)).T,
         aliases=np.reshape(saved.aliases, (-1, size)).T,
     )

@@ -28,7 +28,7 @@ from ratefit.store.run_folder import RUN, Manifest, has_digest, sha256
 from ratefit.store.tables import csv_bytes, marked, read_csv, strict
 from ratefit.training import Provenance, Training
 
-TABLES = ("parameters", "comparison", "tests", "relativities", "premiums", "controls", "descriptive")
+TABLES = ("parameters", "comparison", "tests", "relativities", "premiums", "controls", "descriptive", "terms")
 SCALE_TABLES = ("scale", "scale_measures", "scale_drift")
 FIT_ID = "fit_id"
 
@@ -140,6 +140,7 @@ def record_of(training: Training) -> dict[str, Any]:
         "config_sha256": config.origin.path and _config_digest(config.origin.path),
         "config": config.resolved(),
         "group_files": dict(config.group_files),
+        "auto": dict(training.chosen),
         "basis": training.basis,
         "models": [spec.name for spec in config.models],
         "data": {

@@ -19,7 +19,7 @@ from ratefit.reading.typed import as_text
 _ROWS = 100_000
 _TEXT = ("model", "parameter", "term", "level", "family", "method", "link", "status", "variance_function")
 _MORE_TEXT = ("against", "test", "effect", "relativities", "scheme", "note", "fit_id", "variable")
-_WHOLE = ("iterations", "parameters", "year", "start")
+_WHOLE = ("iterations", "year", "start")
 
 
 def to_arrow(table: pd.DataFrame) -> pa.Table:
@@ -87,7 +87,8 @@ def read_csv(content: bytes, holds_text: Mapping[str, bool]) -> pd.DataFrame:
     table = pyarrow.csv.read_csv(pa.BufferReader(content), parse_options=parsing, convert_options=converting)
     columns = [unguarded(column) if column.type == pa.string() else column for column in table.columns]
     frame: pd.DataFrame = pa.table(columns, names=names).to_pandas()
-    return frame
+    counted = "parameters" in names and "parameters" not in holds_text and not (frame["parameters"] % 1).any()
+    return frame.astype({"parameters": np.int64}) if counted else frame  # an effective number is not whole
 
 
 def json_chunks(parts: Iterable[pa.Table]) -> Iterator[bytes]:
