@@ -21,6 +21,7 @@ from ratefit.analysis.checks import failed_checks
 from ratefit.analysis.fit import fit_models, review_tariffs, timed
 from ratefit.analysis.refitter import Refitter
 from ratefit.analysis.select import Selected, select_terms
+from ratefit.analysis.shapes import settled
 from ratefit.analysis.significance import overconfidence
 from ratefit.config.load import ConfigSource, read_config, reading_spec
 from ratefit.config.spec import Config
@@ -100,8 +101,9 @@ def fit(
     """Fit the models of a config, given as a path or a mapping. `data`, a DataFrame or a path, replaces its own."""
     parsed, started = read_config(config), time.perf_counter()
     folder = _folder(parsed, save)
-    with read_training(parsed, data, threads, scheduler) as training:
+    with read_training(parsed, data, threads, scheduler) as read:
         seconds = {"reading": time.perf_counter() - started}
+        training = settled(read)
         models = fit_models(training.config.models, training.variables, training.dataset, seconds)
         unreviewed = [Tariff.of(model, parsed.average_cost, parsed.rebalance) for model in models]
         with timed(seconds, "tables"):
@@ -135,7 +137,7 @@ def anova(
     """Add a config's terms one by one, with a test of each; then, if asked, try each pair of factors."""
     folder = _folder(parsed := read_config(config), save)
     with read_training(parsed, data) as training:
-        tables = [anova_table(each, interactions) for each in _refitters(training, model)]
+        tables = [anova_table(each, interactions) for each in _refitters(settled(training), model)]
     table = pd.concat(tables, ignore_index=True)
     if folder:
         _keep(folder, {"anova.csv": csv_bytes(table)}, training)
@@ -144,12 +146,21 @@ def anova(
 
 
 def select(
-    config: ConfigSource, data: Data | None = None, *, model: Models = None, by: str = "aic", save: Save = False
+    config: ConfigSource,
+    data: Data | None = None,
+    *,
+    model: Models = None,
+    by: str = "aic",
+    interactions: bool = False,
+    save: Save = False,
 ) -> Selected:
-    """Backward elimination for the mean, then forward selection for the dispersion, by `aic` or `sbc`."""
+    """Backward elimination for the mean, then forward selection for the dispersion, by `aic` or `sbc`.
+
+    With `interactions`, it keeps every term instead, and adds to the mean the pairs that earn their place.
+    """
     folder = _folder(parsed := read_config(config), save)
     with read_training(parsed, data) as training:
-        selected = select_terms(_refitters(training, model), by, training.config.settings)
+        selected = select_terms(_refitters(settled(training), model), by, training.config.settings, interactions)
     source, keys = training.config.data, selected.config
     files_named = [(keys["data"], "path", source.folder)] if training.extract.paths else []
     files_named += [
@@ -163,7 +174,8 @@ def select(
             section[key] = path if os.path.isabs(path) else posixpath.normpath(f"{relative(start, folder)}/{path}")
         text = yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100)
         files = {"selection.csv": csv_bytes(selected.steps), "selection_trials.csv": csv_bytes(selected.trials)}
-        files["selected.yaml"] = f"# The terms that `ratefit select` chose by {by.upper()}.\n{text}".encode()
+        command = "ratefit select" + " --interactions" * interactions
+        files["selected.yaml"] = f"# The terms that `{command}` chose by {by.upper()}.\n{text}".encode()
         _keep(folder, files, training)
         selected.steps.attrs["folder"] = str(folder)
     for spec in parsed.models:

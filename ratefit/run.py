@@ -52,7 +52,7 @@ class Run:
     With `save=True`, a method also writes into the run folder what its command does.
     """
 
-    parameters, comparison, tests, relativities, premiums, controls, descriptive = map(_table, TABLES)
+    parameters, comparison, tests, relativities, premiums, controls, descriptive, terms = map(_table, TABLES)
 
     def __init__(self, results: Results, config: Config | None = None) -> None:
         self._results, self._config, self._tariffs = results, config, results.tariffs

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ratefit import special
 from ratefit.analysis.refitter import Refitter, changed
-from ratefit.analysis.significance import Test, nested_test, overconfidence
+from ratefit.analysis.significance import APPROXIMATE, Test, degrees_between, nested_test, overconfidence
 from ratefit.engine.fitted_model import FittedModel, State, Status
 from ratefit.errors import RatefitError
 from ratefit.families.registry import POISSON
@@ -49,7 +49,7 @@ def _fit(refitter: Refitter, mean: tuple[TermKey, ...], near: FittedModel | None
 
 
 def _test(refitter: Refitter, larger: FittedModel, smaller: FittedModel, full: FittedModel) -> Test:
-    df = larger.statistics.parameters - smaller.statistics.parameters
+    df = degrees_between(larger, smaller)
     if larger.method != "moment":
         ranked = larger.statistics.ranked and smaller.statistics.ranked
         return nested_test(larger, smaller, refitter.workspace.dataset) if ranked else Test(df=df)
@@ -61,7 +61,7 @@ def _test(refitter: Refitter, larger: FittedModel, smaller: FittedModel, full: F
     if larger.std_errors == "robust" or df < 1:
         return test
     statistic, residual_df = test.statistic / df / scale, full.statistics.n - full.statistics.parameters + 1
-    return Test("f", statistic, df, special.fdtrc(df, residual_df, statistic))
+    return Test("f", statistic, df, special.fdtrc(df, residual_df, statistic), APPROXIMATE * (test.note == APPROXIMATE))
 
 
 def _quasi_likelihood(refitter: Refitter, full: FittedModel) -> tuple[Refitter, float]:
@@ -75,12 +75,12 @@ def _quasi_likelihood(refitter: Refitter, full: FittedModel) -> tuple[Refitter, 
 
 
 def _mean(model: FittedModel) -> tuple[TermKey, ...]:
-    return tuple(effect.key for effect in model.layouts["mean"].effects[1:])
+    return tuple(model.layouts["mean"].terms)[1:]
 
 
 def _row(term: str, model: FittedModel, test: Test, stage: str) -> dict[str, object]:
     statistics = model.statistics
-    if test.note:
+    if test.note not in ("", APPROXIMATE):
         log.warning("%s: %s is not tested. %s", model.name, term, test.note)
     return {
         "model": model.name,
@@ -95,4 +95,5 @@ def _row(term: str, model: FittedModel, test: Test, stage: str) -> dict[str, obj
         "stage": stage,
         "status": model.status.value,
         "test": test.test,
+        "note": test.note,
     }

@@ -16,7 +16,9 @@ def table_cautions(tariff: Tariff, relativities: pd.DataFrame) -> Iterator[str]:
     if tariff.model.link.additive:
         yield "the tariff is additive, not a product: its relativities are amounts to add to the base rate."
     else:
-        yield from _extremes(tariff, relativities[relativities["model"] == tariff.name])
+        own = relativities[relativities["model"] == tariff.name]
+        yield from _extremes(tariff, own)
+        yield from _weakly_held(own)
     if tariff.zero_share_varies:
         yield (
             "the zero share varies, so the tariff is not a plain product: base rate x relativities must still be "
@@ -28,7 +30,8 @@ def _extremes(tariff: Tariff, relativities: pd.DataFrame) -> Iterator[str]:
     """A curve is listed at points, and a slope from 0, whether or not any record is near."""
     statistics = tariff.model.statistics
     typical = statistics.actual_claims / statistics.exposure * tariff.model.roles.exposure_per_year
-    for term in (each for each in tariff.tables if tariff.slopes and (not each or set(each) & set(tariff.slopes))):
+    slopes = {name for name, term in tariff.rated.items() if term.curve}
+    for term in (each for each in tariff.tables if slopes and (not each or set(each) & slopes)):
         rows = relativities[relativities["term"] == term_name(term)].dropna(subset="relativity")
         with np.errstate(all="ignore"):
             size = np.abs(np.log(rows["relativity"].to_numpy() / (1.0 if term else typical)))
@@ -46,3 +49,17 @@ def _extremes(tariff: Tariff, relativities: pd.DataFrame) -> Iterator[str]:
                 "few records or none hold its curve down. Premiums near there mean little. Use fewer spline "
                 "coefficients, or `bands`."
             )
+
+
+def _weakly_held(relativities: pd.DataFrame) -> Iterator[str]:
+    loose = (
+        relativities["credibility"].notna()
+        & (relativities["claims"] == 0)
+        & (relativities["relativity"] < 1 / _DOUBTFUL)
+    )
+    for term, rows in relativities[loose & ~relativities["fixed"]].groupby("term", sort=False):
+        worst = rows.iloc[int(np.argmin(rows["relativity"]))]
+        yield (
+            f"{quoted(str(term))} has a relativity of {worst['relativity']:.2g} at {worst['level']}, which has no "
+            "claims. Its penalty is too weak to hold that level up: set a higher `penalty`."
+        )

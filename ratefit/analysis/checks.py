@@ -15,7 +15,7 @@ def failed_checks(
     failures = []
     least, allowed = checks.get("min_level_claims"), checks.get("max_balance_error")
     for name, factor in variables.items():
-        if least is not None and factor.levels:
+        if least is not None and factor.forms_classes:  # a penalty is the cure for thin levels
             claims = zip(factor.levels, classes.over([name]).response, strict=True)
             if thin := [f"{quoted(level)} ({total:g})" for level, total in claims if total < least]:
                 failures.append(

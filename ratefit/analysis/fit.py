@@ -14,6 +14,7 @@ from ratefit.analysis.groups import groups_of
 from ratefit.analysis.level import Level
 from ratefit.analysis.parameters import parameters_table
 from ratefit.analysis.significance import tests_table
+from ratefit.analysis.terms import terms_table
 from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
 from ratefit.engine.estimate import fit_model
@@ -57,10 +58,11 @@ def review_tariffs(tariffs: Sequence[Tariff], terms: Mapping[str, Term], dataset
         "parameters": parameters_table(models),
         "comparison": comparison_table(tariffs),
         "tests": tests_table(models, dataset),
-        "relativities": relativities_table(tariffs, dataset.classes),
+        "relativities": relativities_table(tariffs, dataset),
         "premiums": premiums_table(tariffs, dataset),
         "controls": controls_table(tariffs, dataset),
         "descriptive": descriptive_table(groups, dataset),
+        "terms": terms_table(models),
     }
     warned = [
         tariff.warned([*level.warnings(), *table_cautions(tariff, tables["relativities"])])

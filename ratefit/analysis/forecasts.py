@@ -63,7 +63,7 @@ def _lost_levels(model: FittedModel, unpriced: Risks, claimed: Mapping[str, set[
     return {
         f"new levels of {name}" if code == UNSEEN else f"{name} {quoted(factor.levels[code])}"
         for name, factor in model.variables.items()
-        if factor.levels
+        if factor.forms_classes
         for code in np.unique(unpriced.column(name)).tolist()
         if code == UNSEEN or (name in claimed and code not in claimed[name])
     }

@@ -9,6 +9,8 @@ from ratefit.arrays import Array, even_groups, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records, Risks
 from ratefit.terms.base import Curve, Term
+from ratefit.terms.layout import exposures_of
+from ratefit.terms.prior import Axis
 from ratefit.values import short_number
 
 # Numbers are counted in bins that widen from the least, so that an outlier does not crowd the rest into one.
@@ -20,10 +22,11 @@ class Groups(NamedTuple):
     labels: Sequence[str]
     ends: Array | None = None  # of each range: its least value, over its greatest
     shown: Callable[[float], str] = short_number
+    axis: Axis | None = None  # where fine steps are taken in runs
 
     def of(self, risks: Risks) -> Array:
         if self.ends is None:
-            return risks.column(self.variable)
+            return self._by_class(risks).take(risks.classes)
         # Several times quicker than a search.
         return np.asarray((risks.values[self.variable] >= self.ends[0, 1:, None]).sum(axis=0, dtype=np.int8))
 
@@ -34,8 +37,7 @@ class Groups(NamedTuple):
     def totals(self, risks: Risks, columns: Sequence[Array], by_class: Array) -> Array:
         """Of each column in each group. A factor needs only their sums by class."""
         if self.ends is None:
-            # A class that holds no record may have a level that is unknown.
-            codes = np.maximum(risks.codes[self.variable], 0).astype(np.intp)
+            codes = self._by_class(risks)
             return np.array([sum_by(codes, each, len(self.labels)) for each in by_class])
         codes = self.of(risks).astype(np.intp)
         return np.array([sum_by(codes, each, len(self.labels)) for each in columns])
@@ -44,11 +46,22 @@ class Groups(NamedTuple):
         """Of some neighbouring ranges together, or of one level."""
         return self.labels[first] if self.ends is None else _span(self.ends[0, first], self.ends[1, last], self.shown)
 
+    def _by_class(self, risks: Risks) -> Array:
+        codes = np.maximum(risks.codes[self.variable], 0).astype(np.intp)  # a class with no record may have no level
+        return self.axis.rows(codes) if self.axis else codes
+
 
 def groups_of(terms: Mapping[str, Term], dataset: Dataset) -> list[Groups]:
     curves = {name: curve for name, term in terms.items() if (curve := term.curve)}
     binned = dataset.blocks.total(_binned, curves) if curves else {}
-    return [_ranges(t, binned[name]) if name in curves else Groups(name, t.levels) for name, t in terms.items()]
+    return [_ranges(t, binned[name]) if name in curves else _levels(t, dataset) for name, t in terms.items()]
+
+
+def _levels(term: Term, dataset: Dataset) -> Groups:
+    if not term.cuts:
+        return Groups(term.name, term.levels)
+    axis = term.axis(exposures_of([term.name], {term.name: term}, dataset.classes)[term.name])[0]
+    return Groups(term.name, axis.labels, axis=axis)
 
 
 def _binned(records: Records, curves: Mapping[str, Curve]) -> dict[str, list[Array]]:

@@ -18,6 +18,7 @@ _LARGE = 0.1  # of the exposure, or of the claims
 _CERTAIN = 4.0  # standard errors: many parts are looked at
 _HARM = 0.04  # how much further from its claims, in the log, scaling must put most of the book
 _REACH, _BINS = 12.0, 1200  # predicted rates are binned by their log, this far either side of the book's own rate
+_BY_RATE = "predicted rates"
 _ADVICE = "Try other terms or another family."
 
 
@@ -61,6 +62,9 @@ class Level:
             return cls(tariff, None, None)
         own, to_total = [each for each in groups if each.variable in tariff.model.variables], 1 / tariff.model.balance
         parts = list(_parts(own, *dataset.blocks.total(_sums, tariff, own, dataset.response / dataset.exposure)))
+        # A rate that rests on a record's own claims sorts the records by those, and shrinkage then looks like misfit.
+        if sum(each.effective_df for each in tariff.model.shrinkage) > dataset.response / 200:
+            parts = [each for each in parts if not each.name.endswith(_BY_RATE)]
         if dataset.roles.policy:  # a few policies' lasting levels can look like a common misfit
             parts = [each._replace(scatter=np.inf) for each in parts]
         far = [each for each in parts if each.is_far_out(to_total) and each.is_far_out(tariff.rebalance_factor)]
@@ -127,7 +131,8 @@ def _parts(groups: Sequence[Groups], by_rate: Array, by_variable: dict[str, Arra
 
     for each in groups:
         sums, count = by_variable[each.variable], len(each.labels)
-        spans = [(at, at + 1) for at in range(count)] if each.ends is None else combinations(range(count + 1), 2)
+        big = np.flatnonzero(np.maximum(sums[0] / exposure, sums[1] / claims) >= _LARGE).tolist()
+        spans = [(at, at + 1) for at in big] if each.ends is None else combinations(range(count + 1), 2)
         for first, end in spans:
             level = each.label(first, end - 1)
             yield from large(f"{each.variable} {level if each.ends is not None else quoted(level)}", sums[:, first:end])
@@ -135,4 +140,4 @@ def _parts(groups: Sequence[Groups], by_rate: Array, by_variable: dict[str, Arra
     tenth = even_groups(used, by_rate[0, used])[0]
     for first, end in combinations(range(tenth.max() + 2), 2):
         rank = "the lowest" if not first else "the highest" if end > tenth.max() else "middling"
-        yield from large(f"{rank} predicted rates", by_rate[:, used[(first <= tenth) & (tenth < end)]])
+        yield from large(f"{rank} {_BY_RATE}", by_rate[:, used[(first <= tenth) & (tenth < end)]])

@@ -115,6 +115,8 @@ def _spans(large: FittedModel, small: FittedModel, name: str, dataset: Dataset) 
     """Whether `large`'s free columns can make up all that is wanted."""
     if _by_label(large, small, name):
         return True
+    if large.layouts[name].penalised.any() or small.layouts[name].penalised.any():
+        return False
     if _free(small, name).sum() > (free := _free(large, name)).sum():
         return False
     gram = dataset.blocks.total(_joint_gram, large.layouts[name], small.layouts[name])

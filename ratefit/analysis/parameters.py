@@ -6,14 +6,28 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ratefit.analysis.significance import was_chosen
 from ratefit.arrays import Z_95, Array
 from ratefit.engine.fitted_model import FittedModel, State, Status
 
-COLUMNS = ["model", "parameter", "term", "level", "estimate", "std_error", "z", "p_value", "lower", "upper", "fixed"]
+COLUMNS = [
+    "model",
+    "parameter",
+    "term",
+    "level",
+    "estimate",
+    "std_error",
+    "z",
+    "p_value",
+    "lower",
+    "upper",
+    "fixed",
+    "note",
+]
 
 
 def standard_errors(model: FittedModel) -> Array:
-    variances = np.diag(model.covariance)
+    variances = model.own_variances
     return np.asarray(np.sqrt(np.where((model.states == State.FREE) & (variances > 0), variances, np.nan)))
 
 
@@ -27,6 +41,21 @@ def _table(model: FittedModel) -> pd.DataFrame:
     estimate, error = np.where(model.states == State.UNDETERMINED, np.nan, model.coefficients), standard_errors(model)
     z, margin = estimate / error, Z_95 * error
     p_value = [math.erfc(abs(each) / math.sqrt(2)) for each in z.tolist()]
-    figures = (estimate, error, z, p_value, estimate - margin, estimate + margin, model.states == State.FIXED)
+    notes = [
+        "approximate: penalised" if effect.penalised else "approximate: chosen" * was_chosen(model, name, effect.key)
+        for name, layout in model.layouts.items()
+        for effect in layout.effects
+    ]
+    sizes = [effect.size for layout in model.layouts.values() for effect in layout.effects]
+    figures = (
+        estimate,
+        error,
+        z,
+        p_value,
+        estimate - margin,
+        estimate + margin,
+        model.states == State.FIXED,
+        np.repeat(notes, sizes),
+    )
     table = pd.DataFrame(dict(zip(COLUMNS, (model.name, *zip(*labels, strict=True), *figures), strict=True)))
     return table.drop(index=np.flatnonzero(model.states == State.ALIASED).tolist())

@@ -1,4 +1,4 @@
-"""Tzougas's choice of terms: backward elimination for the mean, then forward selection for the dispersion."""
+"""The choice of terms: Tzougas's, backward for the mean and then forward for the dispersion; or that of pairs."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ratefit.analysis.pairs import search_pairs
 from ratefit.analysis.refitter import Refitter, changed
 from ratefit.analysis.significance import TOLERATED_EXCESS
 from ratefit.engine.fitted_model import FittedModel
-from ratefit.errors import RatefitError
+from ratefit.errors import RatefitError, listed, quoted
 from ratefit.messages import log, warn
 from ratefit.pricing.choice import model_warnings
 from ratefit.terms.effect import TermKey, term_name
@@ -22,11 +23,11 @@ class Selected(NamedTuple):
     config: dict[str, Any]  # ready to fit
 
 
-def select_terms(refitters: Iterable[Refitter], by: str, settings: Mapping[str, Any]) -> Selected:
+def select_terms(refitters: Iterable[Refitter], by: str, settings: Mapping[str, Any], interactions: bool) -> Selected:
     """`settings` are the config's other keys, to go with the chosen terms."""
     if by not in ("aic", "sbc"):
         raise RatefitError(f"Terms are chosen by aic or sbc, not {by!r}.")
-    selections = [Selection(refitter, by) for refitter in refitters]
+    selections = [Selection(refitter, by, interactions) for refitter in refitters]
     warn(model_warnings(selection.model for selection in selections))
     used = {name for selection in selections for name in selection.model.variables}
     settings = {key: value for key, value in settings.items() if key != "output" and value != {}}
@@ -35,14 +36,15 @@ def select_terms(refitters: Iterable[Refitter], by: str, settings: Mapping[str, 
     if settings.get("tariff") not in {selection.model.name for selection in selections}:
         settings.pop("tariff", None)
     steps = pd.DataFrame([row for selection in selections for row in selection.steps])
-    trials = pd.DataFrame([row for selection in selections for row in selection.trials], columns=[*steps, "taken"])
+    columns = [*steps.columns.drop("evidence"), "taken", "evidence"]
+    trials = pd.DataFrame([row for selection in selections for row in selection.trials], columns=columns)
     return Selected(steps, trials, settings | {"models": {each.model.name: each.keys for each in selections}})
 
 
 class Selection:
     """`steps` are the moves taken and `trials` all those weighed. A term with a fixed value always stays."""
 
-    def __init__(self, refitter: Refitter, by: str) -> None:
+    def __init__(self, refitter: Refitter, by: str, interactions: bool) -> None:
         self._refitter, self._by = refitter, by
         spec = refitter.spec
         if spec.method == "moment":
@@ -51,17 +53,21 @@ class Selection:
             log.warning("%s: terms are judged by likelihood, which ignores robust errors. `anova` does not.", spec.name)
         self._kept = {(held.parameter, held.term) for held in spec.held}
         self.terms: Terms = spec.terms
-        written = spec.terms.get("dispersion")
+        self._screened = list(spec.screened)
+        written = None if interactions else spec.terms.get("dispersion")
         if written is not None:
             kept = [term for term in written if ("dispersion", term_name(term)) in self._kept]
             self.terms = changed(self.terms, "dispersion", kept)
         self.model = refitter.fit(self.terms, None, "the full model")
-        if (excess := self.model.statistics.excess_variance) > TOLERATED_EXCESS:
+        if (excess := self.model.statistics.excess_variance) > TOLERATED_EXCESS and not interactions:
             effect = "so noise will pass for signal here. Try another family, or `anova` with robust errors."
             log.warning("%s: the counts vary %.3g times as much as it allows, %s", spec.name, excess, effect)
         self.steps = [self._row(self.model, 0, "mean", "start", ())]
         self.trials: list[dict[str, object]] = []
         if not self.model.statistics.ranked:
+            return
+        if interactions:
+            self._add_pairs()
             return
         while self._take_best("mean", "drop", self._droppable()):
             pass
@@ -74,7 +80,27 @@ class Selection:
     def keys(self) -> dict[str, Any]:
         """The model's, for a config."""
         terms = {parameter: list(map(term_name, own)) for parameter, own in self.terms.items()}
-        return {key: value for key, value in self._refitter.spec.settings.items() if value} | terms
+        screened = [term_name(term) for term in self._screened if term in self.terms["mean"]]
+        return {
+            key: value
+            for key, value in {**self._refitter.spec.settings, **terms, "screened": screened}.items()
+            if value or key in terms
+        }
+
+    def _add_pairs(self) -> None:
+        if monotone := [quoted(name) for name, term in self.model.variables.items() if term.direction]:
+            log.warning(
+                "%s: no pair is tried with %s, as it would undo a monotone curve.", self.model.name, listed(monotone)
+            )
+        for tried in search_pairs(self._refitter, self.terms, self.model, self._by):
+            step = len(self.steps)
+            for pair, evidence, model, taken in tried:
+                row = self._row(model, step, "mean", "add", pair) | {"evidence": evidence}
+                self.trials.append(row | {"taken": taken})
+                if taken and model:
+                    self.terms, self.model = changed(self.terms, "mean", [*self.terms["mean"], pair]), model
+                    self.steps.append(row)
+                    self._screened.append(pair)
 
     def _droppable(self) -> list[TermKey]:
         terms = self.terms["mean"]
@@ -107,9 +133,17 @@ class Selection:
             trial["taken"] = True
         return best is not None
 
-    @staticmethod
-    def _row(model: FittedModel, step: int, parameter: str, action: str, term: TermKey) -> dict[str, object]:
-        statistics = model.statistics
-        where = {"model": model.name, "step": step, "parameter": parameter, "action": action, "term": ":".join(term)}
-        scores = {"global_deviance": "deviance", "aic": "aic", "sbc": "sbc"}
-        return {**where, **{column: statistics.criterion(name) for column, name in scores.items()}}
+    def _row(
+        self, model: FittedModel | None, step: int, parameter: str, action: str, term: TermKey
+    ) -> dict[str, object]:
+        """A pair that the screen turned away has no model."""
+        where = {
+            "model": self.model.name,
+            "step": step,
+            "parameter": parameter,
+            "action": action,
+            "term": ":".join(term),
+        }
+        names = {"global_deviance": "deviance", "aic": "aic", "sbc": "sbc"}
+        scores = {column: model.statistics.criterion(name) if model else np.nan for column, name in names.items()}
+        return {**where, **scores, "evidence": np.nan}

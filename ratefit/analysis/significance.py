@@ -14,11 +14,13 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.engine.block import Block
 from ratefit.engine.fitted_model import FittedModel, State
+from ratefit.terms.effect import TermKey, term_name
 
 _FIGURES = ["statistic", "df", "p_value", "adjusted_statistic", "adjusted_p_value"]
 COLUMNS = ["model", "against", "test", *_FIGURES, "note"]
 TOLERATED_EXCESS = 1.2
 _WALD_UNITS = 20  # for each level tested, over the root of their number. With fewer, Wald's test rejects too often.
+APPROXIMATE = "The test is approximate: it has terms that were penalised, or chosen on these same claims."
 _NO_LAW = (
     "No p-value: where the {0} is absent its terms are not identified, and no chi-square law applies. Test a model "
     "with a constant {0} instead."
@@ -35,8 +37,39 @@ class Test(NamedTuple):
 
 def nested_test(large: FittedModel, small: FittedModel, dataset: Dataset, on_boundary: int = 0) -> Test:
     """It follows the larger model's `std_errors`."""
-    df = large.statistics.parameters - small.statistics.parameters
+    df = degrees_between(large, small)
     gain = large.statistics.log_likelihood - small.statistics.log_likelihood
+    if large.shrinkage:
+        # A penalty that both have may be of another strength in each, which moves the likelihood by itself.
+        ours, theirs = _test_degrees(large), _test_degrees(small)
+        gain = max(gain - sum(ours[key] - theirs[key] for key in ours if key in theirs) / 2, 0.0)
+    test = _nested_test(large, small, dataset, gain, df, on_boundary)
+    added = {(name, term) for name, layout in large.layouts.items() for term in layout.terms}
+    added -= {(name, term) for name, layout in small.layouts.items() for term in layout.terms}
+    if test.note or not (large.shrinkage or any(was_chosen(large, *each) for each in added)):
+        return test
+    return test._replace(note=APPROXIMATE)
+
+
+def was_chosen(model: FittedModel, parameter: str, term: TermKey) -> bool:
+    screened = parameter == "mean" and term_name(term) in model.screened
+    return screened or any(model.variables[name].chosen_by_claims for name in term)
+
+
+def degrees_between(large: FittedModel, small: FittedModel) -> float:
+    """A further penalised term counts for what noise alone would gain by it, and for no less than 1."""
+    plain = [round(m.statistics.parameters - sum(each.effective_df for each in m.shrinkage)) for m in (large, small)]
+    further = (max(degrees, 1.0) for key, degrees in _test_degrees(large).items() if key not in _test_degrees(small))
+    return plain[0] - plain[1] + sum(further)
+
+
+def _test_degrees(model: FittedModel) -> dict[tuple[str, str], float]:
+    return {(each.parameter, each.term): each.test_df for each in model.shrinkage}
+
+
+def _nested_test(
+    large: FittedModel, small: FittedModel, dataset: Dataset, gain: float, df: float, on_boundary: int
+) -> Test:
     plain = _likelihood_ratio(gain, df, on_boundary)
     if np.isnan(plain.statistic):
         return plain._replace(note=f"{large.name} stopped at a lower peak than the smaller model, so there is no test.")
@@ -63,7 +96,7 @@ def overconfidence(model: FittedModel, figures: str) -> str | None:
     return f"{reason}, so {figures} may be far too small. Set `std_errors: robust`."
 
 
-def _likelihood_ratio(gain: float, df: int, on_boundary: int) -> Test:
+def _likelihood_ratio(gain: float, df: float, on_boundary: int) -> Test:
     statistic = 0.0 if abs(gain) < 1e-6 else 2 * gain if gain > 0 else np.nan
     if df < 1:
         return Test("likelihood_ratio", statistic, df)
@@ -79,6 +112,10 @@ def _robust(large: FittedModel, small: FittedModel, dataset: Dataset, plain: Tes
     """Wald's test on the sandwich; or where that is too noisy, Rao and Scott's (1984) scaled likelihood ratio."""
     if large.model_covariance is None:
         return plain._replace(p_value=np.nan, note="No p-value: fit the config again for a robust test.")
+    if large.wide.any() or _test_degrees(large).keys() != _test_degrees(small).keys():
+        return plain._replace(
+            p_value=np.nan, note="No p-value: there is no robust test of penalised terms. Use `validate`."
+        )
     rows, gap = restrictions(small, large, dataset)
     stated, robust = (rows @ np.nan_to_num(each) @ rows.T for each in (large.model_covariance, large.covariance))
     size = np.sqrt(np.maximum(np.diag(stated), 1e-300))
@@ -110,14 +147,18 @@ def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame
     rows: list[dict[str, object]] = []
     related = set()
     for large, small in permutations(ranked, 2):
-        df = large.statistics.parameters - small.statistics.parameters
+        df = degrees_between(large, small)
         on_boundary = boundary_coefficients(small, large, dataset) if df >= 0 else None
         if on_boundary is not None:
             related.add(frozenset((large.name, small.name)))
         if on_boundary is not None and df > 0:
             test = nested_test(large, small, dataset, on_boundary)
-            if large.family is small.family and not test.note and (doubt := overconfidence(large, "p")):
-                test = test._replace(note=doubt[0].upper() + doubt[1:])
+            if (
+                large.family is small.family
+                and test.note in ("", APPROXIMATE)
+                and (doubt := overconfidence(large, "p"))
+            ):
+                test = test._replace(note=f"{test.note} {doubt[0].upper()}{doubt[1:]}".strip())
             rows.append({"model": large.name, "against": small.name, **test._asdict()})
     if ranked:
         best, *rest = sorted(ranked, key=lambda model: model.aic_order)
@@ -125,10 +166,15 @@ def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame
         light = [model.without_covariance() for model in (best, *rivals)]
         for rival, sums in zip(rivals, dataset.blocks.total(_differences, light) if rivals else (), strict=True):
             extra = best.statistics.parameters - rival.statistics.parameters
+            note = APPROXIMATE * any(_has_learned(each) for each in (best, rival))
             rows.append(
-                {"model": best.name, "against": rival.name, "test": "vuong", **_vuong(extra, *sums), "note": ""}
+                {"model": best.name, "against": rival.name, "test": "vuong", **_vuong(extra, *sums), "note": note}
             )
     return pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(_FIGURES, float))
+
+
+def _has_learned(model: FittedModel) -> bool:
+    return bool(model.shrinkage or model.screened or any(term.chosen_by_claims for term in model.variables.values()))
 
 
 def _differences(records: Records, models: list[FittedModel]) -> Array:
@@ -137,7 +183,7 @@ def _differences(records: Records, models: list[FittedModel]) -> Array:
     return np.array([[weight.sum(), weight @ (best - rival), weight @ (best - rival) ** 2] for rival in rivals])
 
 
-def _vuong(extra: int, units: float, total: float, squares: float) -> dict[str, float]:
+def _vuong(extra: float, units: float, total: float, squares: float) -> dict[str, float]:
     """Plain, and with Akaike's allowance for the first model's extra coefficients (Vuong 1989, section 5)."""
     spread = squares - total**2 / units
     # Two fits that give every record the same probability cannot be told apart.

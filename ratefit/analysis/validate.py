@@ -10,7 +10,10 @@ import pandas as pd
 
 from ratefit import limits
 from ratefit.analysis.forecasts import Scored, forecast_block, scores_of
+from ratefit.analysis.pairs import search_pairs
+from ratefit.analysis.refitter import Refitter, changed
 from ratefit.analysis.scores import JOINT
+from ratefit.analysis.shapes import of_fold, recoded
 from ratefit.arrays import sum_by
 from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
@@ -18,6 +21,7 @@ from ratefit.data.partitions import threads
 from ratefit.data.plan import Plan
 from ratefit.data.records import Records
 from ratefit.engine.estimate import fit_model
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError, check_within, listed, quoted
 from ratefit.messages import progress, warn
@@ -25,7 +29,8 @@ from ratefit.pricing.choice import Tariffs, left_out, named, why_not, with_likel
 from ratefit.pricing.experience import Histories
 from ratefit.pricing.tariff import Tariff
 from ratefit.reading.spec import DataSpec
-from ratefit.training import Data, Provenance, further_extract, read_further
+from ratefit.terms.base import Term
+from ratefit.training import Data, Provenance, Training, further_extract, read_further
 
 _Scores = tuple[pd.DataFrame, list[str]]  # and the warnings
 
@@ -44,9 +49,8 @@ def validate(
     warn(left_out(candidates))
     if holdout is None:
         scheme = f"{folds} folds"
-        with source.read() as training:
-            config, specs = training.config, {spec.name: spec for spec in training.config.models}
-            table, warnings = _cross_validate(chosen, specs, training.dataset, folds, config.seed, config.rebalance)
+        with source.read(reopened=True) as training:
+            table, warnings = _cross_validate(chosen, training, folds)
     else:
         table, warnings = _hold_out(chosen, source, holdout, options)
         scheme = f"hold-out on {'a DataFrame' if isinstance(holdout, pd.DataFrame) else Path(holdout).name}"
@@ -58,9 +62,9 @@ def validate(
     return table
 
 
-def _cross_validate(
-    tariffs: Sequence[Tariff], specs: Mapping[str, ModelSpec], dataset: Dataset, folds: int, seed: int, rebalance: bool
-) -> _Scores:
+def _cross_validate(tariffs: Sequence[Tariff], whole: Training, folds: int) -> _Scores:
+    config, dataset, seed = whole.config, whole.dataset, whole.config.seed
+    specs = {spec.name: spec for spec in config.models}
     if folds > dataset.records:
         raise RatefitError(f"There are fewer records than the {folds} --folds. Ask for fewer.")
     parts, warnings = list[Scored](), list[str]()
@@ -69,21 +73,34 @@ def _cross_validate(
         training = Dataset(blocks, dataset.roles)
         if not training.response:
             raise RatefitError(f"Without fold {fold + 1} there are no claims left to fit. Use more data, or --holdout.")
+        shapes, training = of_fold(config, whole.variables, training)
         workspace, refitted = Workspace(training), []
         for model in (tariff.model for tariff in tariffs):
             progress("Fold %d of %d: fitting %s", fold + 1, folds, model.name)
-            refit = fit_model(specs[model.name], model, workspace, model, errors=False)
+            refit = _refit(specs[model.name], model, shapes.terms(whole.variables), workspace)
             if reason := why_not(refit):
                 warnings.append(f"{model.name} is not scored: without fold {fold + 1}, {reason}.")
             else:
-                refitted.append(Tariff.of(refit, 1.0, rebalance))
+                refitted.append(Tariff.of(refit, 1.0, config.rebalance))
         tariffs = [tariff for tariff in tariffs if tariff.name in {refit.name for refit in refitted}]
         claimed = training.classes.response > 0
         with_claims = {name: set(codes[claimed].tolist()) for name, codes in training.classes.codes.items()}
-        held_out = dataset.blocks.map(_split_fold, seed, folds, fold, True)
+        held_out = dataset.blocks.map(_split_fold, seed, folds, fold, True).map(recoded, shapes)
         parts += held_out.total(forecast_block, refitted, {}, with_claims)
     table, unpriced = scores_of(parts, [(tariff.name, False) for tariff in tariffs], "their training fold")
     return table, [*warnings, *unpriced]
+
+
+def _refit(spec: ModelSpec, model: FittedModel, variables: Mapping[str, Term], workspace: Workspace) -> FittedModel:
+    """What the whole book taught a model of its own shape must not reach a fold, even as a start."""
+    if not spec.screened and not any(term.penalised or term.chosen_by_claims for term in model.variables.values()):
+        return fit_model(spec, model, workspace, model, errors=False)
+    refitter = Refitter(replace(spec, screened=()), variables, workspace)
+    terms = changed(spec.terms, "mean", [term for term in spec.terms["mean"] if term not in spec.screened])
+    refit = refitter.fit(terms, None, "learning its terms", own_method=True)
+    for tried in search_pairs(refitter, terms, refit, "aic") if spec.screened and refit.statistics.ranked else ():
+        refit = next((each.model for each in tried if each.taken and each.model), refit)
+    return refit
 
 
 def _hold_out(tariffs: Sequence[Tariff], source: Provenance, data: Data, options: DataSpec) -> _Scores:

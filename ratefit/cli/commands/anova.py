@@ -37,6 +37,10 @@ def anova(
             if len(tried := own[own["stage"] == "tried"].sort_values("p_value", kind="stable")):
                 title = f"{name}: each pair added alone to the full model"
                 terminal.table(title, tried, shown, rest=folder / "anova.csv")
+        if table["note"].str.contains("approximate").any():
+            terminal.say(
+                "Tests of models with penalised or chosen terms are approximate. `validate` is the surer guide.", "dim"
+            )
         terminal.saved(folder, "anova.csv")
     if (table["status"] == "failed").any():
         raise Exit(FAILED)

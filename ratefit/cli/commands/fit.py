@@ -50,13 +50,20 @@ def _show(terminal: "Terminal", run: "ratefit.Run", folder: Path) -> None:
     if best := run.tariff:
         title = f"Relativities of {best}, with 95% intervals (intercept: base rate per policy-year)"
         own = summaries.rows_of(relativities, best)
-        terminal.table(title, own, summaries.RELATIVITIES, 2, rest=folder / "relativities.csv")
+        if len(learned := summaries.learned_terms(run.terms, best)):
+            terminal.table(f"Terms of {best} that learned their shape", learned, summaries.TERMS, 2, len(learned))
+            shown, title = summaries.busiest(own, 3), f"{title}, busiest rows"
+            terminal.table(title, shown, summaries.RELATIVITIES, 2, min(len(shown), 60))
+            terminal.more(len(own) - len(shown), folder / "relativities.csv")
+        else:
+            terminal.table(title, own, summaries.RELATIVITIES, 2, rest=folder / "relativities.csv")
         if len(controls := summaries.rows_of(run.controls, best)):
             title = "Taken out by price_at: each control's effect, against the value that it is priced at"
             if len(controls) > 1:
                 terminal.table(title, controls[:-1], summaries.CONTROLS, 2, rest=folder / "controls.csv")
             terminal.say(summaries.priced_level(controls))
         premiums, variables = summaries.rows_of(run.premiums, best), list(run.variables(best).values())
+        variables = [name for name in variables if (premiums[name] != "").any()]
         largest, keys = premiums.nlargest(10, "exposure"), {name: name for name in variables}
         if len(variables) > 4:  # a column each would leave no room for the premium
             levels = zip(*(largest[name].tolist() for name in variables), strict=True)
@@ -67,5 +74,7 @@ def _show(terminal: "Terminal", run: "ratefit.Run", folder: Path) -> None:
         terminal.more(len(premiums) - len(largest), folder / "premiums.csv")
         if any(premiums[name].dtype.kind == "f" for name in variables):
             terminal.say(summaries.CLASS_MEANS, "dim")
+        if len(learned):
+            terminal.say(summaries.OVER_LEARNED, "dim")
     names = "parameters.csv, comparison.csv, tests.csv, relativities.csv, premiums.csv, controls.csv, descriptive.csv"
-    terminal.saved(folder, f"{names}, models/")
+    terminal.saved(folder, f"{names}, terms.csv, models/")

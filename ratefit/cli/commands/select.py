@@ -16,6 +16,9 @@ def select(
     config: ConfigArgument,
     model: ModelsOption = None,
     by: Annotated[Criterion, Option(help="What a step must lower.")] = Criterion.aic,
+    interactions: Annotated[
+        bool, Option("--interactions", help="Instead, add the pairs that earn their place.")
+    ] = False,
     format: FormatOption = Format.table,
 ) -> None:
     """Choose terms for the mean and the dispersion, and write selected.yaml.
@@ -23,15 +26,18 @@ def select(
     \b
     Example:
       ratefit select config.yaml --model piga --by sbc
+      ratefit select config.yaml --model poisson --interactions
       ratefit fit results/config/selected.yaml
     """
     from ratefit.report import summaries
 
-    selected = ratefit.select(config, model=model, by=by.value, save=True)
+    selected = ratefit.select(config, model=model, by=by.value, interactions=interactions, save=True)
     if terminal := print_as(format, selected.steps):
         folder = Path(selected.steps.attrs["folder"])
         columns = {name: name for name in ("step", "parameter", "action", "term")}
-        columns |= {"global_deviance": "global deviance", "aic": "AIC", "sbc": "SBC"}
+        columns |= {"global_deviance": "global deviance", "aic": "AIC", "sbc": "SBC"} | (
+            {"evidence": "evidence"} if interactions else {}
+        )
         for chosen, keys in selected.config["models"].items():
             steps = summaries.rows_of(selected.steps, chosen)
             terminal.table(f"{chosen}: steps taken", steps, columns, most=len(steps))

@@ -1,0 +1,99 @@
+"""Choosing the bands and groups of `auto` variables, once for all the models of a run.
+
+Each is fitted with a penalty beside its model's other terms. Around that fit, each fine level has an estimate and a
+weight of its own, and the runs of neighbours with the least SBC are found exactly.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ratefit.analysis.refitter import Refitter
+from ratefit.arrays import Array, sum_by
+from ratefit.config.spec import ModelSpec
+from ratefit.data.dataset import Dataset
+from ratefit.data.records import Risks
+from ratefit.engine.fitted_model import FittedModel, Status
+from ratefit.engine.objective import Workspace
+from ratefit.engine.trial import Trials
+from ratefit.errors import RatefitError, listed, quoted
+from ratefit.terms.base import Fused, Term
+from ratefit.terms.design import Design
+from ratefit.terms.effect import Effect
+
+MOST_GROUPS = 12
+_MOST_LEVELS = 1000  # more are first pooled with those of the nearest rates
+_LEAST_INFORMATION = 2.0
+
+
+def fuse(specs: Sequence[ModelSpec], variables: Mapping[str, Term], dataset: Dataset) -> dict[str, Fused]:
+    pilots = defaultdict[int, dict[str, str]](dict)  # a model, and the parameter by which it judges each variable
+    for name in (name for name, term in variables.items() if term.fuses):
+        uses = [(p, n) for n, spec in enumerate(specs) for p, own in spec.terms.items() if any(name in t for t in own)]
+        parameter, number = min(uses, key=lambda use: use[0] != "mean")
+        pilots[number][name] = parameter
+    workspace, fused = Workspace(dataset), {}
+    for number, own in pilots.items():
+        model = _pilot(specs[number], own, variables, workspace)
+        for parameter in dict.fromkeys(own.values()):
+            terms = [variables[name] for name in own if own[name] == parameter]
+            effects = [Effect((t,), np.arange(len(t.levels))[:, None], np.arange(len(t.levels)), 0) for t in terms]
+            for term, sums in zip(terms, Trials(model, workspace, parameter).levels(effects), strict=True):
+                fused[term.name] = term.fused(_groups(term, _effects(model, parameter, term), *sums, dataset))
+    return {name: fused[name] for name in variables if name in fused}
+
+
+def _pilot(spec: ModelSpec, own: Mapping[str, str], variables: Mapping[str, Term], workspace: Workspace) -> FittedModel:
+    terms = {p: (*ts, *((n,) for n in own if own[n] == p and (n,) not in ts)) for p, ts in spec.terms.items()}
+    fusing = {":".join(t) for ts in terms.values() for t in ts if any(variables[name].fuses for name in t)}
+    spec = replace(spec, held=tuple(each for each in spec.held if each.term not in fusing))
+    model = Refitter(spec, variables, workspace).fit(terms, None, f"choosing the levels of {listed(list(own))}")
+    if model.status == Status.FAILED:
+        raise RatefitError(
+            f"`auto` chooses the levels of {listed(list(map(quoted, own)))} under model {quoted(spec.name)}, and "
+            f"{model.warnings[-1].partition(' It is neither')[0]}\n"
+            "List a simpler model first, or give the levels yourself."
+        )
+    return model
+
+
+def _effects(model: FittedModel, parameter: str, term: Term) -> Array:
+    layout, risks = (
+        model.layouts[parameter],
+        Risks.of_classes(len(term.levels), {term.name: np.arange(len(term.levels))}),
+    )
+    return Design(layout, risks, only=[layout.terms[term.name,]]).times(model.coefficients[model.part(parameter)])
+
+
+def _groups(term: Term, effect: Array, score: Array, information: Array, dataset: Dataset) -> Array:
+    """Steps keep their order. Other levels are put in the order of their shrunken rates."""
+    claims = sum_by(dataset.classes.codes[term.name], dataset.classes.response, len(term.levels))
+    weight = np.maximum(information, 0.0)
+    order = np.arange(len(term.cuts) + 1) if term.cuts else np.argsort(effect.round(8), kind="stable")
+    pool = np.arange(len(order)) * min(len(order), _MOST_LEVELS) // len(order)
+    columns = (weight, weight * effect + score, claims, np.ones(len(weight)))
+    totals = [np.append(0, np.cumsum(np.bincount(pool, each[order]))) for each in columns]
+    size, moment, claimed, members = (each - each[:, None] for each in totals)  # of the run from a row to a column
+    with np.errstate(all="ignore"):
+        # A cut could have fallen anywhere, and a level could have gone to any group. Noise alone would earn that much.
+        freedom = np.log(len(order)) if term.cuts else 2 * members * np.log(len(order) / members)
+        cost = np.log(max(dataset.records, 2.0)) + freedom - moment**2 / size
+    cost = np.where((members > 0) & (size >= _LEAST_INFORMATION) & (claimed > 0), cost, np.inf)
+    group = np.zeros(len(term.levels), dtype=np.intp)
+    group[order] = np.searchsorted(_cheapest(cost), pool, side="right")
+    return group
+
+
+def _cheapest(cost: Array) -> list[int]:
+    """The starts of all runs but the first, by dynamic programming."""
+    best, starts = [cost[0]], list[Array]()
+    for _ in range(MOST_GROUPS - 1):
+        longer = (best[-1][:, None] + cost).round(6)
+        starts.append(longer.argmin(axis=0))
+        best.append(longer.min(axis=0))
+    cuts = [len(cost) - 1]
+    for own in reversed(starts[: int(np.argmin([each[-1] for each in best]))]):
+        cuts.append(int(own[cuts[-1]]))
+    return cuts[:0:-1]
