@@ -14,13 +14,16 @@ from xlsxwriter.utility import xl_range_abs, xl_rowcol_to_cell
 from ratefit.arrays import Array
 from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.engine.fitted_model import State
+from ratefit.pricing.table_rows import references
 from ratefit.pricing.tariff import Tariff
 from ratefit.reading.dates import YEAR_DAYS, to_days
 from ratefit.report.styles import Styles
 from ratefit.store.sheet_cells import write_cell
 from ratefit.terms.base import Curve, Term
 from ratefit.terms.effect import BASE, Effect, term_name
+from ratefit.terms.prior import NONE
 
+_NEW_LEVEL = "(a new level, at the collective rate)"
 _START_OF_2000 = 36526  # as a spreadsheet counts days
 
 
@@ -43,6 +46,8 @@ class Calculator:
         for variable in model.variables.values():
             if curve := variable.curve:
                 self._number(variable, curve)
+            elif variable.cuts and variable.control is None:
+                self._stepped(variable)
             else:
                 self._choice(variable)
         offset = self._entry(f"{model.offset} (offset)", 1.0, self.styles.number_entry) if model.offset else "1"
@@ -50,9 +55,12 @@ class Calculator:
 
         scale = self._step("Policy-year and rebalancing factor", self.tariff.yearly_factor)
         parts, probes = [], []
+        shifts = {term: -float((row @ model.coefficients)[0]) for term, row in references(self.tariff).items()}
+        shifts |= {(): -sum(shifts.values())} if shifts else {}
         for term, own in self.tariff.tables.items():
             value, *moved = self._predictor("mean", own)
-            shown = f"EXP({value})" if not additive else value
+            shown = f"({value}+{shifts[term]!r})" if term in shifts else value
+            shown = f"EXP({shown})" if not additive else shown
             shown += f"*{scale}" if not term or additive else ""
             fixed = any((model.states[each.columns] == State.FIXED).any() for each in own)
             name = term_name(term) if term else "Base rate" + " before the zero share" * ("zero" in model.layouts)
@@ -76,26 +84,43 @@ class Calculator:
         if term.control is not None:
             self._codes[term.name] = str(term.control)
             return
-        labels, numbers = self._lookup(f"Levels of {term.name}", [term.levels, range(1, len(term.levels) + 1)])
+        levels = [*term.levels, *[_NEW_LEVEL] * term.penalised]
+        labels, numbers = self._lookup(f"Levels of {term.name}", [levels, range(1, len(levels) + 1)])
         self.sheet.data_validation(self._row, 1, self._row, 1, {"validate": "list", "source": f"={labels}"})
         cell = self._entry(term.name, self._base_level(term), self.styles.label_entry)
         number = f"SUMPRODUCT(EXACT({labels},{cell})*{numbers})"
         self._codes[term.name] = self._step(f"Level of {term.name}", f"IF({number}=0,NA(),{number}-1)")
 
+    def _stepped(self, term: Term) -> None:
+        """It opens at the base step. As for bands, a cut is a hair low."""
+        assert term.low is not None and term.high is not None
+        starts, cuts = [term.low, *term.cuts, term.high], np.array(term.cuts)
+        cell, value = self._measured(term, term.low, term.high, starts[term.code[self._base_level(term)]])
+        (lowered,) = self._lookup(f"Cuts of {term.name}", [cuts - 1e-14 * np.abs(cuts)])
+        empty = len(cuts) + 1 if len(term.levels) > len(cuts) + 1 else "NA()"
+        at = self._step(f"Value of {term.name}", value)
+        self._codes[term.name] = self._step(
+            f"Step of {term.name}", f"IF(ISBLANK({cell}),{empty},SUMPRODUCT(({lowered}<={at})*1))"
+        )
+
+    def _measured(self, term: Term, low: float, high: float, opening: float) -> tuple[str, str]:
+        """The cell for a number or a date, and a formula for its value."""
+        ends = (term.measure.exact(end) if term.dated else f"{end:.6g}" for end in (low, high))
+        self.sheet.write_string(self._row, 2, "  fitted from {} to {}".format(*ends))
+        if term.dated:
+            cell = self._entry(term.name, float(to_days(opening)) + _START_OF_2000, self.styles.date_entry)
+            value = f"2000+(INT({cell})-DATE(2000,1,1))/{YEAR_DAYS}"
+        else:
+            value = cell = self._entry(term.name, opening, self.styles.number_entry)
+        for function, end in zip(("MAX", "MIN"), term.measure.ends, strict=True):
+            value = f"{function}({value},{end!r})" if np.isfinite(end) else value
+        return cell, f"IF(ISNUMBER({cell}),{value},NA())"
+
     def _number(self, term: Term, curve: Curve) -> None:
         cell = f"({term.control!r})"
         if term.control is None:
-            ends = (term.measure.exact(end) if term.dated else f"{end:.6g}" for end in (curve.low, curve.high))
-            self.sheet.write_string(self._row, 2, "  fitted from {} to {}".format(*ends))
-            if term.dated:
-                cell = self._entry(term.name, float(to_days(curve.middle)) + _START_OF_2000, self.styles.date_entry)
-                value = f"2000+(INT({cell})-DATE(2000,1,1))/{YEAR_DAYS}"
-            else:
-                middle = float(np.clip(float(f"{curve.middle:.4g}"), curve.low, curve.high))
-                value = cell = self._entry(term.name, middle, self.styles.number_entry)
-            for function, end in zip(("MAX", "MIN"), term.measure.ends, strict=True):
-                value = f"{function}({value},{end!r})" if np.isfinite(end) else value
-            cell = f"IF(ISNUMBER({cell}),{value},NA())"
+            middle = curve.middle if term.dated else float(np.clip(float(f"{curve.middle:.4g}"), curve.low, curve.high))
+            cell = self._measured(term, curve.low, curve.high, middle)[1]
         at = self._step(f"Value of {term.name}", f"LN({cell})" if curve.logarithmic else cell)
         self._bases[term.name] = self._cubics(term.name, curve, at) if curve.starts else [f"({at}-{curve.origin!r})"]
 
@@ -103,7 +128,7 @@ class Calculator:
         for effect in self.model.layouts["mean"].effects:
             if factor in effect.factors and (effect.slots == BASE).any():
                 return factor.levels[int(effect.cells[np.argmax(effect.slots == BASE), effect.factors.index(factor)])]
-        return factor.levels[0]
+        return factor.base or factor.levels[0]
 
     def _cubics(self, name: str, curve: Curve, at: str) -> list[str]:
         """Each column as a cubic in the distance from the start of its piece."""
@@ -124,10 +149,14 @@ class Calculator:
         return [self._sum(parameter, cells) for cells in zip(*shares, strict=True)]
 
     def _effect(self, effect: Effect, vectors: list[Array]) -> list[str]:
-        keys, key = np.zeros(len(effect.cells)), "0"
-        for position, factor in enumerate(effect.factors):
-            keys = keys * len(factor.levels) + effect.cells[:, position]
-            key = f"({key})*{len(factor.levels)}+{self._codes[factor.name]}"
+        keys, key, places = np.zeros(len(effect.cells)), "0", [self._codes[each.name] for each in effect.factors]
+        for position, (axis, factor) in enumerate(zip(effect.axes, effect.factors, strict=False)):
+            of_level = np.append(axis.of_code[: len(factor.levels)], NONE)  # the last is for a new level
+            (rows,) = self._lookup(f"Rows of {factor.name} in {effect.name}", [of_level])
+            places[position] = self._step("Row", f"INDEX({rows},{places[position]}+1)")
+        for position, side in enumerate(effect.sides):
+            keys = keys * len(side) + effect.cells[:, position]
+            key = f"({key})*{len(side)}+{places[position]}"
         bases = product(*(self._bases[each.name] for each in effect.terms if each.curve))
         covariates = ["".join(f"*{cell}" for cell in cells) for cells in bases]
         # The base cells' slot is the last row, of zeros.
@@ -137,8 +166,11 @@ class Calculator:
         columns = [column for table in tables for column in table[effect.slots].T]
         labels = [effect.label(cell) for cell in range(len(effect.cells))]
         _, known, *ranges = self._lookup(f"Coefficients of {effect.name}", [labels, keys, *columns])
-        row, left = self._step("Row", f"MATCH({key},{known},0)"), iter(ranges)
-        return [self._sum(effect.name, [f"INDEX({next(left)},{row}){each}" for each in covariates]) for _ in vectors]
+        row, left = self._step("Row", f"MATCH(MAX({key},0),{known},0)"), iter(ranges)
+        inside = f"*(MIN({','.join(places)})>=0)" if effect.axes else ""
+        return [
+            self._sum(effect.name, [f"INDEX({next(left)},{row}){each}{inside}" for each in covariates]) for _ in vectors
+        ]
 
     @staticmethod
     def _still(moved: Sequence[str]) -> str:

@@ -17,6 +17,8 @@ _PLACES = {
     **dict.fromkeys(("joint_log_score_difference", "joint_log_score_difference_std_error"), 6),
     "raw_balance": 3,
     "expected": 1,
+    "evidence": 1,
+    "credibility": 2,
 }
 _TOTALS: tuple[str, ...] = (
     "exposure",
@@ -47,6 +49,10 @@ def figure(value: Any, column: str = "") -> str:
         return "<0.0001"
     if abs(value) >= 1e12:
         return f"{value:.4g}"
+    if column in ("parameters", "effective_df"):
+        return f"{value:,.{0 if value.is_integer() else 1}f}"
+    if column == "penalty":
+        return "flat" if value >= 1e9 else f"{float(f'{value:.3g}'):,g}"
     if column in _TOTALS or column.startswith("after_"):
         return f"{value:,.0f}" if abs(value) >= 100 or value.is_integer() else f"{value:.3g}"
     if column in _PLACES:

@@ -14,12 +14,13 @@ from markupsafe import Markup, escape
 from ratefit.errors import counted
 from ratefit.messages import progress, visible
 from ratefit.pricing.tariff import MULTIPLIER
-from ratefit.report import plots, summaries
+from ratefit.report import plots, shapes, summaries
 from ratefit.report.exhibits import Exhibits
 from ratefit.report.figures import figure
 from ratefit.terms.effect import INTERCEPT, term_name
 
 _MOST_LEVELS, _MOST_ROWS, _MOST_GRIDS = 40, 400, 6
+_MOST_PENALISED = 12
 
 
 class Table(NamedTuple):
@@ -50,7 +51,7 @@ def render(exhibits: Exhibits) -> bytes:
         "warnings": exhibits.warnings,
         "data": data,
         "files": [Path(entry["file"]).name for entry in data["files"]],
-        "terms": {name: [term.name for term in layout.effects[1:]] for name, layout in model.layouts.items()},
+        "terms": {name: list(map(term_name, layout.terms))[1:] for name, layout in model.layouts.items()},
         "controls": exhibits.tariff.controls,
         "trend": _table(_shortened(summaries.rows_of(tables["controls"], model.name)[:-1]), summaries.CONTROLS),
         "descriptive": _table(_described(tables["descriptive"]), summaries.DESCRIPTIVE),
@@ -58,6 +59,7 @@ def render(exhibits: Exhibits) -> bytes:
         "tests": _table(summaries.shown_tests(tables["tests"], tables["comparison"]), summaries.TESTS),
         "notes_on_tests": summaries.notes_on_tests(tables["tests"]),
         "relativity_plots": list(_relativity_plots(exhibits, relativities)),
+        "learned": _table(summaries.learned_terms(tables["terms"], model.name), summaries.TERMS),
         "relativities": _table(rate_table, summaries.RELATIVITIES),
         "more_relativities": len(relativities) - len(rate_table),
         "by_variable": [_by_level(plots.actual_expected_plot, rows, name) for name, rows in views.by_variable.items()],
@@ -117,7 +119,8 @@ def _with_code(text: str) -> Markup:
 
 
 def _shortened(relativities: pd.DataFrame) -> pd.DataFrame:
-    """A dozen points of each spline: its curve is plotted, and the workbook has them all."""
+    """A dozen points of each spline, and a long table's busiest rows. The workbook has them all."""
+    relativities = summaries.busiest(relativities, _MOST_PENALISED)
     by_term = relativities.groupby("term")
     stride = np.where(relativities["exposure"].isna(), -(-by_term["term"].transform("size") // 12), 1)
     return relativities[by_term.cumcount() % stride == 0].head(_MOST_ROWS)
@@ -150,13 +153,21 @@ def _by_level(plot: Callable[..., Any], rows: pd.DataFrame, title: str, *argumen
 def _relativity_plots(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[Picture]:
     model = exhibits.tariff.model
     neutral = float(not model.link.additive)
-    for term in filter(None, exhibits.tariff.tables):
-        rows = relativities[relativities["term"] == term_name(term)]
+    for term, parts in list(exhibits.tariff.tables.items())[1:]:
+        rows, first = relativities[relativities["term"] == term_name(term)], model.variables[term[0]]
         curves = [curve for name in term if (curve := model.variables[name].curve)]
         straight = not any(curve.starts for curve in curves)
         if rows["relativity"].isna().all():
             continue
-        if len(term) == 1 and curves:
+        if len(term) == 1 and first.cuts and len(rows) == len(first.levels):
+            yield _picture(first.name, shapes.steps_plot, rows, first.name, neutral, first)
+        elif len(term) == 1 and first.points is not None and len(rows) == len(first.levels):
+            yield _picture(f"Map of {first.name}", shapes.map_plot, rows, first.name, neutral, first, wide=True)
+        elif len(term) == 2 and not curves and all(part.penalised for part in parts):
+            sides = [parts[0].sides[parts[0].factors.index(model.variables[name])] for name in term]
+            wide = max(map(len, sides)) > 10
+            yield _picture(term_name(term), shapes.heat_map, rows, term_name(term), neutral, sides, term, wide=wide)
+        elif len(term) == 1 and curves:
             title = f"{term[0]} (against the middle of its range)" if straight else term[0]
             if straight:
                 rows = summaries.slope_line(rows, curves[0], bool(neutral))

@@ -18,10 +18,10 @@ from ratefit.messages import visible
 from ratefit.reading.dates import iso, to_days
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; markers keep them apart in grey print.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
 _MARKERS = "os^Dv<>PX*h"
 _INK, _BARS = "#222222", "#dde3ea"
-_HALF, _FULL = (4.7, 3.0), (9.6, 3.2)
+_HALF, FULL = (4.7, 3.0), (9.6, 3.2)
 MANY_LEVELS = 12
 _STYLE = {
     "font.size": 9,
@@ -53,18 +53,18 @@ png = partial(_drawn, format="png", dpi=130, metadata={"Software": None})
 svg = partial(_drawn, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
 
 
-def _label(text: object, most: int = 22) -> str:
+def label(text: object, most: int = 22) -> str:
     word = visible(text)
     return word if len(word) <= most else f"{word[: most - 1]}\u2026"
 
 
-def _axes(title: str, x: str = "", y: str = "", size: tuple[float, float] = _HALF) -> tuple[Figure, Axes]:
+def new_axes(title: str, x: str = "", y: str = "", size: tuple[float, float] = _HALF) -> tuple[Figure, Axes]:
     figure = Figure(figsize=size)
-    axes = figure.add_subplot(title=_label(title, 60), xlabel=_label(x, 60), ylabel=y)
+    axes = figure.add_subplot(title=label(title, 60), xlabel=label(x, 60), ylabel=y)
     return figure, axes
 
 
-def _exposure_bars(axes: Axes, centres: Array, exposure: Array, width: float | Array) -> None:
+def exposure_bars(axes: Axes, centres: Array, exposure: Array, width: float | Array) -> None:
     bars = axes.twinx()
     bars.bar(centres, exposure, color=_BARS, width=width)
     bars.set(ylim=(0, 2.2 * exposure.max()), ylabel="Exposure (bars)")
@@ -77,10 +77,10 @@ def _exposure_bars(axes: Axes, centres: Array, exposure: Array, width: float | A
 
 
 def _over_exposure(title: str, y: str, labels: Sequence[str], exposure: pd.Series, x: str = "") -> tuple[Figure, Axes]:
-    size = _FULL if len(labels) > MANY_LEVELS else _HALF
-    figure, axes = _axes(title, x, y, size)
-    positions, names = np.arange(len(labels)), [_label(label) for label in labels]
-    _exposure_bars(axes, positions, exposure.to_numpy(), 0.7)
+    size = FULL if len(labels) > MANY_LEVELS else _HALF
+    figure, axes = new_axes(title, x, y, size)
+    positions, names = np.arange(len(labels)), list(map(label, labels))
+    exposure_bars(axes, positions, exposure.to_numpy(), 0.7)
     crowded = (max(map(len, names)) + 1) * len(names) > 11 * (size[0] - 1.3)
     slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axes.set_xticks(positions, names, **slant)
@@ -91,11 +91,11 @@ def relativity_plot(rows: pd.DataFrame, title: str, neutral: float) -> Figure:
     figure, axes = _over_exposure(title, "Relativity" if neutral else "Addition", list(rows["level"]), rows["exposure"])
     positions, fixed = np.arange(len(rows)), rows["fixed"].to_numpy(bool)
     axes.axhline(neutral, color="#999999", linewidth=0.7)
-    axes.vlines(positions, rows["lower"], rows["upper"], color=_COLOURS[0], linewidth=1.4)
-    axes.plot(positions[~fixed], rows["relativity"][~fixed], "o", color=_COLOURS[0], markersize=5)
-    axes.plot(positions[fixed], rows["relativity"][fixed], "D", color=_COLOURS[1], markersize=5)
+    axes.vlines(positions, rows["lower"], rows["upper"], color=COLOURS[0], linewidth=1.4)
+    axes.plot(positions[~fixed], rows["relativity"][~fixed], "o", color=COLOURS[0], markersize=5)
+    axes.plot(positions[fixed], rows["relativity"][fixed], "D", color=COLOURS[1], markersize=5)
     for point in zip(positions[fixed], rows["relativity"][fixed], strict=True):
-        axes.annotate("fixed", point, (5, 0), textcoords="offset points", va="center", color=_COLOURS[1], fontsize=8)
+        axes.annotate("fixed", point, (5, 0), textcoords="offset points", va="center", color=COLOURS[1], fontsize=8)
     # One thin level's interval must not flatten all the others.
     if neutral and rows["upper"].max() > 2 * rows["relativity"].max():
         axes.set_ylim(0, 2 * rows["relativity"].max())
@@ -105,13 +105,13 @@ def relativity_plot(rows: pd.DataFrame, title: str, neutral: float) -> Figure:
 def curve_plot(
     rows: pd.DataFrame, title: str, neutral: float, logarithmic: bool, exposure: Array, edges: Array, dated: bool
 ) -> Figure:
-    figure, axes = _axes(title, y="Relativity" if neutral else "Addition")
-    _exposure_bars(axes, (edges[1:] + edges[:-1]) / 2, exposure, 0.9 * np.diff(edges))
+    figure, axes = new_axes(title, y="Relativity" if neutral else "Addition")
+    exposure_bars(axes, (edges[1:] + edges[:-1]) / 2, exposure, 0.9 * np.diff(edges))
     at = rows["level"].astype(float)
     axes.axhline(neutral, color="#999999", linewidth=0.7)
     lower, upper = (rows[side].fillna(rows["relativity"]) for side in ("lower", "upper"))
-    axes.fill_between(at, lower, upper, color=_COLOURS[0], alpha=0.18, linewidth=0)
-    axes.plot(at, rows["relativity"], color=_COLOURS[0])
+    axes.fill_between(at, lower, upper, color=COLOURS[0], alpha=0.18, linewidth=0)
+    axes.plot(at, rows["relativity"], color=COLOURS[0])
     if dated:
         axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
         axes.xaxis.set_major_formatter(FuncFormatter(lambda years, _: iso(to_days(years) + 2)[:7]))
@@ -127,14 +127,14 @@ def curve_plot(
 def actual_expected_plot(rows: pd.DataFrame, title: str, x: str = "") -> Figure:
     figure, axes = _over_exposure(title, "Claims per policy-year", list(rows["label"]), rows["exposure"], x)
     axes.plot(rows["actual"].to_numpy(), "o", color=_INK, markersize=7, markerfacecolor="none", label="actual")
-    axes.plot(rows["expected"].to_numpy(), "s", color=_COLOURS[0], markersize=3.5, label="expected")
+    axes.plot(rows["expected"].to_numpy(), "s", color=COLOURS[0], markersize=3.5, label="expected")
     axes.set_ylim(0, 1.3 * max(rows["actual"].max(), rows["expected"].max()))
     axes.legend(ncols=2, loc="upper left", borderaxespad=0, handletextpad=0.1)
     return figure
 
 
 def counts_plot(counts: pd.DataFrame) -> Figure:
-    figure, axes = _axes("Records by claim count", "Claims (the last point gathers the tail)", "Records")
+    figure, axes = new_axes("Records by claim count", "Claims (the last point gathers the tail)", "Records")
     models = list(counts.groupby("model", sort=False))
     observed = models[0][1]
     handles: list[Any] = [axes.bar(observed["claims"], observed["observed"], color=_BARS)]
@@ -146,7 +146,7 @@ def counts_plot(counts: pd.DataFrame) -> Figure:
     axes.yaxis.set_major_formatter(_THOUSANDS)
     axes.minorticks_off()
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend(handles, ["observed", *(_label(name) for name, _ in models)], ncols=2)
+    axes.legend(handles, ["observed", *(label(name) for name, _ in models)], ncols=2)
     return figure
 
 
@@ -164,7 +164,7 @@ def qq_plot(quantiles: pd.DataFrame) -> Figure:
         axes.axline((0, 0), slope=1, color=_INK, linewidth=0.8)
         axes.plot(own["normal"], own["residual"], ".", color=_style(index)["color"], markersize=3.5)
         clipped = int((own["residual"].abs() > 3 * own["normal"].max() + 1).sum())
-        axes.set_title(_label(name))
+        axes.set_title(label(name))
         if clipped:
             axes.text(0.04, 0.95, f"reaches {own['residual'].abs().max():,.0f}", transform=axes.transAxes, va="top")
     for axes in panels[len(models) :]:
@@ -179,7 +179,7 @@ def qq_plot(quantiles: pd.DataFrame) -> Figure:
 
 
 def bonus_malus_plot(rows: pd.DataFrame, title: str) -> Figure:
-    figure, axes = _axes(title, "Years observed", "Premium index")
+    figure, axes = new_axes(title, "Years observed", "Premium index")
     axes.axhline(100, color="#999999", linewidth=0.7)
     for claims in sorted(set(rows["claims"]), reverse=True):
         own, style = rows[rows["claims"] == claims], _style(claims)
@@ -193,22 +193,22 @@ def bonus_malus_plot(rows: pd.DataFrame, title: str) -> Figure:
 
 
 def ladder_plot(levels: pd.DataFrame) -> Figure:
-    figure, axes = _axes("Relativity by level", "Level", "Relativity")
+    figure, axes = new_axes("Relativity by level", "Level", "Relativity")
     axes.plot(levels["level"], levels["relativity"], markersize=4, label="Norberg", **_style(0))
-    axes.plot(levels["level"], levels["linear_relativity"], "--", color=_COLOURS[1], label="linear")
+    axes.plot(levels["level"], levels["linear_relativity"], "--", color=COLOURS[1], label="linear")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend()
     return figure
 
 
 def drift_plot(drift: pd.DataFrame) -> Figure:
-    figure, axes = _axes("Premium over expected claims", "Years since the ladder began")
+    figure, axes = new_axes("Premium over expected claims", "Years since the ladder began")
     axes.axhline(1, color="#999999", linewidth=0.7)
-    axes.plot(drift["year"], drift["premium_over_claims"], color=_COLOURS[0], label="Norberg")
-    axes.plot(drift["year"], drift["linear_premium_over_claims"], "--", color=_COLOURS[1], label="linear")
+    axes.plot(drift["year"], drift["premium_over_claims"], color=COLOURS[0], label="Norberg")
+    axes.plot(drift["year"], drift["linear_premium_over_claims"], "--", color=COLOURS[1], label="linear")
     axes.legend()
     return figure
 
 
 def _style(index: int) -> dict[str, Any]:
-    return {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+    return {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}

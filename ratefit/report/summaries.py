@@ -14,9 +14,19 @@ from ratefit.values import short_number
 
 RELATIVITIES = {name: name for name in ("term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed")}
 CONTROLS = {name: name for name in RELATIVITIES if name != "fixed"}
+RELATIVITIES |= {"credibility": "credibility"}
+TERMS = {
+    "term": "term",
+    "parameter": "in the",
+    "levels": "levels",
+    "effective_df": "effective df",
+    "penalty": "penalty",
+}
+TERMS |= {"level_std_dev": "s.d. of levels"}
 DESCRIPTIVE = {name: name for name in ("variable", "level", "records", "exposure", "claims", "frequency")}
 DESCRIPTIVE |= {"minimum": "least", "median": "median", "mean": "mean", "variance": "variance", "maximum": "most"}
 CLASS_MEANS = "A slope shows its mean in the class, and a premium is the mean over the class's records."
+OVER_LEARNED = "Terms that learn their shape form no classes: a premium is the mean over the class's records."
 TESTS = {"model": "model", "against": "against", "test": "test", "statistic": "statistic", "df": "df", "p_value": "p"}
 _TEST_NAMES = {
     "likelihood_ratio": "likelihood ratio",
@@ -63,6 +73,18 @@ class Grid(NamedTuple):
 
 def rows_of(table: pd.DataFrame, model: str) -> pd.DataFrame:
     return table[table["model"] == model]
+
+
+def learned_terms(terms: pd.DataFrame, model: str) -> pd.DataFrame:
+    return rows_of(terms, model).dropna(subset="penalty")
+
+
+def busiest(relativities: pd.DataFrame, most: int) -> pd.DataFrame:
+    """With each penalised table cut to its rows with most exposure."""
+    if "credibility" not in relativities:
+        return relativities
+    rank = relativities.groupby("term")["exposure"].rank(method="first", ascending=False)
+    return relativities[relativities["credibility"].isna() | (rank <= most)]
 
 
 def named_tests(tests: pd.DataFrame) -> pd.DataFrame:

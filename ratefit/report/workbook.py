@@ -30,7 +30,12 @@ def workbook(exhibits: Exhibits) -> bytes:
         _base_rate(book.add_worksheet("Base rate"), styles, exhibits, relativities)
         calculator = book.add_worksheet("Calculator")
         title = f"Relativities of {tariff.name}, with 95% intervals"
-        _table(book.add_worksheet("Relativities"), styles, title, relativities.drop(columns="model"))
+        _table(
+            book.add_worksheet("Relativities"),
+            styles,
+            title,
+            relativities.drop(columns=["model"] + ["credibility"] * (not tariff.model.shrinkage), errors="ignore"),
+        )
         title = f"A priori premiums of {tariff.name}, per policy-year"
         if len(premiums) > MOST_CLASSES:
             title += f": the {MOST_CLASSES:,} largest of {len(premiums):,} classes. All are in premiums.csv."
@@ -42,6 +47,9 @@ def workbook(exhibits: Exhibits) -> bytes:
             for title, table in zip(_LADDER, exhibits.scale, strict=True):
                 _table(sheet, styles, title, table, row, alone=False)
                 row += len(table) + 4
+        if tariff.model.shrinkage:
+            terms = summaries.rows_of(exhibits.tables["terms"], tariff.name).drop(columns="model")
+            _table(book.add_worksheet("Terms"), styles, "The effective size of each term, and its penalty", terms)
         if tariff.controls:
             title = "Taken out by price_at: each control's effect against its priced value, and last the whole book's"
             controls = summaries.rows_of(exhibits.tables["controls"], tariff.name).drop(columns="model")
