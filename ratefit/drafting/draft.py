@@ -103,6 +103,8 @@ class Draft:
     def text(self) -> str:
         lines = [comment("Drafted from the file's values and column names. Check each choice against its reason.")]
         lines += [*self._data(), *self._roles(), "", line("family", FAMILIES)]
+        pairs = "`ratefit select config.yaml --interactions` adds the pairs that earn their place"
+        lines += [comment(pairs)] * (len(self.sieve.kept) > 1)
         lines.append(line("mean", [column.name for column in self.sieve.kept]))
         lines.append(
             line("dispersion", [], "`ratefit select config.yaml` chooses terms for the mean and the dispersion")
@@ -135,7 +137,8 @@ class Draft:
             "decimal": self.decimal
         }
         keys = {key: value for key, value in keys.items() if value is not None}
-        coded = [column for column in (*self.roles, *self.sieve.kept) if column.missing]
+        coordinates = self.sieve.map.coordinates if self.sieve.map else ()
+        coded = [column for column in (*self.roles, *self.sieve.kept, *coordinates) if column.missing]
         if len(keys) == 1 and not coded:
             return [line("data", keys["path"])]
         lines = ["data:", *(line(key, value, indent=2) for key, value in keys.items())]
@@ -188,10 +191,9 @@ class Draft:
     def _variables(self) -> list[str]:
         kept = self.rows.kept
         weight = self.exposure.weights.values[kept] if self.exposure.weights else 1.0
-        size, claims = self.sieve.exposure * weight, self.sieve.claims * weight
+        claims, places = self.sieve.claims * weight, self.sieve.map
         period: Column | None = self.sieve.panel[1] if self.sieve.panel else None
-        rated = self.sieve.kept
-        return [line(each.name, *declare(each, size, claims, each is period, rated), indent=2) for each in rated]
+        return [line(each.name, *declare(each, claims, each is period, places), indent=2) for each in self.sieve.kept]
 
     def _doubts(self) -> Iterator[str]:
         if self.exposure.unit is None and not self.sieve.cells and np.median(self.sieve.exposure) > 10:
@@ -224,6 +226,9 @@ class Draft:
                 self.decimal = mark  # only a column that is left out had settled it
             elif self.policy and f"column {quoted(self.policy.name)}" in str(error):
                 self.policy = None
+            elif self.sieve.map and any(f"column {quoted(c.name)}:" in str(error) for c in self.sieve.map.coordinates):
+                self.left_out |= {each.name: "a coordinate that cannot be read" for each in self.sieve.map.coordinates}
+                self.sieve.map = None
             elif spoilt := next((c for c in self.sieve.kept if f"column {quoted(c.name)}:" in str(error)), None):
                 fault = str(error).partition(f"column {quoted(spoilt.name)}: ")[2].splitlines()[0].rstrip(".")
                 self.sieve.reasons[spoilt] = self.left_out[spoilt.name] = f"it cannot be read as it stands: {fault}"

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ratefit import limits
 from ratefit.arrays import Array
 from ratefit.data.screening import is_claims_join, repeats_with_claims
 from ratefit.data.survey import FEW
@@ -13,9 +14,11 @@ from ratefit.drafting import evidence
 from ratefit.drafting.book import Column
 from ratefit.drafting.names import Hint, words
 from ratefit.drafting.outcomes import Outcomes
+from ratefit.drafting.places import find_map
 from ratefit.terms.effect import INTERCEPT
 
-MOST_LEVELS = 60
+MANY_LEVELS = 60
+_ROWS_IN_A_LEVEL = 5  # with fewer on average, a code is more likely a policyholder's than a rating level
 
 _SPLITS = {"train", "training", "learn", "test", "testing", "valid", "validation", "holdout"}
 
@@ -28,8 +31,13 @@ class Sieve:
         self.cells, self.is_table = evidence.are_cells(claims), has_weights
         self._sample = evidence.sample_of(self.rows)
         self._timed = bool(np.ptp(exposure) > 0.01 * exposure.mean())
+        self.map = find_map(columns)
         self.panel = self._panel()
         self.reasons: dict[Column, str] = {}
+        if self.map:
+            self.reasons |= dict.fromkeys(
+                self.map.coordinates, f"a coordinate, which `near` reads for {self.map.factor.name}"
+            )
         outcomes = Outcomes(columns, claims, exposure, has_weights)
         for test in (
             self._unusable,
@@ -40,11 +48,11 @@ class Sieve:
             self._premium,
             self._unwieldy,
         ):
-            self.reasons |= {column: reason for column in self.kept if (reason := test(column))}
+            self.reasons |= {column: reason for column in self._doubted if (reason := test(column))}
         for compare in (self._premium_parts, lambda each: outcomes.moved(each, self.kept), self._copy):
-            self._one_by_one(compare, reversed(self.kept))  # of two copies, the later goes
+            self._one_by_one(compare, reversed(self._doubted))  # of two copies, the later goes
         # A premium goes before the factors that it is made of can be explained by it.
-        self._one_by_one(self._tariff, sorted(self.kept, key=lambda column: -len(column.distinct)))
+        self._one_by_one(self._tariff, sorted(self._doubted, key=lambda column: -len(column.distinct)))
 
     def _one_by_one(self, compare: Callable[[Column], str | None], columns: Iterable[Column]) -> None:
         """Each is compared with the columns that are still kept by then."""
@@ -55,6 +63,11 @@ class Sieve:
     @property
     def kept(self) -> list[Column]:
         return [column for column in self.columns if column not in self.reasons]
+
+    @property
+    def _doubted(self) -> list[Column]:
+        """What has a place on a map is a rating level, whatever else it looks like."""
+        return [column for column in self.kept if not self.map or column is not self.map.factor]
 
     @cached_property
     def joined(self) -> Column | None:
@@ -91,8 +104,9 @@ class Sieve:
         for column in sorted(self.columns, key=lambda each: not each.named(Hint.IDENTIFIER)):
             size = len(column.distinct)
             handed_out = column.kind == "label" or column.is_whole
+            handed_out &= not self.map or column is not self.map.factor
             if handed_out and max(2 * FEW, self.rows / 40) < size < 0.95 * self.rows and not self.is_table:
-                known = column.named(Hint.IDENTIFIER) or size > MOST_LEVELS
+                known = column.named(Hint.IDENTIFIER) or size > MANY_LEVELS
                 found = (
                     each for each in periods if known and each is not column and evidence.once_in_each(column, each)
                 )
@@ -113,7 +127,8 @@ class Sieve:
     def _numbering(self, column: Column) -> str | None:
         """Before the outcomes, since in a file that is sorted by claims it would pass for one."""
         named = column.named(Hint.NOT_TIME, Hint.YEAR, Hint.AMOUNT, Hint.PREMIUM)
-        if not named and (evidence.is_serial(column) or evidence.is_row_number(column)):
+        coded = column.named(Hint.CODE) and not column.named(Hint.IDENTIFIER) and self._is_shared(column)
+        if not named and ((evidence.is_serial(column) and not coded) or evidence.is_row_number(column)):
             return "an identifier: its numbers were handed out, not measured"
         return None
 
@@ -121,7 +136,7 @@ class Sieve:
         size = len(column.distinct)
         if self.panel and column is self.panel[0]:
             return f"an identifier: it comes once in each {self.panel[1].name}"
-        if column.named(Hint.IDENTIFIER) and size > min(MOST_LEVELS, max(self.rows / 8, 4)) and column.kind != "date":
+        if column.named(Hint.IDENTIFIER) and size > min(MANY_LEVELS, max(self.rows / 8, 4)) and column.kind != "date":
             return "an identifier"
         if column.kind == "label" and size > max(0.5 * self.rows, FEW):
             return "an identifier, or free text: nearly every row has its own"
@@ -164,9 +179,15 @@ class Sieve:
         size = len(column.distinct)
         if column.doubt:
             return f"it cannot be read as it stands: {' '.join(column.doubt.partition(': ')[2].split())}"
-        if size > MOST_LEVELS and (column.kind == "label" or (column.named(Hint.CODE) and column.is_whole)):
-            return f"{size:,} different codes, too many for a factor: pool them with `groups`, from a file if you like"
+        if size > MANY_LEVELS and is_coded(column) and not self._is_shared(column):
+            return (
+                f"{size:,} different codes, with few rows each. If it is no identifier, add it with `credibility: true`"
+            )
         return None
+
+    def _is_shared(self, column: Column) -> bool:
+        size = len(column.distinct)
+        return size <= limits.PENALISED_LEVELS and (self.cells or size * _ROWS_IN_A_LEVEL <= self.rows)
 
     def _premium_parts(self, column: Column) -> str | None:
         """Premiums by cover add up to their total, whatever they are called."""
@@ -202,6 +223,8 @@ class Sieve:
             if _is_factor(column):
                 pairs = len(np.unique(column.codes * (len(other.distinct) + 1) + other.codes))
                 same = pairs == len(np.unique(other.codes)) <= self.rows / 2
+                # A make is kept beside its models: the thin ones are drawn towards it.
+                same &= len(other.distinct) <= max(MANY_LEVELS, len(column.distinct))
             else:
                 same = (
                     evidence.follows(own, other.values[self._sample])
@@ -215,9 +238,10 @@ class Sieve:
         """A premium under any name is a product of several other columns."""
         if (
             not column.is_number
-            or len(column.distinct) <= 2 * MOST_LEVELS
+            or len(column.distinct) <= 2 * MANY_LEVELS
             or column.distinct[0] <= 0
             or column.named(Hint.NOT_TIME)
+            or is_coded(column)
         ):
             return None
         rows = self._sample[column.filled[self._sample]]
@@ -228,5 +252,9 @@ class Sieve:
         return None
 
 
+def is_coded(column: Column) -> bool:
+    return column.kind == "label" or (column.named(Hint.CODE) and column.is_whole)
+
+
 def _is_factor(column: Column) -> bool:
-    return column.kind == "label" or len(column.distinct) <= FEW
+    return is_coded(column) or len(column.distinct) <= FEW

@@ -73,6 +73,10 @@ class Hint(Enum):
         r"code|\bcd\b|\bzip|\bplz\b|\bpc\b|\bcp\b|^cap$|postal|\bid\b|\b(insee|naics|sic)\b"
         r"|territ|region|district|county|\bmake\b|brand"
     )
+    LONGITUDE = (
+        r"\b(lon|long|lng|longitud[eo]?|longitudine|laenge|langengrad|lengtegraad|easting)\b|^(coord )?x( coord\w*)?$"
+    )
+    LATITUDE = r"\b(lat|latitud[eo]?|latitudine|breite|breitengrad|breedtegraad|northing)\b|^(coord )?y( coord\w*)?$"
     YEAR = r"\b(year|yr|[aupc]y|uwy|annee|an|exercice|jahr|ano|anno|jaar|ar|rok|period|periode|periodo|wave)\b|jahr$"
     ORIGIN = (
         r"birth|\bdob\b|born|naiss|geburt|nacim|nascita|geboor|licen|permis|regist|matric|zulass|buil[td]|constr|manuf"
