@@ -9,11 +9,11 @@ from zlib import crc32
 import numpy as np
 import pandas as pd
 
-from benchmarks.coverage import intervals, tests
+from benchmarks.coverage import intervals, shapes, tests
 from benchmarks.harness import print_table
 
 REPLICATES = int(os.environ.get("REPLICATES", 1000))
-CASES = intervals.CASES | tests.CASES
+CASES = intervals.CASES | shapes.CASES | tests.CASES | shapes.TESTS
 
 
 def replicate(title: str, seed: int) -> dict[str, float]:
@@ -34,14 +34,18 @@ def given(values: pd.Series) -> str:
 
 def main() -> None:
     with ProcessPoolExecutor() as pool:
-        rows = [
-            [title, "; ".join(f"{name} {held.mean():.1%}{given(held)}" for name, held in table.items())]
-            for title, table in outcomes(pool, intervals.CASES)
-        ]
-        print_table(["Book", "How often each 95% interval held the truth"], rows)
+        for cases, heading in (
+            (intervals.CASES, "How often each 95% interval held the truth"),
+            (shapes.CASES, "Share"),
+        ):
+            rows = [
+                [title, "; ".join(f"{name} {held.mean():.1%}{given(held)}" for name, held in table.items())]
+                for title, table in outcomes(pool, cases)
+            ]
+            print_table(["Book", heading], rows)
         rows = [
             [title * (not place), name, f"{p.count():,}", *(f"{(p < level).mean():.1%}" for level in (0.05, 0.01))]
-            for title, table in outcomes(pool, tests.CASES)
+            for title, table in outcomes(pool, tests.CASES | shapes.TESTS)
             for place, (name, p) in enumerate(table.items())
         ]
         print_table(["Book", "Test of a true null", "p-values given", "Rejects at 5%", "At 1%"], rows)
