@@ -26,7 +26,8 @@ assert len({(each.kind, each.marked_by) for each in KINDS}) == len(KINDS), "each
 
 
 def plain_kind(type_name: str | None) -> type[Term] | None:
-    return next((kind for kind in KINDS if kind.type == ("numeric" if type_name == "date" else type_name)), None)
+    wanted = "numeric" if type_name == "date" else type_name
+    return next((kind for kind in KINDS if kind.type == wanted and not kind.penalised), None)
 
 
 def declared_kind(keys: Mapping[str, Any]) -> tuple[type[Term] | None, list[tuple[str, str]]]:
