@@ -38,7 +38,7 @@ def floored(objective: Objective, at: Array, information: Array, meat: Array) ->
             continue
         directions = _inner(objective, _directions(objective, key, thin))
         meat, short = _raised(meat, information, directions, excesses[key[0]])
-        if short.any():
+        if short.any() and not effect.penalised:  # thin levels are what a penalty is for
             labels = (effect.label(cell) for cell in thin[short] // effect.width)
             raised.setdefault(effect.name, []).extend(map(quoted, filter(None, labels)))
     directions = _thin_contrasts(objective, information, meat)
@@ -50,8 +50,10 @@ def floored(objective: Objective, at: Array, information: Array, meat: Array) ->
     return meat, raised
 
 
-def _inner(objective: Objective, vectors: Array) -> Array:
-    return objective.directions.along(vectors)[: objective.directions.size]
+def _inner(objective: Objective, moves: Array) -> Array:
+    directions = objective.directions
+    inner = directions.coordinates(moves)[directions.inner]
+    return inner if directions.basis is None else np.asarray(directions.basis.T @ inner)
 
 
 def _variances(matrix: Array, directions: Array) -> Array:
@@ -99,7 +101,8 @@ def _counts(block: Block, coefficients: Array) -> dict[Key, Array]:
     mean = np.exp(block.family.clip(*block.row_predictors(coefficients))[0])
     for parameter, (layout, scaling) in enumerate(zip(block.model.layouts.values(), block.scalings, strict=True)):
         for place, effect in enumerate(layout.effects):
-            if effect.penalised:  # its prior is its floor
+            # A wide table takes the book's excess throughout, and a table that pools levels is coarse.
+            if effect.wide or (effect.prior and not effect.prior.independent and not effect.prior.steps):
                 continue
             cell = effect.cell_of(risks.codes, risks.class_count)[risks.classes]
             unit = row = np.arange(len(records))
