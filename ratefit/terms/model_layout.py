@@ -94,7 +94,10 @@ def _base(factor: Term, classes: ClassTotals, warnings: list[str]) -> int:
     preferred = factor.base or factor.price_at
     if preferred and (factor.penalised or totals.response[totals.codes[factor.name] == factor.code[preferred]].any()):
         return factor.code[preferred]
-    base = int(totals.codes[factor.name][busiest(totals)])
+    codes = totals.codes[factor.name]
+    # A curve's steps are so fine that its empty cells often outweigh each.
+    on_curve = codes <= len(factor.cuts) if factor.cuts else True
+    base = int(codes[busiest(replace(totals, response=totals.response * on_curve))])
     if factor.base:
         warnings.append(
             f"the base level {quoted(factor.base)} of {quoted(factor.name)} has no claims, so relativities are "
