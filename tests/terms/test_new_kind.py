@@ -21,12 +21,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ratefit.terms.factor import Factor
+from ratefit.terms.prior import Axis, Prior, Table
 from ratefit.values import Positive
 
 
 @dataclass(frozen=True)
 class Ridge(Factor):
-    kind, keys = "ridge", {"ridge": Positive}
+    kind, keys, penalised = "ridge", {"ridge": Positive}, True
 
     strength: float = 0.0
 
@@ -34,8 +35,9 @@ class Ridge(Factor):
     def declared(cls, declaration):
         return replace(super().declared(declaration), strength=declaration.keys["ridge"])
 
-    def penalty(self):
-        return self.strength * (np.eye(len(self.levels)) - 1 / len(self.levels))
+    def tables(self, exposure, base):
+        prior = Prior((np.ones(len(self.levels)),), variances=(1 / self.strength,))
+        return [Table(Axis.of_levels(self.levels), prior)]
 """
 COMMANDS = """
 from ratefit.cli.app import app
