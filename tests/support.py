@@ -25,6 +25,7 @@ RUN = Path("results/config")
 COMMAND = [sys.executable, "-m", "ratefit"]
 EVERY = list(FAMILIES)
 MIXED = ["nbi", "pig", "piga", "pln"]
+SHAPES = {"age": {"smooth": True}, "make": {"credibility": True}, "town": {"near": ["x", "y"]}}
 _TEXT = dict.fromkeys(("model", "term", "level"), str)
 
 
@@ -118,6 +119,18 @@ def motor(size=1500, seed=1):
     rate = np.exp(0.3 + 0.4 * (frame.region == "South") + 0.3 * (frame.use == "trade") - 0.008 * frame.age)
     risk = random.gamma(3, 1 / 3, size) * (random.random(size) > 0.2)
     return frame.assign(claims=random.poisson(rate * frame.exposure * risk))
+
+
+def shaped_book(size=12_000, seed=0, pair=0.0):
+    """Simulated. The rate falls at 30 and 60, has three groups of makes, and rises to the east."""
+    random = np.random.default_rng(seed)
+    age, make, town, power = (random.integers(*ends, size) for ends in ((20, 80), (0, 9), (0, 64), (1, 13)))
+    frame = pd.DataFrame({"age": age, "power": power, "make": [f"M{each}" for each in make]})
+    frame = frame.assign(town=[f"T{each:02}" for each in town], x=town % 8 * 10.0, y=town // 8 * 10.0)
+    effect = np.select([age < 30, age < 60], [0.6, 0.0], -0.5) + 0.5 * (make // 3) + frame["x"] / 100
+    rate = 0.15 * np.exp(effect + pair * ((age < 45) - 0.5) * np.sign(power - 6.5))
+    use = random.choice(["own", "trade"], size)
+    return frame.assign(use=use, claims=random.poisson(rate * random.gamma(4, 0.25, size)))
 
 
 def recalculated(workbooks):

@@ -47,17 +47,31 @@ def address(tmp_path_factory):
 def parts():
     """No part has every level, and a policy's rows lie in several."""
     frame = motor(4000).assign(policy=lambda rows: rows.index % 1500).sort_values("region")
+    town = frame.index % 400
+    frame = frame.assign(town=town, x=town % 20, y=town // 20, size=frame.index % 30)
+    frame["claims"] += (frame["x"] > 12) & (frame.index % 3 == 0) | (frame["size"] > 25)
     for number in range(3):
         frame[1000 * number :][:1000].to_parquet(f"part{number}.parquet")
     frame[3000:].to_csv("part3.csv", index=False)
 
 
-@pytest.mark.parametrize("keys", [{}, {"policy": "policy", "std_errors": "robust"}, {"method": "em"}])
+LEARNED = {"age": {"smooth": True}, "town": {"near": ["x", "y"]}, "size": {"bands": "auto"}}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"policy": "policy", "std_errors": "robust"},
+        {"method": "em"},
+        {"family": "nbi", "mean": [*LEARNED, "use", "age:use"], "variables": LEARNED},
+    ],
+)
 def test_the_run_folder_is_the_local_one(parts, address, keys):
     cli("fit", write(None, **KEYS | keys))
     cli("fit", "config.yaml", "--scheduler", address, "--output", "remote")
     assert sorted(path.name for path in Path("remote").rglob("*")) == sorted(path.name for path in RUN.rglob("*"))
-    for name in ("comparison", "parameters", "tests", "relativities", "premiums"):
+    for name in ("comparison", "parameters", "tests", "relativities", "premiums", "terms"):
         pd.testing.assert_frame_equal(read(f"remote/{name}.csv"), saved(name), rtol=1e-9)
 
 

@@ -31,7 +31,7 @@ def test_a_draft_finds_the_roles_leaves_out_what_would_leak_and_fits(file):
     assert (draft["claims"], draft["exposure"]) == ("Claim Count", "Earned Years")
     assert draft["mean"] == ["region", "use", "age", "zone"]
     assert draft["variables"]["zone"] == {"type": "factor"}
-    assert sum(cut % 5 == 0 for cut in draft["variables"]["age"]["bands"]) >= 4
+    assert draft["variables"]["age"] == {"smooth": True}
     assert table_of("fit", "config.yaml")["n"].tolist() == [1500] * 5
 
 

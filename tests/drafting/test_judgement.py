@@ -247,12 +247,12 @@ def test_a_public_book_with_no_claim_count_is_asked_about():
     refused("init", portfolio("perils_policies"), words=["--claims"])
 
 
-def test_a_number_that_a_factor_already_bands_is_a_slope():
+def test_a_number_that_a_factor_already_bands_is_smooth_and_leaves_no_cell_without_a_rate():
     frame = (
         book().drop(columns="children").assign(density=np.exp(np.random.default_rng(3).normal(6, 2, 6000)).round() + 1)
     )
     frame["area"] = pd.cut(frame["density"], [0, 50, 500, 5000, np.inf], labels=list("ABCD"))
-    assert drafted(frame)["variables"]["density"] == {"transform": "log"}
+    assert drafted(frame)["variables"]["density"] == {"smooth": True}
     assert poisson().warnings == []
 
 

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 import ratefit
-from tests.support import RUN, cli, fit, motor, recalculated, saved, table_of
+from tests.support import RUN, SHAPES, cli, fit, motor, recalculated, saved, shaped_book, table_of
 
 HOSTILE = ["=1+1", "@x", "<script>alert(1)</script>", "[bold]", "$a$", "-5", "$\\frac$", "\x1b[31m"]
 
@@ -85,6 +85,26 @@ def test_the_calculator_recalculated_in_libreoffice_gives_predicts_premium():
     fit(frame, exposure="exposure", average_cost=1800, rebalance=True, variables=variables, models=models)
     risks = frame.iloc[[0, 20, 21, 22, 23]].assign(age=[30, 18, 47.5, 79, 95])
     risks.to_csv("risks.csv", index=False)
+    for name, found, premium in calculated(models, risks):
+        assert found == ("no rate" if name == "product0.xlsx" else pytest.approx(premium, rel=1e-9)), name
+
+
+def test_the_calculator_follows_curves_maps_and_two_way_tables():
+    frame = shaped_book(6000, pair=0.6).assign(age=lambda rows: rows["age"].mask(rows.index < 200))
+    variables = SHAPES | {"power": {"smooth": "increasing"}, "make": {"credibility": True, "base": "M3"}}
+    models = {
+        "product": {"family": "poisson", "mean": ["age*power", "town*use", "make", "make:age"]},
+        "zero": {"family": "zip", "mean": ["town"], "zero": ["age", "make"]},
+    }
+    fit(frame, variables=variables, models=models, on_missing="level", average_cost=900)
+    risks = frame[300:305].assign(age=[None, 12, 29.99, 30, 99], make=["M0", "M1", "new", "M8", "M3"])
+    risks.to_csv("risks.csv", index=False)
+    for name, found, premium in calculated(models, risks.replace("new", "(a new level, at the collective rate)")):
+        assert found == pytest.approx(premium, rel=1e-9), name
+
+
+def calculated(models, risks):
+    """Each workbook's name, its calculator's premium for one of the risks, and that of `predict` for risks.csv."""
     wanted = {}
     for model in models:
         cli("report", "--model", model)
@@ -97,8 +117,7 @@ def test_the_calculator_recalculated_in_libreoffice_gives_predicts_premium():
             book.save(f"{model}{number}.xlsx")
             wanted[f"{model}{number}.xlsx"] = premium
     for (name, premium), book in zip(wanted.items(), recalculated(list(wanted)), strict=True):
-        found = dict(book["Calculator"].iter_rows(max_col=2, values_only=True))["Premium"]
-        assert found == ("no rate" if name == "product0.xlsx" else pytest.approx(premium, rel=1e-9)), name
+        yield name, dict(book["Calculator"].iter_rows(max_col=2, values_only=True))["Premium"], premium
 
 
 def test_a_model_is_called_the_best_only_of_those_that_were_scored(monkeypatch):

@@ -58,7 +58,7 @@ def test_tables_are_the_same_bytes_for_any_number_of_threads(policy):
     cli("fit", "config.yaml", "--threads", 1, "--output", "one")
     cli("fit", "config.yaml", "--threads", 5, "--output", "five")
     names = [path.relative_to(RUN) for path in (*RUN.glob("*.csv"), *RUN.glob("models/*"))]
-    assert len(names) == 9
+    assert len(names) == 10
     for name in names:
         assert (RUN / name).read_bytes() == ("one" / name).read_bytes() == ("five" / name).read_bytes()
 
@@ -80,7 +80,7 @@ def test_python_gives_the_commands_tables_and_a_saved_run_opens_as_it_was():
         (["average_cost"], -1, "average_cost: Input should be greater than 0"),
         (["panel"], "perhaps", "panel: Input should be a valid boolean"),
         (["coefficients", 1, "state"], "loose", "coefficients.1.state"),
-        (["statistics", "parameters"], 1.5, "statistics.parameters"),
+        (["statistics", "parameters"], "many", "statistics.parameters"),
         (["encoding", "roles", "exposure_per_year"], "many", "encoding.roles.exposure_per_year"),
         (["encoding", "variables", 0, "levels"], 3, "encoding.variables.0.levels"),
         (["encoding", "variables", 0, "kind"], "lattice", "unknown kind of term"),

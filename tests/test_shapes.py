@@ -1,0 +1,190 @@
+"""Terms that learn their shape, through the commands. The books are simulated."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from scipy import stats
+
+import ratefit
+from tests.support import RUN, SHAPES, cli, fit, fit_frame, read, refused, saved, table_of, write
+from tests.support import shaped_book as book
+
+KEYS = {"mean": [*SHAPES, "use"], "variables": SHAPES}
+AUTO = {"mean": ["age", "make"], "variables": {"age": {"bands": "auto"}, "make": {"groups": "auto"}}}
+
+
+def rates(run, term):
+    return run.relativities.query("term == @term").set_index("level")["relativity"]
+
+
+def test_a_price_is_the_product_of_the_saved_rate_table():
+    frame = book()
+    fit(frame, **KEYS)
+    cli("predict", "data.csv", "--run", RUN / "models" / "poisson.json", "--output", "priced.csv")
+    table = saved("relativities").set_index(["term", "level"])["relativity"]
+    steps = frame["age"].map(lambda age: "<21" if age == 20 else ">=79" if age == 79 else f"{age}-<{age + 1}")
+    factors = [table[name][column].to_numpy() for name, column in frame.assign(age=steps)[KEYS["mean"]].items()]
+    assert read("priced.csv")["premium"].to_numpy() == pytest.approx(table.iloc[0] * np.prod(factors, axis=0))
+    assert list(saved("terms")) == ["model", "parameter", "term", "levels", "effective_df", "penalty", "level_std_dev"]
+    assert saved("terms")["levels"].tolist()[1:] == [60, 9, 64, 2]
+    assert saved("terms")["effective_df"].sum() == pytest.approx(saved("comparison")["parameters"].item())
+    assert saved("relativities").query("term in @SHAPES")["credibility"].dropna().between(0, 1).all()
+
+
+def test_what_the_fit_never_saw_takes_its_step_the_collective_or_its_neighbours():
+    fit(book(), **KEYS)
+    run, known = ratefit.load(RUN), {"age": 40, "make": "M0", "town": "T07", "x": 70, "y": 0, "use": "own"}
+    changes = [{}, {"age": 40.7}, {"age": 79}, {"age": 104}, {"make": "new"}, {"town": "new", "x": None}]
+    changes += [{"town": "new", "x": 69}, {"town": "new", "x": 1}, {"town": "new", "x": 9000}]
+    pd.DataFrame([known | each for each in changes]).to_csv("new.csv", index=False)
+    said, prices = cli("predict", "new.csv").err, saved("predictions")["premium"]
+    ratios = prices / prices[0]
+    assert (ratios[1], prices[3]) == (1, prices[2])
+    assert ratios[4] == pytest.approx(1 / rates(run, "make")["M0"])
+    assert ratios[[5, 8]].tolist() == pytest.approx([1 / rates(run, "town")["T07"]] * 2)
+    assert ratios[[6, 7]].tolist() == pytest.approx([1, rates(run, "town")["T00"] / rates(run, "town")["T07"]], rel=0.1)
+    assert all(words in said for words in ("the collective rate", "rate of its neighbours", "its end steps"))
+    bare = run.predict(pd.DataFrame([known, known | {"town": "new"}]).drop(columns=["x", "y"]))
+    assert bare["premium"].tolist() == pytest.approx(prices[[0, 5]].tolist())
+
+
+def test_many_values_get_about_a_hundred_round_steps_and_an_empty_cell_gets_a_level():
+    frame = book().assign(value=np.random.default_rng(1).lognormal(9, 1, 12_000))
+    frame.loc[:999, "value"], frame.loc[:999, "claims"] = np.nan, frame["claims"] * 3
+    run = fit_frame(frame, family="poisson", mean=["value"], variables={"value": {"smooth": True}}, on_missing="level")
+    steps = rates(run, "value")
+    cuts = [float(label.partition("-<")[0]) for label in steps.index[1:-2]]
+    assert 90 <= len(cuts) <= 110
+    assert all(cut == float(f"{cut:.3g}") for cut in cuts)
+    assert run.predict(frame[:1])["frequency"].item() == pytest.approx(frame["claims"][:1000].mean(), rel=0.01)
+    assert steps["missing"] > 3
+
+
+def test_a_smooth_date_can_be_a_control():
+    days = np.random.default_rng(1).integers(1461, size=12_000)
+    claims = np.random.default_rng(2).poisson(np.where(days < 731, 0.5, 1.0))
+    frame = pd.DataFrame({"start": np.datetime64("2020-01-01") + days, "claims": claims})
+    fit(frame, mean=["start"], variables={"start": {"smooth": True, "price_at": "2023-07-01"}})
+    assert saved("premiums")["premium"].item() == pytest.approx(1, rel=0.05)
+    assert saved("controls")["relativity"].iloc[5] == pytest.approx(0.5, rel=0.08)
+
+
+def test_auto_recovers_the_true_levels_and_what_it_chose_can_be_pasted():
+    frame = book()
+    fit(frame, **AUTO)
+    chosen, first = json.loads((RUN / "run.json").read_text())["auto"], saved("relativities")
+    assert chosen["age"] == {"bands": [30, 60]}
+    assert list(chosen["make"]["groups"].values()) == [[f"M{3 * j + k}" for k in range(3)] for j in range(3)]
+    assert all("approximate" in note for note in saved("parameters")["note"][1:])
+    assert len(ratefit.load(RUN).diagnose().residuals) == len(frame)
+    fit(frame, mean=AUTO["mean"], variables=chosen)
+    pd.testing.assert_frame_equal(saved("relativities"), first)
+
+
+def test_select_adds_the_one_true_pair_and_its_config_fits_as_written():
+    variables = SHAPES | {"power": {"smooth": True}}
+    write(book(pair=0.5), mean=[*variables, "use"], variables=variables)
+    steps = table_of("select", "config.yaml", "--interactions")
+    assert steps["term"].tolist()[1:] == ["age:power"]
+    assert table_of("fit", RUN / "selected.yaml")["aic"].item() == pytest.approx(steps["aic"].iloc[-1], abs=0.2)
+    corners = pd.DataFrame(
+        {"age": [35, 35, 55, 55], "power": [11, 2, 2, 11], "make": "M0", "town": "T00", "use": "own"}
+    )
+    assert np.log(ratefit.load().predict(corners)["premium"]) @ [1, -1, 1, -1] == pytest.approx(1, abs=0.25)
+    assert len(ratefit.select({"claims": "claims", "family": "poisson"} | KEYS, book(), interactions=True).steps) == 1
+
+
+@pytest.mark.parametrize("learned", [KEYS, AUTO, {"mean": ["x2"], "variables": {"x2": {"smooth": True}}}, "pairs"])
+def test_validation_is_a_fit_from_scratch_on_each_fold(learned, monkeypatch):
+    frame = book(6000, pair=0.6).assign(x2=lambda rows: rows["x"] + np.random.default_rng(1).normal(0, 9, 6000))
+    config = {"claims": "claims", "family": "poisson"}
+    pairs = {"mean": ["age", "power", "use"], "variables": {name: {"smooth": True} for name in ("age", "power")}}
+
+    def settings(rows):
+        return (
+            ratefit.select(config | pairs, rows, interactions=True).config if learned == "pairs" else config | learned
+        )
+
+    fold, heights = frame.index % 2 == 0, []
+    monkeypatch.setattr(
+        "ratefit.analysis.validate._split_fold",
+        lambda records, seed, folds, number, held_out: records.take(np.flatnonzero(fold == (number == held_out))),
+    )
+    scores = ratefit.fit(settings(frame), frame).validate(2)
+    for held in (fold, ~fold):
+        mean = ratefit.fit(settings(frame[~held]), frame[~held]).predict(frame[held])["frequency"]
+        heights += stats.poisson.logpmf(frame["claims"][held], mean).tolist()
+    assert scores["log_score"].item() == pytest.approx(np.mean(heights), abs=2e-5)
+
+
+def test_tests_on_penalised_terms_say_that_they_are_approximate():
+    frame = book()
+    write(
+        frame,
+        family=["poisson", "nbi"],
+        mean=["use", "age", "power"],
+        variables=dict.fromkeys(["age", "power"], SHAPES["age"]),
+    )
+    table = table_of("anova", "config.yaml", "--model", "nbi").set_index("term")
+    assert table["note"].fillna("").str.contains("approximate").tolist() == [False, False, True, True]
+    assert table["p_value"]["age"] < 1e-20 < 0.05 < table["p_value"]["power"]
+    cli("fit", "config.yaml")
+    assert "approximate" in saved("tests")["note"].item()
+
+
+def test_fine_tables_form_no_classes_but_a_class_may_name_their_values():
+    frame = book()
+    fit(frame, family="nbi", **KEYS)
+    run = ratefit.load(RUN)
+    prices, spread = run.predict(frame)["premium"], saved("comparison")["dispersion"].item()
+    assert saved("premiums")["premium"].tolist() == pytest.approx(prices.groupby(frame["use"]).mean().tolist())
+    names = [word for name in KEYS["mean"] for word in ("--class", f"{name}={frame[name][0]}")]
+    table = table_of("bonus-malus", "--years", 3, "--claims", 2, *names).iloc[-1]
+    assert table["premium"] == pytest.approx(prices[0] * (1 + 2 * spread) / (1 + 3 * prices[0] * spread))
+    # The same rates as an offset, with the same dispersion, must give the same ladder.
+    held = {"mean": {"intercept": 0}, "dispersion": {"intercept": float(np.log(spread))}}
+    plain = fit_frame(frame.assign(rate=prices), family="nbi", offset="rate", fixed=held).scale(5, 2).levels
+    assert table_of("scale", "--levels", 5, "--up", 2)["relativity"].tolist() == pytest.approx(
+        plain["relativity"], rel=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("variables", "words"),
+    [
+        ({"make": {"smooth": True}}, ["line 2", "is text", "`credibility: true`"]),
+        ({"make": {"bands": "auto"}}, ["is text", "`groups: auto`"]),
+        ({"age": {"smooth": "up"}}, ["variables.age.smooth", "increasing"]),
+        ({"town": {"near": True}}, ["variables.town.near", "coordinates"]),
+        ({"town": {"near": ["x"]}}, ["two columns"]),
+        ({"town": {"near": ["x", "lat"]}}, ['"lat"']),
+        ({"town": {"near": ["x", "use"]}}, ['"use"', "not a number"]),
+        ({"use": {"near": ["x", "y"]}}, ["fewer than 3 places"]),
+        ({"age": {"smooth": True, "credibility": True}}, ["`smooth` and `credibility`", "Keep one"]),
+        ({"age": {"smooth": True, "bands": "auto"}}, ["`smooth` and `bands: auto`"]),
+        ({"age": {"smooth": True, "spline": 4}}, ["`smooth`", "`spline`"]),
+        ({"town": {"near": ["x", "y"], "credibility": True}}, ["Keep one"]),
+        ({"age": {"smooth": True, "penalty": -1}}, ["variables.age.penalty", "from 0 up"]),
+        ({"age": {"penalty": 1}}, ["variables.age.penalty", "Add one of those"]),
+    ],
+)
+def test_a_wrong_declaration_is_refused_with_a_remedy(variables, words):
+    refused("fit", write(book(300), mean=list(variables), variables=variables), words=words)
+
+
+def test_a_draft_has_smooth_numbers_credibility_for_many_levels_and_a_map():
+    frame = book().rename(columns={"x": "long", "y": "lat"})
+    frame.assign(model=[f"m{n % 400}" for n in frame.index]).to_csv("book.csv", index=False)
+    cli("init", "book.csv")
+    assert yaml.safe_load(Path("config.yaml").read_text())["variables"] == {
+        "age": {"smooth": True},
+        "power": {"smooth": True},
+        "make": {"credibility": True},
+        "town": {"near": ["long", "lat"]},
+        "use": {"type": "factor"},
+        "model": {"credibility": True},
+    }
