@@ -1,0 +1,65 @@
+"""Four public portfolios, each split into learning and test policies."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import portfolio
+
+FOLDS = 5
+
+
+class Book(NamedTuple):
+    """The roles are for the peers. ratefit is given the whole file, and finds them."""
+
+    file: str
+    claims: str
+    exposure: str
+    numbers: list[str]
+    labels: list[str]
+    map: tuple[str, ...] = ()
+
+    def splits(self) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+        policies = pd.read_csv(portfolio(self.file))
+        policies = policies[policies[self.exposure] > 0]
+        if self.file == "french_motor":
+            policies = _as_published(policies)
+            tests = [policies["IDpol"].isin(pd.read_csv(portfolio("french_test_ids")).iloc[:, 0]).to_numpy()]
+        else:
+            fold = np.random.default_rng(2026).permutation(len(policies)) % FOLDS
+            tests = [fold == each for each in range(FOLDS)]
+        return ((policies[~test], policies[test]) for test in tests)
+
+
+def _as_published(policies: pd.DataFrame) -> pd.DataFrame:
+    """By Wüthrich and Merz (2023), who count each policy's rows in the claims file."""
+    counts = pd.read_csv(portfolio("french_claims"))["IDpol"].value_counts()
+    claims = policies["IDpol"].map(counts).fillna(0).astype(int)
+    return policies.assign(ClaimNb=claims, Exposure=policies["Exposure"].clip(upper=1))[claims <= 5]
+
+
+BOOKS = {
+    "French": Book(
+        "french_motor",
+        "ClaimNb",
+        "Exposure",
+        ["VehPower", "VehAge", "DrivAge", "BonusMalus", "Density"],
+        ["Area", "VehBrand", "VehGas", "Region"],
+    ),
+    "Belgian": Book(
+        "belgian_motor",
+        "nclaims",
+        "expo",
+        ["ageph", "bm", "power", "agec"],
+        ["coverage", "sex", "fuel", "use", "fleet"],
+        ("long", "lat"),
+    ),
+    "Swedish": Book(
+        "swedish_motorcycle", "antskad", "duration", ["agarald", "fordald"], ["kon", "zon", "mcklass", "bonuskl"]
+    ),
+    "Australian": Book(
+        "australian_motor", "numclaims", "exposure", ["veh_value"], ["veh_body", "veh_age", "gender", "area", "agecat"]
+    ),
+}
