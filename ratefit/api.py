@@ -116,6 +116,11 @@ def fit(
         doubt = overconfidence(chosen.model, "its standard errors")
         if doubt and chosen.model.statistics.excess_variance > 2:
             warnings.append(f"{chosen.name}: {doubt}")
+        if chosen.model.panel and chosen.model.shrinkage and chosen.model.statistics.excess_variance > 2:
+            warnings.append(
+                f"{chosen.name}: the counts scatter too much within a policy, so a term that changes within policies "
+                "may follow noise. Check it with `validate` against a slope or fewer levels."
+            )
     warnings += failures
     warn(warnings)
     record = record_of(training) | {"warnings": warnings, "failed_checks": failures, "timings": seconds}

@@ -8,7 +8,7 @@ from ratefit import special
 from ratefit.analysis.refitter import Refitter, changed
 from ratefit.engine.fitted_model import FittedModel, State
 from ratefit.engine.trial import Trials
-from ratefit.errors import RatefitError
+from ratefit.errors import RatefitError, counted
 from ratefit.messages import progress
 from ratefit.terms.effect import Effect, TermKey, term_name
 from ratefit.terms.layout import exposures_of
@@ -32,7 +32,7 @@ def search_pairs(refitter: Refitter, terms: Terms, model: FittedModel, by: str) 
     price = special.chdtri(1, min(2 * _FALSE_ALARM / max(len(waiting), 1), 0.5)) / 2
     hopeful = list(waiting)
     while waiting:
-        progress("%s: screening %d pairs", model.name, len(hopeful))
+        progress("%s: screening %s", model.name, counted(len(hopeful), "pair"))
         gains = Trials(model, refitter.workspace, "mean").gains([waiting[pair] for pair in hopeful])
         tried = sorted(map(Tried, hopeful, gains), key=lambda each: -round(each.evidence, 3))
         everything, taken = len(hopeful) == len(waiting), False

@@ -8,8 +8,8 @@ import pandas as pd
 
 from ratefit.analysis.pairs import search_pairs
 from ratefit.analysis.refitter import Refitter, changed
-from ratefit.analysis.significance import TOLERATED_EXCESS
 from ratefit.engine.fitted_model import FittedModel
+from ratefit.engine.scatter import TOLERATED_EXCESS
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.messages import log, warn
 from ratefit.pricing.choice import model_warnings

@@ -14,13 +14,14 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.engine.block import Block
 from ratefit.engine.fitted_model import FittedModel, State
+from ratefit.engine.scatter import TOLERATED_EXCESS
 from ratefit.terms.effect import TermKey, term_name
 
 _FIGURES = ["statistic", "df", "p_value", "adjusted_statistic", "adjusted_p_value"]
 COLUMNS = ["model", "against", "test", *_FIGURES, "note"]
-TOLERATED_EXCESS = 1.2
 _WALD_UNITS = 20  # for each level tested, over the root of their number. With fewer, Wald's test rejects too often.
 APPROXIMATE = "The test is approximate: it has terms that were penalised, or chosen on these same claims."
+_MARGINAL = " It compares marginal likelihoods, not those listed."
 _NO_LAW = (
     "No p-value: where the {0} is absent its terms are not identified, and no chi-square law applies. Test a model "
     "with a constant {0} instead."
@@ -40,15 +41,14 @@ def nested_test(large: FittedModel, small: FittedModel, dataset: Dataset, on_bou
     df = degrees_between(large, small)
     gain = large.statistics.log_likelihood - small.statistics.log_likelihood
     if large.shrinkage:
-        # A penalty that both have may be of another strength in each, which moves the likelihood by itself.
-        ours, theirs = _test_degrees(large), _test_degrees(small)
-        gain = max(gain - sum(ours[key] - theirs[key] for key in ours if key in theirs) / 2, 0.0)
+        # A penalised term takes up what the smaller model lacks. Only the marginal likelihood shows at what cost.
+        gain = max(gain - large.statistics.occam + small.statistics.occam, 0.0)
     test = _nested_test(large, small, dataset, gain, df, on_boundary)
     added = {(name, term) for name, layout in large.layouts.items() for term in layout.terms}
     added -= {(name, term) for name, layout in small.layouts.items() for term in layout.terms}
     if test.note or not (large.shrinkage or any(was_chosen(large, *each) for each in added)):
         return test
-    return test._replace(note=APPROXIMATE)
+    return test._replace(note=APPROXIMATE + _MARGINAL * (bool(large.shrinkage) and test.test != "robust_wald"))
 
 
 def was_chosen(model: FittedModel, parameter: str, term: TermKey) -> bool:
@@ -57,14 +57,14 @@ def was_chosen(model: FittedModel, parameter: str, term: TermKey) -> bool:
 
 
 def degrees_between(large: FittedModel, small: FittedModel) -> float:
-    """A further penalised term counts for what noise alone would gain by it, and for no less than 1."""
+    """A further penalised term counts for its variances, and for no less than 1."""
     plain = [round(m.statistics.parameters - sum(each.effective_df for each in m.shrinkage)) for m in (large, small)]
-    further = (max(degrees, 1.0) for key, degrees in _test_degrees(large).items() if key not in _test_degrees(small))
+    further = (max(degrees, 1.0) for key, degrees in _variances(large).items() if key not in _variances(small))
     return plain[0] - plain[1] + sum(further)
 
 
-def _test_degrees(model: FittedModel) -> dict[tuple[str, str], float]:
-    return {(each.parameter, each.term): each.test_df for each in model.shrinkage}
+def _variances(model: FittedModel) -> dict[tuple[str, str], float]:
+    return {(each.parameter, each.term): each.variances for each in model.shrinkage}
 
 
 def _nested_test(
@@ -112,7 +112,7 @@ def _robust(large: FittedModel, small: FittedModel, dataset: Dataset, plain: Tes
     """Wald's test on the sandwich; or where that is too noisy, Rao and Scott's (1984) scaled likelihood ratio."""
     if large.model_covariance is None:
         return plain._replace(p_value=np.nan, note="No p-value: fit the config again for a robust test.")
-    if large.wide.any() or _test_degrees(large).keys() != _test_degrees(small).keys():
+    if large.wide.any() or _variances(large).keys() != _variances(small).keys():
         return plain._replace(
             p_value=np.nan, note="No p-value: there is no robust test of penalised terms. Use `validate`."
         )
@@ -155,7 +155,7 @@ def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame
             test = nested_test(large, small, dataset, on_boundary)
             if (
                 large.family is small.family
-                and test.note in ("", APPROXIMATE)
+                and (not test.note or test.note.startswith(APPROXIMATE))
                 and (doubt := overconfidence(large, "p"))
             ):
                 test = test._replace(note=f"{test.note} {doubt[0].upper()}{doubt[1:]}".strip())

@@ -54,8 +54,9 @@ def with_covariance(model: FittedModel, objective: Objective, solution: Solution
 
 
 def _with(
-    model: FittedModel, objective: Objective, inner: Array, elimination: Elimination | None, excess: float = 1.0
+    model: FittedModel, objective: Objective, inner: Array, elimination: Elimination | None, excess: float | None = None
 ) -> FittedModel:
+    """`excess` is that of the wide levels, for a robust covariance."""
     scaled = objective.directions.spread(inner)
     covariance = objective.unscaled_matrix(scaled)
     if model.method == "moment":
@@ -69,32 +70,59 @@ def _meat(objective: Objective, at: Array, rule: Rule, elimination: Elimination 
     (meat, edge), excess = objective.blocks.total(Block.score_products, at, rule), 1.0
     if elimination:
         own, response = Border(-edge, objective.model.wide, objective.directions.wide), elimination.response
-        through = own.corner @ response / 2 + response * (0.5 / elimination.variances)[:, None] - own.side
+        through = (
+            own.corner @ response / 2 + response * (objective.excess / 2 / elimination.variances)[:, None] - own.side
+        )
         half = response.T @ through
         half = half if isinstance(half, np.ndarray) else half.toarray()
         meat, excess = meat + half + half.T, max(own.own.sum() / elimination.border.own.sum(), 1.0)
-    return objective.directions.narrow(meat, objective.penalty), excess
+    return objective.excess * objective.directions.narrow(meat / objective.excess, objective.penalty), excess
 
 
-def _wide_entries(objective: Objective, inner: Array, elimination: Elimination, excess: float) -> Array:
-    """Each wide level's variance, and its covariance with the other table of its term, if there is one."""
+def _wide_entries(objective: Objective, inner: Array, elimination: Elimination, excess: float | None) -> Array:
+    """Each wide level's variance, and its covariance with the other table of its term, if there is one.
+
+    A level that others are measured against keeps all its covariances.
+    """
     model, levels = objective.model, np.flatnonzero(objective.directions.wide)
-    partners = np.full(len(model.wide), -1)
+    partners, anchors = np.full(len(model.wide), -1), []
     for part, layout in zip(model.slices, model.layouts.values(), strict=True):
+        for effect in (each for each in layout.effects if each.wide):
+            (factor,) = effect.factors
+            anchors += [
+                part.start + effect.first + factor.code[each] for each in (factor.base, factor.price_at) if each
+            ]
         for effect, other in permutations(layout.effects, 2):
             if effect.wide and effect.key == other.key:
                 cell = other.cell_of({effect.name: np.arange(effect.size)}, effect.size)
                 partners[part][effect.columns] = np.where(cell < 0, -1, part.start + other.first + cell)
+    anchors = [each for each in (*anchors, *partners[anchors].tolist()) if each >= 0]
     partners, place = partners[levels], np.cumsum(~model.wide) - 1
     share = elimination.variances * elimination.information
-    variances, between = elimination.variances * (1 + excess * share) / (1 + share) ** 2, np.zeros(len(levels))
+    spread = 1 + share if excess is None else objective.excess + excess * share
+    variances, between = elimination.variances * spread / (1 + share) ** 2, np.zeros(len(levels))
     for rows in elimination.border.slices():
         moved = elimination.response[rows] @ inner
         variances[rows] += (elimination.response[rows] * moved).sum(axis=1)
         between[rows] = -moved[np.arange(len(moved)), place[partners[rows]]]
     units = np.where(model.of_mean[levels], objective.rate_unit**2, 1.0)
     pairs = np.column_stack([levels, partners, between * units])[partners >= 0]
-    return np.vstack([np.column_stack([levels, levels, variances * units]), pairs])
+    entries = [np.column_stack([levels, levels, variances * units]), pairs]
+    entries += [_covariances_of(anchor, objective, inner, elimination) for anchor in anchors]
+    stacked = np.vstack(entries)
+    keys = np.sort(stacked[:, :2], axis=1) @ [len(model.wide), 1]
+    return np.asarray(stacked[np.sort(np.unique(keys, return_index=True)[1])])
+
+
+def _covariances_of(anchor: int, objective: Objective, inner: Array, elimination: Elimination) -> Array:
+    """The entries of one coefficient's column that the dense covariance lacks."""
+    model, levels, response = objective.model, objective.directions.wide, elimination.response
+    chosen, column = 1.0 * (np.arange(len(levels)) == anchor), np.zeros(len(levels))
+    column[~model.wide] = inner @ (chosen[~model.wide] - response.T @ chosen[levels])
+    column[levels] = elimination.solve(chosen[levels]) - response @ column[~model.wide]
+    column = objective.unscaled(column) * (objective.rate_unit if model.of_mean[anchor] else 1.0)
+    others = np.flatnonzero(model.wide | model.wide[anchor])
+    return np.column_stack([np.full(len(others), anchor), others, column[others]])
 
 
 def _rebalancing(objective: Objective, at: Array, rule: Rule, sums: Sums, inverse: Array, meat: Array) -> Rebalancing:

@@ -17,7 +17,7 @@ from ratefit.engine.moment import match_moments, residual_df
 from ratefit.engine.monotone import exactly_monotone
 from ratefit.engine.objective import Objective, Workspace
 from ratefit.engine.review import review
-from ratefit.engine.shrinkage import for_intervals, shrinkage_of
+from ratefit.engine.shrinkage import for_intervals, occam, opposed, shrinkage_of
 from ratefit.engine.solution import End, Solution
 from ratefit.engine.strengths import learn_strengths, posterior_at
 from ratefit.errors import counted
@@ -146,14 +146,15 @@ def _shrunk(model: FittedModel, final: Objective, solution: Solution, settled: b
     tied = untied if untied.strengths == final.strengths else Posterior(untied.quadratic, final.strengths)
     shrinkage = shrinkage_of(final, tied, untied)
     size = model.statistics.parameters + sum(each.effective_df for each in shrinkage)
+    statistics = replace(model.statistics, parameters=size, allowance=final.excess)
     unsettled = (
         "its penalties' strengths had not settled. The fit is a maximum at those in terms.csv; `penalty` fixes one."
     )
     model = replace(
         model,
         shrinkage=shrinkage,
-        statistics=replace(model.statistics, parameters=size),
-        warnings=(*model.warnings, *[unsettled] * (not settled)),
+        statistics=replace(statistics, occam=occam(final, solution.coefficients, untied)),
+        warnings=(*model.warnings, *[unsettled] * (not settled), *opposed(shrinkage, untied)),
     )
     # A `basis` is in the directions that move, so with one they must stay the same.
     return model, final if solution.basis is not None else final.with_strengths(for_intervals(untied))

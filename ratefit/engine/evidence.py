@@ -83,11 +83,20 @@ class Posterior:
         self.penalty.add_to(matrix, np.arange(size))
         plain = np.setdiff1d(np.arange(size), np.concatenate([[], *(each.columns for each in quadratic.effects)]))
         matrix[plain, plain] += _ANCHOR * (1 + np.abs(matrix[plain, plain]))
+        self._plain = plain
         self._root = np.linalg.cholesky(matrix[np.ix_(self._moving, self._moving)])
         self.log_determinant = 2 * float(np.log(np.diag(self._root)).sum()) + self.penalty.log_determinant
         self.log_determinant += self.elimination.log_determinant if self.elimination else 0.0
         self.mode = self.solve(quadratic.linear)
         self.evidence = float(quadratic.linear @ self.mode - self.log_determinant) / 2
+
+    @cached_property
+    def narrowing(self) -> float:
+        """The log of how far the records narrow the penalised coordinates' law, if the others are known."""
+        own = self._root[~np.isin(np.flatnonzero(self._moving), self._plain)]
+        return float(self.log_determinant + np.linalg.slogdet(own @ own.T)[1]) / 2 - float(
+            np.log(np.diag(self._root)).sum()
+        )
 
     def solve(self, vectors: Array) -> Array:
         """V v"""

@@ -34,6 +34,8 @@ class Statistics:
     excess_variance: float = 1.0  # over the model's, where no dispersion takes it up and chance does not explain it
     pearson_p_value: float = np.nan
     deviance_p_value: float = np.nan
+    allowance: float = 1.0  # the excess variance by which its estimated penalties were raised
+    occam: float = 0.0  # the log-likelihood less the marginal one, in which the penalised effects are integrated out
 
     def criterion(self, name: str) -> float:
         """`aic`, `sbc` or `deviance`; NaN for a model that is not ranked."""
@@ -56,7 +58,7 @@ class Shrinkage:
     parameter: str
     term: str
     effective_df: float
-    test_df: float  # what noise alone would take from the deviance, at this strength
+    variances: int  # how many of its prior's the fit put above 0, jumps among them
     penalty: float
     level_std_dev: float
 

@@ -43,6 +43,7 @@ class Objective:
 
     basis: Array | None = None  # if given, the free coefficients move only in these directions
     barrier = 0.0
+    excess = 1.0  # of variance, which the strengths allow for: each is this many times a prior's precision
     near_enough = 0.0  # a Newton decrement at which to stop, where only a peak's rough place and height are wanted
 
     def __init__(self, model: Model, workspace: Workspace, strengths: Strengths | None = None) -> None:
@@ -98,7 +99,7 @@ class Objective:
         return Objective(self.model.under(family), self.workspace, self.strengths)
 
     def restricted(self, **changes: Any) -> "Objective":
-        """The same blocks, with another `free`, `basis`, `barrier` or `near_enough`."""
+        """The same blocks, with another `free`, `basis`, `barrier`, `excess` or `near_enough`."""
         other = copy.copy(self)
         vars(other).update(changes, blocks=self.blocks)
         vars(other).pop("directions", None)

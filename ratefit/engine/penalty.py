@@ -29,7 +29,7 @@ Strengths = Mapping[Key, Strength]
 
 
 class Penalised(NamedTuple):
-    """An effect's prior, and where its coefficients stand. Fixed ones are left out."""
+    """An effect's prior, and where its coefficients stand."""
 
     key: Key
     prior: Prior
@@ -37,9 +37,7 @@ class Penalised(NamedTuple):
     wide: bool = False
 
     def components(self, strength: Strength) -> list[Array]:
-        size = len(self.columns)
-        own = [np.ones(size)] if size < len(self.prior.components[0]) else self.prior.components
-        return [*own, *(np.eye(1, size, jump)[0] for jump in strength.jumps)]
+        return [*self.prior.components, *(np.eye(1, len(self.columns), jump)[0] for jump in strength.jumps)]
 
     def covariance(self, strength: Strength) -> Array:
         """A diagonal if it can be."""
@@ -61,7 +59,7 @@ def penalised_of(layouts: Mapping[str, Layout], free: Array) -> list[Penalised]:
             index = start + np.arange(effect.first, effect.columns.stop)
             if effect.prior and free[index].any():
                 place = sum(each.key[:2] == (parameter, effect.name) for each in found)
-                found.append(Penalised((parameter, effect.name, place), effect.prior, index[free[index]], effect.wide))
+                found.append(Penalised((parameter, effect.name, place), effect.prior, index, effect.wide))
         start += layout.size
     return found
 

@@ -10,6 +10,7 @@ from ratefit import special
 from ratefit.arrays import Array, extremes, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
+from ratefit.engine import scatter
 from ratefit.engine.block import Block
 from ratefit.engine.fitted_model import FittedModel, State, Statistics, Status
 from ratefit.errors import counted, listed, quoted
@@ -58,7 +59,6 @@ def review(model: FittedModel, dataset: Dataset) -> FittedModel:
         )
     if dataset.roles.policy and not model.panel:
         warnings += ("it treats the rows of a `policy` as independent.",)
-    squares, stated, noise = found.scatter.tolist()
     statistics = replace(
         model.statistics,
         log_likelihood=log_likelihood if possible else np.nan,
@@ -67,7 +67,7 @@ def review(model: FittedModel, dataset: Dataset) -> FittedModel:
         expected_claims=np.nan if found.no_mean else found.expected,
         ranked=possible and miss <= _PROBABILITY_ERROR and model.method != "moment",
         has_mean=not found.no_mean,
-        excess_variance=squares / stated if squares > stated + 4 * np.sqrt(noise) and stated > 0 else 1.0,
+        excess_variance=scatter.excess_of(found.scatter),
     )
     if not model.family.parameters:
         statistics = _with_goodness_of_fit(statistics, found.reciprocals)
@@ -111,7 +111,7 @@ def _review(records: Records, model: FittedModel) -> _Review:
         pearson=float((records.weight * (records.response - expected) ** 2 / variance).sum()),
         expected=float((records.weight * expected).sum()),
         reciprocals=float(records.weight @ np.where(expected < 1, np.inf, 1 / expected)),
-        scatter=_scatter(records, model, expected, variance),
+        scatter=scatter.by_row(records, model, expected, variance),
         no_mean=int((loose[0] & (records.response > 0)).sum()),
         out_of_range=int(np.any(outside, axis=0).sum()),
         infinite_variance=int(np.isinf(variance).sum()),
@@ -119,18 +119,6 @@ def _review(records: Records, model: FittedModel) -> _Review:
         dispersions=extremes(determined),
         extents=extents,
     )
-
-
-def _scatter(records: Records, model: FittedModel, expected: Array, variance: Array) -> Array:
-    """Squared residuals, with their mean and about their variance. A panel's are from each policy's own total."""
-    if model.panel:
-        share = expected / records.by_unit(expected)[records.policy]
-        expected = records.by_unit(records.response)[records.policy] * share
-        variance = expected * (1 - share)
-    elif "dispersion" in model.layouts:
-        return np.zeros(3)
-    terms = ((records.response - expected) ** 2, variance, 2 * (variance + 2 * variance**2))
-    return np.array([records.weight @ each for each in terms])
 
 
 def _by_cell(layout: Layout, records: Records, rows: Array) -> Array:
@@ -171,7 +159,7 @@ def _aliasing(model: FittedModel) -> list[str]:
                 f"in the {name}, {quoted(term)}{which} is aliased: it is constant, or earlier terms already say the "
                 f"same. It is left out.{_ROUNDING * (len(slopes) > 1 and term in slopes)}"
             )
-        empty = (quoted(effect.name) for effect in layout.effects if not effect.size)
+        empty = (quoted(e.name) for e in layout.effects if not e.size and not e.terms[0].chosen_by_claims)
         warnings += [f"in the {name}, {e} is aliased: it has no level but its base. It is left out." for e in empty]
     return warnings
 

@@ -1,16 +1,20 @@
 """What the penalties made of each term: its effective size and its strength, and the doubt that is left in those."""
 
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from ratefit.arrays import Array
 from ratefit.engine.evidence import Posterior
 from ratefit.engine.fitted_model import Shrinkage
 from ratefit.engine.objective import Objective
 from ratefit.engine.penalty import Key, Penalised, Strength, times
+from ratefit.errors import quoted
 
 FLAT = 1e9  # the strength that stands for a variance of 0
+_NONE = 1e-9  # effective parameters
 
 
 def shrinkage_of(objective: Objective, tied: Posterior, untied: Posterior) -> tuple[Shrinkage, ...]:
@@ -19,37 +23,53 @@ def shrinkage_of(objective: Objective, tied: Posterior, untied: Posterior) -> tu
         by_term[effect.key[:2]].append(effect)
     result = []
     for (parameter, term), effects in by_term.items():
-        effective, tested = np.sum([_degrees(tied, each) for each in effects], axis=0).tolist()
+        effective = sum(_degrees(tied, each) for each in effects)
+        if effective < _NONE:
+            result.append(Shrinkage(parameter, term, 0.0, 0, FLAT, 0.0))
+            continue
         spread = sum(each.prior.spread(each.covariance(tied.strengths[each.key]), by_exposure=True) for each in effects)
-        unit = objective.rate_unit if parameter == "mean" else 1.0
-        result.append(Shrinkage(parameter, term, effective, tested, _strength(untied, effects), unit * spread**0.5))
+        variances = sum(np.count_nonzero(tied.strengths[each.key].variances) for each in effects)
+        deviation = (objective.rate_unit if parameter == "mean" else 1.0) * (objective.excess * spread) ** 0.5
+        result.append(
+            Shrinkage(parameter, term, effective, int(variances), _strength(untied, effects, effective), deviation)
+        )
     return tuple(result)
 
 
-def _degrees(posterior: Posterior, effect: Penalised) -> tuple[float, float]:
-    """tr F and tr(2F - FF), where F takes the unpenalised estimate to the penalised one."""
+def occam(objective: Objective, at: Array, posterior: Posterior) -> float:
+    """By Laplace's approximation. A jump could have been at any step, and pays for that."""
+    places = sum(
+        len(objective.strengths[each.key].jumps) * np.log(each.prior.steps or 1) for each in objective.penalised
+    )
+    return objective.cost(at) + posterior.narrowing + float(places)
+
+
+def opposed(shrinkage: Sequence[Shrinkage], untied: Posterior) -> Iterator[str]:
+    flat = {(each.parameter, each.term) for each in shrinkage if not each.effective_df}
+    for effect in untied.quadratic.effects:
+        if effect.prior.direction and effect.key[:2] in flat and _degrees(untied, effect) > 1:
+            way = "increasing" if effect.prior.direction > 0 else "decreasing"
+            yield f"{quoted(effect.key[1])} is flat in the {effect.key[0]}, as the claims run against `smooth: {way}`."
+
+
+def _degrees(posterior: Posterior, effect: Penalised) -> float:
+    """The trace of what takes the unpenalised estimate to the penalised one."""
     if effect.wide:
-        (variance,) = posterior.strengths[effect.key].variances
-        effective, own = variance * posterior.traces(effect)[0], variance * posterior.wide_residuals(effect)
-        return effective, effective * (2 - own @ own / own.sum()) if own.any() else 0.0
+        return float(posterior.strengths[effect.key].variances[0] * posterior.traces(effect)[0])
     lost = posterior.shrinking(effect)
-    return max(len(lost) - np.trace(lost), 0.0), max(len(lost) - (lost * lost.T).sum(), 0.0)
+    return max(float(len(lost) - np.trace(lost)), 0.0)
 
 
-def _strength(posterior: Posterior, effects: list[Penalised]) -> float:
+def _strength(posterior: Posterior, effects: list[Penalised], effective: float) -> float:
     """For a curve: that of the plain penalty on differences which gives it as many effective parameters."""
-    first, variances = effects[0], [posterior.strengths[each.key].variances for each in effects]
+    first = effects[0]
     if not first.prior.steps:
-        return 1 / max(sum(map(sum, variances)), 1 / FLAT)
+        return 1 / sum(sum(posterior.strengths[each.key].variances) for each in effects)
     if first.prior.variances:
         return 1 / first.prior.variances[0]
-    values, wanted = (
-        np.maximum(np.linalg.eigvalsh(posterior.alone(first).information), 0),
-        _degrees(posterior, first)[0],
-    )
+    values = np.maximum(np.linalg.eigvalsh(posterior.alone(first).information), 0)
     strengths = np.geomspace(FLAT, 1e-6, 3000)
-    found = np.interp(wanted, (values / (values + strengths[:, None])).sum(axis=1), np.log(strengths / FLAT))
-    return float(FLAT * np.exp(found))
+    return float(np.exp(np.interp(effective, (values / (values + strengths[:, None])).sum(axis=1), np.log(strengths))))
 
 
 def for_intervals(posterior: Posterior) -> dict[Key, Strength]:
@@ -60,7 +80,7 @@ def for_intervals(posterior: Posterior) -> dict[Key, Strength]:
     """
     strengths = dict(posterior.strengths)
     for effect in (each for each in posterior.quadratic.effects if each.prior.variances is None):
-        if not effect.prior.independent and _degrees(posterior, effect)[0] >= 1:
+        if not effect.prior.independent and _degrees(posterior, effect) >= 1:
             continue
         own = strengths[effect.key]
         component = effect.components(own)[0]

@@ -3,6 +3,7 @@
 Each round climbs to the penalised maximum, takes the likelihood there as quadratic, and moves the strengths on that.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,11 +16,13 @@ from ratefit.engine.evidence import Posterior, Quadratic, climb
 from ratefit.engine.information import Rule, expected, observed
 from ratefit.engine.maximum import Search, maximise, solve
 from ratefit.engine.objective import Objective
-from ratefit.engine.penalty import Penalised, Strengths
+from ratefit.engine.penalty import Key, Penalised, Strengths
+from ratefit.engine.scatter import excess_between_units
 from ratefit.engine.solution import End, Solution
 from ratefit.families.registry import POISSON
 
 _ROUNDS, _SETTLED, _NEARLY = 40, 1e-4, 0.5  # the last two are gains in evidence
+_UNDAMPED = 8  # rounds
 _ROUGH = 1e-3  # a Newton decrement
 _MANY_LEVELS, _ENOUGH = 30, 1.0  # levels, and the information in a typical one
 
@@ -33,48 +36,62 @@ class Learned(NamedTuple):
 def learn_strengths(objective: Objective, search: Search, warm: Solution | None = None) -> Learned:
     """`warm` is a maximum under the objective's present strengths."""
     if warm:
-        return _alternate(objective, warm, search)
+        return _learn(objective, warm, search)
     if objective.model.family.parameters:
         objective = objective.with_strengths(_of_poisson(objective.under(POISSON), Search()).objective.strengths)
-        return _alternate(objective, maximise(objective, search), search)
+        return _learn(objective, maximise(objective, search), search)
     return _of_poisson(objective, search)
 
 
 def _of_poisson(poisson: Objective, search: Search) -> Learned:
     """Every family starts from it."""
 
-    def work() -> tuple[Strengths, Solution, bool]:
+    def work() -> tuple[Strengths, float, Solution, bool]:
         rough = poisson.restricted(near_enough=poisson.unit)
-        objective, solution, settled = _alternate(poisson, solve(rough, starts.level_start(poisson), search), search)
+        objective, solution, settled = _learn(poisson, solve(rough, starts.level_start(poisson), search), search)
         poisson.workspace.once(("maximum", objective.signature, search), lambda: solution)
-        return objective.strengths, solution, settled
+        return objective.strengths, objective.excess, solution, settled
 
-    strengths, solution, settled = poisson.workspace.once(("strengths", poisson.signature, search), work)
-    return Learned(poisson.with_strengths(strengths), solution, settled)
+    strengths, excess, solution, settled = poisson.workspace.once(("strengths", poisson.signature, search), work)
+    return Learned(poisson.with_strengths(strengths).restricted(excess=excess), solution, settled)
+
+
+def _learn(objective: Objective, solution: Solution, search: Search) -> Learned:
+    """An overfitted term hides some of the excess variance, so that is measured again after each time it is used."""
+    found = _alternate(objective, solution, search)
+    for _ in range(3):
+        if all(each.prior.variances for each in objective.penalised) or found.solution.end is not End.MAXIMUM:
+            break
+        excess = excess_between_units(found.objective, found.solution.coefficients)
+        if excess < 1.02 * found.objective.excess:
+            break
+        found = _alternate(found.objective.restricted(excess=excess), found.solution, search)
+    return found
 
 
 def _alternate(objective: Objective, solution: Solution, search: Search) -> Learned:
     newton, iterations, searches, settled = replace(search, method="mle"), 0, 0, not objective.penalised
-    for _ in range(0 if settled else _ROUNDS):
-        if solution.end is not End.MAXIMUM or not (
-            found := posterior_at(objective, solution.coefficients, solution.barrier, tied=False)
-        ):
+    damper = _Damper()
+    for number in range(0 if settled else _ROUNDS):
+        at, barrier = solution.coefficients, solution.barrier
+        if solution.end is not End.MAXIMUM or not (found := posterior_at(objective, at, barrier, tied=False)):
             break
-        posterior, rule = found
-        posterior, hope = climb(posterior, 4, _SETTLED, _unseen_slopes(objective, solution, posterior, rule))
+        quadratic, (posterior, hope) = found[0].quadratic, _climbed(objective, solution, *found)
         # Twice at most, so that a jump or a component on the margin cannot come and go for ever.
         if searches == 0 or (searches == 1 and hope < _NEARLY):
             searches, before, posterior = searches + 1, posterior.strengths, _composed(posterior)
             hope = hope if posterior.strengths == before else np.inf
+        strengths = posterior.strengths
+        if number >= _UNDAMPED and hope < np.inf:
+            strengths, hope = damper.moved(objective.strengths, strengths, hope)
+        if strengths is not posterior.strengths or posterior.quadratic is not quadratic:
+            posterior = Posterior(quadratic, strengths)
         strengths, mode = monotone.tied(posterior)
         settled = hope < _SETTLED and all(strengths[key].ties == own.ties for key, own in objective.strengths.items())
-        objective = objective.with_strengths(strengths)
-        tried = [objective.admitted(each) for each in (solution.coefficients, posterior.quadratic.coefficients(mode))]
-        start = max(tried, key=lambda each: objective.restricted(barrier=solution.barrier)(each).value)
-        iterations += solution.iterations
-        solution = solve(
-            objective.restricted(near_enough=_ROUGH * objective.unit), starts.inside(objective, start), newton
-        )
+        objective, iterations = objective.with_strengths(strengths), iterations + solution.iterations
+        start = _best_start(objective.restricted(barrier=barrier), at, quadratic.coefficients(mode))
+        rough = objective.restricted(near_enough=_ROUGH * objective.unit)
+        solution = solve(rough, starts.inside(objective, start), newton)
         if settled:
             break
     while objective.penalised and solution.end is End.MAXIMUM:
@@ -84,6 +101,39 @@ def _alternate(objective: Objective, solution: Solution, search: Search) -> Lear
             break
         objective = stricter
     return Learned(objective, replace(solution, iterations=iterations + solution.iterations), settled)
+
+
+def _climbed(objective: Objective, solution: Solution, posterior: Posterior, rule: Rule) -> tuple[Posterior, float]:
+    if objective.excess == 1:
+        return climb(posterior, 4, _SETTLED, _unseen_slopes(objective, solution, posterior, rule))
+    # This has the evidence of the whole log-likelihood divided by the excess, as in a quasi-Poisson.
+    tempered = replace(posterior.quadratic, linear=posterior.quadratic.linear / objective.excess**0.5)
+    return climb(Posterior(tempered, posterior.strengths), 4, _SETTLED)
+
+
+class _Damper:
+    """Where the quadratic is a poor guide, the rounds swing to and fro. Each swing halves that variance's steps."""
+
+    def __init__(self) -> None:
+        self._last: dict[Key, tuple[Array, Array]] = {}  # each variance's move, and its share of a full step
+
+    def moved(self, old: Strengths, wanted: Strengths, hope: float) -> tuple[Strengths, float]:
+        """With what is left of the hope."""
+        result, least = dict(wanted), 1.0
+        for key, own in wanted.items():
+            move = np.subtract(own.variances, old[key].variances)
+            last, share = self._last.get(key, (move[:0], move[:0]))
+            share = np.where(move * last < 0, share / 2, share) if len(last) == len(move) else np.ones(len(move))
+            self._last[key], least = (move, share), min(least, share.min())
+            result[key] = replace(own, variances=tuple((old[key].variances + share * move).tolist()))
+        return result, hope * least**2
+
+
+def _best_start(objective: Objective, *candidates: Array) -> Array:
+    """A new tie can put both outside a generalized Poisson's support, where the Poisson's dispersion never is."""
+    heights = [(objective(each).value, each) for each in map(objective.admitted, candidates)]
+    height, start = max(heights, key=lambda each: each[0])
+    return start if height > -np.inf else np.where(objective.free & ~objective.model.of_mean, 0.0, start)
 
 
 def posterior_at(
@@ -96,10 +146,13 @@ def posterior_at(
     strengths = {key: each if tied else replace(each, ties=()) for key, each in objective.strengths.items()}
     regular = not model.penalised[~model.of_mean].any() and "zero" not in model.layouts and not model.link.additive
     for rule in (observed, expected) if regular else (expected,):
-        try:
+        with suppress(np.linalg.LinAlgError):
             return Posterior(_quadratic(objective, at, rule, barrier), strengths), rule
-        except np.linalg.LinAlgError:
-            continue
+    with suppress(np.linalg.LinAlgError):  # at a limit, the expected information may be past computing
+        quadratic = _quadratic(objective, at, observed, barrier)
+        values, vectors = np.linalg.eigh(quadratic.information)
+        concave = replace(quadratic, information=vectors * np.maximum(values, 0) @ vectors.T)
+        return Posterior(concave, strengths), observed
     return None
 
 

@@ -10,6 +10,7 @@ from ratefit.engine.information import Rule, expected, observed
 from ratefit.engine.objective import Objective, Workspace
 from ratefit.engine.penalty import Penalised
 from ratefit.engine.products import Second
+from ratefit.engine.scatter import excess_between_units
 from ratefit.engine.strengths import posterior_at
 from ratefit.terms.design import Design
 from ratefit.terms.effect import Effect
@@ -22,7 +23,8 @@ class Trials:
     def __init__(self, model: FittedModel, workspace: Workspace, parameter: str) -> None:
         self._objective = Objective(model.without_covariance(), workspace, model.strengths)
         self._at, self._predictor = self._objective.scaled(model.coefficients), list(model.layouts).index(parameter)
-        self._excess = model.statistics.excess_variance
+        self._excess = excess_between_units(self._objective, self._at)
+        self._within = model.statistics.excess_variance if model.panel else 1.0
 
     def gains(self, effects: list[Effect]) -> list[float]:
         """In evidence, of each penalised effect at its best strength. The model's own terms may adjust to it."""
@@ -44,9 +46,9 @@ class Trials:
         if not effect.is_table:  # a slope may be in any unit
             basis = basis * np.sqrt(self._objective.dataset.response / max(-np.trace(own), 1e-300))
         shared = posterior.quadratic.directions.along(beside @ basis)
-        information = basis.T @ -own @ basis - shared.T @ posterior.solve(shared)
+        information, excess = basis.T @ -own @ basis - shared.T @ posterior.solve(shared), self._excess * self._within
         alone = Penalised(("", "", 0), effect.prior, np.arange(effect.size))
-        quadratic = Quadratic((information + information.T) / 2 / self._excess, basis.T @ score / self._excess, [alone])
+        quadratic = Quadratic((information + information.T) / 2 / excess, basis.T @ score / excess, [alone])
         try:
             return max(climb(Posterior(quadratic, {alone.key: alone.first_guess}), 12, 1e-2)[0].evidence, 0.0)
         except np.linalg.LinAlgError:

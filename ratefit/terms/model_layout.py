@@ -151,11 +151,11 @@ def _no_level(held: Held, labels: Sequence[str]) -> str:
 
 def _place(held: Held, layout: Layout, fixed: Array) -> str | None:
     """Put a value in its place, or say why it has none."""
-    effect, *further = (effect for effect in layout.effects if effect.name == held.term)
-    if effect.prior and (further or not effect.prior.independent or effect.factors[0].base):
+    effect = next(effect for effect in layout.effects if effect.name == held.term)
+    if effect.prior:
         return (
-            "only a `credibility` factor with no `base` can hold a level among those it learns. Use plain `bands` or "
-            "`groups`, or bring in known rates by `offset`."
+            "a term with a penalty cannot hold a level fixed, since the others would be drawn after it. Make it a "
+            "plain factor, with `bands` or `groups`, or bring in known rates by `offset`."
         )
     labels = [level for name, level in layout.labels if name == held.term]
     level = held.level or ""

@@ -39,7 +39,9 @@ def anova(
                 terminal.table(title, tried, shown, rest=folder / "anova.csv")
         if table["note"].str.contains("approximate").any():
             terminal.say(
-                "Tests of models with penalised or chosen terms are approximate. `validate` is the surer guide.", "dim"
+                "With penalised or chosen terms, tests are approximate. Under a penalty they compare marginal "
+                "likelihoods, not those listed. `validate` is the surer guide.",
+                "dim",
             )
         terminal.saved(folder, "anova.csv")
     if (table["status"] == "failed").any():

@@ -1,0 +1,49 @@
+"""How much more the counts scatter than a model allows, where no dispersion takes that up."""
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.records import Records
+from ratefit.engine.block import Block
+from ratefit.engine.model import Model
+from ratefit.engine.objective import Objective
+
+TOLERATED_EXCESS = 1.2
+
+
+def by_row(records: Records, model: Model, expected: Array, variance: Array) -> Array:
+    """A panel's residuals are from each policy's own total."""
+    if model.panel:
+        share = expected / records.by_unit(expected)[records.policy]
+        expected = records.by_unit(records.response)[records.policy] * share
+        variance = expected * (1 - share)
+    elif "dispersion" in model.layouts:
+        return np.zeros(3)
+    return _sums(records.response - expected, variance, records.weight)
+
+
+def excess_of(sums: Array) -> float:
+    """1 where chance explains it."""
+    squares, stated, noise = sums.tolist()
+    return float(squares / stated) if squares > stated + 4 * np.sqrt(noise) and stated > 0 else 1.0
+
+
+def excess_between_units(objective: Objective, at: Array) -> float:
+    """Of policies, or else of rows. A search for shapes that ignored it would take that much noise for signal."""
+    model = objective.model
+    if model.panel or ("dispersion" in model.layouts and not objective.dataset.roles.policy):
+        return 1.0
+    excess = excess_of(objective.blocks.total(_by_unit, at))
+    return excess if excess > TOLERATED_EXCESS else 1.0
+
+
+def _by_unit(block: Block, at: Array) -> Array:
+    records, (log_mean, *others) = block.records, block.family.clip(*block.row_predictors(at))
+    residual = records.response - np.exp(log_mean) * block.family.claim_share(*others)
+    variance = block.family.variance(np.exp(log_mean), *others)
+    return _sums(records.by_unit(residual), records.by_unit(variance), records.unit_weight())
+
+
+def _sums(residual: Array, variance: Array, weight: Array) -> Array:
+    """Squared residuals, with their mean and about their variance."""
+    return np.array([weight @ each for each in (residual**2, variance, 2 * (variance + 2 * variance**2))])
