@@ -32,7 +32,8 @@ def fuse(specs: Sequence[ModelSpec], variables: Mapping[str, Term], dataset: Dat
     pilots = defaultdict[int, dict[str, str]](dict)  # a model, and the parameter by which it judges each variable
     for name in (name for name, term in variables.items() if term.fuses):
         uses = [(p, n) for n, spec in enumerate(specs) for p, own in spec.terms.items() if any(name in t for t in own)]
-        parameter, number = min(uses, key=lambda use: use[0] != "mean")
+        # A family with a dispersion knows best what is noise.
+        parameter, number = min(uses, key=lambda use: (use[0] != "mean", not specs[use[1]].family.law))
         pilots[number][name] = parameter
     workspace, fused = Workspace(dataset), {}
     for number, own in pilots.items():
@@ -41,7 +42,8 @@ def fuse(specs: Sequence[ModelSpec], variables: Mapping[str, Term], dataset: Dat
             terms = [variables[name] for name in own if own[name] == parameter]
             effects = [Effect((t,), np.arange(len(t.levels))[:, None], np.arange(len(t.levels)), 0) for t in terms]
             for term, sums in zip(terms, Trials(model, workspace, parameter).levels(effects), strict=True):
-                fused[term.name] = term.fused(_groups(term, _effects(model, parameter, term), *sums, dataset))
+                rates = parameter == "mean" and not model.link.additive
+                fused[term.name] = term.fused(_groups(term, _effects(model, parameter, term), *sums, rates, dataset))
     return {name: fused[name] for name in variables if name in fused}
 
 
@@ -67,20 +69,25 @@ def _effects(model: FittedModel, parameter: str, term: Term) -> Array:
     return Design(layout, risks, only=[layout.terms[term.name,]]).times(model.coefficients[model.part(parameter)])
 
 
-def _groups(term: Term, effect: Array, score: Array, information: Array, dataset: Dataset) -> Array:
-    """Steps keep their order. Other levels are put in the order of their shrunken rates."""
+def _groups(term: Term, effect: Array, score: Array, information: Array, rates: bool, dataset: Dataset) -> Array:
+    """Steps keep their order. Other levels are put in the order of their shrunken effects.
+
+    Log `rates` are judged by a Poisson deviance, since a square would make far too much of a few claims.
+    """
     claims = sum_by(dataset.classes.codes[term.name], dataset.classes.response, len(term.levels))
     weight = np.maximum(information, 0.0)
     order = np.arange(len(term.cuts) + 1) if term.cuts else np.argsort(effect.round(8), kind="stable")
     pool = np.arange(len(order)) * min(len(order), _MOST_LEVELS) // len(order)
-    columns = (weight, weight * effect + score, claims, np.ones(len(weight)))
+    sums = (weight * np.exp(-effect), np.maximum(weight + score, 0)) if rates else (weight, weight * effect + score)
+    columns = (*sums, claims, np.ones(len(weight)))
     totals = [np.append(0, np.cumsum(np.bincount(pool, each[order]))) for each in columns]
     size, moment, claimed, members = (each - each[:, None] for each in totals)  # of the run from a row to a column
     with np.errstate(all="ignore"):
         # A cut could have fallen anywhere, and a level could have gone to any group. Noise alone would earn that much.
         freedom = np.log(len(order)) if term.cuts else 2 * members * np.log(len(order) / members)
-        cost = np.log(max(dataset.records, 2.0)) + freedom - moment**2 / size
-    cost = np.where((members > 0) & (size >= _LEAST_INFORMATION) & (claimed > 0), cost, np.inf)
+        gain = 2 * moment * (np.log(moment / size) - 1) if rates else moment**2 / size
+        cost = np.log(max(dataset.records, 2.0)) + freedom - gain
+    cost = np.where((members > 0) & (size >= _LEAST_INFORMATION) & (claimed > 0) & np.isfinite(cost), cost, np.inf)
     group = np.zeros(len(term.levels), dtype=np.intp)
     group[order] = np.searchsorted(_cheapest(cost), pool, side="right")
     return group

@@ -64,7 +64,9 @@ class AutoGroups(Credibility):
         for level, number in zip(self.levels, group.tolist(), strict=True):
             members[number].append(level)
         names = ["+".join(members[number]) for number in range(len(members))]
-        if max(map(len, names)) > 30 or len({*names, *self.levels}) < len(self.levels) + sum(
+        if len(names) == 1:
+            names = [ALL]
+        elif max(map(len, names)) > 30 or len({*names, *self.levels}) < len(self.levels) + sum(
             len(each) > 1 for each in members.values()
         ):
             stem = next(
