@@ -60,33 +60,38 @@ class Near(Credibility):
         return super().read(rows)._replace(places=self._places(rows))
 
     def summary(self, column: Column, block: Checked) -> Any:
-        """With each label's exposure where it has coordinates, and their sums."""
+        """With each label's exposure where it has coordinates, their sums, and the sum of their squares."""
         assert column.places is not None
         known = block.kept & ~np.isnan(column.places).any(axis=1)
         codes, size = column.values[known].astype(np.intp), (block.weight * block.exposure)[known]
-        sums = [sum_by(codes, size * each, len(column.labels)) for each in (1.0, *column.places[known].T)]
+        moments = (1.0, *column.places[known].T, (column.places[known] ** 2).sum(axis=1))
+        sums = [sum_by(codes, size * each, len(column.labels)) for each in moments]
         return super().summary(column, block), [pd.DataFrame(np.transpose(sums), list(column.labels))]
 
     def learn(self, summary: Any, learning: Learning) -> Self:
         learned, by_label = super().learn(summary[0], learning), pd.concat(summary[1]).groupby(level=0).sum()
         by_label = by_label[by_label[0] > 0]
         codes = Credibility.encode(learned, Column(np.arange(len(by_label)), list(by_label.index)))
-        size, *sums = (sum_by(codes, by_label[each].to_numpy(), len(learned.levels)) for each in range(3))
+        size, *sums, squares = (sum_by(codes, by_label[each].to_numpy(), len(learned.levels)) for each in range(4))
         size[[code for code, level in enumerate(learned.levels) if level == MISSING]] = 0
         known = size > 0
         # Rounded, since a mean of equal numbers can miss them in its last digits.
         points = np.array([[float(f"{value:.10g}") for value in each[known] / size[known]] for each in sums]).T
+        stray = np.zeros(len(size), dtype=bool)
+        stray[known] = _strays(points, squares[known] / size[known])
+        points, unplaced, known = points[~stray[known]], ~known, known & ~stray
         if len(np.unique(points, axis=0)) < 3:
             advice = "Check those columns, or use `credibility: true`."
             learning.faults.append(("near", f"the levels of {quoted(self.name)} are at fewer than 3 places. {advice}"))
             return learned
-        if lost := [
-            quoted(level) for level, own in zip(learned.levels, known, strict=True) if not own and level != MISSING
-        ]:
-            learning.warnings.append(
-                f"{quoted(self.name)} has no coordinates for {counted(len(lost), 'level')} ({listed(lost, 5)}). Those "
-                "are drawn towards the collective."
-            )
+        for rows, what in ((unplaced, "no coordinates"), (stray, "coordinates far off the map, in some rows or all,")):
+            if lost := [
+                quoted(learned.levels[code]) for code in np.flatnonzero(rows) if learned.levels[code] != MISSING
+            ]:
+                learning.warnings.append(
+                    f"{quoted(self.name)} has {what} for {counted(len(lost), 'level')} ({listed(lost, 5)}). Those are "
+                    "drawn towards the collective."
+                )
         stretch, found = self._stretch(points), iter(points.tolist())
         centres = centres_of(points * stretch, np.round(size[known] / size.sum(), 12) + 1e-12, AREAS)
         places = tuple(tuple(next(found)) if own else (None, None) for own in known.tolist())
@@ -123,7 +128,8 @@ class Near(Credibility):
         placed, places = np.zeros(len(own), dtype=bool), self._places(rows)
         if places is not None:
             placed[own] = self._areas_of(places[own], _REACH * self._radius) != NONE
-        rows.remark(self.column, placed, "a level that the fit did not see takes the rate of its neighbours", "")
+        named = f"New levels include {listed(list(map(quoted, labels[:5])))}."
+        rows.remark(self.column, placed, "a level that the fit did not see takes the rate of its neighbours", named)
         what = "a level that the fit did not see, with no place on its map, takes the collective rate"
         rows.remark(self.column, own & ~placed, what, "To rate it by its neighbours, give its coordinates.")
 
@@ -159,3 +165,11 @@ class Near(Credibility):
         busiest = dict(zip(of_level[order].tolist(), order.tolist(), strict=True))
         labels = [f"around {self.levels[busiest[row]]}" for row in range(of_area.max() + 1)]
         return Axis(labels, np.concatenate([of_level, of_area]))
+
+
+def _strays(points: Array, mean_squares: Array) -> Array:
+    """One slipped decimal point would otherwise shrink the rest of the map to a dot."""
+    distance = np.linalg.norm(points - np.median(points, axis=0), axis=1) if len(points) else np.zeros(0)
+    radius = np.quantile(distance, 0.9, method="lower") if len(points) else 0.0
+    scatter = np.sqrt(np.maximum(mean_squares * (1 - 1e-8) - (points**2).sum(axis=1), 0))
+    return np.asarray((radius > 0) & ((distance > 10 * radius) | (scatter > 2 * radius)))
