@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ratefit.arrays import Array, sum_by
+from ratefit.arrays import Array, group_rows, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import UNSEEN, Records
-from ratefit.engine.fitted_model import FittedModel, State
+from ratefit.engine.fitted_model import FittedModel
 from ratefit.pricing.table_rows import Rows
 from ratefit.pricing.tariff import Tariff
 from ratefit.terms.effect import TermKey, term_name
@@ -25,32 +25,42 @@ def credibilities(tariff: Tariff, tables: Mapping[TermKey, Rows], dataset: Datas
     axes = {term: rows.axes for term, rows in tables.items() if term and len(rows.axes) == len(term)}
     collective = {term for term in axes if len(term) == 1 and model.variables[term[0]].has_collective}
     informations = dataset.blocks.total(_informations, model.without_covariance(), axes, collective) if axes else {}
-    deviations = {each.term: each.level_std_dev for each in model.shrinkage if each.parameter == "mean"}
+    shrunk = {each.term: each for each in model.shrinkage if each.parameter == "mean"}
+    deviations = {term: each.level_std_dev for term, each in shrunk.items()}
     for term, own in informations.items():
         contrasts = tables[term].contrasts
         if term in collective:
-            weight = 1 - 1 / (1 + own * deviations.get(term_name(term), 0.0) ** 2)
+            weight = 1 - 1 / (1 + own * deviations.get(term_name(term), 0.0) ** 2 / model.statistics.allowance)
         elif deviations.get(term_name(term)):
             weight = own * model.variances(contrasts, -1.0, own @ contrasts / own.sum())
+            if model.variables[term[0]].direction:  # its variances take no account of ties
+                weight *= min(shrunk[term_name(term)].effective_df / weight.sum(), 1.0)
         else:
             weight = np.zeros(len(own))
-        result[term] = np.where(abs(contrasts) @ (1.0 * (model.states == State.FIXED)) > 0, 0.0, np.clip(weight, 0, 1))
+        result[term] = np.clip(weight, 0, 1)
     return result
 
 
 def _informations(
     records: Records, model: FittedModel, axes: Mapping[TermKey, Mapping[str, Axis]], collective: set[TermKey]
 ) -> dict[TermKey, Array]:
-    def information(own: Records) -> Array:
+    def rows(own: Records) -> tuple[Array, Array, Array]:
+        """The information as of a Poisson, the mean, and the variance beyond a Poisson's over the mean squared."""
         log_rate, *others = model.predictors(own.risks)
         mean = np.exp(log_rate) * own.size(model.offset)
-        slope = mean * model.family.claim_share(*others) * model.link.slope(log_rate)
-        return np.asarray(np.nan_to_num(own.weight * slope**2 / model.family.variance(mean, *others), posinf=0.0))
+        claims, variance = mean * model.family.claim_share(*others), model.family.variance(mean, *others)
+        return claims * model.link.slope(log_rate) ** 2, claims, (variance - claims) / claims**2
 
-    fitted, risks, result = information(records), records.risks, {}
+    fitted, risks, result = rows(records), records.risks, {}
     for term, own in axes.items():
-        by_row = information(replace(records, risks=risks.held({term[0]: UNSEEN}))) if term in collective else fitted
-        cell = cells_of(list(own.values()), [risks.codes[name] for name in own]) + 1
-        size = int(np.prod([len(axis.labels) for axis in own.values()]))
-        result[term] = sum_by(cell.take(risks.classes), by_row, size + 1)[1:]
+        held = term in collective
+        plain, mean, spread = rows(replace(records, risks=risks.held({term[0]: UNSEEN}))) if held else fitted
+        cell = (cells_of(list(own.values()), [risks.codes[name] for name in own]) + 1).take(risks.classes)
+        inside = total = mean
+        if model.panel and records.policy is not None:  # rows that share a risk level say less than if apart
+            group = group_rows([records.policy, cell], len(records))[0]
+            inside, total = np.bincount(group, mean)[group], records.by_unit(mean)[records.policy]
+        with np.errstate(all="ignore"):
+            by_row = np.nan_to_num(records.weight * plain * (1 - inside / (1 / spread + total)))
+        result[term] = sum_by(cell, by_row, int(np.prod([len(axis.labels) for axis in own.values()])) + 1)[1:]
     return result
