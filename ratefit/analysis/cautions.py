@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ratefit.errors import quoted
+from ratefit.pricing.table_rows import references
 from ratefit.pricing.tariff import Tariff
 from ratefit.terms.effect import term_name
 
 _DOUBTFUL, _ABSURD = 1e2, 1e4  # factors either side of 1
+_FAR = 1.25
 
 
 def table_cautions(tariff: Tariff, relativities: pd.DataFrame) -> Iterator[str]:
@@ -19,6 +21,7 @@ def table_cautions(tariff: Tariff, relativities: pd.DataFrame) -> Iterator[str]:
         own = relativities[relativities["model"] == tariff.name]
         yield from _extremes(tariff, own)
         yield from _weakly_held(own)
+        yield from _far_collectives(tariff, own)
     if tariff.zero_share_varies:
         yield (
             "the zero share varies, so the tariff is not a plain product: base rate x relativities must still be "
@@ -57,9 +60,23 @@ def _weakly_held(relativities: pd.DataFrame) -> Iterator[str]:
         & (relativities["claims"] == 0)
         & (relativities["relativity"] < 1 / _DOUBTFUL)
     )
-    for term, rows in relativities[loose & ~relativities["fixed"]].groupby("term", sort=False):
+    for term, rows in relativities[loose].groupby("term", sort=False):
         worst = rows.iloc[int(np.argmin(rows["relativity"]))]
         yield (
             f"{quoted(str(term))} has a relativity of {worst['relativity']:.2g} at {worst['level']}, which has no "
             "claims. Its penalty is too weak to hold that level up: set a higher `penalty`."
         )
+
+
+def _far_collectives(tariff: Tariff, relativities: pd.DataFrame) -> Iterator[str]:
+    """The collective is the middle of the levels on the log scale, and each level counts for about as much."""
+    bases = references(tariff)
+    for term in (each for each in tariff.tables if len(each) == 1 and tariff.model.variables[each[0]].takes_collective):
+        rows = relativities[relativities["term"] == term_name(term)].dropna(subset="relativity")
+        collective = np.exp(-(bases[term] @ tariff.model.coefficients)[0]) if term in bases else 1.0
+        ratio = collective / np.average(rows["relativity"], weights=rows["exposure"]) if len(rows) else 1.0
+        if not 1 / _FAR < ratio < _FAR:
+            yield (
+                f"a new level of {quoted(term[0])} would take the collective rate, which is {ratio:.2g} times the "
+                "book's average over its levels. `unseen` names a level for it to take instead."
+            )

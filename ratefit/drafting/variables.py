@@ -39,14 +39,15 @@ def declare(column: Column, claims: Array, is_period: bool, places: Map | None) 
     if not is_coded(column) and len(distinct) > (_FEW_LEVELS - 1 if column.is_whole else 2):
         codes = ". If they are codes with no order, use `credibility`" * (column.is_whole and len(distinct) <= FEW)
         return Variable({"smooth": True}, f"{distinct[0]:.6g} to {distinct[-1]:.6g}{codes}")
-    what, least = (
-        "levels" if column.kind == "label" else "values, taken as codes",
-        np.bincount(column.codes, claims).min(),
-    )
+    what = "levels" if column.kind == "label" else "values, taken as codes"
+    least = np.bincount(column.codes, claims).min()
     if len(distinct) > _FEW_LEVELS:
         return _factor(column, {"credibility": True}, f"{what}, each drawn towards the collective")
     if least < (_FEW_CLAIMS if len(distinct) > 2 else 1):
-        return _factor(column, {"credibility": True}, f"{what}, of which one has only {counted(least, 'claim')}")
+        # So few levels say little of where their collective lies, and relativities to it would share that doubt.
+        busiest = distinct[np.argmax(column.counts)]
+        keys = {"credibility": True, "base": column.labels[int(busiest)] if column.kind == "label" else busiest}
+        return _factor(column, keys, f"{what}, of which one has only {counted(least, 'claim')}")
     return _factor(column, {"type": "factor"}, what)
 
 

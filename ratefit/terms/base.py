@@ -187,6 +187,11 @@ class Term(ABC):
         return bool(self.levels) and not self.penalised
 
     @property
+    def takes_collective(self) -> bool:
+        """Whether a level that the fit did not see is priced at that."""
+        return False
+
+    @property
     def cuts(self) -> tuple[float, ...]:
         """Where its levels are fine steps of a number: the start of each but the first."""
         return ()

@@ -38,6 +38,10 @@ class Credibility(Factor):
     def declared(cls, declaration: Declaration) -> Self:
         return replace(super().declared(declaration), strength=declaration.keys.get("penalty"))
 
+    @property
+    def takes_collective(self) -> bool:
+        return self.has_collective and not self.unseen
+
     def tables(self, exposure: Array, base: int) -> list[Table]:
         """No level is a base: the collective is."""
         prior = Prior((np.ones(len(self.levels)),), variances=fixed(self.strength, 1.0))
