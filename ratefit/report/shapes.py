@@ -29,7 +29,8 @@ def steps_plot(rows: pd.DataFrame, title: str, neutral: float, term: Term) -> Fi
         np.sort(np.diff(edges))[-max(len(cuts) // 10, 1) :].sum() > 0.5 * np.ptp(edges) and len(cuts) > 3
     ) or term.dated:
         starts, edges = edges[:-1], np.arange(len(edges), dtype=float)
-        ticks = np.unique(np.linspace(0, len(cuts), 4 if term.dated else 7).round().astype(int))
+        longest = max(len(term.measure.short(value)) for value in starts.tolist())
+        ticks = np.unique(np.linspace(0, len(cuts), int(np.clip(36 // longest, 3, 7))).round().astype(int))
         axes.set_xticks(ticks, [term.measure.short(value) for value in starts[ticks].tolist()])
         axes.set_xlabel("Steps drawn at equal width")
     elif (edges % 1 == 0).all():
@@ -42,7 +43,11 @@ def steps_plot(rows: pd.DataFrame, title: str, neutral: float, term: Term) -> Fi
     )
     axes.stairs(upper, edges, baseline=lower, fill=True, color=COLOURS[0], alpha=0.18, linewidth=0)
     axes.stairs(value, edges, baseline=None, color=COLOURS[0], linewidth=1.3)
-    if neutral:
+    if neutral and np.nanmax(value) > 30 * np.nanmin(value):
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda tick, _: f"{tick:g}"))
+        axes.yaxis.set_minor_formatter(NullFormatter())
+    elif neutral:
         axes.set_ylim(0, min(1.05 * np.nanmax(upper), 1.6 * np.nanmax(value)))
     if len(empty):
         axes.set_title(f"missing: {empty['relativity'].item():.2f}", loc="right", fontweight="normal", fontsize=9)
@@ -65,7 +70,7 @@ def heat_map(
     colours = _colours(shown.compressed(), neutral)
     _key(figure, axes, axes.pcolormesh(shown, edgecolors="white", linewidth=0.4, **colours), neutral)
     for (row, column), each in np.ndenumerate(value) if value.size <= _WRITTEN_CELLS else ():
-        dark = abs(colours["norm"](each) - 0.5) > 0.33 and exposure[row, column]
+        dark = abs(colours["norm"](each) - 0.5) > 0.27 and exposure[row, column]
         axes.text(
             column + 0.5,
             row + 0.5,

@@ -87,6 +87,14 @@ def busiest(relativities: pd.DataFrame, most: int) -> pd.DataFrame:
     return relativities[relativities["credibility"].isna() | (rank <= most)]
 
 
+def outlined(relativities: pd.DataFrame) -> pd.DataFrame:
+    """With each penalised table cut to its busiest row, and those with its least and greatest relativity."""
+    by_term = relativities.sort_values("exposure", ascending=False, kind="stable").groupby("term")
+    ranks = [by_term["relativity"].rank(method="first", ascending=way) for way in (True, False)]
+    marked = (ranks[0] == 1) | (ranks[1] == 1) | (by_term.cumcount() == 0)
+    return relativities[marked.sort_index() | relativities["credibility"].isna()]
+
+
 def named_tests(tests: pd.DataFrame) -> pd.DataFrame:
     return tests.assign(test=tests["test"].replace(_TEST_NAMES))
 

@@ -52,7 +52,7 @@ def _show(terminal: "Terminal", run: "ratefit.Run", folder: Path) -> None:
         own = summaries.rows_of(relativities, best)
         if len(learned := summaries.learned_terms(run.terms, best)):
             terminal.table(f"Terms of {best} that learned their shape", learned, summaries.TERMS, 2, len(learned))
-            shown, title = summaries.busiest(own, 3), f"{title}, busiest rows"
+            shown, title = summaries.outlined(own), f"{title}; of a learned table, its busiest row and its extremes"
             terminal.table(title, shown, summaries.RELATIVITIES, 2, min(len(shown), 60))
             terminal.more(len(own) - len(shown), folder / "relativities.csv")
         else:

@@ -41,6 +41,8 @@ def select(
         for chosen, keys in selected.config["models"].items():
             steps = summaries.rows_of(selected.steps, chosen)
             terminal.table(f"{chosen}: steps taken", steps, columns, most=len(steps))
+            if interactions and len(steps) == 1:
+                terminal.say("No pair earned its place. selection_trials.csv has the evidence for each.")
             for parameter in ("mean", "dispersion"):
                 if parameter in keys:
                     terminal.say(f"{parameter}: [{', '.join(keys[parameter])}]")
