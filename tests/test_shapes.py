@@ -176,6 +176,36 @@ def test_a_wrong_declaration_is_refused_with_a_remedy(variables, words):
     refused("fit", write(book(300), mean=list(variables), variables=variables), words=words)
 
 
+def test_a_level_under_a_penalty_cannot_be_fixed():
+    refused("fit", write(book(300), relativities={"make": {"M1": 2}}, **KEYS), words=["relativities.make", "`offset`"])
+
+
+def test_a_stray_coordinate_is_named_and_leaves_the_rest_of_the_map_alone():
+    frame = book()
+    clean, town = fit_frame(frame, family="poisson", **KEYS), frame["town"][0]
+    frame.loc[0, "x"] = 7e5
+    spoilt = fit_frame(frame, family="poisson", **KEYS)
+    assert f'off the map, in some rows or all, for 1 level ("{town}")' in spoilt.warnings[0]
+    assert rates(spoilt, "town").drop(town).tolist() == pytest.approx(rates(clean, "town").drop(town).tolist(), rel=0.1)
+
+
+def test_a_collective_far_from_the_books_average_and_a_curve_against_the_claims_are_warned_of():
+    frame = book().assign(claims=lambda rows: rows["claims"] * ((rows["make"] > "M2") | (rows.index % 20 == 0)))
+    variables = {"make": {"credibility": True, "base": "M4"}, "age": {"smooth": "increasing"}}
+    run = fit_frame(frame, family="nbi", mean=["make", "age"], variables=variables)
+    ratio = run.predict(frame.assign(make="new"))["premium"].mean() / run.predict(frame)["premium"].mean()
+    assert f"collective rate, which is {ratio:.2g} times" in " ".join(run.warnings)
+    assert "the claims run against `smooth: increasing`" in " ".join(run.warnings)
+    assert run.terms.set_index("term").loc["age"].tolist()[-3:] == [0, 1e9, 0]
+
+
+def test_auto_makes_no_group_of_the_unluckiest_among_thousands_of_thin_levels():
+    random = np.random.default_rng(3)
+    frame = pd.DataFrame({"agent": random.integers(3000, size=20_000), "claims": random.poisson(0.1, 20_000)})
+    run = fit_frame(frame, family="poisson", mean=["agent"], variables={"agent": {"groups": "auto"}})
+    assert list(run.record["auto"]["agent"]["groups"]) == ["all"]
+
+
 def test_a_draft_has_smooth_numbers_credibility_for_many_levels_and_a_map():
     frame = book().rename(columns={"x": "long", "y": "lat"})
     frame.assign(model=[f"m{n % 400}" for n in frame.index]).to_csv("book.csv", index=False)

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, special, stats
 
 from tests import oracle
-from tests.support import EVERY, fit_frame, motor, portfolio, reference
+from tests.support import EVERY, fit_frame, motor, portfolio, reference, shaped_book
 
 SMOOTH, CREDIBLE = {"smooth": True}, {"credibility": True}
 
@@ -183,7 +183,7 @@ def test_eliminating_large_tables_changes_no_fit(policy, crossed, monkeypatch):
         [],
         {"penalty": 9} if crossed else {},
     )
-    variables = {"make": CREDIBLE | held, "agent": CREDIBLE | held, "age": SMOOTH | held}
+    variables = {"make": CREDIBLE | held | {"base": "M7"}, "agent": CREDIBLE | held, "age": SMOOTH | held}
     models = {"poisson": {"family": "poisson"}, "nbi": {"family": "nbi", "dispersion": ["use"]}}
     for least in (10**9, 5):
         monkeypatch.setattr("ratefit.terms.model_layout.WIDE", least)
@@ -207,3 +207,55 @@ def test_a_level_of_one_record_has_no_residual_to_speak_of_so_its_robust_error_i
     models = {name: {"family": "poisson", "std_errors": name} for name in ("observed", "robust")}
     errors = fit_frame(frame, mean=["fleet"], variables={"fleet": CREDIBLE}, models=models).parameters["std_error"]
     assert (errors[levels + 2 :].to_numpy() > 0.99 * errors[1 : levels + 1].to_numpy()).all()
+
+
+def test_a_large_map_keeps_its_intervals_against_a_base(monkeypatch):
+    frame, tables = shaped_book(4000), []
+    variables = {"town": {"near": ["x", "y"], "base": "T09", "penalty": 10}}
+    for least in (10**9, 5):
+        monkeypatch.setattr("ratefit.terms.model_layout.WIDE", least)
+        run = fit_frame(frame, family="poisson", mean=["use", "age", "town"], variables=variables)
+        tables.append(run.relativities.drop(columns="credibility"))
+    pd.testing.assert_frame_equal(*tables, rtol=1e-4)
+
+
+@pytest.mark.parametrize("policies", [False, True])
+def test_a_poisson_does_not_take_overdispersion_for_shape(policies):
+    """On tariff cells, and on policies that keep their risk level for ten years. Only the slope in age is true."""
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"age": np.arange(1200) % 60, "make": random.integers(40, size=1200), "policy": range(1200)})
+    frame = frame.assign(rate=np.exp(frame["age"] / 100) * random.gamma(2, 0.5, 1200), exposure=1 if policies else 50)
+    frame = frame.loc[frame.index.repeat(10 if policies else 1)].reset_index(drop=True)
+    frame["claims"] = random.poisson(frame["rate"] * frame["exposure"])
+    keys = {"mean": ["age", "make"], "variables": {"age": SMOOTH, "make": CREDIBLE}}
+    run = fit_frame(frame, family="poisson", policy="policy" if policies else None, **keys)
+    errors = np.log(run.predict(frame)["frequency"]) - frame["age"] / 100
+    assert errors.std() < 0.07  # plain factors would err by sqrt(100 * 0.5 / 1200), which is 0.2
+    assert run.terms["effective_df"].sum() < 20
+
+
+def test_a_covariate_of_the_levels_is_tested_by_marginal_likelihood():
+    """The levels would take up its effect, and leave the likelihood where it was."""
+    random = np.random.default_rng(1)
+    town, density = random.integers(200, size=20_000), random.normal(size=200)
+    claims = random.poisson(0.2 * np.exp(random.normal(0, 0.3, 200) + 0.2 * density)[town])
+    frame, heights = pd.DataFrame({"town": town, "density": density[town], "claims": claims}), []
+    models = {"without": {"mean": ["town"]}, "with": {"mean": ["town", "density"]}}
+    run = fit_frame(frame, family="poisson", models=models, variables={"town": CREDIBLE})
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    for name in models:
+        own = run.parameters[run.parameters["model"] == name].groupby("term")["estimate"].first()
+        deviation = run.terms[run.terms["model"] == name]["level_std_dev"].iloc[1]
+        means = np.exp(own["intercept"] + own.get("density", 0) * density[town, None] + deviation * nodes)
+        by_town = pd.DataFrame(stats.poisson.logpmf(claims[:, None], means)).groupby(town).sum()
+        heights.append(special.logsumexp(by_town.to_numpy(), b=weights, axis=1).sum())
+    assert run.tests["statistic"].item() == pytest.approx(2 * (heights[1] - heights[0]), rel=0.01)
+    assert run.tests["p_value"].item() < 1e-8
+
+
+def test_a_panels_credibility_is_that_of_its_policies_totals():
+    frame = book(3000).assign(make=lambda rows: rows["make"][rows["policy"] * 3].to_numpy())
+    totals = frame.groupby(["policy", "make"], as_index=False)[["exposure", "claims"]].sum()
+    keys = {"family": "nbi", "mean": ["make"], "variables": {"make": CREDIBLE | {"penalty": 50}}}
+    panel, summed = fit_frame(frame, policy="policy", **keys), fit_frame(totals, **keys)
+    pd.testing.assert_series_equal(panel.relativities["credibility"], summed.relativities["credibility"], rtol=1e-5)
