@@ -1,7 +1,8 @@
-"""REPLICATES sets the size, and CASES keeps the cases whose titles hold that text."""
+"""REPLICATES sets the size, and CASES keeps the cases whose titles match that pattern."""
 
 import logging
 import os
+import re
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from zlib import crc32
@@ -22,10 +23,11 @@ def replicate(title: str, seed: int) -> dict[str, float]:
 
 
 def outcomes(pool: ProcessPoolExecutor, titles: dict) -> list[tuple[str, pd.DataFrame]]:
-    wanted = [title for title in titles if os.environ.get("CASES", "") in title]
-    return [
-        (t, pd.DataFrame(pool.map(partial(replicate, t), range(REPLICATES), chunksize=10), dtype=float)) for t in wanted
-    ]
+    found = []
+    for title in (title for title in titles if re.search(os.environ.get("CASES", ""), title)):
+        seeds = range(REPLICATES // 2 if title in shapes.CASES | shapes.TESTS else REPLICATES)  # those fits are slower
+        found.append((title, pd.DataFrame(pool.map(partial(replicate, title), seeds, chunksize=10), dtype=float)))
+    return found
 
 
 def given(values: pd.Series) -> str:

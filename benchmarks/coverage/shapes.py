@@ -45,6 +45,10 @@ def curve(effect: np.ndarray, random: Random) -> Shares:
     return {"steps covered": covered(rows_of(fit(book(random, effect), **SMOOTH), "age"), effect - effect[30])}
 
 
+def drawn(random: Random) -> Shares:
+    return curve(np.cumsum(random.normal(0, 0.07, len(AGES))), random)
+
+
 def noise(random: Random) -> Shares:
     run = fit(book(random, np.zeros(len(AGES))), **SMOOTH)
     rows = rows_of(run, "age")
@@ -140,6 +144,7 @@ def tested(key: str, column: str, random: Random) -> Shares:
 
 CASES = {f"`smooth` of {name}": partial(curve, effect) for name, effect in CURVES.items()} | {
     "`smooth` of a jump": jump,
+    "`smooth` of a random walk": drawn,
     "`smooth` of noise": noise,
     "`smooth: decreasing`": monotone,
     "`smooth` in the dispersion of `nbi`": dispersion,
