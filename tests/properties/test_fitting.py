@@ -44,3 +44,35 @@ def test_a_small_portfolio_ends_in_a_true_status_and_never_below_the_poisson(fam
         at = parameters["estimate"].to_numpy()
         height = oracle.log_likelihoods(family, frame, parameters, at).sum()
         assert own["log_likelihood"] == pytest.approx(height, abs=1e-6)
+
+
+LEARNED = st.fixed_dictionaries(
+    {
+        "age": st.sampled_from([{"smooth": True}, {"smooth": "increasing"}, {"bands": "auto"}, {"credibility": True}]),
+        "kind": st.sampled_from([{"credibility": True}, {"groups": "auto"}, {}]),
+    }
+)
+
+
+@examples(25)
+@given(
+    rows=PORTFOLIOS.filter(lambda rows: len({row[3] for row in rows}) > 1),
+    family=st.sampled_from(EVERY),
+    variables=LEARNED,
+    mean=st.sampled_from([["age"], ["kind", "age"], ["kind*age"]]),
+    varying=st.sampled_from([[], [], ["age"]]),
+)
+def test_learned_shapes_on_a_small_portfolio_give_finite_prices_or_say_why_not(rows, family, variables, mean, varying):
+    frame = pd.DataFrame(rows, columns=["claims", "exposure", "kind", "age"])
+    models = {"nested": {"family": "poisson"}, "own": {"family": family}}
+    variables = {name: keys for name, keys in variables.items() if keys and name in "".join(mean)}
+    run = fit_frame(frame, mean=mean, dispersion=varying, zero=varying, models=models, variables=variables)
+    nested, own = (run.comparison.set_index("model").loc[name] for name in models)
+    assert nested["status"] != "failed"
+    assert nested["balance"] == pytest.approx(1, abs=1e-4)
+    assert not np.isinf(run.premiums["premium"]).any()
+    assert (run.terms["effective_df"] <= run.terms["levels"].fillna(1) + 1e-6).all()
+    if own["status"] != "converged":
+        assert any("own" in warning.partition(":")[0] for warning in run.warnings)
+    else:
+        assert (run.predict(frame, "own")["premium"] > 0).all()
