@@ -64,6 +64,13 @@ def test_many_values_get_about_a_hundred_round_steps_and_an_empty_cell_gets_a_le
     assert steps["missing"] > 3
 
 
+@pytest.mark.parametrize("unit", [1 / 365, 0.1, -0.07, 1234.567, 1e-9 / 3])
+def test_each_of_a_few_values_has_a_step_to_itself_however_it_rounds(unit):
+    frame = pd.DataFrame({"value": (np.arange(140) + 90) * unit, "claims": np.arange(140) % 2})
+    run = fit_frame(frame, family="poisson", mean=["value"], variables={"value": {"smooth": True}})
+    assert run.relativities["exposure"].tolist()[1:] == [1] * 140
+
+
 def test_a_smooth_date_can_be_a_control():
     days = np.random.default_rng(1).integers(1461, size=12_000)
     claims = np.random.default_rng(2).poisson(np.where(days < 731, 0.5, 1.0))

@@ -103,12 +103,13 @@ class Measure(NamedTuple):
         return iso(to_days(value)) if self.dated else short_number(value)
 
 
-def distinct_values(values: Array, exposure: Array, dated: bool) -> Array:
+def distinct_values(values: Array, exposure: Array, dated: bool, down: bool = False) -> Array:
     """Over their exposures. Numbers are rounded to five figures, so that a continuous column has few enough."""
     if not dated:
         digits = np.minimum(4 - np.floor(np.log10(np.where(np.abs(values) > 0, np.abs(values), 1.0))), 200)
         # Whole numbers stay whole: dates such as 20240131 differ only beyond the fifth figure.
         scale = 10.0 ** np.maximum(digits, 0)
-        values = np.round(values * scale) / scale
+        scaled = values * scale
+        values = (np.floor(scaled + 4e-15 * np.abs(scaled) * (scaled % 1 > 0)) if down else np.round(scaled)) / scale
     distinct, index = np.unique(values, return_inverse=True)
     return np.array([distinct, sum_by(index, exposure, len(distinct))])

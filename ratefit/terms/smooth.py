@@ -88,7 +88,8 @@ class Smooth(Bands):
         return self.summary_of(column.values[block.in_use], (block.weight * block.exposure)[block.in_use])
 
     def summary_of(self, encoded: Array, exposure: Array) -> list[Array]:
-        return [distinct_values(encoded, exposure, self.dated)]
+        """Rounded down, since a cut may fall on a value, which must then be in the step that it starts."""
+        return [distinct_values(encoded, exposure, self.dated, down=True)]
 
     def learn(self, summary: Any, learning: Learning) -> Self:
         values, exposure = np.hstack(summary)
