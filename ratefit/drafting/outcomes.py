@@ -128,6 +128,7 @@ class Outcomes:
         """The others on much the same scale."""
         for other in kept if column.is_number and len(column.distinct) > 2 and not self.cells else ():
             if other is not column and other.is_number and len(other.distinct) > 2:
-                middles = [np.nanmedian(each.values[self._sample]) for each in (column, other)]
+                samples = [(each.values[self._sample], each.distinct) for each in (column, other)]
+                middles = [np.nanmedian(distinct if np.isnan(own).all() else own) for own, distinct in samples]
                 if abs(middles[0] - middles[1]) < 0.25 * np.ptp(column.distinct):
                     yield other
