@@ -136,7 +136,9 @@ def test_tests_on_penalised_terms_say_that_they_are_approximate():
         mean=["use", "age", "power"],
         variables=dict.fromkeys(["age", "power"], SHAPES["age"]),
     )
-    table = table_of("anova", "config.yaml", "--model", "nbi").set_index("term")
+    said = cli("anova", "config.yaml", "--model", "nbi", "--format", "csv")
+    table = said.table.set_index("term")
+    assert "not tested" not in said.err
     assert table["note"].fillna("").str.contains("approximate").tolist() == [False, False, True, True]
     assert table["p_value"]["age"] < 1e-20 < 0.05 < table["p_value"]["power"]
     cli("fit", "config.yaml")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ratefit import special
 from ratefit.analysis.refitter import Refitter, changed
-from ratefit.analysis.significance import APPROXIMATE, Test, degrees_between, nested_test, overconfidence
+from ratefit.analysis.significance import Test, degrees_between, nested_test, overconfidence
 from ratefit.engine.fitted_model import FittedModel, State, Status
 from ratefit.errors import RatefitError
 from ratefit.families.registry import POISSON
@@ -61,7 +61,7 @@ def _test(refitter: Refitter, larger: FittedModel, smaller: FittedModel, full: F
     if larger.std_errors == "robust" or df < 1:
         return test
     statistic, residual_df = test.statistic / df / scale, full.statistics.n - full.statistics.parameters + 1
-    return Test("f", statistic, df, special.fdtrc(df, residual_df, statistic), APPROXIMATE * (test.note == APPROXIMATE))
+    return Test("f", statistic, df, special.fdtrc(df, residual_df, statistic), "" if test.withheld else test.note)
 
 
 def _quasi_likelihood(refitter: Refitter, full: FittedModel) -> tuple[Refitter, float]:
@@ -80,7 +80,7 @@ def _mean(model: FittedModel) -> tuple[TermKey, ...]:
 
 def _row(term: str, model: FittedModel, test: Test, stage: str) -> dict[str, object]:
     statistics = model.statistics
-    if test.note not in ("", APPROXIMATE):
+    if test.withheld:
         log.warning("%s: %s is not tested. %s", model.name, term, test.note)
     return {
         "model": model.name,

@@ -35,6 +35,11 @@ class Test(NamedTuple):
     p_value: float = np.nan
     note: str = ""
 
+    @property
+    def withheld(self) -> bool:
+        """Whether its note says why there is no test, and not just that the test is approximate."""
+        return bool(self.note) and not self.note.startswith(APPROXIMATE)
+
 
 def nested_test(large: FittedModel, small: FittedModel, dataset: Dataset, on_boundary: int = 0) -> Test:
     """It follows the larger model's `std_errors`."""
@@ -153,11 +158,7 @@ def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame
             related.add(frozenset((large.name, small.name)))
         if on_boundary is not None and df > 0:
             test = nested_test(large, small, dataset, on_boundary)
-            if (
-                large.family is small.family
-                and (not test.note or test.note.startswith(APPROXIMATE))
-                and (doubt := overconfidence(large, "p"))
-            ):
+            if large.family is small.family and not test.withheld and (doubt := overconfidence(large, "p")):
                 test = test._replace(note=f"{test.note} {doubt[0].upper()}{doubt[1:]}".strip())
             rows.append({"model": large.name, "against": small.name, **test._asdict()})
     if ranked:
