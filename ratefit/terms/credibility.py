@@ -1,6 +1,6 @@
 """A factor whose levels are drawn towards the collective, each by as little as its own experience allows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -29,10 +29,6 @@ class Credibility(Factor):
     @classmethod
     def asked_by(cls, keys: Mapping[str, Any]) -> list[str]:
         return ["credibility"] * bool(keys.get("credibility"))
-
-    @classmethod
-    def faults(cls, keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-        return iter(())
 
     @classmethod
     def declared(cls, declaration: Declaration) -> Self:

@@ -46,7 +46,8 @@ def declared_kind(keys: Mapping[str, Any]) -> tuple[type[Term] | None, list[tupl
     # Bands are a factor that reads numbers, so they go with either type.
     if plain and not plain.reads_numbers and (key := next((k for k in asked if asked[k].type != plain.type), None)):
         faults.append((key, f"`{key}` is for {asked[key].noun}, not {plain.noun}. Remove it, or `type`."))
-    return chosen, faults + [fault for kind in reversed(KINDS) for fault in kind.faults(keys)]
+    judges = (kind for kind in reversed(KINDS) if "faults" in vars(kind))  # an inherited check runs once
+    return chosen, faults + [fault for kind in judges for fault in kind.faults(keys)]
 
 
 def _clash(keys: Mapping[str, Any], asked: Mapping[str, type[Term]]) -> tuple[str, str] | None:

@@ -4,7 +4,7 @@ The curve is a sum of a random walk, a trend that bends slowly, and a jitter tha
 much of each the claims support, and frees any single difference that they show to be a jump.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -49,10 +49,6 @@ class Smooth(Bands):
     @classmethod
     def asked_by(cls, keys: Mapping[str, Any]) -> list[str]:
         return ["smooth"] * bool(keys.get("smooth"))
-
-    @classmethod
-    def faults(cls, keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-        return iter(())
 
     @classmethod
     def declared(cls, declaration: Declaration) -> Self:
