@@ -55,16 +55,19 @@ class Block:
         if self.link.additive and np.isneginf(raw[0] if barrier else raw[0][response > 0]).any():
             size = self.model.dense_slices[-1].stop
             return Sums(-np.inf, -np.inf, np.zeros(len(coefficients)), np.zeros((size, size)), 0)
-        log_likelihood, rows, second = self.derivatives(raw, rule, barrier)
+        predictors = self.family.clip(*raw)
+        log_likelihood, rows, second = self.derivatives(raw, predictors, rule, barrier)
         value = float(self.weigh(rows.log_probability).sum()) if barrier else log_likelihood
         gradient = np.concatenate([d.totals(self.weigh(s)) for d, s in zip(self.designs, rows.score, strict=True)])
-        collapsing = self.family.collapsing(response, *self.family.clip(*raw))
+        collapsing = self.family.collapsing(response, *predictors)
         count = 0 if collapsing is None else int(collapsing.sum())
         return Sums(log_likelihood, value, gradient, self.products.dense(second), count, self.products.edge(second))
 
-    def derivatives(self, raw: list[Array], rule: Rule, barrier: float) -> tuple[float, Derivatives, Second]:
-        """The log-likelihood, and its derivatives along the linear predictors."""
-        predictors, response = self.family.clip(*raw), self.records.response
+    def derivatives(
+        self, raw: list[Array], predictors: list[Array], rule: Rule, barrier: float
+    ) -> tuple[float, Derivatives, Second]:
+        """The log-likelihood, and its derivatives along the linear predictors, which are `raw` once clipped."""
+        response = self.records.response
         rows, shares, by_policy = self.panel.derivatives(rule, raw, predictors)
         log_likelihood, slope = float(self.weigh(rows.log_probability).sum()), self.link_slope(predictors)
         rows = rows.plus(self.family.edge(response, *predictors) if barrier else None, barrier)

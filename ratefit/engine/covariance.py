@@ -7,6 +7,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.engine.block import Block, Sums
+from ratefit.engine.curvature import Curvature
 from ratefit.engine.elimination import Border, Elimination
 from ratefit.engine.fitted_model import FittedModel, Rebalancing
 from ratefit.engine.information import Rule, expected, observed, quasi
@@ -27,7 +28,8 @@ def with_covariance(model: FittedModel, objective: Objective, solution: Solution
         if sums.value == -np.inf:
             return model
     sums = sums._replace(gradient=np.zeros(len(sums.gradient)))
-    inverse = objective.curvature(sums).inverse()
+    curvature = objective.curvature(sums)
+    inverse = curvature.inverse()
     model = _with(model, objective, inverse, sums.edge)
     if not robust and not rebalanced:
         return model
@@ -35,7 +37,7 @@ def with_covariance(model: FittedModel, objective: Objective, solution: Solution
     meat, excess = _meat(objective, at, rule, sums.edge)
     meat, thin = floored(objective, at, -sums.hessian, meat)
     if rebalanced:
-        model = replace(model, rebalancing=_rebalancing(objective, at, rule, sums, inverse, meat))
+        model = replace(model, rebalancing=_rebalancing(objective, at, rule, sums, curvature, inverse, meat))
     if not robust:
         return model
     names = [
@@ -125,13 +127,15 @@ def _covariances_of(anchor: int, objective: Objective, inner: Array, elimination
     return np.column_stack([np.full(len(others), anchor), others, column[others]])
 
 
-def _rebalancing(objective: Objective, at: Array, rule: Rule, sums: Sums, inverse: Array, meat: Array) -> Rebalancing:
+def _rebalancing(
+    objective: Objective, at: Array, rule: Rule, sums: Sums, curvature: Curvature, inverse: Array, meat: Array
+) -> Rebalancing:
     """Each record moves log(actual / expected claims) directly, and again through the coefficients.
 
     That influence is regressed on the records' scores. For a Poisson the two ways cancel, and both parts are 0.
     """
     total, slope = objective.blocks.total(_expected_claims, at)
-    directions, curvature = objective.directions, objective.curvature(sums)
+    directions = objective.directions
     slope = directions.along(slope) / total
     through = directions.widen(inverse @ slope if sums.edge is None else curvature.solve(slope))
     variance, cross = objective.blocks.total(_influence, at, rule, through, total, objective.dataset.response)

@@ -57,8 +57,9 @@ class Trials:
 
 def _derived(block: Block, at: Array, rule: Rule) -> _Derived:
     raw = block.row_predictors(at)
-    _, rows, second = block.derivatives(raw, observed, 0.0)
-    second = second if rule is observed else block.derivatives(raw, rule, 0.0)[2]
+    predictors = block.family.clip(*raw)
+    _, rows, second = block.derivatives(raw, predictors, observed, 0.0)
+    second = second if rule is observed else block.derivatives(raw, predictors, rule, 0.0)[2]
     return block, [block.weigh(each) for each in rows.score], second
 
 
