@@ -77,3 +77,10 @@ def even_groups(values: Array, exposure: Array) -> tuple[Array, Array, Array]:
     tenth = np.minimum((np.cumsum(share) - share / 2) * 10, 9).astype(np.intp)
     _, first, group = np.unique(tenth if len(distinct) > 10 else np.arange(len(distinct)), True, True)
     return group[index], distinct[first], distinct[np.append(first[1:], len(distinct)) - 1]
+
+
+def scaled_rows(matrix: Any, by_row: Array) -> Any:
+    """Of a sparse matrix that is stored by rows."""
+    result = matrix.copy()
+    result.data *= np.repeat(np.broadcast_to(by_row, matrix.shape[0]), np.diff(result.indptr))
+    return result

@@ -37,6 +37,13 @@ class Block:
         self.log_size = np.log(records.size(model.offset) * unit)
         self.weighted = bool(len(records)) and not (records.weight.strides == (0,) and records.weight[0] == 1)
 
+    def plain_design(self, predictor: int) -> Design:
+        """Without its penalised effects."""
+        layout = list(self.model.layouts.values())[predictor]
+        if layout.plain is layout:
+            return self.designs[predictor]
+        return Design(layout.plain, self.records.risks, self.scalings[predictor].of(~layout.penalised))
+
     def row_predictors(self, coefficients: Array) -> list[Array]:
         """Each row's log mean, and its other predictors: in a panel, those of its policy."""
         mean, *others = (d.times(coefficients[part]) for d, part in zip(self.designs, self.model.slices, strict=True))

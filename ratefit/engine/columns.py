@@ -27,7 +27,7 @@ class Columns(NamedTuple):
         return np.asarray(result)
 
     def of(self, kept: Array) -> "Columns":
-        return self._replace(scaling=Scaling(*(each[kept] for each in self.scaling)))
+        return self._replace(scaling=self.scaling.of(kept))
 
     def rescale(self, coefficients: Array) -> Array:
         result = (coefficients.T * self.scaling.scale).T
@@ -38,7 +38,7 @@ class Columns(NamedTuple):
 def condition(layout: Layout, free: Array, blocks: Partitions[Records]) -> Columns:
     """A penalty tells its own columns apart, whatever the records say, so only the others can be aliased."""
     scaling, plain = _scaling(layout, bool(free[0]), blocks), ~layout.penalised
-    gram, totals = blocks.total(_products, layout.plain, Scaling(*(each[plain] for each in scaling)))
+    gram, totals = blocks.total(_products, layout.plain, scaling.of(plain))
     kept = independent(gram, free[plain])
     lost = free[plain] & ~kept
     aliased, relations, response = (

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ratefit.arrays import Array
+from ratefit.arrays import Array, scaled_rows
 
 _CELLS = 4_000_000  # of a dense slice of B
 _DENSE_IS_QUICKER = 40  # times, for each product of two numbers
@@ -36,8 +36,7 @@ class Border:
 
     def gram(self, weight: Array) -> Array:
         """B diag(weight) B', for weights of 0 or more."""
-        side = self.side.copy()
-        side.data *= np.repeat(np.sqrt(weight), counts := np.diff(side.indptr))
+        side, counts = scaled_rows(self.side, np.sqrt(weight)), np.diff(self.side.indptr)
         if _DENSE_IS_QUICKER * float(counts @ counts.astype(float)) < side.shape[0] * side.shape[1] ** 2:
             return np.asarray((side.T.tocsr() @ side).toarray())
         return np.asarray(sum(part.T @ part for part in (side[rows].toarray() for rows in self.slices())))

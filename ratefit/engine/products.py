@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array
+from ratefit.arrays import Array, scaled_rows
 from ratefit.data.records import Records
 from ratefit.engine.panel import Hessian
 from ratefit.terms.design import Design
@@ -65,7 +65,7 @@ class Products:
 
         pair, result = (min(j, k), max(j, k)), csr_array((left.shape[1], right.shape[1]))
         if pair in second.by_row and right.shape[1]:
-            result = left.T @ _scaled(right, second.by_row[pair])
+            result = left.T @ scaled_rows(right, second.by_row[pair])
         if pair in second.by_policy and right.shape[1]:
             result += self._by_policy(
                 self._pooled(second, j, left), second.by_policy[pair], self._pooled(second, k, right)
@@ -79,7 +79,7 @@ class Products:
         return csr_array((second.shares[j][order], order, starts), (len(starts) - 1, len(order))) @ design
 
     def _by_policy(self, left: Any, entry: Array, right: Any) -> Any:
-        return left.T @ _scaled(right, self._records.unit_weight() * entry)
+        return left.T @ scaled_rows(right, self._records.unit_weight() * entry)
 
     @cached_property
     def _policies(self) -> tuple[Array, Array]:
@@ -99,9 +99,3 @@ class Products:
     @cached_property
     def _wide(self) -> list[Any]:
         return [x[:, np.flatnonzero(design.wide)] for x, design in zip(self._whole, self._designs, strict=True)]
-
-
-def _scaled(matrix: Any, by_row: Array) -> Any:
-    result = matrix.copy()
-    result.data *= np.repeat(np.broadcast_to(by_row, matrix.shape[0]), np.diff(result.indptr))
-    return result

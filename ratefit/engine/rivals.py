@@ -15,7 +15,6 @@ from ratefit.engine.curvature import Curvature
 from ratefit.engine.objective import Objective
 from ratefit.engine.solution import End, Solution
 from ratefit.families.base import Excess
-from ratefit.terms.design import Design, Scaling
 
 FEW_ROWS = 2000
 _HEAVY = Excess(quadratic=2.0, linear=4.0, zeros=0.6, mean=1.0)
@@ -141,8 +140,7 @@ def _terms(objective: Objective, parameter: str) -> Array:
 
 
 def _claim_free(block: Block) -> tuple[Array, Array]:
-    layout, records = block.model.layouts["zero"], block.records
-    design = Design(layout.plain, records.risks, Scaling(*(each[~layout.penalised] for each in block.scalings[-1])))
+    design, records = block.plain_design(-1), block.records
     return design.cross(records.weight, design), design.totals(records.weight * (records.response == 0))
 
 

@@ -11,7 +11,7 @@ from ratefit.arrays import Array, group_rows, sum_by
 from ratefit.engine.block import Block
 from ratefit.engine.objective import Objective
 from ratefit.errors import quoted
-from ratefit.terms.design import Design, Scaling
+from ratefit.terms.design import Design
 from ratefit.terms.effect import BASE, Effect
 from ratefit.terms.layout import Layout
 
@@ -140,7 +140,5 @@ def _directions(objective: Objective, key: Key, thin: Array) -> Array:
 
 
 def _overlaps(block: Block, parameter: int, cells: Layout) -> tuple[Array, Array, Array]:
-    layout, risks = list(block.model.layouts.values())[parameter], block.records.risks
-    design = Design(layout.plain, risks, Scaling(*(each[~layout.penalised] for each in block.scalings[parameter])))
-    other, ones = Design(cells, risks), np.ones(len(risks))
+    design, other, ones = block.plain_design(parameter), Design(cells, block.records.risks), np.ones(len(block.records))
     return design.cross(ones, design), design.cross(ones, other), np.diag(other.cross(ones, other))

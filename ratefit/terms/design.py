@@ -105,6 +105,9 @@ class Scaling(NamedTuple):
     centre: Array
     scale: Array
 
+    def of(self, kept: Array) -> "Scaling":
+        return Scaling(self.centre[kept], self.scale[kept])
+
 
 class Design:
     def __init__(self, layout: Layout, risks: Risks, scaling: Scaling | None = None, only: Sequence[Effect] = ()):
