@@ -21,7 +21,7 @@ from ratefit.engine.trial import Trials
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.terms.base import Fused, Term
 from ratefit.terms.design import Design
-from ratefit.terms.effect import Effect
+from ratefit.terms.effect import Effect, term_name
 
 MOST_GROUPS = 12
 _MOST_LEVELS = 1000  # more are first pooled with those of the nearest rates
@@ -49,7 +49,7 @@ def fuse(specs: Sequence[ModelSpec], variables: Mapping[str, Term], dataset: Dat
 
 def _pilot(spec: ModelSpec, own: Mapping[str, str], variables: Mapping[str, Term], workspace: Workspace) -> FittedModel:
     terms = {p: (*ts, *((n,) for n in own if own[n] == p and (n,) not in ts)) for p, ts in spec.terms.items()}
-    fusing = {":".join(t) for ts in terms.values() for t in ts if any(variables[name].fuses for name in t)}
+    fusing = {term_name(t) for ts in terms.values() for t in ts if any(variables[name].fuses for name in t)}
     spec = replace(spec, held=tuple(each for each in spec.held if each.term not in fusing))
     model = Refitter(spec, variables, workspace).fit(terms, None, f"choosing the levels of {listed(list(own))}")
     if model.status == Status.FAILED:

@@ -47,7 +47,7 @@ def settled(training: Training) -> Training:
     warnings = list(training.warnings)
     for name, (term, _, keys) in shapes.fused.items():
         log.info("%s: `auto` chose %s: %s.", name, counted(len(term.levels), "level"), listed(list(term.levels), 12))
-        if len(keys.get("groups", "..")) == 1:
+        if len(keys.get("groups", ())) == 1:
             warnings.append(f"`auto` found no difference within {quoted(name)} that earns its place.")
     chosen = {name: each.keys for name, each in shapes.fused.items()}
     terms, dataset = shapes.terms(training.variables), shapes.applied(training.dataset)

@@ -167,15 +167,11 @@ def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame
         light = [model.without_covariance() for model in (best, *rivals)]
         for rival, sums in zip(rivals, dataset.blocks.total(_differences, light) if rivals else (), strict=True):
             extra = best.statistics.parameters - rival.statistics.parameters
-            note = APPROXIMATE * any(_has_learned(each) for each in (best, rival))
+            note = APPROXIMATE * (best.learned_its_shape or rival.learned_its_shape)
             rows.append(
                 {"model": best.name, "against": rival.name, "test": "vuong", **_vuong(extra, *sums), "note": note}
             )
     return pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(_FIGURES, float))
-
-
-def _has_learned(model: FittedModel) -> bool:
-    return bool(model.shrinkage or model.screened or any(term.chosen_by_claims for term in model.variables.values()))
 
 
 def _differences(records: Records, models: list[FittedModel]) -> Array:

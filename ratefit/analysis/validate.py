@@ -93,7 +93,7 @@ def _cross_validate(tariffs: Sequence[Tariff], whole: Training, folds: int) -> _
 
 def _refit(spec: ModelSpec, model: FittedModel, variables: Mapping[str, Term], workspace: Workspace) -> FittedModel:
     """What the whole book taught a model of its own shape must not reach a fold, even as a start."""
-    if not spec.screened and not any(term.penalised or term.chosen_by_claims for term in model.variables.values()):
+    if not model.learned_its_shape:
         return fit_model(spec, model, workspace, model, errors=False)
     refitter = Refitter(replace(spec, screened=()), variables, workspace)
     terms = changed(spec.terms, "mean", [term for term in spec.terms["mean"] if term not in spec.screened])

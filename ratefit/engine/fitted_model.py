@@ -93,6 +93,11 @@ class FittedModel(Model):
         return self.status != Status.FAILED and self.statistics.has_mean
 
     @property
+    def learned_its_shape(self) -> bool:
+        """Whether the claims set its penalties, levels or pairs, besides its coefficients."""
+        return bool(self.screened) or any(term.penalised or term.chosen_by_claims for term in self.variables.values())
+
+    @property
     def balance(self) -> float:
         """Expected over actual claims."""
         return self.statistics.expected_claims / self.statistics.actual_claims

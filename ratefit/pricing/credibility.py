@@ -26,17 +26,16 @@ def credibilities(tariff: Tariff, tables: Mapping[TermKey, Rows], dataset: Datas
     collective = {term for term in axes if len(term) == 1 and model.variables[term[0]].has_collective}
     informations = dataset.blocks.total(_informations, model.without_covariance(), axes, collective) if axes else {}
     shrunk = {each.term: each for each in model.shrinkage if each.parameter == "mean"}
-    deviations = {term: each.level_std_dev for term, each in shrunk.items()}
     for term, own in informations.items():
-        contrasts = tables[term].contrasts
-        if term in collective:
-            weight = 1 - 1 / (1 + own * deviations.get(term_name(term), 0.0) ** 2 / model.statistics.allowance)
-        elif deviations.get(term_name(term)):
+        contrasts, fitted = tables[term].contrasts, shrunk.get(term_name(term))
+        if not fitted or not fitted.level_std_dev:
+            weight = np.zeros(len(own))
+        elif term in collective:
+            weight = 1 - 1 / (1 + own * fitted.level_std_dev**2 / model.statistics.allowance)
+        else:
             weight = own * model.variances(contrasts, -1.0, own @ contrasts / own.sum())
             if model.variables[term[0]].direction:  # its variances take no account of ties
-                weight *= min(shrunk[term_name(term)].effective_df / weight.sum(), 1.0)
-        else:
-            weight = np.zeros(len(own))
+                weight *= min(fitted.effective_df / weight.sum(), 1.0)
         result[term] = np.clip(weight, 0, 1)
     return result
 

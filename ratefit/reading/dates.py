@@ -16,6 +16,7 @@ from ratefit.arrays import Array
 YEAR_DAYS = 365.25
 ORDERS = ("dmy", "mdy", "ymd")
 
+DAY_ZERO = np.datetime64("2000-01-01")
 _EPOCH = datetime.date(2000, 1, 1).toordinal()
 _SERIAL_EPOCH = datetime.date(1899, 12, 30).toordinal()
 _SERIALS = (30_000, 73_050)  # 1982 to 2099. Smaller numbers may be the days of SAS or R, which start elsewhere.
@@ -52,12 +53,12 @@ def to_days(years: Any) -> Any:
 
 
 def iso(days: float) -> str:
-    return str(np.datetime64("2000-01-01") + int(days))
+    return str(DAY_ZERO + int(days))
 
 
 def calendar_of(days: Array) -> tuple[Array, Array]:
     """The year and the month."""
-    months = (np.datetime64("2000-01-01") + days.astype("timedelta64[D]")).astype("datetime64[M]").astype(int)
+    months = (DAY_ZERO + days.astype("timedelta64[D]")).astype("datetime64[M]").astype(int)
     return 1970 + months // 12, months % 12 + 1
 
 

@@ -21,8 +21,9 @@ from ratefit.reading.dates import iso, to_days
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
 _MARKERS = "os^Dv<>PX*h"
 _INK, _BARS = "#222222", "#dde3ea"
-_HALF, FULL = (4.7, 3.0), (9.6, 3.2)
+HALF, FULL = (4.7, 3.0), (9.6, 3.2)
 MANY_LEVELS = 12
+SLANT: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
 _STYLE = {
     "font.size": 9,
     "font.sans-serif": ["Helvetica", "Arial", "Liberation Sans", "DejaVu Sans"],
@@ -58,7 +59,7 @@ def label(text: object, most: int = 22) -> str:
     return word if len(word) <= most else f"{word[: most - 1]}\u2026"
 
 
-def new_axes(title: str, x: str = "", y: str = "", size: tuple[float, float] = _HALF) -> tuple[Figure, Axes]:
+def new_axes(title: str, x: str = "", y: str = "", size: tuple[float, float] = HALF) -> tuple[Figure, Axes]:
     figure = Figure(figsize=size)
     axes = figure.add_subplot(title=label(title, 60), xlabel=label(x, 60), ylabel=y)
     return figure, axes
@@ -77,12 +78,12 @@ def exposure_bars(axes: Axes, centres: Array, exposure: Array, width: float | Ar
 
 
 def _over_exposure(title: str, y: str, labels: Sequence[str], exposure: pd.Series, x: str = "") -> tuple[Figure, Axes]:
-    size = FULL if len(labels) > MANY_LEVELS else _HALF
+    size = FULL if len(labels) > MANY_LEVELS else HALF
     figure, axes = new_axes(title, x, y, size)
     positions, names = np.arange(len(labels)), list(map(label, labels))
     exposure_bars(axes, positions, exposure.to_numpy(), 0.7)
     crowded = (max(map(len, names)) + 1) * len(names) > 11 * (size[0] - 1.3)
-    slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    slant = SLANT if crowded else {}
     axes.set_xticks(positions, names, **slant)
     return figure, axes
 

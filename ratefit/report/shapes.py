@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from ratefit.arrays import Array
-from ratefit.report.plots import COLOURS, FULL, exposure_bars, label, new_axes
+from ratefit.report.plots import COLOURS, FULL, HALF, SLANT, exposure_bars, label, new_axes
 from ratefit.terms.base import Term
 
 _MOST_PLACES = 20_000  # the busiest are drawn
@@ -63,7 +63,7 @@ def heat_map(
     )
     if len(sides[0]) > len(sides[1]):
         value, exposure, sides, names = value.T, exposure.T, sides[::-1], names[::-1]
-    size = (FULL[0] if len(sides[1]) > 10 else 4.7, min(1.5 + 0.24 * len(sides[0]), 8.0))
+    size = ((FULL if len(sides[1]) > 10 else HALF)[0], min(1.5 + 0.24 * len(sides[0]), 8.0))
     figure, axes = new_axes(title, names[1], label(names[0], 30), size)
     shown = np.ma.masked_where(exposure == 0, value)
     axes.set_facecolor("#d9d9d9")
@@ -80,8 +80,7 @@ def heat_map(
             fontsize=6.5,
             color="white" if dark else "#222222",
         )
-    slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-    axes.set_xticks(np.arange(len(sides[1])) + 0.5, list(map(label, sides[1])), fontsize=8, **slant)
+    axes.set_xticks(np.arange(len(sides[1])) + 0.5, list(map(label, sides[1])), fontsize=8, **SLANT)
     axes.set_yticks(np.arange(len(sides[0])) + 0.5, list(map(label, sides[0])), fontsize=8)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)

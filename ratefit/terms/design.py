@@ -180,14 +180,14 @@ class Design:
         starts = np.append(0, np.cumsum(used.sum(axis=1)))
         return csr_array((values[used], columns[used], starts), shape=(rows, self.size))
 
-    def dense(self, rows: Array | slice = slice(None)) -> Array:
-        """A few rows of X."""
-        classes = self.classes[rows]
+    def dense(self) -> Array:
+        """X, for a few rows."""
+        classes = self.classes
         result = np.zeros((len(classes), self.size + 1))
         for covariate in self.covariates:
             for own, slot, _ in covariate.dummies:
                 column = own[0] if slot is None else np.append(own, self.size)[slot[classes]]
-                result[np.arange(len(classes)), column] = 1.0 if covariate.values is None else covariate.values[rows]
+                result[np.arange(len(classes)), column] = 1.0 if covariate.values is None else covariate.values
         return result[:, :-1]
 
     def _sum(self, values: Array, by_class: bool) -> Array:

@@ -26,6 +26,7 @@ from ratefit.values import MAPPING, PLAIN, Text, Texts, by_shape
 
 # The path of a file is replaced by what it holds, before a term sees it.
 Groups = Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[dict[Text, Texts], Tag(MAPPING)], by_shape]
+IF_EMPTY = "Fill it in, or set `on_missing` to `drop` or `level`."
 _SIDE = 25  # rows along one side of a two-way table
 
 
@@ -67,10 +68,9 @@ class Factor(Term):
         codes, labels, _ = self.labels(rows)
         strict = rows.roles.on_missing != "level"
         if strict and "" in labels:
-            advice = "Fill it in, or set `on_missing` to `drop` or `level`."
             empty = np.array([not label for label in labels])[codes]
             # A number that cannot be read has no label either, but it has its fault already.
-            rows.fault(self.column, rows.cells.empty(self.column) & empty, "the cell is empty", advice)
+            rows.fault(self.column, rows.cells.empty(self.column) & empty, "the cell is empty", IF_EMPTY)
         if self.levels:
             self._meet(rows, codes, [label or (MISSING if not strict else "") for label in labels])
         return Column(codes.astype(np.min_scalar_type(len(labels))), labels)

@@ -67,7 +67,7 @@ def lay_out_model(
             f"its fixed values hold at the base level {listed(levels)}, which the data chose and other data may not. "
             "Declare `base` under `variables`."
         )
-    warnings += filter(None, (_empty_cells(effect) for layout in layouts.values() for effect in layout.plain.effects))
+    warnings += filter(None, (_empty_cells(effect) for layout in layouts.values() for effect in layout.effects))
     warnings += filter(None, (_bent(effect) for layout in layouts.values() for effect in layout.effects))
     return layouts, np.concatenate(list(fixed.values())), tuple(dict.fromkeys(warnings))
 

@@ -18,6 +18,7 @@ from ratefit.errors import quoted
 from ratefit.reading.dates import is_date
 from ratefit.terms.bands import Bands
 from ratefit.terms.base import Declaration, Learning, Term
+from ratefit.terms.factor import IF_EMPTY
 from ratefit.terms.labels import MISSING
 from ratefit.terms.measure import distinct_values
 from ratefit.terms.prior import Axis, Prior, Table, centred, fixed
@@ -75,8 +76,7 @@ class Smooth(Bands):
                 advice = f"`{key}` is for numbers. For labels, use `credibility: true` or `groups: auto`."
                 rows.fault(self.column, unread, "{} is text", advice, quote=True)
                 rows.spoilt[self.column] = unread
-        if_empty = "Fill it in, or set `on_missing` to `drop` or `level`." if rows.roles.on_missing != "level" else None
-        values = self.measure.vetted(rows, numbers, if_empty)
+        values = self.measure.vetted(rows, numbers, IF_EMPTY if rows.roles.on_missing != "level" else None)
         rows.note_range(self.name, values, None, None)
         return Column(values)
 

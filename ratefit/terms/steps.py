@@ -5,12 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.reading.dates import to_days, to_years
+from ratefit.reading.dates import DAY_ZERO, to_days, to_years
 from ratefit.values import plain_number
 
 EVERY_VALUE, STEPS = 150, 100
 _TAILS = 0.5  # the share of the steps that are spread to favour the ends, where rates change fastest
-_EPOCH = np.datetime64("2000-01-01")
 
 
 def cuts_of(values: Array, exposure: Array, dated: bool) -> list[float]:
@@ -61,6 +60,6 @@ def _roundest(low: float, high: float) -> float:
 
 
 def _roundest_date(low: float, high: float) -> float:
-    last = _EPOCH + int(to_days(high))
-    starts = (float((last.astype(f"datetime64[{unit}]") - _EPOCH).astype(int)) for unit in "YMD")
+    last = DAY_ZERO + int(to_days(high))
+    starts = (float((last.astype(f"datetime64[{unit}]") - DAY_ZERO).astype(int)) for unit in "YMD")
     return next((float(to_years(day)) for day in starts if day > to_days(low)), high)
