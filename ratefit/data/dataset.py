@@ -60,9 +60,18 @@ class ClassTotals:
 
 
 class Dataset:
-    def __init__(self, blocks: Partitions[Records], roles: Roles, set_aside: Mapping[str, int] | None = None) -> None:
+    def __init__(
+        self,
+        blocks: Partitions[Records],
+        roles: Roles,
+        set_aside: Mapping[str, int] | None = None,
+        book: ClassTotals | None = None,
+    ) -> None:
         self.blocks, self.roles, self.set_aside = blocks, roles, dict(set_aside or {})  # rows, by the reason
         totals = blocks.total(lambda each: (ClassTotals.of(each), len(each), float(each.weight.sum()), each.digest()))
         self.classes, self.rows, self.records, digest = totals  # `records` is the rows' total weight
         self.digest = f"{digest % 2**64:016x}"  # equal for datasets with the same responses, exposures and weights
         self.response, self.exposure = float(self.classes.response.sum()), float(self.classes.exposure.sum())
+        self.claims = self.exposure if roles.of_costs else self.response
+        # Costs are laid out by the policies that they came from, so that both halves have the same bases and rows.
+        self.book: ClassTotals = self.classes if book is None else book

@@ -39,6 +39,7 @@ class Roles:
     missing: Missing = ()
     where: tuple[str, ...] = ()
     empty_claims: str = "error"
+    of_costs: bool = False  # a record is some claims and their cost: see `costs.py`
 
     @property
     def exposure_columns(self) -> list[str]:

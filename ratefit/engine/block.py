@@ -45,9 +45,9 @@ class Block:
         return Design(layout.plain, self.records.risks, self.scalings[predictor].of(~layout.penalised))
 
     def row_predictors(self, coefficients: Array) -> list[Array]:
-        """Each row's log mean, and its other predictors: in a panel, those of its policy."""
+        """Each row's log mean, and its other predictors as they apply to it."""
         mean, *others = (d.times(coefficients[part]) for d, part in zip(self.designs, self.model.slices, strict=True))
-        return [self.link.log_rate(mean) + self.log_size, *map(self.panel.shared, others)]
+        return [self.link.log_rate(mean) + self.log_size, *self.panel.shared(others)]
 
     def log_likelihoods(self, coefficients: Array, saturated: bool = False) -> Array:
         """One for each independent unit, unweighted. `saturated` puts every row's mean at its response."""

@@ -21,6 +21,8 @@ State = StrEnum("State", "FREE FIXED ALIASED UNDETERMINED")  # of a coefficient
 
 @dataclass(frozen=True)
 class Statistics:
+    """For a model of costs, the exposure is their claims, and the `claims` are money."""
+
     n: float
     exposure: float
     actual_claims: float
@@ -101,6 +103,15 @@ class FittedModel(Model):
     def balance(self) -> float:
         """Expected over actual claims."""
         return self.statistics.expected_claims / self.statistics.actual_claims
+
+    @property
+    def residual_df(self) -> float:
+        """The deviance of costs is free of their dispersion, which therefore takes none."""
+        spare = self.statistics.n - self.statistics.parameters
+        if not self.family.of_costs:
+            return spare
+        own = ~np.isin(self.states, [State.FIXED, State.ALIASED]) & ~self.of_mean & ~self.penalised
+        return float(spare + own.sum() + sum(each.effective_df for each in self.shrinkage if each.parameter != "mean"))
 
     @property
     def aic_order(self) -> float:

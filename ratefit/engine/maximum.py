@@ -13,7 +13,7 @@ from ratefit.engine.newton import interior_path, newton
 from ratefit.engine.objective import Objective
 from ratefit.engine.solution import End, Solution, Solver
 from ratefit.families.base import Excess
-from ratefit.families.registry import FAMILIES, POISSON
+from ratefit.families.registry import FAMILIES, GAMMA, POISSON
 
 _ROUGH = 0.05  # a Newton decrement; what is then left to gain is about as much
 
@@ -33,6 +33,9 @@ def maximise(objective: Objective, search: Search) -> Solution:
 def maximise_from(objective: Objective, start: Array, search: Search) -> Solution | None:
     """From near a neighbour's maximum. None wherever the search from the Poisson might end somewhere else."""
     family = objective.model.family
+    if family.of_costs:
+        found = solve(objective, start, search) if family is GAMMA else None
+        return found if found and found.end is End.MAXIMUM else None
     if objective.dataset.rows <= rivals.sample_size(objective) or len(family.parameters) > 1:
         return None
     found = solve(objective, start, search)
@@ -57,6 +60,8 @@ def _maximise(objective: Objective, search: Search) -> Solution:
         return replace(solve(objective, objective.origin(), search), end=End.MAXIMUM)
     if not objective.model.family.parameters:
         return solve(objective, starts.level_start(objective), search)
+    if objective.model.family.of_costs:
+        return _of_costs(objective, search)
     plain, excess = _poisson(objective)
     best = solve(objective, starts.from_poisson(objective, plain.coefficients, excess), search)
     if best.end is End.OUT_OF_ITERATIONS:
@@ -70,6 +75,15 @@ def _maximise(objective: Objective, search: Search) -> Solution:
             if best.end is End.MAXIMUM and not _reaches(best, floor, 1e-4):
                 return replace(best, end=End.STALLED)
     return best
+
+
+def _of_costs(objective: Objective, search: Search) -> Solution:
+    """A gamma's likelihood is concave in its mean. The others' are not, and start from the gamma's fit as well."""
+    mean = objective.model.of_mean
+    best = solve(objective, starts.from_mean(objective, starts.level_start(objective)[mean]), search)
+    if objective.model.family is GAMMA or (gamma := maximise(objective.under(GAMMA), Search())).end is not End.MAXIMUM:
+        return best
+    return _better(best, solve(objective, starts.from_mean(objective, gamma.coefficients[mean]), search))
 
 
 def _poisson(objective: Objective) -> tuple[Solution, Excess]:

@@ -40,7 +40,7 @@ class Model:
                 f"{quoted(shrunk[0])} by.\nUse `method: mle`, or give that variable plain `bands` or `groups`."
             )
         panel = bool(dataset.roles.policy and spec.family.law) and spec.method != "moment"
-        laid_out = lay_out_model(spec.name, spec.terms, spec.held, own, dataset.classes)
+        laid_out = lay_out_model(spec.name, spec.terms, spec.held, own, dataset.book)
         return Model(spec.family, LINKS[spec.link], panel, spec.offset, own, *laid_out)
 
     def under(self, family: Family) -> "Model":

@@ -140,7 +140,7 @@ class Objective:
 
     def rounding(self, sums: Sums) -> float:
         """How far rounding alone can move the value."""
-        return 4e-15 * (abs(sums.value) + 50 * self.dataset.response) + 1e-12 * self.unit
+        return 4e-15 * (abs(sums.value) + 50 * self.dataset.claims) + 1e-12 * self.unit
 
     def origin(self) -> Array:
         """The fixed coefficients in place, and the free ones at 0."""

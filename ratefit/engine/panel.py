@@ -15,17 +15,21 @@ class Independent:
     def __init__(self, records: Records, family: Family) -> None:
         self.records, self.family = records, family
 
-    def shared(self, predictor: Array) -> Array:
-        """A predictor beyond the mean, as it applies to each row."""
-        return predictor
+    def shared(self, others: list[Array]) -> list[Array]:
+        """The predictors beyond the mean, as they apply to each row."""
+        return self.family.pooled(self.records.exposure, *others)
 
     def log_likelihoods(self, predictors: list[Array], saturated: bool) -> Array:
         """One for each policy, or else for each row."""
-        return self.records.by_unit(self._values(self.records.response, predictors, saturated))
+        values = self._values(self.records.response, predictors, saturated)
+        return self.records.by_unit(values + self.family.log_jacobian(self.records.exposure))
 
     def derivatives(self, rule: Rule, raw: list[Array], predictors: list[Array]) -> Pooled:
         """Row by row; then the part of the Hessian that is by policy, after each row's share in each predictor."""
-        return _still_where_clipped(rule(self.family, self.records.response, predictors), raw, predictors), [], {}
+        rows = _still_where_clipped(rule(self.family, self.records.response, predictors), raw, predictors)
+        if self.family.of_costs:
+            rows = rows._replace(log_probability=rows.log_probability + self.family.log_jacobian(self.records.exposure))
+        return rows, [], {}
 
     def _values(self, response: Array, predictors: list[Array], saturated: bool) -> Array:
         if not saturated:
@@ -44,8 +48,8 @@ class Panel(Independent):
         self._exposure_share = records.exposure / records.by_unit(records.exposure)[records.policy]
         self._one_row[records.policy] = np.arange(len(records))
 
-    def shared(self, predictor: Array) -> Array:
-        return np.asarray(self.records.by_unit(self._exposure_share * predictor)[self.records.policy])
+    def shared(self, others: list[Array]) -> list[Array]:
+        return [self.records.by_unit(self._exposure_share * each)[self.records.policy] for each in others]
 
     def log_likelihoods(self, predictors: list[Array], saturated: bool) -> Array:
         records, totals = self.records, self._pool(predictors)

@@ -14,6 +14,7 @@ from ratefit.engine import scatter
 from ratefit.engine.block import Block
 from ratefit.engine.fitted_model import FittedModel, State, Statistics, Status
 from ratefit.errors import counted, listed, quoted
+from ratefit.families.amounts.base import AmountFamily
 from ratefit.terms.layout import Layout
 
 _PROBABILITY_ERROR = 1e-3
@@ -21,12 +22,13 @@ _PROBABILITY_ERROR = 1e-3
 
 class _Review(NamedTuple):
     log_likelihood: float
-    saturated: float
+    deviance: float  # for counts, twice the saturated log-likelihood, from which the fit's is still to be taken
     pearson: float
     expected: float
     reciprocals: float  # of the records' expected claims; infinite if any is below 1
     scatter: Array
     no_mean: int
+    exact: int  # records whose cost the fit takes for certain
     out_of_range: int
     infinite_variance: int
     probability_errors: list[float]
@@ -47,6 +49,11 @@ def review(model: FittedModel, dataset: Dataset) -> FittedModel:
     possible = bool(np.isfinite(log_likelihood))
     if not possible:
         warnings += ("some records have probability 0 under it, so it has no likelihood and is not ranked.",)
+    elif found.exact:
+        warnings += (
+            f"it fits the costs of {_rows(found.exact, dataset)} exactly, as for a fixed benefit. The dispersion there "
+            "is 0 and the likelihood has no maximum, so it prices but is not ranked.",
+        )
     elif miss > _PROBABILITY_ERROR:
         warnings += (
             f"under this much underdispersion its probabilities miss a sum of 1 by up to {miss:.2g}, so its "
@@ -57,15 +64,15 @@ def review(model: FittedModel, dataset: Dataset) -> FittedModel:
             f"the variance is infinite for {_rows(found.infinite_variance, dataset)}. Premiums exist, but a tail "
             "this heavy makes them unstable.",
         )
-    if dataset.roles.policy and not model.panel:
+    if dataset.roles.policy and not model.panel and not model.family.of_costs:
         warnings += ("it treats the rows of a `policy` as independent.",)
     statistics = replace(
         model.statistics,
-        log_likelihood=log_likelihood if possible else np.nan,
-        residual_deviance=2 * (found.saturated - log_likelihood) if possible else np.nan,
+        log_likelihood=log_likelihood if possible and not found.exact else np.nan,
+        residual_deviance=found.deviance - 2 * log_likelihood * (not model.family.of_costs) if possible else np.nan,
         pearson_chi2=found.pearson if possible and not found.infinite_variance else np.nan,
         expected_claims=np.nan if found.no_mean else found.expected,
-        ranked=possible and miss <= _PROBABILITY_ERROR and model.method != "moment",
+        ranked=possible and not found.exact and miss <= _PROBABILITY_ERROR and model.method != "moment",
         has_mean=not found.no_mean,
         excess_variance=scatter.excess_of(found.scatter),
     )
@@ -105,20 +112,38 @@ def _review(records: Records, model: FittedModel) -> _Review:
     sides = (-1.0, *(parameter.absent for parameter in family.parameters))
     outside = [(a != b) & ~m & ~((a - b) * s > 0) for a, b, m, s in zip(raw, clipped, loose, sides, strict=True)]
     determined = others[0][~loose[1]] if others else np.zeros(0)
+    if isinstance(family, AmountFamily):
+        deviance, pearson, exact = _goodness_of_costs(records, family, clipped)
+        scattered = scatter.of_costs(records, family, clipped)
+    else:
+        deviance, exact = 2 * float(weight @ block.log_likelihoods(model.coefficients, saturated=True)), 0
+        pearson = float((records.weight * (records.response - expected) ** 2 / variance).sum())
+        scattered = scatter.by_row(records, model, expected, variance)
     return _Review(
         log_likelihood=float(weight @ block.log_likelihoods(model.coefficients)) if model.method == "moment" else 0.0,
-        saturated=float(weight @ block.log_likelihoods(model.coefficients, saturated=True)),
-        pearson=float((records.weight * (records.response - expected) ** 2 / variance).sum()),
+        deviance=deviance,
+        pearson=pearson,
         expected=float((records.weight * expected).sum()),
         reciprocals=float(records.weight @ np.where(expected < 1, np.inf, 1 / expected)),
-        scatter=scatter.by_row(records, model, expected, variance),
+        scatter=scattered,
         no_mean=int((loose[0] & (records.response > 0)).sum()),
+        exact=exact,
         out_of_range=int(np.any(outside, axis=0).sum()),
         infinite_variance=int(np.isinf(variance).sum()),
         probability_errors=[family.probability_error(*clipped)],
         dispersions=extremes(determined),
         extents=extents,
     )
+
+
+def _goodness_of_costs(records: Records, family: AmountFamily, predictors: list[Array]) -> tuple[float, float, int]:
+    """The deviance and Pearson's statistic as a GLM has them, not divided by the dispersion; and the exact fits."""
+    cost, (log_mean, dispersion) = records.response, predictors
+    value, score, _ = family.derivatives(cost, *predictors)
+    weight = records.weight * family.unit(dispersion + family.power * np.log(records.exposure))
+    deviance = 2 * weight @ (family.saturated(cost, dispersion) - value)
+    pearson = weight @ (score[0] ** 2 / family.expected_information(*predictors)[0, 0])
+    return float(deviance), float(pearson), int((dispersion <= family.floor(log_mean)).sum())
 
 
 def _by_cell(layout: Layout, records: Records, rows: Array) -> Array:
@@ -166,9 +191,18 @@ def _aliasing(model: FittedModel) -> list[str]:
 
 def _limits(model: FittedModel, found: _Review, dataset: Dataset) -> list[str]:
     if found.no_mean:
+        cause, advice = "for piga, phi falls to 0", ""
+        if model.family.of_costs:
+            cause, advice = "a Pareto's shape falls to 1", " Set a `cap`, or use another family."
         return [
-            "the likelihood is highest in a limit where the mean does not exist (for piga, phi falls to 0). The "
-            "limiting likelihood is shown, but the model gives no premiums."
+            f"the likelihood is highest in a limit where the mean does not exist ({cause}). The limiting likelihood "
+            f"is shown, but the model gives no premiums.{advice}"
+        ]
+    if model.family.of_costs:
+        absent = [extent for key, extent in found.extents.items() if key == ("dispersion", "absent")]
+        where = (_describe(model.layouts["dispersion"], *extent, dataset) for extent in absent)
+        return [
+            f"the costs have no heavy tail in {each}, so the fit there is at its exponential limit." for each in where
         ]
     merge = "Merge thin levels with `groups`, or use fewer terms."
     say = {
@@ -197,14 +231,14 @@ def _describe(layout: Layout, rows: int, by_cell: Array, dataset: Dataset) -> st
     """Some rows, by the levels that lie wholly among them."""
     if rows == dataset.rows:
         return "the portfolio"
-    levels = []
+    levels, size = [], "claims" if dataset.roles.of_costs else "exposure"
     parts = np.split(by_cell, np.cumsum([len(effect.cells) for effect in layout.effects]))
     for effect, exposure in zip(layout.effects, parts, strict=False):
         classes = dataset.classes
         whole = sum_by(effect.cell_of(classes.codes, len(classes)), classes.exposure, len(effect.cells))
         for cell in np.flatnonzero((exposure > 0) & (exposure >= whole * (1 - 1e-12))).tolist():
-            levels.append(f"{effect.name} {quoted(effect.label(cell))} (exposure {exposure[cell]:,.6g})")
-    total = f"{_rows(rows, dataset)}, with exposure {by_cell[0]:,.6g}"
+            levels.append(f"{effect.name} {quoted(effect.label(cell))} ({size} {exposure[cell]:,.6g})")
+    total = f"{_rows(rows, dataset)}, with {size} {by_cell[0]:,.6g}"
     return f"{listed(list(dict.fromkeys(levels)))}; in all {total}" if levels else total
 
 

@@ -1,4 +1,4 @@
-"""How much more the counts scatter than a model allows, where no dispersion takes that up."""
+"""How much more the counts or costs scatter than a model allows, where no dispersion takes that up."""
 
 import numpy as np
 
@@ -7,6 +7,7 @@ from ratefit.data.records import Records
 from ratefit.engine.block import Block
 from ratefit.engine.model import Model
 from ratefit.engine.objective import Objective
+from ratefit.families.base import Family
 
 TOLERATED_EXCESS = 1.2
 
@@ -22,6 +23,16 @@ def by_row(records: Records, model: Model, expected: Array, variance: Array) -> 
     return _sums(records.response - expected, variance, records.weight)
 
 
+def of_costs(records: Records, family: Family, predictors: list[Array]) -> Array:
+    """By the mean's scores. A dispersion by likelihood fits the many small claims, and the mean follows the large."""
+    score = records.by_unit(family.derivatives(records.response, *predictors).score[0])
+    information = family.expected_information(*predictors)[0, 0]
+    stated, tails = (
+        records.by_unit(each) for each in (information, family.score_kurtosis(*predictors) * information**2)
+    )
+    return np.array([records.unit_weight() @ each for each in (score**2, stated, 2 * stated**2 + tails)])
+
+
 def excess_of(sums: Array) -> float:
     """1 where chance explains it."""
     squares, stated, noise = sums.tolist()
@@ -31,7 +42,8 @@ def excess_of(sums: Array) -> float:
 def excess_between_units(objective: Objective, at: Array) -> float:
     """Of policies, or else of rows. A search for shapes that ignored it would take that much noise for signal."""
     model = objective.model
-    if model.panel or ("dispersion" in model.layouts and not objective.dataset.roles.policy):
+    taken_up = "dispersion" in model.layouts and not objective.dataset.roles.policy and not model.family.of_costs
+    if model.panel or taken_up:
         return 1.0
     excess = excess_of(objective.blocks.total(_by_unit, at))
     return excess if excess > TOLERATED_EXCESS else 1.0
@@ -39,6 +51,8 @@ def excess_between_units(objective: Objective, at: Array) -> float:
 
 def _by_unit(block: Block, at: Array) -> Array:
     records, (log_mean, *others) = block.records, block.family.clip(*block.row_predictors(at))
+    if block.family.of_costs:
+        return of_costs(records, block.family, [log_mean, *others])
     residual = records.response - np.exp(log_mean) * block.family.claim_share(*others)
     variance = block.family.variance(np.exp(log_mean), *others)
     return _sums(records.by_unit(residual), records.by_unit(variance), records.unit_weight())

@@ -64,6 +64,13 @@ def from_poisson(objective: Objective, poisson: Array, excess: Excess) -> Array:
     return inside(objective, start)
 
 
+def from_mean(objective: Objective, mean: Array) -> Array:
+    """For costs. The mean deviance of a gamma stands in for a variance, which one large claim would rule."""
+    dataset = objective.dataset
+    deviance = objective.blocks.total(_gamma_deviance, mean) / dataset.records
+    return from_poisson(objective, mean, Excess(max(deviance, 1e-6), 0.0, 0.0, dataset.response / dataset.exposure))
+
+
 def from_nested(objective: Objective, nested: Objective, coefficients: Array) -> Array:
     """A smaller family's fit, with the further parameters all but absent."""
     start = objective.origin()
@@ -78,6 +85,12 @@ def from_nested(objective: Objective, nested: Objective, coefficients: Array) ->
 def _expected_claims(block: Block, coefficients: Array) -> float:
     log_mean, *others = block.row_predictors(coefficients)
     return float((block.records.weight * np.exp(log_mean) * block.family.claim_share(*others)).sum())
+
+
+def _gamma_deviance(block: Block, mean: Array) -> float:
+    records = block.records
+    log_ratio = np.log(records.response) - block.link.log_rate(block.designs[0].times(mean)) - block.log_size
+    return float(2 * (records.weight * records.exposure) @ (np.expm1(log_ratio) - log_ratio))
 
 
 def _excess(block: Block, coefficients: Array, by_policy: bool) -> Array:

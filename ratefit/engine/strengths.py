@@ -37,6 +37,8 @@ def learn_strengths(objective: Objective, search: Search, warm: Solution | None 
     """`warm` is a maximum under the objective's present strengths."""
     if warm:
         return _learn(objective, warm, search)
+    if objective.model.family.of_costs:
+        return _learn(objective, maximise(objective, search), search)
     if objective.model.family.parameters:
         objective = objective.with_strengths(_of_poisson(objective.under(POISSON), Search()).objective.strengths)
         return _learn(objective, maximise(objective, search), search)
@@ -44,7 +46,7 @@ def learn_strengths(objective: Objective, search: Search, warm: Solution | None 
 
 
 def _of_poisson(poisson: Objective, search: Search) -> Learned:
-    """Every family starts from it."""
+    """Every family of counts starts from it."""
 
     def work() -> tuple[Strengths, float, Solution, bool]:
         rough = poisson.restricted(near_enough=poisson.unit)

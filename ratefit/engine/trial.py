@@ -44,7 +44,7 @@ class Trials:
         assert effect.prior and effect.prior.basis is not None and posterior.quadratic.directions
         basis = effect.prior.basis
         if not effect.is_table:  # a slope may be in any unit
-            basis = basis * np.sqrt(self._objective.dataset.response / max(-np.trace(own), 1e-300))
+            basis = basis * np.sqrt(self._objective.dataset.claims / max(-np.trace(own), 1e-300))
         shared = posterior.quadratic.directions.along(beside @ basis)
         information, excess = basis.T @ -own @ basis - shared.T @ posterior.solve(shared), self._excess * self._within
         alone = Penalised(("", "", 0), effect.prior, np.arange(effect.size))

@@ -66,12 +66,12 @@ class Derivatives(NamedTuple):
 
 
 class Excess(NamedTuple):
-    """Moment estimates around a Poisson fit, from which a family picks its starting values."""
+    """Moment estimates around a simpler fit, from which a family picks its starting values."""
 
-    quadratic: float  # v in variance = mu + v mu^2
+    quadratic: float  # v in variance = mu + v mu^2; for costs, in v mu^2
     linear: float  # c in variance = mu + c mu
     zeros: float  # share of records that are zeros beyond the Poisson's
-    mean: float  # expected claims of a typical record
+    mean: float  # expected claims of a typical record, or the cost of a claim
 
 
 class Family(ABC):
@@ -84,6 +84,8 @@ class Family(ABC):
     nests: tuple[str, ...] = ("poisson",)  # families that are special or limiting cases of this one
     variance_is_linear = False  # in the mean, so that `method: moment` has the Poisson's coefficients
     has_edge = False  # whether `edge` is defined
+    of_costs = False  # it is a law of what claims cost, and not of how many there are
+    needs_single_claims = False  # a total of several does not follow the same law
 
     @abstractmethod
     def derivatives(self, response: Array, /, *predictors: Array) -> Derivatives: ...
@@ -105,6 +107,18 @@ class Family(ABC):
     def clip(self, *predictors: Array) -> list[Array]:
         bounds = (LOG_MEAN_RANGE, *(parameter.bounds for parameter in self.parameters))
         return [np.clip(predictor, *limits) for predictor, limits in zip(predictors, bounds, strict=True)]
+
+    def pooled(self, exposure: Array, *others: Array) -> list[Array]:
+        """The predictors beyond the mean, as they apply to a record with this much exposure."""
+        return list(others)
+
+    def log_jacobian(self, exposure: Array) -> Array | float:
+        """What a record's log-likelihood has beyond its `log_probability`."""
+        return 0.0
+
+    def score_kurtosis(self, *predictors: Array) -> Array | float:
+        """The excess kurtosis of a cost's score for the mean."""
+        return 0.0
 
     def log_probability(self, response: Array, /, *predictors: Array) -> Array:
         return self.derivatives(response, *predictors).log_probability

@@ -1,5 +1,9 @@
 """The built-in families by name. A new family needs one line here."""
 
+from ratefit.families.amounts.gamma import Gamma
+from ratefit.families.amounts.inverse_gaussian import InverseGaussianCost
+from ratefit.families.amounts.lognormal import LognormalCost
+from ratefit.families.amounts.pareto import Pareto
 from ratefit.families.base import Family
 from ratefit.families.counts.generalized_poisson import GeneralizedPoissonI, GeneralizedPoissonII, Lagrangian
 from ratefit.families.counts.mixed_poisson import MixedPoisson
@@ -25,4 +29,7 @@ FAMILIES: dict[str, Family] = {
     )
 }
 
-POISSON = FAMILIES["poisson"]
+SEVERITIES: dict[str, Family] = {
+    family.name: family for family in (Gamma(), InverseGaussianCost(), LognormalCost(), Pareto())
+}
+POISSON, GAMMA = FAMILIES["poisson"], SEVERITIES["gamma"]

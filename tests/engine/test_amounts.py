@@ -1,9 +1,9 @@
-"""The engine on a response that is not a count: a gamma family, which it has never heard of."""
+"""The families of costs, and the engine on them, against scipy and statsmodels."""
 
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, stats
 
 from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
@@ -13,53 +13,118 @@ from ratefit.data.records import Records, Risks
 from ratefit.engine.estimate import fit_model
 from ratefit.engine.model import Model
 from ratefit.engine.objective import Workspace
-from ratefit.families.base import LOG, Derivatives, Family, Parameter
+from ratefit.families.registry import SEVERITIES
 from ratefit.terms.factor import Factor
 
+LAWS = {
+    "gamma": lambda mean, t: stats.gamma(np.exp(-t), scale=mean * np.exp(t)),
+    "inverse_gaussian": lambda mean, t: stats.invgauss(mean * np.exp(t), scale=np.exp(-t)),
+    "lognormal": lambda mean, t: stats.lognorm(np.exp(t) ** 0.5, scale=mean / np.exp(np.exp(t) / 2)),
+    "pareto": lambda mean, t: stats.lomax(1 + np.exp(t), scale=mean * np.exp(t)),
+}
+TYPICAL = {"gamma": -0.4, "inverse_gaussian": -7.0, "lognormal": -0.2, "pareto": 1.3}
 
-class Gamma(Family):
-    name, title, variance_function, nests = "gamma", "gamma", "phi mu^2", ()
-    parameters = (Parameter("dispersion", LOG, absent=np.nan),)
 
-    def derivatives(self, response, log_mean, log_phi):
-        shape, ratio = np.exp(-log_phi), response / np.exp(log_mean)
-        by_mean = shape * (ratio - 1)
-        by_phi = -shape * (np.log(shape * ratio) + 1 - ratio - special.digamma(shape))
-        bend = shape - by_phi - shape**2 * special.polygamma(1, shape)
-        value = shape * (np.log(shape * ratio) - ratio) - np.log(response) - special.gammaln(shape)
-        return Derivatives(value, (by_mean, by_phi), {(0, 0): -shape * ratio, (0, 1): -by_mean, (1, 1): bend})
+@pytest.mark.parametrize("name", SEVERITIES)
+def test_a_family_is_its_textbook_law_with_the_stated_mean(name):
+    family, costs, at = SEVERITIES[name], np.array([3.0, 400.0, 1300.0, 25_000.0]), np.array([7.0, TYPICAL[name]])
 
-    def variance(self, mean, log_phi):
-        return np.exp(log_phi) * mean**2
+    def derivatives(point, costs=costs):
+        return family.derivatives(costs, *(np.full(len(costs), each) for each in point))
 
-    def expected_information(self, log_mean, log_phi):
-        shape = np.exp(-log_phi)
-        return {(0, 0): shape, (1, 1): shape**2 * special.polygamma(1, shape) - shape}
+    law, found = LAWS[name](np.exp(at[0]), at[1]), derivatives(at)
+    assert law.mean() == pytest.approx(np.exp(7))
+    assert family.variance(np.exp(at[:1]), at[1:]) == pytest.approx(law.var())
+    assert found.log_probability == pytest.approx(law.logpdf(costs), rel=1e-12)
+    information = family.expected_information(at[:1], at[1:])
+    for j, step in enumerate(1e-5 * np.eye(2)):
+        up, down = derivatives(at + step), derivatives(at - step)
+        assert found.score[j] == pytest.approx((up[0] - down[0]) / 2e-5, rel=1e-6)
+        for k in range(j, 2):
+            assert found.hessian[j, k] == pytest.approx((up.score[k] - down.score[k]) / 2e-5, rel=1e-6, abs=1e-8)
 
-    def start(self, excess):
-        return (0.0,)
+            def product(log, j=j, k=k):
+                score = derivatives(at, np.exp([log])).score
+                return (score[j] * score[k]).item() * law.pdf(np.exp(log)) * np.exp(log)
+
+            wanted = integrate.quad(product, -20, 20, points=[3, 7, 10], limit=200)[0]
+            assert information.get((j, k), 0.0) == pytest.approx(wanted, abs=1e-7)
+
+
+@pytest.mark.parametrize("shape", [999.0, 1001.0, 1e5])
+def test_a_gamma_keeps_its_digits_where_costs_hardly_vary(shape):
+    costs, at = np.array([990.0, 1003.0]), [np.full(2, each) for each in np.log([1000, 1 / shape])]
+    wanted = stats.gamma.logpdf(costs, shape, scale=1000 / shape)
+    assert SEVERITIES["gamma"].log_probability(costs, *at) == pytest.approx(wanted, abs=1e-9)
+
+
+def fitted(name, totals, claims, codes, dispersion=(), **keys):
+    records = Records(totals, claims, np.ones(len(totals)), {}, Risks.of_rows(len(totals), codes))
+    dataset = Dataset(Local([[records]]), Roles("amount", of_costs=True))
+    terms = {"mean": tuple((each,) for each in codes), "dispersion": dispersion}
+    spec = ModelSpec(name, SEVERITIES[name], {}, {}, terms=terms, **keys)
+    variables = {each: Factor(each, each, levels=("a", "b"), base="a") for each in codes}
+    return fit_model(spec, Model.of(spec, variables, dataset), Workspace(dataset))
 
 
 @pytest.mark.filterwarnings("ignore:The Identity link")
 @pytest.mark.parametrize("link", ["log", "identity"])
-def test_simulated_amounts_get_statsmodels_gamma_regression(link):
+@pytest.mark.parametrize("name", ["gamma", "inverse_gaussian"])
+def test_averages_get_statsmodels_weighted_regression(name, link):
     random, size = np.random.default_rng(0), 400
-    codes = {name: random.integers(0, 2, size) for name in ("use", "power")}
-    amounts = random.gamma(2, 600 + 300 * codes["use"] + 500 * codes["power"])
-    records = Records(amounts, np.ones(size), np.ones(size), {}, Risks.of_rows(size, codes))
-    dataset = Dataset(Local([[records]]), Roles("amount"))
-    terms = {"mean": (("use",), ("power",)), "dispersion": ()}
-    spec = ModelSpec("gamma", Gamma(), {}, {}, terms=terms, link=link, std_errors="expected")
-    variables = {name: Factor(name, name, levels=("a", "b"), base="a") for name in codes}
-    found = fit_model(spec, Model.of(spec, variables, dataset), Workspace(dataset))
+    codes, claims = {name: random.integers(0, 2, size) for name in ("use", "power")}, random.integers(1, 5, size) * 1.0
+    averages = random.gamma(2 * claims, (600 + 300 * codes["use"] + 500 * codes["power"]) / claims)
+    found = fitted(name, averages * claims, claims, codes, link=link, std_errors="expected")
 
-    family = sm.families.Gamma({"log": sm.families.links.Log, "identity": sm.families.links.Identity}[link]())
-    peer = sm.GLM(amounts, sm.add_constant(np.column_stack(list(codes.values()))), family)
+    kind = sm.families.Gamma if name == "gamma" else sm.families.InverseGaussian
+    family = kind({"log": sm.families.links.Log, "identity": sm.families.links.Identity}[link]())
+    peer = sm.GLM(averages, sm.add_constant(np.column_stack(list(codes.values()))), family, var_weights=claims)
     mean = peer.fit(tol=1e-14).mu
-    best = optimize.minimize_scalar(lambda x: -stats.gamma.logpdf(amounts, np.exp(-x), scale=mean * np.exp(x)).sum())
+    best = optimize.minimize_scalar(lambda t: -LAWS[name](mean, t - np.log(claims)).logpdf(averages).sum(), (-8, -1))
     peer = peer.fit(tol=1e-14, scale=float(np.exp(best.x)))
     assert found.status == "converged"
     assert found.coefficients == pytest.approx([*peer.params, best.x], rel=1e-6)
     assert np.sqrt(np.diag(found.covariance))[:3] == pytest.approx(peer.bse, rel=1e-6)
     assert found.statistics.log_likelihood == pytest.approx(-best.fun, abs=1e-7)
-    assert found.statistics.residual_deviance == pytest.approx(peer.deviance / np.exp(best.x), rel=1e-6)
+    assert found.statistics.residual_deviance == pytest.approx(peer.deviance, rel=1e-6)
+    assert found.statistics.pearson_chi2 == pytest.approx(peer.pearson_chi2, rel=1e-6)
+    assert found.residual_df == peer.df_resid
+
+
+@pytest.mark.parametrize("name", SEVERITIES)
+def test_mean_and_dispersion_both_get_a_separate_maximisers_estimates(name):
+    random, size = np.random.default_rng(1), 1500
+    use = random.integers(0, 2, size)
+
+    def law(x):
+        return LAWS[name](np.exp(x[0] + x[1] * use), x[2] + x[3] * use)
+
+    costs = law(truth := [7.0, 0.4, TYPICAL[name], -0.5]).rvs(size, random)
+    options = {"xatol": 1e-8, "fatol": 1e-11, "maxiter": 5000}
+    best = optimize.minimize(lambda x: -law(x).logpdf(costs).sum(), truth, method="Nelder-Mead", options=options)
+    found = fitted(name, costs, np.ones(size), {"use": use}, (("use",),))
+    assert found.coefficients == pytest.approx(best.x, abs=1e-5)
+    assert found.statistics.log_likelihood == pytest.approx(-best.fun, abs=1e-7)
+
+
+@pytest.mark.parametrize("benefit", [0.05, 1000.0, 2.5e7])
+@pytest.mark.parametrize("name", ["gamma", "inverse_gaussian", "lognormal"])
+def test_a_fixed_benefit_is_priced_at_itself_and_not_ranked(name, benefit):
+    use = np.arange(300) % 2
+    found = fitted(name, benefit * (1 + use), np.ones(300), {"use": use})
+    assert (found.status, found.can_price, found.statistics.ranked) == ("boundary", True, False)
+    assert np.exp(found.coefficients[:2]) == pytest.approx([benefit, 2], rel=1e-8)
+    assert "fixed benefit" in found.warnings[-1]
+
+
+def test_a_pareto_has_a_boundary_at_either_end():
+    random, use = np.random.default_rng(2), np.arange(2000) % 2
+    heavy = fitted("pareto", stats.lomax(0.7, scale=500).rvs(2000, random), np.ones(2000), {"use": use})
+    assert (heavy.status, heavy.can_price) == ("boundary", False)
+    assert "mean does not exist" in heavy.warnings[0]
+
+    costs = random.gamma(3, 300, 2000)
+    light, means = fitted("pareto", costs, np.ones(2000), {"use": use}), [costs[use == each].mean() for each in (0, 1)]
+    assert (light.status, light.can_price) == ("boundary", True)
+    assert np.exp(light.coefficients[:2]) == pytest.approx([means[0], means[1] / means[0]], rel=1e-6)
+    assert light.statistics.log_likelihood == pytest.approx(stats.expon.logpdf(costs, scale=np.take(means, use)).sum())
