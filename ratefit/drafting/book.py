@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ratefit.arrays import Array
+from ratefit.data.names import Hint, hints
 from ratefit.data.partitions import threads
-from ratefit.drafting.names import Hint, hints
 from ratefit.errors import RatefitError, nearest, quoted
 from ratefit.reading.cells import Cells, Flaw
 from ratefit.reading.dates import parse_dates

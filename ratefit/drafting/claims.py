@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ratefit.data.names import Hint, is_plain_count
 from ratefit.drafting.book import Book, Column
 from ratefit.drafting.evidence import growth, is_money, is_serial, same_rows
 from ratefit.drafting.exposure import periods, time_like
-from ratefit.drafting.names import Hint, is_plain_count
 from ratefit.errors import RatefitError, listed, quoted
 
 _NAMES = (Hint.CLAIM, Hint.EVENT, Hint.FREQUENCY)  # the surest first

@@ -9,12 +9,12 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.config.load import read_config
 from ratefit.config.yaml_text import parse_yaml
+from ratefit.data.names import Hint
 from ratefit.data.screening import per_year
 from ratefit.drafting.book import Book, Column
 from ratefit.drafting.claims import find_claims
 from ratefit.drafting.exposure import Exposure, find_exposure
 from ratefit.drafting.leave_out import Sieve
-from ratefit.drafting.names import Hint
 from ratefit.drafting.text import comment, flow, in_condition, line
 from ratefit.drafting.variables import declare
 from ratefit.errors import RatefitError, counted, listed, quoted

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array
+from ratefit.data.names import Hint
 from ratefit.data.screening import Shape, unit_in_name
 from ratefit.drafting.book import Book, Column
 from ratefit.drafting.evidence import (
@@ -20,7 +21,6 @@ from ratefit.drafting.evidence import (
     proportional,
     rank_correlation,
 )
-from ratefit.drafting.names import Hint
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.reading.dates import YEAR_DAYS
 

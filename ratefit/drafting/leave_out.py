@@ -8,11 +8,11 @@ import numpy as np
 
 from ratefit import limits
 from ratefit.arrays import Array
+from ratefit.data.names import Hint, words
 from ratefit.data.screening import is_claims_join, repeats_with_claims
 from ratefit.data.survey import FEW
 from ratefit.drafting import evidence
 from ratefit.drafting.book import Column
-from ratefit.drafting.names import Hint, words
 from ratefit.drafting.outcomes import Outcomes
 from ratefit.drafting.places import find_map
 from ratefit.terms.effect import INTERCEPT

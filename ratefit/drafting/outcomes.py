@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ratefit.arrays import Array
+from ratefit.data.names import Hint
 from ratefit.data.survey import FEW
 from ratefit.drafting import evidence
 from ratefit.drafting.book import Column
-from ratefit.drafting.names import Hint
 
 _ENDED = r"(?i)cancel|laps|terminated|expired|storn|r[e\u00e9]sili|annul|total.?loss|written.?off"
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ratefit.data.names import Hint
 from ratefit.data.survey import FEW
 from ratefit.drafting.book import Column
-from ratefit.drafting.names import Hint
 
 
 class Map(NamedTuple):

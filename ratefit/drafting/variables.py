@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
+from ratefit.data.names import Hint
 from ratefit.data.survey import FEW
 from ratefit.drafting.book import Column
 from ratefit.drafting.leave_out import is_coded
-from ratefit.drafting.names import Hint
 from ratefit.drafting.places import Map
 from ratefit.errors import counted
 from ratefit.reading.spelling import lookalike, standard
