@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 from ratefit.errors import RatefitError, counted
 
+LISTED = 10
+
 
 @dataclass(frozen=True)
 class Fault:
@@ -13,12 +15,14 @@ class Fault:
     what: str
     advice: str
     rows: int
+    lines: tuple[str, ...] = ()  # of the first few, where each must be looked at
 
     def __add__(self, later: "Fault") -> "Fault":
-        return replace(self, rows=self.rows + later.rows)
+        return replace(self, rows=self.rows + later.rows, lines=(*self.lines, *later.lines)[:LISTED])
 
     def __str__(self) -> str:
-        return f"{self.where}: {self.what} ({counted(self.rows, 'such row')}).\n{self.advice}".strip()
+        which = f", at {', '.join(self.lines)}{' ...' * (self.rows > len(self.lines))}" * (len(self.lines) > 1)
+        return f"{self.where}: {self.what} ({counted(self.rows, 'such row')}{which}).\n{self.advice}".strip()
 
 
 Faults = dict[tuple[str, str], Fault]

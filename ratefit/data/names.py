@@ -110,3 +110,17 @@ def is_plain_count(name: str) -> bool:
     """It says "number of claims" and no more, as against claims of some kind."""
     known = f"{Hint.CLAIM.value}|{Hint.EVENT.value}|{Hint.COUNT.value}|{Hint.FILLER.value}"
     return all(re.search(known, word) for word in words(name).split())
+
+
+def is_claim_number(name: str) -> bool:
+    claim, number = (
+        "(claim|clm|sinistre|siniestro|sinistro|schaden?s?|skade?|loss|accident)",
+        "(id|no|nr|num[a-z]*|ref[a-z]*|key)",
+    )
+    return bool(re.fullmatch(f"{claim}{number}?|{number}(de)?{claim}|dossier", words(name).replace(" ", "")))
+
+
+def may_count_claims(name: str) -> bool:
+    found = hints(name)
+    other = found & {Hint.PAST, Hint.DATE, Hint.PREMIUM} or (Hint.AMOUNT in found and Hint.COUNT not in found)
+    return bool(found & {Hint.CLAIM, Hint.EVENT, Hint.FREQUENCY, Hint.TARGET}) and not other

@@ -84,7 +84,7 @@ class Book:
         titles = [title for title in extract.header if title]
         if not titles or sum(map(is_number, titles)) > len(titles) / 2:
             raise RatefitError(f"{self.name}: no header row was found. Add one, or say where it is with --header-row.")
-        usable = [title for title in titles if all(len(source.positions(title)) == 1 for source in extract.sources)]
+        usable = extract.shared_columns
         self.unusable = list(dict.fromkeys(title for title in titles if title not in usable))
         doubts = {name: self._date_doubt(name) for name in usable if extract.holds_dates(name)}
         settled = [name for name, doubt in doubts.items() if doubt is None]

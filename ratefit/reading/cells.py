@@ -47,6 +47,9 @@ class Place:
         number = self.numbers + row if isinstance(self.numbers, int) else self.numbers[row]
         return f"{self.file}, {self.unit} {number}"
 
+    def of(self, rows: Array) -> "Place":
+        return replace(self, numbers=self.numbers + rows if isinstance(self.numbers, int) else self.numbers[rows])
+
 
 class Labels(NamedTuple):
     codes: Array

@@ -50,6 +50,11 @@ class Extract:
     def has_column(self, name: str) -> bool:
         return bool(self.sources[0].positions(name))
 
+    @property
+    def shared_columns(self) -> list[str]:
+        """Those that every file has, and has once."""
+        return [name for name in self.header if name and all(len(each.positions(name)) == 1 for each in self.sources)]
+
     def holds_dates(self, name: str) -> bool:
         """Judged by the first rows of the first file."""
         source = self.sources[0]

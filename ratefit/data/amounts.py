@@ -1,0 +1,50 @@
+"""The cost of claims on the policy's own row."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.costs import Costs, Money
+from ratefit.errors import quoted
+
+if TYPE_CHECKING:
+    from ratefit.data.checks import Checker
+
+NEGATIVE = "Net off recoveries against their claims, or leave out such rows with `where`"
+
+
+def read_amounts(rows: "Checker", column: str) -> None:
+    """Once every row that will be set aside has been."""
+    out, empty = rows.out, rows.cells.empty(column)
+    amount, claimed = rows.numbers(column, None), out.claims > 0
+    advice = "Fill it in: with 0 for a claim that cost nothing, or with its reserve for one that is open."
+    rows.fault(column, empty & claimed, "the cell is empty, but the row has a claim", advice, listing=True)
+    rows.fault(column, amount < 0, "{} is negative", f"{NEGATIVE}.", listing=True)
+    advice = "Correct the count, or the cost. `amount` is the total cost of the row's claims."
+    rows.fault(column, (amount > 0) & (out.claims == 0), "{} is a cost without a claim", advice, listing=True)
+    own = np.flatnonzero(claimed & out.kept)
+    out.costs = Costs(own, out.claims[own], amount[own])
+    out.money = {
+        "in_file": Money.of(amount, out.claims, out.weight),
+        "set_aside": Money.of(amount[~out.kept], out.claims[~out.kept], out.weight[~out.kept]),
+    }
+
+
+def growth_sums(costs: Costs) -> Array:
+    """Of the regression of the log of a row's cost on the log of its claims."""
+    paid = costs.amount > 0
+    columns = np.array([np.ones(paid.sum()), np.log(costs.claims[paid]), np.log(costs.amount[paid])])
+    return np.asarray(columns @ columns.T)
+
+
+def averaged(column: str, sums: Array) -> Iterator[str]:
+    """A total grows in proportion to its claims, and an average does not."""
+    rows = sums[0, 0]
+    (xx, xy), (_, yy) = sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / max(rows, 1)
+    if rows > 10 and xx > 1e-6 and xy / xx + 3 * np.sqrt(max(yy - xy**2 / xx, 0) / (rows - 2) / xx) < 0.6:
+        yield (
+            f"{quoted(column)} hardly grows with the number of claims, so it looks like their average cost. `amount` "
+            "takes the total of the row's claims: with an average, premiums are too low."
+        )

@@ -1,0 +1,44 @@
+"""What the claims of some rows cost, and money that is counted but not modelled."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.errors import counted
+
+
+class Costs(NamedTuple):
+    """An entry for each claim of a claims file, or else for each row that has claims."""
+
+    row: Array
+    claims: Array
+    amount: Array
+
+    def of_rows(self, rows: Array, size: int) -> "Costs":
+        """For some of `size` rows, none of which comes twice."""
+        place = np.full(size, -1)
+        place[rows] = np.arange(len(rows))
+        own = (moved := place[self.row]) >= 0
+        return Costs(moved[own], self.claims[own], self.amount[own])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Costs"], sizes: Sequence[int]) -> "Costs":
+        shifted = (each._replace(row=each.row + n) for each, n in zip(parts, np.cumsum([0, *sizes]), strict=False))
+        return cls(*map(np.concatenate, zip(*shifted, strict=True)))
+
+
+class Money(NamedTuple):
+    """Those of blocks add up."""
+
+    claims: float = 0.0
+    amount: float = 0.0
+
+    @classmethod
+    def of(cls, amounts: Array, claims: Array | float = 1.0, weight: Array | float = 1.0) -> "Money":
+        """A cell that cannot be read, in a row that is not used, counts for nothing."""
+        return cls(float(np.nansum(np.broadcast_to(weight * claims, len(amounts)))), float(np.nansum(weight * amounts)))
+
+    def __str__(self) -> str:
+        return counted(self.claims, "claim") + f" costing {self.amount:,.2f}" * bool(self.amount)

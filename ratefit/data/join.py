@@ -1,0 +1,146 @@
+"""Each block of policies looks up its own claims. The work grows with the rows and the matches, never their product."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ratefit.arrays import Array
+from ratefit.data.costs import Costs
+from ratefit.data.keys import keys_of, loose, shown
+from ratefit.data.plan import Join, Period
+from ratefit.errors import RatefitError, listed, quoted
+from ratefit.reading.cells import Place
+from ratefit.reading.dates import DAY_ZERO, sole_date
+
+if TYPE_CHECKING:
+    from ratefit.data.checks import Checker
+
+_DAYS = 2**23  # more than lie between any two dates
+_MOST_MATCHES = 2**22  # in a block, beyond ten for each claim
+
+
+class Index(NamedTuple):
+    """What a worker needs of a claims file."""
+
+    hashes: Array  # distinct, and in order
+    places: Array  # of the claims by their hash and then their day, in order
+    claims: Array  # at each of those
+    keys: pa.Array
+    amounts: Array
+    dated: Sequence[str]  # the columns of its key that hold dates
+
+    @classmethod
+    def of(cls, claims: pd.DataFrame, dated: Sequence[str]) -> "Index":
+        hashes, rank = np.unique(claims["hash"].to_numpy(), return_inverse=True)
+        places, known = _place(rank, claims["day"].to_numpy()), np.flatnonzero(~claims["keyless"])
+        order = known[np.argsort(places[known], kind="stable")]
+        keys = pa.array(claims["key"], pa.string())
+        keys = keys.combine_chunks() if isinstance(keys, pa.ChunkedArray) else keys
+        return cls(hashes, places[order], order, keys, claims["amount"].to_numpy(), dated)
+
+
+class Matches(NamedTuple):
+    """Those of blocks add up."""
+
+    kept: list[tuple[Array, Place]]  # claims, and where the rows that they match stand
+    set_aside: list[Array]
+    known: list[Array]  # the hashes that some policy has, whatever its dates
+    respelt: list[tuple[int, str, str]]  # a claim, and the key and place of a policy that differs only in spelling
+    examples: list[str]
+    counts: dict[str, Array]  # see `rival_sums`
+
+
+class Matcher:
+    """Rows that `where` leaves out are matched too, so that their claims are known to have a policy."""
+
+    def __init__(self, rows: "Checker", join: Join, index: Index) -> None:
+        self.rows, self.index = rows, index
+        self.keys = keys = keys_of(rows, [own for own, _ in join.match], [a for a, b in join.match if b in index.dated])
+        rank = np.searchsorted(index.hashes, keys.hashes)
+        hit = np.flatnonzero((rank < len(index.hashes)) & ~keys.empty)
+        hit = hit[index.hashes[rank[hit]] == keys.hashes[hit]]
+        first, last = (each[hit] for each in _cover(rows, join))
+        dated = first <= last
+        start = np.searchsorted(index.places, _place(rank[hit[dated]], first[dated]))
+        sizes = np.searchsorted(index.places, _place(rank[hit[dated]], last[dated]), side="right") - start
+        if sizes.sum() > 10 * len(index.claims) + _MOST_MATCHES:
+            columns = listed([quoted(own) for own, _ in join.match])
+            raise RatefitError(
+                f"{rows.cells.place.file}: each claim matches many rows on {columns}.\n"
+                "`match` needs the columns that tell one policy from another."
+            )
+        self.known, row = np.unique(keys.hashes[hit]), np.repeat(hit[dated], sizes)
+        claim = index.claims[np.arange(len(row)) + np.repeat(start - np.cumsum(sizes) + sizes, sizes)]
+        same = _equal(keys.texts.take(row), index.keys.take(claim))
+        self.row, self.claim, self._others = row[same], claim[same], (row[~same], claim[~same])
+
+    @property
+    def counts(self) -> Array:
+        return np.bincount(self.row, minlength=len(self.rows.cells)).astype(float)
+
+    def settle(self) -> None:
+        """Once every row that will be set aside has been."""
+        out, (row, claim) = self.rows.out, self._others
+        kept, near = out.kept[self.row], _equal(loose(self.keys.texts.take(row)), loose(self.index.keys.take(claim)))
+        pairs = zip(row[near].tolist(), claim[near].tolist(), strict=True)
+        out.costs = Costs(self.row[kept], np.ones(kept.sum()), self.index.amounts[self.claim[kept]])
+        out.matches = Matches(
+            [(self.claim[kept], out.place.of(self.row[kept]))],
+            [self.claim[~kept]],
+            [self.known],
+            [(own, self.keys.shown(policy), out.place.at(policy)) for policy, own in pairs],
+            list(map(shown, self.keys.texts[:1].to_pylist())),
+            {
+                name: rival_sums(self.rows.cells.numbers(name).values, out.claims, out.kept)
+                for name in self.rows.plan.rivals
+            },
+        )
+
+
+def rival_sums(stated: Array, joined: Array, kept: Array) -> Array:
+    """For a column of the policies that may count their claims too."""
+    stated, joined = np.nan_to_num(stated[kept]), joined[kept]
+    some, claimed = stated > 0, joined > 0
+    rows = (
+        stated != joined,
+        some != claimed,
+        stated > 1,
+        (stated % 1 != 0) | (stated < 0),
+        some,
+        claimed,
+        some & claimed,
+    )
+    return np.array([stated.sum(), len(stated), *map(np.count_nonzero, rows)])
+
+
+def _cover(rows: "Checker", join: Join) -> tuple[Array, Array]:
+    """The first and the last day on which a claim belongs to each row."""
+    cells, period = rows.cells, rows.roles.exposure
+    if not join.date:
+        return np.zeros(len(cells)), np.zeros(len(cells))
+    if join.year:
+        year = rows.numbers(join.year, "Give each row its year.")
+        odd = (year % 1 > 0) | (year < 1000) | (year > 9999)
+        rows.fault(join.year, odd, "{} is not a year", "`year` under `claims` names a column of calendar years.")
+        known = ~odd & ~np.isnan(year)
+        starts = ((np.where(known, year, 2000) - 1970 + later).astype("datetime64[Y]") for later in (0, 1))
+        first, after = (np.where(known, (each - DAY_ZERO).astype(float), np.nan) for each in starts)
+        return first, after - 1
+    assert isinstance(period, Period)
+    end = cells.days(period.end)
+    last = end.values - (not period.inclusive)
+    if period.until and (until := sole_date(period.until)) is not None:
+        last = np.where(end.empty | (end.values > until), until, last)
+    return cells.days(period.start).values, last
+
+
+def _place(rank: Array, day: Array) -> Array:
+    return np.asarray(rank.astype(np.int64) * _DAYS + day.astype(np.int64))
+
+
+def _equal(first: pa.Array, second: pa.Array) -> Array:
+    return np.asarray(pc.equal(first, second).to_numpy(zero_copy_only=False), dtype=bool)
