@@ -1,0 +1,58 @@
+"""The severity's half of a run: its tables, the model that prices, and what that makes of each frequency's premium."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import pandas as pd
+
+from ratefit.analysis.fit import Reviewed
+from ratefit.analysis.parts import TWINS
+from ratefit.data.severity import account_of, cost_table
+from ratefit.errors import RatefitError, counted
+from ratefit.pricing.choice import choose
+from ratefit.pricing.load import costs_under
+from ratefit.pricing.product import product_table
+from ratefit.pricing.tariff import BALANCE_WARNING, Cost, Tariff
+from ratefit.training.read import Training
+
+
+class Costed(NamedTuple):
+    tariffs: dict[str, Tariff]  # the frequency's, each with its cost
+    costs: dict[str, dict[str, Cost]]  # by severity model, and then by frequency model
+    tables: dict[str, pd.DataFrame]
+    warnings: list[str]
+
+
+def costed(training: Training, frequency: Reviewed, severity: Reviewed) -> Costed:
+    config, policies, own = training.config, training.dataset, list(frequency.tariffs.values())
+    try:
+        chosen, _, warnings = choose(severity.tariffs, config.severity_tariff)
+    except RatefitError:
+        chosen = severity.tariffs[config.severity_tariff or next(iter(severity.tariffs))]
+        warnings = [f"The premiums are empty, as the severity model {chosen.name} cannot price."]
+    costs = {n: costs_under(own, each, policies, config.cap, config.rebalance) for n, each in severity.tariffs.items()}
+    tariffs = {each.name: replace(each, cost=costs[chosen.name][each.name]) for each in own}
+    tables = {f"severity_{name}": severity.tables[name] for name in TWINS}
+    halves = (each.tables["relativities"] for each in (frequency, severity))
+    tables["premium_relativities"] = product_table(list(tariffs.values()), *halves)
+    tables["cost"] = cost_table(account := account_of(policies, config.cap))
+    if capped := account["above_cap"].claims:
+        warnings.append(
+            f"The cap of {config.cap:,.15g} limits {counted(capped, 'claim')}, and the load brings back the excess "
+            f"of {account['above_cap'].amount:,.2f}. They are fitted as if they had cost just the cap, so the "
+            "severity's likelihoods, AIC and tests are approximate."
+        )
+    return Costed(tariffs, costs, tables, [*warnings, *_imbalances(tariffs)])
+
+
+def _imbalances(tariffs: Mapping[str, Tariff]) -> Iterator[str]:
+    """Where each half is in balance, and so has no warning of its own."""
+    for tariff in tariffs.values():
+        assert tariff.cost is not None
+        halves = max(abs(each.balance - 1) for each in (tariff, tariff.cost.severity))
+        if abs(tariff.cost.balance - 1) > BALANCE_WARNING >= halves:
+            yield (
+                f"{tariff.name}: its premiums come to {tariff.cost.balance:.4g} times the actual cost; "
+                "`rebalance: true` corrects that."
+            )

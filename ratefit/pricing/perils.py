@@ -1,0 +1,87 @@
+"""The premium of a book with perils: the sum of those of the covers that each policy has."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ratefit.arrays import Array, labelled
+from ratefit.data.checks import check
+from ratefit.data.dataset import ClassTotals
+from ratefit.data.partitions import Loader
+from ratefit.data.plan import Plan, pieces_for
+from ratefit.data.records import UNSEEN, Records, Risks, encode
+from ratefit.pricing.classes import COST, FIGURES, OWN_COLUMNS, free_names
+from ratefit.pricing.pricer import EXPERIENCE, Pricer
+from ratefit.pricing.tariff import Tariff
+from ratefit.reading.cells import Cells
+from ratefit.training.read import Training
+
+Figures = Mapping[str, Array]
+
+
+def premium_columns(perils: Iterable[str]) -> list[str]:
+    return [f"premium_{peril}" for peril in perils]
+
+
+def model_name(names: Iterable[str]) -> str:
+    return " + ".join(dict.fromkeys(names))
+
+
+def summed(by_peril: Mapping[str, Figures]) -> dict[str, Array]:
+    """The perils are taken as independent. `severity` and `load` are averages that keep the premium their product."""
+    parts = list(by_peril.values())
+    whole = {name: np.sum([each[name] for each in parts], axis=0) for name in parts[0]}
+    unloaded = np.sum([np.where(each["frequency"] == 0, 0, each["frequency"] * each["severity"]) for each in parts], 0)
+    whole |= dict(zip(COST, (unloaded / whole["frequency"], whole["premium"] / unloaded), strict=True))
+    if EXPERIENCE[0] in whole:
+        whole[EXPERIENCE[0]] = whole[EXPERIENCE[1]] / whole["premium"]
+    return whole | dict(zip(premium_columns(by_peril), (each["premium"] for each in parts), strict=True))
+
+
+def class_titles(tariffs: Mapping[str, Tariff]) -> dict[str, str]:
+    """The variables that form classes in some peril, each with its column."""
+    names = list(dict.fromkeys(name for tariff in tariffs.values() for name in tariff.class_factors))
+    return dict(zip(names, free_names(names, (*OWN_COLUMNS, *COST, *premium_columns(tariffs))), strict=True))
+
+
+def premiums_table(book: Training, pricers: Mapping[str, Pricer], load: Loader) -> pd.DataFrame:
+    """Each class's means over its policies, of which those without a cover pay nothing for it."""
+    titles = class_titles(tariffs := {name: each.tariff for name, each in pricers.items()})
+    users = {name: [each for each in tariffs.values() if name in each.class_factors] for name in titles}
+    levels = {name: list(dict.fromkeys(x for each in users[name] for x in each.rated[name].levels)) for name in titles}
+    cells = load(pieces_for([book.plan, *(each.plan for each in pricers.values())], book.extract))
+    totals = cells.total(_sums, book.plan, pricers, levels).over(list(titles))
+    means = {name: moment / totals.exposure for name, moment in totals.moments.items()}
+    with np.errstate(all="ignore"):
+        for peril, column in zip(pricers, premium_columns(pricers), strict=True):
+            for name in (column, *FIGURES[2:]):
+                means[name] = np.where(means[f"unpriced {peril}"] > 0, np.nan, means[name])
+        unloaded = means["unloaded"]
+        costs = dict(zip(COST, (unloaded / means["frequency"], means["premium"] / unloaded), strict=True))
+    classes = {titles[name]: labelled([*levels[name], ""], codes) for name, codes in totals.codes.items()}
+    figures = {"exposure": totals.exposure, "claims": totals.response, **means, **costs}
+    columns = {name: figures[name] for name in (*FIGURES, *COST, *premium_columns(pricers))}
+    return pd.DataFrame({"model": model_name(each.name for each in tariffs.values()), **classes, **columns})
+
+
+def _sums(cells: Cells, book: Plan, pricers: Mapping[str, Pricer], levels: Mapping[str, list[str]]) -> ClassTotals:
+    """A row is in the level that the first of its covers gives it."""
+    whole, by_peril, unpriced = check(cells, book), {}, {}
+    codes, claims = {name: np.full(len(cells), UNSEEN) for name in levels}, np.zeros(len(cells))
+    for peril, pricer in pricers.items():
+        checked = check(cells, pricer.plan)
+        records = encode(checked, pricer.plan.variables)
+        figures = pricer.figures(checked, replace(records, offsets={}))
+        by_peril[peril] = {name: np.nan_to_num(values) for name, values in figures.items()}
+        unpriced[f"unpriced {peril}"] = 1.0 * (checked.kept & np.isnan(figures["premium"]))
+        claims += checked.claims * checked.kept
+        for name in pricer.tariff.class_factors:
+            own = pd.Index(levels[name]).get_indexer(pd.Index(pricer.tariff.rated[name].levels))
+            open_rows = checked.kept & (codes[name] == UNSEEN)
+            codes[name][open_rows] = own[records.risks.column(name)[open_rows]]
+    figures = summed(by_peril) | unpriced
+    figures["unloaded"] = np.nan_to_num(figures["frequency"] * figures.pop("severity"))
+    risks = Risks.of_rows(len(cells), codes | {name: np.nan_to_num(each) for name, each in figures.items()})
+    return ClassTotals.of(Records(claims, whole.exposure, whole.weight, {}, risks).take(np.flatnonzero(whole.kept)))
