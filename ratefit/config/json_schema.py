@@ -5,7 +5,7 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema
 
 from ratefit.config.schema import Top
-from ratefit.families.registry import FAMILIES
+from ratefit.families.registry import FAMILIES, SEVERITIES
 from ratefit.values import one_or_many
 
 FILE_NAME = "ratefit.schema.json"
@@ -21,7 +21,16 @@ _MEANINGS = {
     "header_row": "The header's line or row, from 1.",
     "footer_rows": "Rows at the end that are not records. 0 says that a row which looks like a total is a record.",
     "missing": "Codes that mean no value: a list for every column, or a list under each column's name.",
-    "claims": "The column of claim counts.",
+    "claims": "The column of claim counts; or a file with a row for each claim, as {path: FILE, match: [COLUMN]}.",
+    "match": "The columns that tie a claim to its policy: a list, or the policies' names mapped to the claims'.",
+    "date": "The column with the date of the loss. It picks the policy's row whose period holds it.",
+    "year": "The policies' column of calendar years, for `date` to fall in.",
+    "id": "The column of claim numbers, whose rows are added up as payments; or `none` if each row is a claim.",
+    "amount": "The column with the cost: of each claim in a claims file, or else of all the row's claims.",
+    "on_unmatched": "What to do with a claim that matches no row of the policies.",
+    "severity": "The models of the cost of a claim, and their `cap`.",
+    "cap": "The most that a claim counts for in the severity. The excess comes back as a flat load.",
+    "perils": "A frequency and a severity for each level of a `column` of the claims file.",
     "exposure": "Time on risk: a column, one number for every record, or {from: COLUMN, to: COLUMN} for two dates.",
     "from": "The column with the first day of cover.",
     "to": "The column with the end of cover.",
@@ -43,9 +52,9 @@ _MEANINGS = {
     "checks": "Limits past which `fit` exits with 1.",
     "min_level_claims": "The fewest claims that a level may have.",
     "max_balance_error": "How far expected claims may be from actual claims, as a share.",
-    "models": "Named models, each with its own model keys.",
-    "family": "The law of the claim count: one, or at the top level a list.",
-    "mean": "The terms of the claim frequency: a, a*b or a:b.",
+    "models": "Named models, each with its own model keys. Under `perils`, the keys that each peril overrules.",
+    "family": "The law of the claim count, or of the cost: one, or at the top level a list.",
+    "mean": "The terms of the claim frequency, or of the expected cost: a, a*b or a:b.",
     "dispersion": "The terms of the dispersion.",
     "zero": "The terms of the share of excess zeros.",
     "screened": "Pairs of the mean that `select --interactions` chose. `validate` chooses again in each fold.",
@@ -57,7 +66,7 @@ _MEANINGS = {
     "relativities": "Relativities of the mean held at given factors.",
     "max_iterations": "Steps that one climb may take.",
     "tolerance": "The Newton decrement below which a fit has converged.",
-    "column": "The column to read, if it is not the variable's name.",
+    "column": "The column to read, if it is not the variable's name. Under `perils`, the one that names the peril.",
     "type": "A factor has a relativity for each level; a numeric variable has a slope; `date` reads numbers as dates.",
     "base": "The level with relativity 1.",
     "groups": "New levels, each with a list of old ones; or a file of two columns, old level and new; or `auto`.",
@@ -94,9 +103,10 @@ class _AsAnEditorReads(GenerateJsonSchema):
 def config_schema() -> dict[str, Any]:
     top = Top.model_json_schema(schema_generator=_AsAnEditorReads, ref_template="#/definitions/{model}")
     sections = top.pop("$defs")
-    family = {"type": "string", "anyOf": [{"enum": list(FAMILIES)}, {"pattern": "[A-Z]"}]}  # capitals are allowed
-    top["properties"]["family"] = {"anyOf": [family, {"type": "array", "items": family}]}
-    sections["Model"]["properties"]["family"] = top["properties"]["family"]
+    known = ((top, FAMILIES), (sections["Peril"], FAMILIES), (sections["Severity"], SEVERITIES))
+    for section, names in (*known, (sections["Model"], FAMILIES | SEVERITIES)):
+        family = {"type": "string", "anyOf": [{"enum": list(names)}, {"pattern": "[A-Z]"}]}  # capitals are allowed
+        section["properties"]["family"] = {"anyOf": [family, {"type": "array", "items": family}]}
     top["properties"]["data"] = {"anyOf": [{"type": "string"}, {"$ref": "#/definitions/Data"}]}
     for section in (top, *sections.values()):
         section["type"] = ["object", "null"]

@@ -1,5 +1,6 @@
 """A config file or mapping to a `Config`."""
 
+import copy
 import math
 import os
 from collections.abc import Iterable, Mapping
@@ -11,12 +12,13 @@ import numpy as np
 
 from ratefit import limits
 from ratefit.config import schema
+from ratefit.config.costs import conditions_of, cost_faults, join_of, severity_specs
 from ratefit.config.groups_file import Groups, read_groups
 from ratefit.config.models import model_specs
+from ratefit.config.perils import overlaid
 from ratefit.config.spec import Config, Origin
 from ratefit.config.yaml_text import read_yaml
-from ratefit.data.conditions import Condition
-from ratefit.data.plan import Period, Roles
+from ratefit.data.plan import Join, Period, Roles
 from ratefit.errors import RatefitError, nearest, quoted, raise_together
 from ratefit.families.base import Family
 from ratefit.families.registry import FAMILIES
@@ -48,46 +50,88 @@ def read_config(
             f"{origin.name}: a config is a mapping of keys such as `data`, `claims` and `family`.\n"
             "`ratefit init DATA` drafts one from a data file."
         )
+    return _config(tree, origin, known, groups, problems)
+
+
+def _config(
+    tree: dict[str, Any],
+    origin: Origin,
+    known: Mapping[str, Family],
+    groups: Mapping[str, Groups] | None,
+    problems: list[str],
+    peril: str | None = None,
+) -> Config:
     given = {key for key, value in tree.items() if value is not None}
     top, faults = schema.validate(tree, origin)
     faulty = given - set(tree)  # a key with a fault of its own is not also missing
     problems += faults
-    folder = Path(origin.name).parent if origin.path else Path()
-    models, notes = ([], []) if faulty & {"family", "models"} else model_specs(top, known, origin, problems)
+    problems += [f"{origin.at(key)}: {message}" for key, message in cost_faults(top, faulty)]
+    folder, join = Path(origin.name).parent if origin.path else Path(), join_of(top, peril, origin, problems)
+    in_perils = bool(top.perils and join and not peril)
+    unfit = in_perils or faulty & {"family", "models"}
+    models, notes = ([], []) if unfit else model_specs(top, known, top.rebalance, origin, problems)
     if top.claims is None and "claims" not in faulty:
         problems.append(f"{origin.name}: `claims` is missing. Name the column of claim counts, as `claims: claims`.")
-    names = [model.name for model in models]
-    if top.tariff and names and top.tariff not in names:
-        advice = nearest(top.tariff, names)
-        problems.append(f"{origin.at(('tariff',))}: there is no model {quoted(top.tariff)}. {advice}")
-    exposure, data = _exposure(top, origin, problems), DataSpec.of(top.data.model_dump(), folder)
-    settings = top.model_dump(
-        exclude={"models", "variables", *schema.Model.model_fields}, exclude_none=True, by_alias=True
+    roles, settings = _roles(top, join, origin, problems), _settings(top, in_perils)
+    read = _group_files(settings["variables"], folder, origin, problems) if groups is None else groups
+    claims = (
+        top.claims.model_dump(include=set(schema.Data.model_fields)) if isinstance(top.claims, schema.Data) else None
     )
-    settings["variables"] = {name: keys.model_dump(exclude_unset=True) for name, keys in top.variables.items()}
-    roles = top.model_dump(
-        include={"exposure_per_year", "weights", "policy", "on_missing", "empty_claims"}, exclude_none=True
-    )
-    groups = _group_files(settings["variables"], folder, origin, problems) if groups is None else groups
+
+    def of_peril(name: str) -> Config:
+        return _config(*overlaid(copy.deepcopy(tree), origin, name), known, groups, [], name)
+
     return Config(
         origin=origin,
-        settings=settings if isinstance(exposure, Period) else settings | {"exposure": exposure},
-        data=data,
-        roles=Roles(top.claims or "", exposure, **roles, missing=data.missing, where=_where(top, origin, problems)),
+        settings=settings if isinstance(roles.exposure, Period) else settings | {"exposure": roles.exposure},
+        data=DataSpec.of(top.data.model_dump(), folder),
+        roles=roles,
         variables={
-            name: _declaration(name, keys, groups.get(name), origin, problems)
+            name: _declaration(name, keys, read.get(name), origin, problems)
             for name, keys in settings["variables"].items()
         },
         models=tuple(models),
+        severities=() if in_perils else tuple(severity_specs(top, origin, problems)),
+        cap=top.severity.cap if top.severity else None,
+        claims_data=None if claims is None else DataSpec.of(claims, folder),
+        of_peril=of_peril if in_perils else None,
         average_cost=top.average_cost,
         rebalance=top.rebalance,
         output=folder / os.path.expanduser(top.output) if top.output else None,
         seed=top.seed,
         checks=top.checks.model_dump(exclude_none=True),
-        group_files=groups,
+        group_files=read,
         notes=tuple(notes),
         problems=tuple(problems),
     )
+
+
+def _roles(top: schema.Top, join: Join | None, origin: Origin, problems: list[str]) -> Roles:
+    plain = {"exposure_per_year", "weights", "policy", "on_missing", "empty_claims", "amount"}
+    claims = top.claims if isinstance(top.claims, str) else "the claims file" * bool(join)
+    peril = (join and join.peril) or ""
+    cover = top.perils.models[peril].where if top.perils and peril else None
+    return Roles(
+        claims,
+        _exposure(top, origin, problems),
+        **top.model_dump(include=plain, exclude_none=True),
+        missing=DataSpec.of(top.data.model_dump(), Path()).missing,
+        where=conditions_of(top.where, ("where",), origin, problems),
+        join=join,
+        cover=conditions_of(cover, ("perils", "models", peril, "where"), origin, problems),
+    )
+
+
+def _settings(top: schema.Top, in_perils: bool) -> dict[str, Any]:
+    """Under `perils` the model keys stay as they were written, since they are only defaults."""
+    model_keys, given = {"models", *schema.Model.model_fields}, top.model_dump(exclude_unset=True, by_alias=True)
+    apart = {"variables", "severity", "perils", *["average_cost"] * bool(top.amount)}
+    settings = top.model_dump(exclude=model_keys | apart, exclude_none=True, by_alias=True)
+    settings["variables"] = given.get("variables", {})
+    written = {"claims", "perils", *([*model_keys, "severity"] if in_perils else [])}
+    if top.severity:
+        settings["severity"] = top.severity.model_dump(include={"cap", "tariff"}, exclude_none=True)
+    return settings | {key: value for key, value in given.items() if key in written}
 
 
 def reading_spec(reading: Mapping[str, Any] | None) -> DataSpec:
@@ -130,16 +174,6 @@ def _exposure(top: schema.Top, origin: Origin, problems: list[str]) -> str | flo
     if not 1 / limits.MAGNITUDE <= value <= limits.MAGNITUDE:
         problems.append(f"{origin.at(('exposure',))}: {text} should be a positive number, or the name of a column.")
     return value
-
-
-def _where(top: schema.Top, origin: Origin, problems: list[str]) -> tuple[str, ...]:
-    conditions = []
-    for index, text in enumerate(top.where or ()):
-        try:
-            conditions.append(Condition.parse(text).text)
-        except ValueError as error:
-            problems.append(f"{origin.at(('where', index))}: {error}")
-    return tuple(conditions)
 
 
 def _group_files(variables: Mapping[str, Any], folder: Path, origin: Origin, problems: list[str]) -> dict[str, Groups]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from ratefit import limits
@@ -9,6 +10,7 @@ from ratefit.config import schema
 from ratefit.config.spec import KeyPath, ModelSpec, Origin
 from ratefit.errors import listed, nearest, quoted
 from ratefit.families.base import Family
+from ratefit.families.registry import FAMILIES, SEVERITIES
 from ratefit.terms.model_layout import Held
 from ratefit.values import number
 
@@ -20,19 +22,27 @@ _CROSSED_NAMES = {
 
 
 def model_specs(
-    top: schema.Top, families: Mapping[str, Family], origin: Origin, problems: list[str]
+    top: schema.Models,
+    families: Mapping[str, Family],
+    rebalance: bool,
+    origin: Origin,
+    problems: list[str],
+    at: KeyPath = (),
 ) -> tuple[list[ModelSpec], list[str]]:
-    """The models, and a note for each that passes over the top-level `method`."""
+    """The models, and a note for each that passes over the top-level `method`. `top` stands `at` that key."""
     entries: list[tuple[str, schema.Model, str, KeyPath]] = []
     for name, keys in top.models.items():
         chosen = keys.family or top.family
-        key: KeyPath = ("models", name, "family") if keys.family else ("family",)
+        key: KeyPath = (*at, "models", name, "family") if keys.family else (*at, "family")
         if len(chosen) == 1:
             entries.append((name, keys, chosen[0], key))
         else:
-            problems.append(f"{origin.at(('models', name))}: a named model needs one `family`, such as `family: nbi`.")
+            example = f"`family: {'gamma' if at else 'nbi'}`"
+            problems.append(f"{origin.at((*at, 'models', name))}: a named model needs one `family`, such as {example}.")
     if not top.models:
-        entries = [(name.lower(), schema.Model(), name, ("family", index)) for index, name in enumerate(top.family)]
+        entries = [
+            (name.lower(), schema.Model(), name, (*at, "family", index)) for index, name in enumerate(top.family)
+        ]
         if not entries:
             problems.append(f"{origin.name}: `family` is missing. Name one or a list, as `family: [poisson, nbi]`.")
 
@@ -42,34 +52,41 @@ def model_specs(
         if family is None:
             plain = "".join(filter(str.isalnum, family_name.lower())).replace("nbinom", "nb")
             advice = _CROSSED_NAMES.get(plain) or nearest(family_name, families)
+            if family_name.lower() in (FAMILIES if at else SEVERITIES):
+                advice = "It is a law of claim counts." if at else "It is a law of costs, and belongs under `severity`."
             problems.append(f"{origin.at(key)}: unknown family {quoted(family_name)}. {advice}")
             continue
         name = name if top.models else family.name
         if name.casefold() in models or len(name.encode()) > limits.MODEL_NAME:
             problems.append(
-                f"{origin.at(('models', name) if top.models else key)}: each model needs a name of its own, of at "
+                f"{origin.at((*at, 'models', name) if top.models else key)}: each model needs a name of its own, of at "
                 f"most {limits.MODEL_NAME} bytes; {quoted(name)} is too long or comes twice."
             )
-        models[name.casefold()] = _model(name, family, keys, top, origin, problems)
+        models[name.casefold()] = replace(_model(name, family, keys, top, at, origin, problems), rebalance=rebalance)
 
-    by_default = [model for model in models.values() if model.keys["method"] == ("method",)]
+    by_default = [model for model in models.values() if model.keys["method"] == (*at, "method")]
     passed = [model.name for model in by_default if model.method != top.method and model.family.parameters]
     if passed and not any(model.method == top.method for model in models.values()):
         able = [name for name, family in families.items() if top.method in family.methods]
-        problems.append(f"{origin.at(('method',))}: `{top.method}` serves {listed(able)}; no model here can use it.")
+        serves = f"serves {listed(able) or 'only claim counts'}; no model here can use it"
+        problems.append(f"{origin.at((*at, 'method'))}: `{top.method}` {serves}.")
+    names = [model.name for model in models.values()]
+    if top.tariff and names and top.tariff not in names:
+        advice = nearest(top.tariff, names)
+        problems.append(f"{origin.at((*at, 'tariff'))}: there is no model {quoted(top.tariff)}. {advice}")
     notes = [f"{name}: its family has no `method: {top.method}`, so it is fitted by `mle`." for name in passed]
     return list(models.values()), notes
 
 
 def _model(
-    name: str, family: Family, own: schema.Model, top: schema.Top, origin: Origin, problems: list[str]
+    name: str, family: Family, own: schema.Model, top: schema.Model, at: KeyPath, origin: Origin, problems: list[str]
 ) -> ModelSpec:
     settings: dict[str, Any] = {}
     keys: dict[str, KeyPath] = {}
     for key in schema.Model.model_fields:
         named = key in own.model_fields_set
         settings[key] = getattr(own if named else top, key)
-        keys[key] = ("models", name, key) if named else (key,)
+        keys[key] = (*at, "models", name, key) if named else (*at, key)
 
     def cannot_use(key: str, reason: str) -> None:
         # A top-level key is only a default, and is passed over.
@@ -102,9 +119,7 @@ def _model(
         del settings["screened"]
     settings["family"] = family.name
     solver = {key: settings[key] for key in ("offset", "link", "method", "std_errors", "max_iterations", "tolerance")}
-    return ModelSpec(
-        name, family, settings, keys, tuple(_held(settings, keys, origin, problems)), rebalance=top.rebalance, **solver
-    )
+    return ModelSpec(name, family, settings, keys, tuple(_held(settings, keys, origin, problems)), **solver)
 
 
 def _held(settings: dict[str, Any], keys: dict[str, KeyPath], origin: Origin, problems: list[str]) -> Iterator[Held]:

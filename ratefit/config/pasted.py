@@ -27,7 +27,7 @@ def meant(node: yaml.ScalarNode, key: KeyPath) -> str | list[str]:
     if not node.style:
         if match := re.fullmatch("[\u201c\u201e](.*)[\u201d\u201c]|\u2018(.*)\u2019", text):
             return match[1] or match[2] or ""
-        if key[:2] == ("data", "missing") and isinstance(key[-1], str) and ", " in text:
+        if key[:2] in (("data", "missing"), ("claims", "missing")) and isinstance(key[-1], str) and ", " in text:
             return [text, *text.split(", ")]  # a list without its brackets
     return text
 

@@ -43,6 +43,14 @@ class Data(Section):
     missing: Codes = []
 
 
+class ClaimsFile(Data):
+    match: Annotated[Annotated[Texts, Tag(PLAIN)] | Annotated[dict[Text, Text], Tag(MAPPING)], by_shape] = []
+    date: Text | None = None
+    year: Text | None = None
+    id: Text | None = None
+    where: Texts | None = None
+
+
 class Period(Section):
     start: Text = Field(alias="from")
     end: Text = Field(alias="to")
@@ -83,9 +91,34 @@ class Model(Section):
     tolerance: Annotated[Number, Field(gt=0, le=1)] = 1e-8
 
 
-class Top(Model):
+class Models(Model):
+    """The keys of a model, which are the defaults of any named ones."""
+
+    tariff: Text | None = None
+    models: Annotated[dict[Text, Model], Field(max_length=limits.MODELS)] = {}
+
+
+class Severity(Models):
+    cap: Positive | None = None
+
+
+class Peril(Models):
+    where: Texts | None = None
+    variables: dict[Text, Variable] = {}
+    severity: Severity | None = None
+
+
+class Perils(Section):
+    column: Text | None = None
+    groups: dict[Text, Texts] = {}
+    models: dict[Text, Peril] = {}
+
+
+class Top(Models):
     data: Annotated[Data, BeforeValidator(lambda value: {"path": value} if isinstance(value, str) else value)] = Data()
-    claims: Text | None = None
+    claims: Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[ClaimsFile, Tag(MAPPING)], by_shape] | None = None
+    amount: Text | None = None
+    on_unmatched: Literal["error", "drop"] | None = None
     exposure: Exposure | None = None
     exposure_per_year: Positive = 1.0
     weights: Text | None = None
@@ -96,12 +129,12 @@ class Top(Model):
     empty_claims: Literal["error", "zero"] | None = None
     average_cost: Positive = 1.0
     rebalance: bool = False
-    tariff: Text | None = None
     output: Text | None = None
     csv_bom: bool | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     checks: Checks = Checks()
-    models: Annotated[dict[Text, Model], Field(max_length=limits.MODELS)] = {}
+    severity: Severity | None = None
+    perils: Perils | None = None
 
 
 _SECTIONS: dict[str | int, type[Section]] = {
@@ -110,6 +143,9 @@ _SECTIONS: dict[str | int, type[Section]] = {
     "variables": Variable,
     "checks": Checks,
     "models": Model,
+    "claims": ClaimsFile,
+    "severity": Severity,
+    "perils": Perils,
 }
 
 
@@ -137,11 +173,13 @@ def _explain(fault: Any, key: KeyPath, origin: Origin) -> str:
     if kind == "too_long" and key == ("models",):
         return f"{origin.at(key)}: a run is limited to {limits.MODELS} models. Split them between configs."
     if kind == "extra_forbidden":
-        section = _SECTIONS[key[0]] if len(key) > 1 else Top
+        section = _section_at(key[:-1])
         advice = nearest(str(key[-1]), (each.alias or name for name, each in section.model_fields.items()))
         if re.match(r"\w+:\S", str(key[-1])):
             advice = "Put a space after its colon."
-        if section is Model and key[-1] in Top.model_fields:
+        if key[-1] == "cap":
+            advice = "It belongs directly under `severity`."
+        elif issubclass(section, Model) and key[-1] in Top.model_fields:
             advice = "It applies to the whole run: move it to the top level."
         return f"{origin.at(key)}: unknown key {quoted(key[-1])}. {advice}"
     wanted = {
@@ -153,7 +191,7 @@ def _explain(fault: Any, key: KeyPath, origin: Origin) -> str:
         "int_parsing": "should be a whole number",
         "bool_parsing": "should be true or false",
     }.get(kind, fault["msg"].partition(" ")[2].replace(" after validation", ""))
-    if key[0] == "where":
+    if "where" in key[-2:] and "variables" not in key:
         wanted = 'should be a list of conditions, each in quotes: ["Year >= 2019", "Region in [North, South]"]'
     elif key[-1] == "penalty":
         wanted = "should be a number from 0 up. Leave it out, and the fit estimates it"
@@ -162,6 +200,14 @@ def _explain(fault: Any, key: KeyPath, origin: Origin) -> str:
     elif key[-1] == "clip":
         wanted = "should be the least and the greatest value, such as [18, 85]; either may be null"
     return f"{origin.at(key)}: {quoted(given) if isinstance(given, str) else 'this'} {wanted}."
+
+
+def _section_at(key: KeyPath) -> type[Section]:
+    section: type[Section] = Top
+    while key:
+        section = Peril if section is Perils else _SECTIONS[key[0]]
+        key = key[2 if key[0] in ("models", "variables") else 1 :]
+    return section
 
 
 def _remove(tree: dict[str, Any], key: KeyPath) -> None:

@@ -1,6 +1,6 @@
 """The specification of a run, as the rest of ratefit sees it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,9 +22,11 @@ class Origin:
     name: str = "config"
     path: Path | None = None
     lines: Mapping[KeyPath, int] = field(default_factory=dict)
+    moved: Mapping[KeyPath, KeyPath] = field(default_factory=dict)  # where a peril's own keys were written
 
     def at(self, key: KeyPath, *deeper: str) -> str:
         key += tuple(filter(None, deeper))
+        key = next((self.moved[key[:n]] + key[n:] for n in (1, 2) if key[:n] in self.moved), key)
         known = next((key[:n] for n in range(len(key), 0, -1) if key[:n] in self.lines), None)
         line = f", line {self.lines[known]}" if known else ""
         words = ".".join(part for part in key if isinstance(part, str))
@@ -69,7 +71,27 @@ class Config:
     group_files: Mapping[str, dict[str, list[str]]] = field(default_factory=dict)  # what each variable's file held
     notes: tuple[str, ...] = ()
     problems: tuple[str, ...] = ()  # held back, to be reported along with those that the data's columns reveal
+    severities: tuple[ModelSpec, ...] = ()
+    cap: float | None = None
+    claims_data: DataSpec | None = None
+    of_peril: "Callable[[str], Config] | None" = None  # if given, this config has no models: each peril's has
+
+    @property
+    def specs(self) -> tuple[ModelSpec, ...]:
+        return (*self.models, *self.severities)
+
+    @property
+    def severity_tariff(self) -> str | None:
+        name: str | None = self.settings.get("severity", {}).get("tariff")
+        return name
 
     def resolved(self) -> dict[str, Any]:
         """A config that means the same, with every model spelt out."""
-        return {**self.settings, "models": {model.name: dict(model.settings) for model in self.models}}
+        resolved = dict(self.settings)
+        if self.severities:
+            resolved["severity"] = resolved.get("severity", {}) | _spelt_out(self.severities)
+        return resolved if self.of_peril else resolved | _spelt_out(self.models)
+
+
+def _spelt_out(models: tuple[ModelSpec, ...]) -> dict[str, Any]:
+    return {"models": {model.name: dict(model.settings) for model in models}}

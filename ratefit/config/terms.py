@@ -7,6 +7,8 @@ from itertools import combinations
 
 from ratefit import limits
 from ratefit.config.spec import Config, KeyPath, ModelSpec
+from ratefit.data.conditions import Condition
+from ratefit.data.plan import EACH_ROW
 from ratefit.errors import nearest, quoted, raise_together
 from ratefit.terms.base import Declaration
 from ratefit.terms.effect import INTERCEPT, TermKey, term_name
@@ -16,7 +18,7 @@ from ratefit.terms.model_layout import Held
 def likely_columns(config: Config) -> list[str]:
     """Names that should be in the data's header row, by which the reader finds it."""
     names = [column for column, _ in _named_columns(config)]
-    for model in config.models:
+    for model in config.specs:
         for parameter in model.family.parameter_names:
             for text in model.settings[parameter]:
                 names += [text, *re.split("[:*]", text)[: limits.TERM_VARIABLES]]
@@ -34,10 +36,10 @@ def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool
     for column, key in _named_columns(config):
         if not has_column(column):
             unknown(column, key)
-    for index, condition in enumerate(config.roles.conditions):
+    for key, condition in _conditions(config):
         if condition.other is not None and not has_column(condition.other):
             problems.append(
-                f"{config.origin.at(('where', index))}: {quoted(condition.other)} should be a number, a date or a "
+                f"{config.origin.at(key)}: {quoted(condition.other)} should be a number, a date or a "
                 f"column, as `{condition.operator}` needs an order. For labels use `in [a, b]`."
             )
 
@@ -52,7 +54,7 @@ def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool
         return name if exact else spelling.setdefault(name.casefold(), name)
 
     models = []
-    for model in config.models:
+    for model in config.specs:
         terms: dict[str, tuple[TermKey, ...]] = {}
         for parameter in model.family.parameter_names:
             found: dict[frozenset[str], TermKey] = {}
@@ -87,22 +89,35 @@ def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool
     used = dict.fromkeys(name for model in models for name in model.variables)
     variables = {name: config.variables.get(name, Declaration(name, name)) for name in used}
     for variable in variables.values():
-        if variable.column.casefold() == config.roles.claims.casefold():
-            problems.append(
-                f"{config.origin.at(('claims',))}: {quoted(variable.column)} is the claim count, so it cannot also be "
-                "a rating variable. Take it out of the terms."
-            )
+        for column, role in zip(config.roles.outcome_columns, ("claims", "amount"), strict=False):
+            if variable.column.casefold() == column.casefold():
+                what = "claim count" if role == "claims" else "cost of the claims"
+                problems.append(
+                    f"{config.origin.at((role,))}: {quoted(variable.column)} is the {what}, so it cannot also be a "
+                    "rating variable. Take it out of the terms."
+                )
     raise_together(problems)
-    return replace(config, models=tuple(models), variables=variables)
+    counts = len(config.models)
+    return replace(config, models=tuple(models[:counts]), severities=tuple(models[counts:]), variables=variables)
+
+
+def _conditions(config: Config) -> Iterator[tuple[KeyPath, Condition]]:
+    roles = config.roles
+    keys: list[KeyPath] = [("where", index) for index in range(len(roles.where))]
+    keys += [("perils", "models", roles.peril or "", "where", index) for index in range(len(roles.cover))]
+    return zip(keys, roles.conditions, strict=True)
 
 
 def _named_columns(config: Config) -> Iterator[tuple[str, KeyPath]]:
     roles = config.roles
-    yield from ((column, (role,)) for role in ("claims", "weights", "policy") if (column := getattr(roles, role)))
+    own = ("weights", "policy") if roles.join else ("claims", "amount", "weights", "policy")
+    yield from ((column, (role,)) for role in own if (column := getattr(roles, role)))
+    year = roles.join and roles.join.year
+    yield from ((column, ("claims", "year" if column == year else "match")) for column in roles.key_columns)
     yield from ((column, ("exposure",)) for column in roles.exposure_columns)
-    yield from ((each.column, ("where", index)) for index, each in enumerate(roles.conditions))
+    yield from ((each.column, key) for key, each in _conditions(config))
     yield from ((column, ("data", "missing", column)) for column in roles.missing if isinstance(roles.missing, dict))
-    yield from ((model.offset, model.keys["offset"]) for model in config.models if model.offset)
+    yield from ((model.offset, model.keys["offset"]) for model in config.specs if model.offset)
     yield from ((variable.column, ("variables", name, "column")) for name, variable in config.variables.items())
     for name, variable in config.variables.items():
         for key in variable.kind.column_keys if variable.kind else ():
@@ -138,3 +153,16 @@ def _held_in_use(model: ModelSpec, problems: list[str]) -> Iterator[Held]:
                 f"{held.where}: {quoted(held.term)} is not a term of the {held.parameter} of model "
                 f"{quoted(model.name)}. Add it under `{held.parameter}`. {nearest(held.term, names)}"
             )
+
+
+def claims_columns(config: Config) -> Iterator[tuple[str, KeyPath]]:
+    """Those that the config names in the claims file."""
+    join, spec = config.roles.join, config.claims_data
+    assert join is not None and spec is not None
+    yield from ((column, ("claims", "match")) for _, column in join.match)
+    named: dict[KeyPath, str | None] = {("amount",): config.roles.amount, ("claims", "date"): join.date}
+    named |= {("perils", "column"): join.peril_column, ("claims", "id"): None if join.id == EACH_ROW else join.id}
+    yield from ((column, key) for key, column in named.items() if column)
+    for index, text in enumerate(join.where):
+        yield from ((column, ("claims", "where", index)) for column in Condition.parse(text).columns)
+    yield from ((column, ("claims", "missing", column)) for column in spec.missing if isinstance(spec.missing, dict))

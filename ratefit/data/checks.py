@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,10 +11,13 @@ import pyarrow as pa
 
 from ratefit import limits
 from ratefit.arrays import Array, extremes
+from ratefit.data.amounts import read_amounts
 from ratefit.data.conditions import select
-from ratefit.data.faults import Fault, Faults
+from ratefit.data.costs import Costs, Money
+from ratefit.data.faults import LISTED, Fault, Faults
 from ratefit.data.findings import Findings, note_codes, note_notation
 from ratefit.data.flaws import check_flaws, policy_numbers
+from ratefit.data.join import Matcher, Matches
 from ratefit.data.plan import Period, Plan
 from ratefit.errors import quoted
 from ratefit.reading.cells import Cells, Numbers, Place
@@ -51,6 +54,10 @@ class Checked:
     set_aside: dict[str, int] = field(default_factory=dict)
     faults: Faults = field(default_factory=dict)
     findings: Findings = field(default_factory=Findings.none)
+    costs: Costs | None = None
+    money: dict[str, Money] = field(default_factory=dict)  # by item of the account, where costs are on the row
+    matches: Matches | None = None
+    uncovered: Array | None = None  # rows without the peril's cover
 
     @cached_property
     def in_use(self) -> Array | slice:
@@ -81,13 +88,15 @@ class Checker:
         tested = [column for condition in conditions for column in condition.columns]
         check_flaws(self, tested, ())
         select(self, conditions)
-        summed = [role for role in (roles.claims, roles.exposure, roles.weights) if role and isinstance(role, str)]
+        out.uncovered = ~out.kept if roles.cover else None
+        summed = [each for each in (*roles.outcome_columns, roles.exposure, roles.weights) if isinstance(each, str)]
         check_flaws(self, [column for column in self.plan.columns if column not in tested or column in summed], summed)
         if roles.weights:
             out.weight = self._multiplier(roles.weights, "A weight counts identical records, from 0 up.")
             self.set_aside(ZERO_WEIGHT, out.weight == 0)
+        matcher = Matcher(self, roles.join, self.plan.claims) if roles.join and self.plan.claims else None
         if roles.claims:
-            out.claims = self._claims(roles.claims)
+            out.claims = matcher.counts if matcher else self._claims(roles.claims)
         if roles.exposure_columns:
             out.exposure = self._exposure()
         self._empty_variables()
@@ -101,6 +110,10 @@ class Checker:
             out.policy = numbers.texts.take(numbers.codes)
             if roles.claims:
                 self.fault(roles.policy, numbers.empty, "the cell is empty", "Give each row its policy.")
+        if matcher:
+            matcher.settle()
+        elif roles.amount:
+            read_amounts(self, roles.amount)
         return out
 
     def _empty_variables(self) -> None:
@@ -213,9 +226,12 @@ class Checker:
         self.out.set_aside[reason] = self.out.set_aside.get(reason, 0) + int((rows & self.out.kept).sum())
         self.out.kept &= ~rows
 
-    def fault(self, column: str, rows: Array, what: str, advice: str, quote: bool = False) -> None:
+    def fault(
+        self, column: str, rows: Array, what: str, advice: str, quote: bool = False, listing: bool = False
+    ) -> None:
         if first := self.first_of(column, rows, what, advice, quote):
-            self.out.faults[column, what] = first
+            lines = self.out.place.of(np.flatnonzero(rows & self.out.kept)[: LISTED * listing]).numbers
+            self.out.faults[column, what] = replace(first, lines=tuple(map(str, np.ravel(lines))))
 
     def remark(self, column: str, rows: Array, what: str, advice: str, quote: bool = False) -> None:
         """As a fault, but it gives a warning."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ratefit.arrays import Array, group_rows, sum_by
+from ratefit.data.costs import Money
 from ratefit.data.partitions import Partitions
 from ratefit.data.plan import Roles
 from ratefit.data.records import Records, Risks
@@ -65,9 +66,11 @@ class Dataset:
         blocks: Partitions[Records],
         roles: Roles,
         set_aside: Mapping[str, int] | None = None,
+        money: Mapping[str, Money] | None = None,
         book: ClassTotals | None = None,
     ) -> None:
         self.blocks, self.roles, self.set_aside = blocks, roles, dict(set_aside or {})  # rows, by the reason
+        self.money = dict(money or {})  # all that the file held, and what of it is not in these records
         totals = blocks.total(lambda each: (ClassTotals.of(each), len(each), float(each.weight.sum()), each.digest()))
         self.classes, self.rows, self.records, digest = totals  # `records` is the rows' total weight
         self.digest = f"{digest % 2**64:016x}"  # equal for datasets with the same responses, exposures and weights

@@ -5,11 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ratefit.arrays import Array
+from ratefit.data.amounts import averaged, growth_sums
 from ratefit.data.checks import EMPTY_CELL, Checked
+from ratefit.data.costs import Money
 from ratefit.data.dataset import Dataset
 from ratefit.data.faults import Faults, raise_faults
 from ratefit.data.findings import Findings
-from ratefit.data.partitions import Partitions
+from ratefit.data.join import Matches
+from ratefit.data.ledger import Ledger
+from ratefit.data.matching import Verdict
+from ratefit.data.partitions import Partitions, add
 from ratefit.data.plan import Roles, Variable
 from ratefit.data.records import Records, encode, join_policies, split_by_policy
 from ratefit.data.totals import Sums, refuse_totals, sums_of
@@ -26,21 +32,24 @@ class _Tally(NamedTuple):
     fractional_weights: int
     set_aside: dict[str, int]
     sums: list[Sums]
+    money: dict[str, Money]
+    matches: Matches | None
+    growth: Array | None
 
 
 class Intake:
     """The checked blocks of an extract. Raises every fault in them at once."""
 
-    def __init__(self, blocks: Partitions[Checked], roles: Roles, extract: Extract) -> None:
+    def __init__(self, blocks: Partitions[Checked], roles: Roles, extract: Extract, ledger: Ledger | None) -> None:
         has_exposure = isinstance(roles.exposure, str)
         tally = blocks.total(_tally, has_exposure)
         refuse_totals(tally.sums if tally else [], has_exposure, extract.spec.footer_rows)
         raise_faults(tally and tally.faults)
         set_aside = {reason: rows for reason, rows in tally.set_aside.items() if rows} if tally else {}
         if not tally or not tally.kept:
-            aside = ", ".join(f"{rows:,} with {reason}" for reason, rows in set_aside.items())
-            detail = f" once these are set aside: {aside}" if aside else " under the header"
-            advice = "Check `where`, and that" if roles.where else "Check that"
+            reasons = ", ".join(f"{rows:,} with {reason}" for reason, rows in set_aside.items())
+            detail = f" once these are set aside: {reasons}" if reasons else " under the header"
+            advice = "Check `where`, and that" if roles.conditions else "Check that"
             raise RatefitError(f"{extract.name}: there are no rows{detail}.\n{advice} `data` names the right file.")
         self.name, self.blocks, self.roles, self.tally, self.set_aside = extract.name, blocks, roles, tally, set_aside
         empty = listed([f"{rows:,} in {quoted(column)}" for column, rows in tally.findings.dropped.items() if rows])
@@ -49,8 +58,27 @@ class Intake:
             self.warnings.append(
                 f"Set aside {counted(rows, 'row')} with {reason}{f': {empty}' * (reason == EMPTY_CELL)}."
             )
+        self.money, aside = tally.money, tally.money.get("set_aside", Money())
+        if ledger and tally.matches:
+            verdict = Verdict(ledger, tally.matches, roles, extract.name)
+            self.warnings += [*ledger.warnings, *verdict.warnings()]
+            self.money = {"in_file": ledger.in_file, "unmatched": verdict.unmatched}
+            self.money["set_aside"] = add(ledger.set_aside, aside := verdict.set_aside)
+        if any(aside):
+            self.warnings.append(f"Set aside {aside} with those rows.")
 
     def vet_for_fitting(self) -> Iterator[str]:
+        if self.roles.join and self.tally.claims == 0:
+            raise RatefitError(
+                f"{self.name}: no row that is fitted has a claim in {self.roles.claims}, so no rate can be estimated.\n"
+                + (
+                    "Leave this peril out with `where` under `claims`."
+                    if self.roles.peril
+                    else "Check `where`, and `match`."
+                )
+            )
+        if self.roles.amount and self.tally.growth is not None and not self.roles.join:
+            yield from averaged(self.roles.amount, self.tally.growth)
         if self.tally.claims == 0:
             raise RatefitError(
                 f"{self.name}: there are no claims at all in column {quoted(self.roles.claims)}, so no rate can be "
@@ -66,13 +94,15 @@ class Intake:
         records = self.blocks.map(_encode_kept, variables)
         if self.roles.policy:
             records = records.regroup(split_by_policy, join_policies, min(-(-self.tally.kept // BLOCK_ROWS), 64))
-        return Dataset(records, self.roles, self.set_aside)
+        return Dataset(records, self.roles, self.set_aside, self.money)
 
 
 def _tally(block: Checked, has_exposure: bool) -> _Tally:
     fractional = int((block.weight > np.floor(block.weight)).sum())
     kept, claims = int(block.kept.sum()), float(block.claims.sum(where=block.kept))
-    return _Tally(block.faults, block.findings, kept, claims, fractional, block.set_aside, sums_of(block, has_exposure))
+    costs = (block.money, block.matches, None if block.costs is None else growth_sums(block.costs))
+    sums = sums_of(block, has_exposure)
+    return _Tally(block.faults, block.findings, kept, claims, fractional, block.set_aside, sums, *costs)
 
 
 def _encode_kept(checked: Checked, variables: Mapping[str, Variable]) -> Records:

@@ -1,7 +1,7 @@
 """What to read from a file, and what each column means."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -14,6 +14,9 @@ from ratefit.reading.spec import Missing
 
 if TYPE_CHECKING:
     from ratefit.data.checks import Checker, Column
+    from ratefit.data.join import Index
+
+EACH_ROW = "none"
 
 
 @dataclass(frozen=True)
@@ -27,10 +30,26 @@ class Period:
 
 
 @dataclass(frozen=True)
+class Join:
+    """How the rows of a claims file find their policies, and which of them are wanted."""
+
+    match: tuple[tuple[str, str], ...]  # a column of the policies, and the claims' column for it
+    date: str | None = None
+    year: str | None = None  # a column of the policies
+    id: str | None = None  # the claim's number, where rows are payments; or EACH_ROW
+    where: tuple[str, ...] = ()
+    drop: bool = False  # claims with no policy are left out, and not refused
+    partial: bool = False  # the file is known to hold the claims of other policies too
+    peril_column: str | None = None
+    peril_groups: Mapping[str, str] = field(default_factory=dict)  # label -> its peril
+    peril: str | None = None  # the one that is wanted
+
+
+@dataclass(frozen=True)
 class Roles:
     """What the columns of a record mean. A saved model keeps this, to read new files the same way."""
 
-    claims: str
+    claims: str  # the column of counts; with a `join`, only a name for messages
     exposure: str | float | Period = 1.0
     exposure_per_year: float = 1.0
     weights: str | None = None
@@ -39,7 +58,23 @@ class Roles:
     missing: Missing = ()
     where: tuple[str, ...] = ()
     empty_claims: str = "error"
-    of_costs: bool = False  # a record is some claims and their cost: see `costs.py`
+    amount: str | None = None  # with a `join`, a column of the claims file
+    join: Join | None = None
+    cover: tuple[str, ...] = ()  # conditions that a policy must meet to have a peril's cover, in pricing too
+    of_costs: bool = False  # a record is some claims and their cost: see `severity.py`
+
+    @property
+    def outcome_columns(self) -> list[str]:
+        """Those of the policies' own that tell of their claims."""
+        return [] if self.join else list(filter(None, (self.claims, self.amount)))
+
+    @property
+    def peril(self) -> str | None:
+        return self.join.peril if self.join else None
+
+    @property
+    def key_columns(self) -> list[str]:
+        return [*(own for own, _ in self.join.match), *filter(None, [self.join.year])] if self.join else []
 
     @property
     def exposure_columns(self) -> list[str]:
@@ -49,11 +84,11 @@ class Roles:
 
     @property
     def conditions(self) -> list[Condition]:
-        return list(map(Condition.parse, self.where))
+        return list(map(Condition.parse, (*self.where, *self.cover)))
 
     def for_pricing(self) -> "Roles":
         """Every row of a file is priced, and every row of a history counts."""
-        return replace(self, weights=None, where=())
+        return replace(self, weights=None, where=(), amount=None)
 
 
 class Variable(Protocol):
@@ -82,10 +117,12 @@ class Plan:
     variables: Mapping[str, Variable]
     offsets: tuple[str, ...] = ()
     refuse_unseen: bool = False
+    claims: "Index | None" = None  # of the claims file, under a join
+    rivals: tuple[str, ...] = ()  # columns that may count the claims too, and should agree with it
 
     @property
     def number_columns(self) -> list[str]:
-        roles = [self.roles.claims, self.roles.exposure, self.roles.weights, *self.offsets]
+        roles = [*self.roles.outcome_columns, self.roles.exposure, self.roles.weights, *self.offsets]
         rated = [each.column for each in self.variables.values() if each.reads_numbers and not each.dated]
         rated += [column for each in self.variables.values() for column in each.companions]
         return list(dict.fromkeys([*(role for role in roles if role and isinstance(role, str)), *rated]))
@@ -93,6 +130,7 @@ class Plan:
     @property
     def columns(self) -> list[str]:
         labelled = [*(variable.column for variable in self.variables.values()), *filter(None, [self.roles.policy])]
+        labelled += self.roles.key_columns
         tested = [column for condition in self.roles.conditions for column in condition.columns]
         return list(dict.fromkeys([*self.number_columns, *self.roles.exposure_columns, *labelled, *tested]))
 
@@ -106,12 +144,19 @@ class Plan:
         more: Sequence[str] = (),
         numeric: Sequence[str] = (),
         dated: Sequence[str] = (),
-        whole: bool = False,
     ) -> Sequence[Piece]:
         """Readers for its columns and some `more`, of which those in `numeric` may hold numbers."""
+        return extract.pieces(*self.needs(extract, more, numeric, dated))
+
+    def needs(
+        self, extract: Extract, more: Sequence[str] = (), numeric: Sequence[str] = (), dated: Sequence[str] = ()
+    ) -> tuple[list[str], list[str], list[str]]:
+        """The columns to read, those that may hold numbers, and those that hold dates."""
         numeric = [*self.number_columns, *numeric]
         dates = [*dated, *(each.column for each in self.variables.values() if each.dated)]
         dates += self.roles.exposure_columns if isinstance(self.roles.exposure, Period) else []
+        if self.roles.join and self.claims:
+            dates += [own for own, other in self.roles.join.match if other in self.claims.dated]
         for condition in self.roles.conditions:
             column = condition.column
             as_dates = condition.names_dates or (condition.orders and (column in dates or extract.holds_dates(column)))
@@ -121,4 +166,11 @@ class Plan:
                     "number.\nGive a whole date, such as 2019-01-01."
                 )
             (dates if as_dates else numeric if condition.orders else []).extend(condition.columns)
-        return extract.pieces(dict.fromkeys([*self.columns, *more]), numeric, dict.fromkeys(dates), whole)
+        return list(dict.fromkeys([*self.columns, *self.rivals, *more])), numeric, list(dict.fromkeys(dates))
+
+
+def pieces_for(plans: Sequence[Plan], extract: Extract, whole: bool = False) -> Sequence[Piece]:
+    """Readers whose cells serve each of the plans."""
+    needs = zip(*(plan.needs(extract) for plan in plans), strict=True)
+    columns, numeric, dates = (dict.fromkeys(name for each in own for name in each) for own in needs)
+    return extract.pieces(columns, numeric, dates, whole or not columns)

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from ratefit.arrays import Array, group_rows, sum_by
 from ratefit.data.checks import Checked, constant
+from ratefit.data.costs import Costs
 from ratefit.data.plan import Variable
 from ratefit.errors import RatefitError, quoted
 
@@ -84,6 +85,7 @@ class Records:
     risks: Risks
     policy: Array | None = None  # row -> policy, numbered within the block
     policy_ids: pa.Array | None = None
+    costs: Costs | None = None
 
     def __len__(self) -> int:
         return len(self.response)
@@ -104,8 +106,9 @@ class Records:
             policy, present = pd.factorize(policy[rows])
             ids = ids.take(present)
         offsets = {name: column[rows] for name, column in self.offsets.items()}
+        costs = self.costs and self.costs.of_rows(rows, len(self))
         response, exposure, weight = map(part, (self.response, self.exposure, self.weight))
-        return Records(response, exposure, weight, offsets, self.risks.take(rows), policy, ids)
+        return Records(response, exposure, weight, offsets, self.risks.take(rows), policy, ids, costs)
 
     def by_unit(self, values: Array) -> Array:
         """Sums over the independent units: policies where there are any, else the rows themselves."""
@@ -136,7 +139,7 @@ class Records:
 def encode(checked: Checked, variables: Mapping[str, Variable]) -> Records:
     """Every row of a block, those that were set aside too."""
     risks = Risks.of_rows(len(checked.kept), {n: variables[n].encode(each) for n, each in checked.columns.items()})
-    records = Records(checked.claims, checked.exposure, checked.weight, checked.offsets, risks)
+    records = Records(checked.claims, checked.exposure, checked.weight, checked.offsets, risks, costs=checked.costs)
     return records if checked.policy is None else _with_policies(records, checked.policy)
 
 
@@ -159,7 +162,8 @@ def join(parts: Sequence[Records]) -> Records:
     response, exposure, weight = np.hstack([(part.response, part.exposure, part.weight) for part in parts])
     columns = {name: np.concatenate([part.risks.column(name) for part in parts]) for name in first.risks.names}
     offsets = {name: np.concatenate([part.offsets[name] for part in parts]) for name in first.offsets}
-    joined = Records(response, exposure, weight, offsets, Risks.of_rows(len(response), columns))
+    costs = first.costs and Costs.joined([part.costs for part in parts if part.costs], list(map(len, parts)))
+    joined = Records(response, exposure, weight, offsets, Risks.of_rows(len(response), columns), costs=costs)
     ids = [part.policy_ids.take(part.policy) for part in parts if part.policy_ids is not None]
     return _with_policies(joined, pa.concat_arrays(ids)) if ids else joined
 

@@ -127,7 +127,8 @@ def screen(dataset: Dataset, levels: Mapping[str, int], lows: Mapping[str, float
     none, few, many = found.sizes
     rate = dataset.response / dataset.exposure
     gap = none >= 3 and few < 0.1 * many and rate * found.free_exposure >= 20 * none
-    if gap or (re.search(r"amount|amt|cost|paid|incurred", roles.claims, re.IGNORECASE) and many > few and rate > 10):
+    named = re.search(r"amount|amt|cost|paid|incurred", roles.claims, re.IGNORECASE)
+    if not roles.join and (gap or (named and many > few and rate > 10)):
         yield (
             f"{quoted(roles.claims)} looks like money, not a count: it sums to {dataset.response:,.0f}, and is seldom "
             "1 or 2. `claims` takes the number of claims."

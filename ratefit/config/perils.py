@@ -1,0 +1,37 @@
+"""A peril's own config: the whole book's, with that peril's keys in place of those that they overrule."""
+
+from dataclasses import replace
+from typing import Any
+
+from ratefit.config import schema
+from ratefit.config.spec import KeyPath, Origin
+
+
+def overlaid(tree: dict[str, Any], origin: Origin, peril: str) -> tuple[dict[str, Any], Origin]:
+    """`perils` is left with just this one's cover. The origin still finds each key where it was written."""
+    own, at = _given((tree["perils"].get("models") or {}).get(peril)), ("perils", "models", peril)
+    cover = {"where": own.pop("where")} if "where" in own else {}
+    variables, severity = _given(own.pop("variables", None)), _given(own.pop("severity", None))
+    result = _overruled(tree, own) | {"perils": {**tree["perils"], "models": {peril: cover}}}
+    result["variables"] = _given(tree.get("variables")) | variables
+    result["severity"] = _overruled(_given(tree.get("severity")), severity)
+    moved: list[KeyPath] = [(key,) for key in own]
+    moved += [(name, key) for name, keys in (("variables", variables), ("severity", severity)) for key in keys]
+    return result, replace(origin, moved={key: (*at, *key) for key in moved})
+
+
+def _given(section: Any) -> dict[str, Any]:
+    return {key: value for key, value in (section or {}).items() if value is not None}
+
+
+def _overruled(usual: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """A model key overrules that of each named model too. Other families or models are chosen among afresh."""
+    replaced = own.keys() & schema.Model.model_fields.keys()
+    replaced |= {"screened"} if "mean" in own else set()
+    named = {name: _without(keys, replaced) for name, keys in _given(usual.get("models")).items()}
+    kept = _without(usual, replaced | ({"tariff"} if own.keys() & {"family", "models"} else set()))
+    return kept | {"models": named} | own
+
+
+def _without(keys: dict[str, Any] | None, unwanted: set[str]) -> dict[str, Any]:
+    return {key: value for key, value in (keys or {}).items() if key not in unwanted}
