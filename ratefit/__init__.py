@@ -1,4 +1,4 @@
-"""Claim-frequency ratemaking. The names in `__all__` are the whole public API."""
+"""Ratemaking, from claim counts to pure premiums. The names in `__all__` are the whole public API."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -8,14 +8,16 @@ from ratefit.errors import RatefitError
 if TYPE_CHECKING:
     from ratefit.api import anova, fit, init, schema, select
     from ratefit.families.user_law import mixed_poisson
-    from ratefit.run import Run, load, load_model
+    from ratefit.run.opening import load, load_model
+    from ratefit.run.single import Run
 
 __version__ = "0.1.0"
 __all__ = ["RatefitError", "Run", "anova", "fit", "init", "load", "load_model", "mixed_poisson", "schema", "select"]
 
 # Resolved on first use, so that `ratefit --help` does not wait for NumPy and pandas.
 _HOMES = dict.fromkeys(("anova", "fit", "init", "schema", "select"), "api")
-_HOMES |= dict.fromkeys(("Run", "load", "load_model"), "run") | {"mixed_poisson": "families.user_law"}
+_HOMES |= dict.fromkeys(("load", "load_model"), "run.opening") | {"Run": "run.single"}
+_HOMES |= {"mixed_poisson": "families.user_law"}
 
 
 def __getattr__(name: str) -> Any:

@@ -6,9 +6,8 @@ With `save`, a function also writes what its command does: into the folder given
 import json
 import os
 import posixpath
-import time
-from collections.abc import Iterator
-from contextlib import suppress
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,27 +16,23 @@ import pandas as pd
 import yaml
 
 from ratefit.analysis.anova import anova_table
-from ratefit.analysis.checks import failed_checks
-from ratefit.analysis.fit import fit_models, review_tariffs, timed
+from ratefit.analysis.parts import FREQUENCY, SEVERITY, by_part, stacked
 from ratefit.analysis.refitter import Refitter
-from ratefit.analysis.select import Selected, select_terms
-from ratefit.analysis.shapes import settled
-from ratefit.analysis.significance import overconfidence
+from ratefit.analysis.select import Selected, of_perils, select_terms
 from ratefit.config.load import ConfigSource, read_config, reading_spec
 from ratefit.config.spec import Config
-from ratefit.engine.model import Model
-from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError
+from ratefit.fitting import fit_config, with_refitters
 from ratefit.messages import log, warn
-from ratefit.pricing.choice import choose, known, model_warnings
-from ratefit.pricing.tariff import Tariff
-from ratefit.run import Folder, Models, Reading, Run, names_of
+from ratefit.run.opening import run_of
+from ratefit.run.single import Folder, Models, Reading, Run, names_of
 from ratefit.store.atomic import replacing
 from ratefit.store.locations import folder_for, remember
-from ratefit.store.results import Results, record_of
 from ratefit.store.run_folder import add_from_config, relative
 from ratefit.store.tables import csv_bytes, marked
-from ratefit.training import Data, Training, data_path, read_training
+from ratefit.terms.base import AUTO
+from ratefit.training.read import Training
+from ratefit.training.sources import Data, Given, data_path
 
 Save = bool | Folder
 
@@ -97,35 +92,15 @@ def fit(
     threads: int | None = None,
     scheduler: str | None = None,
     save: Save = False,
+    claims_file: Data | None = None,
 ) -> Run:
-    """Fit the models of a config, given as a path or a mapping. `data`, a DataFrame or a path, replaces its own."""
-    parsed, started = read_config(config), time.perf_counter()
-    folder = _folder(parsed, save)
-    with read_training(parsed, data, threads, scheduler) as read:
-        seconds = {"reading": time.perf_counter() - started}
-        training = settled(read)
-        models = fit_models(training.config.models, training.variables, training.dataset, seconds)
-        unreviewed = [Tariff.of(model, parsed.average_cost, parsed.rebalance) for model in models]
-        with timed(seconds, "tables"):
-            tariffs, levels, tables = review_tariffs(unreviewed, training.variables, training.dataset)
-    failures = failed_checks(parsed.checks, levels, training.variables, training.dataset.classes)
-    warnings = [*training.warnings, *parsed.notes, *model_warnings(tariff.model for tariff in tariffs.values())]
-    with suppress(RatefitError):  # the models' own warnings say why none can price
-        chosen, _, passed_over = choose(tariffs, parsed.settings.get("tariff"))
-        warnings += passed_over
-        doubt = overconfidence(chosen.model, "its standard errors")
-        if doubt and chosen.model.statistics.excess_variance > 2:
-            warnings.append(f"{chosen.name}: {doubt}")
-        if chosen.model.panel and chosen.model.shrinkage and chosen.model.statistics.excess_variance > 2:
-            warnings.append(
-                f"{chosen.name}: the counts scatter too much within a policy, so a term that changes within policies "
-                "may follow noise. Check it with `validate` against a slope or fewer levels."
-            )
-    warnings += failures
-    warn(warnings)
-    record = record_of(training) | {"warnings": warnings, "failed_checks": failures, "timings": seconds}
-    frame = data if isinstance(data, pd.DataFrame) else None
-    run = Run(Results(record, tariffs, tables, frame=frame), parsed)
+    """Fit the models of a config, given as a path or a mapping.
+
+    `data` and `claims_file`, each a DataFrame or a path, replace its own.
+    """
+    folder = _folder(parsed := read_config(config), save)
+    run = run_of(fit_config(parsed, Given(data, claims_file), threads, scheduler), parsed)
+    warn(run.warnings)
     if folder:
         remember(run.save(folder))
     return run
@@ -138,14 +113,23 @@ def anova(
     model: Models = None,
     interactions: bool = False,
     save: Save = False,
+    claims_file: Data | None = None,
 ) -> pd.DataFrame:
     """Add a config's terms one by one, with a test of each; then, if asked, try each pair of factors."""
+
+    def job(config: Config, refitters: Sequence[Refitter]) -> pd.DataFrame | None:
+        tables = defaultdict(list)
+        for each in refitters:
+            tables[SEVERITY if each.spec.family.of_costs else FREQUENCY].append(anova_table(each, interactions))
+        halves = {part: pd.concat(own, ignore_index=True) for part, own in tables.items()}
+        return by_part(halves, bool(config.severities)) if halves else None
+
     folder = _folder(parsed := read_config(config), save)
-    with read_training(parsed, data) as training:
-        tables = [anova_table(each, interactions) for each in _refitters(settled(training), model)]
-    table = pd.concat(tables, ignore_index=True)
+    book, found = with_refitters(parsed, Given(data, claims_file), names_of(model), job)
+    tables = {peril: each for peril, each in found.items() if each is not None}
+    table = stacked(tables, "peril") if parsed.of_peril else tables[""]
     if folder:
-        _keep(folder, {"anova.csv": csv_bytes(table)}, training)
+        _keep(folder, {"anova.csv": csv_bytes(table)}, book)
         table.attrs["folder"] = str(folder)
     return table
 
@@ -158,22 +142,24 @@ def select(
     by: str = "aic",
     interactions: bool = False,
     save: Save = False,
+    claims_file: Data | None = None,
 ) -> Selected:
     """Backward elimination for the mean, then forward selection for the dispersion, by `aic` or `sbc`.
 
     With `interactions`, it keeps every term instead, and adds to the mean the pairs that earn their place.
     """
+
+    def job(config: Config, refitters: Sequence[Refitter]) -> Selected:
+        return select_terms(refitters, by, config, interactions)
+
     folder = _folder(parsed := read_config(config), save)
-    with read_training(parsed, data) as training:
-        selected = select_terms(_refitters(settled(training), model), by, training.config.settings, interactions)
-    source, keys = training.config.data, selected.config
-    files_named = [(keys["data"], "path", source.folder)] if training.extract.paths else []
-    files_named += [
-        (keys["variables"][name], "groups", parsed.data.folder)
-        for name in parsed.group_files
-        if name in keys["variables"]
+    book, found = with_refitters(parsed, Given(data, claims_file), names_of(model), job)
+    selected = of_perils(book.config, found) if parsed.of_peril else found[""]
+    selected = selected._replace(config=json.loads(json.dumps(selected.config)))  # no two keys share a mapping
+    keys = selected.config
+    named = [
+        (section, key, start, os.path.expanduser(section[key])) for section, key, start in _files(keys, parsed, book)
     ]
-    named = [(section, key, start, os.path.expanduser(section[key])) for section, key, start in files_named]
     if folder:
         for section, key, start, path in named:
             section[key] = path if os.path.isabs(path) else posixpath.normpath(f"{relative(start, folder)}/{path}")
@@ -181,13 +167,25 @@ def select(
         files = {"selection.csv": csv_bytes(selected.steps), "selection_trials.csv": csv_bytes(selected.trials)}
         command = "ratefit select" + " --interactions" * interactions
         files["selected.yaml"] = f"# The terms that `{command}` chose by {by.upper()}.\n{text}".encode()
-        _keep(folder, files, training)
+        _keep(folder, files, book)
         selected.steps.attrs["folder"] = str(folder)
     for spec in parsed.models:
         keys["models"].get(spec.name, {})["family"] = spec.family
     for section, key, start, path in named:
         section[key] = str((start / path).absolute())
     return selected
+
+
+def _files(keys: dict[str, Any], parsed: Config, book: Training) -> Iterator[tuple[dict[str, Any], str, Path]]:
+    """Each key that names a file, with its section and what it is relative to."""
+    if book.extract.paths:
+        yield keys["data"], "path", book.config.data.folder
+    if book.config.claims_data and book.claims and book.claims.extract.paths:
+        yield keys["claims"], "path", book.config.claims_data.folder
+    for section in (keys, *keys.get("perils", {}).get("models", {}).values()):
+        for variable in section.get("variables", {}).values():
+            if isinstance(variable.get("groups"), str) and variable["groups"] != AUTO:
+                yield variable, "groups", parsed.data.folder
 
 
 def _folder(config: Config, save: Save) -> Path | None:
@@ -198,13 +196,3 @@ def _folder(config: Config, save: Save) -> Path | None:
 def _keep(folder: Path, files: dict[str, bytes], training: Training) -> None:
     config = training.config
     add_from_config(folder, marked(files, config.settings.get("csv_bom")), config.origin.path, training.basis)
-
-
-def _refitters(training: Training, names: Models) -> Iterator[Refitter]:
-    """For the models named, or else for all."""
-    specs, workspace = {spec.name: spec for spec in training.config.models}, Workspace(training.dataset)
-    chosen = [specs[known(name, specs, "config")] for name in dict.fromkeys(names_of(names or list(specs)))]
-    for spec in chosen:
-        Model.of(spec, training.variables, training.dataset)  # a fault stops the job before any fit
-    warn(training.warnings)
-    yield from (Refitter(spec, training.variables, workspace) for spec in chosen)

@@ -2,7 +2,10 @@
 
 import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from ratefit.errors import RatefitError
 
 log = logging.getLogger("ratefit")
 progress = logging.getLogger("ratefit.progress").debug
@@ -11,6 +14,23 @@ progress = logging.getLogger("ratefit.progress").debug
 def warn(warnings: Iterable[str | None]) -> None:
     for warning in filter(None, warnings):
         log.warning("%s", warning)
+
+
+@contextmanager
+def about(peril: str, raising: bool = True) -> Iterator[None]:
+    """What is said or raised meanwhile names the peril."""
+
+    def named(record: logging.LogRecord) -> bool:
+        record.msg, record.args = f"{peril}: {record.getMessage()}", ()
+        return True
+
+    log.addFilter(named)
+    try:
+        yield
+    except RatefitError as error:
+        raise RatefitError(f"{peril}: " * raising + str(error)) from None
+    finally:
+        log.removeFilter(named)
 
 
 def visible(text: object) -> str:

@@ -1,4 +1,4 @@
-"""Actual against expected claim frequency: by each rating variable, and by predicted rate (the lift)."""
+"""Actual against expected frequency, or cost of a claim: by each rating variable, and by predicted rate (the lift)."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -27,7 +27,7 @@ def actual_expected(tariff: Tariff, terms: Mapping[str, Term], dataset: Dataset)
 
     def table(group: Array, labels: Sequence[str]) -> pd.DataFrame:
         total, actual, fitted = (sum_by(group, each, len(labels)) for each in (exposure, claims, rate * exposure))
-        years = total / dataset.roles.exposure_per_year
+        years = np.where(total > 0, total, np.nan) / dataset.roles.exposure_per_year
         return pd.DataFrame({"label": labels, "exposure": total, "actual": actual / years, "expected": fitted / years})
 
     by_variable, histograms = {}, {}
@@ -41,8 +41,7 @@ def actual_expected(tariff: Tariff, terms: Mapping[str, Term], dataset: Dataset)
 
 
 def _rows(records: Records, tariff: Tariff) -> tuple[list[Array], dict[str, list[Array]]]:
-    (mean, others), risks = tariff.forecast(records), records.risks
-    rate = np.nan_to_num(mean * tariff.model.family.claim_share(*others))
+    rate, risks = np.nan_to_num(tariff.expected(records)), records.risks
     variables = {name: [risks.column(name)] for name in risks.names}
     return [np.array([rate, records.weight * records.exposure, records.weight * records.response])], variables
 

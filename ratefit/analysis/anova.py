@@ -88,7 +88,7 @@ def _row(term: str, model: FittedModel, test: Test, stage: str) -> dict[str, obj
         "parameters": statistics.parameters,
         "log_likelihood": statistics.log_likelihood,
         "residual_deviance": statistics.residual_deviance,
-        "residual_df": statistics.n - statistics.parameters,
+        "residual_df": model.residual_df,
         "statistic": test.statistic,
         "df": test.df,
         "p_value": test.p_value,

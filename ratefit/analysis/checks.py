@@ -1,30 +1,45 @@
 """The limits that a batch job must hold."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
+import numpy as np
+
+from ratefit.analysis.fit import Reviewed
 from ratefit.analysis.level import Level
-from ratefit.data.dataset import ClassTotals
+from ratefit.arrays import sum_by
+from ratefit.data.dataset import Dataset
 from ratefit.engine.fitted_model import Status
 from ratefit.errors import listed, quoted
-from ratefit.terms.base import Term
+from ratefit.pricing.tariff import Tariff
 
 
-def failed_checks(
-    checks: Mapping[str, float], levels: Sequence[Level], variables: Mapping[str, Term], classes: ClassTotals
-) -> list[str]:
-    failures = []
+def failed_checks(checks: Mapping[str, float], half: Reviewed, dataset: Dataset) -> list[str]:
+    failures, costs = [], dataset.roles.of_costs
     least, allowed = checks.get("min_level_claims"), checks.get("max_balance_error")
-    for name, factor in variables.items():
+    for name, factor in {n: term for each in half.tariffs.values() for n, term in each.variables.items()}.items():
         if least is not None and factor.forms_classes:  # a penalty is the cure for thin levels
-            claims = zip(factor.levels, classes.over([name]).response, strict=True)
-            if thin := [f"{quoted(level)} ({total:g})" for level, total in claims if total < least]:
+            classes = dataset.classes
+            totals = sum_by(classes.codes[name], classes.exposure if costs else classes.response, len(factor.levels))
+            if thin := [
+                f"{quoted(level)} ({n:g})" for level, n in zip(factor.levels, totals, strict=True) if n < least
+            ]:
                 failures.append(
-                    f"Check `min_level_claims` failed: {quoted(name)} has fewer than {least:g} claims in "
-                    f"{listed(thin)}. Merge thin levels with `groups`."
+                    f"Check `min_level_claims` failed: {quoted(name)} has fewer than {least:g} claims"
+                    f"{' with a cost' * costs} in {listed(thin)}. Merge thin levels with `groups`."
                 )
     if allowed is not None:
-        failures += filter(None, (_imbalance(level, allowed) for level in levels))
+        failures += filter(None, (_imbalance(level, allowed) for level in half.levels))
     return failures
+
+
+def failed_on_cost(checks: Mapping[str, float], tariffs: Iterable[Tariff]) -> list[str]:
+    allowed = checks.get("max_balance_error", np.inf)
+    return [
+        f"Check `max_balance_error` of {allowed:g} failed for {each.name}: its premiums come to "
+        f"{each.cost.balance:.4g} times the actual cost. Set `rebalance: true`."
+        for each in tariffs
+        if each.cost and abs(each.cost.balance - 1) > allowed + 1e-8
+    ]
 
 
 def _imbalance(level: Level, allowed: float) -> str | None:

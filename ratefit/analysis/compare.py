@@ -13,6 +13,8 @@ from ratefit.messages import warn
 from ratefit.pricing.choice import Tariffs, model_warnings
 from ratefit.pricing.tariff import Tariff
 
+CAPPED = "The likelihood is approximate: a capped claim is fitted as if it had cost just the cap."
+
 
 def compare(runs: Sequence[tuple[str, Mapping[str, Any], Tariffs]], by: str) -> pd.DataFrame:
     """Each run by its name, the account of its data, and its tariffs."""
@@ -20,6 +22,11 @@ def compare(runs: Sequence[tuple[str, Mapping[str, Any], Tariffs]], by: str) -> 
         raise RatefitError(f"Models are ranked by aic, sbc or deviance, not {by!r}.")
     for other in runs[1:]:
         if other[1]["records_digest"] != runs[0][1]["records_digest"]:
+            if any(each.model.family.of_costs for each in runs[0][2].values()):
+                raise RatefitError(
+                    f"The severities of {runs[0][0]} and {other[0]} were fitted to different costs, so their "
+                    "likelihoods cannot be compared.\nThe claims, their amounts and the `cap` must agree."
+                )
             line = "  {}: {rows_used:,} rows, {claims:,.0f} claims, exposure {exposure:,.8g}\n"
             lines = "".join(line.format(name, **data) for name, data, _ in (runs[0], other))
             raise RatefitError(
@@ -38,7 +45,7 @@ def comparison_table(tariffs: Sequence[Tariff], by: str = "aic", runs: Sequence[
     table["rank"] = score.round(6).rank(method="first")
     if runs:
         table["run"] = list(runs)
-    table = table.join(pd.DataFrame([_further(tariff.model) for tariff in tariffs]))
+    table = table.join(pd.DataFrame([_further(tariff) for tariff in tariffs]))
     return table.sort_values("rank", kind="stable", ignore_index=True)
 
 
@@ -60,7 +67,7 @@ def _row(tariff: Tariff) -> dict[str, object]:
         "sbc": statistics.criterion("sbc"),
         "residual_deviance": statistics.residual_deviance,
         "pearson_chi2": statistics.pearson_chi2,
-        "residual_df": statistics.n - statistics.parameters,
+        "residual_df": model.residual_df,
         "dispersion": dispersion,
         "dispersion_std_error": error,
         "variance_function": model.family.variance_function,
@@ -69,10 +76,13 @@ def _row(tariff: Tariff) -> dict[str, object]:
     }
 
 
-def _further(model: FittedModel) -> dict[str, float]:
+def _further(tariff: Tariff) -> dict[str, object]:
+    if (model := tariff.model).family.of_costs:
+        return {"raw_balance": model.balance, "note": CAPPED * bool(model.statistics.capped)}
     theta, error = _theta(model)
+    cost = {"load": tariff.cost.load, "premium_balance": tariff.cost.balance} if tariff.cost else {}
     fit = {"pearson_p_value": model.statistics.pearson_p_value, "deviance_p_value": model.statistics.deviance_p_value}
-    return {"raw_balance": model.balance, **fit, "theta": theta, "theta_std_error": error}
+    return {"raw_balance": model.balance, **fit, "theta": theta, "theta_std_error": error, **cost}
 
 
 def _theta(model: FittedModel) -> tuple[float, float]:

@@ -1,38 +1,96 @@
-"""Observed against expected counts, and the randomised quantile residuals of Dunn and Smyth (1996)."""
+"""Observed against expected counts, and the quantile residuals of Dunn and Smyth (1996) for counts and for costs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ratefit import special
+from ratefit.analysis.parts import FREQUENCY, SEVERITY, by_part, stacked
 from ratefit.arrays import Array, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
+from ratefit.data.severity import costs_of
 from ratefit.engine.block import Block
 from ratefit.engine.fitted_model import FittedModel
+from ratefit.families.amounts.base import AmountFamily
 from ratefit.families.counts.sums import Lattice, log_above, log_below
 from ratefit.messages import progress
+from ratefit.training.read import Training
 
 _LAST_COUNT = 30
+_MOST_COPIES = 1000  # of the residual of a cost that stands for many
 _MOST_DRAWS = 2_000_000  # a frequency table that stands for more records than this is thinned
 
 
-class Diagnosis(NamedTuple):
+class _Tables(NamedTuple):
     counts: pd.DataFrame
     residuals: pd.DataFrame  # a column for each model, a row for each record
     quantiles: pd.DataFrame  # the points of the QQ plot
 
+
+class Diagnosis(_Tables):
+    severity_residuals: pd.DataFrame | None = None  # a row for each record with a cost
+
+    @classmethod
+    def of_perils(cls, perils: Mapping[str, "Diagnosis"]) -> "Diagnosis":
+        """A column of residuals is as long as its own peril's records, and empty from there on."""
+
+        def side_by_side(name: str) -> pd.DataFrame:
+            own: dict[str, pd.DataFrame] = {peril: getattr(each, name) for peril, each in perils.items()}
+            return pd.concat([table.add_prefix(f"{peril}: ") for peril, table in own.items()], axis=1)
+
+        counts, quantiles = (stacked({peril: each[at] for peril, each in perils.items()}, "peril") for at in (0, 2))
+        whole = cls(counts, side_by_side("residuals"), quantiles)
+        whole.severity_residuals = side_by_side("severity_residuals")
+        return whole
+
     @property
     def moments(self) -> pd.DataFrame:
         """Of the residuals. Under the right model they are near 0, 1, 0 and 0."""
-        residuals = self.residuals
-        moments = {"mean": residuals.mean(), "variance": residuals.var(), "skewness": residuals.skew()}
-        return pd.DataFrame(moments | {"excess_kurtosis": residuals.kurt()}).rename_axis("model").reset_index()
+        residuals = {FREQUENCY: self.residuals, SEVERITY: self.severity_residuals}
+        tables = {part: _moments(own) for part, own in residuals.items() if own is not None and own.shape[1]}
+        return by_part(tables, self.severity_residuals is not None)
 
 
-def diagnose(models: Sequence[FittedModel], dataset: Dataset, seed: int) -> Diagnosis:
+def _moments(residuals: pd.DataFrame) -> pd.DataFrame:
+    moments = {"mean": residuals.mean(), "variance": residuals.var(), "skewness": residuals.skew()}
+    return pd.DataFrame(moments | {"excess_kurtosis": residuals.kurt()}).rename_axis("model").reset_index()
+
+
+def diagnose(models: Sequence[FittedModel], training: Training) -> Diagnosis:
+    """For models of either half."""
+    policies, config = training.dataset, training.config
+    counts, residuals = _of_counts([each for each in models if not each.family.of_costs], policies, config.seed)
+    halves = {FREQUENCY: residuals}
+    if config.severities:
+        costs = costs_of(policies, config.cap)
+        own = {each.name: costs.blocks.total(_of_costs, each) for each in models if each.family.of_costs}
+        halves[SEVERITY] = pd.DataFrame({name: np.concatenate(parts) for name, parts in own.items()})
+    points = {
+        part: pd.concat([_quantiles(name, own[name].to_numpy()) for name in own.columns], ignore_index=True)
+        for part, own in halves.items()
+        if own.shape[1]
+    }
+    found = Diagnosis(counts, residuals, by_part(points, bool(config.severities)))
+    found.severity_residuals = halves.get(SEVERITY)
+    return found
+
+
+def _of_costs(records: Records, model: FittedModel) -> list[Array]:
+    """A cost is continuous, so nothing is drawn at random."""
+    family = model.family
+    assert isinstance(family, AmountFamily)
+    predictors = family.clip(*Block(records, model).row_predictors(model.coefficients))
+    lower, upper = family.log_tails(records.response, *predictors)
+    residuals = np.where(lower < upper, 1, -1) * special.ndtri_exp(np.minimum(lower, upper))
+    return [np.repeat(residuals, np.minimum(np.ceil(records.weight), _MOST_COPIES).astype(np.intp))]
+
+
+def _of_counts(models: Sequence[FittedModel], dataset: Dataset, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    if not models:
+        return pd.DataFrame(columns=["model", "claims", "observed", "expected", "or_more"]), pd.DataFrame()
     last = int(min(max(dataset.blocks.total(lambda records: [records.response.max(initial=0)])) + 1, _LAST_COUNT))
     thinning = min(1.0, max(_MOST_DRAWS, dataset.rows) / dataset.records)
     counts, residuals = [], {}
@@ -44,9 +102,7 @@ def diagnose(models: Sequence[FittedModel], dataset: Dataset, seed: int) -> Diag
         columns = {"claims": claims, "observed": observed, "expected": expected, "or_more": claims == last}
         counts.append(pd.DataFrame({"model": model.name, **columns}))
         residuals[model.name] = np.concatenate(parts)
-    quantiles = [_quantiles(name, values) for name, values in residuals.items()]
-    table, points = (pd.concat(each, ignore_index=True) for each in (counts, quantiles))
-    return Diagnosis(table, pd.DataFrame(residuals), points)
+    return pd.concat(counts, ignore_index=True), pd.DataFrame(residuals)
 
 
 def _block(

@@ -10,11 +10,12 @@ import pandas as pd
 from ratefit.analysis.cautions import table_cautions
 from ratefit.analysis.compare import comparison_table
 from ratefit.analysis.describe import descriptive_table
-from ratefit.analysis.groups import groups_of
+from ratefit.analysis.groups import Groups, groups_of
 from ratefit.analysis.level import Level
 from ratefit.analysis.parameters import parameters_table
 from ratefit.analysis.significance import tests_table
 from ratefit.analysis.terms import terms_table
+from ratefit.analysis.thin_costs import vetted
 from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
 from ratefit.engine.estimate import fit_model
@@ -32,26 +33,41 @@ from ratefit.pricing.tariff import Tariff
 from ratefit.terms.base import Term
 
 
+def set_up(specs: Iterable[ModelSpec], variables: Mapping[str, Term], dataset: Dataset) -> list[Model]:
+    """Every model is checked against the data before any is fitted."""
+    models, problems = [], []
+    for spec in specs:
+        try:
+            model = Model.of(spec, variables, dataset)
+            models.append(vetted(spec, model, dataset) if spec.family.of_costs else model)
+        except RatefitError as error:
+            problems.append(str(error))
+    raise_together(problems)
+    return models
+
+
 def fit_models(
-    specs: Sequence[ModelSpec], variables: Mapping[str, Term], dataset: Dataset, seconds: dict[str, float]
+    specs: Sequence[ModelSpec], models: Sequence[Model], dataset: Dataset, seconds: dict[str, float]
 ) -> Iterator[FittedModel]:
     workspace = Workspace(dataset)
-    for number, (spec, model) in enumerate(zip(specs, _set_up(specs, variables, dataset), strict=True), 1):
+    for number, (spec, model) in enumerate(zip(specs, models, strict=True), 1):
         progress("Fitting %s (%d of %d)", spec.name, number, len(specs))
-        with timed(seconds, f"model {spec.name}"):
+        with timed(seconds, f"{'severity' if spec.family.of_costs else 'model'} {spec.name}"):
             yield fit_model(spec, model, workspace)
 
 
 class Reviewed(NamedTuple):
     tariffs: dict[str, Tariff]  # with their warnings
     levels: list[Level]
+    groups: list[Groups]
     tables: dict[str, pd.DataFrame]
 
 
 def review_tariffs(tariffs: Sequence[Tariff], terms: Mapping[str, Term], dataset: Dataset) -> Reviewed:
-    """Set the tariffs against the records that they were fitted to."""
+    """Set one half's tariffs against the records that they were fitted to."""
     progress("Making the tables")
-    tariffs = [with_half_life(with_spread(tariff, dataset), dataset) for tariff in tariffs]
+    if not dataset.roles.of_costs:
+        tariffs = [with_half_life(with_spread(tariff, dataset), dataset) for tariff in tariffs]
     models, groups = [tariff.model for tariff in tariffs], groups_of(terms, dataset)
     levels = [Level.of(tariff, groups, dataset) for tariff in tariffs]
     tables = {
@@ -59,9 +75,7 @@ def review_tariffs(tariffs: Sequence[Tariff], terms: Mapping[str, Term], dataset
         "comparison": comparison_table(tariffs),
         "tests": tests_table(models, dataset),
         "relativities": relativities_table(tariffs, dataset),
-        "premiums": premiums_table(tariffs, dataset),
         "controls": controls_table(tariffs, dataset),
-        "descriptive": descriptive_table(groups, dataset),
         "terms": terms_table(models),
     }
     warned = [
@@ -70,7 +84,13 @@ def review_tariffs(tariffs: Sequence[Tariff], terms: Mapping[str, Term], dataset
         else tariff
         for tariff, level in zip(tariffs, levels, strict=True)
     ]
-    return Reviewed({tariff.name: tariff for tariff in warned}, levels, tables)
+    return Reviewed({tariff.name: tariff for tariff in warned}, levels, groups, tables)
+
+
+def class_tables(tariffs: Sequence[Tariff], groups: Sequence[Groups], policies: Dataset) -> dict[str, pd.DataFrame]:
+    """Those that wait for the cost of a claim, and that only the policies have."""
+    tables = {"premiums": premiums_table(tariffs, policies), "descriptive": descriptive_table(groups, policies)}
+    return tables | {"comparison": comparison_table(tariffs)}
 
 
 @contextmanager
@@ -78,15 +98,3 @@ def timed(seconds: dict[str, float], name: str) -> Iterator[None]:
     started = time.perf_counter()
     yield
     seconds[name] = time.perf_counter() - started
-
-
-def _set_up(specs: Iterable[ModelSpec], variables: Mapping[str, Term], dataset: Dataset) -> list[Model]:
-    """Every model is checked against the data before any is fitted."""
-    models, problems = [], []
-    for spec in specs:
-        try:
-            models.append(Model.of(spec, variables, dataset))
-        except RatefitError as error:
-            problems.append(str(error))
-    raise_together(problems)
-    return models

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ratefit.analysis.joint import Shared, joint_log_probability
 from ratefit.analysis.scores import Forecast, Outcomes, score_table
+from ratefit.arrays import Array, sum_by
 from ratefit.data.records import UNSEEN, Records, Risks
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError, counted, listed, quoted
@@ -27,18 +28,23 @@ class Scored(NamedTuple):
 def forecast_block(
     records: Records, tariffs: Sequence[Tariff], histories: Mapping[str, Histories], claimed: Mapping[str, set[int]]
 ) -> list[Scored]:
-    forecasts, panels, lost_levels = {}, {}, set()
+    forecasts, panels, lost_levels, none = {}, {}, set(), np.zeros(len(records))
+    unit = np.arange(len(records)) if records.policy is None else records.policy
+    cost = sum_by(records.costs.row, records.costs.amount, len(records)) if records.costs else none
+    outcomes = Outcomes(records.response, records.exposure, records.weight, unit, cost)
     for tariff in tariffs:
         # A hold-out file is read without the controls; a fold has them, and is scored at their own values.
         model, (rate, others) = tariff.model, tariff.forecast(records)
         risks = records.risks.completed(model.variables)
         known = ~(np.isnan([rate, *others]).any(axis=0) | model.aliased_rows(risks))
         mean, value = rate * records.exposure, np.full(len(records), np.nan)
-        clipped = model.family.clip(np.log(mean[known]), *(other[known] for other in others))
+        pooled = model.family.pooled(records.exposure, *others)
+        clipped = model.family.clip(np.log(mean[known]), *(other[known] for other in pooled))
         value[known] = model.family.log_probability(records.response[known], *clipped)
-        forecasts[model.name, False] = Forecast(value, rate * model.family.claim_share(*others), value)
+        value += model.family.log_jacobian(records.exposure)
+        frequency, each_claim = rate * model.family.claim_share(*others), _cost_of_a_claim(tariff, records)
+        forecasts[model.name, False] = Forecast(value, frequency, value, frequency * each_claim)
         if model.panel:
-            none = np.zeros(len(records))
             dispersion = Design(model.layouts["dispersion"], risks).times(model.coefficients[model.part("dispersion")])
             panels[model.name, False] = model.family, (shared := Shared(mean, dispersion, none, none))
         if model.name in histories:
@@ -48,15 +54,23 @@ def forecast_block(
             with_past = (mean * level / tariff.rebalance_factor, past.dispersion, past.claims, past.expected * level)
             shared = Shared(*np.where(found >= 0, with_past, shared))
             rows = np.flatnonzero(known & (found >= 0) & ~np.isnan(factor))
-            alone = Outcomes(records.response[rows], records.exposure[rows], records.weight[rows], np.arange(len(rows)))
+            alone = Outcomes(*(each[rows] for each in outcomes))._replace(unit=np.arange(len(rows)))
             rated[rows] = joint_log_probability(model.family, alone, Shared(*(each[rows] for each in shared)))
             rated[np.isnan(factor)] = np.nan
-            forecasts[model.name, True] = Forecast(rated, rate * factor, rated)
+            forecasts[model.name, True] = Forecast(rated, rate * factor, rated, rate * factor * each_claim)
             panels[model.name, True] = model.family, shared
         if not known.all():
             lost_levels |= _lost_levels(model, risks.take(np.flatnonzero(~known)), claimed)
-    unit = np.arange(len(records)) if records.policy is None else records.policy
-    return [Scored(Outcomes(records.response, records.exposure, records.weight, unit), forecasts, panels, lost_levels)]
+    return [Scored(outcomes, forecasts, panels, lost_levels)]
+
+
+def _cost_of_a_claim(tariff: Tariff, records: Records) -> Array | float:
+    """With its load; 0 where there is none, which leaves the row in the frequency's scores."""
+    if not tariff.cost:
+        return 0.0
+    severity = tariff.cost.severity
+    unknown = severity.model.aliased_rows(records.risks.completed(severity.model.variables))
+    return np.where(unknown, 0.0, np.nan_to_num(severity.expected(records))) * tariff.load
 
 
 def _lost_levels(model: FittedModel, unpriced: Risks, claimed: Mapping[str, set[int]]) -> set[str]:
@@ -69,7 +83,9 @@ def _lost_levels(model: FittedModel, unpriced: Risks, claimed: Mapping[str, set[
     }
 
 
-def scores_of(parts: list[Scored], keys: list[tuple[str, bool]], fit: str) -> tuple[pd.DataFrame, list[str]]:
+def scores_of(
+    parts: list[Scored], keys: list[tuple[str, bool]], fit: str, of_costs: bool
+) -> tuple[pd.DataFrame, list[str]]:
     """Every model is scored on the same rows: those that all of them can price."""
     if not keys:
         raise RatefitError("No model could be fitted in every fold. Use more folds, fewer terms, or --holdout.")
@@ -85,13 +101,14 @@ def scores_of(parts: list[Scored], keys: list[tuple[str, bool]], fit: str) -> tu
     for key in set(keys) & set(parts[0].panels):
         shared = Shared(*np.hstack([part.panels[key][1] for part in parts])[:, scored])
         forecasts[key] = forecasts[key]._replace(joint=joint_log_probability(parts[0].panels[key][0], outcomes, shared))
-    table = score_table(outcomes, forecasts)
+    table = score_table(outcomes, forecasts, of_costs)
     if scored.all():
         return table, []
     weight, levels = everything.weight[~scored], sorted(set().union(*(part.lost_levels for part in parts)))
+    claims = weight @ (everything.exposure if of_costs else everything.claims)[~scored]
     return table, [
-        f"{counted(weight.sum(), 'record')} with {counted(weight @ everything.claims[~scored], 'claim')} could not be "
-        f"priced by {fit}, which had no records or no claims for their level"
+        f"{counted(weight.sum(), 'record')} with {counted(claims, 'claim')} could not be "
+        f"priced by {'the severity of ' * of_costs}{fit}, which had no records or no claims for their level"
         + (f" ({listed(levels)})" if levels else "")
         + ". They are left out of every model's scores. Merge rare levels with `groups`."
     ]

@@ -5,16 +5,17 @@ weight of its own, and the runs of neighbours with the least SBC are found exact
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from ratefit.analysis.refitter import Refitter
 from ratefit.arrays import Array, sum_by
-from ratefit.config.spec import ModelSpec
+from ratefit.config.spec import Config, ModelSpec
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Risks
+from ratefit.data.severity import costs_of
 from ratefit.engine.fitted_model import FittedModel, Status
 from ratefit.engine.objective import Workspace
 from ratefit.engine.trial import Trials
@@ -28,21 +29,28 @@ _MOST_LEVELS = 1000  # more are first pooled with those of the nearest rates
 _LEAST_INFORMATION = 2.0
 
 
-def fuse(specs: Sequence[ModelSpec], variables: Mapping[str, Term], dataset: Dataset) -> dict[str, Fused]:
-    pilots = defaultdict[int, dict[str, str]](dict)  # a model, and the parameter by which it judges each variable
+def fuse(config: Config, variables: Mapping[str, Term], policies: Dataset) -> dict[str, Fused]:
+    """By the frequency, unless only the severity has the variable."""
+    specs, pilots = (
+        config.specs,
+        defaultdict[int, dict[str, str]](dict),
+    )  # a model, and the parameter by which it judges each variable
     for name in (name for name, term in variables.items() if term.fuses):
         uses = [(p, n) for n, spec in enumerate(specs) for p, own in spec.terms.items() if any(name in t for t in own)]
         # A family with a dispersion knows best what is noise.
-        parameter, number = min(uses, key=lambda use: (use[0] != "mean", not specs[use[1]].family.law))
+        parameter, number = min(
+            uses, key=lambda use: (use[1] >= len(config.models), use[0] != "mean", not specs[use[1]].family.law)
+        )
         pilots[number][name] = parameter
-    workspace, fused = Workspace(dataset), {}
+    fused = {}
     for number, own in pilots.items():
+        workspace = Workspace(dataset := costs_of(policies, config.cap) if specs[number].family.of_costs else policies)
         model = _pilot(specs[number], own, variables, workspace)
         for parameter in dict.fromkeys(own.values()):
             terms = [variables[name] for name in own if own[name] == parameter]
             effects = [Effect((t,), np.arange(len(t.levels))[:, None], np.arange(len(t.levels)), 0) for t in terms]
             for term, sums in zip(terms, Trials(model, workspace, parameter).levels(effects), strict=True):
-                rates = parameter == "mean" and not model.link.additive
+                rates = parameter == "mean" and not model.link.additive and not model.family.of_costs
                 fused[term.name] = term.fused(_groups(term, _effects(model, parameter, term), *sums, rates, dataset))
     return {name: fused[name] for name in variables if name in fused}
 
@@ -51,7 +59,9 @@ def _pilot(spec: ModelSpec, own: Mapping[str, str], variables: Mapping[str, Term
     terms = {p: (*ts, *((n,) for n in own if own[n] == p and (n,) not in ts)) for p, ts in spec.terms.items()}
     fusing = {term_name(t) for ts in terms.values() for t in ts if any(variables[name].fuses for name in t)}
     spec = replace(spec, held=tuple(each for each in spec.held if each.term not in fusing))
-    model = Refitter(spec, variables, workspace).fit(terms, None, f"choosing the levels of {listed(list(own))}")
+    model = Refitter(spec, variables, workspace, strict=False).fit(
+        terms, None, f"choosing the levels of {listed(list(own))}"
+    )
     if model.status == Status.FAILED:
         raise RatefitError(
             f"`auto` chooses the levels of {listed(list(map(quoted, own)))} under model {quoted(spec.name)}, and "

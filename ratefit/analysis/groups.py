@@ -60,7 +60,7 @@ def groups_of(terms: Mapping[str, Term], dataset: Dataset) -> list[Groups]:
 def _levels(term: Term, dataset: Dataset) -> Groups:
     if not term.cuts:
         return Groups(term.name, term.levels)
-    axis = term.axis(exposures_of([term.name], {term.name: term}, dataset.classes)[term.name])[0]
+    axis = term.axis(exposures_of([term.name], {term.name: term}, dataset.book)[term.name])[0]
     return Groups(term.name, axis.labels, axis=axis)
 
 

@@ -29,25 +29,28 @@ class Part(NamedTuple):
     expected: float  # by the fit itself
     error: float  # of the difference, if the fit scaled to the actual total is right
     scatter: float  # of the actual claims, about the fit scaled to this part's own
+    money: bool  # its figures are costs, of which no count of claims gives the noise
 
     def gap(self, factor: float) -> float:
         """The size of the log of expected over actual claims, with the fit scaled by a factor."""
         return abs(float(np.log(max(self.expected * factor, 1e-300) / max(self.actual, 1e-300))))
 
-    def beyond_poisson(self, factor: float) -> bool:
-        return bool(abs(self.expected * factor - self.actual) > _CERTAIN * np.sqrt(self.expected * factor))
+    def beyond_chance(self, factor: float) -> bool:
+        noise = self.error if self.money else np.sqrt(self.expected * factor)
+        return bool(abs(self.expected * factor - self.actual) > _CERTAIN * noise)
 
     def is_far_out(self, factor: float) -> bool:
         """Where rows are few, as tariff cells are, a common misfit swells `error`, and only `scatter` shows it."""
         by_error = abs(self.expected * factor - self.actual) > _CERTAIN * self.error
         by_scatter = self.share >= _LARGE and self.gap(factor) * max(self.actual, 1e-9) >= (_CERTAIN + 2) * self.scatter
-        return self.gap(factor) > np.log(SANE) and self.beyond_poisson(factor) and (by_error or by_scatter)
+        return self.gap(factor) > np.log(SANE) and self.beyond_chance(factor) and (by_error or by_scatter)
 
     def told(self, factor: float) -> str:
         expected = self.expected * factor
-        claims = f"{expected:,.{0 if expected >= 100 else 1}f} claims against {self.actual:,.0f}"
+        figure = f"{expected:,.{0 if expected >= 100 else 1}f}"
+        figure, size = (f"a cost of {figure}", "claims") if self.money else (f"{figure} claims", "exposure")
         share = f"{self.share:.{0 if 0.01 <= self.share <= 0.99 else 2}%}"
-        return f"{claims} for the {share} of the exposure with {self.name}"
+        return f"{figure} against {self.actual:,.0f} for the {share} of the {size} with {self.name}"
 
 
 @dataclass(frozen=True)
@@ -61,14 +64,15 @@ class Level:
         if not tariff.model.can_price or not tariff.model.balance > 0:
             return cls(tariff, None, None)
         own, to_total = [each for each in groups if each.variable in tariff.model.variables], 1 / tariff.model.balance
-        parts = list(_parts(own, *dataset.blocks.total(_sums, tariff, own, dataset.response / dataset.exposure)))
+        sums = dataset.blocks.total(_sums, tariff, own, dataset.response / dataset.exposure)
+        parts = list(_parts(own, *sums, dataset.roles.of_costs))
         # A rate that rests on a record's own claims sorts the records by those, and shrinkage then looks like misfit.
-        if sum(each.effective_df for each in tariff.model.shrinkage) > dataset.response / 200:
+        if sum(each.effective_df for each in tariff.model.shrinkage) > dataset.claims / 200:
             parts = [each for each in parts if not each.name.endswith(_BY_RATE)]
         if dataset.roles.policy:  # a few policies' lasting levels can look like a common misfit
             parts = [each._replace(scatter=np.inf) for each in parts]
         far = [each for each in parts if each.is_far_out(to_total) and each.is_far_out(tariff.rebalance_factor)]
-        most = [each for each in parts if each.share >= 0.5 and each.beyond_poisson(to_total)]
+        most = [each for each in parts if each.share >= 0.5 and each.beyond_chance(to_total)]
         harmed = [each for each in most if each.gap(to_total) > each.gap(1.0) + _HARM]
 
         def worst(parts: list[Part]) -> Part | None:
@@ -82,7 +86,12 @@ class Level:
 
     def warnings(self) -> Iterator[str]:
         balance, factor = self.tariff.model.balance, self.tariff.rebalance_factor
-        stated = f"its balance is {balance:.4g}: it expects that many claims for each actual one."
+        meaning = (
+            "that many times the actual cost"
+            if self.tariff.model.family.of_costs
+            else "that many claims for each actual one"
+        )
+        stated = f"its balance is {balance:.4g}: it expects {meaning}."
         if factor != 1:
             stated = f"the fit's own balance is {balance:.4g}, so `rebalance` scales premiums by {factor:.4g}."
         if not self.tariff.has_sane_level:
@@ -109,7 +118,7 @@ def _sums(records: Records, tariff: Tariff, groups: Sequence[Groups], rate: floa
     pooled = [each if records.policy is None else records.by_unit(each)[records.policy] for each in (claims, scaled)]
     products = (claims * pooled[0], claims * pooled[1] + scaled * pooled[0], scaled * pooled[1])
     stated: Array | float = np.inf
-    if others and records.policy is None:
+    if others and records.policy is None and not model.family.of_costs:
         stated = np.where(expected > 0, model.family.variance(mean / model.balance, *others), 0.0)
     columns = [records.weight * each for each in (records.exposure, claims, expected, stated, *products)]
 
@@ -119,7 +128,7 @@ def _sums(records: Records, tariff: Tariff, groups: Sequence[Groups], rate: floa
     return by_rate, {each.variable: each.totals(risks, columns, by_class) for each in groups}
 
 
-def _parts(groups: Sequence[Groups], by_rate: Array, by_variable: dict[str, Array]) -> Iterator[Part]:
+def _parts(groups: Sequence[Groups], by_rate: Array, by_variable: dict[str, Array], money: bool) -> Iterator[Part]:
     exposure, claims, expected = by_rate[:3].sum(axis=1)
 
     def large(name: str, sums: Array) -> Iterator[Part]:
@@ -127,7 +136,7 @@ def _parts(groups: Sequence[Groups], by_rate: Array, by_variable: dict[str, Arra
         if max(size / exposure, actual / claims) >= _LARGE and size / exposure < 1 - 1e-9 and own > 0:
             ratio = actual / (own * claims / expected)
             observed, scatter = (max(products @ [1, -each, each**2], 0.0) for each in (1.0, ratio))
-            yield Part(name, size / exposure, actual, own, np.sqrt(np.fmin(observed, stated)), np.sqrt(scatter))
+            yield Part(name, size / exposure, actual, own, np.sqrt(np.fmin(observed, stated)), np.sqrt(scatter), money)
 
     for each in groups:
         sums, count = by_variable[each.variable], len(each.labels)

@@ -63,7 +63,7 @@ def _candidates(refitter: Refitter, terms: Terms, model: FittedModel) -> dict[Te
     names = [term[0] for term in terms["mean"] if len(term) == 1]
     names = [name for name in names if len(variables[name].levels) != 1 and not variables[name].direction]
     exposures = exposures_of(
-        [name for name in names if variables[name].levels], variables, refitter.workspace.dataset.classes
+        [name for name in names if variables[name].levels], variables, refitter.workspace.dataset.book
     )
     pairs = (pair for pair in combinations(names, 2) if not any(term >= set(pair) for term in present))
     return {pair: crossed([variables[name] for name in pair], exposures, present) for pair in pairs}

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from ratefit.analysis.thin_costs import vetted
 from ratefit.config.spec import ModelSpec
 from ratefit.engine.estimate import fit_model
 from ratefit.engine.fitted_model import FittedModel
@@ -20,6 +21,7 @@ class Refitter:
     variables: Mapping[str, Term]
     workspace: Workspace
     panels: bool = True  # if not, a policy's rows are independent whatever the family
+    strict: bool = True  # if not, a level of a severity may lack claims, as it may in a fold
 
     def with_terms(self, terms: Terms) -> ModelSpec:
         names = {parameter: {INTERCEPT, *map(term_name, own)} for parameter, own in terms.items()}
@@ -33,6 +35,8 @@ class Refitter:
         method = "moment" if own_method and self.spec.method == "moment" else "mle"
         spec = replace(self.with_terms(terms), method=method, rebalance=False)
         model = Model.of(spec, self.variables, self.workspace.dataset)
+        if spec.family.of_costs and self.strict:
+            vetted(spec, model, self.workspace.dataset)
         return fit_model(spec, replace(model, panel=model.panel and self.panels), self.workspace, near, errors)
 
 

@@ -7,7 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ratefit.analysis.pairs import search_pairs
+from ratefit.analysis.parts import FREQUENCY, SEVERITY, by_part, stacked
 from ratefit.analysis.refitter import Refitter, changed
+from ratefit.analysis.significance import excess_told
+from ratefit.config import schema
+from ratefit.config.spec import Config
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.engine.scatter import TOLERATED_EXCESS
 from ratefit.errors import RatefitError, listed, quoted
@@ -23,22 +27,49 @@ class Selected(NamedTuple):
     config: dict[str, Any]  # ready to fit
 
 
-def select_terms(refitters: Iterable[Refitter], by: str, settings: Mapping[str, Any], interactions: bool) -> Selected:
-    """`settings` are the config's other keys, to go with the chosen terms."""
+def select_terms(refitters: Iterable[Refitter], by: str, config: Config, interactions: bool) -> Selected:
+    """A half of which no model is weighed stays as the config has it."""
     if by not in ("aic", "sbc"):
         raise RatefitError(f"Terms are chosen by aic or sbc, not {by!r}.")
     selections = [Selection(refitter, by, interactions) for refitter in refitters]
     warn(model_warnings(selection.model for selection in selections))
-    used = {name for selection in selections for name in selection.model.variables}
-    settings = {key: value for key, value in settings.items() if key != "output" and value != {}}
+    settings = {key: value for key, value in config.resolved().items() if key != "output" and value != {}}
     settings["data"] = {key: value for key, value in settings["data"].items() if value != []}
+    steps, trials, used = {}, {}, set[str]()
+    for part, specs in ((FREQUENCY, config.models), (SEVERITY, config.severities)):
+        own = [each for each in selections if each.model.family.of_costs == (part == SEVERITY)]
+        used |= {name for each in [each.model for each in own] or specs for name in each.variables}
+        if not own:
+            continue
+        section = settings if part == FREQUENCY else settings[SEVERITY]
+        section["models"] = {each.model.name: each.keys for each in own}
+        if section.get("tariff") not in section["models"]:
+            section.pop("tariff", None)
+        steps[part] = pd.DataFrame([row for each in own for row in each.steps])
+        columns = [*steps[part].columns.drop("evidence"), "taken", "evidence"]
+        trials[part] = pd.DataFrame([row for each in own for row in each.trials], columns=columns)
     settings["variables"] = {name: keys for name, keys in settings.get("variables", {}).items() if name in used}
-    if settings.get("tariff") not in {selection.model.name for selection in selections}:
-        settings.pop("tariff", None)
-    steps = pd.DataFrame([row for selection in selections for row in selection.steps])
-    columns = [*steps.columns.drop("evidence"), "taken", "evidence"]
-    trials = pd.DataFrame([row for selection in selections for row in selection.trials], columns=columns)
-    return Selected(steps, trials, settings | {"models": {each.model.name: each.keys for each in selections}})
+    tables = (by_part(each, bool(config.severities)) if each else pd.DataFrame() for each in (steps, trials))
+    return Selected(next(tables), next(tables), settings)
+
+
+def of_perils(book: Config, perils: Mapping[str, Selected]) -> Selected:
+    """Each peril gets all of its keys, so that none of the book's defaults reaches it."""
+    own_keys = ("variables", "tariff", "models", SEVERITY)
+    keys = {
+        key: value
+        for key, value in book.settings.items()
+        if key not in (*own_keys, *schema.Model.model_fields, "output")
+    }
+    keys["data"] = {key: value for key, value in keys["data"].items() if value != []}
+    models = {
+        name: each.config["perils"]["models"][name] | {key: each.config[key] for key in own_keys if key in each.config}
+        for name, each in perils.items()
+    }
+    weighed = {name: each for name, each in perils.items() if len(each.steps)}
+    steps = stacked({name: each.steps for name, each in weighed.items()}, "peril")
+    trials = stacked({name: each.trials for name, each in weighed.items()}, "peril")
+    return Selected(steps, trials, keys | {"perils": keys["perils"] | {"models": models}})
 
 
 class Selection:
@@ -59,9 +90,9 @@ class Selection:
             kept = [term for term in written if ("dispersion", term_name(term)) in self._kept]
             self.terms = changed(self.terms, "dispersion", kept)
         self.model = refitter.fit(self.terms, None, "the full model")
-        if (excess := self.model.statistics.excess_variance) > TOLERATED_EXCESS and not interactions:
+        if self.model.statistics.excess_variance > TOLERATED_EXCESS and not interactions:
             effect = "so noise will pass for signal here. Try another family, or `anova` with robust errors."
-            log.warning("%s: the counts vary %.3g times as much as it allows, %s", spec.name, excess, effect)
+            log.warning("%s: %s, %s", spec.name, excess_told(self.model), effect)
         self.steps = [self._row(self.model, 0, "mean", "start", ())]
         self.trials: list[dict[str, object]] = []
         if not self.model.statistics.ranked:

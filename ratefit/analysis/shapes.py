@@ -14,7 +14,7 @@ from ratefit.data.records import UNSEEN, Records, Risks
 from ratefit.errors import counted, listed, quoted, raise_together
 from ratefit.messages import log
 from ratefit.terms.base import Fused, Learning, Term
-from ratefit.training import Training
+from ratefit.training.read import Training
 
 
 class Shapes(NamedTuple):
@@ -27,7 +27,7 @@ class Shapes(NamedTuple):
     def applied(self, dataset: Dataset) -> Dataset:
         if not self.stepped and not self.fused:
             return dataset
-        return Dataset(dataset.blocks.map(recoded, self), dataset.roles, dataset.set_aside)
+        return Dataset(dataset.blocks.map(recoded, self), dataset.roles, dataset.set_aside, dataset.money)
 
 
 def recoded(records: Records, shapes: Shapes) -> Records:
@@ -43,7 +43,7 @@ def recoded(records: Records, shapes: Shapes) -> Records:
 
 def settled(training: Training) -> Training:
     """With each `auto` variable made a plain factor."""
-    shapes = Shapes({}, fuse(training.config.models, training.variables, training.dataset))
+    shapes = Shapes({}, fuse(training.config, training.variables, training.dataset))
     warnings = list(training.warnings)
     for name, (term, _, keys) in shapes.fused.items():
         log.info("%s: `auto` chose %s: %s.", name, counted(len(term.levels), "level"), listed(list(term.levels), 12))
@@ -64,7 +64,7 @@ def of_fold(config: Config, variables: Mapping[str, Term], dataset: Dataset) -> 
     raise_together(faults)
     dataset = Shapes(stepped, {}).applied(dataset)
     # Whichever models are scored, the levels are chosen as the run chose them.
-    fused = fuse(config.models, {**variables, **stepped}, dataset)
+    fused = fuse(config, {**variables, **stepped}, dataset)
     return Shapes(stepped, fused), Shapes({}, fused).applied(dataset)
 
 

@@ -21,6 +21,7 @@ _FIGURES = ["statistic", "df", "p_value", "adjusted_statistic", "adjusted_p_valu
 COLUMNS = ["model", "against", "test", *_FIGURES, "note"]
 _WALD_UNITS = 20  # for each level tested, over the root of their number. With fewer, Wald's test rejects too often.
 APPROXIMATE = "The test is approximate: it has terms that were penalised, or chosen on these same claims."
+_CAPPED = "The test is approximate: a capped claim is fitted as if it had cost just the cap."
 _MARGINAL = " It compares marginal likelihoods, not those listed."
 _NO_LAW = (
     "No p-value: where the {0} is absent its terms are not identified, and no chi-square law applies. Test a model "
@@ -38,7 +39,7 @@ class Test(NamedTuple):
     @property
     def withheld(self) -> bool:
         """Whether its note says why there is no test, and not just that the test is approximate."""
-        return bool(self.note) and not self.note.startswith(APPROXIMATE)
+        return bool(self.note) and not self.note.startswith((APPROXIMATE, _CAPPED))
 
 
 def nested_test(large: FittedModel, small: FittedModel, dataset: Dataset, on_boundary: int = 0) -> Test:
@@ -52,7 +53,7 @@ def nested_test(large: FittedModel, small: FittedModel, dataset: Dataset, on_bou
     added = {(name, term) for name, layout in large.layouts.items() for term in layout.terms}
     added -= {(name, term) for name, layout in small.layouts.items() for term in layout.terms}
     if test.note or not (large.shrinkage or any(was_chosen(large, *each) for each in added)):
-        return test
+        return test._replace(note=test.note or _CAPPED * bool(large.statistics.capped))
     return test._replace(note=APPROXIMATE + _MARGINAL * (bool(large.shrinkage) and test.test != "robust_wald"))
 
 
@@ -93,12 +94,17 @@ def overconfidence(model: FittedModel, figures: str) -> str | None:
     if model.std_errors == "robust":
         return None
     if excess > TOLERATED_EXCESS:
-        reason = f"the counts vary {excess:.3g} times as much as it allows" + " within a policy" * model.panel
-    elif model.roles.policy and not model.panel:
+        reason = excess_told(model) + " within a policy" * model.panel
+    elif model.roles.policy and not model.panel and not model.family.of_costs:
         reason = "it treats the rows of a `policy` as independent"
     else:
         return None
     return f"{reason}, so {figures} may be far too small. Set `std_errors: robust`."
+
+
+def excess_told(model: FittedModel) -> str:
+    subject = "costs" if model.family.of_costs else "counts"
+    return f"the {subject} vary {model.statistics.excess_variance:.3g} times as much as it allows"
 
 
 def _likelihood_ratio(gain: float, df: float, on_boundary: int) -> Test:
@@ -168,6 +174,7 @@ def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame
         for rival, sums in zip(rivals, dataset.blocks.total(_differences, light) if rivals else (), strict=True):
             extra = best.statistics.parameters - rival.statistics.parameters
             note = APPROXIMATE * (best.learned_its_shape or rival.learned_its_shape)
+            note = note or _CAPPED * bool(best.statistics.capped)
             rows.append(
                 {"model": best.name, "against": rival.name, "test": "vuong", **_vuong(extra, *sums), "note": note}
             )

@@ -11,15 +11,17 @@ import pandas as pd
 from ratefit import limits
 from ratefit.analysis.forecasts import Scored, forecast_block, scores_of
 from ratefit.analysis.pairs import search_pairs
+from ratefit.analysis.parts import FREQUENCY, SEVERITY, by_part, halves
 from ratefit.analysis.refitter import Refitter, changed
 from ratefit.analysis.scores import JOINT
 from ratefit.analysis.shapes import of_fold, recoded
 from ratefit.arrays import sum_by
-from ratefit.config.spec import ModelSpec
+from ratefit.config.spec import Config, ModelSpec
 from ratefit.data.dataset import Dataset
 from ratefit.data.partitions import threads
 from ratefit.data.plan import Plan
 from ratefit.data.records import Records
+from ratefit.data.severity import cost_records, costs_of
 from ratefit.engine.estimate import fit_model
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.engine.objective import Workspace
@@ -27,98 +29,180 @@ from ratefit.errors import RatefitError, check_within, listed, quoted
 from ratefit.messages import progress, warn
 from ratefit.pricing.choice import Tariffs, left_out, named, why_not, with_likelihood
 from ratefit.pricing.experience import Histories
+from ratefit.pricing.load import costs_under
 from ratefit.pricing.tariff import Tariff
-from ratefit.reading.spec import DataSpec
 from ratefit.terms.base import Term
-from ratefit.training import Data, Provenance, Training, further_extract, read_further
+from ratefit.training.further import Further
+from ratefit.training.provenance import Provenance
+from ratefit.training.read import Training
+from ratefit.training.sources import Data
 
-_Scores = tuple[pd.DataFrame, list[str]]  # and the warnings
+_Scores = tuple[dict[str, pd.DataFrame], list[str]]  # by half; and the warnings
+_Chosen = dict[str, list[Tariff]]  # by half
 
 
 def validate(
-    run: Tariffs, names: Sequence[str], source: Provenance, folds: int | None, holdout: Data | None, options: DataSpec
+    run: Tariffs, severities: Tariffs, names: Sequence[str], folds: int | None, holdout: Data | None, further: Further
 ) -> pd.DataFrame:
     if holdout is not None and folds is not None:
         raise RatefitError("Give --folds or --holdout, not both.")
+    if holdout is None and further.claims is not None:
+        raise RatefitError("--claims-file gives the claims of a --holdout. Folds use those of the fit.")
     folds = 5 if folds is None else folds
     if not isinstance(folds, int | np.integer):
         raise RatefitError("`folds` is a whole number. Give records to score as `holdout=`.")
     check_within("folds", folds, 2, limits.FOLDS)
-    candidates = with_likelihood(run, names)
-    chosen = named(candidates, names)
-    warn(left_out(candidates))
+    assert further.fitted is not None
+    chosen = _chosen(run, severities, names)
     if holdout is None:
         scheme = f"{folds} folds"
-        with source.read(reopened=True) as training:
-            table, warnings = _cross_validate(chosen, training, folds)
+        with further.fitted.read(reopened=True) as training:
+            tables, warnings = _cross_validate(chosen, training, folds)
     else:
-        table, warnings = _hold_out(chosen, source, holdout, options)
+        tables, warnings = _hold_out(chosen, further.fitted, holdout, further)
         scheme = f"hold-out on {'a DataFrame' if isinstance(holdout, pd.DataFrame) else Path(holdout).name}"
     warn(warnings)
-    # The table keeps how it was scored and who was left out, for the report to repeat.
-    joint = {name: table.pop(name) for name in JOINT}
-    table = table.assign(scheme=scheme, note=" ".join(warnings), **joint)
-    table.attrs["unscored"] = [tariff.name for tariff in chosen if tariff.name not in set(table["model"])]
-    return table
+    for table in tables.values():
+        # The table keeps how it was scored and who was left out, for the report to repeat.
+        at = list(table.columns).index(JOINT[0])
+        table.insert(at, "note", " ".join(warnings))
+        table.insert(at, "scheme", scheme)
+    whole, scored = by_part(tables, bool(severities)), {part: set(table["model"]) for part, table in tables.items()}
+    whole.attrs["unscored"] = [
+        t.name for part, own in chosen.items() for t in own if t.name not in scored.get(part, ())
+    ]
+    return whole
 
 
-def _cross_validate(tariffs: Sequence[Tariff], whole: Training, folds: int) -> _Scores:
+def _chosen(run: Tariffs, severities: Tariffs, names: Sequence[str]) -> _Chosen:
+    chosen = {}
+    for part, own in halves(names, run, severities).items():
+        tariffs = run if part == FREQUENCY else severities
+        if part == SEVERITY and not own:
+            tariffs = {
+                name: each for name, each in tariffs.items() if each.model.can_price and each.model.statistics.ranked
+            }
+            warn(
+                f"Left out: {name}, as it has no premiums or no likelihood."
+                for name in severities
+                if name not in tariffs
+            )
+        if tariffs:
+            candidates = with_likelihood(tariffs, own)
+            chosen[part] = named(candidates, own)
+            warn(left_out(candidates))
+    return chosen
+
+
+def _cross_validate(chosen: _Chosen, whole: Training, folds: int) -> _Scores:
     config, dataset, seed = whole.config, whole.dataset, whole.config.seed
-    specs = {spec.name: spec for spec in config.models}
     if folds > dataset.records:
         raise RatefitError(f"There are fewer records than the {folds} --folds. Ask for fewer.")
-    parts, warnings = list[Scored](), list[str]()
+    # The severity that prices is fitted in any case, for the scores of the premiums.
+    pricing = next((each.cost.severity for each in chosen.get(FREQUENCY, ()) if each.cost and each.has_premiums), None)
+    live = {part: {each.name: each for each in chosen.get(part, ())} for part in (FREQUENCY, SEVERITY)}
+    live[SEVERITY] |= {pricing.name: pricing} if pricing else {}
+    parts, warnings = {part: list[Scored]() for part in chosen}, list[str]()
     for fold in range(folds):
-        blocks = dataset.blocks.map(_split_fold, seed, folds, fold, False)
-        training = Dataset(blocks, dataset.roles)
+        training = Dataset(dataset.blocks.map(_split_fold, seed, folds, fold, False), dataset.roles)
         if not training.response:
             raise RatefitError(f"Without fold {fold + 1} there are no claims left to fit. Use more data, or --holdout.")
         shapes, training = of_fold(config, whole.variables, training)
-        workspace, refitted = Workspace(training), []
-        for model in (tariff.model for tariff in tariffs):
-            progress("Fold %d of %d: fitting %s", fold + 1, folds, model.name)
-            refit = _refit(specs[model.name], model, shapes.terms(whole.variables), workspace)
-            if reason := why_not(refit):
-                warnings.append(f"{model.name} is not scored: without fold {fold + 1}, {reason}.")
-            else:
-                refitted.append(Tariff.of(refit, 1.0, config.rebalance))
-        tariffs = [tariff for tariff in tariffs if tariff.name in {refit.name for refit in refitted}]
-        claimed = training.classes.response > 0
-        with_claims = {name: set(codes[claimed].tolist()) for name, codes in training.classes.codes.items()}
+        learning = {FREQUENCY: training} | ({SEVERITY: costs_of(training, config.cap)} if live[SEVERITY] else {})
+        refits = {}
+        for part, own in learning.items():
+            models, terms = [each.model for each in live[part].values()], shapes.terms(whole.variables)
+            refits[part] = _refits(models, config, terms, own, f"{fold + 1} of {folds}", warnings)
+            live[part] = {name: each for name, each in live[part].items() if name in refits[part]}
+        if pricing and (severity := refits[SEVERITY].get(pricing.name)):
+            costs = costs_under(list(refits[FREQUENCY].values()), severity, training, config.cap, config.rebalance)
+            refits[FREQUENCY] = {name: replace(each, cost=costs[name]) for name, each in refits[FREQUENCY].items()}
         held_out = dataset.blocks.map(_split_fold, seed, folds, fold, True).map(recoded, shapes)
-        parts += held_out.total(forecast_block, refitted, {}, with_claims)
-    table, unpriced = scores_of(parts, [(tariff.name, False) for tariff in tariffs], "their training fold")
-    return table, [*warnings, *unpriced]
+        for part in (part for part in chosen if part in refits):
+            classes, blocks = (
+                learning[part].classes,
+                held_out.map(cost_records, config.cap) if part == SEVERITY else held_out,
+            )
+            with_claims = {name: set(codes[classes.response > 0].tolist()) for name, codes in classes.codes.items()}
+            parts[part] += blocks.total(forecast_block, list(refits[part].values()), {}, with_claims)
+    keys = {part: [(each.name, False) for each in own if each.name in live[part]] for part, own in chosen.items()}
+    return _tables(parts, keys, "their training fold", warnings)
+
+
+def _tables(
+    parts: Mapping[str, list[Scored]], keys: Mapping[str, list[tuple[str, bool]]], fit: str, warnings: list[str]
+) -> _Scores:
+    """A severity that could not be scored does not take the frequency's scores with it."""
+    tables = {}
+    for part in (part for part in parts if keys[part] or part == next(iter(parts))):
+        tables[part], unpriced = scores_of(parts[part], keys[part], fit, part == SEVERITY)
+        warnings = [*warnings, *unpriced]
+    return tables, warnings
+
+
+def _refits(
+    models: Sequence[FittedModel],
+    config: Config,
+    terms: Mapping[str, Term],
+    dataset: Dataset,
+    fold: str,
+    warnings: list[str],
+) -> dict[str, Tariff]:
+    specs = {spec.name: spec for spec in (config.severities if dataset.roles.of_costs else config.models)}
+    workspace, refits = Workspace(dataset), {}
+    for model in models:
+        progress("Fold %s: fitting %s", fold, model.name)
+        refit = _refit(specs[model.name], model, terms, workspace)
+        if reason := why_not(refit):
+            warnings.append(f"{model.name} is not scored: without fold {fold.split()[0]}, {reason}.")
+        else:
+            refits[model.name] = Tariff.of(refit, 1.0, config.rebalance)
+    return refits
 
 
 def _refit(spec: ModelSpec, model: FittedModel, variables: Mapping[str, Term], workspace: Workspace) -> FittedModel:
     """What the whole book taught a model of its own shape must not reach a fold, even as a start."""
     if not model.learned_its_shape:
         return fit_model(spec, model, workspace, model, errors=False)
-    refitter = Refitter(replace(spec, screened=()), variables, workspace)
+    refitter = Refitter(replace(spec, screened=()), variables, workspace, strict=False)
     terms = changed(spec.terms, "mean", [term for term in spec.terms["mean"] if term not in spec.screened])
     refit = refitter.fit(terms, None, "learning its terms", own_method=True)
-    for tried in search_pairs(refitter, terms, refit, "aic") if spec.screened and refit.statistics.ranked else ():
+    searching = replace(refitter, strict=True)
+    for tried in search_pairs(searching, terms, refit, "aic") if spec.screened and refit.statistics.ranked else ():
         refit = next((each.model for each in tried if each.taken and each.model), refit)
     return refit
 
 
-def _hold_out(tariffs: Sequence[Tariff], source: Provenance, data: Data, options: DataSpec) -> _Scores:
+def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: Further) -> _Scores:
     """Panel models are scored a second time, each policy rated on its history in the training records."""
+    tariffs, warnings = [each for own in chosen.values() for each in own], []
     variables = {name: term for tariff in tariffs for name, term in tariff.rated.items()}
-    offsets = tuple(dict.fromkeys(column for tariff in tariffs for column in tariff.model.offsets))
-    plan, panels = Plan(tariffs[0].model.roles, variables, offsets), [t for t in tariffs if t.model.panel]
-    extract = further_extract(data, options, plan, source.spec)
-    if plan.roles.policy and not panels and not extract.has_column(plan.roles.policy):
-        plan = replace(plan, roles=replace(plan.roles, policy=None))
+    offsets = tuple(dict.fromkeys(column for tariff in tariffs for column in tariff.offsets))
+    roles = replace(
+        tariffs[0].model.roles, exposure_per_year=source.record["config"]["exposure_per_year"], of_costs=False
+    )
+    plan, panels = Plan(roles, variables, offsets), [t for t in tariffs if t.model.panel]
+    extract = further.extract(data, plan)
+    if roles.policy and not panels and not extract.has_column(roles.policy):
+        roles = replace(roles, policy=None)
+    if roles.amount and not roles.join and FREQUENCY in chosen and not extract.has_column(roles.amount):
+        warnings.append(f"The hold-out file has no {quoted(roles.amount)}, so only the frequency is scored.")
+        roles, tariffs = replace(roles, amount=None), [replace(each, cost=None) for each in chosen[FREQUENCY]]
+        chosen.clear()
+        chosen[FREQUENCY] = tariffs
     with source.read() if panels else nullcontext() as training:
         histories = {each.name: Histories.of(each, training.dataset.blocks) for each in panels if training}
     with threads() as load:
-        later = read_further(plan, extract, load)
-        parts = later.blocks.total(forecast_block, tariffs, histories, {})
+        later, parts = further.dataset(replace(plan, roles=roles), extract, load), {}
+        if FREQUENCY in chosen:
+            parts[FREQUENCY] = later.blocks.total(forecast_block, chosen[FREQUENCY], histories, {})
+        if SEVERITY in chosen:
+            costs = later.blocks.map(cost_records, source.record["config"]["severity"].get("cap"))
+            parts[SEVERITY] = costs.total(forecast_block, chosen[SEVERITY], {}, {})
         history = next(iter(histories.values()), None)  # every model has the same policies and claims
         found, repeated = later.blocks.total(_against_history, history) if history else (0, 0)
-    table, warnings = scores_of(parts, list(parts[0].forecasts), "the fit")
+    keys = {part: list(own[0].forecasts) * any(len(each.outcomes.unit) for each in own) for part, own in parts.items()}
+    tables, warnings = _tables(parts, keys, "the fit", warnings)
     seen_before = later.digest == source.record["data"]["records_digest"]
     if history:
         seen_before |= repeated == int(np.count_nonzero(history.past.claims)) >= 20
@@ -126,11 +210,11 @@ def _hold_out(tariffs: Sequence[Tariff], source: Provenance, data: Data, options
             warnings.append("No policy of the hold-out file is in the training data, so experience changes nothing.")
     if seen_before:
         warnings.append("The hold-out file seems to hold the training records, so these scores are not out of sample.")
-    if not table["balance"].between(0.5, 2).any():
+    if not all(table["balance"].between(0.5, 2).any() for table in tables.values()):
         warnings.append("Every model's balance is off by over a factor of 2. Check the hold-out file's units.")
     if controls := {quoted(name) for tariff in tariffs for name in tariff.controls}:
         warnings.append(f"Every hold-out row is scored with {listed(sorted(controls))} at `price_at`, as it is priced.")
-    return table, warnings
+    return tables, warnings
 
 
 def _split_fold(records: Records, seed: int, folds: int, fold: int, held_out: bool) -> Records:

@@ -21,7 +21,8 @@ from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.reading.dates import iso
 from ratefit.reading.extract import Extract
 from ratefit.reading.spec import READING_KEYS, DataSpec
-from ratefit.training import read_training
+from ratefit.training.read import read_training
+from ratefit.training.sources import Given
 
 FAMILIES = ("poisson", "nbi", "pig", "piga", "pln")
 
@@ -218,7 +219,7 @@ class Draft:
     def _tried(self) -> list[str]:
         """The warnings of reading the file by the draft. What stands in the way is mended, or else raised."""
         try:
-            with read_training(read_config(parse_yaml(self.text(), "the draft")[0]), None) as training:
+            with read_training(read_config(parse_yaml(self.text(), "the draft")[0]), Given()) as training:
                 return training.warnings
         except RatefitError as error:
             mark = self.book.extract.sources[0].decimal

@@ -44,6 +44,7 @@ def fit_model(
             solution = (near and _warm(objective, near, search)) or maximise(objective, search)
 
     size, plain = len(objective.free), objective.free & ~model.penalised
+    capped = dataset.money["above_cap"].claims if "above_cap" in dataset.money else 0.0
     model = FittedModel(
         **{each.name: getattr(model, each.name) for each in fields(Model)},
         name=spec.name,
@@ -57,7 +58,7 @@ def fit_model(
         covariance=np.broadcast_to(np.nan, (model.dense_slices[-1].stop,) * 2),
         flat=np.zeros((size, 0)),
         aliases=_alias_probes(objective),
-        statistics=Statistics(dataset.records, dataset.exposure, dataset.response, int(plain.sum())),
+        statistics=Statistics(dataset.records, dataset.exposure, dataset.response, int(plain.sum()), capped=capped),
         screened=tuple(map(term_name, spec.screened)),
         strengths=objective.strengths,
     )

@@ -38,6 +38,7 @@ class Statistics:
     deviance_p_value: float = np.nan
     allowance: float = 1.0  # the excess variance by which its estimated penalties were raised
     occam: float = 0.0  # the log-likelihood less the marginal one, in which the penalised effects are integrated out
+    capped: float = 0.0  # claims that are fitted at the cap, as if they had cost just that
 
     def criterion(self, name: str) -> float:
         """`aic`, `sbc` or `deviance`; NaN for a model that is not ranked."""
@@ -98,6 +99,11 @@ class FittedModel(Model):
     def learned_its_shape(self) -> bool:
         """Whether the claims set its penalties, levels or pairs, besides its coefficients."""
         return bool(self.screened) or any(term.penalised or term.chosen_by_claims for term in self.variables.values())
+
+    @property
+    def subject(self) -> str:
+        """What it expects so much of, for a message."""
+        return "cost" if self.family.of_costs else "claims"
 
     @property
     def balance(self) -> float:

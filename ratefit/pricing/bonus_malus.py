@@ -43,7 +43,12 @@ def bonus_malus(
             "Ask for fewer --years or --claims, or narrow it with --class or --model."
         )
 
-    warn([*(() if names else left_out(run, True)), *model_warnings(tariff.model for tariff in tariffs)])
+    warn(
+        [
+            *(() if names else left_out(run, True)),
+            *model_warnings(model for tariff in tariffs for model in tariff.models),
+        ]
+    )
     warn(dict.fromkeys(cells_warning(tariff.model) for tariff in tariffs))
     for tariff in tariffs:
         layout = tariff.model.layouts.get("dispersion")
@@ -98,7 +103,7 @@ def bonus_malus_table(tariff: Tariff, classes: Classes, years: int, claims: int,
             model.family, count[live], log_mean, others[0][row[live]], covariances[:, row[live]]
         )
     figures = dict(zip(("premium_index", "lower", "upper"), 100 * factors * left, strict=True))
-    premium = tariff.average_cost * classes.frequency[row] * factors[0] * left
+    premium = classes.premium[row] * factors[0] * left
     return pd.DataFrame(
         columns.write(tariff, risks, cells) | {"years": year, "claims": count, **figures, "premium": premium}
     )

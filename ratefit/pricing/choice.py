@@ -65,7 +65,7 @@ def choose(tariffs: Tariffs, declared: str | None, risk_level: bool = False) -> 
     sane = [tariff for tariff in able if tariff.has_sane_level]
     chosen = sane[0] if sane else min(able, key=lambda tariff: abs(np.log(tariff.model.balance)))
     warnings = [
-        f"Passed over: {each.name}, as it expects {each.model.balance:.4g} times the actual claims."
+        f"Passed over: {each.name}, as it expects {each.model.balance:.4g} times the actual {each.model.subject}."
         for each in takewhile(lambda each: each is not chosen, able)
     ]
     if len(tariffs) == 1:
@@ -83,10 +83,20 @@ def serving(tariffs: Tariffs, names: Sequence[str], declared: str | None, risk_l
     else:
         tariff, reason, passed_over = choose(tariffs, declared, risk_level)
         warn(passed_over)
-        log.info("Using model %s%s.", tariff.name, reason)
+        severity = f" Its severity is {tariff.cost.severity.name}." if tariff.cost else ""
+        log.info("Using model %s%s.%s", tariff.name, reason, severity)
         chosen = [tariff]
-    warn(model_warnings(tariff.model for tariff in chosen))
+    warn(model_warnings(model for tariff in chosen for model in tariff.models))
     return chosen
+
+
+def check_premiums(tariffs: Iterable[Tariff]) -> None:
+    for severity in (tariff.cost.severity.model for tariff in tariffs if tariff.cost):
+        if reason := why_not(severity):
+            raise RatefitError(
+                f"There are no premiums, as the severity model {quoted(severity.name)} cannot price: "
+                f"{reason}.\nSet a `cap` under `severity`, or use another family."
+            )
 
 
 def with_likelihood(tariffs: Tariffs, names: Sequence[str]) -> dict[str, Tariff]:
@@ -120,4 +130,4 @@ def model_warnings(models: Iterable[FittedModel]) -> list[str]:
     for model in models:
         for warning in model.warnings:
             names.setdefault(warning, []).append(model.name)
-    return [f"{', '.join(own)}: {warning}" for warning, own in names.items()]
+    return [f"{', '.join(dict.fromkeys(own))}: {warning}" for warning, own in names.items()]

@@ -18,8 +18,8 @@ from ratefit.terms.base import Term
 
 MOST_CLASSES = 200
 
-_FIGURES = ("exposure", "claims", "frequency", "variance", "premium")
-_OWN_COLUMNS = ("model", *_FIGURES, "years", "premium_index", "lower", "upper")
+FIGURES, COST = ("exposure", "claims", "frequency", "variance", "premium"), ("severity", "load")
+OWN_COLUMNS = ("model", *FIGURES, "years", "premium_index", "lower", "upper")
 
 Wanted = Mapping[str, Array]  # variable -> its encoded values
 Reader = Callable[[], AbstractContextManager[Dataset]]  # of the fitted records
@@ -29,6 +29,7 @@ class Classes(NamedTuple):
     risks: Risks  # each slope at the class's mean, and each penalised variable at no level
     exposure: Array
     frequency: Array  # the mean of its records' yearly rates
+    premium: Array
 
 
 def free_names(names: Iterable[str], taken: Collection[str]) -> list[str]:
@@ -46,8 +47,11 @@ class ClassColumns:
     """The columns that name a risk class in a run's tables: one for each variable of any model."""
 
     def __init__(self, tariffs: Iterable[Tariff]) -> None:
-        self.variables: dict[str, Term] = {name: each for t in tariffs for name, each in t.model.variables.items()}
-        self.titles = dict(zip(self.variables, free_names(self.variables, _OWN_COLUMNS), strict=True))
+        tariffs = list(tariffs)
+        self.variables: dict[str, Term] = {name: each for t in tariffs for name, each in t.variables.items()}
+        self.cost = COST if any(each.cost for each in tariffs) else ()
+        taken = (*OWN_COLUMNS, *self.cost, *["peril"] * any(each.model.roles.peril for each in tariffs))
+        self.titles = dict(zip(self.variables, free_names(self.variables, taken), strict=True))
         self.holds_text = {self.titles[name]: bool(term.levels) for name, term in self.variables.items()}
 
     def write(self, tariff: Tariff, risks: Risks, repeat: int = 1) -> dict[str, Any]:
@@ -55,15 +59,17 @@ class ClassColumns:
         risks, rows = tariff.at_controls(risks), np.repeat(np.arange(len(risks)), repeat)
         columns = {"model": labelled([tariff.name], np.zeros(len(rows), dtype=np.intp))}
         for name, term in self.variables.items():
-            encoded = risks.column(name)[rows] if name in tariff.model.variables else np.full(len(rows), term.unknown)
+            encoded = risks.column(name)[rows] if name in tariff.variables else np.full(len(rows), term.unknown)
             columns[self.titles[name]] = term.to_table(encoded)
         return columns
 
     def read(self, tariff: Tariff, premiums: pd.DataFrame) -> Classes:
         """The model's classes, back from the table of premiums."""
         own = premiums[premiums["model"] == tariff.name]
-        columns = {name: term.from_table(own[self.titles[name]]) for name, term in tariff.model.variables.items()}
-        return Classes(Risks.of_classes(len(own), columns), *own[["exposure", "frequency"]].to_numpy(float).T)
+        columns = {name: term.from_table(own[self.titles[name]]) for name, term in tariff.variables.items()}
+        return Classes(
+            Risks.of_classes(len(own), columns), *own[["exposure", "frequency", "premium"]].to_numpy(float).T
+        )
 
 
 def parse_classes(given: Mapping[str, Sequence[str]], variables: Mapping[str, Term]) -> Wanted:
@@ -81,7 +87,7 @@ def parse_classes(given: Mapping[str, Sequence[str]], variables: Mapping[str, Te
 
 def choose_classes(tariff: Tariff, classes: Classes, wanted: Wanted, records: Reader | None = None) -> Classes:
     """The observed classes that match, most exposure first; or the one class that `wanted` spells out in full."""
-    factors, (risks, exposure, frequency) = tariff.class_factors, classes
+    factors, (risks, exposure, frequency, premium) = tariff.class_factors, classes
     matching = np.ones(len(risks), dtype=bool)
     for name in set(factors) & set(wanted):
         matching &= np.isin(risks.codes[name], wanted[name])
@@ -101,17 +107,17 @@ def choose_classes(tariff: Tariff, classes: Classes, wanted: Wanted, records: Re
     size = max(len(rows), 1)
     chosen = tariff.at_controls(Risks.of_classes(size, columns | {n: np.repeat(v, size) for n, v in held.items()}))
     if not held and len(rows):
-        return Classes(chosen, exposure[rows], frequency[rows])
+        return Classes(chosen, exposure[rows], frequency[rows], premium[rows])
     # The table of premiums has no mean over just some of the slopes, nor any for a class that the book lacks.
-    rates = tariff.rates(chosen).frequency
+    rates, own = tariff.rates(chosen), np.arange(size)
     if (free := [name for name in tariff.unclassed if name not in held]) and records:
         try:
             with records() as dataset:
-                rates = _mean_rates([tariff], dataset, held)[0].frequency[rows if len(rows) else [0]]
+                rates, own = _mean_rates([tariff], dataset, held)[0], rows if len(rows) else own
         except RatefitError as error:
             effect = f"{listed(free)} at the class's mean, or base: the premiums are that one risk's, not the class's"
             log.warning("%s: the table takes %s. Give each a value with --class. %s", tariff.name, effect, error)
-    return Classes(chosen, exposure[rows] if len(rows) else np.zeros(1), rates)
+    return Classes(chosen, exposure[rows] if len(rows) else np.zeros(1), rates.frequency[own], rates.premium[own])
 
 
 def premiums_table(tariffs: Sequence[Tariff], dataset: Dataset) -> pd.DataFrame:
@@ -124,9 +130,10 @@ def premiums_table(tariffs: Sequence[Tariff], dataset: Dataset) -> pd.DataFrame:
             risks = totals.risks()
             risks = replace(risks, codes={**risks.codes, **_at_no_level(tariff, len(risks))})
             rates = means[tariff] if tariff.unclassed else tariff.rates(risks)
-            figures = {"exposure": totals.exposure, "claims": totals.response, **rates._asdict()}
-            tables.append(pd.DataFrame(columns.write(tariff, risks) | figures))
-    tables = tables or [pd.DataFrame(columns=["model", *columns.titles.values(), *_FIGURES])]
+            figures = {"exposure": totals.exposure, "claims": totals.response, **rates._asdict(), "load": tariff.load}
+            own = {name: figures[name] for name in (*FIGURES, *columns.cost)}
+            tables.append(pd.DataFrame(columns.write(tariff, risks) | own))
+    tables = tables or [pd.DataFrame(columns=["model", *columns.titles.values(), *FIGURES, *columns.cost])]
     return pd.concat(tables, ignore_index=True)
 
 
@@ -140,12 +147,19 @@ def _mean_rates(tariffs: Sequence[Tariff], dataset: Dataset, held: Wanted) -> li
     means, sums = [], dataset.blocks.total(_rate_sums, tariffs, held) if tariffs else None
     for number, tariff in enumerate(tariffs):
         assert sums is not None
-        own = replace(sums, moments={name: sums.moments[f"{number} {name}"] for name in Rates._fields[:2]})
+        own = replace(sums, moments={name: sums.moments[f"{number} {name}"] for name in _averaged(tariff)})
         totals = own.over(tariff.class_factors)
         priced = totals.moments["frequency"] > 0
-        frequency, variance = (np.where(priced, each / totals.exposure, np.nan) for each in totals.moments.values())
-        means.append(Rates(frequency, variance, frequency * tariff.average_cost))
+        frequency, variance, *cost = (
+            np.where(priced, each / totals.exposure, np.nan) for each in totals.moments.values()
+        )
+        premium = np.where(cost[0] > 0, cost[0], np.nan) if cost else frequency * tariff.average_cost
+        means.append(Rates(frequency, variance, premium, premium / frequency / tariff.load))
     return means
+
+
+def _averaged(tariff: Tariff) -> tuple[str, ...]:
+    return Rates._fields[: 3 if tariff.cost else 2]
 
 
 def _rate_sums(records: Records, tariffs: Sequence[Tariff], held: Wanted) -> ClassTotals:
@@ -153,7 +167,9 @@ def _rate_sums(records: Records, tariffs: Sequence[Tariff], held: Wanted) -> Cla
     for number, tariff in enumerate(tariffs):
         rates = tariff.rates(risks)
         # Among records that have a rate, one that has none is at a rate of 0.
-        for name, values in zip(Rates._fields[:2], rates, strict=False):
-            figures[f"{number} {name}"] = np.where(np.isnan(rates.frequency), 0.0, values)
+        for name, values in zip(_averaged(tariff), rates, strict=False):
+            figures[f"{number} {name}"] = np.where(
+                np.isnan(values if name == "premium" else rates.frequency), 0.0, values
+            )
     codes = {name: risks.codes[name] for tariff in tariffs for name in tariff.class_factors}
     return ClassTotals.of(replace(records, risks=replace(risks, codes=codes, values=figures))).over(list(codes))

@@ -8,7 +8,7 @@ import pandas as pd
 from ratefit.arrays import Z_95
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
-from ratefit.pricing.table_rows import rows_of, undetermined
+from ratefit.pricing.table_rows import experience_of, rows_of, undetermined
 from ratefit.pricing.tariff import ADDITION, MULTIPLIER, Tariff
 
 COLUMNS = ["model", "term", "level", "exposure", "claims", "relativity", "lower", "upper", "effect"]
@@ -27,7 +27,7 @@ def _tables(tariff: Tariff, dataset: Dataset) -> Iterator[pd.DataFrame]:
         if not (controls := [term for term in effect.terms if term.name in tariff.controls]):
             continue
         parts = [each for each in layout.effects if each.key == effect.key]
-        rows, priced = (rows_of(model, "mean", effect.key, parts, dataset.classes, held) for held in (False, True))
+        rows, priced = (rows_of(model, "mean", effect.key, parts, dataset.book, held) for held in (False, True))
         # A straight slope's row is per unit, wherever it is priced.
         straight = any(term.curve and not term.curve.starts for term in controls)
         contrasts = rows.contrasts if straight else rows.contrasts - priced.contrasts
@@ -37,17 +37,27 @@ def _tables(tariff: Tariff, dataset: Dataset) -> Iterator[pd.DataFrame]:
         limits = np.array([estimate, estimate - margin, estimate + margin])
         with np.errstate(over="ignore"):
             limits = tariff.yearly_factor * limits if model.link.additive else np.exp(limits)
-        figures = (rows.levels, rows.exposure, rows.claims, *limits, ADDITION if model.link.additive else MULTIPLIER)
+        exposure, claims, *_ = experience_of(rows, model, effect.key, parts, dataset)
+        figures = (rows.levels, exposure, claims, *limits, ADDITION if model.link.additive else MULTIPLIER)
         yield pd.DataFrame(dict(zip(COLUMNS, (model.name, effect.name, *figures), strict=True)))
     as_fitted, as_priced = dataset.blocks.total(_expected, tariff)
     ratio = as_fitted / as_priced if as_priced else np.nan
-    whole = (model.name, WHOLE_BOOK, "", dataset.exposure, dataset.response, ratio, np.nan, np.nan, MULTIPLIER)
+    whole = (
+        model.name,
+        WHOLE_BOOK,
+        "",
+        float(dataset.book.exposure.sum()),
+        dataset.claims,
+        ratio,
+        np.nan,
+        np.nan,
+        MULTIPLIER,
+    )
     yield pd.DataFrame([whole], columns=COLUMNS)
 
 
 def _expected(records: Records, tariff: Tariff) -> tuple[float, float]:
-    model, (mean, others) = tariff.model, tariff.forecast(records)
-    priced = tariff.rates(records.risks, records.offset(model.offset)).frequency / model.roles.exposure_per_year
-    both = np.array([mean * model.family.claim_share(*others), priced]) * records.weight * records.exposure
+    priced = tariff.rates(records.risks, records.offsets).frequency / tariff.model.roles.exposure_per_year
+    both = np.array([tariff.expected(records), priced]) * records.weight * records.exposure
     as_fitted, as_priced = both[:, ~np.isnan(both).any(axis=0)].sum(axis=1).tolist()
     return as_fitted, as_priced

@@ -47,6 +47,10 @@ def _informations(
         """The information as of a Poisson, the mean, and the variance beyond a Poisson's over the mean squared."""
         log_rate, *others = model.predictors(own.risks)
         mean = np.exp(log_rate) * own.size(model.offset)
+        if model.family.of_costs:
+            predictors = model.family.clip(np.log(mean), *model.family.pooled(own.exposure, *others))
+            information = model.family.expected_information(*predictors)[0, 0]
+            return information * model.link.slope(log_rate) ** 2, mean, np.zeros(len(own))
         claims, variance = mean * model.family.claim_share(*others), model.family.variance(mean, *others)
         return claims * model.link.slope(log_rate) ** 2, claims, (variance - claims) / claims**2
 

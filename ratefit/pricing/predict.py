@@ -1,9 +1,10 @@
 """Pricing a file, a block at a time. A first pass checks every row, so that a fault stops it before any output."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,19 +15,27 @@ from ratefit.data.checks import Checked, check
 from ratefit.data.faults import Faults, raise_faults
 from ratefit.data.findings import Findings
 from ratefit.data.partitions import add, threads
-from ratefit.data.plan import Plan
+from ratefit.data.plan import Plan, pieces_for
 from ratefit.data.records import Records, encode
 from ratefit.errors import RatefitError, quoted
 from ratefit.messages import log, progress, warn
-from ratefit.pricing.classes import free_names
+from ratefit.pricing.classes import COST, free_names
 from ratefit.pricing.experience import Histories
+from ratefit.pricing.perils import premium_columns, summed
 from ratefit.pricing.pricer import EXPERIENCE, FIGURES, Pricer, unseen_cells
 from ratefit.pricing.tariff import Tariff
 from ratefit.reading.cells import Cells, unguarded
 from ratefit.reading.source import as_given
-from ratefit.reading.spec import DataSpec
 from ratefit.reading.typed import as_text, is_numeric
-from ratefit.training import Data, further_extract, read_further
+from ratefit.training.further import Further
+from ratefit.training.sources import Data
+
+
+class Offer(NamedTuple):
+    """What gives a row one premium: a tariff, or one for each peril."""
+
+    name: str
+    tariffs: Mapping[str, Tariff]  # by peril; without perils, under the empty name
 
 
 class Predictions:
@@ -34,31 +43,27 @@ class Predictions:
 
     path: Path | None = None  # where they were written
 
-    def __init__(
-        self, tariffs: Sequence[Tariff], data: Data, history: Data | None, options: DataSpec, training: DataSpec | None
-    ) -> None:
-        roles = tariffs[0].model.roles
-        if history is not None and not roles.policy:
+    def __init__(self, offers: Sequence[Offer], data: Data, history: Data | None, further: Further) -> None:
+        tariffs = [tariff for offer in offers for tariff in offer.tariffs.values()]
+        if history is not None and not tariffs[0].model.roles.policy:
             raise RatefitError(
                 "--history is matched to renewals by policy, and this run has none.\n"
                 "Name the column under `policy` in the config, and fit it again."
             )
-        roles = replace(roles.for_pricing(), claims="", policy=roles.policy if history is not None else None)
-        plans = [Plan(roles, each.rated, each.model.offsets, refuse_unseen=True) for each in tariffs]
-        self.extract = further_extract(data, options, plans[0], training)
-        plans = [plan.within(self.extract) for plan in plans]
-        if not roles.exposure_columns or not all(map(self.extract.has_column, roles.exposure_columns)):
-            plans = [replace(plan, roles=replace(plan.roles, exposure=roles.exposure_per_year)) for plan in plans]
+        if history is None and further.claims is not None:
+            raise RatefitError("--claims-file gives the claims of a --history. Prices alone need none.")
+        self.extract = further.extract(data, _plan(tariffs[0], history is not None))
         self._pricers = [
-            Pricer(tariff, plan, None if history is None else _histories(tariff, history, options, training))
-            for tariff, plan in zip(tariffs, plans, strict=True)
+            (offer.name, {peril: self._pricer(each, history, further) for peril, each in offer.tariffs.items()})
+            for offer in offers
         ]
-        variables = [each for plan in plans for each in plan.variables.values()]
-        labels = {each.column for each in variables if not each.reads_numbers}
+        plans = [each.plan for _, own in self._pricers for each in own.values()]
+        labels = {each.column for plan in plans for each in plan.variables.values() if not each.reads_numbers}
         self._numeric = {name for plan in plans for name in plan.number_columns} - labels
-        self.rows = sum(self._check(pricer) for pricer in self._pricers)
+        self.rows = sum(max(map(self._check, own.values())) for _, own in self._pricers)
         warn(dict.fromkeys(self.extract.warnings))
-        own = ("model", *FIGURES, *(EXPERIENCE if history is not None else ()))
+        own = ["model", *FIGURES, *(EXPERIENCE if history is not None else ()), *(COST if tariffs[0].cost else ())]
+        own += premium_columns(filter(None, offers[0].tariffs))
         titles = [title or f"column_{position}" for position, title in enumerate(self.extract.header, 1)]
         self.columns = [*free_names(titles, (*own, *EXPERIENCE)), *own]
 
@@ -71,17 +76,19 @@ class Predictions:
         Without, all but numbers are text, and only numbers with a decimal comma are rewritten.
         """
         numeric = {self.extract.sources[0].positions(name)[0]: name for name in self._numeric}
-        for pricer in self._pricers:
-            for cells, checked, records in self._blocks(pricer, whole=True):
+        for label, pricers in self._pricers:
+            for cells in self._cells(pricers.values(), whole=True):
                 with np.errstate(all="ignore"):
-                    figures = [pa.array(each, from_pandas=True) for each in pricer.figures(checked, records).values()]
+                    by_peril = {peril: each.figures(*_read(cells, each)) for peril, each in pricers.items()}
+                    own = by_peril[""] if "" in by_peril else summed(by_peril)
+                figures = [pa.array(each, from_pandas=True) for each in own.values()]
                 given = [
                     pa.array(cells.numbers(name).values, from_pandas=True)
                     if position in numeric and (typed or cells.decimal == ",") and not cells.is_typed_number(name)
                     else _passed_through(cells, name, typed)
                     for position, name in enumerate(map(as_given, range(len(self.extract.header))))
                 ]
-                yield pa.table([*given, pa.repeat(pricer.tariff.name, len(cells)), *figures], self.columns)
+                yield pa.table([*given, pa.repeat(label, len(cells)), *figures], self.columns)
 
     def frame(self, data: Data) -> pd.DataFrame:
         """All at once. A DataFrame's own columns and index come back untouched."""
@@ -93,22 +100,26 @@ class Predictions:
         rows = pd.concat([data.set_axis(self.columns[:given], axis=1)] * (len(prices) // len(data)))
         return rows.assign(**{name: prices[name].to_numpy() for name in prices})
 
-    def _blocks(self, pricer: Pricer, whole: bool) -> Iterator[tuple[Cells, Checked, Records]]:
-        for piece in pricer.plan.pieces(self.extract, whole=whole or not pricer.plan.columns):
-            for cells in piece():
-                with np.errstate(all="ignore"):
-                    checked = check(cells, pricer.plan)
-                yield cells, checked, encode(checked, pricer.plan.variables)
+    def _pricer(self, tariff: Tariff, history: Data | None, further: Further) -> Pricer:
+        plan = _plan(tariff, history is not None).within(self.extract)
+        if not plan.roles.exposure_columns or not all(map(self.extract.has_column, plan.roles.exposure_columns)):
+            plan = replace(plan, roles=replace(plan.roles, exposure=plan.roles.exposure_per_year))
+        return Pricer(tariff, plan, None if history is None else _histories(tariff, history, further))
+
+    def _cells(self, pricers: Iterable[Pricer], whole: bool) -> Iterator[Cells]:
+        for piece in pieces_for([each.plan for each in pricers], self.extract, whole):
+            yield from piece()
 
     def _check(self, pricer: Pricer) -> int:
         model, faults, findings, tally = pricer.tariff.model, Faults(), Findings.none(), Counter[str]()
         self.extract.pieces((), whole=True)  # files that differ in their columns are refused now
-        for cells, checked, records in self._blocks(pricer, whole=False):
+        for cells in self._cells([pricer], whole=False):
+            checked, records = _read(cells, pricer)
             # A band's own label may stand in place of its number.
             labelled = {pricer.plan.variables[name].column for name, each in checked.columns.items() if each.labels}
             self._numeric -= {name for name in labelled & self._numeric if cells.numbers(name).unreadable.any()}
             progress("Checking row %s", f"{tally['rows']:,}")
-            faults = add(add(faults, checked.faults), unseen_cells(model, checked, records))
+            faults = add(add(faults, checked.faults), unseen_cells(pricer.tariff, checked, records))
             findings = add(findings, checked.findings)
             if not faults:
                 with np.errstate(all="ignore"):
@@ -125,6 +136,18 @@ class Predictions:
             )
         pricer.tell(tally)
         return tally["rows"]
+
+
+def _plan(tariff: Tariff, by_policy: bool) -> Plan:
+    roles = tariff.model.roles.for_pricing()
+    roles = replace(roles, claims="", join=None, policy=roles.policy if by_policy else None)
+    return Plan(roles, tariff.rated, tariff.offsets, refuse_unseen=True)
+
+
+def _read(cells: Cells, pricer: Pricer) -> tuple[Checked, Records]:
+    with np.errstate(all="ignore"):
+        checked = check(cells, pricer.plan)
+    return checked, encode(checked, pricer.plan.variables)
 
 
 def _passed_through(cells: Cells, name: str, typed: bool) -> pa.Array:
@@ -148,10 +171,11 @@ def _to_pandas(part: pa.Table) -> pd.DataFrame:
     return frame
 
 
-def _histories(tariff: Tariff, history: Data, options: DataSpec, training: DataSpec | None) -> Histories:
+def _histories(tariff: Tariff, history: Data, further: Further) -> Histories:
     model = tariff.model
     plan = Plan(model.roles.for_pricing(), model.variables, model.offsets, True)
-    extract = further_extract(history, replace(options, sheet=None, header_row=None, footer_rows=None), plan, training)
+    options = replace(further.options, sheet=None, header_row=None, footer_rows=None)
+    extract = further._replace(options=options).extract(history, plan)
     held = [name for name, v in model.variables.items() if v.price_at is not None and not extract.has_column(v.column)]
     for name in held:
         log.warning(
@@ -159,5 +183,5 @@ def _histories(tariff: Tariff, history: Data, options: DataSpec, training: DataS
         )
     plan = replace(plan, variables={name: each for name, each in model.variables.items() if name not in held})
     with threads() as load:
-        histories = Histories.of(tariff, read_further(plan, extract, load).blocks)
+        histories = Histories.of(tariff, further.dataset(plan, extract, load).blocks)
     return histories

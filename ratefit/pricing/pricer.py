@@ -10,10 +10,10 @@ from ratefit.data.checks import EMPTY_CELL, Checked
 from ratefit.data.faults import Fault, Faults
 from ratefit.data.plan import Plan
 from ratefit.data.records import Records
-from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import counted, quoted
 from ratefit.messages import log, warn
 from ratefit.pricing.bonus_malus import cells_warning
+from ratefit.pricing.classes import COST
 from ratefit.pricing.experience import Histories
 from ratefit.pricing.tariff import Tariff
 from ratefit.reading.cells import BLANK, FURNITURE
@@ -44,27 +44,35 @@ class Pricer:
     histories: Histories | None
 
     def figures(self, checked: Checked, records: Records) -> dict[str, Array]:
-        frequency, variance, premium = self.tariff.rates(records.risks, records.offset(self.tariff.model.offset))
+        frequency, variance, premium, severity = self.tariff.rates(records.risks, records.offsets)
         years = records.exposure / self.plan.roles.exposure_per_year
         figures = dict(zip(FIGURES, (frequency, frequency * years, variance, premium), strict=True))
         if self.histories:
             factor = self.histories.factors(self.histories.find(records))
             figures |= dict(zip(EXPERIENCE, (factor, factor * premium), strict=True))
-        return {name: np.where(checked.kept, values, np.nan) for name, values in figures.items()}
+        if self.tariff.cost:
+            figures |= dict(zip(COST, (np.asarray(severity), np.asarray(self.tariff.load)), strict=True))
+        # A policy without the cover has no claims, and pays nothing.
+        nothing = np.nan if checked.uncovered is None else np.where(checked.uncovered, 0.0, np.nan)
+        return {
+            name: np.where(checked.kept, values, nothing if name in (*FIGURES, EXPERIENCE[1]) else np.nan)
+            for name, values in figures.items()
+        }
 
     def observe(self, checked: Checked, records: Records) -> dict[str, float]:
         """Counts that add up over blocks, for `tell`."""
         model, figures = self.tariff.model, self.figures(checked, records)
         unpriced = np.isnan(figures["premium"])
         seen: dict[str, float] = {"rows": len(records), "unpriced": int((unpriced & checked.kept).sum())}
-        for name, values in checked.offsets.items():
-            low, high = model.offset_range
+        for name, (low, high) in self._offset_ranges.items():
+            values = checked.offsets[name]
             seen[f"beyond {name}"] = int((((values < low) | (values > high)) & checked.kept).sum())
         seen |= {f"beyond {name}": rows for name, rows in checked.beyond.items()}
         if self.tariff.rate_range:
             (low, high), rate = self.tariff.rate_range, figures["frequency"] / records.offset(model.offset)
-            seen["remote"] = int(((rate < low / _REMOTE) | (rate > high * _REMOTE)).sum())
-        seen["aliased"] = int((model.aliased_rows(self.tariff.at_controls(records.risks)) & ~unpriced).sum())
+            seen["remote"] = int((((rate < low / _REMOTE) | (rate > high * _REMOTE)) & checked.kept).sum())
+        aliased = [each.aliased_rows(self.tariff.at_controls(records.risks)) for each in self.tariff.models]
+        seen["aliased"] = int((np.any(aliased, axis=0) & ~unpriced & checked.kept).sum())
         if self.histories:
             rated = ~np.isnan(figures["experience_premium"])
             seen["found"] = int(((found := self.histories.find(records)) >= 0).sum())
@@ -75,8 +83,9 @@ class Pricer:
 
     def tell(self, tally: Counter[str]) -> None:
         model = self.tariff.model
+        who = f"{model.roles.peril}: {model.name}" if model.roles.peril else model.name
         warnings = [text.format(counted(tally[key], "row")) for key, text in _WARNINGS.items() if tally[key]]
-        stepped = [name for name, term in model.variables.items() if term.cuts]
+        stepped = [name for name, term in self.tariff.variables.items() if term.cuts]
         warnings += [
             f"{quoted(name)} is beyond the fitted range of {low} to {high} in {counted(rows, 'row')}, whose "
             f"premiums are {'those of its end steps' if name in stepped else 'extrapolated'}. Check its unit."
@@ -84,19 +93,22 @@ class Pricer:
             if (rows := tally[f"beyond {name}"])
         ]
         for warning in warnings:
-            log.warning("%s: %s", model.name, warning)
+            log.warning("%s: %s", who, warning)
         if self.histories:
             warn([cells_warning(model)])
             before, after = tally["before"], tally["after"]
             found = f"{tally['found']:,} of {counted(tally['rows'], 'renewal')} found a history"
             move = f"from {before:,.2f} to {after:,.2f}" + (f" ({after / before - 1:+.2%})" if before else "")
-            log.info("%s: %s. Total premium moves %s.", model.name, found, move)
+            log.info("%s: %s. Total premium moves %s.", who, found, move)
+
+    @property
+    def _offset_ranges(self) -> dict[str, tuple[float, ...]]:
+        return {model.offset: model.offset_range for model in reversed(self.tariff.models) if model.offset}
 
     def _ranges(self) -> dict[str, list[str]]:
         """What the fit saw of each number that the rate depends on."""
-        model = self.tariff.model
-        ranges = {model.offset: [f"{end:.10g}" for end in model.offset_range]} if model.offset else {}
-        for name, term in model.variables.items():
+        ranges = {name: [f"{end:.10g}" for end in ends] for name, ends in self._offset_ranges.items()}
+        for name, term in self.tariff.variables.items():
             if term.low is not None and term.high is not None:
                 ranges[name] = [
                     term.measure.exact(end) if term.dated else f"{end:.10g}" for end in (term.low, term.high)
@@ -104,12 +116,10 @@ class Pricer:
         return ranges
 
 
-def unseen_cells(model: FittedModel, checked: Checked, records: Records) -> Faults:
+def unseen_cells(tariff: Tariff, checked: Checked, records: Records) -> Faults:
     faults: Faults = {}
-    risks = records.risks.priced(model.variables)
-    for effect in (
-        effect for layout in model.layouts.values() for effect in layout.plain.effects if len(effect.factors) > 1
-    ):
+    risks, layouts = tariff.at_controls(records.risks), (each for m in tariff.models for each in m.layouts.values())
+    for effect in (effect for layout in layouts for effect in layout.plain.effects if len(effect.factors) > 1):
         known = np.all([risks.codes[factor.name] >= 0 for factor in effect.factors], axis=0)
         rows = (known & (effect.cell_of(risks.codes, risks.class_count) < 0))[risks.classes] & checked.kept
         if rows.any():

@@ -11,7 +11,7 @@ from ratefit.arrays import Z_95, Array
 from ratefit.data.dataset import ClassTotals, Dataset
 from ratefit.engine.fitted_model import State
 from ratefit.pricing.credibility import credibilities
-from ratefit.pricing.table_rows import references, rows_of, undetermined
+from ratefit.pricing.table_rows import experience_of, references, rows_of, undetermined
 from ratefit.pricing.tariff import Tariff
 from ratefit.terms.effect import TermKey, term_name
 
@@ -21,11 +21,12 @@ COLUMNS += ["credibility"]
 
 def relativities_table(tariffs: Sequence[Tariff], dataset: Dataset) -> pd.DataFrame:
     tables = [table for tariff in tariffs if tariff.model.can_price for table in _tables(tariff, dataset)]
-    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
+    columns = [*COLUMNS, *["amount"] * dataset.roles.of_costs]
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=columns)
 
 
 def _tables(tariff: Tariff, dataset: Dataset) -> Iterator[pd.DataFrame]:
-    model, classes, bases = tariff.model, dataset.classes, references(tariff)
+    model, classes, bases = tariff.model, dataset.book, references(tariff)
     scale, log_scale_gradient = _level(tariff, classes)
     listed = {term: rows_of(model, "mean", term, parts, classes) for term, parts in tariff.tables.items()}
     weights = credibilities(tariff, listed, dataset)
@@ -42,9 +43,11 @@ def _tables(tariff: Tariff, dataset: Dataset) -> Iterator[pd.DataFrame]:
             limits = estimate + np.array([np.zeros(len(margin)), -margin, margin])
             value, lower, upper = scale * limits if model.link.additive else np.exp(limits) * (1 if term else scale)
         held, free = (abs(contrasts) @ (1.0 * ((model.states == State.FIXED) == side)) > 0 for side in (True, False))
-        figures = (rows.levels, rows.exposure, rows.claims, value, lower, upper, held & ~free, tariff.effect)
+        exposure, claims, *amount = experience_of(rows, model, term, tariff.tables[term], dataset)
+        figures = (rows.levels, exposure, claims, value, lower, upper, held & ~free, tariff.effect)
         yield pd.DataFrame(
             dict(zip(COLUMNS, (model.name, term_name(term), *figures, weights.get(term, np.nan)), strict=True))
+            | dict(zip(["amount"], amount, strict=False))
         )
 
 

@@ -32,7 +32,7 @@ def scale(run: Tariffs, tariffs: Sequence[Tariff], premiums: pd.DataFrame, ladde
     scales = []
     warn(dict.fromkeys(cells_warning(tariff.model) for tariff in tariffs))
     for tariff in tariffs:
-        risks, exposure, frequency = ClassColumns(run.values()).read(tariff, premiums)
+        risks, exposure, frequency, _ = ClassColumns(run.values()).read(tariff, premiums)
         log_rate, *others = predictors = np.array(tariff.yearly_predictors(risks))
         known = ~np.isnan([frequency, *predictors]).any(axis=0)
         if unpriced := int((~known).sum()):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array, sum_by
-from ratefit.data.dataset import ClassTotals
+from ratefit.data.dataset import ClassTotals, Dataset
 from ratefit.data.records import Risks
 from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.engine.fitted_model import FittedModel
@@ -59,6 +59,18 @@ def rows_of(
     exposure, claims = (np.full(len(cell), np.nan) if curves else each for each in (totals.exposure, totals.response))
     unseen = [part.cell_of(risks.codes, len(cell)) < 0 for part in parts if not part.penalised]
     return Rows(levels, exposure, claims, contrasts, np.any([np.zeros(len(cell), bool), *unseen], axis=0), axes)
+
+
+def experience_of(rows: Rows, model: FittedModel, term: TermKey, parts: list[Effect], dataset: Dataset) -> list[Array]:
+    """Each row's exposure and claims. For costs, the claims are those with a cost, and their amount follows."""
+    if not dataset.roles.of_costs:
+        return [rows.exposure, rows.claims]
+    # With the book's levels added empty, one that has no claims keeps its row.
+    factors = [name for name in term if model.variables[name].levels]
+    book, costs = dataset.book.over(factors), dataset.classes.over(factors)
+    every = costs + replace(book, exposure=0 * book.exposure, response=0 * book.response)
+    own = rows_of(model, "mean", term, parts, every)
+    return [rows.exposure, own.exposure, own.claims]
 
 
 def references(tariff: Tariff) -> dict[TermKey, Any]:

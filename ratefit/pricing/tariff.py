@@ -1,6 +1,6 @@
 """The tariff: a base rate and its tables, with the cost of a claim and the rebalancing. Nothing else prices."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -24,6 +24,17 @@ class Rates(NamedTuple):
     frequency: Array
     variance: Array
     premium: Array
+    severity: Array | float  # the cost of a claim, before the load
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """What a claim costs, where that is modelled. The severity is a tariff too, whose rate is money per claim."""
+
+    severity: "Tariff"
+    load: float
+    load_variance: float = 0.0  # what the load adds to that of the log of the premium's level
+    balance: float = np.nan  # the fitted records' premiums over their cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +45,7 @@ class Tariff:
     spread: Array | None = None  # of the fitted records' rates, if they differ within a class: see `spread.py`
     rate_range: tuple[float, ...] = ()  # of the fitted records' frequencies, if some variable forms no classes
     half_life: float = np.inf  # of the rebalancing, in years of a policy's history
+    cost: Cost | None = None  # in place of `average_cost`
 
     @classmethod
     def of(cls, model: FittedModel, average_cost: float, rebalance: bool) -> "Tariff":
@@ -64,14 +76,34 @@ class Tariff:
         """What takes the model's rate per unit of exposure to the tariff's per policy-year."""
         return self.model.roles.exposure_per_year * self.rebalance_factor
 
+    @property
+    def models(self) -> list[FittedModel]:
+        return [self.model, self.cost.severity.model] if self.cost else [self.model]
+
+    @property
+    def has_premiums(self) -> bool:
+        return all(model.can_price for model in self.models)
+
+    @property
+    def load(self) -> float:
+        return self.cost.load if self.cost else 1.0
+
+    @cached_property
+    def variables(self) -> dict[str, Term]:
+        return {name: term for model in self.models for name, term in model.variables.items()}
+
+    @property
+    def offsets(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(column for model in self.models for column in model.offsets))
+
     @cached_property
     def rated(self) -> dict[str, Term]:
         """The variables that a price depends on: all but the controls."""
-        return {name: term for name, term in self.model.variables.items() if term.price_at is None}
+        return {name: term for name, term in self.variables.items() if term.price_at is None}
 
     @property
     def controls(self) -> dict[str, Any]:
-        return {name: term.price_at for name, term in self.model.variables.items() if name not in self.rated}
+        return {name: term.price_at for name, term in self.variables.items() if name not in self.rated}
 
     @property
     def class_factors(self) -> list[str]:
@@ -114,16 +146,18 @@ class Tariff:
         return np.asarray(self.rebalance_factor ** (0.5 ** (years / self.half_life)))
 
     def at_controls(self, risks: Risks) -> Risks:
-        return risks.priced(self.model.variables)
+        return risks.priced(self.variables)
 
-    def rates(self, risks: Risks, offset: Array | float = 1.0) -> Rates:
+    def rates(self, risks: Risks, offsets: Mapping[str, Array] = {}) -> Rates:
+        """An offset that is not given is 1."""
+        severity = self.cost.severity.rates(risks, offsets).frequency if self.cost else self.average_cost
         (log_rate, *others), family = self.model.predictors(self.at_controls(risks)), self.model.family
         with np.errstate(all="ignore"):
-            mean = np.exp(log_rate) * self.yearly_factor * offset
+            mean = np.exp(log_rate) * self.yearly_factor * offsets.get(self.model.offset or "", 1.0)
             frequency = mean * family.claim_share(*others)
             frequency[~((frequency > 0) & (frequency < np.inf))] = np.nan
             variance = np.where(np.isnan(frequency), np.nan, family.variance(mean, *others))
-        return Rates(frequency, variance, frequency * self.average_cost)
+        return Rates(frequency, variance, frequency * severity * self.load, severity)
 
     def yearly_predictors(self, risks: Risks) -> list[Array]:
         """The log of the mean per policy-year, and the other predictors."""
@@ -134,3 +168,8 @@ class Tariff:
         """For records as they were, controls too: the mean per unit of exposure, and the other predictors."""
         log_rate, *others = self.model.predictors(records.risks.completed(self.model.variables))
         return np.exp(log_rate) * self.rebalance_factor * records.offset(self.model.offset), others
+
+    def expected(self, records: Records) -> Array:
+        """The same records' claims per unit of exposure; for a severity, the cost of one."""
+        mean, others = self.forecast(records)
+        return mean * self.model.family.claim_share(*others)

@@ -56,7 +56,7 @@ def finish_interrupted(folder: Path) -> None:
             (folder / name).unlink(missing_ok=True)
         for name in filter(is_inside, plan["write"]):
             if (journal / name).exists():
-                (folder / name).parent.mkdir(exist_ok=True)
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 os.replace(journal / name, folder / name)
     shutil.rmtree(journal, ignore_errors=True)
 
@@ -129,7 +129,8 @@ def _swap_in(new: Path, folder: Path, replaced: Collection[str]) -> bool:
             name = entry.relative_to(folder)
             if entry.is_dir() and not entry.is_symlink():
                 # A folder of the user's may be another job's run, or hold what cannot be listed or linked.
-                if (entry / "manifest.json").exists() or not os.access(entry, os.R_OK):
+                foreign = (entry / "manifest.json").exists() and f"{name.as_posix()}/manifest.json" not in replaced
+                if foreign or not os.access(entry, os.R_OK):
                     return False
                 (new / name).mkdir(exist_ok=True)
                 shutil.copymode(entry, new / name)

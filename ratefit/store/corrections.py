@@ -34,13 +34,14 @@ def outdated(results: Results, table: str) -> str | None:
 
 def corrected(results: Results) -> Results:
     """The run with its tariffs reviewed again, as `fit` would now do it. The fits themselves stay."""
-    from ratefit.analysis.fit import review_tariffs
+    from ratefit.analysis.fit import class_tables, review_tariffs
 
     if results.record.get("format_version") != 1:
         return results
     plain = [_without_old_advice(tariff) for tariff in results.tariffs.values()]
     with results.provenance.read() as training:
-        tariffs, _, tables = review_tariffs(plain, training.variables, training.dataset)
+        tariffs, _, groups, tables = review_tariffs(plain, training.variables, training.dataset)
+        tables |= class_tables(list(tariffs.values()), groups, training.dataset)
     return replace(results, tariffs=tariffs, tables=results.tables | tables)
 
 

@@ -16,9 +16,9 @@ from ratefit.engine.fitted_model import FittedModel, Rebalancing, Shrinkage, Sta
 from ratefit.engine.link import LINKS
 from ratefit.errors import RatefitError, quoted
 from ratefit.families.base import LOG, Family, Parameter
-from ratefit.families.registry import FAMILIES
+from ratefit.families.registry import FAMILIES, SEVERITIES
 from ratefit.families.user_law import AbsentLaw, own_family
-from ratefit.pricing.tariff import Tariff
+from ratefit.pricing.tariff import Cost, Tariff
 from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
 from ratefit.store.tables import strict
 from ratefit.terms.base import Term
@@ -104,21 +104,49 @@ class _Document(_Plain):
     flat: list[list[Figure]]
     aliases: list[list[Figure]]
     covariance: list[list[float | None]]  # the lower triangle, row by row
+    cost: "_Cost | None" = None
 
 
-def file_name(model: str) -> str:
+class _Cost(BaseModel):
+    severity: _Document
+    load: float = Field(gt=0)
+    load_variance: float
+    balance: Figure
+
+
+def file_name(model: str, severity: bool = False) -> str:
     """A name that stays inside `models/` on every system, and is different for different models."""
-    safe = quote(model, safe="")
-    if safe.startswith(".") or re.match(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", safe, re.IGNORECASE):
-        safe = f"%{ord(safe[0]):02X}{safe[1:]}"
-    return f"models/{safe}.json"
+    return f"models/{'severity/' * severity}{_unreserved(quote(model, safe=''))}.json"
+
+
+def peril_folder(peril: str) -> str:
+    """Under the peril's own name, as far as every system allows."""
+    name = re.sub(r'[\x00-\x1f"%*/:<>?\\|]|[. ]$', lambda match: f"%{ord(match[0]):02X}", peril)
+    return f"perils/{_unreserved(name)}"
+
+
+def _unreserved(name: str) -> str:
+    reserved = name.startswith(".") or re.match(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", name, re.IGNORECASE)
+    return f"%{ord(name[0]):02X}{name[1:]}" if reserved else name
 
 
 def dump_model(tariff: Tariff) -> bytes:
+    document = _document(tariff)
+    document["checksum"] = _checksum(document)
+    lines = (f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
+    return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+
+
+def _document(tariff: Tariff) -> dict[str, Any]:
     model, law = tariff.model, tariff.model.family.law
     keys = ("parameter", "term", "level", "value", "state")
     entries = zip(*zip(*model.labels, strict=True), model.coefficients.tolist(), model.states, strict=True)
-    document = {"format_version": FORMAT_VERSION, "family": model.family.name, "law": None, "link": model.link.name}
+    document: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "family": model.family.name,
+        "law": None,
+        "link": model.link.name,
+    }
     if law and (signature := law.signature()):
         document["law"] = {"signature": signature, "absent": law.parameter.absent, "faint": law.parameter.threshold}
     document |= {key: getattr(model, key) for key in _Plain.model_fields} | {
@@ -140,11 +168,12 @@ def dump_model(tariff: Tariff) -> bytes:
         "aliases": model.aliases.T.tolist(),
     }
     rows = [row[: index + 1] for index, row in enumerate(model.covariance if model.status != Status.FAILED else ())]
-    document = strict(document) | {"spread": None if tariff.spread is None else tariff.spread.tolist()}
+    document = dict(strict(document), spread=None if tariff.spread is None else tariff.spread.tolist())
     document["covariance"] = [row.tolist() if np.isfinite(row).all() else strict(row.tolist()) for row in rows]
-    document["checksum"] = _checksum(document)
-    lines = (f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
-    return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+    if cost := tariff.cost:
+        figures = {"load": cost.load, "load_variance": cost.load_variance, "balance": cost.balance}
+        document["cost"] = strict(figures) | {"severity": _document(cost.severity)}
+    return document
 
 
 def parse_model(content: bytes, name: str, families: Iterable[Family] = ()) -> Tariff:
@@ -152,16 +181,20 @@ def parse_model(content: bytes, name: str, families: Iterable[Family] = ()) -> T
     try:
         if document["checksum"] != _checksum(document):
             raise damaged(name, "its content no longer matches its checksum")
-        saved = _Document.model_validate(document)
-        spread = None if saved.spread is None else np.reshape(saved.spread, (-1, 6))
-        kept = (saved.average_cost, saved.rebalance_factor, spread, saved.rate_range, saved.half_life)
-        tariff = Tariff(_model(saved, families), *kept)
+        tariff = _tariff(_Document.model_validate(document), families)
         return _from_format_1(tariff) if document["format_version"] == 1 else tariff
     except ValidationError as error:
         fault = f"{'.'.join(map(str, error.errors()[0]['loc']))}: {error.errors()[0]['msg']}"
     except (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
         fault = f"{type(error).__name__}: {str(error)[:80]}"
     raise damaged(name, f"a part is missing or malformed ({fault})")
+
+
+def _tariff(saved: _Document, families: Iterable[Family]) -> Tariff:
+    spread, own = None if saved.spread is None else np.reshape(saved.spread, (-1, 6)), saved.cost
+    cost = Cost(_tariff(own.severity, ()), own.load, own.load_variance, own.balance) if own else None
+    kept = (saved.average_cost, saved.rebalance_factor, spread, saved.rate_range, saved.half_life, cost)
+    return Tariff(_model(saved, families), *kept)
 
 
 def _from_format_1(tariff: Tariff) -> Tariff:
@@ -222,9 +255,9 @@ def _model(saved: _Document, families: Iterable[Family]) -> FittedModel:
 
 def _family(name: str, law: _Law | None, given: Iterable[Family]) -> Family:
     if law is None:
-        if name not in FAMILIES:
+        if name not in (built_in := FAMILIES | SEVERITIES):
             raise RatefitError(f"The family {quoted(name)} is from a newer ratefit than this one. Upgrade ratefit.")
-        return FAMILIES[name]
+        return built_in[name]
     for family in (each for each in given if each.name == name):
         signature = family.law and family.law.signature()
         if not signature or not np.allclose(signature, law.signature, equal_nan=True):

@@ -3,9 +3,7 @@
 import json
 import os
 import platform
-import time
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,20 +13,24 @@ import pandas as pd
 import pyarrow as pa
 
 import ratefit
+from ratefit.analysis.parts import TWINS, stacked
 from ratefit.engine.fitted_model import State
 from ratefit.errors import RatefitError
-from ratefit.families.base import Family
-from ratefit.messages import log
+from ratefit.pricing.choice import choose
 from ratefit.pricing.classes import ClassColumns
-from ratefit.pricing.tariff import Tariff
+from ratefit.pricing.perils import class_titles
+from ratefit.pricing.tariff import Cost, Tariff
 from ratefit.store import run_folder
-from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
-from ratefit.store.model_file import dump_model, file_name, parse_model
-from ratefit.store.run_folder import RUN, Manifest, has_digest, sha256
+from ratefit.store.documents import FORMAT_VERSION, damaged
+from ratefit.store.model_file import dump_model, file_name, peril_folder
+from ratefit.store.run_folder import MANIFEST, RUN, Manifest, has_digest, sha256
 from ratefit.store.tables import csv_bytes, marked, read_csv, strict
-from ratefit.training import Provenance, Training
+from ratefit.training.provenance import Provenance
+from ratefit.training.read import Training
+from ratefit.training.sources import Given
 
 TABLES = ("parameters", "comparison", "tests", "relativities", "premiums", "controls", "descriptive", "terms")
+COST_TABLES = (*(f"severity_{name}" for name in TWINS), "premium_relativities", "cost")
 SCALE_TABLES = ("scale", "scale_measures", "scale_drift")
 FIT_ID = "fit_id"
 
@@ -40,13 +42,16 @@ class Results:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     folder: Path | None = None
     run_digest: str = ""
-    frame: pd.DataFrame | None = None  # the records, if they were given in memory
+    frames: Given = field(default_factory=Given)  # the records, if they were given in memory
+    severities: dict[str, Tariff] = field(default_factory=dict)
+    perils: dict[str, "Results"] = field(default_factory=dict)  # a run with these has no models of its own
 
     @property
     def provenance(self) -> Provenance:
-        models = [each.model for each in self.tariffs.values()]
+        models = [each.model for each in (*self.tariffs.values(), *self.severities.values())]
         terms = {name: term for model in models for name, term in model.variables.items()}
-        return Provenance(self.record, self.folder, [model.family for model in models], self.frame, terms)
+        families = [model.family for model in models if not model.family.of_costs]
+        return Provenance(self.record, self.folder, families, self.frames, terms)
 
     @property
     def declared(self) -> str | None:
@@ -55,7 +60,23 @@ class Results:
         return name
 
     @property
+    def pricing(self) -> Tariff:
+        """The tariff that prices; or if none can, one whose prices are empty."""
+        try:
+            return choose(self.tariffs, self.declared).tariff
+        except RatefitError:
+            return self.tariffs[self.declared or next(iter(self.tariffs))]
+
+    def under(self, tariff: Tariff, severity: str) -> Tariff:
+        """With another of the run's severities than the one that prices."""
+        return replace(
+            tariff, cost=Cost(self.severities[severity], self.record["severity"]["loads"][severity][tariff.name])
+        )
+
+    @property
     def own_tables(self) -> tuple[str, ...]:
+        if self.severities or self.perils:
+            return (*TABLES, *COST_TABLES)
         return TABLES[:5] if self.record["format_version"] == 1 else TABLES
 
     @cached_property
@@ -64,11 +85,13 @@ class Results:
         if FIT_ID in self.record:
             return str(self.record[FIT_ID])
         facts: list[object] = [self.record["data"]["records_digest"]]
-        for name, tariff in self.tariffs.items():
+        for name, tariff in (*self.tariffs.items(), *self.severities.items()):
             model, height = tariff.model, tariff.model.statistics.log_likelihood
             values = np.where(model.states == State.UNDETERMINED, 0.0, model.coefficients).round(5) + 0.0
             facts += [name, model.family.name, model.link.name, model.panel, model.offset, model.labels]
             facts += [values.tolist(), f"{height:.7g} {tariff.yearly_factor:.7g}", tariff.controls]
+            facts += [f"{tariff.cost.severity.name} {tariff.load:.7g}"] if tariff.cost else []
+        facts += [(name, each.fit_id) for name, each in self.perils.items()]
         return f"fit-{sha256(json.dumps(facts).encode())[:16]}"
 
     @property
@@ -82,6 +105,8 @@ class Results:
 
     def table(self, name: str) -> pd.DataFrame:
         """One of the fit's own."""
+        if self.perils and name not in ("premiums", "cost"):
+            return stacked({peril: each.table(name) for peril, each in self.perils.items()}, "peril")
         if name not in self.tables:
             path = (self.folder or Path()) / f"{name}.csv"
             content = read_stored(path, str(damaged(str(self.folder), f"{path.name} is missing")))
@@ -104,27 +129,50 @@ class Results:
     def _parsed(self, path: Path, content: bytes) -> pd.DataFrame:
         if sha256((path.parent / RUN).read_bytes()) != self.run_digest:
             raise RatefitError(f"{self.folder} was refitted after it was opened. Open it again.")
-        if not _is_own(path.name, content, self.record, Manifest.read(path.parent)):
+        if not is_own(path.name, content, self.record, Manifest.read(path.parent)):
             raise damaged(str(path), "it has changed since ratefit wrote it")
         name = path.stem
-        kinds = ClassColumns(self.tariffs.values()).holds_text if name == "premiums" else {"level": name != "scale"}
+        kinds = {"level": name != "scale"}
+        if name == "premiums" and self.perils:
+            kinds = dict.fromkeys(
+                class_titles({peril: each.pricing for peril, each in self.perils.items()}).values(), True
+            )
+        elif name == "premiums":
+            kinds = ClassColumns(self.tariffs.values()).holds_text
         try:
             return read_csv(content, kinds)
         except ValueError as error:
             raise damaged(str(path), error) from None
 
     def save(self, folder: Path) -> None:
+        files, config = self._files(folder), self.record["config_file"] and Path(self.record["config_file"])
+        run_folder.replace_run(folder, files, config, self.fit_id, keep_basis=self.record["basis"])
+        self._saved(folder, files, "")
+
+    def _files(self, folder: Path) -> dict[str, bytes]:
         files = marked({f"{name}.csv": csv_bytes(self.table(name)) for name in self.own_tables}, self.bom)
         files |= {file_name(name): dump_model(tariff) for name, tariff in self.tariffs.items()}
-        data = dict(self.record["data"])
-        if (source := self.provenance.folder) is not None:
-            data |= {"folder": str(source.resolve()), "folder_from_run": run_folder.relative(source, folder)}
-        record: dict[str, Any] = self.record | {"data": data, FIT_ID: self.fit_id}
+        files |= {file_name(name, True): dump_model(tariff) for name, tariff in self.severities.items()}
+        record: dict[str, Any] = self.record | {FIT_ID: self.fit_id}
+        for key, source in self.provenance.sources.items():
+            if (place := source.folder) is not None:
+                moved = {"folder": str(place.resolve()), "folder_from_run": run_folder.relative(place, folder)}
+                record[key] = record[key] | moved
         record["files"] = {name: sha256(content) for name, content in files.items()}
-        files[RUN] = json.dumps(strict(record), indent=1, allow_nan=False).encode() + b"\n"
-        config = record["config_file"] and Path(record["config_file"])
-        run_folder.replace_run(folder, files, config, self.fit_id, keep_basis=record["basis"])
-        self.record, self.folder, self.run_digest = record, folder, sha256(files[RUN])
+        for name, peril in self.perils.items():
+            inside = peril_folder(name)
+            own, config = peril._files(folder / inside), self.record["config_file"]
+            own[MANIFEST] = Manifest.of(
+                own, config and run_folder.relative(Path(config), folder / inside), peril.fit_id
+            ).dumped()
+            files |= {f"{inside}/{file}": content for file, content in own.items()}
+            record["files"][f"{inside}/{RUN}"] = sha256(own[RUN])
+        return files | {RUN: json.dumps(strict(record), indent=1, allow_nan=False).encode() + b"\n"}
+
+    def _saved(self, folder: Path, files: dict[str, bytes], prefix: str) -> None:
+        self.record, self.folder, self.run_digest = json.loads(files[prefix + RUN]), folder, sha256(files[prefix + RUN])
+        for name, peril in self.perils.items():
+            peril._saved(folder / peril_folder(name), files, f"{peril_folder(name)}/")
 
 
 def record_of(training: Training) -> dict[str, Any]:
@@ -133,11 +181,11 @@ def record_of(training: Training) -> dict[str, Any]:
 
     config, dataset = training.config, training.dataset
     versions = {library.__name__: library.__version__ for library in (ratefit, np, pd, pa, scipy)}
-    return {
+    record = {
         "format_version": FORMAT_VERSION,
         "versions": versions | {"python": platform.python_version()},
         "config_file": config.origin.path and str(config.origin.path),
-        "config_sha256": config.origin.path and _config_digest(config.origin.path),
+        "config_sha256": config.origin.path and config_digest(config.origin.path),
         "config": config.resolved(),
         "group_files": dict(config.group_files),
         "auto": dict(training.chosen),
@@ -156,62 +204,24 @@ def record_of(training: Training) -> dict[str, Any]:
             "claims": dataset.response,
         },
     }
+    if config.claims_data and (claims := training.claims):
+        folder = str(config.claims_data.folder.resolve()) if claims.extract.paths else None
+        counts = {item: money.claims for item, money in dataset.money.items()}
+        record["claims_file"] = {
+            "folder": folder,
+            "files": claims.extract.reading(),
+            "fingerprint": claims.fingerprint,
+            **counts,
+        }
+    further = {"severity_models": [spec.name for spec in config.severities], "peril": config.roles.peril}
+    return record | {key: value for key, value in further.items() if value}
 
 
-def open_results(folder: Path, families: Iterable[Family] = ()) -> Results:
-    families = list(families)
-    for _ in range(20):
-        run_folder.recover(folder)
-        content = read_stored(folder / RUN, f"There is no fitted run in {folder}. Run `ratefit fit CONFIG` first.")
-        try:
-            results = _open(folder, content, families)
-        except RatefitError:
-            if _is_current(folder, content):
-                raise
-        else:
-            if _is_current(folder, content):
-                _warn_if_edited(folder, results.record.get("config_sha256"))
-                return results
-        time.sleep(0.05)  # another job replaced the run while it was being read
-    raise RatefitError(f"{folder} keeps being refitted by another job. Try again when that is done.")
-
-
-def _config_digest(path: Path) -> str | None:
+def config_digest(path: Path) -> str | None:
     return sha256(path.read_bytes().replace(b"\r\n", b"\n")) if os.path.isfile(path) else None
 
 
-def _warn_if_edited(folder: Path, digest: str | None) -> None:
-    config = Manifest.read(folder).config
-    if config and digest and _config_digest(folder / config) not in (None, digest):
-        path = os.path.normpath(folder / config)
-        log.warning("%s has been edited since this run. Its changes apply only after `ratefit fit`.", path)
-
-
-def _is_current(folder: Path, content: bytes) -> bool:
-    run_folder.recover(folder)
-    return (folder / RUN).is_file() and (folder / RUN).read_bytes() == content
-
-
-def _open(folder: Path, content: bytes, families: list[Family]) -> Results:
-    name = str(folder / RUN)
-    record = parse_document(content, name)
-    manifest, models = Manifest.read(folder), {}
-    shape = {"config": dict, "data": dict, "models": list, "warnings": list, "failed_checks": list}
-    shape |= {"files": dict, FIT_ID: str} if record["format_version"] > 1 else {}
-    if any(not isinstance(record.get(key), kind) for key, kind in shape.items()) or not record["models"]:
-        raise damaged(name, "a part is missing")
-    if manifest.contradicts(RUN, content):
-        raise damaged(name, "it has changed since ratefit wrote it")
-    for model in map(str, record["models"]):
-        path = folder / file_name(model)
-        text = read_stored(path, str(damaged(str(path), "it is missing")))
-        models[model] = parse_model(text, str(path), families)
-        if not _is_own(file_name(model), text, record, manifest):
-            raise damaged(str(path), "it is not the file that this run wrote")
-    return Results(record, models, folder=folder, run_digest=sha256(content))
-
-
-def _is_own(name: str, content: bytes, record: dict[str, Any], manifest: Manifest) -> bool:
+def is_own(name: str, content: bytes, record: dict[str, Any], manifest: Manifest) -> bool:
     """run.json lists the fit's files too, so that they are known even if the manifest is lost."""
     digest = record.get("files", {}).get(name)
     return has_digest([content], digest) if digest else not manifest.contradicts(name, content)

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -49,6 +49,23 @@ class Manifest:
             raise damaged(name, "its list of files is malformed") from None
         return cls(config or None, {key: entry for key, entry in files.items() if atomic.is_inside(key)})
 
+    @classmethod
+    def of(cls, files: Mapping[str, bytes], config: str | None, basis: str) -> "Manifest":
+        return cls(config, {name: {"sha256": sha256(content), "basis": basis} for name, content in files.items()})
+
+    def dumped(self) -> bytes:
+        document = {"format_version": FORMAT_VERSION, "config": self.config, "files": dict(sorted(self.files.items()))}
+        return json.dumps(document, indent=1).encode() + b"\n"
+
+    def with_perils(self, folder: Path) -> "Manifest":
+        """With what has since been added to the runs inside it, each of which keeps a manifest of its own."""
+        files = dict(self.files)
+        for name in (name for name in self.files if name.endswith(f"/{MANIFEST}") and (folder / name).is_file()):
+            inside = name.removesuffix(MANIFEST)
+            files |= {inside + file: entry for file, entry in Manifest.read(folder / inside).files.items()}
+            files[name] = files[name] | {"sha256": sha256((folder / name).read_bytes())}
+        return Manifest(self.config, files)
+
     def made_by(self, folder: Path, config: Path | None) -> bool:
         return self.config is not None and Path(os.path.normpath(folder.resolve() / self.config)) == config
 
@@ -72,13 +89,16 @@ def recover(folder: Path) -> None:
 def replace_run(folder: Path, files: Files, config: Path | None, fit_id: str, keep_basis: str) -> None:
     """Put a new run in the folder. Of the old files, only those computed from `keep_basis` are still true."""
     with _holding(folder) as place:
-        old = Manifest.read(place)
+        old = Manifest.read(place).with_perils(place)
         kept = {name: entry for name, entry in old.files.items() if entry["basis"] == keep_basis and name not in files}
         stale = [name for name in old.files if name not in files and name not in kept]
         # A file that someone has edited since, or that is the config itself, is theirs.
         remove = [name for name in stale if place / name != config and _is_as_written(place, name, old)]
         manifest = Manifest(relative(config, place) if config else None, kept)
         _write(place, old, manifest, files, fit_id, remove, whole=True)
+        for emptied in sorted({parent for name in remove for parent in Path(name).parents[:-1]}, reverse=True):
+            with suppress(OSError):
+                (place / emptied).rmdir()
     if left := [name for name in stale if name not in remove and place / name != config and (place / name).is_file()]:
         advice = "What has been edited is not ratefit's to remove: move it away."
         log.warning("%s still holds %s from the fit before. %s", folder, listed(left), advice)
@@ -155,8 +175,7 @@ def _write(
         entries[name] = {"sha256": digest.hexdigest(), "basis": basis}
 
     def manifest() -> Iterator[bytes]:
-        document = {"format_version": FORMAT_VERSION, "config": new.config, "files": dict(sorted(entries.items()))}
-        yield json.dumps(document, indent=1).encode() + b"\n"
+        yield Manifest(new.config, entries).dumped()
 
     # The manifest goes last, when the hashes of the others are known.
     contents = {name: hashed(name, each) for name, each in files.items()}

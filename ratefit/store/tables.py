@@ -18,7 +18,19 @@ from ratefit.reading.typed import as_text
 
 _ROWS = 100_000
 _TEXT = ("model", "parameter", "term", "level", "family", "method", "link", "status", "variance_function")
-_MORE_TEXT = ("against", "test", "effect", "relativities", "scheme", "note", "fit_id", "variable")
+_MORE_TEXT = (
+    "against",
+    "test",
+    "effect",
+    "relativities",
+    "scheme",
+    "note",
+    "fit_id",
+    "variable",
+    "item",
+    "part",
+    "peril",
+)
 _WHOLE = ("iterations", "year", "start")
 
 

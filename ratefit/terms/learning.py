@@ -7,6 +7,7 @@ from typing import Any
 from ratefit.data.checks import Checked, check
 from ratefit.data.dataset import Dataset
 from ratefit.data.intake import Intake
+from ratefit.data.ledger import Ledger
 from ratefit.data.partitions import Loader, Partitions
 from ratefit.data.plan import Period, Plan, Roles
 from ratefit.data.screening import screen
@@ -23,12 +24,12 @@ _FEW_DATES = 100
 
 
 def learn_terms(
-    declarations: Mapping[str, Declaration], roles: Roles, offsets: tuple[str, ...], extract: Extract, load: Loader
+    declarations: Mapping[str, Declaration], plan: Plan, extract: Extract, ledger: Ledger | None, load: Loader
 ) -> tuple[dict[str, Term], Dataset, list[str]]:
-    """Each variable's term, the records in those terms, and the warnings."""
-    warnings = list[str]()
+    """Each variable's term, the records in those terms, and the warnings. The `plan` has no variables yet."""
+    roles, warnings = plan.roles, list[str]()
     declarations = {name: _if_dated(each, roles, extract, warnings) for name, each in declarations.items()}
-    plan, declared = Plan(roles, {}, offsets), declarations.values()
+    declared = declarations.values()
     dated = [each.column for each in declared if each.kind and each.kind.declared(each).dated]
     numeric = [each.column for each in declared if (not each.kind or each.kind.reads_numbers) and not each.dated]
     numeric += [column for each in declared if each.kind for column in each.kind.declared(each).companions]
@@ -36,7 +37,7 @@ def learn_terms(
     terms = _unlearned(declarations, cells, warnings)
     blocks = cells.map(check, replace(plan, variables=terms))
     del cells
-    intake = Intake(blocks, roles, extract)
+    intake = Intake(blocks, roles, extract, ledger)
     warnings += intake.vet_for_fitting()
     summaries, extremes = blocks.total(_summaries, terms)
     problems = []

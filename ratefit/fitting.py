@@ -1,0 +1,146 @@
+"""The jobs that start from a config: the records, each half of the premium, and with perils all that for each."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TypeVar
+
+from ratefit.analysis.checks import failed_checks, failed_on_cost
+from ratefit.analysis.fit import Reviewed, class_tables, fit_models, review_tariffs, set_up, timed
+from ratefit.analysis.refitter import Refitter
+from ratefit.analysis.severity import costed
+from ratefit.analysis.shapes import settled
+from ratefit.analysis.significance import overconfidence
+from ratefit.config.spec import Config, ModelSpec
+from ratefit.data.dataset import Dataset
+from ratefit.data.partitions import Loader, threads
+from ratefit.data.severity import cost_table, costs_of, whole_account
+from ratefit.engine.fitted_model import FittedModel
+from ratefit.engine.objective import Workspace
+from ratefit.errors import RatefitError
+from ratefit.messages import about, warn
+from ratefit.pricing.choice import choose, known, model_warnings
+from ratefit.pricing.perils import premiums_table
+from ratefit.pricing.pricer import Pricer
+from ratefit.pricing.tariff import Tariff
+from ratefit.store.results import Results, record_of
+from ratefit.training.perils import for_each_peril
+from ratefit.training.read import Opened, Training, loader
+from ratefit.training.sources import Given
+
+T = TypeVar("T")
+
+
+def fit_config(config: Config, given: Given, workers: int | None, scheduler: str | None) -> Results:
+    started, opened = time.perf_counter(), Opened(config, given)
+    with loader(given, workers, scheduler) as load:
+        book = opened.read(load)
+        if book.config.of_peril:
+            return _of_perils(book, given, load)
+        return _fitted(settled(book), given, {"reading": time.perf_counter() - started})
+
+
+def with_refitters(
+    config: Config, given: Given, names: Sequence[str], job: Callable[[Config, Sequence[Refitter]], T]
+) -> tuple[Training, dict[str, T]]:
+    """A job on the models named, or else on all: for each peril, or else under the empty name."""
+
+    def done(training: Training, told: Sequence[str]) -> T:
+        own, refitters = (training := settled(training)).config, []
+        for specs, dataset in _halves(training):
+            by_name, workspace = {spec.name: spec for spec in specs}, Workspace(dataset)
+            chosen = [by_name[name] for name in dict.fromkeys(names or by_name) if name in by_name]
+            set_up(chosen, training.variables, dataset)  # a fault stops the job before any fit
+            refitters += [Refitter(spec, training.variables, workspace) for spec in chosen]
+        warn(each for each in training.warnings if each not in told)
+        return job(own, refitters)
+
+    def of_peril(training: Training) -> T:
+        with about(training.config.roles.peril or "", raising=False):
+            return done(training, book.warnings)
+
+    with threads() as load:
+        book = Opened(config, given).read(load)
+        configs = list(map(config.of_peril, book.claims.ledger.perils)) if config.of_peril and book.claims else [config]
+        for name in names:
+            known(name, dict.fromkeys(spec.name for each in configs for spec in each.specs), "config")
+        if not config.of_peril:
+            return book, {"": done(book, ())}
+        warn(book.warnings)
+        return book, for_each_peril(book, given, load, of_peril)
+
+
+def _halves(training: Training) -> list[tuple[Sequence[ModelSpec], Dataset]]:
+    config, policies = training.config, training.dataset
+    return [
+        (config.models, policies),
+        *([(config.severities, costs_of(policies, config.cap))] if config.severities else []),
+    ]
+
+
+def _fitted(training: Training, given: Given, seconds: dict[str, float]) -> Results:
+    config, policies, terms = training.config, training.dataset, training.variables
+    halves = _halves(training)
+    models = [set_up(specs, terms, dataset) for specs, dataset in halves]  # a fault stops the job before any fit
+    reviews: list[Reviewed] = []
+    for (specs, dataset), own in zip(halves, models, strict=True):
+        fits = fit_models(specs, own, dataset, seconds)
+        unreviewed = [Tariff.of(each, config.average_cost, config.rebalance) for each in fits]
+        with timed(seconds, "severity tables" if reviews else "tables"):
+            reviews.append(review_tariffs(unreviewed, terms, dataset))
+    failures = [
+        line
+        for (_, dataset), own in zip(halves, reviews, strict=True)
+        for line in failed_checks(config.checks, own, dataset)
+    ]
+    tariffs, tables, record = reviews[0].tariffs, reviews[0].tables, record_of(training)
+    warnings = [*training.warnings, *config.notes, *_warnings(reviews[0], config.settings.get("tariff"))]
+    if config.severities:
+        tariffs, costs, own_tables, own_warnings = costed(training, *reviews)
+        tables |= own_tables
+        warnings += [*_warnings(reviews[1], config.severity_tariff), *own_warnings]
+        failures += failed_on_cost(config.checks, tariffs.values())
+        record["severity"] = {
+            "records_digest": halves[1][1].digest,
+            "loads": {name: {key: each.load for key, each in own.items()} for name, own in costs.items()},
+        }
+    with timed(seconds, "classes"):
+        tables |= class_tables(list(tariffs.values()), reviews[0].groups, policies)
+    record |= {"warnings": list(dict.fromkeys([*warnings, *failures])), "failed_checks": failures, "timings": seconds}
+    return Results(
+        record, tariffs, tables, frames=given.frames, severities=reviews[1].tariffs if config.severities else {}
+    )
+
+
+def _warnings(half: Reviewed, declared: str | None) -> Iterator[str]:
+    yield from model_warnings(tariff.model for tariff in half.tariffs.values())
+    with suppress(RatefitError):  # the models' own warnings say why none can price
+        chosen, _, passed_over = choose(half.tariffs, declared)
+        yield from passed_over
+        if chosen.model.statistics.excess_variance > 2:
+            yield from (f"{chosen.name}: {doubt}" for doubt in _scatter(chosen.model) if doubt)
+
+
+def _scatter(model: FittedModel) -> Iterator[str | None]:
+    yield overconfidence(model, "its standard errors")
+    if model.panel and model.shrinkage:
+        yield (
+            "the counts scatter too much within a policy, so a term that changes within policies may follow noise. "
+            "Check it with `validate` against a slope or fewer levels."
+        )
+
+
+def _of_perils(book: Training, given: Given, load: Loader) -> Results:
+    """Only each peril's results and its plan are kept, so the records of one are gone before the next is read."""
+    done = for_each_peril(book, given, load, lambda own: (_fitted(ready := settled(own), given, {}), ready.plan))
+    perils = {name: results for name, (results, _) in done.items()}
+    record = record_of(book) | {"perils": list(perils)}
+    for key, shared in (("warnings", book.warnings), ("failed_checks", [])):
+        own = (f"{name}: {line}" for name, each in perils.items() for line in each.record[key] if line not in shared)
+        record[key] = [*shared, *own]
+    results = Results(record, {}, frames=given.frames, perils=perils)
+    pricers = {name: Pricer(each.pricing, done[name][1], None) for name, each in perils.items()}
+    tables = {"premiums": premiums_table(book, pricers, load)}
+    tables["cost"] = cost_table(whole_account(book.dataset.money, [each.tables["cost"] for each in perils.values()]))
+    return replace(results, tables=tables)

@@ -1,0 +1,49 @@
+"""A `Run` for what a fit left behind."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from ratefit.config.spec import Config
+from ratefit.errors import RatefitError
+from ratefit.families.base import Family
+from ratefit.run.perils import RunOfPerils
+from ratefit.run.single import Folder, Run
+from ratefit.store.locations import find_run
+from ratefit.store.model_file import parse_model
+from ratefit.store.opening import open_results
+from ratefit.store.results import Results, read_stored
+from ratefit.training.sources import Given
+
+
+def run_of(results: Results, config: Config | None = None) -> Run:
+    return (RunOfPerils if results.perils else Run)(results, config)
+
+
+def load(
+    folder: Folder | None = None,
+    *,
+    families: Iterable[Family] = (),
+    data: pd.DataFrame | None = None,
+    claims_file: pd.DataFrame | None = None,
+) -> Run:
+    """Open a run folder, the run of a config, or by default the last run that was fitted and saved from here.
+
+    `families` gives again any mixing laws of your own, and `data` and `claims_file` the DataFrames of the fit.
+    """
+    results = open_results(find_run(None if folder is None else Path(folder).expanduser()), families)
+    for each in (results, *results.perils.values()):
+        each.frames = Given(data, claims_file)
+    return run_of(results)
+
+
+def load_model(file: Folder, *, families: Iterable[Family] = ()) -> Run:
+    """Open one file of a run's `models` folder on its own, to predict with."""
+    tariff = parse_model(read_stored(Path(file).expanduser(), f"There is no model file {file}."), str(file), families)
+    if tariff.model.family.of_costs:
+        raise RatefitError(
+            f"{file} is a severity model, which gives no premium alone.\nName the file of a frequency model, which "
+            "holds its severity too."
+        )
+    return Run(Results({}, {tariff.name: tariff}))

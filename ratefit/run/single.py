@@ -1,0 +1,360 @@
+"""A fitted run, as a program sees it. Each command that starts from a run is one call here.
+
+Methods import their jobs when they are called, so that a quick command does not wait for the slow ones' libraries.
+"""
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
+
+import pandas as pd
+
+from ratefit.analysis.compare import compare
+from ratefit.analysis.parts import FREQUENCY, SEVERITY, halves, split
+from ratefit.config.spec import Config
+from ratefit.engine.fitted_model import FittedModel, Status
+from ratefit.errors import RatefitError, quoted
+from ratefit.messages import log, progress, warn
+from ratefit.pricing.choice import check_premiums, choose, known, model_warnings, serving, with_likelihood
+from ratefit.pricing.classes import ClassColumns
+from ratefit.reading.spec import DataSpec
+from ratefit.store.corrections import corrected, for_experience, outdated
+from ratefit.store.locations import folder_for
+from ratefit.store.results import COST_TABLES, FIT_ID, SCALE_TABLES, TABLES, Results
+from ratefit.store.tables import csv_bytes, csv_chunks
+from ratefit.training.sources import Data
+
+if TYPE_CHECKING:
+    from ratefit.analysis.diagnose import Diagnosis
+    from ratefit.pricing.predict import Offer, Predictions
+    from ratefit.pricing.scale import Scale
+    from ratefit.report.exhibits import Exhibits
+    from ratefit.training.further import Further
+
+Folder = str | os.PathLike[str]
+Models = str | Sequence[str] | None
+Reading = Mapping[str, Any] | None
+
+
+def _table(name: str) -> pd.DataFrame:
+    def read(run: "Run") -> pd.DataFrame:
+        results = run._whole_run
+        if name in COST_TABLES and name not in results.own_tables:
+            raise RatefitError(f"This run has no `{name}`, as its config has no `amount`.")
+        warn([outdated(results, name)])
+        return (results if name in results.own_tables else corrected(results)).table(name).copy()
+
+    return cast(pd.DataFrame, property(read, doc=f"`{name}.csv`"))
+
+
+class Run:
+    """The result of `ratefit.fit` or `ratefit.load`. Its tables have the columns of the CSV files.
+
+    With `save=True`, a method also writes into the run folder what its command does.
+    """
+
+    parameters, comparison, tests, relativities, premiums, controls, descriptive, terms = map(_table, TABLES)
+    severity_parameters, severity_comparison, severity_tests, severity_relativities = map(_table, COST_TABLES[:4])
+    severity_controls, severity_terms, premium_relativities, cost = map(_table, COST_TABLES[4:])
+
+    def __init__(self, results: Results, config: Config | None = None) -> None:
+        self._results, self._config, self._tariffs = results, config, results.tariffs
+
+    def __repr__(self) -> str:
+        return f"<ratefit.Run of {', '.join(self.models)}>"
+
+    @property
+    def models(self) -> list[str]:
+        return list(self._tariffs)
+
+    @property
+    def tariff(self) -> str | None:
+        """The model that prices unless another is named; None if it cannot."""
+        try:
+            return choose(self._tariffs, self._results.declared).tariff.name
+        except RatefitError:
+            return None
+
+    @property
+    def severity_models(self) -> list[str]:
+        return list(self._results.severities)
+
+    @property
+    def severity_tariff(self) -> str | None:
+        """The severity in the premiums; None if there is none, or it cannot price."""
+        cost = next(iter(self._tariffs.values())).cost
+        return cost.severity.name if cost and cost.severity.model.can_price else None
+
+    @property
+    def perils(self) -> dict[str, "Run"]:
+        """Each peril's own run."""
+        return {name: Run(each) for name, each in self._results.perils.items()}
+
+    @property
+    def ok(self) -> bool:
+        """No model failed and every check held."""
+        tariffs = (*self._tariffs.values(), *self._results.severities.values())
+        failed = any(tariff.model.status == Status.FAILED for tariff in tariffs)
+        return not failed and not self._whole_run.record["failed_checks"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._whole_run.record["warnings"])
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """What `run.json` holds."""
+        return copy.deepcopy(self._whole_run.record)
+
+    @property
+    def folder(self) -> Path | None:
+        return self._results.folder
+
+    def variables(self, model: str | None = None) -> dict[str, str]:
+        """The rating variables of a model, or of them all, each with its column in `premiums`."""
+        titles = ClassColumns(self._tariffs.values()).titles
+        own = self._tariffs[known(model, self._tariffs)].variables if model else titles
+        return {name: titles[name] for name in own}
+
+    def compare(self, *others: "Run", by: str = "aic", save: bool = False, severity: bool = False) -> pd.DataFrame:
+        """Rank this run's models, and those of other runs on the same records. `severity` ranks those instead."""
+        self._check_rivals(others)
+        runs = [(str(run.folder), run._whole_run) for run in (self, *others)]
+        if severity and (lacking := next((name for name, each in runs if not each.severities), None)):
+            raise RatefitError(f"{lacking} has no severity to rank, as its config has no `amount`.")
+        key = "severity" if severity else "data"
+        table = compare(
+            [(name, each.record[key], each.severities if severity else each.tariffs) for name, each in runs], by
+        )
+        return self._compared(table, bool(others), severity, save)
+
+    def predict(
+        self,
+        data: Data,
+        model: Models = None,
+        *,
+        history: Data | None = None,
+        reading: Reading = None,
+        claims_file: Data | None = None,
+    ) -> pd.DataFrame:
+        """Price the rows of a DataFrame or file, by default with the run's `tariff`."""
+        return self._predictions(data, model, history, self._further(reading, claims_file)).frame(data)
+
+    def predict_file(
+        self,
+        data: Data,
+        model: Models = None,
+        *,
+        output: Folder | None = None,
+        history: Data | None = None,
+        reading: Reading = None,
+        bom: bool = False,
+        claims_file: Data | None = None,
+    ) -> "Predictions":
+        """Price any number of rows a block at a time, into `output`, or else into the run folder if it can."""
+        from ratefit.store.prediction_files import check_destination, write_predictions
+
+        further = self._further(reading, claims_file)
+        if output is not None:
+            output = os.path.expanduser(output)
+            paths = [each for each in (data, history, claims_file) if isinstance(each, str | os.PathLike)]
+            inputs = [each.spec for each in further.fitted.sources.values()] if further.fitted else []
+            tables = [self.folder / f"{name}.csv" for name in (*TABLES, *COST_TABLES) if self.folder]
+            check_destination(Path(output), [*inputs, *(DataSpec(os.fsdecode(each)) for each in paths)], tables)
+        predictions, name = self._predictions(data, model, history, further), "predictions.csv"
+        progress("Writing the predictions")
+        if output is not None:
+            predictions.path = Path(output)
+            write_predictions(predictions.path, predictions, bom or self._results.bom)
+        elif self.folder and self.folder.resolve() / name not in [path.resolve() for path in predictions.extract.paths]:
+            try:
+                self._results.add({name: csv_chunks(predictions)}, bom)
+                predictions.path = self.folder / name
+            except RatefitError as error:
+                log.warning("The predictions are not saved. %s", error)
+        return predictions
+
+    def bonus_malus(
+        self,
+        years: int = 5,
+        claims: int = 4,
+        model: Models = None,
+        *,
+        classes: Mapping[str, object] | None = None,
+        save: bool = False,
+    ) -> pd.DataFrame:
+        """Premium indices by years and claims. `classes` maps a variable to a value, or to a list of levels."""
+        from ratefit.pricing.bonus_malus import bonus_malus
+
+        listed = {name: each if isinstance(each, list | tuple) else [each] for name, each in (classes or {}).items()}
+        wanted = {name: list(map(str, each)) for name, each in listed.items()}
+        run = for_experience(self._whole_run, "classes")
+        table = bonus_malus(
+            run.tariffs, run.table("premiums"), run.provenance.records, years, claims, self._of_frequency(model), wanted
+        )
+        self._keep(save, bonus_malus=table)
+        return table
+
+    def scale(
+        self,
+        levels: int,
+        up: int | str,
+        *,
+        down: int = 1,
+        start: int | None = None,
+        model: Models = None,
+        save: bool = False,
+    ) -> "Scale":
+        """Price a ladder. The result has the tables `levels`, `measures` and `drift`."""
+        from ratefit.pricing.ladder import Ladder
+        from ratefit.pricing.scale import Scale, scale
+
+        ladder, run = Ladder.of(levels, down, up), for_experience(self._whole_run, "classes")
+        chosen = serving(run.tariffs, self._of_frequency(model), run.declared, risk_level=True)
+        priced = scale(run.tariffs, chosen, run.table("premiums"), ladder, start)
+        return Scale(*self._for_report(save, **dict(zip(SCALE_TABLES, priced, strict=True))))
+
+    def diagnose(self, model: Models = None, *, save: bool = False) -> "Diagnosis":
+        """The result has the tables `counts`, `residuals`, `quantiles`, `moments` and `severity_residuals`."""
+        from ratefit.analysis.diagnose import diagnose
+
+        run, models = self._whole_run, list[FittedModel]()
+        for part, names in halves(names_of(model), run.tariffs, run.severities).items():
+            tariffs = run.tariffs if part == FREQUENCY else run.severities
+            if part == FREQUENCY or names or any(each.model.status != Status.FAILED for each in tariffs.values()):
+                models += [tariff.model for tariff in with_likelihood(tariffs, names).values()]
+        with run.provenance.read() as training:
+            found = diagnose(models, training)
+        if asked(save):
+            from ratefit.report.plots import png, qq_plot
+
+            files = {"counts.csv": csv_bytes(found.counts), "qq.csv": csv_bytes(found.quantiles)}
+            for part, points in split(found.quantiles).items():
+                own = [] if part == FREQUENCY else ["Quantile residual"]
+                files["severity_qq.png" if own else "qq.png"] = png(qq_plot, points, *own)
+            self._results.add(files)
+        return found
+
+    def validate(
+        self,
+        folds: int | None = None,
+        *,
+        holdout: Data | None = None,
+        model: Models = None,
+        reading: Reading = None,
+        save: bool = False,
+        claims_file: Data | None = None,
+    ) -> pd.DataFrame:
+        """Score the models out of sample: in folds, five by default, or on further records."""
+        from ratefit.analysis.validate import validate
+
+        run = self._whole_run if holdout is None else for_experience(self._whole_run, "history")
+        further = self._further(reading, claims_file)
+        table = validate(run.tariffs, run.severities, names_of(model), folds, holdout, further)
+        return self._for_report(save, validation=table)[0]
+
+    def report(self, model: str | None = None) -> Path:
+        """Write `report.html` and `tariff.xlsx` into the run folder, and return the path of the first.
+
+        They show the folder's validation and ladder, or if it has none, the last that were worked out on this object.
+        """
+        self._reported(model)
+        return self._report_folder / "report.html"
+
+    def save(self, folder: Folder | None = None) -> Path:
+        """Write the run folder, all at once. By default it is where `ratefit fit` would put it."""
+        if folder is None and self._config is None:
+            raise RatefitError("Name the folder to save the run in.")
+        target = folder_for(self._config) if folder is None and self._config else Path(folder or ".")
+        self._whole_run.save(target)
+        return target
+
+    @property
+    def _whole_run(self) -> Results:
+        if not self._results.record:
+            raise RatefitError("A model file on its own can only predict. Open its run folder with ratefit.load.")
+        return self._results
+
+    @property
+    def _report_folder(self) -> Path:
+        if (folder := self._whole_run.folder) is None:
+            raise RatefitError("A report goes into the run folder. Call `save` first.")
+        return folder
+
+    def _reported(self, model: str | None) -> "Exhibits":
+        from ratefit.report.exhibits import Exhibits
+        from ratefit.report.page import render
+        from ratefit.report.workbook import workbook
+
+        folder = self._report_folder
+        exhibits = Exhibits(corrected(self._results), folder, self._of_frequency(model))
+        self._results.add({"report.html": render(exhibits), "tariff.xlsx": workbook(exhibits)})
+        return exhibits
+
+    def _of_frequency(self, model: Models) -> list[str]:
+        if name := next((n for n in names_of(model) if n in self._results.severities and n not in self._tariffs), None):
+            raise RatefitError(
+                f"{quoted(name)} is a severity model, and this takes a frequency model.\n"
+                f"To have it in every premium, set `tariff: {name}` under `severity`, and fit again."
+            )
+        return names_of(model)
+
+    def _check_rivals(self, others: Sequence["Run"]) -> None:
+        if not all(isinstance(other, Run) for other in others):
+            raise RatefitError("`compare` takes other runs, each as an argument of its own: run.compare(a, b).")
+        if any(list(other.perils) != list(self.perils) for other in others):
+            raise RatefitError("These runs have different perils, so their likelihoods cannot be compared.")
+
+    def _compared(self, table: pd.DataFrame, of_runs: bool, severity: bool, save: bool) -> pd.DataFrame:
+        self._keep(asked(save) and of_runs, **{"severity_" * severity + "comparison_of_runs": table})
+        return table
+
+    def _further(self, reading: Reading, claims_file: Data | None) -> "Further":
+        from ratefit.config.load import reading_spec
+        from ratefit.training.further import Further
+
+        return Further(reading_spec(reading), self._results.provenance if self._results.record else None, claims_file)
+
+    def _offers(self, names: Sequence[str], risk_level: bool) -> list["Offer"]:
+        """Each frequency that is named, or else the one that prices; and under it, the same of the severities."""
+        from ratefit.pricing.predict import Offer
+
+        run = for_experience(self._results, "history") if risk_level else self._results
+        wanted = halves(names, run.tariffs, run.severities)
+        severities = [name for name in wanted.get(SEVERITY, ()) if name not in run.tariffs]
+        tariffs = serving(run.tariffs, wanted.get(FREQUENCY, ()), run.declared, risk_level)
+        offers = [
+            Offer(f"{each.name} x {name}", {"": run.under(each, name)}) for each in tariffs for name in severities
+        ]
+        warn(model_warnings(run.severities[name].model for name in severities))
+        offers = offers or [Offer(each.name, {"": each}) for each in tariffs]
+        check_premiums(each.tariffs[""] for each in offers)
+        return offers
+
+    def _predictions(self, data: Data, model: Models, history: Data | None, further: "Further") -> "Predictions":
+        from ratefit.pricing.predict import Predictions
+
+        return Predictions(self._offers(names_of(model), history is not None), data, history, further)
+
+    def _for_report(self, save: bool, **tables: pd.DataFrame) -> list[pd.DataFrame]:
+        """Each table names its fit, so that no later fit's report can show it."""
+        tables = {name: table.assign(**{FIT_ID: self._results.fit_id}) for name, table in tables.items()}
+        self._results.tables |= {name: table.copy() for name, table in tables.items()}
+        self._keep(save, **tables)
+        return list(tables.values())
+
+    def _keep(self, save: bool, **tables: pd.DataFrame) -> None:
+        if asked(save):
+            self._results.add({f"{name}.csv": csv_bytes(table) for name, table in tables.items()})
+
+
+def asked(save: object) -> bool:
+    if isinstance(save, str | os.PathLike):
+        raise RatefitError("Here `save` is True or False: the tables go into the run's own folder.")
+    return bool(save)
+
+
+def names_of(model: Models) -> list[str]:
+    return [model] if isinstance(model, str) else list(model or ())

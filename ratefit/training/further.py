@@ -1,0 +1,81 @@
+"""Files beyond those of the fit: to price, to score, or to take a history from."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import pandas as pd
+
+from ratefit.data.dataset import Dataset
+from ratefit.data.ledger import Ledger
+from ratefit.data.partitions import Loader
+from ratefit.data.plan import Plan, Roles
+from ratefit.errors import RatefitError
+from ratefit.messages import log, warn
+from ratefit.reading.extract import Extract
+from ratefit.reading.files import find_files
+from ratefit.reading.spec import READING_KEYS, DataSpec
+from ratefit.training.provenance import Provenance
+from ratefit.training.read import intake_of
+from ratefit.training.sources import Data, data_path, ledger_of, under_claims
+
+
+class Further(NamedTuple):
+    """How a job's further files are read."""
+
+    options: DataSpec
+    fitted: Provenance | None  # a model file on its own has none
+    claims: Data | None = None  # of a history or a hold-out, if they are not in the fit's claims file
+
+    def extract(self, data: Data, plan: Plan) -> Extract:
+        options = replace(self.options, missing=plan.roles.missing)
+        return _opened(data, options, plan.columns, self.fitted.spec if self.fitted else None)
+
+    def dataset(self, plan: Plan, extract: Extract, load: Loader) -> Dataset:
+        """In terms that are already learned."""
+        plan, ledger = plan.within(extract), None
+        if join := plan.roles.join:
+            ledger, own = self._ledger(plan.roles), self.claims is None
+            # The fit's file holds the claims of other years too.
+            roles = replace(plan.roles, join=replace(join, drop=join.drop or own, partial=own))
+            plan = replace(plan, roles=roles, claims=ledger.index)
+        elif self.claims is not None:
+            raise RatefitError("--claims-file is for a run that was fitted with one. This run has claims on each row.")
+        intake = intake_of(plan, extract, ledger, load)
+        dataset = intake.dataset(plan.variables)
+        warn(each if each.startswith(extract.name) else f"{extract.name}: {each}" for each in intake.warnings)
+        if ledger and self.claims is None:
+            taken = f"{extract.name} takes {dataset.claims:,.0f} claims from the fit's own {ledger.name}"
+            log.warning("%s. If that does not hold all of its claims, give them with --claims-file.", taken)
+        return dataset
+
+    def _ledger(self, roles: Roles) -> Ledger:
+        assert roles.join is not None
+        source, wanted = self.fitted.claims if self.fitted else None, [column for _, column in roles.join.match]
+        with under_claims():
+            if self.claims is not None:
+                usual = source.spec if source else None
+                extract = _opened(self.claims, DataSpec(missing=usual.missing if usual else ()), wanted, usual)
+            elif source:
+                extract = Extract(source.spec, wanted, source.at_hand())
+            else:
+                raise RatefitError("This model takes its claims from a file of their own. Name it with --claims-file.")
+        return ledger_of(extract, roles)
+
+
+def _opened(data: Data, options: DataSpec, wanted: list[str], training: DataSpec | None) -> Extract:
+    """It is detected afresh, and read as the training file was where that leaves a doubt."""
+    if isinstance(data, pd.DataFrame):
+        return Extract(replace(options, fallback=training), wanted, data)
+    spec = replace(options, path=data_path(data), fallback=training)
+    if training is not None and _same_files(spec, training):
+        spec = replace(spec, **{key: getattr(training, key) for key in READING_KEYS if getattr(spec, key) is None})
+    return Extract(spec, wanted)
+
+
+def _same_files(first: DataSpec, second: DataSpec) -> bool:
+    try:
+        return [file.path.resolve() for file in find_files(first)] == [
+            file.path.resolve() for file in find_files(second)
+        ]
+    except RatefitError:
+        return False

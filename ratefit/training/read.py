@@ -1,0 +1,136 @@
+"""A config bound to its data, with the records read and the terms learned."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ratefit import limits
+from ratefit.config.spec import Config
+from ratefit.config.terms import bind, claims_columns, likely_columns
+from ratefit.data.checks import check
+from ratefit.data.dataset import Dataset
+from ratefit.data.intake import Intake
+from ratefit.data.ledger import Ledger
+from ratefit.data.names import may_count_claims
+from ratefit.data.partitions import Loader, threads
+from ratefit.data.plan import Plan
+from ratefit.errors import RatefitError, check_within, nearest, quoted, raise_together
+from ratefit.messages import progress
+from ratefit.reading.extract import Extract
+from ratefit.terms.base import Term
+from ratefit.terms.learning import learn_terms
+from ratefit.training.sources import Given, fingerprint, frame_of, ledger_of, under_claims
+
+
+class ClaimsRead(NamedTuple):
+    extract: Extract
+    fingerprint: str
+    ledger: Ledger
+
+
+class Training(NamedTuple):
+    config: Config
+    extract: Extract
+    fingerprint: str
+    claims: ClaimsRead | None
+    variables: Mapping[str, Term]
+    dataset: Dataset
+    warnings: list[str]
+    chosen: Mapping[str, Any] = {}  # for each `auto` variable, the keys that would declare its levels
+
+    @property
+    def basis(self) -> str:
+        """Equal for two jobs with the same config and data."""
+        parts = [self.config.resolved(), self.fingerprint, *self.config.group_files.values()]
+        parts += [self.claims.fingerprint] if self.claims else []
+        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+
+    @property
+    def plan(self) -> Plan:
+        """By which the files give these records again."""
+        return replace(_plan(self.config, self.claims), variables=self.variables)
+
+
+def loader(given: Given, workers: int | None = None, scheduler: str | None = None) -> AbstractContextManager[Loader]:
+    check_within("threads", 1 if workers is None else workers, 1, limits.THREADS)
+    if not scheduler:
+        return threads(workers)
+    if frame_of(given.data) is not None:
+        raise RatefitError("Workers read the data for themselves, so a scheduler needs files, not a DataFrame.")
+    from ratefit.data.cluster import cluster
+
+    return cluster(scheduler, workers)
+
+
+@contextmanager
+def read_training(config: Config, given: Given, **options: Any) -> Iterator[Training]:
+    """On this machine's threads."""
+    with threads() as load:
+        yield Opened(config, given).read(load, **options)
+
+
+class Opened:
+    """The files' headers, and the config checked against them: all that can be done before a cluster is started."""
+
+    def __init__(self, config: Config, given: Given) -> None:
+        config, self._frames = given.applied(config), given.frames
+        progress("Reading the data")
+        try:
+            self.extract = Extract(config.data, likely_columns(config), frame_of(given.data))
+            self._claims = self._open_claims(config)
+        except RatefitError as error:
+            if config.problems:
+                raise_together([*config.problems, *([str(error)] if config.data.path else [])])
+            raise
+        problems = [*config.problems, *_unknown_in_claims(config, self._claims)]
+        extract = self.extract
+        self.config = bind(replace(config, problems=tuple(problems)), extract.header, extract.has_column, extract.name)
+
+    def read(self, load: Loader, terms: Mapping[str, Term] | None = None, reopened: bool = False) -> Training:
+        """`terms` are those of a fitted run, which are not learned again. They are used as they are, or `reopened`."""
+        config, extract, claims = self.config, self.extract, None
+        if self._claims:
+            digest = fingerprint(self._claims, frame_of(self._frames.claims))
+            claims = ClaimsRead(self._claims, digest, ledger_of(self._claims, config.roles))
+        plan, ledger = _plan(config, claims), claims.ledger if claims else None
+        if terms is None:
+            found = learn_terms(config.variables, replace(plan, rivals=self._rivals()), extract, ledger, load)
+        else:
+            own = {
+                n: d.kind.reopened(terms[n], d) if reopened and d.kind else terms[n]
+                for n, d in config.variables.items()
+            }
+            plan = replace(plan, variables=own, refuse_unseen=True)
+            found = own, intake_of(plan, extract, ledger, load).dataset(own), []
+        return Training(config, extract, fingerprint(extract, frame_of(self._frames.data)), claims, *found)
+
+    def _open_claims(self, config: Config) -> Extract | None:
+        if not config.claims_data:
+            return None
+        with under_claims():
+            wanted = [column for column, _ in claims_columns(config)]
+            return Extract(config.claims_data, wanted, frame_of(self._frames.claims))
+
+    def _rivals(self) -> tuple[str, ...]:
+        roles = self.config.roles
+        return tuple(filter(may_count_claims, self.extract.shared_columns)) if roles.join and not roles.peril else ()
+
+
+def intake_of(plan: Plan, extract: Extract, ledger: Ledger | None, load: Loader) -> Intake:
+    return Intake(load(plan.pieces(extract)).map(check, plan), plan.roles, extract, ledger)
+
+
+def _plan(config: Config, claims: ClaimsRead | None) -> Plan:
+    offsets = tuple(dict.fromkeys(model.offset for model in config.specs if model.offset))
+    return Plan(config.roles, {}, offsets, claims=claims.ledger.index if claims else None)
+
+
+def _unknown_in_claims(config: Config, extract: Extract | None) -> Iterator[str]:
+    for column, key in claims_columns(config) if extract else ():
+        if extract and not extract.has_column(column):
+            advice = nearest(column, filter(None, extract.header))
+            advice += " Where the names differ, write `match: {POLICIES' NAME: CLAIMS' NAME}`." * ("match" in key)
+            yield f"{config.origin.at(key)}: {extract.name} has no column {quoted(column)}. {advice}"
