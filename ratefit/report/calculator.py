@@ -4,7 +4,7 @@ A second sheet, Workings, holds what the formulas look up. Labels are matched wi
 and takes * and ? as wildcards.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, product
 from typing import Any
 
@@ -13,7 +13,7 @@ from xlsxwriter.utility import xl_range_abs, xl_rowcol_to_cell
 
 from ratefit.arrays import Array
 from ratefit.engine.columns import PROBE_TOLERANCE
-from ratefit.engine.fitted_model import State
+from ratefit.engine.fitted_model import FittedModel, State
 from ratefit.pricing.table_rows import references
 from ratefit.pricing.tariff import Tariff
 from ratefit.reading.dates import YEAR_DAYS, to_days
@@ -28,74 +28,119 @@ _START_OF_2000 = 36526  # as a spreadsheet counts days
 
 
 class Calculator:
-    def __init__(self, book: Any, sheet: Any, styles: Styles, tariff: Tariff) -> None:
+    """Perils share a cell for a variable wherever they read it alike."""
+
+    def __init__(self, book: Any, sheet: Any, styles: Styles) -> None:
         self.sheet, self.workings, self.styles = sheet, book.add_worksheet("Workings"), styles
-        self.tariff, self.model = tariff, tariff.model
         self._row, self._working_row = 2, 2
-        self._codes: dict[str, str] = {}  # factor -> the cell with its level's number
+        self._cells: dict[tuple[object, ...], str] = {}  # that are filled in, by what they stand for
+        self._codes: dict[str, str] = {}  # factor -> the cell with its level's number, in the tariff at hand
         self._bases: dict[str, list[str]] = {}  # slope -> the cells with its columns
 
-    def write(self) -> None:
-        model, sheet, additive = self.model, self.sheet, self.model.link.additive
+    def write(self, tariffs: Mapping[str, Tariff]) -> None:
+        """By peril; without perils, under the empty name."""
+        sheet, name = self.sheet, f"with {tariffs[''].name}" if "" in tariffs else "in every peril"
         sheet.hide_gridlines(2)
         sheet.set_column(0, 0, 38)
         sheet.set_column(1, 2, 24)
-        sheet.write_string(0, 0, f"Price one risk with {model.name}: change the yellow cells", self.styles.title)
+        sheet.write_string(0, 0, f"Price one risk {name}: change the yellow cells", self.styles.title)
         self.workings.write_string(0, 0, "Look-up tables and steps of the calculator", self.styles.title)
         self.workings.set_column(0, 0, 34)
-        for variable in model.variables.values():
+        inputs, premiums = {peril: self._inputs(each, tariffs.values()) for peril, each in tariffs.items()}, []
+        for peril, tariff in tariffs.items():
+            self._codes, self._bases, cover = inputs[peril]
+            self._heading(peril or "Frequency" * bool(tariff.cost))
+            frequency = self._rate(tariff, "Base rate", "Claims per policy-year")
+            if tariff.cost:
+                self._heading("" if peril else "Severity")
+                cost = self._rate(tariff.cost.severity, "Base cost of a claim", "Cost of a claim")
+                cost += "*" + self._result("Load", repr(tariff.load), self.styles.fact)
+            else:
+                cost = self._entry("Average cost of a claim", tariff.average_cost, self.styles.number_entry)
+            premium = f'IF({cover}="no",0,{frequency}*{cost})' if cover else f"{frequency}*{cost}"
+            premiums.append(self._result(f"Premium for {peril}" if peril else "Premium", premium, self.styles.result))
+        if "" not in tariffs:
+            self._row += 1
+            self._result("Premium", "+".join(premiums), self.styles.result)
+
+    def _inputs(self, tariff: Tariff, everyone: Iterable[Tariff]) -> tuple[dict[str, str], dict[str, list[str]], str]:
+        self._codes, self._bases, cover = {}, {}, ""
+        for variable in tariff.variables.values():
             if curve := variable.curve:
                 self._number(variable, curve)
             elif variable.cuts and variable.control is None:
-                self._stepped(variable)
+                self._stepped(variable, tariff)
             else:
-                self._choice(variable)
-        offset = self._entry(f"{model.offset} (offset)", 1.0, self.styles.number_entry) if model.offset else "1"
-        self._row += 1
+                self._choice(
+                    variable, tariff, [each.rated[variable.name] for each in everyone if variable.name in each.rated]
+                )
+        for column in tariff.offsets:
+            self._shared(("offset", column), f"{column} (offset)", 1.0, self.styles.number_entry)
+        if conditions := tariff.model.roles.cover:
+            self.sheet.data_validation(self._row, 1, self._row, 1, {"validate": "list", "source": ["yes", "no"]})
+            self.sheet.write_string(self._row, 2, f"  {' and '.join(conditions)}")
+            cover = self._entry(f"Has the cover of {tariff.model.roles.peril}", "yes", self.styles.label_entry)
+        return self._codes, self._bases, cover
 
-        scale = self._step("Policy-year and rebalancing factor", self.tariff.yearly_factor)
+    def _rate(self, tariff: Tariff, base: str, result: str) -> str:
+        """Of one half: a line for each of its tables, and the cell with what they come to."""
+        model, additive = tariff.model, tariff.model.link.additive
+        scale = self._step("Policy-year and rebalancing factor", tariff.yearly_factor)
         parts, probes = [], []
-        shifts = {term: -float((row @ model.coefficients)[0]) for term, row in references(self.tariff).items()}
+        shifts = {term: -float((row @ model.coefficients)[0]) for term, row in references(tariff).items()}
         shifts |= {(): -sum(shifts.values())} if shifts else {}
-        for term, own in self.tariff.tables.items():
-            value, *moved = self._predictor("mean", own)
+        for term, own in tariff.tables.items():
+            value, *moved = self._predictor(model, "mean", own)
             shown = f"({value}+{shifts[term]!r})" if term in shifts else value
             shown = f"EXP({shown})" if not additive else shown
             shown += f"*{scale}" if not term or additive else ""
             fixed = any((model.states[each.columns] == State.FIXED).any() for each in own)
-            name = term_name(term) if term else "Base rate" + " before the zero share" * ("zero" in model.layouts)
+            name = term_name(term) if term else base + " before the zero share" * ("zero" in model.layouts)
             name += " (has fixed values)" * fixed
             self._result(name, f"IF({self._still(moved)},{shown},NA())", self.styles.fact)
             parts.append(value)
             probes.append(moved)
         linear, *moved = (self._sum("Mean", cells) for cells in (parts, *zip(*probes, strict=True)))
         valid = f"AND({self._still(moved)},{linear}>{model.zero_rate!r})" if additive else self._still(moved)
-        rate = f"{'EXP' if not additive else ''}({linear})*{scale}*{offset}"
+        rate = f"{'EXP' if not additive else ''}({linear})*{scale}*{self._cells.get(('offset', model.offset), '1')}"
         if "zero" in model.layouts:
-            odds, *moved = self._predictor("zero", model.layouts["zero"].effects)
+            odds, *moved = self._predictor(model, "zero", model.layouts["zero"].effects)
             known = f"OR({self._still(moved)},{odds}<{model.family.parameters[-1].threshold})"
             rate += "*" + self._result("1 - zero share", f"IF({known},1/(1+EXP({odds})),NA())", self.styles.fact)
-        self._row += 1
-        frequency = self._result("Claims per policy-year", f"IF({valid},{rate},NA())", self.styles.result)
-        cost = self._entry("Average cost of a claim", self.tariff.average_cost, self.styles.number_entry)
-        self._result("Premium", f"{frequency}*{cost}", self.styles.result)
+        self._row += not tariff.cost and not model.family.of_costs
+        return self._result(result, f"IF({valid},{rate},NA())", self.styles.result)
 
-    def _choice(self, term: Term) -> None:
+    def _heading(self, text: str) -> None:
+        self._row += 1
+        if text:
+            self.sheet.write_string(self._row, 0, text, self.styles.title)
+            self._row += 1
+
+    def _choice(self, term: Term, tariff: Tariff, namesakes: Sequence[Term]) -> None:
         if term.control is not None:
             self._codes[term.name] = str(term.control)
             return
-        levels = [*term.levels, *[_NEW_LEVEL] * term.penalised]
-        labels, numbers = self._lookup(f"Levels of {term.name}", [levels, range(1, len(levels) + 1)])
-        self.sheet.data_validation(self._row, 1, self._row, 1, {"validate": "list", "source": f"={labels}"})
-        cell = self._entry(term.name, self._base_level(term), self.styles.label_entry)
-        number = f"SUMPRODUCT(EXACT({labels},{cell})*{numbers})"
+        # A peril that covers only some policies may lack some levels.
+        alike = [each for each in namesakes if _reading(each) == _reading(term)]
+        choices = [
+            *dict.fromkeys(x for each in alike for x in each.levels),
+            *[_NEW_LEVEL] * any(e.penalised for e in alike),
+        ]
+        own = {level: number for number, level in enumerate(term.levels, 1)}
+        numbers = [own.get(level, (len(own) + 1) * term.penalised) for level in choices]
+        labels, numbered = self._lookup(f"Levels of {term.name}", [choices, numbers])
+        if (key := ("level", term.name, _reading(term))) not in self._cells:
+            self.sheet.data_validation(self._row, 1, self._row, 1, {"validate": "list", "source": f"={labels}"})
+        name = term.name + f" (for {tariff.model.roles.peril})" * (len(alike) < len(namesakes))
+        cell = self._shared(key, name, self._base_level(term, tariff), self.styles.label_entry)
+        number = f"SUMPRODUCT(EXACT({labels},{cell})*{numbered})"
         self._codes[term.name] = self._step(f"Level of {term.name}", f"IF({number}=0,NA(),{number}-1)")
 
-    def _stepped(self, term: Term) -> None:
+    def _stepped(self, term: Term, tariff: Tariff) -> None:
         """It opens at the base step. As for bands, a cut is a hair low."""
         assert term.low is not None and term.high is not None
         starts, cuts = [term.low, *term.cuts, term.high], np.array(term.cuts)
-        cell, value = self._measured(term, term.low, term.high, starts[term.code[self._base_level(term)]])
+        cell, value = self._measured(term, term.low, term.high, starts[term.code[self._base_level(term, tariff)]])
         (lowered,) = self._lookup(f"Cuts of {term.name}", [cuts - 1e-14 * np.abs(cuts)])
         empty = len(cuts) + 1 if len(term.levels) > len(cuts) + 1 else "NA()"
         at = self._step(f"Value of {term.name}", value)
@@ -106,12 +151,13 @@ class Calculator:
     def _measured(self, term: Term, low: float, high: float, opening: float) -> tuple[str, str]:
         """The cell for a number or a date, and a formula for its value."""
         ends = (term.measure.exact(end) if term.dated else f"{end:.6g}" for end in (low, high))
-        self.sheet.write_string(self._row, 2, "  fitted from {} to {}".format(*ends))
+        if (key := ("number", term.name, term.column)) not in self._cells:
+            self.sheet.write_string(self._row, 2, "  fitted from {} to {}".format(*ends))
         if term.dated:
-            cell = self._entry(term.name, float(to_days(opening)) + _START_OF_2000, self.styles.date_entry)
+            cell = self._shared(key, term.name, float(to_days(opening)) + _START_OF_2000, self.styles.date_entry)
             value = f"2000+(INT({cell})-DATE(2000,1,1))/{YEAR_DAYS}"
         else:
-            value = cell = self._entry(term.name, opening, self.styles.number_entry)
+            value = cell = self._shared(key, term.name, opening, self.styles.number_entry)
         for function, end in zip(("MAX", "MIN"), term.measure.ends, strict=True):
             value = f"{function}({value},{end!r})" if np.isfinite(end) else value
         return cell, f"IF(ISNUMBER({cell}),{value},NA())"
@@ -124,8 +170,9 @@ class Calculator:
         at = self._step(f"Value of {term.name}", f"LN({cell})" if curve.logarithmic else cell)
         self._bases[term.name] = self._cubics(term.name, curve, at) if curve.starts else [f"({at}-{curve.origin!r})"]
 
-    def _base_level(self, factor: Term) -> str:
-        for effect in self.model.layouts["mean"].effects:
+    @staticmethod
+    def _base_level(factor: Term, tariff: Tariff) -> str:
+        for effect in (effect for model in tariff.models for effect in model.layouts["mean"].effects):
             if factor in effect.factors and (effect.slots == BASE).any():
                 return factor.levels[int(effect.cells[np.argmax(effect.slots == BASE), effect.factors.index(factor)])]
         return factor.base or factor.levels[0]
@@ -141,10 +188,10 @@ class Calculator:
             cells.append(self._step(f"Column {column + 1}", f"(({a}*{gap}+{b})*{gap}+{c})*{gap}+{d}"))
         return cells
 
-    def _predictor(self, parameter: str, effects: Sequence[Effect]) -> list[str]:
+    def _predictor(self, model: FittedModel, parameter: str, effects: Sequence[Effect]) -> list[str]:
         """Cells with the terms' share of a linear predictor, then with how far it moves along each flat direction."""
-        part = self.model.part(parameter)
-        vectors = [self.model.coefficients[part], *(self.model.flat[part].T if self.model.flat[part].any() else ())]
+        part = model.part(parameter)
+        vectors = [model.coefficients[part], *(model.flat[part].T if model.flat[part].any() else ())]
         shares = [self._effect(effect, vectors) for effect in effects]
         return [self._sum(parameter, cells) for cells in zip(*shares, strict=True)]
 
@@ -204,6 +251,11 @@ class Calculator:
             self.workings.write_number(row, 1, content)
         return f"Workings!{xl_rowcol_to_cell(row, 1, True, True)}"
 
+    def _shared(self, key: tuple[object, ...], name: str, value: str | float, style: Any) -> str:
+        if key not in self._cells:
+            self._cells[key] = self._entry(name, value, style)
+        return self._cells[key]
+
     def _entry(self, name: str, value: str | float, style: Any) -> str:
         write_cell(self.sheet, self._row, 1, value, style)
         return self._line(name)
@@ -216,3 +268,9 @@ class Calculator:
         self.sheet.write_string(self._row, 0, name, self.styles.bold)
         self._row += 1
         return f"Calculator!{xl_rowcol_to_cell(self._row - 1, 1, True, True)}"
+
+
+def _reading(term: Term) -> str:
+    """Equal for factors whose labels mean the same."""
+    saved = term.saved()
+    return repr([saved.get(key) for key in ("column", "bands", "groups", "clip")])

@@ -1,28 +1,45 @@
 """Everything that the report and the workbook show."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import takewhile
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from ratefit.analysis.actual_expected import actual_expected
 from ratefit.analysis.diagnose import diagnose
+from ratefit.analysis.large_losses import Losses
+from ratefit.analysis.parts import FREQUENCY, SEVERITY, split
+from ratefit.data.severity import costs_of
+from ratefit.engine.fitted_model import Status
 from ratefit.errors import listed
 from ratefit.messages import warn
 from ratefit.pricing.bonus_malus import bonus_malus_table, cells_warning
-from ratefit.pricing.choice import by_aic, model_warnings, serving, why_not, with_likelihood
+from ratefit.pricing.choice import by_aic, check_premiums, model_warnings, serving, why_not, with_likelihood
 from ratefit.pricing.classes import ClassColumns, choose_classes
 from ratefit.pricing.ladder import Ladder
 from ratefit.pricing.scale import Scale, scale
+from ratefit.pricing.tariff import Tariff
+from ratefit.report.money import premium_told
 from ratefit.store.corrections import outdated
-from ratefit.store.results import FIT_ID, SCALE_TABLES, TABLES, Results
+from ratefit.store.results import COST_TABLES, FIT_ID, SCALE_TABLES, TABLES, Results
+from ratefit.training.read import Training
 
 _STALE = (
     "Left out of the report, as not known to be of this fit: {}. Move that away, and run `validate` or `scale` again."
 )
 _REDONE = "An earlier ratefit stored this run. These tables are worked out again, and correct those in its files."
+
+
+class CostExhibits:
+    def __init__(self, severity: Tariff, results: Results, training: Training, validation: pd.DataFrame | None) -> None:
+        self.severity, self.validation, self.cap = severity, validation, training.config.cap
+        self.losses, costs = Losses.in_book(training.dataset), costs_of(training.dataset, self.cap)
+        self.actual_expected = actual_expected(severity, training.variables, costs)
+        models = [each.model for each in by_aic(results.severities.values()) if each.model.status != Status.FAILED]
+        self.quantiles = diagnose(models, training).quantiles
 
 
 class Exhibits:
@@ -32,10 +49,16 @@ class Exhibits:
         tariffs = by_aic(with_likelihood(results.tariffs, []).values())
         ahead = takewhile(lambda each: each is not self.tariff, tariffs)
         self.passed_over = [each for each in ahead if each.model.can_price and not each.has_sane_level]
+        check_premiums([self.tariff])
+        strays: list[str] = []
+        scores = {} if (table := results.derived("validation", strays)) is None else split(table)
+        self.validation, self.cost = scores.get(FREQUENCY), None
         with results.provenance.read() as training:
             self.actual_expected = actual_expected(self.tariff, training.variables, training.dataset)
-            self.diagnosis = diagnose([each.model for each in tariffs], training.dataset, training.config.seed)
-        self.tables = {name: results.table(name) for name in TABLES}
+            self.diagnosis = diagnose([each.model for each in tariffs], training)
+            if self.tariff.cost:
+                self.cost = CostExhibits(self.tariff.cost.severity, results, training, scores.get(SEVERITY))
+        self.tables = {name: results.table(name) for name in (*TABLES, *(COST_TABLES if self.cost else ()))}
 
         others = [each for each in tariffs if each is not self.tariff and each.model.family.parameters]
         others = [each for each in others if each.has_sane_level]
@@ -44,8 +67,6 @@ class Exhibits:
         classes = [choose_classes(each, columns.read(each, self.tables["premiums"]), {}) for each in rated]
         grids = [bonus_malus_table(each, own, 5, 4, columns) for each, own in zip(rated, classes, strict=True)]
         self.bonus_malus = pd.concat(grids, ignore_index=True) if grids else None
-        strays: list[str] = []
-        self.validation = results.derived("validation", strays)
         ladder = [table for name in SCALE_TABLES if (table := results.derived(name, strays)) is not None]
         ladder = [table.drop(columns=FIT_ID, errors="ignore") for table in ladder]
         self.scale = Scale(*ladder) if len(ladder) == len(SCALE_TABLES) else None
@@ -56,9 +77,18 @@ class Exhibits:
         warnings = [*stale, *_warnings(results), *(cells_warning(each.model) for each in rated)]
         warnings += [] if self.validation is None else [self.validation["note"].iloc[0]]
         self.warnings: list[str] = list(dict.fromkeys(filter(None, warnings)))
-        # The run's name, unless that is only the one that `init` gives every config.
-        name, data = folder.resolve().name, Path(self.record["data"]["files"][0]["file"]).name
-        self.title = data.partition(".")[0] if name == "config" else name
+        self.title = title_of(self.record, folder)
+
+    @property
+    def premium_told(self) -> str:
+        assert self.cost is not None
+        return premium_told(self.tariff.name, self.cost.severity.name, self.tables["comparison"], self.tables["cost"])
+
+
+def title_of(record: Mapping[str, Any], folder: Path) -> str:
+    """The run's name, unless that is only the one that `init` gives every config."""
+    name, data = folder.resolve().name, Path(record["data"]["files"][0]["file"]).name
+    return str(record.get("peril") or (data.partition(".")[0] if name == "config" else name))
 
 
 def _priced_again(results: Results, old: Scale) -> Scale:

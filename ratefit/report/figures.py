@@ -15,6 +15,10 @@ _PLACES = {
     **dict.fromkeys(("poisson_deviance_difference", "poisson_deviance_difference_std_error"), 6),
     **dict.fromkeys(("joint_log_score", "joint_log_score_std_error"), 5),
     **dict.fromkeys(("joint_log_score_difference", "joint_log_score_difference_std_error"), 6),
+    **dict.fromkeys(("gamma_deviance", "gamma_deviance_std_error"), 5),
+    **dict.fromkeys(("gamma_deviance_difference", "gamma_deviance_difference_std_error"), 6),
+    **dict.fromkeys(("cost_balance", "cost_balance_std_error"), 3),
+    **dict.fromkeys(("amount", "excess"), 2),
     "raw_balance": 3,
     "expected": 1,
     "evidence": 1,
@@ -33,7 +37,7 @@ _TOTALS: tuple[str, ...] = (
     "down",
     "up",
 )
-_TOTALS += ("records", "minimum", "median", "maximum")
+_TOTALS += ("records", "minimum", "median", "maximum", "cap")
 
 
 def figure(value: Any, column: str = "") -> str:
@@ -51,6 +55,8 @@ def figure(value: Any, column: str = "") -> str:
         return f"{value:.4g}"
     if column in ("parameters", "effective_df"):
         return f"{value:,.{0 if value.is_integer() else 1}f}"
+    if column.startswith("share_of_"):
+        return f"{value:.2%}"
     if column == "penalty":
         return "flat" if value >= 1e9 else f"{float(f'{value:.3g}'):,g}"
     if column in _TOTALS or column.startswith("after_"):

@@ -1,45 +1,28 @@
-"""The report's page: one HTML file with its pictures inside, which runs no script and fetches nothing."""
+"""The report's page."""
 
-import base64
-import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import jinja2
 import numpy as np
 import pandas as pd
-from markupsafe import Markup, escape
 
 from ratefit.errors import counted
-from ratefit.messages import progress, visible
+from ratefit.messages import progress
 from ratefit.pricing.tariff import MULTIPLIER
-from ratefit.report import plots, shapes, summaries
+from ratefit.report import money, plots, shapes, summaries
+from ratefit.report.cost_page import cost_context
 from ratefit.report.exhibits import Exhibits
 from ratefit.report.figures import figure
+from ratefit.report.parts import MOST_LEVELS, MOST_ROWS, Picture, by_level, page, picture, table_of
 from ratefit.terms.effect import INTERCEPT, term_name
 
-_MOST_LEVELS, _MOST_ROWS, _MOST_GRIDS = 40, 400, 6
-_MOST_PENALISED = 12
-
-
-class Table(NamedTuple):
-    headings: list[str]
-    numeric: list[bool]
-    rows: list[list[str]]
-
-
-class Picture(NamedTuple):
-    source: str
-    text: str
-    wide: bool
+_MOST_GRIDS, _MOST_PENALISED = 6, 12
 
 
 def render(exhibits: Exhibits) -> bytes:
     model, tables, data = exhibits.tariff.model, exhibits.tables, exhibits.record["data"]
     relativities = summaries.rows_of(tables["relativities"], model.name)
-    ranking = {"model": "Model", "variance_function": "Variance", "status": "Status", "parameters": "Parameters"}
-    ranking |= {"aic": "AIC", "difference": "above best", "sbc": "SBC", "dispersion": "dispersion"}
     progress("Drawing the report")
     views, rate_table = exhibits.actual_expected, _shortened(relativities)
     tenths = "Tenths of exposure, by predicted rate"
@@ -53,39 +36,44 @@ def render(exhibits: Exhibits) -> bytes:
         "files": [Path(entry["file"]).name for entry in data["files"]],
         "terms": {name: list(map(term_name, layout.terms))[1:] for name, layout in model.layouts.items()},
         "controls": exhibits.tariff.controls,
-        "trend": _table(_shortened(summaries.rows_of(tables["controls"], model.name)[:-1]), summaries.CONTROLS),
-        "descriptive": _table(_described(tables["descriptive"]), summaries.DESCRIPTIVE),
-        "ranking": _table(tables["comparison"], ranking | summaries.balances(tables["comparison"])),
-        "tests": _table(summaries.shown_tests(tables["tests"], tables["comparison"]), summaries.TESTS),
+        "trend": table_of(_shortened(summaries.rows_of(tables["controls"], model.name)[:-1]), summaries.CONTROLS),
+        "descriptive": table_of(_described(tables["descriptive"]), summaries.DESCRIPTIVE),
+        "ranking": table_of(tables["comparison"], summaries.RANKING | summaries.balances(tables["comparison"])),
+        "tests": table_of(summaries.shown_tests(tables["tests"], tables["comparison"]), summaries.TESTS),
         "notes_on_tests": summaries.notes_on_tests(tables["tests"]),
         "relativity_plots": list(_relativity_plots(exhibits, relativities)),
-        "learned": _table(summaries.learned_terms(tables["terms"], model.name), summaries.TERMS),
-        "relativities": _table(rate_table, summaries.RELATIVITIES),
+        "learned": table_of(summaries.learned_terms(tables["terms"], model.name), summaries.TERMS),
+        "relativities": table_of(rate_table, summaries.RELATIVITIES),
         "more_relativities": len(relativities) - len(rate_table),
-        "by_variable": [_by_level(plots.actual_expected_plot, rows, name) for name, rows in views.by_variable.items()],
-        "lift": _picture("Lift", plots.actual_expected_plot, views.lift, "Lift", tenths),
-        "counts": _picture("Observed and expected counts", plots.counts_plot, exhibits.diagnosis.counts),
-        "qq": _picture("QQ plots", plots.qq_plot, exhibits.diagnosis.quantiles, wide=True),
+        "by_variable": [by_level(plots.actual_expected_plot, rows, name) for name, rows in views.by_variable.items()],
+        "lift": picture("Lift", plots.actual_expected_plot, views.lift, "Lift", tenths),
+        "counts": picture("Observed and expected counts", plots.counts_plot, exhibits.diagnosis.counts),
+        "qq": picture("QQ plots", plots.qq_plot, exhibits.diagnosis.quantiles, wide=True),
         "bonus_malus": list(_bonus_malus(exhibits)),
         "ladders": list(_ladders(exhibits)),
     }
     if (validation := exhibits.validation) is not None:
-        scores, differences = (_table(validation, each) for each in (summaries.VALIDATION, summaries.DIFFERENCES))
+        scores, differences = (table_of(validation, each) for each in (summaries.VALIDATION, summaries.DIFFERENCES))
         context["validation"] = {"scheme": validation["scheme"].iloc[0], "scores": scores, "differences": differences}
         if (joint := summaries.joint_scores(validation)) is not None:
-            context["joint"] = _table(joint, summaries.JOINT)
-    environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True)
-    environment.filters |= {"figure": figure, "visible": visible, "with_code": _with_code}
-    return environment.get_template("report.html.j2").render(context).encode(errors="backslashreplace")
+            context["joint"] = table_of(joint, summaries.JOINT)
+    if exhibits.cost:
+        context["cost"] = cost_context(exhibits, exhibits.cost)
+    return page("report", context)
 
 
 def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
     tariff, model, comparison = exhibits.tariff, exhibits.tariff.model, exhibits.tables["comparison"]
+    if exhibits.cost:
+        mean = money.mean_premium(summaries.rows_of(exhibits.tables["premiums"], model.name), "premium")
+        yield f"{exhibits.premium_told} It averages {figure(mean)} a policy-year."
     ranked = comparison[comparison["aic"].notna()]
     if len(ranked) > 1:
         (best, second), gap = ranked["model"].iloc[:2], ranked["difference"].iloc[1]
         verdict = "too close to tell them apart" if gap < 2 else "a modest lead" if gap < 10 else "a clear lead"
-        yield f"Of {len(comparison)} models, {best} fits best: its AIC is {gap:,.1f} below that of {second}, {verdict}."
+        models = "frequency models" if exhibits.cost else "models"
+        yield f"Of {len(comparison)} {models}, {best} fits best:"
+        yield f"its AIC is {gap:,.1f} below that of {second}, {verdict}."
         poisson = ranked[(ranked["family"] == "poisson") & ~ranked["model"].isin([best, second])]
         if len(poisson):
             yield f"It is {poisson['difference'].iloc[0]:,.1f} below the Poisson's."
@@ -95,11 +83,16 @@ def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
         yield f"But {each.name} expects {each.model.balance:.4g} times the actual claims, and is not fit to price."
     base = relativities[relativities["term"] == INTERCEPT]["relativity"].iloc[0]
     rate = f", from a base rate of {figure(float(base))} claims per policy-year" if pd.notna(base) else ""
-    yield f"The tariff in this report is that of {model.name}, a {model.family.title} model{rate}."
+    half = "frequency" if exhibits.cost else "tariff"
+    yield f"The {half} in this report is that of {model.name}, a {model.family.title} model{rate}."
     rebalanced = f", after rebalancing by {tariff.rebalance_factor:.4f}" if tariff.rebalance_factor != 1 else ""
     yield f"It expects {tariff.balance:.1%} of the {model.statistics.actual_claims:,.0f} claims observed{rebalanced}."
-    if tariff.controls:
-        yield summaries.priced_level(summaries.rows_of(exhibits.tables["controls"], model.name))
+    if len(controls := summaries.rows_of(exhibits.tables["controls"], model.name)):
+        yield summaries.priced_level(controls)
+    if exhibits.cost and exhibits.cost.severity.controls:
+        yield summaries.priced_level(
+            summaries.rows_of(exhibits.tables["severity_controls"], exhibits.cost.severity.name), "severity"
+        )
     if tariff.effect != MULTIPLIER:
         yield "It is not a plain product of relativities: see the warnings."
     if relativities["fixed"].any():
@@ -113,41 +106,17 @@ def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
         yield f"Out of sample, {top['model']}{rated} has the best {score}{among}."
 
 
-def _with_code(text: str) -> Markup:
-    """A message's `keys` set as code."""
-    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(visible(text)))))
-
-
 def _shortened(relativities: pd.DataFrame) -> pd.DataFrame:
     """A dozen points of each spline, and a long table's busiest rows. The workbook has them all."""
     relativities = summaries.busiest(relativities, _MOST_PENALISED)
     by_term = relativities.groupby("term")
     stride = np.where(relativities["exposure"].isna(), -(-by_term["term"].transform("size") // 12), 1)
-    return relativities[by_term.cumcount() % stride == 0].head(_MOST_ROWS)
+    return relativities[by_term.cumcount() % stride == 0].head(MOST_ROWS)
 
 
 def _described(descriptive: pd.DataFrame) -> pd.DataFrame:
     rank = descriptive.groupby("variable")["exposure"].rank(method="first", ascending=False)
-    return descriptive[rank <= _MOST_LEVELS].head(_MOST_ROWS)
-
-
-def _table(table: pd.DataFrame, columns: Mapping[str, str]) -> Table:
-    cells = {name: [figure(value, name) for value in table[name].tolist()] for name in columns}
-    names = [name for name in columns if any(cells[name])]
-    headings = [h if h in ("s.e.", "df", "p") else h[:1].upper() + h[1:] for h in map(columns.__getitem__, names)]
-    numeric = [table[name].dtype.kind in "iuf" or name.isdecimal() for name in names]
-    return Table(headings, numeric, [list(row) for row in zip(*(cells[name] for name in names), strict=True)])
-
-
-def _picture(text: str, plot: Callable[..., Any], *arguments: Any, wide: bool = False) -> Picture:
-    return Picture("data:image/svg+xml;base64," + base64.b64encode(plots.svg(plot, *arguments)).decode(), text, wide)
-
-
-def _by_level(plot: Callable[..., Any], rows: pd.DataFrame, title: str, *arguments: Any) -> Picture:
-    if len(rows) > _MOST_LEVELS:
-        title = f"{title[:25]} (largest {_MOST_LEVELS} of {len(rows):,})"
-        rows = rows.nlargest(_MOST_LEVELS, "exposure").sort_index()
-    return _picture(title, plot, rows, title, *arguments, wide=len(rows) > plots.MANY_LEVELS)
+    return descriptive[rank <= MOST_LEVELS].head(MOST_ROWS)
 
 
 def _relativity_plots(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[Picture]:
@@ -160,13 +129,13 @@ def _relativity_plots(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterato
         if rows["relativity"].isna().all():
             continue
         if len(term) == 1 and first.cuts and len(rows) == len(first.levels):
-            yield _picture(first.name, shapes.steps_plot, rows, first.name, neutral, first)
+            yield picture(first.name, shapes.steps_plot, rows, first.name, neutral, first)
         elif len(term) == 1 and first.points is not None and len(rows) == len(first.levels):
-            yield _picture(f"Map of {first.name}", shapes.map_plot, rows, first.name, neutral, first, wide=True)
+            yield picture(f"Map of {first.name}", shapes.map_plot, rows, first.name, neutral, first, wide=True)
         elif len(term) == 2 and not curves and all(part.penalised for part in parts):
             sides = [parts[0].sides[parts[0].factors.index(model.variables[name])] for name in term]
             wide = max(map(len, sides)) > 10
-            yield _picture(term_name(term), shapes.heat_map, rows, term_name(term), neutral, sides, term, wide=wide)
+            yield picture(term_name(term), shapes.heat_map, rows, term_name(term), neutral, sides, term, wide=wide)
         elif len(term) == 1 and curves:
             title = f"{term[0]} (against the middle of its range)" if straight else term[0]
             if straight:
@@ -175,9 +144,9 @@ def _relativity_plots(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterato
                 rows = rows.assign(level=rows["level"].map(model.variables[term[0]].measure.point))
             histogram = exhibits.actual_expected.histograms[term[0]]
             axis = (curves[0].logarithmic, *histogram, model.variables[term[0]].dated)
-            yield _picture(title, plots.curve_plot, rows, title, neutral, *axis)
+            yield picture(title, plots.curve_plot, rows, title, neutral, *axis)
         elif len(curves) < len(term) and straight:
-            yield _by_level(plots.relativity_plot, rows, term_name(term) + " (per unit)" * bool(curves), neutral)
+            yield by_level(plots.relativity_plot, rows, term_name(term) + " (per unit)" * bool(curves), neutral)
 
 
 def _bonus_malus(exhibits: Exhibits) -> Iterator[dict[str, Any]]:
@@ -187,19 +156,19 @@ def _bonus_malus(exhibits: Exhibits) -> Iterator[dict[str, Any]]:
     for name in table["model"].unique()[:_MOST_GRIDS]:
         (grid,) = summaries.bonus_malus_grids(summaries.rows_of(table, name), 1)
         headings = {key: key if key == "years" else counted(int(key), "claim") for key in grid.indices.columns}
-        curves = _picture(f"Bonus-malus curves of {name}", plots.bonus_malus_plot, grid.rows, name)
-        yield {"model": name, "grid": grid, "table": _table(grid.indices, headings), "curves": curves}
+        curves = picture(f"Bonus-malus curves of {name}", plots.bonus_malus_plot, grid.rows, name)
+        yield {"model": name, "grid": grid, "table": table_of(grid.indices, headings), "curves": curves}
 
 
 def _ladders(exhibits: Exhibits) -> Iterator[dict[str, Any]]:
     scale = exhibits.scale
     for name in scale.levels["model"].unique() if scale else ():
         levels, measures, drift = (summaries.rows_of(table, name) for table in scale or ())
-        pictures = [_picture("Relativities", plots.ladder_plot, levels), _picture("Drift", plots.drift_plot, drift)]
+        pictures = [picture("Relativities", plots.ladder_plot, levels), picture("Drift", plots.drift_plot, drift)]
         yield {
             "title": f"{name}: {summaries.ladder_rules(measures)}",
             "start": measures["start"].iloc[0],
-            "levels": _table(levels, summaries.ladder_columns(levels)),
-            "measures": _table(measures, summaries.MEASURES),
+            "levels": table_of(levels, summaries.ladder_columns(levels)),
+            "measures": table_of(measures, summaries.MEASURES),
             "pictures": pictures,
         }

@@ -23,6 +23,7 @@ _MARKERS = "os^Dv<>PX*h"
 _INK, _BARS = "#222222", "#dde3ea"
 HALF, FULL = (4.7, 3.0), (9.6, 3.2)
 MANY_LEVELS = 12
+EXPOSURE = "Exposure (bars)"
 SLANT: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
 _STYLE = {
     "font.size": 9,
@@ -65,23 +66,26 @@ def new_axes(title: str, x: str = "", y: str = "", size: tuple[float, float] = H
     return figure, axes
 
 
-def exposure_bars(axes: Axes, centres: Array, exposure: Array, width: float | Array) -> None:
+def exposure_bars(axes: Axes, centres: Array, exposure: Array, width: float | Array, name: str = EXPOSURE) -> Axes:
     bars = axes.twinx()
     bars.bar(centres, exposure, color=_BARS, width=width)
-    bars.set(ylim=(0, 2.2 * exposure.max()), ylabel="Exposure (bars)")
+    bars.set(ylim=(0, 2.2 * exposure.max()), ylabel=name)
     bars.set_yticks([tick for tick in MaxNLocator(3).tick_values(0, exposure.max()) if tick <= 1.2 * exposure.max()])
     bars.yaxis.set_major_formatter(_THOUSANDS)
     bars.tick_params(colors="#666666")
     bars.yaxis.label.set_color("#666666")
     axes.set_zorder(bars.get_zorder() + 1)
     axes.patch.set_visible(False)
+    return bars
 
 
-def _over_exposure(title: str, y: str, labels: Sequence[str], exposure: pd.Series, x: str = "") -> tuple[Figure, Axes]:
+def over_exposure(
+    title: str, y: str, labels: Sequence[str], exposure: pd.Series, x: str = "", bars: str = EXPOSURE
+) -> tuple[Figure, Axes]:
     size = FULL if len(labels) > MANY_LEVELS else HALF
     figure, axes = new_axes(title, x, y, size)
     positions, names = np.arange(len(labels)), list(map(label, labels))
-    exposure_bars(axes, positions, exposure.to_numpy(), 0.7)
+    exposure_bars(axes, positions, exposure.to_numpy(), 0.7, bars)
     crowded = (max(map(len, names)) + 1) * len(names) > 11 * (size[0] - 1.3)
     slant = SLANT if crowded else {}
     axes.set_xticks(positions, names, **slant)
@@ -89,7 +93,7 @@ def _over_exposure(title: str, y: str, labels: Sequence[str], exposure: pd.Serie
 
 
 def relativity_plot(rows: pd.DataFrame, title: str, neutral: float) -> Figure:
-    figure, axes = _over_exposure(title, "Relativity" if neutral else "Addition", list(rows["level"]), rows["exposure"])
+    figure, axes = over_exposure(title, "Relativity" if neutral else "Addition", list(rows["level"]), rows["exposure"])
     positions, fixed = np.arange(len(rows)), rows["fixed"].to_numpy(bool)
     axes.axhline(neutral, color="#999999", linewidth=0.7)
     axes.vlines(positions, rows["lower"], rows["upper"], color=COLOURS[0], linewidth=1.4)
@@ -125,8 +129,10 @@ def curve_plot(
     return figure
 
 
-def actual_expected_plot(rows: pd.DataFrame, title: str, x: str = "") -> Figure:
-    figure, axes = _over_exposure(title, "Claims per policy-year", list(rows["label"]), rows["exposure"], x)
+def actual_expected_plot(
+    rows: pd.DataFrame, title: str, x: str = "", y: str = "Claims per policy-year", bars: str = EXPOSURE
+) -> Figure:
+    figure, axes = over_exposure(title, y, list(rows["label"]), rows["exposure"], x, bars)
     axes.plot(rows["actual"].to_numpy(), "o", color=_INK, markersize=7, markerfacecolor="none", label="actual")
     axes.plot(rows["expected"].to_numpy(), "s", color=COLOURS[0], markersize=3.5, label="expected")
     axes.set_ylim(0, 1.3 * max(rows["actual"].max(), rows["expected"].max()))
@@ -151,7 +157,7 @@ def counts_plot(counts: pd.DataFrame) -> Figure:
     return figure
 
 
-def qq_plot(quantiles: pd.DataFrame) -> Figure:
+def qq_plot(quantiles: pd.DataFrame, residual: str = "Randomised quantile residual") -> Figure:
     """A panel for each model, on common axes, with the others behind it in grey."""
     models = list(quantiles.groupby("model", sort=False))
     columns = len(models) if len(models) <= 5 else 4
@@ -175,7 +181,7 @@ def qq_plot(quantiles: pd.DataFrame) -> Figure:
     if np.isfinite(reach):
         panels[0].set_ylim(max(low, -reach), min(high, reach))
     figure.supxlabel("Standard normal quantile", fontsize=9)
-    figure.supylabel("Randomised quantile residual", fontsize=9)
+    figure.supylabel(residual, fontsize=9)
     return figure
 
 

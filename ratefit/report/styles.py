@@ -1,7 +1,7 @@
 from typing import Any
 
-_WHOLE = ("claims", "years", "level", "levels", "down", "up")
-_TWO_PLACES = ("exposure", "premium_index")
+_WHOLE = ("claims", "years", "level", "levels", "down", "up", "cap")
+_TWO_PLACES = ("exposure", "premium_index", "amount", "excess", "cost")
 
 
 class Styles:

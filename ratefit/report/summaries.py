@@ -15,6 +15,8 @@ from ratefit.values import short_number
 RELATIVITIES = {name: name for name in ("term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed")}
 CONTROLS = {name: name for name in RELATIVITIES if name != "fixed"}
 RELATIVITIES |= {"credibility": "credibility"}
+RANKING = {"model": "Model", "variance_function": "Variance", "status": "Status", "parameters": "Parameters"}
+RANKING |= {"aic": "AIC", "difference": "above best", "sbc": "SBC", "dispersion": "dispersion"}
 TERMS = {
     "term": "term",
     "parameter": "in the",
@@ -54,14 +56,14 @@ DRIFT = {
 }
 
 
-def _with_errors(headings: dict[str, str]) -> dict[str, str]:
+def with_errors(headings: dict[str, str]) -> dict[str, str]:
     pairs = (pair for name, title in headings.items() for pair in ((name, title), (f"{name}_std_error", "s.e.")))
     return {"model": "model", "experience": "history", **dict(pairs)}
 
 
-VALIDATION = _with_errors(_SCORES | {"balance": "balance"})
-DIFFERENCES = _with_errors({f"{name}_difference": title for name, title in _SCORES.items()})
-JOINT = _with_errors({"joint_log_score": "joint log score", "joint_log_score_difference": "from the best"})
+VALIDATION = with_errors(_SCORES | {"balance": "balance"})
+DIFFERENCES = with_errors({f"{name}_difference": title for name, title in _SCORES.items()})
+JOINT = with_errors({"joint_log_score": "joint log score", "joint_log_score_difference": "from the best"})
 
 
 class Grid(NamedTuple):
@@ -122,11 +124,11 @@ def notes_on_tests(tests: pd.DataFrame) -> list[str]:
     return notes
 
 
-def priced_level(controls: pd.DataFrame) -> str:
+def priced_level(controls: pd.DataFrame, what: str = "tariff") -> str:
     """From one model's rows of controls.csv, the last of which is the whole book."""
     change = 1 / controls["relativity"].iloc[-1] - 1
     side = "above" if change >= 0 else "below"
-    return f"With its controls held, the tariff is {abs(change):.1%} {side} the level of the book as it was fitted."
+    return f"With its controls held, the {what} is {abs(change):.1%} {side} the level of the book as it was fitted."
 
 
 def level_text(level: str | float) -> str:

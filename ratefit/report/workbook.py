@@ -1,66 +1,54 @@
 """The workbook's tables."""
 
-import datetime
-import io
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
-import xlsxwriter
 
 from ratefit.messages import progress
-from ratefit.report import summaries
+from ratefit.report import money, summaries
 from ratefit.report.calculator import Calculator
-from ratefit.report.exhibits import Exhibits
+from ratefit.report.exhibits import CostExhibits, Exhibits
+from ratefit.report.sheets import classes_sheet, new_book, used, warnings_at, write_table
 from ratefit.report.styles import Styles
 from ratefit.store.sheet_cells import write_cell
 from ratefit.terms.effect import INTERCEPT
 
-MOST_CLASSES = 20_000
 _LADDER = ("Levels (0 is the best)", "Long run", "Year by year")
 
 
 def workbook(exhibits: Exhibits) -> bytes:
     progress("Writing the workbook")
-    tariff, buffer = exhibits.tariff, io.BytesIO()
+    tariff = exhibits.tariff
     relativities, premiums = (summaries.rows_of(exhibits.tables[n], tariff.name) for n in ("relativities", "premiums"))
-    with xlsxwriter.Workbook(buffer, {"in_memory": True}) as book:
-        book.set_properties({"created": datetime.datetime(2000, 1, 1)})  # the same run gives the same bytes
-        styles = Styles(book)
+    with new_book() as (book, styles, buffer):
         _base_rate(book.add_worksheet("Base rate"), styles, exhibits, relativities)
         calculator = book.add_worksheet("Calculator")
         title = f"Relativities of {tariff.name}, with 95% intervals"
-        _table(
+        write_table(
             book.add_worksheet("Relativities"),
             styles,
             title,
             relativities.drop(columns=["model"] + ["credibility"] * (not tariff.model.shrinkage), errors="ignore"),
         )
-        title = f"A priori premiums of {tariff.name}, per policy-year"
-        if len(premiums) > MOST_CLASSES:
-            title += f": the {MOST_CLASSES:,} largest of {len(premiums):,} classes. All are in premiums.csv."
-            premiums = premiums.nlargest(MOST_CLASSES, "exposure").sort_index()
-        _table(book.add_worksheet("Premiums"), styles, title, _used(premiums))
+        if exhibits.cost:
+            _cost_sheets(book, styles, exhibits, exhibits.cost)
+        classes_sheet(book, styles, premiums, f"A priori premiums of {tariff.name}, per policy-year")
         _bonus_malus(book.add_worksheet("Bonus-malus"), styles, exhibits)
         if exhibits.scale:
             sheet, row = book.add_worksheet("Ladder"), 0
             for title, table in zip(_LADDER, exhibits.scale, strict=True):
-                _table(sheet, styles, title, table, row, alone=False)
+                write_table(sheet, styles, title, table, row, alone=False)
                 row += len(table) + 4
         if tariff.model.shrinkage:
             terms = summaries.rows_of(exhibits.tables["terms"], tariff.name).drop(columns="model")
-            _table(book.add_worksheet("Terms"), styles, "The effective size of each term, and its penalty", terms)
-        if tariff.controls:
+            write_table(book.add_worksheet("Terms"), styles, "The effective size of each term, and its penalty", terms)
+        for model, name in zip(tariff.models, ("controls", "severity_controls"), strict=False):
             title = "Taken out by price_at: each control's effect against its priced value, and last the whole book's"
-            controls = summaries.rows_of(exhibits.tables["controls"], tariff.name).drop(columns="model")
-            _table(book.add_worksheet("Controls"), styles, title, controls)
-        Calculator(book, calculator, styles, tariff).write()
+            if len(controls := summaries.rows_of(exhibits.tables[name], model.name).drop(columns="model")):
+                write_table(book.add_worksheet(name.replace("_", " ").capitalize()), styles, title, controls)
+        Calculator(book, calculator, styles).write({"": tariff})
     return buffer.getvalue()
-
-
-def _used(table: pd.DataFrame) -> pd.DataFrame:
-    """Without the model's name, and without variables that only other models use."""
-    return table[[name for name in table.columns[1:] if (table[name].notna() & (table[name] != "")).any()]]
 
 
 def _base_rate(sheet: Any, styles: Styles, exhibits: Exhibits, relativities: pd.DataFrame) -> None:
@@ -72,8 +60,7 @@ def _base_rate(sheet: Any, styles: Styles, exhibits: Exhibits, relativities: pd.
         "Base rate (claims per policy-year)": float(base["relativity"]),
         "Lower 95% limit": float(base["lower"]),
         "Upper 95% limit": float(base["upper"]),
-        "Average cost of a claim": float(tariff.average_cost),
-        "Base premium": float(base["relativity"]) * tariff.average_cost,
+        **_cost_facts(exhibits, float(base["relativity"])),
         "Units of exposure in a policy-year": float(tariff.model.roles.exposure_per_year),
         "Each relativity is a": tariff.effect,
         "Balance (expected / actual claims)": float(tariff.balance),
@@ -87,10 +74,37 @@ def _base_rate(sheet: Any, styles: Styles, exhibits: Exhibits, relativities: pd.
     for row, (name, value) in enumerate(facts.items(), 2):
         sheet.write_string(row, 0, name, styles.bold)
         write_cell(sheet, row, 1, value, styles.fact)
-    for row, warning in enumerate(exhibits.warnings, len(facts) + 3):
-        sheet.merge_range(row, 0, row, 4, "", styles.warning)
-        sheet.write_string(row, 0, f"Warning: {warning}"[:32_000], styles.warning)
-        sheet.set_row(row, min(15 * (len(warning) // 90 + 1), 400))
+    warnings_at(sheet, styles, exhibits.warnings, len(facts) + 3)
+
+
+def _cost_facts(exhibits: Exhibits, base_rate: float) -> dict[str, Any]:
+    tariff = exhibits.tariff
+    if not tariff.cost:
+        return {"Average cost of a claim": float(tariff.average_cost), "Base premium": base_rate * tariff.average_cost}
+    severity = tariff.cost.severity
+    base = float(summaries.rows_of(exhibits.tables["severity_relativities"], severity.name)["relativity"].iloc[0])
+    return {
+        "Severity model": severity.name,
+        "Base severity (cost of a claim)": base,
+        "Cap": (exhibits.cost and exhibits.cost.cap) or "none",
+        "Load": tariff.load,
+        "Base premium": base_rate * base * tariff.load,
+        "Balance (premium / actual cost)": tariff.cost.balance,
+    }
+
+
+def _cost_sheets(book: Any, styles: Styles, exhibits: Exhibits, own: CostExhibits) -> None:
+    tables, name = exhibits.tables, own.severity.name
+    severity = summaries.rows_of(tables["severity_relativities"], name)
+    write_table(book.add_worksheet("Severity"), styles, f"Relativities of {name}, with 95% intervals", used(severity))
+    title = "Frequency, severity and their product, with 95% intervals. The intercept's premium includes the load."
+    sides = summaries.rows_of(tables["premium_relativities"], exhibits.tariff.name).drop(columns="model")
+    write_table(book.add_worksheet("Premium relativities"), styles, title, sides)
+    sheet = book.add_worksheet("Cost")
+    write_table(sheet, styles, "Where the money went", money.explained(tables["cost"]), alone=False)
+    write_table(
+        sheet, styles, "The cost above each cap", own.losses.caps(own.cap), len(tables["cost"]) + 4, alone=False
+    )
 
 
 def _bonus_malus(sheet: Any, styles: Styles, exhibits: Exhibits) -> None:
@@ -100,21 +114,4 @@ def _bonus_malus(sheet: Any, styles: Styles, exhibits: Exhibits) -> None:
         sheet.write_string(0, 0, title, styles.title)
         return
     title = f"Bonus-malus of {name}, for the classes with most exposure. An index of 100 is the a priori premium."
-    _table(sheet, styles, title, _used(summaries.rows_of(table, name)))
-
-
-def _table(sheet: Any, styles: Styles, title: str, table: pd.DataFrame, top: int = 0, alone: bool = True) -> None:
-    sheet.write_string(top, 0, title, styles.title)
-    for position, name in enumerate(table.columns):
-        values, kind = table[name].tolist(), table[name].dtype.kind
-        style = styles.for_column(name, kind)
-        longest = max((len(value) for value in set(values) if isinstance(value, str)), default=0)
-        sheet.set_column(position, position, min(max(len(name), longest, 9) + 5, 40) if alone else 28)
-        sheet.write_string(top + 1, position, name, styles.number_heading if kind in "iuf" else styles.text_heading)
-        for row, value in enumerate(values, top + 2):
-            write_cell(sheet, row, position, ("yes" if value else "") if isinstance(value, bool) else value, style)
-    if alone:
-        sheet.freeze_panes(top + 2, 0)
-        sheet.autofilter(top + 1, 0, top + 1 + len(table), table.shape[1] - 1)
-        sheet.repeat_rows(top + 1)
-    sheet.fit_to_pages(1, 0)
+    write_table(sheet, styles, title, used(summaries.rows_of(table, name)))

@@ -21,7 +21,7 @@ def test_a_factor_with_too_many_levels_to_show(monkeypatch):
     fit(book[["town", "exposure", "claims"]], exposure="exposure", mean=["town"])
     figures = []
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
-    monkeypatch.setattr("ratefit.report.workbook.MOST_CLASSES", 100)
+    monkeypatch.setattr("ratefit.report.sheets.MOST_CLASSES", 100)
     cli("report")
 
     largest = book[book["exposure"] >= 10 + LEVELS - 40]

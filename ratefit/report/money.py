@@ -1,0 +1,96 @@
+"""The tables of a premium in money, headed for reading: what the terminal, the report and the workbook share."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from ratefit.report.figures import figure
+from ratefit.report.summaries import with_errors
+
+ACCOUNT = {"item": "item", "claims": "claims", "amount": "amount", "meaning": " "}
+_MEANINGS = {
+    "in_file": "the sum of the amounts below",
+    "unmatched": "no policy; not in the premiums",
+    "set_aside": "left out; not in the premiums",
+    "nil": "in the frequency, not the severity",
+    "above_cap": "their excess, which is in the load",
+    "modelled": "in the severity, up to any cap",
+}
+SIDES = {"term": "term", "level": "level", "exposure": "exposure"}
+SIDES |= {
+    f"{half}{end}": title or half
+    for half in ("frequency", "severity", "premium")
+    for end, title in (("", ""), ("_lower", "lower"), ("_upper", "upper"))
+}
+CAPS = {"cap": "cap", "claims": "claims above", "share_of_claims": "of all claims", "excess": "cost above"}
+CAPS |= {"share_of_cost": "of all cost", "load": "load for it", "chosen": "chosen"}
+PERILS = {"peril": "peril", "model": "frequency", "severity": "severity", "claims": "claims", "amount": "cost"}
+PERILS |= {"load": "load", "premium": "mean premium", "balance": "balance"}
+_SCORES = {"log_score": "log score", "gamma_deviance": "gamma deviance", "gini": "Gini"}
+SEVERITY_SCORES = with_errors(_SCORES | {"balance": "balance"})
+SEVERITY_DIFFERENCES = with_errors({f"{name}_difference": title for name, title in _SCORES.items()})
+PREMIUM_SCORES = with_errors({"cost_gini": "Gini", "cost_balance": "balance"})
+
+
+def explained(cost: pd.DataFrame) -> pd.DataFrame:
+    return cost.assign(meaning=cost["item"].map(_MEANINGS))
+
+
+def fitted(cost: pd.DataFrame) -> tuple[float, float]:
+    """The claims and the cost of the records that were fitted."""
+    own = cost.set_index("item")
+    return float(own["claims"][["nil", "modelled"]].sum()), float(own["amount"][["above_cap", "modelled"]].sum())
+
+
+def premium_told(frequency: str, severity: str, comparison: pd.DataFrame, cost: pd.DataFrame) -> str:
+    row = comparison[comparison["model"] == frequency].iloc[0]
+    return (
+        f"Premium = frequency ({frequency}) x severity ({severity}) x a load of {row['load']:.4f}. Over the fitted "
+        f"records it comes to {row['premium_balance']:.1%} of their cost of {figure(fitted(cost)[1], 'amount')}."
+    )
+
+
+def peril_row(
+    name: str,
+    models: tuple[str | None, str | None],
+    comparison: pd.DataFrame,
+    cost: pd.DataFrame,
+    premiums: pd.DataFrame,
+) -> dict[str, object]:
+    """From a peril's own tables, and the whole book's premiums."""
+    own, (claims, amount) = comparison[comparison["model"] == models[0]], fitted(cost)
+    figures = {
+        "load": own["load"].max(),
+        "balance": own["premium_balance"].max(),
+        "premium": mean_premium(premiums, f"premium_{name}"),
+    }
+    return {"peril": name, "model": models[0], "severity": models[1], "claims": claims, "amount": amount, **figures}
+
+
+def with_total(rows: list[dict[str, object]]) -> pd.DataFrame:
+    table = pd.DataFrame(rows)
+    total = table[["claims", "amount", "premium"]].sum(skipna=False).to_dict()
+    total["balance"] = (table["balance"] * table["amount"]).sum(skipna=False) / total["amount"]
+    return pd.concat([table, pd.DataFrame([{"peril": "all", **total}])], ignore_index=True)
+
+
+def mean_premium(premiums: pd.DataFrame, column: str) -> float:
+    """Over the classes that have one."""
+    own = premiums.dropna(subset=column)
+    return float(own[column] @ own["exposure"] / own["exposure"].sum()) if len(own) else float("nan")
+
+
+def sections(table: pd.DataFrame) -> Iterator[tuple[str, bool, pd.DataFrame]]:
+    """Of a table that stacks perils or halves: how to name each, whether it is a severity's, and its own rows."""
+    # Where a variable has one of these names, it stands further to the left.
+    keys = [name for name in ("peril", "part") if name in table.columns[-3:]]
+    for names, own in table.groupby(keys, sort=False) if keys else [((), table)]:
+        key = dict(zip(keys, map(str, names), strict=True))
+        yield f"{key['peril']}: " if "peril" in key else "", key.get("part") == "severity", own.drop(columns=keys)
+
+
+def by_model(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each model's rows, under its name with its peril and its half."""
+    for peril, of_costs, section in sections(table):
+        for name, own in section.groupby("model", sort=False):
+            yield f"{peril}{name}{' (severity)' * of_costs}", own
