@@ -21,15 +21,15 @@ def anova(
     Example:
       ratefit anova config.yaml --model nbi --interactions
     """
-    from ratefit.report import summaries
+    from ratefit.report import money, summaries
 
     table = ratefit.anova(config, model=model, interactions=interactions, save=True)
     if terminal := print_as(format, table):
         folder = Path(table.attrs["folder"])
         columns = {"term": "term", "log_likelihood": "log-lik.", "residual_deviance": "residual deviance"}
         columns |= {"residual_df": "residual df", "statistic": "chi-square", "df": "df", "p_value": "p"}
-        for name in table["model"].unique():
-            own = summaries.named_tests(summaries.rows_of(table, name))
+        for name, rows in money.by_model(table):
+            own = summaries.named_tests(rows)
             shown = columns | ({"status": "status"} if (own["status"] != "converged").any() else {})
             if not set(own["test"]) <= {"", "likelihood ratio"}:
                 shown |= {"statistic": "statistic", "test": "test"}
@@ -37,7 +37,9 @@ def anova(
             if len(tried := own[own["stage"] == "tried"].sort_values("p_value", kind="stable")):
                 title = f"{name}: each pair added alone to the full model"
                 terminal.table(title, tried, shown, rest=folder / "anova.csv")
-        if table["note"].str.contains("approximate").any():
+        for note in table["note"][table["note"].str.contains("capped")].unique():
+            terminal.say(note, "dim")
+        if table["note"].str.contains("penalised, or chosen").any():
             terminal.say(
                 "With penalised or chosen terms, tests are approximate. Under a penalty they compare marginal "
                 "likelihoods, not those listed. `validate` is the surer guide.",

@@ -27,7 +27,7 @@ def bonus_malus(
       ratefit bonus-malus --years 5 --claims 4
       ratefit bonus-malus --model piga --class driver_age=18-25
     """
-    from ratefit.report import summaries
+    from ratefit.report import money, summaries
 
     opened = ratefit.load(run)
     wanted: dict[str, list[str]] = {}
@@ -41,14 +41,16 @@ def bonus_malus(
     table = opened.bonus_malus(years, claims, model, classes=wanted, save=True)
     if terminal := print_as(format, table):
         terminal.say("Premium index: 100 is the class's a priori premium. Rows are years, columns are claims.")
-        if any(table[title].dtype.kind == "f" for name, title in opened.variables().items() if name not in wanted):
+        titles = [title for name, title in opened.variables().items() if name not in wanted and title in table]
+        if any(table[title].dtype.kind == "f" for title in titles):
             terminal.say(summaries.CLASS_MEANS)
         shown, file = 4 if wanted else 1, (opened.folder or Path()) / "bonus_malus.csv"
-        for name in table["model"].unique():
-            for grid in summaries.bonus_malus_grids(summaries.rows_of(table, name), shown):
+        models = dict(money.by_model(table))
+        for name, rows in models.items():
+            for grid in summaries.bonus_malus_grids(rows, shown):
                 title = f"{name}: {grid.risk_class} (a priori premium {figure(grid.premium) or 'not known'})"
                 terminal.table(title, grid.indices, rest=file)
-        left = table["model"][table["years"] == 0].value_counts().max() - shown
+        left = max(int((rows["years"] == 0).sum()) for rows in models.values()) - shown
         more = f"{left:,} more {'class' if left == 1 else 'classes'} (choose with --class), and " if left > 0 else ""
         terminal.say("")
         terminal.say(f"{more}95% intervals: {file}", "dim")

@@ -8,6 +8,8 @@ from typer import Argument, Option
 import ratefit
 from ratefit.cli.options import Format, FormatOption
 from ratefit.cli.printing import print_as
+from ratefit.errors import RatefitError
+from ratefit.messages import log
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +25,7 @@ def compare(
         list[Path] | None, Argument(metavar="[RUN]...", help="Run folders or configs. Default: the last run.")
     ] = None,
     by: Annotated[Ranking, Option(help="What to rank by; `deviance` is the global deviance.")] = Ranking.aic,
+    severity: Annotated[bool, Option("--severity", help="Only the severities, as --format csv needs.")] = False,
     format: FormatOption = Format.table,
 ) -> None:
     """Rank the models of a run, or of several runs on the same records.
@@ -32,37 +35,71 @@ def compare(
       ratefit compare
       ratefit compare results/banded results/splines --by sbc
     """
-    from ratefit.report import summaries
+    from ratefit.report import money
 
     # A shell on Windows leaves a glob as it is.
     named = [each for run in runs or () for each in ([] if run.exists() else sorted(glob(str(run)))) or [str(run)]]
     first, *others = [ratefit.load(run) for run in named] or [ratefit.load()]
-    table = first.compare(*others, by=by.value, save=True)
-    tests = first.tests if format is Format.table and not others else None
-    if terminal := print_as(format, table):
-        scores = {"global_deviance": "global deviance", "aic": "AIC", "sbc": "SBC", "difference": "above best"}
-        fit = {"residual_deviance": "residual deviance", "deviance_p_value": "p"}
-        fit |= {"pearson_chi2": "Pearson chi-square", "pearson_p_value": "p", "residual_df": "df"}
-        show_ranking(terminal, table, scores.get(by.value, "global deviance"), scores, fit | summaries.balances(table))
-        if tests is not None and len(tests):
-            file = (first.folder or Path()) / "tests.csv"
-            terminal.table("Tests", summaries.shown_tests(tests, table), summaries.TESTS, 2, rest=file)
-            for note in summaries.notes_on_tests(tests):
-                terminal.say(note, "dim")
+    table = first.compare(*others, by=by.value, severity=severity, save=True)
+    if not (terminal := print_as(format, table)):
+        return
+    tables = {severity: table}
+    if not severity and all(each.severity_models for each in (first, *others)):
+        try:
+            tables[True] = first.compare(*others, by=by.value, severity=True, save=True)
+        except RatefitError as error:
+            log.warning("%s", str(error).replace("\n", " "))
+    for of_costs, own in tables.items():
+        tests = None if others else first.severity_tests if of_costs else first.tests
+        by_peril = {} if tests is None else {name: rows for name, _, rows in money.sections(tests)}
+        for name, _, rows in money.sections(own):
+            _show(terminal, name, rows, by_peril.get(name), by.value, of_costs, first.folder or Path())
+
+
+def _show(
+    terminal: "Terminal",
+    name: str,
+    table: "pd.DataFrame",
+    tests: "pd.DataFrame | None",
+    by: str,
+    of_costs: bool,
+    folder: Path,
+) -> None:
+    from ratefit.report import summaries
+
+    scores = {"global_deviance": "global deviance", "aic": "AIC", "sbc": "SBC", "difference": "above best"}
+    fit = {"residual_deviance": "residual deviance", "deviance_p_value": "p"}
+    fit |= {"pearson_chi2": "Pearson chi-square", "pearson_p_value": "p", "residual_df": "df"}
+    fit = {key: title for key, title in (fit | summaries.balances(table)).items() if key in table}
+    show_ranking(terminal, table, scores.get(by, "global deviance"), scores, fit, of_costs, name)
+    if tests is not None and len(tests):
+        file = folder / f"{'severity_' * of_costs}tests.csv"
+        terminal.table("Tests", summaries.shown_tests(tests, table), summaries.TESTS, 2, rest=file)
+        for note in summaries.notes_on_tests(tests):
+            terminal.say(note, "dim")
 
 
 def show_ranking(
-    terminal: "Terminal", table: "pd.DataFrame", by: str, scores: dict[str, str], fit: dict[str, str] | None = None
+    terminal: "Terminal",
+    table: "pd.DataFrame",
+    by: str,
+    scores: dict[str, str],
+    fit: dict[str, str] | None = None,
+    of_costs: bool = False,
+    peril: str = "",
 ) -> None:
     keys = {name: name for name in ("model", "run") if name in table}
     columns = keys | {"status": "status", "parameters": "params"} | scores
-    terminal.table(f"Ranking by {by}", table, columns, len(keys), len(table))
+    terminal.table(f"{peril}Ranking{' of the severities' * of_costs} by {by}", table, columns, len(keys), len(table))
+    for note in filter(None, table["note"].unique()) if of_costs else ():
+        terminal.say(note, "dim")
     if fit:
         terminal.table("Goodness of fit", table, keys | fit, len(keys), len(table))
+    if fit and not of_costs:
         terminal.say(
             "Only a Poisson on cells of five claims or so has p-values: elsewhere no chi-square law holds.", "dim"
         )
     if len(constant := table[table["dispersion"].notna()]):
         spread = {"dispersion": "dispersion", "dispersion_std_error": "std. error", "variance_function": "variance"}
-        spread |= {"theta": "theta", "theta_std_error": "std. error"}
+        spread |= {} if of_costs else {"theta": "theta", "theta_std_error": "std. error"}
         terminal.table("Constant dispersions", constant, keys | spread, len(keys), len(table))

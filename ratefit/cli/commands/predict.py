@@ -17,6 +17,9 @@ def predict(
     ] = None,
     model: ModelsOption = None,
     history: Annotated[str | None, Option(metavar="FILE", help="Past claims, for experience factors.")] = None,
+    claims_file: Annotated[
+        str | None, Option(metavar="FILE", help="The history's claims, if not in the fit's claims file.")
+    ] = None,
     output: Annotated[Path | None, Option(metavar="FILE", help="A .csv, .csv.gz, .parquet or .xlsx file.")] = None,
     bom: Annotated[bool, Option("--bom", help="Start CSV with a byte-order mark, for accents in Excel.")] = False,
     format: FormatOption = Format.table,
@@ -30,7 +33,9 @@ def predict(
       ratefit predict renewals.csv --history claims.csv --format csv
     """
     opened = ratefit.load_model(run) if run and run.suffix.lower() == ".json" and run.is_file() else ratefit.load(run)
-    priced = opened.predict_file(data, model, output=output, history=history, reading=reading, bom=bom)
+    priced = opened.predict_file(
+        data, model, output=output, history=history, claims_file=claims_file, reading=reading, bom=bom
+    )
     if terminal := print_as(format, priced, bom):
         from ratefit.reading.typed import as_text
 
@@ -39,7 +44,8 @@ def predict(
         first = part.set_column(0, priced.columns[0], as_text(part.column(0).combine_chunks())).to_pandas()
         first.insert(0, " ", range(1, len(first) + 1))
         own = priced.columns[priced.columns.index("model") :]
-        spare = ("expected_claims", "variance", "frequency") if "experience_factor" in own else ()
+        rated, costed = "experience_factor" in own, "load" in own
+        spare = ["expected_claims", "variance"] * (rated or costed) + ["frequency", "severity", "load"] * rated
         columns = {" ": "row"} | {name: name for name in (priced.columns[0], *own) if name not in spare}
         terminal.table(f"The first {len(first)} of {counted(priced.rows, 'row')}", first, columns)
         terminal.say("")

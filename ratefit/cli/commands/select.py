@@ -1,6 +1,6 @@
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option
 
@@ -29,7 +29,7 @@ def select(
       ratefit select config.yaml --model poisson --interactions
       ratefit fit results/config/selected.yaml
     """
-    from ratefit.report import summaries
+    from ratefit.report import money
 
     selected = ratefit.select(config, model=model, by=by.value, interactions=interactions, save=True)
     if terminal := print_as(format, selected.steps):
@@ -38,8 +38,8 @@ def select(
         columns |= {"global_deviance": "global deviance", "aic": "AIC", "sbc": "SBC"} | (
             {"evidence": "evidence"} if interactions else {}
         )
-        for chosen, keys in selected.config["models"].items():
-            steps = summaries.rows_of(selected.steps, chosen)
+        for chosen, steps in money.by_model(selected.steps):
+            keys = _keys(selected.config, selected.steps.iloc[steps.index[0]].to_dict())
             terminal.table(f"{chosen}: steps taken", steps, columns, most=len(steps))
             if interactions and len(steps) == 1:
                 terminal.say("No pair earned its place. selection_trials.csv has the evidence for each.")
@@ -50,3 +50,9 @@ def select(
         terminal.say(f"Next: ratefit fit {folder / 'selected.yaml'}")
     if selected.steps["aic"].isna().any():
         raise Exit(FAILED)
+
+
+def _keys(config: Any, step: dict[Any, Any]) -> Any:
+    """Of the model that took a step."""
+    config = config["perils"]["models"][step["peril"]] if "peril" in step else config
+    return (config["severity"] if step.get("part") == "severity" else config)["models"][step["model"]]

@@ -1,4 +1,4 @@
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
@@ -7,12 +7,20 @@ from ratefit.cli.console import FAILED
 from ratefit.cli.options import Format, FormatOption, ModelsOption, Reading, RunArgument, with_reading_options
 from ratefit.cli.printing import print_as
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ratefit.cli.terminal import Terminal
+
 
 @with_reading_options
 def validate(
     run: RunArgument = None,
     folds: Annotated[int | None, Option(metavar="K", help="Folds to cross-validate in. Default: 5.")] = None,
     holdout: Annotated[str | None, Option(metavar="FILE", help="Score on this file instead.")] = None,
+    claims_file: Annotated[
+        str | None, Option(metavar="FILE", help="Its claims, if not in the fit's claims file.")
+    ] = None,
     model: ModelsOption = None,
     format: FormatOption = Format.table,
     reading: Reading = None,
@@ -24,20 +32,35 @@ def validate(
       ratefit validate --folds 5
       ratefit validate --holdout 2025.csv
     """
-    from ratefit.report import summaries
+    from ratefit.report import money
 
     opened = ratefit.load(run)
-    table = opened.validate(folds, holdout=holdout, model=model, reading=reading, save=True)
+    table = opened.validate(folds, holdout=holdout, claims_file=claims_file, model=model, reading=reading, save=True)
     if terminal := print_as(format, table):
-        keys = 1 + bool(table["experience"].any())
-        title = f"Out of sample ({table['scheme'][0]}): a higher log score and Gini, and a lower deviance, are better"
-        # The extra key column leaves no room for the last standard error.
-        columns = dict(list(summaries.VALIDATION.items())[: None if keys == 1 else -1])
-        terminal.table(title, table, columns, keys, len(table))
-        terminal.table("Paired differences from the best log score", table, summaries.DIFFERENCES, keys, len(table))
-        if (joint := summaries.joint_scores(table)) is not None:
-            title = "Each policy's rows scored together, which is what a panel model is for"
-            terminal.table(title, joint, summaries.JOINT, keys, len(table))
+        for peril, of_costs, own in money.sections(table):
+            _show(terminal, peril, of_costs, own)
         terminal.saved(opened.folder, "validation.csv")
     if table.attrs["unscored"]:
         raise Exit(FAILED)
+
+
+def _show(terminal: "Terminal", peril: str, of_costs: bool, table: "pd.DataFrame") -> None:
+    from ratefit.report import money, summaries
+
+    keys, what = 1 + bool(table["experience"].any()), "Severities out of sample" if of_costs else "Out of sample"
+    scores, differences = (
+        (money.SEVERITY_SCORES, money.SEVERITY_DIFFERENCES)
+        if of_costs
+        else (summaries.VALIDATION, summaries.DIFFERENCES)
+    )
+    title = f"{peril}{what} ({table['scheme'].iloc[0]}): a higher log score and Gini, and a lower deviance, are better"
+    # The extra key column leaves no room for the last standard error.
+    terminal.table(title, table, dict(list(scores.items())[: None if keys == 1 else -1]), keys, len(table))
+    if len(table) > 1 or not (peril or of_costs):
+        terminal.table("Paired differences from the best log score", table, differences, keys, len(table))
+    if (joint := summaries.joint_scores(table)) is not None:
+        title = "Each policy's rows scored together, which is what a panel model is for"
+        terminal.table(title, joint, summaries.JOINT, keys, len(table))
+    if "cost_gini" in table and table["cost_gini"].notna().any():
+        title = "Their premiums, with the severity and the load, against the actual cost"
+        terminal.table(title, table, money.PREMIUM_SCORES, keys, len(table))

@@ -1,0 +1,118 @@
+"""What `fit` shows of a run."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from ratefit.cli.commands.compare import show_ranking
+from ratefit.cli.terminal import Terminal
+from ratefit.errors import counted
+from ratefit.report import money, summaries
+from ratefit.report.figures import figure
+
+if TYPE_CHECKING:
+    from ratefit import Run
+
+_FILES = "parameters.csv, comparison.csv, tests.csv, relativities.csv, premiums.csv, controls.csv, descriptive.csv"
+_SCORES = {"log_likelihood": "log-lik.", "aic": "AIC", "difference": "above best"}
+
+
+def show_run(terminal: Terminal, run: "Run", folder: Path) -> None:
+    data = run.record["data"]
+    totals = f"{counted(data['records'], 'record')}, {counted(data['claims'], 'claim')}"
+    first, *more = (Path(entry["file"]).name for entry in data["files"])
+    source = f"{first} and {counted(len(more), 'more file')}" if more else first
+    terminal.say(f"{source}: {totals}, exposure {figure(data['exposure'], 'exposure')}")
+    if run.perils:
+        _perils(terminal, run, folder)
+    else:
+        _halves(terminal, run, folder)
+    if run.severity_models:
+        terminal.table("Where the money went", money.explained(run.cost), money.ACCOUNT)
+        if run.tariff and run.severity_tariff and not run.perils:
+            terminal.say("")
+            terminal.say(money.premium_told(run.tariff, run.severity_tariff, run.comparison, run.cost))
+    costs = "severity_*.csv, premium_relativities.csv, cost.csv, " * bool(run.severity_models)
+    terminal.saved(
+        folder, f"{_FILES}, terms.csv, {costs}{'a whole run for each peril in perils/' if run.perils else 'models/'}"
+    )
+
+
+def _halves(terminal: Terminal, run: "Run", folder: Path) -> None:
+    show_ranking(terminal, run.comparison, "AIC", _SCORES | summaries.balances(run.comparison))
+    if best := run.tariff:
+        base = "base rate per policy-year"
+        _relativities(terminal, best, base, run.relativities, run.terms, run.controls, folder, "")
+    if run.severity_models:
+        ranking = run.severity_comparison
+        show_ranking(terminal, ranking, "AIC", _SCORES | summaries.balances(ranking), of_costs=True)
+    if severity := run.severity_tariff:
+        tables = (run.severity_relativities, run.severity_terms, run.severity_controls)
+        _relativities(terminal, severity, "cost of a claim", *tables, folder, "severity_")
+    if best:
+        premiums, variables = summaries.rows_of(run.premiums, best), list(run.variables(best).values())
+        figures = ("exposure", "frequency", *["severity"] * bool(run.severity_models), "premium")
+        _classes(terminal, f"A priori premiums of {best}", premiums, variables, figures, folder)
+        learned = [summaries.learned_terms(run.terms, best)]
+        learned += [summaries.learned_terms(run.severity_terms, severity)] if severity else []
+        if any(map(len, learned)):
+            terminal.say(summaries.OVER_LEARNED, "dim")
+
+
+def _perils(terminal: Terminal, run: "Run", folder: Path) -> None:
+    premiums = run.premiums
+    rows = [
+        money.peril_row(name, (own.tariff, own.severity_tariff), own.comparison, own.cost, premiums)
+        for name, own in run.perils.items()
+    ]
+    title = "Perils: the models that price, and their part of the premium per policy-year"
+    terminal.table(title, money.with_total(rows), money.PERILS, most=len(rows) + 1)
+    variables = list(premiums.loc[:, :"exposure"].columns[1:-1])
+    _classes(terminal, "A priori premiums", premiums, variables, ("exposure", "frequency", "premium"), folder)
+
+
+def _relativities(
+    terminal: Terminal,
+    model: str,
+    base: str,
+    rates: pd.DataFrame,
+    terms: pd.DataFrame,
+    controls: pd.DataFrame,
+    folder: Path,
+    prefix: str,
+) -> None:
+    title, file = (
+        f"Relativities of {model}, with 95% intervals (intercept: {base})",
+        folder / f"{prefix}relativities.csv",
+    )
+    own, columns = summaries.rows_of(rates, model), summaries.RELATIVITIES
+    if len(learned := summaries.learned_terms(terms, model)):
+        terminal.table(f"Terms of {model} that learned their shape", learned, summaries.TERMS, 2, len(learned))
+        shown, title = summaries.outlined(own), f"{title}; of a learned table, its busiest row and its extremes"
+        terminal.table(title, shown, columns, 2, min(len(shown), 60))
+        terminal.more(len(own) - len(shown), file)
+    else:
+        terminal.table(title, own, columns, 2, rest=file)
+    if len(controls := summaries.rows_of(controls, model)):
+        title = "Taken out by price_at: each control's effect, against the value that it is priced at"
+        if len(controls) > 1:
+            terminal.table(title, controls[:-1], summaries.CONTROLS, 2, rest=folder / f"{prefix}controls.csv")
+        terminal.say(summaries.priced_level(controls, "severity" if prefix else "tariff"))
+
+
+def _classes(
+    terminal: Terminal, title: str, premiums: pd.DataFrame, variables: list[str], figures: tuple[str, ...], folder: Path
+) -> None:
+    variables = [name for name in variables if (premiums[name] != "").any()]
+    largest, keys = premiums.nlargest(10, "exposure"), {name: name for name in variables}
+    if len(variables) > 4:  # a column each would leave no room for the premium
+        levels = zip(*(largest[name].tolist() for name in variables), strict=True)
+        largest = largest.assign(model=[", ".join(map(summaries.level_text, row)) for row in levels])
+        keys = {"model": ", ".join(variables)}
+    terminal.table(
+        f"{title} per policy-year, largest classes first", largest, keys | {n: n for n in figures}, len(keys)
+    )
+    terminal.more(len(premiums) - len(largest), folder / "premiums.csv")
+    if any(premiums[name].dtype.kind == "f" for name in variables):
+        terminal.say(summaries.CLASS_MEANS, "dim")
