@@ -8,6 +8,7 @@ demo: $(VENV)/.ratefit
 	$(BIN)/ratefit fit configs/simulated_motor.yaml
 	$(BIN)/ratefit compare
 	$(BIN)/ratefit bonus-malus --years 5 --claims 4
+	$(BIN)/ratefit fit configs/simulated_cost.yaml
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n auto
@@ -23,7 +24,8 @@ wheel-test: $(VENV)/.ratefit
 	set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
 	$(BIN)/pip wheel -q --no-deps -w "$$scratch" .; \
 	$(PYTHON) -m venv "$$scratch/venv"; cd "$$scratch"; venv/bin/pip install -q ./*.whl; \
-	venv/bin/ratefit init --example; venv/bin/ratefit fit config.yaml; venv/bin/ratefit report
+	venv/bin/ratefit init --example; venv/bin/ratefit fit config.yaml; venv/bin/ratefit report; \
+	venv/bin/ratefit fit cost.yaml; venv/bin/ratefit report
 
 # The tests, with each dependency at its lower bound.
 lowest-test:
