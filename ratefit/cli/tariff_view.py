@@ -61,9 +61,9 @@ def _halves(terminal: Terminal, run: "Run", folder: Path) -> None:
 
 
 def _perils(terminal: Terminal, run: "Run", folder: Path) -> None:
-    premiums = run.premiums
+    premiums, exposure = run.premiums, run.record["data"]["exposure"]
     rows = [
-        money.peril_row(name, (own.tariff, own.severity_tariff), own.comparison, own.cost, premiums)
+        money.peril_row(name, (own.tariff, own.severity_tariff), (own.comparison, own.cost, own.premiums), exposure)
         for name, own in run.perils.items()
     ]
     title = "Perils: the models that price, and their part of the premium per policy-year"

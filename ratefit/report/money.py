@@ -1,11 +1,11 @@
 """The tables of a premium in money, headed for reading: what the terminal, the report and the workbook share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
 from ratefit.report.figures import figure
-from ratefit.report.summaries import with_errors
+from ratefit.report.summaries import rows_of, with_errors
 
 ACCOUNT = {"item": "item", "claims": "claims", "amount": "amount", "meaning": " "}
 _MEANINGS = {
@@ -51,19 +51,17 @@ def premium_told(frequency: str, severity: str, comparison: pd.DataFrame, cost: 
 
 
 def peril_row(
-    name: str,
-    models: tuple[str | None, str | None],
-    comparison: pd.DataFrame,
-    cost: pd.DataFrame,
-    premiums: pd.DataFrame,
+    name: str, models: tuple[str | None, str | None], tables: Sequence[pd.DataFrame], exposure: float
 ) -> dict[str, object]:
-    """From a peril's own tables, and the whole book's premiums."""
-    own, (claims, amount) = comparison[comparison["model"] == models[0]], fitted(cost)
-    figures = {
-        "load": own["load"].max(),
-        "balance": own["premium_balance"].max(),
-        "premium": mean_premium(premiums, f"premium_{name}"),
-    }
+    """From a peril's comparison, cost and premiums. Its mean premium is over the whole book's `exposure`."""
+    comparison, cost, premiums = tables
+    own, classes, (claims, amount) = (
+        rows_of(comparison, models[0] or ""),
+        rows_of(premiums, models[0] or ""),
+        fitted(cost),
+    )
+    figures = {"load": own["load"].max(), "balance": own["premium_balance"].max()}
+    figures["premium"] = (classes["premium"] * classes["exposure"]).sum(min_count=1) / exposure
     return {"peril": name, "model": models[0], "severity": models[1], "claims": claims, "amount": amount, **figures}
 
 
@@ -74,10 +72,10 @@ def with_total(rows: list[dict[str, object]]) -> pd.DataFrame:
     return pd.concat([table, pd.DataFrame([{"peril": "all", **total}])], ignore_index=True)
 
 
-def mean_premium(premiums: pd.DataFrame, column: str) -> float:
+def mean_premium(premiums: pd.DataFrame) -> float:
     """Over the classes that have one."""
-    own = premiums.dropna(subset=column)
-    return float(own[column] @ own["exposure"] / own["exposure"].sum()) if len(own) else float("nan")
+    own = premiums.dropna(subset="premium")
+    return float(own["premium"] @ own["exposure"] / own["exposure"].sum()) if len(own) else float("nan")
 
 
 def sections(table: pd.DataFrame) -> Iterator[tuple[str, bool, pd.DataFrame]]:

@@ -65,7 +65,7 @@ def render(exhibits: Exhibits) -> bytes:
 def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
     tariff, model, comparison = exhibits.tariff, exhibits.tariff.model, exhibits.tables["comparison"]
     if exhibits.cost:
-        mean = money.mean_premium(summaries.rows_of(exhibits.tables["premiums"], model.name), "premium")
+        mean = money.mean_premium(summaries.rows_of(exhibits.tables["premiums"], model.name))
         yield f"{exhibits.premium_told} It averages {figure(mean)} a policy-year."
     ranked = comparison[comparison["aic"].notna()]
     if len(ranked) > 1:

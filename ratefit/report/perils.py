@@ -47,7 +47,8 @@ def workbook(results: Results, exhibits: Mapping[str, Exhibits]) -> bytes:
         )
         title = "Frequency, severity and their product in each peril, with 95% intervals"
         write_table(book.add_worksheet("Premium relativities"), styles, title, sides[["peril", *sides.columns[1:-1]]])
-        classes_sheet(book, styles, results.table("premiums"), "A priori premiums, per policy-year")
+        premiums = results.table("premiums")
+        classes_sheet(book, styles, premiums, f"A priori premiums of {premiums['model'].iloc[0]}, per policy-year")
         write_table(book.add_worksheet("Cost"), styles, "Where the money went", money.explained(results.table("cost")))
         Calculator(book, calculator, styles).write({name: own.tariff for name, own in exhibits.items()})
     return buffer.getvalue()
@@ -62,8 +63,9 @@ def _sides(own: Exhibits) -> pd.DataFrame:
 
 
 def _summary(results: Results, exhibits: Mapping[str, Exhibits]) -> pd.DataFrame:
-    premiums, rows = results.table("premiums"), []
+    rows = []
     for name, own in exhibits.items():
         models = (own.tariff.name, own.cost.severity.name if own.cost else None)
-        rows.append(money.peril_row(name, models, own.tables["comparison"], own.tables["cost"], premiums))
+        tables = [own.tables[table] for table in ("comparison", "cost", "premiums")]
+        rows.append(money.peril_row(name, models, tables, results.record["data"]["exposure"]))
     return money.with_total(rows)

@@ -52,10 +52,10 @@ class RunOfPerils(Run):
 
     def compare(self, *others: Run, by: str = "aic", save: bool = False, severity: bool = False) -> pd.DataFrame:
         self._check_rivals(others)
-        tables = {
-            name: run.compare(*(other.perils[name] for other in others), by=by, severity=severity)
-            for name, run in self.perils.items()
-        }
+        tables = {}
+        for name, run in self.perils.items():
+            with about(name):
+                tables[name] = run.compare(*(other.perils[name] for other in others), by=by, severity=severity)
         return self._compared(stacked(tables, "peril"), bool(others), severity, save)
 
     def bonus_malus(
