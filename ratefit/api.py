@@ -24,6 +24,7 @@ from ratefit.config.spec import Config
 from ratefit.errors import RatefitError
 from ratefit.fitting import fit_config, with_refitters
 from ratefit.messages import log, warn
+from ratefit.reading.spec import DataSpec
 from ratefit.run.opening import run_of
 from ratefit.run.single import Folder, Models, Reading, Run, names_of
 from ratefit.store.atomic import replacing
@@ -35,6 +36,7 @@ from ratefit.training.read import Training
 from ratefit.training.sources import Data, Given, data_path
 
 Save = bool | Folder
+_CONFIG = Path("config.yaml")
 
 
 def init(
@@ -45,37 +47,45 @@ def init(
     claims: str | None = None,
     exposure: str | None = None,
     amount: str | None = None,
+    claims_file: Folder | None = None,
+    claims_sheet: str | None = None,
 ) -> list[Path]:
     """Write `config.yaml` here: a draft for a file, or an example with its simulated data. It never overwrites.
 
-    `claims`, `exposure` and `amount` name those columns, where the file leaves a doubt.
+    `claims`, `exposure` and `amount` name those columns, where the file leaves a doubt. `claims_file` has a row for
+    each claim, to be joined to the policies.
     """
     from ratefit.config.json_schema import FILE_NAME
     from ratefit.drafting.draft import Draft, Flags
-    from ratefit.drafting.example import CONFIG, DATA_NAME, simulate_motor
+    from ratefit.drafting.example import example_files
 
     if example == (data is not None) or isinstance(data, pd.DataFrame):
         raise RatefitError("Give a data file or --example, but not both: `ratefit init policies.csv`.")
     flags = Flags(*(None if each is None else str(each) for each in (claims, exposure, amount)))
-    if example and flags != Flags():
-        raise RatefitError("--claims, --exposure and --amount name columns of a data file, and not of --example.")
-    paths = [Path(name) for name in [DATA_NAME] * example + ["config.yaml"]]
-    if path := next(filter(os.path.lexists, reversed(paths)), None):
+    if example and (flags != Flags() or claims_file is not None):
+        raise RatefitError("--claims, --exposure, --amount and --claims-file go with a data file, and not --example.")
+    if (claims_file is not None and claims is not None) or (claims_file is None and claims_sheet is not None):
+        raise RatefitError("The claims are a column, --claims, or else a file, --claims-file, with any --claims-sheet.")
+    files = {Path(name): content for name, content in example_files().items()} if example else {_CONFIG: b""}
+    if path := next(filter(os.path.lexists, [_CONFIG, *files]), None):
         raise RatefitError(f"{path} already exists, and `init` never overwrites.\nRename it, or use another directory.")
-    if data is None:
-        files, text = {paths[0]: csv_bytes(simulate_motor())}, CONFIG.format(data=DATA_NAME)
-    else:
-        draft = Draft(replace(reading_spec(reading), path=data_path(data)), flags)
-        files, text = {}, draft.text()
+    if data is not None:
+        spec, claims_spec = replace(reading_spec(reading), path=data_path(data)), None
+        if claims_file is not None:
+            claims_spec = DataSpec(
+                data_path(claims_file), claims_sheet, decimal=spec.decimal, date_order=spec.date_order
+            )
+        draft = Draft(spec, flags, claims_spec)
+        files[_CONFIG] = draft.text().encode()
         log.info("%s", "\n".join(draft.summary))
         warn(each for each in draft.warnings if not each.startswith("Set aside"))
-    if not os.path.lexists(FILE_NAME):
-        files[Path(FILE_NAME)] = json.dumps(schema(), indent=1).encode() + b"\n"
-    files[paths[-1]] = f"# yaml-language-server: $schema={FILE_NAME}\n{text}".encode()
-    for path, content in files.items():
+    schemas = {} if os.path.lexists(FILE_NAME) else {Path(FILE_NAME): json.dumps(schema(), indent=1).encode() + b"\n"}
+    for path, content in (schemas | files).items():
         with replacing(path) as temporary:
-            temporary.write_bytes(content)
-    return paths
+            temporary.write_bytes(
+                f"# yaml-language-server: $schema={FILE_NAME}\n".encode() * (path.suffix == ".yaml") + content
+            )
+    return list(files)
 
 
 def schema() -> dict[str, Any]:

@@ -11,12 +11,15 @@ from ratefit.config.load import read_config
 from ratefit.config.yaml_text import parse_yaml
 from ratefit.data.names import Hint
 from ratefit.data.screening import per_year
+from ratefit.drafting.amount import Amount, amount_on_rows, named_amount
 from ratefit.drafting.book import Book, Column
 from ratefit.drafting.claims import find_claims
+from ratefit.drafting.claims_file import ClaimsFile
 from ratefit.drafting.exposure import Exposure, find_exposure
 from ratefit.drafting.leave_out import Sieve
+from ratefit.drafting.severity import severity_lines
 from ratefit.drafting.text import comment, flow, in_condition, line
-from ratefit.drafting.variables import declare
+from ratefit.drafting.variables import Variable, declare
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.reading.dates import iso
 from ratefit.reading.extract import Extract
@@ -51,24 +54,35 @@ class _Rows:
 
 
 class Draft:
-    def __init__(self, spec: DataSpec, flags: Flags) -> None:
+    def __init__(self, spec: DataSpec, flags: Flags, claims_spec: DataSpec | None = None) -> None:
         self.spec, self.book = spec, Book(Extract(spec, ()))
-        amount = None if flags.amount is None else self.book.column(flags.amount, "--amount")
-        self.claims, self.claims_reason = find_claims(self.book, flags.claims, amount)
-        if amount is self.claims:
-            raise RatefitError(f"--amount: {quoted(self.claims.name)} is the claim count.")
-        self.exposure = find_exposure(self.book, self.claims, flags.exposure, amount)
+        self.file = ClaimsFile(claims_spec, self.book, flags.amount, flags.exposure) if claims_spec else None
+        amount = None if self.file else named_amount(self.book, flags.amount)
+        if self.file:
+            self.claims, self.claims_reason, self.exposure = self.file.counts, self.file.reason, self.file.exposure
+        else:
+            self.claims, self.claims_reason = find_claims(self.book, flags.claims, amount)
+            if amount is self.claims:
+                raise RatefitError(f"--amount: {quoted(self.claims.name)} is the claim count.")
+            self.exposure = find_exposure(self.book, self.claims, flags.exposure, amount)
         self.roles = [self.claims, *self.exposure.columns, *filter(None, [self.exposure.weights])]
         if doubt := next((column.doubt for column in self.roles if column.doubt), None):
             raise RatefitError(doubt)
         self.empty_is_none = not self.claims.filled.all() and self.claims.distinct[0] > 0
-        self.rows = self._rows(self.exposure)
+        self.rows = self._rows(self.exposure, amount)
         kept = self.rows.kept
         if not self.rows.claims[kept].any():
             raise RatefitError(f"{self.book.name}: no row has both a claim and some exposure. Check --exposure.")
-        others = [column.on(kept) for column in self.book.columns if column not in self.roles and column is not amount]
+        self.amount = self.file.amount if self.file else Amount(amount, "as --amount says" * bool(amount))
+        if not self.file and flags.amount is None:
+            self.amount = amount_on_rows(self.book, self.claims, kept, self.roles)
+        self.roles += [self.amount.column] if self.amount.column and not self.file else []
+        # The cost stays among the others, so that what follows from it is known for an outcome too.
+        others = [
+            c.on(kept) for c in self.book.columns if c not in self.roles or (c is self.amount.column and not amount)
+        ]
         self.sieve = Sieve(others, self.rows.claims[kept], self.exposure.values[kept], bool(self.exposure.weights))
-        if self.sieve.joined and flags.claims is None:
+        if self.sieve.joined and flags.claims is None and not self.file:
             raise RatefitError(
                 f"{self.book.name}: {quoted(self.sieve.joined.name)} repeats only on rows with a claim, as when "
                 "policies are joined to claims. Exposure would be counted again for each claim, and the rates would "
@@ -76,11 +90,14 @@ class Draft:
                 "Give one row for each policy and period, with its number of claims. To draft for the file as it is, "
                 f"name the count: --claims {self.claims.name}."
             )
-        self.left_out = {column.name: self.sieve.reasons[column] for column in others if column in self.sieve.reasons}
-        self.left_out |= {amount.name: "the claim amount, as --amount says"} if amount else {}
+        roles, key = {column.name for column in self.roles}, self.file.keys[0].name if self.file else None
+        self.sieve.reasons |= {c: "the key of the claims file" for c in others if c.name == key or c.name in roles}
+        self.left_out = {
+            c.name: self.sieve.reasons[c] for c in others if c in self.sieve.reasons and c.name not in roles
+        }
         self.left_out |= dict.fromkeys(self.book.unusable, "its name is duplicated, or is not in every file")
         self.policy = self.sieve.joined or (self.sieve.panel and self.sieve.panel[0])
-        self.decimal = spec.decimal
+        self.decimal, self._named = spec.decimal, amount is not None
         self.rows_in_a_year = 1 if self.exposure.columns or flags.exposure else self.sieve.periods_in_a_year
         if self.rows_in_a_year > 1:
             period = "month" if self.rows_in_a_year == 12 else "quarter"
@@ -95,6 +112,7 @@ class Draft:
             f"Claims: {self.claims.name} ({self.claims_reason}).",
             f"Exposure: {exposure}{unit} ({self.exposure.reason}).",
         ]
+        lines += [f"Cost: {self.amount.column.name} ({self.amount.reason})."] if self.amount.column else []
         lines += [f"`where: {condition}` {reason}." for condition, reason in self.rows.where]
         lines.append(f"Rating variables: {listed([column.name for column in self.sieve.kept], 30) or 'none'}.")
         return lines + [f"Left out, each with its reason in the draft: {listed(list(self.left_out), 30)}."] * bool(
@@ -110,18 +128,24 @@ class Draft:
         lines.append(
             line("dispersion", [], "`ratefit select config.yaml` chooses terms for the mean and the dispersion")
         )
-        lines += ["", "variables:", *self._variables()] if self.sieve.kept else []
+        variables = self._variables()
+        lines += ["", *self._cost({c: each.keys for c, each in variables.items()})] if self.amount.column else []
+        lines += (
+            ["", "variables:", *(line(c.name, *each, indent=2) for c, each in variables.items())] if variables else []
+        )
         if self.left_out:
             lines += ["", comment("Left out:"), *(comment(f"  {name}: {why}") for name, why in self.left_out.items())]
         return "\n".join([*lines, ""])
 
-    def _rows(self, exposure: Exposure) -> _Rows:
+    def _rows(self, exposure: Exposure, amount: Column | None) -> _Rows:
         claims, name = self.claims, in_condition(self.claims.name)
         rows = _Rows(np.nan_to_num(claims.values), np.ones(self.book.rows, dtype=bool))
         needed = exposure.columns[: None if exposure.until is None else 1]
         for column in needed if self.empty_is_none else (claims, *needed):
             rows.keep(f"{in_condition(column.name)} != ''", column.filled, f"with no {column.name}")
         rows.keep(f"{name} >= 0", rows.claims >= 0, "with a negative count: net off such reversals if you can")
+        if amount and (amount.values < 0).any() and amount.filled.all():
+            rows.keep(f"{in_condition(amount.name)} >= 0", amount.values >= 0, "with a negative cost")
         # `fit` itself sets aside rows with no exposure and no claims.
         idle = exposure.values == 0
         if (rows.kept & ((exposure.values < 0) | (idle & (rows.claims > 0)))).any():
@@ -148,7 +172,10 @@ class Draft:
         return lines + [line(column.name, column.missing, indent=4) for column in coded]
 
     def _roles(self) -> list[str]:
-        exposure, lines = self.exposure, [line("claims", self.claims.name, self.claims_reason)]
+        exposure, lines = (
+            self.exposure,
+            self.file.lines() if self.file else [line("claims", self.claims.name, self.claims_reason)],
+        )
         if self.empty_is_none:
             empty = counted((~self.claims.filled).sum(), "empty cell")
             lines.append(line("empty_claims", "zero", f"it is never 0, so its {empty} must mean no claim"))
@@ -189,14 +216,31 @@ class Draft:
         why = "it repeats: use this if its rows are one policyholder's"
         return [comment(line("policy", repeating.name, why))] if repeating else []
 
-    def _variables(self) -> list[str]:
+    def _variables(self) -> dict[Column, Variable]:
         kept = self.rows.kept
         weight = self.exposure.weights.values[kept] if self.exposure.weights else 1.0
         claims, places = self.sieve.claims * weight, self.sieve.map
         period: Column | None = self.sieve.panel[1] if self.sieve.panel else None
-        return [line(each.name, *declare(each, claims, each is period, places), indent=2) for each in self.sieve.kept]
+        return {each: declare(each, claims, each is period, places) for each in self.sieve.kept}
+
+    def _cost(self, variables: dict[Column, dict[str, Any]]) -> list[str]:
+        assert self.amount.column is not None
+        column, kept = self.amount.column, self.rows.kept
+        if self.file:
+            rows, amounts = self.file.joining.entries(self.file.kept, column.values)
+            claims = np.ones(len(rows))
+        else:
+            rows = np.flatnonzero(self.rows.claims > 0)
+            claims, amounts = self.rows.claims[rows], np.nan_to_num(column.values[rows])
+        own, lines = kept[rows], [line("amount", column.name, self.amount.reason)]
+        if (amounts[own] > 0).any():
+            lines += severity_lines(np.cumsum(kept)[rows[own]] - 1, claims[own], amounts[own], variables)
+        lines.append(comment(line("rebalance", True, "would make the premiums sum to the cost exactly")))
+        return lines + (self.file.peril_lines() if self.file else [])
 
     def _doubts(self) -> Iterator[str]:
+        if self.amount.reason and not self.amount.column:
+            yield f"The draft has no cost of claims: {self.amount.reason}. Mend that, or name the column with --amount."
         if self.exposure.unit is None and not self.sieve.cells and np.median(self.sieve.exposure) > 10:
             yield (
                 f"{quoted(self.exposure.flag)} is large for one policy, and rates will be per unit of it. If it is a "
@@ -225,6 +269,16 @@ class Draft:
             mark = self.book.extract.sources[0].decimal
             if "`decimal" in str(error) and self.decimal is None and mark in (".", ","):
                 self.decimal = mark  # only a column that is left out had settled it
+            elif (
+                self.amount.column
+                and not self.file
+                and not self._named
+                and f"column {quoted(self.amount.column.name)}:" in str(error)
+            ):
+                self.left_out[self.amount.column.name], self.amount = (
+                    "the cost, which cannot be read as it stands",
+                    Amount(None, ""),
+                )
             elif self.policy and f"column {quoted(self.policy.name)}" in str(error):
                 self.policy = None
             elif self.sieve.map and any(f"column {quoted(c.name)}:" in str(error) for c in self.sieve.map.coordinates):

@@ -14,7 +14,11 @@ def init(
     exposure: Annotated[
         str | None, Option(metavar="COLUMN", help="The time on risk; FROM..TO for two dates; 1 for a year a row.")
     ] = None,
-    amount: Annotated[str | None, Option(metavar="COLUMN", help="The cost of the claims.")] = None,
+    amount: Annotated[
+        str | None, Option(metavar="COLUMN", help="The cost of the claims; `none` for the frequency alone.")
+    ] = None,
+    claims_file: Annotated[str | None, Option(metavar="FILE", help="A file with a row for each claim.")] = None,
+    claims_sheet: Annotated[str | None, Option(metavar="NAME", help="Its sheet.")] = None,
     reading: Reading = None,
 ) -> None:
     """Write config.yaml: a draft for your data, or an example.
@@ -22,9 +26,21 @@ def init(
     \b
     Example:
       ratefit init policies.xlsx
+      ratefit init policies.xlsx --claims-file claims.xlsx
       ratefit init policies.csv --claims n_fire --exposure start..end
       ratefit init --example
     """
-    written = ratefit.init(data, example=example, reading=reading, claims=claims, exposure=exposure, amount=amount)
+    written = ratefit.init(
+        data,
+        example=example,
+        reading=reading,
+        claims=claims,
+        exposure=exposure,
+        amount=amount,
+        claims_file=claims_file,
+        claims_sheet=claims_sheet,
+    )
     note = "The policies are simulated." if example else "Check its choices."
-    echo(f"Wrote {' and '.join(map(str, written))}. {note} Next: ratefit fit config.yaml")
+    echo(f"Wrote {' and '.join(map(str, written[:2]))}. {note} Next: ratefit fit config.yaml")
+    if example:
+        echo(f"For premiums in money it also wrote {', '.join(map(str, written[2:]))}: ratefit fit {written[-1]}")

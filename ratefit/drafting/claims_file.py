@@ -1,0 +1,115 @@
+"""The draft's keys for a claims file."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.names import words
+from ratefit.drafting.amount import Amount, amount_of_claims, named_amount
+from ratefit.drafting.book import Book, Column
+from ratefit.drafting.exposure import Exposure, find_exposure, periods
+from ratefit.drafting.joining import Joining
+from ratefit.drafting.text import comment, flow, in_condition, line
+from ratefit.errors import RatefitError, counted
+from ratefit.reading.extract import Extract
+from ratefit.reading.spec import READING_KEYS, DataSpec
+from ratefit.training.sources import under_claims
+
+_PERIL = r"peril|cover|guarantee|garanti|cause|\btype\b|section|\bkind\b|nature|sparte"
+
+
+class ClaimsFile:
+    def __init__(self, spec: DataSpec, policies: Book, amount: str | None, exposure: str | None) -> None:
+        with under_claims():
+            self.spec, self.book = spec, Book(Extract(spec, ()))
+        nothing = Column("", "number", np.zeros(policies.rows))
+        spans = (
+            [find_exposure(policies, nothing, exposure, None)]
+            if exposure
+            else periods(policies.columns, nothing.values)
+        )
+        self.joining = joining = Joining(policies, self.book, [each for each in spans if len(each.columns) == 2])
+        taken = [*(other for _, other in joining.link.match), *filter(None, [joining.id])]
+        self.amount = Amount(named_amount(self.book, amount), "as --amount says" if amount else "")
+        if amount is None:
+            self.amount = amount_of_claims(self.book, taken)
+        self.where, self.kept = list[tuple[str, str]](), np.ones(self.book.rows, dtype=bool)
+        self._leave_out()
+        self.exposure = self._exposure(policies, exposure)
+        if doubt := next((each.doubt for each in self._columns if each.doubt), None):
+            raise RatefitError(doubt)
+
+    @property
+    def counts(self) -> Column:
+        return Column(self.book.name, "number", self.joining.counts(self.kept))
+
+    @property
+    def keys(self) -> list[Column]:
+        """Those of the policies' columns that it joins on."""
+        return [own for own, _ in self.joining.link.match]
+
+    @property
+    def reason(self) -> str:
+        link = self.joining.link
+        within = f"its {link.year.name}" if link.year else "its dates of cover"
+        dated = f", and by {link.date.name} within {within}" if link.date else ""
+        return f"joined on {' and '.join(each.name for each in self.keys)}{dated}"
+
+    def lines(self) -> list[str]:
+        link, number = self.joining.link, self.joining.id
+        keys: dict[str, Any] = {key: getattr(self.spec, key) for key in ("path", *READING_KEYS)}
+        keys["missing"] = {each.name: each.missing for each in self._columns if each.missing} or None
+        lines = ["claims:", *(line(key, value, indent=2) for key, value in keys.items() if value is not None)]
+        match = {own.name: other.name for own, other in link.match}
+        found = f"{(link.times[self.kept] > 0).sum():,} of its {counted(self.kept.sum(), 'row')} find a policy"
+        lines.append(line("match", list(match) if list(match) == list(match.values()) else match, found, 2))
+        if link.date:
+            lines.append(line("date", link.date.name, "picks the policy's row whose period holds the loss", 2))
+        if link.year:
+            lines.append(line("year", link.year.name, "taken as the calendar year that a row covers", 2))
+        if number:
+            lines.append(line("id", number.name, "it repeats, so rows are taken as payments, and added up", 2))
+        if self.where:
+            lines += ["  where:", *(f"    - {flow(each)}   {comment(why)}" for each, why in self.where)]
+        if lost := int((link.times[self.kept] == 0).sum()):
+            why = f"{counted(lost, 'row')} with no policy. Their cost is in no premium: mend the files if it should be"
+            lines.append(line("on_unmatched", "drop", why))
+        return lines
+
+    def peril_lines(self) -> list[str]:
+        labels = (each for each in self.book.columns if each.kind == "label" and 1 < len(each.distinct) <= 20)
+        column = next((each for each in labels if re.search(_PERIL, words(each.name))), None)
+        if not column or not self.amount.column:
+            return []
+        why = f"would give each of its {len(column.distinct)} values a frequency and a severity of its own"
+        return [comment(line("perils", {"column": column.name}, why))]
+
+    @property
+    def _columns(self) -> list[Column]:
+        link = self.joining.link
+        return [*(other for _, other in link.match), *filter(None, (link.date, self.amount.column))]
+
+    def _leave_out(self) -> None:
+        """A negative payment is netted off against its claim, and stays."""
+        amount = self.amount.column
+        if amount and not self.joining.id and (amount.values < 0).any():
+            self._keep(f"{in_condition(amount.name)} >= 0", amount.values >= 0, "that are negative or empty")
+        for column in filter(None, (amount, self.joining.link.date)):
+            self._keep(f"{in_condition(column.name)} != ''", column.filled, f"with no {column.name}")
+
+    def _keep(self, condition: str, rows: Array, what: str) -> None:
+        if lost := int((self.kept & ~rows).sum()):
+            self.where.append((condition, f"leaves out {counted(lost, 'row')} {what}, from the frequency too"))
+            self.kept &= rows
+
+    def _exposure(self, policies: Book, given: str | None) -> Exposure:
+        if period := self.joining.link.period:
+            return period
+        exposure = replace(find_exposure(policies, self.counts, given, None), weights=None)
+        if len(exposure.columns) == 2:
+            self.joining.within(exposure)
+            self._leave_out()
+        return exposure
