@@ -33,7 +33,7 @@ lowest-test:
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > "$$scratch/lowest.txt"; \
 	"$$scratch/bin/pip" install -q -c "$$scratch/lowest.txt" -e ".[test]"; "$$scratch/bin/pytest" -q -n auto
 
-BENCH ?= peers startup em commands experience levels
+BENCH ?= peers startup em commands experience levels cost
 bench: $(VENV)/.bench
 	$(BIN)/python -m compileall -q ratefit
 	set -e; for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name; done

@@ -22,7 +22,7 @@ def one_rate(book: Book, learning: pd.DataFrame, test: pd.DataFrame) -> np.ndarr
 def draft(book: Book, learning: pd.DataFrame, test: pd.DataFrame, pairs: bool = False) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         learning.to_parquet("learning.parquet", index=False)
-        ratefit.init("learning.parquet")
+        ratefit.init("learning.parquet", amount="none")
         config = yaml.safe_load(Path("config.yaml").read_text()) | {"family": "poisson"}
         run = ratefit.fit(ratefit.select(config, interactions=True).config if pairs else config)
         return run.predict(test)["frequency"].to_numpy()

@@ -27,6 +27,7 @@ class Index(NamedTuple):
     """What a worker needs of a claims file."""
 
     hashes: Array  # distinct, and in order
+    sieve: Array  # by a hash's remainder: whether it may be among them. Most policies need no search.
     places: Array  # of the claims by their hash and then their day, in order
     claims: Array  # at each of those
     keys: pa.Array
@@ -40,7 +41,9 @@ class Index(NamedTuple):
         order = known[np.argsort(places[known], kind="stable")]
         keys = pa.array(claims["key"], pa.string())
         keys = keys.combine_chunks() if isinstance(keys, pa.ChunkedArray) else keys
-        return cls(hashes, places[order], order, keys, claims["amount"].to_numpy(), dated)
+        sieve = np.zeros(8 * len(hashes) + 1, dtype=bool)
+        sieve[hashes % np.uint64(len(sieve))] = True
+        return cls(hashes, sieve, places[order], order, keys, claims["amount"].to_numpy(), dated)
 
 
 class Matches(NamedTuple):
@@ -60,8 +63,9 @@ class Matcher:
     def __init__(self, rows: "Checker", join: Join, index: Index) -> None:
         self.rows, self.index = rows, index
         self.keys = keys = keys_of(rows, [own for own, _ in join.match], [a for a, b in join.match if b in index.dated])
-        rank = np.searchsorted(index.hashes, keys.hashes)
-        hit = np.flatnonzero((rank < len(index.hashes)) & ~keys.empty)
+        hit = np.flatnonzero(index.sieve[keys.hashes % np.uint64(len(index.sieve))] & ~keys.empty)
+        rank = np.zeros(len(keys.hashes), np.intp)
+        rank[hit] = np.minimum(np.searchsorted(index.hashes, keys.hashes[hit]), len(index.hashes) - 1)
         hit = hit[index.hashes[rank[hit]] == keys.hashes[hit]]
         first, last = (each[hit] for each in _cover(rows, join))
         dated = first <= last

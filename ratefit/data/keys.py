@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _BETWEEN = "\x1f"
 _MIX = np.uint64(0x9E3779B97F4A7C15)
+_MASKS = np.array([256**size - 1 for size in range(9)], np.uint64)
 
 
 class Keys(NamedTuple):
@@ -56,10 +57,14 @@ def _dates(rows: "Checker", column: str) -> Labels:
 
 
 def _hashed(texts: pa.Array) -> Array:
-    """A polynomial in each text's bytes. pandas would make a Python string of each, at several times the cost."""
+    """Eight bytes at a time. pandas would make a Python string of each text, at many times the cost."""
     ends = np.frombuffer(texts.buffers()[1], np.int32, len(texts) + 1, 4 * texts.offset)
-    letters, lengths = np.frombuffer(texts.buffers()[2] or b"", np.uint8)[ends[0] : ends[-1]], np.diff(ends)
-    powers = np.cumprod(np.full(lengths.max(initial=0), 0x100000001B3, np.uint64))
-    sums = np.zeros(len(letters) + 1, np.uint64)
-    np.cumsum(letters * powers.take(np.arange(ends[0], ends[-1]) - np.repeat(ends[:-1], lengths)), out=sums[1:])
-    return np.asarray(np.diff(sums[ends - ends[0]]))
+    letters = bytes(texts.buffers()[2] or b"") + bytes(8)
+    words, hashes = np.ndarray(len(letters) - 7, "<u8", letters, strides=(1,)), np.zeros(len(texts), np.uint64)
+    rows, at, left = np.arange(len(texts)), ends[:-1], np.diff(ends)
+    while len(rows):
+        hashes[rows] = (hashes[rows] + (words[at] & _MASKS[np.minimum(left, 8)])) * _MIX
+        hashes[rows] ^= hashes[rows] >> np.uint64(32)
+        longer = left > 8
+        rows, at, left = rows[longer], at[longer] + 8, left[longer] - 8
+    return hashes

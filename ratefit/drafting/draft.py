@@ -235,7 +235,9 @@ class Draft:
         own, lines = kept[rows], [line("amount", column.name, self.amount.reason)]
         if (amounts[own] > 0).any():
             lines += severity_lines(np.cumsum(kept)[rows[own]] - 1, claims[own], amounts[own], variables)
-        lines.append(comment(line("rebalance", True, "would make the premiums sum to the cost exactly")))
+        lines.append(
+            line("rebalance", True, "so that the premiums sum to the cost, which a penalised gamma does not ensure")
+        )
         return lines + (self.file.peril_lines() if self.file else [])
 
     def _doubts(self) -> Iterator[str]:
