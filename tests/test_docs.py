@@ -10,7 +10,7 @@ import typer
 import ratefit
 from ratefit.cli.app import app
 from ratefit.config import schema
-from ratefit.families.registry import FAMILIES
+from ratefit.families.registry import FAMILIES, SEVERITIES
 from tests.support import CONFIGS, ROOT, SAMPLES, cli
 
 PAGES = {path.name: path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
@@ -26,7 +26,7 @@ def blocks(page, language):
     return "".join(re.findall(f"```{language}\n(.*?)```", PAGES[page], re.DOTALL))
 
 
-@pytest.mark.parametrize("page", ["README.md", "experience.md"])
+@pytest.mark.parametrize("page", ["README.md", "experience.md", "cost.md"])
 def test_the_output_shown_is_the_commands_own(page):
     sessions = blocks(page, "console").split("$ ratefit ")[1:]
     assert len(sessions) >= 3
@@ -44,10 +44,20 @@ def test_the_python_examples_run():
 
 
 def test_every_key_family_and_option_is_documented():
-    sections = (schema.Top, schema.Data, schema.Variable, schema.Checks)
-    names = [*FAMILIES, *(key for section in sections for key in section.model_fields)]
+    sections = (
+        schema.Top,
+        schema.Data,
+        schema.Variable,
+        schema.Checks,
+        schema.ClaimsFile,
+        schema.Severity,
+        schema.Perils,
+    )
+    names = [*FAMILIES, *SEVERITIES, *(key for section in sections for key in section.model_fields)]
     assert [
-        name for name in names if f"`{name}`" not in PAGES["config.md"] + PAGES["inputs.md"] + PAGES["models.md"]
+        name
+        for name in names
+        if f"`{name}`" not in "".join(PAGES[f"{page}.md"] for page in ("config", "inputs", "models", "cost"))
     ] == []
     commands = typer.main.get_command(app).commands.values()
     options = {name for command in commands for each in command.params for name in each.opts if name[0] == "-"}

@@ -28,7 +28,7 @@ def _version(asked: bool) -> None:
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show it.")] = False,
 ) -> None:
-    """Claim-frequency ratemaking: fit, compare and price overdispersed count models.
+    """Ratemaking: fit and compare overdispersed count models, and price them with the cost of claims.
 
     \b
     Example:

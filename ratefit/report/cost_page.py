@@ -14,6 +14,7 @@ from ratefit.terms.base import Curve
 from ratefit.terms.effect import TermKey, term_name
 
 _MOST_OF_A_TERM = 12
+_RANKING = {name: title for name, title in summaries.RANKING.items() if name != "variance_function"}
 _UNITS = ("Cost of a claim", "Claims (bars)")
 
 
@@ -29,7 +30,7 @@ def cost_context(exhibits: Exhibits, own: CostExhibits) -> dict[str, Any]:
         "cap": own.cap,
         "terms": {name: list(map(term_name, layout.terms))[1:] for name, layout in model.layouts.items()},
         "account": table_of(money.explained(tables["cost"]), money.ACCOUNT),
-        "ranking": table_of(comparison, summaries.RANKING | summaries.balances(comparison)),
+        "ranking": table_of(comparison, _RANKING | summaries.balances(comparison)),
         "tests": table_of(summaries.shown_tests(tables["severity_tests"], comparison), summaries.TESTS),
         "notes_on_tests": summaries.notes_on_tests(tables["severity_tests"]),
         "learned": table_of(summaries.learned_terms(tables["severity_terms"], model.name), summaries.TERMS),

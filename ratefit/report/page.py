@@ -34,6 +34,7 @@ def render(exhibits: Exhibits) -> bytes:
         "warnings": exhibits.warnings,
         "data": data,
         "files": [Path(entry["file"]).name for entry in data["files"]],
+        "claims_files": [Path(each["file"]).name for each in exhibits.record.get("claims_file", {}).get("files", ())],
         "terms": {name: list(map(term_name, layout.terms))[1:] for name, layout in model.layouts.items()},
         "controls": exhibits.tariff.controls,
         "trend": table_of(_shortened(summaries.rows_of(tables["controls"], model.name)[:-1]), summaries.CONTROLS),
