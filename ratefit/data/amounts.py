@@ -1,5 +1,6 @@
 """The cost of claims on the policy's own row."""
 
+import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.costs import Costs, Money
+from ratefit.data.names import words
 from ratefit.errors import quoted
 
 if TYPE_CHECKING:
@@ -40,11 +42,14 @@ def growth_sums(costs: Costs) -> Array:
 
 
 def averaged(column: str, sums: Array) -> Iterator[str]:
-    """A total grows in proportion to its claims, and an average does not."""
+    """A total grows in proportion to its claims, and an average does not. Skewness adds to both slopes of the log."""
     rows = sums[0, 0]
     (xx, xy), (_, yy) = sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / max(rows, 1)
-    if rows > 10 and xx > 1e-6 and xy / xx + 3 * np.sqrt(max(yy - xy**2 / xx, 0) / (rows - 2) / xx) < 0.6:
+    if sums[0, 1] == 0:
+        return
+    slow = rows > 10 and xx > 1e-6 and xy / xx + 3 * np.sqrt(max(yy - xy**2 / xx, 0) / (rows - 2) / xx) < 0.8
+    if slow or re.search(r"\b(avg|average|mean|moyen|durchschnitt)\b", words(column)):
         yield (
-            f"{quoted(column)} hardly grows with the number of claims, so it looks like their average cost. `amount` "
+            f"{quoted(column)} looks like the average cost of a row's claims, by its name or its values. `amount` "
             "takes the total of the row's claims: with an average, premiums are too low."
         )

@@ -82,8 +82,7 @@ def _is_average(column: Column, counts: Array, others: list[Column]) -> bool:
     own, rows = np.nan_to_num(column.values), np.flatnonzero(counts > 0)
     if counts.max() > 1 and any(_same(own * counts, each.values) for each in others if each is not column):
         return True
-    named = counts.max() > 1 and re.search(r"\b(avg|average|mean|moyen)\b", words(column.name))
-    return bool(named or list(averaged("", growth_sums(Costs(rows, counts[rows], own[rows])))))
+    return any(averaged(column.name, growth_sums(Costs(rows, counts[rows], own[rows]))))
 
 
 def _lacks_total(columns: list[Column]) -> bool:

@@ -13,6 +13,7 @@ import pytest
 
 import ratefit
 from ratefit.data import cluster
+from tests.cost.book import simulate, with_files
 from tests.support import RUN, cli, motor, read, refused, saved, write
 
 distributed = pytest.importorskip("distributed")
@@ -72,6 +73,19 @@ def test_the_run_folder_is_the_local_one(parts, address, keys):
     cli("fit", "config.yaml", "--scheduler", address, "--output", "remote")
     assert sorted(path.name for path in Path("remote").rglob("*")) == sorted(path.name for path in RUN.rglob("*"))
     for name in ("comparison", "parameters", "tests", "relativities", "premiums", "terms"):
+        pd.testing.assert_frame_equal(read(f"remote/{name}.csv"), saved(name), rtol=1e-9)
+
+
+def test_claims_are_joined_on_the_workers_and_perils_priced_as_they_are_here(address):
+    policies, claims = simulate()
+    for number in range(3):
+        policies[number::3].to_parquet(f"part{number}.parquet")
+    severity = {"family": ["gamma", "pareto"], "mean": ["power", "age"], "cap": 5000, "std_errors": "robust"}
+    keys = {"data": "part*", "mean": ["use"], "variables": {"age": {"smooth": True}}, "policy": "policy"}
+    perils = {"column": "cover", "models": {"glass": {"where": "glass == yes"}}}
+    cli("fit", with_files(policies, claims, **keys, severity=severity, perils=perils, rebalance=True))
+    cli("fit", "config.yaml", "--scheduler", address, "--output", "remote")
+    for name in ("severity_parameters", "premium_relativities", "premiums", "cost"):
         pd.testing.assert_frame_equal(read(f"remote/{name}.csv"), saved(name), rtol=1e-9)
 
 

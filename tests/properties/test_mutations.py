@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.properties.strategies import examples, in_new_directory, mutations, places, put
-from tests.support import ROOT, cli, motor, write
+from tests.support import ROOT, cli, motor, read, write
 
 FRAME = motor(30).assign(policy=lambda rows: rows.index // 2, weight=2)
 STORED = ROOT / "tests" / "stored" / "format_1"
@@ -90,6 +90,54 @@ def test_a_mutated_data_file(kind, data):
     said = cli("fit", write(None, exposure="exposure", mean=["region", "age"]), code=(0, 1, 2))
     assert ("Error: " in said.err) != Path("results").exists()
     cli("predict", "data.csv", "--run", STORED / "run" / "models" / "poisson.json", "--format", "csv", code=(0, 2))
+
+
+CLAIMS = FRAME.loc[FRAME.index.repeat(FRAME["claims"]), ["policy"]].assign(
+    year=lambda rows: 2023 + rows.index % 2,
+    day=lambda rows: rows["year"].astype(str) + "-03-14",
+    claim_id=lambda rows: range(len(rows)),
+    cover=lambda rows: ["ab"[each % 2] for each in rows["claim_id"]],
+    paid=lambda rows: rows["claim_id"] % 7 * 130.5,
+)
+COSTS = {
+    "data": "data.csv",
+    "claims": {
+        "path": "claims.csv",
+        "match": {"policy": "policy"},
+        "date": "day",
+        "year": "year",
+        "id": "claim_id",
+        "where": ["paid >= 0"],
+    },
+    "amount": "paid",
+    "on_unmatched": "drop",
+    "family": "poisson",
+    "rebalance": True,
+    "severity": {"family": ["gamma", "pareto"], "mean": ["use"], "dispersion": [], "cap": 600, "tariff": "gamma"},
+    "perils": {
+        "column": "cover",
+        "groups": {"a": ["a"]},
+        "models": {"a": {"where": ["age > 19"], "mean": ["use"], "severity": {"cap": 500}}},
+    },
+}
+
+
+@examples(80)
+@given(data=st.data())
+@in_new_directory
+def test_money_adds_up_or_is_refused_whatever_the_config_or_the_claims_file(data):
+    config, content = copy.deepcopy(COSTS), CLAIMS.to_csv(index=False).encode()
+    FRAME.drop(columns="claims").assign(year=2023 + FRAME.index % 2).to_csv("data.csv", index=False)
+    if in_config := data.draw(st.booleans()):
+        put(config, data.draw(st.sampled_from(places(COSTS))), data.draw(VALUES))
+    Path("claims.csv").write_bytes(content if in_config else data.draw(mutations(content, SPLICES)))
+    cli("init", "data.csv", "--claims-file", "claims.csv", code=(0, 2))
+    Path("config.yaml").write_text(yaml.safe_dump(config))
+    said = cli("fit", "config.yaml", "--output", "run", code=(0, 1, 2))
+    assert ("Error: " in said.err) != Path("run").exists()
+    if Path("run/cost.csv").exists():
+        amounts = read("run/cost.csv")["amount"]
+        assert amounts[1:].sum() == pytest.approx(amounts[0], rel=1e-12, abs=1e-6)
 
 
 def table_of(folder, **keys):

@@ -1,0 +1,115 @@
+"""Each peril is a whole run, and the book's premium is their sum."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ratefit
+from tests.cost.book import account, money, simulate, with_files
+from tests.support import RUN, cli, read, refused, saved, table_of
+
+POLICIES, LOSSES = simulate()
+JOINED = LOSSES.merge(POLICIES)
+GLASS = {"where": "glass == yes", "mean": [], "severity": {"mean": []}}
+KEYS = {"mean": ["use"], "severity": {"mean": ["power"]}, "perils": {"column": "cover", "models": {"glass": GLASS}}}
+
+
+def test_the_premium_is_the_sum_of_the_covers_that_a_policy_has():
+    cli("fit", with_files(POLICIES, LOSSES, **KEYS))
+    glass, third = (JOINED[JOINED["cover"] == name] for name in ("glass", "third party"))
+    covered, paid = POLICIES["glass"] == "yes", third[third["paid"] > 0]
+    frequency = POLICIES["use"].map(third.groupby("use").size() / POLICIES.groupby("use")["exposure"].sum())
+    wanted = {
+        "premium_glass": covered * glass["paid"][glass["glass"] == "yes"].sum() / POLICIES["exposure"][covered].sum(),
+        "premium_third party": frequency
+        * POLICIES["power"].map(paid.groupby("power")["paid"].mean())
+        * len(paid)
+        / len(third),
+    }
+    priced, classes = table_of("predict", "data.csv"), saved("premiums")
+    assert np.allclose(priced[[*wanted, "premium"]].T, [*wanted.values(), sum(wanted.values())])
+    for table in (priced, classes):
+        assert np.allclose(table["premium"], table["frequency"] * table["severity"] * table["load"])
+    by_class = (
+        priced[[*wanted, "premium"]].mul(priced["exposure"], axis=0).groupby([priced["use"], priced["power"]]).sum()
+    )
+    assert np.allclose(classes[by_class.columns].mul(classes["exposure"], axis=0), by_class)
+    assert account()["set_aside"] == money(glass["paid"][glass["glass"] == "no"])
+    assert account(read(RUN / "perils" / "glass" / "cost.csv"))["in_file"] == money(glass["paid"])
+    assert np.allclose(
+        table_of("predict", "data.csv", "--run", RUN / "perils" / "glass")["premium"], wanted["premium_glass"]
+    )
+    POLICIES.drop(columns="glass").to_csv("new.csv", index=False)
+    refused("predict", "new.csv", words=['"glass"'])
+
+
+def test_every_command_does_its_job_for_each_peril(monkeypatch):
+    monkeypatch.setattr("ratefit.report.plots.svg", lambda *_: b"")
+    config = with_files(POLICIES, LOSSES, **KEYS, family=["poisson", "nbi"], policy="policy", tariff="nbi")
+    cli("fit", config)
+    for command in (
+        ["compare"],
+        ["validate", "--folds", 2],
+        ["diagnose"],
+        ["bonus-malus"],
+        ["scale", "--levels", 4, "--up", 2],
+    ):
+        own = table_of(*command, RUN / "perils" / "third party").drop(columns="fit_id", errors="ignore")
+        rows = table_of(*command).query("peril == 'third party'").reset_index(drop=True)
+        pd.testing.assert_frame_equal(rows[own.columns], own, check_dtype=False)
+        assert "third party: " in cli(*command).out
+    rated = [
+        table_of("predict", "data.csv", "--history", "data.csv", "--run", each)
+        for each in (RUN, *(RUN / "perils").iterdir())
+    ]
+    assert np.allclose(rated[0]["experience_premium"], rated[1]["experience_premium"] + rated[2]["experience_premium"])
+    cli("report")
+    assert 'href="perils/third%20party/report.html"' in (RUN / "report.html").read_text()
+    assert list(table_of("anova", config, "--model", "gamma")["peril"]) == ["glass", "third party", "third party"]
+    cli("select", config)
+    assert (
+        ratefit.fit(RUN / "selected.yaml").perils["glass"].record["data"]["records"]
+        == (POLICIES["glass"] == "yes").sum()
+    )
+
+    merged = {"column": "cover", "groups": {"all": ["glass", "third party"]}}
+    assert "still holds" not in cli("fit", with_files(POLICIES, LOSSES, perils=merged)).err
+    assert [path.name for path in (RUN / "perils").iterdir()] == ["all"]
+
+
+def test_dataframes_serve_and_a_perils_own_variables_stay_its_own():
+    own = {"glass": {"variables": {"age": {"bands": [30]}}}}
+    keys = {"claims": {"match": "policy"}, "amount": "paid", "family": "poisson", "mean": ["age"], "rebalance": True}
+    keys |= {"variables": {"age": {"bands": [45]}}, "perils": {"column": "cover", "models": own}}
+    ratefit.fit(keys, POLICIES, claims_file=LOSSES, save="run")
+    with pytest.raises(ratefit.RatefitError, match="claims_file=frame"):
+        ratefit.load("run", data=POLICIES).validate()
+    run = ratefit.load("run", data=POLICIES, claims_file=LOSSES)
+    assert list(run.relativities["level"]) == ["", "<30", ">=30", "", "<45", ">=45"]
+    assert len(run.validate(2)) == 4
+    assert run.predict(POLICIES)["premium"].sum() == pytest.approx(LOSSES["paid"].sum())
+
+
+@pytest.mark.parametrize(
+    ("label", "words"),
+    [
+        ("hail", ['Peril "hail"', "too few", "`groups`"]),
+        ("Glass", ['"Glass" and "glass"']),
+        (None, ["line 2", "empty"]),
+    ],
+)
+def test_a_peril_that_is_too_small_respelt_or_missing_is_refused(label, words):
+    claims = LOSSES.assign(cover=LOSSES["cover"].mask(LOSSES.index < 3, label))
+    refused("fit", with_files(POLICIES, claims, **KEYS), words=words)
+    cli("fit", with_files(POLICIES, claims, perils={"column": "cover"}, claims={"where": f"cover != '{label or ''}'"}))
+    assert account()["set_aside"] == money(claims["paid"][:3])
+
+
+def test_a_perils_name_cannot_leave_its_folder_and_a_level_with_no_rate_empties_the_sum():
+    claims = LOSSES.replace({"glass": "../x", "third party": "con"})
+    claims = claims[(claims["cover"] == "con") | ~claims["policy"].isin(POLICIES["policy"][POLICIES["power"] == "mid"])]
+    cli("fit", with_files(POLICIES, claims, mean=["power"], perils={"column": "cover"}))
+    assert sorted(path.name for path in (RUN / "perils").iterdir()) == ["%2E.%2Fx", "%63on"]
+    for table in (saved("premiums"), table_of("predict", "data.csv")):
+        assert list(table["premium"].isna()) == list(table["power"] == "mid")
+        assert table["premium_con"].notna().all()
