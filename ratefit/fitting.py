@@ -118,12 +118,15 @@ def _warnings(half: Reviewed, declared: str | None) -> Iterator[str]:
     with suppress(RatefitError):  # the models' own warnings say why none can price
         chosen, _, passed_over = choose(half.tariffs, declared)
         yield from passed_over
-        if chosen.model.statistics.excess_variance > 2:
+        found = chosen.model.statistics
+        if found.excess_variance > 2 or (chosen.model.family.of_costs and found.allowance > 2):
             yield from (f"{chosen.name}: {doubt}" for doubt in _scatter(chosen.model) if doubt)
 
 
 def _scatter(model: FittedModel) -> Iterator[str | None]:
     yield overconfidence(model, "its standard errors")
+    if model.family.of_costs and not model.statistics.capped and len(model.layouts["mean"].effects) > 1:
+        yield "with so heavy a tail, a few claims may set its relativities. Set a `cap` under `severity`."
     if model.panel and model.shrinkage:
         yield (
             "the counts scatter too much within a policy, so a term that changes within policies may follow noise. "

@@ -5,8 +5,9 @@ weight of its own, and the runs of neighbours with the least SBC are found exact
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,10 +32,8 @@ _LEAST_INFORMATION = 2.0
 
 def fuse(config: Config, variables: Mapping[str, Term], policies: Dataset) -> dict[str, Fused]:
     """By the frequency, unless only the severity has the variable."""
-    specs, pilots = (
-        config.specs,
-        defaultdict[int, dict[str, str]](dict),
-    )  # a model, and the parameter by which it judges each variable
+    specs = config.specs
+    pilots = defaultdict[int, dict[str, str]](dict)  # a model, and the parameter by which it judges each variable
     for name in (name for name, term in variables.items() if term.fuses):
         uses = [(p, n) for n, spec in enumerate(specs) for p, own in spec.terms.items() if any(name in t for t in own)]
         # A family with a dispersion knows best what is noise.
@@ -50,8 +49,8 @@ def fuse(config: Config, variables: Mapping[str, Term], policies: Dataset) -> di
             terms = [variables[name] for name in own if own[name] == parameter]
             effects = [Effect((t,), np.arange(len(t.levels))[:, None], np.arange(len(t.levels)), 0) for t in terms]
             for term, sums in zip(terms, Trials(model, workspace, parameter).levels(effects), strict=True):
-                rates = parameter == "mean" and not model.link.additive and not model.family.of_costs
-                fused[term.name] = term.fused(_groups(term, _effects(model, parameter, term), *sums, rates, dataset))
+                loss = _Loss.of(model, parameter, _effects(model, parameter, term), *sums)
+                fused[term.name] = term.fused(_groups(term, loss, dataset))
     return {name: fused[name] for name in variables if name in fused}
 
 
@@ -79,24 +78,44 @@ def _effects(model: FittedModel, parameter: str, term: Term) -> Array:
     return Design(layout, risks, only=[layout.terms[term.name,]]).times(model.coefficients[model.part(parameter)])
 
 
-def _groups(term: Term, effect: Array, score: Array, information: Array, rates: bool, dataset: Dataset) -> Array:
-    """Steps keep their order. Other levels are put in the order of their shrunken effects.
+class _Loss(NamedTuple):
+    """Two sums for each level, and what a run of levels with such sums gains by having an effect of its own."""
 
-    Log `rates` are judged by a Poisson deviance, since a square would make far too much of a few claims.
-    """
+    effect: Array
+    size: Array
+    moment: Array
+    gain: Callable[[Array, Array], Array]
+
+    @classmethod
+    def of(cls, model: FittedModel, parameter: str, effect: Array, score: Array, information: Array) -> "_Loss":
+        """A square would make far too much of a few claims or of one large one, so a GLM's own deviance is used."""
+        weight, family = np.maximum(information, 0.0), model.family
+        if parameter == "mean" and not model.link.additive and not family.needs_single_claims:
+            actual = np.maximum(weight + score, 0)
+            if family.of_costs:
+                return cls(effect, weight, actual * np.exp(effect), lambda n, total: -2 * n * np.log(total / n))
+            return cls(effect, weight * np.exp(-effect), actual, lambda n, total: 2 * total * (np.log(total / n) - 1))
+        # An additive effect is in the rate's own unit, which may be money.
+        unit = (
+            model.statistics.actual_claims / model.statistics.exposure
+            if parameter == "mean" and model.link.additive
+            else 1.0
+        )
+        return cls(effect / unit, weight * unit**2, (weight * effect + score) * unit, lambda n, total: total**2 / n)
+
+
+def _groups(term: Term, loss: _Loss, dataset: Dataset) -> Array:
+    """Steps keep their order. Other levels are put in the order of their shrunken effects."""
     claims = sum_by(dataset.classes.codes[term.name], dataset.classes.response, len(term.levels))
-    weight = np.maximum(information, 0.0)
-    order = np.arange(len(term.cuts) + 1) if term.cuts else np.argsort(effect.round(8), kind="stable")
+    order = np.arange(len(term.cuts) + 1) if term.cuts else np.argsort(loss.effect.round(8), kind="stable")
     pool = np.arange(len(order)) * min(len(order), _MOST_LEVELS) // len(order)
-    sums = (weight * np.exp(-effect), np.maximum(weight + score, 0)) if rates else (weight, weight * effect + score)
-    columns = (*sums, claims, np.ones(len(weight)))
+    columns = (loss.size, loss.moment, claims, np.ones(len(claims)))
     totals = [np.append(0, np.cumsum(np.bincount(pool, each[order]))) for each in columns]
     size, moment, claimed, members = (each - each[:, None] for each in totals)  # of the run from a row to a column
     with np.errstate(all="ignore"):
         # A cut could have fallen anywhere, and a level could have gone to any group. Noise alone would earn that much.
         freedom = np.log(len(order)) if term.cuts else 2 * members * np.log(len(order) / members)
-        gain = 2 * moment * (np.log(moment / size) - 1) if rates else moment**2 / size
-        cost = np.log(max(dataset.records, 2.0)) + freedom - gain
+        cost = np.log(max(dataset.records, 2.0)) + freedom - loss.gain(size, moment)
     cost = np.where((members > 0) & (size >= _LEAST_INFORMATION) & (claimed > 0) & np.isfinite(cost), cost, np.inf)
     group = np.zeros(len(term.levels), dtype=np.intp)
     group[order] = np.searchsorted(_cheapest(cost), pool, side="right")

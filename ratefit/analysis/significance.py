@@ -140,7 +140,10 @@ def _robust(large: FittedModel, small: FittedModel, dataset: Dataset, plain: Tes
     }
     units = dataset.blocks.total(lambda records: float(records.unit_weight().sum()))
     regular = len(excess) == df and not (large.states[tested] == State.UNDETERMINED).any()
-    if regular and not thin and units / (df + 1) / np.sqrt(df) >= _WALD_UNITS and np.linalg.cond(excess) < 1e8:
+    # The levels of a larger severity take up the largest claims, so its own residuals understate the noise.
+    least = small.statistics.excess_variance if large.family.of_costs and tested[large.of_mean].any() else 0.0
+    ample = not thin and not least and units / (df + 1) / np.sqrt(df) >= _WALD_UNITS
+    if regular and ample and np.linalg.cond(excess) < 1e8:
         statistic = float(whitened @ gap @ np.linalg.solve(excess, whitened @ gap))
         return Test("robust_wald", statistic, df, special.chdtrc(df, statistic))
     ratios = np.linalg.eigvalsh(excess) if len(excess) else np.ones(1)
@@ -148,7 +151,8 @@ def _robust(large: FittedModel, small: FittedModel, dataset: Dataset, plain: Tes
     spare = units - (df + 1 if dataset.roles.policy else large.statistics.parameters)
     if not ratios.mean() > 1e-8 or spare < 1:
         return plain._replace(p_value=np.nan, note="No p-value: the fit leaves no residuals to judge its noise by.")
-    statistic, evenness = plain.statistic / ratios.mean() * spare / units, ratios.mean() ** 2 / (ratios**2).mean()
+    statistic = plain.statistic / max(ratios.mean() * units / spare, least)
+    evenness = ratios.mean() ** 2 / (ratios**2).mean()
     return Test("robust_likelihood_ratio", statistic, df, special.chdtrc(df * evenness, statistic * evenness))
 
 

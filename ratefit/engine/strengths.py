@@ -35,14 +35,28 @@ class Learned(NamedTuple):
 
 def learn_strengths(objective: Objective, search: Search, warm: Solution | None = None) -> Learned:
     """`warm` is a maximum under the objective's present strengths."""
+    if objective.model.family.of_costs:
+        objective = _allowing_for_tails(objective)
+        return _learn(objective, warm or maximise(objective, search), search)
     if warm:
         return _learn(objective, warm, search)
-    if objective.model.family.of_costs:
-        return _learn(objective, maximise(objective, search), search)
     if objective.model.family.parameters:
         objective = objective.with_strengths(_of_poisson(objective.under(POISSON), Search()).objective.strengths)
         return _learn(objective, maximise(objective, search), search)
     return _of_poisson(objective, search)
+
+
+def _allowing_for_tails(objective: Objective) -> Objective:
+    """Measured without the penalised terms, which would take up the largest claims and so hide their scatter."""
+    if all(each.prior.variances for each in objective.penalised):
+        return objective
+    plain = objective.restricted(free=objective.free & ~objective.model.penalised)
+    found = solve(plain, starts.from_mean(plain, starts.level_start(plain)[plain.model.of_mean]), Search())
+    return (
+        objective.restricted(excess=excess_between_units(plain, found.coefficients))
+        if found.end is End.MAXIMUM
+        else objective
+    )
 
 
 def _of_poisson(poisson: Objective, search: Search) -> Learned:

@@ -24,6 +24,8 @@ class Trials:
         self._objective = Objective(model.without_covariance(), workspace, model.strengths)
         self._at, self._predictor = self._objective.scaled(model.coefficients), list(model.layouts).index(parameter)
         self._excess = excess_between_units(self._objective, self._at)
+        if model.family.of_costs:
+            self._excess = max(self._excess, model.statistics.allowance)
         self._within = model.statistics.excess_variance if model.panel else 1.0
 
     def gains(self, effects: list[Effect]) -> list[float]:

@@ -129,3 +129,29 @@ def test_penalised_terms_learn_the_costs_shape_and_do_not_follow_a_heavy_tails_n
     assert sizes["make"] + sizes["noise"] < 10
     assert run.record["auto"]["size"]["bands"] == [25]
     assert np.abs(np.log(run.predict(rows)["severity"] / 1000 / step)).mean() < 0.08
+
+
+@pytest.mark.parametrize("link", ["log", "identity"])
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_auto_finds_the_same_groups_in_any_unit_of_money(link, unit):
+    random = np.random.default_rng(0)
+    make = random.choice(list("abcd"), 2000)
+    paid = unit * np.where(make > "b", 3, 1) * random.gamma(2, 0.5, 2000)
+    keys = {"amount": "paid", "severity": {"mean": ["make"], "link": link}, "variables": {"make": {"groups": "auto"}}}
+    run = fit_frame(pd.DataFrame({"claims": 1, "make": make, "paid": paid}), family="poisson", **keys)
+    assert sorted(map(sorted, run.record["auto"]["make"]["groups"].values())) == [["a", "b"], ["c", "d"]]
+
+
+def test_one_huge_claim_earns_no_band_no_curve_and_no_significance():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"claims": 1, "age": random.integers(20, 50, 1500), "paid": random.lognormal(6, 1, 1500)})
+    rows.loc[0, "paid"] = 0.15 * rows["paid"].sum()
+    keys = {"amount": "paid", "family": "poisson"}
+    for kind in ({"bands": "auto"}, {"smooth": True}):
+        run = fit_frame(rows, **keys, variables={"age": kind}, severity={"mean": ["age"]})
+        assert np.allclose(run.predict(rows)["severity"], rows["paid"].mean(), rtol=0.1)
+        assert any("Set a `cap`" in each for each in run.warnings)
+    tested = ratefit.anova(
+        keys | {"claims": "claims", "severity": {"mean": ["age"], "std_errors": "robust"}}, rows, model="gamma"
+    )
+    assert tested["p_value"][1] > 0.05
