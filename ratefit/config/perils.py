@@ -9,7 +9,7 @@ from ratefit.config.spec import KeyPath, Origin
 
 def overlaid(tree: dict[str, Any], origin: Origin, peril: str) -> tuple[dict[str, Any], Origin]:
     """`perils` is left with just this one's cover. The origin still finds each key where it was written."""
-    own, at = _given((tree["perils"].get("models") or {}).get(peril)), ("perils", "models", peril)
+    own, at = _given(_given(tree["perils"].get("models")).get(peril)), ("perils", "models", peril)
     cover = {"where": own.pop("where")} if "where" in own else {}
     variables, severity = _given(own.pop("variables", None)), _given(own.pop("severity", None))
     result = _overruled(tree, own) | {"perils": {**tree["perils"], "models": {peril: cover}}}
@@ -21,7 +21,7 @@ def overlaid(tree: dict[str, Any], origin: Origin, peril: str) -> tuple[dict[str
 
 
 def _given(section: Any) -> dict[str, Any]:
-    return {key: value for key, value in (section or {}).items() if value is not None}
+    return {key: value for key, value in section.items() if value is not None} if isinstance(section, dict) else {}
 
 
 def _overruled(usual: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
@@ -33,5 +33,5 @@ def _overruled(usual: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
     return kept | {"models": named} | own
 
 
-def _without(keys: dict[str, Any] | None, unwanted: set[str]) -> dict[str, Any]:
-    return {key: value for key, value in (keys or {}).items() if key not in unwanted}
+def _without(keys: Any, unwanted: set[str]) -> dict[str, Any]:
+    return {key: value for key, value in _given(keys).items() if key not in unwanted}
