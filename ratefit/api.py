@@ -59,7 +59,9 @@ def init(
     from ratefit.drafting.draft import Draft, Flags
     from ratefit.drafting.example import example_files
 
-    if example == (data is not None) or isinstance(data, pd.DataFrame):
+    if isinstance(data, pd.DataFrame) or isinstance(claims_file, pd.DataFrame):
+        raise RatefitError("A config names a data file, so `init` takes a path. Save the DataFrame first.")
+    if example == (data is not None):
         raise RatefitError("Give a data file or --example, but not both: `ratefit init policies.csv`.")
     flags = Flags(*(None if each is None else str(each) for each in (claims, exposure, amount)))
     if example and (flags != Flags() or claims_file is not None):

@@ -185,9 +185,14 @@ def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: Further)
     extract = further.extract(data, plan)
     if roles.policy and not panels and not extract.has_column(roles.policy):
         roles = replace(roles, policy=None)
-    if roles.amount and not roles.join and FREQUENCY in chosen and not extract.has_column(roles.amount):
-        warnings.append(f"The hold-out file has no {quoted(roles.amount)}, so only the frequency is scored.")
-        roles, tariffs = replace(roles, amount=None), [replace(each, cost=None) for each in chosen[FREQUENCY]]
+    if (
+        roles.amount
+        and not roles.join
+        and FREQUENCY in chosen
+        and (lacking := [n for n in roles.amount if not extract.has_column(n)])
+    ):
+        warnings.append(f"The hold-out file has no {quoted(lacking[0])}, so only the frequency is scored.")
+        roles, tariffs = replace(roles, amount=()), [replace(each, cost=None) for each in chosen[FREQUENCY]]
         chosen.clear()
         chosen[FREQUENCY] = tariffs
     with source.read() if panels else nullcontext() as training:

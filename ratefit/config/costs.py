@@ -66,7 +66,10 @@ def cost_faults(top: schema.Top, faulty: set[str]) -> Iterator[tuple[KeyPath, st
             yield ("perils", "groups"), f"{quoted(twice)} is in two groups. Keep one."
         if not top.perils.column:
             yield ("perils",), "`column` is missing. Name the column of the claims file that tells the perils apart."
-    if isinstance(claims, str) and top.amount and claims.casefold() == top.amount.casefold():
+    amounts = [name.casefold() for name in top.amount or ()]
+    if len(set(amounts)) < len(amounts):
+        yield ("amount",), "a column is listed twice, and its cost would count twice. Keep one."
+    if isinstance(claims, str) and claims.casefold() in amounts:
         yield ("amount",), f"{quoted(claims)} is the claim count. Name the column with their cost."
     if not isinstance(claims, schema.ClaimsFile):
         return

@@ -26,7 +26,7 @@ _MEANINGS = {
     "date": "The column with the date of the loss. It picks the policy's row whose period holds it.",
     "year": "The policies' column of calendar years, for `date` to fall in.",
     "id": "The column of claim numbers, whose rows are added up as payments; or `none` if each row is a claim.",
-    "amount": "The column with the cost: of each claim in a claims file, or else of all the row's claims.",
+    "amount": "The column with the cost of each claim in a claims file, or else of the row's claims; or its parts.",
     "on_unmatched": "What to do with a claim that matches no row of the policies.",
     "severity": "The models of the cost of a claim, and their `cap`.",
     "cap": "The most that a claim counts for in the severity. The excess comes back as a flat load.",

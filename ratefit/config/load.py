@@ -107,7 +107,7 @@ def _config(
 
 
 def _roles(top: schema.Top, join: Join | None, origin: Origin, problems: list[str]) -> Roles:
-    plain = {"exposure_per_year", "weights", "policy", "on_missing", "empty_claims", "amount"}
+    plain = {"exposure_per_year", "weights", "policy", "on_missing", "empty_claims"}
     claims = top.claims if isinstance(top.claims, str) else "the claims file" * bool(join)
     peril = (join and join.peril) or ""
     cover = top.perils.models[peril].where if top.perils and peril else None
@@ -117,6 +117,7 @@ def _roles(top: schema.Top, join: Join | None, origin: Origin, problems: list[st
         **top.model_dump(include=plain, exclude_none=True),
         missing=DataSpec.of(top.data.model_dump(), Path()).missing,
         where=conditions_of(top.where, ("where",), origin, problems),
+        amount=tuple(top.amount or ()),
         join=join,
         cover=conditions_of(cover, ("perils", "models", peril, "where"), origin, problems),
     )

@@ -117,7 +117,7 @@ class Perils(Section):
 class Top(Models):
     data: Annotated[Data, BeforeValidator(lambda value: {"path": value} if isinstance(value, str) else value)] = Data()
     claims: Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[ClaimsFile, Tag(MAPPING)], by_shape] | None = None
-    amount: Text | None = None
+    amount: Annotated[Texts, Field(max_length=limits.TERMS)] | None = None
     on_unmatched: Literal["error", "drop"] | None = None
     exposure: Exposure | None = None
     exposure_per_year: Positive = 1.0

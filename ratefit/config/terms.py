@@ -89,7 +89,7 @@ def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool
     used = dict.fromkeys(name for model in models for name in model.variables)
     variables = {name: config.variables.get(name, Declaration(name, name)) for name in used}
     for variable in variables.values():
-        for column, role in zip(config.roles.outcome_columns, ("claims", "amount"), strict=False):
+        for column, role in _outcomes(config):
             if variable.column.casefold() == column.casefold():
                 what = "claim count" if role == "claims" else "cost of the claims"
                 problems.append(
@@ -101,6 +101,12 @@ def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool
     return replace(config, models=tuple(models[:counts]), severities=tuple(models[counts:]), variables=variables)
 
 
+def _outcomes(config: Config) -> Iterator[tuple[str, str]]:
+    return (
+        (column, "amount" if column in config.roles.amount else "claims") for column in config.roles.outcome_columns
+    )
+
+
 def _conditions(config: Config) -> Iterator[tuple[KeyPath, Condition]]:
     roles = config.roles
     keys: list[KeyPath] = [("where", index) for index in range(len(roles.where))]
@@ -110,8 +116,8 @@ def _conditions(config: Config) -> Iterator[tuple[KeyPath, Condition]]:
 
 def _named_columns(config: Config) -> Iterator[tuple[str, KeyPath]]:
     roles = config.roles
-    own = ("weights", "policy") if roles.join else ("claims", "amount", "weights", "policy")
-    yield from ((column, (role,)) for role in own if (column := getattr(roles, role)))
+    yield from ((column, (role,)) for column, role in _outcomes(config))
+    yield from ((column, (role,)) for role in ("weights", "policy") if (column := getattr(roles, role)))
     year = roles.join and roles.join.year
     yield from ((column, ("claims", "year" if column == year else "match")) for column in roles.key_columns)
     yield from ((column, ("exposure",)) for column in roles.exposure_columns)
@@ -160,7 +166,8 @@ def claims_columns(config: Config) -> Iterator[tuple[str, KeyPath]]:
     join, spec = config.roles.join, config.claims_data
     assert join is not None and spec is not None
     yield from ((column, ("claims", "match")) for _, column in join.match)
-    named: dict[KeyPath, str | None] = {("amount",): config.roles.amount, ("claims", "date"): join.date}
+    yield from ((column, ("amount",)) for column in config.roles.amount)
+    named: dict[KeyPath, str | None] = {("claims", "date"): join.date}
     named |= {("perils", "column"): join.peril_column, ("claims", "id"): None if join.id == EACH_ROW else join.id}
     yield from ((column, key) for key, column in named.items() if column)
     for index, text in enumerate(join.where):

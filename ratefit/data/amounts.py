@@ -1,7 +1,7 @@
 """The cost of claims on the policy's own row."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,15 +17,22 @@ if TYPE_CHECKING:
 NEGATIVE = "Net off recoveries against their claims, or leave out such rows with `where`"
 
 
-def read_amounts(rows: "Checker", column: str) -> None:
-    """Once every row that will be set aside has been."""
-    out, empty = rows.out, rows.cells.empty(column)
-    amount, claimed = rows.numbers(column, None), out.claims > 0
+def total_of(rows: "Checker", columns: Sequence[str], wanted: Array) -> Array:
+    """An empty part, such as the reserve of a closed claim, is 0. On `wanted` rows they may not all be."""
+    empty, parts = [rows.cells.empty(name) for name in columns], [rows.numbers(name, None) for name in columns]
     advice = "Fill it in: with 0 for a claim that cost nothing, or with its reserve for one that is open."
-    rows.fault(column, empty & claimed, "the cell is empty, but the row has a claim", advice, listing=True)
-    rows.fault(column, amount < 0, "{} is negative", f"{NEGATIVE}.", listing=True)
+    rows.fault(columns[0], np.all(empty, axis=0) & wanted, "the cost of a claim is empty", advice, listing=True)
+    total = np.where(empty, 0.0, parts).sum(axis=0)
+    return np.where(np.all(empty, axis=0), np.nan, total.round(8) if len(columns) > 1 else total)
+
+
+def read_amounts(rows: "Checker", columns: Sequence[str]) -> None:
+    """Once every row that will be set aside has been."""
+    out, claimed = rows.out, rows.out.claims > 0
+    amount, cost = total_of(rows, columns, claimed), "{}" if len(columns) == 1 else " + ".join(columns)
+    rows.fault(columns[0], amount < 0, f"{cost} is negative", f"{NEGATIVE}.", listing=True)
     advice = "Correct the count, or the cost. `amount` is the total cost of the row's claims."
-    rows.fault(column, (amount > 0) & (out.claims == 0), "{} is a cost without a claim", advice, listing=True)
+    rows.fault(columns[0], (amount > 0) & (out.claims == 0), f"{cost} is a cost without a claim", advice, listing=True)
     own = np.flatnonzero(claimed & out.kept)
     out.costs = Costs(own, out.claims[own], amount[own])
     out.money = {

@@ -102,6 +102,10 @@ class Condition:
         seen = {value for value, rows in zip(self.values, each, strict=True) if rows.any()}
         return _Result(np.any(each, axis=0) ^ (self.operator == "not in"), seen, {})
 
+    def holds_for(self, values: Array) -> Array:
+        """For an ordering against a number, and figures that are in no cell."""
+        return np.asarray(_ORDERINGS[self.operator](values, number(self.values[0])))
+
     def _equal(self, cells: Cells) -> list[Array]:
         """The rows with each of its values."""
         if self.names_dates:

@@ -65,7 +65,7 @@ class Intake:
             self.money = {"in_file": ledger.in_file, "unmatched": verdict.unmatched}
             self.money["set_aside"] = add(ledger.set_aside, aside := verdict.set_aside)
         if any(aside):
-            self.warnings.append(f"Set aside {aside} with those rows.")
+            self.warnings.append(f"Set aside {aside}, with cover that is not fitted.")
 
     def vet_for_fitting(self) -> Iterator[str]:
         if self.roles.join and self.tally.claims == 0:
@@ -78,7 +78,7 @@ class Intake:
                 )
             )
         if self.roles.amount and self.tally.growth is not None and not self.roles.join:
-            yield from averaged(self.roles.amount, self.tally.growth)
+            yield from averaged(" + ".join(self.roles.amount), self.tally.growth)
         if self.tally.claims == 0:
             raise RatefitError(
                 f"{self.name}: there are no claims at all in column {quoted(self.roles.claims)}, so no rate can be "

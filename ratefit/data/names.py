@@ -117,7 +117,10 @@ def is_claim_number(name: str) -> bool:
         "(claim|clm|sinistre|siniestro|sinistro|schaden?s?|skade?|loss|accident)",
         "(id|no|nr|num[a-z]*|ref[a-z]*|key)",
     )
-    return bool(re.fullmatch(f"{claim}{number}?|{number}(de)?{claim}|dossier", words(name).replace(" ", "")))
+    file = "(no|num|numero|n)?(dossier|expediente|pratica|vorgang|aktenzeichen)(id|no|nr)?"
+    return bool(
+        re.fullmatch(f"{claim}{number}?|{number}(de)?{claim}|{file}|ref(erence)?", words(name).replace(" ", ""))
+    )
 
 
 def may_count_claims(name: str) -> bool:

@@ -39,6 +39,7 @@ class Join:
     id: str | None = None  # the claim's number, where rows are payments; or EACH_ROW
     where: tuple[str, ...] = ()
     drop: bool = False  # claims with no policy are left out, and not refused
+    further: bool = False  # the policies are a hold-out or a history
     partial: bool = False  # the file is known to hold the claims of other policies too
     peril_column: str | None = None
     peril_groups: Mapping[str, str] = field(default_factory=dict)  # label -> its peril
@@ -58,7 +59,7 @@ class Roles:
     missing: Missing = ()
     where: tuple[str, ...] = ()
     empty_claims: str = "error"
-    amount: str | None = None  # with a `join`, a column of the claims file
+    amount: tuple[str, ...] = ()  # columns that add up to the cost; with a `join`, of the claims file
     join: Join | None = None
     cover: tuple[str, ...] = ()  # conditions that a policy must meet to have a peril's cover, in pricing too
     of_costs: bool = False  # a record is some claims and their cost: see `severity.py`
@@ -66,7 +67,7 @@ class Roles:
     @property
     def outcome_columns(self) -> list[str]:
         """Those of the policies' own that tell of their claims."""
-        return [] if self.join else list(filter(None, (self.claims, self.amount)))
+        return [] if self.join else list(filter(None, (self.claims, *self.amount)))
 
     @property
     def peril(self) -> str | None:
@@ -88,7 +89,7 @@ class Roles:
 
     def for_pricing(self) -> "Roles":
         """Every row of a file is priced, and every row of a history counts."""
-        return replace(self, weights=None, where=(), amount=None)
+        return replace(self, weights=None, where=(), amount=())
 
 
 class Variable(Protocol):

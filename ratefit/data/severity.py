@@ -19,7 +19,7 @@ def costs_of(policies: Dataset, cap: float | None) -> Dataset:
     roles, money = replace(policies.roles, exposure_per_year=1.0, of_costs=True), account_of(policies, cap)
     if not money["modelled"].claims:
         raise RatefitError(
-            f"No claim that is fitted has a cost in {quoted(roles.amount)}, so there is no severity to estimate.\n"
+            f"No claim that is fitted has a cost in {quoted(' + '.join(roles.amount))}, so there is no severity.\n"
             "Check that `amount` names the cost of the claims."
         )
     return Dataset(policies.blocks.map(cost_records, cap), roles, money=money, book=policies.classes)

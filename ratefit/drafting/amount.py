@@ -11,54 +11,75 @@ from ratefit.data.amounts import averaged, growth_sums
 from ratefit.data.costs import Costs
 from ratefit.data.names import Hint, is_claim_number, words
 from ratefit.drafting.book import Book, Column
-from ratefit.drafting.evidence import follows, is_money, is_serial, same_rows
+from ratefit.drafting.evidence import is_money, is_serial, same_rows
 from ratefit.errors import RatefitError, counted, listed, quoted
 
 NONE = "none"
 
 
 class Amount(NamedTuple):
-    column: Column | None
-    reason: str  # without a column: why one that looks like it is not used, if there is one
+    parts: tuple[Column, ...]  # that add up to the cost
+    reason: str  # without any: why a column that looks like it is not used, if there is one
+
+    @property
+    def name(self) -> str:
+        return " + ".join(each.name for each in self.parts)
+
+    @property
+    def values(self) -> Array:
+        filled = np.any([each.filled for each in self.parts], axis=0)
+        return np.where(filled, np.nansum([each.values for each in self.parts], axis=0), np.nan)
 
 
-def named_amount(book: Book, flag: str | None) -> Column | None:
-    if flag is None or (flag.lower() == NONE and not book.extract.has_column(flag)):
-        return None
-    if not (column := book.column(flag, "--amount")).is_number:
-        raise RatefitError(f"--amount: {column.doubt or f'{quoted(column.name)} does not hold numbers.'}")
-    return column
+def named_amount(book: Book, flag: str | None) -> Amount:
+    whole = flag is not None and book.extract.has_column(flag)
+    if flag is None or (flag.lower() == NONE and not whole):
+        return Amount((), "")
+    parts = tuple(book.column(name, "--amount") for name in ([flag] if whole else flag.split("+")))
+    if odd := next((each for each in parts if not each.is_number), None):
+        raise RatefitError(f"--amount: {odd.doubt or f'{quoted(odd.name)} does not hold numbers.'}")
+    return Amount(parts, "as --amount says")
 
 
 def amount_on_rows(book: Book, claims: Column, kept: Array, taken: list[Column]) -> Amount:
     """A draft for the frequency alone is better than none, so a cost that `fit` would refuse is only pointed out."""
     counts = np.nan_to_num(claims.values)
-    found = [each for each in book.columns if each not in taken and _could_cost(each) and _goes_with(each, counts)]
+    money = [each for each in book.columns if each not in taken and _could_cost(each)]
+    found = [each for each in money if _goes_with(each, counts)]
     totals = [each for each in found if not _is_average(each, counts, found)]
-    if found and not totals:
-        return Amount(None, f"{quoted(found[0].name)} is an average cost, and `amount` takes each row's total")
-    if len(totals) > 1 and _lacks_total(totals):
-        return Amount(None, f"{_names(totals)} are parts of the cost, and no column has their sum")
-    column, reason = _chosen(book, totals, f"a cost just where {claims.name} is not 0")
-    if column is None:
-        return Amount(None, "")
+    if not totals:
+        return Amount(
+            (), f"{quoted(found[0].name)} is an average cost, and `amount` takes each row's total" if found else ""
+        )
+    totals += [
+        each for each in money if each not in found and _is_reserve(each) and not (each.values[counts == 0] > 0).any()
+    ]
+    amount = _chosen(book, totals, f"a cost just where {claims.name} is not 0")
     faults = {
-        "is empty beside a claim": ~column.filled & (counts > 0),
-        "is negative": column.values < 0,
-        "has a cost without a claim": (column.values > 0) & (counts == 0),
+        "is empty beside a claim": np.isnan(amount.values) & (counts > 0),
+        "is negative": amount.values < 0,
+        "has a cost without a claim": (amount.values > 0) & (counts == 0),
     }
     for what, rows in faults.items():
         if (rows & kept).any():
-            return Amount(None, f"{quoted(column.name)} {what} in {counted((rows & kept).sum(), 'row')}")
-    return Amount(None, column.doubt.splitlines()[0].rstrip(".")) if column.doubt else Amount(column, reason)
+            return Amount((), f"{quoted(amount.name)} {what} in {counted((rows & kept).sum(), 'row')}")
+    doubt = next((each.doubt for each in amount.parts if each.doubt), None)
+    return Amount((), doubt.splitlines()[0].rstrip(".")) if doubt else amount
 
 
 def amount_of_claims(claims: Book, taken: list[Column]) -> Amount:
+    found = money_in(claims, taken)
+    named = [each for each in found if each.named(Hint.AMOUNT) or each.money or _is_reserve(each)]
+    if not found:
+        return Amount((), f"no column of {claims.name} looks like money")
+    return _chosen(claims, named or found, "money, named for a cost" if named else "the one column of money")
+
+
+def money_in(claims: Book, taken: list[Column]) -> list[Column]:
+    """What could be a cost or a part of one, as against a deductible, a sum insured or a code."""
     found = [each for each in claims.columns if each not in taken and _could_cost(each)]
-    named = [each for each in found if each.named(Hint.AMOUNT) or each.money]
-    others = [each for each in found if not each.named(Hint.NOT_TIME, Hint.YEAR, Hint.CODE) and not is_serial(each)]
-    column, reason = _chosen(claims, named or others, "money, named for a cost" if named else "the one column of money")
-    return Amount(column, reason if column else f"no column of {claims.name} looks like money")
+    other = (Hint.NOT_TIME, Hint.YEAR, Hint.CODE)
+    return [each for each in found if each.named(Hint.AMOUNT) or not (each.named(*other) or is_serial(each))]
 
 
 def _could_cost(column: Column) -> bool:
@@ -85,33 +106,30 @@ def _is_average(column: Column, counts: Array, others: list[Column]) -> bool:
     return any(averaged(column.name, growth_sums(Costs(rows, counts[rows], own[rows]))))
 
 
-def _lacks_total(columns: list[Column]) -> bool:
-    return any(re.search("reserve|outstanding", words(each.name)) for each in columns) and not _whole(
-        _distinct(columns)
-    )
+def _is_reserve(column: Column) -> bool:
+    return bool(re.search(r"res(erv|v\b)|outstanding|\bo ?s\b|provision|\brap\b|ruckstell|riserv", words(column.name)))
 
 
-def _chosen(book: Book, columns: list[Column], reason: str) -> tuple[Column | None, str]:
-    columns = _distinct(columns)
-    if len(columns) < 2:
-        return next(iter(columns), None), reason
+def _chosen(book: Book, columns: list[Column], reason: str) -> Amount:
+    if len(columns := _distinct(columns)) == 1:
+        return Amount((columns[0],), reason)
     if whole := _whole(columns):
-        return whole
+        return Amount(whole[:1], whole[1])
+    others = [words(each.name) for each in columns if not _is_reserve(each)]
+    if len(columns) == 2 and len(others) == 1 and re.search("paid|pay|regl|zahl|pag|betaal", others[0]):
+        return Amount(tuple(columns), "what is paid, and what is still in reserve")
     raise RatefitError(
-        f"{book.name}: each of {_names(columns)} could be the cost of the claims.\n"
-        f"Name it with --amount, or draft the frequency alone with --amount {NONE}."
+        f"{book.name}: each of {_names(columns)} could be the cost of the claims.\nName it with --amount; "
+        f"or its parts, as --amount {quoted('+'.join(each.name for each in columns[:2]))}; "
+        f"or draft no cost, with --amount {NONE}."
     )
 
 
 def _distinct(columns: list[Column]) -> list[Column]:
-    """Without copies, and without what is one of them capped or rounded."""
+    """Without copies, and without what is one of them capped."""
     kept: list[Column] = []
-    for column in sorted(columns, key=lambda each: -len(each.distinct)):
-        own = np.nan_to_num(column.values)
-        lesser = (
-            len(each.distinct) > len(column.distinct) and follows(own, np.nan_to_num(each.values)) for each in kept
-        )
-        if not any(lesser) and not any(_same(own, each.values) for each in kept):
+    for column in sorted(columns, key=lambda each: -each.distinct[-1]):
+        if not any(_same(column.values, np.minimum(each.values, column.distinct[-1])) for each in kept):
             kept.append(column)
     return [column for column in columns if column in kept]
 

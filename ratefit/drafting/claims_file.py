@@ -1,6 +1,7 @@
 """The draft's keys for a claims file."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,23 +9,24 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.names import words
-from ratefit.drafting.amount import Amount, amount_of_claims, named_amount
+from ratefit.drafting.amount import amount_of_claims, money_in, named_amount
 from ratefit.drafting.book import Book, Column
 from ratefit.drafting.exposure import Exposure, find_exposure, periods
 from ratefit.drafting.joining import Joining
 from ratefit.drafting.text import comment, flow, in_condition, line
-from ratefit.errors import RatefitError, counted
+from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.reading.extract import Extract
 from ratefit.reading.spec import READING_KEYS, DataSpec
 from ratefit.training.sources import under_claims
 
 _PERIL = r"peril|cover|guarantee|garanti|cause|\btype\b|section|\bkind\b|nature|sparte"
+_CURRENCY = r"\b(currency|ccy|devise|wahrung|waehrung|valuta|moneda)\b"
 
 
 class ClaimsFile:
     def __init__(self, spec: DataSpec, policies: Book, amount: str | None, exposure: str | None) -> None:
         with under_claims():
-            self.spec, self.book = spec, Book(Extract(spec, ()))
+            self.spec, self.book = _without_total(spec)
         nothing = Column("", "number", np.zeros(policies.rows))
         spans = (
             [find_exposure(policies, nothing, exposure, None)]
@@ -33,9 +35,8 @@ class ClaimsFile:
         )
         self.joining = joining = Joining(policies, self.book, [each for each in spans if len(each.columns) == 2])
         taken = [*(other for _, other in joining.link.match), *filter(None, [joining.id])]
-        self.amount = Amount(named_amount(self.book, amount), "as --amount says" if amount else "")
-        if amount is None:
-            self.amount = amount_of_claims(self.book, taken)
+        self.amount = amount_of_claims(self.book, taken) if amount is None else named_amount(self.book, amount)
+        self.other_money = money_in(self.book, [*taken, *self.amount.parts]) if self.amount.parts else []
         self.where, self.kept = list[tuple[str, str]](), np.ones(self.book.rows, dtype=bool)
         self._leave_out()
         self.exposure = self._exposure(policies, exposure)
@@ -79,10 +80,21 @@ class ClaimsFile:
             lines.append(line("on_unmatched", "drop", why))
         return lines
 
+    def doubts(self) -> Iterator[str]:
+        if self.other_money and not self.amount.reason.startswith(("the sum", "the whole")):
+            names, parts = listed([quoted(each.name) for each in self.other_money]), self.amount.name.replace(" +", ",")
+            yield (
+                f"{self.book.name} also has money in {names}, which the draft leaves out. If that is part of the cost, "
+                f"list it too: `amount: [{parts}, {self.other_money[0].name}]`."
+            )
+        for column in self.book.columns:
+            if len(column.distinct) > 1 and re.search(_CURRENCY, words(column.name)):
+                yield f"{quoted(column.name)} varies, and amounts are added as they stand. Convert them first."
+
     def peril_lines(self) -> list[str]:
         labels = (each for each in self.book.columns if each.kind == "label" and 1 < len(each.distinct) <= 20)
         column = next((each for each in labels if re.search(_PERIL, words(each.name))), None)
-        if not column or not self.amount.column:
+        if not column or not self.amount.parts:
             return []
         why = f"would give each of its {len(column.distinct)} values a frequency and a severity of its own"
         return [comment(line("perils", {"column": column.name}, why))]
@@ -90,15 +102,17 @@ class ClaimsFile:
     @property
     def _columns(self) -> list[Column]:
         link = self.joining.link
-        return [*(other for _, other in link.match), *filter(None, (link.date, self.amount.column))]
+        return [*(other for _, other in link.match), *filter(None, [link.date]), *self.amount.parts]
 
     def _leave_out(self) -> None:
         """A negative payment is netted off against its claim, and stays."""
-        amount = self.amount.column
-        if amount and not self.joining.id and (amount.values < 0).any():
-            self._keep(f"{in_condition(amount.name)} >= 0", amount.values >= 0, "that are negative or empty")
-        for column in filter(None, (amount, self.joining.link.date)):
-            self._keep(f"{in_condition(column.name)} != ''", column.filled, f"with no {column.name}")
+        if len(self.amount.parts) == 1:
+            (amount,), claim = self.amount.parts, self.joining.claim
+            self._keep(f"{in_condition(amount.name)} != ''", amount.filled, f"with no {amount.name}")
+            totals = np.bincount(claim, np.nan_to_num(amount.values)).round(8)[claim]
+            self._keep(f"{in_condition(amount.name)} >= 0", totals >= 0, "of claims whose cost is negative")
+        if date := self.joining.link.date:
+            self._keep(f"{in_condition(date.name)} != ''", date.filled, f"with no {date.name}")
 
     def _keep(self, condition: str, rows: Array, what: str) -> None:
         if lost := int((self.kept & ~rows).sum()):
@@ -113,3 +127,18 @@ class ClaimsFile:
             self.joining.within(exposure)
             self._leave_out()
         return exposure
+
+
+def _without_total(spec: DataSpec) -> tuple[DataSpec, Book]:
+    """No option of `init` reaches this file's footer, so a totals row is passed over here, and the draft says so."""
+    try:
+        book = Book(Extract(spec, ()))
+        last = [(each.values[-1], np.nansum(each.values[:-1])) for each in book.columns if each.is_number]
+        bare = book.rows > 3 and not all(each.filled[-1] for each in book.columns)
+        if not (bare and any(abs(own - rest) < 1 < own for own, rest in last)):
+            return spec, book
+    except RatefitError as error:
+        if "totals row" not in str(error):
+            raise
+    spec = replace(spec, footer_rows=1)
+    return spec, Book(Extract(spec, ()))

@@ -57,29 +57,30 @@ class Draft:
     def __init__(self, spec: DataSpec, flags: Flags, claims_spec: DataSpec | None = None) -> None:
         self.spec, self.book = spec, Book(Extract(spec, ()))
         self.file = ClaimsFile(claims_spec, self.book, flags.amount, flags.exposure) if claims_spec else None
-        amount = None if self.file else named_amount(self.book, flags.amount)
+        named = named_amount(self.book, None if self.file else flags.amount)
+        amount = next(iter(named.parts), None)
         if self.file:
             self.claims, self.claims_reason, self.exposure = self.file.counts, self.file.reason, self.file.exposure
         else:
             self.claims, self.claims_reason = find_claims(self.book, flags.claims, amount)
-            if amount is self.claims:
+            if self.claims in named.parts:
                 raise RatefitError(f"--amount: {quoted(self.claims.name)} is the claim count.")
             self.exposure = find_exposure(self.book, self.claims, flags.exposure, amount)
         self.roles = [self.claims, *self.exposure.columns, *filter(None, [self.exposure.weights])]
         if doubt := next((column.doubt for column in self.roles if column.doubt), None):
             raise RatefitError(doubt)
         self.empty_is_none = not self.claims.filled.all() and self.claims.distinct[0] > 0
-        self.rows = self._rows(self.exposure, amount)
+        self.rows = self._rows(self.exposure, amount if len(named.parts) == 1 else None)
         kept = self.rows.kept
         if not self.rows.claims[kept].any():
             raise RatefitError(f"{self.book.name}: no row has both a claim and some exposure. Check --exposure.")
-        self.amount = self.file.amount if self.file else Amount(amount, "as --amount says" * bool(amount))
+        self.amount = self.file.amount if self.file else named
         if not self.file and flags.amount is None:
             self.amount = amount_on_rows(self.book, self.claims, kept, self.roles)
-        self.roles += [self.amount.column] if self.amount.column and not self.file else []
+        self.roles += () if self.file else self.amount.parts
         # The cost stays among the others, so that what follows from it is known for an outcome too.
         others = [
-            c.on(kept) for c in self.book.columns if c not in self.roles or (c is self.amount.column and not amount)
+            c.on(kept) for c in self.book.columns if c not in self.roles or (c in self.amount.parts and not amount)
         ]
         self.sieve = Sieve(others, self.rows.claims[kept], self.exposure.values[kept], bool(self.exposure.weights))
         if self.sieve.joined and flags.claims is None and not self.file:
@@ -112,7 +113,7 @@ class Draft:
             f"Claims: {self.claims.name} ({self.claims_reason}).",
             f"Exposure: {exposure}{unit} ({self.exposure.reason}).",
         ]
-        lines += [f"Cost: {self.amount.column.name} ({self.amount.reason})."] if self.amount.column else []
+        lines += [f"Cost: {self.amount.name} ({self.amount.reason})."] if self.amount.parts else []
         lines += [f"`where: {condition}` {reason}." for condition, reason in self.rows.where]
         lines.append(f"Rating variables: {listed([column.name for column in self.sieve.kept], 30) or 'none'}.")
         return lines + [f"Left out, each with its reason in the draft: {listed(list(self.left_out), 30)}."] * bool(
@@ -129,7 +130,7 @@ class Draft:
             line("dispersion", [], "`ratefit select config.yaml` chooses terms for the mean and the dispersion")
         )
         variables = self._variables()
-        lines += ["", *self._cost({c: each.keys for c, each in variables.items()})] if self.amount.column else []
+        lines += ["", *self._cost({c: each.keys for c, each in variables.items()})] if self.amount.parts else []
         lines += (
             ["", "variables:", *(line(c.name, *each, indent=2) for c, each in variables.items())] if variables else []
         )
@@ -224,15 +225,14 @@ class Draft:
         return {each: declare(each, claims, each is period, places) for each in self.sieve.kept}
 
     def _cost(self, variables: dict[Column, dict[str, Any]]) -> list[str]:
-        assert self.amount.column is not None
-        column, kept = self.amount.column, self.rows.kept
+        names, values, kept = [each.name for each in self.amount.parts], self.amount.values, self.rows.kept
         if self.file:
-            rows, amounts = self.file.joining.entries(self.file.kept, column.values)
+            rows, amounts = self.file.joining.entries(self.file.kept, values)
             claims = np.ones(len(rows))
         else:
             rows = np.flatnonzero(self.rows.claims > 0)
-            claims, amounts = self.rows.claims[rows], np.nan_to_num(column.values[rows])
-        own, lines = kept[rows], [line("amount", column.name, self.amount.reason)]
+            claims, amounts = self.rows.claims[rows], np.nan_to_num(values[rows])
+        own, lines = kept[rows], [line("amount", names if len(names) > 1 else names[0], self.amount.reason)]
         if (amounts[own] > 0).any():
             lines += severity_lines(np.cumsum(kept)[rows[own]] - 1, claims[own], amounts[own], variables)
         lines.append(
@@ -241,7 +241,8 @@ class Draft:
         return lines + (self.file.peril_lines() if self.file else [])
 
     def _doubts(self) -> Iterator[str]:
-        if self.amount.reason and not self.amount.column:
+        yield from self.file.doubts() if self.file else ()
+        if self.amount.reason and not self.amount.parts:
             yield f"The draft has no cost of claims: {self.amount.reason}. Mend that, or name the column with --amount."
         if self.exposure.unit is None and not self.sieve.cells and np.median(self.sieve.exposure) > 10:
             yield (
@@ -271,16 +272,13 @@ class Draft:
             mark = self.book.extract.sources[0].decimal
             if "`decimal" in str(error) and self.decimal is None and mark in (".", ","):
                 self.decimal = mark  # only a column that is left out had settled it
-            elif (
-                self.amount.column
-                and not self.file
-                and not self._named
-                and f"column {quoted(self.amount.column.name)}:" in str(error)
+            elif not (self.file or self._named) and any(
+                f"column {quoted(c.name)}:" in str(error) for c in self.amount.parts
             ):
-                self.left_out[self.amount.column.name], self.amount = (
-                    "the cost, which cannot be read as it stands",
-                    Amount(None, ""),
-                )
+                self.left_out |= {
+                    each.name: "the cost, which cannot be read as it stands" for each in self.amount.parts
+                }
+                self.amount = Amount((), "")
             elif self.policy and f"column {quoted(self.policy.name)}" in str(error):
                 self.policy = None
             elif self.sieve.map and any(f"column {quoted(c.name)}:" in str(error) for c in self.sieve.map.coordinates):

@@ -12,6 +12,7 @@ from ratefit.arrays import Array
 from ratefit.data.keys import loose
 from ratefit.data.names import Hint, is_claim_number, words
 from ratefit.drafting.book import Book, Column
+from ratefit.drafting.evidence import is_serial
 from ratefit.drafting.exposure import Exposure
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.reading.dates import calendar_of
@@ -100,7 +101,7 @@ class Joining:
     def _numbered(self, link: Link) -> tuple[Column | None, Array]:
         """The claim number, if its rows are payments; and each row's claim."""
         key = link.match[0][1]
-        for column in (each for each in self.claims.columns if is_claim_number(each.name) and each is not key):
+        for column in (each for each in self.claims.columns if each is not key and _numbers_claims(each, key)):
             same = key.codes * (len(column.distinct) + 1) + column.codes
             claim = pd.factorize(np.where(column.filled, same, -1 - np.arange(len(same))))[0]
             if claim.max() + 1 < len(claim) and 2 * len(column.distinct) > len(key.distinct):
@@ -159,6 +160,20 @@ def _by_key(policies: Book, claims: Book) -> Link:
     ways = listed([f"{quoted(link.match[0][0].name)} with {quoted(link.match[0][1].name)}" for link in best])
     what = f"it could join {policies.name} by any of {ways}" if best else f"no column has the keys of {policies.name}"
     raise RatefitError(f"{claims.name}: {what}.\nGive the policy number one name, and one spelling, in both files.")
+
+
+def _numbers_claims(column: Column, key: Column) -> bool:
+    """By its name; or each value belongs to one policy, a policy may have several, and it is no amount or date."""
+    if is_claim_number(column.name):
+        return True
+    handed_out = (column.kind == "label" or is_serial(column)) and not column.named(Hint.AMOUNT, Hint.DATE)
+    pairs = len(pd.unique(column.codes * (len(key.distinct) + 1) + key.codes))
+    return (
+        handed_out
+        and bool(column.filled.all())
+        and pairs == len(column.distinct) > max(len(key.distinct), 20)
+        and not column.named(Hint.NOT_TIME)
+    )
 
 
 def _could_key(column: Column) -> bool:

@@ -66,6 +66,28 @@ def test_it_asks_between_two_costs_and_says_why_it_drafts_none():
     assert '"paid" is negative in 1 row' in cli(*command(rows)).err
 
 
+def test_paid_and_reserve_are_added_and_other_money_is_asked_about():
+    parts = LOSSES.assign(
+        paid=(LOSSES["paid"] * 0.75).round(2), reserve=(LOSSES["paid"] * (LOSSES.index % 5) / 9).round(2)
+    )
+    draft = drafted(POLICIES, parts)
+    assert draft["amount"] == ["paid", "reserve"]
+    assert fitted(draft)["in_file"] == money(parts["paid"] + parts["reserve"])
+    heads = parts.rename(columns={"reserve": "legal_costs"})
+    refused(*command(POLICIES, heads), words=['--amount "paid+legal_costs"'])
+    assert drafted(POLICIES, heads, "--amount", "paid+legal_costs")["amount"] == ["paid", "legal_costs"]
+    assert 'also has money in "legal_costs"' in cli(*command(POLICIES, heads, "--amount", "paid")).err
+    assert '"ccy" varies' in cli(*command(POLICIES, LOSSES.assign(ccy=np.where(LOSSES.index % 9, "EUR", "SEK")))).err
+
+
+def test_a_totals_row_and_a_claim_number_of_any_name_are_found():
+    claims = LOSSES.assign(tag=[f"K{number:05}" for number in LOSSES.index])
+    claims = pd.concat([claims, claims[:60].assign(paid=claims["paid"] + 11)])
+    assert drafted(POLICIES, claims)["claims"]["id"] == "tag"
+    draft = drafted(POLICIES, pd.concat([LOSSES, pd.DataFrame({"paid": [LOSSES["paid"].sum()]})]))
+    assert fitted(draft)["in_file"] == money(LOSSES["paid"])
+
+
 def test_keys_of_other_names_payments_and_strays_are_worked_out():
     policies = POLICIES.assign(policy=POLICIES.index + 1).rename(columns={"policy": "NumPolice"})
     claims = LOSSES.assign(policy=LOSSES["policy"].str[1:].astype(int) + 1, claim_id=LOSSES.index + 1, deductible=150)

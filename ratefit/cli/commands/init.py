@@ -15,7 +15,7 @@ def init(
         str | None, Option(metavar="COLUMN", help="The time on risk; FROM..TO for two dates; 1 for a year a row.")
     ] = None,
     amount: Annotated[
-        str | None, Option(metavar="COLUMN", help="The cost of the claims; `none` for the frequency alone.")
+        str | None, Option(metavar="COLUMN", help="The cost of the claims; A+B for its parts; `none` for no cost.")
     ] = None,
     claims_file: Annotated[str | None, Option(metavar="FILE", help="A file with a row for each claim.")] = None,
     claims_sheet: Annotated[str | None, Option(metavar="NAME", help="Its sheet.")] = None,
