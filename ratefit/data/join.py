@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from ratefit.arrays import Array
 from ratefit.data.costs import Costs
+from ratefit.data.faults import Fault
 from ratefit.data.keys import keys_of, loose, shown
 from ratefit.data.plan import Join, Period
 from ratefit.errors import RatefitError, listed, quoted
@@ -32,18 +33,22 @@ class Index(NamedTuple):
     claims: Array  # at each of those
     keys: pa.Array
     amounts: Array
+    days: Array
+    span: tuple[float, float]  # the first and the last of those
     dated: Sequence[str]  # the columns of its key that hold dates
 
     @classmethod
     def of(cls, claims: pd.DataFrame, dated: Sequence[str]) -> "Index":
         hashes, rank = np.unique(claims["hash"].to_numpy(), return_inverse=True)
-        places, known = _place(rank, claims["day"].to_numpy()), np.flatnonzero(~claims["keyless"])
+        days = claims["day"].to_numpy()
+        span = (float(days.min(initial=np.inf)), float(days.max(initial=-np.inf)))
+        places, known = _place(rank, days), np.flatnonzero(~claims["keyless"])
         order = known[np.argsort(places[known], kind="stable")]
         keys = pa.array(claims["key"], pa.string())
         keys = keys.combine_chunks() if isinstance(keys, pa.ChunkedArray) else keys
         sieve = np.zeros(8 * len(hashes) + 1, dtype=bool)
         sieve[hashes % np.uint64(len(sieve))] = True
-        return cls(hashes, sieve, places[order], order, keys, claims["amount"].to_numpy(), dated)
+        return cls(hashes, sieve, places[order], order, keys, claims["amount"].to_numpy(), days, span, dated)
 
 
 class Matches(NamedTuple):
@@ -55,6 +60,8 @@ class Matches(NamedTuple):
     respelt: list[tuple[int, str, str]]  # a claim, and the key and place of a policy that differs only in spelling
     examples: list[str]
     counts: dict[str, Array]  # see `rival_sums`
+    days: Array  # of cover that is fitted: in all, before the first claim, and after the last
+    repeats: Fault | None  # rows with the key and the start of an earlier one in their block
 
 
 class Matcher:
@@ -67,7 +74,8 @@ class Matcher:
         rank = np.zeros(len(keys.hashes), np.intp)
         rank[hit] = np.minimum(np.searchsorted(index.hashes, keys.hashes[hit]), len(index.hashes) - 1)
         hit = hit[index.hashes[rank[hit]] == keys.hashes[hit]]
-        first, last = (each[hit] for each in _cover(rows, join))
+        self.first, self.last, until = _cover(rows, join)
+        first, last = self.first[hit], self.last[hit]
         dated = first <= last
         start = np.searchsorted(index.places, _place(rank[hit[dated]], first[dated]))
         sizes = np.searchsorted(index.places, _place(rank[hit[dated]], last[dated]), side="right") - start
@@ -80,7 +88,9 @@ class Matcher:
         self.known, row = np.unique(keys.hashes[hit]), np.repeat(hit[dated], sizes)
         claim = index.claims[np.arange(len(row)) + np.repeat(start - np.cumsum(sizes) + sizes, sizes)]
         same = _equal(keys.texts.take(row), index.keys.take(claim))
-        self.row, self.claim, self._others = row[same], claim[same], (row[~same], claim[~same])
+        late, self.last = index.days[claim] > until, np.minimum(self.last, until)
+        self.row, self.claim = row[same & ~late], claim[same & ~late]
+        self._late, self._others = claim[same & late], (row[~same], claim[~same])
 
     @property
     def counts(self) -> Array:
@@ -94,7 +104,7 @@ class Matcher:
         out.costs = Costs(self.row[kept], np.ones(kept.sum()), self.index.amounts[self.claim[kept]])
         out.matches = Matches(
             [(self.claim[kept], out.place.of(self.row[kept]))],
-            [self.claim[~kept]],
+            [self.claim[~kept], self._late],
             [self.known],
             [(own, self.keys.shown(policy), out.place.at(policy)) for policy, own in pairs],
             list(map(shown, self.keys.texts[:1].to_pylist())),
@@ -102,7 +112,27 @@ class Matcher:
                 name: rival_sums(self.rows.cells.numbers(name).values, out.claims, out.kept)
                 for name in self.rows.plan.rivals
             },
+            self._days(),
+            self._repeats(),
         )
+
+    def _days(self) -> Array:
+        (earliest, latest), kept = self.index.span, self.rows.out.kept
+        if not (self.rows.roles.join and self.rows.roles.join.date):
+            return np.zeros(3)
+        first, after = self.first[kept], self.last[kept] + 1
+        parts = (after - first, np.minimum(after, earliest) - first, after - np.maximum(first, latest + 1))
+        return np.array([np.nansum(np.maximum(each, 0)) for each in parts])
+
+    def _repeats(self) -> Fault | None:
+        """With a claim they would be refused. Without one, they only add exposure."""
+        own, again = np.flatnonzero(self.rows.out.kept & ~self.keys.empty), np.zeros(len(self.first), dtype=bool)
+        again[own] = pd.Index(
+            self.keys.hashes[own] + np.nan_to_num(self.first[own]).astype(np.int64).view(np.uint64)
+        ).duplicated()
+        what = "{} repeats an earlier row's key and period, so its exposure may count twice"
+        advice = "Leave out the copies, or the premiums are too low."
+        return self.rows.first_of(self.rows.roles.key_columns[0], again, what, advice, quote=True)
 
 
 def rival_sums(stated: Array, joined: Array, kept: Array) -> Array:
@@ -121,11 +151,11 @@ def rival_sums(stated: Array, joined: Array, kept: Array) -> Array:
     return np.array([stated.sum(), len(stated), *map(np.count_nonzero, rows)])
 
 
-def _cover(rows: "Checker", join: Join) -> tuple[Array, Array]:
-    """The first and the last day on which a claim belongs to each row."""
+def _cover(rows: "Checker", join: Join) -> tuple[Array, Array, float]:
+    """The first and the last day on which a claim belongs to each row; and the day at which cover is cut off."""
     cells, period = rows.cells, rows.roles.exposure
     if not join.date:
-        return np.zeros(len(cells)), np.zeros(len(cells))
+        return np.zeros(len(cells)), np.zeros(len(cells)), np.inf
     if join.year:
         year = rows.numbers(join.year, "Give each row its year.")
         odd = (year % 1 > 0) | (year < 1000) | (year > 9999)
@@ -133,13 +163,13 @@ def _cover(rows: "Checker", join: Join) -> tuple[Array, Array]:
         known = ~odd & ~np.isnan(year)
         starts = ((np.where(known, year, 2000) - 1970 + later).astype("datetime64[Y]") for later in (0, 1))
         first, after = (np.where(known, (each - DAY_ZERO).astype(float), np.nan) for each in starts)
-        return first, after - 1
+        return first, after - 1, np.inf
     assert isinstance(period, Period)
     end = cells.days(period.end)
     last = end.values - (not period.inclusive)
-    if period.until and (until := sole_date(period.until)) is not None:
-        last = np.where(end.empty | (end.values > until), until, last)
-    return cells.days(period.start).values, last
+    if (until := sole_date(period.until) if period.until else None) is None:
+        return cells.days(period.start).values, last, np.inf
+    return cells.days(period.start).values, np.where(end.empty, _DAYS // 2 - 1, last), until
 
 
 def _place(rank: Array, day: Array) -> Array:

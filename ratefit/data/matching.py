@@ -39,7 +39,7 @@ class Verdict:
 
     def warnings(self) -> Iterator[str]:
         """A peril's are those of the whole book."""
-        if self.join.peril:
+        if self.join.peril and not self.join.further:
             return
         if self.lost.any() and not self.join.partial:
             whole = self.ledger.index.amounts.sum()
@@ -48,8 +48,23 @@ class Verdict:
                 f"Left out {self.unmatched}, or {share}, that match no policy. If they belong to this book, its "
                 f"premiums are too low. {' '.join(self._unmatched())}"
             )
+        if self.matches.repeats:
+            yield str(self.matches.repeats).replace("\n", " ")
+        yield from self._unreported()
         for column, sums in self.matches.counts.items():
             yield from self._disagreement(column, sums)
+
+    def _unreported(self) -> Iterator[str]:
+        """Cover beyond the dates of the claims file would count as free of claims."""
+        whole, *outside = self.matches.days.tolist()
+        running = "`until` under `exposure`" if isinstance(self.roles.exposure, Period) else "`where`"
+        sides = (("before the first", "`where`"), ("after the last", running))
+        for days, (side, remedy), day in zip(outside, sides, self.ledger.index.span, strict=True):
+            if days > 0.02 * whole and self.times.sum() * days > 10 * (whole - sum(outside)):
+                yield (
+                    f"{days / whole:.0%} of the cover lies {side} claim of {self.ledger.name}, on {iso(day)}. If the "
+                    f"file does not reach that far, the premiums are too low: leave that cover out with {remedy}."
+                )
 
     def _claim(self, claim: int) -> str:
         own = self.ledger.claims.iloc[claim]

@@ -51,15 +51,15 @@ def test_a_date_picks_the_row_whose_period_holds_it():
     words = [
         "claims.csv, line 7",
         "outside the cover",
-        "2 claims costing 300.00",
+        "1 claim costing 100.00",
         "line 9",
         "no policy",
         "on_unmatched",
     ]
     refused("fit", with_files(TERMS, late, **DATED), words=words)
     said = cli("fit", with_files(TERMS, late, **DATED, on_unmatched="drop"))
-    assert account()["unmatched"] == (3, 600)
-    assert "3 claims costing 600.00, or 28.6% of the cost" in said.err
+    assert (account()["unmatched"], account()["set_aside"]) == ((2, 400), (1, 200))  # C's is after `until`
+    assert "2 claims costing 400.00, or 19.0% of the cost" in said.err
 
     overlapping = DATED | {"exposure": DATED["exposure"] | {"inclusive": True}}
     refused(
@@ -131,6 +131,50 @@ def test_payments_are_refused_until_id_says_what_they_are():
     )
     cli("fit", with_files(POLICIES, pd.concat([claims, claims]), claims={"id": "none"}))
     assert account()["in_file"][0] == 2 * len(claims)
+
+
+def test_a_limit_on_the_amount_of_payments_is_one_on_their_claims_total():
+    claims = LOSSES.assign(ClaimNo=LOSSES.index)
+    payments = pd.concat([claims.assign(paid=claims["paid"] + 70), claims.assign(paid=-70.0)])
+    cli("fit", with_files(POLICIES, payments, claims={"id": "ClaimNo", "where": "paid > 100"}))
+    large = claims["paid"] > 100
+    assert (account()["modelled"], account()["set_aside"]) == (
+        money(claims["paid"][large]),
+        money(claims["paid"][~large]),
+    )
+
+
+def test_valuations_and_copies_taken_for_payments_are_doubted():
+    claims, keys = LOSSES.assign(ClaimNo=LOSSES.index), {"claims": {"id": "ClaimNo"}}
+    later = pd.concat([claims, claims.assign(paid=claims["paid"] + 5)])
+    assert "valuations" not in cli("fit", with_files(POLICIES, later, **keys)).err
+    valued = later.rename(columns={"paid": "incurred"})
+    assert "running total" in cli("fit", with_files(POLICIES, valued, **keys, amount="incurred")).err
+    copied = pd.concat([claims, claims[claims["paid"] > 0][:9]])
+    assert "repeats within its claim in 9 rows" in cli("fit", with_files(POLICIES, copied, **keys)).err
+
+
+def test_the_parts_of_a_cost_are_added_up_in_a_file_and_on_the_row():
+    def split(table):
+        reserve = (table["paid"] * 0.4).round(2).where(table.index % 3 == 0)
+        return table.assign(paid=table["paid"] - reserve.fillna(0), reserve=reserve)
+
+    cli("fit", with_files(POLICIES, split(LOSSES), amount=["paid", "reserve"]))
+    assert account()["in_file"] == money(LOSSES["paid"])
+    cli("fit", write(split(on_rows(POLICIES, LOSSES)), amount=["paid", "reserve"]))
+    assert account()["in_file"] == money(LOSSES["paid"])
+    refused("fit", write(None, amount=["paid", "Paid"]), words=["twice"])
+
+
+def test_exposure_that_the_claims_file_cannot_speak_for_is_pointed_out():
+    policies = POLICIES.drop(columns="exposure").assign(start="2023-01-01", end="2024-01-01")
+    days = pd.Timestamp("2023-01-01") + pd.to_timedelta(LOSSES.index % 73 * 5, "D")
+    claims, keys = LOSSES.assign(day=days), {"exposure": {"from": "start", "to": "end"}, "claims": {"date": "day"}}
+    assert "too low" not in cli("fit", with_files(policies, claims, **keys)).err
+    early = claims[claims["day"] <= "2023-10-18"]  # 74 of the 365 days are left
+    assert "20% of the cover lies after the last claim" in cli("fit", with_files(policies, early, **keys)).err
+    copies = pd.concat([policies, policies[~policies["policy"].isin(LOSSES["policy"])][:7]])
+    assert "may count twice (7 such rows)" in cli("fit", with_files(copies, claims, **keys)).err
 
 
 def test_what_is_set_aside_keeps_its_money():
