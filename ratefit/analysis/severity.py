@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from ratefit.analysis.fit import Reviewed
+from ratefit.analysis.nil_claims import uneven_nils
 from ratefit.analysis.parts import TWINS
 from ratefit.data.severity import account_of, cost_table
 from ratefit.errors import RatefitError, counted
@@ -43,7 +44,12 @@ def costed(training: Training, frequency: Reviewed, severity: Reviewed) -> Coste
             f"of {account['above_cap'].amount:,.2f}. They are fitted as if they had cost just the cap, so the "
             "severity's likelihoods, AIC and tests are approximate."
         )
-    return Costed(tariffs, costs, tables, [*warnings, *_imbalances(tariffs)])
+    return Costed(
+        tariffs,
+        costs,
+        tables,
+        [*warnings, *_imbalances(tariffs), *(uneven_nils(frequency.groups, policies) if account["nil"].claims else ())],
+    )
 
 
 def _imbalances(tariffs: Mapping[str, Tariff]) -> Iterator[str]:

@@ -184,3 +184,15 @@ def test_the_checks_reach_the_severity_and_the_premiums():
     assert "failed for lognormal" in said
     assert "times the actual cost. Set `rebalance: true`" in said
     assert f'"high" ({(PAID["power"] == "high").sum()})' in said
+
+
+def test_nil_claims_that_gather_in_one_level_are_pointed_out():
+    assert "are nil" not in cli("fit", with_files(POLICIES, LOSSES, mean=["use"])).err
+    trade = LOSSES["policy"].map(POLICIES.set_index("policy")["use"]) == "trade"
+    claims = LOSSES.assign(paid=LOSSES["paid"].mask(trade & (LOSSES.index % 2 == 0), 0))
+    said, own = cli("fit", with_files(POLICIES, claims, mean=["use"])).err, claims["paid"][~trade]
+    assert (
+        f'{(own == 0).mean():.0%} of the claims are nil for use "own", against {(claims["paid"] == 0).mean():.0%}'
+        in said
+    )
+    assert "premiums there are too low" in said
