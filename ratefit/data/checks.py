@@ -12,7 +12,7 @@ import pyarrow as pa
 from ratefit import limits
 from ratefit.arrays import Array, extremes
 from ratefit.data.amounts import read_amounts
-from ratefit.data.conditions import select
+from ratefit.data.conditions import Condition, select
 from ratefit.data.costs import Costs, Money
 from ratefit.data.faults import LISTED, Fault, Faults
 from ratefit.data.findings import Findings, note_codes, note_notation
@@ -58,6 +58,7 @@ class Checked:
     money: dict[str, Money] = field(default_factory=dict)  # by item of the account, where costs are on the row
     matches: Matches | None = None
     uncovered: Array | None = None  # rows without the peril's cover
+    lacking: set[str] = field(default_factory=set)  # the labels by which they lack it, in a file to price
 
     @cached_property
     def in_use(self) -> Array | slice:
@@ -70,6 +71,15 @@ def constant(value: float, size: int) -> Array:
 
 def check(cells: Cells, plan: Plan) -> Checked:
     return Checker(cells, plan).run()
+
+
+def _lacking(cells: Cells, cover: Sequence[Condition]) -> set[str]:
+    found = set()
+    for condition in (each for each in cover if each.operator == "in"):
+        codes, texts = cells.labels(condition.column)
+        failing = texts.take(np.unique(codes[~condition.test(cells).holds])[:20]).to_pylist()
+        found |= {f"{condition.column} is {quoted(text) if text else 'empty'}" for text in failing}
+    return found
 
 
 class Checker:
@@ -88,7 +98,9 @@ class Checker:
         tested = [column for condition in conditions for column in condition.columns]
         check_flaws(self, tested, ())
         select(self, conditions)
-        out.uncovered = ~out.kept if roles.cover else None
+        if roles.cover:
+            out.uncovered = ~out.kept
+            out.lacking = _lacking(self.cells, conditions[len(roles.where) :]) if not roles.claims else set()
         summed = [each for each in (*roles.outcome_columns, roles.exposure, roles.weights) if isinstance(each, str)]
         check_flaws(self, [column for column in self.plan.columns if column not in tested or column in summed], summed)
         if roles.weights:

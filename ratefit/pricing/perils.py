@@ -41,16 +41,24 @@ def summed(by_peril: Mapping[str, Figures]) -> dict[str, Array]:
 
 
 def class_titles(tariffs: Mapping[str, Tariff]) -> dict[str, str]:
-    """The variables that form classes in some peril, each with its column."""
+    """The variables that form classes in some peril, and then the covers that only some policies have."""
     names = list(dict.fromkeys(name for tariff in tariffs.values() for name in tariff.class_factors))
-    return dict(zip(names, free_names(names, (*OWN_COLUMNS, *COST, *premium_columns(tariffs))), strict=True))
+    covers = {_cover(peril): f"cover_{peril}" for peril, tariff in tariffs.items() if tariff.model.roles.cover}
+    taken = (*OWN_COLUMNS, *COST, *premium_columns(tariffs), *covers.values())
+    return dict(zip(names, free_names(names, taken), strict=True)) | covers
+
+
+def _cover(peril: str) -> str:
+    """No variable's name starts with a space."""
+    return f" {peril}"
 
 
 def premiums_table(book: Training, pricers: Mapping[str, Pricer], load: Loader) -> pd.DataFrame:
-    """Each class's means over its policies, of which those without a cover pay nothing for it."""
+    """Each class's means over its policies. It has no level of a variable that none of its covers uses."""
     titles = class_titles(tariffs := {name: each.tariff for name, each in pricers.items()})
     users = {name: [each for each in tariffs.values() if name in each.class_factors] for name in titles}
     levels = {name: list(dict.fromkeys(x for each in users[name] for x in each.rated[name].levels)) for name in titles}
+    levels |= {name: ["no", "yes"] for name in map(_cover, pricers) if name in titles}
     cells = load(pieces_for([book.plan, *(each.plan for each in pricers.values())], book.extract))
     totals = cells.total(_sums, book.plan, pricers, levels).over(list(titles))
     means = {name: moment / totals.exposure for name, moment in totals.moments.items()}
@@ -76,6 +84,8 @@ def _sums(cells: Cells, book: Plan, pricers: Mapping[str, Pricer], levels: Mappi
         figures = pricer.figures(checked, replace(records, offsets={}))
         by_peril[peril] = {name: np.nan_to_num(values) for name, values in figures.items()}
         unpriced[f"unpriced {peril}"] = 1.0 * (checked.kept & np.isnan(figures["premium"]))
+        if checked.uncovered is not None:
+            codes[_cover(peril)] = (~checked.uncovered).astype(np.intp)
         claims += checked.claims * checked.kept
         for name in pricer.tariff.class_factors:
             own = pd.Index(levels[name]).get_indexer(pd.Index(pricer.tariff.rated[name].levels))

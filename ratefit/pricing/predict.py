@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from ratefit.data.partitions import add, threads
 from ratefit.data.plan import Plan, pieces_for
 from ratefit.data.records import Records, encode
 from ratefit.errors import RatefitError, quoted
-from ratefit.messages import log, progress, warn
+from ratefit.messages import about, log, progress, warn
 from ratefit.pricing.classes import COST, free_names
 from ratefit.pricing.experience import Histories
 from ratefit.pricing.perils import premium_columns, summed
@@ -104,7 +105,8 @@ class Predictions:
         plan = _plan(tariff, history is not None).within(self.extract)
         if not plan.roles.exposure_columns or not all(map(self.extract.has_column, plan.roles.exposure_columns)):
             plan = replace(plan, roles=replace(plan.roles, exposure=plan.roles.exposure_per_year))
-        return Pricer(tariff, plan, None if history is None else _histories(tariff, history, further))
+        with about(peril) if (peril := tariff.model.roles.peril) else nullcontext():
+            return Pricer(tariff, plan, None if history is None else _histories(tariff, history, further))
 
     def _cells(self, pricers: Iterable[Pricer], whole: bool) -> Iterator[Cells]:
         for piece in pieces_for([each.plan for each in pricers], self.extract, whole):

@@ -10,7 +10,7 @@ from ratefit.data.checks import EMPTY_CELL, Checked
 from ratefit.data.faults import Fault, Faults
 from ratefit.data.plan import Plan
 from ratefit.data.records import Records
-from ratefit.errors import counted, quoted
+from ratefit.errors import counted, listed, quoted
 from ratefit.messages import log, warn
 from ratefit.pricing.bonus_malus import cells_warning
 from ratefit.pricing.classes import COST
@@ -21,7 +21,7 @@ from ratefit.reading.cells import BLANK, FURNITURE
 FIGURES = ("frequency", "expected_claims", "variance", "premium")
 EXPERIENCE = ("experience_factor", "experience_premium")
 
-_REMOTE = 10
+_REMOTE, _LACKING = 10, "lacking "
 _WARNINGS = {
     BLANK: "Passed over {} with nothing in them.",
     FURNITURE: f"Passed over {{}} with {FURNITURE}.",
@@ -79,7 +79,8 @@ class Pricer:
             seen["zeros"] = self.histories.but_for_zeros(records, found < 0)
             seen["unrated"] = int((~rated & ~unpriced).sum())
             seen["before"], seen["after"] = (figures[name][rated].sum() for name in ("premium", "experience_premium"))
-        return seen | checked.set_aside
+        seen["uncovered"] = 0 if checked.uncovered is None else int(checked.uncovered.sum())
+        return seen | checked.set_aside | {_LACKING + each: 1 for each in checked.lacking}
 
     def tell(self, tally: Counter[str]) -> None:
         model = self.tariff.model
@@ -94,6 +95,12 @@ class Pricer:
         ]
         for warning in warnings:
             log.warning("%s: %s", who, warning)
+        if rows := tally["uncovered"]:
+            # One label for no cover is plain. Of several, some may be other ways to say yes.
+            labels = sorted(key.removeprefix(_LACKING) for key in tally if key.startswith(_LACKING))
+            say = log.warning if len(labels) > 1 or any(each.endswith("empty") for each in labels) else log.info
+            where = f", where {listed(labels)}" * bool(labels)
+            say("%s: no cover, and so no premium, in %s%s.", model.roles.peril, counted(rows, "row"), where)
         if self.histories:
             warn([cells_warning(model)])
             before, after = tally["before"], tally["after"]

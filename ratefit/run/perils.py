@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ratefit.analysis.diagnose import Diagnosis
     from ratefit.pricing.predict import Offer
     from ratefit.pricing.scale import Scale
+    from ratefit.training.further import Further
 
 T = TypeVar("T")
 
@@ -48,7 +49,8 @@ class RunOfPerils(Run):
 
     def variables(self, model: str | None = None) -> dict[str, str]:
         own = {name: title for run in self.perils.values() for name, title in run.variables().items()}
-        return own | class_titles({name: each.pricing for name, each in self._results.perils.items()})
+        titles = class_titles({name: each.pricing for name, each in self._results.perils.items()})
+        return {name: titles.get(name, title) for name, title in own.items()}
 
     def compare(self, *others: Run, by: str = "aic", save: bool = False, severity: bool = False) -> pd.DataFrame:
         self._check_rivals(others)
@@ -116,6 +118,7 @@ class RunOfPerils(Run):
                 folds, holdout=holdout, claims_file=claims_file, model=names, reading=reading, save=save
             )
 
+        self._further(reading, claims_file)
         found = self._each(model, job)
         table = stacked({name: each.drop(columns=FIT_ID) for name, each in found.items()}, "peril")
         table.attrs["unscored"] = [f"{peril}: {name}" for peril, own in found.items() for name in own.attrs["unscored"]]
@@ -135,6 +138,11 @@ class RunOfPerils(Run):
             {"report.html": render(self._results, exhibits), "tariff.xlsx": workbook(self._results, exhibits)}
         )
         return folder / "report.html"
+
+    def _further(self, reading: Reading, claims_file: Data | None) -> "Further":
+        further, perils = super()._further(reading, claims_file), self._results.perils
+        further.tell_of_other_perils(next(iter(perils.values())).pricing.model.roles, perils)
+        return further
 
     def _offers(self, names: Sequence[str], risk_level: bool) -> list["Offer"]:
         """A peril that lacks a model that is named takes its own `tariff`."""

@@ -1,15 +1,17 @@
 """Files beyond those of the fit: to price, to score, or to take a history from."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
 import pandas as pd
 
+from ratefit.data.costs import Money
 from ratefit.data.dataset import Dataset
 from ratefit.data.ledger import Ledger
 from ratefit.data.partitions import Loader
 from ratefit.data.plan import Plan, Roles
-from ratefit.errors import RatefitError
+from ratefit.errors import RatefitError, listed, quoted
 from ratefit.messages import log, warn
 from ratefit.reading.extract import Extract
 from ratefit.reading.files import find_files
@@ -35,8 +37,8 @@ class Further(NamedTuple):
         plan, ledger = plan.within(extract), None
         if join := plan.roles.join:
             ledger, own = self._ledger(plan.roles), self.claims is None
-            # The fit's file holds the claims of other years too.
-            roles = replace(plan.roles, join=replace(join, drop=join.drop or own, partial=own))
+            # The policies may be only part of a book, and the fit's file holds the claims of other years too.
+            roles = replace(plan.roles, join=replace(join, drop=True, further=True, partial=own))
             plan = replace(plan, roles=roles, claims=ledger.index)
         elif self.claims is not None:
             raise RatefitError("--claims-file is for a run that was fitted with one. This run has claims on each row.")
@@ -47,6 +49,14 @@ class Further(NamedTuple):
             taken = f"{extract.name} takes {dataset.claims:,.0f} claims from the fit's own {ledger.name}"
             log.warning("%s. If that does not hold all of its claims, give them with --claims-file.", taken)
         return dataset
+
+    def tell_of_other_perils(self, roles: Roles, perils: Collection[str]) -> None:
+        """Each peril reads only its own claims, so none of them would notice these."""
+        if self.claims is not None and roles.join:
+            claims = self._ledger(replace(roles, join=replace(roles.join, peril=None))).claims
+            if len(other := claims[~claims["peril"].isin(list(perils))]):
+                names, money = listed(list(map(quoted, other["peril"].unique()))), Money.of(other["amount"].to_numpy())
+                log.warning("Left out %s of perils that the fit does not have: %s.", money, names)
 
     def _ledger(self, roles: Roles) -> Ledger:
         assert roles.join is not None

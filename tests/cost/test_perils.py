@@ -30,9 +30,9 @@ def test_the_premium_is_the_sum_of_the_covers_that_a_policy_has():
     assert np.allclose(priced[[*wanted, "premium"]].T, [*wanted.values(), sum(wanted.values())])
     for table in (priced, classes):
         assert np.allclose(table["premium"], table["frequency"] * table["severity"] * table["load"])
-    by_class = (
-        priced[[*wanted, "premium"]].mul(priced["exposure"], axis=0).groupby([priced["use"], priced["power"]]).sum()
-    )
+    own = priced[[*wanted, "premium"]].mul(priced["exposure"], axis=0)
+    by_class = own.groupby([priced["use"], priced["power"], priced["glass"]]).sum()
+    assert list(classes["cover_glass"]) == ["no", "yes"] * 6
     assert np.allclose(classes[by_class.columns].mul(classes["exposure"], axis=0), by_class)
     assert account()["set_aside"] == money(glass["paid"][glass["glass"] == "no"])
     assert account(read(RUN / "perils" / "glass" / "cost.csv"))["in_file"] == money(glass["paid"])
@@ -41,6 +41,16 @@ def test_the_premium_is_the_sum_of_the_covers_that_a_policy_has():
     )
     POLICIES.drop(columns="glass").to_csv("new.csv", index=False)
     refused("predict", "new.csv", words=['"glass"'])
+
+
+def test_a_cover_or_a_peril_that_is_spelt_anew_in_a_later_file_is_pointed_out():
+    cli("fit", with_files(POLICIES, LOSSES, **KEYS))
+    assert "Warning" not in cli("predict", "data.csv").err
+    POLICIES.assign(glass=POLICIES["glass"].mask(POLICIES.index < 9, "Y")).to_csv("new.csv", index=False)
+    assert 'where glass is "Y", glass is "no"' in cli("predict", "new.csv").err
+    LOSSES.assign(cover=LOSSES["cover"].mask(LOSSES.index < 4, "fire")).to_csv("later.csv", index=False)
+    said = cli("validate", "--holdout", "data.csv", "--claims-file", "later.csv").err
+    assert f'4 claims costing {LOSSES["paid"][:4].sum():,.2f} of perils that the fit does not have: "fire"' in said
 
 
 def test_every_command_does_its_job_for_each_peril(monkeypatch):
