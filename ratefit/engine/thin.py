@@ -105,18 +105,21 @@ def _counts(block: Block, coefficients: Array) -> dict[Key, Array]:
             if effect.wide or (effect.prior and not effect.prior.independent and not effect.prior.steps):
                 continue
             cell = effect.cell_of(risks.codes, risks.class_count)[risks.classes]
-            unit = row = np.arange(len(records))
+            unit, weight = None, records.weight
             if records.policy is not None:
                 unit, row = group_rows([records.policy, cell], len(records))
+                cell, weight = cell[row], weight[row]
             sums = np.zeros((2, 2, len(effect.cells), effect.width))
             for column, values in enumerate(effect.covariates(risks) if effect.size else ()):
                 square = (
                     np.ones(len(records)) if values is None else (values - scaling.centre[effect.first + column]) ** 2
                 )
-                shares = (np.bincount(unit, square) / np.bincount(unit), np.bincount(unit, square * mean))
+                shares = (square, square * mean)
+                if unit is not None:
+                    shares = (np.bincount(unit, square) / np.bincount(unit), np.bincount(unit, shares[1]))
                 for power in (1, 2):
                     for kind, share in enumerate(shares):
-                        total = sum_by(cell[row], records.weight[row] * share**power, len(effect.cells))
+                        total = sum_by(cell, weight * share**power, len(effect.cells))
                         sums[power - 1, kind, :, column] = total
             result[parameter, place] = sums.reshape(2, 2, -1)
     return result
