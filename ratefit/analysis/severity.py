@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import permutations
 from typing import NamedTuple
 
 import pandas as pd
@@ -9,8 +10,9 @@ import pandas as pd
 from ratefit.analysis.fit import Reviewed
 from ratefit.analysis.nil_claims import uneven_nils
 from ratefit.analysis.parts import TWINS
+from ratefit.config.spec import Config
 from ratefit.data.severity import account_of, cost_table
-from ratefit.errors import RatefitError, counted
+from ratefit.errors import RatefitError, counted, quoted
 from ratefit.pricing.choice import choose
 from ratefit.pricing.load import costs_under
 from ratefit.pricing.product import product_table
@@ -44,12 +46,22 @@ def costed(training: Training, frequency: Reviewed, severity: Reviewed) -> Coste
             f"of {account['above_cap'].amount:,.2f}. They are fitted as if they had cost just the cap, so the "
             "severity's likelihoods, AIC and tests are approximate."
         )
-    return Costed(
-        tariffs,
-        costs,
-        tables,
-        [*warnings, *_imbalances(tariffs), *(uneven_nils(frequency.groups, policies) if account["nil"].claims else ())],
-    )
+    warnings += [*_imbalances(tariffs), *_half_fixed(config, chosen.name)]
+    warnings += uneven_nils(frequency.groups, policies) if account["nil"].claims else ()
+    return Costed(tariffs, costs, tables, warnings)
+
+
+def _half_fixed(config: Config, severity: str) -> Iterator[str]:
+    """Whoever fixes a relativity mostly means the premium's."""
+    halves = {"frequency": config.models, "severity": [each for each in config.severities if each.name == severity]}
+    fixed = {half: {h.term for s in own for h in s.held if h.parameter == "mean"} for half, own in halves.items()}
+    for half, other in permutations(halves):
+        free = {":".join(term) for spec in halves[other] for term in spec.terms["mean"]} - fixed[other]
+        for term in sorted(fixed[half] & free):
+            yield (
+                f"{quoted(term)} is fixed in the {half}, but estimated in the {other}, so its relativity in the "
+                f"premium is not the fixed one. Fix it in the {other} too, or leave it out there."
+            )
 
 
 def _imbalances(tariffs: Mapping[str, Tariff]) -> Iterator[str]:

@@ -116,6 +116,14 @@ def test_a_fixed_relativity_holds_and_a_control_is_priced_where_it_is_held():
     assert saved("severity_controls")["relativity"][1] == pytest.approx(level["yes"] / level["no"])
 
 
+def test_a_relativity_that_is_fixed_in_one_half_alone_is_pointed_out():
+    half = {"mean": ["use"], "relativities": {"use": {"trade": 1}}}
+    said = cli("fit", with_files(POLICIES, LOSSES, **half, severity={"mean": ["use"]}))
+    assert '"use" is fixed in the frequency, but estimated in the severity' in said.err
+    assert "is fixed in" not in cli("fit", with_files(POLICIES, LOSSES, **half, severity=half)).err
+    assert saved("premium_relativities")["premium"].iloc[-1] == 1
+
+
 def test_experience_multiplies_the_premium_in_money():
     keys = {"family": "nbi", "policy": "policy", **KEYS}
     cli("fit", with_files(POLICIES, LOSSES, **keys))
