@@ -45,7 +45,13 @@ def cost_context(exhibits: Exhibits, own: CostExhibits) -> dict[str, Any]:
         "by_variable": [
             by_level(plots.actual_expected_plot, rows, name, "", *_UNITS) for name, rows in views.by_variable.items()
         ],
-        "qq": picture("QQ plots of the costs", plots.qq_plot, own.quantiles, "Quantile residual", wide=True),
+        "qq": picture(
+            "QQ plots of the costs",
+            plots.qq_plot,
+            own.quantiles,
+            "Quantile residual",
+            wide=own.quantiles["model"].nunique() > 1,
+        ),
     }
     if len(views.lift) > 1:
         context["by_variable"] += [picture("Lift", plots.actual_expected_plot, views.lift, "Lift", tenths, *_UNITS)]
