@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from scipy import integrate, optimize, stats
+from scipy import integrate, optimize, special, stats
 
 from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
@@ -128,3 +128,14 @@ def test_a_pareto_has_a_boundary_at_either_end():
     assert (light.status, light.can_price) == ("boundary", True)
     assert np.exp(light.coefficients[:2]) == pytest.approx([means[0], means[1] / means[0]], rel=1e-6)
     assert light.statistics.log_likelihood == pytest.approx(stats.expon.logpdf(costs, scale=np.take(means, use)).sum())
+
+
+def test_a_gammas_functions_of_its_shape_are_scipys():
+    shape = np.geomspace(1e-12, 100, 60)
+    family, at = SEVERITIES["gamma"], (np.zeros(60), -np.log(shape))
+    found = family.derivatives(np.ones(60), *at)
+    assert found[0] == pytest.approx(shape * np.log(shape) - shape - special.gammaln(shape), abs=1e-12)
+    assert found[1][1] == pytest.approx(shape * (special.digamma(shape) - np.log(shape)), abs=1e-12)
+    assert family.expected_information(*at)[1, 1] == pytest.approx(
+        shape**2 * special.polygamma(1, shape) - shape, abs=1e-12
+    )

@@ -2,12 +2,12 @@ from typing import Any
 
 import numpy as np
 
-from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.amounts.base import AmountFamily
 from ratefit.families.base import Derivatives, Excess
 
-_LARGE = 1e3  # a shape past which Stirling's series keeps more digits than the functions do
+_STEPS = 16  # up from the shape, to where the series is exact to rounding
+_STIRLING = {1: 1 / 12, 3: -1 / 360, 5: 1 / 1260, 7: -1 / 1680, 9: 1 / 1188}  # by power of 1 / k
 
 
 class Gamma(AmountFamily):
@@ -41,12 +41,21 @@ class Gamma(AmountFamily):
 
 
 def _of_shape(shape: Array) -> Array:
-    """k log k - k - log Gamma(k), its slope along log k, and the information in log k."""
+    """k log k - k - log Gamma(k), its slope along log k, and the information in log k.
+
+    By Stirling's series and a recurrence: scipy's functions cancel at a large shape, and take as long to load as this
+    fit takes to run.
+    """
     k, index = np.unique(shape, return_inverse=True)
-    exact = (
-        k * np.log(k) - k - special.gammaln(k),
-        k * (np.log(k) - special.digamma(k)),
-        k * k * special.zeta(2, k) - k,
-    )
-    series = (np.log(k / 2 / np.pi) / 2 - (1 - 1 / (30 * k * k)) / (12 * k), 0.5 + 1 / (12 * k), 0.5 + 1 / (6 * k))
-    return np.asarray(np.where(k > _LARGE, series, exact)[:, index])
+    far = k + _STEPS
+    value, first, second = np.log(far / 2 / np.pi) / 2, 1 / (2 * far), 1 / (2 * far**2)
+    for power, coefficient in _STIRLING.items():
+        term = coefficient * far**-power
+        value, first, second = value - term, first + power * term / far, second + power * (power + 1) * term / far**2
+    for step in range(_STEPS):
+        inverse = 1 / (k + step)
+        growth = np.log1p(inverse)
+        value += 1 - (k + step + 1) * growth
+        first += inverse - growth
+        second += inverse**2 / (k + step + 1)
+    return np.array([value, k * first, k * k * second])[:, index]
