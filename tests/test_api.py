@@ -117,7 +117,7 @@ def test_a_model_that_a_fold_cannot_fit_is_named_in_python_and_is_exit_1():
         (lambda run: run.predict("data.csv", reading={"decimal": ";"}), "decimal"),
         (lambda run: run.predict("data.csv", reading="sheet"), "is a mapping"),
         (lambda run: run.bonus_malus(save="elsewhere"), "True or False"),
-        (lambda run: ratefit.init(motor(10)), "Give a data file"),
+        (lambda run: ratefit.init(motor(10)), "takes a path"),
         (lambda run: run.variables("nbii"), 'Did you mean "nbi"'),
         (lambda run: ratefit.fit("config.yaml").bonus_malus(save=True), "Call `save` first"),
         (lambda run: ratefit.load_model(RUN / "models" / "nbi.json").bonus_malus(), "can only predict"),

@@ -31,4 +31,5 @@ def test_the_page_shows_what_ratefit_gives(commands, table):
 
 def test_the_page_has_every_paper_config():
     assert len(EXHIBITS) >= 12
-    assert all(path.name in PAGE for path in CONFIGS.glob("*.yaml") if "simulated" not in path.name)
+    others = {path.name for path in CONFIGS.glob("*.yaml") if path.name not in PAGE and "simulated" not in path.name}
+    assert others == {"uk_collision.yaml"}  # of costs, and from none of the four papers
