@@ -12,11 +12,12 @@ from ratefit.analysis.nil_claims import uneven_nils
 from ratefit.analysis.parts import TWINS
 from ratefit.config.spec import Config
 from ratefit.data.severity import account_of, cost_table
-from ratefit.errors import RatefitError, counted, quoted
-from ratefit.pricing.choice import choose
+from ratefit.errors import counted, quoted
+from ratefit.pricing.choice import pricing
 from ratefit.pricing.load import costs_under
 from ratefit.pricing.product import product_table
 from ratefit.pricing.tariff import BALANCE_WARNING, Cost, Tariff
+from ratefit.terms.effect import term_name
 from ratefit.training.read import Training
 
 
@@ -29,11 +30,9 @@ class Costed(NamedTuple):
 
 def costed(training: Training, frequency: Reviewed, severity: Reviewed) -> Costed:
     config, policies, own = training.config, training.dataset, list(frequency.tariffs.values())
-    try:
-        chosen, _, warnings = choose(severity.tariffs, config.severity_tariff)
-    except RatefitError:
-        chosen = severity.tariffs[config.severity_tariff or next(iter(severity.tariffs))]
-        warnings = [f"The premiums are empty, as the severity model {chosen.name} cannot price."]
+    chosen, warnings = pricing(severity.tariffs, config.severity_tariff), []
+    if not chosen.model.can_price:
+        warnings.append(f"The premiums are empty, as the severity model {chosen.name} cannot price.")
     costs = {n: costs_under(own, each, policies, config.cap, config.rebalance) for n, each in severity.tariffs.items()}
     tariffs = {each.name: replace(each, cost=costs[chosen.name][each.name]) for each in own}
     tables = {f"severity_{name}": severity.tables[name] for name in TWINS}
@@ -56,7 +55,7 @@ def _half_fixed(config: Config, severity: str) -> Iterator[str]:
     halves = {"frequency": config.models, "severity": [each for each in config.severities if each.name == severity]}
     fixed = {half: {h.term for s in own for h in s.held if h.parameter == "mean"} for half, own in halves.items()}
     for half, other in permutations(halves):
-        free = {":".join(term) for spec in halves[other] for term in spec.terms["mean"]} - fixed[other]
+        free = {term_name(term) for spec in halves[other] for term in spec.terms["mean"]} - fixed[other]
         for term in sorted(fixed[half] & free):
             yield (
                 f"{quoted(term)} is fixed in the {half}, but estimated in the {other}, so its relativity in the "

@@ -15,7 +15,7 @@ from ratefit.drafting.book import Book, Column
 from ratefit.drafting.evidence import is_serial
 from ratefit.drafting.exposure import Exposure
 from ratefit.errors import RatefitError, listed, quoted
-from ratefit.reading.dates import calendar_of
+from ratefit.reading.dates import YEAR_DAYS, calendar_of
 
 Pair = tuple[Column, Column]  # of the policies, and of the claims
 
@@ -53,7 +53,7 @@ class Link:
         else:
             assert self.period is not None
             first = self.period.columns[0].values[row]
-            inside = (first <= day) & (day < first + np.rint(self.period.values[row] * 365.25))
+            inside = (first <= day) & (day < first + np.rint(self.period.values[row] * YEAR_DAYS))
         return row[inside], claim[inside]
 
     @cached_property

@@ -79,11 +79,12 @@ def _maximise(objective: Objective, search: Search) -> Solution:
 
 def _of_costs(objective: Objective, search: Search) -> Solution:
     """A gamma's likelihood is concave in its mean. The others' are not, and start from the gamma's fit as well."""
-    mean = objective.model.of_mean
-    best = solve(objective, starts.from_mean(objective, starts.level_start(objective)[mean]), search)
+    best = solve(objective, starts.level_costs(objective), search)
     if objective.model.family is GAMMA or (gamma := maximise(objective.under(GAMMA), Search())).end is not End.MAXIMUM:
         return best
-    return _better(best, solve(objective, starts.from_mean(objective, gamma.coefficients[mean]), search))
+    return _better(
+        best, solve(objective, starts.from_mean(objective, gamma.coefficients[objective.model.of_mean]), search)
+    )
 
 
 def _poisson(objective: Objective) -> tuple[Solution, Excess]:

@@ -71,6 +71,11 @@ def from_mean(objective: Objective, mean: Array) -> Array:
     return from_poisson(objective, mean, Excess(max(deviance, 1e-6), 0.0, 0.0, dataset.response / dataset.exposure))
 
 
+def level_costs(objective: Objective) -> Array:
+    """One cost for every claim, and the dispersion about it."""
+    return from_mean(objective, level_start(objective)[objective.model.of_mean])
+
+
 def from_nested(objective: Objective, nested: Objective, coefficients: Array) -> Array:
     """A smaller family's fit, with the further parameters all but absent."""
     start = objective.origin()

@@ -51,7 +51,7 @@ def _allowing_for_tails(objective: Objective) -> Objective:
     if all(each.prior.variances for each in objective.penalised):
         return objective
     plain = objective.restricted(free=objective.free & ~objective.model.penalised)
-    found = solve(plain, starts.from_mean(plain, starts.level_start(plain)[plain.model.of_mean]), Search())
+    found = solve(plain, starts.level_costs(plain), Search())
     return (
         objective.restricted(excess=excess_between_units(plain, found.coefficients))
         if found.end is End.MAXIMUM

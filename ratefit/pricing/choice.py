@@ -76,6 +76,14 @@ def choose(tariffs: Tariffs, declared: str | None, risk_level: bool = False) -> 
     return Choice(chosen, ", the best by AIC that can serve" if ranked else "", warnings)
 
 
+def pricing(tariffs: Tariffs, declared: str | None) -> Tariff:
+    """The tariff that prices; or if none can, one whose prices are empty."""
+    try:
+        return choose(tariffs, declared).tariff
+    except RatefitError:
+        return tariffs[declared or next(iter(tariffs))]
+
+
 def serving(tariffs: Tariffs, names: Sequence[str], declared: str | None, risk_level: bool = False) -> list[Tariff]:
     """Those named, or else the one that prices. Says which, and repeats their warnings."""
     if names:

@@ -149,7 +149,7 @@ class RunOfPerils(Run):
         from ratefit.pricing.predict import Offer
 
         offers = []
-        for wanted in [[known(name, [*self.models, *self.severity_models])] for name in names] or [[]]:
+        for wanted in [[known(name, _names(self))] for name in names] or [[]]:
             own = {}
             for peril, run in self.perils.items():
                 with about(peril):
@@ -160,7 +160,7 @@ class RunOfPerils(Run):
 
     def _each(self, model: Models, job: Callable[[Run, list[str]], T]) -> dict[str, T]:
         """On the perils that have some of the models named."""
-        names, done = [known(name, [*self.models, *self.severity_models]) for name in names_of(model)], {}
+        names, done = [known(name, _names(self)) for name in names_of(model)], {}
         for peril, run in self.perils.items():
             if (own := [name for name in names if name in _names(run)]) or not names:
                 with about(peril):

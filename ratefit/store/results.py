@@ -16,7 +16,7 @@ import ratefit
 from ratefit.analysis.parts import TWINS, stacked
 from ratefit.engine.fitted_model import State
 from ratefit.errors import RatefitError
-from ratefit.pricing.choice import choose
+from ratefit.pricing.choice import pricing
 from ratefit.pricing.classes import ClassColumns
 from ratefit.pricing.perils import class_titles
 from ratefit.pricing.tariff import Cost, Tariff
@@ -61,11 +61,7 @@ class Results:
 
     @property
     def pricing(self) -> Tariff:
-        """The tariff that prices; or if none can, one whose prices are empty."""
-        try:
-            return choose(self.tariffs, self.declared).tariff
-        except RatefitError:
-            return self.tariffs[self.declared or next(iter(self.tariffs))]
+        return pricing(self.tariffs, self.declared)
 
     def under(self, tariff: Tariff, severity: str) -> Tariff:
         """With another of the run's severities than the one that prices."""
