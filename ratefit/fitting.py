@@ -97,12 +97,13 @@ def _fitted(training: Training, given: Given, seconds: dict[str, float]) -> Resu
     tariffs, tables, record = reviews[0].tariffs, reviews[0].tables, record_of(training)
     warnings = [*training.warnings, *config.notes, *_warnings(reviews[0], config.settings.get("tariff"))]
     if config.severities:
-        tariffs, costs, own_tables, own_warnings = costed(training, *reviews)
+        claims = halves[1][1]
+        tariffs, costs, own_tables, own_warnings = costed(training, reviews[0], reviews[1], claims.money)
         tables |= own_tables
         warnings += [*_warnings(reviews[1], config.severity_tariff), *own_warnings]
         failures += failed_on_cost(config.checks, tariffs.values())
         record["severity"] = {
-            "records_digest": halves[1][1].digest,
+            "records_digest": claims.digest,
             "loads": {name: {key: each.load for key, each in own.items()} for name, own in costs.items()},
         }
     with timed(seconds, "classes"):

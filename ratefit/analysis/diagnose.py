@@ -64,10 +64,11 @@ def diagnose(models: Sequence[FittedModel], training: Training) -> Diagnosis:
     policies, config = training.dataset, training.config
     counts, residuals = _of_counts([each for each in models if not each.family.of_costs], policies, config.seed)
     halves = {FREQUENCY: residuals}
-    if config.severities:
-        costs = costs_of(policies, config.cap)
-        own = {each.name: costs.blocks.total(_of_costs, each) for each in models if each.family.of_costs}
-        halves[SEVERITY] = pd.DataFrame({name: np.concatenate(parts) for name, parts in own.items()})
+    if severities := [each for each in models if each.family.of_costs]:
+        costs = costs_of(policies, config.cap).blocks
+        halves[SEVERITY] = pd.DataFrame({m.name: np.concatenate(costs.total(_of_costs, m)) for m in severities})
+    elif config.severities:
+        halves[SEVERITY] = pd.DataFrame({})
     points = {
         part: pd.concat([_quantiles(name, own[name].to_numpy()) for name in own.columns], ignore_index=True)
         for part, own in halves.items()

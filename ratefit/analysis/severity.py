@@ -11,7 +11,8 @@ from ratefit.analysis.fit import Reviewed
 from ratefit.analysis.nil_claims import uneven_nils
 from ratefit.analysis.parts import TWINS
 from ratefit.config.spec import Config
-from ratefit.data.severity import account_of, cost_table
+from ratefit.data.costs import Money
+from ratefit.data.severity import cost_table
 from ratefit.errors import counted, quoted
 from ratefit.pricing.choice import pricing
 from ratefit.pricing.load import costs_under
@@ -28,7 +29,7 @@ class Costed(NamedTuple):
     warnings: list[str]
 
 
-def costed(training: Training, frequency: Reviewed, severity: Reviewed) -> Costed:
+def costed(training: Training, frequency: Reviewed, severity: Reviewed, account: Mapping[str, Money]) -> Costed:
     config, policies, own = training.config, training.dataset, list(frequency.tariffs.values())
     chosen, warnings = pricing(severity.tariffs, config.severity_tariff), []
     if not chosen.model.can_price:
@@ -38,7 +39,7 @@ def costed(training: Training, frequency: Reviewed, severity: Reviewed) -> Coste
     tables = {f"severity_{name}": severity.tables[name] for name in TWINS}
     halves = (each.tables["relativities"] for each in (frequency, severity))
     tables["premium_relativities"] = product_table(list(tariffs.values()), *halves)
-    tables["cost"] = cost_table(account := account_of(policies, config.cap))
+    tables["cost"] = cost_table(account)
     if capped := account["above_cap"].claims:
         warnings.append(
             f"The cap of {config.cap:,.15g} limits {counted(capped, 'claim')}, and the load brings back the excess "

@@ -34,7 +34,7 @@ class _Tally(NamedTuple):
     sums: list[Sums]
     money: dict[str, Money]
     matches: Matches | None
-    growth: Array | None
+    growth: Array | None  # only of costs on the row, which may be averages
 
 
 class Intake:
@@ -77,7 +77,7 @@ class Intake:
                     else "Check `where`, and `match`."
                 )
             )
-        if self.roles.amount and self.tally.growth is not None and not self.roles.join:
+        if self.tally.growth is not None:
             yield from averaged(" + ".join(self.roles.amount), self.tally.growth)
         if self.tally.claims == 0:
             raise RatefitError(
@@ -100,7 +100,7 @@ class Intake:
 def _tally(block: Checked, has_exposure: bool) -> _Tally:
     fractional = int((block.weight > np.floor(block.weight)).sum())
     kept, claims = int(block.kept.sum()), float(block.claims.sum(where=block.kept))
-    costs = (block.money, block.matches, None if block.costs is None else growth_sums(block.costs))
+    costs = (block.money, block.matches, growth_sums(block.costs) if block.costs and not block.matches else None)
     sums = sums_of(block, has_exposure)
     return _Tally(block.faults, block.findings, kept, claims, fractional, block.set_aside, sums, *costs)
 

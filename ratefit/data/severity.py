@@ -33,7 +33,7 @@ def cost_records(policies: Records, cap: float | None) -> Records:
     return replace(records, response=np.minimum(amount, claims * (cap or np.inf)), exposure=claims)
 
 
-def fitted_money(policies: Records, cap: float | None) -> dict[str, Money]:
+def _fitted_money(policies: Records, cap: float | None) -> dict[str, Money]:
     assert policies.costs is not None
     row, claims, amount = policies.costs
     weight, limit = policies.weight[row], claims * (cap or np.inf)
@@ -43,7 +43,7 @@ def fitted_money(policies: Records, cap: float | None) -> dict[str, Money]:
 
 
 def account_of(policies: Dataset, cap: float | None) -> dict[str, Money]:
-    found = {**policies.money, **policies.blocks.total(fitted_money, cap)}
+    found = {**policies.money, **policies.blocks.total(_fitted_money, cap)}
     return {item: found.get(item, Money()) for item in ITEMS}
 
 

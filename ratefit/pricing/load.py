@@ -7,7 +7,6 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
-from ratefit.data.severity import fitted_money
 from ratefit.pricing.tariff import Cost, Tariff
 
 
@@ -15,9 +14,9 @@ def costs_under(
     frequencies: Sequence[Tariff], severity: Tariff, policies: Dataset, cap: float | None, rebalance: bool
 ) -> dict[str, Cost]:
     """For each frequency model. Two halves that each meet their own total need not meet the cost's together."""
-    money, (sums, products) = policies.blocks.total(fitted_money, cap), policies.blocks.total(_moments, cap)
-    (claims, capped), actual = money["modelled"], money["modelled"].amount + money["above_cap"].amount
-    load = actual / capped * claims / (claims + money["nil"].claims)
+    sums, products = policies.blocks.total(_moments, cap)
+    actual, claims, capped, with_a_cost = sums.tolist()
+    load = actual / capped * with_a_cost / claims
     # What it adds to the variance of the log of a mean cost, over that of the mean capped cost.
     whole, modelled = np.array([[1, -1, 0, 0], [0, 0, 1, -1]]) / sums
     variance = max(float(whole @ products @ whole - modelled @ products @ modelled), 0.0)
