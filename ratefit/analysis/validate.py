@@ -112,7 +112,7 @@ def _cross_validate(chosen: _Chosen, whole: Training, folds: int) -> _Scores:
         refits = {}
         for part, own in learning.items():
             models, terms = [each.model for each in live[part].values()], shapes.terms(whole.variables)
-            refits[part] = _refits(models, config, terms, own, f"{fold + 1} of {folds}", warnings)
+            refits[part] = _refits(models, config, terms, own, fold + 1, folds, warnings)
             live[part] = {name: each for name, each in live[part].items() if name in refits[part]}
         if pricing and (severity := refits[SEVERITY].get(pricing.name)):
             costs = costs_under(list(refits[FREQUENCY].values()), severity, training, config.cap, config.rebalance)
@@ -145,16 +145,17 @@ def _refits(
     config: Config,
     terms: Mapping[str, Term],
     dataset: Dataset,
-    fold: str,
+    fold: int,
+    folds: int,
     warnings: list[str],
 ) -> dict[str, Tariff]:
     specs = {spec.name: spec for spec in (config.severities if dataset.roles.of_costs else config.models)}
     workspace, refits = Workspace(dataset), {}
     for model in models:
-        progress("Fold %s: fitting %s", fold, model.name)
+        progress("Fold %d of %d: fitting %s", fold, folds, model.name)
         refit = _refit(specs[model.name], model, terms, workspace)
         if reason := why_not(refit):
-            warnings.append(f"{model.name} is not scored: without fold {fold.split()[0]}, {reason}.")
+            warnings.append(f"{model.name} is not scored: without fold {fold}, {reason}.")
         else:
             refits[model.name] = Tariff.of(refit, 1.0, config.rebalance)
     return refits

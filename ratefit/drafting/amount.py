@@ -136,14 +136,14 @@ def _distinct(columns: list[Column]) -> list[Column]:
 
 def _whole(columns: list[Column]) -> tuple[Column, str] | None:
     """The one that takes in the others."""
-    for column in sorted(columns, key=lambda each: -np.nansum(each.values))[:1]:
-        others = [each for each in columns if each is not column][:8]
-        for parts in (parts for size in range(len(others), 1, -1) for parts in combinations(others, size)):
-            if _same(column.values, np.nansum([each.values for each in parts], axis=0)):
-                return column, f"the sum of {listed([each.name for each in parts])}"
-        within = all((np.nan_to_num(each.values) <= np.nan_to_num(column.values) + 0.01).all() for each in others)
-        if within and re.search("incurred|ultimate|total", words(column.name)):
-            return column, f"the whole cost, which takes in {listed([each.name for each in others])}"
+    column = max(columns, key=lambda each: np.nansum(each.values))
+    others = [each for each in columns if each is not column][:8]
+    for parts in (parts for size in range(len(others), 1, -1) for parts in combinations(others, size)):
+        if _same(column.values, np.nansum([each.values for each in parts], axis=0)):
+            return column, f"the sum of {listed([each.name for each in parts])}"
+    within = all((np.nan_to_num(each.values) <= np.nan_to_num(column.values) + 0.01).all() for each in others)
+    if within and re.search("incurred|ultimate|total", words(column.name)):
+        return column, f"the whole cost, which takes in {listed([each.name for each in others])}"
     return None
 
 

@@ -82,10 +82,11 @@ class ClaimsFile:
 
     def doubts(self) -> Iterator[str]:
         if self.other_money and not self.amount.reason.startswith(("the sum", "the whole")):
-            names, parts = listed([quoted(each.name) for each in self.other_money]), self.amount.name.replace(" +", ",")
+            names = listed([quoted(each.name) for each in self.other_money])
+            parts = ", ".join(each.name for each in (*self.amount.parts, self.other_money[0]))
             yield (
                 f"{self.book.name} also has money in {names}, which the draft leaves out. If that is part of the cost, "
-                f"list it too: `amount: [{parts}, {self.other_money[0].name}]`."
+                f"list it too: `amount: [{parts}]`."
             )
         for column in self.book.columns:
             if len(column.distinct) > 1 and re.search(_CURRENCY, words(column.name)):

@@ -227,7 +227,7 @@ class Run:
                 models += [tariff.model for tariff in with_likelihood(tariffs, names).values()]
         with run.provenance.read() as training:
             found = diagnose(models, training)
-        if asked(save):
+        if _asked(save):
             from ratefit.report.plots import png, qq_plot
 
             files = {"counts.csv": csv_bytes(found.counts), "qq.csv": csv_bytes(found.quantiles)}
@@ -308,7 +308,7 @@ class Run:
             raise RatefitError("These runs have different perils, so their likelihoods cannot be compared.")
 
     def _compared(self, table: pd.DataFrame, of_runs: bool, severity: bool, save: bool) -> pd.DataFrame:
-        self._keep(asked(save) and of_runs, **{"severity_" * severity + "comparison_of_runs": table})
+        self._keep(_asked(save) and of_runs, **{"severity_" * severity + "comparison_of_runs": table})
         return table
 
     def _further(self, reading: Reading, claims_file: Data | None) -> "Further":
@@ -346,11 +346,11 @@ class Run:
         return list(tables.values())
 
     def _keep(self, save: bool, **tables: pd.DataFrame) -> None:
-        if asked(save):
+        if _asked(save):
             self._results.add({f"{name}.csv": csv_bytes(table) for name, table in tables.items()})
 
 
-def asked(save: object) -> bool:
+def _asked(save: object) -> bool:
     if isinstance(save, str | os.PathLike):
         raise RatefitError("Here `save` is True or False: the tables go into the run's own folder.")
     return bool(save)

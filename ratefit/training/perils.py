@@ -12,7 +12,7 @@ from ratefit.training.read import Opened, Training
 from ratefit.training.sources import Given
 
 T = TypeVar("T")
-LEAST, _FEW = 5, 30  # claims with a cost
+_LEAST, _FEW = 5, 30  # claims with a cost
 _MERGE = "Merge it with another by `groups` under `perils`, or leave it out with `where` under `claims`."
 
 
@@ -64,7 +64,7 @@ def _perils(book: Training) -> list[str]:
 
 def _vetted(peril: Training) -> Training:
     claims = account_of(peril.dataset, None)["modelled"].claims
-    if claims < LEAST:
+    if claims < _LEAST:
         raise RatefitError(f"it has {counted(claims, 'claim')} with a cost, too few for a model of its own.\n{_MERGE}")
     few = [f"it has only {counted(claims, 'claim')} with a cost, so its premium is unsure. {_MERGE}"] * (claims < _FEW)
     return peril._replace(warnings=[*peril.warnings, *few])
