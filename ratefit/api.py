@@ -126,13 +126,17 @@ def anova(
     interactions: bool = False,
     save: Save = False,
     claims_file: Data | None = None,
+    drop: bool = False,
 ) -> pd.DataFrame:
-    """Add a config's terms one by one, with a test of each; then, if asked, try each pair of factors."""
+    """Add a config's terms one by one, with a test of each; then, if asked, try each pair of factors.
+
+    With `drop`, each term is tested given all the others instead.
+    """
 
     def job(config: Config, refitters: Sequence[Refitter]) -> pd.DataFrame | None:
         tables = defaultdict(list)
         for each in refitters:
-            tables[SEVERITY if each.spec.family.of_costs else FREQUENCY].append(anova_table(each, interactions))
+            tables[SEVERITY if each.spec.family.of_costs else FREQUENCY].append(anova_table(each, interactions, drop))
         halves = {part: pd.concat(own, ignore_index=True) for part, own in tables.items()}
         return by_part(halves, bool(config.severities)) if halves else None
 

@@ -11,7 +11,6 @@ from ratefit.analysis.fit import Reviewed, class_tables, fit_models, review_tari
 from ratefit.analysis.refitter import Refitter
 from ratefit.analysis.severity import costed
 from ratefit.analysis.shapes import settled
-from ratefit.analysis.significance import overconfidence
 from ratefit.config.spec import Config, ModelSpec
 from ratefit.data.dataset import Dataset
 from ratefit.data.partitions import Loader, threads
@@ -125,7 +124,7 @@ def _warnings(half: Reviewed, declared: str | None) -> Iterator[str]:
 
 
 def _scatter(model: FittedModel) -> Iterator[str | None]:
-    yield overconfidence(model, "its standard errors")
+    yield model.overconfidence("its standard errors")
     if model.family.of_costs and not model.statistics.capped and len(model.layouts["mean"].effects) > 1:
         yield "with so heavy a tail, a few claims may set its relativities. Set a `cap` under `severity`."
     if model.panel and model.shrinkage:

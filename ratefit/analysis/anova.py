@@ -1,5 +1,6 @@
-"""Ismail and Jemain's analysis of deviance, and their screen of paired interactions."""
+"""Ismail and Jemain's analysis of deviance and screen of paired interactions; or each term given all the others."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
 
@@ -8,39 +9,73 @@ import pandas as pd
 
 from ratefit import special
 from ratefit.analysis.refitter import Refitter, changed
-from ratefit.analysis.significance import Test, degrees_between, nested_test, overconfidence
+from ratefit.analysis.significance import Test, degrees_between, nested_test
 from ratefit.engine.fitted_model import FittedModel, State, Status
-from ratefit.errors import RatefitError
+from ratefit.errors import RatefitError, listed, quoted
 from ratefit.families.registry import POISSON
 from ratefit.messages import log
 from ratefit.terms.effect import INTERCEPT, TermKey, term_name
 from ratefit.terms.model_layout import Held
 
+Row = dict[str, object]
 
-def anova_table(refitter: Refitter, interactions: bool) -> pd.DataFrame:
+
+def anova_table(refitter: Refitter, interactions: bool, drop: bool = False) -> pd.DataFrame:
     mean = refitter.spec.terms["mean"]
-    fits = [_fit(refitter, (), None, "the null model")]
+    full, rows = _dropped(refitter) if drop else _added(refitter)
+    rows += _tried(refitter, full) if interactions else ()
+    if mean and (doubt := full.overconfidence("these p-values")):
+        log.warning("%s: %s", full.name, doubt)
+    return pd.DataFrame(rows)
+
+
+def _added(refitter: Refitter) -> tuple[FittedModel, list[Row]]:
+    mean, fits = refitter.spec.terms["mean"], [_fit(refitter, (), None, "the null model")]
     for count, term in enumerate(mean, 1):
         fits.append(_fit(refitter, mean[:count], fits[-1], f"adding {term_name(term)}"))
     full, rows = fits[-1], [_row(INTERCEPT, fits[0], Test(), "null")]
     for term, smaller, larger in zip(mean, fits, fits[1:], strict=False):
-        test = _test(refitter, larger, smaller, full)
-        if any(held.value for held in refitter.spec.held if (held.parameter, held.term) == ("mean", term_name(term))):
-            test = Test(df=test.df, note="With its fixed values, the model before it is not a special case.")
+        test = _unless_fixed(refitter, term, _test(refitter, larger, smaller, full), "before")
         rows.append(_row(term_name(term), larger, test, "added"))
+    return full, rows
+
+
+def _dropped(refitter: Refitter) -> tuple[FittedModel, list[Row]]:
+    """Each row is the model without its term. An interaction holds the terms within it, so those cannot go alone."""
+    mean = refitter.spec.terms["mean"]
+    full = _fit(refitter, mean, None, "the full model")
+    held, rows = (
+        [term for term in mean if any(set(term) < set(other) for other in mean)],
+        [_row("", full, Test(), "full")],
+    )
+    for term in (each for each in mean if each not in held):
+        smaller = _fit(refitter, tuple(each for each in mean if each != term), full, f"dropping {term_name(term)}")
+        test = _unless_fixed(refitter, term, _test(refitter, full, smaller, full), "without")
+        rows.append(_row(term_name(term), smaller, test, "dropped"))
+    if held:
+        names = listed([quoted(term_name(term)) for term in held])
+        log.info("%s: not tested, as an interaction holds each: %s.", full.name, names)
+    return full, rows
+
+
+def _unless_fixed(refitter: Refitter, term: TermKey, test: Test, side: str) -> Test:
+    if any(held.value for held in refitter.spec.held if (held.parameter, held.term) == ("mean", term_name(term))):
+        return Test(df=test.df, note=f"With its fixed values, the model {side} it is not a special case.")
+    return test
+
+
+def _tried(refitter: Refitter, full: FittedModel) -> Iterator[Row]:
+    mean = refitter.spec.terms["mean"]
     present = set(map(frozenset, mean))
     names = dict.fromkeys(name for term in mean for name in term)
     factors = [name for name in names if full.variables[name].levels]
-    for pair in combinations(factors, 2) if interactions else ():
+    for pair in combinations(factors, 2):
         if not any(term >= set(pair) for term in present):
             try:
                 tried = _fit(refitter, (*mean, pair), full, f"trying {term_name(pair)}")
-                rows.append(_row(term_name(pair), tried, _test(refitter, tried, full, tried), "tried"))
+                yield _row(term_name(pair), tried, _test(refitter, tried, full, tried), "tried")
             except RatefitError as error:
                 log.warning("%s was not tried. %s", term_name(pair), error)
-    if mean and (doubt := overconfidence(full, "these p-values")):
-        log.warning("%s: %s", full.name, doubt)
-    return pd.DataFrame(rows)
 
 
 def _fit(refitter: Refitter, mean: tuple[TermKey, ...], near: FittedModel | None, doing: str) -> FittedModel:
@@ -78,7 +113,7 @@ def _mean(model: FittedModel) -> tuple[TermKey, ...]:
     return tuple(model.layouts["mean"].terms)[1:]
 
 
-def _row(term: str, model: FittedModel, test: Test, stage: str) -> dict[str, object]:
+def _row(term: str, model: FittedModel, test: Test, stage: str) -> Row:
     statistics = model.statistics
     if test.withheld:
         log.warning("%s: %s is not tested. %s", model.name, term, test.note)

@@ -9,7 +9,6 @@ import pandas as pd
 from ratefit.analysis.pairs import search_pairs
 from ratefit.analysis.parts import FREQUENCY, SEVERITY, by_part, stacked
 from ratefit.analysis.refitter import Refitter, changed
-from ratefit.analysis.significance import excess_told
 from ratefit.config import schema
 from ratefit.config.spec import Config
 from ratefit.engine.fitted_model import FittedModel
@@ -92,7 +91,7 @@ class Selection:
         self.model = refitter.fit(self.terms, None, "the full model")
         if self.model.statistics.excess_variance > TOLERATED_EXCESS and not interactions:
             effect = "so noise will pass for signal here. Try another family, or `anova` with robust errors."
-            log.warning("%s: %s, %s", spec.name, excess_told(self.model), effect)
+            log.warning("%s: %s, %s", spec.name, self.model.excess_told, effect)
         self.steps = [self._row(self.model, 0, "mean", "start", ())]
         self.trials: list[dict[str, object]] = []
         if not self.model.statistics.ranked:

@@ -14,7 +14,6 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.engine.block import Block
 from ratefit.engine.fitted_model import FittedModel, State
-from ratefit.engine.scatter import TOLERATED_EXCESS
 from ratefit.terms.effect import TermKey, term_name
 
 _FIGURES = ["statistic", "df", "p_value", "adjusted_statistic", "adjusted_p_value"]
@@ -88,25 +87,6 @@ def _nested_test(
     return plain
 
 
-def overconfidence(model: FittedModel, figures: str) -> str | None:
-    """A warning, if figures that trust the model's own variance should not be trusted."""
-    excess = model.statistics.excess_variance
-    if model.std_errors == "robust":
-        return None
-    if excess > TOLERATED_EXCESS:
-        reason = excess_told(model) + " within a policy" * model.panel
-    elif model.roles.policy and not model.panel and not model.family.of_costs:
-        reason = "it treats the rows of a `policy` as independent"
-    else:
-        return None
-    return f"{reason}, so {figures} may be far too small. Set `std_errors: robust`."
-
-
-def excess_told(model: FittedModel) -> str:
-    subject = "costs" if model.family.of_costs else "counts"
-    return f"the {subject} vary {model.statistics.excess_variance:.3g} times as much as it allows"
-
-
 def _likelihood_ratio(gain: float, df: float, on_boundary: int) -> Test:
     statistic = 0.0 if abs(gain) < 1e-6 else 2 * gain if gain > 0 else np.nan
     if df < 1:
@@ -168,7 +148,7 @@ def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame
             related.add(frozenset((large.name, small.name)))
         if on_boundary is not None and df > 0:
             test = nested_test(large, small, dataset, on_boundary)
-            if large.family is small.family and not test.withheld and (doubt := overconfidence(large, "p")):
+            if large.family is small.family and not test.withheld and (doubt := large.overconfidence("p")):
                 test = test._replace(note=f"{test.note} {doubt[0].upper()}{doubt[1:]}".strip())
             rows.append({"model": large.name, "against": small.name, **test._asdict()})
     if ranked:

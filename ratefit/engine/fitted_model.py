@@ -13,6 +13,7 @@ from ratefit.data.records import Risks
 from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.engine.model import Model
 from ratefit.engine.penalty import Strengths
+from ratefit.engine.scatter import TOLERATED_EXCESS
 from ratefit.terms.design import Design
 
 Status = StrEnum("Status", "CONVERGED BOUNDARY FAILED")
@@ -124,6 +125,23 @@ class FittedModel(Model):
         """Best first, and the unranked last. Equal fits stay in the config's order."""
         return float(round(np.nan_to_num(self.statistics.criterion("aic"), nan=np.inf), 6))
 
+    @property
+    def excess_told(self) -> str:
+        subject = "costs" if self.family.of_costs else "counts"
+        return f"the {subject} vary {self.statistics.excess_variance:.3g} times as much as it allows"
+
+    def overconfidence(self, figures: str) -> str | None:
+        """A warning, if figures that trust the model's own variance should not be trusted."""
+        if self.std_errors == "robust":
+            return None
+        if self.statistics.excess_variance > TOLERATED_EXCESS:
+            reason = self.excess_told + " within a policy" * self.panel
+        elif self.roles.policy and not self.panel and not self.family.of_costs:
+            reason = "it treats the rows of a `policy` as independent"
+        else:
+            return None
+        return f"{reason}, so {figures} may be far too small. Set `std_errors: robust`."
+
     def without_covariance(self) -> "FittedModel":
         """A copy that is light enough to send to every worker."""
         return replace(self, covariance=np.zeros((0, 0)), wide_covariance=np.zeros((0, 3)), model_covariance=None)
@@ -166,10 +184,10 @@ class FittedModel(Model):
         result[~self.wide] = np.diag(self.covariance)
         return np.asarray(result)
 
-    def rows(self, design: Design, parameter: str) -> Any:
-        """A design's rows as combinations of all the coefficients: sparse if some of those are wide."""
+    def rows(self, design: Design, parameter: str, sparse: bool = False) -> Any:
+        """A design's rows as combinations of all the coefficients: always sparse if some of those are wide."""
         part, size = self.part(parameter), len(self.coefficients)
-        if not self.wide.any():
+        if not sparse and not self.wide.any():
             return np.pad(design.dense(), [(0, 0), (part.start, size - part.stop)])
         own = design.sparse()
         return type(own)((own.data, own.indices + part.start, own.indptr), shape=(own.shape[0], size))
@@ -184,7 +202,7 @@ class FittedModel(Model):
         """Between two combinations of coefficients, row by row."""
         known = np.nan_to_num(self.covariance)
         if not self.wide.any():
-            return np.asarray(((left @ known) * right).sum(axis=1))
+            return np.asarray((right * (left @ known)).sum(axis=1))
         result, dense = np.asarray(((left @ self._wide_matrix) * right).sum(axis=1)), np.flatnonzero(~self.wide)
         left, right = left[:, dense], right[:, dense]
         for rows in (slice(start, start + 5000) for start in range(0, len(result), 5000)):

@@ -87,3 +87,34 @@ def test_variance_that_a_model_does_not_allow_for_is_told_wherever_it_is_trusted
         caplog.clear()
         job(keys, frame, model="use")
         assert "times as much as it allows" in caplog.text
+
+
+def test_each_term_is_tested_given_all_the_others_as_statsmodels_does():
+    frame = motor().assign(size=lambda rows: rows["age"] % 7)
+    config = write(
+        frame, exposure="exposure", mean=["region*use", "age", "size"], variables={"size": {"type": "numeric"}}
+    )
+    said, rows = cli("anova", config, "--drop"), saved("anova")
+    assert rows["stage"].tolist() == ["full", "dropped", "dropped", "dropped"]
+    assert rows["term"][1:].tolist() == ["region:use", "age", "size"]
+    assert 'not tested, as an interaction holds each: "region", "use"' in said.err
+    formulas = ("region*use + age + size", "region + use + age + size", "region*use + size", "region*use + age")
+    full, *rest = (
+        smf.glm(f"claims ~ {each}", frame, family=sm.families.Poisson(), exposure=frame["exposure"]).fit()
+        for each in formulas
+    )
+    statistics = [2 * (full.llf - each.llf) for each in rest]
+    assert rows["log_likelihood"].tolist() == pytest.approx([each.llf for each in (full, *rest)], rel=1e-9)
+    assert rows["statistic"][1:].tolist() == pytest.approx(statistics, rel=1e-6)
+    assert rows["p_value"][1:].tolist() == pytest.approx(stats.chi2.sf(statistics, [2, 1, 1]), rel=1e-5)
+
+
+@pytest.mark.parametrize("keys", [{"std_errors": "robust"}, {"family": "nbii", "method": "moment"}, {"family": "nbi"}])
+def test_dropping_a_term_tests_it_as_adding_it_last_does(keys):
+    config = {"claims": "claims", "exposure": "exposure", "family": "poisson"} | keys
+    dropped = ratefit.anova(config | {"mean": ["region", "age", "use"]}, motor(), drop=True).iloc[1]
+    added = ratefit.anova(config | {"mean": ["age", "use", "region"]}, motor()).iloc[-1]
+    assert (dropped["term"], dropped["test"]) == ("region", added["test"])
+    assert dropped[["statistic", "df", "p_value"]].tolist() == pytest.approx(
+        added[["statistic", "df", "p_value"]].tolist()
+    )

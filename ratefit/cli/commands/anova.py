@@ -13,6 +13,7 @@ def anova(
     config: ConfigArgument,
     model: ModelsOption = None,
     interactions: Annotated[bool, Option("--interactions", help="Then try each pair of factors.")] = False,
+    drop: Annotated[bool, Option("--drop", help="Instead, test each term given all the others.")] = False,
     format: FormatOption = Format.table,
 ) -> None:
     """Add a model's terms one by one, with a test of each.
@@ -20,10 +21,11 @@ def anova(
     \b
     Example:
       ratefit anova config.yaml --model nbi --interactions
+      ratefit anova config.yaml --drop
     """
     from ratefit.report import money, summaries
 
-    table = ratefit.anova(config, model=model, interactions=interactions, save=True)
+    table = ratefit.anova(config, model=model, interactions=interactions, save=True, drop=drop)
     if terminal := print_as(format, table):
         folder = Path(table.attrs["folder"])
         columns = {"term": "term", "log_likelihood": "log-lik.", "residual_deviance": "residual deviance"}
@@ -33,7 +35,9 @@ def anova(
             shown = columns | ({"status": "status"} if (own["status"] != "converged").any() else {})
             if not set(own["test"]) <= {"", "likelihood ratio"}:
                 shown |= {"statistic": "statistic", "test": "test"}
-            terminal.table(f"{name}: terms added in turn", own[own["stage"] != "tried"], shown, most=len(own))
+            title = "the full model, and each term dropped from it alone" if drop else "terms added in turn"
+            own = own.assign(term=own["term"].mask(own["stage"] == "full", "(full model)"))
+            terminal.table(f"{name}: {title}", own[own["stage"] != "tried"], shown, most=len(own))
             if len(tried := own[own["stage"] == "tried"].sort_values("p_value", kind="stable")):
                 title = f"{name}: each pair added alone to the full model"
                 terminal.table(title, tried, shown, rest=folder / "anova.csv")
