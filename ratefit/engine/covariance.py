@@ -16,6 +16,8 @@ from ratefit.engine.solution import Solution
 from ratefit.engine.thin import floored
 from ratefit.errors import listed, quoted
 
+_LARGE = 0.05  # of the information of all the wide levels
+
 
 def with_covariance(model: FittedModel, objective: Objective, solution: Solution, rebalanced: bool) -> FittedModel:
     at, moment, robust = solution.coefficients, model.method == "moment", model.std_errors == "robust"
@@ -84,10 +86,12 @@ def _meat(objective: Objective, at: Array, rule: Rule, elimination: Elimination 
 def _wide_entries(objective: Objective, inner: Array, elimination: Elimination, excess: float | None) -> Array:
     """Each wide level's variance, and its covariance with the other table of its term, if there is one.
 
-    A level that others are measured against keeps all its covariances.
+    A level that others are measured against keeps all its covariances. A very large one keeps those with the
+    dense coefficients. Any other has these in one entry, at the intercept: that with its own records' mean predictor.
     """
     model, levels = objective.model, np.flatnonzero(objective.directions.wide)
     partners, anchors = np.full(len(model.wide), -1), []
+    intercepts = np.concatenate([np.full(part.stop - part.start, part.start) for part in model.slices])[levels]
     for part, layout in zip(model.slices, model.layouts.values(), strict=True):
         for effect in (each for each in layout.effects if each.wide):
             (factor,) = effect.factors
@@ -103,14 +107,23 @@ def _wide_entries(objective: Objective, inner: Array, elimination: Elimination, 
     share = elimination.variances * elimination.information
     spread = 1 + share if excess is None else objective.excess + excess * share
     variances, between = elimination.variances * spread / (1 + share) ** 2, np.zeros(len(levels))
+    rest = np.zeros(len(levels))
     for rows in elimination.border.slices():
-        moved = elimination.response[rows] @ inner
-        variances[rows] += (elimination.response[rows] * moved).sum(axis=1)
+        response = elimination.response[rows]
+        moved = response @ inner
+        through, weight = (response * moved).sum(axis=1), response[np.arange(len(moved)), place[intercepts[rows]]]
+        variances[rows] += through
+        rest[rows] = -through / np.where(weight > 1e-12, weight, np.inf)
         between[rows] = -moved[np.arange(len(moved)), place[partners[rows]]]
     units = np.where(model.of_mean[levels], objective.rate_unit**2, 1.0)
     pairs = np.column_stack([levels, partners, between * units])[partners >= 0]
     entries = [np.column_stack([levels, levels, variances * units]), pairs]
     entries += [_covariances_of(anchor, objective, inner, elimination) for anchor in anchors]
+    for large in levels[elimination.information > _LARGE * elimination.information.sum()].tolist():
+        entries.append(
+            (own := _covariances_of(large, objective, inner, elimination))[~model.wide[own[:, 1].astype(np.intp)]]
+        )
+    entries.append(np.column_stack([levels, intercepts, (rest - between * (partners >= 0)) * units]))
     stacked = np.vstack(entries)
     keys = np.sort(stacked[:, :2], axis=1) @ [len(model.wide), 1]
     return np.asarray(stacked[np.sort(np.unique(keys, return_index=True)[1])])
