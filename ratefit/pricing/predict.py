@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ratefit.arrays import Array
 from ratefit.data.checks import Checked, check
 from ratefit.data.faults import Faults, raise_faults
 from ratefit.data.findings import Findings
@@ -22,6 +23,7 @@ from ratefit.errors import RatefitError, quoted
 from ratefit.messages import about, log, progress, warn
 from ratefit.pricing.classes import COST, free_names
 from ratefit.pricing.experience import Histories
+from ratefit.pricing.intervals import INTERVAL, limits, log_variance
 from ratefit.pricing.perils import premium_columns, summed
 from ratefit.pricing.pricer import EXPERIENCE, FIGURES, Pricer, unseen_cells
 from ratefit.pricing.tariff import Tariff
@@ -44,7 +46,9 @@ class Predictions:
 
     path: Path | None = None  # where they were written
 
-    def __init__(self, offers: Sequence[Offer], data: Data, history: Data | None, further: Further) -> None:
+    def __init__(
+        self, offers: Sequence[Offer], data: Data, history: Data | None, further: Further, intervals: bool = False
+    ) -> None:
         tariffs = [tariff for offer in offers for tariff in offer.tariffs.values()]
         if history is not None and not tariffs[0].model.roles.policy:
             raise RatefitError(
@@ -62,9 +66,11 @@ class Predictions:
         labels = {each.column for plan in plans for each in plan.variables.values() if not each.reads_numbers}
         self._numeric = {name for plan in plans for name in plan.number_columns} - labels
         self.rows = sum(max(map(self._check, own.values())) for _, own in self._pricers)
-        warn(dict.fromkeys(self.extract.warnings))
+        warn(dict.fromkeys([*self.extract.warnings, *(_doubts(tariffs) if intervals else ())]))
         own = ["model", *FIGURES, *(EXPERIENCE if history is not None else ()), *(COST if tariffs[0].cost else ())]
         own += premium_columns(filter(None, offers[0].tariffs))
+        own += INTERVAL * intervals
+        self._intervals = intervals
         titles = [title or f"column_{position}" for position, title in enumerate(self.extract.header, 1)]
         self.columns = [*free_names(titles, (*own, *EXPERIENCE)), *own]
 
@@ -80,8 +86,7 @@ class Predictions:
         for label, pricers in self._pricers:
             for cells in self._cells(pricers.values(), whole=True):
                 with np.errstate(all="ignore"):
-                    by_peril = {peril: each.figures(*_read(cells, each)) for peril, each in pricers.items()}
-                    own = by_peril[""] if "" in by_peril else summed(by_peril)
+                    own = self._figures(cells, pricers)
                 figures = [pa.array(each, from_pandas=True) for each in own.values()]
                 given = [
                     pa.array(cells.numbers(name).values, from_pandas=True)
@@ -100,6 +105,15 @@ class Predictions:
         prices = pa.concat_tables(part.select(range(given, part.num_columns)) for part in self).to_pandas()
         rows = pd.concat([data.set_axis(self.columns[:given], axis=1)] * (len(prices) // len(data)))
         return rows.assign(**{name: prices[name].to_numpy() for name in prices})
+
+    def _figures(self, cells: Cells, pricers: Mapping[str, Pricer]) -> dict[str, Array]:
+        by_peril, errors = {}, []
+        for peril, pricer in pricers.items():
+            checked, records = _read(cells, pricer)
+            by_peril[peril] = pricer.figures(checked, records)
+            if self._intervals:
+                errors.append((by_peril[peril]["premium"], log_variance(pricer.tariff, records.risks)))
+        return {**(by_peril[""] if "" in by_peril else summed(by_peril)), **(limits(errors) if errors else {})}
 
     def _pricer(self, tariff: Tariff, history: Data | None, further: Further) -> Pricer:
         plan = _plan(tariff, history is not None).within(self.extract)
@@ -138,6 +152,17 @@ class Predictions:
             )
         pricer.tell(tally)
         return tally["rows"]
+
+
+def _doubts(tariffs: Sequence[Tariff]) -> Iterator[str]:
+    """Of intervals."""
+    for tariff in tariffs:
+        name = f"{tariff.model.roles.peril}: " * bool(tariff.model.roles.peril)
+        if np.isnan(tariff.level_error[1]):
+            yield f"{tariff.name}: an earlier ratefit stored this run, and its intervals are empty. Fit it again."
+        for model in tariff.models:
+            if doubt := model.overconfidence("the intervals"):
+                yield f"{name}{model.name}: {doubt}"
 
 
 def _plan(tariff: Tariff, by_policy: bool) -> Plan:

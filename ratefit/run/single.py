@@ -138,9 +138,10 @@ class Run:
         history: Data | None = None,
         reading: Reading = None,
         claims_file: Data | None = None,
+        intervals: bool = False,
     ) -> pd.DataFrame:
         """Price the rows of a DataFrame or file, by default with the run's `tariff`."""
-        return self._predictions(data, model, history, self._further(reading, claims_file)).frame(data)
+        return self._predictions(data, model, history, self._further(reading, claims_file), intervals).frame(data)
 
     def predict_file(
         self,
@@ -152,6 +153,7 @@ class Run:
         reading: Reading = None,
         bom: bool = False,
         claims_file: Data | None = None,
+        intervals: bool = False,
     ) -> "Predictions":
         """Price any number of rows a block at a time, into `output`, or else into the run folder if it can."""
         from ratefit.store.prediction_files import check_destination, write_predictions
@@ -163,7 +165,7 @@ class Run:
             inputs = [each.spec for each in further.fitted.sources.values()] if further.fitted else []
             tables = [self.folder / f"{name}.csv" for name in (*TABLES, *COST_TABLES) if self.folder]
             check_destination(Path(output), [*inputs, *(DataSpec(os.fsdecode(each)) for each in paths)], tables)
-        predictions, name = self._predictions(data, model, history, further), "predictions.csv"
+        predictions, name = self._predictions(data, model, history, further, intervals), "predictions.csv"
         progress("Writing the predictions")
         if output is not None:
             predictions.path = Path(output)
@@ -333,10 +335,12 @@ class Run:
         check_premiums(each.tariffs[""] for each in offers)
         return offers
 
-    def _predictions(self, data: Data, model: Models, history: Data | None, further: "Further") -> "Predictions":
+    def _predictions(
+        self, data: Data, model: Models, history: Data | None, further: "Further", intervals: bool
+    ) -> "Predictions":
         from ratefit.pricing.predict import Predictions
 
-        return Predictions(self._offers(names_of(model), history is not None), data, history, further)
+        return Predictions(self._offers(names_of(model), history is not None), data, history, further, bool(intervals))
 
     def _for_report(self, save: bool, **tables: pd.DataFrame) -> list[pd.DataFrame]:
         """Each table names its fit, so that no later fit's report can show it."""

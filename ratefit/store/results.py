@@ -65,9 +65,9 @@ class Results:
 
     def under(self, tariff: Tariff, severity: str) -> Tariff:
         """With another of the run's severities than the one that prices."""
-        return replace(
-            tariff, cost=Cost(self.severities[severity], self.record["severity"]["loads"][severity][tariff.name])
-        )
+        assert tariff.cost is not None
+        load = self.record["severity"]["loads"][severity][tariff.name]
+        return replace(tariff, cost=Cost(self.severities[severity], load, tariff.cost.load_variance))
 
     @property
     def own_tables(self) -> tuple[str, ...]:

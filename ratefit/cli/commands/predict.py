@@ -22,6 +22,7 @@ def predict(
     ] = None,
     output: Annotated[Path | None, Option(metavar="FILE", help="A .csv, .csv.gz, .parquet or .xlsx file.")] = None,
     bom: Annotated[bool, Option("--bom", help="Start CSV with a byte-order mark, for accents in Excel.")] = False,
+    intervals: Annotated[bool, Option("--intervals", help="Add a 95% interval for each premium.")] = False,
     format: FormatOption = Format.table,
     reading: Reading = None,
 ) -> None:
@@ -34,7 +35,14 @@ def predict(
     """
     opened = ratefit.load_model(run) if run and run.suffix.lower() == ".json" and run.is_file() else ratefit.load(run)
     priced = opened.predict_file(
-        data, model, output=output, history=history, claims_file=claims_file, reading=reading, bom=bom
+        data,
+        model,
+        output=output,
+        history=history,
+        claims_file=claims_file,
+        reading=reading,
+        bom=bom,
+        intervals=intervals,
     )
     if terminal := print_as(format, priced, bom):
         from ratefit.reading.typed import as_text
@@ -45,7 +53,8 @@ def predict(
         first.insert(0, " ", range(1, len(first) + 1))
         own = priced.columns[priced.columns.index("model") :]
         rated, costed = "experience_factor" in own, "load" in own
-        spare = ["expected_claims", "variance"] * (rated or costed) + ["frequency", "severity", "load"] * rated
+        spare = ["expected_claims", "variance"] * (rated or costed or intervals)
+        spare += ["frequency", "severity", "load"] * (rated or intervals)
         columns = {" ": "row"} | {name: name for name in (priced.columns[0], *own) if name not in spare}
         terminal.table(f"The first {len(first)} of {counted(priced.rows, 'row')}", first, columns)
         terminal.say("")

@@ -1,0 +1,79 @@
+"""Each policy's interval, against the separate calculation and against statsmodels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+import ratefit
+from tests.cost.book import simulate, with_files
+from tests.figures.book import COST, LATER, MONTHS, PRICED_YEAR
+from tests.figures.matching import assert_figures
+from tests.figures.separate import fitted
+from tests.support import cli, fit_frame, motor, saved, shaped_book, table_of
+
+ENDS = ["premium_lower", "premium_upper"]
+Z = 1.959963984540054
+
+
+def errors(priced):
+    return np.log(priced["premium_upper"] / priced["premium_lower"]).to_numpy() / 2 / Z
+
+
+@pytest.mark.parametrize("name", ["nbi", "zinbi", "zip", "curve", "sum", "zero_sum"])
+def test_with_an_offset_a_control_a_zero_share_and_rebalancing(review, name):
+    rows, fit = LATER[:12], fitted(name)
+    parts = fit.parts(rows.assign(year=PRICED_YEAR))
+
+    def premium_of(at, rebalancing):
+        mean, _, zero = parts(at)
+        return MONTHS * rebalancing * mean * (1 - zero)
+
+    premium, lower, upper = fit.interval(premium_of)
+    found = ratefit.load(review.folder).predict(rows, name, intervals=True)
+    assert list(found.columns[-3:]) == ["premium", *ENDS]
+    assert_figures(found, COST * pd.DataFrame({"premium": premium, ENDS[0]: lower, ENDS[1]: upper}))
+
+
+def test_a_poisson_gives_statsmodels_limits():
+    frame = motor()
+    fit = smf.glm("claims ~ region*use + age", frame, family=sm.families.Poisson(), exposure=frame["exposure"]).fit()
+    found = fit_frame(frame, family="poisson", mean=["region*use", "age"]).predict(frame, intervals=True)
+    assert found[ENDS].to_numpy() == pytest.approx(fit.get_prediction(frame).conf_int(), rel=1e-6)
+
+
+def test_the_halves_and_the_perils_add_their_variances():
+    policies, claims = simulate()
+    keys = {"mean": ["use"], "severity": {"mean": ["power"]}}
+    perils = {"column": "cover", "models": {"glass": {"where": "glass == yes"}}}
+    cli("fit", with_files(policies, claims, **keys, perils=perils))
+    whole, parts = table_of("predict", "data.csv", "--intervals"), ratefit.load().perils
+    own = {name: run.predict(policies, intervals=True) for name, run in parts.items()}
+    assert (own["glass"].query("glass == 'no'")[ENDS] == 0).all(axis=None)
+    variance = sum(np.nan_to_num(each["premium"] * errors(each.replace(0, np.nan))) ** 2 for each in own.values())
+    assert errors(whole) == pytest.approx(np.sqrt(variance) / whole["premium"].to_numpy())
+    # The base risk's premium is the first row of the rate table.
+    cli("fit", with_files(policies, claims, mean=["use"], severity={"mean": ["power"], "cap": 4000}, rebalance=True))
+    base = table_of("predict", "data.csv", "--intervals").query("use == 'own' and power == 'low'").iloc[0]
+    assert base[ENDS].tolist() == pytest.approx(saved("premium_relativities").iloc[0][ENDS].tolist())
+
+
+def test_a_new_level_is_as_unsure_as_levels_differ():
+    frame = shaped_book(4000)
+    run = fit_frame(frame, family="poisson", mean=["make"], variables={"make": {"credibility": True}})
+    new = errors(run.predict(pd.DataFrame({"make": ["new"]}), intervals=True))
+    collective = run.parameters["std_error"][0]
+    assert new == pytest.approx(np.hypot(collective, run.terms["level_std_dev"].iloc[-1]))
+
+
+@pytest.mark.parametrize("variable", [{"credibility": True}, {"near": ["x", "y"], "penalty": 40}])
+def test_a_table_too_large_for_a_full_covariance_gives_much_the_same_intervals(variable, monkeypatch):
+    frame = shaped_book(8000)
+    frame = pd.concat([frame, *[frame[frame["town"] == "T05"]] * 60], ignore_index=True)
+    found = []
+    for size in (1000, 10):
+        monkeypatch.setattr("ratefit.terms.model_layout.WIDE", size)
+        run = fit_frame(frame, family="poisson", mean=["town", "use", "power"], variables={"town": variable})
+        found.append(errors(run.predict(frame, intervals=True)))
+    assert found[1] == pytest.approx(found[0], rel=0.05)
