@@ -93,8 +93,12 @@ def scores_of(
     numbered = [part.outcomes._replace(unit=part.outcomes.unit + n) for part, n in zip(parts, firsts, strict=False)]
     joined = {key: np.hstack([part.forecasts[key] for part in parts]) for key in keys}
     scored = ~np.any([np.isnan(each).any(axis=0) for each in joined.values()], axis=0)
+    levels = sorted(set().union(*(part.lost_levels for part in parts)))
     if not scored.any():
-        raise RatefitError("No held-out row could be priced by every model. Merge rare levels with `groups`.")
+        raise RatefitError(
+            f"No held-out row could be priced by every model{f', for want of {listed(levels)}' * bool(levels)}.\n"
+            "Merge rare levels with `groups`. To hold out a period that is a factor, make it a control with `price_at`."
+        )
     everything = Outcomes(*map(np.concatenate, zip(*numbered, strict=True)))
     outcomes = Outcomes(*(column[scored] for column in everything))
     forecasts = {key: Forecast(*each[:, scored]) for key, each in joined.items()}
@@ -104,7 +108,7 @@ def scores_of(
     table = score_table(outcomes, forecasts, of_costs)
     if scored.all():
         return table, []
-    weight, levels = everything.weight[~scored], sorted(set().union(*(part.lost_levels for part in parts)))
+    weight = everything.weight[~scored]
     claims = weight @ (everything.exposure if of_costs else everything.claims)[~scored]
     return table, [
         f"{counted(weight.sum(), 'record')} with {counted(claims, 'claim')} could not be "

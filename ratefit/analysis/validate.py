@@ -10,28 +10,22 @@ import pandas as pd
 
 from ratefit import limits
 from ratefit.analysis.forecasts import Scored, forecast_block, scores_of
-from ratefit.analysis.pairs import search_pairs
 from ratefit.analysis.parts import FREQUENCY, SEVERITY, by_part, halves
-from ratefit.analysis.refitter import Refitter, changed
+from ratefit.analysis.refitting import Refitting, Split
 from ratefit.analysis.scores import JOINT
-from ratefit.analysis.shapes import of_fold, recoded
-from ratefit.arrays import sum_by
-from ratefit.config.spec import Config, ModelSpec
-from ratefit.data.dataset import Dataset
+from ratefit.arrays import Array, sum_by
+from ratefit.data.conditions import parsed
 from ratefit.data.partitions import threads
 from ratefit.data.plan import Plan
 from ratefit.data.records import Records
-from ratefit.data.severity import cost_records, costs_of
-from ratefit.engine.estimate import fit_model
-from ratefit.engine.fitted_model import FittedModel
-from ratefit.engine.objective import Workspace
-from ratefit.errors import RatefitError, check_within, listed, quoted
-from ratefit.messages import progress, warn
-from ratefit.pricing.choice import Tariffs, left_out, named, why_not, with_likelihood
-from ratefit.pricing.experience import Histories
-from ratefit.pricing.load import costs_under
+from ratefit.data.severity import cost_records
+from ratefit.data.tags import Tag
+from ratefit.errors import RatefitError, check_within, counted, listed, quoted
+from ratefit.messages import warn
+from ratefit.pricing.choice import Tariffs, left_out, named, with_likelihood
+from ratefit.pricing.experience import Histories, with_half_life
 from ratefit.pricing.tariff import Tariff
-from ratefit.terms.base import Term
+from ratefit.terms.labels import MISSING
 from ratefit.training.further import Further
 from ratefit.training.provenance import Provenance
 from ratefit.training.read import Training
@@ -42,19 +36,31 @@ _Chosen = dict[str, list[Tariff]]  # by half
 
 
 def validate(
-    run: Tariffs, severities: Tariffs, names: Sequence[str], folds: int | None, holdout: Data | None, further: Further
+    run: Tariffs,
+    severities: Tariffs,
+    names: Sequence[str],
+    folds: int | None,
+    holdout: Data | None,
+    where: Sequence[str],
+    further: Further,
 ) -> pd.DataFrame:
-    if holdout is not None and folds is not None:
-        raise RatefitError("Give --folds or --holdout, not both.")
+    if (holdout is not None) + (folds is not None) + bool(where) > 1:
+        raise RatefitError("Give one of --folds, --holdout and --holdout-where, not both or all.")
     if holdout is None and further.claims is not None:
-        raise RatefitError("--claims-file gives the claims of a --holdout. Folds use those of the fit.")
+        raise RatefitError("--claims-file gives the claims of a --holdout. The fit's own rows keep theirs.")
     folds = 5 if folds is None else folds
     if not isinstance(folds, int | np.integer):
         raise RatefitError("`folds` is a whole number. Give records to score as `holdout=`.")
     check_within("folds", folds, 2, limits.FOLDS)
     assert further.fitted is not None
     chosen = _chosen(run, severities, names)
-    if holdout is None:
+    if where:
+        conditions = parsed("--holdout-where", where)
+        said = " and ".join(each.text for each in conditions)
+        scheme = f"hold-out where {said}"
+        with further.fitted.read(reopened=True, tag=Tag(conditions)) as training:
+            tables, warnings = _hold_out_rows(chosen, training, said)
+    elif holdout is None:
         scheme = f"{folds} folds"
         with further.fitted.read(reopened=True) as training:
             tables, warnings = _cross_validate(chosen, training, folds)
@@ -95,38 +101,77 @@ def _chosen(run: Tariffs, severities: Tariffs, names: Sequence[str]) -> _Chosen:
 
 
 def _cross_validate(chosen: _Chosen, whole: Training, folds: int) -> _Scores:
-    config, dataset, seed = whole.config, whole.dataset, whole.config.seed
-    if folds > dataset.records:
-        raise RatefitError(f"There are fewer records than the {folds} --folds. Ask for fewer.")
-    # The severity that prices is fitted in any case, for the scores of the premiums.
-    pricing = next((each.cost.severity for each in chosen.get(FREQUENCY, ()) if each.cost and each.has_premiums), None)
-    live = {part: {each.name: each for each in chosen.get(part, ())} for part in (FREQUENCY, SEVERITY)}
-    live[SEVERITY] |= {pricing.name: pricing} if pricing else {}
-    parts, warnings = {part: list[Scored]() for part in chosen}, list[str]()
-    for fold in range(folds):
-        training = Dataset(dataset.blocks.map(_split_fold, seed, folds, fold, False), dataset.roles)
-        if not training.response:
-            raise RatefitError(f"Without fold {fold + 1} there are no claims left to fit. Use more data, or --holdout.")
-        shapes, training = of_fold(config, whole.variables, training)
-        learning = {FREQUENCY: training} | ({SEVERITY: costs_of(training, config.cap)} if live[SEVERITY] else {})
-        refits = {}
-        for part, own in learning.items():
-            models, terms = [each.model for each in live[part].values()], shapes.terms(whole.variables)
-            refits[part] = _refits(models, config, terms, own, fold + 1, folds, warnings)
-            live[part] = {name: each for name, each in live[part].items() if name in refits[part]}
-        if pricing and (severity := refits[SEVERITY].get(pricing.name)):
-            costs = costs_under(list(refits[FREQUENCY].values()), severity, training, config.cap, config.rebalance)
-            refits[FREQUENCY] = {name: replace(each, cost=costs[name]) for name, each in refits[FREQUENCY].items()}
-        held_out = dataset.blocks.map(_split_fold, seed, folds, fold, True).map(recoded, shapes)
-        for part in (part for part in chosen if part in refits):
-            classes, blocks = (
-                learning[part].classes,
-                held_out.map(cost_records, config.cap) if part == SEVERITY else held_out,
-            )
-            with_claims = {name: set(codes[classes.response > 0].tolist()) for name, codes in classes.codes.items()}
-            parts[part] += blocks.total(forecast_block, list(refits[part].values()), {}, with_claims)
-    keys = {part: [(each.name, False) for each in own if each.name in live[part]] for part, own in chosen.items()}
-    return _tables(parts, keys, "their training fold", warnings)
+    refitting, parts = Refitting(chosen, whole), {part: list[Scored]() for part in chosen}
+    for split in refitting.folds(folds):
+        for part, own in _forecasts(chosen, split, whole.config.cap, {}).items():
+            parts[part] += own
+    keys = {part: [(t.name, False) for t in own if t.name in refitting.live[part]] for part, own in chosen.items()}
+    return _tables(parts, keys, "their training fold", refitting.warnings)
+
+
+def _hold_out_rows(chosen: _Chosen, whole: Training, said: str) -> _Scores:
+    """Panel models are scored a second time, each policy rated on its history in the other rows."""
+    blocks, refitting = whole.dataset.blocks, Refitting(chosen, whole)
+    held = blocks.total(lambda records: int(np.count_nonzero(records.tag)))
+    if held in (0, whole.dataset.rows):
+        effect = "every one" if held else "none"
+        raise RatefitError(
+            f"--holdout-where {quoted(said)} selects {effect} of the {counted(whole.dataset.rows, 'row')} that the run "
+            f"was fitted to, which leaves nothing to {'fit' if held else 'score'}.\nCheck the value and its spelling. "
+            "Rows that the config's `where` leaves out cannot be selected."
+        )
+    split = refitting.without(blocks.map(_side, False), blocks.map(_side, True), "the held-out rows")
+    split, warnings = _at_known_controls(split)
+    panels = [each for each in split.tariffs[FREQUENCY].values() if each.model.panel]
+    for each in panels:
+        split.tariffs[FREQUENCY][each.name] = with_half_life(each, split.fitted[FREQUENCY])
+    histories = {t.name: Histories.of(split.tariffs[FREQUENCY][t.name], split.fitted[FREQUENCY].blocks) for t in panels}
+    parts = _forecasts(chosen, split, whole.config.cap, histories)
+    named = {part: {each.name for each in own} for part, own in chosen.items()}
+    keys = {part: [key for key in _keys(own) if key[0] in named[part]] for part, own in parts.items()}
+    return _tables(parts, keys, "the fit to the other rows", [*refitting.warnings, *warnings])
+
+
+def _side(records: Records, held_out: bool) -> Records:
+    return records.take(np.flatnonzero(records.tag == held_out))
+
+
+def _at_known_controls(split: Split) -> tuple[Split, list[str]]:
+    """A later year is a new level of its control. It is scored as a tariff would have been priced before that year."""
+    warnings, held_out = [], split.held_out
+    for name, term in split.terms.items():
+        if term.control is not None and term.forms_classes:
+            known = np.unique(split.fitted[FREQUENCY].classes.codes[name])
+            last = max(known.tolist(), key=lambda code: (code == term.control, term.levels[code] != MISSING, code))
+            own = np.where(np.isin(np.arange(len(term.levels)), known), np.arange(len(term.levels)), last)
+            if len(known) < len(own):
+                held_out = held_out.map(_relevelled, name, own)
+                warnings.append(
+                    f"Levels of the control {quoted(name)} that only held-out rows have are scored at "
+                    f"{quoted(term.levels[last])}, so the balance shows how the level has moved since."
+                )
+    return split._replace(held_out=held_out), warnings
+
+
+def _relevelled(records: Records, name: str, of_code: Array) -> Records:
+    codes = {**records.risks.codes, name: of_code[records.risks.codes[name]]}
+    return replace(records, risks=replace(records.risks, codes=codes))
+
+
+def _forecasts(
+    chosen: _Chosen, split: Split, cap: float | None, histories: Mapping[str, Histories]
+) -> dict[str, list[Scored]]:
+    parts = {}
+    for part in (part for part in chosen if part in split.tariffs):
+        classes, tariffs = split.fitted[part].classes, list(split.tariffs[part].values())
+        blocks, own = (split.held_out.map(cost_records, cap), {}) if part == SEVERITY else (split.held_out, histories)
+        with_claims = {name: set(codes[classes.response > 0].tolist()) for name, codes in classes.codes.items()}
+        parts[part] = blocks.total(forecast_block, tariffs, own, with_claims)
+    return parts
+
+
+def _keys(scored: list[Scored]) -> list[tuple[str, bool]]:
+    return list(scored[0].forecasts) * any(len(each.outcomes.unit) for each in scored)
 
 
 def _tables(
@@ -138,40 +183,6 @@ def _tables(
         tables[part], unpriced = scores_of(parts[part], keys[part], fit, part == SEVERITY)
         warnings = [*warnings, *unpriced]
     return tables, warnings
-
-
-def _refits(
-    models: Sequence[FittedModel],
-    config: Config,
-    terms: Mapping[str, Term],
-    dataset: Dataset,
-    fold: int,
-    folds: int,
-    warnings: list[str],
-) -> dict[str, Tariff]:
-    specs = {spec.name: spec for spec in (config.severities if dataset.roles.of_costs else config.models)}
-    workspace, refits = Workspace(dataset), {}
-    for model in models:
-        progress("Fold %d of %d: fitting %s", fold, folds, model.name)
-        refit = _refit(specs[model.name], model, terms, workspace)
-        if reason := why_not(refit):
-            warnings.append(f"{model.name} is not scored: without fold {fold}, {reason}.")
-        else:
-            refits[model.name] = Tariff.of(refit, 1.0, config.rebalance)
-    return refits
-
-
-def _refit(spec: ModelSpec, model: FittedModel, variables: Mapping[str, Term], workspace: Workspace) -> FittedModel:
-    """What the whole book taught a model of its own shape must not reach a fold, even as a start."""
-    if not model.learned_its_shape:
-        return fit_model(spec, model, workspace, model, errors=False)
-    refitter = Refitter(replace(spec, screened=()), variables, workspace, strict=False)
-    terms = changed(spec.terms, "mean", [term for term in spec.terms["mean"] if term not in spec.screened])
-    refit = refitter.fit(terms, None, "learning its terms", own_method=True)
-    searching = replace(refitter, strict=True)
-    for tried in search_pairs(searching, terms, refit, "aic") if spec.screened and refit.statistics.ranked else ():
-        refit = next((each.model for each in tried if each.taken and each.model), refit)
-    return refit
 
 
 def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: Further) -> _Scores:
@@ -207,7 +218,7 @@ def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: Further)
             parts[SEVERITY] = costs.total(forecast_block, chosen[SEVERITY], {}, {})
         history = next(iter(histories.values()), None)  # every model has the same policies and claims
         found, repeated = later.blocks.total(_against_history, history) if history else (0, 0)
-    keys = {part: list(own[0].forecasts) * any(len(each.outcomes.unit) for each in own) for part, own in parts.items()}
+    keys = {part: _keys(own) for part, own in parts.items()}
     tables, warnings = _tables(parts, keys, "the fit", warnings)
     seen_before = later.digest == source.record["data"]["records_digest"]
     if history:
@@ -221,20 +232,6 @@ def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: Further)
     if controls := {quoted(name) for tariff in tariffs for name in tariff.controls}:
         warnings.append(f"Every hold-out row is scored with {listed(sorted(controls))} at `price_at`, as it is priced.")
     return tables, warnings
-
-
-def _split_fold(records: Records, seed: int, folds: int, fold: int, held_out: bool) -> Records:
-    """One side of a fold. A policy goes whole, and a row that stands for many records is shared out."""
-    random, weight = records.random(seed), records.unit_weight()
-    # One record of each unit is dealt round like cards, so that the folds are even; any others fall at random.
-    several = np.maximum(np.ceil(weight) - 1, 0)
-    inside = np.where((random.permutation(len(weight)) + random.integers(folds)) % folds == fold, weight - several, 0)
-    many = np.flatnonzero(several)
-    inside[many] += random.multinomial(np.minimum(several[many], 2**62).astype(np.int64), [1 / folds] * folds)[:, fold]
-    own = inside if held_out else weight - inside
-    own = own if records.policy is None else own[records.policy]
-    rows = np.flatnonzero(own > 0)
-    return replace(records.take(rows), weight=own[rows]) if len(many) else records.take(rows)
 
 
 def _against_history(records: Records, histories: Histories) -> tuple[int, int]:

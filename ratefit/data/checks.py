@@ -59,6 +59,7 @@ class Checked:
     matches: Matches | None = None
     uncovered: Array | None = None  # rows without the peril's cover
     lacking: set[str] = field(default_factory=set)  # the labels by which they lack it, in a file to price
+    tag: Array | None = None
 
     @cached_property
     def in_use(self) -> Array | slice:
@@ -122,6 +123,7 @@ class Checker:
             out.policy = numbers.texts.take(numbers.codes)
             if roles.claims:
                 self.fault(roles.policy, numbers.empty, "the cell is empty", "Give each row its policy.")
+        out.tag = self.plan.tag.read(self) if self.plan.tag else None
         if matcher:
             matcher.settle()
         elif roles.amount:

@@ -3,7 +3,7 @@
 import math
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.errors import quoted
+from ratefit.errors import RatefitError, quoted
 from ratefit.reading.cells import Cells, Numbers
 from ratefit.reading.dates import is_date, readings, sole_date
 from ratefit.reading.spelling import Spellings, likely, standard
@@ -126,6 +126,14 @@ class Condition:
             return np.asarray(sure if sure.any() else spelt(likely) == likely(value))
 
         return [labels_of(value)[codes] for value in self.values]
+
+
+def parsed(flag: str, texts: Iterable[str]) -> tuple[Condition, ...]:
+    """As a command's option gives them."""
+    try:
+        return tuple(Condition.parse(str(text)) for text in texts)
+    except ValueError as error:
+        raise RatefitError(f"{flag}: {error}") from None
 
 
 class _Result(NamedTuple):

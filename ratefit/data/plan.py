@@ -8,6 +8,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.conditions import Condition
+from ratefit.data.tags import Tag
 from ratefit.errors import RatefitError, quoted
 from ratefit.reading.extract import Extract, Piece
 from ratefit.reading.spec import Missing
@@ -120,6 +121,11 @@ class Plan:
     refuse_unseen: bool = False
     claims: "Index | None" = None  # of the claims file, under a join
     rivals: tuple[str, ...] = ()  # columns that may count the claims too, and should agree with it
+    tag: Tag | None = None
+
+    @property
+    def conditions(self) -> list[Condition]:
+        return [*self.roles.conditions, *(self.tag.conditions if self.tag else ())]
 
     @property
     def number_columns(self) -> list[str]:
@@ -132,7 +138,7 @@ class Plan:
     def columns(self) -> list[str]:
         labelled = [*(variable.column for variable in self.variables.values()), *filter(None, [self.roles.policy])]
         labelled += self.roles.key_columns
-        tested = [column for condition in self.roles.conditions for column in condition.columns]
+        tested = [column for condition in self.conditions for column in condition.columns]
         return list(dict.fromkeys([*self.number_columns, *self.roles.exposure_columns, *labelled, *tested]))
 
     def within(self, extract: Extract) -> "Plan":
@@ -158,12 +164,12 @@ class Plan:
         dates += self.roles.exposure_columns if isinstance(self.roles.exposure, Period) else []
         if self.roles.join and self.claims:
             dates += [own for own, other in self.roles.join.match if other in self.claims.dated]
-        for condition in self.roles.conditions:
+        for condition in self.conditions:
             column = condition.column
             as_dates = condition.names_dates or (condition.orders and (column in dates or extract.holds_dates(column)))
             if as_dates and not condition.other and np.isnan(condition.days).any():
                 raise RatefitError(
-                    f"`where`: {quoted(column)} holds dates, and {quoted(condition.text)} compares it with a "
+                    f"{quoted(column)} holds dates, and {quoted(condition.text)} compares it with a "
                     "number.\nGive a whole date, such as 2019-01-01."
                 )
             (dates if as_dates else numeric if condition.orders else []).extend(condition.columns)

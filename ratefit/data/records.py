@@ -86,6 +86,7 @@ class Records:
     policy: Array | None = None  # row -> policy, numbered within the block
     policy_ids: pa.Array | None = None
     costs: Costs | None = None
+    tag: Array | None = None
 
     def __len__(self) -> int:
         return len(self.response)
@@ -108,7 +109,8 @@ class Records:
         offsets = {name: column[rows] for name, column in self.offsets.items()}
         costs = self.costs and self.costs.of_rows(rows, len(self))
         response, exposure, weight = map(part, (self.response, self.exposure, self.weight))
-        return Records(response, exposure, weight, offsets, self.risks.take(rows), policy, ids, costs)
+        tag = None if self.tag is None else self.tag[rows]
+        return Records(response, exposure, weight, offsets, self.risks.take(rows), policy, ids, costs, tag)
 
     def by_unit(self, values: Array) -> Array:
         """Sums over the independent units: policies where there are any, else the rows themselves."""
@@ -139,7 +141,9 @@ class Records:
 def encode(checked: Checked, variables: Mapping[str, Variable]) -> Records:
     """Every row of a block, those that were set aside too."""
     risks = Risks.of_rows(len(checked.kept), {n: variables[n].encode(each) for n, each in checked.columns.items()})
-    records = Records(checked.claims, checked.exposure, checked.weight, checked.offsets, risks, costs=checked.costs)
+    records = Records(
+        checked.claims, checked.exposure, checked.weight, checked.offsets, risks, costs=checked.costs, tag=checked.tag
+    )
     return records if checked.policy is None else _with_policies(records, checked.policy)
 
 
@@ -163,7 +167,8 @@ def join(parts: Sequence[Records]) -> Records:
     columns = {name: np.concatenate([part.risks.column(name) for part in parts]) for name in first.risks.names}
     offsets = {name: np.concatenate([part.offsets[name] for part in parts]) for name in first.offsets}
     costs = first.costs and Costs.joined([part.costs for part in parts if part.costs], list(map(len, parts)))
-    joined = Records(response, exposure, weight, offsets, Risks.of_rows(len(response), columns), costs=costs)
+    tag = None if first.tag is None else np.concatenate([part.tag for part in parts if part.tag is not None])
+    joined = Records(response, exposure, weight, offsets, Risks.of_rows(len(response), columns), costs=costs, tag=tag)
     ids = [part.policy_ids.take(part.policy) for part in parts if part.policy_ids is not None]
     return _with_policies(joined, pa.concat_arrays(ids)) if ids else joined
 

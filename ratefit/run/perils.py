@@ -10,7 +10,7 @@ from ratefit.analysis.parts import stacked
 from ratefit.messages import about
 from ratefit.pricing.choice import known
 from ratefit.pricing.perils import class_titles, model_name
-from ratefit.run.single import Models, Reading, Run, names_of
+from ratefit.run.single import Models, Names, Reading, Run, names_of
 from ratefit.store.results import FIT_ID, SCALE_TABLES
 from ratefit.training.sources import Data
 
@@ -112,10 +112,17 @@ class RunOfPerils(Run):
         reading: Reading = None,
         save: bool = False,
         claims_file: Data | None = None,
+        holdout_where: Names = None,
     ) -> pd.DataFrame:
         def job(run: Run, names: list[str]) -> pd.DataFrame:
             return run.validate(
-                folds, holdout=holdout, claims_file=claims_file, model=names, reading=reading, save=save
+                folds,
+                holdout=holdout,
+                claims_file=claims_file,
+                model=names,
+                reading=reading,
+                save=save,
+                holdout_where=holdout_where,
             )
 
         self._further(reading, claims_file)

@@ -34,7 +34,8 @@ if TYPE_CHECKING:
     from ratefit.training.further import Further
 
 Folder = str | os.PathLike[str]
-Models = str | Sequence[str] | None
+Names = str | Sequence[str] | None
+Models = Names
 Reading = Mapping[str, Any] | None
 
 
@@ -248,13 +249,14 @@ class Run:
         reading: Reading = None,
         save: bool = False,
         claims_file: Data | None = None,
+        holdout_where: Names = None,
     ) -> pd.DataFrame:
-        """Score the models out of sample: in folds, five by default, or on further records."""
+        """Score the models out of sample: in folds, five by default; on further records; or on some of its own."""
         from ratefit.analysis.validate import validate
 
         run = self._whole_run if holdout is None else for_experience(self._whole_run, "history")
         further = self._further(reading, claims_file)
-        table = validate(run.tariffs, run.severities, names_of(model), folds, holdout, further)
+        table = validate(run.tariffs, run.severities, names_of(model), folds, holdout, names_of(holdout_where), further)
         return self._for_report(save, validation=table)[0]
 
     def report(self, model: str | None = None) -> Path:
@@ -360,5 +362,5 @@ def _asked(save: object) -> bool:
     return bool(save)
 
 
-def names_of(model: Models) -> list[str]:
-    return [model] if isinstance(model, str) else list(model or ())
+def names_of(given: Names) -> list[str]:
+    return [given] if isinstance(given, str) else list(given or ())

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.data.dataset import Dataset
+from ratefit.data.tags import Tag
 from ratefit.errors import RatefitError, counted
 from ratefit.families.base import Family
 from ratefit.messages import warn
@@ -98,7 +99,7 @@ class Provenance:
         return self.sources.get("claims_file")
 
     @contextmanager
-    def read(self, reopened: bool = False) -> Iterator[Training]:
+    def read(self, reopened: bool = False, tag: Tag | None = None) -> Iterator[Training]:
         """If they have not changed. They are in the run's own terms, as a later ratefit may learn others."""
         from ratefit.config.load import read_config
 
@@ -106,7 +107,7 @@ class Provenance:
         config = config.of_peril(self.record["peril"]) if config.of_peril else config
         config = replace(config, data=self.spec, claims_data=self.claims.spec if self.claims else None)
         given = Given(*(each.unchanged() for each in self.sources.values()))
-        with read_training(config, given, terms=self.terms, reopened=reopened) as training:
+        with read_training(config, given, terms=self.terms, reopened=reopened, tag=tag) as training:
             then, now = self.record["data"], training.dataset
             if now.rows != then["rows_used"] or not np.allclose(
                 [now.response, now.exposure], [then["claims"], then["exposure"]], 1e-6

@@ -17,6 +17,7 @@ from ratefit.data.ledger import Ledger
 from ratefit.data.names import may_count_claims
 from ratefit.data.partitions import Loader, threads
 from ratefit.data.plan import Plan
+from ratefit.data.tags import Tag
 from ratefit.errors import RatefitError, check_within, nearest, quoted, raise_together
 from ratefit.messages import progress
 from ratefit.reading.extract import Extract
@@ -89,7 +90,9 @@ class Opened:
         extract = self.extract
         self.config = bind(replace(config, problems=tuple(problems)), extract.header, extract.has_column, extract.name)
 
-    def read(self, load: Loader, terms: Mapping[str, Term] | None = None, reopened: bool = False) -> Training:
+    def read(
+        self, load: Loader, terms: Mapping[str, Term] | None = None, reopened: bool = False, tag: Tag | None = None
+    ) -> Training:
         """`terms` are those of a fitted run, which are not learned again. They are used as they are, or `reopened`."""
         config, extract, claims = self.config, self.extract, None
         if self._claims:
@@ -103,7 +106,7 @@ class Opened:
                 n: d.kind.reopened(terms[n], d) if reopened and d.kind else terms[n]
                 for n, d in config.variables.items()
             }
-            plan = replace(plan, variables=own, refuse_unseen=True)
+            plan = replace(plan, variables=own, refuse_unseen=True, tag=tag)
             found = own, intake_of(plan, extract, ledger, load).dataset(own), []
         return Training(config, extract, fingerprint(extract, frame_of(self._frames.data)), claims, *found)
 

@@ -18,8 +18,11 @@ def validate(
     run: RunArgument = None,
     folds: Annotated[int | None, Option(metavar="K", help="Folds to cross-validate in. Default: 5.")] = None,
     holdout: Annotated[str | None, Option(metavar="FILE", help="Score on this file instead.")] = None,
+    holdout_where: Annotated[
+        list[str] | None, Option(metavar="CONDITION", help="Or score these rows, after a fit to the others.")
+    ] = None,
     claims_file: Annotated[
-        str | None, Option(metavar="FILE", help="Its claims, if not in the fit's claims file.")
+        str | None, Option(metavar="FILE", help="The file's claims, if not in the fit's claims file.")
     ] = None,
     model: ModelsOption = None,
     format: FormatOption = Format.table,
@@ -31,11 +34,20 @@ def validate(
     Example:
       ratefit validate --folds 5
       ratefit validate --holdout 2025.csv
+      ratefit validate --holdout-where "year >= 2025"
     """
     from ratefit.report import money
 
     opened = ratefit.load(run)
-    table = opened.validate(folds, holdout=holdout, claims_file=claims_file, model=model, reading=reading, save=True)
+    table = opened.validate(
+        folds,
+        holdout=holdout,
+        claims_file=claims_file,
+        model=model,
+        reading=reading,
+        save=True,
+        holdout_where=holdout_where,
+    )
     if terminal := print_as(format, table):
         for peril, of_costs, own in money.sections(table):
             _show(terminal, peril, of_costs, own)

@@ -1,0 +1,106 @@
+"""A run's models, fitted again without some of its records."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.analysis.pairs import search_pairs
+from ratefit.analysis.parts import FREQUENCY, SEVERITY
+from ratefit.analysis.refitter import Refitter, changed
+from ratefit.analysis.shapes import of_fold, recoded
+from ratefit.config.spec import ModelSpec
+from ratefit.data.dataset import Dataset
+from ratefit.data.partitions import Partitions
+from ratefit.data.records import Records
+from ratefit.data.severity import costs_of
+from ratefit.engine.estimate import fit_model
+from ratefit.engine.fitted_model import FittedModel
+from ratefit.engine.objective import Workspace
+from ratefit.errors import RatefitError
+from ratefit.messages import progress
+from ratefit.pricing.choice import why_not
+from ratefit.pricing.load import costs_under
+from ratefit.pricing.tariff import Tariff
+from ratefit.terms.base import Term
+from ratefit.training.read import Training
+
+
+class Split(NamedTuple):
+    tariffs: dict[str, dict[str, Tariff]]  # by half, and then by name
+    fitted: dict[str, Dataset]  # by half
+    held_out: Partitions[Records]
+    terms: Mapping[str, Term]
+
+
+class Refitting:
+    """A model that cannot be fitted once is not tried again. The records must be in terms that are `reopened`."""
+
+    def __init__(self, chosen: Mapping[str, Sequence[Tariff]], whole: Training) -> None:
+        # The severity that prices is fitted in any case, for the premiums.
+        costed = (each.cost.severity for each in chosen.get(FREQUENCY, ()) if each.cost and each.has_premiums)
+        self.whole, self.pricing, self.warnings = whole, next(costed, None), list[str]()
+        self.live = {part: {each.name: each for each in chosen.get(part, ())} for part in (FREQUENCY, SEVERITY)}
+        self.live[SEVERITY] |= {self.pricing.name: self.pricing} if self.pricing else {}
+
+    def folds(self, count: int) -> Iterator[Split]:
+        blocks, seed = self.whole.dataset.blocks, self.whole.config.seed
+        if count > self.whole.dataset.records:
+            raise RatefitError(f"There are fewer records than the {count} --folds. Ask for fewer.")
+        for fold in range(count):
+            rest, held_out = (blocks.map(_split_fold, seed, count, fold, side) for side in (False, True))
+            yield self.without(rest, held_out, f"fold {fold + 1}")
+
+    def without(self, rest: Partitions[Records], held_out: Partitions[Records], name: str) -> Split:
+        config, training = self.whole.config, Dataset(rest, self.whole.dataset.roles)
+        if not training.response:
+            raise RatefitError(f"Without {name} there are no claims left to fit. Use more data, or --holdout.")
+        shapes, training = of_fold(config, self.whole.variables, training)
+        fitted = {FREQUENCY: training} | ({SEVERITY: costs_of(training, config.cap)} if self.live[SEVERITY] else {})
+        terms = shapes.terms(self.whole.variables)
+        refits = {part: self._refits(part, terms, own, name) for part, own in fitted.items()}
+        if self.pricing and (severity := refits[SEVERITY].get(self.pricing.name)):
+            costs = costs_under(list(refits[FREQUENCY].values()), severity, training, config.cap, config.rebalance)
+            refits[FREQUENCY] = {name: replace(each, cost=costs[name]) for name, each in refits[FREQUENCY].items()}
+        return Split(refits, fitted, held_out.map(recoded, shapes), terms)
+
+    def _refits(self, part: str, terms: Mapping[str, Term], dataset: Dataset, without: str) -> dict[str, Tariff]:
+        config, workspace, refits = self.whole.config, Workspace(dataset), {}
+        specs = {spec.name: spec for spec in (config.severities if part == SEVERITY else config.models)}
+        for name, tariff in list(self.live[part].items()):
+            progress("Without %s: fitting %s", without, name)
+            refit = _refit(specs[name], tariff.model, terms, workspace)
+            if reason := why_not(refit):
+                self.warnings.append(f"{name} is not scored: without {without}, {reason}.")
+                del self.live[part][name]
+            else:
+                refits[name] = Tariff.of(refit, 1.0, config.rebalance)
+        return refits
+
+
+def _refit(spec: ModelSpec, model: FittedModel, variables: Mapping[str, Term], workspace: Workspace) -> FittedModel:
+    """What the whole book taught a model of its own shape must not reach a fold, even as a start."""
+    if not model.learned_its_shape:
+        return fit_model(spec, model, workspace, model, errors=False)
+    refitter = Refitter(replace(spec, screened=()), variables, workspace, strict=False)
+    terms = changed(spec.terms, "mean", [term for term in spec.terms["mean"] if term not in spec.screened])
+    refit = refitter.fit(terms, None, "learning its terms", own_method=True)
+    searching = replace(refitter, strict=True)
+    for tried in search_pairs(searching, terms, refit, "aic") if spec.screened and refit.statistics.ranked else ():
+        refit = next((each.model for each in tried if each.taken and each.model), refit)
+    return refit
+
+
+def _split_fold(records: Records, seed: int, folds: int, fold: int, held_out: bool) -> Records:
+    """One side of a fold. A policy goes whole, and a row that stands for many records is shared out."""
+    random, weight = records.random(seed), records.unit_weight()
+    # One record of each unit is dealt round like cards, so that the folds are even; any others fall at random.
+    several = np.maximum(np.ceil(weight) - 1, 0)
+    inside = np.where((random.permutation(len(weight)) + random.integers(folds)) % folds == fold, weight - several, 0)
+    many = np.flatnonzero(several)
+    inside[many] += random.multinomial(np.minimum(several[many], 2**62).astype(np.int64), [1 / folds] * folds)[:, fold]
+    own = inside if held_out else weight - inside
+    own = own if records.policy is None else own[records.policy]
+    rows = np.flatnonzero(own > 0)
+    return replace(records.take(rows), weight=own[rows]) if len(many) else records.take(rows)

@@ -1,0 +1,82 @@
+"""Holding out rows by a condition is fitting the other rows and scoring a file of these."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import stats
+
+import ratefit
+from tests.cost.book import simulate, with_files
+from tests.support import cli, fit, fit_frame, motor, refused, saved, simulated
+
+BOOK = motor().assign(year=lambda rows: 2021 + rows.index % 3)
+
+
+def assert_same_scores(found, wanted):
+    figures = wanted.select_dtypes("number").columns
+    assert found[["model", "experience"]].values.tolist() == wanted[["model", "experience"]].values.tolist()
+    assert found[figures].to_numpy() == pytest.approx(wanted[figures].to_numpy(), rel=2e-5, abs=1e-7, nan_ok=True)
+
+
+@pytest.mark.parametrize("control", [False, True])
+def test_a_later_year_against_statsmodels(control):
+    variables = {"year": {"type": "factor", "price_at": 2023}} if control else {}
+    fit(BOOK, exposure="exposure", mean=["use", "age", *variables], variables=variables)
+    said, (before, later) = (
+        cli("validate", "--holdout-where", "year >= 2023"),
+        (rows for _, rows in BOOK.groupby(BOOK["year"] == 2023)),
+    )
+    formula = "claims ~ use + age" + " + C(year)" * control
+    peer = smf.glm(formula, before, family=sm.families.Poisson(), exposure=before["exposure"]).fit()
+    expected, row = peer.predict(later.assign(year=2022), exposure=later["exposure"]), saved("validation").iloc[0]
+    assert (row["scheme"], row["n"]) == ("hold-out where year >= 2023", 500)
+    assert row["balance"] == pytest.approx(expected.sum() / later["claims"].sum())
+    assert row["log_score"] == pytest.approx(stats.poisson.logpmf(later["claims"], expected).mean())
+    assert ('are scored at "2022"' in said.err) == control
+
+
+def test_both_halves_learn_their_shapes_from_the_other_rows_alone():
+    policies, claims = simulate()
+    policies["since"] = pd.date_range("2020-01-01", periods=len(policies)).strftime("%d/%m/%Y")
+    keys = {"mean": ["use", "age"], "variables": {"age": {"smooth": True}}, "rebalance": True}
+    keys["severity"] = {"mean": ["power", "age"], "cap": 5000}
+    later = (policies.index >= 1827) & (policies["glass"] == "yes")
+    run = ratefit.fit(with_files(policies, claims, **keys))
+    found = run.validate(holdout_where=["since >= 2025-01-01", "glass == yes"])
+    apart = ratefit.fit(with_files(policies[~later], claims, **keys, on_unmatched="drop"))
+    assert found["part"].tolist() == ["frequency", "severity"]
+    assert_same_scores(found, apart.validate(holdout=policies[later]))
+
+
+def test_a_panel_is_also_rated_on_its_earlier_rows():
+    panel = simulated("panel").assign(period=lambda rows: rows.groupby("policy").cumcount())
+    keys, last = {"policy": "policy", "family": ["poisson", "nbi"], "mean": ["region"]}, panel["period"].max()
+    found = fit_frame(panel, **keys).validate(holdout_where=f"period == {last}")
+    assert found["experience"].sum() == 1
+    assert_same_scores(
+        found, fit_frame(panel.query("period < @last"), **keys).validate(holdout=panel.query("period == @last"))
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["year > 2030"], ["selects none of the 1,500 rows"]),
+        (["year > 2000"], ["selects every one of the 1,500 rows"]),
+        (["yaer == 2023"], ['no column "yaer"', 'Did you mean "year"']),
+        (["year 2023"], ["--holdout-where", "is not a condition"]),
+        (["use > 3"], ["line 2", "is not a number"]),
+        (["region == East"], ['for want of region "East"', "price_at"]),
+        (["year == 2023", "--folds", 3], ["Give one of"]),
+    ],
+)
+def test_what_is_refused(arguments, words):
+    fit(BOOK, exposure="exposure", mean=["region"])
+    refused("validate", "--holdout-where", *arguments, words=words)
+
+
+def test_no_claims_are_left_to_fit():
+    fit({"claims": np.repeat([0, 1], 10), "year": np.repeat([1, 2], 10)})
+    refused("validate", "--holdout-where", "year == 2", words=["no claims left to fit"])
