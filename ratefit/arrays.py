@@ -70,12 +70,12 @@ def labelled(labels: Sequence[str], codes: Array) -> Any:
     return pd.Series(labels).array.take(codes)
 
 
-def even_groups(values: Array, exposure: Array) -> tuple[Array, Array, Array]:
-    """About ten groups of equal exposure that keep equal values together, with the least and greatest of each."""
+def even_groups(values: Array, exposure: Array, count: int = 10) -> tuple[Array, Array, Array]:
+    """About so many groups of equal exposure that keep equal values together, with the least and greatest of each."""
     distinct, index = np.unique(values, return_inverse=True)
     share = np.bincount(index, exposure) / exposure.sum()
-    tenth = np.minimum((np.cumsum(share) - share / 2) * 10, 9).astype(np.intp)
-    _, first, group = np.unique(tenth if len(distinct) > 10 else np.arange(len(distinct)), True, True)
+    tenth = np.minimum((np.cumsum(share) - share / 2) * count, count - 1).astype(np.intp)
+    _, first, group = np.unique(tenth if len(distinct) > count else np.arange(len(distinct)), True, True)
     return group[index], distinct[first], distinct[np.append(first[1:], len(distinct)) - 1]
 
 

@@ -70,8 +70,8 @@ def constant(value: float, size: int) -> Array:
     return np.broadcast_to(np.float64(value), size)
 
 
-def check(cells: Cells, plan: Plan) -> Checked:
-    return Checker(cells, plan).run()
+def check(cells: Cells, plan: Plan, among: Array | None = None) -> Checked:
+    return Checker(cells, plan, among).run()
 
 
 def _lacking(cells: Cells, cover: Sequence[Condition]) -> set[str]:
@@ -86,12 +86,14 @@ def _lacking(cells: Cells, cover: Sequence[Condition]) -> set[str]:
 class Checker:
     """Checks the roles, and then lets each variable read its own column."""
 
-    def __init__(self, cells: Cells, plan: Plan) -> None:
+    def __init__(self, cells: Cells, plan: Plan, among: Array | None = None) -> None:
+        """Only the rows `among` are in use, if that is given."""
         self.cells, self.plan, self.roles = cells, plan, plan.roles
         size = len(cells)
         fixed = self.roles.exposure if isinstance(self.roles.exposure, float | int) else 1.0
         claims, exposure, weight = (constant(value, size) for value in (0, fixed, 1))
-        self.out = Checked(cells.place, np.ones(size, bool), claims, exposure, weight, set_aside=dict(cells.set_aside))
+        kept = np.ones(size, bool) if among is None else among.copy()
+        self.out = Checked(cells.place, kept, claims, exposure, weight, set_aside=dict(cells.set_aside))
         self.spoilt: dict[str, Array] = {}  # the rows of each column whose fault is already told
 
     def run(self) -> Checked:

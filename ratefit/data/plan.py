@@ -176,8 +176,10 @@ class Plan:
         return list(dict.fromkeys([*self.columns, *self.rivals, *more])), numeric, list(dict.fromkeys(dates))
 
 
-def pieces_for(plans: Sequence[Plan], extract: Extract, whole: bool = False) -> Sequence[Piece]:
-    """Readers whose cells serve each of the plans."""
-    needs = zip(*(plan.needs(extract) for plan in plans), strict=True)
+def pieces_for(
+    plans: Sequence[Plan], extract: Extract, whole: bool = False, more: Sequence[str] = (), dated: Sequence[str] = ()
+) -> Sequence[Piece]:
+    """Readers whose cells serve each of the plans, with some `more` columns."""
+    needs = zip(*(plan.needs(extract, more, dated=dated) for plan in plans), strict=True)
     columns, numeric, dates = (dict.fromkeys(name for each in own for name in each) for own in needs)
     return extract.pieces(columns, numeric, dates, whole or not columns)

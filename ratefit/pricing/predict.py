@@ -30,6 +30,7 @@ from ratefit.pricing.tariff import Tariff
 from ratefit.reading.cells import Cells, unguarded
 from ratefit.reading.source import as_given
 from ratefit.reading.typed import as_text, is_numeric
+from ratefit.terms.base import Term
 from ratefit.training.further import Further
 from ratefit.training.sources import Data
 
@@ -39,6 +40,15 @@ class Offer(NamedTuple):
 
     name: str
     tariffs: Mapping[str, Tariff]  # by peril; without perils, under the empty name
+
+    @property
+    def variables(self) -> dict[str, Term]:
+        return {name: term for tariff in self.tariffs.values() for name, term in tariff.variables.items()}
+
+    @property
+    def in_money(self) -> bool:
+        """Whether the cost of claims is modelled."""
+        return all(tariff.cost for tariff in self.tariffs.values())
 
 
 class Predictions:

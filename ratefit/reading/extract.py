@@ -3,7 +3,7 @@
 import os
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -20,7 +20,7 @@ from ratefit.reading.delimited import Delimited
 from ratefit.reading.files import File, find_files
 from ratefit.reading.layout import NO_VALUE, TOTALS_ADVICE, TOTALS_LABEL
 from ratefit.reading.numbers import PLAIN, UNKNOWN, is_number
-from ratefit.reading.source import Columns, Source, as_given, is_as_given
+from ratefit.reading.source import Columns, Source, as_given, is_as_given, missing_codes
 from ratefit.reading.spec import DataSpec
 from ratefit.reading.streams import Stream
 from ratefit.reading.typed import compact
@@ -114,10 +114,7 @@ class Extract:
         return [_position(source, title) for title in self.header]
 
     def _missing(self, source: Source, name: str) -> tuple[str, ...]:
-        if not isinstance(by_column := self.spec.missing, Mapping):
-            return by_column
-        own = source.positions(name)
-        return tuple(code for column, codes in by_column.items() if source.positions(column) == own for code in codes)
+        return missing_codes(self.spec.missing, source.header, name)
 
     def date_orders(self, source: Source, names: Sequence[str]) -> dict[str, str | None]:
         """Each column settles its own, since an extract may be pasted together from several systems.

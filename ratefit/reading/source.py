@@ -12,6 +12,7 @@ from ratefit.errors import RatefitError, quoted
 from ratefit.reading.cells import Cells
 from ratefit.reading.layout import folded, loose
 from ratefit.reading.numbers import PLAIN, decimal_mark
+from ratefit.reading.spec import Missing
 
 Columns = Mapping[str, int]  # the name a column is wanted under, and its position in the file
 
@@ -25,6 +26,26 @@ def as_given(position: int) -> str:
 
 def is_as_given(name: str) -> bool:
     return name.startswith(" ")
+
+
+def positions(header: Sequence[str], name: str) -> list[int]:
+    """Where a column stands: by its exact name, else whatever its case, else whatever its spacing."""
+    for spelling in (str.strip, folded, loose):
+        if found := [index for index, title in enumerate(header) if title and spelling(title) == spelling(name)]:
+            return found
+    return []
+
+
+def as_headed(header: Sequence[str], name: str) -> str:
+    """A column's name as the file itself spells it."""
+    return next((header[at].strip() for at in positions(header, name)), name)
+
+
+def missing_codes(missing: Missing, header: Sequence[str], name: str) -> tuple[str, ...]:
+    if not isinstance(missing, Mapping):
+        return missing
+    own = as_headed(header, name)
+    return tuple(code for column, codes in missing.items() if as_headed(header, column) == own for code in codes)
 
 
 class Source(ABC):
@@ -66,12 +87,7 @@ class Source(ABC):
         self.decimal = decimal_mark(text for at in positions for text in self.first_texts(at)) or self.decimal
 
     def positions(self, name: str) -> list[int]:
-        """Where a column stands: by its exact name, else whatever its case, else whatever its spacing."""
-        for spelling in (str.strip, folded, loose):
-            found = [index for index, title in enumerate(self.header) if title and spelling(title) == spelling(name)]
-            if found:
-                return found
-        return []
+        return positions(self.header, name)
 
     def _passed_over(self, where: str, row: Sequence[str]) -> None:
         shown = quoted(", ".join(filter(None, map(str.strip, row))))

@@ -63,6 +63,11 @@ class Results:
     def pricing(self) -> Tariff:
         return pricing(self.tariffs, self.declared)
 
+    @property
+    def by_peril(self) -> dict[str, "Results"]:
+        """Without perils, itself under the empty name."""
+        return self.perils or {"": self}
+
     def under(self, tariff: Tariff, severity: str) -> Tariff:
         """With another of the run's severities than the one that prices."""
         assert tariff.cost is not None

@@ -1,6 +1,5 @@
 """A factor: a relativity for each label, or for each group of labels."""
 
-import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,9 +16,9 @@ from ratefit.data.checks import Checked, Checker, Column
 from ratefit.data.records import UNSEEN
 from ratefit.errors import RatefitError, listed, nearest, quoted
 from ratefit.reading.dates import is_date
-from ratefit.reading.spelling import Spellings, standard
+from ratefit.reading.spelling import Spellings
 from ratefit.terms.base import AUTO, Declaration, Learning, RateTable, Term
-from ratefit.terms.labels import MISSING, doubts, no_level, one_spelling, respelt_groups
+from ratefit.terms.labels import MISSING, doubts, label_order, no_level, one_spelling, respelt_groups
 from ratefit.terms.measure import Clip
 from ratefit.terms.prior import Axis, centred, exchangeable
 from ratefit.values import MAPPING, PLAIN, Text, Texts, by_shape
@@ -181,9 +180,7 @@ class Factor(Term):
         return text if text in self.code else None
 
     def order(self, level: str) -> tuple[Any, ...]:
-        """Numbers by size, words by alphabet, and `missing` last."""
-        parts = re.split(r"((?:^-)?\d+(?:\.\d+)?)", standard(level).casefold())
-        return level == MISSING, [float(part) if index % 2 else part for index, part in enumerate(parts)], level
+        return label_order(level)
 
     @cached_property
     def _spellings(self) -> Spellings:

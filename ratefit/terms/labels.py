@@ -1,7 +1,9 @@
 """From the labels that a column has to a factor's levels: one spelling for each value, and then its group."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 from ratefit.errors import listed, nearest, quoted
 from ratefit.reading.layout import TOTALS_LABEL
@@ -9,6 +11,12 @@ from ratefit.reading.spelling import Spellings, lookalike, standard
 from ratefit.terms.base import Learning
 
 MISSING = "missing"
+
+
+def label_order(label: str) -> tuple[Any, ...]:
+    """Numbers by size, words by alphabet, and `missing` last."""
+    parts = re.split(r"((?:^-)?\d+(?:\.\d+)?)", standard(label).casefold())
+    return label == MISSING, [float(part) if index % 2 else part for index, part in enumerate(parts)], label
 
 
 def one_spelling(name: str, labels: Iterable[str], learning: Learning) -> dict[str, str]:

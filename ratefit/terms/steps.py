@@ -14,7 +14,7 @@ _TAILS = 0.5  # the share of the steps that are spread to favour the ends, where
 
 def cuts_of(values: Array, exposure: Array, dated: bool) -> list[float]:
     """For distinct values in rising order. Each cut is as round as its place allows, and no step is empty."""
-    roundest: Callable[[float, float], float] = _roundest_date if dated else _roundest
+    roundest: Callable[[float, float], float] = _roundest_date if dated else roundest_between
     if len(values) <= EVERY_VALUE:
         pairs = zip(values.tolist(), values[1:].tolist(), strict=False)
         return [
@@ -50,7 +50,7 @@ def _places(exposure: Array, count: int) -> Array:
     return np.asarray((1 - _TAILS) * share + _TAILS * np.arccos(1 - 2 * share) / np.pi)
 
 
-def _roundest(low: float, high: float) -> float:
+def roundest_between(low: float, high: float) -> float:
     """Above `low`, and no more than `high`."""
     for power in range(int(np.log10(max(abs(low), abs(high)))) + 1, int(np.log10(high - low)) - 3, -1):
         for step in (5 * 10.0**power, 10.0**power):

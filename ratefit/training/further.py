@@ -34,14 +34,7 @@ class Further(NamedTuple):
 
     def dataset(self, plan: Plan, extract: Extract, load: Loader) -> Dataset:
         """In terms that are already learned."""
-        plan, ledger = plan.within(extract), None
-        if join := plan.roles.join:
-            ledger, own = self._ledger(plan.roles), self.claims is None
-            # The policies may be only part of a book, and the fit's file holds the claims of other years too.
-            roles = replace(plan.roles, join=replace(join, drop=True, further=True, partial=own))
-            plan = replace(plan, roles=roles, claims=ledger.index)
-        elif self.claims is not None:
-            raise RatefitError("--claims-file is for a run that was fitted with one. This run has claims on each row.")
+        plan, ledger = self.joined(plan.within(extract))
         intake = intake_of(plan, extract, ledger, load)
         dataset = intake.dataset(plan.variables)
         warn(each if each.startswith(extract.name) else f"{extract.name}: {each}" for each in intake.warnings)
@@ -49,6 +42,18 @@ class Further(NamedTuple):
             taken = f"{extract.name} takes {dataset.claims:,.0f} claims from the fit's own {ledger.name}"
             log.warning("%s. If that does not hold all of its claims, give them with --claims-file.", taken)
         return dataset
+
+    def joined(self, plan: Plan) -> tuple[Plan, Ledger | None]:
+        if not (join := plan.roles.join):
+            if self.claims is not None:
+                raise RatefitError(
+                    "--claims-file is for a run that was fitted with one. This run has claims on each row."
+                )
+            return plan, None
+        # The policies may be only part of a book, and the fit's file holds the claims of other years too.
+        roles = replace(plan.roles, join=replace(join, drop=True, further=True, partial=self.claims is None))
+        ledger = self._ledger(plan.roles)
+        return replace(plan, roles=roles, claims=ledger.index), ledger
 
     def tell_of_other_perils(self, roles: Roles, perils: Collection[str]) -> None:
         """Each peril reads only its own claims, so none of them would notice these."""

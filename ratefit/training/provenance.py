@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.data.dataset import Dataset
+from ratefit.data.partitions import threads
 from ratefit.data.tags import Tag
 from ratefit.errors import RatefitError, counted
 from ratefit.families.base import Family
@@ -18,7 +19,7 @@ from ratefit.messages import warn
 from ratefit.reading.files import find_files, fingerprints
 from ratefit.reading.spec import READING_KEYS, DataSpec
 from ratefit.terms.base import Term
-from ratefit.training.read import Training, read_training
+from ratefit.training.read import Opened, Training
 from ratefit.training.sources import Given, frame_fingerprint, frame_of
 
 
@@ -98,16 +99,20 @@ class Provenance:
     def claims(self) -> Source | None:
         return self.sources.get("claims_file")
 
-    @contextmanager
-    def read(self, reopened: bool = False, tag: Tag | None = None) -> Iterator[Training]:
-        """If they have not changed. They are in the run's own terms, as a later ratefit may learn others."""
+    def opened(self) -> Opened:
+        """The files, if they have not changed."""
         from ratefit.config.load import read_config
 
         config = read_config(self.record["config"], self.families, self.record.get("group_files", {}))
         config = config.of_peril(self.record["peril"]) if config.of_peril else config
         config = replace(config, data=self.spec, claims_data=self.claims.spec if self.claims else None)
-        given = Given(*(each.unchanged() for each in self.sources.values()))
-        with read_training(config, given, terms=self.terms, reopened=reopened, tag=tag) as training:
+        return Opened(config, Given(*(each.unchanged() for each in self.sources.values())))
+
+    @contextmanager
+    def read(self, reopened: bool = False, tag: Tag | None = None) -> Iterator[Training]:
+        """They are in the run's own terms, as a later ratefit may learn others."""
+        with threads() as load:
+            training = self.opened().read(load, self.terms, reopened, tag)
             then, now = self.record["data"], training.dataset
             if now.rows != then["rows_used"] or not np.allclose(
                 [now.response, now.exposure], [then["claims"], then["exposure"]], 1e-6

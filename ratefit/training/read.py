@@ -67,10 +67,10 @@ def loader(given: Given, workers: int | None = None, scheduler: str | None = Non
 
 
 @contextmanager
-def read_training(config: Config, given: Given, **options: Any) -> Iterator[Training]:
+def read_training(config: Config, given: Given) -> Iterator[Training]:
     """On this machine's threads."""
     with threads() as load:
-        yield Opened(config, given).read(load, **options)
+        yield Opened(config, given).read(load)
 
 
 class Opened:
@@ -94,10 +94,7 @@ class Opened:
         self, load: Loader, terms: Mapping[str, Term] | None = None, reopened: bool = False, tag: Tag | None = None
     ) -> Training:
         """`terms` are those of a fitted run, which are not learned again. They are used as they are, or `reopened`."""
-        config, extract, claims = self.config, self.extract, None
-        if self._claims:
-            digest = fingerprint(self._claims, frame_of(self._frames.claims))
-            claims = ClaimsRead(self._claims, digest, ledger_of(self._claims, config.roles))
+        config, extract, claims = self.config, self.extract, self._read_claims()
         plan, ledger = _plan(config, claims), claims.ledger if claims else None
         if terms is None:
             found = learn_terms(config.variables, replace(plan, rivals=self._rivals()), extract, ledger, load)
@@ -109,6 +106,16 @@ class Opened:
             plan = replace(plan, variables=own, refuse_unseen=True, tag=tag)
             found = own, intake_of(plan, extract, ledger, load).dataset(own), []
         return Training(config, extract, fingerprint(extract, frame_of(self._frames.data)), claims, *found)
+
+    def plan(self, terms: Mapping[str, Term]) -> Plan:
+        """By which the files give a fitted run's records."""
+        return replace(_plan(self.config, self._read_claims()), variables={n: terms[n] for n in self.config.variables})
+
+    def _read_claims(self) -> ClaimsRead | None:
+        if not self._claims:
+            return None
+        digest = fingerprint(self._claims, frame_of(self._frames.claims))
+        return ClaimsRead(self._claims, digest, ledger_of(self._claims, self.config.roles))
 
     def _open_claims(self, config: Config) -> Extract | None:
         if not config.claims_data:

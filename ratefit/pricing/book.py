@@ -1,0 +1,144 @@
+"""A book's rows with their claims and any of their columns: what tariffs are set against.
+
+A block is a DataFrame with `exposure`, `years`, `weight`, `size` (years x weight), `claims` and `cost`, and under
+`column NAME` each column that was asked for. Claims are those of all the perils that a row has.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ratefit.arrays import Array, sum_by
+from ratefit.data.checks import Checked, check
+from ratefit.data.faults import Faults, raise_faults
+from ratefit.data.partitions import Partitions, threads
+from ratefit.data.plan import Plan, pieces_for
+from ratefit.errors import RatefitError, nearest, quoted
+from ratefit.messages import progress
+from ratefit.pricing.columns import Column, Grouping, columns_of
+from ratefit.reading.cells import Cells
+from ratefit.reading.extract import Extract
+from ratefit.reading.source import as_headed
+from ratefit.terms.base import Term
+from ratefit.training.provenance import Provenance
+
+
+class Block(NamedTuple):
+    """What a job sees of a block, to add its own figures to."""
+
+    cells: Cells
+    whole: Checked  # its rows in use are the book's
+    perils: Mapping[str, Checked]  # where claims are known
+    columns: Mapping[str, Column]
+
+
+class Figures(NamedTuple):
+    columns: Any  # by name, for every row of the block
+    faults: Faults | None = None
+    tally: Any = None  # what else must add up
+
+
+@dataclass(frozen=True)
+class Files:
+    """Where a book's rows are, and which they are."""
+
+    extract: Extract
+    whole: Plan
+    perils: Mapping[str, Plan]  # that give the claims; without perils, under the empty name
+
+    @classmethod
+    def fitted(cls, sources: Mapping[str, Provenance]) -> "Files":
+        opened = {peril: each.opened() for peril, each in sources.items()}
+        plans = {peril: each.plan(sources[peril].terms) for peril, each in opened.items()}
+        first = next(iter(plans.values()))
+        whole = plans.get("") or replace(first, roles=replace(first.roles, cover=()), variables={}, offsets=())
+        return cls(next(iter(opened.values())).extract, whole, plans)
+
+    def heading(self, flag: str, name: str, variables: Mapping[str, Term] = {}) -> str:
+        """Of the column that an option names, as itself or as a rating variable."""
+        column = variables[name].column if name in variables and not self.extract.has_column(name) else name
+        if not self.extract.has_column(column):
+            advice = nearest(name, filter(None, self.extract.header))
+            raise RatefitError(f"{flag}: {self.extract.name} has no column {quoted(name)}. {advice}")
+        return as_headed(self.extract.header, column)
+
+    def holds_dates(self, column: str) -> bool:
+        return column in self._columns(lambda term: term.dated) or self.extract.holds_dates(column)
+
+    @contextmanager
+    def read(
+        self, names: Sequence[str], job: Callable[..., Figures], *arguments: Any, plans: Sequence[Plan] = ()
+    ) -> Iterator["Book"]:
+        """With those columns, and the figures of `job(block, *arguments)`, which may read by further `plans`."""
+        progress("Reading the book")
+        dated, every = list(filter(self.holds_dates, names)), [self.whole, *self.perils.values(), *plans]
+        labelled = self._columns(lambda term: not term.reads_numbers)
+        with threads() as load:
+            cells = load(pieces_for(every, self.extract, more=names, dated=dated))
+            columns = columns_of(cells, names, dated, labelled, self.extract.spec.decimal)
+            blocks = cells.map(_block, self.whole, self.perils, columns, job, arguments)
+            del cells
+            faults, tally, rows = blocks.total(lambda each: (each.faults, each.tally, len(each.columns))) or ({}, 0, 0)
+            raise_faults(faults)
+            if not rows:
+                raise RatefitError(f"{self.extract.name}: there are no rows to price. Check the file, and any --where.")
+            yield Book(blocks.map(lambda each: each.columns), columns, tally, bool(self.whole.roles.policy))
+
+    def _columns(self, wanted: Callable[[Any], bool]) -> set[str]:
+        terms = (term for plan in (self.whole, *self.perils.values()) for term in plan.variables.values())
+        return {as_headed(self.extract.header, term.column) for term in terms if wanted(term)}
+
+
+class Book(NamedTuple):
+    rows: Partitions[pd.DataFrame]
+    columns: Mapping[str, Column]
+    tally: Any
+    has_policies: bool
+
+    def grouping(self, name: str, bands: int = 10) -> Grouping:
+        return Grouping.of(self.rows, f"column {name}", self.columns[name], bands)
+
+    def sums(self, grouping: Grouping, names: Sequence[str]) -> pd.DataFrame:
+        """Of some columns times the rows' weight, for each group that has rows."""
+        rows, *sums = self.rows.total(_sums, grouping, names)
+        table = pd.DataFrame({"level": grouping.labels, **dict(zip(names, sums, strict=True))})
+        return pd.DataFrame(table[rows > 0])
+
+    def total(self, *names: str) -> Array:
+        return np.asarray(self.rows.total(lambda rows: rows["weight"].to_numpy() @ rows[list(names)].to_numpy()))
+
+    def changed(self, change: Callable[..., pd.DataFrame], *arguments: Any) -> "Book":
+        return self._replace(rows=self.rows.map(change, *arguments))
+
+
+def _block(
+    cells: Cells,
+    plan: Plan,
+    perils: Mapping[str, Plan],
+    columns: Mapping[str, Column],
+    job: Callable[..., Figures],
+    arguments: Sequence[Any],
+) -> Figures:
+    whole = check(cells, plan)
+    checked = {name: whole if own is plan else check(cells, own, whole.kept) for name, own in perils.items()}
+    claims, cost = np.zeros((2, len(cells)))
+    for each in checked.values():
+        claims += np.where(each.kept, each.claims, 0.0)
+        cost += sum_by(each.costs.row, each.costs.amount, len(cells)) if each.costs else 0.0
+    years = whole.exposure / plan.roles.exposure_per_year
+    own = {"exposure": whole.exposure, "years": years, "weight": whole.weight, "size": whole.weight * years}
+    own |= {"claims": claims, "cost": cost}
+    figures = job(Block(cells, whole, checked, columns), *arguments)
+    read = {f"column {name}": column.read(cells) for name, column in columns.items()}
+    rows = pd.DataFrame({**own, **read, **figures.columns})[whole.kept].reset_index(drop=True)
+    return Figures(rows, whole.faults | (figures.faults or {}), figures.tally)
+
+
+def _sums(rows: pd.DataFrame, grouping: Grouping, names: Sequence[str]) -> Array:
+    codes, weight = grouping.codes(rows), rows["weight"].to_numpy()
+    columns = [np.ones(len(rows)), *(weight * rows[name].to_numpy() for name in names)]
+    return np.array([sum_by(codes, each, len(grouping.labels)) for each in columns])

@@ -1,0 +1,120 @@
+"""Any column of a book, in the model or not, as groups of its rows: labels, bands of a number, or periods."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from ratefit.arrays import Array, even_groups
+from ratefit.data.partitions import Partitions
+from ratefit.data.survey import Survey, survey
+from ratefit.reading.cells import Cells
+from ratefit.reading.dates import calendar_of, to_days, to_years
+from ratefit.reading.numbers import decimal_mark
+from ratefit.reading.spelling import standard
+from ratefit.terms.labels import MISSING, label_order
+from ratefit.terms.measure import distinct_values
+from ratefit.terms.steps import roundest_between
+from ratefit.values import plain_number
+
+_EVERY_VALUE = 24
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    holds: Literal["labels", "numbers", "dates"]
+    decimal: str | None = None  # its own mark, which must not change how the model's columns are read
+
+    def cells(self, cells: Cells) -> Cells:
+        return replace(cells, decimal=self.decimal) if self.decimal else cells
+
+    def read(self, cells: Cells) -> "Array | pd.Categorical[str]":
+        """A cell that is no number, or no date, is missing."""
+        if self.holds == "labels":
+            codes, texts = cells.labels(self.name)
+            own, labels = pd.factorize(np.array([standard(each) or MISSING for each in texts.to_pylist()], object))
+            return pd.Categorical.from_codes(own[codes], pd.Index(labels, dtype=object))
+        if self.holds == "dates":
+            return np.asarray(to_years(cells.days(self.name).values))
+        return self.cells(cells).numbers(self.name).values
+
+
+def columns_of(
+    cells: Partitions[Cells],
+    names: Sequence[str],
+    dated: Collection[str],
+    labelled: Collection[str],
+    decimal: str | None,
+) -> dict[str, Column]:
+    """`decimal` is the mark that the user gave, if any."""
+    undated = [name for name in names if name not in dated]
+    surveys: Mapping[str, Survey] = (cells.total(survey, undated) if undated else None) or {}
+    found = {name: Column(name, "dates") for name in dated}
+    for name in undated:
+        own = surveys.get(name, Survey())
+        holds: Literal["labels", "numbers"] = "labels" if name in labelled or own.holds_labels else "numbers"
+        found[name] = Column(name, holds, decimal or decimal_mark(own.numbers or own.words or ()))
+    return {name: found[name] for name in names}
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Of one column of a book's rows."""
+
+    key: str
+    labels: Sequence[str]
+    cuts: Array | None = None  # the start of each group but the first, for numbers and dates
+
+    @classmethod
+    def of(cls, rows: Partitions[pd.DataFrame], key: str, column: Column, bands: int = 10) -> "Grouping":
+        if column.holds == "labels":
+            return cls(key, sorted(rows.total(lambda each: set(each[key].unique().tolist())), key=label_order))
+        values, size = np.hstack(rows.total(_distinct, key, column.holds == "dates"))
+        distinct, index = np.unique(values, return_inverse=True)
+        if not len(distinct):
+            return cls(key, [MISSING], np.zeros(0))
+        if column.holds == "dates":
+            labels, cuts = _periods(distinct)
+        elif len(distinct) <= _EVERY_VALUE:
+            labels, cuts = list(map(plain_number, distinct)), distinct[1:]
+        else:
+            labels, cuts = _bands(distinct, np.bincount(index, size), bands)
+        return cls(key, [*labels, MISSING], cuts - 1e-14 * np.abs(cuts))
+
+    def codes(self, rows: pd.DataFrame) -> Array:
+        if self.cuts is None:
+            own = rows[self.key].astype("category").cat
+            return np.asarray(pd.Index(self.labels).get_indexer(own.categories)[own.codes])
+        values = rows[self.key].to_numpy()
+        return np.where(np.isnan(values), len(self.labels) - 1, np.searchsorted(self.cuts, values, side="right"))
+
+
+def _distinct(rows: pd.DataFrame, key: str, dated: bool) -> list[Array]:
+    own = rows[rows[key].notna()]
+    return [distinct_values(own[key].to_numpy(), own["size"].to_numpy(), dated, down=True)]
+
+
+def _bands(values: Array, size: Array, bands: int) -> tuple[list[str], Array]:
+    """About equal in size, with cuts as round as that allows."""
+    group, share = even_groups(values, size, bands)[0], np.cumsum(size) / size.sum()
+    cuts = set[float]()
+    for last in np.flatnonzero(np.diff(group)).tolist() or [len(values) // 2]:
+        near = np.flatnonzero(np.abs(share[:-1] - share[last]) <= 0.15 / bands)
+        cuts.add(roundest_between(float(values[near[0]]), float(values[near[-1] + 1])))
+    texts = list(map(plain_number, sorted(cuts)))
+    return [f"<{texts[0]}", *map("{}-<{}".format, texts, texts[1:]), f">={texts[-1]}"], np.array(sorted(cuts))
+
+
+def _periods(years: Array) -> tuple[list[str], Array]:
+    """Months within a year, else calendar years, or runs of five or ten of them."""
+    year, month = calendar_of(to_days(years))
+    span = next(each for each in (1, 5, 10, 100, 10**4) if len(np.unique(year // each)) <= _EVERY_VALUE)
+    if np.ptp(year) == 0:
+        named = [f"{own}-{each:02}" for own, each in zip(year, month, strict=True)]
+    else:
+        named = [f"{own}" + f"-{own + span - 1}" * (span > 1) for own in year // span * span]
+    labels, first = np.unique(named, return_index=True)
+    return labels.tolist(), years[first[1:]]
