@@ -1,56 +1,115 @@
-"""Actual against expected frequency, or cost of a claim: by each rating variable, and by predicted rate (the lift)."""
+"""Actual against expected claims and cost, by any column of the book."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ratefit.arrays import Array, even_groups, sum_by
-from ratefit.data.dataset import Dataset
-from ratefit.data.records import Records
-from ratefit.pricing.tariff import Tariff
-from ratefit.terms.base import Curve, Term
+from ratefit import special
+from ratefit.arrays import Array, group_rows, sum_by
+from ratefit.data.plan import Plan
+from ratefit.data.records import encode
+from ratefit.data.tags import row_numbers
+from ratefit.pricing.book import Block, Book, Figures, Files
+from ratefit.pricing.columns import Grouping
+from ratefit.pricing.predict import Offer
+from ratefit.reading.cells import BLOCK_ROWS
+
+CLAIMS = ["claims", "expected", "ratio", "lower", "upper"]
+COST = ["cost", "expected_cost", "cost_ratio", "cost_lower", "cost_upper"]
+COLUMNS = ["model", "variable", "level", "exposure", *CLAIMS]
 
 
-class ActualExpected(NamedTuple):
-    """Tables of label, exposure, actual and expected, the last two per policy-year."""
-
-    by_variable: dict[str, pd.DataFrame]
-    lift: pd.DataFrame
-    histograms: dict[str, tuple[Array, Array]]  # slope -> the exposure in each bin, and the bins' edges
-
-
-def actual_expected(tariff: Tariff, terms: Mapping[str, Term], dataset: Dataset) -> ActualExpected:
-    parts, variables = dataset.blocks.total(_rows, tariff)
-    rate, exposure, claims = np.hstack(parts)
-
-    def table(group: Array, labels: Sequence[str]) -> pd.DataFrame:
-        total, actual, fitted = (sum_by(group, each, len(labels)) for each in (exposure, claims, rate * exposure))
-        years = np.where(total > 0, total, np.nan) / dataset.roles.exposure_per_year
-        return pd.DataFrame({"label": labels, "exposure": total, "actual": actual / years, "expected": fitted / years})
-
-    by_variable, histograms = {}, {}
-    for name, term in terms.items():
-        values = np.concatenate(variables[name])
-        by_variable[name] = table(*term.one_way(values, exposure))
-        if curve := term.curve:
-            histograms[name] = np.histogram(values, _bin_edges(curve, values), weights=exposure)
-    group, lows, _ = even_groups(rate, exposure)
-    return ActualExpected(by_variable, table(group, [str(number + 1) for number in range(len(lows))]), histograms)
+def actual_expected(files: Files, offers: Sequence[Offer], by: Sequence[str]) -> pd.DataFrame:
+    variables = {name: term for offer in offers for name, term in offer.variables.items()}
+    names = list(dict.fromkeys(files.heading("--by", name, variables) for name in by))
+    with files.read(names, _as_fitted, files.perils, offers) as book:
+        book = by_policy(book)
+        groupings = {name: book.grouping(name) for name in names}
+        tables = [
+            set_against(book.changed(_of_model, number), grouping, offer.in_money).assign(
+                model=offer.name, variable=name
+            )
+            for number, offer in enumerate(offers)
+            for name, grouping in groupings.items()
+        ]
+    return pd.concat(tables, ignore_index=True)[COLUMNS + COST * offers[0].in_money]
 
 
-def _rows(records: Records, tariff: Tariff) -> tuple[list[Array], dict[str, list[Array]]]:
-    rate, risks = np.nan_to_num(tariff.expected(records)), records.risks
-    variables = {name: [risks.column(name)] for name in risks.names}
-    return [np.array([rate, records.weight * records.exposure, records.weight * records.response])], variables
+def _as_fitted(block: Block, plans: Mapping[str, Plan], offers: Sequence[Offer]) -> Figures:
+    """With controls at their own values. Where a level has no claims, none are expected."""
+    columns: dict[str, Any] = {"policy": policies_of(block)}
+    for peril, checked in block.perils.items():
+        records = encode(checked, plans[peril].variables)
+        for number, tariff in enumerate(offer.tariffs[peril] for offer in offers):
+            claims = tariff.expected(records) * records.exposure
+            each = tariff.cost.severity.expected(records) * tariff.load if tariff.cost else 0.0
+            for name, values in expectations(claims, claims * each).items():
+                own = np.where(checked.kept, np.nan_to_num(values), 0.0)
+                columns[f"{number} {name}"] = columns.get(f"{number} {name}", 0.0) + own
+    return Figures(columns)
 
 
-def _bin_edges(curve: Curve, values: Array) -> Array:
-    if curve.logarithmic:
-        return np.geomspace(curve.low, curve.high, 21)
-    if (values % 1).any():
-        return np.linspace(curve.low, curve.high, 21)
-    # Each bin holds equally many whole numbers, or the bars would be ragged.
-    width = np.ceil((curve.high - curve.low + 1) / 30)
-    return np.asarray(curve.low - 0.5 + width * np.arange((curve.high - curve.low) // width + 2))
+def expectations(claims: Array, cost: Array) -> dict[str, Array]:
+    """`cost_spread` is what the variance of the cost is proportional to."""
+    return {"expected": claims, "expected_cost": cost, "cost_spread": cost * cost / claims}
+
+
+def _of_model(rows: pd.DataFrame, number: int) -> pd.DataFrame:
+    return rows.rename(columns=lambda name: name.removeprefix(f"{number} "))
+
+
+def policies_of(block: Block) -> Array:
+    """A number that the rows of one policy share."""
+    if block.whole.policy is None:
+        return row_numbers(block.cells).view(np.uint64)
+    return np.asarray(pd.util.hash_array(block.whole.policy.to_numpy(zero_copy_only=False)))
+
+
+def by_policy(book: Book) -> Book:
+    """With each policy's rows in one block, since they err together."""
+    if not book.has_policies:
+        return book
+    buckets = min(-(-book.rows.total(len) // BLOCK_ROWS), 64)
+    return book._replace(rows=book.rows.regroup(_split, lambda parts: pd.concat(parts, ignore_index=True), buckets))
+
+
+def _split(rows: pd.DataFrame, buckets: int) -> list[pd.DataFrame]:
+    bucket = rows["policy"].to_numpy() % np.uint64(buckets)
+    return [pd.DataFrame(rows[bucket == each]) for each in range(buckets)]
+
+
+def set_against(book: Book, grouping: Grouping, in_money: bool) -> pd.DataFrame:
+    """A row for each level. The limits are a Poisson's exact ones, for as many claims as its scatter is worth."""
+    table = book.sums(grouping, ["exposure", *CLAIMS[:2], *COST[:2], "cost_spread"])
+    for names in (CLAIMS, COST)[: 1 + in_money]:
+        actual, expected = table[names[:2]].to_numpy().T
+        aa, ae, ee = book.rows.total(_products, grouping, names[:2], book.has_policies)[:, table.index]
+        with np.errstate(all="ignore"):
+            ratio = np.where(expected > 0, actual / expected, np.nan)
+            scatter = np.maximum(aa - 2 * ratio * ae + ratio**2 * ee, 0)
+            # A thin level's own scatter says little, so the whole book's is the least that it is given.
+            if names is CLAIMS:
+                least = 1 + max((np.nansum(scatter) - actual.sum()) / ee.sum(), 0) * ee / expected
+            else:
+                least = np.nansum(scatter) / table["cost_spread"].sum() * table["cost_spread"].to_numpy() / expected
+            unit = np.fmax(least, scatter / np.where(actual > 0, actual, np.nan))
+            lower = np.where(actual > 0, special.gammaincinv(actual / unit, 0.025), 0.0) * unit / expected
+            upper = special.gammaincinv(actual / unit + 1, 0.975) * unit / expected
+        table[names[2:]] = np.where(expected > 0, [ratio, lower, upper], np.nan).T
+    return table.reset_index(drop=True)
+
+
+def _products(rows: pd.DataFrame, grouping: Grouping, names: Sequence[str], has_policies: bool) -> Array:
+    """Of actual and expected, over the policies in each level."""
+    codes, weight, (actual, expected) = grouping.codes(rows), rows["weight"].to_numpy(), rows[names].to_numpy().T
+    if has_policies:
+        unit, first = group_rows([codes, pd.factorize(rows["policy"])[0]], len(rows))
+        codes, weight, actual, expected = (
+            codes[first],
+            weight[first],
+            *(sum_by(unit, each, len(first)) for each in (actual, expected)),
+        )
+    products = (actual * actual, actual * expected, expected * expected)
+    return np.array([sum_by(codes, weight * each, len(grouping.labels)) for each in products])

@@ -32,6 +32,7 @@ class _Tables(NamedTuple):
 
 class Diagnosis(_Tables):
     severity_residuals: pd.DataFrame | None = None  # a row for each record with a cost
+    actual_expected: pd.DataFrame | None = None  # by the columns that were asked for
 
     @classmethod
     def of_perils(cls, perils: Mapping[str, "Diagnosis"]) -> "Diagnosis":

@@ -22,6 +22,10 @@ RunArgument = Annotated[
 ]
 FormatOption = Annotated[Format, Option("--format", help="How to print the table.")]
 ModelsOption = Annotated[list[str] | None, Option("--model", metavar="NAME", help="A model to use; can be repeated.")]
+ByOption = Annotated[
+    list[str] | None, Option("--by", metavar="COLUMN", help="Any column of the file; can be repeated.")
+]
+TariffOption = Annotated[str | None, Option(metavar="NAME", help="The tariff's model. Default: the run's own.")]
 
 _READING = {
     "sheet": Annotated[str | None, Option(help="The workbook's sheet.")],

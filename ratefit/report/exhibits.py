@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from ratefit.analysis.actual_expected import actual_expected
 from ratefit.analysis.diagnose import diagnose
 from ratefit.analysis.large_losses import Losses
+from ratefit.analysis.old_ae import actual_expected
 from ratefit.analysis.parts import FREQUENCY, SEVERITY, split
 from ratefit.data.severity import costs_of
 from ratefit.engine.fitted_model import Status

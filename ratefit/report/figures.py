@@ -37,7 +37,18 @@ _TOTALS: tuple[str, ...] = (
     "down",
     "up",
 )
-_TOTALS += ("records", "minimum", "median", "maximum", "cap")
+_TOTALS += (
+    "records",
+    "minimum",
+    "median",
+    "maximum",
+    "cap",
+    "cost",
+    "expected_cost",
+    "policies",
+    "old_premium",
+    "new_premium",
+)
 
 
 def figure(value: Any, column: str = "") -> str:
@@ -57,6 +68,8 @@ def figure(value: Any, column: str = "") -> str:
         return f"{value:,.{0 if value.is_integer() else 1}f}"
     if column.startswith("share_of_"):
         return f"{value:.2%}"
+    if column == "change":
+        return f"{round(value, 3) + 0.0:+.1%}"
     if column == "penalty":
         return "flat" if value >= 1e9 else f"{float(f'{value:.3g}'):,g}"
     if column in _TOTALS or column.startswith("after_"):

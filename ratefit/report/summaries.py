@@ -30,6 +30,10 @@ DESCRIPTIVE |= {"minimum": "least", "median": "median", "mean": "mean", "varianc
 CLASS_MEANS = "A slope shows its mean in the class, and a premium is the mean over the class's records."
 OVER_LEARNED = "Terms that learn their shape form no classes: a premium is the mean over the class's records."
 TESTS = {"model": "model", "against": "against", "test": "test", "statistic": "statistic", "df": "df", "p_value": "p"}
+ACTUAL_EXPECTED = {
+    "claims": ("claims", "expected", "ratio", "lower", "upper"),
+    "cost": ("cost", "expected_cost", "cost_ratio", "cost_lower", "cost_upper"),
+}
 _TEST_NAMES = {
     "likelihood_ratio": "likelihood ratio",
     "likelihood_ratio_boundary": "likelihood ratio, boundary",

@@ -96,11 +96,15 @@ class RunOfPerils(Run):
         tables = (stacked({name: each[at] for name, each in found.items()}, "peril") for at in range(len(SCALE_TABLES)))
         return Scale(*self._for_report(save, **dict(zip(SCALE_TABLES, tables, strict=True))))
 
-    def diagnose(self, model: Models = None, *, save: bool = False) -> "Diagnosis":
+    def diagnose(self, model: Models = None, *, save: bool = False, by: Names = None) -> "Diagnosis":
         from ratefit.analysis.diagnose import Diagnosis
 
-        found = Diagnosis.of_perils(self._each(model, lambda run, names: run.diagnose(names, save=save)))
-        self._keep(save, counts=found.counts, qq=found.quantiles)
+        whole = self._actual_expected(model, by)
+        found = Diagnosis.of_perils(self._each(model, lambda run, names: run.diagnose(names, save=save, by=by)))
+        found.actual_expected = whole
+        self._keep(
+            save, counts=found.counts, qq=found.quantiles, **({} if whole is None else {"actual_expected": whole})
+        )
         return found
 
     def validate(

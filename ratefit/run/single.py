@@ -28,6 +28,7 @@ from ratefit.training.sources import Data
 
 if TYPE_CHECKING:
     from ratefit.analysis.diagnose import Diagnosis
+    from ratefit.pricing.book import Files
     from ratefit.pricing.predict import Offer, Predictions
     from ratefit.pricing.scale import Scale
     from ratefit.report.exhibits import Exhibits
@@ -219,8 +220,11 @@ class Run:
         priced = scale(run.tariffs, chosen, run.table("premiums"), ladder, start)
         return Scale(*self._for_report(save, **dict(zip(SCALE_TABLES, priced, strict=True))))
 
-    def diagnose(self, model: Models = None, *, save: bool = False) -> "Diagnosis":
-        """The result has the tables `counts`, `residuals`, `quantiles`, `moments` and `severity_residuals`."""
+    def diagnose(self, model: Models = None, *, save: bool = False, by: Names = None) -> "Diagnosis":
+        """The result has the tables `counts`, `residuals`, `quantiles`, `moments` and `severity_residuals`.
+
+        With `by`, it also has `actual_expected` for those columns of the data.
+        """
         from ratefit.analysis.diagnose import diagnose
 
         run, models = self._whole_run, list[FittedModel]()
@@ -228,12 +232,15 @@ class Run:
             tariffs = run.tariffs if part == FREQUENCY else run.severities
             if part == FREQUENCY or names or any(each.model.status != Status.FAILED for each in tariffs.values()):
                 models += [tariff.model for tariff in with_likelihood(tariffs, names).values()]
+        by_column = self._actual_expected(model, by)
         with run.provenance.read() as training:
             found = diagnose(models, training)
+        found.actual_expected = by_column
         if _asked(save):
             from ratefit.report.plots import png, qq_plot
 
             files = {"counts.csv": csv_bytes(found.counts), "qq.csv": csv_bytes(found.quantiles)}
+            files |= {} if by_column is None else {"actual_expected.csv": csv_bytes(by_column)}
             for part, points in split(found.quantiles).items():
                 own = [] if part == FREQUENCY else ["Quantile residual"]
                 files["severity_qq.png" if own else "qq.png"] = png(qq_plot, points, *own)
@@ -336,6 +343,22 @@ class Run:
         offers = offers or [Offer(each.name, {"": each}) for each in tariffs]
         check_premiums(each.tariffs[""] for each in offers)
         return offers
+
+    @property
+    def _files(self) -> "Files":
+        from ratefit.pricing.book import Files
+
+        return Files.fitted({peril: each.provenance for peril, each in self._whole_run.by_peril.items()})
+
+    def _actual_expected(self, model: Models, by: Names) -> pd.DataFrame | None:
+        """Of the models named; or else of the one that prices, and then of the others that can."""
+        from ratefit.analysis.actual_expected import actual_expected
+
+        if not (by := names_of(by)):
+            return None
+        others = [name for name, each in self._tariffs.items() if each.has_premiums and name != self.tariff]
+        names = names_of(model) or [*filter(None, [self.tariff]), *others] * bool(others)
+        return actual_expected(self._files, self._offers(names, False), by)
 
     def _predictions(
         self, data: Data, model: Models, history: Data | None, further: "Further", intervals: bool

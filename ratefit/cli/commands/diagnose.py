@@ -1,20 +1,36 @@
+from pathlib import Path
+from typing import TYPE_CHECKING
+
 import ratefit
-from ratefit.cli.options import Format, FormatOption, ModelsOption, RunArgument
+from ratefit.cli.options import ByOption, Format, FormatOption, ModelsOption, RunArgument
 from ratefit.cli.printing import print_as
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def diagnose(run: RunArgument = None, model: ModelsOption = None, format: FormatOption = Format.table) -> None:
-    """Observed against expected counts, and a QQ plot of the residuals.
+    from ratefit.cli.terminal import Terminal
+
+
+def diagnose(
+    run: RunArgument = None, model: ModelsOption = None, by: ByOption = None, format: FormatOption = Format.table
+) -> None:
+    """Observed against expected counts, and a QQ plot of the residuals; or actual against expected by a column.
 
     \b
     Example:
       ratefit diagnose --model nbi --model piga
+      ratefit diagnose --by year --by channel
     """
     from ratefit.report import money, summaries
 
     opened = ratefit.load(run)
-    found = opened.diagnose(model, save=True)
-    if terminal := print_as(format, found.counts if len(found.counts) else found.quantiles):
+    found = opened.diagnose(model, save=True, by=by)
+    if (table := found.actual_expected) is not None:
+        if terminal := print_as(format, table):
+            _by_column(
+                terminal, table if model else summaries.rows_of(table, table["model"][0]), opened.folder or Path()
+            )
+    elif terminal := print_as(format, found.counts if len(found.counts) else found.quantiles):
         for peril, _, counts in money.sections(found.counts) if len(found.counts) else ():
             title = f"{peril}Records by claim count: observed, and expected by each model"
             terminal.table(title, *summaries.counts(counts), most=40)
@@ -24,3 +40,18 @@ def diagnose(run: RunArgument = None, model: ModelsOption = None, format: Format
         pictures = ["severity_qq.png" if of_costs else "qq.png" for _, of_costs, _ in money.sections(found.moments)]
         where = " in each peril's folder" * bool(opened.perils)
         terminal.saved(opened.folder, f"counts.csv, {', '.join(pictures)}{where}, qq.csv")
+
+
+def _by_column(terminal: "Terminal", table: "pd.DataFrame", folder: Path) -> None:
+    from ratefit.report import summaries
+
+    for (model, variable), rows in table.groupby(["model", "variable"], sort=False):
+        shown = rows.nlargest(30, "exposure").sort_index()
+        for what, columns in summaries.ACTUAL_EXPECTED.items():
+            if columns[0] in rows:
+                own = shown.assign(beyond=(shown[columns[3]] > 1) | (shown[columns[4]] < 1))
+                headings = dict(zip(columns, (what, "expected", "ratio", "lower", "upper"), strict=True))
+                headings = {"level": str(variable), "exposure": "exposure", **headings, "beyond": "beyond noise"}
+                terminal.table(f"{model}: actual against expected {what}, with 95% intervals", own, headings)
+        terminal.more(len(rows) - len(shown), folder / "actual_expected.csv")
+    terminal.saved(folder, "actual_expected.csv")

@@ -1,0 +1,93 @@
+"""Actual against expected by any column, against pandas, and its intervals against their law and in simulation."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import ratefit
+from tests.cost.book import on_rows, simulate, with_files
+from tests.support import cli, fit, fit_frame, motor, refused, saved, table_of
+
+
+def test_a_column_that_is_not_in_the_model_for_each_model():
+    frame = motor().assign(count=lambda rows: 1 + rows.index % 3, year=lambda rows: 2020 + rows.index % 2)
+    frame["region"] = frame["region"].mask(frame.index < 50)
+    keys = {"exposure": "exposure", "weights": "count", "where": "age > 20", "mean": ["use", "year"]}
+    fit(frame, family=["poisson", "nbi"], variables={"year": {"type": "factor", "price_at": 2021}}, **keys)
+    table, rows = table_of("diagnose", "--by", "Region", "--by", "year"), frame.query("age > 20").fillna("missing")
+    assert list(table) == ["model", "variable", "level", "exposure", "claims", "expected", "ratio", "lower", "upper"]
+    assert table["model"].unique().tolist() == ["nbi", "poisson"]
+    pd.testing.assert_frame_equal(table, saved("actual_expected"))
+    for model, estimates in saved("parameters").query("parameter == 'mean'").groupby("model"):
+        base, trade, earlier = estimates["estimate"]
+        rate = np.exp(base + trade * (rows["use"] == "trade") + earlier * (rows["year"] == 2020))
+        totals = rows.assign(expected=rate * rows["exposure"])[["exposure", "claims", "expected"]].mul(
+            rows["count"], axis=0
+        )
+        for name in ("region", "year"):
+            found, wanted = (
+                table[(table["model"] == model) & (table["variable"] == name)],
+                totals.groupby(rows[name]).sum(),
+            )
+            assert found["level"].tolist() == list(map(str, wanted.index))
+            assert found[list(wanted)].to_numpy() == pytest.approx(wanted.to_numpy())
+            assert found["ratio"].tolist() == pytest.approx((wanted["claims"] / wanted["expected"]).tolist())
+    assert "beyond noise" in cli("diagnose", "--by", "region").out
+    refused("diagnose", "--by", "regoin", words=["--by: ", 'data.csv has no column "regoin"', 'Did you mean "region"'])
+
+
+def test_numbers_come_in_round_bands_and_dates_in_periods():
+    frame = motor().assign(value=np.random.default_rng(0).lognormal(9, 1, 1500).round(2))
+    frame["born"] = pd.date_range("1940-01-01", periods=1500, freq="13D").strftime("%d/%m/%Y")
+    frame["start"] = pd.date_range("2024-01-01", "2024-12-31", periods=1500).strftime("%Y-%m-%d")
+    fit(frame.to_csv(sep=";", decimal=",", index=False), mean=["use"])
+    table = table_of("diagnose", "--by", "value", "--by", "born", "--by", "start").set_index("variable")
+    cuts = [float(level.partition("<")[2]) for level in table["level"]["value"][:-1]]
+    assert len(cuts) == 9
+    assert all(cut % 50 == 0 for cut in cuts)
+    bands = frame.groupby(np.searchsorted(cuts, frame["value"], side="right"))["claims"]
+    assert table.loc["value", ["exposure", "claims"]].values.tolist() == bands.agg(["size", "sum"]).values.tolist()
+    assert table["level"]["born"].tolist()[:2] == ["1940-1944", "1945-1949"]
+    assert (
+        table["claims"]["born"].tolist()
+        == frame.groupby(frame["born"].str[6:].astype(int) // 5)["claims"].sum().tolist()
+    )
+    assert table["claims"]["start"].tolist() == frame.groupby(frame["start"].str[:7])["claims"].sum().tolist()
+
+
+def test_counts_that_scatter_no_more_than_a_poissons_get_its_exact_limits():
+    frame = pd.DataFrame({"claims": [1, 0, 1, 0, 1, 0, 0, 0], "shop": list("aaaabbcc")})
+    table = fit_frame(frame, family="poisson").diagnose(by="shop").actual_expected
+    claims, expected = np.array([2, 1, 0]), np.array([1.5, 0.75, 0.75])
+    assert table["lower"].tolist() == pytest.approx(np.nan_to_num(stats.chi2.ppf(0.025, 2 * claims)) / 2 / expected)
+    assert table["upper"].tolist() == pytest.approx(stats.chi2.ppf(0.975, 2 * claims + 2) / 2 / expected)
+
+
+def test_the_limits_hold_for_overdispersed_policies_with_several_rows_and_for_their_cost(monkeypatch):
+    monkeypatch.setattr("ratefit.reading.columnar.BLOCK_ROWS", 20_000)
+    random, policy = np.random.default_rng(0), np.tile(np.arange(24_000), 4)
+    claims = random.poisson(0.6 * random.gamma(0.7, 1 / 0.7, 24_000)[policy])
+    frame = pd.DataFrame({"policy": policy, "shop": [f"S{each % 400}" for each in policy], "claims": claims})
+    frame["paid"] = random.gamma(np.maximum(claims, 1e-9) * 0.8, 1000) * (claims > 0)
+    table = fit_frame(frame, family="poisson", policy="policy", amount="paid").diagnose(by="shop").actual_expected
+    for prefix in ("", "cost_"):
+        assert 0.94 < (table[f"{prefix}lower"].lt(1) & table[f"{prefix}upper"].gt(1)).mean() < 0.99
+
+
+def test_the_cost_of_all_perils_and_of_each():
+    policies, claims = simulate()
+    perils = {"column": "cover", "models": {"glass": {"where": "glass == yes"}}}
+    cli("fit", with_files(policies, claims, mean=["use"], severity={"cap": 3000}, perils=perils, rebalance=True))
+    table, priced = table_of("diagnose", "--by", "power"), table_of("predict", "data.csv")
+    covered = claims[(claims["cover"] != "glass") | claims["policy"].isin(policies.query("glass == 'yes'")["policy"])]
+    rows = on_rows(policies, covered).assign(
+        expected=priced["expected_claims"], due=priced["premium"] * priced["exposure"]
+    )
+    wanted = rows.groupby("power")[["exposure", "claims", "expected", "paid", "due"]].sum()
+    assert table[["exposure", "claims", "expected", "cost", "expected_cost"]].to_numpy() == pytest.approx(
+        wanted.to_numpy()
+    )
+    assert table["cost_ratio"].tolist() == pytest.approx((wanted["paid"] / wanted["due"]).tolist())
+    own = [each.diagnose(by=["power"]).actual_expected["cost"] for each in ratefit.load().perils.values()]
+    assert sum(own).tolist() == pytest.approx(wanted["paid"].tolist())
