@@ -16,7 +16,7 @@ from ratefit.pricing.choice import Tariffs, left_out, model_warnings, named
 from ratefit.pricing.classes import MOST_CLASSES, ClassColumns, Classes, Reader, choose_classes, parse_classes
 from ratefit.pricing.tariff import Tariff
 
-_CELL_YEARS = 10
+CELL_YEARS = 10  # of exposure in the average record, past which records are tariff cells
 _STEPS = (1, 0, 0.5, 2, 3, 4, 6, 9, 14, -0.5, -1, -2, -4, -8)  # of the dispersion's predictor, the likeliest first
 
 
@@ -76,7 +76,7 @@ def posterior_mean(family: Family, claims: Array, log_mean: Array, *others: Arra
 
 def cells_warning(model: FittedModel) -> str | None:
     years = model.statistics.exposure / model.statistics.n / model.roles.exposure_per_year
-    if years <= _CELL_YEARS or not model.family.parameters:
+    if years <= CELL_YEARS or not model.family.parameters:
         return None
     return (
         f"A record holds {years:,.0f} policy-years on average. Fitted to tariff cells, the dispersion measures "

@@ -67,7 +67,7 @@ class Predictions:
             )
         if history is None and further.claims is not None:
             raise RatefitError("--claims-file gives the claims of a --history. Prices alone need none.")
-        self.extract = further.extract(data, _plan(tariffs[0], history is not None))
+        self.extract = further.extract(data, pricing_plan(tariffs[0], history is not None))
         self._pricers = [
             (offer.name, {peril: self._pricer(each, history, further) for peril, each in offer.tariffs.items()})
             for offer in offers
@@ -126,7 +126,7 @@ class Predictions:
         return {**(by_peril[""] if "" in by_peril else summed(by_peril)), **(limits(errors) if errors else {})}
 
     def _pricer(self, tariff: Tariff, history: Data | None, further: Further) -> Pricer:
-        plan = _plan(tariff, history is not None).within(self.extract)
+        plan = pricing_plan(tariff, history is not None).within(self.extract)
         if not plan.roles.exposure_columns or not all(map(self.extract.has_column, plan.roles.exposure_columns)):
             plan = replace(plan, roles=replace(plan.roles, exposure=plan.roles.exposure_per_year))
         with about(peril) if (peril := tariff.model.roles.peril) else nullcontext():
@@ -175,7 +175,7 @@ def _doubts(tariffs: Sequence[Tariff]) -> Iterator[str]:
                 yield f"{name}{model.name}: {doubt}"
 
 
-def _plan(tariff: Tariff, by_policy: bool) -> Plan:
+def pricing_plan(tariff: Tariff, by_policy: bool = False) -> Plan:
     roles = tariff.model.roles.for_pricing()
     roles = replace(roles, claims="", join=None, policy=roles.policy if by_policy else None)
     return Plan(roles, tariff.rated, tariff.offsets, refuse_unseen=True)

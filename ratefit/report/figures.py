@@ -19,36 +19,14 @@ _PLACES = {
     **dict.fromkeys(("gamma_deviance_difference", "gamma_deviance_difference_std_error"), 6),
     **dict.fromkeys(("cost_balance", "cost_balance_std_error"), 3),
     **dict.fromkeys(("amount", "excess"), 2),
-    "raw_balance": 3,
+    **dict.fromkeys(("raw_balance", "over_old", "over_new", "ratio", "cost_ratio"), 3),
     "expected": 1,
     "evidence": 1,
     "credibility": 2,
 }
-_TOTALS: tuple[str, ...] = (
-    "exposure",
-    "claims",
-    "observed",
-    "n",
-    "residual_df",
-    "df",
-    "rank",
-    "level",
-    "levels",
-    "down",
-    "up",
-)
-_TOTALS += (
-    "records",
-    "minimum",
-    "median",
-    "maximum",
-    "cap",
-    "cost",
-    "expected_cost",
-    "policies",
-    "old_premium",
-    "new_premium",
-)
+_TOTALS = {"exposure", "claims", "observed", "n", "residual_df", "df", "rank", "level", "levels", "down", "up"}
+_TOTALS |= {"records", "minimum", "median", "maximum", "cap", "cost", "expected_cost", "actual"}
+_TOTALS |= {"policies", "old_premium", "new_premium"}
 
 
 def figure(value: Any, column: str = "") -> str:

@@ -1,5 +1,6 @@
 """A `Run` for what a fit left behind."""
 
+import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -47,3 +48,12 @@ def load_model(file: Folder, *, families: Iterable[Family] = ()) -> Run:
             "holds its severity too."
         )
     return Run(Results({}, {tariff.name: tariff}))
+
+
+def opened(run: Run | Folder | None) -> Run:
+    """A run, or what names one: a folder, a config or a model file."""
+    if isinstance(run, Run):
+        return run
+    if run is not None and not isinstance(run, str | os.PathLike):
+        raise RatefitError(f"A run is a ratefit.Run or a path, not {type(run).__name__}.")
+    return load_model(run) if run and Path(run).suffix.lower() == ".json" and Path(run).is_file() else load(run)

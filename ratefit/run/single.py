@@ -16,7 +16,7 @@ from ratefit.analysis.parts import FREQUENCY, SEVERITY, halves, split
 from ratefit.config.spec import Config
 from ratefit.engine.fitted_model import FittedModel, Status
 from ratefit.errors import RatefitError, quoted
-from ratefit.messages import log, progress, warn
+from ratefit.messages import about, log, progress, warn
 from ratefit.pricing.choice import check_premiums, choose, known, model_warnings, serving, with_likelihood
 from ratefit.pricing.classes import ClassColumns
 from ratefit.reading.spec import DataSpec
@@ -29,6 +29,7 @@ from ratefit.training.sources import Data
 if TYPE_CHECKING:
     from ratefit.analysis.diagnose import Diagnosis
     from ratefit.pricing.book import Files
+    from ratefit.pricing.impact import Impact
     from ratefit.pricing.predict import Offer, Predictions
     from ratefit.pricing.scale import Scale
     from ratefit.report.exhibits import Exhibits
@@ -266,6 +267,53 @@ class Run:
         table = validate(run.tariffs, run.severities, names_of(model), folds, holdout, names_of(holdout_where), further)
         return self._for_report(save, validation=table)[0]
 
+    def impact(
+        self,
+        data: Data | None = None,
+        *,
+        against: str | None = None,
+        against_run: "Run | Folder | None" = None,
+        by: Names = None,
+        limit: float | None = None,
+        keep_level: bool = False,
+        per: str | None = None,
+        where: Names = None,
+        model: str | None = None,
+        reading: Reading = None,
+        claims_file: Data | None = None,
+        save: bool = False,
+    ) -> "Impact":
+        """New premiums against those of a column or of another run, on `data` or else on the fitted book.
+
+        The result is the table of `impact.csv`. It also has `summary`, `movers` and `double_lift`.
+        """
+        from ratefit.data.conditions import parsed
+        from ratefit.pricing.impact import Terms, impact
+        from ratefit.pricing.renewal import Renewal
+        from ratefit.run.opening import opened
+
+        if (against is None) == (against_run is None):
+            raise RatefitError("Give the current premium as --against COLUMN, or else as --against-run RUN.")
+        if data is None and (claims_file is not None or any((reading or {}).values())):
+            raise RatefitError(
+                "--claims-file and the reading options go with DATA. The fit's own files are read as they were."
+            )
+        (terms := Terms(bool(keep_level), limit, per)).vet()
+        conditions, new, other = (
+            parsed("--where", names_of(where)),
+            self._offer(model),
+            None if against_run is None else opened(against_run),
+        )
+        with about("--against-run"):
+            old = other._offer(None) if other else str(against)
+        further = self._further(reading, claims_file)
+        renewal = Renewal(self._files, new, old, True) if data is None else Renewal.of_file(data, further, new, old)
+        found = impact(renewal.where(conditions), terms, names_of(by))
+        name = other and (other.folder.resolve().name if other.folder else old if isinstance(old, str) else old.name)
+        found.summary |= {"against_run": name, "where": [each.text for each in conditions]}
+        self._results.keep_impact(found, _asked(save))
+        return found
+
     def report(self, model: str | None = None) -> Path:
         """Write `report.html` and `tariff.xlsx` into the run folder, and return the path of the first.
 
@@ -327,6 +375,11 @@ class Run:
         from ratefit.training.further import Further
 
         return Further(reading_spec(reading), self._results.provenance if self._results.record else None, claims_file)
+
+    def _offer(self, model: str | None) -> "Offer":
+        if not (model is None or isinstance(model, str)):
+            raise RatefitError("`model` is one name here.")
+        return self._offers(names_of(model), False)[0]
 
     def _offers(self, names: Sequence[str], risk_level: bool) -> list["Offer"]:
         """Each frequency that is named, or else the one that prices; and under it, the same of the severities."""

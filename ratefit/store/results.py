@@ -6,7 +6,7 @@ import platform
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,18 +21,21 @@ from ratefit.pricing.classes import ClassColumns
 from ratefit.pricing.perils import class_titles
 from ratefit.pricing.tariff import Cost, Tariff
 from ratefit.store import run_folder
-from ratefit.store.documents import FORMAT_VERSION, damaged
+from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
 from ratefit.store.model_file import dump_model, file_name, peril_folder
 from ratefit.store.run_folder import MANIFEST, RUN, Manifest, has_digest, sha256
-from ratefit.store.tables import csv_bytes, marked, read_csv, strict
+from ratefit.store.tables import csv_bytes, json_bytes, marked, read_csv
 from ratefit.training.provenance import Provenance
 from ratefit.training.read import Training
 from ratefit.training.sources import Given
 
+if TYPE_CHECKING:
+    from ratefit.pricing.impact import Impact
+
 TABLES = ("parameters", "comparison", "tests", "relativities", "premiums", "controls", "descriptive", "terms")
 COST_TABLES = (*(f"severity_{name}" for name in TWINS), "premium_relativities", "cost")
 SCALE_TABLES = ("scale", "scale_measures", "scale_drift")
-FIT_ID = "fit_id"
+FIT_ID, _IMPACT = "fit_id", "impact.json"
 
 
 @dataclass
@@ -45,6 +48,7 @@ class Results:
     frames: Given = field(default_factory=Given)  # the records, if they were given in memory
     severities: dict[str, Tariff] = field(default_factory=dict)
     perils: dict[str, "Results"] = field(default_factory=dict)  # a run with these has no models of its own
+    impact: "Impact | None" = None  # the last that was worked out here
 
     @property
     def provenance(self) -> Provenance:
@@ -127,6 +131,26 @@ class Results:
             strays.append(path.name)
         return self.tables.get(name)
 
+    def keep_impact(self, impact: "Impact", save: bool) -> None:
+        self.impact = impact
+        if save:
+            document = {"format_version": FORMAT_VERSION, FIT_ID: self.fit_id, **impact.saved()}
+            files = {"impact.csv": csv_bytes(impact), "double_lift.csv": csv_bytes(impact.double_lift)}
+            self.add(files | {_IMPACT: json_bytes(document)})
+
+    def last_impact(self, strays: list[str]) -> "Impact | None":
+        """As `derived` finds a table."""
+        from ratefit.pricing.impact import Impact
+
+        if self.folder is not None and (path := self.folder / _IMPACT).is_file():
+            manifest, content = Manifest.read(self.folder), path.read_bytes()
+            if manifest.contradicts(_IMPACT, content):
+                raise damaged(str(path), "it has changed since ratefit wrote it")
+            if _IMPACT in manifest.files and (saved := parse_document(content, str(path))).get(FIT_ID) == self.fit_id:
+                return Impact.of(*(saved[key] for key in ("table", "summary", "movers", "double_lift")))
+            strays.append(_IMPACT)
+        return self.impact
+
     def _parsed(self, path: Path, content: bytes) -> pd.DataFrame:
         if sha256((path.parent / RUN).read_bytes()) != self.run_digest:
             raise RatefitError(f"{self.folder} was refitted after it was opened. Open it again.")
@@ -168,7 +192,7 @@ class Results:
             ).dumped()
             files |= {f"{inside}/{file}": content for file, content in own.items()}
             record["files"][f"{inside}/{RUN}"] = sha256(own[RUN])
-        return files | {RUN: json.dumps(strict(record), indent=1, allow_nan=False).encode() + b"\n"}
+        return files | {RUN: json_bytes(record)}
 
     def _saved(self, folder: Path, files: dict[str, bytes], prefix: str) -> None:
         self.record, self.folder, self.run_digest = json.loads(files[prefix + RUN]), folder, sha256(files[prefix + RUN])

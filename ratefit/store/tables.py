@@ -115,6 +115,10 @@ def json_chunks(parts: Iterable[pa.Table]) -> Iterator[bytes]:
     yield b"[]\n" if opening == b"[\n" else b"\n]\n"
 
 
+def json_bytes(document: Mapping[str, Any]) -> bytes:
+    return json.dumps(strict(document), indent=1, allow_nan=False).encode() + b"\n"
+
+
 def strict(value: Any) -> Any:
     """NaN becomes null and infinity "inf", since JSON has neither."""
     if isinstance(value, float) and not math.isfinite(value):

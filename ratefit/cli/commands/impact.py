@@ -1,0 +1,72 @@
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import ratefit
+from ratefit.cli.options import ByOption, Format, FormatOption, Reading, TariffOption, with_reading_options
+from ratefit.cli.printing import print_as
+
+Period = StrEnum("Period", "year exposure")
+
+
+@with_reading_options
+def impact(
+    data: Annotated[str | None, Argument(metavar="[DATA]", help="The policies. Default: those of the fit.")] = None,
+    against: Annotated[str | None, Option(metavar="COLUMN", help="The current premium.")] = None,
+    against_run: Annotated[Path | None, Option(metavar="RUN", help="Or the run, or model file, that gives it.")] = None,
+    by: ByOption = None,
+    limit: Annotated[float | None, Option(metavar="SHARE", help="The most that a policy moves: 0.15 for 15%.")] = None,
+    keep_level: Annotated[bool, Option("--keep-level", help="Do not scale the new premiums to the old total.")] = False,
+    per: Annotated[Period | None, Option(help="Whether the column is for a year, or for the row's exposure.")] = None,
+    where: Annotated[list[str] | None, Option(metavar="CONDITION", help="Only these rows; can be repeated.")] = None,
+    run: Annotated[Path | None, Option(metavar="RUN", help="The new tariff's run. Default: the last run.")] = None,
+    model: TariffOption = None,
+    claims_file: Annotated[str | None, Option(metavar="FILE", help="The claims of DATA, for a double lift.")] = None,
+    format: FormatOption = Format.table,
+    reading: Reading = None,
+) -> None:
+    """Who pays more than today, and who less.
+
+    \b
+    Example:
+      ratefit impact --against current_premium --by region
+      ratefit impact renewals.csv --against-run results/last_year --limit 0.15
+    """
+    from ratefit.report import moves
+
+    opened = ratefit.load(run)
+    found = opened.impact(
+        data,
+        against=against,
+        against_run=against_run,
+        by=by,
+        limit=limit,
+        keep_level=keep_level,
+        per=per and per.value,
+        where=where,
+        model=model,
+        reading=reading,
+        claims_file=claims_file,
+        save=True,
+    )
+    if terminal := print_as(format, found):
+        file = (opened.folder or Path()) / "impact.csv"
+        for sentence in moves.told(found.summary):
+            terminal.say(sentence)
+        bands, columns = moves.sections(found)
+        terminal.table("Policies by their change", bands, moves.headings("change"))
+        for name, rows in columns.items():
+            terminal.table(f"By {name}", (shown := rows.nlargest(30, "policies").sort_index()), moves.headings(name))
+            terminal.more(len(rows) - len(shown), file)
+        if len(found.movers) and not columns:
+            terminal.table("The groups that move most", moves.movers(found), moves.MOVERS)
+        if len(found.double_lift):
+            title = (
+                f"Double lift: actual {found.summary['double_lift_of']} over each premium, where the nearer to 1 wins"
+            )
+            terminal.table(title, moves.loss_ratios(found.double_lift), moves.DOUBLE_LIFT)
+            if found.summary["data"] is None:
+                terminal.say("The new tariff was fitted to these claims. The report draws this out of sample.", "dim")
+        terminal.saved(opened.folder, "impact.csv, double_lift.csv, impact.json")

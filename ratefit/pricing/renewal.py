@@ -1,0 +1,151 @@
+"""A book's rows with the premium that each pays now, and the one that a tariff would charge."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ratefit.arrays import Array
+from ratefit.data.checks import Checker, check
+from ratefit.data.conditions import Condition
+from ratefit.data.faults import Faults
+from ratefit.data.flaws import check_flaws
+from ratefit.data.ledger import Ledger
+from ratefit.data.matching import Verdict
+from ratefit.data.plan import Plan, Roles
+from ratefit.data.records import encode
+from ratefit.errors import RatefitError, counted, listed, quoted
+from ratefit.messages import log, warn
+from ratefit.pricing.book import Block, Book, Figures, Files
+from ratefit.pricing.predict import Offer, pricing_plan
+from ratefit.pricing.pricer import Pricer, unseen_cells
+from ratefit.reading.source import missing_codes
+from ratefit.training.further import Further
+from ratefit.training.sources import Data
+
+_LEAVE_OUT = "Correct it, or leave out such rows with --where."
+
+
+class Renewal(NamedTuple):
+    files: Files
+    new: Offer
+    old: str | Offer  # a column, or another run's tariff
+    fitted: bool  # the rows are those of the new tariff's fit
+    timed: bool = True  # they have the run's exposure
+    ledger: Ledger | None = None
+
+    @classmethod
+    def of_file(cls, data: Data, further: Further, new: Offer, old: str | Offer) -> "Renewal":
+        """Its exposure, weights and claims are used if it has them."""
+        first = next(iter(new.tariffs.values()))
+        roles, plan = first.model.roles, pricing_plan(first)
+        extract = further.extract(data, plan)
+        timed = all(map(extract.has_column, roles.exposure_columns))
+        weights = roles.weights if roles.weights and extract.has_column(roles.weights) else None
+        own = replace(
+            plan.roles, cover=(), weights=weights, exposure=roles.exposure if timed else roles.exposure_per_year
+        )
+        amount = roles.amount if roles.join or all(map(extract.has_column, roles.amount)) else ()
+        claims = replace(own, claims=roles.claims, amount=amount, join=roles.join and replace(roles.join, peril=None))
+        if further.claims is None and (roles.join or not timed or not extract.has_column(roles.claims)):
+            return cls(Files(extract, Plan(own, {}), {}), new, old, False, timed)
+        outcomes, ledger = further.joined(Plan(replace(claims, exposure=roles.exposure), {}))
+        return cls(Files(extract, Plan(own, {}), {"": outcomes}), new, old, False, timed, ledger)
+
+    def where(self, conditions: Sequence[Condition]) -> "Renewal":
+        if not conditions:
+            return self
+        for column in (column for each in conditions for column in each.columns):
+            self.files.heading("--where", column)
+        roles = self.files.whole.roles
+        roles = replace(roles, where=(*roles.where, *(each.text for each in conditions)))
+        return self._replace(files=replace(self.files, whole=replace(self.files.whole, roles=roles)))
+
+    @contextmanager
+    def read(self, names: Sequence[str]) -> Iterator[tuple[Book, bool]]:
+        """With `old` and `new`, which are per policy-year if they come from a tariff; and whether claims are known."""
+        offers = {"new": self.new} | ({} if isinstance(self.old, str) else {"old": self.old})
+        pricers = {side: self._pricers(offer, side) for side, offer in offers.items()}
+        column = self.files.heading("--against", self.old) if isinstance(self.old, str) else None
+        plans = [each.plan for own in pricers.values() for each in own.values()]
+        names = list(dict.fromkeys([*names, *filter(None, [column])]))
+        with self.files.read(names, _premiums, pricers, column, self.fitted, plans=plans) as book:
+            seen, faults, matches = book.tally
+            for (side, peril), tally in seen.items():
+                pricers[side][peril].tell(Counter(tally | {"uncovered": 0}))
+            if faults and not self.fitted:
+                log.warning("There is no double lift. %s", str(next(iter(faults.values()))).partition("\n")[0])
+            elif self.ledger:
+                warn(Verdict(self.ledger, matches, self.files.perils[""].roles, self.files.extract.name).warnings())
+            yield _priced(book), bool(self.files.perils) and (self.fitted or not faults)
+
+    def _pricers(self, offer: Offer, side: str) -> dict[str, Pricer]:
+        extract, pricers = self.files.extract, {}
+        for peril, tariff in offer.tariffs.items():
+            plan = pricing_plan(tariff).within(extract)
+            pricers[peril] = Pricer(tariff, replace(plan, roles=replace(plan.roles, exposure=1.0)), None)
+        needed = dict.fromkeys(column for each in pricers.values() for column in each.plan.columns)
+        if lacking := [quoted(column) for column in needed if not extract.has_column(column)]:
+            owner = "The run of --against-run" if side == "old" else "This run"
+            raise RatefitError(
+                f"{owner} prices by {listed(lacking)}, which {extract.name} does not have.\n"
+                + (
+                    "Name a file with the columns of both runs"
+                    if isinstance(self.old, Offer)
+                    else "Name a file that does"
+                )
+                + ", as `ratefit impact FILE`."
+            )
+        return pricers
+
+
+def _premiums(block: Block, pricers: Mapping[str, Mapping[str, Pricer]], column: str | None, fitted: bool) -> Figures:
+    cells, kept, columns, faults, seen = block.cells, block.whole.kept, dict[str, Any](), Faults(), {}
+    for side, own in pricers.items():
+        for peril, pricer in own.items():
+            # Each run has its own codes for no value.
+            missing = {n: missing_codes(pricer.plan.roles.missing, list(cells.missing), n) for n in pricer.plan.columns}
+            checked = check(replace(cells, missing=missing), pricer.plan, kept)
+            records = encode(checked, pricer.plan.variables)
+            found = checked.faults | unseen_cells(pricer.tariff, checked, records)
+            owner = "for the run of --against-run, " * (side == "old")
+            faults |= {key: replace(each, what=owner + each.what) for key, each in found.items()}
+            columns[side] = columns.get(side, 0.0) + pricer.figures(checked, records)["premium"]
+            if not found and (side == "old" or not fitted):
+                seen[side, peril] = pricer.observe(checked, records)
+    if column:
+        columns["old"], own_faults = _current(block, column)
+        faults |= own_faults
+    outcomes = block.perils.get("")
+    if outcomes and not fitted and not outcomes.faults:
+        per_year = next(iter(pricers["new"].values())).plan.roles.exposure_per_year
+        columns["years"] = np.where(outcomes.kept, outcomes.exposure, 0.0) / per_year  # cut off at `until`
+    return Figures(columns, faults, (seen, outcomes.faults if outcomes else {}, outcomes and outcomes.matches))
+
+
+def _current(block: Block, column: str) -> tuple[Array, Faults]:
+    rows = Checker(block.columns[column].cells(block.cells), Plan(Roles(""), {}), block.whole.kept)
+    check_flaws(rows, [column], [column])
+    numbers = rows.cells.numbers(column)
+    rows.fault(column, numbers.empty, "the current premium is missing", _LEAVE_OUT, listing=True)
+    values = rows.vetted(column, numbers, None)
+    rows.fault(column, values <= 0, "{} is no premium that a change could be measured from", _LEAVE_OUT, listing=True)
+    return values, rows.out.faults
+
+
+def _priced(book: Book) -> Book:
+    """Without the rows that a tariff has no rate for, or that the old one does not cover."""
+
+    def lost(rows: pd.DataFrame) -> "pd.Series[bool]":
+        return rows["new"].isna() | ~(rows["old"] > 0)
+
+    left_out, size = book.rows.total(lambda rows: (int(lost(rows).sum()), len(rows)))
+    if left_out == size:
+        raise RatefitError("No row has both an old premium and a new one. See the warnings.")
+    if left_out:
+        log.warning("The comparison leaves out %s without both an old premium and a new one.", counted(left_out, "row"))
+    return book.changed(lambda rows: rows[~lost(rows)])

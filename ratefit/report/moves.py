@@ -1,0 +1,67 @@
+"""The impact of a tariff, put for reading: what the terminal, the report and the workbook share."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ratefit.errors import quoted
+from ratefit.report.figures import figure
+
+if TYPE_CHECKING:
+    from ratefit.pricing.impact import Impact
+
+MOVERS = {"group": "group", "share_of_policies": "of policies", "change": "change"}
+DOUBLE_LIFT = {"new_over_old": "new / old", "exposure": "exposure", "actual": "actual"}
+DOUBLE_LIFT |= {"over_old": "over old", "over_new": "over new"}
+
+
+def headings(name: str) -> dict[str, str]:
+    figures = {"policies": "policies", "share_of_policies": "share", "old_premium": "old", "new_premium": "new"}
+    return {"level": name, **figures, "change": "mean change" if name == "change" else "change"}
+
+
+def old_name(summary: Mapping[str, Any]) -> str:
+    return quoted(summary["against"]) if summary["against"] else f"the tariff of {summary['against_run']}"
+
+
+def told(summary: Mapping[str, Any]) -> Iterator[str]:
+    old, own, limit = summary["old_premium"], summary["tariff_premium"], summary["limit"]
+    source = summary["data"] or "the fitted book"
+    source += f" where {' and '.join(summary['where'])}" * bool(summary["where"])
+    period = "for their exposure" if summary["per"] == "exposure" else "a year"
+    yield (
+        f"The {summary['policies']:,.0f} policies of {source} pay {figure(old, 'cost')} {period} under "
+        f"{old_name(summary)}."
+    )
+    if summary["keep_level"]:
+        yield f"At its own level the new tariff comes to {figure(own, 'cost')}, or {figure(own / old - 1, 'change')}."
+    else:
+        yield f"The new tariff comes to {figure(own, 'cost')}, and is scaled to the old total."
+    yield (
+        f"{summary['up']:.0%} pay more and {summary['down']:.0%} less: {summary['far_up']:.0%} rise by over 10%, and "
+        f"{summary['far_down']:.0%} fall by over 10%. Moves run from {summary['least']:+.0%} to {summary['most']:+.0%}."
+    )
+    if limit is not None:
+        yield (
+            f"The limit of {100 * limit:.4g}% holds back {summary['held_up']:.0%} of the policies on the way up, and "
+            f"{summary['held_down']:.0%} on the way down. The others pay {summary['scale']:.6g} times the new premium."
+        )
+
+
+def _with_shares(rows: pd.DataFrame, impact: "Impact") -> pd.DataFrame:
+    return rows.assign(share_of_policies=rows["policies"] / impact.summary["policies"])
+
+
+def sections(impact: "Impact") -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+    """The bands of change, and each column's levels. A column may itself be called `all` or `change`."""
+    table, bands = _with_shares(impact[1:], impact), impact.summary["bands"]
+    return table[:bands], {str(name): rows for name, rows in table[bands:].groupby("by", sort=False)}
+
+
+def movers(impact: "Impact") -> pd.DataFrame:
+    return _with_shares(impact.movers, impact).assign(group=impact.movers["by"] + " " + impact.movers["level"])
+
+
+def loss_ratios(double_lift: pd.DataFrame) -> pd.DataFrame:
+    return double_lift.assign(**{f"over_{side}": double_lift["actual"] / double_lift[side] for side in ("old", "new")})
