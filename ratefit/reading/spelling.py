@@ -37,6 +37,24 @@ def likely(label: str) -> str:
     return label if day is None else iso(day)
 
 
+def other_spellings(label: str, flags: bool = True) -> list[str]:
+    """What a database may make of a label that it keeps as a number, a date or a boolean.
+
+    With `flags`, also those that are the same only in a column of yes and no.
+    """
+    plain = likely(label)
+    found = [standard(label), plain, unicodedata.normalize("NFD", label)]
+    found += [f"{plain}.0", f"{plain}.00"] * bool(re.fullmatch(r"-?(0|[1-9]\d*)", plain))
+    found += [f"{plain}0"] * bool(re.fullmatch(r"-?\d+\.\d", plain))
+    found += [f"{plain} 00:00:00"] * bool(re.fullmatch(r"\d{4}-\d\d-\d\d", plain))
+    if truth := _flag(label) if flags else _BOOLEANS.get(label):
+        found += [truth, truth.lower(), truth.upper(), str(int(truth == "True"))]
+        found += [
+            case(each) for each, own in _FLAGS.items() for case in (str.lower, str.upper, str.title) if own == truth
+        ] * flags
+    return [each for each in dict.fromkeys(found) if each != label]
+
+
 def lookalike(label: str) -> str:
     """Labels that agree in this look the same at a glance. Signs that order or bound a value are kept."""
     text = unicodedata.normalize("NFKD", likely(label)).casefold()

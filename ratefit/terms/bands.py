@@ -12,8 +12,10 @@ from pydantic import Discriminator, Field, Tag
 from ratefit import limits
 from ratefit.arrays import Array
 from ratefit.data.checks import Checker, Column
+from ratefit.data.records import UNSEEN
 from ratefit.terms.base import AUTO, Declaration, Learning
 from ratefit.terms.factor import Factor
+from ratefit.terms.lookup import Lookup
 from ratefit.terms.measure import Measure, Point
 from ratefit.values import PLAIN, WORD, one_or_many
 
@@ -68,6 +70,10 @@ class Bands(Factor):
         if text not in self.code and np.isfinite(value := self.measure.value(text)):
             text = self.band_labels[np.searchsorted(self._cuts, value, side="right")]
         return super().level_of(text)
+
+    def lookup(self, empty_is_level: bool) -> Lookup:
+        codes = {label: None if (code := self._code_of(label)) == UNSEEN else code for label in self.band_labels}
+        return super().lookup(empty_is_level)._replace(by="band", codes=codes, other=None, cuts=self.bands)
 
     def order(self, level: str) -> tuple[Any, ...]:
         missing, *rest = super().order(level)

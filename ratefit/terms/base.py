@@ -17,6 +17,7 @@ from ratefit.arrays import Array
 from ratefit.data.checks import Checked, Checker, Column
 from ratefit.data.records import Risks
 from ratefit.errors import raise_together
+from ratefit.terms.lookup import Lookup
 from ratefit.terms.measure import Clip, Measure
 from ratefit.terms.prior import Axis, Table
 
@@ -219,6 +220,10 @@ class Term(ABC):
 
         With it comes a basis for the rows: ones, and then contrasts that are alike and independent beforehand.
         """
+        raise NotImplementedError
+
+    def lookup(self, empty_is_level: bool) -> Lookup:
+        """If it has levels: what `read` and `encode` come to."""
         raise NotImplementedError
 
     def fused(self, group: Array) -> Fused:

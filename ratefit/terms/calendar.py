@@ -11,7 +11,8 @@ from ratefit.data.checks import Checker, Column
 from ratefit.reading.dates import calendar_of, to_days
 from ratefit.terms.base import Declaration
 from ratefit.terms.factor import Factor, by_value
-from ratefit.values import plain_number
+from ratefit.terms.lookup import Lookup
+from ratefit.values import number, plain_number
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,12 @@ class Calendar(Factor):
     def label_numbers(self, values: Array, empty: Array, rows: Checker) -> Column:
         parts = calendar_of(to_days(np.nan_to_num(values, nan=2000)))[self.transform == "month"]
         return by_value(np.where(np.isnan(values), np.nan, parts), plain_number)
+
+    def lookup(self, empty_is_level: bool) -> Lookup:
+        return super().lookup(empty_is_level)._replace(by=self.transform)
+
+    def _value_of(self, label: str) -> float:
+        return number(label)
 
     def level_of(self, text: str) -> str | None:
         """A date means the year or month that holds it."""

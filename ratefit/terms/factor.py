@@ -16,9 +16,10 @@ from ratefit.data.checks import Checked, Checker, Column
 from ratefit.data.records import UNSEEN
 from ratefit.errors import RatefitError, listed, nearest, quoted
 from ratefit.reading.dates import is_date
-from ratefit.reading.spelling import Spellings
+from ratefit.reading.spelling import Spellings, other_spellings, standard
 from ratefit.terms.base import AUTO, Declaration, Learning, RateTable, Term
 from ratefit.terms.labels import MISSING, doubts, label_order, no_level, one_spelling, respelt_groups
+from ratefit.terms.lookup import Lookup
 from ratefit.terms.measure import Clip
 from ratefit.terms.prior import Axis, centred, exchangeable
 from ratefit.values import MAPPING, PLAIN, Text, Texts, by_shape
@@ -154,6 +155,23 @@ class Factor(Term):
             )
         return axis, centred(exchangeable(len(axis.labels)), axis.totals(exposure))
 
+    def lookup(self, empty_is_level: bool) -> Lookup:
+        # Where `auto` made the groups, it put every label in one, so a group's own name is no label of the data.
+        labels = sorted(
+            {*self.groups, *(() if self.chosen_by_claims and self.groups else self.levels)}, key=label_order
+        )
+        codes = {label: code for label in labels if (code := self._code_of(label)) != UNSEEN}
+        other = self.code[self.unseen] if self.unseen else UNSEEN if self.prices_new_levels else None
+        empty = None if not empty_is_level else other if (code := self._code_of(MISSING)) == UNSEEN else code
+        if self.reads_numbers or self.dated:
+            known = {label: code for label, code in codes.items() if np.isfinite(self._value_of(label))}
+            return Lookup("value", known, empty, other)
+        # A date that the file held as such has come with a time of day.
+        codes = {standard(label) if is_date(label) else label: code for label, code in codes.items()}
+        spelt = (each for label in (*codes, *self.levels) for each in (label, *other_spellings(label)))
+        found = {each: self.code.get(self._level(each), UNSEEN) for each in spelt if each not in codes}
+        return Lookup("label", codes, empty, other, {each: code for each, code in found.items() if code != UNSEEN})
+
     def rate_table(self, detailed: bool) -> RateTable:
         return RateTable(self.levels, np.arange(len(self.levels)))
 
@@ -189,6 +207,9 @@ class Factor(Term):
     @cached_property
     def _group_names(self) -> set[str]:
         return set(self.groups.values())
+
+    def _value_of(self, label: str) -> float:
+        return self.measure.point(label)
 
     def _level(self, label: str) -> str:
         label = self._spellings.find(label) or label

@@ -21,6 +21,7 @@ from ratefit.terms.areas import centres_of, nearest_centre
 from ratefit.terms.base import Declaration, Learning
 from ratefit.terms.credibility import Credibility
 from ratefit.terms.labels import MISSING
+from ratefit.terms.lookup import Lookup, Map
 from ratefit.terms.prior import NONE, Axis, Prior, Table, centred, exchangeable, fixed
 from ratefit.values import Strength, Texts
 
@@ -123,6 +124,10 @@ class Near(Credibility):
         areas = self._axis(np.array(self.centres), exposure).totals(exposure)
         axis = self._axis(centres_of(np.array(self.centres), areas + 1e-9 * areas.sum(), _REGIONS), exposure)
         return axis, centred(exchangeable(len(axis.labels)), axis.totals(exposure))
+
+    def lookup(self, empty_is_level: bool) -> Lookup:
+        own = super().lookup(empty_is_level)
+        return own if self.unseen else own._replace(map=Map(self.centres, self.stretch, _REACH * self._radius))
 
     def tell_of_new(self, rows: Checker, own: Array, labels: list[str]) -> None:
         placed, places = np.zeros(len(own), dtype=bool), self._places(rows)
