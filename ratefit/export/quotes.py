@@ -1,0 +1,246 @@
+"""Test risks for a rating system: every level, both sides of every cut, and every cell of a two-way table."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ratefit.arrays import Array
+from ratefit.data.checks import check
+from ratefit.data.conditions import Condition
+from ratefit.data.plan import pieces_for
+from ratefit.data.records import encode
+from ratefit.errors import RatefitError
+from ratefit.export.rate_book import NO_ROW, Bend, Key, RateBook, Source, Table, sources_of
+from ratefit.pricing.predict import Offer, pricing_plan
+from ratefit.pricing.pricer import Pricer, unseen_cells
+from ratefit.reading.dates import is_date, iso, to_days, to_years
+from ratefit.reading.extract import Extract
+from ratefit.reading.spec import DataSpec
+from ratefit.values import number, plain_number
+
+Risk = dict[str, str]  # by column
+
+_NEW = "a new level"
+_BACKGROUNDS, _MOST_TRIES = 40, 200_000
+
+
+class _Priced(NamedTuple):
+    tabled: Array  # by a rate book
+    true: Array  # by the tariff
+    covers: Array
+    refused: bool  # `predict` would stop at some
+
+
+class Quotes:
+    """Each varies one risk in one column, or in one table's, so a premium that differs points to its fault."""
+
+    def __init__(self, offer: Offer, book: RateBook) -> None:
+        self.offer, self.book = offer, book
+        self.sources = list(sources_of(book))
+        self.values, self.usual = defaultdict[str, list[str]](list), dict[str, str]()
+        changes = self._changes()
+        risks = [self.usual | each for each in ({}, *changes)]
+        priced = self._priced(risks)
+        # A change may not go with the usual risk: the fit may have seen no such combination.
+        backgrounds = [each for each, own in zip(risks, priced, strict=True) if own]
+        backgrounds = backgrounds[:: len(backgrounds) // _BACKGROUNDS + 1]
+        lost = [each for each, own in zip(changes, priced[1:], strict=True) if not own][: _MOST_TRIES // _BACKGROUNDS]
+        again = [each | change for change in lost for each in backgrounds]
+        found = self._priced(again).reshape(len(lost), len(backgrounds))
+        kept = [each for each, own in zip(risks, priced, strict=True) if own]
+        kept += [backgrounds[int(own.argmax())] | change for change, own in zip(lost, found, strict=True) if own.any()]
+        self.risks = (
+            pd.DataFrame(kept, columns=list(self.usual), dtype=object).drop_duplicates()
+            if self.usual
+            else pd.DataFrame(index=[0])
+        )
+        self._vet()
+
+    def rows(self, book: RateBook) -> Iterator[list[object]]:
+        """With the premiums of a rate book that may since have been rounded."""
+        yield [*self.risks.columns, "premium"]
+        for risk, premium in zip(
+            self.risks.to_numpy().tolist(), self._premiums(self.risks, book).tabled.tolist(), strict=True
+        ):
+            if not np.isnan(premium):
+                yield [*risk, premium]
+
+    def _changes(self) -> list[Risk]:
+        changes: list[Risk] = []
+        for cover in self.book.values():
+            for table in sorted(cover.tables, key=lambda each: len(each.keys)):
+                changes += self._of_table(table)
+            for source in cover.offsets.values():
+                self._add(source, ["1", "0.5"])
+        tested = [pair for cover in self.book.values() for pair in cover.conditions]
+        for condition, (source, *others) in tested:
+            self._add(source, _around(condition, source))
+            for other in others:
+                self._add(other, ["1", "1000000", "-1000000"])
+        self.usual |= {each.column: "" for each in self.sources if each.column not in self.usual}  # coordinates
+        self._improve(source.column for _, sources in tested for source in sources)
+        self._improve(self.values if not self._priced([self.usual])[0] else ())
+        changes = [{column: value} for column, own in self.values.items() for value in dict.fromkeys(own)] + changes
+        return [each for each in changes if all(map(self._can_hold, each.items()))]
+
+    def _improve(self, columns: Iterable[str]) -> None:
+        """The usual risk should have a premium, and as many covers as it can."""
+        for column in dict.fromkeys(columns):
+            values = [each for each in self.values[column][:200] if self._can_hold((column, each))]
+            risks = pd.DataFrame([self.usual, *(self.usual | {column: each} for each in values)], dtype=object)
+            priced = self._premiums(risks, self.book)
+            self.usual[column] = risks[column][int(np.argmax(np.where(np.isnan(priced.tabled), -1, priced.covers)))]
+
+    def _add(self, source: Source, values: list[str]) -> None:
+        self.values[source.column] += values
+        if usable := [each for each in values[:50] if self._can_hold((source.column, each))]:
+            self.usual.setdefault(source.column, usable[0])
+
+    def _of_table(self, table: Table) -> Iterator[Risk]:
+        examples = [_examples(key) for key in table.keys]
+        typical = table.cells[
+            np.argmin(np.nan_to_num(np.abs(table.values.reshape(len(table.cells), -1)[:, 0] - 1), nan=9e9))
+        ]
+        for key, own, row in zip(table.keys, examples, typical.tolist(), strict=True):
+            self._add(key.source, [*own.get(row, ())[:1], *(value for values in own.values() for value in values)])
+            yield from _new_places(key)
+        points = {each.source.column: _points(each) for each in table.bends}
+        for bend in table.bends:
+            self._add(bend.source, points[bend.source.column])
+        if len(table.keys) + len(table.bends) > 1:
+            for cell in table.cells.tolist():
+                if all(row in own for row, own in zip(cell, examples, strict=True)):
+                    risk = {
+                        k.source.column: own[row][0] for k, own, row in zip(table.keys, examples, cell, strict=True)
+                    }
+                    yield from (risk | {column: own[at] for column, own in points.items()} for at in (1, 2))
+
+    def _can_hold(self, cell: tuple[str, str]) -> bool:
+        """A column that several terms read takes only what all of them can."""
+        column, value = cell
+        kinds, positive, may_be_empty = self._strict[column]
+        if not value:
+            return may_be_empty
+        if "number" in kinds:
+            return number(value) > (0 if positive else -np.inf)
+        return kinds == {"text"} or is_date(value)
+
+    @cached_property
+    def _strict(self) -> Mapping[str, tuple[set[str], bool, bool]]:
+        """Of each column: as what it is read, if it must be above 0, and if it may be empty."""
+        tables = [table for cover in self.book.values() for table in cover.tables]
+        offsets = {each.column for cover in self.book.values() for each in cover.offsets.values()}
+        bends = [bend for table in tables for bend in table.bends]
+        positive = offsets | {
+            each.source.column for each in bends if each.curve.logarithmic and each.source.ends[0] <= 0
+        }
+        filled = offsets | {each.source.column for each in bends}
+        filled |= {key.source.column for table in tables for key in table.keys if key.lookup.empty is None}
+        kinds = defaultdict[str, set[str]](set)
+        for source in self.sources:
+            kinds[source.column].add(source.read_as)
+        return {column: (own, column in positive, column not in filled) for column, own in kinds.items()}
+
+    def _priced(self, risks: list[Risk]) -> Array:
+        if not risks or not self.usual:
+            return np.ones(len(risks), dtype=bool)
+        return np.asarray(~np.isnan(self._premiums(pd.DataFrame(risks, dtype=object), self.book).tabled))
+
+    def _premiums(self, risks: pd.DataFrame, book: RateBook) -> _Priced:
+        plans = {peril: pricing_plan(each) for peril, each in self.offer.tariffs.items()}
+        plans = {peril: replace(each, roles=replace(each.roles, exposure=1.0)) for peril, each in plans.items()}
+        spec = DataSpec(decimal=".", missing=next(iter(plans.values())).roles.missing)
+        extract, parts, refused = Extract(spec, [], risks.assign(**{"quote number": 1})), [], False
+        for cells in (
+            cells for piece in pieces_for(list(plans.values()), extract, more=["quote number"]) for cells in piece()
+        ):
+            sums = np.zeros((3, len(cells)))
+            for peril, plan in plans.items():
+                with np.errstate(all="ignore"):
+                    records, tariff = encode(checked := check(cells, plan), plan.variables), self.offer.tariffs[peril]
+                    true = Pricer(tariff, plan, None).figures(checked, records)["premium"]
+                    sums += np.where(checked.kept, book[peril].premiums(records), true), true, checked.kept
+                refused |= bool(checked.faults or unseen_cells(tariff, checked, records))
+            parts.append(sums)
+        tabled, true, covers = np.hstack(parts)
+        return _Priced(tabled, true, covers, refused)
+
+    def _vet(self) -> None:
+        priced = self._premiums(self.risks, self.book) if len(self.risks) else None
+        if not priced or priced.refused or not np.allclose(priced.tabled, priced.true, rtol=1e-9, atol=0):
+            raise RatefitError(
+                f"The tables of {self.offer.name} do not give its own premiums for their test quotes, so nothing is "
+                "exported.\nIts figures may be too large or too small to write. See the warnings of the fit, and try "
+                "simpler terms."
+            )
+
+
+def _written(source: Source, value: float) -> str:
+    return plain_number(value) if source.read_as == "number" else iso(to_days(value))
+
+
+def _below(source: Source, cut: float, step: float) -> str:
+    return plain_number(cut - step) if source.read_as == "number" else iso(to_days(cut) - 1)
+
+
+def _examples(key: Key) -> dict[int, list[str]]:
+    """For each row, the cells that it is tested with."""
+    lookup, source, term = key.lookup, key.source, key.term
+    found: list[tuple[int | None, str]] = []
+    if lookup.by == "band":
+        cuts, codes = np.array(lookup.cuts), list(lookup.codes.values())
+        whole = not (np.array([*cuts, term.low or 0, term.high or 0]) % 1).any()
+        step = 1.0 if whole else 10 ** np.floor(np.log10(np.diff(cuts).min(initial=abs(cuts[0]) or 1.0))) / 100
+        for place, cut in enumerate(lookup.cuts):
+            found += [(codes[place], _below(source, cut, step)), (codes[place + 1], _written(source, cut))]
+    else:
+        low = int(max(term.measure.ends[0], min(2020, term.measure.ends[1])))
+        forms = {"year": "{0}-07-01", "month": f"{low}-{{0:0>2}}-15"}.get(lookup.by, "{0}")
+        found += [(code, forms.format(label)) for label, code in lookup.codes.items()]
+        found += [(lookup.other, _NEW)] * (lookup.by == "label")
+    examples = defaultdict[int, list[str]](list)
+    for code, value in (*found, (lookup.empty, "")):
+        if key.row(code) != NO_ROW:
+            examples[key.row(code)].append(value)
+    return examples
+
+
+def _new_places(key: Key) -> Iterator[Risk]:
+    centres, stretch, _ = key.lookup.map or ((), (1.0, 1.0), 0.0)
+    for centre in centres:
+        places = zip(key.coordinates, np.divide(centre, stretch), strict=True)
+        yield {key.source.column: _NEW} | {source.column: f"{value:.8g}" for source, value in places}
+
+
+def _points(bend: Bend) -> list[str]:
+    """Its middle, its ends, its knots and the points between them; and a little beyond, where it is held or runs on."""
+    curve = bend.curve
+    knots = np.unique([curve.low, *(np.exp(bend.cuts) if curve.logarithmic else bend.cuts), curve.high])
+    margin = (curve.high - curve.low) / 10
+    points = [
+        curve.middle,
+        curve.low,
+        curve.high,
+        *knots,
+        *(knots[1:] + knots[:-1]) / 2,
+        curve.low - margin,
+        curve.high + margin,
+    ]
+    return [_written(bend.source, each if bend.term.dated else float(f"{each:.6g}")) for each in points]
+
+
+def _around(condition: Condition, source: Source) -> list[str]:
+    """Values on both sides of it, those that meet it first."""
+    dated = source.read_as == "date"
+    if not condition.orders:
+        own = list(map(iso, condition.days)) if dated else list(condition.values)
+        others = ["1900-01-01" if dated else "none of these"]
+        return own + others if condition.operator == "in" else others + own
+    bound = 1.0 if condition.other else float(condition.days[0]) if dated else number(condition.values[0])
+    values = (bound + np.array([1, 0, -1]) * (1 if condition.operator[0] == ">" else -1)).tolist()
+    return [_written(source, to_years(each) if dated else each) for each in values]
