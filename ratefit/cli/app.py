@@ -13,7 +13,7 @@ from ratefit.cli.process import tune
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 # A new command needs its name here. This is their order in the help.
-_COMMANDS = "init fit compare bonus_malus anova select diagnose validate impact report predict scale schema"
+_COMMANDS = "init fit compare bonus_malus anova select diagnose validate impact report export predict scale schema"
 for name in _COMMANDS.split():
     app.command()(speaking(resolve_name(f"ratefit.cli.commands.{name}:{name}")))
 

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+import ratefit
 from ratefit.errors import RatefitError
 
 Format = StrEnum("Format", "table csv json")
@@ -37,6 +38,11 @@ _READING = {
     "footer_rows": Annotated[int | None, Option(min=0, max=1000, help="Rows at the end that are not records.")],
 }
 Reading = dict[str, object] | None
+
+
+def opened(run: Path | None) -> "ratefit.Run":
+    """For a command that one model file can serve too."""
+    return ratefit.load_model(run) if run and run.suffix.lower() == ".json" and run.is_file() else ratefit.load(run)
 
 
 def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:

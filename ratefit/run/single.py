@@ -322,6 +322,16 @@ class Run:
         self._reported(model)
         return self._report_folder / "report.html"
 
+    def export(self, output: Folder | None = None, *, round: int | None = None, model: str | None = None) -> Path:
+        """Write the tariff for a rating system into `output`, or else `export/` in the run folder, and return that."""
+        from ratefit.export.folder import check_digits, export_files
+
+        check_digits(round)
+        offer, record = self._offer(model), self._results.record
+        header, fit_id = record.get("data", {}).get("columns", ()), self._results.fit_id if record else None
+        files = export_files(offer, header, fit_id, None if round is None else (int(round), self._files))
+        return self._results.put_export(files, None if output is None else Path(output).expanduser())
+
     def save(self, folder: Folder | None = None) -> Path:
         """Write the run folder, all at once. By default it is where `ratefit fit` would put it."""
         if folder is None and self._config is None:

@@ -23,7 +23,7 @@ from ratefit.pricing.tariff import Cost, Tariff
 from ratefit.store import run_folder
 from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
 from ratefit.store.model_file import dump_model, file_name, peril_folder
-from ratefit.store.run_folder import MANIFEST, RUN, Manifest, has_digest, sha256
+from ratefit.store.run_folder import EXPORT, MANIFEST, RUN, Manifest, has_digest, sha256
 from ratefit.store.tables import csv_bytes, json_bytes, marked, read_csv
 from ratefit.training.provenance import Provenance
 from ratefit.training.read import Training
@@ -107,6 +107,18 @@ class Results:
         if self.folder is None:
             raise RatefitError("This goes into the run folder, and the run has none yet. Call `save` first.")
         run_folder.add_to_run(self.folder, marked(files, bom or self.bom), self.fit_id, self.run_digest)
+
+    def put_export(self, files: dict[str, bytes], output: Path | None) -> Path:
+        """In place of any earlier export there."""
+        inside = self.folder and self.folder / EXPORT
+        if output is not None and (inside is None or output.resolve() != inside.resolve()):
+            run_folder.replace_export(output, files)
+            return output
+        if self.folder is None:
+            raise RatefitError("This run has no folder of its own. Name one for the export, with --output.")
+        own = {f"{EXPORT}/{name}": content for name, content in files.items()}
+        run_folder.add_to_run(self.folder, own, self.fit_id, self.run_digest, replacing=f"{EXPORT}/")
+        return self.folder / EXPORT
 
     def table(self, name: str) -> pd.DataFrame:
         """One of the fit's own."""
@@ -219,6 +231,7 @@ def record_of(training: Training) -> dict[str, Any]:
         "data": {
             "folder": str(Path(config.data.folder).resolve()) if training.extract.paths else None,
             "files": training.extract.reading(),
+            "columns": list(training.extract.header),
             "fingerprint": training.fingerprint,
             "records_digest": dataset.digest,
             "rows_read": dataset.rows + sum(dataset.set_aside.values()),

@@ -13,7 +13,7 @@ from ratefit.messages import log
 from ratefit.store import atomic
 from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
 
-MANIFEST, RUN = "manifest.json", "run.json"
+MANIFEST, RUN, EXPORT = "manifest.json", "run.json", "export"
 
 Files = Mapping[str, bytes | Iterable[bytes]]
 
@@ -104,12 +104,32 @@ def replace_run(folder: Path, files: Files, config: Path | None, fit_id: str, ke
         log.warning("%s still holds %s from the fit before. %s", folder, listed(left), advice)
 
 
-def add_to_run(folder: Path, files: Files, fit_id: str, run_digest: str) -> None:
+def add_to_run(folder: Path, files: Files, fit_id: str, run_digest: str, replacing: str | None = None) -> None:
+    """`replacing` starts the names of earlier files that go."""
     with _holding(folder) as place:
         if not (place / RUN).is_file() or sha256((place / RUN).read_bytes()) != run_digest:
             raise RatefitError(f"{folder} was refitted while this command ran, so nothing was saved. Run it again.")
         old = Manifest.read(place)
-        _write(place, old, old, files, fit_id, [], whole=False)
+        _replace(place, old, files, fit_id, [name for name in old.files if replacing and name.startswith(replacing)])
+
+
+def replace_export(folder: Path, files: Files) -> None:
+    """In a folder of the user's choice, whose manifest tells an earlier export from anything else."""
+    with _holding(folder) as place:
+        old = Manifest.read(place)
+        _replace(place, old, files, EXPORT, [name for name, entry in old.files.items() if entry["basis"] == EXPORT])
+
+
+def _replace(folder: Path, old: Manifest, files: Files, basis: str, earlier: list[str]) -> None:
+    """A table that was left behind would look like part of the new tariff."""
+    gone = [name for name in earlier if name not in files]
+    if edited := [name for name in earlier if (folder / name).is_file() and not _is_as_written(folder, name, old)]:
+        raise RatefitError(
+            f"{folder} holds {listed(edited)} of an earlier export, with edits that would be lost.\n"
+            "Move that away, or choose another --output."
+        )
+    kept = Manifest(old.config, {name: entry for name, entry in old.files.items() if name not in gone})
+    _write(folder, old, kept, files, basis, gone, whole=False)
 
 
 def add_from_config(folder: Path, files: Files, config: Path | None, basis: str) -> None:

@@ -3,8 +3,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-import ratefit
-from ratefit.cli.options import Format, FormatOption, ModelsOption, Reading, with_reading_options
+from ratefit.cli.options import Format, FormatOption, ModelsOption, Reading, opened, with_reading_options
 from ratefit.cli.printing import print_as
 from ratefit.errors import counted
 
@@ -33,8 +32,7 @@ def predict(
       ratefit predict renewals.csv --output priced.xlsx
       ratefit predict renewals.csv --history claims.csv --format csv
     """
-    opened = ratefit.load_model(run) if run and run.suffix.lower() == ".json" and run.is_file() else ratefit.load(run)
-    priced = opened.predict_file(
+    priced = opened(run).predict_file(
         data,
         model,
         output=output,

@@ -1,0 +1,91 @@
+"""The files of an export."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import jinja2
+
+import ratefit
+from ratefit.errors import RatefitError, quoted
+from ratefit.export.quotes import Quotes
+from ratefit.export.rate_book import RateBook, sources_of
+from ratefit.export.rounding import rounded
+from ratefit.export.sql import tariff_sql
+from ratefit.export.tables import Tables, lines_of
+from ratefit.export.tabulate import cover_of
+from ratefit.messages import log, progress, visible
+from ratefit.pricing.book import Files
+from ratefit.pricing.predict import Offer
+from ratefit.store.documents import FORMAT_VERSION
+from ratefit.store.tables import json_bytes
+
+_MOST_DIGITS = 12
+
+
+def check_digits(digits: object) -> None:
+    if digits is not None and (
+        isinstance(digits, bool) or not isinstance(digits, Integral) or not 0 <= int(digits) <= _MOST_DIGITS
+    ):
+        raise RatefitError(
+            f"--round takes a number of decimals from 0 to {_MOST_DIGITS}, as in --round 3; it is {digits}."
+        )
+
+
+def export_files(
+    offer: Offer, header: Sequence[str], fit_id: str | None, rounding: tuple[int, Files] | None
+) -> dict[str, bytes]:
+    """`rounding` gives the decimals, and the book whose total they must keep."""
+    progress("Tabulating the tariff")
+    book: RateBook = {peril: cover_of(tariff, header) for peril, tariff in offer.tariffs.items()}
+    quotes, facts = (
+        Quotes(offer, book),
+        dict[str, Any](fit_id=fit_id, model=offer.name, ratefit=ratefit.__version__, round=None),
+    )
+    if rounding:
+        book, factors, changes = rounded(book, *rounding)
+        facts |= {"round": rounding[0], "base_factors": factors, "largest_change": max(changes, key=abs)}
+    if any(each.strip().lower() == "premium" for each in header):
+        log.warning("The data has a column %s, and so will the SQL: the new premium is its last.", quoted("premium"))
+    rows, tables, heading = list(quotes.rows(book)), Tables(book), _heading(facts)
+    columns = list(dict.fromkeys(each.column for each in sources_of(book)))
+    facts |= {
+        "columns": columns,
+        "tables": sum(len(list(each.tables)) for each in book.values()),
+        "quotes": len(rows) - 1,
+    }
+    return {
+        "tariff.sql": tariff_sql(book, heading).encode(),
+        "quotes.csv": lines_of(rows),
+        **{f"tables/{name}": content for name, content in tables.files.items()},
+        "README.txt": _readme(book, tables, heading, columns).encode(),
+        "export.json": json_bytes({"format_version": FORMAT_VERSION, **facts}),
+    }
+
+
+def _heading(facts: Mapping[str, Any]) -> list[str]:
+    fit = f" of {facts['fit_id']}" * bool(facts["fit_id"])
+    lines = [f"The tariff {visible(facts['model'])}{fit}, exported by ratefit {facts['ratefit']}."]
+    if facts["round"] is not None:
+        lines.append(f"Relativities are rounded to {facts['round']} decimals, and the base keeps the fitted total.")
+        lines.append(f"The largest change in a fitted premium is {100 * facts['largest_change']:.3g} per cent.")
+    return lines
+
+
+def _readme(book: RateBook, tables: Tables, heading: Sequence[str], columns: Sequence[str]) -> str:
+    parts = [part for cover in book.values() for part in cover.parts]
+    loader = jinja2.PackageLoader(__package__, "templates")
+    return (
+        jinja2.Environment(loader=loader, trim_blocks=True)
+        .get_template("README.txt.j2")
+        .render(
+            heading=heading,
+            columns=list(map(visible, columns)),
+            mark=tables.mark,
+            perils="" not in book,
+            combines={part.combine for part in parts},
+            drifts=any(part.drifts for part in parts),
+            covers="covers.csv" in tables.files,
+            **{name: any(name in row for row in tables.index) for name in ("areas", "classes")},
+        )
+    )
