@@ -1,0 +1,77 @@
+"""An export's premiums for some policies: on three databases, and by a separate program from its tables."""
+
+import os
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import pandas as pd
+import psycopg
+import pytest
+
+DATABASES = ["sqlite", "duckdb", "postgres"]
+SYSTEMS = [*DATABASES, "tables"]
+_TYPES = {"i": "BIGINT", "f": "DOUBLE PRECISION", "b": "BOOLEAN", "M": "DATE"}
+
+
+def premiums(system, folder, policies):
+    policies = policies.reset_index(drop=True)
+    if system == "tables":
+        policies.assign(place=1).to_csv("policies for tables.csv", index=False)
+        program = [
+            sys.executable,
+            "-I",
+            Path(__file__).with_name("rating_system.py"),
+            folder / "tables",
+            "policies for tables.csv",
+        ]
+        return np.array(subprocess.run(program, check=True, stdout=subprocess.PIPE).stdout.split(), float)
+    policies = policies.assign(place=policies.index)
+    found = {"sqlite": _sqlite, "duckdb": _duckdb, "postgres": _postgres}[system](
+        policies, (folder / "tariff.sql").read_bytes().decode()
+    )
+    assert list(found) == [*policies, "premium"]
+    assert len(found) == len(policies)
+    return found.sort_values("place")["premium"].to_numpy(float)
+
+
+def assert_premiums(system, folder, policies, wanted):
+    assert len(wanted) and np.isfinite(wanted).any()
+    np.testing.assert_allclose(premiums(system, folder, policies), np.asarray(wanted, float), rtol=1e-9, atol=0)
+
+
+def quotes_of(folder):
+    table = pd.read_csv(folder / "quotes.csv", dtype=str, keep_default_na=False)
+    return table.iloc[:, :-1], table["premium"].to_numpy(float)
+
+
+def _sqlite(policies, query):
+    with closing(sqlite3.connect(":memory:")) as database:
+        policies.to_sql("policies", database, index=False)
+        return pd.read_sql(query, database)
+
+
+def _duckdb(policies, query):
+    with duckdb.connect() as database:
+        database.register("given", policies)
+        database.execute("CREATE TABLE policies AS SELECT * FROM given")
+        return database.execute(query).df()
+
+
+def _postgres(policies, query):
+    if not (address := os.environ.get("RATEFIT_POSTGRES")):
+        pytest.skip("RATEFIT_POSTGRES does not name a PostgreSQL server")
+    columns = ", ".join(
+        '"{}" {}'.format(name.replace('"', '""'), _TYPES.get(kind.kind, "TEXT"))
+        for name, kind in policies.dtypes.items()
+    )
+    with psycopg.connect(address) as database, database.cursor() as cursor:
+        cursor.execute(f"CREATE TEMPORARY TABLE policies ({columns})")
+        with cursor.copy("COPY policies FROM STDIN (FORMAT csv)") as copy:
+            copy.write(policies.to_csv(index=False, header=False))
+        cursor.execute(query)
+        return pd.DataFrame(cursor.fetchall(), columns=[each.name for each in cursor.description])

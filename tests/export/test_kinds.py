@@ -1,0 +1,299 @@
+"""Every kind of term and of tariff gives `predict`'s premium in every system, or none where `predict` gives none."""
+
+import contextlib
+import functools
+import logging
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ratefit
+from tests.cost.book import simulate
+from tests.export.systems import DATABASES, SYSTEMS, assert_premiums, quotes_of
+from tests.support import SHAPES, shaped_book
+
+ODD = [
+    "O'Neil; DROP TABLE policies",
+    'say "no"',
+    "Île-de-France",
+    "a\\b %s ? :x",
+    "=1+1",
+    "-- x",
+    "two\nlines",
+    "(Other)",
+]
+
+
+def book():
+    rows, random = shaped_book(2500, pair=0.6), np.random.default_rng(1)
+    size = len(rows)
+    rows = rows.assign(
+        value=random.lognormal(9, 0.5, size).round(2),
+        doors=random.integers(1, 8, size),
+        year=random.integers(2019, 2024, size),
+        start=pd.Timestamp("2019-01-01") + pd.to_timedelta(random.integers(0, 1800, size), "D"),
+        fleet=random.random(size) < 0.3,
+        litres=random.choice([1.0, 1.5, 2.0], size),
+        discount=random.choice([0.7, 1.0], size),
+        months=random.uniform(3, 12, size).round(1),
+        gappy=random.choice([-1, 10, 20, 30, np.nan], size),
+        colour=random.choice(["red", "blue", "?", None], size),
+    )
+    rows['l\'été "x"; y'] = random.choice(ODD, size)
+    rows["claims"] = rows["claims"].mask(random.random(size) < 0.3, 0) + random.poisson(0.2 * (rows["use"] == "trade"))
+    rows["paid"] = (rows["claims"] * random.gamma(2, 500, size) * (1 + rows["power"] / 10)).round(2)
+    rows["rare"] = np.where((rows["claims"] == 0) & (rows.index % 20 == 0), "free", "usual")
+    rows["season"] = rows["start"].dt.to_period("Y").dt.start_time
+    return rows
+
+
+BOOK, DATES = book(), {"type": "date"}
+FACTOR = {"type": "factor"}
+CASES = {
+    "factors": {
+        "mean": ["make", "fleet", "litres", "doors", 'l\'été "x"; y', "use*power", "rare", "season"],
+        "variables": {
+            "make": {"groups": {"small": ["M0", "M1"], "large": ["M7", "M8"]}, "unseen": "small"},
+            "litres": FACTOR,
+            "doors": FACTOR | {"clip": [2, 5]},
+            "power": {"bands": [4, 7, 10], "groups": {"ends": ["<4", ">=10"]}},
+            "season": FACTOR,
+        },
+    },
+    "curves": {
+        "mean": ["age", "value*use", "x:power", "year", "age:value"],
+        "offset": "discount",
+        "exposure": "months",
+        "exposure_per_year": 12,
+        "rebalance": True,
+        "average_cost": 1500,
+        "family": "nbi",
+        "dispersion": ["make", "doors"],
+        "variables": {"age": {"spline": 4, "clip": [22, 75]}, "value": {"spline": 2, "transform": "log"}},
+        "fixed": {"mean": {"year": 0.4}},
+    },
+    "dates": {
+        "mean": ["trend", "bent", "calendar", "month", "period", "steps"],
+        "variables": {
+            "trend": {"column": "start", "type": "numeric"},
+            "bent": {"column": "season", "spline": 2},
+            "calendar": {"column": "start", "transform": "year", "clip": ["2020-03-01", None]},
+            "month": {"column": "start", "transform": "month"},
+            "period": {"column": "start", "bands": ["2020-02-29", "2021-03-01"]},
+            "steps": {"column": "start", "smooth": True, "penalty": 300},
+        },
+    },
+    "shapes": {
+        "mean": ["age*power", "town*use", "make", "make:age", "value", "doors", "make:y", "litres"],
+        "variables": SHAPES
+        | {
+            "power": {"smooth": "increasing"},
+            "make": {"credibility": True, "base": "M3"},
+            "value": {"smooth": True, "penalty": 500},
+            "doors": {"bands": "auto"},
+            "litres": {"groups": "auto"},
+        },
+    },
+    "empty cells": {
+        "data": {"missing": {"gappy": [-1], "colour": ["?"]}},
+        "on_missing": "level",
+        "mean": ["gappy*colour", "steps", "make", "town", "use"],
+        "variables": SHAPES
+        | {"gappy": {"bands": [15]}, "steps": {"column": "gappy", "smooth": True}, "use": {"unseen": "own"}},
+    },
+    "controls": {
+        "mean": ["use*year", "age", "age:power", "make", "make:value"],
+        "variables": {
+            "year": FACTOR | {"price_at": 2023},
+            "power": {"spline": 2, "price_at": 4},
+            "value": {"smooth": True, "price_at": 9000},
+        },
+    },
+    "additive": {
+        "link": "identity",
+        "mean": ["use", "age", "make"],
+        "variables": {"make": {"credibility": True}},
+        "offset": "discount",
+    },
+    "zero share": {"family": "zip", "mean": ["make", "age"], "zero": ["use", "power"], "rebalance": True},
+    "constant zero share": {"family": "zinbi", "mean": ["use"]},
+    "both halves": {
+        "amount": "paid",
+        "mean": ["use", "age", "make"],
+        "variables": SHAPES,
+        "severity": {"mean": ["power", "make", "age"], "cap": 3000, "offset": "discount"},
+        "rebalance": True,
+    },
+    "additive severity": {
+        "amount": "paid",
+        "mean": ["use"],
+        "severity": {"link": "identity", "mean": ["power", "use"]},
+    },
+    "one rate": {},
+}
+# Each is put in one policy.
+CHANGES = {
+    "make": ["M99", "m1", "small", " M2 ", None],
+    "town": ["T99", "t01", None],
+    "use": ["hire", "OWN", None],
+    "age": [5, 29.999, 30, 120, None],
+    "power": [3.999, 0.95 - 0.25 + 3.3, -50, 1e3],
+    "value": [0, -1, 1e-3, 1e7],
+    "doors": [0, 3.5, 99],
+    "litres": [1.25],
+    "discount": [0, -1],
+    "gappy": [15],
+    "colour": ["green", "missing"],
+    "start": pd.to_datetime(["2020-02-28", "2020-02-29", "2020-03-01", "2021-02-28", "2024-12-31", "1999-12-31", None]),
+    "x": [None],
+}
+
+
+def strange():
+    rows = [BOOK[:1].assign(**{name: value}) for name, values in CHANGES.items() for value in values]
+    rows += [BOOK[:1].assign(town="new", x=x, y=y) for x, y in ((31, 42), (-9, 3), (900, 900), (None, 3))]
+    return pd.DataFrame([each.iloc[0].to_dict() for each in rows])
+
+
+def one_by_one(run, rows):
+    """A policy that is refused gets no premium."""
+    found = np.full(len(rows), np.nan)
+    for at in range(len(rows)):
+        with contextlib.suppress(ratefit.RatefitError):
+            found[at] = run.predict(rows[at : at + 1])["premium"].item()
+    return found
+
+
+@pytest.fixture(scope="session")
+def exported(tmp_path_factory):
+    @functools.cache
+    def exported(case):
+        logging.disable(logging.WARNING)
+        try:
+            run, odd = ratefit.fit({"claims": "claims", "family": "poisson"} | CASES[case], BOOK), strange()
+            wanted = np.append(run.predict(BOOK)["premium"], one_by_one(run, odd))
+            return run, run.export(tmp_path_factory.mktemp("export")), pd.concat([BOOK, odd]), wanted
+        finally:
+            logging.disable(logging.NOTSET)
+
+    return exported
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize("case", CASES)
+def test_the_book_and_strange_policies(exported, case, system):
+    _, folder, policies, wanted = exported(case)
+    # The tables list a label in its own spelling alone, and cannot tell a slip of the hand from a new level.
+    plain = ~policies[["make", "town", "use"]].isin(["m1", "t01", "OWN"]).any(axis=1).to_numpy() | (system != "tables")
+    assert_premiums(system, folder, policies[plain], wanted[plain])
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize("case", CASES)
+def test_the_quotes_as_text(exported, case, system):
+    run, folder, *_ = exported(case)
+    risks, wanted = quotes_of(folder)
+    assert_premiums(system, folder, risks, wanted)
+    if system == "tables":
+        assert run.predict(folder / "quotes.csv")["premium"].tolist() == pytest.approx(wanted, rel=1e-12)
+
+
+@pytest.mark.parametrize("database", DATABASES)
+def test_a_cell_that_is_no_number_or_no_date_gives_null_and_not_an_error(exported, database):
+    cells = {"age": ["40", "+4e1", "40.", "abc", "", "4-0", "4.0.0", "e5", "-", "40 years", "NaN", "inf", "1,5"]}
+    cells["start"] = [
+        "2020-02-29",
+        "2020-02-29 10:30:00",
+        "2020-02-29T10:30",
+        "2021-02-29",
+        "2020-13-01",
+        "soon",
+        "2020-02-2x",
+    ]
+    for case, column in (("curves", "age"), ("dates", "start")):
+        run, folder, *_ = exported(case)
+        rows = pd.concat([BOOK[:1]] * len(cells[column])).assign(**{column: cells[column]})
+        good = run.predict(rows[:1])["premium"].item()
+        assert_premiums(database, folder, rows, [good] * 3 + [np.nan] * (len(rows) - 3))
+
+
+def test_the_quotes_cover_every_level_and_both_sides_of_every_cut(exported):
+    risks = quotes_of(exported("factors")[1])[0]
+    for name in ("make", "use", 'l\'été "x"; y'):
+        assert set(risks[name]) >= set(BOOK[name])
+    assert set(risks["power"]) == {"3", "4", "6", "7", "9", "10"}
+    assert len(risks.groupby(["use", "power"])) >= 6
+    assert set(risks["rare"]) == {"usual"}
+    risks = quotes_of(exported("shapes")[1])[0]
+    assert set(risks["age"]) == set(map(str, range(20, 80)))
+    assert set(risks["town"]) == {*BOOK["town"], "a new level"}
+    assert {"2020-02-28", "2020-02-29", "2021-02-28", "2021-03-01"} <= set(quotes_of(exported("dates")[1])[0]["start"])
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize("model", ["poisson", "zip"])
+def test_a_fit_at_a_boundary_whose_tables_cancel(system, model):
+    """Only a with x, and b with y, have claims. Under `zip`, only a has excess zeros."""
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"one": random.choice(["a", "b"], 600), "two": random.choice(["x", "y"], 600)})
+    rows["claims"] = np.where(
+        rows["one"] == "a", random.poisson(3, 600) * (random.random(600) < 0.5), 1 + rows.index % 2
+    )
+    keys = {"family": "zip", "mean": ["one"], "zero": ["one"], "variables": {"one": {"base": "b"}}}
+    if model == "poisson":
+        rows = rows.query("one == 'a' or two == 'y'").assign(
+            claims=lambda own: own["claims"] * ((own["one"] == "b") | (own["two"] == "x"))
+        )
+        keys = {"family": "poisson", "mean": ["one", "two"]}
+    run = ratefit.fit({"claims": "claims"} | keys, rows)
+    folder, risks = run.export("out"), pd.DataFrame({"one": list("aabb"), "two": list("xyxy")})
+    assert "drift_1" in (folder / "tables/base.csv").read_text()
+    assert_premiums(system, folder, risks, run.predict(risks)["premium"])
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_perils_with_their_covers(system):
+    policies, claims = simulate()
+    policies = policies.assign(
+        limit=policies.index % 3 * 500.0,
+        use=policies["use"].mask(policies["glass"].eq("no") & policies["age"].gt(60), "van"),
+    )
+    policies["since"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(policies.index % 9, "D")
+    claims["cover"] = claims["cover"].mask(claims.index % 3 == 0, "théft")
+    models = {"glass": {"where": ["glass == yes", "since >= 2020-01-03"], "family": "zip", "zero": ["use"]}}
+    models["théft"] = {"where": ["limit > 0", "power not in [mid]", "age < limit"], "link": "identity"}
+    config = {
+        "claims": {"match": ["policy"]},
+        "amount": "paid",
+        "exposure": "exposure",
+        "family": "poisson",
+        "mean": ["use", "age"],
+    }
+    config |= {"severity": {"mean": ["power"]}, "perils": {"column": "cover", "models": models}, "rebalance": True}
+    run = ratefit.fit(config, policies, claims_file=claims)
+    folder, odd = run.export("out"), policies[:12].assign(use="van", limit=[None, 500] * 6)
+    assert_premiums(
+        system, folder, pd.concat([policies, odd]), np.append(run.predict(policies)["premium"], one_by_one(run, odd))
+    )
+    risks, wanted = quotes_of(folder)
+    assert "van" in set(risks["use"])
+    assert_premiums(system, folder, risks, wanted)
+
+
+@pytest.fixture(scope="session")
+def many_levels(tmp_path_factory):
+    random = np.random.default_rng(0)
+    level = np.arange(60_000) % 30_000
+    rows = pd.DataFrame({"model": [f"M{each}" for each in level], "age": random.integers(20, 26, len(level))})
+    rows["claims"] = random.poisson(np.exp(random.normal(0, 0.5, 30_000))[level] * rows["age"] / 20)
+    variables = {"model": {"credibility": True}, "age": {"smooth": True}}
+    run = ratefit.fit({"claims": "claims", "family": "poisson", "mean": ["model*age"], "variables": variables}, rows)
+    rows.loc[0, "model"] = "new"
+    return run.export(tmp_path_factory.mktemp("export")), rows, run.predict(rows)["premium"]
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_a_factor_with_thirty_thousand_levels(many_levels, system):
+    assert_premiums(system, *many_levels)
+    assert quotes_of(many_levels[0])[0]["model"].nunique() == 30_001
