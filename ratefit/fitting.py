@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from ratefit.analysis.checks import failed_checks, failed_on_cost
+from ratefit.analysis.drivers import drivers
 from ratefit.analysis.fit import Reviewed, class_tables, fit_models, review_tariffs, set_up, timed
 from ratefit.analysis.refitter import Refitter
 from ratefit.analysis.severity import costed
@@ -19,7 +20,7 @@ from ratefit.engine.fitted_model import FittedModel
 from ratefit.engine.objective import Workspace
 from ratefit.errors import RatefitError
 from ratefit.messages import about, warn
-from ratefit.pricing.choice import choose, known, model_warnings
+from ratefit.pricing.choice import choose, known, model_warnings, pricing
 from ratefit.pricing.perils import premiums_table
 from ratefit.pricing.pricer import Pricer
 from ratefit.pricing.tariff import Tariff
@@ -107,6 +108,8 @@ def _fitted(training: Training, given: Given, seconds: dict[str, float]) -> Resu
         }
     with timed(seconds, "classes"):
         tables |= class_tables(list(tariffs.values()), reviews[0].groups, policies)
+    if (priced := pricing(tariffs, config.settings.get("tariff"))).has_premiums:
+        record["drivers"] = [each._asdict() for each in drivers(priced, reviews[0].groups, policies)]
     record |= {"warnings": list(dict.fromkeys([*warnings, *failures])), "failed_checks": failures, "timings": seconds}
     return Results(
         record, tariffs, tables, frames=given.frames, severities=reviews[1].tariffs if config.severities else {}

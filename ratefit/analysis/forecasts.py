@@ -97,7 +97,7 @@ def scores_of(
     if not scored.any():
         raise RatefitError(
             f"No held-out row could be priced by every model{f', for want of {listed(levels)}' * bool(levels)}.\n"
-            "Merge rare levels with `groups`. To hold out a period that is a factor, make it a control with `price_at`."
+            "Merge rare levels with `groups`. To hold out a period that is a factor, give it `price_at` or `unseen`."
         )
     everything = Outcomes(*map(np.concatenate, zip(*numbered, strict=True)))
     outcomes = Outcomes(*(column[scored] for column in everything))

@@ -23,6 +23,7 @@ class Groups(NamedTuple):
     ends: Array | None = None  # of each range: its least value, over its greatest
     shown: Callable[[float], str] = short_number
     axis: Axis | None = None  # where fine steps are taken in runs
+    middles: Array | None = None  # of each range: its median, over its exposure
 
     def of(self, risks: Risks) -> Array:
         if self.ends is None:
@@ -81,9 +82,18 @@ def _binned(records: Records, curves: Mapping[str, Curve]) -> dict[str, list[Arr
 def _ranges(term: Term, blocks: list[Array]) -> Groups:
     exposure, least, greatest = np.swapaxes(blocks, 0, 1)
     used = np.flatnonzero(exposure.sum(axis=0))
-    _, first, last = even_groups(used, exposure.sum(axis=0)[used])
+    group, first, last = even_groups(used, sizes := exposure.sum(axis=0)[used])
+    totals = np.bincount(group, sizes)
+    medians = used[np.searchsorted(np.cumsum(sizes), np.cumsum(totals) - totals / 2 * (1 + 1e-9))]
+    middles = np.array([least.min(axis=0)[medians], totals])
     ends = np.array([least.min(axis=0)[first], greatest.max(axis=0)[last]])
-    return Groups(term.name, [_span(low, high, term.measure.short) for low, high in ends.T], ends, term.measure.short)
+    return Groups(
+        term.name,
+        [_span(low, high, term.measure.short) for low, high in ends.T],
+        ends,
+        term.measure.short,
+        middles=middles,
+    )
 
 
 def _span(least: float, greatest: float, shown: Callable[[float], str]) -> str:

@@ -121,7 +121,7 @@ def _hold_out_rows(chosen: _Chosen, whole: Training, said: str) -> _Scores:
             "Rows that the config's `where` leaves out cannot be selected."
         )
     split = refitting.without(blocks.map(_side, False), blocks.map(_side, True), "the held-out rows")
-    split, warnings = _at_known_controls(split)
+    split, warnings = _at_known_levels(split)
     panels = [each for each in split.tariffs[FREQUENCY].values() if each.model.panel]
     for each in panels:
         split.tariffs[FREQUENCY][each.name] = with_half_life(each, split.fitted[FREQUENCY])
@@ -136,18 +136,20 @@ def _side(records: Records, held_out: bool) -> Records:
     return records.take(np.flatnonzero(records.tag == held_out))
 
 
-def _at_known_controls(split: Split) -> tuple[Split, list[str]]:
-    """A later year is a new level of its control. It is scored as a tariff would have been priced before that year."""
+def _at_known_levels(split: Split) -> tuple[Split, list[str]]:
+    """A later year is a new level. Under `price_at` or `unseen`, it is scored as it would have been priced before."""
     warnings, held_out = [], split.held_out
     for name, term in split.terms.items():
-        if term.control is not None and term.forms_classes:
+        if (usual := term.price_at or term.unseen) and term.forms_classes:
             known = np.unique(split.fitted[FREQUENCY].classes.codes[name])
-            last = max(known.tolist(), key=lambda code: (code == term.control, term.levels[code] != MISSING, code))
+            last = max(
+                known.tolist(), key=lambda code: (term.levels[code] == usual, term.levels[code] != MISSING, code)
+            )
             own = np.where(np.isin(np.arange(len(term.levels)), known), np.arange(len(term.levels)), last)
             if len(known) < len(own):
                 held_out = held_out.map(_relevelled, name, own)
                 warnings.append(
-                    f"Levels of the control {quoted(name)} that only held-out rows have are scored at "
+                    f"Levels of {quoted(name)} that only held-out rows have are scored at "
                     f"{quoted(term.levels[last])}, so the balance shows how the level has moved since."
                 )
     return split._replace(held_out=held_out), warnings

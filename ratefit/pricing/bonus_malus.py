@@ -1,6 +1,6 @@
 """Bayesian premiums by years observed and claims made."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from ratefit.families.base import Family
 from ratefit.messages import log, warn
 from ratefit.pricing.choice import Tariffs, left_out, model_warnings, named
 from ratefit.pricing.classes import MOST_CLASSES, ClassColumns, Classes, Reader, choose_classes, parse_classes
+from ratefit.pricing.past_claims import charged_twice
 from ratefit.pricing.tariff import Tariff
 
 CELL_YEARS = 10  # of exposure in the average record, past which records are tariff cells
@@ -49,7 +50,7 @@ def bonus_malus(
             *model_warnings(model for tariff in tariffs for model in tariff.models),
         ]
     )
-    warn(dict.fromkeys(cells_warning(tariff.model) for tariff in tariffs))
+    warn(cautions(tariffs))
     for tariff in tariffs:
         layout = tariff.model.layouts.get("dispersion")
         names = [name for effect in (layout.effects if layout else ()) for name in effect.key if name in tariff.rated]
@@ -74,7 +75,17 @@ def posterior_mean(family: Family, claims: Array, log_mean: Array, *others: Arra
     return np.asarray((claims + 1) * np.exp(ratio - predictors[0]))
 
 
-def cells_warning(model: FittedModel) -> str | None:
+def cautions(tariffs: Iterable[Tariff]) -> list[str]:
+    """For any experience rating under these tariffs."""
+    found = (
+        each
+        for tariff in tariffs
+        for each in (_of_cells(tariff.model), tariff.model.family.law and charged_twice(tariff))
+    )
+    return [each for each in dict.fromkeys(found) if isinstance(each, str)]
+
+
+def _of_cells(model: FittedModel) -> str | None:
     years = model.statistics.exposure / model.statistics.n / model.roles.exposure_per_year
     if years <= CELL_YEARS or not model.family.parameters:
         return None

@@ -1,7 +1,7 @@
 """A book's rows with their claims and any of their columns: what tariffs are set against.
 
-A block is a DataFrame with `exposure`, `years`, `weight`, `size` (years x weight), `claims` and `cost`, and under
-`column NAME` each column that was asked for. Claims are those of all the perils that a row has.
+A block is a DataFrame with `exposure`, `years`, `weight`, `size` (years x weight), `claims`, `cost` and the number
+of the `row`; and under `column NAME` each column that was asked for. Claims are of all the perils that a row has.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,6 +17,7 @@ from ratefit.data.checks import Checked, check
 from ratefit.data.faults import Faults, raise_faults
 from ratefit.data.partitions import Partitions, threads
 from ratefit.data.plan import Plan, pieces_for
+from ratefit.data.tags import row_numbers
 from ratefit.errors import RatefitError, nearest, quoted
 from ratefit.messages import progress
 from ratefit.pricing.columns import Column, Grouping, columns_of
@@ -131,7 +132,7 @@ def _block(
         cost += sum_by(each.costs.row, each.costs.amount, len(cells)) if each.costs else 0.0
     years = whole.exposure / plan.roles.exposure_per_year
     own = {"exposure": whole.exposure, "years": years, "weight": whole.weight, "size": whole.weight * years}
-    own |= {"claims": claims, "cost": cost}
+    own |= {"claims": claims, "cost": cost, "row": row_numbers(cells)}
     figures = job(Block(cells, whole, checked, columns), *arguments)
     read = {f"column {name}": column.read(cells) for name, column in columns.items()}
     rows = pd.DataFrame({**own, **read, **figures.columns})[whole.kept].reset_index(drop=True)

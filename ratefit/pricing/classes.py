@@ -85,14 +85,16 @@ def parse_classes(given: Mapping[str, Sequence[str]], variables: Mapping[str, Te
     return wanted
 
 
-def choose_classes(tariff: Tariff, classes: Classes, wanted: Wanted, records: Reader | None = None) -> Classes:
+def choose_classes(
+    tariff: Tariff, classes: Classes, wanted: Wanted, records: Reader | None = None, most: int = MOST_CLASSES
+) -> Classes:
     """The observed classes that match, most exposure first; or the one class that `wanted` spells out in full."""
     factors, (risks, exposure, frequency, premium) = tariff.class_factors, classes
     matching = np.ones(len(risks), dtype=bool)
     for name in set(factors) & set(wanted):
         matching &= np.isin(risks.codes[name], wanted[name])
     rows = np.flatnonzero(matching)
-    rows = rows[np.argsort(-exposure[rows], kind="stable")][: None if wanted else MOST_CLASSES]
+    rows = rows[np.argsort(-exposure[rows], kind="stable")][: None if wanted else most]
     held = {name: wanted[name] for name in tariff.unclassed if name in wanted}
     columns = {name: risks.column(name)[rows] for name in tariff.rated}
     if not len(rows):

@@ -1,6 +1,6 @@
 """What a new tariff changes for whom."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -78,7 +78,7 @@ def impact(renewal: Renewal, terms: Terms, by: Sequence[str]) -> Impact:
         tables += [_table(book, book.grouping(name), name) for name in by]
         groups = pd.concat([tables[0][:0], *(_table(book, book.grouping(name), name) for name in rated_columns)])
         in_money = renewal.new.in_money and bool(files.perils) and all(p.roles.amount for p in files.perils.values())
-        lifted = double_lift(unlimited, "cost" if in_money else "claims") if has_claims else None
+        lifted = _double_lift(unlimited, "cost" if in_money else "claims") if has_claims else None
         summary = {
             "model": renewal.new.name,
             "against": renewal.old if isinstance(renewal.old, str) else None,
@@ -223,7 +223,17 @@ def _movers(groups: pd.DataFrame, policies: float) -> pd.DataFrame:
     return pd.concat([each.drop_duplicates("by").head(_MOVERS) for each in sides], ignore_index=True)
 
 
-def double_lift(book: Book, actual: str) -> pd.DataFrame | None:
+def double_lift_with(renewal: Renewal, per: str, repriced: Callable[[Book], Book]) -> pd.DataFrame | None:
+    """On the fitted book, with the `premium` that `repriced` gives in place of the tariff's own."""
+    with renewal.read([]) as (book, _):
+        book = _comparable(
+            repriced(book).changed(lambda rows: rows.assign(new=rows["premium"]).dropna(subset="new")), per
+        )
+        old, own = book.total("old", "new").tolist()
+        return _double_lift(book.changed(_charged, old / own, None), "cost" if renewal.new.in_money else "claims")
+
+
+def _double_lift(book: Book, actual: str) -> pd.DataFrame | None:
     """By new over old premium. Both are earned over the time on risk, and scaled to the actual total."""
 
     def earned(rows: pd.DataFrame) -> pd.DataFrame:

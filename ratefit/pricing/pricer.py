@@ -12,7 +12,7 @@ from ratefit.data.plan import Plan
 from ratefit.data.records import Records
 from ratefit.errors import counted, listed, quoted
 from ratefit.messages import log, warn
-from ratefit.pricing.bonus_malus import cells_warning
+from ratefit.pricing.bonus_malus import cautions
 from ratefit.pricing.classes import COST
 from ratefit.pricing.experience import Histories
 from ratefit.pricing.tariff import Tariff
@@ -102,7 +102,7 @@ class Pricer:
             where = f", where {listed(labels)}" * bool(labels)
             say("%s: no cover, and so no premium, in %s%s.", model.roles.peril, counted(rows, "row"), where)
         if self.histories:
-            warn([cells_warning(model)])
+            warn(cautions([self.tariff]))
             before, after = tally["before"], tally["after"]
             found = f"{tally['found']:,} of {counted(tally['rows'], 'renewal')} found a history"
             move = f"from {before:,.2f} to {after:,.2f}" + (f" ({after / before - 1:+.2%})" if before else "")

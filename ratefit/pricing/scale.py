@@ -9,7 +9,7 @@ import pandas as pd
 from ratefit.arrays import Array
 from ratefit.errors import RatefitError, quoted
 from ratefit.messages import log, warn
-from ratefit.pricing.bonus_malus import cells_warning
+from ratefit.pricing.bonus_malus import cautions
 from ratefit.pricing.choice import Tariffs
 from ratefit.pricing.classes import ClassColumns
 from ratefit.pricing.ladder import Ladder
@@ -30,7 +30,7 @@ class Scale(NamedTuple):
 
 def scale(run: Tariffs, tariffs: Sequence[Tariff], premiums: pd.DataFrame, ladder: Ladder, start: int | None) -> Scale:
     scales = []
-    warn(dict.fromkeys(cells_warning(tariff.model) for tariff in tariffs))
+    warn(cautions(tariffs))
     for tariff in tariffs:
         risks, exposure, frequency, _ = ClassColumns(run.values()).read(tariff, premiums)
         log_rate, *others = predictors = np.array(tariff.yearly_predictors(risks))

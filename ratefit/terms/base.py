@@ -115,6 +115,7 @@ class Term(ABC):
     price_at: Any = None  # set for a control
     levels: tuple[str, ...] = ()
     base: str | None = None  # the level declared as such
+    unseen: str | None = None  # the level whose rate a new one takes
     low: float | None = None  # the range of the numbers that it learned from
     high: float | None = None
     dated: bool = False  # it reads dates, as years

@@ -45,7 +45,7 @@ class Factor(Term):
     levels: tuple[str, ...] = ()
     base: str | None = None
     price_at: str | None = None
-    unseen: str | None = None  # the level whose rate a new one takes
+    unseen: str | None = None
     dated: bool = False
     clip: Clip = ()
     chosen_by_claims: bool = False

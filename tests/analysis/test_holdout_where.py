@@ -20,21 +20,21 @@ def assert_same_scores(found, wanted):
     assert found[figures].to_numpy() == pytest.approx(wanted[figures].to_numpy(), rel=2e-5, abs=1e-7, nan_ok=True)
 
 
-@pytest.mark.parametrize("control", [False, True])
+@pytest.mark.parametrize("control", [None, "price_at", "unseen"])
 def test_a_later_year_against_statsmodels(control):
-    variables = {"year": {"type": "factor", "price_at": 2023}} if control else {}
+    variables = {"year": {"type": "factor", control: 2023}} if control else {}
     fit(BOOK, exposure="exposure", mean=["use", "age", *variables], variables=variables)
     said, (before, later) = (
         cli("validate", "--holdout-where", "year >= 2023"),
         (rows for _, rows in BOOK.groupby(BOOK["year"] == 2023)),
     )
-    formula = "claims ~ use + age" + " + C(year)" * control
+    formula = "claims ~ use + age" + " + C(year)" * bool(control)
     peer = smf.glm(formula, before, family=sm.families.Poisson(), exposure=before["exposure"]).fit()
     expected, row = peer.predict(later.assign(year=2022), exposure=later["exposure"]), saved("validation").iloc[0]
     assert (row["scheme"], row["n"]) == ("hold-out where year >= 2023", 500)
     assert row["balance"] == pytest.approx(expected.sum() / later["claims"].sum())
     assert row["log_score"] == pytest.approx(stats.poisson.logpmf(later["claims"], expected).mean())
-    assert ('are scored at "2022"' in said.err) == control
+    assert ('are scored at "2022"' in said.err) == bool(control)
 
 
 def test_both_halves_learn_their_shapes_from_the_other_rows_alone():

@@ -1,0 +1,202 @@
+"""How a tariff does on policies that it has not seen: each is priced by a fit to the other folds."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ratefit import special
+from ratefit.analysis.actual_expected import CLAIMS, COST, by_policy, expectations, policies_of, set_against
+from ratefit.analysis.parts import FREQUENCY
+from ratefit.analysis.refitting import Refitting
+from ratefit.arrays import Z_95
+from ratefit.data.names import Hint, hints
+from ratefit.data.plan import Period
+from ratefit.data.records import Records
+from ratefit.data.tags import Tag
+from ratefit.errors import RatefitError
+from ratefit.pricing.book import Book, Figures, Files
+from ratefit.pricing.columns import Column, Grouping
+from ratefit.pricing.predict import Offer
+from ratefit.pricing.tariff import Tariff
+from ratefit.reading.source import as_headed
+from ratefit.training.provenance import Provenance
+
+_MOST_COLUMNS = 60
+_SURE, _MATTERS = 1e-3, 0.03  # a p-value, since many columns are looked at; and a gap beyond the noise
+
+
+class Gap(NamedTuple):
+    """Between actual and expected, over a column's levels."""
+
+    column: str
+    table: pd.DataFrame
+    of: str  # claims or cost, whichever shows it more surely
+    p_value: float
+    size: float  # the root mean square of the log ratios, less their noise
+
+    @property
+    def matters(self) -> bool:
+        return self.p_value < _SURE and self.size > _MATTERS
+
+    @classmethod
+    def found(cls, column: str, table: pd.DataFrame) -> "Gap":
+        gaps = [cls(column, table, "claims", 1.0, 0.0)]
+        for actual, expected, *figures in (names for names in (CLAIMS, COST) if names[2] in table):
+            own = table[(table["expected"] >= 5) & (table[expected] > 0)]
+            ratio, lower, upper = own[figures].to_numpy().T
+            whole, share = own[actual].sum() / (own[expected].sum() or 1.0), own[expected].to_numpy()
+            # On the side that faces the whole book's ratio, since a count's interval is skew.
+            error = np.where(ratio > whole, ratio - lower, upper - ratio) / Z_95
+            if len(own) > 1 and whole > 0:
+                p_value = special.chdtrc(len(own) - 1, (((ratio - whole) / error) ** 2).sum())
+                size = np.sqrt(max(share @ ((ratio - whole) ** 2 - error**2) / share.sum(), 0)) / whole
+                gaps.append(cls(column, table, actual, float(p_value), float(size)))
+        return min(gaps, key=lambda each: (not each.matters, each.p_value))
+
+
+class Evidence(NamedTuple):
+    folds: int
+    whole: pd.DataFrame  # one row of actual against expected
+    lift: pd.DataFrame  # the same, by premium
+    years: list[Gap]
+    rated_years: list[str]  # columns of periods that are factors, whose levels balance by construction
+    left_out: list[Gap]  # the surest first
+    outcomes: list[str]  # columns that seem to follow from the claims
+    unpriced: tuple[int, float]  # rows, and their claims
+
+    @property
+    def missed(self) -> list[Gap]:
+        """The columns left out that matter. Current premiums all tell much the same, so only one is among them."""
+        own = [each for each in self.left_out if each.matters]
+        premiums = [each.column for each in own if Hint.PREMIUM in hints(each.column)]
+        return [each for each in own if each.column not in premiums[1:]]
+
+
+def held_out(tariff: Tariff, source: Provenance, folds: int) -> pd.DataFrame:
+    """By row number. A row that stands for many records is shared among the folds, and gets the mean."""
+    with source.read(reopened=True, tag=Tag()) as training:
+        refitting, parts = Refitting({FREQUENCY: [tariff]}, training), []
+        for split in refitting.folds(folds):
+            if refitting.warnings:
+                raise RatefitError(refitting.warnings[0])
+            parts += split.held_out.total(_foreseen, split.tariffs[FREQUENCY][tariff.name])
+    rows = pd.concat(parts)
+    weight = rows.pop("weight")
+    return _summed([rows.mul(weight, axis=0)]).div(weight.groupby(level=0).sum(), axis=0)
+
+
+def _foreseen(records: Records, tariff: Tariff) -> list[pd.DataFrame]:
+    unknown = np.any([model.aliased_rows(records.risks) for model in tariff.models], axis=0)
+    claims = np.where(unknown, np.nan, tariff.expected(records) * records.exposure)
+    each = tariff.cost.severity.expected(records) * tariff.load if tariff.cost else 0.0
+    premium = tariff.rates(records.risks, records.offsets).premium
+    return [
+        pd.DataFrame({**expectations(claims, claims * each), "premium": premium, "weight": records.weight}, records.tag)
+    ]
+
+
+def _summed(parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """By row number. A row that any part could not price has no figures."""
+    rows = pd.concat(parts)
+    return rows.groupby(level=0).sum().mask(rows.isna().any(axis=1).groupby(level=0).any(), axis=0)
+
+
+def with_held_out(book: Book, parts: Sequence[pd.DataFrame]) -> Book:
+    """From each peril's. A row with no cover at all expects nothing."""
+
+    def joined(rows: pd.DataFrame, figures: pd.DataFrame) -> pd.DataFrame:
+        own = figures.reindex(rows["row"], fill_value=0.0)
+        return rows.assign(**{str(name): own[name].to_numpy() for name in own})
+
+    return book.changed(joined, _summed(parts))
+
+
+def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: int) -> Evidence:
+    years, others = _columns(files, offer)
+    factors = {as_headed(files.extract.header, each.column) for each in offer.variables.values() if each.forms_classes}
+    years, rated = ([name for name in years if (name in factors) == side] for side in (False, True))
+    with files.read([*years, *others], lambda block: Figures({"policy": policies_of(block)})) as book:
+        book = with_held_out(book, parts)
+        unpriced = book.rows.total(
+            lambda rows: (int((lost := rows["premium"].isna()).sum()), float(rows["claims"] @ (rows["weight"] * lost)))
+        )
+        book = by_policy(
+            book.changed(
+                lambda rows: rows.dropna(subset="premium").assign(
+                    premium=lambda own: own["premium"].map("{:.9g}".format).astype(float)
+                )
+            )
+        )
+        if not book.total("claims")[0] > 0:
+            raise RatefitError("No claim is on a policy that the other folds could price.")
+
+        def table(grouping: Grouping) -> pd.DataFrame:
+            return set_against(book, grouping, offer.in_money)
+
+        whole, lift = (
+            table(Grouping("premium", [""], np.zeros(0))),
+            table(Grouping.of(book.rows, "premium", Column("", "numbers"))),
+        )
+        size, groupings = book.rows.total(len), {name: book.grouping(name) for name in (*years, *others)}
+        tables = {name: table(each) for name, each in groupings.items() if len(each.labels) <= max(size / 10, 30)}
+    outcomes = [name for name in others if name in tables and _is_outcome(name, tables[name])]
+    gaps = [Gap.found(name, own) for name, own in tables.items() if len(own) > 1 and name not in outcomes]
+    dated = [each for each in gaps if each.column in years and _are_periods(each)]
+    left_out = sorted(
+        (each for each in gaps if each.column not in _used(files, offer) and not any(each is d for d in dated)),
+        key=lambda each: (not each.matters, -each.size * each.matters, each.p_value),
+    )
+    return Evidence(folds, whole, lift, dated, rated, left_out, outcomes, unpriced)
+
+
+def _used(files: Files, offer: Offer) -> set[str]:
+    names = [column for term in offer.variables.values() for column in (term.column, *term.companions)]
+    return {as_headed(files.extract.header, each) for each in names}
+
+
+def _columns(files: Files, offer: Offer) -> tuple[list[str], list[str]]:
+    """Those that may tell a row's period; and the others that are neither in the tariff nor have a role."""
+    roles, header = files.whole.roles, files.extract.header
+    periods = [roles.exposure.start] if isinstance(roles.exposure, Period) else []
+    periods += [roles.join.year] if roles.join and roles.join.year else []
+    named = {name: hints(name) for name in files.extract.shared_columns}
+    periods = periods or [
+        name
+        for name, own in named.items()
+        if own & {Hint.YEAR, Hint.START} and not own & {Hint.ORIGIN, Hint.NOT_TIME, Hint.PAST}
+    ]
+    taken = [
+        *roles.outcome_columns,
+        *roles.exposure_columns,
+        *roles.key_columns,
+        *filter(None, (roles.policy, roles.weights)),
+    ]
+    offsets = [column for tariff in offer.tariffs.values() for column in tariff.offsets]
+    taken = [as_headed(header, each) for each in (*taken, *offsets)]
+    periods = [as_headed(header, each) for each in periods]
+    skipped = {*taken, *periods, *_used(files, offer)}
+    others = [name for name, own in named.items() if name not in skipped and Hint.IDENTIFIER not in own]
+    return [each for each in periods if _is_readable(files, each)], [
+        each for each in others[:_MOST_COLUMNS] if _is_readable(files, each)
+    ]
+
+
+def _is_readable(files: Files, name: str) -> bool:
+    """Dates that could be in either order must not stop a report that never asked for them."""
+    with suppress(RatefitError):
+        files.extract.pieces([name], dated=[name] * files.holds_dates(name))
+        return True
+    return False
+
+
+def _are_periods(gap: Gap) -> bool:
+    return bool(gap.table["level"].str.fullmatch(r"(19|20)\d\d(-\d+)?|\d\d?|missing").all())
+
+
+def _is_outcome(name: str, table: pd.DataFrame) -> bool:
+    own, large = hints(name), table["exposure"] > 0.1 * table["exposure"].sum()
+    named = bool(own & {Hint.CLAIM, Hint.EVENT, Hint.AMOUNT, Hint.FREQUENCY}) and not own & {Hint.PAST, Hint.PREMIUM}
+    return bool((table["lower"] > (2 if named else 5)).any() or (large & (table["upper"] < 0.15)).any())
