@@ -39,7 +39,7 @@ def test_the_output_shown_is_the_commands_own(page):
 def test_the_python_examples_run():
     exec(blocks("python.md", "python"), names := {})
     assert len(names["priced"]) == 14_143
-    assert all(f"<h2>{heading}" in names["page"].read_text() for heading in ("Validation", "Ladder"))
+    assert all(f"<h3>{heading}" in names["page"].read_text() for heading in ("Validation", "Ladder"))
     assert names["again"].bonus_malus(model="weibull")["premium_index"].notna().all()
 
 

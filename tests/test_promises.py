@@ -134,8 +134,8 @@ def test_the_releases_run_opens_whole_in_python_and_each_model_file_prices_alone
             found = table_of("predict", "stored/renewals.csv", "--run", place / "models" / f"{model}.json")
             assert_same_table(found, rows.reset_index(drop=True))
     page = ratefit.load(folder).report().read_text()
-    assert "<h2>Validation" in page
-    assert "<h2>Ladder" in page
+    assert "<h3>Validation" in page
+    assert "<h3>Ladder" in page
 
 
 def test_a_stored_panel_of_format_1_opens_whole():

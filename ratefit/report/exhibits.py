@@ -1,4 +1,4 @@
-"""Everything that the report and the workbook show."""
+"""What the report and the workbook show of one frequency and its severity."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -9,42 +9,42 @@ from typing import Any
 import pandas as pd
 
 from ratefit.analysis.diagnose import diagnose
+from ratefit.analysis.drivers import drivers
+from ratefit.analysis.groups import groups_of
 from ratefit.analysis.large_losses import Losses
-from ratefit.analysis.old_ae import actual_expected
+from ratefit.analysis.one_way import one_ways
 from ratefit.analysis.parts import FREQUENCY, SEVERITY, split
-from ratefit.data.severity import costs_of
 from ratefit.engine.fitted_model import Status
 from ratefit.errors import listed
 from ratefit.messages import warn
-from ratefit.pricing.bonus_malus import bonus_malus_table, cells_warning
+from ratefit.pricing.bonus_malus import bonus_malus_table, cautions
 from ratefit.pricing.choice import by_aic, check_premiums, model_warnings, serving, why_not, with_likelihood
 from ratefit.pricing.classes import ClassColumns, choose_classes
 from ratefit.pricing.ladder import Ladder
 from ratefit.pricing.scale import Scale, scale
 from ratefit.pricing.tariff import Tariff
+from ratefit.report import summaries
 from ratefit.report.money import premium_told
 from ratefit.store.corrections import outdated
 from ratefit.store.results import COST_TABLES, FIT_ID, SCALE_TABLES, TABLES, Results
 from ratefit.training.read import Training
 
-_STALE = (
-    "Left out of the report, as not known to be of this fit: {}. Move that away, and run `validate` or `scale` again."
-)
+_CLASSES = 20  # of a bonus-malus table
+STALE = "Left out of the report, as not known to be of this fit: {}. Move that away, and run its command again."
 _REDONE = "An earlier ratefit stored this run. These tables are worked out again, and correct those in its files."
 
 
 class CostExhibits:
     def __init__(self, severity: Tariff, results: Results, training: Training, validation: pd.DataFrame | None) -> None:
         self.severity, self.validation, self.cap = severity, validation, training.config.cap
-        self.losses, costs = Losses.in_book(training.dataset), costs_of(training.dataset, self.cap)
-        self.actual_expected = actual_expected(severity, training.variables, costs)
+        self.losses = Losses.in_book(training.dataset)
         models = [each.model for each in by_aic(results.severities.values()) if each.model.status != Status.FAILED]
         self.quantiles = diagnose(models, training).quantiles
 
 
 class Exhibits:
     def __init__(self, results: Results, folder: Path, names: Sequence[str]) -> None:
-        self.record, (self.tariff,) = results.record, serving(results.tariffs, names, results.declared)
+        self.results, (self.tariff,) = results, serving(results.tariffs, names, results.declared)
         with_likelihood(results.tariffs, [self.tariff.name])
         tariffs = by_aic(with_likelihood(results.tariffs, []).values())
         ahead = takewhile(lambda each: each is not self.tariff, tariffs)
@@ -54,7 +54,9 @@ class Exhibits:
         scores = {} if (table := results.derived("validation", strays)) is None else split(table)
         self.validation, self.cost = scores.get(FREQUENCY), None
         with results.provenance.read() as training:
-            self.actual_expected = actual_expected(self.tariff, training.variables, training.dataset)
+            groups = groups_of(self.tariff.rated, training.dataset)
+            self.one_ways = one_ways(self.tariff.rated, groups, training.dataset, training.config.cap)
+            self.drivers = drivers(self.tariff, groups, training.dataset)
             self.diagnosis = diagnose([each.model for each in tariffs], training)
             if self.tariff.cost:
                 self.cost = CostExhibits(self.tariff.cost.severity, results, training, scores.get(SEVERITY))
@@ -64,20 +66,26 @@ class Exhibits:
         others = [each for each in others if each.has_sane_level]
         rated = [each for each in (self.tariff, *others) if not why_not(each.model, risk_level=True)]
         columns = ClassColumns(results.tariffs.values())
-        classes = [choose_classes(each, columns.read(each, self.tables["premiums"]), {}) for each in rated]
+        classes = [
+            choose_classes(each, columns.read(each, self.tables["premiums"]), {}, most=_CLASSES) for each in rated
+        ]
         grids = [bonus_malus_table(each, own, 5, 4, columns) for each, own in zip(rated, classes, strict=True)]
-        self.bonus_malus = pd.concat(grids, ignore_index=True) if grids else None
+        grids = [each for each in grids if summaries.rates_experience(each)]
+        self.bonus_malus, self.cautions = (
+            pd.concat(grids, ignore_index=True) if grids else None,
+            cautions(rated) * bool(grids),
+        )
         ladder = [table for name in SCALE_TABLES if (table := results.derived(name, strays)) is not None]
         ladder = [table.drop(columns=FIT_ID, errors="ignore") for table in ladder]
         self.scale = Scale(*ladder) if len(ladder) == len(SCALE_TABLES) else None
         if self.scale and outdated(results, "classes"):
             self.scale = _priced_again(results, self.scale)
-        warn(stale := [_STALE.format(listed(strays))] * bool(strays))
+        warn(stale := [STALE.format(listed(strays))] * bool(strays))
 
-        warnings = [*stale, *_warnings(results), *(cells_warning(each.model) for each in rated)]
+        warnings = [*stale, *_warnings(results)]
         warnings += [] if self.validation is None else [self.validation["note"].iloc[0]]
         self.warnings: list[str] = list(dict.fromkeys(filter(None, warnings)))
-        self.title = title_of(self.record, folder)
+        self.title = title_of(results.record, folder)
 
     @property
     def premium_told(self) -> str:
@@ -86,9 +94,9 @@ class Exhibits:
 
 
 def title_of(record: Mapping[str, Any], folder: Path) -> str:
-    """The run's name, unless that is only the one that `init` gives every config."""
+    """The run's name, unless that is only one that `init` or `select` gives every config."""
     name, data = folder.resolve().name, Path(record["data"]["files"][0]["file"]).name
-    return str(record.get("peril") or (data.partition(".")[0] if name == "config" else name))
+    return str(record.get("peril") or (data.partition(".")[0] if name in ("config", "selected") else name))
 
 
 def _priced_again(results: Results, old: Scale) -> Scale:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ratefit.data.names import Hint, hints
 from ratefit.errors import quoted
 from ratefit.report.figures import figure
 
@@ -22,7 +23,7 @@ def headings(name: str) -> dict[str, str]:
 
 
 def old_name(summary: Mapping[str, Any]) -> str:
-    return quoted(summary["against"]) if summary["against"] else f"the tariff of {summary['against_run']}"
+    return quoted(summary["against"]) if summary["against"] else f"the run {quoted(summary['against_run'])}"
 
 
 def told(summary: Mapping[str, Any]) -> Iterator[str]:
@@ -65,3 +66,19 @@ def movers(impact: "Impact") -> pd.DataFrame:
 
 def loss_ratios(double_lift: pd.DataFrame) -> pd.DataFrame:
     return double_lift.assign(**{f"over_{side}": double_lift["actual"] / double_lift[side] for side in ("old", "new")})
+
+
+def errors(double_lift: pd.DataFrame) -> tuple[float, float]:
+    """Of the old premium and of the new: how far each is from the actual, over the groups, as a share of the total."""
+    old, new = double_lift[["old", "new"]].sub(double_lift["actual"], axis=0).abs().sum() / double_lift["actual"].sum()
+    return old, new
+
+
+def share_beyond(impact: "Impact", rise: float) -> float:
+    """Of the policies. The rise must be at the edge of a band."""
+    bands = sections(impact)[0]
+    return float(bands["share_of_policies"][bands["change"] > rise + 1e-9].sum())
+
+
+def is_premium(column: str) -> bool:
+    return Hint.PREMIUM in hints(column)

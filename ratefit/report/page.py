@@ -1,153 +1,150 @@
-"""The report's page."""
+"""The report's page, in the order in which the person who signs needs it."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
-import numpy as np
 import pandas as pd
 
+from ratefit.analysis.evidence import Evidence, Gap
 from ratefit.errors import counted
 from ratefit.messages import progress
-from ratefit.pricing.tariff import MULTIPLIER
-from ratefit.report import money, plots, shapes, summaries
-from ratefit.report.cost_page import cost_context
+from ratefit.pricing.impact import Impact
+from ratefit.pricing.past_claims import charged_twice
+from ratefit.report import effect_plots, evidence_plots, money, moves, plots, summaries
+from ratefit.report.appendix import appendix_of
+from ratefit.report.dossier import Dossier
+from ratefit.report.effects import effects_of, of_perils
 from ratefit.report.exhibits import Exhibits
-from ratefit.report.figures import figure
-from ratefit.report.parts import MOST_LEVELS, MOST_ROWS, Picture, by_level, page, picture, table_of
-from ratefit.terms.effect import INTERCEPT, term_name
+from ratefit.report.first_screen import first_screen
+from ratefit.report.parts import MOST_LEVELS, Picture, page, picture, table_of
+from ratefit.report.record import record_of
+from ratefit.store.model_file import peril_folder
 
-_MOST_GRIDS, _MOST_PENALISED = 6, 12
+_MOST_GRIDS, _MOST_GAPS = 6, 6
+_GAPS = {
+    "column": "column",
+    "levels": "levels",
+    "of": "judged on",
+    "share_of_gap": "typical gap",
+    "p_value": "p",
+    "matters": "worth a look",
+}
 
 
-def render(exhibits: Exhibits) -> bytes:
-    model, tables, data = exhibits.tariff.model, exhibits.tables, exhibits.record["data"]
-    relativities = summaries.rows_of(tables["relativities"], model.name)
+def render(dossier: Dossier) -> bytes:
     progress("Drawing the report")
-    views, rate_table = exhibits.actual_expected, _shortened(relativities)
-    tenths = "Tenths of exposure, by predicted rate"
-    context = {
-        "title": exhibits.title,
-        "model": model,
-        "version": exhibits.record["versions"]["ratefit"],
-        "summary": list(_summary(exhibits, relativities)),
-        "warnings": exhibits.warnings,
-        "data": data,
-        "files": [Path(entry["file"]).name for entry in data["files"]],
-        "claims_files": [Path(each["file"]).name for each in exhibits.record.get("claims_file", {}).get("files", ())],
-        "terms": {name: list(map(term_name, layout.terms))[1:] for name, layout in model.layouts.items()},
-        "controls": exhibits.tariff.controls,
-        "trend": table_of(_shortened(summaries.rows_of(tables["controls"], model.name)[:-1]), summaries.CONTROLS),
-        "descriptive": table_of(_described(tables["descriptive"]), summaries.DESCRIPTIVE),
-        "ranking": table_of(tables["comparison"], summaries.RANKING | summaries.balances(tables["comparison"])),
-        "tests": table_of(summaries.shown_tests(tables["tests"], tables["comparison"]), summaries.TESTS),
-        "notes_on_tests": summaries.notes_on_tests(tables["tests"]),
-        "relativity_plots": list(_relativity_plots(exhibits, relativities)),
-        "learned": table_of(summaries.learned_terms(tables["terms"], model.name), summaries.TERMS),
-        "relativities": table_of(rate_table, summaries.RELATIVITIES),
-        "more_relativities": len(relativities) - len(rate_table),
-        "by_variable": [by_level(plots.actual_expected_plot, rows, name) for name, rows in views.by_variable.items()],
-        "lift": picture("Lift", plots.actual_expected_plot, views.lift, "Lift", tenths),
-        "counts": picture("Observed and expected counts", plots.counts_plot, exhibits.diagnosis.counts),
-        "qq": picture("QQ plots", plots.qq_plot, exhibits.diagnosis.quantiles, wide=True),
-        "bonus_malus": list(_bonus_malus(exhibits)),
-        "ladders": list(_ladders(exhibits)),
+    if single := dossier.single:
+        effects, drivers = effects_of(single), single.drivers
+    else:
+        whole, drivers = of_perils(dossier)
+        effects = [whole]
+    context: dict[str, Any] = {
+        "title": dossier.title,
+        "in_money": dossier.offer.in_money,
+        "warnings": dossier.warnings,
+        "first": first_screen(dossier, drivers),
+        "effects": [(each, list(effect_plots.pictures(each))) for each in effects if each.shown],
+        "evidence": _evidence(dossier, dossier.evidence) if dossier.evidence else None,
+        "no_evidence": dossier.no_evidence,
+        "double_lift": _double_lift(dossier),
+        "validations": list(_validations(dossier)),
+        "impact": None if dossier.impact is None else _impact(dossier.impact),
+        "cautions": list(_cautions(dossier)),
+        "record": record_of(dossier),
     }
-    if (validation := exhibits.validation) is not None:
-        scores, differences = (table_of(validation, each) for each in (summaries.VALIDATION, summaries.DIFFERENCES))
-        context["validation"] = {"scheme": validation["scheme"].iloc[0], "scores": scores, "differences": differences}
-        if (joint := summaries.joint_scores(validation)) is not None:
-            context["joint"] = table_of(joint, summaries.JOINT)
-    if exhibits.cost:
-        context["cost"] = cost_context(exhibits, exhibits.cost)
+    if single:
+        context |= {"bonus_malus": list(_bonus_malus(single)), "ladders": list(_ladders(single))}
+        context |= {"appendix": appendix_of(single), "model": single.tariff.name}
+    else:
+        links = {name: quote(f"{peril_folder(name)}/report.html") for name in dossier.exhibits}
+        covers = {name: " and ".join(each.model.roles.cover) for name, each in dossier.offer.tariffs.items()}
+        table = dossier.perils.copy()
+        table["cover"] = table["peril"].map(covers).fillna("")
+        context["perils"] = {"table": table_of(table, money.PERILS | {"cover": "charged where"}), "links": links}
     return page("report", context)
 
 
-def _summary(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[str]:
-    tariff, model, comparison = exhibits.tariff, exhibits.tariff.model, exhibits.tables["comparison"]
-    if exhibits.cost:
-        mean = money.mean_premium(summaries.rows_of(exhibits.tables["premiums"], model.name))
-        yield f"{exhibits.premium_told} It averages {figure(mean)} a policy-year."
-    ranked = comparison[comparison["aic"].notna()]
-    if len(ranked) > 1:
-        (best, second), gap = ranked["model"].iloc[:2], ranked["difference"].iloc[1]
-        verdict = "too close to tell them apart" if gap < 2 else "a modest lead" if gap < 10 else "a clear lead"
-        models = "frequency models" if exhibits.cost else "models"
-        yield f"Of {len(comparison)} {models}, {best} fits best:"
-        yield f"its AIC is {gap:,.1f} below that of {second}, {verdict}."
-        poisson = ranked[(ranked["family"] == "poisson") & ~ranked["model"].isin([best, second])]
-        if len(poisson):
-            yield f"It is {poisson['difference'].iloc[0]:,.1f} below the Poisson's."
-    elif len(comparison) > 1:
-        yield "These models cannot be ranked against each other by AIC."
-    for each in exhibits.passed_over:
-        yield f"But {each.name} expects {each.model.balance:.4g} times the actual claims, and is not fit to price."
-    base = relativities[relativities["term"] == INTERCEPT]["relativity"].iloc[0]
-    rate = f", from a base rate of {figure(float(base))} claims per policy-year" if pd.notna(base) else ""
-    half = "frequency" if exhibits.cost else "tariff"
-    yield f"The {half} in this report is that of {model.name}, a {model.family.title} model{rate}."
-    rebalanced = f", after rebalancing by {tariff.rebalance_factor:.4f}" if tariff.rebalance_factor != 1 else ""
-    yield f"It expects {tariff.balance:.1%} of the {model.statistics.actual_claims:,.0f} claims observed{rebalanced}."
-    if len(controls := summaries.rows_of(exhibits.tables["controls"], model.name)):
-        yield summaries.priced_level(controls)
-    if exhibits.cost and exhibits.cost.severity.controls:
-        yield summaries.priced_level(
-            summaries.rows_of(exhibits.tables["severity_controls"], exhibits.cost.severity.name), "severity"
-        )
-    if tariff.effect != MULTIPLIER:
-        yield "It is not a plain product of relativities: see the warnings."
-    if relativities["fixed"].any():
-        yield f"It has {counted(relativities['fixed'].sum(), 'value')} fixed by the config rather than estimated."
-    if exhibits.validation is not None and len(exhibits.validation) > 1:
-        scored = exhibits.validation["model"].nunique()
-        among = f" of the {counted(scored, 'model')} scored" if scored < len(comparison) else ""
-        joint = summaries.joint_scores(exhibits.validation)
-        top, score = (exhibits.validation.iloc[0], "log score") if joint is None else (joint.iloc[0], "joint log score")
-        rated = " with experience rating" if top["experience"] else ""
-        yield f"Out of sample, {top['model']}{rated} has the best {score}{among}."
+def _per_year(dossier: Dossier) -> float:
+    return next(iter(dossier.offer.tariffs.values())).model.roles.exposure_per_year
 
 
-def _shortened(relativities: pd.DataFrame) -> pd.DataFrame:
-    """A dozen points of each spline, and a long table's busiest rows. The workbook has them all."""
-    relativities = summaries.busiest(relativities, _MOST_PENALISED)
-    by_term = relativities.groupby("term")
-    stride = np.where(relativities["exposure"].isna(), -(-by_term["term"].transform("size") // 12), 1)
-    return relativities[by_term.cumcount() % stride == 0].head(MOST_ROWS)
+def _evidence(dossier: Dossier, found: Evidence) -> dict[str, Any]:
+    rows = [(g.column, len(g.table), g.of, g.size, g.p_value, g.matters) for g in found.left_out]
+    drawn = found.missed[:_MOST_GAPS] or found.left_out[:2]
+    return {
+        "folds": found.folds,
+        "lift": [picture("Lift", evidence_plots.lift_plot, found.lift, _per_year(dossier))]
+        * (len(found.lift) > 1 and bool(dossier.offer.variables)),
+        "years": list(map(_ratios, found.years)),
+        "left_out": list(map(_ratios, drawn)),
+        "gaps": table_of(pd.DataFrame(rows, columns=list(_GAPS)), _GAPS),
+        "rated_years": found.rated_years,
+        "outcomes": found.outcomes,
+        "unpriced": found.unpriced[0]
+        and f"{counted(found.unpriced[0], 'row')} with {counted(found.unpriced[1], 'claim')}",
+    }
 
 
-def _described(descriptive: pd.DataFrame) -> pd.DataFrame:
-    rank = descriptive.groupby("variable")["exposure"].rank(method="first", ascending=False)
-    return descriptive[rank <= MOST_LEVELS].head(MOST_ROWS)
+def _ratios(gap: Gap) -> Picture:
+    rows, title, most = gap.table, gap.column, 2 * plots.MANY_LEVELS
+    if len(rows) > most:
+        rows, title = rows.nlargest(most, "exposure").sort_index(), f"{title[:25]} (largest {most} of {len(rows):,})"
+    return picture(f"Actual against expected by {title}", evidence_plots.ratios_plot, rows, title)
 
 
-def _relativity_plots(exhibits: Exhibits, relativities: pd.DataFrame) -> Iterator[Picture]:
-    model = exhibits.tariff.model
-    neutral = float(not model.link.additive)
-    for term, parts in list(exhibits.tariff.tables.items())[1:]:
-        rows, first = relativities[relativities["term"] == term_name(term)], model.variables[term[0]]
-        curves = [curve for name in term if (curve := model.variables[name].curve)]
-        straight = not any(curve.starts for curve in curves)
-        if rows["relativity"].isna().all():
-            continue
-        if len(term) == 1 and first.cuts and len(rows) == len(first.levels):
-            yield picture(first.name, shapes.steps_plot, rows, first.name, neutral, first)
-        elif len(term) == 1 and first.points is not None and len(rows) == len(first.levels):
-            yield picture(f"Map of {first.name}", shapes.map_plot, rows, first.name, neutral, first, wide=True)
-        elif len(term) == 2 and not curves and all(part.penalised for part in parts):
-            sides = [parts[0].sides[parts[0].factors.index(model.variables[name])] for name in term]
-            wide = max(map(len, sides)) > 10
-            yield picture(term_name(term), shapes.heat_map, rows, term_name(term), neutral, sides, term, wide=wide)
-        elif len(term) == 1 and curves:
-            title = f"{term[0]} (against the middle of its range)" if straight else term[0]
-            if straight:
-                rows = summaries.slope_line(rows, curves[0], bool(neutral))
-            else:
-                rows = rows.assign(level=rows["level"].map(model.variables[term[0]].measure.point))
-            histogram = exhibits.actual_expected.histograms[term[0]]
-            axis = (curves[0].logarithmic, *histogram, model.variables[term[0]].dated)
-            yield picture(title, plots.curve_plot, rows, title, neutral, *axis)
-        elif len(curves) < len(term) and straight:
-            yield by_level(plots.relativity_plot, rows, term_name(term) + " (per unit)" * bool(curves), neutral)
+def _double_lift(dossier: Dossier) -> dict[str, Any] | None:
+    if (table := dossier.double_lift) is None or dossier.impact is None:
+        return None
+    summary = dossier.impact.summary
+    return {
+        "picture": picture(
+            "Double lift", evidence_plots.double_lift_plot, table, summary["double_lift_of"], _per_year(dossier)
+        ),
+        "old": moves.old_name(summary),
+        "of": summary["double_lift_of"],
+        "errors": [f"{each:.1%}" for each in moves.errors(table)],
+        "data": summary["data"],
+        "in_sample": table is dossier.impact.double_lift and not summary["data"],
+        "of_run": not summary["against"],
+    }
+
+
+def _validations(dossier: Dossier) -> Iterator[dict[str, Any]]:
+    """What `validate` found. With perils, only of the models that price."""
+    tables = {peril: each.validation for peril, each in dossier.exhibits.items() if each.validation is not None}
+    if not tables:
+        return
+    keys = {} if dossier.single else {"peril": "peril"}
+    own = [
+        t.assign(peril=peril)
+        if dossier.single
+        else summaries.rows_of(t, dossier.offer.tariffs[peril].name).assign(peril=peril)
+        for peril, t in tables.items()
+    ]
+    for scheme, table in pd.concat(own).groupby("scheme", sort=False):
+        premiums = table_of(table, keys | money.PREMIUM_SCORES) if "cost_gini" in table else None
+        yield {"scheme": scheme, "scores": table_of(table, keys | summaries.VALIDATION), "premiums": premiums}
+
+
+def _impact(impact: Impact) -> dict[str, Any]:
+    bands, columns = moves.sections(impact)
+    largest = {name: rows.nlargest(MOST_LEVELS, "policies").sort_index() for name, rows in columns.items()}
+    return {
+        "told": list(moves.told(impact.summary)),
+        "bands": table_of(bands, moves.headings("change")),
+        "movers": table_of(moves.movers(impact), moves.MOVERS),
+        "columns": [
+            (table_of(rows, moves.headings(name)), len(columns[name]) - len(rows)) for name, rows in largest.items()
+        ],
+    }
+
+
+def _cautions(dossier: Dossier) -> Iterator[str]:
+    own = (
+        each for exhibits in dossier.exhibits.values() for each in (charged_twice(exhibits.tariff), *exhibits.cautions)
+    )
+    return iter(dict.fromkeys(filter(None, own)))
 
 
 def _bonus_malus(exhibits: Exhibits) -> Iterator[dict[str, Any]]:

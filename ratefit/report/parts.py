@@ -47,13 +47,6 @@ def picture(text: str, plot: Callable[..., Any], *arguments: Any, wide: bool = F
     return Picture("data:image/svg+xml;base64," + base64.b64encode(plots.svg(plot, *arguments)).decode(), text, wide)
 
 
-def by_level(plot: Callable[..., Any], rows: pd.DataFrame, title: str, *arguments: Any) -> Picture:
-    if len(rows) > MOST_LEVELS:
-        title = f"{title[:25]} (largest {MOST_LEVELS} of {len(rows):,})"
-        rows = rows.nlargest(MOST_LEVELS, "exposure").sort_index()
-    return picture(title, plot, rows, title, *arguments, wide=len(rows) > plots.MANY_LEVELS)
-
-
 def _with_code(text: str) -> Markup:
     """A message's `keys` set as code."""
     return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(visible(text)))))

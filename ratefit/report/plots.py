@@ -4,26 +4,24 @@ import io
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.style
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from ratefit.arrays import Array
 from ratefit.messages import visible
-from ratefit.reading.dates import iso, to_days
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; markers keep them apart in grey print.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
 _MARKERS = "os^Dv<>PX*h"
-_INK, _BARS = "#222222", "#dde3ea"
-HALF, FULL = (4.7, 3.0), (9.6, 3.2)
+INK, _BARS = "#222222", "#dde3ea"
+HALF, FULL = (4.7, 2.8), (9.6, 2.8)
 MANY_LEVELS = 12
-EXPOSURE = "Exposure (bars)"
 SLANT: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
 _STYLE = {
     "font.size": 9,
@@ -66,78 +64,78 @@ def new_axes(title: str, x: str = "", y: str = "", size: tuple[float, float] = H
     return figure, axes
 
 
-def exposure_bars(axes: Axes, centres: Array, exposure: Array, width: float | Array, name: str = EXPOSURE) -> Axes:
+def exposure_bars(axes: Axes, centres: Array, exposure: Array, width: float | Array) -> Axes:
     bars = axes.twinx()
     bars.bar(centres, exposure, color=_BARS, width=width)
-    bars.set(ylim=(0, 2.2 * exposure.max()), ylabel=name)
-    bars.set_yticks([tick for tick in MaxNLocator(3).tick_values(0, exposure.max()) if tick <= 1.2 * exposure.max()])
+    bars.set(ylim=(0, 3.2 * exposure.max()))
+    bars.set_yticks([tick for tick in MaxNLocator(2).tick_values(0, exposure.max()) if tick <= 1.2 * exposure.max()])
     bars.yaxis.set_major_formatter(_THOUSANDS)
-    bars.tick_params(colors="#666666")
-    bars.yaxis.label.set_color("#666666")
+    bars.tick_params(colors="#666666", labelsize=8)
+    bars.set_ylabel("Exposure (bars)", color="#666666", loc="bottom", fontsize=8)
     axes.set_zorder(bars.get_zorder() + 1)
     axes.patch.set_visible(False)
     return bars
 
 
 def over_exposure(
-    title: str, y: str, labels: Sequence[str], exposure: pd.Series, x: str = "", bars: str = EXPOSURE
+    title: str, y: str, labels: Sequence[str], exposure: pd.Series, x: str = "", most: int = MANY_LEVELS
 ) -> tuple[Figure, Axes]:
-    size = FULL if len(labels) > MANY_LEVELS else HALF
-    figure, axes = new_axes(title, x, y, size)
-    positions, names = np.arange(len(labels)), list(map(label, labels))
-    exposure_bars(axes, positions, exposure.to_numpy(), 0.7, bars)
-    crowded = (max(map(len, names)) + 1) * len(names) > 11 * (size[0] - 1.3)
-    slant = SLANT if crowded else {}
+    """Slanted labels get height of their own, so that a scale is as tall in one picture as in the next."""
+    (width, height), positions, names = (
+        FULL if len(labels) > most else HALF,
+        np.arange(len(labels)),
+        list(map(label, labels)),
+    )
+    longest, size = max(map(len, names)), 7 if len(names) > MANY_LEVELS else 8
+    crowded = (longest + 1) * len(names) > 11 * (width - 1.3)
+    figure, axes = new_axes(title, x, y, (width, height + crowded * longest * size / 230))
+    exposure_bars(axes, positions, exposure.to_numpy(), 0.7)
+    slant: dict[str, Any] = SLANT | {"fontsize": size} if crowded else {}
     axes.set_xticks(positions, names, **slant)
     return figure, axes
 
 
-def relativity_plot(rows: pd.DataFrame, title: str, neutral: float) -> Figure:
-    figure, axes = over_exposure(title, "Relativity" if neutral else "Addition", list(rows["level"]), rows["exposure"])
-    positions, fixed = np.arange(len(rows)), rows["fixed"].to_numpy(bool)
-    axes.axhline(neutral, color="#999999", linewidth=0.7)
-    axes.vlines(positions, rows["lower"], rows["upper"], color=COLOURS[0], linewidth=1.4)
-    axes.plot(positions[~fixed], rows["relativity"][~fixed], "o", color=COLOURS[0], markersize=5)
-    axes.plot(positions[fixed], rows["relativity"][fixed], "D", color=COLOURS[1], markersize=5)
-    for point in zip(positions[fixed], rows["relativity"][fixed], strict=True):
-        axes.annotate("fixed", point, (5, 0), textcoords="offset points", va="center", color=COLOURS[1], fontsize=8)
-    # One thin level's interval must not flatten all the others.
-    if neutral and rows["upper"].max() > 2 * rows["relativity"].max():
-        axes.set_ylim(0, 2 * rows["relativity"].max())
-    return figure
+class Scale(NamedTuple):
+    """One vertical scale for several pictures. For ratios it is logarithmic, so that a half is as far as a double."""
 
+    low: float
+    high: float
+    additive: bool = False
 
-def curve_plot(
-    rows: pd.DataFrame, title: str, neutral: float, logarithmic: bool, exposure: Array, edges: Array, dated: bool
-) -> Figure:
-    figure, axes = new_axes(title, y="Relativity" if neutral else "Addition")
-    exposure_bars(axes, (edges[1:] + edges[:-1]) / 2, exposure, 0.9 * np.diff(edges))
-    at = rows["level"].astype(float)
-    axes.axhline(neutral, color="#999999", linewidth=0.7)
-    lower, upper = (rows[side].fillna(rows["relativity"]) for side in ("lower", "upper"))
-    axes.fill_between(at, lower, upper, color=COLOURS[0], alpha=0.18, linewidth=0)
-    axes.plot(at, rows["relativity"], color=COLOURS[0])
-    if dated:
-        axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda years, _: iso(to_days(years) + 2)[:7]))
-    if logarithmic:
-        axes.set_xscale("log")
-        axes.xaxis.set_minor_formatter(FuncFormatter(lambda value, _: f"{value:g}" if at.max() < 10 * at.min() else ""))
-        axes.xaxis.set_major_formatter(_THOUSANDS)
-    if neutral and upper.max() > 2 * rows["relativity"].max():
-        axes.set_ylim(0, 2 * rows["relativity"].max())
-    return figure
+    @property
+    def title(self) -> str:
+        return "Addition" if self.additive else "Relativity"
 
+    @property
+    def ticks(self) -> list[float]:
+        fine = self.high < 5 * self.low
+        round_ones = (
+            (0.25, 0.33, 0.5, 0.67, 0.8, 1, 1.25, 1.5, 2, 3, 4)
+            if fine
+            else (0.125, 0.2, 0.33, 0.5, 0.75, 1, 1.5, 2, 3, 5, 8)
+        )
+        return [each for each in round_ones if self.low <= each <= self.high]
 
-def actual_expected_plot(
-    rows: pd.DataFrame, title: str, x: str = "", y: str = "Claims per policy-year", bars: str = EXPOSURE
-) -> Figure:
-    figure, axes = over_exposure(title, y, list(rows["label"]), rows["exposure"], x, bars)
-    axes.plot(rows["actual"].to_numpy(), "o", color=_INK, markersize=7, markerfacecolor="none", label="actual")
-    axes.plot(rows["expected"].to_numpy(), "s", color=COLOURS[0], markersize=3.5, label="expected")
-    axes.set_ylim(0, 1.3 * max(rows["actual"].max(), rows["expected"].max()))
-    axes.legend(ncols=2, loc="upper left", borderaxespad=0, handletextpad=0.1)
-    return figure
+    def apply(self, axes: Axes) -> None:
+        """With room above for the legend."""
+        axes.axhline(float(not self.additive), color="#999999", linewidth=0.7)
+        if self.additive:
+            axes.set_ylim(self.low, self.high + 0.12 * (self.high - self.low))
+            return
+        axes.set(yscale="log", ylim=(self.low, self.high * (self.high / self.low) ** 0.12))
+        axes.set_yticks(self.ticks, [f"{each:g}" for each in self.ticks])
+        axes.yaxis.set_minor_locator(NullLocator())
+
+    def held(self, values: Array) -> Array:
+        return np.clip(values, self.low, self.high)
+
+    def points(self, axes: Axes, at: Array, values: "pd.Series[float]", name: str, **style: Any) -> None:
+        """One that is off the scale is an arrow at its edge."""
+        own = values.to_numpy(float)
+        axes.plot(at, np.where(own == self.held(own), own, np.nan), "o", label=name, **style)
+        for marker, beyond in (("v", own < self.low), ("^", own > self.high)):
+            if beyond.any():
+                axes.plot(at[beyond], self.held(own[beyond]), marker, clip_on=False, **style)
 
 
 def counts_plot(counts: pd.DataFrame) -> Figure:
@@ -168,7 +166,7 @@ def qq_plot(quantiles: pd.DataFrame, residual: str = "Randomised quantile residu
     for index, ((name, own), axes) in enumerate(zip(models, panels, strict=False)):
         for _, other in models:
             axes.plot(other["normal"], other["residual"], color="#cccccc", linewidth=0.8)
-        axes.axline((0, 0), slope=1, color=_INK, linewidth=0.8)
+        axes.axline((0, 0), slope=1, color=INK, linewidth=0.8)
         axes.plot(own["normal"], own["residual"], ".", color=_style(index)["color"], markersize=3.5)
         clipped = int((own["residual"].abs() > 3 * own["normal"].max() + 1).sum())
         axes.set_title(label(name))

@@ -9,10 +9,11 @@ from typing import Any
 import pandas as pd
 import xlsxwriter
 
+from ratefit.report import moves, summaries
+from ratefit.report.dossier import Dossier
+from ratefit.report.record import definitions
 from ratefit.report.styles import Styles
 from ratefit.store.sheet_cells import write_cell
-
-MOST_CLASSES = 20_000
 
 
 @contextmanager
@@ -24,10 +25,19 @@ def new_book() -> Iterator[tuple[Any, Styles, io.BytesIO]]:
 
 
 def classes_sheet(book: Any, styles: Styles, premiums: pd.DataFrame, title: str) -> None:
-    if len(premiums) > MOST_CLASSES:
-        title += f": the {MOST_CLASSES:,} largest of {len(premiums):,} classes. All are in premiums.csv."
-        premiums = premiums.nlargest(MOST_CLASSES, "exposure").sort_index()
-    write_table(book.add_worksheet("Premiums"), styles, title, used(premiums))
+    if len(premiums) <= summaries.MOST_CLASSES:
+        write_table(book.add_worksheet("Premiums"), styles, title, used(premiums))
+
+
+def shared_sheets(book: Any, styles: Styles, dossier: Dossier) -> None:
+    """Those that a book with perils has just as any other."""
+    if len(table := definitions(dossier.offer.tariffs)):
+        title = "What each variable reads, and the members of its groups"
+        write_table(book.add_worksheet("Variables"), styles, title, table.map(lambda text: text[:32_000]))
+    if (impact := dossier.impact) is not None:
+        write_table(
+            book.add_worksheet("Impact"), styles, f"New premiums against {moves.old_name(impact.summary)}", impact
+        )
 
 
 def used(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 from typing import Any
 
-_WHOLE = ("claims", "years", "level", "levels", "down", "up", "cap")
-_TWO_PLACES = ("exposure", "premium_index", "amount", "excess", "cost")
+_WHOLE = ("claims", "years", "level", "levels", "down", "up", "cap", "policies")
+_TWO_PLACES = ("exposure", "premium_index", "amount", "excess", "cost", "old_premium", "new_premium")
 
 
 class Styles:
@@ -20,10 +20,13 @@ class Styles:
         self.number_entry = add(entry)
         self.date_entry = add(entry | {"num_format": "yyyy-mm-dd"})
         self._text = add({"num_format": "@", "indent": 1})
+        self._change = add({"num_format": "+0.0%;-0.0%;0.0%"})
         self._numbers = {n: add({"num_format": f"#,##0.{'0' * n}".rstrip(".")}) for n in (0, 2, 4)}
 
     def for_column(self, name: str, kind: str) -> Any:
         if kind not in "iuf":
             return self._text
+        if name == "change":
+            return self._change
         whole = kind != "f" or name in _WHOLE or name.startswith("after_")
         return self._numbers[0 if whole else 2 if name in _TWO_PLACES else 4]

@@ -27,6 +27,7 @@ TERMS = {
 TERMS |= {"level_std_dev": "s.d. of levels"}
 DESCRIPTIVE = {name: name for name in ("variable", "level", "records", "exposure", "claims", "frequency")}
 DESCRIPTIVE |= {"minimum": "least", "median": "median", "mean": "mean", "variance": "variance", "maximum": "most"}
+MOST_CLASSES = 1000  # past which a table of classes is only for a program, and stays in its CSV file
 CLASS_MEANS = "A slope shows its mean in the class, and a premium is the mean over the class's records."
 OVER_LEARNED = "Terms that learn their shape form no classes: a premium is the mean over the class's records."
 TESTS = {"model": "model", "against": "against", "test": "test", "statistic": "statistic", "df": "df", "p_value": "p"}
@@ -85,14 +86,6 @@ def learned_terms(terms: pd.DataFrame, model: str) -> pd.DataFrame:
     return rows_of(terms, model).dropna(subset="penalty")
 
 
-def busiest(relativities: pd.DataFrame, most: int) -> pd.DataFrame:
-    """With each penalised table cut to its rows with most exposure."""
-    if "credibility" not in relativities:
-        return relativities
-    rank = relativities.groupby("term")["exposure"].rank(method="first", ascending=False)
-    return relativities[relativities["credibility"].isna() | (rank <= most)]
-
-
 def outlined(relativities: pd.DataFrame) -> pd.DataFrame:
     """With each penalised table cut to its busiest row, and those with its least and greatest relativity."""
     by_term = relativities.sort_values("exposure", ascending=False, kind="stable").groupby("term")
@@ -140,6 +133,12 @@ def level_text(level: str | float) -> str:
     if isinstance(level, float) and 1900 < level < 2200 and level % 1:  # a date, as a year with decimals
         return f"{level:.2f}"
     return short_number(level) if isinstance(level, float) and np.isfinite(level) else figure(level)
+
+
+def rates_experience(table: pd.DataFrame) -> bool:
+    """Whether any of a model's bonus-malus indices differs from 100, as under a Poisson none does."""
+    known = table["premium_index"].dropna()
+    return bool(known.empty or ((known - 100).abs() >= 0.005).any())
 
 
 def bonus_malus_grids(table: pd.DataFrame, most: int) -> list[Grid]:

@@ -5,11 +5,13 @@ from typing import Any
 
 import pandas as pd
 
+from ratefit.analysis.parts import stacked
 from ratefit.messages import progress
 from ratefit.report import money, summaries
 from ratefit.report.calculator import Calculator
+from ratefit.report.dossier import Dossier
 from ratefit.report.exhibits import CostExhibits, Exhibits
-from ratefit.report.sheets import classes_sheet, new_book, used, warnings_at, write_table
+from ratefit.report.sheets import classes_sheet, new_book, shared_sheets, used, warnings_at, write_table
 from ratefit.report.styles import Styles
 from ratefit.store.sheet_cells import write_cell
 from ratefit.terms.effect import INTERCEPT
@@ -17,8 +19,33 @@ from ratefit.terms.effect import INTERCEPT
 _LADDER = ("Levels (0 is the best)", "Long run", "Year by year")
 
 
-def workbook(exhibits: Exhibits) -> bytes:
+def workbook(dossier: Dossier) -> bytes:
     progress("Writing the workbook")
+    return _of_one(dossier, dossier.single) if dossier.single else _of_perils(dossier)
+
+
+def _of_perils(dossier: Dossier) -> bytes:
+    """Each peril has a workbook of its own as well, with the rest."""
+    results, summary = dossier.results, dossier.perils[list(money.PERILS)].rename(columns=money.PERILS)
+    sides = {
+        name: summaries.rows_of(own.tables["premium_relativities"], own.tariff.name)
+        for name, own in dossier.exhibits.items()
+    }
+    with new_book() as (book, styles, buffer):
+        write_table(sheet := book.add_worksheet("Perils"), styles, f"Tariff: {dossier.title}", summary, alone=False)
+        warnings_at(sheet, styles, dossier.warnings, len(summary) + 3)
+        calculator, table = book.add_worksheet("Calculator"), stacked(sides, "peril")
+        title = "Frequency, severity and their product in each peril, with 95% intervals"
+        write_table(book.add_worksheet("Premium relativities"), styles, title, table[["peril", *table.columns[1:-1]]])
+        shared_sheets(book, styles, dossier)
+        premiums = results.table("premiums")
+        classes_sheet(book, styles, premiums, f"A priori premiums of {premiums['model'].iloc[0]}, per policy-year")
+        write_table(book.add_worksheet("Cost"), styles, "Where the money went", money.explained(results.table("cost")))
+        Calculator(book, calculator, styles).write(dossier.offer.tariffs)
+    return buffer.getvalue()
+
+
+def _of_one(dossier: Dossier, exhibits: Exhibits) -> bytes:
     tariff = exhibits.tariff
     relativities, premiums = (summaries.rows_of(exhibits.tables[n], tariff.name) for n in ("relativities", "premiums"))
     with new_book() as (book, styles, buffer):
@@ -33,8 +60,9 @@ def workbook(exhibits: Exhibits) -> bytes:
         )
         if exhibits.cost:
             _cost_sheets(book, styles, exhibits, exhibits.cost)
+        shared_sheets(book, styles, dossier)
         classes_sheet(book, styles, premiums, f"A priori premiums of {tariff.name}, per policy-year")
-        _bonus_malus(book.add_worksheet("Bonus-malus"), styles, exhibits)
+        _bonus_malus(book, styles, exhibits)
         if exhibits.scale:
             sheet, row = book.add_worksheet("Ladder"), 0
             for title, table in zip(_LADDER, exhibits.scale, strict=True):
@@ -107,11 +135,8 @@ def _cost_sheets(book: Any, styles: Styles, exhibits: Exhibits, own: CostExhibit
     )
 
 
-def _bonus_malus(sheet: Any, styles: Styles, exhibits: Exhibits) -> None:
+def _bonus_malus(book: Any, styles: Styles, exhibits: Exhibits) -> None:
     table, name = exhibits.bonus_malus, exhibits.tariff.name
-    if table is None or not (table["model"] == name).any():
-        title = f"{name} has no lasting risk level, so claims do not change its premiums."
-        sheet.write_string(0, 0, title, styles.title)
-        return
-    title = f"Bonus-malus of {name}, for the classes with most exposure. An index of 100 is the a priori premium."
-    write_table(sheet, styles, title, used(summaries.rows_of(table, name)))
+    if table is not None and len(own := summaries.rows_of(table, name)):
+        title = f"Bonus-malus of {name}, for the classes with most exposure. An index of 100 is the a priori premium."
+        write_table(book.add_worksheet("Bonus-malus"), styles, title, used(own))

@@ -1,7 +1,6 @@
 """A run of a book with perils. Each peril is a whole run; a job is done on each, and their tables are stacked."""
 
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 import pandas as pd
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
     from ratefit.analysis.diagnose import Diagnosis
     from ratefit.pricing.predict import Offer
     from ratefit.pricing.scale import Scale
+    from ratefit.report.dossier import Dossier
     from ratefit.training.further import Further
 
 T = TypeVar("T")
@@ -135,20 +135,23 @@ class RunOfPerils(Run):
         table.attrs["unscored"] = [f"{peril}: {name}" for peril, own in found.items() for name in own.attrs["unscored"]]
         return self._for_report(save, validation=table)[0]
 
-    def report(self, model: str | None = None) -> Path:
-        from ratefit.report.perils import render, workbook
+    def _dossier(self, model: str | None, folds: int) -> "Dossier":
+        """Each peril's own report is written on the way."""
+        from ratefit.report.dossier import Dossier
 
-        folder = self._report_folder
         if model:
             known(model, self.models)
-        exhibits = {}
+        own = {}
         for name, run in self.perils.items():
             with about(name):
-                exhibits[name] = run._reported(model if model in run.models else None)
-        self._results.add(
-            {"report.html": render(self._results, exhibits), "tariff.xlsx": workbook(self._results, exhibits)}
-        )
-        return folder / "report.html"
+                own[name] = run._dossier(model if model in run.models else None, folds)
+                run._write_report(own[name])
+        dossier = Dossier(self._results, {name: each.exhibits[""] for name, each in own.items()})
+        if failed := next((name for name, each in own.items() if not each.evidence), None):
+            dossier.no_evidence = f"{failed}: " * bool(folds) + own[failed].no_evidence
+        else:
+            dossier.weigh([part for each in own.values() for part in each.held_out], folds)
+        return dossier
 
     def _further(self, reading: Reading, claims_file: Data | None) -> "Further":
         further, perils = super()._further(reading, claims_file), self._results.perils

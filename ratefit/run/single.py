@@ -6,16 +6,18 @@ Methods import their jobs when they are called, so that a quick command does not
 import copy
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
+from ratefit import limits
 from ratefit.analysis.compare import compare
 from ratefit.analysis.parts import FREQUENCY, SEVERITY, halves, split
 from ratefit.config.spec import Config
 from ratefit.engine.fitted_model import FittedModel, Status
-from ratefit.errors import RatefitError, quoted
+from ratefit.errors import RatefitError, check_within, quoted
 from ratefit.messages import about, log, progress, warn
 from ratefit.pricing.choice import check_premiums, choose, known, model_warnings, serving, with_likelihood
 from ratefit.pricing.classes import ClassColumns
@@ -23,6 +25,7 @@ from ratefit.reading.spec import DataSpec
 from ratefit.store.corrections import corrected, for_experience, outdated
 from ratefit.store.locations import folder_for
 from ratefit.store.results import COST_TABLES, FIT_ID, SCALE_TABLES, TABLES, Results
+from ratefit.store.run_folder import relative
 from ratefit.store.tables import csv_bytes, csv_chunks
 from ratefit.training.sources import Data
 
@@ -32,7 +35,7 @@ if TYPE_CHECKING:
     from ratefit.pricing.impact import Impact
     from ratefit.pricing.predict import Offer, Predictions
     from ratefit.pricing.scale import Scale
-    from ratefit.report.exhibits import Exhibits
+    from ratefit.report.dossier import Dossier
     from ratefit.training.further import Further
 
 Folder = str | os.PathLike[str]
@@ -311,15 +314,20 @@ class Run:
         found = impact(renewal.where(conditions), terms, names_of(by))
         name = other and (other.folder.resolve().name if other.folder else old if isinstance(old, str) else old.name)
         found.summary |= {"against_run": name, "where": [each.text for each in conditions]}
+        place = other and other.folder and self.folder and relative(other.folder, self.folder)
+        found.summary |= {"against_folder": place, "against_fit": other._results.fit_id if other and place else None}
         self._results.keep_impact(found, _asked(save))
         return found
 
-    def report(self, model: str | None = None) -> Path:
+    def report(self, model: str | None = None, *, folds: int = 2) -> Path:
         """Write `report.html` and `tariff.xlsx` into the run folder, and return the path of the first.
 
-        They show the folder's validation and ladder, or if it has none, the last that were worked out on this object.
+        The tariff is refitted in `folds` for the evidence out of sample; 0 leaves that out. They show the folder's
+        impact, validation and ladder, or if it has none, the last that were worked out on this object.
         """
-        self._reported(model)
+        if folds:
+            check_within("folds", folds, 2, limits.FOLDS, whole=True)
+        self._write_report(self._dossier(model, folds))
         return self._report_folder / "report.html"
 
     def export(self, output: Folder | None = None, *, round: int | None = None, model: str | None = None) -> Path:
@@ -352,15 +360,31 @@ class Run:
             raise RatefitError("A report goes into the run folder. Call `save` first.")
         return folder
 
-    def _reported(self, model: str | None) -> "Exhibits":
+    def _dossier(self, model: str | None, folds: int) -> "Dossier":
+        from ratefit.report.dossier import Dossier
         from ratefit.report.exhibits import Exhibits
+
+        folder = self._report_folder
+        dossier = Dossier(self._results, {"": Exhibits(corrected(self._results), folder, self._of_frequency(model))})
+        dossier.cross_validate(folds)
+        return dossier
+
+    def _write_report(self, dossier: "Dossier") -> None:
         from ratefit.report.page import render
         from ratefit.report.workbook import workbook
 
-        folder = self._report_folder
-        exhibits = Exhibits(corrected(self._results), folder, self._of_frequency(model))
-        self._results.add({"report.html": render(exhibits), "tariff.xlsx": workbook(exhibits)})
-        return exhibits
+        if (impact := dossier.find_impact()) is not None and impact.summary["data"] is None:
+            dossier.lift_against(impact.summary["against"] or self._compared_with(impact.summary))
+        self._results.add({"report.html": render(dossier), "tariff.xlsx": workbook(dossier)})
+
+    def _compared_with(self, summary: Mapping[str, Any]) -> "Offer | None":
+        """The tariff of an impact's other run, if that is still where it was and as it was."""
+        from ratefit.run.opening import load
+
+        with suppress(RatefitError), about("--against-run"):
+            other = load(self._report_folder / summary["against_folder"]) if summary["against_folder"] else None
+            return other._offer(None) if other and other._results.fit_id == summary["against_fit"] else None
+        return None
 
     def _of_frequency(self, model: Models) -> list[str]:
         if name := next((n for n in names_of(model) if n in self._results.severities and n not in self._tariffs), None):

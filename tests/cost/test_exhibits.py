@@ -6,8 +6,8 @@ import numpy as np
 import openpyxl
 import pytest
 
-from ratefit.report import cost_plots, plots
-from tests.cost.book import simulate, with_files
+from ratefit.report import cost_plots, effect_plots, plots
+from tests.cost.book import on_rows, simulate, with_files
 from tests.support import RUN, cli, recalculated, saved, table_of
 
 POLICIES, LOSSES = simulate()
@@ -31,9 +31,8 @@ def test_the_report_draws_and_tells_the_money_as_pandas_finds_it(monkeypatch):
     cli("report")
     text = re.sub(r"\s*<[^>]+>\s*", " ", (RUN / "report.html").read_text())
     text, excess = re.sub(" +", " ", text), (PAID - 6000).clip(lower=0)
-    assert (
-        f"100.0% of their cost of {PAID.sum():,.2f}. It averages {PAID.sum() / POLICIES['exposure'].sum():,.2f}" in text
-    )
+    assert f"{PAID.sum() / POLICIES['exposure'].sum():,.2f} mean premium" in text
+    assert f"100.0% premium over actual cost which was {PAID.sum():,.0f}" in text
     assert (
         f"6,000 {(excess > 0).sum()} {(excess > 0).mean():.2%} {excess.sum():,.2f} {excess.sum() / PAID.sum():.2%}"
         in text
@@ -42,9 +41,21 @@ def test_the_report_draws_and_tells_the_money_as_pandas_finds_it(monkeypatch):
     ((points, _),), ((caps,),) = drawn[cost_plots.mean_excess_plot], drawn[cost_plots.caps_plot]
     assert np.allclose(points["mean"], [PAID[each < PAID].mean() - each for each in points["threshold"]])
     assert np.allclose(caps["share_of_cost"], [(PAID - each).clip(lower=0).sum() / PAID.sum() for each in caps["cap"]])
-    sides = [*drawn[cost_plots.levels_plot], *drawn[cost_plots.curves_plot]]
-    assert [each[1] for each in sides] == ["use", "power", "age", "years"]
-    assert all(np.allclose(rows["premium"], rows["frequency"] * rows["severity"]) for rows, *_ in sides)
+    sides = {
+        shown.name: shown.rows
+        for plot in ("levels", "steps", "curve")
+        for shown, _ in drawn[getattr(effect_plots, f"{plot}_plot")]
+    }
+    assert set(sides) == {"use", "power", "age", "years"}
+    assert all(np.allclose(rows["relativity"], rows["frequency"] * rows["severity"]) for rows in sides.values())
+    capped = (
+        on_rows(POLICIES, LOSSES.assign(paid=LOSSES["paid"].clip(upper=6000)))
+        .groupby("power")[["paid", "exposure"]]
+        .sum()
+    )
+    observed, rows = capped["paid"] / capped["exposure"], sides["power"]
+    observed *= rows["relativity"] @ rows["exposure"] / capped["paid"].sum()
+    assert rows["observed"].tolist() == pytest.approx(observed.tolist())
 
     book = openpyxl.load_workbook(RUN / "tariff.xlsx")
     rows, wanted = (

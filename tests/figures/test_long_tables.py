@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from tests.figures.matching import assert_figures, assert_said
-from tests.support import RUN, cli, fit
+from tests.support import RUN, cli, fit, saved
 
 LEVELS = 450
 
@@ -21,18 +21,16 @@ def test_a_factor_with_too_many_levels_to_show(monkeypatch):
     fit(book[["town", "exposure", "claims"]], exposure="exposure", mean=["town"])
     figures = []
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
-    monkeypatch.setattr("ratefit.report.sheets.MOST_CLASSES", 100)
+    monkeypatch.setattr("ratefit.report.summaries.MOST_CLASSES", 100)
     cli("report")
 
     largest = book[book["exposure"] >= 10 + LEVELS - 40]
     title = f"town (largest 40 of {LEVELS})"
-    relativity, actual = (figure.axes[0] for figure in figures if figure.axes[0].get_title("left") == title)
+    (relativity,) = (figure.axes[0] for figure in figures if figure.axes[0].get_title("left") == title)
     assert [label.get_text() for label in relativity.get_xticklabels()] == largest["town"].tolist()
     base = book["frequency"][book["exposure"].idxmax()]
     assert list(relativity.lines[1].get_ydata()) == pytest.approx(list(largest["frequency"] / base))
-    assert list(actual.lines[0].get_ydata()) == pytest.approx(list(largest["frequency"]))
     assert_said((RUN / "report.html").read_text(), "Another {} rows are in tariff.xlsx.", 1 + LEVELS - 400)
-
-    premiums = pd.read_excel(RUN / "tariff.xlsx", "Premiums", header=[0, 1], engine="openpyxl")
-    assert_said(premiums.columns[0][0], "the {} largest of {} classes", 100, LEVELS)
-    assert_figures(premiums.droplevel(0, axis=1), book[book["exposure"] >= 10 + LEVELS - 100])
+    assert "Premiums" not in pd.ExcelFile(RUN / "tariff.xlsx", engine="openpyxl").sheet_names
+    assert "A priori premiums" not in cli("fit", "config.yaml").out
+    assert_figures(saved("premiums"), book)

@@ -26,6 +26,10 @@ def plots(report, title):
     return [figure.axes for figure in report.figures if figure.axes[0].get_title("left") == title]
 
 
+def line(axes, name):
+    return next(each.get_xydata() for each in axes.lines if each.get_label() == name)
+
+
 def assert_near(found, values):
     assert np.asarray(found, float) == pytest.approx(np.asarray(values, float), nan_ok=True, **CLOSE)
 
@@ -50,8 +54,12 @@ def test_the_summary_and_the_account_of_the_data(report_of, name):
     )
     assert_said(page, "It is {} below the Poisson", gaps["poisson"])
     assert_said(page, "from a base rate of {} claims per policy-year", wanted.relativities(name)["relativity"][0])
+    level = "<strong>{}%</strong> expected over actual claims <small>of {}, after rebalancing by {}<"
+    assert_said(page, level, 100, claims, fitted(name).rebalancing)
+    premiums = wanted.premiums(name)
+    mean = np.average(premiums["premium"], weights=premiums["exposure"])
     assert_said(
-        page, "expects {}% of the {} claims observed, after rebalancing by {}. ", 100, claims, fitted(name).rebalancing
+        page, "<strong>{}</strong> mean premium a policy-year <small>over {} policy-years", mean, months / MONTHS
     )
     assert f"Out of sample, {wanted.hold_out_validation()['model'][0]} has the best log score." in page
     assert_said(page, "Rows read</th><td>{}<", len(BOOK))
@@ -63,12 +71,12 @@ def test_the_summary_and_the_account_of_the_data(report_of, name):
 def test_the_tables(report_of):
     page, scores = report_of("nbi").page, wanted.hold_out_validation()
     columns = ["model", "status", "parameters", "aic", "difference", "sbc", "dispersion", "balance", "raw_balance"]
-    assert_printed([[row[0], *row[2:]] for row in cells(page, "<h2>Ranking")], wanted.comparison()[columns])
+    assert_printed([[row[0], *row[2:]] for row in cells(page, "<h3>Ranking")], wanted.comparison()[columns])
     assert_printed(cells(page, "<h3>Tests"), wanted.named_tests())
-    assert_printed(cells(page, "<h2>Validation"), scores[wanted.SCORES])
+    assert_printed(cells(page, "<h3>Validation"), scores[wanted.SCORES])
     assert_printed(cells(page, "<h3>Paired differences"), scores[wanted.DIFFERENCES])
     levels, measures, _ = wanted.ladder("nbi")
-    assert_printed(cells(page, "<h2>Ladder"), levels)
+    assert_printed(cells(page, "<h3>Ladder"), levels)
     assert_printed(cells(page[page.index("After 0") :].partition("</table>")[2], ""), measures[wanted.MEASURES])
     assert_said(page, "Newcomers start at level {}. ", measures["start"][0])
 
@@ -77,7 +85,7 @@ def test_the_tables(report_of):
 def test_the_rate_table(report_of, name):
     table = wanted.relativities(name)
     shown = table[(table["term"] != "age") | (table.groupby("term").cumcount() % 6 == 0)]
-    assert_printed(cells(report_of(name).page, "<h2>Rate table"), shown)
+    assert_printed(cells(report_of(name).page, "<h3>Rate table"), shown)
 
 
 @pytest.mark.parametrize(("name", "title"), [("nbi", "region"), ("curve", "region:use"), ("sum", "use")])
@@ -90,9 +98,15 @@ def test_a_factors_relativities(report_of, name, title):
         [line[:, 1] for line in axes.collections[0].get_segments() if len(line)], rows[["lower", "upper"]].dropna()
     )
     assert_bars(bars, rows["exposure"])
+    if ":" not in title:
+        rate, whole = rows["claims"] / rows["exposure"], rows["claims"].sum() / rows["exposure"].sum()
+        mean = np.average(rows["relativity"], weights=rows["exposure"])
+        assert_near(
+            line(axes, "observed")[:, 1], MONTHS * (rate - whole) + mean if name == "sum" else rate / whole * mean
+        )
 
 
-@pytest.mark.parametrize(("name", "title"), [("curve", "age"), ("nbi", "size (against the middle of its range)")])
+@pytest.mark.parametrize(("name", "title"), [("curve", "age"), ("nbi", "size")])
 def test_a_curves_relativities(report_of, name, title):
     (axes, bars), slope = plots(report_of(name), title)[0], title.split()[0]
     at, low, high = np.asarray(axes.lines[1].get_xdata()), BOOK[slope].min(), BOOK[slope].max()
@@ -104,19 +118,37 @@ def test_a_curves_relativities(report_of, name, title):
     # A bar fills the middle nine tenths of its bin.
     ends = [bar.get_x() + bar.get_width() * 19 / 18 for bar in bars.patches]
     assert_bars(bars, np.bincount(np.searchsorted(ends[:-1], BOOK[slope]), wanted.TOTALS["exposure"], len(ends)))
+    tenths = wanted.tenths(slope)
+    rate = tenths["claims"] / tenths["exposure"] * tenths["exposure"].sum() / tenths["claims"].sum()
+    middle, observed = line(axes, "observed").T
+    level = np.average(np.interp(middle, at, value), weights=tenths["exposure"])
+    assert_near(observed, (rate * level).where(lambda own: own.between(*axes.get_ylim())))
+    assert (tenths["least"] <= middle).all() and (middle <= tenths["most"]).all()
     if slope == "age":  # its 62 whole numbers go three to a bar
         assert_near(ends, np.arange(20.5, 81, 3))
 
 
-@pytest.mark.parametrize("name", ["nbi", "sum", "zip"])
-@pytest.mark.parametrize("by", ["region", "use", "year", "size", "age", "rate"])
-def test_actual_against_expected_and_the_lift(report_of, name, by):
-    (axes, bars), table = plots(report_of(name), "Lift" if by == "rate" else by)[-1], wanted.actual_expected(name, by)
-    assert_near([line.get_ydata() for line in axes.lines], table[["actual", "expected"]].T)
-    assert [line.get_label() for line in axes.lines] == ["actual", "expected"]
-    assert_bars(bars, table["exposure"])
-    if by != "rate":
-        assert [label.get_text() for label in axes.get_xticklabels()] == table["label"].tolist()
+@some_models
+def test_every_variable_is_on_one_scale(report_of, name):
+    terms = [term for term in MODELS[name]["mean"] if term != "year"]
+    (scale,) = {(axes.get_yscale(), axes.get_ylim()) for term in terms for axes in plots(report_of(name), term)[0][:1]}
+    assert scale[0] == ("linear" if name == "sum" else "log")
+
+
+def test_what_drives_it(report_of):
+    shown = re.findall(
+        r'<span>(\w+)</span><div class="track centred">.*?class="n">(\S+)% to (\S+)%', report_of("nbi").page
+    )
+    fit, found = fitted("nbi"), {}
+    for term in ("region", "use", "size"):
+        effect = pd.Series(wanted.against(fit, BOOK[[term]].to_dict("records"))[0]).sort_values()
+        weight = wanted.TOTALS["exposure"][effect.index]
+        ends = effect.to_numpy()[np.searchsorted(weight.cumsum() / weight.sum(), [0.05, 0.95])]
+        spread = np.sqrt(np.cov(np.log(effect), aweights=weight, ddof=0))
+        found[term] = spread, 100 * (ends / np.average(effect, weights=weight) - 1)
+    assert [term for term, *_ in shown] == sorted(found, key=lambda term: -found[term][0])
+    for term, *ends in shown:  # a slope is taken at ten points
+        assert list(map(float, ends)) == pytest.approx(found[term][1], abs=1.5 if term == "size" else 0.5)
 
 
 def test_counts_and_residuals(report_of, review):
@@ -133,7 +165,7 @@ def test_counts_and_residuals(report_of, review):
 @pytest.mark.parametrize("name", ["nbi", "curve", "sum"])
 def test_bonus_malus(report_of, name):
     report, table = report_of("nbi"), wanted.bonus_malus(name)[:26]
-    section = report.page[report.page.index(f"<h3>{name}</h3>") :]
+    section = report.page[report.page.index(f"<h3>Bonus-malus of {name}</h3>") :]
     assert_said(section, "A priori premium {}.<", table["premium"][0])
     assert_printed(cells(section, ""), as_grid(table))
     axes = plots(report, name)[-1][0]

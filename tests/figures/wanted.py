@@ -222,24 +222,11 @@ def counts(name):
     return pd.DataFrame({"claims": range(len(expected)), "observed": observed, "expected": expected})
 
 
-def actual_expected(name, by):
-    """By a factor, or by tenths of exposure along a slope or the predicted rate."""
-    fit = fitted(name)
-    rows = TOTALS.assign(expected=BOOK["count"] * fit.expected(BOOK) * fit.rebalancing)
-    rows["rate"] = (rows["expected"] / rows["exposure"]).round(12)
-    group = rows[by]
-    if by in ("size", "age", "rate"):
-        share = rows.groupby(by)["exposure"].sum() / rows["exposure"].sum()
-        group = rows[by].map((10 * (share.cumsum() - share / 2)).astype(int))
-    totals = rows.groupby(group.to_numpy())[["exposure", "claims", "expected"]].sum()
-    years = totals["exposure"] / MONTHS
-    labels = rows.groupby(group.to_numpy())[by].agg(_span)
-    rates = {"actual": totals["claims"] / years, "expected": totals["expected"] / years}
-    return pd.DataFrame({"label": labels, "exposure": totals["exposure"], **rates})
-
-
-def _span(values):
-    return " to ".join(dict.fromkeys(str(end).removesuffix(".0") for end in (values.min(), values.max())))
+def tenths(slope):
+    """Of the exposure, along a number."""
+    share = TOTALS.groupby(slope)["exposure"].sum() / TOTALS["exposure"].sum()
+    groups = TOTALS.groupby(TOTALS[slope].map((10 * (share.cumsum() - share / 2)).astype(int)).to_numpy())
+    return groups[["exposure", "claims"]].sum().assign(least=groups[slope].min(), most=groups[slope].max())
 
 
 def held_out(fit, rows):

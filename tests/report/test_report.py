@@ -50,7 +50,12 @@ def test_the_report_loads_in_a_browser_without_errors_or_requests(hostile):
         pytest.skip("Chromium is not on PATH")
     from playwright.sync_api import sync_playwright
 
-    for command in (["validate"], ["scale", "--levels", 5, "--up", 2], ["report"]):
+    for command in (
+        ["validate"],
+        ["impact", "--against", "age", "--by", "label"],
+        ["scale", "--levels", 5, "--up", 2],
+        ["report"],
+    ):
         cli(*command)
     address, faults, requests = (RUN / "report.html").resolve().as_uri(), [], []
     with sync_playwright() as driver:
@@ -61,13 +66,15 @@ def test_the_report_loads_in_a_browser_without_errors_or_requests(hostile):
         page.goto(address)
         shown, headings = page.inner_text("body"), page.locator("h2").all_inner_texts()
         widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+        first_screen = page.evaluate("document.querySelector('header').getBoundingClientRect().bottom")
         assert page.locator("script, b").count() == 0
         assert "base" in page.locator(".warnings code").all_inner_texts()
     assert not faults
     assert [url for url in requests if not url.startswith("data:")] == [address]
     assert all(label in shown for label in HOSTILE[:-1])
     assert "Of 2 models, ../x fits best" in shown
-    assert {"Data", "Ranking", "Validation", "Residuals", "Bonus-malus", "Ladder"} <= set(headings)
+    assert headings == ["Rating variables", "Out of sample", "Impact", "Experience rating", "Appendix", "Record"]
+    assert first_screen < 700
     assert len(widths) >= 10
     assert min(widths) > 0
 
@@ -124,6 +131,6 @@ def test_a_model_is_called_the_best_only_of_those_that_were_scored(monkeypatch):
     monkeypatch.setattr("ratefit.report.plots.svg", lambda *_: b"")
     run = ratefit.fit({"claims": "claims", "family": ["poisson", "nbi", "zip"]}, motor(300), save="run")
     run.validate(2, model="poisson")
-    assert "Out of sample" not in run.report().read_text()
+    assert "has the best" not in run.report().read_text()
     run.validate(2, model=["poisson", "zip"])
     assert "zip has the best log score of the 2 models scored." in run.report().read_text()

@@ -27,7 +27,7 @@ def refit():
 
 def shown():
     said, page = cli("report"), (RUN / "report.html").read_text()
-    return [heading for heading in ("Validation", "Ladder") if f"<h2>{heading}" in page], said.err
+    return [heading for heading in ("Validation", "Ladder") if f"<h3>{heading}" in page], said.err
 
 
 def to_crlf():

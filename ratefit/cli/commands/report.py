@@ -4,20 +4,21 @@ from typer import Option, echo
 
 import ratefit
 from ratefit.cli.console import stop_progress
-from ratefit.cli.options import RunArgument
+from ratefit.cli.options import RunArgument, TariffOption
 
 
 def report(
     run: RunArgument = None,
-    model: Annotated[str | None, Option(metavar="NAME", help="The tariff's model. Default: the run's own.")] = None,
+    model: TariffOption = None,
+    folds: Annotated[int, Option(metavar="K", help="Refits for the evidence out of sample; 0 for none.")] = 2,
 ) -> None:
-    """Write report.html for a committee, and tariff.xlsx for pricing.
+    """Write report.html for the person who signs, and tariff.xlsx for pricing.
 
     \b
     Example:
       ratefit report
-      ratefit report results/motor --model nbi
+      ratefit report results/motor --model nbi --folds 5
     """
-    path = ratefit.load(run).report(model)
+    path = ratefit.load(run).report(model, folds=folds)
     stop_progress()
     echo(f"Wrote {path} and {path.with_name('tariff.xlsx')}")

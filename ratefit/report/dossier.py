@@ -1,0 +1,97 @@
+"""All that is put before the person who signs a tariff: of one frequency and severity, or of several perils."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import pandas as pd
+
+from ratefit.analysis.evidence import Evidence, evidence, held_out, with_held_out
+from ratefit.data.conditions import parsed
+from ratefit.errors import RatefitError, listed
+from ratefit.messages import log, warn
+from ratefit.pricing.book import Files
+from ratefit.pricing.impact import Impact, double_lift_with
+from ratefit.pricing.perils import model_name
+from ratefit.pricing.predict import Offer
+from ratefit.pricing.renewal import Renewal
+from ratefit.report import money
+from ratefit.report.exhibits import STALE, Exhibits, title_of
+from ratefit.store.results import Results
+
+
+@dataclass
+class Dossier:
+    results: Results
+    exhibits: Mapping[str, Exhibits]  # by peril; without perils, under the empty name
+    impact: Impact | None = None
+    evidence: Evidence | None = None
+    no_evidence: str = "The report was made with `--folds 0`."
+    double_lift: pd.DataFrame | None = None  # out of sample, unless it is the impact's own
+    held_out: list[pd.DataFrame] = field(default_factory=list)
+    strays: list[str] = field(default_factory=list)
+
+    @cached_property
+    def offer(self) -> Offer:
+        tariffs = {peril: each.tariff for peril, each in self.exhibits.items()}
+        return Offer(model_name(each.name for each in tariffs.values()), tariffs)
+
+    @cached_property
+    def files(self) -> Files:
+        return Files.fitted({peril: each.results.provenance for peril, each in self.exhibits.items()})
+
+    @cached_property
+    def perils(self) -> pd.DataFrame:
+        """A row for each, and their total."""
+        rows = []
+        for name, own in self.exhibits.items():
+            models = (own.tariff.name, own.cost.severity.name if own.cost else None)
+            tables = [own.tables[table] for table in ("comparison", "cost", "premiums")]
+            rows.append(money.peril_row(name, models, tables, self.results.record["data"]["exposure"]))
+        return money.with_total(rows)
+
+    @property
+    def single(self) -> Exhibits | None:
+        return self.exhibits.get("")
+
+    @property
+    def title(self) -> str:
+        return title_of(self.results.record, self.results.folder or Path())
+
+    @property
+    def warnings(self) -> list[str]:
+        own = self.single.warnings if self.single else self.results.record["warnings"]
+        return [*[STALE.format(listed(self.strays))] * bool(self.strays), *own]
+
+    def cross_validate(self, folds: int) -> None:
+        if self.single and folds:
+            try:
+                self.weigh([held_out(self.single.tariff, self.results.provenance, folds)], folds)
+            except RatefitError as error:
+                self.no_evidence = str(error).replace("\n", " ")
+                log.warning("The report has no evidence from folds. %s", self.no_evidence)
+
+    def weigh(self, parts: list[pd.DataFrame], folds: int) -> None:
+        self.evidence, self.held_out = evidence(self.files, self.offer, parts, folds), parts
+
+    def find_impact(self) -> Impact | None:
+        """Only one of this fit and this model."""
+        found = self.results.last_impact(self.strays)
+        if found is not None and found.summary["model"] != self.offer.name:
+            log.warning(
+                "Left out of the report: the impact of %s. Run `impact` with this --model.", found.summary["model"]
+            )
+        elif found is not None:
+            self.impact, self.double_lift = found, found.double_lift if len(found.double_lift) else None
+        warn([STALE.format(listed(self.strays))] * bool(self.strays))
+        return self.impact
+
+    def lift_against(self, old: str | Offer | None) -> None:
+        """The impact's double lift again, with each policy priced by the other folds."""
+        if self.impact is not None and self.impact.summary["data"] is None and self.evidence and old is not None:
+            summary = self.impact.summary
+            renewal = Renewal(self.files, self.offer, old, True).where(parsed("--where", summary["where"]))
+            self.double_lift = double_lift_with(
+                renewal, summary["per"], lambda book: with_held_out(book, self.held_out)
+            )

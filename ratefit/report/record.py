@@ -1,0 +1,186 @@
+"""What a reviewer asks for: the data, what was left out, each choice that someone made, and the versions."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ratefit.config import schema
+from ratefit.errors import listed
+from ratefit.pricing.tariff import Tariff
+from ratefit.report import money
+from ratefit.report.dossier import Dossier
+from ratefit.report.figures import figure
+from ratefit.report.parts import table_of
+from ratefit.terms.base import Term
+
+_LETTERS = 400
+_MEANINGS = {
+    "claims": "The claim count",
+    "amount": "The cost of the claims",
+    "exposure": "The time on risk",
+    "family": "The law of the claims",
+    "type": "How the column is read",
+    "where": "Only these rows",
+    "missing": "Codes taken as empty",
+    "on_missing": "An empty rating variable",
+    "empty_claims": "An empty claim count",
+    "on_unmatched": "A claim with no policy",
+    "tariff": "The model that prices",
+    "cap": "Claims are capped, and the excess spread",
+    "rebalance": "The level is scaled to the actual total",
+    "average_cost": "The cost of a claim",
+    "offset": "Rates are multiplied by this column",
+    "relativities": "Fixed, not estimated",
+    "fixed": "Fixed, not estimated",
+    "screened": "Pairs that a search chose",
+    "groups": "Levels that share a rate",
+    "bands": "Each cut starts a band",
+    "clip": "Values are held within",
+    "unseen": "A new level takes the rate of",
+    "price_at": "Fitted, but priced at",
+    "penalty": "Smoothing set by hand",
+    "smooth": "A learned curve",
+    "credibility": "Thin levels are drawn to the collective",
+    "near": "Levels are drawn to their neighbours",
+    "base": "Relativities are against",
+    "mean": "Terms of the mean",
+    "dispersion": "Terms of the dispersion",
+    "zero": "Terms of the zero share",
+}
+_DEFAULTS = {
+    name: field.default
+    for section in (schema.Top, schema.Data, schema.Period)
+    for name, field in section.model_fields.items()
+}
+
+
+def record_of(dossier: Dossier) -> dict[str, Any]:
+    record = dossier.results.record
+    choices = pd.DataFrame(_choices(dossier), columns=["key", "value", "meaning"])
+    context = {
+        "data": list(_data(dossier)),
+        "choices": table_of(choices, {"key": "config key", "value": "set to", "meaning": "meaning"}),
+        "versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
+        "fit_id": dossier.results.fit_id,
+        "peril": record.get("peril"),
+        "config": record["config_file"] and Path(record["config_file"]).name,
+        "config_sha256": record.get("config_sha256"),
+    }
+    if dossier.offer.in_money:
+        context["account"] = table_of(money.explained(dossier.results.table("cost")), money.ACCOUNT)
+    return context
+
+
+def _data(dossier: Dossier) -> Iterator[tuple[str, str]]:
+    record = dossier.results.record
+    data, per_year = record["data"], next(iter(dossier.offer.tariffs.values())).model.roles.exposure_per_year
+    for title, source in (("Source", data), ("Claims file", record.get("claims_file"))):
+        if source:
+            names = listed([Path(each["file"]).name for each in source["files"]], 3)
+            yield title, f"{names} (fingerprint {source['fingerprint'][:16]})"
+    yield "Rows read", figure(data["rows_read"])
+    yield "Set aside", "; ".join(f"{rows:,} with {why}" for why, rows in data["rows_set_aside"].items()) or "none"
+    yield "Records fitted", figure(data["records"], "n")
+    unit = f". Plots and tables show it in the file's own unit, {per_year:g} to a year." * (per_year != 1)
+    yield "Exposure", f"{figure(data['exposure'] / per_year, 'exposure')} policy-years{unit}"
+    frequency = figure(data["claims"] / data["exposure"] * per_year)
+    yield "Claims", f"{figure(data['claims'], 'claims')}, or {frequency} per policy-year"
+
+
+def _choices(dossier: Dossier) -> Iterator[tuple[str, str, str]]:
+    """Every key that is not at its default, but for the models that do not price."""
+    record = dossier.results.record
+    config = {key: value for key, value in record["config"].items() if key not in ("output", "csv_bom")}
+    if single := dossier.single:
+        config = _only(config, single.tariff)
+        config["variables"] = {
+            n: keys for n, keys in config.get("variables", {}).items() if n in single.tariff.variables
+        }
+    for path, value in _leaves(config, ()):
+        yield ".".join(path), _written(value), _MEANINGS.get(path[-1], "")
+    for peril, exhibits in dossier.exhibits.items():
+        own, prefix = exhibits.results.record, f"{peril}: " * bool(peril)
+        for name, groups in own.get("group_files", {}).items():
+            yield f"{prefix}variables.{name}.groups", _written(groups), "What that file held"
+        for name, keys in own.get("auto", {}).items():
+            yield f"{prefix}variables.{name}", _written(keys), "What `auto` chose"
+
+
+def _only(config: Mapping[str, Any], tariff: Tariff) -> dict[str, Any]:
+    own = {**config["models"][tariff.name], **config, "models": {}}
+    return own | ({"severity": _only(config["severity"], tariff.cost.severity)} if tariff.cost else {})
+
+
+def _leaves(tree: Mapping[str, Any], path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    names = path[-1:] in (("variables",), ("models",))  # its keys are the user's own
+    for key, value in tree.items():
+        if isinstance(value, dict) and (names or key not in ("groups", "relativities", "fixed", "missing", "match")):
+            yield from _leaves(value, (*path, key))
+        elif value not in (None, [], {}) and value != _DEFAULTS.get(key) and key != "path":
+            yield (*path, key), value
+
+
+def _written(value: Any) -> str:
+    text = _flow(value)
+    return text if len(text) <= _LETTERS else f"{text[:_LETTERS]}\u2026 (the rest is in run.json)"
+
+
+def _flow(value: Any, inner: bool = False) -> str:
+    if isinstance(value, dict):
+        text = "; ".join(f"{key}: {_flow(each, True)}" for key, each in value.items())
+    elif isinstance(value, list | tuple):
+        text = ", ".join(_flow(each, True) for each in value)
+    else:
+        return (
+            f"{value:.15g}"
+            if isinstance(value, float)
+            else str(value).lower()
+            if isinstance(value, bool)
+            else str(value)
+        )
+    return ("{%s}" if isinstance(value, dict) else "[%s]") % text if inner else text
+
+
+def definitions(tariffs: Mapping[str, Tariff]) -> pd.DataFrame:
+    """What a rate table's names stand for: each variable's column, how it is read, and the members of its groups."""
+    rows = [
+        (peril, *row) for peril, tariff in tariffs.items() for term in tariff.rated.values() for row in _defined(term)
+    ]
+    table = pd.DataFrame(rows, columns=["peril", "variable", "column", "read as", "level", "members"])
+    return table.drop(columns=[] if "" not in tariffs else "peril")
+
+
+def _defined(term: Term) -> Iterator[Sequence[str]]:
+    held = [
+        f"{word} {term.measure.exact(end)}"
+        for word, end in zip(("at least", "at most"), term.measure.ends, strict=True)
+        if abs(end) < float("inf")
+    ]
+    if term.curve:
+        shape = "a spline in" if term.curve.starts else "a slope in"
+        yield (
+            term.name,
+            term.column,
+            ", ".join(
+                [f"{shape} its {'log' if term.curve.logarithmic else 'years' if term.dated else 'value'}", *held]
+            ),
+            "",
+            "",
+        )
+        return
+    lookup, members = term.lookup(False), dict[str, list[str]]()
+    for label, code in lookup.codes.items():
+        if code is not None:
+            members.setdefault(term.levels[code], []).append(label)
+    way = {"label": "labels", "value": "each value", "band": "bands"}.get(lookup.by, f"its {lookup.by}")
+    grouped = {level: own for level, own in members.items() if own != [level]} or {"": []}
+    for level, own in grouped.items():
+        yield (
+            term.name,
+            term.column,
+            ", ".join([way, *held]),
+            level,
+            listed([each for each in own if each != level] or own, 2000),
+        )

@@ -1,0 +1,205 @@
+"""What the report puts before the person who signs: evidence out of sample, worries, the record, and no noise."""
+
+import html
+import re
+import shutil
+from collections import defaultdict
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import ratefit
+from ratefit.report import plots
+from tests.cost.book import on_rows, simulate, with_files
+from tests.support import RUN, cli, fit, motor, saved, table_of, write
+
+
+@pytest.fixture(autouse=True)
+def drawn(monkeypatch):
+    """The arguments of each plot, by its name. Nothing is drawn."""
+    found = defaultdict(list)
+    monkeypatch.setattr(plots, "svg", lambda plot, *arguments: found[plot.__name__].append(arguments) or b"")
+    return found
+
+
+def text(part="", *flags):
+    cli("report", *flags)
+    page = (RUN / "report.html").read_text()
+    page = re.search(f"(?s)<{part}.*?</{part}>", page)[0] if part else page.partition("</style>")[2]
+    return html.unescape(re.sub(r"(\s|<[^>]+>)+", " ", page))
+
+
+def test_with_a_fold_for_each_policy_the_evidence_has_a_closed_form(drawn):
+    """With one factor, a Poisson's rate is the other policies' claims over their exposure."""
+    rows = motor(60).assign(year=lambda own: 2023 + own.index % 2, today=lambda own: 100.0 + own["age"] % 3 * 50)
+    fit(rows.drop(columns="age"), exposure="exposure", mean=["use"])
+    cli("impact", "--against", "today")
+    cli("report", "--folds", 60)
+    others = rows.groupby("use")[["claims", "exposure"]].transform("sum") - rows[["claims", "exposure"]]
+    rows["rate"] = others["claims"] / others["exposure"]
+    rows["expected"], figures = rows["rate"] * rows["exposure"], ["exposure", "claims", "expected"]
+    ratios = {title: table for table, title in drawn["ratios_plot"]}
+    for name in ("year", "region"):
+        assert ratios[name][figures].to_numpy() == pytest.approx(rows.groupby(name)[figures].sum().to_numpy())
+
+    def grouped(labels, values):
+        return rows.groupby(np.searchsorted([float(each.partition("<")[2]) for each in labels[:-1]], values, "right"))
+
+    ((lift, _),), ((double, *_),) = drawn["lift_plot"], drawn["double_lift_plot"]
+    assert lift[figures].to_numpy() == pytest.approx(grouped(lift["level"], rows["rate"])[figures].sum().to_numpy())
+    rows["old"] = rows["today"] * rows["exposure"]
+    ratio = rows["rate"] / rows["today"] * rows["today"].sum() / rows["rate"].sum()
+    totals = grouped(double["new_over_old"], ratio)[["claims", "old", "expected"]].sum()
+    assert double[["actual", "old", "new"]].to_numpy() == pytest.approx(
+        (totals * rows["claims"].sum() / totals.sum()).to_numpy()
+    )
+
+
+def test_levels_that_only_follow_noise_show_no_lift(drawn):
+    random = np.random.default_rng(0)
+    fit({"claims": random.poisson(3, 2000), "shop": [f"S{each % 100}" for each in range(2000)]}, mean=["shop"])
+    cli("report")
+    rates = saved("relativities")["relativity"][1:]
+    ((lift, _),) = drawn["lift_plot"]
+    assert rates.quantile(0.95) / rates.quantile(0.05) > 1.4
+    assert (lift["claims"] / lift["exposure"]).between(2.6, 3.4).all()
+
+
+def test_the_first_screen_names_a_missed_column_a_trend_and_a_better_old_premium():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame(
+        {
+            name: random.choice(levels, 20_000)
+            for name, levels in {
+                "use": ["a", "b"],
+                "channel": ["web", "broker"],
+                "colour": ["red", "blue"],
+                "year": [2023, 2024],
+            }.items()
+        }
+    )
+    rows["today"] = 100 * np.where(rows["channel"] == "web", 1.5, 1) * np.where(rows["use"] == "a", 1, 2)
+    rows["claims"] = random.poisson(rows["today"] / 1000 * np.where(rows["year"] == 2024, 1.3, 1))
+    rows = rows.assign(
+        had_claim=np.sign(rows["claims"]), policy_id=rows.index, born=["01/02/2003", "02/03/2004"] * 10_000
+    )
+    fit(rows, mean=["use"])
+    assert "has not been set against today's premiums" in text("header")
+    cli("impact", "--against", "today", "--limit", 0.15)
+    first, whole = text("header"), text()
+    by_year = rows.groupby("year")["claims"].sum() / rows.groupby("year").size() / rows["claims"].mean() - 1
+    found = re.search(r'moves with "year": claims against expected, (\S+)% at 2024 and (\S+)% at 2023', first)
+    assert list(map(float, found.groups())) == pytest.approx(100 * by_year[::-1].to_numpy(), abs=1)
+    assert "the old premium does better" in first
+    assert '"channel"' in first
+    assert "colour" not in first
+    assert "The limit on moves is not in the tariff" in whole
+    assert "seem to follow from the claims: had_claim." in whole
+    assert "policy_id" not in whole
+    rise = saved("impact").query("level == 'from +10% to +15%'")["policies"].item() / len(rows)
+    assert f"rise by over 10% {rise:.0%}" in first
+
+
+def test_an_impact_against_another_run_is_redone_out_of_sample_while_that_run_lasts():
+    cli("fit", write(motor(), mean=["use"], output="old"))
+    fit(motor(), mean=["use", "region"], family=["poisson", "nbi"])
+    cli("impact", "--against-run", "old")
+    assert "in sample" not in text()
+    shutil.rmtree("old")
+    assert "This one is in sample" in text()
+    assert "Left out of the report: the impact of nbi" in cli("report", "--model", "poisson").err
+    fit(motor(), mean=["use"])
+    assert "has not been set against" in text("header")
+
+
+def test_without_folds_the_report_says_that_nothing_is_tested():
+    fit(motor(), mean=["use"])
+    assert "Nothing here is tested out of sample" in text("header", "--folds", 0)
+    fit({"claims": [0, 3], "use": ["a", "a"]})
+    assert "no claims left to fit" in text("header")
+
+
+def test_the_record_has_each_choice_and_the_members_of_groups():
+    variables = {
+        "area": {"column": "region", "groups": {"Coast": ["East", "South"]}},
+        "age": {"bands": [30], "clip": [20, 70]},
+    }
+    fit(
+        motor(),
+        where="age > 19",
+        mean=["area", "age", "use"],
+        variables=variables,
+        relativities={"use": {"trade": 1.2}},
+    )
+    record = text().partition(" Record Data ")[2]
+    for words in (
+        "where age > 19",
+        "area.groups Coast: [East, South]",
+        "age.clip 20, 70",
+        "relativities use: {trade: 1.2}",
+    ):
+        assert words in record
+    assert f'{(motor()["age"] <= 19).sum()} with "where" not met: age > 19' in record
+    assert f"{ratefit.load().record['fit_id']}, from config.yaml" in record
+    assert f"ratefit {ratefit.__version__}, numpy {np.__version__}" in record
+    rows = list(openpyxl.load_workbook(RUN / "tariff.xlsx")["Variables"].iter_rows(min_row=3, values_only=True))
+    assert rows[:2] == [
+        ("area", "region", "labels", "Coast", "East, South"),
+        ("age", "age", "bands, at least 20, at most 70", None, None),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "twice"), [("BonusMalus", 1), ("ncd_years", 1), ("prior_claims", 1), ("bm", 1), ("bmi", 0)]
+)
+def test_a_term_that_already_charges_for_past_claims(name, twice):
+    fit(motor(400).rename(columns={"age": name}), mean=[name], family="nbi")
+    for said in (text("body", "--folds", 0), cli("bonus-malus").err, cli("scale", "--levels", 3, "--up", 1).err):
+        assert said.count(f'"{name}" seems to charge for past claims') == twice
+
+
+def test_a_poissons_indices_are_only_in_the_csv():
+    fit(motor(), mean=["use"], family=["poisson", "nbi"], tariff="poisson")
+    said, page = cli("bonus-malus").out, text()
+    assert "Claims do not change the premiums of poisson" in said
+    assert ("poisson: use" in said, "nbi: use" in said) == (False, True)
+    assert ("Bonus-malus of poisson" in page, "Bonus-malus of nbi" in page) == (False, True)
+    assert "Bonus-malus" not in openpyxl.load_workbook(RUN / "tariff.xlsx").sheetnames
+    for table in (saved("bonus_malus"), table_of("bonus-malus")):
+        assert table.query("model == 'poisson'")["premium_index"].tolist() == [100] * 52
+
+
+def test_fit_ends_with_the_tariff_and_the_next_command():
+    rows = motor().assign(**{"Current premium": 100})
+    *_, tariff, drivers, step = fit(rows, exposure="exposure", mean=["use"], average_cost=500).out.splitlines()
+    rates, mean = (
+        rows.groupby("use")["claims"].sum() / rows.groupby("use")["exposure"].sum(),
+        rows["claims"].sum() / rows["exposure"].sum(),
+    )
+    assert (
+        tariff
+        == f"The tariff is poisson. It averages {500 * mean:,.2f} a policy-year, and expects 100.0% of the claims."
+    )
+    assert drivers == "What moves it most: use ({:+.0%} to {:+.0%}).".format(*rates / mean - 1)
+    assert step == "Next: ratefit impact --against 'Current premium', and then ratefit report"
+
+
+def test_each_variable_of_a_book_with_perils_has_one_picture_of_the_whole_premium(drawn):
+    policies, claims = simulate()
+    perils = {"column": "cover", "models": {"glass": {"mean": ["power"]}}}
+    cli("fit", with_files(policies, claims, mean=["use"], perils=perils, rebalance=True))
+    cli("report")
+    whole = {shown.name: shown.rows for shown, _ in drawn["levels_plot"] if not shown.terms}
+    priced = table_of("predict", "data.csv")
+    for name, peril in (("use", "third party"), ("power", "glass")):
+        own, rows = priced[f"premium_{peril}"], on_rows(policies, claims).groupby(name)[["paid", "exposure"]].sum()
+        mean, total = (np.average(each, weights=priced["exposure"]) for each in (own, priced["premium"]))
+        assert whole[name]["relativity"].tolist() == pytest.approx(
+            (1 + (own.groupby(priced[name]).first() - mean) / total).tolist()
+        )
+        assert whole[name]["observed"].tolist() == pytest.approx((rows["paid"] / rows["exposure"] / total).tolist())
+    *parts, (lift, _) = drawn["lift_plot"]
+    assert lift["cost"].sum() == pytest.approx(claims["paid"].sum())
+    assert lift["expected_cost"].sum() == pytest.approx(sum(each["expected_cost"].sum() for each, _ in parts))
