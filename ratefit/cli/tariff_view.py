@@ -1,5 +1,8 @@
 """What `fit` shows of a run."""
 
+import re
+import shlex
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,7 +11,7 @@ import pandas as pd
 from ratefit.cli.commands.compare import show_ranking
 from ratefit.cli.terminal import Terminal
 from ratefit.errors import counted
-from ratefit.report import money, summaries
+from ratefit.report import money, moves, summaries
 from ratefit.report.figures import figure
 
 if TYPE_CHECKING:
@@ -30,13 +33,49 @@ def show_run(terminal: Terminal, run: "Run", folder: Path) -> None:
         _halves(terminal, run, folder)
     if run.severity_models:
         terminal.table("Where the money went", money.explained(run.cost), money.ACCOUNT)
-        if run.tariff and run.severity_tariff and not run.perils:
-            terminal.say("")
-            terminal.say(money.premium_told(run.tariff, run.severity_tariff, run.comparison, run.cost))
     costs = "severity_*.csv, premium_relativities.csv, cost.csv, " * bool(run.severity_models)
     terminal.saved(
         folder, f"{_FILES}, terms.csv, {costs}{'a whole run for each peril in perils/' if run.perils else 'models/'}"
     )
+    for line in _closing(run):
+        terminal.say(line)
+
+
+def _closing(run: "Run") -> Iterator[str]:
+    """A few lines on the tariff, and what to try next."""
+    yield ""
+    if not run.tariff or (run.severity_models and not run.severity_tariff):
+        yield "No model gives premiums. Next: mend what the warnings name, and fit again."
+        return
+    record, by_peril = run.record, _by_peril(run) if run.perils else None
+    mean = figure(
+        money.mean_premium(summaries.rows_of(run.premiums, run.tariff))
+        if by_peril is None
+        else float(by_peril["premium"].iloc[-1])
+    )
+    if run.perils:
+        yield f"The premium is the sum of {counted(len(run.perils), 'peril')}, and averages {mean} a policy-year."
+    elif run.severity_tariff:
+        yield money.premium_told(run.tariff, run.severity_tariff, run.comparison, run.cost)
+        yield f"It averages {mean} a policy-year."
+    else:
+        balance = summaries.rows_of(run.comparison, run.tariff)["balance"].item()
+        unit = "" if record["config"]["average_cost"] != 1 else " claims"
+        level = f"expects {balance:.1%} of the claims"
+        yield f"The tariff is {run.tariff}. It averages {mean}{unit} a policy-year, and {level}."
+    if drivers := [each for each in record.get("drivers", ()) if each["high"] > 1.01 * each["low"]][:3]:
+        ranges = (f"{each['term']} ({each['low'] - 1:+.0%} to {each['high'] - 1:+.0%})" for each in drivers)
+        yield f"What moves it most: {', '.join(ranges)}."
+    current = [name for name in record["data"]["columns"] if moves.is_premium(name)]
+    total = next((name for name in current if re.search("(?i)tot|gross|current", name)), current[0] if current else "")
+    first = (
+        f"ratefit impact --against {shlex.quote(total)}"
+        if total
+        else "ratefit compare"
+        if len(run.models) > 1
+        else "ratefit validate"
+    )
+    yield f"Next: {first}, and then ratefit report"
 
 
 def _halves(terminal: Terminal, run: "Run", folder: Path) -> None:
@@ -56,18 +95,23 @@ def _halves(terminal: Terminal, run: "Run", folder: Path) -> None:
         _classes(terminal, f"A priori premiums of {best}", premiums, variables, figures, folder)
         learned = [summaries.learned_terms(run.terms, best)]
         learned += [summaries.learned_terms(run.severity_terms, severity)] if severity else []
-        if any(map(len, learned)):
+        if any(map(len, learned)) and len(premiums) <= summaries.MOST_CLASSES:
             terminal.say(summaries.OVER_LEARNED, "dim")
 
 
-def _perils(terminal: Terminal, run: "Run", folder: Path) -> None:
-    premiums, exposure = run.premiums, run.record["data"]["exposure"]
+def _by_peril(run: "Run") -> pd.DataFrame:
+    exposure = run.record["data"]["exposure"]
     rows = [
         money.peril_row(name, (own.tariff, own.severity_tariff), (own.comparison, own.cost, own.premiums), exposure)
         for name, own in run.perils.items()
     ]
+    return money.with_total(rows)
+
+
+def _perils(terminal: Terminal, run: "Run", folder: Path) -> None:
+    premiums, table = run.premiums, _by_peril(run)
     title = "Perils: the models that price, and their part of the premium per policy-year"
-    terminal.table(title, money.with_total(rows), money.PERILS, most=len(rows) + 1)
+    terminal.table(title, table, money.PERILS, most=len(table))
     variables = list(premiums.loc[:, :"exposure"].columns[1:-1])
     _classes(terminal, "A priori premiums", premiums, variables, ("exposure", "frequency", "premium"), folder)
 
@@ -104,6 +148,8 @@ def _relativities(
 def _classes(
     terminal: Terminal, title: str, premiums: pd.DataFrame, variables: list[str], figures: tuple[str, ...], folder: Path
 ) -> None:
+    if len(premiums) > summaries.MOST_CLASSES:
+        return
     variables = [name for name in variables if (premiums[name] != "").any()]
     largest, keys = premiums.nlargest(10, "exposure"), {name: name for name in variables}
     if len(variables) > 4:  # a column each would leave no room for the premium

@@ -6,7 +6,7 @@ from typer import Option
 import ratefit
 from ratefit.cli.options import Format, FormatOption, ModelsOption, RunArgument
 from ratefit.cli.printing import print_as
-from ratefit.errors import RatefitError, quoted
+from ratefit.errors import RatefitError, listed, quoted
 from ratefit.report.figures import figure
 
 
@@ -40,12 +40,21 @@ def bonus_malus(
         wanted.setdefault(name.strip(), []).append(text[len(name) + 1 :].strip())
     table = opened.bonus_malus(years, claims, model, classes=wanted, save=True)
     if terminal := print_as(format, table):
+        file, every = (opened.folder or Path()) / "bonus_malus.csv", dict(money.by_model(table))
+        # With no years asked for, the one index is 100 under any model.
+        models = {name: rows for name, rows in every.items() if summaries.rates_experience(rows) or not years}
+        if flat := [name for name in every if name not in models]:
+            terminal.say(f"Claims do not change the premiums of {listed(flat)}: every index is 100.")
+        if not models:
+            terminal.say(
+                f"A family such as nbi rates experience, if the claims are overdispersed. The rows are in {file}"
+            )
+            return
         terminal.say("Premium index: 100 is the class's a priori premium. Rows are years, columns are claims.")
         titles = [title for name, title in opened.variables().items() if name not in wanted and title in table]
         if any(table[title].dtype.kind == "f" for title in titles):
             terminal.say(summaries.CLASS_MEANS)
-        shown, file = 4 if wanted else 1, (opened.folder or Path()) / "bonus_malus.csv"
-        models = dict(money.by_model(table))
+        shown = 4 if wanted else 1
         for name, rows in models.items():
             for grid in summaries.bonus_malus_grids(rows, shown):
                 title = f"{name}: {grid.risk_class} (a priori premium {figure(grid.premium) or 'not known'})"
