@@ -24,7 +24,8 @@ def uneven_nils(groups: Sequence[Groups], policies: Dataset) -> Iterator[str]:
             worst.append((off[at], each.variable, each.labels[at], nil[at] / claims[at], share))
     if worst:
         _, name, label, own, share = max(worst)
-        where = f'`where: "{policies.roles.amount[0]} > 0"` under `claims`' if policies.roles.join else "the count"
+        cost = " + ".join(policies.roles.amount)
+        where = f'`where: "{cost} > 0"` under `claims`' if policies.roles.join else "the count"
         yield (
             f"{own:.0%} of the claims are nil for {name} {quoted(label)}, against {share:.0%} in all. The load takes "
             f"that share as even, so the premiums there are too {'high' if own > share else 'low'}. To mend it, leave "

@@ -8,6 +8,7 @@ from itertools import combinations
 from ratefit import limits
 from ratefit.config.spec import Config, KeyPath, ModelSpec
 from ratefit.data.conditions import Condition
+from ratefit.data.ledger import limits_cost
 from ratefit.data.plan import EACH_ROW
 from ratefit.errors import nearest, quoted, raise_together
 from ratefit.terms.base import Declaration
@@ -171,5 +172,6 @@ def claims_columns(config: Config) -> Iterator[tuple[str, KeyPath]]:
     named |= {("perils", "column"): join.peril_column, ("claims", "id"): None if join.id == EACH_ROW else join.id}
     yield from ((column, key) for key, column in named.items() if column)
     for index, text in enumerate(join.where):
-        yield from ((column, ("claims", "where", index)) for column in Condition.parse(text).columns)
+        if not limits_cost(condition := Condition.parse(text), config.roles.amount):
+            yield from ((column, ("claims", "where", index)) for column in condition.columns)
     yield from ((column, ("claims", "missing", column)) for column in spec.missing if isinstance(spec.missing, dict))

@@ -55,7 +55,9 @@ def read_ledger(extract: Extract, join: Join, amount: Sequence[str]) -> Ledger:
     taken = (EACH_ROW, join.date, *amount, *(column for _, column in join.match))
     numbers, conditions = [name for name in numbers if name not in taken], list(map(Condition.parse, join.where))
     # A limit on the amount is one on the claim's total: a recovery is no negative claim.
-    on_totals = [each for each in conditions if join.id and numbers and _limits(each, amount)]
+    on_totals = [
+        each for each in conditions if (len(amount) > 1 or (join.id and numbers)) and limits_cost(each, amount)
+    ]
     found, dated, warnings = _rows(
         extract, replace(join, where=tuple(c.text for c in conditions if c not in on_totals)), amount, numbers
     )
@@ -88,8 +90,11 @@ def read_ledger(extract: Extract, join: Join, amount: Sequence[str]) -> Ledger:
     return Ledger(extract.name, claims, Index.of(claims, dated), in_file, set_aside, warnings)
 
 
-def _limits(condition: Condition, amount: Sequence[str]) -> bool:
-    return condition.orders and not condition.other and [condition.column.casefold()] == [n.casefold() for n in amount]
+def limits_cost(condition: Condition, amount: Sequence[str]) -> bool:
+    """A cost in several columns is named by their sum, as `paid + reserve`."""
+    named = [condition.column] if len(amount) == 1 else condition.column.split("+")
+    same = sorted(each.strip().casefold() for each in named) == sorted(each.casefold() for each in amount)
+    return condition.orders and not condition.other and same
 
 
 def _rows(
@@ -144,9 +149,10 @@ def _refuse_total(rows: pd.DataFrame) -> None:
 
 def _refuse_negative(claims: pd.DataFrame, amount: Sequence[str]) -> None:
     if len(negative := np.flatnonzero(claims["amount"] < 0)):
+        cost = " + ".join(amount)
         lines, first = f": {lines_of(claims, negative)}" * (len(negative) > 1), negative[0]
         raise RatefitError(
-            f"{place_of(claims, first)}, column {quoted(' + '.join(amount))}: the claim's cost of "
+            f"{place_of(claims, first)}, column {quoted(cost)}: the claim's cost of "
             f"{claims['amount'].iloc[first]:.15g} is negative ({counted(len(negative), 'such claim')}{lines}).\n"
-            f'{NEGATIVE} under `claims`, as "{amount[0]} >= 0". Rows that are payments are first added up by `id`.'
+            f'{NEGATIVE} under `claims`, as "{cost} >= 0". Rows that are payments are first added up by `id`.'
         )

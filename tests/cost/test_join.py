@@ -272,3 +272,11 @@ def test_a_changed_claims_file_is_noticed_and_a_moved_one_is_found():
     cli("diagnose", "moved/run")
     LOSSES[1:].to_csv("moved/claims.csv", index=False)
     refused("diagnose", "moved/run", words=["claims.csv", "has changed"])
+
+
+def test_a_condition_on_a_cost_in_parts_is_on_their_sum():
+    claims = {"policy": ["a", "a", "b", "b"], "paid": [0, 0, 50, 10], "reserve": [300, 0, -80, 30]}
+    policies, keys = {"policy": ["a", "b"]}, {"amount": ["paid", "reserve"]}
+    refused("fit", with_files(policies, claims, **keys), words=['as "paid + reserve >= 0"'])
+    cli("fit", with_files(policies, claims, **keys, claims={"where": "paid + reserve > 0"}))
+    assert (account()["modelled"], account()["set_aside"]) == ((2, 340), (2, -30))
