@@ -1,6 +1,6 @@
 """How a tariff does on policies that it has not seen: each is priced by a fit to the other folds."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -65,7 +65,7 @@ class Evidence(NamedTuple):
     rated_years: list[str]  # columns of periods that are factors, whose levels balance by construction
     left_out: list[Gap]  # the surest first
     outcomes: list[str]  # columns that seem to follow from the claims
-    unpriced: tuple[int, float]  # rows, and their claims
+    averaged: float  # the share of the exposure for which some fit had no rate
 
     @property
     def missed(self) -> list[Gap]:
@@ -85,23 +85,21 @@ def held_out(tariff: Tariff, source: Provenance, folds: int) -> pd.DataFrame:
             parts += split.held_out.total(_foreseen, split.tariffs[FREQUENCY][tariff.name])
     rows = pd.concat(parts)
     weight = rows.pop("weight")
-    return _summed([rows.mul(weight, axis=0)]).div(weight.groupby(level=0).sum(), axis=0)
+    return rows.mul(weight, axis=0).groupby(level=0).sum().div(weight.groupby(level=0).sum(), axis=0)
 
 
 def _foreseen(records: Records, tariff: Tariff) -> list[pd.DataFrame]:
-    unknown = np.any([model.aliased_rows(records.risks) for model in tariff.models], axis=0)
-    claims = np.where(unknown, np.nan, tariff.expected(records) * records.exposure)
-    each = tariff.cost.severity.expected(records) * tariff.load if tariff.cost else 0.0
-    premium = tariff.rates(records.risks, records.offsets).premium
-    return [
-        pd.DataFrame({**expectations(claims, claims * each), "premium": premium, "weight": records.weight}, records.tag)
-    ]
-
-
-def _summed(parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
-    """By row number. A row that any part could not price has no figures."""
-    rows = pd.concat(parts)
-    return rows.groupby(level=0).sum().mask(rows.isna().any(axis=1).groupby(level=0).any(), axis=0)
+    """Where a half has no rate, it takes its average. Leaving those rows out would select on their claims."""
+    halves, averaged = [], np.zeros(len(records), dtype=bool)
+    for half in (tariff, *([tariff.cost.severity] if tariff.cost else [])):
+        model, statistics = half.model, half.model.statistics
+        priced = half.rates(records.risks, records.offsets).frequency / model.roles.exposure_per_year
+        rates = np.where(model.aliased_rows(records.risks), np.nan, [half.expected(records), priced])
+        averaged |= np.isnan(rates).any(axis=0)
+        halves.append(np.where(np.isnan(rates), statistics.actual_claims / statistics.exposure, rates))
+    claims, (cost, premium) = halves[0][0] * records.exposure, np.prod(halves, axis=0) * tariff.load
+    figures = {**expectations(claims, cost * records.exposure), "premium": premium, "averaged": 1.0 * averaged}
+    return [pd.DataFrame(figures | {"weight": records.weight}, records.tag)]
 
 
 def with_held_out(book: Book, parts: Sequence[pd.DataFrame]) -> Book:
@@ -111,7 +109,7 @@ def with_held_out(book: Book, parts: Sequence[pd.DataFrame]) -> Book:
         own = figures.reindex(rows["row"], fill_value=0.0)
         return rows.assign(**{str(name): own[name].to_numpy() for name in own})
 
-    return book.changed(joined, _summed(parts))
+    return book.changed(joined, pd.concat(parts).groupby(level=0).sum())
 
 
 def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: int) -> Evidence:
@@ -119,19 +117,8 @@ def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: i
     factors = {as_headed(files.extract.header, each.column) for each in offer.variables.values() if each.forms_classes}
     years, rated = ([name for name in years if (name in factors) == side] for side in (False, True))
     with files.read([*years, *others], lambda block: Figures({"policy": policies_of(block)})) as book:
-        book = with_held_out(book, parts)
-        unpriced = book.rows.total(
-            lambda rows: (int((lost := rows["premium"].isna()).sum()), float(rows["claims"] @ (rows["weight"] * lost)))
-        )
-        book = by_policy(
-            book.changed(
-                lambda rows: rows.dropna(subset="premium").assign(
-                    premium=lambda own: own["premium"].map("{:.9g}".format).astype(float)
-                )
-            )
-        )
-        if not book.total("claims")[0] > 0:
-            raise RatefitError("No claim is on a policy that the other folds could price.")
+        book = by_policy(with_held_out(book, parts).changed(_tidied))
+        averaged = book.rows.total(lambda rows: float(rows["size"] @ (rows["averaged"] > 0))) / book.total("years")[0]
 
         def table(grouping: Grouping) -> pd.DataFrame:
             return set_against(book, grouping, offer.in_money)
@@ -149,7 +136,13 @@ def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: i
         (each for each in gaps if each.column not in _used(files, offer) and not any(each is d for d in dated)),
         key=lambda each: (not each.matters, -each.size * each.matters, each.p_value),
     )
-    return Evidence(folds, whole, lift, dated, rated, left_out, outcomes, unpriced)
+    return Evidence(folds, whole, lift, dated, rated, left_out, outcomes, averaged)
+
+
+def _tidied(rows: pd.DataFrame) -> pd.DataFrame:
+    """Premiums that differ only by rounding must fall in one group."""
+    mantissa, power = np.frexp(rows["premium"].to_numpy())
+    return rows.assign(premium=np.ldexp(mantissa.round(9), power))
 
 
 def _used(files: Files, offer: Offer) -> set[str]:

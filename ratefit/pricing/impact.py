@@ -226,9 +226,7 @@ def _movers(groups: pd.DataFrame, policies: float) -> pd.DataFrame:
 def double_lift_with(renewal: Renewal, per: str, repriced: Callable[[Book], Book]) -> pd.DataFrame | None:
     """On the fitted book, with the `premium` that `repriced` gives in place of the tariff's own."""
     with renewal.read([]) as (book, _):
-        book = _comparable(
-            repriced(book).changed(lambda rows: rows.assign(new=rows["premium"]).dropna(subset="new")), per
-        )
+        book = _comparable(repriced(book).changed(lambda rows: rows.assign(new=rows["premium"])), per)
         old, own = book.total("old", "new").tolist()
         return _double_lift(book.changed(_charged, old / own, None), "cost" if renewal.new.in_money else "claims")
 

@@ -81,8 +81,7 @@ def _evidence(dossier: Dossier, found: Evidence) -> dict[str, Any]:
         "gaps": table_of(pd.DataFrame(rows, columns=list(_GAPS)), _GAPS),
         "rated_years": found.rated_years,
         "outcomes": found.outcomes,
-        "unpriced": found.unpriced[0]
-        and f"{counted(found.unpriced[0], 'row')} with {counted(found.unpriced[1], 'claim')}",
+        "averaged": found.averaged,
     }
 
 
