@@ -146,9 +146,7 @@ def _worries(dossier: Dossier) -> Iterator[str]:
     record = dossier.results.record
     own = [each for each in dossier.warnings if _concerns(each, dossier) and not re.search(_ROUTINE, each)]
     grave = [
-        each
-        for each in own
-        if re.search(r"should not price|far out|No rate can be|not known to be of this fit|earlier ratefit", each)
+        each for each in own if re.search(r"should not price|far out|not known to be of this fit|earlier ratefit", each)
     ]
     yield from (*record["failed_checks"], *grave, *_left_out(dossier))
     if not dossier.evidence:
@@ -161,7 +159,8 @@ def _worries(dossier: Dossier) -> Iterator[str]:
     if dossier.impact is not None and dossier.impact.summary["limit"] is not None:
         yield "The limit on moves is not in the tariff or its export. The rating system must apply it at renewal."
     if dossier.impact is not None and (share := moves.share_beyond(dossier.impact, 0.25)) >= 0.05:
-        yield f"{share:.0%} of the policies would pay over 25% more than today. `impact --limit` shows a gentler path."
+        most = dossier.impact.summary["most"]
+        yield f"{share:.0%} of the policies would pay over 25% more than today. The largest rise is {most:.0%}."
     yield from (each for each in own if each not in record["failed_checks"])
 
 
@@ -176,7 +175,15 @@ def _concerns(warning: str, dossier: Dossier) -> bool:
 
 
 def _left_out(dossier: Dossier) -> Iterator[str]:
-    data = dossier.results.record["data"]
+    data, single = dossier.results.record["data"], dossier.single
+    classes = (
+        summaries.rows_of(single.tables["premiums"], single.tariff.name)
+        if single
+        else dossier.results.table("premiums")
+    )
+    if unpriced := classes["exposure"][classes["premium"].isna()].sum():
+        share = figure(unpriced / classes["exposure"].sum(), "share_of_")
+        yield f"{share} of the exposure gets no premium, for want of a rate. Merge the levels that have no claims."
     if dossier.offer.in_money:
         account = dossier.results.table("cost").set_index("item")["amount"]
         if (lost := account["unmatched"] + account["set_aside"]) > _LOST * account["in_file"]:
