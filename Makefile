@@ -9,6 +9,9 @@ demo: $(VENV)/.ratefit
 	$(BIN)/ratefit compare
 	$(BIN)/ratefit bonus-malus --years 5 --claims 4
 	$(BIN)/ratefit fit configs/simulated_cost.yaml
+	$(BIN)/ratefit impact --against current_premium
+	$(BIN)/ratefit report
+	$(BIN)/ratefit export
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n auto
@@ -25,7 +28,8 @@ wheel-test: $(VENV)/.ratefit
 	$(BIN)/pip wheel -q --no-deps -w "$$scratch" .; \
 	$(PYTHON) -m venv "$$scratch/venv"; cd "$$scratch"; venv/bin/pip install -q ./*.whl; \
 	venv/bin/ratefit init --example; venv/bin/ratefit fit config.yaml; venv/bin/ratefit report; \
-	venv/bin/ratefit fit cost.yaml; venv/bin/ratefit report
+	venv/bin/ratefit fit cost.yaml; venv/bin/ratefit impact --against current_premium; \
+	venv/bin/ratefit report; venv/bin/ratefit export
 
 # The tests, with each dependency at its lower bound.
 lowest-test:

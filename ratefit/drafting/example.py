@@ -79,7 +79,9 @@ def simulate_panel(policies: int = 3000) -> pd.DataFrame:
     classes = (age[policy] + year > 25, powerful[policy], car[policy] + year > 5)
     claims = random.poisson(3 * mean(*classes) / YEARS * exposure * risk[policy])
     identity = {"policy": [f"P{number + 1:04d}" for number in policy], "year": 2021 + year}
-    return pd.DataFrame(identity | factors(*classes) | {"exposure": exposure, "claims": claims})
+    current = 400.0 * np.where(classes[0], 1.0, 1.5) * np.where(classes[1], 1.25, 1.0)  # a made-up old tariff
+    figures = {"exposure": exposure, "claims": claims, "current_premium": current}
+    return pd.DataFrame(identity | factors(*classes) | figures)
 
 
 def simulate_claims(panel: pd.DataFrame) -> pd.DataFrame:
