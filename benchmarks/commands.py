@@ -10,6 +10,9 @@ COMMANDS = [
     "validate",
     "diagnose",
     "report",
+    "report --folds 0",
+    "impact --against BonusMalus",
+    "export",
     "predict zoned.csv --output priced.parquet",
     "scale --levels 22 --up 5",
     "bonus-malus",
@@ -32,7 +35,7 @@ def main() -> None:
         columns.append(
             [f"{m.seconds:.1f} s, {m.seconds / taken[0].seconds:.1f} x, {m.megabytes:,.0f} MB" for m in taken]
         )
-    names = [f"`{command.split()[0]}`" for command in ["fit", *COMMANDS]]
+    names = [f"`{command if '--folds' in command else command.split()[0]}`" for command in ["fit", *COMMANDS]]
     print_table(["Command", "French terms", "With 1,000 levels more"], list(zip(names, *columns, strict=True)))
 
 
