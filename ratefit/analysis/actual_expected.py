@@ -10,11 +10,9 @@ from ratefit import special
 from ratefit.arrays import Array, group_rows, sum_by
 from ratefit.data.plan import Plan
 from ratefit.data.records import encode
-from ratefit.data.tags import row_numbers
 from ratefit.pricing.book import Block, Book, Figures, Files
 from ratefit.pricing.columns import Grouping
 from ratefit.pricing.predict import Offer
-from ratefit.reading.cells import BLOCK_ROWS
 
 CLAIMS = ["claims", "expected", "ratio", "lower", "upper"]
 COST = ["cost", "expected_cost", "cost_ratio", "cost_lower", "cost_upper"]
@@ -25,7 +23,7 @@ def actual_expected(files: Files, offers: Sequence[Offer], by: Sequence[str]) ->
     variables = {name: term for offer in offers for name, term in offer.variables.items()}
     names = list(dict.fromkeys(files.heading("--by", name, variables) for name in by))
     with files.read(names, _as_fitted, files.perils, offers) as book:
-        book = by_policy(book)
+        book = book.by_policy()
         groupings = {name: book.grouping(name) for name in names}
         tables = [
             set_against(book.changed(_of_model, number), grouping, offer.in_money).assign(
@@ -39,7 +37,7 @@ def actual_expected(files: Files, offers: Sequence[Offer], by: Sequence[str]) ->
 
 def _as_fitted(block: Block, plans: Mapping[str, Plan], offers: Sequence[Offer]) -> Figures:
     """With controls at their own values. Where a level has no claims, none are expected."""
-    columns: dict[str, Any] = {"policy": policies_of(block)}
+    columns: dict[str, Any] = {}
     for peril, checked in block.perils.items():
         records = encode(checked, plans[peril].variables)
         for number, tariff in enumerate(offer.tariffs[peril] for offer in offers):
@@ -58,26 +56,6 @@ def expectations(claims: Array, cost: Array) -> dict[str, Array]:
 
 def _of_model(rows: pd.DataFrame, number: int) -> pd.DataFrame:
     return rows.rename(columns=lambda name: name.removeprefix(f"{number} "))
-
-
-def policies_of(block: Block) -> Array:
-    """A number that the rows of one policy share."""
-    if block.whole.policy is None:
-        return row_numbers(block.cells).view(np.uint64)
-    return np.asarray(pd.util.hash_array(block.whole.policy.to_numpy(zero_copy_only=False)))
-
-
-def by_policy(book: Book) -> Book:
-    """With each policy's rows in one block, since they err together."""
-    if not book.has_policies:
-        return book
-    buckets = min(-(-book.rows.total(len) // BLOCK_ROWS), 64)
-    return book._replace(rows=book.rows.regroup(_split, lambda parts: pd.concat(parts, ignore_index=True), buckets))
-
-
-def _split(rows: pd.DataFrame, buckets: int) -> list[pd.DataFrame]:
-    bucket = rows["policy"].to_numpy() % np.uint64(buckets)
-    return [pd.DataFrame(rows[bucket == each]) for each in range(buckets)]
 
 
 def set_against(book: Book, grouping: Grouping, in_money: bool) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit import special
-from ratefit.analysis.actual_expected import CLAIMS, COST, by_policy, expectations, policies_of, set_against
+from ratefit.analysis.actual_expected import CLAIMS, COST, expectations, set_against
 from ratefit.analysis.parts import FREQUENCY
 from ratefit.analysis.refitting import Refitting
 from ratefit.arrays import Z_95
@@ -116,8 +116,8 @@ def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: i
     years, others = _columns(files, offer)
     factors = {as_headed(files.extract.header, each.column) for each in offer.variables.values() if each.forms_classes}
     years, rated = ([name for name in years if (name in factors) == side] for side in (False, True))
-    with files.read([*years, *others], lambda block: Figures({"policy": policies_of(block)})) as book:
-        book = by_policy(with_held_out(book, parts).changed(_tidied))
+    with files.read([*years, *others], lambda _: Figures({})) as book:
+        book = with_held_out(book, parts).changed(_tidied).by_policy()
         averaged = book.rows.total(lambda rows: float(rows["size"] @ (rows["averaged"] > 0))) / book.total("years")[0]
 
         def table(grouping: Grouping) -> pd.DataFrame:

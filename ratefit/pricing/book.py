@@ -1,7 +1,8 @@
 """A book's rows with their claims and any of their columns: what tariffs are set against.
 
-A block is a DataFrame with `exposure`, `years`, `weight`, `size` (years x weight), `claims`, `cost` and the number
-of the `row`; and under `column NAME` each column that was asked for. Claims are of all the perils that a row has.
+A block is a DataFrame with `exposure`, `years`, `weight`, `size` (years x weight), `claims`, `cost`, the number
+of the `row` and of any `policy`; and under `column NAME` each column that was asked for. Claims are of all the
+perils that a row has.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -21,7 +22,7 @@ from ratefit.data.tags import row_numbers
 from ratefit.errors import RatefitError, nearest, quoted
 from ratefit.messages import progress
 from ratefit.pricing.columns import Column, Grouping, columns_of
-from ratefit.reading.cells import Cells
+from ratefit.reading.cells import BLOCK_ROWS, Cells
 from ratefit.reading.extract import Extract
 from ratefit.reading.source import as_headed
 from ratefit.terms.base import Term
@@ -115,6 +116,18 @@ class Book(NamedTuple):
     def changed(self, change: Callable[..., pd.DataFrame], *arguments: Any) -> "Book":
         return self._replace(rows=self.rows.map(change, *arguments))
 
+    def by_policy(self) -> "Book":
+        """With each policy's rows in one block."""
+        if not self.has_policies:
+            return self
+        buckets = min(-(-self.rows.total(len) // BLOCK_ROWS), 64)
+        return self._replace(rows=self.rows.regroup(_split, lambda parts: pd.concat(parts, ignore_index=True), buckets))
+
+
+def _split(rows: pd.DataFrame, buckets: int) -> list[pd.DataFrame]:
+    bucket = rows["policy"].to_numpy() % np.uint64(buckets)
+    return [pd.DataFrame(rows[bucket == each]) for each in range(buckets)]
+
 
 def _block(
     cells: Cells,
@@ -133,6 +146,8 @@ def _block(
     years = whole.exposure / plan.roles.exposure_per_year
     own = {"exposure": whole.exposure, "years": years, "weight": whole.weight, "size": whole.weight * years}
     own |= {"claims": claims, "cost": cost, "row": row_numbers(cells)}
+    if whole.policy is not None:
+        own["policy"] = pd.util.hash_array(whole.policy.to_numpy(zero_copy_only=False))
     figures = job(Block(cells, whole, checked, columns), *arguments)
     read = {f"column {name}": column.read(cells) for name, column in columns.items()}
     rows = pd.DataFrame({**own, **read, **figures.columns})[whole.kept].reset_index(drop=True)

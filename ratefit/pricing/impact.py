@@ -86,6 +86,7 @@ def impact(renewal: Renewal, terms: Terms, by: Sequence[str]) -> Impact:
             **terms._asdict(),
             "per": per,
             "policies": policies,
+            "policyholders": _policyholders(book),
             "old_premium": old,
             "tariff_premium": own,
             "scale": scale,
@@ -97,6 +98,14 @@ def impact(renewal: Renewal, terms: Terms, by: Sequence[str]) -> Impact:
         advice = "Without `amount` or `average_cost`, a premium is a number of claims. Leave out --keep-level."
         log.warning("The new premiums total %.3g times the old, so they may not be in one unit. %s", own / old, advice)
     return Impact.of(pd.concat(tables, ignore_index=True), summary, _movers(groups, policies), lifted)
+
+
+def _policyholders(book: Book) -> int | None:
+    """How many stand behind the rows, if some have several."""
+    if not book.has_policies:
+        return None
+    distinct, rows = book.by_policy().rows.total(lambda rows: (rows["policy"].nunique(), len(rows)))
+    return int(distinct) if distinct < rows else None
 
 
 def _period(book: Book, renewal: Renewal, given: str | None) -> str:

@@ -31,10 +31,13 @@ def told(summary: Mapping[str, Any]) -> Iterator[str]:
     source = summary["data"] or "the fitted book"
     source += f" where {' and '.join(summary['where'])}" * bool(summary["where"])
     period = "for their exposure" if summary["per"] == "exposure" else "a year"
-    yield (
-        f"The {summary['policies']:,.0f} policies of {source} pay {figure(old, 'cost')} {period} under "
-        f"{old_name(summary)}."
-    )
+    rows = f"{summary['policies']:,.0f} {'rows' if summary['policyholders'] else 'policies'}"
+    yield f"The {rows} of {source} pay {figure(old, 'cost')} {period} under {old_name(summary)}."
+    if summary["policyholders"]:
+        yield (
+            f"They are of {summary['policyholders']:,} policies, and each counts below once for every row that it has. "
+            "`--where` can choose the rows in force."
+        )
     if summary["keep_level"]:
         yield f"At its own level the new tariff comes to {figure(own, 'cost')}, or {figure(own / old - 1, 'change')}."
     else:

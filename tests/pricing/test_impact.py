@@ -160,3 +160,13 @@ def test_what_else_is_refused():
     )
     refused("impact", "--against", "today", "--where", "age > 200", words=["no rows"])
     refused("impact", "--against", "today", "--by", "zone", words=["--by", 'no column "zone"'])
+
+
+def test_a_panel_says_that_its_policies_count_once_a_row():
+    fit(BOOK.assign(holder=BOOK.index // 3, year=2020 + BOOK.index % 3), **KEYS, policy="holder")
+    said = " ".join(cli("impact", "--against", "today").out.split())
+    assert "The 1,500 rows" in said
+    assert "of 500 policies" in said
+    latest = " ".join(cli("impact", "--against", "today", "--where", "year == 2022").out.split())
+    assert "The 500 policies" in latest
+    assert "in force" not in latest
