@@ -30,6 +30,12 @@ _SCORES = {"log_score": "log score", "gamma_deviance": "gamma deviance", "gini":
 SEVERITY_SCORES = with_errors(_SCORES | {"balance": "balance"})
 SEVERITY_DIFFERENCES = with_errors({f"{name}_difference": title for name, title in _SCORES.items()})
 PREMIUM_SCORES = with_errors({"cost_gini": "Gini", "cost_balance": "balance"})
+_OF_PERIL = {"peril": "peril", "model": "model", "experience": "history", "log_score": "log score", "gini": "Gini"}
+_OF_PERIL |= {"balance": "balance", "balance_std_error": "s.e."}
+PERIL_SCORES = {
+    "frequency": _OF_PERIL | {"cost_balance": "of cost", "cost_balance_std_error": "s.e."},
+    "severity": _OF_PERIL,
+}
 
 
 def explained(cost: pd.DataFrame) -> pd.DataFrame:

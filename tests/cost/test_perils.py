@@ -67,7 +67,8 @@ def test_every_command_does_its_job_for_each_peril(monkeypatch):
         own = table_of(*command, RUN / "perils" / "third party").drop(columns="fit_id", errors="ignore")
         rows = table_of(*command).query("peril == 'third party'").reset_index(drop=True)
         pd.testing.assert_frame_equal(rows[own.columns], own, check_dtype=False)
-        assert "third party: " in cli(*command).out
+        shown = f"{own['log_score'][0]:.5f}" if command[0] == "validate" else "third party: "
+        assert shown in cli(*command).out
     rated = [
         table_of("predict", "data.csv", "--history", "data.csv", "--run", each)
         for each in (RUN, *(RUN / "perils").iterdir())

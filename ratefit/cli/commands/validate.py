@@ -49,14 +49,26 @@ def validate(
         holdout_where=holdout_where,
     )
     if terminal := print_as(format, table):
-        for peril, of_costs, own in money.sections(table):
-            _show(terminal, peril, of_costs, own)
+        if opened.perils:
+            _show_perils(terminal, table)
+        else:
+            for _, of_costs, own in money.sections(table):
+                _show(terminal, of_costs, own)
         terminal.saved(opened.folder, "validation.csv")
     if table.attrs["unscored"]:
         raise Exit(FAILED)
 
 
-def _show(terminal: "Terminal", peril: str, of_costs: bool, table: "pd.DataFrame") -> None:
+def _show_perils(terminal: "Terminal", table: "pd.DataFrame") -> None:
+    """Each peril's own tables would fill five screens."""
+    from ratefit.report import money
+
+    for part, own in table.groupby("part", sort=False):
+        title = f"Each peril's {part} out of sample ({own['scheme'].iloc[0]}). A balance is expected over actual."
+        terminal.table(title, own, money.PERIL_SCORES[str(part)], 2, len(own))
+
+
+def _show(terminal: "Terminal", of_costs: bool, table: "pd.DataFrame") -> None:
     from ratefit.report import money, summaries
 
     keys, what = 1 + bool(table["experience"].any()), "Severities out of sample" if of_costs else "Out of sample"
@@ -65,10 +77,10 @@ def _show(terminal: "Terminal", peril: str, of_costs: bool, table: "pd.DataFrame
         if of_costs
         else (summaries.VALIDATION, summaries.DIFFERENCES)
     )
-    title = f"{peril}{what} ({table['scheme'].iloc[0]}): a higher log score and Gini, and a lower deviance, are better"
+    title = f"{what} ({table['scheme'].iloc[0]}): a higher log score and Gini, and a lower deviance, are better"
     # The extra key column leaves no room for the last standard error.
     terminal.table(title, table, dict(list(scores.items())[: None if keys == 1 else -1]), keys, len(table))
-    if len(table) > 1 or not (peril or of_costs):
+    if len(table) > 1 or not of_costs:
         terminal.table("Paired differences from the best log score", table, differences, keys, len(table))
     if (joint := summaries.joint_scores(table)) is not None:
         title = "Each policy's rows scored together, which is what a panel model is for"
