@@ -101,11 +101,11 @@ def impact(renewal: Renewal, terms: Terms, by: Sequence[str]) -> Impact:
 
 
 def _policyholders(book: Book) -> int | None:
-    """How many stand behind the rows, if some have several."""
+    """How many stand behind the rows, if more than a few have several."""
     if not book.has_policies:
         return None
     distinct, rows = book.by_policy().rows.total(lambda rows: (rows["policy"].nunique(), len(rows)))
-    return int(distinct) if distinct < rows else None
+    return int(distinct) if distinct < 0.99 * rows else None
 
 
 def _period(book: Book, renewal: Renewal, given: str | None) -> str:
