@@ -26,7 +26,7 @@ def blocks(page, language):
     return "".join(re.findall(f"```{language}\n(.*?)```", PAGES[page], re.DOTALL))
 
 
-@pytest.mark.parametrize("page", ["README.md", "experience.md", "cost.md"])
+@pytest.mark.parametrize("page", ["README.md", "experience.md", "cost.md", "signing.md"])
 def test_the_output_shown_is_the_commands_own(page):
     sessions = blocks(page, "console").split("$ ratefit ")[1:]
     assert len(sessions) >= 3
@@ -41,6 +41,14 @@ def test_the_python_examples_run():
     assert len(names["priced"]) == 14_143
     assert all(f"<h3>{heading}" in names["page"].read_text() for heading in ("Validation", "Ladder"))
     assert names["again"].bonus_malus(model="weibull")["premium_index"].notna().all()
+
+
+def test_the_export_runs_as_shown():
+    for command in ("init --example", "fit cost.yaml", "export"):
+        cli(*command.split())
+    exec(blocks("export.md", "python"), names := {})
+    priced = names["priced"]
+    assert priced["premium"] @ priced["exposure"].astype(float) == pytest.approx(7_264_437.22)
 
 
 def test_every_key_family_and_option_is_documented():
