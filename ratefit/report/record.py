@@ -28,6 +28,9 @@ _MEANINGS = {
     "empty_claims": "An empty claim count",
     "on_unmatched": "A claim with no policy",
     "tariff": "The model that prices",
+    "policy": "Rows of one policyholder",
+    "match": "Ties a claim to its policy",
+    "std_errors": "How intervals are worked out",
     "cap": "Claims are capped, and the excess spread",
     "rebalance": "The level is scaled to the actual total",
     "average_cost": "The cost of a claim",
@@ -93,11 +96,9 @@ def _choices(dossier: Dossier) -> Iterator[tuple[str, str, str]]:
     """Every key that is not at its default, but for the models that do not price."""
     record = dossier.results.record
     config = {key: value for key, value in record["config"].items() if key not in ("output", "csv_bom")}
-    if single := dossier.single:
-        config = _only(config, single.tariff)
-        config["variables"] = {
-            n: keys for n, keys in config.get("variables", {}).items() if n in single.tariff.variables
-        }
+    config = _only(config, dossier.single.tariff) if dossier.single else config
+    used = {name for each in dossier.offer.tariffs.values() for name in each.variables}
+    config["variables"] = {name: keys for name, keys in config.get("variables", {}).items() if name in used}
     for path, value in _leaves(config, ()):
         yield ".".join(path), _written(value), _MEANINGS.get(path[-1], "")
     for peril, exhibits in dossier.exhibits.items():
