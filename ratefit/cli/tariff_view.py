@@ -55,6 +55,8 @@ def _closing(run: "Run") -> Iterator[str]:
     )
     if run.perils:
         yield f"The premium is the sum of {counted(len(run.perils), 'peril')}, and averages {mean} a policy-year."
+        if len(run.controls) or len(run.severity_controls):
+            yield "That is with the controls at their `price_at`. The balances are of the book as it was fitted."
     elif run.severity_tariff:
         yield money.premium_told(run.tariff, run.severity_tariff, run.comparison, run.cost)
         yield f"It averages {mean} a policy-year."
@@ -63,6 +65,8 @@ def _closing(run: "Run") -> Iterator[str]:
         unit = "" if record["config"]["average_cost"] != 1 else " claims"
         level = f"expects {balance:.1%} of the claims"
         yield f"The tariff is {run.tariff}. It averages {mean}{unit} a policy-year, and {level}."
+    if record["config"].get("models", {}).get(run.tariff, record["config"]).get("offset"):
+        yield "A policy's own offsets multiply that."
     if drivers := [each for each in record.get("drivers", ()) if each["high"] > 1.01 * each["low"]][:3]:
         ranges = (f"{each['term']} ({each['low'] - 1:+.0%} to {each['high'] - 1:+.0%})" for each in drivers)
         yield f"What moves it most: {', '.join(ranges)}."

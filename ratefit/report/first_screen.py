@@ -92,15 +92,9 @@ def _cards(dossier: Dossier) -> Iterator[Card]:
     else:
         mean = float(dossier.perils["premium"].iloc[-1])
     what = "mean premium" if dossier.offer.in_money or tariffs[0].average_cost != 1 else "claims"
-    yield Card(figure(mean), f"{what} a policy-year", f"over {figure(years, 'exposure')} policy-years")
-    if dossier.offer.in_money:
-        costs = np.array([money.fitted(each.tables["cost"])[1] for each in dossier.exhibits.values()])
-        balance = costs @ [each.cost.balance for each in tariffs if each.cost] / costs.sum()
-        yield Card(f"{balance:.1%}", "premium over actual cost", f"which was {figure(float(costs.sum()), 'cost')}")
-    else:
-        note = f"of {tariffs[0].model.statistics.actual_claims:,.0f}"
-        note += f", after rebalancing by {tariffs[0].rebalance_factor:.4f}" * (tariffs[0].rebalance_factor != 1)
-        yield Card(f"{tariffs[0].balance:.1%}", "expected over actual claims", note)
+    note = f"over {figure(years, 'exposure')} policy-years" + ", before offsets" * any(each.offsets for each in tariffs)
+    yield Card(figure(mean), f"{what} a policy-year", note)
+    yield _level(dossier)
     if found := dossier.evidence:
         actual, _, ratio, lower, upper = _names(found)
         whole, (least, most) = found.whole.iloc[0], (found.lift[actual] / found.lift["exposure"]).iloc[[0, -1]]
@@ -108,6 +102,35 @@ def _cards(dossier: Dossier) -> Iterator[Card]:
         yield Card(f"\u00b1{margin:.1%}", "the level's 95% margin", f"from chance in the {actual} alone")
         if len(found.lift) > 1 and least > 0 and any(each.rated for each in tariffs):
             yield Card(f"{most / least:.1f} x", "lift out of sample", f"{actual}, top group over bottom")
+
+
+def _level(dossier: Dossier) -> Card:
+    """As priced, where `price_at` has moved it from the fit's own balance."""
+    tariffs = list(dossier.offer.tariffs.values())
+    first, held = tariffs[0], any(each.controls or (each.cost and each.cost.severity.controls) for each in tariffs)
+    if dossier.offer.in_money:
+        costs = np.array([money.fitted(each.tables["cost"])[1] for each in dossier.exhibits.values()])
+        actual, name, column = float(costs.sum()), "premium over actual cost", "premium"
+        balance = costs @ [each.cost.balance for each in tariffs if each.cost] / actual
+        note = f"which was {figure(actual, 'cost')}"
+    else:
+        actual, name, column = first.model.statistics.actual_claims, "expected over actual claims", "frequency"
+        balance, note = first.balance, f"of {actual:,.0f}"
+        note += f", after rebalancing by {first.rebalance_factor:.4f}" * (first.rebalance_factor != 1)
+    if not held or any(each.offsets for each in tariffs):  # a class's premium is before its offsets
+        return Card(f"{balance:.1%}", name, note + ", before price_at" * held)
+    classes = _classes(dossier)
+    priced = (classes[column] * classes["exposure"]).sum() / first.model.roles.exposure_per_year / actual
+    return Card(f"{priced:.1%}", name, f"{note}; {balance:.1%} before price_at")
+
+
+def _classes(dossier: Dossier) -> pd.DataFrame:
+    single = dossier.single
+    return (
+        summaries.rows_of(single.tables["premiums"], single.tariff.name)
+        if single
+        else dossier.results.table("premiums")
+    )
 
 
 def _names(found: Evidence) -> list[str]:
@@ -155,6 +178,7 @@ def _worries(dossier: Dossier) -> Iterator[str]:
         yield "In the double lift the old premium does better: it misses by {:.1%}, and the new by {:.1%}.".format(
             *misses
         )
+    yield from _of_validation(dossier)
     yield from _of_evidence(dossier.evidence) if dossier.evidence else ()
     if dossier.impact is not None and dossier.impact.summary["limit"] is not None:
         yield "The limit on moves is not in the tariff or its export. The rating system must apply it at renewal."
@@ -175,12 +199,7 @@ def _concerns(warning: str, dossier: Dossier) -> bool:
 
 
 def _left_out(dossier: Dossier) -> Iterator[str]:
-    data, single = dossier.results.record["data"], dossier.single
-    classes = (
-        summaries.rows_of(single.tables["premiums"], single.tariff.name)
-        if single
-        else dossier.results.table("premiums")
-    )
+    data, classes = dossier.results.record["data"], _classes(dossier)
     if unpriced := classes["exposure"][classes["premium"].isna()].sum():
         share = figure(unpriced / classes["exposure"].sum(), "share_of_")
         yield f"{share} of the exposure gets no premium, for want of a rate. Merge the levels that have no claims."
@@ -208,6 +227,21 @@ def _of_evidence(found: Evidence) -> Iterator[str]:
     if missed := found.missed:
         more = f" Also: {listed([quoted(each.column) for each in missed[1:]], 3)}." * (len(missed) > 1)
         yield f"{quoted(missed[0].column)} is not in the tariff, but tells risks apart: {_extremes(missed[0])}.{more}"
+
+
+def _of_validation(dossier: Dossier) -> Iterator[str]:
+    """A level that `validate` found to be out by over 5%, and by three standard errors."""
+    missed = dict[str, list[str]]()
+    for peril, exhibits in dossier.exhibits.items():
+        table = exhibits.validation
+        for row in () if table is None else summaries.rows_of(table, exhibits.tariff.name).to_dict("records"):
+            for name, what in (("cost_balance", "cost"), ("balance", "claims")):
+                if not row["experience"] and abs(row.get(name, 1) - 1) > max(0.05, 3 * row.get(f"{name}_std_error", 0)):
+                    missed.setdefault(row["scheme"], []).append(
+                        f"{row[name]:.0%} of the {peril + ' ' * bool(peril)}{what}"
+                    )
+                    break
+    yield from (f"In `validate` ({scheme}), the tariff came to {listed(own)}." for scheme, own in missed.items())
 
 
 def _extremes(gap: Gap) -> str:

@@ -54,13 +54,13 @@ def test_the_summary_and_the_account_of_the_data(report_of, name):
     )
     assert_said(page, "It is {} below the Poisson", gaps["poisson"])
     assert_said(page, "from a base rate of {} claims per policy-year", wanted.relativities(name)["relativity"][0])
-    level = "<strong>{}%</strong> expected over actual claims <small>of {}, after rebalancing by {}<"
+    level = "<strong>{}%</strong> expected over actual claims <small>of {}, after rebalancing by {}"
+    level += ", before price_at<" if name == "nbi" else "<"
     assert_said(page, level, 100, claims, fitted(name).rebalancing)
     premiums = wanted.premiums(name)
     mean = np.average(premiums["premium"], weights=premiums["exposure"])
-    assert_said(
-        page, "<strong>{}</strong> mean premium a policy-year <small>over {} policy-years", mean, months / MONTHS
-    )
+    said = "<strong>{}</strong> mean premium a policy-year <small>over {} policy-years, before offsets"
+    assert_said(page, said, mean, months / MONTHS)
     assert f"Out of sample, {wanted.hold_out_validation()['model'][0]} has the best log score." in page
     assert_said(page, "Rows read</th><td>{}<", len(BOOK))
     assert_said(page, "Records fitted</th><td>{}<", BOOK["count"].sum())

@@ -203,3 +203,24 @@ def test_each_variable_of_a_book_with_perils_has_one_picture_of_the_whole_premiu
     *parts, (lift, _) = drawn["lift_plot"]
     assert lift["cost"].sum() == pytest.approx(claims["paid"].sum())
     assert lift["expected_cost"].sum() == pytest.approx(sum(each["expected_cost"].sum() for each, _ in parts))
+
+
+def test_the_level_is_as_priced_and_a_later_year_that_missed_is_a_worry():
+    rows = pd.DataFrame({"year": [2023, 2024] * 2000, "claims": [0, 0, 1, 1, 0, 1, 0, 0] * 500})
+    fit(rows, mean=["year"], variables={"year": {"type": "factor", "price_at": 2024}})
+    cli("validate", "--holdout-where", "year == 2024")
+    first = text("header")
+    assert "133.3% expected over actual claims of 1,500; 100.0% before price_at" in first
+    assert "(hold-out where year == 2024), the tariff came to 50% of the claims." in first
+    cli("validate")
+    assert "the tariff came to" not in text("header")
+
+
+def test_the_level_of_a_book_with_perils_is_as_priced():
+    policies, claims = simulate()
+    variables = {"use": {"price_at": policies["use"][0]}}
+    cli("fit", with_files(policies, claims, mean=["use", "power"], variables=variables, perils={"column": "cover"}))
+    priced = table_of("predict", "data.csv")
+    level = priced["premium"] @ priced["exposure"] / claims["paid"].sum()
+    assert abs(level - 1) > 0.02
+    assert f"{level:.1%} premium over actual cost" in text("header", "--folds", 0)
