@@ -22,6 +22,8 @@ def new_book() -> Iterator[tuple[Any, Styles, io.BytesIO]]:
     with xlsxwriter.Workbook(buffer, {"in_memory": True}) as book:
         book.set_properties({"created": datetime.datetime(2000, 1, 1)})  # the same run gives the same bytes
         yield book, Styles(book), buffer
+        for sheet in book.worksheets():
+            sheet.fit_to_pages(1, 0)
 
 
 def classes_sheet(book: Any, styles: Styles, premiums: pd.DataFrame, title: str) -> None:
@@ -66,4 +68,3 @@ def write_table(sheet: Any, styles: Styles, title: str, table: pd.DataFrame, top
         sheet.freeze_panes(top + 2, 0)
         sheet.autofilter(top + 1, 0, top + 1 + len(table), table.shape[1] - 1)
         sheet.repeat_rows(top + 1)
-    sheet.fit_to_pages(1, 0)
