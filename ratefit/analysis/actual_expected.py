@@ -22,11 +22,11 @@ COLUMNS = ["model", "variable", "level", "exposure", *CLAIMS]
 def actual_expected(files: Files, offers: Sequence[Offer], by: Sequence[str]) -> pd.DataFrame:
     variables = {name: term for offer in offers for name, term in offer.variables.items()}
     names = list(dict.fromkeys(files.heading("--by", name, variables) for name in by))
-    with files.read(names, _as_fitted, files.perils, offers) as book:
+    with files.read(names, as_fitted, files.perils, offers) as book:
         book = book.by_policy()
         groupings = {name: book.grouping(name) for name in names}
         tables = [
-            set_against(book.changed(_of_model, number), grouping, offer.in_money).assign(
+            set_against(book.changed(of_model, number), grouping, offer.in_money).assign(
                 model=offer.name, variable=name
             )
             for number, offer in enumerate(offers)
@@ -35,7 +35,7 @@ def actual_expected(files: Files, offers: Sequence[Offer], by: Sequence[str]) ->
     return pd.concat(tables, ignore_index=True)[COLUMNS + COST * offers[0].in_money]
 
 
-def _as_fitted(block: Block, plans: Mapping[str, Plan], offers: Sequence[Offer]) -> Figures:
+def as_fitted(block: Block, plans: Mapping[str, Plan], offers: Sequence[Offer]) -> Figures:
     """With controls at their own values. Where a level has no claims, none are expected."""
     columns: dict[str, Any] = {}
     for peril, checked in block.perils.items():
@@ -54,7 +54,7 @@ def expectations(claims: Array, cost: Array) -> dict[str, Array]:
     return {"expected": claims, "expected_cost": cost, "cost_spread": cost * cost / claims}
 
 
-def _of_model(rows: pd.DataFrame, number: int) -> pd.DataFrame:
+def of_model(rows: pd.DataFrame, number: int) -> pd.DataFrame:
     return rows.rename(columns=lambda name: name.removeprefix(f"{number} "))
 
 

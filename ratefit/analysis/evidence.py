@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit import special
-from ratefit.analysis.actual_expected import CLAIMS, COST, expectations, set_against
+from ratefit.analysis.actual_expected import CLAIMS, COST, as_fitted, expectations, of_model, set_against
 from ratefit.analysis.parts import FREQUENCY
 from ratefit.analysis.refitting import Refitting
 from ratefit.arrays import Z_95
@@ -17,14 +17,14 @@ from ratefit.data.plan import Period
 from ratefit.data.records import Records
 from ratefit.data.tags import Tag
 from ratefit.errors import RatefitError
-from ratefit.pricing.book import Book, Figures, Files
+from ratefit.pricing.book import Book, Files
 from ratefit.pricing.columns import Column, Grouping
 from ratefit.pricing.predict import Offer
 from ratefit.pricing.tariff import Tariff
 from ratefit.reading.source import as_headed
 from ratefit.training.provenance import Provenance
 
-_MOST_COLUMNS = 60
+_MOST_COLUMNS, _FEW_ROWS = 60, 300
 _SURE, _MATTERS = 1e-3, 0.03  # a p-value, since many columns are looked at; and a gap beyond the noise
 
 
@@ -59,6 +59,7 @@ class Gap(NamedTuple):
 
 class Evidence(NamedTuple):
     folds: int
+    margin: float  # of the level, at 95%. It is from the fit's own residuals, since the folds' errors are no chance
     whole: pd.DataFrame  # one row of actual against expected
     lift: pd.DataFrame  # the same, by premium
     years: list[Gap]
@@ -68,11 +69,23 @@ class Evidence(NamedTuple):
     averaged: float  # the share of the exposure for which some fit had no rate
 
     @property
+    def top_over_bottom(self) -> float:
+        """Of the lift's actual cost, or else claims, for each unit of exposure."""
+        actual = self.lift["cost" if "cost_ratio" in self.lift else "claims"]
+        least, most = (actual / self.lift["exposure"]).iloc[[0, -1]]
+        return float(most / least) if len(self.lift) > 1 and least > 0 else np.nan
+
+    @property
     def missed(self) -> list[Gap]:
         """The columns left out that matter. Current premiums all tell much the same, so only one is among them."""
         own = [each for each in self.left_out if each.matters]
         premiums = [each.column for each in own if Hint.PREMIUM in hints(each.column)]
         return [each for each in own if each.column not in premiums[1:]]
+
+
+def default_folds(rows: int) -> int:
+    """Half of a few tariff cells cannot stand for the whole, and they are quick to refit."""
+    return 2 if rows > _FEW_ROWS else max(min(rows, 10), 2)
 
 
 def held_out(tariff: Tariff, source: Provenance, folds: int) -> pd.DataFrame:
@@ -116,17 +129,18 @@ def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: i
     years, others = _columns(files, offer)
     factors = {as_headed(files.extract.header, each.column) for each in offer.variables.values() if each.forms_classes}
     years, rated = ([name for name in years if (name in factors) == side] for side in (False, True))
-    with files.read([*years, *others], lambda _: Figures({})) as book:
-        book = with_held_out(book, parts).changed(_tidied).by_policy()
+    with files.read([*years, *others], as_fitted, files.perils, [offer]) as book:
+        book, everything = book.by_policy().changed(of_model, 0), Grouping("row", [""], np.zeros(0))
+        ratio, lower, upper = set_against(book, everything, offer.in_money).iloc[0][
+            (COST if offer.in_money else CLAIMS)[2:]
+        ]
+        book = with_held_out(book, parts).changed(_tidied)
         averaged = book.rows.total(lambda rows: float(rows["size"] @ (rows["averaged"] > 0))) / book.total("years")[0]
 
         def table(grouping: Grouping) -> pd.DataFrame:
             return set_against(book, grouping, offer.in_money)
 
-        whole, lift = (
-            table(Grouping("premium", [""], np.zeros(0))),
-            table(Grouping.of(book.rows, "premium", Column("", "numbers"))),
-        )
+        whole, lift = table(everything), table(Grouping.of(book.rows, "premium", Column("", "numbers")))
         size, groupings = book.rows.total(len), {name: book.grouping(name) for name in (*years, *others)}
         tables = {name: table(each) for name, each in groupings.items() if len(each.labels) <= max(size / 10, 30)}
     outcomes = [name for name in others if name in tables and _is_outcome(name, tables[name])]
@@ -136,7 +150,7 @@ def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: i
         (each for each in gaps if each.column not in _used(files, offer) and not any(each is d for d in dated)),
         key=lambda each: (not each.matters, -each.size * each.matters, each.p_value),
     )
-    return Evidence(folds, whole, lift, dated, rated, left_out, outcomes, averaged)
+    return Evidence(folds, (upper - lower) / 2 / ratio, whole, lift, dated, rated, left_out, outcomes, averaged)
 
 
 def _tidied(rows: pd.DataFrame) -> pd.DataFrame:

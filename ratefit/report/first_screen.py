@@ -96,12 +96,10 @@ def _cards(dossier: Dossier) -> Iterator[Card]:
     yield Card(figure(mean), f"{what} a policy-year", note)
     yield _level(dossier)
     if found := dossier.evidence:
-        actual, _, ratio, lower, upper = _names(found)
-        whole, (least, most) = found.whole.iloc[0], (found.lift[actual] / found.lift["exposure"]).iloc[[0, -1]]
-        margin = (whole[upper] - whole[lower]) / 2 / whole[ratio]
-        yield Card(f"\u00b1{margin:.1%}", "the level's 95% margin", f"from chance in the {actual} alone")
-        if len(found.lift) > 1 and least > 0 and any(each.rated for each in tariffs):
-            yield Card(f"{most / least:.1f} x", "lift out of sample", f"{actual}, top group over bottom")
+        actual = _names(found)[0]
+        yield Card(f"\u00b1{found.margin:.1%}", "the level's 95% margin", f"from chance in the {actual} alone")
+        if found.top_over_bottom >= 0 and any(each.rated for each in tariffs):
+            yield Card(f"{found.top_over_bottom:.1f} x", "lift out of sample", f"{actual}, top group over bottom")
 
 
 def _level(dossier: Dossier) -> Card:
@@ -178,6 +176,8 @@ def _worries(dossier: Dossier) -> Iterator[str]:
         yield "In the double lift the old premium does better: it misses by {:.1%}, and the new by {:.1%}.".format(
             *misses
         )
+    if dossier.evidence and dossier.evidence.top_over_bottom <= 1 and dossier.offer.variables:
+        yield "Out of sample, the policies with the highest premiums did no worse than those with the lowest."
     yield from _of_validation(dossier)
     yield from _of_evidence(dossier.evidence) if dossier.evidence else ()
     if dossier.impact is not None and dossier.impact.summary["limit"] is not None:

@@ -319,13 +319,18 @@ class Run:
         self._results.keep_impact(found, _asked(save))
         return found
 
-    def report(self, model: str | None = None, *, folds: int = 2) -> Path:
+    def report(self, model: str | None = None, *, folds: int | None = None) -> Path:
         """Write `report.html` and `tariff.xlsx` into the run folder, and return the path of the first.
 
-        The tariff is refitted in `folds` for the evidence out of sample; 0 leaves that out. They show the folder's
-        impact, validation and ladder, or if it has none, the last that were worked out on this object.
+        The tariff is refitted in `folds` for the evidence out of sample: by default 2, or 10 for a few rows; 0 leaves
+        that out. They show the folder's impact, validation and ladder, or else the last worked out on this object.
         """
-        if folds:
+        from ratefit.analysis.evidence import default_folds
+
+        if folds is None:
+            data = self.record["data"]
+            folds = default_folds(data["rows_read"] - sum(data["rows_set_aside"].values()))
+        elif folds:
             check_within("folds", folds, 2, limits.FOLDS, whole=True)
         self._write_report(self._dossier(model, folds))
         return self._report_folder / "report.html"

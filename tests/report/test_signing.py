@@ -9,6 +9,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from scipy import stats
 
 import ratefit
 from ratefit.report import plots
@@ -224,3 +225,22 @@ def test_the_level_of_a_book_with_perils_is_as_priced():
     level = priced["premium"] @ priced["exposure"] / claims["paid"].sum()
     assert abs(level - 1) > 0.02
     assert f"{level:.1%} premium over actual cost" in text("header", "--folds", 0)
+
+
+def test_the_margin_of_a_few_cells_is_their_own_chance():
+    """These have no scatter about the fit, so it is a Poisson's exact interval."""
+    fit(
+        {"claims": [5, 40, 300, 55], "cell": list("aabb"), "exposure": [1, 8, 6, 1.1]},
+        mean=["cell"],
+        exposure="exposure",
+    )
+    margin = (stats.chi2.ppf(0.975, 802) - stats.chi2.ppf(0.025, 800)) / 4 / 400
+    assert f"\u00b1{margin:.1%} the level's" in text("header")
+    assert "split into 4 folds" in text()
+
+
+def test_a_tariff_that_sorts_risks_the_wrong_way_out_of_sample_is_a_worry():
+    """Left out, a row of many claims lowers its own level's rate."""
+    fit({"claims": [1, 9, 1, 9], "shop": list("aabb")}, mean=["shop"])
+    assert "0.1 x lift out of sample" in (first := text("header"))
+    assert "highest premiums did no worse" in first

@@ -10,7 +10,10 @@ from ratefit.cli.options import RunArgument, TariffOption
 def report(
     run: RunArgument = None,
     model: TariffOption = None,
-    folds: Annotated[int, Option(metavar="K", help="Refits for the evidence out of sample; 0 for none.")] = 2,
+    folds: Annotated[
+        int | None,
+        Option(metavar="K", help="Refits out of sample; 0 for none. Default: 2, or 10 for few rows."),
+    ] = None,
 ) -> None:
     """Write report.html for the person who signs, and tariff.xlsx for pricing.
 
