@@ -14,9 +14,20 @@ from ratefit.arrays import Array
 from ratefit.data.conditions import Condition
 from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.export.rate_book import NO_ROW, PRODUCT, SUM, Bend, Cover, Key, Part, RateBook, Source, Table, sources_of
-from ratefit.export.sql_cells import DOUBLE, as_cell, comment, folded, number, reading, text, texts
+from ratefit.export.sql_cells import (
+    DOUBLE,
+    among,
+    as_cell,
+    comment,
+    folded,
+    may_be_typed,
+    number,
+    reading,
+    text,
+    untyped,
+)
 from ratefit.reading.dates import to_years
-from ratefit.reading.spelling import other_spellings
+from ratefit.reading.spelling import as_boolean, other_spellings
 from ratefit.values import number as parsed
 
 _JOINS = 40
@@ -156,7 +167,7 @@ class _Query:
         def of(code: int | None) -> str:
             return figure(key.row(code))
 
-        empty, joins, unlisted = of(lookup.empty), "", ""
+        empty, joins, unlisted = of(lookup.empty), f"{self._read(source)} AS v", ""
         if lookup.by == "band":
             found = _banded(_HAIR, lookup.cuts, list(map(of, lookup.codes.values())))
         else:
@@ -165,18 +176,16 @@ class _Query:
             found = "l.n" if lookup.other is None else found
         value = f"CAST(CASE WHEN v.label = '' THEN {empty} ELSE {found} END AS {DOUBLE}) AS n"
         if not lookup.map:
-            query = self._with("rate", about, f"SELECT v.cell, {value}\n  FROM {self._read(source)} AS v{joins}")
+            query = self._with("rate", about, f"SELECT v.cell, {value}\n  FROM {joins}")
             return query, self._join(query, source)
         new = f"CASE WHEN v.label = '' THEN {int(lookup.empty == lookup.other)}"
         new += f" WHEN {listed} IS NULL AND {unlisted} THEN 1 END"
-        query = self._with(
-            "rate", about, f"SELECT v.cell, {value},\n    {new} AS is_new\n  FROM {self._read(source)} AS v{joins}"
-        )
+        query = self._with("rate", about, f"SELECT v.cell, {value},\n    {new} AS is_new\n  FROM {joins}")
         return self._placed(key, about, query, of)
 
     def _listed(self, key: Key, about: str, of: Callable[[int | None], str]) -> tuple[str, str, str]:
-        """The joins that find a cell in its list, the column that shows it found, and when else it is a new level."""
-        lookup = key.lookup
+        """The cells `v` joined to their list, the column that shows one found, and when else it is a new level."""
+        lookup, cells = key.lookup, self._read(key.source)
         if lookup.by != "label":
             points = {
                 label: key.term.measure.point(label) if key.source.read_as == "date" else parsed(label)
@@ -186,10 +195,13 @@ class _Query:
             own = self._values("levels", about, ["x", "n"], rows)
             # Of days, since a date in years may differ in its last digit.
             same = "ABS(l.x - v.x) < 1e-6" if key.source.read_as == "date" else f"CAST(l.x AS {DOUBLE}) = v.x"
-            return f"\n  LEFT JOIN {own} AS l ON {same}", "l.x", "v.x IS NOT NULL"
+            return f"{cells} AS v\n  LEFT JOIN {own} AS l ON {same}", "l.x", "v.x IS NOT NULL"
         codes: Mapping[str, int | None] = {**lookup.codes, **lookup.aliases}
         own = self._values("levels", about, ["label", "n"], ((text(label), of(code)) for label, code in codes.items()))
-        joins = f"\n  LEFT JOIN {own} AS l ON l.label = v.label"
+        if may_be_typed(codes):
+            respelt = f"SELECT v.cell, COALESCE(l.label, {untyped('v.label')}) AS label\n  FROM {cells} AS v"
+            cells = self._with("read", f"{about}, as listed", f"{respelt} LEFT JOIN {own} AS l ON l.label = v.label")
+        joins = f"{cells} AS v\n  LEFT JOIN {own} AS l ON l.label = v.label"
         if lookup.other is None:
             return joins, "l.label", ""
         known, alike = (folded(each, lookup.codes) for each in ("label", "v.label"))
@@ -232,11 +244,13 @@ class _Query:
             bound = f"{own[1]}.x" if condition.other else number(values[0])
             holds = _ordered(f"{own[0]}.x", condition.operator, bound, dated)
             return _Step(joins, [f"CASE WHEN {empty} THEN 0 WHEN {holds} THEN 1 WHEN NOT ({holds}) THEN 0 END"])
-        spelt = texts(each for value in condition.values for each in (value, *other_spellings(value, flags=False)))
+        spelt = [
+            each for value in condition.values for each in (value, *other_spellings(value, False), *as_boolean(value))
+        ]
         same = (
             " OR ".join(f"ABS({own[0]}.x - {number(each)}) < 1e-6" for each in values)
             if dated
-            else f"{own[0]}.label IN {spelt}"
+            else among(f"{own[0]}.label", spelt)
         )
         return _Step(
             joins,

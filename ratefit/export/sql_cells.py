@@ -16,6 +16,7 @@ from ratefit.reading.spelling import other_spellings
 
 DOUBLE = "DOUBLE PRECISION"
 _DIGITS = "0123456789"
+_SPACES = " \t\n\r\u00a0\u2007\u2009\u202f\u3000"
 _MOST_LETTERS = 16  # each is a call within a call, and SQLite's parser takes only so many
 
 
@@ -45,12 +46,33 @@ def as_cell(column: str) -> str:
     return f"COALESCE(CAST(p.{name(column)} AS TEXT), '')"
 
 
+def untyped(label: str) -> str:
+    """Without what a typed column adds: a decimal's zeros at the end, or a date's midnight."""
+    decimal = f"{label} LIKE '%.%0' AND LTRIM({label}, '-.{_DIGITS}') = ''"
+    midnight = f"{label} LIKE '____-__-___00:00%' AND LTRIM(SUBSTR({label}, 17), ':.+Z0') = ''"
+    return (
+        f"CASE WHEN {decimal} THEN RTRIM(RTRIM({label}, '0'), '.')\n"
+        f"    WHEN {midnight} THEN SUBSTR({label}, 1, 10) ELSE {label} END"
+    )
+
+
+def may_be_typed(labels: Iterable[str]) -> bool:
+    return any(re.fullmatch(r"-?[\d.]+|\d{4}-\d\d-\d\d", each) for each in labels)
+
+
+def among(label: str, values: Collection[str]) -> str:
+    own = [label, *[untyped(label)] * may_be_typed(values)]
+    return "\n    OR ".join(f"{each} IN {texts(values)}" for each in own)
+
+
 def reading(source: Source, cell: str) -> str:
     """A query of each distinct `cell`, its `label`, which is empty if it has no value, and its number `x`."""
     codes = [each for code in source.missing for each in (code, *other_spellings(code, flags=False))]
-    trimmed = f"TRIM({cell}, ' \t\u00a0')"
-    label = f"CASE WHEN {trimmed} IN {texts(codes)} THEN '' ELSE {trimmed} END" if codes else trimmed
-    query = f"SELECT DISTINCT {cell} AS cell, {label} AS label FROM risks"
+    query = f"SELECT DISTINCT {cell} AS cell, TRIM({cell}, {text(_SPACES)}) AS label FROM risks"
+    if codes:
+        query = (
+            f"SELECT cell, CASE WHEN {among('label', codes)} THEN '' ELSE label END AS label\n  FROM ({query}) AS cells"
+        )
     if source.read_as == "text":
         return query
     query = _numbers(query) if source.read_as == "number" else _years(query)
@@ -65,12 +87,18 @@ def reading(source: Source, cell: str) -> str:
 
 
 def _numbers(labels: str) -> str:
-    inner = f"RTRIM(LTRIM(LTRIM(label, '+-'), '{_DIGITS}'), '{_DIGITS}')"
-    power = f"LTRIM(LOWER({inner}), '.{_DIGITS}') IN ('e', 'e+', 'e-') AND RTRIM(label, '{_DIGITS}') <> label"
-    digit = "SUBSTR(LTRIM(label, '+-.'), 1, 1) IN " + texts(_DIGITS)
+    """A sign, digits with at most one point, and an exponent of up to two digits."""
+    unsigned = "CASE WHEN SUBSTR(label, 1, 1) IN ('+', '-') THEN SUBSTR(label, 2) ELSE label END"
+    past_whole = f"LTRIM(size, '{_DIGITS}')"
+    power = f"CASE WHEN {past_whole} LIKE '.%' THEN LTRIM(SUBSTR({past_whole}, 2), '{_DIGITS}') ELSE {past_whole} END"
+    mark = f"RTRIM(tail, '{_DIGITS}')"
     return (
-        f"SELECT cell, label, CASE WHEN {digit}\n    AND ({inner} IN ('', '.')\n      OR {power})\n"
-        f"    THEN CAST(label AS {DOUBLE}) END AS x\n  FROM ({labels}) AS labels"
+        f"SELECT cell, label, CASE WHEN LTRIM(SUBSTR(size, 1, LENGTH(size) - LENGTH(tail)), '.') <> ''\n"
+        f"    AND LENGTH(size) < 100 AND (tail = '' OR LOWER({mark}) IN ('e', 'e+', 'e-')\n"
+        f"      AND LENGTH(tail) - LENGTH({mark}) IN (1, 2))\n"
+        f"    THEN CAST(label AS {DOUBLE}) END AS x\n"
+        f"  FROM (SELECT cell, label, size, {power} AS tail\n"
+        f"  FROM (SELECT cell, label, {unsigned} AS size\n  FROM ({labels}) AS labels) AS sizes) AS tails"
     )
 
 
@@ -80,7 +108,8 @@ def _years(labels: str) -> str:
     shape = (
         f"LENGTH(label) >= 10 AND SUBSTR(label, 5, 1) = '-' AND SUBSTR(label, 8, 1) = '-'\n"
         "      AND SUBSTR(label, 11, 1) IN ('', ' ', 'T')"
-        f" AND LTRIM({' || '.join(parts.values())}, '{_DIGITS}') = ''"
+        f" AND LTRIM({' || '.join(parts.values())}, '{_DIGITS}') = ''\n"
+        f"      AND LTRIM(SUBSTR(label, 11), ' :.+-TZAPM{_DIGITS}') = ''"
     )
     split = ", ".join(f"CASE WHEN sound = 1 THEN CAST({part} AS {DOUBLE}) END AS {key}" for key, part in parts.items())
     leap_days = "(FLOOR({0} / 4) - FLOOR({0} / 100) + FLOOR({0} / 400))".format
@@ -99,19 +128,23 @@ def _years(labels: str) -> str:
 
 
 def _calendar(years: str, part: str) -> str:
-    """The year or the month of a date that `clip` may have moved. It is exact from 1901 to 2099."""
+    """The year or the month of a date that `clip` may have moved."""
     month = "FLOOR((5 * (days - FLOOR(365.25e0 * FLOOR((days + 0.75e0) / 365.25e0))) + 2) / 153)"
     later = f"CASE WHEN {month} > 9 THEN 1 ELSE 0 END"
     value = f"2000 + FLOOR((days + 0.75e0) / 365.25e0) + {later}" if part == "year" else f"{month} + 3 - 12 * {later}"
     day = f"FLOOR((x - 2000) * {number(YEAR_DAYS)} + 0.5e0) - 60"
-    days = f"SELECT cell, label, {day} AS days\n  FROM ({years}) AS years"
+    centuries = "FLOOR((day_number + 0.75e0) / 36524.25e0)"  # with their leap days put back, every fourth year has one
+    days = f"SELECT cell, label, {day} AS day_number\n  FROM ({years}) AS years"
+    days = f"SELECT cell, label, day_number + {centuries} - FLOOR({centuries} / 4) AS days\n  FROM ({days}) AS days"
     return f"SELECT cell, label, {value} AS x\n  FROM ({days}) AS since_march_2000"
 
 
 def folded(label: str, known: Collection[str]) -> str:
     """What a label shares with its slips of the hand, as far as SQL can tell and these known labels need."""
+    code = f"LTRIM({label}, '0')"
     if all(each.isdigit() for each in known):
-        return f"LTRIM({label}, '0')"
+        return code
+    is_code = f"LTRIM({label}, '{_DIGITS}') = ''"
     accented = sorted({letter for each in known for letter in each.lower() if not letter.isascii()})
     plain = {letter: unicodedata.normalize("NFKD", letter)[0] for letter in accented}
     changes = {
@@ -121,4 +154,8 @@ def folded(label: str, known: Collection[str]) -> str:
     marks = dict.fromkeys(" -_'", "") if not any(re.search(r"\d\W?\d|^\W|\d\W", each) for each in known) else {}
     for old, new in list((marks | changes).items())[:_MOST_LETTERS]:
         label = f"REPLACE({label}, {text(old)}, {text(new)})"
-    return f"LOWER({label})"
+    return (
+        f"CASE WHEN {is_code} THEN {code} ELSE LOWER({label}) END"
+        if any(map(str.isdigit, known))
+        else f"LOWER({label})"
+    )

@@ -49,10 +49,17 @@ def other_spellings(label: str, flags: bool = True) -> list[str]:
     found += [f"{plain} 00:00:00"] * bool(re.fullmatch(r"\d{4}-\d\d-\d\d", plain))
     if truth := _flag(label) if flags else _BOOLEANS.get(label):
         found += [truth, truth.lower(), truth.upper(), str(int(truth == "True"))]
+        found += [each for each, own in _BOOLEANS.items() if own == truth]
         found += [
             case(each) for each, own in _FLAGS.items() for case in (str.lower, str.upper, str.title) if own == truth
         ] * flags
     return [each for each in dict.fromkeys(found) if each != label]
+
+
+def as_boolean(label: str) -> list[str]:
+    """What it reads as if a database took its column for yes and no. F may be a code, beside which 0 is another."""
+    truth = _flag(label)
+    return [truth.lower(), *[str(int(truth == "True"))] * (len(label) > 1)] if truth else []
 
 
 def lookalike(label: str) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Self
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -169,7 +170,9 @@ class Factor(Term):
         # A date that the file held as such has come with a time of day.
         codes = {standard(label) if is_date(label) else label: code for label, code in codes.items()}
         spelt = (each for label in (*codes, *self.levels) for each in (label, *other_spellings(label)))
-        found = {each: self.code.get(self._level(each), UNSEEN) for each in spelt if each not in codes}
+        found = {
+            each: self.code.get(self._level(normalize("NFC", each)), UNSEEN) for each in spelt if each not in codes
+        }
         return Lookup("label", codes, empty, other, {each: code for each, code in found.items() if code != UNSEEN})
 
     def rate_table(self, detailed: bool) -> RateTable:

@@ -202,6 +202,7 @@ def test_the_quotes_as_text(exported, case, system):
 @pytest.mark.parametrize("database", DATABASES)
 def test_a_cell_that_is_no_number_or_no_date_gives_null_and_not_an_error(exported, database):
     cells = {"age": ["40", "+4e1", "40.", "abc", "", "4-0", "4.0.0", "e5", "-", "40 years", "NaN", "inf", "1,5"]}
+    cells["age"] += ["--40", "+-40", "1.2.3e1", "1e400", ".", ".e1", "4e", "4e1e1"]
     cells["start"] = [
         "2020-02-29",
         "2020-02-29 10:30:00",
@@ -210,6 +211,7 @@ def test_a_cell_that_is_no_number_or_no_date_gives_null_and_not_an_error(exporte
         "2020-13-01",
         "soon",
         "2020-02-2x",
+        "2020-02-29 or so",
     ]
     for case, column in (("curves", "age"), ("dates", "start")):
         run, folder, *_ = exported(case)
@@ -228,6 +230,7 @@ def test_the_quotes_cover_every_level_and_both_sides_of_every_cut(exported):
     risks = quotes_of(exported("shapes")[1])[0]
     assert set(risks["age"]) == set(map(str, range(20, 80)))
     assert set(risks["town"]) == {*BOOK["town"], "a new level"}
+    assert "a new level" not in set(risks.iloc[0])
     assert {"2020-02-28", "2020-02-29", "2021-02-28", "2021-03-01"} <= set(quotes_of(exported("dates")[1])[0]["start"])
 
 
@@ -297,3 +300,45 @@ def many_levels(tmp_path_factory):
 def test_a_factor_with_thirty_thousand_levels(many_levels, system):
     assert_premiums(system, *many_levels)
     assert quotes_of(many_levels[0])[0]["model"].nunique() == 30_001
+
+
+@pytest.mark.parametrize("database", DATABASES)
+def test_cells_as_typed_columns_write_them(database):
+    """Each pair is a cell as the fit had it, and as a decimal, a timestamp or another program gives it back."""
+    pairs = {
+        "doors": [("2", "2.0000"), ("10", "10.000"), ("2.5", "2.500")],
+        "age": [("-1", "-1.000"), ("20", "20.00"), ("40", "40")],
+        "season": [("2021-07-01", "2021-07-01T00:00:00"), ("2022-07-01", "2022-07-01 00:00:00+00")] * 2,
+        "town": [("Z\u00fcrich", "Zu\u0308rich"), ("Bern", "Bern\n"), ("02", "02"), ("2A", "\u30002A")],
+        "fleet": [("TRUE", "VRAI"), ("FALSE", "false")],
+    }
+    random = np.random.default_rng(0)
+    drawn = {name: random.choice(np.array(own), 600) for name, own in pairs.items()}
+    fitted, typed = (pd.DataFrame({name: own[:, side] for name, own in drawn.items()}) for side in (0, 1))
+    variables = {name: {"type": "factor", "unseen": own[1][0]} for name, own in pairs.items()}
+    config = {"data": {"missing": {"age": [-1]}}, "claims": "claims", "family": "poisson", "on_missing": "level"}
+    config |= {"mean": list(pairs), "variables": variables | {"age": {"bands": [30]}}}
+    run = ratefit.fit(config, fitted.assign(claims=random.poisson(1, 600)))
+    policies = pd.concat([typed, typed[:1].assign(town="2")])
+    assert_premiums(database, run.export("out"), policies, [*run.predict(fitted)["premium"], np.nan])
+
+
+@pytest.mark.parametrize("database", DATABASES)
+def test_a_cover_of_yes_and_no_that_was_loaded_as_a_boolean(database):
+    policies, claims = simulate()
+    config = {"claims": {"match": ["policy"]}, "amount": "paid", "exposure": "exposure", "family": "poisson"}
+    perils = {"column": "cover", "models": {"glass": {"where": ["glass == yes"]}}}
+    run = ratefit.fit(config | {"perils": perils}, policies, claims_file=claims)
+    typed = policies.assign(glass=policies["glass"] == "yes")
+    assert_premiums(database, run.export("out"), typed, run.predict(policies)["premium"])
+
+
+@pytest.mark.parametrize("database", DATABASES)
+def test_the_month_of_any_century(database):
+    run = ratefit.fit(
+        {"claims": "claims", "family": "poisson", "mean": ["start"], "variables": {"start": {"transform": "month"}}},
+        BOOK,
+    )
+    days = ["1900-02-28", "1900-03-01", "2000-02-29", "2100-02-28", "2100-03-01", "2400-02-29", "9999-12-31"]
+    wanted = run.predict(pd.DataFrame({"start": [f"2020{each[4:]}" for each in days]}))["premium"]
+    assert_premiums(database, run.export("out"), pd.DataFrame({"start": days}), wanted)
