@@ -1,20 +1,20 @@
 """The files of an export."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from numbers import Integral
 from typing import Any
 
 import jinja2
 
 import ratefit
-from ratefit.errors import RatefitError, quoted
+from ratefit.errors import RatefitError, listed, quoted
 from ratefit.export.quotes import Quotes
 from ratefit.export.rate_book import RateBook, sources_of
 from ratefit.export.rounding import rounded
 from ratefit.export.sql import tariff_sql
 from ratefit.export.tables import Tables, lines_of
 from ratefit.export.tabulate import cover_of
-from ratefit.messages import log, progress, visible
+from ratefit.messages import log, progress, visible, warn
 from ratefit.pricing.book import Files
 from ratefit.pricing.predict import Offer
 from ratefit.store.documents import FORMAT_VERSION
@@ -33,10 +33,11 @@ def check_digits(digits: object) -> None:
 
 
 def export_files(
-    offer: Offer, header: Sequence[str], fit_id: str | None, rounding: tuple[int, Files] | None
+    offer: Offer, data: Mapping[str, Any], fit_id: str | None, rounding: tuple[int, Files] | None
 ) -> dict[str, bytes]:
-    """`rounding` gives the decimals, and the book whose total they must keep."""
+    """`data` is the run's record of its file. `rounding` gives the decimals, and the book whose total they keep."""
     progress("Tabulating the tariff")
+    header = data.get("columns", ())
     book: RateBook = {peril: cover_of(tariff, header) for peril, tariff in offer.tariffs.items()}
     quotes, facts = (
         Quotes(offer, book),
@@ -47,6 +48,7 @@ def export_files(
         facts |= {"round": rounding[0], "base_factors": factors, "largest_change": max(changes, key=abs)}
     if any(each.strip().lower() == "premium" for each in header):
         log.warning("The data has a column %s, and so will the SQL: the new premium is its last.", quoted("premium"))
+    warn(cautions := list(_cautions(book, data)))
     rows, tables, heading = list(quotes.rows(book)), Tables(book), _heading(facts)
     columns = list(dict.fromkeys(each.column for each in sources_of(book)))
     facts |= {
@@ -54,13 +56,29 @@ def export_files(
         "tables": sum(len(list(each.tables)) for each in book.values()),
         "quotes": len(rows) - 1,
     }
+    in_money = offer.in_money or any(each.average_cost != 1 for each in offer.tariffs.values())
+    told = {"heading": heading, "columns": list(map(visible, columns)), "cautions": list(map(visible, cautions))}
     return {
         "tariff.sql": tariff_sql(book, heading).encode(),
         "quotes.csv": lines_of(rows),
         **{f"tables/{name}": content for name, content in tables.files.items()},
-        "README.txt": _readme(book, tables, heading, columns).encode(),
+        "README.txt": _readme(book, tables, told | {"in_money": in_money}).encode(),
         "export.json": json_bytes({"format_version": FORMAT_VERSION, **facts}),
     }
+
+
+def _cautions(book: RateBook, data: Mapping[str, Any]) -> Iterator[str]:
+    """Where the fitted file, loaded as text, is not what the SQL reads."""
+
+    def columns(*kinds: str) -> str:
+        return listed(list(dict.fromkeys(quoted(each.column) for each in sources_of(book) if each.read_as in kinds)))
+
+    files = data.get("files", ())
+    if any(each.get("decimal") == "," for each in files) and (own := columns("number")):
+        yield f"The fitted file has decimal commas, but the SQL reads 1.250 as 1.25. Load {own} as numbers, not text."
+    reordered = any({"dmy", "mdy"} & set(each.get("date_order", {}).values()) for each in files)
+    if reordered and (own := columns("date", "year", "month")):
+        yield f"The fitted file's dates are not YYYY-MM-DD, so the SQL would give NULL. Load {own} as dates, not text."
 
 
 def _heading(facts: Mapping[str, Any]) -> list[str]:
@@ -72,15 +90,14 @@ def _heading(facts: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def _readme(book: RateBook, tables: Tables, heading: Sequence[str], columns: Sequence[str]) -> str:
+def _readme(book: RateBook, tables: Tables, told: Mapping[str, Any]) -> str:
     parts = [part for cover in book.values() for part in cover.parts]
     loader = jinja2.PackageLoader(__package__, "templates")
     return (
         jinja2.Environment(loader=loader, trim_blocks=True)
         .get_template("README.txt.j2")
         .render(
-            heading=heading,
-            columns=list(map(visible, columns)),
+            told,
             mark=tables.mark,
             perils="" not in book,
             combines={part.combine for part in parts},

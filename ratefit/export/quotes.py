@@ -103,9 +103,10 @@ class Quotes:
 
     def _of_table(self, table: Table) -> Iterator[Risk]:
         examples = [_examples(key) for key in table.keys]
-        typical = table.cells[
-            np.argmin(np.nan_to_num(np.abs(table.values.reshape(len(table.cells), -1)[:, 0] - 1), nan=9e9))
-        ]
+        gaps = np.nan_to_num(np.abs(table.values.reshape(len(table.cells), -1)[:, 0] - 1), nan=9e9)
+        for own, rows in zip(examples, table.cells.T, strict=True):  # the usual risk must be one that a system can hold
+            gaps += 1e9 * ~np.isin(rows, [row for row, values in own.items() if values[0] not in (_NEW, "")])
+        typical = table.cells[np.argmin(gaps)]
         for key, own, row in zip(table.keys, examples, typical.tolist(), strict=True):
             self._add(key.source, [*own.get(row, ())[:1], *(value for values in own.values() for value in values)])
             yield from _new_places(key)

@@ -107,12 +107,24 @@ class Tables:
                 entries[at] = {row: [(row, {names[at]: f"class {row + 1}"})] for row in entries[at]}
         found = sorted(_rows(table, entries, symbols, part.combine == PRODUCT), key=lambda each: each[0])
         rows = [keys | dict(zip(figures, own, strict=True)) for _, keys, own in found]
-        lookups = zip(names, (key.lookup for key in table.keys), strict=True)
-        if refusing := [name for name, lookup in lookups if lookup.by != "band" and lookup.other is None]:
-            rows.append(dict.fromkeys(refusing, self.mark("any other")))
+        if any(key.lookup.by != "band" and key.lookup.other is None for key in table.keys):
+            rows.append(self._refusal(table, [*names, *symbols]))
         file = self._add(stem, rows)
-        index += [_reading(bend.source, name, "formula") for bend, name in zip(table.bends, symbols, strict=True)]
+        index += [
+            _reading(bend.source, name, "formula") | _fitted(bend.source, bend.curve.low, bend.curve.high)
+            for bend, name in zip(table.bends, symbols, strict=True)
+        ]
         self.index += [{"peril": peril, "part": part.name, "table": file} | each for each in index]
+
+    def _refusal(self, table: Table, names: Sequence[str]) -> Row:
+        """The row of an unlisted value that gets no premium, whatever the table's other keys are."""
+        row = Row()
+        for side, name in zip(table.sides, names, strict=True):
+            if isinstance(side, Key) and side.lookup.by != "band":
+                row[name] = self.mark("any other")
+            else:
+                row |= _range(name, False, *(_point(side.source, end) for end in (-np.inf, np.inf)))
+        return row
 
     def _entries(self, key: Key, name: str, alone: bool) -> Entries:
         lookup, levels, found = key.lookup, key.term.levels, list[tuple[int | None, Row]]()
@@ -136,6 +148,7 @@ class Tables:
     def _about(self, key: Key, name: str, stem: Sequence[str]) -> Row:
         lookup = key.lookup
         row = _reading(key.source, name, "range" if lookup.by == "band" else "equal")
+        row |= _fitted(key.source, key.term.low, key.term.high) if lookup.by == "band" else {}
         if lookup.empty is not None:
             row["empty"] = "as unlisted" if lookup.empty == lookup.other else "own row"
         if lookup.map:
@@ -201,6 +214,11 @@ def _reading(source: Source, name: str, match: str) -> Row:
     }
     row = {"key": name, "column": source.column, "read_as": source.read_as, "match": match, "empty": "no premium"}
     return row | ends | _missing(source)
+
+
+def _fitted(source: Source, low: float | None, high: float | None) -> Row:
+    known = low is not None and high is not None
+    return {"fitted_from": _point(source, low or 0.0), "fitted_to": _point(source, high or 0.0)} if known else {}
 
 
 def _missing(source: Source) -> Row:

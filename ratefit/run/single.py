@@ -341,8 +341,10 @@ class Run:
 
         check_digits(round)
         offer, record = self._offer(model), self._results.record
-        header, fit_id = record.get("data", {}).get("columns", ()), self._results.fit_id if record else None
-        files = export_files(offer, header, fit_id, None if round is None else (int(round), self._files))
+        fit_id = self._results.fit_id if record else None
+        files = export_files(
+            offer, record.get("data", {}), fit_id, None if round is None else (int(round), self._files)
+        )
         return self._results.put_export(files, None if output is None else Path(output).expanduser())
 
     def save(self, folder: Folder | None = None) -> Path:
