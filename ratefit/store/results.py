@@ -112,7 +112,7 @@ class Results:
         """In place of any earlier export there."""
         inside = self.folder and self.folder / EXPORT
         if output is not None and (inside is None or output.resolve() != inside.resolve()):
-            run_folder.replace_export(output, files)
+            run_folder.replace_export(output, files, self.fit_id if self.record else None)
             return output
         if self.folder is None:
             raise RatefitError("This run has no folder of its own. Name one for the export, with --output.")

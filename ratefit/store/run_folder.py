@@ -14,6 +14,7 @@ from ratefit.store import atomic
 from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
 
 MANIFEST, RUN, EXPORT = "manifest.json", "run.json", "export"
+_HANDED_OVER = {"report.html", "tariff.xlsx", f"{EXPORT}/"}
 
 Files = Mapping[str, bytes | Iterable[bytes]]
 
@@ -99,6 +100,10 @@ def replace_run(folder: Path, files: Files, config: Path | None, fit_id: str, ke
         for emptied in sorted({parent for name in remove for parent in Path(name).parents[:-1]}, reverse=True):
             with suppress(OSError):
                 (place / emptied).rmdir()
+    if handed := sorted({name.partition("/")[0] + "/" * ("/" in name) for name in remove} & _HANDED_OVER):
+        log.warning(
+            "Removed the last fit's %s from %s. To keep them, give each fit its own `output`.", listed(handed), folder
+        )
     if left := [name for name in stale if name not in remove and place / name != config and (place / name).is_file()]:
         advice = "What has been edited is not ratefit's to remove: move it away."
         log.warning("%s still holds %s from the fit before. %s", folder, listed(left), advice)
@@ -113,11 +118,14 @@ def add_to_run(folder: Path, files: Files, fit_id: str, run_digest: str, replaci
         _replace(place, old, files, fit_id, [name for name in old.files if replacing and name.startswith(replacing)])
 
 
-def replace_export(folder: Path, files: Files) -> None:
+def replace_export(folder: Path, files: Files, fit_id: str | None) -> None:
     """In a folder of the user's choice, whose manifest tells an earlier export from anything else."""
     with _holding(folder) as place:
         old = Manifest.read(place)
-        _replace(place, old, files, EXPORT, [name for name, entry in old.files.items() if entry["basis"] == EXPORT])
+        earlier = {name: entry["basis"] for name, entry in old.files.items() if entry["basis"].startswith(EXPORT)}
+        _replace(place, old, files, basis := f"{EXPORT} of {fit_id}", list(earlier))
+    if set(earlier.values()) - {basis}:
+        log.warning("%s held the export of another fit, which this one has replaced.", folder)
 
 
 def _replace(folder: Path, old: Manifest, files: Files, basis: str, earlier: list[str]) -> None:

@@ -140,3 +140,35 @@ def test_every_model_of_the_first_release_exports_the_premiums_that_it_gave():
         assert_premiums("duckdb", run.export(model=name), policies, run.predict(policies, name)["premium"])
     stored = read("old/run/predictions.csv")
     assert_premiums("sqlite", run.export(model=stored["model"][0]), policies, stored["premium"])
+
+
+def test_a_file_that_the_sql_cannot_read_as_text_is_pointed_out():
+    rows = BOOK.assign(value=BOOK["age"] + 0.5, start=["25/01/2020", "01/02/2021"] * 750)
+    rows.to_csv("local.csv", sep=";", decimal=",", index=False)
+    variables = {"start": {"bands": ["2021-01-01"]}}
+    ratefit.fit(
+        {
+            "data": "local.csv",
+            "claims": "claims",
+            "family": "poisson",
+            "mean": ["value", "start"],
+            "variables": variables,
+        },
+        save="run",
+    )
+    said = " ".join(cli("export", "run", "--output", "out").err.split())
+    for words in ('Load "value" as numbers', 'Load "start" as dates'):
+        assert words in said
+        assert words in Path("out/README.txt").read_text()
+    assert "expected NUMBER of claims" in Path("out/README.txt").read_text()
+    ranges = read("out/tables/index.csv")[["fitted_from", "fitted_to"]].astype(str).to_numpy().tolist()
+    assert ranges == [[str(rows["value"].min()), str(rows["value"].max())], ["2020-01-25", "2021-02-01"]]
+
+
+def test_what_a_refit_or_another_export_replaces_is_named():
+    fit(BOOK, mean=["use"])
+    cli("export")
+    cli("export", "--output", "out")
+    assert "Warning" not in cli("export", "--output", "out", "--round", 2).err
+    assert "Removed the last fit's export/" in fit(BOOK, mean=["region"]).err
+    assert "held the export of another fit" in cli("export", "--output", "out").err
