@@ -1,5 +1,6 @@
 """Scoring models on records that they were not fitted to."""
 
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -19,7 +20,7 @@ from ratefit.data.partitions import threads
 from ratefit.data.plan import Plan
 from ratefit.data.records import Records
 from ratefit.data.severity import cost_records
-from ratefit.data.tags import Tag
+from ratefit.data.tags import HELD, OTHER, Tag
 from ratefit.errors import RatefitError, check_within, counted, listed, quoted
 from ratefit.messages import warn
 from ratefit.pricing.choice import Tariffs, left_out, named, with_likelihood
@@ -110,19 +111,21 @@ def _cross_validate(chosen: _Chosen, whole: Training, folds: int) -> _Scores:
 
 
 def _hold_out_rows(chosen: _Chosen, whole: Training, said: str) -> _Scores:
-    """Panel models are scored a second time, each policy rated on its history in the other rows."""
+    """Panel models are scored a second time, each policy rated on its other rows, if those all came before."""
     blocks, refitting = whole.dataset.blocks, Refitting(chosen, whole)
-    held = blocks.total(lambda records: int(np.count_nonzero(records.tag)))
+    sides = blocks.total(lambda records: np.bincount(records.tag, minlength=3))
+    held = sides[HELD]
     if held in (0, whole.dataset.rows):
         effect = "every one" if held else "none"
         raise RatefitError(
             f"--holdout-where {quoted(said)} selects {effect} of the {counted(whole.dataset.rows, 'row')} that the run "
             f"was fitted to, which leaves nothing to {'fit' if held else 'score'}.\nCheck the value and its spelling. "
+            "All conditions must hold at once: for either of two values, write `COLUMN in [a, b]`. "
             "Rows that the config's `where` leaves out cannot be selected."
         )
     split = refitting.without(blocks.map(_side, False), blocks.map(_side, True), "the held-out rows")
     split, warnings = _at_known_levels(split)
-    panels = [each for each in split.tariffs[FREQUENCY].values() if each.model.panel]
+    panels = [each for each in split.tariffs[FREQUENCY].values() if each.model.panel and not sides[OTHER]]
     for each in panels:
         split.tariffs[FREQUENCY][each.name] = with_half_life(each, split.fitted[FREQUENCY])
     histories = {t.name: Histories.of(split.tariffs[FREQUENCY][t.name], split.fitted[FREQUENCY].blocks) for t in panels}
@@ -133,17 +136,17 @@ def _hold_out_rows(chosen: _Chosen, whole: Training, said: str) -> _Scores:
 
 
 def _side(records: Records, held_out: bool) -> Records:
-    return records.take(np.flatnonzero(records.tag == held_out))
+    return records.take(np.flatnonzero((records.tag == HELD) == held_out))
 
 
 def _at_known_levels(split: Split) -> tuple[Split, list[str]]:
     """A later year is a new level. Under `price_at` or `unseen`, it is scored as it would have been priced before."""
     warnings, held_out = [], split.held_out
     for name, term in split.terms.items():
-        if (usual := term.price_at or term.unseen) and term.forms_classes:
+        if (usual := term.price_at or term.unseen) and term.levels and not term.cuts:
             known = np.unique(split.fitted[FREQUENCY].classes.codes[name])
             last = max(
-                known.tolist(), key=lambda code: (term.levels[code] == usual, term.levels[code] != MISSING, code)
+                known.tolist(), key=lambda code: (term.levels[code] == usual, *_recency(term.levels[code]), code)
             )
             own = np.where(np.isin(np.arange(len(term.levels)), known), np.arange(len(term.levels)), last)
             if len(known) < len(own):
@@ -153,6 +156,11 @@ def _at_known_levels(split: Split) -> tuple[Split, list[str]]:
                     f"{quoted(term.levels[last])}, so the balance shows how the level has moved since."
                 )
     return split._replace(held_out=held_out), warnings
+
+
+def _recency(level: str) -> tuple[bool, list[str]]:
+    """H1 2024 comes after H2 2023, though not in the alphabet."""
+    return level != MISSING, re.findall(r"(?:19|20)\d\d", level)
 
 
 def _relevelled(records: Records, name: str, of_code: Array) -> Records:

@@ -91,16 +91,16 @@ class Condition:
         """Its values where its column is read as dates, as which 20240131 will do too. NaN for any other number."""
         return np.array([sole_date(each) if is_date(each) else readings(each).get("") for each in self.values], float)
 
-    def test(self, cells: Cells) -> "_Result":
+    def test(self, cells: Cells) -> "Result":
         if self.orders:
             read = cells.days if self.column in cells.date_orders else cells.numbers
             operands = {column: read(column) for column in self.columns}
             fixed = self.days[0] if self.column in cells.date_orders else number(self.values[0])
             bound = operands[self.other].values if self.other else fixed
-            return _Result(_ORDERINGS[self.operator](operands[self.column].values, bound), set(self.values), operands)
+            return Result(_ORDERINGS[self.operator](operands[self.column].values, bound), set(self.values), operands)
         each = self._equal(cells)
         seen = {value for value, rows in zip(self.values, each, strict=True) if rows.any()}
-        return _Result(np.any(each, axis=0) ^ (self.operator == "not in"), seen, {})
+        return Result(np.any(each, axis=0) ^ (self.operator == "not in"), seen, {})
 
     def holds_for(self, values: Array) -> Array:
         """For an ordering against a number, and figures that are in no cell."""
@@ -136,7 +136,7 @@ def parsed(flag: str, texts: Iterable[str]) -> tuple[Condition, ...]:
         raise RatefitError(f"{flag}: {error}") from None
 
 
-class _Result(NamedTuple):
+class Result(NamedTuple):
     holds: Array
     seen: set[str]  # those of its values that a row has
     operands: dict[str, Numbers]  # of an ordering

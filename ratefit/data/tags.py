@@ -2,21 +2,26 @@
 
 import hashlib
 from dataclasses import dataclass
+from itertools import repeat
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.conditions import Condition
+from ratefit.data.conditions import Condition, Result
 from ratefit.reading.cells import Cells
+from ratefit.values import number
 
 if TYPE_CHECKING:
     from ratefit.data.checks import Checker
 
 
+HELD, EARLIER, OTHER = 0, 1, 2
+
+
 @dataclass(frozen=True)
 class Tag:
-    """Whether its conditions all hold; or if it has none, the row's number."""
+    """HELD if its conditions all hold, or EARLIER if it lies below what they name. Without any, the row's number."""
 
     conditions: tuple[Condition, ...] = ()
 
@@ -26,7 +31,18 @@ class Tag:
         found = [condition.test(rows.cells) for condition in self.conditions]
         for column, operand in (pair for each in found for pair in each.operands.items()):
             rows.unreadable(column, operand.unreadable, dated=column in rows.cells.date_orders)
-        return np.asarray(np.all([each.holds for each in found], axis=0))
+        earlier = np.any(list(map(_below, self.conditions, found, repeat(rows.cells))), axis=0)
+        return np.where(np.all([each.holds for each in found], axis=0), HELD, np.where(earlier, EARLIER, OTHER))
+
+
+def _below(condition: Condition, found: Result, cells: Cells) -> Array:
+    if condition.operator in (">", ">="):
+        return ~found.holds
+    if condition.operator != "in":
+        return np.zeros(len(cells), dtype=bool)
+    if condition.names_dates:
+        return np.asarray(cells.days(condition.column).values < condition.days.min())
+    return np.asarray(cells.numbers(condition.column).values < np.min(list(map(number, condition.values))))
 
 
 def row_numbers(cells: Cells) -> Array:

@@ -80,3 +80,24 @@ def test_what_is_refused(arguments, words):
 def test_no_claims_are_left_to_fit():
     fit({"claims": np.repeat([0, 1], 10), "year": np.repeat([1, 2], 10)})
     refused("validate", "--holdout-where", "year == 2", words=["no claims left to fit"])
+
+
+@pytest.mark.parametrize(
+    ("condition", "rated"), [("year == 2022", 0), ("year < 2022", 0), ("year >= 2022", 1), ("year in [2022, 2023]", 1)]
+)
+def test_later_rows_are_no_history(condition, rated):
+    panel = simulated("panel").assign(year=lambda rows: 2021 + rows.groupby("policy").cumcount().clip(upper=2))
+    found = fit_frame(panel, policy="policy", family="nbi").validate(holdout_where=condition)
+    assert found["experience"].sum() == rated
+
+
+def test_a_held_out_period_is_scored_at_the_latest_by_its_year():
+    rows = pd.DataFrame({"half": ["H2 2023", "H1 2024", "H2 2024"] * 20, "claims": [1, 2, 4] * 20})
+    run = fit_frame(rows, family="poisson", mean=["half"], variables={"half": {"price_at": "H2 2024"}})
+    assert run.validate(holdout_where='half == "H2 2024"')["balance"].item() == pytest.approx(2 / 4)
+
+
+def test_a_held_out_level_under_credibility_takes_the_rate_of_unseen():
+    rows = pd.DataFrame({"make": ["a", "b", "c", "new"] * 200, "claims": [1, 2, 6, 6] * 200})
+    run = fit_frame(rows, family="poisson", mean=["make"], variables={"make": {"credibility": True, "unseen": "c"}})
+    assert run.validate(holdout_where="make == new")["balance"].item() == pytest.approx(1, abs=0.01)
