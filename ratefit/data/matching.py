@@ -12,7 +12,7 @@ from ratefit.data.keys import shown
 from ratefit.data.names import Hint, hints, is_plain_count
 from ratefit.data.plan import Period, Roles
 from ratefit.errors import RatefitError, counted, listed, quoted
-from ratefit.reading.dates import iso
+from ratefit.reading.dates import calendar_of, iso
 
 if TYPE_CHECKING:
     from ratefit.data.ledger import Ledger
@@ -119,6 +119,11 @@ class Verdict:
                 money, lines = Money.of(self.ledger.index.amounts[rows]), self.ledger.claims["line"][rows]
                 which = f", at {listed(list(map(str, lines.tolist())), 5)}" * (len(lines) > 1)
                 yield f"{self._claim(int(rows.argmax()))} {what} ({money}{which})."
+        if self.join.date and self.lost.sum() >= 10:
+            years = calendar_of(self.ledger.claims["day"].to_numpy())[0]
+            own = years == (year := years[self.lost][0])
+            if own[self.lost].all() and not own.all():
+                yield f"They are all of {year}, and {self.lost[own].mean():.0%} of its claims."
 
     def _disagreement(self, column: str, sums: Array) -> Iterator[str]:
         total, rows, differ, flags_differ, several, odd, some, claimed, both = sums.tolist()
