@@ -112,6 +112,7 @@ def steps_plot(shown: Shown, scale: Scale) -> Figure:
     for half, colour in _halves(rows).items():
         axes.stairs(rows[half], edges, baseline=None, color=colour, linewidth=0.8, label=half)
     axes.stairs(value, edges, baseline=None, color=COLOURS[0], linewidth=1.6, label="fitted")
+    scale.ends(axes, centres, value, COLOURS[0])
     _observed(
         axes, scale, np.interp(shown.observed["at"], np.arange(len(centres)), centres), shown.observed["observed"]
     )
@@ -134,6 +135,7 @@ def curve_plot(shown: Shown, scale: Scale) -> Figure:
     for half, colour in _halves(rows).items():
         axes.plot(at, rows[half], color=colour, linewidth=0.8, label=half)
     axes.plot(at, rows["relativity"], color=COLOURS[0], linewidth=1.6, label="fitted")
+    scale.ends(axes, at.to_numpy(), rows["relativity"].to_numpy(), COLOURS[0])
     _observed(axes, scale, shown.observed["at"].to_numpy(), shown.observed["observed"])
     if term.dated:
         axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))

@@ -15,7 +15,7 @@ def lift_plot(lift: pd.DataFrame, per_year: float) -> Figure:
     title = f"{'Cost' if actual == COST[0] else 'Claims'} per policy-year"
     names, at = [str(number + 1) for number in range(len(lift))], np.arange(len(lift))
     figure, axes = over_exposure(
-        "Lift", title, names, lift["exposure"], "Groups of policies, from the lowest premium up"
+        "Lift", title, names, lift["exposure"], "Groups of policies, from the lowest premium up", len(lift)
     )
     due = lift[expected] / lift["exposure"] * per_year
     axes.plot(at, due, "-s", color=COLOURS[0], markersize=3.5, label="expected")
@@ -29,7 +29,7 @@ def lift_plot(lift: pd.DataFrame, per_year: float) -> Figure:
 def double_lift_plot(table: pd.DataFrame, of: str, per_year: float) -> Figure:
     title = f"{of.capitalize()} per policy-year"
     figure, axes = over_exposure(
-        "Double lift", title, list(table["new_over_old"]), table["exposure"], "New premium over old"
+        "Double lift", title, list(table["new_over_old"]), table["exposure"], "New premium over old", len(table)
     )
     rates = table[["actual", "old", "new"]].div(table["exposure"] / per_year, axis=0)
     axes.plot(rates["old"].to_numpy(), "--^", color=COLOURS[1], markersize=3.5, label="old")

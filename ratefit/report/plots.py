@@ -137,6 +137,23 @@ class Scale(NamedTuple):
             if beyond.any():
                 axes.plot(at[beyond], self.held(own[beyond]), marker, clip_on=False, **style)
 
+    def ends(self, axes: Axes, at: Array, values: Array, colour: str) -> None:
+        """A curve that leaves the scale says how far it goes."""
+        own = np.where(np.isnan(values), (self.low + self.high) / 2, values)
+        for marker, place, side in (("v", int(own.argmin()), 1), ("^", int(own.argmax()), -1)):
+            if side * (edge := float(self.held(own[place]))) > side * own[place]:
+                axes.plot(at[place], edge, marker, color=colour, clip_on=False)
+                axes.annotate(
+                    f"{own[place]:.3g}",
+                    (at[place], edge),
+                    (-5, 5 * side),
+                    textcoords="offset points",
+                    ha="right",
+                    va="center",
+                    color=colour,
+                    fontsize=8,
+                )
+
 
 def counts_plot(counts: pd.DataFrame) -> Figure:
     figure, axes = new_axes("Records by claim count", "Claims (the last point gathers the tail)", "Records")
