@@ -56,13 +56,12 @@ def export_files(
         "tables": sum(len(list(each.tables)) for each in book.values()),
         "quotes": len(rows) - 1,
     }
-    in_money = offer.in_money or any(each.average_cost != 1 for each in offer.tariffs.values())
     told = {"heading": heading, "columns": list(map(visible, columns)), "cautions": list(map(visible, cautions))}
     return {
         "tariff.sql": tariff_sql(book, heading).encode(),
         "quotes.csv": lines_of(rows),
         **{f"tables/{name}": content for name, content in tables.files.items()},
-        "README.txt": _readme(book, tables, told | {"in_money": in_money}).encode(),
+        "README.txt": _readme(book, tables, told | {"in_money": offer.has_cost}).encode(),
         "export.json": json_bytes({"format_version": FORMAT_VERSION, **facts}),
     }
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array, extremes
-from ratefit.errors import RatefitError, quoted
+from ratefit.errors import RatefitError, counted, quoted
 from ratefit.messages import log
 from ratefit.pricing.bonus_malus import CELL_YEARS
 from ratefit.pricing.book import Book
@@ -19,12 +19,12 @@ from ratefit.pricing.renewal import Renewal
 COLUMNS = ["by", "level", "policies", "old_premium", "new_premium", "change"]
 DOUBLE_LIFT = ["new_over_old", "exposure", "actual", "old", "new"]
 YEAR, EXPOSURE = "year", "exposure"
-NOTABLE = 0.1  # a change
+NOTABLE, STEEP = 0.1, 0.25  # changes
 
-_EDGES = np.array([0.02, 0.05, NOTABLE, 0.15, 0.25, 0.5])
+_EDGES = np.array([0.02, 0.05, NOTABLE, 0.15, STEEP, 0.5])
 _HAIR = 1e-9  # a policy that is held at a limit stays in the band that ends there
 _LARGE = 0.02  # of the policies: a smaller group is not named as a mover
-_MOVERS = 3
+_MOVERS, _FAR = 3, 50
 
 
 class Impact(pd.DataFrame):
@@ -73,12 +73,20 @@ def impact(renewal: Renewal, terms: Terms, by: Sequence[str]) -> Impact:
         book = _comparable(book, per)
         policies, old, own = book.total("policies", "old", "new").tolist()
         scale = _scale(book, terms, old, own)
-        unlimited, book = book.changed(_charged, old / own, None), book.changed(_charged, scale, terms.limit)
+        if isinstance(renewal.old, str):
+            _doubt_extremes(book, renewal.old)
+        elif renewal.new.in_money and not renewal.old.has_cost:
+            log.warning("The run of --against-run has no cost of a claim, so its premiums are numbers of claims.")
+        level = book.changed(_charged, old / own, None)
+        unlimited, book = (
+            book.changed(_charged, 1.0 if terms.keep_level else old / own, None),
+            book.changed(_charged, scale, terms.limit),
+        )
         tables = [_table(book, Grouping("change", [""], np.zeros(0)), "all"), _table(book, _bands(), "change")]
         tables += [_table(book, book.grouping(name), name) for name in by]
         groups = pd.concat([tables[0][:0], *(_table(book, book.grouping(name), name) for name in rated_columns)])
         in_money = renewal.new.in_money and bool(files.perils) and all(p.roles.amount for p in files.perils.values())
-        lifted = _double_lift(unlimited, "cost" if in_money else "claims") if has_claims else None
+        lifted = _double_lift(level, "cost" if in_money else "claims") if has_claims else None
         summary = {
             "model": renewal.new.name,
             "against": renewal.old if isinstance(renewal.old, str) else None,
@@ -91,6 +99,7 @@ def impact(renewal: Renewal, terms: Terms, by: Sequence[str]) -> Impact:
             "tariff_premium": own,
             "scale": scale,
             **_spread(book),
+            "unlimited": _spread(unlimited),
             "bands": len(tables[1]),
             "double_lift_of": None if lifted is None else "cost" if in_money else "claims",
         }
@@ -121,18 +130,24 @@ def _period(book: Book, renewal: Renewal, given: str | None) -> str:
         raise RatefitError(f"--per exposure: {renewal.files.extract.name} does not have the run's `exposure`.")
     if given:
         return given
+    if _holds_cells(book):
+        raise RatefitError(
+            f"The rows are tariff cells, so {quoted(renewal.old)} could be a rate for one policy-year, or all that a "
+            "cell paid.\nSay which, with `--per year` or `--per exposure`."
+        )
     (size, x, y), (_, xx, xy), (*_, yy) = book.rows.total(_products)
     xx, xy, yy = xx - x * x / (size or 1), xy - x * y / (size or 1), yy - y * y / (size or 1)
     if size < 10 or xx < 1e-4 * size:
         return YEAR
     slope = xy / xx
     error, column = np.sqrt(max(yy / xx - slope**2, 0) / (size - 2)), quoted(renewal.old)
-    earned = slope - 2 * error > 0.5 and not timeless
+    doubt = abs(slope - 0.5) < 2 * error and xx > 0.01 * size
+    earned = (slope - 2 * error > 0.5 or (doubt and "earn" in renewal.old.casefold())) and not timeless
     if earned:
-        said = "grows in step with the exposure, so it is taken as the premium for the row's exposure"
+        said = "seems to grow in step with the exposure, so it is taken as the premium for the row's exposure"
         log.warning("%s %s. Say which it is with `--per exposure` or `--per year`.", column, said)
-    elif slope - 3 * error > 0.25:
-        said = "is taken as the premium for a year, but it grows with the exposure"
+    elif doubt or slope - 3 * error > 0.25:
+        said = "is taken as the premium for a year, but it may grow with the exposure"
         log.warning("%s %s. Say which it is with `--per exposure` or `--per year`.", column, said)
     return EXPOSURE if earned else YEAR
 
@@ -143,10 +158,33 @@ def _products(rows: pd.DataFrame) -> Array:
     return np.asarray(columns @ columns.T)
 
 
+def _holds_cells(book: Book) -> bool:
+    weight, years = book.rows.total(lambda rows: (rows["weight"].sum(), (rows["weight"] * rows["years"]).sum()))
+    return bool(years > CELL_YEARS * weight)
+
+
+def _doubt_extremes(book: Book, column: str) -> None:
+    """One 9999999 would pass for most of the book's premium, and make everyone else seem to pay more."""
+
+    def logs(rows: pd.DataFrame) -> Array:
+        return np.log((rows["old"] / rows["new"])[rows["new"] > 0].to_numpy())
+
+    total, size = book.rows.total(lambda rows: (logs(rows).sum(), len(logs(rows))))
+    far = book.rows.total(lambda rows: int((np.abs(logs(rows) - total / size) > np.log(_FAR)).sum()))
+    if far:
+        log.warning(
+            "In %s, %s is over %d times or under 1/%d of what the other rows would suggest. If that is a "
+            "placeholder, it distorts every change: leave it out with --where.",
+            counted(far, "row"),
+            quoted(column),
+            _FAR,
+            _FAR,
+        )
+
+
 def _comparable(book: Book, per: str) -> Book:
     """A row is one policy at a year's premium, unless it is a tariff cell or its premium was earned."""
-    weight, years = book.rows.total(lambda rows: (rows["weight"].sum(), (rows["weight"] * rows["years"]).sum()))
-    cells = years > CELL_YEARS * weight
+    cells = _holds_cells(book)
 
     def comparable(rows: pd.DataFrame) -> pd.DataFrame:
         time = rows["years"].fillna(0.0)
@@ -215,13 +253,14 @@ def _spread(book: Book) -> dict[str, float]:
             change < -_HAIR,
             change > NOTABLE + _HAIR,
             change < -NOTABLE - _HAIR,
+            change > STEEP + _HAIR,
             held > 0,
             held < 0,
         )
         return np.array([np.ones(len(rows)), *sides]) @ rows["size"].to_numpy(), extremes(change.to_numpy())
 
     (whole, *sizes), ends = book.rows.total(tally)
-    shares = zip(("up", "down", "far_up", "far_down", "held_up", "held_down"), sizes, strict=True)
+    shares = zip(("up", "down", "far_up", "far_down", "steep", "held_up", "held_down"), sizes, strict=True)
     return {name: float(size / whole) for name, size in shares} | {"least": min(ends), "most": max(ends)}
 
 

@@ -50,6 +50,15 @@ class Offer(NamedTuple):
         """Whether the cost of claims is modelled."""
         return all(tariff.cost for tariff in self.tariffs.values())
 
+    @property
+    def has_cost(self) -> bool:
+        """Without one, modelled or given, a premium is a number of claims."""
+        return all(tariff.cost or tariff.average_cost != 1 for tariff in self.tariffs.values())
+
+    @property
+    def has_controls(self) -> bool:
+        return any(term.control is not None for term in self.variables.values())
+
 
 class Predictions:
     """Checked and ready. Each iteration reads the file again, and yields its rows with their prices in blocks."""

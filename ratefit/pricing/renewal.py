@@ -23,7 +23,8 @@ from ratefit.messages import log, warn
 from ratefit.pricing.book import Block, Book, Figures, Files
 from ratefit.pricing.predict import Offer, pricing_plan
 from ratefit.pricing.pricer import Pricer, unseen_cells
-from ratefit.reading.source import missing_codes
+from ratefit.reading.source import as_headed, missing_codes
+from ratefit.terms.labels import MISSING
 from ratefit.training.further import Further
 from ratefit.training.sources import Data
 
@@ -37,6 +38,7 @@ class Renewal(NamedTuple):
     fitted: bool  # the rows are those of the new tariff's fit
     timed: bool = True  # they have the run's exposure
     ledger: Ledger | None = None
+    policy: str | None = None  # the column that names a further file's policies, which may be empty
 
     @classmethod
     def of_file(cls, data: Data, further: Further, new: Offer, old: str | Offer) -> "Renewal":
@@ -51,10 +53,11 @@ class Renewal(NamedTuple):
         )
         amount = roles.amount if roles.join or all(map(extract.has_column, roles.amount)) else ()
         claims = replace(own, claims=roles.claims, amount=amount, join=roles.join and replace(roles.join, peril=None))
+        policy = as_headed(extract.header, roles.policy) if roles.policy and extract.has_column(roles.policy) else None
         if further.claims is None and (roles.join or not timed or not extract.has_column(roles.claims)):
-            return cls(Files(extract, Plan(own, {}), {}), new, old, False, timed)
+            return cls(Files(extract, Plan(own, {}), {}), new, old, False, timed, None, policy)
         outcomes, ledger = further.joined(Plan(replace(claims, exposure=roles.exposure), {}))
-        return cls(Files(extract, Plan(own, {}), {"": outcomes}), new, old, False, timed, ledger)
+        return cls(Files(extract, Plan(own, {}), {"": outcomes}), new, old, False, timed, ledger, policy)
 
     def where(self, conditions: Sequence[Condition]) -> "Renewal":
         if not conditions:
@@ -72,7 +75,7 @@ class Renewal(NamedTuple):
         pricers = {side: self._pricers(offer, side) for side, offer in offers.items()}
         column = self.files.heading("--against", self.old) if isinstance(self.old, str) else None
         plans = [each.plan for own in pricers.values() for each in own.values()]
-        names = list(dict.fromkeys([*names, *filter(None, [column])]))
+        names = list(dict.fromkeys([*names, *filter(None, [column, self.policy])]))
         with self.files.read(names, _premiums, pricers, column, self.fitted, plans=plans) as book:
             seen, faults, matches = book.tally
             for (side, peril), tally in seen.items():
@@ -81,6 +84,8 @@ class Renewal(NamedTuple):
                 log.warning("There is no double lift. %s", str(next(iter(faults.values()))).partition("\n")[0])
             elif self.ledger:
                 warn(Verdict(self.ledger, matches, self.files.perils[""].roles, self.files.extract.name).warnings())
+            if self.policy:
+                book = book.changed(_with_policy, f"column {self.policy}")._replace(has_policies=True)
             yield _priced(book), bool(self.files.perils) and (self.fitted or not faults)
 
     def _pricers(self, offer: Offer, side: str) -> dict[str, Pricer]:
@@ -134,7 +139,18 @@ def _current(block: Block, column: str) -> tuple[Array, Faults]:
     rows.fault(column, numbers.empty, "the current premium is missing", _LEAVE_OUT, listing=True)
     values = rows.vetted(column, numbers, None)
     rows.fault(column, values <= 0, "{} is no premium that a change could be measured from", _LEAVE_OUT, listing=True)
-    return values, rows.out.faults
+    # A code under `missing` would be refused as well.
+    faults = rows.out.faults.items()
+    return values, {
+        key: replace(each, advice=_LEAVE_OUT) if "`missing`" in each.advice else each for key, each in faults
+    }
+
+
+def _with_policy(rows: pd.DataFrame, key: str) -> pd.DataFrame:
+    """A row that names none is a policy of its own."""
+    unnamed = rows[key].isna() | (rows[key] == MISSING)
+    named = pd.util.hash_pandas_object(rows[key], index=False)
+    return rows.assign(policy=np.where(unnamed, rows["row"].to_numpy().view(np.uint64), named))
 
 
 def _priced(book: Book) -> Book:

@@ -51,6 +51,11 @@ def told(summary: Mapping[str, Any]) -> Iterator[str]:
             f"The limit of {100 * limit:.4g}% holds back {summary['held_up']:.0%} of the policies on the way up, and "
             f"{summary['held_down']:.0%} on the way down. The others pay {summary['scale']:.6g} times the new premium."
         )
+        free = summary["unlimited"]
+        yield (
+            f"Without it, {free['steep']:.0%} would rise by over 25%, and moves would run from {free['least']:+.0%} "
+            f"to {free['most']:+.0%}."
+        )
 
 
 def _with_shares(rows: pd.DataFrame, impact: "Impact") -> pd.DataFrame:
@@ -75,12 +80,6 @@ def errors(double_lift: pd.DataFrame) -> tuple[float, float]:
     """Of the old premium and of the new: how far each is from the actual, over the groups, as a share of the total."""
     old, new = double_lift[["old", "new"]].sub(double_lift["actual"], axis=0).abs().sum() / double_lift["actual"].sum()
     return old, new
-
-
-def share_beyond(impact: "Impact", rise: float) -> float:
-    """Of the policies. The rise must be at the edge of a band."""
-    bands = sections(impact)[0]
-    return float(bands["share_of_policies"][bands["change"] > rise + 1e-9].sum())
 
 
 def is_premium(column: str) -> bool:

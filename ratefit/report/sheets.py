@@ -37,9 +37,10 @@ def shared_sheets(book: Any, styles: Styles, dossier: Dossier) -> None:
         title = "What each variable reads, and the members of its groups"
         write_table(book.add_worksheet("Variables"), styles, title, table.map(lambda text: text[:32_000]))
     if (impact := dossier.impact) is not None:
-        write_table(
-            book.add_worksheet("Impact"), styles, f"New premiums against {moves.old_name(impact.summary)}", impact
-        )
+        sheet, told = book.add_worksheet("Impact"), list(moves.told(impact.summary))
+        write_table(sheet, styles, f"New premiums against {moves.old_name(impact.summary)}", impact)
+        for row, sentence in enumerate(told, len(impact) + 3):
+            sheet.write_string(row, 0, sentence)
 
 
 def used(table: pd.DataFrame) -> pd.DataFrame:

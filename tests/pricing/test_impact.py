@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import ratefit
 from tests.cost.book import on_rows, simulate, with_files
 from tests.support import RUN, cli, fit, fit_frame, motor, refused, saved, table_of, write
 
@@ -95,7 +96,7 @@ def test_a_premium_that_was_earned_is_not_taken_for_a_years():
         old=lambda own: own["earned"], new=lambda own: own["premium"] * own["exposure"]
     )
     said = cli("impact", "--against", "earned", "--keep-level", "--format", "csv")
-    assert "grows in step with the exposure" in said.err
+    assert "grow in step with the exposure" in said.err
     assert_table(said.table, rows, [])
     assert_table(
         table_of("impact", "--against", "earned", "--keep-level", "--per", "year"), rows.assign(new=rows["premium"]), []
@@ -105,7 +106,10 @@ def test_a_premium_that_was_earned_is_not_taken_for_a_years():
 
 def test_a_tariff_cell_counts_for_its_policy_years():
     cells = pd.DataFrame({"zone": list("ab"), "exposure": [900, 100], "claims": [90, 30], "today": [100, 200]})
-    found = fit_frame(cells, family="poisson", mean=["zone"]).impact(against="today", by="zone")
+    run = fit_frame(cells, family="poisson", mean=["zone"])
+    with pytest.raises(ratefit.RatefitError, match="--per year"):
+        run.impact(against="today")
+    found = run.impact(against="today", by="zone", per="year")
     assert found[FIGURES][-2:].to_numpy() == pytest.approx(
         np.array([[900, 90e3, 82500, -1 / 12], [100, 20e3, 27500, 0.375]])
     )
@@ -170,3 +174,16 @@ def test_a_panel_says_that_its_policies_count_once_a_row():
     latest = " ".join(cli("impact", "--against", "today", "--where", "year == 2022").out.split())
     assert "The 500 policies" in latest
     assert "in force" not in latest
+    assert "of 500 policies" in " ".join(cli("impact", "data.csv", "--against", "today").out.split())
+
+
+def test_a_placeholder_and_a_run_without_money_are_pointed_out():
+    cli("fit", write(BOOK, mean=["use"], output="old"))
+    fit(
+        BOOK.assign(paid=BOOK["claims"] * BOOK["age"], today=BOOK["today"].mask(BOOK.index < 2, 9999999)),
+        mean=["use"],
+        amount="paid",
+    )
+    assert 'In 2 rows, "today" is over 50 times' in cli("impact", "--against", "today").err
+    assert "over 50 times" not in cli("impact", "--against", "today", "--where", "today < 9999").err
+    assert "numbers of claims" in cli("impact", "--against-run", "old").err
