@@ -9,13 +9,15 @@ import pandas as pd
 from ratefit import special
 from ratefit.arrays import Array, group_rows, sum_by
 from ratefit.data.plan import Plan
-from ratefit.data.records import encode
+from ratefit.data.records import Records, encode
 from ratefit.pricing.book import Block, Book, Figures, Files
 from ratefit.pricing.columns import Grouping
 from ratefit.pricing.predict import Offer
+from ratefit.pricing.tariff import Tariff
 
 CLAIMS = ["claims", "expected", "ratio", "lower", "upper"]
 COST = ["cost", "expected_cost", "cost_ratio", "cost_lower", "cost_upper"]
+_MOST_SCATTER = 3.0  # a claim's squared coefficient of variation. Past it a fitted law says less than the claims do
 COLUMNS = ["model", "variable", "level", "exposure", *CLAIMS]
 
 
@@ -43,15 +45,19 @@ def as_fitted(block: Block, plans: Mapping[str, Plan], offers: Sequence[Offer]) 
         for number, tariff in enumerate(offer.tariffs[peril] for offer in offers):
             claims = tariff.expected(records) * records.exposure
             each = tariff.cost.severity.expected(records) * tariff.load if tariff.cost else 0.0
-            for name, values in expectations(claims, claims * each).items():
+            for name, values in expectations(tariff, records, claims, claims * each).items():
                 own = np.where(checked.kept, np.nan_to_num(values), 0.0)
                 columns[f"{number} {name}"] = columns.get(f"{number} {name}", 0.0) + own
     return Figures(columns)
 
 
-def expectations(claims: Array, cost: Array) -> dict[str, Array]:
-    """`cost_spread` is what the variance of the cost is proportional to."""
-    return {"expected": claims, "expected_cost": cost, "cost_spread": cost * cost / claims}
+def expectations(tariff: Tariff, records: Records, claims: Array, cost: Array) -> dict[str, Array]:
+    """`cost_spread` is the variance of the cost under Poisson counts. A law with none is taken as exponential."""
+    scatter: Array | float = 0.0
+    if tariff.cost:
+        each = tariff.cost.severity.rates(records.risks, records.offsets)
+        scatter = np.nan_to_num(each.variance / each.frequency**2, nan=1.0, posinf=1.0).clip(max=_MOST_SCATTER)
+    return {"expected": claims, "expected_cost": cost, "cost_spread": cost * cost / claims * (1 + scatter)}
 
 
 def of_model(rows: pd.DataFrame, number: int) -> pd.DataFrame:
@@ -71,7 +77,8 @@ def set_against(book: Book, grouping: Grouping, in_money: bool) -> pd.DataFrame:
             if names is CLAIMS:
                 least = 1 + max((np.nansum(scatter) - actual.sum()) / ee.sum(), 0) * ee / expected
             else:
-                least = np.nansum(scatter) / table["cost_spread"].sum() * table["cost_spread"].to_numpy() / expected
+                spread = table["cost_spread"].to_numpy()
+                least = max(np.nansum(scatter) / spread.sum(), 1.0) * spread / expected
             unit = np.fmax(least, scatter / np.where(actual > 0, actual, np.nan))
             lower = np.where(actual > 0, special.gammaincinv(actual / unit, 0.025), 0.0) * unit / expected
             upper = special.gammaincinv(actual / unit + 1, 0.975) * unit / expected

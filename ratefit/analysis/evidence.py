@@ -12,7 +12,7 @@ from ratefit.analysis.actual_expected import CLAIMS, COST, as_fitted, expectatio
 from ratefit.analysis.parts import FREQUENCY
 from ratefit.analysis.refitting import Refitting
 from ratefit.arrays import Z_95
-from ratefit.data.names import Hint, hints
+from ratefit.data.names import Hint, hints, is_period
 from ratefit.data.plan import Period
 from ratefit.data.records import Records
 from ratefit.data.tags import Tag
@@ -66,13 +66,18 @@ class Evidence(NamedTuple):
     rated_years: list[str]  # columns of periods that are factors, whose levels balance by construction
     left_out: list[Gap]  # the surest first
     outcomes: list[str]  # columns that seem to follow from the claims
+    partly: set[str]  # columns that only some halves or perils have
     averaged: float  # the share of the exposure for which some fit had no rate
+
+    @property
+    def names(self) -> list[str]:
+        """Of the figures that the tariff is judged on: those of the cost, or else of the claims."""
+        return COST if COST[2] in self.whole else CLAIMS
 
     @property
     def top_over_bottom(self) -> float:
         """Of the lift's actual cost, or else claims, for each unit of exposure."""
-        actual = self.lift["cost" if "cost_ratio" in self.lift else "claims"]
-        least, most = (actual / self.lift["exposure"]).iloc[[0, -1]]
+        least, most = (self.lift[self.names[0]] / self.lift["exposure"]).iloc[[0, -1]]
         return float(most / least) if len(self.lift) > 1 and least > 0 else np.nan
 
     @property
@@ -111,7 +116,11 @@ def _foreseen(records: Records, tariff: Tariff) -> list[pd.DataFrame]:
         averaged |= np.isnan(rates).any(axis=0)
         halves.append(np.where(np.isnan(rates), statistics.actual_claims / statistics.exposure, rates))
     claims, (cost, premium) = halves[0][0] * records.exposure, np.prod(halves, axis=0) * tariff.load
-    figures = {**expectations(claims, cost * records.exposure), "premium": premium, "averaged": 1.0 * averaged}
+    figures = {
+        **expectations(tariff, records, claims, cost * records.exposure),
+        "premium": premium,
+        "averaged": 1.0 * averaged,
+    }
     return [pd.DataFrame(figures | {"weight": records.weight}, records.tag)]
 
 
@@ -127,7 +136,9 @@ def with_held_out(book: Book, parts: Sequence[pd.DataFrame]) -> Book:
 
 def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: int) -> Evidence:
     years, others = _columns(files, offer)
-    factors = {as_headed(files.extract.header, each.column) for each in offer.variables.values() if each.forms_classes}
+    # Only claims balance over a factor's levels. Their cost does not.
+    plain = (each for each in offer.variables.values() if each.forms_classes and not offer.in_money)
+    factors = {as_headed(files.extract.header, each.column) for each in plain}
     years, rated = ([name for name in years if (name in factors) == side] for side in (False, True))
     with files.read([*years, *others], as_fitted, files.perils, [offer]) as book:
         book, everything = book.by_policy().changed(of_model, 0), Grouping("row", [""], np.zeros(0))
@@ -150,7 +161,8 @@ def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: i
         (each for each in gaps if each.column not in _used(files, offer) and not any(each is d for d in dated)),
         key=lambda each: (not each.matters, -each.size * each.matters, each.p_value),
     )
-    return Evidence(folds, (upper - lower) / 2 / ratio, whole, lift, dated, rated, left_out, outcomes, averaged)
+    partly = {as_headed(files.extract.header, each.column) for each in offer.variables.values()} - _used(files, offer)
+    return Evidence(folds, (upper - lower) / 2 / ratio, whole, lift, dated, rated, left_out, outcomes, partly, averaged)
 
 
 def _tidied(rows: pd.DataFrame) -> pd.DataFrame:
@@ -160,21 +172,20 @@ def _tidied(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _used(files: Files, offer: Offer) -> set[str]:
-    names = [column for term in offer.variables.values() for column in (term.column, *term.companions)]
-    return {as_headed(files.extract.header, each) for each in names}
+    """The columns of every half of every peril. One that only some have may still be missed by the others."""
+    header, models = files.extract.header, [model for each in offer.tariffs.values() for model in each.models]
+    own = [{as_headed(header, term.column) for term in model.variables.values()} for model in models]
+    companions = {as_headed(header, column) for term in offer.variables.values() for column in term.companions}
+    return set.intersection(*own) | companions
 
 
 def _columns(files: Files, offer: Offer) -> tuple[list[str], list[str]]:
-    """Those that may tell a row's period; and the others that are neither in the tariff nor have a role."""
+    """Those that may tell a row's period; and the others that are not in the whole tariff and have no role."""
     roles, header = files.whole.roles, files.extract.header
     periods = [roles.exposure.start] if isinstance(roles.exposure, Period) else []
     periods += [roles.join.year] if roles.join and roles.join.year else []
     named = {name: hints(name) for name in files.extract.shared_columns}
-    periods = periods or [
-        name
-        for name, own in named.items()
-        if own & {Hint.YEAR, Hint.START} and not own & {Hint.ORIGIN, Hint.NOT_TIME, Hint.PAST}
-    ]
+    periods = periods or list(filter(is_period, named))
     taken = [
         *roles.outcome_columns,
         *roles.exposure_columns,
@@ -206,4 +217,4 @@ def _are_periods(gap: Gap) -> bool:
 def _is_outcome(name: str, table: pd.DataFrame) -> bool:
     own, large = hints(name), table["exposure"] > 0.1 * table["exposure"].sum()
     named = bool(own & {Hint.CLAIM, Hint.EVENT, Hint.AMOUNT, Hint.FREQUENCY}) and not own & {Hint.PAST, Hint.PREMIUM}
-    return bool((table["lower"] > (2 if named else 5)).any() or (large & (table["upper"] < 0.15)).any())
+    return bool((named and (table["lower"] > 2).any()) or (large & (table["upper"] < 0.15)).any())

@@ -127,3 +127,9 @@ def may_count_claims(name: str) -> bool:
     found = hints(name)
     other = found & {Hint.PAST, Hint.DATE, Hint.PREMIUM} or (Hint.AMOUNT in found and Hint.COUNT not in found)
     return bool(found & {Hint.CLAIM, Hint.EVENT, Hint.FREQUENCY, Hint.TARGET}) and not other
+
+
+def is_period(name: str) -> bool:
+    """Of cover: a year or a start, but not that of a birth or a car."""
+    own = hints(name)
+    return bool(own & {Hint.YEAR, Hint.START}) and not own & {Hint.ORIGIN, Hint.NOT_TIME, Hint.PAST}

@@ -70,8 +70,18 @@ def _per_year(dossier: Dossier) -> float:
 
 
 def _evidence(dossier: Dossier, found: Evidence) -> dict[str, Any]:
-    rows = [(g.column, len(g.table), g.of, g.size, g.p_value, g.matters) for g in found.left_out]
-    drawn = found.missed[:_MOST_GAPS] or found.left_out[:2]
+    rows = [
+        (
+            each.column + " (in part)" * (each.column in found.partly),
+            len(each.table),
+            each.of,
+            each.size if each.p_value < 0.05 else float("nan"),
+            each.p_value,
+            each.matters,
+        )
+        for each in found.left_out
+    ]
+    drawn = found.missed[:_MOST_GAPS] or [each for each in found.left_out if each.column not in found.partly][:2]
     return {
         "folds": found.folds,
         "lift": [picture("Lift", evidence_plots.lift_plot, found.lift, _per_year(dossier))]
@@ -79,6 +89,7 @@ def _evidence(dossier: Dossier, found: Evidence) -> dict[str, Any]:
         "years": list(map(_ratios, found.years)),
         "left_out": list(map(_ratios, drawn)),
         "gaps": table_of(pd.DataFrame(rows, columns=list(_GAPS)), _GAPS),
+        "partly": any(each.column in found.partly for each in found.left_out),
         "rated_years": found.rated_years,
         "outcomes": found.outcomes,
         "averaged": found.averaged,

@@ -91,3 +91,12 @@ def test_the_cost_of_all_perils_and_of_each():
     assert table["cost_ratio"].tolist() == pytest.approx((wanted["paid"] / wanted["due"]).tolist())
     own = [each.diagnose(by=["power"]).actual_expected["cost"] for each in ratefit.load().perils.values()]
     assert sum(own).tolist() == pytest.approx(wanted["paid"].tolist())
+
+
+def test_a_level_of_one_cell_has_the_chance_of_its_claims_and_their_cost():
+    """With no scatter of its own to go by, it has that of a compound Poisson."""
+    cells = pd.DataFrame({"zone": list("abcdef"), "claims": 100, "paid": [80e3, 90e3, 95e3, 105e3, 110e3, 120e3]})
+    run = fit_frame(cells, family="poisson", amount="paid")
+    table = run.diagnose(by="zone").actual_expected
+    unit = 1000 * (1 + run.severity_comparison["dispersion"].item())
+    assert table["cost_lower"].tolist() == pytest.approx(stats.gamma.ppf(0.025, cells["paid"] / unit) * unit / 1e5)
