@@ -55,8 +55,8 @@ def _closing(run: "Run") -> Iterator[str]:
     )
     if run.perils:
         yield f"The premium is the sum of {counted(len(run.perils), 'peril')}, and averages {mean} a policy-year."
-        if len(run.controls) or len(run.severity_controls):
-            yield "That is with the controls at their `price_at`. The balances are of the book as it was fitted."
+        if by_peril is not None and (priced := by_peril["balance_as_priced"].iloc[-1]) > 0:
+            yield f"With its controls held, it comes to {priced:.1%} of the cost of the fitted claims."
     elif run.severity_tariff:
         yield money.premium_told(run.tariff, run.severity_tariff, run.comparison, run.cost)
         yield f"It averages {mean} a policy-year."
@@ -106,7 +106,13 @@ def _halves(terminal: Terminal, run: "Run", folder: Path) -> None:
 def _by_peril(run: "Run") -> pd.DataFrame:
     exposure = run.record["data"]["exposure"]
     rows = [
-        money.peril_row(name, (own.tariff, own.severity_tariff), (own.comparison, own.cost, own.premiums), exposure)
+        money.peril_row(
+            name,
+            (own.tariff, own.severity_tariff),
+            (own.comparison, own.cost, own.premiums),
+            exposure,
+            own.record["config"],
+        )
         for name, own in run.perils.items()
     ]
     return money.with_total(rows)
@@ -146,7 +152,7 @@ def _relativities(
         title = "Taken out by price_at: each control's effect, against the value that it is priced at"
         if len(controls) > 1:
             terminal.table(title, controls[:-1], summaries.CONTROLS, 2, rest=folder / f"{prefix}controls.csv")
-        terminal.say(summaries.priced_level(controls, "severity" if prefix else "tariff"))
+        terminal.say(summaries.priced_level(controls, "severity" if prefix else "frequency"))
 
 
 def _classes(

@@ -16,7 +16,7 @@ from ratefit.pricing.impact import Impact, double_lift_with
 from ratefit.pricing.perils import model_name
 from ratefit.pricing.predict import Offer
 from ratefit.pricing.renewal import Renewal
-from ratefit.report import money
+from ratefit.report import money, summaries
 from ratefit.report.exhibits import STALE, Exhibits, title_of
 from ratefit.store.results import Results
 
@@ -48,8 +48,22 @@ class Dossier:
         for name, own in self.exhibits.items():
             models = (own.tariff.name, own.cost.severity.name if own.cost else None)
             tables = [own.tables[table] for table in ("comparison", "cost", "premiums")]
-            rows.append(money.peril_row(name, models, tables, self.results.record["data"]["exposure"]))
+            rows.append(
+                money.peril_row(
+                    name, models, tables, self.results.record["data"]["exposure"], own.results.record["config"]
+                )
+            )
         return money.with_total(rows)
+
+    @property
+    def classes(self) -> pd.DataFrame:
+        """With the premiums that are offered."""
+        single = self.single
+        return (
+            summaries.rows_of(single.tables["premiums"], single.tariff.name)
+            if single
+            else self.results.table("premiums")
+        )
 
     @property
     def single(self) -> Exhibits | None:

@@ -1,6 +1,8 @@
 """The tables of a premium in money, headed for reading: what the terminal, the report and the workbook share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from math import nan
+from typing import Any
 
 import pandas as pd
 
@@ -25,7 +27,7 @@ SIDES |= {
 CAPS = {"cap": "cap", "claims": "claims above", "share_of_claims": "of all claims", "excess": "cost above"}
 CAPS |= {"share_of_cost": "of all cost", "load": "load for it", "chosen": "chosen"}
 PERILS = {"peril": "peril", "model": "frequency", "severity": "severity", "claims": "claims", "amount": "cost"}
-PERILS |= {"load": "load", "premium": "mean premium", "balance": "balance"}
+PERILS |= {"load": "load", "premium": "mean premium", "balance": "balance", "balance_as_priced": "as priced"}
 _SCORES = {"log_score": "log score", "gamma_deviance": "gamma deviance", "gini": "Gini"}
 SEVERITY_SCORES = with_errors(_SCORES | {"balance": "balance"})
 SEVERITY_DIFFERENCES = with_errors({f"{name}_difference": title for name, title in _SCORES.items()})
@@ -57,7 +59,11 @@ def premium_told(frequency: str, severity: str, comparison: pd.DataFrame, cost: 
 
 
 def peril_row(
-    name: str, models: tuple[str | None, str | None], tables: Sequence[pd.DataFrame], exposure: float
+    name: str,
+    models: tuple[str | None, str | None],
+    tables: Sequence[pd.DataFrame],
+    exposure: float,
+    config: Mapping[str, Any],
 ) -> dict[str, object]:
     """From a peril's comparison, cost and premiums. Its mean premium is over the whole book's `exposure`."""
     comparison, cost, premiums = tables
@@ -68,13 +74,20 @@ def peril_row(
     )
     figures = {"load": own["load"].max(), "balance": own["premium_balance"].max()}
     figures["premium"] = (classes["premium"] * classes["exposure"]).sum(min_count=1) / exposure
+    specs = (*config["models"].values(), *config["severity"]["models"].values())
+    # A class's premium is before its offsets, so with any the total is not known here.
+    held = any("price_at" in each for each in config["variables"].values()) and not any(
+        each["offset"] for each in specs
+    )
+    figures["balance_as_priced"] = figures["premium"] * exposure / config["exposure_per_year"] / amount if held else nan
     return {"peril": name, "model": models[0], "severity": models[1], "claims": claims, "amount": amount, **figures}
 
 
 def with_total(rows: list[dict[str, object]]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
     total = table[["claims", "amount", "premium"]].sum(skipna=False).to_dict()
-    total["balance"] = (table["balance"] * table["amount"]).sum(skipna=False) / total["amount"]
+    for name in ("balance", "balance_as_priced"):
+        total[name] = (table[name] * table["amount"]).sum(skipna=False) / total["amount"]
     return pd.concat([table, pd.DataFrame([{"peril": "all", **total}])], ignore_index=True)
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ratefit.analysis.parts import stacked
 from ratefit.messages import progress
+from ratefit.pricing.past_claims import charged_twice
 from ratefit.report import money, summaries
 from ratefit.report.calculator import Calculator
 from ratefit.report.dossier import Dossier
@@ -26,13 +27,22 @@ def workbook(dossier: Dossier) -> bytes:
 
 def _of_perils(dossier: Dossier) -> bytes:
     """Each peril has a workbook of its own as well, with the rest."""
-    results, summary = dossier.results, dossier.perils[list(money.PERILS)].rename(columns=money.PERILS)
+    results, summary = (
+        dossier.results,
+        dossier.perils[list(money.PERILS)].dropna(axis=1, how="all").rename(columns=money.PERILS),
+    )
     sides = {
         name: summaries.rows_of(own.tables["premium_relativities"], own.tariff.name)
         for name, own in dossier.exhibits.items()
     }
     with new_book() as (book, styles, buffer):
-        write_table(sheet := book.add_worksheet("Perils"), styles, f"Tariff: {dossier.title}", summary, alone=False)
+        write_table(
+            sheet := book.add_worksheet("Perils"),
+            styles,
+            f"Tariff: {dossier.title}, {results.fit_id}",
+            summary,
+            alone=False,
+        )
         warnings_at(sheet, styles, dossier.warnings, len(summary) + 3)
         calculator, table = book.add_worksheet("Calculator"), stacked(sides, "peril")
         title = "Frequency, severity and their product in each peril, with 95% intervals"
@@ -83,6 +93,7 @@ def _base_rate(sheet: Any, styles: Styles, exhibits: Exhibits, relativities: pd.
     tariff, base = exhibits.tariff, relativities[relativities["term"] == INTERCEPT].iloc[0]
     facts: Mapping[str, Any] = {
         "Model": tariff.name,
+        "Fit": exhibits.results.fit_id,
         "Family": tariff.model.family.name,
         "Status": tariff.model.status.value,
         "Base rate (claims per policy-year)": float(base["relativity"]),
@@ -140,3 +151,4 @@ def _bonus_malus(book: Any, styles: Styles, exhibits: Exhibits) -> None:
     if table is not None and len(own := summaries.rows_of(table, name)):
         title = f"Bonus-malus of {name}, for the classes with most exposure. An index of 100 is the a priori premium."
         write_table(book.add_worksheet("Bonus-malus"), styles, title, used(own))
+        warnings_at(book.worksheets()[-1], styles, list(filter(None, [charged_twice(exhibits.tariff)])), len(own) + 3)

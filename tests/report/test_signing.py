@@ -220,10 +220,12 @@ def test_the_level_is_as_priced_and_a_later_year_that_missed_is_a_worry():
 def test_the_level_of_a_book_with_perils_is_as_priced():
     policies, claims = simulate()
     variables = {"use": {"price_at": policies["use"][0]}}
-    cli("fit", with_files(policies, claims, mean=["use", "power"], variables=variables, perils={"column": "cover"}))
+    config = with_files(policies, claims, mean=["use", "power"], variables=variables, perils={"column": "cover"})
+    said = cli("fit", config).out
     priced = table_of("predict", "data.csv")
     level = priced["premium"] @ priced["exposure"] / claims["paid"].sum()
     assert abs(level - 1) > 0.02
+    assert f"comes to {level:.1%} of the cost" in " ".join(said.split())
     assert f"{level:.1%} premium over actual cost" in text("header", "--folds", 0)
 
 
@@ -244,3 +246,59 @@ def test_a_tariff_that_sorts_risks_the_wrong_way_out_of_sample_is_a_worry():
     fit({"claims": [1, 9, 1, 9], "shop": list("aabb")}, mean=["shop"])
     assert "0.1 x lift out of sample" in (first := text("header"))
     assert "highest premiums did no worse" in first
+
+
+def test_a_column_that_only_the_severity_has_is_still_set_against_the_claims():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"zone": ["a", "b"] * 3000, "young": random.random(6000) < 0.04})
+    rows["claims"] = random.poisson(np.where(rows["zone"] == "a", 0.2, 0.5) * np.where(rows["young"], 9, 1))
+    fit(rows.assign(paid=random.gamma(2 * rows["claims"], 100)), amount="paid", severity={"mean": ["zone"]})
+    first = text("header")
+    assert '"young" is not in the tariff' in first
+    assert 'Also: "zone"' in first
+    assert "zone (in part) 2 claims" in text()
+
+
+def test_the_level_of_a_later_year_and_against_today_are_worries():
+    rows = pd.DataFrame({"year": [2023, 2024] * 200, "claims": [1, 3] * 200, "today": 100})
+    rows["paid"] = rows["claims"] * np.tile([50, 50, 150, 150], 100)
+    fit(rows, amount="paid", mean=["year"], variables={"year": {"type": "factor", "unseen": 2024}})
+    cli("impact", "--against", "today", "--limit", 0.1)
+    whole = text()
+    assert 'later "year" takes the rate of 2024, which is about +50% on the level' in whole
+    assert "The expected cost of claims alone is 200% of today's premiums" in whole
+    assert "50% of the policies would pay over 25% more than today, but for the limit. The largest rise is 50%" in whole
+    fit(rows, mean=["year"], variables={"year": {"type": "factor"}})
+    assert 'A policy of a later "year" has no rate' in text("header")
+
+
+def test_an_old_premium_that_wins_only_by_chance_is_no_worry(drawn):
+    """The new model is the true one, and the old premium is the truth times noise."""
+    won = 0
+    for seed in range(6):
+        random = np.random.default_rng(seed)
+        rate = np.tile([2.0, 4.0], 300)
+        rows = {"use": ["a", "b"] * 300, "claims": random.poisson(rate), "today": rate * random.lognormal(0, 0.06, 600)}
+        fit(rows, mean=["use"])
+        cli("impact", "--against", "today")
+        assert "does better" not in text()
+        old, new = drawn["double_lift_plot"][-1][0].pipe(
+            lambda t: t[["old", "new"]].sub(t["actual"], axis=0).abs().sum()
+        )
+        won += old < new
+    assert won
+
+
+def test_variables_that_are_crossed_with_a_slope_drive_together():
+    """Alone, `use` would show its effect at an age of 0."""
+    rows = motor()
+    rows["claims"] = np.random.default_rng(0).poisson(
+        np.exp(np.where(rows["use"] == "trade", 0.03, 0) * (rows["age"] - 50))
+    )
+    fit(rows.drop(columns="exposure"), mean=["use*age"])
+    premium = table_of("predict", "data.csv")["premium"]
+    (found,) = ratefit.load().record["drivers"]
+    assert found["term"] == "use and age"
+    assert [found["low"], found["high"]] == pytest.approx(
+        np.quantile(premium / premium.mean(), [0.05, 0.95], method="inverted_cdf"), rel=1e-3
+    )
