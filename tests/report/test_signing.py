@@ -277,9 +277,13 @@ def test_an_old_premium_that_wins_only_by_chance_is_no_worry(drawn):
     won = 0
     for seed in range(6):
         random = np.random.default_rng(seed)
-        rate = np.tile([2.0, 4.0], 300)
-        rows = {"use": ["a", "b"] * 300, "claims": random.poisson(rate), "today": rate * random.lognormal(0, 0.06, 600)}
-        fit(rows, mean=["use"])
+        rate = np.tile([0.2, 0.4], 1500)
+        rows = {
+            "use": ["a", "b"] * 1500,
+            "claims": random.poisson(rate),
+            "today": rate * random.lognormal(0, 0.2, 3000),
+        }
+        fit(rows | {"paid": random.gamma(0.2 * rows["claims"], 5) + 0.01 * rows["claims"]}, mean=["use"], amount="paid")
         cli("impact", "--against", "today")
         assert "does better" not in text()
         old, new = drawn["double_lift_plot"][-1][0].pipe(
