@@ -22,7 +22,7 @@ from ratefit.terms.steps import boundaries
 
 FIGURES = ["relativity", "lower", "upper"]
 _RUNS = 16  # in which fine steps are observed
-_WIDEST = 8.0  # a scale reaches no further from 1, so that one thin level cannot flatten all the others
+_WIDEST = 7.0  # a thin level stretches a scale no further from 1, so that it cannot flatten all the others
 
 
 class Shown(NamedTuple):
@@ -55,7 +55,15 @@ class Effects(NamedTuple):
             reach = np.nanmax(np.abs(values), initial=1e-9)
             return np.nanmin(values, initial=0) - 0.3 * reach, np.nanmax(values, initial=0) + 0.3 * reach
         low, high = np.nanmin(values, initial=0.75), np.nanmax(values, initial=1.3)
-        return max(low / 1.2, 1 / _WIDEST), min(high * 1.2, _WIDEST)
+        bulk = [end for each in self.shown for end in _bulk(each.rows)]
+        return min([max(low, 1 / _WIDEST), *bulk]) / 1.2, max([min(high, _WIDEST), *bulk]) * 1.2
+
+
+def _bulk(rows: pd.DataFrame) -> list[float]:
+    """The relativities between which lies all but a fiftieth of the exposure on either side."""
+    own = rows[(rows["relativity"] > 0) & (rows["exposure"] > 0)].sort_values("relativity")
+    share = own["exposure"].cumsum().to_numpy() / own["exposure"].sum()
+    return own["relativity"].iloc[np.searchsorted(share, [0.02, 0.98])].tolist() if len(own) else []
 
 
 def effects_of(exhibits: Exhibits) -> list[Effects]:

@@ -108,11 +108,15 @@ class Scale(NamedTuple):
 
     @property
     def ticks(self) -> list[float]:
+        if self.high > 100 * self.low:
+            steps = (1, 3) if self.high < 1e5 * self.low else (1,)
+            wide = (step * 10.0**power for power in range(-12, 13) for step in steps)
+            return [each for each in wide if self.low <= each <= self.high]
         fine = self.high < 5 * self.low
         round_ones = (
             (0.25, 0.33, 0.5, 0.67, 0.8, 1, 1.25, 1.5, 2, 3, 4)
             if fine
-            else (0.125, 0.2, 0.33, 0.5, 0.75, 1, 1.5, 2, 3, 5, 8)
+            else (0.02, 0.05, 0.125, 0.2, 0.33, 0.5, 0.75, 1, 1.5, 2, 3, 5, 8, 15, 30, 60)
         )
         return [each for each in round_ones if self.low <= each <= self.high]
 
@@ -143,16 +147,9 @@ class Scale(NamedTuple):
         for marker, place, side in (("v", int(own.argmin()), 1), ("^", int(own.argmax()), -1)):
             if side * (edge := float(self.held(own[place]))) > side * own[place]:
                 axes.plot(at[place], edge, marker, color=colour, clip_on=False)
-                axes.annotate(
-                    f"{own[place]:.3g}",
-                    (at[place], edge),
-                    (-5, 5 * side),
-                    textcoords="offset points",
-                    ha="right",
-                    va="center",
-                    color=colour,
-                    fontsize=8,
-                )
+                style: Any = {"textcoords": "offset points", "va": "center", "color": colour, "fontsize": 8}
+                style["bbox"] = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+                axes.annotate(f"{own[place]:.3g}", (at[place], edge), (0, 11 * side), ha="center", **style)
 
 
 def counts_plot(counts: pd.DataFrame) -> Figure:
