@@ -19,7 +19,7 @@ _PLACES = {
     **dict.fromkeys(("gamma_deviance_difference", "gamma_deviance_difference_std_error"), 6),
     **dict.fromkeys(("cost_balance", "cost_balance_std_error"), 3),
     **dict.fromkeys(("amount", "excess"), 2),
-    **dict.fromkeys(("raw_balance", "over_old", "over_new", "ratio", "cost_ratio"), 3),
+    **dict.fromkeys(("raw_balance", "balance_as_priced", "over_old", "over_new", "ratio", "cost_ratio"), 3),
     "expected": 1,
     "evidence": 1,
     "credibility": 2,
