@@ -86,13 +86,14 @@ def _halves(terminal: Terminal, run: "Run", folder: Path) -> None:
     show_ranking(terminal, run.comparison, "AIC", _SCORES | summaries.balances(run.comparison))
     if best := run.tariff:
         base = "base rate per policy-year"
-        _relativities(terminal, best, base, run.relativities, run.terms, run.controls, folder, "")
+        what = "frequency" if run.severity_models else "tariff"
+        _relativities(terminal, best, base, run.relativities, run.terms, run.controls, folder, what)
     if run.severity_models:
         ranking = run.severity_comparison
         show_ranking(terminal, ranking, "AIC", _SCORES | summaries.balances(ranking), of_costs=True)
     if severity := run.severity_tariff:
         tables = (run.severity_relativities, run.severity_terms, run.severity_controls)
-        _relativities(terminal, severity, "cost of a claim", *tables, folder, "severity_")
+        _relativities(terminal, severity, "cost of a claim", *tables, folder, "severity")
     if best:
         premiums, variables = summaries.rows_of(run.premiums, best), list(run.variables(best).values())
         figures = ("exposure", "frequency", *["severity"] * bool(run.severity_models), "premium")
@@ -134,8 +135,9 @@ def _relativities(
     terms: pd.DataFrame,
     controls: pd.DataFrame,
     folder: Path,
-    prefix: str,
+    what: str,
 ) -> None:
+    prefix = "severity_" * (what == "severity")
     title, file = (
         f"Relativities of {model}, with 95% intervals (intercept: {base})",
         folder / f"{prefix}relativities.csv",
@@ -152,7 +154,7 @@ def _relativities(
         title = "Taken out by price_at: each control's effect, against the value that it is priced at"
         if len(controls) > 1:
             terminal.table(title, controls[:-1], summaries.CONTROLS, 2, rest=folder / f"{prefix}controls.csv")
-        terminal.say(summaries.priced_level(controls, "severity" if prefix else "frequency"))
+        terminal.say(summaries.priced_level(controls, what))
 
 
 def _classes(
