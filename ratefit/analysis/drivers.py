@@ -14,12 +14,14 @@ from ratefit.pricing.tariff import Tariff
 from ratefit.terms.design import Design
 from ratefit.terms.effect import Effect, TermKey, term_name
 
+_END = 0.1
+
 
 class Driver(NamedTuple):
     term: str
     spread: float  # the standard deviation of the log of its effect, over the exposure
-    low: float  # its effect against its own mean, with a twentieth of the exposure below
-    high: float  # and a twentieth above
+    low: float  # its mean effect on the tenth of the exposure that it charges least, against its mean on all
+    high: float  # and on the tenth that it charges most. A percentile would miss a small level that is very dear
 
     @classmethod
     def of(cls, term: str, logs: Array, exposure: Array) -> "Driver":
@@ -28,9 +30,9 @@ class Driver(NamedTuple):
             return cls(term, 0.0, 1.0, 1.0)
         order = known[np.argsort(logs[known], kind="stable")]
         logs, share = logs[order] - logs[order].max(), exposure[order] / exposure[order].sum()
-        ends = logs[np.searchsorted(np.cumsum(share), [0.05 - 1e-9, 0.95 - 1e-9])]
-        spread = np.sqrt(share @ (logs - share @ logs) ** 2)
-        return cls(term, float(spread), *(np.exp(ends) / (share @ np.exp(logs))).tolist())
+        spread, charged = np.sqrt(share @ (logs - share @ logs) ** 2), np.append(0, np.cumsum(share * np.exp(logs)))
+        low, rest = np.interp([_END, 1 - _END], np.append(0, np.cumsum(share)), charged / charged[-1]).tolist()
+        return cls(term, float(spread), low / _END, (1 - rest) / _END)
 
 
 def ranked(found: Sequence[Driver]) -> list[Driver]:

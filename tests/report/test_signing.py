@@ -300,9 +300,14 @@ def test_variables_that_are_crossed_with_a_slope_drive_together():
         np.exp(np.where(rows["use"] == "trade", 0.03, 0) * (rows["age"] - 50))
     )
     fit(rows.drop(columns="exposure"), mean=["use*age"])
-    premium = table_of("predict", "data.csv")["premium"]
+    tenths = np.sort(table_of("predict", "data.csv")["premium"]).reshape(10, -1).mean(axis=1)
     (found,) = ratefit.load().record["drivers"]
     assert found["term"] == "use and age"
-    assert [found["low"], found["high"]] == pytest.approx(
-        np.quantile(premium / premium.mean(), [0.05, 0.95], method="inverted_cdf"), rel=1e-3
-    )
+    assert [found["low"], found["high"]] == pytest.approx(tenths[[0, -1]] / tenths.mean(), rel=1e-3)
+
+
+def test_a_small_level_that_is_very_dear_shows_in_its_drivers_range():
+    """The mean rate is 0.112, and the dearest tenth has 0.04 at 0.4 and 0.06 at 0.1."""
+    rows = {"car": ["new", "old"], "claims": [160, 960], "exposure": [400, 9600]}
+    assert "car (-11% to +96%)" in fit(rows, exposure="exposure", mean=["car"]).out
+    assert "car -11% to +96%" in text("header", "--folds", 0)
