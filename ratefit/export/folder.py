@@ -1,13 +1,14 @@
 """The files of an export."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
 import jinja2
 
 import ratefit
-from ratefit.errors import RatefitError, listed, quoted
+from ratefit.errors import RatefitError
+from ratefit.export.fitted_file import FittedFile
 from ratefit.export.quotes import Quotes
 from ratefit.export.rate_book import RateBook, sources_of
 from ratefit.export.rounding import rounded
@@ -33,12 +34,13 @@ def check_digits(digits: object) -> None:
 
 
 def export_files(
-    offer: Offer, data: Mapping[str, Any], fit_id: str | None, rounding: tuple[int, Files] | None
+    offer: Offer, records: Mapping[str, Mapping[str, Any]], fit_id: str | None, rounding: tuple[int, Files] | None
 ) -> dict[str, bytes]:
-    """`data` is the run's record of its file. `rounding` gives the decimals, and the book whose total they keep."""
+    """`records` has each peril's run.json. `rounding` gives the decimals, and the book whose total they keep."""
     progress("Tabulating the tariff")
-    header = data.get("columns", ())
-    book: RateBook = {peril: cover_of(tariff, header) for peril, tariff in offer.tariffs.items()}
+    files = {peril: FittedFile.of(each) for peril, each in records.items()}
+    book: RateBook = {peril: cover_of(tariff, files[peril]) for peril, tariff in offer.tariffs.items()}
+    whole = FittedFile(next(iter(files.values())).header, [each for own in files.values() for each in own.files])
     quotes, facts = (
         Quotes(offer, book),
         dict[str, Any](fit_id=fit_id, model=offer.name, ratefit=ratefit.__version__, round=None),
@@ -46,9 +48,9 @@ def export_files(
     if rounding:
         book, factors, changes = rounded(book, *rounding)
         facts |= {"round": rounding[0], "base_factors": factors, "largest_change": max(changes, key=abs)}
-    if any(each.strip().lower() == "premium" for each in header):
-        log.warning("The data has a column %s, and so will the SQL: the new premium is its last.", quoted("premium"))
-    warn(cautions := list(_cautions(book, data)))
+    if any(each.strip().lower() == "premium" for each in whole.header):
+        log.warning('The data has a column "premium". In the SQL and the quotes, the new premium is the last column.')
+    warn(cautions := list(whole.cautions(sources_of(book))))
     rows, tables, heading = list(quotes.rows(book)), Tables(book), _heading(facts)
     columns = list(dict.fromkeys(each.column for each in sources_of(book)))
     facts |= {
@@ -64,20 +66,6 @@ def export_files(
         "README.txt": _readme(book, tables, told | {"in_money": offer.has_cost}).encode(),
         "export.json": json_bytes({"format_version": FORMAT_VERSION, **facts}),
     }
-
-
-def _cautions(book: RateBook, data: Mapping[str, Any]) -> Iterator[str]:
-    """Where the fitted file, loaded as text, is not what the SQL reads."""
-
-    def columns(*kinds: str) -> str:
-        return listed(list(dict.fromkeys(quoted(each.column) for each in sources_of(book) if each.read_as in kinds)))
-
-    files = data.get("files", ())
-    if any(each.get("decimal") == "," for each in files) and (own := columns("number")):
-        yield f"The fitted file has decimal commas, but the SQL reads 1.250 as 1.25. Load {own} as numbers, not text."
-    reordered = any({"dmy", "mdy"} & set(each.get("date_order", {}).values()) for each in files)
-    if reordered and (own := columns("date", "year", "month")):
-        yield f"The fitted file's dates are not YYYY-MM-DD, so the SQL would give NULL. Load {own} as dates, not text."
 
 
 def _heading(facts: Mapping[str, Any]) -> list[str]:

@@ -20,6 +20,7 @@ from ratefit.export.sql_cells import (
     as_cell,
     comment,
     folded,
+    has_digit,
     may_be_typed,
     number,
     reading,
@@ -235,7 +236,7 @@ class _Query:
         return _Step([self._join(values, source)], [f"CASE WHEN {values}.x > 0 THEN {values}.x END"])
 
     def _condition(self, condition: Condition, sources: Sequence[Source]) -> _Step:
-        """1 or 0; NULL if a cell that is compared by size cannot be read."""
+        """1 or 0; NULL if a number or a date cannot be read."""
         own = list(map(self._read, sources))
         joins, dated = list(map(self._join, own, sources)), sources[0].read_as == "date"
         values = to_years(condition.days) if dated else np.array(list(map(parsed, condition.values)))
@@ -252,10 +253,10 @@ class _Query:
             if dated
             else among(f"{own[0]}.label", spelt)
         )
-        return _Step(
-            joins,
-            [f"CASE WHEN {same} THEN {int(condition.operator == 'in')} ELSE {int(condition.operator != 'in')} END"],
-        )
+        # A date in another form may be the very one that is meant.
+        unread = f" WHEN {own[0]}.x IS NULL AND {has_digit(f'{own[0]}.label')} THEN NULL" * dated
+        wanted = condition.operator == "in"
+        return _Step(joins, [f"CASE WHEN {same} THEN {int(wanted)}{unread} ELSE {int(not wanted)} END"])
 
 
 def _ordered(value: str, sign: str, bound: str, dated: bool) -> str:

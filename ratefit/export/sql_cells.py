@@ -56,6 +56,10 @@ def untyped(label: str) -> str:
     )
 
 
+def has_digit(label: str) -> str:
+    return "(" + " OR ".join(f"{label} LIKE '%{digit}%'" for digit in _DIGITS) + ")"
+
+
 def may_be_typed(labels: Iterable[str]) -> bool:
     return any(re.fullmatch(r"-?[\d.]+|\d{4}-\d\d-\d\d", each) for each in labels)
 

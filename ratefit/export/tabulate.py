@@ -12,10 +12,10 @@ from ratefit.data.conditions import Condition
 from ratefit.data.records import UNSEEN, Risks
 from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.errors import RatefitError
+from ratefit.export.fitted_file import FittedFile
 from ratefit.export.rate_book import NO_ROW, PRODUCT, SUM, ZERO_SHARE, Bend, Cover, Key, Part, Source, Table
 from ratefit.pricing.table_rows import references
 from ratefit.pricing.tariff import Tariff
-from ratefit.reading.source import as_headed, missing_codes
 from ratefit.terms.base import Term
 from ratefit.terms.effect import BASE, Effect, TermKey, term_name
 
@@ -30,14 +30,13 @@ class _Share(NamedTuple):
     layers: Array  # its coefficients, and then each of their drifts
 
 
-def cover_of(tariff: Tariff, header: Sequence[str]) -> Cover:
-    """`header` is that of the fitted file, whose spelling of the columns may not be the config's."""
-    return _Tabulator(tariff, header).cover()
+def cover_of(tariff: Tariff, file: FittedFile) -> Cover:
+    return _Tabulator(tariff, file).cover()
 
 
 class _Tabulator:
-    def __init__(self, tariff: Tariff, header: Sequence[str]) -> None:
-        self.tariff, self.header, self.roles = tariff, header, tariff.model.roles
+    def __init__(self, tariff: Tariff, file: FittedFile) -> None:
+        self.tariff, self.file, self.roles = tariff, file, tariff.model.roles
         levelled = {name: term for name, term in tariff.rated.items() if term.levels}
         self.lookups = {name: term.lookup(self.roles.on_missing == "level") for name, term in levelled.items()}
 
@@ -166,12 +165,13 @@ class _Tabulator:
         return self._source(term.column, "date" if term.dated else "number")._replace(ends=term.measure.ends)
 
     def _tested(self, condition: Condition) -> tuple[Source, ...]:
-        kind = "date" if condition.names_dates else "number" if condition.orders else "text"
+        rated = any(term.dated and term.column in condition.columns for term in self.tariff.variables.values())
+        dated = condition.names_dates or (condition.orders and (rated or self.file.holds_dates(condition.column)))
+        kind = "date" if dated else "number" if condition.orders else "text"
         return tuple(self._source(column, kind) for column in condition.columns)
 
     def _source(self, column: str, read_as: Any) -> Source:
-        header = [*self.header] if any(self.header) else [column]
-        return Source(as_headed(header, column), read_as, missing_codes(self.roles.missing, header, column))
+        return self.file.source(column, read_as, self.roles.missing)
 
 
 def _cells(keys: Sequence[Key], effects: Sequence[Effect]) -> Array:

@@ -1,6 +1,7 @@
 """An extract: the files that one `data` key names, read as one table."""
 
 import os
+import re
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -28,6 +29,9 @@ from ratefit.reading.workbook import Workbook
 
 Piece = Callable[[], Iterator[Cells]]  # part of a file, which any thread or worker can read
 
+_PLAIN_NUMBER = re.compile(r"[-+]?[0-9.]+([eE][-+]?\d\d?)?")
+_PLAIN_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
+
 
 class Extract:
     def __init__(self, spec: DataSpec, wanted: Sequence[str] | None, frame: pd.DataFrame | None = None) -> None:
@@ -39,6 +43,7 @@ class Extract:
         self.files = [] if frame is not None else find_files(spec)
         # Settling a column can take a pass over its file, and `predict` asks for its pieces several times.
         self._orders: dict[tuple[Source, str], tuple[list[str], str | None]] = {}
+        self._numeric = set[str]()
         self.paths = [file.path for file in self.files]
         self.sources = [Frame(frame)] if frame is not None else [_open(file, spec, wanted) for file in self.files]
         self.name, self.header = self.sources[0].name, self.sources[0].header
@@ -81,6 +86,7 @@ class Extract:
         `whole` adds every column `as_given`, in the order of the first file.
         """
         names, numeric, dated, pieces = list(names), list(numeric), list(dated), []
+        self._numeric.update(numeric)
         for source in self.sources:
             columns = {name: _position(source, name) for name in names}
             if self.spec.decimal:
@@ -104,7 +110,23 @@ class Extract:
 
     def reading(self) -> list[dict[str, Any]]:
         """What the reader chose for each file."""
-        return [{"file": s.name, **s.choices, "decimal": "," if s.decimal == "," else "."} for s in self.sources]
+        return [
+            {"file": s.name, **s.choices, "decimal": "," if s.decimal == "," else ".", **self._forms(s)}
+            for s in self.sources
+        ]
+
+    def _forms(self, source: Source) -> dict[str, Any]:
+        """The columns read as dates; and a cell of each whose numbers or dates are not as a program writes them."""
+        dated, written = [name for own, name in self._orders if own is source], {}
+        for name in dict.fromkeys([*dated, *sorted(self._numeric)]):
+            at, codes = _position(source, name), {"", *self._missing(source, name)}
+            # The first texts may leave out dates that the file holds as numbers.
+            blocks = source.texts(at) if name in dated else [source.first_texts(at)]
+            texts = next((own for each in blocks if (own := each - codes)), set[str]())
+            plain, readable = (_PLAIN_DATE, dates.readings) if name in dated else (_PLAIN_NUMBER, is_number)
+            if odd := next((each for each in sorted(texts) if not plain.fullmatch(each) and readable(each)), None):
+                written[name] = odd
+        return {key: each for key, each in (("dates", dated), ("written", written)) if each}
 
     def _aligned(self, source: Source) -> list[int]:
         if source.header == self.header:

@@ -340,11 +340,9 @@ class Run:
         from ratefit.export.folder import check_digits, export_files
 
         check_digits(round)
-        offer, record = self._offer(model), self._results.record
-        fit_id = self._results.fit_id if record else None
-        files = export_files(
-            offer, record.get("data", {}), fit_id, None if round is None else (int(round), self._files)
-        )
+        offer, records = self._offer(model), {peril: each.record for peril, each in self._results.by_peril.items()}
+        fit_id = self._results.fit_id if self._results.record else None
+        files = export_files(offer, records, fit_id, None if round is None else (int(round), self._files))
         return self._results.put_export(files, None if output is None else Path(output).expanduser())
 
     def save(self, folder: Folder | None = None) -> Path:

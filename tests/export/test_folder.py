@@ -1,6 +1,7 @@
 """What the tables say, rounding, and the export's folder."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -157,12 +158,37 @@ def test_a_file_that_the_sql_cannot_read_as_text_is_pointed_out():
         save="run",
     )
     said = " ".join(cli("export", "run", "--output", "out").err.split())
-    for words in ('Load "value" as numbers', 'Load "start" as dates'):
+    for words in ('Load "value" (such as "', ',5") as numbers', 'Load "start" (such as "01/02/2021") as dates'):
         assert words in said
         assert words in Path("out/README.txt").read_text()
     assert "expected NUMBER of claims" in Path("out/README.txt").read_text()
     ranges = read("out/tables/index.csv")[["fitted_from", "fitted_to"]].astype(str).to_numpy().tolist()
     assert ranges == [[str(rows["value"].min()), str(rows["value"].max())], ["2020-01-25", "2021-02-01"]]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["6,361.91", "980.50"],
+        ["74%", "80%"],
+        [20210824, 20220131],
+        [44432, 44592],
+        ["2021/08/24", "2022/01/31"],
+        ["24Aug2021", "31Jan2022"],
+        pd.to_datetime(["2021-08-24", "2022-01-31"]).tz_localize("Europe/Paris"),
+    ],
+    ids=lambda cells: str(cells[0]),
+)
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_each_form_that_the_sql_would_not_read_is_pointed_out(cells, form, caplog):
+    dated = str(cells[0])[0] in "24"
+    rows = pd.DataFrame({"own": cells, "day": ["2020-01-01", "2020-01-02"], "age": [1.5, 2], "claims": [1, 2]})
+    getattr(pd.concat([rows] * 5), f"to_{form}")(f"book.{form}", index=False)
+    variables = {"own": {"type": "date" if dated else "numeric"}, "day": {"type": "date"}}
+    config = {"data": f"book.{form}", "claims": "claims", "family": "poisson", "variables": variables}
+    ratefit.fit(config | {"mean": ["own", "day", "age"]}).export("out")
+    (said,) = (each for each in caplog.messages if "The SQL reads" in each)
+    assert re.search(rf'Load "own" \(such as "[^"]+"\) as {"dates" if dated else "numbers"}', said)
 
 
 def test_what_a_refit_or_another_export_replaces_is_named():

@@ -10,7 +10,7 @@ import pytest
 
 import ratefit
 from tests.cost.book import simulate
-from tests.export.systems import DATABASES, SYSTEMS, assert_premiums, quotes_of
+from tests.export.systems import DATABASES, SYSTEMS, assert_premiums, premiums, quotes_of
 from tests.support import SHAPES, shaped_book
 
 ODD = [
@@ -326,9 +326,7 @@ def test_cells_as_typed_columns_write_them(database):
 @pytest.mark.parametrize("database", DATABASES)
 def test_a_cover_of_yes_and_no_that_was_loaded_as_a_boolean(database):
     policies, claims = simulate()
-    config = {"claims": {"match": ["policy"]}, "amount": "paid", "exposure": "exposure", "family": "poisson"}
-    perils = {"column": "cover", "models": {"glass": {"where": ["glass == yes"]}}}
-    run = ratefit.fit(config | {"perils": perils}, policies, claims_file=claims)
+    run = with_covers(policies, claims, {"glass": {"where": ["glass == yes"]}})
     typed = policies.assign(glass=policies["glass"] == "yes")
     assert_premiums(database, run.export("out"), typed, run.predict(policies)["premium"])
 
@@ -342,3 +340,47 @@ def test_the_month_of_any_century(database):
     days = ["1900-02-28", "1900-03-01", "2000-02-29", "2100-02-28", "2100-03-01", "2400-02-29", "9999-12-31"]
     wanted = run.predict(pd.DataFrame({"start": [f"2020{each[4:]}" for each in days]}))["premium"]
     assert_premiums(database, run.export("out"), pd.DataFrame({"start": days}), wanted)
+
+
+def with_covers(policies, claims, models, **keys):
+    config = {"claims": {"match": ["policy"]}, "amount": "paid", "exposure": "exposure", "family": "poisson"}
+    return ratefit.fit(config | keys | {"perils": {"column": "cover", "models": models}}, policies, claims_file=claims)
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize("condition", ["start < end", "start < 20200105"])
+@pytest.mark.parametrize("mean", [[], ["start"]])
+def test_a_cover_that_orders_dates_without_naming_one(system, condition, mean):
+    policies, claims = simulate()
+    policies = policies.assign(start=[f"2020-01-0{1 + each % 9}" for each in policies.index], end="2020-01-05")
+    run = with_covers(policies, claims, {"glass": {"where": [condition]}}, mean=mean, variables={"start": DATES})
+    priced, folder = run.predict(policies), run.export("out")
+    assert (priced["premium_glass"] > 0).tolist() == (policies["start"] < "2020-01-05").tolist()
+    assert_premiums(system, folder, policies, priced["premium"])
+    assert_premiums(system, folder, *quotes_of(folder))
+
+
+@pytest.mark.parametrize("database", DATABASES)
+@pytest.mark.parametrize("sign", ["==", "!="])
+def test_a_date_in_another_form_neither_gives_nor_denies_a_cover(database, sign, caplog):
+    policies, claims = simulate()
+    policies["wording"] = np.array(["15/01/2020", "15/07/2021", "none"])[policies.index % 3]
+    run = with_covers(policies, claims, {"glass": {"where": [f"wording {sign} 15/01/2020"]}})
+    folder, wanted = run.export("out"), run.predict(policies)["premium"]
+    assert 'Load "wording" (such as "15/01/2020") as dates' in caplog.text
+    assert_premiums(database, folder, policies, wanted.where(policies["wording"] == "none"))
+    days = pd.to_datetime(policies["wording"], format="%d/%m/%Y", errors="coerce")
+    assert_premiums(database, folder, policies.assign(wording=days), wanted)
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize("form", ["%Y%m%d", "%d/%m/%Y"])
+def test_a_code_for_no_date_is_still_one_as_a_date(system, form):
+    typed = BOOK.assign(start=BOOK["start"].mask(BOOK.index % 7 == 0, code := pd.Timestamp("1900-02-01")))
+    written = typed.assign(start=typed["start"].dt.strftime(form))
+    config = {"data": {"missing": {"start": [code.strftime(form)]}}, "claims": "claims", "family": "poisson"}
+    config |= {"on_missing": "level", "mean": ["start"], "variables": {"start": DATES | {"bands": ["2021-01-01"]}}}
+    group = np.where(typed["start"] == code, 2, typed["start"] >= "2021-01-01")
+    wanted = BOOK["claims"].groupby(group).transform("mean")
+    found = premiums(system, ratefit.fit(config, written).export("out"), typed)
+    assert found == pytest.approx(wanted.to_numpy(), rel=1e-7)

@@ -1,0 +1,54 @@
+"""How the fitted file wrote its columns, as far as a run's record tells. A model file on its own has no such record."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from ratefit.errors import listed, quoted
+from ratefit.export.rate_book import Source
+from ratefit.reading.dates import iso, readings
+from ratefit.reading.source import as_headed, missing_codes
+from ratefit.reading.spec import Missing
+
+
+class FittedFile(NamedTuple):
+    header: Sequence[str]
+    files: Sequence[Mapping[str, Any]]  # what the reader chose for each
+
+    @classmethod
+    def of(cls, record: Mapping[str, Any]) -> "FittedFile":
+        data = record.get("data", {})
+        return cls(data.get("columns", ()), data.get("files", ()))
+
+    def source(self, column: str, read_as: Any, missing: Missing) -> Source:
+        """Under the file's own name for it, which may not be the config's."""
+        header = [*self.header] if any(self.header) else [column]
+        codes = missing_codes(missing, header, column)
+        if read_as == "date":  # a system that holds them as dates writes them in its own way
+            orders = ["", *self._told("date_order", column)]
+            days = (day for code in codes for order, day in readings(code).items() if order in orders)
+            codes = tuple(dict.fromkeys([*codes, *map(iso, days)]))
+        return Source(as_headed(header, column), read_as, codes)
+
+    def holds_dates(self, column: str) -> bool:
+        return any(self._same(name, column) for each in self.files for name in each.get("dates", ()))
+
+    def cautions(self, sources: Iterable[Source]) -> Iterator[str]:
+        """Where the file, loaded as it is, is not what the SQL reads."""
+        commas = any(each.get("decimal") == "," for each in self.files)
+        numbers, dates = dict[str, str](), dict[str, str]()
+        for column, read_as, *_ in (each for each in sources if each.read_as != "text"):
+            examples = [f" (such as {quoted(each)})" for each in self._told("written", column)]
+            # Under decimal commas, 1.250 looks plain and is not. A run of format 1 has no examples.
+            if examples or (commas if read_as == "number" else self._told("date_order", column)):
+                (numbers if read_as == "number" else dates)[column] = quoted(column) + "".join(examples[:1])
+        if numbers:
+            own = listed(list(numbers.values()))
+            yield f"The SQL reads only plain numbers, and 1.250 as 1.25. Load {own} as numbers, not text."
+        if dates:
+            yield f"The SQL reads only YYYY-MM-DD. Load {listed(list(dates.values()))} as dates, with no time zone."
+
+    def _told(self, key: str, column: str) -> list[str]:
+        return [value for each in self.files for name, value in each.get(key, {}).items() if self._same(name, column)]
+
+    def _same(self, name: str, other: str) -> bool:
+        return as_headed(self.header, name) == as_headed(self.header, other)
