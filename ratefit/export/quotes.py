@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice, product
 from typing import NamedTuple
 
 import numpy as np
@@ -26,13 +27,13 @@ from ratefit.values import number, plain_number
 Risk = dict[str, str]  # by column
 
 _NEW = "a new level"
-_BACKGROUNDS, _MOST_TRIES = 40, 200_000
+_BACKGROUNDS, _MOST_TRIES, _MOST_COVERS = 40, 200_000, 20_000
 
 
 class _Priced(NamedTuple):
     tabled: Array  # by a rate book
     true: Array  # by the tariff
-    covers: Array
+    covers: Array  # a row for each peril
     refused: bool  # `predict` would stop at some
 
 
@@ -71,10 +72,10 @@ class Quotes:
                 yield [*risk, premium]
 
     def _changes(self) -> list[Risk]:
-        changes: list[Risk] = []
-        for cover in self.book.values():
+        by_peril = {peril: list[Risk]() for peril in self.book}
+        for peril, cover in self.book.items():
             for table in sorted(cover.tables, key=lambda each: len(each.keys)):
-                changes += self._of_table(table)
+                by_peril[peril] += self._of_table(table)
             for source in cover.offsets.values():
                 self._add(source, ["1", "0.5"])
         tested = [pair for cover in self.book.values() for pair in cover.conditions]
@@ -85,8 +86,30 @@ class Quotes:
         self.usual |= {each.column: "" for each in self.sources if each.column not in self.usual}  # coordinates
         self._improve(source.column for _, sources in tested for source in sources)
         self._improve(self.values if not self._priced([self.usual])[0] else ())
-        changes = [{column: value} for column, own in self.values.items() for value in dict.fromkeys(own)] + changes
+        changes = [*self._alone(self.values), *(change for own in by_peril.values() for change in own)]
+        for peril, own in by_peril.items():
+            if covered := self._covered(peril):
+                columns = [each.column for each in sources_of({peril: self.book[peril]})]
+                changes += [covered | change for change in (*self._alone(columns), *own)]
         return [each for each in changes if all(map(self._can_hold, each.items()))]
+
+    def _alone(self, columns: Iterable[str]) -> list[Risk]:
+        return [{column: value} for column in dict.fromkeys(columns) for value in dict.fromkeys(self.values[column])]
+
+    def _covered(self, peril: str) -> Risk:
+        """What gives the usual risk a peril's cover, if it lacks that. No risk is both a car and a van."""
+        values = defaultdict[str, list[str]](list)
+        for condition, sources in self.book[peril].conditions:
+            values[condition.column] += _around(condition, sources[0])
+            values.update({each.column: [*values[each.column], *self.values[each.column][:20]] for each in sources})
+        if not values:
+            return {}
+        choices = (
+            [each for each in dict.fromkeys(own) if self._can_hold((name, each))] for name, own in values.items()
+        )
+        tries = [{}, *(dict(zip(values, each, strict=True)) for each in islice(product(*choices), _MOST_COVERS))]
+        priced = self._premiums(pd.DataFrame([self.usual | each for each in tries], dtype=object), self.book)
+        return tries[int(np.argmax(priced.covers[list(self.book).index(peril)] * ~np.isnan(priced.tabled)))]
 
     def _improve(self, columns: Iterable[str]) -> None:
         """The usual risk should have a premium, and as many covers as it can."""
@@ -94,7 +117,8 @@ class Quotes:
             values = [each for each in self.values[column][:200] if self._can_hold((column, each))]
             risks = pd.DataFrame([self.usual, *(self.usual | {column: each} for each in values)], dtype=object)
             priced = self._premiums(risks, self.book)
-            self.usual[column] = risks[column][int(np.argmax(np.where(np.isnan(priced.tabled), -1, priced.covers)))]
+            covers = np.where(np.isnan(priced.tabled), -1, priced.covers.sum(axis=0))
+            self.usual[column] = risks[column][int(np.argmax(covers))]
 
     def _add(self, source: Source, values: list[str]) -> None:
         self.values[source.column] += values
@@ -160,16 +184,17 @@ class Quotes:
         for cells in (
             cells for piece in pieces_for(list(plans.values()), extract, more=["quote number"]) for cells in piece()
         ):
-            sums = np.zeros((3, len(cells)))
+            sums, covers = np.zeros((2, len(cells))), []
             for peril, plan in plans.items():
                 with np.errstate(all="ignore"):
                     records, tariff = encode(checked := check(cells, plan), plan.variables), self.offer.tariffs[peril]
                     true = Pricer(tariff, plan, None).figures(checked, records)["premium"]
-                    sums += np.where(checked.kept, book[peril].premiums(records), true), true, checked.kept
+                    sums += np.where(checked.kept, book[peril].premiums(records), true), true
+                covers.append(checked.kept)
                 refused |= bool(checked.faults or unseen_cells(tariff, checked, records))
-            parts.append(sums)
-        tabled, true, covers = np.hstack(parts)
-        return _Priced(tabled, true, covers, refused)
+            parts.append(np.vstack([sums, covers]))
+        figures = np.hstack(parts)
+        return _Priced(figures[0], figures[1], figures[2:], refused)
 
     def _vet(self) -> None:
         priced = self._premiums(self.risks, self.book) if len(self.risks) else None

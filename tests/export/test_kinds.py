@@ -384,3 +384,16 @@ def test_a_code_for_no_date_is_still_one_as_a_date(system, form):
     wanted = BOOK["claims"].groupby(group).transform("mean")
     found = premiums(system, ratefit.fit(config, written).export("out"), typed)
     assert found == pytest.approx(wanted.to_numpy(), rel=1e-7)
+
+
+def test_the_quotes_test_each_of_two_covers_that_exclude_each_other():
+    policies, claims = simulate()
+    policies["product"] = np.where(policies.index % 2, "car", "van")
+    claims["cover"] = claims["policy"].map(policies.set_index("policy")["product"])
+    models = {name: {"where": [f"product == {name}", "age > 21", "age < 70"]} for name in ("car", "van")}
+    run = with_covers(policies, claims, models, mean=["power", "age"], variables={"age": {"bands": [30, 60]}})
+    risks, wanted = quotes_of(run.export("out"))
+    for name in models:
+        own = risks[(risks["product"] == name) & (wanted > 0)]
+        assert set(own["power"]) == set(policies["power"])
+        assert set(own["age"]) >= {"29", "30", "59", "60"}
