@@ -14,7 +14,7 @@ from ratefit.arrays import Array
 from ratefit.errors import RatefitError, quoted
 from ratefit.reading.cells import Cells, Numbers
 from ratefit.reading.dates import is_date, readings, sole_date
-from ratefit.reading.spelling import Spellings, likely, standard
+from ratefit.reading.spelling import Spellings, flag, likely, standard
 from ratefit.values import number
 
 if TYPE_CHECKING:
@@ -121,8 +121,10 @@ class Condition:
             return np.array(list(map(spelling, texts.to_pylist())), dtype=object)
 
         def labels_of(value: str) -> Array:
-            """0.5 finds 0,50, but 1.10 is not 1.1 where there are both."""
+            """0.5 finds 0,50, but 1.10 is not 1.1 where there are both. Y finds a boolean's TRUE."""
             sure = spelt(standard) == standard(value)
+            if set(spelt(standard)) <= {"True", "False", ""} and flag(value):
+                return np.asarray(spelt(standard) == flag(value))
             return np.asarray(sure if sure.any() else spelt(likely) == likely(value))
 
         return [labels_of(value)[codes] for value in self.values]

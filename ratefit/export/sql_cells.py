@@ -16,7 +16,7 @@ from ratefit.reading.spelling import other_spellings
 
 DOUBLE = "DOUBLE PRECISION"
 _DIGITS = "0123456789"
-_SPACES = " \t\n\r\u00a0\u2007\u2009\u202f\u3000"
+_SPACES = "".join(filter(str.isspace, map(chr, range(0x3001))))
 _MOST_LETTERS = 16  # each is a call within a call, and SQLite's parser takes only so many
 
 
@@ -156,10 +156,8 @@ def folded(label: str, known: Collection[str]) -> str:
     }
     # Between digits a mark matters: 1-2 is not 12.
     marks = dict.fromkeys(" -_'", "") if not any(re.search(r"\d\W?\d|^\W|\d\W", each) for each in known) else {}
+    graded = f" || CASE WHEN {label} LIKE '%-' THEN '-' ELSE '' END" * bool(marks)  # A- is no slip for A
     for old, new in list((marks | changes).items())[:_MOST_LETTERS]:
         label = f"REPLACE({label}, {text(old)}, {text(new)})"
-    return (
-        f"CASE WHEN {is_code} THEN {code} ELSE LOWER({label}) END"
-        if any(map(str.isdigit, known))
-        else f"LOWER({label})"
-    )
+    label = f"LOWER({label}){graded}"
+    return f"CASE WHEN {is_code} THEN {code} ELSE {label} END" if any(map(str.isdigit, known)) else label

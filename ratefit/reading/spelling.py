@@ -16,6 +16,7 @@ _FALSE = ("FALSE", "false", "False", "FAUX", "FALSCH", "FALSO", "ONWAAR", "FALSK
 _BOOLEANS = dict.fromkeys(_TRUE, "True") | dict.fromkeys(_FALSE, "False")
 _FLAGS = dict.fromkeys(("true", "t", "1", "yes", "y"), "True") | dict.fromkeys(("false", "f", "0", "no", "n"), "False")
 _WHOLE = re.compile(r"(-?(?:0|[1-9]\d*))[.,](?:00?|0{4,})")  # three zeros may be thousands
+_THREE_PLACES = r"-?(0|[1-9]\d*)\.\d{3}"
 _MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[ T]00:00(:00(\.0+)?)?(Z|[-+]\d\d(:?\d\d)?)?")
 
 
@@ -32,7 +33,7 @@ def likely(label: str) -> str:
     """Labels that agree in this are one value unless they are codes: 0.50 and 0,5, or two ways to write a date."""
     label = standard(label)
     if re.fullmatch(r"-?(0|[1-9]\d*)[.,]\d+", label) and not re.match(TWOFOLD, label):
-        return label.replace(",", ".").rstrip("0").rstrip(".")
+        return _trimmed(label.replace(",", "."))
     day = sole_date(label) if not re.search(r"\d:\d", label) or re.search(r" 0?0:00(:00)?$", label) else None
     return label if day is None else iso(day)
 
@@ -44,10 +45,11 @@ def other_spellings(label: str, flags: bool = True) -> list[str]:
     """
     plain = likely(label)
     found = [standard(label), plain, unicodedata.normalize("NFD", label)]
+    found += [_trimmed(label)] * (flags and bool(re.fullmatch(_THREE_PLACES, label)))
     found += [f"{plain}.0", f"{plain}.00"] * bool(re.fullmatch(r"-?(0|[1-9]\d*)", plain))
     found += [f"{plain}0"] * bool(re.fullmatch(r"-?\d+\.\d", plain))
     found += [f"{plain} 00:00:00"] * bool(re.fullmatch(r"\d{4}-\d\d-\d\d", plain))
-    if truth := _flag(label) if flags else _BOOLEANS.get(label):
+    if truth := flag(label) if flags else _BOOLEANS.get(label):
         found += [truth, truth.lower(), truth.upper(), str(int(truth == "True"))]
         found += [each for each, own in _BOOLEANS.items() if own == truth]
         found += [
@@ -58,7 +60,7 @@ def other_spellings(label: str, flags: bool = True) -> list[str]:
 
 def as_boolean(label: str) -> list[str]:
     """What it reads as if a database took its column for yes and no. F may be a code, beside which 0 is another."""
-    truth = _flag(label)
+    truth = flag(label)
     return [truth.lower(), *[str(int(truth == "True"))] * (len(label) > 1)] if truth else []
 
 
@@ -81,7 +83,7 @@ class Spellings:
 
     def find(self, label: str) -> str | None:
         sure = self.sure(label)
-        return sure if sure is not None else self._likely.get(likely(label)) or self._flags.get(_flag(label))
+        return sure if sure is not None else self._likely.get(likely(label)) or self._flags.get(flag(label))
 
     def twin(self, label: str) -> str | None:
         """A known label that it differs from only as by a slip of the hand."""
@@ -93,7 +95,10 @@ class Spellings:
 
     @cached_property
     def _likely(self) -> dict[str, str]:
-        return _unique({label: likely(label) for label in self.known})
+        """Where every number has three places, those are decimals and not thousands."""
+        numbers = {label for label in self.known if re.fullmatch(r"-?[\d.,]+", label)}
+        fixed = numbers if all(re.fullmatch(_THREE_PLACES, each) for each in numbers) else set()
+        return _unique({label: _trimmed(label) if label in fixed else likely(label) for label in self.known})
 
     @cached_property
     def _lookalike(self) -> dict[str, str]:
@@ -102,11 +107,16 @@ class Spellings:
     @cached_property
     def _flags(self) -> dict[str, str]:
         """F is false beside T, but not beside M."""
-        flags = {label: _flag(label) for label in self.known - {"", "missing"}}
+        flags = {label: flag(label) for label in self.known - {"", "missing"}}
         return _unique(flags) if all(flags.values()) else {}
 
 
-def _flag(label: str) -> str:
+def _trimmed(decimal: str) -> str:
+    return decimal.rstrip("0").rstrip(".")
+
+
+def flag(label: str) -> str:
+    """True or False, if it is a way to say yes or no."""
     return _FLAGS.get(standard(label).casefold(), "")
 
 

@@ -310,6 +310,8 @@ def test_cells_as_typed_columns_write_them(database):
         "age": [("-1", "-1.000"), ("20", "20.00"), ("40", "40")],
         "season": [("2021-07-01", "2021-07-01T00:00:00"), ("2022-07-01", "2022-07-01 00:00:00+00")] * 2,
         "town": [("Z\u00fcrich", "Zu\u0308rich"), ("Bern", "Bern\n"), ("02", "02"), ("2A", "\u30002A")],
+        "scale": [("0.500", "0.5"), ("1.000", "1.0"), ("1.250", "1.25")],
+        "grade": [("A", "A\u2003"), ("B", "B\f"), ("B", "A-")],
         "fleet": [("TRUE", "VRAI"), ("FALSE", "false")],
     }
     random = np.random.default_rng(0)
@@ -320,7 +322,9 @@ def test_cells_as_typed_columns_write_them(database):
     config |= {"mean": list(pairs), "variables": variables | {"age": {"bands": [30]}}}
     run = ratefit.fit(config, fitted.assign(claims=random.poisson(1, 600)))
     policies = pd.concat([typed, typed[:1].assign(town="2")])
-    assert_premiums(database, run.export("out"), policies, [*run.predict(fitted)["premium"], np.nan])
+    wanted = run.predict(fitted)["premium"].tolist()
+    assert_premiums(database, run.export("out"), policies, [*wanted, np.nan])
+    assert run.predict(typed.assign(doors=typed["doors"].astype(float)))["premium"].tolist() == wanted
 
 
 @pytest.mark.parametrize("database", DATABASES)
@@ -328,7 +332,9 @@ def test_a_cover_of_yes_and_no_that_was_loaded_as_a_boolean(database):
     policies, claims = simulate()
     run = with_covers(policies, claims, {"glass": {"where": ["glass == yes"]}})
     typed = policies.assign(glass=policies["glass"] == "yes")
-    assert_premiums(database, run.export("out"), typed, run.predict(policies)["premium"])
+    wanted = run.predict(policies)["premium"]
+    assert_premiums(database, run.export("out"), typed, wanted)
+    assert run.predict(typed)["premium"].tolist() == wanted.tolist()
 
 
 @pytest.mark.parametrize("database", DATABASES)
