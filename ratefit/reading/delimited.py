@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
@@ -34,6 +35,7 @@ from ratefit.reading.streams import (
 _SEPARATORS = (",", ";", "\t", "|")
 _SPELT = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
 _IDENTIFIER = r"id|key|index|pol|n[or]\b|num"
+_WRAPS = 100  # lines over which a header's titles may be wrapped
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 
 csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
@@ -97,8 +99,8 @@ class Delimited(Source):
         skip = spec.header_row - 1 if spec.header_row else int(bool(announced))
 
         def trial(separator: str) -> tuple[tuple[int, int], str, int]:
-            # Line by line, so that a stray quote in a title cannot swallow the header.
-            rows = [_split(line, separator) for line in lines[skip : skip + (1 if spec.header_row else 300)]]
+            starts = range(len(lines))[skip : skip + (1 if spec.header_row else 300)]
+            rows = [_row_at(lines, start, separator) for start in starts]
             index, score = find_header(rows, wanted)
             if separator == " " and not given and len({len(row) for row in rows[index + 1 :] if len(row) > 3}) > 1:
                 score = (0, 0)  # these are the spaces of ordinary text
@@ -278,6 +280,14 @@ def _rows(text: str, separator: str, line: int, strict: bool) -> Iterator[tuple[
 
 def _split(line: str, separator: str) -> list[str]:
     return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+
+
+def _row_at(lines: Sequence[str], start: int, separator: str) -> list[str]:
+    """It runs on only where its quotes close properly, so that a stray one in a title cannot swallow the header."""
+    if lines[start].count('"') % 2:
+        with suppress(csv.Error):
+            return next(csv.reader(lines[start : start + _WRAPS], delimiter=separator, strict=True))
+    return _split(lines[start], separator)
 
 
 def _may_be_furniture(row: list[str], titles: list[str]) -> bool:

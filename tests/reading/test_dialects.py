@@ -70,6 +70,8 @@ DIALECTS = {
     "mysql": "+---+---+---+\n| "
     + text(" | ", " |\n| ").replace("claims |\n", "claims |\n+---+---+---+\n")[:-2]
     + "+---+---+---+\n",
+    "wrapped titles": text(end=",x,y\n").replace("x,y", '"Sum\ninsured","a\nb"', 1),
+    "a wrapped title in use": text().replace("exposure", '"expo\nsure"'),
     "header again": text().replace("140\n", "140\n\ufeffRégion,exposure,claims\n"),
     "row of units": text().replace("claims\n", "claims\n,(years),(number)\n"),
     "padded with NULs": text().encode() + bytes(5 * 2**20),
