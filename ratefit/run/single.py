@@ -356,7 +356,9 @@ class Run:
     @property
     def _whole_run(self) -> Results:
         if not self._results.record:
-            raise RatefitError("A model file on its own can only predict. Open its run folder with ratefit.load.")
+            raise RatefitError(
+                "A model file on its own can only predict, or export without rounding. Open its run folder instead."
+            )
         return self._results
 
     @property

@@ -31,7 +31,7 @@ def rows_of(name):
 @functools.cache
 def parsed(text, read_as):
     if read_as == "text":
-        return re.sub(r"^(-?\d+)\.0$", r"\1", text)
+        return re.sub(r"^(-?\d+)\.0$", r"\1", text).removesuffix(" 00:00:00")
     try:
         return float(text) if read_as == "number" else datetime.date.fromisoformat(text[:10])
     except ValueError:
