@@ -151,7 +151,9 @@ def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: i
         def table(grouping: Grouping) -> pd.DataFrame:
             return set_against(book, grouping, offer.in_money)
 
-        whole, lift = table(everything), table(Grouping.of(book.rows, "premium", Column("", "numbers")))
+        covered = book.changed(lambda rows: rows[rows["premium"] > 0])
+        lift = set_against(covered, Grouping.of(covered.rows, "premium", Column("", "numbers")), offer.in_money)
+        whole = table(everything)
         size, groupings = book.rows.total(len), {name: book.grouping(name) for name in (*years, *others)}
         tables = {name: table(each) for name, each in groupings.items() if len(each.labels) <= max(size / 10, 30)}
     outcomes = [name for name in others if name in tables and _is_outcome(name, tables[name])]

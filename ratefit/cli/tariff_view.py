@@ -105,13 +105,12 @@ def _halves(terminal: Terminal, run: "Run", folder: Path) -> None:
 
 
 def _by_peril(run: "Run") -> pd.DataFrame:
-    exposure = run.record["data"]["exposure"]
     rows = [
         money.peril_row(
             name,
             (own.tariff, own.severity_tariff),
             (own.comparison, own.cost, own.premiums),
-            exposure,
+            run.premiums,
             own.record["config"],
         )
         for name, own in run.perils.items()

@@ -65,6 +65,11 @@ class Checked:
     def in_use(self) -> Array | slice:
         return slice(None) if self.kept.all() else self.kept
 
+    @property
+    def accounted(self) -> Array:
+        """Rows in use, or without the peril's cover. Any other has no premium, where those have one of 0."""
+        return self.kept if self.uncovered is None else self.kept | self.uncovered
+
 
 def constant(value: float, size: int) -> Array:
     return np.broadcast_to(np.float64(value), size)

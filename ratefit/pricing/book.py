@@ -2,7 +2,7 @@
 
 A block is a DataFrame with `exposure`, `years`, `weight`, `size` (years x weight), `claims`, `cost`, the number
 of the `row` and of any `policy`; and under `column NAME` each column that was asked for. Claims are of all the
-perils that a row has.
+perils that a row has, and a row that one of them dropped is left out.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -150,7 +150,8 @@ def _block(
         own["policy"] = pd.util.hash_array(whole.policy.to_numpy(zero_copy_only=False))
     figures = job(Block(cells, whole, checked, columns), *arguments)
     read = {f"column {name}": column.read(cells) for name, column in columns.items()}
-    rows = pd.DataFrame({**own, **read, **figures.columns})[whole.kept].reset_index(drop=True)
+    kept = np.all([whole.kept, *(each.accounted for name, each in checked.items() if name)], axis=0)
+    rows = pd.DataFrame({**own, **read, **figures.columns})[kept].reset_index(drop=True)
     return Figures(rows, whole.faults | (figures.faults or {}), figures.tally)
 
 

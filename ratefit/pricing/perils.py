@@ -75,8 +75,9 @@ def premiums_table(book: Training, pricers: Mapping[str, Pricer], load: Loader) 
 
 
 def _sums(cells: Cells, book: Plan, pricers: Mapping[str, Pricer], levels: Mapping[str, list[str]]) -> ClassTotals:
-    """A row is in the level that the first of its covers gives it."""
+    """A row is in the level that the first of its covers gives it, and in no class if one of them dropped it."""
     whole, by_peril, unpriced = check(cells, book), {}, {}
+    kept = whole.kept.copy()
     codes, claims = {name: np.full(len(cells), UNSEEN) for name in levels}, np.zeros(len(cells))
     for peril, pricer in pricers.items():
         checked = check(cells, pricer.plan)
@@ -87,6 +88,7 @@ def _sums(cells: Cells, book: Plan, pricers: Mapping[str, Pricer], levels: Mappi
         if checked.uncovered is not None:
             codes[_cover(peril)] = (~checked.uncovered).astype(np.intp)
         claims += checked.claims * checked.kept
+        kept &= checked.accounted
         for name in pricer.tariff.class_factors:
             own = pd.Index(levels[name]).get_indexer(pd.Index(pricer.tariff.rated[name].levels))
             open_rows = checked.kept & (codes[name] == UNSEEN)
@@ -94,4 +96,4 @@ def _sums(cells: Cells, book: Plan, pricers: Mapping[str, Pricer], levels: Mappi
     figures = summed(by_peril) | unpriced
     figures["unloaded"] = np.nan_to_num(figures["frequency"] * figures.pop("severity"))
     risks = Risks.of_rows(len(cells), codes | {name: np.nan_to_num(each) for name, each in figures.items()})
-    return ClassTotals.of(Records(claims, whole.exposure, whole.weight, {}, risks).take(np.flatnonzero(whole.kept)))
+    return ClassTotals.of(Records(claims, whole.exposure, whole.weight, {}, risks).take(np.flatnonzero(kept)))

@@ -1,6 +1,6 @@
 """All that is put before the person who signs a tariff: of one frequency and severity, or of several perils."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -48,11 +48,7 @@ class Dossier:
         for name, own in self.exhibits.items():
             models = (own.tariff.name, own.cost.severity.name if own.cost else None)
             tables = [own.tables[table] for table in ("comparison", "cost", "premiums")]
-            rows.append(
-                money.peril_row(
-                    name, models, tables, self.results.record["data"]["exposure"], own.results.record["config"]
-                )
-            )
+            rows.append(money.peril_row(name, models, tables, self.classes, own.results.record["config"]))
         return money.with_total(rows)
 
     @property
@@ -64,6 +60,14 @@ class Dossier:
             if single
             else self.results.table("premiums")
         )
+
+    def set_aside(self) -> Iterator[tuple[str, dict[str, int]]]:
+        """Rows by reason: the book's, and then under each peril's name those that it alone dropped."""
+        yield "", (whole := self.results.record["data"]["rows_set_aside"])
+        for peril, each in self.exhibits.items():
+            own = each.results.record["data"]["rows_set_aside"]
+            if own := {why: rows for why, rows in own.items() if why not in whole and not why.startswith('"where"')}:
+                yield peril, own
 
     @property
     def single(self) -> Exhibits | None:

@@ -81,12 +81,11 @@ def _halves(exhibits: Exhibits, table: str) -> list[tuple[str, pd.DataFrame]]:
 
 
 def _cards(dossier: Dossier) -> Iterator[Card]:
-    single, tariffs = dossier.single, list(dossier.offer.tariffs.values())
-    years = dossier.results.record["data"]["exposure"] / tariffs[0].model.roles.exposure_per_year
-    if single:
-        mean = money.mean_premium(summaries.rows_of(single.tables["premiums"], single.tariff.name))
-    else:
-        mean = float(dossier.perils["premium"].iloc[-1])
+    classes, tariffs = dossier.classes.dropna(subset="premium"), list(dossier.offer.tariffs.values())
+    mean, years = (
+        money.mean_premium(classes),
+        float(classes["exposure"].sum()) / tariffs[0].model.roles.exposure_per_year,
+    )
     what = "mean premium" if dossier.offer.has_cost else "claims"
     note = f"over {figure(years, 'exposure')} policy-years" + ", before offsets" * any(each.offsets for each in tariffs)
     yield Card(figure(mean), f"{what} a policy-year", note)
@@ -112,10 +111,13 @@ def _level(dossier: Dossier) -> Card:
         actual, name, column = first.model.statistics.actual_claims, "expected over actual claims", "frequency"
         balance, note = first.balance, f"of {actual:,.0f}"
         note += f", after rebalancing by {first.rebalance_factor:.4f}" * (first.rebalance_factor != 1)
-    if not held or any(each.offsets for each in tariffs):  # a class's premium is before its offsets
+    if dossier.single:
+        models = (first.name, first.cost.severity.name if first.cost else None)
+        priced = money.as_priced(dossier.classes, column, actual, dossier.results.record["config"], models)
+    else:
+        priced = dossier.perils["balance_as_priced"].iloc[-1]
+    if not held or np.isnan(priced):
         return Card(f"{balance:.1%}", name, note + ", before price_at" * held)
-    classes = dossier.classes
-    priced = (classes[column] * classes["exposure"]).sum() / first.model.roles.exposure_per_year / actual
     return Card(f"{priced:.1%}", name, f"{note}; {balance:.1%} before price_at")
 
 

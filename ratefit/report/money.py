@@ -62,10 +62,10 @@ def peril_row(
     name: str,
     models: tuple[str | None, str | None],
     tables: Sequence[pd.DataFrame],
-    exposure: float,
+    book: pd.DataFrame,
     config: Mapping[str, Any],
 ) -> dict[str, object]:
-    """From a peril's comparison, cost and premiums. Its mean premium is over the whole book's `exposure`."""
+    """From a peril's comparison, cost and premiums. Its mean premium is over the classes of the whole `book`."""
     comparison, cost, premiums = tables
     own, classes, (claims, amount) = (
         rows_of(comparison, models[0] or ""),
@@ -73,14 +73,24 @@ def peril_row(
         fitted(cost),
     )
     figures = {"load": own["load"].max(), "balance": own["premium_balance"].max()}
-    figures["premium"] = (classes["premium"] * classes["exposure"]).sum(min_count=1) / exposure
-    specs = (*config["models"].values(), *config["severity"]["models"].values())
-    # A class's premium is before its offsets, so with any the total is not known here.
-    held = any("price_at" in each for each in config["variables"].values()) and not any(
-        each["offset"] for each in specs
-    )
-    figures["balance_as_priced"] = figures["premium"] * exposure / config["exposure_per_year"] / amount if held else nan
+    figures["premium"] = mean_premium(book, f"premium_{name}")
+    figures["balance_as_priced"] = as_priced(classes, "premium", amount, config, models)
     return {"peril": name, "model": models[0], "severity": models[1], "claims": claims, "amount": amount, **figures}
+
+
+def has_offsets(config: Mapping[str, Any], models: Sequence[str | None]) -> bool:
+    """Of a run's frequency model and its severity, by name."""
+    halves = zip((config, config.get("severity") or {}), models, strict=True)
+    return any(half["models"][name].get("offset") for half, name in halves if name)
+
+
+def as_priced(
+    classes: pd.DataFrame, column: str, actual: float, config: Mapping[str, Any], models: Sequence[str | None]
+) -> float:
+    """The book's level under `price_at`, if it has that. A class's premium is before offsets, so with any it is NaN."""
+    held = any("price_at" in each for each in config["variables"].values()) and not has_offsets(config, models)
+    total = (classes[column] * classes["exposure"]).sum(min_count=1)
+    return float(total / config["exposure_per_year"] / actual) if held else nan
 
 
 def with_total(rows: list[dict[str, object]]) -> pd.DataFrame:
@@ -91,10 +101,10 @@ def with_total(rows: list[dict[str, object]]) -> pd.DataFrame:
     return pd.concat([table, pd.DataFrame([{"peril": "all", **total}])], ignore_index=True)
 
 
-def mean_premium(premiums: pd.DataFrame) -> float:
+def mean_premium(premiums: pd.DataFrame, column: str = "premium") -> float:
     """Over the classes that have one."""
     own = premiums.dropna(subset="premium")
-    return float(own["premium"] @ own["exposure"] / own["exposure"].sum()) if len(own) else float("nan")
+    return float(own[column] @ own["exposure"] / own["exposure"].sum()) if len(own) else float("nan")
 
 
 def sections(table: pd.DataFrame) -> Iterator[tuple[str, bool, pd.DataFrame]]:

@@ -84,7 +84,9 @@ def _data(dossier: Dossier) -> Iterator[tuple[str, str]]:
             names = listed([Path(each["file"]).name for each in source["files"]], 3)
             yield title, f"{names} (fingerprint {source['fingerprint'][:16]})"
     yield "Rows read", figure(data["rows_read"])
-    yield "Rows set aside", "; ".join(f"{rows:,} with {why}" for why, rows in data["rows_set_aside"].items()) or "none"
+    for peril, own in dossier.set_aside():
+        told = "; ".join(f"{rows:,} with {why}" for why, rows in own.items())
+        yield f"Also set aside in {peril}" if peril else "Rows set aside", told or "none"
     yield "Records fitted", figure(data["records"], "n")
     unit = f". Plots and tables show it in the file's own unit, {per_year:g} to a year." * (per_year != 1)
     yield "Exposure", f"{figure(data['exposure'] / per_year, 'exposure')} policy-years{unit}"

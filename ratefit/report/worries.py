@@ -1,6 +1,7 @@
 """What should give the person who signs pause, the gravest first."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -120,12 +121,13 @@ def _left_out(dossier: Dossier) -> Iterator[str]:
             items = {"unmatched": "matches no policy", "set_aside": "was set aside"}
             why = " and ".join(f"{figure(float(account[n]), 'cost')} {what}" for n, what in items.items() if account[n])
             yield f"{lost / account['in_file']:.1%} of the claims' cost is not in the premiums: {why}."
-    unasked = {
-        why: rows for why, rows in data["rows_set_aside"].items() if not why.startswith(('"where"', "nothing", "zero"))
-    }
-    if sum(unasked.values()) > _LOST * data["rows_read"]:
-        rows = f"{counted(sum(unasked.values()), 'row')} of {data['rows_read']:,}"
-        yield f"{rows} were not fitted, for {listed(list(unasked))}."
+    perils = defaultdict[str, list[str]](list)
+    for peril, own in dossier.set_aside():
+        unasked = {why: rows for why, rows in own.items() if not why.startswith(('"where"', "nothing", "zero"))}
+        if sum(unasked.values()) > _LOST * data["rows_read"]:
+            rows = f"{counted(sum(unasked.values()), 'row')} of {data['rows_read']:,}"
+            perils[f"{rows} were not fitted, for {listed(list(unasked))}."] += filter(None, [peril])
+    yield from (f"{listed(names)}: " * bool(names) + told for told, names in perils.items())
 
 
 def _of_evidence(found: Evidence) -> Iterator[str]:

@@ -311,3 +311,21 @@ def test_a_small_level_that_is_very_dear_shows_in_its_drivers_range():
     rows = {"car": ["new", "old"], "claims": [160, 960], "exposure": [400, 9600]}
     assert "car (-11% to +96%)" in fit(rows, exposure="exposure", mean=["car"]).out
     assert "car -11% to +96%" in text("header", "--folds", 0)
+
+
+@pytest.mark.parametrize("users", [["glass"], ["glass", "third party"]])
+def test_a_row_that_a_peril_dropped_is_not_priced_at_nothing(users, drawn):
+    policies, claims = simulate()
+    policies["power"] = policies["power"].mask(policies.index % 3 == 0)
+    perils = {"column": "cover", "models": {name: {"mean": ["power"]} for name in users}}
+    said = cli("fit", with_files(policies, claims, perils=perils, on_missing="drop")).out
+    priced = table_of("predict", "data.csv").dropna(subset="premium")
+    mean, years = np.average(priced["premium"], weights=priced["exposure"]), priced["exposure"].sum()
+    assert len(priced) == 2000
+    assert f"averages {mean:,.2f} a policy-year" in said
+    assert saved("premiums")["exposure"].sum() == pytest.approx(years)
+    whole = text()
+    assert f"{mean:,.2f} mean premium a policy-year over {years:,.0f} policy-years" in whole
+    assert re.search("glass[^.]*: 1,000 rows of 3,000 were not fitted", whole)
+    assert "Also set aside in glass 1,000 with" in whole
+    assert drawn["lift_plot"][-1][0]["exposure"].sum() == pytest.approx(years)
