@@ -47,26 +47,8 @@ def _closing(run: "Run") -> Iterator[str]:
     if not run.tariff or (run.severity_models and not run.severity_tariff):
         yield "No model gives premiums. Next: mend what the warnings name, and fit again."
         return
-    record, by_peril = run.record, _by_peril(run) if run.perils else None
-    mean = figure(
-        money.mean_premium(summaries.rows_of(run.premiums, run.tariff))
-        if by_peril is None
-        else float(by_peril["premium"].iloc[-1])
-    )
-    if run.perils:
-        yield f"The premium is the sum of {counted(len(run.perils), 'peril')}, and averages {mean} a policy-year."
-        if by_peril is not None and (priced := by_peril["balance_as_priced"].iloc[-1]) > 0:
-            yield f"With its controls held, it comes to {priced:.1%} of the cost of the fitted claims."
-    elif run.severity_tariff:
-        yield money.premium_told(run.tariff, run.severity_tariff, run.comparison, run.cost)
-        yield f"It averages {mean} a policy-year."
-    else:
-        balance = summaries.rows_of(run.comparison, run.tariff)["balance"].item()
-        unit = "" if record["config"]["average_cost"] != 1 else " claims"
-        level = f"expects {balance:.1%} of the claims"
-        yield f"The tariff is {run.tariff}. It averages {mean}{unit} a policy-year, and {level}."
-    if record["config"].get("models", {}).get(run.tariff, record["config"]).get("offset"):
-        yield "A policy's own offsets multiply that."
+    record = run.record
+    yield from _level(run)
     if drivers := [each for each in record.get("drivers", ()) if each["high"] > 1.01 * each["low"]][:3]:
         ranges = (f"{each['term']} ({each['low'] - 1:+.0%} to {each['high'] - 1:+.0%})" for each in drivers)
         yield f"What moves it most: {', '.join(ranges)}."
@@ -80,6 +62,32 @@ def _closing(run: "Run") -> Iterator[str]:
         else "ratefit validate"
     )
     yield f"Next: {first}, and then ratefit report"
+
+
+def _level(run: "Run") -> Iterator[str]:
+    config, models = run.record["config"], (run.tariff, run.severity_tariff)
+    classes = run.premiums if run.perils else summaries.rows_of(run.premiums, run.tariff or "")
+    mean = figure(money.mean_premium(classes))
+    held = any("price_at" in each for each in config["variables"].values())
+    if run.perils:
+        yield f"The premium is the sum of {counted(len(run.perils), 'peril')}, and averages {mean} a policy-year."
+        priced = _by_peril(run)["balance_as_priced"].iloc[-1]
+    elif run.tariff and run.severity_tariff:
+        yield money.premium_told(run.tariff, run.severity_tariff, run.comparison, run.cost, held)
+        yield f"It averages {mean} a policy-year."
+        priced = money.as_priced(classes, "premium", money.fitted(run.cost)[1], config, models)
+    else:
+        balance = summaries.rows_of(run.comparison, run.tariff or "")["balance"].item()
+        unit = " claims" * (config["average_cost"] == 1)
+        level = f"expects {balance:.1%} of the claims{' before price_at' * held}"
+        yield f"The tariff is {run.tariff}. It averages {mean}{unit} a policy-year, and {level}."
+        priced = money.as_priced(classes, "frequency", run.record["data"]["claims"], config, models)
+    if priced > 0:
+        actual = "the cost of the fitted claims" if run.severity_tariff else "the fitted claims"
+        yield f"With its controls held, it comes to {priced:.1%} of {actual}."
+    own = run.perils.values() or [run]
+    if any(money.has_offsets(each.record["config"], (each.tariff, each.severity_tariff)) for each in own):
+        yield "A policy's own offsets multiply that."
 
 
 def _halves(terminal: Terminal, run: "Run", folder: Path) -> None:

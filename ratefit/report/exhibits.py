@@ -24,7 +24,6 @@ from ratefit.pricing.ladder import Ladder
 from ratefit.pricing.scale import Scale, scale
 from ratefit.pricing.tariff import Tariff
 from ratefit.report import summaries
-from ratefit.report.money import premium_told
 from ratefit.store.corrections import outdated
 from ratefit.store.results import COST_TABLES, FIT_ID, SCALE_TABLES, TABLES, Results
 from ratefit.training.read import Training
@@ -86,11 +85,6 @@ class Exhibits:
         warnings += [] if self.validation is None else [self.validation["note"].iloc[0]]
         self.warnings: list[str] = list(dict.fromkeys(filter(None, warnings)))
         self.title = title_of(results.record, folder)
-
-    @property
-    def premium_told(self) -> str:
-        assert self.cost is not None
-        return premium_told(self.tariff.name, self.cost.severity.name, self.tables["comparison"], self.tables["cost"])
 
 
 def title_of(record: Mapping[str, Any], folder: Path) -> str:

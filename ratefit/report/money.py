@@ -50,11 +50,12 @@ def fitted(cost: pd.DataFrame) -> tuple[float, float]:
     return float(own["claims"][["nil", "modelled"]].sum()), float(own["amount"][["above_cap", "modelled"]].sum())
 
 
-def premium_told(frequency: str, severity: str, comparison: pd.DataFrame, cost: pd.DataFrame) -> str:
+def premium_told(frequency: str, severity: str, comparison: pd.DataFrame, cost: pd.DataFrame, held: bool) -> str:
     row = comparison[comparison["model"] == frequency].iloc[0]
     return (
         f"Premium = frequency ({frequency}) x severity ({severity}) x a load of {row['load']:.4f}. Over the fitted "
-        f"records it comes to {row['premium_balance']:.1%} of their cost of {figure(fitted(cost)[1], 'amount')}."
+        f"records it comes to {row['premium_balance']:.1%} of their cost of {figure(fitted(cost)[1], 'amount')}"
+        f"{', before price_at' * held}."
     )
 
 

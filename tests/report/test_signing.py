@@ -329,3 +329,17 @@ def test_a_row_that_a_peril_dropped_is_not_priced_at_nothing(users, drawn):
     assert re.search("glass[^.]*: 1,000 rows of 3,000 were not fitted", whole)
     assert "Also set aside in glass 1,000 with" in whole
     assert drawn["lift_plot"][-1][0]["exposure"].sum() == pytest.approx(years)
+
+
+def test_fit_ends_with_the_level_as_priced_and_tells_of_a_severitys_offset():
+    rows = pd.DataFrame({"year": [2023, 2024] * 200, "claims": [1, 3] * 200, "value": 2})
+    keys = {"mean": ["year"], "variables": {"year": {"type": "factor", "price_at": 2024}}}
+    said = " ".join(fit(rows, **keys).out.split())
+    assert "100.0% of the claims before price_at. With its controls held, it comes to 150.0% of the fitted" in said
+    rows["paid"] = rows["claims"] * np.tile([50, 50, 150, 150], 100)
+    said = " ".join(fit(rows, amount="paid", **keys).out.split())
+    assert (
+        "80,000.00, before price_at. It averages 300.00 a policy-year. With its controls held, it comes to 150.0%"
+        in said
+    )
+    assert "own offsets multiply that" in fit(rows, amount="paid", severity={"offset": "value"}).out
