@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ratefit.analysis.groups import Groups
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records, Risks
@@ -39,48 +39,60 @@ def ranked(found: Sequence[Driver]) -> list[Driver]:
     return sorted(found, key=lambda each: -round(each.spread, 9))
 
 
-def drivers(tariff: Tariff, groups: Sequence[Groups], policies: Dataset) -> list[Driver]:
-    """Strongest first. A number is taken at the middle of each tenth of the exposure."""
+def drivers(tariff: Tariff, policies: Dataset) -> list[Driver]:
+    """Strongest first."""
     halves, found = [tariff, *([tariff.cost.severity] if tariff.cost else [])], []
-    ranges = {each.variable: each.middles for each in groups if each.middles is not None}
-    terms = list(filter(None, dict.fromkeys(key for half in halves for key in half.tables)))
-    for names in _crossed_with_slopes(tariff, terms):
-        own = [term for term in terms if set(term) <= set(names)]
-        terms = [term for term in terms if term not in own]
-        logs, exposure = np.hstack(policies.blocks.total(_together, halves, own))
-        found.append(Driver.of(" and ".join(names), logs, exposure))
-    for term in terms:
-        if all(tariff.rated[name].levels for name in term):
-            totals = policies.classes.over(term)
-            risks, exposure = Risks.of_classes(len(totals), totals.codes), totals.exposure
+    effects = {key: own for half in halves for key, own in half.tables.items() if key}
+    zero = tariff.model.layouts["zero"].effects if tariff.zero_share_varies else ()
+    in_zero = tuple(dict.fromkeys(name for effect in zero for name in effect.key if name in tariff.rated))
+    # A penalised table of levels is centred. In any other, a main effect is that at a base level or a slope's 0.
+    crossed = [
+        key
+        for key, own in effects.items()
+        if len(key) > 1 and not (all(each.penalised for each in own) and all(tariff.rated[n].levels for n in key))
+    ]
+    groups = _connected([*crossed, *filter(None, [in_zero])])
+    alone = [key for key in effects if not any(set(key) <= set(names) for names in groups)]
+    for names in (*groups, *alone):
+        title, terms = " and ".join(names), [key for key in effects if set(key) <= set(names)]
+        parts = (halves, terms, not set(in_zero).isdisjoint(names))
+        if names in alone:
+            title, parts = term_name(tuple(names)), (halves, [tuple(names)], False)
+        if all(tariff.rated[name].levels for name in names):
+            totals = policies.classes.over(names)
+            logs, exposure = (
+                _logs(Risks.of_classes(len(totals), totals.codes), totals.exposure, *parts),
+                totals.exposure,
+            )
         else:
-            middles, exposure = ranges[term[0]]
-            risks = Risks.of_classes(len(middles), {term[0]: middles})
-        found.append(Driver.of(term_name(term), _logs(halves, [term], risks, exposure), exposure))
+            logs, exposure = np.hstack(policies.blocks.total(_over_records, *parts))
+        found.append(Driver.of(title, logs, exposure))
     return ranked(found)
 
 
-def _crossed_with_slopes(tariff: Tariff, terms: Sequence[TermKey]) -> list[list[str]]:
-    """Such variables act only together: a main effect is then that at a slope's 0, wherever that is."""
+def _connected(terms: Sequence[TermKey]) -> list[list[str]]:
     groups: list[list[str]] = []
     for term in terms:
-        if len(term) > 1 and not all(tariff.rated[name].levels for name in term):
-            met = [each for each in groups if set(each) & set(term)]
-            groups = [each for each in groups if each not in met]
-            groups.append(list(dict.fromkeys([*(name for each in met for name in each), *term])))
+        met = [each for each in groups if set(each) & set(term)]
+        groups = [each for each in groups if each not in met]
+        groups.append(list(dict.fromkeys([*(name for each in met for name in each), *term])))
     return groups
 
 
-def _together(records: Records, halves: Sequence[Tariff], terms: Sequence[TermKey]) -> list[Array]:
-    """Their joint effect over the records, to a tenth of a per cent, and the exposure at each value."""
+def _over_records(records: Records, halves: Sequence[Tariff], terms: Sequence[TermKey], zero: bool) -> list[Array]:
+    """The effect's values, to a tenth of a per cent, and the exposure at each."""
     exposure = records.exposure * records.weight
-    logs, index = np.unique(_logs(halves, terms, records.risks, exposure).round(3), return_inverse=True)
+    index, logs = pd.factorize(_logs(records.risks, exposure, halves, terms, zero).round(3), use_na_sentinel=False)
     return [np.array([logs, np.bincount(index, exposure)])]
 
 
-def _logs(halves: Sequence[Tariff], terms: Sequence[TermKey], risks: Risks, exposure: Array) -> Array:
+def _logs(risks: Risks, exposure: Array, halves: Sequence[Tariff], terms: Sequence[TermKey], zero: bool) -> Array:
     parts = ([effect for term in terms for effect in half.tables.get(term, ())] for half in halves)
-    logs = (_of_half(half, own, risks, exposure) for half, own in zip(halves, parts, strict=True) if own)
+    logs = [_of_half(half, own, risks, exposure) for half, own in zip(halves, parts, strict=True) if own]
+    if zero:
+        model = halves[0].model
+        odds = Design(model.layouts["zero"], halves[0].at_controls(risks)).times(model.coefficients[model.part("zero")])
+        logs.append(-np.logaddexp(0, odds))
     return np.asarray(sum(logs))
 
 

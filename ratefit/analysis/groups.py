@@ -23,7 +23,7 @@ class Groups(NamedTuple):
     ends: Array | None = None  # of each range: its least value, over its greatest
     shown: Callable[[float], str] = short_number
     axis: Axis | None = None  # where fine steps are taken in runs
-    middles: Array | None = None  # of each range: its median, over its exposure
+    middles: Array | None = None  # of each range: its median
 
     def of(self, risks: Risks) -> Array:
         if self.ends is None:
@@ -85,7 +85,7 @@ def _ranges(term: Term, blocks: list[Array]) -> Groups:
     group, first, last = even_groups(used, sizes := exposure.sum(axis=0)[used])
     totals = np.bincount(group, sizes)
     medians = used[np.searchsorted(np.cumsum(sizes), np.cumsum(totals) - totals / 2 * (1 + 1e-9))]
-    middles = np.array([least.min(axis=0)[medians], totals])
+    middles = least.min(axis=0)[medians]
     ends = np.array([least.min(axis=0)[first], greatest.max(axis=0)[last]])
     return Groups(
         term.name,

@@ -35,7 +35,7 @@ def one_ways(
         found[each.variable] = OneWay(table)
         if each.middles is not None:
             found[each.variable] = OneWay(
-                table.assign(middle=each.middles[0]), (heights[each.variable], edges[each.variable])
+                table.assign(middle=each.middles), (heights[each.variable], edges[each.variable])
             )
     return found
 

@@ -93,7 +93,7 @@ def _effects(
     tariff, additive, shown = exhibits.tariff, halves[0].model.link.additive, []
     parts: dict[TermKey, list[Effect]] = {key: own for half in halves[::-1] for key, own in half.tables.items()}
     unit = 1.0 if subject == "severity" else tariff.model.roles.exposure_per_year
-    order = {each.term: place for place, each in enumerate(exhibits.drivers)}
+    order = {n: at for at, each in enumerate(exhibits.drivers) for n in (*each.term.split(" and "), each.term)}
     for key in sorted(filter(None, parts), key=lambda key: (len(key), order.get(term_name(key), 0))):
         rows, terms = table[table["term"] == term_name(key)].reset_index(drop=True), tuple(tariff.rated[n] for n in key)
         each = Shown(term_name(key), rows, terms, tuple(parts[key]))

@@ -55,7 +55,7 @@ class Exhibits:
         with results.provenance.read() as training:
             groups = groups_of(self.tariff.rated, training.dataset)
             self.one_ways = one_ways(self.tariff.rated, groups, training.dataset, training.config.cap)
-            self.drivers = drivers(self.tariff, groups, training.dataset)
+            self.drivers = drivers(self.tariff, training.dataset)
             self.diagnosis = diagnose([each.model for each in tariffs], training)
             if self.tariff.cost:
                 self.cost = CostExhibits(self.tariff.cost.severity, results, training, scores.get(SEVERITY))

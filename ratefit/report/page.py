@@ -45,6 +45,7 @@ def render(dossier: Dossier) -> bytes:
         "warnings": dossier.warnings,
         "first": first_screen(dossier, drivers),
         "effects": [(each, list(effect_plots.pictures(each))) for each in effects if each.shown],
+        "zero_share": any(each.zero_share_varies for each in dossier.offer.tariffs.values()),
         "evidence": _evidence(dossier, dossier.evidence) if dossier.evidence else None,
         "no_evidence": dossier.no_evidence,
         "double_lift": _double_lift(dossier),

@@ -143,12 +143,13 @@ def test_what_drives_it(report_of):
     for term in ("region", "use", "size"):
         effect = pd.Series(wanted.against(fit, BOOK[[term]].to_dict("records"))[0]).sort_values()
         weight = wanted.TOTALS["exposure"][effect.index]
-        ends = effect.to_numpy()[np.searchsorted(weight.cumsum() / weight.sum(), [0.05, 0.95])]
+        evenly = effect.to_numpy()[np.searchsorted(weight.cumsum() / weight.sum(), np.arange(0.5, 1e5) / 1e5)]
+        ends = evenly.reshape(10, -1).mean(axis=1)[[0, -1]]
         spread = np.sqrt(np.cov(np.log(effect), aweights=weight, ddof=0))
         found[term] = spread, 100 * (ends / np.average(effect, weights=weight) - 1)
     assert [term for term, *_ in shown] == sorted(found, key=lambda term: -found[term][0])
-    for term, *ends in shown:  # a slope is taken at ten points
-        assert list(map(float, ends)) == pytest.approx(found[term][1], abs=1.5 if term == "size" else 0.5)
+    for term, *ends in shown:
+        assert list(map(float, ends)) == pytest.approx(found[term][1], abs=0.5)
 
 
 def test_counts_and_residuals(report_of, review):

@@ -293,17 +293,28 @@ def test_an_old_premium_that_wins_only_by_chance_is_no_worry(drawn):
     assert won
 
 
-def test_variables_that_are_crossed_with_a_slope_drive_together():
-    """Alone, `use` would show its effect at an age of 0."""
-    rows = motor()
-    rows["claims"] = np.random.default_rng(0).poisson(
-        np.exp(np.where(rows["use"] == "trade", 0.03, 0) * (rows["age"] - 50))
-    )
-    fit(rows.drop(columns="exposure"), mean=["use*age"])
-    tenths = np.sort(table_of("predict", "data.csv")["premium"]).reshape(10, -1).mean(axis=1)
-    (found,) = ratefit.load().record["drivers"]
-    assert found["term"] == "use and age"
+@pytest.mark.parametrize(
+    ("keys", "name"),
+    [
+        ({"mean": ["use*age"]}, "use and age"),
+        ({"mean": ["use*region"], "variables": {"use": {"base": "trade"}}}, "use and region"),
+        ({"mean": ["skew"]}, "skew"),
+        ({"family": "zip", "zero": ["use"]}, "use"),
+        ({"family": "zip", "mean": ["use"], "zero": ["use", "age"]}, "use and age"),
+    ],
+)
+def test_a_tariffs_only_driver_has_the_range_of_its_premiums(keys, name):
+    """Alone, `use` would show its effect at an age of 0, in the base region, or before the zero share."""
+    rows, random = motor(), np.random.default_rng(0)
+    trade, rows["skew"] = rows["use"] == "trade", np.exp(rows["age"] / 15) / 100
+    rows["claims"] = random.poisson(2 * np.exp(0.03 * trade * (rows["age"] - 50)))
+    rows["claims"] *= random.random(len(rows)) > np.where(trade, 0.6, 0.2)
+    fit(rows.drop(columns="exposure"), **keys)
+    premiums = np.sort(table_of("predict", "data.csv")["premium"])
+    tenths, (found,) = premiums.reshape(10, -1).mean(axis=1), ratefit.load().record["drivers"]
+    assert found["term"] == name
     assert [found["low"], found["high"]] == pytest.approx(tenths[[0, -1]] / tenths.mean(), rel=1e-3)
+    assert found["spread"] == pytest.approx(np.log(premiums).std(), abs=1e-3)
 
 
 def test_a_small_level_that_is_very_dear_shows_in_its_drivers_range():
