@@ -145,4 +145,5 @@ def _moves(impact: Impact) -> dict[str, Any]:
     change = summary["tariff_premium"] / summary["old_premium"] - 1
     level = f"at its own level ({change:+.1%})" if summary["keep_level"] else "at the same total"
     level += f", and limited to {100 * summary['limit']:.4g}%" if summary["limit"] is not None else ""
+    level += f", in {moves.book_name(summary)}" * bool(summary["data"] or summary["where"])
     return {"bars": bars, "groups": named, "against": f"Against {moves.old_name(summary)}, {level}."}

@@ -26,13 +26,17 @@ def old_name(summary: Mapping[str, Any]) -> str:
     return quoted(summary["against"]) if summary["against"] else f"the run {quoted(summary['against_run'])}"
 
 
+def book_name(summary: Mapping[str, Any]) -> str:
+    return str(summary["data"] or "the fitted book") + f" where {' and '.join(summary['where'])}" * bool(
+        summary["where"]
+    )
+
+
 def told(summary: Mapping[str, Any]) -> Iterator[str]:
     old, own, limit = summary["old_premium"], summary["tariff_premium"], summary["limit"]
-    source = summary["data"] or "the fitted book"
-    source += f" where {' and '.join(summary['where'])}" * bool(summary["where"])
     period = "for their exposure" if summary["per"] == "exposure" else "a year"
     rows = f"{summary['policies']:,.0f} {'rows' if summary['policyholders'] else 'policies'}"
-    yield f"The {rows} of {source} pay {figure(old, 'cost')} {period} under {old_name(summary)}."
+    yield f"The {rows} of {book_name(summary)} pay {figure(old, 'cost')} {period} under {old_name(summary)}."
     if summary["policyholders"]:
         yield (
             f"They are of {summary['policyholders']:,} policies, and each counts below once for every row that it has. "
@@ -44,7 +48,7 @@ def told(summary: Mapping[str, Any]) -> Iterator[str]:
         yield f"The new tariff comes to {figure(own, 'cost')}, and is scaled to the old total."
     yield (
         f"{summary['up']:.0%} pay more and {summary['down']:.0%} less: {summary['far_up']:.0%} rise by over 10%, and "
-        f"{summary['far_down']:.0%} fall by over 10%. Moves run from {summary['least']:+.0%} to {summary['most']:+.0%}."
+        f"{summary['far_down']:.0%} fall by over 10%. Moves run from {_ends(summary)}."
     )
     if limit is not None:
         yield (
@@ -52,10 +56,11 @@ def told(summary: Mapping[str, Any]) -> Iterator[str]:
             f"{summary['held_down']:.0%} on the way down. The others pay {summary['scale']:.6g} times the new premium."
         )
         free = summary["unlimited"]
-        yield (
-            f"Without it, {free['steep']:.0%} would rise by over 25%, and moves would run from {free['least']:+.0%} "
-            f"to {free['most']:+.0%}."
-        )
+        yield f"Without it, {free['steep']:.0%} would rise by over 25%, and moves would run from {_ends(free)}."
+
+
+def _ends(spread: Mapping[str, Any]) -> str:
+    return " to ".join(f"{spread[end]:+z.0%}" for end in ("least", "most"))
 
 
 def _with_shares(rows: pd.DataFrame, impact: "Impact") -> pd.DataFrame:

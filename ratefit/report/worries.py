@@ -51,8 +51,11 @@ def _against_today(dossier: Dossier, impact: Impact) -> Iterator[str]:
         yield f"The expected cost of claims alone is {ratio:.0%} of today's premiums, {moves.old_name(impact.summary)}."
     if (table := dossier.double_lift) is not None and (misses := moves.errors(table))[1] > misses[0]:
         # How far the claims lie past the midpoint towards the old premium, against what chance would give.
-        lean, margin = (table["old"] / table["new"] - 1).fillna(0.0), dossier.evidence.margin if dossier.evidence else 0
-        chance = margin / Z_95 * np.sqrt(table["actual"].sum() * (lean**2 @ table["new"]))
+        lean, found = (table["old"] / table["new"] - 1).fillna(0.0), dossier.evidence
+        unit = float(impact.summary["double_lift_of"] == CLAIMS[0])  # the variance for each unit that is expected
+        if found and found.names[0] == impact.summary["double_lift_of"]:
+            unit = (found.margin / Z_95) ** 2 * found.whole[found.names[0]].item()
+        chance = np.sqrt(unit * (lean**2 @ table["new"]))
         if lean @ (table["actual"] - (table["new"] + table["old"]) / 2) > _SURE * chance:
             yield "In the double lift the old premium does better: it misses by {:.1%}, and the new by {:.1%}.".format(
                 *misses

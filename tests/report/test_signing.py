@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import ratefit
-from ratefit.report import plots
+from ratefit.report import moves, plots
 from tests.cost.book import on_rows, simulate, with_files
 from tests.support import RUN, cli, fit, motor, saved, table_of, write
 
@@ -354,3 +354,18 @@ def test_fit_ends_with_the_level_as_priced_and_tells_of_a_severitys_offset():
         in said
     )
     assert "own offsets multiply that" in fit(rows, amount="paid", severity={"offset": "value"}).out
+
+
+def test_a_part_of_the_book_is_named_and_has_its_own_chance(drawn):
+    """The old premium is the truth times noise, and wins on some twentieths of the book."""
+    random, rate, won = np.random.default_rng(0), np.tile([0.2, 0.4], 4000), 0
+    rows = {"use": ["a", "b"] * 4000, "claims": random.poisson(rate), "today": rate * random.lognormal(0, 0.1, 8000)}
+    fit(rows | {"part": np.arange(8000) // 400}, mean=["use"])
+    for part in range(6):
+        cli("impact", "--against", "today", "--where", f"part == {part}")
+        first = text("header")
+        assert f"at the same total, in the fitted book where part == {part}." in first
+        assert "does better" not in first
+        old, new = moves.errors(drawn["double_lift_plot"][-1][0])
+        won += old < new
+    assert won
