@@ -78,10 +78,11 @@ class Files:
         """With those columns, and the figures of `job(block, *arguments)`, which may read by further `plans`."""
         progress("Reading the book")
         dated, every = list(filter(self.holds_dates, names)), [self.whole, *self.perils.values(), *plans]
-        labelled = self._columns(lambda term: not term.reads_numbers)
+        rated = dict.fromkeys(self._columns(lambda term: term.reads_numbers), True)
+        rated |= dict.fromkeys(self._columns(lambda term: not term.reads_numbers), False)
         with threads() as load:
             cells = load(pieces_for(every, self.extract, more=names, dated=dated))
-            columns = columns_of(cells, names, dated, labelled, self.extract.spec.decimal)
+            columns = columns_of(cells, names, dated, rated, self.extract.spec.decimal)
             blocks = cells.map(_block, self.whole, self.perils, columns, job, arguments)
             del cells
             faults, tally, rows = blocks.total(lambda each: (each.faults, each.tally, len(each.columns))) or ({}, 0, 0)

@@ -6,13 +6,14 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from ratefit.arrays import Array, even_groups
 from ratefit.data.partitions import Partitions
 from ratefit.data.survey import Survey, survey
 from ratefit.reading.cells import Cells
 from ratefit.reading.dates import calendar_of, to_days, to_years
-from ratefit.reading.numbers import decimal_mark
+from ratefit.reading.numbers import PLAIN, decimal_mark, parse_numbers
 from ratefit.reading.spelling import standard
 from ratefit.terms.labels import MISSING, label_order
 from ratefit.terms.measure import distinct_values
@@ -25,15 +26,15 @@ _EVERY_VALUE = 24
 @dataclass(frozen=True)
 class Column:
     name: str
-    holds: Literal["labels", "numbers", "dates"]
+    holds: Literal["labels", "numbers", "dates", "numbers and words"]
     decimal: str | None = None  # its own mark, which must not change how the model's columns are read
 
     def cells(self, cells: Cells) -> Cells:
         return replace(cells, decimal=self.decimal) if self.decimal else cells
 
     def read(self, cells: Cells) -> "Array | pd.Categorical[str]":
-        """A cell that is no number, or no date, is missing."""
-        if self.holds == "labels":
+        """In a column of dates, or of numbers that a model reads, any other cell is missing."""
+        if self.holds in ("labels", "numbers and words"):
             codes, texts = cells.labels(self.name)
             own, labels = pd.factorize(np.array([standard(each) or MISSING for each in texts.to_pylist()], object))
             return pd.Categorical.from_codes(own[codes], pd.Index(labels, dtype=object))
@@ -46,17 +47,21 @@ def columns_of(
     cells: Partitions[Cells],
     names: Sequence[str],
     dated: Collection[str],
-    labelled: Collection[str],
+    rated: Mapping[str, bool],
     decimal: str | None,
 ) -> dict[str, Column]:
-    """`decimal` is the mark that the user gave, if any."""
+    """`rated` says of a model's columns if it reads numbers there. `decimal` is the mark that the user gave, if any."""
     undated = [name for name in names if name not in dated]
     surveys: Mapping[str, Survey] = (cells.total(survey, undated) if undated else None) or {}
     found = {name: Column(name, "dates") for name in dated}
     for name in undated:
         own = surveys.get(name, Survey())
-        holds: Literal["labels", "numbers"] = "labels" if name in labelled or own.holds_labels else "numbers"
-        found[name] = Column(name, holds, decimal or decimal_mark(own.numbers or own.words or ()))
+        found[name] = Column(name, "numbers", decimal or decimal_mark(own.numbers or own.words or ()))
+        worded = own.word_rows > own.decorated and name not in rated
+        if worded and not own.padded and len(own.words or ()) <= _EVERY_VALUE < len(own.numbers or ()):
+            found[name] = replace(found[name], holds="numbers and words")
+        elif not rated.get(name, not (worded or own.holds_labels)):
+            found[name] = replace(found[name], holds="labels")
     return {name: found[name] for name in names}
 
 
@@ -67,16 +72,34 @@ class Grouping:
     key: str
     labels: Sequence[str]
     cuts: Array | None = None  # the start of each group but the first, for numbers and dates
+    of_label: Mapping[str, int] | None = None  # where a label is not its own group
 
     @classmethod
     def of(cls, rows: Partitions[pd.DataFrame], key: str, column: Column, bands: int = 10) -> "Grouping":
         if column.holds == "labels":
             return cls(key, sorted(rows.total(lambda each: set(each[key].unique().tolist())), key=label_order))
+        if column.holds == "numbers and words":
+            return cls._with_words(key, rows.total(_sizes, key), column, bands)
         values, size = np.hstack(rows.total(_distinct, key, column.holds == "dates"))
+        return cls._of_values(key, values, size, column.holds == "dates", bands)
+
+    @classmethod
+    def _with_words(cls, key: str, sizes: Mapping[str, float], column: Column, bands: int) -> "Grouping":
+        """The numbers fall in bands, and each word, such as 30000+, has a group of its own."""
+        labels, size = np.array(list(sizes), dtype=object), np.array(list(sizes.values()))
+        values = parse_numbers(pa.array(labels, pa.string()), column.decimal or PLAIN)[0]
+        read = ~np.isnan(values)
+        own, words = cls._of_values(key, values[read], size[read], False, bands), sorted(labels[~read], key=label_order)
+        codes = dict(zip(labels[read], own.codes(pd.DataFrame({key: values[read]})).tolist(), strict=True))
+        codes |= {word: code for code, word in enumerate(words, len(own.labels) - 1)}
+        return cls(key, [*own.labels[:-1], *words], None, codes)
+
+    @classmethod
+    def _of_values(cls, key: str, values: Array, size: Array, dated: bool, bands: int) -> "Grouping":
         distinct, index = np.unique(values, return_inverse=True)
         if not len(distinct):
             return cls(key, [MISSING], np.zeros(0))
-        if column.holds == "dates":
+        if dated:
             labels, cuts = _periods(distinct)
         elif len(distinct) <= _EVERY_VALUE:
             labels, cuts = list(map(plain_number, distinct)), distinct[1:]
@@ -87,9 +110,15 @@ class Grouping:
     def codes(self, rows: pd.DataFrame) -> Array:
         if self.cuts is None:
             own = rows[self.key].astype("category").cat
+            if self.of_label:
+                return np.array([self.of_label.get(each, -1) for each in own.categories], dtype=np.intp)[own.codes]
             return np.asarray(pd.Index(self.labels).get_indexer(own.categories)[own.codes])
         values = rows[self.key].to_numpy()
         return np.where(np.isnan(values), len(self.labels) - 1, np.searchsorted(self.cuts, values, side="right"))
+
+
+def _sizes(rows: pd.DataFrame, key: str) -> dict[str, float]:
+    return {str(label): size for label, size in rows.groupby(key, observed=True)["size"].sum().items()}
 
 
 def _distinct(rows: pd.DataFrame, key: str, dated: bool) -> list[Array]:

@@ -100,3 +100,16 @@ def test_a_level_of_one_cell_has_the_chance_of_its_claims_and_their_cost():
     table = run.diagnose(by="zone").actual_expected
     unit = 1000 * (1 + run.severity_comparison["dispersion"].item())
     assert table["cost_lower"].tolist() == pytest.approx(stats.gamma.ppf(0.025, cells["paid"] / unit) * unit / 1e5)
+
+
+def test_a_word_among_numbers_keeps_a_row_of_its_own():
+    at = np.arange(1000)
+    rows = pd.DataFrame({"claims": at % 3, "step": np.array(["0", "1", "2", "M", ""])[at % 5], "miles": at.astype(str)})
+    rows.loc[950:, "miles"], rows.loc[:9, "miles"] = "950+", ""
+    fit(rows)
+    table = table_of("diagnose", "--by", "step", "--by", "miles").set_index("level")
+    steps, miles = (table[table["variable"] == name] for name in ("step", "miles"))
+    assert steps["claims"].to_dict() == rows.groupby(rows["step"].replace("", "missing"))["claims"].sum().to_dict()
+    assert miles["exposure"][-2:].to_dict() == {"950+": 50, "missing": 10}
+    cuts = [10, *(int(each.partition("<")[2]) for each in miles.index[:-3]), 950]
+    assert (len(cuts), miles["exposure"][:-2].tolist()) == (11, np.diff(cuts).tolist())
