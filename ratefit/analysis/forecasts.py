@@ -110,9 +110,14 @@ def scores_of(
         return table, []
     weight = everything.weight[~scored]
     claims = weight @ (everything.exposure if of_costs else everything.claims)[~scored]
+    lost = (
+        "the severities' scores, and every row of such a level out of the premiums'"
+        if of_costs
+        else "every model's scores"
+    )
     return table, [
         f"{counted(weight.sum(), 'record')} with {counted(claims, 'claim')} could not be "
         f"priced by {'the severity of ' * of_costs}{fit}, which had no records or no claims for their level"
         + (f" ({listed(levels)})" if levels else "")
-        + ". They are left out of every model's scores. Merge rare levels with `groups`."
+        + f". They are left out of {lost}. Merge rare levels with `groups`."
     ]

@@ -26,6 +26,7 @@ from ratefit.messages import warn
 from ratefit.pricing.choice import Tariffs, left_out, named, with_likelihood
 from ratefit.pricing.experience import Histories, with_half_life
 from ratefit.pricing.tariff import Tariff
+from ratefit.reading.dates import sole_date
 from ratefit.terms.labels import MISSING
 from ratefit.training.further import Further
 from ratefit.training.provenance import Provenance
@@ -158,9 +159,10 @@ def _at_known_levels(split: Split) -> tuple[Split, list[str]]:
     return split._replace(held_out=held_out), warnings
 
 
-def _recency(level: str) -> tuple[bool, list[str]]:
-    """H1 2024 comes after H2 2023, though not in the alphabet."""
-    return level != MISSING, re.findall(r"(?:19|20)\d\d", level)
+def _recency(level: str) -> tuple[bool, list[str], int]:
+    """H1 2024 comes after H2 2023, and Dec 2023 after Oct 2023, though not in the alphabet."""
+    day = sole_date(level) or sole_date(f"1 {level}") or 0
+    return level != MISSING, re.findall(r"(?:19|20)\d\d", level), day
 
 
 def _relevelled(records: Records, name: str, of_code: Array) -> Records:
@@ -192,6 +194,8 @@ def _tables(
     for part in (part for part in parts if keys[part] or part == next(iter(parts))):
         tables[part], unpriced = scores_of(parts[part], keys[part], fit, part == SEVERITY)
         warnings = [*warnings, *unpriced]
+    if SEVERITY in parts and not any(len(each.outcomes.unit) for each in parts[SEVERITY]):
+        warnings = [*warnings, "The severity is not scored, as no held-out claim has a cost."]
     return tables, warnings
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import ratefit
 from tests.cost.book import simulate, with_files
-from tests.support import cli, fit, fit_frame, motor, refused, saved, simulated
+from tests.support import cli, fit, fit_frame, motor, refused, saved, simulated, table_of
 
 BOOK = motor().assign(year=lambda rows: 2021 + rows.index % 3)
 
@@ -101,3 +101,15 @@ def test_a_held_out_level_under_credibility_takes_the_rate_of_unseen():
     rows = pd.DataFrame({"make": ["a", "b", "c", "new"] * 200, "claims": [1, 2, 6, 6] * 200})
     run = fit_frame(rows, family="poisson", mean=["make"], variables={"make": {"credibility": True, "unseen": "c"}})
     assert run.validate(holdout_where="make == new")["balance"].item() == pytest.approx(1, abs=0.01)
+
+
+def test_the_latest_month_is_found_by_its_name():
+    rows = pd.DataFrame({"month": ["Oct 2023", "Nov 2023", "Dec 2023", "Jan 2024"] * 50, "claims": [1, 2, 3, 4] * 50})
+    fit(rows, mean=["month"], variables={"month": {"price_at": "Jan 2024"}})
+    assert table_of("validate", "--holdout-where", "month == Jan 2024")["balance"].item() == pytest.approx(3 / 4)
+
+
+def test_a_hold_out_without_claims_says_why_the_severity_is_not_scored():
+    rows = {"year": [2023, 2023, 2024] * 50, "claims": [1, 1, 0] * 50, "paid": [100, 300, 0] * 50}
+    fit(rows, amount="paid")
+    assert "no held-out claim has a cost" in cli("validate", "--holdout-where", "year == 2024", code=1).err
