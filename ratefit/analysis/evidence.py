@@ -26,6 +26,11 @@ from ratefit.training.provenance import Provenance
 
 _MOST_COLUMNS, _FEW_ROWS = 60, 300
 _SURE, _MATTERS = 1e-3, 0.03  # a p-value, since many columns are looked at; and a gap beyond the noise
+_DURATION = Grouping(
+    "years",
+    ["under 3 months", "3 to 6 months", "6 to 9 months", "9 to 12 months", "a year or more"],
+    np.array([0.25, 0.5, 0.75, 0.995]),
+)
 
 
 class Gap(NamedTuple):
@@ -63,7 +68,8 @@ class Evidence(NamedTuple):
     whole: pd.DataFrame  # one row of actual against expected
     lift: pd.DataFrame  # the same, by premium
     years: list[Gap]
-    rated_years: list[str]  # columns of periods that are factors, whose levels balance by construction
+    rated_years: list[str]  # columns of periods that are factors, whose claims balance by construction
+    duration: Gap | None  # by a policy's time on risk, to which the tariff takes its claims to be in proportion
     left_out: list[Gap]  # the surest first
     outcomes: list[str]  # columns that seem to follow from the claims
     partly: set[str]  # columns that only some halves or perils have
@@ -136,10 +142,10 @@ def with_held_out(book: Book, parts: Sequence[pd.DataFrame]) -> Book:
 
 def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: int) -> Evidence:
     years, others = _columns(files, offer)
-    # Only claims balance over a factor's levels. Their cost does not.
-    plain = (each for each in offer.variables.values() if each.forms_classes and not offer.in_money)
+    plain = (term for each in offer.tariffs.values() for term in each.model.variables.values() if term.forms_classes)
     factors = {as_headed(files.extract.header, each.column) for each in plain}
-    years, rated = ([name for name in years if (name in factors) == side] for side in (False, True))
+    rated = [name for name in years if name in factors]
+    years = [name for name in years if offer.in_money or name not in rated]  # the cost does not balance as claims do
     with files.read([*years, *others], as_fitted, files.perils, [offer]) as book:
         book, everything = book.by_policy().changed(of_model, 0), Grouping("row", [""], np.zeros(0))
         ratio, lower, upper = set_against(book, everything, offer.in_money).iloc[0][
@@ -153,7 +159,7 @@ def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: i
 
         covered = book.changed(lambda rows: rows[rows["premium"] > 0])
         lift = set_against(covered, Grouping.of(covered.rows, "premium", Column("", "numbers")), offer.in_money)
-        whole = table(everything)
+        whole, duration = table(everything), None if book.holds_cells else Gap.found(_DURATION.key, table(_DURATION))
         size, groupings = book.rows.total(len), {name: book.grouping(name) for name in (*years, *others)}
         tables = {name: table(each) for name, each in groupings.items() if len(each.labels) <= max(size / 10, 30)}
     outcomes = [name for name in others if name in tables and _is_outcome(name, tables[name])]
@@ -164,7 +170,9 @@ def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: i
         key=lambda each: (not each.matters, -each.size * each.matters, each.p_value),
     )
     partly = {as_headed(files.extract.header, each.column) for each in offer.variables.values()} - _used(files, offer)
-    return Evidence(folds, (upper - lower) / 2 / ratio, whole, lift, dated, rated, left_out, outcomes, partly, averaged)
+    return Evidence(
+        folds, (upper - lower) / 2 / ratio, whole, lift, dated, rated, duration, left_out, outcomes, partly, averaged
+    )
 
 
 def _tidied(rows: pd.DataFrame) -> pd.DataFrame:

@@ -21,6 +21,7 @@ from ratefit.data.plan import Plan, pieces_for
 from ratefit.data.tags import row_numbers
 from ratefit.errors import RatefitError, nearest, quoted
 from ratefit.messages import progress
+from ratefit.pricing.bonus_malus import CELL_YEARS
 from ratefit.pricing.columns import Column, Grouping, columns_of
 from ratefit.reading.cells import BLOCK_ROWS, Cells
 from ratefit.reading.extract import Extract
@@ -101,6 +102,12 @@ class Book(NamedTuple):
     columns: Mapping[str, Column]
     tally: Any
     has_policies: bool
+
+    @property
+    def holds_cells(self) -> bool:
+        """Its rows are tariff cells, and not policies."""
+        weight, years = self.rows.total(lambda rows: (rows["weight"].sum(), (rows["weight"] * rows["years"]).sum()))
+        return bool(years > CELL_YEARS * weight)
 
     def grouping(self, name: str, bands: int = 10) -> Grouping:
         return Grouping.of(self.rows, f"column {name}", self.columns[name], bands)

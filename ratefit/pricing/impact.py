@@ -11,7 +11,6 @@ import pandas as pd
 from ratefit.arrays import Array, extremes
 from ratefit.errors import RatefitError, counted, quoted
 from ratefit.messages import log
-from ratefit.pricing.bonus_malus import CELL_YEARS
 from ratefit.pricing.book import Book
 from ratefit.pricing.columns import Column, Grouping
 from ratefit.pricing.renewal import Renewal
@@ -130,7 +129,7 @@ def _period(book: Book, renewal: Renewal, given: str | None) -> str:
         raise RatefitError(f"--per exposure: {renewal.files.extract.name} does not have the run's `exposure`.")
     if given:
         return given
-    if _holds_cells(book):
+    if book.holds_cells:
         raise RatefitError(
             f"The rows are tariff cells, so {quoted(renewal.old)} could be a rate for one policy-year, or all that a "
             "cell paid.\nSay which, with `--per year` or `--per exposure`."
@@ -158,11 +157,6 @@ def _products(rows: pd.DataFrame) -> Array:
     return np.asarray(columns @ columns.T)
 
 
-def _holds_cells(book: Book) -> bool:
-    weight, years = book.rows.total(lambda rows: (rows["weight"].sum(), (rows["weight"] * rows["years"]).sum()))
-    return bool(years > CELL_YEARS * weight)
-
-
 def _doubt_extremes(book: Book, column: str) -> None:
     """One 9999999 would pass for most of the book's premium, and make everyone else seem to pay more."""
 
@@ -184,7 +178,7 @@ def _doubt_extremes(book: Book, column: str) -> None:
 
 def _comparable(book: Book, per: str) -> Book:
     """A row is one policy at a year's premium, unless it is a tariff cell or its premium was earned."""
-    cells = _holds_cells(book)
+    cells = book.holds_cells
 
     def comparable(rows: pd.DataFrame) -> pd.DataFrame:
         time = rows["years"].fillna(0.0)

@@ -146,6 +146,8 @@ def _of_evidence(found: Evidence) -> Iterator[str]:
         place = "in only a part of the tariff" if column in found.partly else "not in the tariff"
         place = "a premium of today's" if moves.is_premium(column) else place
         yield f"{quoted(column)} is {place}, and tells risks apart further: {_extremes(missed[0])}.{more}"
+    if found.duration and found.duration.matters:
+        yield f"Claims are not in proportion to the time on risk: {_extremes(found.duration)}."
 
 
 def _of_validation(dossier: Dossier) -> Iterator[str]:

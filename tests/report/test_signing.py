@@ -369,3 +369,22 @@ def test_a_part_of_the_book_is_named_and_has_its_own_chance(drawn):
         old, new = moves.errors(drawn["double_lift_plot"][-1][0])
         won += old < new
     assert won
+
+
+@pytest.mark.parametrize(("power", "per_year"), [(1, 12), (0.5, 12), (0.5, 0.1)])
+def test_claims_that_are_not_in_proportion_to_the_time_on_risk_are_a_worry(power, per_year):
+    """Rows of 30 and 120 years are tariff cells, whose size is no policy's term."""
+    rows = pd.DataFrame({"months": [3, 12] * 2000})
+    rows["claims"] = np.random.default_rng(0).poisson((rows["months"] / 12) ** power)
+    fit(rows, exposure="months", exposure_per_year=per_year)
+    found = re.search(r"time on risk.*, (\S+)% at 3 to 6 months and (\S+)% at a year or more", text("header"))
+    assert bool(found) == ((power, per_year) == (0.5, 12))
+    if found:
+        rates = rows.groupby("months")["claims"].mean() / [3, 12] / (rows["claims"].sum() / rows["months"].sum())
+        assert list(map(float, found.groups())) == pytest.approx(100 * (rates.to_numpy() - 1), abs=1)
+
+
+def test_a_year_that_is_a_factor_is_no_test_of_the_claims():
+    rows = pd.DataFrame({"year": [2023, 2024] * 200, "claims": [1, 3] * 200, "paid": [50, 150, 150, 450] * 100})
+    fit(rows, amount="paid", mean=["year"], variables={"year": {"type": "factor"}})
+    assert "The frequency has year among its factors, so the claims balance by construction" in text()
