@@ -72,7 +72,7 @@ def _rate_tables(exhibits: Exhibits) -> Iterator[dict[str, Any]]:
 
 
 def _shortened(rows: pd.DataFrame, tariff: Tariff) -> pd.DataFrame:
-    """A few points of each curve, and a penalised table's busiest rows. The workbook has them all."""
+    """A few points along each curve, and any other penalised table's busiest rows. The workbook has them all."""
     effects = (effect for model in tariff.models for effect in model.layouts["mean"].effects if effect.penalised)
     fine = rows["term"].isin(
         [term_name(tuple(n for n in each.key if n in tariff.rated)) or each.name for each in effects]
@@ -80,7 +80,15 @@ def _shortened(rows: pd.DataFrame, tariff: Tariff) -> pd.DataFrame:
     by_term = rows.groupby("term")
     stride = -(-by_term["term"].transform("size") // (_MOST_OF_A_TERM + 4))
     busy = ~fine | (by_term["exposure"].rank(method="first", ascending=False) <= _MOST_OF_A_TERM)
-    return rows[np.where(rows["exposure"].isna(), by_term.cumcount() % stride == 0, busy)].head(MOST_ROWS)
+    # The busiest steps are neighbours, and would say nothing of the curve's shape.
+    reached = rows["exposure"].astype(float).groupby(rows["term"]).transform(lambda own: own.cumsum() / own.sum())
+    ends = ~rows["term"].duplicated() | ~rows["term"].duplicated(keep="last")
+    spaced = (
+        ends | (np.floor(reached * _MOST_OF_A_TERM).diff() > 0) | (by_term["term"].transform("size") <= _MOST_OF_A_TERM)
+    )
+    steps = fine & rows["term"].isin([name for name, term in tariff.variables.items() if term.cuts])
+    shown = np.select([rows["exposure"].isna(), steps], [by_term.cumcount() % stride == 0, spaced], busy)
+    return rows[shown].head(MOST_ROWS)
 
 
 def _described(descriptive: pd.DataFrame, tariff: Tariff) -> pd.DataFrame:

@@ -388,3 +388,11 @@ def test_a_year_that_is_a_factor_is_no_test_of_the_claims():
     rows = pd.DataFrame({"year": [2023, 2024] * 200, "claims": [1, 3] * 200, "paid": [50, 150, 150, 450] * 100})
     fit(rows, amount="paid", mean=["year"], variables={"year": {"type": "factor"}})
     assert "The frequency has year among its factors, so the claims balance by construction" in text()
+
+
+def test_the_rate_table_shows_a_learned_curve_from_end_to_end():
+    age = np.repeat(np.arange(20, 60), 50)
+    claims = np.random.default_rng(0).poisson(age / 40)
+    fit({"age": age, "claims": claims}, mean=["age"], variables={"age": {"smooth": True}})
+    shown = re.findall(r"age (\S+) 50 ", text("body", "--folds", 0).partition("Rate table")[2])
+    assert shown == ["<21", *(f"{each}-<{each + 1}" for each in range(24, 59, 5)), ">=59"]
