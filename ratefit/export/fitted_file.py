@@ -43,7 +43,8 @@ class FittedFile(NamedTuple):
                 (numbers if read_as == "number" else dates)[column] = quoted(column) + "".join(examples[:1])
         if numbers:
             own = listed(list(numbers.values()))
-            yield f"The SQL reads only plain numbers, and 1.250 as 1.25. Load {own} as numbers, not text."
+            share = " 5% is 0.05." * ("%" in own)
+            yield f"The SQL reads only plain numbers, and 1.250 as 1.25. Load {own} as numbers, not text.{share}"
         if dates:
             yield f"The SQL reads only YYYY-MM-DD. Load {listed(list(dates.values()))} as dates, with no time zone."
 

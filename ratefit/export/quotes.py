@@ -82,7 +82,8 @@ class Quotes:
         for condition, (source, *others) in tested:
             self._add(source, _around(condition, source))
             for other in others:
-                self._add(other, ["1", "1000000", "-1000000"])
+                dated = other.read_as == "date"
+                self._add(other, [iso(1), "2199-12-31", "1901-01-01"] if dated else ["1", "1000000", "-1000000"])
         self.usual |= {each.column: "" for each in self.sources if each.column not in self.usual}  # coordinates
         self._improve(source.column for _, sources in tested for source in sources)
         self._improve(self.values if not self._priced([self.usual])[0] else ())

@@ -364,6 +364,7 @@ def test_a_cover_that_orders_dates_without_naming_one(system, condition, mean):
     assert (priced["premium_glass"] > 0).tolist() == (policies["start"] < "2020-01-05").tolist()
     assert_premiums(system, folder, policies, priced["premium"])
     assert_premiums(system, folder, *quotes_of(folder))
+    assert set(run.predict(folder / "quotes.csv")["premium_glass"] > 0) == {True, False}
 
 
 @pytest.mark.parametrize("database", DATABASES)
