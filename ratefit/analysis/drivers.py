@@ -42,6 +42,14 @@ def ranked(found: Sequence[Driver]) -> list[Driver]:
 def drivers(tariff: Tariff, policies: Dataset) -> list[Driver]:
     """Strongest first."""
     halves, found = [tariff, *([tariff.cost.severity] if tariff.cost else [])], []
+
+    def measured(title: str, names: Sequence[str], terms: Sequence[TermKey], zero: bool) -> Driver:
+        if not all(tariff.rated[name].levels for name in names):
+            return Driver.of(title, *np.hstack(policies.blocks.total(_over_records, halves, terms, zero)))
+        totals = policies.classes.over(names)
+        risks = Risks.of_classes(len(totals), totals.codes)
+        return Driver.of(title, _logs(risks, totals.exposure, halves, terms, zero), totals.exposure)
+
     effects = {key: own for half in halves for key, own in half.tables.items() if key}
     zero = tariff.model.layouts["zero"].effects if tariff.zero_share_varies else ()
     in_zero = tuple(dict.fromkeys(name for effect in zero for name in effect.key if name in tariff.rated))
@@ -52,22 +60,11 @@ def drivers(tariff: Tariff, policies: Dataset) -> list[Driver]:
         if len(key) > 1 and not (all(each.penalised for each in own) and all(tariff.rated[n].levels for n in key))
     ]
     groups = _connected([*crossed, *filter(None, [in_zero])])
-    alone = [key for key in effects if not any(set(key) <= set(names) for names in groups)]
-    for names in (*groups, *alone):
-        title, terms = " and ".join(names), [key for key in effects if set(key) <= set(names)]
-        parts = (halves, terms, not set(in_zero).isdisjoint(names))
-        if names in alone:
-            title, parts = term_name(tuple(names)), (halves, [tuple(names)], False)
-        if all(tariff.rated[name].levels for name in names):
-            totals = policies.classes.over(names)
-            logs, exposure = (
-                _logs(Risks.of_classes(len(totals), totals.codes), totals.exposure, *parts),
-                totals.exposure,
-            )
-        else:
-            logs, exposure = np.hstack(policies.blocks.total(_over_records, *parts))
-        found.append(Driver.of(title, logs, exposure))
-    return ranked(found)
+    for names in groups:
+        terms = [key for key in effects if set(key) <= set(names)]
+        found.append(measured(" and ".join(names), names, terms, not set(in_zero).isdisjoint(names)))
+    alone = (key for key in effects if not any(set(key) <= set(names) for names in groups))
+    return ranked([*found, *(measured(term_name(key), key, [key], False) for key in alone)])
 
 
 def _connected(terms: Sequence[TermKey]) -> list[list[str]]:
