@@ -41,7 +41,7 @@ def ranked(found: Sequence[Driver]) -> list[Driver]:
 
 def drivers(tariff: Tariff, policies: Dataset) -> list[Driver]:
     """Strongest first."""
-    halves, found = [tariff, *([tariff.cost.severity] if tariff.cost else [])], []
+    halves, found = tariff.halves, []
 
     def measured(title: str, names: Sequence[str], terms: Sequence[TermKey], zero: bool) -> Driver:
         if not all(tariff.rated[name].levels for name in names):

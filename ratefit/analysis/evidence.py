@@ -115,7 +115,7 @@ def held_out(tariff: Tariff, source: Provenance, folds: int) -> pd.DataFrame:
 def _foreseen(records: Records, tariff: Tariff) -> list[pd.DataFrame]:
     """Where a half has no rate, it takes its average. Leaving those rows out would select on their claims."""
     halves, averaged = [], np.zeros(len(records), dtype=bool)
-    for half in (tariff, *([tariff.cost.severity] if tariff.cost else [])):
+    for half in tariff.halves:
         model, statistics = half.model, half.model.statistics
         priced = half.rates(records.risks, records.offsets).frequency / model.roles.exposure_per_year
         rates = np.where(model.aliased_rows(records.risks), np.nan, [half.expected(records), priced])

@@ -68,7 +68,7 @@ def _level(run: "Run") -> Iterator[str]:
     config, models = run.record["config"], (run.tariff, run.severity_tariff)
     classes = run.premiums if run.perils else summaries.rows_of(run.premiums, run.tariff or "")
     mean = figure(money.mean_premium(classes))
-    held = any("price_at" in each for each in config["variables"].values())
+    held = money.has_controls(config)
     if run.perils:
         yield f"The premium is the sum of {counted(len(run.perils), 'peril')}, and averages {mean} a policy-year."
         priced = _by_peril(run)["balance_as_priced"].iloc[-1]

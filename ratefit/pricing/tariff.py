@@ -77,8 +77,13 @@ class Tariff:
         return self.model.roles.exposure_per_year * self.rebalance_factor
 
     @property
+    def halves(self) -> list["Tariff"]:
+        """The frequency's, which is itself, and any severity's."""
+        return [self, self.cost.severity] if self.cost else [self]
+
+    @property
     def models(self) -> list[FittedModel]:
-        return [self.model, self.cost.severity.model] if self.cost else [self.model]
+        return [half.model for half in self.halves]
 
     @property
     def has_premiums(self) -> bool:

@@ -74,6 +74,10 @@ class Dossier:
         return self.exhibits.get("")
 
     @property
+    def exposure_per_year(self) -> float:
+        return next(iter(self.offer.tariffs.values())).model.roles.exposure_per_year
+
+    @property
     def title(self) -> str:
         return title_of(self.results.record, self.results.folder or Path())
 

@@ -60,7 +60,7 @@ def _tariff(dossier: Dossier) -> Iterator[str]:
     else:
         cost = f" Each claim is taken to cost {figure(tariff.average_cost, 'cost')}." * (tariff.average_cost != 1)
         yield f"The tariff is that of {frequency} of claim frequency, on {variables}.{cost}"
-    if any(half.effect != MULTIPLIER for half in (tariff, *([tariff.cost.severity] if tariff.cost else []))):
+    if any(half.effect != MULTIPLIER for half in tariff.halves):
         yield "It is not a plain product of relativities."
     if fixed := sum(
         int(summaries.rows_of(table, name)["fixed"].sum()) for name, table in _halves(single, "relativities")
@@ -82,10 +82,7 @@ def _halves(exhibits: Exhibits, table: str) -> list[tuple[str, pd.DataFrame]]:
 
 def _cards(dossier: Dossier) -> Iterator[Card]:
     classes, tariffs = dossier.classes.dropna(subset="premium"), list(dossier.offer.tariffs.values())
-    mean, years = (
-        money.mean_premium(classes),
-        float(classes["exposure"].sum()) / tariffs[0].model.roles.exposure_per_year,
-    )
+    mean, years = money.mean_premium(classes), float(classes["exposure"].sum()) / dossier.exposure_per_year
     what = "mean premium" if dossier.offer.has_cost else "claims"
     note = f"over {figure(years, 'exposure')} policy-years" + ", before offsets" * any(each.offsets for each in tariffs)
     yield Card(figure(mean), f"{what} a policy-year", note)

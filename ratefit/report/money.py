@@ -79,6 +79,10 @@ def peril_row(
     return {"peril": name, "model": models[0], "severity": models[1], "claims": claims, "amount": amount, **figures}
 
 
+def has_controls(config: Mapping[str, Any]) -> bool:
+    return any("price_at" in each for each in config["variables"].values())
+
+
 def has_offsets(config: Mapping[str, Any], models: Sequence[str | None]) -> bool:
     """Of a run's frequency model and its severity, by name."""
     halves = zip((config, config.get("severity") or {}), models, strict=True)
@@ -89,7 +93,7 @@ def as_priced(
     classes: pd.DataFrame, column: str, actual: float, config: Mapping[str, Any], models: Sequence[str | None]
 ) -> float:
     """The book's level under `price_at`, if it has that. A class's premium is before offsets, so with any it is NaN."""
-    held = any("price_at" in each for each in config["variables"].values()) and not has_offsets(config, models)
+    held = has_controls(config) and not has_offsets(config, models)
     total = (classes[column] * classes["exposure"]).sum(min_count=1)
     return float(total / config["exposure_per_year"] / actual) if held else nan
 

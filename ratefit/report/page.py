@@ -66,10 +66,6 @@ def render(dossier: Dossier) -> bytes:
     return page("report", context)
 
 
-def _per_year(dossier: Dossier) -> float:
-    return next(iter(dossier.offer.tariffs.values())).model.roles.exposure_per_year
-
-
 def _evidence(dossier: Dossier, found: Evidence) -> dict[str, Any]:
     rows = [
         (
@@ -85,7 +81,7 @@ def _evidence(dossier: Dossier, found: Evidence) -> dict[str, Any]:
     drawn = found.missed[:_MOST_GAPS] or [each for each in found.left_out if each.column not in found.partly][:2]
     return {
         "folds": found.folds,
-        "lift": [picture("Lift", evidence_plots.lift_plot, found.lift, _per_year(dossier))]
+        "lift": [picture("Lift", evidence_plots.lift_plot, found.lift, dossier.exposure_per_year)]
         * (len(found.lift) > 1 and bool(dossier.offer.variables)),
         "years": list(map(_ratios, found.years)),
         "duration": [_ratios(own._replace(column="time on risk")) for own in [found.duration] if own and own.matters],
@@ -111,7 +107,7 @@ def _double_lift(dossier: Dossier) -> dict[str, Any] | None:
     summary = dossier.impact.summary
     return {
         "picture": picture(
-            "Double lift", evidence_plots.double_lift_plot, table, summary["double_lift_of"], _per_year(dossier)
+            "Double lift", evidence_plots.double_lift_plot, table, summary["double_lift_of"], dossier.exposure_per_year
         ),
         "old": moves.old_name(summary),
         "of": summary["double_lift_of"],

@@ -90,7 +90,7 @@ def record_of(dossier: Dossier) -> dict[str, Any]:
 
 def _data(dossier: Dossier) -> Iterator[tuple[str, str]]:
     record = dossier.results.record
-    data, per_year = record["data"], next(iter(dossier.offer.tariffs.values())).model.roles.exposure_per_year
+    data, per_year = record["data"], dossier.exposure_per_year
     for title, source in (("Source", data), ("Claims file", record.get("claims_file"))):
         if source:
             names = listed([Path(each["file"]).name for each in source["files"]], 3)
