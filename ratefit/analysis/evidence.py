@@ -159,7 +159,7 @@ def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: i
 
         covered = book.changed(lambda rows: rows[rows["premium"] > 0])
         lift = set_against(covered, Grouping.of(covered.rows, "premium", Column("", "numbers")), offer.in_money)
-        whole, duration = table(everything), None if book.holds_cells else Gap.found(_DURATION.key, table(_DURATION))
+        whole, duration = table(everything), None if book.holds_cells else Gap.found("time on risk", table(_DURATION))
         size, groupings = book.rows.total(len), {name: book.grouping(name) for name in (*years, *others)}
         tables = {name: table(each) for name, each in groupings.items() if len(each.labels) <= max(size / 10, 30)}
     outcomes = [name for name in others if name in tables and _is_outcome(name, tables[name])]

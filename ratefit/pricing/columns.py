@@ -20,13 +20,15 @@ from ratefit.terms.measure import distinct_values
 from ratefit.terms.steps import roundest_between
 from ratefit.values import plain_number
 
+Holds = Literal["labels", "numbers", "dates", "numbers and words"]
+
 _EVERY_VALUE = 24
 
 
 @dataclass(frozen=True)
 class Column:
     name: str
-    holds: Literal["labels", "numbers", "dates", "numbers and words"]
+    holds: Holds
     decimal: str | None = None  # its own mark, which must not change how the model's columns are read
 
     def cells(self, cells: Cells) -> Cells:
@@ -56,13 +58,18 @@ def columns_of(
     found = {name: Column(name, "dates") for name in dated}
     for name in undated:
         own = surveys.get(name, Survey())
-        found[name] = Column(name, "numbers", decimal or decimal_mark(own.numbers or own.words or ()))
-        worded = own.word_rows > own.decorated and name not in rated
-        if worded and not own.padded and len(own.words or ()) <= _EVERY_VALUE < len(own.numbers or ()):
-            found[name] = replace(found[name], holds="numbers and words")
-        elif not rated.get(name, not (worded or own.holds_labels)):
-            found[name] = replace(found[name], holds="labels")
+        mark = decimal or decimal_mark(own.numbers or own.words or ())
+        found[name] = Column(name, _holds(own, rated.get(name)), mark)
     return {name: found[name] for name in names}
+
+
+def _holds(own: Survey, rated_as_numbers: bool | None) -> Holds:
+    if rated_as_numbers is not None:
+        return "numbers" if rated_as_numbers else "labels"
+    worded = own.word_rows > own.decorated
+    if worded and not own.padded and len(own.words or ()) <= _EVERY_VALUE < len(own.numbers or ()):
+        return "numbers and words"
+    return "labels" if worded or own.holds_labels else "numbers"
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ratefit.arrays import Array
 from ratefit.errors import counted
 from ratefit.pricing.tariff import MULTIPLIER, Tariff
 from ratefit.report import cost_plots, money, plots, summaries
@@ -80,15 +81,19 @@ def _shortened(rows: pd.DataFrame, tariff: Tariff) -> pd.DataFrame:
     by_term = rows.groupby("term")
     stride = -(-by_term["term"].transform("size") // (_MOST_OF_A_TERM + 4))
     busy = ~fine | (by_term["exposure"].rank(method="first", ascending=False) <= _MOST_OF_A_TERM)
-    # The busiest steps are neighbours, and would say nothing of the curve's shape.
-    reached = rows["exposure"].astype(float).groupby(rows["term"]).transform(lambda own: own.cumsum() / own.sum())
-    ends = ~rows["term"].duplicated() | ~rows["term"].duplicated(keep="last")
-    spaced = (
-        ends | (np.floor(reached * _MOST_OF_A_TERM).diff() > 0) | (by_term["term"].transform("size") <= _MOST_OF_A_TERM)
-    )
     steps = fine & rows["term"].isin([name for name, term in tariff.variables.items() if term.cuts])
-    shown = np.select([rows["exposure"].isna(), steps], [by_term.cumcount() % stride == 0, spaced], busy)
+    shown = np.select([rows["exposure"].isna(), steps], [by_term.cumcount() % stride == 0, _spaced(rows)], busy)
     return rows[shown].head(MOST_ROWS)
+
+
+def _spaced(rows: pd.DataFrame) -> Array:
+    """Each term's ends, and rows at even shares of its exposure. The busiest steps would all be neighbours."""
+    terms = rows["term"]
+    exposure = rows["exposure"].astype(float).groupby(terms)
+    reached = exposure.transform(lambda own: own.cumsum() / own.sum())
+    ends = ~terms.duplicated() | ~terms.duplicated(keep="last")
+    short = exposure.transform("size") <= _MOST_OF_A_TERM
+    return np.asarray(ends | short | (np.floor(reached * _MOST_OF_A_TERM).diff() > 0))
 
 
 def _described(descriptive: pd.DataFrame, tariff: Tariff) -> pd.DataFrame:

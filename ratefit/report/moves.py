@@ -27,9 +27,8 @@ def old_name(summary: Mapping[str, Any]) -> str:
 
 
 def book_name(summary: Mapping[str, Any]) -> str:
-    return str(summary["data"] or "the fitted book") + f" where {' and '.join(summary['where'])}" * bool(
-        summary["where"]
-    )
+    where = " and ".join(summary["where"])
+    return str(summary["data"] or "the fitted book") + f" where {where}" * bool(where)
 
 
 def told(summary: Mapping[str, Any]) -> Iterator[str]:

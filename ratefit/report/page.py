@@ -84,7 +84,7 @@ def _evidence(dossier: Dossier, found: Evidence) -> dict[str, Any]:
         "lift": [picture("Lift", evidence_plots.lift_plot, found.lift, dossier.exposure_per_year)]
         * (len(found.lift) > 1 and bool(dossier.offer.variables)),
         "years": list(map(_ratios, found.years)),
-        "duration": [_ratios(own._replace(column="time on risk")) for own in [found.duration] if own and own.matters],
+        "duration": [_ratios(found.duration)] if found.duration and found.duration.matters else [],
         "left_out": list(map(_ratios, drawn)),
         "gaps": table_of(pd.DataFrame(rows, columns=list(_GAPS)), _GAPS),
         "partly": any(each.column in found.partly for each in found.left_out),
