@@ -113,12 +113,13 @@ def _halves(terminal: Terminal, run: "Run", folder: Path) -> None:
 
 
 def _by_peril(run: "Run") -> pd.DataFrame:
+    book = run.premiums
     rows = [
         money.peril_row(
             name,
             (own.tariff, own.severity_tariff),
             (own.comparison, own.cost, own.premiums),
-            run.premiums,
+            book,
             own.record["config"],
         )
         for name, own in run.perils.items()

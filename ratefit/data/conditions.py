@@ -122,9 +122,9 @@ class Condition:
 
         def labels_of(value: str) -> Array:
             """0.5 finds 0,50, but 1.10 is not 1.1 where there are both. Y finds a boolean's TRUE."""
+            if (truth := flag(value)) and set(spelt(standard)) <= {"True", "False", ""}:
+                return np.asarray(spelt(standard) == truth)
             sure = spelt(standard) == standard(value)
-            if set(spelt(standard)) <= {"True", "False", ""} and flag(value):
-                return np.asarray(spelt(standard) == flag(value))
             return np.asarray(sure if sure.any() else spelt(likely) == likely(value))
 
         return [labels_of(value)[codes] for value in self.values]
