@@ -17,7 +17,8 @@ SIZES = {
     "families.counts.sums._FEW": (NEVER, 0),
     "families.counts.sums._CELLS": (2**16, 2**11),
     "families.mixing.tabulation._FEW": (NEVER, 0),
-    "families.mixing.tabulation._WORTHWHILE": (48, 17),
+    "families.mixing.tabulation._WORTHWHILE": (12, 2),
+    "families.mixing.tiles.MOST": (500, 30),
     "families.mixing.quadrature._SHARED": (NEVER, 2),
     "families.mixing.quadrature._CELLS": (2**15, 2**12),
     "terms.design._TABLE_CELLS": (1000, 1),
@@ -67,9 +68,8 @@ def test_folds_score_the_same_from_a_warm_start_as_from_a_cold_one(monkeypatch):
 
 
 @pytest.mark.parametrize("family", ["pig", "piga", "pln"])
-@pytest.mark.parametrize("size", [1999, 2000, 70_000])
+@pytest.mark.parametrize("size", [1000, 1001, 70_000])
 def test_integrals_agree_whether_or_not_they_are_tabulated_across_dispersions(family, size):
-    """At the largest size the records also have more groups than fit in 16 bits."""
     random = np.random.default_rng(0)
     records = random.poisson(0.3, size) * 1.0, random.uniform(-2, -1, size), random.uniform(0, 0.5, size)
     wanted = [oracle.log_pmf(family, [k], np.exp([mean]), np.exp(psi))[0] for k, mean, psi in np.array(records).T[:20]]

@@ -84,6 +84,7 @@ class Family(ABC):
     nests: tuple[str, ...] = ("poisson",)  # families that are special or limiting cases of this one
     variance_is_linear = False  # in the mean, so that `method: moment` has the Poisson's coefficients
     has_edge = False  # whether `edge` is defined
+    has_rough = False  # whether `rough_derivatives` are any quicker
     of_costs = False  # it is a law of what claims cost, and not of how many there are
     needs_single_claims = False  # a total of several does not follow the same law
 
@@ -122,6 +123,10 @@ class Family(ABC):
 
     def log_probability(self, response: Array, /, *predictors: Array) -> Array:
         return self.derivatives(response, *predictors).log_probability
+
+    def rough_derivatives(self, response: Array, /, *predictors: Array) -> Derivatives:
+        """For the first steps of a climb. A log-probability may be out by 1e-5, as often up as down."""
+        return self.derivatives(response, *predictors)
 
     def expectation_step(self, response: Array, /, *predictors: Array) -> Derivatives:
         """The derivatives that EM climbs by. With nothing hidden, they are the ordinary ones."""

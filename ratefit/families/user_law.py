@@ -1,7 +1,8 @@
 """A mixed Poisson family from a user's own mixing density."""
 
+import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
@@ -54,9 +55,13 @@ class UserLaw(Law):
     negligible = _NEAR_POISSON
 
     def __init__(self, log_density: LogDensity, origin: float) -> None:
-        self._log_density, self.origin = log_density, origin
+        self._log_density, self.origin, self._key = log_density, origin, os.urandom(16)
         self.parameter = Parameter("dispersion", LOG, absent=np.nan, bounds=(origin - 30, origin + 30))
         self._anchor: tuple[float, float] | None = None  # a psi near the Poisson limit, and the variance there
+
+    @property
+    def key(self) -> Hashable:
+        return self._key
 
     def log_density(self, u: Array, psi: Array) -> Array:
         with np.errstate(all="ignore"):

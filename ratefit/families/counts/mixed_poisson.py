@@ -8,10 +8,12 @@ from ratefit.families.counts.sums import CountFamily
 from ratefit.families.mixing import quadrature
 from ratefit.families.mixing.laws import Law
 from ratefit.families.mixing.quadrature import Posterior
+from ratefit.families.mixing.tabulation import Wanted, tabulated
 
 
 class MixedPoisson(CountFamily):
     methods: tuple[str, ...] = ("mle", "em")
+    has_rough = True
     law: Law
 
     def __init__(self, name: str, title: str, variance_function: str, law: Law) -> None:
@@ -19,33 +21,50 @@ class MixedPoisson(CountFamily):
         self.parameters = (law.parameter,)
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
-        # Louis (1982): the observed Hessian is the mean complete-data Hessian plus the variance of its score.
-        moments = self._posterior(claims, *predictors)
-        by_mean, by_psi = moments.load_variance - moments.load, moments.score_slope + moments.score_variance
-        hessian = {(0, 0): by_mean, (0, 1): -moments.covariance, (1, 1): by_psi}
-        return Derivatives(moments.log_probability, (claims - moments.load, moments.score), hessian)
+        return self._looked_up(Wanted(2), claims, *predictors)
+
+    def rough_derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
+        return self._looked_up(Wanted(2, rough=True), claims, *predictors)
 
     def expectation_step(self, claims: Array, *predictors: Array) -> Derivatives:
         """The log-probability, with the score and Hessian of EM's expected complete-data log-likelihood."""
-        moments = self._posterior(claims, *predictors)
-        # Where the expansion stands in, z is all but normal, and this is a normal's curvature.
-        curvature = np.where(moments.score_slope == 0, -(self.law.power**2) / 2, moments.score_slope)
-        hessian = {(0, 0): -moments.load, (1, 1): curvature}
-        return Derivatives(moments.log_probability, (claims - moments.load, moments.score), hessian)
+        key, wanted = (self.law.key, "curvature"), Wanted(0, rough=True)  # it only shapes a step
+        (curvature,) = tabulated(key, self._curvature, self._curvature, wanted, claims, *predictors)
+        observed = self.derivatives(claims, *predictors)
+        return observed._replace(hessian={(0, 0): observed.score[0] - claims, (1, 1): curvature})
 
     def log_probability(self, claims: Array, *predictors: Array) -> Array:
-        near = self._near_poisson(claims, *predictors)
-        result = np.empty(len(claims))
-        with np.errstate(all="ignore"):
-            result[~near] = quadrature.log_probability(self.law, claims[~near], *(p[~near] for p in predictors))
-        result[near] = self._expansion(claims[near], *(p[near] for p in predictors)).log_probability
-        return result
+        return np.asarray(tabulated(self.law.key, self._derivatives, self._values, Wanted(0), claims, *predictors)[0])
 
     def variance(self, mean: Array, *others: Array) -> Array:
         return np.asarray(mean + mean**2 * self.law.variance(others[0]))
 
     def start(self, excess: Excess) -> tuple[float, ...]:
         return (self.law.start(float(np.clip(excess.quadratic, 0.05 / (1 + excess.mean), 2.0))),)
+
+    def _looked_up(self, wanted: Wanted, *records: Array) -> Derivatives:
+        value, *rest = tabulated(self.law.key, self._derivatives, self._derivatives, wanted, *records)
+        return Derivatives(value, tuple(rest[:2]), dict(zip(((0, 0), (0, 1), (1, 1)), rest[2:], strict=True)))
+
+    def _values(self, claims: Array, *predictors: Array) -> Array:
+        near = self._near_poisson(claims, *predictors)
+        result = np.empty(len(claims))
+        with np.errstate(all="ignore"):
+            result[~near] = quadrature.log_probability(self.law, claims[~near], *(p[~near] for p in predictors))
+        result[near] = self._expansion(claims[near], *(p[near] for p in predictors)).log_probability
+        return result[None]
+
+    def _derivatives(self, claims: Array, *predictors: Array) -> Array:
+        # Louis (1982): the observed Hessian is the mean complete-data Hessian plus the variance of its score.
+        moments = self._posterior(claims, *predictors)
+        by_mean, by_psi = moments.load_variance - moments.load, moments.score_slope + moments.score_variance
+        scores = (claims - moments.load, moments.score)
+        return np.array([moments.log_probability, *scores, by_mean, -moments.covariance, by_psi])
+
+    def _curvature(self, claims: Array, *predictors: Array) -> Array:
+        slope = self._posterior(claims, *predictors).score_slope
+        # Where the expansion stands in, z is all but normal, and this is a normal's curvature.
+        return np.where(slope == 0, -(self.law.power**2) / 2, slope)[None]
 
     def _near_poisson(self, claims: Array, log_mean: Array, psi: Array) -> Array:
         if not len(psi) or self.law.variance(np.array([psi.min(), psi.max()])).min() > self.law.negligible:

@@ -13,7 +13,7 @@ from ratefit.families.mixing.laws import Gamma
 class NegativeBinomialI(MixedPoisson):
     """The Poisson-gamma mixture, whose integrals have closed forms."""
 
-    methods = ("mle", "em", "moment")
+    methods, has_rough = ("mle", "em", "moment"), False
 
     def __init__(self) -> None:
         super().__init__("nbi", "negative binomial", "mu + a mu^2", Gamma())

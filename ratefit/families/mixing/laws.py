@@ -1,6 +1,7 @@
 """Unit-mean mixing laws of the risk level z, as densities of u = log z. `psi` is the log of the law's parameter."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -16,6 +17,11 @@ class Law(ABC):
     power = 1.0  # near the Poisson limit, the variance of z goes as this power of the parameter
     negligible = 1e-7  # below this effect on a log-probability, a first-order expansion beats the quadrature
     at_hand = True  # false for a user's law in a saved model, which holds no code
+
+    @property
+    def key(self) -> Hashable:
+        """By which its tables are found again, also from a copy that was sent to a worker."""
+        return type(self)
 
     @abstractmethod
     def log_density(self, u: Array, psi: Array) -> Array: ...

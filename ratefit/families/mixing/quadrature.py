@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array
+from ratefit.arrays import Array, group_rows
 from ratefit.families.base import log_factorial
 from ratefit.families.mixing.grid import posterior_span
 from ratefit.families.mixing.laws import Law
-from ratefit.families.mixing.tabulation import in_bands, tabulated
 
 _MOST_NODES = 4096
 _CELLS = 32_768  # records x nodes in one product: small enough to stay in the processor's cache
@@ -33,19 +32,13 @@ class Posterior(NamedTuple):
 
 
 def log_probability(law: Law, claims: Array, log_mean: Array, psi: Array) -> Array:
-    def integrals(*records: Array) -> Array:
-        return _integrate(law, *records, moments=False)[0][None]
-
-    return np.asarray(tabulated(integrals, claims, log_mean, psi)[0])
+    return _integrate(law, claims, log_mean, psi, moments=False)[0]
 
 
 def posterior(law: Law, claims: Array, log_mean: Array, psi: Array) -> Posterior:
-    def integrals(*records: Array) -> Array:
-        value, load, (rise, rise_2, score, score_2, product, slope) = _integrate(law, *records, moments=True)
-        spreads = (load**2 * (rise_2 - rise**2), score_2 - score**2, load * (product - rise * score))
-        return np.array(Posterior(value, load * (1 + rise), spreads[0], score, spreads[1], slope, spreads[2]))
-
-    return Posterior(*tabulated(integrals, claims, log_mean, psi))
+    value, load, (rise, rise_2, score, score_2, product, slope) = _integrate(law, claims, log_mean, psi, moments=True)
+    spreads = (load**2 * (rise_2 - rise**2), score_2 - score**2, load * (product - rise * score))
+    return Posterior(value, load * (1 + rise), spreads[0], score, spreads[1], slope, spreads[2])
 
 
 def _integrate(law: Law, *records: Array, moments: bool) -> tuple[Array, Array, Array]:
@@ -54,7 +47,9 @@ def _integrate(law: Law, *records: Array, moments: bool) -> tuple[Array, Array, 
     if not len(claims):
         return claims, claims, np.empty((6, 0))
     mean = np.exp(log_mean)
-    group, first, order, begin, size = bands = in_bands(claims, log_mean, psi, width=2.0)
+    group, first = _bands(claims, log_mean, psi)
+    order, size = np.argsort(group, kind="stable"), np.bincount(group)
+    begin = np.cumsum(size) - size
     ordered = mean[order]
     least, most = np.minimum.reduceat(ordered, begin), np.maximum.reduceat(ordered, begin)
 
@@ -72,10 +67,22 @@ def _integrate(law: Law, *records: Array, moments: bool) -> tuple[Array, Array, 
         table = (_integrands(law, u, at, rise, height) if moments else height[None]).transpose(1, 2, 0)
         _sum_over_nodes(sums, extra, begin[batch], size[batch], rise, table)
 
-    sums = sums.take(bands.place(), axis=0).T
+    place = np.empty(len(order), dtype=np.intp)
+    place[order] = np.arange(len(order))
+    sums = sums.take(place, axis=0).T
     load = mean * level[group]
     constant = count * centre + peak + np.log(step) - log_factorial(count)
     return constant[group] + claims * log_mean - load + np.log(sums[0]), load, np.divide(sums[1:], sums[0], order="C")
+
+
+def _bands(claims: Array, log_mean: Array, psi: Array) -> tuple[Array, Array]:
+    """Across one, the posterior of the risk level moves by about two standard deviations at most.
+
+    None spans two tiles of a table, so a tile's last digits do not depend on which others were made with it.
+    """
+    position = np.sqrt(claims + 1) * log_mean + 2 * np.exp(np.minimum(log_mean, 36.0) / 2)
+    bands = [np.floor(np.fmin(np.fmax(each, -1e9), 1e9)).astype(np.int64) for each in (position / 2, log_mean)]
+    return group_rows([claims, psi, *bands], len(claims))
 
 
 def _shared_grids(law: Law, claims: Array, least: Array, most: Array, psi: Array) -> tuple[Array, Array, Array, Array]:

@@ -1,120 +1,91 @@
-"""Many records at the cost of a few.
+"""Many records at the cost of a few integrals: each looks its own up in a table of `tiles`.
 
-For a given count and dispersion, everything the quadrature returns is an analytic function of the log of the mean.
-Over a narrow band, its Chebyshev interpolant on 16 points agrees with it to rounding. Where dispersions differ
-from record to record, a second interpolation runs across a band of them.
+Whether a record is looked up depends on the records that come with it, and never on what was tabulated before. So a
+result is the same on any thread or worker.
 """
 
-from collections.abc import Callable
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array, group_rows
+from ratefit.arrays import Array
+from ratefit.families.mixing import tiles
+from ratefit.families.mixing.tiles import ACROSS, ALONG, CELLS, NOWHERE, ORDERS, Function, Table, per_cell
 
-Function = Callable[[Array, Array, Array], Array]
-
-_POINTS, _ACROSS = 16, 12  # along the mean, and across the dispersion
-_FEW = 2000
-_WORTHWHILE = 48  # records in a band, from which a table is quicker than their own integrals
-
-
-class Bands(NamedTuple):
-    """Records grouped by count, dispersion and a band of the mean."""
-
-    group: Array
-    first: Array  # one record of each group
-    order: Array  # the records, group after group
-    begin: Array  # where each group starts in `order`
-    size: Array
-
-    def place(self) -> Array:
-        """Where each record stands in `order`."""
-        place = np.empty(len(self.order), dtype=np.intp)
-        place[self.order] = np.arange(len(self.order))
-        return place
-
-    def slices(self, groups: Array) -> list[slice]:
-        """Where some groups stand in `order`."""
-        return list(map(slice, self.begin[groups].tolist(), (self.begin + self.size)[groups].tolist()))
+_FEW = 1000  # records, up to which their own integrals are as quick
+_WORTHWHILE = 12  # records for each tile
 
 
-def in_bands(claims: Array, log_mean: Array, psi: Array, width: float) -> Bands:
-    """Across a band, the posterior of the risk level moves by about `width` standard deviations at most."""
-    position = np.sqrt(claims + 1) * log_mean + 2 * np.exp(np.minimum(log_mean, 36.0) / 2)
-    band = np.floor(np.fmin(np.fmax(position / width, -1e9), 1e9)).astype(np.int64)
-    group, first = group_rows([claims, psi, band], len(claims))
-    order = np.argsort(group.astype(np.uint16) if len(first) < 2**16 else group, kind="stable")
-    size = np.bincount(group)
-    return Bands(group, first, order, np.cumsum(size) - size, size)
+class Wanted(NamedTuple):
+    order: int  # of the derivatives: 0 or 2
+    rough: bool = False
 
 
-def tabulated(function: Function, claims: Array, log_mean: Array, psi: Array) -> Array:
-    """`function(claims, log_mean, psi)`: a column for each record, with the log-probability in its first row."""
-    if len(claims) < _FEW:
-        return function(claims, log_mean, psi)
-    bands = in_bands(claims, log_mean, psi, width=0.8)
-    crowded = bands.size >= _WORTHWHILE
-    alone = np.repeat(~crowded, bands.size)
-    if alone.sum() > max(_FEW, len(claims) / 8):
-        return _across_dispersions(function, claims, log_mean, psi)
-    points, basis = _interpolation(bands, crowded, log_mean, _POINTS)
-    own, shared = bands.order[alone], np.repeat(bands.first[crowded], _POINTS)
-    rows = np.concatenate([shared, own])
-    values = function(claims[rows], np.concatenate([points.ravel(), log_mean[own]]), psi[rows])
-
-    result = np.empty((len(values), len(claims)))
-    result[:, alone] = values[:, len(shared) :]
-    series = values[:, : len(shared)].reshape(len(values), -1, _POINTS) @ _to_series(_POINTS)
-    for index, part in enumerate(bands.slices(crowded)):
-        np.matmul(series[:, index], basis[:, part], out=result[:, part])
-    return result.take(bands.place(), axis=1)
-
-
-def _across_dispersions(function: Function, claims: Array, log_mean: Array, psi: Array) -> Array:
-    bands = in_bands(claims, log_mean, np.floor(2 * psi), width=0.8)
-    crowded = bands.size >= _POINTS * _ACROSS
-    if not crowded.any():
-        return function(claims, log_mean, psi)
-    means, along = _interpolation(bands, crowded, log_mean, _POINTS)
-    dispersions, across = _interpolation(bands, crowded, psi, _ACROSS)
-    grid = np.broadcast_arrays(claims[bands.first[crowded], None, None], means[:, None, :], dispersions[:, :, None])
-    values = function(*(axis.ravel() for axis in grid)).reshape(-1, *grid[0].shape)
-    series = _to_series(_ACROSS).T @ values @ _to_series(_POINTS)
-
-    # A heavy tail can turn sharply with the dispersion. A series that has not died away is not used.
-    remainder = np.abs(series[:, :, -1]).sum(axis=2)
-    sound = (remainder[0] < 1e-12) & (remainder < 1e-10).all(axis=0)
-    crowded[crowded] = sound
-    alone = np.repeat(~crowded, bands.size)
-    result, own = np.empty((len(values), len(claims))), bands.order[alone]
+def tabulated(key: Hashable, source: Function, direct: Function, wanted: Wanted, *records: Array) -> Array:
+    """What `direct` gives. The tables under `key` are made from `source`."""
+    claims, log_mean, psi = records
+    if len(claims) <= _FEW:
+        return direct(*records)
+    tile, cell, x, y = _located(*records)
+    sizes = np.bincount(tile)[:NOWHERE]
+    used = np.flatnonzero(sizes)
+    if len(used) > min(tiles.MOST, len(claims) // _WORTHWHILE):
+        used = used[np.argsort(-sizes[used], kind="stable")[: tiles.MOST]]
+        used = used[sizes[used] >= _WORTHWHILE]
+    table, places = tiles.holding(key, used, source, wanted.rough)
+    if not (places >= 0).any():
+        return direct(*records)
+    first = np.full(NOWHERE + 1, -CELLS, dtype=np.int32)
+    first[used] = places * CELLS
+    cell = (first.take(tile, mode="wrap") + cell).astype(np.intp)
+    own = np.flatnonzero(cell < 0)
+    cell[own], x[own], y[own] = places.max() * CELLS, 0.0, 0.0
+    result = _evaluated(table, cell, x, y, wanted.order)
     if len(own):
-        result[:, alone] = function(claims[own], log_mean[own], psi[own])
-    for table, part in zip(series.swapaxes(0, 1)[sound], bands.slices(crowded), strict=True):
-        by_degree = (table.reshape(-1, _POINTS) @ along[:, part]).reshape(len(values), _ACROSS, -1)
-        result[:, part] = np.einsum("fdr,dr->fr", by_degree, across[:, part])
-    return result.take(bands.place(), axis=1)
+        result[:, own] = direct(claims[own], log_mean[own], psi[own])
+    return result
 
 
-def _interpolation(bands: Bands, crowded: Array, values: Array, points: int) -> tuple[Array, Array]:
-    """The Chebyshev points of each crowded band, and the polynomials at each record, in the bands' order."""
-    ordered = values[bands.order]
-    low, high = (extreme.reduceat(ordered, bands.begin) for extreme in (np.minimum, np.maximum))
-    middle, half = (low + high) / 2, np.maximum((high - low) / 2, 1e-9)
-    basis = np.empty((points, len(values)))
-    basis[0], basis[1] = 1.0, (ordered - np.repeat(middle, bands.size)) / np.repeat(half, bands.size)
-    twice = 2 * basis[1]
-    for degree in range(2, points):
-        np.multiply(twice, basis[degree - 1], out=basis[degree])
-        basis[degree] -= basis[degree - 2]
-    return middle[crowded, None] + half[crowded, None] * np.cos(_angles(points)), basis
+def _located(claims: Array, log_mean: Array, psi: Array) -> tuple[Array, Array, Array, Array]:
+    """Each record's tile, its cell in that, and how far it lies from the cell's middle, in cells."""
+    with np.errstate(invalid="ignore"):
+        tile = claims.astype(np.int32)
+        inside, cell, offsets = (tile == claims) & (tile < tiles.COUNTS), np.zeros_like(tile), []
+        for side, values in ((ALONG, log_mean), (ACROSS, psi)):
+            place = values * side.cells_per_unit
+            floor = np.floor(place)
+            offsets.append(place - floor - 0.5)
+            whole = floor.astype(np.int32) - side.low * side.cells_per_unit
+            tile, cell = tile * side.tiles + (whole >> side.bits), (cell << side.bits) + (whole & 2**side.bits - 1)
+            if not side.low <= values.min() <= values.max() < side.high:
+                inside &= (values >= side.low) & (values < side.high)
+    if not inside.all():
+        tile[~inside] = NOWHERE
+    return tile.astype(np.intp), cell, offsets[0], offsets[1]
 
 
-def _angles(points: int) -> Array:
-    return (np.arange(points) + 0.5) * np.pi / points
+def _evaluated(table: Table, cell: Array, x: Array, y: Array, order: int) -> Array:
+    """One coefficient at a time and in place, since the cost is that of the memory."""
+    x, y = (each.astype(table.terms[1, 0].dtype, copy=False) for each in (x, y))
+    spare = np.empty_like(x)
 
+    def shifted(series: list[Array], by: Array, most: int) -> list[Array]:
+        """The first Taylor coefficients at a new origin, by Horner's scheme."""
+        for lowest in range(most + 1):
+            for power in range(len(series) - 2, lowest - 1, -1):
+                series[power] += np.multiply(series[power + 1], by, out=spare)
+        return series[: most + 1]
 
-def _to_series(points: int) -> Array:
-    """Takes values at the Chebyshev points to the coefficients of the polynomials."""
-    degrees = np.arange(points)
-    return np.asarray(np.cos(np.outer(_angles(points), degrees)) * np.where(degrees, 2, 1) / points)
+    def coefficient(i: int, j: int) -> Array:
+        return table.terms[i, j].take(cell, mode="wrap") if i + j else np.zeros_like(x)
+
+    size = table.degree + 1
+    along = [shifted([coefficient(i, j) for i in range(size - j)], x, order) for j in range(size)]
+    both = [shifted([each[i] for each in along if i < len(each)], y, order - i) for i in range(order + 1)]
+    orders = [(i, j) for i, j in ORDERS if i + j <= order]
+    result = np.empty((len(orders), len(cell)))
+    np.add(table.constants.take(cell, mode="wrap"), both[0][0], out=result[0])
+    for row, (i, j) in zip(result[1:], orders[1:], strict=True):
+        np.multiply(both[i][j], per_cell(i, j), out=row)
+    return result
