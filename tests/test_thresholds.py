@@ -22,6 +22,8 @@ SIZES = {
     "families.mixing.quadrature._SHARED": (NEVER, 2),
     "families.mixing.quadrature._CELLS": (2**15, 2**12),
     "terms.design._TABLE_CELLS": (1000, 1),
+    "terms.cell_sums._REPAID": (10**18, 0),
+    "terms.cell_sums._MANY": (NEVER, 0),
     "terms.effect._LOOKUP": (NEVER, 0),
     "terms.bands._FEW_CUTS": (NEVER, 0),
     "data.intake.BLOCK_ROWS": (NEVER, 400),

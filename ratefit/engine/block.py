@@ -56,8 +56,11 @@ class Block:
         impossible = self.records.by_unit(np.isneginf(raw[0]) & (self.records.response > 0)) > 0
         return values if saturated else np.where(impossible, -np.inf, values)
 
-    def sums(self, coefficients: Array, rule: Rule, barrier: float) -> Sums:
-        """`barrier` weighs the log-distance to the edge of what is allowed, to keep the solver inside it."""
+    def sums(self, coefficients: Array, rule: Rule, barrier: float, bends: bool = True) -> Sums:
+        """With `bends`, a half of the Hessian: see `Products.half`.
+
+        `barrier` weighs the log-distance to the edge of what is allowed, to keep the solver inside it.
+        """
         raw, response = self.row_predictors(coefficients), self.records.response
         if self.link.additive and np.isneginf(raw[0] if barrier else raw[0][response > 0]).any():
             size = self.model.dense_slices[-1].stop
@@ -68,7 +71,9 @@ class Block:
         gradient = np.concatenate([d.totals(self.weigh(s)) for d, s in zip(self.designs, rows.score, strict=True)])
         collapsing = self.family.collapsing(response, *predictors)
         count = 0 if collapsing is None else int(collapsing.sum())
-        return Sums(log_likelihood, value, gradient, self.products.dense(second), count, self.products.edge(second))
+        if not bends:
+            return Sums(log_likelihood, value, gradient, np.zeros((0, 0)), count)
+        return Sums(log_likelihood, value, gradient, self.products.half(second), count, self.products.edge(second))
 
     def derivatives(
         self, raw: list[Array], predictors: list[Array], rule: Rule, barrier: float
@@ -90,14 +95,14 @@ class Block:
         return self.link.chain(rows, self.link_slope(predictors), False).score
 
     def score_products(self, coefficients: Array, rule: Rule) -> tuple[Array, Any]:
-        """The sum of the outer products of the units' scores, which is the meat of the sandwich; and its edge."""
+        """A half of the sum of the outer products of the units' scores, the meat of the sandwich; and its edge."""
         score = self.scores(coefficients, rule)
         pairs = list(combinations_with_replacement(range(len(score)), 2))
         if self.records.policy is None:
             second = Second({(j, k): self.weigh(score[j] * score[k]) for j, k in pairs}, (), {})
         else:
             second = Second({}, score, dict.fromkeys(pairs, np.ones(1)))
-        return self.products.dense(second), self.products.edge(second)
+        return self.products.half(second), self.products.edge(second)
 
     def link_slope(self, predictors: list[Array]) -> Any:
         return self.link.slope(predictors[0] - self.log_size)

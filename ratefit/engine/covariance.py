@@ -72,6 +72,7 @@ def _with(
 def _meat(objective: Objective, at: Array, rule: Rule, elimination: Elimination | None) -> tuple[Array, float]:
     """With the penalty in it, which stands for the bias. Also by how much it exceeds the wide levels' information."""
     (meat, edge), excess = objective.blocks.total(Block.score_products, at, rule), 1.0
+    meat = meat + meat.T
     if elimination:
         own, response = Border(-edge, objective.model.wide, objective.directions.wide), elimination.response
         through = (

@@ -80,7 +80,8 @@ class Objective:
         """Over all the coefficients. The last is kept, as a change of strengths asks for it again."""
         if (key := (coefficients.tobytes(), rule, self.barrier)) not in self._last:
             self._last.clear()
-            self._last[key] = self.blocks.total(Block.sums, coefficients, rule, self.barrier)
+            sums = self.blocks.total(Block.sums, coefficients, rule, self.barrier)
+            self._last[key] = sums._replace(hessian=sums.hessian + sums.hessian.T)
         return self._last[key]
 
     @cached_property

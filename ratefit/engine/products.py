@@ -24,17 +24,15 @@ class Products:
     def __init__(self, records: Records, designs: Sequence[Design], slices: Sequence[slice]) -> None:
         self._records, self._designs, self._slices = records, designs, slices
 
-    def dense(self, second: Second) -> Array:
-        """Without the wide rows and columns."""
+    def half(self, second: Second) -> Array:
+        """Without the wide rows and columns. The matrix is this plus its transpose, once all the blocks are added."""
         slices, designs = self._slices, self._designs
         matrix = np.zeros((slices[-1].stop, slices[-1].stop))
+        for (j, k), entry in second.by_row.items():
+            designs[j].put_cross(matrix[slices[j], slices[k]], entry, designs[k])
         pooled = [self._pooled(second, j, x) for j, x in enumerate(self._narrow)] if second.by_policy else []
-        for j, k in {*second.by_row, *second.by_policy}:
-            block = designs[j].cross(second.by_row[j, k], designs[k]) if (j, k) in second.by_row else 0.0
-            if (j, k) in second.by_policy:
-                block = block + self._by_policy(pooled[j], second.by_policy[j, k], pooled[k]).toarray()
-            matrix[slices[k], slices[j]] = np.transpose(block)
-            matrix[slices[j], slices[k]] = block
+        for (j, k), entry in second.by_policy.items():
+            matrix[slices[j], slices[k]] += self._by_policy(pooled[j], entry, pooled[k]).toarray() / (1 + (j == k))
         return matrix
 
     def edge(self, second: Second) -> Any:

@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array, sum_by
+from ratefit.arrays import Array
 from ratefit.data.records import Risks
-from ratefit.terms.effect import BASE, Effect
+from ratefit.terms.cell_sums import cell_sums
+from ratefit.terms.effect import Effect
 from ratefit.terms.layout import Layout
 
 _TABLE_CELLS = 100
@@ -55,10 +56,10 @@ class CrossTable:
         """For each class."""
         own = coefficients[self.columns]
         by_cell = np.append(own, 0.0) if self.spread is None else self.spread @ own
-        return by_cell[0] if self.cell is None else by_cell.take(self.cell)
+        return by_cell[0] if self.cell is None else by_cell.take(self.cell, mode="wrap")
 
     def by_cell(self, by_class: Array) -> Array:
-        return np.atleast_1d(by_class.sum()) if self.cell is None else sum_by(self.cell, by_class, self.cells)
+        return np.atleast_1d(by_class.sum()) if self.cell is None else cell_sums(by_class, (self.cell, self.cells))
 
     def by_column(self, by_cell: Array) -> Array:
         """Along the first axis."""
@@ -71,7 +72,7 @@ class CrossTable:
         if self.cell is None or other.cell is None:
             table = (other if self.cell is None else self).by_cell(by_class)
         else:
-            table = sum_by(self.cell * other.cells + other.cell, by_class, self.cells * other.cells)
+            table = cell_sums(by_class, (self.cell, self.cells), (other.cell, other.cells))
         return other.by_column(self.by_column(table.reshape(self.cells, other.cells)).T).T
 
 
@@ -116,10 +117,7 @@ class Design:
         self.covariates, self.wide = [Covariate(None, [])], layout.wide
         for effect in only or layout.effects:
             count = effect.size // effect.width
-            slot = None
-            if effect.factors:
-                slots = np.append(np.where(effect.slots == BASE, count, effect.slots), count)
-                slot = slots.take(effect.cell_of(risks.codes, risks.class_count))
+            slot = effect.slot_of(risks.codes, risks.class_count) if effect.factors else None
             for column, values in enumerate(effect.covariates(risks) if count else (), effect.first):
                 dummies = Dummies(column + effect.width * np.arange(count), slot, effect.wide)
                 if values is None:
@@ -133,7 +131,7 @@ class Design:
         result = np.zeros(len(self.classes))
         for covariate in self.covariates:
             share: Any = sum(table.times(coefficients) for table in covariate.tables)
-            share = share.take(self.classes) if covariate.by_class else share
+            share = share.take(self.classes, mode="wrap") if covariate.by_class else share
             result += share if covariate.values is None else share * covariate.values
         return result
 
@@ -148,22 +146,33 @@ class Design:
 
     def cross(self, weights: Array, other: "Design") -> Array:
         """X' diag(w) Z, for another design on the same rows. Wide columns are left out."""
-        rows, columns = np.cumsum(~self.wide) - 1, np.cumsum(~other.wide) - 1
-        result = np.zeros((rows[-1] + 1, columns[-1] + 1))
+        result = np.zeros((np.count_nonzero(~self.wide), np.count_nonzero(~other.wide)))
+        self.put_cross(result, weights, other)
+        return result + result.T if other is self else result
+
+    def put_cross(self, result: Array, weights: Array, other: "Design") -> None:
+        """The same, into zeros. Of a design with itself it puts only a half, to which its transpose must be added."""
         mirrored = other is self
-        for index, mine in enumerate(self.covariates):
+        for index, (mine, lefts) in enumerate(self._placed):
             weighted = _times(weights, mine)
-            for theirs in other.covariates[index if mirrored else 0 :]:
+            for theirs, rights in other._placed[index if mirrored else 0 :]:
                 by_class = self._sum(_times(weighted, theirs), mine.by_class or theirs.by_class)
-                for position, left in enumerate(mine.tables):
-                    for right in theirs.tables[position if theirs is mine else 0 :]:
-                        if left.wide or right.wide:
-                            continue
-                        down, across = rows[left.columns], columns[right.columns]
-                        block = result[down[:, None], across] = left.cross(right, by_class)
-                        if mirrored and right is not left:
-                            result[across[:, None], down] = block.T
-        return result
+                for position, (left, down) in enumerate(lefts):
+                    for right, across in rights[position if theirs is mine else 0 :]:
+                        block = left.cross(right, by_class)
+                        runs = isinstance(down, slice) or isinstance(across, slice)
+                        result[down if runs else down[:, None], across] = block / 2 if right is left else block
+
+    @cached_property
+    def _placed(self) -> list[tuple[Covariate, list[tuple[CrossTable, Any]]]]:
+        """The tables that are not wide, each with its rows in a matrix: as a slice if they run on, which is quicker."""
+        place = np.cumsum(~self.wide) - 1
+
+        def rows(table: CrossTable) -> Any:
+            own = place[table.columns]
+            return slice(own[0], own[-1] + 1) if (np.diff(own) == 1).all() else own
+
+        return [(each, [(table, rows(table)) for table in each.tables if not table.wide]) for each in self.covariates]
 
     def sparse(self) -> Any:
         """X as a sparse matrix, for wide columns, and for the sums within a policy that classes cannot express."""
@@ -191,7 +200,7 @@ class Design:
         return result[:, :-1]
 
     def _sum(self, values: Array, by_class: bool) -> Array:
-        return sum_by(self.classes, values, self.class_count) if by_class else values
+        return cell_sums(values, (self.classes, self.class_count)) if by_class else values
 
 
 def _times(values: Array, covariate: Covariate) -> Array:

@@ -99,6 +99,23 @@ class Effect:
         cell = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
         return np.where(known[cell] == wanted, cell, -1)
 
+    def slot_of(self, codes: Mapping[str, Array], size: int) -> Array:
+        """The slot of each combination of levels. One that has none gets the number after the last."""
+        known = [len(axis.of_code) for axis in self.axes] or [len(factor.levels) for factor in self.factors]
+        shape = [each + 2 for each in known]  # with a code on either side, for levels that were not seen
+        if prod(shape) >= min(size, _LOOKUP):
+            return self._slot_of(codes, size)
+        every = dict(zip((each.name for each in self.factors), np.indices(shape).reshape(len(shape), -1), strict=True))
+        place: Array | int = 0
+        for name, side in zip(every, shape, strict=True):
+            own = np.minimum(codes[name], side - 2, dtype=np.intp)
+            place = np.add(own, place * side + 1, out=own)
+        return self._slot_of({name: each - 1 for name, each in every.items()}, prod(shape)).take(place, mode="wrap")
+
+    def _slot_of(self, codes: Mapping[str, Array], size: int) -> Array:
+        count = self.size // self.width
+        return np.append(np.where(self.slots == BASE, count, self.slots), count).take(self.cell_of(codes, size))
+
     def label(self, cell: int, points: Sequence[str] = ()) -> str:
         """A cell's levels, and a basis label for each term, joined in the order that the effect is written."""
         levels = (labels[row] for labels, row in zip(self.sides, self.cells[cell].tolist(), strict=True))
