@@ -6,7 +6,6 @@ import numpy as np
 
 from ratefit.analysis.fit import Reviewed
 from ratefit.analysis.level import Level
-from ratefit.arrays import sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.engine.fitted_model import Status
 from ratefit.errors import listed, quoted
@@ -18,8 +17,7 @@ def failed_checks(checks: Mapping[str, float], half: Reviewed, dataset: Dataset)
     least, allowed = checks.get("min_level_claims"), checks.get("max_balance_error")
     for name, factor in {n: term for each in half.tariffs.values() for n, term in each.variables.items()}.items():
         if least is not None and factor.forms_classes:  # a penalty is the cure for thin levels
-            classes = dataset.classes
-            totals = sum_by(classes.codes[name], classes.exposure if costs else classes.response, len(factor.levels))
+            totals = dataset.classes.by_level(name, len(factor.levels))[0 if costs else 1]
             if thin := [
                 f"{quoted(level)} ({n:g})" for level, n in zip(factor.levels, totals, strict=True) if n < least
             ]:

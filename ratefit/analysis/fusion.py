@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.analysis.refitter import Refitter
-from ratefit.arrays import Array, sum_by
+from ratefit.arrays import Array
 from ratefit.config.spec import Config, ModelSpec
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Risks
@@ -106,7 +106,7 @@ class _Loss(NamedTuple):
 
 def _groups(term: Term, loss: _Loss, dataset: Dataset) -> Array:
     """Steps keep their order. Other levels are put in the order of their shrunken effects."""
-    claims = sum_by(dataset.classes.codes[term.name], dataset.classes.response, len(term.levels))
+    claims = dataset.classes.by_level(term.name, len(term.levels))[1]
     order = np.arange(len(term.cuts) + 1) if term.cuts else np.argsort(loss.effect.round(8), kind="stable")
     pool = np.arange(len(order)) * min(len(order), _MOST_LEVELS) // len(order)
     columns = (loss.size, loss.moment, claims, np.ones(len(claims)))

@@ -54,8 +54,9 @@ def unidentified(small: FittedModel, large: FittedModel, dataset: Dataset) -> st
 
 def _clearly_present(model: FittedModel, name: str, dataset: Dataset) -> bool:
     """Whether a parameter is several standard errors from 0, at the book's average risk."""
-    classes, part, gradient = dataset.classes, model.part(name), np.zeros((1, len(model.coefficients)))
-    gradient[0, part] = Design(model.layouts[name], classes.risks()).totals(classes.exposure / dataset.exposure)
+    layout, part, gradient = model.layouts[name], model.part(name), np.zeros((1, len(model.coefficients)))
+    totals = dataset.blocks.total(lambda own: Design(layout, own.risks).totals(own.weight * own.exposure))
+    gradient[0, part] = totals / dataset.exposure
     power = abs(model.family.law.power) if model.family.law else 1.0
     determined = not (model.states[part] == State.UNDETERMINED).any()
     return determined and bool(power * np.sqrt(model.variances(gradient)[0]) < 1 / _CLEARLY)

@@ -145,7 +145,7 @@ def _at_known_levels(split: Split) -> tuple[Split, list[str]]:
     warnings, held_out = [], split.held_out
     for name, term in split.terms.items():
         if (usual := term.price_at or term.unseen) and term.levels and not term.cuts:
-            known = np.unique(split.fitted[FREQUENCY].classes.codes[name])
+            known = split.fitted[FREQUENCY].classes.over([name]).codes[name]
             last = max(
                 known.tolist(), key=lambda code: (term.levels[code] == usual, *_recency(term.levels[code]), code)
             )
@@ -177,7 +177,8 @@ def _forecasts(
     for part in (part for part in chosen if part in split.tariffs):
         classes, tariffs = split.fitted[part].classes, list(split.tariffs[part].values())
         blocks, own = (split.held_out.map(cost_records, cap), {}) if part == SEVERITY else (split.held_out, histories)
-        with_claims = {name: set(codes[classes.response > 0].tolist()) for name, codes in classes.codes.items()}
+        levels = {name: classes.over([name]) for name in classes.factors}
+        with_claims = {name: set(each.codes[name][each.response > 0].tolist()) for name, each in levels.items()}
         parts[part] = blocks.total(forecast_block, tariffs, own, with_claims)
     return parts
 

@@ -126,9 +126,9 @@ def _sums_of_runs(claims: Array, exposure: Array | None, rows: Array) -> tuple[A
 def summing_levels(dataset: Dataset, name: str, levels: Sequence[str]) -> Iterator[str]:
     """Subtotals that stand apart from their rows, as SQL's ROLLUP gives them, make a level that repeats the rest."""
     suspects = [code for code, level in enumerate(levels) if level == "missing" or SUBTOTAL_LABEL.search(level[:80])]
-    totals, timed = dataset.classes.over([name]) if suspects else dataset.classes, bool(dataset.roles.exposure_columns)
+    timed = bool(dataset.roles.exposure_columns)
     for code in suspects:
-        claims, exposure = (each[totals.codes[name] == code].sum() for each in (totals.response, totals.exposure))
+        exposure, claims = dataset.classes.by_level(name, len(levels))[:, code]
         share = claims / dataset.response
         # With a grand total, or totals of several depths, the records are counted more than twice.
         repeats = any(abs(share - each) < 1e-12 for each in (1 / 2, 1 / 3, 2 / 3, 1 / 4, 3 / 4))

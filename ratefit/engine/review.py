@@ -234,7 +234,7 @@ def _describe(layout: Layout, rows: int, by_cell: Array, dataset: Dataset) -> st
     levels, size = [], "claims" if dataset.roles.of_costs else "exposure"
     parts = np.split(by_cell, np.cumsum([len(effect.cells) for effect in layout.effects]))
     for effect, exposure in zip(layout.effects, parts, strict=False):
-        classes = dataset.classes
+        classes = dataset.classes.over([each.name for each in effect.factors])
         whole = sum_by(effect.cell_of(classes.codes, len(classes)), classes.exposure, len(effect.cells))
         for cell in np.flatnonzero((exposure > 0) & (exposure >= whole * (1 - 1e-12))).tolist():
             levels.append(f"{effect.name} {quoted(effect.label(cell))} ({size} {exposure[cell]:,.6g})")

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array, labelled
-from ratefit.data.dataset import ClassTotals, Dataset
+from ratefit.data.class_totals import ClassTotals
+from ratefit.data.dataset import Dataset
 from ratefit.data.records import UNSEEN, Records, Risks
 from ratefit.errors import RatefitError, listed, nearest, quoted
 from ratefit.messages import log

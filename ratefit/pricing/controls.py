@@ -46,7 +46,7 @@ def _tables(tariff: Tariff, dataset: Dataset) -> Iterator[pd.DataFrame]:
         model.name,
         WHOLE_BOOK,
         "",
-        float(dataset.book.exposure.sum()),
+        float(dataset.book.over([]).exposure.sum()),
         dataset.claims,
         ratio,
         np.nan,

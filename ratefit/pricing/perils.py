@@ -8,7 +8,7 @@ import pandas as pd
 
 from ratefit.arrays import Array, labelled
 from ratefit.data.checks import check
-from ratefit.data.dataset import ClassTotals
+from ratefit.data.class_totals import ClassTotals
 from ratefit.data.partitions import Loader
 from ratefit.data.plan import Plan, pieces_for
 from ratefit.data.records import UNSEEN, Records, Risks, encode

@@ -8,7 +8,8 @@ import pandas as pd
 
 from ratefit import special
 from ratefit.arrays import Z_95, Array
-from ratefit.data.dataset import ClassTotals, Dataset
+from ratefit.data.class_totals import ClassTotals, Margins
+from ratefit.data.dataset import Dataset
 from ratefit.engine.fitted_model import State
 from ratefit.pricing.credibility import credibilities
 from ratefit.pricing.table_rows import experience_of, references, rows_of, undetermined
@@ -51,15 +52,19 @@ def _tables(tariff: Tariff, dataset: Dataset) -> Iterator[pd.DataFrame]:
         )
 
 
-def _never_priced(tariff: Tariff, term: TermKey, classes: ClassTotals) -> Array | bool:
+def _never_priced(tariff: Tariff, term: TermKey, classes: Margins) -> Array | bool:
     """The levels of an additive tariff whose every class has a rate of 0."""
     if not tariff.model.zero_rate or not term or not set(term) <= set(tariff.class_factors):
         return False
+    return np.asarray(classes.total(_priced, tariff, term).over(term).response == 0)
+
+
+def _priced(classes: ClassTotals, tariff: Tariff, term: TermKey) -> ClassTotals:
     priced = np.isfinite(tariff.rates(classes.risks()).frequency)
-    return np.asarray(replace(classes, response=classes.response + priced).over(term).response == 0)
+    return replace(classes, response=classes.response + priced).over(term)
 
 
-def _level(tariff: Tariff, classes: ClassTotals) -> tuple[float, Array]:
+def _level(tariff: Tariff, classes: Margins) -> tuple[float, Array]:
     """The tariff's yearly factor, less a constant zero share; and the gradient of its log."""
     model, scale, gradient = tariff.model, tariff.yearly_factor, tariff.level_error[0]
     if "zero" not in model.layouts or tariff.zero_share_varies:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array, extremes
-from ratefit.data.dataset import ClassTotals, Dataset
+from ratefit.data.class_totals import ClassTotals
+from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records, Risks
 from ratefit.pricing.choice import why_not
 from ratefit.pricing.tariff import Tariff

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array, sum_by
-from ratefit.data.dataset import ClassTotals, Dataset
+from ratefit.data.class_totals import ClassTotals, Margins
+from ratefit.data.dataset import Dataset
 from ratefit.data.records import Risks
 from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.engine.fitted_model import FittedModel
@@ -33,7 +34,12 @@ def undetermined(model: FittedModel, contrasts: Any) -> Array:
 
 
 def rows_of(
-    model: FittedModel, parameter: str, term: TermKey, parts: list[Effect], classes: ClassTotals, held: bool = True
+    model: FittedModel,
+    parameter: str,
+    term: TermKey,
+    parts: list[Effect],
+    classes: Margins | ClassTotals,
+    held: bool = True,
 ) -> Rows:
     """`held` puts the controls at their `price_at`."""
     factors = [name for name in term if model.variables[name].levels]

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ratefit import limits
-from ratefit.arrays import Array, group_rows, sum_by
-from ratefit.data.dataset import ClassTotals
+from ratefit.arrays import Array, group_rows
+from ratefit.data.class_totals import ClassTotals, Margins
 from ratefit.data.records import Risks
 from ratefit.terms.base import Term
 from ratefit.terms.effect import BASE, Effect, TermKey
@@ -68,7 +68,7 @@ class Layout:
 def lay_out(
     terms: Sequence[TermKey],
     variables: Mapping[str, Term],
-    classes: ClassTotals,
+    classes: Margins,
     bases: Mapping[str, int],
     base_cells: Mapping[TermKey, Sequence[int]],
     pinned: Collection[str] = (),
@@ -106,8 +106,8 @@ def lay_out(
     return Layout.of(laid)
 
 
-def exposures_of(factors: Iterable[str], variables: Mapping[str, Term], classes: ClassTotals) -> dict[str, Array]:
-    return {name: sum_by(classes.codes[name], classes.exposure, len(variables[name].levels)) for name in factors}
+def exposures_of(factors: Iterable[str], variables: Mapping[str, Term], classes: Margins) -> dict[str, Array]:
+    return {name: classes.by_level(name, len(variables[name].levels))[0] for name in factors}
 
 
 def _references(cells: Array, lower: list[list[int]], usual: Array, claimed: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ratefit import limits
 from ratefit.arrays import Array
-from ratefit.data.dataset import ClassTotals
+from ratefit.data.class_totals import Margins
 from ratefit.errors import RatefitError, listed, nearest, quoted, raise_together
 from ratefit.terms.base import Term
 from ratefit.terms.effect import BASE, Effect, TermKey, term_name
@@ -34,7 +34,7 @@ class Held:
 
 
 def lay_out_model(
-    name: str, terms: Terms, values: Sequence[Held], variables: Mapping[str, Term], classes: ClassTotals
+    name: str, terms: Terms, values: Sequence[Held], variables: Mapping[str, Term], classes: Margins
 ) -> tuple[dict[str, Layout], Array, tuple[str, ...]]:
     """Each parameter's layout; a value for each coefficient in turn, NaN where it is free; and the warnings."""
     warnings: list[str] = []
@@ -89,7 +89,7 @@ def _bent(effect: Effect) -> str | None:
     )
 
 
-def _base(factor: Term, classes: ClassTotals, warnings: list[str]) -> int:
+def _base(factor: Term, classes: Margins, warnings: list[str]) -> int:
     totals = classes.over([factor.name])
     preferred = factor.base or factor.price_at
     if preferred and (factor.penalised or totals.response[totals.codes[factor.name] == factor.code[preferred]].any()):
@@ -107,7 +107,7 @@ def _base(factor: Term, classes: ClassTotals, warnings: list[str]) -> int:
 
 
 def _unlisted_bases(
-    terms: Terms, held: Mapping[tuple[str, TermKey], list[Held]], variables: Mapping[str, Term], classes: ClassTotals
+    terms: Terms, held: Mapping[tuple[str, TermKey], list[Held]], variables: Mapping[str, Term], classes: Margins
 ) -> tuple[dict[str, int], dict[TermKey, Sequence[int]]]:
     """Fixed values are relative to a base, so that base must come from the config and not from the data."""
     by_term = {key: own for key in held if key[1] and (own := [each for each in held[key] if each.level is not None])}
