@@ -125,7 +125,7 @@ class Family(ABC):
         return self.derivatives(response, *predictors).log_probability
 
     def rough_derivatives(self, response: Array, /, *predictors: Array) -> Derivatives:
-        """For the first steps of a climb. A log-probability may be out by 1e-5, as often up as down."""
+        """For the first steps of a climb. A log-probability may be out by 1e-6, as often up as down."""
         return self.derivatives(response, *predictors)
 
     def expectation_step(self, response: Array, /, *predictors: Array) -> Derivatives:

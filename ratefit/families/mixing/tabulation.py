@@ -27,7 +27,7 @@ def tabulated(key: Hashable, source: Function, direct: Function, wanted: Wanted,
     claims, log_mean, psi = records
     if len(claims) <= _FEW:
         return direct(*records)
-    tile, cell, x, y = _located(*records)
+    tile, cell, x, y = _located(np.float32 if wanted.rough else np.float64, *records)
     sizes = np.bincount(tile)[:NOWHERE]
     used = np.flatnonzero(sizes)
     if len(used) > min(tiles.MOST, len(claims) // _WORTHWHILE):
@@ -47,27 +47,29 @@ def tabulated(key: Hashable, source: Function, direct: Function, wanted: Wanted,
     return result
 
 
-def _located(claims: Array, log_mean: Array, psi: Array) -> tuple[Array, Array, Array, Array]:
+def _located(kind: type, claims: Array, log_mean: Array, psi: Array) -> tuple[Array, Array, Array, Array]:
     """Each record's tile, its cell in that, and how far it lies from the cell's middle, in cells."""
     with np.errstate(invalid="ignore"):
         tile = claims.astype(np.int32)
-        inside, cell, offsets = (tile == claims) & (tile < tiles.COUNTS), np.zeros_like(tile), []
+        inside, cells, offsets = (tile == claims) & (tile < tiles.COUNTS), [], []
         for side, values in ((ALONG, log_mean), (ACROSS, psi)):
             place = values * side.cells_per_unit
             floor = np.floor(place)
-            offsets.append(place - floor - 0.5)
-            whole = floor.astype(np.int32) - side.low * side.cells_per_unit
-            tile, cell = tile * side.tiles + (whole >> side.bits), (cell << side.bits) + (whole & 2**side.bits - 1)
+            place -= floor
+            offsets.append(np.subtract(place, 0.5, dtype=kind))
+            whole = floor.astype(np.int32)
+            tile *= side.tiles
+            tile += (whole >> side.bits) - side.low * side.tiles_per_unit
+            cells.append(whole & 2**side.bits - 1)
             if not side.low <= values.min() <= values.max() < side.high:
                 inside &= (values >= side.low) & (values < side.high)
     if not inside.all():
         tile[~inside] = NOWHERE
-    return tile.astype(np.intp), cell, offsets[0], offsets[1]
+    return tile.astype(np.intp), (cells[1] << ALONG.bits) + cells[0], offsets[0], offsets[1]
 
 
 def _evaluated(table: Table, cell: Array, x: Array, y: Array, order: int) -> Array:
     """One coefficient at a time and in place, since the cost is that of the memory."""
-    x, y = (each.astype(table.terms[1, 0].dtype, copy=False) for each in (x, y))
     spare = np.empty_like(x)
 
     def shifted(series: list[Array], by: Array, most: int) -> list[Array]:

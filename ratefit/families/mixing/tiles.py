@@ -40,8 +40,8 @@ class Side(NamedTuple):
 COUNTS, ALONG, ACROSS = 24, Side(-20, 4, 1, 4, 15), Side(-12, 12, 2, 4, 14)
 CELLS, NOWHERE = 1 << (ALONG.bits + ACROSS.bits), COUNTS * ALONG.tiles * ACROSS.tiles
 MOST, _ROOM = 500, 1500  # tiles in use by one call, and in one table
-_DEGREE, _ROUGH_DEGREE = 7, 3
-_IN_VALUES, _IN_BENDS, _IN_ROUGH = 1e-12, 5e-10, 1e-5  # errors, as a share of the figure or of 1, whichever is more
+_DEGREE, _ROUGH_DEGREE = 7, 4
+_IN_VALUES, _IN_BENDS, _IN_ROUGH = 1e-12, 5e-10, 1e-6  # errors, as a share of the figure or of 1, whichever is more
 _UNKNOWN, _UNSOUND = -1, -2
 _LOCK = Lock()
 
@@ -52,7 +52,7 @@ class Table(NamedTuple):
     degree: int
     place: Array  # of each tile
     constants: Array  # of each cell
-    terms: dict[tuple[int, int], Array]  # the other coefficients, by their powers
+    terms: dict[tuple[int, int], Array]  # the other coefficients, by their powers; if rough, in single precision
 
     @classmethod
     def empty(cls, rough: bool) -> "Table":
@@ -110,9 +110,7 @@ def _fill(table: Table, tiles: list[int], series: Array) -> None:
     left_out = np.array([_taylor(series, i, beyond - i) for i in range(beyond + 1)])
     sound, first = _are_sound(series, np.abs(left_out), table.degree == _ROUGH_DEGREE), table.place.max() + 1
     series, cells = series[sound], slice(first * CELLS, (first + sound.sum()) * CELLS)
-    # The constant takes the mean of the first terms that are left out, so that errors cancel in a sum.
-    mean = sum(left_out[i, sound] / ((i + 1) * (beyond - i + 1) * 2**beyond) for i in range(0, beyond + 1, 2))
-    table.constants[cells] = (_taylor(series, 0, 0) + mean).ravel()
+    table.constants[cells] = _taylor(series, 0, 0).ravel()
     for powers, row in table.terms.items():
         row[cells] = _taylor(series, *powers).ravel()
     table.place[tiles] = np.where(sound, first + np.cumsum(sound) - 1, _UNSOUND)
@@ -135,7 +133,8 @@ def _taylor(series: Array, i: int, j: int) -> Array:
     """At the middle of each cell of each tile. Differentiating magnifies rounding, so it starts at the nearest row."""
     row = max(at for at, (a, b) in enumerate(ORDERS[: series.shape[1]]) if a <= i and b <= j)
     along, across = _slopes(ALONG, i - ORDERS[row][0]), _slopes(ACROSS, j - ORDERS[row][1])
-    return np.asarray(along / per_cell(i, j) @ series[:, row] @ across.T).reshape(len(series), CELLS)
+    # Cells run along the mean first, since records with one dispersion then lie together in memory.
+    return np.asarray(across / per_cell(i, j) @ series[:, row].swapaxes(1, 2) @ along.T).reshape(len(series), CELLS)
 
 
 @cache
