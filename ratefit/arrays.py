@@ -84,3 +84,8 @@ def scaled_rows(matrix: Any, by_row: Array) -> Any:
     result = matrix.copy()
     result.data *= np.repeat(np.broadcast_to(by_row, matrix.shape[0]), np.diff(result.indptr))
     return result
+
+
+def principal(matrix: Array, kept: Array) -> Array:
+    """A copy of a square matrix, with only some rows and the same columns."""
+    return matrix.copy() if kept.all() else matrix.compress(kept, axis=0).compress(kept, axis=1)

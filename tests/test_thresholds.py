@@ -14,6 +14,10 @@ NEVER = 10**9
 # Each size, with a value that puts the book below on either side of it.
 SIZES = {
     "engine.rivals.FEW_ROWS": (NEVER, 100),
+    "engine.objective._MANY_ROWS": (NEVER, 0),
+    "engine.objective._MANY_COEFFICIENTS": (NEVER, 0),
+    "engine.root._SMALL": (NEVER, 0),
+    "data.compact._FEW": (NEVER, 0),
     "families.counts.sums._FEW": (NEVER, 0),
     "families.counts.sums._CELLS": (2**16, 2**11),
     "families.mixing.tabulation._FEW": (NEVER, 0),

@@ -10,7 +10,9 @@ import pandas as pd
 from ratefit import special
 from ratefit.analysis.refitter import Refitter, changed
 from ratefit.analysis.significance import Test, degrees_between, nested_test
+from ratefit.engine.estimate import Detail
 from ratefit.engine.fitted_model import FittedModel, State, Status
+from ratefit.engine.neighbour import Near
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.families.registry import POISSON
 from ratefit.messages import log
@@ -80,7 +82,8 @@ def _tried(refitter: Refitter, full: FittedModel) -> Iterator[Row]:
 
 def _fit(refitter: Refitter, mean: tuple[TermKey, ...], near: FittedModel | None, doing: str) -> FittedModel:
     terms = changed(refitter.spec.terms, "mean", mean)
-    return refitter.fit(terms, near, doing, own_method=True, errors=refitter.spec.std_errors == "robust")
+    detail = Detail.ERRORS if refitter.spec.std_errors == "robust" else Detail.ESTIMATES
+    return refitter.fit(terms, Near(near) if near else None, doing, own_method=True, detail=detail)
 
 
 def _test(refitter: Refitter, larger: FittedModel, smaller: FittedModel, full: FittedModel) -> Test:

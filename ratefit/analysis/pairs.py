@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 from ratefit import special
 from ratefit.analysis.refitter import Refitter, changed
+from ratefit.engine.estimate import Detail
 from ratefit.engine.fitted_model import FittedModel, State
+from ratefit.engine.neighbour import Near
 from ratefit.engine.trial import Trials
 from ratefit.errors import RatefitError, counted
 from ratefit.messages import progress
@@ -33,16 +35,20 @@ def search_pairs(refitter: Refitter, terms: Terms, model: FittedModel, by: str) 
     hopeful = list(waiting)
     while waiting:
         progress("%s: screening %s", model.name, counted(len(hopeful), "pair"))
-        gains = Trials(model, refitter.workspace, "mean").gains([waiting[pair] for pair in hopeful])
-        tried = sorted(map(Tried, hopeful, gains), key=lambda each: -round(each.evidence, 3))
+        effects = [waiting[pair] for pair in hopeful]
+        gains = dict(zip(hopeful, Trials(model, refitter.workspace, "mean").gains(effects), strict=True))
+        tried = sorted(
+            (Tried(pair, gains[pair].evidence) for pair in hopeful), key=lambda each: -round(each.evidence, 3)
+        )
         everything, taken = len(hopeful) == len(waiting), False
         for place, each in enumerate(tried):
             if taken or each.evidence < price:
                 break
             del waiting[each.pair]
-            more = changed(terms, "mean", [*terms["mean"], each.pair])
+            more, name = changed(terms, "mean", [*terms["mean"], each.pair]), term_name(each.pair)
             try:
-                larger = refitter.fit(more, model, f"adding {term_name(each.pair)}?")
+                near = Near(model, strengths={("mean", name, 0): gains[each.pair].strength})
+                larger = refitter.fit(more, near, f"adding {name}?", detail=Detail.CRITERIA)
             except RatefitError:  # past the limit on coefficients
                 continue
             taken = _is_better(larger, model, by)

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 
 from ratefit.analysis.thin_costs import vetted
 from ratefit.config.spec import ModelSpec
-from ratefit.engine.estimate import fit_model
+from ratefit.data.compact import compacted
+from ratefit.engine.estimate import Detail, fit_model
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.engine.model import Model
+from ratefit.engine.neighbour import Near
 from ratefit.engine.objective import Workspace
 from ratefit.messages import progress
 from ratefit.terms.base import Term
@@ -28,7 +30,7 @@ class Refitter:
         return replace(self.spec, terms=terms, held=tuple(h for h in self.spec.held if h.term in names[h.parameter]))
 
     def fit(
-        self, terms: Terms, near: FittedModel | None, doing: str, own_method: bool = False, errors: bool = False
+        self, terms: Terms, near: Near | None, doing: str, own_method: bool = False, detail: Detail = Detail.ESTIMATES
     ) -> FittedModel:
         """By Newton's method, which reaches EM's maximum sooner. Only `own_method` keeps a moment fit as one."""
         progress("%s: %s", self.spec.name, doing)
@@ -37,7 +39,13 @@ class Refitter:
         model = Model.of(spec, self.variables, self.workspace.dataset)
         if spec.family.of_costs and self.strict:
             vetted(spec, model, self.workspace.dataset)
-        return fit_model(spec, replace(model, panel=model.panel and self.panels), self.workspace, near, errors)
+        model = replace(model, panel=model.panel and self.panels)
+        if detail is not Detail.CRITERIA or model.penalised.any():
+            return fit_model(spec, model, self.workspace, near, detail)
+        compact = self.workspace.once(("compact",), lambda: Workspace(compacted(self.workspace.dataset)))
+        if compact.dataset is self.workspace.dataset:
+            return fit_model(spec, model, self.workspace, near, detail)
+        return replace(fit_model(spec, model, compact, near, detail), sketched=True)  # its warnings count other rows
 
 
 def changed(terms: Terms, parameter: str, own: Sequence[TermKey]) -> Terms:

@@ -15,9 +15,11 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.partitions import Partitions
 from ratefit.data.records import Records
 from ratefit.data.severity import costs_of
-from ratefit.engine.estimate import fit_model
+from ratefit.engine.estimate import Detail, fit_model
 from ratefit.engine.fitted_model import FittedModel
+from ratefit.engine.neighbour import Near
 from ratefit.engine.objective import Workspace
+from ratefit.engine.review import review
 from ratefit.errors import RatefitError
 from ratefit.messages import progress
 from ratefit.pricing.choice import why_not
@@ -82,14 +84,14 @@ class Refitting:
 def _refit(spec: ModelSpec, model: FittedModel, variables: Mapping[str, Term], workspace: Workspace) -> FittedModel:
     """What the whole book taught a model of its own shape must not reach a fold, even as a start."""
     if not model.learned_its_shape:
-        return fit_model(spec, model, workspace, model, errors=False)
+        return fit_model(spec, model, workspace, Near(model), Detail.FORECASTS)
     refitter = Refitter(replace(spec, screened=()), variables, workspace, strict=False)
     terms = changed(spec.terms, "mean", [term for term in spec.terms["mean"] if term not in spec.screened])
     refit = refitter.fit(terms, None, "learning its terms", own_method=True)
     searching = replace(refitter, strict=True)
     for tried in search_pairs(searching, terms, refit, "aic") if spec.screened and refit.statistics.ranked else ():
         refit = next((each.model for each in tried if each.taken and each.model), refit)
-    return refit
+    return review(refit, workspace.dataset) if refit.sketched and np.isnan(refit.balance) else refit
 
 
 def _split_fold(records: Records, seed: int, folds: int, fold: int, held_out: bool) -> Records:

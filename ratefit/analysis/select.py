@@ -11,13 +11,17 @@ from ratefit.analysis.parts import FREQUENCY, SEVERITY, by_part, stacked
 from ratefit.analysis.refitter import Refitter, changed
 from ratefit.config import schema
 from ratefit.config.spec import Config
+from ratefit.engine.estimate import Detail
 from ratefit.engine.fitted_model import FittedModel
+from ratefit.engine.neighbour import Foreseen, Near, Outrun, Shift, shift_between
 from ratefit.engine.scatter import TOLERATED_EXCESS
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.messages import log, warn
 from ratefit.pricing.choice import model_warnings
 from ratefit.terms.effect import TermKey, term_name
 from ratefit.terms.model_layout import Terms
+
+_CLOSE = 0.01  # criteria this near are not told apart by sketches
 
 
 class Selected(NamedTuple):
@@ -71,6 +75,11 @@ def of_perils(book: Config, perils: Mapping[str, Selected]) -> Selected:
     return Selected(steps, trials, keys | {"perils": keys["perils"] | {"models": models}})
 
 
+class _Move(NamedTuple):
+    terms: Terms
+    model: FittedModel
+
+
 class Selection:
     """`steps` are the moves taken and `trials` all those weighed. A term with a fixed value always stays."""
 
@@ -96,15 +105,16 @@ class Selection:
         self.trials: list[dict[str, object]] = []
         if not self.model.statistics.ranked:
             return
+        self._shifts: dict[tuple[str, TermKey], Shift | None] = {}  # what each move did when it was last tried
         if interactions:
             self._add_pairs()
-            return
-        while self._take_best("mean", "drop", self._droppable()):
+        while not interactions and self._take_best("mean", "drop", self._droppable()):
             pass
         if written is not None and spec.method != "moment":
             candidates = list({frozenset(term): term for term in (*self.terms["mean"], *written)}.values())
             while self._take_best("dispersion", "add", self._addable(candidates)):
                 pass
+        self._finish()
 
     @property
     def keys(self) -> dict[str, Any]:
@@ -142,31 +152,77 @@ class Selection:
         return [term for term in waiting if not any(set(other) < set(term) for other in waiting)]
 
     def _take_best(self, parameter: str, action: str, candidates: Sequence[TermKey]) -> bool:
+        moves, outrun = self._raced(parameter, action, candidates)
+        rivals = [self.model, *(move.model for move in moves.values())]
+        lowest, second, *_ = sorted(np.nan_to_num([*map(self._score, rivals), np.inf], nan=np.inf))
+        if second - lowest < _CLOSE:
+            self.model = self._exact(_Move(self.terms, self.model)).model
+            moves |= {t: self._exact(move) for t, move in moves.items() if self._score(move.model) < lowest + _CLOSE}
+
         best = None
         # A term must earn its place: on a tie, the smaller model wins.
-        threshold = self.model.statistics.criterion(self._by) + (1e-6 if action == "drop" else -1e-6)
-        for term in candidates:
-            own = self.terms[parameter]
-            terms = changed(self.terms, parameter, [*own, term] if action == "add" else [t for t in own if t != term])
-            try:
-                model = self._refitter.fit(terms, self.model, f"step {len(self.steps)}, {action} {term_name(term)}?")
-            except RatefitError:  # past the limit on coefficients
-                continue
-            row = self._row(model, len(self.steps), parameter, action, term)
-            self.trials.append(row | {"taken": False})
-            score = model.statistics.criterion(self._by) if model.can_price or not self.model.can_price else np.nan
-            if score < threshold:
-                threshold, best = score, (terms, model, row, self.trials[-1])
+        threshold = self._score(self.model) + (1e-6 if action == "drop" else -1e-6)
+        for term in (each for each in candidates if each in moves or each in outrun):
+            move = moves.get(term)
+            row = self._row(move.model if move else None, len(self.steps), parameter, action, term)
+            self.trials.append(row | {"taken": False, "evidence": outrun.get(term, np.nan)})
+            if move and (score := self._score(move.model)) < threshold:
+                threshold, best = score, (move, row, self.trials[-1])
         if best:
-            self.terms, self.model, row, trial = best
+            (self.terms, self.model), row, trial = best
             self.steps.append(row)
             trial["taken"] = True
         return best is not None
 
+    def _raced(
+        self, parameter: str, action: str, candidates: Sequence[TermKey]
+    ) -> tuple[dict[TermKey, _Move], dict[TermKey, float]]:
+        """The moves that were fitted; and the gains foreseen for those that were given up as hopeless."""
+        moves, outrun, own = dict[TermKey, _Move](), dict[TermKey, Foreseen](), self.terms[parameter]
+
+        def run(term: TermKey, rival: float) -> None:
+            terms = changed(self.terms, parameter, [*own, term] if action == "add" else [t for t in own if t != term])
+            near = Near(self.model, shift=self._shifts.get((action, term)), rival=(self._by, rival))
+            try:
+                moves[term] = _Move(terms, self._fit(terms, near, f"{action} {term_name(term)}?", Detail.CRITERIA))
+                self._shifts[action, term] = shift_between(self.model, moves[term].model)
+            except Outrun as given_up:
+                outrun[term], self._shifts[action, term] = given_up.foreseen, given_up.foreseen.shift
+            except RatefitError:  # past the limit on coefficients
+                pass
+
+        # On a large book each first takes one step, and the most promising then sets the pace.
+        for term in candidates:
+            run(term, -np.inf)
+        for term in sorted(outrun, key=lambda term: outrun[term].likely):
+            lowest = np.nanmin([self._score(self.model), *(self._score(each.model) for each in moves.values())])
+            if outrun[term].at_best < lowest:
+                del outrun[term]
+                run(term, lowest)
+        return moves, {term: each.gain for term, each in outrun.items()}
+
+    def _score(self, model: FittedModel) -> float:
+        return model.statistics.criterion(self._by) if model.can_price or not self.model.can_price else np.nan
+
+    def _fit(self, terms: Terms, near: Near, doing: str, detail: Detail) -> FittedModel:
+        return self._refitter.fit(terms, near, f"step {len(self.steps)}, {doing}", detail=detail)
+
+    def _exact(self, move: _Move) -> _Move:
+        if not move.model.sketched:
+            return move
+        return move._replace(model=self._fit(move.terms, Near(move.model), "the last digits", Detail.ESTIMATES))
+
+    def _finish(self) -> None:
+        """The chosen model has its warnings, and the figures that `fit` will give it."""
+        self.model = self._exact(_Move(self.terms, self.model)).model
+        taken = [each for each in self.trials if each["taken"]]
+        for row in (self.steps[-1], *taken[-1:]):
+            row.update(_criteria(self.model))
+
     def _row(
         self, model: FittedModel | None, step: int, parameter: str, action: str, term: TermKey
     ) -> dict[str, object]:
-        """A pair that the screen turned away has no model."""
+        """A move that was turned away or given up has no model."""
         where = {
             "model": self.model.name,
             "step": step,
@@ -174,6 +230,9 @@ class Selection:
             "action": action,
             "term": ":".join(term),
         }
-        names = {"global_deviance": "deviance", "aic": "aic", "sbc": "sbc"}
-        scores = {column: model.statistics.criterion(name) if model else np.nan for column, name in names.items()}
-        return {**where, **scores, "evidence": np.nan}
+        return {**where, **_criteria(model), "evidence": np.nan}
+
+
+def _criteria(model: FittedModel | None) -> dict[str, float]:
+    names = {"global_deviance": "deviance", "aic": "aic", "sbc": "sbc"}
+    return {column: model.statistics.criterion(name) if model else np.nan for column, name in names.items()}

@@ -66,7 +66,7 @@ class Block:
             size = self.model.dense_slices[-1].stop
             return Sums(-np.inf, -np.inf, np.zeros(len(coefficients)), np.zeros((size, size)), 0)
         predictors = self.family.clip(*raw)
-        log_likelihood, rows, second = self.derivatives(raw, predictors, rule, barrier)
+        log_likelihood, rows, second = self.derivatives(raw, predictors, rule, barrier, bends)
         value = float(self.weigh(rows.log_probability).sum()) if barrier else log_likelihood
         gradient = np.concatenate([d.totals(self.weigh(s)) for d, s in zip(self.designs, rows.score, strict=True)])
         collapsing = self.family.collapsing(response, *predictors)
@@ -76,7 +76,7 @@ class Block:
         return Sums(log_likelihood, value, gradient, self.products.half(second), count, self.products.edge(second))
 
     def derivatives(
-        self, raw: list[Array], predictors: list[Array], rule: Rule, barrier: float
+        self, raw: list[Array], predictors: list[Array], rule: Rule, barrier: float, bends: bool = True
     ) -> tuple[float, Derivatives, Second]:
         """The log-likelihood, and its derivatives along the linear predictors, which are `raw` once clipped."""
         response = self.records.response
@@ -85,7 +85,7 @@ class Block:
         rows = rows.plus(self.family.edge(response, *predictors) if barrier else None, barrier)
         rows = self.link.chain(rows, slope, rule is observed)
         rows = rows.plus(self.link.edge(response, self.log_size, slope) if barrier else None, barrier)
-        by_row = {pair: self.weigh(entry) for pair, entry in rows.hessian.items()}
+        by_row = {pair: self.weigh(entry) for pair, entry in rows.hessian.items() if bends}
         return log_likelihood, rows, Second(by_row, [shares[0] * slope, *shares[1:]] if by_policy else (), by_policy)
 
     def scores(self, coefficients: Array, rule: Rule) -> Sequence[Array]:

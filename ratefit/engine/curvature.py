@@ -4,8 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ratefit.arrays import Array
+from ratefit.arrays import Array, principal
 from ratefit.engine.elimination import Elimination
+from ratefit.engine.root import Root
 
 FLAT = 1e-11  # relative to the diagonal, an eigenvalue this small is rounding
 
@@ -15,14 +16,20 @@ class Curvature:
 
     def __init__(self, hessian: Array, gradient: Array, unit: float, flat: float = FLAT) -> None:
         # A coefficient that has run off to infinity has neither slope nor curvature left.
-        self._live = np.maximum(np.abs(hessian).max(axis=0, initial=0), np.abs(gradient)) > 1e-9 * unit
+        self._live = np.abs(np.diag(hessian)) > 1e-9 * unit
+        all_bent, doubtful = self._live.all(), ~self._live
+        self._live[doubtful] = np.abs(np.vstack([hessian[:, doubtful], gradient[doubtful]])).max(axis=0) > 1e-9 * unit
         self._scale = np.sqrt(np.maximum(np.abs(np.diag(hessian)[self._live]), 100 * unit))
-        self._matrix = -hessian[np.ix_(self._live, self._live)] / self._scale / self._scale[:, None]
+        self._matrix = principal(hessian, self._live)
+        self._matrix /= -self._scale
+        self._matrix /= self._scale[:, None]
         self._gradient, self._flat, self._unit = gradient[self._live] / self._scale, flat, unit
         try:
-            self._regular = bool(np.diag(np.linalg.cholesky(self._matrix)).min(initial=1) ** 2 > 1e3 * flat)
+            self._root = Root(self._matrix)
+            self._regular = bool(self._root.diagonal.min(initial=1) ** 2 > 1e3 * flat)
         except np.linalg.LinAlgError:
             self._regular = False
+        self.whatever_the_slope = bool(self._regular and all_bent)  # it serves for any gradient
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array, Array]:
@@ -43,7 +50,7 @@ class Curvature:
     def solve(self, gradient: Array, longest: float = np.inf) -> Array:
         """Newton's step, turned uphill where the curvature has the wrong sign, and shortened direction by direction."""
         scaled = gradient[self._live] / self._scale
-        step = np.linalg.solve(self._matrix, scaled) / self._scale if self._regular else None
+        step = self._root.solve(scaled) / self._scale if self._regular else None
         if step is None or np.abs(step).max(initial=0) > longest:
             values, vectors, _ = self._spectrum
             directions = vectors / self._scale[:, None]

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ratefit.arrays import Array
+from ratefit.arrays import Array, principal
 from ratefit.engine.penalty import Penalised, Penalty
 
 
@@ -47,14 +47,23 @@ class Directions:
 
     def narrow(self, matrix: Array, penalty: Penalty | None = None) -> Array:
         """An information matrix of all but the wide coefficients, in the inner directions."""
+        return self.chosen(self.turned(matrix), penalty)
+
+    def turned(self, matrix: Array) -> Array:
+        """The first half of `narrow`: into the priors' coordinates, whichever of them move."""
         matrix = matrix.copy()
         for index, basis, _ in self._turned:
             own = slice(self._place[index[0]], self._place[index[-1]] + 1)
-            matrix[own] = basis.T @ matrix[own]
-            matrix[:, own] = matrix[:, own] @ basis
+            # The matrix is symmetric, so the columns follow from the rows.
+            rows = basis.T @ matrix[own]
+            rows[:, own] = rows[:, own] @ basis
+            matrix[own], matrix[:, own] = rows, rows.T
+        return matrix
+
+    def chosen(self, turned: Array, penalty: Penalty | None = None) -> Array:
+        matrix = principal(turned, self.inner[self._dense])
         if penalty:
-            penalty.add_to(matrix, self._place)
-        matrix = matrix[np.ix_(self.inner[self._dense], self.inner[self._dense])]
+            penalty.add_to(matrix, np.where(self.inner, np.cumsum(self.inner) - 1, -1))
         return matrix if self.basis is None else np.asarray(self.basis.T @ matrix @ self.basis)
 
     def widen(self, step: Array) -> Array:

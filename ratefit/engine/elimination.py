@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ratefit.arrays import Array, scaled_rows
+from ratefit.engine.memo import Memo
 
 _CELLS = 4_000_000  # of a dense slice of B
 _DENSE_IS_QUICKER = 40  # times, for each product of two numbers
@@ -29,6 +30,13 @@ class Border:
         self.own = self.corner.diagonal()
         coupling = self.corner - diags_array(self.own)
         self.coupling = coupling if coupling.count_nonzero() else None
+
+    @classmethod
+    def of(cls, edge: Any, wide: Array, moving: Array, memo: Memo) -> "Border":
+        return memo.once("border", moving[wide].tobytes(), lambda: cls(edge, wide, moving))
+
+    def eliminated(self, variances: Array, memo: Memo) -> "Elimination":
+        return memo.once("elimination", (self, variances.tobytes()), lambda: Elimination(self, variances))
 
     def slices(self) -> Iterator[slice]:
         levels, step = self.side.shape[0], max(_CELLS // self.side.shape[1], 1)

@@ -1,6 +1,7 @@
 """Fit one model: solve, then take the covariance, and tell what the data determined."""
 
 from dataclasses import fields, replace
+from enum import IntEnum
 
 import numpy as np
 
@@ -11,37 +12,52 @@ from ratefit.engine.columns import PROBE_TOLERANCE, probes
 from ratefit.engine.covariance import with_covariance
 from ratefit.engine.evidence import Posterior
 from ratefit.engine.fitted_model import FittedModel, State, Statistics, Status
-from ratefit.engine.maximum import Search, maximise, maximise_from
+from ratefit.engine.maximum import Search, maximise
 from ratefit.engine.model import Model
 from ratefit.engine.moment import match_moments, residual_df
 from ratefit.engine.monotone import exactly_monotone
+from ratefit.engine.neighbour import Near, climb_from
 from ratefit.engine.objective import Objective, Workspace
 from ratefit.engine.review import review
 from ratefit.engine.shrinkage import for_intervals, occam, opposed, shrinkage_of
 from ratefit.engine.solution import End, Solution
-from ratefit.engine.strengths import learn_strengths, posterior_at
+from ratefit.engine.strengths import RECENT, learn_strengths, posterior_at
 from ratefit.errors import counted
 from ratefit.terms.effect import term_name
 
 _ZERO_RATE = 1e-4  # of the portfolio's mean rate: the barrier leaves a zero rate far below this
 
 
+class Detail(IntEnum):
+    """How much of a fit is wanted. The last two differ from `ESTIMATES` only on a large book."""
+
+    ERRORS = 3
+    ESTIMATES = 2  # the covariance is left unknown
+    FORECASTS = 1  # the coefficients may be out by a hundred-thousandth of their errors
+    CRITERIA = 0  # and the log-likelihood by 1e-4; a plain maximum is not reviewed
+
+
 def fit_model(
-    spec: ModelSpec, model: Model, workspace: Workspace, near: FittedModel | None = None, errors: bool = True
+    spec: ModelSpec, model: Model, workspace: Workspace, near: Near | None = None, detail: Detail = Detail.ERRORS
 ) -> FittedModel:
-    """`near` is a similar fit to start from. Without `errors`, the covariance is left unknown."""
-    dataset, objective = workspace.dataset, Objective(model, workspace, near.strengths if near else None)
-    search = Search(spec.method, spec.max_iterations, spec.tolerance)
+    workspace.latest.clear()
+    dataset, objective = (
+        workspace.dataset,
+        Objective(model, workspace, near and {**near.strengths, **near.fit.strengths}),
+    )
+    sketch = objective.large and detail <= Detail.FORECASTS and spec.method == "mle"
+    brief = sketch and detail is Detail.CRITERIA and _needs_no_review(model)
+    search = Search(spec.method, spec.max_iterations, spec.tolerance, sketch, brief)
     at_limit, settled = False, True
     with np.errstate(all="ignore"):
         if spec.method == "moment":
             solution, at_limit = match_moments(objective, search)
         elif objective.penalised:
-            objective, solution, settled = learn_strengths(
-                objective, search, _warm(objective, near, search) if near else None
-            )
+            warm = near and climb_from(near, objective.hasty(1.0) if objective.dear else objective, search)
+            objective, solution, settled = learn_strengths(objective, search, warm)
+            objective = objective.restricted(stale=RECENT) if sketch else objective
         else:
-            solution = (near and _warm(objective, near, search)) or maximise(objective, search)
+            solution = (near and climb_from(near, objective, search)) or maximise(objective, search)
 
     size, plain = len(objective.free), objective.free & ~model.penalised
     capped = dataset.money["above_cap"].claims if "above_cap" in dataset.money else 0.0
@@ -61,6 +77,7 @@ def fit_model(
         statistics=Statistics(dataset.records, dataset.exposure, dataset.response, int(plain.sum()), capped=capped),
         screened=tuple(map(term_name, spec.screened)),
         strengths=objective.strengths,
+        sketched=sketch,
     )
     if spec.offset:
         ends = dataset.blocks.total(lambda records, column: extremes(records.offsets[column]), spec.offset)
@@ -70,27 +87,22 @@ def fit_model(
     with np.errstate(all="ignore"):
         model, final = _solved(model, objective, solution, at_limit)
         if objective.penalised:
-            model, final = _shrunk(model, final, solution, settled)
+            model, final = _shrunk(model, final, solution, settled, detail is Detail.ERRORS)
         if model.status == Status.FAILED:
             return model
-        return review(with_covariance(model, final, solution, spec.rebalance) if errors else model, dataset)
+        if detail is not Detail.ERRORS:
+            final.keep()
+        if brief and model.status == Status.CONVERGED:
+            return replace(model, statistics=replace(model.statistics, ranked=True, has_mean=True))
+        if detail is Detail.ERRORS:
+            model = with_covariance(model, final, solution, spec.rebalance)
+        return review(model, dataset)
 
 
-def _warm(objective: Objective, near: FittedModel, search: Search) -> Solution | None:
-    """None where a cold start is safer: a dispersion that starts at infinity could never come back."""
-    beyond_mean = near.flat[near.part("mean").stop :]
-    if not near.can_price or beyond_mean.any() or objective.model.link.additive:
-        return None
-    start = np.nan_to_num(objective.model.fixed)
-    for name in objective.model.layouts:
-        usable = np.where(near.states == State.UNDETERMINED, 0.0, near.coefficients)[near.part(name)]
-        known, part = dict(zip(near.layouts[name].labels, usable, strict=True)), objective.model.part(name)
-        values = [known.get(label, 0.0) for label in objective.model.layouts[name].labels]
-        start[part] = np.where(objective.free[part], values, start[part])
-    claims = objective.dataset.response * near.statistics.expected_claims / near.statistics.actual_claims
-    return maximise_from(
-        objective, starts.levelled(objective, objective.admitted(objective.scaled(start)), claims), search
-    )
+def _needs_no_review(model: Model) -> bool:
+    """Whether a plain maximum is sure to be ranked, and the search for pairs needs no more of it."""
+    own_law = model.family.law and model.family.law.signature()
+    return not (model.family.of_costs or model.panel or own_law)
 
 
 def _solved(
@@ -136,7 +148,9 @@ def _solved(
     return solved, final
 
 
-def _shrunk(model: FittedModel, final: Objective, solution: Solution, settled: bool) -> tuple[FittedModel, Objective]:
+def _shrunk(
+    model: FittedModel, final: Objective, solution: Solution, settled: bool, errors: bool
+) -> tuple[FittedModel, Objective]:
     """With its effective size; and the objective for its intervals."""
     found = posterior_at(final, solution.coefficients, solution.barrier, tied=False)
     if not found:
@@ -158,7 +172,7 @@ def _shrunk(model: FittedModel, final: Objective, solution: Solution, settled: b
         warnings=(*model.warnings, *[unsettled] * (not settled), *opposed(shrinkage, untied)),
     )
     # A `basis` is in the directions that move, so with one they must stay the same.
-    return model, final if solution.basis is not None else final.with_strengths(for_intervals(untied))
+    return model, final.with_strengths(for_intervals(untied)) if errors and solution.basis is None else final
 
 
 def _alias_probes(objective: Objective) -> Array:

@@ -6,17 +6,19 @@ variance is then (q'Cq - tr MC) / 2, which holds at a variance of 0 too.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from ratefit.arrays import Array
+from ratefit.arrays import Array, principal
 from ratefit.engine.block import Sums
 from ratefit.engine.directions import Directions
-from ratefit.engine.elimination import Border, Elimination
+from ratefit.engine.elimination import Border
+from ratefit.engine.memo import Memo
 from ratefit.engine.objective import Objective
-from ratefit.engine.penalty import Penalised, Penalty, Strengths, times
+from ratefit.engine.penalty import Key, Penalised, Penalty, Strengths, times
+from ratefit.engine.root import Root
 
 _ANCHOR = 1e-9  # holds an unpenalised direction in which the likelihood is flat
 WIDEST = 25.0  # the variance between levels that one component may have
@@ -32,9 +34,10 @@ class Quadratic:
     directions: Directions | None = None
     border: Border | None = None
     origin: Array | None = None
+    memo: Memo = field(default_factory=Memo)  # quadratics with the same information share one
 
     @classmethod
-    def of(cls, objective: Objective, at: Array, sums: Sums) -> "Quadratic":
+    def of(cls, objective: Objective, at: Array, sums: Sums, memo: Memo) -> "Quadratic":
         """From sums with no penalty in them."""
         wide = objective.model.wide
         directions = Directions(objective.free, wide, objective.penalised)
@@ -42,9 +45,11 @@ class Quadratic:
         order = np.concatenate([np.flatnonzero(directions.inner), np.flatnonzero(directions.wide)])
         place[order] = np.arange(len(order))
         effects = [each._replace(columns=place[each.columns]) for each in objective.penalised]
-        border = Border(sums.edge, wide, objective.free) if directions.wide.any() else None
+        border = Border.of(sums.edge, wide, objective.free, memo) if directions.wide.any() else None
         start = np.where(objective.model.penalised, directions.coordinates(at), 0.0)[order]
-        bare = cls(directions.narrow(-sums.hessian), directions.along(sums.gradient), effects, directions, border)
+        free = objective.free.tobytes()
+        information = memo.once("information", free, lambda: directions.chosen(objective.turned(sums, memo)))
+        bare = cls(information, directions.along(sums.gradient), effects, directions, border, memo=memo)
         return replace(bare, linear=bare.linear + bare.times(start), origin=at - directions.widen(start))
 
     def times(self, vectors: Array) -> Array:
@@ -69,34 +74,49 @@ class Quadratic:
         return np.asarray(self.origin + self.directions.widen(coordinates))
 
 
+class Precision:
+    """The information plus the penalty, factorised. It is the costly part of a posterior, and needs no gradient."""
+
+    def __init__(self, quadratic: Quadratic, strengths: Strengths) -> None:
+        size = len(quadratic.information)
+        self.penalty = Penalty(quadratic.effects, strengths, len(quadratic.linear))
+        self.moving, self.information, self.elimination = ~self.penalty.held[:size], quadratic.information, None
+        if quadratic.border and quadratic.directions:
+            self.elimination = quadratic.border.eliminated(self.penalty.wide_variances[size:], quadratic.memo)
+            self.information = self.information - quadratic.directions.narrow(self.elimination.absorbed)
+        self.place, plain = np.cumsum(self.moving) - 1, np.ones(len(quadratic.linear), dtype=bool)
+        for effect in quadratic.effects:
+            plain[effect.columns] = False
+        self.plain, matrix = self.place[plain[:size]], principal(self.information, self.moving)
+        self.penalty.add_to(matrix, self.place)
+        matrix[self.plain, self.plain] += _ANCHOR * (1 + np.abs(matrix[self.plain, self.plain]))
+        self.root = Root(matrix)
+        self.log_determinant = 2 * float(np.log(self.root.diagonal).sum()) + self.penalty.log_determinant
+        self.log_determinant += self.elimination.log_determinant if self.elimination else 0.0
+        self.traces: dict[Key, Array] = {}
+
+    @cached_property
+    def explained(self) -> Array:
+        return self.root.halved(self.information.compress(self.moving, axis=1).T)
+
+
 class Posterior:
     """Raises LinAlgError where the quadratic has no maximum under these strengths."""
 
     def __init__(self, quadratic: Quadratic, strengths: Strengths) -> None:
-        self.quadratic, self.strengths, size = quadratic, strengths, len(quadratic.information)
-        self.penalty = Penalty(quadratic.effects, strengths, len(quadratic.linear))
-        self._moving, self._information, self.elimination = ~self.penalty.held[:size], quadratic.information, None
-        if quadratic.border and quadratic.directions:
-            self.elimination = Elimination(quadratic.border, self.penalty.wide_variances[size:])
-            self._information = self._information - quadratic.directions.narrow(self.elimination.absorbed)
-        matrix = self._information.copy()
-        self.penalty.add_to(matrix, np.arange(size))
-        plain = np.setdiff1d(np.arange(size), np.concatenate([[], *(each.columns for each in quadratic.effects)]))
-        matrix[plain, plain] += _ANCHOR * (1 + np.abs(matrix[plain, plain]))
-        self._plain = plain
-        self._root = np.linalg.cholesky(matrix[np.ix_(self._moving, self._moving)])
-        self.log_determinant = 2 * float(np.log(np.diag(self._root)).sum()) + self.penalty.log_determinant
-        self.log_determinant += self.elimination.log_determinant if self.elimination else 0.0
+        self.quadratic, self.strengths = quadratic, strengths
+        key = (len(quadratic.linear), *(strengths[each.key] for each in quadratic.effects))
+        self._precision = own = quadratic.memo.once("precision", key, lambda: Precision(quadratic, strengths))
+        self.penalty, self.elimination, self.log_determinant = own.penalty, own.elimination, own.log_determinant
+        self._moving, self._root = own.moving, own.root
         self.mode = self.solve(quadratic.linear)
         self.evidence = float(quadratic.linear @ self.mode - self.log_determinant) / 2
 
     @cached_property
     def narrowing(self) -> float:
         """The log of how far the records narrow the penalised coordinates' law, if the others are known."""
-        own = self._root[~np.isin(np.flatnonzero(self._moving), self._plain)]
-        return float(self.log_determinant + np.linalg.slogdet(own @ own.T)[1]) / 2 - float(
-            np.log(np.diag(self._root)).sum()
-        )
+        others = np.linalg.qr(self._root.halved(self._units(self._precision.plain)), mode="r")
+        return self.log_determinant / 2 + float(np.log(np.abs(np.diag(others))).sum())
 
     def solve(self, vectors: Array) -> Array:
         """V v"""
@@ -104,10 +124,17 @@ class Posterior:
         if self.elimination:
             inner = inner - self.quadratic.pulled(self.elimination.solve(wide))
         result = np.zeros_like(inner)
-        result[self._moving] = self._halved(self._halved(inner[self._moving]), back=True)
+        result[self._moving] = self._root.halved(self._root.halved(inner[self._moving]), back=True)
         if not self.elimination:
             return result
         return np.concatenate([result, self.elimination.solve(wide - self.quadratic.pushed(result))])
+
+    def gram(self, vectors: Array) -> Array:
+        """v'Vv"""
+        if self.elimination:
+            return np.asarray(vectors.T @ self.solve(vectors))
+        half = self._root.halved(vectors[self._moving])
+        return np.asarray(half.T @ half)
 
     @cached_property
     def gradient(self) -> Array:
@@ -121,18 +148,23 @@ class Posterior:
 
     def residual_of(self, effect: Penalised) -> Array:
         """An inner effect's own block of M."""
-        explained = self._explained[:, effect.columns]
-        return np.asarray(self._information[np.ix_(effect.columns, effect.columns)] - explained.T @ explained)
+        explained, information = self._precision.explained[:, effect.columns], self._precision.information
+        return np.asarray(information[np.ix_(effect.columns, effect.columns)] - explained.T @ explained)
 
     def traces(self, effect: Penalised) -> Array:
         """tr MC, for each of an effect's components."""
+        if effect.key not in (known := self._precision.traces):
+            known[effect.key] = self._traces(effect)
+        return known[effect.key]
+
+    def _traces(self, effect: Penalised) -> Array:
         if not effect.wide:
             own, components = self.residual_of(effect), effect.components(self.strengths[effect.key])
             return np.array([((own if c.ndim == 2 else np.diag(own)) * c).sum() for c in components])
         assert self.elimination and self.quadratic.directions
         levels = np.isin(np.arange(len(self._moving), len(self.mode)), effect.columns)
-        left = self.quadratic.directions.narrow(self.elimination.left_over(levels))[np.ix_(self._moving, self._moving)]
-        return np.array([self.wide_residuals(effect).sum() - np.trace(self._halved(self._halved(left).T))])
+        left = principal(self.quadratic.directions.narrow(self.elimination.left_over(levels)), self._moving)
+        return np.array([self.wide_residuals(effect).sum() - np.trace(self._root.solve(left))])
 
     def wide_residuals(self, effect: Penalised) -> Array:
         """The diagonal of a wide effect's block of M, if the inner coordinates were known."""
@@ -153,19 +185,11 @@ class Posterior:
     def shrinking(self, effect: Penalised) -> Array:
         """V S, in an inner effect's moving coordinates. Its eigenvalues are the shares that the penalty takes."""
         index, precision = self.penalty.blocks[effect.key]
-        half = self._halved(np.eye(len(self._root))[:, np.cumsum(self._moving)[index] - 1])
+        half = self._root.halved(self._units(self._precision.place[index]))
         return times(precision, half.T @ half).T
 
-    @cached_property
-    def _explained(self) -> Array:
-        return self._halved(self._information[self._moving])
-
-    def _halved(self, vectors: Array, back: bool = False) -> Array:
-        from scipy.linalg import solve_triangular
-
-        if not vectors.size:
-            return vectors
-        return np.asarray(solve_triangular(self._root, vectors, trans=int(back), lower=True, check_finite=False))
+    def _units(self, places: Array) -> Array:
+        return np.asarray(np.arange(len(self._root.diagonal))[:, None] == places, dtype=float)
 
 
 def climb(

@@ -88,6 +88,7 @@ class FittedModel(Model):
     screened: tuple[str, ...] = ()  # terms of the mean that were chosen on these records
     wide_covariance: Array = field(default_factory=lambda: np.zeros((0, 3)))  # entries: row, column and value
     strengths: Strengths = field(default_factory=dict)  # for a similar fit to start from. A model file has none.
+    sketched: bool = False  # it lacks the last digits, which a comparison or a forecast does not need
     # Of a robust fit, for its tests. A model file keeps neither.
     model_covariance: Array | None = None
     thin_terms: tuple[str, ...] = ()

@@ -16,6 +16,9 @@ from ratefit.families.base import Excess
 from ratefit.families.registry import FAMILIES, GAMMA, POISSON
 
 _ROUGH = 0.05  # a Newton decrement; what is then left to gain is about as much
+_BRIEF = 1e-3  # a decrement
+_KNOWN = 2.0  # a standard error
+_IN_SIGHT = 0.05  # a step
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,8 @@ class Search:
     method: str = "mle"
     max_iterations: int = 500
     tolerance: float = 1e-8
+    sketch: bool = False  # on a large book, a maximum that is plainly in sight needs no exact steps to confirm it
+    brief: bool = False  # and only its height is wanted
 
 
 def maximise(objective: Objective, search: Search) -> Solution:
@@ -30,7 +35,7 @@ def maximise(objective: Objective, search: Search) -> Solution:
     return objective.workspace.once(key, lambda: _maximise(objective, search))
 
 
-def maximise_from(objective: Objective, start: Array, search: Search) -> Solution | None:
+def maximise_from(objective: Objective, start: Array, search: Search, to_beat: float = -np.inf) -> Solution | None:
     """From near a neighbour's maximum. None wherever the search from the Poisson might end somewhere else."""
     family = objective.model.family
     if family.of_costs:
@@ -38,21 +43,36 @@ def maximise_from(objective: Objective, start: Array, search: Search) -> Solutio
         return found if found and found.end is End.MAXIMUM else None
     if objective.dataset.rows <= rivals.sample_size(objective) or len(family.parameters) > 1:
         return None
-    found = solve(objective, start, search)
+    found = solve(objective.restricted(to_beat=to_beat), start, search)
     if found.end is not End.MAXIMUM or found.basis is not None:
         return None
-    if not family.parameters:
+    # The neighbour's peak was set against its rivals, and the model that is chosen in the end will be.
+    if not family.parameters or (search.brief and _is_plain(objective, found)):
         return found
     poisson, mean = objective.under(POISSON), found.coefficients[objective.model.of_mean]
+    if objective.workspace.has(("maximum", poisson.signature, Search())):
+        return _unless_in_doubt(objective, found, search)
     sums, excess = poisson(mean), starts.excess_over_poisson(poisson, mean, objective.model.panel)
     # Twice the gain that a Newton step foresees stands in for the Poisson's fit, unless a heavy tail's mean is far off.
     ceiling = sums.value + sums.gradient @ poisson.curvature(sums).solve(sums.gradient)
     if sums.value == -np.inf or _in_doubt(objective, found, ceiling, excess):
-        plain, excess = _poisson(objective)
-        if _in_doubt(objective, found, plain.sums.log_likelihood, excess):
-            return None
-        mean = plain.coefficients
+        return _unless_in_doubt(objective, found, search)
     return _against_rivals(objective, found, mean, excess, False, search)
+
+
+def _is_plain(objective: Objective, found: Solution) -> bool:
+    """The records know the dispersion well, so it is nowhere near the Poisson's limit."""
+    curvature = objective.curvature(found.sums)
+    if objective.penalised or not curvature.whatever_the_slope:
+        return False
+    return bool(np.diag(curvature.inverse()).max(initial=0) * objective.unit < _KNOWN**2)
+
+
+def _unless_in_doubt(objective: Objective, found: Solution, search: Search) -> Solution | None:
+    plain, excess = _poisson(objective)
+    if _in_doubt(objective, found, plain.sums.log_likelihood, excess):
+        return None
+    return _against_rivals(objective, found, plain.coefficients, excess, False, search)
 
 
 def _maximise(objective: Objective, search: Search) -> Solution:
@@ -89,8 +109,9 @@ def _of_costs(objective: Objective, search: Search) -> Solution:
 
 def _poisson(objective: Objective) -> tuple[Solution, Excess]:
     poisson = objective.under(POISSON)
-    plain = maximise(poisson, Search())
-    return plain, starts.excess_over_poisson(poisson, plain.coefficients, objective.model.panel)
+    plain, panel = maximise(poisson, Search()), objective.model.panel
+    key = ("excess", poisson.signature, panel)
+    return plain, objective.workspace.once(key, lambda: starts.excess_over_poisson(poisson, plain.coefficients, panel))
 
 
 def _in_doubt(objective: Objective, found: Solution, poisson: float, excess: Excess) -> bool:
@@ -107,7 +128,7 @@ def _against_rivals(
     first, heavy = starts.from_poisson(objective, mean, excess), rivals.heavy_start(objective, mean)
     small = objective.dataset.rows <= rivals.sample_size(objective)
     waiting = [] if np.array_equal(first, heavy) else [heavy]
-    brief = Search("mle", min(search.max_iterations, 60), search.tolerance)
+    brief = replace(search, method="mle", max_iterations=min(search.max_iterations, 60))
     if waiting and (small or in_doubt):
         best = _better(best, solve(objective, waiting.pop(), search))
     if small:
@@ -172,10 +193,36 @@ def _climb(objective: Objective, start: Array, search: Search) -> Solution:
     solver: Solver = em if search.method == "em" else newton
     if objective.model.link.additive and (objective.free & objective.model.of_mean).any():
         return interior_path(objective, start, *limits, solver)
-    solution = solver(objective, start, *limits)
+    solution = _newton(objective, start, search) if solver is newton else solver(objective, start, *limits)
     if solution.end is End.STALLED and objective.model.family.has_edge:
         return interior_path(objective, start, *limits)
     return solution
+
+
+def _newton(objective: Objective, start: Array, search: Search) -> Solution:
+    """On a large book, all but the last steps are taken in haste."""
+    limit, tolerance = search.max_iterations, search.tolerance
+    if not (objective.dear or (objective.large and (objective.model.family.has_rough or search.sketch))):
+        return newton(objective, start, limit, tolerance)
+    hasty = objective.hasty(
+        objective.near_enough / objective.unit or (_BRIEF if search.brief else np.sqrt(tolerance) / 10)
+    )
+    first = newton(hasty, start, limit, tolerance)
+    if first.end is not End.MAXIMUM:
+        return first if first.end is End.OUT_OF_ITERATIONS else newton(objective, start, limit, tolerance)
+    if objective.near_enough:
+        return first
+    step = hasty.curvature(first.sums).solve(first.sums.gradient)
+    # A long step that gains so little is on its way to infinity.
+    if not (in_sight := bool(np.abs(step).max(initial=0) < _IN_SIGHT)):
+        step = 0 * step
+    at, gain = first.coefficients + objective.widen(step), float(first.sums.gradient @ step) / 2
+    if search.sketch and in_sight:
+        return replace(
+            first, coefficients=at, sums=first.sums._replace(log_likelihood=first.sums.log_likelihood + gain)
+        )
+    last = newton(objective, at, limit - first.iterations, tolerance)
+    return replace(last, iterations=first.iterations + in_sight + last.iterations)
 
 
 def _collapsing_gram(block: Block, coefficients: Array) -> Array:

@@ -7,9 +7,10 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.engine.information import observed
 from ratefit.engine.objective import Objective
-from ratefit.engine.solution import End, Solution, Solver, line_search
+from ratefit.engine.solution import Beaten, End, Solution, Solver, line_search
 
 LONGEST_STEP = 4.0
+_CAUTIOUS = 1.0  # where a step that fails is costly, longer ones must be earned
 _LEAP = 32.0
 _BARRIERS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
 
@@ -24,15 +25,20 @@ def newton(objective: Objective, start: Array, max_iterations: int, tolerance: f
     if sums.value == -np.inf:
         return Solution.of(objective, End.BAD_START, at, sums, 0)
     settled = crawling = striding = 0
+    longest = _CAUTIOUS if objective.large else LONGEST_STEP
     for iteration in range(max_iterations + 1):
         if sums.collapsing:
             return Solution.of(objective, End.COLLAPSED, at, sums, iteration)
         curvature = objective.curvature(sums)
         # On a linear scale the way to infinity is long, so a run of longest steps earns longer ones.
-        step = curvature.solve(sums.gradient, LONGEST_STEP * 2.0 ** np.clip(striding - 10, 0, 30))
+        step = curvature.solve(sums.gradient, longest * 2.0 ** np.clip(striding - 10, 0, 30))
         decrement, length = float(sums.gradient @ step), np.abs(step).max(initial=0)
         if objective.near_enough and curvature.concave and decrement < objective.near_enough:
             return Solution.of(objective, End.MAXIMUM, at, sums, iteration)
+        # The step foresees half of the decrement. A likelihood is far from that only where the step is long.
+        reach = sums.value + decrement * (3 if length < 0.9 * _CAUTIOUS else 30) + 3 * objective.unit
+        if reach < objective.to_beat and curvature.concave:
+            raise Beaten(at + objective.widen(step), sums.value + decrement / 2, reach)
         rounding = objective.rounding(sums)
         settled = settled + 1 if curvature.concave and decrement < tolerance * objective.unit else 0
         if settled and (length < 1e-5 or (length < 1e-2 and settled > 2)):
@@ -49,7 +55,8 @@ def newton(objective: Objective, start: Array, max_iterations: int, tolerance: f
             return Solution.of(objective, End.MAXIMUM, at, sums, iteration)
         if iteration == max_iterations:
             break
-        if curvature.concave and length > 1e-2 and decrement < max(1e-6 * objective.unit, 100 * rounding):
+        spent = decrement < max(1e-6 * objective.unit, 100 * rounding) and not objective.rough
+        if curvature.concave and length > 1e-2 and spent:
             far = at + _LEAP * objective.widen(step)
             if (leap := objective(far)).value >= sums.value - rounding:
                 at, sums = far, leap
@@ -59,6 +66,7 @@ def newton(objective: Objective, start: Array, max_iterations: int, tolerance: f
         if found is None or crawling > 5:
             return Solution.of(objective, End.STALLED, at, sums, iteration)
         at, sums, taken = found
+        longest = min(2 * longest, LONGEST_STEP) if taken == 1 and length > 0.9 * longest else longest
         striding = striding + 1 if taken * length > 0.9 * LONGEST_STEP else 0
     return Solution.of(objective, End.OUT_OF_ITERATIONS, at, sums, max_iterations)
 

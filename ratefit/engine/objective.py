@@ -16,12 +16,17 @@ from ratefit.engine.columns import Columns, condition
 from ratefit.engine.curvature import FLAT, Curvature, WideCurvature
 from ratefit.engine.directions import Directions
 from ratefit.engine.elimination import Border, Elimination
-from ratefit.engine.information import Rule, observed
+from ratefit.engine.information import Rule, observed, rough
+from ratefit.engine.memo import Memo
 from ratefit.engine.model import Model
+from ratefit.engine.passes import Pass, Passes
 from ratefit.engine.penalty import Penalty, Strengths, penalised_of
 from ratefit.families.base import Family
 
 T = TypeVar("T")
+
+_MANY_ROWS, _MANY_COEFFICIENTS = 30_000, 150
+_STALE = 0.15  # a step on a Hessian this old leaves at most this share of the way to go
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,11 @@ class Workspace:
     """A dataset, and the work on it that the models of a run can share."""
 
     dataset: Dataset
+    latest: dict[Any, tuple[Partitions[Block], Passes]] = field(default_factory=dict)  # of one model: see `keep`
     _done: dict[Any, Any] = field(default_factory=dict)
+
+    def has(self, key: tuple[Any, ...]) -> bool:
+        return key in self._done
 
     def once(self, key: tuple[Any, ...], work: Callable[[], T]) -> T:
         if key not in self._done:
@@ -45,6 +54,9 @@ class Objective:
     barrier = 0.0
     excess = 1.0  # of variance, which the strengths allow for: each is this many times a prior's precision
     near_enough = 0.0  # a Newton decrement at which to stop, where only a peak's rough place and height are wanted
+    to_beat = -np.inf  # a height, without hope of which a climb is given up
+    rough = False  # it takes the family's `rough_derivatives`
+    stale = 1e-5  # how far coefficients may move before a Hessian is taken again, if that is `dear`
 
     def __init__(self, model: Model, workspace: Workspace, strengths: Strengths | None = None) -> None:
         """Any penalty that `strengths` leaves out starts from a guess."""
@@ -60,29 +72,55 @@ class Objective:
         self.penalised = penalised_of(model.layouts, self.free)
         self.strengths: Strengths = {e.key: (strengths or {}).get(e.key) or e.first_guess for e in self.penalised}
         self.penalty = Penalty(self.penalised, self.strengths, len(self.free))
-        self._last: dict[tuple[object, ...], Sums] = {}
+        # Near an edge, the shortest step can change everything.
+        self.large = self.dataset.rows > _MANY_ROWS and not (model.link.additive or model.family.has_edge)
+        self.dear = self.large and len(self.free) > _MANY_COEFFICIENTS  # a Hessian costs far more than a gradient
+        self._passes, self._curvature = Passes(), list[tuple[Array, Curvature]]()
+        if workspace.latest and (kept := workspace.latest.get(model.signature)):
+            self.blocks, self._passes = kept
 
     def __call__(self, coefficients: Array, rule: Rule = observed) -> Sums:
-        sums, directions = self.unpenalised(coefficients, rule), self.directions
+        (sums, memo, _), directions = self.unpenalised(coefficients, rule), self.directions
         coordinates = directions.coordinates(coefficients)
-        pull, information, elimination = self.penalty.pull(coordinates), -sums.hessian, None
+        pull = self.penalty.pull(coordinates)
         gradient, cost = directions.along(sums.gradient, pull), float(pull @ coordinates) / 2
-        usable = np.isfinite(sums.value) and np.isfinite(gradient).all()
-        if usable and directions.wide.any():
-            border = Border(sums.edge, self.model.wide, directions.wide)
-            elimination = Elimination(border, self.penalty.wide_variances[directions.wide])
-            information = information - elimination.absorbed
-        hessian = -directions.narrow(information, self.penalty)
-        value = sums.value - cost if usable and np.isfinite(hessian).all() else -np.inf
+        if not (np.isfinite(sums.value) and np.isfinite(gradient).all()):
+            return Sums(sums.log_likelihood - cost, -np.inf, gradient, np.zeros((directions.size,) * 2), 0)
+        key = (tuple(self.strengths.values()), self.free.tobytes(), self.basis is None or self.basis.tobytes())
+        hessian, elimination, finite = memo.once("penalised", key, lambda: self._penalised(sums, memo))
+        value = sums.value - cost if finite else -np.inf
         return Sums(sums.log_likelihood - cost, value, gradient, hessian, sums.collapsing, elimination)
 
-    def unpenalised(self, coefficients: Array, rule: Rule) -> Sums:
-        """Over all the coefficients. The last is kept, as a change of strengths asks for it again."""
-        if (key := (coefficients.tobytes(), rule, self.barrier)) not in self._last:
-            self._last.clear()
-            sums = self.blocks.total(Block.sums, coefficients, rule, self.barrier)
-            self._last[key] = sums._replace(hessian=sums.hessian + sums.hessian.T)
-        return self._last[key]
+    def _penalised(self, sums: Sums, memo: Memo) -> tuple[Array, Elimination | None, bool]:
+        directions, elimination = self.directions, None
+        information = self.turned(sums, memo)
+        if directions.wide.any():
+            border = Border.of(sums.edge, self.model.wide, directions.wide, memo)
+            elimination = border.eliminated(self.penalty.wide_variances[directions.wide], memo)
+            information = information - directions.turned(elimination.absorbed)
+        hessian = -directions.chosen(information, self.penalty)
+        return hessian, elimination, bool(np.isfinite(hessian).all())
+
+    def turned(self, sums: Sums, memo: Memo) -> Array:
+        """The information of some sums with no penalty in them, in the priors' coordinates."""
+        return memo.once("turned", None, lambda: self.directions.turned(-sums.hessian))
+
+    def height(self, coefficients: Array) -> float:
+        """The value alone."""
+        if not self.dear:
+            return self(coefficients).value
+        sums = self.restricted(stale=np.inf).unpenalised(coefficients, observed).sums
+        usable = np.isfinite(sums.value) and np.isfinite(sums.gradient).all()
+        return sums.value - self.cost(coefficients) if usable else -np.inf
+
+    def unpenalised(self, coefficients: Array, rule: Rule) -> Pass:
+        rule = rough if rule is observed and self.rough else rule
+        return self._passes.at(self.blocks, coefficients, rule, self.barrier, self.stale if self.dear else 0.0)
+
+    def hasty(self, near_enough: float) -> "Objective":
+        """For steps whose end will be checked, or is only wanted roughly: with the shortcuts that a large book has."""
+        rough = self.large and self.model.family.has_rough
+        return self.restricted(near_enough=near_enough * self.unit, rough=rough, stale=max(self.stale, _STALE))
 
     @cached_property
     def blocks(self) -> Partitions[Block]:
@@ -100,7 +138,7 @@ class Objective:
         return Objective(self.model.under(family), self.workspace, self.strengths)
 
     def restricted(self, **changes: Any) -> "Objective":
-        """The same blocks, with another `free`, `basis`, `barrier`, `excess` or `near_enough`."""
+        """The same blocks, with another `free`, or any of the attributes that head this class."""
         other = copy.copy(self)
         vars(other).update(changes, blocks=self.blocks)
         vars(other).pop("directions", None)
@@ -113,9 +151,17 @@ class Objective:
     def on(self, dataset: Dataset, near_enough: float) -> "Objective":
         """The same coefficients, for other records."""
         other = copy.copy(self)
-        other.dataset, other.near_enough, other._last = dataset, near_enough, {}
+        other.dataset, other.near_enough, other._passes, other.dear = dataset, near_enough, Passes(), False
         vars(other).pop("blocks", None)
         return other
+
+    def keep(self) -> None:
+        """Leave its designs and its last pass for whoever next asks about the same model."""
+        self.workspace.latest[self.model.signature] = self.blocks, self._passes
+
+    def aside(self) -> "Objective":
+        """For a pass that is not on the way, and must neither use the last Hessian nor replace it."""
+        return self.restricted(_passes=Passes())
 
     def admitted(self, coefficients: Array) -> Array:
         """With what the penalty holds at 0 put there."""
@@ -135,13 +181,19 @@ class Objective:
     def curvature(self, sums: Sums) -> Curvature:
         # A barrier's own curvature dwarfs the rest, which must not be mistaken for flat beside it.
         flat = FLAT / 1e3 if self.barrier else FLAT
+        if self._curvature and (last := self._curvature[0])[0] is sums.hessian and last[1].whatever_the_slope:
+            return last[1]
         if sums.edge is None:
-            return Curvature(sums.hessian, sums.gradient[: len(sums.hessian)], self.unit, flat)
-        return WideCurvature(sums.hessian, sums.gradient, self.unit, flat, sums.edge, self.directions.matrix)
+            curvature = Curvature(sums.hessian, sums.gradient[: len(sums.hessian)], self.unit, flat)
+        else:
+            curvature = WideCurvature(sums.hessian, sums.gradient, self.unit, flat, sums.edge, self.directions.matrix)
+        self._curvature[:] = [(sums.hessian, curvature)]
+        return curvature
 
     def rounding(self, sums: Sums) -> float:
         """How far rounding alone can move the value."""
-        return 4e-15 * (abs(sums.value) + 50 * self.dataset.claims) + 1e-12 * self.unit
+        noise = 1e-7 * np.sqrt(self.dataset.claims * self.unit) * self.rough
+        return float(noise) + 4e-15 * (abs(sums.value) + 50 * self.dataset.claims) + 1e-12 * self.unit
 
     def origin(self) -> Array:
         """The fixed coefficients in place, and the free ones at 0."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array
+from ratefit.arrays import Array, principal
 from ratefit.terms.layout import Layout
 from ratefit.terms.prior import Prior
 
@@ -97,11 +97,14 @@ class Penalty:
         return result
 
     def add_to(self, matrix: Array, place: Array) -> None:
-        """All but the wide part of S. `place` is each coefficient's row in the matrix."""
+        """All but the wide part of S. `place` is each coefficient's row in the matrix, or -1 if it has none."""
         for key, (index, precision) in self.blocks.items():
             if key not in self._wide:
-                rows = place[index]
-                matrix[(rows, rows) if precision.ndim == 1 else np.ix_(rows, rows)] += precision
+                rows = place[index][kept := place[index] >= 0]
+                if precision.ndim == 1:
+                    matrix[rows, rows] += precision[kept]
+                else:
+                    matrix[np.ix_(rows, rows)] += principal(precision, kept)
 
 
 def diagonal_of(matrix: Array) -> Array:

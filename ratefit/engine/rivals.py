@@ -102,7 +102,7 @@ def promising(
         # The sample's noise in the mean is much the same at both of its peaks, and cancels.
         moved = best.coefficients + np.clip(peak.coefficients - home.coefficients, -3, 3)
         start = starts.inside(objective, np.where(objective.model.of_mean & (not strayed), moved, peak.coefficients))
-        if (sums := objective(start)).value > -np.inf:
+        if (sums := objective.hasty(0.0)(start)).value > -np.inf:
             hope = sums.gradient @ objective.curvature(sums).solve(sums.gradient)
             if sums.value + 2 * hope > best.sums.log_likelihood - 10:
                 yield start

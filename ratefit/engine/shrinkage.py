@@ -54,8 +54,10 @@ def opposed(shrinkage: Sequence[Shrinkage], untied: Posterior) -> Iterator[str]:
 
 def _degrees(posterior: Posterior, effect: Penalised) -> float:
     """The trace of what takes the unpenalised estimate to the penalised one."""
-    if effect.wide:
-        return float(posterior.strengths[effect.key].variances[0] * posterior.traces(effect)[0])
+    strength = posterior.strengths[effect.key]
+    # The traces are at hand, but lose their digits under a penalty that was fixed at next to nothing.
+    if effect.wide or not (strength.ties or effect.prior.variances):
+        return max(float(strength.variances @ posterior.traces(effect)), 0.0)
     lost = posterior.shrinking(effect)
     return max(float(len(lost) - np.trace(lost)), 0.0)
 

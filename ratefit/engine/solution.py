@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 
+import numpy as np
+
 from ratefit.arrays import Array
 from ratefit.engine.block import Sums
 from ratefit.engine.information import Rule
@@ -28,6 +30,14 @@ class Solution:
         return cls(end, at, sums, iterations, objective.basis, objective.barrier)
 
 
+class Beaten(Exception):
+    """A climb was given up, as it could not reach the height that it had `to_beat`."""
+
+    def __init__(self, coefficients: Array, height: float, reach: float) -> None:
+        self.coefficients, self.height = coefficients, height  # as one more step foresaw them
+        self.reach = reach  # the most that it could hope for
+
+
 Solver = Callable[[Objective, Array, int, float], Solution]
 
 
@@ -38,7 +48,10 @@ def line_search(
     gain, whole = float(sums.gradient @ step), objective.widen(step)
     for halvings in range(32):
         length = 0.5**halvings
-        trial = objective(at + length * whole, rule)
-        if trial.value >= sums.value + 1e-4 * length * gain - slack:
+        enough = sums.value + 1e-4 * length * gain - slack
+        # A long step often fails, and its Hessian would be wasted.
+        if objective.dear and length * np.abs(step).max() > 1 and objective.height(at + length * whole) < enough:
+            continue
+        if (trial := objective(at + length * whole, rule)).value >= enough:
             return at + length * whole, trial, length
     return None

@@ -15,6 +15,7 @@ from ratefit.engine.curves import composed
 from ratefit.engine.evidence import Posterior, Quadratic, climb
 from ratefit.engine.information import Rule, expected, observed
 from ratefit.engine.maximum import Search, maximise, solve
+from ratefit.engine.memo import Memo
 from ratefit.engine.objective import Objective
 from ratefit.engine.penalty import Key, Penalised, Strengths
 from ratefit.engine.scatter import excess_between_units
@@ -24,6 +25,9 @@ from ratefit.families.registry import POISSON
 _ROUNDS, _SETTLED, _NEARLY = 40, 1e-4, 0.5  # the last two are gains in evidence
 _UNDAMPED = 8  # rounds
 _ROUGH = 1e-3  # a Newton decrement
+RECENT = 0.01  # a Hessian from within this of the coefficients moves the strengths less than `_SETTLED` does
+_FIRST = 0.7  # the same, for a first round
+_TRUSTED = 0.25  # a step up to which the quadratic's maximum needs no climb
 _MANY_LEVELS, _ENOUGH = 30, 1.0  # levels, and the information in a typical one
 
 
@@ -86,13 +90,16 @@ def _learn(objective: Objective, solution: Solution, search: Search) -> Learned:
 
 
 def _alternate(objective: Objective, solution: Solution, search: Search) -> Learned:
-    newton, iterations, searches, settled = replace(search, method="mle"), 0, 0, not objective.penalised
-    damper = _Damper()
+    newton, iterations, settled, damper = replace(search, method="mle"), 0, not objective.penalised, _Damper()
+    # A sketch starts from a neighbour's curves, so one search will do, and its first round from any recent Hessian.
+    searches = int(quick := search.sketch and objective.dear)
     for number in range(0 if settled else _ROUNDS):
         at, barrier = solution.coefficients, solution.barrier
-        if solution.end is not End.MAXIMUM or not (found := posterior_at(objective, at, barrier, tied=False)):
+        recent = objective.restricted(stale=_FIRST if quick and not number else RECENT)
+        if solution.end is not End.MAXIMUM or not (found := posterior_at(recent, at, barrier, tied=False)):
             break
-        quadratic, (posterior, hope) = found[0].quadratic, _climbed(objective, solution, *found)
+        quadratic, (posterior, hope) = found[0].quadratic, _climbed(recent, solution, *found)
+        hope = np.inf if recent.stale > RECENT else hope
         # Twice at most, so that a jump or a component on the margin cannot come and go for ever.
         if searches == 0 or (searches == 1 and hope < _NEARLY):
             searches, before, posterior = searches + 1, posterior.strengths, _composed(posterior)
@@ -106,13 +113,20 @@ def _alternate(objective: Objective, solution: Solution, search: Search) -> Lear
         settled = hope < _SETTLED and all(strengths[key].ties == own.ties for key, own in objective.strengths.items())
         objective, iterations = objective.with_strengths(strengths), iterations + solution.iterations
         start = _best_start(objective.restricted(barrier=barrier), at, quadratic.coefficients(mode))
-        rough = objective.restricted(near_enough=_ROUGH * objective.unit)
-        solution = solve(rough, starts.inside(objective, start), newton)
+        move = np.abs(quadratic.coefficients(mode) - at).max()
+        if objective.dear and move < _TRUSTED and start is not at:
+            # That was a Newton step already, and the next round takes another.
+            solution, settled = replace(solution, coefficients=start, iterations=1), settled and move < RECENT
+        else:
+            solution = solve(
+                objective.restricted(near_enough=_ROUGH * objective.unit), starts.inside(objective, start), newton
+            )
         if settled:
             break
     while objective.penalised and solution.end is End.MAXIMUM:
         iterations += solution.iterations
-        solution = solve(objective, objective.admitted(solution.coefficients), newton)
+        last = objective.restricted(stale=RECENT) if quick else objective
+        solution = solve(last, objective.admitted(solution.coefficients), newton)
         if not (stricter := monotone.with_more_ties(objective, solution.coefficients)):
             break
         objective = stricter
@@ -121,7 +135,10 @@ def _alternate(objective: Objective, solution: Solution, search: Search) -> Lear
 
 def _climbed(objective: Objective, solution: Solution, posterior: Posterior, rule: Rule) -> tuple[Posterior, float]:
     if objective.excess == 1:
-        return climb(posterior, 4, _SETTLED, _unseen_slopes(objective, solution, posterior, rule))
+        unseen = posterior.quadratic.memo.once(
+            "unseen", None, lambda: _unseen_slopes(objective, solution, posterior, rule)
+        )
+        return climb(posterior, 4, _SETTLED, unseen)
     # This has the evidence of the whole log-likelihood divided by the excess, as in a quasi-Poisson.
     tempered = replace(posterior.quadratic, linear=posterior.quadratic.linear / objective.excess**0.5)
     return climb(Posterior(tempered, posterior.strengths), 4, _SETTLED)
@@ -147,7 +164,7 @@ class _Damper:
 
 def _best_start(objective: Objective, *candidates: Array) -> Array:
     """A new tie can put both outside a generalized Poisson's support, where the Poisson's dispersion never is."""
-    heights = [(objective(each).value, each) for each in map(objective.admitted, candidates)]
+    heights = [(objective.height(each), each) for each in map(objective.admitted, candidates)]
     height, start = max(heights, key=lambda each: each[0])
     return start if height > -np.inf else np.where(objective.free & ~objective.model.of_mean, 0.0, start)
 
@@ -167,18 +184,18 @@ def posterior_at(
     with suppress(np.linalg.LinAlgError):  # at a limit, the expected information may be past computing
         quadratic = _quadratic(objective, at, observed, barrier)
         values, vectors = np.linalg.eigh(quadratic.information)
-        concave = replace(quadratic, information=vectors * np.maximum(values, 0) @ vectors.T)
+        concave = replace(quadratic, information=vectors * np.maximum(values, 0) @ vectors.T, memo=Memo())
         return Posterior(concave, strengths), observed
     return None
 
 
 def _quadratic(objective: Objective, at: Array, rule: Rule, barrier: float) -> Quadratic:
     objective = objective.restricted(barrier=barrier)
-    gradient = objective.unpenalised(at, observed).gradient
-    sums = objective.unpenalised(at, rule)
+    gradient = objective.unpenalised(at, observed).sums.gradient
+    sums, memo, _ = objective.unpenalised(at, rule)
     if not np.isfinite(sums.hessian).all():
         raise np.linalg.LinAlgError
-    return Quadratic.of(objective, at, sums._replace(gradient=gradient))
+    return Quadratic.of(objective, at, sums._replace(gradient=gradient), memo)
 
 
 def _composed(posterior: Posterior) -> Posterior:
@@ -208,7 +225,12 @@ def _unseen_slopes(objective: Objective, solution: Solution, posterior: Posterio
         move = posterior.quadratic.coefficients(move) - posterior.quadratic.coefficients(0 * move)
         if size := 1e4 * np.abs(move).max():
             try:
-                moved = _quadratic(objective, solution.coefficients + move / size, rule, solution.barrier)
+                at = (
+                    objective.unpenalised(solution.coefficients, rule).bent_at
+                    if objective.dear
+                    else solution.coefficients
+                )
+                moved = _quadratic(objective.aside(), at + move / size, rule, solution.barrier)
                 change = Posterior(moved, posterior.strengths).log_determinant - posterior.log_determinant
             except np.linalg.LinAlgError:
                 continue

@@ -1,5 +1,7 @@
 """What a further table would add to a fitted model, judged from its score and information, with no refit."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ratefit.arrays import Array
@@ -8,15 +10,20 @@ from ratefit.engine.evidence import Posterior, Quadratic, climb
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.engine.information import Rule, expected, observed
 from ratefit.engine.objective import Objective, Workspace
-from ratefit.engine.penalty import Penalised
+from ratefit.engine.penalty import Penalised, Strength
 from ratefit.engine.products import Second
 from ratefit.engine.scatter import excess_between_units
-from ratefit.engine.strengths import posterior_at
+from ratefit.engine.strengths import RECENT, posterior_at
 from ratefit.terms.design import Design
 from ratefit.terms.effect import Effect
 from ratefit.terms.layout import Layout
 
 _Derived = tuple[Block, list[Array], Second]
+
+
+class Gain(NamedTuple):
+    evidence: float
+    strength: Strength  # at which it has that
 
 
 class Trials:
@@ -28,10 +35,10 @@ class Trials:
             self._excess = max(self._excess, model.statistics.allowance)
         self._within = model.statistics.excess_variance if model.panel else 1.0
 
-    def gains(self, effects: list[Effect]) -> list[float]:
+    def gains(self, effects: list[Effect]) -> list[Gain]:
         """In evidence, of each penalised effect at its best strength. The model's own terms may adjust to it."""
-        if not (found := posterior_at(self._objective, self._at)):
-            return [0.0] * len(effects)
+        if not (found := posterior_at(self._objective.restricted(stale=RECENT), self._at)):
+            return [Gain(0.0, _alone(each).first_guess) for each in effects]
         blocks = self._objective.blocks.map(_derived, self._at, found[1])
         return [self._gain(found[0], each, *blocks.total(_beside, self._predictor, each)) for each in effects]
 
@@ -42,19 +49,26 @@ class Trials:
         sums = (blocks.total(_own, self._predictor, each) for each in effects)
         return [(score / unit / self._excess, -bend / unit**2 / self._excess) for score, bend in sums]
 
-    def _gain(self, posterior: Posterior, effect: Effect, score: Array, own: Array, beside: Array) -> float:
+    def _gain(self, posterior: Posterior, effect: Effect, score: Array, own: Array, beside: Array) -> Gain:
         assert effect.prior and effect.prior.basis is not None and posterior.quadratic.directions
         basis = effect.prior.basis
         if not effect.is_table:  # a slope may be in any unit
             basis = basis * np.sqrt(self._objective.dataset.claims / max(-np.trace(own), 1e-300))
         shared = posterior.quadratic.directions.along(beside @ basis)
-        information, excess = basis.T @ -own @ basis - shared.T @ posterior.solve(shared), self._excess * self._within
-        alone = Penalised(("", "", 0), effect.prior, np.arange(effect.size))
+        information, excess = basis.T @ -own @ basis - posterior.gram(shared), self._excess * self._within
+        alone = _alone(effect)
         quadratic = Quadratic((information + information.T) / 2 / excess, basis.T @ score / excess, [alone])
         try:
-            return max(climb(Posterior(quadratic, {alone.key: alone.first_guess}), 12, 1e-2)[0].evidence, 0.0)
+            best = climb(Posterior(quadratic, {alone.key: alone.first_guess}), 12, 1e-2)[0]
         except np.linalg.LinAlgError:
-            return 0.0
+            return Gain(0.0, alone.first_guess)
+        as_fitted = effect.is_table and excess == 1 and self._objective.dear
+        return Gain(max(best.evidence, 0.0), best.strengths[alone.key] if as_fitted else alone.first_guess)
+
+
+def _alone(effect: Effect) -> Penalised:
+    assert effect.prior
+    return Penalised(("", "", 0), effect.prior, np.arange(effect.size))
 
 
 def _derived(block: Block, at: Array, rule: Rule) -> _Derived:
