@@ -17,7 +17,7 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.partitions import Loader, threads
 from ratefit.data.severity import cost_table, costs_of, whole_account
 from ratefit.engine.fitted_model import FittedModel
-from ratefit.engine.objective import Workspace
+from ratefit.engine.workspace import Workspace
 from ratefit.errors import RatefitError
 from ratefit.messages import about, warn
 from ratefit.pricing.choice import choose, known, model_warnings, pricing
@@ -49,9 +49,10 @@ def with_refitters(
     def done(training: Training, told: Sequence[str]) -> T:
         own, refitters = (training := settled(training)).config, []
         for specs, dataset in _halves(training):
-            by_name, workspace = {spec.name: spec for spec in specs}, Workspace(dataset)
+            by_name = {spec.name: spec for spec in specs}
             chosen = [by_name[name] for name in dict.fromkeys(names or by_name) if name in by_name]
-            set_up(chosen, training.variables, dataset)  # a fault stops the job before any fit
+            models = set_up(chosen, training.variables, dataset)  # a fault stops the job before any fit
+            workspace = Workspace.for_models(dataset, models, again=True)
             refitters += [Refitter(spec, training.variables, workspace) for spec in chosen]
         warn(each for each in training.warnings if each not in told)
         return job(own, refitters)
@@ -85,10 +86,13 @@ def _fitted(training: Training, given: Given, seconds: dict[str, float]) -> Resu
     models = [set_up(specs, terms, dataset) for specs, dataset in halves]  # a fault stops the job before any fit
     reviews: list[Reviewed] = []
     for (specs, dataset), own in zip(halves, models, strict=True):
-        fits = fit_models(specs, own, dataset, seconds)
+        fits = fit_models(specs, own, workspace := Workspace.for_models(dataset, own), seconds)
         unreviewed = [Tariff.of(each, config.average_cost, config.rebalance) for each in fits]
+        dataset = workspace.summed  # the same sums, from what may be fewer rows
+        del workspace
         with timed(seconds, "severity tables" if reviews else "tables"):
             reviews.append(review_tariffs(unreviewed, terms, dataset))
+        policies = policies if dataset.roles.of_costs else dataset
     failures = [
         line
         for (_, dataset), own in zip(halves, reviews, strict=True)

@@ -21,7 +21,7 @@ from ratefit.data.dataset import Dataset
 from ratefit.engine.estimate import fit_model
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.engine.model import Model
-from ratefit.engine.objective import Workspace
+from ratefit.engine.workspace import Workspace
 from ratefit.errors import RatefitError, raise_together
 from ratefit.messages import progress
 from ratefit.pricing.classes import premiums_table
@@ -47,9 +47,8 @@ def set_up(specs: Iterable[ModelSpec], variables: Mapping[str, Term], dataset: D
 
 
 def fit_models(
-    specs: Sequence[ModelSpec], models: Sequence[Model], dataset: Dataset, seconds: dict[str, float]
+    specs: Sequence[ModelSpec], models: Sequence[Model], workspace: Workspace, seconds: dict[str, float]
 ) -> Iterator[FittedModel]:
-    workspace = Workspace(dataset)
     for number, (spec, model) in enumerate(zip(specs, models, strict=True), 1):
         progress("Fitting %s (%d of %d)", spec.name, number, len(specs))
         with timed(seconds, f"{'severity' if spec.family.of_costs else 'model'} {spec.name}"):

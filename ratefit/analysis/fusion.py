@@ -18,8 +18,8 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.records import Risks
 from ratefit.data.severity import costs_of
 from ratefit.engine.fitted_model import FittedModel, Status
-from ratefit.engine.objective import Workspace
 from ratefit.engine.trial import Trials
+from ratefit.engine.workspace import Workspace
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.terms.base import Fused, Term
 from ratefit.terms.design import Design

@@ -3,14 +3,16 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ratefit.analysis.thin_costs import vetted
 from ratefit.config.spec import ModelSpec
-from ratefit.data.compact import compacted
 from ratefit.engine.estimate import Detail, fit_model
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.engine.model import Model
 from ratefit.engine.neighbour import Near
-from ratefit.engine.objective import Workspace
+from ratefit.engine.review import review
+from ratefit.engine.workspace import Workspace
 from ratefit.messages import progress
 from ratefit.terms.base import Term
 from ratefit.terms.effect import INTERCEPT, TermKey, term_name
@@ -39,13 +41,12 @@ class Refitter:
         model = Model.of(spec, self.variables, self.workspace.dataset)
         if spec.family.of_costs and self.strict:
             vetted(spec, model, self.workspace.dataset)
-        model = replace(model, panel=model.panel and self.panels)
-        if detail is not Detail.CRITERIA or model.penalised.any():
-            return fit_model(spec, model, self.workspace, near, detail)
-        compact = self.workspace.once(("compact",), lambda: Workspace(compacted(self.workspace.dataset)))
-        if compact.dataset is self.workspace.dataset:
-            return fit_model(spec, model, self.workspace, near, detail)
-        return replace(fit_model(spec, model, compact, near, detail), sketched=True)  # its warnings count other rows
+        return fit_model(spec, replace(model, panel=model.panel and self.panels), self.workspace, near, detail)
+
+    def reviewed(self, model: FittedModel) -> FittedModel:
+        """With its balance and its warnings, which a brief fit lacks."""
+        brief = model.sketched and model.can_price and np.isnan(model.balance)
+        return review(model, self.workspace.dataset) if brief else model
 
 
 def changed(terms: Terms, parameter: str, own: Sequence[TermKey]) -> Terms:

@@ -18,8 +18,7 @@ from ratefit.data.severity import costs_of
 from ratefit.engine.estimate import Detail, fit_model
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.engine.neighbour import Near
-from ratefit.engine.objective import Workspace
-from ratefit.engine.review import review
+from ratefit.engine.workspace import Workspace
 from ratefit.errors import RatefitError
 from ratefit.messages import progress
 from ratefit.pricing.choice import why_not
@@ -91,7 +90,7 @@ def _refit(spec: ModelSpec, model: FittedModel, variables: Mapping[str, Term], w
     searching = replace(refitter, strict=True)
     for tried in search_pairs(searching, terms, refit, "aic") if spec.screened and refit.statistics.ranked else ():
         refit = next((each.model for each in tried if each.taken and each.model), refit)
-    return review(refit, workspace.dataset) if refit.sketched and np.isnan(refit.balance) else refit
+    return refitter.reviewed(refit)
 
 
 def _split_fold(records: Records, seed: int, folds: int, fold: int, held_out: bool) -> Records:

@@ -214,6 +214,9 @@ class Selection:
 
     def _finish(self) -> None:
         """The chosen model has its warnings, and the figures that `fit` will give it."""
+        if self.model.penalised.any():  # its strengths are no more settled than a sketch's
+            self.model = self._refitter.reviewed(self.model)
+            return
         self.model = self._exact(_Move(self.terms, self.model)).model
         taken = [each for each in self.trials if each["taken"]]
         for row in (self.steps[-1], *taken[-1:]):

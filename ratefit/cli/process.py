@@ -13,7 +13,7 @@ def tune() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     # Imports make many objects and no garbage; the collector would walk them again and again.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     # ratefit runs its own threads, and BLAS's would only spin at start-up.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Arrow's own allocator would keep the memory that reading frees from NumPy.

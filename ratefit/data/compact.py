@@ -1,4 +1,4 @@
-"""The same likelihood from fewer rows, in an order that is quicker to sum. It repays a job of many fits."""
+"""The same likelihood from fewer rows, in an order that is quicker to sum. It repays a job of many steps."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,8 +9,8 @@ from ratefit.arrays import group_rows, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records, join
 
-_FEW = 50_000  # rows, up to which there is little to gain
-_ROWS, _MOST_BUCKETS = 170_000, 256
+_FEW, _MANY = 50_000, 5_000_000  # rows: below, there is little to gain; above, a copy is too dear in memory
+_ROWS = 170_000  # in a block, before merging
 
 
 def compacted(dataset: Dataset) -> Dataset:
@@ -18,12 +18,10 @@ def compacted(dataset: Dataset) -> Dataset:
 
     Their costs are left behind. The rows of a policy must stay together, so records with one are left as they are.
     """
-    if dataset.roles.policy or dataset.rows <= _FEW:
+    if dataset.roles.policy or dataset.roles.of_costs or not _FEW < dataset.rows <= _MANY:
         return dataset
-    buckets = min(2 * -(-dataset.rows // (2 * _ROWS)), _MOST_BUCKETS)
-    return Dataset(
-        dataset.blocks.regroup(_split, _merged, buckets), dataset.roles, money=dataset.money, book=dataset.book
-    )
+    buckets = 2 * -(-dataset.rows // (2 * _ROWS))
+    return Dataset(dataset.blocks.regroup(_split, _merged, buckets), dataset.roles, book=dataset.book)
 
 
 def _split(records: Records, buckets: int) -> list[Records]:

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import reduce
 from itertools import islice
 from typing import Any, Generic, TypeVar
@@ -18,6 +19,8 @@ from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+_THREADS: ContextVar[int | None] = ContextVar("threads", default=None)  # that the job in hand was given
 
 
 def add(first: Any, second: Any) -> Any:
@@ -95,11 +98,23 @@ class Local(Partitions[T]):
 @contextmanager
 def threads(count: int | None = None) -> Iterator[Loader]:
     """A loader whose partitions run on this machine's threads."""
-    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    pool = ThreadPoolExecutor(count or min(available, 16))
+    pool, outer = ThreadPoolExecutor(count or _cores()), _THREADS.set(count)
     try:
         # BLAS threads would compete with ours, and change the last digits with their number.
         with threadpool_limits(1):
             yield lambda pieces: Local(list(pool.map(lambda piece: list(piece()), pieces)), pool)
     finally:
+        _THREADS.reset(outer)
         pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(function: Callable[[T], U], pieces: Sequence[T]) -> list[U]:
+    """For work on what the blocks have already summed, in pieces that let go of the interpreter."""
+    if (count := min(_THREADS.get() or _cores(), len(pieces))) < 2:
+        return list(map(function, pieces))
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(lambda piece: apply(function, piece, ()), pieces))
+
+
+def _cores() -> int:
+    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 16)

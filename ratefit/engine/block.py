@@ -1,6 +1,7 @@
 """One block's share of the log-likelihood, its gradient and its Hessian."""
 
 from collections.abc import Sequence
+from enum import Enum
 from itertools import combinations_with_replacement, zip_longest
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from ratefit.engine.panel import Independent, Panel
 from ratefit.engine.products import Products, Second
 from ratefit.families.base import Derivatives
 from ratefit.terms.design import Design, Scaling
+
+Bends = Enum("Bends", "NONE DENSE ALL")  # how much of the Hessian is wanted: DENSE leaves out its edge
 
 
 class Sums(NamedTuple):
@@ -56,8 +59,8 @@ class Block:
         impossible = self.records.by_unit(np.isneginf(raw[0]) & (self.records.response > 0)) > 0
         return values if saturated else np.where(impossible, -np.inf, values)
 
-    def sums(self, coefficients: Array, rule: Rule, barrier: float, bends: bool = True) -> Sums:
-        """With `bends`, a half of the Hessian: see `Products.half`.
+    def sums(self, coefficients: Array, rule: Rule, barrier: float, bends: Bends = Bends.ALL) -> Sums:
+        """With a half of the Hessian: see `Products.half`.
 
         `barrier` weighs the log-distance to the edge of what is allowed, to keep the solver inside it.
         """
@@ -66,14 +69,15 @@ class Block:
             size = self.model.dense_slices[-1].stop
             return Sums(-np.inf, -np.inf, np.zeros(len(coefficients)), np.zeros((size, size)), 0)
         predictors = self.family.clip(*raw)
-        log_likelihood, rows, second = self.derivatives(raw, predictors, rule, barrier, bends)
+        log_likelihood, rows, second = self.derivatives(raw, predictors, rule, barrier, bends is not Bends.NONE)
         value = float(self.weigh(rows.log_probability).sum()) if barrier else log_likelihood
         gradient = np.concatenate([d.totals(self.weigh(s)) for d, s in zip(self.designs, rows.score, strict=True)])
         collapsing = self.family.collapsing(response, *predictors)
         count = 0 if collapsing is None else int(collapsing.sum())
-        if not bends:
+        if bends is Bends.NONE:
             return Sums(log_likelihood, value, gradient, np.zeros((0, 0)), count)
-        return Sums(log_likelihood, value, gradient, self.products.half(second), count, self.products.edge(second))
+        edge = self.products.edge(second) if bends is Bends.ALL else None
+        return Sums(log_likelihood, value, gradient, self.products.half(second), count, edge)
 
     def derivatives(
         self, raw: list[Array], predictors: list[Array], rule: Rule, barrier: float, bends: bool = True

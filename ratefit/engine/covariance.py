@@ -12,6 +12,7 @@ from ratefit.engine.elimination import Border, Elimination
 from ratefit.engine.fitted_model import FittedModel, Rebalancing
 from ratefit.engine.information import Rule, expected, observed, quasi
 from ratefit.engine.objective import Objective
+from ratefit.engine.products import Edge
 from ratefit.engine.solution import Solution
 from ratefit.engine.thin import floored
 from ratefit.errors import listed, quoted
@@ -37,7 +38,7 @@ def with_covariance(model: FittedModel, objective: Objective, solution: Solution
         return model
 
     meat, excess = _meat(objective, at, rule, sums.edge)
-    meat, thin = floored(objective, at, -sums.hessian, meat)
+    meat, thin = floored(objective.row_by_row(), at, -sums.hessian, meat)
     if rebalanced:
         model = replace(model, rebalancing=_rebalancing(objective, at, rule, sums, curvature, inverse, meat))
     if not robust:
@@ -74,7 +75,10 @@ def _meat(objective: Objective, at: Array, rule: Rule, elimination: Elimination 
     (meat, edge), excess = objective.blocks.total(Block.score_products, at, rule), 1.0
     meat = meat + meat.T
     if elimination:
-        own, response = Border(-edge, objective.model.wide, objective.directions.wide), elimination.response
+        own, response = (
+            Border(Edge(-edge.side, -edge.corner), objective.model.wide, objective.directions.wide),
+            elimination.response,
+        )
         through = (
             own.corner @ response / 2 + response * (objective.excess / 2 / elimination.variances)[:, None] - own.side
         )

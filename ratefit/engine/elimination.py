@@ -11,28 +11,33 @@ from typing import Any
 import numpy as np
 
 from ratefit.arrays import Array, scaled_rows
+from ratefit.data.partitions import side_by_side
 from ratefit.engine.memo import Memo
+from ratefit.engine.products import Edge
 
 _CELLS = 4_000_000  # of a dense slice of B
 _DENSE_IS_QUICKER = 40  # times, for each product of two numbers
+_BINS, _MANY_LEVELS, _ALIKE = 32, 5000, 0.1
 _ITERATIONS, _TOLERANCE = 200, 1e-6
 
 
 class Border:
-    """B and W, from the wide columns of a Hessian."""
+    """B and W."""
 
-    def __init__(self, edge: Any, wide: Array, moving: Array) -> None:
+    def __init__(self, edge: Edge, wide: Array, moving: Array) -> None:
         from scipy.sparse import diags_array
 
-        edge = -(edge if moving[wide].all() else edge[:, np.flatnonzero(moving[wide])]).tocsr()
-        self.side = edge[np.flatnonzero(~wide)].T.tocsr()  # B', with a row for each level
-        self.corner = edge[np.flatnonzero(moving & wide)]
+        self.side, self.corner = -edge.side, -edge.corner  # the first is B', with a row for each level
+        if not moving[wide].all():
+            own = np.flatnonzero(moving[wide])
+            self.side, self.corner = self.side[own], self.corner[own][:, own]
         self.own = self.corner.diagonal()
         coupling = self.corner - diags_array(self.own)
         self.coupling = coupling if coupling.count_nonzero() else None
+        self._bins: tuple[Array, list[Array], Array] | None = None
 
     @classmethod
-    def of(cls, edge: Any, wide: Array, moving: Array, memo: Memo) -> "Border":
+    def of(cls, edge: Edge, wide: Array, moving: Array, memo: Memo) -> "Border":
         return memo.once("border", moving[wide].tobytes(), lambda: cls(edge, wide, moving))
 
     def eliminated(self, variances: Array, memo: Memo) -> "Elimination":
@@ -44,10 +49,39 @@ class Border:
 
     def gram(self, weight: Array) -> Array:
         """B diag(weight) B', for weights of 0 or more."""
-        side, counts = scaled_rows(self.side, np.sqrt(weight)), np.diff(self.side.indptr)
-        if _DENSE_IS_QUICKER * float(counts @ counts.astype(float)) < side.shape[0] * side.shape[1] ** 2:
+        if self._is_sparse:
+            side = scaled_rows(self.side, np.sqrt(weight))
             return np.asarray((side.T.tocsr() @ side).toarray())
-        return np.asarray(sum(part.T @ part for part in (side[rows].toarray() for rows in self.slices())))
+        if not self._bins or not np.array_equal(weight, self._bins[0]):
+            # As many matrices as fit in the room of one slice each, of levels with much the same information.
+            count = int(np.clip(min(_BINS, _BINS * _CELLS / 8 / self.side.shape[1] ** 2), 1, len(weight)))
+            bins = np.array_split(np.argsort(self.own, kind="stable"), count)
+            self._bins = weight, bins, np.array(side_by_side(lambda levels: self._of(levels, weight), bins))
+        return np.asarray(self._bins[2].sum(axis=0))
+
+    def about_gram(self, weight: Array) -> Array:
+        """For weights that vary smoothly with the levels' information, by rescaling each bin of the last `gram`."""
+        if self._bins and self.approximates:
+            before, bins, parts = self._bins
+            ratios = [weight[levels] / np.where(before[levels] > 0, before[levels], np.nan) for levels in bins]
+            if all(np.ptp(each) <= _ALIKE * each.mean() for each in ratios):
+                sizes = [before[levels] * self.own[levels] + 1e-300 for levels in bins]
+                return np.tensordot(list(map(np.average, ratios, [None] * _BINS, sizes)), parts, 1)
+        return self.gram(weight)
+
+    @property
+    def approximates(self) -> bool:
+        return bool(self._bins and len(self.own) > _MANY_LEVELS and len(self._bins[1]) == _BINS)
+
+    @cached_property
+    def _is_sparse(self) -> bool:
+        counts, (levels, others) = np.diff(self.side.indptr), self.side.shape
+        return bool(_DENSE_IS_QUICKER * float(counts @ counts.astype(float)) < levels * others**2)
+
+    def _of(self, levels: Array, weight: Array) -> Array:
+        pieces = np.array_split(levels, 1 + len(levels) * self.side.shape[1] // _CELLS)
+        parts = (scaled_rows(self.side[own], np.sqrt(weight[own])).toarray() for own in pieces)
+        return np.asarray(sum(part.T @ part for part in parts))
 
 
 class Elimination:
@@ -82,10 +116,19 @@ class Elimination:
         product = self.border.side.T @ self.response
         return np.asarray((product + product.T) / 2)
 
+    @cached_property
+    def about_absorbed(self) -> Array:
+        """The same to about four figures, which is enough to steer by."""
+        return (
+            self.absorbed
+            if self.border.coupling is not None
+            else self.border.about_gram(self.variances / self._diagonal)
+        )
+
     def left_over(self, levels: Array) -> Array:
         """R R', where R has some columns of B, less what the wide effects take up of them."""
         if self.border.coupling is None:
-            return self.border.gram(levels / self._diagonal**2)
+            return self.border.about_gram(levels / self._diagonal**2)
         rest = self.border.side[np.flatnonzero(levels)] - self.border.corner[np.flatnonzero(levels)] @ self.response
         return np.asarray(rest.T @ rest)
 

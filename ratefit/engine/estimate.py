@@ -17,11 +17,12 @@ from ratefit.engine.model import Model
 from ratefit.engine.moment import match_moments, residual_df
 from ratefit.engine.monotone import exactly_monotone
 from ratefit.engine.neighbour import Near, climb_from
-from ratefit.engine.objective import Objective, Workspace
+from ratefit.engine.objective import Objective
 from ratefit.engine.review import review
 from ratefit.engine.shrinkage import for_intervals, occam, opposed, shrinkage_of
 from ratefit.engine.solution import End, Solution
-from ratefit.engine.strengths import RECENT, learn_strengths, posterior_at
+from ratefit.engine.strengths import SKETCHY, learn_strengths, posterior_at
+from ratefit.engine.workspace import Workspace
 from ratefit.errors import counted
 from ratefit.terms.effect import term_name
 
@@ -55,7 +56,7 @@ def fit_model(
         elif objective.penalised:
             warm = near and climb_from(near, objective.hasty(1.0) if objective.dear else objective, search)
             objective, solution, settled = learn_strengths(objective, search, warm)
-            objective = objective.restricted(stale=RECENT) if sketch else objective
+            objective = objective.restricted(stale=SKETCHY) if sketch else objective
         else:
             solution = (near and climb_from(near, objective, search)) or maximise(objective, search)
 

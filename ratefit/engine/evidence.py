@@ -83,7 +83,7 @@ class Precision:
         self.moving, self.information, self.elimination = ~self.penalty.held[:size], quadratic.information, None
         if quadratic.border and quadratic.directions:
             self.elimination = quadratic.border.eliminated(self.penalty.wide_variances[size:], quadratic.memo)
-            self.information = self.information - quadratic.directions.narrow(self.elimination.absorbed)
+            self.information = self.information - quadratic.directions.narrow(self.elimination.about_absorbed)
         self.place, plain = np.cumsum(self.moving) - 1, np.ones(len(quadratic.linear), dtype=bool)
         for effect in quadratic.effects:
             plain[effect.columns] = False
@@ -93,11 +93,24 @@ class Precision:
         self.root = Root(matrix)
         self.log_determinant = 2 * float(np.log(self.root.diagonal).sum()) + self.penalty.log_determinant
         self.log_determinant += self.elimination.log_determinant if self.elimination else 0.0
-        self.traces: dict[Key, Array] = {}
+        self.traces, self._residuals = dict[Key, Array](), dict[Key, Array]()
 
-    @cached_property
-    def explained(self) -> Array:
-        return self.root.halved(self.information.compress(self.moving, axis=1).T)
+    def residual_of(self, effect: Penalised) -> Array:
+        if effect.key not in self._residuals:
+            explained = self.root.halved(self.information[effect.columns].compress(self.moving, axis=1).T)
+            self._residuals[effect.key] = (
+                self.information[np.ix_(effect.columns, effect.columns)] - explained.T @ explained
+            )
+        return self._residuals[effect.key]
+
+    def table_trace(self, effect: Penalised) -> Array | None:
+        """Where S is a diagonal, M = S - S V S needs only that of V. None where that would lose its digits."""
+        (index, precision), (component, *others) = self.penalty.blocks[effect.key], effect.prior.components
+        if others or precision.ndim > 1 or effect.prior.steps or len(index) != np.count_nonzero(component):
+            return None
+        columns = self.root.inverse[:, self.place[index]]
+        kept = 1 - precision * np.einsum("ij,ij->j", columns, columns)
+        return np.array([component[component != 0] * precision @ kept]) if len(kept) and kept.mean() > 1e-4 else None
 
 
 class Posterior:
@@ -110,6 +123,9 @@ class Posterior:
         self.penalty, self.elimination, self.log_determinant = own.penalty, own.elimination, own.log_determinant
         self._moving, self._root = own.moving, own.root
         self.mode = self.solve(quadratic.linear)
+        if self.elimination and quadratic.border and quadratic.border.approximates:
+            rest = quadratic.linear - quadratic.times(self.mode) - self.penalty.pull(self.mode)
+            self.mode = self.mode + self.solve(rest)
         self.evidence = float(quadratic.linear @ self.mode - self.log_determinant) / 2
 
     @cached_property
@@ -131,10 +147,12 @@ class Posterior:
 
     def gram(self, vectors: Array) -> Array:
         """v'Vv"""
+        (inner, wide), own = np.split(vectors, [len(self._moving)]), 0.0
         if self.elimination:
-            return np.asarray(vectors.T @ self.solve(vectors))
-        half = self._root.halved(vectors[self._moving])
-        return np.asarray(half.T @ half)
+            given = self.elimination.solve(wide)
+            inner, own = inner - self.quadratic.pulled(given), wide.T @ given
+        half = self._root.halved(inner[self._moving])
+        return np.asarray(half.T @ half + own)
 
     @cached_property
     def gradient(self) -> Array:
@@ -142,14 +160,13 @@ class Posterior:
         return self.quadratic.linear - self.quadratic.times(self.mode)
 
     def residual(self, vectors: Array) -> Array:
-        """M v"""
+        """v'Mv"""
         image = self.quadratic.times(vectors)
-        return image - self.quadratic.times(self.solve(image))
+        return np.asarray(vectors.T @ image - self.gram(image))
 
     def residual_of(self, effect: Penalised) -> Array:
         """An inner effect's own block of M."""
-        explained, information = self._precision.explained[:, effect.columns], self._precision.information
-        return np.asarray(information[np.ix_(effect.columns, effect.columns)] - explained.T @ explained)
+        return self._precision.residual_of(effect)
 
     def traces(self, effect: Penalised) -> Array:
         """tr MC, for each of an effect's components."""
@@ -158,6 +175,8 @@ class Posterior:
         return known[effect.key]
 
     def _traces(self, effect: Penalised) -> Array:
+        if not effect.wide and (trace := self._precision.table_trace(effect)) is not None:
+            return trace
         if not effect.wide:
             own, components = self.residual_of(effect), effect.components(self.strengths[effect.key])
             return np.array([((own if c.ndim == 2 else np.diag(own)) * c).sum() for c in components])
@@ -235,7 +254,7 @@ def _scoring_step(posterior: Posterior, effects: Sequence[Penalised], now: Array
             )
             spreads.append(effect.prior.spread(component) or 1.0)
     vectors, traces = np.transpose(images), np.concatenate([posterior.traces(each) for each in effects])
-    squares, metric = posterior.gradient @ vectors, vectors.T @ posterior.residual(vectors) / 2
+    squares, metric = posterior.gradient @ vectors, posterior.residual(vectors) / 2
     slope, step = (squares - traces) / 2 + extra, -now
     # What the claims say nothing of, or speak wholly against, has no variance.
     live = (traces > 1e-6 * np.array(spreads)) & (squares > 1e-9 * traces) & (np.diag(metric) > 0)

@@ -32,6 +32,8 @@ def newton(objective: Objective, start: Array, max_iterations: int, tolerance: f
         curvature = objective.curvature(sums)
         # On a linear scale the way to infinity is long, so a run of longest steps earns longer ones.
         step = curvature.solve(sums.gradient, longest * 2.0 ** np.clip(striding - 10, 0, 30))
+        if objective.large and striding <= 10:  # the directions' own steps may add up to more
+            step *= longest / max(np.abs(step).max(initial=0), longest)
         decrement, length = float(sums.gradient @ step), np.abs(step).max(initial=0)
         if objective.near_enough and curvature.concave and decrement < objective.near_enough:
             return Solution.of(objective, End.MAXIMUM, at, sums, iteration)

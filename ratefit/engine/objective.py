@@ -1,17 +1,15 @@
 """The objective: a model's penalised log-likelihood on a dataset, with its gradient and Hessian."""
 
 import copy
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
 from ratefit.data.partitions import Partitions
-from ratefit.engine.block import Block, Sums
+from ratefit.engine.block import Bends, Block, Sums
 from ratefit.engine.columns import Columns, condition
 from ratefit.engine.curvature import FLAT, Curvature, WideCurvature
 from ratefit.engine.directions import Directions
@@ -21,30 +19,11 @@ from ratefit.engine.memo import Memo
 from ratefit.engine.model import Model
 from ratefit.engine.passes import Pass, Passes
 from ratefit.engine.penalty import Penalty, Strengths, penalised_of
+from ratefit.engine.workspace import Workspace
 from ratefit.families.base import Family
-
-T = TypeVar("T")
 
 _MANY_ROWS, _MANY_COEFFICIENTS = 30_000, 150
 _STALE = 0.15  # a step on a Hessian this old leaves at most this share of the way to go
-
-
-@dataclass(frozen=True)
-class Workspace:
-    """A dataset, and the work on it that the models of a run can share."""
-
-    dataset: Dataset
-    latest: dict[Any, tuple[Partitions[Block], Passes]] = field(default_factory=dict)  # of one model: see `keep`
-    _done: dict[Any, Any] = field(default_factory=dict)
-
-    def has(self, key: tuple[Any, ...]) -> bool:
-        return key in self._done
-
-    def once(self, key: tuple[Any, ...], work: Callable[[], T]) -> T:
-        if key not in self._done:
-            self._done[key] = work()
-        result: T = self._done[key]
-        return result
 
 
 class Objective:
@@ -60,7 +39,7 @@ class Objective:
 
     def __init__(self, model: Model, workspace: Workspace, strengths: Strengths | None = None) -> None:
         """Any penalty that `strengths` leaves out starts from a guess."""
-        self.model, self.workspace, self.dataset = model, workspace, workspace.dataset
+        self.model, self.workspace, self.dataset = model, workspace, workspace.summed
         self.columns = [self._conditioned(name) for name in model.layouts]
         self.aliased = np.concatenate([columns.aliased for columns in self.columns])
         self.free: Array = np.isnan(model.fixed) & ~self.aliased
@@ -86,7 +65,12 @@ class Objective:
         gradient, cost = directions.along(sums.gradient, pull), float(pull @ coordinates) / 2
         if not (np.isfinite(sums.value) and np.isfinite(gradient).all()):
             return Sums(sums.log_likelihood - cost, -np.inf, gradient, np.zeros((directions.size,) * 2), 0)
-        key = (tuple(self.strengths.values()), self.free.tobytes(), self.basis is None or self.basis.tobytes())
+        key = (
+            tuple(self.strengths.values()),
+            self.free.tobytes(),
+            self.basis is None or self.basis.tobytes(),
+            self._steers,
+        )
         hessian, elimination, finite = memo.once("penalised", key, lambda: self._penalised(sums, memo))
         value = sums.value - cost if finite else -np.inf
         return Sums(sums.log_likelihood - cost, value, gradient, hessian, sums.collapsing, elimination)
@@ -97,9 +81,15 @@ class Objective:
         if directions.wide.any():
             border = Border.of(sums.edge, self.model.wide, directions.wide, memo)
             elimination = border.eliminated(self.penalty.wide_variances[directions.wide], memo)
-            information = information - directions.turned(elimination.absorbed)
+            absorbed = elimination.about_absorbed if self._steers else elimination.absorbed
+            information = information - directions.turned(absorbed)
         hessian = -directions.chosen(information, self.penalty)
         return hessian, elimination, bool(np.isfinite(hessian).all())
+
+    @property
+    def _steers(self) -> bool:
+        """Its Hessian only has to point the way."""
+        return self.dear and self.stale > Objective.stale
 
     def turned(self, sums: Sums, memo: Memo) -> Array:
         """The information of some sums with no penalty in them, in the priors' coordinates."""
@@ -115,7 +105,8 @@ class Objective:
 
     def unpenalised(self, coefficients: Array, rule: Rule) -> Pass:
         rule = rough if rule is observed and self.rough else rule
-        return self._passes.at(self.blocks, coefficients, rule, self.barrier, self.stale if self.dear else 0.0)
+        bends = Bends.ALL if (self.free & self.model.wide).any() else Bends.DENSE
+        return self._passes.at(self.blocks, coefficients, (rule, self.barrier, bends), self.stale if self.dear else 0.0)
 
     def hasty(self, near_enough: float) -> "Objective":
         """For steps whose end will be checked, or is only wanted roughly: with the shortcuts that a large book has."""
@@ -154,6 +145,10 @@ class Objective:
         other.dataset, other.near_enough, other._passes, other.dear = dataset, near_enough, Passes(), False
         vars(other).pop("blocks", None)
         return other
+
+    def row_by_row(self) -> "Objective":
+        """On the records as they were read, for what counts rows."""
+        return self if self.dataset is self.workspace.dataset else self.on(self.workspace.dataset, 0.0)
 
     def keep(self) -> None:
         """Leave its designs and its last pass for whoever next asks about the same model."""

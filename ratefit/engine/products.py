@@ -20,6 +20,13 @@ class Second(NamedTuple):
     by_policy: Hessian
 
 
+class Edge(NamedTuple):
+    """The wide rows of a matrix, both parts sparse."""
+
+    side: Any  # against the other coefficients
+    corner: Any
+
+
 class Products:
     def __init__(self, records: Records, designs: Sequence[Design], slices: Sequence[slice]) -> None:
         self._records, self._designs, self._slices = records, designs, slices
@@ -35,16 +42,16 @@ class Products:
             matrix[slices[j], slices[k]] += self._by_policy(pooled[j], entry, pooled[k]).toarray() / (1 + (j == k))
         return matrix
 
-    def edge(self, second: Second) -> Any:
-        """The wide columns, as a sparse matrix; None if there are none."""
+    def edge(self, second: Second) -> Edge | None:
         if not any(design.wide.any() for design in self._designs):
             return None
         from scipy.sparse import block_array
 
-        wide = list(enumerate(self._wide))
-        return block_array(
-            [[self.between(second, j, x, k, z) for k, z in wide] for j, x in enumerate(self._whole)]
-        ).tocsr()
+        def against(others: list[Any]) -> Any:
+            parts = [[self.between(second, j, z, k, x) for k, x in enumerate(others)] for j, z in enumerate(self._wide)]
+            return parts[0][0] if len(parts) == 1 else block_array(parts).tocsr()
+
+        return Edge(against(self._narrow), against(self._wide))
 
     def beside(self, second: Second, k: int, other: Design) -> Array:
         """The columns that a further design for predictor k would add: a row for each of the model's coefficients."""
@@ -62,13 +69,13 @@ class Products:
         from scipy.sparse import csr_array
 
         pair, result = (min(j, k), max(j, k)), csr_array((left.shape[1], right.shape[1]))
-        if pair in second.by_row and right.shape[1]:
-            result = left.T @ scaled_rows(right, second.by_row[pair])
-        if pair in second.by_policy and right.shape[1]:
+        if pair in second.by_row and min(result.shape):
+            result = scaled_rows(left, second.by_row[pair]).T.tocsr() @ right
+        if pair in second.by_policy and min(result.shape):
             result += self._by_policy(
                 self._pooled(second, j, left), second.by_policy[pair], self._pooled(second, k, right)
             )
-        return result
+        return result.tocsr()
 
     def _pooled(self, second: Second, j: int, design: Any) -> Any:
         from scipy.sparse import csr_array

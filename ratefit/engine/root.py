@@ -1,10 +1,14 @@
 """A positive definite matrix, by its Cholesky factor L."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ratefit.arrays import Array
+from ratefit.data.partitions import side_by_side
 
 _SMALL = 200  # rows, up to which solving afresh is quicker than importing SciPy
+_SLAB = 256  # rows
 
 
 class Root:
@@ -32,4 +36,16 @@ class Root:
         """L^-1 v; or, going `back`, the same of L's transpose."""
         from scipy.linalg.lapack import dtrtrs
 
-        return np.asarray(dtrtrs(self.lower, vectors, lower=1, trans=int(back))[0]) if vectors.size else vectors
+        if self._small is not None or back or vectors.ndim == 1 or vectors.shape[1] < _SMALL / 4:
+            return np.asarray(dtrtrs(self.lower, vectors, lower=1, trans=int(back))[0]) if vectors.size else vectors
+        # LAPACK holds the interpreter, and a product does not. The slabs are the same for any number of threads.
+        inverse, ends = self.inverse, range(len(vectors), 0, -_SLAB)
+        slabs = side_by_side(lambda end: inverse[max(end - _SLAB, 0) : end, :end] @ vectors[:end], ends)
+        return np.vstack(slabs[::-1])
+
+    @cached_property
+    def inverse(self) -> Array:
+        """Of L."""
+        from scipy.linalg.lapack import dtrtri
+
+        return np.asarray(dtrtri(self.lower, lower=1)[0]) if self.lower.size else self.lower

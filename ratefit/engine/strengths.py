@@ -25,8 +25,8 @@ from ratefit.families.registry import POISSON
 _ROUNDS, _SETTLED, _NEARLY = 40, 1e-4, 0.5  # the last two are gains in evidence
 _UNDAMPED = 8  # rounds
 _ROUGH = 1e-3  # a Newton decrement
-RECENT = 0.01  # a Hessian from within this of the coefficients moves the strengths less than `_SETTLED` does
-_FIRST = 0.7  # the same, for a first round
+# A Hessian from so near moves the strengths by less than `_SETTLED` leaves them open. The second is for a sketch.
+_RECENT, SKETCHY = 0.01, 0.04
 _TRUSTED = 0.25  # a step up to which the quadratic's maximum needs no climb
 _MANY_LEVELS, _ENOUGH = 30, 1.0  # levels, and the information in a typical one
 
@@ -68,7 +68,10 @@ def _of_poisson(poisson: Objective, search: Search) -> Learned:
 
     def work() -> tuple[Strengths, float, Solution, bool]:
         rough = poisson.restricted(near_enough=poisson.unit)
-        objective, solution, settled = _learn(poisson, solve(rough, starts.level_start(poisson), search), search)
+        start = starts.level_start(poisson)
+        if poisson.dear and poisson.model.wide.any():  # the longest steps need not carry the wide levels
+            start = solve(rough.restricted(free=poisson.free & ~poisson.model.wide), start, search).coefficients
+        objective, solution, settled = _learn(poisson, solve(rough, start, search), search)
         poisson.workspace.once(("maximum", objective.signature, search), lambda: solution)
         return objective.strengths, objective.excess, solution, settled
 
@@ -91,15 +94,14 @@ def _learn(objective: Objective, solution: Solution, search: Search) -> Learned:
 
 def _alternate(objective: Objective, solution: Solution, search: Search) -> Learned:
     newton, iterations, settled, damper = replace(search, method="mle"), 0, not objective.penalised, _Damper()
-    # A sketch starts from a neighbour's curves, so one search will do, and its first round from any recent Hessian.
-    searches = int(quick := search.sketch and objective.dear)
+    # A sketch starts from a neighbour's curves, so one search will do.
+    searches, stale = int(search.sketch and objective.dear), SKETCHY if search.sketch else _RECENT
     for number in range(0 if settled else _ROUNDS):
         at, barrier = solution.coefficients, solution.barrier
-        recent = objective.restricted(stale=_FIRST if quick and not number else RECENT)
+        recent = objective.restricted(stale=stale)
         if solution.end is not End.MAXIMUM or not (found := posterior_at(recent, at, barrier, tied=False)):
             break
         quadratic, (posterior, hope) = found[0].quadratic, _climbed(recent, solution, *found)
-        hope = np.inf if recent.stale > RECENT else hope
         # Twice at most, so that a jump or a component on the margin cannot come and go for ever.
         if searches == 0 or (searches == 1 and hope < _NEARLY):
             searches, before, posterior = searches + 1, posterior.strengths, _composed(posterior)
@@ -116,7 +118,7 @@ def _alternate(objective: Objective, solution: Solution, search: Search) -> Lear
         move = np.abs(quadratic.coefficients(mode) - at).max()
         if objective.dear and move < _TRUSTED and start is not at:
             # That was a Newton step already, and the next round takes another.
-            solution, settled = replace(solution, coefficients=start, iterations=1), settled and move < RECENT
+            solution, settled = replace(solution, coefficients=start, iterations=1), settled and move < stale
         else:
             solution = solve(
                 objective.restricted(near_enough=_ROUGH * objective.unit), starts.inside(objective, start), newton
@@ -125,7 +127,7 @@ def _alternate(objective: Objective, solution: Solution, search: Search) -> Lear
             break
     while objective.penalised and solution.end is End.MAXIMUM:
         iterations += solution.iterations
-        last = objective.restricted(stale=RECENT) if quick else objective
+        last = objective.restricted(stale=stale) if search.sketch else objective
         solution = solve(last, objective.admitted(solution.coefficients), newton)
         if not (stricter := monotone.with_more_ties(objective, solution.coefficients)):
             break

@@ -9,11 +9,12 @@ from ratefit.engine.block import Block
 from ratefit.engine.evidence import Posterior, Quadratic, climb
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.engine.information import Rule, expected, observed
-from ratefit.engine.objective import Objective, Workspace
+from ratefit.engine.objective import Objective
 from ratefit.engine.penalty import Penalised, Strength
 from ratefit.engine.products import Second
 from ratefit.engine.scatter import excess_between_units
-from ratefit.engine.strengths import RECENT, posterior_at
+from ratefit.engine.strengths import SKETCHY, posterior_at
+from ratefit.engine.workspace import Workspace
 from ratefit.terms.design import Design
 from ratefit.terms.effect import Effect
 from ratefit.terms.layout import Layout
@@ -37,7 +38,7 @@ class Trials:
 
     def gains(self, effects: list[Effect]) -> list[Gain]:
         """In evidence, of each penalised effect at its best strength. The model's own terms may adjust to it."""
-        if not (found := posterior_at(self._objective.restricted(stale=RECENT), self._at)):
+        if not (found := posterior_at(self._objective.restricted(stale=SKETCHY), self._at)):
             return [Gain(0.0, _alone(each).first_guess) for each in effects]
         blocks = self._objective.blocks.map(_derived, self._at, found[1])
         return [self._gain(found[0], each, *blocks.total(_beside, self._predictor, each)) for each in effects]

@@ -16,12 +16,15 @@ _FALSE = ("FALSE", "false", "False", "FAUX", "FALSCH", "FALSO", "ONWAAR", "FALSK
 _BOOLEANS = dict.fromkeys(_TRUE, "True") | dict.fromkeys(_FALSE, "False")
 _FLAGS = dict.fromkeys(("true", "t", "1", "yes", "y"), "True") | dict.fromkeys(("false", "f", "0", "no", "n"), "False")
 _WHOLE = re.compile(r"(-?(?:0|[1-9]\d*))[.,](?:00?|0{4,})")  # three zeros may be thousands
+_CODE = re.compile(r"[A-Za-z]{1,2}[0-9]+|[0-9]{1,5}")  # has no other spelling, and may be one of very many
 _THREE_PLACES = r"-?(0|[1-9]\d*)\.\d{3}"
 _MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[ T]00:00(:00(\.0+)?)?(Z|[-+]\d\d(:?\d\d)?)?")
 
 
 def standard(label: str) -> str:
     """Labels with the same standard spelling are surely one value. Zero-padded codes, and 1.10, are left alone."""
+    if _CODE.fullmatch(label):
+        return label
     if match := _WHOLE.fullmatch(label) or _MIDNIGHT.fullmatch(label):
         return match[1]
     if re.fullmatch(r"-?[1-9](\.\d{1,2})?e\+(0[5-9]|1[0-4])", label):  # R writes 100000 as 1e+05
@@ -32,6 +35,8 @@ def standard(label: str) -> str:
 def likely(label: str) -> str:
     """Labels that agree in this are one value unless they are codes: 0.50 and 0,5, or two ways to write a date."""
     label = standard(label)
+    if _CODE.fullmatch(label):
+        return label
     if re.fullmatch(r"-?(0|[1-9]\d*)[.,]\d+", label) and not re.match(TWOFOLD, label):
         return _trimmed(label.replace(",", "."))
     day = sole_date(label) if not re.search(r"\d:\d", label) or re.search(r" 0?0:00(:00)?$", label) else None
@@ -66,6 +71,8 @@ def as_boolean(label: str) -> list[str]:
 
 def lookalike(label: str) -> str:
     """Labels that agree in this look the same at a glance. Signs that order or bound a value are kept."""
+    if _CODE.fullmatch(label):
+        return label.lower() if label[0] != "0" else label.lstrip("0") or "0"
     text = unicodedata.normalize("NFKD", likely(label)).casefold()
     text = "".join(letter for letter in text if unicodedata.category(letter) not in ("Mn", "Cf"))
     text = re.sub(r"(?<=[^\W\d_])[\s_\-\u2010-\u2015]+(?=[^\W_])|(?<!\d)[.,]|[.,](?!\d)|['\"\u2019;]", "", text)

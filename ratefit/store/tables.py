@@ -12,11 +12,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ratefit.data.partitions import side_by_side
 from ratefit.reading.cells import unguarded
 from ratefit.reading.numbers import ANY_NUMBER
 from ratefit.reading.typed import as_text
 
-_ROWS = 100_000
+_ROWS = 24_000
 _TEXT = ("model", "parameter", "term", "level", "family", "method", "link", "status", "variance_function")
 _MORE_TEXT = (
     "against",
@@ -54,11 +55,16 @@ def csv_chunks(parts: Iterable[pa.Table], bom: bool = False) -> Iterator[bytes]:
     for index, part in enumerate(parts):
         if not index:
             yield ",".join(_csv_text(pa.array(part.column_names, pa.string())).to_pylist()).encode() + b"\n"
-        for start in range(0, part.num_rows, _ROWS):
-            cells = [_csv_cells(column.combine_chunks()) for column in part.slice(start, _ROWS).columns]
-            lines = pc.binary_join_element_wise(pc.binary_join_element_wise(*cells, ","), "", "\n")
-            ends = np.frombuffer(lines.buffers()[1], np.int32, len(lines) + 1)
-            yield lines.buffers()[2][ends[0] : ends[-1]].to_pybytes()
+        for start in range(0, part.num_rows, 8 * _ROWS):
+            rows = part.slice(start, 8 * _ROWS)
+            yield from side_by_side(_csv_lines, [rows.slice(at, _ROWS) for at in range(0, rows.num_rows, _ROWS)])
+
+
+def _csv_lines(rows: pa.Table) -> bytes:
+    *cells, last = (_csv_cells(column.combine_chunks()) for column in rows.columns)
+    lines = pc.binary_join_element_wise(*cells, pc.binary_join_element_wise(last, "", "\n"), ",")
+    ends = np.frombuffer(lines.buffers()[1], np.int32, len(lines) + 1)
+    return bytes(lines.buffers()[2][ends[0] : ends[-1]])
 
 
 def csv_bytes(table: pd.DataFrame) -> bytes:

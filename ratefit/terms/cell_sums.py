@@ -4,6 +4,7 @@ SciPy's loop is quicker than NumPy's, and lets other threads run, but a short jo
 than it saves. Both add in the same order, so the switch changes no digit.
 """
 
+import sys
 from copy import copy
 from functools import cache, lru_cache
 from typing import Any
@@ -14,7 +15,7 @@ from ratefit.arrays import Array, sum_by
 
 Side = tuple[Array, int]  # a place for each value, which nothing checks; and the number of places
 
-_REPAID = 10**8  # values summed, after which the import is worth its time
+_REPAID = 4 * 10**8  # values summed, after which the import is worth its time
 _MANY = 5000  # values, below which SciPy's checks cost more than its loop saves
 _summed = 0
 
@@ -23,7 +24,8 @@ def cell_sums(values: Array, down: Side, across: Side | None = None) -> Array:
     global _summed
     _summed += len(values)
     (rows, height), (columns, width) = down, across or (None, 1)
-    if _summed < _REPAID or len(values) < _MANY:
+    repaid = _summed * (10 if "scipy.special" in sys.modules else 1) >= _REPAID  # which shares most of the import
+    if not repaid or len(values) < _MANY:
         return sum_by(rows if columns is None else rows * width + columns, values, height * width)
     table = copy(_empty((height, width)))
     table.coords = rows, _zeros(len(rows).bit_length())[: len(rows)] if columns is None else columns

@@ -61,8 +61,11 @@ class Layout:
 
     def unseen(self, risks: Risks) -> Array:
         """Rows in a cell that was not observed."""
-        missing = [effect.cell_of(risks.codes, risks.class_count) < 0 for effect in self.plain.effects]
-        return np.asarray(np.any(missing, axis=0)).take(risks.classes)
+        missing = np.zeros(risks.class_count, dtype=bool)
+        for effect in self.plain.effects:
+            if effect.empty_cells or any(risks.codes[each.name].min(initial=0) < 0 for each in effect.factors):
+                missing |= effect.cell_of(risks.codes, risks.class_count) < 0
+        return missing.take(risks.classes) if missing.any() else np.zeros(len(risks), dtype=bool)
 
 
 def lay_out(

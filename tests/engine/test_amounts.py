@@ -12,7 +12,7 @@ from ratefit.data.plan import Roles
 from ratefit.data.records import Records, Risks
 from ratefit.engine.estimate import fit_model
 from ratefit.engine.model import Model
-from ratefit.engine.objective import Workspace
+from ratefit.engine.workspace import Workspace
 from ratefit.families.registry import SEVERITIES
 from ratefit.terms.factor import Factor
 

@@ -5,11 +5,11 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.base import LOG, Parameter
 
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+_STIRLING, _FAR = 1 / np.array([12, -360, 1260, -1680, 1188, -360360 / 691]), 12
 
 
 class Law(ABC):
@@ -126,19 +126,27 @@ def _exp_remainder(u: Array) -> Array:
 
 
 def _gamma_constant(shape: Array) -> Array:
-    """shape log(shape) - shape - log Gamma(shape); by Stirling's series where that would cancel."""
-    small = 1 / np.maximum(shape, 50.0)
-    series = np.log(shape) / 2 - _LOG_ROOT_2PI - small * (1 / 12 - small**2 * (1 / 360 - small**2 / 1260))
-    exact: Array = shape * (np.log(shape) - 1) - special.gammaln(shape)
-    return np.where(shape > 50, series, exact)
+    """shape log(shape) - shape - log Gamma(shape). SciPy would take longer to load than the tables take to make."""
+    far, steps = _carried(shape)
+    small = 1 / far
+    series = np.log(far) / 2 - _LOG_ROOT_2PI - small * np.polyval(_STIRLING[::-1], small**2)
+    back = np.log((shape[..., None] + np.arange(_FAR)).prod(axis=-1, where=steps[..., None] > 0))
+    return np.asarray(series + np.where(steps, shape * np.log(shape / far) + _FAR * (1 - np.log(far)) + back, 0.0))
 
 
 def _gamma_constant_slopes(shape: Array) -> tuple[Array, Array]:
     """Its two derivatives with respect to log(shape)."""
-    small = 1 / np.maximum(shape, 50.0)
-    first = 1 + shape * (np.log(shape) - special.digamma(shape + 1))
-    second = first + shape - 1 - shape**2 * special.zeta(2, shape + 1)
-    return (
-        np.where(shape > 50, 0.5 + small / 12 - small**3 / 120 + small**5 / 252, first),
-        np.where(shape > 50, -small / 12 + small**3 / 40 - 5 * small**5 / 252, second),
-    )
+    far, steps = _carried(shape)
+    small, powers = 1 / far, 2 * np.arange(len(_STIRLING)) + 1
+    first = 0.5 + small * np.polyval((_STIRLING * powers)[::-1], small**2)
+    second = -small * np.polyval((_STIRLING * powers**2)[::-1], small**2)
+    share, parts = shape / far, shape[..., None] / (shape[..., None] + np.arange(_FAR))
+    carried = share * first + shape * np.log(share) + parts.sum(axis=-1)
+    bend = carried + share**2 * (second - first) + _FAR * share - (parts**2).sum(axis=-1)
+    return np.where(steps, carried, first), np.where(steps, bend, second)
+
+
+def _carried(shape: Array) -> tuple[Array, Array]:
+    """A shape at which Stirling's series is exact, and by how much it was raised to that."""
+    steps = np.where(shape < _FAR, _FAR, 0)
+    return shape + steps, steps

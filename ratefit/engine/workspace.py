@@ -1,0 +1,44 @@
+"""A dataset, and the work on it that the models of a job can share."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+from ratefit.data.compact import compacted
+from ratefit.data.dataset import Dataset
+from ratefit.data.partitions import Partitions
+from ratefit.engine.block import Block
+from ratefit.engine.model import Model
+from ratefit.engine.passes import Passes
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Workspace:
+    dataset: Dataset
+    compact: bool = False  # whether likelihoods are summed over a `compacted` copy
+    latest: dict[Any, tuple[Partitions[Block], Passes]] = field(
+        default_factory=dict
+    )  # of one model: see `Objective.keep`
+    _done: dict[Any, Any] = field(default_factory=dict)
+
+    @classmethod
+    def for_models(cls, dataset: Dataset, models: Iterable[Model], again: bool = False) -> "Workspace":
+        """`again` says that each will be fitted many times. Fine steps leave no rows to merge."""
+        slow = [again or each.family.has_rough for each in models if not each.penalised.any()]
+        return cls(dataset, any(slow))
+
+    @cached_property
+    def summed(self) -> Dataset:
+        return compacted(self.dataset) if self.compact else self.dataset
+
+    def has(self, key: tuple[Any, ...]) -> bool:
+        return key in self._done
+
+    def once(self, key: tuple[Any, ...], work: Callable[[], T]) -> T:
+        if key not in self._done:
+            self._done[key] = work()
+        result: T = self._done[key]
+        return result
