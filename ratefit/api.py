@@ -21,6 +21,7 @@ from ratefit.analysis.refitter import Refitter
 from ratefit.analysis.select import Selected, of_perils, select_terms
 from ratefit.config.load import ConfigSource, read_config, reading_spec
 from ratefit.config.spec import Config
+from ratefit.data.workers import working
 from ratefit.errors import RatefitError
 from ratefit.fitting import fit_config, with_refitters
 from ratefit.messages import log, warn
@@ -111,7 +112,8 @@ def fit(
     `data` and `claims_file`, each a DataFrame or a path, replace its own.
     """
     folder = _folder(parsed := read_config(config), save)
-    run = run_of(fit_config(parsed, Given(data, claims_file), threads, scheduler), parsed)
+    with working(threads, scheduler):
+        run = run_of(fit_config(parsed, Given(data, claims_file)), parsed)
     warn(run.warnings)
     if folder:
         remember(run.save(folder))
@@ -127,6 +129,8 @@ def anova(
     save: Save = False,
     claims_file: Data | None = None,
     drop: bool = False,
+    threads: int | None = None,
+    scheduler: str | None = None,
 ) -> pd.DataFrame:
     """Add a config's terms one by one, with a test of each; then, if asked, try each pair of factors.
 
@@ -141,7 +145,8 @@ def anova(
         return by_part(halves, bool(config.severities)) if halves else None
 
     folder = _folder(parsed := read_config(config), save)
-    book, found = with_refitters(parsed, Given(data, claims_file), names_of(model), job)
+    with working(threads, scheduler):
+        book, found = with_refitters(parsed, Given(data, claims_file), names_of(model), job)
     tables = {peril: each for peril, each in found.items() if each is not None}
     table = stacked(tables, "peril") if parsed.of_peril else tables[""]
     if folder:
@@ -159,6 +164,8 @@ def select(
     interactions: bool = False,
     save: Save = False,
     claims_file: Data | None = None,
+    threads: int | None = None,
+    scheduler: str | None = None,
 ) -> Selected:
     """Backward elimination for the mean, then forward selection for the dispersion, by `aic` or `sbc`.
 
@@ -169,7 +176,8 @@ def select(
         return select_terms(refitters, by, config, interactions)
 
     folder = _folder(parsed := read_config(config), save)
-    book, found = with_refitters(parsed, Given(data, claims_file), names_of(model), job)
+    with working(threads, scheduler):
+        book, found = with_refitters(parsed, Given(data, claims_file), names_of(model), job)
     selected = of_perils(book.config, found) if parsed.of_peril else found[""]
     selected = selected._replace(config=json.loads(json.dumps(selected.config)))  # no two keys share a mapping
     keys = selected.config

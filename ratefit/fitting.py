@@ -14,8 +14,9 @@ from ratefit.analysis.severity import costed
 from ratefit.analysis.shapes import settled
 from ratefit.config.spec import Config, ModelSpec
 from ratefit.data.dataset import Dataset
-from ratefit.data.partitions import Loader, threads
+from ratefit.data.partitions import Loader
 from ratefit.data.severity import cost_table, costs_of, whole_account
+from ratefit.data.workers import working
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.engine.workspace import Workspace
 from ratefit.errors import RatefitError
@@ -26,18 +27,18 @@ from ratefit.pricing.pricer import Pricer
 from ratefit.pricing.tariff import Tariff
 from ratefit.store.results import Results, record_of
 from ratefit.training.perils import for_each_peril
-from ratefit.training.read import Opened, Training, loader
+from ratefit.training.read import Opened, Training
 from ratefit.training.sources import Given
 
 T = TypeVar("T")
 
 
-def fit_config(config: Config, given: Given, workers: int | None, scheduler: str | None) -> Results:
+def fit_config(config: Config, given: Given) -> Results:
     started, opened = time.perf_counter(), Opened(config, given)
-    with loader(given, workers, scheduler) as load:
-        book = opened.read(load)
+    with working() as workers:
+        book = opened.read(workers.load)
         if book.config.of_peril:
-            return _of_perils(book, given, load)
+            return _of_perils(book, given, workers.load)
         return _fitted(settled(book), given, {"reading": time.perf_counter() - started})
 
 
@@ -61,15 +62,15 @@ def with_refitters(
         with about(training.config.roles.peril or "", raising=False):
             return done(training, book.warnings)
 
-    with threads() as load:
-        book = Opened(config, given).read(load)
+    with working() as workers:
+        book = Opened(config, given).read(workers.load)
         configs = list(map(config.of_peril, book.claims.ledger.perils)) if config.of_peril and book.claims else [config]
         for name in names:
             known(name, dict.fromkeys(spec.name for each in configs for spec in each.specs), "config")
         if not config.of_peril:
             return book, {"": done(book, ())}
         warn(book.warnings)
-        return book, for_each_peril(book, given, load, of_peril)
+        return book, for_each_peril(book, given, workers.load, of_peril)
 
 
 def _halves(training: Training) -> list[tuple[Sequence[ModelSpec], Dataset]]:

@@ -1,6 +1,6 @@
 """Observed against expected counts, and the quantile residuals of Dunn and Smyth (1996) for counts and for costs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +10,10 @@ from ratefit import special
 from ratefit.analysis.parts import FREQUENCY, SEVERITY, by_part, stacked
 from ratefit.arrays import Array, sum_by
 from ratefit.data.dataset import Dataset
+from ratefit.data.partitions import Kept
 from ratefit.data.records import Records
 from ratefit.data.severity import costs_of
+from ratefit.data.workers import current, kept, worked_out
 from ratefit.engine.block import Block
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.families.amounts.base import AmountFamily
@@ -33,6 +35,7 @@ class _Tables(NamedTuple):
 class Diagnosis(_Tables):
     severity_residuals: pd.DataFrame | None = None  # a row for each record with a cost
     actual_expected: pd.DataFrame | None = None  # by the columns that were asked for
+    _moments: Mapping[str, pd.DataFrame]  # by half
 
     @classmethod
     def of_perils(cls, perils: Mapping[str, "Diagnosis"]) -> "Diagnosis":
@@ -42,42 +45,48 @@ class Diagnosis(_Tables):
             own: dict[str, pd.DataFrame] = {peril: getattr(each, name) for peril, each in perils.items()}
             return pd.concat([table.add_prefix(f"{peril}: ") for peril, table in own.items()], axis=1)
 
+        def moments(part: str) -> list[pd.DataFrame]:
+            own = ((peril, each._moments[part]) for peril, each in perils.items() if part in each._moments)
+            return [table.assign(model=f"{peril}: " + table["model"]) for peril, table in own]
+
         counts, quantiles = (stacked({peril: each[at] for peril, each in perils.items()}, "peril") for at in (0, 2))
         whole = cls(counts, side_by_side("residuals"), quantiles)
         whole.severity_residuals = side_by_side("severity_residuals")
+        whole._moments = {p: pd.concat(own, ignore_index=True) for p in (FREQUENCY, SEVERITY) if (own := moments(p))}
         return whole
 
     @property
     def moments(self) -> pd.DataFrame:
         """Of the residuals. Under the right model they are near 0, 1, 0 and 0."""
-        residuals = {FREQUENCY: self.residuals, SEVERITY: self.severity_residuals}
-        tables = {part: _moments(own) for part, own in residuals.items() if own is not None and own.shape[1]}
-        return by_part(tables, self.severity_residuals is not None)
-
-
-def _moments(residuals: pd.DataFrame) -> pd.DataFrame:
-    moments = {"mean": residuals.mean(), "variance": residuals.var(), "skewness": residuals.skew()}
-    return pd.DataFrame(moments | {"excess_kurtosis": residuals.kurt()}).rename_axis("model").reset_index()
+        return by_part({part: each.copy() for part, each in self._moments.items()}, self.severity_residuals is not None)
 
 
 def diagnose(models: Sequence[FittedModel], training: Training) -> Diagnosis:
-    """For models of either half."""
+    """For models of either half. On a cluster the residuals stay with the workers, and their tables have no rows."""
     policies, config = training.dataset, training.config
     counts, residuals = _of_counts([each for each in models if not each.family.of_costs], policies, config.seed)
-    halves = {FREQUENCY: residuals}
+    halves: dict[str, dict[str, Kept[Array]]] = {FREQUENCY: residuals} | ({SEVERITY: {}} if config.severities else {})
     if severities := [each for each in models if each.family.of_costs]:
         costs = costs_of(policies, config.cap).blocks
-        halves[SEVERITY] = pd.DataFrame({m.name: np.concatenate(costs.total(_of_costs, m)) for m in severities})
-    elif config.severities:
-        halves[SEVERITY] = pd.DataFrame({})
-    points = {
-        part: pd.concat([_quantiles(name, own[name].to_numpy()) for name in own.columns], ignore_index=True)
+        halves[SEVERITY] = {m.name: kept(np.concatenate, costs.gathered(_of_costs, m)) for m in severities}
+
+    def summarised(summary: Callable[[str, Array], pd.DataFrame]) -> dict[str, pd.DataFrame]:
+        tables = {part: [worked_out(summary, *each) for each in own.items()] for part, own in halves.items()}
+        return {part: pd.concat(own, ignore_index=True) for part, own in tables.items() if own}
+
+    whole = {
+        part: pd.DataFrame({name: np.zeros(0) if current().remote else each.value for name, each in own.items()})
         for part, own in halves.items()
-        if own.shape[1]
     }
-    found = Diagnosis(counts, residuals, by_part(points, bool(config.severities)))
-    found.severity_residuals = halves.get(SEVERITY)
+    found = Diagnosis(counts, whole[FREQUENCY], by_part(summarised(_quantiles), bool(config.severities)))
+    found.severity_residuals, found._moments = whole.get(SEVERITY), summarised(_moments)
     return found
+
+
+def _moments(model: str, residuals: Array) -> pd.DataFrame:
+    own = pd.Series(residuals)
+    moments = {"mean": own.mean(), "variance": own.var(), "skewness": own.skew(), "excess_kurtosis": own.kurt()}
+    return pd.DataFrame([{"model": model, **moments}])
 
 
 def _of_costs(records: Records, model: FittedModel) -> list[Array]:
@@ -90,21 +99,24 @@ def _of_costs(records: Records, model: FittedModel) -> list[Array]:
     return [np.repeat(residuals, np.minimum(np.ceil(records.weight), _MOST_COPIES).astype(np.intp))]
 
 
-def _of_counts(models: Sequence[FittedModel], dataset: Dataset, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _of_counts(
+    models: Sequence[FittedModel], dataset: Dataset, seed: int
+) -> tuple[pd.DataFrame, dict[str, Kept[Array]]]:
     if not models:
-        return pd.DataFrame(columns=["model", "claims", "observed", "expected", "or_more"]), pd.DataFrame()
+        return pd.DataFrame(columns=["model", "claims", "observed", "expected", "or_more"]), {}
     last = int(min(max(dataset.blocks.total(lambda records: [records.response.max(initial=0)])) + 1, _LAST_COUNT))
     thinning = min(1.0, max(_MOST_DRAWS, dataset.rows) / dataset.records)
     counts, residuals = [], {}
     for model in models:
         progress("Residuals of %s", model.name)
-        observed, expected, parts = dataset.blocks.total(_block, model, last, seed, thinning)
-        expected[-1] = max(dataset.records - expected.sum(), 0.0)
+        found = dataset.blocks.gathered(_block, model, last, seed, thinning)
+        observed, expected = worked_out(lambda own: own[:2], found)
+        expected = np.append(expected[:-1], max(dataset.records - expected.sum(), 0.0))
         claims = np.arange(last + 1)
         columns = {"claims": claims, "observed": observed, "expected": expected, "or_more": claims == last}
         counts.append(pd.DataFrame({"model": model.name, **columns}))
-        residuals[model.name] = np.concatenate(parts)
-    return pd.concat(counts, ignore_index=True), pd.DataFrame(residuals)
+        residuals[model.name] = kept(lambda own: np.concatenate(own[2]), found)
+    return pd.concat(counts, ignore_index=True), residuals
 
 
 def _block(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +14,17 @@ from ratefit.analysis.parts import FREQUENCY
 from ratefit.analysis.refitting import Refitting
 from ratefit.arrays import Z_95
 from ratefit.data.names import Hint, hints, is_period
+from ratefit.data.partitions import Kept
 from ratefit.data.plan import Period
 from ratefit.data.records import Records
-from ratefit.data.tags import Tag
+from ratefit.data.workers import kept
 from ratefit.errors import RatefitError
 from ratefit.pricing.book import Book, Files
 from ratefit.pricing.columns import Column, Grouping
 from ratefit.pricing.predict import Offer
 from ratefit.pricing.tariff import Tariff
 from ratefit.reading.source import as_headed
-from ratefit.training.provenance import Provenance
+from ratefit.training.read import Training
 
 _MOST_COLUMNS, _FEW_ROWS = 60, 300
 _SURE, _MATTERS = 1e-3, 0.03  # a p-value, since many columns are looked at; and a gap beyond the noise
@@ -99,16 +101,23 @@ def default_folds(rows: int) -> int:
     return 2 if rows > _FEW_ROWS else max(min(rows, 10), 2)
 
 
-def held_out(tariff: Tariff, source: Provenance, folds: int) -> pd.DataFrame:
-    """By row number. A row that stands for many records is shared among the folds, and gets the mean."""
-    with source.read(reopened=True, tag=Tag()) as training:
-        refitting, parts = Refitting({FREQUENCY: [tariff]}, training), []
-        for split in refitting.folds(folds):
-            if refitting.warnings:
-                raise RatefitError(refitting.warnings[0])
-            parts += split.held_out.total(_foreseen, split.tariffs[FREQUENCY][tariff.name])
-    rows = pd.concat(parts)
+def held_out(tariff: Tariff, training: Training, folds: int) -> Kept[pd.DataFrame]:
+    """By row number, from records that are `reopened` and tagged with that."""
+    refitting, parts = Refitting({FREQUENCY: [tariff]}, training), []
+    for split in refitting.folds(folds):
+        if refitting.warnings:
+            raise RatefitError(refitting.warnings[0])
+        parts.append(split.held_out.gathered(_foreseen, split.tariffs[FREQUENCY][tariff.name]))
+    return kept(_by_row, *parts)
+
+
+def _by_row(*folds: list[pd.DataFrame]) -> pd.DataFrame:
+    """A row that stands for many records is shared among the folds, and gets the mean."""
+    rows = pd.concat(chain(*folds))
+    rows = rows.take(np.argsort(rows.index.to_numpy(), kind="stable"))
     weight = rows.pop("weight")
+    if np.diff(rows.index).all():
+        return rows
     return rows.mul(weight, axis=0).groupby(level=0).sum().div(weight.groupby(level=0).sum(), axis=0)
 
 
@@ -130,17 +139,21 @@ def _foreseen(records: Records, tariff: Tariff) -> list[pd.DataFrame]:
     return [pd.DataFrame(figures | {"weight": records.weight}, records.tag)]
 
 
-def with_held_out(book: Book, parts: Sequence[pd.DataFrame]) -> Book:
+def with_held_out(book: Book, parts: Sequence[Kept[pd.DataFrame]]) -> Book:
     """From each peril's. A row with no cover at all expects nothing."""
 
-    def joined(rows: pd.DataFrame, figures: pd.DataFrame) -> pd.DataFrame:
-        own = figures.reindex(rows["row"], fill_value=0.0)
-        return rows.assign(**{str(name): own[name].to_numpy() for name in own})
+    def joined(rows: pd.DataFrame, *perils: pd.DataFrame) -> pd.DataFrame:
+        wanted, total = rows["row"].to_numpy(), np.zeros((len(rows), perils[0].shape[1]))
+        for figures in perils:
+            place = np.minimum(figures.index.to_numpy().searchsorted(wanted), len(figures) - 1)
+            own = np.nan_to_num(figures.take(place).to_numpy(), posinf=np.inf)
+            total += np.where((figures.index[place] == wanted)[:, None], own, 0.0)
+        return rows.assign(**dict(zip(perils[0].columns, total.T, strict=True)))
 
-    return book.changed(joined, pd.concat(parts).groupby(level=0).sum())
+    return book.changed(joined, *parts)
 
 
-def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: int) -> Evidence:
+def evidence(files: Files, offer: Offer, parts: Sequence[Kept[pd.DataFrame]], folds: int) -> Evidence:
     years, others = _columns(files, offer)
     plain = (term for each in offer.tariffs.values() for term in each.model.variables.values() if term.forms_classes)
     factors = {as_headed(files.extract.header, each.column) for each in plain}
@@ -160,8 +173,8 @@ def evidence(files: Files, offer: Offer, parts: Sequence[pd.DataFrame], folds: i
         covered = book.changed(lambda rows: rows[rows["premium"] > 0])
         lift = set_against(covered, Grouping.of(covered.rows, "premium", Column("", "numbers")), offer.in_money)
         whole, duration = table(everything), None if book.holds_cells else Gap.found("time on risk", table(_DURATION))
-        size, groupings = book.rows.total(len), {name: book.grouping(name) for name in (*years, *others)}
-        tables = {name: table(each) for name, each in groupings.items() if len(each.labels) <= max(size / 10, 30)}
+        most = max(book.rows.total(len) / 10, 30)
+        tables = {name: table(book.grouping(name)) for name in (*years, *others) if book.has_few(name, most)}
     outcomes = [name for name in others if name in tables and _is_outcome(name, tables[name])]
     gaps = [Gap.found(name, own) for name, own in tables.items() if len(own) > 1 and name not in outcomes]
     dated = [each for each in gaps if each.column in years and _are_periods(each)]

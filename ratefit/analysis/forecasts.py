@@ -9,6 +9,7 @@ import pandas as pd
 from ratefit.analysis.joint import Shared, joint_log_probability
 from ratefit.analysis.scores import Forecast, Outcomes, score_table
 from ratefit.arrays import Array, sum_by
+from ratefit.data.partitions import Kept
 from ratefit.data.records import UNSEEN, Records, Risks
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.errors import RatefitError, counted, listed, quoted
@@ -26,7 +27,10 @@ class Scored(NamedTuple):
 
 
 def forecast_block(
-    records: Records, tariffs: Sequence[Tariff], histories: Mapping[str, Histories], claimed: Mapping[str, set[int]]
+    records: Records,
+    tariffs: Sequence[Tariff],
+    histories: Mapping[str, Kept[Histories]],
+    claimed: Mapping[str, set[int]],
 ) -> list[Scored]:
     forecasts, panels, lost_levels, none = {}, {}, set(), np.zeros(len(records))
     unit = np.arange(len(records)) if records.policy is None else records.policy
@@ -48,8 +52,9 @@ def forecast_block(
             dispersion = Design(model.layouts["dispersion"], risks).times(model.coefficients[model.part("dispersion")])
             panels[model.name, False] = model.family, (shared := Shared(mean, dispersion, none, none))
         if model.name in histories:
-            found, rated = histories[model.name].find(records), value.copy()
-            factor, past = histories[model.name].factors(found), histories[model.name].take(found)
+            own = histories[model.name].value
+            found, rated = own.find(records), value.copy()
+            factor, past = own.factors(found), own.take(found)
             level = tariff.level_after(past.years)
             with_past = (mean * level / tariff.rebalance_factor, past.dispersion, past.claims, past.expected * level)
             shared = Shared(*np.where(found >= 0, with_past, shared))

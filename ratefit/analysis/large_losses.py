@@ -7,7 +7,9 @@ import pandas as pd
 
 from ratefit.arrays import Z_95, Array
 from ratefit.data.dataset import Dataset
+from ratefit.data.partitions import Kept
 from ratefit.data.records import Records
+from ratefit.data.workers import kept
 
 _SHARES = (0.9, 0.95, 0.98, 0.99, 0.995, 0.998, 0.999)  # of the claims, below each candidate
 _ROUND = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 7.5, 10])
@@ -27,8 +29,8 @@ class Losses(NamedTuple):
         return cls(amount[order] / claims[order], (weight * claims)[order])
 
     @classmethod
-    def in_book(cls, policies: Dataset) -> "Losses":
-        return cls.of(*np.hstack(policies.blocks.total(_entries)))
+    def in_book(cls, policies: Dataset) -> Kept["Losses"]:
+        return kept(lambda entries: cls.of(*np.hstack(entries)), policies.blocks.gathered(_entries))
 
     def round_quantile(self, share: float) -> float:
         value = self.cost[np.searchsorted(np.cumsum(self.claims), share * self.claims.sum())]

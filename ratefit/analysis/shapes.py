@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ratefit.config.spec import Config
 from ratefit.data.checks import Column
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import UNSEEN, Records, Risks
+from ratefit.data.workers import worked_out
 from ratefit.errors import counted, listed, quoted, raise_together
 from ratefit.messages import log
 from ratefit.terms.base import Fused, Learning, Term
@@ -56,16 +57,23 @@ def settled(training: Training) -> Training:
 
 def of_fold(config: Config, variables: Mapping[str, Term], dataset: Dataset) -> tuple[Shapes, Dataset]:
     """For terms that are `reopened`. With the fold's records in the shapes that they gave."""
-    stepped, faults = {}, []
-    for name, summary in dataset.blocks.total(_summaries, variables).items():
-        learning = Learning(config.variables[name].keys, (), dataset.rows, None, [])
-        stepped[name] = variables[name].learn(summary, learning)
-        faults += [f"In a fold, {message}" for _, message in learning.faults]
-    raise_together(faults)
+    keys = {name: each.keys for name, each in config.variables.items()}
+    stepped = worked_out(_stepped, dataset.blocks.gathered(_summaries, variables), variables, keys, dataset.rows)
     dataset = Shapes(stepped, {}).applied(dataset)
     # Whichever models are scored, the levels are chosen as the run chose them.
     fused = fuse(config, {**variables, **stepped}, dataset)
     return Shapes(stepped, fused), Shapes({}, fused).applied(dataset)
+
+
+def _stepped(
+    summaries: Mapping[str, Any], variables: Mapping[str, Term], keys: Mapping[str, Any], rows: int
+) -> dict[str, Term]:
+    stepped, faults = {}, []
+    for name, summary in summaries.items():
+        stepped[name] = variables[name].learn(summary, learning := Learning(keys[name], (), rows, None, []))
+        faults += [f"In a fold, {message}" for _, message in learning.faults]
+    raise_together(faults)
+    return stepped
 
 
 def _summaries(records: Records, variables: Mapping[str, Term]) -> dict[str, object]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +17,12 @@ from ratefit.analysis.refitting import Refitting, Split
 from ratefit.analysis.scores import JOINT
 from ratefit.arrays import Array, sum_by
 from ratefit.data.conditions import parsed
-from ratefit.data.partitions import threads
+from ratefit.data.partitions import Kept
 from ratefit.data.plan import Plan
 from ratefit.data.records import Records
 from ratefit.data.severity import cost_records
 from ratefit.data.tags import HELD, OTHER, Tag
+from ratefit.data.workers import kept, worked_out, working
 from ratefit.errors import RatefitError, check_within, counted, listed, quoted
 from ratefit.messages import warn
 from ratefit.pricing.choice import Tariffs, left_out, named, with_likelihood
@@ -103,12 +105,13 @@ def _chosen(run: Tariffs, severities: Tariffs, names: Sequence[str]) -> _Chosen:
 
 
 def _cross_validate(chosen: _Chosen, whole: Training, folds: int) -> _Scores:
-    refitting, parts = Refitting(chosen, whole), {part: list[Scored]() for part in chosen}
+    refitting, parts = Refitting(chosen, whole), {part: list[Kept[list[Scored]]]() for part in chosen}
     for split in refitting.folds(folds):
         for part, own in _forecasts(chosen, split, whole.config.cap, {}).items():
-            parts[part] += own
+            parts[part].append(own)
     keys = {part: [(t.name, False) for t in own if t.name in refitting.live[part]] for part, own in chosen.items()}
-    return _tables(parts, keys, "their training fold", refitting.warnings)
+    whole_parts = {part: kept(lambda *folds: [*chain(*folds)], *own) for part, own in parts.items()}
+    return _tables(whole_parts, keys, "their training fold", refitting.warnings)
 
 
 def _hold_out_rows(chosen: _Chosen, whole: Training, said: str) -> _Scores:
@@ -132,7 +135,7 @@ def _hold_out_rows(chosen: _Chosen, whole: Training, said: str) -> _Scores:
     histories = {t.name: Histories.of(split.tariffs[FREQUENCY][t.name], split.fitted[FREQUENCY].blocks) for t in panels}
     parts = _forecasts(chosen, split, whole.config.cap, histories)
     named = {part: {each.name for each in own} for part, own in chosen.items()}
-    keys = {part: [key for key in _keys(own) if key[0] in named[part]] for part, own in parts.items()}
+    keys = {part: [key for key in worked_out(_keys, own) if key[0] in named[part]] for part, own in parts.items()}
     return _tables(parts, keys, "the fit to the other rows", [*refitting.warnings, *warnings])
 
 
@@ -171,31 +174,35 @@ def _relevelled(records: Records, name: str, of_code: Array) -> Records:
 
 
 def _forecasts(
-    chosen: _Chosen, split: Split, cap: float | None, histories: Mapping[str, Histories]
-) -> dict[str, list[Scored]]:
+    chosen: _Chosen, split: Split, cap: float | None, histories: Mapping[str, Kept[Histories]]
+) -> dict[str, Kept[list[Scored]]]:
     parts = {}
     for part in (part for part in chosen if part in split.tariffs):
         classes, tariffs = split.fitted[part].classes, list(split.tariffs[part].values())
         blocks, own = (split.held_out.map(cost_records, cap), {}) if part == SEVERITY else (split.held_out, histories)
         levels = {name: classes.over([name]) for name in classes.factors}
         with_claims = {name: set(each.codes[name][each.response > 0].tolist()) for name, each in levels.items()}
-        parts[part] = blocks.total(forecast_block, tariffs, own, with_claims)
+        parts[part] = blocks.gathered(forecast_block, tariffs, own, with_claims)
     return parts
 
 
 def _keys(scored: list[Scored]) -> list[tuple[str, bool]]:
-    return list(scored[0].forecasts) * any(len(each.outcomes.unit) for each in scored)
+    return list(scored[0].forecasts) if _has_rows(scored) else []
+
+
+def _has_rows(scored: list[Scored]) -> bool:
+    return any(len(each.outcomes.unit) for each in scored)
 
 
 def _tables(
-    parts: Mapping[str, list[Scored]], keys: Mapping[str, list[tuple[str, bool]]], fit: str, warnings: list[str]
+    parts: Mapping[str, Kept[list[Scored]]], keys: Mapping[str, list[tuple[str, bool]]], fit: str, warnings: list[str]
 ) -> _Scores:
     """A severity that could not be scored does not take the frequency's scores with it."""
     tables = {}
     for part in (part for part in parts if keys[part] or part == next(iter(parts))):
-        tables[part], unpriced = scores_of(parts[part], keys[part], fit, part == SEVERITY)
+        tables[part], unpriced = worked_out(scores_of, parts[part], keys[part], fit, part == SEVERITY)
         warnings = [*warnings, *unpriced]
-    if SEVERITY in parts and not any(len(each.outcomes.unit) for each in parts[SEVERITY]):
+    if SEVERITY in parts and not worked_out(_has_rows, parts[SEVERITY]):
         warnings = [*warnings, "The severity is not scored, as no held-out claim has a cost."]
     return tables, warnings
 
@@ -224,20 +231,20 @@ def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: Further)
         chosen[FREQUENCY] = tariffs
     with source.read() if panels else nullcontext() as training:
         histories = {each.name: Histories.of(each, training.dataset.blocks) for each in panels if training}
-    with threads() as load:
-        later, parts = further.dataset(replace(plan, roles=roles), extract, load), {}
+    with working() as workers:
+        later, parts = further.dataset(replace(plan, roles=roles), extract, workers.load), {}
         if FREQUENCY in chosen:
-            parts[FREQUENCY] = later.blocks.total(forecast_block, chosen[FREQUENCY], histories, {})
+            parts[FREQUENCY] = later.blocks.gathered(forecast_block, chosen[FREQUENCY], histories, {})
         if SEVERITY in chosen:
             costs = later.blocks.map(cost_records, source.record["config"]["severity"].get("cap"))
-            parts[SEVERITY] = costs.total(forecast_block, chosen[SEVERITY], {}, {})
+            parts[SEVERITY] = costs.gathered(forecast_block, chosen[SEVERITY], {}, {})
         history = next(iter(histories.values()), None)  # every model has the same policies and claims
         found, repeated = later.blocks.total(_against_history, history) if history else (0, 0)
-    keys = {part: _keys(own) for part, own in parts.items()}
+    keys = {part: worked_out(_keys, own) for part, own in parts.items()}
     tables, warnings = _tables(parts, keys, "the fit", warnings)
     seen_before = later.digest == source.record["data"]["records_digest"]
     if history:
-        seen_before |= repeated == int(np.count_nonzero(history.past.claims)) >= 20
+        seen_before |= repeated == worked_out(lambda own: int(np.count_nonzero(own.past.claims)), history) >= 20
         if not found:
             warnings.append("No policy of the hold-out file is in the training data, so experience changes nothing.")
     if seen_before:

@@ -26,6 +26,8 @@ ModelsOption = Annotated[list[str] | None, Option("--model", metavar="NAME", hel
 ByOption = Annotated[
     list[str] | None, Option("--by", metavar="COLUMN", help="Any column of the file; can be repeated.")
 ]
+ThreadsOption = Annotated[int | None, Option(metavar="N", help="Threads to use. Default: every core.")]
+SchedulerOption = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler, or `local`.")]
 TariffOption = Annotated[str | None, Option(metavar="NAME", help="The tariff's model. Default: the run's own.")]
 
 _READING = {

@@ -114,7 +114,7 @@ class Checker:
         if roles.weights:
             out.weight = self._multiplier(roles.weights, "A weight counts identical records, from 0 up.")
             self.set_aside(ZERO_WEIGHT, out.weight == 0)
-        matcher = Matcher(self, roles.join, self.plan.claims) if roles.join and self.plan.claims else None
+        matcher = Matcher(self, roles.join, self.plan.claims.index.value) if roles.join and self.plan.claims else None
         if roles.claims:
             out.claims = matcher.counts if matcher else self._claims(roles.claims)
         if roles.exposure_columns:

@@ -1,40 +1,192 @@
 """The same partitions on Dask distributed. Workers read the files and keep the blocks; only sums come back.
 
-Every shard is the result of a task, never scattered data, so the scheduler can rebuild what a lost worker held.
+All that a worker holds is the result of a task, never scattered data, so the scheduler can rebuild it if it is lost.
 """
 
+import io
 import logging
-import time
+import pickle
+import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import cache
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import cache, cached_property
 from operator import getitem
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from ratefit.data.partitions import Loader, Partitions, T, U, add_all, apply, join_bucket, split_shard
+from ratefit.data.cluster_health import CONNECT_SECONDS, Health, OtherVersion, own_build
+from ratefit.data.partitions import Kept, Partitions, T, U, add_all, apply, join_bucket, split_shard
+from ratefit.data.workers import Pieces, Workers
 from ratefit.errors import RatefitError
 
-_CONNECT_SECONDS = 5
-_WORKER_SECONDS = 30
+_AT_ONCE = 32  # results on the client
 
 
-class _Sealed:
-    """Keeps Dask from walking through a task's arguments in search of keys."""
+class Cluster(Workers):
+    """The address `local` starts one on this machine."""
 
-    def __init__(self, function: Callable[..., Any], arguments: Sequence[Any] = ()) -> None:
-        self.function, self.arguments = function, arguments
+    remote = True
 
-    def read(self) -> list[Any]:
+    def __init__(self, address: str, count: int | None = None) -> None:
+        super().__init__(count)
+        self.address = address
+
+    def load(self, pieces: Pieces) -> "Remote[Any]":
+        return Remote(self, [self.submit(_read, [piece], [()])[0] for piece in pieces])
+
+    def keep(self, function: Callable[..., U], *arguments: Any) -> Kept[U]:
+        return _Held(self, self.submit(apply, [function, *arguments], [()])[0])
+
+    def stream(self, pieces: Pieces, function: Callable[..., U], *arguments: Any) -> Iterator[U]:
+        started, ahead = deque[Any](), 2 * len(self._client.nthreads())
+        for number, piece in enumerate(pieces, 1):
+            started += self.load([piece]).map(function, *arguments).shards
+            while len(started) > (ahead if number < len(pieces) else 0):
+                shard = started.popleft()
+                # A packed file is one shard, however long it is.
+                for block in range(self.get([self._client.submit(len, shard, pure=False)])[0]):
+                    yield self.get([self._client.submit(getitem, shard, block, pure=False)])[0]
+
+    def submit(
+        self, function: Callable[..., Any], arguments: Sequence[Any], inputs: Iterable[Sequence[Any]]
+    ) -> list[Any]:
+        """A task of `function(*arguments, *each)` for each of the inputs, which are futures."""
+        sealed, held = _sealed((function, arguments))
+        with self._guarded(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # its advice is to scatter
+            tasks = [[*held, *each] for each in inputs]
+            return list(self._client.map(_Task(own_build(), sealed, len(held)), tasks, pure=False)) if tasks else []
+
+    def get(self, futures: Sequence[Any]) -> list[Any]:
+        with self._guarded():
+            # In order, so that the fault raised is the first in the file, whichever worker met one first.
+            for future in futures:
+                self._health.wait(future)
+                if future.status == "error":
+                    future.result()
+            return list(self._client.gather(futures))
+
+    @cached_property
+    def _client(self) -> Any:
+        try:
+            import distributed
+        except ImportError:
+            raise RatefitError(
+                "--scheduler needs Dask, which is not installed.\n"
+                'Install ratefit with its extra `dask`: pip install ".[dask]" in the checkout.'
+            ) from None
+        self._open.enter_context(threadpool_limits(1))
+        target = self.address
+        if target == "local":
+            options = {"n_workers": self.count, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+            target = self._open.enter_context(distributed.LocalCluster(**options, silence_logs=logging.CRITICAL))
+        try:
+            client = distributed.Client(target, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError) as error:
+            raise RatefitError(
+                f"Cannot reach a Dask scheduler at {self.address} ({error}).\n"
+                "Check that `dask scheduler` is running there, or use `--scheduler local`."
+            ) from None
+        self._open.callback(client.close)
+        self._health = Health(client, self.address)
+        self._health.check()
+        return client
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            yield
+        except RatefitError:
+            raise
+        except Exception as error:
+            from distributed import KilledWorker
+
+            if isinstance(error, KilledWorker | MemoryError):
+                cause = "Workers died of one of its tasks, probably for want of memory. Give them more, or add workers."
+            elif (
+                isinstance(error, OSError | CancelledError)
+                or "_client" not in vars(self)
+                or self._client.status != "running"
+            ):
+                cause = "Check that the scheduler is still up, and that every worker can reach the data."
+            else:
+                self._health.check()  # a worker may have joined since the start
+                if not isinstance(error, OtherVersion | ImportError):
+                    raise
+                cause = "Check that every worker has this version of ratefit, and the packages that it needs."
+            said = f"{type(error).__name__}: {str(error)[:200]}"
+            raise RatefitError(f"The cluster at {self.address} could not finish ({said}).\n{cause}") from None
+
+
+class Remote(Partitions[T]):
+    def __init__(self, cluster: Cluster, shards: list[Any]) -> None:
+        self.cluster, self.shards = cluster, shards
+
+    def total(self, function: Callable[..., U], *arguments: Any) -> U:
+        futures = self._each(_total, function, arguments)
+        batches = (futures[start : start + _AT_ONCE] for start in range(0, len(futures), _AT_ONCE))
+        result: U = add_all(part for batch in batches for part in self.cluster.get(batch))
+        return result
+
+    def gathered(self, function: Callable[..., U], *arguments: Any) -> Kept[U]:
+        parts = self._each(_total, function, arguments)
+        return _Held(self.cluster, self.cluster.submit(_sum, [], [parts])[0])
+
+    def map(self, function: Callable[..., U], *arguments: Any) -> "Remote[U]":
+        return Remote(self.cluster, self._each(_map, function, arguments))
+
+    def regroup(self, split: Callable[[T, int], list[U]], join: Callable[[list[U]], T], buckets: int) -> "Remote[T]":
+        parts = [[each] for each in self._each(split_shard, split, buckets)]
+        by_bucket = [self.cluster.submit(_entry, [bucket], parts) for bucket in range(buckets)]
+        return Remote(self.cluster, self.cluster.submit(join_bucket, [join], by_bucket))
+
+    def _each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return self.cluster.submit(function, arguments, [[shard] for shard in self.shards])
+
+
+class _Held(Kept[T]):
+    """On the client it is only a future. A task that is given one finds a plain `Kept` in its place."""
+
+    def __init__(self, cluster: Cluster, future: Any) -> None:
+        self.cluster, self.future = cluster, future
+
+    def fetched(self) -> T:
+        result: T = self.cluster.get([self.future])[0]
+        return result
+
+
+def _sealed(work: Any) -> tuple[bytes, list[Any]]:
+    """As bytes, which Dask will not walk through in search of keys; with the futures of all that is held within."""
+    import cloudpickle
+
+    buffer, held = io.BytesIO(), dict[Any, int]()
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, part: Any) -> int | None:
+            return held.setdefault(part.future, len(held)) if isinstance(part, _Held) else None
+
+    Pickler(buffer).dump(work)
+    return buffer.getvalue(), list(held)
+
+
+class _Task:
+    def __init__(self, build: tuple[str, str], sealed: bytes, held: int) -> None:
+        self.build, self.sealed, self.held = build, sealed, held
+
+    def __call__(self, inputs: list[Any]) -> Any:
+        if self.build != own_build():
+            raise OtherVersion("a worker has another version of ratefit")
         _limit_blas()
-        return list(self.function())
 
-    def map(self, shard: list[Any]) -> list[Any]:
-        return [apply(self.function, block, self.arguments) for block in shard]
+        class Unpickler(pickle.Unpickler):
+            def persistent_load(self, place: int) -> Kept[Any]:
+                return Kept(inputs[place])
 
-    def total(self, shard: list[Any]) -> Any:
-        return add_all(apply(self.function, block, self.arguments) for block in shard)
+        function, arguments = Unpickler(io.BytesIO(self.sealed)).load()
+        return function(*arguments, *inputs[self.held :])
 
 
 @cache
@@ -42,80 +194,21 @@ def _limit_blas() -> Any:
     return threadpool_limits(1)
 
 
-class Remote(Partitions[T]):
-    def __init__(self, client: Any, shards: list[Any]) -> None:
-        self.client, self.shards = client, shards
-
-    def total(self, function: Callable[..., U], *arguments: Any) -> U:
-        futures = self.client.map(_Sealed(function, arguments).total, self.shards, pure=False)
-        result: U = add_all(part for start in range(0, len(futures), 32) for part in self._get(futures[start:][:32]))
-        return result
-
-    def map(self, function: Callable[..., U], *arguments: Any) -> "Remote[U]":
-        return Remote(self.client, self.client.map(_Sealed(function, arguments).map, self.shards, pure=False))
-
-    def regroup(self, split: Callable[[T, int], list[U]], join: Callable[[list[U]], T], buckets: int) -> "Remote[T]":
-        parts = self.client.map(split_shard, self.shards, split=split, buckets=buckets, pure=False)
-        by_bucket = (self.client.map(getitem, parts, [bucket] * len(parts), pure=False) for bucket in range(buckets))
-        return Remote(self.client, [self.client.submit(join_bucket, join, *each, pure=False) for each in by_bucket])
-
-    def _get(self, futures: list[Any]) -> list[Any]:
-        # In order, so that the fault raised is the first in the file, whichever worker met one first.
-        for future in futures:
-            while not future.done():
-                try:
-                    future.exception(timeout=_CONNECT_SECONDS)
-                except TimeoutError:
-                    _await_worker(self.client)
-            if future.status == "error":
-                future.result()
-        return list(self.client.gather(futures))
+def _read(piece: Callable[[], Iterable[Any]]) -> list[Any]:
+    return list(piece())
 
 
-def _await_worker(client: Any) -> None:
-    deadline = time.monotonic() + _WORKER_SECONDS
-    while not client.nthreads():
-        if time.monotonic() > deadline:
-            raise RatefitError(
-                f"The scheduler has had no worker for {_WORKER_SECONDS} seconds.\nStart one with `dask worker ADDRESS`."
-            )
-        time.sleep(0.2)
+def _map(function: Callable[..., Any], arguments: Sequence[Any], shard: list[Any]) -> list[Any]:
+    return [apply(function, block, *arguments) for block in shard]
 
 
-@contextmanager
-def cluster(address: str, workers: int | None = None) -> Iterator[Loader]:
-    """A loader whose partitions live on a Dask cluster. The address `local` starts one on this machine."""
-    try:
-        import distributed
-    except ImportError:
-        raise RatefitError(
-            "--scheduler needs Dask, which is not installed.\n"
-            'Install ratefit with its extra `dask`: pip install ".[dask]" in the checkout.'
-        ) from None
-    from concurrent.futures import CancelledError
+def _total(function: Callable[..., Any], arguments: Sequence[Any], shard: list[Any]) -> Any:
+    return add_all(apply(function, block, *arguments) for block in shard)
 
-    with ExitStack() as stack:
-        stack.enter_context(threadpool_limits(1))
-        target = address
-        if address == "local":
-            options = {"n_workers": workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-            target = stack.enter_context(distributed.LocalCluster(**options, silence_logs=logging.CRITICAL))
-        try:
-            client = stack.enter_context(distributed.Client(target, timeout=_CONNECT_SECONDS, set_as_default=False))
-        except (OSError, ValueError, TypeError) as error:
-            raise RatefitError(
-                f"Cannot reach a Dask scheduler at {address} ({error}).\n"
-                "Check that `dask scheduler` is running there, or use `--scheduler local`."
-            ) from None
-        _await_worker(client)
 
-        def load(pieces: Sequence[Callable[[], Iterable[Any]]]) -> Remote[Any]:
-            return Remote(client, client.map(_Sealed.read, [_Sealed(piece) for piece in pieces], pure=False))
+def _sum(*parts: Any) -> Any:
+    return add_all(parts)
 
-        try:
-            yield load
-        except (distributed.KilledWorker, distributed.comm.CommClosedError, CancelledError, ImportError) as error:
-            raise RatefitError(
-                f"The cluster at {address} could not finish ({type(error).__name__}: {error}).\n"
-                "Check that the scheduler is up, and that the workers have this version of ratefit and enough memory."
-            ) from None
+
+def _entry(place: int, parts: list[Any]) -> Any:
+    return parts[place]

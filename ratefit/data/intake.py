@@ -12,9 +12,8 @@ from ratefit.data.costs import Money
 from ratefit.data.dataset import Dataset
 from ratefit.data.faults import Faults, raise_faults
 from ratefit.data.findings import Findings
-from ratefit.data.join import Matches
 from ratefit.data.ledger import Ledger
-from ratefit.data.matching import Verdict
+from ratefit.data.matching import verdict
 from ratefit.data.partitions import Partitions, add
 from ratefit.data.plan import Roles, Variable
 from ratefit.data.records import Records, encode, join_policies, split_by_policy
@@ -33,7 +32,6 @@ class _Tally(NamedTuple):
     set_aside: dict[str, int]
     sums: list[Sums]
     money: dict[str, Money]
-    matches: Matches | None
     growth: Array | None  # only of costs on the row, which may be averages
 
 
@@ -59,11 +57,11 @@ class Intake:
                 f"Set aside {counted(rows, 'row')} with {reason}{f': {empty}' * (reason == EMPTY_CELL)}."
             )
         self.money, aside = tally.money, tally.money.get("set_aside", Money())
-        if ledger and tally.matches:
-            verdict = Verdict(ledger, tally.matches, roles, extract.name)
-            self.warnings += [*ledger.warnings, *verdict.warnings()]
-            self.money = {"in_file": ledger.in_file, "unmatched": verdict.unmatched}
-            self.money["set_aside"] = add(ledger.set_aside, aside := verdict.set_aside)
+        if ledger:
+            found = verdict(ledger, blocks.gathered(lambda block: block.matches), roles, extract.name)
+            self.warnings += [*ledger.warnings, *found.warnings]
+            self.money = {"in_file": ledger.in_file, "unmatched": found.unmatched}
+            self.money["set_aside"] = add(ledger.set_aside, aside := found.set_aside)
         if any(aside):
             self.warnings.append(f"Set aside {aside}, with cover that is not fitted.")
 
@@ -100,7 +98,7 @@ class Intake:
 def _tally(block: Checked, has_exposure: bool) -> _Tally:
     fractional = int((block.weight > np.floor(block.weight)).sum())
     kept, claims = int(block.kept.sum()), float(block.claims.sum(where=block.kept))
-    costs = (block.money, block.matches, growth_sums(block.costs) if block.costs and not block.matches else None)
+    costs = (block.money, growth_sums(block.costs) if block.costs and not block.matches else None)
     sums = sums_of(block, has_exposure)
     return _Tally(block.faults, block.findings, kept, claims, fractional, block.set_aside, sums, *costs)
 

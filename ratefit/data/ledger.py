@@ -18,30 +18,34 @@ from ratefit.data.flaws import check_flaws, policy_numbers
 from ratefit.data.join import Index
 from ratefit.data.keys import keys_of
 from ratefit.data.names import is_claim_number
-from ratefit.data.partitions import add_all, apply
+from ratefit.data.partitions import Kept
 from ratefit.data.payments import lines_of, not_payments, place_of, refuse_payments, summed
 from ratefit.data.plan import EACH_ROW, Join, Plan, Roles
+from ratefit.data.workers import kept, worked_out, working
 from ratefit.errors import RatefitError, counted, quoted
 from ratefit.reading.cells import Cells
 from ratefit.reading.extract import Extract
 from ratefit.reading.layout import TOTALS_ADVICE
+from ratefit.reading.spec import DataSpec
 
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
     name: str
-    claims: pd.DataFrame  # those in use: file, line, key, hash, day, amount and peril
-    index: Index
+    claims: Kept[pd.DataFrame]  # those in use: file, line, key, hash, day, amount and peril
+    index: Kept[Index]
+    dated: Sequence[str]  # the columns of its key that hold dates
+    perils: list[str]
     in_file: Money
     set_aside: Money
     warnings: list[str]
 
-    @property
-    def perils(self) -> list[str]:
-        return sorted(self.claims["peril"].unique())
 
-    def at(self, claim: int) -> str:
-        return place_of(self.claims, claim)
+class _Read(NamedTuple):
+    claims: pd.DataFrame
+    in_file: Money
+    set_aside: Money
+    warnings: list[str]
 
 
 class _Block(NamedTuple):
@@ -58,11 +62,36 @@ def read_ledger(extract: Extract, join: Join, amount: Sequence[str]) -> Ledger:
     on_totals = [
         each for each in conditions if (len(amount) > 1 or (join.id and numbers)) and limits_cost(each, amount)
     ]
-    found, dated, warnings = _rows(
-        extract, replace(join, where=tuple(c.text for c in conditions if c not in on_totals)), amount, numbers
+    by_row = replace(join, where=tuple(c.text for c in conditions if c not in on_totals))
+    rows, dated = _rows(extract, by_row, amount, numbers)
+    read = kept(_claims, rows, extract.name, extract.spec, by_row, amount, numbers, on_totals)
+    claims, found = kept(lambda own: own.claims, read), worked_out(lambda own: own._replace(claims=None), read)
+    perils, warnings = (
+        worked_out(lambda own: sorted(own["peril"].unique()), claims),
+        [*extract.warnings, *found.warnings],
     )
-    rows = pd.concat(found.rows, ignore_index=True)
-    if extract.spec.footer_rows is None:
+    return Ledger(
+        extract.name, claims, kept(Index.of, claims, dated), dated, perils, found.in_file, found.set_aside, warnings
+    )
+
+
+def _claims(
+    found: _Block | None,
+    name: str,
+    spec: DataSpec,
+    join: Join,
+    amount: Sequence[str],
+    numbers: list[str],
+    on_totals: list[Condition],
+) -> _Read:
+    raise_faults(found.faults if found else None)
+    if not found or not any(map(len, found.rows)):
+        raise RatefitError(f"{name}: there are no claims in it.\nCheck that `claims` names the right file.")
+    rows, warnings = (
+        pd.concat(found.rows, ignore_index=True),
+        list(found.findings.judged(Roles("", where=join.where), spec)),
+    )
+    if spec.footer_rows is None:
         _refuse_total(rows)
     if join.peril:
         rows = rows[rows["peril"] == join.peril]
@@ -71,12 +100,12 @@ def read_ledger(extract: Extract, join: Join, amount: Sequence[str]) -> Ledger:
         rows = summed(rows, join)
     for column in numbers if not join.id else ():
         refuse_payments(rows[rows["kept"]], column)
-    kept = rows["kept"].to_numpy()
+    used = rows["kept"].to_numpy()
     for each in on_totals:
-        kept = kept & each.holds_for(rows["amount"].to_numpy())
-    if not kept.any() and not join.peril:
-        raise RatefitError(f"{extract.name}: `where` under `claims` leaves no claims. Check its conditions.")
-    claims, aside = rows[kept].reset_index(drop=True), rows[~kept]
+        used = used & each.holds_for(rows["amount"].to_numpy())
+    if not used.any() and not join.peril:
+        raise RatefitError(f"{name}: `where` under `claims` leaves no claims. Check its conditions.")
+    claims, aside = rows[used].reset_index(drop=True), rows[~used]
     _refuse_negative(claims, amount)
     in_file, set_aside = (Money.of(each["amount"].to_numpy(), each["claims"].to_numpy()) for each in (rows, aside))
     if len(aside) and not join.peril:
@@ -86,8 +115,8 @@ def read_ledger(extract: Extract, join: Join, amount: Sequence[str]) -> Ledger:
             else ""
         )
         lines = lines_of(aside, range(len(aside)))
-        warnings.append(f"`where` leaves {set_aside}{share} of {extract.name} out of the premiums ({lines}).")
-    return Ledger(extract.name, claims, Index.of(claims, dated), in_file, set_aside, warnings)
+        warnings.append(f"`where` leaves {set_aside}{share} of {name} out of the premiums ({lines}).")
+    return _Read(claims, in_file, set_aside, warnings)
 
 
 def limits_cost(condition: Condition, amount: Sequence[str]) -> bool:
@@ -97,22 +126,16 @@ def limits_cost(condition: Condition, amount: Sequence[str]) -> bool:
     return condition.orders and not condition.other and same
 
 
-def _rows(
-    extract: Extract, join: Join, amount: Sequence[str], numbers: list[str]
-) -> tuple[_Block, list[str], list[str]]:
-    """With the columns of the key that hold dates, and the warnings."""
+def _rows(extract: Extract, join: Join, amount: Sequence[str], numbers: list[str]) -> tuple[Kept[_Block], list[str]]:
+    """With the columns of the key that hold dates."""
     keys, plan = (
         [column for _, column in join.match],
         Plan(Roles("", where=join.where, missing=extract.spec.missing), {}),
     )
     dated, more = list(filter(extract.holds_dates, keys)), filter(None, (join.date, join.peril_column))
     pieces = plan.pieces(extract, [*keys, *numbers, *amount, *more], amount, [*dated, *filter(None, [join.date])])
-    arguments = (plan, join, amount, numbers, dated)
-    found: _Block = add_all(apply(_read, cells, arguments) for piece in pieces for cells in piece())
-    raise_faults(found and found.faults)
-    if not found or not any(map(len, found.rows)):
-        raise RatefitError(f"{extract.name}: there are no claims in it.\nCheck that `claims` names the right file.")
-    return found, dated, [*extract.warnings, *found.findings.judged(plan.roles, extract.spec)]
+    with working() as workers:
+        return workers.load(pieces).gathered(_read, plan, join, amount, numbers, dated), dated
 
 
 def _read(cells: Cells, plan: Plan, join: Join, amount: Sequence[str], numbers: list[str], dated: list[str]) -> _Block:

@@ -1,7 +1,7 @@
 """The verdict on a join: every claim has one policy, or the user is told where its money went."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from ratefit.data.costs import Money
 from ratefit.data.join import Matches
 from ratefit.data.keys import shown
 from ratefit.data.names import Hint, hints, is_plain_count
+from ratefit.data.partitions import Kept
+from ratefit.data.payments import place_of
 from ratefit.data.plan import Period, Roles
+from ratefit.data.workers import worked_out
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.reading.dates import calendar_of, iso
 
@@ -18,13 +21,28 @@ if TYPE_CHECKING:
     from ratefit.data.ledger import Ledger
 
 
-class Verdict:
+class Verdict(NamedTuple):
+    unmatched: Money
+    set_aside: Money
+    warnings: list[str]
+
+
+def verdict(ledger: "Ledger", matches: Kept[Matches], roles: Roles, policies: str) -> Verdict:
     """Raises, unless every claim is accounted for."""
 
+    def judged(matches: Matches) -> Verdict:
+        found = _Judgement(ledger, matches, roles, policies)
+        return Verdict(found.unmatched, found.set_aside, list(found.warnings()))
+
+    return worked_out(judged, matches)
+
+
+class _Judgement:
     def __init__(self, ledger: "Ledger", matches: Matches, roles: Roles, policies: str) -> None:
         assert roles.join is not None
         self.ledger, self.matches, self.roles, self.join, self.policies = ledger, matches, roles, roles.join, policies
-        amounts = ledger.index.amounts
+        self.claims, self.index = ledger.claims.value, ledger.index.value
+        amounts = self.index.amounts
         self.times = np.bincount(np.concatenate([claims for claims, _ in matches.kept]), minlength=len(amounts))
         aside = (np.bincount(np.concatenate(matches.set_aside), minlength=len(amounts)) > 0) & (self.times == 0)
         self.lost = (self.times == 0) & ~aside
@@ -42,7 +60,7 @@ class Verdict:
         if self.join.peril and not self.join.further:
             return
         if self.lost.any() and not self.join.partial:
-            whole = self.ledger.index.amounts.sum()
+            whole = self.index.amounts.sum()
             share = f"{self.unmatched.amount / whole:.1%} of the cost" if whole else f"{self.lost.mean():.1%} of them"
             yield (
                 f"Left out {self.unmatched}, or {share}, that match no policy. If they belong to this book, its "
@@ -59,7 +77,7 @@ class Verdict:
         whole, *outside = self.matches.days.tolist()
         running = "`until` under `exposure`" if isinstance(self.roles.exposure, Period) else "`where`"
         sides = (("before the first", "`where`"), ("after the last", running))
-        for days, (side, remedy), day in zip(outside, sides, self.ledger.index.span, strict=True):
+        for days, (side, remedy), day in zip(outside, sides, self.index.span, strict=True):
             if days > 0.02 * whole and self.times.sum() * days > 10 * (whole - sum(outside)):
                 yield (
                     f"{days / whole:.0%} of the cover lies {side} claim of {self.ledger.name}, on {iso(day)}. If the "
@@ -67,8 +85,8 @@ class Verdict:
                 )
 
     def _claim(self, claim: int) -> str:
-        own = self.ledger.claims.iloc[claim]
-        return f"{self.ledger.at(claim)}: the claim of {quoted(shown(own['key']))}" + (
+        own = self.claims.iloc[claim]
+        return f"{place_of(self.claims, claim)}: the claim of {quoted(shown(own['key']))}" + (
             f" on {iso(own['day'])}" if self.join.date else ""
         )
 
@@ -90,7 +108,7 @@ class Verdict:
             key, where = near[first := min(near)]
             raise RatefitError(
                 f"{self._claim(first)} has no policy, but {where} has {quoted(key)} "
-                f"({Money.of(self.ledger.index.amounts[list(near)])} in all).\n"
+                f"({Money.of(self.index.amounts[list(near)])} in all).\n"
                 "Keys match as text. Spell them alike in both files: a spreadsheet drops leading zeros."
             )
 
@@ -99,13 +117,13 @@ class Verdict:
             return "\n".join([*self._unmatched(), "No claim at all matches a row. Check `date` and `year`."])
         return (
             f"{self.ledger.name}: no claim matches a policy. It has keys such as "
-            f"{quoted(shown(self.ledger.claims['key'].iloc[0]))}, and {self.policies} has "
+            f"{quoted(shown(self.claims['key'].iloc[0]))}, and {self.policies} has "
             f"{quoted(self.matches.examples[0])}.\nCheck `match`, and spell the keys alike in both files."
         )
 
     @property
     def _has_policy(self) -> Array:
-        known = np.isin(self.ledger.claims["hash"].to_numpy(), np.concatenate(self.matches.known))
+        known = np.isin(self.claims["hash"].to_numpy(), np.concatenate(self.matches.known))
         return np.asarray(known & bool(self.join.date))
 
     def _unmatched(self) -> Iterator[str]:
@@ -116,11 +134,11 @@ class Verdict:
         )
         for rows, what in ((self.lost & ~covered, f"has no policy in {self.policies}"), (self.lost & covered, outside)):
             if rows.any():
-                money, lines = Money.of(self.ledger.index.amounts[rows]), self.ledger.claims["line"][rows]
+                money, lines = Money.of(self.index.amounts[rows]), self.claims["line"][rows]
                 which = f", at {listed(list(map(str, lines.tolist())), 5)}" * (len(lines) > 1)
                 yield f"{self._claim(int(rows.argmax()))} {what} ({money}{which})."
         if self.join.date and self.lost.sum() >= 10:
-            years = calendar_of(self.ledger.claims["day"].to_numpy())[0]
+            years = calendar_of(self.claims["day"].to_numpy())[0]
             own = years == (year := years[self.lost][0])
             if own[self.lost].all() and not own.all():
                 yield f"They are all of {year}, and {self.lost[own].mean():.0%} of its claims."

@@ -40,13 +40,26 @@ def add_all(parts: Iterable[Any]) -> Any:
         return reduce(add, parts, None)
 
 
-def apply(function: Callable[..., U], block: Any, arguments: Sequence[Any]) -> U:
+class Kept(Generic[T]):
+    """Something that grows with the records, such as a claims file. On a cluster it stays with the workers.
+
+    Only a function that they run may read its `value`. One that is given it as an argument gets that in its place.
+    """
+
+    def __init__(self, value: T) -> None:
+        self.value = value
+
+    def fetched(self) -> T:
+        return self.value
+
+
+def apply(function: Callable[..., U], *arguments: Any) -> U:
     # Overflow is an ordinary event in a trial step; callers test their sums for it.
     with np.errstate(all="ignore"):
-        return function(block, *arguments)
+        return function(*(each.value if isinstance(each, Kept) else each for each in arguments))
 
 
-def split_shard(shard: Sequence[T], split: Callable[[T, int], list[U]], buckets: int) -> list[list[U]]:
+def split_shard(split: Callable[[T, int], list[U]], buckets: int, shard: Sequence[T]) -> list[list[U]]:
     parts = [split(block, buckets) for block in shard]
     return [[part[bucket] for part in parts] for bucket in range(buckets)]
 
@@ -59,6 +72,10 @@ class Partitions(ABC, Generic[T]):
     @abstractmethod
     def total(self, function: Callable[..., U], *arguments: Any) -> U:
         """The sum of `function(block, *arguments)` over all blocks."""
+
+    def gathered(self, function: Callable[..., U], *arguments: Any) -> Kept[U]:
+        """The same, for a sum that grows with the records."""
+        return Kept(self.total(function, *arguments))
 
     @abstractmethod
     def map(self, function: Callable[..., U], *arguments: Any) -> "Partitions[U]": ...
@@ -80,7 +97,7 @@ class Local(Partitions[T]):
     def _results(self, function: Callable[..., U], arguments: Sequence[Any]) -> Iterator[Iterator[U]]:
         blocks = [block for shard in self.shards for block in shard]
         mapper: Any = self.pool.map if self.pool and len(blocks) > 1 else map
-        results = mapper(lambda block: apply(function, block, arguments), blocks)
+        results = mapper(lambda block: apply(function, block, *arguments), blocks)
         return (islice(results, len(shard)) for shard in self.shards)
 
     def total(self, function: Callable[..., U], *arguments: Any) -> U:
@@ -113,7 +130,7 @@ def side_by_side(function: Callable[[T], U], pieces: Sequence[T]) -> list[U]:
     if (count := min(_THREADS.get() or _cores(), len(pieces))) < 2:
         return list(map(function, pieces))
     with ThreadPoolExecutor(count) as pool:
-        return list(pool.map(lambda piece: apply(function, piece, ()), pieces))
+        return list(pool.map(lambda piece: apply(function, piece), pieces))
 
 
 def _cores() -> int:

@@ -15,7 +15,7 @@ from ratefit.reading.spec import Missing
 
 if TYPE_CHECKING:
     from ratefit.data.checks import Checker, Column
-    from ratefit.data.join import Index
+    from ratefit.data.ledger import Ledger
 
 EACH_ROW = "none"
 
@@ -119,7 +119,7 @@ class Plan:
     variables: Mapping[str, Variable]
     offsets: tuple[str, ...] = ()
     refuse_unseen: bool = False
-    claims: "Index | None" = None  # of the claims file, under a join
+    claims: "Ledger | None" = None  # under a join
     rivals: tuple[str, ...] = ()  # columns that may count the claims too, and should agree with it
     tag: Tag | None = None
 

@@ -16,13 +16,15 @@ import pandas as pd
 from ratefit.arrays import Array, sum_by
 from ratefit.data.checks import Checked, check
 from ratefit.data.faults import Faults, raise_faults
-from ratefit.data.partitions import Partitions, threads
+from ratefit.data.join import Matches
+from ratefit.data.partitions import Kept, Partitions
 from ratefit.data.plan import Plan, pieces_for
 from ratefit.data.tags import row_numbers
+from ratefit.data.workers import worked_out, working
 from ratefit.errors import RatefitError, nearest, quoted
 from ratefit.messages import progress
 from ratefit.pricing.bonus_malus import CELL_YEARS
-from ratefit.pricing.columns import Column, Grouping, columns_of
+from ratefit.pricing.columns import Column, Grouping, columns_of, labels_of
 from ratefit.reading.cells import BLOCK_ROWS, Cells
 from ratefit.reading.extract import Extract
 from ratefit.reading.source import as_headed
@@ -43,6 +45,7 @@ class Figures(NamedTuple):
     columns: Any  # by name, for every row of the block
     faults: Faults | None = None
     tally: Any = None  # what else must add up
+    matches: Matches | None = None  # of a join that is still to be judged
 
 
 @dataclass(frozen=True)
@@ -81,8 +84,8 @@ class Files:
         dated, every = list(filter(self.holds_dates, names)), [self.whole, *self.perils.values(), *plans]
         rated = dict.fromkeys(self._columns(lambda term: term.reads_numbers), True)
         rated |= dict.fromkeys(self._columns(lambda term: not term.reads_numbers), False)
-        with threads() as load:
-            cells = load(pieces_for(every, self.extract, more=names, dated=dated))
+        with working() as workers:
+            cells = workers.load(pieces_for(every, self.extract, more=names, dated=dated))
             columns = columns_of(cells, names, dated, rated, self.extract.spec.decimal)
             blocks = cells.map(_block, self.whole, self.perils, columns, job, arguments)
             del cells
@@ -90,7 +93,8 @@ class Files:
             raise_faults(faults)
             if not rows:
                 raise RatefitError(f"{self.extract.name}: there are no rows to price. Check the file, and any --where.")
-            yield Book(blocks.map(lambda each: each.columns), columns, tally, bool(self.whole.roles.policy))
+            matches = blocks.gathered(lambda each: each.matches)
+            yield Book(blocks.map(lambda each: each.columns), columns, tally, bool(self.whole.roles.policy), matches)
 
     def _columns(self, wanted: Callable[[Any], bool]) -> set[str]:
         terms = (term for plan in (self.whole, *self.perils.values()) for term in plan.variables.values())
@@ -102,6 +106,7 @@ class Book(NamedTuple):
     columns: Mapping[str, Column]
     tally: Any
     has_policies: bool
+    matches: Kept[Any]
 
     @property
     def holds_cells(self) -> bool:
@@ -111,6 +116,12 @@ class Book(NamedTuple):
 
     def grouping(self, name: str, bands: int = 10) -> Grouping:
         return Grouping.of(self.rows, f"column {name}", self.columns[name], bands)
+
+    def has_few(self, name: str, most: float) -> bool:
+        """Groups. A column of labels may have as many as there are rows."""
+        if self.columns[name].holds != "labels":
+            return True
+        return worked_out(len, self.rows.gathered(labels_of, f"column {name}")) <= most
 
     def sums(self, grouping: Grouping, names: Sequence[str]) -> pd.DataFrame:
         """Of some columns times the rows' weight, for each group that has rows."""
@@ -160,7 +171,7 @@ def _block(
     read = {f"column {name}": column.read(cells) for name, column in columns.items()}
     kept = np.all([whole.kept, *(each.accounted for name, each in checked.items() if name)], axis=0)
     rows = pd.DataFrame({**own, **read, **figures.columns})[kept].reset_index(drop=True)
-    return Figures(rows, whole.faults | (figures.faults or {}), figures.tally)
+    return Figures(rows, whole.faults | (figures.faults or {}), figures.tally, figures.matches)
 
 
 def _sums(rows: pd.DataFrame, grouping: Grouping, names: Sequence[str]) -> Array:

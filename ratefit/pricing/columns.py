@@ -11,6 +11,7 @@ import pyarrow as pa
 from ratefit.arrays import Array, even_groups
 from ratefit.data.partitions import Partitions
 from ratefit.data.survey import Survey, survey
+from ratefit.data.workers import kept, worked_out
 from ratefit.reading.cells import Cells
 from ratefit.reading.dates import calendar_of, to_days, to_years
 from ratefit.reading.numbers import PLAIN, decimal_mark, parse_numbers
@@ -84,11 +85,12 @@ class Grouping:
     @classmethod
     def of(cls, rows: Partitions[pd.DataFrame], key: str, column: Column, bands: int = 10) -> "Grouping":
         if column.holds == "labels":
-            return cls(key, sorted(rows.total(lambda each: set(each[key].unique().tolist())), key=label_order))
+            return cls(key, sorted(rows.total(labels_of, key), key=label_order))
         if column.holds == "numbers and words":
-            return cls._with_words(key, rows.total(_sizes, key), column, bands)
-        values, size = np.hstack(rows.total(_distinct, key, column.holds == "dates"))
-        return cls._of_values(key, values, size, column.holds == "dates", bands)
+            return worked_out(cls._with_words, key, rows.gathered(_sizes, key), column, bands)
+        dated = column.holds == "dates"
+        found = kept(np.hstack, rows.gathered(_distinct, key, dated))
+        return worked_out(lambda own: cls._of_values(key, own[0], own[1], dated, bands), found)
 
     @classmethod
     def _with_words(cls, key: str, sizes: Mapping[str, float], column: Column, bands: int) -> "Grouping":
@@ -122,6 +124,10 @@ class Grouping:
             return np.asarray(pd.Index(self.labels).get_indexer(own.categories)[own.codes])
         values = rows[self.key].to_numpy()
         return np.where(np.isnan(values), len(self.labels) - 1, np.searchsorted(self.cuts, values, side="right"))
+
+
+def labels_of(rows: pd.DataFrame, key: str) -> set[str]:
+    return set(rows[key].unique().tolist())
 
 
 def _sizes(rows: pd.DataFrame, key: str) -> dict[str, float]:

@@ -11,8 +11,9 @@ import pyarrow.compute as pc
 
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
-from ratefit.data.partitions import Partitions
+from ratefit.data.partitions import Kept, Partitions
 from ratefit.data.records import Records
+from ratefit.data.workers import kept
 from ratefit.engine.block import Block
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.pricing.bonus_malus import posterior_mean
@@ -45,10 +46,14 @@ class Histories:
     past: Past
 
     @classmethod
-    def of(cls, tariff: Tariff, history: Partitions[Records]) -> "Histories":
+    def of(cls, tariff: Tariff, history: Partitions[Records]) -> Kept["Histories"]:
         """`history` must have its rows together by policy."""
-        policies, *columns = map(np.concatenate, zip(*history.total(_named, tariff.model), strict=True))
-        return cls(tariff, pd.Index(policies), Past(*columns))
+
+        def joined(blocks: list[list[Array]]) -> "Histories":
+            policies, *columns = map(np.concatenate, zip(*blocks, strict=True))
+            return cls(tariff, pd.Index(policies), Past(*columns))
+
+        return kept(joined, history.gathered(_named, tariff.model))
 
     def find(self, records: Records) -> Array:
         """Each row's history, or -1 for a newcomer."""

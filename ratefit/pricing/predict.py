@@ -1,7 +1,7 @@
 """Pricing a file, a block at a time. A first pass checks every row, so that a fault stops it before any output."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -12,13 +12,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ratefit.arrays import Array
 from ratefit.data.checks import Checked, check
 from ratefit.data.faults import Faults, raise_faults
 from ratefit.data.findings import Findings
-from ratefit.data.partitions import add, threads
+from ratefit.data.partitions import Kept, add
 from ratefit.data.plan import Plan, pieces_for
 from ratefit.data.records import Records, encode
+from ratefit.data.workers import current, worked_out, working
 from ratefit.errors import RatefitError, quoted
 from ratefit.messages import about, log, progress, warn
 from ratefit.pricing.classes import COST, free_names
@@ -61,7 +61,10 @@ class Offer(NamedTuple):
 
 
 class Predictions:
-    """Checked and ready. Each iteration reads the file again, and yields its rows with their prices in blocks."""
+    """Checked and ready. Each iteration reads the file again, and yields its rows with their prices in blocks.
+
+    Any cluster that it was made on stays connected for as long as it is in use.
+    """
 
     path: Path | None = None  # where they were written
 
@@ -76,6 +79,7 @@ class Predictions:
             )
         if history is None and further.claims is not None:
             raise RatefitError("--claims-file gives the claims of a --history. Prices alone need none.")
+        self._workers = current()
         self.extract = further.extract(data, pricing_plan(tariffs[0], history is not None))
         self._pricers = [
             (offer.name, {peril: self._pricer(each, history, further) for peril, each in offer.tariffs.items()})
@@ -103,17 +107,9 @@ class Predictions:
         """
         numeric = {self.extract.sources[0].positions(name)[0]: name for name in self._numeric}
         for label, pricers in self._pricers:
-            for cells in self._cells(pricers.values(), whole=True):
-                with np.errstate(all="ignore"):
-                    own = self._figures(cells, pricers)
-                figures = [pa.array(each, from_pandas=True) for each in own.values()]
-                given = [
-                    pa.array(cells.numbers(name).values, from_pandas=True)
-                    if position in numeric and (typed or cells.decimal == ",") and not cells.is_typed_number(name)
-                    else _passed_through(cells, name, typed)
-                    for position, name in enumerate(map(as_given, range(len(self.extract.header))))
-                ]
-                yield pa.table([*given, pa.repeat(label, len(cells)), *figures], self.columns)
+            form = _Form(label, self.columns, len(self.extract.header), numeric, typed, self._intervals)
+            pieces = pieces_for([each.plan for each in pricers.values()], self.extract, whole=True)
+            yield from self._workers.stream(pieces, _part, pricers, form)
 
     def frame(self, data: Data) -> pd.DataFrame:
         """All at once. A DataFrame's own columns and index come back untouched."""
@@ -125,15 +121,6 @@ class Predictions:
         rows = pd.concat([data.set_axis(self.columns[:given], axis=1)] * (len(prices) // len(data)))
         return rows.assign(**{name: prices[name].to_numpy() for name in prices})
 
-    def _figures(self, cells: Cells, pricers: Mapping[str, Pricer]) -> dict[str, Array]:
-        by_peril, errors = {}, []
-        for peril, pricer in pricers.items():
-            checked, records = _read(cells, pricer)
-            by_peril[peril] = pricer.figures(checked, records)
-            if self._intervals:
-                errors.append((by_peril[peril]["premium"], log_variance(pricer.tariff, records.risks)))
-        return {**(by_peril[""] if "" in by_peril else summed(by_peril)), **(limits(errors) if errors else {})}
-
     def _pricer(self, tariff: Tariff, history: Data | None, further: Further) -> Pricer:
         plan = pricing_plan(tariff, history is not None).within(self.extract)
         if not plan.roles.exposure_columns or not all(map(self.extract.has_column, plan.roles.exposure_columns)):
@@ -141,36 +128,69 @@ class Predictions:
         with about(peril) if (peril := tariff.model.roles.peril) else nullcontext():
             return Pricer(tariff, plan, None if history is None else _histories(tariff, history, further))
 
-    def _cells(self, pricers: Iterable[Pricer], whole: bool) -> Iterator[Cells]:
-        for piece in pieces_for([each.plan for each in pricers], self.extract, whole):
-            yield from piece()
-
     def _check(self, pricer: Pricer) -> int:
         model, faults, findings, tally = pricer.tariff.model, Faults(), Findings.none(), Counter[str]()
         self.extract.pieces((), whole=True)  # files that differ in their columns are refused now
-        for cells in self._cells([pricer], whole=False):
-            checked, records = _read(cells, pricer)
-            # A band's own label may stand in place of its number.
-            labelled = {pricer.plan.variables[name].column for name, each in checked.columns.items() if each.labels}
-            self._numeric -= {name for name in labelled & self._numeric if cells.numbers(name).unreadable.any()}
+        pieces = pieces_for([pricer.plan], self.extract)
+        for own_faults, own_findings, seen, worded in self._workers.stream(pieces, _checked, pricer, self._numeric):
             progress("Checking row %s", f"{tally['rows']:,}")
-            faults = add(add(faults, checked.faults), unseen_cells(pricer.tariff, checked, records))
-            findings = add(findings, checked.findings)
-            if not faults:
-                with np.errstate(all="ignore"):
-                    tally.update(pricer.observe(checked, records))
+            faults, findings, self._numeric = (
+                add(faults, own_faults),
+                add(findings, own_findings),
+                self._numeric - worded,
+            )
+            tally.update(seen)
         raise_faults(faults)
         self.extract.warnings += findings.judged(pricer.plan.roles, self.extract.spec)
         if not tally["rows"]:
             raise RatefitError(f"{self.extract.name}: there are no rows under the header, so nothing to price.")
         if pricer.histories and not tally["found"]:
+            example = worked_out(lambda own: own.policies[0], pricer.histories)
             raise RatefitError(
                 f"No {quoted(model.roles.policy)} of {self.extract.name} is in the history, which has such policies as "
-                f"{quoted(pricer.histories.policies[0])}.\nIdentifiers match as text, so 007 is not 7. "
+                f"{quoted(example)}.\nIdentifiers match as text, so 007 is not 7. "
                 "Check that both files spell them alike."
             )
         pricer.tell(tally)
         return tally["rows"]
+
+
+class _Form(NamedTuple):
+    """Of the table of predictions."""
+
+    label: str
+    columns: list[str]
+    given: int  # how many of those are the file's own
+    numeric: Mapping[int, str]  # by position: the ones that were read as numbers
+    typed: bool
+    intervals: bool
+
+
+def _checked(cells: Cells, pricer: Pricer, numeric: set[str]) -> tuple[Faults, Findings, dict[str, float], set[str]]:
+    checked, records = _read(cells, pricer)
+    # A band's own label may stand in place of its number.
+    labelled = {pricer.plan.variables[name].column for name, each in checked.columns.items() if each.labels}
+    worded = {name for name in labelled & numeric if cells.numbers(name).unreadable.any()}
+    faults = add(checked.faults, unseen_cells(pricer.tariff, checked, records))
+    return faults, checked.findings, {} if faults else pricer.observe(checked, records), worded
+
+
+def _part(cells: Cells, pricers: Mapping[str, Pricer], form: _Form) -> pa.Table:
+    by_peril, errors = {}, []
+    for peril, pricer in pricers.items():
+        checked, records = _read(cells, pricer)
+        by_peril[peril] = pricer.figures(checked, records)
+        if form.intervals:
+            errors.append((by_peril[peril]["premium"], log_variance(pricer.tariff, records.risks)))
+    own = {**(by_peril[""] if "" in by_peril else summed(by_peril)), **(limits(errors) if errors else {})}
+    given = [
+        pa.array(cells.numbers(name).values, from_pandas=True)
+        if position in form.numeric and (form.typed or cells.decimal == ",") and not cells.is_typed_number(name)
+        else _passed_through(cells, name, form.typed)
+        for position, name in enumerate(map(as_given, range(form.given)))
+    ]
+    figures = [pa.array(each, from_pandas=True) for each in own.values()]
+    return pa.table([*given, pa.repeat(form.label, len(cells)), *figures], form.columns)
 
 
 def _doubts(tariffs: Sequence[Tariff]) -> Iterator[str]:
@@ -191,8 +211,7 @@ def pricing_plan(tariff: Tariff, by_policy: bool = False) -> Plan:
 
 
 def _read(cells: Cells, pricer: Pricer) -> tuple[Checked, Records]:
-    with np.errstate(all="ignore"):
-        checked = check(cells, pricer.plan)
+    checked = check(cells, pricer.plan)
     return checked, encode(checked, pricer.plan.variables)
 
 
@@ -217,7 +236,7 @@ def _to_pandas(part: pa.Table) -> pd.DataFrame:
     return frame
 
 
-def _histories(tariff: Tariff, history: Data, further: Further) -> Histories:
+def _histories(tariff: Tariff, history: Data, further: Further) -> Kept[Histories]:
     model = tariff.model
     plan = Plan(model.roles.for_pricing(), model.variables, model.offsets, True)
     options = replace(further.options, sheet=None, header_row=None, footer_rows=None)
@@ -228,6 +247,5 @@ def _histories(tariff: Tariff, history: Data, further: Further) -> Histories:
             "%s has no %s, so its expected claims are taken at that control's `price_at`.", extract.name, quoted(name)
         )
     plan = replace(plan, variables={name: each for name, each in model.variables.items() if name not in held})
-    with threads() as load:
-        histories = Histories.of(tariff, further.dataset(plan, extract, load).blocks)
-    return histories
+    with working() as workers:
+        return Histories.of(tariff, further.dataset(plan, extract, workers.load).blocks)

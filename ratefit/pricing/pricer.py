@@ -8,6 +8,7 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.checks import EMPTY_CELL, Checked
 from ratefit.data.faults import Fault, Faults
+from ratefit.data.partitions import Kept
 from ratefit.data.plan import Plan
 from ratefit.data.records import Records
 from ratefit.errors import counted, listed, quoted
@@ -41,14 +42,14 @@ _WARNINGS = {
 class Pricer:
     tariff: Tariff
     plan: Plan
-    histories: Histories | None
+    histories: Kept[Histories] | None
 
     def figures(self, checked: Checked, records: Records) -> dict[str, Array]:
         frequency, variance, premium, severity = self.tariff.rates(records.risks, records.offsets)
         years = records.exposure / self.plan.roles.exposure_per_year
         figures = dict(zip(FIGURES, (frequency, frequency * years, variance, premium), strict=True))
         if self.histories:
-            factor = self.histories.factors(self.histories.find(records))
+            factor = self.histories.value.factors(self.histories.value.find(records))
             figures |= dict(zip(EXPERIENCE, (factor, factor * premium), strict=True))
         if self.tariff.cost:
             figures |= dict(zip(COST, (np.asarray(severity), np.asarray(self.tariff.load)), strict=True))
@@ -75,8 +76,8 @@ class Pricer:
         seen["aliased"] = int((np.any(aliased, axis=0) & ~unpriced & checked.kept).sum())
         if self.histories:
             rated = ~np.isnan(figures["experience_premium"])
-            seen["found"] = int(((found := self.histories.find(records)) >= 0).sum())
-            seen["zeros"] = self.histories.but_for_zeros(records, found < 0)
+            seen["found"] = int(((found := self.histories.value.find(records)) >= 0).sum())
+            seen["zeros"] = self.histories.value.but_for_zeros(records, found < 0)
             seen["unrated"] = int((~rated & ~unpriced).sum())
             seen["before"], seen["after"] = (figures[name][rated].sum() for name in ("premium", "experience_premium"))
         seen["uncovered"] = 0 if checked.uncovered is None else int(checked.uncovered.sum())

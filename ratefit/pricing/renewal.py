@@ -15,7 +15,7 @@ from ratefit.data.conditions import Condition
 from ratefit.data.faults import Faults
 from ratefit.data.flaws import check_flaws
 from ratefit.data.ledger import Ledger
-from ratefit.data.matching import Verdict
+from ratefit.data.matching import verdict
 from ratefit.data.plan import Plan, Roles
 from ratefit.data.records import encode
 from ratefit.errors import RatefitError, counted, listed, quoted
@@ -77,13 +77,13 @@ class Renewal(NamedTuple):
         plans = [each.plan for own in pricers.values() for each in own.values()]
         names = list(dict.fromkeys([*names, *filter(None, [column, self.policy])]))
         with self.files.read(names, _premiums, pricers, column, self.fitted, plans=plans) as book:
-            seen, faults, matches = book.tally
+            seen, faults = book.tally
             for (side, peril), tally in seen.items():
                 pricers[side][peril].tell(Counter(tally | {"uncovered": 0}))
             if faults and not self.fitted:
                 log.warning("There is no double lift. %s", str(next(iter(faults.values()))).partition("\n")[0])
             elif self.ledger:
-                warn(Verdict(self.ledger, matches, self.files.perils[""].roles, self.files.extract.name).warnings())
+                warn(verdict(self.ledger, book.matches, self.files.perils[""].roles, self.files.extract.name).warnings)
             if self.policy:
                 book = book.changed(_with_policy, f"column {self.policy}")._replace(has_policies=True)
             yield _priced(book), bool(self.files.perils) and (self.fitted or not faults)
@@ -129,7 +129,12 @@ def _premiums(block: Block, pricers: Mapping[str, Mapping[str, Pricer]], column:
     if outcomes and not fitted and not outcomes.faults:
         per_year = next(iter(pricers["new"].values())).plan.roles.exposure_per_year
         columns["years"] = np.where(outcomes.kept, outcomes.exposure, 0.0) / per_year  # cut off at `until`
-    return Figures(columns, faults, (seen, outcomes.faults if outcomes else {}, outcomes and outcomes.matches))
+    return Figures(
+        columns,
+        faults,
+        (seen, outcomes.faults if outcomes else {}),
+        outcomes.matches if outcomes and not fitted else None,
+    )
 
 
 def _current(block: Block, column: str) -> tuple[Array, Faults]:

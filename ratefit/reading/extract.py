@@ -3,7 +3,7 @@
 import os
 import re
 import zipfile
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -107,6 +107,13 @@ class Extract:
             columns |= {as_given(index): at for index, at in enumerate(self._aligned(source) if whole else ())}
             pieces += [partial(_read, source, handle, columns, missing, orders) for handle in source.pieces()]
         return pieces
+
+    def mixed_columns(self) -> set[int]:
+        """Those of a sheet that hold both numbers and text, which it finds as it is read."""
+        for sheet in (each for each in self.sources if isinstance(each, Workbook)):
+            for piece in sheet.pieces():
+                deque(sheet.read(piece, {as_given(index): at for index, at in enumerate(self._aligned(sheet))}), 0)
+        return set[int]().union(*(source.mixed for source in self.sources))
 
     def reading(self) -> list[dict[str, Any]]:
         """What the reader chose for each file."""

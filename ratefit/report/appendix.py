@@ -131,7 +131,7 @@ def _ranked(exhibits: Exhibits) -> Iterator[str]:
 
 
 def _large_losses(own: CostExhibits) -> dict[str, Any]:
-    caps, excess = own.losses.caps(own.cap), own.losses.mean_excess()
+    caps, excess = own.caps, own.mean_excess
     tail = [picture("Mean excess", cost_plots.mean_excess_plot, excess, own.cap)] if len(excess) > 1 else []
     tail += [picture("Share of the cost above each cap", cost_plots.caps_plot, caps)] if len(caps) else []
     several = own.quantiles["model"].nunique() > 1

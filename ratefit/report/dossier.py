@@ -9,6 +9,8 @@ import pandas as pd
 
 from ratefit.analysis.evidence import Evidence, evidence, held_out, with_held_out
 from ratefit.data.conditions import parsed
+from ratefit.data.partitions import Kept
+from ratefit.data.tags import Tag
 from ratefit.errors import RatefitError, listed
 from ratefit.messages import log, warn
 from ratefit.pricing.book import Files
@@ -29,7 +31,7 @@ class Dossier:
     evidence: Evidence | None = None
     no_evidence: str = "The report was made with `--folds 0`."
     double_lift: pd.DataFrame | None = None  # out of sample, unless it is the impact's own
-    held_out: list[pd.DataFrame] = field(default_factory=list)
+    held_out: list[Kept[pd.DataFrame]] = field(default_factory=list)
     strays: list[str] = field(default_factory=list)
 
     @cached_property
@@ -89,12 +91,15 @@ class Dossier:
     def cross_validate(self, folds: int) -> None:
         if self.single and folds:
             try:
-                self.weigh([held_out(self.single.tariff, self.results.provenance, folds)], folds)
+                with self.results.provenance.read(reopened=True, tag=Tag()) as training:
+                    foreseen = held_out(self.single.tariff, training, folds)
+                del training
+                self.weigh([foreseen], folds)
             except RatefitError as error:
                 self.no_evidence = str(error).replace("\n", " ")
                 log.warning("The report has no evidence from folds. %s", self.no_evidence)
 
-    def weigh(self, parts: list[pd.DataFrame], folds: int) -> None:
+    def weigh(self, parts: list[Kept[pd.DataFrame]], folds: int) -> None:
         self.evidence, self.held_out = evidence(self.files, self.offer, parts, folds), parts
 
     def find_impact(self) -> Impact | None:

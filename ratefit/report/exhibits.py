@@ -14,6 +14,7 @@ from ratefit.analysis.groups import groups_of
 from ratefit.analysis.large_losses import Losses
 from ratefit.analysis.one_way import one_ways
 from ratefit.analysis.parts import FREQUENCY, SEVERITY, split
+from ratefit.data.workers import worked_out
 from ratefit.engine.fitted_model import Status
 from ratefit.errors import listed
 from ratefit.messages import warn
@@ -36,7 +37,8 @@ _REDONE = "An earlier ratefit stored this run. These tables are worked out again
 class CostExhibits:
     def __init__(self, severity: Tariff, results: Results, training: Training, validation: pd.DataFrame | None) -> None:
         self.severity, self.validation, self.cap = severity, validation, training.config.cap
-        self.losses = Losses.in_book(training.dataset)
+        losses = Losses.in_book(training.dataset)
+        self.caps, self.mean_excess = worked_out(Losses.caps, losses, self.cap), worked_out(Losses.mean_excess, losses)
         models = [each.model for each in by_aic(results.severities.values()) if each.model.status != Status.FAILED]
         self.quantiles = diagnose(models, training).quantiles
 

@@ -141,9 +141,7 @@ def _cost_sheets(book: Any, styles: Styles, exhibits: Exhibits, own: CostExhibit
     write_table(book.add_worksheet("Premium relativities"), styles, title, sides)
     sheet = book.add_worksheet("Cost")
     write_table(sheet, styles, "Where the money went", money.explained(tables["cost"]), alone=False)
-    write_table(
-        sheet, styles, "The cost above each cap", own.losses.caps(own.cap), len(tables["cost"]) + 4, alone=False
-    )
+    write_table(sheet, styles, "The cost above each cap", own.caps, len(tables["cost"]) + 4, alone=False)
 
 
 def _bonus_malus(book: Any, styles: Styles, exhibits: Exhibits) -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 import pandas as pd
 
 from ratefit.analysis.parts import stacked
+from ratefit.data.workers import working
 from ratefit.messages import about
 from ratefit.pricing.choice import known
 from ratefit.pricing.perils import class_titles, model_name
@@ -96,11 +97,20 @@ class RunOfPerils(Run):
         tables = (stacked({name: each[at] for name, each in found.items()}, "peril") for at in range(len(SCALE_TABLES)))
         return Scale(*self._for_report(save, **dict(zip(SCALE_TABLES, tables, strict=True))))
 
-    def diagnose(self, model: Models = None, *, save: bool = False, by: Names = None) -> "Diagnosis":
+    def diagnose(
+        self,
+        model: Models = None,
+        *,
+        save: bool = False,
+        by: Names = None,
+        threads: int | None = None,
+        scheduler: str | None = None,
+    ) -> "Diagnosis":
         from ratefit.analysis.diagnose import Diagnosis
 
-        whole = self._actual_expected(model, by)
-        found = Diagnosis.of_perils(self._each(model, lambda run, names: run.diagnose(names, save=save, by=by)))
+        with working(threads, scheduler):
+            whole = self._actual_expected(model, by)
+            found = Diagnosis.of_perils(self._each(model, lambda run, names: run.diagnose(names, save=save, by=by)))
         found.actual_expected = whole
         self._keep(
             save, counts=found.counts, qq=found.quantiles, **({} if whole is None else {"actual_expected": whole})
@@ -117,6 +127,8 @@ class RunOfPerils(Run):
         save: bool = False,
         claims_file: Data | None = None,
         holdout_where: Names = None,
+        threads: int | None = None,
+        scheduler: str | None = None,
     ) -> pd.DataFrame:
         def job(run: Run, names: list[str]) -> pd.DataFrame:
             return run.validate(
@@ -129,8 +141,9 @@ class RunOfPerils(Run):
                 holdout_where=holdout_where,
             )
 
-        self._further(reading, claims_file)
-        found = self._each(model, job)
+        with working(threads, scheduler):
+            self._further(reading, claims_file)
+            found = self._each(model, job)
         table = stacked({name: each.drop(columns=FIT_ID) for name, each in found.items()}, "peril")
         table.attrs["unscored"] = [f"{peril}: {name}" for peril, own in found.items() for name in own.attrs["unscored"]]
         return self._for_report(save, validation=table)[0]

@@ -5,8 +5,9 @@ Methods import their jobs when they are called, so that a quick command does not
 
 import copy
 import os
+import weakref
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -16,6 +17,7 @@ from ratefit import limits
 from ratefit.analysis.compare import compare
 from ratefit.analysis.parts import FREQUENCY, SEVERITY, halves, split
 from ratefit.config.spec import Config
+from ratefit.data.workers import at_work, hired, working
 from ratefit.engine.fitted_model import FittedModel, Status
 from ratefit.errors import RatefitError, check_within, quoted
 from ratefit.messages import about, log, progress, warn
@@ -145,9 +147,12 @@ class Run:
         reading: Reading = None,
         claims_file: Data | None = None,
         intervals: bool = False,
+        threads: int | None = None,
+        scheduler: str | None = None,
     ) -> pd.DataFrame:
         """Price the rows of a DataFrame or file, by default with the run's `tariff`."""
-        return self._predictions(data, model, history, self._further(reading, claims_file), intervals).frame(data)
+        with working(threads, scheduler):
+            return self._predictions(data, model, history, self._further(reading, claims_file), intervals).frame(data)
 
     def predict_file(
         self,
@@ -160,28 +165,17 @@ class Run:
         bom: bool = False,
         claims_file: Data | None = None,
         intervals: bool = False,
+        threads: int | None = None,
+        scheduler: str | None = None,
     ) -> "Predictions":
         """Price any number of rows a block at a time, into `output`, or else into the run folder if it can."""
-        from ratefit.store.prediction_files import check_destination, write_predictions
-
-        further = self._further(reading, claims_file)
-        if output is not None:
-            output = os.path.expanduser(output)
-            paths = [each for each in (data, history, claims_file) if isinstance(each, str | os.PathLike)]
-            inputs = [each.spec for each in further.fitted.sources.values()] if further.fitted else []
-            tables = [self.folder / f"{name}.csv" for name in (*TABLES, *COST_TABLES) if self.folder]
-            check_destination(Path(output), [*inputs, *(DataSpec(os.fsdecode(each)) for each in paths)], tables)
-        predictions, name = self._predictions(data, model, history, further, intervals), "predictions.csv"
-        progress("Writing the predictions")
-        if output is not None:
-            predictions.path = Path(output)
-            write_predictions(predictions.path, predictions, bom or self._results.bom)
-        elif self.folder and self.folder.resolve() / name not in [path.resolve() for path in predictions.extract.paths]:
-            try:
-                self._results.add({name: csv_chunks(predictions)}, bom)
-                predictions.path = self.folder / name
-            except RatefitError as error:
-                log.warning("The predictions are not saved. %s", error)
+        with ExitStack() as stack:
+            stack.callback((workers := hired(threads, scheduler)).close)
+            with at_work(workers):
+                further = self._further(reading, claims_file)
+                predictions = self._predicted(data, model, output, history, further, bom, intervals)
+            if workers.remote:  # the rows may yet be asked for, and a history is with the workers
+                weakref.finalize(predictions, stack.pop_all().close)
         return predictions
 
     def bonus_malus(
@@ -224,7 +218,15 @@ class Run:
         priced = scale(run.tariffs, chosen, run.table("premiums"), ladder, start)
         return Scale(*self._for_report(save, **dict(zip(SCALE_TABLES, priced, strict=True))))
 
-    def diagnose(self, model: Models = None, *, save: bool = False, by: Names = None) -> "Diagnosis":
+    def diagnose(
+        self,
+        model: Models = None,
+        *,
+        save: bool = False,
+        by: Names = None,
+        threads: int | None = None,
+        scheduler: str | None = None,
+    ) -> "Diagnosis":
         """The result has the tables `counts`, `residuals`, `quantiles`, `moments` and `severity_residuals`.
 
         With `by`, it also has `actual_expected` for those columns of the data.
@@ -236,9 +238,10 @@ class Run:
             tariffs = run.tariffs if part == FREQUENCY else run.severities
             if part == FREQUENCY or names or any(each.model.status != Status.FAILED for each in tariffs.values()):
                 models += [tariff.model for tariff in with_likelihood(tariffs, names).values()]
-        by_column = self._actual_expected(model, by)
-        with run.provenance.read() as training:
-            found = diagnose(models, training)
+        with working(threads, scheduler):
+            by_column = self._actual_expected(model, by)
+            with run.provenance.read() as training:
+                found = diagnose(models, training)
         found.actual_expected = by_column
         if _asked(save):
             from ratefit.report.plots import png, qq_plot
@@ -261,13 +264,18 @@ class Run:
         save: bool = False,
         claims_file: Data | None = None,
         holdout_where: Names = None,
+        threads: int | None = None,
+        scheduler: str | None = None,
     ) -> pd.DataFrame:
         """Score the models out of sample: in folds, five by default; on further records; or on some of its own."""
         from ratefit.analysis.validate import validate
 
         run = self._whole_run if holdout is None else for_experience(self._whole_run, "history")
-        further = self._further(reading, claims_file)
-        table = validate(run.tariffs, run.severities, names_of(model), folds, holdout, names_of(holdout_where), further)
+        with working(threads, scheduler):
+            further = self._further(reading, claims_file)
+            table = validate(
+                run.tariffs, run.severities, names_of(model), folds, holdout, names_of(holdout_where), further
+            )
         return self._for_report(save, validation=table)[0]
 
     def impact(
@@ -285,6 +293,8 @@ class Run:
         reading: Reading = None,
         claims_file: Data | None = None,
         save: bool = False,
+        threads: int | None = None,
+        scheduler: str | None = None,
     ) -> "Impact":
         """New premiums against those of a column or of another run, on `data` or else on the fitted book.
 
@@ -309,9 +319,10 @@ class Run:
         )
         with about("--against-run"):
             old = other._offer(None) if other else str(against)
-        further = self._further(reading, claims_file)
-        renewal = Renewal(self._files, new, old, True) if data is None else Renewal.of_file(data, further, new, old)
-        found = impact(renewal.where(conditions), terms, names_of(by))
+        with working(threads, scheduler):
+            further = self._further(reading, claims_file)
+            renewal = Renewal(self._files, new, old, True) if data is None else Renewal.of_file(data, further, new, old)
+            found = impact(renewal.where(conditions), terms, names_of(by))
         name = other and (other.folder.resolve().name if other.folder else old if isinstance(old, str) else old.name)
         found.summary |= {"against_run": name, "where": [each.text for each in conditions]}
         place = other and other.folder and self.folder and relative(other.folder, self.folder)
@@ -319,7 +330,14 @@ class Run:
         self._results.keep_impact(found, _asked(save))
         return found
 
-    def report(self, model: str | None = None, *, folds: int | None = None) -> Path:
+    def report(
+        self,
+        model: str | None = None,
+        *,
+        folds: int | None = None,
+        threads: int | None = None,
+        scheduler: str | None = None,
+    ) -> Path:
         """Write `report.html` and `tariff.xlsx` into the run folder, and return the path of the first.
 
         The tariff is refitted in `folds` for the evidence out of sample: by default 2, or 10 for a few rows; 0 leaves
@@ -332,7 +350,8 @@ class Run:
             folds = default_folds(data["rows_read"] - sum(data["rows_set_aside"].values()))
         elif folds:
             check_within("folds", folds, 2, limits.FOLDS, whole=True)
-        self._write_report(self._dossier(model, folds))
+        with working(threads, scheduler):
+            self._write_report(self._dossier(model, folds))
         return self._report_folder / "report.html"
 
     def export(self, output: Folder | None = None, *, round: int | None = None, model: str | None = None) -> Path:
@@ -460,6 +479,37 @@ class Run:
         from ratefit.pricing.predict import Predictions
 
         return Predictions(self._offers(names_of(model), history is not None), data, history, further, bool(intervals))
+
+    def _predicted(
+        self,
+        data: Data,
+        model: Models,
+        output: Folder | None,
+        history: Data | None,
+        further: "Further",
+        bom: bool,
+        intervals: bool,
+    ) -> "Predictions":
+        from ratefit.store.prediction_files import check_destination, write_predictions
+
+        if output is not None:
+            output = os.path.expanduser(output)
+            paths = [each for each in (data, history, further.claims) if isinstance(each, str | os.PathLike)]
+            inputs = [each.spec for each in further.fitted.sources.values()] if further.fitted else []
+            tables = [self.folder / f"{name}.csv" for name in (*TABLES, *COST_TABLES) if self.folder]
+            check_destination(Path(output), [*inputs, *(DataSpec(os.fsdecode(each)) for each in paths)], tables)
+        predictions, name = self._predictions(data, model, history, further, intervals), "predictions.csv"
+        progress("Writing the predictions")
+        if output is not None:
+            predictions.path = Path(output)
+            write_predictions(predictions.path, predictions, bom or self._results.bom)
+        elif self.folder and self.folder.resolve() / name not in [path.resolve() for path in predictions.extract.paths]:
+            try:
+                self._results.add({name: csv_chunks(predictions)}, bom)
+                predictions.path = self.folder / name
+            except RatefitError as error:
+                log.warning("The predictions are not saved. %s", error)
+        return predictions
 
     def _for_report(self, save: bool, **tables: pd.DataFrame) -> list[pd.DataFrame]:
         """Each table names its fit, so that no later fit's report can show it."""

@@ -107,12 +107,12 @@ def _columns_of_numbers(predictions: Predictions) -> set[int]:
     """A text file's column becomes numbers only if each cell would read back the same: 007 and 1.10 do not."""
     sources = predictions.extract.sources
     found = set(range(len(predictions.extract.header))) if not any(source.typed for source in sources) else set()
-    for part in predictions.parts(typed=True):  # which is also how a sheet finds its columns that mix the two
+    for part in predictions.parts(typed=True):
         texts = {at: part.column(at) for at in found if part.schema.types[at] == pa.string()}
         found = {at for at, each in texts.items() if pc.all(pc.or_(_is_plain(each), pc.equal(each, ""))).as_py()}
         if any(source.decimal == "," for source in sources):  # there, 1.255 is over a thousand
             found = {at for at in found if not pc.any(pc.match_substring(texts[at], ".")).as_py()}
-    return found.union(*(source.mixed for source in sources))
+    return found | predictions.extract.mixed_columns()
 
 
 def _is_plain(texts: pa.Array) -> pa.Array:

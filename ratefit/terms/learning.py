@@ -13,6 +13,7 @@ from ratefit.data.plan import Period, Plan, Roles
 from ratefit.data.screening import screen
 from ratefit.data.survey import FEW, Survey, survey
 from ratefit.data.totals import summing_levels
+from ratefit.data.workers import worked_out
 from ratefit.errors import quoted, raise_together
 from ratefit.reading.cells import Cells
 from ratefit.reading.extract import Extract
@@ -39,18 +40,33 @@ def learn_terms(
     del cells
     intake = Intake(blocks, roles, extract, ledger)
     warnings += intake.vet_for_fitting()
-    summaries, extremes = blocks.total(_summaries, terms)
-    problems = []
-    for name, declaration in declarations.items():
-        found = (extremes.get(name, ()), intake.tally.kept, roles.policy)
-        learning = Learning(declaration.keys, *found, warnings, declaration.groups_file)
-        terms[name] = terms[name].learn(summaries[name], learning)
-        problems += [f"{declaration.where(key)}: {message}" for key, message in learning.faults]
-    raise_together(problems)
+    # A number's distinct values, which the steps are learned from, may be nearly as many as the rows.
+    terms, said = worked_out(
+        _learned, blocks.gathered(_summaries, terms), terms, declarations, intake.tally.kept, roles
+    )
+    warnings += said
     dataset, levels = intake.dataset(terms), {name: len(term.levels) for name, term in terms.items() if term.levels}
     doubts = screen(dataset, levels, {name: term.low or 0.0 for name, term in terms.items() if not term.levels})
     warnings += [each for name in levels for each in summing_levels(dataset, name, terms[name].levels)]
     return terms, dataset, [*intake.warnings, *doubts, *warnings]
+
+
+def _learned(
+    found: tuple[dict[str, Any], dict[str, list[float]]],
+    terms: Mapping[str, Term],
+    declarations: Mapping[str, Declaration],
+    rows: int,
+    roles: Roles,
+) -> tuple[dict[str, Term], list[str]]:
+    (summaries, extremes), learned, warnings, problems = found, {}, list[str](), []
+    for name, declaration in declarations.items():
+        learning = Learning(
+            declaration.keys, extremes.get(name, ()), rows, roles.policy, warnings, declaration.groups_file
+        )
+        learned[name] = terms[name].learn(summaries[name], learning)
+        problems += [f"{declaration.where(key)}: {message}" for key, message in learning.faults]
+    raise_together(problems)
+    return learned, warnings
 
 
 def _if_dated(declaration: Declaration, roles: Roles, extract: Extract, warnings: list[str]) -> Declaration:

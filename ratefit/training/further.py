@@ -11,6 +11,7 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.ledger import Ledger
 from ratefit.data.partitions import Loader
 from ratefit.data.plan import Plan, Roles
+from ratefit.data.workers import worked_out
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.messages import log, warn
 from ratefit.reading.extract import Extract
@@ -18,7 +19,7 @@ from ratefit.reading.files import find_files
 from ratefit.reading.spec import READING_KEYS, DataSpec
 from ratefit.training.provenance import Provenance
 from ratefit.training.read import intake_of
-from ratefit.training.sources import Data, data_path, ledger_of, under_claims
+from ratefit.training.sources import Data, data_path, ledger_of, policies_frame, under_claims
 
 
 class Further(NamedTuple):
@@ -29,6 +30,7 @@ class Further(NamedTuple):
     claims: Data | None = None  # of a history or a hold-out, if they are not in the fit's claims file
 
     def extract(self, data: Data, plan: Plan) -> Extract:
+        policies_frame(data)
         options = replace(self.options, missing=plan.roles.missing)
         return _opened(data, options, plan.columns, self.fitted.spec if self.fitted else None)
 
@@ -53,14 +55,14 @@ class Further(NamedTuple):
         # The policies may be only part of a book, and the fit's file holds the claims of other years too.
         roles = replace(plan.roles, join=replace(join, drop=True, further=True, partial=self.claims is None))
         ledger = self._ledger(plan.roles)
-        return replace(plan, roles=roles, claims=ledger.index), ledger
+        return replace(plan, roles=roles, claims=ledger), ledger
 
     def tell_of_other_perils(self, roles: Roles, perils: Collection[str]) -> None:
         """Each peril reads only its own claims, so none of them would notice these."""
         if self.claims is not None and roles.join:
-            claims = self._ledger(replace(roles, join=replace(roles.join, peril=None))).claims
-            if len(other := claims[~claims["peril"].isin(list(perils))]):
-                names, money = listed(list(map(quoted, other["peril"].unique()))), Money.of(other["amount"].to_numpy())
+            ledger = self._ledger(replace(roles, join=replace(roles.join, peril=None)))
+            if set(ledger.perils) - set(perils):
+                names, money = worked_out(_of_others, ledger.claims, list(perils))
                 log.warning("Left out %s of perils that the fit does not have: %s.", money, names)
 
     def _ledger(self, roles: Roles) -> Ledger:
@@ -75,6 +77,11 @@ class Further(NamedTuple):
             else:
                 raise RatefitError("This model takes its claims from a file of their own. Name it with --claims-file.")
         return ledger_of(extract, roles)
+
+
+def _of_others(claims: pd.DataFrame, perils: list[str]) -> tuple[str, Money]:
+    other = claims[~claims["peril"].isin(perils)]
+    return listed(list(map(quoted, other["peril"].unique()))), Money.of(other["amount"].to_numpy())
 
 
 def _opened(data: Data, options: DataSpec, wanted: list[str], training: DataSpec | None) -> Extract:

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ratefit.data.dataset import Dataset
-from ratefit.data.partitions import threads
 from ratefit.data.tags import Tag
+from ratefit.data.workers import working
 from ratefit.errors import RatefitError, counted
 from ratefit.families.base import Family
 from ratefit.messages import warn
@@ -111,8 +111,8 @@ class Provenance:
     @contextmanager
     def read(self, reopened: bool = False, tag: Tag | None = None) -> Iterator[Training]:
         """They are in the run's own terms, as a later ratefit may learn others."""
-        with threads() as load:
-            training = self.opened().read(load, self.terms, reopened, tag)
+        with working() as workers:
+            training = self.opened().read(workers.load, self.terms, reopened, tag)
             then, now = self.record["data"], training.dataset
             if now.rows != then["rows_used"] or not np.allclose(
                 [now.response, now.exposure], [then["claims"], then["exposure"]], 1e-6

@@ -3,11 +3,10 @@
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ratefit import limits
 from ratefit.config.spec import Config
 from ratefit.config.terms import bind, claims_columns, likely_columns
 from ratefit.data.checks import check
@@ -15,15 +14,16 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.intake import Intake
 from ratefit.data.ledger import Ledger
 from ratefit.data.names import may_count_claims
-from ratefit.data.partitions import Loader, threads
+from ratefit.data.partitions import Loader
 from ratefit.data.plan import Plan
 from ratefit.data.tags import Tag
-from ratefit.errors import RatefitError, check_within, nearest, quoted, raise_together
+from ratefit.data.workers import working
+from ratefit.errors import RatefitError, nearest, quoted, raise_together
 from ratefit.messages import progress
 from ratefit.reading.extract import Extract
 from ratefit.terms.base import Term
 from ratefit.terms.learning import learn_terms
-from ratefit.training.sources import Given, fingerprint, frame_of, ledger_of, under_claims
+from ratefit.training.sources import Given, fingerprint, frame_of, ledger_of, policies_frame, under_claims
 
 
 class ClaimsRead(NamedTuple):
@@ -55,22 +55,10 @@ class Training(NamedTuple):
         return replace(_plan(self.config, self.claims), variables=self.variables)
 
 
-def loader(given: Given, workers: int | None = None, scheduler: str | None = None) -> AbstractContextManager[Loader]:
-    check_within("threads", 1 if workers is None else workers, 1, limits.THREADS)
-    if not scheduler:
-        return threads(workers)
-    if frame_of(given.data) is not None:
-        raise RatefitError("Workers read the data for themselves, so a scheduler needs files, not a DataFrame.")
-    from ratefit.data.cluster import cluster
-
-    return cluster(scheduler, workers)
-
-
 @contextmanager
 def read_training(config: Config, given: Given) -> Iterator[Training]:
-    """On this machine's threads."""
-    with threads() as load:
-        yield Opened(config, given).read(load)
+    with working() as workers:
+        yield Opened(config, given).read(workers.load)
 
 
 class Opened:
@@ -78,9 +66,10 @@ class Opened:
 
     def __init__(self, config: Config, given: Given) -> None:
         config, self._frames = given.applied(config), given.frames
+        frame = policies_frame(given.data)
         progress("Reading the data")
         try:
-            self.extract = Extract(config.data, likely_columns(config), frame_of(given.data))
+            self.extract = Extract(config.data, likely_columns(config), frame)
             self._claims = self._open_claims(config)
         except RatefitError as error:
             if config.problems:
@@ -135,7 +124,7 @@ def intake_of(plan: Plan, extract: Extract, ledger: Ledger | None, load: Loader)
 
 def _plan(config: Config, claims: ClaimsRead | None) -> Plan:
     offsets = tuple(dict.fromkeys(model.offset for model in config.specs if model.offset))
-    return Plan(config.roles, {}, offsets, claims=claims.ledger.index if claims else None)
+    return Plan(config.roles, {}, offsets, claims=claims.ledger if claims else None)
 
 
 def _unknown_in_claims(config: Config, extract: Extract | None) -> Iterator[str]:

@@ -13,6 +13,7 @@ import pandas as pd
 from ratefit.config.spec import Config
 from ratefit.data.ledger import Ledger, read_ledger
 from ratefit.data.plan import Roles
+from ratefit.data.workers import current
 from ratefit.errors import RatefitError
 from ratefit.reading.extract import Extract
 from ratefit.reading.files import fingerprints
@@ -45,6 +46,12 @@ class Given(NamedTuple):
 
 def frame_of(data: Data | None) -> pd.DataFrame | None:
     return data if isinstance(data, pd.DataFrame) else None
+
+
+def policies_frame(data: Data | None) -> pd.DataFrame | None:
+    if (frame := frame_of(data)) is not None and current().remote:
+        raise RatefitError("Workers read the data for themselves, so a scheduler needs files, not a DataFrame.")
+    return frame
 
 
 def data_path(data: object) -> str:

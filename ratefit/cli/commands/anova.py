@@ -5,7 +5,7 @@ from typer import Exit, Option
 
 import ratefit
 from ratefit.cli.console import FAILED
-from ratefit.cli.options import ConfigArgument, Format, FormatOption, ModelsOption
+from ratefit.cli.options import ConfigArgument, Format, FormatOption, ModelsOption, SchedulerOption, ThreadsOption
 from ratefit.cli.printing import print_as
 
 
@@ -14,6 +14,8 @@ def anova(
     model: ModelsOption = None,
     interactions: Annotated[bool, Option("--interactions", help="Then try each pair of factors.")] = False,
     drop: Annotated[bool, Option("--drop", help="Instead, test each term given all the others.")] = False,
+    threads: ThreadsOption = None,
+    scheduler: SchedulerOption = None,
     format: FormatOption = Format.table,
 ) -> None:
     """Add a model's terms one by one, with a test of each.
@@ -25,7 +27,9 @@ def anova(
     """
     from ratefit.report import money, summaries
 
-    table = ratefit.anova(config, model=model, interactions=interactions, save=True, drop=drop)
+    table = ratefit.anova(
+        config, model=model, interactions=interactions, save=True, drop=drop, threads=threads, scheduler=scheduler
+    )
     if terminal := print_as(format, table):
         folder = Path(table.attrs["folder"])
         columns = {"term": "term", "log_likelihood": "log-lik.", "residual_deviance": "residual deviance"}

@@ -2,7 +2,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import ratefit
-from ratefit.cli.options import ByOption, Format, FormatOption, ModelsOption, RunArgument
+from ratefit.cli.options import (
+    ByOption,
+    Format,
+    FormatOption,
+    ModelsOption,
+    RunArgument,
+    SchedulerOption,
+    ThreadsOption,
+)
 from ratefit.cli.printing import print_as
 
 if TYPE_CHECKING:
@@ -12,7 +20,12 @@ if TYPE_CHECKING:
 
 
 def diagnose(
-    run: RunArgument = None, model: ModelsOption = None, by: ByOption = None, format: FormatOption = Format.table
+    run: RunArgument = None,
+    model: ModelsOption = None,
+    by: ByOption = None,
+    threads: ThreadsOption = None,
+    scheduler: SchedulerOption = None,
+    format: FormatOption = Format.table,
 ) -> None:
     """Observed against expected counts, and a QQ plot of the residuals; or actual against expected by a column.
 
@@ -24,7 +37,7 @@ def diagnose(
     from ratefit.report import money, summaries
 
     opened = ratefit.load(run)
-    found = opened.diagnose(model, save=True, by=by)
+    found = opened.diagnose(model, save=True, by=by, threads=threads, scheduler=scheduler)
     if (table := found.actual_expected) is not None:
         if terminal := print_as(format, table):
             _by_column(

@@ -5,7 +5,7 @@ from typer import Exit, Option
 
 import ratefit
 from ratefit.cli.console import FAILED
-from ratefit.cli.options import ConfigArgument, Format, FormatOption
+from ratefit.cli.options import ConfigArgument, Format, FormatOption, SchedulerOption, ThreadsOption
 from ratefit.cli.printing import print_as
 
 
@@ -16,8 +16,8 @@ def fit(
     claims_file: Annotated[
         str | None, Option(metavar="FILE", help="The claims file, in place of the config's.")
     ] = None,
-    threads: Annotated[int | None, Option(metavar="N", help="Threads to use. Default: every core.")] = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler, or `local`.")] = None,
+    threads: ThreadsOption = None,
+    scheduler: SchedulerOption = None,
     format: FormatOption = Format.table,
 ) -> None:
     """Fit every model of a config, and write the run folder.

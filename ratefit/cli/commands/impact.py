@@ -5,7 +5,16 @@ from typing import Annotated
 from typer import Argument, Option
 
 import ratefit
-from ratefit.cli.options import ByOption, Format, FormatOption, Reading, TariffOption, with_reading_options
+from ratefit.cli.options import (
+    ByOption,
+    Format,
+    FormatOption,
+    Reading,
+    SchedulerOption,
+    TariffOption,
+    ThreadsOption,
+    with_reading_options,
+)
 from ratefit.cli.printing import print_as
 
 Period = StrEnum("Period", "year exposure")
@@ -24,6 +33,8 @@ def impact(
     run: Annotated[Path | None, Option(metavar="RUN", help="The new tariff's run. Default: the last run.")] = None,
     model: TariffOption = None,
     claims_file: Annotated[str | None, Option(metavar="FILE", help="The claims of DATA, for a double lift.")] = None,
+    threads: ThreadsOption = None,
+    scheduler: SchedulerOption = None,
     format: FormatOption = Format.table,
     reading: Reading = None,
 ) -> None:
@@ -50,6 +61,8 @@ def impact(
         reading=reading,
         claims_file=claims_file,
         save=True,
+        threads=threads,
+        scheduler=scheduler,
     )
     if terminal := print_as(format, found):
         file = (opened.folder or Path()) / "impact.csv"

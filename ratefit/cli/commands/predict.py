@@ -3,7 +3,16 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ratefit.cli.options import Format, FormatOption, ModelsOption, Reading, opened, with_reading_options
+from ratefit.cli.options import (
+    Format,
+    FormatOption,
+    ModelsOption,
+    Reading,
+    SchedulerOption,
+    ThreadsOption,
+    opened,
+    with_reading_options,
+)
 from ratefit.cli.printing import print_as
 from ratefit.errors import counted
 
@@ -22,6 +31,8 @@ def predict(
     output: Annotated[Path | None, Option(metavar="FILE", help="A .csv, .csv.gz, .parquet or .xlsx file.")] = None,
     bom: Annotated[bool, Option("--bom", help="Start CSV with a byte-order mark, for accents in Excel.")] = False,
     intervals: Annotated[bool, Option("--intervals", help="Add a 95% interval for each premium.")] = False,
+    threads: ThreadsOption = None,
+    scheduler: SchedulerOption = None,
     format: FormatOption = Format.table,
     reading: Reading = None,
 ) -> None:
@@ -41,6 +52,8 @@ def predict(
         reading=reading,
         bom=bom,
         intervals=intervals,
+        threads=threads,
+        scheduler=scheduler,
     )
     if terminal := print_as(format, priced, bom):
         from ratefit.reading.typed import as_text

@@ -4,7 +4,7 @@ from typer import Option, echo
 
 import ratefit
 from ratefit.cli.console import stop_progress
-from ratefit.cli.options import RunArgument, TariffOption
+from ratefit.cli.options import RunArgument, SchedulerOption, TariffOption, ThreadsOption
 
 
 def report(
@@ -14,6 +14,8 @@ def report(
         int | None,
         Option(metavar="K", help="Refits out of sample; 0 for none. Default: 2, or 10 for few rows."),
     ] = None,
+    threads: ThreadsOption = None,
+    scheduler: SchedulerOption = None,
 ) -> None:
     """Write report.html for the person who signs, and tariff.xlsx for pricing.
 
@@ -22,6 +24,6 @@ def report(
       ratefit report
       ratefit report results/motor --model nbi --folds 5
     """
-    path = ratefit.load(run).report(model, folds=folds)
+    path = ratefit.load(run).report(model, folds=folds, threads=threads, scheduler=scheduler)
     stop_progress()
     echo(f"Wrote {path} and {path.with_name('tariff.xlsx')}")

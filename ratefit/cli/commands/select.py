@@ -6,7 +6,7 @@ from typer import Exit, Option
 
 import ratefit
 from ratefit.cli.console import FAILED
-from ratefit.cli.options import ConfigArgument, Format, FormatOption, ModelsOption
+from ratefit.cli.options import ConfigArgument, Format, FormatOption, ModelsOption, SchedulerOption, ThreadsOption
 from ratefit.cli.printing import print_as
 
 Criterion = StrEnum("Criterion", "aic sbc")
@@ -19,6 +19,8 @@ def select(
     interactions: Annotated[
         bool, Option("--interactions", help="Instead, add the pairs that earn their place.")
     ] = False,
+    threads: ThreadsOption = None,
+    scheduler: SchedulerOption = None,
     format: FormatOption = Format.table,
 ) -> None:
     """Choose terms for the mean and the dispersion, and write selected.yaml.
@@ -31,7 +33,9 @@ def select(
     """
     from ratefit.report import money
 
-    selected = ratefit.select(config, model=model, by=by.value, interactions=interactions, save=True)
+    selected = ratefit.select(
+        config, model=model, by=by.value, interactions=interactions, save=True, threads=threads, scheduler=scheduler
+    )
     if terminal := print_as(format, selected.steps):
         folder = Path(selected.steps.attrs["folder"])
         columns = {name: name for name in ("step", "parameter", "action", "term")}

@@ -4,7 +4,16 @@ from typer import Exit, Option
 
 import ratefit
 from ratefit.cli.console import FAILED
-from ratefit.cli.options import Format, FormatOption, ModelsOption, Reading, RunArgument, with_reading_options
+from ratefit.cli.options import (
+    Format,
+    FormatOption,
+    ModelsOption,
+    Reading,
+    RunArgument,
+    SchedulerOption,
+    ThreadsOption,
+    with_reading_options,
+)
 from ratefit.cli.printing import print_as
 
 if TYPE_CHECKING:
@@ -25,6 +34,8 @@ def validate(
         str | None, Option(metavar="FILE", help="The file's claims, if not in the fit's claims file.")
     ] = None,
     model: ModelsOption = None,
+    threads: ThreadsOption = None,
+    scheduler: SchedulerOption = None,
     format: FormatOption = Format.table,
     reading: Reading = None,
 ) -> None:
@@ -47,6 +58,8 @@ def validate(
         reading=reading,
         save=True,
         holdout_where=holdout_where,
+        threads=threads,
+        scheduler=scheduler,
     )
     if terminal := print_as(format, table):
         if opened.perils:

@@ -1,0 +1,59 @@
+"""The same fits on a real Dask scheduler with two workers, all on loopback."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import ratefit
+from tests.cluster.processes import KEYS
+from tests.cost.book import simulate, with_files
+from tests.support import RUN, cli, read, refused, saved, write
+
+LEARNED = {"age": {"smooth": True}, "town": {"near": ["x", "y"]}, "size": {"bands": "auto"}}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"policy": "policy", "std_errors": "robust"},
+        {"method": "em"},
+        {"family": "nbi", "mean": [*LEARNED, "use", "age:use"], "variables": LEARNED},
+    ],
+)
+def test_the_run_folder_is_the_local_one(parts, address, keys):
+    cli("fit", write(None, **KEYS | keys))
+    cli("fit", "config.yaml", "--scheduler", address, "--output", "remote")
+    assert sorted(path.name for path in Path("remote").rglob("*")) == sorted(path.name for path in RUN.rglob("*"))
+    for name in ("comparison", "parameters", "tests", "relativities", "premiums", "terms"):
+        pd.testing.assert_frame_equal(read(f"remote/{name}.csv"), saved(name), rtol=1e-9)
+
+
+def test_claims_are_joined_on_the_workers_and_perils_priced_as_they_are_here(address):
+    policies, claims = simulate()
+    for number in range(3):
+        policies[number::3].to_parquet(f"part{number}.parquet")
+    severity = {"family": ["gamma", "pareto"], "mean": ["power", "age"], "cap": 5000, "std_errors": "robust"}
+    keys = {"data": "part*", "mean": ["use"], "variables": {"age": {"smooth": True}}, "policy": "policy"}
+    perils = {"column": "cover", "models": {"glass": {"where": "glass == yes"}}}
+    cli("fit", with_files(policies, claims, **keys, severity=severity, perils=perils, rebalance=True))
+    cli("fit", "config.yaml", "--scheduler", address, "--output", "remote")
+    for name in ("severity_parameters", "premium_relativities", "premiums", "cost"):
+        pd.testing.assert_frame_equal(read(f"remote/{name}.csv"), saved(name), rtol=1e-9)
+
+
+def test_a_bad_row_is_still_located(parts, address):
+    Path("part4.csv").write_text("region,use,age,exposure,claims\nEast,trade,30,1,0\nEast,trade,30,1,1.5\n")
+    refused("fit", write(None, **KEYS), "--scheduler", address, words=['part4.csv, line 3, column "claims"'])
+
+
+def test_a_local_cluster_starts_itself_and_keeps_quiet(parts):
+    command = [sys.executable, "-m", "ratefit", "fit", write(None, **KEYS), "--scheduler", "local", "--threads", "2"]
+    job = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "distributed" not in job.stderr
+    assert saved("comparison")["aic"].tolist() == pytest.approx(
+        ratefit.fit("config.yaml").comparison["aic"].tolist(), 1e-9
+    )
