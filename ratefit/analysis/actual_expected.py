@@ -88,7 +88,7 @@ def set_against(book: Book, grouping: Grouping, in_money: bool) -> pd.DataFrame:
 
 def _products(rows: pd.DataFrame, grouping: Grouping, names: Sequence[str], has_policies: bool) -> Array:
     """Of actual and expected, over the policies in each level."""
-    codes, weight, (actual, expected) = grouping.codes(rows), rows["weight"].to_numpy(), rows[names].to_numpy().T
+    codes, (weight, actual, expected) = grouping.codes(rows), (rows[name].to_numpy() for name in ("weight", *names))
     if has_policies:
         unit, first = group_rows([codes, pd.factorize(rows["policy"])[0]], len(rows))
         codes, weight, actual, expected = (

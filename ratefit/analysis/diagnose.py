@@ -8,7 +8,7 @@ import pandas as pd
 
 from ratefit import special
 from ratefit.analysis.parts import FREQUENCY, SEVERITY, by_part, stacked
-from ratefit.arrays import Array, sum_by
+from ratefit.arrays import Array, group_rows, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.partitions import Kept
 from ratefit.data.records import Records
@@ -17,13 +17,23 @@ from ratefit.data.workers import current, kept, worked_out
 from ratefit.engine.block import Block
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.families.amounts.base import AmountFamily
+from ratefit.families.base import Family
 from ratefit.families.counts.sums import Lattice, log_above, log_below
 from ratefit.messages import progress
 from ratefit.training.read import Training
 
 _LAST_COUNT = 30
+_CELLS = 2**16  # counts x records, in one call
+_FEW = 10_000  # points
 _MOST_COPIES = 1000  # of the residual of a cost that stands for many
 _MOST_DRAWS = 2_000_000  # a frequency table that stands for more records than this is thinned
+
+
+class _Tally(NamedTuple):
+    observed: Array
+    expected: Array
+    waiting: list[Array]  # points whose expected counts are still to be added
+    residuals: list[Array]
 
 
 class _Tables(NamedTuple):
@@ -110,25 +120,41 @@ def _of_counts(
     for model in models:
         progress("Residuals of %s", model.name)
         found = dataset.blocks.gathered(_block, model, last, seed, thinning)
-        observed, expected = worked_out(lambda own: own[:2], found)
-        expected = np.append(expected[:-1], max(dataset.records - expected.sum(), 0.0))
+        observed, expected = worked_out(_counts, found, model.family)
+        expected = np.append(expected, max(dataset.records - expected.sum(), 0.0))
         claims = np.arange(last + 1)
         columns = {"claims": claims, "observed": observed, "expected": expected, "or_more": claims == last}
         counts.append(pd.DataFrame({"model": model.name, **columns}))
-        residuals[model.name] = kept(lambda own: np.concatenate(own[2]), found)
+        residuals[model.name] = kept(lambda own: np.concatenate(own.residuals), found)
     return pd.concat(counts, ignore_index=True), residuals
 
 
-def _block(
-    records: Records, model: FittedModel, last: int, seed: int, thinning: float
-) -> tuple[Array, Array, list[Array]]:
+def _counts(tally: _Tally, family: Family) -> tuple[Array, Array]:
+    if not tally.waiting:
+        return tally.observed, tally.expected
+    weight, *predictors = np.hstack(tally.waiting)
+    group, first = group_rows(predictors, len(weight))
+    points = np.array([sum_by(group, weight, len(first)), *(each[first] for each in predictors)])
+    return tally.observed, tally.expected + _expected(family, len(tally.expected), points)
+
+
+def _expected(family: Family, last: int, points: Array) -> Array:
+    """Records with each count below `last`. A point is a weight, and its predictors."""
+    (weight, *predictors), expected = points, np.zeros(last)
+    for counts in np.array_split(np.arange(last), min(1 + last * len(weight) // _CELLS, last)):
+        repeated = (np.tile(each, len(counts)) for each in predictors)
+        values = family.log_probability(np.repeat(1.0 * counts, len(weight)), *repeated)
+        expected[counts] = np.exp(values).reshape(len(counts), len(weight)) @ weight
+    return expected
+
+
+def _block(records: Records, model: FittedModel, last: int, seed: int, thinning: float) -> _Tally:
     family, claims = model.family, records.response
     predictors = family.clip(*Block(records, model).row_predictors(model.coefficients))
     lattice = Lattice(family, *predictors)
-    weight, expected = lattice.gather(records.weight), np.zeros(last + 1)
-    for count in range(last):
-        counts = np.full(len(weight), float(count))
-        expected[count] = weight @ np.exp(family.log_probability(counts, *lattice.predictors))
+    points = np.array([lattice.gather(records.weight), *lattice.predictors])
+    # Blocks have much the same few stand-ins, which are better integrated once for them all.
+    expected, waiting = (np.zeros(last), [points]) if points.shape[1] < _FEW else (_expected(family, last, points), [])
     observed = sum_by(np.minimum(claims, last).astype(np.intp), records.weight, last + 1)
 
     below, at = log_below(family, claims, *predictors), family.log_probability(claims, *predictors)
@@ -142,7 +168,7 @@ def _block(
     lower = np.logaddexp(below[row], at[row] + np.log(draw))
     upper = np.logaddexp(above[row], at[row] + np.log1p(-draw))
     residuals = np.where(lower < upper, 1, -1) * special.ndtri_exp(np.minimum(lower, upper))
-    return observed, expected, [np.where(np.isfinite(residuals), residuals, np.nan)]
+    return _Tally(observed, expected, waiting, [np.where(np.isfinite(residuals), residuals, np.nan)])
 
 
 def _quantiles(model: str, residuals: Array) -> pd.DataFrame:

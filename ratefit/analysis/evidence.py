@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,9 @@ from ratefit import special
 from ratefit.analysis.actual_expected import CLAIMS, COST, as_fitted, expectations, of_model, set_against
 from ratefit.analysis.parts import FREQUENCY
 from ratefit.analysis.refitting import Refitting
-from ratefit.arrays import Z_95
+from ratefit.arrays import Z_95, Array
 from ratefit.data.names import Hint, hints, is_period
-from ratefit.data.partitions import Kept
+from ratefit.data.partitions import Kept, add
 from ratefit.data.plan import Period
 from ratefit.data.records import Records
 from ratefit.data.workers import kept
@@ -33,6 +33,8 @@ _DURATION = Grouping(
     ["under 3 months", "3 to 6 months", "6 to 9 months", "9 to 12 months", "a year or more"],
     np.array([0.25, 0.5, 0.75, 0.995]),
 )
+
+HeldOut = dict[str, Array]  # figures by name, in the order of the `row` numbers
 
 
 class Gap(NamedTuple):
@@ -101,7 +103,7 @@ def default_folds(rows: int) -> int:
     return 2 if rows > _FEW_ROWS else max(min(rows, 10), 2)
 
 
-def held_out(tariff: Tariff, training: Training, folds: int) -> Kept[pd.DataFrame]:
+def held_out(tariff: Tariff, training: Training, folds: int) -> Kept[HeldOut]:
     """By row number, from records that are `reopened` and tagged with that."""
     refitting, parts = Refitting({FREQUENCY: [tariff]}, training), []
     for split in refitting.folds(folds):
@@ -111,17 +113,20 @@ def held_out(tariff: Tariff, training: Training, folds: int) -> Kept[pd.DataFram
     return kept(_by_row, *parts)
 
 
-def _by_row(*folds: list[pd.DataFrame]) -> pd.DataFrame:
+def _by_row(*folds: list[HeldOut]) -> HeldOut:
     """A row that stands for many records is shared among the folds, and gets the mean."""
-    rows = pd.concat(chain(*folds))
-    rows = rows.take(np.argsort(rows.index.to_numpy(), kind="stable"))
-    weight = rows.pop("weight")
-    if np.diff(rows.index).all():
-        return rows
-    return rows.mul(weight, axis=0).groupby(level=0).sum().div(weight.groupby(level=0).sum(), axis=0)
+    parts = list(chain(*folds))
+    order = np.argsort(np.concatenate([each["row"] for each in parts]), kind="stable")
+    own = {name: np.concatenate([each[name] for each in parts]).take(order) for name in parts[0]}
+    row, weight = own.pop("row"), own.pop("weight")
+    if len(first := np.flatnonzero(np.diff(row, prepend=-1))) < len(row):
+        own = {
+            name: np.add.reduceat(each * weight, first) / np.add.reduceat(weight, first) for name, each in own.items()
+        }
+    return own | {"row": row[first]}
 
 
-def _foreseen(records: Records, tariff: Tariff) -> list[pd.DataFrame]:
+def _foreseen(records: Records, tariff: Tariff) -> list[HeldOut]:
     """Where a half has no rate, it takes its average. Leaving those rows out would select on their claims."""
     halves, averaged = [], np.zeros(len(records), dtype=bool)
     for half in tariff.halves:
@@ -136,24 +141,26 @@ def _foreseen(records: Records, tariff: Tariff) -> list[pd.DataFrame]:
         "premium": premium,
         "averaged": 1.0 * averaged,
     }
-    return [pd.DataFrame(figures | {"weight": records.weight}, records.tag)]
+    assert records.tag is not None
+    known = {name: np.where(np.isnan(each), 0.0, each) for name, each in figures.items()}
+    return [known | {"weight": records.weight, "row": records.tag}]
 
 
-def with_held_out(book: Book, parts: Sequence[Kept[pd.DataFrame]]) -> Book:
+def with_held_out(book: Book, parts: Sequence[Kept[HeldOut]]) -> Book:
     """From each peril's. A row with no cover at all expects nothing."""
 
-    def joined(rows: pd.DataFrame, *perils: pd.DataFrame) -> pd.DataFrame:
-        wanted, total = rows["row"].to_numpy(), np.zeros((len(rows), perils[0].shape[1]))
+    def joined(rows: pd.DataFrame, *perils: HeldOut) -> pd.DataFrame:
+        wanted, total = rows["row"].to_numpy(), dict[str, Any]()
         for figures in perils:
-            place = np.minimum(figures.index.to_numpy().searchsorted(wanted), len(figures) - 1)
-            own = np.nan_to_num(figures.take(place).to_numpy(), posinf=np.inf)
-            total += np.where((figures.index[place] == wanted)[:, None], own, 0.0)
-        return rows.assign(**dict(zip(perils[0].columns, total.T, strict=True)))
+            place = np.minimum(figures["row"].searchsorted(wanted), len(figures["row"]) - 1)
+            found = figures["row"][place] == wanted
+            total = add(total, {name: np.where(found, figures[name][place], 0.0) for name in figures if name != "row"})
+        return rows.assign(**total)
 
     return book.changed(joined, *parts)
 
 
-def evidence(files: Files, offer: Offer, parts: Sequence[Kept[pd.DataFrame]], folds: int) -> Evidence:
+def evidence(files: Files, offer: Offer, parts: Sequence[Kept[HeldOut]], folds: int) -> Evidence:
     years, others = _columns(files, offer)
     plain = (term for each in offer.tariffs.values() for term in each.model.variables.values() if term.forms_classes)
     factors = {as_headed(files.extract.header, each.column) for each in plain}

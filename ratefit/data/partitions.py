@@ -115,7 +115,7 @@ class Local(Partitions[T]):
 @contextmanager
 def threads(count: int | None = None) -> Iterator[Loader]:
     """A loader whose partitions run on this machine's threads."""
-    pool, outer = ThreadPoolExecutor(count or _cores()), _THREADS.set(count)
+    pool, outer = ThreadPoolExecutor(count or cores()), _THREADS.set(count)
     try:
         # BLAS threads would compete with ours, and change the last digits with their number.
         with threadpool_limits(1):
@@ -127,11 +127,11 @@ def threads(count: int | None = None) -> Iterator[Loader]:
 
 def side_by_side(function: Callable[[T], U], pieces: Sequence[T]) -> list[U]:
     """For work on what the blocks have already summed, in pieces that let go of the interpreter."""
-    if (count := min(_THREADS.get() or _cores(), len(pieces))) < 2:
+    if (count := min(_THREADS.get() or cores(), len(pieces))) < 2:
         return list(map(function, pieces))
     with ThreadPoolExecutor(count) as pool:
         return list(pool.map(lambda piece: apply(function, piece), pieces))
 
 
-def _cores() -> int:
+def cores() -> int:
     return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 16)

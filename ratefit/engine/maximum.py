@@ -46,8 +46,8 @@ def maximise_from(objective: Objective, start: Array, search: Search, to_beat: f
     found = solve(objective.restricted(to_beat=to_beat), start, search)
     if found.end is not End.MAXIMUM or found.basis is not None:
         return None
-    # The neighbour's peak was set against its rivals, and the model that is chosen in the end will be.
-    if not family.parameters or (search.brief and _is_plain(objective, found)):
+    # The neighbour's peak was set against its rivals, and a sketch is never the tariff.
+    if not family.parameters or (search.sketch and _is_plain(objective, found)):
         return found
     poisson, mean = objective.under(POISSON), found.coefficients[objective.model.of_mean]
     if objective.workspace.has(("maximum", poisson.signature, Search())):

@@ -1,13 +1,15 @@
 """All that is put before the person who signs a tariff: of one frequency and severity, or of several perils."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from ratefit.analysis.evidence import Evidence, evidence, held_out, with_held_out
+from ratefit.analysis.evidence import Evidence, HeldOut, evidence, held_out, with_held_out
 from ratefit.data.conditions import parsed
 from ratefit.data.partitions import Kept
 from ratefit.data.tags import Tag
@@ -21,17 +23,19 @@ from ratefit.pricing.renewal import Renewal
 from ratefit.report import money, summaries
 from ratefit.report.exhibits import STALE, Exhibits, title_of
 from ratefit.store.results import Results
+from ratefit.training.read import Training
 
 
 @dataclass
 class Dossier:
     results: Results
     exhibits: Mapping[str, Exhibits]  # by peril; without perils, under the empty name
+    fitted_parts: Mapping[str, Any] = field(default_factory=dict)  # of the page; a book of perils has none
     impact: Impact | None = None
     evidence: Evidence | None = None
     no_evidence: str = "The report was made with `--folds 0`."
     double_lift: pd.DataFrame | None = None  # out of sample, unless it is the impact's own
-    held_out: list[Kept[pd.DataFrame]] = field(default_factory=list)
+    held_out: list[Kept[HeldOut]] = field(default_factory=list)
     strays: list[str] = field(default_factory=list)
 
     @cached_property
@@ -88,18 +92,19 @@ class Dossier:
         own = self.single.warnings if self.single else self.results.record["warnings"]
         return [*[STALE.format(listed(self.strays))] * bool(self.strays), *own]
 
-    def cross_validate(self, folds: int) -> None:
+    def cross_validate(self, folds: int, training: Training | None) -> None:
+        """`training` has the records as the folds need them, if they are at hand."""
         if self.single and folds:
             try:
-                with self.results.provenance.read(reopened=True, tag=Tag()) as training:
-                    foreseen = held_out(self.single.tariff, training, folds)
-                del training
+                with nullcontext(training) if training else self.results.provenance.read(True, Tag()) as records:
+                    foreseen = held_out(self.single.tariff, records, folds)
+                del records, training
                 self.weigh([foreseen], folds)
             except RatefitError as error:
                 self.no_evidence = str(error).replace("\n", " ")
                 log.warning("The report has no evidence from folds. %s", self.no_evidence)
 
-    def weigh(self, parts: list[Kept[pd.DataFrame]], folds: int) -> None:
+    def weigh(self, parts: list[Kept[HeldOut]], folds: int) -> None:
         self.evidence, self.held_out = evidence(self.files, self.offer, parts, folds), parts
 
     def find_impact(self) -> Impact | None:

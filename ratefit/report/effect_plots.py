@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm, LogNorm
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from ratefit.arrays import Array
 from ratefit.reading.dates import iso, to_days
+from ratefit.report import mpl
 from ratefit.report.effects import Effects, Shown
+from ratefit.report.mpl import Axes, Figure
 from ratefit.report.parts import MOST_LEVELS, Picture, picture
 from ratefit.report.plots import (
     COLOURS,
@@ -101,7 +99,7 @@ def steps_plot(shown: Shown, scale: Scale) -> Figure:
         axes.set_xticks(ticks, [term.measure.short(value) for value in starts[ticks].tolist()])
         axes.set_xlabel("Steps drawn at equal width")
     elif (edges % 1 == 0).all():
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     centres = edges[:-1] + np.diff(edges) / 2
     exposure_bars(axes, centres, rows["exposure"].to_numpy(), np.diff(edges))
     scale.apply(axes)
@@ -138,12 +136,14 @@ def curve_plot(shown: Shown, scale: Scale) -> Figure:
     scale.ends(axes, at.to_numpy(), rows["relativity"].to_numpy(), COLOURS[0])
     _observed(axes, scale, shown.observed["at"].to_numpy(), shown.observed["observed"])
     if term.dated:
-        axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda years, _: iso(to_days(years) + 2)[:7]))
+        axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+        axes.xaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda years, _: iso(to_days(years) + 2)[:7]))
     if term.curve.logarithmic:
         axes.set_xscale("log")
-        axes.xaxis.set_minor_formatter(FuncFormatter(lambda value, _: f"{value:g}" if at.max() < 10 * at.min() else ""))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+        axes.xaxis.set_minor_formatter(
+            mpl.ticker.FuncFormatter(lambda value, _: f"{value:g}" if at.max() < 10 * at.min() else "")
+        )
+        axes.xaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda value, _: f"{value:,.10g}"))
     return _with_legend(figure, axes)
 
 
@@ -210,7 +210,7 @@ def heat_map(shown: Shown, scale: Scale, sides: Sequence[Sequence[str]]) -> Figu
 
 def map_plot(shown: Shown, scale: Scale) -> Figure:
     """A dot for each level, larger for more exposure: as observed, and as fitted."""
-    (term,), figure = shown.terms, Figure(figsize=(FULL[0], 4.0))
+    (term,), figure = shown.terms, mpl.figure.Figure(figsize=(FULL[0], 4.0))
     for axes, (column, title) in zip(
         figure.subplots(1, 2), {"observed": "observed", "relativity": "fitted"}.items(), strict=True
     ):
@@ -237,13 +237,16 @@ def _dots(axes: Axes, term: Term, rows: pd.DataFrame, values: Array, scale: Scal
 def _colours(scale: Scale) -> dict[str, Any]:
     """Red is dearer and blue cheaper, by the same measure on either side of no effect."""
     reach = max(-scale.low, scale.high) if scale.additive else max(1 / scale.low, scale.high)
-    return {"cmap": "RdBu_r", "norm": CenteredNorm(0, reach) if scale.additive else LogNorm(1 / reach, reach)}
+    return {
+        "cmap": "RdBu_r",
+        "norm": mpl.colors.CenteredNorm(0, reach) if scale.additive else mpl.colors.LogNorm(1 / reach, reach),
+    }
 
 
 def _key(figure: Figure, axes: list[Axes], drawn: Any, scale: Scale) -> None:
     key = figure.colorbar(drawn, ax=axes, fraction=0.04, pad=0.02, label=scale.title)
     if not scale.additive:
         key.set_ticks(Scale(drawn.norm.vmin, drawn.norm.vmax).ticks)
-        key.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        key.ax.yaxis.set_minor_formatter(NullFormatter())
+        key.ax.yaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+        key.ax.yaxis.set_minor_formatter(mpl.ticker.NullFormatter())
         key.minorticks_off()

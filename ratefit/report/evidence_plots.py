@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from ratefit.analysis.actual_expected import CLAIMS, COST
+from ratefit.report.mpl import Figure
 from ratefit.report.plots import COLOURS, INK, MANY_LEVELS, Scale, over_exposure
 
 RATIOS = Scale(0.5, 2.0)

@@ -44,7 +44,7 @@ class CostExhibits:
 
 
 class Exhibits:
-    def __init__(self, results: Results, folder: Path, names: Sequence[str]) -> None:
+    def __init__(self, results: Results, folder: Path, names: Sequence[str], training: Training) -> None:
         self.results, (self.tariff,) = results, serving(results.tariffs, names, results.declared)
         with_likelihood(results.tariffs, [self.tariff.name])
         tariffs = by_aic(with_likelihood(results.tariffs, []).values())
@@ -54,13 +54,12 @@ class Exhibits:
         strays: list[str] = []
         scores = {} if (table := results.derived("validation", strays)) is None else split(table)
         self.validation, self.cost = scores.get(FREQUENCY), None
-        with results.provenance.read() as training:
-            groups = groups_of(self.tariff.rated, training.dataset)
-            self.one_ways = one_ways(self.tariff.rated, groups, training.dataset, training.config.cap)
-            self.drivers = drivers(self.tariff, training.dataset)
-            self.diagnosis = diagnose([each.model for each in tariffs], training)
-            if self.tariff.cost:
-                self.cost = CostExhibits(self.tariff.cost.severity, results, training, scores.get(SEVERITY))
+        groups = groups_of(self.tariff.rated, training.dataset)
+        self.one_ways = one_ways(self.tariff.rated, groups, training.dataset, training.config.cap)
+        self.drivers = drivers(self.tariff, training.dataset)
+        self.diagnosis = diagnose([each.model for each in tariffs], training)
+        if self.tariff.cost:
+            self.cost = CostExhibits(self.tariff.cost.severity, results, training, scores.get(SEVERITY))
         self.tables = {name: results.table(name) for name in (*TABLES, *(COST_TABLES if self.cost else ()))}
 
         others = [each for each in tariffs if each is not self.tariff and each.model.family.parameters]

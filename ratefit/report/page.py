@@ -1,6 +1,6 @@
 """The report's page, in the order in which the person who signs needs it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 from urllib.parse import quote
 
@@ -14,7 +14,7 @@ from ratefit.pricing.past_claims import charged_twice
 from ratefit.report import effect_plots, evidence_plots, money, moves, plots, summaries
 from ratefit.report.appendix import appendix_of
 from ratefit.report.dossier import Dossier
-from ratefit.report.effects import effects_of, of_perils
+from ratefit.report.effects import Effects, effects_of, of_perils
 from ratefit.report.exhibits import Exhibits
 from ratefit.report.first_screen import first_screen
 from ratefit.report.parts import MOST_LEVELS, Picture, page, picture, table_of
@@ -32,19 +32,34 @@ _GAPS = {
 }
 
 
+def fitted_parts(exhibits: Exhibits) -> dict[str, Any]:
+    """Those that need no evidence from the folds, and so can be drawn while that is gathered."""
+    return {
+        "effects": _with_pictures(effects_of(exhibits)),
+        "bonus_malus": list(_bonus_malus(exhibits)),
+        "ladders": list(_ladders(exhibits)),
+        "appendix": appendix_of(exhibits),
+        "model": exhibits.tariff.name,
+    }
+
+
+def _with_pictures(effects: Iterable[Effects]) -> list[tuple[Effects, list[Picture]]]:
+    return [(each, list(effect_plots.pictures(each))) for each in effects if each.shown]
+
+
 def render(dossier: Dossier) -> bytes:
     progress("Drawing the report")
     if single := dossier.single:
-        effects, drivers = effects_of(single), single.drivers
+        own, drivers = dossier.fitted_parts, single.drivers
     else:
         whole, drivers = of_perils(dossier)
-        effects = [whole]
+        own = {"effects": _with_pictures([whole])}
     context: dict[str, Any] = {
+        **own,
         "title": dossier.title,
         "in_money": dossier.offer.in_money,
         "warnings": dossier.warnings,
         "first": first_screen(dossier, drivers),
-        "effects": [(each, list(effect_plots.pictures(each))) for each in effects if each.shown],
         "zero_share": any(each.zero_share_varies for each in dossier.offer.tariffs.values()),
         "evidence": _evidence(dossier, dossier.evidence) if dossier.evidence else None,
         "no_evidence": dossier.no_evidence,
@@ -54,10 +69,7 @@ def render(dossier: Dossier) -> bytes:
         "cautions": list(_cautions(dossier)),
         "record": record_of(dossier),
     }
-    if single:
-        context |= {"bonus_malus": list(_bonus_malus(single)), "ladders": list(_ladders(single))}
-        context |= {"appendix": appendix_of(single), "model": single.tariff.name}
-    else:
+    if not single:
         links = {name: quote(f"{peril_folder(name)}/report.html") for name in dossier.exhibits}
         covers = {name: " and ".join(each.model.roles.cover) for name, each in dossier.offer.tariffs.items()}
         table = dossier.perils.copy()

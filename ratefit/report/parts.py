@@ -10,8 +10,8 @@ import pandas as pd
 from markupsafe import Markup, escape
 
 from ratefit.messages import visible
-from ratefit.report import plots
 from ratefit.report.figures import figure
+from ratefit.report.painter import painted
 
 MOST_LEVELS, MOST_ROWS = 40, 400
 
@@ -23,9 +23,13 @@ class Table(NamedTuple):
 
 
 class Picture(NamedTuple):
-    source: str
+    svg: Callable[[], bytes]
     text: str
     wide: bool
+
+    @property
+    def source(self) -> str:
+        return "data:image/svg+xml;base64," + base64.b64encode(self.svg()).decode()
 
 
 def page(template: str, context: Mapping[str, Any]) -> bytes:
@@ -44,7 +48,7 @@ def table_of(table: pd.DataFrame, columns: Mapping[str, str]) -> Table:
 
 
 def picture(text: str, plot: Callable[..., Any], *arguments: Any, wide: bool = False) -> Picture:
-    return Picture("data:image/svg+xml;base64," + base64.b64encode(plots.svg(plot, *arguments)).decode(), text, wide)
+    return Picture(painted(plot, *arguments), text, wide)
 
 
 def _with_code(text: str) -> Markup:

@@ -106,7 +106,9 @@ class Provenance:
         config = read_config(self.record["config"], self.families, self.record.get("group_files", {}))
         config = config.of_peril(self.record["peril"]) if config.of_peril else config
         config = replace(config, data=self.spec, claims_data=self.claims.spec if self.claims else None)
-        return Opened(config, Given(*(each.unchanged() for each in self.sources.values())))
+        return Opened(
+            config, Given(*(each.unchanged() for each in self.sources.values())), self.record["data"]["fingerprint"]
+        )
 
     @contextmanager
     def read(self, reopened: bool = False, tag: Tag | None = None) -> Iterator[Training]:

@@ -64,7 +64,9 @@ def read_training(config: Config, given: Given) -> Iterator[Training]:
 class Opened:
     """The files' headers, and the config checked against them: all that can be done before a cluster is started."""
 
-    def __init__(self, config: Config, given: Given) -> None:
+    def __init__(self, config: Config, given: Given, known: str | None = None) -> None:
+        """`known` is the fingerprint of the policies, if that has just been taken."""
+        self._known = known
         config, self._frames = given.applied(config), given.frames
         frame = policies_frame(given.data)
         progress("Reading the data")
@@ -94,7 +96,9 @@ class Opened:
             }
             plan = replace(plan, variables=own, refuse_unseen=True, tag=tag)
             found = own, intake_of(plan, extract, ledger, load).dataset(own), []
-        return Training(config, extract, fingerprint(extract, frame_of(self._frames.data)), claims, *found)
+        return Training(
+            config, extract, self._known or fingerprint(extract, frame_of(self._frames.data)), claims, *found
+        )
 
     def plan(self, terms: Mapping[str, Term]) -> Plan:
         """By which the files give a fitted run's records."""

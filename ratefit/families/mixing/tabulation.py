@@ -14,7 +14,7 @@ from ratefit.families.mixing import tiles
 from ratefit.families.mixing.tiles import ACROSS, ALONG, CELLS, NOWHERE, ORDERS, Function, Table, per_cell
 
 _FEW = 1000  # records, up to which their own integrals are as quick
-_WORTHWHILE = 12  # records for each tile
+_WORTHWHILE, _ONCE = 12, 100  # records for each tile; and for values alone, which are seldom asked for twice
 
 
 class Wanted(NamedTuple):
@@ -29,10 +29,10 @@ def tabulated(key: Hashable, source: Function, direct: Function, wanted: Wanted,
         return direct(*records)
     tile, cell, x, y = _located(np.float32 if wanted.rough else np.float64, *records)
     sizes = np.bincount(tile)[:NOWHERE]
-    used = np.flatnonzero(sizes)
-    if len(used) > min(tiles.MOST, len(claims) // _WORTHWHILE):
+    used, least = np.flatnonzero(sizes), _WORTHWHILE if wanted.order or wanted.rough else _ONCE
+    if len(used) > min(tiles.MOST, len(claims) // least):
         used = used[np.argsort(-sizes[used], kind="stable")[: tiles.MOST]]
-        used = used[sizes[used] >= _WORTHWHILE]
+        used = used[sizes[used] >= least]
     table, places = tiles.holding(key, used, source, wanted.rough)
     if not (places >= 0).any():
         return direct(*records)
