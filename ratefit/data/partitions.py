@@ -27,6 +27,8 @@ def add(first: Any, second: Any) -> Any:
     """Tuples add entry by entry and mappings key by key. Lists join, and None adds nothing."""
     if first is None or second is None:
         return second if first is None else first
+    if isinstance(first, float):
+        return first + second
     if isinstance(first, tuple):
         parts = map(add, first, second)
         return first._make(parts) if hasattr(first, "_make") else tuple(parts)

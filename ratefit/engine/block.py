@@ -92,6 +92,11 @@ class Block:
         by_row = {pair: self.weigh(entry) for pair, entry in rows.hessian.items() if bends}
         return log_likelihood, rows, Second(by_row, [shares[0] * slope, *shares[1:]] if by_policy else (), by_policy)
 
+    def own_information(self, coefficients: Array, rule: Rule) -> Array:
+        """The diagonal for the coefficients of tables, where rows are independent."""
+        second = self.derivatives(raw := self.row_predictors(coefficients), self.family.clip(*raw), rule, 0.0)[2]
+        return -np.concatenate([design.totals(second.by_row[j, j]) for j, design in enumerate(self.designs)])
+
     def scores(self, coefficients: Array, rule: Rule) -> Sequence[Array]:
         """Each row's, along each linear predictor."""
         predictors = self.family.clip(*(raw := self.row_predictors(coefficients)))

@@ -17,7 +17,7 @@ from ratefit.engine.products import Edge
 
 _CELLS = 4_000_000  # of a dense slice of B
 _DENSE_IS_QUICKER = 40  # times, for each product of two numbers
-_BINS, _MANY_LEVELS, _ALIKE = 32, 5000, 0.1
+_BINS, _MANY_LEVELS, _ALIKE = 32, 5000, 0.25
 _ITERATIONS, _TOLERANCE = 200, 1e-6
 
 

@@ -34,8 +34,8 @@ class Detail(IntEnum):
 
     ERRORS = 3
     ESTIMATES = 2  # the covariance is left unknown
-    FORECASTS = 1  # the coefficients may be out by a hundred-thousandth of their errors
-    CRITERIA = 0  # and the log-likelihood by 1e-4; a plain maximum is not reviewed
+    FORECASTS = 1  # the coefficients may be out by a ten-thousandth of their errors; a plain maximum is not reviewed
+    CRITERIA = 0  # the log-likelihood may be out by 1e-4, and the balance is left unknown
 
 
 def fit_model(
@@ -93,8 +93,10 @@ def fit_model(
             return model
         if detail is not Detail.ERRORS:
             final.keep()
-        if brief and model.status == Status.CONVERGED:
-            return replace(model, statistics=replace(model.statistics, ranked=True, has_mean=True))
+        if sketch and _needs_no_review(model) and model.status == Status.CONVERGED:
+            expected = np.nan if brief else final.blocks.total(starts.expected_claims, solution.coefficients)
+            statistics = replace(model.statistics, ranked=True, has_mean=True, expected_claims=expected)
+            return replace(model, statistics=statistics)
         if detail is Detail.ERRORS:
             model = with_covariance(model, final, solution, spec.rebalance)
         return review(model, dataset)

@@ -205,7 +205,8 @@ def _newton(objective: Objective, start: Array, search: Search) -> Solution:
     if not (objective.dear or (objective.large and (objective.model.family.has_rough or search.sketch))):
         return newton(objective, start, limit, tolerance)
     hasty = objective.hasty(
-        objective.near_enough / objective.unit or (_BRIEF if search.brief else np.sqrt(tolerance) / 10)
+        objective.near_enough / objective.unit
+        or (_BRIEF if search.brief else np.sqrt(tolerance) / (1 if search.sketch else 10))
     )
     first = newton(hasty, start, limit, tolerance)
     if first.end is not End.MAXIMUM:

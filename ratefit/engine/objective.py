@@ -111,7 +111,11 @@ class Objective:
     def hasty(self, near_enough: float) -> "Objective":
         """For steps whose end will be checked, or is only wanted roughly: with the shortcuts that a large book has."""
         rough = self.large and self.model.family.has_rough
-        return self.restricted(near_enough=near_enough * self.unit, rough=rough, stale=max(self.stale, _STALE))
+        return self.restricted(
+            near_enough=near_enough * self.unit,
+            rough=rough,
+            stale=max(self.stale, _STALE * (4 if near_enough >= 1 else 1)),
+        )
 
     @cached_property
     def blocks(self) -> Partitions[Block]:

@@ -28,7 +28,7 @@ def levelled(objective: Objective, start: Array, claims: float) -> Array:
         if effect.is_table and not effect.penalised:
             start[columns[objective.free[columns] & (objective.columns[0].response[columns] == 0)]] = _NO_CLAIMS
     if objective.free[0]:
-        start[0] += np.log(claims) - np.log(objective.blocks.total(_expected_claims, start))
+        start[0] += np.log(claims) - np.log(objective.blocks.total(expected_claims, start))
     return start
 
 
@@ -87,7 +87,7 @@ def from_nested(objective: Objective, nested: Objective, coefficients: Array) ->
     return inside(objective, start)
 
 
-def _expected_claims(block: Block, coefficients: Array) -> float:
+def expected_claims(block: Block, coefficients: Array) -> float:
     log_mean, *others = block.row_predictors(coefficients)
     return float((block.records.weight * np.exp(log_mean) * block.family.claim_share(*others)).sum())
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.engine import monotone, starts
+from ratefit.engine.block import Block
 from ratefit.engine.curves import composed
 from ratefit.engine.evidence import Posterior, Quadratic, climb
 from ratefit.engine.information import Rule, expected, observed
@@ -225,7 +226,18 @@ def _unseen_slopes(objective: Objective, solution: Solution, posterior: Posterio
         image[effect.columns] = posterior.gradient[effect.columns]
         move = image - posterior.solve(posterior.quadratic.times(image))
         move = posterior.quadratic.coefficients(move) - posterior.quadratic.coefficients(0 * move)
-        if size := 1e4 * np.abs(move).max():
+        if not (size := 1e4 * np.abs(move).max()):
+            continue
+        if effect.wide and _is_all_diagonal(objective, posterior):
+            ends = (solution.coefficients, solution.coefficients + move / size)
+            before, after = (
+                objective.blocks.total(Block.own_information, each, rule)[objective.model.wide] for each in ends
+            )
+            variances = objective.penalty.wide_variances[objective.model.wide]
+            slopes[effect.key] = (
+                -float(np.log1p(variances * (after - before) / (1 + variances * before)).sum()) * size / 2
+            )
+        else:
             try:
                 at = (
                     objective.unpenalised(solution.coefficients, rule).bent_at
@@ -238,6 +250,12 @@ def _unseen_slopes(objective: Objective, solution: Solution, posterior: Posterio
                 continue
             slopes[effect.key] = -change * size / 2
     return slopes
+
+
+def _is_all_diagonal(objective: Objective, posterior: Posterior) -> bool:
+    """Beside very many levels, what the other coefficients add to the change is a few parts in a thousand."""
+    border = posterior.quadratic.border
+    return bool(border and border.approximates and border.coupling is None and not objective.model.panel)
 
 
 def _needs_laplace(effect: Penalised, quadratic: Quadratic) -> bool:

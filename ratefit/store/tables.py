@@ -127,8 +127,10 @@ def json_bytes(document: Mapping[str, Any]) -> bytes:
 
 def strict(value: Any) -> Any:
     """NaN becomes null and infinity "inf", since JSON has neither."""
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None if math.isnan(value) else str(value)
+    if isinstance(value, str | int):
+        return value
     if isinstance(value, dict):
         return {key: strict(item) for key, item in value.items()}
     return [strict(item) for item in value] if isinstance(value, list | tuple) else value

@@ -105,8 +105,10 @@ class Factor(Term):
         """The claims of each label in use, and every label."""
         codes, claims = column.values[block.in_use].astype(np.intp), defaultdict[str, float](float)
         by_code = sum_by(codes, block.claims[block.in_use], len(column.labels))
-        for code in np.flatnonzero(np.bincount(codes)).tolist():
-            claims[column.labels[code] or MISSING] += by_code[code]
+        for code, total in zip(
+            (used := np.flatnonzero(np.bincount(codes))).tolist(), by_code[used].tolist(), strict=True
+        ):
+            claims[column.labels[code] or MISSING] += total
         return dict(claims), {label or MISSING for label in column.labels}
 
     def learn(self, summary: tuple[dict[str, float], set[str]], learning: Learning) -> Self:
@@ -219,6 +221,8 @@ class Factor(Term):
         return self.groups.get(label, label)
 
     def _code_of(self, label: str) -> int:
+        if not self.groups and label in self.code:
+            return self.code[label]
         code = self.code.get(self._level(label), UNSEEN)
         return self.code[self.unseen] if code == UNSEEN and self.unseen and not self._twin(label) else code
 
