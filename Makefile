@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint wheel-test lowest-test bench coverage-study fuzz
+.PHONY: demo test lint wheel-test lowest-test bench bench-peers coverage-study fuzz
 
 demo: $(VENV)/.ratefit
 	$(BIN)/ratefit fit configs/simulated_motor.yaml
@@ -37,10 +37,16 @@ lowest-test:
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > "$$scratch/lowest.txt"; \
 	"$$scratch/bin/pip" install -q -c "$$scratch/lowest.txt" -e ".[test]"; "$$scratch/bin/pytest" -q -n auto
 
-BENCH ?= peers startup em commands experience levels cost
+BENCH ?= review peers startup em commands experience levels cost
 bench: $(VENV)/.bench
 	$(BIN)/python -m compileall -q ratefit
 	set -e; for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name; done
+
+# R's gamlss, and a Python that is new enough for superglm's SuperLSS.
+CONDA ?= micromamba
+bench-peers:
+	$(CONDA) create -y -q -p "$(CURDIR)/benchmarks/work/peers" -c conda-forge r-gamlss r-data.table python=3.12 pip
+	benchmarks/work/peers/bin/pip install -q "superglm>=0.41" pyarrow
 
 coverage-study: $(VENV)/.ratefit
 	$(BIN)/python -m benchmarks.coverage

@@ -6,7 +6,7 @@ import pandas as pd
 from benchmarks.harness import FRENCH, RATEFIT, WORK, apart, fit_command, french_csv, measure, print_table
 
 COMMANDS = [
-    "select {}.yaml",
+    "anova {}.yaml",
     "validate",
     "diagnose",
     "report",

@@ -79,6 +79,14 @@ def fit_command(name: str, config: dict = FRENCH, **keys: object) -> list[str]:
     return [*RATEFIT, "fit", f"{name}.yaml", "--format", "json"]
 
 
+def peer_command(peer: str, family: str, python: str = sys.executable) -> list[str]:
+    return [python, "-P", str(ROOT / "benchmarks" / "peer_fit.py"), peer, family, str(french_csv())]
+
+
+def rounds(usual: int) -> int:
+    return int(os.environ.get("ROUNDS", usual))
+
+
 def print_table(headings: list[str], rows: list[list[object]]) -> None:
     print(f"\n{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
     for row in (headings, ["---"] * len(headings), *rows):

@@ -1,6 +1,7 @@
 """One peer's fit of the French terms, from the CSV to standard errors, at its default settings.
 
-Usage: peer_fit.py PEER FAMILY FILE. Prints the log-likelihood. Each peer imports only what it needs.
+Usage: peer_fit.py PEER FAMILY FILE. Prints its version, and then the log-likelihood.
+Each peer imports only what it needs.
 """
 
 import sys
@@ -67,6 +68,36 @@ def statsmodels(family: str, path: str) -> float:
     return float(result.llf)
 
 
+def superglm(family: str, path: str) -> float:
+    """A Poisson with a spline for each number, by REML; or an `nbi` with DrivAge in its dispersion, by `SuperLSS`."""
+    import numpy as np
+    import pandas as pd
+    import superglm as sg
+    from scipy.special import gammaln
+
+    if family == "nbi":
+        terms, claims, offset = pandas_records(path)
+        law = sg.NegativeBinomialLS()
+        model = sg.SuperLSS(law, law.mean(*map(sg.cat, FACTORS), "Density"), law.theta(sg.cat("DrivAge")))
+        model.fit(terms, claims, offsets={"mean": offset})
+        assert len(model.covariance_)
+        return float(model.result_.log_likelihood)
+    records = pd.read_csv(path, usecols=COLUMNS, engine="pyarrow")
+    features = {name: sg.Spline(kind="cr", k=10, knot_strategy="quantile_tempered") for name in [*BANDS, "Density"]}
+    features |= {name: sg.Categorical(base="most_exposed") for name in FACTORS if name not in BANDS}
+    model = sg.SuperGLM(family="poisson", selection_penalty=0.0, discrete=True, features=features)
+    terms, claims, exposure = (
+        records[list(features)],
+        records["ClaimNb"].to_numpy(float),
+        records["Exposure"].to_numpy(),
+    )
+    model.fit_reml(terms, claims / exposure, sample_weight=exposure)
+    mean = model.predict(terms) * exposure
+    return float((claims * np.log(mean) - mean - gammaln(claims + 1)).sum())
+
+
 if __name__ == "__main__":
     peer, family, path = sys.argv[1:]
-    print({"glum": glum, "rustystats": rustystats, "statsmodels": statsmodels}[peer](family, path))
+    fit = {each.__name__: each for each in (glum, rustystats, statsmodels, superglm)}[peer]
+    height = fit(family, path)
+    print(getattr(sys.modules[peer], "__version__", "?"), height)

@@ -1,41 +1,46 @@
-"""ratefit against other packages on the French portfolio: whole processes, from the CSV to standard errors."""
+"""ratefit against other packages on the French portfolio: whole processes, from the CSV to standard errors.
+
+gamlss and `SuperLSS` need environments of their own, which `make bench-peers` makes. Without them they are left out.
+"""
 
 import json
 import math
 import os
-import sys
-from importlib.metadata import version
+from pathlib import Path
 
-from benchmarks.harness import ROOT, alternate, fit_command, french_csv, print_table
+from benchmarks.harness import ROOT, WORK, alternate, fit_command, french_csv, peer_command, print_table, rounds
 
-PEERS = [("glum", "poisson"), ("rustystats", "poisson"), ("statsmodels", "poisson")]
-PEERS += [("rustystats", "nbi"), ("statsmodels", "nbi")]
+OTHERS = Path(os.environ.get("RATEFIT_BENCH_PEERS", WORK / "peers")) / "bin"
+PLAIN = [("glum", "poisson"), ("rustystats", "poisson"), ("statsmodels", "poisson")]
+PLAIN += [("rustystats", "nbi"), ("statsmodels", "nbi")]
 
 
 def main() -> None:
-    data, script = french_csv(), ROOT / "benchmarks" / "peer_fit.py"
-    commands = {(peer, family): [sys.executable, str(script), peer, family, str(data)] for peer, family in PEERS}
-    for family in ("poisson", "nbi", "piga", "pln"):
-        dispersion = ["DrivAge"] if family in ("piga", "pln") else []
-        commands["ratefit", family] = fit_command(family, family=family, dispersion=dispersion)
-    found = alternate(commands, int(os.environ.get("ROUNDS", 5)))
+    commands = {(peer, family, ""): peer_command(peer, family) for peer, family in PLAIN}
+    for family, dispersion in [("poisson", ""), ("nbi", ""), ("nbi", "DrivAge"), ("pig", "DrivAge")]:
+        commands["ratefit", family, dispersion] = fit_command(
+            family + dispersion, family=family, dispersion=dispersion.split()
+        )
+    found, slow = alternate(commands, rounds(3)), {}
+    if (OTHERS / "Rscript").exists():
+        script = [str(OTHERS / "Rscript"), str(ROOT / "benchmarks" / "peer_fit.R")]
+        slow = {("gamlss", family, "DrivAge"): [*script, family, str(french_csv())] for family in ("nbi", "pig")}
+        slow["superglm", "nbi", "DrivAge"] = peer_command("superglm", "nbi", str(OTHERS / "python"))
+    else:
+        print("gamlss and SuperLSS are left out: run `make bench-peers` first.")
+    found |= alternate(slow, 1)
 
-    heights = {
-        key: json.loads(each.output)[0]["log_likelihood"] if key[0] == "ratefit" else float(each.output.split()[-1])
-        for key, each in found.items()
-    }
-    fastest = min(found[key].seconds for key in PEERS if key[1] == "poisson")
     rows = []
-    for (tool, family), each in found.items():
-        gap = heights[tool, family] - heights["ratefit", family]
-        height = f"{heights[tool, family]:,.2f}" + ("" if abs(gap) < 0.01 else " (differs)")
-        ratios = (each.seconds / fastest, each.megabytes / found["glum", "poisson"].megabytes)
-        figures = [f"{each.seconds:.2f}", f"{each.megabytes:,.0f}", *(f"{ratio:.2f}" for ratio in ratios)]
-        rows.append([f"{tool} {version(tool)}", family, *figures, "no result" if math.isnan(gap) else height])
-    print_table(["Tool", "Family", "Seconds", "MB", "Time / fastest peer Poisson", "MB / glum", "Log-likelihood"], rows)
-    print(
-        f"\nratefit's nbi over rustystats': {found['ratefit', 'nbi'].seconds / found['rustystats', 'nbi'].seconds:.2f}"
-    )
+    for (tool, *model), each in sorted(
+        found.items(), key=lambda item: (item[0][2], item[0][1] != "poisson", item[0][1])
+    ):
+        own = found[("ratefit", *model)]
+        best = json.loads(own.output)[0]["log_likelihood"]
+        version, height = ("", best) if tool == "ratefit" else each.output.split()[-2:]
+        said = "no result" if math.isnan(float(height)) else f"{float(height):,.2f}"
+        figures = [f"{each.seconds:.2f}", f"{each.megabytes:,.0f}", f"{own.seconds / each.seconds:.2f}", said]
+        rows.append([f"`{model[0]}`", model[1], f"{tool} {version}".strip(), *figures])
+    print_table(["Family", "Dispersion", "Tool", "Seconds", "MB", "ratefit's time / this", "Log-likelihood"], rows)
 
 
 if __name__ == "__main__":
