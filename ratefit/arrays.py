@@ -88,4 +88,5 @@ def scaled_rows(matrix: Any, by_row: Array) -> Any:
 
 def principal(matrix: Array, kept: Array) -> Array:
     """A copy of a square matrix, with only some rows and the same columns."""
-    return matrix.copy() if kept.all() else matrix.compress(kept, axis=0).compress(kept, axis=1)
+    index = np.flatnonzero(kept)
+    return matrix.copy() if kept.all() else matrix.take(index, axis=0, mode="wrap").take(index, axis=1, mode="wrap")

@@ -47,7 +47,9 @@ def search_pairs(refitter: Refitter, terms: Terms, model: FittedModel, by: str) 
             del waiting[each.pair]
             more, name = changed(terms, "mean", [*terms["mean"], each.pair]), term_name(each.pair)
             try:
-                near = Near(model, strengths={("mean", name, 0): gains[each.pair].strength})
+                near = Near(
+                    model, strengths={("mean", name, 0): gains[each.pair].strength}, hessian=gains[each.pair].hessian
+                )
                 larger = refitter.fit(more, near, f"adding {name}?", detail=Detail.CRITERIA)
             except RatefitError:  # past the limit on coefficients
                 continue

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +51,8 @@ class Refitting:
         if count > self.whole.dataset.records:
             raise RatefitError(f"There are fewer records than the {count} --folds. Ask for fewer.")
         for fold in range(count):
-            rest, held_out = (blocks.map(_split_fold, seed, count, fold, side) for side in (False, True))
-            yield self.without(rest, held_out, f"fold {fold + 1}")
+            sides = blocks.map(_split_fold, seed, count, fold)
+            yield self.without(sides.map(itemgetter(0)), sides.map(itemgetter(1)), f"fold {fold + 1}")
 
     def without(self, rest: Partitions[Records], held_out: Partitions[Records], name: str) -> Split:
         config, training = self.whole.config, Dataset(rest, self.whole.dataset.roles)
@@ -93,15 +94,17 @@ def _refit(spec: ModelSpec, model: FittedModel, variables: Mapping[str, Term], w
     return refitter.reviewed(refit)
 
 
-def _split_fold(records: Records, seed: int, folds: int, fold: int, held_out: bool) -> Records:
-    """One side of a fold. A policy goes whole, and a row that stands for many records is shared out."""
+def _split_fold(records: Records, seed: int, folds: int, fold: int) -> list[Records]:
+    """The rest, and the fold. A policy goes whole, and a row that stands for many records is shared out."""
     random, weight = records.random(seed), records.unit_weight()
     # One record of each unit is dealt round like cards, so that the folds are even; any others fall at random.
     several = np.maximum(np.ceil(weight) - 1, 0)
     inside = np.where((random.permutation(len(weight)) + random.integers(folds)) % folds == fold, weight - several, 0)
     many = np.flatnonzero(several)
     inside[many] += random.multinomial(np.minimum(several[many], 2**62).astype(np.int64), [1 / folds] * folds)[:, fold]
-    own = inside if held_out else weight - inside
-    own = own if records.policy is None else own[records.policy]
-    rows = np.flatnonzero(own > 0)
-    return replace(records.take(rows), weight=own[rows]) if len(many) else records.take(rows)
+    sides = []
+    for own in (weight - inside, inside):
+        own = own if records.policy is None else own[records.policy]
+        rows = np.flatnonzero(own > 0)
+        sides.append(replace(records.take(rows), weight=own[rows]) if len(many) else records.take(rows))
+    return sides

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratefit import special
 from ratefit.arrays import Array, sum_by
 
 JOINT = [f"joint_log_score{suffix}" for suffix in ("", "_std_error", "_difference", "_difference_std_error")]
@@ -80,7 +79,7 @@ def _scores(outcomes: Outcomes, forecast: Forecast, of_costs: bool) -> dict[str,
         misfit = 2 * outcomes.exposure * (claims / expected - 1 - np.log(claims / expected))
         deviance = {"gamma_deviance": _ratio(misfit, outcomes.exposure, outcomes.weight)}
     else:
-        misfit = 2 * (special.xlogy(claims, claims / expected) - claims + expected)
+        misfit = 2 * (claims * np.log(np.where(claims > 0, claims / expected, 1.0)) - claims + expected)
         deviance = {"poisson_deviance": _ratio(misfit, ones, outcomes.weight)}
     return {
         "log_score": _ratio(forecast.log_probability, ones, outcomes.weight),

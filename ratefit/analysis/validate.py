@@ -178,12 +178,15 @@ def _forecasts(
 ) -> dict[str, Kept[list[Scored]]]:
     parts = {}
     for part in (part for part in chosen if part in split.tariffs):
-        classes, tariffs = split.fitted[part].classes, list(split.tariffs[part].values())
+        tariffs, with_claims = list(split.tariffs[part].values()), split.fitted[part].blocks.total(_with_claims)
         blocks, own = (split.held_out.map(cost_records, cap), {}) if part == SEVERITY else (split.held_out, histories)
-        levels = {name: classes.over([name]) for name in classes.factors}
-        with_claims = {name: set(each.codes[name][each.response > 0].tolist()) for name, each in levels.items()}
         parts[part] = blocks.gathered(forecast_block, tariffs, own, with_claims)
     return parts
+
+
+def _with_claims(records: Records) -> dict[str, set[int]]:
+    classes = records.risks.classes[records.response > 0]
+    return {name: set(np.unique(codes[classes]).tolist()) for name, codes in records.risks.codes.items()}
 
 
 def _keys(scored: list[Scored]) -> list[tuple[str, bool]]:

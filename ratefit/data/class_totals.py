@@ -74,10 +74,6 @@ class Margins:
     def _singles(self) -> dict[str, ClassTotals]:
         return self._blocks.total(lambda each: {name: each.over([name]) for name in each.codes})
 
-    @property
-    def factors(self) -> list[str]:
-        return list(self._singles)
-
     def over(self, factors: Sequence[str]) -> ClassTotals:
         if (key := tuple(factors)) not in self._known:
             found = self._singles[key[0]] if len(key) == 1 else self._blocks.total(ClassTotals.over, key, False)

@@ -87,10 +87,16 @@ class Precision:
         self.place, plain = np.cumsum(self.moving) - 1, np.ones(len(quadratic.linear), dtype=bool)
         for effect in quadratic.effects:
             plain[effect.columns] = False
-        self.plain, matrix = self.place[plain[:size]], principal(self.information, self.moving)
+        self.plain = self.place[plain[:size]]
+        if self.elimination:
+            matrix = principal(self.information, self.moving)
+        else:  # a copy is quicker than a choice of columns
+            matrix = quadratic.memo.once(
+                "moving", self.moving.tobytes(), lambda: principal(self.information, self.moving)
+            ).copy()
         self.penalty.add_to(matrix, self.place)
         matrix[self.plain, self.plain] += _ANCHOR * (1 + np.abs(matrix[self.plain, self.plain]))
-        self.root = Root(matrix)
+        self.root = Root(matrix, overwrite=True)
         self.log_determinant = 2 * float(np.log(self.root.diagonal).sum()) + self.penalty.log_determinant
         self.log_determinant += self.elimination.log_determinant if self.elimination else 0.0
         self.traces, self._residuals = dict[Key, Array](), dict[Key, Array]()
@@ -212,11 +218,12 @@ class Posterior:
 
 
 def climb(
-    posterior: Posterior, steps: int, tolerance: float, bias: dict[object, float] | None = None
+    posterior: Posterior, steps: int, tolerance: float, bias: dict[object, float] | None = None, last: bool = True
 ) -> tuple[Posterior, float]:
     """Towards the variances with most evidence. Also gives what the first step hoped to gain.
 
     `bias` adds to the slope of an effect's variance what the quadratic cannot see.
+    Without `last`, a step that hopes for less than the tolerance is not taken.
     """
     hopes: list[float] = []
     effects = [each for each in posterior.quadratic.effects if each.prior.variances is None]
@@ -227,6 +234,8 @@ def climb(
         )
         step, hope = _scoring_step(posterior, effects, now, extra)
         hopes.append(hope)
+        if hope <= tolerance and not last:
+            break
         for length in 0.5 ** np.arange(8):
             trial = _with_variances(posterior, effects, np.maximum(now + length * step, 0.0))
             if trial and trial.evidence + length * extra @ step > posterior.evidence - tolerance / 100:

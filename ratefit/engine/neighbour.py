@@ -1,6 +1,6 @@
 """Starting a fit from the maximum of a similar one, and giving it up if it cannot match a rival."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ Shift = Mapping[tuple[str, str, str], float]  # of coefficients, by their labels
 class Near(NamedTuple):
     fit: FittedModel
     strengths: Strengths = MappingProxyType({})  # of penalties that `fit` lacks
+    hessian: Callable[[], Array] | None = None  # of the new model, near the coefficients of `fit`
     shift: Shift | None = None  # what the same change of terms did to another fit
     rival: tuple[str, float] | None = None  # a criterion, and the value to get under
 
@@ -44,7 +45,10 @@ def climb_from(near: Near, objective: Objective, search: Search) -> Solution | N
     if not fit.can_price or fit.flat[fit.part("mean").stop :].any() or objective.model.link.additive:
         return None
     if not near.rival or not search.brief or objective.penalised:
-        return maximise_from(objective, _start(near, objective), search)
+        start = _start(near, objective)
+        if near.hessian and objective.model.labels[: len(fit.labels)] == fit.labels:
+            objective.lend(near.hessian(), start)
+        return maximise_from(objective, start, search)
     name, rival = near.rival
     price = Statistics(objective.dataset.records, 0, 0, int(objective.free.sum()), 0.0, ranked=True).criterion(name)
     try:

@@ -158,6 +158,11 @@ class Objective:
         """Leave its designs and its last pass for whoever next asks about the same model."""
         self.workspace.latest[self.model.signature] = self.blocks, self._passes
 
+    def lend(self, hessian: Array, at: Array) -> None:
+        """For the first steps from there. It is taken to be too old for anything else."""
+        if self.dear and len(hessian) == len(at):
+            self._passes.lend(hessian, at + _STALE / 2, (observed, self.barrier, Bends.DENSE))
+
     def aside(self) -> "Objective":
         """For a pass that is not on the way, and must neither use the last Hessian nor replace it."""
         return self.restricted(_passes=Passes())

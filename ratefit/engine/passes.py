@@ -39,3 +39,7 @@ class Passes:
         # A Hessian from where the likelihood overflows must not serve at the next, shorter step.
         self._last = (kind, coefficients.copy(), last) if np.isfinite(last.sums.value) else None
         return last
+
+    def lend(self, hessian: Array, bent_at: Array, kind: Kind) -> None:
+        sums = Sums(np.nan, np.nan, np.zeros(0), hessian, 0)
+        self._last = kind, np.full(len(bent_at), np.nan), Pass(sums, Memo(), bent_at)

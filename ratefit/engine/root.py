@@ -14,7 +14,7 @@ _SLAB = 256  # rows
 class Root:
     """Raises LinAlgError for any other matrix."""
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: Array, overwrite: bool = False) -> None:
         self._small = matrix if len(matrix) <= _SMALL else None
         if self._small is not None:
             self.lower = np.linalg.cholesky(matrix)
@@ -22,7 +22,7 @@ class Root:
             from scipy.linalg import cholesky
 
             # LAPACK goes by columns, and would otherwise be given a transposed copy.
-            self.lower = cholesky(matrix.T, lower=True, check_finite=False)
+            self.lower = cholesky(matrix.T, lower=True, overwrite_a=overwrite, check_finite=False)
         self.diagonal = np.diag(self.lower)
         if not np.isfinite(self.diagonal).all():
             raise np.linalg.LinAlgError

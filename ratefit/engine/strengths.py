@@ -141,7 +141,7 @@ def _climbed(objective: Objective, solution: Solution, posterior: Posterior, rul
         unseen = posterior.quadratic.memo.once(
             "unseen", None, lambda: _unseen_slopes(objective, solution, posterior, rule)
         )
-        return climb(posterior, 4, _SETTLED, unseen)
+        return climb(posterior, 4, _SETTLED, unseen, last=not (objective.dear and objective.stale >= SKETCHY))
     # This has the evidence of the whole log-likelihood divided by the excess, as in a quasi-Poisson.
     tempered = replace(posterior.quadratic, linear=posterior.quadratic.linear / objective.excess**0.5)
     return climb(Posterior(tempered, posterior.strengths), 4, _SETTLED)

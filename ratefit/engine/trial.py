@@ -1,5 +1,7 @@
 """What a further table would add to a fitted model, judged from its score and information, with no refit."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +27,7 @@ _Derived = tuple[Block, list[Array], Second]
 class Gain(NamedTuple):
     evidence: float
     strength: Strength  # at which it has that
+    hessian: Callable[[], Array] | None = None  # of the model with the table at its end, if that is at hand
 
 
 class Trials:
@@ -41,7 +44,20 @@ class Trials:
         if not (found := posterior_at(self._objective.restricted(stale=SKETCHY), self._at)):
             return [Gain(0.0, _alone(each).first_guess) for each in effects]
         blocks = self._objective.blocks.map(_derived, self._at, found[1])
-        return [self._gain(found[0], each, *blocks.total(_beside, self._predictor, each)) for each in effects]
+        gains, model, best = list[Gain](), self._objective.model, 0.0
+        at_hand = self._objective.dear and found[1] is observed and not model.family.parameters and not model.wide.any()
+        inner = (
+            self._objective.restricted(stale=SKETCHY).unpenalised(self._at, observed).sums.hessian if at_hand else None
+        )
+        for effect in effects:
+            score, own, beside = blocks.total(_beside, self._predictor, effect)
+            gains.append(gain := self._gain(found[0], effect, score, own, beside))
+            if inner is not None and effect.is_table and gain.evidence > best:
+                gains[-1], best = (
+                    gain._replace(hessian=partial(np.block, [[inner, beside], [beside.T, own]])),
+                    gain.evidence,
+                )
+        return gains
 
     def levels(self, effects: list[Effect]) -> list[tuple[Array, Array]]:
         """Each coefficient's own score and information, as written, with all else held."""

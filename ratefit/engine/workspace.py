@@ -26,9 +26,8 @@ class Workspace:
 
     @classmethod
     def for_models(cls, dataset: Dataset, models: Iterable[Model], again: bool = False) -> "Workspace":
-        """`again` says that each will be fitted many times. Fine steps leave no rows to merge."""
-        slow = [again or each.family.has_rough for each in models if not each.penalised.any()]
-        return cls(dataset, any(slow))
+        """`again` says that each will be fitted many times. Fine steps leave few rows to merge."""
+        return cls(dataset, again or any(each.family.has_rough and not each.penalised.any() for each in models))
 
     @cached_property
     def summed(self) -> Dataset:

@@ -58,6 +58,11 @@ class CrossTable:
         by_cell = np.append(own, 0.0) if self.spread is None else self.spread @ own
         return by_cell[0] if self.cell is None else by_cell.take(self.cell, mode="wrap")
 
+    @cached_property
+    def _narrow(self) -> Array:
+        """For crossing, which waits on memory."""
+        return np.asarray(self.cell, dtype=np.int32)
+
     def by_cell(self, by_class: Array) -> Array:
         return np.atleast_1d(by_class.sum()) if self.cell is None else cell_sums(by_class, (self.cell, self.cells))
 
@@ -72,7 +77,7 @@ class CrossTable:
         if self.cell is None or other.cell is None:
             table = (other if self.cell is None else self).by_cell(by_class)
         else:
-            table = cell_sums(by_class, (self.cell, self.cells), (other.cell, other.cells))
+            table = cell_sums(by_class, (self._narrow, self.cells), (other._narrow, other.cells))
         return other.by_column(self.by_column(table.reshape(self.cells, other.cells)).T).T
 
 
