@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ratefit.engine.evidence import Posterior, Quadratic, climb
+from ratefit.engine.evidence import Posterior, climb
 from ratefit.engine.penalty import Strength
+from ratefit.engine.quadratic import Quadratic
 
 _ODDS = 3.0  # the log odds against a curve having one more jump, wherever it is
 _MOST = 20

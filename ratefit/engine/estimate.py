@@ -12,7 +12,7 @@ from ratefit.engine.columns import PROBE_TOLERANCE, probes
 from ratefit.engine.covariance import with_covariance
 from ratefit.engine.evidence import Posterior
 from ratefit.engine.fitted_model import FittedModel, State, Statistics, Status
-from ratefit.engine.maximum import Search, maximise
+from ratefit.engine.maximum import maximise
 from ratefit.engine.model import Model
 from ratefit.engine.moment import match_moments, residual_df
 from ratefit.engine.monotone import exactly_monotone
@@ -20,7 +20,7 @@ from ratefit.engine.neighbour import Near, climb_from
 from ratefit.engine.objective import Objective
 from ratefit.engine.review import review
 from ratefit.engine.shrinkage import for_intervals, occam, opposed, shrinkage_of
-from ratefit.engine.solution import End, Solution
+from ratefit.engine.solution import End, Search, Solution
 from ratefit.engine.strengths import SKETCHY, learn_strengths, posterior_at
 from ratefit.engine.workspace import Workspace
 from ratefit.errors import counted

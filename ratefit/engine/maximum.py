@@ -1,6 +1,6 @@
 """The search for a model's maximum likelihood: which starts to try, and what to do at the edge of a family."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -9,25 +9,15 @@ from ratefit.arrays import Array
 from ratefit.engine import rivals, starts
 from ratefit.engine.block import Block
 from ratefit.engine.em import em
+from ratefit.engine.haste import newton_in_haste
 from ratefit.engine.newton import interior_path, newton
 from ratefit.engine.objective import Objective
-from ratefit.engine.solution import End, Solution, Solver
+from ratefit.engine.solution import End, Search, Solution, Solver
 from ratefit.families.base import Excess
 from ratefit.families.registry import FAMILIES, GAMMA, POISSON
 
 _ROUGH = 0.05  # a Newton decrement; what is then left to gain is about as much
-_BRIEF = 1e-3  # a decrement
 _KNOWN = 2.0  # a standard error
-_IN_SIGHT = 0.05  # a step
-
-
-@dataclass(frozen=True)
-class Search:
-    method: str = "mle"
-    max_iterations: int = 500
-    tolerance: float = 1e-8
-    sketch: bool = False  # on a large book, a maximum that is plainly in sight needs no exact steps to confirm it
-    brief: bool = False  # and only its height is wanted
 
 
 def maximise(objective: Objective, search: Search) -> Solution:
@@ -193,37 +183,10 @@ def _climb(objective: Objective, start: Array, search: Search) -> Solution:
     solver: Solver = em if search.method == "em" else newton
     if objective.model.link.additive and (objective.free & objective.model.of_mean).any():
         return interior_path(objective, start, *limits, solver)
-    solution = _newton(objective, start, search) if solver is newton else solver(objective, start, *limits)
+    solution = newton_in_haste(objective, start, search) if solver is newton else solver(objective, start, *limits)
     if solution.end is End.STALLED and objective.model.family.has_edge:
         return interior_path(objective, start, *limits)
     return solution
-
-
-def _newton(objective: Objective, start: Array, search: Search) -> Solution:
-    """On a large book, all but the last steps are taken in haste."""
-    limit, tolerance = search.max_iterations, search.tolerance
-    if not (objective.dear or (objective.large and (objective.model.family.has_rough or search.sketch))):
-        return newton(objective, start, limit, tolerance)
-    hasty = objective.hasty(
-        objective.near_enough / objective.unit
-        or (_BRIEF if search.brief else np.sqrt(tolerance) / (1 if search.sketch else 10))
-    )
-    first = newton(hasty, start, limit, tolerance)
-    if first.end is not End.MAXIMUM:
-        return first if first.end is End.OUT_OF_ITERATIONS else newton(objective, start, limit, tolerance)
-    if objective.near_enough:
-        return first
-    step = hasty.curvature(first.sums).solve(first.sums.gradient)
-    # A long step that gains so little is on its way to infinity.
-    if not (in_sight := bool(np.abs(step).max(initial=0) < _IN_SIGHT)):
-        step = 0 * step
-    at, gain = first.coefficients + objective.widen(step), float(first.sums.gradient @ step) / 2
-    if search.sketch and in_sight:
-        return replace(
-            first, coefficients=at, sums=first.sums._replace(log_likelihood=first.sums.log_likelihood + gain)
-        )
-    last = newton(objective, at, limit - first.iterations, tolerance)
-    return replace(last, iterations=first.iterations + in_sight + last.iterations)
 
 
 def _collapsing_gram(block: Block, coefficients: Array) -> Array:

@@ -7,9 +7,9 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.records import Records
 from ratefit.engine import starts
-from ratefit.engine.maximum import Search, maximise, solve
+from ratefit.engine.maximum import maximise, solve
 from ratefit.engine.objective import Objective
-from ratefit.engine.solution import End, Solution
+from ratefit.engine.solution import End, Search, Solution
 from ratefit.families.registry import POISSON
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.engine import starts
 from ratefit.engine.fitted_model import FittedModel, State, Statistics, Status
-from ratefit.engine.maximum import Search, maximise_from
+from ratefit.engine.maximum import maximise_from
 from ratefit.engine.objective import Objective
 from ratefit.engine.penalty import Strengths
-from ratefit.engine.solution import Beaten, Solution
+from ratefit.engine.solution import Beaten, Search, Solution
 
 Shift = Mapping[tuple[str, str, str], float]  # of coefficients, by their labels
 

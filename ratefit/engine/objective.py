@@ -43,7 +43,7 @@ class Objective:
         self.columns = [self._conditioned(name) for name in model.layouts]
         self.aliased = np.concatenate([columns.aliased for columns in self.columns])
         self.free: Array = np.isnan(model.fixed) & ~self.aliased
-        self.unit = min(self.dataset.records / self.dataset.rows, 1.0)  # the weight of one record
+        self.unit = min(workspace.dataset.records / workspace.dataset.rows, 1.0)  # the weight of one record
         self.rate_unit = 1.0
         if model.link.additive:
             size = self.dataset.blocks.total(lambda records: float(records.weight @ records.size(model.offset)))

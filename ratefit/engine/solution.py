@@ -15,6 +15,15 @@ End = Enum("End", "MAXIMUM COLLAPSED STALLED OUT_OF_ITERATIONS BAD_START")
 
 
 @dataclass(frozen=True)
+class Search:
+    method: str = "mle"
+    max_iterations: int = 500
+    tolerance: float = 1e-8
+    sketch: bool = False  # on a large book, a maximum that is plainly in sight needs no exact steps to confirm it
+    brief: bool = False  # and only its height is wanted
+
+
+@dataclass(frozen=True)
 class Solution:
     """Where a solver ended. It has no hold on the records, so it can be kept for other models to start from."""
 

@@ -13,14 +13,15 @@ from ratefit.arrays import Array
 from ratefit.engine import monotone, starts
 from ratefit.engine.block import Block
 from ratefit.engine.curves import composed
-from ratefit.engine.evidence import Posterior, Quadratic, climb
+from ratefit.engine.evidence import Posterior, climb
 from ratefit.engine.information import Rule, expected, observed
-from ratefit.engine.maximum import Search, maximise, solve
+from ratefit.engine.maximum import maximise, solve
 from ratefit.engine.memo import Memo
 from ratefit.engine.objective import Objective
 from ratefit.engine.penalty import Key, Penalised, Strengths
+from ratefit.engine.quadratic import Quadratic
 from ratefit.engine.scatter import excess_between_units
-from ratefit.engine.solution import End, Solution
+from ratefit.engine.solution import End, Search, Solution
 from ratefit.families.registry import POISSON
 
 _ROUNDS, _SETTLED, _NEARLY = 40, 1e-4, 0.5  # the last two are gains in evidence

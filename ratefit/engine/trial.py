@@ -8,12 +8,13 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.engine.block import Block
-from ratefit.engine.evidence import Posterior, Quadratic, climb
+from ratefit.engine.evidence import Posterior, climb
 from ratefit.engine.fitted_model import FittedModel
 from ratefit.engine.information import Rule, expected, observed
 from ratefit.engine.objective import Objective
 from ratefit.engine.penalty import Penalised, Strength
 from ratefit.engine.products import Second
+from ratefit.engine.quadratic import Quadratic
 from ratefit.engine.scatter import excess_between_units
 from ratefit.engine.strengths import SKETCHY, posterior_at
 from ratefit.engine.workspace import Workspace

@@ -1,7 +1,6 @@
 """All that is put before the person who signs a tariff: of one frequency and severity, or of several perils."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -9,11 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from ratefit.analysis.evidence import Evidence, HeldOut, evidence, held_out, with_held_out
+from ratefit.analysis.evidence import Evidence, HeldOut, evidence, with_held_out
 from ratefit.data.conditions import parsed
 from ratefit.data.partitions import Kept
-from ratefit.data.tags import Tag
-from ratefit.errors import RatefitError, listed
+from ratefit.errors import listed
 from ratefit.messages import log, warn
 from ratefit.pricing.book import Files
 from ratefit.pricing.impact import Impact, double_lift_with
@@ -23,7 +21,6 @@ from ratefit.pricing.renewal import Renewal
 from ratefit.report import money, summaries
 from ratefit.report.exhibits import STALE, Exhibits, title_of
 from ratefit.store.results import Results
-from ratefit.training.read import Training
 
 
 @dataclass
@@ -91,18 +88,6 @@ class Dossier:
     def warnings(self) -> list[str]:
         own = self.single.warnings if self.single else self.results.record["warnings"]
         return [*[STALE.format(listed(self.strays))] * bool(self.strays), *own]
-
-    def cross_validate(self, folds: int, training: Training | None) -> None:
-        """`training` has the records as the folds need them, if they are at hand."""
-        if self.single and folds:
-            try:
-                with nullcontext(training) if training else self.results.provenance.read(True, Tag()) as records:
-                    foreseen = held_out(self.single.tariff, records, folds)
-                del records, training
-                self.weigh([foreseen], folds)
-            except RatefitError as error:
-                self.no_evidence = str(error).replace("\n", " ")
-                log.warning("The report has no evidence from folds. %s", self.no_evidence)
 
     def weigh(self, parts: list[Kept[HeldOut]], folds: int) -> None:
         self.evidence, self.held_out = evidence(self.files, self.offer, parts, folds), parts

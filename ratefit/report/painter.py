@@ -13,8 +13,10 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
+from ratefit.data.partitions import cores
 from ratefit.report import plots
 
+_MANY_ROWS = 100_000  # from which the records take longer than a painter takes to start
 _AT_HAND: ContextVar["_Painter | None"] = ContextVar("painter", default=None)
 
 
@@ -29,18 +31,18 @@ def painted(plot: Callable[..., Any], *arguments: Any) -> Callable[[], bytes]:
 
 
 @contextmanager
-def with_painter() -> Iterator[None]:
-    try:
-        painter = _Painter()
-    except OSError:
-        yield
-        return
+def painter_for(rows: int, threads: int | None) -> Iterator[None]:
+    painter = None
+    if rows > _MANY_ROWS and (threads or cores()) > 1:
+        with suppress(OSError):
+            painter = _Painter()
     outer = _AT_HAND.set(painter)
     try:
         yield
     finally:
         _AT_HAND.reset(outer)
-        painter.dismiss()
+        if painter:
+            painter.dismiss()
 
 
 class _Painter:

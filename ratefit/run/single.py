@@ -7,7 +7,7 @@ import copy
 import os
 import weakref
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, nullcontext, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -17,8 +17,6 @@ from ratefit import limits
 from ratefit.analysis.compare import compare
 from ratefit.analysis.parts import FREQUENCY, SEVERITY, halves, split
 from ratefit.config.spec import Config
-from ratefit.data.partitions import cores
-from ratefit.data.tags import Tag
 from ratefit.data.workers import at_work, hired, working
 from ratefit.engine.fitted_model import FittedModel, Status
 from ratefit.errors import RatefitError, check_within, quoted
@@ -46,8 +44,6 @@ Folder = str | os.PathLike[str]
 Names = str | Sequence[str] | None
 Models = Names
 Reading = Mapping[str, Any] | None
-
-_MANY_ROWS = 100_000  # from which the records take longer than a painter takes to start
 
 
 def _table(name: str) -> pd.DataFrame:
@@ -348,15 +344,14 @@ class Run:
         that out. They show the folder's impact, validation and ladder, or else the last worked out on this object.
         """
         from ratefit.analysis.evidence import default_folds
-        from ratefit.report.painter import with_painter
+        from ratefit.report.painter import painter_for
 
         data = self.record["data"]
         if folds is None:
             folds = default_folds(data["rows_read"] - sum(data["rows_set_aside"].values()))
         elif folds:
             check_within("folds", folds, 2, limits.FOLDS, whole=True)
-        worthwhile = data["rows_read"] > _MANY_ROWS and (threads or cores()) > 1
-        with working(threads, scheduler), with_painter() if worthwhile else nullcontext():
+        with working(threads, scheduler), painter_for(data["rows_read"], threads):
             self._write_report(self._dossier(model, folds))
         return self._report_folder / "report.html"
 
@@ -393,26 +388,9 @@ class Run:
         return folder
 
     def _dossier(self, model: str | None, folds: int) -> "Dossier":
-        from ratefit.report.dossier import Dossier
-        from ratefit.report.exhibits import Exhibits
-        from ratefit.report.page import fitted_parts
+        from ratefit.report.gathering import gathered
 
-        folder, results = self._report_folder, corrected(self._results)
-        serving(results.tariffs, names := self._of_frequency(model), results.declared)  # a fault stops it before a read
-        with results.provenance.read(tag=Tag() if folds else None) as training:
-            exhibits = Exhibits(results, folder, names, training)
-            dossier = Dossier(self._results, {"": exhibits}, fitted_parts(exhibits))
-            # A fold learns its own steps and levels, from numbers that these records no longer have.
-            shared = (
-                []
-                if any(
-                    each.model.learned_its_shape for each in (*results.tariffs.values(), *results.severities.values())
-                )
-                else [training]
-            )
-            del training
-            dossier.cross_validate(folds, shared.pop() if shared else None)
-        return dossier
+        return gathered(self._results, self._report_folder, self._of_frequency(model), folds)
 
     def _write_report(self, dossier: "Dossier") -> None:
         from ratefit.report.page import render

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ratefit.data.dataset import Dataset
 from ratefit.data.tags import Tag
-from ratefit.data.workers import working
+from ratefit.data.workers import current, working
 from ratefit.errors import RatefitError, counted
 from ratefit.families.base import Family
 from ratefit.messages import warn
@@ -112,16 +112,19 @@ class Provenance:
 
     @contextmanager
     def read(self, reopened: bool = False, tag: Tag | None = None) -> Iterator[Training]:
-        """They are in the run's own terms, as a later ratefit may learn others."""
-        with working() as workers:
-            training = self.opened().read(workers.load, self.terms, reopened, tag)
-            then, now = self.record["data"], training.dataset
-            if now.rows != then["rows_used"] or not np.allclose(
-                [now.response, now.exposure], [then["claims"], then["exposure"]], 1e-6
-            ):
-                found = f"{counted(now.rows, 'row')} with {counted(now.response, 'claim')}"
-                warn([f"An earlier ratefit misread the data of this run, which is {found}. Run `ratefit fit` again."])
-            yield training
+        with working():
+            yield self.training(reopened, tag)
+
+    def training(self, reopened: bool = False, tag: Tag | None = None) -> Training:
+        """Within a job that is `working`. They are in the run's own terms, as a later ratefit may learn others."""
+        training = self.opened().read(current().load, self.terms, reopened, tag)
+        then, now = self.record["data"], training.dataset
+        if now.rows != then["rows_used"] or not np.allclose(
+            [now.response, now.exposure], [then["claims"], then["exposure"]], 1e-6
+        ):
+            found = f"{counted(now.rows, 'row')} with {counted(now.response, 'claim')}"
+            warn([f"An earlier ratefit misread the data of this run, which is {found}. Run `ratefit fit` again."])
+        return training
 
     @contextmanager
     def records(self) -> Iterator[Dataset]:
