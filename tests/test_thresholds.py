@@ -1,5 +1,8 @@
 """Work is done another way past certain sizes. No verdict or figure may depend on which."""
 
+import shutil
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,8 +10,9 @@ import pytest
 import ratefit
 from ratefit.arrays import group_rows
 from ratefit.families.registry import FAMILIES
+from ratefit.report import plots
 from tests import oracle
-from tests.support import fit_frame, motor, simulated, write
+from tests.support import fit_frame, motor, shaped_book, simulated, write
 
 NEVER = 10**9
 # Each size, with a value that puts the book below on either side of it.
@@ -114,3 +118,77 @@ def test_the_expected_counts_of_many_underdispersed_records_are_the_sum_of_their
             values = oracle.log_pmf(family, counts[["claims"]], np.exp(mean), oracle.natural(family, spread[0]))
         wanted += np.nansum(np.exp(values), axis=1)
     assert counts["expected"].to_numpy() == pytest.approx(wanted, rel=1e-9)
+
+
+HASTE = [
+    "engine.objective._MANY_ROWS",
+    "engine.objective._MANY_COEFFICIENTS",
+    "engine.root._SMALL",
+    "data.compact._FEW",
+]
+
+
+def on_both_sides(monkeypatch, job, names=HASTE):
+    monkeypatch.setattr("ratefit.engine.rivals.FEW_ROWS", 500)
+    for size in (NEVER, 0):
+        for name in names:
+            monkeypatch.setattr(f"ratefit.{name}", size)
+        yield job()
+
+
+@pytest.mark.parametrize("family", ["poisson", "nbi", "pig"])
+def test_a_race_chooses_what_whole_fits_choose_and_shows_no_figure_that_it_did_not_fit(family, monkeypatch):
+    frame = motor(8000).assign(noise=lambda rows: np.random.default_rng(1).choice(list("abc"), len(rows)))
+    frame = frame.assign(twin=frame["use"], age=frame["age"].round(-1), exposure=frame["exposure"].round(1) + 0.1)
+    config = write(frame, family=family, exposure="exposure", mean=["region", "use", "noise", "age", "twin"])
+    whole, raced = on_both_sides(monkeypatch, lambda: ratefit.select(config), HASTE[::3])
+    pd.testing.assert_frame_equal(whole.steps, raced.steps, rtol=0, atol=1e-3)
+    assert whole.trials[["term", "taken"]].equals(raced.trials[["term", "taken"]])
+    fitted = raced.trials["aic"].notna()
+    assert raced.trials["aic"][fitted].tolist() == pytest.approx(whole.trials["aic"][fitted].tolist(), abs=1e-3)
+    assert 0 < (~fitted).sum() == raced.trials["evidence"].notna().sum()
+    before = whole.steps["global_deviance"].to_numpy()[whole.trials["step"] - 1]
+    gains = (before - whole.trials["global_deviance"])[~fitted] / 2
+    assert raced.trials["evidence"][~fitted].tolist() == pytest.approx(gains.tolist(), rel=0.25, abs=0.5)
+
+
+@pytest.mark.parametrize("family", ["poisson", "pig"])
+def test_penalties_and_pairs_are_the_same_from_recent_hessians(family, monkeypatch):
+    frame = shaped_book(pair=0.8)
+    variables = {name: {"smooth": True} for name in ("age", "power")}
+    config = write(frame, family=family, mean=[*variables, "make", "use"], variables=variables)
+
+    def job():
+        return ratefit.fit(config).parameters, ratefit.select(config, interactions=True).steps
+
+    (exact, steps), (hasty, sketched) = on_both_sides(monkeypatch, job)
+    assert hasty["estimate"].tolist() == pytest.approx(exact["estimate"].tolist(), abs=1e-3)
+    assert hasty["std_error"].tolist() == pytest.approx(exact["std_error"].tolist(), rel=5e-3, nan_ok=True)
+    assert len(steps) > 1 and sketched["term"].tolist() == steps["term"].tolist()
+    assert sketched["aic"].tolist() == pytest.approx(steps["aic"].tolist(), abs=0.5)
+
+
+def test_a_factor_of_very_many_levels_is_the_same_from_its_bins(monkeypatch):
+    random = np.random.default_rng(2)
+    zone, age = random.integers(1500, size=40_000), random.integers(30, size=40_000)
+    claims = random.poisson(0.3 * np.exp(random.normal(0, 0.3, 1500)[zone] + np.exp(-age / 5)))
+    variables = {"zone": {"credibility": True}, "age": {"smooth": True}}
+    frame = pd.DataFrame({"zone": zone, "age": age, "claims": claims})
+    config = write(frame, family="poisson", mean=list(variables), variables=variables)
+    sizes = ["engine.elimination._MANY_LEVELS", "engine.quadratic._MANY", "engine.objective._MANY_COEFFICIENTS"]
+    exact, binned = on_both_sides(monkeypatch, lambda: ratefit.fit(config).parameters, sizes)
+    assert binned["estimate"].tolist() == pytest.approx(exact["estimate"].tolist(), abs=1e-3)
+    assert binned["std_error"].tolist() == pytest.approx(exact["std_error"].tolist(), rel=2e-3)
+
+
+def test_a_report_is_the_same_from_a_painter_and_from_one_that_fails(monkeypatch):
+    run, pages = fit_frame(motor(1200), family="nbi", mean=["use", "age"]), []
+    run.save("run")
+    for rows, python in ((NEVER, sys.executable), (0, sys.executable), (0, shutil.which("false") or "absent")):
+        drawn, svg = [], plots.svg
+        with monkeypatch.context() as patch:
+            patch.setattr("ratefit.report.painter._MANY_ROWS", rows)
+            patch.setattr(sys, "executable", python)
+            patch.setattr(plots, "svg", lambda *order, drawn=drawn, svg=svg: (drawn.append(1), svg(*order))[1])
+            pages.append((run.report(threads=2).read_bytes(), len(drawn)))
+    assert pages[0] == pages[2] and pages[1] == (pages[0][0], 0)

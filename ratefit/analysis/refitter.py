@@ -46,7 +46,7 @@ class Refitter:
     def reviewed(self, model: FittedModel) -> FittedModel:
         """With its balance and its warnings, which a brief fit lacks."""
         brief = model.sketched and model.can_price and np.isnan(model.balance)
-        return review(model, self.workspace.dataset) if brief else model
+        return review(model, self.workspace) if brief else model
 
 
 def changed(terms: Terms, parameter: str, own: Sequence[TermKey]) -> Terms:

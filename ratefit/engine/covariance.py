@@ -6,6 +6,7 @@ from itertools import permutations
 import numpy as np
 
 from ratefit.arrays import Array
+from ratefit.data.partitions import side_by_side
 from ratefit.engine.block import Block, Sums
 from ratefit.engine.curvature import Curvature
 from ratefit.engine.elimination import Border, Elimination
@@ -113,13 +114,17 @@ def _wide_entries(objective: Objective, inner: Array, elimination: Elimination, 
     spread = 1 + share if excess is None else objective.excess + excess * share
     variances, between = elimination.variances * spread / (1 + share) ** 2, np.zeros(len(levels))
     rest = np.zeros(len(levels))
-    for rows in elimination.border.slices():
-        response = elimination.response[rows]
+    whole = elimination.response
+
+    def fill(rows: slice) -> None:
+        response = whole[rows]
         moved = response @ inner
         through, weight = (response * moved).sum(axis=1), response[np.arange(len(moved)), place[intercepts[rows]]]
         variances[rows] += through
         rest[rows] = -through / np.where(weight > 1e-12, weight, np.inf)
         between[rows] = -moved[np.arange(len(moved)), place[partners[rows]]]
+
+    side_by_side(fill, list(elimination.border.slices()))
     units = np.where(model.of_mean[levels], objective.rate_unit**2, 1.0)
     pairs = np.column_stack([levels, partners, between * units])[partners >= 0]
     entries = [np.column_stack([levels, levels, variances * units]), pairs]

@@ -99,7 +99,7 @@ def fit_model(
             return replace(model, statistics=statistics)
         if detail is Detail.ERRORS:
             model = with_covariance(model, final, solution, spec.rebalance)
-        return review(model, dataset)
+        return review(model, workspace)
 
 
 def _needs_no_review(model: Model) -> bool:

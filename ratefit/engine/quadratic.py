@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from ratefit.arrays import Array, principal
+from ratefit.data.partitions import side_by_side
 from ratefit.engine.block import Sums
 from ratefit.engine.directions import Directions
 from ratefit.engine.elimination import Border
@@ -14,6 +16,7 @@ from ratefit.engine.objective import Objective
 from ratefit.engine.penalty import Key, Penalised, Penalty, Strengths
 from ratefit.engine.root import Root
 
+_MANY = 10**6  # entries of a sparse matrix
 _ANCHOR = 1e-9  # holds an unpenalised direction in which the likelihood is flat
 
 
@@ -56,11 +59,11 @@ class Quadratic:
 
     def pulled(self, wide: Array) -> Array:
         assert self.directions and self.border
-        return np.asarray(self.directions.matrix.T @ (self.border.side.T @ wide))
+        return np.asarray(self.directions.matrix.T @ _product(self.border.side.T, wide))
 
     def pushed(self, inner: Array) -> Array:
         assert self.directions and self.border
-        return np.asarray(self.border.side @ (self.directions.matrix @ inner))
+        return _product(self.border.side, self.directions.matrix @ inner)
 
     def coefficients(self, coordinates: Array) -> Array:
         assert self.directions and self.origin is not None
@@ -110,3 +113,15 @@ class Precision:
         columns = self.root.inverse[:, self.place[index]]
         kept = 1 - precision * np.einsum("ij,ij->j", columns, columns)
         return np.array([component[component != 0] * precision @ kept]) if len(kept) and kept.mean() > 1e-4 else None
+
+
+def _product(sparse: Any, vectors: Array) -> Array:
+    """Most of the vectors are often zeros, and the rest are shared between two threads."""
+    if vectors.ndim == 1 or sparse.nnz < _MANY:
+        return np.asarray(sparse @ vectors)
+    result, halves = (
+        np.zeros((sparse.shape[0], vectors.shape[1])),
+        np.array_split(np.flatnonzero(vectors.any(axis=0)), 2),
+    )
+    result[:, np.concatenate(halves)] = np.hstack(side_by_side(lambda own: sparse @ vectors[:, own], halves))
+    return result

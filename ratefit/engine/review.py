@@ -13,6 +13,7 @@ from ratefit.data.records import Records
 from ratefit.engine import scatter
 from ratefit.engine.block import Block
 from ratefit.engine.fitted_model import FittedModel, State, Statistics, Status
+from ratefit.engine.workspace import Workspace
 from ratefit.errors import counted, listed, quoted
 from ratefit.families.amounts.base import AmountFamily
 from ratefit.terms.layout import Layout
@@ -35,9 +36,16 @@ class _Review(NamedTuple):
     dispersions: list[float]
     extents: dict[tuple[str, str], tuple[int, Array]]  # (parameter, condition) -> rows, and exposure by cell
 
+    @property
+    def counts_rows(self) -> bool:
+        return any((self.no_mean, self.exact, self.out_of_range, self.infinite_variance, self.extents))
 
-def review(model: FittedModel, dataset: Dataset) -> FittedModel:
-    found = dataset.blocks.total(_review, model.without_covariance())
+
+def review(model: FittedModel, workspace: Workspace) -> FittedModel:
+    dataset, light = workspace.dataset, model.without_covariance()
+    found = workspace.summed.blocks.total(_review, light)
+    if workspace.summed is not dataset and found.counts_rows:
+        found = dataset.blocks.total(_review, light)
     log_likelihood = found.log_likelihood if model.method == "moment" else model.statistics.log_likelihood
     if fault := _untrustworthy(model, found):
         warnings = (*model.warnings, f"the fit failed: {fault}. It is neither ranked nor priced.")

@@ -11,6 +11,7 @@ from urllib.parse import quote
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, TypeAdapter, ValidationError
 
+from ratefit.arrays import Array
 from ratefit.data.plan import Roles
 from ratefit.engine.fitted_model import FittedModel, Rebalancing, Shrinkage, State, Statistics, Status
 from ratefit.engine.link import LINKS
@@ -140,7 +141,7 @@ def dump_model(tariff: Tariff) -> bytes:
 def _document(tariff: Tariff) -> dict[str, Any]:
     model, law = tariff.model, tariff.model.family.law
     keys = ("parameter", "term", "level", "value", "state")
-    entries = zip(*zip(*model.labels, strict=True), model.coefficients.tolist(), model.states, strict=True)
+    entries = zip(*zip(*model.labels, strict=True), _numbers(model.coefficients), model.states, strict=True)
     document: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "family": model.family.name,
@@ -156,24 +157,32 @@ def _document(tariff: Tariff) -> dict[str, Any]:
         "half_life": tariff.half_life,
         "rebalancing": model.rebalancing and asdict(model.rebalancing),
         "shrinkage": list(map(asdict, model.shrinkage)),
-        "wide_covariance": [(int(i), int(j), value) for i, j, value in model.wide_covariance.tolist()],
+        "wide_covariance": None,
         "statistics": asdict(model.statistics),
         "encoding": {
             "roles": asdict(model.roles),
             "variables": [term.saved() for term in model.variables.values()],
             "terms": {name: list(map(_dump_effect, layout.effects)) for name, layout in model.layouts.items()},
         },
-        "coefficients": [dict(zip(keys, entry, strict=True)) for entry in entries],
+        "coefficients": None,
         "flat": model.flat.T.tolist(),
         "aliases": model.aliases.T.tolist(),
     }
     rows = [row[: index + 1] for index, row in enumerate(model.covariance if model.status != Status.FAILED else ())]
     document = dict(strict(document), spread=None if tariff.spread is None else tariff.spread.tolist())
-    document["covariance"] = [row.tolist() if np.isfinite(row).all() else strict(row.tolist()) for row in rows]
+    # These are too long to be searched for NaN one entry at a time.
+    places, values = model.wide_covariance[:, :2].astype(int).tolist(), _numbers(model.wide_covariance[:, 2])
+    document["wide_covariance"] = [[*place, value] for place, value in zip(places, values, strict=True)]
+    document["coefficients"] = [dict(zip(keys, entry, strict=True)) for entry in entries]
+    document["covariance"] = list(map(_numbers, rows))
     if cost := tariff.cost:
         figures = {"load": cost.load, "load_variance": cost.load_variance, "balance": cost.balance}
         document["cost"] = strict(figures) | {"severity": _document(cost.severity)}
     return document
+
+
+def _numbers(values: Array) -> list[Any]:
+    return list(values.tolist() if np.isfinite(values).all() else strict(values.tolist()))
 
 
 def parse_model(content: bytes, name: str, families: Iterable[Family] = ()) -> Tariff:
