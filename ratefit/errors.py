@@ -9,6 +9,10 @@ class RatefitError(Exception):
     """The command line, config, data or run folder is wrong. The message says where, and what to try."""
 
 
+class ClusterFault(RatefitError):
+    """The workers failed, and not a model or a file. A job must not pass over it as it may those."""
+
+
 def quoted(text: object) -> str:
     """A user's word inside a message, cut short if it is long."""
     word = str(text)

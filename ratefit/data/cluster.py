@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import cache, cached_property
-from operator import getitem
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -20,7 +19,7 @@ from threadpoolctl import threadpool_limits
 from ratefit.data.cluster_health import CONNECT_SECONDS, Health, OtherVersion, own_build
 from ratefit.data.partitions import Kept, Partitions, T, U, add_all, apply, join_bucket, split_shard
 from ratefit.data.workers import Pieces, Workers
-from ratefit.errors import RatefitError
+from ratefit.errors import ClusterFault, RatefitError
 
 _AT_ONCE = 32  # results on the client
 
@@ -41,14 +40,15 @@ class Cluster(Workers):
         return _Held(self, self.submit(apply, [function, *arguments], [()])[0])
 
     def stream(self, pieces: Pieces, function: Callable[..., U], *arguments: Any) -> Iterator[U]:
-        started, ahead = deque[Any](), 2 * len(self._client.nthreads())
+        with self._guarded():
+            started, ahead = deque[Any](), 2 * len(self._client.nthreads())
         for number, piece in enumerate(pieces, 1):
             started += self.load([piece]).map(function, *arguments).shards
             while len(started) > (ahead if number < len(pieces) else 0):
                 shard = started.popleft()
                 # A packed file is one shard, however long it is.
-                for block in range(self.get([self._client.submit(len, shard, pure=False)])[0]):
-                    yield self.get([self._client.submit(getitem, shard, block, pure=False)])[0]
+                for block in range(self.get(self.submit(len, [], [[shard]]))[0]):
+                    yield self.get(self.submit(_entry, [block], [[shard]]))[0]
 
     def submit(
         self, function: Callable[..., Any], arguments: Sequence[Any], inputs: Iterable[Sequence[Any]]
@@ -74,7 +74,7 @@ class Cluster(Workers):
         try:
             import distributed
         except ImportError:
-            raise RatefitError(
+            raise ClusterFault(
                 "--scheduler needs Dask, which is not installed.\n"
                 'Install ratefit with its extra `dask`: pip install ".[dask]" in the checkout.'
             ) from None
@@ -82,14 +82,20 @@ class Cluster(Workers):
         target = self.address
         if target == "local":
             options = {"n_workers": self.count, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-            target = self._open.enter_context(distributed.LocalCluster(**options, silence_logs=logging.CRITICAL))
+            # Ctrl-C reaches the workers too, and is the client's to handle.
+            deaf = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
+            target = self._open.enter_context(
+                distributed.LocalCluster(**options, preload=[deaf], silence_logs=logging.CRITICAL)
+            )
         try:
             client = distributed.Client(target, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
-            raise RatefitError(
+            raise ClusterFault(
                 f"Cannot reach a Dask scheduler at {self.address} ({error}).\n"
                 "Check that `dask scheduler` is running there, or use `--scheduler local`."
             ) from None
+        (logger := logging.getLogger("distributed.client")).addFilter(quiet := lambda _: False)  # faults are told here
+        self._open.callback(logger.removeFilter, quiet)
         self._open.callback(client.close)
         self._health = Health(client, self.address)
         self._health.check()
@@ -97,28 +103,36 @@ class Cluster(Workers):
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
+        self.vouch()
         try:
-            yield
-        except RatefitError:
+            try:
+                yield
+            except RatefitError:
+                raise
+            except Exception as error:
+                raise self._explained(error) from None
+        except ClusterFault as fault:
+            self.fault = str(fault)
             raise
-        except Exception as error:
-            from distributed import KilledWorker
 
-            if isinstance(error, KilledWorker | MemoryError):
-                cause = "Workers died of one of its tasks, probably for want of memory. Give them more, or add workers."
-            elif (
-                isinstance(error, OSError | CancelledError)
-                or "_client" not in vars(self)
-                or self._client.status != "running"
-            ):
-                cause = "Check that the scheduler is still up, and that every worker can reach the data."
-            else:
-                self._health.check()  # a worker may have joined since the start
-                if not isinstance(error, OtherVersion | ImportError):
-                    raise
-                cause = "Check that every worker has this version of ratefit, and the packages that it needs."
-            said = f"{type(error).__name__}: {str(error)[:200]}"
-            raise RatefitError(f"The cluster at {self.address} could not finish ({said}).\n{cause}") from None
+    def _explained(self, error: Exception) -> Exception:
+        from distributed import KilledWorker
+
+        if "_client" in vars(self) and self._client.status != "running":
+            return ClusterFault(
+                f"The connection to the Dask scheduler at {self.address} was lost.\nCheck that it is still up."
+            )
+        if isinstance(error, KilledWorker | MemoryError):
+            cause = "Workers ran out of memory, or died of one of its tasks. Give them more memory, or add workers."
+        elif isinstance(error, OSError | CancelledError) or "_client" not in vars(self):
+            cause = "Check that the scheduler is still up, and that every worker can reach the data."
+        else:
+            self._health.check()  # a worker may have joined since the start
+            if not isinstance(error, OtherVersion | ImportError):
+                return error
+            cause = "Check that every worker has this version of ratefit, and the packages that it needs."
+        said = f"{type(error).__name__}: {str(error)[:200]}"
+        return ClusterFault(f"The cluster at {self.address} could not finish ({said}).\n{cause}")
 
 
 class Remote(Partitions[T]):

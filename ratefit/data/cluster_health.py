@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
-from ratefit.errors import RatefitError
+from ratefit.errors import ClusterFault
 from ratefit.messages import log
 
 CONNECT_SECONDS = 5
@@ -91,13 +91,13 @@ class Health:
         blocking = stopped if len(stopped) == len(workers) else blocking
         overdue = time.monotonic() - since > _WAIT_SECONDS
         if overdue and not workers:
-            raise RatefitError(
+            raise ClusterFault(
                 f"The scheduler has had no worker for {_WAIT_SECONDS} seconds.\nStart one with `dask worker ADDRESS`."
             )
         for worker in blocking:
             cause, advice = _why_stopped(worker)
             if overdue:
-                raise RatefitError(f"{cause}, and the job has stood still for {_WAIT_SECONDS} seconds.\n{advice}")
+                raise ClusterFault(f"{cause}, and the job has stood still for {_WAIT_SECONDS} seconds.\n{advice}")
             if worker.address not in self._told:
                 self._told.add(worker.address)
                 log.warning("%s. Waiting %d seconds for it. %s", cause, _WAIT_SECONDS, advice)
@@ -117,7 +117,7 @@ class Health:
 
     def _compare(self, role: str, builds: dict[str, Any]) -> None:
         for fault in _faults(role, builds):
-            raise RatefitError(f"{fault}.\n{_INSTALL.format(f'the {role}')}")
+            raise ClusterFault(f"{fault}.\n{_INSTALL.format(f'the {role}')}")
 
 
 def _faults(role: str, builds: dict[str, Any]) -> Iterator[str]:

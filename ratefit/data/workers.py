@@ -7,7 +7,7 @@ from typing import Any
 
 from ratefit import limits
 from ratefit.data.partitions import Kept, Loader, Partitions, U, apply, threads
-from ratefit.errors import check_within
+from ratefit.errors import ClusterFault, check_within
 
 Pieces = Sequence[Callable[[], Iterable[Any]]]  # each gives the blocks of a shard
 
@@ -16,6 +16,7 @@ class Workers:
     """This machine's threads. They start when they are first needed."""
 
     remote = False
+    fault: str | None = None  # that ended their work
 
     def __init__(self, count: int | None = None) -> None:
         self.count, self._open = count, ExitStack()
@@ -32,6 +33,11 @@ class Workers:
         """`function(block, *arguments)` for each block in turn, of which few are in memory at once."""
         return (apply(function, block, *arguments) for piece in pieces for block in piece())
 
+    def vouch(self) -> None:
+        """Raises again a fault of theirs, which a search may have taken for that of one model."""
+        if self.fault:
+            raise ClusterFault(self.fault)
+
     def close(self) -> None:
         self._load = None
         self._open.close()
@@ -41,7 +47,7 @@ _AT_WORK: ContextVar[Workers | None] = ContextVar("workers", default=None)
 
 
 def hired(count: int | None, scheduler: str | None) -> Workers:
-    check_within("threads", 1 if count is None else count, 1, limits.THREADS)
+    check_within("threads", 1 if count is None else count, 1, limits.THREADS, whole=True)
     if not scheduler:
         return Workers(count)
     from ratefit.data.cluster import Cluster
@@ -54,6 +60,7 @@ def at_work(workers: Workers) -> Iterator[Workers]:
     outer = _AT_WORK.set(workers)
     try:
         yield workers
+        workers.vouch()
     finally:
         _AT_WORK.reset(outer)
 

@@ -19,7 +19,7 @@ from ratefit.data.partitions import Kept, add
 from ratefit.data.plan import Plan, pieces_for
 from ratefit.data.records import Records, encode
 from ratefit.data.workers import current, worked_out, working
-from ratefit.errors import RatefitError, quoted
+from ratefit.errors import RatefitError, counted, quoted
 from ratefit.messages import about, log, progress, warn
 from ratefit.pricing.classes import COST, free_names
 from ratefit.pricing.experience import Histories
@@ -133,13 +133,13 @@ class Predictions:
         self.extract.pieces((), whole=True)  # files that differ in their columns are refused now
         pieces = pieces_for([pricer.plan], self.extract)
         for own_faults, own_findings, seen, worded in self._workers.stream(pieces, _checked, pricer, self._numeric):
-            progress("Checking row %s", f"{tally['rows']:,}")
             faults, findings, self._numeric = (
                 add(faults, own_faults),
                 add(findings, own_findings),
                 self._numeric - worded,
             )
             tally.update(seen)
+            progress("Checked %s", counted(tally["rows"], "row"))
         raise_faults(faults)
         self.extract.warnings += findings.judged(pricer.plan.roles, self.extract.spec)
         if not tally["rows"]:

@@ -18,7 +18,7 @@ from ratefit.reading import dates
 from ratefit.reading.cells import Cells
 from ratefit.reading.columnar import Frame, Parquet
 from ratefit.reading.delimited import Delimited
-from ratefit.reading.files import File, find_files
+from ratefit.reading.files import File, Stamp, find_files
 from ratefit.reading.layout import NO_VALUE, TOTALS_ADVICE, TOTALS_LABEL
 from ratefit.reading.numbers import PLAIN, UNKNOWN, is_number
 from ratefit.reading.source import Columns, Source, as_given, is_as_given, missing_codes
@@ -46,6 +46,7 @@ class Extract:
         self._numeric = set[str]()
         self.paths = [file.path for file in self.files]
         self.sources = [Frame(frame)] if frame is not None else [_open(file, spec, wanted) for file in self.files]
+        self._stamps = dict(zip(self.sources, map(Stamp.of, self.paths), strict=False))
         self.name, self.header = self.sources[0].name, self.sources[0].header
         self.warnings = [warning for source in self.sources for warning in source.warnings]
         twice = [quoted(title) for title, count in Counter(self.header).items() if title and count > 1]
@@ -105,7 +106,10 @@ class Extract:
             missing = {name: self._missing(source, name) for name in names}
             orders = self.date_orders(source, dated)
             columns |= {as_given(index): at for index, at in enumerate(self._aligned(source) if whole else ())}
-            pieces += [partial(_read, source, handle, columns, missing, orders) for handle in source.pieces()]
+            pieces += [
+                partial(_read, source, self._stamps.get(source), handle, columns, missing, orders)
+                for handle in source.pieces()
+            ]
         return pieces
 
     def mixed_columns(self) -> set[int]:
@@ -247,8 +251,15 @@ def _check_last_row(source: Source, columns: Columns) -> None:
 
 
 def _read(
-    source: Source, handle: Any, columns: Columns, missing: dict[str, tuple[str, ...]], orders: dict[str, str | None]
+    source: Source,
+    stamp: Stamp | None,
+    handle: Any,
+    columns: Columns,
+    missing: dict[str, tuple[str, ...]],
+    orders: dict[str, str | None],
 ) -> Iterator[Cells]:
+    if stamp:
+        stamp.check()
     for cells in source.read(handle, columns):
         table = cells.table
         if source.typed:

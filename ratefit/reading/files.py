@@ -3,6 +3,7 @@
 import glob
 import hashlib
 import os
+import platform
 import re
 from collections import Counter
 from pathlib import Path
@@ -13,6 +14,7 @@ from ratefit.errors import RatefitError, nearest
 from ratefit.reading.spec import DataSpec
 
 _LITTER = re.compile(r"~\$.*|_(SUCCESS|metadata|common_metadata|committed_\d+|started_\d+)|.*\.crc")
+_END = 2**16  # bytes
 _TABLE_LOGS = ("_delta_log", ".hoodie", "metadata/version-hint.text")
 
 
@@ -41,6 +43,33 @@ def find_files(spec: DataSpec) -> list[File]:
         advice = nearest(path.name, os.listdir(path.parent)[:2000] if readable else [])
         raise RatefitError(f"{path}: no such data file. A path under `data` is relative to the config. {advice}")
     return found
+
+
+class Stamp(NamedTuple):
+    """By which a reader knows the file that was opened. A whole fingerprint would cost every worker a pass."""
+
+    path: Path
+    ends: bytes  # a digest of its size and its two ends
+
+    @classmethod
+    def of(cls, path: Path) -> "Stamp":
+        with (path := path.absolute()).open("rb") as file:
+            head, size = file.read(_END), file.seek(0, os.SEEK_END)
+            file.seek(max(size - _END, 0))
+            return cls(path, hashlib.sha256(b"%d %b%b" % (size, head, file.read())).digest())
+
+    def check(self) -> None:
+        advice = (
+            "On a cluster, every worker must find the same file at that path. If it has changed, run the job again."
+        )
+        try:
+            same = self.of(self.path) == self
+        except OSError as error:
+            raise RatefitError(
+                f"{self.path} cannot be opened on {platform.node()} ({error.strerror}).\n{advice}"
+            ) from None
+        if not same:
+            raise RatefitError(f"{self.path} on {platform.node()} is not the file that this job began with.\n{advice}")
 
 
 def fingerprints(files: list[File]) -> list[str]:

@@ -1,7 +1,7 @@
 """What the report and the workbook show of one frequency and its severity."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -44,7 +44,7 @@ class CostExhibits:
 
 
 class Exhibits:
-    def __init__(self, results: Results, folder: Path, names: Sequence[str], training: Training) -> None:
+    def __init__(self, results: Results, folder: Path, names: Sequence[str], read: Callable[[], Training]) -> None:
         self.results, (self.tariff,) = results, serving(results.tariffs, names, results.declared)
         with_likelihood(results.tariffs, [self.tariff.name])
         tariffs = by_aic(with_likelihood(results.tariffs, []).values())
@@ -54,6 +54,7 @@ class Exhibits:
         strays: list[str] = []
         scores = {} if (table := results.derived("validation", strays)) is None else split(table)
         self.validation, self.cost = scores.get(FREQUENCY), None
+        training = read()
         groups = groups_of(self.tariff.rated, training.dataset)
         self.one_ways = one_ways(self.tariff.rated, groups, training.dataset, training.config.cap)
         self.drivers = drivers(self.tariff, training.dataset)

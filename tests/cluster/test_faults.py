@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import ratefit
+from ratefit.analysis.select import Selection
 from ratefit.data import cluster, cluster_health
 from tests.cluster.processes import KEYS, started
 from tests.cost.book import simulate, with_files
@@ -139,3 +140,27 @@ def test_an_unreachable_scheduler_a_missing_extra_or_a_dataframe_is_a_clear_erro
             job()
     monkeypatch.setitem(sys.modules, "distributed", None)
     refused("fit", "config.yaml", "--scheduler", "local", words=["extra `dask`"])
+
+
+@pytest.mark.parametrize(
+    "change", [Path.unlink, lambda path: path.write_bytes(path.read_bytes().replace(b"South", b"North"))]
+)
+def test_a_file_that_the_workers_lack_or_have_another_of_is_named(parts, address, monkeypatch, change):
+    load = cluster.Cluster.load
+    monkeypatch.setattr(cluster.Cluster, "load", lambda *arguments: (change(Path("part3.csv")), load(*arguments))[1])
+    with pytest.raises(ratefit.RatefitError, match=r"(?s)part3\.csv.*every worker must find the same file"):
+        ratefit.fit(write(None, **KEYS), scheduler=address)
+
+
+def test_a_search_does_not_take_a_fault_of_the_cluster_for_that_of_a_model(parts, address, monkeypatch):
+    def failing(*_):
+        raise MemoryError
+
+    def trial(*arguments, fit=Selection._fit):
+        with monkeypatch.context() as patch:
+            patch.setattr(cluster_health.Health, "wait", failing)
+            return fit(*arguments)
+
+    monkeypatch.setattr(Selection, "_fit", trial)
+    refused("select", write(None, **KEYS | {"family": "poisson"}), "--scheduler", address, words=["out of memory"])
+    assert not Path("results").exists()
