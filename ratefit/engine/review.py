@@ -77,7 +77,9 @@ def review(model: FittedModel, workspace: Workspace) -> FittedModel:
     statistics = replace(
         model.statistics,
         log_likelihood=log_likelihood if possible and not found.exact else np.nan,
-        residual_deviance=found.deviance - 2 * log_likelihood * (not model.family.of_costs) if possible else np.nan,
+        residual_deviance=found.deviance - 2 * log_likelihood * (not model.family.of_costs)
+        if possible and not found.no_mean
+        else np.nan,
         pearson_chi2=found.pearson if possible and not found.infinite_variance else np.nan,
         expected_claims=np.nan if found.no_mean else found.expected,
         ranked=possible and not found.exact and miss <= _PROBABILITY_ERROR and model.method != "moment",

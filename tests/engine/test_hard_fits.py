@@ -60,6 +60,7 @@ def test_one_huge_count_among_zeros():
     found = saved("comparison").set_index("model")
     assert (found["log_likelihood"] >= found["log_likelihood"]["poisson"]).all()
     assert found["status"]["piga"] == "boundary"
+    assert found["residual_deviance"].isna().to_dict() == {name: name == "piga" for name in found.index}
     assert "piga: the likelihood is highest in a limit where the mean does not exist" in said.err
     assert "piga" not in set(saved("premiums")["model"])
     refused("predict", "data.csv", "--model", "piga", words=["mean does not exist"])
