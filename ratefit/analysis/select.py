@@ -22,6 +22,7 @@ from ratefit.terms.effect import TermKey, term_name
 from ratefit.terms.model_layout import Terms
 
 _CLOSE = 0.01  # criteria this near are not told apart by sketches
+_TIED = 1e-6
 
 
 class Selected(NamedTuple):
@@ -160,14 +161,14 @@ class Selection:
             moves |= {t: self._exact(move) for t, move in moves.items() if self._score(move.model) < lowest + _CLOSE}
 
         best = None
-        # A term must earn its place: on a tie, the smaller model wins.
-        threshold = self._score(self.model) + (1e-6 if action == "drop" else -1e-6)
+        # A term must earn its place: on a tie, the smaller model wins. Of tied moves, the first listed does.
+        threshold = self._score(self.model) + (_TIED if action == "drop" else -_TIED)
         for term in (each for each in candidates if each in moves or each in outrun):
             move = moves.get(term)
             row = self._row(move.model if move else None, len(self.steps), parameter, action, term)
             self.trials.append(row | {"taken": False, "evidence": outrun.get(term, np.nan)})
             if move and (score := self._score(move.model)) < threshold:
-                threshold, best = score, (move, row, self.trials[-1])
+                threshold, best = score - _TIED, (move, row, self.trials[-1])
         if best:
             (self.terms, self.model), row, trial = best
             self.steps.append(row)
