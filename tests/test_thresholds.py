@@ -168,17 +168,20 @@ def test_penalties_and_pairs_are_the_same_from_recent_hessians(family, monkeypat
     assert sketched["aic"].tolist() == pytest.approx(steps["aic"].tolist(), abs=0.5)
 
 
-def test_a_factor_of_very_many_levels_is_the_same_from_its_bins(monkeypatch):
+@pytest.mark.parametrize("family", ["poisson", "nbi"])
+def test_a_factor_of_very_many_levels_is_the_same_from_its_bins(family, monkeypatch):
     random = np.random.default_rng(2)
     zone, age = random.integers(1500, size=40_000), random.integers(30, size=40_000)
-    claims = random.poisson(0.3 * np.exp(random.normal(0, 0.3, 1500)[zone] + np.exp(-age / 5)))
+    claims = random.poisson(
+        0.3 * np.exp(random.normal(0, 0.3, 1500)[zone] + np.exp(-age / 5)) * random.gamma(3, 1 / 3, 40_000)
+    )
     variables = {"zone": {"credibility": True}, "age": {"smooth": True}}
     frame = pd.DataFrame({"zone": zone, "age": age, "claims": claims})
-    config = write(frame, family="poisson", mean=list(variables), variables=variables)
+    config = write(frame, family=family, mean=list(variables), variables=variables)
     sizes = ["engine.elimination._MANY_LEVELS", "engine.quadratic._MANY", "engine.objective._MANY_COEFFICIENTS"]
     exact, binned = on_both_sides(monkeypatch, lambda: ratefit.fit(config).parameters, sizes)
-    assert binned["estimate"].tolist() == pytest.approx(exact["estimate"].tolist(), abs=1e-3)
-    assert binned["std_error"].tolist() == pytest.approx(exact["std_error"].tolist(), rel=2e-3)
+    assert binned["estimate"].tolist() == pytest.approx(exact["estimate"].tolist(), abs=3e-4)
+    assert binned["std_error"].tolist() == pytest.approx(exact["std_error"].tolist(), rel=5e-4)
 
 
 def test_a_report_is_the_same_from_a_painter_and_from_one_that_fails(monkeypatch):

@@ -56,7 +56,9 @@ class Border:
             # As many matrices as fit in the room of one slice each, of levels with much the same information.
             count = int(np.clip(min(_BINS, _BINS * _CELLS / 8 / self.side.shape[1] ** 2), 1, len(weight)))
             bins = np.array_split(np.argsort(self.own, kind="stable"), count)
-            self._bins = weight, bins, np.array(side_by_side(lambda levels: self._of(levels, weight), bins))
+            parts = self._bins[2] if self._bins else np.empty((count, *self.side.shape[1:] * 2))
+            side_by_side(lambda place: self._put(parts[place], bins[place], weight), range(count))
+            self._bins = weight, bins, parts
         return np.asarray(self._bins[2].sum(axis=0))
 
     def about_gram(self, weight: Array) -> Array:
@@ -78,10 +80,12 @@ class Border:
         counts, (levels, others) = np.diff(self.side.indptr), self.side.shape
         return bool(_DENSE_IS_QUICKER * float(counts @ counts.astype(float)) < levels * others**2)
 
-    def _of(self, levels: Array, weight: Array) -> Array:
-        pieces = np.array_split(levels, 1 + len(levels) * self.side.shape[1] // _CELLS)
-        parts = (scaled_rows(self.side[own], np.sqrt(weight[own])).toarray() for own in pieces)
-        return np.asarray(sum(part.T @ part for part in parts))
+    def _put(self, result: Array, levels: Array, weight: Array) -> None:
+        result[:] = 0
+        for own in np.array_split(levels, 1 + len(levels) * self.side.shape[1] // _CELLS):
+            part = self.side[own]
+            part.data *= np.repeat(np.sqrt(weight[own]), np.diff(part.indptr))
+            result += (dense := part.toarray()).T @ dense
 
 
 class Elimination:

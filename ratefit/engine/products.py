@@ -94,13 +94,14 @@ class Products:
 
     @cached_property
     def _whole(self) -> list[Any]:
+        if not any(design.wide.any() for design in self._designs):
+            return self._narrow
         return [design.sparse() for design in self._designs]
 
     @cached_property
     def _narrow(self) -> list[Any]:
-        pairs = zip(self._whole, self._designs, strict=True)
-        return [x[:, np.flatnonzero(~design.wide)] if design.wide.any() else x for x, design in pairs]
+        return [design.sparse(wide=False) for design in self._designs]
 
     @cached_property
     def _wide(self) -> list[Any]:
-        return [x[:, np.flatnonzero(design.wide)] for x, design in zip(self._whole, self._designs, strict=True)]
+        return [design.sparse(wide=True) for design in self._designs]

@@ -69,16 +69,23 @@ def _of_poisson(poisson: Objective, search: Search) -> Learned:
     """Every family of counts starts from it."""
 
     def work() -> tuple[Strengths, float, Solution, bool]:
-        rough = poisson.restricted(near_enough=poisson.unit)
-        start = starts.level_start(poisson)
-        if poisson.dear and poisson.model.wide.any():  # the longest steps need not carry the wide levels
-            start = solve(rough.restricted(free=poisson.free & ~poisson.model.wide), start, search).coefficients
-        objective, solution, settled = _learn(poisson, solve(rough, start, search), search)
+        objective, solution, settled = _learn(poisson, _roughly(poisson, search), search)
         poisson.workspace.once(("maximum", objective.signature, search), lambda: solution)
         return objective.strengths, objective.excess, solution, settled
 
     strengths, excess, solution, settled = poisson.workspace.once(("strengths", poisson.signature, search), work)
     return Learned(poisson.with_strengths(strengths).restricted(excess=excess), solution, settled)
+
+
+def _roughly(poisson: Objective, search: Search) -> Solution:
+    """Where they are dear, the wide levels stay at 0, for the first round's quadratic to place."""
+    rough, start = poisson.restricted(near_enough=poisson.unit), starts.level_start(poisson)
+    if poisson.dear and poisson.model.wide.any():
+        found = solve(rough.restricted(free=poisson.free & ~poisson.model.wide), start, search)
+        if found.end is End.MAXIMUM:
+            return found
+        start = found.coefficients
+    return solve(rough, start, search)
 
 
 def _learn(objective: Objective, solution: Solution, search: Search) -> Learned:
@@ -98,6 +105,9 @@ def _alternate(objective: Objective, solution: Solution, search: Search) -> Lear
     newton, iterations, settled, damper = replace(search, method="mle"), 0, not objective.penalised, _Damper()
     # A sketch starts from a neighbour's curves, so one search will do.
     searches, stale = int(search.sketch and objective.dear), SKETCHY if search.sketch else _RECENT
+    # A variance between many thin levels moves by far more than the information does, so that must be fresh.
+    if delicate := any(each.prior.independent and len(each.columns) >= _MANY_LEVELS for each in objective.penalised):
+        stale /= 20
     for number in range(0 if settled else _ROUNDS):
         at, barrier = solution.coefficients, solution.barrier
         recent = objective.restricted(stale=stale)
@@ -118,7 +128,7 @@ def _alternate(objective: Objective, solution: Solution, search: Search) -> Lear
         objective, iterations = objective.with_strengths(strengths), iterations + solution.iterations
         start = _best_start(objective.restricted(barrier=barrier), at, quadratic.coefficients(mode))
         move = np.abs(quadratic.coefficients(mode) - at).max()
-        if objective.dear and move < _TRUSTED and start is not at:
+        if objective.dear and move < (_TRUSTED / 50 if delicate else _TRUSTED) and start is not at:
             # That was a Newton step already, and the next round takes another.
             solution, settled = replace(solution, coefficients=start, iterations=1), settled and move < stale
         else:
@@ -254,9 +264,9 @@ def _unseen_slopes(objective: Objective, solution: Solution, posterior: Posterio
 
 
 def _is_all_diagonal(objective: Objective, posterior: Posterior) -> bool:
-    """Beside very many levels, what the other coefficients add to the change is a few parts in a thousand."""
+    """Beside very many levels, the mean's other coefficients add next to nothing to the change. A dispersion's do."""
     border = posterior.quadratic.border
-    return bool(border and border.approximates and border.coupling is None and not objective.model.panel)
+    return bool(border and border.approximates and border.coupling is None and not objective.model.family.parameters)
 
 
 def _needs_laplace(effect: Penalised, quadratic: Quadratic) -> bool:

@@ -179,20 +179,28 @@ class Design:
 
         return [(each, [(table, rows(table)) for table in each.tables if not table.wide]) for each in self.covariates]
 
-    def sparse(self) -> Any:
-        """X as a sparse matrix, for wide columns, and for the sums within a policy that classes cannot express."""
+    def sparse(self, wide: bool | None = None) -> Any:
+        """X as a sparse matrix, for wide columns, and for the sums within a policy that classes cannot express.
+
+        `wide` keeps only the columns that are, or are not.
+        """
         from scipy.sparse import csr_array
 
-        pairs = [(covariate.values, each) for covariate in self.covariates for each in covariate.dummies]
-        rows = len(self.classes)
-        values, columns = np.ones((rows, len(pairs))), np.empty((rows, len(pairs)), dtype=np.int32)
-        for position, (weighted, (own, slot, _)) in enumerate(pairs):
-            columns[:, position] = own[0] if slot is None else np.append(own, -1)[slot][self.classes]
-            if weighted is not None:
-                values[:, position] = weighted
+        kept = np.ones(self.size, dtype=bool) if wide is None else self.wide == wide
+        pairs = [(c.values, each) for c in self.covariates for each in c.dummies if wide in (None, each.wide)]
+        rows, place = len(self.classes), (np.cumsum(kept) - 1).astype(np.int32)
+        columns = np.empty((rows, len(pairs)), dtype=np.int32)
+        for position, (_, (own, slot, _)) in enumerate(pairs):
+            by_slot = np.append(place[own], np.int32(-1))
+            columns[:, position] = by_slot[0] if slot is None else by_slot[slot][self.classes]
         used = columns >= 0
-        starts = np.append(0, np.cumsum(used.sum(axis=1)))
-        return csr_array((values[used], columns[used], starts), shape=(rows, self.size))
+        # SciPy would widen the indices to match wider starts, and then those of every product.
+        starts = np.append(0, np.cumsum(used.sum(axis=1))).astype(np.int32 if used.size < 2**31 else np.int64)
+        if any(weighted is not None for weighted, _ in pairs):
+            values = np.column_stack([np.ones(rows) if weighted is None else weighted for weighted, _ in pairs])[used]
+        else:
+            values = np.ones(starts[-1])
+        return csr_array((values, columns[used], starts), shape=(rows, np.count_nonzero(kept)))
 
     def dense(self) -> Array:
         """X, for a few rows."""
