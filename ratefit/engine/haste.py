@@ -22,7 +22,8 @@ def newton_in_haste(objective: Objective, start: Array, search: Search) -> Solut
     hasty = objective.hasty(objective.near_enough / objective.unit or close)
     first = newton(hasty, start, limit, tolerance)
     if first.end is not End.MAXIMUM:
-        return first if first.end is End.OUT_OF_ITERATIONS else newton(objective, start, limit, tolerance)
+        would_repeat = first.end is End.OUT_OF_ITERATIONS or not (hasty.rough or hasty.dear)
+        return first if would_repeat else newton(objective, start, limit, tolerance)
     if objective.near_enough:
         return first
     step = hasty.curvature(first.sums).solve(first.sums.gradient)
