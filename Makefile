@@ -37,10 +37,13 @@ lowest-test:
 	sed -n '/^dependencies/,/^]/s/ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > "$$scratch/lowest.txt"; \
 	"$$scratch/bin/pip" install -q -c "$$scratch/lowest.txt" -e ".[test]"; "$$scratch/bin/pytest" -q -n auto
 
+# The peers hold NumPy back, so they get an environment of their own.
 BENCH ?= review peers startup em commands experience levels cost
-bench: $(VENV)/.bench
-	$(BIN)/python -m compileall -q ratefit
-	set -e; for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name; done
+BENCH_VENV ?= benchmarks/work/venv
+bench:
+	$(MAKE) -s VENV=$(BENCH_VENV) $(BENCH_VENV)/.bench
+	$(BENCH_VENV)/bin/python -m compileall -q ratefit
+	set -e; for name in $(BENCH); do $(BENCH_VENV)/bin/python -m benchmarks.$$name; done
 
 # R's gamlss, and a Python that is new enough for superglm's SuperLSS.
 CONDA ?= micromamba
