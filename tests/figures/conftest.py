@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pytest
-from matplotlib.figure import Figure
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 
 from tests.figures.book import BOOK, CONFIG, LATER
 from tests.figures.wanted import LADDER
@@ -53,9 +53,14 @@ def report_of(review, tmp_path_factory):
 
     @functools.cache
     def report_of(model):
-        figures, draw = [], Figure.savefig
+        figures, draw = [], FigureCanvasSVG.print_svg
+
+        def watched(canvas, *given, **keys):
+            draw(canvas, *given, **keys)
+            figures.append(canvas.figure)  # afterwards, since the layout also starts a drawing and breaks it off
+
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Figure, "savefig", lambda *given, **keys: figures.append(given[0]) or draw(*given, **keys))
+            patch.setattr(FigureCanvasSVG, "print_svg", watched)
             cli("report", review.folder, "--model", model)
         workbook = shutil.copy(review.folder / "tariff.xlsx", tmp_path_factory.mktemp("report") / f"{model}.xlsx")
         return Report((review.folder / "report.html").read_text(), workbook, figures)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.figure import Figure
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 
 from tests.figures.matching import assert_figures, assert_said
 from tests.support import RUN, cli, fit, saved
@@ -20,7 +20,7 @@ def test_a_factor_with_too_many_levels_to_show(monkeypatch):
     book["frequency"] = book["claims"] / book["exposure"]
     fit(book[["town", "exposure", "claims"]], exposure="exposure", mean=["town"])
     figures = []
-    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    monkeypatch.setattr(FigureCanvasSVG, "print_svg", lambda canvas, *_, **__: figures.append(canvas.figure))
     monkeypatch.setattr("ratefit.report.summaries.MOST_CLASSES", 100)
     cli("report")
 
