@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint wheel-test lowest-test bench bench-peers coverage-study fuzz
+.PHONY: demo test slow-test lint wheel-test lowest-test bench bench-peers coverage-study fuzz
 
 demo: $(VENV)/.ratefit
 	$(BIN)/ratefit fit configs/simulated_motor.yaml
@@ -14,7 +14,10 @@ demo: $(VENV)/.ratefit
 	$(BIN)/ratefit export
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto -m "not slow"
+
+slow-test: $(VENV)/.test
+	$(BIN)/pytest -q -n auto -m slow
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

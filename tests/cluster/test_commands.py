@@ -62,6 +62,7 @@ OF_PERILS = {"diagnose --by use": ["qq", "actual_expected"], "predict part*": ["
 
 
 @pytest.mark.parametrize(("keys", "commands"), [({}, COMMANDS), (PERILS, OF_PERILS)], ids=["panel", "perils"])
+@pytest.mark.slow
 def test_each_command_writes_what_it_does_locally(address, keys, commands):
     book(**keys)
     for command, tables in commands.items():
@@ -93,6 +94,7 @@ def test_residuals_stay_with_the_workers_and_predictions_can_be_read_again(addre
     assert again == pytest.approx(run.predict("part*", history="part1.parquet")["experience_premium"].to_numpy())
 
 
+@pytest.mark.slow
 def test_nothing_that_reaches_the_client_grows_with_the_records(address, monkeypatch, tmp_path):
     """Every row has a `value` and a `note` of its own, and with its curves nearly a class of its own."""
     sizes, get = [], cluster.Cluster.get

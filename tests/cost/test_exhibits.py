@@ -68,6 +68,7 @@ def test_the_report_draws_and_tells_the_money_as_pandas_finds_it(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_the_calculator_gives_predicts_premium_for_two_halves_and_for_perils(monkeypatch):
     monkeypatch.setattr(plots, "svg", lambda *_: b"")
     policies = POLICIES.assign(

@@ -233,6 +233,7 @@ BOOKS = {
 @pytest.mark.parametrize(
     ("name", "anonymous"), [*((name, False) for name in BOOKS), *((n, True) for n in list(BOOKS)[:4])]
 )
+@pytest.mark.slow
 def test_the_public_portfolios_are_drafted_rightly_with_their_names_or_without(name, anonymous):
     frame, (claims, exposure, left_out) = pd.read_csv(portfolio(name)), BOOKS[name]
     frame = frame[:: 7 if name == "french_motor" else 1].drop(columns="postcode", errors="ignore")

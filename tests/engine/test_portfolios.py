@@ -41,6 +41,7 @@ def test_piga_on_the_motor_panel_expects_four_times_the_claims():
 
 
 @pytest.mark.parametrize("name", ["australian_motor", "wisconsin_property"])
+@pytest.mark.slow
 def test_a_new_user_gets_from_the_raw_file_to_a_tariff(name):
     cli("init", portfolio(name))
     for command in (["fit", "config.yaml"], ["validate", "--folds", 2], ["report"]):

@@ -297,6 +297,7 @@ def many_levels(tmp_path_factory):
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.slow
 def test_a_factor_with_thirty_thousand_levels(many_levels, system):
     assert_premiums(system, *many_levels)
     assert quotes_of(many_levels[0])[0]["model"].nunique() == 30_001

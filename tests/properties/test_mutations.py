@@ -84,6 +84,7 @@ def test_a_mutated_config(content):
 @examples(40)
 @given(data=st.data())
 @in_new_directory
+@pytest.mark.slow
 def test_a_mutated_data_file(kind, data):
     Path("data.csv").write_bytes(data.draw(mutations(FILES[kind], SPLICES)))
     cli("init", "data.csv", code=(0, 2))
@@ -125,6 +126,7 @@ COSTS = {
 @examples(80)
 @given(data=st.data())
 @in_new_directory
+@pytest.mark.slow
 def test_money_adds_up_or_is_refused_whatever_the_config_or_the_claims_file(data):
     config, content = copy.deepcopy(COSTS), CLAIMS.to_csv(index=False).encode()
     FRAME.drop(columns="claims").assign(year=2023 + FRAME.index % 2).to_csv("data.csv", index=False)
@@ -153,6 +155,7 @@ def whole_table():
 @examples(30)
 @given(data=st.data())
 @in_new_directory
+@pytest.mark.slow
 def test_a_mutated_run_gives_its_own_prices_or_is_refused(name, data):
     path = Path(shutil.copytree(STORED, "stored"), "run", name)
     if name.endswith("json") and data.draw(st.booleans()):

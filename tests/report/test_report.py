@@ -79,6 +79,7 @@ def test_the_report_loads_in_a_browser_without_errors_or_requests(hostile):
     assert min(widths) > 0
 
 
+@pytest.mark.slow
 def test_the_calculator_recalculated_in_libreoffice_gives_predicts_premium():
     frame = motor().replace({"East": "=1+1", "North": "01", "South": "1"})
     frame = frame.assign(size=frame["age"] % 7 + 1.5, year=frame.index % 2, discount=1 - frame.index % 3 / 10)
@@ -96,6 +97,7 @@ def test_the_calculator_recalculated_in_libreoffice_gives_predicts_premium():
         assert found == ("no rate" if name == "product0.xlsx" else pytest.approx(premium, rel=1e-9)), name
 
 
+@pytest.mark.slow
 def test_the_calculator_follows_curves_maps_and_two_way_tables():
     frame = shaped_book(6000, pair=0.6).assign(age=lambda rows: rows["age"].mask(rows.index < 200))
     variables = SHAPES | {"power": {"smooth": "increasing"}, "make": {"credibility": True, "base": "M3"}}

@@ -66,6 +66,7 @@ def old_run():
 
 @posix_only
 @pytest.mark.parametrize(("how", "inside"), [("SIGKILL", False), ("SIGINT", False), ("SIGKILL", True)])
+@pytest.mark.slow
 def test_a_fit_killed_at_any_point_of_its_writing_leaves_one_whole_run(old_run, how, inside):
     """From inside the folder it cannot be swapped, and a journal finishes the change at the next opening."""
     copies = [shutil.copytree(RUN, Path(f"copy{step}", "run")).resolve() for step in range(30 if inside else 17)]
