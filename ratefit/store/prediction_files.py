@@ -106,13 +106,15 @@ def _workbook(path: Path, predictions: Predictions) -> None:
 def _columns_of_numbers(predictions: Predictions) -> set[int]:
     """A text file's column becomes numbers only if each cell would read back the same: 007 and 1.10 do not."""
     sources = predictions.extract.sources
-    found = set(range(len(predictions.extract.header))) if not any(source.typed for source in sources) else set()
+    if any(source.typed for source in sources):
+        return predictions.extract.mixed_columns()
+    found = set(range(len(predictions.extract.header)))
     for part in predictions.parts(typed=True):
         texts = {at: part.column(at) for at in found if part.schema.types[at] == pa.string()}
         found = {at for at, each in texts.items() if pc.all(pc.or_(_is_plain(each), pc.equal(each, ""))).as_py()}
         if any(source.decimal == "," for source in sources):  # there, 1.255 is over a thousand
             found = {at for at in found if not pc.any(pc.match_substring(texts[at], ".")).as_py()}
-    return found | predictions.extract.mixed_columns()
+    return found
 
 
 def _is_plain(texts: pa.Array) -> pa.Array:
