@@ -83,9 +83,8 @@ class Border:
     def _put(self, result: Array, levels: Array, weight: Array) -> None:
         result[:] = 0
         for own in np.array_split(levels, 1 + len(levels) * self.side.shape[1] // _CELLS):
-            part = self.side[own]
-            part.data *= np.repeat(np.sqrt(weight[own]), np.diff(part.indptr))
-            result += (dense := part.toarray()).T @ dense
+            part = scaled_rows(self.side[own], np.sqrt(weight[own])).toarray()
+            result += part.T @ part
 
 
 class Elimination:
