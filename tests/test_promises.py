@@ -3,8 +3,10 @@
 import inspect
 import json
 import shutil
+import sqlite3
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import typer
@@ -16,7 +18,7 @@ from ratefit.store import model_file
 from tests.support import ROOT, cli, read, table_of
 
 STORED = ROOT / "tests" / "stored"
-RELEASE = STORED / "release_101406b"
+RELEASE, SECOND_RELEASE = STORED / "release_101406b", STORED / "release_eb1e20e"
 
 # Figures that the release got wrong for these books. `tests/figures` holds their right values.
 LADDER = [
@@ -72,8 +74,9 @@ def assert_same_table(found, wanted, corrected=(), rtol=1e-7):
     pd.testing.assert_frame_equal(found[same], wanted[same], rtol=rtol, atol=1e-9, check_dtype=False)
 
 
-def test_every_name_argument_and_default_of_the_release_is_still_there():
-    released, now = json.loads((RELEASE / "interface.json").read_text()), interface()
+@pytest.mark.parametrize("release", [RELEASE, SECOND_RELEASE], ids=lambda folder: folder.name)
+def test_every_name_argument_and_default_of_a_release_is_still_there(release):
+    released, now = json.loads((release / "interface.json").read_text()), interface()
     for name, arguments in released["python"].items():
         # An argument may gain a default.
         assert all(map(str.startswith, now["python"][name], (each.partition(" <class")[0] for each in arguments)))
@@ -175,3 +178,69 @@ def test_a_stored_run_is_judged_in_its_own_terms_though_a_new_fit_would_learn_ot
     priced, rows = table_of("predict", "stored/simulated.csv", "--run", folder), read("stored/simulated.csv", dtype=str)
     sums = priced[["premium", "claims"]].groupby(rows["zone"]).sum()
     assert sums["premium"].tolist() == pytest.approx(sums["claims"].tolist())
+
+
+
+def released_tables(folder):
+    """Yield the name of every CSV table that the second release wrote under one of its run folders."""
+    for path in sorted((SECOND_RELEASE / folder).rglob("*.csv")):
+        yield path.relative_to(SECOND_RELEASE)
+
+
+def stored_keys(document, path=""):
+    """Return the path of every key in a JSON document, with the entries of a list taken together."""
+    if isinstance(document, list):
+        return {key for entry in document for key in stored_keys(entry, path)}
+    if not isinstance(document, dict):
+        return set()
+    return {key for name, entry in document.items() for key in (f"{path}/{name}", *stored_keys(entry, f"{path}/{name}"))}
+
+
+def assert_same_formulas(found, wanted):
+    """An exported formula is text, in which the numbers may differ by rounding."""
+    number = r"-?\d+\.\d+(?:e[-+]\d+)?"
+    assert found.str.replace(number, "#", regex=True).tolist() == wanted.str.replace(number, "#", regex=True).tolist()
+    figures = [column.str.findall(number).explode().astype(float).tolist() for column in (found, wanted)]
+    assert figures[0] == pytest.approx(figures[1], rel=1e-6)
+
+
+@pytest.mark.parametrize("refit", [False, True], ids=["its stored runs", "its whole script"])
+def test_the_second_releases_commands_give_its_tables_exports_and_exit_codes(refit, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(SECOND_RELEASE, "stored"))
+    for folder in ("run", "perils") if refit else ():
+        shutil.rmtree(folder)
+    for command, code in json.loads(Path("script.json").read_text()).items():
+        if refit or not command.startswith("fit"):
+            cli(*command.split(), code=code)
+    for name in (*released_tables("run"), *released_tables("perils")):
+        found, wanted = read(name), read(SECOND_RELEASE / name)
+        if "relativity" in wanted and not pd.api.types.is_numeric_dtype(wanted["relativity"]):
+            assert_same_formulas(found.pop("relativity"), wanted.pop("relativity"))
+        assert_same_table(found, wanted, ["fit_id"] if refit else [], rtol=1e-5 if refit else 1e-9)
+    for path in SECOND_RELEASE.glob("*/**/*.json"):
+        found, wanted = (json.loads(each.read_text()) for each in (path.relative_to(SECOND_RELEASE), path))
+        assert stored_keys(found) >= stored_keys(wanted), path
+        assert found.get("warnings") == wanted.get("warnings")
+
+
+@pytest.mark.parametrize("folder", ["run", "perils"])
+def test_the_second_releases_runs_open_whole_and_are_saved_again_unchanged(folder, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(SECOND_RELEASE, "stored"))
+    monkeypatch.setattr("ratefit.report.plots.svg", lambda *_: b"")
+    run, record = ratefit.load(folder), json.loads(Path(folder, "run.json").read_text())
+    assert {key: run.record[key] for key in record} == record
+    assert (run.ok, run.warnings) == (not record["failed_checks"], record["warnings"])
+    again = ratefit.load(run.save("again"))
+    for name in (name for name in record["files"] if name.endswith(".csv")):
+        assert Path("again", name).read_bytes() == Path(folder, name).read_bytes()
+    wanted = read(f"{folder}/predictions.csv")["premium"][:40]
+    assert again.predict("renewals.csv")["premium"].tolist() == pytest.approx(wanted.tolist(), rel=1e-12)
+    assert 'id="impact"' in ratefit.load(folder).report(folds=0).read_text()
+
+
+def test_the_second_releases_export_still_gives_the_premiums_of_its_run():
+    with sqlite3.connect(":memory:") as database:
+        read(SECOND_RELEASE / "renewals.csv").to_sql("policies", database, index=False)
+        exported = pd.read_sql((SECOND_RELEASE / "run" / "export" / "tariff.sql").read_text(), database)
+    priced = ratefit.load_model(SECOND_RELEASE / "run" / "models" / "nbi.json").predict(SECOND_RELEASE / "renewals.csv")
+    np.testing.assert_allclose(priced["premium"], exported["premium"], rtol=1e-9)
