@@ -180,7 +180,6 @@ def test_a_stored_run_is_judged_in_its_own_terms_though_a_new_fit_would_learn_ot
     assert sums["premium"].tolist() == pytest.approx(sums["claims"].tolist())
 
 
-
 def released_tables(folder):
     """Yield the name of every CSV table that the second release wrote under one of its run folders."""
     for path in sorted((SECOND_RELEASE / folder).rglob("*.csv")):
@@ -193,7 +192,9 @@ def stored_keys(document, path=""):
         return {key for entry in document for key in stored_keys(entry, path)}
     if not isinstance(document, dict):
         return set()
-    return {key for name, entry in document.items() for key in (f"{path}/{name}", *stored_keys(entry, f"{path}/{name}"))}
+    return {
+        key for name, entry in document.items() for key in (f"{path}/{name}", *stored_keys(entry, f"{path}/{name}"))
+    }
 
 
 def assert_same_formulas(found, wanted):
@@ -244,3 +245,11 @@ def test_the_second_releases_export_still_gives_the_premiums_of_its_run():
         exported = pd.read_sql((SECOND_RELEASE / "run" / "export" / "tariff.sql").read_text(), database)
     priced = ratefit.load_model(SECOND_RELEASE / "run" / "models" / "nbi.json").predict(SECOND_RELEASE / "renewals.csv")
     np.testing.assert_allclose(priced["premium"], exported["premium"], rtol=1e-9)
+
+
+def test_a_whole_number_of_threads_may_be_a_float_as_at_the_first_release():
+    config = {"claims": "claims", "family": "poisson"}
+    frame = pd.DataFrame({"claims": [0, 1, 2, 5]})
+    assert ratefit.fit(config, frame, threads=2.0).premiums["frequency"].item() == pytest.approx(2)
+    with pytest.raises(ratefit.RatefitError, match="whole number"):
+        ratefit.fit(config, frame, threads=2.5)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from numbers import Real
 from typing import Any
 
 from ratefit import limits
@@ -47,6 +48,8 @@ _AT_WORK: ContextVar[Workers | None] = ContextVar("workers", default=None)
 
 
 def hired(count: int | None, scheduler: str | None) -> Workers:
+    if isinstance(count, Real) and float(count).is_integer():
+        count = int(count)
     check_within("threads", 1 if count is None else count, 1, limits.THREADS, whole=True)
     if not scheduler:
         return Workers(count)
