@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ratefit.errors import RatefitError
+from ratefit.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from ratefit.api import anova, fit, init, schema, select
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
     from ratefit.run.opening import load, load_model
     from ratefit.run.single import Run
 
-__version__ = "0.1.0"
+
 __all__ = ["RatefitError", "Run", "anova", "fit", "init", "load", "load_model", "mixed_poisson", "schema", "select"]
 
 # Resolved on first use, so that `ratefit --help` does not wait for NumPy and pandas.

@@ -33,15 +33,16 @@ def _build_probe() -> Callable[[], Any]:
 
     def probe() -> tuple[str, str] | str:
         import hashlib
+        import importlib
         import pathlib
 
         try:
-            import ratefit
-            import ratefit.data.records
+            ratefit = importlib.import_module("ratefit")
+            importlib.import_module("ratefit.data.records")  # and with it the libraries that a task needs
         except Exception as error:
             return f"{type(error).__name__}: {error}"
         # Between releases, the number alone would not tell two checkouts apart.
-        folder, digest = pathlib.Path(ratefit.__file__).parent, hashlib.sha256()
+        folder, digest = pathlib.Path(str(ratefit.__file__)).parent, hashlib.sha256()
         for path in sorted(folder.rglob("*.py"), key=lambda each: each.parts):
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
         return ratefit.__version__, digest.hexdigest()[:8]

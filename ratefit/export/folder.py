@@ -6,7 +6,6 @@ from typing import Any
 
 import jinja2
 
-import ratefit
 from ratefit.errors import RatefitError
 from ratefit.export.fitted_file import FittedFile
 from ratefit.export.quotes import Quotes
@@ -20,6 +19,7 @@ from ratefit.pricing.book import Files
 from ratefit.pricing.predict import Offer
 from ratefit.store.documents import FORMAT_VERSION
 from ratefit.store.tables import json_bytes
+from ratefit.version import __version__
 
 _MOST_DIGITS = 12
 
@@ -43,7 +43,7 @@ def export_files(
     whole = FittedFile(next(iter(files.values())).header, [each for own in files.values() for each in own.files])
     quotes, facts = (
         Quotes(offer, book),
-        dict[str, Any](fit_id=fit_id, model=offer.name, ratefit=ratefit.__version__, round=None),
+        dict[str, Any](fit_id=fit_id, model=offer.name, ratefit=__version__, round=None),
     )
     if rounding:
         book, factors, changes = rounded(book, *rounding)

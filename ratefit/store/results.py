@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-import ratefit
 from ratefit.analysis.parts import TWINS, stacked
 from ratefit.engine.fitted_model import State
 from ratefit.errors import RatefitError
@@ -28,6 +27,7 @@ from ratefit.store.tables import csv_bytes, json_bytes, marked, read_csv
 from ratefit.training.provenance import Provenance
 from ratefit.training.read import Training
 from ratefit.training.sources import Given
+from ratefit.version import __version__
 
 if TYPE_CHECKING:
     from ratefit.pricing.impact import Impact
@@ -217,7 +217,7 @@ def record_of(training: Training) -> dict[str, Any]:
     import scipy
 
     config, dataset = training.config, training.dataset
-    versions = {library.__name__: library.__version__ for library in (ratefit, np, pd, pa, scipy)}
+    versions = {"ratefit": __version__} | {library.__name__: library.__version__ for library in (np, pd, pa, scipy)}
     record = {
         "format_version": FORMAT_VERSION,
         "versions": versions | {"python": platform.python_version()},
