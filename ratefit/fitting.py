@@ -114,7 +114,10 @@ def _fitted(training: Training, given: Given, seconds: dict[str, float]) -> Resu
     with timed(seconds, "classes"):
         tables |= class_tables(list(tariffs.values()), reviews[0].groups, policies)
     if (priced := pricing(tariffs, config.settings.get("tariff"))).has_premiums:
-        record["drivers"] = [each._asdict() for each in drivers(priced, policies)]
+        record["drivers"] = [
+            {"term": each.term, "spread": each.spread, "low": each.low, "high": each.high}
+            for each in drivers(priced, policies)
+        ]
     record |= {"warnings": list(dict.fromkeys([*warnings, *failures])), "failed_checks": failures, "timings": seconds}
     return Results(
         record, tariffs, tables, frames=given.frames, severities=reviews[1].tariffs if config.severities else {}

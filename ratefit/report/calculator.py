@@ -272,5 +272,4 @@ class Calculator:
 
 def _reading(term: Term) -> str:
     """Equal for factors whose labels mean the same."""
-    saved = term.saved()
-    return repr([saved.get(key) for key in ("column", "bands", "groups", "clip")])
+    return repr([getattr(term, name, None) for name in ("column", "bands", "groups", "clip")])

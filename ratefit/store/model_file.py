@@ -4,15 +4,14 @@ import hashlib
 import json
 import re
 from collections.abc import Iterable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 from urllib.parse import quote
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, TypeAdapter, ValidationError
+from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, ValidationError
 
 from ratefit.arrays import Array
-from ratefit.data.plan import Roles
 from ratefit.engine.fitted_model import FittedModel, Rebalancing, Shrinkage, State, Statistics, Status
 from ratefit.engine.link import LINKS
 from ratefit.errors import RatefitError, quoted
@@ -21,15 +20,13 @@ from ratefit.families.registry import FAMILIES, SEVERITIES
 from ratefit.families.user_law import AbsentLaw, own_family
 from ratefit.pricing.tariff import Cost, Tariff
 from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
+from ratefit.store.stored_keys import StoredRoles, StoredTerm, from_stored, to_stored
 from ratefit.store.tables import strict
-from ratefit.terms.base import Term
 from ratefit.terms.effect import BASE, Effect
 from ratefit.terms.layout import Layout
 from ratefit.terms.prior import Axis
-from ratefit.terms.registry import saved_kind
 
 Figure = Annotated[float, BeforeValidator(lambda value: np.nan if value is None else value)]
-SavedTerm = Annotated[Term, PlainValidator(lambda entry: TypeAdapter(saved_kind(entry)).validate_python(entry))]
 
 
 class _Coefficient(BaseModel):
@@ -57,8 +54,8 @@ class _Law(BaseModel):
 
 
 class _Encoding(BaseModel):
-    roles: Roles
-    variables: list[SavedTerm]
+    roles: StoredRoles
+    variables: list[StoredTerm]
     terms: dict[str, Annotated[list[_Effect], Field(min_length=1)]]
 
     def layout(self, parameter: str) -> Layout:
@@ -71,8 +68,13 @@ class _Encoding(BaseModel):
         return Layout.of(effects)
 
 
-class _Plain(BaseModel):
-    """What a fitted model holds just as it is written."""
+def _statistics(entry: dict[str, Any]) -> Statistics:
+    """JSON has null for NaN, which is the default of each such figure."""
+    return from_stored(Statistics, {key: value for key, value in entry.items() if value is not None})
+
+
+class _Document(BaseModel):
+    """The fields of this class, and of those above, are named by the file's keys and never change."""
 
     name: str
     method: Literal["mle", "em", "moment"]
@@ -85,21 +87,18 @@ class _Plain(BaseModel):
     zero_rate: float
     screened: tuple[str, ...] = ()
     warnings: tuple[str, ...]
-
-
-class _Document(_Plain):
     family: str
     law: _Law | None
     link: Literal["log", "identity"]
     average_cost: float = Field(gt=0)
     rebalance_factor: float = Field(ge=0)
     spread: list[tuple[float, float, float, float, float, float]] | None = None
-    rebalancing: Rebalancing | None = None
-    shrinkage: tuple[Shrinkage, ...] = ()
+    rebalancing: Annotated[Rebalancing, PlainValidator(lambda entry: from_stored(Rebalancing, entry))] | None = None
+    shrinkage: tuple[Annotated[Shrinkage, PlainValidator(lambda entry: from_stored(Shrinkage, entry))], ...] = ()
     wide_covariance: list[tuple[int, int, float]] = []
     rate_range: tuple[()] | tuple[float, float] = ()
     half_life: float = Field(np.inf, gt=0)
-    statistics: Annotated[Statistics, BeforeValidator(lambda given: {k: v for k, v in given.items() if v is not None})]
+    statistics: Annotated[Statistics, PlainValidator(_statistics)]
     encoding: _Encoding
     coefficients: list[_Coefficient]
     flat: list[list[Figure]]
@@ -150,18 +149,29 @@ def _document(tariff: Tariff) -> dict[str, Any]:
     }
     if law and (signature := law.signature()):
         document["law"] = {"signature": signature, "absent": law.parameter.absent, "faint": law.parameter.threshold}
-    document |= {key: getattr(model, key) for key in _Plain.model_fields} | {
+    document |= {
+        "name": model.name,
+        "method": model.method,
+        "std_errors": model.std_errors,
+        "offset": model.offset,
+        "offset_range": model.offset_range,
+        "panel": model.panel,
+        "status": model.status,
+        "iterations": model.iterations,
+        "zero_rate": model.zero_rate,
+        "screened": model.screened,
+        "warnings": model.warnings,
         "average_cost": tariff.average_cost,
         "rebalance_factor": tariff.rebalance_factor,
         "rate_range": tariff.rate_range,
         "half_life": tariff.half_life,
-        "rebalancing": model.rebalancing and asdict(model.rebalancing),
-        "shrinkage": list(map(asdict, model.shrinkage)),
+        "rebalancing": to_stored(model.rebalancing),
+        "shrinkage": list(map(to_stored, model.shrinkage)),
         "wide_covariance": None,
-        "statistics": asdict(model.statistics),
+        "statistics": to_stored(model.statistics),
         "encoding": {
-            "roles": asdict(model.roles),
-            "variables": [term.saved() for term in model.variables.values()],
+            "roles": to_stored(model.roles),
+            "variables": [to_stored(term) for term in model.variables.values()],
             "terms": {name: list(map(_dump_effect, layout.effects)) for name, layout in model.layouts.items()},
         },
         "coefficients": None,
@@ -246,7 +256,20 @@ def _model(saved: _Document, families: Iterable[Family]) -> FittedModel:
     for index, row in enumerate(saved.covariance):
         covariance[index, : index + 1] = covariance[: index + 1, index] = np.array(row, dtype=float)
     return FittedModel(
-        **{key: getattr(saved, key) for key in (*_Plain.model_fields, "statistics", "rebalancing", "shrinkage")},
+        name=saved.name,
+        method=saved.method,
+        std_errors=saved.std_errors,
+        offset=saved.offset,
+        offset_range=saved.offset_range,
+        panel=saved.panel,
+        status=saved.status,
+        iterations=saved.iterations,
+        zero_rate=saved.zero_rate,
+        screened=saved.screened,
+        warnings=saved.warnings,
+        statistics=saved.statistics,
+        rebalancing=saved.rebalancing,
+        shrinkage=saved.shrinkage,
         family=family,
         link=LINKS[saved.link],
         roles=saved.encoding.roles,

@@ -32,6 +32,7 @@ Cuts = Annotated[
 class Bands(Factor):
     keys: ClassVar[Mapping[str, Any]] = {"bands": Cuts}
     marked_by, reads_numbers = "bands", True
+    stored_keys: ClassVar[Mapping[str, str]] = {**Factor.stored_keys, "bands": "bands", "low": "low", "high": "high"}
 
     bands: tuple[float, ...] = ()
     low: float | None = None

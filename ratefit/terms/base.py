@@ -7,7 +7,7 @@ number. Its encoded values are level codes in the first case and the numbers the
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -98,6 +98,7 @@ class Term(ABC):
 
     kind: ClassVar[str]  # its name in a model file
     marked_by: ClassVar[str] = "kind"  # the field that tells it there from a kind of the same name
+    stored_keys: ClassVar[Mapping[str, str]]  # each key of a model file, and the field that it fills
     noun: ClassVar[str]  # its name in a message
     type: ClassVar[str]  # the config's `type` that it goes with
     keys: ClassVar[Mapping[str, Any]]  # the keys under `variables` that ask for it, with their types
@@ -248,6 +249,3 @@ class Term(ABC):
     @abstractmethod
     def chosen(self, texts: Sequence[str]) -> Array:
         """What a user names with --class, encoded."""
-
-    def saved(self) -> dict[str, Any]:
-        return {"kind": self.kind, **{each.name: getattr(self, each.name) for each in fields(self)}}

@@ -19,6 +19,7 @@ from ratefit.values import number, plain_number
 class Calendar(Factor):
     keys: ClassVar[Mapping[str, Any]] = {"transform": Literal["year", "month"]}
     marked_by, noun, reads_numbers = "transform", "a factor made of a date", True
+    stored_keys: ClassVar[Mapping[str, str]] = {**Factor.stored_keys, "transform": "transform"}
 
     transform: Literal["year", "month"] = "year"
 

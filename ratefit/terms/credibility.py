@@ -23,6 +23,7 @@ class Credibility(Factor):
     excludes: ClassVar[tuple[str, ...]] = ("clip",)
     penalised = has_collective = prices_new_levels = True
     most_levels = limits.PENALISED_LEVELS
+    stored_keys: ClassVar[Mapping[str, str]] = {**Factor.stored_keys, "strength": "strength"}
 
     strength: float | None = None
 

@@ -39,6 +39,18 @@ class Factor(Term):
     most_levels: ClassVar[int] = limits.LEVELS
     prices_new_levels: ClassVar[bool] = False
     reads_numbers, unknown = False, UNSEEN
+    stored_keys: ClassVar[Mapping[str, str]] = {
+        "name": "name",
+        "column": "column",
+        "groups": "groups",
+        "levels": "levels",
+        "base": "base",
+        "price_at": "price_at",
+        "unseen": "unseen",
+        "dated": "dated",
+        "clip": "clip",
+        "chosen_by_claims": "chosen_by_claims",
+    }
 
     name: str
     column: str

@@ -35,6 +35,13 @@ class Near(Credibility):
     kind, has_collective = "near", False
     keys: ClassVar[Mapping[str, Any]] = {"near": Texts, "penalty": Strength}
     column_keys: ClassVar[tuple[str, ...]] = ("near",)
+    stored_keys: ClassVar[Mapping[str, str]] = {
+        **Credibility.stored_keys,
+        "companions": "companions",
+        "places": "places",
+        "centres": "centres",
+        "stretch": "stretch",
+    }
 
     companions: tuple[str, ...] = ()
     places: tuple[tuple[float | None, float | None], ...] = ()  # of the levels

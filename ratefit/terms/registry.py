@@ -1,6 +1,7 @@
 """The kinds of term, and which of them a variable's keys or a model file's entry asks for."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from itertools import combinations
 from pkgutil import resolve_name
 from typing import Any
@@ -23,6 +24,9 @@ _HOMES = (
 )
 KINDS: list[type[Term]] = [resolve_name(f"ratefit.terms.{home}") for home in _HOMES]
 assert len({(each.kind, each.marked_by) for each in KINDS}) == len(KINDS), "each needs a `kind` of its own"
+assert all(set(each.stored_keys.values()) == {field.name for field in fields(each)} for each in KINDS), (
+    "each field needs a key in `stored_keys`"
+)
 
 
 def plain_kind(type_name: str | None) -> type[Term] | None:

@@ -24,6 +24,16 @@ class Slope(Term):
     kind, noun, type = "slope", "a slope", "numeric"
     keys: ClassVar[Mapping[str, Any]] = {"transform": Literal["log"]}
     reads_numbers, unknown = True, np.nan
+    stored_keys: ClassVar[Mapping[str, str]] = {
+        "name": "name",
+        "column": "column",
+        "transform": "transform",
+        "low": "low",
+        "high": "high",
+        "price_at": "price_at",
+        "dated": "dated",
+        "clip": "clip",
+    }
 
     name: str
     column: str

@@ -43,6 +43,7 @@ class Smooth(Bands):
     keys: ClassVar[Mapping[str, Any]] = {"smooth": Shape, "penalty": Strength}
     excludes: ClassVar[tuple[str, ...]] = ("bands", "groups", "unseen")
     penalised = True
+    stored_keys: ClassVar[Mapping[str, str]] = {**Bands.stored_keys, "direction": "direction", "strength": "strength"}
 
     direction: int = 0
     strength: float | None = None

@@ -20,6 +20,7 @@ from ratefit.terms.slope import Slope
 class Spline(Slope):
     keys: ClassVar[Mapping[str, Any]] = {"spline": Annotated[int, Field(ge=1, le=limits.SPLINE)]}
     marked_by = "knots"
+    stored_keys: ClassVar[Mapping[str, str]] = {**Slope.stored_keys, "knots": "knots"}
 
     knots: tuple[float, ...] = ()
 

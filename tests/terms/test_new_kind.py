@@ -28,6 +28,7 @@ from ratefit.values import Positive
 @dataclass(frozen=True)
 class Ridge(Factor):
     kind, keys, penalised = "ridge", {"ridge": Positive}, True
+    stored_keys = {**Factor.stored_keys, "ridge": "strength"}
 
     strength: float = 0.0
 
