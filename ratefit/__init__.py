@@ -9,15 +9,15 @@ from ratefit.version import __version__ as __version__
 if TYPE_CHECKING:
     from ratefit.api import anova, fit, init, schema, select
     from ratefit.families.user_law import mixed_poisson
-    from ratefit.run.opening import load, load_model
-    from ratefit.run.single import Run
+    from ratefit.run.load import load, load_model
+    from ratefit.run.run import Run
 
 
 __all__ = ["RatefitError", "Run", "anova", "fit", "init", "load", "load_model", "mixed_poisson", "schema", "select"]
 
 # Resolved on first use, so that `ratefit --help` does not wait for NumPy and pandas.
 _HOMES = dict.fromkeys(("anova", "fit", "init", "schema", "select"), "api")
-_HOMES |= dict.fromkeys(("load", "load_model"), "run.opening") | {"Run": "run.single"}
+_HOMES |= dict.fromkeys(("load", "load_model"), "run.load") | {"Run": "run.run"}
 _HOMES |= {"mixed_poisson": "families.user_law"}
 
 

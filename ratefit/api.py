@@ -15,26 +15,26 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from ratefit.analysis.anova import anova_table
-from ratefit.analysis.parts import FREQUENCY, SEVERITY, by_part, stacked
-from ratefit.analysis.refitter import Refitter
-from ratefit.analysis.select import Selected, of_perils, select_terms
+from ratefit.analysis.components import FREQUENCY, SEVERITY, by_part, stacked
+from ratefit.analysis.selection.refit import TermRefitter
+from ratefit.analysis.selection.stepwise import Selected, of_perils, select_terms
+from ratefit.analysis.tests.anova import anova_table
 from ratefit.config.load import ConfigSource, read_config, reading_spec
 from ratefit.config.spec import Config
-from ratefit.data.workers import working
+from ratefit.datasets.sources import Data, DataOverrides, data_path
+from ratefit.datasets.training import TrainingData
 from ratefit.errors import RatefitError
-from ratefit.fitting import fit_config, with_refitters
+from ratefit.io.spec import DataSpec
 from ratefit.messages import log, warn
-from ratefit.reading.spec import DataSpec
-from ratefit.run.opening import run_of
-from ratefit.run.single import Folder, Models, Reading, Run, names_of
+from ratefit.parallel.context import working
+from ratefit.run.load import run_of
+from ratefit.run.pipeline import fit_config, with_refitters
+from ratefit.run.run import Folder, Models, Reading, Run, names_of
 from ratefit.store.atomic import replacing
 from ratefit.store.locations import folder_for, remember
 from ratefit.store.run_folder import add_from_config, relative
 from ratefit.store.tables import csv_bytes, marked
 from ratefit.terms.base import AUTO
-from ratefit.training.read import Training
-from ratefit.training.sources import Data, Given, data_path
 
 Save = bool | Folder
 _CONFIG = Path("config.yaml")
@@ -113,7 +113,7 @@ def fit(
     """
     folder = _folder(parsed := read_config(config), save)
     with working(threads, scheduler):
-        run = run_of(fit_config(parsed, Given(data, claims_file)), parsed)
+        run = run_of(fit_config(parsed, DataOverrides(data, claims_file)), parsed)
     warn(run.warnings)
     if folder:
         remember(run.save(folder))
@@ -137,7 +137,7 @@ def anova(
     With `drop`, each term is tested given all the others instead.
     """
 
-    def job(config: Config, refitters: Sequence[Refitter]) -> pd.DataFrame | None:
+    def job(config: Config, refitters: Sequence[TermRefitter]) -> pd.DataFrame | None:
         tables = defaultdict(list)
         for each in refitters:
             tables[SEVERITY if each.spec.family.of_costs else FREQUENCY].append(anova_table(each, interactions, drop))
@@ -146,7 +146,7 @@ def anova(
 
     folder = _folder(parsed := read_config(config), save)
     with working(threads, scheduler):
-        book, found = with_refitters(parsed, Given(data, claims_file), names_of(model), job)
+        book, found = with_refitters(parsed, DataOverrides(data, claims_file), names_of(model), job)
     tables = {peril: each for peril, each in found.items() if each is not None}
     table = stacked(tables, "peril") if parsed.of_peril else tables[""]
     if folder:
@@ -172,12 +172,12 @@ def select(
     With `interactions`, it keeps every term instead, and adds to the mean the pairs that earn their place.
     """
 
-    def job(config: Config, refitters: Sequence[Refitter]) -> Selected:
+    def job(config: Config, refitters: Sequence[TermRefitter]) -> Selected:
         return select_terms(refitters, by, config, interactions)
 
     folder = _folder(parsed := read_config(config), save)
     with working(threads, scheduler):
-        book, found = with_refitters(parsed, Given(data, claims_file), names_of(model), job)
+        book, found = with_refitters(parsed, DataOverrides(data, claims_file), names_of(model), job)
     selected = of_perils(book.config, found) if parsed.of_peril else found[""]
     selected = selected._replace(config=json.loads(json.dumps(selected.config)))  # no two keys share a mapping
     keys = selected.config
@@ -200,7 +200,7 @@ def select(
     return selected
 
 
-def _files(keys: dict[str, Any], parsed: Config, book: Training) -> Iterator[tuple[dict[str, Any], str, Path]]:
+def _files(keys: dict[str, Any], parsed: Config, book: TrainingData) -> Iterator[tuple[dict[str, Any], str, Path]]:
     """Each key that names a file, with its section and what it is relative to."""
     if book.extract.paths:
         yield keys["data"], "path", book.config.data.folder
@@ -217,6 +217,6 @@ def _folder(config: Config, save: Save) -> Path | None:
     return None if not save else Path(save).expanduser() if isinstance(save, str | os.PathLike) else folder_for(config)
 
 
-def _keep(folder: Path, files: dict[str, bytes], training: Training) -> None:
+def _keep(folder: Path, files: dict[str, bytes], training: TrainingData) -> None:
     config = training.config
     add_from_config(folder, marked(files, config.settings.get("csv_bom")), config.origin.path, training.basis)

@@ -90,3 +90,7 @@ def principal(matrix: Array, kept: Array) -> Array:
     """A copy of a square matrix, with only some rows and the same columns."""
     index = np.flatnonzero(kept)
     return matrix.copy() if kept.all() else matrix.take(index, axis=0, mode="wrap").take(index, axis=1, mode="wrap")
+
+
+def constant(value: float, size: int) -> Array:
+    return np.broadcast_to(np.float64(value), size)

@@ -10,7 +10,7 @@ from ratefit import limits
 Text = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(ge=1 / limits.MAGNITUDE, le=limits.MAGNITUDE)]
-Strength = Annotated[Number, Field(ge=0, le=limits.MAGNITUDE)]
+PenaltyWeight = Annotated[Number, Field(ge=0, le=limits.MAGNITUDE)]
 one_or_many = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 Texts = Annotated[list[Text], one_or_many]
 

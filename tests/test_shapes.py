@@ -118,7 +118,7 @@ def test_validation_is_a_fit_from_scratch_on_each_fold(learned, monkeypatch):
 
     fold, heights = frame.index % 2 == 0, []
     monkeypatch.setattr(
-        "ratefit.analysis.refitting._split_fold",
+        "ratefit.analysis.validation.folds._split_fold",
         lambda records, seed, folds, number: [
             records.take(np.flatnonzero(fold == (number == held))) for held in (0, 1)
         ],

@@ -11,17 +11,17 @@ import pytest
 import ratefit
 from ratefit.arrays import group_rows
 from ratefit.families.registry import FAMILIES
-from ratefit.report import plots
+from ratefit.report.plots import base as plots
 from tests import oracle
 from tests.support import fit_frame, motor, shaped_book, simulated, write
 
 NEVER = 10**9
 # Each size, with a value that puts the book below on either side of it.
 SIZES = {
-    "engine.rivals.FEW_ROWS": (NEVER, 100),
-    "engine.objective._MANY_ROWS": (NEVER, 0),
-    "engine.objective._MANY_COEFFICIENTS": (NEVER, 0),
-    "engine.root._SMALL": (NEVER, 0),
+    "glm.optimise.multistart.FEW_ROWS": (NEVER, 100),
+    "glm.likelihood.objective._MANY_ROWS": (NEVER, 0),
+    "glm.likelihood.objective._MANY_COEFFICIENTS": (NEVER, 0),
+    "glm.linalg.cholesky._SMALL": (NEVER, 0),
     "data.compact._FEW": (NEVER, 0),
     "families.counts.sums._FEW": (NEVER, 0),
     "families.counts.sums._CELLS": (2**16, 2**11),
@@ -31,17 +31,17 @@ SIZES = {
     "families.mixing.tiles.MOST": (500, 30),
     "families.mixing.quadrature._SHARED": (NEVER, 2),
     "families.mixing.quadrature._CELLS": (2**15, 2**12),
-    "terms.design._TABLE_CELLS": (1000, 1),
-    "terms.cell_sums._REPAID": (10**18, 0),
-    "terms.cell_sums._MANY": (NEVER, 0),
-    "terms.effect._LOOKUP": (NEVER, 0),
-    "terms.bands._FEW_CUTS": (NEVER, 0),
-    "data.intake.BLOCK_ROWS": (NEVER, 400),
-    "reading.columnar.BLOCK_ROWS": (NEVER, 400),
-    "analysis.diagnose._FEW": (NEVER, 0),
-    "analysis.diagnose._CELLS": (2**16, 2**10),
-    "pricing.scale._CHUNK": (NEVER, 100),
-    "pricing.true_rates._CHUNK": (NEVER, 7),
+    "design.matrix._TABLE_CELLS": (1000, 1),
+    "design.cell_sums._REPAID": (10**18, 0),
+    "design.cell_sums._MANY": (NEVER, 0),
+    "design.effect._LOOKUP": (NEVER, 0),
+    "terms.kinds.bands._FEW_CUTS": (NEVER, 0),
+    "data.validated_blocks.BLOCK_ROWS": (NEVER, 400),
+    "io.columnar.BLOCK_ROWS": (NEVER, 400),
+    "analysis.diagnostics.residuals._FEW": (NEVER, 0),
+    "analysis.diagnostics.residuals._CELLS": (2**16, 2**10),
+    "experience.scale._CHUNK": (NEVER, 100),
+    "experience.rate_distribution._CHUNK": (NEVER, 7),
     "store.tables._ROWS": (NEVER, 5),
 }
 MODELS = {
@@ -76,7 +76,7 @@ def test_every_table_is_the_same_on_both_sides_of_every_size(policy, monkeypatch
 def test_folds_score_the_same_from_a_warm_start_as_from_a_cold_one(monkeypatch):
     run, scores = fit_frame(motor(1200), mean=["use", "age"], models=MODELS), []
     for rows in (NEVER, 100):
-        monkeypatch.setattr("ratefit.engine.rivals.FEW_ROWS", rows)
+        monkeypatch.setattr("ratefit.glm.optimise.multistart.FEW_ROWS", rows)
         scores.append(run.validate(2))
     pd.testing.assert_frame_equal(*scores, rtol=1e-6, atol=1e-8)
 
@@ -122,15 +122,15 @@ def test_the_expected_counts_of_many_underdispersed_records_are_the_sum_of_their
 
 
 HASTE = [
-    "engine.objective._MANY_ROWS",
-    "engine.objective._MANY_COEFFICIENTS",
-    "engine.root._SMALL",
+    "glm.likelihood.objective._MANY_ROWS",
+    "glm.likelihood.objective._MANY_COEFFICIENTS",
+    "glm.linalg.cholesky._SMALL",
     "data.compact._FEW",
 ]
 
 
 def on_both_sides(monkeypatch, job, names=HASTE):
-    monkeypatch.setattr("ratefit.engine.rivals.FEW_ROWS", 500)
+    monkeypatch.setattr("ratefit.glm.optimise.multistart.FEW_ROWS", 500)
     for size in (NEVER, 0):
         for name in names:
             monkeypatch.setattr(f"ratefit.{name}", size)
@@ -179,7 +179,11 @@ def test_a_factor_of_very_many_levels_is_the_same_from_its_bins(family, monkeypa
     variables = {"zone": {"credibility": True}, "age": {"smooth": True}}
     frame = pd.DataFrame({"zone": zone, "age": age, "claims": claims})
     config = write(frame, family=family, mean=list(variables), variables=variables)
-    sizes = ["engine.elimination._MANY_LEVELS", "engine.quadratic._MANY", "engine.objective._MANY_COEFFICIENTS"]
+    sizes = [
+        "glm.linalg.schur._MANY_LEVELS",
+        "glm.smoothing.quadratic._MANY",
+        "glm.likelihood.objective._MANY_COEFFICIENTS",
+    ]
     exact, binned = on_both_sides(monkeypatch, lambda: ratefit.fit(config).parameters, sizes)
     assert binned["estimate"].tolist() == pytest.approx(exact["estimate"].tolist(), abs=3e-4)
     assert binned["std_error"].tolist() == pytest.approx(exact["std_error"].tolist(), rel=5e-4)
@@ -191,7 +195,7 @@ def test_a_report_is_the_same_from_a_painter_and_from_one_that_fails(monkeypatch
     for rows, python in ((NEVER, sys.executable), (0, sys.executable), (0, shutil.which("false") or "absent")):
         drawn, svg = [], plots.svg
         with monkeypatch.context() as patch:
-            patch.setattr("ratefit.report.painter._MANY_ROWS", rows)
+            patch.setattr("ratefit.report.plots.painter._MANY_ROWS", rows)
             patch.setattr(sys, "executable", python)
             patch.setattr(plots, "svg", lambda *order, drawn=drawn, svg=svg: (drawn.append(1), svg(*order))[1])
             pages.append((run.report(threads=2).read_bytes(), len(drawn)))
@@ -199,5 +203,5 @@ def test_a_report_is_the_same_from_a_painter_and_from_one_that_fails(monkeypatch
 
 
 def test_a_process_that_leaves_the_pictures_to_a_painter_does_not_import_matplotlib():
-    probe = "import sys, ratefit.report.gathering, ratefit.report.workbook; sys.exit('matplotlib' in sys.modules)"
+    probe = "import sys, ratefit.report.build, ratefit.report.excel.workbook; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", probe], check=False).returncode == 0

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ratefit.cli.commands.compare import show_ranking
+from ratefit.cli.ranking_view import show_ranking
 from ratefit.cli.terminal import Terminal
 from ratefit.errors import counted
-from ratefit.report import money, moves, summaries
-from ratefit.report.figures import figure
+from ratefit.report.tables import cost_tables, impact_tables, summaries
+from ratefit.report.tables.formats import figure
 
 if TYPE_CHECKING:
     from ratefit import Run
@@ -32,7 +32,7 @@ def show_run(terminal: Terminal, run: "Run", folder: Path) -> None:
     else:
         _halves(terminal, run, folder)
     if run.severity_models:
-        terminal.table("Where the money went", money.explained(run.cost), money.ACCOUNT)
+        terminal.table("Where the money went", cost_tables.explained(run.cost), cost_tables.ACCOUNT)
     costs = "severity_*.csv, premium_relativities.csv, cost.csv, " * bool(run.severity_models)
     terminal.saved(
         folder, f"{_FILES}, terms.csv, {costs}{'a whole run for each peril in perils/' if run.perils else 'models/'}"
@@ -52,7 +52,7 @@ def _closing(run: "Run") -> Iterator[str]:
     if drivers := [each for each in record.get("drivers", ()) if each["high"] > 1.01 * each["low"]][:3]:
         ranges = (f"{each['term']} ({each['low'] - 1:+.0%} to {each['high'] - 1:+.0%})" for each in drivers)
         yield f"What moves it most: {', '.join(ranges)}."
-    current = [name for name in record["data"]["columns"] if moves.is_premium(name)]
+    current = [name for name in record["data"]["columns"] if impact_tables.is_premium(name)]
     total = next((name for name in current if re.search("(?i)tot|gross|current", name)), current[0] if current else "")
     first = (
         f"ratefit impact --against {shlex.quote(total)}"
@@ -67,26 +67,26 @@ def _closing(run: "Run") -> Iterator[str]:
 def _level(run: "Run") -> Iterator[str]:
     config, models = run.record["config"], (run.tariff, run.severity_tariff)
     classes = run.premiums if run.perils else summaries.rows_of(run.premiums, run.tariff or "")
-    mean = figure(money.mean_premium(classes))
-    held = money.has_controls(config)
+    mean = figure(cost_tables.mean_premium(classes))
+    held = cost_tables.has_controls(config)
     if run.perils:
         yield f"The premium is the sum of {counted(len(run.perils), 'peril')}, and averages {mean} a policy-year."
         priced = _by_peril(run)["balance_as_priced"].iloc[-1]
     elif run.tariff and run.severity_tariff:
-        yield money.premium_told(run.tariff, run.severity_tariff, run.comparison, run.cost, held)
+        yield cost_tables.premium_told(run.tariff, run.severity_tariff, run.comparison, run.cost, held)
         yield f"It averages {mean} a policy-year."
-        priced = money.as_priced(classes, "premium", money.fitted(run.cost)[1], config, models)
+        priced = cost_tables.as_priced(classes, "premium", cost_tables.fitted(run.cost)[1], config, models)
     else:
         balance = summaries.rows_of(run.comparison, run.tariff or "")["balance"].item()
         unit = " claims" * (config["average_cost"] == 1)
         level = f"expects {balance:.1%} of the claims{' before price_at' * held}"
         yield f"The tariff is {run.tariff}. It averages {mean}{unit} a policy-year, and {level}."
-        priced = money.as_priced(classes, "frequency", run.record["data"]["claims"], config, models)
+        priced = cost_tables.as_priced(classes, "frequency", run.record["data"]["claims"], config, models)
     if priced > 0:
         actual = "the cost of the fitted claims" if run.severity_tariff else "the fitted claims"
         yield f"With its controls held, it comes to {priced:.1%} of {actual}."
     own = run.perils.values() or [run]
-    if any(money.has_offsets(each.record["config"], (each.tariff, each.severity_tariff)) for each in own):
+    if any(cost_tables.has_offsets(each.record["config"], (each.tariff, each.severity_tariff)) for each in own):
         yield "A policy's own offsets multiply that."
 
 
@@ -115,7 +115,7 @@ def _halves(terminal: Terminal, run: "Run", folder: Path) -> None:
 def _by_peril(run: "Run") -> pd.DataFrame:
     book = run.premiums
     rows = [
-        money.peril_row(
+        cost_tables.peril_row(
             name,
             (own.tariff, own.severity_tariff),
             (own.comparison, own.cost, own.premiums),
@@ -124,13 +124,13 @@ def _by_peril(run: "Run") -> pd.DataFrame:
         )
         for name, own in run.perils.items()
     ]
-    return money.with_total(rows)
+    return cost_tables.with_total(rows)
 
 
 def _perils(terminal: Terminal, run: "Run", folder: Path) -> None:
     premiums, table = run.premiums, _by_peril(run)
     title = "Perils: the models that price, and their part of the premium per policy-year"
-    terminal.table(title, table, money.PERILS, most=len(table))
+    terminal.table(title, table, cost_tables.PERILS, most=len(table))
     variables = list(premiums.loc[:, :"exposure"].columns[1:-1])
     _classes(terminal, "A priori premiums", premiums, variables, ("exposure", "frequency", "premium"), folder)
 

@@ -15,7 +15,7 @@ from rich.text import Text
 from ratefit.cli.console import reader_may_leave
 from ratefit.errors import counted
 from ratefit.messages import visible
-from ratefit.report.figures import figure
+from ratefit.report.tables.formats import figure
 
 MOST_ROWS = 30
 _WIDEST_LABEL = 46

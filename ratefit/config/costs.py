@@ -6,7 +6,7 @@ from ratefit.config import schema
 from ratefit.config.models import model_specs
 from ratefit.config.spec import KeyPath, ModelSpec, Origin
 from ratefit.data.conditions import Condition
-from ratefit.data.plan import EACH_ROW, Join
+from ratefit.data.roles import EACH_ROW, Join
 from ratefit.errors import quoted
 from ratefit.families.registry import GAMMA, SEVERITIES
 

@@ -3,14 +3,14 @@
 from collections import defaultdict
 from pathlib import Path
 
-from ratefit.data.checks import Checker
+from ratefit.data.checks.cells import check_flaws
+from ratefit.data.checks.collector import Collector
 from ratefit.data.faults import raise_faults
-from ratefit.data.flaws import check_flaws
-from ratefit.data.plan import Plan, Roles
+from ratefit.data.roles import ColumnRoles
 from ratefit.errors import RatefitError, counted, quoted
+from ratefit.io.extract import Extract
+from ratefit.io.spec import DataSpec
 from ratefit.messages import warn
-from ratefit.reading.extract import Extract
-from ratefit.reading.spec import DataSpec
 
 Groups = dict[str, list[str]]
 
@@ -29,7 +29,7 @@ def read_groups(path: str, folder: Path) -> Groups:
     pairs = [(source.header[positions[0]], source.header[positions[1]], f"{source.name}, at its top")]
     for piece in source.pieces():
         for cells in source.read(piece, columns := dict(zip(("old level", "new level"), positions, strict=True))):
-            check_flaws(rows := Checker(cells, Plan(Roles(""), {})), columns, ())
+            check_flaws(rows := Collector(cells, ColumnRoles("")), columns, ())
             raise_faults(rows.out.faults)
             old, new = (texts.take(codes).to_pylist() for codes, texts in map(cells.labels, columns))
             pairs += zip(old, new, map(cells.place.at, range(len(cells))), strict=True)

@@ -18,13 +18,13 @@ from ratefit.config.models import model_specs
 from ratefit.config.perils import overlaid
 from ratefit.config.spec import Config, Origin
 from ratefit.config.yaml_text import read_yaml
-from ratefit.data.plan import Join, Period, Roles
+from ratefit.data.roles import ColumnRoles, CoverPeriod, Join
+from ratefit.design.effect import INTERCEPT
 from ratefit.errors import RatefitError, nearest, quoted, raise_together
 from ratefit.families.base import Family
 from ratefit.families.registry import FAMILIES
-from ratefit.reading.spec import READING_KEYS, DataSpec
+from ratefit.io.spec import READING_KEYS, DataSpec
 from ratefit.terms.base import AUTO, Declaration
-from ratefit.terms.effect import INTERCEPT
 from ratefit.terms.registry import declared_kind
 from ratefit.values import number
 
@@ -83,7 +83,7 @@ def _config(
 
     return Config(
         origin=origin,
-        settings=settings if isinstance(roles.exposure, Period) else settings | {"exposure": roles.exposure},
+        settings=settings if isinstance(roles.exposure, CoverPeriod) else settings | {"exposure": roles.exposure},
         data=DataSpec.of(top.data.model_dump(), folder),
         roles=roles,
         variables={
@@ -106,12 +106,12 @@ def _config(
     )
 
 
-def _roles(top: schema.Top, join: Join | None, origin: Origin, problems: list[str]) -> Roles:
+def _roles(top: schema.Top, join: Join | None, origin: Origin, problems: list[str]) -> ColumnRoles:
     plain = {"exposure_per_year", "weights", "policy", "on_missing", "empty_claims"}
     claims = top.claims if isinstance(top.claims, str) else "the claims file" * bool(join)
     peril = (join and join.peril) or ""
     cover = top.perils.models[peril].where if top.perils and peril else None
-    return Roles(
+    return ColumnRoles(
         claims,
         _exposure(top, origin, problems),
         **top.model_dump(include=plain, exclude_none=True),
@@ -162,13 +162,13 @@ def _as_text(value: Any, families: dict[str, Family], depth: int = 0) -> Any:
     return None if value is None else str(value)
 
 
-def _exposure(top: schema.Top, origin: Origin, problems: list[str]) -> str | float | Period:
+def _exposure(top: schema.Top, origin: Origin, problems: list[str]) -> str | float | CoverPeriod:
     if (text := top.exposure) is None:
         return 1.0
     if isinstance(text, schema.Period):
         if top.exposure_per_year != 1:
             problems.append(f"{origin.at(('exposure_per_year',))}: exposure from dates is in years. Remove this key.")
-        return Period(text.start, text.end, text.inclusive, text.until)
+        return CoverPeriod(text.start, text.end, text.inclusive, text.until)
     value = number(text)
     if math.isnan(value):
         return text

@@ -8,10 +8,10 @@ from typing import Any
 from ratefit import limits
 from ratefit.config import schema
 from ratefit.config.spec import KeyPath, ModelSpec, Origin
+from ratefit.design.constraints import FixedCoefficient
 from ratefit.errors import listed, nearest, quoted
 from ratefit.families.base import Family
 from ratefit.families.registry import FAMILIES, SEVERITIES
-from ratefit.terms.model_layout import Held
 from ratefit.values import number
 
 _CROSSED_NAMES = {
@@ -122,7 +122,9 @@ def _model(
     return ModelSpec(name, family, settings, keys, tuple(_held(settings, keys, origin, problems)), **solver)
 
 
-def _held(settings: dict[str, Any], keys: dict[str, KeyPath], origin: Origin, problems: list[str]) -> Iterator[Held]:
+def _held(
+    settings: dict[str, Any], keys: dict[str, KeyPath], origin: Origin, problems: list[str]
+) -> Iterator[FixedCoefficient]:
     sections = [(parameter, terms, (*keys["fixed"], parameter)) for parameter, terms in settings["fixed"].items()]
     sections.append(("mean", settings["relativities"], keys["relativities"]))
     for parameter, terms, section in sections:
@@ -135,4 +137,6 @@ def _held(settings: dict[str, Any], keys: dict[str, KeyPath], origin: Origin, pr
                     problems.append(f"{origin.at(key)}: {quoted(text or '')} should be {wanted}.")
                     continue
                 value = math.log(value) if as_factors else value
-                yield Held(parameter, term, level and level.strip(), value, origin.at(key), origin.at(key[:-1]))
+                yield FixedCoefficient(
+                    parameter, term, level and level.strip(), value, origin.at(key), origin.at(key[:-1])
+                )

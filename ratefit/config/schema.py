@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, Field, Tag, ValidationError, cr
 from ratefit import limits
 from ratefit.config.spec import KeyPath, Origin
 from ratefit.errors import nearest, quoted
-from ratefit.terms.measure import Day, Ends
+from ratefit.terms.numeric_column import Day, Ends
 from ratefit.terms.registry import KINDS
 from ratefit.values import MAPPING, PLAIN, WORD, Number, Positive, Text, Texts, by_shape, one_or_many
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ratefit.data.plan import Roles
+from ratefit.data.roles import ColumnRoles
+from ratefit.design.constraints import FixedCoefficient, Terms
+from ratefit.design.effect import TermKey
 from ratefit.families.base import Family
-from ratefit.reading.spec import DataSpec
+from ratefit.io.spec import DataSpec
 from ratefit.terms.base import Declaration
-from ratefit.terms.effect import TermKey
-from ratefit.terms.model_layout import Held, Terms
 
 KeyPath = tuple[str | int, ...]
 
@@ -39,7 +39,7 @@ class ModelSpec:
     family: Family
     settings: Mapping[str, Any]  # the model keys as written, defaults applied
     keys: Mapping[str, KeyPath]  # where each of them stands in the config
-    held: tuple[Held, ...] = ()
+    held: tuple[FixedCoefficient, ...] = ()
     terms: Terms = field(default_factory=dict)  # known once the columns are
     screened: tuple[TermKey, ...] = ()  # pairs of the mean that `select` chose
     offset: str | None = None
@@ -60,7 +60,7 @@ class Config:
     origin: Origin
     settings: Mapping[str, Any]  # the keys that are not model keys, defaults applied
     data: DataSpec
-    roles: Roles
+    roles: ColumnRoles
     variables: Mapping[str, Declaration]
     models: tuple[ModelSpec, ...]
     average_cost: float

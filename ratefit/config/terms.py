@@ -7,13 +7,13 @@ from itertools import combinations
 
 from ratefit import limits
 from ratefit.config.spec import Config, KeyPath, ModelSpec
+from ratefit.data.claims.read import limits_cost
 from ratefit.data.conditions import Condition
-from ratefit.data.ledger import limits_cost
-from ratefit.data.plan import EACH_ROW
+from ratefit.data.roles import EACH_ROW
+from ratefit.design.constraints import FixedCoefficient
+from ratefit.design.effect import INTERCEPT, TermKey, term_name
 from ratefit.errors import nearest, quoted, raise_together
 from ratefit.terms.base import Declaration
-from ratefit.terms.effect import INTERCEPT, TermKey, term_name
-from ratefit.terms.model_layout import Held
 
 
 def likely_columns(config: Config) -> list[str]:
@@ -150,7 +150,7 @@ def _expand(text: str, is_variable: Callable[[str], bool]) -> Iterator[TermKey]:
             yield tuple(name for part in parts for name in part)
 
 
-def _held_in_use(model: ModelSpec, problems: list[str]) -> Iterator[Held]:
+def _held_in_use(model: ModelSpec, problems: list[str]) -> Iterator[FixedCoefficient]:
     for held in model.held:
         names = [INTERCEPT, *map(term_name, model.terms[held.parameter])]
         if held.term in names:

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ratefit.arrays import Array, group_rows, sum_by
-from ratefit.data.partitions import Partitions
-from ratefit.data.records import Records, Risks
+from ratefit.data.records import Covariates, Records
+from ratefit.parallel.partitions import Partitions
 
 T = TypeVar("T")
 
@@ -45,10 +45,10 @@ class ClassTotals:
         order = np.lexsort(list(codes.values())[::-1]) if ordered and codes else slice(None)
         return self._of(codes, self.moments, [sum_by(group, each, len(first)) for each in self._sums], order)
 
-    def risks(self) -> Risks:
+    def risks(self) -> Covariates:
         """One row per class, each number at the class's exposure-weighted mean."""
         means = {name: moment / self.exposure for name, moment in self.moments.items()}
-        return Risks.of_classes(len(self), {**self.codes, **means})
+        return Covariates.of_classes(len(self), {**self.codes, **means})
 
     @property
     def _sums(self) -> list[Array]:
@@ -61,7 +61,7 @@ class ClassTotals:
         return cls(codes, exposure, response, dict(zip(numbers, moments, strict=True)))
 
 
-class Margins:
+class MarginalTotals:
     """The totals of a whole book, over the factors that are asked for.
 
     Those of all the factors together stay with their blocks: with fine steps, nearly every record is a class.

@@ -6,19 +6,16 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.errors import RatefitError, quoted
-from ratefit.reading.cells import Cells, Numbers
-from ratefit.reading.dates import is_date, readings, sole_date
-from ratefit.reading.spelling import Spellings, flag, likely, standard
+from ratefit.io.cells import Cells, Numbers
+from ratefit.io.parse.dates import is_date, readings, sole_date
+from ratefit.io.parse.spelling import flag, likely, standard
 from ratefit.values import number
-
-if TYPE_CHECKING:
-    from ratefit.data.checks import Checker
 
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _SPELT = {"=": "==", "<>": "!=", "\u2260": "!=", "\u2264": "<=", "\u2265": ">="}
@@ -142,32 +139,6 @@ class Result(NamedTuple):
     holds: Array
     seen: set[str]  # those of its values that a row has
     operands: dict[str, Numbers]  # of an ordering
-
-
-def select(rows: "Checker", conditions: list[Condition]) -> None:
-    """Set aside each row under the first condition that it fails."""
-    cells, found = rows.cells, [condition.test(rows.cells) for condition in conditions]
-    for index, condition in enumerate(conditions):
-        # What the other conditions leave out need not be readable.
-        others = [each.holds for other, each in enumerate(found) if other != index and not conditions[other].orders]
-        wanted = np.all([rows.out.kept, *others], axis=0)
-        for column, operand in found[index].operands.items():
-            rows.unreadable(column, operand.unreadable & wanted, dated=column in cells.date_orders)
-            what = f"the cell is empty, so `{condition.text}` does not hold"
-            rows.remark(column, operand.empty & wanted, what, "These rows are left out.")
-        if not (condition.orders or condition.names_dates or cells.is_typed_number(condition.column)):
-            _remark_on_twins(rows, condition, wanted & (found[index].holds ^ (condition.operator == "in")))
-    for condition, (holds, seen, _) in zip(conditions, found, strict=True):
-        rows.set_aside(condition.reason, ~holds)
-        rows.out.findings.met.update((condition.text, value) for value in seen)
-
-
-def _remark_on_twins(rows: "Checker", condition: Condition, unmatched: Array) -> None:
-    (codes, texts), known = rows.cells.labels(condition.column), Spellings(condition.values)
-    twins = np.array([known.twin(text) is not None for text in texts.to_pylist()], dtype=bool)[codes]
-    what = f"{{}} is not matched by `{condition.text}`, though it looks like its value"
-    advice = "List each spelling, with `in` or `not in`."
-    rows.remark(condition.column, twins & unmatched, what, advice, quote=True)
 
 
 def _unquoted(text: str) -> str:

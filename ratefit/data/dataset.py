@@ -3,21 +3,21 @@
 from collections.abc import Mapping
 from functools import cached_property
 
-from ratefit.data.class_totals import Margins
+from ratefit.data.class_totals import MarginalTotals
 from ratefit.data.costs import Money
-from ratefit.data.partitions import Partitions
-from ratefit.data.plan import Roles
 from ratefit.data.records import Records
+from ratefit.data.roles import ColumnRoles
+from ratefit.parallel.partitions import Partitions
 
 
 class Dataset:
     def __init__(
         self,
         blocks: Partitions[Records],
-        roles: Roles,
+        roles: ColumnRoles,
         set_aside: Mapping[str, int] | None = None,
         money: Mapping[str, Money] | None = None,
-        book: Margins | None = None,
+        book: MarginalTotals | None = None,
     ) -> None:
         self.blocks, self.roles, self.set_aside = blocks, roles, dict(set_aside or {})  # rows, by the reason
         self.money = dict(money or {})  # all that the file held, and what of it is not in these records
@@ -28,11 +28,11 @@ class Dataset:
         self.claims, self._book = self.exposure if roles.of_costs else self.response, book
 
     @cached_property
-    def classes(self) -> Margins:
-        return Margins(self.blocks)
+    def classes(self) -> MarginalTotals:
+        return MarginalTotals(self.blocks)
 
     @property
-    def book(self) -> Margins:
+    def book(self) -> MarginalTotals:
         """Costs are laid out by the policies that they came from, so that both halves have the same bases and rows."""
         return self._book or self.classes
 

@@ -2,22 +2,27 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ratefit.arrays import Array, group_rows, sum_by
-from ratefit.data.checks import Checked, constant
+from ratefit.arrays import Array, constant, group_rows, sum_by
 from ratefit.data.costs import Costs
-from ratefit.data.plan import Variable
 from ratefit.errors import RatefitError, quoted
 
 UNSEEN = -1  # the code of a label that is not a level
 
 
+class MayBeControl(Protocol):
+    @property
+    def control(self) -> float | None:
+        """The encoded value at which the variable is always priced, or None if it is rated."""
+
+
 @dataclass(frozen=True)
-class Risks:
+class Covariates:
     """The rating variables of some rows: whole numbers are levels, and the rest are values.
 
     Rows with the same levels share a class, coded once.
@@ -32,13 +37,13 @@ class Risks:
         return len(self.classes)
 
     @classmethod
-    def of_rows(cls, size: int, columns: Mapping[str, Array]) -> "Risks":
+    def of_rows(cls, size: int, columns: Mapping[str, Array]) -> "Covariates":
         rows = cls.of_classes(size, columns)
         classes, first = group_rows(list(rows.codes.values()), size)
         return cls(classes, len(first), {name: code[first] for name, code in rows.codes.items()}, rows.values)
 
     @classmethod
-    def of_classes(cls, size: int, columns: Mapping[str, Array]) -> "Risks":
+    def of_classes(cls, size: int, columns: Mapping[str, Array]) -> "Covariates":
         """Rows that are already one to a class."""
         codes = {name: column for name, column in columns.items() if column.dtype.kind == "i"}
         return cls(np.arange(size), size, codes, {name: columns[name] for name in columns if name not in codes})
@@ -50,22 +55,22 @@ class Risks:
     def column(self, name: str) -> Array:
         return self.codes[name].take(self.classes) if name in self.codes else self.values[name]
 
-    def take(self, rows: Array | slice) -> "Risks":
+    def take(self, rows: Array | slice) -> "Covariates":
         values = {name: column[rows] for name, column in self.values.items()}
         classes = self.classes[rows]
         if 4 * len(classes) >= self.class_count:
-            return Risks(classes, self.class_count, self.codes, values)
-        return Risks.of_classes(len(classes), {name: code[classes] for name, code in self.codes.items()} | values)
+            return Covariates(classes, self.class_count, self.codes, values)
+        return Covariates.of_classes(len(classes), {name: code[classes] for name, code in self.codes.items()} | values)
 
-    def completed(self, variables: Mapping[str, Variable]) -> "Risks":
+    def completed(self, variables: Mapping[str, MayBeControl]) -> "Covariates":
         """With the controls that it lacks at their `price_at`."""
         return self.priced({name: each for name, each in variables.items() if name not in self.names})
 
-    def priced(self, variables: Mapping[str, Variable]) -> "Risks":
+    def priced(self, variables: Mapping[str, MayBeControl]) -> "Covariates":
         """With each control held at its `price_at`."""
         return self.held({name: each.control for name, each in variables.items() if each.control is not None})
 
-    def held(self, encoded: Mapping[str, float]) -> "Risks":
+    def held(self, encoded: Mapping[str, float]) -> "Covariates":
         """With each of some variables at one level or value."""
         codes, values = dict(self.codes), dict(self.values)
         for name, value in encoded.items():
@@ -73,7 +78,7 @@ class Risks:
                 codes[name] = np.full(self.class_count, value)
             else:
                 values[name] = np.full(len(self), value)
-        return Risks(self.classes, self.class_count, codes, values)
+        return Covariates(self.classes, self.class_count, codes, values)
 
 
 @dataclass(frozen=True)
@@ -82,7 +87,7 @@ class Records:
     exposure: Array
     weight: Array
     offsets: Mapping[str, Array]
-    risks: Risks
+    risks: Covariates
     policy: Array | None = None  # row -> policy, numbered within the block
     policy_ids: pa.Array | None = None
     costs: Costs | None = None
@@ -138,16 +143,7 @@ class Records:
         return np.random.default_rng([seed, self.digest()])
 
 
-def encode(checked: Checked, variables: Mapping[str, Variable]) -> Records:
-    """Every row of a block, those that were set aside too."""
-    risks = Risks.of_rows(len(checked.kept), {n: variables[n].encode(each) for n, each in checked.columns.items()})
-    records = Records(
-        checked.claims, checked.exposure, checked.weight, checked.offsets, risks, costs=checked.costs, tag=checked.tag
-    )
-    return records if checked.policy is None else _with_policies(records, checked.policy)
-
-
-def _with_policies(records: Records, ids: pa.Array) -> Records:
+def with_policies(records: Records, ids: pa.Array) -> Records:
     coded = ids.dictionary_encode()
     return replace(records, policy=coded.indices.to_numpy().astype(np.intp), policy_ids=coded.dictionary)
 
@@ -168,9 +164,11 @@ def join(parts: Sequence[Records]) -> Records:
     offsets = {name: np.concatenate([part.offsets[name] for part in parts]) for name in first.offsets}
     costs = first.costs and Costs.joined([part.costs for part in parts if part.costs], list(map(len, parts)))
     tag = None if first.tag is None else np.concatenate([part.tag for part in parts if part.tag is not None])
-    joined = Records(response, exposure, weight, offsets, Risks.of_rows(len(response), columns), costs=costs, tag=tag)
+    joined = Records(
+        response, exposure, weight, offsets, Covariates.of_rows(len(response), columns), costs=costs, tag=tag
+    )
     ids = [part.policy_ids.take(part.policy) for part in parts if part.policy_ids is not None]
-    return _with_policies(joined, pa.concat_arrays(ids)) if ids else joined
+    return with_policies(joined, pa.concat_arrays(ids)) if ids else joined
 
 
 def join_policies(parts: Sequence[Records]) -> Records:

@@ -9,23 +9,23 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.config.load import read_config
 from ratefit.config.yaml_text import parse_yaml
-from ratefit.data.names import Hint
-from ratefit.data.screening import per_year
-from ratefit.drafting.amount import Amount, amount_on_rows, named_amount
-from ratefit.drafting.book import Book, Column
-from ratefit.drafting.claims import find_claims
-from ratefit.drafting.claims_file import ClaimsFile
-from ratefit.drafting.exposure import Exposure, find_exposure
-from ratefit.drafting.leave_out import Sieve
-from ratefit.drafting.severity import severity_lines
+from ratefit.data.checks.column_roles import per_year
+from ratefit.data.columns.hints import Hint
+from ratefit.datasets.sources import DataOverrides
+from ratefit.datasets.training import read_training
+from ratefit.drafting.columns import Column, SampledFile
+from ratefit.drafting.roles.amount import Amount, amount_on_rows, named_amount
+from ratefit.drafting.roles.claims import find_claims
+from ratefit.drafting.roles.claims_file import ClaimsFile
+from ratefit.drafting.roles.exposure import Exposure, find_exposure
 from ratefit.drafting.text import comment, flow, in_condition, line
-from ratefit.drafting.variables import Variable, declare
+from ratefit.drafting.variables.declare import Variable, declare
+from ratefit.drafting.variables.leave_out import Sieve
+from ratefit.drafting.variables.severity import severity_lines
 from ratefit.errors import RatefitError, counted, listed, quoted
-from ratefit.reading.dates import iso
-from ratefit.reading.extract import Extract
-from ratefit.reading.spec import READING_KEYS, DataSpec
-from ratefit.training.read import read_training
-from ratefit.training.sources import Given
+from ratefit.io.extract import Extract
+from ratefit.io.parse.dates import iso
+from ratefit.io.spec import READING_KEYS, DataSpec
 
 FAMILIES = ("poisson", "nbi", "pig", "piga", "pln")
 
@@ -55,7 +55,7 @@ class _Rows:
 
 class Draft:
     def __init__(self, spec: DataSpec, flags: Flags, claims_spec: DataSpec | None = None) -> None:
-        self.spec, self.book = spec, Book(Extract(spec, ()))
+        self.spec, self.book = spec, SampledFile(Extract(spec, ()))
         self.file = ClaimsFile(claims_spec, self.book, flags.amount, flags.exposure) if claims_spec else None
         named = named_amount(self.book, None if self.file else flags.amount)
         amount = next(iter(named.parts), None)
@@ -266,7 +266,7 @@ class Draft:
     def _tried(self) -> list[str]:
         """The warnings of reading the file by the draft. What stands in the way is mended, or else raised."""
         try:
-            with read_training(read_config(parse_yaml(self.text(), "the draft")[0]), Given()) as training:
+            with read_training(read_config(parse_yaml(self.text(), "the draft")[0]), DataOverrides()) as training:
                 return training.warnings
         except RatefitError as error:
             mark = self.book.extract.sources[0].decimal

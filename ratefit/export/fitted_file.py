@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from ratefit.errors import listed, quoted
 from ratefit.export.rate_book import Source
-from ratefit.reading.dates import iso, readings
-from ratefit.reading.source import as_headed, missing_codes
-from ratefit.reading.spec import Missing
+from ratefit.io.parse.dates import iso, readings
+from ratefit.io.source import as_headed, missing_codes
+from ratefit.io.spec import Missing
 
 
 class FittedFile(NamedTuple):

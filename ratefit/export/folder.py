@@ -6,6 +6,7 @@ from typing import Any
 
 import jinja2
 
+from ratefit.datasets.portfolio import PortfolioSource
 from ratefit.errors import RatefitError
 from ratefit.export.fitted_file import FittedFile
 from ratefit.export.quotes import Quotes
@@ -15,9 +16,8 @@ from ratefit.export.sql import tariff_sql
 from ratefit.export.tables import Tables, lines_of
 from ratefit.export.tabulate import cover_of
 from ratefit.messages import log, progress, visible, warn
-from ratefit.pricing.book import Files
-from ratefit.pricing.predict import Offer
-from ratefit.store.documents import FORMAT_VERSION
+from ratefit.rating.predict import Offer
+from ratefit.store.formats.document import FORMAT_VERSION
 from ratefit.store.tables import json_bytes
 from ratefit.version import __version__
 
@@ -34,7 +34,10 @@ def check_digits(digits: object) -> None:
 
 
 def export_files(
-    offer: Offer, records: Mapping[str, Mapping[str, Any]], fit_id: str | None, rounding: tuple[int, Files] | None
+    offer: Offer,
+    records: Mapping[str, Mapping[str, Any]],
+    fit_id: str | None,
+    rounding: tuple[int, PortfolioSource] | None,
 ) -> dict[str, bytes]:
     """`records` has each peril's run.json. `rounding` gives the decimals, and the book whose total they keep."""
     progress("Tabulating the tariff")

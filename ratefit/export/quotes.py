@@ -11,17 +11,16 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array
-from ratefit.data.checks import check
 from ratefit.data.conditions import Condition
-from ratefit.data.plan import pieces_for
-from ratefit.data.records import encode
+from ratefit.data.read_plan import pieces_for
+from ratefit.data.scan import scan
 from ratefit.errors import RatefitError
 from ratefit.export.rate_book import NO_ROW, Bend, Key, RateBook, Source, Table, sources_of
-from ratefit.pricing.predict import Offer, pricing_plan
-from ratefit.pricing.pricer import Pricer, unseen_cells
-from ratefit.reading.dates import is_date, iso, to_days, to_years
-from ratefit.reading.extract import Extract
-from ratefit.reading.spec import DataSpec
+from ratefit.io.extract import Extract
+from ratefit.io.parse.dates import is_date, iso, to_days, to_years
+from ratefit.io.spec import DataSpec
+from ratefit.rating.predict import Offer, pricing_plan
+from ratefit.rating.rater import Rater, unseen_cells
 from ratefit.values import number, plain_number
 
 Risk = dict[str, str]  # by column
@@ -188,8 +187,8 @@ class Quotes:
             sums, covers = np.zeros((2, len(cells))), []
             for peril, plan in plans.items():
                 with np.errstate(all="ignore"):
-                    records, tariff = encode(checked := check(cells, plan), plan.variables), self.offer.tariffs[peril]
-                    true = Pricer(tariff, plan, None).figures(checked, records)["premium"]
+                    (checked, records), tariff = scan(cells, plan), self.offer.tariffs[peril]
+                    true = Rater(tariff, plan, None).figures(checked, records)["premium"]
                     sums += np.where(checked.kept, book[peril].premiums(records), true), true
                 covers.append(checked.kept)
                 refused |= bool(checked.faults or unseen_cells(tariff, checked, records))

@@ -10,8 +10,8 @@ import pandas as pd
 from ratefit import special
 from ratefit.arrays import Array
 from ratefit.data.conditions import Condition
-from ratefit.data.records import Records, Risks
-from ratefit.engine.columns import PROBE_TOLERANCE
+from ratefit.data.records import Covariates, Records
+from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
 from ratefit.terms.base import Curve, Term
 from ratefit.terms.lookup import Lookup
 
@@ -73,7 +73,7 @@ class Table:
     def sides(self) -> list[Key | Bend]:
         return [*self.keys, *self.bends]
 
-    def at(self, figures: Array, risks: Risks) -> Array:
+    def at(self, figures: Array, risks: Covariates) -> Array:
         cell = np.zeros(len(risks), dtype=np.intp)
         if self.keys:
             rows = [key.of_code[risks.column(key.term.name)] for key in self.keys]
@@ -102,7 +102,7 @@ class Part:
     floor: float = 0.0  # a sum up to this is no rate. Log-odds that drift below it are a zero share of 0.
     drifts: tuple[float, ...] = ()  # the base's
 
-    def factor(self, risks: Risks) -> Array:
+    def factor(self, risks: Covariates) -> Array:
         figures = [each.at(each.values, risks) for each in self.tables]
         loose = np.zeros(len(risks), dtype=bool)
         for number, base in enumerate(self.drifts):

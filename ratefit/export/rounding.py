@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array, extremes
-from ratefit.data.records import encode
+from ratefit.data.scan import encode
+from ratefit.datasets.portfolio import BlockFigures, PortfolioBlock, PortfolioSource
 from ratefit.errors import RatefitError, counted, quoted
 from ratefit.export.rate_book import ZERO_SHARE, Cover, Part, RateBook
-from ratefit.pricing.book import Block, Figures, Files
 
 
 class Rounded(NamedTuple):
@@ -18,7 +18,7 @@ class Rounded(NamedTuple):
     changes: tuple[float, float]  # the least and the greatest, of a fitted policy's premium
 
 
-def rounded(book: RateBook, digits: int, files: Files) -> Rounded:
+def rounded(book: RateBook, digits: int, files: PortfolioSource) -> Rounded:
     """Each peril keeps its own total, which is premium x exposure."""
     coarse = {peril: replace(each, parts=tuple(_part(p, digits) for p in each.parts)) for peril, each in book.items()}
     with files.read([], _both, files, book, coarse) as rows:
@@ -60,11 +60,11 @@ def _scaled(cover: Cover, factor: float) -> Cover:
     return replace(cover, parts=(replace(first, base=first.base * factor), *others))
 
 
-def _both(block: Block, files: Files, exact: RateBook, rough: RateBook) -> Figures:
+def _both(block: PortfolioBlock, files: PortfolioSource, exact: RateBook, rough: RateBook) -> BlockFigures:
     columns, lost = dict[str, Array](), 0
     for peril, checked in block.perils.items():
         records = encode(checked, files.perils[peril].variables)
         before, after = (np.where(checked.kept, each[peril].premiums(records), 0.0) for each in (exact, rough))
         lost += int((np.isnan(after) & ~np.isnan(before)).sum())
         columns |= {f"exact {peril}": np.nan_to_num(before), f"rough {peril}": np.nan_to_num(after + 0 * before)}
-    return Figures(columns, tally=lost)
+    return BlockFigures(columns, tally=lost)

@@ -12,7 +12,6 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.conditions import Condition
-from ratefit.engine.columns import PROBE_TOLERANCE
 from ratefit.export.rate_book import NO_ROW, PRODUCT, SUM, Bend, Cover, Key, Part, RateBook, Source, Table, sources_of
 from ratefit.export.sql_cells import (
     DOUBLE,
@@ -27,8 +26,9 @@ from ratefit.export.sql_cells import (
     text,
     untyped,
 )
-from ratefit.reading.dates import to_years
-from ratefit.reading.spelling import as_boolean, other_spellings
+from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
+from ratefit.io.parse.dates import to_years
+from ratefit.io.parse.spelling import as_boolean, other_spellings
 from ratefit.values import number as parsed
 
 _JOINS = 40

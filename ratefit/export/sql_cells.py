@@ -11,8 +11,8 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from ratefit.export.rate_book import Source
-from ratefit.reading.dates import YEAR_DAYS
-from ratefit.reading.spelling import other_spellings
+from ratefit.io.parse.dates import YEAR_DAYS
+from ratefit.io.parse.spelling import other_spellings
 
 DOUBLE = "DOUBLE PRECISION"
 _DIGITS = "0123456789"

@@ -13,8 +13,8 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.export.rate_book import NO_ROW, PRODUCT, SUM, Bend, Cover, Key, Part, RateBook, Source, Table
-from ratefit.pricing.classes import free_names
-from ratefit.reading.dates import iso, to_days
+from ratefit.io.parse.dates import iso, to_days
+from ratefit.tariff.tables.classes import free_names
 from ratefit.values import plain_number
 
 _FIGURES = {PRODUCT: "relativity", SUM: "addition"}

@@ -9,15 +9,14 @@ import numpy as np
 
 from ratefit.arrays import Array, group_rows
 from ratefit.data.conditions import Condition
-from ratefit.data.records import UNSEEN, Risks
-from ratefit.engine.columns import PROBE_TOLERANCE
+from ratefit.data.records import UNSEEN, Covariates
+from ratefit.design.effect import BASE, Effect, TermKey, term_name
 from ratefit.errors import RatefitError
 from ratefit.export.fitted_file import FittedFile
 from ratefit.export.rate_book import NO_ROW, PRODUCT, SUM, ZERO_SHARE, Bend, Cover, Key, Part, Source, Table
-from ratefit.pricing.table_rows import references
-from ratefit.pricing.tariff import Tariff
+from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
+from ratefit.tariff.fitted import FittedTariff, references
 from ratefit.terms.base import Term
-from ratefit.terms.effect import BASE, Effect, TermKey, term_name
 
 _FAR = 20.0  # a formula's log at the middle of its range, past which the base takes that over
 _MOST_SUMS = 200_000
@@ -30,12 +29,12 @@ class _Share(NamedTuple):
     layers: Array  # its coefficients, and then each of their drifts
 
 
-def cover_of(tariff: Tariff, file: FittedFile) -> Cover:
+def cover_of(tariff: FittedTariff, file: FittedFile) -> Cover:
     return _Tabulator(tariff, file).cover()
 
 
 class _Tabulator:
-    def __init__(self, tariff: Tariff, file: FittedFile) -> None:
+    def __init__(self, tariff: FittedTariff, file: FittedFile) -> None:
         self.tariff, self.file, self.roles = tariff, file, tariff.model.roles
         levelled = {name: term for name, term in tariff.rated.items() if term.levels}
         self.lookups = {name: term.lookup(self.roles.on_missing == "level") for name, term in levelled.items()}
@@ -55,7 +54,7 @@ class _Tabulator:
             zero = self._part("zero", ZERO_SHARE, [tariff], "zero", 1.0)
             parts.append(replace(zero, floor=tariff.model.family.parameters[-1].threshold))
         constant = [each for each in parts[1:] if not each.tables]
-        base = parts[0].base * float(np.prod([each.factor(Risks.of_classes(1, {})) for each in constant]))
+        base = parts[0].base * float(np.prod([each.factor(Covariates.of_classes(1, {})) for each in constant]))
         if not 0 < base < np.inf:
             raise RatefitError(
                 f"{tariff.name} has no base rate, so it cannot be exported. See the warnings of the fit."
@@ -66,7 +65,7 @@ class _Tabulator:
         conditions = tuple((each, self._tested(each)) for each in map(Condition.parse, self.roles.cover))
         return Cover(tuple(parts), {each: self._source(each, "number") for each in times}, times, conditions)
 
-    def _part(self, name: str, combine: str, halves: Sequence[Tariff], parameter: str, scale: float) -> Part:
+    def _part(self, name: str, combine: str, halves: Sequence[FittedTariff], parameter: str, scale: float) -> Part:
         shares, shifts = defaultdict[frozenset[str], list[_Share]](list), defaultdict[frozenset[str], float](float)
         flats = [half.model.flat[half.model.part(parameter)].T for half in halves]
         flats = [each[each.any(axis=1)] for each in flats]
@@ -125,10 +124,10 @@ class _Tabulator:
         shape = [size for each in bends for size in _polynomials(each).shape[1:]]
         figures = np.zeros((depth, len(cells), *shape))
         for share in shares:
-            figures += self._figures(share, Risks.of_classes(len(cells), codes), bends)
+            figures += self._figures(share, Covariates.of_classes(len(cells), codes), bends)
         return Table(term_name(names), keys, bends, cells, figures[0], tuple(figures[1:]))
 
-    def _figures(self, share: _Share, risks: Risks, bends: Sequence[Bend]) -> Array:
+    def _figures(self, share: _Share, risks: Covariates, bends: Sequence[Bend]) -> Array:
         effect, layers = share
         risks = risks.priced({term.name: term for term in effect.terms})
         cell, curved = effect.cell_of(risks.codes, len(risks)), [each for each in effect.terms if each.curve]
@@ -156,7 +155,7 @@ class _Tabulator:
         ]
         rows = group_rows(sides, len(codes))[0]
         rows[-1] = rows[-1] if lookup.other == UNSEEN else NO_ROW
-        places = tuple(self._source(each, "number") for each in term.companions if lookup.map)
+        places = tuple(self._source(each, "number") for each in term.coordinates if lookup.map)
         source = self._source(term.column, "text") if lookup.by == "label" else self._measured(term)
         source = source._replace(read_as=lookup.by) if lookup.by in ("year", "month") else source
         return Key(term, source, lookup, rows, places)
@@ -204,7 +203,7 @@ def _far_middle(table: Table) -> float:
         return 0.0
     codes = {key.term.name: _first_codes(key)[table.cells[:1, at]] for at, key in enumerate(table.keys)}
     middles = {each.term.name: np.array([float(each.curve.middle)]) for each in table.bends}
-    value = float(table.at(table.values, Risks.of_classes(1, codes | middles))[0])
+    value = float(table.at(table.values, Covariates.of_classes(1, codes | middles))[0])
     return value if abs(value) > _FAR else 0.0
 
 

@@ -3,51 +3,16 @@
 A family works on predictors: the log of a record's mean, then each further parameter on its link scale.
 """
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ratefit import special
 from ratefit.arrays import Array
-
-if TYPE_CHECKING:
-    from ratefit.families.mixing.laws import Law
+from ratefit.families.mixing.laws import Law
+from ratefit.families.parameters import Parameter
 
 LOG_MEAN_RANGE = (-200.0, 200.0)
-
-
-class Link(NamedTuple):
-    name: str
-    inverse: Callable[[Array], Array]
-    slope: Callable[[Array], Array]
-
-
-def _logistic(predictor: Array) -> Array:
-    return np.asarray(special.expit(predictor))
-
-
-def _logistic_slope(predictor: Array) -> Array:
-    return _logistic(predictor) * _logistic(-predictor)
-
-
-LOG = Link("log", np.exp, np.exp)
-LOGIT = Link("logit", _logistic, _logistic_slope)
-IDENTITY = Link("identity", np.asarray, np.ones_like)
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """A parameter beyond the mean."""
-
-    name: str
-    link: Link
-    absent: float  # the predictor at which it drops out of the family; infinite when that is a boundary
-    bounds: tuple[float, float] = (-100.0, 100.0)  # predictors are clipped to these, which stand for infinity
-    threshold: float = 0.0  # an undetermined predictor on the `absent` side of this has run off to `absent`
 
 
 class Derivatives(NamedTuple):
@@ -65,7 +30,7 @@ class Derivatives(NamedTuple):
         return Derivatives(self[0] + weight * other[0], (*score, *self.score[len(score) :]), hessian)
 
 
-class Excess(NamedTuple):
+class StartingMoments(NamedTuple):
     """Moment estimates around a simpler fit, from which a family picks its starting values."""
 
     quadratic: float  # v in variance = mu + v mu^2; for costs, in v mu^2
@@ -78,7 +43,7 @@ class Family(ABC):
     name: str
     title: str  # what a report calls it
     variance_function: str
-    law: "Law | None" = None  # of a lasting risk level, which panels share and experience rating learns
+    law: Law | None = None  # of a lasting risk level, which panels share and experience rating learns
     parameters: tuple[Parameter, ...] = ()
     methods: tuple[str, ...] = ("mle",)
     nests: tuple[str, ...] = ("poisson",)  # families that are special or limiting cases of this one
@@ -98,7 +63,7 @@ class Family(ABC):
     def expected_information(self, *predictors: Array) -> dict[tuple[int, int], Array]: ...
 
     @abstractmethod
-    def start(self, excess: Excess) -> tuple[float, ...]:
+    def start(self, excess: StartingMoments) -> tuple[float, ...]:
         """A starting predictor for each parameter beyond the mean."""
 
     @property
@@ -109,7 +74,7 @@ class Family(ABC):
         bounds = (LOG_MEAN_RANGE, *(parameter.bounds for parameter in self.parameters))
         return [np.clip(predictor, *limits) for predictor, limits in zip(predictors, bounds, strict=True)]
 
-    def pooled(self, exposure: Array, *others: Array) -> list[Array]:
+    def for_weight(self, exposure: Array, *others: Array) -> list[Array]:
         """The predictors beyond the mean, as they apply to a record with this much exposure."""
         return list(others)
 
@@ -163,12 +128,3 @@ class Family(ABC):
     def probability_error(self, *predictors: Array) -> float:
         """The most by which some record's probabilities miss a sum of 1."""
         return 0.0
-
-
-def log_factorial(claims: Array) -> Array:
-    result = np.zeros(len(claims))
-    several = np.flatnonzero(claims > 1)
-    # A portfolio has few distinct counts, so a Poisson fit need not wait for scipy to load.
-    distinct, index = np.unique(claims[several], return_inverse=True)
-    result[several] = np.array([math.lgamma(count + 1) for count in distinct.tolist()])[index]
-    return result

@@ -1,9 +1,5 @@
 """The built-in families by name. A new family needs one line here."""
 
-from ratefit.families.amounts.gamma import Gamma
-from ratefit.families.amounts.inverse_gaussian import InverseGaussianCost
-from ratefit.families.amounts.lognormal import LognormalCost
-from ratefit.families.amounts.pareto import Pareto
 from ratefit.families.base import Family
 from ratefit.families.counts.generalized_poisson import GeneralizedPoissonI, GeneralizedPoissonII, Lagrangian
 from ratefit.families.counts.mixed_poisson import MixedPoisson
@@ -11,6 +7,10 @@ from ratefit.families.counts.negative_binomial import NegativeBinomialI, Negativ
 from ratefit.families.counts.poisson import Poisson
 from ratefit.families.counts.zero_inflated import ZeroInflated
 from ratefit.families.mixing.laws import InverseGamma, InverseGaussian, Lognormal
+from ratefit.families.severity.gamma import Gamma
+from ratefit.families.severity.inverse_gaussian import InverseGaussianCost
+from ratefit.families.severity.lognormal import LognormalCost
+from ratefit.families.severity.pareto import Pareto
 
 FAMILIES: dict[str, Family] = {
     family.name: family

@@ -8,11 +8,11 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.errors import RatefitError, quoted
-from ratefit.families.base import LOG, Parameter
 from ratefit.families.counts.mixed_poisson import MixedPoisson
 from ratefit.families.mixing import quadrature
 from ratefit.families.mixing.grid import posterior_span
 from ratefit.families.mixing.laws import Law
+from ratefit.families.parameters import LOG, Parameter
 from ratefit.families.registry import FAMILIES
 
 LogDensity = Callable[[Array, Array], Array]
@@ -33,7 +33,7 @@ def mixed_poisson(name: str, log_density: LogDensity, *, start: float = 1.0) -> 
     law = UserLaw(log_density, float(np.log(start)))
     for factor in (1.0, 0.7, 1.4):
         try:
-            fault = law.fault(law.origin + np.log(factor))
+            fault = law.validate(law.origin + np.log(factor))
         except (TypeError, ValueError) as error:
             fault = f"its log-density failed on arrays ({error})"
         if fault:
@@ -43,7 +43,7 @@ def mixed_poisson(name: str, log_density: LogDensity, *, start: float = 1.0) -> 
             )
     law.find_poisson_limit()
     family = own_family(name, law)
-    family.nests = ("poisson",) if np.isinf(law.parameter.absent) else ()
+    family.nests = ("poisson",) if np.isinf(law.parameter.null_value) else ()
     return family
 
 
@@ -56,7 +56,7 @@ class UserLaw(Law):
 
     def __init__(self, log_density: LogDensity, origin: float) -> None:
         self._log_density, self.origin, self._key = log_density, origin, os.urandom(16)
-        self.parameter = Parameter("dispersion", LOG, absent=np.nan, bounds=(origin - 30, origin + 30))
+        self.parameter = Parameter("dispersion", LOG, null_value=np.nan, bounds=(origin - 30, origin + 30))
         self._anchor: tuple[float, float] | None = None  # a psi near the Poisson limit, and the variance there
 
     @property
@@ -86,7 +86,7 @@ class UserLaw(Law):
     def signature(self) -> list[float]:
         return [float(value) for value in self.log_density(np.array([-0.5, 0.1, 0.9]), np.array(0.0))]
 
-    def fault(self, psi: float) -> str | None:
+    def validate(self, psi: float) -> str | None:
         at = np.array([psi])
         if self._anchor and self.variance(at)[0] < _NEAR_POISSON:
             return None
@@ -144,7 +144,7 @@ class UserLaw(Law):
 class AbsentLaw(Law):
     """Stands in when a saved model is opened without its law: rates can be priced, but nothing that needs z."""
 
-    at_hand = False
+    is_loaded = False
 
     def __init__(self, name: str, parameter: Parameter, signature: list[float]) -> None:
         self.name, self.parameter, self._signature = name, parameter, signature

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratefit.analysis.drivers import Driver, ranked
-from ratefit.analysis.one_way import OneWay, of_all_perils
+from ratefit.analysis.diagnostics.drivers import Driver, ranked
+from ratefit.analysis.diagnostics.one_way import OneWay, of_all_perils
 from ratefit.arrays import Z_95, Array
+from ratefit.design.effect import Effect, TermKey, term_name
 from ratefit.errors import RatefitError
-from ratefit.pricing.tariff import MULTIPLIER, Tariff
-from ratefit.reading.source import as_headed
-from ratefit.report import money, summaries
-from ratefit.report.dossier import Dossier
-from ratefit.report.exhibits import Exhibits
+from ratefit.io.source import as_headed
+from ratefit.report.data import ReportData
+from ratefit.report.peril_report import PerilReport
+from ratefit.report.tables import cost_tables, summaries
+from ratefit.tariff.fitted import MULTIPLIER, FittedTariff
 from ratefit.terms.base import Term
-from ratefit.terms.effect import Effect, TermKey, term_name
 from ratefit.terms.steps import boundaries
 
 FIGURES = ["relativity", "lower", "upper"]
@@ -66,39 +66,41 @@ def _bulk(rows: pd.DataFrame) -> list[float]:
     return own["relativity"].iloc[np.searchsorted(share, [0.02, 0.98])].tolist() if len(own) else []
 
 
-def effects_of(exhibits: Exhibits) -> list[Effects]:
+def effects_of(peril_report: PerilReport) -> list[Effects]:
     """The premium's if it is a plain product; or else each half's own."""
-    tariff, tables = exhibits.tariff, exhibits.tables
+    tariff, tables = peril_report.tariff, peril_report.tables
     own = summaries.rows_of(tables["relativities"], tariff.name)
     if not tariff.cost:
-        return [_effects("frequency", exhibits, [tariff], own, "claims", "exposure")]
+        return [_effects("frequency", peril_report, [tariff], own, "claims", "exposure")]
     severity = tariff.cost.severity
     costs = summaries.rows_of(tables["severity_relativities"], severity.name)
     if any(half.effect != MULTIPLIER for half in (tariff, severity)):
         return [
-            _effects("frequency", exhibits, [tariff], own, "claims", "exposure"),
-            _effects("severity", exhibits, [severity], costs, "cost", "costed"),
+            _effects("frequency", peril_report, [tariff], own, "claims", "exposure"),
+            _effects("severity", peril_report, [severity], costs, "cost", "costed"),
         ]
     sides = summaries.rows_of(tables["premium_relativities"], tariff.name)
     sides = sides.rename(columns=dict(zip(("premium", "premium_lower", "premium_upper"), FIGURES, strict=True)))
     fixed = pd.concat([own, costs]).groupby(["term", "level"])["fixed"].all()
     return [
-        _effects("premium", exhibits, [tariff, severity], sides.join(fixed, on=["term", "level"]), "cost", "exposure")
+        _effects(
+            "premium", peril_report, [tariff, severity], sides.join(fixed, on=["term", "level"]), "cost", "exposure"
+        )
     ]
 
 
 def _effects(
-    subject: str, exhibits: Exhibits, halves: list[Tariff], table: pd.DataFrame, top: str, bottom: str
+    subject: str, peril_report: PerilReport, halves: list[FittedTariff], table: pd.DataFrame, top: str, bottom: str
 ) -> Effects:
-    tariff, additive, shown = exhibits.tariff, halves[0].model.link.additive, []
+    tariff, additive, shown = peril_report.tariff, halves[0].model.link.additive, []
     parts: dict[TermKey, list[Effect]] = {key: own for half in halves[::-1] for key, own in half.tables.items()}
     unit = 1.0 if subject == "severity" else tariff.model.roles.exposure_per_year
-    order = {n: at for at, each in enumerate(exhibits.drivers) for n in (*each.term.split(" and "), each.term)}
+    order = {n: at for at, each in enumerate(peril_report.drivers) for n in (*each.term.split(" and "), each.term)}
     for key in sorted(filter(None, parts), key=lambda key: (len(key), order.get(term_name(key), 0))):
         rows, terms = table[table["term"] == term_name(key)].reset_index(drop=True), tuple(tariff.rated[n] for n in key)
         each = Shown(term_name(key), rows, terms, tuple(parts[key]))
         if len(key) == 1 and rows["relativity"].notna().any():
-            each = _observed(each, exhibits.one_ways[key[0]], top, bottom, unit if additive else None)
+            each = _observed(each, peril_report.one_ways[key[0]], top, bottom, unit if additive else None)
         shown += [each] * bool(rows["relativity"].notna().any())
     return Effects(subject, additive, shown)
 
@@ -145,19 +147,19 @@ def _along(rows: pd.DataFrame, term: Term, multiplicative: bool) -> pd.DataFrame
     return line.assign(exposure=np.nan)
 
 
-def of_perils(dossier: Dossier) -> tuple[Effects, list[Driver]]:
+def of_perils(report: ReportData) -> tuple[Effects, list[Driver]]:
     """Each column's effect on the whole premium: the perils' own, each against its mean and weighed by its share."""
     files, shares = (
-        dossier.files,
-        {peril: money.fitted(each.tables["cost"])[1] for peril, each in dossier.exhibits.items()},
+        report.files,
+        {peril: cost_tables.fitted(each.tables["cost"])[1] for peril, each in report.perils.items()},
     )
     by_column: dict[str, list[tuple[str, Shown]]] = {}
-    for peril, exhibits in dossier.exhibits.items():
+    for peril, peril_report in report.perils.items():
         for shown in (
-            each for own in effects_of(exhibits) if not own.additive for each in own.shown if len(each.terms) == 1
+            each for own in effects_of(peril_report) if not own.additive for each in own.shown if len(each.terms) == 1
         ):
             by_column.setdefault(as_headed(files.extract.header, shown.terms[0].column), []).append((peril, shown))
-    caps = {peril: each.cost.cap if each.cost else None for peril, each in dossier.exhibits.items()}
+    caps = {peril: each.cost.cap if each.cost else None for peril, each in report.perils.items()}
     tables = of_all_perils(files, list(by_column), caps) if by_column else {}
     whole = {name: Shown(name, _combined(own, by_column[name], shares)) for name, own in tables.items()}
     found = ranked(

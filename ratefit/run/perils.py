@@ -5,21 +5,21 @@ from typing import TYPE_CHECKING, TypeVar
 
 import pandas as pd
 
-from ratefit.analysis.parts import stacked
-from ratefit.data.workers import working
+from ratefit.analysis.components import stacked
+from ratefit.datasets.sources import Data
 from ratefit.messages import about
-from ratefit.pricing.choice import known
-from ratefit.pricing.perils import class_titles, model_name
-from ratefit.run.single import Models, Names, Reading, Run, names_of
+from ratefit.parallel.context import working
+from ratefit.rating.peril_totals import class_titles, model_name
+from ratefit.run.run import Models, Names, Reading, Run, names_of
 from ratefit.store.results import FIT_ID, SCALE_TABLES
-from ratefit.training.sources import Data
+from ratefit.tariff.model_choice import known
 
 if TYPE_CHECKING:
-    from ratefit.analysis.diagnose import Diagnosis
-    from ratefit.pricing.predict import Offer
-    from ratefit.pricing.scale import Scale
-    from ratefit.report.dossier import Dossier
-    from ratefit.training.further import Further
+    from ratefit.analysis.diagnostics.residuals import Diagnosis
+    from ratefit.datasets.scoring import ScoringSource
+    from ratefit.experience.scale import BonusMalusScale
+    from ratefit.rating.predict import Offer
+    from ratefit.report.data import ReportData
 
 T = TypeVar("T")
 
@@ -90,12 +90,12 @@ class RunOfPerils(Run):
         start: int | None = None,
         model: Models = None,
         save: bool = False,
-    ) -> "Scale":
-        from ratefit.pricing.scale import Scale
+    ) -> "BonusMalusScale":
+        from ratefit.experience.scale import BonusMalusScale
 
         found = self._each(model, lambda run, own: run.scale(levels, up, down=down, start=start, model=own, save=save))
         tables = (stacked({name: each[at] for name, each in found.items()}, "peril") for at in range(len(SCALE_TABLES)))
-        return Scale(*self._for_report(save, **dict(zip(SCALE_TABLES, tables, strict=True))))
+        return BonusMalusScale(*self._for_report(save, **dict(zip(SCALE_TABLES, tables, strict=True))))
 
     def diagnose(
         self,
@@ -106,7 +106,7 @@ class RunOfPerils(Run):
         threads: int | None = None,
         scheduler: str | None = None,
     ) -> "Diagnosis":
-        from ratefit.analysis.diagnose import Diagnosis
+        from ratefit.analysis.diagnostics.residuals import Diagnosis
 
         with working(threads, scheduler):
             whole = self._actual_expected(model, by)
@@ -148,32 +148,32 @@ class RunOfPerils(Run):
         table.attrs["unscored"] = [f"{peril}: {name}" for peril, own in found.items() for name in own.attrs["unscored"]]
         return self._for_report(save, validation=table)[0]
 
-    def _dossier(self, model: str | None, folds: int) -> "Dossier":
+    def _report_data(self, model: str | None, folds: int) -> "ReportData":
         """Each peril's own report is written on the way."""
-        from ratefit.report.dossier import Dossier
+        from ratefit.report.data import ReportData
 
         if model:
             known(model, self.models)
         own = {}
         for name, run in self.perils.items():
             with about(name):
-                own[name] = run._dossier(model if model in run.models else None, folds)
+                own[name] = run._report_data(model if model in run.models else None, folds)
                 run._write_report(own[name])
-        dossier = Dossier(self._results, {name: each.exhibits[""] for name, each in own.items()})
+        report = ReportData(self._results, {name: each.perils[""] for name, each in own.items()})
         if failed := next((name for name, each in own.items() if not each.evidence), None):
-            dossier.no_evidence = f"{failed}: " * bool(folds) + own[failed].no_evidence
+            report.no_evidence = f"{failed}: " * bool(folds) + own[failed].no_evidence
         else:
-            dossier.weigh([part for each in own.values() for part in each.held_out], folds)
-        return dossier
+            report.weigh([part for each in own.values() for part in each.held_out], folds)
+        return report
 
-    def _further(self, reading: Reading, claims_file: Data | None) -> "Further":
+    def _further(self, reading: Reading, claims_file: Data | None) -> "ScoringSource":
         further, perils = super()._further(reading, claims_file), self._results.perils
         further.tell_of_other_perils(next(iter(perils.values())).pricing.model.roles, perils)
         return further
 
     def _offers(self, names: Sequence[str], risk_level: bool) -> list["Offer"]:
         """A peril that lacks a model that is named takes its own `tariff`."""
-        from ratefit.pricing.predict import Offer
+        from ratefit.rating.predict import Offer
 
         offers = []
         for wanted in [[known(name, _names(self))] for name in names] or [[]]:

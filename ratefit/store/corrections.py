@@ -7,12 +7,12 @@ from dataclasses import replace
 from typing import Literal
 
 from ratefit.errors import RatefitError, listed
+from ratefit.experience.history import with_half_life
+from ratefit.experience.rate_spread import with_spread
 from ratefit.messages import log
-from ratefit.pricing.classes import premiums_table
-from ratefit.pricing.experience import with_half_life
-from ratefit.pricing.spread import with_spread
-from ratefit.pricing.tariff import BALANCE_WARNING, Tariff
 from ratefit.store.results import Results
+from ratefit.tariff.fitted import BALANCE_WARNING, FittedTariff
+from ratefit.tariff.tables.classes import premiums_table
 
 _REFIT = "Fit the config again to correct them."
 
@@ -34,7 +34,7 @@ def outdated(results: Results, table: str) -> str | None:
 
 def corrected(results: Results) -> Results:
     """The run with its tariffs reviewed again, as `fit` would now do it. The fits themselves stay."""
-    from ratefit.analysis.fit import class_tables, review_tariffs
+    from ratefit.analysis.review import class_tables, review_tariffs
 
     if results.record.get("format_version") != 1:
         return results
@@ -59,7 +59,7 @@ def for_experience(results: Results, job: Literal["classes", "history"]) -> Resu
     return replace(results, tariffs=tariffs, tables=results.tables | tables)
 
 
-def _fault(tariff: Tariff, table: str) -> str | None:
+def _fault(tariff: FittedTariff, table: str) -> str | None:
     model, rebalanced = tariff.model, abs(tariff.rebalance_factor - 1) > BALANCE_WARNING
     if table in ("premiums", "classes") and tariff.unclassed:
         return "its classes are priced at their slopes' means, not over their records"
@@ -78,7 +78,7 @@ def _fault(tariff: Tariff, table: str) -> str | None:
     return None
 
 
-def _without_old_advice(tariff: Tariff) -> Tariff:
+def _without_old_advice(tariff: FittedTariff) -> FittedTariff:
     kept = tuple(
         each for each in tariff.model.warnings if not each.startswith(("its balance", "the fit's own", "a model this"))
     )

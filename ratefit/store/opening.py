@@ -8,12 +8,12 @@ from pathlib import Path
 from ratefit.errors import RatefitError
 from ratefit.families.base import Family
 from ratefit.messages import log
-from ratefit.pricing.tariff import Tariff
 from ratefit.store import run_folder
-from ratefit.store.documents import damaged, parse_document
-from ratefit.store.model_file import file_name, parse_model, peril_folder
+from ratefit.store.formats.document import damaged, parse_document
+from ratefit.store.formats.model_file import file_name, parse_model, peril_folder
 from ratefit.store.results import FIT_ID, Results, config_digest, is_own, read_stored
 from ratefit.store.run_folder import RUN, Manifest, sha256
+from ratefit.tariff.fitted import FittedTariff
 
 
 def open_results(folder: Path, families: Iterable[Family] = ()) -> Results:
@@ -66,7 +66,7 @@ def _open(folder: Path, content: bytes, families: list[Family]) -> Results:
         if not is_own(file, text, record, manifest):
             raise damaged(str(folder / file), "it is not the file that this run wrote")
 
-    def model(file: str) -> Tariff:
+    def model(file: str) -> FittedTariff:
         tariff = parse_model(text := own(file), str(folder / file), families)
         vouched(file, text)
         return tariff

@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ratefit.errors import RatefitError
-from ratefit.pricing.predict import Predictions
-from ratefit.reading.files import find_files
-from ratefit.reading.spec import DataSpec
-from ratefit.reading.typed import as_doubles, as_text
+from ratefit.io.files import find_files
+from ratefit.io.parse.typed import as_doubles, as_text
+from ratefit.io.spec import DataSpec
+from ratefit.rating.predict import Predictions
 from ratefit.store.atomic import replacing
 from ratefit.store.sheet_cells import Formats, write_cell
 from ratefit.store.tables import csv_chunks

@@ -12,25 +12,25 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ratefit.analysis.parts import TWINS, stacked
-from ratefit.engine.fitted_model import State
+from ratefit.analysis.components import TWINS, stacked
+from ratefit.datasets.provenance import Provenance
+from ratefit.datasets.sources import DataOverrides
+from ratefit.datasets.training import TrainingData
 from ratefit.errors import RatefitError
-from ratefit.pricing.choice import pricing
-from ratefit.pricing.classes import ClassColumns
-from ratefit.pricing.perils import class_titles
-from ratefit.pricing.tariff import Cost, Tariff
+from ratefit.glm.result import State
+from ratefit.rating.peril_totals import class_titles
 from ratefit.store import run_folder
-from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
-from ratefit.store.model_file import dump_model, file_name, peril_folder
+from ratefit.store.formats.document import FORMAT_VERSION, damaged, parse_document
+from ratefit.store.formats.model_file import dump_model, file_name, peril_folder
 from ratefit.store.run_folder import EXPORT, MANIFEST, RUN, Manifest, has_digest, sha256
 from ratefit.store.tables import csv_bytes, json_bytes, marked, read_csv
-from ratefit.training.provenance import Provenance
-from ratefit.training.read import Training
-from ratefit.training.sources import Given
+from ratefit.tariff.fitted import Cost, FittedTariff
+from ratefit.tariff.model_choice import pricing
+from ratefit.tariff.tables.classes import ClassColumns
 from ratefit.version import __version__
 
 if TYPE_CHECKING:
-    from ratefit.pricing.impact import Impact
+    from ratefit.rating.impact import Impact
 
 TABLES = ("parameters", "comparison", "tests", "relativities", "premiums", "controls", "descriptive", "terms")
 COST_TABLES = (*(f"severity_{name}" for name in TWINS), "premium_relativities", "cost")
@@ -41,12 +41,12 @@ FIT_ID, _IMPACT = "fit_id", "impact.json"
 @dataclass
 class Results:
     record: dict[str, Any]  # run.json
-    tariffs: dict[str, Tariff]
+    tariffs: dict[str, FittedTariff]
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     folder: Path | None = None
     run_digest: str = ""
-    frames: Given = field(default_factory=Given)  # the records, if they were given in memory
-    severities: dict[str, Tariff] = field(default_factory=dict)
+    frames: DataOverrides = field(default_factory=DataOverrides)  # the records, if they were given in memory
+    severities: dict[str, FittedTariff] = field(default_factory=dict)
     perils: dict[str, "Results"] = field(default_factory=dict)  # a run with these has no models of its own
     impact: "Impact | None" = None  # the last that was worked out here
 
@@ -64,7 +64,7 @@ class Results:
         return name
 
     @property
-    def pricing(self) -> Tariff:
+    def pricing(self) -> FittedTariff:
         return pricing(self.tariffs, self.declared)
 
     @property
@@ -72,7 +72,7 @@ class Results:
         """Without perils, itself under the empty name."""
         return self.perils or {"": self}
 
-    def under(self, tariff: Tariff, severity: str) -> Tariff:
+    def under(self, tariff: FittedTariff, severity: str) -> FittedTariff:
         """With another of the run's severities than the one that prices."""
         assert tariff.cost is not None
         load = self.record["severity"]["loads"][severity][tariff.name]
@@ -152,7 +152,7 @@ class Results:
 
     def last_impact(self, strays: list[str]) -> "Impact | None":
         """As `derived` finds a table."""
-        from ratefit.pricing.impact import Impact
+        from ratefit.rating.impact import Impact
 
         if self.folder is not None and (path := self.folder / _IMPACT).is_file():
             manifest, content = Manifest.read(self.folder), path.read_bytes()
@@ -212,7 +212,7 @@ class Results:
             peril._saved(folder / peril_folder(name), files, f"{peril_folder(name)}/")
 
 
-def record_of(training: Training) -> dict[str, Any]:
+def record_of(training: TrainingData) -> dict[str, Any]:
     """What `run.json` says of the config and the data."""
     import scipy
 

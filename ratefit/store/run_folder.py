@@ -11,7 +11,7 @@ from pathlib import Path
 from ratefit.errors import RatefitError, listed
 from ratefit.messages import log
 from ratefit.store import atomic
-from ratefit.store.documents import FORMAT_VERSION, damaged, parse_document
+from ratefit.store.formats.document import FORMAT_VERSION, damaged, parse_document
 
 MANIFEST, RUN, EXPORT = "manifest.json", "run.json", "export"
 _HANDED_OVER = {"report.html", "tariff.xlsx", f"{EXPORT}/"}

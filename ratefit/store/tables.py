@@ -12,10 +12,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ratefit.data.partitions import side_by_side
-from ratefit.reading.cells import unguarded
-from ratefit.reading.numbers import ANY_NUMBER
-from ratefit.reading.typed import as_text
+from ratefit.io.cells import unguarded
+from ratefit.io.parse.numbers import ANY_NUMBER
+from ratefit.io.parse.typed import as_text
+from ratefit.parallel.partitions import parallel_map
 
 _ROWS = 24_000
 _TEXT = ("model", "parameter", "term", "level", "family", "method", "link", "status", "variance_function")
@@ -57,7 +57,7 @@ def csv_chunks(parts: Iterable[pa.Table], bom: bool = False) -> Iterator[bytes]:
             yield ",".join(_csv_text(pa.array(part.column_names, pa.string())).to_pylist()).encode() + b"\n"
         for start in range(0, part.num_rows, 8 * _ROWS):
             rows = part.slice(start, 8 * _ROWS)
-            yield from side_by_side(_csv_lines, [rows.slice(at, _ROWS) for at in range(0, rows.num_rows, _ROWS)])
+            yield from parallel_map(_csv_lines, [rows.slice(at, _ROWS) for at in range(0, rows.num_rows, _ROWS)])
 
 
 def _csv_lines(rows: pa.Table) -> bytes:

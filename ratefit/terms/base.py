@@ -14,12 +14,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import pandas as pd
 
 from ratefit.arrays import Array
-from ratefit.data.checks import Checked, Checker, Column
-from ratefit.data.records import Risks
+from ratefit.data.checks.collector import Checked, Collector, Column
+from ratefit.data.records import Covariates
 from ratefit.errors import raise_together
 from ratefit.terms.lookup import Lookup
-from ratefit.terms.measure import Clip, Measure
-from ratefit.terms.prior import Axis, Table
+from ratefit.terms.numeric_column import Clip, NumericColumn
+from ratefit.terms.prior import Axis, PenalisedTable
 
 AUTO = "auto"
 
@@ -41,7 +41,7 @@ class Declaration:
     @property
     def clip(self) -> Clip:
         ends = tuple(self.keys.get("clip", ()))
-        measure = Measure(self.column, self.dated, ends)
+        measure = NumericColumn(self.column, self.dated, ends)
         self.refuse(measure.misfits("clip", ends))
         if measure.ends[0] >= measure.ends[1]:
             self.refuse([("clip", "the least value comes first, as in [18, 85].")])
@@ -123,7 +123,7 @@ class Term(ABC):
     clip: Clip = ()
     stretch: tuple[float, float] = (1.0, 1.0)  # what puts its `points` in one unit of distance
     direction: int = 0  # the way that its effect must run, if any
-    companions: tuple[str, ...] = ()  # further columns of numbers that it reads
+    coordinates: tuple[str, ...] = ()  # further columns of numbers that it reads
     chosen_by_claims: bool = False  # its levels were, so tests on it flatter it
 
     @classmethod
@@ -142,23 +142,23 @@ class Term(ABC):
         """The term before it has learned, which can already read."""
 
     @classmethod
-    def reopened(cls, term: "Term", declaration: Declaration) -> "Term":
+    def unfitted(cls, term: "Term", declaration: Declaration) -> "Term":
         """A fitted term of this declaration, taken back to before whatever each fold must learn for itself."""
         return term
 
     def within(self, has_column: Callable[[str], bool]) -> Self:
-        """For a file that may lack its `companions`."""
+        """For a file that may lack its `coordinates`."""
         return self
 
     @abstractmethod
-    def read(self, rows: Checker) -> Column: ...
+    def read(self, rows: Collector) -> Column: ...
 
     def summary(self, column: Column, block: Checked) -> Any:
         """What `learn` needs of one block. Summaries are added up as `partitions.add` does."""
         return None
 
     def summary_of(self, encoded: Array, exposure: Array) -> Any:
-        """The same of records, for a term that is `reopened`. None if it has nothing more to learn."""
+        """The same of records, for a term that is `unfitted`. None if it has nothing more to learn."""
         return None
 
     @abstractmethod
@@ -173,8 +173,8 @@ class Term(ABC):
         """`price_at`, encoded."""
 
     @property
-    def measure(self) -> Measure:
-        return Measure(self.column, self.dated, self.clip)
+    def measure(self) -> NumericColumn:
+        return NumericColumn(self.column, self.dated, self.clip)
 
     @cached_property
     def code(self) -> dict[str, int]:
@@ -209,11 +209,11 @@ class Term(ABC):
         """One for each of its columns, in each level."""
         return [""]
 
-    def basis(self, risks: Risks) -> Sequence[Array | None]:
+    def basis(self, risks: Covariates) -> Sequence[Array | None]:
         """Those columns; None stands for 1."""
         return [None]
 
-    def tables(self, exposure: Array, base: int) -> list[Table]:
+    def tables(self, exposure: Array, base: int) -> list[PenalisedTable]:
         """If it is penalised: those whose sum is its main effect. `exposure` is by level."""
         raise NotImplementedError
 

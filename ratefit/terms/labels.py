@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from ratefit.errors import listed, nearest, quoted
-from ratefit.reading.layout import TOTALS_LABEL
-from ratefit.reading.spelling import Spellings, lookalike, standard
+from ratefit.io.layout import TOTALS_LABEL
+from ratefit.io.parse.spelling import Spellings, lookalike, standard
 from ratefit.terms.base import Learning
 
 MISSING = "missing"

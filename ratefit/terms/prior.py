@@ -84,7 +84,7 @@ def cells_of(axes: Sequence[Axis], codes: Sequence[Array]) -> Array:
     return np.where(np.min(rows, axis=0) == NONE, NONE, cell)
 
 
-class Table(NamedTuple):
+class PenalisedTable(NamedTuple):
     """A penalised table of one variable. Its main effect is the sum of one or more."""
 
     axis: Axis
@@ -102,6 +102,6 @@ def exchangeable(rows: int) -> Array:
     return np.asarray(np.linalg.qr(np.column_stack([np.ones(rows), np.eye(rows)[:, 1:]]))[0][:, 1:])
 
 
-def fixed(strength: float | None, *shares: float) -> tuple[float, ...] | None:
+def fixed(penalty_weight: float | None, *shares: float) -> tuple[float, ...] | None:
     """The variances that a variable's `penalty` stands for. The least strength still keeps a rate finite."""
-    return None if strength is None else tuple(share / max(strength, 1e-6) for share in shares)
+    return None if penalty_weight is None else tuple(share / max(penalty_weight, 1e-6) for share in shares)

@@ -16,13 +16,13 @@ _HOMES = (
     "bands:Bands",
     "smooth:Smooth",
     "credibility:Credibility",
-    "near:Near",
+    "spatial:Spatial",
     "auto:AutoBands",
     "auto:AutoGroups",
-    "slope:Slope",
+    "linear:Linear",
     "spline:Spline",
 )
-KINDS: list[type[Term]] = [resolve_name(f"ratefit.terms.{home}") for home in _HOMES]
+KINDS: list[type[Term]] = [resolve_name(f"ratefit.terms.kinds.{home}") for home in _HOMES]
 assert len({(each.kind, each.marked_by) for each in KINDS}) == len(KINDS), "each needs a `kind` of its own"
 assert all(set(each.stored_keys.values()) == {field.name for field in fields(each)} for each in KINDS), (
     "each field needs a key in `stored_keys`"

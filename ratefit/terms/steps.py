@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.reading.dates import DAY_ZERO, to_days, to_years
+from ratefit.io.parse.dates import DAY_ZERO, to_days, to_years
 from ratefit.values import plain_number
 
 EVERY_VALUE, STEPS = 150, 100

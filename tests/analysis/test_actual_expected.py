@@ -65,7 +65,7 @@ def test_counts_that_scatter_no_more_than_a_poissons_get_its_exact_limits():
 
 
 def test_the_limits_hold_for_overdispersed_policies_with_several_rows_and_for_their_cost(monkeypatch):
-    monkeypatch.setattr("ratefit.reading.columnar.BLOCK_ROWS", 20_000)
+    monkeypatch.setattr("ratefit.io.columnar.BLOCK_ROWS", 20_000)
     random, policy = np.random.default_rng(0), np.tile(np.arange(24_000), 4)
     claims = random.poisson(0.6 * random.gamma(0.7, 1 / 0.7, 24_000)[policy])
     frame = pd.DataFrame({"policy": policy, "shop": [f"S{each % 400}" for each in policy], "claims": claims})

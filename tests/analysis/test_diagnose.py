@@ -47,7 +47,7 @@ def test_the_command_draws_the_plot():
 
 
 def test_a_table_of_too_many_records_is_thinned_in_its_residuals_alone(monkeypatch):
-    monkeypatch.setattr("ratefit.analysis.diagnose._MOST_DRAWS", 1000)
+    monkeypatch.setattr("ratefit.analysis.diagnostics.residuals._MOST_DRAWS", 1000)
     table = pd.DataFrame({"claims": [0, 1], "records": [3000, 1000]})
     counts, residuals, _ = fit_frame(table, family="poisson", weights="records").diagnose()
     assert len(residuals) == 1000

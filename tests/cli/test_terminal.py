@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from ratefit.cli.app import app
-from ratefit.report.figures import figure
+from ratefit.report.tables.formats import figure
 from tests.support import COMMAND, cli, fit, motor, saved
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import ratefit
-from ratefit.data import cluster
+from ratefit.parallel import dask as cluster
 from tests.cost.book import simulate, with_files
 from tests.support import RUN, cli, read
 
@@ -97,15 +97,15 @@ def test_residuals_stay_with_the_workers_and_predictions_can_be_read_again(addre
 @pytest.mark.slow
 def test_nothing_that_reaches_the_client_grows_with_the_records(address, monkeypatch, tmp_path):
     """Every row has a `value` and a `note` of its own, and with its curves nearly a class of its own."""
-    sizes, get = [], cluster.Cluster.get
+    sizes, get = [], cluster.DaskExecutor.get
 
     def measured(self, futures):
         found = get(self, futures)
         sizes.extend(len(pickle.dumps(each)) for each in found)
         return found
 
-    monkeypatch.setattr(cluster.Cluster, "get", measured)
-    monkeypatch.setattr("ratefit.engine.rivals.FEW_ROWS", 100)
+    monkeypatch.setattr(cluster.DaskExecutor, "get", measured)
+    monkeypatch.setattr("ratefit.glm.optimise.multistart.FEW_ROWS", 100)
     commands = ["fit config.yaml", "validate --folds 2", "diagnose --by value", "impact --against current", "report"]
     largest = []
     for copies in (2, 8):

@@ -11,8 +11,9 @@ import pandas as pd
 import pytest
 
 import ratefit
-from ratefit.analysis.select import Selection
-from ratefit.data import cluster, cluster_health
+from ratefit.analysis.selection.stepwise import Selection
+from ratefit.parallel import dask as cluster
+from ratefit.parallel import dask_health as cluster_health
 from tests.cluster.processes import KEYS, started
 from tests.cost.book import simulate, with_files
 from tests.support import cli, refused, write
@@ -39,7 +40,7 @@ def hurried(monkeypatch):
 
 def after_results(monkeypatch, count, act):
     """Returns the list that counts them."""
-    seen, get = [], cluster.Cluster.get
+    seen, get = [], cluster.DaskExecutor.get
 
     def counting(self, futures):
         seen.append(len(found := get(self, futures)))
@@ -47,7 +48,7 @@ def after_results(monkeypatch, count, act):
             act(self._client)
         return found
 
-    monkeypatch.setattr(cluster.Cluster, "get", counting)
+    monkeypatch.setattr(cluster.DaskExecutor, "get", counting)
     return seen
 
 
@@ -149,8 +150,10 @@ def test_an_unreachable_scheduler_a_missing_extra_or_a_dataframe_is_a_clear_erro
     "change", [Path.unlink, lambda path: path.write_bytes(path.read_bytes().replace(b"South", b"North"))]
 )
 def test_a_file_that_the_workers_lack_or_have_another_of_is_named(parts, address, monkeypatch, change):
-    load = cluster.Cluster.load
-    monkeypatch.setattr(cluster.Cluster, "load", lambda *arguments: (change(Path("part3.csv")), load(*arguments))[1])
+    load = cluster.DaskExecutor.load
+    monkeypatch.setattr(
+        cluster.DaskExecutor, "load", lambda *arguments: (change(Path("part3.csv")), load(*arguments))[1]
+    )
     with pytest.raises(ratefit.RatefitError, match=r"(?s)part3\.csv.*every worker must find the same file"):
         ratefit.fit(write(None, **KEYS), scheduler=address)
 

@@ -6,7 +6,8 @@ import numpy as np
 import openpyxl
 import pytest
 
-from ratefit.report import cost_plots, effect_plots, plots
+from ratefit.report.plots import base as plots
+from ratefit.report.plots import cost_plots, effect_plots
 from tests.cost.book import on_rows, simulate, with_files
 from tests.support import RUN, cli, recalculated, saved, table_of
 

@@ -54,7 +54,7 @@ def test_a_cover_or_a_peril_that_is_spelt_anew_in_a_later_file_is_pointed_out():
 
 
 def test_every_command_does_its_job_for_each_peril(monkeypatch):
-    monkeypatch.setattr("ratefit.report.plots.svg", lambda *_: b"")
+    monkeypatch.setattr("ratefit.report.plots.base.svg", lambda *_: b"")
     config = with_files(POLICIES, LOSSES, **KEYS, family=["poisson", "nbi"], policy="policy", tariff="nbi")
     cli("fit", config)
     for command in (

@@ -7,14 +7,14 @@ from scipy import integrate, optimize, special, stats
 
 from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
-from ratefit.data.partitions import Local
-from ratefit.data.plan import Roles
-from ratefit.data.records import Records, Risks
-from ratefit.engine.estimate import fit_model
-from ratefit.engine.model import Model
-from ratefit.engine.workspace import Workspace
+from ratefit.data.records import Covariates, Records
+from ratefit.data.roles import ColumnRoles
 from ratefit.families.registry import SEVERITIES
-from ratefit.terms.factor import Factor
+from ratefit.glm.fit import fit_model
+from ratefit.glm.model import Model
+from ratefit.glm.optimise.workspace import Workspace
+from ratefit.parallel.partitions import Local
+from ratefit.terms.kinds.factor import Factor
 
 LAWS = {
     "gamma": lambda mean, t: stats.gamma(np.exp(-t), scale=mean * np.exp(t)),
@@ -59,8 +59,8 @@ def test_a_gamma_keeps_its_digits_where_costs_hardly_vary(shape):
 
 
 def fitted(name, totals, claims, codes, dispersion=(), **keys):
-    records = Records(totals, claims, np.ones(len(totals)), {}, Risks.of_rows(len(totals), codes))
-    dataset = Dataset(Local([[records]]), Roles("amount", of_costs=True))
+    records = Records(totals, claims, np.ones(len(totals)), {}, Covariates.of_rows(len(totals), codes))
+    dataset = Dataset(Local([[records]]), ColumnRoles("amount", of_costs=True))
     terms = {"mean": tuple((each,) for each in codes), "dispersion": dispersion}
     spec = ModelSpec(name, SEVERITIES[name], {}, {}, terms=terms, **keys)
     variables = {each: Factor(each, each, levels=("a", "b"), base="a") for each in codes}

@@ -2,8 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ratefit.engine import em, maximum
-from ratefit.engine.solution import End
+from ratefit.glm.optimise import em
+from ratefit.glm.optimise import maximise as maximum
+from ratefit.glm.optimise.solution import End
 from tests.support import MIXED, SAMPLES, fit_frame
 
 TERMS = {"mean": ["driver_age", "power", "car_age"], "dispersion": ["driver_age"]}

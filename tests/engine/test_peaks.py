@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import ratefit
-from ratefit.engine.objective import Objective
+from ratefit.glm.likelihood.objective import Objective
 from tests.support import fit_frame, motor, portfolio, portfolio_config, public
 
 VISITS = ("AER", "DoctorVisits", "visits", "gender age income illness reduced health", "reduced health")
@@ -52,7 +52,7 @@ def test_a_refit_from_a_neighbour_ends_on_the_same_peak():
 )
 def test_a_large_book_is_not_climbed_again_for_peaks_that_only_a_sample_has(keys, monkeypatch):
     config = portfolio_config("french_motor", **keys)
-    monkeypatch.setattr("ratefit.engine.maximum._challenge", lambda *_: pytest.fail("a second climb"))
+    monkeypatch.setattr("ratefit.glm.optimise.maximise._refine_start", lambda *_: pytest.fail("a second climb"))
     assert ratefit.fit(config, portfolio("french_motor")).comparison["status"].item() == "converged"
 
 
@@ -63,6 +63,6 @@ def test_a_large_book_with_one_peak_is_passed_over_no_more_often(monkeypatch):
     fit_frame(frame, **keys)
     with_search = passes.count(len(frame))
     passes.clear()
-    monkeypatch.setattr("ratefit.engine.maximum._against_rivals", lambda _, best, *rest: best)
+    monkeypatch.setattr("ratefit.glm.optimise.maximise._multistart", lambda _, best, *rest: best)
     fit_frame(frame, **keys)
     assert with_search <= len(passes) + 1

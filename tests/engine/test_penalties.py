@@ -186,8 +186,8 @@ def test_eliminating_large_tables_changes_no_fit(policy, crossed, monkeypatch):
     variables = {"make": CREDIBLE | held | {"base": "M7"}, "agent": CREDIBLE | held, "age": SMOOTH | held}
     models = {"poisson": {"family": "poisson"}, "nbi": {"family": "nbi", "dispersion": ["use"]}}
     for least in (10**9, 5):
-        monkeypatch.setattr("ratefit.terms.model_layout.WIDE", least)
-        monkeypatch.setattr("ratefit.terms.model_layout.ALSO_WIDE", least if crossed else 10**9)
+        monkeypatch.setattr("ratefit.design.constraints.SPARSE_LEVELS", least)
+        monkeypatch.setattr("ratefit.design.constraints.ALSO_SPARSE_LEVELS", least if crossed else 10**9)
         keys = {"mean": ["use", *variables], "variables": variables, "policy": policy, "rebalance": True}
         runs.append(fit_frame(frame, models=models, **keys))
     dense, wide = (run.relativities.merge(run.terms, how="left") for run in runs)
@@ -213,7 +213,7 @@ def test_a_large_map_keeps_its_intervals_against_a_base(monkeypatch):
     frame, tables = shaped_book(4000), []
     variables = {"town": {"near": ["x", "y"], "base": "T09", "penalty": 10}}
     for least in (10**9, 5):
-        monkeypatch.setattr("ratefit.terms.model_layout.WIDE", least)
+        monkeypatch.setattr("ratefit.design.constraints.SPARSE_LEVELS", least)
         run = fit_frame(frame, family="poisson", mean=["use", "age", "town"], variables=variables)
         tables.append(run.relativities.drop(columns="credibility"))
     pd.testing.assert_frame_equal(*tables, rtol=1e-4)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import special
 
-from ratefit.families.base import Excess
+from ratefit.families.base import StartingMoments
 from ratefit.families.registry import FAMILIES
 from tests import oracle
 from tests.support import EVERY, cli, fit, fit_frame, motor, saved, table_of
@@ -19,7 +19,9 @@ every_family = pytest.mark.parametrize("name", EVERY)
 
 def predictors(family, mean, size):
     """Mild overdispersion, in whatever way the family spells it."""
-    others = [start or 0.15 for start in family.start(Excess(quadratic=0.15, linear=0.6, zeros=0.25, mean=mean))]
+    others = [
+        start or 0.15 for start in family.start(StartingMoments(quadratic=0.15, linear=0.6, zeros=0.25, mean=mean))
+    ]
     return [np.full(size, float(each)) for each in (np.log(mean), *others)]
 
 

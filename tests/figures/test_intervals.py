@@ -73,7 +73,7 @@ def test_a_table_too_large_for_a_full_covariance_gives_much_the_same_intervals(v
     frame = pd.concat([frame, *[frame[frame["town"] == "T05"]] * 60], ignore_index=True)
     found = []
     for size in (1000, 10):
-        monkeypatch.setattr("ratefit.terms.model_layout.WIDE", size)
+        monkeypatch.setattr("ratefit.design.constraints.SPARSE_LEVELS", size)
         run = fit_frame(frame, family="poisson", mean=["town", "use", "power"], variables={"town": variable})
         found.append(errors(run.predict(frame, intervals=True)))
     assert found[1] == pytest.approx(found[0], rel=0.05)

@@ -130,7 +130,7 @@ def calculated(models, risks):
 
 
 def test_a_model_is_called_the_best_only_of_those_that_were_scored(monkeypatch):
-    monkeypatch.setattr("ratefit.report.plots.svg", lambda *_: b"")
+    monkeypatch.setattr("ratefit.report.plots.base.svg", lambda *_: b"")
     run = ratefit.fit({"claims": "claims", "family": ["poisson", "nbi", "zip"]}, motor(300), save="run")
     run.validate(2, model="poisson")
     assert "has the best" not in run.report().read_text()

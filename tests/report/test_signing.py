@@ -12,7 +12,8 @@ import pytest
 from scipy import stats
 
 import ratefit
-from ratefit.report import moves, plots
+from ratefit.report.plots import base as plots
+from ratefit.report.tables import impact_tables
 from tests.cost.book import on_rows, simulate, with_files
 from tests.support import RUN, cli, fit, motor, saved, table_of, write
 
@@ -366,7 +367,7 @@ def test_a_part_of_the_book_is_named_and_has_its_own_chance(drawn):
         first = text("header")
         assert f"at the same total, in the fitted book where part == {part}." in first
         assert "does better" not in first
-        old, new = moves.errors(drawn["double_lift_plot"][-1][0])
+        old, new = impact_tables.errors(drawn["double_lift_plot"][-1][0])
         won += old < new
     assert won
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ratefit
-from ratefit.store import model_file
+from ratefit.store.formats import model_file
 from tests.properties.strategies import put
 from tests.support import RUN, cli, fit, motor, refused, saved
 

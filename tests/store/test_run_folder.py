@@ -19,7 +19,7 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals 
 DYING = """
 import json, os, signal, sys
 import pyarrow.csv, scipy.special, ratefit.config.load
-import ratefit.api, ratefit.report.summaries
+import ratefit.api, ratefit.report.tables.summaries
 from ratefit.cli import app, terminal
 
 def run(step, how, folder):

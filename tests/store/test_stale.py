@@ -14,7 +14,7 @@ DERIVED = ["validation.csv", "scale.csv", "scale_measures.csv", "scale_drift.csv
 
 @pytest.fixture(autouse=True)
 def old_fit(own_directory, monkeypatch):
-    monkeypatch.setattr("ratefit.report.plots.svg", lambda *_: b"")
+    monkeypatch.setattr("ratefit.report.plots.base.svg", lambda *_: b"")
     fit(simulated("panel")[:500], family="nbi", mean=["region"])
     cli("validate", "--folds", 2)
     cli("scale", "--levels", 6, "--up", 2)

@@ -20,8 +20,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ratefit.terms.factor import Factor
-from ratefit.terms.prior import Axis, Prior, Table
+from ratefit.terms.kinds.factor import Factor
+from ratefit.terms.prior import Axis, Prior, PenalisedTable
 from ratefit.values import Positive
 
 
@@ -38,7 +38,7 @@ class Ridge(Factor):
 
     def tables(self, exposure, base):
         prior = Prior((np.ones(len(self.levels)),), variances=(1 / self.strength,))
-        return [Table(Axis.of_levels(self.levels), prior)]
+        return [PenalisedTable(Axis.of_levels(self.levels), prior)]
 """
 COMMANDS = """
 from ratefit.cli.app import app
@@ -51,7 +51,7 @@ STRENGTH, ZONES = 8.0, list("abcdef")
 
 def test_a_penalised_kind_is_one_file_and_one_line():
     terms = shutil.copytree(ROOT / "ratefit", "copy/ratefit") / Path("terms")
-    (terms / "ridge.py").write_text(RIDGE)
+    (terms / "kinds" / "ridge.py").write_text(RIDGE)
     registry = (terms / "registry.py").read_text()
     (terms / "registry.py").write_text(registry.replace('"bands:Bands",', '"bands:Bands",\n    "ridge:Ridge",'))
     # Only the penalty gives zone f, which has no claims, a rate; and tells zone a from the coast that it is.

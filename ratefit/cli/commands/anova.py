@@ -25,7 +25,7 @@ def anova(
       ratefit anova config.yaml --model nbi --interactions
       ratefit anova config.yaml --drop
     """
-    from ratefit.report import money, summaries
+    from ratefit.report.tables import cost_tables, summaries
 
     table = ratefit.anova(
         config, model=model, interactions=interactions, save=True, drop=drop, threads=threads, scheduler=scheduler
@@ -34,7 +34,7 @@ def anova(
         folder = Path(table.attrs["folder"])
         columns = {"term": "term", "log_likelihood": "log-lik.", "residual_deviance": "residual deviance"}
         columns |= {"residual_df": "residual df", "statistic": "chi-square", "df": "df", "p_value": "p"}
-        for name, rows in money.by_model(table):
+        for name, rows in cost_tables.by_model(table):
             own = summaries.named_tests(rows)
             shown = columns | ({"status": "status"} if (own["status"] != "converged").any() else {})
             if not set(own["test"]) <= {"", "likelihood ratio"}:

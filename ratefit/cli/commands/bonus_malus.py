@@ -7,7 +7,7 @@ import ratefit
 from ratefit.cli.options import Format, FormatOption, ModelsOption, RunArgument
 from ratefit.cli.printing import print_as
 from ratefit.errors import RatefitError, listed, quoted
-from ratefit.report.figures import figure
+from ratefit.report.tables.formats import figure
 
 
 def bonus_malus(
@@ -27,7 +27,7 @@ def bonus_malus(
       ratefit bonus-malus --years 5 --claims 4
       ratefit bonus-malus --model piga --class driver_age=18-25
     """
-    from ratefit.report import money, summaries
+    from ratefit.report.tables import cost_tables, summaries
 
     opened = ratefit.load(run)
     wanted: dict[str, list[str]] = {}
@@ -40,7 +40,7 @@ def bonus_malus(
         wanted.setdefault(name.strip(), []).append(text[len(name) + 1 :].strip())
     table = opened.bonus_malus(years, claims, model, classes=wanted, save=True)
     if terminal := print_as(format, table):
-        file, every = (opened.folder or Path()) / "bonus_malus.csv", dict(money.by_model(table))
+        file, every = (opened.folder or Path()) / "bonus_malus.csv", dict(cost_tables.by_model(table))
         # With no years asked for, the one index is 100 under any model.
         models = {name: rows for name, rows in every.items() if summaries.rates_experience(rows) or not years}
         if flat := [name for name in every if name not in models]:

@@ -8,6 +8,7 @@ from typer import Argument, Option
 import ratefit
 from ratefit.cli.options import Format, FormatOption
 from ratefit.cli.printing import print_as
+from ratefit.cli.ranking_view import show_ranking
 from ratefit.errors import RatefitError
 from ratefit.messages import log
 
@@ -35,7 +36,7 @@ def compare(
       ratefit compare
       ratefit compare results/banded results/splines --by sbc
     """
-    from ratefit.report import money
+    from ratefit.report.tables import cost_tables
 
     # A shell on Windows leaves a glob as it is.
     named = [each for run in runs or () for each in ([] if run.exists() else sorted(glob(str(run)))) or [str(run)]]
@@ -51,8 +52,8 @@ def compare(
             log.warning("%s", str(error).replace("\n", " "))
     for of_costs, own in tables.items():
         tests = None if others else first.severity_tests if of_costs else first.tests
-        by_peril = {} if tests is None else {name: rows for name, _, rows in money.sections(tests)}
-        for name, _, rows in money.sections(own):
+        by_peril = {} if tests is None else {name: rows for name, _, rows in cost_tables.sections(tests)}
+        for name, _, rows in cost_tables.sections(own):
             _show(terminal, name, rows, by_peril.get(name), by.value, of_costs, first.folder or Path())
 
 
@@ -65,7 +66,7 @@ def _show(
     of_costs: bool,
     folder: Path,
 ) -> None:
-    from ratefit.report import summaries
+    from ratefit.report.tables import summaries
 
     scores = {"global_deviance": "global deviance", "aic": "AIC", "sbc": "SBC", "difference": "above best"}
     fit = {"residual_deviance": "residual deviance", "deviance_p_value": "p"}
@@ -77,29 +78,3 @@ def _show(
         terminal.table("Tests", summaries.shown_tests(tests, table), summaries.TESTS, 2, rest=file)
         for note in summaries.notes_on_tests(tests):
             terminal.say(note, "dim")
-
-
-def show_ranking(
-    terminal: "Terminal",
-    table: "pd.DataFrame",
-    by: str,
-    scores: dict[str, str],
-    fit: dict[str, str] | None = None,
-    of_costs: bool = False,
-    peril: str = "",
-) -> None:
-    keys = {name: name for name in ("model", "run") if name in table}
-    columns = keys | {"status": "status", "parameters": "params"} | scores
-    terminal.table(f"{peril}Ranking{' of the severities' * of_costs} by {by}", table, columns, len(keys), len(table))
-    for note in filter(None, table["note"].unique()) if of_costs else ():
-        terminal.say(note, "dim")
-    if fit:
-        terminal.table("Goodness of fit", table, keys | fit, len(keys), len(table))
-    if fit and not of_costs:
-        terminal.say(
-            "Only a Poisson on cells of five claims or so has p-values: elsewhere no chi-square law holds.", "dim"
-        )
-    if len(constant := table[table["dispersion"].notna()]):
-        spread = {"dispersion": "dispersion", "dispersion_std_error": "std. error", "variance_function": "variance"}
-        spread |= {} if of_costs else {"theta": "theta", "theta_std_error": "std. error"}
-        terminal.table("Constant dispersions", constant, keys | spread, len(keys), len(table))

@@ -34,7 +34,7 @@ def diagnose(
       ratefit diagnose --model nbi --model piga
       ratefit diagnose --by year --by channel
     """
-    from ratefit.report import money, summaries
+    from ratefit.report.tables import cost_tables, summaries
 
     opened = ratefit.load(run)
     found = opened.diagnose(model, save=True, by=by, threads=threads, scheduler=scheduler)
@@ -44,19 +44,21 @@ def diagnose(
                 terminal, table if model else summaries.rows_of(table, table["model"][0]), opened.folder or Path()
             )
     elif terminal := print_as(format, found.counts if len(found.counts) else found.quantiles):
-        for peril, _, counts in money.sections(found.counts) if len(found.counts) else ():
+        for peril, _, counts in cost_tables.sections(found.counts) if len(found.counts) else ():
             title = f"{peril}Records by claim count: observed, and expected by each model"
             terminal.table(title, *summaries.counts(counts), most=40)
-        for _, of_costs, moments in money.sections(found.moments):
+        for _, of_costs, moments in cost_tables.sections(found.moments):
             title = "Quantile residuals of the costs" if of_costs else "Randomised quantile residuals"
             terminal.table(f"{title} (the right model gives about 0, 1, 0 and 0)", moments, most=len(moments))
-        pictures = ["severity_qq.png" if of_costs else "qq.png" for _, of_costs, _ in money.sections(found.moments)]
+        pictures = [
+            "severity_qq.png" if of_costs else "qq.png" for _, of_costs, _ in cost_tables.sections(found.moments)
+        ]
         where = " in each peril's folder" * bool(opened.perils)
         terminal.saved(opened.folder, f"counts.csv, {', '.join(pictures)}{where}, qq.csv")
 
 
 def _by_column(terminal: "Terminal", table: "pd.DataFrame", folder: Path) -> None:
-    from ratefit.report import summaries
+    from ratefit.report.tables import summaries
 
     for (model, variable), rows in table.groupby(["model", "variable"], sort=False):
         shown = rows.nlargest(30, "exposure").sort_index()

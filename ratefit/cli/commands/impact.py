@@ -45,7 +45,7 @@ def impact(
       ratefit impact --against current_premium --by region
       ratefit impact renewals.csv --against-run results/last_year --limit 0.15
     """
-    from ratefit.report import moves
+    from ratefit.report.tables import impact_tables
 
     opened = ratefit.load(run)
     found = opened.impact(
@@ -66,20 +66,22 @@ def impact(
     )
     if terminal := print_as(format, found):
         file = (opened.folder or Path()) / "impact.csv"
-        for sentence in moves.told(found.summary):
+        for sentence in impact_tables.told(found.summary):
             terminal.say(sentence)
-        bands, columns = moves.sections(found)
-        terminal.table("Policies by their change", bands, moves.headings("change"))
+        bands, columns = impact_tables.sections(found)
+        terminal.table("Policies by their change", bands, impact_tables.headings("change"))
         for name, rows in columns.items():
-            terminal.table(f"By {name}", (shown := rows.nlargest(30, "policies").sort_index()), moves.headings(name))
+            terminal.table(
+                f"By {name}", (shown := rows.nlargest(30, "policies").sort_index()), impact_tables.headings(name)
+            )
             terminal.more(len(rows) - len(shown), file)
         if len(found.movers) and not columns:
-            terminal.table("The groups that move most", moves.movers(found), moves.MOVERS)
+            terminal.table("The groups that move most", impact_tables.movers(found), impact_tables.MOVERS)
         if len(found.double_lift):
             title = (
                 f"Double lift: actual {found.summary['double_lift_of']} over each premium, where the nearer to 1 wins"
             )
-            terminal.table(title, moves.loss_ratios(found.double_lift), moves.DOUBLE_LIFT)
+            terminal.table(title, impact_tables.loss_ratios(found.double_lift), impact_tables.DOUBLE_LIFT)
             if found.summary["data"] is None:
                 terminal.say("The new tariff was fitted to these claims. The report draws this out of sample.", "dim")
         terminal.saved(opened.folder, "impact.csv, double_lift.csv, impact.json")

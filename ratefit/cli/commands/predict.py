@@ -56,7 +56,7 @@ def predict(
         scheduler=scheduler,
     )
     if terminal := print_as(format, priced, bom):
-        from ratefit.reading.typed import as_text
+        from ratefit.io.parse.typed import as_text
 
         part = next(iter(priced)).slice(0, 10)
         # The first column is often a policy number, which is no quantity.

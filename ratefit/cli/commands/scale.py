@@ -25,12 +25,12 @@ def scale(
       ratefit scale --levels 9 --up 2 --start 4
       ratefit scale --levels 6 --up top
     """
-    from ratefit.report import money, summaries
+    from ratefit.report.tables import cost_tables, summaries
 
     opened = ratefit.load(run)
     priced = opened.scale(levels, up, down=down, start=start, model=model, save=True)
     if terminal := print_as(format, priced.levels):
-        for (name, rungs), (_, measures), (_, drift) in zip(*map(money.by_model, priced), strict=True):
+        for (name, rungs), (_, measures), (_, drift) in zip(*map(cost_tables.by_model, priced), strict=True):
             title = f"{name}: {summaries.ladder_rules(measures)}"
             terminal.table(title, rungs, summaries.ladder_columns(rungs), most=100)
             terminal.say("after k: the next level after a year with k claims", "dim")

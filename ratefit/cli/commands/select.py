@@ -31,7 +31,7 @@ def select(
       ratefit select config.yaml --model poisson --interactions
       ratefit fit results/config/selected.yaml
     """
-    from ratefit.report import money
+    from ratefit.report.tables import cost_tables
 
     selected = ratefit.select(
         config, model=model, by=by.value, interactions=interactions, save=True, threads=threads, scheduler=scheduler
@@ -42,7 +42,7 @@ def select(
         columns |= {"global_deviance": "global deviance", "aic": "AIC", "sbc": "SBC"} | (
             {"evidence": "evidence"} if interactions else {}
         )
-        for chosen, steps in money.by_model(selected.steps):
+        for chosen, steps in cost_tables.by_model(selected.steps):
             keys = _keys(selected.config, selected.steps.iloc[steps.index[0]].to_dict())
             terminal.table(f"{chosen}: steps taken", steps, columns, most=len(steps))
             if interactions and len(steps) == 1:

@@ -47,7 +47,7 @@ def validate(
       ratefit validate --holdout 2025.csv
       ratefit validate --holdout-where "year >= 2025"
     """
-    from ratefit.report import money
+    from ratefit.report.tables import cost_tables
 
     opened = ratefit.load(run)
     table = opened.validate(
@@ -65,7 +65,7 @@ def validate(
         if opened.perils:
             _show_perils(terminal, table)
         else:
-            for _, of_costs, own in money.sections(table):
+            for _, of_costs, own in cost_tables.sections(table):
                 _show(terminal, of_costs, own)
         terminal.saved(opened.folder, "validation.csv")
     if table.attrs["unscored"]:
@@ -74,19 +74,19 @@ def validate(
 
 def _show_perils(terminal: "Terminal", table: "pd.DataFrame") -> None:
     """Each peril's own tables would fill five screens."""
-    from ratefit.report import money
+    from ratefit.report.tables import cost_tables
 
     for part, own in table.groupby("part", sort=False):
         title = f"Each peril's {part} out of sample ({own['scheme'].iloc[0]}). A balance is expected over actual."
-        terminal.table(title, own, money.PERIL_SCORES[str(part)], 2, len(own))
+        terminal.table(title, own, cost_tables.PERIL_SCORES[str(part)], 2, len(own))
 
 
 def _show(terminal: "Terminal", of_costs: bool, table: "pd.DataFrame") -> None:
-    from ratefit.report import money, summaries
+    from ratefit.report.tables import cost_tables, summaries
 
     keys, what = 1 + bool(table["experience"].any()), "Severities out of sample" if of_costs else "Out of sample"
     scores, differences = (
-        (money.SEVERITY_SCORES, money.SEVERITY_DIFFERENCES)
+        (cost_tables.SEVERITY_SCORES, cost_tables.SEVERITY_DIFFERENCES)
         if of_costs
         else (summaries.VALIDATION, summaries.DIFFERENCES)
     )
@@ -100,4 +100,4 @@ def _show(terminal: "Terminal", of_costs: bool, table: "pd.DataFrame") -> None:
         terminal.table(title, joint, summaries.JOINT, keys, len(table))
     if "cost_gini" in table and table["cost_gini"].notna().any():
         title = "Their premiums, with the severity and the load, against the actual cost"
-        terminal.table(title, table, money.PREMIUM_SCORES, keys, len(table))
+        terminal.table(title, table, cost_tables.PREMIUM_SCORES, keys, len(table))

@@ -4,14 +4,16 @@ import numpy as np
 
 from ratefit import special
 from ratefit.arrays import Array
-from ratefit.families.base import IDENTITY, LOG, LOGIT, Derivatives, Excess, Parameter, log_factorial
+from ratefit.families.base import Derivatives, StartingMoments
 from ratefit.families.counts.sums import CountFamily
+from ratefit.families.log_gamma import log_factorial
+from ratefit.families.parameters import IDENTITY, LOG, LOGIT, Parameter
 
 
 class GeneralizedPoissonI(CountFamily):
     name, title = "gpi", "generalized Poisson"
     variance_function = "mu (1 + a mu)^2"
-    parameters = (Parameter("dispersion", IDENTITY, absent=0.0, bounds=(-1e30, 1e30)),)
+    parameters = (Parameter("dispersion", IDENTITY, null_value=0.0, bounds=(-1e30, 1e30)),)
     methods = ("mle", "moment")
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
@@ -33,7 +35,7 @@ class GeneralizedPoissonI(CountFamily):
         spread = 1 + others[0] * mean
         return np.where(spread > 0, mean * spread**2, np.nan)
 
-    def start(self, excess: Excess) -> tuple[float, ...]:
+    def start(self, excess: StartingMoments) -> tuple[float, ...]:
         # The fit is defined as the local maximum reached from the Poisson.
         return (0.0,)
 
@@ -51,7 +53,7 @@ class GeneralizedPoissonI(CountFamily):
 class GeneralizedPoissonII(CountFamily):
     name, title = "gpii", "generalized Poisson"
     variance_function = "a^2 mu"
-    parameters = (Parameter("dispersion", LOG, absent=0.0),)
+    parameters = (Parameter("dispersion", LOG, null_value=0.0),)
     methods = ("mle", "moment")
     nests = ("poisson", "lagrangian")
     has_edge = variance_is_linear = True
@@ -62,7 +64,7 @@ class GeneralizedPoissonII(CountFamily):
     def variance(self, mean: Array, *others: Array) -> Array:
         return np.asarray(mean * np.exp(2 * others[0]))
 
-    def start(self, excess: Excess) -> tuple[float, ...]:
+    def start(self, excess: StartingMoments) -> tuple[float, ...]:
         return (np.log1p(max(excess.linear, 0.0)) / 2,)
 
     def theta(self, *others: Array) -> tuple[Array, Array]:
@@ -91,7 +93,7 @@ class Lagrangian(CountFamily):
 
     name, title = "lagrangian", "generalized Poisson"
     variance_function = "mu / (1 - zeta)^2"
-    parameters = (Parameter("dispersion", LOGIT, absent=-np.inf, threshold=-3.0),)
+    parameters = (Parameter("dispersion", LOGIT, null_value=-np.inf, threshold=-3.0),)
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         log_mean, logit = predictors
@@ -104,7 +106,7 @@ class Lagrangian(CountFamily):
     def variance(self, mean: Array, *others: Array) -> Array:
         return np.asarray(mean * (1 + np.exp(others[0])) ** 2)
 
-    def start(self, excess: Excess) -> tuple[float, ...]:
+    def start(self, excess: StartingMoments) -> tuple[float, ...]:
         return (np.log(np.sqrt(1 + max(excess.linear, 0.02)) - 1),)
 
     def theta(self, *others: Array) -> tuple[Array, Array]:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.families.base import Derivatives, Excess, log_factorial
+from ratefit.families.base import Derivatives, StartingMoments
 from ratefit.families.counts.sums import CountFamily
+from ratefit.families.log_gamma import log_factorial
 from ratefit.families.mixing import quadrature
 from ratefit.families.mixing.laws import Law
 from ratefit.families.mixing.quadrature import Posterior
@@ -39,7 +40,7 @@ class MixedPoisson(CountFamily):
     def variance(self, mean: Array, *others: Array) -> Array:
         return np.asarray(mean + mean**2 * self.law.variance(others[0]))
 
-    def start(self, excess: Excess) -> tuple[float, ...]:
+    def start(self, excess: StartingMoments) -> tuple[float, ...]:
         return (self.law.start(float(np.clip(excess.quadratic, 0.05 / (1 + excess.mean), 2.0))),)
 
     def _looked_up(self, wanted: Wanted, *records: Array) -> Derivatives:

@@ -4,10 +4,12 @@ import numpy as np
 
 from ratefit import special
 from ratefit.arrays import Array
-from ratefit.families.base import LOG, Derivatives, Excess, Parameter, log_factorial
+from ratefit.families.base import Derivatives, StartingMoments
 from ratefit.families.counts.mixed_poisson import MixedPoisson
 from ratefit.families.counts.sums import CountFamily
+from ratefit.families.log_gamma import log_factorial
 from ratefit.families.mixing.laws import Gamma
+from ratefit.families.parameters import LOG, Parameter
 
 
 class NegativeBinomialI(MixedPoisson):
@@ -47,7 +49,7 @@ class NegativeBinomialI(MixedPoisson):
 class NegativeBinomialII(CountFamily):
     name, title = "nbii", "negative binomial"
     variance_function = "mu (1 + a)"
-    parameters = (Parameter("dispersion", LOG, absent=-np.inf, threshold=-3.0),)
+    parameters = (Parameter("dispersion", LOG, null_value=-np.inf, threshold=-3.0),)
     methods, variance_is_linear = ("mle", "moment"), True
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
@@ -66,7 +68,7 @@ class NegativeBinomialII(CountFamily):
     def variance(self, mean: Array, *others: Array) -> Array:
         return np.asarray(mean * (1 + np.exp(others[0])))
 
-    def start(self, excess: Excess) -> tuple[float, ...]:
+    def start(self, excess: StartingMoments) -> tuple[float, ...]:
         return (np.log(max(excess.linear, 0.02)),)
 
 

@@ -1,8 +1,9 @@
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.families.base import Derivatives, Excess, log_factorial
+from ratefit.families.base import Derivatives, StartingMoments
 from ratefit.families.counts.sums import CountFamily
+from ratefit.families.log_gamma import log_factorial
 
 
 class Poisson(CountFamily):
@@ -21,5 +22,5 @@ class Poisson(CountFamily):
     def expected_information(self, *predictors: Array) -> dict[tuple[int, int], Array]:
         return {(0, 0): np.exp(predictors[0])}
 
-    def start(self, excess: Excess) -> tuple[float, ...]:
+    def start(self, excess: StartingMoments) -> tuple[float, ...]:
         return ()

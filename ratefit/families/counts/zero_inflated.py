@@ -2,8 +2,9 @@ import numpy as np
 
 from ratefit import special
 from ratefit.arrays import Array
-from ratefit.families.base import LOGIT, Derivatives, Excess, Family, Parameter
+from ratefit.families.base import Derivatives, Family, StartingMoments
 from ratefit.families.counts.sums import CountFamily
+from ratefit.families.parameters import LOGIT, Parameter
 
 
 class ZeroInflated(CountFamily):
@@ -12,7 +13,7 @@ class ZeroInflated(CountFamily):
     def __init__(self, name: str, variance_function: str, counts: Family, nests: tuple[str, ...]) -> None:
         self.name, self.variance_function, self.counts, self.nests = name, variance_function, counts, nests
         self.title = f"zero-inflated {counts.title}"
-        self.parameters = (*counts.parameters, Parameter("zero", LOGIT, absent=-np.inf, threshold=-3.0))
+        self.parameters = (*counts.parameters, Parameter("zero", LOGIT, null_value=-np.inf, threshold=-3.0))
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         *inner, odds = predictors
@@ -37,5 +38,5 @@ class ZeroInflated(CountFamily):
         within = self.counts.variance(mean, *others[:-1])
         return np.asarray(self.claim_share(*others) * (within + special.expit(others[-1]) * mean**2))
 
-    def start(self, excess: Excess) -> tuple[float, ...]:
+    def start(self, excess: StartingMoments) -> tuple[float, ...]:
         return (*self.counts.start(excess), special.logit(np.clip(excess.zeros, 0.1, 0.9)))

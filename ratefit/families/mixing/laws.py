@@ -6,17 +6,17 @@ from collections.abc import Hashable
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.families.base import LOG, Parameter
+from ratefit.families.parameters import LOG, Parameter
 
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 _STIRLING, _FAR = 1 / np.array([12, -360, 1260, -1680, 1188, -360360 / 691]), 12
 
 
 class Law(ABC):
-    parameter = Parameter("dispersion", LOG, absent=-np.inf, bounds=(-100.0, 70.0), threshold=-3.0)
+    parameter = Parameter("dispersion", LOG, null_value=-np.inf, bounds=(-100.0, 70.0), threshold=-3.0)
     power = 1.0  # near the Poisson limit, the variance of z goes as this power of the parameter
     negligible = 1e-7  # below this effect on a log-probability, a first-order expansion beats the quadrature
-    at_hand = True  # false for a user's law in a saved model, which holds no code
+    is_loaded = True  # false for a user's law in a saved model, which holds no code
 
     @property
     def key(self) -> Hashable:
@@ -39,7 +39,7 @@ class Law(ABC):
     def start(self, variance: float) -> float:
         return float(np.log(variance))
 
-    def fault(self, psi: float) -> str | None:
+    def validate(self, psi: float) -> str | None:
         """Why the law cannot be trusted at this parameter, if it cannot."""
         return None
 
@@ -77,7 +77,7 @@ class InverseGaussian(Law):
 
 
 class InverseGamma(Law):
-    parameter = Parameter("dispersion", LOG, absent=np.inf, threshold=3.0)
+    parameter = Parameter("dispersion", LOG, null_value=np.inf, threshold=3.0)
     power = -1.0
 
     def log_density(self, u: Array, psi: Array) -> Array:
@@ -100,7 +100,7 @@ class InverseGamma(Law):
 
 class Lognormal(Law):
     # At phi = 25 a record is claim-free to 30 digits, and the quadrature still fits in floating point.
-    parameter = Parameter("dispersion", LOG, absent=-np.inf, bounds=(-100.0, float(np.log(25))), threshold=-2.0)
+    parameter = Parameter("dispersion", LOG, null_value=-np.inf, bounds=(-100.0, float(np.log(25))), threshold=-2.0)
     power = 2.0
 
     def log_density(self, u: Array, psi: Array) -> Array:

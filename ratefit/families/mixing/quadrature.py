@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array, group_rows
-from ratefit.families.base import log_factorial
+from ratefit.families.log_gamma import log_factorial
 from ratefit.families.mixing.grid import posterior_span
 from ratefit.families.mixing.laws import Law
 

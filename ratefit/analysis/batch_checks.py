@@ -1,0 +1,52 @@
+"""The limits that a batch job must hold."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from ratefit.analysis.diagnostics.balance import BalanceCheck
+from ratefit.analysis.review import Reviewed
+from ratefit.data.dataset import Dataset
+from ratefit.errors import listed, quoted
+from ratefit.glm.result import Status
+from ratefit.tariff.fitted import FittedTariff
+
+
+def failed_checks(checks: Mapping[str, float], half: Reviewed, dataset: Dataset) -> list[str]:
+    failures, costs = [], dataset.roles.of_costs
+    least, allowed = checks.get("min_level_claims"), checks.get("max_balance_error")
+    for name, factor in {n: term for each in half.tariffs.values() for n, term in each.variables.items()}.items():
+        if least is not None and factor.forms_classes:  # a penalty is the cure for thin levels
+            totals = dataset.classes.by_level(name, len(factor.levels))[0 if costs else 1]
+            if thin := [
+                f"{quoted(level)} ({n:g})" for level, n in zip(factor.levels, totals, strict=True) if n < least
+            ]:
+                failures.append(
+                    f"Check `min_level_claims` failed: {quoted(name)} has fewer than {least:g} claims"
+                    f"{' with a cost' * costs} in {listed(thin)}. Merge thin levels with `groups`."
+                )
+    if allowed is not None:
+        failures += filter(None, (_imbalance(level, allowed) for level in half.levels))
+    return failures
+
+
+def failed_on_cost(checks: Mapping[str, float], tariffs: Iterable[FittedTariff]) -> list[str]:
+    allowed = checks.get("max_balance_error", np.inf)
+    return [
+        f"Check `max_balance_error` of {allowed:g} failed for {each.name}: its premiums come to "
+        f"{each.cost.balance:.4g} times the actual cost. Set `rebalance: true`."
+        for each in tariffs
+        if each.cost and abs(each.cost.balance - 1) > allowed + 1e-8
+    ]
+
+
+def _imbalance(level: BalanceCheck, allowed: float) -> str | None:
+    tariff, model = level.tariff, level.tariff.model
+    # The allowance for rounding lets a Poisson or rebalanced tariff meet a limit of 0.
+    if model.status == Status.FAILED or (tariff.has_sane_level and abs(tariff.balance - 1) <= allowed + 1e-8):
+        return None
+    state = f"its balance is {model.balance:.4g}" if model.can_price else "it has no premiums to balance"
+    if model.can_price and not tariff.has_sane_level:
+        state += " before any scaling, outside 2/3 to 3/2"
+    advice = "Set `rebalance: true`, or leave the model out." if level.scaling_cures else "Leave the model out."
+    return f"Check `max_balance_error` of {allowed:g} failed for {model.name}: {state}. {advice}"

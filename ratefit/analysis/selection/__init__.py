@@ -1,0 +1,1 @@
+"""The choice of terms, interactions, bands and groups."""

@@ -1,0 +1,58 @@
+"""One model, fitted again and again with other terms."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ratefit.config.spec import ModelSpec
+from ratefit.design.constraints import Terms
+from ratefit.design.effect import INTERCEPT, TermKey, term_name
+from ratefit.glm.fit import Detail, fit_model
+from ratefit.glm.goodness_of_fit import goodness_of_fit
+from ratefit.glm.model import Model
+from ratefit.glm.optimise.warm_start import WarmStart
+from ratefit.glm.optimise.workspace import Workspace
+from ratefit.glm.result import FittedModel
+from ratefit.glm.thin_severity import vetted
+from ratefit.messages import progress
+from ratefit.terms.base import Term
+
+
+@dataclass(frozen=True)
+class TermRefitter:
+    spec: ModelSpec
+    variables: Mapping[str, Term]
+    workspace: Workspace
+    panels: bool = True  # if not, a policy's rows are independent whatever the family
+    strict: bool = True  # if not, a level of a severity may lack claims, as it may in a fold
+
+    def with_terms(self, terms: Terms) -> ModelSpec:
+        names = {parameter: {INTERCEPT, *map(term_name, own)} for parameter, own in terms.items()}
+        return replace(self.spec, terms=terms, held=tuple(h for h in self.spec.held if h.term in names[h.parameter]))
+
+    def fit(
+        self,
+        terms: Terms,
+        warm_start: WarmStart | None,
+        doing: str,
+        own_method: bool = False,
+        detail: Detail = Detail.ESTIMATES,
+    ) -> FittedModel:
+        """By Newton's method, which reaches EM's maximum sooner. Only `own_method` keeps a moment fit as one."""
+        progress("%s: %s", self.spec.name, doing)
+        method = "moment" if own_method and self.spec.method == "moment" else "mle"
+        spec = replace(self.with_terms(terms), method=method, rebalance=False)
+        model = Model.of(spec, self.variables, self.workspace.dataset)
+        if spec.family.of_costs and self.strict:
+            vetted(spec, model, self.workspace.dataset)
+        return fit_model(spec, replace(model, panel=model.panel and self.panels), self.workspace, warm_start, detail)
+
+    def reviewed(self, model: FittedModel) -> FittedModel:
+        """With its balance and its warnings, which a brief fit lacks."""
+        brief = model.sketched and model.can_price and np.isnan(model.balance)
+        return goodness_of_fit(model, self.workspace) if brief else model
+
+
+def changed(terms: Terms, parameter: str, own: Sequence[TermKey]) -> Terms:
+    return {**terms, parameter: tuple(own)}

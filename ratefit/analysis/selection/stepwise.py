@@ -1,0 +1,243 @@
+"""The choice of terms: Tzougas's, backward for the mean and then forward for the dispersion; or that of pairs."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ratefit.analysis.components import FREQUENCY, SEVERITY, by_part, stacked
+from ratefit.analysis.selection.interactions import search_pairs
+from ratefit.analysis.selection.refit import TermRefitter, changed
+from ratefit.config import schema
+from ratefit.config.spec import Config
+from ratefit.design.constraints import Terms
+from ratefit.design.effect import TermKey, term_name
+from ratefit.errors import RatefitError, listed, quoted
+from ratefit.glm.fit import Detail
+from ratefit.glm.optimise.warm_start import Foreseen, Outrun, Shift, WarmStart, shift_between
+from ratefit.glm.result import TOLERATED_EXCESS, FittedModel
+from ratefit.messages import log, warn
+from ratefit.tariff.model_choice import model_warnings
+
+_CLOSE = 0.01  # criteria this near are not told apart by sketches
+_TIED = 1e-6
+
+
+class Selected(NamedTuple):
+    steps: pd.DataFrame
+    trials: pd.DataFrame
+    config: dict[str, Any]  # ready to fit
+
+
+def select_terms(refitters: Iterable[TermRefitter], by: str, config: Config, interactions: bool) -> Selected:
+    """A half of which no model is weighed stays as the config has it."""
+    if by not in ("aic", "sbc"):
+        raise RatefitError(f"Terms are chosen by aic or sbc, not {by!r}.")
+    selections = [Selection(refitter, by, interactions) for refitter in refitters]
+    warn(model_warnings(selection.model for selection in selections))
+    settings = {key: value for key, value in config.resolved().items() if key != "output" and value != {}}
+    settings["data"] = {key: value for key, value in settings["data"].items() if value != []}
+    steps, trials, used = {}, {}, set[str]()
+    for part, specs in ((FREQUENCY, config.models), (SEVERITY, config.severities)):
+        own = [each for each in selections if each.model.family.of_costs == (part == SEVERITY)]
+        used |= {name for each in [each.model for each in own] or specs for name in each.variables}
+        if not own:
+            continue
+        section = settings if part == FREQUENCY else settings[SEVERITY]
+        section["models"] = {each.model.name: each.keys for each in own}
+        if section.get("tariff") not in section["models"]:
+            section.pop("tariff", None)
+        steps[part] = pd.DataFrame([row for each in own for row in each.steps])
+        columns = [*steps[part].columns.drop("evidence"), "taken", "evidence"]
+        trials[part] = pd.DataFrame([row for each in own for row in each.trials], columns=columns)
+    settings["variables"] = {name: keys for name, keys in settings.get("variables", {}).items() if name in used}
+    tables = (by_part(each, bool(config.severities)) if each else pd.DataFrame() for each in (steps, trials))
+    return Selected(next(tables), next(tables), settings)
+
+
+def of_perils(book: Config, perils: Mapping[str, Selected]) -> Selected:
+    """Each peril gets all of its keys, so that none of the book's defaults reaches it."""
+    own_keys = ("variables", "tariff", "models", SEVERITY)
+    keys = {
+        key: value
+        for key, value in book.settings.items()
+        if key not in (*own_keys, *schema.Model.model_fields, "output")
+    }
+    keys["data"] = {key: value for key, value in keys["data"].items() if value != []}
+    models = {
+        name: each.config["perils"]["models"][name] | {key: each.config[key] for key in own_keys if key in each.config}
+        for name, each in perils.items()
+    }
+    weighed = {name: each for name, each in perils.items() if len(each.steps)}
+    steps = stacked({name: each.steps for name, each in weighed.items()}, "peril")
+    trials = stacked({name: each.trials for name, each in weighed.items()}, "peril")
+    return Selected(steps, trials, keys | {"perils": keys["perils"] | {"models": models}})
+
+
+class _Move(NamedTuple):
+    terms: Terms
+    model: FittedModel
+
+
+class Selection:
+    """`steps` are the moves taken and `trials` all those weighed. A term with a fixed value always stays."""
+
+    def __init__(self, refitter: TermRefitter, by: str, interactions: bool) -> None:
+        self._refitter, self._by = refitter, by
+        spec = refitter.spec
+        if spec.method == "moment":
+            log.warning("%s: terms are judged by likelihood, so it is fitted by `mle` here, not `moment`.", spec.name)
+        elif spec.std_errors == "robust":
+            log.warning("%s: terms are judged by likelihood, which ignores robust errors. `anova` does not.", spec.name)
+        self._kept = {(held.parameter, held.term) for held in spec.held}
+        self.terms: Terms = spec.terms
+        self._screened = list(spec.screened)
+        written = None if interactions else spec.terms.get("dispersion")
+        if written is not None:
+            kept = [term for term in written if ("dispersion", term_name(term)) in self._kept]
+            self.terms = changed(self.terms, "dispersion", kept)
+        self.model = refitter.fit(self.terms, None, "the full model")
+        if self.model.statistics.excess_variance > TOLERATED_EXCESS and not interactions:
+            effect = "so noise will pass for signal here. Try another family, or `anova` with robust errors."
+            log.warning("%s: %s, %s", spec.name, self.model.excess_told, effect)
+        self.steps = [self._row(self.model, 0, "mean", "start", ())]
+        self.trials: list[dict[str, object]] = []
+        if not self.model.statistics.ranked:
+            return
+        self._shifts: dict[tuple[str, TermKey], Shift | None] = {}  # what each move did when it was last tried
+        if interactions:
+            self._add_pairs()
+        while not interactions and self._take_best("mean", "drop", self._droppable()):
+            pass
+        if written is not None and spec.method != "moment":
+            candidates = list({frozenset(term): term for term in (*self.terms["mean"], *written)}.values())
+            while self._take_best("dispersion", "add", self._addable(candidates)):
+                pass
+        self._finish()
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        """The model's, for a config."""
+        terms = {parameter: list(map(term_name, own)) for parameter, own in self.terms.items()}
+        screened = [term_name(term) for term in self._screened if term in self.terms["mean"]]
+        return {
+            key: value
+            for key, value in {**self._refitter.spec.settings, **terms, "screened": screened}.items()
+            if value or key in terms
+        }
+
+    def _add_pairs(self) -> None:
+        if monotone := [quoted(name) for name, term in self.model.variables.items() if term.direction]:
+            log.warning(
+                "%s: no pair is tried with %s, as it would undo a monotone curve.", self.model.name, listed(monotone)
+            )
+        for tried in search_pairs(self._refitter, self.terms, self.model, self._by):
+            step = len(self.steps)
+            for pair, evidence, model, taken in tried:
+                row = self._row(model, step, "mean", "add", pair) | {"evidence": evidence}
+                self.trials.append(row | {"taken": taken})
+                if taken and model:
+                    self.terms, self.model = changed(self.terms, "mean", [*self.terms["mean"], pair]), model
+                    self.steps.append(row)
+                    self._screened.append(pair)
+
+    def _droppable(self) -> list[TermKey]:
+        terms = self.terms["mean"]
+        outermost = [term for term in terms if not any(set(term) < set(other) for other in terms)]
+        return [term for term in outermost if ("mean", term_name(term)) not in self._kept]
+
+    def _addable(self, candidates: Sequence[TermKey]) -> list[TermKey]:
+        waiting = [term for term in candidates if set(term) not in map(set, self.terms["dispersion"])]
+        return [term for term in waiting if not any(set(other) < set(term) for other in waiting)]
+
+    def _take_best(self, parameter: str, action: str, candidates: Sequence[TermKey]) -> bool:
+        moves, outrun = self._raced(parameter, action, candidates)
+        rivals = [self.model, *(move.model for move in moves.values())]
+        lowest, second, *_ = sorted(np.nan_to_num([*map(self._score, rivals), np.inf], nan=np.inf))
+        if second - lowest < _CLOSE:
+            self.model = self._exact(_Move(self.terms, self.model)).model
+            moves |= {t: self._exact(move) for t, move in moves.items() if self._score(move.model) < lowest + _CLOSE}
+
+        best = None
+        # A term must earn its place: on a tie, the smaller model wins. Of tied moves, the first listed does.
+        threshold = self._score(self.model) + (_TIED if action == "drop" else -_TIED)
+        for term in (each for each in candidates if each in moves or each in outrun):
+            move = moves.get(term)
+            row = self._row(move.model if move else None, len(self.steps), parameter, action, term)
+            self.trials.append(row | {"taken": False, "evidence": outrun.get(term, np.nan)})
+            if move and (score := self._score(move.model)) < threshold:
+                threshold, best = score - _TIED, (move, row, self.trials[-1])
+        if best:
+            (self.terms, self.model), row, trial = best
+            self.steps.append(row)
+            trial["taken"] = True
+        return best is not None
+
+    def _raced(
+        self, parameter: str, action: str, candidates: Sequence[TermKey]
+    ) -> tuple[dict[TermKey, _Move], dict[TermKey, float]]:
+        """The moves that were fitted; and the gains foreseen for those that were given up as hopeless."""
+        moves, outrun, own = dict[TermKey, _Move](), dict[TermKey, Foreseen](), self.terms[parameter]
+
+        def run(term: TermKey, rival: float) -> None:
+            terms = changed(self.terms, parameter, [*own, term] if action == "add" else [t for t in own if t != term])
+            warm_start = WarmStart(self.model, shift=self._shifts.get((action, term)), rival=(self._by, rival))
+            try:
+                moves[term] = _Move(
+                    terms, self._fit(terms, warm_start, f"{action} {term_name(term)}?", Detail.CRITERIA)
+                )
+                self._shifts[action, term] = shift_between(self.model, moves[term].model)
+            except Outrun as given_up:
+                outrun[term], self._shifts[action, term] = given_up.foreseen, given_up.foreseen.shift
+            except RatefitError:  # past the limit on coefficients
+                pass
+
+        # On a large book each first takes one step, and the most promising then sets the pace.
+        for term in candidates:
+            run(term, -np.inf)
+        for term in sorted(outrun, key=lambda term: outrun[term].likely):
+            lowest = np.nanmin([self._score(self.model), *(self._score(each.model) for each in moves.values())])
+            if outrun[term].at_best < lowest:
+                del outrun[term]
+                run(term, lowest)
+        return moves, {term: each.gain for term, each in outrun.items()}
+
+    def _score(self, model: FittedModel) -> float:
+        return model.statistics.criterion(self._by) if model.can_price or not self.model.can_price else np.nan
+
+    def _fit(self, terms: Terms, warm_start: WarmStart, doing: str, detail: Detail) -> FittedModel:
+        return self._refitter.fit(terms, warm_start, f"step {len(self.steps)}, {doing}", detail=detail)
+
+    def _exact(self, move: _Move) -> _Move:
+        if not move.model.sketched:
+            return move
+        return move._replace(model=self._fit(move.terms, WarmStart(move.model), "the last digits", Detail.ESTIMATES))
+
+    def _finish(self) -> None:
+        """The chosen model has its warnings, and the figures that `fit` will give it."""
+        if self.model.penalised.any():  # its strengths are no more settled than a sketch's
+            self.model = self._refitter.reviewed(self.model)
+            return
+        self.model = self._exact(_Move(self.terms, self.model)).model
+        taken = [each for each in self.trials if each["taken"]]
+        for row in (self.steps[-1], *taken[-1:]):
+            row.update(_criteria(self.model))
+
+    def _row(
+        self, model: FittedModel | None, step: int, parameter: str, action: str, term: TermKey
+    ) -> dict[str, object]:
+        """A move that was turned away or given up has no model."""
+        where = {
+            "model": self.model.name,
+            "step": step,
+            "parameter": parameter,
+            "action": action,
+            "term": ":".join(term),
+        }
+        return {**where, **_criteria(model), "evidence": np.nan}
+
+
+def _criteria(model: FittedModel | None) -> dict[str, float]:
+    names = {"global_deviance": "deviance", "aic": "aic", "sbc": "sbc"}
+    return {column: model.statistics.criterion(name) if model else np.nan for column, name in names.items()}

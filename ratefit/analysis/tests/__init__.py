@@ -1,0 +1,1 @@
+"""Tables of coefficients, the ranking of models, and significance tests."""

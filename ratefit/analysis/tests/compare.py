@@ -1,0 +1,110 @@
+"""The ranking of models by an information criterion."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ratefit.analysis.tests.parameters import standard_errors
+from ratefit.errors import RatefitError
+from ratefit.glm.result import FittedModel, State, Status
+from ratefit.messages import warn
+from ratefit.tariff.fitted import FittedTariff
+from ratefit.tariff.model_choice import Tariffs, model_warnings
+
+CAPPED = "The likelihood is approximate: a capped claim is fitted as if it had cost just the cap."
+
+
+def compare(runs: Sequence[tuple[str, Mapping[str, Any], Tariffs]], by: str) -> pd.DataFrame:
+    """Each run by its name, the account of its data, and its tariffs."""
+    if by not in ("aic", "sbc", "deviance"):
+        raise RatefitError(f"Models are ranked by aic, sbc or deviance, not {by!r}.")
+    for other in runs[1:]:
+        if other[1]["records_digest"] != runs[0][1]["records_digest"]:
+            if any(each.model.family.of_costs for each in runs[0][2].values()):
+                raise RatefitError(
+                    f"The severities of {runs[0][0]} and {other[0]} were fitted to different costs, so their "
+                    "likelihoods cannot be compared.\nThe claims, their amounts and the `cap` must agree."
+                )
+            line = "  {}: {rows_used:,} rows, {claims:,.0f} claims, exposure {exposure:,.8g}\n"
+            lines = "".join(line.format(name, **data) for name, data, _ in (runs[0], other))
+            raise RatefitError(
+                f"These runs were fitted to different records, so their likelihoods cannot be compared:\n{lines}"
+                "The claims, exposure and weight of every row must agree. Fit the models from one config instead."
+            )
+    names, tariffs = zip(*((name, tariff) for name, _, own in runs for tariff in own.values()), strict=True)
+    warn(model_warnings(tariff.model for tariff in tariffs))
+    return comparison_table(tariffs, by, names if len(runs) > 1 else ())
+
+
+def comparison_table(tariffs: Sequence[FittedTariff], by: str = "aic", runs: Sequence[str] = ()) -> pd.DataFrame:
+    table = pd.DataFrame([_row(tariff) for tariff in tariffs])
+    score = pd.Series([tariff.model.statistics.criterion(by) for tariff in tariffs])
+    table["difference"] = score - score.min()
+    table["rank"] = score.round(6).rank(method="first")
+    if runs:
+        table["run"] = list(runs)
+    table = table.join(pd.DataFrame([_further(tariff) for tariff in tariffs]))
+    return table.sort_values("rank", kind="stable", ignore_index=True)
+
+
+def _row(tariff: FittedTariff) -> dict[str, object]:
+    model, statistics = tariff.model, tariff.model.statistics
+    dispersion, error = _constant_dispersion(model)
+    return {
+        "model": model.name,
+        "family": model.family.name,
+        "method": model.method,
+        "link": model.link.name,
+        "status": model.status.value,
+        "iterations": model.iterations,
+        "n": statistics.n,
+        "parameters": statistics.parameters,
+        "log_likelihood": statistics.log_likelihood,
+        "global_deviance": -2 * statistics.log_likelihood,
+        "aic": statistics.criterion("aic"),
+        "sbc": statistics.criterion("sbc"),
+        "residual_deviance": statistics.residual_deviance,
+        "pearson_chi2": statistics.pearson_chi2,
+        "residual_df": model.residual_df,
+        "dispersion": dispersion,
+        "dispersion_std_error": error,
+        "variance_function": model.family.variance_function,
+        "balance": tariff.balance,
+        "rebalance_factor": tariff.rebalance_factor,
+    }
+
+
+def _further(tariff: FittedTariff) -> dict[str, object]:
+    if (model := tariff.model).family.of_costs:
+        return {"raw_balance": model.balance, "note": CAPPED * bool(model.statistics.capped)}
+    theta, error = _theta(model)
+    cost = {"load": tariff.cost.load, "premium_balance": tariff.cost.balance} if tariff.cost else {}
+    fit = {"pearson_p_value": model.statistics.pearson_p_value, "deviance_p_value": model.statistics.deviance_p_value}
+    return {"raw_balance": model.balance, **fit, "theta": theta, "theta_std_error": error, **cost}
+
+
+def _theta(model: FittedModel) -> tuple[float, float]:
+    """Of the base class, per unit of exposure, where the dispersion is constant."""
+    if np.isnan(_constant_dispersion(model)[0]) or model.states[0] == State.UNDETERMINED:
+        return np.nan, np.nan
+    if (form := model.family.theta(model.coefficients[-1:])) is None:
+        return np.nan, np.nan
+    log_rate, gradient = model.link.log_rate(model.coefficients[:1]), np.zeros((1, len(model.coefficients)))
+    with np.errstate(all="ignore"):
+        gradient[:, 0], gradient[:, -1] = model.link.slope(log_rate), form[1]
+        theta = float((np.exp(log_rate) * form[0])[0])
+        return theta or np.nan, float(theta * np.sqrt(model.variances(gradient)[0])) or np.nan
+
+
+def _constant_dispersion(model: FittedModel) -> tuple[float, float]:
+    """On the natural scale, with its standard error by the delta method."""
+    if model.status == Status.FAILED or "dispersion" not in model.layouts or model.layouts["dispersion"].size > 1:
+        return np.nan, np.nan
+    parameter, position = model.family.parameters[0], model.part("dispersion").start
+    predictor = model.coefficients[position]
+    if model.states[position] == State.UNDETERMINED:
+        return float(parameter.link.inverse(np.sign(predictor - parameter.threshold) * np.inf)), np.nan
+    error = parameter.link.slope(predictor) * standard_errors(model)[position]
+    return float(parameter.link.inverse(predictor)), float(error)

@@ -1,0 +1,1 @@
+"""Scores of models on records that they were not fitted to."""

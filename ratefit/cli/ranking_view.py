@@ -1,0 +1,34 @@
+"""The ranking of models, as `fit` and `compare` show it."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ratefit.cli.terminal import Terminal
+
+
+def show_ranking(
+    terminal: "Terminal",
+    table: "pd.DataFrame",
+    by: str,
+    scores: dict[str, str],
+    fit: dict[str, str] | None = None,
+    of_costs: bool = False,
+    peril: str = "",
+) -> None:
+    keys = {name: name for name in ("model", "run") if name in table}
+    columns = keys | {"status": "status", "parameters": "params"} | scores
+    terminal.table(f"{peril}Ranking{' of the severities' * of_costs} by {by}", table, columns, len(keys), len(table))
+    for note in filter(None, table["note"].unique()) if of_costs else ():
+        terminal.say(note, "dim")
+    if fit:
+        terminal.table("Goodness of fit", table, keys | fit, len(keys), len(table))
+    if fit and not of_costs:
+        terminal.say(
+            "Only a Poisson on cells of five claims or so has p-values: elsewhere no chi-square law holds.", "dim"
+        )
+    if len(constant := table[table["dispersion"].notna()]):
+        spread = {"dispersion": "dispersion", "dispersion_std_error": "std. error", "variance_function": "variance"}
+        spread |= {} if of_costs else {"theta": "theta", "theta_std_error": "std. error"}
+        terminal.table("Constant dispersions", constant, keys | spread, len(keys), len(table))

@@ -1,0 +1,73 @@
+"""Cells that a spreadsheet or an export has spoilt, though a value can be read from them."""
+
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ratefit.data.checks.collector import Collector
+from ratefit.io.cells import Flaw, Labels
+from ratefit.io.layout import ERROR_VALUE
+from ratefit.io.parse.numbers import matches
+
+_ERROR = ("{} is a spreadsheet's error value", "Mend its formula, or list it under `missing` if it means no value.")
+_SAID = {
+    Flaw.ERROR: _ERROR,
+    Flaw.UNCALCULATED: (
+        "{} is a formula that no spreadsheet has calculated",
+        "Open the file in a spreadsheet, recalculate and save it; or have the script write values, not formulas.",
+    ),
+    Flaw.MERGED: ("it is part of a merged cell, so its number may be for one row or for all", "Unmerge the cells."),
+    Flaw.NUL: ("the cell holds a NUL byte", "Delete that byte, or export the file again."),
+}
+_SCIENTIFIC = r"^\d([.,]\d+)?[eE]\+\d\d?$"
+
+
+def check_flaws(rows: Collector, columns: Iterable[str], summed: Iterable[str]) -> None:
+    """A merged label holds for each of its rows. A merged number in a `summed` column would be counted again."""
+    cells = rows.cells
+    for column in columns:
+        for flaw, own in cells.flaws.get(column, {}).items():
+            if own.any() and (flaw is not Flaw.MERGED or column in summed):
+                rows.fault(column, own & ~cells.empty(column), *_SAID[flaw], quote=True)
+                rows.spoilt[column] = rows.spoilt.get(column, False) | own
+        if Flaw.ERROR not in cells.flaws.get(column, {}) and _may_hold_errors(cells.table[column]):
+            rows.remark(column, cells.labels(column).rows(ERROR_VALUE), *_ERROR, quote=True)
+
+
+def policy_numbers(rows: Collector, column: str) -> Labels:
+    """Without what a program added that took them for numbers. It cannot give back the digits that one dropped."""
+    codes, texts = rows.cells.labels(column)
+    advice = "Policies that differ only there would be taken for one. Export the column again, as text."
+    what = "{} has had its last digits dropped, as a spreadsheet does with a long number"
+    if pa.types.is_floating(kind := rows.cells.table[column].type):
+        exact = 1e15 if pa.types.is_float64(kind) else 2.0**24
+        rows.fault(column, np.abs(rows.cells.numbers(column).values) > exact, what, advice)
+    if pa.types.is_decimal(kind):
+        texts = pc.replace_substring_regex(texts, r"\.0+$", "")
+    letters = bytes(texts.buffers()[2] or b"")  # all of them at once, which is much the quickest
+    if b"." in letters or b"," in letters or b"+" in letters:
+        texts = pc.replace_substring_regex(texts, r"^(\d+)[.,](00?|0{4,})$", r"\1")
+        if (scientific := matches(texts, _SCIENTIFIC)).any():
+            whole = [_whole(text) for text in texts.filter(scientific).to_pylist()]
+            texts = pc.replace_with_mask(texts, pa.array(scientific), pa.array(whole, pa.string()))
+            rows.fault(column, matches(texts, _SCIENTIFIC)[codes], what, advice)
+    return Labels(codes, texts)
+
+
+def _whole(text: str) -> str:
+    """In full, if no digit is lost. R writes a round number such as 1e+05 so, and a spreadsheet never does."""
+    value = Decimal(text.replace(",", "."))
+    digits, power = len(value.as_tuple().digits), value.adjusted()
+    return str(int(value)) if digits == power + 1 or (re.search(r"e\+(0|1[0-4])", text) and digits <= 3) else text
+
+
+def _may_hold_errors(column: pa.ChunkedArray) -> bool:
+    if not pa.types.is_dictionary(column.type) or not pa.types.is_string(column.type.value_type):
+        return False
+    return any(
+        pc.any(pc.starts_with(part.dictionary, sign)).as_py() for part in column.chunks for sign in ("#", "Err:")
+    )

@@ -1,0 +1,1 @@
+"""A claims file is read here, joined to its policies and reconciled with them."""

@@ -1,0 +1,1 @@
+"""What a column holds is judged here, from its name and from its cells."""

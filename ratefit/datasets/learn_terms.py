@@ -1,0 +1,117 @@
+"""Reading the training records, from which each variable's term takes its kind and then learns."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ratefit.data.checks.collector import Checked
+from ratefit.data.checks.column_roles import screen
+from ratefit.data.checks.totals import summing_levels
+from ratefit.data.claims_table import ClaimsTable
+from ratefit.data.columns.survey import FEW, Survey, survey
+from ratefit.data.dataset import Dataset
+from ratefit.data.read_plan import ReadPlan
+from ratefit.data.roles import ColumnRoles, CoverPeriod
+from ratefit.data.scan import check
+from ratefit.data.validated_blocks import ValidatedBlocks
+from ratefit.errors import quoted, raise_together
+from ratefit.io.cells import Cells
+from ratefit.io.extract import Extract
+from ratefit.io.parse.spelling import Spellings
+from ratefit.parallel.context import compute
+from ratefit.parallel.partitions import Loader, Partitions
+from ratefit.terms.base import Declaration, Learning, Term
+from ratefit.terms.registry import plain_kind
+
+_FEW_DATES = 100
+
+
+def learn_terms(
+    declarations: Mapping[str, Declaration],
+    plan: ReadPlan,
+    extract: Extract,
+    claims_table: ClaimsTable | None,
+    load: Loader,
+) -> tuple[dict[str, Term], Dataset, list[str]]:
+    """Each variable's term, the records in those terms, and the warnings. The `plan` has no variables yet."""
+    roles, warnings = plan.roles, list[str]()
+    declarations = {name: _if_dated(each, roles, extract, warnings) for name, each in declarations.items()}
+    declared = declarations.values()
+    dated = [each.column for each in declared if each.kind and each.kind.declared(each).dated]
+    numeric = [each.column for each in declared if (not each.kind or each.kind.reads_numbers) and not each.dated]
+    numeric += [column for each in declared if each.kind for column in each.kind.declared(each).coordinates]
+    cells = load(plan.pieces(extract, [*(each.column for each in declared), *numeric], numeric, dated))
+    terms = _unlearned(declarations, cells, warnings)
+    blocks = cells.map(check, replace(plan, variables=terms))
+    del cells
+    intake = ValidatedBlocks(blocks, roles, extract, claims_table)
+    warnings += intake.vet_for_fitting()
+    # A number's distinct values, which the steps are learned from, may be nearly as many as the rows.
+    terms, said = compute(
+        _learned, blocks.reduce_remote(_summaries, terms), terms, declarations, intake.tally.kept, roles
+    )
+    warnings += said
+    dataset, levels = intake.dataset(terms), {name: len(term.levels) for name, term in terms.items() if term.levels}
+    doubts = screen(dataset, levels, {name: term.low or 0.0 for name, term in terms.items() if not term.levels})
+    warnings += [each for name in levels for each in summing_levels(dataset, name, terms[name].levels)]
+    return terms, dataset, [*intake.warnings, *doubts, *warnings]
+
+
+def _learned(
+    found: tuple[dict[str, Any], dict[str, list[float]]],
+    terms: Mapping[str, Term],
+    declarations: Mapping[str, Declaration],
+    rows: int,
+    roles: ColumnRoles,
+) -> tuple[dict[str, Term], list[str]]:
+    (summaries, extremes), learned, warnings, problems = found, {}, list[str](), []
+    for name, declaration in declarations.items():
+        learning = Learning(
+            declaration.keys, extremes.get(name, ()), rows, roles.policy, warnings, declaration.groups_file
+        )
+        learned[name] = terms[name].learn(summaries[name], learning)
+        problems += [f"{declaration.where(key)}: {message}" for key, message in learning.faults]
+    raise_together(problems)
+    return learned, warnings
+
+
+def _if_dated(declaration: Declaration, roles: ColumnRoles, extract: Extract, warnings: list[str]) -> Declaration:
+    """A date is a slope. A few dates that `variables` says nothing of, such as those of tariffs, are a factor."""
+    of_cover = isinstance(roles.exposure, CoverPeriod) and declaration.column in roles.exposure_columns
+    said = of_cover or declaration.keys.get("type") == "date"
+    dated = said or extract.holds_dates(declaration.column)
+    declaration = replace(declaration, dated=dated, date_order=extract.spec.date_order)
+    if declaration.kind or not declaration.dated:
+        return declaration
+    dates = extract.distinct(declaration.column, _FEW_DATES)
+    price_at = declaration.keys.get("price_at")
+    trend = len(dates) > _FEW_DATES or (declaration.listed and not (price_at and Spellings(dates).find(price_at)))
+    if 2 < len(dates) <= (FEW if trend else _FEW_DATES):
+        warnings.append(
+            f"{quoted(declaration.name)} holds only {len(dates)} dates, and is fitted as a "
+            f"{'trend' if trend else 'factor'}. Say which under `variables`: `type: numeric` or `type: factor`."
+        )
+    return replace(declaration, kind=plain_kind("numeric" if trend else "factor"))
+
+
+def _unlearned(
+    declarations: Mapping[str, Declaration], cells: Partitions[Cells], warnings: list[str]
+) -> dict[str, Term]:
+    undeclared = [each.column for each in declarations.values() if not each.kind]
+    surveys = (cells.total(survey, undeclared) if undeclared else None) or {}
+    terms = {}
+    for name, declaration in declarations.items():
+        found = surveys.get(declaration.column, Survey())
+        kind = declaration.kind or plain_kind("factor" if found.holds_labels else "numeric")
+        assert kind is not None
+        terms[name] = kind.declared(declaration)
+        if not declaration.kind and not found.holds_labels and 1 < found.distinct <= FEW and not found.fractions:
+            warnings.append(
+                f"{quoted(name)} has only {found.distinct} whole values, and is fitted as a slope. If they are codes, "
+                f"declare `{name}: {{type: factor}}` under `variables`; if not, `type: numeric`."
+            )
+    return terms
+
+
+def _summaries(block: Checked, terms: Mapping[str, Term]) -> tuple[dict[str, Any], dict[str, list[float]]]:
+    return {name: term.summary(block.columns[name], block) for name, term in terms.items()}, block.extremes

@@ -1,0 +1,183 @@
+"""A book's rows with their claims and any of their columns: what tariffs are set against.
+
+A block is a DataFrame with `exposure`, `years`, `weight`, `size` (years x weight), `claims`, `cost`, the number
+of the `row` and of any `policy`; and under `column NAME` each column that was asked for. Claims are of all the
+perils that a row has, and a row that one of them dropped is left out.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ratefit.arrays import Array, sum_by
+from ratefit.data.checks.collector import Checked
+from ratefit.data.checks.tags import row_numbers
+from ratefit.data.claims_table import Matches
+from ratefit.data.faults import Faults, raise_faults
+from ratefit.data.read_plan import ReadPlan, pieces_for
+from ratefit.data.roles import CELL_YEARS
+from ratefit.data.scan import check
+from ratefit.datasets.grouping import Grouping, GroupingColumn, columns_of, labels_of
+from ratefit.datasets.provenance import Provenance
+from ratefit.errors import RatefitError, nearest, quoted
+from ratefit.io.cells import BLOCK_ROWS, Cells
+from ratefit.io.extract import Extract
+from ratefit.io.source import as_headed
+from ratefit.messages import progress
+from ratefit.parallel.context import compute, working
+from ratefit.parallel.partitions import Partitions, Remote
+from ratefit.terms.base import Term
+
+
+class PortfolioBlock(NamedTuple):
+    """What a job sees of a block, to add its own figures to."""
+
+    cells: Cells
+    whole: Checked  # its rows in use are the book's
+    perils: Mapping[str, Checked]  # where claims are known
+    columns: Mapping[str, GroupingColumn]
+
+
+class BlockFigures(NamedTuple):
+    columns: Any  # by name, for every row of the block
+    faults: Faults | None = None
+    tally: Any = None  # what else must add up
+    matches: Matches | None = None  # of a join that is still to be judged
+
+
+@dataclass(frozen=True)
+class PortfolioSource:
+    """Where a book's rows are, and which they are."""
+
+    extract: Extract
+    whole: ReadPlan
+    perils: Mapping[str, ReadPlan]  # that give the claims; without perils, under the empty name
+
+    @classmethod
+    def fitted(cls, sources: Mapping[str, Provenance]) -> "PortfolioSource":
+        opened = {peril: each.opened() for peril, each in sources.items()}
+        plans = {peril: each.plan(sources[peril].terms) for peril, each in opened.items()}
+        first = next(iter(plans.values()))
+        whole = plans.get("") or replace(first, roles=replace(first.roles, cover=()), variables={}, offsets=())
+        return cls(next(iter(opened.values())).extract, whole, plans)
+
+    def heading(self, flag: str, name: str, variables: Mapping[str, Term] = {}) -> str:
+        """Of the column that an option names, as itself or as a rating variable."""
+        column = variables[name].column if name in variables and not self.extract.has_column(name) else name
+        if not self.extract.has_column(column):
+            advice = nearest(name, filter(None, self.extract.header))
+            raise RatefitError(f"{flag}: {self.extract.name} has no column {quoted(name)}. {advice}")
+        return as_headed(self.extract.header, column)
+
+    def holds_dates(self, column: str) -> bool:
+        return column in self._columns(lambda term: term.dated) or self.extract.holds_dates(column)
+
+    @contextmanager
+    def read(
+        self, names: Sequence[str], job: Callable[..., BlockFigures], *arguments: Any, plans: Sequence[ReadPlan] = ()
+    ) -> Iterator["Portfolio"]:
+        """With those columns, and the figures of `job(block, *arguments)`, which may read by further `plans`."""
+        progress("Reading the book")
+        dated, every = list(filter(self.holds_dates, names)), [self.whole, *self.perils.values(), *plans]
+        rated = dict.fromkeys(self._columns(lambda term: term.reads_numbers), True)
+        rated |= dict.fromkeys(self._columns(lambda term: not term.reads_numbers), False)
+        with working() as workers:
+            cells = workers.load(pieces_for(every, self.extract, more=names, dated=dated))
+            columns = columns_of(cells, names, dated, rated, self.extract.spec.decimal)
+            blocks = cells.map(_block, self.whole, self.perils, columns, job, arguments)
+            del cells
+            faults, tally, rows = blocks.total(lambda each: (each.faults, each.tally, len(each.columns))) or ({}, 0, 0)
+            raise_faults(faults)
+            if not rows:
+                raise RatefitError(f"{self.extract.name}: there are no rows to price. Check the file, and any --where.")
+            matches = blocks.reduce_remote(lambda each: each.matches)
+            yield Portfolio(
+                blocks.map(lambda each: each.columns), columns, tally, bool(self.whole.roles.policy), matches
+            )
+
+    def _columns(self, wanted: Callable[[Any], bool]) -> set[str]:
+        terms = (term for plan in (self.whole, *self.perils.values()) for term in plan.variables.values())
+        return {as_headed(self.extract.header, term.column) for term in terms if wanted(term)}
+
+
+class Portfolio(NamedTuple):
+    rows: Partitions[pd.DataFrame]
+    columns: Mapping[str, GroupingColumn]
+    tally: Any
+    has_policies: bool
+    matches: Remote[Any]
+
+    @property
+    def holds_cells(self) -> bool:
+        """Its rows are tariff cells, and not policies."""
+        weight, years = self.rows.total(lambda rows: (rows["weight"].sum(), (rows["weight"] * rows["years"]).sum()))
+        return bool(years > CELL_YEARS * weight)
+
+    def grouping(self, name: str, bands: int = 10) -> Grouping:
+        return Grouping.of(self.rows, f"column {name}", self.columns[name], bands)
+
+    def has_few(self, name: str, most: float) -> bool:
+        """Groups. A column of labels may have as many as there are rows."""
+        if self.columns[name].holds != "labels":
+            return True
+        return compute(len, self.rows.reduce_remote(labels_of, f"column {name}")) <= most
+
+    def sums(self, grouping: Grouping, names: Sequence[str]) -> pd.DataFrame:
+        """Of some columns times the rows' weight, for each group that has rows."""
+        rows, *sums = self.rows.total(_sums, grouping, names)
+        table = pd.DataFrame({"level": grouping.labels, **dict(zip(names, sums, strict=True))})
+        return pd.DataFrame(table[rows > 0])
+
+    def total(self, *names: str) -> Array:
+        return np.asarray(self.rows.total(lambda rows: rows["weight"].to_numpy() @ rows[list(names)].to_numpy()))
+
+    def changed(self, change: Callable[..., pd.DataFrame], *arguments: Any) -> "Portfolio":
+        return self._replace(rows=self.rows.map(change, *arguments))
+
+    def by_policy(self) -> "Portfolio":
+        """With each policy's rows in one block."""
+        if not self.has_policies:
+            return self
+        buckets = min(-(-self.rows.total(len) // BLOCK_ROWS), 64)
+        return self._replace(rows=self.rows.regroup(_split, lambda parts: pd.concat(parts, ignore_index=True), buckets))
+
+
+def _split(rows: pd.DataFrame, buckets: int) -> list[pd.DataFrame]:
+    bucket = rows["policy"].to_numpy() % np.uint64(buckets)
+    return [pd.DataFrame(rows[bucket == each]) for each in range(buckets)]
+
+
+def _block(
+    cells: Cells,
+    plan: ReadPlan,
+    perils: Mapping[str, ReadPlan],
+    columns: Mapping[str, GroupingColumn],
+    job: Callable[..., BlockFigures],
+    arguments: Sequence[Any],
+) -> BlockFigures:
+    whole = check(cells, plan)
+    checked = {name: whole if own is plan else check(cells, own, whole.kept) for name, own in perils.items()}
+    claims, cost = np.zeros((2, len(cells)))
+    for each in checked.values():
+        claims += np.where(each.kept, each.claims, 0.0)
+        cost += sum_by(each.costs.row, each.costs.amount, len(cells)) if each.costs else 0.0
+    years = whole.exposure / plan.roles.exposure_per_year
+    own = {"exposure": whole.exposure, "years": years, "weight": whole.weight, "size": whole.weight * years}
+    own |= {"claims": claims, "cost": cost, "row": row_numbers(cells)}
+    if whole.policy is not None:
+        own["policy"] = pd.util.hash_array(whole.policy.to_numpy(zero_copy_only=False))
+    figures = job(PortfolioBlock(cells, whole, checked, columns), *arguments)
+    read = {f"column {name}": column.read(cells) for name, column in columns.items()}
+    kept = np.all([whole.kept, *(each.accounted for name, each in checked.items() if name)], axis=0)
+    rows = pd.DataFrame({**own, **read, **figures.columns})[kept].reset_index(drop=True)
+    return BlockFigures(rows, whole.faults | (figures.faults or {}), figures.tally, figures.matches)
+
+
+def _sums(rows: pd.DataFrame, grouping: Grouping, names: Sequence[str]) -> Array:
+    codes, weight = grouping.codes(rows), rows["weight"].to_numpy()
+    columns = [np.ones(len(rows)), *(weight * rows[name].to_numpy() for name in names)]
+    return np.array([sum_by(codes, each, len(grouping.labels)) for each in columns])

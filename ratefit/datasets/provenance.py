@@ -1,0 +1,134 @@
+"""Where a run's records came from, so that they can be read again."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ratefit.data.checks.tags import Tag
+from ratefit.data.dataset import Dataset
+from ratefit.datasets.sources import DataOverrides, frame_fingerprint, frame_of
+from ratefit.datasets.training import DataSources, TrainingData
+from ratefit.errors import RatefitError, counted
+from ratefit.families.base import Family
+from ratefit.io.files import find_files, fingerprints
+from ratefit.io.spec import READING_KEYS, DataSpec
+from ratefit.messages import warn
+from ratefit.parallel.context import current, working
+from ratefit.terms.base import Term
+
+
+@dataclass(frozen=True)
+class Source:
+    """The policies, or the claims file."""
+
+    argument: str  # by which Python gives it as a DataFrame
+    facts: Mapping[str, Any]
+    keys: Mapping[str, Any]
+    run_folder: Path | None
+    frame: pd.DataFrame | None
+
+    @cached_property
+    def folder(self) -> Path | None:
+        """What its path is relative to: as it lay from the run, or where it was if the run has moved."""
+        if self.facts["folder"] and self.run_folder:
+            moved: Path = (self.run_folder.resolve() / self.facts["folder_from_run"]).resolve()
+            with suppress(RatefitError):
+                find_files(DataSpec(self.keys["path"], folder=moved))
+                return moved
+        return Path(self.facts["folder"]) if self.facts["folder"] else None
+
+    @property
+    def spec(self) -> DataSpec:
+        own = {key: value for key, value in self.keys.items() if key in ("path", "missing", *READING_KEYS)}
+        return DataSpec.of(own, self.folder or Path())
+
+    def given_frame(self) -> pd.DataFrame | None:
+        """Its DataFrame, if it was one."""
+        if self.folder is None and self.frame is None:
+            raise RatefitError(
+                "This run was fitted to a DataFrame, and this command needs its records.\n"
+                f"In Python, pass them again: ratefit.load(folder, {self.argument}=frame)."
+            )
+        return None if self.folder else self.frame
+
+    def unchanged(self) -> pd.DataFrame | None:
+        frame = self.given_frame()
+        try:
+            current = fingerprints(find_files(self.spec)) if frame is None else [frame_fingerprint(frame)]
+        except RatefitError as error:
+            raise RatefitError(
+                f"This command reads the run's data again, which has moved or changed.\n{error}"
+            ) from None
+        if self.facts["fingerprint"] not in current:
+            raise RatefitError(
+                f"The data ({self.spec.path if self.folder else 'the DataFrame'}) has changed since the fit, so the "
+                "run no longer describes it.\nRun `ratefit fit` again, or restore the data."
+            )
+        return frame
+
+
+@dataclass(frozen=True)
+class Provenance:
+    record: Mapping[str, Any]  # run.json
+    run_folder: Path | None
+    families: Sequence[Family]
+    frames: DataOverrides
+    terms: Mapping[str, Term]
+
+    @cached_property
+    def sources(self) -> dict[str, Source]:
+        """By their keys in run.json."""
+        own = (("data", "data", self.frames.data), ("claims_file", "claims", self.frames.claims))
+        return {
+            name: Source(name, self.record[name], self.record["config"][key], self.run_folder, frame_of(frame))
+            for name, key, frame in own
+            if name in self.record
+        }
+
+    @property
+    def spec(self) -> DataSpec:
+        return self.sources["data"].spec
+
+    @property
+    def claims(self) -> Source | None:
+        return self.sources.get("claims_file")
+
+    def opened(self) -> DataSources:
+        """The files, if they have not changed."""
+        from ratefit.config.load import read_config
+
+        config = read_config(self.record["config"], self.families, self.record.get("group_files", {}))
+        config = config.of_peril(self.record["peril"]) if config.of_peril else config
+        config = replace(config, data=self.spec, claims_data=self.claims.spec if self.claims else None)
+        return DataSources(
+            config,
+            DataOverrides(*(each.unchanged() for each in self.sources.values())),
+            self.record["data"]["fingerprint"],
+        )
+
+    @contextmanager
+    def read(self, unfitted: bool = False, tag: Tag | None = None) -> Iterator[TrainingData]:
+        with working():
+            yield self.training(unfitted, tag)
+
+    def training(self, unfitted: bool = False, tag: Tag | None = None) -> TrainingData:
+        """Within a job that is `working`. They are in the run's own terms, as a later ratefit may learn others."""
+        training = self.opened().read(current().load, self.terms, unfitted, tag)
+        then, now = self.record["data"], training.dataset
+        if now.rows != then["rows_used"] or not np.allclose(
+            [now.response, now.exposure], [then["claims"], then["exposure"]], 1e-6
+        ):
+            found = f"{counted(now.rows, 'row')} with {counted(now.response, 'claim')}"
+            warn([f"An earlier ratefit misread the data of this run, which is {found}. Run `ratefit fit` again."])
+        return training
+
+    @contextmanager
+    def records(self) -> Iterator[Dataset]:
+        with self.read() as training:
+            yield training.dataset

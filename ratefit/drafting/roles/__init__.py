@@ -1,0 +1,1 @@
+"""The columns of claims, exposure and cost are chosen here for a draft."""

@@ -1,0 +1,1 @@
+"""The rating variables of a draft are chosen and declared here."""

@@ -1,1 +1,0 @@
-"""From records and a specification to a fitted model. Nothing here prints or reads a file."""

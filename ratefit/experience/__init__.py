@@ -1,0 +1,1 @@
+"""Experience rating: bonus-malus tables and scales, and each policy's own factor."""

@@ -1,0 +1,166 @@
+"""Bayesian premiums by years observed and claims made."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ratefit import limits
+from ratefit.arrays import Z_95, Array
+from ratefit.data.records import Covariates
+from ratefit.data.roles import CELL_YEARS
+from ratefit.errors import RatefitError, check_within, listed, quoted
+from ratefit.experience.double_counting import charged_twice
+from ratefit.families.base import Family
+from ratefit.glm.result import FittedModel
+from ratefit.messages import log, warn
+from ratefit.tariff.fitted import FittedTariff
+from ratefit.tariff.model_choice import Tariffs, left_out, model_warnings, named
+from ratefit.tariff.tables.classes import MOST_CLASSES, ClassColumns, Classes, Reader, choose_classes, parse_classes
+
+_STEPS = (1, 0, 0.5, 2, 3, 4, 6, 9, 14, -0.5, -1, -2, -4, -8)  # of the dispersion's predictor, the likeliest first
+
+
+def bonus_malus(
+    run: Tariffs,
+    premiums: pd.DataFrame,
+    records: Reader,
+    years: int,
+    claims: int,
+    names: Sequence[str],
+    given: Mapping[str, list[str]],
+) -> pd.DataFrame:
+    check_within("years", years, 0, limits.YEARS, whole=True)
+    check_within("claims", claims, 0, limits.TABLE_CLAIMS, whole=True)
+    tariffs = named(run, names, risk_level=True)
+    columns = ClassColumns(run.values())
+    wanted = parse_classes(given, columns.variables)
+    observed = [columns.read(tariff, premiums) for tariff in tariffs]
+    chosen = [choose_classes(tariff, own, wanted, records) for tariff, own in zip(tariffs, observed, strict=True)]
+    rows = sum(len(each.risks) for each in chosen) * (1 + years * (claims + 1))
+    if rows > limits.TABLE_ROWS:
+        raise RatefitError(
+            f"The table would have {rows:,} rows, past the limit of {limits.TABLE_ROWS:,}.\n"
+            "Ask for fewer --years or --claims, or narrow it with --class or --model."
+        )
+
+    warn(
+        [
+            *(() if names else left_out(run, True)),
+            *model_warnings(model for tariff in tariffs for model in tariff.models),
+        ]
+    )
+    warn(cautions(tariffs))
+    for tariff in tariffs:
+        layout = tariff.model.layouts.get("dispersion")
+        names = [name for effect in (layout.effects if layout else ()) for name in effect.key if name in tariff.rated]
+        if loose := [
+            quoted(name) for name in dict.fromkeys(names) if tariff.rated[name].penalised and name not in wanted
+        ]:
+            effect = "so the indices are for its base level or collective. Name another with --class."
+            log.warning("%s: the dispersion depends on %s, %s", tariff.name, listed(loose), effect)
+    if not wanted and (most := max(len(each.risks) for each in observed)) > MOST_CLASSES:
+        advice = "Choose others with --class."
+        log.warning("The table has the %d classes with most exposure, of %s. %s", MOST_CLASSES, f"{most:,}", advice)
+    tables = [bonus_malus_table(*each, years, claims, columns) for each in zip(tariffs, chosen, strict=True)]
+    return pd.concat(tables, ignore_index=True)
+
+
+def posterior_mean(family: Family, claims: Array, log_mean: Array, *others: Array) -> Array:
+    """E[z | claims] = (K + 1) P(K + 1) / (mean P(K)): as accurate as the probabilities, however heavy the tail."""
+    if not others:
+        return np.ones(len(claims))
+    predictors = family.clip(log_mean, *others)
+    ratio = family.log_probability(claims + 1, *predictors) - family.log_probability(claims, *predictors)
+    return np.asarray((claims + 1) * np.exp(ratio - predictors[0]))
+
+
+def cautions(tariffs: Iterable[FittedTariff]) -> list[str]:
+    """For any experience rating under these tariffs."""
+    found = (
+        each
+        for tariff in tariffs
+        for each in (_of_cells(tariff.model), tariff.model.family.law and charged_twice(tariff))
+    )
+    return [each for each in dict.fromkeys(found) if isinstance(each, str)]
+
+
+def _of_cells(model: FittedModel) -> str | None:
+    years = model.statistics.exposure / model.statistics.n / model.roles.exposure_per_year
+    if years <= CELL_YEARS or not model.family.parameters:
+        return None
+    return (
+        f"A record holds {years:,.0f} policy-years on average. Fitted to tariff cells, the dispersion measures "
+        "differences between cells, not between policyholders, so these bonus-malus figures understate what claims "
+        "say about a driver. If exposure is in days or months, set `exposure_per_year`."
+    )
+
+
+def bonus_malus_table(
+    tariff: FittedTariff, classes: Classes, years: int, claims: int, columns: ClassColumns
+) -> pd.DataFrame:
+    year, count = np.divmod(np.arange(claims, (years + 1) * (claims + 1)), claims + 1)
+    count[0] = 0  # year 0 has the one row, for no claims
+    model, cells, risks = tariff.model, len(year), classes.risks
+    log_rate, others = np.log(classes.frequency), model.predictors(risks)[1:]
+    row, year, count = np.repeat(np.arange(len(risks)), cells), np.tile(year, len(risks)), np.tile(count, len(risks))
+
+    known = np.asarray(~np.isnan([log_rate, *others]).any(axis=0))
+    left = tariff.level_after(year) / tariff.rebalance_factor
+    factors = np.tile(np.where(known[row], 1.0, np.nan), (3, 1))  # each with its lower and upper limit
+    if others:
+        factors[1:, np.isinf(others[0])[row] & (year > 0)] = np.nan
+        live = np.flatnonzero((known & np.isfinite(others[0]))[row] & (year > 0))
+        log_mean, covariances = log_rate[row[live]] + np.log(year[live] * left[live]), _class_covariances(tariff, risks)
+        factors[:, live] = _with_limits(
+            model.family, count[live], log_mean, others[0][row[live]], covariances[:, row[live]]
+        )
+    figures = dict(zip(("premium_index", "lower", "upper"), 100 * factors * left, strict=True))
+    premium = classes.premium[row] * factors[0] * left
+    return pd.DataFrame(
+        columns.write(tariff, risks, cells) | {"years": year, "claims": count, **figures, "premium": premium}
+    )
+
+
+def _with_limits(family: Family, claims: Array, log_mean: Array, dispersion: Array, covariances: Array) -> Array:
+    """By the delta method on the log of the index, cut back to the values that the index can take."""
+    predictors = family.clip(log_mean, dispersion)
+    before, after = (family.derivatives(claims + extra, *predictors) for extra in (0.0, 1.0))
+    factor = (claims + 1) * np.exp(after.log_probability - before.log_probability - predictors[0])
+    a, b = after.score[0] - before.score[0] - 1, after.score[1] - before.score[1]
+    by_rate, between, by_dispersion = covariances
+    margin = Z_95 * np.sqrt(np.maximum(a * a * by_rate + 2 * a * b * between + b * b * by_dispersion, 0))
+    limits, rate_margin = [], Z_95 * np.sqrt(np.maximum(by_rate, 0))
+    with np.errstate(all="ignore"):
+        for side, further in ((-1, np.fmin), (1, np.fmax)):
+            # The index falls as the rate rises, and is 1 where there is no dispersion. Other values are searched for.
+            limit, reached = factor * np.exp(side * margin), further(factor, 1.0)
+            rows = np.flatnonzero((claims > 0) | (side < 0))
+            for step in _STEPS:
+                rows = rows[side * (limit - reached)[rows] > 0]
+                moved = dispersion[rows] + step * np.where(side * b[rows] < 0, -1, 1)
+                index = posterior_mean(family, claims[rows], (log_mean - side * rate_margin)[rows], moved)
+                reached[rows] = further(reached[rows], index)
+            limits.append(np.where(side * (limit - reached) > 0, reached, limit))
+    return np.array([factor, *limits])
+
+
+def _class_covariances(tariff: FittedTariff, risks: Covariates) -> Array:
+    """For each class: the variance of its log rate, the covariance with its dispersion, and that one's variance."""
+    model, (gradient, variance) = tariff.model, tariff.level_error
+    log_rate, with_level, result = (
+        model.predictors(risks)[0],
+        model.covariance_with(gradient),
+        np.empty((3, len(risks))),
+    )
+    for start in range(0, len(log_rate), 1000):
+        rows = slice(start, start + 1000)
+        x, z = (model.rows(*each) for each in zip(model.designs(risks.take(rows)), model.layouts, strict=True))
+        x = x * model.link.slope(log_rate[rows, None])
+        result[:, rows] = [model.covariances(*pair) for pair in ((x, x), (x, z), (z, z))]
+        result[:2, rows] += 2 * x @ with_level, z @ with_level
+    result[0] += gradient @ with_level + np.nan_to_num(variance)
+    # A moment fit does not know its dispersion's variance, and a fit with no covariance knows none.
+    unknown = [np.isnan(model.own_variances[part]).any() for part in model.slices]
+    result[np.array([unknown[0], any(unknown), any(unknown)])] = np.nan
+    return result

@@ -1,0 +1,129 @@
+"""Each policyholder's own experience factor: the mean of their risk level, given their history."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ratefit.arrays import Array
+from ratefit.data.dataset import Dataset
+from ratefit.data.records import Records
+from ratefit.experience.bonus_malus import posterior_mean
+from ratefit.glm.likelihood.block import Block
+from ratefit.glm.result import FittedModel
+from ratefit.parallel.context import submit
+from ratefit.parallel.partitions import Partitions, Remote
+from ratefit.tariff.fitted import BALANCE_WARNING, FittedTariff
+
+_HALF_LIVES = (0.25, 1e4)  # years. With a shorter one, a day of history would show in the price.
+
+
+class Past(NamedTuple):
+    """An entry for each policy."""
+
+    claims: Array
+    expected: Array  # by the fit itself; NaN if some row has no rate
+    years: Array
+    dispersion: Array  # its predictor
+
+    def factors(self, tariff: FittedTariff) -> Array:
+        """What multiplies each policy's a priori premium."""
+        family, level = tariff.model.family, tariff.level_after(self.years)
+        factor, rows = np.full(len(level), np.nan), ~np.isnan(self.expected)
+        others = [self.dispersion[rows]] * len(family.parameters)
+        factor[rows] = posterior_mean(family, self.claims[rows], np.log(self.expected * level)[rows], *others)
+        return np.asarray(factor * level / tariff.rebalance_factor)
+
+
+@dataclass(frozen=True)
+class Histories:
+    tariff: FittedTariff
+    policies: pd.Index
+    past: Past
+
+    @classmethod
+    def of(cls, tariff: FittedTariff, history: Partitions[Records]) -> Remote["Histories"]:
+        """`history` must have its rows together by policy."""
+
+        def joined(blocks: list[list[Array]]) -> "Histories":
+            policies, *columns = map(np.concatenate, zip(*blocks, strict=True))
+            return cls(tariff, pd.Index(policies), Past(*columns))
+
+        return submit(joined, history.reduce_remote(_named, tariff.model))
+
+    def find(self, records: Records) -> Array:
+        """Each row's history, or -1 for a newcomer."""
+        assert records.policy_ids is not None
+        return np.asarray(self.policies.get_indexer(records.policy_ids.to_numpy(zero_copy_only=False))[records.policy])
+
+    def but_for_zeros(self, records: Records, rows: Array) -> int:
+        """How many of these rows have a history under a number with more or fewer leading zeros."""
+        assert records.policy_ids is not None and records.policy is not None
+        new = records.policy_ids.take(records.policy[rows])
+        return int(pc.is_in(pc.utf8_ltrim(new, "0"), self._unpadded).true_count) if len(new) else 0
+
+    @cached_property
+    def _unpadded(self) -> pa.Array:
+        return pc.utf8_ltrim(pa.array(self.policies.to_numpy(object), pa.string()), "0")
+
+    def take(self, found: Array) -> Past:
+        return Past(*(column[found] for column in self.past))
+
+    def factors(self, found: Array) -> Array:
+        factor = np.ones(len(found))
+        factor[found >= 0] = self.take(found[found >= 0]).factors(self.tariff)
+        return factor
+
+
+def with_half_life(tariff: FittedTariff, dataset: Dataset) -> FittedTariff:
+    """The rebalancing fades with a history, as slowly as keeps the fitted policies' total near their claims.
+
+    Where a few large policies made the fit's imbalance, their own histories mend it, and the many small ones would
+    still carry a factor that they never earned.
+    """
+    law = tariff.model.family.law
+    if tariff.rebalance_factor == 1 or not dataset.roles.policy or not law or not law.is_loaded:
+        return tariff
+    policies = dataset.blocks.map(lambda records, model: (_past(records, model), records.unit_weight()), tariff.model)
+
+    def balance(half_life: float) -> float:
+        return policies.total(_rated_claims, replace(tariff, half_life=half_life)) / dataset.response
+
+    if abs((unfaded := balance(np.inf)) - 1) <= BALANCE_WARNING:
+        return tariff
+    wanted, (short, long) = 1 + np.copysign(BALANCE_WARNING, unfaded - 1), map(balance, _HALF_LIVES)
+    if (short - wanted) * (long - wanted) <= 0:
+        from scipy.optimize import brentq
+
+        found = brentq(lambda log: balance(np.exp(log)) - wanted, *np.log(_HALF_LIVES), xtol=1e-9)
+        return replace(tariff, half_life=float(np.exp(found)))
+    half_life, best = min((_HALF_LIVES[0], short), (np.inf, unfaded), key=lambda each: abs(each[1] - 1))
+    warning = f"with their histories, the fitted policies are rated at {best:.3g} times their actual claims."
+    return replace(tariff, half_life=half_life).warned([warning] * bool(abs(best - 1) > 1.5 * BALANCE_WARNING))
+
+
+def _rated_claims(policies: tuple[Past, Array], tariff: FittedTariff) -> float:
+    past, weight = policies
+    return float(np.nansum(weight * past.expected * past.factors(tariff)) * tariff.rebalance_factor)
+
+
+def _named(records: Records, model: FittedModel) -> list[list[Array]]:
+    assert records.policy_ids is not None
+    return [[records.policy_ids.to_numpy(zero_copy_only=False), *_past(records, model)]]
+
+
+def _past(records: Records, model: FittedModel) -> Past:
+    records = replace(records, risks=records.risks.completed(model.variables))
+    block = Block(records, model)
+    log_rate, *others = model.predictors(records.risks, block.designs)
+    unknown = np.isnan([log_rate, *others]).any(axis=0)
+    expected = records.by_unit(np.where(unknown, np.nan, np.exp(log_rate)) * records.size(model.offset))
+    # As in a panel fit, a policy's dispersion predictor is the exposure-weighted mean of its rows'.
+    dispersion = block.row_predictors(model.coefficients)[1] if others else 0.0
+    exposure = records.by_unit(records.exposure)
+    pooled = records.by_unit(records.exposure * dispersion) / exposure
+    return Past(records.by_unit(records.response), expected, exposure / model.roles.exposure_per_year, pooled)

@@ -1,0 +1,1 @@
+"""The distributions of the cost of a claim."""

@@ -1,0 +1,1 @@
+"""Covariances, overdispersion and contrasts of a fitted model."""

@@ -1,0 +1,1 @@
+"""The penalised log-likelihood of a model on a dataset, with its gradient and Hessian."""

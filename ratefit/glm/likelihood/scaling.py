@@ -1,0 +1,91 @@
+"""Conditioning a layout's columns for the solver: centring and scaling slopes, and finding aliased columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.records import Records
+from ratefit.design.layout import Layout
+from ratefit.design.matrix import Design, Scaling
+from ratefit.glm.linalg.null_space import independent
+from ratefit.parallel.partitions import Partitions
+
+
+class Columns(NamedTuple):
+    scaling: Scaling
+    aliased: Array
+    relations: Array  # a column per aliased coefficient: a combination of scaled columns that is zero in the data
+    response: Array  # X'y
+
+    def unscale(self, scaled: Array) -> Array:
+        """Coefficients of the scaled columns to coefficients of the columns as written, along the first axis."""
+        result = (scaled.T / self.scaling.scale).T
+        result[0] -= self.scaling.centre @ result
+        return np.asarray(result)
+
+    def of(self, kept: Array) -> "Columns":
+        return self._replace(scaling=self.scaling.of(kept))
+
+    def rescale(self, coefficients: Array) -> Array:
+        result = (coefficients.T * self.scaling.scale).T
+        result[0] += self.scaling.centre @ coefficients
+        return np.asarray(result)
+
+
+def condition(layout: Layout, free: Array, blocks: Partitions[Records]) -> Columns:
+    """A penalty tells its own columns apart, whatever the records say, so only the others can be aliased."""
+    scaling, plain = _scaling(layout, bool(free[0]), blocks), ~layout.penalised
+    gram, totals = blocks.total(_products, layout.plain, scaling.of(plain))
+    kept = independent(gram, free[plain])
+    lost = free[plain] & ~kept
+    aliased, relations, response = (
+        np.zeros(layout.size, bool),
+        np.zeros((layout.size, lost.sum())),
+        np.zeros(layout.size),
+    )
+    aliased[plain], response[plain] = lost, totals
+    if lost.any():
+        relations[aliased] = np.eye(lost.sum())
+        relations[np.flatnonzero(plain)[kept]] = -np.linalg.solve(gram[np.ix_(kept, kept)], gram[np.ix_(kept, lost)])
+    return Columns(scaling, aliased, relations, response)
+
+
+def _products(records: Records, layout: Layout, scaling: Scaling) -> tuple[Array, Array]:
+    design = Design(layout, records.risks, scaling)
+    return design.cross(np.ones(len(records)), design), design.totals(records.response)
+
+
+def _scaling(layout: Layout, has_intercept: bool, blocks: Partitions[Records]) -> Scaling:
+    scaling = Scaling(np.zeros(layout.size), np.ones(layout.size))
+    if all(effect.is_table for effect in layout.effects):
+        return scaling
+    moments = blocks.total(_moments, layout)
+    for effect in layout.effects:
+        for column in range(effect.first, effect.first + effect.width) if not effect.is_table and effect.size else ():
+            rows, means, variances = np.array(moments[column]).T
+            mean = np.average(means, weights=rows)
+            spread = np.sqrt(np.average(variances + (means - mean) ** 2, weights=rows))
+            columns = slice(column, effect.columns.stop, effect.width)
+            # Centring is harmless only where a free intercept takes up the shift. A constant stays whole, to be
+            # found aliased.
+            if has_intercept and not effect.factors and spread > 1e-12 * abs(mean):
+                scaling.centre[columns], scaling.scale[columns] = mean, spread
+            else:
+                scaling.scale[columns] = np.hypot(mean, spread) or 1.0
+    return scaling
+
+
+def _moments(records: Records, layout: Layout) -> dict[int, list[tuple[float, float, float]]]:
+    return {
+        column: [(float(records.weight.sum()), *_mean_and_variance(values, records.weight))]
+        for effect in layout.effects
+        if not effect.is_table and effect.size and len(records)
+        for column, values in enumerate(effect.covariates(records.risks), effect.first)
+        if values is not None
+    }
+
+
+def _mean_and_variance(values: Array, weight: Array) -> tuple[float, float]:
+    mean = np.average(values, weights=weight)
+    return float(mean), float(np.average((values - mean) ** 2, weights=weight))

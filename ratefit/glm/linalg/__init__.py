@@ -1,0 +1,1 @@
+"""Linear algebra on information matrices. Nothing here knows of records or models."""

@@ -1,0 +1,75 @@
+"""The EM algorithm of Tzougas (2020, 2022), with quasi-Newton acceleration (Jamshidian and Jennrich 1997).
+
+The papers' M-step is one Newton step for each set of coefficients on the expected complete-data likelihood. That
+step is the metric here, and the last few steps teach it the information that is missing.
+"""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.glm.likelihood.information import complete
+from ratefit.glm.likelihood.objective import Objective
+from ratefit.glm.linalg.hessian import HessianFactor
+from ratefit.glm.optimise.newton import newton
+from ratefit.glm.optimise.solution import End, Solution, line_search
+
+_MEMORY = 40
+_CLOSE = 1e-6  # a Newton decrement at which EM has done its work
+
+
+def em(objective: Objective, start: Array, max_iterations: int, tolerance: float) -> Solution:
+    """EM's small steps prove nothing, so the verdict, and any last digits, come from Louis's information."""
+    solution = expectation_maximisation(objective, start, max_iterations)
+    if solution.end in (End.BAD_START, End.OUT_OF_ITERATIONS):
+        return solution
+    verdict = newton(objective, solution.coefficients, max_iterations - solution.iterations, tolerance)
+    return replace(verdict, iterations=solution.iterations + verdict.iterations)
+
+
+def expectation_maximisation(objective: Objective, start: Array, max_iterations: int) -> Solution:
+    at, sums = start, objective(start, complete)
+    if sums.value == -np.inf:
+        return Solution.of(objective, End.BAD_START, at, sums, 0)
+    memory: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+    close = max(_CLOSE * objective.unit, 10 * objective.rounding(sums))
+    for iteration in range(max_iterations):
+        step = _accelerated(objective.curvature(sums), sums.gradient, memory)
+        step *= 2 / max(np.abs(step).max(initial=0), 2)
+        if sums.gradient @ step < close / 100:
+            louis = objective(at)
+            if louis.gradient @ objective.curvature(louis).solve(louis.gradient) < close:
+                return Solution.of(objective, End.MAXIMUM, at, sums, iteration)
+        # No slack: the likelihood never falls.
+        found = line_search(objective, at, sums, step, complete, slack=0.0)
+        if found is None or found[1].value == sums.value:
+            if not memory:
+                return Solution.of(objective, End.STALLED, at, sums, iteration)
+            memory.clear()
+            continue
+        moved, turned = step * found[2], sums.gradient - found[1].gradient
+        if moved @ turned > 0:
+            memory.append((moved, turned))
+        elif found[2] == 1:
+            # The likelihood is convex here, where nothing can be learned and plain EM creeps. Stride out instead.
+            for doubling in range(1, 20):
+                further = at + objective.from_free(step * 2**doubling)
+                if np.abs(further - at).max() > 2 or (trial := objective(further, complete)).value <= found[1].value:
+                    break
+                found = (further, trial, 1.0)
+        at, sums, _ = found
+    return Solution.of(objective, End.OUT_OF_ITERATIONS, at, sums, max_iterations)
+
+
+def _accelerated(m_step: HessianFactor, gradient: Array, memory: deque[tuple[Array, Array]]) -> Array:
+    """The two-loop recursion of limited-memory BFGS, around the M-step. With no memory, it is the M-step."""
+    shares = []
+    for moved, turned in reversed(memory):
+        shares.append(moved @ gradient / (moved @ turned))
+        gradient = gradient - shares[-1] * turned
+    step = m_step.solve(gradient)
+    for (moved, turned), share in zip(memory, reversed(shares), strict=True):
+        step = step + moved * (share - turned @ step / (moved @ turned))
+    return step

@@ -1,0 +1,1 @@
+"""The variances of penalised terms, estimated by marginal likelihood (REML)."""

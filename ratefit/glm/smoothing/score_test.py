@@ -1,0 +1,120 @@
+"""What a further table would add to a fitted model, judged from its score and information, with no refit."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.design.effect import Effect
+from ratefit.design.layout import Layout
+from ratefit.design.matrix import Design
+from ratefit.glm.inference.overdispersion import excess_between_units
+from ratefit.glm.likelihood.block import Block
+from ratefit.glm.likelihood.gram import HessianWeights
+from ratefit.glm.likelihood.information import InformationKind, expected, observed
+from ratefit.glm.likelihood.objective import Objective
+from ratefit.glm.likelihood.penalty import Penalised, VarianceComponents
+from ratefit.glm.optimise.workspace import Workspace
+from ratefit.glm.result import FittedModel
+from ratefit.glm.smoothing.marginal_likelihood import Posterior, maximise_marginal_likelihood
+from ratefit.glm.smoothing.quadratic import Quadratic
+from ratefit.glm.smoothing.reml import SKETCHY, posterior_at
+
+_Derived = tuple[Block, list[Array], HessianWeights]
+
+
+class ScreenedTerm(NamedTuple):
+    log_marginal_likelihood: float
+    estimate: VarianceComponents  # at which it has that
+    hessian: Callable[[], Array] | None = None  # of the model with the table at its end, if that is at hand
+
+
+class ScoreScreen:
+    def __init__(self, model: FittedModel, workspace: Workspace, parameter: str) -> None:
+        self._objective = Objective(model.without_covariance(), workspace, model.variance_components)
+        self._at, self._predictor = self._objective.scaled(model.coefficients), list(model.layouts).index(parameter)
+        self._excess = excess_between_units(self._objective, self._at)
+        if model.family.of_costs:
+            self._excess = max(self._excess, model.statistics.pearson_scale)
+        self._within = model.statistics.excess_variance if model.panel else 1.0
+
+    def gains(self, effects: list[Effect]) -> list[ScreenedTerm]:
+        """In evidence, of each penalised effect at its best strength. The model's own terms may adjust to it."""
+        if not (found := posterior_at(self._objective.restricted(stale=SKETCHY), self._at)):
+            return [ScreenedTerm(0.0, _alone(each).first_guess) for each in effects]
+        blocks = self._objective.blocks.map(_derived, self._at, found[1])
+        gains, model, best = list[ScreenedTerm](), self._objective.model, 0.0
+        hessian_is_cached = (
+            self._objective.dear and found[1] is observed and not model.family.parameters and not model.is_sparse.any()
+        )
+        dense = (
+            self._objective.restricted(stale=SKETCHY).unpenalised(self._at, observed).sums.hessian
+            if hessian_is_cached
+            else None
+        )
+        for effect in effects:
+            score, own, beside = blocks.total(_beside, self._predictor, effect)
+            gains.append(gain := self._gain(found[0], effect, score, own, beside))
+            if dense is not None and effect.is_table and gain.log_marginal_likelihood > best:
+                gains[-1], best = (
+                    gain._replace(hessian=partial(np.block, [[dense, beside], [beside.T, own]])),
+                    gain.log_marginal_likelihood,
+                )
+        return gains
+
+    def levels(self, effects: list[Effect]) -> list[tuple[Array, Array]]:
+        """Each coefficient's own score and information, as written, with all else held."""
+        blocks = self._objective.blocks.map(_derived, self._at, expected)
+        unit = 1.0 if self._predictor else self._objective.rate_unit
+        sums = (blocks.total(_own, self._predictor, each) for each in effects)
+        return [(score / unit / self._excess, -bend / unit**2 / self._excess) for score, bend in sums]
+
+    def _gain(self, posterior: Posterior, effect: Effect, score: Array, own: Array, beside: Array) -> ScreenedTerm:
+        assert effect.prior and effect.prior.basis is not None and posterior.quadratic.directions
+        basis = effect.prior.basis
+        if not effect.is_table:  # a slope may be in any unit
+            basis = basis * np.sqrt(self._objective.dataset.claims / max(-np.trace(own), 1e-300))
+        shared = posterior.quadratic.directions.gradient_to_free(beside @ basis)
+        information, excess = basis.T @ -own @ basis - posterior.gram(shared), self._excess * self._within
+        alone = _alone(effect)
+        quadratic = Quadratic((information + information.T) / 2 / excess, basis.T @ score / excess, [alone])
+        try:
+            best = maximise_marginal_likelihood(Posterior(quadratic, {alone.key: alone.first_guess}), 12, 1e-2)[0]
+        except np.linalg.LinAlgError:
+            return ScreenedTerm(0.0, alone.first_guess)
+        as_fitted = effect.is_table and excess == 1 and self._objective.dear
+        return ScreenedTerm(
+            max(best.log_marginal_likelihood, 0.0),
+            best.variance_components[alone.key] if as_fitted else alone.first_guess,
+        )
+
+
+def _alone(effect: Effect) -> Penalised:
+    assert effect.prior
+    return Penalised(("", "", 0), effect.prior, np.arange(effect.size))
+
+
+def _derived(block: Block, at: Array, kind: InformationKind) -> _Derived:
+    raw = block.row_predictors(at)
+    predictors = block.family.clip(*raw)
+    _, rows, second = block.derivatives(raw, predictors, observed, 0.0)
+    second = second if kind is observed else block.derivatives(raw, predictors, kind, 0.0)[2]
+    return block, [block.weigh(each) for each in rows.score], second
+
+
+def _beside(derived: _Derived, predictor: int, effect: Effect) -> tuple[Array, Array, Array]:
+    block, scores, second = derived
+    design = Design(Layout((effect,)), block.records.risks)
+    if second.by_policy:
+        own = block.products.between(second, predictor, sparse := design.sparse(), predictor, sparse).toarray()
+    else:
+        own = design.cross(second.by_row[predictor, predictor], design)
+    return design.totals(scores[predictor]), own, block.products.beside(second, predictor, design)
+
+
+def _own(derived: _Derived, predictor: int, effect: Effect) -> tuple[Array, Array]:
+    block, scores, second = derived
+    sparse = Design(Layout((effect,)), block.records.risks).sparse()
+    return scores[predictor] @ sparse, block.products.between(second, predictor, sparse, predictor, sparse).diagonal()

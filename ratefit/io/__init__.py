@@ -1,0 +1,1 @@
+"""Files and DataFrames are read here into blocks of cells."""

@@ -1,0 +1,1 @@
+"""Workbooks are read here."""

@@ -1,0 +1,1 @@
+"""Delimited text is read here, in any encoding and compression."""

@@ -1,1 +1,0 @@
-"""From a fitted model to relativities, premiums, bonus-malus tables, experience factors and ladders."""

@@ -1,0 +1,1 @@
+"""A rating plan is applied here to the rows of a file."""

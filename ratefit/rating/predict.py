@@ -1,0 +1,245 @@
+"""Pricing a file, a block at a time. A first pass checks every row, so that a fault stops it before any output."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ratefit.data.checks.file import Findings
+from ratefit.data.faults import Faults, raise_faults
+from ratefit.data.read_plan import ReadPlan, pieces_for
+from ratefit.data.scan import scan
+from ratefit.datasets.scoring import ScoringSource
+from ratefit.datasets.sources import Data
+from ratefit.errors import RatefitError, counted, quoted
+from ratefit.experience.history import Histories
+from ratefit.io.cells import Cells, unguarded
+from ratefit.io.parse.typed import as_text, is_numeric
+from ratefit.io.source import as_given
+from ratefit.messages import about, log, progress, warn
+from ratefit.parallel.context import compute, current, working
+from ratefit.parallel.partitions import Remote, add
+from ratefit.rating.peril_totals import premium_columns, summed
+from ratefit.rating.rater import EXPERIENCE, FIGURES, Rater, unseen_cells
+from ratefit.tariff.fitted import FittedTariff
+from ratefit.tariff.intervals import INTERVAL, limits, log_variance
+from ratefit.tariff.tables.classes import COST, free_names
+from ratefit.terms.base import Term
+
+
+class Offer(NamedTuple):
+    """What gives a row one premium: a tariff, or one for each peril."""
+
+    name: str
+    tariffs: Mapping[str, FittedTariff]  # by peril; without perils, under the empty name
+
+    @property
+    def variables(self) -> dict[str, Term]:
+        return {name: term for tariff in self.tariffs.values() for name, term in tariff.variables.items()}
+
+    @property
+    def in_money(self) -> bool:
+        """Whether the cost of claims is modelled."""
+        return all(tariff.cost for tariff in self.tariffs.values())
+
+    @property
+    def has_cost(self) -> bool:
+        """Without one, modelled or given, a premium is a number of claims."""
+        return all(tariff.cost or tariff.average_cost != 1 for tariff in self.tariffs.values())
+
+    @property
+    def has_controls(self) -> bool:
+        return any(term.control is not None for term in self.variables.values())
+
+
+class Predictions:
+    """Checked and ready. Each iteration reads the file again, and yields its rows with their prices in blocks.
+
+    Any cluster that it was made on stays connected for as long as it is in use.
+    """
+
+    path: Path | None = None  # where they were written
+
+    def __init__(
+        self, offers: Sequence[Offer], data: Data, history: Data | None, further: ScoringSource, intervals: bool = False
+    ) -> None:
+        tariffs = [tariff for offer in offers for tariff in offer.tariffs.values()]
+        if history is not None and not tariffs[0].model.roles.policy:
+            raise RatefitError(
+                "--history is matched to renewals by policy, and this run has none.\n"
+                "Name the column under `policy` in the config, and fit it again."
+            )
+        if history is None and further.claims is not None:
+            raise RatefitError("--claims-file gives the claims of a --history. Prices alone need none.")
+        self._workers = current()
+        self.extract = further.extract(data, pricing_plan(tariffs[0], history is not None))
+        self._raters = [
+            (offer.name, {peril: self._rater(each, history, further) for peril, each in offer.tariffs.items()})
+            for offer in offers
+        ]
+        plans = [each.plan for _, own in self._raters for each in own.values()]
+        labels = {each.column for plan in plans for each in plan.variables.values() if not each.reads_numbers}
+        self._numeric = {name for plan in plans for name in plan.number_columns} - labels
+        self.rows = sum(max(map(self._check, own.values())) for _, own in self._raters)
+        warn(dict.fromkeys([*self.extract.warnings, *(_doubts(tariffs) if intervals else ())]))
+        own = ["model", *FIGURES, *(EXPERIENCE if history is not None else ()), *(COST if tariffs[0].cost else ())]
+        own += premium_columns(filter(None, offers[0].tariffs))
+        own += INTERVAL * intervals
+        self._intervals = intervals
+        titles = [title or f"column_{position}" for position, title in enumerate(self.extract.header, 1)]
+        self.columns = [*free_names(titles, (*own, *EXPERIENCE)), *own]
+
+    def __iter__(self) -> Iterator[pa.Table]:
+        return self.parts(typed=False)
+
+    def parts(self, typed: bool) -> Iterator[pa.Table]:
+        """With `typed`, a column keeps the type that it came with, and text that was read as numbers becomes numbers.
+
+        Without, all but numbers are text, and only numbers with a decimal comma are rewritten.
+        """
+        numeric = {self.extract.sources[0].positions(name)[0]: name for name in self._numeric}
+        for label, raters in self._raters:
+            form = _Form(label, self.columns, len(self.extract.header), numeric, typed, self._intervals)
+            pieces = pieces_for([each.plan for each in raters.values()], self.extract, whole=True)
+            yield from self._workers.stream(pieces, _part, raters, form)
+
+    def frame(self, data: Data) -> pd.DataFrame:
+        """All at once. A DataFrame's own columns and index come back untouched."""
+        if not isinstance(data, pd.DataFrame):
+            parts: list[pd.DataFrame] = list(map(_to_pandas, self.parts(typed=True)))
+            return pd.concat(parts, ignore_index=True)
+        given = data.shape[1]
+        prices = pa.concat_tables(part.select(range(given, part.num_columns)) for part in self).to_pandas()
+        rows = pd.concat([data.set_axis(self.columns[:given], axis=1)] * (len(prices) // len(data)))
+        return rows.assign(**{name: prices[name].to_numpy() for name in prices})
+
+    def _rater(self, tariff: FittedTariff, history: Data | None, further: ScoringSource) -> Rater:
+        plan = pricing_plan(tariff, history is not None).within(self.extract)
+        if not plan.roles.exposure_columns or not all(map(self.extract.has_column, plan.roles.exposure_columns)):
+            plan = replace(plan, roles=replace(plan.roles, exposure=plan.roles.exposure_per_year))
+        with about(peril) if (peril := tariff.model.roles.peril) else nullcontext():
+            return Rater(tariff, plan, None if history is None else _histories(tariff, history, further))
+
+    def _check(self, rater: Rater) -> int:
+        model, faults, findings, tally = rater.tariff.model, Faults(), Findings.none(), Counter[str]()
+        self.extract.pieces((), whole=True)  # files that differ in their columns are refused now
+        pieces = pieces_for([rater.plan], self.extract)
+        for own_faults, own_findings, seen, worded in self._workers.stream(pieces, _checked, rater, self._numeric):
+            faults, findings, self._numeric = (
+                add(faults, own_faults),
+                add(findings, own_findings),
+                self._numeric - worded,
+            )
+            tally.update(seen)
+            progress("Checked %s", counted(tally["rows"], "row"))
+        raise_faults(faults)
+        self.extract.warnings += findings.judged(rater.plan.roles, self.extract.spec)
+        if not tally["rows"]:
+            raise RatefitError(f"{self.extract.name}: there are no rows under the header, so nothing to price.")
+        if rater.histories and not tally["found"]:
+            example = compute(lambda own: own.policies[0], rater.histories)
+            raise RatefitError(
+                f"No {quoted(model.roles.policy)} of {self.extract.name} is in the history, which has such policies as "
+                f"{quoted(example)}.\nIdentifiers match as text, so 007 is not 7. "
+                "Check that both files spell them alike."
+            )
+        rater.tell(tally)
+        return tally["rows"]
+
+
+class _Form(NamedTuple):
+    """Of the table of predictions."""
+
+    label: str
+    columns: list[str]
+    given: int  # how many of those are the file's own
+    numeric: Mapping[int, str]  # by position: the ones that were read as numbers
+    typed: bool
+    intervals: bool
+
+
+def _checked(cells: Cells, rater: Rater, numeric: set[str]) -> tuple[Faults, Findings, dict[str, float], set[str]]:
+    checked, records = scan(cells, rater.plan)
+    # A band's own label may stand in place of its number.
+    labelled = {rater.plan.variables[name].column for name, each in checked.columns.items() if each.labels}
+    worded = {name for name in labelled & numeric if cells.numbers(name).unreadable.any()}
+    faults = add(checked.faults, unseen_cells(rater.tariff, checked, records))
+    return faults, checked.findings, {} if faults else rater.observe(checked, records), worded
+
+
+def _part(cells: Cells, raters: Mapping[str, Rater], form: _Form) -> pa.Table:
+    by_peril, errors = {}, []
+    for peril, rater in raters.items():
+        checked, records = scan(cells, rater.plan)
+        by_peril[peril] = rater.figures(checked, records)
+        if form.intervals:
+            errors.append((by_peril[peril]["premium"], log_variance(rater.tariff, records.risks)))
+    own = {**(by_peril[""] if "" in by_peril else summed(by_peril)), **(limits(errors) if errors else {})}
+    given = [
+        pa.array(cells.numbers(name).values, from_pandas=True)
+        if position in form.numeric and (form.typed or cells.decimal == ",") and not cells.is_typed_number(name)
+        else _passed_through(cells, name, form.typed)
+        for position, name in enumerate(map(as_given, range(form.given)))
+    ]
+    figures = [pa.array(each, from_pandas=True) for each in own.values()]
+    return pa.table([*given, pa.repeat(form.label, len(cells)), *figures], form.columns)
+
+
+def _doubts(tariffs: Sequence[FittedTariff]) -> Iterator[str]:
+    """Of intervals."""
+    for tariff in tariffs:
+        name = f"{tariff.model.roles.peril}: " * bool(tariff.model.roles.peril)
+        if np.isnan(tariff.level_error[1]):
+            yield f"{tariff.name}: an earlier ratefit stored this run, and its intervals are empty. Fit it again."
+        for model in tariff.models:
+            if doubt := model.overconfidence("the intervals"):
+                yield f"{name}{model.name}: {doubt}"
+
+
+def pricing_plan(tariff: FittedTariff, by_policy: bool = False) -> ReadPlan:
+    roles = tariff.model.roles.for_pricing()
+    roles = replace(roles, claims="", join=None, policy=roles.policy if by_policy else None)
+    return ReadPlan(roles, tariff.rated, tariff.offsets, refuse_unseen=True)
+
+
+def _passed_through(cells: Cells, name: str, typed: bool) -> pa.Array:
+    column = cells.table[name].combine_chunks()
+    if pa.types.is_dictionary(column.type) and name not in cells.categorical:
+        return unguarded(column.dictionary).take(column.indices)
+    if typed:
+        return column
+    column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+    if pa.types.is_timestamp(column.type) or pa.types.is_time(column.type):
+        return pc.replace_substring_regex(as_text(column), r"\.0+(\D|$)", r"\1")
+    return column if is_numeric(column.type) else as_text(column)
+
+
+def _to_pandas(part: pa.Table) -> pd.DataFrame:
+    """Left to itself, pandas makes floats of whole numbers with gaps, and refuses a time with nanoseconds."""
+    gaps = {each.type for each in part.columns if pa.types.is_integer(each.type) and each.null_count}
+    nullable = {kind: pd.api.types.pandas_dtype(str(kind).replace("ui", "UI").replace("int", "Int")) for kind in gaps}
+    nullable[pa.time64("ns")] = pd.ArrowDtype(pa.time64("ns"))
+    frame: pd.DataFrame = part.to_pandas(types_mapper=nullable.get)
+    return frame
+
+
+def _histories(tariff: FittedTariff, history: Data, further: ScoringSource) -> Remote[Histories]:
+    model = tariff.model
+    plan = ReadPlan(model.roles.for_pricing(), model.variables, model.offsets, True)
+    options = replace(further.options, sheet=None, header_row=None, footer_rows=None)
+    extract = further._replace(options=options).extract(history, plan)
+    held = [name for name, v in model.variables.items() if v.price_at is not None and not extract.has_column(v.column)]
+    for name in held:
+        log.warning(
+            "%s has no %s, so its expected claims are taken at that control's `price_at`.", extract.name, quoted(name)
+        )
+    plan = replace(plan, variables={name: each for name, each in model.variables.items() if name not in held})
+    with working() as workers:
+        return Histories.of(tariff, further.dataset(plan, extract, workers.load).blocks)

@@ -1,0 +1,141 @@
+"""One model pricing blocks of rows, and what a user must be told about those rows."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.checks.collector import Checked
+from ratefit.data.checks.rows import EMPTY_CELL
+from ratefit.data.faults import Fault, Faults
+from ratefit.data.read_plan import ReadPlan
+from ratefit.data.records import Records
+from ratefit.errors import counted, listed, quoted
+from ratefit.experience.bonus_malus import cautions
+from ratefit.experience.history import Histories
+from ratefit.io.cells import BLANK, FURNITURE
+from ratefit.messages import log, warn
+from ratefit.parallel.partitions import Remote
+from ratefit.tariff.fitted import FittedTariff
+from ratefit.tariff.tables.classes import COST
+
+FIGURES = ("frequency", "expected_claims", "variance", "premium")
+EXPERIENCE = ("experience_factor", "experience_premium")
+
+_REMOTE, _LACKING = 10, "lacking "
+_WARNINGS = {
+    BLANK: "Passed over {} with nothing in them.",
+    FURNITURE: f"Passed over {{}} with {FURNITURE}.",
+    EMPTY_CELL: "{} with an empty rating variable got empty cells, as `on_missing` is `drop`.",
+    "unpriced": "{} got an empty premium: the model has no valid rate there (no claims in the level, or a rate of 0 "
+    "or less).",
+    "aliased": "In {}, terms that always moved together in the fit do not. The aliased term is ignored there.",
+    "remote": f"{{}} got a rate over {_REMOTE} times beyond any in the fit. Check those premiums: the model has no "
+    "records like them.",
+    "zeros": "{} found no history, and would but for the zeros that lead a policy number. A spreadsheet drops those: "
+    "export both files with that column as text.",
+    "unrated": "{} got an empty experience factor, as the model has no rate for part of their history.",
+}
+
+
+@dataclass(frozen=True)
+class Rater:
+    tariff: FittedTariff
+    plan: ReadPlan
+    histories: Remote[Histories] | None
+
+    def figures(self, checked: Checked, records: Records) -> dict[str, Array]:
+        frequency, variance, premium, severity = self.tariff.rates(records.risks, records.offsets)
+        years = records.exposure / self.plan.roles.exposure_per_year
+        figures = dict(zip(FIGURES, (frequency, frequency * years, variance, premium), strict=True))
+        if self.histories:
+            factor = self.histories.value.factors(self.histories.value.find(records))
+            figures |= dict(zip(EXPERIENCE, (factor, factor * premium), strict=True))
+        if self.tariff.cost:
+            figures |= dict(zip(COST, (np.asarray(severity), np.asarray(self.tariff.load)), strict=True))
+        # A policy without the cover has no claims, and pays nothing.
+        nothing = np.nan if checked.uncovered is None else np.where(checked.uncovered, 0.0, np.nan)
+        return {
+            name: np.where(checked.kept, values, nothing if name in (*FIGURES, EXPERIENCE[1]) else np.nan)
+            for name, values in figures.items()
+        }
+
+    def observe(self, checked: Checked, records: Records) -> dict[str, float]:
+        """Counts that add up over blocks, for `tell`."""
+        model, figures = self.tariff.model, self.figures(checked, records)
+        unpriced = np.isnan(figures["premium"])
+        seen: dict[str, float] = {"rows": len(records), "unpriced": int((unpriced & checked.kept).sum())}
+        for name, (low, high) in self._offset_ranges.items():
+            values = checked.offsets[name]
+            seen[f"beyond {name}"] = int((((values < low) | (values > high)) & checked.kept).sum())
+        seen |= {f"beyond {name}": rows for name, rows in checked.beyond.items()}
+        if self.tariff.rate_range:
+            (low, high), rate = self.tariff.rate_range, figures["frequency"] / records.offset(model.offset)
+            seen["remote"] = int((((rate < low / _REMOTE) | (rate > high * _REMOTE)) & checked.kept).sum())
+        aliased = [each.aliased_rows(self.tariff.at_controls(records.risks)) for each in self.tariff.models]
+        seen["aliased"] = int((np.any(aliased, axis=0) & ~unpriced & checked.kept).sum())
+        if self.histories:
+            rated = ~np.isnan(figures["experience_premium"])
+            seen["found"] = int(((found := self.histories.value.find(records)) >= 0).sum())
+            seen["zeros"] = self.histories.value.but_for_zeros(records, found < 0)
+            seen["unrated"] = int((~rated & ~unpriced).sum())
+            seen["before"], seen["after"] = (figures[name][rated].sum() for name in ("premium", "experience_premium"))
+        seen["uncovered"] = 0 if checked.uncovered is None else int(checked.uncovered.sum())
+        return seen | checked.set_aside | {_LACKING + each: 1 for each in checked.lacking}
+
+    def tell(self, tally: Counter[str]) -> None:
+        model = self.tariff.model
+        who = f"{model.roles.peril}: {model.name}" if model.roles.peril else model.name
+        warnings = [text.format(counted(tally[key], "row")) for key, text in _WARNINGS.items() if tally[key]]
+        stepped = [name for name, term in self.tariff.variables.items() if term.cuts]
+        warnings += [
+            f"{quoted(name)} is beyond the fitted range of {low} to {high} in {counted(rows, 'row')}, whose "
+            f"premiums are {'those of its end steps' if name in stepped else 'extrapolated'}. Check its unit."
+            for name, (low, high) in self._ranges().items()
+            if (rows := tally[f"beyond {name}"])
+        ]
+        for warning in warnings:
+            log.warning("%s: %s", who, warning)
+        if rows := tally["uncovered"]:
+            # One label for no cover is plain. Of several, some may be other ways to say yes.
+            labels = sorted(key.removeprefix(_LACKING) for key in tally if key.startswith(_LACKING))
+            say = log.warning if len(labels) > 1 or any(each.endswith("empty") for each in labels) else log.info
+            where = f", where {listed(labels)}" * bool(labels)
+            say("%s: no cover, and so no premium, in %s%s.", model.roles.peril, counted(rows, "row"), where)
+        if self.histories:
+            warn(cautions([self.tariff]))
+            before, after = tally["before"], tally["after"]
+            found = f"{tally['found']:,} of {counted(tally['rows'], 'renewal')} found a history"
+            move = f"from {before:,.2f} to {after:,.2f}" + (f" ({after / before - 1:+.2%})" if before else "")
+            log.info("%s: %s. Total premium moves %s.", who, found, move)
+
+    @property
+    def _offset_ranges(self) -> dict[str, tuple[float, ...]]:
+        return {model.offset: model.offset_range for model in reversed(self.tariff.models) if model.offset}
+
+    def _ranges(self) -> dict[str, list[str]]:
+        """What the fit saw of each number that the rate depends on."""
+        ranges = {name: [f"{end:.10g}" for end in ends] for name, ends in self._offset_ranges.items()}
+        for name, term in self.tariff.variables.items():
+            if term.low is not None and term.high is not None:
+                ranges[name] = [
+                    term.measure.exact(end) if term.dated else f"{end:.10g}" for end in (term.low, term.high)
+                ]
+        return ranges
+
+
+def unseen_cells(tariff: FittedTariff, checked: Checked, records: Records) -> Faults:
+    faults: Faults = {}
+    risks, layouts = tariff.at_controls(records.risks), (each for m in tariff.models for each in m.layouts.values())
+    for effect in (effect for layout in layouts for effect in layout.plain.effects if len(effect.factors) > 1):
+        known = np.all([risks.codes[factor.name] >= 0 for factor in effect.factors], axis=0)
+        rows = (known & (effect.cell_of(risks.codes, risks.class_count) < 0))[risks.classes] & checked.kept
+        if rows.any():
+            first = int(rows.argmax())
+            level = ":".join(factor.levels[risks.column(factor.name)[first]] for factor in effect.factors)
+            what = f"the combination {quoted(level)} was not seen in the fit"
+            advice = "To price it, merge levels with `groups` or drop the interaction, and refit."
+            where = f"{checked.place.at(first)}, {quoted(effect.name)}"
+            faults[effect.name, ""] = Fault(where, what, advice, int(rows.sum()))
+    return faults

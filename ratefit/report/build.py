@@ -1,0 +1,37 @@
+"""The order of a report's work on the records, so that they are read as seldom as may be."""
+
+from collections.abc import Sequence
+from functools import cache, partial
+from pathlib import Path
+
+from ratefit.analysis.validation.out_of_fold import held_out
+from ratefit.data.checks.tags import Tag
+from ratefit.errors import ClusterFault, RatefitError
+from ratefit.messages import log
+from ratefit.report.data import ReportData
+from ratefit.report.html.page import fitted_parts
+from ratefit.report.peril_report import PerilReport
+from ratefit.store.corrections import corrected
+from ratefit.store.results import Results
+
+
+def build_report(stored: Results, folder: Path, names: Sequence[str], folds: int) -> ReportData:
+    results = corrected(stored)
+    read = cache(partial(results.provenance.training, tag=Tag() if folds else None))
+    peril_report = PerilReport(results, folder, names, read)
+    report = ReportData(stored, {"": peril_report}, fitted_parts(peril_report))
+    if not folds:
+        return report
+    try:
+        # A fold learns its own steps and levels, from values that those records no longer have.
+        if any(each.model.learned_its_shape for each in (*results.tariffs.values(), *results.severities.values())):
+            read = cache(partial(results.provenance.training, unfitted=True, tag=Tag()))
+        foreseen = held_out(peril_report.tariff, read(), folds)
+        del read
+        report.weigh([foreseen], folds)
+    except ClusterFault:
+        raise
+    except RatefitError as error:
+        report.no_evidence = str(error).replace("\n", " ")
+        log.warning("The report has no evidence from folds. %s", report.no_evidence)
+    return report

@@ -1,0 +1,114 @@
+"""All that is put before the person who signs a tariff: of one frequency and severity, or of several perils."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ratefit.analysis.validation.out_of_fold import Evidence, HeldOut, evidence, with_held_out
+from ratefit.data.conditions import parsed
+from ratefit.datasets.portfolio import PortfolioSource
+from ratefit.errors import listed
+from ratefit.messages import log, warn
+from ratefit.parallel.partitions import Remote
+from ratefit.rating.comparison import RateComparison
+from ratefit.rating.impact import Impact, double_lift_with
+from ratefit.rating.peril_totals import model_name
+from ratefit.rating.predict import Offer
+from ratefit.report.peril_report import STALE, PerilReport, title_of
+from ratefit.report.tables import cost_tables, summaries
+from ratefit.store.results import Results
+
+
+@dataclass
+class ReportData:
+    results: Results
+    perils: Mapping[str, PerilReport]  # by peril; without perils, under the empty name
+    fitted_parts: Mapping[str, Any] = field(default_factory=dict)  # of the page; a book of perils has none
+    impact: Impact | None = None
+    evidence: Evidence | None = None
+    no_evidence: str = "The report was made with `--folds 0`."
+    double_lift: pd.DataFrame | None = None  # out of sample, unless it is the impact's own
+    held_out: list[Remote[HeldOut]] = field(default_factory=list)
+    strays: list[str] = field(default_factory=list)
+
+    @cached_property
+    def offer(self) -> Offer:
+        tariffs = {peril: each.tariff for peril, each in self.perils.items()}
+        return Offer(model_name(each.name for each in tariffs.values()), tariffs)
+
+    @cached_property
+    def files(self) -> PortfolioSource:
+        return PortfolioSource.fitted({peril: each.results.provenance for peril, each in self.perils.items()})
+
+    @cached_property
+    def peril_table(self) -> pd.DataFrame:
+        """A row for each, and their total."""
+        rows = []
+        for name, own in self.perils.items():
+            models = (own.tariff.name, own.cost.severity.name if own.cost else None)
+            tables = [own.tables[table] for table in ("comparison", "cost", "premiums")]
+            rows.append(cost_tables.peril_row(name, models, tables, self.classes, own.results.record["config"]))
+        return cost_tables.with_total(rows)
+
+    @property
+    def classes(self) -> pd.DataFrame:
+        """With the premiums that are offered."""
+        single = self.single
+        return (
+            summaries.rows_of(single.tables["premiums"], single.tariff.name)
+            if single
+            else self.results.table("premiums")
+        )
+
+    def set_aside(self) -> Iterator[tuple[str, dict[str, int]]]:
+        """Rows by reason: the book's, and then under each peril's name those that it alone dropped."""
+        yield "", (whole := self.results.record["data"]["rows_set_aside"])
+        for peril, each in self.perils.items():
+            own = each.results.record["data"]["rows_set_aside"]
+            if own := {why: rows for why, rows in own.items() if why not in whole and not why.startswith('"where"')}:
+                yield peril, own
+
+    @property
+    def single(self) -> PerilReport | None:
+        return self.perils.get("")
+
+    @property
+    def exposure_per_year(self) -> float:
+        return next(iter(self.offer.tariffs.values())).model.roles.exposure_per_year
+
+    @property
+    def title(self) -> str:
+        return title_of(self.results.record, self.results.folder or Path())
+
+    @property
+    def warnings(self) -> list[str]:
+        own = self.single.warnings if self.single else self.results.record["warnings"]
+        return [*[STALE.format(listed(self.strays))] * bool(self.strays), *own]
+
+    def weigh(self, parts: list[Remote[HeldOut]], folds: int) -> None:
+        self.evidence, self.held_out = evidence(self.files, self.offer, parts, folds), parts
+
+    def find_impact(self) -> Impact | None:
+        """Only one of this fit and this model."""
+        found = self.results.last_impact(self.strays)
+        if found is not None and found.summary["model"] != self.offer.name:
+            log.warning(
+                "Left out of the report: the impact of %s. Run `impact` with this --model.", found.summary["model"]
+            )
+        elif found is not None:
+            self.impact, self.double_lift = found, found.double_lift if len(found.double_lift) else None
+        warn([STALE.format(listed(self.strays))] * bool(self.strays))
+        return self.impact
+
+    def lift_against(self, old: str | Offer | None) -> None:
+        """The impact's double lift again, with each policy priced by the other folds."""
+        if self.impact is not None and self.impact.summary["data"] is None and self.evidence and old is not None:
+            summary = self.impact.summary
+            renewal = RateComparison(self.files, self.offer, old, True).where(parsed("--where", summary["where"]))
+            self.double_lift = double_lift_with(
+                renewal, summary["per"], lambda book: with_held_out(book, self.held_out)
+            )

@@ -1,0 +1,198 @@
+"""The report's page, in the order in which the person who signs needs it."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+from urllib.parse import quote
+
+import pandas as pd
+
+from ratefit.analysis.validation.out_of_fold import Evidence, Gap
+from ratefit.errors import counted
+from ratefit.experience.double_counting import charged_twice
+from ratefit.messages import progress
+from ratefit.rating.impact import Impact
+from ratefit.report.data import ReportData
+from ratefit.report.effects import Effects, effects_of, of_perils
+from ratefit.report.html.appendix import appendix_of
+from ratefit.report.html.audit_trail import record_of
+from ratefit.report.html.parts import MOST_LEVELS, page, table_of
+from ratefit.report.peril_report import PerilReport
+from ratefit.report.plots import base as plots
+from ratefit.report.plots import effect_plots, evidence_plots
+from ratefit.report.plots.picture import Picture, picture
+from ratefit.report.summary import report_summary
+from ratefit.report.tables import cost_tables, impact_tables, summaries
+from ratefit.store.formats.model_file import peril_folder
+
+_MOST_GRIDS, _MOST_GAPS = 6, 6
+_GAPS = {
+    "column": "column",
+    "levels": "levels",
+    "of": "judged on",
+    "share_of_gap": "typical gap",
+    "p_value": "p",
+    "matters": "worth a look",
+}
+
+
+def fitted_parts(peril_report: PerilReport) -> dict[str, Any]:
+    """Those that need no evidence from the folds, and so can be drawn while that is gathered."""
+    return {
+        "effects": _with_pictures(effects_of(peril_report)),
+        "bonus_malus": list(_bonus_malus(peril_report)),
+        "ladders": list(_ladders(peril_report)),
+        "appendix": appendix_of(peril_report),
+        "model": peril_report.tariff.name,
+    }
+
+
+def _with_pictures(effects: Iterable[Effects]) -> list[tuple[Effects, list[Picture]]]:
+    return [(each, list(effect_plots.pictures(each))) for each in effects if each.shown]
+
+
+def render(report: ReportData) -> bytes:
+    progress("Drawing the report")
+    if single := report.single:
+        own, drivers = report.fitted_parts, single.drivers
+    else:
+        whole, drivers = of_perils(report)
+        own = {"effects": _with_pictures([whole])}
+    context: dict[str, Any] = {
+        **own,
+        "title": report.title,
+        "in_money": report.offer.in_money,
+        "warnings": report.warnings,
+        "first": report_summary(report, drivers),
+        "zero_share": any(each.zero_share_varies for each in report.offer.tariffs.values()),
+        "evidence": _evidence(report, report.evidence) if report.evidence else None,
+        "no_evidence": report.no_evidence,
+        "double_lift": _double_lift(report),
+        "validations": list(_validations(report)),
+        "impact": None if report.impact is None else _impact(report.impact),
+        "cautions": list(_cautions(report)),
+        "record": record_of(report),
+    }
+    if not single:
+        links = {name: quote(f"{peril_folder(name)}/report.html") for name in report.perils}
+        covers = {name: " and ".join(each.model.roles.cover) for name, each in report.offer.tariffs.items()}
+        table = report.peril_table.copy()
+        table["cover"] = table["peril"].map(covers).fillna("")
+        context["perils"] = {"table": table_of(table, cost_tables.PERILS | {"cover": "charged where"}), "links": links}
+    return page("report", context)
+
+
+def _evidence(report: ReportData, found: Evidence) -> dict[str, Any]:
+    rows = [
+        (
+            each.column + " (in part)" * (each.column in found.partly),
+            len(each.table),
+            each.of,
+            each.size if each.p_value < 0.05 else float("nan"),
+            each.p_value,
+            each.matters,
+        )
+        for each in found.left_out
+    ]
+    drawn = found.missed[:_MOST_GAPS] or [each for each in found.left_out if each.column not in found.partly][:2]
+    return {
+        "folds": found.folds,
+        "lift": [picture("Lift", evidence_plots.lift_plot, found.lift, report.exposure_per_year)]
+        * (len(found.lift) > 1 and bool(report.offer.variables)),
+        "years": list(map(_ratios, found.years)),
+        "duration": [_ratios(found.duration)] if found.duration and found.duration.matters else [],
+        "left_out": list(map(_ratios, drawn)),
+        "gaps": table_of(pd.DataFrame(rows, columns=list(_GAPS)), _GAPS),
+        "partly": any(each.column in found.partly for each in found.left_out),
+        "rated_years": found.rated_years,
+        "outcomes": found.outcomes,
+        "averaged": found.averaged,
+    }
+
+
+def _ratios(gap: Gap) -> Picture:
+    rows, title, most = gap.table, gap.column, 2 * plots.MANY_LEVELS
+    if len(rows) > most:
+        rows, title = rows.nlargest(most, "exposure").sort_index(), f"{title[:25]} (largest {most} of {len(rows):,})"
+    return picture(f"Actual against expected by {title}", evidence_plots.ratios_plot, rows, title)
+
+
+def _double_lift(report: ReportData) -> dict[str, Any] | None:
+    if (table := report.double_lift) is None or report.impact is None:
+        return None
+    summary = report.impact.summary
+    return {
+        "picture": picture(
+            "Double lift", evidence_plots.double_lift_plot, table, summary["double_lift_of"], report.exposure_per_year
+        ),
+        "old": impact_tables.old_name(summary),
+        "of": summary["double_lift_of"],
+        "errors": [f"{each:.1%}" for each in impact_tables.errors(table)],
+        "data": summary["data"],
+        "in_sample": table is report.impact.double_lift and not summary["data"],
+        "of_run": not summary["against"],
+    }
+
+
+def _validations(report: ReportData) -> Iterator[dict[str, Any]]:
+    """What `validate` found. With perils, only of the models that price."""
+    tables = {peril: each.validation for peril, each in report.perils.items() if each.validation is not None}
+    if not tables:
+        return
+    keys = {} if report.single else {"peril": "peril"}
+    own = [
+        t.assign(peril=peril)
+        if report.single
+        else summaries.rows_of(t, report.offer.tariffs[peril].name).assign(peril=peril)
+        for peril, t in tables.items()
+    ]
+    for scheme, table in pd.concat(own).groupby("scheme", sort=False):
+        premiums = table_of(table, keys | cost_tables.PREMIUM_SCORES) if "cost_gini" in table else None
+        yield {"scheme": scheme, "scores": table_of(table, keys | summaries.VALIDATION), "premiums": premiums}
+
+
+def _impact(impact: Impact) -> dict[str, Any]:
+    bands, columns = impact_tables.sections(impact)
+    largest = {name: rows.nlargest(MOST_LEVELS, "policies").sort_index() for name, rows in columns.items()}
+    return {
+        "told": list(impact_tables.told(impact.summary)),
+        "bands": table_of(bands, impact_tables.headings("change")),
+        "movers": table_of(impact_tables.movers(impact), impact_tables.MOVERS),
+        "columns": [
+            (table_of(rows, impact_tables.headings(name)), len(columns[name]) - len(rows))
+            for name, rows in largest.items()
+        ],
+    }
+
+
+def _cautions(report: ReportData) -> Iterator[str]:
+    own = (
+        each
+        for peril_report in report.perils.values()
+        for each in (charged_twice(peril_report.tariff), *peril_report.cautions)
+    )
+    return iter(dict.fromkeys(filter(None, own)))
+
+
+def _bonus_malus(peril_report: PerilReport) -> Iterator[dict[str, Any]]:
+    table = peril_report.bonus_malus
+    if table is None:
+        return
+    for name in table["model"].unique()[:_MOST_GRIDS]:
+        (grid,) = summaries.bonus_malus_grids(summaries.rows_of(table, name), 1)
+        headings = {key: key if key == "years" else counted(int(key), "claim") for key in grid.indices.columns}
+        curves = picture(f"Bonus-malus curves of {name}", plots.bonus_malus_plot, grid.rows, name)
+        yield {"model": name, "grid": grid, "table": table_of(grid.indices, headings), "curves": curves}
+
+
+def _ladders(peril_report: PerilReport) -> Iterator[dict[str, Any]]:
+    scale = peril_report.scale
+    for name in scale.levels["model"].unique() if scale else ():
+        levels, measures, drift = (summaries.rows_of(table, name) for table in scale or ())
+        pictures = [picture("Relativities", plots.ladder_plot, levels), picture("Drift", plots.drift_plot, drift)]
+        yield {
+            "title": f"{name}: {summaries.ladder_rules(measures)}",
+            "start": measures["start"].iloc[0],
+            "levels": table_of(levels, summaries.ladder_columns(levels)),
+            "measures": table_of(measures, summaries.MEASURES),
+            "pictures": pictures,
+        }

@@ -1,0 +1,1 @@
+"""The rows and headings of the tables that the terminal, the page and the workbook share."""

@@ -1,0 +1,164 @@
+"""The jobs that start from a config: the records, each half of the premium, and with perils all that for each."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TypeVar
+
+from ratefit.analysis.batch_checks import failed_checks, failed_on_cost
+from ratefit.analysis.diagnostics.drivers import drivers
+from ratefit.analysis.premium import costed
+from ratefit.analysis.review import Reviewed, class_tables, fit_models, review_tariffs, set_up, timed
+from ratefit.analysis.selection.binning import apply_auto_binning
+from ratefit.analysis.selection.refit import TermRefitter
+from ratefit.config.spec import Config, ModelSpec
+from ratefit.data.claims.severity_records import cost_table, costs_of, whole_account
+from ratefit.data.dataset import Dataset
+from ratefit.datasets.perils import for_each_peril
+from ratefit.datasets.sources import DataOverrides
+from ratefit.datasets.training import DataSources, TrainingData
+from ratefit.errors import RatefitError
+from ratefit.glm.optimise.workspace import Workspace
+from ratefit.glm.result import FittedModel
+from ratefit.messages import about, warn
+from ratefit.parallel.context import working
+from ratefit.parallel.partitions import Loader
+from ratefit.rating.peril_totals import premiums_table
+from ratefit.rating.rater import Rater
+from ratefit.store.results import Results, record_of
+from ratefit.tariff.fitted import FittedTariff
+from ratefit.tariff.model_choice import choose, known, model_warnings, pricing
+
+T = TypeVar("T")
+
+
+def fit_config(config: Config, given: DataOverrides) -> Results:
+    started, opened = time.perf_counter(), DataSources(config, given)
+    with working() as workers:
+        book = opened.read(workers.load)
+        if book.config.of_peril:
+            return _of_perils(book, given, workers.load)
+        return _fitted(apply_auto_binning(book), given, {"reading": time.perf_counter() - started})
+
+
+def with_refitters(
+    config: Config, given: DataOverrides, names: Sequence[str], job: Callable[[Config, Sequence[TermRefitter]], T]
+) -> tuple[TrainingData, dict[str, T]]:
+    """A job on the models named, or else on all: for each peril, or else under the empty name."""
+
+    def done(training: TrainingData, told: Sequence[str]) -> T:
+        own, refitters = (training := apply_auto_binning(training)).config, []
+        for specs, dataset in _halves(training):
+            by_name = {spec.name: spec for spec in specs}
+            chosen = [by_name[name] for name in dict.fromkeys(names or by_name) if name in by_name]
+            models = set_up(chosen, training.variables, dataset)  # a fault stops the job before any fit
+            workspace = Workspace.for_models(dataset, models, again=True)
+            refitters += [TermRefitter(spec, training.variables, workspace) for spec in chosen]
+        warn(each for each in training.warnings if each not in told)
+        return job(own, refitters)
+
+    def of_peril(training: TrainingData) -> T:
+        with about(training.config.roles.peril or "", raising=False):
+            return done(training, book.warnings)
+
+    with working() as workers:
+        book = DataSources(config, given).read(workers.load)
+        configs = (
+            list(map(config.of_peril, book.claims.claims_table.perils)) if config.of_peril and book.claims else [config]
+        )
+        for name in names:
+            known(name, dict.fromkeys(spec.name for each in configs for spec in each.specs), "config")
+        if not config.of_peril:
+            return book, {"": done(book, ())}
+        warn(book.warnings)
+        return book, for_each_peril(book, given, workers.load, of_peril)
+
+
+def _halves(training: TrainingData) -> list[tuple[Sequence[ModelSpec], Dataset]]:
+    config, policies = training.config, training.dataset
+    return [
+        (config.models, policies),
+        *([(config.severities, costs_of(policies, config.cap))] if config.severities else []),
+    ]
+
+
+def _fitted(training: TrainingData, given: DataOverrides, seconds: dict[str, float]) -> Results:
+    config, policies, terms = training.config, training.dataset, training.variables
+    halves = _halves(training)
+    models = [set_up(specs, terms, dataset) for specs, dataset in halves]  # a fault stops the job before any fit
+    reviews: list[Reviewed] = []
+    for (specs, dataset), own in zip(halves, models, strict=True):
+        fits = fit_models(specs, own, workspace := Workspace.for_models(dataset, own), seconds)
+        unreviewed = [FittedTariff.of(each, config.average_cost, config.rebalance) for each in fits]
+        dataset = workspace.summed  # the same sums, from what may be fewer rows
+        del workspace
+        with timed(seconds, "severity tables" if reviews else "tables"):
+            reviews.append(review_tariffs(unreviewed, terms, dataset))
+        policies = policies if dataset.roles.of_costs else dataset
+    failures = [
+        line
+        for (_, dataset), own in zip(halves, reviews, strict=True)
+        for line in failed_checks(config.checks, own, dataset)
+    ]
+    tariffs, tables, record = reviews[0].tariffs, reviews[0].tables, record_of(training)
+    warnings = [*training.warnings, *config.notes, *_warnings(reviews[0], config.settings.get("tariff"))]
+    if config.severities:
+        claims = halves[1][1]
+        tariffs, costs, own_tables, own_warnings = costed(training, reviews[0], reviews[1], claims.money)
+        tables |= own_tables
+        warnings += [*_warnings(reviews[1], config.severity_tariff), *own_warnings]
+        failures += failed_on_cost(config.checks, tariffs.values())
+        record["severity"] = {
+            "records_digest": claims.digest,
+            "loads": {name: {key: each.load for key, each in own.items()} for name, own in costs.items()},
+        }
+    with timed(seconds, "classes"):
+        tables |= class_tables(list(tariffs.values()), reviews[0].groups, policies)
+    if (priced := pricing(tariffs, config.settings.get("tariff"))).has_premiums:
+        record["drivers"] = [
+            {"term": each.term, "spread": each.spread, "low": each.low, "high": each.high}
+            for each in drivers(priced, policies)
+        ]
+    record |= {"warnings": list(dict.fromkeys([*warnings, *failures])), "failed_checks": failures, "timings": seconds}
+    return Results(
+        record, tariffs, tables, frames=given.frames, severities=reviews[1].tariffs if config.severities else {}
+    )
+
+
+def _warnings(half: Reviewed, declared: str | None) -> Iterator[str]:
+    yield from model_warnings(tariff.model for tariff in half.tariffs.values())
+    with suppress(RatefitError):  # the models' own warnings say why none can price
+        chosen, _, passed_over = choose(half.tariffs, declared)
+        yield from passed_over
+        found = chosen.model.statistics
+        if found.excess_variance > 2 or (chosen.model.family.of_costs and found.pearson_scale > 2):
+            yield from (f"{chosen.name}: {doubt}" for doubt in _scatter(chosen.model) if doubt)
+
+
+def _scatter(model: FittedModel) -> Iterator[str | None]:
+    yield model.overconfidence("its standard errors")
+    if model.family.of_costs and not model.statistics.capped and len(model.layouts["mean"].effects) > 1:
+        yield "with so heavy a tail, a few claims may set its relativities. Set a `cap` under `severity`."
+    if model.panel and model.shrinkage:
+        yield (
+            "the counts scatter too much within a policy, so a term that changes within policies may follow noise. "
+            "Check it with `validate` against a slope or fewer levels."
+        )
+
+
+def _of_perils(book: TrainingData, given: DataOverrides, load: Loader) -> Results:
+    """Only each peril's results and its plan are kept, so the records of one are gone before the next is read."""
+    done = for_each_peril(
+        book, given, load, lambda own: (_fitted(ready := apply_auto_binning(own), given, {}), ready.plan)
+    )
+    perils = {name: results for name, (results, _) in done.items()}
+    record = record_of(book) | {"perils": list(perils)}
+    for key, shared in (("warnings", book.warnings), ("failed_checks", [])):
+        own = (f"{name}: {line}" for name, each in perils.items() for line in each.record[key] if line not in shared)
+        record[key] = [*shared, *own]
+    results = Results(record, {}, frames=given.frames, perils=perils)
+    raters = {name: Rater(each.pricing, done[name][1], None) for name, each in perils.items()}
+    tables = {"premiums": premiums_table(book, raters, load)}
+    tables["cost"] = cost_table(whole_account(book.dataset.money, [each.tables["cost"] for each in perils.values()]))
+    return replace(results, tables=tables)

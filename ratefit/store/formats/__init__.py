@@ -1,0 +1,1 @@
+"""The JSON files that ratefit stores, each with its explicit keys."""

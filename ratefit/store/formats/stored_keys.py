@@ -1,0 +1,111 @@
+"""The keys under which a model file stores each record, and the field that each key fills.
+
+A key never changes once it is released. To rename a field, change only the right-hand side here.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import fields
+from functools import cache
+from typing import Annotated, Any, TypeVar, cast
+
+from pydantic import PlainValidator, TypeAdapter
+
+from ratefit.data.roles import ColumnRoles, CoverPeriod, Join
+from ratefit.glm.result import Rebalancing, Shrinkage, Statistics
+from ratefit.terms.base import Term
+from ratefit.terms.registry import saved_kind
+
+T = TypeVar("T")
+
+_KEYS: dict[type, Mapping[str, str]] = {
+    CoverPeriod: {"start": "start", "end": "end", "inclusive": "inclusive", "until": "until"},
+    Join: {
+        "match": "match",
+        "date": "date",
+        "year": "year",
+        "id": "id",
+        "where": "where",
+        "drop": "drop",
+        "further": "further",
+        "partial": "partial",
+        "peril_column": "peril_column",
+        "peril_groups": "peril_groups",
+        "peril": "peril",
+    },
+    ColumnRoles: {
+        "claims": "claims",
+        "exposure": "exposure",
+        "exposure_per_year": "exposure_per_year",
+        "weights": "weights",
+        "policy": "policy",
+        "on_missing": "on_missing",
+        "missing": "missing",
+        "where": "where",
+        "empty_claims": "empty_claims",
+        "amount": "amount",
+        "join": "join",
+        "cover": "cover",
+        "of_costs": "of_costs",
+    },
+    Statistics: {
+        "n": "n",
+        "exposure": "exposure",
+        "actual_claims": "actual_claims",
+        "parameters": "parameters",
+        "log_likelihood": "log_likelihood",
+        "residual_deviance": "residual_deviance",
+        "pearson_chi2": "pearson_chi2",
+        "expected_claims": "expected_claims",
+        "ranked": "ranked",
+        "has_mean": "has_mean",
+        "excess_variance": "excess_variance",
+        "pearson_p_value": "pearson_p_value",
+        "deviance_p_value": "deviance_p_value",
+        "allowance": "pearson_scale",
+        "occam": "laplace_correction",
+        "capped": "capped",
+    },
+    Rebalancing: {"gradient": "gradient", "variance": "variance"},
+    Shrinkage: {
+        "parameter": "parameter",
+        "term": "term",
+        "effective_df": "effective_df",
+        "variances": "variances",
+        "penalty": "penalty",
+        "level_std_dev": "level_std_dev",
+    },
+}
+_NESTED_IN_ROLES: dict[str, type] = {"exposure": CoverPeriod, "join": Join}
+
+
+def to_stored(record: Any) -> Any:
+    """Return a record or a term as a mapping under its stored keys. Any other value is returned as it is."""
+    if isinstance(record, Term):
+        return {"kind": record.kind} | {key: getattr(record, name) for key, name in record.stored_keys.items()}
+    if type(record) not in _KEYS:
+        return record
+    keys = _KEYS[type(record)]
+    assert set(keys.values()) == {each.name for each in fields(record)}, "each field needs a stored key"
+    return {key: to_stored(getattr(record, name)) for key, name in keys.items()}
+
+
+def from_stored(kind: type[T], entry: Mapping[str, Any]) -> T:
+    """Return the validated record that an entry holds. A key that an older format lacks takes its field's default."""
+    keys = kind.stored_keys if issubclass(kind, Term) else _KEYS[kind]
+    values = {name: entry[key] for key, name in keys.items() if key in entry}
+    if kind is ColumnRoles:
+        for key, nested in _NESTED_IN_ROLES.items():
+            if isinstance(entry.get(key), dict):
+                values[keys[key]] = from_stored(nested, entry[key])
+    record: T = _adapter(cast(Hashable, kind)).validate_python(values)
+    return record
+
+
+@cache
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
+
+
+# Fields of a pydantic document that hold such records.
+StoredRoles = Annotated[ColumnRoles, PlainValidator(lambda entry: from_stored(ColumnRoles, entry))]
+StoredTerm = Annotated[Term, PlainValidator(lambda entry: from_stored(saved_kind(entry), entry))]

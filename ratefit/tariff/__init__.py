@@ -1,0 +1,1 @@
+"""The rating plan, which holds the rates, and how a fitted model is turned into one."""

@@ -1,0 +1,194 @@
+"""The tariff: a base rate and its tables, with the cost of a claim and the rebalancing. Nothing else prices."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.records import Covariates, Records
+from ratefit.design.effect import BASE, Effect, TermKey
+from ratefit.design.matrix import Design
+from ratefit.glm.result import FittedModel
+from ratefit.terms.base import Term
+
+BALANCE_WARNING = 0.02
+SANE = 1.5  # expected and actual claims that differ by more than this factor show a model that is not fit to price
+MULTIPLIER, ADDITION, BEFORE_ZERO_SHARE = "multiplier", "addition", "multiplier before zero share"
+
+
+class Rates(NamedTuple):
+    """Per policy-year. NaN where the model gives no valid rate."""
+
+    frequency: Array
+    variance: Array
+    premium: Array
+    severity: Array | float  # the cost of a claim, before the load
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """What a claim costs, where that is modelled. The severity is a tariff too, whose rate is money per claim."""
+
+    severity: "FittedTariff"
+    load: float
+    load_variance: float = 0.0  # what the load adds to that of the log of the premium's level
+    balance: float = np.nan  # the fitted records' premiums over their cost
+
+
+@dataclass(frozen=True, eq=False)
+class FittedTariff:
+    model: FittedModel
+    average_cost: float = 1.0
+    rebalance_factor: float = 1.0
+    spread: Array | None = None  # of the fitted records' rates, if they differ within a class: see `spread.py`
+    rate_range: tuple[float, ...] = ()  # of the fitted records' frequencies, if some variable forms no classes
+    half_life: float = np.inf  # of the rebalancing, in years of a policy's history
+    cost: Cost | None = None  # in place of `average_cost`
+
+    @classmethod
+    def of(cls, model: FittedModel, average_cost: float, rebalance: bool) -> "FittedTariff":
+        if not model.can_price:
+            return cls(model)
+        return cls(model, average_cost, 1 / model.balance if rebalance and model.balance > 0 else 1.0)
+
+    def warned(self, warnings: Iterable[str]) -> "FittedTariff":
+        return replace(
+            self, model=replace(self.model, warnings=tuple(dict.fromkeys([*self.model.warnings, *warnings])))
+        )
+
+    @property
+    def name(self) -> str:
+        return self.model.name
+
+    @property
+    def balance(self) -> float:
+        return self.model.statistics.expected_claims * self.rebalance_factor / self.model.statistics.actual_claims
+
+    @property
+    def has_sane_level(self) -> bool:
+        """Before any rebalancing, which would hide the fault."""
+        return bool(1 / SANE - 1e-9 <= self.model.balance <= SANE + 1e-9)
+
+    @property
+    def yearly_factor(self) -> float:
+        """What takes the model's rate per unit of exposure to the tariff's per policy-year."""
+        return self.model.roles.exposure_per_year * self.rebalance_factor
+
+    @property
+    def halves(self) -> list["FittedTariff"]:
+        """The frequency's, which is itself, and any severity's."""
+        return [self, self.cost.severity] if self.cost else [self]
+
+    @property
+    def models(self) -> list[FittedModel]:
+        return [half.model for half in self.halves]
+
+    @property
+    def has_premiums(self) -> bool:
+        return all(model.can_price for model in self.models)
+
+    @property
+    def load(self) -> float:
+        return self.cost.load if self.cost else 1.0
+
+    @cached_property
+    def variables(self) -> dict[str, Term]:
+        return {name: term for model in self.models for name, term in model.variables.items()}
+
+    @property
+    def offsets(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(column for model in self.models for column in model.offsets))
+
+    @cached_property
+    def rated(self) -> dict[str, Term]:
+        """The variables that a price depends on: all but the controls."""
+        return {name: term for name, term in self.variables.items() if term.price_at is None}
+
+    @property
+    def controls(self) -> dict[str, Any]:
+        return {name: term.price_at for name, term in self.variables.items() if name not in self.rated}
+
+    @property
+    def class_factors(self) -> list[str]:
+        return [name for name, term in self.rated.items() if term.forms_classes]
+
+    @property
+    def unclassed(self) -> list[str]:
+        """The variables that a price depends on, but that form no classes: slopes, and penalised tables."""
+        return [name for name, term in self.rated.items() if not term.forms_classes]
+
+    @property
+    def tables(self) -> dict[TermKey, list[Effect]]:
+        """The mean's effects, gathered by what is left of them once the controls are held. First is the base rate."""
+        by_variables: dict[frozenset[str], tuple[TermKey, list[Effect]]] = {}
+        for effect in self.model.layouts["mean"].effects:
+            left = tuple(name for name in effect.key if name in self.rated)
+            by_variables.setdefault(frozenset(left), (left, []))[1].append(effect)
+        return dict(by_variables.values())
+
+    @property
+    def zero_share_varies(self) -> bool:
+        zero = self.model.layouts.get("zero")
+        return zero is not None and any(name in self.rated for effect in zero.effects for name in effect.key)
+
+    @property
+    def effect(self) -> str:
+        """How relativities combine with the base rate."""
+        return ADDITION if self.model.link.additive else BEFORE_ZERO_SHARE if self.zero_share_varies else MULTIPLIER
+
+    @cached_property
+    def level_error(self) -> tuple[Array, float]:
+        """Of the log of the rebalancing factor: its gradient, and the variance that is its own."""
+        if known := self.model.rebalancing:
+            return np.array(known.gradient), known.variance
+        # A model file of format 1 does not say.
+        return np.zeros(len(self.model.coefficients)), 0.0 if abs(self.rebalance_factor - 1) < 1e-6 else np.nan
+
+    def level_after(self, years: Array) -> Array:
+        """What is left of the rebalancing factor for a policy with so long a history."""
+        return np.asarray(self.rebalance_factor ** (0.5 ** (years / self.half_life)))
+
+    def at_controls(self, risks: Covariates) -> Covariates:
+        return risks.priced(self.variables)
+
+    def rates(self, risks: Covariates, offsets: Mapping[str, Array] = {}) -> Rates:
+        """An offset that is not given is 1."""
+        severity = self.cost.severity.rates(risks, offsets).frequency if self.cost else self.average_cost
+        (log_rate, *others), family = self.model.predictors(self.at_controls(risks)), self.model.family
+        with np.errstate(all="ignore"):
+            mean = np.exp(log_rate) * self.yearly_factor * offsets.get(self.model.offset or "", 1.0)
+            frequency = mean * family.claim_share(*others)
+            frequency[~((frequency > 0) & (frequency < np.inf))] = np.nan
+            variance = np.where(np.isnan(frequency), np.nan, family.variance(mean, *others))
+        return Rates(frequency, variance, frequency * severity * self.load, severity)
+
+    def yearly_predictors(self, risks: Covariates) -> list[Array]:
+        """The log of the mean per policy-year, and the other predictors."""
+        log_rate, *others = self.model.predictors(self.at_controls(risks))
+        return [log_rate + np.log(self.yearly_factor), *others]
+
+    def forecast(self, records: Records) -> tuple[Array, list[Array]]:
+        """For records as they were, controls too: the mean per unit of exposure, and the other predictors."""
+        log_rate, *others = self.model.predictors(records.risks.completed(self.model.variables))
+        return np.exp(log_rate) * self.rebalance_factor * records.offset(self.model.offset), others
+
+    def expected(self, records: Records) -> Array:
+        """The same records' claims per unit of exposure; for a severity, the cost of one."""
+        mean, others = self.forecast(records)
+        return mean * self.model.family.claim_share(*others)
+
+
+def references(tariff: FittedTariff) -> dict[TermKey, Any]:
+    """A term that is fitted against the collective may still declare a `base`. That level's row, for each such."""
+    model, found = tariff.model, {}
+    for term, parts in tariff.tables.items():
+        factor = model.variables[term[0]] if len(term) == 1 else None
+        if factor and factor.base and all(part.axes and BASE not in part.slots for part in parts):
+            risks = Covariates.of_classes(1, {factor.name: np.array([factor.code[factor.base]])}).priced(
+                model.variables
+            )
+            found[term] = model.rows(Design(model.layouts["mean"], risks, only=parts), "mean")
+    return found

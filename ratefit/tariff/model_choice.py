@@ -1,0 +1,143 @@
+"""Which of a run's models can serve a job, and telling the user which did."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.errors import RatefitError, listed, nearest, quoted
+from ratefit.glm.result import FittedModel, Status
+from ratefit.messages import log, warn
+from ratefit.tariff.fitted import FittedTariff
+
+Tariffs = Mapping[str, FittedTariff]
+
+
+def by_aic(tariffs: Iterable[FittedTariff]) -> list[FittedTariff]:
+    return sorted(tariffs, key=lambda tariff: tariff.model.aic_order)
+
+
+def why_not(model: FittedModel, risk_level: bool = False) -> str | None:
+    """Why a model cannot price, or cannot rate experience if `risk_level` is asked for."""
+    if model.status == Status.FAILED:
+        return "its fit failed"
+    if not model.can_price:
+        return "its mean does not exist"
+    if risk_level and not model.family.law and model.family.name != "poisson":
+        return f"{model.family.name} has no lasting risk level to learn from claims"
+    if risk_level and model.family.law and not model.family.law.is_loaded:
+        return "its mixing law is your own: open the run in Python with ratefit.load(folder, families=[...])"
+    return None
+
+
+def named(tariffs: Tariffs, names: Sequence[str], risk_level: bool = False) -> list[FittedTariff]:
+    """Those named, or else all that can serve, best first."""
+    reasons = {name: why_not(tariff.model, risk_level) for name, tariff in tariffs.items()}
+    able, mixed = [name for name in tariffs if not reasons[name]], "Fit a family such as nbi, pig, piga or pln."
+    for name in names:
+        if reasons[known(name, tariffs)]:
+            advice = f"Choose from: {listed(able)}." if able else mixed
+            raise RatefitError(f"Model {quoted(name)} cannot serve here: {reasons[name]}.\n{advice}")
+    if not able:
+        each = "; ".join(f"{name}: {reason}" for name, reason in reasons.items())
+        advice = mixed if risk_level else "See the warnings of the fit."
+        raise RatefitError(f"No model of this run can serve here ({each}).\n{advice}")
+    return [tariffs[name] for name in dict.fromkeys(names)] or by_aic(tariffs[name] for name in able)
+
+
+class Choice(NamedTuple):
+    tariff: FittedTariff
+    reason: str
+    warnings: list[str]  # of the models passed over
+
+
+def choose(tariffs: Tariffs, declared: str | None, risk_level: bool = False) -> Choice:
+    """The model that prices: the config's `tariff`, or else the best by AIC among those with a sane level."""
+    if declared:
+        if reason := why_not(tariffs[declared].model, risk_level):
+            raise RatefitError(
+                f"The config's `tariff`, {quoted(declared)}, cannot serve here: {reason}.\n"
+                "Choose another with --model, or change `tariff`."
+            )
+        return Choice(tariffs[declared], ", the config's `tariff`", [])
+    able = named(tariffs, (), risk_level)
+    sane = [tariff for tariff in able if tariff.has_sane_level]
+    chosen = sane[0] if sane else min(able, key=lambda tariff: abs(np.log(tariff.model.balance)))
+    warnings = [
+        f"Passed over: {each.name}, as it expects {each.model.balance:.4g} times the actual {each.model.subject}."
+        for each in takewhile(lambda each: each is not chosen, able)
+    ]
+    if len(tariffs) == 1:
+        return Choice(chosen, "", [])
+    if not sane:
+        warnings.append(f"No model that can serve has a sane level. {chosen.name} is only the least far out.")
+    ranked = sane and chosen.model.statistics.ranked
+    return Choice(chosen, ", the best by AIC that can serve" if ranked else "", warnings)
+
+
+def pricing(tariffs: Tariffs, declared: str | None) -> FittedTariff:
+    """The tariff that prices; or if none can, one whose prices are empty."""
+    try:
+        return choose(tariffs, declared).tariff
+    except RatefitError:
+        return tariffs[declared or next(iter(tariffs))]
+
+
+def serving(
+    tariffs: Tariffs, names: Sequence[str], declared: str | None, risk_level: bool = False
+) -> list[FittedTariff]:
+    """Those named, or else the one that prices. Says which, and repeats their warnings."""
+    if names:
+        chosen = named(tariffs, names, risk_level)
+    else:
+        tariff, reason, passed_over = choose(tariffs, declared, risk_level)
+        warn(passed_over)
+        severity = f" Its severity is {tariff.cost.severity.name}." if tariff.cost else ""
+        log.info("Using model %s%s.%s", tariff.name, reason, severity)
+        chosen = [tariff]
+    warn(model_warnings(model for tariff in chosen for model in tariff.models))
+    return chosen
+
+
+def check_premiums(tariffs: Iterable[FittedTariff]) -> None:
+    for severity in (tariff.cost.severity.model for tariff in tariffs if tariff.cost):
+        if reason := why_not(severity):
+            raise RatefitError(
+                f"There are no premiums, as the severity model {quoted(severity.name)} cannot price: "
+                f"{reason}.\nSet a `cap` under `severity`, or use another family."
+            )
+
+
+def with_likelihood(tariffs: Tariffs, names: Sequence[str]) -> dict[str, FittedTariff]:
+    """Of those named, or else of all, the ones whose probabilities can be worked out."""
+    chosen = {name: tariffs[known(name, tariffs)] for name in names or tariffs}
+    for name, tariff in list(chosen.items()):
+        law = tariff.model.family.law
+        if (failed := tariff.model.status == Status.FAILED) or (law and not law.is_loaded):
+            reason = "its fit failed" if failed else "its mixing law is your own"
+            if names:
+                raise RatefitError(f"Model {quoted(name)} cannot serve here: {reason}.")
+            log.warning("Left out: %s, as %s.", chosen.pop(name).name, reason)
+    if not chosen:
+        raise RatefitError("No model of this run can serve here. See the warnings of the fit.")
+    return chosen
+
+
+def left_out(tariffs: Tariffs, risk_level: bool = False) -> list[str]:
+    return [f"Left out: {n}, as {why}." for n, each in tariffs.items() if (why := why_not(each.model, risk_level))]
+
+
+def known(name: str, models: Collection[str], owner: str = "run") -> str:
+    if name not in models:
+        raise RatefitError(f"The {owner} has no model {quoted(name)}. {nearest(name, models)}")
+    return name
+
+
+def model_warnings(models: Iterable[FittedModel]) -> list[str]:
+    """Each warning once, with the models that it applies to."""
+    names: dict[str, list[str]] = {}
+    for model in models:
+        for warning in model.warnings:
+            names.setdefault(warning, []).append(model.name)
+    return [f"{', '.join(dict.fromkeys(own))}: {warning}" for warning, own in names.items()]

@@ -1,0 +1,1 @@
+"""The tables of a run that describe a tariff: relativities, controls and class premiums."""

@@ -1,0 +1,76 @@
+"""The rate table: a base rate, and a relativity for each level. Controls are folded in at their `price_at`."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ratefit import special
+from ratefit.arrays import Z_95, Array
+from ratefit.data.class_totals import ClassTotals, MarginalTotals
+from ratefit.data.dataset import Dataset
+from ratefit.design.effect import TermKey, term_name
+from ratefit.glm.inference.contrasts import experience_of, rows_of, undetermined
+from ratefit.glm.result import State
+from ratefit.tariff.fitted import FittedTariff, references
+from ratefit.tariff.tables.credibility import credibilities
+
+COLUMNS = ["model", "term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed", "effect"]
+COLUMNS += ["credibility"]
+
+
+def relativities_table(tariffs: Sequence[FittedTariff], dataset: Dataset) -> pd.DataFrame:
+    tables = [table for tariff in tariffs if tariff.model.can_price for table in _tables(tariff, dataset)]
+    columns = [*COLUMNS, *["amount"] * dataset.roles.of_costs]
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=columns)
+
+
+def _tables(tariff: FittedTariff, dataset: Dataset) -> Iterator[pd.DataFrame]:
+    model, classes, bases = tariff.model, dataset.book, references(tariff)
+    scale, log_scale_gradient = _level(tariff, classes)
+    listed = {term: rows_of(model, "mean", term, parts, classes) for term, parts in tariff.tables.items()}
+    weights = credibilities(tariff, listed, dataset)
+    for term, rows in listed.items():
+        contrasts = rows.contrasts + sum(bases.values()) if bases and not term else rows.contrasts
+        contrasts = contrasts - bases[term][np.zeros(len(rows.levels), np.intp)] if term in bases else contrasts
+        estimate = contrasts @ model.coefficients
+        estimate[undetermined(model, contrasts) | rows.unseen | _never_priced(tariff, term, classes)] = np.nan
+        weight = estimate if model.link.additive else float(not term)  # how far each figure carries the scale
+        variances = model.variances(contrasts, weight, log_scale_gradient)
+        variances += np.where(weight != 0, np.square(weight) * tariff.level_error[1], 0.0)
+        margin = np.where(variances > 0, Z_95 * np.sqrt(variances), np.nan)
+        with np.errstate(over="ignore"):
+            limits = estimate + np.array([np.zeros(len(margin)), -margin, margin])
+            value, lower, upper = scale * limits if model.link.additive else np.exp(limits) * (1 if term else scale)
+        held, free = (abs(contrasts) @ (1.0 * ((model.states == State.FIXED) == side)) > 0 for side in (True, False))
+        exposure, claims, *amount = experience_of(rows, model, term, tariff.tables[term], dataset)
+        figures = (rows.levels, exposure, claims, value, lower, upper, held & ~free, tariff.effect)
+        yield pd.DataFrame(
+            dict(zip(COLUMNS, (model.name, term_name(term), *figures, weights.get(term, np.nan)), strict=True))
+            | dict(zip(["amount"], amount, strict=False))
+        )
+
+
+def _never_priced(tariff: FittedTariff, term: TermKey, classes: MarginalTotals) -> Array | bool:
+    """The levels of an additive tariff whose every class has a rate of 0."""
+    if not tariff.model.zero_rate or not term or not set(term) <= set(tariff.class_factors):
+        return False
+    return np.asarray(classes.total(_priced, tariff, term).over(term).response == 0)
+
+
+def _priced(classes: ClassTotals, tariff: FittedTariff, term: TermKey) -> ClassTotals:
+    priced = np.isfinite(tariff.rates(classes.risks()).frequency)
+    return replace(classes, response=classes.response + priced).over(term)
+
+
+def _level(tariff: FittedTariff, classes: MarginalTotals) -> tuple[float, Array]:
+    """The tariff's yearly factor, less a constant zero share; and the gradient of its log."""
+    model, scale, gradient = tariff.model, tariff.yearly_factor, tariff.level_error[0]
+    if "zero" not in model.layouts or tariff.zero_share_varies:
+        return scale, gradient
+    contrast = np.ones(1) @ rows_of(model, "zero", (), list(model.layouts["zero"].effects), classes).contrasts
+    share = float(special.expit(contrast @ model.coefficients))
+    if share > 0.5 and undetermined(model, contrast):
+        return np.nan, gradient
+    return scale * (1 - share), gradient - share * contrast

@@ -1,0 +1,1 @@
+"""The kinds of term. Nothing outside `terms` imports one."""

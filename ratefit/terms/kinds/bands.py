@@ -1,0 +1,96 @@
+"""Bands: a factor made by cutting a number. Each cut starts a band."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Discriminator, Field, Tag
+
+from ratefit import limits
+from ratefit.arrays import Array
+from ratefit.data.checks.collector import Collector, Column
+from ratefit.data.records import UNSEEN
+from ratefit.terms.base import AUTO, Declaration, Learning
+from ratefit.terms.kinds.factor import Factor
+from ratefit.terms.lookup import Lookup
+from ratefit.terms.numeric_column import NumericColumn, Point
+from ratefit.values import PLAIN, WORD, one_or_many
+
+_FEW_CUTS = 20
+
+Cuts = Annotated[
+    Annotated[list[Point], one_or_many, Field(min_length=1, max_length=limits.LEVELS - 1), Tag(PLAIN)]
+    | Annotated[Literal["auto"], Tag(WORD)],
+    Discriminator(lambda value: WORD if value == AUTO else PLAIN),
+]
+
+
+@dataclass(frozen=True)
+class Bands(Factor):
+    keys: ClassVar[Mapping[str, Any]] = {"bands": Cuts}
+    marked_by, reads_numbers = "bands", True
+    stored_keys: ClassVar[Mapping[str, str]] = {**Factor.stored_keys, "bands": "bands", "low": "low", "high": "high"}
+
+    bands: tuple[float, ...] = ()
+    low: float | None = None
+    high: float | None = None
+
+    @classmethod
+    def faults(cls, keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+        cuts = () if keys.get("bands") == AUTO else keys.get("bands", ())
+        measure = NumericColumn("", dated=any(isinstance(cut, str) for cut in cuts))
+        if any(low >= high for low, high in pairwise(map(measure.point, cuts))):
+            yield "bands", "the cuts must rise, as in [26, 40, 65]."
+
+    @classmethod
+    def declared(cls, declaration: Declaration) -> Self:
+        term = super().declared(declaration)
+        declaration.refuse(term.measure.misfits("bands", declaration.keys["bands"]))
+        return replace(term, bands=tuple(map(term.measure.point, declaration.keys["bands"])))
+
+    def label_numbers(self, values: Array, empty: Array, rows: Collector) -> Column:
+        rows.note_range(self.name, values, self.low, self.high)
+        codes = self.band_of(values)
+        codes[empty] = len(self.band_labels)
+        return Column(codes, [*self.band_labels, ""])
+
+    def band_of(self, values: Array) -> Array:
+        if len(self.bands) > _FEW_CUTS:
+            return np.searchsorted(self._cuts, values, side="right")
+        return np.asarray((values >= self._cuts[:, None]).sum(axis=0, dtype=np.int16))  # quicker than a search
+
+    def learn(self, summary: Any, learning: Learning) -> Self:
+        low, high = (extreme(learning.extremes, default=None) for extreme in (min, max))
+        return replace(super().learn(summary, learning), low=low, high=high)
+
+    def level_of(self, text: str) -> str | None:
+        """A number means the band that holds it."""
+        if text not in self.code and np.isfinite(value := self.measure.value(text)):
+            text = self.band_labels[np.searchsorted(self._cuts, value, side="right")]
+        return super().level_of(text)
+
+    def lookup(self, empty_is_level: bool) -> Lookup:
+        codes = {label: None if (code := self._code_of(label)) == UNSEEN else code for label in self.band_labels}
+        return super().lookup(empty_is_level)._replace(by="band", codes=codes, other=None, cuts=self.bands)
+
+    def order(self, level: str) -> tuple[Any, ...]:
+        missing, *rest = super().order(level)
+        return missing, self._first_band.get(level, 0), *rest
+
+    @cached_property
+    def _cuts(self) -> Array:
+        """A hair low, since a spreadsheet's 0.95 - 0.25 is a hair below the 0.7 that it shows."""
+        cuts = np.array(self.bands)
+        return np.asarray(cuts - 4 * np.spacing(np.abs(cuts)))
+
+    @cached_property
+    def band_labels(self) -> list[str]:
+        cuts = [self.measure.exact(cut) for cut in self.bands]
+        return [f"<{cuts[0]}", *map("{}-<{}".format, cuts, cuts[1:]), f">={cuts[-1]}"]
+
+    @cached_property
+    def _first_band(self) -> dict[str, int]:
+        return {self.groups.get(label, label): index for index, label in reversed(list(enumerate(self.band_labels)))}
