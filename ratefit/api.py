@@ -25,7 +25,8 @@ from ratefit.datasets.sources import Data, DataOverrides, data_path
 from ratefit.datasets.training import TrainingData
 from ratefit.errors import RatefitError
 from ratefit.io.spec import DataSpec
-from ratefit.messages import log, warn
+from ratefit.messages import log
+from ratefit.notices import warn
 from ratefit.parallel.context import working
 from ratefit.run.load import run_of
 from ratefit.run.pipeline import fit_config, with_refitters
@@ -35,6 +36,7 @@ from ratefit.store.locations import folder_for, remember
 from ratefit.store.run_folder import add_from_config, relative
 from ratefit.store.tables import csv_bytes, marked
 from ratefit.terms.base import AUTO
+from ratefit.wording import argument
 
 Save = bool | Folder
 _CONFIG = Path("config.yaml")
@@ -63,12 +65,18 @@ def init(
     if isinstance(data, pd.DataFrame) or isinstance(claims_file, pd.DataFrame):
         raise RatefitError("A config names a data file, so `init` takes a path. Save the DataFrame first.")
     if example == (data is not None):
-        raise RatefitError("Give a data file or --example, but not both: `ratefit init policies.csv`.")
+        raise RatefitError(f"Give a data file or {argument('example')}, but not both.")
     flags = Flags(*(None if each is None else str(each) for each in (claims, exposure, amount)))
     if example and (flags != Flags() or claims_file is not None):
-        raise RatefitError("--claims, --exposure, --amount and --claims-file go with a data file, and not --example.")
+        raise RatefitError(
+            f"{argument('claims')}, {argument('exposure')}, {argument('amount')} and {argument('claims_file')} go "
+            f"with a data file, and not {argument('example')}."
+        )
     if (claims_file is not None and claims is not None) or (claims_file is None and claims_sheet is not None):
-        raise RatefitError("The claims are a column, --claims, or else a file, --claims-file, with any --claims-sheet.")
+        raise RatefitError(
+            f"The claims are a column, {argument('claims')}, or else a file, {argument('claims_file')}, with any "
+            f"{argument('claims_sheet')}."
+        )
     files = {Path(name): content for name, content in example_files().items()} if example else {_CONFIG: b""}
     if path := next(filter(os.path.lexists, [_CONFIG, *files]), None):
         raise RatefitError(f"{path} already exists, and `init` never overwrites.\nRename it, or use another directory.")
@@ -81,7 +89,7 @@ def init(
         draft = Draft(spec, flags, claims_spec)
         files[_CONFIG] = draft.text().encode()
         log.info("%s", "\n".join(draft.summary))
-        warn(each for each in draft.warnings if not each.startswith("Set aside"))
+        warn(each for each in draft.notices if each.code != "rows-set-aside")
     schemas = {} if os.path.lexists(FILE_NAME) else {Path(FILE_NAME): json.dumps(schema(), indent=1).encode() + b"\n"}
     for path, content in (schemas | files).items():
         with replacing(path) as temporary:
@@ -113,8 +121,9 @@ def fit(
     """
     folder = _folder(parsed := read_config(config), save)
     with working(threads, scheduler):
-        run = run_of(fit_config(parsed, DataOverrides(data, claims_file)), parsed)
-    warn(run.warnings)
+        results = fit_config(parsed, DataOverrides(data, claims_file))
+    run = run_of(results, parsed)
+    warn(results.notices)
     if folder:
         remember(run.save(folder))
     return run
@@ -189,7 +198,7 @@ def select(
             section[key] = path if os.path.isabs(path) else posixpath.normpath(f"{relative(start, folder)}/{path}")
         text = yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100)
         files = {"selection.csv": csv_bytes(selected.steps), "selection_trials.csv": csv_bytes(selected.trials)}
-        command = "ratefit select" + " --interactions" * interactions
+        command = "ratefit select --interactions" if interactions else "ratefit select"
         files["selected.yaml"] = f"# The terms that `{command}` chose by {by.upper()}.\n{text}".encode()
         _keep(folder, files, book)
         selected.steps.attrs["folder"] = str(folder)

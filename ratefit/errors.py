@@ -1,12 +1,39 @@
 """The one exception ratefit raises on purpose, and the wording its messages share."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from numbers import Integral
+from types import MappingProxyType
+
+from ratefit.wording import argument
 
 
 class RatefitError(Exception):
     """The command line, config, data or run folder is wrong. The message says where, and what to try."""
+
+    # What the message is about, for code that can mend the fault and must not depend on its wording.
+    _reading_keys: Sequence[str] = ()  # that its advice names
+    _columns: Mapping[str, str] = MappingProxyType({})  # what is wrong with each
+
+
+def reading_error(message: str, *keys: str, columns: Mapping[str, str] | None = None) -> RatefitError:
+    """Return the error for a file that cannot be read, with the reading keys and the columns that it names."""
+    error = RatefitError(message)
+    error._reading_keys, error._columns = keys, dict(columns or {})
+    return error
+
+
+def advised_keys(error: RatefitError) -> Sequence[str]:
+    return error._reading_keys
+
+
+def faulty_columns(error: RatefitError) -> Mapping[str, str]:
+    return error._columns
+
+
+def reworded(error: RatefitError, message: str) -> RatefitError:
+    """Return the same fault under another message."""
+    return reading_error(message, *error._reading_keys, columns=error._columns)
 
 
 class ClusterFault(RatefitError):
@@ -45,7 +72,8 @@ def raise_together(problems: Sequence[str]) -> None:
         raise RatefitError("\n".join(distinct))
 
 
-def check_within(flag: str, value: int, least: int, limit: int, whole: bool = False) -> None:
+def check_within(name: str, value: int, least: int, limit: int, whole: bool = False) -> None:
+    """Raise unless the argument of that name is within its limits."""
     if (whole and not isinstance(value, Integral)) or not least <= value <= limit:
-        kind = "a whole number " * whole
-        raise RatefitError(f"--{flag} must be {kind}from {least} to the limit of {limit:,}; it is {value}.")
+        kind = "a whole number " if whole else ""
+        raise RatefitError(f"{argument(name)} must be {kind}from {least} to the limit of {limit:,}; it is {value}.")

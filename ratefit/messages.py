@@ -2,18 +2,13 @@
 
 import logging
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ratefit.errors import RatefitError
+from ratefit.errors import RatefitError, reworded
 
 log = logging.getLogger("ratefit")
 progress = logging.getLogger("ratefit.progress").debug
-
-
-def warn(warnings: Iterable[str | None]) -> None:
-    for warning in filter(None, warnings):
-        log.warning("%s", warning)
 
 
 @contextmanager
@@ -28,7 +23,7 @@ def about(peril: str, raising: bool = True) -> Iterator[None]:
     try:
         yield
     except RatefitError as error:
-        raise RatefitError(f"{peril}: " * raising + str(error)) from None
+        raise (reworded(error, f"{peril}: {error}") if raising else error) from None
     finally:
         log.removeFilter(named)
 

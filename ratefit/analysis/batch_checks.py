@@ -1,6 +1,7 @@
 """The limits that a batch job must hold."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from ratefit.analysis.review import Reviewed
 from ratefit.data.dataset import Dataset
 from ratefit.errors import listed, quoted
 from ratefit.glm.result import Status
+from ratefit.notices import Notice, notice
 from ratefit.tariff.fitted import FittedTariff
 
 
-def failed_checks(checks: Mapping[str, float], half: Reviewed, dataset: Dataset) -> list[str]:
+def failed_checks(checks: Mapping[str, float], half: Reviewed, dataset: Dataset) -> list[Notice]:
     failures, costs = [], dataset.roles.of_costs
     least, allowed = checks.get("min_level_claims"), checks.get("max_balance_error")
     for name, factor in {n: term for each in half.tariffs.values() for n, term in each.variables.items()}.items():
@@ -22,25 +24,29 @@ def failed_checks(checks: Mapping[str, float], half: Reviewed, dataset: Dataset)
                 f"{quoted(level)} ({n:g})" for level, n in zip(factor.levels, totals, strict=True) if n < least
             ]:
                 failures.append(
-                    f"Check `min_level_claims` failed: {quoted(name)} has fewer than {least:g} claims"
-                    f"{' with a cost' * costs} in {listed(thin)}. Merge thin levels with `groups`."
+                    notice(
+                        "thin-level",
+                        f"Check `min_level_claims` failed: {quoted(name)} has fewer than {least:g} claims"
+                        f"{' with a cost' * costs} in {listed(thin)}. Merge thin levels with `groups`.",
+                    )
                 )
     if allowed is not None:
         failures += filter(None, (_imbalance(level, allowed) for level in half.levels))
     return failures
 
 
-def failed_on_cost(checks: Mapping[str, float], tariffs: Iterable[FittedTariff]) -> list[str]:
+def failed_on_cost(checks: Mapping[str, float], tariffs: Iterable[FittedTariff]) -> Iterator[Notice]:
     allowed = checks.get("max_balance_error", np.inf)
-    return [
-        f"Check `max_balance_error` of {allowed:g} failed for {each.name}: its premiums come to "
-        f"{each.cost.balance:.4g} times the actual cost. Set `rebalance: true`."
-        for each in tariffs
-        if each.cost and abs(each.cost.balance - 1) > allowed + 1e-8
-    ]
+    for tariff in tariffs:
+        if tariff.cost and abs(tariff.cost.balance - 1) > allowed + 1e-8:
+            failure = (
+                f"Check `max_balance_error` of {allowed:g} failed for {tariff.name}: its premiums come to "
+                f"{tariff.cost.balance:.4g} times the actual cost. Set `rebalance: true`."
+            )
+            yield replace(notice("balance-beyond-limit", failure), model=tariff.name)
 
 
-def _imbalance(level: BalanceCheck, allowed: float) -> str | None:
+def _imbalance(level: BalanceCheck, allowed: float) -> Notice | None:
     tariff, model = level.tariff, level.tariff.model
     # The allowance for rounding lets a Poisson or rebalanced tariff meet a limit of 0.
     if model.status == Status.FAILED or (tariff.has_sane_level and abs(tariff.balance - 1) <= allowed + 1e-8):
@@ -49,4 +55,5 @@ def _imbalance(level: BalanceCheck, allowed: float) -> str | None:
     if model.can_price and not tariff.has_sane_level:
         state += " before any scaling, outside 2/3 to 3/2"
     advice = "Set `rebalance: true`, or leave the model out." if level.scaling_cures else "Leave the model out."
-    return f"Check `max_balance_error` of {allowed:g} failed for {model.name}: {state}. {advice}"
+    failure = f"Check `max_balance_error` of {allowed:g} failed for {model.name}: {state}. {advice}"
+    return replace(notice("balance-beyond-limit", failure), model=model.name)

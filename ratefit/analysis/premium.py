@@ -16,6 +16,7 @@ from ratefit.data.costs import Money
 from ratefit.datasets.training import TrainingData
 from ratefit.design.effect import term_name
 from ratefit.errors import counted, quoted
+from ratefit.notices import Notice, notice
 from ratefit.tariff.fitted import BALANCE_WARNING, Cost, FittedTariff
 from ratefit.tariff.load import costs_under
 from ratefit.tariff.model_choice import pricing
@@ -26,14 +27,18 @@ class Costed(NamedTuple):
     tariffs: dict[str, FittedTariff]  # the frequency's, each with its cost
     costs: dict[str, dict[str, Cost]]  # by severity model, and then by frequency model
     tables: dict[str, pd.DataFrame]
-    warnings: list[str]
+    notices: list[Notice]
 
 
 def costed(training: TrainingData, frequency: Reviewed, severity: Reviewed, account: Mapping[str, Money]) -> Costed:
     config, policies, own = training.config, training.dataset, list(frequency.tariffs.values())
-    chosen, warnings = pricing(severity.tariffs, config.severity_tariff), []
+    chosen, notices = pricing(severity.tariffs, config.severity_tariff), []
     if not chosen.model.can_price:
-        warnings.append(f"The premiums are empty, as the severity model {chosen.name} cannot price.")
+        notices.append(
+            notice(
+                "severity-cannot-price", f"The premiums are empty, as the severity model {chosen.name} cannot price."
+            )
+        )
     costs = {n: costs_under(own, each, policies, config.cap, config.rebalance) for n, each in severity.tariffs.items()}
     tariffs = {each.name: replace(each, cost=costs[chosen.name][each.name]) for each in own}
     tables = {f"severity_{name}": severity.tables[name] for name in TWINS}
@@ -41,17 +46,20 @@ def costed(training: TrainingData, frequency: Reviewed, severity: Reviewed, acco
     tables["premium_relativities"] = product_table(list(tariffs.values()), *halves)
     tables["cost"] = cost_table(account)
     if capped := account["above_cap"].claims:
-        warnings.append(
-            f"The cap of {config.cap:,.15g} limits {counted(capped, 'claim')}, and the load brings back the excess "
-            f"of {account['above_cap'].amount:,.2f}. They are fitted as if they had cost just the cap, so the "
-            "severity's likelihoods, AIC and tests are approximate."
+        notices.append(
+            notice(
+                "claims-capped",
+                f"The cap of {config.cap:,.15g} limits {counted(capped, 'claim')}, and the load brings back the excess "
+                f"of {account['above_cap'].amount:,.2f}. They are fitted as if they had cost just the cap, so the "
+                "severity's likelihoods, AIC and tests are approximate.",
+            )
         )
-    warnings += [*_imbalances(tariffs), *_half_fixed(config, chosen.name)]
-    warnings += uneven_nils(frequency.groups, policies) if account["nil"].claims else ()
-    return Costed(tariffs, costs, tables, warnings)
+    notices += [*_imbalances(tariffs), *_half_fixed(config, chosen.name)]
+    notices += uneven_nils(frequency.groups, policies) if account["nil"].claims else ()
+    return Costed(tariffs, costs, tables, notices)
 
 
-def _half_fixed(config: Config, severity: str) -> Iterator[str]:
+def _half_fixed(config: Config, severity: str) -> Iterator[Notice]:
     """Whoever fixes a relativity mostly means the premium's."""
     halves = {"frequency": config.models, "severity": [each for each in config.severities if each.name == severity]}
     fixed = {half: {h.term for s in own for h in s.held if h.parameter == "mean"} for half, own in halves.items()}
@@ -59,18 +67,24 @@ def _half_fixed(config: Config, severity: str) -> Iterator[str]:
         free = {term_name(term) for spec in halves[other] for term in spec.terms["mean"]} - fixed[other]
         for term in sorted(fixed[half] & free):
             yield (
-                f"{quoted(term)} is fixed in the {half}, but estimated in the {other}, so its relativity in the "
-                f"premium is not the fixed one. Fix it in the {other} too, or leave it out there."
+                notice(
+                    "fixed-in-one-component",
+                    f"{quoted(term)} is fixed in the {half}, but estimated in the {other}, so its relativity in the "
+                    f"premium is not the fixed one. Fix it in the {other} too, or leave it out there.",
+                )
             )
 
 
-def _imbalances(tariffs: Mapping[str, FittedTariff]) -> Iterator[str]:
+def _imbalances(tariffs: Mapping[str, FittedTariff]) -> Iterator[Notice]:
     """Where each half is in balance, and so has no warning of its own."""
     for tariff in tariffs.values():
         assert tariff.cost is not None
         halves = max(abs(each.balance - 1) for each in (tariff, tariff.cost.severity))
         if abs(tariff.cost.balance - 1) > BALANCE_WARNING >= halves:
             yield (
-                f"{tariff.name}: its premiums come to {tariff.cost.balance:.4g} times the actual cost; "
-                "`rebalance: true` corrects that."
+                notice(
+                    "premium-out-of-balance",
+                    f"its premiums come to {tariff.cost.balance:.4g} times the actual cost; "
+                    "`rebalance: true` corrects that.",
+                ).of_model(tariff.name)
             )

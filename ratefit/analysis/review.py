@@ -77,13 +77,13 @@ def review_tariffs(tariffs: Sequence[FittedTariff], terms: Mapping[str, Term], d
         "controls": controls_table(tariffs, dataset),
         "terms": terms_table(models),
     }
-    warned = [
-        tariff.warned([*level.warnings(), *table_cautions(tariff, tables["relativities"])])
+    with_notices = [
+        tariff.with_notices([*level.notices(), *table_cautions(tariff, tables["relativities"])])
         if tariff.model.can_price
         else tariff
         for tariff, level in zip(tariffs, levels, strict=True)
     ]
-    return Reviewed({tariff.name: tariff for tariff in warned}, levels, groups, tables)
+    return Reviewed({tariff.name: tariff for tariff in with_notices}, levels, groups, tables)
 
 
 def class_tables(

@@ -13,8 +13,10 @@ import typer
 
 from ratefit.errors import RatefitError
 from ratefit.messages import visible
+from ratefit.wording import Wording, worded
 
 FAILED, WRONG_INPUT = 1, 2
+_OTHER_NAMES = {"classes": "--class", "data": "DATA", "reading": "the reading options"}
 _QUIET_SECONDS = 2.0  # in a log, progress is worth a line only when the work is long
 
 
@@ -25,8 +27,10 @@ class _Speaker(logging.Handler):
         self._spinner: Any = None
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno > logging.DEBUG:
-            self.say(record.getMessage(), "Warning: " if record.levelno >= logging.WARNING else "", "yellow")
+        if notice := getattr(record, "notice", None):
+            self.say(f"{record.getMessage()} [{notice.code}]", "Warning: ", "yellow")
+        elif record.levelno > logging.DEBUG:
+            self.say(record.getMessage())
         elif self._interactive:
             self._spin(visible(record.getMessage()))
         elif time.monotonic() - self._last > _QUIET_SECONDS:
@@ -80,7 +84,8 @@ def speaking(command: Callable[..., None]) -> Callable[..., None]:
         logger.setLevel(logging.DEBUG)
         logger.addHandler(speaker)
         try:
-            command(**arguments)
+            with worded(Wording(name_of_argument=flag_of)):
+                command(**arguments)
         except (RatefitError, OSError, MemoryError) as error:
             speaker.say(_explain(error), "Error: ", "red")
             raise typer.Exit(WRONG_INPUT) from None
@@ -98,3 +103,9 @@ def _explain(error: Exception) -> str:
     if isinstance(error, OSError):
         return f"{error.filename or 'A file'}: {error.strerror or error}. Check the path, permissions and free space."
     return str(error)
+
+
+def flag_of(argument: str, value: object = None) -> str:
+    """Return the command line's spelling of an argument of the Python API, with any value."""
+    flag = _OTHER_NAMES.get(argument, f"--{argument.replace('_', '-')}")
+    return flag if value is None else f"{flag} {value}"

@@ -10,7 +10,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import ratefit
-from ratefit.errors import RatefitError
+from ratefit.cli.console import flag_of
+from ratefit.errors import RatefitError, advised_keys
 
 Format = StrEnum("Format", "table csv json")
 Decimal = StrEnum("Decimal", {"point": ".", "comma": ","})
@@ -57,7 +58,7 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
             command(**arguments, reading=reading)
         except RatefitError as error:
             # The reader's messages name config keys, so say which option does the same.
-            if options := " and ".join(f"--{key.replace('_', '-')}" for key in _READING if f"`{key}" in str(error)):
+            if options := " and ".join(flag_of(key) for key in _READING if key in advised_keys(error)):
                 raise RatefitError(f"{error}\nFor a file named on the command line, use {options}.") from None
             raise
 

@@ -10,7 +10,7 @@ from ratefit.data.roles import ColumnRoles
 from ratefit.errors import RatefitError, counted, quoted
 from ratefit.io.extract import Extract
 from ratefit.io.spec import DataSpec
-from ratefit.messages import warn
+from ratefit.notices import warn
 
 Groups = dict[str, list[str]]
 
@@ -25,7 +25,7 @@ def read_groups(path: str, folder: Path) -> Groups:
             f"{source.name} has {counted(len(positions), 'column')}. Give one file with two: the old level, and the "
             "new one."
         )
-    warn(source.warnings)
+    warn(source.notices)
     pairs = [(source.header[positions[0]], source.header[positions[1]], f"{source.name}, at its top")]
     for piece in source.pieces():
         for cells in source.read(piece, columns := dict(zip(("old level", "new level"), positions, strict=True))):

@@ -50,6 +50,8 @@ _MEANINGS = {
     "csv_bom": "Start each CSV file with a byte-order mark, so that Excel shows accents rightly.",
     "seed": "For folds and randomised residuals.",
     "checks": "Limits past which `fit` exits with 1.",
+    "fail_on": "Severities or codes of notices. A severity includes those above it.",
+    "accept": "Codes of notices, each with the reason why it is accepted. An accepted notice fails no check.",
     "min_level_claims": "The fewest claims that a level may have.",
     "max_balance_error": "How far expected claims may be from actual claims, as a share.",
     "models": "Named models, each with its own model keys. Under `perils`, the keys that each peril overrules.",

@@ -15,6 +15,7 @@ from ratefit.config import schema
 from ratefit.config.costs import conditions_of, cost_faults, join_of, severity_specs
 from ratefit.config.groups_file import Groups, read_groups
 from ratefit.config.models import model_specs
+from ratefit.config.notice_policy import notice_policy
 from ratefit.config.perils import overlaid
 from ratefit.config.spec import Config, Origin
 from ratefit.config.yaml_text import read_yaml
@@ -27,6 +28,7 @@ from ratefit.io.spec import READING_KEYS, DataSpec
 from ratefit.terms.base import AUTO, Declaration
 from ratefit.terms.registry import declared_kind
 from ratefit.values import number
+from ratefit.wording import in_section
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -69,7 +71,7 @@ def _config(
     folder, join = Path(origin.name).parent if origin.path else Path(), join_of(top, peril, origin, problems)
     in_perils = bool(top.perils and join and not peril)
     unfit = in_perils or faulty & {"family", "models"}
-    models, notes = ([], []) if unfit else model_specs(top, known, top.rebalance, origin, problems)
+    models, notices = ([], []) if unfit else model_specs(top, known, top.rebalance, origin, problems)
     if top.claims is None and "claims" not in faulty:
         problems.append(f"{origin.name}: `claims` is missing. Name the column of claim counts, as `claims: claims`.")
     roles, settings = _roles(top, join, origin, problems), _settings(top, in_perils)
@@ -99,9 +101,10 @@ def _config(
         rebalance=top.rebalance,
         output=folder / os.path.expanduser(top.output) if top.output else None,
         seed=top.seed,
-        checks=top.checks.model_dump(exclude_none=True),
+        checks=top.checks.model_dump(exclude_none=True, exclude={"fail_on"}),
+        notice_policy=notice_policy(top, origin, problems),
         group_files=read,
-        notes=tuple(notes),
+        notices=tuple(notices),
         problems=tuple(problems),
     )
 
@@ -182,12 +185,11 @@ def _group_files(variables: Mapping[str, Any], folder: Path, origin: Origin, pro
     for name, keys in variables.items():
         if isinstance(path := keys.get("groups"), str) and path != AUTO:
             try:
-                found[name] = read_groups(path, folder)
+                with in_section(None):
+                    found[name] = read_groups(path, folder)
             except RatefitError as error:
                 found[name] = {}
-                problems.append(
-                    f"{origin.at(('variables', name, 'groups'))}: {str(error).replace(' under `data`', '')}"
-                )
+                problems.append(f"{origin.at(('variables', name, 'groups'))}: {error}")
     return found
 
 

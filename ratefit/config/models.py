@@ -12,6 +12,7 @@ from ratefit.design.constraints import FixedCoefficient
 from ratefit.errors import listed, nearest, quoted
 from ratefit.families.base import Family
 from ratefit.families.registry import FAMILIES, SEVERITIES
+from ratefit.notices import Notice, notice
 from ratefit.values import number
 
 _CROSSED_NAMES = {
@@ -28,7 +29,7 @@ def model_specs(
     origin: Origin,
     problems: list[str],
     at: KeyPath = (),
-) -> tuple[list[ModelSpec], list[str]]:
+) -> tuple[list[ModelSpec], list[Notice]]:
     """The models, and a note for each that passes over the top-level `method`. `top` stands `at` that key."""
     entries: list[tuple[str, schema.Model, str, KeyPath]] = []
     for name, keys in top.models.items():
@@ -74,8 +75,13 @@ def model_specs(
     if top.tariff and names and top.tariff not in names:
         advice = nearest(top.tariff, names)
         problems.append(f"{origin.at((*at, 'tariff'))}: there is no model {quoted(top.tariff)}. {advice}")
-    notes = [f"{name}: its family has no `method: {top.method}`, so it is fitted by `mle`." for name in passed]
-    return list(models.values()), notes
+    notices = [
+        notice("method-not-available", f"its family has no `method: {top.method}`, so it is fitted by `mle`.").of_model(
+            name
+        )
+        for name in passed
+    ]
+    return list(models.values()), notices
 
 
 def _model(

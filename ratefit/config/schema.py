@@ -73,6 +73,7 @@ Exposure = Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[Period, Tag(MAPPING
 class Checks(Section):
     min_level_claims: Annotated[Number, Field(ge=0)] | None = None
     max_balance_error: Annotated[Number, Field(ge=0)] | None = None
+    fail_on: Texts | None = None
 
 
 class Model(Section):
@@ -133,6 +134,7 @@ class Top(Models):
     csv_bom: bool | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     checks: Checks = Checks()
+    accept: dict[Text, Text] | None = None
     severity: Severity | None = None
     perils: Perils | None = None
 
@@ -193,6 +195,8 @@ def _explain(fault: Any, key: KeyPath, origin: Origin) -> str:
     }.get(kind, fault["msg"].partition(" ")[2].replace(" after validation", ""))
     if "where" in key[-2:] and "variables" not in key:
         wanted = 'should be a list of conditions, each in quotes: ["Year >= 2019", "Region in [North, South]"]'
+    elif key[0] == "accept":
+        wanted = 'should give a reason for each code, as {claims-capped: "The cap is our retention"}'
     elif key[-1] == "penalty":
         wanted = "should be a number from 0 up. Leave it out, and the fit estimates it"
     elif key[-1] == "smooth":

@@ -10,6 +10,7 @@ from ratefit.design.constraints import FixedCoefficient, Terms
 from ratefit.design.effect import TermKey
 from ratefit.families.base import Family
 from ratefit.io.spec import DataSpec
+from ratefit.notices import Notice, NoticePolicy
 from ratefit.terms.base import Declaration
 
 KeyPath = tuple[str | int, ...]
@@ -68,8 +69,9 @@ class Config:
     output: Path | None
     seed: int
     checks: Mapping[str, float]
+    notice_policy: NoticePolicy
     group_files: Mapping[str, dict[str, list[str]]] = field(default_factory=dict)  # what each variable's file held
-    notes: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
     problems: tuple[str, ...] = ()  # held back, to be reported along with those that the data's columns reveal
     severities: tuple[ModelSpec, ...] = ()
     cap: float | None = None

@@ -12,6 +12,7 @@ from ratefit.arrays import Array
 from ratefit.data.costs import Money
 from ratefit.data.faults import Fault
 from ratefit.io.cells import Place
+from ratefit.notices import Notice
 from ratefit.parallel.partitions import Remote
 
 DAYS = 2**23  # more than lie between any two dates
@@ -70,4 +71,4 @@ class ClaimsTable:
     perils: list[str]
     in_file: Money
     set_aside: Money
-    warnings: list[str]
+    notices: list[Notice]

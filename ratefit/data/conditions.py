@@ -127,12 +127,12 @@ class Condition:
         return [labels_of(value)[codes] for value in self.values]
 
 
-def parsed(flag: str, texts: Iterable[str]) -> tuple[Condition, ...]:
-    """As a command's option gives them."""
+def parsed(named_by: str, texts: Iterable[str]) -> tuple[Condition, ...]:
+    """Return the conditions that an argument gives. A fault names that argument."""
     try:
         return tuple(Condition.parse(str(text)) for text in texts)
     except ValueError as error:
-        raise RatefitError(f"{flag}: {error}") from None
+        raise RatefitError(f"{named_by}: {error}") from None
 
 
 class Result(NamedTuple):

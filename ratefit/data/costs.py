@@ -8,6 +8,8 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.errors import counted
 
+MATERIAL_SHARE = 0.005  # of the cost or of the rows, past which leaving it out is material
+
 
 class Costs(NamedTuple):
     """An entry for each claim of a claims file, or else for each row that has claims."""

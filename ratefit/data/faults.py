@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from ratefit.errors import RatefitError, counted
+from ratefit.errors import counted, reading_error
+from ratefit.notices import Notice, notice
 
 LISTED = 10
 
@@ -15,14 +16,26 @@ class Fault:
     what: str
     advice: str
     rows: int
+    column: str = ""
+    reading_key: str | None = None  # that its advice names
     lines: tuple[str, ...] = ()  # of the first few, where each must be looked at
 
     def __add__(self, later: "Fault") -> "Fault":
         return replace(self, rows=self.rows + later.rows, lines=(*self.lines, *later.lines)[:LISTED])
 
+    @property
+    def finding(self) -> str:
+        """What is wrong and in how many rows, without the place and the advice."""
+        which = ""
+        if len(self.lines) > 1:
+            which = f", at {', '.join(self.lines)}{' ...' if self.rows > len(self.lines) else ''}"
+        return f"{self.what} ({counted(self.rows, 'such row')}{which})"
+
     def __str__(self) -> str:
-        which = f", at {', '.join(self.lines)}{' ...' * (self.rows > len(self.lines))}" * (len(self.lines) > 1)
-        return f"{self.where}: {self.what} ({counted(self.rows, 'such row')}{which}).\n{self.advice}".strip()
+        return f"{self.where}: {self.finding}.\n{self.advice}".strip()
+
+    def as_notice(self, code: str) -> Notice:
+        return replace(notice(code, f"{self.where}: {self.finding}. {self.advice}".strip()), located=True)
 
 
 Faults = dict[tuple[str, str], Fault]
@@ -31,4 +44,7 @@ Faults = dict[tuple[str, str], Fault]
 def raise_faults(faults: Faults | None) -> None:
     if faults:
         more = [f"... and {counted(len(faults) - 10, 'more fault')}."] if len(faults) > 10 else []
-        raise RatefitError("\n".join([*map(str, list(faults.values())[:10]), *more]))
+        shown = list(faults.values())[:10]
+        keys = (each.reading_key for each in shown if each.reading_key)
+        columns = {each.column: each.finding for each in reversed(shown)}
+        raise reading_error("\n".join([*map(str, shown), *more]), *keys, columns=columns)

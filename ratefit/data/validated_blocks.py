@@ -23,6 +23,7 @@ from ratefit.data.scan import encode
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.cells import BLOCK_ROWS
 from ratefit.io.extract import Extract
+from ratefit.notices import Notice, notice
 from ratefit.parallel.partitions import Partitions, add
 
 
@@ -56,21 +57,20 @@ class ValidatedBlocks:
             raise RatefitError(f"{extract.name}: there are no rows{detail}.\n{advice} `data` names the right file.")
         self.name, self.blocks, self.roles, self.tally, self.set_aside = extract.name, blocks, roles, tally, set_aside
         empty = listed([f"{rows:,} in {quoted(column)}" for column, rows in tally.findings.dropped.items() if rows])
-        self.warnings = [*extract.warnings, *tally.findings.judged(roles, extract.spec)]
+        self.notices = [*extract.notices, *tally.findings.judged(roles, extract.spec)]
         for reason, rows in set_aside.items():
-            self.warnings.append(
-                f"Set aside {counted(rows, 'row')} with {reason}{f': {empty}' * (reason == EMPTY_CELL)}."
-            )
+            detail = f": {empty}" if reason == EMPTY_CELL else ""
+            self.notices.append(notice("rows-set-aside", f"Set aside {counted(rows, 'row')} with {reason}{detail}."))
         self.money, aside = tally.money, tally.money.get("set_aside", Money())
         if claims_table:
             found = verdict(claims_table, blocks.reduce_remote(lambda block: block.matches), roles, extract.name)
-            self.warnings += [*claims_table.warnings, *found.warnings]
+            self.notices += [*claims_table.notices, *found.notices]
             self.money = {"in_file": claims_table.in_file, "unmatched": found.unmatched}
             self.money["set_aside"] = add(claims_table.set_aside, aside := found.set_aside)
         if any(aside):
-            self.warnings.append(f"Set aside {aside}, with cover that is not fitted.")
+            self.notices.append(notice("claims-set-aside", f"Set aside {aside}, with cover that is not fitted."))
 
-    def vet_for_fitting(self) -> Iterator[str]:
+    def vet_for_fitting(self) -> Iterator[Notice]:
         if self.roles.join and self.tally.claims == 0:
             raise RatefitError(
                 f"{self.name}: no row that is fitted has a claim in {self.roles.claims}, so no rate can be estimated.\n"
@@ -89,8 +89,11 @@ class ValidatedBlocks:
             )
         if self.tally.fractional_weights and self.roles.exposure == 1:
             yield (
-                f"{quoted(self.roles.weights)} has fractional `weights`, which count records. If it holds time on "
-                "risk, name it under `exposure` instead."
+                notice(
+                    "fractional-weights",
+                    f"{quoted(self.roles.weights)} has fractional `weights`, which count records. If it holds time on "
+                    "risk, name it under `exposure` instead.",
+                )
             )
 
     def dataset(self, variables: Mapping[str, Variable]) -> Dataset:

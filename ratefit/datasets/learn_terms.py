@@ -18,6 +18,7 @@ from ratefit.errors import quoted, raise_together
 from ratefit.io.cells import Cells
 from ratefit.io.extract import Extract
 from ratefit.io.parse.spelling import Spellings
+from ratefit.notices import Notice, notice
 from ratefit.parallel.context import compute
 from ratefit.parallel.partitions import Loader, Partitions
 from ratefit.terms.base import Declaration, Learning, Term
@@ -32,29 +33,29 @@ def learn_terms(
     extract: Extract,
     claims_table: ClaimsTable | None,
     load: Loader,
-) -> tuple[dict[str, Term], Dataset, list[str]]:
+) -> tuple[dict[str, Term], Dataset, list[Notice]]:
     """Each variable's term, the records in those terms, and the warnings. The `plan` has no variables yet."""
-    roles, warnings = plan.roles, list[str]()
-    declarations = {name: _if_dated(each, roles, extract, warnings) for name, each in declarations.items()}
+    roles, notices = plan.roles, list[Notice]()
+    declarations = {name: _if_dated(each, roles, extract, notices) for name, each in declarations.items()}
     declared = declarations.values()
     dated = [each.column for each in declared if each.kind and each.kind.declared(each).dated]
     numeric = [each.column for each in declared if (not each.kind or each.kind.reads_numbers) and not each.dated]
     numeric += [column for each in declared if each.kind for column in each.kind.declared(each).coordinates]
     cells = load(plan.pieces(extract, [*(each.column for each in declared), *numeric], numeric, dated))
-    terms = _unlearned(declarations, cells, warnings)
+    terms = _unlearned(declarations, cells, notices)
     blocks = cells.map(check, replace(plan, variables=terms))
     del cells
     intake = ValidatedBlocks(blocks, roles, extract, claims_table)
-    warnings += intake.vet_for_fitting()
+    notices += intake.vet_for_fitting()
     # A number's distinct values, which the steps are learned from, may be nearly as many as the rows.
     terms, said = compute(
         _learned, blocks.reduce_remote(_summaries, terms), terms, declarations, intake.tally.kept, roles
     )
-    warnings += said
+    notices += said
     dataset, levels = intake.dataset(terms), {name: len(term.levels) for name, term in terms.items() if term.levels}
     doubts = screen(dataset, levels, {name: term.low or 0.0 for name, term in terms.items() if not term.levels})
-    warnings += [each for name in levels for each in summing_levels(dataset, name, terms[name].levels)]
-    return terms, dataset, [*intake.warnings, *doubts, *warnings]
+    notices += [each for name in levels for each in summing_levels(dataset, name, terms[name].levels)]
+    return terms, dataset, [*intake.notices, *doubts, *notices]
 
 
 def _learned(
@@ -63,19 +64,19 @@ def _learned(
     declarations: Mapping[str, Declaration],
     rows: int,
     roles: ColumnRoles,
-) -> tuple[dict[str, Term], list[str]]:
-    (summaries, extremes), learned, warnings, problems = found, {}, list[str](), []
+) -> tuple[dict[str, Term], list[Notice]]:
+    (summaries, extremes), learned, notices, problems = found, {}, list[Notice](), []
     for name, declaration in declarations.items():
         learning = Learning(
-            declaration.keys, extremes.get(name, ()), rows, roles.policy, warnings, declaration.groups_file
+            declaration.keys, extremes.get(name, ()), rows, roles.policy, notices, declaration.groups_file
         )
         learned[name] = terms[name].learn(summaries[name], learning)
         problems += [f"{declaration.where(key)}: {message}" for key, message in learning.faults]
     raise_together(problems)
-    return learned, warnings
+    return learned, notices
 
 
-def _if_dated(declaration: Declaration, roles: ColumnRoles, extract: Extract, warnings: list[str]) -> Declaration:
+def _if_dated(declaration: Declaration, roles: ColumnRoles, extract: Extract, notices: list[Notice]) -> Declaration:
     """A date is a slope. A few dates that `variables` says nothing of, such as those of tariffs, are a factor."""
     of_cover = isinstance(roles.exposure, CoverPeriod) and declaration.column in roles.exposure_columns
     said = of_cover or declaration.keys.get("type") == "date"
@@ -87,15 +88,18 @@ def _if_dated(declaration: Declaration, roles: ColumnRoles, extract: Extract, wa
     price_at = declaration.keys.get("price_at")
     trend = len(dates) > _FEW_DATES or (declaration.listed and not (price_at and Spellings(dates).find(price_at)))
     if 2 < len(dates) <= (FEW if trend else _FEW_DATES):
-        warnings.append(
-            f"{quoted(declaration.name)} holds only {len(dates)} dates, and is fitted as a "
-            f"{'trend' if trend else 'factor'}. Say which under `variables`: `type: numeric` or `type: factor`."
+        notices.append(
+            notice(
+                "few-dates",
+                f"{quoted(declaration.name)} holds only {len(dates)} dates, and is fitted as a "
+                f"{'trend' if trend else 'factor'}. Say which under `variables`: `type: numeric` or `type: factor`.",
+            )
         )
     return replace(declaration, kind=plain_kind("numeric" if trend else "factor"))
 
 
 def _unlearned(
-    declarations: Mapping[str, Declaration], cells: Partitions[Cells], warnings: list[str]
+    declarations: Mapping[str, Declaration], cells: Partitions[Cells], notices: list[Notice]
 ) -> dict[str, Term]:
     undeclared = [each.column for each in declarations.values() if not each.kind]
     surveys = (cells.total(survey, undeclared) if undeclared else None) or {}
@@ -106,9 +110,13 @@ def _unlearned(
         assert kind is not None
         terms[name] = kind.declared(declaration)
         if not declaration.kind and not found.holds_labels and 1 < found.distinct <= FEW and not found.fractions:
-            warnings.append(
-                f"{quoted(name)} has only {found.distinct} whole values, and is fitted as a slope. If they are codes, "
-                f"declare `{name}: {{type: factor}}` under `variables`; if not, `type: numeric`."
+            notices.append(
+                notice(
+                    "few-whole-values",
+                    f"{quoted(name)} has only {found.distinct} whole values, and is fitted as a slope. If they "
+                    "are codes, "
+                    f"declare `{name}: {{type: factor}}` under `variables`; if not, `type: numeric`.",
+                )
             )
     return terms
 

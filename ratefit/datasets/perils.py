@@ -9,6 +9,7 @@ from ratefit.datasets.sources import DataOverrides
 from ratefit.datasets.training import DataSources, TrainingData
 from ratefit.errors import RatefitError, counted, listed, nearest, quoted, raise_together
 from ratefit.io.parse.spelling import lookalike
+from ratefit.notices import notice
 from ratefit.parallel.partitions import Loader
 
 T = TypeVar("T")
@@ -68,5 +69,10 @@ def _vetted(peril: TrainingData) -> TrainingData:
     claims = account_of(peril.dataset, None)["modelled"].claims
     if claims < _LEAST:
         raise RatefitError(f"it has {counted(claims, 'claim')} with a cost, too few for a model of its own.\n{_MERGE}")
-    few = [f"it has only {counted(claims, 'claim')} with a cost, so its premium is unsure. {_MERGE}"] * (claims < _FEW)
-    return peril._replace(warnings=[*peril.warnings, *few])
+    few = [
+        notice(
+            "few-peril-claims",
+            f"it has only {counted(claims, 'claim')} with a cost, so its premium is unsure. {_MERGE}",
+        )
+    ] * (claims < _FEW)
+    return peril._replace(notices=[*peril.notices, *few])

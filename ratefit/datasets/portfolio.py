@@ -31,6 +31,7 @@ from ratefit.messages import progress
 from ratefit.parallel.context import compute, working
 from ratefit.parallel.partitions import Partitions, Remote
 from ratefit.terms.base import Term
+from ratefit.wording import argument
 
 
 class PortfolioBlock(NamedTuple):
@@ -65,12 +66,12 @@ class PortfolioSource:
         whole = plans.get("") or replace(first, roles=replace(first.roles, cover=()), variables={}, offsets=())
         return cls(next(iter(opened.values())).extract, whole, plans)
 
-    def heading(self, flag: str, name: str, variables: Mapping[str, Term] = {}) -> str:
+    def heading(self, named_by: str, name: str, variables: Mapping[str, Term] = {}) -> str:
         """Of the column that an option names, as itself or as a rating variable."""
         column = variables[name].column if name in variables and not self.extract.has_column(name) else name
         if not self.extract.has_column(column):
             advice = nearest(name, filter(None, self.extract.header))
-            raise RatefitError(f"{flag}: {self.extract.name} has no column {quoted(name)}. {advice}")
+            raise RatefitError(f"{named_by}: {self.extract.name} has no column {quoted(name)}. {advice}")
         return as_headed(self.extract.header, column)
 
     def holds_dates(self, column: str) -> bool:
@@ -93,7 +94,9 @@ class PortfolioSource:
             faults, tally, rows = blocks.total(lambda each: (each.faults, each.tally, len(each.columns))) or ({}, 0, 0)
             raise_faults(faults)
             if not rows:
-                raise RatefitError(f"{self.extract.name}: there are no rows to price. Check the file, and any --where.")
+                raise RatefitError(
+                    f"{self.extract.name}: there are no rows to price. Check the file, and any {argument('where')}."
+                )
             matches = blocks.reduce_remote(lambda each: each.matches)
             yield Portfolio(
                 blocks.map(lambda each: each.columns), columns, tally, bool(self.whole.roles.policy), matches

@@ -18,7 +18,7 @@ from ratefit.errors import RatefitError, counted
 from ratefit.families.base import Family
 from ratefit.io.files import find_files, fingerprints
 from ratefit.io.spec import READING_KEYS, DataSpec
-from ratefit.messages import warn
+from ratefit.notices import notice, warn
 from ratefit.parallel.context import current, working
 from ratefit.terms.base import Term
 
@@ -125,7 +125,14 @@ class Provenance:
             [now.response, now.exposure], [then["claims"], then["exposure"]], 1e-6
         ):
             found = f"{counted(now.rows, 'row')} with {counted(now.response, 'claim')}"
-            warn([f"An earlier ratefit misread the data of this run, which is {found}. Run `ratefit fit` again."])
+            warn(
+                [
+                    notice(
+                        "outdated-run",
+                        f"An earlier ratefit misread the data of this run, which is {found}. Run `ratefit fit` again.",
+                    )
+                ]
+            )
         return training
 
     @contextmanager

@@ -12,15 +12,16 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.read_plan import ReadPlan
 from ratefit.data.roles import ColumnRoles
 from ratefit.datasets.provenance import Provenance
-from ratefit.datasets.sources import Data, claims_table_of, data_path, policies_frame, under_claims
+from ratefit.datasets.sources import Data, claims_table_of, data_path, policies_frame
 from ratefit.datasets.training import intake_of
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.io.extract import Extract
 from ratefit.io.files import find_files
 from ratefit.io.spec import READING_KEYS, DataSpec
-from ratefit.messages import log, warn
+from ratefit.notices import warn, warn_of
 from ratefit.parallel.context import compute
 from ratefit.parallel.partitions import Loader
+from ratefit.wording import argument, in_section
 
 
 class ScoringSource(NamedTuple):
@@ -40,17 +41,22 @@ class ScoringSource(NamedTuple):
         plan, claims_table = self.joined(plan.within(extract))
         intake = intake_of(plan, extract, claims_table, load)
         dataset = intake.dataset(plan.variables)
-        warn(each if each.startswith(extract.name) else f"{extract.name}: {each}" for each in intake.warnings)
+        for each in intake.notices:
+            names_file = each.located or each in extract.notices
+            warn([each if names_file else replace(each, message=f"{extract.name}: {each.message}")])
         if claims_table and self.claims is None:
             taken = f"{extract.name} takes {dataset.claims:,.0f} claims from the fit's own {claims_table.name}"
-            log.warning("%s. If that does not hold all of its claims, give them with --claims-file.", taken)
+            warn_of(
+                "claims-from-fit",
+                f"{taken}. If that does not hold all of its claims, give them with {argument('claims_file')}.",
+            )
         return dataset
 
     def joined(self, plan: ReadPlan) -> tuple[ReadPlan, ClaimsTable | None]:
         if not (join := plan.roles.join):
             if self.claims is not None:
                 raise RatefitError(
-                    "--claims-file is for a run that was fitted with one. This run has claims on each row."
+                    f"{argument('claims_file')} is for a run that was fitted with one. This run has claims on each row."
                 )
             return plan, None
         # The policies may be only part of a book, and the fit's file holds the claims of other years too.
@@ -64,19 +70,21 @@ class ScoringSource(NamedTuple):
             claims_table = self._claims_table(replace(roles, join=replace(roles.join, peril=None)))
             if set(claims_table.perils) - set(perils):
                 names, money = compute(_of_others, claims_table.claims, list(perils))
-                log.warning("Left out %s of perils that the fit does not have: %s.", money, names)
+                warn_of("other-perils", f"Left out {money} of perils that the fit does not have: {names}.")
 
     def _claims_table(self, roles: ColumnRoles) -> ClaimsTable:
         assert roles.join is not None
         source, wanted = self.fitted.claims if self.fitted else None, [column for _, column in roles.join.match]
-        with under_claims():
+        with in_section("claims"):
             if self.claims is not None:
                 usual = source.spec if source else None
                 extract = _opened(self.claims, DataSpec(missing=usual.missing if usual else ()), wanted, usual)
             elif source:
                 extract = Extract(source.spec, wanted, source.given_frame())
             else:
-                raise RatefitError("This model takes its claims from a file of their own. Name it with --claims-file.")
+                raise RatefitError(
+                    f"This model takes its claims from a file of their own. Name it with {argument('claims_file')}."
+                )
         return claims_table_of(extract, roles)
 
 

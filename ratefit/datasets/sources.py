@@ -2,8 +2,6 @@
 
 import hashlib
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +16,7 @@ from ratefit.errors import RatefitError
 from ratefit.io.extract import Extract
 from ratefit.io.files import fingerprints
 from ratefit.parallel.context import current
+from ratefit.wording import in_section
 
 Data = str | os.PathLike[str] | pd.DataFrame
 
@@ -76,21 +75,5 @@ def frame_fingerprint(frame: pd.DataFrame) -> str:
 
 def claims_table_of(extract: Extract, roles: ColumnRoles) -> ClaimsTable:
     assert roles.join is not None
-    with under_claims():
-        claims_table = read_claims_table(extract, roles.join, roles.amount)
-    return replace(claims_table, warnings=list(map(_for_claims, claims_table.warnings)))
-
-
-@contextmanager
-def under_claims() -> Iterator[None]:
-    """The reader's advice names the keys of `data`."""
-    try:
-        yield
-    except RatefitError as error:
-        raise RatefitError(_for_claims(str(error))) from None
-
-
-def _for_claims(message: str) -> str:
-    missing = "`data` is missing from the config. Name the file of records, as `data: policies.csv`."
-    message = message.replace(missing, "`claims` has no `path`. Name the claims file there, or with --claims-file.")
-    return message.replace("under `data`", "under `claims`").replace("in `data`", "in `claims`")
+    with in_section("claims"):
+        return read_claims_table(extract, roles.join, roles.amount)

@@ -17,13 +17,15 @@ from ratefit.data.read_plan import ReadPlan
 from ratefit.data.scan import check
 from ratefit.data.validated_blocks import ValidatedBlocks
 from ratefit.datasets.learn_terms import learn_terms
-from ratefit.datasets.sources import DataOverrides, claims_table_of, fingerprint, frame_of, policies_frame, under_claims
+from ratefit.datasets.sources import DataOverrides, claims_table_of, fingerprint, frame_of, policies_frame
 from ratefit.errors import RatefitError, nearest, quoted, raise_together
 from ratefit.io.extract import Extract
 from ratefit.messages import progress
+from ratefit.notices import Notice
 from ratefit.parallel.context import working
 from ratefit.parallel.partitions import Loader
 from ratefit.terms.base import Term
+from ratefit.wording import in_section
 
 
 class ClaimsRead(NamedTuple):
@@ -39,7 +41,7 @@ class TrainingData(NamedTuple):
     claims: ClaimsRead | None
     variables: Mapping[str, Term]
     dataset: Dataset
-    warnings: list[str]
+    notices: list[Notice]
     chosen: Mapping[str, Any] = {}  # for each `auto` variable, the keys that would declare its levels
 
     @property
@@ -113,7 +115,7 @@ class DataSources:
     def _open_claims(self, config: Config) -> Extract | None:
         if not config.claims_data:
             return None
-        with under_claims():
+        with in_section("claims"):
             wanted = [column for column, _ in claims_columns(config)]
             return Extract(config.claims_data, wanted, frame_of(self._frames.claims))
 

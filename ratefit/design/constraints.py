@@ -13,6 +13,7 @@ from ratefit.data.class_totals import MarginalTotals
 from ratefit.design.effect import BASE, Effect, TermKey, term_name
 from ratefit.design.layout import Layout, busiest, lay_out
 from ratefit.errors import RatefitError, listed, nearest, quoted, raise_together
+from ratefit.notices import Notice, notice
 from ratefit.terms.base import Term
 
 Terms = Mapping[str, tuple[TermKey, ...]]  # by parameter
@@ -35,9 +36,9 @@ class FixedCoefficient:
 
 def lay_out_model(
     name: str, terms: Terms, values: Sequence[FixedCoefficient], variables: Mapping[str, Term], classes: MarginalTotals
-) -> tuple[dict[str, Layout], Array, tuple[str, ...]]:
+) -> tuple[dict[str, Layout], Array, tuple[Notice, ...]]:
     """Each parameter's layout; a value for each coefficient in turn, NaN where it is free; and the warnings."""
-    warnings: list[str] = []
+    notices: list[Notice] = []
     keys = {(parameter, term_name(term)): term for parameter, own in terms.items() for term in [(), *own]}
     held_terms = defaultdict[tuple[str, TermKey], list[FixedCoefficient]](list)
     for held in values:
@@ -45,7 +46,7 @@ def lay_out_model(
     plain = {key: own for key, own in held_terms.items() if not any(variables[each].penalised for each in key[1])}
     listed_bases, base_cells = _unlisted_bases(terms, plain, variables, classes)
     free = {key: term for key, term in variables.items() if term.levels and key not in listed_bases}
-    bases = listed_bases | {key: _base(factor, classes, warnings) for key, factor in free.items()}
+    bases = listed_bases | {key: _base(factor, classes, notices) for key, factor in free.items()}
     pinned = {variable for _, term in held_terms for variable in term}
     layouts = {key: lay_out(own, variables, classes, bases, base_cells, pinned) for key, own in terms.items()}
     layouts = {key: _with_wide(layout, key == "mean") for key, layout in layouts.items()}
@@ -63,13 +64,17 @@ def lay_out_model(
         if not (free[key].base or free[key].price_at) and free[key].forms_classes
     ]:
         levels = [f"{quoted(free[key].levels[bases[key]])} of {quoted(key)}" for key in drifting]
-        warnings.append(
-            f"its fixed values hold at the base level {listed(levels)}, which the data chose and other data may not. "
-            "Declare `base` under `variables`."
+        notices.append(
+            notice(
+                "base-not-declared",
+                f"its fixed values hold at the base level {listed(levels)}, which the data chose and other data "
+                "may not. "
+                "Declare `base` under `variables`.",
+            )
         )
-    warnings += filter(None, (_empty_cells(effect) for layout in layouts.values() for effect in layout.effects))
-    warnings += filter(None, (_bent(effect) for layout in layouts.values() for effect in layout.effects))
-    return layouts, np.concatenate(list(fixed.values())), tuple(dict.fromkeys(warnings))
+    notices += filter(None, (_empty_cells(effect) for layout in layouts.values() for effect in layout.effects))
+    notices += filter(None, (_bent(effect) for layout in layouts.values() for effect in layout.effects))
+    return layouts, np.concatenate(list(fixed.values())), tuple(dict.fromkeys(notices))
 
 
 def _with_wide(layout: Layout, of_mean: bool) -> Layout:
@@ -83,17 +88,18 @@ def _with_wide(layout: Layout, of_mean: bool) -> Layout:
     )
 
 
-def _bent(effect: Effect) -> str | None:
+def _bent(effect: Effect) -> Notice | None:
     monotone = [term.name for term in effect.terms if term.direction]
     if len(effect.terms) < 2 or not monotone:
         return None
-    return (
+    return notice(
+        "monotone-undone",
         f"only the main effect of {quoted(monotone[0])} is monotone. With {quoted(effect.name)}, some premiums may run "
-        "the other way."
+        "the other way.",
     )
 
 
-def _base(factor: Term, classes: MarginalTotals, warnings: list[str]) -> int:
+def _base(factor: Term, classes: MarginalTotals, notices: list[Notice]) -> int:
     totals = classes.over([factor.name])
     preferred = factor.base or factor.price_at
     if preferred and (factor.penalised or totals.response[totals.codes[factor.name] == factor.code[preferred]].any()):
@@ -103,9 +109,12 @@ def _base(factor: Term, classes: MarginalTotals, warnings: list[str]) -> int:
     on_curve = codes <= len(factor.cuts) if factor.cuts else True
     base = int(codes[busiest(replace(totals, response=totals.response * on_curve))])
     if factor.base:
-        warnings.append(
-            f"the base level {quoted(factor.base)} of {quoted(factor.name)} has no claims, so relativities are "
-            f"against {quoted(factor.levels[base])}."
+        notices.append(
+            notice(
+                "base-without-claims",
+                f"the base level {quoted(factor.base)} of {quoted(factor.name)} has no claims, so relativities are "
+                f"against {quoted(factor.levels[base])}.",
+            )
         )
     return base
 
@@ -192,7 +201,7 @@ def _check_size(model: str, layouts: list[Layout]) -> None:
         )
 
 
-def _empty_cells(effect: Effect) -> str | None:
+def _empty_cells(effect: Effect) -> Notice | None:
     if not (empty := effect.empty_cells):
         return None
     observed = set(map(tuple, effect.cells.tolist()))
@@ -203,4 +212,7 @@ def _empty_cells(effect: Effect) -> str | None:
         if len(names) == 8:
             break
     more = f" and {empty - len(names):,} more" if empty > len(names) else ""
-    return f"{quoted(effect.name)} has no records for {', '.join(names)}{more}: left out as aliased, and never priced."
+    return notice(
+        "empty-cells",
+        f"{quoted(effect.name)} has no records for {', '.join(names)}{more}: left out as aliased, and never priced.",
+    )

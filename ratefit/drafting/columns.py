@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from ratefit.arrays import Array
 from ratefit.data.columns.hints import Hint, hints
-from ratefit.errors import RatefitError, nearest, quoted
+from ratefit.errors import RatefitError, nearest, quoted, reading_error
 from ratefit.io.cells import Cells, Flaw
 from ratefit.io.extract import Extract
 from ratefit.io.layout import ERROR_VALUE, NO_VALUE
@@ -83,7 +83,9 @@ class SampledFile:
         self.extract, self.name = extract, extract.name
         titles = [title for title in extract.header if title]
         if not titles or sum(map(is_number, titles)) > len(titles) / 2:
-            raise RatefitError(f"{self.name}: no header row was found. Add one, or say where it is with --header-row.")
+            raise reading_error(
+                f"{self.name}: no header row was found. Add one, or say where it is with `header_row`.", "header_row"
+            )
         usable = extract.shared_columns
         self.unusable = list(dict.fromkeys(title for title in titles if title not in usable))
         doubts = {name: self._date_doubt(name) for name in usable if extract.holds_dates(name)}

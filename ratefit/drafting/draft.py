@@ -22,10 +22,12 @@ from ratefit.drafting.text import comment, flow, in_condition, line
 from ratefit.drafting.variables.declare import Variable, declare
 from ratefit.drafting.variables.leave_out import Sieve
 from ratefit.drafting.variables.severity import severity_lines
-from ratefit.errors import RatefitError, counted, listed, quoted
+from ratefit.errors import RatefitError, advised_keys, counted, faulty_columns, listed, quoted
 from ratefit.io.extract import Extract
 from ratefit.io.parse.dates import iso
 from ratefit.io.spec import READING_KEYS, DataSpec
+from ratefit.notices import Notice, notice
+from ratefit.wording import argument
 
 FAMILIES = ("poisson", "nbi", "pig", "piga", "pln")
 
@@ -64,7 +66,7 @@ class Draft:
         else:
             self.claims, self.claims_reason = find_claims(self.book, flags.claims, amount)
             if self.claims in named.parts:
-                raise RatefitError(f"--amount: {quoted(self.claims.name)} is the claim count.")
+                raise RatefitError(f"{argument('amount')}: {quoted(self.claims.name)} is the claim count.")
             self.exposure = find_exposure(self.book, self.claims, flags.exposure, amount)
         self.roles = [self.claims, *self.exposure.columns, *filter(None, [self.exposure.weights])]
         if doubt := next((column.doubt for column in self.roles if column.doubt), None):
@@ -73,7 +75,9 @@ class Draft:
         self.rows = self._rows(self.exposure, amount if len(named.parts) == 1 else None)
         kept = self.rows.kept
         if not self.rows.claims[kept].any():
-            raise RatefitError(f"{self.book.name}: no row has both a claim and some exposure. Check --exposure.")
+            raise RatefitError(
+                f"{self.book.name}: no row has both a claim and some exposure. Check {argument('exposure')}."
+            )
         self.amount = self.file.amount if self.file else named
         if not self.file and flags.amount is None:
             self.amount = amount_on_rows(self.book, self.claims, kept, self.roles)
@@ -89,7 +93,7 @@ class Draft:
                 "policies are joined to claims. Exposure would be counted again for each claim, and the rates would "
                 "be too low.\n"
                 "Give one row for each policy and period, with its number of claims. To draft for the file as it is, "
-                f"name the count: --claims {self.claims.name}."
+                f"name the count: {argument('claims', self.claims.name)}."
             )
         roles, key = {column.name for column in self.roles}, self.file.keys[0].name if self.file else None
         self.sieve.reasons |= {c: "the key of the claims file" for c in others if c.name == key or c.name in roles}
@@ -103,7 +107,7 @@ class Draft:
         if self.rows_in_a_year > 1:
             period = "month" if self.rows_in_a_year == 12 else "quarter"
             self.exposure = replace(self.exposure, reason=f"a policy has a row for each {period}")
-        self.warnings = [*self._doubts(), *self._tried()]
+        self.notices = [*self._doubts(), *self._tried()]
 
     @property
     def summary(self) -> list[str]:
@@ -240,52 +244,67 @@ class Draft:
         )
         return lines + (self.file.peril_lines() if self.file else [])
 
-    def _doubts(self) -> Iterator[str]:
+    def _doubts(self) -> Iterator[Notice]:
         yield from self.file.doubts() if self.file else ()
         if self.amount.reason and not self.amount.parts:
-            yield f"The draft has no cost of claims: {self.amount.reason}. Mend that, or name the column with --amount."
+            yield notice(
+                "draft-without-cost",
+                f"The draft has no cost of claims: {self.amount.reason}. Mend that, or name the column with "
+                f"{argument('amount')}.",
+            )
         if self.exposure.unit is None and not self.sieve.cells and np.median(self.sieve.exposure) > 10:
             yield (
-                f"{quoted(self.exposure.flag)} is large for one policy, and rates will be per unit of it. If it is a "
-                "time, set `exposure_per_year`."
+                notice(
+                    "large-exposure",
+                    f"{quoted(self.exposure.flag)} is large for one policy, and rates will be per unit of it. If "
+                    "it is a "
+                    "time, set `exposure_per_year`.",
+                )
             )
         if self.exposure.until is not None:
             yield (
-                f"Cover with no end is cut off at {iso(self.exposure.until)}, the latest date in the file. Set `until` "
-                "to the date of the extract."
+                notice(
+                    "cover-cut-off",
+                    f"Cover with no end is cut off at {iso(self.exposure.until)}, the latest date in the file. "
+                    "Set `until` "
+                    "to the date of the extract.",
+                )
             )
         start, end = (column.values for column in self.exposure.columns) if len(self.exposure.columns) == 2 else (0, 0)
         for column in self.book.columns:
             ends = column.kind == "date" and column.named(Hint.LATER) and column not in self.roles
             if ends and (early := int(((column.values >= start) & (column.values < end)).sum())):
                 yield (
-                    f"{quoted(column.name)} falls within the cover in {counted(early, 'row')}. If cover ended then, "
-                    "their exposure is too long: give a column with the true end."
+                    notice(
+                        "cover-may-end-early",
+                        f"{quoted(column.name)} falls within the cover in {counted(early, 'row')}. If cover ended "
+                        "then, "
+                        "their exposure is too long: give a column with the true end.",
+                    )
                 )
 
-    def _tried(self) -> list[str]:
+    def _tried(self) -> list[Notice]:
         """The warnings of reading the file by the draft. What stands in the way is mended, or else raised."""
         try:
             with read_training(read_config(parse_yaml(self.text(), "the draft")[0]), DataOverrides()) as training:
-                return training.warnings
+                return training.notices
         except RatefitError as error:
+            faulty = faulty_columns(error)
             mark = self.book.extract.sources[0].decimal
-            if "`decimal" in str(error) and self.decimal is None and mark in (".", ","):
+            if "decimal" in advised_keys(error) and self.decimal is None and mark in (".", ","):
                 self.decimal = mark  # only a column that is left out had settled it
-            elif not (self.file or self._named) and any(
-                f"column {quoted(c.name)}:" in str(error) for c in self.amount.parts
-            ):
+            elif not (self.file or self._named) and any(c.name in faulty for c in self.amount.parts):
                 self.left_out |= {
                     each.name: "the cost, which cannot be read as it stands" for each in self.amount.parts
                 }
                 self.amount = Amount((), "")
-            elif self.policy and f"column {quoted(self.policy.name)}" in str(error):
+            elif self.policy and self.policy.name in faulty:
                 self.policy = None
-            elif self.sieve.map and any(f"column {quoted(c.name)}:" in str(error) for c in self.sieve.map.coordinates):
+            elif self.sieve.map and any(c.name in faulty for c in self.sieve.map.coordinates):
                 self.left_out |= {each.name: "a coordinate that cannot be read" for each in self.sieve.map.coordinates}
                 self.sieve.map = None
-            elif spoilt := next((c for c in self.sieve.kept if f"column {quoted(c.name)}:" in str(error)), None):
-                fault = str(error).partition(f"column {quoted(spoilt.name)}: ")[2].splitlines()[0].rstrip(".")
+            elif spoilt := next((c for c in self.sieve.kept if c.name in faulty), None):
+                fault = faulty[spoilt.name]
                 self.sieve.reasons[spoilt] = self.left_out[spoilt.name] = f"it cannot be read as it stands: {fault}"
             else:
                 raise

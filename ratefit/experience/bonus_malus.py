@@ -13,10 +13,11 @@ from ratefit.errors import RatefitError, check_within, listed, quoted
 from ratefit.experience.double_counting import charged_twice
 from ratefit.families.base import Family
 from ratefit.glm.result import FittedModel
-from ratefit.messages import log, warn
+from ratefit.notices import Notice, notice, warn, warn_of
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.tariff.model_choice import Tariffs, left_out, model_warnings, named
+from ratefit.tariff.model_choice import Tariffs, left_out, model_notices, named
 from ratefit.tariff.tables.classes import MOST_CLASSES, ClassColumns, Classes, Reader, choose_classes, parse_classes
+from ratefit.wording import argument
 
 _STEPS = (1, 0, 0.5, 2, 3, 4, 6, 9, 14, -0.5, -1, -2, -4, -8)  # of the dispersion's predictor, the likeliest first
 
@@ -41,13 +42,14 @@ def bonus_malus(
     if rows > limits.TABLE_ROWS:
         raise RatefitError(
             f"The table would have {rows:,} rows, past the limit of {limits.TABLE_ROWS:,}.\n"
-            "Ask for fewer --years or --claims, or narrow it with --class or --model."
+            f"Ask for fewer {argument('years')} or {argument('claims')}, or narrow it with {argument('classes')} "
+            f"or {argument('model')}."
         )
 
     warn(
         [
             *(() if names else left_out(run, True)),
-            *model_warnings(model for tariff in tariffs for model in tariff.models),
+            *model_notices(model for tariff in tariffs for model in tariff.models),
         ]
     )
     warn(cautions(tariffs))
@@ -57,11 +59,14 @@ def bonus_malus(
         if loose := [
             quoted(name) for name in dict.fromkeys(names) if tariff.rated[name].penalised and name not in wanted
         ]:
-            effect = "so the indices are for its base level or collective. Name another with --class."
-            log.warning("%s: the dispersion depends on %s, %s", tariff.name, listed(loose), effect)
+            effect = f"so the indices are for its base level or collective. Name another with {argument('classes')}."
+            warn_of("class-at-base", f"{tariff.name}: the dispersion depends on {listed(loose)}, {effect}")
     if not wanted and (most := max(len(each.risks) for each in observed)) > MOST_CLASSES:
-        advice = "Choose others with --class."
-        log.warning("The table has the %d classes with most exposure, of %s. %s", MOST_CLASSES, f"{most:,}", advice)
+        advice = f"Choose others with {argument('classes')}."
+        warn_of(
+            "classes-limited",
+            f"The table has the {MOST_CLASSES} classes with most exposure, of {f'{most:,}'}. {advice}",
+        )
     tables = [bonus_malus_table(*each, years, claims, columns) for each in zip(tariffs, chosen, strict=True)]
     return pd.concat(tables, ignore_index=True)
 
@@ -75,24 +80,25 @@ def posterior_mean(family: Family, claims: Array, log_mean: Array, *others: Arra
     return np.asarray((claims + 1) * np.exp(ratio - predictors[0]))
 
 
-def cautions(tariffs: Iterable[FittedTariff]) -> list[str]:
+def cautions(tariffs: Iterable[FittedTariff]) -> list[Notice]:
     """For any experience rating under these tariffs."""
     found = (
         each
         for tariff in tariffs
         for each in (_of_cells(tariff.model), tariff.model.family.law and charged_twice(tariff))
     )
-    return [each for each in dict.fromkeys(found) if isinstance(each, str)]
+    return [each for each in dict.fromkeys(found) if isinstance(each, Notice)]
 
 
-def _of_cells(model: FittedModel) -> str | None:
+def _of_cells(model: FittedModel) -> Notice | None:
     years = model.statistics.exposure / model.statistics.n / model.roles.exposure_per_year
     if years <= CELL_YEARS or not model.family.parameters:
         return None
-    return (
+    return notice(
+        "fitted-to-cells",
         f"A record holds {years:,.0f} policy-years on average. Fitted to tariff cells, the dispersion measures "
         "differences between cells, not between policyholders, so these bonus-malus figures understate what claims "
-        "say about a driver. If exposure is in days or months, set `exposure_per_year`."
+        "say about a driver. If exposure is in days or months, set `exposure_per_year`.",
     )
 
 

@@ -15,6 +15,7 @@ from ratefit.data.records import Records
 from ratefit.experience.bonus_malus import posterior_mean
 from ratefit.glm.likelihood.block import Block
 from ratefit.glm.result import FittedModel
+from ratefit.notices import notice
 from ratefit.parallel.context import submit
 from ratefit.parallel.partitions import Partitions, Remote
 from ratefit.tariff.fitted import BALANCE_WARNING, FittedTariff
@@ -102,8 +103,11 @@ def with_half_life(tariff: FittedTariff, dataset: Dataset) -> FittedTariff:
         found = brentq(lambda log: balance(np.exp(log)) - wanted, *np.log(_HALF_LIVES), xtol=1e-9)
         return replace(tariff, half_life=float(np.exp(found)))
     half_life, best = min((_HALF_LIVES[0], short), (np.inf, unfaded), key=lambda each: abs(each[1] - 1))
-    warning = f"with their histories, the fitted policies are rated at {best:.3g} times their actual claims."
-    return replace(tariff, half_life=half_life).warned([warning] * bool(abs(best - 1) > 1.5 * BALANCE_WARNING))
+    warning = notice(
+        "experience-out-of-balance",
+        f"with their histories, the fitted policies are rated at {best:.3g} times their actual claims.",
+    )
+    return replace(tariff, half_life=half_life).with_notices([warning] * bool(abs(best - 1) > 1.5 * BALANCE_WARNING))
 
 
 def _rated_claims(policies: tuple[Past, Array], tariff: FittedTariff) -> float:

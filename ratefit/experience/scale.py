@@ -12,10 +12,11 @@ from ratefit.experience.bonus_malus import cautions
 from ratefit.experience.rate_distribution import TrueRates, true_rates
 from ratefit.experience.rate_spread import Points, points_of
 from ratefit.experience.transition_rules import TransitionRules
-from ratefit.messages import log, warn
+from ratefit.notices import warn, warn_of
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.model_choice import Tariffs
 from ratefit.tariff.tables.classes import ClassColumns
+from ratefit.wording import argument
 
 DRIFT_YEARS = 30
 _EMPTY_LEVEL = 1e-10  # below this share, rounding would show in a relativity
@@ -38,7 +39,10 @@ def scale(
         log_rate, *others = predictors = np.array(tariff.yearly_predictors(risks))
         known = ~np.isnan([frequency, *predictors]).any(axis=0)
         if unpriced := int((~known).sum()):
-            log.warning("%s: the ladder leaves out the classes without a rate (%s).", tariff.name, f"{unpriced:,}")
+            warn_of(
+                "classes-unpriced",
+                f"{tariff.name}: the ladder leaves out the classes without a rate ({f'{unpriced:,}'}).",
+            )
         if tariff.spread is not None:
             points = points_of(tariff)
         else:
@@ -50,7 +54,7 @@ def scale(
 def _price(tariff: FittedTariff, points: Points, ladder: TransitionRules, start: int | None) -> BonusMalusScale:
     """By default a newcomer starts where the relativity is nearest to 1."""
     if start is not None and not 0 <= start < ladder.levels:
-        raise RatefitError(f"--start must be a level from 0 to {ladder.levels - 1}; it is {start}.")
+        raise RatefitError(f"{argument('start')} must be a level from 0 to {ladder.levels - 1}; it is {start}.")
     exposure, log_rate, others = points
     if not len(exposure):
         raise RatefitError(

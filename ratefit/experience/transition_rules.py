@@ -7,6 +7,7 @@ import numpy as np
 from ratefit import limits, special
 from ratefit.arrays import Array
 from ratefit.errors import RatefitError, check_within
+from ratefit.wording import argument
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,10 @@ class TransitionRules:
         check_within("levels", levels, 2, limits.LADDER_LEVELS)
         steps = levels - 1 if up == "top" else int(up) if str(up).isdecimal() and len(str(up)) < 10 else 0
         if steps < 1 or down < 1:
-            raise RatefitError("--down must be a whole number from 1, and --up the same or `top`, as in `--up 2`.")
+            raise RatefitError(
+                f"{argument('down')} must be a whole number from 1, and {argument('up')} the same or `top`, as in "
+                f"{argument('up', 2)}."
+            )
         return cls(levels, min(down, levels - 1), min(steps, levels - 1))
 
     @property

@@ -8,6 +8,7 @@ from ratefit.export.rate_book import Source
 from ratefit.io.parse.dates import iso, readings
 from ratefit.io.source import as_headed, missing_codes
 from ratefit.io.spec import Missing
+from ratefit.notices import Notice, notice
 
 
 class FittedFile(NamedTuple):
@@ -32,7 +33,7 @@ class FittedFile(NamedTuple):
     def holds_dates(self, column: str) -> bool:
         return any(self._same(name, column) for each in self.files for name in each.get("dates", ()))
 
-    def cautions(self, sources: Iterable[Source]) -> Iterator[str]:
+    def cautions(self, sources: Iterable[Source]) -> Iterator[Notice]:
         """Where the file, loaded as it is, is not what the SQL reads."""
         commas = any(each.get("decimal") == "," for each in self.files)
         numbers, dates = dict[str, str](), dict[str, str]()
@@ -44,9 +45,15 @@ class FittedFile(NamedTuple):
         if numbers:
             own = listed(list(numbers.values()))
             share = " 5% is 0.05." * ("%" in own)
-            yield f"The SQL reads only plain numbers, and 1.250 as 1.25. Load {own} as numbers, not text.{share}"
+            yield notice(
+                "sql-needs-typed-columns",
+                f"The SQL reads only plain numbers, and 1.250 as 1.25. Load {own} as numbers, not text.{share}",
+            )
         if dates:
-            yield f"The SQL reads only YYYY-MM-DD. Load {listed(list(dates.values()))} as dates, with no time zone."
+            yield notice(
+                "sql-needs-typed-columns",
+                f"The SQL reads only YYYY-MM-DD. Load {listed(list(dates.values()))} as dates, with no time zone.",
+            )
 
     def _told(self, key: str, column: str) -> list[str]:
         return [value for each in self.files for name, value in each.get(key, {}).items() if self._same(name, column)]

@@ -15,11 +15,13 @@ from ratefit.export.rounding import rounded
 from ratefit.export.sql import tariff_sql
 from ratefit.export.tables import Tables, lines_of
 from ratefit.export.tabulate import cover_of
-from ratefit.messages import log, progress, visible, warn
+from ratefit.messages import progress, visible
+from ratefit.notices import warn, warn_of
 from ratefit.rating.predict import Offer
 from ratefit.store.formats.document import FORMAT_VERSION
 from ratefit.store.tables import json_bytes
 from ratefit.version import __version__
+from ratefit.wording import argument
 
 _MOST_DIGITS = 12
 
@@ -29,7 +31,8 @@ def check_digits(digits: object) -> None:
         isinstance(digits, bool) or not isinstance(digits, Integral) or not 0 <= int(digits) <= _MOST_DIGITS
     ):
         raise RatefitError(
-            f"--round takes a number of decimals from 0 to {_MOST_DIGITS}, as in --round 3; it is {digits}."
+            f"{argument('round')} takes a number of decimals from 0 to {_MOST_DIGITS}, as in "
+            f"{argument('round', 3)}; it is {digits}."
         )
 
 
@@ -52,7 +55,10 @@ def export_files(
         book, factors, changes = rounded(book, *rounding)
         facts |= {"round": rounding[0], "base_factors": factors, "largest_change": max(changes, key=abs)}
     if any(each.strip().lower() == "premium" for each in whole.header):
-        log.warning('The data has a column "premium". In the SQL and the quotes, the new premium is the last column.')
+        warn_of(
+            "premium-column-clash",
+            'The data has a column "premium". In the SQL and the quotes, the new premium is the last column.',
+        )
     warn(cautions := list(whole.cautions(sources_of(book))))
     rows, tables, heading = list(quotes.rows(book)), Tables(book), _heading(facts)
     columns = list(dict.fromkeys(each.column for each in sources_of(book)))

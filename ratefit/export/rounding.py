@@ -10,6 +10,7 @@ from ratefit.data.scan import encode
 from ratefit.datasets.portfolio import BlockFigures, PortfolioBlock, PortfolioSource
 from ratefit.errors import RatefitError, counted, quoted
 from ratefit.export.rate_book import ZERO_SHARE, Cover, Part, RateBook
+from ratefit.wording import argument
 
 
 class Rounded(NamedTuple):
@@ -24,7 +25,8 @@ def rounded(book: RateBook, digits: int, files: PortfolioSource) -> Rounded:
     with files.read([], _both, files, book, coarse) as rows:
         if lost := rows.tally:
             raise RatefitError(
-                f"--round {digits} would leave {counted(lost, 'fitted row')} without a rate. Keep more digits."
+                f"{argument('round', digits)} would leave {counted(lost, 'fitted row')} without a rate. Keep more "
+                "digits."
             )
         exact, rough = ([f"{side} {peril}" for peril in book] for side in ("exact", "rough"))
         totals = rows.rows.total(lambda own: own["size"].to_numpy() @ own[[*exact, *rough]].to_numpy())
@@ -46,12 +48,15 @@ def _part(part: Part, digits: int) -> Part:
         return part
     if part.drifts:
         raise RatefitError(
-            "--round: this fit is at a boundary where some relativities are vast and others tiny, and they cancel.\n"
+            f"{argument('round')}: this fit is at a boundary where some relativities are vast and others tiny, "
+            "and they cancel.\n"
             "Merge the levels that have no claims with `groups`, or export it unrounded."
         )
     tables = [each if each.bends else replace(each, values=each.values.round(digits) + 0.0) for each in part.tables]
     if nil := next((each for each in tables if part.name == "premium" and not each.bends and 0 in each.values), None):
-        raise RatefitError(f"--round {digits} would make a relativity of {quoted(nil.name)} 0. Keep more digits.")
+        raise RatefitError(
+            f"{argument('round', digits)} would make a relativity of {quoted(nil.name)} 0. Keep more digits."
+        )
     return replace(part, tables=tuple(tables))
 
 

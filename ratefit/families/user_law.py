@@ -14,6 +14,7 @@ from ratefit.families.mixing.grid import posterior_span
 from ratefit.families.mixing.laws import Law
 from ratefit.families.parameters import LOG, Parameter
 from ratefit.families.registry import FAMILIES
+from ratefit.wording import argument
 
 LogDensity = Callable[[Array, Array], Array]
 
@@ -155,7 +156,8 @@ class AbsentLaw(Law):
     def log_density(self, u: Array, psi: Array) -> Array:
         raise RatefitError(
             f"The mixing law {quoted(self.name)} is your own, and a saved model holds no code.\n"
-            "Open the run in Python with ratefit.load(folder, families=[...]), or choose other models with --model."
+            "Open the run in Python with ratefit.load(folder, families=[...]), or choose other models with "
+            f"{argument('model')}."
         )
 
     def variance(self, psi: Array) -> Array:

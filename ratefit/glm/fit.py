@@ -25,6 +25,7 @@ from ratefit.glm.smoothing.edf import for_intervals, laplace_correction, opposed
 from ratefit.glm.smoothing.marginal_likelihood import Posterior
 from ratefit.glm.smoothing.monotone import exactly_monotone
 from ratefit.glm.smoothing.reml import SKETCHY, estimate_variance_components, posterior_at
+from ratefit.notices import Notice, notice
 
 _ZERO_RATE = 1e-4  # of the portfolio's mean rate: the barrier leaves a zero rate far below this
 
@@ -90,7 +91,7 @@ def fit_model(
         ends = dataset.blocks.total(lambda records, column: extremes(records.offsets[column]), spec.offset)
         model = replace(model, offset_range=tuple(extremes(np.array(ends))))
     if solution.end is not End.MAXIMUM:
-        return replace(model, warnings=(*model.warnings, _failure(objective, spec, solution)))
+        return replace(model, notices=(*model.notices, _failure(objective, spec, solution)))
     with np.errstate(all="ignore"):
         model, final = _solved(model, objective, solution, at_limit)
         if objective.penalised:
@@ -135,13 +136,27 @@ def _solved(
     notes = []
     if solution.basis is not None:
         notes.append(
-            "the likelihood keeps growing as the dispersion falls to the end of its range, and has no maximum on the "
-            "way from the Poisson. Where that happens, the dispersion is held at the Poisson's."
+            notice(
+                "dispersion-held",
+                "the likelihood keeps growing as the dispersion falls to the end of its range, and has no "
+                "maximum on the "
+                "way from the Poisson. Where that happens, the dispersion is held at the Poisson's.",
+            )
         )
     elif solution.barrier and not additive:
-        notes.append("the maximum lies where the family's probabilities end, so its standard errors do not hold.")
+        notes.append(
+            notice(
+                "maximum-on-edge",
+                "the maximum lies where the family's probabilities end, so its standard errors do not hold.",
+            )
+        )
     if at_limit and not np.isinf(model.family.parameters[0].null_value):
-        notes.append("the moment estimate lies outside the family's range, so the dispersion is held at its limit.")
+        notes.append(
+            notice(
+                "moment-at-limit",
+                "the moment estimate lies outside the family's range, so the dispersion is held at its limit.",
+            )
+        )
 
     value = solution.sums.log_likelihood + objective.cost(at)
     solved = replace(
@@ -152,7 +167,7 @@ def _solved(
         flat=flat,
         statistics=replace(model.statistics, log_likelihood=np.nan if moment else value),
         zero_rate=_ZERO_RATE * objective.rate_unit if zero_rates else 0.0,
-        warnings=(*model.warnings, *notes),
+        notices=(*model.notices, *notes),
     )
     return solved, final
 
@@ -163,9 +178,12 @@ def _shrunk(
     """With its effective size; and the objective for its intervals."""
     found = posterior_at(final, solution.coefficients, solution.barrier, tied=False)
     if not found:
-        fault = "the fit failed: the strength of its penalties cannot be judged. Try fewer terms or another family."
+        fault = notice(
+            "fit-failed",
+            "the fit failed: the strength of its penalties cannot be judged. Try fewer terms or another family.",
+        )
         statistics = replace(model.statistics, log_likelihood=np.nan)
-        return replace(model, status=Status.FAILED, statistics=statistics, warnings=(*model.warnings, fault)), final
+        return replace(model, status=Status.FAILED, statistics=statistics, notices=(*model.notices, fault)), final
     untied = found[0]
     tied = (
         untied
@@ -175,14 +193,15 @@ def _shrunk(
     shrinkage = shrinkage_of(final, tied, untied)
     size = model.statistics.parameters + sum(each.effective_df for each in shrinkage)
     statistics = replace(model.statistics, parameters=size, pearson_scale=final.excess)
-    unsettled = (
-        "its penalties' strengths had not settled. The fit is a maximum at those in terms.csv; `penalty` fixes one."
+    unsettled = notice(
+        "penalties-unsettled",
+        "its penalties' strengths had not settled. The fit is a maximum at those in terms.csv; `penalty` fixes one.",
     )
     model = replace(
         model,
         shrinkage=shrinkage,
         statistics=replace(statistics, laplace_correction=laplace_correction(final, solution.coefficients, untied)),
-        warnings=(*model.warnings, *[unsettled] * (not settled), *opposed(shrinkage, untied)),
+        notices=(*model.notices, *[unsettled] * (not settled), *opposed(shrinkage, untied)),
     )
     # A `basis` is in the directions that move, so with one they must stay the same.
     return model, final.with_variance_components(for_intervals(untied)) if errors and solution.basis is None else final
@@ -195,7 +214,7 @@ def _alias_probes(objective: Objective) -> Array:
     return objective.unscaled(np.concatenate(parts), in_rate_units=True)
 
 
-def _failure(objective: Objective, spec: ModelSpec, solution: Solution) -> str:
+def _failure(objective: Objective, spec: ModelSpec, solution: Solution) -> Notice:
     if solution.end is End.OUT_OF_ITERATIONS:
         cause = f"it had not converged after {counted(solution.iterations, 'iteration')}. Raise `max_iterations`"
     elif solution.end is End.BAD_START:
@@ -204,4 +223,4 @@ def _failure(objective: Objective, spec: ModelSpec, solution: Solution) -> str:
         cause = "moment estimation needs more records than coefficients. Use fewer terms"
     else:
         cause = "the solver could not reach a maximum. Try fewer terms, merged levels or another family"
-    return f"the fit failed: {cause}. It is neither ranked nor priced."
+    return notice("fit-failed", f"the fit failed: {cause}. It is neither ranked nor priced.")

@@ -17,6 +17,7 @@ from ratefit.glm.inference import overdispersion
 from ratefit.glm.likelihood.block import Block
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel, State, Statistics, Status
+from ratefit.notices import Notice, notice
 
 _PROBABILITY_ERROR = 1e-3
 
@@ -48,32 +49,46 @@ def goodness_of_fit(model: FittedModel, workspace: Workspace) -> FittedModel:
         found = dataset.blocks.total(_review, light)
     log_likelihood = found.log_likelihood if model.method == "moment" else model.statistics.log_likelihood
     if fault := _untrustworthy(model, found):
-        warnings = (*model.warnings, f"the fit failed: {fault}. It is neither ranked nor priced.")
+        notices = (*model.notices, notice("fit-failed", f"the fit failed: {fault}. It is neither ranked nor priced."))
         statistics = replace(model.statistics, log_likelihood=np.nan)
-        return replace(model, status=Status.FAILED, statistics=statistics, warnings=warnings)
+        return replace(model, status=Status.FAILED, statistics=statistics, notices=notices)
 
-    warnings = (*model.warnings, *_aliasing(model), *_limits(model, found, dataset))
+    notices = (*model.notices, *_aliasing(model), *_limits(model, found, dataset))
     miss = max(found.probability_errors, default=0.0)
     possible = bool(np.isfinite(log_likelihood))
     if not possible:
-        warnings += ("some records have probability 0 under it, so it has no likelihood and is not ranked.",)
+        notices += (
+            notice(
+                "no-likelihood", "some records have probability 0 under it, so it has no likelihood and is not ranked."
+            ),
+        )
     elif found.exact:
-        warnings += (
-            f"it fits the costs of {_rows(found.exact, dataset)} exactly, as for a fixed benefit. The dispersion there "
-            "is 0 and the likelihood has no maximum, so it prices but is not ranked.",
+        notices += (
+            notice(
+                "exact-costs",
+                f"it fits the costs of {_rows(found.exact, dataset)} exactly, as for a fixed benefit. The "
+                "dispersion there "
+                "is 0 and the likelihood has no maximum, so it prices but is not ranked.",
+            ),
         )
     elif miss > _PROBABILITY_ERROR:
-        warnings += (
-            f"under this much underdispersion its probabilities miss a sum of 1 by up to {miss:.2g}, so its "
-            "likelihood is not that of a distribution, and it is not ranked.",
+        notices += (
+            notice(
+                "improper-probabilities",
+                f"under this much underdispersion its probabilities miss a sum of 1 by up to {miss:.2g}, so its "
+                "likelihood is not that of a distribution, and it is not ranked.",
+            ),
         )
     if found.infinite_variance and not found.no_mean:
-        warnings += (
-            f"the variance is infinite for {_rows(found.infinite_variance, dataset)}. Premiums exist, but a tail "
-            "this heavy makes them unstable.",
+        notices += (
+            notice(
+                "infinite-variance",
+                f"the variance is infinite for {_rows(found.infinite_variance, dataset)}. Premiums exist, but a tail "
+                "this heavy makes them unstable.",
+            ),
         )
     if dataset.roles.policy and not model.panel and not model.family.of_costs:
-        warnings += ("it treats the rows of a `policy` as independent.",)
+        notices += (notice("policy-rows-independent", "it treats the rows of a `policy` as independent."),)
     statistics = replace(
         model.statistics,
         log_likelihood=log_likelihood if possible and not found.exact else np.nan,
@@ -88,7 +103,7 @@ def goodness_of_fit(model: FittedModel, workspace: Workspace) -> FittedModel:
     )
     if not model.family.parameters:
         statistics = _with_goodness_of_fit(statistics, found.reciprocals)
-    return replace(model, statistics=statistics, warnings=warnings)
+    return replace(model, statistics=statistics, notices=notices)
 
 
 def _with_goodness_of_fit(statistics: Statistics, reciprocals: float) -> Statistics:
@@ -181,8 +196,8 @@ _ROUNDING = (
 )
 
 
-def _aliasing(model: FittedModel) -> list[str]:
-    warnings = []
+def _aliasing(model: FittedModel) -> list[Notice]:
+    notices = []
     for name, layout in model.layouts.items():
         levels, slopes = defaultdict(list), [effect.name for effect in layout.effects if not effect.is_table]
         for (term, level), state in zip(layout.labels, model.states[model.part(name)], strict=True):
@@ -190,49 +205,77 @@ def _aliasing(model: FittedModel) -> list[str]:
                 levels[term].append(quoted(level))
         for term, own in levels.items():
             which = "" if own == ['""'] else f" ({listed(own)})"
-            warnings.append(
-                f"in the {name}, {quoted(term)}{which} is aliased: it is constant, or earlier terms already say the "
-                f"same. It is left out.{_ROUNDING * (len(slopes) > 1 and term in slopes)}"
+            notices.append(
+                notice(
+                    "aliased-term",
+                    f"in the {name}, {quoted(term)}{which} is aliased: it is constant, or earlier terms already "
+                    "say the "
+                    f"same. It is left out.{_ROUNDING * (len(slopes) > 1 and term in slopes)}",
+                )
             )
         empty = (quoted(e.name) for e in layout.effects if not e.size and not e.terms[0].chosen_by_claims)
-        warnings += [f"in the {name}, {e} is aliased: it has no level but its base. It is left out." for e in empty]
-    return warnings
+        notices += [
+            notice("aliased-term", f"in the {name}, {e} is aliased: it has no level but its base. It is left out.")
+            for e in empty
+        ]
+    return notices
 
 
-def _limits(model: FittedModel, found: _Review, dataset: Dataset) -> list[str]:
+def _limits(model: FittedModel, found: _Review, dataset: Dataset) -> list[Notice]:
     if found.no_mean:
         cause, advice = "for piga, phi falls to 0", ""
         if model.family.of_costs:
             cause, advice = "a Pareto's shape falls to 1", " Set a `cap`, or use another family."
         return [
-            f"the likelihood is highest in a limit where the mean does not exist ({cause}). The limiting likelihood "
-            f"is shown, but the model gives no premiums.{advice}"
+            notice(
+                "mean-does-not-exist",
+                f"the likelihood is highest in a limit where the mean does not exist ({cause}). The limiting "
+                "likelihood "
+                f"is shown, but the model gives no premiums.{advice}",
+            )
         ]
     if model.family.of_costs:
         null_value = [extent for key, extent in found.extents.items() if key == ("dispersion", "absent")]
         where = (_describe(model.layouts["dispersion"], *extent, dataset) for extent in null_value)
         return [
-            f"the costs have no heavy tail in {each}, so the fit there is at its exponential limit." for each in where
+            notice(
+                "parameter-at-limit",
+                f"the costs have no heavy tail in {each}, so the fit there is at its exponential limit.",
+            )
+            for each in where
         ]
     merge = "Merge thin levels with `groups`, or use fewer terms."
     say = {
         ("mean", "unknown"): (
-            "there are no claims in {}. No rate can be estimated there, so those relativities and premiums are empty. "
-            + merge
+            notice(
+                "no-rate",
+                "there are no claims in {}. No rate can be estimated there, so those relativities and premiums "
+                "are empty. " + merge,
+            )
         ),
-        ("dispersion", "absent"): "there is no overdispersion in {}, so the fit there is at its Poisson limit.",
-        ("dispersion", "unknown"): "the dispersion cannot be estimated in {}: variances and indices are empty. "
-        + merge,
-        ("zero", "absent"): "there are no excess zeros in {}, so the zero share there is 0.",
-        ("zero", "unknown"): "the zero share runs to 1 or cannot be estimated in {}: premiums are empty. " + merge,
+        ("dispersion", "absent"): notice(
+            "parameter-at-limit", "there is no overdispersion in {}, so the fit there is at its Poisson limit."
+        ),
+        ("dispersion", "unknown"): notice(
+            "parameter-undetermined",
+            "the dispersion cannot be estimated in {}: variances and indices are empty. " + merge,
+        ),
+        ("zero", "absent"): notice(
+            "parameter-at-limit", "there are no excess zeros in {}, so the zero share there is 0."
+        ),
+        ("zero", "unknown"): notice(
+            "parameter-undetermined",
+            "the zero share runs to 1 or cannot be estimated in {}: premiums are empty. " + merge,
+        ),
     }
     if model.link.additive:
-        say["mean", "unknown"] = (
+        say["mean", "unknown"] = notice(
+            "no-rate",
             "the additive rate is 0 or less in {}, so those premiums are empty, and standard errors hold such rates "
-            "fixed. Merge thin levels with `groups`, or use `link: log`."
+            "fixed. Merge thin levels with `groups`, or use `link: log`.",
         )
     return [
-        say[key].format(_describe(model.layouts[key[0]], *extent, dataset))
+        replace(say[key], message=say[key].message.format(_describe(model.layouts[key[0]], *extent, dataset)))
         for key, extent in sorted(found.extents.items(), key=lambda item: item[0][0] != "mean")
     ]
 

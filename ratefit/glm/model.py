@@ -17,6 +17,7 @@ from ratefit.design.matrix import Design
 from ratefit.errors import RatefitError, quoted
 from ratefit.families.base import Family
 from ratefit.glm.link import LINKS, MeanLink
+from ratefit.notices import Notice
 from ratefit.terms.base import Term
 
 
@@ -29,7 +30,7 @@ class Model:
     variables: Mapping[str, Term]
     layouts: Mapping[str, Layout]  # by parameter
     fixed: Array  # a value for each coefficient of each parameter in turn; NaN where it is free
-    warnings: tuple[str, ...]
+    notices: tuple[Notice, ...]
 
     @staticmethod
     def of(spec: ModelSpec, variables: Mapping[str, Term], dataset: Dataset) -> "Model":

@@ -14,6 +14,7 @@ from ratefit.design.matrix import Design
 from ratefit.glm.likelihood.penalty import VariancesByEffect
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
 from ratefit.glm.model import Model
+from ratefit.notices import Notice, notice
 
 Status = StrEnum("Status", "CONVERGED BOUNDARY FAILED")
 State = StrEnum("State", "FREE FIXED ALIASED UNDETERMINED")  # of a coefficient
@@ -136,7 +137,7 @@ class FittedModel(Model):
         subject = "costs" if self.family.of_costs else "counts"
         return f"the {subject} vary {self.statistics.excess_variance:.3g} times as much as it allows"
 
-    def overconfidence(self, figures: str) -> str | None:
+    def overconfidence(self, figures: str) -> Notice | None:
         """A warning, if figures that trust the model's own variance should not be trusted."""
         if self.std_errors == "robust":
             return None
@@ -146,7 +147,7 @@ class FittedModel(Model):
             reason = "it treats the rows of a `policy` as independent"
         else:
             return None
-        return f"{reason}, so {figures} may be far too small. Set `std_errors: robust`."
+        return notice("errors-understated", f"{reason}, so {figures} may be far too small. Set `std_errors: robust`.")
 
     def without_covariance(self) -> "FittedModel":
         """A copy that is light enough to send to every worker."""

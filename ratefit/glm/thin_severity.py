@@ -12,6 +12,7 @@ from ratefit.data.records import Records
 from ratefit.design.effect import BASE, Effect
 from ratefit.errors import RatefitError, counted, listed, quoted, raise_together
 from ratefit.glm.model import Model
+from ratefit.notices import notice
 
 FEW = 10  # claims, below which a relativity is mostly noise
 _LEAST = {"mean": 1, "dispersion": 3}  # records in a level
@@ -27,7 +28,7 @@ def vetted(spec: ModelSpec, model: Model, costs: Dataset) -> Model:
             "the total of several.\nGive a file with a row for each claim under `claims`, or use gamma or "
             "inverse_gaussian, which can take totals."
         )
-    problems, warnings = [], []
+    problems, notices = [], []
     for (parameter, effect), (records, claims) in zip(_tables(model), np.split(by_cell, _ends(model), 1), strict=False):
         fixed = ~np.isnan(model.fixed[model.part(parameter)][effect.first + effect.slots * effect.width])
         free = ~(fixed & (effect.slots != BASE))
@@ -37,7 +38,12 @@ def vetted(spec: ModelSpec, model: Model, costs: Dataset) -> Model:
             problems.append(f"Severity: {quoted(effect.name)} has {lack} in {levels}.\n{_ADVICE}")
         elif len(thin := np.flatnonzero(free & (claims < FEW))):
             levels = _levels(effect, thin, claims)
-            warnings.append(f"in the {parameter}, {quoted(effect.name)} rests on few claims in {levels}. {_ADVICE}")
+            notices.append(
+                notice(
+                    "thin-severity-level",
+                    f"in the {parameter}, {quoted(effect.name)} rests on few claims in {levels}. {_ADVICE}",
+                )
+            )
     raise_together(problems)
     free = np.isnan(model.fixed) & ~model.penalised
     if free[~model.of_mean].any() and costs.records <= (size := int(free[model.of_mean].sum())):
@@ -46,7 +52,7 @@ def vetted(spec: ModelSpec, model: Model, costs: Dataset) -> Model:
             f"{counted(costs.records, 'record')} with a cost: too few to tell how costs vary.\n"
             "Use fewer terms, or give `average_cost` in place of `amount`."
         )
-    return replace(model, warnings=(*model.warnings, *warnings))
+    return replace(model, notices=(*model.notices, *notices))
 
 
 def _tables(model: Model) -> Iterator[tuple[str, Effect]]:

@@ -13,12 +13,12 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from ratefit.errors import RatefitError, listed, nearest, quoted
+from ratefit.errors import RatefitError, listed, nearest, quoted, reading_error
 from ratefit.io.cells import Cells
 from ratefit.io.columnar import Frame, Parquet
 from ratefit.io.excel.workbook import Workbook
 from ratefit.io.files import File, Stamp, find_files
-from ratefit.io.layout import NO_VALUE, TOTALS_ADVICE, TOTALS_LABEL
+from ratefit.io.layout import NO_VALUE, TOTALS_LABEL, totals_row_error
 from ratefit.io.parse import dates
 from ratefit.io.parse.numbers import PLAIN, UNKNOWN, is_number
 from ratefit.io.parse.typed import compact
@@ -26,6 +26,8 @@ from ratefit.io.source import Columns, Source, as_given, is_as_given, missing_co
 from ratefit.io.spec import DataSpec
 from ratefit.io.text.delimited import Delimited
 from ratefit.io.text.streams import Stream
+from ratefit.notices import notice
+from ratefit.wording import under_section
 
 Piece = Callable[[], Iterator[Cells]]  # part of a file, which any thread or worker can read
 
@@ -48,10 +50,12 @@ class Extract:
         self.sources = [Frame(frame)] if frame is not None else [_open(file, spec, wanted) for file in self.files]
         self._stamps = dict(zip(self.sources, map(Stamp.of, self.paths), strict=False))
         self.name, self.header = self.sources[0].name, self.sources[0].header
-        self.warnings = [warning for source in self.sources for warning in source.warnings]
+        self.notices = [warning for source in self.sources for warning in source.notices]
         twice = [quoted(title) for title, count in Counter(self.header).items() if title and count > 1]
         if twice:
-            self.warnings.append(f"{self.name}: the header has {listed(twice)} more than once.")
+            self.notices.append(
+                notice("duplicate-header", f"{self.name}: the header has {listed(twice)} more than once.")
+            )
 
     def has_column(self, name: str) -> bool:
         return bool(self.sources[0].positions(name))
@@ -99,9 +103,12 @@ class Extract:
             if self.spec.footer_rows is None:
                 _check_last_row(source, columns)
             if source.unterminated and len(source.header) - 1 in columns.values() and source.last_row:
-                self.warnings.append(
-                    f"{source.last_row[0]}: the last line has no line end. If the file was cut short, so is its "
-                    f"last value, {quoted(source.last_row[1][-1])}."
+                self.notices.append(
+                    notice(
+                        "last-line-unterminated",
+                        f"{source.last_row[0]}: the last line has no line end. If the file was cut short, so is its "
+                        f"last value, {quoted(source.last_row[1][-1])}.",
+                    )
                 )
             missing = {name: self._missing(source, name) for name in names}
             orders = self.date_orders(source, dated)
@@ -165,11 +172,15 @@ class Extract:
             ways = " or ".join({"dmy": "day-first", "mdy": "month-first", "ymd": "year-first"}[each] for each in orders)
             if example and (differs or not usual):
                 keys = " or ".join(f"`date_order: {each}`" for each in orders)
-                raise RatefitError(
-                    f"{where} {ways}, and nothing in the column settles it.\nSay which under `data`: {keys}."
+                raise reading_error(
+                    f"{where} {ways}, and nothing in the column settles it.\nSay which{under_section()}: {keys}.",
+                    "date_order",
+                    columns={name: f"{quoted(example)} could be {ways}, and nothing in the column settles it"},
                 )
             if example:
-                self.warnings.append(f"{where} {ways}. It is read as `{usual}`, as in the fit.")
+                self.notices.append(
+                    notice("date-order-from-fit", f"{where} {ways}. It is read as `{usual}`, as in the fit.")
+                )
             chosen[name] = usual if example else next(iter(orders), None)
         if settled := {name: order for name, order in chosen.items() if order}:
             source.choices["date_order"] = settled
@@ -239,7 +250,7 @@ def _check_last_row(source: Source, columns: Columns) -> None:
 
     for position, cell in enumerate(row):
         if len(cell) < 40 and TOTALS_LABEL.fullmatch(cell) and not above(position, cell.strip().__eq__):
-            raise RatefitError(f"{where}: {quoted(cell)} marks a totals row, not a record.\n{TOTALS_ADVICE}")
+            raise totals_row_error(f"{where}: {quoted(cell)} marks a totals row, not a record.")
     position, cell = len(row) - 1, row[-1].strip()
     if not source.unterminated or position not in columns.values() or is_number(cell):
         return

@@ -12,6 +12,7 @@ from urllib.parse import unquote
 
 from ratefit.errors import RatefitError, nearest
 from ratefit.io.spec import DataSpec
+from ratefit.wording import argument, current_wording, under_section
 
 _LITTER = re.compile(r"~\$.*|_(SUCCESS|metadata|common_metadata|committed_\d+|started_\d+)|.*\.crc")
 _END = 2**16  # bytes
@@ -24,6 +25,8 @@ class File(NamedTuple):
 
 
 def find_files(spec: DataSpec) -> list[File]:
+    if spec.path is None and current_wording().section == "claims":
+        raise RatefitError(f"`claims` has no `path`. Name the claims file there, or with {argument('claims_file')}.")
     if spec.path is None:
         raise RatefitError("`data` is missing from the config. Name the file of records, as `data: policies.csv`.")
     pattern = os.path.expanduser(spec.path)
@@ -41,7 +44,7 @@ def find_files(spec: DataSpec) -> list[File]:
     if not found:
         readable = os.path.isdir(path.parent) and os.access(path.parent, os.R_OK)
         advice = nearest(path.name, os.listdir(path.parent)[:2000] if readable else [])
-        raise RatefitError(f"{path}: no such data file. A path under `data` is relative to the config. {advice}")
+        raise RatefitError(f"{path}: no such data file. A path{under_section()} is relative to the config. {advice}")
     return found
 
 
@@ -99,7 +102,7 @@ def _parquet_folder(folder: Path) -> list[str]:
     deep = "**" if any(Path(name).parent.name for name in names) else ""
     advice = f", or a glob such as {folder / deep / ('*' + usual[0][0])}" if usual else ""
     holds = f"holds {others[0]}, which is not Parquet" if others else "holds no files"
-    raise RatefitError(f"{folder} is a folder, and {holds}. Name a file under `data`{advice}.")
+    raise RatefitError(f"{folder} is a folder, and {holds}. Name a file{under_section()}{advice}.")
 
 
 def _is_parquet(path: Path) -> bool:

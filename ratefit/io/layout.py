@@ -6,7 +6,9 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 
+from ratefit.errors import RatefitError, reading_error
 from ratefit.io.parse.numbers import is_number
+from ratefit.wording import under_section
 
 Rows = Sequence[Sequence[str]]
 
@@ -19,7 +21,6 @@ ERROR_VALUE = (
 _TOTAL = r"((grand|sub|sous|overall)[ -]?)?(totals?|totale|totaal|totalt|sum|summe|somme|suma|gesamt\w*|insgesamt)"
 TOTALS_LABEL = re.compile(rf"\W*{_TOTAL}( (general|g\u00e9n\u00e9ral|result))?\W*", re.IGNORECASE)
 SUBTOTAL_LABEL = re.compile(rf"\b({_TOTAL}|ergebnis|zwischensumme|result|all)\b", re.IGNORECASE)
-TOTALS_ADVICE = "Delete it or set `footer_rows: 1` under `data`. If it is a record, set `footer_rows: 0`."
 
 _RULE = re.compile(r"[-+|:= ]*(---|===)[-+|:= ]*")
 _ROW_COUNT = re.compile(
@@ -98,3 +99,8 @@ def subheadings(rows: Rows, header: Sequence[str]) -> int:
         if not dashes and (recurs or not (plain or any(word.startswith(("(", "[")) for word in words))):
             return count
     return 0
+
+
+def totals_row_error(finding: str) -> RatefitError:
+    advice = f"Delete it or set `footer_rows: 1`{under_section()}. If it is a record, set `footer_rows: 0`."
+    return reading_error(f"{finding}\n{advice}", "footer_rows")

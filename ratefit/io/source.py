@@ -13,6 +13,7 @@ from ratefit.io.cells import Cells
 from ratefit.io.layout import folded, loose
 from ratefit.io.parse.numbers import PLAIN, decimal_mark
 from ratefit.io.spec import Missing
+from ratefit.notices import Notice, notice
 
 Columns = Mapping[str, int]  # the name a column is wanted under, and its position in the file
 
@@ -60,7 +61,7 @@ class Source(ABC):
     def __init__(self, name: str) -> None:
         self.name = name
         self.choices: dict[str, Any] = {}
-        self.warnings: list[str] = []
+        self.notices: list[Notice] = []
         self.mixed: set[int] = set()  # columns with numbers in some cells and words in others, once they are read
 
     @abstractmethod
@@ -91,7 +92,12 @@ class Source(ABC):
 
     def _passed_over(self, where: str, row: Sequence[str]) -> None:
         shown = quoted(", ".join(filter(None, map(str.strip, row))))
-        self.warnings.append(f"{self.name}, {where}: {shown} is taken as more of the header, and not as a record.")
+        self.notices.append(
+            notice(
+                "header-continued",
+                f"{self.name}, {where}: {shown} is taken as more of the header, and not as a record.",
+            )
+        )
 
 
 def check_unpacked(name: str, path: Path, unpacked: int) -> None:

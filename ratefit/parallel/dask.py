@@ -20,6 +20,7 @@ from ratefit.errors import ClusterFault, RatefitError
 from ratefit.parallel.dask_health import CONNECT_SECONDS, Health, OtherVersion, own_build
 from ratefit.parallel.executor import Executor, Pieces
 from ratefit.parallel.partitions import Partitions, Remote, T, U, add_all, apply, join_bucket, split_shard
+from ratefit.wording import argument, current_wording, worded
 
 _AT_ONCE = 32  # results on the client
 
@@ -54,7 +55,7 @@ class DaskExecutor(Executor):
         self, function: Callable[..., Any], arguments: Sequence[Any], inputs: Iterable[Sequence[Any]]
     ) -> list[Any]:
         """A task of `function(*arguments, *each)` for each of the inputs, which are futures."""
-        sealed, held = _sealed((function, arguments))
+        sealed, held = _sealed((function, arguments, current_wording()))
         with self._guarded(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # its advice is to scatter
             tasks = [[*held, *each] for each in inputs]
@@ -75,7 +76,7 @@ class DaskExecutor(Executor):
             import distributed
         except ImportError:
             raise ClusterFault(
-                "--scheduler needs Dask, which is not installed.\n"
+                f"{argument('scheduler')} needs Dask, which is not installed.\n"
                 'Install ratefit with its extra `dask`: pip install ".[dask]" in the checkout.'
             ) from None
         self._open.enter_context(threadpool_limits(1))
@@ -92,7 +93,7 @@ class DaskExecutor(Executor):
         except (OSError, ValueError, TypeError) as error:
             raise ClusterFault(
                 f"Cannot reach a Dask scheduler at {self.address} ({error}).\n"
-                "Check that `dask scheduler` is running there, or use `--scheduler local`."
+                f"Check that `dask scheduler` is running there, or use {argument('scheduler', 'local')}."
             ) from None
         (logger := logging.getLogger("distributed.client")).addFilter(quiet := lambda _: False)  # faults are told here
         self._open.callback(logger.removeFilter, quiet)
@@ -201,8 +202,9 @@ class _Task:
             def persistent_load(self, place: int) -> Remote[Any]:
                 return Remote(inputs[place])
 
-        function, arguments = Unpickler(io.BytesIO(self.sealed)).load()
-        return function(*arguments, *inputs[self.held :])
+        function, arguments, wording = Unpickler(io.BytesIO(self.sealed)).load()
+        with worded(wording):
+            return function(*arguments, *inputs[self.held :])
 
 
 @cache

@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from ratefit.errors import ClusterFault
-from ratefit.messages import log
+from ratefit.notices import warn_of
 
 CONNECT_SECONDS = 5
 _LOOK_SECONDS, _SILENT_SECONDS, _WAIT_SECONDS = 2, 15, 30
@@ -101,7 +101,7 @@ class Health:
                 raise ClusterFault(f"{cause}, and the job has stood still for {_WAIT_SECONDS} seconds.\n{advice}")
             if worker.address not in self._told:
                 self._told.add(worker.address)
-                log.warning("%s. Waiting %d seconds for it. %s", cause, _WAIT_SECONDS, advice)
+                warn_of("worker-stopped", f"{cause}. Waiting {_WAIT_SECONDS} seconds for it. {advice}")
         return bool(blocking or not workers)
 
     def _workers(self) -> list[_Worker]:

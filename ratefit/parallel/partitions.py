@@ -17,6 +17,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ratefit.wording import current_wording, worded
+
 T = TypeVar("T")
 U = TypeVar("U")
 
@@ -61,6 +63,17 @@ def apply(function: Callable[..., U], *arguments: Any) -> U:
         return function(*(each.value if isinstance(each, Remote) else each for each in arguments))
 
 
+def _in_this_wording(function: Callable[[Any], U]) -> Callable[[Any], U]:
+    """Return the function so that its messages are worded as the caller's, though another thread runs it."""
+    wording = current_wording()
+
+    def run(item: Any) -> U:
+        with worded(wording):
+            return function(item)
+
+    return run
+
+
 def split_shard(split: Callable[[T, int], list[U]], buckets: int, shard: Sequence[T]) -> list[list[U]]:
     parts = [split(block, buckets) for block in shard]
     return [[part[bucket] for part in parts] for bucket in range(buckets)]
@@ -99,7 +112,7 @@ class Local(Partitions[T]):
     def _results(self, function: Callable[..., U], arguments: Sequence[Any]) -> Iterator[Iterator[U]]:
         blocks = [block for shard in self.shards for block in shard]
         mapper: Any = self.pool.map if self.pool and len(blocks) > 1 else map
-        results = mapper(lambda block: apply(function, block, *arguments), blocks)
+        results = mapper(_in_this_wording(lambda block: apply(function, block, *arguments)), blocks)
         return (islice(results, len(shard)) for shard in self.shards)
 
     def total(self, function: Callable[..., U], *arguments: Any) -> U:
@@ -121,7 +134,7 @@ def threads(count: int | None = None) -> Iterator[Loader]:
     try:
         # BLAS threads would compete with ours, and change the last digits with their number.
         with threadpool_limits(1):
-            yield lambda pieces: Local(list(pool.map(lambda piece: list(piece()), pieces)), pool)
+            yield lambda pieces: Local(list(pool.map(_in_this_wording(lambda piece: list(piece())), pieces)), pool)
     finally:
         _THREADS.reset(outer)
         pool.shutdown(cancel_futures=True)

@@ -24,12 +24,11 @@ from ratefit.datasets.scoring import ScoringSource
 from ratefit.datasets.sources import Data
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.source import as_headed, missing_codes
-from ratefit.messages import log, warn
+from ratefit.notices import warn, warn_of
 from ratefit.rating.predict import Offer, pricing_plan
 from ratefit.rating.rater import Rater, unseen_cells
 from ratefit.terms.labels import MISSING
-
-_LEAVE_OUT = "Correct it, or leave out such rows with --where."
+from ratefit.wording import argument
 
 
 class RateComparison(NamedTuple):
@@ -66,7 +65,7 @@ class RateComparison(NamedTuple):
         if not conditions:
             return self
         for column in (column for each in conditions for column in each.columns):
-            self.files.heading("--where", column)
+            self.files.heading(argument("where"), column)
         roles = self.files.whole.roles
         roles = replace(roles, where=(*roles.where, *(each.text for each in conditions)))
         return self._replace(files=replace(self.files, whole=replace(self.files.whole, roles=roles)))
@@ -76,7 +75,7 @@ class RateComparison(NamedTuple):
         """With `old` and `new`, which are per policy-year if they come from a tariff; and whether claims are known."""
         offers = {"new": self.new} | ({} if isinstance(self.old, str) else {"old": self.old})
         raters = {side: self._raters(offer, side) for side, offer in offers.items()}
-        column = self.files.heading("--against", self.old) if isinstance(self.old, str) else None
+        column = self.files.heading(argument("against"), self.old) if isinstance(self.old, str) else None
         plans = [each.plan for own in raters.values() for each in own.values()]
         names = list(dict.fromkeys([*names, *filter(None, [column, self.policy])]))
         with self.files.read(names, _premiums, raters, column, self.fitted, plans=plans) as book:
@@ -84,12 +83,13 @@ class RateComparison(NamedTuple):
             for (side, peril), tally in seen.items():
                 raters[side][peril].tell(Counter(tally | {"uncovered": 0}))
             if faults and not self.fitted:
-                log.warning("There is no double lift. %s", str(next(iter(faults.values()))).partition("\n")[0])
+                first = next(iter(faults.values()))
+                warn_of("no-double-lift", f"There is no double lift. {first.where}: {first.finding}.")
             elif self.claims_table:
                 warn(
                     verdict(
                         self.claims_table, book.matches, self.files.perils[""].roles, self.files.extract.name
-                    ).warnings
+                    ).notices
                 )
             if self.policy:
                 book = book.changed(_with_policy, f"column {self.policy}")._replace(has_policies=True)
@@ -102,7 +102,7 @@ class RateComparison(NamedTuple):
             raters[peril] = Rater(tariff, replace(plan, roles=replace(plan.roles, exposure=1.0)), None)
         needed = dict.fromkeys(column for each in raters.values() for column in each.plan.columns)
         if lacking := [quoted(column) for column in needed if not extract.has_column(column)]:
-            owner = "The run of --against-run" if side == "old" else "This run"
+            owner = f"The run of {argument('against_run')}" if side == "old" else "This run"
             raise RatefitError(
                 f"{owner} prices by {listed(lacking)}, which {extract.name} does not have.\n"
                 + (
@@ -110,7 +110,7 @@ class RateComparison(NamedTuple):
                     if isinstance(self.old, Offer)
                     else "Name a file that does"
                 )
-                + ", as `ratefit impact FILE`."
+                + "."
             )
         return raters
 
@@ -125,7 +125,7 @@ def _premiums(
             missing = {n: missing_codes(rater.plan.roles.missing, list(cells.missing), n) for n in rater.plan.columns}
             checked, records = scan(replace(cells, missing=missing), rater.plan, kept)
             found = checked.faults | unseen_cells(rater.tariff, checked, records)
-            owner = "for the run of --against-run, " * (side == "old")
+            owner = f"for the run of {argument('against_run')}, " if side == "old" else ""
             faults |= {key: replace(each, what=owner + each.what) for key, each in found.items()}
             columns[side] = columns.get(side, 0.0) + rater.figures(checked, records)["premium"]
             if not found and (side == "old" or not fitted):
@@ -146,16 +146,17 @@ def _premiums(
 
 
 def _current(block: PortfolioBlock, column: str) -> tuple[Array, Faults]:
+    leave_out = f"Correct it, or leave out such rows with {argument('where')}."
     rows = Collector(block.columns[column].cells(block.cells), ColumnRoles(""), block.whole.kept)
     check_flaws(rows, [column], [column])
     numbers = rows.cells.numbers(column)
-    rows.fault(column, numbers.empty, "the current premium is missing", _LEAVE_OUT, listing=True)
+    rows.fault(column, numbers.empty, "the current premium is missing", leave_out, listing=True)
     values = rows.vetted(column, numbers, None)
-    rows.fault(column, values <= 0, "{} is no premium that a change could be measured from", _LEAVE_OUT, listing=True)
+    rows.fault(column, values <= 0, "{} is no premium that a change could be measured from", leave_out, listing=True)
     # A code under `missing` would be refused as well.
     faults = rows.out.faults.items()
     return values, {
-        key: replace(each, advice=_LEAVE_OUT) if "`missing`" in each.advice else each for key, each in faults
+        key: replace(each, advice=leave_out) if each.reading_key == "missing" else each for key, each in faults
     }
 
 
@@ -176,5 +177,8 @@ def _priced(book: Portfolio) -> Portfolio:
     if left_out == size:
         raise RatefitError("No row has both an old premium and a new one. See the warnings.")
     if left_out:
-        log.warning("The comparison leaves out %s without both an old premium and a new one.", counted(left_out, "row"))
+        warn_of(
+            "rows-not-compared",
+            f"The comparison leaves out {counted(left_out, 'row')} without both an old premium and a new one.",
+        )
     return book.changed(lambda rows: rows[~lost(rows)])

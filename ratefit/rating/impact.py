@@ -12,8 +12,9 @@ from ratefit.arrays import Array, extremes
 from ratefit.datasets.grouping import Grouping, GroupingColumn
 from ratefit.datasets.portfolio import Portfolio
 from ratefit.errors import RatefitError, counted, quoted
-from ratefit.messages import log
+from ratefit.notices import warn_of
 from ratefit.rating.comparison import RateComparison
+from ratefit.wording import argument
 
 COLUMNS = ["by", "level", "policies", "old_premium", "new_premium", "change"]
 DOUBLE_LIFT = ["new_over_old", "exposure", "actual", "old", "new"]
@@ -55,14 +56,14 @@ class ImpactOptions(NamedTuple):
 
     def vet(self) -> None:
         if self.limit is not None and not (isinstance(self.limit, Real) and 0 <= self.limit <= 1):
-            raise RatefitError(f"--limit is a share from 0 to 1, as 0.15 is for 15%; it is {self.limit}.")
+            raise RatefitError(f"{argument('limit')} is a share from 0 to 1, as 0.15 is for 15%; it is {self.limit}.")
         if self.per not in (None, YEAR, EXPOSURE):
-            raise RatefitError(f"--per is `{YEAR}` or `{EXPOSURE}`, not {quoted(self.per)}.")
+            raise RatefitError(f"{argument('per')} is `{YEAR}` or `{EXPOSURE}`, not {quoted(self.per)}.")
 
 
 def impact(renewal: RateComparison, terms: ImpactOptions, by: Sequence[str]) -> Impact:
     files, variables = renewal.files, renewal.new.variables
-    by = list(dict.fromkeys(files.heading("--by", name, variables) for name in by))
+    by = list(dict.fromkeys(files.heading(argument("by"), name, variables) for name in by))
     rated = (term.column for term in variables.values() if term.control is None)
     rated_columns = list(
         dict.fromkeys(files.heading("The tariff", each) for each in rated if files.extract.has_column(each))
@@ -75,7 +76,10 @@ def impact(renewal: RateComparison, terms: ImpactOptions, by: Sequence[str]) -> 
         if isinstance(renewal.old, str):
             _doubt_extremes(book, renewal.old)
         elif renewal.new.in_money and not renewal.old.has_cost:
-            log.warning("The run of --against-run has no cost of a claim, so its premiums are numbers of claims.")
+            warn_of(
+                "premium-units-differ",
+                f"The run of {argument('against_run')} has no cost of a claim, so its premiums are numbers of claims.",
+            )
         level = book.changed(_charged, old / own, None)
         unlimited, book = (
             book.changed(_charged, 1.0 if terms.keep_level else old / own, None),
@@ -104,8 +108,13 @@ def impact(renewal: RateComparison, terms: ImpactOptions, by: Sequence[str]) -> 
             "double_lift_of": None if lifted is None else "cost" if in_money else "claims",
         }
     if terms.keep_level and not 1 / 3 < own / old < 3:
-        advice = "Without `amount` or `average_cost`, a premium is a number of claims. Leave out --keep-level."
-        log.warning("The new premiums total %.3g times the old, so they may not be in one unit. %s", own / old, advice)
+        advice = (
+            f"Without `amount` or `average_cost`, a premium is a number of claims. Leave out {argument('keep_level')}."
+        )
+        warn_of(
+            "premium-units-differ",
+            f"The new premiums total {own / old:.3g} times the old, so they may not be in one unit. {advice}",
+        )
     return Impact.of(pd.concat(tables, ignore_index=True), summary, _movers(groups, policies), lifted)
 
 
@@ -121,19 +130,28 @@ def _period(book: Portfolio, renewal: RateComparison, given: str | None) -> str:
     """A premium that was earned over a row's exposure grows in step with it. A yearly one does not."""
     if not isinstance(renewal.old, str):
         if given:
-            raise RatefitError("--per says what the column of --against holds. Two runs both price a policy-year.")
+            raise RatefitError(
+                f"{argument('per')} says what the column of {argument('against')} holds. Two runs both price a "
+                "policy-year."
+            )
         return YEAR
     timeless = book.rows.total(lambda rows: int((~(rows["years"] > 0)).sum()))
     if given == EXPOSURE and timeless:
-        raise RatefitError("--per exposure needs an exposure above 0 in every row. Leave out the others with --where.")
+        raise RatefitError(
+            f"{argument('per', EXPOSURE)} needs an exposure above 0 in every row. Leave out the others with "
+            f"{argument('where')}."
+        )
     if given == EXPOSURE and not renewal.timed:
-        raise RatefitError(f"--per exposure: {renewal.files.extract.name} does not have the run's `exposure`.")
+        raise RatefitError(
+            f"{argument('per', EXPOSURE)}: {renewal.files.extract.name} does not have the run's `exposure`."
+        )
     if given:
         return given
+    either = f"{argument('per', EXPOSURE)} or {argument('per', YEAR)}"
     if book.holds_cells:
         raise RatefitError(
             f"The rows are tariff cells, so {quoted(renewal.old)} could be a rate for one policy-year, or all that a "
-            "cell paid.\nSay which, with `--per year` or `--per exposure`."
+            f"cell paid.\nSay which, with {either}."
         )
     (size, x, y), (_, xx, xy), (*_, yy) = book.rows.total(_products)
     xx, xy, yy = xx - x * x / (size or 1), xy - x * y / (size or 1), yy - y * y / (size or 1)
@@ -145,10 +163,10 @@ def _period(book: Portfolio, renewal: RateComparison, given: str | None) -> str:
     earned = (slope - 2 * error > 0.5 or (doubt and "earn" in renewal.old.casefold())) and not timeless
     if earned:
         said = "seems to grow in step with the exposure, so it is taken as the premium for the row's exposure"
-        log.warning("%s %s. Say which it is with `--per exposure` or `--per year`.", column, said)
+        warn_of("premium-period-assumed", f"{column} {said}. Say which it is with {either}.")
     elif doubt or slope - 3 * error > 0.25:
         said = "is taken as the premium for a year, but it may grow with the exposure"
-        log.warning("%s %s. Say which it is with `--per exposure` or `--per year`.", column, said)
+        warn_of("premium-period-assumed", f"{column} {said}. Say which it is with {either}.")
     return EXPOSURE if earned else YEAR
 
 
@@ -167,13 +185,11 @@ def _doubt_extremes(book: Portfolio, column: str) -> None:
     total, size = book.rows.total(lambda rows: (logs(rows).sum(), len(logs(rows))))
     far = book.rows.total(lambda rows: int((np.abs(logs(rows) - total / size) > np.log(_FAR)).sum()))
     if far:
-        log.warning(
-            "In %s, %s is over %d times or under 1/%d of what the other rows would suggest. If that is a "
-            "placeholder, it distorts every change: leave it out with --where.",
-            counted(far, "row"),
-            quoted(column),
-            _FAR,
-            _FAR,
+        warn_of(
+            "extreme-current-premium",
+            f"In {counted(far, 'row')}, {quoted(column)} is over {_FAR} times or under 1/{_FAR} of what the other "
+            "rows would suggest. If that is a placeholder, it distorts every change: leave it out with "
+            f"{argument('where')}.",
         )
 
 
@@ -213,9 +229,10 @@ def _scale(book: Portfolio, terms: ImpactOptions, old: float, own: float) -> flo
     least, most = gap(-60.0), gap(60.0)
     if not least <= 1e-13 >= -most:
         reach = f"{(1 + least) * total / old - 1:+.1%} to {(1 + most) * total / old - 1:+.1%}"
-        advice = "Raise the limit, or leave out --keep-level." if terms.keep_level else "Raise the limit."
+        advice = f"Raise the limit, or leave out {argument('keep_level')}." if terms.keep_level else "Raise the limit."
         raise RatefitError(
-            f"--limit {limit:g} cannot keep the total of {total:,.2f}, which is {total / old - 1:+.1%} on the old "
+            f"{argument('limit', limit)} cannot keep the total of {total:,.2f}, which is {total / old - 1:+.1%} "
+            "on the old "
             f"premiums: within that limit, their total can move only from {reach}.\n{advice}"
         )
     from scipy.optimize import brentq

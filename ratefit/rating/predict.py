@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,8 @@ from ratefit.experience.history import Histories
 from ratefit.io.cells import Cells, unguarded
 from ratefit.io.parse.typed import as_text, is_numeric
 from ratefit.io.source import as_given
-from ratefit.messages import about, log, progress, warn
+from ratefit.messages import about, progress
+from ratefit.notices import Notice, notice, warn, warn_of
 from ratefit.parallel.context import compute, current, working
 from ratefit.parallel.partitions import Remote, add
 from ratefit.rating.peril_totals import premium_columns, summed
@@ -32,6 +33,7 @@ from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.intervals import INTERVAL, limits, log_variance
 from ratefit.tariff.tables.classes import COST, free_names
 from ratefit.terms.base import Term
+from ratefit.wording import argument
 
 
 class Offer(NamedTuple):
@@ -73,11 +75,13 @@ class Predictions:
         tariffs = [tariff for offer in offers for tariff in offer.tariffs.values()]
         if history is not None and not tariffs[0].model.roles.policy:
             raise RatefitError(
-                "--history is matched to renewals by policy, and this run has none.\n"
+                f"{argument('history')} is matched to renewals by policy, and this run has none.\n"
                 "Name the column under `policy` in the config, and fit it again."
             )
         if history is None and further.claims is not None:
-            raise RatefitError("--claims-file gives the claims of a --history. Prices alone need none.")
+            raise RatefitError(
+                f"{argument('claims_file')} gives the claims of a {argument('history')}. Prices alone need none."
+            )
         self._workers = current()
         self.extract = further.extract(data, pricing_plan(tariffs[0], history is not None))
         self._raters = [
@@ -88,7 +92,7 @@ class Predictions:
         labels = {each.column for plan in plans for each in plan.variables.values() if not each.reads_numbers}
         self._numeric = {name for plan in plans for name in plan.number_columns} - labels
         self.rows = sum(max(map(self._check, own.values())) for _, own in self._raters)
-        warn(dict.fromkeys([*self.extract.warnings, *(_doubts(tariffs) if intervals else ())]))
+        warn(dict.fromkeys([*self.extract.notices, *(_doubts(tariffs) if intervals else ())]))
         own = ["model", *FIGURES, *(EXPERIENCE if history is not None else ()), *(COST if tariffs[0].cost else ())]
         own += premium_columns(filter(None, offers[0].tariffs))
         own += INTERVAL * intervals
@@ -128,7 +132,7 @@ class Predictions:
             return Rater(tariff, plan, None if history is None else _histories(tariff, history, further))
 
     def _check(self, rater: Rater) -> int:
-        model, faults, findings, tally = rater.tariff.model, Faults(), Findings.none(), Counter[str]()
+        model, faults, findings, tally = rater.tariff.model, Faults(), Findings.none(), Counter[Any]()
         self.extract.pieces((), whole=True)  # files that differ in their columns are refused now
         pieces = pieces_for([rater.plan], self.extract)
         for own_faults, own_findings, seen, worded in self._workers.stream(pieces, _checked, rater, self._numeric):
@@ -140,7 +144,7 @@ class Predictions:
             tally.update(seen)
             progress("Checked %s", counted(tally["rows"], "row"))
         raise_faults(faults)
-        self.extract.warnings += findings.judged(rater.plan.roles, self.extract.spec)
+        self.extract.notices += findings.judged(rater.plan.roles, self.extract.spec)
         if not tally["rows"]:
             raise RatefitError(f"{self.extract.name}: there are no rows under the header, so nothing to price.")
         if rater.histories and not tally["found"]:
@@ -192,15 +196,17 @@ def _part(cells: Cells, raters: Mapping[str, Rater], form: _Form) -> pa.Table:
     return pa.table([*given, pa.repeat(form.label, len(cells)), *figures], form.columns)
 
 
-def _doubts(tariffs: Sequence[FittedTariff]) -> Iterator[str]:
-    """Of intervals."""
+def _doubts(tariffs: Sequence[FittedTariff]) -> Iterator[Notice]:
+    """Yield notices about the reliability of the premium intervals."""
     for tariff in tariffs:
-        name = f"{tariff.model.roles.peril}: " * bool(tariff.model.roles.peril)
         if np.isnan(tariff.level_error[1]):
-            yield f"{tariff.name}: an earlier ratefit stored this run, and its intervals are empty. Fit it again."
+            yield notice(
+                "outdated-run",
+                f"{tariff.name}: an earlier ratefit stored this run, and its intervals are empty. Fit it again.",
+            )
         for model in tariff.models:
             if doubt := model.overconfidence("the intervals"):
-                yield f"{name}{model.name}: {doubt}"
+                yield doubt.of_model(model.name).of_peril(tariff.model.roles.peril)
 
 
 def pricing_plan(tariff: FittedTariff, by_policy: bool = False) -> ReadPlan:
@@ -237,8 +243,9 @@ def _histories(tariff: FittedTariff, history: Data, further: ScoringSource) -> R
     extract = further._replace(options=options).extract(history, plan)
     held = [name for name, v in model.variables.items() if v.price_at is not None and not extract.has_column(v.column)]
     for name in held:
-        log.warning(
-            "%s has no %s, so its expected claims are taken at that control's `price_at`.", extract.name, quoted(name)
+        warn_of(
+            "history-without-control",
+            f"{extract.name} has no {quoted(name)}, so its expected claims are taken at that control's `price_at`.",
         )
     plan = replace(plan, variables={name: each for name, each in model.variables.items() if name not in held})
     with working() as workers:

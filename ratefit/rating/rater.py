@@ -1,7 +1,8 @@
 """One model pricing blocks of rows, and what a user must be told about those rows."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from ratefit.errors import counted, listed, quoted
 from ratefit.experience.bonus_malus import cautions
 from ratefit.experience.history import Histories
 from ratefit.io.cells import BLANK, FURNITURE
-from ratefit.messages import log, warn
+from ratefit.messages import log
+from ratefit.notices import notice, warn
 from ratefit.parallel.partitions import Remote
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.tables.classes import COST
@@ -23,19 +25,32 @@ from ratefit.tariff.tables.classes import COST
 FIGURES = ("frequency", "expected_claims", "variance", "premium")
 EXPERIENCE = ("experience_factor", "experience_premium")
 
-_REMOTE, _LACKING = 10, "lacking "
-_WARNINGS = {
-    BLANK: "Passed over {} with nothing in them.",
-    FURNITURE: f"Passed over {{}} with {FURNITURE}.",
-    EMPTY_CELL: "{} with an empty rating variable got empty cells, as `on_missing` is `drop`.",
-    "unpriced": "{} got an empty premium: the model has no valid rate there (no claims in the level, or a rate of 0 "
-    "or less).",
-    "aliased": "In {}, terms that always moved together in the fit do not. The aliased term is ignored there.",
-    "remote": f"{{}} got a rate over {_REMOTE} times beyond any in the fit. Check those premiums: the model has no "
-    "records like them.",
-    "zeros": "{} found no history, and would but for the zeros that lead a policy number. A spreadsheet drops those: "
-    "export both files with that column as text.",
-    "unrated": "{} got an empty experience factor, as the model has no rate for part of their history.",
+_REMOTE = 10
+# For each count that `observe` makes, the notice that it gives. The number of rows fills the braces.
+_NOTICES = {
+    BLANK: notice("rows-passed-over", "Passed over {} with nothing in them."),
+    FURNITURE: notice("rows-passed-over", f"Passed over {{}} with {FURNITURE}."),
+    EMPTY_CELL: notice("rows-unpriced", "{} with an empty rating variable got empty cells, as `on_missing` is `drop`."),
+    "unpriced": notice(
+        "rows-unpriced",
+        "{} got an empty premium: the model has no valid rate there (no claims in the level, or a rate of 0 or less).",
+    ),
+    "aliased": notice(
+        "aliased-rows", "In {}, terms that always moved together in the fit do not. The aliased term is ignored there."
+    ),
+    "remote": notice(
+        "rate-beyond-fit",
+        f"{{}} got a rate over {_REMOTE} times beyond any in the fit. Check those premiums: the model has no "
+        "records like them.",
+    ),
+    "zeros": notice(
+        "history-leading-zeros",
+        "{} found no history, and would but for the zeros that lead a policy number. A spreadsheet drops those: "
+        "export both files with that column as text.",
+    ),
+    "unrated": notice(
+        "history-unrated", "{} got an empty experience factor, as the model has no rate for part of their history."
+    ),
 }
 
 
@@ -61,11 +76,11 @@ class Rater:
             for name, values in figures.items()
         }
 
-    def observe(self, checked: Checked, records: Records) -> dict[str, float]:
+    def observe(self, checked: Checked, records: Records) -> dict[Any, float]:
         """Counts that add up over blocks, for `tell`."""
         model, figures = self.tariff.model, self.figures(checked, records)
         unpriced = np.isnan(figures["premium"])
-        seen: dict[str, float] = {"rows": len(records), "unpriced": int((unpriced & checked.kept).sum())}
+        seen: dict[Any, float] = {"rows": len(records), "unpriced": int((unpriced & checked.kept).sum())}
         for name, (low, high) in self._offset_ranges.items():
             values = checked.offsets[name]
             seen[f"beyond {name}"] = int((((values < low) | (values > high)) & checked.kept).sum())
@@ -82,27 +97,37 @@ class Rater:
             seen["unrated"] = int((~rated & ~unpriced).sum())
             seen["before"], seen["after"] = (figures[name][rated].sum() for name in ("premium", "experience_premium"))
         seen["uncovered"] = 0 if checked.uncovered is None else int(checked.uncovered.sum())
-        return seen | checked.set_aside | {_LACKING + each: 1 for each in checked.lacking}
+        return seen | checked.set_aside | dict.fromkeys(checked.lacking, 1)
 
-    def tell(self, tally: Counter[str]) -> None:
+    def tell(self, tally: Counter[Any]) -> None:
         model = self.tariff.model
         who = f"{model.roles.peril}: {model.name}" if model.roles.peril else model.name
-        warnings = [text.format(counted(tally[key], "row")) for key, text in _WARNINGS.items() if tally[key]]
+        notices = [
+            replace(each, message=each.message.format(counted(tally[key], "row")))
+            for key, each in _NOTICES.items()
+            if tally[key]
+        ]
         stepped = [name for name, term in self.tariff.variables.items() if term.cuts]
-        warnings += [
-            f"{quoted(name)} is beyond the fitted range of {low} to {high} in {counted(rows, 'row')}, whose "
-            f"premiums are {'those of its end steps' if name in stepped else 'extrapolated'}. Check its unit."
+        notices += [
+            notice(
+                "beyond-fitted-range",
+                f"{quoted(name)} is beyond the fitted range of {low} to {high} in {counted(rows, 'row')}, whose "
+                f"premiums are {'those of its end steps' if name in stepped else 'extrapolated'}. Check its unit.",
+            )
             for name, (low, high) in self._ranges().items()
             if (rows := tally[f"beyond {name}"])
         ]
-        for warning in warnings:
-            log.warning("%s: %s", who, warning)
+        warn(each.of_model(model.name).of_peril(model.roles.peril) for each in notices)
         if rows := tally["uncovered"]:
             # One label for no cover is plain. Of several, some may be other ways to say yes.
-            labels = sorted(key.removeprefix(_LACKING) for key in tally if key.startswith(_LACKING))
-            say = log.warning if len(labels) > 1 or any(each.endswith("empty") for each in labels) else log.info
-            where = f", where {listed(labels)}" * bool(labels)
-            say("%s: no cover, and so no premium, in %s%s.", model.roles.peril, counted(rows, "row"), where)
+            lacking = sorted(key for key in tally if isinstance(key, tuple))
+            labels = [f"{column} is {quoted(label) if label else 'empty'}" for column, label in lacking]
+            where = f", where {listed(labels)}" if labels else ""
+            message = f"no cover, and so no premium, in {counted(rows, 'row')}{where}."
+            if len(lacking) > 1 or not all(label for _, label in lacking):
+                warn([notice("rows-without-cover", message).of_peril(model.roles.peril)])
+            else:
+                log.info("%s: %s", model.roles.peril, message)
         if self.histories:
             warn(cautions([self.tariff]))
             before, after = tally["before"], tally["after"]

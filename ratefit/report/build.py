@@ -7,7 +7,7 @@ from pathlib import Path
 from ratefit.analysis.validation.out_of_fold import held_out
 from ratefit.data.checks.tags import Tag
 from ratefit.errors import ClusterFault, RatefitError
-from ratefit.messages import log
+from ratefit.notices import warn_of
 from ratefit.report.data import ReportData
 from ratefit.report.html.page import fitted_parts
 from ratefit.report.peril_report import PerilReport
@@ -33,5 +33,5 @@ def build_report(stored: Results, folder: Path, names: Sequence[str], folds: int
         raise
     except RatefitError as error:
         report.no_evidence = str(error).replace("\n", " ")
-        log.warning("The report has no evidence from folds. %s", report.no_evidence)
+        warn_of("not-tested-out-of-sample", f"The report has no evidence from folds. {report.no_evidence}")
     return report

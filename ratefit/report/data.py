@@ -11,16 +11,16 @@ import pandas as pd
 from ratefit.analysis.validation.out_of_fold import Evidence, HeldOut, evidence, with_held_out
 from ratefit.data.conditions import parsed
 from ratefit.datasets.portfolio import PortfolioSource
-from ratefit.errors import listed
-from ratefit.messages import log, warn
+from ratefit.notices import Notice, warn, warn_of
 from ratefit.parallel.partitions import Remote
 from ratefit.rating.comparison import RateComparison
 from ratefit.rating.impact import Impact, double_lift_with
 from ratefit.rating.peril_totals import model_name
 from ratefit.rating.predict import Offer
-from ratefit.report.peril_report import STALE, PerilReport, title_of
+from ratefit.report.peril_report import PerilReport, stale_notices, title_of
 from ratefit.report.tables import cost_tables, summaries
 from ratefit.store.results import Results
+from ratefit.wording import argument
 
 
 @dataclass
@@ -69,8 +69,15 @@ class ReportData:
         yield "", (whole := self.results.record["data"]["rows_set_aside"])
         for peril, each in self.perils.items():
             own = each.results.record["data"]["rows_set_aside"]
-            if own := {why: rows for why, rows in own.items() if why not in whole and not why.startswith('"where"')}:
+            if own := {
+                why: rows for why, rows in own.items() if why not in whole and why not in self.condition_reasons
+            }:
                 yield peril, own
+
+    @cached_property
+    def condition_reasons(self) -> set[str]:
+        """The reasons under which `where` and the perils' covers set rows aside."""
+        return {each.reason for tariff in self.offer.tariffs.values() for each in tariff.model.roles.conditions}
 
     @property
     def single(self) -> PerilReport | None:
@@ -85,9 +92,9 @@ class ReportData:
         return title_of(self.results.record, self.results.folder or Path())
 
     @property
-    def warnings(self) -> list[str]:
-        own = self.single.warnings if self.single else self.results.record["warnings"]
-        return [*[STALE.format(listed(self.strays))] * bool(self.strays), *own]
+    def notices(self) -> list[Notice]:
+        """Those of the fit and of its saved tables, accepted or not."""
+        return [*stale_notices(self.strays), *(self.single.notices if self.single else self.results.notices)]
 
     def weigh(self, parts: list[Remote[HeldOut]], folds: int) -> None:
         self.evidence, self.held_out = evidence(self.files, self.offer, parts, folds), parts
@@ -96,19 +103,22 @@ class ReportData:
         """Only one of this fit and this model."""
         found = self.results.last_impact(self.strays)
         if found is not None and found.summary["model"] != self.offer.name:
-            log.warning(
-                "Left out of the report: the impact of %s. Run `impact` with this --model.", found.summary["model"]
+            warn_of(
+                "impact-of-other-model",
+                f"Left out of the report: the impact of {found.summary['model']}. Run `impact` with this model.",
             )
         elif found is not None:
             self.impact, self.double_lift = found, found.double_lift if len(found.double_lift) else None
-        warn([STALE.format(listed(self.strays))] * bool(self.strays))
+        warn(stale_notices(self.strays))
         return self.impact
 
     def lift_against(self, old: str | Offer | None) -> None:
         """The impact's double lift again, with each policy priced by the other folds."""
         if self.impact is not None and self.impact.summary["data"] is None and self.evidence and old is not None:
             summary = self.impact.summary
-            renewal = RateComparison(self.files, self.offer, old, True).where(parsed("--where", summary["where"]))
+            renewal = RateComparison(self.files, self.offer, old, True).where(
+                parsed(argument("where"), summary["where"])
+            )
             self.double_lift = double_lift_with(
                 renewal, summary["per"], lambda book: with_held_out(book, self.held_out)
             )

@@ -1,6 +1,5 @@
 """What the report and the workbook show of one frequency and its severity."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from itertools import takewhile
 from pathlib import Path
@@ -20,17 +19,17 @@ from ratefit.experience.bonus_malus import bonus_malus_table, cautions
 from ratefit.experience.scale import BonusMalusScale, scale
 from ratefit.experience.transition_rules import TransitionRules
 from ratefit.glm.result import Status
-from ratefit.messages import warn
+from ratefit.notices import Notice, notice, warn
 from ratefit.parallel.context import compute
 from ratefit.report.tables import summaries
 from ratefit.store.corrections import outdated
+from ratefit.store.formats.uncoded_warnings import BALANCE_CODES
 from ratefit.store.results import COST_TABLES, FIT_ID, SCALE_TABLES, TABLES, Results
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.tariff.model_choice import by_aic, check_premiums, model_warnings, serving, why_not, with_likelihood
+from ratefit.tariff.model_choice import by_aic, check_premiums, model_notices, serving, why_not, with_likelihood
 from ratefit.tariff.tables.classes import ClassColumns, choose_classes
 
 _CLASSES = 20  # of a bonus-malus table
-STALE = "Left out of the report, as not known to be of this fit: {}. Move that away, and run its command again."
 _REDONE = "An earlier ratefit stored this run. These tables are worked out again, and correct those in its files."
 
 
@@ -83,11 +82,10 @@ class PerilReport:
         self.scale = BonusMalusScale(*ladder) if len(ladder) == len(SCALE_TABLES) else None
         if self.scale and outdated(results, "classes"):
             self.scale = _priced_again(results, self.scale)
-        warn(stale := [STALE.format(listed(strays))] * bool(strays))
-
-        warnings = [*stale, *_warnings(results)]
-        warnings += [] if self.validation is None else [self.validation["note"].iloc[0]]
-        self.warnings: list[str] = list(dict.fromkeys(filter(None, warnings)))
+        warn(stale := stale_notices(strays))
+        self.notices = [*stale, *_fit_notices(results)]
+        if self.validation is not None and (note := self.validation["note"].iloc[0]):
+            self.notices.append(notice("validation-note", note))
         self.title = title_of(results.record, folder)
 
 
@@ -103,11 +101,24 @@ def _priced_again(results: Results, old: BonusMalusScale) -> BonusMalusScale:
     return scale(results.tariffs, tariffs, results.table("premiums"), TransitionRules(levels, down, up), start)
 
 
-def _warnings(results: Results) -> list[str | None]:
-    stored: list[str | None] = results.record["warnings"]
+def stale_notices(strays: Sequence[str]) -> list[Notice]:
+    if not strays:
+        return []
+    return [
+        notice(
+            "stale-table",
+            f"Left out of the report, as not known to be of this fit: {listed(strays)}. Move that away, and run "
+            "its command again.",
+        )
+    ]
+
+
+def _fit_notices(results: Results) -> list[Notice]:
+    """Return the notices of the fit. For format 1 the advice on balance is that of the tariffs as reviewed again."""
     if results.record["format_version"] > 1:
-        return stored
-    kept = [each for each in stored if not re.search(r": (its|the fit's own) balance is", each or "")]
+        return results.notices
+    kept = [each for each in results.notices if each.code not in BALANCE_CODES]
     doubts = [outdated(results, name) for name in ("parameters", "relativities", "premiums", "tests")]
-    redone = [_REDONE] * any(doubts)
-    return [*redone, doubts[0], *kept, *model_warnings(each.model for each in results.tariffs.values())]
+    redone = notice("outdated-run", _REDONE) if any(doubts) else None
+    reviewed = model_notices(each.model for each in results.tariffs.values())
+    return list(dict.fromkeys(filter(None, [redone, doubts[0], *kept, *reviewed])))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ratefit.analysis.diagnostics.drivers import Driver
 from ratefit.errors import counted, listed
+from ratefit.notices import messages_of
 from ratefit.rating.impact import Impact
 from ratefit.report.data import ReportData
 from ratefit.report.findings import brief, findings
@@ -36,9 +37,9 @@ class Bar(NamedTuple):
 
 
 def report_summary(report: ReportData, drivers: Sequence[Driver]) -> dict[str, Any]:
-    found = list(dict.fromkeys(findings(report)))
+    found = messages_of(report.results.notice_policy.unaccepted(findings(report)))
     context = {"tariff": list(_tariff(report)), "cards": list(_cards(report)), "drivers": _drivers(drivers)}
-    context |= {"worries": list(map(brief, found[:_WORRIES])), "all_worries": found}
+    context |= {"worries": list(map(brief, found[:_WORRIES])), "more_worries": max(len(found) - _WORRIES, 0)}
     return context | ({} if report.impact is None else {"moves": _moves(report.impact)})
 
 

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ratefit.analysis.batch_checks import failed_checks, failed_on_cost
 from ratefit.analysis.diagnostics.drivers import drivers
@@ -21,14 +21,17 @@ from ratefit.datasets.training import DataSources, TrainingData
 from ratefit.errors import RatefitError
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
-from ratefit.messages import about, warn
+from ratefit.messages import about
+from ratefit.notice_codes import CHECK_CODES
+from ratefit.notices import Notice, NoticePolicy, messages_of, notice, warn
 from ratefit.parallel.context import working
 from ratefit.parallel.partitions import Loader
 from ratefit.rating.peril_totals import premiums_table
 from ratefit.rating.rater import Rater
+from ratefit.store.formats.stored_keys import to_stored
 from ratefit.store.results import Results, record_of
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.tariff.model_choice import choose, known, model_warnings, pricing
+from ratefit.tariff.model_choice import choose, known, model_notices, pricing
 
 T = TypeVar("T")
 
@@ -47,7 +50,7 @@ def with_refitters(
 ) -> tuple[TrainingData, dict[str, T]]:
     """A job on the models named, or else on all: for each peril, or else under the empty name."""
 
-    def done(training: TrainingData, told: Sequence[str]) -> T:
+    def done(training: TrainingData, told: Sequence[Notice]) -> T:
         own, refitters = (training := apply_auto_binning(training)).config, []
         for specs, dataset in _halves(training):
             by_name = {spec.name: spec for spec in specs}
@@ -55,12 +58,12 @@ def with_refitters(
             models = set_up(chosen, training.variables, dataset)  # a fault stops the job before any fit
             workspace = Workspace.for_models(dataset, models, again=True)
             refitters += [TermRefitter(spec, training.variables, workspace) for spec in chosen]
-        warn(each for each in training.warnings if each not in told)
+        warn(each for each in training.notices if each not in told)
         return job(own, refitters)
 
     def of_peril(training: TrainingData) -> T:
         with about(training.config.roles.peril or "", raising=False):
-            return done(training, book.warnings)
+            return done(training, book.notices)
 
     with working() as workers:
         book = DataSources(config, given).read(workers.load)
@@ -71,7 +74,7 @@ def with_refitters(
             known(name, dict.fromkeys(spec.name for each in configs for spec in each.specs), "config")
         if not config.of_peril:
             return book, {"": done(book, ())}
-        warn(book.warnings)
+        warn(book.notices)
         return book, for_each_peril(book, given, workers.load, of_peril)
 
 
@@ -102,12 +105,12 @@ def _fitted(training: TrainingData, given: DataOverrides, seconds: dict[str, flo
         for line in failed_checks(config.checks, own, dataset)
     ]
     tariffs, tables, record = reviews[0].tariffs, reviews[0].tables, record_of(training)
-    warnings = [*training.warnings, *config.notes, *_warnings(reviews[0], config.settings.get("tariff"))]
+    notices = [*training.notices, *config.notices, *_warnings(reviews[0], config.settings.get("tariff"))]
     if config.severities:
         claims = halves[1][1]
         tariffs, costs, own_tables, own_warnings = costed(training, reviews[0], reviews[1], claims.money)
         tables |= own_tables
-        warnings += [*_warnings(reviews[1], config.severity_tariff), *own_warnings]
+        notices += [*_warnings(reviews[1], config.severity_tariff), *own_warnings]
         failures += failed_on_cost(config.checks, tariffs.values())
         record["severity"] = {
             "records_digest": claims.digest,
@@ -120,30 +123,38 @@ def _fitted(training: TrainingData, given: DataOverrides, seconds: dict[str, flo
             {"term": each.term, "spread": each.spread, "low": each.low, "high": each.high}
             for each in drivers(priced, policies)
         ]
-    record |= {"warnings": list(dict.fromkeys([*warnings, *failures])), "failed_checks": failures, "timings": seconds}
+    notices = [replace(each, peril=config.roles.peril) for each in (*notices, *failures)]
+    record |= _notice_keys([*notices, *config.notice_policy.failures(notices)], config.notice_policy) | {
+        "timings": seconds
+    }
     return Results(
         record, tariffs, tables, frames=given.frames, severities=reviews[1].tariffs if config.severities else {}
     )
 
 
-def _warnings(half: Reviewed, declared: str | None) -> Iterator[str]:
-    yield from model_warnings(tariff.model for tariff in half.tariffs.values())
+def _warnings(half: Reviewed, declared: str | None) -> Iterator[Notice]:
+    yield from model_notices(tariff.model for tariff in half.tariffs.values())
     with suppress(RatefitError):  # the models' own warnings say why none can price
         chosen, _, passed_over = choose(half.tariffs, declared)
         yield from passed_over
         found = chosen.model.statistics
         if found.excess_variance > 2 or (chosen.model.family.of_costs and found.pearson_scale > 2):
-            yield from (f"{chosen.name}: {doubt}" for doubt in _scatter(chosen.model) if doubt)
+            yield from (doubt.of_model(chosen.name) for doubt in _scatter(chosen.model) if doubt)
 
 
-def _scatter(model: FittedModel) -> Iterator[str | None]:
+def _scatter(model: FittedModel) -> Iterator[Notice | None]:
     yield model.overconfidence("its standard errors")
     if model.family.of_costs and not model.statistics.capped and len(model.layouts["mean"].effects) > 1:
-        yield "with so heavy a tail, a few claims may set its relativities. Set a `cap` under `severity`."
+        yield notice(
+            "heavy-tail", "with so heavy a tail, a few claims may set its relativities. Set a `cap` under `severity`."
+        )
     if model.panel and model.shrinkage:
         yield (
-            "the counts scatter too much within a policy, so a term that changes within policies may follow noise. "
-            "Check it with `validate` against a slope or fewer levels."
+            notice(
+                "scatter-within-policy",
+                "the counts scatter too much within a policy, so a term that changes within policies may follow noise. "
+                "Check it with `validate` against a slope or fewer levels.",
+            )
         )
 
 
@@ -154,11 +165,20 @@ def _of_perils(book: TrainingData, given: DataOverrides, load: Loader) -> Result
     )
     perils = {name: results for name, (results, _) in done.items()}
     record = record_of(book) | {"perils": list(perils)}
-    for key, shared in (("warnings", book.warnings), ("failed_checks", [])):
-        own = (f"{name}: {line}" for name, each in perils.items() for line in each.record[key] if line not in shared)
-        record[key] = [*shared, *own]
+    policy = book.config.notice_policy
+    notices = [*book.notices, *policy.failures(book.notices)]
+    shared = messages_of(notices)
+    for name, results in perils.items():
+        notices += [each.of_peril(name) for each in results.notices if each.message not in shared]
+    record |= _notice_keys(notices, policy)
     results = Results(record, {}, frames=given.frames, perils=perils)
     raters = {name: Rater(each.pricing, done[name][1], None) for name, each in perils.items()}
     tables = {"premiums": premiums_table(book, raters, load)}
     tables["cost"] = cost_table(whole_account(book.dataset.money, [each.tables["cost"] for each in perils.values()]))
     return replace(results, tables=tables)
+
+
+def _notice_keys(notices: Sequence[Notice], policy: NoticePolicy) -> dict[str, Any]:
+    failed = [each for each in policy.unaccepted(notices) if each.code in CHECK_CODES]
+    stored = list(map(to_stored, dict.fromkeys(notices)))
+    return {"warnings": messages_of(notices), "notices": stored, "failed_checks": messages_of(failed)}

@@ -21,15 +21,18 @@ from ratefit.datasets.sources import Data
 from ratefit.errors import RatefitError, check_within, quoted
 from ratefit.glm.result import FittedModel, Status
 from ratefit.io.spec import DataSpec
-from ratefit.messages import about, log, progress, warn
+from ratefit.messages import about, progress
+from ratefit.notices import warn, warn_of
 from ratefit.parallel.context import make_executor, use_executor, working
 from ratefit.store.corrections import corrected, for_experience, outdated
+from ratefit.store.formats.stored_keys import to_stored
 from ratefit.store.locations import folder_for
 from ratefit.store.results import COST_TABLES, FIT_ID, SCALE_TABLES, TABLES, Results
 from ratefit.store.run_folder import relative
 from ratefit.store.tables import csv_bytes, csv_chunks
-from ratefit.tariff.model_choice import check_premiums, choose, known, model_warnings, serving, with_likelihood
+from ratefit.tariff.model_choice import check_premiums, choose, known, model_notices, serving, with_likelihood
 from ratefit.tariff.tables.classes import ClassColumns
+from ratefit.wording import argument
 
 if TYPE_CHECKING:
     from ratefit.analysis.diagnostics.residuals import Diagnosis
@@ -110,6 +113,11 @@ class Run:
     @property
     def warnings(self) -> list[str]:
         return list(self._whole_run.record["warnings"])
+
+    @property
+    def notices(self) -> list[dict[str, Any]]:
+        """The warnings of the fit as data, each with its `code`, `severity`, `peril`, `model` and `message`."""
+        return list(map(to_stored, self._whole_run.notices))
 
     @property
     def record(self) -> dict[str, Any]:
@@ -306,18 +314,22 @@ class Run:
         from ratefit.run.load import opened
 
         if (against is None) == (against_run is None):
-            raise RatefitError("Give the current premium as --against COLUMN, or else as --against-run RUN.")
+            raise RatefitError(
+                f"Give the current premium as a column, with {argument('against')}, or else as another run, with "
+                f"{argument('against_run')}."
+            )
         if data is None and (claims_file is not None or any((reading or {}).values())):
             raise RatefitError(
-                "--claims-file and the reading options go with DATA. The fit's own files are read as they were."
+                f"{argument('claims_file')} and {argument('reading')} go with {argument('data')}. The fit's own "
+                "files are read as they were."
             )
         (terms := ImpactOptions(bool(keep_level), limit, per)).vet()
         conditions, new, other = (
-            parsed("--where", names_of(where)),
+            parsed(argument("where"), names_of(where)),
             self._offer(model),
             None if against_run is None else opened(against_run),
         )
-        with about("--against-run"):
+        with about(argument("against_run")):
             old = other._offer(None) if other else str(against)
         with working(threads, scheduler):
             further = self._further(reading, claims_file)
@@ -408,7 +420,7 @@ class Run:
         """The tariff of an impact's other run, if that is still where it was and as it was."""
         from ratefit.run.load import load
 
-        with suppress(RatefitError), about("--against-run"):
+        with suppress(RatefitError), about(argument("against_run")):
             other = load(self._report_folder / summary["against_folder"]) if summary["against_folder"] else None
             return other._offer(None) if other and other._results.fit_id == summary["against_fit"] else None
         return None
@@ -455,7 +467,7 @@ class Run:
         offers = [
             Offer(f"{each.name} x {name}", {"": run.under(each, name)}) for each in tariffs for name in severities
         ]
-        warn(model_warnings(run.severities[name].model for name in severities))
+        warn(model_notices(run.severities[name].model for name in severities))
         offers = offers or [Offer(each.name, {"": each}) for each in tariffs]
         check_premiums(each.tariffs[""] for each in offers)
         return offers
@@ -511,7 +523,7 @@ class Run:
                 self._results.add({name: csv_chunks(predictions)}, bom)
                 predictions.path = self.folder / name
             except RatefitError as error:
-                log.warning("The predictions are not saved. %s", error)
+                warn_of("predictions-not-saved", f"The predictions are not saved. {error}")
         return predictions
 
     def _for_report(self, save: bool, **tables: pd.DataFrame) -> list[pd.DataFrame]:

@@ -9,7 +9,8 @@ from typing import Literal
 from ratefit.errors import RatefitError, listed
 from ratefit.experience.history import with_half_life
 from ratefit.experience.rate_spread import with_spread
-from ratefit.messages import log
+from ratefit.notices import Notice, notice, warn
+from ratefit.store.formats.uncoded_warnings import BALANCE_CODES
 from ratefit.store.results import Results
 from ratefit.tariff.fitted import BALANCE_WARNING, FittedTariff
 from ratefit.tariff.tables.classes import premiums_table
@@ -17,7 +18,7 @@ from ratefit.tariff.tables.classes import premiums_table
 _REFIT = "Fit the config again to correct them."
 
 
-def outdated(results: Results, table: str) -> str | None:
+def outdated(results: Results, table: str) -> Notice | None:
     """A warning for one of the run's stored tables, or for experience rated by `classes` or from a `history`."""
     if results.record.get("format_version") != 1:
         return None
@@ -29,7 +30,7 @@ def outdated(results: Results, table: str) -> str | None:
     if not faults:
         return None
     what = "; ".join(dict.fromkeys(faults.values()))
-    return f"{listed(list(faults))}: an earlier ratefit stored this run, and {what}. {_REFIT}"
+    return notice("outdated-run", f"{listed(list(faults))}: an earlier ratefit stored this run, and {what}. {_REFIT}")
 
 
 def corrected(results: Results) -> Results:
@@ -54,7 +55,7 @@ def for_experience(results: Results, job: Literal["classes", "history"]) -> Resu
             tariffs = {name: with_half_life(with_spread(t, dataset), dataset) for name, t in results.tariffs.items()}
             tables = {"premiums": premiums_table(list(tariffs.values()), dataset)} if job == "classes" else {}
     except RatefitError as error:
-        log.warning("%s %s", warning, str(error).partition("\n")[0])
+        warn([replace(warning, message=f"{warning.message} {str(error).splitlines()[0]}")])
         return results
     return replace(results, tariffs=tariffs, tables=results.tables | tables)
 
@@ -79,7 +80,5 @@ def _fault(tariff: FittedTariff, table: str) -> str | None:
 
 
 def _without_old_advice(tariff: FittedTariff) -> FittedTariff:
-    kept = tuple(
-        each for each in tariff.model.warnings if not each.startswith(("its balance", "the fit's own", "a model this"))
-    )
-    return replace(tariff, model=replace(tariff.model, warnings=kept))
+    kept = tuple(each for each in tariff.model.notices if each.code not in BALANCE_CODES)
+    return replace(tariff, model=replace(tariff.model, notices=kept))

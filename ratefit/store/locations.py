@@ -25,7 +25,7 @@ def folder_for(config: Config) -> Path:
         other = os.path.normpath(folder / manifest.config) if manifest.config else "Python"
         raise RatefitError(
             f"{folder} holds a run made by another config ({other}).\n"
-            f"Set `output` in {config.origin.name}, pass --output, or delete that folder."
+            f"Set `output` in {config.origin.name}, name another folder, or delete that folder."
         )
     return folder
 

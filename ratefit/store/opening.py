@@ -7,10 +7,12 @@ from pathlib import Path
 
 from ratefit.errors import RatefitError
 from ratefit.families.base import Family
-from ratefit.messages import log
+from ratefit.notices import Notice, warn_of
 from ratefit.store import run_folder
 from ratefit.store.formats.document import damaged, parse_document
 from ratefit.store.formats.model_file import file_name, parse_model, peril_folder
+from ratefit.store.formats.stored_keys import to_stored
+from ratefit.store.formats.uncoded_warnings import coded, coded_for_run
 from ratefit.store.results import FIT_ID, Results, config_digest, is_own, read_stored
 from ratefit.store.run_folder import RUN, Manifest, sha256
 from ratefit.tariff.fitted import FittedTariff
@@ -38,7 +40,7 @@ def _warn_if_edited(folder: Path, digest: str | None) -> None:
     config = Manifest.read(folder).config
     if config and digest and config_digest(folder / config) not in (None, digest):
         path = os.path.normpath(folder / config)
-        log.warning("%s has been edited since this run. Its changes apply only after `ratefit fit`.", path)
+        warn_of("config-edited", f"{path} has been edited since this run. Its changes apply only after `ratefit fit`.")
 
 
 def _is_current(folder: Path, content: bytes) -> bool:
@@ -75,7 +77,7 @@ def _open(folder: Path, content: bytes, families: list[Family]) -> Results:
         vouched(f"{inside}/{RUN}", text := own(f"{inside}/{RUN}"))
         return _open(folder / inside, text, families)
 
-    return Results(
+    results = Results(
         record,
         {name: model(file_name(name)) for name in map(str, record["models"])},
         folder=folder,
@@ -83,3 +85,15 @@ def _open(folder: Path, content: bytes, families: list[Family]) -> Results:
         severities={name: model(file_name(name, True)) for name in map(str, record.get("severity_models", ()))},
         perils={name: peril(peril_folder(name)) for name in map(str, record.get("perils", ()))},
     )
+    if "notices" not in record:
+        record["notices"] = list(map(to_stored, _coded(results)))
+    return results
+
+
+def _coded(results: Results) -> list[Notice]:
+    """Return the notices of a run whose format stored only their text."""
+    warnings = results.record["warnings"]
+    if not results.perils:
+        return coded_for_run(warnings, [*results.tariffs, *results.severities], results.record.get("peril"))
+    of_perils = [each.of_peril(name) for name, peril in results.perils.items() for each in peril.notices]
+    return [each for line in warnings for each in [n for n in of_perils if n.message == line] or [coded(line)]]

@@ -17,6 +17,7 @@ from ratefit.rating.predict import Predictions
 from ratefit.store.atomic import replacing
 from ratefit.store.sheet_cells import Formats, write_cell
 from ratefit.store.tables import csv_chunks
+from ratefit.wording import argument
 
 SHEET_ROWS = 1_048_575
 _SUFFIXES = (".csv", ".csv.gz", ".parquet", ".xlsx")
@@ -30,10 +31,11 @@ def check_destination(path: Path, inputs: Iterable[DataSpec], tables: Iterable[P
             kept += [file.path for file in find_files(spec)]
     if any(each.resolve() == path.resolve() for each in kept):
         raise RatefitError(
-            f"{path} is an input of this command or of its run, and would be overwritten. Choose another --output."
+            f"{path} is an input of this command or of its run, and would be overwritten. Choose another "
+            f"{argument('output')}."
         )
     if not path.name.lower().endswith(_SUFFIXES):
-        raise RatefitError(f"{path}: --output must end in one of {', '.join(_SUFFIXES)}.")
+        raise RatefitError(f"{path}: {argument('output')} must end in one of {', '.join(_SUFFIXES)}.")
 
 
 def write_predictions(path: Path, predictions: Predictions, bom: bool) -> None:
@@ -56,7 +58,7 @@ def write_predictions(path: Path, predictions: Predictions, bom: bool) -> None:
     except OSError as error:
         raise RatefitError(
             f"Cannot write {path}: {error.strerror or error}.\n"
-            "Close it if another program has it open, or choose another --output."
+            f"Close it if another program has it open, or choose another {argument('output')}."
         ) from None
 
 

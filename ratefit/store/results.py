@@ -18,16 +18,19 @@ from ratefit.datasets.sources import DataOverrides
 from ratefit.datasets.training import TrainingData
 from ratefit.errors import RatefitError
 from ratefit.glm.result import State
+from ratefit.notices import Notice, NoticePolicy
 from ratefit.rating.peril_totals import class_titles
 from ratefit.store import run_folder
 from ratefit.store.formats.document import FORMAT_VERSION, damaged, parse_document
 from ratefit.store.formats.model_file import dump_model, file_name, peril_folder
+from ratefit.store.formats.stored_keys import from_stored
 from ratefit.store.run_folder import EXPORT, MANIFEST, RUN, Manifest, has_digest, sha256
 from ratefit.store.tables import csv_bytes, json_bytes, marked, read_csv
 from ratefit.tariff.fitted import Cost, FittedTariff
 from ratefit.tariff.model_choice import pricing
 from ratefit.tariff.tables.classes import ClassColumns
 from ratefit.version import __version__
+from ratefit.wording import argument
 
 if TYPE_CHECKING:
     from ratefit.rating.impact import Impact
@@ -62,6 +65,14 @@ class Results:
         """The config's `tariff`."""
         name: str | None = self.record["config"].get("tariff") if self.record else None
         return name
+
+    @property
+    def notices(self) -> list[Notice]:
+        return [from_stored(Notice, each) for each in self.record["notices"]]
+
+    @property
+    def notice_policy(self) -> NoticePolicy:
+        return NoticePolicy(accepted=self.record["config"].get("accept", {}))
 
     @property
     def pricing(self) -> FittedTariff:
@@ -115,7 +126,9 @@ class Results:
             run_folder.replace_export(output, files, self.fit_id if self.record else None)
             return output
         if self.folder is None:
-            raise RatefitError("This run has no folder of its own. Name one for the export, with --output.")
+            raise RatefitError(
+                f"This run has no folder of its own. Name one for the export, with {argument('output')}."
+            )
         own = {f"{EXPORT}/{name}": content for name, content in files.items()}
         run_folder.add_to_run(self.folder, own, self.fit_id, self.run_digest, replacing=f"{EXPORT}/")
         return self.folder / EXPORT

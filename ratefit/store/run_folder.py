@@ -9,9 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ratefit.errors import RatefitError, listed
-from ratefit.messages import log
+from ratefit.notices import warn_of
 from ratefit.store import atomic
 from ratefit.store.formats.document import FORMAT_VERSION, damaged, parse_document
+from ratefit.wording import argument
 
 MANIFEST, RUN, EXPORT = "manifest.json", "run.json", "export"
 _HANDED_OVER = {"report.html", "tariff.xlsx", f"{EXPORT}/"}
@@ -101,12 +102,13 @@ def replace_run(folder: Path, files: Files, config: Path | None, fit_id: str, ke
             with suppress(OSError):
                 (place / emptied).rmdir()
     if handed := sorted({name.partition("/")[0] + "/" * ("/" in name) for name in remove} & _HANDED_OVER):
-        log.warning(
-            "Removed the last fit's %s from %s. To keep them, give each fit its own `output`.", listed(handed), folder
+        warn_of(
+            "earlier-files-removed",
+            f"Removed the last fit's {listed(handed)} from {folder}. To keep them, give each fit its own `output`.",
         )
     if left := [name for name in stale if name not in remove and place / name != config and (place / name).is_file()]:
         advice = "What has been edited is not ratefit's to remove: move it away."
-        log.warning("%s still holds %s from the fit before. %s", folder, listed(left), advice)
+        warn_of("edited-files-left", f"{folder} still holds {listed(left)} from the fit before. {advice}")
 
 
 def add_to_run(folder: Path, files: Files, fit_id: str, run_digest: str, replacing: str | None = None) -> None:
@@ -125,7 +127,7 @@ def replace_export(folder: Path, files: Files, fit_id: str | None) -> None:
         earlier = {name: entry["basis"] for name, entry in old.files.items() if entry["basis"].startswith(EXPORT)}
         _replace(place, old, files, basis := f"{EXPORT} of {fit_id}", list(earlier))
     if set(earlier.values()) - {basis}:
-        log.warning("%s held the export of another fit, which this one has replaced.", folder)
+        warn_of("earlier-files-removed", f"{folder} held the export of another fit, which this one has replaced.")
 
 
 def _replace(folder: Path, old: Manifest, files: Files, basis: str, earlier: list[str]) -> None:
@@ -134,7 +136,7 @@ def _replace(folder: Path, old: Manifest, files: Files, basis: str, earlier: lis
     if edited := [name for name in earlier if (folder / name).is_file() and not _is_as_written(folder, name, old)]:
         raise RatefitError(
             f"{folder} holds {listed(edited)} of an earlier export, with edits that would be lost.\n"
-            "Move that away, or choose another --output."
+            f"Move that away, or choose another {argument('output')}."
         )
     kept = Manifest(old.config, {name: entry for name, entry in old.files.items() if name not in gone})
     _write(folder, old, kept, files, basis, gone, whole=False)

@@ -12,6 +12,7 @@ from ratefit.data.records import Covariates, Records
 from ratefit.design.effect import BASE, Effect, TermKey
 from ratefit.design.matrix import Design
 from ratefit.glm.result import FittedModel
+from ratefit.notices import Notice
 from ratefit.terms.base import Term
 
 BALANCE_WARNING = 0.02
@@ -54,10 +55,8 @@ class FittedTariff:
             return cls(model)
         return cls(model, average_cost, 1 / model.balance if rebalance and model.balance > 0 else 1.0)
 
-    def warned(self, warnings: Iterable[str]) -> "FittedTariff":
-        return replace(
-            self, model=replace(self.model, warnings=tuple(dict.fromkeys([*self.model.warnings, *warnings])))
-        )
+    def with_notices(self, notices: Iterable[Notice]) -> "FittedTariff":
+        return replace(self, model=replace(self.model, notices=tuple(dict.fromkeys([*self.model.notices, *notices]))))
 
     @property
     def name(self) -> str:

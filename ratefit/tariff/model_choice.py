@@ -8,8 +8,10 @@ import numpy as np
 
 from ratefit.errors import RatefitError, listed, nearest, quoted
 from ratefit.glm.result import FittedModel, Status
-from ratefit.messages import log, warn
+from ratefit.messages import log
+from ratefit.notices import Notice, notice, warn, warn_of
 from ratefit.tariff.fitted import FittedTariff
+from ratefit.wording import argument
 
 Tariffs = Mapping[str, FittedTariff]
 
@@ -49,7 +51,7 @@ def named(tariffs: Tariffs, names: Sequence[str], risk_level: bool = False) -> l
 class Choice(NamedTuple):
     tariff: FittedTariff
     reason: str
-    warnings: list[str]  # of the models passed over
+    notices: list[Notice]  # of the models passed over
 
 
 def choose(tariffs: Tariffs, declared: str | None, risk_level: bool = False) -> Choice:
@@ -58,22 +60,29 @@ def choose(tariffs: Tariffs, declared: str | None, risk_level: bool = False) -> 
         if reason := why_not(tariffs[declared].model, risk_level):
             raise RatefitError(
                 f"The config's `tariff`, {quoted(declared)}, cannot serve here: {reason}.\n"
-                "Choose another with --model, or change `tariff`."
+                f"Choose another with {argument('model')}, or change `tariff`."
             )
         return Choice(tariffs[declared], ", the config's `tariff`", [])
     able = named(tariffs, (), risk_level)
     sane = [tariff for tariff in able if tariff.has_sane_level]
     chosen = sane[0] if sane else min(able, key=lambda tariff: abs(np.log(tariff.model.balance)))
-    warnings = [
-        f"Passed over: {each.name}, as it expects {each.model.balance:.4g} times the actual {each.model.subject}."
+    notices = [
+        notice(
+            "model-passed-over",
+            f"Passed over: {each.name}, as it expects {each.model.balance:.4g} times the actual {each.model.subject}.",
+        )
         for each in takewhile(lambda each: each is not chosen, able)
     ]
     if len(tariffs) == 1:
         return Choice(chosen, "", [])
     if not sane:
-        warnings.append(f"No model that can serve has a sane level. {chosen.name} is only the least far out.")
+        notices.append(
+            notice(
+                "no-sane-model", f"No model that can serve has a sane level. {chosen.name} is only the least far out."
+            )
+        )
     ranked = sane and chosen.model.statistics.ranked
-    return Choice(chosen, ", the best by AIC that can serve" if ranked else "", warnings)
+    return Choice(chosen, ", the best by AIC that can serve" if ranked else "", notices)
 
 
 def pricing(tariffs: Tariffs, declared: str | None) -> FittedTariff:
@@ -96,7 +105,7 @@ def serving(
         severity = f" Its severity is {tariff.cost.severity.name}." if tariff.cost else ""
         log.info("Using model %s%s.%s", tariff.name, reason, severity)
         chosen = [tariff]
-    warn(model_warnings(model for tariff in chosen for model in tariff.models))
+    warn(model_notices(model for tariff in chosen for model in tariff.models))
     return chosen
 
 
@@ -118,14 +127,18 @@ def with_likelihood(tariffs: Tariffs, names: Sequence[str]) -> dict[str, FittedT
             reason = "its fit failed" if failed else "its mixing law is your own"
             if names:
                 raise RatefitError(f"Model {quoted(name)} cannot serve here: {reason}.")
-            log.warning("Left out: %s, as %s.", chosen.pop(name).name, reason)
+            warn_of("model-left-out", f"Left out: {chosen.pop(name).name}, as {reason}.")
     if not chosen:
         raise RatefitError("No model of this run can serve here. See the warnings of the fit.")
     return chosen
 
 
-def left_out(tariffs: Tariffs, risk_level: bool = False) -> list[str]:
-    return [f"Left out: {n}, as {why}." for n, each in tariffs.items() if (why := why_not(each.model, risk_level))]
+def left_out(tariffs: Tariffs, risk_level: bool = False) -> list[Notice]:
+    return [
+        notice("model-left-out", f"Left out: {n}, as {why}.")
+        for n, each in tariffs.items()
+        if (why := why_not(each.model, risk_level))
+    ]
 
 
 def known(name: str, models: Collection[str], owner: str = "run") -> str:
@@ -134,10 +147,10 @@ def known(name: str, models: Collection[str], owner: str = "run") -> str:
     return name
 
 
-def model_warnings(models: Iterable[FittedModel]) -> list[str]:
-    """Each warning once, with the models that it applies to."""
-    names: dict[str, list[str]] = {}
+def model_notices(models: Iterable[FittedModel]) -> list[Notice]:
+    """Return the notices of each model. Models that have the same one share a message, which names them all."""
+    names: dict[Notice, dict[str, None]] = {}
     for model in models:
-        for warning in model.warnings:
-            names.setdefault(warning, []).append(model.name)
-    return [f"{', '.join(dict.fromkeys(own))}: {warning}" for warning, own in names.items()]
+        for each in model.notices:
+            names.setdefault(each, {})[model.name] = None
+    return [each.of_model(name, list(sharing)) for each, sharing in names.items() for name in sharing]

@@ -17,6 +17,7 @@ from ratefit.arrays import Array
 from ratefit.data.checks.collector import Checked, Collector, Column
 from ratefit.data.records import Covariates
 from ratefit.errors import raise_together
+from ratefit.notices import Notice
 from ratefit.terms.lookup import Lookup
 from ratefit.terms.numeric_column import Clip, NumericColumn
 from ratefit.terms.prior import Axis, PenalisedTable
@@ -60,7 +61,7 @@ class Learning:
     extremes: Sequence[float]  # of its numbers, block by block
     rows: int
     policy: str | None
-    warnings: list[str]
+    notices: list[Notice]
     groups_file: str | None = None
     faults: list[tuple[str, str]] = field(default_factory=list)  # (key, message)
 
@@ -248,4 +249,4 @@ class Term(ABC):
 
     @abstractmethod
     def chosen(self, texts: Sequence[str]) -> Array:
-        """What a user names with --class, encoded."""
+        """Return the values that a user names for a class, encoded."""

@@ -8,6 +8,7 @@ from typing import Any
 from ratefit.errors import listed, nearest, quoted
 from ratefit.io.layout import TOTALS_LABEL
 from ratefit.io.parse.spelling import Spellings, lookalike, standard
+from ratefit.notices import Notice, notice
 from ratefit.terms.base import Learning
 
 MISSING = "missing"
@@ -25,7 +26,9 @@ def one_spelling(name: str, labels: Iterable[str], learning: Learning) -> dict[s
     for label in sorted(labels, key=lambda each: (each != standard(each), len(each), each)):
         alike[standard(label)].append(label)
     if joined := [" and ".join(map(quoted, same)) for same in alike.values() if len(same) > 1]:
-        learning.warnings.append(f"{quoted(name)} spells a value in two ways, taken as one: {listed(joined)}.")
+        learning.notices.append(
+            notice("two-spellings", f"{quoted(name)} spells a value in two ways, taken as one: {listed(joined)}.")
+        )
     return {label: same[0] for same in alike.values() for label in same}
 
 
@@ -46,9 +49,12 @@ def respelt_groups(
         if not set(groups) & set(spelt):
             advice = "Its first column holds the old level, and its second the new one."
             learning.faults.append(("groups", f"the file lists no level of {quoted(name)}. {advice}"))
-        learning.warnings.append(
-            f"{learning.groups_file} gives no group for {listed(list(map(quoted, unlisted)))} of {quoted(name)}. "
-            "Each stays a level of its own."
+        learning.notices.append(
+            notice(
+                "ungrouped-levels",
+                f"{learning.groups_file} gives no group for {listed(list(map(quoted, unlisted)))} of {quoted(name)}. "
+                "Each stays a level of its own.",
+            )
         )
     return groups
 
@@ -57,14 +63,19 @@ def no_level(name: str, label: str, choices: Iterable[str]) -> str:
     return f"{quoted(name)} has no level {quoted(label)}. {nearest(label, sorted(choices))}"
 
 
-def doubts(name: str, levels: Sequence[str]) -> Iterator[str]:
+def doubts(name: str, levels: Sequence[str]) -> Iterator[Notice]:
     alike = defaultdict(list)
     for level in levels:
         alike[lookalike(level)].append(quoted(level))
     if twins := [" and ".join(same) for same in alike.values() if len(same) > 1]:
         yield (
-            f"{quoted(name)} has levels that differ only in case, spacing, accents, punctuation or leading zeros: "
-            f"{listed(twins)}. They are fitted apart; join them with `groups` if they are the same."
+            notice(
+                "lookalike-levels",
+                f"{quoted(name)} has levels that differ only in case, spacing, accents, punctuation or leading zeros: "
+                f"{listed(twins)}. They are fitted apart; join them with `groups` if they are the same.",
+            )
         )
     if totals := [quoted(level) for level in levels if len(level) < 40 and TOTALS_LABEL.fullmatch(level)]:
-        yield f"{quoted(name)} has a level {listed(totals)}. If its rows are subtotals, delete them."
+        yield notice(
+            "totals-label", f"{quoted(name)} has a level {listed(totals)}. If its rows are subtotals, delete them."
+        )

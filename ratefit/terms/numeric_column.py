@@ -64,7 +64,13 @@ class NumericColumn(NamedTuple):
             return values
         low, high = self.ends
         if len(values) >= 20 and (beyond := (values < low) | (values > high)).mean() > 0.9:
-            rows.remark(self.column, beyond, "{} lies outside `clip`, as nearly all do", "Check the column's unit.")
+            rows.remark(
+                "outside-clip",
+                self.column,
+                beyond,
+                "{} lies outside `clip`, as nearly all do",
+                "Check the column's unit.",
+            )
         return np.clip(values, low, high)
 
     @property

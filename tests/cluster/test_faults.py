@@ -28,7 +28,7 @@ def without_ratefit(tmp_path_factory):
 
 def copy_of_ratefit(folder, edit):
     shutil.copytree(Path(ratefit.__file__).parent, folder / "ratefit")
-    (own := folder / "ratefit" / "__init__.py").write_text(edit(own.read_text()))
+    (own := folder / "ratefit" / "version.py").write_text(edit(own.read_text()))
     return folder
 
 

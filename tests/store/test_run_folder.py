@@ -161,7 +161,7 @@ def test_runs_are_compared_only_on_the_same_records():
         (lambda text: text[:200], "damaged"),
         (lambda text: text.replace('"average_cost": 1.0', '"average_cost": 2.0'), "damaged"),
         (lambda text: "[]", "damaged"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": 99'), "newer format"),
+        (lambda text: text.replace('"format_version": 3', '"format_version": 99'), "newer format"),
     ],
 )
 @pytest.mark.parametrize("name", ["models/nbi.json", "run.json"])

@@ -15,6 +15,7 @@ from ratefit.datasets.grouping import Grouping
 from ratefit.datasets.portfolio import BlockFigures, Portfolio, PortfolioBlock, PortfolioSource
 from ratefit.rating.predict import Offer
 from ratefit.tariff.fitted import FittedTariff
+from ratefit.wording import argument
 
 CLAIMS = ["claims", "expected", "ratio", "lower", "upper"]
 COST = ["cost", "expected_cost", "cost_ratio", "cost_lower", "cost_upper"]
@@ -24,7 +25,7 @@ COLUMNS = ["model", "variable", "level", "exposure", *CLAIMS]
 
 def actual_expected(files: PortfolioSource, offers: Sequence[Offer], by: Sequence[str]) -> pd.DataFrame:
     variables = {name: term for offer in offers for name, term in offer.variables.items()}
-    names = list(dict.fromkeys(files.heading("--by", name, variables) for name in by))
+    names = list(dict.fromkeys(files.heading(argument("by"), name, variables) for name in by))
     with files.read(names, as_fitted, files.perils, offers) as book:
         book = book.by_policy()
         groupings = {name: book.grouping(name) for name in names}

@@ -12,6 +12,7 @@ from ratefit.arrays import Array, even_groups, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.errors import quoted
+from ratefit.notices import Notice, notice
 from ratefit.tariff.fitted import BALANCE_WARNING, SANE, FittedTariff
 
 _LARGE = 0.1  # of the exposure, or of the claims
@@ -30,6 +31,7 @@ class Segment(NamedTuple):
     error: float  # of the difference, if the fit scaled to the actual total is right
     scatter: float  # of the actual claims, about the fit scaled to this part's own
     money: bool  # its figures are costs, of which no count of claims gives the noise
+    by_rate: bool  # it is a range of predicted rates, and not of a variable
 
     def gap(self, factor: float) -> float:
         """The size of the log of expected over actual claims, with the fit scaled by a factor."""
@@ -68,7 +70,7 @@ class BalanceCheck:
         parts = list(_parts(own, *sums, dataset.roles.of_costs))
         # A rate that rests on a record's own claims sorts the records by those, and shrinkage then looks like misfit.
         if sum(each.effective_df for each in tariff.model.shrinkage) > dataset.claims / 200:
-            parts = [each for each in parts if not each.name.endswith(_BY_RATE)]
+            parts = [each for each in parts if not each.by_rate]
         if dataset.roles.policy:  # a few policies' lasting levels can look like a common misfit
             parts = [each._replace(scatter=np.inf) for each in parts]
         far = [each for each in parts if each.is_far_out(to_total) and each.is_far_out(tariff.rebalance_factor)]
@@ -84,7 +86,7 @@ class BalanceCheck:
     def scaling_cures(self) -> bool:
         return self.tariff.has_sane_level and not self.harmed and not self.far_out
 
-    def warnings(self) -> Iterator[str]:
+    def notices(self) -> Iterator[Notice]:
         balance, factor = self.tariff.model.balance, self.tariff.rebalance_factor
         meaning = (
             "that many times the actual cost"
@@ -96,16 +98,22 @@ class BalanceCheck:
             stated = f"the fit's own balance is {balance:.4g}, so `rebalance` scales premiums by {factor:.4g}."
         if not self.tariff.has_sane_level:
             hidden = " That only hides the fault." * (factor != 1)
-            yield f"{stated}{hidden} A model this far out should not price. Check any fixed values. {_ADVICE}"
+            yield notice(
+                "model-far-out",
+                f"{stated}{hidden} A model this far out should not price. Check any fixed values. {_ADVICE}",
+            )
         elif abs(balance - 1) > BALANCE_WARNING:
             if self.harmed:
                 told = self.harmed.told(1 / balance)
                 stated += f" `rebalance` is no cure here: scaled to the total, it expects {told}. {_ADVICE}"
             elif factor == 1 and self.scaling_cures:
                 stated += " Its price level is off by as much; `rebalance: true` corrects that."
-            yield stated
+            yield notice("out-of-balance" if factor == 1 else "rebalanced", stated)
         if self.far_out and (self.tariff.has_sane_level or factor != 1):
-            yield f"it is far out for a large part of the book: it expects {self.far_out.told(factor)}. {_ADVICE}"
+            yield notice(
+                "segment-far-out",
+                f"it is far out for a large part of the book: it expects {self.far_out.told(factor)}. {_ADVICE}",
+            )
 
 
 def _sums(
@@ -133,13 +141,20 @@ def _sums(
 def _parts(groups: Sequence[Groups], by_rate: Array, by_variable: dict[str, Array], money: bool) -> Iterator[Segment]:
     exposure, claims, expected = by_rate[:3].sum(axis=1)
 
-    def large(name: str, sums: Array) -> Iterator[Segment]:
+    def large(name: str, sums: Array, is_by_rate: bool = False) -> Iterator[Segment]:
         (size, actual, own, stated), products = np.split(sums.sum(axis=1), [4])
         if max(size / exposure, actual / claims) >= _LARGE and size / exposure < 1 - 1e-9 and own > 0:
             ratio = actual / (own * claims / expected)
             observed, scatter = (max(products @ [1, -each, each**2], 0.0) for each in (1.0, ratio))
             yield Segment(
-                name, size / exposure, actual, own, np.sqrt(np.fmin(observed, stated)), np.sqrt(scatter), money
+                name,
+                size / exposure,
+                actual,
+                own,
+                np.sqrt(np.fmin(observed, stated)),
+                np.sqrt(scatter),
+                money,
+                is_by_rate,
             )
 
     for each in groups:
@@ -153,4 +168,4 @@ def _parts(groups: Sequence[Groups], by_rate: Array, by_variable: dict[str, Arra
     tenth = even_groups(used, by_rate[0, used])[0]
     for first, end in combinations(range(tenth.max() + 2), 2):
         rank = "the lowest" if not first else "the highest" if end > tenth.max() else "middling"
-        yield from large(f"{rank} {_BY_RATE}", by_rate[:, used[(first <= tenth) & (tenth < end)]])
+        yield from large(f"{rank} {_BY_RATE}", by_rate[:, used[(first <= tenth) & (tenth < end)]], is_by_rate=True)

@@ -9,11 +9,12 @@ from ratefit.arrays import Array, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.errors import quoted
+from ratefit.notices import Notice, notice
 
 _CERTAIN, _HARM = 4.0, 0.1  # standard errors, since many parts are looked at; and a share of the premium
 
 
-def uneven_nils(groups: Sequence[Groups], policies: Dataset) -> Iterator[str]:
+def uneven_nils(groups: Sequence[Groups], policies: Dataset) -> Iterator[Notice]:
     worst = []
     for each, (claims, nil) in zip(groups, policies.blocks.total(_tally, groups) if groups else (), strict=True):
         share = nil.sum() / claims.sum()
@@ -27,9 +28,14 @@ def uneven_nils(groups: Sequence[Groups], policies: Dataset) -> Iterator[str]:
         cost = " + ".join(policies.roles.amount)
         where = f'`where: "{cost} > 0"` under `claims`' if policies.roles.join else "the count"
         yield (
-            f"{own:.0%} of the claims are nil for {name} {quoted(label)}, against {share:.0%} in all. The load takes "
-            f"that share as even, so the premiums there are too {'high' if own > share else 'low'}. To mend it, leave "
-            f"nil claims out of the frequency too, by {where}."
+            notice(
+                "uneven-nil-claims",
+                f"{own:.0%} of the claims are nil for {name} {quoted(label)}, against {share:.0%} in all. The "
+                "load takes "
+                f"that share as even, so the premiums there are too {'high' if own > share else 'low'}. To mend "
+                "it, leave "
+                f"nil claims out of the frequency too, by {where}.",
+            )
         )
 
 

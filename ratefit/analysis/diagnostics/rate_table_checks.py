@@ -7,15 +7,19 @@ import pandas as pd
 
 from ratefit.design.effect import term_name
 from ratefit.errors import quoted
+from ratefit.notices import Notice, notice
 from ratefit.tariff.fitted import FittedTariff, references
 
 _DOUBTFUL, _ABSURD = 1e2, 1e4  # factors either side of 1
 _FAR = 1.25
 
 
-def table_cautions(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterator[str]:
+def table_cautions(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterator[Notice]:
     if tariff.model.link.additive:
-        yield "the tariff is additive, not a product: its relativities are amounts to add to the base rate."
+        yield notice(
+            "additive-tariff",
+            "the tariff is additive, not a product: its relativities are amounts to add to the base rate.",
+        )
     else:
         own = relativities[relativities["model"] == tariff.name]
         yield from _extremes(tariff, own)
@@ -23,12 +27,15 @@ def table_cautions(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterator
         yield from _far_collectives(tariff, own)
     if tariff.zero_share_varies:
         yield (
-            "the zero share varies, so the tariff is not a plain product: base rate x relativities must still be "
-            "multiplied by 1 - the zero share. The premiums and `predict` include that."
+            notice(
+                "zero-share-varies",
+                "the zero share varies, so the tariff is not a plain product: base rate x relativities must still be "
+                "multiplied by 1 - the zero share. The premiums and `predict` include that.",
+            )
         )
 
 
-def _extremes(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterator[str]:
+def _extremes(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterator[Notice]:
     """A curve is listed at points, and a slope from 0, whether or not any record is near."""
     statistics = tariff.model.statistics
     typical = statistics.actual_claims / statistics.exposure * tariff.model.roles.exposure_per_year
@@ -40,20 +47,28 @@ def _extremes(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterator[str]
             sure = (rows["upper"] / rows["lower"]).to_numpy() < 10
         if not term and (size > np.log(_ABSURD)).any():
             yield (
-                f"the base rate of {rows['relativity'].item():.2g} is for slopes at 0, far from any record. Premiums "
-                "are not affected, but do not round the table. Measure each slope from a typical value."
+                notice(
+                    "extreme-base-rate",
+                    f"the base rate of {rows['relativity'].item():.2g} is for slopes at 0, far from any record. "
+                    "Premiums "
+                    "are not affected, but do not round the table. Measure each slope from a typical value.",
+                )
             )
         odd = (size > np.log(_ABSURD)) | ((size > np.log(_DOUBTFUL)) & ~sure & ~rows["fixed"].to_numpy(bool))
         if rows["exposure"].isna().any() and odd.any():
             worst = rows.iloc[int(np.argmax(size * odd))]
             yield (
-                f"{quoted(term_name(term))} has a relativity of {worst['relativity']:.2g} at {worst['level']}, where "
-                "few records or none hold its curve down. Premiums near there mean little. Use fewer spline "
-                "coefficients, or `bands`."
+                notice(
+                    "extreme-relativity",
+                    f"{quoted(term_name(term))} has a relativity of {worst['relativity']:.2g} at "
+                    f"{worst['level']}, where "
+                    "few records or none hold its curve down. Premiums near there mean little. Use fewer spline "
+                    "coefficients, or `bands`.",
+                )
             )
 
 
-def _weakly_held(relativities: pd.DataFrame) -> Iterator[str]:
+def _weakly_held(relativities: pd.DataFrame) -> Iterator[Notice]:
     loose = (
         relativities["credibility"].notna()
         & (relativities["claims"] == 0)
@@ -62,12 +77,15 @@ def _weakly_held(relativities: pd.DataFrame) -> Iterator[str]:
     for term, rows in relativities[loose].groupby("term", sort=False):
         worst = rows.iloc[int(np.argmin(rows["relativity"]))]
         yield (
-            f"{quoted(str(term))} has a relativity of {worst['relativity']:.2g} at {worst['level']}, which has no "
-            "claims. Its penalty is too weak to hold that level up: set a higher `penalty`."
+            notice(
+                "weak-penalty",
+                f"{quoted(str(term))} has a relativity of {worst['relativity']:.2g} at {worst['level']}, which has no "
+                "claims. Its penalty is too weak to hold that level up: set a higher `penalty`.",
+            )
         )
 
 
-def _far_collectives(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterator[str]:
+def _far_collectives(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterator[Notice]:
     """The collective is the middle of the levels on the log scale, and each level counts for about as much."""
     bases = references(tariff)
     for term in (each for each in tariff.tables if len(each) == 1 and tariff.model.variables[each[0]].takes_collective):
@@ -76,6 +94,9 @@ def _far_collectives(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterat
         ratio = collective / np.average(rows["relativity"], weights=rows["exposure"]) if len(rows) else 1.0
         if not 1 / _FAR < ratio < _FAR:
             yield (
-                f"a new level of {quoted(term[0])} would take the collective rate, which is {ratio:.2g} times the "
-                "book's average over its levels. `unseen` names a level for it to take instead."
+                notice(
+                    "collective-far-out",
+                    f"a new level of {quoted(term[0])} would take the collective rate, which is {ratio:.2g} times the "
+                    "book's average over its levels. `unseen` names a level for it to take instead.",
+                )
             )

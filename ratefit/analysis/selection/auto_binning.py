@@ -64,7 +64,7 @@ def _pilot(spec: ModelSpec, own: Mapping[str, str], variables: Mapping[str, Term
     if model.status == Status.FAILED:
         raise RatefitError(
             f"`auto` chooses the levels of {listed(list(map(quoted, own)))} under model {quoted(spec.name)}, and "
-            f"{model.warnings[-1].partition(' It is neither')[0]}\n"
+            f"{model.notices[-1].message}\n"
             "List a simpler model first, or give the levels yourself."
         )
     return model

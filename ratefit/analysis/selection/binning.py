@@ -14,6 +14,7 @@ from ratefit.data.records import UNSEEN, Covariates, Records
 from ratefit.datasets.training import TrainingData
 from ratefit.errors import counted, listed, quoted, raise_together
 from ratefit.messages import log
+from ratefit.notices import notice
 from ratefit.parallel.context import compute
 from ratefit.terms.base import Fused, Learning, Term
 
@@ -45,14 +46,16 @@ def recoded(records: Records, shapes: Binning) -> Records:
 def apply_auto_binning(training: TrainingData) -> TrainingData:
     """With each `auto` variable made a plain factor."""
     shapes = Binning({}, fuse(training.config, training.variables, training.dataset))
-    warnings = list(training.warnings)
+    notices = list(training.notices)
     for name, (term, _, keys) in shapes.fused.items():
         log.info("%s: `auto` chose %s: %s.", name, counted(len(term.levels), "level"), listed(list(term.levels), 12))
         if len(keys.get("groups", ())) == 1:
-            warnings.append(f"`auto` found no difference within {quoted(name)} that earns its place.")
+            notices.append(
+                notice("auto-found-nothing", f"`auto` found no difference within {quoted(name)} that earns its place.")
+            )
     chosen = {name: each.keys for name, each in shapes.fused.items()}
     terms, dataset = shapes.terms(training.variables), shapes.applied(training.dataset)
-    return training._replace(variables=terms, dataset=dataset, warnings=warnings, chosen=chosen)
+    return training._replace(variables=terms, dataset=dataset, notices=notices, chosen=chosen)
 
 
 def of_fold(config: Config, variables: Mapping[str, Term], dataset: Dataset) -> tuple[Binning, Dataset]:

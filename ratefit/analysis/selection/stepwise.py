@@ -17,8 +17,8 @@ from ratefit.errors import RatefitError, listed, quoted
 from ratefit.glm.fit import Detail
 from ratefit.glm.optimise.warm_start import Foreseen, Outrun, Shift, WarmStart, shift_between
 from ratefit.glm.result import TOLERATED_EXCESS, FittedModel
-from ratefit.messages import log, warn
-from ratefit.tariff.model_choice import model_warnings
+from ratefit.notices import warn, warn_of
+from ratefit.tariff.model_choice import model_notices
 
 _CLOSE = 0.01  # criteria this near are not told apart by sketches
 _TIED = 1e-6
@@ -35,7 +35,7 @@ def select_terms(refitters: Iterable[TermRefitter], by: str, config: Config, int
     if by not in ("aic", "sbc"):
         raise RatefitError(f"Terms are chosen by aic or sbc, not {by!r}.")
     selections = [Selection(refitter, by, interactions) for refitter in refitters]
-    warn(model_warnings(selection.model for selection in selections))
+    warn(model_notices(selection.model for selection in selections))
     settings = {key: value for key, value in config.resolved().items() if key != "output" and value != {}}
     settings["data"] = {key: value for key, value in settings["data"].items() if value != []}
     steps, trials, used = {}, {}, set[str]()
@@ -87,9 +87,15 @@ class Selection:
         self._refitter, self._by = refitter, by
         spec = refitter.spec
         if spec.method == "moment":
-            log.warning("%s: terms are judged by likelihood, so it is fitted by `mle` here, not `moment`.", spec.name)
+            warn_of(
+                "selection-by-likelihood",
+                f"{spec.name}: terms are judged by likelihood, so it is fitted by `mle` here, not `moment`.",
+            )
         elif spec.std_errors == "robust":
-            log.warning("%s: terms are judged by likelihood, which ignores robust errors. `anova` does not.", spec.name)
+            warn_of(
+                "selection-by-likelihood",
+                f"{spec.name}: terms are judged by likelihood, which ignores robust errors. `anova` does not.",
+            )
         self._kept = {(held.parameter, held.term) for held in spec.held}
         self.terms: Terms = spec.terms
         self._screened = list(spec.screened)
@@ -100,7 +106,7 @@ class Selection:
         self.model = refitter.fit(self.terms, None, "the full model")
         if self.model.statistics.excess_variance > TOLERATED_EXCESS and not interactions:
             effect = "so noise will pass for signal here. Try another family, or `anova` with robust errors."
-            log.warning("%s: %s, %s", spec.name, self.model.excess_told, effect)
+            warn_of("errors-understated", f"{spec.name}: {self.model.excess_told}, {effect}")
         self.steps = [self._row(self.model, 0, "mean", "start", ())]
         self.trials: list[dict[str, object]] = []
         if not self.model.statistics.ranked:
@@ -129,8 +135,9 @@ class Selection:
 
     def _add_pairs(self) -> None:
         if monotone := [quoted(name) for name, term in self.model.variables.items() if term.direction]:
-            log.warning(
-                "%s: no pair is tried with %s, as it would undo a monotone curve.", self.model.name, listed(monotone)
+            warn_of(
+                "term-not-tested",
+                f"{self.model.name}: no pair is tried with {listed(monotone)}, as it would undo a monotone curve.",
             )
         for tried in search_pairs(self._refitter, self.terms, self.model, self._by):
             step = len(self.steps)

@@ -18,6 +18,7 @@ from ratefit.glm.fit import Detail
 from ratefit.glm.optimise.warm_start import WarmStart
 from ratefit.glm.result import FittedModel, State, Status
 from ratefit.messages import log
+from ratefit.notices import warn, warn_of
 
 Row = dict[str, object]
 
@@ -27,7 +28,7 @@ def anova_table(refitter: TermRefitter, interactions: bool, drop: bool = False) 
     full, rows = _dropped(refitter) if drop else _added(refitter)
     rows += _tried(refitter, full) if interactions else ()
     if mean and (doubt := full.overconfidence("these p-values")):
-        log.warning("%s: %s", full.name, doubt)
+        warn([doubt.of_model(full.name)])
     return pd.DataFrame(rows)
 
 
@@ -62,7 +63,9 @@ def _dropped(refitter: TermRefitter) -> tuple[FittedModel, list[Row]]:
 
 def _unless_fixed(refitter: TermRefitter, term: TermKey, test: Test, side: str) -> Test:
     if any(held.value for held in refitter.spec.held if (held.parameter, held.term) == ("mean", term_name(term))):
-        return Test(df=test.df, note=f"With its fixed values, the model {side} it is not a special case.")
+        return Test(
+            df=test.df, note=f"With its fixed values, the model {side} it is not a special case.", withheld=True
+        )
     return test
 
 
@@ -77,7 +80,7 @@ def _tried(refitter: TermRefitter, full: FittedModel) -> Iterator[Row]:
                 tried = _fit(refitter, (*mean, pair), full, f"trying {term_name(pair)}")
                 yield _row(term_name(pair), tried, _test(refitter, tried, full, tried), "tried")
             except RatefitError as error:
-                log.warning("%s was not tried. %s", term_name(pair), error)
+                warn_of("term-not-tested", f"{term_name(pair)} was not tried. {error}")
 
 
 def _fit(refitter: TermRefitter, mean: tuple[TermKey, ...], near: FittedModel | None, doing: str) -> FittedModel:
@@ -119,7 +122,7 @@ def _mean(model: FittedModel) -> tuple[TermKey, ...]:
 def _row(term: str, model: FittedModel, test: Test, stage: str) -> Row:
     statistics = model.statistics
     if test.withheld:
-        log.warning("%s: %s is not tested. %s", model.name, term, test.note)
+        warn_of("term-not-tested", f"{model.name}: {term} is not tested. {test.note}")
     return {
         "model": model.name,
         "term": term,

@@ -9,9 +9,9 @@ import pandas as pd
 from ratefit.analysis.tests.parameters import standard_errors
 from ratefit.errors import RatefitError
 from ratefit.glm.result import FittedModel, State, Status
-from ratefit.messages import warn
+from ratefit.notices import warn
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.tariff.model_choice import Tariffs, model_warnings
+from ratefit.tariff.model_choice import Tariffs, model_notices
 
 CAPPED = "The likelihood is approximate: a capped claim is fitted as if it had cost just the cap."
 
@@ -34,7 +34,7 @@ def compare(runs: Sequence[tuple[str, Mapping[str, Any], Tariffs]], by: str) -> 
                 "The claims, exposure and weight of every row must agree. Fit the models from one config instead."
             )
     names, tariffs = zip(*((name, tariff) for name, _, own in runs for tariff in own.values()), strict=True)
-    warn(model_warnings(tariff.model for tariff in tariffs))
+    warn(model_notices(tariff.model for tariff in tariffs))
     return comparison_table(tariffs, by, names if len(runs) > 1 else ())
 
 

@@ -34,11 +34,7 @@ class Test(NamedTuple):
     df: float = np.nan
     p_value: float = np.nan
     note: str = ""
-
-    @property
-    def withheld(self) -> bool:
-        """Whether its note says why there is no test, and not just that the test is approximate."""
-        return bool(self.note) and not self.note.startswith((APPROXIMATE, _CAPPED))
+    withheld: bool = False  # its note says why there is no test, and not just that the test is approximate
 
 
 def nested_test(large: FittedModel, small: FittedModel, dataset: Dataset, on_boundary: int = 0) -> Test:
@@ -51,8 +47,10 @@ def nested_test(large: FittedModel, small: FittedModel, dataset: Dataset, on_bou
     test = _nested_test(large, small, dataset, gain, df, on_boundary)
     added = {(name, term) for name, layout in large.layouts.items() for term in layout.terms}
     added -= {(name, term) for name, layout in small.layouts.items() for term in layout.terms}
-    if test.note or not (large.shrinkage or any(was_chosen(large, *each) for each in added)):
-        return test._replace(note=test.note or _CAPPED * bool(large.statistics.capped))
+    if test.note:
+        return test._replace(withheld=True)
+    if not (large.shrinkage or any(was_chosen(large, *each) for each in added)):
+        return test._replace(note=_CAPPED if large.statistics.capped else "")
     return test._replace(note=APPROXIMATE + _MARGINAL * (bool(large.shrinkage) and test.test != "robust_wald"))
 
 
@@ -149,7 +147,7 @@ def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame
         if on_boundary is not None and df > 0:
             test = nested_test(large, small, dataset, on_boundary)
             if large.family is small.family and not test.withheld and (doubt := large.overconfidence("p")):
-                test = test._replace(note=f"{test.note} {doubt[0].upper()}{doubt[1:]}".strip())
+                test = test._replace(note=f"{test.note} {doubt.message[0].upper()}{doubt.message[1:]}".strip())
             rows.append({"model": large.name, "against": small.name, **test._asdict()})
     if ranked:
         best, *rest = sorted(ranked, key=lambda model: model.aic_order)

@@ -22,11 +22,13 @@ from ratefit.glm.optimise.warm_start import WarmStart
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
 from ratefit.messages import progress
+from ratefit.notices import Notice, notice
 from ratefit.parallel.partitions import Partitions
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.load import costs_under
 from ratefit.tariff.model_choice import why_not
 from ratefit.terms.base import Term
+from ratefit.wording import argument
 
 
 class Split(NamedTuple):
@@ -42,14 +44,14 @@ class CrossValidator:
     def __init__(self, chosen: Mapping[str, Sequence[FittedTariff]], whole: TrainingData) -> None:
         # The severity that prices is fitted in any case, for the premiums.
         costed = (each.cost.severity for each in chosen.get(FREQUENCY, ()) if each.cost and each.has_premiums)
-        self.whole, self.pricing, self.warnings = whole, next(costed, None), list[str]()
+        self.whole, self.pricing, self.notices = whole, next(costed, None), list[Notice]()
         self.live = {part: {each.name: each for each in chosen.get(part, ())} for part in (FREQUENCY, SEVERITY)}
         self.live[SEVERITY] |= {self.pricing.name: self.pricing} if self.pricing else {}
 
     def folds(self, count: int) -> Iterator[Split]:
         blocks, seed = self.whole.dataset.blocks, self.whole.config.seed
         if count > self.whole.dataset.records:
-            raise RatefitError(f"There are fewer records than the {count} --folds. Ask for fewer.")
+            raise RatefitError(f"There are fewer records than the {count} {argument('folds')}. Ask for fewer.")
         for fold in range(count):
             sides = blocks.map(_split_fold, seed, count, fold)
             yield self.without(sides.map(itemgetter(0)), sides.map(itemgetter(1)), f"fold {fold + 1}")
@@ -57,7 +59,9 @@ class CrossValidator:
     def without(self, rest: Partitions[Records], held_out: Partitions[Records], name: str) -> Split:
         config, training = self.whole.config, Dataset(rest, self.whole.dataset.roles)
         if not training.response:
-            raise RatefitError(f"Without {name} there are no claims left to fit. Use more data, or --holdout.")
+            raise RatefitError(
+                f"Without {name} there are no claims left to fit. Use more data, or {argument('holdout')}."
+            )
         shapes, training = of_fold(config, self.whole.variables, training)
         fitted = {FREQUENCY: training} | ({SEVERITY: costs_of(training, config.cap)} if self.live[SEVERITY] else {})
         terms = shapes.terms(self.whole.variables)
@@ -74,7 +78,7 @@ class CrossValidator:
             progress("Without %s: fitting %s", without, name)
             refit = _refit(specs[name], tariff.model, terms, workspace)
             if reason := why_not(refit):
-                self.warnings.append(f"{name} is not scored: without {without}, {reason}.")
+                self.notices.append(notice("model-left-out", f"{name} is not scored: without {without}, {reason}."))
                 del self.live[part][name]
             else:
                 refits[name] = FittedTariff.of(refit, 1.0, config.rebalance)

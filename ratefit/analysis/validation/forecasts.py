@@ -15,8 +15,10 @@ from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.experience.history import Histories
 from ratefit.families.base import Family
 from ratefit.glm.result import FittedModel
+from ratefit.notices import Notice, notice
 from ratefit.parallel.partitions import Remote
 from ratefit.tariff.fitted import FittedTariff
+from ratefit.wording import argument
 
 
 class Scored(NamedTuple):
@@ -90,10 +92,12 @@ def _lost_levels(model: FittedModel, unpriced: Covariates, claimed: Mapping[str,
 
 def scores_of(
     parts: list[Scored], keys: list[tuple[str, bool]], fit: str, of_costs: bool
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, list[Notice]]:
     """Every model is scored on the same rows: those that all of them can price."""
     if not keys:
-        raise RatefitError("No model could be fitted in every fold. Use more folds, fewer terms, or --holdout.")
+        raise RatefitError(
+            f"No model could be fitted in every fold. Use more folds, fewer terms, or {argument('holdout')}."
+        )
     firsts = np.cumsum([0, *(len(part.outcomes.unit) for part in parts)])
     numbered = [part.outcomes._replace(unit=part.outcomes.unit + n) for part, n in zip(parts, firsts, strict=False)]
     joined = {key: np.hstack([part.forecasts[key] for part in parts]) for key in keys}
@@ -121,8 +125,11 @@ def scores_of(
         else "every model's scores"
     )
     return table, [
-        f"{counted(weight.sum(), 'record')} with {counted(claims, 'claim')} could not be "
-        f"priced by {'the severity of ' * of_costs}{fit}, which had no records or no claims for their level"
-        + (f" ({listed(levels)})" if levels else "")
-        + f". They are left out of {lost}. Merge rare levels with `groups`."
+        notice(
+            "rows-not-scored",
+            f"{counted(weight.sum(), 'record')} with {counted(claims, 'claim')} could not be "
+            f"priced by {'the severity of ' * of_costs}{fit}, which had no records or no claims for their level"
+            + (f" ({listed(levels)})" if levels else "")
+            + f". They are left out of {lost}. Merge rare levels with `groups`.",
+        )
     ]

@@ -107,8 +107,8 @@ def held_out(tariff: FittedTariff, training: TrainingData, folds: int) -> Remote
     """By row number, from records that are `unfitted` and tagged with that."""
     refitting, parts = CrossValidator({FREQUENCY: [tariff]}, training), []
     for split in refitting.folds(folds):
-        if refitting.warnings:
-            raise RatefitError(refitting.warnings[0])
+        if refitting.notices:
+            raise RatefitError(refitting.notices[0])
         parts.append(split.held_out.reduce_remote(_foreseen, split.tariffs[FREQUENCY][tariff.name]))
     return submit(_by_row, *parts)
 

@@ -28,14 +28,15 @@ from ratefit.datasets.training import TrainingData
 from ratefit.errors import RatefitError, check_within, counted, listed, quoted
 from ratefit.experience.history import Histories, with_half_life
 from ratefit.io.parse.dates import sole_date
-from ratefit.messages import warn
+from ratefit.notices import Notice, messages_of, notice, warn
 from ratefit.parallel.context import compute, submit, working
 from ratefit.parallel.partitions import Remote
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.model_choice import Tariffs, left_out, named, with_likelihood
 from ratefit.terms.labels import MISSING
+from ratefit.wording import argument
 
-_Scores = tuple[dict[str, pd.DataFrame], list[str]]  # by half; and the warnings
+_Scores = tuple[dict[str, pd.DataFrame], list[Notice]]  # by half; and the warnings
 _Chosen = dict[str, list[FittedTariff]]  # by half
 
 
@@ -49,9 +50,13 @@ def validate(
     further: ScoringSource,
 ) -> pd.DataFrame:
     if (holdout is not None) + (folds is not None) + bool(where) > 1:
-        raise RatefitError("Give one of --folds, --holdout and --holdout-where, not both or all.")
+        raise RatefitError(
+            f"Give one of {argument('folds')}, {argument('holdout')} and {argument('holdout_where')}, not both or all."
+        )
     if holdout is None and further.claims is not None:
-        raise RatefitError("--claims-file gives the claims of a --holdout. The fit's own rows keep theirs.")
+        raise RatefitError(
+            f"{argument('claims_file')} gives the claims of a {argument('holdout')}. The fit's own rows keep theirs."
+        )
     folds = 5 if folds is None else folds
     if not isinstance(folds, int | np.integer):
         raise RatefitError("`folds` is a whole number. Give records to score as `holdout=`.")
@@ -59,23 +64,23 @@ def validate(
     assert further.fitted is not None
     chosen = _chosen(run, severities, names)
     if where:
-        conditions = parsed("--holdout-where", where)
+        conditions = parsed(argument("holdout_where"), where)
         said = " and ".join(each.text for each in conditions)
         scheme = f"hold-out where {said}"
         with further.fitted.read(unfitted=True, tag=Tag(conditions)) as training:
-            tables, warnings = _hold_out_rows(chosen, training, said)
+            tables, notices = _hold_out_rows(chosen, training, said)
     elif holdout is None:
         scheme = f"{folds} folds"
         with further.fitted.read(unfitted=True) as training:
-            tables, warnings = _cross_validate(chosen, training, folds)
+            tables, notices = _cross_validate(chosen, training, folds)
     else:
-        tables, warnings = _hold_out(chosen, further.fitted, holdout, further)
+        tables, notices = _hold_out(chosen, further.fitted, holdout, further)
         scheme = f"hold-out on {'a DataFrame' if isinstance(holdout, pd.DataFrame) else Path(holdout).name}"
-    warn(warnings)
+    warn(notices)
     for table in tables.values():
         # The table keeps how it was scored and who was left out, for the report to repeat.
         at = list(table.columns).index(JOINT[0])
-        table.insert(at, "note", " ".join(warnings))
+        table.insert(at, "note", " ".join(messages_of(notices)))
         table.insert(at, "scheme", scheme)
     whole, scored = by_part(tables, bool(severities)), {part: set(table["model"]) for part, table in tables.items()}
     whole.attrs["unscored"] = [
@@ -93,7 +98,7 @@ def _chosen(run: Tariffs, severities: Tariffs, names: Sequence[str]) -> _Chosen:
                 name: each for name, each in tariffs.items() if each.model.can_price and each.model.statistics.ranked
             }
             warn(
-                f"Left out: {name}, as it has no premiums or no likelihood."
+                notice("model-left-out", f"Left out: {name}, as it has no premiums or no likelihood.")
                 for name in severities
                 if name not in tariffs
             )
@@ -111,7 +116,7 @@ def _cross_validate(chosen: _Chosen, whole: TrainingData, folds: int) -> _Scores
             parts[part].append(own)
     keys = {part: [(t.name, False) for t in own if t.name in refitting.live[part]] for part, own in chosen.items()}
     whole_parts = {part: submit(lambda *folds: [*chain(*folds)], *own) for part, own in parts.items()}
-    return _tables(whole_parts, keys, "their training fold", refitting.warnings)
+    return _tables(whole_parts, keys, "their training fold", refitting.notices)
 
 
 def _hold_out_rows(chosen: _Chosen, whole: TrainingData, said: str) -> _Scores:
@@ -122,13 +127,14 @@ def _hold_out_rows(chosen: _Chosen, whole: TrainingData, said: str) -> _Scores:
     if held in (0, whole.dataset.rows):
         effect = "every one" if held else "none"
         raise RatefitError(
-            f"--holdout-where {quoted(said)} selects {effect} of the {counted(whole.dataset.rows, 'row')} that the run "
+            f"{argument('holdout_where')} {quoted(said)} selects {effect} of the "
+            f"{counted(whole.dataset.rows, 'row')} that the run "
             f"was fitted to, which leaves nothing to {'fit' if held else 'score'}.\nCheck the value and its spelling. "
             "All conditions must hold at once: for either of two values, write `COLUMN in [a, b]`. "
             "Rows that the config's `where` leaves out cannot be selected."
         )
     split = refitting.without(blocks.map(_side, False), blocks.map(_side, True), "the held-out rows")
-    split, warnings = _at_known_levels(split)
+    split, notices = _at_known_levels(split)
     panels = [each for each in split.tariffs[FREQUENCY].values() if each.model.panel and not sides[OTHER]]
     for each in panels:
         split.tariffs[FREQUENCY][each.name] = with_half_life(each, split.fitted[FREQUENCY])
@@ -136,16 +142,16 @@ def _hold_out_rows(chosen: _Chosen, whole: TrainingData, said: str) -> _Scores:
     parts = _forecasts(chosen, split, whole.config.cap, histories)
     named = {part: {each.name for each in own} for part, own in chosen.items()}
     keys = {part: [key for key in compute(_keys, own) if key[0] in named[part]] for part, own in parts.items()}
-    return _tables(parts, keys, "the fit to the other rows", [*refitting.warnings, *warnings])
+    return _tables(parts, keys, "the fit to the other rows", [*refitting.notices, *notices])
 
 
 def _side(records: Records, held_out: bool) -> Records:
     return records.take(np.flatnonzero((records.tag == HELD) == held_out))
 
 
-def _at_known_levels(split: Split) -> tuple[Split, list[str]]:
+def _at_known_levels(split: Split) -> tuple[Split, list[Notice]]:
     """A later year is a new level. Under `price_at` or `unseen`, it is scored as it would have been priced before."""
-    warnings, held_out = [], split.held_out
+    notices, held_out = [], split.held_out
     for name, term in split.terms.items():
         if (usual := term.price_at or term.unseen) and term.levels and not term.cuts:
             known = split.fitted[FREQUENCY].classes.over([name]).codes[name]
@@ -155,11 +161,14 @@ def _at_known_levels(split: Split) -> tuple[Split, list[str]]:
             own = np.where(np.isin(np.arange(len(term.levels)), known), np.arange(len(term.levels)), last)
             if len(known) < len(own):
                 held_out = held_out.map(_relevelled, name, own)
-                warnings.append(
-                    f"Levels of {quoted(name)} that only held-out rows have are scored at "
-                    f"{quoted(term.levels[last])}, so the balance shows how the level has moved since."
+                notices.append(
+                    notice(
+                        "holdout-at-known-level",
+                        f"Levels of {quoted(name)} that only held-out rows have are scored at "
+                        f"{quoted(term.levels[last])}, so the balance shows how the level has moved since.",
+                    )
                 )
-    return split._replace(held_out=held_out), warnings
+    return split._replace(held_out=held_out), notices
 
 
 def _recency(level: str) -> tuple[bool, list[str], int]:
@@ -198,21 +207,24 @@ def _has_rows(scored: list[Scored]) -> bool:
 
 
 def _tables(
-    parts: Mapping[str, Remote[list[Scored]]], keys: Mapping[str, list[tuple[str, bool]]], fit: str, warnings: list[str]
+    parts: Mapping[str, Remote[list[Scored]]],
+    keys: Mapping[str, list[tuple[str, bool]]],
+    fit: str,
+    notices: list[Notice],
 ) -> _Scores:
     """A severity that could not be scored does not take the frequency's scores with it."""
     tables = {}
     for part in (part for part in parts if keys[part] or part == next(iter(parts))):
         tables[part], unpriced = compute(scores_of, parts[part], keys[part], fit, part == SEVERITY)
-        warnings = [*warnings, *unpriced]
+        notices = [*notices, *unpriced]
     if SEVERITY in parts and not compute(_has_rows, parts[SEVERITY]):
-        warnings = [*warnings, "The severity is not scored, as no held-out claim has a cost."]
-    return tables, warnings
+        notices = [*notices, notice("rows-not-scored", "The severity is not scored, as no held-out claim has a cost.")]
+    return tables, notices
 
 
 def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: ScoringSource) -> _Scores:
     """Panel models are scored a second time, each policy rated on its history in the training records."""
-    tariffs, warnings = [each for own in chosen.values() for each in own], []
+    tariffs, notices = [each for own in chosen.values() for each in own], []
     variables = {name: term for tariff in tariffs for name, term in tariff.rated.items()}
     offsets = tuple(dict.fromkeys(column for tariff in tariffs for column in tariff.offsets))
     roles = replace(
@@ -228,7 +240,11 @@ def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: ScoringS
         and FREQUENCY in chosen
         and (lacking := [n for n in roles.amount if not extract.has_column(n)])
     ):
-        warnings.append(f"The hold-out file has no {quoted(lacking[0])}, so only the frequency is scored.")
+        notices.append(
+            notice(
+                "rows-not-scored", f"The hold-out file has no {quoted(lacking[0])}, so only the frequency is scored."
+            )
+        )
         roles, tariffs = replace(roles, amount=()), [replace(each, cost=None) for each in chosen[FREQUENCY]]
         chosen.clear()
         chosen[FREQUENCY] = tariffs
@@ -244,19 +260,39 @@ def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: ScoringS
         history = next(iter(histories.values()), None)  # every model has the same policies and claims
         found, repeated = later.blocks.total(_against_history, history) if history else (0, 0)
     keys = {part: compute(_keys, own) for part, own in parts.items()}
-    tables, warnings = _tables(parts, keys, "the fit", warnings)
+    tables, notices = _tables(parts, keys, "the fit", notices)
     seen_before = later.digest == source.record["data"]["records_digest"]
     if history:
         seen_before |= repeated == compute(lambda own: int(np.count_nonzero(own.past.claims)), history) >= 20
         if not found:
-            warnings.append("No policy of the hold-out file is in the training data, so experience changes nothing.")
+            notices.append(
+                notice(
+                    "holdout-without-history",
+                    "No policy of the hold-out file is in the training data, so experience changes nothing.",
+                )
+            )
     if seen_before:
-        warnings.append("The hold-out file seems to hold the training records, so these scores are not out of sample.")
+        notices.append(
+            notice(
+                "holdout-seen-before",
+                "The hold-out file seems to hold the training records, so these scores are not out of sample.",
+            )
+        )
     if not all(table["balance"].between(0.5, 2).any() for table in tables.values()):
-        warnings.append("Every model's balance is off by over a factor of 2. Check the hold-out file's units.")
+        notices.append(
+            notice(
+                "holdout-far-out",
+                "Every model's balance is off by over a factor of 2. Check the hold-out file's units.",
+            )
+        )
     if controls := {quoted(name) for tariff in tariffs for name in tariff.controls}:
-        warnings.append(f"Every hold-out row is scored with {listed(sorted(controls))} at `price_at`, as it is priced.")
-    return tables, warnings
+        notices.append(
+            notice(
+                "holdout-at-known-level",
+                f"Every hold-out row is scored with {listed(sorted(controls))} at `price_at`, as it is priced.",
+            )
+        )
+    return tables, notices
 
 
 def _against_history(records: Records, histories: Histories) -> tuple[int, int]:

@@ -10,7 +10,7 @@ from ratefit.cli.options import Format, FormatOption
 from ratefit.cli.printing import print_as
 from ratefit.cli.ranking_view import show_ranking
 from ratefit.errors import RatefitError
-from ratefit.messages import log
+from ratefit.notices import warn_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +49,7 @@ def compare(
         try:
             tables[True] = first.compare(*others, by=by.value, severity=True, save=True)
         except RatefitError as error:
-            log.warning("%s", str(error).replace("\n", " "))
+            warn_of("severities-not-compared", str(error).replace("\n", " "))
     for of_costs, own in tables.items():
         tests = None if others else first.severity_tests if of_costs else first.tests
         by_peril = {} if tests is None else {name: rows for name, _, rows in cost_tables.sections(tests)}

@@ -10,6 +10,7 @@ from ratefit.data.checks.collector import Collector
 from ratefit.data.columns.hints import words
 from ratefit.data.costs import Costs, Money
 from ratefit.errors import quoted
+from ratefit.notices import Notice, notice
 
 NEGATIVE = "Net off recoveries against their claims, or leave out such rows with `where`"
 
@@ -45,7 +46,7 @@ def growth_sums(costs: Costs) -> Array:
     return np.asarray(columns @ columns.T)
 
 
-def averaged(column: str, sums: Array) -> Iterator[str]:
+def averaged(column: str, sums: Array) -> Iterator[Notice]:
     """A total grows in proportion to its claims, and an average does not. Skewness adds to both slopes of the log."""
     rows = sums[0, 0]
     (xx, xy), (_, yy) = sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / max(rows, 1)
@@ -54,6 +55,9 @@ def averaged(column: str, sums: Array) -> Iterator[str]:
     slow = rows > 10 and xx > 1e-6 and xy / xx + 3 * np.sqrt(max(yy - xy**2 / xx, 0) / (rows - 2) / xx) < 0.8
     if slow or re.search(r"\b(avg|average|mean|moyen|durchschnitt)\b", words(column)):
         yield (
-            f"{quoted(column)} looks like the average cost of a row's claims, by its name or its values. `amount` "
-            "takes the total of the row's claims: with an average, premiums are too low."
+            notice(
+                "amount-looks-averaged",
+                f"{quoted(column)} looks like the average cost of a row's claims, by its name or its values. `amount` "
+                "takes the total of the row's claims: with an average, premiums are too low.",
+            )
         )

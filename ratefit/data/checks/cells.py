@@ -32,10 +32,11 @@ def check_flaws(rows: Collector, columns: Iterable[str], summed: Iterable[str]) 
     for column in columns:
         for flaw, own in cells.flaws.get(column, {}).items():
             if own.any() and (flaw is not Flaw.MERGED or column in summed):
-                rows.fault(column, own & ~cells.empty(column), *_SAID[flaw], quote=True)
+                key = "missing" if flaw is Flaw.ERROR else None
+                rows.fault(column, own & ~cells.empty(column), *_SAID[flaw], quote=True, reading_key=key)
                 rows.spoilt[column] = rows.spoilt.get(column, False) | own
         if Flaw.ERROR not in cells.flaws.get(column, {}) and _may_hold_errors(cells.table[column]):
-            rows.remark(column, cells.labels(column).rows(ERROR_VALUE), *_ERROR, quote=True)
+            rows.remark("spreadsheet-error", column, cells.labels(column).rows(ERROR_VALUE), *_ERROR, quote=True)
 
 
 def policy_numbers(rows: Collector, column: str) -> Labels:

@@ -21,6 +21,7 @@ from ratefit.errors import quoted
 from ratefit.io.cells import Cells, Numbers, Place
 from ratefit.io.parse.dates import is_date, readings
 from ratefit.io.parse.numbers import TWOFOLD, UNKNOWN, are_empty, bare, is_number, matches, undecorated, units
+from ratefit.wording import under_section
 
 
 class Column(NamedTuple):
@@ -50,7 +51,9 @@ class Checked:
     money: dict[str, Money] = field(default_factory=dict)  # by item of the account, where costs are on the row
     matches: Matches | None = None
     uncovered: Array | None = None  # rows without the peril's cover
-    lacking: set[str] = field(default_factory=set)  # the labels by which they lack it, in a file to price
+    lacking: set[tuple[str, str]] = field(
+        default_factory=set
+    )  # the columns and labels by which they lack it, in a file to price
     tag: Array | None = None
 
     @cached_property
@@ -98,23 +101,26 @@ class Collector:
         if not rows.any():
             return
         text = self.cells.text_at(column, int(rows.argmax()))
-        advice = "Correct it, or list it under `missing` in `data` if it means no value."
+        advice = f"Correct it, or list it under `missing`{under_section()} if it means no value."
+        reading_key = "missing"
         if dated and readings(text):
+            reading_key = "date_order"
             what = "does not have day and month in the order of its column"
-            advice = "Correct it, or give the order under `data`: `date_order` is `dmy`, `mdy` or `ymd`."
+            advice = f"Correct it, or give the order{under_section()}: `date_order` is `dmy`, `mdy` or `ymd`."
         elif dated:
             what = "is not a date"
         elif is_number(text) and re.search("[.,]", bare(text)):
+            reading_key = "decimal"
             twofold = self.cells.decimal == UNKNOWN or re.match(TWOFOLD, bare(text))
             what = "could hold a decimal mark or a thousands separator" if twofold else "has another decimal mark"
-            advice = 'Say which mark the file uses: `decimal: "."` or `decimal: ","` under `data`.'
+            advice = f'Say which mark the file uses: `decimal: "."` or `decimal: ","`{under_section()}.'
         elif is_date(text):
             what = "is a date, not a number"
             advice += " Exposure between two dates is `exposure: {from: COLUMN, to: COLUMN}`." * (not rated)
         else:
             what = "is not a number"
             advice += " If the column holds labels, declare `type: factor`." if rated else ""
-        self.fault(column, rows, f"{{}} {what}", advice, quote=True)
+        self.fault(column, rows, f"{{}} {what}", advice, quote=True, reading_key=reading_key)
 
     def note_range(self, name: str, values: Array, low: float | None, high: float | None) -> None:
         values = values[self.out.kept & ~np.isnan(values)]
@@ -127,16 +133,25 @@ class Collector:
         self.out.kept &= ~rows
 
     def fault(
-        self, column: str, rows: Array, what: str, advice: str, quote: bool = False, listing: bool = False
+        self,
+        column: str,
+        rows: Array,
+        what: str,
+        advice: str,
+        quote: bool = False,
+        listing: bool = False,
+        reading_key: str | None = None,
     ) -> None:
         if first := self.first_of(column, rows, what, advice, quote):
             lines = self.out.place.of(np.flatnonzero(rows & self.out.kept)[: LISTED * listing]).numbers
-            self.out.faults[column, what] = replace(first, lines=tuple(map(str, np.ravel(lines))))
+            self.out.faults[column, what] = replace(
+                first, reading_key=reading_key, lines=tuple(map(str, np.ravel(lines)))
+            )
 
-    def remark(self, column: str, rows: Array, what: str, advice: str, quote: bool = False) -> None:
-        """As a fault, but it gives a warning."""
+    def remark(self, code: str, column: str, rows: Array, what: str, advice: str, quote: bool = False) -> None:
+        """Count rows as for a fault, but for a notice with this code."""
         if first := self.first_of(column, rows, what, advice, quote):
-            self.out.findings.remarks[column, what] = first
+            self.out.findings.remarks[code, column, what] = first
 
     def first_of(self, column: str, rows: Array, what: str, advice: str, quote: bool) -> Fault | None:
         """Of the rows in use. A `what` that starts with {} gets the first one's cell there."""
@@ -147,7 +162,7 @@ class Collector:
         text = self.cells.text_at(column, first)
         value = quoted(text) if quote else text[:60]
         said = value + what[2:] if what.startswith("{}") else what
-        return Fault(f"{self.cells.place.at(first)}, column {quoted(column)}", said, advice, int(rows.sum()))
+        return Fault(f"{self.cells.place.at(first)}, column {quoted(column)}", said, advice, int(rows.sum()), column)
 
 
 def note_notation(rows: Collector, column: str, numbers: Numbers) -> None:

@@ -10,6 +10,7 @@ from ratefit.arrays import Array, extremes, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.errors import counted, quoted
+from ratefit.notices import Notice, notice
 
 _UNITS = {"days": 365.25, "months": 12.0, "weeks": 52.0, "percent": 100.0}
 _TERMS = dict.fromkeys((24, 36), "months") | dict.fromkeys((90, 91, 92, 181, 182, 183, 184), "days")  # of cover
@@ -121,7 +122,7 @@ class _Evidence(NamedTuple):
     repeats: Array | None
 
 
-def screen(dataset: Dataset, levels: Mapping[str, int], lows: Mapping[str, float]) -> Iterator[str]:
+def screen(dataset: Dataset, levels: Mapping[str, int], lows: Mapping[str, float]) -> Iterator[Notice]:
     """Warnings. `levels` has the number of each factor's levels, and `lows` the least value of each other variable."""
     roles, found = dataset.roles, dataset.blocks.total(_evidence, levels, lows)
     none, few, many = found.sizes
@@ -130,8 +131,12 @@ def screen(dataset: Dataset, levels: Mapping[str, int], lows: Mapping[str, float
     named = re.search(r"amount|amt|cost|paid|incurred", roles.claims, re.IGNORECASE)
     if not roles.join and (gap or (named and many > few and rate > 10)):
         yield (
-            f"{quoted(roles.claims)} looks like money, not a count: it sums to {dataset.response:,.0f}, and is seldom "
-            "1 or 2. `claims` takes the number of claims."
+            notice(
+                "claims-look-like-money",
+                f"{quoted(roles.claims)} looks like money, not a count: it sums to {dataset.response:,.0f}, and "
+                "is seldom "
+                "1 or 2. `claims` takes the number of claims.",
+            )
         )
     if isinstance(roles.exposure, str):
         yield from _exposure_doubts(roles.exposure, roles.exposure_per_year, found.shape)
@@ -141,40 +146,61 @@ def screen(dataset: Dataset, levels: Mapping[str, int], lows: Mapping[str, float
                 key, name = ("offset", column) if column else ("weights", roles.weights)
                 same = "is named under both" if name == roles.exposure else "follows the exposure, so it is in both"
                 yield (
-                    f"{quoted(name)} {same} `exposure` and `{key}`, and time on risk counts twice. The rates are then "
-                    f"wrong: remove `{key}`."
+                    notice(
+                        "exposure-counted-twice",
+                        f"{quoted(name)} {same} `exposure` and `{key}`, and time on risk counts twice. The rates "
+                        "are then "
+                        f"wrong: remove `{key}`.",
+                    )
                 )
     for name, tally in found.tallies.items():
         if gives_away(tally):
             yield (
-                f"{quoted(name)} looks like an outcome: at some of its values, nearly every record has a claim. "
-                "What is known only after a claim cannot rate a policy. Take it out of the terms."
+                notice(
+                    "outcome-variable",
+                    f"{quoted(name)} looks like an outcome: at some of its values, nearly every record has a claim. "
+                    "What is known only after a claim cannot rate a policy. Take it out of the terms.",
+                )
             )
     if not none and (dropped := sum(dataset.set_aside.values())) > dataset.rows >= 20 and few > 0.9 * dataset.rows:
         yield (
-            f"Every record has a claim once {counted(dropped, 'row')} are set aside. If they were chosen by an "
-            "outcome, such as a column that is filled in only after a claim, the rates are far too high."
+            notice(
+                "only-claims-kept",
+                f"Every record has a claim once {counted(dropped, 'row')} are set aside. If they were chosen by an "
+                "outcome, such as a column that is filled in only after a claim, the rates are far too high.",
+            )
         )
     if found.repeats is not None and is_claims_join(found.repeats):
         yield (
-            f"The `policy` column {quoted(roles.policy)} repeats only on rows with a claim ({found.repeats[4]:,.0f} "
-            "policies), as when policies are joined to claims. Their exposure may be counted again for each claim, "
-            "which makes the rates too low. Give one row for each policy and period, with its number of claims."
+            notice(
+                "policies-joined-to-claims",
+                f"The `policy` column {quoted(roles.policy)} repeats only on rows with a claim "
+                f"({found.repeats[4]:,.0f} "
+                "policies), as when policies are joined to claims. Their exposure may be counted again for each claim, "
+                "which makes the rates too low. Give one row for each policy and period, with its number of claims.",
+            )
         )
 
 
-def _exposure_doubts(column: str, declared: float, shape: Shape) -> Iterator[str]:
+def _exposure_doubts(column: str, declared: float, shape: Shape) -> Iterator[Notice]:
     unit = shape.unit or (unit_in_name(column) if max(shape.ends) > 2 else None)
     span = f"{min(shape.ends):.6g} to {max(shape.ends):.6g}"
     if unit and abs(declared / per_year(unit) - 1) > 0.02:
         yield (
-            f"The exposure {quoted(column)} runs from {span}, and looks like {unit}. If it is, set `exposure_per_year: "
-            f"{per_year(unit):g}`; as it stands, {counted(declared, 'unit')} of it make the year that is priced."
+            notice(
+                "exposure-unit",
+                f"The exposure {quoted(column)} runs from {span}, and looks like {unit}. If it is, set "
+                "`exposure_per_year: "
+                f"{per_year(unit):g}`; as it stands, {counted(declared, 'unit')} of it make the year that is priced.",
+            )
         )
     elif declared >= 12 and shape.under_two == shape.rows >= 20 and shape.whole < shape.rows:
         yield (
-            f"The exposure {quoted(column)} runs from {span}, and looks like years, but `exposure_per_year` is "
-            f"{declared:g}. If it is years, remove that key."
+            notice(
+                "exposure-unit",
+                f"The exposure {quoted(column)} runs from {span}, and looks like years, but `exposure_per_year` is "
+                f"{declared:g}. If it is years, remove that key.",
+            )
         )
 
 

@@ -44,7 +44,7 @@ def _select(rows: Collector, conditions: list[Condition]) -> None:
         for column, operand in found[index].operands.items():
             rows.unreadable(column, operand.unreadable & wanted, dated=column in cells.date_orders)
             what = f"the cell is empty, so `{condition.text}` does not hold"
-            rows.remark(column, operand.empty & wanted, what, "These rows are left out.")
+            rows.remark("empty-in-condition", column, operand.empty & wanted, what, "These rows are left out.")
         if not (condition.orders or condition.names_dates or cells.is_typed_number(condition.column)):
             _remark_on_twins(rows, condition, wanted & (found[index].holds ^ (condition.operator == "in")))
     for condition, (holds, seen, _) in zip(conditions, found, strict=True):
@@ -57,15 +57,15 @@ def _remark_on_twins(rows: Collector, condition: Condition, unmatched: Array) ->
     twins = np.array([known.twin(text) is not None for text in texts.to_pylist()], dtype=bool)[codes]
     what = f"{{}} is not matched by `{condition.text}`, though it looks like its value"
     advice = "List each spelling, with `in` or `not in`."
-    rows.remark(condition.column, twins & unmatched, what, advice, quote=True)
+    rows.remark("condition-near-miss", condition.column, twins & unmatched, what, advice, quote=True)
 
 
-def _lacking(cells: Cells, cover: Sequence[Condition]) -> set[str]:
+def _lacking(cells: Cells, cover: Sequence[Condition]) -> set[tuple[str, str]]:
     found = set()
     for condition in (each for each in cover if each.operator == "in"):
         codes, texts = cells.labels(condition.column)
         failing = texts.take(np.unique(codes[~condition.test(cells).holds])[:20]).to_pylist()
-        found |= {f"{condition.column} is {quoted(text) if text else 'empty'}" for text in failing}
+        found |= {(condition.column, text) for text in failing}
     return found
 
 
@@ -73,7 +73,9 @@ def read_claims(rows: Collector, column: str) -> Array:
     advice = "Give 0 where there was no claim, or say that this is what it means: `empty_claims: zero`."
     claims = rows.numbers(column, advice if rows.roles.empty_claims == "error" else None)
     if rows.roles.empty_claims == "zero":
-        rows.remark(column, empty := rows.cells.empty(column), "an empty cell is taken as no claim", "")
+        rows.remark(
+            "empty-claims-as-zero", column, empty := rows.cells.empty(column), "an empty cell is taken as no claim", ""
+        )
         claims = np.where(empty, 0.0, claims)
     rows.fault(column, claims < 0, "{} is negative", "A claim count is 0 or more: net off reversals first.")
     advice = "If this column holds rates, give the claim count and name the exposure under `exposure`."
@@ -110,7 +112,9 @@ def read_period(rows: Collector, period: CoverPeriod) -> Array:
     what = f"{{}} is before the date in {quoted(period.start)}"
     rows.fault(period.end, end + period.inclusive < start, what, "Correct it, or leave out such rows with `where`.")
     if until is not None:
-        rows.remark(period.end, cut := ends.empty | (end > until), f"cover is cut off at {period.until}", "")
+        rows.remark(
+            "cover-cut-off", period.end, cut := ends.empty | (end > until), f"cover is cut off at {period.until}", ""
+        )
         end = np.where(cut, np.maximum(until, start - period.inclusive), end)
     years = (end - start + period.inclusive) / YEAR_DAYS
     what = f"{{}} is over {_LONGEST_COVER} years after the date in {quoted(period.start)}"

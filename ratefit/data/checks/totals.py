@@ -8,8 +8,10 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.checks.collector import Checked
 from ratefit.data.dataset import Dataset
-from ratefit.errors import RatefitError, counted, quoted
-from ratefit.io.layout import SUBTOTAL_LABEL, TOTALS_ADVICE
+from ratefit.errors import counted, quoted, reading_error
+from ratefit.io.layout import SUBTOTAL_LABEL, totals_row_error
+from ratefit.notices import Notice, notice
+from ratefit.wording import under_section
 
 _ROUNDING = 0.005  # of exposure, as a share
 _SURELY = 5  # claims, below which a row may equal a sum by chance
@@ -47,15 +49,16 @@ def refuse_totals(blocks: Sequence[Sums], has_exposure: bool, footer_rows: int |
     for file in dict.fromkeys(block.file for block in blocks) if footer_rows != 0 else ():
         own = [block for block in blocks if block.file == file]
         if footer_rows is None and _is_total(own[-1].ends[1], own, has_exposure):
-            raise RatefitError(f"{_said(own[-1].ends[1], 'above')}\n{TOTALS_ADVICE}")
-        records = "If it is a record, set `footer_rows: 0` under `data`."
+            raise totals_row_error(_said(own[-1].ends[1], "above"))
+        records = f"If it is a record, set `footer_rows: 0`{under_section()}."
         if _is_total(own[0].ends[0], own, has_exposure):
-            raise RatefitError(f"{_said(own[0].ends[0], 'below')}\nDelete it. {records}")
+            raise reading_error(f"{_said(own[0].ends[0], 'below')}\nDelete it. {records}", "footer_rows")
         if subtotals := [where for block in own for where in block.subtotals]:
-            raise RatefitError(
+            raise reading_error(
                 f"{subtotals[0]}: this row is the sum of the rows next to it, so it looks like a subtotal, and their "
                 f"claims would be counted twice ({counted(len(subtotals), 'such row')}).\n"
-                f"Delete such rows, or leave them out with `where`. {records}"
+                f"Delete such rows, or leave them out with `where`. {records}",
+                "footer_rows",
             )
 
 
@@ -123,7 +126,7 @@ def _sums_of_runs(claims: Array, exposure: Array | None, rows: Array) -> tuple[A
     return rows[matching], starts[matching]
 
 
-def summing_levels(dataset: Dataset, name: str, levels: Sequence[str]) -> Iterator[str]:
+def summing_levels(dataset: Dataset, name: str, levels: Sequence[str]) -> Iterator[Notice]:
     """Subtotals that stand apart from their rows, as SQL's ROLLUP gives them, make a level that repeats the rest."""
     suspects = [code for code, level in enumerate(levels) if level == "missing" or SUBTOTAL_LABEL.search(level[:80])]
     timed = bool(dataset.roles.exposure_columns)
@@ -138,7 +141,10 @@ def summing_levels(dataset: Dataset, name: str, levels: Sequence[str]) -> Iterat
             and (not timed or abs(exposure / dataset.exposure - share) < 0.001)
         ):
             yield (
-                f"The level {quoted(levels[code])} of {quoted(name)} has just {share:.0%} of the claims"
-                f"{' and of the exposure' * timed}, so its rows look like subtotals, which count claims again. If "
-                "they are, leave them out with `where`."
+                notice(
+                    "subtotal-level",
+                    f"The level {quoted(levels[code])} of {quoted(name)} has just {share:.0%} of the claims"
+                    f"{' and of the exposure' * timed}, so its rows look like subtotals, which count claims again. If "
+                    "they are, leave them out with `where`.",
+                )
             )

@@ -11,6 +11,7 @@ from ratefit.data.claims.keys import shown
 from ratefit.data.columns.hints import words
 from ratefit.data.roles import EACH_ROW, Join
 from ratefit.errors import RatefitError, counted, listed, quoted
+from ratefit.notices import Notice, notice
 
 _RUNNING = r"incurred|ultimate|\bcum|to date|reserve|outstanding"
 
@@ -46,7 +47,7 @@ def summed(rows: pd.DataFrame, join: Join) -> pd.DataFrame:
     return rows.iloc[first].assign(amount=amount, claims=1.0 * (kept | ~np.isin(whole, whole[kept]))[first])
 
 
-def not_payments(rows: pd.DataFrame, column: str, amount: Sequence[str]) -> Iterator[str]:
+def not_payments(rows: pd.DataFrame, column: str, amount: Sequence[str]) -> Iterator[Notice]:
     """Rows of one claim may instead be its valuations at several dates, or copies."""
     claim = pd.DataFrame({"claim": _same_claim(rows, column), "amount": rows["amount"].to_numpy()})
     again, copies = claim.duplicated("claim"), np.flatnonzero(claim.duplicated() & (claim["amount"] != 0))
@@ -58,8 +59,12 @@ def not_payments(rows: pd.DataFrame, column: str, amount: Sequence[str]) -> Iter
         return
     if again.any():
         yield (
-            f"`id` adds {counted(again.sum(), 'row')} to earlier ones of their claim, as payments, but {sign}. If they "
-            "are valuations or copies, the cost is too high: keep one row a claim, with `where` under `claims`."
+            notice(
+                "payments-look-cumulative",
+                f"`id` adds {counted(again.sum(), 'row')} to earlier ones of their claim, as payments, but "
+                f"{sign}. If they "
+                "are valuations or copies, the cost is too high: keep one row a claim, with `where` under `claims`.",
+            )
         )
 
 

@@ -25,8 +25,9 @@ from ratefit.data.roles import EACH_ROW, ColumnRoles, Join
 from ratefit.errors import RatefitError, counted, quoted
 from ratefit.io.cells import Cells
 from ratefit.io.extract import Extract
-from ratefit.io.layout import TOTALS_ADVICE
+from ratefit.io.layout import totals_row_error
 from ratefit.io.spec import DataSpec
+from ratefit.notices import Notice, notice
 from ratefit.parallel.context import compute, submit, working
 from ratefit.parallel.partitions import Remote
 
@@ -35,7 +36,7 @@ class _Read(NamedTuple):
     claims: pd.DataFrame
     in_file: Money
     set_aside: Money
-    warnings: list[str]
+    notices: list[Notice]
 
 
 class _Block(NamedTuple):
@@ -56,9 +57,9 @@ def read_claims_table(extract: Extract, join: Join, amount: Sequence[str]) -> Cl
     rows, dated = _rows(extract, by_row, amount, numbers)
     read = submit(_claims, rows, extract.name, extract.spec, by_row, amount, numbers, on_totals)
     claims, found = submit(lambda own: own.claims, read), compute(lambda own: own._replace(claims=None), read)
-    perils, warnings = (
+    perils, notices = (
         compute(lambda own: sorted(own["peril"].unique()), claims),
-        [*extract.warnings, *found.warnings],
+        [*extract.notices, *found.notices],
     )
     return ClaimsTable(
         extract.name,
@@ -68,7 +69,7 @@ def read_claims_table(extract: Extract, join: Join, amount: Sequence[str]) -> Cl
         perils,
         found.in_file,
         found.set_aside,
-        warnings,
+        notices,
     )
 
 
@@ -84,7 +85,7 @@ def _claims(
     raise_faults(found.faults if found else None)
     if not found or not any(map(len, found.rows)):
         raise RatefitError(f"{name}: there are no claims in it.\nCheck that `claims` names the right file.")
-    rows, warnings = (
+    rows, notices = (
         pd.concat(found.rows, ignore_index=True),
         list(found.findings.judged(ColumnRoles("", where=join.where), spec)),
     )
@@ -93,7 +94,7 @@ def _claims(
     if join.peril:
         rows = rows[rows["peril"] == join.peril]
     if join.id and numbers:
-        warnings += not_payments(rows[rows["kept"]], join.id, amount) if not join.peril else ()
+        notices += not_payments(rows[rows["kept"]], join.id, amount) if not join.peril else ()
         rows = summed(rows, join)
     for column in numbers if not join.id else ():
         refuse_payments(rows[rows["kept"]], column)
@@ -112,8 +113,13 @@ def _claims(
             else ""
         )
         lines = lines_of(aside, range(len(aside)))
-        warnings.append(f"`where` leaves {set_aside}{share} of {name} out of the premiums ({lines}).")
-    return _Read(claims, in_file, set_aside, warnings)
+        notices.append(
+            notice(
+                "claims-left-out-by-where",
+                f"`where` leaves {set_aside}{share} of {name} out of the premiums ({lines}).",
+            )
+        )
+    return _Read(claims, in_file, set_aside, notices)
 
 
 def limits_cost(condition: Condition, amount: Sequence[str]) -> bool:
@@ -167,7 +173,7 @@ def _refuse_total(rows: pd.DataFrame) -> None:
         last, rest = own["amount"].iloc[-1], own["amount"].iloc[:-1]
         if len(own) > 3 and own["keyless"].iloc[-1] and abs(rest.sum() - last) < 1 < last:
             what = "its amount is the sum of all the rows above, so it looks like a totals row"
-            raise RatefitError(f"{place_of(own, -1)}: {what}.\n{TOTALS_ADVICE}")
+            raise totals_row_error(f"{place_of(own, -1)}: {what}.")
 
 
 def _refuse_negative(claims: pd.DataFrame, amount: Sequence[str]) -> None:

@@ -10,18 +10,20 @@ from ratefit.data.claims.keys import shown
 from ratefit.data.claims.payments import place_of
 from ratefit.data.claims_table import ClaimsTable, Matches
 from ratefit.data.columns.hints import Hint, hints, is_plain_count
-from ratefit.data.costs import Money
+from ratefit.data.costs import MATERIAL_SHARE, Money
 from ratefit.data.roles import ColumnRoles, CoverPeriod
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.parse.dates import calendar_of, iso
+from ratefit.notices import Notice, notice
 from ratefit.parallel.context import compute
 from ratefit.parallel.partitions import Remote
+from ratefit.wording import argument
 
 
 class Verdict(NamedTuple):
     unmatched: Money
     set_aside: Money
-    warnings: list[str]
+    notices: list[Notice]
 
 
 def verdict(claims_table: ClaimsTable, matches: Remote[Matches], roles: ColumnRoles, policies: str) -> Verdict:
@@ -29,7 +31,7 @@ def verdict(claims_table: ClaimsTable, matches: Remote[Matches], roles: ColumnRo
 
     def judged(matches: Matches) -> Verdict:
         found = _Judgement(claims_table, matches, roles, policies)
-        return Verdict(found.unmatched, found.set_aside, list(found.warnings()))
+        return Verdict(found.unmatched, found.set_aside, list(found.notices()))
 
     return compute(judged, matches)
 
@@ -54,29 +56,35 @@ class _Judgement:
         self._refuse_twice()
         self._refuse_respelt()
         if self.lost.all() and not self.join.peril:
-            raise RatefitError(self._none_match() + " Give its claims with --claims-file." * self.join.partial)
+            raise RatefitError(
+                self._none_match() + f" Give its claims with {argument('claims_file')}." * self.join.partial
+            )
         if self.lost.any() and not self.join.drop:
             advice = "Mend the files, or set `on_unmatched: drop`, which leaves such claims out and counts their cost."
             raise RatefitError("\n".join([*self._unmatched(), advice]))
 
-    def warnings(self) -> Iterator[str]:
+    def notices(self) -> Iterator[Notice]:
         """A peril's are those of the whole book."""
         if self.join.peril and not self.join.further:
             return
         if self.lost.any() and not self.join.partial:
             whole = self.index.amounts.sum()
-            share = f"{self.unmatched.amount / whole:.1%} of the cost" if whole else f"{self.lost.mean():.1%} of them"
+            lost = self.unmatched.amount / whole if whole else self.lost.mean()
+            share = f"{lost:.1%} of {'the cost' if whole else 'them'}"
             yield (
-                f"Left out {self.unmatched}, or {share}, that match no policy. If they belong to this book, its "
-                f"premiums are too low. {' '.join(self._unmatched())}"
+                notice(
+                    "many-unmatched-claims" if lost > MATERIAL_SHARE else "unmatched-claims",
+                    f"Left out {self.unmatched}, or {share}, that match no policy. If they belong to this book, its "
+                    f"premiums are too low. {' '.join(self._unmatched())}",
+                )
             )
         if self.matches.repeats:
-            yield str(self.matches.repeats).replace("\n", " ")
+            yield self.matches.repeats.as_notice("repeated-policy-rows")
         yield from self._unreported()
         for column, sums in self.matches.counts.items():
             yield from self._disagreement(column, sums)
 
-    def _unreported(self) -> Iterator[str]:
+    def _unreported(self) -> Iterator[Notice]:
         """Cover beyond the dates of the claims file would count as free of claims."""
         whole, *outside = self.matches.days.tolist()
         running = "`until` under `exposure`" if isinstance(self.roles.exposure, CoverPeriod) else "`where`"
@@ -84,8 +92,11 @@ class _Judgement:
         for days, (side, remedy), day in zip(outside, sides, self.index.span, strict=True):
             if days > 0.02 * whole and self.times.sum() * days > 10 * (whole - sum(outside)):
                 yield (
-                    f"{days / whole:.0%} of the cover lies {side} claim of {self.file}, on {iso(day)}. If the "
-                    f"file does not reach that far, the premiums are too low: leave that cover out with {remedy}."
+                    notice(
+                        "cover-beyond-claims",
+                        f"{days / whole:.0%} of the cover lies {side} claim of {self.file}, on {iso(day)}. If the "
+                        f"file does not reach that far, the premiums are too low: leave that cover out with {remedy}.",
+                    )
                 )
 
     def _claim(self, claim: int) -> str:
@@ -147,13 +158,16 @@ class _Judgement:
             if own[self.lost].all() and not own.all():
                 yield f"They are all of {year}, and {self.lost[own].mean():.0%} of its claims."
 
-    def _disagreement(self, column: str, sums: Array) -> Iterator[str]:
+    def _disagreement(self, column: str, sums: Array) -> Iterator[Notice]:
         total, rows, differ, flags_differ, several, odd, some, claimed, both = sums.tolist()
         follows = both > claimed / 2 and (some - both) * claimed < both * (rows - claimed) / 2
         named = Hint.CLAIM in hints(column) and is_plain_count(column)
         if not odd and (differ if several else flags_differ) and (follows or named) and total < 20 * self.times.sum():
             yield (
-                f"{quoted(column)} of {self.policies} totals {total:,.0f}, but {self.file} gives those rows "
-                f"{counted(self.times.sum(), 'claim')}, and they differ in {counted(differ, 'row')}. The counts "
-                "come from the claims file. If it lacks claims that had a cost, the premiums are too low."
+                notice(
+                    "claim-counts-disagree",
+                    f"{quoted(column)} of {self.policies} totals {total:,.0f}, but {self.file} gives those rows "
+                    f"{counted(self.times.sum(), 'claim')}, and they differ in {counted(differ, 'row')}. The counts "
+                    "come from the claims file. If it lacks claims that had a cost, the premiums are too low.",
+                )
             )

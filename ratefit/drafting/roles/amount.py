@@ -13,6 +13,7 @@ from ratefit.data.costs import Costs
 from ratefit.drafting.column_stats import is_money, is_serial, same_rows
 from ratefit.drafting.columns import Column, SampledFile
 from ratefit.errors import RatefitError, counted, listed, quoted
+from ratefit.wording import argument
 
 NONE = "none"
 
@@ -20,6 +21,7 @@ NONE = "none"
 class Amount(NamedTuple):
     parts: tuple[Column, ...]  # that add up to the cost
     reason: str  # without any: why a column that looks like it is not used, if there is one
+    is_total: bool = False  # the file's other columns of money are parts of it
 
     @property
     def name(self) -> str:
@@ -35,10 +37,10 @@ def named_amount(book: SampledFile, flag: str | None) -> Amount:
     whole = flag is not None and book.extract.has_column(flag)
     if flag is None or (flag.lower() == NONE and not whole):
         return Amount((), "")
-    parts = tuple(book.column(name, "--amount") for name in ([flag] if whole else flag.split("+")))
+    parts = tuple(book.column(name, argument("amount")) for name in ([flag] if whole else flag.split("+")))
     if odd := next((each for each in parts if not each.is_number), None):
-        raise RatefitError(f"--amount: {odd.doubt or f'{quoted(odd.name)} does not hold numbers.'}")
-    return Amount(parts, "as --amount says")
+        raise RatefitError(f"{argument('amount')}: {odd.doubt or f'{quoted(odd.name)} does not hold numbers.'}")
+    return Amount(parts, f"as {argument('amount')} says")
 
 
 def amount_on_rows(book: SampledFile, claims: Column, kept: Array, taken: list[Column]) -> Amount:
@@ -114,14 +116,14 @@ def _chosen(book: SampledFile, columns: list[Column], reason: str) -> Amount:
     if len(columns := _distinct(columns)) == 1:
         return Amount((columns[0],), reason)
     if whole := _whole(columns):
-        return Amount(whole[:1], whole[1])
+        return Amount(whole[:1], whole[1], is_total=True)
     others = [words(each.name) for each in columns if not _is_reserve(each)]
     if len(columns) == 2 and len(others) == 1 and re.search("paid|pay|regl|zahl|pag|betaal", others[0]):
         return Amount(tuple(columns), "what is paid, and what is still in reserve")
     raise RatefitError(
-        f"{book.name}: each of {_names(columns)} could be the cost of the claims.\nName it with --amount; "
-        f"or its parts, as --amount {quoted('+'.join(each.name for each in columns[:2]))}; "
-        f"or draft no cost, with --amount {NONE}."
+        f"{book.name}: each of {_names(columns)} could be the cost of the claims.\nName it with {argument('amount')}; "
+        f"or its parts, as {argument('amount')} {quoted('+'.join(each.name for each in columns[:2]))}; "
+        f"or draft no cost, with {argument('amount', NONE)}."
     )
 
 

@@ -9,6 +9,7 @@ from ratefit.drafting.column_stats import growth, is_money, is_serial, same_rows
 from ratefit.drafting.columns import Column, SampledFile
 from ratefit.drafting.roles.exposure import periods, time_like
 from ratefit.errors import RatefitError, listed, quoted
+from ratefit.wording import argument
 
 _NAMES = (Hint.CLAIM, Hint.EVENT, Hint.FREQUENCY)  # the surest first
 
@@ -20,10 +21,10 @@ class Claims(NamedTuple):
 
 def find_claims(book: SampledFile, given: str | None, amount: Column | None) -> Claims:
     if given is not None:
-        column = book.column(given, "--claims")
+        column = book.column(given, argument("claims"))
         if not _could_count(column):
-            raise RatefitError(f"--claims: {column.doubt or _no_count(column)}")
-        return Claims(column, "as --claims says")
+            raise RatefitError(f"{argument('claims')}: {column.doubt or _no_count(column)}")
+        return Claims(column, f"as {argument('claims')} says")
     counts = [each for each in book.columns if each is not amount and _could_count(each) and not _is_other(each)]
     amounts = [amount] if amount else [each for each in book.columns if is_money(each) and not each.named(Hint.PAST)]
     costs = {each: next((cost for cost in amounts if _costs(cost, each)), None) for each in counts}
@@ -66,7 +67,9 @@ def find_claims(book: SampledFile, given: str | None, amount: Column | None) -> 
 
 def _ask(book: SampledFile, what: str, columns: list[Column], hint: str = "") -> RatefitError:
     names = listed([quoted(column.name) for column in columns], 30)
-    return RatefitError(f"{book.name}: {what.format(names)}.\n{hint}{' ' * bool(hint)}Name the column with --claims.")
+    return RatefitError(
+        f"{book.name}: {what.format(names)}.\n{hint}{' ' * bool(hint)}Name the column with {argument('claims')}."
+    )
 
 
 def _could_count(column: Column) -> bool:

@@ -9,7 +9,6 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.columns.hints import words
-from ratefit.datasets.sources import under_claims
 from ratefit.drafting.columns import Column, SampledFile
 from ratefit.drafting.roles.amount import amount_of_claims, money_in, named_amount
 from ratefit.drafting.roles.exposure import Exposure, find_exposure, periods
@@ -18,6 +17,8 @@ from ratefit.drafting.text import comment, flow, in_condition, line
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.extract import Extract
 from ratefit.io.spec import READING_KEYS, DataSpec
+from ratefit.notices import Notice, notice
+from ratefit.wording import in_section
 
 _PERIL = r"peril|cover|guarantee|garanti|cause|\btype\b|section|\bkind\b|nature|sparte"
 _CURRENCY = r"\b(currency|ccy|devise|wahrung|waehrung|valuta|moneda)\b"
@@ -25,7 +26,7 @@ _CURRENCY = r"\b(currency|ccy|devise|wahrung|waehrung|valuta|moneda)\b"
 
 class ClaimsFile:
     def __init__(self, spec: DataSpec, policies: SampledFile, amount: str | None, exposure: str | None) -> None:
-        with under_claims():
+        with in_section("claims"):
             self.spec, self.book = _without_total(spec)
         nothing = Column("", "number", np.zeros(policies.rows))
         spans = (
@@ -80,17 +81,24 @@ class ClaimsFile:
             lines.append(line("on_unmatched", "drop", why))
         return lines
 
-    def doubts(self) -> Iterator[str]:
-        if self.other_money and not self.amount.reason.startswith(("the sum", "the whole")):
+    def doubts(self) -> Iterator[Notice]:
+        if self.other_money and not self.amount.is_total:
             names = listed([quoted(each.name) for each in self.other_money])
             parts = ", ".join(each.name for each in (*self.amount.parts, self.other_money[0]))
             yield (
-                f"{self.book.name} also has money in {names}, which the draft leaves out. If that is part of the cost, "
-                f"list it too: `amount: [{parts}]`."
+                notice(
+                    "other-money",
+                    f"{self.book.name} also has money in {names}, which the draft leaves out. If that is part of "
+                    "the cost, "
+                    f"list it too: `amount: [{parts}]`.",
+                )
             )
         for column in self.book.columns:
             if len(column.distinct) > 1 and re.search(_CURRENCY, words(column.name)):
-                yield f"{quoted(column.name)} varies, and amounts are added as they stand. Convert them first."
+                yield notice(
+                    "mixed-currencies",
+                    f"{quoted(column.name)} varies, and amounts are added as they stand. Convert them first.",
+                )
 
     def peril_lines(self) -> list[str]:
         labels = (each for each in self.book.columns if each.kind == "label" and 1 < len(each.distinct) <= 20)

@@ -23,6 +23,7 @@ from ratefit.drafting.column_stats import (
 from ratefit.drafting.columns import Column, SampledFile
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.io.parse.dates import YEAR_DAYS
+from ratefit.wording import argument
 
 _SURE, _LIKELY, _POSSIBLE = 3, 2, 1
 
@@ -40,7 +41,7 @@ class Exposure:
 
     @property
     def flag(self) -> str:
-        """As --exposure takes it."""
+        """It is written as the argument `exposure` of `init` takes it."""
         return "..".join(column.name for column in self.columns)
 
 
@@ -66,12 +67,13 @@ def find_exposure(book: SampledFile, claims: Column, given: str | None, amount: 
         if timed and not chosen.unit and not are_cells(counts) and np.nanmedian(chosen.values) > 10:
             raise RatefitError(
                 f"{book.name}: the exposure seems to be {quoted(chosen.flag)}, but not in years, and nothing tells its "
-                "unit.\nName it with --exposure, and then set `exposure_per_year` in the draft."
+                f"unit.\nName it with {argument('exposure')}, and then set `exposure_per_year` in the draft."
             )
         return replace(chosen, weights=weights)
     names = listed([f"{quoted(each.flag)} ({each.reason})" for each in best], 6)
     raise RatefitError(
-        f"{book.name}: the exposure could be {'any of ' * (len(best) > 1)}{names}.\nName it with --exposure: a column, "
+        f"{book.name}: the exposure could be {'any of ' * (len(best) > 1)}{names}.\nName it with "
+        f"{argument('exposure')}: a column, "
         "FROM..TO for two dates, or 1 if each row is a whole year."
     )
 
@@ -245,24 +247,24 @@ def _counts_records(column: Column, claims: Array, others: list[Column]) -> bool
 
 
 def _given(book: SampledFile, text: str, claims: Column) -> Exposure:
-    reason, is_column = "as --exposure says", book.extract.has_column(text)
+    reason, is_column = f"as {argument('exposure')} says", book.extract.has_column(text)
     if not is_column and text.strip() == "1":
-        return Exposure((), np.ones(book.rows), "each row counts as one year, as --exposure says")
+        return Exposure((), np.ones(book.rows), f"each row counts as one year, as {argument('exposure')} says")
     if not is_column and ".." in text:
-        start, end = (book.column(name, "--exposure") for name in text.split("..", 1))
+        start, end = (book.column(name, argument("exposure")) for name in text.split("..", 1))
         return _between(_as_dates(book, start), _as_dates(book, end), reason)
-    column = book.column(text, "--exposure")
+    column = book.column(text, argument("exposure"))
     if column is claims:
-        raise RatefitError(f"--exposure: {quoted(column.name)} is the claim count.")
+        raise RatefitError(f"{argument('exposure')}: {quoted(column.name)} is the claim count.")
     if not column.is_number or (column.values > 0).sum() < (column.values < 0).sum() + 1:
         advice = (
             " For two dates, write FROM..TO." if column.kind == "date" else " It is never a log." * column.is_number
         )
-        raise RatefitError(f"--exposure: {quoted(column.name)} does not hold positive numbers.{advice}")
+        raise RatefitError(f"{argument('exposure')}: {quoted(column.name)} does not hold positive numbers.{advice}")
     return Exposure((column,), column.values, reason, _unit(column, np.nan_to_num(claims.values)))
 
 
 def _as_dates(book: SampledFile, column: Column) -> Column:
     if column.kind != "date":
-        raise RatefitError(f"--exposure: {quoted(column.name)} of {book.name} does not hold dates.")
+        raise RatefitError(f"{argument('exposure')}: {quoted(column.name)} of {book.name} does not hold dates.")
     return column

@@ -15,6 +15,7 @@ from ratefit.glm.linalg.hessian import HessianFactor
 from ratefit.glm.linalg.schur import SchurComplement, SparseBlocks, SparseInformation
 from ratefit.glm.optimise.solution import Solution
 from ratefit.glm.result import FittedModel, Rebalancing
+from ratefit.notices import notice
 from ratefit.parallel.partitions import parallel_map
 
 _LARGE = 0.05  # of the information of all the sparse levels
@@ -46,15 +47,16 @@ def with_covariance(model: FittedModel, objective: Objective, solution: Solution
     names = [
         f"{quoted(term)} ({listed([*dict.fromkeys(own)], 6)})" if own else quoted(term) for term, own in thin.items()
     ]
-    warning = (
+    warning = notice(
+        "thin-robust-errors",
         f"too few records stand behind {listed(names, 6)} for a robust error. The model's own is used there, raised "
-        "by any excess variance of the whole book."
+        "by any excess variance of the whole book.",
     )
     return replace(
         _with(model, objective, inverse @ meat @ inverse, sums.edge, excess),
         model_covariance=model.covariance,
         thin_terms=tuple(thin),
-        warnings=(*model.warnings, *[warning] * bool(thin)),
+        notices=(*model.notices, *[warning] * bool(thin)),
     )
 
 

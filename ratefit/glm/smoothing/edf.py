@@ -12,6 +12,7 @@ from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.likelihood.penalty import Key, Penalised, VarianceComponents, times
 from ratefit.glm.result import Shrinkage
 from ratefit.glm.smoothing.marginal_likelihood import Posterior
+from ratefit.notices import Notice, notice
 
 FLAT = 1e9  # the strength that stands for a variance of 0
 _NONE = 1e-9  # effective parameters
@@ -47,12 +48,15 @@ def laplace_correction(objective: Objective, at: Array, posterior: Posterior) ->
     return objective.cost(at) + posterior.log_det_ratio + float(places)
 
 
-def opposed(shrinkage: Sequence[Shrinkage], untied: Posterior) -> Iterator[str]:
+def opposed(shrinkage: Sequence[Shrinkage], untied: Posterior) -> Iterator[Notice]:
     flat = {(each.parameter, each.term) for each in shrinkage if not each.effective_df}
     for effect in untied.quadratic.effects:
         if effect.prior.direction and effect.key[:2] in flat and _degrees(untied, effect) > 1:
             way = "increasing" if effect.prior.direction > 0 else "decreasing"
-            yield f"{quoted(effect.key[1])} is flat in the {effect.key[0]}, as the claims run against `smooth: {way}`."
+            yield notice(
+                "monotone-opposed",
+                f"{quoted(effect.key[1])} is flat in the {effect.key[0]}, as the claims run against `smooth: {way}`.",
+            )
 
 
 def _degrees(posterior: Posterior, effect: Penalised) -> float:

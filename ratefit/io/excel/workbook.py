@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from ratefit import limits
-from ratefit.errors import RatefitError, listed, nearest, quoted
+from ratefit.errors import RatefitError, listed, nearest, quoted, reading_error
 from ratefit.io.cells import BLANK, BLOCK_ROWS, FURNITURE, Cells, Flaw, Place
 from ratefit.io.excel.formulas import uncalculated
 from ratefit.io.excel.sheet_xml import SheetXml
@@ -20,6 +20,8 @@ from ratefit.io.layout import clean_header, find_header, is_furniture, subheadin
 from ratefit.io.parse.numbers import TWOFOLD, UNKNOWN, bare, decimal_mark, is_number
 from ratefit.io.source import SAMPLE_ROWS, Columns, Source, check_unpacked
 from ratefit.io.spec import DataSpec
+from ratefit.notices import notice
+from ratefit.wording import under_section
 
 
 class _Sheet(NamedTuple):
@@ -40,7 +42,7 @@ class Workbook(Source):
         top = spec.header_row - 1 if spec.header_row else find_header(_texts(rows[:300]), wanted)[0]
         self.header = clean_header(_texts(rows[top : top + 1])[0]) if top < len(rows) else []
         if not self.header:
-            raise RatefitError(f"{self.name}: there is no header in row {top + 1}. Check `header_row`.")
+            raise reading_error(f"{self.name}: there is no header in row {top + 1}. Check `header_row`.", "header_row")
         self._find_records(rows, top, spec.footer_rows or 0, wanted is not None)
         self.sample = _texts([rows[index] for index in self._filled[:SAMPLE_ROWS]])
         if self._filled:
@@ -129,7 +131,7 @@ class Workbook(Source):
         sheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
         names = [each.name for each in sheets]
         if declared is not None and declared not in names:
-            raise RatefitError(f"{self._file} has no `sheet` {quoted(declared)}. {nearest(declared, names)}")
+            raise reading_error(f"{self._file} has no `sheet` {quoted(declared)}. {nearest(declared, names)}", "sheet")
         hidden = [each.name for each in sheets if each.visible != SheetVisibleEnum.Visible]
         best: dict[str, _Sheet] = {}
         most = 0
@@ -141,18 +143,20 @@ class Workbook(Source):
             if any(map(_is_filled, sheet.rows)) and found >= most:
                 best, most = (best if found == most else {}) | {name: sheet}, found
         if hidden and declared is None and not most:
-            raise RatefitError(
+            raise reading_error(
                 f"{self._file}: no visible sheet has the records, and {listed([quoted(name) for name in hidden])} is "
-                "hidden.\nA hidden sheet is read only when `sheet` under `data` names it."
+                f"hidden.\nA hidden sheet is read only when `sheet`{under_section()} names it.",
+                "sheet",
             )
         if not best:
             raise RatefitError(f"{self._file}: there is no header and no rows: the sheet is empty.")
         if fallback in best:
             return fallback, best[fallback]
         if len(best) > 1:
-            raise RatefitError(
+            raise reading_error(
                 f"{self._file}: the records could be in any of the sheets {listed([quoted(name) for name in best])}.\n"
-                "Name one with `sheet` under `data`."
+                f"Name one with `sheet`{under_section()}.",
+                "sheet",
             )
         return best.popitem()
 
@@ -184,9 +188,13 @@ class Workbook(Source):
         with zipfile.ZipFile(self.path) as archive:
             check_unpacked(self._file, self.path, sum(member.file_size for member in archive.infolist()))
             if "content.xml" in archive.namelist() and b'value-type="error"' in archive.read("content.xml"):
-                self.warnings.append(
-                    f"{self._file} has error values such as #N/A, which are read as empty cells. Save it as .xlsx to "
-                    "have them located."
+                self.notices.append(
+                    notice(
+                        "workbook-errors",
+                        f"{self._file} has error values such as #N/A, which are read as empty cells. Save it as "
+                        ".xlsx to "
+                        "have them located.",
+                    )
                 )
 
     def _guarded(self, action: Any) -> Any:

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ratefit import limits
-from ratefit.errors import RatefitError, counted, quoted
+from ratefit.errors import RatefitError, counted, quoted, reading_error
 from ratefit.io.cells import BLANK, FURNITURE, Cells, Flaw, Place
 from ratefit.io.layout import clean_header, find_header, is_furniture, number_positions, subheadings
 from ratefit.io.parse.numbers import PLAIN, UNKNOWN, decimal_mark, is_number
@@ -31,6 +31,8 @@ from ratefit.io.text.streams import (
     not_text,
     text_chunks,
 )
+from ratefit.notices import notice
+from ratefit.wording import under_section
 
 _SEPARATORS = (",", ";", "\t", "|")
 _SPELT = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
@@ -74,15 +76,18 @@ class Delimited(Source):
             if mixes_encodings(self.stream):
                 raise
         self.encoding = fallback if fallback and not fallback.lower().startswith("utf") else "cp1252"
-        self.warnings.append(
-            f"{self.name} is not UTF-8, and was read as {self.encoding}. If accents look wrong, set `encoding`."
+        self.notices.append(
+            notice(
+                "encoding-guessed",
+                f"{self.name} is not UTF-8, and was read as {self.encoding}. If accents look wrong, set `encoding`.",
+            )
         )
         return self._map_chunks()
 
     def _map_chunks(self) -> tuple[str, str, int]:
         self._spans: list[Span] = []
         head, tail, offset, end = b"", b"", 0, 1
-        for chunk, line in text_chunks(self.stream, self.encoding, self.warnings):
+        for chunk, line in text_chunks(self.stream, self.encoding, self.notices):
             self._spans.append(Span(offset, len(chunk), line))
             offset += len(chunk)
             head, tail = head or chunk[: 2**18], (tail + chunk[-(2**18) :])[-(2**18) :]
@@ -94,7 +99,9 @@ class Delimited(Source):
         announced = re.match(r'"?sep=(.)"?[\r\n]', head, re.IGNORECASE)
         given = _SPELT.get(spec.separator or "", spec.separator) or (announced[1] if announced else None)
         if given is not None and (len(given.encode()) != 1 or given in '"\r\n\0'):
-            raise RatefitError(f"{self.name}: `separator` must be one character, or `tab`; not {quoted(given)}.")
+            raise reading_error(
+                f"{self.name}: `separator` must be one character, or `tab`; not {quoted(given)}.", "separator"
+            )
         lines = list(islice(io.StringIO(head, newline=""), SAMPLE_ROWS))
         skip = spec.header_row - 1 if spec.header_row else int(bool(announced))
 
@@ -114,7 +121,8 @@ class Delimited(Source):
         self.header = clean_header(found[0][2]) if found else []
         if not self.header:
             where = f"line {spec.header_row} is empty; check `header_row`" if spec.header_row else "the file is empty"
-            raise RatefitError(f"{self.name}: there is no header and no rows: {where}.")
+            keys = ["header_row"] if spec.header_row else []
+            raise reading_error(f"{self.name}: there is no header and no rows: {where}.", *keys)
         self._titles, self._header_line, self._first_line = self.header, index + 1, found[0][1] + 1
         below = [each for each in found[1:] if "".join(each[2]).strip() and not is_furniture(each[2], self.header)]
         if self._has_row_names(lines[index], [(lines[first - 1], row) for first, _, row in below[:200][:-1] or below]):
@@ -240,13 +248,16 @@ class Delimited(Source):
         if ragged:
             first, row = ragged[0]
             advice = (
-                "The line may be cut off, or be a note: mend it, or set `footer_rows` under `data` if it ends the file."
+                f"The line may be cut off, or be a note: mend it, or set `footer_rows`{under_section()} if it "
+                "ends the file."
                 if len(row) < width
-                else "Quote cells that hold the separator, or set `separator` and `header_row` under `data`."
+                else f"Quote cells that hold the separator, or set `separator` and `header_row`{under_section()}."
             )
-            raise RatefitError(
+            keys = ["footer_rows"] if len(row) < width else ["separator", "header_row"]
+            raise reading_error(
                 f"{self.name}, line {first}: {counted(len(row), 'cell')} where the header has {width}: "
-                f"{quoted(self.separator.join(row))} ({counted(len(ragged), 'such row')}).\n{advice}"
+                f"{quoted(self.separator.join(row))} ({counted(len(ragged), 'such row')}).\n{advice}",
+                *keys,
             )
         table = {name: pa.array([row[position] for row in rows], _TEXT) for name, position in columns.items()}
         place = Place(self.name, "line", np.array(numbers))

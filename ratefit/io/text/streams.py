@@ -15,8 +15,10 @@ from typing import IO, cast
 import numpy as np
 
 from ratefit import limits
-from ratefit.errors import RatefitError, counted, listed, quoted
+from ratefit.errors import RatefitError, counted, listed, quoted, reading_error
 from ratefit.io.source import check_unpacked
+from ratefit.notices import Notice, notice
+from ratefit.wording import under_section
 
 CHUNK_BYTES = 4 * 2**20
 _GAP = b"\0" * 8  # a stretch of the file that was never written
@@ -75,7 +77,9 @@ def choose_encoding(stream: Stream, declared: str | None) -> str | None:
         try:
             "a".encode(declared)
         except (LookupError, ValueError):
-            raise RatefitError(f"Unknown `encoding` {quoted(declared)}. Try utf-8, cp1252 or utf-16.") from None
+            raise reading_error(
+                f"Unknown `encoding` {quoted(declared)}. Try utf-8, cp1252 or utf-16.", "encoding"
+            ) from None
         return codecs.lookup(declared).name.removesuffix("-sig")
     with stream.open() as file:
         head = file.read(4096).rstrip(b"\0")
@@ -90,7 +94,7 @@ class NotUtf8(RatefitError):
     """Raised where UTF-8 was only a first guess, so that the caller can try a code page."""
 
 
-def text_chunks(stream: Stream, encoding: str, warnings: list[str] | None = None) -> Iterator[tuple[bytes, int]]:
+def text_chunks(stream: Stream, encoding: str, notices: list[Notice] | None = None) -> Iterator[tuple[bytes, int]]:
     """Chunks that end with a row, each with the number of its first line."""
     decoder = codecs.getincrementaldecoder(encoding)()
     pending, line, padding = b"", 1, 0
@@ -103,7 +107,7 @@ def text_chunks(stream: Stream, encoding: str, warnings: list[str] | None = None
             line += count_lines(pending + block[: getattr(error, "start", 0)])
             raise (NotUtf8 if encoding == "utf-8" else RatefitError)(
                 f"{stream.name}, line {line}: these bytes are not {encoding} text.\n"
-                "Set `encoding` under `data` (cp1252, cp1250, utf-16, ...), or save the file as UTF-8."
+                f"Set `encoding`{under_section()} (cp1252, cp1250, utf-16, ...), or save the file as UTF-8."
             ) from None
         if padding or b"\0" in block:
             block, padding = _unpadded(block, padding)
@@ -119,17 +123,22 @@ def text_chunks(stream: Stream, encoding: str, warnings: list[str] | None = None
     if pending:
         _check_lines(stream, pending, line)
         yield pending, line
-    if padding and warnings is not None:
-        warnings.append(
-            f"{stream.name} ends in {counted(padding, 'NUL byte')}, passed over here. A copy that was cut short can "
-            "end so: check the number of records."
+    if padding and notices is not None:
+        notices.append(
+            notice(
+                "nul-padding",
+                f"{stream.name} ends in {counted(padding, 'NUL byte')}, passed over here. A copy that was cut "
+                "short can "
+                "end so: check the number of records.",
+            )
         )
 
 
 def not_text(name: str) -> RatefitError:
-    return RatefitError(
+    return reading_error(
         f"{name}: this is not a text, Excel or Parquet file that ratefit can read.\n"
-        "Export it as CSV; if it is text, set `encoding` under `data`."
+        f"Export it as CSV; if it is text, set `encoding`{under_section()}.",
+        "encoding",
     )
 
 

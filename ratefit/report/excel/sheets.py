@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 import xlsxwriter
 
+from ratefit.notices import Notice, messages_of
 from ratefit.report.data import ReportData
 from ratefit.report.excel.styles import Styles
 from ratefit.report.tables import impact_tables, summaries
@@ -48,8 +49,8 @@ def used(table: pd.DataFrame) -> pd.DataFrame:
     return table[[name for name in table.columns[1:] if (table[name].notna() & (table[name] != "")).any()]]
 
 
-def warnings_at(sheet: Any, styles: Styles, warnings: Sequence[str], top: int) -> None:
-    for row, warning in enumerate(warnings, top):
+def warnings_at(sheet: Any, styles: Styles, notices: Sequence[Notice], top: int) -> None:
+    for row, warning in enumerate(messages_of(notices), top):
         sheet.merge_range(row, 0, row, 4, "", styles.warning)
         sheet.write_string(row, 0, f"Warning: {warning}"[:32_000], styles.warning)
         sheet.set_row(row, min(15 * (len(warning) // 90 + 1), 400))

@@ -43,7 +43,7 @@ def _of_perils(report: ReportData) -> bytes:
             summary,
             alone=False,
         )
-        warnings_at(sheet, styles, report.warnings, len(summary) + 3)
+        warnings_at(sheet, styles, report.notices, len(summary) + 3)
         calculator, table = book.add_worksheet("Calculator"), stacked(sides, "peril")
         title = "Frequency, severity and their product in each peril, with 95% intervals"
         write_table(book.add_worksheet("Premium relativities"), styles, title, table[["peril", *table.columns[1:-1]]])
@@ -117,7 +117,7 @@ def _base_rate(sheet: Any, styles: Styles, peril_report: PerilReport, relativiti
     for row, (name, value) in enumerate(facts.items(), 2):
         sheet.write_string(row, 0, name, styles.bold)
         write_cell(sheet, row, 1, value, styles.fact)
-    warnings_at(sheet, styles, peril_report.warnings, len(facts) + 3)
+    warnings_at(sheet, styles, peril_report.notices, len(facts) + 3)
 
 
 def _cost_facts(peril_report: PerilReport, base_rate: float) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import pandas as pd
 from ratefit.config import schema
 from ratefit.errors import listed
 from ratefit.report.data import ReportData
+from ratefit.report.findings import findings
 from ratefit.report.html.parts import table_of
 from ratefit.report.tables import cost_tables
 from ratefit.report.tables.formats import figure
@@ -27,6 +28,7 @@ _MEANINGS = {
     "empty_claims": "An empty claim count",
     "on_unmatched": "A claim with no policy",
     "tariff": "The model that prices",
+    "fail_on": "Notices that fail the fit",
     "policy": "Rows of one policyholder",
     "match": "Ties a claim to its policy",
     "date": "The date of the loss",
@@ -76,6 +78,7 @@ def record_of(report: ReportData) -> dict[str, Any]:
     context = {
         "data": list(_data(report)),
         "choices": table_of(choices, {"key": "config key", "value": "set to", "meaning": "meaning"}),
+        **_notices(report),
         "versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
         "fit_id": report.results.fit_id,
         "peril": record.get("peril"),
@@ -108,7 +111,7 @@ def _data(report: ReportData) -> Iterator[tuple[str, str]]:
 def _choices(report: ReportData) -> Iterator[tuple[str, str, str]]:
     """Every key that is not at its default, but for the models that do not price."""
     record = report.results.record
-    config = {key: value for key, value in record["config"].items() if key not in ("output", "csv_bom")}
+    config = {key: value for key, value in record["config"].items() if key not in ("output", "csv_bom", "accept")}
     config = _only(config, report.single.tariff) if report.single else config
     used = {name for each in report.offer.tariffs.values() for name in each.variables}
     config["variables"] = {name: keys for name, keys in config.get("variables", {}).items() if name in used}
@@ -155,3 +158,13 @@ def _flow(value: Any, inner: bool = False) -> str:
             else str(value)
         )
     return ("{%s}" if isinstance(value, dict) else "[%s]") % text if inner else text
+
+
+def _notices(report: ReportData) -> dict[str, Any]:
+    """Return every notice once. Those that were accepted stand apart, each with its reason."""
+    reasons = report.results.notice_policy.accepted
+    distinct = {each.message: each for each in (*findings(report), *report.notices)}.values()
+    return {
+        "notices": [each for each in distinct if each.code not in reasons],
+        "accepted": [(each, reasons[each.code]) for each in distinct if each.code in reasons],
+    }

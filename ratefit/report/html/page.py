@@ -10,6 +10,7 @@ from ratefit.analysis.validation.out_of_fold import Evidence, Gap
 from ratefit.errors import counted
 from ratefit.experience.double_counting import charged_twice
 from ratefit.messages import progress
+from ratefit.notices import messages_of
 from ratefit.rating.impact import Impact
 from ratefit.report.data import ReportData
 from ratefit.report.effects import Effects, effects_of, of_perils
@@ -61,7 +62,6 @@ def render(report: ReportData) -> bytes:
         **own,
         "title": report.title,
         "in_money": report.offer.in_money,
-        "warnings": report.warnings,
         "first": report_summary(report, drivers),
         "zero_share": any(each.zero_share_varies for each in report.offer.tariffs.values()),
         "evidence": _evidence(report, report.evidence) if report.evidence else None,
@@ -170,7 +170,7 @@ def _cautions(report: ReportData) -> Iterator[str]:
         for peril_report in report.perils.values()
         for each in (charged_twice(peril_report.tariff), *peril_report.cautions)
     )
-    return iter(dict.fromkeys(filter(None, own)))
+    return iter(messages_of(filter(None, own)))
 
 
 def _bonus_malus(peril_report: PerilReport) -> Iterator[dict[str, Any]]:

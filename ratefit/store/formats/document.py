@@ -5,7 +5,7 @@ from typing import Any
 
 from ratefit.errors import RatefitError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def parse_document(content: bytes, name: str) -> Any:

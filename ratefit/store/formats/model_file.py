@@ -21,8 +21,10 @@ from ratefit.families.registry import FAMILIES, SEVERITIES
 from ratefit.families.user_law import AbsentLaw, own_family
 from ratefit.glm.link import LINKS
 from ratefit.glm.result import FittedModel, Rebalancing, Shrinkage, State, Statistics, Status
+from ratefit.notices import messages_of, notice
 from ratefit.store.formats.document import FORMAT_VERSION, damaged, parse_document
-from ratefit.store.formats.stored_keys import StoredRoles, StoredTerm, from_stored, to_stored
+from ratefit.store.formats.stored_keys import StoredNotice, StoredRoles, StoredTerm, from_stored, to_stored
+from ratefit.store.formats.uncoded_warnings import coded
 from ratefit.store.tables import strict
 from ratefit.tariff.fitted import Cost, FittedTariff
 from ratefit.terms.prior import Axis
@@ -88,6 +90,7 @@ class _Document(BaseModel):
     zero_rate: float
     screened: tuple[str, ...] = ()
     warnings: tuple[str, ...]
+    notices: tuple[StoredNotice, ...] | None = None  # formats 1 and 2 have only their text
     family: str
     law: _Law | None
     link: Literal["log", "identity"]
@@ -161,7 +164,8 @@ def _document(tariff: FittedTariff) -> dict[str, Any]:
         "iterations": model.iterations,
         "zero_rate": model.zero_rate,
         "screened": model.screened,
-        "warnings": model.warnings,
+        "warnings": messages_of(model.notices),
+        "notices": list(map(to_stored, model.notices)),
         "average_cost": tariff.average_cost,
         "rebalance_factor": tariff.rebalance_factor,
         "rate_range": tariff.rate_range,
@@ -221,10 +225,11 @@ def _from_format_1(tariff: FittedTariff) -> FittedTariff:
     """It recommended `rebalance` however far out the level was. What else it lacks has a default."""
     if tariff.has_sane_level or not tariff.model.can_price:
         return tariff
-    warnings = tuple(each.partition(" Its price level is off")[0] for each in tariff.model.warnings)
-    return replace(tariff, model=replace(tariff.model, warnings=warnings)).warned(
-        ["a model this far out should not price."]
+    kept = tuple(each for each in tariff.model.notices if each.code != "out-of-balance")
+    far_out = notice(
+        "model-far-out", f"its balance is {tariff.model.balance:.4g}, and a model this far out should not price."
     )
+    return replace(tariff, model=replace(tariff.model, notices=(*kept, far_out)))
 
 
 def _checksum(document: dict[str, Any]) -> str:
@@ -267,7 +272,7 @@ def _model(saved: _Document, families: Iterable[Family]) -> FittedModel:
         iterations=saved.iterations,
         zero_rate=saved.zero_rate,
         screened=saved.screened,
-        warnings=saved.warnings,
+        notices=tuple(map(coded, saved.warnings)) if saved.notices is None else saved.notices,
         statistics=saved.statistics,
         rebalancing=saved.rebalancing,
         shrinkage=saved.shrinkage,

@@ -1,10 +1,11 @@
-"""The keys under which a model file stores each record, and the field that each key fills.
+"""The keys under which a file stores each record, and the field that each key fills.
 
 A key never changes once it is released. To rename a field, change only the right-hand side here.
 """
 
 from collections.abc import Hashable, Mapping
 from dataclasses import fields
+from enum import Enum
 from functools import cache
 from typing import Annotated, Any, TypeVar, cast
 
@@ -12,6 +13,7 @@ from pydantic import PlainValidator, TypeAdapter
 
 from ratefit.data.roles import ColumnRoles, CoverPeriod, Join
 from ratefit.glm.result import Rebalancing, Shrinkage, Statistics
+from ratefit.notices import Notice
 from ratefit.terms.base import Term
 from ratefit.terms.registry import saved_kind
 
@@ -65,6 +67,7 @@ _KEYS: dict[type, Mapping[str, str]] = {
         "occam": "laplace_correction",
         "capped": "capped",
     },
+    Notice: {"code": "code", "severity": "severity", "peril": "peril", "model": "model", "message": "message"},
     Rebalancing: {"gradient": "gradient", "variance": "variance"},
     Shrinkage: {
         "parameter": "parameter",
@@ -82,10 +85,12 @@ def to_stored(record: Any) -> Any:
     """Return a record or a term as a mapping under its stored keys. Any other value is returned as it is."""
     if isinstance(record, Term):
         return {"kind": record.kind} | {key: getattr(record, name) for key, name in record.stored_keys.items()}
+    if isinstance(record, Enum):
+        return record.value
     if type(record) not in _KEYS:
         return record
     keys = _KEYS[type(record)]
-    assert set(keys.values()) == {each.name for each in fields(record)}, "each field needs a stored key"
+    assert {each.name for each in fields(record) if each.compare} == set(keys.values()), "each field needs a key"
     return {key: to_stored(getattr(record, name)) for key, name in keys.items()}
 
 
@@ -108,4 +113,5 @@ def _adapter(kind: Any) -> TypeAdapter[Any]:
 
 # Fields of a pydantic document that hold such records.
 StoredRoles = Annotated[ColumnRoles, PlainValidator(lambda entry: from_stored(ColumnRoles, entry))]
+StoredNotice = Annotated[Notice, PlainValidator(lambda entry: from_stored(Notice, entry))]
 StoredTerm = Annotated[Term, PlainValidator(lambda entry: from_stored(saved_kind(entry), entry))]

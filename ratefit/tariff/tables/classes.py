@@ -13,9 +13,10 @@ from ratefit.data.class_totals import ClassTotals
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import UNSEEN, Covariates, Records
 from ratefit.errors import RatefitError, listed, nearest, quoted
-from ratefit.messages import log
+from ratefit.notices import warn_of
 from ratefit.tariff.fitted import FittedTariff, Rates
 from ratefit.terms.base import Term
+from ratefit.wording import argument
 
 MOST_CLASSES = 200
 
@@ -77,10 +78,14 @@ def parse_classes(given: Mapping[str, Sequence[str]], variables: Mapping[str, Te
     wanted = {}
     for name, texts in given.items():
         if name not in variables:
-            raise RatefitError(f"--class: {quoted(name)} is not a rating variable. {nearest(name, variables)}")
+            raise RatefitError(
+                f"{argument('classes')}: {quoted(name)} is not a rating variable. {nearest(name, variables)}"
+            )
         variable = variables[name]
         if variable.price_at is not None:
-            raise RatefitError(f"--class: {quoted(name)} is a control, always priced at its `price_at`. Leave it out.")
+            raise RatefitError(
+                f"{argument('classes')}: {quoted(name)} is a control, always priced at its `price_at`. Leave it out."
+            )
         if texts:
             wanted[name] = variable.chosen(texts)
     return wanted
@@ -101,7 +106,8 @@ def choose_classes(
     if not len(rows):
         if unnamed := [name for name in factors if len(wanted.get(name, ())) != 1]:
             raise RatefitError(
-                f"--class: no class of the portfolio has those levels. To price one all the same, also give one level "
+                f"{argument('classes')}: no class of the portfolio has those levels. To price one all the same, "
+                "also give one level "
                 f"each of {', '.join(map(quoted, unnamed))}."
             )
         columns = {name: np.atleast_1d(np.average(each, weights=exposure)) for name, each in risks.values.items()}
@@ -119,7 +125,10 @@ def choose_classes(
                 rates, own = _mean_rates([tariff], dataset, held)[0], rows if len(rows) else own
         except RatefitError as error:
             effect = f"{listed(free)} at the class's mean, or base: the premiums are that one risk's, not the class's"
-            log.warning("%s: the table takes %s. Give each a value with --class. %s", tariff.name, effect, error)
+            warn_of(
+                "class-at-base",
+                f"{tariff.name}: the table takes {effect}. Give each a value with {argument('classes')}. {error}",
+            )
     return Classes(chosen, exposure[rows] if len(rows) else np.zeros(1), rates.frequency[own], rates.premium[own])
 
 

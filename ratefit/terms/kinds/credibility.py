@@ -10,6 +10,7 @@ from ratefit import limits
 from ratefit.arrays import Array
 from ratefit.data.checks.collector import Collector
 from ratefit.errors import listed, quoted
+from ratefit.notices import notice
 from ratefit.terms.base import Declaration, Learning
 from ratefit.terms.kinds.factor import Factor
 from ratefit.terms.prior import Axis, PenalisedTable, Prior, fixed
@@ -47,11 +48,17 @@ class Credibility(Factor):
     def vet_levels(self, claims: Mapping[str, float], learning: Learning) -> None:
         """Thin levels are what it is for, so an identifier does no harm to the fit."""
         if len(claims) > 100 and (len(claims) > 0.95 * learning.rows or self.column == learning.policy):
-            learning.warnings.append(
-                f"{quoted(self.name)} has {len(claims):,} levels in {learning.rows:,} rows. If it is an identifier, "
-                "take it out of the terms: it would rate each policy on its own claims."
+            learning.notices.append(
+                notice(
+                    "identifier-variable",
+                    f"{quoted(self.name)} has {len(claims):,} levels in {learning.rows:,} rows. If it is an "
+                    "identifier, "
+                    "take it out of the terms: it would rate each policy on its own claims.",
+                )
             )
 
     def tell_of_new(self, rows: Collector, own: Array, labels: list[str]) -> None:
         what = "a level that the fit did not see takes the collective rate"
-        rows.remark(self.column, own, what, f"Such levels include {listed(list(map(quoted, labels[:5])))}.")
+        rows.remark(
+            "new-level", self.column, own, what, f"Such levels include {listed(list(map(quoted, labels[:5])))}."
+        )

@@ -24,6 +24,7 @@ from ratefit.terms.lookup import Lookup
 from ratefit.terms.numeric_column import Clip
 from ratefit.terms.prior import Axis, centred, exchangeable
 from ratefit.values import MAPPING, PLAIN, Text, Texts, by_shape
+from ratefit.wording import argument
 
 # The path of a file is replaced by what it holds, before a term sees it.
 Groups = Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[dict[Text, Texts], Tag(MAPPING)], by_shape]
@@ -133,7 +134,7 @@ class Factor(Term):
             raise self._identifier(f"{len(claims):,} levels, past the limit of {self.most_levels:,}", min(claims))
         self.vet_levels(claims, learning)
         learned = replace(self, groups=groups, levels=tuple(sorted(claims, key=replace(self, groups=groups).order)))
-        learning.warnings += doubts(self.name, learned.levels)
+        learning.notices += doubts(self.name, learned.levels)
         return learned.with_choices(learning)
 
     def vet_levels(self, claims: Mapping[str, float], learning: Learning) -> None:
@@ -205,7 +206,7 @@ class Factor(Term):
         for text in texts:
             if self.level_of(text) is None:
                 advice = nearest(text, self.levels)
-                raise RatefitError(f"--class: {quoted(self.name)} has no level {quoted(text)}. {advice}")
+                raise RatefitError(f"{argument('classes')}: {quoted(self.name)} has no level {quoted(text)}. {advice}")
         return np.array([self.code[self.level_of(text) or ""] for text in texts])
 
     def level_of(self, text: str) -> str | None:
@@ -255,16 +256,32 @@ class Factor(Term):
         if respelt := [each for each in strange if not self._spellings.sure(each) and self._spellings.find(each)]:
             what = "{} is taken for a level that the fit spelt another way"
             rows.remark(
-                self.column, rows_of(respelt), what, f"The fit has {quoted(self._spellings.find(respelt[0]))}.", True
+                "respelt-level",
+                self.column,
+                rows_of(respelt),
+                what,
+                f"The fit has {quoted(self._spellings.find(respelt[0]))}.",
+                True,
             )
         if both := [each for each in seen if each.isdigit() and each in self._group_names and each not in self.groups]:
             what = "{} is in no group, and is taken for the group of that name"
-            rows.remark(self.column, rows_of(both), what, "If it is a new level, give it a group.", quote=True)
+            rows.remark(
+                "label-is-group-name",
+                self.column,
+                rows_of(both),
+                what,
+                "If it is a new level, give it a group.",
+                quote=True,
+            )
         new = [each for each in strange if self._level(each) not in self.code]
         if placed := [each for each in new if self._code_of(each) != UNSEEN]:
             what = f"a level that the fit did not see takes the rate of {quoted(self.unseen)}"
             rows.remark(
-                self.column, rows_of(placed), what, f"Such levels include {listed(list(map(quoted, placed[:5])))}."
+                "new-level",
+                self.column,
+                rows_of(placed),
+                what,
+                f"Such levels include {listed(list(map(quoted, placed[:5])))}.",
             )
         lost = [each for each in new if self._code_of(each) == UNSEEN]
         if shrunk := [each for each in lost if self.prices_new_levels and not self._twin(each)]:

@@ -14,9 +14,11 @@ from ratefit.data.checks.collector import Collector, Column
 from ratefit.data.records import Covariates
 from ratefit.errors import RatefitError, quoted
 from ratefit.io.parse.dates import readings
+from ratefit.notices import notice
 from ratefit.terms.base import Curve, Declaration, Learning, RateTable, Term
 from ratefit.terms.numeric_column import Clip
 from ratefit.values import plain_number, short_number
+from ratefit.wording import argument
 
 
 @dataclass(frozen=True)
@@ -67,17 +69,24 @@ class Linear(Term):
     def learn(self, summary: Any, learning: Learning) -> Self:
         learned = replace(self, low=min(learning.extremes), high=max(learning.extremes))
         if not self.dated and not learning.keys.get("type") and learned._spans_dates:
-            learning.warnings.append(
-                f"{quoted(self.name)} looks like dates written as numbers, and is fitted on those numbers. For a trend "
-                "in years, declare `type: date`; if they are not dates, `type: numeric`."
+            learning.notices.append(
+                notice(
+                    "dates-as-numbers",
+                    f"{quoted(self.name)} looks like dates written as numbers, and is fitted on those numbers. "
+                    "For a trend "
+                    "in years, declare `type: date`; if they are not dates, `type: numeric`.",
+                )
             )
         if (text := learning.keys.get("price_at")) is None:
             return learned
         if not self._can_take(text):
             learning.faults.append(("price_at", f"{quoted(text)} should be a {self._wanted}, as this is a slope."))
         elif not learned.low <= (value := self.measure.value(text)) <= learned.high:
-            learning.warnings.append(
-                f"{quoted(self.name)} is priced at {self.measure.exact(value)}, beyond its fitted range."
+            learning.notices.append(
+                notice(
+                    "priced-beyond-range",
+                    f"{quoted(self.name)} is priced at {self.measure.exact(value)}, beyond its fitted range.",
+                )
             )
         return replace(learned, price_at=self.measure.value(text))
 
@@ -127,7 +136,7 @@ class Linear(Term):
     def chosen(self, texts: Sequence[str]) -> Array:
         if len(texts) > 1 or not self._can_take(texts[0]):
             wanted = f"takes one {self._wanted}; not {quoted(texts[0])}"
-            raise RatefitError(f"--class: {quoted(self.name)} is a slope, and {wanted}.")
+            raise RatefitError(f"{argument('classes')}: {quoted(self.name)} is a slope, and {wanted}.")
         return np.array([self.measure.value(texts[0])])
 
     def transformed(self, values: Array) -> Array:

@@ -17,6 +17,7 @@ from ratefit.arrays import Array, sum_by
 from ratefit.data.checks.collector import Checked, Collector, Column
 from ratefit.data.records import UNSEEN
 from ratefit.errors import counted, listed, quoted
+from ratefit.notices import notice
 from ratefit.terms.base import Declaration, Learning
 from ratefit.terms.kinds.areas import centres_of, nearest_centre
 from ratefit.terms.kinds.credibility import Credibility
@@ -96,9 +97,13 @@ class Spatial(Credibility):
             if lost := [
                 quoted(learned.levels[code]) for code in np.flatnonzero(rows) if learned.levels[code] != MISSING
             ]:
-                learning.warnings.append(
-                    f"{quoted(self.name)} has {what} for {counted(len(lost), 'level')} ({listed(lost, 5)}). Those are "
-                    "drawn towards the collective."
+                learning.notices.append(
+                    notice(
+                        "missing-coordinates",
+                        f"{quoted(self.name)} has {what} for {counted(len(lost), 'level')} ({listed(lost, 5)}). "
+                        "Those are "
+                        "drawn towards the collective.",
+                    )
                 )
         stretch, found = self._stretch(points), iter(points.tolist())
         centres = centres_of(points * stretch, np.round(size[known] / size.sum(), 12) + 1e-12, AREAS)
@@ -141,9 +146,13 @@ class Spatial(Credibility):
         if places is not None:
             placed[own] = self._areas_of(places[own], _REACH * self._radius) != NONE
         named = f"New levels include {listed(list(map(quoted, labels[:5])))}."
-        rows.remark(self.column, placed, "a level that the fit did not see takes the rate of its neighbours", named)
+        rows.remark(
+            "new-level", self.column, placed, "a level that the fit did not see takes the rate of its neighbours", named
+        )
         what = "a level that the fit did not see, with no place on its map, takes the collective rate"
-        rows.remark(self.column, own & ~placed, what, "To rate it by its neighbours, give its coordinates.")
+        rows.remark(
+            "new-level", self.column, own & ~placed, what, "To rate it by its neighbours, give its coordinates."
+        )
 
     def _places(self, rows: Collector) -> Array | None:
         return np.column_stack([rows.numbers(name, None) for name in self.coordinates]) if self.coordinates else None

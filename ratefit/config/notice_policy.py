@@ -1,0 +1,28 @@
+"""The keys that name notices: `fail_on` under `checks`, and `accept`."""
+
+from ratefit.config import schema
+from ratefit.config.spec import Origin
+from ratefit.errors import nearest, quoted
+from ratefit.notice_codes import CODES, FIT_CODES, OTHER_CODES, NoticeSeverity
+from ratefit.notices import NoticePolicy
+
+
+def notice_policy(top: schema.Top, origin: Origin, problems: list[str]) -> NoticePolicy:
+    """Return the policy. A code that is misspelt would quietly never fail, so it is added to `problems`."""
+    fail_on, accepted = top.checks.fail_on or [], top.accept or {}
+    allowed = [*NoticeSeverity, *FIT_CODES]
+    for index, name in enumerate(fail_on):
+        where = origin.at(("checks", "fail_on", index))
+        if name in OTHER_CODES:
+            problems.append(
+                f"{where}: `fail_on` checks the fit, and only other commands give {quoted(name)}. Remove it."
+            )
+        elif name not in allowed:
+            problems.append(
+                f"{where}: {quoted(name)} is neither a severity nor the code of a notice. {nearest(name, allowed)}"
+            )
+    for code in accepted:
+        if code not in CODES:
+            advice = nearest(code, CODES)
+            problems.append(f"{origin.at(('accept', code))}: {quoted(code)} is not the code of a notice. {advice}")
+    return NoticePolicy(fail_on, accepted)
