@@ -1,6 +1,19 @@
+import gc
+import os
+
 import pytest
 
 pytest.register_assert_rewrite("tests.support", "tests.figures.matching")
+
+# What the real command sets for itself. The libraries read these on import, so they come before any test module.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
+gc.set_threshold(200_000)
+
+
+def pytest_collection_finish():
+    """The libraries and the collected tests stay to the end, so the collector need not walk them."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

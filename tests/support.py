@@ -1,5 +1,6 @@
 """Running ratefit as a user does, and small portfolios to run it on."""
 
+import functools
 import io
 import os
 import shutil
@@ -12,8 +13,9 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import typer.main
+import typer.testing
 import yaml
-from typer.testing import CliRunner
 
 import ratefit
 from ratefit.cli.app import app
@@ -28,6 +30,9 @@ MIXED = ["nbi", "pig", "piga", "pln"]
 SHAPES = {"age": {"smooth": True}, "make": {"credibility": True}, "town": {"near": ["x", "y"]}}
 _TEXT = dict.fromkeys(("model", "term", "level"), str)
 
+# The runner would build every command from its signature again on each call.
+typer.testing._get_command = functools.cache(typer.main.get_command)
+
 
 class Said(NamedTuple):
     out: str
@@ -40,7 +45,7 @@ class Said(NamedTuple):
 
 def cli(*arguments, code=0):
     """Run a command in this process. An exception that would be a traceback fails the test."""
-    result = CliRunner().invoke(app, [str(each) for each in arguments], catch_exceptions=False)
+    result = typer.testing.CliRunner().invoke(app, [str(each) for each in arguments], catch_exceptions=False)
     assert result.exit_code in (code if isinstance(code, tuple) else (code,)), result.stderr
     return Said(result.stdout, result.stderr)
 
