@@ -114,14 +114,14 @@ def test_a_fixed_benefit_is_priced_at_itself_and_not_ranked(name, benefit):
     found = fitted(name, benefit * (1 + use), np.ones(300), {"use": use})
     assert (found.status, found.can_price, found.statistics.ranked) == ("boundary", True, False)
     assert np.exp(found.coefficients[:2]) == pytest.approx([benefit, 2], rel=1e-8)
-    assert "fixed benefit" in found.warnings[-1]
+    assert "fixed benefit" in found.notices[-1].message
 
 
 def test_a_pareto_has_a_boundary_at_either_end():
     random, use = np.random.default_rng(2), np.arange(2000) % 2
     heavy = fitted("pareto", stats.lomax(0.7, scale=500).rvs(2000, random), np.ones(2000), {"use": use})
     assert (heavy.status, heavy.can_price) == ("boundary", False)
-    assert "mean does not exist" in heavy.warnings[0]
+    assert "mean does not exist" in heavy.notices[0].message
 
     costs = random.gamma(3, 300, 2000)
     light, means = fitted("pareto", costs, np.ones(2000), {"use": use}), [costs[use == each].mean() for each in (0, 1)]

@@ -61,7 +61,7 @@ class Smooth(Bands):
         keys, name, column = declaration.keys, declaration.name, declaration.column
         shape: dict[str, Any] = {
             "direction": _DIRECTIONS.get(keys.get("smooth", ""), 0),
-            "strength": keys.get("penalty"),
+            "penalty_weight": keys.get("penalty"),
         }
         return cls(name, column, dated=declaration.dated, clip=declaration.clip, **shape)
 
