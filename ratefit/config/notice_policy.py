@@ -21,7 +21,9 @@ def notice_policy(top: schema.Top, origin: Origin, problems: list[str]) -> Notic
             problems.append(
                 f"{where}: {quoted(name)} is neither a severity nor the code of a notice. {nearest(name, allowed)}"
             )
-    for code in accepted:
+    for code, reason in accepted.items():
+        if reason in schema.NULLS:
+            problems.append(f"{origin.at(('accept', code))}: this should give a reason, in words.")
         if code not in CODES:
             advice = nearest(code, CODES)
             problems.append(f"{origin.at(('accept', code))}: {quoted(code)} is not the code of a notice. {advice}")

@@ -18,7 +18,7 @@ _Labels = Annotated[list[Annotated[str, BeforeValidator(lambda value: value or "
 Codes = Annotated[Annotated[_Labels, Tag(PLAIN)] | Annotated[dict[Text, _Labels], Tag(MAPPING)], by_shape]
 
 LABEL_KEYS = ("base", "price_at", "unseen", "missing", "sheet")  # whose values may be any text
-_NULLS = ("null", "Null", "NULL", "~")
+NULLS = ("null", "Null", "NULL", "~")
 
 
 class Section(BaseModel, extra="forbid"):
@@ -27,7 +27,7 @@ class Section(BaseModel, extra="forbid"):
     def _leave_out_empty_keys(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return {} if given is None else given
-        empty = {k for k, value in given.items() if value is None or (value in _NULLS and k not in LABEL_KEYS)}
+        empty = {k for k, value in given.items() if value is None or (value in NULLS and k not in LABEL_KEYS)}
         return {key: value for key, value in given.items() if key not in cls.model_fields or key not in empty}
 
 

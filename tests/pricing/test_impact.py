@@ -107,7 +107,7 @@ def test_a_premium_that_was_earned_is_not_taken_for_a_years():
 def test_a_tariff_cell_counts_for_its_policy_years():
     cells = pd.DataFrame({"zone": list("ab"), "exposure": [900, 100], "claims": [90, 30], "today": [100, 200]})
     run = fit_frame(cells, family="poisson", mean=["zone"])
-    with pytest.raises(ratefit.RatefitError, match="--per year"):
+    with pytest.raises(ratefit.RatefitError, match="`per='year'`"):
         run.impact(against="today")
     found = run.impact(against="today", by="zone", per="year")
     assert found[FIGURES][-2:].to_numpy() == pytest.approx(
@@ -147,8 +147,8 @@ def test_a_current_premium_that_is_no_premium(cell, words):
 def test_what_else_is_refused():
     cli("fit", write(BOOK.assign(zone=BOOK["region"]), mean=["zone"], output="old"))
     fit(BOOK, **KEYS | {"average_cost": 1000})
-    refused("impact", words=["--against COLUMN"])
-    refused("impact", "--against", "today", "--against-run", "old", words=["--against COLUMN"])
+    refused("impact", words=["as a column, with --against,"])
+    refused("impact", "--against", "today", "--against-run", "old", words=["as a column, with --against,"])
     refused("impact", "--against", "toady", words=['no column "toady"', 'Did you mean "today"'])
     refused("impact", "--against", "region", words=["is not a number"])
     refused("impact", "--against-run", "old", words=['--against-run prices by "zone"', "columns of both runs"])

@@ -156,7 +156,7 @@ def test_a_partitioned_folder_is_one_table_whose_folder_names_are_part_of_the_da
 
 
 def test_a_column_is_number_or_text_as_a_whole_and_not_block_by_block(monkeypatch):
-    for name in ("reading.workbook.BLOCK_ROWS", "reading.columnar.BLOCK_ROWS"):
+    for name in ("io.excel.workbook.BLOCK_ROWS", "io.columnar.BLOCK_ROWS"):
         monkeypatch.setattr(f"ratefit.{name}", 2)
     monkeypatch.setattr("ratefit.io.text.streams.CHUNK_BYTES", 16)
     fit(motor(200), mean=["use"])
