@@ -15,7 +15,7 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from ratefit.analysis.components import FREQUENCY, SEVERITY, by_part, stacked
+from ratefit.analysis.components import by_part, stacked
 from ratefit.analysis.selection.refit import TermRefitter
 from ratefit.analysis.selection.stepwise import Selected, of_perils, select_terms
 from ratefit.analysis.tests.anova import anova_table
@@ -149,7 +149,7 @@ def anova(
     def job(config: Config, refitters: Sequence[TermRefitter]) -> pd.DataFrame | None:
         tables = defaultdict(list)
         for each in refitters:
-            tables[SEVERITY if each.spec.family.of_costs else FREQUENCY].append(anova_table(each, interactions, drop))
+            tables[each.spec.component.value].append(anova_table(each, interactions, drop))
         halves = {part: pd.concat(own, ignore_index=True) for part, own in tables.items()}
         return by_part(halves, bool(config.severities)) if halves else None
 

@@ -15,19 +15,19 @@ from ratefit.tariff.fitted import FittedTariff
 
 
 def failed_checks(checks: Mapping[str, float], half: Reviewed, dataset: Dataset) -> list[Notice]:
-    failures, costs = [], dataset.roles.of_costs
+    failures, component = [], dataset.roles.component
     least, allowed = checks.get("min_level_claims"), checks.get("max_balance_error")
     for name, factor in {n: term for each in half.tariffs.values() for n, term in each.variables.items()}.items():
         if least is not None and factor.forms_classes:  # a penalty is the cure for thin levels
-            totals = dataset.classes.by_level(name, len(factor.levels))[0 if costs else 1]
+            totals = component.claims_of(*dataset.classes.by_level(name, len(factor.levels))[:2])
             if thin := [
                 f"{quoted(level)} ({n:g})" for level, n in zip(factor.levels, totals, strict=True) if n < least
             ]:
                 failures.append(
                     notice(
                         "thin-level",
-                        f"Check `min_level_claims` failed: {quoted(name)} has fewer than {least:g} claims"
-                        f"{' with a cost' * costs} in {listed(thin)}. Merge thin levels with `groups`.",
+                        f"Check `min_level_claims` failed: {quoted(name)} has fewer than {least:g} "
+                        f"{component.words.claims} in {listed(thin)}. Merge thin levels with `groups`.",
                     )
                 )
     if allowed is not None:

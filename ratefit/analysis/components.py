@@ -4,9 +4,10 @@ from collections.abc import Collection, Mapping, Sequence
 
 import pandas as pd
 
+from ratefit.component import Component
 from ratefit.tariff.model_choice import known
 
-FREQUENCY, SEVERITY = "frequency", "severity"
+FREQUENCY, SEVERITY = Component.FREQUENCY.value, Component.SEVERITY.value  # as the `part` column of a table has them
 TWINS = ("parameters", "comparison", "tests", "relativities", "controls", "terms")  # tables that both halves have
 
 

@@ -15,6 +15,7 @@ from ratefit.analysis.tests.compare import comparison_table
 from ratefit.analysis.tests.parameters import parameters_table
 from ratefit.analysis.tests.significance import tests_table
 from ratefit.analysis.tests.terms import terms_table
+from ratefit.component import Component
 from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
 from ratefit.errors import RatefitError, raise_together
@@ -39,7 +40,7 @@ def set_up(specs: Iterable[ModelSpec], variables: Mapping[str, Term], dataset: D
     for spec in specs:
         try:
             model = Model.of(spec, variables, dataset)
-            models.append(vetted(spec, model, dataset) if spec.family.of_costs else model)
+            models.append(vetted(spec, model, dataset) if spec.component is Component.SEVERITY else model)
         except RatefitError as error:
             problems.append(str(error))
     raise_together(problems)
@@ -51,7 +52,7 @@ def fit_models(
 ) -> Iterator[FittedModel]:
     for number, (spec, model) in enumerate(zip(specs, models, strict=True), 1):
         progress("Fitting %s (%d of %d)", spec.name, number, len(specs))
-        with timed(seconds, f"{'severity' if spec.family.of_costs else 'model'} {spec.name}"):
+        with timed(seconds, f"{spec.component.words.model} {spec.name}"):
             yield fit_model(spec, model, workspace)
 
 
@@ -65,7 +66,7 @@ class Reviewed(NamedTuple):
 def review_tariffs(tariffs: Sequence[FittedTariff], terms: Mapping[str, Term], dataset: Dataset) -> Reviewed:
     """Set one half's tariffs against the records that they were fitted to."""
     progress("Making the tables")
-    if not dataset.roles.of_costs:
+    if dataset.roles.component.has_lasting_risk_level:
         tariffs = [with_half_life(with_spread(tariff, dataset), dataset) for tariff in tariffs]
     models, groups = [tariff.model for tariff in tariffs], groups_of(terms, dataset)
     levels = [BalanceCheck.of(tariff, groups, dataset) for tariff in tariffs]

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from ratefit.component import Component
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -14,21 +16,23 @@ def show_ranking(
     by: str,
     scores: dict[str, str],
     fit: dict[str, str] | None = None,
-    of_costs: bool = False,
+    component: Component = Component.FREQUENCY,
     peril: str = "",
 ) -> None:
     keys = {name: name for name in ("model", "run") if name in table}
     columns = keys | {"status": "status", "parameters": "params"} | scores
-    terminal.table(f"{peril}Ranking{' of the severities' * of_costs} by {by}", table, columns, len(keys), len(table))
-    for note in filter(None, table["note"].unique()) if of_costs else ():
+    ranking = "Ranking of the severities" if component is Component.SEVERITY else "Ranking"
+    terminal.table(f"{peril}{ranking} by {by}", table, columns, len(keys), len(table))
+    for note in filter(None, table["note"].unique()) if "note" in table else ():
         terminal.say(note, "dim")
     if fit:
         terminal.table("Goodness of fit", table, keys | fit, len(keys), len(table))
-    if fit and not of_costs:
+    if fit and "deviance_p_value" in table:
         terminal.say(
             "Only a Poisson on cells of five claims or so has p-values: elsewhere no chi-square law holds.", "dim"
         )
     if len(constant := table[table["dispersion"].notna()]):
         spread = {"dispersion": "dispersion", "dispersion_std_error": "std. error", "variance_function": "variance"}
-        spread |= {} if of_costs else {"theta": "theta", "theta_std_error": "std. error"}
+        if "theta" in table:
+            spread |= {"theta": "theta", "theta_std_error": "std. error"}
         terminal.table("Constant dispersions", constant, keys | spread, len(keys), len(table))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ratefit.cli.ranking_view import show_ranking
 from ratefit.cli.terminal import Terminal
+from ratefit.component import Component
 from ratefit.errors import counted
 from ratefit.report.tables import cost_tables, impact_tables, summaries
 from ratefit.report.tables.formats import figure
@@ -98,7 +99,7 @@ def _halves(terminal: Terminal, run: "Run", folder: Path) -> None:
         _relativities(terminal, best, base, run.relativities, run.terms, run.controls, folder, what)
     if run.severity_models:
         ranking = run.severity_comparison
-        show_ranking(terminal, ranking, "AIC", _SCORES | summaries.balances(ranking), of_costs=True)
+        show_ranking(terminal, ranking, "AIC", _SCORES | summaries.balances(ranking), component=Component.SEVERITY)
     if severity := run.severity_tariff:
         tables = (run.severity_relativities, run.severity_terms, run.severity_controls)
         _relativities(terminal, severity, "cost of a claim", *tables, folder, "severity")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from ratefit.component import Component
 from ratefit.config import schema
 from ratefit.config.models import model_specs
 from ratefit.config.spec import KeyPath, ModelSpec, Origin
@@ -46,7 +47,7 @@ def severity_specs(top: schema.Top, origin: Origin, problems: list[str]) -> list
     keys = keys if keys.family else keys.model_copy(update={"family": [GAMMA.name]})
     if keys.zero:
         problems.append(f"{origin.at(('severity', 'zero'))}: nil claims are allowed for by the load. Remove it.")
-    return model_specs(keys, SEVERITIES, top.rebalance, origin, problems, ("severity",))[0]
+    return model_specs(keys, SEVERITIES, top.rebalance, origin, problems, Component.SEVERITY)[0]
 
 
 def cost_faults(top: schema.Top, faulty: set[str]) -> Iterator[tuple[KeyPath, str]]:

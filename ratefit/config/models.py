@@ -6,12 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from ratefit import limits
+from ratefit.component import Component
 from ratefit.config import schema
 from ratefit.config.spec import KeyPath, ModelSpec, Origin
 from ratefit.design.constraints import FixedCoefficient
 from ratefit.errors import listed, nearest, quoted
 from ratefit.families.base import Family
-from ratefit.families.registry import FAMILIES, SEVERITIES
+from ratefit.families.registry import FAMILIES, PARAMETER_NAMES, SEVERITIES
 from ratefit.notices import Notice, notice
 from ratefit.values import number
 
@@ -28,9 +29,10 @@ def model_specs(
     rebalance: bool,
     origin: Origin,
     problems: list[str],
-    at: KeyPath = (),
+    component: Component = Component.FREQUENCY,
 ) -> tuple[list[ModelSpec], list[Notice]]:
-    """The models, and a note for each that passes over the top-level `method`. `top` stands `at` that key."""
+    """Return the models of one component, and a notice for each that passes over the top-level `method`."""
+    at: KeyPath = ("severity",) if component is Component.SEVERITY else ()
     entries: list[tuple[str, schema.Model, str, KeyPath]] = []
     for name, keys in top.models.items():
         chosen = keys.family or top.family
@@ -63,7 +65,9 @@ def model_specs(
                 f"{origin.at((*at, 'models', name) if top.models else key)}: each model needs a name of its own, of at "
                 f"most {limits.MODEL_NAME} bytes; {quoted(name)} is too long or comes twice."
             )
-        models[name.casefold()] = replace(_model(name, family, keys, top, at, origin, problems), rebalance=rebalance)
+        models[name.casefold()] = replace(
+            _model(name, family, keys, top, at, origin, problems), rebalance=rebalance, component=component
+        )
 
     by_default = [model for model in models.values() if model.keys["method"] == (*at, "method")]
     passed = [model.name for model in by_default if model.method != top.method and model.family.parameters]
@@ -99,7 +103,7 @@ def _model(
         if key in own.model_fields_set:
             problems.append(f"{origin.at(keys[key])}: {family.name} {reason}. Remove it, or change the family.")
 
-    for parameter in ("dispersion", "zero"):
+    for parameter in PARAMETER_NAMES:
         if parameter not in family.parameter_names:
             if settings.pop(parameter):
                 cannot_use(parameter, f"has no `{parameter}` parameter")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ratefit.component import Component
 from ratefit.data.roles import ColumnRoles
 from ratefit.design.constraints import FixedCoefficient, Terms
 from ratefit.design.effect import TermKey
@@ -50,6 +51,7 @@ class ModelSpec:
     max_iterations: int = 500
     tolerance: float = 1e-8
     rebalance: bool = False
+    component: Component = Component.FREQUENCY
 
     @property
     def variables(self) -> list[str]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ratefit.arrays import group_rows, sum_by
+from ratefit.component import Component
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records, join
 
@@ -18,7 +19,7 @@ def compacted(dataset: Dataset) -> Dataset:
 
     Their costs are left behind. The rows of a policy must stay together, so records with one are left as they are.
     """
-    if dataset.roles.policy or dataset.roles.of_costs or not _FEW < dataset.rows <= _MANY:
+    if dataset.roles.policy or dataset.roles.component is Component.SEVERITY or not _FEW < dataset.rows <= _MANY:
         return dataset
     buckets = 2 * -(-dataset.rows // (2 * _ROWS))
     return Dataset(dataset.blocks.regroup(_split, _merged, buckets), dataset.roles, book=dataset.book)

@@ -25,7 +25,8 @@ class Dataset:
             _totals
         )  # `records` is their weight
         self.digest = f"{digest % 2**64:016x}"  # equal for datasets with the same responses, exposures and weights
-        self.claims, self._book = self.exposure if roles.of_costs else self.response, book
+        self.claims = roles.component.claims_of(self.exposure, self.response)
+        self._book = book
 
     @cached_property
     def classes(self) -> MarginalTotals:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from ratefit.component import Component
 from ratefit.data.conditions import Condition
 from ratefit.io.spec import Missing
 
@@ -53,7 +54,7 @@ class ColumnRoles:
     amount: tuple[str, ...] = ()  # columns that add up to the cost; with a `join`, of the claims file
     join: Join | None = None
     cover: tuple[str, ...] = ()  # conditions that a policy must meet to have a peril's cover, in pricing too
-    of_costs: bool = False  # a record is some claims and their cost: see `severity.py`
+    component: Component = Component.FREQUENCY
 
     @property
     def outcome_columns(self) -> list[str]:

@@ -1,6 +1,7 @@
 """Bayesian premiums by years observed and claims made."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from ratefit.errors import RatefitError, check_within, listed, quoted
 from ratefit.experience.double_counting import charged_twice
 from ratefit.families.base import Family
 from ratefit.glm.result import FittedModel
+from ratefit.glm.risk_process import posterior_mean, posterior_mean_with_slopes
 from ratefit.notices import Notice, notice, warn, warn_of
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.model_choice import Tariffs, left_out, model_notices, named
@@ -54,8 +56,10 @@ def bonus_malus(
     )
     warn(cautions(tariffs))
     for tariff in tariffs:
-        layout = tariff.model.layouts.get("dispersion")
-        names = [name for effect in (layout.effects if layout else ()) for name in effect.key if name in tariff.rated]
+        effects = [
+            effect for each in tariff.model.family.parameters for effect in tariff.model.layouts[each.name].effects
+        ]
+        names = [name for effect in effects for name in effect.key if name in tariff.rated]
         if loose := [
             quoted(name) for name in dict.fromkeys(names) if tariff.rated[name].penalised and name not in wanted
         ]:
@@ -69,15 +73,6 @@ def bonus_malus(
         )
     tables = [bonus_malus_table(*each, years, claims, columns) for each in zip(tariffs, chosen, strict=True)]
     return pd.concat(tables, ignore_index=True)
-
-
-def posterior_mean(family: Family, claims: Array, log_mean: Array, *others: Array) -> Array:
-    """E[z | claims] = (K + 1) P(K + 1) / (mean P(K)): as accurate as the probabilities, however heavy the tail."""
-    if not others:
-        return np.ones(len(claims))
-    predictors = family.clip(log_mean, *others)
-    ratio = family.log_probability(claims + 1, *predictors) - family.log_probability(claims, *predictors)
-    return np.asarray((claims + 1) * np.exp(ratio - predictors[0]))
 
 
 def cautions(tariffs: Iterable[FittedTariff]) -> list[Notice]:
@@ -115,11 +110,14 @@ def bonus_malus_table(
     left = tariff.level_after(year) / tariff.rebalance_factor
     factors = np.tile(np.where(known[row], 1.0, np.nan), (3, 1))  # each with its lower and upper limit
     if others:
-        factors[1:, np.isinf(others[0])[row] & (year > 0)] = np.nan
-        live = np.flatnonzero((known & np.isfinite(others[0]))[row] & (year > 0))
-        log_mean, covariances = log_rate[row[live]] + np.log(year[live] * left[live]), _class_covariances(tariff, risks)
+        # Where the dispersion is at the Poisson limit, the index is 100 and has no interval.
+        is_poisson = np.isinf(others[model.family.parameter_names.index("dispersion") - 1])
+        factors[1:, is_poisson[row] & (year > 0)] = np.nan
+        live = np.flatnonzero((known & ~is_poisson)[row] & (year > 0))
+        log_mean = log_rate[row[live]] + np.log(year[live] * left[live])
+        covariances = _class_covariances(tariff, risks)[..., row[live]]
         factors[:, live] = _with_limits(
-            model.family, count[live], log_mean, others[0][row[live]], covariances[:, row[live]]
+            model.family, count[live], log_mean, np.array(others)[:, row[live]], covariances
         )
     figures = dict(zip(("premium_index", "lower", "upper"), 100 * factors * left, strict=True))
     premium = classes.premium[row] * factors[0] * left
@@ -128,15 +126,11 @@ def bonus_malus_table(
     )
 
 
-def _with_limits(family: Family, claims: Array, log_mean: Array, dispersion: Array, covariances: Array) -> Array:
-    """By the delta method on the log of the index, cut back to the values that the index can take."""
-    predictors = family.clip(log_mean, dispersion)
-    before, after = (family.derivatives(claims + extra, *predictors) for extra in (0.0, 1.0))
-    factor = (claims + 1) * np.exp(after.log_probability - before.log_probability - predictors[0])
-    a, b = after.score[0] - before.score[0] - 1, after.score[1] - before.score[1]
-    by_rate, between, by_dispersion = covariances
-    margin = Z_95 * np.sqrt(np.maximum(a * a * by_rate + 2 * a * b * between + b * b * by_dispersion, 0))
-    limits, rate_margin = [], Z_95 * np.sqrt(np.maximum(by_rate, 0))
+def _with_limits(family: Family, claims: Array, log_mean: Array, others: Array, covariances: Array) -> Array:
+    """Return the index and its 95% limits, by the delta method on its log, cut back to the values that it can take."""
+    factor, slopes = posterior_mean_with_slopes(family, claims, log_mean, *others)
+    margin = Z_95 * np.sqrt(np.maximum(np.einsum("jn,jkn,kn->n", slopes, covariances, slopes), 0))
+    limits, rate_margin = [], Z_95 * np.sqrt(np.maximum(covariances[0, 0], 0))
     with np.errstate(all="ignore"):
         for side, further in ((-1, np.fmin), (1, np.fmax)):
             # The index falls as the rate rises, and is 1 where there is no dispersion. Other values are searched for.
@@ -144,29 +138,31 @@ def _with_limits(family: Family, claims: Array, log_mean: Array, dispersion: Arr
             rows = np.flatnonzero((claims > 0) | (side < 0))
             for step in _STEPS:
                 rows = rows[side * (limit - reached)[rows] > 0]
-                moved = dispersion[rows] + step * np.where(side * b[rows] < 0, -1, 1)
-                index = posterior_mean(family, claims[rows], (log_mean - side * rate_margin)[rows], moved)
+                moved = others[:, rows] + step * np.where(side * slopes[1:, rows] < 0, -1, 1)
+                index = posterior_mean(family, claims[rows], (log_mean - side * rate_margin)[rows], *moved)
                 reached[rows] = further(reached[rows], index)
             limits.append(np.where(side * (limit - reached) > 0, reached, limit))
     return np.array([factor, *limits])
 
 
 def _class_covariances(tariff: FittedTariff, risks: Covariates) -> Array:
-    """For each class: the variance of its log rate, the covariance with its dispersion, and that one's variance."""
-    model, (gradient, variance) = tariff.model, tariff.level_error
-    log_rate, with_level, result = (
-        model.predictors(risks)[0],
-        model.covariance_with(gradient),
-        np.empty((3, len(risks))),
-    )
+    """Return the covariances of each class's log rate and other predictors, with the classes on the last axis."""
+    model, (level_gradient, level_variance) = tariff.model, tariff.level_error
+    log_rate, with_level = model.predictors(risks)[0], model.covariance_with(level_gradient)
+    count = len(model.layouts)
+    result = np.empty((count, count, len(risks)))
     for start in range(0, len(log_rate), 1000):
         rows = slice(start, start + 1000)
-        x, z = (model.rows(*each) for each in zip(model.designs(risks.take(rows)), model.layouts, strict=True))
-        x = x * model.link.slope(log_rate[rows, None])
-        result[:, rows] = [model.covariances(*pair) for pair in ((x, x), (x, z), (z, z))]
-        result[:2, rows] += 2 * x @ with_level, z @ with_level
-    result[0] += gradient @ with_level + np.nan_to_num(variance)
+        gradients = [model.rows(*each) for each in zip(model.designs(risks.take(rows)), model.layouts, strict=True)]
+        gradients[0] = gradients[0] * model.link.slope(log_rate[rows, None])
+        for j, k in combinations_with_replacement(range(count), 2):
+            result[j, k, rows] = result[k, j, rows] = model.covariances(gradients[j], gradients[k])
+        # The log rate also carries the off-balance factor.
+        shared = np.array([each @ with_level for each in gradients])
+        result[0, :, rows] += shared
+        result[:, 0, rows] += shared
+    result[0, 0] += level_gradient @ with_level + np.nan_to_num(level_variance)
     # A moment fit does not know its dispersion's variance, and a fit with no covariance knows none.
-    unknown = [np.isnan(model.own_variances[part]).any() for part in model.slices]
-    result[np.array([unknown[0], any(unknown), any(unknown)])] = np.nan
+    unknown = np.array([np.isnan(model.own_variances[part]).any() for part in model.slices])
+    result[unknown] = result[:, unknown] = np.nan
     return result

@@ -12,9 +12,8 @@ import pyarrow.compute as pc
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
-from ratefit.experience.bonus_malus import posterior_mean
-from ratefit.glm.likelihood.block import Block
 from ratefit.glm.result import FittedModel
+from ratefit.glm.risk_process import History, history_of
 from ratefit.notices import notice
 from ratefit.parallel.context import submit
 from ratefit.parallel.partitions import Partitions, Remote
@@ -26,18 +25,21 @@ _HALF_LIVES = (0.25, 1e4)  # years. With a shorter one, a day of history would s
 class Past(NamedTuple):
     """An entry for each policy."""
 
-    claims: Array
-    expected: Array  # by the fit itself; NaN if some row has no rate
+    history: History  # its mean is the fit's own, and NaN if some row has no rate
     years: Array
-    dispersion: Array  # its predictor
+
+    def take(self, policies: Array) -> "Past":
+        return Past(self.history.take(policies), self.years[policies])
+
+    def rebalanced(self, tariff: FittedTariff) -> History:
+        """Return the history, with as much of the off-balance factor in its mean as is left after its years."""
+        return self.history._replace(mean=self.history.mean * tariff.level_after(self.years))
 
     def factors(self, tariff: FittedTariff) -> Array:
-        """What multiplies each policy's a priori premium."""
-        family, level = tariff.model.family, tariff.level_after(self.years)
-        factor, rows = np.full(len(level), np.nan), ~np.isnan(self.expected)
-        others = [self.dispersion[rows]] * len(family.parameters)
-        factor[rows] = posterior_mean(family, self.claims[rows], np.log(self.expected * level)[rows], *others)
-        return np.asarray(factor * level / tariff.rebalance_factor)
+        """Return what multiplies each policy's a priori premium."""
+        factor, known = np.full(len(self.years), np.nan), ~np.isnan(self.history.mean)
+        factor[known] = self.rebalanced(tariff).take(known).posterior_mean(tariff.model.family)
+        return np.asarray(factor * tariff.level_after(self.years) / tariff.rebalance_factor)
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,8 @@ class Histories:
         """`history` must have its rows together by policy."""
 
         def joined(blocks: list[list[Array]]) -> "Histories":
-            policies, *columns = map(np.concatenate, zip(*blocks, strict=True))
-            return cls(tariff, pd.Index(policies), Past(*columns))
+            policies, years, *history = (np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True))
+            return cls(tariff, pd.Index(policies), Past(History(*history), years))
 
         return submit(joined, history.reduce_remote(_named, tariff.model))
 
@@ -72,7 +74,7 @@ class Histories:
         return pc.utf8_ltrim(pa.array(self.policies.to_numpy(object), pa.string()), "0")
 
     def take(self, found: Array) -> Past:
-        return Past(*(column[found] for column in self.past))
+        return self.past.take(found)
 
     def factors(self, found: Array) -> Array:
         factor = np.ones(len(found))
@@ -112,22 +114,20 @@ def with_half_life(tariff: FittedTariff, dataset: Dataset) -> FittedTariff:
 
 def _rated_claims(policies: tuple[Past, Array], tariff: FittedTariff) -> float:
     past, weight = policies
-    return float(np.nansum(weight * past.expected * past.factors(tariff)) * tariff.rebalance_factor)
+    return float(np.nansum(weight * past.history.mean * past.factors(tariff)) * tariff.rebalance_factor)
 
 
 def _named(records: Records, model: FittedModel) -> list[list[Array]]:
     assert records.policy_ids is not None
-    return [[records.policy_ids.to_numpy(zero_copy_only=False), *_past(records, model)]]
+    past = _past(records, model)
+    return [[records.policy_ids.to_numpy(zero_copy_only=False), past.years, *past.history]]
 
 
 def _past(records: Records, model: FittedModel) -> Past:
-    records = replace(records, risks=records.risks.completed(model.variables))
-    block = Block(records, model)
-    log_rate, *others = model.predictors(records.risks, block.designs)
+    risks = records.risks.completed(model.variables)
+    designs = model.designs(risks)
+    log_rate, *others = model.predictors(risks, designs)
     unknown = np.isnan([log_rate, *others]).any(axis=0)
-    expected = records.by_unit(np.where(unknown, np.nan, np.exp(log_rate)) * records.size(model.offset))
-    # As in a panel fit, a policy's dispersion predictor is the exposure-weighted mean of its rows'.
-    dispersion = block.row_predictors(model.coefficients)[1] if others else 0.0
-    exposure = records.by_unit(records.exposure)
-    pooled = records.by_unit(records.exposure * dispersion) / exposure
-    return Past(records.by_unit(records.response), expected, exposure / model.roles.exposure_per_year, pooled)
+    means = np.where(unknown, np.nan, np.exp(log_rate)) * records.size(model.offset)
+    history = history_of(records, means, model.linear_predictors(designs)[1:])
+    return Past(history, records.by_unit(records.exposure) / model.roles.exposure_per_year)

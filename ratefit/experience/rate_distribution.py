@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ratefit.arrays import Array, lattice_stencil, sum_by
-from ratefit.experience.bonus_malus import posterior_mean
 from ratefit.families.base import Family
 from ratefit.families.counts.sums import Lattice
 from ratefit.families.mixing.grid import posterior_span
+from ratefit.glm.risk_process import posterior_mean
 
 _LOW, _HIGH = -24.0, 3.7  # log rates beyond which a driver never claims, or claims every year
 _CHUNK = 200
@@ -60,8 +60,9 @@ def _risk_levels(family: Family, log_rate: Array, others: list[Array], widest: f
     zeros = np.zeros(len(log_rate))
     if not family.law:
         return zeros[:, None], np.ones((len(log_rate), 1))
-    certain = family.law.variance(others[0]) < 1e-12
-    psi = np.where(certain, family.law.start(0.01), others[0])
+    (psi,) = others  # a `Law` has one parameter, and a family with more must fail here and not be mispriced
+    certain = family.law.variance(psi) < 1e-12
+    psi = np.where(certain, family.law.start(0.01), psi)
     with np.errstate(all="ignore"):
         span = posterior_span(family.law, zeros, zeros, psi)
         low = np.maximum(span.low, _LOW - log_rate)

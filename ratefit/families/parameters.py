@@ -31,12 +31,37 @@ LOGIT = Link("logit", _logistic, _logistic_slope)
 IDENTITY = Link("identity", np.asarray, np.ones_like)
 
 
+class RateFactor(NamedTuple):
+    """What a parameter multiplies the mean by to give the expected value, as a function of its predictor."""
+
+    value: Callable[[Array], Array]
+    log_slope: Callable[[Array], Array]  # the derivative of the factor's log
+
+
+def _complement(predictor: Array) -> Array:
+    return _logistic(-predictor)
+
+
+def _complement_log_slope(predictor: Array) -> Array:
+    return -_logistic(predictor)
+
+
+ZERO_SHARE_FACTOR = RateFactor(_complement, _complement_log_slope)
+
+
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter beyond the mean."""
+    """A named parameter of a family beyond its mean. The config gives its terms under this name."""
 
     name: str
     link: Link
     null_value: float  # the predictor at which it drops out of the family; infinite when that is a boundary
     bounds: tuple[float, float] = (-100.0, 100.0)  # predictors are clipped to these, which stand for infinity
     threshold: float = 0.0  # an undetermined predictor on the `null_value` side of this has run off to `null_value`
+    title: str = "dispersion"  # what a message calls it
+    # What a notice says of the rows {} in which it has reached its null value, or cannot be estimated.
+    at_null: str = "there is no overdispersion in {}, so the fit there is at its Poisson limit."
+    undetermined: str = "the dispersion cannot be estimated in {}: variances and indices are empty."
+    # It is the probability of an unobserved class of records. With terms, its likelihood has many local maxima.
+    is_class_probability: bool = False
+    rate_factor: RateFactor | None = None  # given if it enters the expected value

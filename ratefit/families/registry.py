@@ -32,4 +32,13 @@ FAMILIES: dict[str, Family] = {
 SEVERITIES: dict[str, Family] = {
     family.name: family for family in (Gamma(), InverseGaussianCost(), LognormalCost(), Pareto())
 }
+# Each is a key of a model in the config.
+PARAMETER_NAMES = tuple(
+    dict.fromkeys(each.name for family in (FAMILIES | SEVERITIES).values() for each in family.parameters)
+)
 POISSON, GAMMA = FAMILIES["poisson"], SEVERITIES["gamma"]
+
+
+def pilot_of(family: Family) -> Family | None:
+    """Return the simpler family whose fit gives this one its starting values."""
+    return (FAMILIES | SEVERITIES)[family.pilot] if family.pilot else None

@@ -112,7 +112,7 @@ def fit_model(
 def _needs_no_review(model: Model) -> bool:
     """Whether a plain maximum is sure to be ranked, and the search for pairs needs no more of it."""
     own_law = model.family.law and model.family.law.signature()
-    return not (model.family.of_costs or model.panel or own_law)
+    return not (model.family.has_scale or model.panel or own_law)
 
 
 def _solved(

@@ -12,7 +12,6 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.design.layout import Layout
 from ratefit.errors import counted, listed, quoted
-from ratefit.families.severity.base import SeverityFamily
 from ratefit.glm.inference import overdispersion
 from ratefit.glm.likelihood.block import Block
 from ratefit.glm.optimise.workspace import Workspace
@@ -21,10 +20,12 @@ from ratefit.notices import Notice, notice
 
 _PROBABILITY_ERROR = 1e-3
 
+_MERGE = "Merge thin levels with `groups`, or use fewer terms."
+
 
 class _Review(NamedTuple):
     log_likelihood: float
-    deviance: float  # for counts, twice the saturated log-likelihood, from which the fit's is still to be taken
+    deviance: float
     pearson: float
     expected: float
     reciprocals: float  # of the records' expected claims; infinite if any is below 1
@@ -87,14 +88,12 @@ def goodness_of_fit(model: FittedModel, workspace: Workspace) -> FittedModel:
                 "this heavy makes them unstable.",
             ),
         )
-    if dataset.roles.policy and not model.panel and not model.family.of_costs:
+    if model.ignores_policies:
         notices += (notice("policy-rows-independent", "it treats the rows of a `policy` as independent."),)
     statistics = replace(
         model.statistics,
         log_likelihood=log_likelihood if possible and not found.exact else np.nan,
-        residual_deviance=found.deviance - 2 * log_likelihood * (not model.family.of_costs)
-        if possible and not found.no_mean
-        else np.nan,
+        residual_deviance=found.deviance if possible and not found.no_mean else np.nan,
         pearson_chi2=found.pearson if possible and not found.infinite_variance else np.nan,
         expected_claims=np.nan if found.no_mean else found.expected,
         ranked=possible and not found.exact and miss <= _PROBABILITY_ERROR and model.method != "moment",
@@ -125,7 +124,7 @@ def _review(records: Records, model: FittedModel) -> _Review:
     raw = block.row_predictors(model.coefficients)
     log_mean, *others = clipped = family.clip(*raw)
     mean = np.exp(log_mean)
-    expected, variance = mean * family.claim_share(*others), family.variance(mean, *others)
+    expected, variance = family.expected_value(mean, *others), family.variance(mean, *others)
     priced = model.predictors(records.risks, block.designs) if model.flat.size or model.link.additive else None
     extents = {}
     for name, values in zip(family.parameter_names, priced or (), strict=False):
@@ -137,38 +136,21 @@ def _review(records: Records, model: FittedModel) -> _Review:
     sides = (-1.0, *(parameter.null_value for parameter in family.parameters))
     outside = [(a != b) & ~m & ~((a - b) * s > 0) for a, b, m, s in zip(raw, clipped, loose, sides, strict=True)]
     determined = others[0][~loose[1]] if others else np.zeros(0)
-    if isinstance(family, SeverityFamily):
-        deviance, pearson, exact = _goodness_of_costs(records, family, clipped)
-        scattered = overdispersion.of_costs(records, family, clipped)
-    else:
-        deviance, exact = 2 * float(weight @ block.log_likelihoods(model.coefficients, saturated=True)), 0
-        pearson = float((records.weight * (records.response - expected) ** 2 / variance).sum())
-        scattered = overdispersion.by_row(records, model, expected, variance)
     return _Review(
         log_likelihood=float(weight @ block.log_likelihoods(model.coefficients)) if model.method == "moment" else 0.0,
-        deviance=deviance,
-        pearson=pearson,
+        deviance=block.process.deviance(clipped),
+        pearson=float(records.weight @ family.pearson_terms(records.response, records.exposure, *clipped)),
         expected=float((records.weight * expected).sum()),
         reciprocals=float(records.weight @ np.where(expected < 1, np.inf, 1 / expected)),
-        scatter=scattered,
+        scatter=overdispersion.within_model(block, model, clipped),
         no_mean=int((loose[0] & (records.response > 0)).sum()),
-        exact=exact,
+        exact=int(family.degenerate(*clipped).sum()),
         out_of_range=int(np.any(outside, axis=0).sum()),
         infinite_variance=int(np.isinf(variance).sum()),
         probability_errors=[family.probability_error(*clipped)],
         dispersions=extremes(determined),
         extents=extents,
     )
-
-
-def _goodness_of_costs(records: Records, family: SeverityFamily, predictors: list[Array]) -> tuple[float, float, int]:
-    """The deviance and Pearson's statistic as a GLM has them, not divided by the dispersion; and the exact fits."""
-    cost, (log_mean, dispersion) = records.response, predictors
-    value, score, _ = family.derivatives(cost, *predictors)
-    weight = records.weight * family.unit(dispersion + family.power * np.log(records.exposure))
-    deviance = 2 * weight @ (family.saturated(cost, dispersion) - value)
-    pearson = weight @ (score[0] ** 2 / family.expected_information(*predictors)[0, 0])
-    return float(deviance), float(pearson), int((dispersion <= family.floor(log_mean)).sum())
 
 
 def _by_cell(layout: Layout, records: Records, rows: Array) -> Array:
@@ -222,69 +204,47 @@ def _aliasing(model: FittedModel) -> list[Notice]:
 
 
 def _limits(model: FittedModel, found: _Review, dataset: Dataset) -> list[Notice]:
+    """Return a notice for each parameter that has run to a limit, or that some rows do not determine."""
+    family = model.family
     if found.no_mean:
-        cause, advice = "for piga, phi falls to 0", ""
-        if model.family.of_costs:
-            cause, advice = "a Pareto's shape falls to 1", " Set a `cap`, or use another family."
-        return [
-            notice(
-                "mean-does-not-exist",
-                f"the likelihood is highest in a limit where the mean does not exist ({cause}). The limiting "
-                "likelihood "
-                f"is shown, but the model gives no premiums.{advice}",
-            )
-        ]
-    if model.family.of_costs:
-        null_value = [extent for key, extent in found.extents.items() if key == ("dispersion", "absent")]
-        where = (_describe(model.layouts["dispersion"], *extent, dataset) for extent in null_value)
-        return [
-            notice(
-                "parameter-at-limit",
-                f"the costs have no heavy tail in {each}, so the fit there is at its exponential limit.",
-            )
-            for each in where
-        ]
-    merge = "Merge thin levels with `groups`, or use fewer terms."
-    say = {
-        ("mean", "unknown"): (
-            notice(
-                "no-rate",
-                "there are no claims in {}. No rate can be estimated there, so those relativities and premiums "
-                "are empty. " + merge,
-            )
-        ),
-        ("dispersion", "absent"): notice(
-            "parameter-at-limit", "there is no overdispersion in {}, so the fit there is at its Poisson limit."
-        ),
-        ("dispersion", "unknown"): notice(
-            "parameter-undetermined",
-            "the dispersion cannot be estimated in {}: variances and indices are empty. " + merge,
-        ),
-        ("zero", "absent"): notice(
-            "parameter-at-limit", "there are no excess zeros in {}, so the zero share there is 0."
-        ),
-        ("zero", "unknown"): notice(
-            "parameter-undetermined",
-            "the zero share runs to 1 or cannot be estimated in {}: premiums are empty. " + merge,
-        ),
-    }
-    if model.link.additive:
-        say["mean", "unknown"] = notice(
-            "no-rate",
-            "the additive rate is 0 or less in {}, so those premiums are empty, and standard errors hold such rates "
-            "fixed. Merge thin levels with `groups`, or use `link: log`.",
+        text = (
+            f"the likelihood is highest in a limit where the mean does not exist ({family.no_mean_cause}). The "
+            f"limiting likelihood is shown, but the model gives no premiums. {family.no_mean_remedy}"
         )
-    return [
-        replace(say[key], message=say[key].message.format(_describe(model.layouts[key[0]], *extent, dataset)))
-        for key, extent in sorted(found.extents.items(), key=lambda item: item[0][0] != "mean")
-    ]
+        return [notice("mean-does-not-exist", text.strip())]
+    notices = []
+    for (name, condition), extent in sorted(found.extents.items(), key=lambda item: item[0][0] != "mean"):
+        where = _describe(model.layouts[name], *extent, dataset)
+        if name == "mean":
+            notices.append(_no_rate(model, where))
+        elif condition == "absent":
+            notices.append(notice("parameter-at-limit", family.parameter(name).at_null.format(where)))
+        elif not family.has_scale:  # a scale with no estimate has collapsed, which has its own notice
+            notices.append(
+                notice("parameter-undetermined", f"{family.parameter(name).undetermined.format(where)} {_MERGE}")
+            )
+    return notices
+
+
+def _no_rate(model: FittedModel, where: str) -> Notice:
+    if model.link.additive:
+        text = (
+            f"the additive rate is 0 or less in {where}, so those premiums are empty, and standard errors hold such "
+            "rates fixed. Merge thin levels with `groups`, or use `link: log`."
+        )
+    else:
+        text = (
+            f"there are no claims in {where}. No rate can be estimated there, so those relativities and premiums are "
+            f"empty. {_MERGE}"
+        )
+    return notice("no-rate", text)
 
 
 def _describe(layout: Layout, rows: int, by_cell: Array, dataset: Dataset) -> str:
     """Some rows, by the levels that lie wholly among them."""
     if rows == dataset.rows:
         return "the portfolio"
-    levels, size = [], "claims" if dataset.roles.of_costs else "exposure"
+    levels, size = [], dataset.roles.component.words.weight
     parts = np.split(by_cell, np.cumsum([len(effect.cells) for effect in layout.effects]))
     for effect, exposure in zip(layout.effects, parts, strict=False):
         classes = dataset.classes.over([each.name for each in effect.factors])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ratefit.arrays import Array
+from ratefit.component import Component
 from ratefit.data.records import Covariates
 from ratefit.data.roles import ColumnRoles
 from ratefit.design.matrix import Design
@@ -109,9 +110,13 @@ class FittedModel(Model):
         return bool(self.screened) or any(term.penalised or term.chosen_by_claims for term in self.variables.values())
 
     @property
-    def subject(self) -> str:
-        """What it expects so much of, for a message."""
-        return "cost" if self.family.of_costs else "claims"
+    def component(self) -> Component:
+        return self.roles.component
+
+    @property
+    def ignores_policies(self) -> bool:
+        """Whether it treats rows as independent that are expected to share their policy's risk level."""
+        return bool(self.roles.policy) and self.component.has_lasting_risk_level and not self.panel
 
     @property
     def balance(self) -> float:
@@ -120,9 +125,9 @@ class FittedModel(Model):
 
     @property
     def residual_df(self) -> float:
-        """The deviance of costs is free of their dispersion, which therefore takes none."""
+        """The residual degrees of freedom. A scale parameter is not in the deviance, and therefore takes none."""
         spare = self.statistics.n - self.statistics.parameters
-        if not self.family.of_costs:
+        if not self.family.has_scale:
             return spare
         own = ~np.isin(self.states, [State.FIXED, State.ALIASED]) & ~self.of_mean & ~self.penalised
         return float(spare + own.sum() + sum(each.effective_df for each in self.shrinkage if each.parameter != "mean"))
@@ -134,8 +139,8 @@ class FittedModel(Model):
 
     @property
     def excess_told(self) -> str:
-        subject = "costs" if self.family.of_costs else "counts"
-        return f"the {subject} vary {self.statistics.excess_variance:.3g} times as much as it allows"
+        observations = self.component.words.observations
+        return f"the {observations} vary {self.statistics.excess_variance:.3g} times as much as it allows"
 
     def overconfidence(self, figures: str) -> Notice | None:
         """A warning, if figures that trust the model's own variance should not be trusted."""
@@ -143,7 +148,7 @@ class FittedModel(Model):
             return None
         if self.statistics.excess_variance > TOLERATED_EXCESS:
             reason = self.excess_told + " within a policy" * self.panel
-        elif self.roles.policy and not self.panel and not self.family.of_costs:
+        elif self.ignores_policies:
             reason = "it treats the rows of a `policy` as independent"
         else:
             return None
@@ -166,6 +171,10 @@ class FittedModel(Model):
         odd = self.reaches(self.aliases, self.designs(risks)) if self.aliases.size else [np.zeros(len(risks), bool)]
         return np.asarray(np.any(odd, axis=0))
 
+    def linear_predictors(self, designs: list[Design]) -> list[Array]:
+        """Return each parameter's design times its coefficients, whether or not the fit determines it."""
+        return [design.times(self.coefficients[part]) for design, part in zip(designs, self.slices, strict=True)]
+
     def predictors(self, risks: Covariates, designs: list[Design] | None = None) -> list[Array]:
         """The log rate per unit of exposure, then the other predictors.
 
@@ -173,7 +182,7 @@ class FittedModel(Model):
         """
         designs = designs or self.designs(risks)
         loose = self.reaches(self.flat, designs)
-        rate, *others = (d.times(self.coefficients[part]) for d, part in zip(designs, self.slices, strict=True))
+        rate, *others = self.linear_predictors(designs)
         with np.errstate(all="ignore"):
             rate = self.link.log_rate(rate, self.zero_rate)
             result = [np.where(loose[0] | np.isinf(rate) | (not self.can_price), np.nan, rate)]

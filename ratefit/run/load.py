@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from ratefit.component import Component
 from ratefit.config.spec import Config
 from ratefit.datasets.sources import DataOverrides
 from ratefit.errors import RatefitError
@@ -42,7 +43,7 @@ def load(
 def load_model(file: Folder, *, families: Iterable[Family] = ()) -> Run:
     """Open one file of a run's `models` folder on its own, to predict with."""
     tariff = parse_model(read_stored(Path(file).expanduser(), f"There is no model file {file}."), str(file), families)
-    if tariff.model.family.of_costs:
+    if tariff.model.component is Component.SEVERITY:
         raise RatefitError(
             f"{file} is a severity model, which gives no premium alone.\nName the file of a frequency model, which "
             "holds its severity too."

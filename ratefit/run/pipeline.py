@@ -12,6 +12,7 @@ from ratefit.analysis.premium import costed
 from ratefit.analysis.review import Reviewed, class_tables, fit_models, review_tariffs, set_up, timed
 from ratefit.analysis.selection.binning import apply_auto_binning
 from ratefit.analysis.selection.refit import TermRefitter
+from ratefit.component import Component
 from ratefit.config.spec import Config, ModelSpec
 from ratefit.data.claims.severity_records import cost_table, costs_of, whole_account
 from ratefit.data.dataset import Dataset
@@ -98,7 +99,8 @@ def _fitted(training: TrainingData, given: DataOverrides, seconds: dict[str, flo
         del workspace
         with timed(seconds, "severity tables" if reviews else "tables"):
             reviews.append(review_tariffs(unreviewed, terms, dataset))
-        policies = policies if dataset.roles.of_costs else dataset
+        if dataset.roles.component is Component.FREQUENCY:
+            policies = dataset
     failures = [
         line
         for (_, dataset), own in zip(halves, reviews, strict=True)
@@ -138,13 +140,17 @@ def _warnings(half: Reviewed, declared: str | None) -> Iterator[Notice]:
         chosen, _, passed_over = choose(half.tariffs, declared)
         yield from passed_over
         found = chosen.model.statistics
-        if found.excess_variance > 2 or (chosen.model.family.of_costs and found.pearson_scale > 2):
+        if found.excess_variance > 2 or (chosen.model.family.sensitive_to_large_values and found.pearson_scale > 2):
             yield from (doubt.of_model(chosen.name) for doubt in _scatter(chosen.model) if doubt)
 
 
 def _scatter(model: FittedModel) -> Iterator[Notice | None]:
     yield model.overconfidence("its standard errors")
-    if model.family.of_costs and not model.statistics.capped and len(model.layouts["mean"].effects) > 1:
+    if (
+        model.family.sensitive_to_large_values
+        and not model.statistics.capped
+        and len(model.layouts["mean"].effects) > 1
+    ):
         yield notice(
             "heavy-tail", "with so heavy a tail, a few claims may set its relativities. Set a `cap` under `severity`."
         )

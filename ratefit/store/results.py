@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ratefit.analysis.components import TWINS, stacked
+from ratefit.component import Component
 from ratefit.datasets.provenance import Provenance
 from ratefit.datasets.sources import DataOverrides
 from ratefit.datasets.training import TrainingData
@@ -57,7 +58,7 @@ class Results:
     def provenance(self) -> Provenance:
         models = [each.model for each in (*self.tariffs.values(), *self.severities.values())]
         terms = {name: term for model in models for name, term in model.variables.items()}
-        families = [model.family for model in models if not model.family.of_costs]
+        families = [model.family for model in models if model.component is Component.FREQUENCY]
         return Provenance(self.record, self.folder, families, self.frames, terms)
 
     @property

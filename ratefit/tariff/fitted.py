@@ -11,6 +11,7 @@ from ratefit.arrays import Array
 from ratefit.data.records import Covariates, Records
 from ratefit.design.effect import BASE, Effect, TermKey
 from ratefit.design.matrix import Design
+from ratefit.families.parameters import Parameter
 from ratefit.glm.result import FittedModel
 from ratefit.notices import Notice
 from ratefit.terms.base import Term
@@ -129,14 +130,20 @@ class FittedTariff:
         return dict(by_variables.values())
 
     @property
-    def zero_share_varies(self) -> bool:
-        zero = self.model.layouts.get("zero")
-        return zero is not None and any(name in self.rated for effect in zero.effects for name in effect.key)
+    def varying_rate_parameters(self) -> list[Parameter]:
+        """The parameters beyond the mean, such as a zero share, through which a rating variable moves the rate."""
+        return [
+            parameter
+            for parameter in self.model.family.rate_parameters
+            if any(name in self.rated for effect in self.model.layouts[parameter.name].effects for name in effect.key)
+        ]
 
     @property
     def effect(self) -> str:
         """How relativities combine with the base rate."""
-        return ADDITION if self.model.link.additive else BEFORE_ZERO_SHARE if self.zero_share_varies else MULTIPLIER
+        return (
+            ADDITION if self.model.link.additive else BEFORE_ZERO_SHARE if self.varying_rate_parameters else MULTIPLIER
+        )
 
     @cached_property
     def level_error(self) -> tuple[Array, float]:
@@ -159,7 +166,7 @@ class FittedTariff:
         (log_rate, *others), family = self.model.predictors(self.at_controls(risks)), self.model.family
         with np.errstate(all="ignore"):
             mean = np.exp(log_rate) * self.yearly_factor * offsets.get(self.model.offset or "", 1.0)
-            frequency = mean * family.claim_share(*others)
+            frequency = family.expected_value(mean, *others)
             frequency[~((frequency > 0) & (frequency < np.inf))] = np.nan
             variance = np.where(np.isnan(frequency), np.nan, family.variance(mean, *others))
         return Rates(frequency, variance, frequency * severity * self.load, severity)
@@ -177,7 +184,7 @@ class FittedTariff:
     def expected(self, records: Records) -> Array:
         """The same records' claims per unit of exposure; for a severity, the cost of one."""
         mean, others = self.forecast(records)
-        return mean * self.model.family.claim_share(*others)
+        return self.model.family.expected_value(mean, *others)
 
 
 def references(tariff: FittedTariff) -> dict[TermKey, Any]:

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ratefit import special
 from ratefit.arrays import Z_95, Array, scaled_rows
 from ratefit.data.records import Covariates
 from ratefit.glm.result import FittedModel
@@ -33,12 +32,14 @@ def limits(parts: Iterable[tuple[Array, Array]]) -> Mapping[str, Array]:
     return dict(zip(INTERVAL, (total / margin, total * margin), strict=True))
 
 
+@np.errstate(over="ignore")
 def _of_rate(tariff: FittedTariff, risks: Covariates) -> Array:
     model, (level_gradient, level_variance) = tariff.model, tariff.level_error
     designs = model.designs(risks)
     log_rate, *others = model.predictors(risks, designs)
-    slopes = {"mean": np.nan_to_num(model.link.slope(log_rate))}
-    slopes |= {"zero": -np.nan_to_num(special.expit(others[-1]))} if "zero" in model.layouts else {}
+    slopes = model.family.expected_value_slopes(np.exp(log_rate) * tariff.yearly_factor, *others)
+    slopes["mean"] = slopes["mean"] * model.link.slope(log_rate)
+    slopes = {name: np.nan_to_num(slope) for name, slope in slopes.items()}
     own = dict(zip(model.layouts, designs, strict=True))
     gradients = sum(scaled_rows(model.rows(own[name], name, sparse=True), slope) for name, slope in slopes.items())
     unknown = sum(slope**2 * _of_new_levels(model, name, risks) for name, slope in slopes.items())

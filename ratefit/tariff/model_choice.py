@@ -69,7 +69,8 @@ def choose(tariffs: Tariffs, declared: str | None, risk_level: bool = False) -> 
     notices = [
         notice(
             "model-passed-over",
-            f"Passed over: {each.name}, as it expects {each.model.balance:.4g} times the actual {each.model.subject}.",
+            f"Passed over: {each.name}, as it expects {each.model.balance:.4g} times the actual "
+            f"{each.model.component.words.response}.",
         )
         for each in takewhile(lambda each: each is not chosen, able)
     ]

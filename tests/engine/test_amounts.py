@@ -5,6 +5,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import integrate, optimize, special, stats
 
+from ratefit.component import Component
 from ratefit.config.spec import ModelSpec
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Covariates, Records
@@ -60,7 +61,7 @@ def test_a_gamma_keeps_its_digits_where_costs_hardly_vary(shape):
 
 def fitted(name, totals, claims, codes, dispersion=(), **keys):
     records = Records(totals, claims, np.ones(len(totals)), {}, Covariates.of_rows(len(totals), codes))
-    dataset = Dataset(Local([[records]]), ColumnRoles("amount", of_costs=True))
+    dataset = Dataset(Local([[records]]), ColumnRoles("amount", component=Component.SEVERITY))
     terms = {"mean": tuple((each,) for each in codes), "dispersion": dispersion}
     spec = ModelSpec(name, SEVERITIES[name], {}, {}, terms=terms, **keys)
     variables = {each: Factor(each, each, levels=("a", "b"), base="a") for each in codes}

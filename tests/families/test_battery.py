@@ -31,7 +31,7 @@ def test_probabilities_sum_to_one_with_the_stated_mean_and_variance(name, mean):
     family = FAMILIES[name]
     at = predictors(family, mean, len(COUNTS))
     mass = np.exp(family.log_probability(COUNTS, *at))
-    expected = mean * np.mean(family.claim_share(*at[1:]))
+    expected = np.mean(family.expected_value(mean, *at[1:]))
     assert mass.sum() == pytest.approx(1, abs=1e-9)
     assert mass @ COUNTS == pytest.approx(expected, rel=1e-8)
     assert mass @ (COUNTS - expected) ** 2 == pytest.approx(family.variance(np.exp(at[0]), *at[1:])[0], rel=1e-6)

@@ -36,7 +36,10 @@ def test_fit(review):
     assert_printed(printed(said, f"A priori premiums of {best}"), largest[columns])
     factor = fitted("zip").rebalancing
     assert_said(
-        said.err, "zip: the fit's own balance is {}, so `rebalance` scales premiums by {}. [rebalanced]\n", 1 / factor, factor
+        said.err,
+        "zip: the fit's own balance is {}, so `rebalance` scales premiums by {}. [rebalanced]\n",
+        1 / factor,
+        factor,
     )
 
 

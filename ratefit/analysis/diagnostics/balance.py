@@ -9,6 +9,7 @@ import numpy as np
 
 from ratefit.analysis.diagnostics.groups import Groups
 from ratefit.arrays import Array, even_groups, sum_by
+from ratefit.component import Component
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.errors import quoted
@@ -67,7 +68,7 @@ class BalanceCheck:
             return cls(tariff, None, None)
         own, to_total = [each for each in groups if each.variable in tariff.model.variables], 1 / tariff.model.balance
         sums = dataset.blocks.total(_sums, tariff, own, dataset.response / dataset.exposure)
-        parts = list(_parts(own, *sums, dataset.roles.of_costs))
+        parts = list(_parts(own, *sums, dataset.roles.component is Component.SEVERITY))
         # A rate that rests on a record's own claims sorts the records by those, and shrinkage then looks like misfit.
         if sum(each.effective_df for each in tariff.model.shrinkage) > dataset.claims / 200:
             parts = [each for each in parts if not each.by_rate]
@@ -88,11 +89,7 @@ class BalanceCheck:
 
     def notices(self) -> Iterator[Notice]:
         balance, factor = self.tariff.model.balance, self.tariff.rebalance_factor
-        meaning = (
-            "that many times the actual cost"
-            if self.tariff.model.family.of_costs
-            else "that many claims for each actual one"
-        )
+        meaning = self.tariff.model.component.words.balance
         stated = f"its balance is {balance:.4g}: it expects {meaning}."
         if factor != 1:
             stated = f"the fit's own balance is {balance:.4g}, so `rebalance` scales premiums by {factor:.4g}."
@@ -122,13 +119,13 @@ def _sums(
     """By predicted rate and by each variable: exposure, actual and expected claims, variance, and cross products."""
     model, risks, (mean, others) = tariff.model, records.risks, tariff.forecast(records)
     mean = np.nan_to_num(mean / tariff.rebalance_factor) * records.exposure
-    expected = np.nan_to_num(mean * model.family.claim_share(*others))
+    expected = np.nan_to_num(model.family.expected_value(mean, *others))
     claims, scaled = records.response, expected / model.balance
     # A policy's rows err together.
     pooled = [each if records.policy is None else records.by_unit(each)[records.policy] for each in (claims, scaled)]
     products = (claims * pooled[0], claims * pooled[1] + scaled * pooled[0], scaled * pooled[1])
     stated: Array | float = np.inf
-    if others and records.policy is None and not model.family.of_costs:
+    if others and records.policy is None and not model.family.sensitive_to_large_values:
         stated = np.where(expected > 0, model.family.variance(mean / model.balance, *others), 0.0)
     columns = [records.weight * each for each in (records.exposure, claims, expected, stated, *products)]
 

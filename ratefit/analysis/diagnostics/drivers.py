@@ -43,26 +43,26 @@ def drivers(tariff: FittedTariff, policies: Dataset) -> list[Driver]:
     """Strongest first."""
     halves, found = tariff.halves, []
 
-    def measured(title: str, names: Sequence[str], terms: Sequence[TermKey], zero: bool) -> Driver:
+    def measured(title: str, names: Sequence[str], terms: Sequence[TermKey], with_rate_factors: bool) -> Driver:
         if not all(tariff.rated[name].levels for name in names):
-            return Driver.of(title, *np.hstack(policies.blocks.total(_over_records, halves, terms, zero)))
+            return Driver.of(title, *np.hstack(policies.blocks.total(_over_records, halves, terms, with_rate_factors)))
         totals = policies.classes.over(names)
         risks = Covariates.of_classes(len(totals), totals.codes)
-        return Driver.of(title, _logs(risks, totals.exposure, halves, terms, zero), totals.exposure)
+        return Driver.of(title, _logs(risks, totals.exposure, halves, terms, with_rate_factors), totals.exposure)
 
     effects = {key: own for half in halves for key, own in half.tables.items() if key}
-    zero = tariff.model.layouts["zero"].effects if tariff.zero_share_varies else ()
-    in_zero = tuple(dict.fromkeys(name for effect in zero for name in effect.key if name in tariff.rated))
+    others = [effect for each in tariff.varying_rate_parameters for effect in tariff.model.layouts[each.name].effects]
+    in_rate_factors = tuple(dict.fromkeys(name for effect in others for name in effect.key if name in tariff.rated))
     # A penalised table of levels is centred. In any other, a main effect is that at a base level or a slope's 0.
     crossed = [
         key
         for key, own in effects.items()
         if len(key) > 1 and not (all(each.penalised for each in own) and all(tariff.rated[n].levels for n in key))
     ]
-    groups = _connected([*crossed, *filter(None, [in_zero])])
+    groups = _connected([*crossed, *filter(None, [in_rate_factors])])
     for names in groups:
         terms = [key for key in effects if set(key) <= set(names)]
-        found.append(measured(" and ".join(names), names, terms, not set(in_zero).isdisjoint(names)))
+        found.append(measured(" and ".join(names), names, terms, not set(in_rate_factors).isdisjoint(names)))
     alone = (key for key in effects if not any(set(key) <= set(names) for names in groups))
     return ranked([*found, *(measured(term_name(key), key, [key], False) for key in alone)])
 
@@ -77,23 +77,34 @@ def _connected(terms: Sequence[TermKey]) -> list[list[str]]:
 
 
 def _over_records(
-    records: Records, halves: Sequence[FittedTariff], terms: Sequence[TermKey], zero: bool
+    records: Records, halves: Sequence[FittedTariff], terms: Sequence[TermKey], with_rate_factors: bool
 ) -> list[Array]:
     """The effect's values, to a tenth of a per cent, and the exposure at each."""
     exposure = records.exposure * records.weight
-    index, logs = pd.factorize(_logs(records.risks, exposure, halves, terms, zero).round(3), use_na_sentinel=False)
+    index, logs = pd.factorize(
+        _logs(records.risks, exposure, halves, terms, with_rate_factors).round(3), use_na_sentinel=False
+    )
     return [np.array([logs, np.bincount(index, exposure)])]
 
 
 def _logs(
-    risks: Covariates, exposure: Array, halves: Sequence[FittedTariff], terms: Sequence[TermKey], zero: bool
+    risks: Covariates,
+    exposure: Array,
+    halves: Sequence[FittedTariff],
+    terms: Sequence[TermKey],
+    with_rate_factors: bool,
 ) -> Array:
     parts = ([effect for term in terms for effect in half.tables.get(term, ())] for half in halves)
     logs = [_of_half(half, own, risks, exposure) for half, own in zip(halves, parts, strict=True) if own]
-    if zero:
+    if with_rate_factors:
         model = halves[0].model
-        odds = Design(model.layouts["zero"], halves[0].at_controls(risks)).times(model.coefficients[model.part("zero")])
-        logs.append(-np.logaddexp(0, odds))
+        for parameter in halves[0].varying_rate_parameters:
+            assert parameter.rate_factor
+            design = Design(model.layouts[parameter.name], halves[0].at_controls(risks))
+            with np.errstate(divide="ignore"):
+                logs.append(
+                    np.log(parameter.rate_factor.value(design.times(model.coefficients[model.part(parameter.name)])))
+                )
     return np.asarray(sum(logs))
 
 

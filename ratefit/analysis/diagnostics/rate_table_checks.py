@@ -25,13 +25,11 @@ def table_cautions(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterator
         yield from _extremes(tariff, own)
         yield from _weakly_held(own)
         yield from _far_collectives(tariff, own)
-    if tariff.zero_share_varies:
-        yield (
-            notice(
-                "zero-share-varies",
-                "the zero share varies, so the tariff is not a plain product: base rate x relativities must still be "
-                "multiplied by 1 - the zero share. The premiums and `predict` include that.",
-            )
+    for parameter in tariff.varying_rate_parameters:
+        yield notice(
+            "zero-share-varies",
+            f"the {parameter.title} varies, so the tariff is not a plain product: base rate x relativities must still "
+            f"be multiplied by 1 - the {parameter.title}. The premiums and `predict` include that.",
         )
 
 

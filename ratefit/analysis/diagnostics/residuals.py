@@ -9,13 +9,13 @@ import pandas as pd
 from ratefit import special
 from ratefit.analysis.components import FREQUENCY, SEVERITY, by_part, stacked
 from ratefit.arrays import Array, group_rows, sum_by
+from ratefit.component import Component
 from ratefit.data.claims.severity_records import costs_of
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.datasets.training import TrainingData
 from ratefit.families.base import Family
-from ratefit.families.counts.sums import Lattice, log_above, log_below
-from ratefit.families.severity.base import SeverityFamily
+from ratefit.families.counts.sums import Lattice
 from ratefit.glm.likelihood.block import Block
 from ratefit.glm.result import FittedModel
 from ratefit.messages import progress
@@ -74,11 +74,15 @@ class Diagnosis(_Tables):
 def diagnose(models: Sequence[FittedModel], training: TrainingData) -> Diagnosis:
     """For models of either half. On a cluster the residuals stay with the workers, and their tables have no rows."""
     policies, config = training.dataset, training.config
-    counts, residuals = _of_counts([each for each in models if not each.family.of_costs], policies, config.seed)
+    counts, residuals = _of_counts(
+        [each for each in models if each.component is Component.FREQUENCY], policies, config.seed
+    )
     halves: dict[str, dict[str, Remote[Array]]] = {FREQUENCY: residuals} | ({SEVERITY: {}} if config.severities else {})
-    if severities := [each for each in models if each.family.of_costs]:
+    if severities := [each for each in models if each.component is Component.SEVERITY]:
         costs = costs_of(policies, config.cap).blocks
-        halves[SEVERITY] = {m.name: submit(np.concatenate, costs.reduce_remote(_of_costs, m)) for m in severities}
+        halves[SEVERITY] = {
+            m.name: submit(np.concatenate, costs.reduce_remote(_continuous_residuals, m)) for m in severities
+        }
 
     def summarised(summary: Callable[[str, Array], pd.DataFrame]) -> dict[str, pd.DataFrame]:
         tables = {part: [compute(summary, *each) for each in own.items()] for part, own in halves.items()}
@@ -99,10 +103,9 @@ def _moments(model: str, residuals: Array) -> pd.DataFrame:
     return pd.DataFrame([{"model": model, **moments}])
 
 
-def _of_costs(records: Records, model: FittedModel) -> list[Array]:
+def _continuous_residuals(records: Records, model: FittedModel) -> list[Array]:
     """A cost is continuous, so nothing is drawn at random."""
     family = model.family
-    assert isinstance(family, SeverityFamily)
     predictors = family.clip(*Block(records, model).row_predictors(model.coefficients))
     lower, upper = family.log_tails(records.response, *predictors)
     residuals = np.where(lower < upper, 1, -1) * special.ndtri_exp(np.minimum(lower, upper))
@@ -157,10 +160,7 @@ def _block(records: Records, model: FittedModel, last: int, seed: int, thinning:
     expected, waiting = (np.zeros(last), [points]) if points.shape[1] < _FEW else (_expected(family, last, points), [])
     observed = sum_by(np.minimum(claims, last).astype(np.intp), records.weight, last + 1)
 
-    below, at = log_below(family, claims, *predictors), family.log_probability(claims, *predictors)
-    above = np.log(np.maximum(-np.expm1(np.logaddexp(below, at)), 0.0))
-    far = np.flatnonzero(np.logaddexp(above, at) < np.log(1e-6))
-    above[far] = log_above(family, claims[far], *(each[far] for each in predictors))
+    (below, above), at = family.log_tails(claims, *predictors), family.log_probability(claims, *predictors)
     # Every model gets the same draws, so that differences between their plots are not chance.
     random = records.random(seed)
     row = np.repeat(np.arange(len(records)), (records.weight * thinning + random.random(len(records))).astype(np.intp))

@@ -13,6 +13,7 @@ import numpy as np
 
 from ratefit.analysis.selection.refit import TermRefitter
 from ratefit.arrays import Array
+from ratefit.component import Component
 from ratefit.config.spec import Config, ModelSpec
 from ratefit.data.claims.severity_records import costs_of
 from ratefit.data.dataset import Dataset
@@ -43,7 +44,8 @@ def fuse(config: Config, variables: Mapping[str, Term], policies: Dataset) -> di
         pilots[number][name] = parameter
     fused = {}
     for number, own in pilots.items():
-        workspace = Workspace(dataset := costs_of(policies, config.cap) if specs[number].family.of_costs else policies)
+        dataset = costs_of(policies, config.cap) if specs[number].component is Component.SEVERITY else policies
+        workspace = Workspace(dataset)
         model = _pilot(specs[number], own, variables, workspace)
         for parameter in dict.fromkeys(own.values()):
             terms = [variables[name] for name in own if own[name] == parameter]
@@ -92,9 +94,11 @@ class _Loss(NamedTuple):
         weight, family = np.maximum(information, 0.0), model.family
         if parameter == "mean" and not model.link.additive and not family.needs_single_claims:
             actual = np.maximum(weight + score, 0)
-            if family.of_costs:
-                return cls(effect, weight, actual * np.exp(effect), lambda n, total: -2 * n * np.log(total / n))
-            return cls(effect, weight * np.exp(-effect), actual, lambda n, total: 2 * total * (np.log(total / n) - 1))
+            if family.support.is_discrete:  # the Poisson deviance, and otherwise the gamma's
+                return cls(
+                    effect, weight * np.exp(-effect), actual, lambda n, total: 2 * total * (np.log(total / n) - 1)
+                )
+            return cls(effect, weight, actual * np.exp(effect), lambda n, total: -2 * n * np.log(total / n))
         # An additive effect is in the rate's own unit, which may be money.
         unit = (
             model.statistics.actual_claims / model.statistics.exposure

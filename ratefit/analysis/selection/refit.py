@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ratefit.component import Component
 from ratefit.config.spec import ModelSpec
 from ratefit.design.constraints import Terms
 from ratefit.design.effect import INTERCEPT, TermKey, term_name
@@ -44,7 +45,7 @@ class TermRefitter:
         method = "moment" if own_method and self.spec.method == "moment" else "mle"
         spec = replace(self.with_terms(terms), method=method, rebalance=False)
         model = Model.of(spec, self.variables, self.workspace.dataset)
-        if spec.family.of_costs and self.strict:
+        if spec.component is Component.SEVERITY and self.strict:
             vetted(spec, model, self.workspace.dataset)
         return fit_model(spec, replace(model, panel=model.panel and self.panels), self.workspace, warm_start, detail)
 

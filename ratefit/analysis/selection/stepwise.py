@@ -40,7 +40,7 @@ def select_terms(refitters: Iterable[TermRefitter], by: str, config: Config, int
     settings["data"] = {key: value for key, value in settings["data"].items() if value != []}
     steps, trials, used = {}, {}, set[str]()
     for part, specs in ((FREQUENCY, config.models), (SEVERITY, config.severities)):
-        own = [each for each in selections if each.model.family.of_costs == (part == SEVERITY)]
+        own = [each for each in selections if each.model.component == part]
         used |= {name for each in [each.model for each in own] or specs for name in each.variables}
         if not own:
             continue

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.analysis.tests.parameters import standard_errors
+from ratefit.component import Component
 from ratefit.errors import RatefitError
 from ratefit.glm.result import FittedModel, State, Status
 from ratefit.notices import warn
@@ -22,7 +23,7 @@ def compare(runs: Sequence[tuple[str, Mapping[str, Any], Tariffs]], by: str) -> 
         raise RatefitError(f"Models are ranked by aic, sbc or deviance, not {by!r}.")
     for other in runs[1:]:
         if other[1]["records_digest"] != runs[0][1]["records_digest"]:
-            if any(each.model.family.of_costs for each in runs[0][2].values()):
+            if any(each.model.component is Component.SEVERITY for each in runs[0][2].values()):
                 raise RatefitError(
                     f"The severities of {runs[0][0]} and {other[0]} were fitted to different costs, so their "
                     "likelihoods cannot be compared.\nThe claims, their amounts and the `cap` must agree."
@@ -77,7 +78,7 @@ def _row(tariff: FittedTariff) -> dict[str, object]:
 
 
 def _further(tariff: FittedTariff) -> dict[str, object]:
-    if (model := tariff.model).family.of_costs:
+    if (model := tariff.model).component is Component.SEVERITY:
         return {"raw_balance": model.balance, "note": CAPPED * bool(model.statistics.capped)}
     theta, error = _theta(model)
     cost = {"load": tariff.cost.load, "premium_balance": tariff.cost.balance} if tariff.cost else {}
@@ -102,7 +103,7 @@ def _constant_dispersion(model: FittedModel) -> tuple[float, float]:
     """On the natural scale, with its standard error by the delta method."""
     if model.status == Status.FAILED or "dispersion" not in model.layouts or model.layouts["dispersion"].size > 1:
         return np.nan, np.nan
-    parameter, position = model.family.parameters[0], model.part("dispersion").start
+    parameter, position = model.family.parameter("dispersion"), model.part("dispersion").start
     predictor = model.coefficients[position]
     if model.states[position] == State.UNDETERMINED:
         return float(parameter.link.inverse(np.sign(predictor - parameter.threshold) * np.inf)), np.nan

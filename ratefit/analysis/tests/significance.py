@@ -79,7 +79,7 @@ def _nested_test(
     if df < 1:
         return plain
     if parameter := unidentified(small, large, dataset):
-        return plain._replace(p_value=np.nan, note=_NO_LAW.format("zero share" if parameter == "zero" else parameter))
+        return plain._replace(p_value=np.nan, note=_NO_LAW.format(large.family.parameter(parameter).title))
     if large.std_errors == "robust" and large.family is small.family and large.link is small.link:
         return _robust(large, small, dataset, plain)
     return plain
@@ -119,7 +119,11 @@ def _robust(large: FittedModel, small: FittedModel, dataset: Dataset, plain: Tes
     units = dataset.blocks.total(lambda records: float(records.unit_weight().sum()))
     regular = len(excess) == df and not (large.states[tested] == State.UNDETERMINED).any()
     # The levels of a larger severity take up the largest claims, so its own residuals understate the noise.
-    least = small.statistics.excess_variance if large.family.of_costs and tested[large.of_mean].any() else 0.0
+    least = (
+        small.statistics.excess_variance
+        if large.family.sensitive_to_large_values and tested[large.of_mean].any()
+        else 0.0
+    )
     ample = not thin and not least and units / (df + 1) / np.sqrt(df) >= _WALD_UNITS
     if regular and ample and np.linalg.cond(excess) < 1e8:
         statistic = float(whitened @ gap @ np.linalg.solve(excess, whitened @ gap))

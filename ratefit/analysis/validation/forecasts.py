@@ -6,25 +6,33 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratefit.analysis.validation.joint import Shared, joint_log_probability
 from ratefit.analysis.validation.scores import Forecast, Outcomes, score_table
 from ratefit.arrays import Array, sum_by
+from ratefit.component import Component
 from ratefit.data.records import UNSEEN, Covariates, Records
-from ratefit.design.matrix import Design
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.experience.history import Histories
 from ratefit.families.base import Family
 from ratefit.glm.result import FittedModel
+from ratefit.glm.risk_process import History, joint_log_probability
 from ratefit.notices import Notice, notice
 from ratefit.parallel.partitions import Remote
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.wording import argument
 
 
+class PanelForecast(NamedTuple):
+    """What is needed to score the rows of each policy together."""
+
+    family: Family
+    means: Array
+    past: History  # an entry for each row
+
+
 class Scored(NamedTuple):
     outcomes: Outcomes
     forecasts: dict[tuple[str, bool], Forecast]
-    panels: dict[tuple[str, bool], tuple[Family, Shared]]
+    panels: dict[tuple[str, bool], PanelForecast]
     lost_levels: set[str]
 
 
@@ -48,24 +56,27 @@ def forecast_block(
         clipped = model.family.clip(np.log(mean[known]), *(other[known] for other in pooled))
         value[known] = model.family.log_probability(records.response[known], *clipped)
         value += model.family.log_jacobian(records.exposure)
-        frequency, each_claim = rate * model.family.claim_share(*others), _cost_of_a_claim(tariff, records)
+        frequency, each_claim = model.family.expected_value(rate, *others), _cost_of_a_claim(tariff, records)
         forecasts[model.name, False] = Forecast(value, frequency, value, frequency * each_claim)
         if model.panel:
-            dispersion = Design(model.layouts["dispersion"], risks).times(model.coefficients[model.part("dispersion")])
-            panels[model.name, False] = model.family, (shared := Shared(mean, dispersion, none, none))
+            no_past = History(none, none, np.array(model.linear_predictors(model.designs(risks))[1:]))
+            panels[model.name, False] = PanelForecast(model.family, mean, no_past)
         if model.name in histories:
             own = histories[model.name].value
             found, rated = own.find(records), value.copy()
             factor, past = own.factors(found), own.take(found)
-            level = tariff.level_after(past.years)
-            with_past = (mean * level / tariff.rebalance_factor, past.dispersion, past.claims, past.expected * level)
-            shared = Shared(*np.where(found >= 0, with_past, shared))
+            means = np.where(found >= 0, mean * tariff.level_after(past.years) / tariff.rebalance_factor, mean)
+            history = History(
+                *(np.where(found >= 0, *pair) for pair in zip(past.rebalanced(tariff), no_past, strict=True))
+            )
             rows = np.flatnonzero(known & (found >= 0) & ~np.isnan(factor))
-            alone = Outcomes(*(each[rows] for each in outcomes))._replace(unit=np.arange(len(rows)))
-            rated[rows] = joint_log_probability(model.family, alone, Shared(*(each[rows] for each in shared)))
+            # Each row is scored alone here, as if it were a policy of its own.
+            rated[rows] = joint_log_probability(
+                model.family, rows, records.response[rows], records.exposure[rows], means[rows], history.take(rows)
+            )
             rated[np.isnan(factor)] = np.nan
             forecasts[model.name, True] = Forecast(rated, rate * factor, rated, rate * factor * each_claim)
-            panels[model.name, True] = model.family, shared
+            panels[model.name, True] = PanelForecast(model.family, means, history)
         if not known.all():
             lost_levels |= _lost_levels(model, risks.take(np.flatnonzero(~known)), claimed)
     return [Scored(outcomes, forecasts, panels, lost_levels)]
@@ -91,7 +102,7 @@ def _lost_levels(model: FittedModel, unpriced: Covariates, claimed: Mapping[str,
 
 
 def scores_of(
-    parts: list[Scored], keys: list[tuple[str, bool]], fit: str, of_costs: bool
+    parts: list[Scored], keys: list[tuple[str, bool]], fit: str, component: Component
 ) -> tuple[pd.DataFrame, list[Notice]]:
     """Every model is scored on the same rows: those that all of them can price."""
     if not keys:
@@ -112,23 +123,29 @@ def scores_of(
     outcomes = Outcomes(*(column[scored] for column in everything))
     forecasts = {key: Forecast(*each[:, scored]) for key, each in joined.items()}
     for key in set(keys) & set(parts[0].panels):
-        shared = Shared(*np.hstack([part.panels[key][1] for part in parts])[:, scored])
-        forecasts[key] = forecasts[key]._replace(joint=joint_log_probability(parts[0].panels[key][0], outcomes, shared))
-    table = score_table(outcomes, forecasts, of_costs)
+        panels = [part.panels[key] for part in parts]
+        means = np.concatenate([each.means for each in panels])[scored]
+        past = History(
+            *(np.concatenate(column, axis=-1) for column in zip(*(each.past for each in panels), strict=True))
+        )
+        joint = joint_log_probability(
+            panels[0].family, outcomes.unit, outcomes.claims, outcomes.exposure, means, past.take(scored)
+        )
+        forecasts[key] = forecasts[key]._replace(joint=joint)
+    table = score_table(outcomes, forecasts, component)
     if scored.all():
         return table, []
     weight = everything.weight[~scored]
-    claims = weight @ (everything.exposure if of_costs else everything.claims)[~scored]
-    lost = (
-        "the severities' scores, and every row of such a level out of the premiums'"
-        if of_costs
-        else "every model's scores"
-    )
+    claims = weight @ component.claims_of(everything.exposure, everything.claims)[~scored]
+    lost = "every model's scores"
+    if component is Component.SEVERITY:
+        fit = f"the severity of {fit}"
+        lost = "the severities' scores, and every row of such a level out of the premiums'"
     return table, [
         notice(
             "rows-not-scored",
             f"{counted(weight.sum(), 'record')} with {counted(claims, 'claim')} could not be "
-            f"priced by {'the severity of ' * of_costs}{fit}, which had no records or no claims for their level"
+            f"priced by {fit}, which had no records or no claims for their level"
             + (f" ({listed(levels)})" if levels else "")
             + f". They are left out of {lost}. Merge rare levels with `groups`.",
         )

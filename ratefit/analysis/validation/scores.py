@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array, sum_by
+from ratefit.component import Component
 
 JOINT = [f"joint_log_score{suffix}" for suffix in ("", "_std_error", "_difference", "_difference_std_error")]
 
@@ -31,7 +32,9 @@ class _Score(NamedTuple):
     influence: Array
 
 
-def score_table(outcomes: Outcomes, forecasts: Mapping[tuple[str, bool], Forecast], of_costs: bool) -> pd.DataFrame:
+def score_table(
+    outcomes: Outcomes, forecasts: Mapping[tuple[str, bool], Forecast], component: Component
+) -> pd.DataFrame:
     """A row for each (model, uses experience), best log score first, with paired differences from that row.
 
     For a severity, the outcomes' `claims` are money, and their exposure is claims.
@@ -46,7 +49,7 @@ def score_table(outcomes: Outcomes, forecasts: Mapping[tuple[str, bool], Forecas
         return float(np.sqrt(weight @ sum_by(outcomes.unit, influence, units) ** 2 / (1 - 1 / weight.sum())))
 
     with np.errstate(all="ignore"):
-        scores = {key: _scores(outcomes, forecast, of_costs) for key, forecast in forecasts.items()}
+        scores = {key: _scores(outcomes, forecast, component) for key, forecast in forecasts.items()}
         order = sorted(scores, key=lambda key: -round(scores[key]["log_score"].value, 12))
         joint = {key: _ratio(each.joint, np.ones(len(each.joint)), outcomes.weight) for key, each in forecasts.items()}
         top, rows = max((joint[key] for key in order), key=lambda each: round(each.value, 12)), []
@@ -73,9 +76,9 @@ def _of_premiums(outcomes: Outcomes, premium: Array, priced: Array) -> dict[str,
     return {"cost_gini": _gini(own, premium), "cost_balance": _ratio(premium * own.exposure, own.claims, own.weight)}
 
 
-def _scores(outcomes: Outcomes, forecast: Forecast, of_costs: bool) -> dict[str, _Score]:
+def _scores(outcomes: Outcomes, forecast: Forecast, component: Component) -> dict[str, _Score]:
     claims, expected, ones = outcomes.claims, forecast.frequency * outcomes.exposure, np.ones(len(outcomes.claims))
-    if of_costs:
+    if component is Component.SEVERITY:
         misfit = 2 * outcomes.exposure * (claims / expected - 1 - np.log(claims / expected))
         deviance = {"gamma_deviance": _ratio(misfit, outcomes.exposure, outcomes.weight)}
     else:

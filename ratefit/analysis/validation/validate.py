@@ -16,6 +16,7 @@ from ratefit.analysis.validation.folds import CrossValidator, Split
 from ratefit.analysis.validation.forecasts import Scored, forecast_block, scores_of
 from ratefit.analysis.validation.scores import JOINT
 from ratefit.arrays import Array, sum_by
+from ratefit.component import Component
 from ratefit.data.checks.tags import HELD, OTHER, Tag
 from ratefit.data.claims.severity_records import cost_records
 from ratefit.data.conditions import parsed
@@ -215,7 +216,7 @@ def _tables(
     """A severity that could not be scored does not take the frequency's scores with it."""
     tables = {}
     for part in (part for part in parts if keys[part] or part == next(iter(parts))):
-        tables[part], unpriced = compute(scores_of, parts[part], keys[part], fit, part == SEVERITY)
+        tables[part], unpriced = compute(scores_of, parts[part], keys[part], fit, Component(part))
         notices = [*notices, *unpriced]
     if SEVERITY in parts and not compute(_has_rows, parts[SEVERITY]):
         notices = [*notices, notice("rows-not-scored", "The severity is not scored, as no held-out claim has a cost.")]
@@ -228,7 +229,9 @@ def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: ScoringS
     variables = {name: term for tariff in tariffs for name, term in tariff.rated.items()}
     offsets = tuple(dict.fromkeys(column for tariff in tariffs for column in tariff.offsets))
     roles = replace(
-        tariffs[0].model.roles, exposure_per_year=source.record["config"]["exposure_per_year"], of_costs=False
+        tariffs[0].model.roles,
+        exposure_per_year=source.record["config"]["exposure_per_year"],
+        component=Component.FREQUENCY,
     )
     plan, panels = ReadPlan(roles, variables, offsets), [t for t in tariffs if t.model.panel]
     extract = further.extract(data, plan)
@@ -263,7 +266,7 @@ def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: ScoringS
     tables, notices = _tables(parts, keys, "the fit", notices)
     seen_before = later.digest == source.record["data"]["records_digest"]
     if history:
-        seen_before |= repeated == compute(lambda own: int(np.count_nonzero(own.past.claims)), history) >= 20
+        seen_before |= repeated == compute(lambda own: int(np.count_nonzero(own.past.history.claims)), history) >= 20
         if not found:
             notices.append(
                 notice(
@@ -297,6 +300,6 @@ def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: ScoringS
 
 def _against_history(records: Records, histories: Histories) -> tuple[int, int]:
     """Rows with a history, and policies that show all of its claims again."""
-    found, past = histories.find(records), histories.past.claims
+    found, past = histories.find(records), histories.past.history.claims
     claims = sum_by(found + 1, records.response, len(past) + 1)[1:]
     return int((found >= 0).sum()), int(((claims >= past) & (past > 0)).sum())

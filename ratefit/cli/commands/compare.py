@@ -9,6 +9,7 @@ import ratefit
 from ratefit.cli.options import Format, FormatOption
 from ratefit.cli.printing import print_as
 from ratefit.cli.ranking_view import show_ranking
+from ratefit.component import Component
 from ratefit.errors import RatefitError
 from ratefit.notices import warn_of
 
@@ -44,17 +45,17 @@ def compare(
     table = first.compare(*others, by=by.value, severity=severity, save=True)
     if not (terminal := print_as(format, table)):
         return
-    tables = {severity: table}
+    tables = {Component.SEVERITY if severity else Component.FREQUENCY: table}
     if not severity and all(each.severity_models for each in (first, *others)):
         try:
-            tables[True] = first.compare(*others, by=by.value, severity=True, save=True)
+            tables[Component.SEVERITY] = first.compare(*others, by=by.value, severity=True, save=True)
         except RatefitError as error:
             warn_of("severities-not-compared", str(error).replace("\n", " "))
-    for of_costs, own in tables.items():
-        tests = None if others else first.severity_tests if of_costs else first.tests
+    for component, own in tables.items():
+        tests = None if others else getattr(first, f"{component.words.table_prefix}tests")
         by_peril = {} if tests is None else {name: rows for name, _, rows in cost_tables.sections(tests)}
         for name, _, rows in cost_tables.sections(own):
-            _show(terminal, name, rows, by_peril.get(name), by.value, of_costs, first.folder or Path())
+            _show(terminal, name, rows, by_peril.get(name), by.value, component, first.folder or Path())
 
 
 def _show(
@@ -63,7 +64,7 @@ def _show(
     table: "pd.DataFrame",
     tests: "pd.DataFrame | None",
     by: str,
-    of_costs: bool,
+    component: Component,
     folder: Path,
 ) -> None:
     from ratefit.report.tables import summaries
@@ -72,9 +73,9 @@ def _show(
     fit = {"residual_deviance": "residual deviance", "deviance_p_value": "p"}
     fit |= {"pearson_chi2": "Pearson chi-square", "pearson_p_value": "p", "residual_df": "df"}
     fit = {key: title for key, title in (fit | summaries.balances(table)).items() if key in table}
-    show_ranking(terminal, table, scores.get(by, "global deviance"), scores, fit, of_costs, name)
+    show_ranking(terminal, table, scores.get(by, "global deviance"), scores, fit, component, name)
     if tests is not None and len(tests):
-        file = folder / f"{'severity_' * of_costs}tests.csv"
+        file = folder / f"{component.words.table_prefix}tests.csv"
         terminal.table("Tests", summaries.shown_tests(tests, table), summaries.TESTS, 2, rest=file)
         for note in summaries.notes_on_tests(tests):
             terminal.say(note, "dim")

@@ -12,11 +12,18 @@ from ratefit.cli.options import (
     ThreadsOption,
 )
 from ratefit.cli.printing import print_as
+from ratefit.component import Component
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from ratefit.cli.terminal import Terminal
+
+
+_RESIDUALS = {
+    Component.FREQUENCY: "Randomised quantile residuals",
+    Component.SEVERITY: "Quantile residuals of the costs",
+}
 
 
 def diagnose(
@@ -47,12 +54,10 @@ def diagnose(
         for peril, _, counts in cost_tables.sections(found.counts) if len(found.counts) else ():
             title = f"{peril}Records by claim count: observed, and expected by each model"
             terminal.table(title, *summaries.counts(counts), most=40)
-        for _, of_costs, moments in cost_tables.sections(found.moments):
-            title = "Quantile residuals of the costs" if of_costs else "Randomised quantile residuals"
+        for _, component, moments in cost_tables.sections(found.moments):
+            title = _RESIDUALS[component]
             terminal.table(f"{title} (the right model gives about 0, 1, 0 and 0)", moments, most=len(moments))
-        pictures = [
-            "severity_qq.png" if of_costs else "qq.png" for _, of_costs, _ in cost_tables.sections(found.moments)
-        ]
+        pictures = [f"{component.words.table_prefix}qq.png" for _, component, _ in cost_tables.sections(found.moments)]
         where = " in each peril's folder" * bool(opened.perils)
         terminal.saved(opened.folder, f"counts.csv, {', '.join(pictures)}{where}, qq.csv")
 

@@ -15,6 +15,7 @@ from ratefit.cli.options import (
     with_reading_options,
 )
 from ratefit.cli.printing import print_as
+from ratefit.component import Component
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,8 +66,8 @@ def validate(
         if opened.perils:
             _show_perils(terminal, table)
         else:
-            for _, of_costs, own in cost_tables.sections(table):
-                _show(terminal, of_costs, own)
+            for _, component, own in cost_tables.sections(table):
+                _show(terminal, component, own)
         terminal.saved(opened.folder, "validation.csv")
     if table.attrs["unscored"]:
         raise Exit(FAILED)
@@ -81,19 +82,18 @@ def _show_perils(terminal: "Terminal", table: "pd.DataFrame") -> None:
         terminal.table(title, own, cost_tables.PERIL_SCORES[str(part)], 2, len(own))
 
 
-def _show(terminal: "Terminal", of_costs: bool, table: "pd.DataFrame") -> None:
+def _show(terminal: "Terminal", component: Component, table: "pd.DataFrame") -> None:
     from ratefit.report.tables import cost_tables, summaries
 
-    keys, what = 1 + bool(table["experience"].any()), "Severities out of sample" if of_costs else "Out of sample"
-    scores, differences = (
-        (cost_tables.SEVERITY_SCORES, cost_tables.SEVERITY_DIFFERENCES)
-        if of_costs
-        else (summaries.VALIDATION, summaries.DIFFERENCES)
-    )
+    keys = 1 + bool(table["experience"].any())
+    what, scores, differences = {
+        Component.FREQUENCY: ("Out of sample", summaries.VALIDATION, summaries.DIFFERENCES),
+        Component.SEVERITY: ("Severities out of sample", cost_tables.SEVERITY_SCORES, cost_tables.SEVERITY_DIFFERENCES),
+    }[component]
     title = f"{what} ({table['scheme'].iloc[0]}): a higher log score and Gini, and a lower deviance, are better"
     # The extra key column leaves no room for the last standard error.
     terminal.table(title, table, dict(list(scores.items())[: None if keys == 1 else -1]), keys, len(table))
-    if len(table) > 1 or not of_costs:
+    if len(table) > 1 or component is Component.FREQUENCY:
         terminal.table("Paired differences from the best log score", table, differences, keys, len(table))
     if (joint := summaries.joint_scores(table)) is not None:
         title = "Each policy's rows scored together, which is what a panel model is for"

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ratefit.component import Component
 from ratefit.data.costs import Money
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
@@ -16,7 +17,8 @@ ITEMS = ("in_file", "unmatched", "set_aside", "nil", "above_cap", "modelled")
 
 
 def costs_of(policies: Dataset, cap: float | None) -> Dataset:
-    roles, money = replace(policies.roles, exposure_per_year=1.0, of_costs=True), account_of(policies, cap)
+    roles = replace(policies.roles, exposure_per_year=1.0, component=Component.SEVERITY)
+    money = account_of(policies, cap)
     if not money["modelled"].claims:
         raise RatefitError(
             f"No claim that is fitted has a cost in {quoted(' + '.join(roles.amount))}, so there is no severity.\n"

@@ -15,6 +15,7 @@ from ratefit.families.mixing.tabulation import Wanted, tabulated
 class MixedPoisson(CountFamily):
     methods: tuple[str, ...] = ("mle", "em")
     has_rough = True
+    no_mean_cause = "for piga, phi falls to 0"
     law: Law
 
     def __init__(self, name: str, title: str, variance_function: str, law: Law) -> None:

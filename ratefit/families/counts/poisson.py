@@ -10,6 +10,9 @@ class Poisson(CountFamily):
     name, title = "poisson", "Poisson"
     variance_function = "mu"
     nests = ()
+    pilot = None
+    needs_multistart = False
+    dispersion_absorbs_excess = False
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         (log_mean,) = predictors

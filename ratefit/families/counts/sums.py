@@ -1,12 +1,12 @@
 """Sums over the possible claim counts of a record: tails, total probability and expected information."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 
 from ratefit.arrays import Array, group_rows, lattice_stencil, sum_by
-from ratefit.families.base import Family
+from ratefit.families.base import Family, Scatter, StartingMoments, SumByUnit, Support
 
 _CELLS = 2**16
 _FEW = 2000  # records, below which a lattice saves nothing
@@ -53,6 +53,37 @@ class Lattice:
 
 
 class CountFamily(Family):
+    """A distribution of claim counts, fitted from the Poisson's solution."""
+
+    support = Support.COUNTS
+    pilot: str | None = "poisson"
+    needs_multistart = True
+    dispersion_absorbs_excess = True
+
+    def moment_terms(self, claims: Array, exposure: Array, mean: Array) -> Array:
+        surplus, excess_zeros = (claims - mean) ** 2 - claims, (claims == 0) - np.exp(-mean)
+        return np.array([surplus, mean**2, mean, excess_zeros, np.ones(len(mean))])
+
+    def starting_moments(self, sums: Array) -> StartingMoments:
+        surplus, squares, means, zeros, records = sums
+        with np.errstate(all="ignore"):
+            return StartingMoments(
+                *np.nan_to_num([surplus / squares, surplus / means, zeros / records, squares / means])
+            )
+
+    def scatter(self, claims: Array, predictors: Sequence[Array], sum_by_unit: SumByUnit) -> Scatter:
+        mean, others = np.exp(predictors[0]), predictors[1:]
+        residual = sum_by_unit(claims - self.expected_value(mean, *others))
+        return count_scatter(residual, sum_by_unit(self.variance(mean, *others)))
+
+    def log_tails(self, claims: Array, *predictors: Array) -> tuple[Array, Array]:
+        below, at = log_below(self, claims, *predictors), self.log_probability(claims, *predictors)
+        above = np.log(np.maximum(-np.expm1(np.logaddexp(below, at)), 0.0))
+        # Far out, the complement has lost its digits, and the upper tail is summed directly.
+        far = np.flatnonzero(np.logaddexp(above, at) < np.log(1e-6))
+        above[far] = log_above(self, claims[far], *(each[far] for each in predictors))
+        return below, above
+
     def expected_information(self, *predictors: Array) -> dict[tuple[int, int], Array]:
         pairs, lattice = list(combinations_with_replacement(range(len(predictors)), 2)), Lattice(self, *predictors)
         moments = _expect(self, lattice.predictors, lambda score: [score[j] * score[k] for j, k in pairs])
@@ -65,6 +96,11 @@ class CountFamily(Family):
         log_mean, dispersion = (each[short] for each in predictors)
         _, rows = group_rows([np.round(each / 0.002) for each in (log_mean, np.log(-dispersion))], len(log_mean))
         return float(np.abs(_expect(self, [log_mean[rows], dispersion[rows]], lambda score: [])[0] - 1).max())
+
+
+def count_scatter(residual: Array, variance: Array) -> Scatter:
+    """Return the scatter of counts. Its noise is twice that of a Poisson's squared residual, to be cautious."""
+    return Scatter(residual**2, variance, 2 * (variance + 2 * variance**2))
 
 
 def _expect(family: Family, predictors: list[Array], functions: Callable[[tuple[Array, ...]], list[Array]]) -> Array:

@@ -4,7 +4,19 @@ from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.base import Derivatives, Family, StartingMoments
 from ratefit.families.counts.sums import CountFamily
-from ratefit.families.parameters import LOGIT, Parameter
+from ratefit.families.parameters import LOGIT, ZERO_SHARE_FACTOR, Parameter
+
+ZERO_SHARE = Parameter(
+    "zero",
+    LOGIT,
+    null_value=-np.inf,
+    threshold=-3.0,
+    title="zero share",
+    at_null="there are no excess zeros in {}, so the zero share there is 0.",
+    undetermined="the zero share runs to 1 or cannot be estimated in {}: premiums are empty.",
+    is_class_probability=True,
+    rate_factor=ZERO_SHARE_FACTOR,
+)
 
 
 class ZeroInflated(CountFamily):
@@ -13,7 +25,8 @@ class ZeroInflated(CountFamily):
     def __init__(self, name: str, variance_function: str, counts: Family, nests: tuple[str, ...]) -> None:
         self.name, self.variance_function, self.counts, self.nests = name, variance_function, counts, nests
         self.title = f"zero-inflated {counts.title}"
-        self.parameters = (*counts.parameters, Parameter("zero", LOGIT, null_value=-np.inf, threshold=-3.0))
+        self.parameters = (*counts.parameters, ZERO_SHARE)
+        self.dispersion_absorbs_excess = counts.dispersion_absorbs_excess
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         *inner, odds = predictors
@@ -31,12 +44,9 @@ class ZeroInflated(CountFamily):
     def saturated(self, claims: Array, *others: Array) -> Array:
         return self.counts.saturated(claims, *others[:-1])
 
-    def claim_share(self, *others: Array) -> Array:
-        return np.asarray(special.expit(-others[-1]))
-
     def variance(self, mean: Array, *others: Array) -> Array:
         within = self.counts.variance(mean, *others[:-1])
-        return np.asarray(self.claim_share(*others) * (within + special.expit(others[-1]) * mean**2))
+        return np.asarray(special.expit(-others[-1]) * (within + special.expit(others[-1]) * mean**2))
 
     def start(self, excess: StartingMoments) -> tuple[float, ...]:
         return (*self.counts.start(excess), special.logit(np.clip(excess.zeros, 0.1, 0.9)))

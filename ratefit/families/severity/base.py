@@ -5,19 +5,26 @@ cost of one claim, just as a policy's rate is its claims in one year.
 """
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.families.base import Family
+from ratefit.families.base import Family, Scatter, StartingMoments, SumByUnit, Support
 from ratefit.families.parameters import LOG, Parameter
 
 EXACT = -25.0  # the log of a squared coefficient of variation that stands for none
 
 
 class SeverityFamily(Family):
-    of_costs, nests = True, ()
+    """A distribution of the cost of claims, fitted from the gamma's solution."""
+
+    support = Support.POSITIVE
+    nests = ()
+    pilot: str | None = "gamma"
+    has_scale = True
+    sensitive_to_large_values = True
     parameters = (Parameter("dispersion", LOG, null_value=np.nan),)
     power = 1  # the dispersion of a total is that of one claim, over its claims to this power
 
@@ -44,8 +51,47 @@ class SeverityFamily(Family):
         """What a GLM divides its deviance by, from one claim's predictor."""
         return np.asarray(np.exp(dispersion))
 
-    def log_tails(self, cost: Array, log_mean: Array, dispersion: Array) -> tuple[Array, Array]:
-        """Of a lower cost, and of a higher one. Where one underflows, the density's own decay gives it."""
+    def score_kurtosis(self, *predictors: Array) -> Array | float:
+        """Return the excess kurtosis of a cost's score for the mean."""
+        return 0.0
+
+    def moment_terms(self, cost: Array, exposure: Array, mean: Array) -> Array:
+        log_ratio = np.log(cost) - np.log(mean)
+        gamma_deviance = 2 * exposure * (np.expm1(log_ratio) - log_ratio)
+        return np.array([gamma_deviance, np.ones(len(cost)), cost, exposure])
+
+    def starting_moments(self, sums: Array) -> StartingMoments:
+        # The mean deviance of a gamma stands in for a variance, which one large claim would dominate.
+        deviance, records, cost, claims = sums.tolist()
+        return StartingMoments(max(deviance / records, 1e-6), 0.0, 0.0, cost / claims)
+
+    def scatter(self, cost: Array, predictors: Sequence[Array], sum_by_unit: SumByUnit) -> Scatter:
+        # The residual is the mean's score. The dispersion fits the many small claims, while the mean follows the large.
+        score = sum_by_unit(self.derivatives(cost, *predictors).score[0])
+        information = self.expected_information(*predictors)[0, 0]
+        variance = sum_by_unit(information)
+        fourth_cumulant = sum_by_unit(self.score_kurtosis(*predictors) * information**2)
+        return Scatter(score**2, variance, 2 * variance**2 + fourth_cumulant)
+
+    def information_about_mean(self, exposure: Array, mean: Array, *others: Array) -> Array:
+        """Return Fisher's information, since a heavy tail's variance may be infinite."""
+        return self.expected_information(*self.clip(np.log(mean), *self.for_weight(exposure, *others)))[0, 0]
+
+    def deviance_scale(self, exposure: Array, *predictors: Array) -> Array:
+        return self.unit(predictors[1] + self.power * np.log(exposure))
+
+    def pearson_terms(self, cost: Array, exposure: Array, *predictors: Array) -> Array:
+        score = self.derivatives(cost, *predictors).score[0]
+        return np.asarray(
+            self.deviance_scale(exposure, *predictors) * score**2 / self.expected_information(*predictors)[0, 0]
+        )
+
+    def degenerate(self, *predictors: Array) -> Array:
+        return np.asarray(predictors[1] <= self.floor(predictors[0]))
+
+    def log_tails(self, cost: Array, *predictors: Array) -> tuple[Array, Array]:
+        # Where a tail underflows, the density's own decay gives it.
+        log_mean, dispersion = predictors
         law, (value, score, _) = self.distribution(log_mean, dispersion), self.derivatives(cost, log_mean, dispersion)
         far = value + np.log(cost / np.abs(score[0]))
         below, above = (np.where(np.isfinite(tail), tail, far) for tail in (law.logcdf(cost), law.logsf(cost)))

@@ -12,6 +12,7 @@ _STIRLING = {1: 1 / 12, 3: -1 / 360, 5: 1 / 1260, 7: -1 / 1680, 9: 1 / 1188}  # 
 
 class Gamma(SeverityFamily):
     name, title, variance_function = "gamma", "gamma", "phi mu^2"
+    pilot = None  # its likelihood is concave in the mean
 
     def derivatives(self, cost: Array, *predictors: Array) -> Derivatives:
         shape, log_ratio = np.exp(-predictors[1]), np.log(cost) - predictors[0]

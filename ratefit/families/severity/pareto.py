@@ -14,8 +14,18 @@ class Pareto(SeverityFamily):
     """Type II, with scale mu (shape - 1). It runs from no mean at a shape of 1 to the exponential at infinity."""
 
     name, title, variance_function = "pareto", "Pareto", "mu^2 shape / (shape - 2)"
-    parameters = (Parameter("dispersion", _SHAPE, null_value=np.inf, threshold=3.0),)
+    parameters = (
+        Parameter(
+            "dispersion",
+            _SHAPE,
+            null_value=np.inf,
+            threshold=3.0,
+            at_null="the costs have no heavy tail in {}, so the fit there is at its exponential limit.",
+        ),
+    )
     needs_single_claims = True
+    no_mean_cause = "a Pareto's shape falls to 1"
+    no_mean_remedy = "Set a `cap`, or use another family."
 
     def derivatives(self, cost: Array, *predictors: Array) -> Derivatives:
         log_mean, log_surplus = predictors

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array, sum_by
+from ratefit.component import Component
 from ratefit.data.class_totals import ClassTotals, MarginalTotals
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Covariates
@@ -70,7 +71,7 @@ def experience_of(
     rows: TableRows, model: FittedModel, term: TermKey, parts: list[Effect], dataset: Dataset
 ) -> list[Array]:
     """Each row's exposure and claims. For costs, the claims are those with a cost, and their amount follows."""
-    if not dataset.roles.of_costs:
+    if dataset.roles.component is Component.FREQUENCY:
         return [rows.exposure, rows.claims]
     # With the book's levels added empty, one that has no claims keeps its row.
     factors = [name for name in term if model.variables[name].levels]

@@ -183,15 +183,13 @@ def _rebalancing(
     return Rebalancing(np.where(np.abs(gradient) < 1e-7, 0.0, gradient).tolist(), max(variance - cross @ weights, 0.0))
 
 
-def _expectations(block: Block, coefficients: Array) -> tuple[Array, list[Array]]:
-    """Each row's expected claims, and the slope of their log along each predictor."""
+def _expectations(block: Block, coefficients: Array) -> tuple[Array, list[Array | float]]:
+    """Return each row's expected response, and the slope of its log along each linear predictor."""
     log_mean, *others = predictors = block.family.clip(*block.row_predictors(coefficients))
-
-    def log_share(moved: int, step: float) -> Array:
-        return np.asarray(np.log(block.family.claim_share(*(x + step * (j == moved) for j, x in enumerate(others)))))
-
-    slopes = [(log_share(j, 1e-4) - log_share(j, -1e-4)) / 2e-4 for j in range(len(others))]
-    return np.exp(log_mean) * block.family.claim_share(*others), [block.link_slope(predictors), *slopes]
+    mean = np.exp(log_mean)
+    slopes = block.family.expected_value_slopes(mean, *others)
+    slopes["mean"] = slopes["mean"] * block.link_slope(predictors)
+    return block.family.expected_value(mean, *others), [slopes.get(name, 0.0) for name in block.model.layouts]
 
 
 def _expected_claims(block: Block, coefficients: Array) -> tuple[float, Array]:

@@ -3,33 +3,23 @@
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.records import Records
-from ratefit.families.base import Family
 from ratefit.glm.likelihood.block import Block
 from ratefit.glm.likelihood.objective import Objective
-from ratefit.glm.model import Model
-from ratefit.glm.result import TOLERATED_EXCESS
+from ratefit.glm.result import TOLERATED_EXCESS, FittedModel
+from ratefit.glm.risk_process import SharedRiskLevel
 
 
-def by_row(records: Records, model: Model, expected: Array, variance: Array) -> Array:
-    """A panel's residuals are from each policy's own total."""
-    if model.panel:
-        share = expected / records.by_unit(expected)[records.policy]
-        expected = records.by_unit(records.response)[records.policy] * share
-        variance = expected * (1 - share)
-    elif "dispersion" in model.layouts:
+def within_model(block: Block, model: FittedModel, predictors: list[Array]) -> Array:
+    """Return the sums for `excess_of`, from the residuals of the units that the model takes to be independent."""
+    records, family = block.records, block.family
+    if isinstance(block.process, SharedRiskLevel):
+        expected = family.expected_value(np.exp(predictors[0]), *predictors[1:])
+        return np.asarray(np.array(block.process.scatter_within_policies(expected)) @ records.weight)
+    if family.dispersion_absorbs_excess:
         return np.zeros(3)
-    return _sums(records.response - expected, variance, records.weight)
-
-
-def of_costs(records: Records, family: Family, predictors: list[Array]) -> Array:
-    """By the mean's scores. A dispersion by likelihood fits the many small claims, and the mean follows the large."""
-    score = records.by_unit(family.derivatives(records.response, *predictors).score[0])
-    information = family.expected_information(*predictors)[0, 0]
-    stated, tails = (
-        records.by_unit(each) for each in (information, family.score_kurtosis(*predictors) * information**2)
-    )
-    return np.array([records.unit_weight() @ each for each in (score**2, stated, 2 * stated**2 + tails)])
+    if model.ignores_policies:
+        return np.asarray(np.array(family.scatter(records.response, predictors, np.asarray)) @ records.weight)
+    return np.asarray(np.array(family.scatter(records.response, predictors, records.by_unit)) @ records.unit_weight())
 
 
 def excess_of(sums: Array) -> float:
@@ -41,7 +31,7 @@ def excess_of(sums: Array) -> float:
 def excess_between_units(objective: Objective, at: Array) -> float:
     """Of policies, or else of rows. A search for shapes that ignored it would take that much noise for signal."""
     model = objective.model
-    taken_up = "dispersion" in model.layouts and not objective.dataset.roles.policy and not model.family.of_costs
+    taken_up = model.family.dispersion_absorbs_excess and not objective.dataset.roles.policy
     if model.panel or taken_up:
         return 1.0
     excess = excess_of(objective.blocks.total(_by_unit, at))
@@ -49,14 +39,7 @@ def excess_between_units(objective: Objective, at: Array) -> float:
 
 
 def _by_unit(block: Block, at: Array) -> Array:
-    records, (log_mean, *others) = block.records, block.family.clip(*block.row_predictors(at))
-    if block.family.of_costs:
-        return of_costs(records, block.family, [log_mean, *others])
-    residual = records.response - np.exp(log_mean) * block.family.claim_share(*others)
-    variance = block.family.variance(np.exp(log_mean), *others)
-    return _sums(records.by_unit(residual), records.by_unit(variance), records.unit_weight())
-
-
-def _sums(residual: Array, variance: Array, weight: Array) -> Array:
-    """Squared residuals, with their mean and about their variance."""
-    return np.array([weight @ each for each in (residual**2, variance, 2 * (variance + 2 * variance**2))])
+    records, predictors = block.records, block.family.clip(*block.row_predictors(at))
+    return np.asarray(
+        np.array(block.family.scatter(records.response, predictors, records.by_unit)) @ records.unit_weight()
+    )

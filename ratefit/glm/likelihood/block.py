@@ -13,8 +13,8 @@ from ratefit.design.matrix import Design, Scaling
 from ratefit.families.base import Derivatives
 from ratefit.glm.likelihood.gram import HessianWeights, Products
 from ratefit.glm.likelihood.information import InformationKind, observed
-from ratefit.glm.likelihood.panel import Independent, Panel
 from ratefit.glm.model import Model
+from ratefit.glm.risk_process import IndependentRows, SharedRiskLevel
 
 HessianMode = Enum("HessianMode", "NONE DENSE ALL")  # how much of the Hessian is wanted: DENSE leaves out its edge
 
@@ -36,7 +36,7 @@ class Block:
         self.scalings = scalings
         self.designs = [Design(each, records.risks, s) for each, s in zip_longest(model.layouts.values(), scalings)]
         self.products = Products(records, self.designs, model.dense_slices)
-        self.panel = (Panel if model.panel else Independent)(records, model.family)
+        self.process = (SharedRiskLevel if model.panel else IndependentRows)(records, model.family)
         self.log_size = np.log(records.size(model.offset) * unit)
         self.weighted = bool(len(records)) and not (records.weight.strides == (0,) and records.weight[0] == 1)
 
@@ -50,14 +50,14 @@ class Block:
     def row_predictors(self, coefficients: Array) -> list[Array]:
         """Each row's log mean, and its other predictors as they apply to it."""
         mean, *others = (d.times(coefficients[part]) for d, part in zip(self.designs, self.model.slices, strict=True))
-        return [self.link.log_rate(mean) + self.log_size, *self.panel.shared(others)]
+        return [self.link.log_rate(mean) + self.log_size, *self.process.shared(others)]
 
-    def log_likelihoods(self, coefficients: Array, saturated: bool = False) -> Array:
-        """One for each independent unit, unweighted. `saturated` puts every row's mean at its response."""
+    def log_likelihoods(self, coefficients: Array) -> Array:
+        """Return the unweighted log-likelihood of each independent unit."""
         raw = self.row_predictors(coefficients)
-        values = self.panel.log_likelihoods(self.family.clip(*raw), saturated)
+        values = self.process.log_likelihoods(self.family.clip(*raw), saturated=False)
         impossible = self.records.by_unit(np.isneginf(raw[0]) & (self.records.response > 0)) > 0
-        return values if saturated else np.where(impossible, -np.inf, values)
+        return np.where(impossible, -np.inf, values)
 
     def sums(
         self, coefficients: Array, kind: InformationKind, barrier: float, hessian_mode: HessianMode = HessianMode.ALL
@@ -93,7 +93,7 @@ class Block:
     ) -> tuple[float, Derivatives, HessianWeights]:
         """The log-likelihood, and its derivatives along the linear predictors, which are `raw` once clipped."""
         response = self.records.response
-        rows, shares, by_policy = self.panel.derivatives(kind, raw, predictors)
+        rows, shares, by_policy = self.process.derivatives(kind, raw, predictors)
         log_likelihood, slope = float(self.weigh(rows.log_probability).sum()), self.link_slope(predictors)
         rows = rows.plus(self.family.edge(response, *predictors) if barrier else None, barrier)
         rows = self.link.chain(rows, slope, kind is observed)
@@ -113,7 +113,7 @@ class Block:
     def scores(self, coefficients: Array, kind: InformationKind) -> Sequence[Array]:
         """Each row's, along each linear predictor."""
         predictors = self.family.clip(*(raw := self.row_predictors(coefficients)))
-        rows = self.panel.derivatives(kind, raw, predictors)[0]
+        rows = self.process.derivatives(kind, raw, predictors)[0]
         return self.link.chain(rows, self.link_slope(predictors), False).score
 
     def score_products(self, coefficients: Array, kind: InformationKind) -> tuple[Array, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.families.base import StartingMoments
-from ratefit.families.registry import FAMILIES, GAMMA, POISSON
+from ratefit.families.registry import FAMILIES, POISSON, pilot_of
 from ratefit.glm.likelihood.block import Block
 from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.optimise import multistart, starts
@@ -28,21 +28,19 @@ def maximise(objective: Objective, search: Search) -> Solution:
 def maximise_from(objective: Objective, start: Array, search: Search, to_beat: float = -np.inf) -> Solution | None:
     """From near a neighbour's maximum. None wherever the search from the Poisson might end somewhere else."""
     family = objective.model.family
-    if family.of_costs:
-        found = solve(objective, start, search) if family is GAMMA else None
-        return found if found and found.end is End.MAXIMUM else None
-    if objective.dataset.rows <= multistart.sample_size(objective) or len(family.parameters) > 1:
+    small = objective.dataset.rows <= multistart.sample_size(objective)
+    if small or (family.pilot and (not family.needs_multistart or len(family.parameters) > 1)):
         return None
     found = solve(objective.restricted(to_beat=to_beat), start, search)
     if found.end is not End.MAXIMUM or found.basis is not None:
         return None
     # The neighbour's peak was set against its rivals, and a sketch is never the tariff.
-    if not family.parameters or (search.sketch and _is_plain(objective, found)):
+    if not family.pilot or (search.sketch and _is_plain(objective, found)):
         return found
     poisson, mean = objective.under(POISSON), found.coefficients[objective.model.of_mean]
     if objective.workspace.has(("maximum", poisson.signature, Search())):
         return _unless_in_doubt(objective, found, search)
-    sums, excess = poisson(mean), starts.excess_over_poisson(poisson, mean, objective.model.panel)
+    sums, excess = poisson(mean), starts.moments_about(objective, mean)
     # Twice the gain that a Newton step foresees stands in for the Poisson's fit, unless a heavy tail's mean is far off.
     ceiling = sums.value + sums.gradient @ poisson.curvature(sums).solve(sums.gradient)
     if sums.value == -np.inf or _in_doubt(objective, found, ceiling, excess):
@@ -68,12 +66,10 @@ def _unless_in_doubt(objective: Objective, found: Solution, search: Search) -> S
 def _maximise(objective: Objective, search: Search) -> Solution:
     if not objective.free.any():
         return replace(solve(objective, objective.origin(), search), end=End.MAXIMUM)
-    if not objective.model.family.parameters:
-        return solve(objective, starts.level_start(objective), search)
-    if objective.model.family.of_costs:
-        return _of_costs(objective, search)
+    if not objective.model.family.needs_multistart:
+        return _from_one_rate_and_pilot(objective, search)
     plain, excess = _poisson(objective)
-    best = solve(objective, starts.from_poisson(objective, plain.coefficients, excess), search)
+    best = solve(objective, starts.from_moments(objective, plain.coefficients, excess), search)
     if best.end is End.OUT_OF_ITERATIONS:
         return best
     in_doubt = _in_doubt(objective, best, plain.sums.log_likelihood, excess)
@@ -87,21 +83,23 @@ def _maximise(objective: Objective, search: Search) -> Solution:
     return best
 
 
-def _of_costs(objective: Objective, search: Search) -> Solution:
-    """A gamma's likelihood is concave in its mean. The others' are not, and start from the gamma's fit as well."""
-    best = solve(objective, starts.level_costs(objective), search)
-    if objective.model.family is GAMMA or (gamma := maximise(objective.under(GAMMA), Search())).end is not End.MAXIMUM:
+def _from_one_rate_and_pilot(objective: Objective, search: Search) -> Solution:
+    """Return the better of the maxima that are reached from a single rate, and from the pilot family's fit."""
+    best = solve(objective, starts.from_one_rate(objective), search)
+    if not (pilot := pilot_of(objective.model.family)):
         return best
-    return _better(
-        best, solve(objective, starts.from_mean(objective, gamma.coefficients[objective.model.of_mean]), search)
-    )
+    simpler = maximise(objective.under(pilot), Search())
+    if simpler.end is not End.MAXIMUM:
+        return best
+    start = starts.from_mean(objective, simpler.coefficients[objective.model.of_mean])
+    return _better(best, solve(objective, start, search))
 
 
 def _poisson(objective: Objective) -> tuple[Solution, StartingMoments]:
     poisson = objective.under(POISSON)
     plain, panel = maximise(poisson, Search()), objective.model.panel
     key = ("excess", poisson.signature, panel)
-    return plain, objective.workspace.once(key, lambda: starts.excess_over_poisson(poisson, plain.coefficients, panel))
+    return plain, objective.workspace.once(key, lambda: starts.moments_about(objective, plain.coefficients))
 
 
 def _in_doubt(objective: Objective, found: Solution, poisson: float, excess: StartingMoments) -> bool:
@@ -115,7 +113,7 @@ def _multistart(
     objective: Objective, best: Solution, mean: Array, excess: StartingMoments, in_doubt: bool, search: Search
 ) -> Solution:
     """Climb from every other start: over a small book itself, and over a large one only where a sample gives hope."""
-    first, heavy = starts.from_poisson(objective, mean, excess), multistart.heavy_start(objective, mean)
+    first, heavy = starts.from_moments(objective, mean, excess), multistart.heavy_start(objective, mean)
     small = objective.dataset.rows <= multistart.sample_size(objective)
     waiting = [] if np.array_equal(first, heavy) else [heavy]
     brief = replace(search, method="mle", max_iterations=min(search.max_iterations, 60))
@@ -123,10 +121,10 @@ def _multistart(
         best = _better(best, solve(objective, waiting.pop(), search))
     if small:
         return reduce(
-            _better, (solve(objective, start, brief) for start in multistart.zero_starts(objective, first)), best
+            _better, (solve(objective, start, brief) for start in multistart.class_starts(objective, first)), best
         )
     sample = multistart.sample_of(objective, multistart.sample_size(objective), best)
-    waiting = _screen_starts(objective, sample, best, [*waiting, *multistart.zero_starts(sample, first)], brief)
+    waiting = _screen_starts(objective, sample, best, [*waiting, *multistart.class_starts(sample, first)], brief)
     if waiting and (size := multistart.second_sample_size(objective)):
         waiting = _screen_starts(objective, multistart.sample_of(objective, size, best), best, waiting, brief)
     return reduce(_better, (_refine_start(objective, start, best, search) for start in waiting), best)

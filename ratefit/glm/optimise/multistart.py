@@ -26,21 +26,30 @@ _FAR = 5.0
 
 def sample_size(objective: Objective) -> int:
     """The rows on which rivals are tried. A zero share's terms show only faintly in each record."""
-    return FEW_ROWS * (4 if _terms(objective, "zero").any() else 1)
+    return FEW_ROWS * (4 if _varying_probabilities(objective) else 1)
 
 
 def heavy_start(objective: Objective, mean: Array) -> Array:
-    return starts.from_poisson(objective, mean, _HEAVY)
+    return starts.from_moments(objective, mean, _HEAVY)
 
 
-def zero_starts(objective: Objective, first: Array) -> Iterator[Array]:
-    """A zero share with terms can settle on any end of the book where claims are scarce."""
-    if not (own := _terms(objective, "zero")).any():
-        return
-    part, layout = objective.model.part("zero"), objective.model.layouts["zero"]
+def _varying_probabilities(objective: Objective) -> list[str]:
+    """Return the names of the class probabilities, such as a zero share, that have free terms."""
+    names = [each.name for each in objective.model.family.parameters if each.is_class_probability]
+    return [name for name in names if _terms(objective, name).any()]
+
+
+def class_starts(objective: Objective, first: Array) -> Iterator[Array]:
+    """Yield starts for each class probability with terms, which can settle on any end of the book with few claims."""
+    for name in _varying_probabilities(objective):
+        yield from _tilted_starts(objective, name, first)
+
+
+def _tilted_starts(objective: Objective, name: str, first: Array) -> Iterator[Array]:
+    own, part, layout = _terms(objective, name), objective.model.part(name), objective.model.layouts[name]
     plain = ~layout.penalised
     free, tilt = objective.free[part] & plain, np.zeros(layout.size)
-    gram, totals = objective.blocks.total(_claim_free)
+    gram, totals = objective.blocks.total(_claim_free, name)
     share = np.clip(totals[0] / gram[0, 0], 0.02, 0.98)
     # One Newton step of the logistic regression of having no claims.
     tilt[free] = np.linalg.lstsq(
@@ -76,7 +85,8 @@ def sample_of(objective: Objective, size: int, best: Solution) -> Objective:
 
 def _unseen(objective: Objective, size: int, best: Solution) -> Array:
     """Terms that the sample would know to no better than a half. It would be slow to fit them, and invent peaks."""
-    terms = _terms(objective, "mean") | _terms(objective, "dispersion")
+    names = ["mean", *(each.name for each in objective.model.family.parameters if not each.is_class_probability)]
+    terms = np.any([_terms(objective, name) for name in names], axis=0)
     information = np.full(len(objective.free), np.inf)
     if best.end is End.MAXIMUM and best.basis is None:
         information[objective.directions.dense] = np.abs(np.diag(best.sums.hessian)) / objective.unit
@@ -141,8 +151,8 @@ def _terms(objective: Objective, parameter: str) -> Array:
     return np.asarray(own & objective.free & ~objective.model.penalised)
 
 
-def _claim_free(block: Block) -> tuple[Array, Array]:
-    design, records = block.plain_design(-1), block.records
+def _claim_free(block: Block, parameter: str) -> tuple[Array, Array]:
+    design, records = block.plain_design(block.family.parameter_names.index(parameter)), block.records
     return design.cross(records.weight, design), design.totals(records.weight * (records.response == 0))
 
 

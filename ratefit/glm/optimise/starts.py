@@ -3,7 +3,7 @@
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.families.base import StartingMoments
+from ratefit.families.base import LOG_MEAN_RANGE, StartingMoments
 from ratefit.glm.likelihood.block import Block
 from ratefit.glm.likelihood.objective import Objective
 from ratefit.parallel.partitions import Partitions
@@ -46,36 +46,33 @@ def lowest_rate(blocks: Partitions[Block], coefficients: Array) -> float:
     return min(blocks.total(lambda block: [float(block.designs[0].times(coefficients).min(initial=np.inf))]))
 
 
-def excess_over_poisson(poisson: Objective, coefficients: Array, by_policy: bool) -> StartingMoments:
-    surplus, squares, means, zeros, records = poisson.blocks.total(_excess, coefficients, by_policy)
-    with np.errstate(all="ignore"):
-        return StartingMoments(*np.nan_to_num([surplus / squares, surplus / means, zeros / records, squares / means]))
+def moments_about(objective: Objective, mean: Array) -> StartingMoments:
+    """Return the family's moment estimates, from the residuals about these coefficients of the mean."""
+    return objective.model.family.starting_moments(objective.blocks.total(_moment_sums, mean))
 
 
-def from_poisson(objective: Objective, poisson: Array, excess: StartingMoments) -> Array:
-    start = objective.origin()
-    start[: len(poisson)] = poisson
-    values = objective.model.family.start(excess)
+def from_moments(objective: Objective, mean: Array, moments: StartingMoments) -> Array:
+    """Return a start with these coefficients of the mean, and the family's starting values for its other parameters."""
+    start, family = objective.origin(), objective.model.family
+    start[: len(mean)] = mean
+    values = family.start(moments)
     for part, value in zip(objective.model.slices[1:], values, strict=True):
         if objective.free[part.start]:
             start[part.start] = value
     if not objective.model.link.additive and objective.free[0]:
-        start[0] -= np.log(objective.model.family.claim_share(*map(np.array, values)))
+        start[0] -= np.log(family.expected_value(np.array(1.0), *map(np.array, values)))
     return inside(objective, start)
 
 
 def from_mean(objective: Objective, mean: Array) -> Array:
-    """For costs. The mean deviance of a gamma stands in for a variance, which one large claim would rule."""
-    dataset = objective.dataset
-    deviance = objective.blocks.total(_gamma_deviance, mean) / dataset.records
-    return from_poisson(
-        objective, mean, StartingMoments(max(deviance, 1e-6), 0.0, 0.0, dataset.response / dataset.exposure)
-    )
+    """Return a start with these coefficients of the mean, and the other parameters from the moments about it."""
+    return from_moments(objective, mean, moments_about(objective, mean))
 
 
-def level_costs(objective: Objective) -> Array:
-    """One cost for every claim, and the dispersion about it."""
-    return from_mean(objective, level_start(objective)[objective.model.of_mean])
+def from_one_rate(objective: Objective) -> Array:
+    """Return a start with one rate for every record, and any other parameters from the moments about it."""
+    start = level_start(objective)
+    return from_mean(objective, start[objective.model.of_mean]) if objective.model.family.parameters else start
 
 
 def from_nested(objective: Objective, nested: Objective, coefficients: Array) -> Array:
@@ -91,19 +88,14 @@ def from_nested(objective: Objective, nested: Objective, coefficients: Array) ->
 
 def expected_claims(block: Block, coefficients: Array) -> float:
     log_mean, *others = block.row_predictors(coefficients)
-    return float((block.records.weight * np.exp(log_mean) * block.family.claim_share(*others)).sum())
+    return float((block.records.weight * block.family.expected_value(np.exp(log_mean), *others)).sum())
 
 
-def _gamma_deviance(block: Block, mean: Array) -> float:
+def _moment_sums(block: Block, mean: Array) -> Array:
     records = block.records
-    log_ratio = np.log(records.response) - block.link.log_rate(block.designs[0].times(mean)) - block.log_size
-    return float(2 * (records.weight * records.exposure) @ (np.expm1(log_ratio) - log_ratio))
-
-
-def _excess(block: Block, coefficients: Array, by_policy: bool) -> Array:
-    records = block.records
-    claims, mean, weight = records.response, np.exp(block.row_predictors(coefficients)[0]), records.weight
-    if by_policy:
-        claims, mean, weight = records.by_unit(claims), records.by_unit(mean), records.unit_weight()
-    terms = ((claims - mean) ** 2 - claims, mean**2, mean, (claims == 0) - np.exp(-mean), 1.0)
-    return np.array([(weight * term).sum() for term in terms])
+    # A record with no claims may have a rate of 0, and is then at the lowest that can be computed.
+    log_mean = np.clip(block.link.log_rate(block.designs[0].times(mean)) + block.log_size, *LOG_MEAN_RANGE)
+    columns, weight = [records.response, records.exposure, np.exp(log_mean)], records.weight
+    if block.model.panel:
+        columns, weight = [records.by_unit(each) for each in columns], records.unit_weight()
+    return np.asarray((block.family.moment_terms(*columns) * weight).sum(axis=1))

@@ -42,7 +42,7 @@ class Learned(NamedTuple):
 
 def estimate_variance_components(objective: Objective, search: Search, warm: Solution | None = None) -> Learned:
     """`warm` is a maximum under the objective's present strengths."""
-    if objective.model.family.of_costs:
+    if objective.model.family.sensitive_to_large_values:
         objective = _allowing_for_tails(objective)
         return _learn(objective, warm or maximise(objective, search), search)
     if warm:
@@ -60,7 +60,7 @@ def _allowing_for_tails(objective: Objective) -> Objective:
     if all(each.prior.variances for each in objective.penalised):
         return objective
     plain = objective.restricted(free=objective.free & ~objective.model.penalised)
-    found = solve(plain, starts.level_costs(plain), Search())
+    found = solve(plain, starts.from_one_rate(plain), Search())
     return (
         objective.restricted(excess=excess_between_units(plain, found.coefficients))
         if found.end is End.MAXIMUM
@@ -211,7 +211,8 @@ def posterior_at(
     variance_components = {
         key: each if tied else replace(each, active_set=()) for key, each in objective.variance_components.items()
     }
-    regular = not model.penalised[~model.of_mean].any() and "zero" not in model.layouts and not model.link.additive
+    has_classes = any(each.is_class_probability for each in model.family.parameters)
+    regular = not model.penalised[~model.of_mean].any() and not has_classes and not model.link.additive
     for kind in (observed, expected) if regular else (expected,):
         with suppress(np.linalg.LinAlgError):
             return Posterior(_quadratic(objective, at, kind, barrier), variance_components), kind

@@ -36,7 +36,7 @@ class ScoreScreen:
         self._objective = Objective(model.without_covariance(), workspace, model.variance_components)
         self._at, self._predictor = self._objective.scaled(model.coefficients), list(model.layouts).index(parameter)
         self._excess = excess_between_units(self._objective, self._at)
-        if model.family.of_costs:
+        if model.family.sensitive_to_large_values:
             self._excess = max(self._excess, model.statistics.pearson_scale)
         self._within = model.statistics.excess_variance if model.panel else 1.0
 

@@ -12,6 +12,7 @@ import numpy as np
 from xlsxwriter.utility import xl_range_abs, xl_rowcol_to_cell
 
 from ratefit.arrays import Array
+from ratefit.component import Component
 from ratefit.design.effect import BASE, Effect, term_name
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
 from ratefit.glm.result import FittedModel, State
@@ -108,7 +109,7 @@ class Calculator:
             odds, *moved = self._predictor(model, "zero", model.layouts["zero"].effects)
             known = f"OR({self._still(moved)},{odds}<{model.family.parameters[-1].threshold})"
             rate += "*" + self._result("1 - zero share", f"IF({known},1/(1+EXP({odds})),NA())", self.styles.fact)
-        self._row += not tariff.cost and not model.family.of_costs
+        self._row += not tariff.cost and model.component is Component.FREQUENCY
         return self._result(result, f"IF({valid},{rate},NA())", self.styles.result)
 
     def _heading(self, text: str) -> None:

@@ -63,7 +63,7 @@ def render(report: ReportData) -> bytes:
         "title": report.title,
         "in_money": report.offer.in_money,
         "first": report_summary(report, drivers),
-        "zero_share": any(each.zero_share_varies for each in report.offer.tariffs.values()),
+        "zero_share": any(each.varying_rate_parameters for each in report.offer.tariffs.values()),
         "evidence": _evidence(report, report.evidence) if report.evidence else None,
         "no_evidence": report.no_evidence,
         "double_lift": _double_lift(report),

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from ratefit.component import Component
 from ratefit.report.tables.formats import figure
 from ratefit.report.tables.summaries import rows_of, with_errors
 
@@ -112,17 +113,22 @@ def mean_premium(premiums: pd.DataFrame, column: str = "premium") -> float:
     return float(own[column] @ own["exposure"] / own["exposure"].sum()) if len(own) else float("nan")
 
 
-def sections(table: pd.DataFrame) -> Iterator[tuple[str, bool, pd.DataFrame]]:
-    """Of a table that stacks perils or halves: how to name each, whether it is a severity's, and its own rows."""
+def sections(table: pd.DataFrame) -> Iterator[tuple[str, Component, pd.DataFrame]]:
+    """Of a table that stacks perils or halves: how to name each, its component, and its own rows."""
     # Where a variable has one of these names, it stands further to the left.
     keys = [name for name in ("peril", "part") if name in table.columns[-3:]]
     for names, own in table.groupby(keys, sort=False) if keys else [((), table)]:
         key = dict(zip(keys, map(str, names), strict=True))
-        yield f"{key['peril']}: " if "peril" in key else "", key.get("part") == "severity", own.drop(columns=keys)
+        yield (
+            f"{key['peril']}: " if "peril" in key else "",
+            Component(key.get("part", Component.FREQUENCY)),
+            own.drop(columns=keys),
+        )
 
 
 def by_model(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each model's rows, under its name with its peril and its half."""
-    for peril, of_costs, section in sections(table):
+    for peril, component, section in sections(table):
+        suffix = " (severity)" if component is Component.SEVERITY else ""
         for name, own in section.groupby("model", sort=False):
-            yield f"{peril}{name}{' (severity)' * of_costs}", own
+            yield f"{peril}{name}{suffix}", own

@@ -15,6 +15,7 @@ from ratefit.arrays import Array
 from ratefit.design.effect import BASE, Effect
 from ratefit.design.layout import Layout
 from ratefit.errors import RatefitError, quoted
+from ratefit.experience.rate_spread import columns_of_spread
 from ratefit.families.base import Family
 from ratefit.families.parameters import LOG, Parameter
 from ratefit.families.registry import FAMILIES, SEVERITIES
@@ -96,7 +97,7 @@ class _Document(BaseModel):
     link: Literal["log", "identity"]
     average_cost: float = Field(gt=0)
     rebalance_factor: float = Field(ge=0)
-    spread: list[tuple[float, float, float, float, float, float]] | None = None
+    spread: list[list[float]] | None = None
     rebalancing: Annotated[Rebalancing, PlainValidator(lambda entry: from_stored(Rebalancing, entry))] | None = None
     shrinkage: tuple[Annotated[Shrinkage, PlainValidator(lambda entry: from_stored(Shrinkage, entry))], ...] = ()
     wide_covariance: list[tuple[int, int, float]] = []
@@ -215,10 +216,12 @@ def parse_model(content: bytes, name: str, families: Iterable[Family] = ()) -> F
 
 
 def _tariff(saved: _Document, families: Iterable[Family]) -> FittedTariff:
-    spread, own = None if saved.spread is None else np.reshape(saved.spread, (-1, 6)), saved.cost
+    model, spread, own = _model(saved, families), None, saved.cost
+    if saved.spread is not None:
+        spread = np.reshape(saved.spread, (len(saved.spread), columns_of_spread(model.family)))
     cost = Cost(_tariff(own.severity, ()), own.load, own.load_variance, own.balance) if own else None
     kept = (saved.average_cost, saved.rebalance_factor, spread, saved.rate_range, saved.half_life, cost)
-    return FittedTariff(_model(saved, families), *kept)
+    return FittedTariff(model, *kept)
 
 
 def _from_format_1(tariff: FittedTariff) -> FittedTariff:

@@ -11,6 +11,7 @@ from typing import Annotated, Any, TypeVar, cast
 
 from pydantic import PlainValidator, TypeAdapter
 
+from ratefit.component import Component
 from ratefit.data.roles import ColumnRoles, CoverPeriod, Join
 from ratefit.glm.result import Rebalancing, Shrinkage, Statistics
 from ratefit.notices import Notice
@@ -47,7 +48,7 @@ _KEYS: dict[type, Mapping[str, str]] = {
         "amount": "amount",
         "join": "join",
         "cover": "cover",
-        "of_costs": "of_costs",
+        "of_costs": "component",  # stored as true for the severity
     },
     Statistics: {
         "n": "n",
@@ -91,7 +92,10 @@ def to_stored(record: Any) -> Any:
         return record
     keys = _KEYS[type(record)]
     assert {each.name for each in fields(record) if each.compare} == set(keys.values()), "each field needs a key"
-    return {key: to_stored(getattr(record, name)) for key, name in keys.items()}
+    entry = {key: to_stored(getattr(record, name)) for key, name in keys.items()}
+    if isinstance(record, ColumnRoles):
+        entry["of_costs"] = record.component is Component.SEVERITY
+    return entry
 
 
 def from_stored(kind: type[T], entry: Mapping[str, Any]) -> T:
@@ -99,6 +103,7 @@ def from_stored(kind: type[T], entry: Mapping[str, Any]) -> T:
     keys = kind.stored_keys if issubclass(kind, Term) else _KEYS[kind]
     values = {name: entry[key] for key, name in keys.items() if key in entry}
     if kind is ColumnRoles:
+        values["component"] = Component.SEVERITY if entry.get("of_costs") else Component.FREQUENCY
         for key, nested in _NESTED_IN_ROLES.items():
             if isinstance(entry.get(key), dict):
                 values[keys[key]] = from_stored(nested, entry[key])

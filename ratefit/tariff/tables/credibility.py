@@ -43,27 +43,27 @@ def credibilities(tariff: FittedTariff, tables: Mapping[TermKey, TableRows], dat
 def _informations(
     records: Records, model: FittedModel, axes: Mapping[TermKey, Mapping[str, Axis]], collective: set[TermKey]
 ) -> dict[TermKey, Array]:
+    @np.errstate(all="ignore")
     def rows(own: Records) -> tuple[Array, Array, Array]:
-        """The information as of a Poisson, the mean, and the variance beyond a Poisson's over the mean squared."""
+        """Return each row's information about its linear predictor if alone, its expected value, and overdispersion."""
         log_rate, *others = model.predictors(own.risks)
-        mean = np.exp(log_rate) * own.size(model.offset)
-        if model.family.of_costs:
-            predictors = model.family.clip(np.log(mean), *model.family.for_weight(own.exposure, *others))
-            information = model.family.expected_information(*predictors)[0, 0]
-            return information * model.link.slope(log_rate) ** 2, mean, np.zeros(len(own))
-        claims, variance = mean * model.family.claim_share(*others), model.family.variance(mean, *others)
-        return claims * model.link.slope(log_rate) ** 2, claims, (variance - claims) / claims**2
+        mean, slope = np.exp(log_rate) * own.size(model.offset), model.link.slope(log_rate)
+        expected = model.family.expected_value(mean, *others)
+        if not model.panel:
+            return model.family.information_about_mean(own.exposure, mean, *others) * slope**2, expected, np.zeros(0)
+        # This is a Poisson's information, from which the shared risk level's part is taken below.
+        return expected * slope**2, expected, (model.family.variance(mean, *others) - expected) / expected**2
 
     fitted, risks, result = rows(records), records.risks, {}
     for term, own in axes.items():
         held = term in collective
         plain, mean, spread = rows(replace(records, risks=risks.held({term[0]: UNSEEN}))) if held else fitted
         cell = (cells_of(list(own.values()), [risks.codes[name] for name in own]) + 1).take(risks.classes)
-        inside = total = mean
         if model.panel and records.policy is not None:  # rows that share a risk level say less than if apart
             group = group_rows([records.policy, cell], len(records))[0]
             inside, total = np.bincount(group, mean)[group], records.by_unit(mean)[records.policy]
-        with np.errstate(all="ignore"):
-            by_row = np.nan_to_num(records.weight * plain * (1 - inside / (1 / spread + total)))
+            with np.errstate(all="ignore"):
+                plain = plain * (1 - inside / (1 / spread + total))
+        by_row = np.nan_to_num(records.weight * plain)
         result[term] = sum_by(cell, by_row, int(np.prod([len(axis.labels) for axis in own.values()])) + 1)[1:]
     return result

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ratefit import special
 from ratefit.arrays import Z_95, Array
+from ratefit.component import Component
 from ratefit.data.class_totals import ClassTotals, MarginalTotals
 from ratefit.data.dataset import Dataset
 from ratefit.design.effect import TermKey, term_name
@@ -22,7 +22,7 @@ COLUMNS += ["credibility"]
 
 def relativities_table(tariffs: Sequence[FittedTariff], dataset: Dataset) -> pd.DataFrame:
     tables = [table for tariff in tariffs if tariff.model.can_price for table in _tables(tariff, dataset)]
-    columns = [*COLUMNS, *["amount"] * dataset.roles.of_costs]
+    columns = [*COLUMNS, "amount"] if dataset.roles.component is Component.SEVERITY else COLUMNS
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=columns)
 
 
@@ -65,12 +65,17 @@ def _priced(classes: ClassTotals, tariff: FittedTariff, term: TermKey) -> ClassT
 
 
 def _level(tariff: FittedTariff, classes: MarginalTotals) -> tuple[float, Array]:
-    """The tariff's yearly factor, less a constant zero share; and the gradient of its log."""
+    """Return the yearly factor times any constant rate factor, and the gradient of the log of that product."""
     model, scale, gradient = tariff.model, tariff.yearly_factor, tariff.level_error[0]
-    if "zero" not in model.layouts or tariff.zero_share_varies:
-        return scale, gradient
-    contrast = np.ones(1) @ rows_of(model, "zero", (), list(model.layouts["zero"].effects), classes).contrasts
-    share = float(special.expit(contrast @ model.coefficients))
-    if share > 0.5 and undetermined(model, contrast):
-        return np.nan, gradient
-    return scale * (1 - share), gradient - share * contrast
+    for parameter in model.family.rate_parameters:
+        if parameter in tariff.varying_rate_parameters:
+            continue
+        assert parameter.rate_factor
+        effects = list(model.layouts[parameter.name].effects)
+        contrast = np.ones(1) @ rows_of(model, parameter.name, (), effects, classes).contrasts
+        predictor = contrast @ model.coefficients
+        factor = float(parameter.rate_factor.value(predictor))
+        if factor < 0.5 and undetermined(model, contrast):  # it has run off to 0, and not to 1
+            return np.nan, gradient
+        scale, gradient = scale * factor, gradient + parameter.rate_factor.log_slope(predictor) * contrast
+    return scale, gradient

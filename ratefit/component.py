@@ -1,0 +1,64 @@
+"""The two components of a premium, and the words that go with each."""
+
+from enum import StrEnum
+from typing import NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+
+class Wording(NamedTuple):
+    """What messages and file names call the parts of one component."""
+
+    model: str
+    response: str  # the total that a model predicts
+    observations: str
+    weight: str  # what the size of a record is measured in
+    claims: str  # those that count towards the size of a level
+    balance: str  # completes "Its balance is 1.1: it expects"
+    table_prefix: str
+
+
+class Component(StrEnum):
+    """Frequency or severity. Both use the same records: a response, and an exposure that scales its mean.
+
+    In the frequency, the response is a claim count. In the severity, it is the cost of some claims, and their number
+    is the exposure.
+    """
+
+    FREQUENCY = "frequency"
+    SEVERITY = "severity"
+
+    @property
+    def words(self) -> Wording:
+        return _WORDING[self]
+
+    @property
+    def has_lasting_risk_level(self) -> bool:
+        """Whether the rows of one policy are expected to be correlated, so that its history predicts its future."""
+        return self is Component.FREQUENCY
+
+    def claims_of(self, exposure: T, response: T) -> T:
+        """Return whichever of the two is a number of claims."""
+        return response if self is Component.FREQUENCY else exposure
+
+
+_WORDING = {
+    Component.FREQUENCY: Wording(
+        model="model",
+        response="claims",
+        observations="counts",
+        weight="exposure",
+        claims="claims",
+        balance="that many claims for each actual one",
+        table_prefix="",
+    ),
+    Component.SEVERITY: Wording(
+        model="severity",
+        response="cost",
+        observations="costs",
+        weight="claims",
+        claims="claims with a cost",
+        balance="that many times the actual cost",
+        table_prefix="severity_",
+    ),
+}
