@@ -19,8 +19,8 @@ NEVER = 10**9
 # Each size, with a value that puts the book below on either side of it.
 SIZES = {
     "glm.optimise.multistart.FEW_ROWS": (NEVER, 100),
-    "glm.likelihood.objective._MANY_ROWS": (NEVER, 0),
-    "glm.likelihood.objective._MANY_COEFFICIENTS": (NEVER, 0),
+    "glm.optimise.workspace._MANY_ROWS": (NEVER, 0),
+    "glm.optimise.workspace._MANY_COEFFICIENTS": (NEVER, 0),
     "glm.linalg.cholesky._SMALL": (NEVER, 0),
     "data.compact._FEW": (NEVER, 0),
     "families.counts.sums._FEW": (NEVER, 0),
@@ -122,8 +122,8 @@ def test_the_expected_counts_of_many_underdispersed_records_are_the_sum_of_their
 
 
 HASTE = [
-    "glm.likelihood.objective._MANY_ROWS",
-    "glm.likelihood.objective._MANY_COEFFICIENTS",
+    "glm.optimise.workspace._MANY_ROWS",
+    "glm.optimise.workspace._MANY_COEFFICIENTS",
     "glm.linalg.cholesky._SMALL",
     "data.compact._FEW",
 ]
@@ -182,7 +182,7 @@ def test_a_factor_of_very_many_levels_is_the_same_from_its_bins(family, monkeypa
     sizes = [
         "glm.linalg.schur._MANY_LEVELS",
         "glm.smoothing.quadratic._MANY",
-        "glm.likelihood.objective._MANY_COEFFICIENTS",
+        "glm.optimise.workspace._MANY_COEFFICIENTS",
     ]
     exact, binned = on_both_sides(monkeypatch, lambda: ratefit.fit(config).parameters, sizes)
     assert binned["estimate"].tolist() == pytest.approx(exact["estimate"].tolist(), abs=3e-4)

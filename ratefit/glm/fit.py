@@ -1,7 +1,7 @@
 """Fit one model: solve, then take the covariance, and tell what the data determined."""
 
 from dataclasses import fields, replace
-from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,28 +15,44 @@ from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE, null_probes
 from ratefit.glm.model import Model
 from ratefit.glm.optimise import starts
+from ratefit.glm.optimise.evaluator import Evaluator
 from ratefit.glm.optimise.maximise import maximise
 from ratefit.glm.optimise.moments import match_moments, residual_df
-from ratefit.glm.optimise.solution import End, Search, Solution
-from ratefit.glm.optimise.warm_start import WarmStart, climb_from
+from ratefit.glm.optimise.options import Accuracy, SolverOptions
+from ratefit.glm.optimise.solution import End, Solution
+from ratefit.glm.optimise.warm_start import Shift, WarmStart, maximise_warm, shift_to
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel, State, Statistics, Status
 from ratefit.glm.smoothing.edf import for_intervals, laplace_correction, opposed, shrinkage_of
 from ratefit.glm.smoothing.marginal_likelihood import Posterior
 from ratefit.glm.smoothing.monotone import exactly_monotone
-from ratefit.glm.smoothing.reml import SKETCHY, estimate_variance_components, posterior_at
+from ratefit.glm.smoothing.reml import APPROXIMATE_RADIUS, estimate_variance_components, posterior_at
 from ratefit.notices import Notice, notice
 
 _ZERO_RATE = 1e-4  # of the portfolio's mean rate: the barrier leaves a zero rate far below this
 
 
-class Detail(IntEnum):
-    """How much of a fit is wanted. The last two differ from `ESTIMATES` only on a large book."""
+class Cutoff(NamedTuple):
+    """The value that a model's information criterion must get under to be of any interest."""
 
-    ERRORS = 3
-    ESTIMATES = 2  # the covariance is left unknown
-    FORECASTS = 1  # the coefficients may be out by a ten-thousandth of their errors; a plain maximum is not reviewed
-    CRITERIA = 0  # the log-likelihood may be out by 1e-4, and the balance is left unknown
+    criterion: str
+    value: float
+
+
+class Pruned(NamedTuple):
+    """A fit that was given up, as it had no prospect of meeting its cutoff."""
+
+    predicted_gain: float  # in log-likelihood over the warm start's fit
+    predicted_criterion: float
+    best_possible_criterion: float
+    shift: Shift  # of the coefficients, as far as the solver had come
+
+
+class _Estimate(NamedTuple):
+    objective: Objective
+    solution: Solution
+    at_limit: bool = False  # a moment estimate is at the end of its range
+    settled: bool = True  # the variance components had stopped moving
 
 
 def fit_model(
@@ -44,29 +60,68 @@ def fit_model(
     model: Model,
     workspace: Workspace,
     warm_start: WarmStart | None = None,
-    detail: Detail = Detail.ERRORS,
+    accuracy: Accuracy = Accuracy.EXACT,
+    covariance: bool = True,
 ) -> FittedModel:
-    workspace.latest.clear()
-    dataset, objective = (
-        workspace.dataset,
-        Objective(
-            model, workspace, warm_start and {**warm_start.variance_components, **warm_start.fit.variance_components}
-        ),
-    )
-    sketch = objective.large and detail <= Detail.FORECASTS and spec.method == "mle"
-    brief = sketch and detail is Detail.CRITERIA and _needs_no_review(model)
-    search = Search(spec.method, spec.max_iterations, spec.tolerance, sketch, brief)
-    at_limit, settled = False, True
-    with np.errstate(all="ignore"):
-        if spec.method == "moment":
-            solution, at_limit = match_moments(objective, search)
-        elif objective.penalised:
-            warm = warm_start and climb_from(warm_start, objective.hasty(1.0) if objective.dear else objective, search)
-            objective, solution, settled = estimate_variance_components(objective, search, warm)
-            objective = objective.restricted(stale=SKETCHY) if sketch else objective
-        else:
-            solution = (warm_start and climb_from(warm_start, objective, search)) or maximise(objective, search)
+    """Return the fitted model. An `accuracy` below EXACT applies only to a large book, where it saves time."""
+    objective, options = _set_up(spec, model, workspace, warm_start, accuracy)
+    return _fitted(spec, _estimate(objective, workspace, options, warm_start), workspace, options.accuracy, covariance)
 
+
+def fit_or_prune(
+    spec: ModelSpec, model: Model, workspace: Workspace, warm_start: WarmStart, cutoff: Cutoff
+) -> FittedModel | Pruned:
+    """Return a fit that is accurate enough to rank; or on a large book, give up once it cannot meet the cutoff."""
+    objective, options = _set_up(spec, model, workspace, warm_start, Accuracy.CRITERIA)
+    size = Statistics(objective.dataset.records, 0, 0, int(objective.free.sum()), 0.0, ranked=True)
+    penalty = size.criterion(cutoff.criterion)
+    if options.accuracy is Accuracy.CRITERIA and not objective.penalised:
+        options = replace(options, cutoff=(penalty - cutoff.value) / 2)
+    estimate = _estimate(objective, workspace, options, warm_start)
+    if (solution := estimate.solution).end is not End.PRUNED:
+        return _fitted(spec, estimate, workspace, options.accuracy, covariance=False)
+    return Pruned(
+        solution.sums.value - warm_start.fit.statistics.log_likelihood,
+        penalty - 2 * solution.sums.value,
+        penalty - 2 * solution.upper_bound,
+        shift_to(warm_start.fit, objective, solution.coefficients),
+    )
+
+
+def _set_up(
+    spec: ModelSpec, model: Model, workspace: Workspace, warm_start: WarmStart | None, accuracy: Accuracy
+) -> tuple[Objective, SolverOptions]:
+    workspace.keep(None)
+    known = {**warm_start.variance_components, **warm_start.fit.variance_components} if warm_start else {}
+    objective = workspace.objective(model, known)
+    if spec.method != "mle" or not workspace.evaluator(objective).is_large:
+        accuracy = Accuracy.EXACT
+    elif accuracy is Accuracy.CRITERIA and not _needs_no_review(model):
+        accuracy = Accuracy.FORECASTS
+    return objective, SolverOptions(spec.method, spec.max_iterations, spec.tolerance, accuracy)
+
+
+@np.errstate(all="ignore")
+def _estimate(
+    objective: Objective, workspace: Workspace, options: SolverOptions, warm_start: WarmStart | None
+) -> _Estimate:
+    if options.method == "moment":
+        return _Estimate(objective, *match_moments(objective, workspace, options))
+    if not objective.penalised:
+        warm = warm_start and maximise_warm(warm_start, objective, workspace, options)
+        return _Estimate(objective, warm or maximise(objective, workspace, options.without_cutoff()))
+    first = options.at(Accuracy.START) if workspace.evaluator(objective).hessian_is_costly else options
+    warm = warm_start and maximise_warm(warm_start, objective, workspace, first)
+    objective, solution, settled = estimate_variance_components(objective, workspace, options, warm)
+    return _Estimate(objective, solution, settled=settled)
+
+
+def _fitted(
+    spec: ModelSpec, estimate: _Estimate, workspace: Workspace, accuracy: Accuracy, covariance: bool
+) -> FittedModel:
+    """Return the model that an estimate makes, with its status, its statistics and its notices."""
+    objective, solution, at_limit, settled = estimate
+    dataset, model, approximate = workspace.dataset, objective.model, accuracy.is_approximate_fit
     size, plain = len(objective.free), objective.free & ~model.penalised
     capped = dataset.money["above_cap"].claims if "above_cap" in dataset.money else 0.0
     model = FittedModel(
@@ -78,14 +133,16 @@ def fit_model(
         status=Status.FAILED,
         iterations=solution.iterations,
         coefficients=np.full(size, np.nan),
-        states=np.select([objective.aliased, objective.free], [State.ALIASED, State.FREE], State.FIXED).astype(object),
+        states=np.select([objective.scaling.aliased, objective.free], [State.ALIASED, State.FREE], State.FIXED).astype(
+            object
+        ),
         covariance=np.broadcast_to(np.nan, (model.dense_slices[-1].stop,) * 2),
         flat=np.zeros((size, 0)),
         aliases=_alias_probes(objective),
         statistics=Statistics(dataset.records, dataset.exposure, dataset.response, int(plain.sum()), capped=capped),
         screened=tuple(map(term_name, spec.screened)),
         variance_components=objective.variance_components,
-        sketched=sketch,
+        is_approximate=approximate,
     )
     if spec.offset:
         ends = dataset.blocks.total(lambda records, column: extremes(records.offsets[column]), spec.offset)
@@ -93,19 +150,24 @@ def fit_model(
     if solution.end is not End.MAXIMUM:
         return replace(model, notices=(*model.notices, _failure(objective, spec, solution)))
     with np.errstate(all="ignore"):
-        model, final = _solved(model, objective, solution, at_limit)
+        model, final = _solved(model, objective, solution, workspace, at_limit)
         if objective.penalised:
-            model, final = _shrunk(model, final, solution, settled, detail is Detail.ERRORS)
+            evaluator = workspace.evaluator(final)
+            if approximate:
+                evaluator = evaluator.reusing_hessians(APPROXIMATE_RADIUS)
+            model, final = _shrunk(model, evaluator, solution, settled, covariance)
         if model.status == Status.FAILED:
             return model
-        if detail is not Detail.ERRORS:
-            final.keep()
-        if sketch and _needs_no_review(model) and model.status == Status.CONVERGED:
-            expected = np.nan if brief else final.blocks.total(starts.expected_claims, solution.coefficients)
+        if not covariance:
+            workspace.keep(final)
+        if approximate and _needs_no_review(model) and model.status == Status.CONVERGED:
+            expected = np.nan
+            if accuracy is not Accuracy.CRITERIA:
+                expected = final.blocks.total(starts.expected_claims, solution.coefficients)
             statistics = replace(model.statistics, ranked=True, has_mean=True, expected_claims=expected)
             return replace(model, statistics=statistics)
-        if detail is Detail.ERRORS:
-            model = with_covariance(model, final, solution, spec.rebalance)
+        if covariance:
+            model = with_covariance(model, final, solution, workspace, spec.rebalance)
         return goodness_of_fit(model, workspace)
 
 
@@ -116,17 +178,17 @@ def _needs_no_review(model: Model) -> bool:
 
 
 def _solved(
-    model: FittedModel, objective: Objective, solution: Solution, at_limit: bool
+    model: FittedModel, objective: Objective, solution: Solution, workspace: Workspace, at_limit: bool
 ) -> tuple[FittedModel, Objective]:
     """With the objective as the solver left it."""
     moment, size = model.method == "moment", len(objective.free)
     free = objective.free & model.of_mean if moment else objective.free
-    final = objective.restricted(free=free, basis=solution.basis, barrier=solution.barrier)
-    directions = final.from_free(final.curvature(solution.sums).flat_directions())
+    final = replace(objective, free=free, basis=solution.basis, barrier=solution.barrier)
+    directions = final.directions.from_free(workspace.evaluator(final).factorise(solution.sums).flat_directions())
     if at_limit and np.isinf(model.family.parameters[0].null_value):
         directions = np.column_stack([directions, np.arange(size) == size - 1])
     scaled_probes = null_probes(directions)
-    flat = objective.unscaled(scaled_probes, in_rate_units=True)
+    flat = objective.scaling.unscaled(scaled_probes, in_rate_units=True)
     undetermined = np.abs(scaled_probes).max(axis=1, initial=0) > 0
     for part in model.slices:
         undetermined[part.start] = np.abs(flat[part.start]).max(initial=0) > PROBE_TOLERANCE
@@ -162,21 +224,24 @@ def _solved(
     solved = replace(
         model,
         status=Status.BOUNDARY if flat.size or zero_rates or notes else Status.CONVERGED,
-        coefficients=np.where(np.isnan(model.fixed), exactly_monotone(model, objective.unscaled(at)), model.fixed),
+        coefficients=np.where(
+            np.isnan(model.fixed), exactly_monotone(model, objective.scaling.unscaled(at)), model.fixed
+        ),
         states=np.where(undetermined & objective.free, State.UNDETERMINED, model.states),
         flat=flat,
         statistics=replace(model.statistics, log_likelihood=np.nan if moment else value),
-        zero_rate=_ZERO_RATE * objective.rate_unit if zero_rates else 0.0,
+        zero_rate=_ZERO_RATE * objective.scaling.rate_unit if zero_rates else 0.0,
         notices=(*model.notices, *notes),
     )
     return solved, final
 
 
 def _shrunk(
-    model: FittedModel, final: Objective, solution: Solution, settled: bool, errors: bool
+    model: FittedModel, evaluator: Evaluator, solution: Solution, settled: bool, errors: bool
 ) -> tuple[FittedModel, Objective]:
     """With its effective size; and the objective for its intervals."""
-    found = posterior_at(final, solution.coefficients, solution.barrier, tied=False)
+    final = evaluator.objective
+    found = posterior_at(evaluator, solution.coefficients, solution.barrier, tied=False)
     if not found:
         fault = notice(
             "fit-failed",
@@ -192,7 +257,7 @@ def _shrunk(
     )
     shrinkage = shrinkage_of(final, tied, untied)
     size = model.statistics.parameters + sum(each.effective_df for each in shrinkage)
-    statistics = replace(model.statistics, parameters=size, pearson_scale=final.excess)
+    statistics = replace(model.statistics, parameters=size, pearson_scale=final.pearson_scale)
     unsettled = notice(
         "penalties-unsettled",
         "its penalties' strengths had not settled. The fit is a maximum at those in terms.csv; `penalty` fixes one.",
@@ -208,10 +273,13 @@ def _shrunk(
 
 
 def _alias_probes(objective: Objective) -> Array:
-    if not objective.aliased.any():
+    if not objective.scaling.aliased.any():
         return np.zeros((len(objective.free), 0))
-    parts = [null_probes(c.relations) if c.aliased.any() else np.zeros((len(c.aliased), 2)) for c in objective.columns]
-    return objective.unscaled(np.concatenate(parts), in_rate_units=True)
+    parts = [
+        null_probes(c.relations) if c.aliased.any() else np.zeros((len(c.aliased), 2))
+        for c in objective.scaling.columns
+    ]
+    return objective.scaling.unscaled(np.concatenate(parts), in_rate_units=True)
 
 
 def _failure(objective: Objective, spec: ModelSpec, solution: Solution) -> Notice:

@@ -95,7 +95,7 @@ class FittedModel(Model):
     variance_components: VariancesByEffect = field(
         default_factory=dict
     )  # for a similar fit to start from. A model file has none.
-    sketched: bool = False  # it lacks the last digits, which a comparison or a forecast does not need
+    is_approximate: bool = False  # it lacks the last digits, which a comparison or a forecast does not need
     # Of a robust fit, for its tests. A model file keeps neither.
     model_covariance: Array | None = None
     thin_terms: tuple[str, ...] = ()

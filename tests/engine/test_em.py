@@ -19,11 +19,11 @@ def sample():
 def test_em_alone_climbs_to_newtons_maximum_and_never_falls(sample, family, monkeypatch):
     newton, path = fit_frame(sample, family=family, **TERMS), []
 
-    def watched(objective, start, *limits):
-        last = em.expectation_maximisation(objective, start, 500)
-        path.extend(em.expectation_maximisation(objective, start, steps) for steps in range(last.iterations))
+    def watched(evaluator, start, options, stop_at):
+        last = em.expectation_maximisation(evaluator, start, 500)
+        path.extend(em.expectation_maximisation(evaluator, start, steps) for steps in range(last.iterations))
         path.append(last)
-        return em.em(objective, start, *limits)
+        return em.em(evaluator, start, options, stop_at)
 
     monkeypatch.setattr(maximum, "em", watched)
     by_em = fit_frame(sample, family=family, method="em", **TERMS)

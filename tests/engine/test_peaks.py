@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import ratefit
-from ratefit.glm.likelihood.objective import Objective
+from ratefit.glm.likelihood.objective import Likelihood
 from tests.support import fit_frame, motor, portfolio, portfolio_config, public
 
 VISITS = ("AER", "DoctorVisits", "visits", "gender age income illness reduced health", "reduced health")
@@ -57,8 +57,8 @@ def test_a_large_book_is_not_climbed_again_for_peaks_that_only_a_sample_has(keys
 
 
 def test_a_large_book_with_one_peak_is_passed_over_no_more_often(monkeypatch):
-    frame, passes, call = motor(20_000), [], Objective.__call__
-    monkeypatch.setattr(Objective, "__call__", lambda own, *given: passes.append(own.dataset.rows) or call(own, *given))
+    frame, passes, call = motor(20_000), [], Likelihood.sums
+    monkeypatch.setattr(Likelihood, "sums", lambda own, *given: passes.append(own.dataset.rows) or call(own, *given))
     keys = {"family": "zip", "mean": ["region", "use", "age"], "zero": ["use"]}
     fit_frame(frame, **keys)
     with_search = passes.count(len(frame))

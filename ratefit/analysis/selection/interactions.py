@@ -11,7 +11,7 @@ from ratefit.design.effect import Effect, TermKey, term_name
 from ratefit.design.layout import exposures_of
 from ratefit.design.penalised import crossed
 from ratefit.errors import RatefitError, counted
-from ratefit.glm.fit import Detail
+from ratefit.glm.optimise.options import Accuracy
 from ratefit.glm.optimise.warm_start import WarmStart
 from ratefit.glm.result import FittedModel, State
 from ratefit.glm.smoothing.score_test import ScoreScreen
@@ -51,9 +51,8 @@ def search_pairs(refitter: TermRefitter, terms: Terms, model: FittedModel, by: s
                 warm_start = WarmStart(
                     model,
                     variance_components={("mean", name, 0): gains[each.pair].estimate},
-                    hessian=gains[each.pair].hessian,
                 )
-                larger = refitter.fit(more, warm_start, f"adding {name}?", detail=Detail.CRITERIA)
+                larger = refitter.fit(more, warm_start, f"adding {name}?", accuracy=Accuracy.CRITERIA)
             except RatefitError:  # past the limit on coefficients
                 continue
             taken = _is_better(larger, model, by)

@@ -9,9 +9,10 @@ from ratefit.component import Component
 from ratefit.config.spec import ModelSpec
 from ratefit.design.constraints import Terms
 from ratefit.design.effect import INTERCEPT, TermKey, term_name
-from ratefit.glm.fit import Detail, fit_model
+from ratefit.glm.fit import Cutoff, Pruned, fit_model, fit_or_prune
 from ratefit.glm.goodness_of_fit import goodness_of_fit
 from ratefit.glm.model import Model
+from ratefit.glm.optimise.options import Accuracy
 from ratefit.glm.optimise.warm_start import WarmStart
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
@@ -38,20 +39,29 @@ class TermRefitter:
         warm_start: WarmStart | None,
         doing: str,
         own_method: bool = False,
-        detail: Detail = Detail.ESTIMATES,
+        accuracy: Accuracy = Accuracy.EXACT,
+        covariance: bool = False,
     ) -> FittedModel:
-        """By Newton's method, which reaches EM's maximum sooner. Only `own_method` keeps a moment fit as one."""
+        """Return the fit by Newton's method, which reaches EM's maximum sooner. `own_method` keeps a moment fit."""
+        spec, model = self._set_up(terms, doing, own_method)
+        return fit_model(spec, model, self.workspace, warm_start, accuracy, covariance)
+
+    def fit_or_prune(self, terms: Terms, warm_start: WarmStart, doing: str, cutoff: Cutoff) -> FittedModel | Pruned:
+        """Return a fit that is accurate enough to rank, unless it is given up for missing the cutoff."""
+        return fit_or_prune(*self._set_up(terms, doing), self.workspace, warm_start, cutoff)
+
+    def _set_up(self, terms: Terms, doing: str, own_method: bool = False) -> tuple[ModelSpec, Model]:
         progress("%s: %s", self.spec.name, doing)
         method = "moment" if own_method and self.spec.method == "moment" else "mle"
         spec = replace(self.with_terms(terms), method=method, rebalance=False)
         model = Model.of(spec, self.variables, self.workspace.dataset)
         if spec.component is Component.SEVERITY and self.strict:
             vetted(spec, model, self.workspace.dataset)
-        return fit_model(spec, replace(model, panel=model.panel and self.panels), self.workspace, warm_start, detail)
+        return spec, replace(model, panel=model.panel and self.panels)
 
     def reviewed(self, model: FittedModel) -> FittedModel:
         """With its balance and its warnings, which a brief fit lacks."""
-        brief = model.sketched and model.can_price and np.isnan(model.balance)
+        brief = model.is_approximate and model.can_price and np.isnan(model.balance)
         return goodness_of_fit(model, self.workspace) if brief else model
 
 

@@ -14,8 +14,8 @@ from ratefit.config.spec import Config
 from ratefit.design.constraints import Terms
 from ratefit.design.effect import TermKey, term_name
 from ratefit.errors import RatefitError, listed, quoted
-from ratefit.glm.fit import Detail
-from ratefit.glm.optimise.warm_start import Foreseen, Outrun, Shift, WarmStart, shift_between
+from ratefit.glm.fit import Cutoff, Pruned
+from ratefit.glm.optimise.warm_start import Shift, WarmStart, shift_between
 from ratefit.glm.result import TOLERATED_EXCESS, FittedModel
 from ratefit.notices import warn, warn_of
 from ratefit.tariff.model_choice import model_notices
@@ -159,7 +159,7 @@ class Selection:
         return [term for term in waiting if not any(set(other) < set(term) for other in waiting)]
 
     def _take_best(self, parameter: str, action: str, candidates: Sequence[TermKey]) -> bool:
-        moves, outrun = self._raced(parameter, action, candidates)
+        moves, pruned = self._try_moves(parameter, action, candidates)
         rivals = [self.model, *(move.model for move in moves.values())]
         lowest, second, *_ = sorted(np.nan_to_num([*map(self._score, rivals), np.inf], nan=np.inf))
         if second - lowest < _CLOSE:
@@ -169,10 +169,10 @@ class Selection:
         best = None
         # A term must earn its place: on a tie, the smaller model wins. Of tied moves, the first listed does.
         threshold = self._score(self.model) + (_TIED if action == "drop" else -_TIED)
-        for term in (each for each in candidates if each in moves or each in outrun):
+        for term in (each for each in candidates if each in moves or each in pruned):
             move = moves.get(term)
             row = self._row(move.model if move else None, len(self.steps), parameter, action, term)
-            self.trials.append(row | {"taken": False, "evidence": outrun.get(term, np.nan)})
+            self.trials.append(row | {"taken": False, "evidence": pruned.get(term, np.nan)})
             if move and (score := self._score(move.model)) < threshold:
                 threshold, best = score - _TIED, (move, row, self.trials[-1])
         if best:
@@ -181,45 +181,48 @@ class Selection:
             trial["taken"] = True
         return best is not None
 
-    def _raced(
+    def _try_moves(
         self, parameter: str, action: str, candidates: Sequence[TermKey]
     ) -> tuple[dict[TermKey, _Move], dict[TermKey, float]]:
-        """The moves that were fitted; and the gains foreseen for those that were given up as hopeless."""
-        moves, outrun, own = dict[TermKey, _Move](), dict[TermKey, Foreseen](), self.terms[parameter]
+        """Return the moves that were fitted, and the predicted gains of those that were pruned."""
+        moves, pruned, present = dict[TermKey, _Move](), dict[TermKey, Pruned](), self.terms[parameter]
 
-        def run(term: TermKey, rival: float) -> None:
-            terms = changed(self.terms, parameter, [*own, term] if action == "add" else [t for t in own if t != term])
-            warm_start = WarmStart(self.model, shift=self._shifts.get((action, term)), rival=(self._by, rival))
+        def try_move(term: TermKey, cutoff: float) -> None:
+            after = [*present, term] if action == "add" else [each for each in present if each != term]
+            terms = changed(self.terms, parameter, after)
+            warm_start = WarmStart(self.model, shift=self._shifts.get((action, term)))
             try:
-                moves[term] = _Move(
-                    terms, self._fit(terms, warm_start, f"{action} {term_name(term)}?", Detail.CRITERIA)
-                )
-                self._shifts[action, term] = shift_between(self.model, moves[term].model)
-            except Outrun as given_up:
-                outrun[term], self._shifts[action, term] = given_up.foreseen, given_up.foreseen.shift
+                result = self._fit(terms, warm_start, f"{action} {term_name(term)}?", cutoff)
             except RatefitError:  # past the limit on coefficients
-                pass
+                return
+            if isinstance(result, Pruned):
+                pruned[term], self._shifts[action, term] = result, result.shift
+            else:
+                moves[term], self._shifts[action, term] = _Move(terms, result), shift_between(self.model, result)
 
-        # On a large book each first takes one step, and the most promising then sets the pace.
+        # On a large book, a cutoff that none can meet gives each one Newton step. The most promising is then fitted
+        # first.
         for term in candidates:
-            run(term, -np.inf)
-        for term in sorted(outrun, key=lambda term: outrun[term].likely):
+            try_move(term, -np.inf)
+        for term in sorted(pruned, key=lambda term: pruned[term].predicted_criterion):
             lowest = np.nanmin([self._score(self.model), *(self._score(each.model) for each in moves.values())])
-            if outrun[term].at_best < lowest:
-                del outrun[term]
-                run(term, lowest)
-        return moves, {term: each.gain for term, each in outrun.items()}
+            if pruned[term].best_possible_criterion < lowest:
+                del pruned[term]
+                try_move(term, lowest)
+        return moves, {term: each.predicted_gain for term, each in pruned.items()}
 
     def _score(self, model: FittedModel) -> float:
         return model.statistics.criterion(self._by) if model.can_price or not self.model.can_price else np.nan
 
-    def _fit(self, terms: Terms, warm_start: WarmStart, doing: str, detail: Detail) -> FittedModel:
-        return self._refitter.fit(terms, warm_start, f"step {len(self.steps)}, {doing}", detail=detail)
+    def _fit(self, terms: Terms, warm_start: WarmStart, doing: str, cutoff: float) -> FittedModel | Pruned:
+        doing = f"step {len(self.steps)}, {doing}"
+        return self._refitter.fit_or_prune(terms, warm_start, doing, Cutoff(self._by, cutoff))
 
     def _exact(self, move: _Move) -> _Move:
-        if not move.model.sketched:
+        if not move.model.is_approximate:
             return move
-        return move._replace(model=self._fit(move.terms, WarmStart(move.model), "the last digits", Detail.ESTIMATES))
+        doing = f"step {len(self.steps)}, the last digits"
+        return move._replace(model=self._refitter.fit(move.terms, WarmStart(move.model), doing))
 
     def _finish(self) -> None:
         """The chosen model has its warnings, and the figures that `fit` will give it."""

@@ -14,7 +14,6 @@ from ratefit.design.constraints import FixedCoefficient
 from ratefit.design.effect import INTERCEPT, TermKey, term_name
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.families.registry import POISSON
-from ratefit.glm.fit import Detail
 from ratefit.glm.optimise.warm_start import WarmStart
 from ratefit.glm.result import FittedModel, State, Status
 from ratefit.messages import log
@@ -85,8 +84,8 @@ def _tried(refitter: TermRefitter, full: FittedModel) -> Iterator[Row]:
 
 def _fit(refitter: TermRefitter, mean: tuple[TermKey, ...], near: FittedModel | None, doing: str) -> FittedModel:
     terms = changed(refitter.spec.terms, "mean", mean)
-    detail = Detail.ERRORS if refitter.spec.std_errors == "robust" else Detail.ESTIMATES
-    return refitter.fit(terms, WarmStart(near) if near else None, doing, own_method=True, detail=detail)
+    covariance = refitter.spec.std_errors == "robust"
+    return refitter.fit(terms, WarmStart(near) if near else None, doing, own_method=True, covariance=covariance)
 
 
 def _test(refitter: TermRefitter, larger: FittedModel, smaller: FittedModel, full: FittedModel) -> Test:

@@ -17,7 +17,8 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.datasets.training import TrainingData
 from ratefit.errors import RatefitError
-from ratefit.glm.fit import Detail, fit_model
+from ratefit.glm.fit import fit_model
+from ratefit.glm.optimise.options import Accuracy
 from ratefit.glm.optimise.warm_start import WarmStart
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
@@ -88,7 +89,7 @@ class CrossValidator:
 def _refit(spec: ModelSpec, model: FittedModel, variables: Mapping[str, Term], workspace: Workspace) -> FittedModel:
     """What the whole book taught a model of its own shape must not reach a fold, even as a start."""
     if not model.learned_its_shape:
-        return fit_model(spec, model, workspace, WarmStart(model), Detail.FORECASTS)
+        return fit_model(spec, model, workspace, WarmStart(model), Accuracy.FORECASTS, covariance=False)
     refitter = TermRefitter(replace(spec, screened=()), variables, workspace, strict=False)
     terms = changed(spec.terms, "mean", [term for term in spec.terms["mean"] if term not in spec.screened])
     refit = refitter.fit(terms, None, "learning its terms", own_method=True)

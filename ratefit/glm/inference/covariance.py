@@ -13,7 +13,9 @@ from ratefit.glm.likelihood.information import InformationKind, expected, observ
 from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.linalg.hessian import HessianFactor
 from ratefit.glm.linalg.schur import SchurComplement, SparseBlocks, SparseInformation
+from ratefit.glm.optimise.evaluator import Evaluator
 from ratefit.glm.optimise.solution import Solution
+from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel, Rebalancing
 from ratefit.notices import notice
 from ratefit.parallel.partitions import parallel_map
@@ -21,27 +23,32 @@ from ratefit.parallel.partitions import parallel_map
 _LARGE = 0.05  # of the information of all the sparse levels
 
 
-def with_covariance(model: FittedModel, objective: Objective, solution: Solution, rebalanced: bool) -> FittedModel:
+def with_covariance(
+    model: FittedModel, objective: Objective, solution: Solution, workspace: Workspace, rebalanced: bool
+) -> FittedModel:
+    """Return the model with the covariance that its `std_errors` asks for, and the error of any off-balance factor."""
+    evaluator = workspace.evaluator(objective)
     at, moment, robust = solution.coefficients, model.method == "moment", model.std_errors == "robust"
     kind, sums = quasi if moment else observed, solution.sums
     if objective.penalised:  # its strengths are now those for intervals
-        sums = objective(at)
-    doubtful = objective.penalised and (sums.value == -np.inf or not objective.curvature(sums).concave)
+        sums = evaluator(at)
+    doubtful = objective.penalised and (sums.value == -np.inf or not evaluator.factorise(sums).concave)
     if objective.free.any() and (moment or doubtful or model.std_errors == "expected"):
-        sums = objective(at, quasi if moment else expected)
+        sums = evaluator(at, quasi if moment else expected)
         if sums.value == -np.inf:
             return model
     sums = sums._replace(gradient=np.zeros(len(sums.gradient)))
-    curvature = objective.curvature(sums)
+    curvature = evaluator.factorise(sums)
     inverse = curvature.inverse()
     model = _with(model, objective, inverse, sums.edge)
     if not robust and not rebalanced:
         return model
 
     meat, excess = _meat(objective, at, kind, sums.edge)
-    meat, thin = small_cell_floor(objective.row_by_row(), at, -sums.hessian, meat)
+    # Thin levels are judged on the rows as they were read, and not on any merged copy.
+    meat, thin = small_cell_floor(objective.on(workspace.dataset), at, -sums.hessian, meat)
     if rebalanced:
-        model = replace(model, rebalancing=_rebalancing(objective, at, kind, sums, curvature, inverse, meat))
+        model = replace(model, rebalancing=_rebalancing(evaluator, at, kind, sums, curvature, inverse, meat))
     if not robust:
         return model
     names = [
@@ -65,7 +72,7 @@ def _with(
 ) -> FittedModel:
     """`excess` is that of the sparse levels, for a robust covariance."""
     scaled = objective.directions.spread(dense)
-    covariance = objective.unscaled_matrix(scaled)
+    covariance = objective.scaling.unscaled_matrix(scaled)
     if model.method == "moment":
         covariance[-1] = covariance[:, -1] = np.nan
     entries = _wide_entries(objective, scaled, schur, excess) if schur else np.zeros((0, 3))
@@ -87,14 +94,14 @@ def _meat(objective: Objective, at: Array, kind: InformationKind, schur: SchurCo
         )
         through = (
             own.diagonal_block @ response / 2
-            + response * (objective.excess / 2 / schur.variances)[:, None]
+            + response * (objective.pearson_scale / 2 / schur.variances)[:, None]
             - own.cross_block
         )
         half = response.T @ through
         half = half if isinstance(half, np.ndarray) else half.toarray()
         meat, excess = meat + half + half.T, max(own.own.sum() / schur.sparse_information.own.sum(), 1.0)
-    return objective.excess * objective.directions.information_to_free(
-        meat / objective.excess, objective.penalty
+    return objective.pearson_scale * objective.directions.information_to_free(
+        meat / objective.pearson_scale, objective.penalty
     ), excess
 
 
@@ -120,7 +127,7 @@ def _wide_entries(objective: Objective, dense: Array, schur: SchurComplement, ex
     anchors = [each for each in (*anchors, *partners[anchors].tolist()) if each >= 0]
     partners, place = partners[levels], np.cumsum(~model.is_sparse) - 1
     share = schur.variances * schur.information
-    spread = 1 + share if excess is None else objective.excess + excess * share
+    spread = 1 + share if excess is None else objective.pearson_scale + excess * share
     variances, between = schur.variances * spread / (1 + share) ** 2, np.zeros(len(levels))
     rest = np.zeros(len(levels))
     whole = schur.response
@@ -134,7 +141,7 @@ def _wide_entries(objective: Objective, dense: Array, schur: SchurComplement, ex
         between[rows] = -moved[np.arange(len(moved)), place[partners[rows]]]
 
     parallel_map(fill, list(schur.sparse_information.slices()))
-    units = np.where(model.of_mean[levels], objective.rate_unit**2, 1.0)
+    units = np.where(model.of_mean[levels], objective.scaling.rate_unit**2, 1.0)
     pairs = np.column_stack([levels, partners, between * units])[partners >= 0]
     entries = [np.column_stack([levels, levels, variances * units]), pairs]
     entries += [_covariances_of(anchor, objective, dense, schur) for anchor in anchors]
@@ -154,13 +161,13 @@ def _covariances_of(anchor: int, objective: Objective, dense: Array, schur: Schu
     chosen, column = 1.0 * (np.arange(len(levels)) == anchor), np.zeros(len(levels))
     column[~model.is_sparse] = dense @ (chosen[~model.is_sparse] - response.T @ chosen[levels])
     column[levels] = schur.solve(chosen[levels]) - response @ column[~model.is_sparse]
-    column = objective.unscaled(column) * (objective.rate_unit if model.of_mean[anchor] else 1.0)
+    column = objective.scaling.unscaled(column) * (objective.scaling.rate_unit if model.of_mean[anchor] else 1.0)
     others = np.flatnonzero(model.is_sparse | model.is_sparse[anchor])
     return np.column_stack([np.full(len(others), anchor), others, column[others]])
 
 
 def _rebalancing(
-    objective: Objective,
+    evaluator: Evaluator,
     at: Array,
     kind: InformationKind,
     sums: Sums,
@@ -172,14 +179,15 @@ def _rebalancing(
 
     That influence is regressed on the records' scores. For a Poisson the two ways cancel, and both parts are 0.
     """
+    objective = evaluator.objective
     total, slope = objective.blocks.total(_expected_claims, at)
     directions = objective.directions
     slope = directions.gradient_to_free(slope) / total
     through = directions.from_free(inverse @ slope if sums.edge is None else curvature.solve(slope))
     variance, cross = objective.blocks.total(_influence, at, kind, through, total, objective.dataset.response)
     cross = curvature.reduced(directions.gradient_to_free(cross))
-    weights = objective.curvature(sums._replace(hessian=-meat, edge=None)).inverse() @ cross
-    gradient = objective.unscaled_gradient(directions.gradient(-sums.hessian @ weights))
+    weights = evaluator.factorise(sums._replace(hessian=-meat, edge=None)).inverse() @ cross
+    gradient = objective.scaling.unscaled_gradient(directions.gradient(-sums.hessian @ weights))
     return Rebalancing(np.where(np.abs(gradient) < 1e-7, 0.0, gradient).tolist(), max(variance - cross @ weights, 0.0))
 
 

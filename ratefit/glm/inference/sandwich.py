@@ -45,7 +45,7 @@ def small_cell_floor(
             raised.setdefault(effect.name, []).extend(map(quoted, filter(None, labels)))
     directions = _thin_contrasts(objective, information, meat)
     meat, short = _raised(meat, information, directions, excesses[0])
-    for direction in np.abs(objective.from_free(directions[:, short]).T):
+    for direction in np.abs(objective.directions.from_free(directions[:, short]).T):
         for position in np.flatnonzero(direction > direction.max() / 2).tolist():
             if not model.penalised[position]:
                 raised.setdefault(model.labels[position][1], [])
@@ -80,7 +80,7 @@ def _thin_contrasts(objective: Objective, information: Array, meat: Array) -> Ar
     quiet = (whitened @ turned)[:, ratios < 0.8][:, :_MOST_CONTRASTS]
     if not quiet.shape[1]:
         return np.asarray(quiet)
-    first, second = objective.blocks.total(_spreads, objective.from_free(quiet))
+    first, second = objective.blocks.total(_spreads, objective.directions.from_free(quiet))
     return np.asarray(quiet[:, first**2 < _FEW_IN_A_CONTRAST * objective.unit * second])
 
 

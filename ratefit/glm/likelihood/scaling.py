@@ -1,5 +1,8 @@
 """Conditioning a layout's columns for the solver: centring and scaling slopes, and finding aliased columns."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +12,7 @@ from ratefit.data.records import Records
 from ratefit.design.layout import Layout
 from ratefit.design.matrix import Design, Scaling
 from ratefit.glm.linalg.null_space import independent
+from ratefit.glm.model import Model
 from ratefit.parallel.partitions import Partitions
 
 
@@ -31,6 +35,45 @@ class Columns(NamedTuple):
         result = (coefficients.T * self.scaling.scale).T
         result[0] += self.scaling.centre @ coefficients
         return np.asarray(result)
+
+
+@dataclass(frozen=True, eq=False)
+class CoefficientScaling:
+    """The map between the coefficients that users see and the scaled ones that a solver moves."""
+
+    model: Model
+    columns: Sequence[Columns]  # for each parameter
+    rate_unit: float  # under an additive link, the rate that a scaled predictor of 1 stands for
+
+    @cached_property
+    def aliased(self) -> Array:
+        return np.concatenate([each.aliased for each in self.columns])
+
+    def scaled(self, coefficients: Array) -> Array:
+        parts = [each.rescale(coefficients[part]) for part, each in zip(self.model.slices, self.columns, strict=True)]
+        parts[0] /= self.rate_unit
+        return np.concatenate(parts)
+
+    def unscaled(self, scaled: Array, in_rate_units: bool = False) -> Array:
+        """Back to the coefficients that users see, along the first axis."""
+        parts = [each.unscale(scaled[part]) for part, each in zip(self.model.slices, self.columns, strict=True)]
+        parts[0] *= 1.0 if in_rate_units else self.rate_unit
+        return np.concatenate(parts)
+
+    def unscaled_matrix(self, scaled: Array) -> Array:
+        """The same for a covariance, which leaves out the sparse coefficients."""
+        columns = [
+            each.of(~layout.is_sparse) for each, layout in zip(self.columns, self.model.layouts.values(), strict=True)
+        ]
+        for _ in range(2):
+            parts = [each.unscale(scaled[part]) for part, each in zip(self.model.dense_slices, columns, strict=True)]
+            scaled = np.concatenate([parts[0] * self.rate_unit, *parts[1:]]).T
+        return np.asarray((scaled + scaled.T) / 2)
+
+    def unscaled_gradient(self, scaled: Array) -> Array:
+        scalings = zip((each.scaling for each in self.columns), self.model.slices, strict=True)
+        parts = [scale * scaled[part] + centre * scaled[part][0] for (centre, scale), part in scalings]
+        return np.concatenate([parts[0] / self.rate_unit, *parts[1:]])
 
 
 def condition(layout: Layout, free: Array, blocks: Partitions[Records]) -> Columns:

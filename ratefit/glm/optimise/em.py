@@ -11,39 +11,41 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.glm.likelihood.information import complete
-from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.linalg.hessian import HessianFactor
+from ratefit.glm.optimise.evaluator import Evaluator
 from ratefit.glm.optimise.newton import newton
+from ratefit.glm.optimise.options import SolverOptions
 from ratefit.glm.optimise.solution import End, Solution, line_search
 
 _MEMORY = 40
 _CLOSE = 1e-6  # a Newton decrement at which EM has done its work
 
 
-def em(objective: Objective, start: Array, max_iterations: int, tolerance: float) -> Solution:
+def em(evaluator: Evaluator, start: Array, options: SolverOptions, stop_at: float = 0.0) -> Solution:
     """EM's small steps prove nothing, so the verdict, and any last digits, come from Louis's information."""
-    solution = expectation_maximisation(objective, start, max_iterations)
+    solution = expectation_maximisation(evaluator, start, options.max_iterations)
     if solution.end in (End.BAD_START, End.OUT_OF_ITERATIONS):
         return solution
-    verdict = newton(objective, solution.coefficients, max_iterations - solution.iterations, tolerance)
+    verdict = newton(evaluator, solution.coefficients, options.after(solution.iterations), stop_at)
     return replace(verdict, iterations=solution.iterations + verdict.iterations)
 
 
-def expectation_maximisation(objective: Objective, start: Array, max_iterations: int) -> Solution:
-    at, sums = start, objective(start, complete)
+def expectation_maximisation(evaluator: Evaluator, start: Array, max_iterations: int) -> Solution:
+    objective = evaluator.objective
+    at, sums = start, evaluator(start, complete)
     if sums.value == -np.inf:
         return Solution.of(objective, End.BAD_START, at, sums, 0)
     memory: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
-    close = max(_CLOSE * objective.unit, 10 * objective.rounding(sums))
+    close = max(_CLOSE * objective.unit, 10 * evaluator.rounding(sums))
     for iteration in range(max_iterations):
-        step = _accelerated(objective.curvature(sums), sums.gradient, memory)
+        step = _accelerated(evaluator.factorise(sums), sums.gradient, memory)
         step *= 2 / max(np.abs(step).max(initial=0), 2)
         if sums.gradient @ step < close / 100:
-            louis = objective(at)
-            if louis.gradient @ objective.curvature(louis).solve(louis.gradient) < close:
+            louis = evaluator(at)
+            if louis.gradient @ evaluator.factorise(louis).solve(louis.gradient) < close:
                 return Solution.of(objective, End.MAXIMUM, at, sums, iteration)
         # No slack: the likelihood never falls.
-        found = line_search(objective, at, sums, step, complete, slack=0.0)
+        found = line_search(evaluator, at, sums, step, complete, slack=0.0)
         if found is None or found[1].value == sums.value:
             if not memory:
                 return Solution.of(objective, End.STALLED, at, sums, iteration)
@@ -55,8 +57,8 @@ def expectation_maximisation(objective: Objective, start: Array, max_iterations:
         elif found[2] == 1:
             # The likelihood is convex here, where nothing can be learned and plain EM creeps. Stride out instead.
             for doubling in range(1, 20):
-                further = at + objective.from_free(step * 2**doubling)
-                if np.abs(further - at).max() > 2 or (trial := objective(further, complete)).value <= found[1].value:
+                further = at + objective.directions.from_free(step * 2**doubling)
+                if np.abs(further - at).max() > 2 or (trial := evaluator(further, complete)).value <= found[1].value:
                     break
                 found = (further, trial, 1.0)
         at, sums, _ = found

@@ -5,35 +5,47 @@ from dataclasses import replace
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.glm.likelihood.objective import Objective
+from ratefit.glm.optimise.evaluator import Evaluator
 from ratefit.glm.optimise.newton import newton
-from ratefit.glm.optimise.solution import End, Search, Solution
+from ratefit.glm.optimise.options import Accuracy, SolverOptions
+from ratefit.glm.optimise.solution import End, Solution
 
-_IN_SIGHT = 0.05  # a step
-_BRIEF = 1e-3  # a decrement, which leaves the height right to about 1e-5
+_SHORT_STEP = 0.05  # a last step that is shorter than this is taken without a check
+_CRITERIA_DECREMENT = 1e-3  # it leaves the log-likelihood right to about 1e-5
+_START_RADIUS = 0.6  # on the way to a starting point, a Hessian serves for longer
 
 
-def newton_in_haste(objective: Objective, start: Array, search: Search) -> Solution:
-    limit, tolerance = search.max_iterations, search.tolerance
-    if not (objective.dear or (objective.large and (objective.model.family.has_rough or search.sketch))):
-        return newton(objective, start, limit, tolerance)
-    # One more step squares the decrement.
-    close = _BRIEF if search.brief else np.sqrt(tolerance) / (1 if search.sketch else 10)
-    hasty = objective.hasty(objective.near_enough / objective.unit or close)
-    first = newton(hasty, start, limit, tolerance)
+def inexact_newton(evaluator: Evaluator, start: Array, options: SolverOptions, stop_at: float = 0.0) -> Solution:
+    """Return what `newton` returns, to the accuracy asked for, from fewer exact derivatives where that saves time."""
+    objective, accuracy = evaluator.objective, options.accuracy
+    can_approximate = evaluator.hessian_is_costly or objective.model.family.has_rough or accuracy.is_approximate_fit
+    if not (evaluator.is_large and can_approximate):
+        return newton(evaluator, start, options, stop_at)
+
+    inexact = evaluator.inexact(_START_RADIUS) if accuracy is Accuracy.START else evaluator.inexact()
+    first = newton(inexact, start, options, stop_at or _handover(options) * objective.unit)
     if first.end is not End.MAXIMUM:
-        would_repeat = first.end is End.OUT_OF_ITERATIONS or not (hasty.rough or hasty.dear)
-        return first if would_repeat else newton(objective, start, limit, tolerance)
-    if objective.near_enough:
+        was_exact = not (inexact.rough_derivatives or inexact.hessian_is_costly)
+        if was_exact or first.end in (End.OUT_OF_ITERATIONS, End.PRUNED):
+            return first
+        return newton(evaluator, start, options, stop_at)
+    if stop_at:
         return first
-    step = hasty.curvature(first.sums).solve(first.sums.gradient)
-    # A long step that gains so little is on its way to infinity.
-    if not (in_sight := bool(np.abs(step).max(initial=0) < _IN_SIGHT)):
-        step = 0 * step
-    at, gain = first.coefficients + objective.from_free(step), float(first.sums.gradient @ step) / 2
-    if search.sketch and in_sight:
-        return replace(
-            first, coefficients=at, sums=first.sums._replace(log_likelihood=first.sums.log_likelihood + gain)
-        )
-    last = newton(objective, at, limit - first.iterations, tolerance)
-    return replace(last, iterations=first.iterations + in_sight + last.iterations)
+
+    step, at = inexact.factorise(first.sums).solve(first.sums.gradient), first.coefficients
+    iterations = first.iterations
+    # A long step that gains so little is on its way to infinity, and is left to the exact method.
+    if np.abs(step).max(initial=0) < _SHORT_STEP:
+        at, iterations = at + objective.directions.from_free(step), iterations + 1
+        if accuracy.is_approximate_fit:
+            predicted = first.sums.log_likelihood + float(first.sums.gradient @ step) / 2
+            return replace(first, coefficients=at, sums=first.sums._replace(log_likelihood=predicted))
+    last = newton(evaluator, at, options.after(first.iterations))
+    return replace(last, iterations=iterations + last.iterations)
+
+
+def _handover(options: SolverOptions) -> float:
+    """Return the decrement at which the inexact steps end. One more step squares it."""
+    if options.accuracy is Accuracy.CRITERIA:
+        return _CRITERIA_DECREMENT
+    return float(np.sqrt(options.tolerance) / (10 if options.accuracy is Accuracy.EXACT else 1))

@@ -1,161 +1,217 @@
 """The search for a model's maximum likelihood: which starts to try, and what to do at the edge of a family."""
 
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.families.base import StartingMoments
+from ratefit.families.base import Family, StartingMoments
 from ratefit.families.registry import FAMILIES, POISSON, pilot_of
 from ratefit.glm.likelihood.block import Block
 from ratefit.glm.likelihood.objective import Objective
+from ratefit.glm.model import Model
 from ratefit.glm.optimise import multistart, starts
 from ratefit.glm.optimise.em import em
-from ratefit.glm.optimise.inexact_newton import newton_in_haste
+from ratefit.glm.optimise.evaluator import Evaluator
+from ratefit.glm.optimise.inexact_newton import inexact_newton
 from ratefit.glm.optimise.newton import interior_path, newton
-from ratefit.glm.optimise.solution import End, Search, Solution, Solver
+from ratefit.glm.optimise.options import Accuracy, SolverOptions
+from ratefit.glm.optimise.solution import End, Solution
+from ratefit.glm.optimise.workspace import Workspace
 
-_ROUGH = 0.05  # a Newton decrement; what is then left to gain is about as much
-_KNOWN = 2.0  # a standard error
-
-
-def maximise(objective: Objective, search: Search) -> Solution:
-    key = ("maximum", objective.signature, search)
-    return objective.workspace.once(key, lambda: _maximise(objective, search))
+_WELL_DETERMINED = 2.0  # a standard error
 
 
-def maximise_from(objective: Objective, start: Array, search: Search, to_beat: float = -np.inf) -> Solution | None:
-    """From near a neighbour's maximum. None wherever the search from the Poisson might end somewhere else."""
+def maximise(objective: Objective, workspace: Workspace, options: SolverOptions) -> Solution:
+    """Return the highest maximum that is found from the family's own starting values. The workspace keeps it."""
+    key = ("maximum", objective.signature, options)
+    return workspace.once(key, lambda: _maximise(objective, workspace, options))
+
+
+def maximise_from(objective: Objective, start: Array, workspace: Workspace, options: SolverOptions) -> Solution | None:
+    """Return the maximum from a warm start, or None wherever `maximise` might end somewhere else."""
     family = objective.model.family
     small = objective.dataset.rows <= multistart.sample_size(objective)
     if small or (family.pilot and (not family.needs_multistart or len(family.parameters) > 1)):
         return None
-    found = solve(objective.restricted(to_beat=to_beat), start, search)
+    found = solve(objective, start, workspace, options)
+    if found.end is End.PRUNED:
+        return found
     if found.end is not End.MAXIMUM or found.basis is not None:
         return None
-    # The neighbour's peak was set against its rivals, and a sketch is never the tariff.
-    if not family.pilot or (search.sketch and _is_plain(objective, found)):
+    # Skip the multi-start search: the warm start has had one, and approximate fits are never saved.
+    if not family.pilot or (options.accuracy.is_approximate_fit and _is_well_determined(objective, found, workspace)):
         return found
-    poisson, mean = objective.under(POISSON), found.coefficients[objective.model.of_mean]
-    if objective.workspace.has(("maximum", poisson.signature, Search())):
-        return _unless_in_doubt(objective, found, search)
-    sums, excess = poisson(mean), starts.moments_about(objective, mean)
-    # Twice the gain that a Newton step foresees stands in for the Poisson's fit, unless a heavy tail's mean is far off.
-    ceiling = sums.value + sums.gradient @ poisson.curvature(sums).solve(sums.gradient)
-    if sums.value == -np.inf or _in_doubt(objective, found, ceiling, excess):
-        return _unless_in_doubt(objective, found, search)
-    return _multistart(objective, found, mean, excess, False, search)
 
-
-def _is_plain(objective: Objective, found: Solution) -> bool:
-    """The records know the dispersion well, so it is nowhere near the Poisson's limit."""
-    curvature = objective.curvature(found.sums)
-    if objective.penalised or not curvature.whatever_the_slope:
-        return False
-    return bool(np.diag(curvature.inverse()).max(initial=0) * objective.unit < _KNOWN**2)
-
-
-def _unless_in_doubt(objective: Objective, found: Solution, search: Search) -> Solution | None:
-    plain, excess = _poisson(objective)
-    if _in_doubt(objective, found, plain.sums.log_likelihood, excess):
+    options, poisson = options.without_cutoff(), workspace.objective_under(objective, POISSON)
+    if not workspace.has(("maximum", poisson.signature, SolverOptions())):
+        mean = found.coefficients[objective.model.of_mean]
+        sums, moments = poisson(mean), starts.moments_about(objective, mean)
+        # Twice the gain of a Newton step stands in for the Poisson's fit, unless a heavy tail's mean is far off.
+        ceiling = sums.value + sums.gradient @ workspace.evaluator(poisson).factorise(sums).solve(sums.gradient)
+        if sums.value > -np.inf and not _in_doubt(objective, found, ceiling, moments):
+            return _multistart(objective, found, mean, moments, False, workspace, options)
+    plain, moments = _poisson(objective, workspace)
+    if _in_doubt(objective, found, plain.sums.log_likelihood, moments):
         return None
-    return _multistart(objective, found, plain.coefficients, excess, False, search)
+    return _multistart(objective, found, plain.coefficients, moments, False, workspace, options)
 
 
-def _maximise(objective: Objective, search: Search) -> Solution:
+def solve(objective: Objective, start: Array, workspace: Workspace, options: SolverOptions) -> Solution:
+    """Return the local maximum from one start.
+
+    Where the likelihood grows without a maximum, that part of the dispersion is held at the Poisson's.
+    """
+    while (solution := _run_solver(workspace.evaluator(objective), start, options)).end is End.COLLAPSED:
+        gram = objective.blocks.total(_collapsing_gram, solution.coefficients)
+        values, vectors = np.linalg.eigh(objective.directions.information_to_free(gram))
+        untouched = vectors[:, values <= 1e-9 * values.max(initial=0)]
+        if untouched.shape[1] == len(values):
+            break
+        objective = replace(objective, basis=untouched if objective.basis is None else objective.basis @ untouched)
+        start = np.where(objective.free & ~objective.model.of_mean, 0.0, start)
+    return solution
+
+
+def _run_solver(evaluator: Evaluator, start: Array, options: SolverOptions) -> Solution:
+    objective, unit = evaluator.objective, evaluator.objective.unit
+    if options.accuracy is Accuracy.SUBSAMPLE:  # each of its rows stands for many records
+        unit = objective.dataset.records / objective.dataset.rows
+    stop_at = options.accuracy.stopping_decrement * unit
+    solver = partial(em if options.method == "em" else inexact_newton, stop_at=stop_at)
+    if objective.model.link.additive and (objective.free & objective.model.of_mean).any():
+        return interior_path(evaluator, start, options, solver)
+    solution = solver(evaluator, start, options)
+    if solution.end is End.STALLED and objective.model.family.has_edge:
+        return interior_path(evaluator, start, options, partial(newton, stop_at=stop_at))
+    return solution
+
+
+def _maximise(objective: Objective, workspace: Workspace, options: SolverOptions) -> Solution:
     if not objective.free.any():
-        return replace(solve(objective, objective.origin(), search), end=End.MAXIMUM)
+        return replace(solve(objective, objective.origin(), workspace, options), end=End.MAXIMUM)
     if not objective.model.family.needs_multistart:
-        return _from_one_rate_and_pilot(objective, search)
-    plain, excess = _poisson(objective)
-    best = solve(objective, starts.from_moments(objective, plain.coefficients, excess), search)
+        return _from_one_rate_and_pilot(objective, workspace, options)
+
+    plain, moments = _poisson(objective, workspace)
+    best = solve(objective, starts.from_moments(objective, plain.coefficients, moments), workspace, options)
     if best.end is End.OUT_OF_ITERATIONS:
         return best
-    in_doubt = _in_doubt(objective, best, plain.sums.log_likelihood, excess)
-    best = _multistart(objective, best, plain.coefficients, excess, in_doubt, search)
-    for nested in _nested(objective):
-        floor = maximise(nested, Search())
+    in_doubt = _in_doubt(objective, best, plain.sums.log_likelihood, moments)
+    best = _multistart(objective, best, plain.coefficients, moments, in_doubt, workspace, options)
+    for family in _nested_families(objective.model):
+        nested = workspace.objective_under(objective, family)
+        floor = maximise(nested, workspace, SolverOptions())
         if floor.end is End.MAXIMUM and not _reaches(best, floor, 1e-6):
-            best = _better(best, solve(objective, starts.from_nested(objective, nested, floor.coefficients), search))
+            start = starts.from_nested(objective, nested, floor.coefficients)
+            best = _better(best, solve(objective, start, workspace, options))
             if best.end is End.MAXIMUM and not _reaches(best, floor, 1e-4):
                 return replace(best, end=End.STALLED)
     return best
 
 
-def _from_one_rate_and_pilot(objective: Objective, search: Search) -> Solution:
+def _from_one_rate_and_pilot(objective: Objective, workspace: Workspace, options: SolverOptions) -> Solution:
     """Return the better of the maxima that are reached from a single rate, and from the pilot family's fit."""
-    best = solve(objective, starts.from_one_rate(objective), search)
+    best = solve(objective, starts.from_one_rate(objective), workspace, options)
     if not (pilot := pilot_of(objective.model.family)):
         return best
-    simpler = maximise(objective.under(pilot), Search())
+    simpler = maximise(workspace.objective_under(objective, pilot), workspace, SolverOptions())
     if simpler.end is not End.MAXIMUM:
         return best
     start = starts.from_mean(objective, simpler.coefficients[objective.model.of_mean])
-    return _better(best, solve(objective, start, search))
+    return _better(best, solve(objective, start, workspace, options))
 
 
-def _poisson(objective: Objective) -> tuple[Solution, StartingMoments]:
-    poisson = objective.under(POISSON)
-    plain, panel = maximise(poisson, Search()), objective.model.panel
-    key = ("excess", poisson.signature, panel)
-    return plain, objective.workspace.once(key, lambda: starts.moments_about(objective, plain.coefficients))
+def _poisson(objective: Objective, workspace: Workspace) -> tuple[Solution, StartingMoments]:
+    """Return the Poisson's fit of the same mean, and the moments of the residuals about it."""
+    poisson = workspace.objective_under(objective, POISSON)
+    plain = maximise(poisson, workspace, SolverOptions())
+    key = ("moments", poisson.signature, objective.model.panel)
+    return plain, workspace.once(key, lambda: starts.moments_about(objective, plain.coefficients))
 
 
-def _in_doubt(objective: Objective, found: Solution, poisson: float, excess: StartingMoments) -> bool:
-    """Whether a second peak, at a large dispersion, may be there that a sample would miss: as a few fleets make one."""
+def _is_well_determined(objective: Objective, found: Solution, workspace: Workspace) -> bool:
+    """Return whether the records determine the dispersion well, so that it is nowhere near the Poisson's limit."""
+    factor = workspace.evaluator(objective).factorise(found.sums)
+    if objective.penalised or not factor.whatever_the_slope:
+        return False
+    return bool(np.diag(factor.inverse()).max(initial=0) * objective.unit < _WELL_DETERMINED**2)
+
+
+def _in_doubt(objective: Objective, found: Solution, poisson: float, moments: StartingMoments) -> bool:
+    """Return whether a sample might miss a second maximum at a large dispersion, such as a few fleets can make."""
     dataset = objective.dataset
-    uneven = excess.mean > 10 * dataset.response / dataset.records
+    uneven = moments.mean > 10 * dataset.response / dataset.records
     return bool(uneven or found.sums.log_likelihood < poisson + 5 or found.end is not End.MAXIMUM)
 
 
 def _multistart(
-    objective: Objective, best: Solution, mean: Array, excess: StartingMoments, in_doubt: bool, search: Search
+    objective: Objective,
+    best: Solution,
+    mean: Array,
+    moments: StartingMoments,
+    in_doubt: bool,
+    workspace: Workspace,
+    options: SolverOptions,
 ) -> Solution:
-    """Climb from every other start: over a small book itself, and over a large one only where a sample gives hope."""
-    first, heavy = starts.from_moments(objective, mean, excess), multistart.heavy_start(objective, mean)
+    """Return the best maximum from all other starts. On a large book, they are first screened on a subsample."""
+    first, heavy = starts.from_moments(objective, mean, moments), multistart.heavy_start(objective, mean)
     small = objective.dataset.rows <= multistart.sample_size(objective)
     waiting = [] if np.array_equal(first, heavy) else [heavy]
-    brief = replace(search, method="mle", max_iterations=min(search.max_iterations, 60))
+    brief = replace(options, method="mle", max_iterations=min(options.max_iterations, 60))
     if waiting and (small or in_doubt):
-        best = _better(best, solve(objective, waiting.pop(), search))
+        best = _better(best, solve(objective, waiting.pop(), workspace, options))
     if small:
-        return reduce(
-            _better, (solve(objective, start, brief) for start in multistart.class_starts(objective, first)), best
-        )
-    sample = multistart.sample_of(objective, multistart.sample_size(objective), best)
-    waiting = _screen_starts(objective, sample, best, [*waiting, *multistart.class_starts(sample, first)], brief)
+        maxima = (solve(objective, start, workspace, brief) for start in multistart.class_starts(objective, first))
+        return reduce(_better, maxima, best)
+
+    sample = multistart.sample_of(objective, multistart.sample_size(objective), best, workspace)
+    waiting += multistart.class_starts(sample, first)
+    waiting = _screen_starts(objective, sample, best, waiting, workspace, brief)
     if waiting and (size := multistart.second_sample_size(objective)):
-        waiting = _screen_starts(objective, multistart.sample_of(objective, size, best), best, waiting, brief)
-    return reduce(_better, (_refine_start(objective, start, best, search) for start in waiting), best)
+        sample = multistart.sample_of(objective, size, best, workspace)
+        waiting = _screen_starts(objective, sample, best, waiting, workspace, brief)
+    return reduce(_better, (_refine_start(objective, start, best, workspace, options) for start in waiting), best)
 
 
 def _screen_starts(
-    objective: Objective, sample: Objective, best: Solution, tried: list[Array], search: Search
+    objective: Objective,
+    sample: Objective,
+    best: Solution,
+    tried: list[Array],
+    workspace: Workspace,
+    options: SolverOptions,
 ) -> list[Array]:
-    """The starts that are still worth a climb, after one over the sample."""
+    """Return the starts that are still worth trying on the whole book, after a fit from each to the sample."""
     if not tried:
         return []
-    local_maxima = [solve(sample, np.where(sample.free, start, best.coefficients), search) for start in tried]
-    return list(multistart.promising(objective, sample, best, solve(sample, best.coefficients, search), local_maxima))
+    options = options.at(Accuracy.SUBSAMPLE)
+    maxima = [solve(sample, np.where(sample.free, start, best.coefficients), workspace, options) for start in tried]
+    home = solve(sample, best.coefficients, workspace, options)
+    return list(multistart.promising(workspace.evaluator(objective), sample, best, home, maxima))
 
 
-def _refine_start(objective: Objective, start: Array, best: Solution, search: Search) -> Solution:
-    """A climb that gives way to `best` as soon as it is near a lower peak: the last digits take half of the steps."""
-    rough = solve(objective.restricted(near_enough=_ROUGH * objective.unit), start, search)
-    beaten = best.end is End.MAXIMUM and not _reaches(rough, best, 20 * _ROUGH * objective.unit)
-    if beaten or rough.end is not End.MAXIMUM:
+def _refine_start(
+    objective: Objective, start: Array, best: Solution, workspace: Workspace, options: SolverOptions
+) -> Solution:
+    """Return the maximum from a start, or `best` as soon as that is plainly higher. The last digits take half the
+    steps.
+    """
+    rough = solve(objective, start, workspace, options.at(Accuracy.SCREENING))
+    slack = 20 * Accuracy.SCREENING.stopping_decrement * objective.unit
+    if rough.end is not End.MAXIMUM or (best.end is End.MAXIMUM and not _reaches(rough, best, slack)):
         return best
-    local_maximum = solve(objective, rough.coefficients, search)
+    local_maximum = solve(objective, rough.coefficients, workspace, options)
     return replace(local_maximum, iterations=rough.iterations + local_maximum.iterations)
 
 
-def _nested(objective: Objective) -> list[Objective]:
-    """The smaller families that this one reaches with its free coefficients, and so can never fit worse than."""
-    model, smaller = objective.model, [FAMILIES[name] for name in objective.model.family.nests]
+def _nested_families(model: Model) -> list[Family]:
+    """Return the smaller families that a model reaches with its free coefficients, and so can never fit worse than."""
+    smaller = [FAMILIES[name] for name in model.family.nests]
     held = {name for name in model.layouts if not np.isnan(model.fixed[model.part(name)]).all()}
     extra = {each: set(model.layouts) - set(each.parameter_names) for each in smaller}
-    return [objective.under(family) for family in smaller if extra[family] and not extra[family] & held]
+    return [family for family in smaller if extra[family] and not extra[family] & held]
 
 
 def _reaches(solution: Solution, floor: Solution, slack: float) -> bool:
@@ -165,30 +221,6 @@ def _reaches(solution: Solution, floor: Solution, slack: float) -> bool:
 
 def _better(first: Solution, second: Solution) -> Solution:
     return second if second.end is End.MAXIMUM and not _reaches(first, second, 1e-6) else first
-
-
-def solve(objective: Objective, start: Array, search: Search) -> Solution:
-    """Climb from one start. Where the likelihood grows without a maximum, hold that dispersion at the Poisson's."""
-    while (solution := _maximise_once(objective, start, search)).end is End.COLLAPSED:
-        gram = objective.blocks.total(_collapsing_gram, solution.coefficients)
-        values, vectors = np.linalg.eigh(objective.directions.information_to_free(gram))
-        untouched = vectors[:, values <= 1e-9 * values.max(initial=0)]
-        if untouched.shape[1] == len(values):
-            break
-        objective = objective.restricted(basis=untouched if objective.basis is None else objective.basis @ untouched)
-        start = np.where(objective.free & ~objective.model.of_mean, 0.0, start)
-    return solution
-
-
-def _maximise_once(objective: Objective, start: Array, search: Search) -> Solution:
-    limits = (search.max_iterations, search.tolerance)
-    solver: Solver = em if search.method == "em" else newton
-    if objective.model.link.additive and (objective.free & objective.model.of_mean).any():
-        return interior_path(objective, start, *limits, solver)
-    solution = newton_in_haste(objective, start, search) if solver is newton else solver(objective, start, *limits)
-    if solution.end is End.STALLED and objective.model.family.has_edge:
-        return interior_path(objective, start, *limits)
-    return solution
 
 
 def _collapsing_gram(block: Block, coefficients: Array) -> Array:

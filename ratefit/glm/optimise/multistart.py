@@ -13,7 +13,9 @@ from ratefit.glm.likelihood.block import Block
 from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.linalg.hessian import HessianFactor
 from ratefit.glm.optimise import starts
+from ratefit.glm.optimise.evaluator import Evaluator
 from ratefit.glm.optimise.solution import End, Solution
+from ratefit.glm.optimise.workspace import Workspace
 from ratefit.parallel.partitions import Local
 
 FEW_ROWS = 2000
@@ -71,7 +73,7 @@ def second_sample_size(objective: Objective) -> int | None:
     return 8 * size if objective.dataset.rows > 32 * size else None
 
 
-def sample_of(objective: Objective, size: int, best: Solution) -> Objective:
+def sample_of(objective: Objective, size: int, best: Solution, workspace: Workspace) -> Objective:
     """The same objective on a weighted sample, half of it drawn by claims."""
     dataset = objective.dataset
 
@@ -79,8 +81,8 @@ def sample_of(objective: Objective, size: int, best: Solution) -> Objective:
         parts = dataset.blocks.total(_draw, size / 2 / dataset.records, size / 2 / dataset.response)
         return Dataset(Local([[join(parts)]]), dataset.roles)
 
-    sample = objective.on(objective.workspace.once(("sample", size), draw), 0.02 * dataset.records / size)
-    return sample.restricted(free=objective.free & ~objective.model.penalised & ~_unseen(objective, size, best))
+    sample = objective.on(workspace.once(("sample", size), draw))
+    return replace(sample, free=objective.free & ~objective.model.penalised & ~_unseen(objective, size, best))
 
 
 def _unseen(objective: Objective, size: int, best: Solution) -> Array:
@@ -94,9 +96,10 @@ def _unseen(objective: Objective, size: int, best: Solution) -> Array:
 
 
 def promising(
-    objective: Objective, sample: Objective, best: Solution, home: Solution, local_maxima: list[Solution]
+    evaluator: Evaluator, sample: Objective, best: Solution, home: Solution, local_maxima: list[Solution]
 ) -> Iterator[Array]:
     """Starts over the whole book, from the sample's peaks other than `home`, which it reached from `best`."""
+    objective = evaluator.objective
     weight, others = objective.dataset.records / sample.dataset.rows, objective.free & ~objective.model.of_mean
     strayed = _strayed(objective, best, home.coefficients, weight)
     values = [np.inf if strayed else home.sums.log_likelihood]
@@ -114,8 +117,8 @@ def promising(
         start = starts.inside(
             objective, np.where(objective.model.of_mean & (not strayed), moved, local_maximum.coefficients)
         )
-        if (sums := objective.hasty(0.0)(start)).value > -np.inf:
-            predicted_gain = sums.gradient @ objective.curvature(sums).solve(sums.gradient)
+        if (sums := evaluator.inexact()(start)).value > -np.inf:
+            predicted_gain = sums.gradient @ evaluator.factorise(sums).solve(sums.gradient)
             if sums.value + 2 * predicted_gain > best.sums.log_likelihood - 10:
                 yield start
                 # What ran off to infinity in the sample may not in the book, and could never come back.

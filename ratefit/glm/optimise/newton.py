@@ -6,8 +6,9 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.glm.likelihood.information import observed
-from ratefit.glm.likelihood.objective import Objective
-from ratefit.glm.optimise.solution import Beaten, End, Solution, Solver, line_search
+from ratefit.glm.optimise.evaluator import Evaluator
+from ratefit.glm.optimise.options import SolverOptions
+from ratefit.glm.optimise.solution import End, Solution, Solver, line_search
 
 LONGEST_STEP = 4.0
 _CAUTIOUS = 1.0  # where a step that fails is costly, longer ones must be earned
@@ -15,55 +16,59 @@ _EXTRAPOLATION = 32.0
 _BARRIERS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
 
 
-def newton(objective: Objective, start: Array, max_iterations: int, tolerance: float) -> Solution:
-    """Converged means concave, with a Newton decrement below the tolerance and a step that has died away.
+def newton(evaluator: Evaluator, start: Array, options: SolverOptions, stop_at: float = 0.0) -> Solution:
+    """Return the maximum by Newton's method with a line search, or the first point with a decrement below `stop_at`.
 
-    Where the maximum lies at infinity, the likelihood approaches it exponentially: the decrement vanishes but the
-    steps do not shorten. One long leap then reaches the limit to rounding, and that direction is flat from there on.
+    Converged means concave, with a Newton decrement below the tolerance and a step that has died away. Where the
+    maximum lies at infinity, the likelihood approaches it exponentially: the decrement vanishes but the steps do not
+    shorten. One long extrapolation then reaches the limit to rounding, and that direction is flat from there on.
     """
-    at, sums = start, objective(start)
+    objective, max_iterations = evaluator.objective, options.max_iterations
+    at, sums = start, evaluator(start)
     if sums.value == -np.inf:
         return Solution.of(objective, End.BAD_START, at, sums, 0)
     settled = crawling = striding = 0
-    longest = _CAUTIOUS if objective.large else LONGEST_STEP
+    longest = _CAUTIOUS if evaluator.is_large else LONGEST_STEP
     for iteration in range(max_iterations + 1):
         if sums.collapsing:
             return Solution.of(objective, End.COLLAPSED, at, sums, iteration)
-        curvature = objective.curvature(sums)
+        curvature = evaluator.factorise(sums)
         # On a linear scale the way to infinity is long, so a run of longest steps earns longer ones.
         step = curvature.solve(sums.gradient, longest * 2.0 ** np.clip(striding - 10, 0, 30))
-        if objective.large and striding <= 10:  # the directions' own steps may add up to more
+        if evaluator.is_large and striding <= 10:  # the directions' own steps may add up to more
             step *= longest / max(np.abs(step).max(initial=0), longest)
         decrement, length = float(sums.gradient @ step), np.abs(step).max(initial=0)
-        if objective.near_enough and curvature.concave and decrement < objective.near_enough:
+        if stop_at and curvature.concave and decrement < stop_at:
             return Solution.of(objective, End.MAXIMUM, at, sums, iteration)
         # The step foresees half of the decrement. A likelihood is far from that only where the step is long.
-        reach = sums.value + decrement * (3 if length < 0.9 * _CAUTIOUS else 30) + 3 * objective.unit
-        if reach < objective.to_beat and curvature.concave:
-            raise Beaten(at + objective.from_free(step), sums.value + decrement / 2, reach)
-        rounding = objective.rounding(sums)
-        settled = settled + 1 if curvature.concave and decrement < tolerance * objective.unit else 0
+        upper_bound = sums.value + decrement * (3 if length < 0.9 * _CAUTIOUS else 30) + 3 * objective.unit
+        if upper_bound < options.cutoff and curvature.concave:
+            predicted = sums._replace(value=sums.value + decrement / 2)
+            pruned = Solution.of(objective, End.PRUNED, at + objective.directions.from_free(step), predicted, iteration)
+            return replace(pruned, upper_bound=upper_bound)
+        rounding = evaluator.rounding(sums)
+        settled = settled + 1 if curvature.concave and decrement < options.tolerance * objective.unit else 0
         if settled and (length < 1e-5 or (length < 1e-2 and settled > 2)):
             if not objective.barrier and length < 1e-5:
                 # The last step is too short to need checking, and doubles the digits for nothing.
-                at = at + objective.from_free(step)
+                at = at + objective.directions.from_free(step)
                 sums = sums._replace(log_likelihood=sums.log_likelihood + decrement / 2)
             # On a linear scale, a limit is approached as 1 / coefficient, and is still some way off when flat.
             far = at.copy()
             far[objective.free] *= np.where(np.abs(at[objective.free]) > 500, 1e8, 1.0)
-            if (far != at).any() and (extrapolated := objective(far)).value > sums.value + 1e-9:
+            if (far != at).any() and (extrapolated := evaluator(far)).value > sums.value + 1e-9:
                 at, sums = far, extrapolated
                 continue
             return Solution.of(objective, End.MAXIMUM, at, sums, iteration)
         if iteration == max_iterations:
             break
-        spent = decrement < max(1e-6 * objective.unit, 100 * rounding) and not objective.rough
+        spent = decrement < max(1e-6 * objective.unit, 100 * rounding) and not evaluator.rough_derivatives
         if curvature.concave and length > 1e-2 and spent:
-            far = at + _EXTRAPOLATION * objective.from_free(step)
-            if (extrapolated := objective(far)).value >= sums.value - rounding:
+            far = at + _EXTRAPOLATION * objective.directions.from_free(step)
+            if (extrapolated := evaluator(far)).value >= sums.value - rounding:
                 at, sums = far, extrapolated
                 continue
-        found = line_search(objective, at, sums, step, observed, rounding)
+        found = line_search(evaluator, at, sums, step, observed, rounding)
         crawling = crawling + 1 if found and found[2] < 1e-4 else 0
         if found is None or crawling > 5:
             return Solution.of(objective, End.STALLED, at, sums, iteration)
@@ -73,31 +78,30 @@ def newton(objective: Objective, start: Array, max_iterations: int, tolerance: f
     return Solution.of(objective, End.OUT_OF_ITERATIONS, at, sums, max_iterations)
 
 
-def interior_path(
-    objective: Objective, start: Array, max_iterations: int, tolerance: float, solver: Solver = newton
-) -> Solution:
+def interior_path(evaluator: Evaluator, start: Array, options: SolverOptions, solver: Solver) -> Solution:
     """The maximum over a region with edges, as the limit of maxima behind an ever weaker barrier.
 
     A strong barrier is the surest guide along an edge, but it can push a likelihood with several peaks to the wrong
     one. So the weakest is tried first, briefly: it finds any maximum that is not on an edge.
     """
-    solution = _follow(objective, _BARRIERS[-1:], start, min(max_iterations, 30), tolerance, solver)
+    brief = replace(options, max_iterations=min(options.max_iterations, 30))
+    solution = _follow(evaluator, _BARRIERS[-1:], start, brief, solver)
     for barriers in (_BARRIERS[2:], _BARRIERS):
         if solution.end in (End.STALLED, End.OUT_OF_ITERATIONS):
-            solution = _follow(objective, barriers, start, max_iterations, tolerance, solver)
+            solution = _follow(evaluator, barriers, start, options, solver)
     return solution
 
 
 def _follow(
-    objective: Objective, barriers: tuple[float, ...], at: Array, max_iterations: int, tolerance: float, solver: Solver
+    evaluator: Evaluator, barriers: tuple[float, ...], at: Array, options: SolverOptions, solver: Solver
 ) -> Solution:
     previous, iterations = None, 0
     for barrier in barriers:
-        weaker = objective.restricted(barrier=barrier)
+        weaker = evaluator.with_barrier(barrier)
         # Near its end the path is straight in the barrier's weight, so the last two points predict the next.
         guess = at if previous is None else at + (at - previous) / 10
         guess = guess if previous is None or weaker(guess).value > weaker(at).value else at
-        solution = solver(weaker, guess, max_iterations - iterations, tolerance)
+        solution = solver(weaker, guess, options.after(iterations))
         iterations += solution.iterations
         if solution.end is not End.MAXIMUM:
             break

@@ -26,7 +26,7 @@ def levelled(objective: Objective, start: Array, claims: float) -> Array:
     for effect in objective.model.layouts["mean"].effects:
         columns = np.arange(effect.first, effect.columns.stop)
         if effect.is_table and not effect.penalised:
-            start[columns[objective.free[columns] & (objective.columns[0].response[columns] == 0)]] = _NO_CLAIMS
+            start[columns[objective.free[columns] & (objective.scaling.columns[0].response[columns] == 0)]] = _NO_CLAIMS
     if objective.free[0]:
         start[0] += np.log(claims) - np.log(objective.blocks.total(expected_claims, start))
     return start

@@ -1,27 +1,32 @@
-"""A dataset, and the work on it that the models of a job can share."""
+"""A dataset, and everything that the fits of one job compute from it and keep for one another."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
 
 from ratefit.data.compact import compacted
 from ratefit.data.dataset import Dataset
-from ratefit.glm.likelihood.block import Block
+from ratefit.families.base import Family
+from ratefit.glm.likelihood.objective import Likelihood, Objective
+from ratefit.glm.likelihood.penalty import VariancesByEffect
+from ratefit.glm.likelihood.scaling import CoefficientScaling, Columns, condition
 from ratefit.glm.model import Model
-from ratefit.glm.optimise.cache import Passes
-from ratefit.parallel.partitions import Partitions
+from ratefit.glm.optimise.evaluator import Evaluator, HessianCache
 
 T = TypeVar("T")
+_MANY_ROWS, _MANY_COEFFICIENTS = 30_000, 150
 
 
 @dataclass(frozen=True)
 class Workspace:
     dataset: Dataset
     compact: bool = False  # whether likelihoods are summed over a `compacted` copy
-    latest: dict[Any, tuple[Partitions[Block], Passes]] = field(
-        default_factory=dict
-    )  # of one model: see `Objective.keep`
+    _kept: dict[Any, Likelihood] = field(default_factory=dict)  # see `keep`
+    _caches: WeakKeyDictionary[Likelihood, HessianCache] = field(default_factory=WeakKeyDictionary)
     _done: dict[Any, Any] = field(default_factory=dict)
 
     @classmethod
@@ -33,6 +38,29 @@ class Workspace:
     def summed(self) -> Dataset:
         return compacted(self.dataset) if self.compact else self.dataset
 
+    def objective(self, model: Model, variance_components: VariancesByEffect | None = None) -> Objective:
+        """Return a model's objective on these records."""
+        likelihood = self._kept.get(model.signature) if self._kept else None
+        return Objective.of(likelihood or self._likelihood(model), variance_components or {})
+
+    def objective_under(self, objective: Objective, family: Family) -> Objective:
+        """Return the objective of the same terms and penalties, for a family with some of the same parameters."""
+        return self.objective(objective.model.under(family), objective.variance_components)
+
+    def evaluator(self, objective: Objective) -> Evaluator:
+        """Return an exact evaluator, which shares its cache with all others of the same likelihood."""
+        model = objective.model
+        # Near an edge, the shortest step can change everything, so no approximation is safe there.
+        is_large = self.summed.rows > _MANY_ROWS and not (model.link.additive or model.family.has_edge)
+        is_costly = is_large and objective.dataset is self.summed and len(objective.free) > _MANY_COEFFICIENTS
+        return Evaluator(objective, self._caches.setdefault(objective.likelihood, HessianCache()), is_large, is_costly)
+
+    def keep(self, objective: Objective | None) -> None:
+        """Keep one objective's designs and last Hessian for whoever next asks about its model; or keep none."""
+        self._kept.clear()
+        if objective:
+            self._kept[objective.model.signature] = objective.likelihood
+
     def has(self, key: tuple[Any, ...]) -> bool:
         return key in self._done
 
@@ -41,3 +69,16 @@ class Workspace:
             self._done[key] = work()
         result: T = self._done[key]
         return result
+
+    def _likelihood(self, model: Model) -> Likelihood:
+        dataset, rate_unit = self.summed, 1.0
+        if model.link.additive:
+            size = dataset.blocks.total(lambda records: float(records.weight @ records.size(model.offset)))
+            rate_unit = dataset.response / size
+        scaling = CoefficientScaling(model, [self._conditioned(model, name) for name in model.layouts], rate_unit)
+        return Likelihood(model, dataset, scaling, min(self.dataset.records / self.dataset.rows, 1.0))
+
+    def _conditioned(self, model: Model, parameter: str) -> Columns:
+        layout, free = model.layouts[parameter], np.isnan(model.fixed[model.part(parameter)])
+        key = ("columns", layout.signature, free.tobytes())
+        return self.once(key, lambda: condition(layout, free, self.summed.blocks))

@@ -32,7 +32,9 @@ def shrinkage_of(objective: Objective, tied: Posterior, untied: Posterior) -> tu
             each.prior.spread(each.covariance(tied.variance_components[each.key]), by_exposure=True) for each in effects
         )
         variances = sum(np.count_nonzero(tied.variance_components[each.key].variances) for each in effects)
-        deviation = (objective.rate_unit if parameter == "mean" else 1.0) * (objective.excess * spread) ** 0.5
+        deviation = (objective.scaling.rate_unit if parameter == "mean" else 1.0) * (
+            objective.pearson_scale * spread
+        ) ** 0.5
         result.append(
             Shrinkage(parameter, term, effective, int(variances), _strength(untied, effects, effective), deviation)
         )

@@ -49,7 +49,9 @@ class Quadratic:
         )
         start = np.where(objective.model.penalised, directions.coordinates(at), 0.0)[order]
         free = objective.free.tobytes()
-        information = memo.once("information", free, lambda: directions.chosen(objective.turned(sums, memo)))
+        information = memo.once(
+            "information", free, lambda: directions.chosen(objective.information_in_prior_coordinates(sums, memo))
+        )
         bare = cls(
             information, directions.gradient_to_free(sums.gradient), effects, directions, sparse_information, memo=memo
         )

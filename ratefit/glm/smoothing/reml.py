@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.families.registry import POISSON
+from ratefit.families.registry import pilot_of
 from ratefit.glm.inference.overdispersion import excess_between_units
 from ratefit.glm.likelihood.block import Block
 from ratefit.glm.likelihood.information import InformationKind, expected, observed
@@ -18,8 +18,11 @@ from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.likelihood.penalty import Key, Penalised, VariancesByEffect
 from ratefit.glm.linalg.memo import Memo
 from ratefit.glm.optimise import starts
+from ratefit.glm.optimise.evaluator import Evaluator, HessianCache
 from ratefit.glm.optimise.maximise import maximise, solve
-from ratefit.glm.optimise.solution import End, Search, Solution
+from ratefit.glm.optimise.options import Accuracy, SolverOptions
+from ratefit.glm.optimise.solution import End, Solution
+from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.smoothing import monotone
 from ratefit.glm.smoothing.components import select_components
 from ratefit.glm.smoothing.marginal_likelihood import Posterior, maximise_marginal_likelihood
@@ -27,9 +30,9 @@ from ratefit.glm.smoothing.quadratic import Quadratic
 
 _ROUNDS, _SETTLED, _NEARLY = 40, 1e-4, 0.5  # the last two are gains in evidence
 _UNDAMPED = 8  # rounds
-_ROUGH = 1e-3  # a Newton decrement
-# A Hessian from so near moves the strengths by less than `_SETTLED` leaves them open. The second is for a sketch.
-_RECENT, SKETCHY = 0.01, 0.04
+# A Hessian from so near moves the strengths by less than `_SETTLED` leaves them open. The second is for approximate
+# fits.
+_RECENT, APPROXIMATE_RADIUS = 0.01, 0.04
 _TRUSTED = 0.25  # a step up to which the quadratic's maximum needs no climb
 _MANY_LEVELS, _ENOUGH = 30, 1.0  # levels, and the information in a typical one
 
@@ -40,82 +43,86 @@ class Learned(NamedTuple):
     settled: bool = True
 
 
-def estimate_variance_components(objective: Objective, search: Search, warm: Solution | None = None) -> Learned:
-    """`warm` is a maximum under the objective's present strengths."""
+def estimate_variance_components(
+    objective: Objective, workspace: Workspace, options: SolverOptions, warm: Solution | None = None
+) -> Learned:
+    """Return the objective at the REML estimates, and its maximum. `warm` is a maximum under its present variances."""
     if objective.model.family.sensitive_to_large_values:
-        objective = _allowing_for_tails(objective)
-        return _learn(objective, warm or maximise(objective, search), search)
+        objective = _allowing_for_tails(objective, workspace)
+        return _learn(objective, warm or maximise(objective, workspace, options), workspace, options)
     if warm:
-        return _learn(objective, warm, search)
-    if objective.model.family.parameters:
-        objective = objective.with_variance_components(
-            _of_poisson(objective.under(POISSON), Search()).objective.variance_components
-        )
-        return _learn(objective, maximise(objective, search), search)
-    return _of_poisson(objective, search)
+        return _learn(objective, warm, workspace, options)
+    if not (pilot := pilot_of(objective.model.family)):
+        return _of_poisson(objective, workspace, options)
+    simpler = _of_poisson(workspace.objective_under(objective, pilot), workspace, SolverOptions())
+    objective = objective.with_variance_components(simpler.objective.variance_components)
+    return _learn(objective, maximise(objective, workspace, options), workspace, options)
 
 
-def _allowing_for_tails(objective: Objective) -> Objective:
+def _allowing_for_tails(objective: Objective, workspace: Workspace) -> Objective:
     """Measured without the penalised terms, which would take up the largest claims and so hide their scatter."""
     if all(each.prior.variances for each in objective.penalised):
         return objective
-    plain = objective.restricted(free=objective.free & ~objective.model.penalised)
-    found = solve(plain, starts.from_one_rate(plain), Search())
+    plain = replace(objective, free=objective.free & ~objective.model.penalised)
+    found = solve(plain, starts.from_one_rate(plain), workspace, SolverOptions())
     return (
-        objective.restricted(excess=excess_between_units(plain, found.coefficients))
+        replace(objective, pearson_scale=excess_between_units(plain, found.coefficients))
         if found.end is End.MAXIMUM
         else objective
     )
 
 
-def _of_poisson(poisson: Objective, search: Search) -> Learned:
+def _of_poisson(poisson: Objective, workspace: Workspace, options: SolverOptions) -> Learned:
     """Every family of counts starts from it."""
 
     def work() -> tuple[VariancesByEffect, float, Solution, bool]:
-        objective, solution, settled = _learn(poisson, _roughly(poisson, search), search)
-        poisson.workspace.once(("maximum", objective.signature, search), lambda: solution)
-        return objective.variance_components, objective.excess, solution, settled
+        objective, solution, settled = _learn(poisson, _roughly(poisson, workspace, options), workspace, options)
+        workspace.once(("maximum", objective.signature, options), lambda: solution)
+        return objective.variance_components, objective.pearson_scale, solution, settled
 
-    variance_components, excess, solution, settled = poisson.workspace.once(
-        ("strengths", poisson.signature, search), work
-    )
-    return Learned(poisson.with_variance_components(variance_components).restricted(excess=excess), solution, settled)
+    variance_components, excess, solution, settled = workspace.once(("strengths", poisson.signature, options), work)
+    objective = replace(poisson.with_variance_components(variance_components), pearson_scale=excess)
+    return Learned(objective, solution, settled)
 
 
-def _roughly(poisson: Objective, search: Search) -> Solution:
-    """Where they are dear, the sparse levels stay at 0, for the first round's quadratic to place."""
-    rough, start = poisson.restricted(near_enough=poisson.unit), starts.level_start(poisson)
-    if poisson.dear and poisson.model.is_sparse.any():
-        found = solve(rough.restricted(free=poisson.free & ~poisson.model.is_sparse), start, search)
+def _roughly(poisson: Objective, workspace: Workspace, options: SolverOptions) -> Solution:
+    """Return a starting point for REML.
+
+    If the Hessian is costly, the sparse random effects are held at 0. The first REML step estimates them.
+    """
+    options, start = options.at(Accuracy.START), starts.level_start(poisson)
+    if workspace.evaluator(poisson).hessian_is_costly and poisson.model.is_sparse.any():
+        found = solve(replace(poisson, free=poisson.free & ~poisson.model.is_sparse), start, workspace, options)
         if found.end is End.MAXIMUM:
             return found
         start = found.coefficients
-    return solve(rough, start, search)
+    return solve(poisson, start, workspace, options)
 
 
-def _learn(objective: Objective, solution: Solution, search: Search) -> Learned:
+def _learn(objective: Objective, solution: Solution, workspace: Workspace, options: SolverOptions) -> Learned:
     """An overfitted term hides some of the excess variance, so that is measured again after each time it is used."""
-    found = _alternate(objective, solution, search)
+    found = _alternate(objective, solution, workspace, options)
     for _ in range(3):
         if all(each.prior.variances for each in objective.penalised) or found.solution.end is not End.MAXIMUM:
             break
         excess = excess_between_units(found.objective, found.solution.coefficients)
-        if excess < 1.02 * found.objective.excess:
+        if excess < 1.02 * found.objective.pearson_scale:
             break
-        found = _alternate(found.objective.restricted(excess=excess), found.solution, search)
+        found = _alternate(replace(found.objective, pearson_scale=excess), found.solution, workspace, options)
     return found
 
 
-def _alternate(objective: Objective, solution: Solution, search: Search) -> Learned:
-    newton, iterations, settled, damper = replace(search, method="mle"), 0, not objective.penalised, _Damper()
-    # A sketch starts from a neighbour's curves, so one search will do.
-    searches, stale = int(search.sketch and objective.dear), SKETCHY if search.sketch else _RECENT
+def _alternate(objective: Objective, solution: Solution, workspace: Workspace, options: SolverOptions) -> Learned:
+    newton, iterations, settled, damper = replace(options, method="mle"), 0, not objective.penalised, _Damper()
+    approximate, costly = options.accuracy.is_approximate_fit, workspace.evaluator(objective).hessian_is_costly
+    # An approximate fit starts from a similar fit's curves, so one search for jumps will do.
+    searches, reuse_radius = int(approximate and costly), APPROXIMATE_RADIUS if approximate else _RECENT
     # A variance between many thin levels moves by far more than the information does, so that must be fresh.
     if delicate := any(each.prior.independent and len(each.columns) >= _MANY_LEVELS for each in objective.penalised):
-        stale /= 20
+        reuse_radius /= 20
     for number in range(0 if settled else _ROUNDS):
         at, barrier = solution.coefficients, solution.barrier
-        recent = objective.restricted(stale=stale)
+        recent = workspace.evaluator(objective).reusing_hessians(reuse_radius)
         if solution.end is not End.MAXIMUM or not (found := posterior_at(recent, at, barrier, tied=False)):
             break
         quadratic, (posterior, predicted_gain) = found[0].quadratic, _climbed(recent, solution, *found)
@@ -138,21 +145,18 @@ def _alternate(objective: Objective, solution: Solution, search: Search) -> Lear
             objective.with_variance_components(variance_components),
             iterations + solution.iterations,
         )
-        start = _best_start(objective.restricted(barrier=barrier), at, quadratic.coefficients(mode))
+        start = _best_start(workspace.evaluator(objective).with_barrier(barrier), at, quadratic.coefficients(mode))
         move = np.abs(quadratic.coefficients(mode) - at).max()
-        if objective.dear and move < (_TRUSTED / 50 if delicate else _TRUSTED) and start is not at:
+        if costly and move < (_TRUSTED / 50 if delicate else _TRUSTED) and start is not at:
             # That was a Newton step already, and the next round takes another.
-            solution, settled = replace(solution, coefficients=start, iterations=1), settled and move < stale
+            solution, settled = replace(solution, coefficients=start, iterations=1), settled and move < reuse_radius
         else:
-            solution = solve(
-                objective.restricted(near_enough=_ROUGH * objective.unit), starts.inside(objective, start), newton
-            )
+            solution = solve(objective, starts.inside(objective, start), workspace, newton.at(Accuracy.REML_ROUND))
         if settled:
             break
     while objective.penalised and solution.end is End.MAXIMUM:
         iterations += solution.iterations
-        last = objective.restricted(stale=stale) if search.sketch else objective
-        solution = solve(last, objective.admitted(solution.coefficients), newton)
+        solution = solve(objective, objective.admitted(solution.coefficients), workspace, newton)
         if not (stricter := monotone.with_more_ties(objective, solution.coefficients)):
             break
         objective = stricter
@@ -160,17 +164,22 @@ def _alternate(objective: Objective, solution: Solution, search: Search) -> Lear
 
 
 def _climbed(
-    objective: Objective, solution: Solution, posterior: Posterior, kind: InformationKind
+    evaluator: Evaluator, solution: Solution, posterior: Posterior, kind: InformationKind
 ) -> tuple[Posterior, float]:
-    if objective.excess == 1:
+    objective = evaluator.objective
+    if objective.pearson_scale == 1:
         unseen = posterior.quadratic.memo.once(
-            "unseen", None, lambda: _unseen_slopes(objective, solution, posterior, kind)
+            "unseen", None, lambda: _unseen_slopes(evaluator, solution, posterior, kind)
         )
         return maximise_marginal_likelihood(
-            posterior, 4, _SETTLED, unseen, last=not (objective.dear and objective.stale >= SKETCHY)
+            posterior,
+            4,
+            _SETTLED,
+            unseen,
+            last=not (evaluator.hessian_is_costly and evaluator.hessian_reuse_radius >= APPROXIMATE_RADIUS),
         )
     # This has the evidence of the whole log-likelihood divided by the excess, as in a quasi-Poisson.
-    tempered = replace(posterior.quadratic, linear=posterior.quadratic.linear / objective.excess**0.5)
+    tempered = replace(posterior.quadratic, linear=posterior.quadratic.linear / objective.pearson_scale**0.5)
     return maximise_marginal_likelihood(Posterior(tempered, posterior.variance_components), 4, _SETTLED)
 
 
@@ -194,20 +203,21 @@ class _Damper:
         return result, predicted_gain * least**2
 
 
-def _best_start(objective: Objective, *candidates: Array) -> Array:
+def _best_start(evaluator: Evaluator, *candidates: Array) -> Array:
     """A new tie can put both outside a generalized Poisson's support, where the Poisson's dispersion never is."""
-    values = [(objective.value(each), each) for each in map(objective.admitted, candidates)]
+    objective = evaluator.objective
+    values = [(evaluator.value(each), each) for each in map(objective.admitted, candidates)]
     value, start = max(values, key=lambda each: each[0])
     return start if value > -np.inf else np.where(objective.free & ~objective.model.of_mean, 0.0, start)
 
 
 def posterior_at(
-    objective: Objective, at: Array, barrier: float = 0.0, tied: bool = True
+    evaluator: Evaluator, at: Array, barrier: float = 0.0, tied: bool = True
 ) -> tuple[Posterior, InformationKind] | None:
     """With the rule for its information. A thin level's observed information is negative beyond the mean as often as
     not, and the evidence would then grow without end.
     """
-    model = objective.model
+    objective, model = evaluator.objective, evaluator.objective.model
     variance_components = {
         key: each if tied else replace(each, active_set=()) for key, each in objective.variance_components.items()
     }
@@ -215,22 +225,22 @@ def posterior_at(
     regular = not model.penalised[~model.of_mean].any() and not has_classes and not model.link.additive
     for kind in (observed, expected) if regular else (expected,):
         with suppress(np.linalg.LinAlgError):
-            return Posterior(_quadratic(objective, at, kind, barrier), variance_components), kind
+            return Posterior(_quadratic(evaluator, at, kind, barrier), variance_components), kind
     with suppress(np.linalg.LinAlgError):  # at a limit, the expected information may be past computing
-        quadratic = _quadratic(objective, at, observed, barrier)
+        quadratic = _quadratic(evaluator, at, observed, barrier)
         values, vectors = np.linalg.eigh(quadratic.information)
         concave = replace(quadratic, information=vectors * np.maximum(values, 0) @ vectors.T, memo=Memo())
         return Posterior(concave, variance_components), observed
     return None
 
 
-def _quadratic(objective: Objective, at: Array, kind: InformationKind, barrier: float) -> Quadratic:
-    objective = objective.restricted(barrier=barrier)
-    gradient = objective.unpenalised(at, observed).sums.gradient
-    sums, memo, _ = objective.unpenalised(at, kind)
+def _quadratic(evaluator: Evaluator, at: Array, kind: InformationKind, barrier: float) -> Quadratic:
+    evaluator = evaluator.with_barrier(barrier)
+    gradient = evaluator.unpenalised(at, observed).sums.gradient
+    sums, memo, _ = evaluator.unpenalised(at, kind)
     if not np.isfinite(sums.hessian).all():
         raise np.linalg.LinAlgError
-    return Quadratic.of(objective, at, sums._replace(gradient=gradient), memo)
+    return Quadratic.of(evaluator.objective, at, sums._replace(gradient=gradient), memo)
 
 
 def _composed(posterior: Posterior) -> Posterior:
@@ -248,13 +258,13 @@ def _composed(posterior: Posterior) -> Posterior:
 
 
 def _unseen_slopes(
-    objective: Objective, solution: Solution, posterior: Posterior, kind: InformationKind
+    evaluator: Evaluator, solution: Solution, posterior: Posterior, kind: InformationKind
 ) -> dict[object, float]:
     """A variance moves the mode, and so the information. That part of Laplace's approximation tells over many levels.
 
     Where a typical level expects hardly a claim, the approximation runs away, and the quadratic alone is the safer.
     """
-    slopes: dict[object, float] = {}
+    objective, slopes = evaluator.objective, dict[object, float]()
     for effect in posterior.quadratic.effects:
         if not _needs_laplace(effect, posterior.quadratic):
             continue
@@ -275,12 +285,11 @@ def _unseen_slopes(
             )
         else:
             try:
-                at = (
-                    objective.unpenalised(solution.coefficients, kind).hessian_at
-                    if objective.dear
-                    else solution.coefficients
-                )
-                moved = _quadratic(objective.aside(), at + move / size, kind, solution.barrier)
+                at = solution.coefficients
+                if evaluator.hessian_is_costly:
+                    at = evaluator.unpenalised(at, kind).hessian_at
+                # This pass is not on the way, and must neither use the last Hessian nor replace it.
+                moved = _quadratic(replace(evaluator, cache=HessianCache()), at + move / size, kind, solution.barrier)
                 change = Posterior(moved, posterior.variance_components).log_determinant - posterior.log_determinant
             except np.linalg.LinAlgError:
                 continue

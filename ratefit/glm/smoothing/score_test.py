@@ -1,7 +1,5 @@
 """What a further table would add to a fitted model, judged from its score and information, with no refit."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +12,12 @@ from ratefit.glm.inference.overdispersion import excess_between_units
 from ratefit.glm.likelihood.block import Block
 from ratefit.glm.likelihood.gram import HessianWeights
 from ratefit.glm.likelihood.information import InformationKind, expected, observed
-from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.likelihood.penalty import Penalised, VarianceComponents
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
 from ratefit.glm.smoothing.marginal_likelihood import Posterior, maximise_marginal_likelihood
 from ratefit.glm.smoothing.quadratic import Quadratic
-from ratefit.glm.smoothing.reml import SKETCHY, posterior_at
+from ratefit.glm.smoothing.reml import APPROXIMATE_RADIUS, posterior_at
 
 _Derived = tuple[Block, list[Array], HessianWeights]
 
@@ -28,13 +25,16 @@ _Derived = tuple[Block, list[Array], HessianWeights]
 class ScreenedTerm(NamedTuple):
     log_marginal_likelihood: float
     estimate: VarianceComponents  # at which it has that
-    hessian: Callable[[], Array] | None = None  # of the model with the table at its end, if that is at hand
 
 
 class ScoreScreen:
     def __init__(self, model: FittedModel, workspace: Workspace, parameter: str) -> None:
-        self._objective = Objective(model.without_covariance(), workspace, model.variance_components)
-        self._at, self._predictor = self._objective.scaled(model.coefficients), list(model.layouts).index(parameter)
+        self._objective = workspace.objective(model.without_covariance(), model.variance_components)
+        self._evaluator = workspace.evaluator(self._objective).reusing_hessians(APPROXIMATE_RADIUS)
+        self._at, self._predictor = (
+            self._objective.scaling.scaled(model.coefficients),
+            list(model.layouts).index(parameter),
+        )
         self._excess = excess_between_units(self._objective, self._at)
         if model.family.sensitive_to_large_values:
             self._excess = max(self._excess, model.statistics.pearson_scale)
@@ -42,32 +42,15 @@ class ScoreScreen:
 
     def gains(self, effects: list[Effect]) -> list[ScreenedTerm]:
         """In evidence, of each penalised effect at its best strength. The model's own terms may adjust to it."""
-        if not (found := posterior_at(self._objective.restricted(stale=SKETCHY), self._at)):
+        if not (found := posterior_at(self._evaluator, self._at)):
             return [ScreenedTerm(0.0, _alone(each).first_guess) for each in effects]
         blocks = self._objective.blocks.map(_derived, self._at, found[1])
-        gains, model, best = list[ScreenedTerm](), self._objective.model, 0.0
-        hessian_is_cached = (
-            self._objective.dear and found[1] is observed and not model.family.parameters and not model.is_sparse.any()
-        )
-        dense = (
-            self._objective.restricted(stale=SKETCHY).unpenalised(self._at, observed).sums.hessian
-            if hessian_is_cached
-            else None
-        )
-        for effect in effects:
-            score, own, beside = blocks.total(_beside, self._predictor, effect)
-            gains.append(gain := self._gain(found[0], effect, score, own, beside))
-            if dense is not None and effect.is_table and gain.log_marginal_likelihood > best:
-                gains[-1], best = (
-                    gain._replace(hessian=partial(np.block, [[dense, beside], [beside.T, own]])),
-                    gain.log_marginal_likelihood,
-                )
-        return gains
+        return [self._gain(found[0], each, *blocks.total(_beside, self._predictor, each)) for each in effects]
 
     def levels(self, effects: list[Effect]) -> list[tuple[Array, Array]]:
         """Each coefficient's own score and information, as written, with all else held."""
         blocks = self._objective.blocks.map(_derived, self._at, expected)
-        unit = 1.0 if self._predictor else self._objective.rate_unit
+        unit = 1.0 if self._predictor else self._objective.scaling.rate_unit
         sums = (blocks.total(_own, self._predictor, each) for each in effects)
         return [(score / unit / self._excess, -bend / unit**2 / self._excess) for score, bend in sums]
 
@@ -84,7 +67,7 @@ class ScoreScreen:
             best = maximise_marginal_likelihood(Posterior(quadratic, {alone.key: alone.first_guess}), 12, 1e-2)[0]
         except np.linalg.LinAlgError:
             return ScreenedTerm(0.0, alone.first_guess)
-        as_fitted = effect.is_table and excess == 1 and self._objective.dear
+        as_fitted = effect.is_table and excess == 1 and self._evaluator.hessian_is_costly
         return ScreenedTerm(
             max(best.log_marginal_likelihood, 0.0),
             best.variance_components[alone.key] if as_fitted else alone.first_guess,
