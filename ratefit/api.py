@@ -15,7 +15,7 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from ratefit.analysis.components import by_part, stacked
+from ratefit.analysis.components import by_part, stacked_by_peril
 from ratefit.analysis.selection.refit import TermRefitter
 from ratefit.analysis.selection.stepwise import Selected, of_perils, select_terms
 from ratefit.analysis.tests.anova import anova_table
@@ -28,7 +28,6 @@ from ratefit.io.spec import DataSpec
 from ratefit.messages import log
 from ratefit.notices import warn
 from ratefit.parallel.context import working
-from ratefit.run.load import run_of
 from ratefit.run.pipeline import fit_config, with_refitters
 from ratefit.run.run import Folder, Models, Reading, Run, names_of
 from ratefit.store.atomic import replacing
@@ -122,7 +121,7 @@ def fit(
     folder = _folder(parsed := read_config(config), save)
     with working(threads, scheduler):
         results = fit_config(parsed, DataOverrides(data, claims_file))
-    run = run_of(results, parsed)
+    run = Run(results, parsed)
     warn(results.notices)
     if folder:
         remember(run.save(folder))
@@ -156,8 +155,8 @@ def anova(
     folder = _folder(parsed := read_config(config), save)
     with working(threads, scheduler):
         book, found = with_refitters(parsed, DataOverrides(data, claims_file), names_of(model), job)
-    tables = {peril: each for peril, each in found.items() if each is not None}
-    table = stacked(tables, "peril") if parsed.of_peril else tables[""]
+    tables = found.like({peril: each for peril, each in found.items() if each is not None})
+    table = tables.combined(stacked_by_peril)
     if folder:
         _keep(folder, {"anova.csv": csv_bytes(table)}, book)
         table.attrs["folder"] = str(folder)
@@ -187,7 +186,7 @@ def select(
     folder = _folder(parsed := read_config(config), save)
     with working(threads, scheduler):
         book, found = with_refitters(parsed, DataOverrides(data, claims_file), names_of(model), job)
-    selected = of_perils(book.config, found) if parsed.of_peril else found[""]
+    selected = found.combined(lambda perils: of_perils(book.config, perils))
     selected = selected._replace(config=json.loads(json.dumps(selected.config)))  # no two keys share a mapping
     keys = selected.config
     named = [

@@ -12,8 +12,11 @@ progress = logging.getLogger("ratefit.progress").debug
 
 
 @contextmanager
-def about(peril: str, raising: bool = True) -> Iterator[None]:
-    """What is said or raised meanwhile names the peril."""
+def about(peril: str | None, raising: bool = True) -> Iterator[None]:
+    """Have whatever is said or raised meanwhile name the peril, if there is one."""
+    if not peril:
+        yield
+        return
 
     def named(record: logging.LogRecord) -> bool:
         record.msg, record.args = f"{peril}: {record.getMessage()}", ()

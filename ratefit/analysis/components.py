@@ -27,6 +27,10 @@ def stacked(tables: Mapping[str, pd.DataFrame], column: str) -> pd.DataFrame:
     return whole[[*whole.columns.drop(column), column]]
 
 
+def stacked_by_peril(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    return stacked(tables, "peril")
+
+
 def by_part(tables: Mapping[str, pd.DataFrame], with_cost: bool) -> pd.DataFrame:
     return stacked(tables, "part") if with_cost else tables[FREQUENCY]
 

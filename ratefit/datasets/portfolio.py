@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array, sum_by
+from ratefit.data.by_peril import ByPeril
 from ratefit.data.checks.collector import Checked
 from ratefit.data.checks.tags import row_numbers
 from ratefit.data.claims_table import Matches
@@ -39,7 +40,7 @@ class PortfolioBlock(NamedTuple):
 
     cells: Cells
     whole: Checked  # its rows in use are the book's
-    perils: Mapping[str, Checked]  # where claims are known
+    perils: ByPeril[Checked]  # where claims are known
     columns: Mapping[str, GroupingColumn]
 
 
@@ -56,15 +57,15 @@ class PortfolioSource:
 
     extract: Extract
     whole: ReadPlan
-    perils: Mapping[str, ReadPlan]  # that give the claims; without perils, under the empty name
+    perils: ByPeril[ReadPlan]  # that give the claims; empty if those are not known
 
     @classmethod
-    def fitted(cls, sources: Mapping[str, Provenance]) -> "PortfolioSource":
-        opened = {peril: each.opened() for peril, each in sources.items()}
-        plans = {peril: each.plan(sources[peril].terms) for peril, each in opened.items()}
-        first = next(iter(plans.values()))
-        whole = plans.get("") or replace(first, roles=replace(first.roles, cover=()), variables={}, offsets=())
-        return cls(next(iter(opened.values())).extract, whole, plans)
+    def fitted(cls, sources: ByPeril[Provenance]) -> "PortfolioSource":
+        opened = sources.map(Provenance.opened)
+        plans = opened.like({peril: each.plan(sources[peril].terms) for peril, each in opened.items()})
+        first = plans.first
+        whole = plans.unsplit or replace(first, roles=replace(first.roles, cover=()), variables={}, offsets=())
+        return cls(opened.first.extract, whole, plans)
 
     def heading(self, named_by: str, name: str, variables: Mapping[str, Term] = {}) -> str:
         """Of the column that an option names, as itself or as a rating variable."""
@@ -157,13 +158,13 @@ def _split(rows: pd.DataFrame, buckets: int) -> list[pd.DataFrame]:
 def _block(
     cells: Cells,
     plan: ReadPlan,
-    perils: Mapping[str, ReadPlan],
+    perils: ByPeril[ReadPlan],
     columns: Mapping[str, GroupingColumn],
     job: Callable[..., BlockFigures],
     arguments: Sequence[Any],
 ) -> BlockFigures:
     whole = check(cells, plan)
-    checked = {name: whole if own is plan else check(cells, own, whole.kept) for name, own in perils.items()}
+    checked = perils.map(lambda own: whole if own is plan else check(cells, own, whole.kept))
     claims, cost = np.zeros((2, len(cells)))
     for each in checked.values():
         claims += np.where(each.kept, each.claims, 0.0)
@@ -175,7 +176,7 @@ def _block(
         own["policy"] = pd.util.hash_array(whole.policy.to_numpy(zero_copy_only=False))
     figures = job(PortfolioBlock(cells, whole, checked, columns), *arguments)
     read = {f"column {name}": column.read(cells) for name, column in columns.items()}
-    kept = np.all([whole.kept, *(each.accounted for name, each in checked.items() if name)], axis=0)
+    kept = np.all([whole.kept, *(each.accounted for each in checked.named.values())], axis=0)
     rows = pd.DataFrame({**own, **read, **figures.columns})[kept].reset_index(drop=True)
     return BlockFigures(rows, whole.faults | (figures.faults or {}), figures.tally, figures.matches)
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ratefit.data.checks.tags import Tag
 from ratefit.data.dataset import Dataset
+from ratefit.datasets.run_record import RunRecord, SourceRecord
 from ratefit.datasets.sources import DataOverrides, frame_fingerprint, frame_of
 from ratefit.datasets.training import DataSources, TrainingData
 from ratefit.errors import RatefitError, counted
@@ -28,7 +29,7 @@ class Source:
     """The policies, or the claims file."""
 
     argument: str  # by which Python gives it as a DataFrame
-    facts: Mapping[str, Any]
+    facts: SourceRecord
     keys: Mapping[str, Any]
     run_folder: Path | None
     frame: pd.DataFrame | None
@@ -36,12 +37,12 @@ class Source:
     @cached_property
     def folder(self) -> Path | None:
         """What its path is relative to: as it lay from the run, or where it was if the run has moved."""
-        if self.facts["folder"] and self.run_folder:
-            moved: Path = (self.run_folder.resolve() / self.facts["folder_from_run"]).resolve()
+        if self.facts.folder_from_run and self.run_folder:
+            moved: Path = (self.run_folder.resolve() / self.facts.folder_from_run).resolve()
             with suppress(RatefitError):
                 find_files(DataSpec(self.keys["path"], folder=moved))
                 return moved
-        return Path(self.facts["folder"]) if self.facts["folder"] else None
+        return Path(self.facts.folder) if self.facts.folder else None
 
     @property
     def spec(self) -> DataSpec:
@@ -65,7 +66,7 @@ class Source:
             raise RatefitError(
                 f"This command reads the run's data again, which has moved or changed.\n{error}"
             ) from None
-        if self.facts["fingerprint"] not in current:
+        if self.facts.fingerprint not in current:
             raise RatefitError(
                 f"The data ({self.spec.path if self.folder else 'the DataFrame'}) has changed since the fit, so the "
                 "run no longer describes it.\nRun `ratefit fit` again, or restore the data."
@@ -75,7 +76,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Provenance:
-    record: Mapping[str, Any]  # run.json
+    record: RunRecord
     run_folder: Path | None
     families: Sequence[Family]
     frames: DataOverrides
@@ -84,12 +85,12 @@ class Provenance:
     @cached_property
     def sources(self) -> dict[str, Source]:
         """By their keys in run.json."""
-        own = (("data", "data", self.frames.data), ("claims_file", "claims", self.frames.claims))
-        return {
-            name: Source(name, self.record[name], self.record["config"][key], self.run_folder, frame_of(frame))
-            for name, key, frame in own
-            if name in self.record
-        }
+        record, frames = self.record, self.frames
+        sources = {"data": Source("data", record.data, record.config["data"], self.run_folder, frame_of(frames.data))}
+        if record.claims_file:
+            keys, frame = record.config["claims"], frame_of(frames.claims)
+            sources["claims_file"] = Source("claims_file", record.claims_file, keys, self.run_folder, frame)
+        return sources
 
     @property
     def spec(self) -> DataSpec:
@@ -103,13 +104,13 @@ class Provenance:
         """The files, if they have not changed."""
         from ratefit.config.load import read_config
 
-        config = read_config(self.record["config"], self.families, self.record.get("group_files", {}))
-        config = config.of_peril(self.record["peril"]) if config.of_peril else config
+        config = read_config(self.record.config, self.families, self.record.group_files)
+        config = config.of_peril(self.record.peril) if config.of_peril and self.record.peril else config
         config = replace(config, data=self.spec, claims_data=self.claims.spec if self.claims else None)
         return DataSources(
             config,
             DataOverrides(*(each.unchanged() for each in self.sources.values())),
-            self.record["data"]["fingerprint"],
+            self.record.data.fingerprint,
         )
 
     @contextmanager
@@ -120,9 +121,9 @@ class Provenance:
     def training(self, unfitted: bool = False, tag: Tag | None = None) -> TrainingData:
         """Within a job that is `working`. They are in the run's own terms, as a later ratefit may learn others."""
         training = self.opened().read(current().load, self.terms, unfitted, tag)
-        then, now = self.record["data"], training.dataset
-        if now.rows != then["rows_used"] or not np.allclose(
-            [now.response, now.exposure], [then["claims"], then["exposure"]], 1e-6
+        then, now = self.record.data, training.dataset
+        if now.rows != then.rows_used or not np.allclose(
+            [now.response, now.exposure], [then.claims, then.exposure], 1e-6
         ):
             found = f"{counted(now.rows, 'row')} with {counted(now.response, 'claim')}"
             warn(

@@ -13,8 +13,8 @@ from ratefit.data.roles import CELL_YEARS
 from ratefit.errors import RatefitError, check_within, listed, quoted
 from ratefit.experience.double_counting import charged_twice
 from ratefit.families.base import Family
+from ratefit.glm.likelihood.risk_process import posterior_mean, posterior_mean_with_slopes
 from ratefit.glm.result import FittedModel
-from ratefit.glm.risk_process import posterior_mean, posterior_mean_with_slopes
 from ratefit.notices import Notice, notice, warn, warn_of
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.model_choice import Tariffs, left_out, model_notices, named

@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
+from ratefit.glm.likelihood.risk_process import History, history_of
 from ratefit.glm.result import FittedModel
-from ratefit.glm.risk_process import History, history_of
 from ratefit.notices import notice
 from ratefit.parallel.context import submit
 from ratefit.parallel.partitions import Partitions, Remote

@@ -13,7 +13,7 @@ from ratefit.arrays import Array, lattice_stencil, sum_by
 from ratefit.families.base import Family
 from ratefit.families.counts.sums import Lattice
 from ratefit.families.mixing.grid import posterior_span
-from ratefit.glm.risk_process import posterior_mean
+from ratefit.glm.likelihood.risk_process import posterior_mean
 
 _LOW, _HIGH = -24.0, 3.7  # log rates beyond which a driver never claims, or claims every year
 _CHUNK = 200

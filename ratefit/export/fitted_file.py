@@ -1,8 +1,9 @@
 """How the fitted file wrote its columns, as far as a run's record tells. A model file on its own has no such record."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from ratefit.datasets.run_record import FileRecord, RunRecord
 from ratefit.errors import listed, quoted
 from ratefit.export.rate_book import Source
 from ratefit.io.parse.dates import iso, readings
@@ -13,34 +14,33 @@ from ratefit.notices import Notice, notice
 
 class FittedFile(NamedTuple):
     header: Sequence[str]
-    files: Sequence[Mapping[str, Any]]  # what the reader chose for each
+    files: Sequence[FileRecord]  # what the reader chose for each
 
     @classmethod
-    def of(cls, record: Mapping[str, Any]) -> "FittedFile":
-        data = record.get("data", {})
-        return cls(data.get("columns", ()), data.get("files", ()))
+    def of(cls, record: RunRecord | None) -> "FittedFile":
+        return cls(record.data.columns, record.data.files) if record else cls((), ())
 
     def source(self, column: str, read_as: Any, missing: Missing) -> Source:
         """Under the file's own name for it, which may not be the config's."""
         header = [*self.header] if any(self.header) else [column]
         codes = missing_codes(missing, header, column)
         if read_as == "date":  # a system that holds them as dates writes them in its own way
-            orders = ["", *self._told("date_order", column)]
+            orders = ["", *self._date_orders(column)]
             days = (day for code in codes for order, day in readings(code).items() if order in orders)
             codes = tuple(dict.fromkeys([*codes, *map(iso, days)]))
         return Source(as_headed(header, column), read_as, codes)
 
     def holds_dates(self, column: str) -> bool:
-        return any(self._same(name, column) for each in self.files for name in each.get("dates", ()))
+        return any(self._same(name, column) for each in self.files for name in each.dates)
 
     def cautions(self, sources: Iterable[Source]) -> Iterator[Notice]:
         """Where the file, loaded as it is, is not what the SQL reads."""
-        commas = any(each.get("decimal") == "," for each in self.files)
+        commas = any(each.decimal == "," for each in self.files)
         numbers, dates = dict[str, str](), dict[str, str]()
         for column, read_as, *_ in (each for each in sources if each.read_as != "text"):
-            examples = [f" (such as {quoted(each)})" for each in self._told("written", column)]
+            examples = [f" (such as {quoted(each)})" for each in self._examples(column)]
             # Under decimal commas, 1.250 looks plain and is not. A run of format 1 has no examples.
-            if examples or (commas if read_as == "number" else self._told("date_order", column)):
+            if examples or (commas if read_as == "number" else self._date_orders(column)):
                 (numbers if read_as == "number" else dates)[column] = quoted(column) + "".join(examples[:1])
         if numbers:
             own = listed(list(numbers.values()))
@@ -55,8 +55,11 @@ class FittedFile(NamedTuple):
                 f"The SQL reads only YYYY-MM-DD. Load {listed(list(dates.values()))} as dates, with no time zone.",
             )
 
-    def _told(self, key: str, column: str) -> list[str]:
-        return [value for each in self.files for name, value in each.get(key, {}).items() if self._same(name, column)]
+    def _date_orders(self, column: str) -> list[str]:
+        return [order for each in self.files for name, order in each.date_order.items() if self._same(name, column)]
+
+    def _examples(self, column: str) -> list[str]:
+        return [cell for each in self.files for name, cell in each.written.items() if self._same(name, column)]
 
     def _same(self, name: str, other: str) -> bool:
         return as_headed(self.header, name) == as_headed(self.header, other)

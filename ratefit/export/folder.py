@@ -6,7 +6,9 @@ from typing import Any
 
 import jinja2
 
+from ratefit.data.by_peril import ByPeril
 from ratefit.datasets.portfolio import PortfolioSource
+from ratefit.datasets.run_record import RunRecord
 from ratefit.errors import RatefitError
 from ratefit.export.fitted_file import FittedFile
 from ratefit.export.quotes import Quotes
@@ -38,14 +40,14 @@ def check_digits(digits: object) -> None:
 
 def export_files(
     offer: Offer,
-    records: Mapping[str, Mapping[str, Any]],
+    records: ByPeril[RunRecord | None],
     fit_id: str | None,
     rounding: tuple[int, PortfolioSource] | None,
 ) -> dict[str, bytes]:
     """`records` has each peril's run.json. `rounding` gives the decimals, and the book whose total they keep."""
     progress("Tabulating the tariff")
     files = {peril: FittedFile.of(each) for peril, each in records.items()}
-    book: RateBook = {peril: cover_of(tariff, files[peril]) for peril, tariff in offer.tariffs.items()}
+    book = offer.tariffs.like({peril: cover_of(tariff, files[peril]) for peril, tariff in offer.tariffs.items()})
     whole = FittedFile(next(iter(files.values())).header, [each for own in files.values() for each in own.files])
     quotes, facts = (
         Quotes(offer, book),
@@ -53,7 +55,11 @@ def export_files(
     )
     if rounding:
         book, factors, changes = rounded(book, *rounding)
-        facts |= {"round": rounding[0], "base_factors": factors, "largest_change": max(changes, key=abs)}
+        facts |= {
+            "round": rounding[0],
+            "base_factors": dict(factors.labelled()),
+            "largest_change": max(changes, key=abs),
+        }
     if any(each.strip().lower() == "premium" for each in whole.header):
         warn_of(
             "premium-column-clash",
@@ -95,7 +101,7 @@ def _readme(book: RateBook, tables: Tables, told: Mapping[str, Any]) -> str:
         .render(
             told,
             mark=tables.mark,
-            perils="" not in book,
+            perils=book.is_split,
             combines={part.combine for part in parts},
             drifts=any(part.drifts for part in parts),
             covers="covers.csv" in tables.files,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ratefit import special
 from ratefit.arrays import Array
+from ratefit.data.by_peril import ByPeril
 from ratefit.data.conditions import Condition
 from ratefit.data.records import Covariates, Records
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
@@ -137,10 +138,10 @@ class Cover:
         return np.asarray(np.prod(np.broadcast_arrays(*factors), axis=0))
 
 
-RateBook = Mapping[str, Cover]  # by peril; without perils, under the empty name
+RateBook = ByPeril[Cover]
 
 
-def sources_of(book: RateBook) -> Iterator[Source]:
+def sources_of(book: Mapping[str, Cover]) -> Iterator[Source]:
     for cover in book.values():
         for table in cover.tables:
             yield from (source for key in table.keys for source in (key.source, *key.coordinates))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array, extremes
+from ratefit.data.by_peril import ByPeril
 from ratefit.data.scan import encode
 from ratefit.datasets.portfolio import BlockFigures, PortfolioBlock, PortfolioSource
 from ratefit.errors import RatefitError, counted, quoted
@@ -15,13 +16,13 @@ from ratefit.wording import argument
 
 class Rounded(NamedTuple):
     book: RateBook
-    base_factors: dict[str, float]  # by peril
+    base_factors: ByPeril[float]
     changes: tuple[float, float]  # the least and the greatest, of a fitted policy's premium
 
 
 def rounded(book: RateBook, digits: int, files: PortfolioSource) -> Rounded:
     """Each peril keeps its own total, which is premium x exposure."""
-    coarse = {peril: replace(each, parts=tuple(_part(p, digits) for p in each.parts)) for peril, each in book.items()}
+    coarse = book.map(lambda each: replace(each, parts=tuple(_part(p, digits) for p in each.parts)))
     with files.read([], _both, files, book, coarse) as rows:
         if lost := rows.tally:
             raise RatefitError(
@@ -36,9 +37,11 @@ def rounded(book: RateBook, digits: int, files: PortfolioSource) -> Rounded:
             return extremes(other[own > 0] / own[own > 0] - 1)
 
         ends = rows.rows.total(lambda own: changes(own[exact].to_numpy().sum(axis=1), own[rough].to_numpy() @ factors))
-    by_peril = dict(zip(book, factors.tolist(), strict=True))
+    by_peril = book.like(dict(zip(book, factors.tolist(), strict=True)))
     return Rounded(
-        {peril: _scaled(each, by_peril[peril]) for peril, each in coarse.items()}, by_peril, (min(ends), max(ends))
+        book.like({peril: _scaled(each, by_peril[peril]) for peril, each in coarse.items()}),
+        by_peril,
+        (min(ends), max(ends)),
     )
 
 

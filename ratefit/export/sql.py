@@ -53,7 +53,7 @@ class _Query:
         self.named, self.clauses, self.last = dict[str, str](), list[str](), "risks"
         cells = ",\n    ".join(f"{as_cell(column)} AS {cell}" for column, cell in self.cells.items())
         self.clauses.append(f"risks AS MATERIALIZED (\n  SELECT DISTINCT\n    {cells}\n  FROM policies AS p\n)")
-        premium = "\n    + ".join(self._cover(peril, cover) for peril, cover in book.items())
+        premium = "\n    + ".join(self._cover(peril, cover) for peril, cover in book.labelled())
         self.text = f"SELECT p.*, CAST({premium} AS {DOUBLE}) AS premium FROM policies AS p"
         if columns:
             kept = ", ".join(self.cells.values())

@@ -61,7 +61,7 @@ class Tables:
         self.mark, self.files, self.index = Marks.of(book), {"index.csv": b"", "base.csv": b""}, list[Row]()
         bases, covers = list[Row](), list[Row]()
         self.files |= {"covers.csv": b""}
-        for peril, cover in book.items():
+        for peril, cover in book.labelled():
             for part in cover.parts:
                 bases.append({"peril": peril, "part": part.name, "combine": part.combine, "base": part.base})
                 bases[-1] |= (

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array
+from ratefit.data.by_peril import ByPeril
 from ratefit.data.checks.cells import check_flaws
 from ratefit.data.checks.collector import Collector
 from ratefit.data.claims.reconcile import verdict
@@ -43,7 +44,7 @@ class RateComparison(NamedTuple):
     @classmethod
     def of_file(cls, data: Data, further: ScoringSource, new: Offer, old: str | Offer) -> "RateComparison":
         """Its exposure, weights and claims are used if it has them."""
-        first = next(iter(new.tariffs.values()))
+        first = new.tariffs.first
         roles, plan = first.model.roles, pricing_plan(first)
         extract = further.extract(data, plan)
         timed = all(map(extract.has_column, roles.exposure_columns))
@@ -55,10 +56,16 @@ class RateComparison(NamedTuple):
         claims = replace(own, claims=roles.claims, amount=amount, join=roles.join and replace(roles.join, peril=None))
         policy = as_headed(extract.header, roles.policy) if roles.policy and extract.has_column(roles.policy) else None
         if further.claims is None and (roles.join or not timed or not extract.has_column(roles.claims)):
-            return cls(PortfolioSource(extract, ReadPlan(own, {}), {}), new, old, False, timed, None, policy)
+            return cls(PortfolioSource(extract, ReadPlan(own, {}), ByPeril({})), new, old, False, timed, None, policy)
         outcomes, claims_table = further.joined(ReadPlan(replace(claims, exposure=roles.exposure), {}))
         return cls(
-            PortfolioSource(extract, ReadPlan(own, {}), {"": outcomes}), new, old, False, timed, claims_table, policy
+            PortfolioSource(extract, ReadPlan(own, {}), ByPeril.one(outcomes)),
+            new,
+            old,
+            False,
+            timed,
+            claims_table,
+            policy,
         )
 
     def where(self, conditions: Sequence[Condition]) -> "RateComparison":
@@ -88,7 +95,7 @@ class RateComparison(NamedTuple):
             elif self.claims_table:
                 warn(
                     verdict(
-                        self.claims_table, book.matches, self.files.perils[""].roles, self.files.extract.name
+                        self.claims_table, book.matches, self.files.perils.first.roles, self.files.extract.name
                     ).notices
                 )
             if self.policy:
@@ -133,7 +140,7 @@ def _premiums(
     if column:
         columns["old"], own_faults = _current(block, column)
         faults |= own_faults
-    outcomes = block.perils.get("")
+    outcomes = block.perils.unsplit
     if outcomes and not fitted and not outcomes.faults:
         per_year = next(iter(raters["new"].values())).plan.roles.exposure_per_year
         columns["years"] = np.where(outcomes.kept, outcomes.exposure, 0.0) / per_year  # cut off at `until`

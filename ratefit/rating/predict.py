@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ratefit.data.by_peril import ByPeril
 from ratefit.data.checks.file import Findings
 from ratefit.data.faults import Faults, raise_faults
 from ratefit.data.read_plan import ReadPlan, pieces_for
@@ -40,7 +40,7 @@ class Offer(NamedTuple):
     """What gives a row one premium: a tariff, or one for each peril."""
 
     name: str
-    tariffs: Mapping[str, FittedTariff]  # by peril; without perils, under the empty name
+    tariffs: ByPeril[FittedTariff]
 
     @property
     def variables(self) -> dict[str, Term]:
@@ -85,8 +85,7 @@ class Predictions:
         self._workers = current()
         self.extract = further.extract(data, pricing_plan(tariffs[0], history is not None))
         self._raters = [
-            (offer.name, {peril: self._rater(each, history, further) for peril, each in offer.tariffs.items()})
-            for offer in offers
+            (offer.name, offer.tariffs.map(lambda each: self._rater(each, history, further))) for offer in offers
         ]
         plans = [each.plan for _, own in self._raters for each in own.values()]
         labels = {each.column for plan in plans for each in plan.variables.values() if not each.reads_numbers}
@@ -94,7 +93,7 @@ class Predictions:
         self.rows = sum(max(map(self._check, own.values())) for _, own in self._raters)
         warn(dict.fromkeys([*self.extract.notices, *(_doubts(tariffs) if intervals else ())]))
         own = ["model", *FIGURES, *(EXPERIENCE if history is not None else ()), *(COST if tariffs[0].cost else ())]
-        own += premium_columns(filter(None, offers[0].tariffs))
+        own += premium_columns(offers[0].tariffs.named)
         own += INTERVAL * intervals
         self._intervals = intervals
         titles = [title or f"column_{position}" for position, title in enumerate(self.extract.header, 1)]
@@ -128,7 +127,7 @@ class Predictions:
         plan = pricing_plan(tariff, history is not None).within(self.extract)
         if not plan.roles.exposure_columns or not all(map(self.extract.has_column, plan.roles.exposure_columns)):
             plan = replace(plan, roles=replace(plan.roles, exposure=plan.roles.exposure_per_year))
-        with about(peril) if (peril := tariff.model.roles.peril) else nullcontext():
+        with about(tariff.model.roles.peril):
             return Rater(tariff, plan, None if history is None else _histories(tariff, history, further))
 
     def _check(self, rater: Rater) -> int:
@@ -178,14 +177,14 @@ def _checked(cells: Cells, rater: Rater, numeric: set[str]) -> tuple[Faults, Fin
     return faults, checked.findings, {} if faults else rater.observe(checked, records), worded
 
 
-def _part(cells: Cells, raters: Mapping[str, Rater], form: _Form) -> pa.Table:
+def _part(cells: Cells, raters: ByPeril[Rater], form: _Form) -> pa.Table:
     by_peril, errors = {}, []
     for peril, rater in raters.items():
         checked, records = scan(cells, rater.plan)
         by_peril[peril] = rater.figures(checked, records)
         if form.intervals:
             errors.append((by_peril[peril]["premium"], log_variance(rater.tariff, records.risks)))
-    own = {**(by_peril[""] if "" in by_peril else summed(by_peril)), **(limits(errors) if errors else {})}
+    own = {**raters.like(by_peril).combined(summed), **(limits(errors) if errors else {})}
     given = [
         pa.array(cells.numbers(name).values, from_pandas=True)
         if position in form.numeric and (form.typed or cells.decimal == ",") and not cells.is_typed_number(name)

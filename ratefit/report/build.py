@@ -5,6 +5,7 @@ from functools import cache, partial
 from pathlib import Path
 
 from ratefit.analysis.validation.out_of_fold import held_out
+from ratefit.data.by_peril import ByPeril
 from ratefit.data.checks.tags import Tag
 from ratefit.errors import ClusterFault, RatefitError
 from ratefit.notices import warn_of
@@ -12,14 +13,14 @@ from ratefit.report.data import ReportData
 from ratefit.report.html.page import fitted_parts
 from ratefit.report.peril_report import PerilReport
 from ratefit.store.corrections import corrected
-from ratefit.store.results import Results
+from ratefit.store.results import PerilResults, Results
 
 
-def build_report(stored: Results, folder: Path, names: Sequence[str], folds: int) -> ReportData:
+def build_report(stored: PerilResults, folder: Path, names: Sequence[str], folds: int) -> ReportData:
     results = corrected(stored)
     read = cache(partial(results.provenance.training, tag=Tag() if folds else None))
     peril_report = PerilReport(results, folder, names, read)
-    report = ReportData(stored, {"": peril_report}, fitted_parts(peril_report))
+    report = ReportData(stored, ByPeril.one(peril_report), fitted_parts(peril_report))
     if not folds:
         return report
     try:
@@ -34,4 +35,15 @@ def build_report(stored: Results, folder: Path, names: Sequence[str], folds: int
     except RatefitError as error:
         report.no_evidence = str(error).replace("\n", " ")
         warn_of("not-tested-out-of-sample", f"The report has no evidence from folds. {report.no_evidence}")
+    return report
+
+
+def report_of_book(results: Results, reports: ByPeril[ReportData], folds: int) -> ReportData:
+    """Return the report of a whole book, from those of its perils."""
+    report = ReportData(results, reports.map(lambda each: each.perils.first))
+    if failed := next((name for name, each in reports.items() if not each.evidence), None):
+        reason = reports[failed].no_evidence
+        report.no_evidence = f"{failed}: {reason}" if folds else reason
+    else:
+        report.weigh([part for each in reports.values() for part in each.held_out], folds)
     return report

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ratefit.analysis.validation.out_of_fold import Evidence, HeldOut, evidence, with_held_out
+from ratefit.data.by_peril import ByPeril
 from ratefit.data.conditions import parsed
 from ratefit.datasets.portfolio import PortfolioSource
 from ratefit.notices import Notice, warn, warn_of
@@ -26,7 +27,7 @@ from ratefit.wording import argument
 @dataclass
 class ReportData:
     results: Results
-    perils: Mapping[str, PerilReport]  # by peril; without perils, under the empty name
+    perils: ByPeril[PerilReport]
     fitted_parts: Mapping[str, Any] = field(default_factory=dict)  # of the page; a book of perils has none
     impact: Impact | None = None
     evidence: Evidence | None = None
@@ -37,12 +38,12 @@ class ReportData:
 
     @cached_property
     def offer(self) -> Offer:
-        tariffs = {peril: each.tariff for peril, each in self.perils.items()}
+        tariffs = self.perils.map(lambda each: each.tariff)
         return Offer(model_name(each.name for each in tariffs.values()), tariffs)
 
     @cached_property
     def files(self) -> PortfolioSource:
-        return PortfolioSource.fitted({peril: each.results.provenance for peril, each in self.perils.items()})
+        return PortfolioSource.fitted(self.perils.map(lambda each: each.results.provenance))
 
     @cached_property
     def peril_table(self) -> pd.DataFrame:
@@ -51,7 +52,7 @@ class ReportData:
         for name, own in self.perils.items():
             models = (own.tariff.name, own.cost.severity.name if own.cost else None)
             tables = [own.tables[table] for table in ("comparison", "cost", "premiums")]
-            rows.append(cost_tables.peril_row(name, models, tables, self.classes, own.results.record["config"]))
+            rows.append(cost_tables.peril_row(name, models, tables, self.classes, own.results.record.config))
         return cost_tables.with_total(rows)
 
     @property
@@ -66,9 +67,9 @@ class ReportData:
 
     def set_aside(self) -> Iterator[tuple[str, dict[str, int]]]:
         """Rows by reason: the book's, and then under each peril's name those that it alone dropped."""
-        yield "", (whole := self.results.record["data"]["rows_set_aside"])
-        for peril, each in self.perils.items():
-            own = each.results.record["data"]["rows_set_aside"]
+        yield "", (whole := self.results.record.data.rows_set_aside)
+        for peril, each in self.perils.named.items():
+            own = each.results.record.data.rows_set_aside
             if own := {
                 why: rows for why, rows in own.items() if why not in whole and why not in self.condition_reasons
             }:
@@ -81,11 +82,11 @@ class ReportData:
 
     @property
     def single(self) -> PerilReport | None:
-        return self.perils.get("")
+        return self.perils.unsplit
 
     @property
     def exposure_per_year(self) -> float:
-        return next(iter(self.offer.tariffs.values())).model.roles.exposure_per_year
+        return self.offer.tariffs.first.model.roles.exposure_per_year
 
     @property
     def title(self) -> str:

@@ -133,12 +133,12 @@ def _concerns_tariff(each: Notice, report: ReportData) -> bool:
     """A notice of a model that does not price is left to the audit trail."""
     if each.model is None:
         return True
-    peril = report.single or report.perils[each.peril or ""]
+    peril = report.perils[each.peril] if each.peril in report.perils.named and each.peril else report.perils.first
     return each.model in [model.name for model in peril.tariff.models]
 
 
 def _left_out(report: ReportData) -> Iterator[Notice]:
-    data, classes = report.results.record["data"], report.classes
+    data, classes = report.results.record.data, report.classes
     if unpriced := classes["exposure"][classes["premium"].isna()].sum():
         share = figure(unpriced / classes["exposure"].sum(), "share_of_")
         yield notice(
@@ -158,8 +158,8 @@ def _left_out(report: ReportData) -> Iterator[Notice]:
     asked = {*report.condition_reasons, BLANK, ZERO_EXPOSURE, ZERO_WEIGHT}
     for peril, own in report.set_aside():
         unasked = {why: rows for why, rows in own.items() if why not in asked}
-        if sum(unasked.values()) > MATERIAL_SHARE * data["rows_read"]:
-            rows = f"{counted(sum(unasked.values()), 'row')} of {data['rows_read']:,}"
+        if sum(unasked.values()) > MATERIAL_SHARE * data.rows_read:
+            rows = f"{counted(sum(unasked.values()), 'row')} of {data.rows_read:,}"
             perils[f"{rows} were not fitted, for {listed(list(unasked))}."] += filter(None, [peril])
     for message, names in perils.items():
         yield notice("many-rows-set-aside", f"{listed(names)}: {message}" if names else message)
@@ -193,7 +193,7 @@ def _of_evidence(found: Evidence) -> Iterator[Notice]:
 def _of_validation(report: ReportData) -> Iterator[Notice]:
     """A level that `validate` found to be out by over 5%, and by three standard errors."""
     missed = dict[str, list[str]]()
-    for peril, peril_report in report.perils.items():
+    for peril, peril_report in report.perils.labelled():
         table = peril_report.validation
         for row in () if table is None else summaries.rows_of(table, peril_report.tariff.name).to_dict("records"):
             for name, what in (("cost_balance", "cost"), ("balance", "claims")):

@@ -1,9 +1,8 @@
 """What the report and the workbook show of one frequency and its severity."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -13,6 +12,7 @@ from ratefit.analysis.diagnostics.groups import groups_of
 from ratefit.analysis.diagnostics.large_losses import Losses
 from ratefit.analysis.diagnostics.one_way import one_ways
 from ratefit.analysis.diagnostics.residuals import diagnose
+from ratefit.datasets.run_record import RunRecord
 from ratefit.datasets.training import TrainingData
 from ratefit.errors import listed
 from ratefit.experience.bonus_malus import bonus_malus_table, cautions
@@ -24,7 +24,8 @@ from ratefit.parallel.context import compute
 from ratefit.report.tables import summaries
 from ratefit.store.corrections import outdated
 from ratefit.store.formats.uncoded_warnings import BALANCE_CODES
-from ratefit.store.results import COST_TABLES, FIT_ID, SCALE_TABLES, TABLES, Results
+from ratefit.store.results import PerilResults
+from ratefit.store.run_output import COST_TABLES, FIT_ID, SCALE_TABLES, TABLES
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.model_choice import by_aic, check_premiums, model_notices, serving, why_not, with_likelihood
 from ratefit.tariff.tables.classes import ClassColumns, choose_classes
@@ -35,7 +36,7 @@ _REDONE = "An earlier ratefit stored this run. These tables are worked out again
 
 class SeverityReport:
     def __init__(
-        self, severity: FittedTariff, results: Results, training: TrainingData, validation: pd.DataFrame | None
+        self, severity: FittedTariff, results: PerilResults, training: TrainingData, validation: pd.DataFrame | None
     ) -> None:
         self.severity, self.validation, self.cap = severity, validation, training.config.cap
         losses = Losses.in_book(training.dataset)
@@ -45,7 +46,9 @@ class SeverityReport:
 
 
 class PerilReport:
-    def __init__(self, results: Results, folder: Path, names: Sequence[str], read: Callable[[], TrainingData]) -> None:
+    def __init__(
+        self, results: PerilResults, folder: Path, names: Sequence[str], read: Callable[[], TrainingData]
+    ) -> None:
         self.results, (self.tariff,) = results, serving(results.tariffs, names, results.declared)
         with_likelihood(results.tariffs, [self.tariff.name])
         tariffs = by_aic(with_likelihood(results.tariffs, []).values())
@@ -89,13 +92,13 @@ class PerilReport:
         self.title = title_of(results.record, folder)
 
 
-def title_of(record: Mapping[str, Any], folder: Path) -> str:
+def title_of(record: RunRecord, folder: Path) -> str:
     """The run's name, unless that is only one that `init` or `select` gives every config."""
-    name, data = folder.resolve().name, Path(record["data"]["files"][0]["file"]).name
-    return str(record.get("peril") or (data.partition(".")[0] if name in ("config", "selected") else name))
+    name, data = folder.resolve().name, Path(record.data.files[0].file).name
+    return str(record.peril or (data.partition(".")[0] if name in ("config", "selected") else name))
 
 
-def _priced_again(results: Results, old: BonusMalusScale) -> BonusMalusScale:
+def _priced_again(results: PerilResults, old: BonusMalusScale) -> BonusMalusScale:
     levels, down, up, start = (int(old.measures[name].iloc[0]) for name in ("levels", "down", "up", "start"))
     tariffs = [results.tariffs[name] for name in old.measures["model"].unique()]
     return scale(results.tariffs, tariffs, results.table("premiums"), TransitionRules(levels, down, up), start)
@@ -113,9 +116,9 @@ def stale_notices(strays: Sequence[str]) -> list[Notice]:
     ]
 
 
-def _fit_notices(results: Results) -> list[Notice]:
+def _fit_notices(results: PerilResults) -> list[Notice]:
     """Return the notices of the fit. For format 1 the advice on balance is that of the tariffs as reviewed again."""
-    if results.record["format_version"] > 1:
+    if results.record.format_version > 1:
         return results.notices
     kept = [each for each in results.notices if each.code not in BALANCE_CODES]
     doubts = [outdated(results, name) for name in ("parameters", "relativities", "premiums", "tests")]

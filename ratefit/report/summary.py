@@ -109,7 +109,7 @@ def _level(report: ReportData) -> Card:
         note += f", after rebalancing by {first.rebalance_factor:.4f}" * (first.rebalance_factor != 1)
     if report.single:
         models = (first.name, first.cost.severity.name if first.cost else None)
-        priced = cost_tables.as_priced(report.classes, column, actual, report.results.record["config"], models)
+        priced = cost_tables.as_priced(report.classes, column, actual, report.results.record.config, models)
     else:
         priced = report.peril_table["balance_as_priced"].iloc[-1]
     if not held or np.isnan(priced):

@@ -14,23 +14,24 @@ from ratefit.analysis.selection.binning import apply_auto_binning
 from ratefit.analysis.selection.refit import TermRefitter
 from ratefit.component import Component
 from ratefit.config.spec import Config, ModelSpec
+from ratefit.data.by_peril import ByPeril
 from ratefit.data.claims.severity_records import cost_table, costs_of, whole_account
 from ratefit.data.dataset import Dataset
 from ratefit.datasets.perils import for_each_peril
+from ratefit.datasets.run_record import DriverRecord, SeverityRecord
 from ratefit.datasets.sources import DataOverrides
 from ratefit.datasets.training import DataSources, TrainingData
 from ratefit.errors import RatefitError
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
 from ratefit.messages import about
-from ratefit.notice_codes import CHECK_CODES
-from ratefit.notices import Notice, NoticePolicy, messages_of, notice, warn
+from ratefit.notices import Notice, messages_of, notice, warn
 from ratefit.parallel.context import working
 from ratefit.parallel.partitions import Loader
 from ratefit.rating.peril_totals import premiums_table
 from ratefit.rating.rater import Rater
-from ratefit.store.formats.stored_keys import to_stored
-from ratefit.store.results import Results, record_of
+from ratefit.store.results import BookResults, PerilResults, Results
+from ratefit.store.run_output import record_of
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.model_choice import choose, known, model_notices, pricing
 
@@ -48,8 +49,8 @@ def fit_config(config: Config, given: DataOverrides) -> Results:
 
 def with_refitters(
     config: Config, given: DataOverrides, names: Sequence[str], job: Callable[[Config, Sequence[TermRefitter]], T]
-) -> tuple[TrainingData, dict[str, T]]:
-    """A job on the models named, or else on all: for each peril, or else under the empty name."""
+) -> tuple[TrainingData, ByPeril[T]]:
+    """Return the book, and for each peril the result of a job on the models named, or else on all."""
 
     def done(training: TrainingData, told: Sequence[Notice]) -> T:
         own, refitters = (training := apply_auto_binning(training)).config, []
@@ -63,7 +64,7 @@ def with_refitters(
         return job(own, refitters)
 
     def of_peril(training: TrainingData) -> T:
-        with about(training.config.roles.peril or "", raising=False):
+        with about(training.config.roles.peril, raising=False):
             return done(training, book.notices)
 
     with working() as workers:
@@ -74,9 +75,9 @@ def with_refitters(
         for name in names:
             known(name, dict.fromkeys(spec.name for each in configs for spec in each.specs), "config")
         if not config.of_peril:
-            return book, {"": done(book, ())}
+            return book, ByPeril.one(done(book, ()))
         warn(book.notices)
-        return book, for_each_peril(book, given, workers.load, of_peril)
+        return book, ByPeril(for_each_peril(book, given, workers.load, of_peril))
 
 
 def _halves(training: TrainingData) -> list[tuple[Sequence[ModelSpec], Dataset]]:
@@ -87,7 +88,7 @@ def _halves(training: TrainingData) -> list[tuple[Sequence[ModelSpec], Dataset]]
     ]
 
 
-def _fitted(training: TrainingData, given: DataOverrides, seconds: dict[str, float]) -> Results:
+def _fitted(training: TrainingData, given: DataOverrides, seconds: dict[str, float]) -> PerilResults:
     config, policies, terms = training.config, training.dataset, training.variables
     halves = _halves(training)
     models = [set_up(specs, terms, dataset) for specs, dataset in halves]  # a fault stops the job before any fit
@@ -114,23 +115,22 @@ def _fitted(training: TrainingData, given: DataOverrides, seconds: dict[str, flo
         tables |= own_tables
         notices += [*_warnings(reviews[1], config.severity_tariff), *own_warnings]
         failures += failed_on_cost(config.checks, tariffs.values())
-        record["severity"] = {
-            "records_digest": claims.digest,
-            "loads": {name: {key: each.load for key, each in own.items()} for name, own in costs.items()},
-        }
+        loads: dict[str, Any] = {name: {key: each.load for key, each in own.items()} for name, own in costs.items()}
+        record = record.changed(severity=SeverityRecord(records_digest=claims.digest, loads=loads))
     with timed(seconds, "classes"):
         tables |= class_tables(list(tariffs.values()), reviews[0].groups, policies)
     if (priced := pricing(tariffs, config.settings.get("tariff"))).has_premiums:
-        record["drivers"] = [
-            {"term": each.term, "spread": each.spread, "low": each.low, "high": each.high}
-            for each in drivers(priced, policies)
-        ]
+        record = record.changed(
+            drivers=[
+                DriverRecord(term=each.term, spread=each.spread, low=each.low, high=each.high)
+                for each in drivers(priced, policies)
+            ]
+        )
     notices = [replace(each, peril=config.roles.peril) for each in (*notices, *failures)]
-    record |= _notice_keys([*notices, *config.notice_policy.failures(notices)], config.notice_policy) | {
-        "timings": seconds
-    }
-    return Results(
-        record, tariffs, tables, frames=given.frames, severities=reviews[1].tariffs if config.severities else {}
+    record = record.with_notices([*notices, *config.notice_policy.failures(notices)], config.notice_policy)
+    severities = reviews[1].tariffs if config.severities else {}
+    return PerilResults(
+        record.changed(timings=seconds), tables, frames=given.frames, tariffs=tariffs, severities=severities
     )
 
 
@@ -170,21 +170,13 @@ def _of_perils(book: TrainingData, given: DataOverrides, load: Loader) -> Result
         book, given, load, lambda own: (_fitted(ready := apply_auto_binning(own), given, {}), ready.plan)
     )
     perils = {name: results for name, (results, _) in done.items()}
-    record = record_of(book) | {"perils": list(perils)}
     policy = book.config.notice_policy
     notices = [*book.notices, *policy.failures(book.notices)]
     shared = messages_of(notices)
     for name, results in perils.items():
         notices += [each.of_peril(name) for each in results.notices if each.message not in shared]
-    record |= _notice_keys(notices, policy)
-    results = Results(record, {}, frames=given.frames, perils=perils)
+    record = record_of(book).changed(perils=list(perils)).with_notices(notices, policy)
     raters = {name: Rater(each.pricing, done[name][1], None) for name, each in perils.items()}
     tables = {"premiums": premiums_table(book, raters, load)}
     tables["cost"] = cost_table(whole_account(book.dataset.money, [each.tables["cost"] for each in perils.values()]))
-    return replace(results, tables=tables)
-
-
-def _notice_keys(notices: Sequence[Notice], policy: NoticePolicy) -> dict[str, Any]:
-    failed = [each for each in policy.unaccepted(notices) if each.code in CHECK_CODES]
-    stored = list(map(to_stored, dict.fromkeys(notices)))
-    return {"warnings": messages_of(notices), "notices": stored, "failed_checks": messages_of(failed)}
+    return BookResults(record, tables, frames=given.frames, members=perils)

@@ -6,12 +6,15 @@ What is worked out from such a run is corrected from its records, or else comes 
 from dataclasses import replace
 from typing import Literal
 
+import pandas as pd
+
 from ratefit.errors import RatefitError, listed
 from ratefit.experience.history import with_half_life
 from ratefit.experience.rate_spread import with_spread
 from ratefit.notices import Notice, notice, warn
 from ratefit.store.formats.uncoded_warnings import BALANCE_CODES
-from ratefit.store.results import Results
+from ratefit.store.results import PerilResults, Results
+from ratefit.store.run_output import COST_TABLES
 from ratefit.tariff.fitted import BALANCE_WARNING, FittedTariff
 from ratefit.tariff.tables.classes import premiums_table
 
@@ -20,11 +23,11 @@ _REFIT = "Fit the config again to correct them."
 
 def outdated(results: Results, table: str) -> Notice | None:
     """A warning for one of the run's stored tables, or for experience rated by `classes` or from a `history`."""
-    if results.record.get("format_version") != 1:
+    if not results.is_of_format_1:
         return None
     faults = {
         name: fault
-        for name, tariff in results.tariffs.items()
+        for name, tariff in results.perils.first.tariffs.items()  # format 1 had no perils
         if tariff.model.can_price and (fault := _fault(tariff, table))
     }
     if not faults:
@@ -33,11 +36,19 @@ def outdated(results: Results, table: str) -> Notice | None:
     return notice("outdated-run", f"{listed(list(faults))}: an earlier ratefit stored this run, and {what}. {_REFIT}")
 
 
-def corrected(results: Results) -> Results:
+def fit_table(results: Results, name: str) -> pd.DataFrame:
+    """Return a copy of one of the fit's tables. One that format 1 did not store is worked out from the records."""
+    if name in COST_TABLES and name not in results.own_tables:
+        raise RatefitError(f"This run has no `{name}`, as its config has no `amount`.")
+    warn([outdated(results, name)])
+    return (results if name in results.own_tables else corrected(results.perils.first)).table(name).copy()
+
+
+def corrected(results: PerilResults) -> PerilResults:
     """The run with its tariffs reviewed again, as `fit` would now do it. The fits themselves stay."""
     from ratefit.analysis.review import class_tables, review_tariffs
 
-    if results.record.get("format_version") != 1:
+    if not results.is_of_format_1:
         return results
     plain = [_without_old_advice(tariff) for tariff in results.tariffs.values()]
     with results.provenance.read() as training:
@@ -46,7 +57,7 @@ def corrected(results: Results) -> Results:
     return replace(results, tariffs=tariffs, tables=results.tables | tables)
 
 
-def for_experience(results: Results, job: Literal["classes", "history"]) -> Results:
+def for_experience(results: PerilResults, job: Literal["classes", "history"]) -> PerilResults:
     """At the release, experience was rated without the records, so it must not now stop for want of them."""
     if not (warning := outdated(results, job)):
         return results

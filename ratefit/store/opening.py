@@ -5,16 +5,21 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
+from pydantic import ValidationError
+
+from ratefit.component import Component
+from ratefit.datasets.run_record import NoticeRecord, RunRecord
 from ratefit.errors import RatefitError
 from ratefit.families.base import Family
 from ratefit.notices import Notice, warn_of
 from ratefit.store import run_folder
 from ratefit.store.formats.document import damaged, parse_document
 from ratefit.store.formats.model_file import file_name, parse_model, peril_folder
-from ratefit.store.formats.stored_keys import to_stored
 from ratefit.store.formats.uncoded_warnings import coded, coded_for_run
-from ratefit.store.results import FIT_ID, Results, config_digest, is_own, read_stored
+from ratefit.store.locations import find_run
+from ratefit.store.results import BookResults, PerilResults, Results
 from ratefit.store.run_folder import RUN, Manifest, sha256
+from ratefit.store.run_output import config_digest, is_own, read_stored
 from ratefit.tariff.fitted import FittedTariff
 
 
@@ -30,7 +35,7 @@ def open_results(folder: Path, families: Iterable[Family] = ()) -> Results:
                 raise
         else:
             if _is_current(folder, content):
-                _warn_if_edited(folder, results.record.get("config_sha256"))
+                _warn_if_edited(folder, results.record.config_sha256)
                 return results
         time.sleep(0.05)  # another job replaced the run while it was being read
     raise RatefitError(f"{folder} keeps being refitted by another job. Try again when that is done.")
@@ -50,14 +55,7 @@ def _is_current(folder: Path, content: bytes) -> bool:
 
 def _open(folder: Path, content: bytes, families: list[Family]) -> Results:
     name = str(folder / RUN)
-    record = parse_document(content, name)
-    manifest = Manifest.read(folder)
-    shape = {"config": dict, "data": dict, "models": list, "warnings": list, "failed_checks": list}
-    shape |= {"files": dict, FIT_ID: str} if record["format_version"] > 1 else {}
-    if any(not isinstance(record.get(key), kind) for key, kind in shape.items()) or not (
-        record["models"] or record.get("perils")
-    ):
-        raise damaged(name, "a part is missing")
+    record, manifest = _parse_record(content, name), Manifest.read(folder)
     if manifest.contradicts(RUN, content):
         raise damaged(name, "it has changed since ratefit wrote it")
 
@@ -73,27 +71,60 @@ def _open(folder: Path, content: bytes, families: list[Family]) -> Results:
         vouched(file, text)
         return tariff
 
-    def peril(inside: str) -> Results:
+    def peril(inside: str) -> PerilResults:
         vouched(f"{inside}/{RUN}", text := own(f"{inside}/{RUN}"))
-        return _open(folder / inside, text, families)
+        results = _open(folder / inside, text, families)
+        if not isinstance(results, PerilResults):
+            raise damaged(str(folder / inside / RUN), "it is not the record of one peril")
+        return results
 
-    results = Results(
-        record,
-        {name: model(file_name(name)) for name in map(str, record["models"])},
-        folder=folder,
-        run_digest=sha256(content),
-        severities={name: model(file_name(name, True)) for name in map(str, record.get("severity_models", ()))},
-        perils={name: peril(peril_folder(name)) for name in map(str, record.get("perils", ()))},
-    )
-    if "notices" not in record:
-        record["notices"] = list(map(to_stored, _coded(results)))
+    results: Results
+    if record.perils:
+        members = {name: peril(peril_folder(name)) for name in record.perils}
+        results = BookResults(record, folder=folder, run_digest=sha256(content), members=members)
+    else:
+        tariffs = {name: model(file_name(name)) for name in record.models}
+        severities = {name: model(file_name(name, True)) for name in record.severity_models}
+        results = PerilResults(
+            record, folder=folder, run_digest=sha256(content), tariffs=tariffs, severities=severities
+        )
+    if record.notices is None:
+        results.stored_record = record.changed(notices=list(map(NoticeRecord.of, _coded(results))))
     return results
+
+
+def _parse_record(content: bytes, name: str) -> RunRecord:
+    try:
+        record = RunRecord.model_validate(parse_document(content, name))
+    except ValidationError as error:
+        where = ".".join(map(str, error.errors()[0]["loc"]))
+        raise damaged(name, f"a part is missing or malformed ({where})") from None
+    lacks_digests = record.format_version > 1 and not (record.files and record.fit_id)
+    if lacks_digests or not (record.models or record.perils):
+        raise damaged(name, "a part is missing")
+    return record
 
 
 def _coded(results: Results) -> list[Notice]:
     """Return the notices of a run whose format stored only their text."""
-    warnings = results.record["warnings"]
-    if not results.perils:
-        return coded_for_run(warnings, [*results.tariffs, *results.severities], results.record.get("peril"))
+    warnings = results.record.warnings
+    if not results.perils.is_split:
+        return coded_for_run(warnings, [*results.model_names, *results.severity_names], results.record.peril)
     of_perils = [each.of_peril(name) for name, peril in results.perils.items() for each in peril.notices]
     return [each for line in warnings for each in [n for n in of_perils if n.message == line] or [coded(line)]]
+
+
+def open_model(file: Path, families: Iterable[Family] = ()) -> PerilResults:
+    """Return the results that one model file holds on its own."""
+    tariff = parse_model(read_stored(file, f"There is no model file {file}."), str(file), families)
+    if tariff.model.component is Component.SEVERITY:
+        raise RatefitError(
+            f"{file} is a severity model, which gives no premium alone.\nName the file of a frequency model, which "
+            "holds its severity too."
+        )
+    return PerilResults(None, tariffs={tariff.name: tariff})
+
+
+def open_run_or_model(path: Path) -> Results:
+    """Return the results that a path names: a run folder, the run of a config, or a model file."""
+    return open_model(path) if path.suffix.lower() == ".json" and path.is_file() else open_results(find_run(path))

@@ -1,13 +1,14 @@
 """The ranking of models by an information criterion."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ratefit.analysis.tests.parameters import standard_errors
 from ratefit.component import Component
+from ratefit.datasets.run_record import DataRecord
 from ratefit.errors import RatefitError
 from ratefit.glm.result import FittedModel, State, Status
 from ratefit.notices import warn
@@ -17,26 +18,37 @@ from ratefit.tariff.model_choice import Tariffs, model_notices
 CAPPED = "The likelihood is approximate: a capped claim is fitted as if it had cost just the cap."
 
 
-def compare(runs: Sequence[tuple[str, Mapping[str, Any], Tariffs]], by: str) -> pd.DataFrame:
-    """Each run by its name, the account of its data, and its tariffs."""
+class Entry(NamedTuple):
+    """The models that one run enters for a ranking."""
+
+    run: str
+    digest: str  # of the records that they were fitted to
+    data: DataRecord
+    tariffs: Tariffs
+
+
+def compare(entries: Sequence[Entry], by: str) -> pd.DataFrame:
+    """Return the models of some runs in the order of a criterion. They must have been fitted to the same records."""
     if by not in ("aic", "sbc", "deviance"):
         raise RatefitError(f"Models are ranked by aic, sbc or deviance, not {by!r}.")
-    for other in runs[1:]:
-        if other[1]["records_digest"] != runs[0][1]["records_digest"]:
-            if any(each.model.component is Component.SEVERITY for each in runs[0][2].values()):
-                raise RatefitError(
-                    f"The severities of {runs[0][0]} and {other[0]} were fitted to different costs, so their "
-                    "likelihoods cannot be compared.\nThe claims, their amounts and the `cap` must agree."
-                )
-            line = "  {}: {rows_used:,} rows, {claims:,.0f} claims, exposure {exposure:,.8g}\n"
-            lines = "".join(line.format(name, **data) for name, data, _ in (runs[0], other))
+    first = entries[0]
+    for other in (each for each in entries if each.digest != first.digest):
+        if any(each.model.component is Component.SEVERITY for each in first.tariffs.values()):
             raise RatefitError(
-                f"These runs were fitted to different records, so their likelihoods cannot be compared:\n{lines}"
-                "The claims, exposure and weight of every row must agree. Fit the models from one config instead."
+                f"The severities of {first.run} and {other.run} were fitted to different costs, so their "
+                "likelihoods cannot be compared.\nThe claims, their amounts and the `cap` must agree."
             )
-    names, tariffs = zip(*((name, tariff) for name, _, own in runs for tariff in own.values()), strict=True)
+        lines = "".join(
+            f"  {run}: {data.rows_used:,} rows, {data.claims:,.0f} claims, exposure {data.exposure:,.8g}\n"
+            for run, _, data, _ in (first, other)
+        )
+        raise RatefitError(
+            f"These runs were fitted to different records, so their likelihoods cannot be compared:\n{lines}"
+            "The claims, exposure and weight of every row must agree. Fit the models from one config instead."
+        )
+    names, tariffs = zip(*((each.run, tariff) for each in entries for tariff in each.tariffs.values()), strict=True)
     warn(model_notices(tariff.model for tariff in tariffs))
-    return comparison_table(tariffs, by, names if len(runs) > 1 else ())
+    return comparison_table(tariffs, by, names if len(entries) > 1 else ())
 
 
 def comparison_table(tariffs: Sequence[FittedTariff], by: str = "aic", runs: Sequence[str] = ()) -> pd.DataFrame:

@@ -13,8 +13,8 @@ from ratefit.data.records import UNSEEN, Covariates, Records
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.experience.history import Histories
 from ratefit.families.base import Family
+from ratefit.glm.likelihood.risk_process import History, joint_log_probability
 from ratefit.glm.result import FittedModel
-from ratefit.glm.risk_process import History, joint_log_probability
 from ratefit.notices import Notice, notice
 from ratefit.parallel.partitions import Remote
 from ratefit.tariff.fitted import FittedTariff

@@ -230,7 +230,7 @@ def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: ScoringS
     offsets = tuple(dict.fromkeys(column for tariff in tariffs for column in tariff.offsets))
     roles = replace(
         tariffs[0].model.roles,
-        exposure_per_year=source.record["config"]["exposure_per_year"],
+        exposure_per_year=source.record.config["exposure_per_year"],
         component=Component.FREQUENCY,
     )
     plan, panels = ReadPlan(roles, variables, offsets), [t for t in tariffs if t.model.panel]
@@ -258,13 +258,13 @@ def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: ScoringS
         if FREQUENCY in chosen:
             parts[FREQUENCY] = later.blocks.reduce_remote(forecast_block, chosen[FREQUENCY], histories, {})
         if SEVERITY in chosen:
-            costs = later.blocks.map(cost_records, source.record["config"]["severity"].get("cap"))
+            costs = later.blocks.map(cost_records, source.record.config["severity"].get("cap"))
             parts[SEVERITY] = costs.reduce_remote(forecast_block, chosen[SEVERITY], {}, {})
         history = next(iter(histories.values()), None)  # every model has the same policies and claims
         found, repeated = later.blocks.total(_against_history, history) if history else (0, 0)
     keys = {part: compute(_keys, own) for part, own in parts.items()}
     tables, notices = _tables(parts, keys, "the fit", notices)
-    seen_before = later.digest == source.record["data"]["records_digest"]
+    seen_before = later.digest == source.record.data.records_digest
     if history:
         seen_before |= repeated == compute(lambda own: int(np.count_nonzero(own.past.history.claims)), history) >= 20
         if not found:

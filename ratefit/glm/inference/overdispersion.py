@@ -5,8 +5,8 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.glm.likelihood.block import Block
 from ratefit.glm.likelihood.objective import Objective
+from ratefit.glm.likelihood.risk_process import SharedRiskLevel
 from ratefit.glm.result import TOLERATED_EXCESS, FittedModel
-from ratefit.glm.risk_process import SharedRiskLevel
 
 
 def within_model(block: Block, model: FittedModel, predictors: list[Array]) -> Array:

@@ -13,8 +13,8 @@ from ratefit.design.matrix import Design, Scaling
 from ratefit.families.base import Derivatives
 from ratefit.glm.likelihood.gram import HessianWeights, Products
 from ratefit.glm.likelihood.information import InformationKind, observed
+from ratefit.glm.likelihood.risk_process import IndependentRows, SharedRiskLevel
 from ratefit.glm.model import Model
-from ratefit.glm.risk_process import IndependentRows, SharedRiskLevel
 
 HessianMode = Enum("HessianMode", "NONE DENSE ALL")  # how much of the Hessian is wanted: DENSE leaves out its edge
 

@@ -9,8 +9,8 @@ import numpy as np
 from ratefit.arrays import Array, scaled_rows
 from ratefit.data.records import Records
 from ratefit.design.matrix import Design
+from ratefit.glm.likelihood.risk_process import Hessian
 from ratefit.glm.linalg.schur import SparseBlocks
-from ratefit.glm.risk_process import Hessian
 
 
 class HessianWeights(NamedTuple):

@@ -4,7 +4,7 @@ A second sheet, Workings, holds what the formulas look up. Labels are matched wi
 and takes * and ? as wildcards.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain, product
 from typing import Any
 
@@ -13,6 +13,7 @@ from xlsxwriter.utility import xl_range_abs, xl_rowcol_to_cell
 
 from ratefit.arrays import Array
 from ratefit.component import Component
+from ratefit.data.by_peril import ByPeril
 from ratefit.design.effect import BASE, Effect, term_name
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
 from ratefit.glm.result import FittedModel, State
@@ -37,17 +38,16 @@ class Calculator:
         self._codes: dict[str, str] = {}  # factor -> the cell with its level's number, in the tariff at hand
         self._bases: dict[str, list[str]] = {}  # slope -> the cells with its columns
 
-    def write(self, tariffs: Mapping[str, FittedTariff]) -> None:
-        """By peril; without perils, under the empty name."""
-        sheet, name = self.sheet, f"with {tariffs[''].name}" if "" in tariffs else "in every peril"
+    def write(self, tariffs: ByPeril[FittedTariff]) -> None:
+        sheet, name = self.sheet, "in every peril" if tariffs.is_split else f"with {tariffs.first.name}"
         sheet.hide_gridlines(2)
         sheet.set_column(0, 0, 38)
         sheet.set_column(1, 2, 24)
         sheet.write_string(0, 0, f"Price one risk {name}: change the yellow cells", self.styles.title)
         self.workings.write_string(0, 0, "Look-up tables and steps of the calculator", self.styles.title)
         self.workings.set_column(0, 0, 34)
-        inputs, premiums = {peril: self._inputs(each, tariffs.values()) for peril, each in tariffs.items()}, []
-        for peril, tariff in tariffs.items():
+        inputs, premiums = {peril: self._inputs(each, tariffs.values()) for peril, each in tariffs.labelled()}, []
+        for peril, tariff in tariffs.labelled():
             self._codes, self._bases, cover = inputs[peril]
             self._heading(peril or "Frequency" * bool(tariff.cost))
             frequency = self._rate(tariff, "Base rate", "Claims per policy-year")
@@ -59,7 +59,7 @@ class Calculator:
                 cost = self._entry("Average cost of a claim", tariff.average_cost, self.styles.number_entry)
             premium = f'IF({cover}="no",0,{frequency}*{cost})' if cover else f"{frequency}*{cost}"
             premiums.append(self._result(f"Premium for {peril}" if peril else "Premium", premium, self.styles.result))
-        if "" not in tariffs:
+        if tariffs.is_split:
             self._row += 1
             self._result("Premium", "+".join(premiums), self.styles.result)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array
+from ratefit.data.by_peril import ByPeril
 from ratefit.design.effect import INTERCEPT, term_name
 from ratefit.errors import counted
 from ratefit.report.html.parts import MOST_LEVELS, MOST_ROWS, table_of
@@ -25,7 +26,7 @@ _MOST_OF_A_TERM = 8
 def appendix_of(peril_report: PerilReport) -> dict[str, Any]:
     tariff, tables = peril_report.tariff, peril_report.tables
     halves = {"frequency": _half(peril_report, tariff, "")}
-    members = definitions({"": tariff})
+    members = definitions(ByPeril.one(tariff))
     members["members"] = members["members"].map(lambda text: text if len(text) < 300 else f"{text[:300]}\u2026")
     context = {
         "rate_tables": list(_rate_tables(peril_report)),

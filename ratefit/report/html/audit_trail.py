@@ -72,18 +72,18 @@ _DEFAULTS = {
 }
 
 
-def record_of(report: ReportData) -> dict[str, Any]:
+def audit_trail(report: ReportData) -> dict[str, Any]:
     record = report.results.record
     choices = pd.DataFrame(_choices(report), columns=["key", "value", "meaning"])
     context = {
         "data": list(_data(report)),
         "choices": table_of(choices, {"key": "config key", "value": "set to", "meaning": "meaning"}),
         **_notices(report),
-        "versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
+        "versions": ", ".join(f"{name} {version}" for name, version in record.versions.items()),
         "fit_id": report.results.fit_id,
-        "peril": record.get("peril"),
-        "config": record["config_file"] and Path(record["config_file"]).name,
-        "config_sha256": record.get("config_sha256"),
+        "peril": record.peril,
+        "config": record.config_file and Path(record.config_file).name,
+        "config_sha256": record.config_sha256,
     }
     if report.offer.in_money:
         context["account"] = table_of(cost_tables.explained(report.results.table("cost")), cost_tables.ACCOUNT)
@@ -92,36 +92,36 @@ def record_of(report: ReportData) -> dict[str, Any]:
 
 def _data(report: ReportData) -> Iterator[tuple[str, str]]:
     record = report.results.record
-    data, per_year = record["data"], report.exposure_per_year
-    for title, source in (("Source", data), ("Claims file", record.get("claims_file"))):
+    data, per_year = record.data, report.exposure_per_year
+    for title, source in (("Source", data), ("Claims file", record.claims_file)):
         if source:
-            names = listed([Path(each["file"]).name for each in source["files"]], 3)
-            yield title, f"{names} (fingerprint {source['fingerprint'][:16]})"
-    yield "Rows read", figure(data["rows_read"])
+            names = listed([Path(each.file).name for each in source.files], 3)
+            yield title, f"{names} (fingerprint {source.fingerprint[:16]})"
+    yield "Rows read", figure(data.rows_read)
     for peril, own in report.set_aside():
         told = "; ".join(f"{rows:,} with {why}" for why, rows in own.items())
         yield f"Also set aside in {peril}" if peril else "Rows set aside", told or "none"
-    yield "Records fitted", figure(data["records"], "n")
+    yield "Records fitted", figure(data.records, "n")
     unit = f". Plots and tables show it in the file's own unit, {per_year:g} to a year." * (per_year != 1)
-    yield "Exposure", f"{figure(data['exposure'] / per_year, 'exposure')} policy-years{unit}"
-    frequency = figure(data["claims"] / data["exposure"] * per_year)
-    yield "Claims", f"{figure(data['claims'], 'claims')}, or {frequency} per policy-year"
+    yield "Exposure", f"{figure(data.exposure / per_year, 'exposure')} policy-years{unit}"
+    frequency = figure(data.claims / data.exposure * per_year)
+    yield "Claims", f"{figure(data.claims, 'claims')}, or {frequency} per policy-year"
 
 
 def _choices(report: ReportData) -> Iterator[tuple[str, str, str]]:
     """Every key that is not at its default, but for the models that do not price."""
     record = report.results.record
-    config = {key: value for key, value in record["config"].items() if key not in ("output", "csv_bom", "accept")}
+    config = {key: value for key, value in record.config.items() if key not in ("output", "csv_bom", "accept")}
     config = _only(config, report.single.tariff) if report.single else config
     used = {name for each in report.offer.tariffs.values() for name in each.variables}
     config["variables"] = {name: keys for name, keys in config.get("variables", {}).items() if name in used}
     for path, value in _leaves(config, ()):
         yield ".".join(path), _written(value), _MEANINGS.get(path[-1], "")
-    for peril, peril_report in report.perils.items():
+    for peril, peril_report in report.perils.labelled():
         own, prefix = peril_report.results.record, f"{peril}: " * bool(peril)
-        for name, groups in own.get("group_files", {}).items():
+        for name, groups in own.group_files.items():
             yield f"{prefix}variables.{name}.groups", _written(groups), "What that file held"
-        for name, keys in own.get("auto", {}).items():
+        for name, keys in own.auto.items():
             yield f"{prefix}variables.{name}", _written(keys), "What `auto` chose"
 
 

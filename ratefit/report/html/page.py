@@ -15,7 +15,7 @@ from ratefit.rating.impact import Impact
 from ratefit.report.data import ReportData
 from ratefit.report.effects import Effects, effects_of, of_perils
 from ratefit.report.html.appendix import appendix_of
-from ratefit.report.html.audit_trail import record_of
+from ratefit.report.html.audit_trail import audit_trail
 from ratefit.report.html.parts import MOST_LEVELS, page, table_of
 from ratefit.report.peril_report import PerilReport
 from ratefit.report.plots import base as plots
@@ -70,7 +70,7 @@ def render(report: ReportData) -> bytes:
         "validations": list(_validations(report)),
         "impact": None if report.impact is None else _impact(report.impact),
         "cautions": list(_cautions(report)),
-        "record": record_of(report),
+        "record": audit_trail(report),
     }
     if not single:
         links = {name: quote(f"{peril_folder(name)}/report.html") for name in report.perils}

@@ -1,21 +1,22 @@
 """The table that says what each name in a rate table stands for."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
+from ratefit.data.by_peril import ByPeril
 from ratefit.errors import listed
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.terms.base import Term
 
 
-def definitions(tariffs: Mapping[str, FittedTariff]) -> pd.DataFrame:
+def definitions(tariffs: ByPeril[FittedTariff]) -> pd.DataFrame:
     """What a rate table's names stand for: each variable's column, how it is read, and the members of its groups."""
     rows = [
         (peril, *row) for peril, tariff in tariffs.items() for term in tariff.rated.values() for row in _defined(term)
     ]
     table = pd.DataFrame(rows, columns=["peril", "variable", "column", "read as", "level", "members"])
-    return table.drop(columns=[] if "" not in tariffs else "peril")
+    return table if tariffs.is_split else table.drop(columns="peril")
 
 
 def _defined(term: Term) -> Iterator[Sequence[str]]:

@@ -1,0 +1,192 @@
+"""`run.json` as a typed record: what was fitted, to which data, and what the fit had to say.
+
+The fields are named by the file's keys, and never change. A field with a default is one that some runs lack.
+"""
+
+import platform
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pydantic import BaseModel
+
+from ratefit.datasets.training import TrainingData
+from ratefit.notice_codes import CHECK_CODES, NoticeSeverity
+from ratefit.notices import Notice, NoticePolicy, messages_of
+from ratefit.version import __version__
+
+
+class _Record(BaseModel, frozen=True, extra="allow", defer_build=True):
+    def changed(self, **fields: Any) -> Self:
+        """Return a copy with some fields set."""
+        return self.model_copy(update=fields)
+
+    def document(self) -> dict[str, Any]:
+        """Return what the file holds: the keys that were read or set, and no others."""
+        return self.model_dump(exclude_unset=True)
+
+
+class FileRecord(_Record, frozen=True):
+    """What the reader chose for one file. Further keys depend on its format."""
+
+    file: str
+    decimal: str = "."
+    dates: list[str] = []  # the columns that were read as dates
+    date_order: dict[str, str] = {}  # by column
+    written: dict[str, str] = {}  # a cell of each column whose numbers or dates a database would not read
+
+
+class SourceRecord(_Record, frozen=True):
+    """Where some files were. Both folders are absent for a DataFrame."""
+
+    folder: str | None
+    folder_from_run: str | None = None
+    files: list[FileRecord]
+    fingerprint: str
+
+
+class DataRecord(SourceRecord, frozen=True):
+    """The policies."""
+
+    columns: list[str] = []  # format 1 lacks them
+    records_digest: str
+    rows_read: int
+    rows_set_aside: dict[str, int]  # by reason
+    rows_used: int
+    records: float
+    exposure: float
+    claims: float
+
+
+class ClaimsRecord(SourceRecord, frozen=True):
+    """The claims file, with its number of claims in all and in the parts that were left out."""
+
+    in_file: float = 0.0
+    unmatched: float = 0.0
+    set_aside: float = 0.0
+
+
+class SeverityRecord(_Record, frozen=True):
+    records_digest: str
+    loads: dict[str, dict[str, float | None]]  # by severity model, and then by frequency model
+
+
+class DriverRecord(_Record, frozen=True):
+    """How far one term moves the premium."""
+
+    term: str
+    spread: float | None
+    low: float | None
+    high: float | None
+
+
+class NoticeRecord(_Record, frozen=True):
+    code: str
+    severity: str
+    peril: str | None
+    model: str | None
+    message: str
+
+    @classmethod
+    def of(cls, notice: Notice) -> Self:
+        severity = notice.severity.value
+        return cls(code=notice.code, severity=severity, peril=notice.peril, model=notice.model, message=notice.message)
+
+    @property
+    def notice(self) -> Notice:
+        severity = NoticeSeverity(self.severity)
+        return Notice(code=self.code, severity=severity, peril=self.peril, model=self.model, message=self.message)
+
+
+class RunRecord(_Record, frozen=True):
+    format_version: int
+    versions: dict[str, str]  # of ratefit, its libraries and Python
+    config_file: str | None
+    config_sha256: str | None = None
+    config: dict[str, Any]  # with every model spelt out
+    group_files: dict[str, Any] = {}  # what each variable's file of groups held
+    auto: dict[str, Any] = {}  # the bands and groups that `auto` chose
+    basis: str
+    models: list[str]  # none in the record of a book with perils
+    data: DataRecord
+    claims_file: ClaimsRecord | None = None
+    severity_models: list[str] = []
+    peril: str | None = None  # in the record of one peril
+    perils: list[str] = []  # in the record of a book with perils
+    severity: SeverityRecord | None = None
+    drivers: list[DriverRecord] = []
+    warnings: list[str]
+    notices: list[NoticeRecord] | None = None  # formats 1 and 2 have only the warnings
+    failed_checks: list[str]
+    timings: dict[str, float] = {}
+    fit_id: str | None = None  # format 1 lacks it, and so does a run that is not yet saved
+    files: dict[str, str] = {}  # the digest of each file of the fit
+
+    @classmethod
+    def of(cls, training: TrainingData, format_version: int, config_sha256: str | None) -> Self:
+        """Return the record of a config and its data, before any model is fitted."""
+        import scipy
+
+        config = training.config
+        versions = {"ratefit": __version__} | {each.__name__: each.__version__ for each in (np, pd, pa, scipy)}
+        optional = {
+            "claims_file": _claims_record(training),
+            "severity_models": [spec.name for spec in config.severities],
+            "peril": config.roles.peril,
+        }
+        return cls.model_validate(
+            {
+                "format_version": format_version,
+                "versions": versions | {"python": platform.python_version()},
+                "config_file": config.origin.path and str(config.origin.path),
+                "config_sha256": config_sha256,
+                "config": config.resolved(),
+                "group_files": dict(config.group_files),
+                "auto": dict(training.chosen),
+                "basis": training.basis,
+                "models": [spec.name for spec in config.models],
+                "data": _data_record(training),
+                "warnings": [],
+                "failed_checks": [],
+                **{key: value for key, value in optional.items() if value},
+            }
+        )
+
+    def with_notices(self, notices: Sequence[Notice], policy: NoticePolicy) -> Self:
+        """Return the record with the notices of its fit, and with the checks among them that have failed."""
+        failed = [each for each in policy.unaccepted(notices) if each.code in CHECK_CODES]
+        stored = list(map(NoticeRecord.of, dict.fromkeys(notices)))
+        return self.changed(warnings=messages_of(notices), notices=stored, failed_checks=messages_of(failed))
+
+
+def _data_record(training: TrainingData) -> DataRecord:
+    dataset, extract = training.dataset, training.extract
+    return DataRecord(
+        folder=str(Path(training.config.data.folder).resolve()) if extract.paths else None,
+        files=list(map(FileRecord.model_validate, extract.reading())),
+        columns=list(extract.header),
+        fingerprint=training.fingerprint,
+        records_digest=dataset.digest,
+        rows_read=dataset.rows + sum(dataset.set_aside.values()),
+        rows_set_aside=dataset.set_aside,
+        rows_used=dataset.rows,
+        records=dataset.records,
+        exposure=dataset.exposure,
+        claims=dataset.response,
+    )
+
+
+def _claims_record(training: TrainingData) -> ClaimsRecord | None:
+    spec, claims = training.config.claims_data, training.claims
+    if not spec or not claims:
+        return None
+    counts: dict[str, Any] = {item: money.claims for item, money in training.dataset.money.items()}
+    return ClaimsRecord(
+        folder=str(spec.folder.resolve()) if claims.extract.paths else None,
+        files=list(map(FileRecord.model_validate, claims.extract.reading())),
+        fingerprint=claims.fingerprint,
+        **counts,
+    )

@@ -1,0 +1,113 @@
+"""Pricing with a run: predictions, the impact of a change of rates, and the export."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ratefit.data.conditions import parsed
+from ratefit.datasets.scoring import ScoringSource
+from ratefit.datasets.sources import Data
+from ratefit.errors import RatefitError
+from ratefit.io.spec import DataSpec
+from ratefit.messages import about, progress
+from ratefit.notices import warn_of
+from ratefit.rating.comparison import RateComparison
+from ratefit.rating.impact import Impact, ImpactOptions, impact
+from ratefit.rating.predict import Predictions
+from ratefit.run.plans import offer_of, offers_of
+from ratefit.run.sources import fitted_book, scoring_source
+from ratefit.store.prediction_files import check_destination, write_predictions
+from ratefit.store.results import Results
+from ratefit.store.run_folder import relative
+from ratefit.store.run_output import COST_TABLES, TABLES
+from ratefit.store.tables import csv_chunks
+from ratefit.wording import argument
+
+
+def predictions_of(
+    results: Results, data: Data, names: Sequence[str], history: Data | None, source: ScoringSource, intervals: bool
+) -> Predictions:
+    return Predictions(offers_of(results, names, history is not None), data, history, source, intervals)
+
+
+def written_predictions(
+    results: Results,
+    data: Data,
+    names: Sequence[str],
+    history: Data | None,
+    source: ScoringSource,
+    intervals: bool,
+    output: Path | None,
+    bom: bool,
+) -> Predictions:
+    """Return predictions that have been written to `output`, or else into the run folder if that can be done."""
+    folder = results.folder
+    if output is not None:
+        paths = [each for each in (data, history, source.claims) if isinstance(each, str | os.PathLike)]
+        inputs = [each.spec for each in source.fitted.sources.values()] if source.fitted else []
+        tables = [folder / f"{name}.csv" for name in (*TABLES, *COST_TABLES) if folder]
+        check_destination(output, [*inputs, *(DataSpec(os.fsdecode(each)) for each in paths)], tables)
+    predictions, name = predictions_of(results, data, names, history, source, intervals), "predictions.csv"
+    progress("Writing the predictions")
+    if output is not None:
+        predictions.path = output
+        write_predictions(output, predictions, bom or results.bom)
+    elif folder and folder.resolve() / name not in [path.resolve() for path in predictions.extract.paths]:
+        try:
+            results.add({name: csv_chunks(predictions)}, bom)
+            predictions.path = folder / name
+        except RatefitError as error:
+            warn_of("predictions-not-saved", f"The predictions are not saved. {error}")
+    return predictions
+
+
+def impact_of(
+    results: Results,
+    model: str | None,
+    against: str | Results,
+    data: Data | None,
+    options: ImpactOptions,
+    by: Sequence[str],
+    where: Sequence[str],
+    reading: Mapping[str, Any] | None,
+    claims_file: Data | None,
+    save: bool,
+) -> Impact:
+    """Return the new premiums against those of a column or of another run, on `data` or else on the fitted book."""
+    if data is None and (claims_file is not None or any((reading or {}).values())):
+        raise RatefitError(
+            f"{argument('claims_file')} and {argument('reading')} go with {argument('data')}. The fit's own "
+            "files are read as they were."
+        )
+    options.vet()
+    conditions, new = parsed(argument("where"), where), offer_of(results, model)
+    with about(argument("against_run")):
+        old = against if isinstance(against, str) else offer_of(against, None)
+    source = scoring_source(results, reading, claims_file)
+    if data is None:
+        comparison = RateComparison(fitted_book(results), new, old, True)
+    else:
+        comparison = RateComparison.of_file(data, source, new, old)
+    found = impact(comparison.where(conditions), options, by)
+
+    name = place = fit_id = None
+    if not isinstance(against, str) and not isinstance(old, str):
+        name = against.folder.resolve().name if against.folder else old.name
+        if against.folder and results.folder:
+            place, fit_id = relative(against.folder, results.folder), against.fit_id
+    found.summary |= {"against_run": name, "where": [each.text for each in conditions]}
+    found.summary |= {"against_folder": place, "against_fit": fit_id}
+    results.keep_impact(found, save)
+    return found
+
+
+def export_of(results: Results, model: str | None, digits: int | None, output: Path | None) -> Path:
+    """Write the export, and return its folder."""
+    from ratefit.export.folder import check_digits, export_files
+
+    check_digits(digits)
+    offer, records = offer_of(results, model), results.perils.map(lambda peril: peril.stored_record)
+    rounding = None if digits is None else (int(digits), fitted_book(results))
+    files = export_files(offer, records, results.fit_id if results.stored_record else None, rounding)
+    return results.put_export(files, output)
