@@ -10,14 +10,14 @@ from ratefit.arrays import Array
 from ratefit.data.by_peril import ByPeril
 from ratefit.design.effect import INTERCEPT, term_name
 from ratefit.errors import counted
-from ratefit.report.html.parts import MOST_LEVELS, MOST_ROWS, table_of
+from ratefit.report.html.parts import MOST_ROWS, table_of
 from ratefit.report.peril_report import PerilReport, SeverityReport
 from ratefit.report.plots import base as plots
 from ratefit.report.plots import cost_plots
 from ratefit.report.plots.picture import picture
 from ratefit.report.tables import cost_tables, summaries
 from ratefit.report.tables.definitions import definitions
-from ratefit.report.tables.formats import figure
+from ratefit.report.tables.formats import MOST_LEVELS, figure
 from ratefit.tariff.fitted import MULTIPLIER, FittedTariff
 
 _MOST_OF_A_TERM = 8

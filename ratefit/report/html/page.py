@@ -16,13 +16,14 @@ from ratefit.report.data import ReportData
 from ratefit.report.effects import Effects, effects_of, of_perils
 from ratefit.report.html.appendix import appendix_of
 from ratefit.report.html.audit_trail import audit_trail
-from ratefit.report.html.parts import MOST_LEVELS, page, table_of
+from ratefit.report.html.parts import page, table_of
 from ratefit.report.peril_report import PerilReport
 from ratefit.report.plots import base as plots
 from ratefit.report.plots import effect_plots, evidence_plots
 from ratefit.report.plots.picture import Picture, picture
 from ratefit.report.summary import report_summary
 from ratefit.report.tables import cost_tables, impact_tables, summaries
+from ratefit.report.tables.formats import MOST_LEVELS
 from ratefit.store.formats.model_file import peril_folder
 
 _MOST_GRIDS, _MOST_GAPS = 6, 6

@@ -11,7 +11,7 @@ from markupsafe import Markup, escape
 from ratefit.messages import visible
 from ratefit.report.tables.formats import figure
 
-MOST_LEVELS, MOST_ROWS = 40, 400
+MOST_ROWS = 400
 
 
 class HtmlTable(NamedTuple):

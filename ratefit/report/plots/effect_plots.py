@@ -9,7 +9,6 @@ import pandas as pd
 from ratefit.arrays import Array
 from ratefit.io.parse.dates import iso, to_days
 from ratefit.report.effects import Effects, Shown
-from ratefit.report.html.parts import MOST_LEVELS
 from ratefit.report.plots import mpl
 from ratefit.report.plots.base import (
     COLOURS,
@@ -26,6 +25,7 @@ from ratefit.report.plots.base import (
 )
 from ratefit.report.plots.mpl import Axes, Figure
 from ratefit.report.plots.picture import Picture, picture
+from ratefit.report.tables.formats import MOST_LEVELS
 from ratefit.terms.base import Term
 
 _HALVES = {"frequency": COLOURS[2], "severity": COLOURS[3]}

@@ -1,6 +1,7 @@
 """A second process that draws the pictures while this one works on the records.
 
-Drawing holds the interpreter, so a thread would not do. If anything goes wrong there, the picture is drawn here.
+Drawing holds the interpreter, so a thread would not do. A process pool would run the caller's script again, unless that
+has a guard. If anything goes wrong in the second process, the picture is drawn here.
 """
 
 import os
@@ -47,7 +48,7 @@ def painter_for(rows: int, threads: int | None) -> Iterator[None]:
 
 class _Painter:
     def __init__(self) -> None:
-        command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
+        command, pipe = [sys.executable, "-P", "-m", "ratefit.report.plots.worker"], subprocess.PIPE
         environment = os.environ | {
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
             "OPENBLAS_NUM_THREADS": "1",
@@ -69,23 +70,3 @@ class _Painter:
         self.queue.shutdown(cancel_futures=True)
         with suppress(OSError), self._process:
             pass
-
-
-def _serve() -> None:
-    import gc
-
-    gc.set_threshold(1_000_000)
-    answers, sys.stdout = sys.stdout.buffer, sys.stderr
-    # The imports are done while the records are read.
-    import matplotlib.backends.backend_svg  # noqa: F401
-
-    import ratefit.report.plots.effect_plots  # noqa: F401
-
-    plots.new_axes("")
-    while True:
-        pickle.dump(plots.svg(*pickle.load(sys.stdin.buffer)), answers)
-        answers.flush()
-
-
-if __name__ == "__main__":
-    _serve()

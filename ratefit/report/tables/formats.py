@@ -5,6 +5,8 @@ from typing import Any
 
 from ratefit.messages import visible
 
+MOST_LEVELS = 40  # that a table or a picture of one variable shows
+
 _PLACES = {
     **dict.fromkeys(("log_likelihood", "global_deviance", "aic", "sbc", "difference", "statistic"), 2),
     **dict.fromkeys(("residual_deviance", "pearson_chi2", "premium_index", "mean_level"), 2),
