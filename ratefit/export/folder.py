@@ -6,55 +6,51 @@ from typing import Any
 
 import jinja2
 
-from ratefit.data.by_peril import ByPeril
 from ratefit.datasets.portfolio import PortfolioSource
-from ratefit.datasets.run_record import RunRecord
 from ratefit.errors import RatefitError
-from ratefit.export.fitted_file import FittedFile
 from ratefit.export.quotes import Quotes
-from ratefit.export.rate_book import RateBook, sources_of
+from ratefit.export.rate_book import Cover, RateBook, sources_of
 from ratefit.export.rounding import rounded
 from ratefit.export.sql import tariff_sql
 from ratefit.export.tables import Tables, lines_of
-from ratefit.export.tabulate import cover_of
 from ratefit.messages import progress, visible
 from ratefit.notices import warn, warn_of
-from ratefit.rating.predict import Offer
+from ratefit.plan.adjustments import MOST_DECIMALS
+from ratefit.plan.columns import FittedFile
 from ratefit.store.formats.document import FORMAT_VERSION
+from ratefit.store.formats.plan_file import dump_plan
 from ratefit.store.tables import json_bytes
+from ratefit.tariff.fitted import FittedPlan
 from ratefit.version import __version__
 from ratefit.wording import argument
-
-_MOST_DIGITS = 12
 
 
 def check_digits(digits: object) -> None:
     if digits is not None and (
-        isinstance(digits, bool) or not isinstance(digits, Integral) or not 0 <= int(digits) <= _MOST_DIGITS
+        isinstance(digits, bool) or not isinstance(digits, Integral) or not 0 <= int(digits) <= MOST_DECIMALS
     ):
         raise RatefitError(
-            f"{argument('round')} takes a number of decimals from 0 to {_MOST_DIGITS}, as in "
+            f"{argument('round')} takes a number of decimals from 0 to {MOST_DECIMALS}, as in "
             f"{argument('round', 3)}; it is {digits}."
         )
 
 
 def export_files(
-    offer: Offer,
-    records: ByPeril[RunRecord | None],
+    fitted_plan: FittedPlan,
     fit_id: str | None,
     rounding: tuple[int, PortfolioSource] | None,
 ) -> dict[str, bytes]:
-    """`records` has each peril's run.json. `rounding` gives the decimals, and the book whose total they keep."""
+    """Return the files by their paths. `rounding` gives the decimals, and the book whose total they keep."""
     progress("Tabulating the tariff")
-    files = {peril: FittedFile.of(each) for peril, each in records.items()}
-    book = offer.tariffs.like({peril: cover_of(tariff, files[peril]) for peril, tariff in offer.tariffs.items()})
-    whole = FittedFile(next(iter(files.values())).header, [each for own in files.values() for each in own.files])
-    quotes, facts = (
-        Quotes(offer, book),
-        dict[str, Any](fit_id=fit_id, model=offer.name, ratefit=__version__, round=None),
-    )
+    plan = fitted_plan.plan
+    files = [rates.reading.file for rates in plan.perils.values()]
+    whole = FittedFile(files[0].header, [each for own in files for each in own.files])
+    book = plan.adjusted.map(Cover.of)
+    quotes = Quotes(fitted_plan, book)
+    facts = dict[str, Any](fit_id=fit_id, model=plan.name, ratefit=__version__, round=None)
     if rounding:
-        book, factors, changes = rounded(book, *rounding)
+        plan, factors, changes = rounded(plan, *rounding)
+        book = plan.adjusted.map(Cover.of)
         facts |= {
             "round": rounding[0],
             "base_factors": dict(factors.labelled()),
@@ -78,7 +74,8 @@ def export_files(
         "tariff.sql": tariff_sql(book, heading).encode(),
         "quotes.csv": lines_of(rows),
         **{f"tables/{name}": content for name, content in tables.files.items()},
-        "README.txt": _readme(book, tables, told | {"in_money": offer.has_cost}).encode(),
+        "README.txt": _readme(book, tables, told | {"in_money": fitted_plan.plan.has_cost}).encode(),
+        "plan.json": dump_plan(plan),
         "export.json": json_bytes({"format_version": FORMAT_VERSION, **facts}),
     }
 

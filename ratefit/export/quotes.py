@@ -15,12 +15,14 @@ from ratefit.data.conditions import Condition
 from ratefit.data.read_plan import pieces_for
 from ratefit.data.scan import scan
 from ratefit.errors import RatefitError
-from ratefit.export.rate_book import NO_ROW, Bend, Key, RateBook, Source, Table, sources_of
+from ratefit.export.rate_book import RateBook, sources_of
 from ratefit.io.extract import Extract
 from ratefit.io.parse.dates import is_date, iso, to_days, to_years
 from ratefit.io.spec import DataSpec
-from ratefit.rating.predict import Offer, pricing_plan
-from ratefit.rating.rater import Rater, unseen_cells
+from ratefit.plan.columns import Source
+from ratefit.plan.rate_table import NO_ROW, Key, PiecewisePolynomial, RateTable
+from ratefit.rating.rater import pricing_plan, unseen_cells, without_cover
+from ratefit.tariff.fitted import FittedPlan
 from ratefit.values import number, plain_number
 
 Risk = dict[str, str]  # by column
@@ -31,7 +33,7 @@ _BACKGROUNDS, _MOST_TRIES, _MOST_COVERS = 40, 200_000, 20_000
 
 class _Priced(NamedTuple):
     tabled: Array  # by a rate book
-    true: Array  # by the tariff
+    true: Array  # straight from the coefficients; for a plan on its own, from the tables of its components
     covers: Array  # a row for each peril
     refused: bool  # `predict` would stop at some
 
@@ -39,8 +41,8 @@ class _Priced(NamedTuple):
 class Quotes:
     """Each varies one risk in one column, or in one table's, so a premium that differs points to its fault."""
 
-    def __init__(self, offer: Offer, book: RateBook) -> None:
-        self.offer, self.book = offer, book
+    def __init__(self, fitted_plan: FittedPlan, book: RateBook) -> None:
+        self.fitted_plan, self.book = fitted_plan, book
         self.sources = list(sources_of(book))
         self.values, self.usual = defaultdict[str, list[str]](list), dict[str, str]()
         changes = self._changes()
@@ -125,7 +127,7 @@ class Quotes:
         if usable := [each for each in values[:50] if self._can_hold((source.column, each))]:
             self.usual.setdefault(source.column, usable[0])
 
-    def _of_table(self, table: Table) -> Iterator[Risk]:
+    def _of_table(self, table: RateTable) -> Iterator[Risk]:
         examples = [_examples(key) for key in table.keys]
         gaps = np.nan_to_num(np.abs(table.values.reshape(len(table.cells), -1)[:, 0] - 1), nan=9e9)
         for own, rows in zip(examples, table.cells.T, strict=True):  # the usual risk must be one that a system can hold
@@ -134,10 +136,10 @@ class Quotes:
         for key, own, row in zip(table.keys, examples, typical.tolist(), strict=True):
             self._add(key.source, [*own.get(row, ())[:1], *(value for values in own.values() for value in values)])
             yield from _new_places(key)
-        points = {each.source.column: _points(each) for each in table.bends}
-        for bend in table.bends:
-            self._add(bend.source, points[bend.source.column])
-        if len(table.keys) + len(table.bends) > 1:
+        points = {each.source.column: _points(each) for each in table.polynomials}
+        for polynomial in table.polynomials:
+            self._add(polynomial.source, points[polynomial.source.column])
+        if len(table.keys) + len(table.polynomials) > 1:
             for cell in table.cells.tolist():
                 if all(row in own for row, own in zip(cell, examples, strict=True)):
                     risk = {
@@ -160,11 +162,11 @@ class Quotes:
         """Of each column: as what it is read, if it must be above 0, and if it may be empty."""
         tables = [table for cover in self.book.values() for table in cover.tables]
         offsets = {each.column for cover in self.book.values() for each in cover.offsets.values()}
-        bends = [bend for table in tables for bend in table.bends]
+        polynomials = [polynomial for table in tables for polynomial in table.polynomials]
         positive = offsets | {
-            each.source.column for each in bends if each.curve.logarithmic and each.source.ends[0] <= 0
+            each.source.column for each in polynomials if each.curve.logarithmic and each.source.ends[0] <= 0
         }
-        filled = offsets | {each.source.column for each in bends}
+        filled = offsets | {each.source.column for each in polynomials}
         filled |= {key.source.column for table in tables for key in table.keys if key.lookup.empty is None}
         kinds = defaultdict[str, set[str]](set)
         for source in self.sources:
@@ -177,8 +179,8 @@ class Quotes:
         return np.asarray(~np.isnan(self._premiums(pd.DataFrame(risks, dtype=object), self.book).tabled))
 
     def _premiums(self, risks: pd.DataFrame, book: RateBook) -> _Priced:
-        plans = {peril: pricing_plan(each) for peril, each in self.offer.tariffs.items()}
-        plans = {peril: replace(each, roles=replace(each.roles, exposure=1.0)) for peril, each in plans.items()}
+        plans = self.fitted_plan.plan.adjusted.map(pricing_plan)
+        plans = plans.map(lambda each: replace(each, roles=replace(each.roles, exposure=1.0)))
         spec = DataSpec(decimal=".", missing=next(iter(plans.values())).roles.missing)
         extract, parts, refused = Extract(spec, [], risks.assign(**{"quote number": 1})), [], False
         for cells in (
@@ -187,11 +189,15 @@ class Quotes:
             sums, covers = np.zeros((2, len(cells))), []
             for peril, plan in plans.items():
                 with np.errstate(all="ignore"):
-                    (checked, records), tariff = scan(cells, plan), self.offer.tariffs[peril]
-                    true = Rater(tariff, plan, None).figures(checked, records)["premium"]
+                    (checked, records), rates = scan(cells, plan), self.fitted_plan.plan.adjusted[peril]
+                    if tariff := self.fitted_plan.tariffs.get(peril):
+                        true = tariff.predicted_premium(records.risks, records.offsets)
+                    else:
+                        true = rates.rates(records.risks, records.offsets).premium
+                    true = np.where(checked.kept, true, without_cover(checked))
                     sums += np.where(checked.kept, book[peril].premiums(records), true), true
                 covers.append(checked.kept)
-                refused |= bool(checked.faults or unseen_cells(tariff, checked, records))
+                refused |= bool(checked.faults or unseen_cells(rates, checked, records))
             parts.append(np.vstack([sums, covers]))
         figures = np.hstack(parts)
         return _Priced(figures[0], figures[1], figures[2:], refused)
@@ -200,7 +206,8 @@ class Quotes:
         priced = self._premiums(self.risks, self.book) if len(self.risks) else None
         if not priced or priced.refused or not np.allclose(priced.tabled, priced.true, rtol=1e-9, atol=0):
             raise RatefitError(
-                f"The tables of {self.offer.name} do not give its own premiums for their test quotes, so nothing is "
+                f"The tables of {self.fitted_plan.plan.name} do not give its own premiums for their test quotes, so "
+                "nothing is "
                 "exported.\nIts figures may be too large or too small to write. See the warnings of the fit, and try "
                 "simpler terms."
             )
@@ -243,10 +250,10 @@ def _new_places(key: Key) -> Iterator[Risk]:
         yield {key.source.column: _NEW} | {source.column: f"{value:.8g}" for source, value in places}
 
 
-def _points(bend: Bend) -> list[str]:
+def _points(polynomial: PiecewisePolynomial) -> list[str]:
     """Its middle, its ends, its knots and the points between them; and a little beyond, where it is held or runs on."""
-    curve = bend.curve
-    knots = np.unique([curve.low, *(np.exp(bend.cuts) if curve.logarithmic else bend.cuts), curve.high])
+    curve = polynomial.curve
+    knots = np.unique([curve.low, *(np.exp(polynomial.cuts) if curve.logarithmic else polynomial.cuts), curve.high])
     margin = (curve.high - curve.low) / 10
     points = [
         curve.middle,
@@ -257,7 +264,7 @@ def _points(bend: Bend) -> list[str]:
         curve.low - margin,
         curve.high + margin,
     ]
-    return [_written(bend.source, each if bend.term.dated else float(f"{each:.6g}")) for each in points]
+    return [_written(polynomial.source, each if polynomial.term.dated else float(f"{each:.6g}")) for each in points]
 
 
 def _around(condition: Condition, source: Source) -> list[str]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.conditions import Condition
-from ratefit.export.rate_book import NO_ROW, PRODUCT, SUM, Bend, Cover, Key, Part, RateBook, Source, Table, sources_of
+from ratefit.export.rate_book import Cover, RateBook, sources_of
 from ratefit.export.sql_cells import (
     DOUBLE,
     among,
@@ -29,10 +29,14 @@ from ratefit.export.sql_cells import (
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
 from ratefit.io.parse.dates import to_years
 from ratefit.io.parse.spelling import as_boolean, other_spellings
+from ratefit.plan.columns import Source
+from ratefit.plan.part import PRODUCT, SUM, Part
+from ratefit.plan.rate_table import NO_ROW, Key, PiecewisePolynomial, RateTable
+from ratefit.terms.lookup import BAND_EDGE_TOLERANCE
 from ratefit.values import number as parsed
 
 _JOINS = 40
-_HAIR = "x + ABS(x) * 6e-16"  # as in ratefit's own bands: 0.95 - 0.25 is a hair below the 0.7 that it shows
+_RAISED = f"x + ABS(x) * {BAND_EDGE_TOLERANCE}"  # the same as lowering each cut
 
 
 class _Step(NamedTuple):
@@ -121,45 +125,46 @@ class _Query:
         share = f"CASE WHEN {total} < -700 THEN 1 WHEN {total} < 700 THEN 1 / (1 + EXP({total})) END"
         return f"CASE WHEN {' AND '.join(firm)} THEN {share} WHEN {total} < {floor} THEN 1 END" if firm else share
 
-    def _table(self, table: Table, in_product: bool) -> _Step:
-        if len(table.keys) == 1 and not table.bends and not table.drifts:
+    def _table(self, table: RateTable, in_product: bool) -> _Step:
+        if len(table.keys) == 1 and not table.polynomials and not table.drifts:
             values = dict(zip(table.cells[:, 0].tolist(), map(number, table.values), strict=True))
             found, join = self._key(table.keys[0], table.name, lambda row: values.get(row, "NULL"))
             return _Step([join], [f"{found}.n"])
         keys = [self._key(key, key.term.name, lambda row: "NULL" if row == NO_ROW else str(row)) for key in table.keys]
-        bends = [self._bend(each) for each in table.bends]
+        polynomials = [self._polynomial(each) for each in table.polynomials]
         layers, pieces = np.array([table.values, *table.drifts]), table.values.shape[1::2]
         powers = list(product(*map(range, table.values.shape[2::2])))
         rows = []
         for (place, cell), piece in product(enumerate(table.cells.tolist()), product(*map(range, pieces))):
             figures = layers[(slice(None), place, *(part for each in piece for part in (each, slice(None))))].ravel()
             rows += [[*map(str, (*cell, *piece)), *map(number, figures)]] * bool(np.isfinite(figures).all())
-        sides = [f"n{place}" for place in range(len(keys) + len(bends))]
+        sides = [f"n{place}" for place in range(len(keys) + len(polynomials))]
         names = [f"a{place}" for place in range(len(layers) * len(powers))]
         own = self._values("table", table.name, [*sides, *names], rows)
         same = " AND ".join(
-            f"{own}.{side} = {found}.n" for side, (found, _) in zip(sides, [*keys, *bends], strict=True)
+            f"{own}.{side} = {found}.n" for side, (found, _) in zip(sides, [*keys, *polynomials], strict=True)
         )
         times = [
-            "".join(f" * {found}.d" * power for (found, _), power in zip(bends, each, strict=True)) for each in powers
+            "".join(f" * {found}.d" * power for (found, _), power in zip(polynomials, each, strict=True))
+            for each in powers
         ]
         terms = [f"CAST({own}.{each} AS {DOUBLE}){times[place % len(powers)]}" for place, each in enumerate(names)]
         sums = [f"({' + '.join(terms[at : at + len(powers)])})" for at in range(0, len(terms), len(powers))]
-        if in_product and bends:  # PostgreSQL would stop at an overflow
+        if in_product and polynomials:  # PostgreSQL would stop at an overflow
             sums[0] = f"CASE WHEN ABS{sums[0]} < 700 THEN EXP{sums[0]} END"
-        return _Step([*(join for _, join in (*keys, *bends)), f"LEFT JOIN {own} ON {same}"], sums)
+        return _Step([*(join for _, join in (*keys, *polynomials)), f"LEFT JOIN {own} ON {same}"], sums)
 
-    def _bend(self, bend: Bend) -> tuple[str, str]:
+    def _polynomial(self, polynomial: PiecewisePolynomial) -> tuple[str, str]:
         """A query of each cell's piece `n` and its distance `d` from that piece's origin; and how to join it."""
-        values = self._read(bend.source)
-        if bend.curve.logarithmic:
+        values = self._read(polynomial.source)
+        if polynomial.curve.logarithmic:
             values = f"(SELECT cell, CASE WHEN x > 0 THEN LN(x) END AS x FROM {values}) AS logs"
-        piece = _banded("x", bend.cuts, list(map(str, range(len(bend.origins)))))
-        origin = _banded("x", bend.cuts, list(map(number, bend.origins)))
+        piece = _banded("x", polynomial.cuts, list(map(str, range(len(polynomial.origins)))))
+        origin = _banded("x", polynomial.cuts, list(map(number, polynomial.origins)))
         found = self._with(
-            "curve", bend.term.name, f"SELECT cell, {piece} AS n,\n    x - {origin} AS d\n  FROM {values}"
+            "curve", polynomial.term.name, f"SELECT cell, {piece} AS n,\n    x - {origin} AS d\n  FROM {values}"
         )
-        return found, self._join(found, bend.source)
+        return found, self._join(found, polynomial.source)
 
     def _key(self, key: Key, about: str, figure: Callable[[int], str]) -> tuple[str, str]:
         """A query of each cell's `n`, which is the `figure` of its row; and how to join it."""
@@ -170,7 +175,7 @@ class _Query:
 
         empty, joins, unlisted = of(lookup.empty), f"{self._read(source)} AS v", ""
         if lookup.by == "band":
-            found = _banded(_HAIR, lookup.cuts, list(map(of, lookup.codes.values())))
+            found = _banded(_RAISED, lookup.cuts, list(map(of, lookup.codes.values())))
         else:
             joins, listed, unlisted = self._listed(key, about, of)
             found = f"CASE WHEN {listed} IS NOT NULL THEN l.n WHEN {unlisted} THEN {of(lookup.other)} END"

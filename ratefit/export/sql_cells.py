@@ -10,9 +10,9 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from ratefit.export.rate_book import Source
 from ratefit.io.parse.dates import YEAR_DAYS
 from ratefit.io.parse.spelling import other_spellings
+from ratefit.plan.columns import Source
 
 DOUBLE = "DOUBLE PRECISION"
 _DIGITS = "0123456789"

@@ -12,8 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.export.rate_book import NO_ROW, PRODUCT, SUM, Bend, Cover, Key, Part, RateBook, Source, Table
+from ratefit.export.rate_book import Cover, RateBook
 from ratefit.io.parse.dates import iso, to_days
+from ratefit.plan.columns import Source
+from ratefit.plan.part import PRODUCT, SUM, Part
+from ratefit.plan.rate_table import NO_ROW, Key, PiecewisePolynomial, RateTable
 from ratefit.tariff.tables.classes import free_names
 from ratefit.values import plain_number
 
@@ -92,7 +95,7 @@ class Tables:
         self.files[name] = csv_of(rows)
         return name
 
-    def _table(self, peril: str, part: Part, table: Table) -> None:
+    def _table(self, peril: str, part: Part, table: RateTable) -> None:
         figures = [_FIGURES.get(part.combine, "log_odds"), *(f"drift_{n}" for n in range(1, len(table.drifts) + 1))]
         names, symbols = _headings(table, figures)
         stem, alone = [peril, "" if part.name == "premium" else part.name, table.name], len(table.sides) == 1
@@ -111,12 +114,13 @@ class Tables:
             rows.append(self._refusal(table, [*names, *symbols]))
         file = self._add(stem, rows)
         index += [
-            _reading(bend.source, name, "formula") | _fitted(bend.source, bend.curve.low, bend.curve.high)
-            for bend, name in zip(table.bends, symbols, strict=True)
+            _reading(polynomial.source, name, "formula")
+            | _fitted(polynomial.source, polynomial.curve.low, polynomial.curve.high)
+            for polynomial, name in zip(table.polynomials, symbols, strict=True)
         ]
         self.index += [{"peril": peril, "part": part.name, "table": file} | each for each in index]
 
-    def _refusal(self, table: Table, names: Sequence[str]) -> Row:
+    def _refusal(self, table: RateTable, names: Sequence[str]) -> Row:
         """The row of an unlisted value that gets no premium, whatever the table's other keys are."""
         row = Row()
         for side, name in zip(table.sides, names, strict=True):
@@ -171,7 +175,7 @@ class Tables:
             self.index.append({"peril": peril, "part": "premium", "table": file} | _reading(source, symbol, "formula"))
 
 
-def _headings(table: Table, figures: Sequence[str]) -> tuple[list[str], list[str]]:
+def _headings(table: RateTable, figures: Sequence[str]) -> tuple[list[str], list[str]]:
     """Of its keys, and of the numbers in its formula. Each is its column's name, unless that would not do."""
     columns, keys = [each.source.column for each in table.sides], len(table.keys)
     wanted = [each.source.column if columns.count(each.source.column) == 1 else each.term.name for each in table.sides]
@@ -181,13 +185,16 @@ def _headings(table: Table, figures: Sequence[str]) -> tuple[list[str], list[str
 
 
 def _rows(
-    table: Table, entries: Sequence[Entries], symbols: Sequence[str], in_product: bool
+    table: RateTable, entries: Sequence[Entries], symbols: Sequence[str], in_product: bool
 ) -> Iterator[tuple[list[int], Row, list[float | str]]]:
     """Each with its place, its keys and its figures."""
-    ranges = [_pieces(bend, name, len(table.sides) == 1) for bend, name in zip(table.bends, symbols, strict=True)]
+    ranges = [
+        _pieces(polynomial, name, len(table.sides) == 1)
+        for polynomial, name in zip(table.polynomials, symbols, strict=True)
+    ]
     for (at, cell), pieces in product(enumerate(table.cells.tolist()), product(*(range(len(each)) for each in ranges))):
-        figures = [_figure(each[at], table.bends, pieces, symbols) for each in (table.values, *table.drifts)]
-        if table.bends and in_product and figures[0]:
+        figures = [_figure(each[at], table.polynomials, pieces, symbols) for each in (table.values, *table.drifts)]
+        if table.polynomials and in_product and figures[0]:
             figures[0] = f"exp({figures[0]})"
         for chosen in product(*(own[row] for own, row in zip(entries, cell, strict=True))):
             keys = (*(own for _, own in chosen), *(own[piece] for own, piece in zip(ranges, pieces, strict=True)))
@@ -248,27 +255,30 @@ def _symbol(name: str, number: int) -> str:
     return name if re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) and name not in ("exp", "ln") else f"x{number}"
 
 
-def _pieces(bend: Bend, name: str, alone: bool) -> list[Row]:
-    cuts = np.exp(bend.cuts) if bend.curve.logarithmic else bend.cuts
+def _pieces(polynomial: PiecewisePolynomial, name: str, alone: bool) -> list[Row]:
+    cuts = np.exp(polynomial.cuts) if polynomial.curve.logarithmic else polynomial.cuts
     return [
-        _range(name, alone, *pair) for pair in pairwise(_point(bend.source, each) for each in (-np.inf, *cuts, np.inf))
+        _range(name, alone, *pair)
+        for pair in pairwise(_point(polynomial.source, each) for each in (-np.inf, *cuts, np.inf))
     ]
 
 
-def _figure(values: Array, bends: Sequence[Bend], pieces: Sequence[int], symbols: Sequence[str]) -> float | str:
-    if not bends:
+def _figure(
+    values: Array, polynomials: Sequence[PiecewisePolynomial], pieces: Sequence[int], symbols: Sequence[str]
+) -> float | str:
+    if not polynomials:
         return float(values)
     own = values[tuple(part for piece in pieces for part in (piece, slice(None)))]
     if np.isnan(own).any():
         return ""
     gaps = []
-    for bend, piece, symbol in zip(bends, pieces, symbols, strict=True):
-        value, origin = f"ln({symbol})" if bend.curve.logarithmic else symbol, float(bend.origins[piece])
+    for polynomial, piece, symbol in zip(polynomials, pieces, symbols, strict=True):
+        value, origin = f"ln({symbol})" if polynomial.curve.logarithmic else symbol, float(polynomial.origins[piece])
         gaps.append(f"({value} {'-' if origin > 0 else '+'} {abs(origin)!r})" if origin else value)
     terms = [
         repr(float(each))
         + "".join(f" * {gap}" + f"^{power}" * (power > 1) for gap, power in zip(gaps, powers, strict=True) if power)
         for powers, each in np.ndenumerate(own)
-        if each or (not own.any() and powers == (1,) * len(bends))
+        if each or (not own.any() and powers == (1,) * len(polynomials))
     ]
     return " + ".join(terms).replace(" + -", " - ")

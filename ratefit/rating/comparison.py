@@ -26,26 +26,26 @@ from ratefit.datasets.sources import Data
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.source import as_headed, missing_codes
 from ratefit.notices import warn, warn_of
-from ratefit.rating.predict import Offer, pricing_plan
-from ratefit.rating.rater import Rater, unseen_cells
+from ratefit.rating.rater import Rater, pricing_plan, unseen_cells
+from ratefit.tariff.fitted import FittedPlan
 from ratefit.terms.labels import MISSING
 from ratefit.wording import argument
 
 
 class RateComparison(NamedTuple):
     files: PortfolioSource
-    new: Offer
-    old: str | Offer  # a column, or another run's tariff
+    new: FittedPlan
+    old: str | FittedPlan  # a column, or another run's tariff
     fitted: bool  # the rows are those of the new tariff's fit
     timed: bool = True  # they have the run's exposure
     claims_table: ClaimsTable | None = None
     policy: str | None = None  # the column that names a further file's policies, which may be empty
 
     @classmethod
-    def of_file(cls, data: Data, further: ScoringSource, new: Offer, old: str | Offer) -> "RateComparison":
+    def of_file(cls, data: Data, further: ScoringSource, new: FittedPlan, old: str | FittedPlan) -> "RateComparison":
         """Its exposure, weights and claims are used if it has them."""
-        first = new.tariffs.first
-        roles, plan = first.model.roles, pricing_plan(first)
+        first = new.plan.adjusted.first
+        roles, plan = first.roles, pricing_plan(first)
         extract = further.extract(data, plan)
         timed = all(map(extract.has_column, roles.exposure_columns))
         weights = roles.weights if roles.weights and extract.has_column(roles.weights) else None
@@ -80,8 +80,8 @@ class RateComparison(NamedTuple):
     @contextmanager
     def read(self, names: Sequence[str]) -> Iterator[tuple[Portfolio, bool]]:
         """With `old` and `new`, which are per policy-year if they come from a tariff; and whether claims are known."""
-        offers = {"new": self.new} | ({} if isinstance(self.old, str) else {"old": self.old})
-        raters = {side: self._raters(offer, side) for side, offer in offers.items()}
+        fitted_plans = {"new": self.new} | ({} if isinstance(self.old, str) else {"old": self.old})
+        raters = {side: self._raters(fitted_plan, side) for side, fitted_plan in fitted_plans.items()}
         column = self.files.heading(argument("against"), self.old) if isinstance(self.old, str) else None
         plans = [each.plan for own in raters.values() for each in own.values()]
         names = list(dict.fromkeys([*names, *filter(None, [column, self.policy])]))
@@ -102,11 +102,12 @@ class RateComparison(NamedTuple):
                 book = book.changed(_with_policy, f"column {self.policy}")._replace(has_policies=True)
             yield _priced(book), bool(self.files.perils) and (self.fitted or not faults)
 
-    def _raters(self, offer: Offer, side: str) -> dict[str, Rater]:
+    def _raters(self, fitted_plan: FittedPlan, side: str) -> dict[str, Rater]:
         extract, raters = self.files.extract, {}
-        for peril, tariff in offer.tariffs.items():
-            plan = pricing_plan(tariff).within(extract)
-            raters[peril] = Rater(tariff, replace(plan, roles=replace(plan.roles, exposure=1.0)), None)
+        for peril, rates in fitted_plan.plan.adjusted.items():
+            plan = pricing_plan(rates).within(extract)
+            plan = replace(plan, roles=replace(plan.roles, exposure=1.0))
+            raters[peril] = Rater(rates, fitted_plan.tariffs.get(peril), plan)
         needed = dict.fromkeys(column for each in raters.values() for column in each.plan.columns)
         if lacking := [quoted(column) for column in needed if not extract.has_column(column)]:
             owner = f"The run of {argument('against_run')}" if side == "old" else "This run"
@@ -114,7 +115,7 @@ class RateComparison(NamedTuple):
                 f"{owner} prices by {listed(lacking)}, which {extract.name} does not have.\n"
                 + (
                     "Name a file with the columns of both runs"
-                    if isinstance(self.old, Offer)
+                    if isinstance(self.old, FittedPlan)
                     else "Name a file that does"
                 )
                 + "."
@@ -131,7 +132,7 @@ def _premiums(
             # Each run has its own codes for no value.
             missing = {n: missing_codes(rater.plan.roles.missing, list(cells.missing), n) for n in rater.plan.columns}
             checked, records = scan(replace(cells, missing=missing), rater.plan, kept)
-            found = checked.faults | unseen_cells(rater.tariff, checked, records)
+            found = checked.faults | unseen_cells(rater.rates, checked, records)
             owner = f"for the run of {argument('against_run')}, " if side == "old" else ""
             faults |= {key: replace(each, what=owner + each.what) for key, each in found.items()}
             columns[side] = columns.get(side, 0.0) + rater.figures(checked, records)["premium"]

@@ -62,7 +62,7 @@ class ImpactOptions(NamedTuple):
 
 
 def impact(renewal: RateComparison, terms: ImpactOptions, by: Sequence[str]) -> Impact:
-    files, variables = renewal.files, renewal.new.variables
+    files, variables = renewal.files, renewal.new.plan.variables
     by = list(dict.fromkeys(files.heading(argument("by"), name, variables) for name in by))
     rated = (term.column for term in variables.values() if term.control is None)
     rated_columns = list(
@@ -75,7 +75,7 @@ def impact(renewal: RateComparison, terms: ImpactOptions, by: Sequence[str]) -> 
         scale = _scale(book, terms, old, own)
         if isinstance(renewal.old, str):
             _doubt_extremes(book, renewal.old)
-        elif renewal.new.in_money and not renewal.old.has_cost:
+        elif renewal.new.plan.in_money and not renewal.old.plan.has_cost:
             warn_of(
                 "premium-units-differ",
                 f"The run of {argument('against_run')} has no cost of a claim, so its premiums are numbers of claims.",
@@ -88,10 +88,12 @@ def impact(renewal: RateComparison, terms: ImpactOptions, by: Sequence[str]) -> 
         tables = [_table(book, Grouping("change", [""], np.zeros(0)), "all"), _table(book, _bands(), "change")]
         tables += [_table(book, book.grouping(name), name) for name in by]
         groups = pd.concat([tables[0][:0], *(_table(book, book.grouping(name), name) for name in rated_columns)])
-        in_money = renewal.new.in_money and bool(files.perils) and all(p.roles.amount for p in files.perils.values())
+        in_money = (
+            renewal.new.plan.in_money and bool(files.perils) and all(p.roles.amount for p in files.perils.values())
+        )
         lifted = _double_lift(level, "cost" if in_money else "claims") if has_claims else None
         summary = {
-            "model": renewal.new.name,
+            "model": renewal.new.plan.name,
             "against": renewal.old if isinstance(renewal.old, str) else None,
             "data": None if renewal.fitted else Path(files.extract.name).name,
             "keep_level": terms.keep_level,
@@ -290,7 +292,7 @@ def double_lift_with(
     with renewal.read([]) as (book, _):
         book = _comparable(repriced(book).changed(lambda rows: rows.assign(new=rows["premium"])), per)
         old, own = book.total("old", "new").tolist()
-        return _double_lift(book.changed(_charged, old / own, None), "cost" if renewal.new.in_money else "claims")
+        return _double_lift(book.changed(_charged, old / own, None), "cost" if renewal.new.plan.in_money else "claims")
 
 
 def _double_lift(book: Portfolio, actual: str) -> pd.DataFrame | None:

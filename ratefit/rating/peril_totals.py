@@ -53,9 +53,12 @@ def _cover(peril: str) -> str:
     return f" {peril}"
 
 
-def premiums_table(book: TrainingData, raters: Mapping[str, Rater], load: Loader) -> pd.DataFrame:
+def premiums_table(
+    book: TrainingData, tariffs: Mapping[str, FittedTariff], plans: Mapping[str, ReadPlan], load: Loader
+) -> pd.DataFrame:
     """Each class's means over its policies. It has no level of a variable that none of its covers uses."""
-    titles = class_titles(tariffs := {name: each.tariff for name, each in raters.items()})
+    titles = class_titles(tariffs)
+    raters = {name: Rater(each.peril_rates, each, plans[name]) for name, each in tariffs.items()}
     users = {name: [each for each in tariffs.values() if name in each.class_factors] for name in titles}
     levels = {name: list(dict.fromkeys(x for each in users[name] for x in each.rated[name].levels)) for name in titles}
     levels |= {name: ["no", "yes"] for name in map(_cover, raters) if name in titles}
@@ -88,8 +91,8 @@ def _sums(cells: Cells, book: ReadPlan, raters: Mapping[str, Rater], levels: Map
             codes[_cover(peril)] = (~checked.uncovered).astype(np.intp)
         claims += checked.claims * checked.kept
         kept &= checked.accounted
-        for name in rater.tariff.class_factors:
-            own = pd.Index(levels[name]).get_indexer(pd.Index(rater.tariff.rated[name].levels))
+        for name in (name for name, term in rater.rates.rated.items() if term.forms_classes):
+            own = pd.Index(levels[name]).get_indexer(pd.Index(rater.rates.rated[name].levels))
             open_rows = checked.kept & (codes[name] == UNSEEN)
             codes[name][open_rows] = own[records.risks.column(name)[open_rows]]
     figures = summed(by_peril) | unpriced

@@ -28,37 +28,11 @@ from ratefit.notices import Notice, notice, warn, warn_of
 from ratefit.parallel.context import compute, current, working
 from ratefit.parallel.partitions import Remote, add
 from ratefit.rating.peril_totals import premium_columns, summed
-from ratefit.rating.rater import EXPERIENCE, FIGURES, Rater, unseen_cells
-from ratefit.tariff.fitted import FittedTariff
+from ratefit.rating.rater import EXPERIENCE, FIGURES, Rater, pricing_plan, unseen_cells
+from ratefit.tariff.fitted import FittedPlan, FittedTariff
 from ratefit.tariff.intervals import INTERVAL, limits, log_variance
 from ratefit.tariff.tables.classes import COST, free_names
-from ratefit.terms.base import Term
 from ratefit.wording import argument
-
-
-class Offer(NamedTuple):
-    """What gives a row one premium: a tariff, or one for each peril."""
-
-    name: str
-    tariffs: ByPeril[FittedTariff]
-
-    @property
-    def variables(self) -> dict[str, Term]:
-        return {name: term for tariff in self.tariffs.values() for name, term in tariff.variables.items()}
-
-    @property
-    def in_money(self) -> bool:
-        """Whether the cost of claims is modelled."""
-        return all(tariff.cost for tariff in self.tariffs.values())
-
-    @property
-    def has_cost(self) -> bool:
-        """Without one, modelled or given, a premium is a number of claims."""
-        return all(tariff.cost or tariff.average_cost != 1 for tariff in self.tariffs.values())
-
-    @property
-    def has_controls(self) -> bool:
-        return any(term.control is not None for term in self.variables.values())
 
 
 class Predictions:
@@ -70,10 +44,22 @@ class Predictions:
     path: Path | None = None  # where they were written
 
     def __init__(
-        self, offers: Sequence[Offer], data: Data, history: Data | None, further: ScoringSource, intervals: bool = False
+        self,
+        fitted_plans: Sequence[FittedPlan],
+        data: Data,
+        history: Data | None,
+        further: ScoringSource,
+        intervals: bool = False,
     ) -> None:
-        tariffs = [tariff for offer in offers for tariff in offer.tariffs.values()]
-        if history is not None and not tariffs[0].model.roles.policy:
+        tariffs = [tariff for fitted_plan in fitted_plans for tariff in fitted_plan.tariffs.values()]
+        first = fitted_plans[0].plan.adjusted.first
+        if not tariffs and (intervals or history is not None):
+            raise RatefitError(
+                f"{argument('intervals' if intervals else 'history')} needs the fitted model, which a rating plan "
+                "on its "
+                "own does not hold.\nPrice with its run folder instead."
+            )
+        if history is not None and not first.roles.policy:
             raise RatefitError(
                 f"{argument('history')} is matched to renewals by policy, and this run has none.\n"
                 "Name the column under `policy` in the config, and fit it again."
@@ -83,17 +69,17 @@ class Predictions:
                 f"{argument('claims_file')} gives the claims of a {argument('history')}. Prices alone need none."
             )
         self._workers = current()
-        self.extract = further.extract(data, pricing_plan(tariffs[0], history is not None))
+        self.extract = further.extract(data, pricing_plan(first, history is not None))
         self._raters = [
-            (offer.name, offer.tariffs.map(lambda each: self._rater(each, history, further))) for offer in offers
+            (fitted_plan.plan.name, self._raters_of(fitted_plan, history, further)) for fitted_plan in fitted_plans
         ]
         plans = [each.plan for _, own in self._raters for each in own.values()]
         labels = {each.column for plan in plans for each in plan.variables.values() if not each.reads_numbers}
         self._numeric = {name for plan in plans for name in plan.number_columns} - labels
         self.rows = sum(max(map(self._check, own.values())) for _, own in self._raters)
         warn(dict.fromkeys([*self.extract.notices, *(_doubts(tariffs) if intervals else ())]))
-        own = ["model", *FIGURES, *(EXPERIENCE if history is not None else ()), *(COST if tariffs[0].cost else ())]
-        own += premium_columns(offers[0].tariffs.named)
+        own = ["model", *FIGURES, *(EXPERIENCE if history is not None else ()), *(COST if first.severity else ())]
+        own += premium_columns(fitted_plans[0].plan.perils.named)
         own += INTERVAL * intervals
         self._intervals = intervals
         titles = [title or f"column_{position}" for position, title in enumerate(self.extract.header, 1)]
@@ -123,15 +109,19 @@ class Predictions:
         rows = pd.concat([data.set_axis(self.columns[:given], axis=1)] * (len(prices) // len(data)))
         return rows.assign(**{name: prices[name].to_numpy() for name in prices})
 
-    def _rater(self, tariff: FittedTariff, history: Data | None, further: ScoringSource) -> Rater:
-        plan = pricing_plan(tariff, history is not None).within(self.extract)
-        if not plan.roles.exposure_columns or not all(map(self.extract.has_column, plan.roles.exposure_columns)):
-            plan = replace(plan, roles=replace(plan.roles, exposure=plan.roles.exposure_per_year))
-        with about(tariff.model.roles.peril):
-            return Rater(tariff, plan, None if history is None else _histories(tariff, history, further))
+    def _raters_of(self, fitted_plan: FittedPlan, history: Data | None, further: ScoringSource) -> ByPeril[Rater]:
+        raters = {}
+        for peril, rates in fitted_plan.plan.adjusted.items():
+            plan, tariff = pricing_plan(rates, history is not None).within(self.extract), fitted_plan.tariffs.get(peril)
+            if not plan.roles.exposure_columns or not all(map(self.extract.has_column, plan.roles.exposure_columns)):
+                plan = replace(plan, roles=replace(plan.roles, exposure=plan.roles.exposure_per_year))
+            with about(rates.roles.peril):
+                histories = _histories(tariff, history, further) if tariff and history is not None else None
+            raters[peril] = Rater(rates, tariff, plan, histories)
+        return fitted_plan.plan.perils.like(raters)
 
     def _check(self, rater: Rater) -> int:
-        model, faults, findings, tally = rater.tariff.model, Faults(), Findings.none(), Counter[Any]()
+        faults, findings, tally = Faults(), Findings.none(), Counter[Any]()
         self.extract.pieces((), whole=True)  # files that differ in their columns are refused now
         pieces = pieces_for([rater.plan], self.extract)
         for own_faults, own_findings, seen, worded in self._workers.stream(pieces, _checked, rater, self._numeric):
@@ -149,7 +139,8 @@ class Predictions:
         if rater.histories and not tally["found"]:
             example = compute(lambda own: own.policies[0], rater.histories)
             raise RatefitError(
-                f"No {quoted(model.roles.policy)} of {self.extract.name} is in the history, which has such policies as "
+                f"No {quoted(rater.rates.roles.policy)} of {self.extract.name} is in the history, which has such "
+                "policies as "
                 f"{quoted(example)}.\nIdentifiers match as text, so 007 is not 7. "
                 "Check that both files spell them alike."
             )
@@ -173,7 +164,7 @@ def _checked(cells: Cells, rater: Rater, numeric: set[str]) -> tuple[Faults, Fin
     # A band's own label may stand in place of its number.
     labelled = {rater.plan.variables[name].column for name, each in checked.columns.items() if each.labels}
     worded = {name for name in labelled & numeric if cells.numbers(name).unreadable.any()}
-    faults = add(checked.faults, unseen_cells(rater.tariff, checked, records))
+    faults = add(checked.faults, unseen_cells(rater.rates, checked, records))
     return faults, checked.findings, {} if faults else rater.observe(checked, records), worded
 
 
@@ -182,7 +173,7 @@ def _part(cells: Cells, raters: ByPeril[Rater], form: _Form) -> pa.Table:
     for peril, rater in raters.items():
         checked, records = scan(cells, rater.plan)
         by_peril[peril] = rater.figures(checked, records)
-        if form.intervals:
+        if form.intervals and rater.tariff:
             errors.append((by_peril[peril]["premium"], log_variance(rater.tariff, records.risks)))
     own = {**raters.like(by_peril).combined(summed), **(limits(errors) if errors else {})}
     given = [
@@ -206,12 +197,6 @@ def _doubts(tariffs: Sequence[FittedTariff]) -> Iterator[Notice]:
         for model in tariff.models:
             if doubt := model.overconfidence("the intervals"):
                 yield doubt.of_model(model.name).of_peril(tariff.model.roles.peril)
-
-
-def pricing_plan(tariff: FittedTariff, by_policy: bool = False) -> ReadPlan:
-    roles = tariff.model.roles.for_pricing()
-    roles = replace(roles, claims="", join=None, policy=roles.policy if by_policy else None)
-    return ReadPlan(roles, tariff.rated, tariff.offsets, refuse_unseen=True)
 
 
 def _passed_through(cells: Cells, name: str, typed: bool) -> pa.Array:

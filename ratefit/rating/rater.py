@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.data.checks.collector import Checked
@@ -19,6 +20,7 @@ from ratefit.io.cells import BLANK, FURNITURE
 from ratefit.messages import log
 from ratefit.notices import notice, warn
 from ratefit.parallel.partitions import Remote
+from ratefit.plan.peril_rates import PerilRates
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.tables.classes import COST
 
@@ -56,21 +58,26 @@ _NOTICES = {
 
 @dataclass(frozen=True)
 class Rater:
-    tariff: FittedTariff
+    """One peril of a rating plan, ready to price the blocks of a file."""
+
+    rates: PerilRates
+    tariff: FittedTariff | None  # it gives the variance. A plan that was opened on its own has none.
     plan: ReadPlan
-    histories: Remote[Histories] | None
+    histories: Remote[Histories] | None = None
 
     def figures(self, checked: Checked, records: Records) -> dict[str, Array]:
-        frequency, variance, premium, severity = self.tariff.rates(records.risks, records.offsets)
+        frequency, severity, load, premium = self.rates.rates(records.risks, records.offsets)
+        variance = np.full(len(records), np.nan)
+        if self.tariff:
+            variance = self.tariff.prediction(records.risks, records.offsets).variance
         years = records.exposure / self.plan.roles.exposure_per_year
         figures = dict(zip(FIGURES, (frequency, frequency * years, variance, premium), strict=True))
         if self.histories:
             factor = self.histories.value.factors(self.histories.value.find(records))
             figures |= dict(zip(EXPERIENCE, (factor, factor * premium), strict=True))
-        if self.tariff.cost:
-            figures |= dict(zip(COST, (np.asarray(severity), np.asarray(self.tariff.load)), strict=True))
-        # A policy without the cover has no claims, and pays nothing.
-        nothing = np.nan if checked.uncovered is None else np.where(checked.uncovered, 0.0, np.nan)
+        if self.rates.severity:
+            figures |= dict(zip(COST, (np.asarray(severity), np.asarray(load)), strict=True))
+        nothing = without_cover(checked)
         return {
             name: np.where(checked.kept, values, nothing if name in (*FIGURES, EXPERIENCE[1]) else np.nan)
             for name, values in figures.items()
@@ -78,18 +85,22 @@ class Rater:
 
     def observe(self, checked: Checked, records: Records) -> dict[Any, float]:
         """Counts that add up over blocks, for `tell`."""
-        model, figures = self.tariff.model, self.figures(checked, records)
+        figures = self.figures(checked, records)
         unpriced = np.isnan(figures["premium"])
         seen: dict[Any, float] = {"rows": len(records), "unpriced": int((unpriced & checked.kept).sum())}
         for name, (low, high) in self._offset_ranges.items():
             values = checked.offsets[name]
             seen[f"beyond {name}"] = int((((values < low) | (values > high)) & checked.kept).sum())
         seen |= {f"beyond {name}": rows for name, rows in checked.beyond.items()}
-        if self.tariff.rate_range:
-            (low, high), rate = self.tariff.rate_range, figures["frequency"] / records.offset(model.offset)
+        if self.rates.frequency_range:
+            (low, high), rate = (
+                self.rates.frequency_range,
+                figures["frequency"] / records.offset(self.rates.frequency.offset),
+            )
             seen["remote"] = int((((rate < low / _REMOTE) | (rate > high * _REMOTE)) & checked.kept).sum())
-        aliased = [each.aliased_rows(self.tariff.at_controls(records.risks)) for each in self.tariff.models]
-        seen["aliased"] = int((np.any(aliased, axis=0) & ~unpriced & checked.kept).sum())
+        if self.tariff:
+            aliased = [each.aliased_rows(self.tariff.at_controls(records.risks)) for each in self.tariff.models]
+            seen["aliased"] = int((np.any(aliased, axis=0) & ~unpriced & checked.kept).sum())
         if self.histories:
             rated = ~np.isnan(figures["experience_premium"])
             seen["found"] = int(((found := self.histories.value.find(records)) >= 0).sum())
@@ -100,14 +111,14 @@ class Rater:
         return seen | checked.set_aside | dict.fromkeys(checked.lacking, 1)
 
     def tell(self, tally: Counter[Any]) -> None:
-        model = self.tariff.model
-        who = f"{model.roles.peril}: {model.name}" if model.roles.peril else model.name
+        model, peril = self.rates.name, self.rates.roles.peril
+        who = f"{peril}: {model}" if peril else model
         notices = [
             replace(each, message=each.message.format(counted(tally[key], "row")))
             for key, each in _NOTICES.items()
             if tally[key]
         ]
-        stepped = [name for name, term in self.tariff.variables.items() if term.cuts]
+        stepped = [name for name, term in self.rates.variables.items() if term.cuts]
         notices += [
             notice(
                 "beyond-fitted-range",
@@ -117,7 +128,7 @@ class Rater:
             for name, (low, high) in self._ranges().items()
             if (rows := tally[f"beyond {name}"])
         ]
-        warn(each.of_model(model.name).of_peril(model.roles.peril) for each in notices)
+        warn(each.of_model(model).of_peril(peril) for each in notices)
         if rows := tally["uncovered"]:
             # One label for no cover is plain. Of several, some may be other ways to say yes.
             lacking = sorted(key for key in tally if isinstance(key, tuple))
@@ -125,11 +136,11 @@ class Rater:
             where = f", where {listed(labels)}" if labels else ""
             message = f"no cover, and so no premium, in {counted(rows, 'row')}{where}."
             if len(lacking) > 1 or not all(label for _, label in lacking):
-                warn([notice("rows-without-cover", message).of_peril(model.roles.peril)])
+                warn([notice("rows-without-cover", message).of_peril(peril)])
             else:
-                log.info("%s: %s", model.roles.peril, message)
+                log.info("%s: %s", peril, message)
         if self.histories:
-            warn(cautions([self.tariff]))
+            warn(cautions(filter(None, [self.tariff])))
             before, after = tally["before"], tally["after"]
             found = f"{tally['found']:,} of {counted(tally['rows'], 'renewal')} found a history"
             move = f"from {before:,.2f} to {after:,.2f}" + (f" ({after / before - 1:+.2%})" if before else "")
@@ -137,12 +148,12 @@ class Rater:
 
     @property
     def _offset_ranges(self) -> dict[str, tuple[float, ...]]:
-        return {model.offset: model.offset_range for model in reversed(self.tariff.models) if model.offset}
+        return {each.offset: each.offset_range for each in reversed(self.rates.components) if each.offset}
 
     def _ranges(self) -> dict[str, list[str]]:
         """What the fit saw of each number that the rate depends on."""
         ranges = {name: [f"{end:.10g}" for end in ends] for name, ends in self._offset_ranges.items()}
-        for name, term in self.tariff.variables.items():
+        for name, term in self.rates.variables.items():
             if term.low is not None and term.high is not None:
                 ranges[name] = [
                     term.measure.exact(end) if term.dated else f"{end:.10g}" for end in (term.low, term.high)
@@ -150,17 +161,30 @@ class Rater:
         return ranges
 
 
-def unseen_cells(tariff: FittedTariff, checked: Checked, records: Records) -> Faults:
+def without_cover(checked: Checked) -> Array | float:
+    """Return the figure of a row that is not priced: 0 if the policy lacks the cover, and otherwise none."""
+    return np.nan if checked.uncovered is None else np.where(checked.uncovered, 0.0, np.nan)
+
+
+def pricing_plan(rates: PerilRates, by_policy: bool = False) -> ReadPlan:
+    """Return the plan for reading a file that is to be priced at these rates."""
+    roles = rates.roles.for_pricing()
+    roles = replace(roles, claims="", join=None, policy=roles.policy if by_policy else None)
+    return ReadPlan(roles, rates.rated, tuple(dict.fromkeys(rates.offsets)), refuse_unseen=True)
+
+
+def unseen_cells(rates: PerilRates, checked: Checked, records: Records) -> Faults:
+    """Return a fault for each interaction of which some rows have a combination that the fit did not see."""
     faults: Faults = {}
-    risks, layouts = tariff.at_controls(records.risks), (each for m in tariff.models for each in m.layouts.values())
-    for effect in (effect for layout in layouts for effect in layout.plain.effects if len(effect.factors) > 1):
-        known = np.all([risks.codes[factor.name] >= 0 for factor in effect.factors], axis=0)
-        rows = (known & (effect.cell_of(risks.codes, risks.class_count) < 0))[risks.classes] & checked.kept
+    risks = records.risks.priced(rates.variables)
+    for name, factors, cells in rates.observed:
+        codes = [risks.codes[each] for each in factors]
+        seen = pd.MultiIndex.from_arrays(codes).isin(pd.MultiIndex.from_arrays(list(cells.T)))
+        rows = (np.all(np.array(codes) >= 0, axis=0) & ~seen)[risks.classes] & checked.kept
         if rows.any():
             first = int(rows.argmax())
-            level = ":".join(factor.levels[risks.column(factor.name)[first]] for factor in effect.factors)
+            level = ":".join(rates.variables[each].levels[risks.column(each)[first]] for each in factors)
             what = f"the combination {quoted(level)} was not seen in the fit"
             advice = "To price it, merge levels with `groups` or drop the interaction, and refit."
-            where = f"{checked.place.at(first)}, {quoted(effect.name)}"
-            faults[effect.name, ""] = Fault(where, what, advice, int(rows.sum()))
+            faults[name, ""] = Fault(f"{checked.place.at(first)}, {quoted(name)}", what, advice, int(rows.sum()))
     return faults

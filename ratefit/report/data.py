@@ -14,13 +14,14 @@ from ratefit.data.conditions import parsed
 from ratefit.datasets.portfolio import PortfolioSource
 from ratefit.notices import Notice, warn, warn_of
 from ratefit.parallel.partitions import Remote
+from ratefit.plan.columns import FittedFile
 from ratefit.rating.comparison import RateComparison
 from ratefit.rating.impact import Impact, double_lift_with
 from ratefit.rating.peril_totals import model_name
-from ratefit.rating.predict import Offer
 from ratefit.report.peril_report import PerilReport, stale_notices, title_of
 from ratefit.report.tables import cost_tables, summaries
 from ratefit.store.results import Results
+from ratefit.tariff.fitted import FittedPlan
 from ratefit.wording import argument
 
 
@@ -37,9 +38,10 @@ class ReportData:
     strays: list[str] = field(default_factory=list)
 
     @cached_property
-    def offer(self) -> Offer:
+    def fitted_plan(self) -> FittedPlan:
         tariffs = self.perils.map(lambda each: each.tariff)
-        return Offer(model_name(each.name for each in tariffs.values()), tariffs)
+        files = self.perils.map(lambda each: FittedFile.of(each.results.record))
+        return FittedPlan.of(model_name(each.name for each in tariffs.values()), tariffs, files)
 
     @cached_property
     def files(self) -> PortfolioSource:
@@ -78,7 +80,7 @@ class ReportData:
     @cached_property
     def condition_reasons(self) -> set[str]:
         """The reasons under which `where` and the perils' covers set rows aside."""
-        return {each.reason for tariff in self.offer.tariffs.values() for each in tariff.model.roles.conditions}
+        return {each.reason for tariff in self.fitted_plan.tariffs.values() for each in tariff.model.roles.conditions}
 
     @property
     def single(self) -> PerilReport | None:
@@ -86,7 +88,7 @@ class ReportData:
 
     @property
     def exposure_per_year(self) -> float:
-        return self.offer.tariffs.first.model.roles.exposure_per_year
+        return self.fitted_plan.tariffs.first.model.roles.exposure_per_year
 
     @property
     def title(self) -> str:
@@ -98,12 +100,12 @@ class ReportData:
         return [*stale_notices(self.strays), *(self.single.notices if self.single else self.results.notices)]
 
     def weigh(self, parts: list[Remote[HeldOut]], folds: int) -> None:
-        self.evidence, self.held_out = evidence(self.files, self.offer, parts, folds), parts
+        self.evidence, self.held_out = evidence(self.files, self.fitted_plan, parts, folds), parts
 
     def find_impact(self) -> Impact | None:
         """Only one of this fit and this model."""
         found = self.results.last_impact(self.strays)
-        if found is not None and found.summary["model"] != self.offer.name:
+        if found is not None and found.summary["model"] != self.fitted_plan.plan.name:
             warn_of(
                 "impact-of-other-model",
                 f"Left out of the report: the impact of {found.summary['model']}. Run `impact` with this model.",
@@ -113,11 +115,11 @@ class ReportData:
         warn(stale_notices(self.strays))
         return self.impact
 
-    def lift_against(self, old: str | Offer | None) -> None:
+    def lift_against(self, old: str | FittedPlan | None) -> None:
         """The impact's double lift again, with each policy priced by the other folds."""
         if self.impact is not None and self.impact.summary["data"] is None and self.evidence and old is not None:
             summary = self.impact.summary
-            renewal = RateComparison(self.files, self.offer, old, True).where(
+            renewal = RateComparison(self.files, self.fitted_plan, old, True).where(
                 parsed(argument("where"), summary["where"])
             )
             self.double_lift = double_lift_with(

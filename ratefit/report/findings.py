@@ -44,7 +44,7 @@ def _found_by_report(report: ReportData) -> Iterator[Notice]:
     if not report.evidence:
         yield notice("not-tested-out-of-sample", f"Nothing here is tested out of sample. {report.no_evidence}")
     yield from _against_today(report, report.impact) if report.impact is not None else ()
-    if report.evidence and report.evidence.top_over_bottom <= 1 and report.offer.variables:
+    if report.evidence and report.evidence.top_over_bottom <= 1 and report.fitted_plan.plan.variables:
         yield notice(
             "no-lift", "Out of sample, the policies with the highest premiums did no worse than those with the lowest."
         )
@@ -55,7 +55,7 @@ def _found_by_report(report: ReportData) -> Iterator[Notice]:
 
 def _against_today(report: ReportData, impact: Impact) -> Iterator[Notice]:
     ratio = impact.summary["tariff_premium"] / impact.summary["old_premium"]
-    if report.offer.in_money and impact.summary["against"] and ratio > 1.02:
+    if report.fitted_plan.plan.in_money and impact.summary["against"] and ratio > 1.02:
         yield (
             notice(
                 "cost-above-premiums",
@@ -94,7 +94,7 @@ def _of_moves(summary: Mapping[str, Any]) -> Iterator[Notice]:
 
 def _later_periods(report: ReportData) -> Iterator[Notice]:
     """Every policy that is sold will be of a later year than the fit saw, so that year's rate sets the level."""
-    tariffs = report.offer.tariffs.values()
+    tariffs = report.fitted_plan.tariffs.values()
     for name, term in {name: term for each in tariffs for name, term in each.rated.items()}.items():
         if not (term.forms_classes and is_period(term.column) and all(map(_YEAR.fullmatch, term.levels))):
             continue
@@ -145,7 +145,7 @@ def _left_out(report: ReportData) -> Iterator[Notice]:
             "exposure-unpriced",
             f"{share} of the exposure gets no premium, for want of a rate. Merge the levels that have no claims.",
         )
-    if report.offer.in_money:
+    if report.fitted_plan.plan.in_money:
         account = report.results.table("cost").set_index("item")["amount"]
         if (lost := account["unmatched"] + account["set_aside"]) > MATERIAL_SHARE * account["in_file"]:
             items = {"unmatched": "matches no policy", "set_aside": "was set aside"}

@@ -44,7 +44,9 @@ def report_summary(report: ReportData, drivers: Sequence[Driver]) -> dict[str, A
 
 
 def _tariff(report: ReportData) -> Iterator[str]:
-    variables = counted(len({name for each in report.offer.tariffs.values() for name in each.rated}), "rating variable")
+    variables = counted(
+        len({name for each in report.fitted_plan.tariffs.values() for name in each.rated}), "rating variable"
+    )
     if not (single := report.single):
         perils = listed(list(report.perils), 8)
         yield f"The premium is the sum of {counted(len(report.perils), 'peril')} ({perils}), on {variables}."
@@ -80,15 +82,15 @@ def _halves(peril_report: PerilReport, table: str) -> list[tuple[str, pd.DataFra
 
 
 def _cards(report: ReportData) -> Iterator[Card]:
-    classes, tariffs = report.classes.dropna(subset="premium"), list(report.offer.tariffs.values())
+    classes, tariffs = report.classes.dropna(subset="premium"), list(report.fitted_plan.tariffs.values())
     mean, years = cost_tables.mean_premium(classes), float(classes["exposure"].sum()) / report.exposure_per_year
-    what = "mean premium" if report.offer.has_cost else "claims"
+    what = "mean premium" if report.fitted_plan.plan.has_cost else "claims"
     note = f"over {figure(years, 'exposure')} policy-years" + ", before offsets" * any(each.offsets for each in tariffs)
     yield Card(figure(mean), f"{what} a policy-year", note)
     yield _level(report)
     if found := report.evidence:
         actual = found.names[0]
-        note = f"from chance in the {actual} alone" + ", before price_at" * report.offer.has_controls
+        note = f"from chance in the {actual} alone" + ", before price_at" * report.fitted_plan.plan.has_controls
         yield Card(f"\u00b1{found.margin:.1%}", "the level's 95% margin", note)
         if found.top_over_bottom >= 0 and any(each.rated for each in tariffs):
             yield Card(f"{found.top_over_bottom:.1f} x", "lift out of sample", f"{actual}, top group over bottom")
@@ -96,9 +98,9 @@ def _cards(report: ReportData) -> Iterator[Card]:
 
 def _level(report: ReportData) -> Card:
     """As priced, where `price_at` has moved it from the fit's own balance."""
-    tariffs = list(report.offer.tariffs.values())
-    first, held = tariffs[0], report.offer.has_controls
-    if report.offer.in_money:
+    tariffs = list(report.fitted_plan.tariffs.values())
+    first, held = tariffs[0], report.fitted_plan.plan.has_controls
+    if report.fitted_plan.plan.in_money:
         costs = np.array([cost_tables.fitted(each.tables["cost"])[1] for each in report.perils.values()])
         actual, name, column = float(costs.sum()), "premium over actual cost", "premium"
         balance = costs @ [each.cost.balance for each in tariffs if each.cost] / actual

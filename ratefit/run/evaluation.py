@@ -13,7 +13,7 @@ from ratefit.data.by_peril import ByPeril
 from ratefit.datasets.sources import Data
 from ratefit.glm.result import FittedModel, Status
 from ratefit.run.each_peril import on_each_peril
-from ratefit.run.plans import offers_of
+from ratefit.run.plans import plans_of
 from ratefit.run.sources import fitted_book, scoring_source
 from ratefit.store.corrections import for_experience
 from ratefit.store.results import PerilResults, Results
@@ -102,4 +102,4 @@ def _actual_expected(results: Results, names: Sequence[str], by: Sequence[str]) 
         others = [name for name, each in peril.tariffs.items() if each.has_premiums and name != chosen]
         if others:
             names = [chosen, *others] if chosen else others
-    return actual_expected(fitted_book(results), offers_of(results, names), by)
+    return actual_expected(fitted_book(results), plans_of(results, names), by)

@@ -30,5 +30,5 @@ def load(
 
 
 def load_model(file: Folder, *, families: Iterable[Family] = ()) -> Run:
-    """Open one file of a run's `models` folder on its own, to predict with."""
+    """Open one file of a run's `models` folder, or an export's `plan.json`, on its own, to predict with."""
     return Run(open_model(Path(file).expanduser(), families))

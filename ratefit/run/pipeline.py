@@ -29,7 +29,6 @@ from ratefit.notices import Notice, messages_of, notice, warn
 from ratefit.parallel.context import working
 from ratefit.parallel.partitions import Loader
 from ratefit.rating.peril_totals import premiums_table
-from ratefit.rating.rater import Rater
 from ratefit.store.results import BookResults, PerilResults, Results
 from ratefit.store.run_output import record_of
 from ratefit.tariff.fitted import FittedTariff
@@ -176,7 +175,10 @@ def _of_perils(book: TrainingData, given: DataOverrides, load: Loader) -> Result
     for name, results in perils.items():
         notices += [each.of_peril(name) for each in results.notices if each.message not in shared]
     record = record_of(book).changed(perils=list(perils)).with_notices(notices, policy)
-    raters = {name: Rater(each.pricing, done[name][1], None) for name, each in perils.items()}
-    tables = {"premiums": premiums_table(book, raters, load)}
+    tariffs, plans = (
+        {name: each.pricing for name, each in perils.items()},
+        {name: plan for name, (_, plan) in done.items()},
+    )
+    tables = {"premiums": premiums_table(book, tariffs, plans, load)}
     tables["cost"] = cost_table(whole_account(book.dataset.money, [each.tables["cost"] for each in perils.values()]))
     return BookResults(record, tables, frames=given.frames, members=perils)

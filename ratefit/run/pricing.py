@@ -15,7 +15,7 @@ from ratefit.notices import warn_of
 from ratefit.rating.comparison import RateComparison
 from ratefit.rating.impact import Impact, ImpactOptions, impact
 from ratefit.rating.predict import Predictions
-from ratefit.run.plans import offer_of, offers_of
+from ratefit.run.plans import plan_of, plans_of
 from ratefit.run.sources import fitted_book, scoring_source
 from ratefit.store.prediction_files import check_destination, write_predictions
 from ratefit.store.results import Results
@@ -28,7 +28,7 @@ from ratefit.wording import argument
 def predictions_of(
     results: Results, data: Data, names: Sequence[str], history: Data | None, source: ScoringSource, intervals: bool
 ) -> Predictions:
-    return Predictions(offers_of(results, names, history is not None), data, history, source, intervals)
+    return Predictions(plans_of(results, names, history is not None), data, history, source, intervals)
 
 
 def written_predictions(
@@ -81,9 +81,9 @@ def impact_of(
             "files are read as they were."
         )
     options.vet()
-    conditions, new = parsed(argument("where"), where), offer_of(results, model)
+    conditions, new = parsed(argument("where"), where), plan_of(results, model)
     with about(argument("against_run")):
-        old = against if isinstance(against, str) else offer_of(against, None)
+        old = against if isinstance(against, str) else plan_of(against, None)
     source = scoring_source(results, reading, claims_file)
     if data is None:
         comparison = RateComparison(fitted_book(results), new, old, True)
@@ -93,7 +93,7 @@ def impact_of(
 
     name = place = fit_id = None
     if not isinstance(against, str) and not isinstance(old, str):
-        name = against.folder.resolve().name if against.folder else old.name
+        name = against.folder.resolve().name if against.folder else old.plan.name
         if against.folder and results.folder:
             place, fit_id = relative(against.folder, results.folder), against.fit_id
     found.summary |= {"against_run": name, "where": [each.text for each in conditions]}
@@ -107,7 +107,7 @@ def export_of(results: Results, model: str | None, digits: int | None, output: P
     from ratefit.export.folder import check_digits, export_files
 
     check_digits(digits)
-    offer, records = offer_of(results, model), results.perils.map(lambda peril: peril.stored_record)
+    fitted_plan = plan_of(results, model)
     rounding = None if digits is None else (int(digits), fitted_book(results))
-    files = export_files(offer, records, results.fit_id if results.stored_record else None, rounding)
+    files = export_files(fitted_plan, results.fit_id if results.stored_record else None, rounding)
     return results.put_export(files, output)

@@ -9,16 +9,16 @@ from ratefit import limits
 from ratefit.analysis.validation.out_of_fold import default_folds
 from ratefit.errors import RatefitError, check_within
 from ratefit.messages import about
-from ratefit.rating.predict import Offer
 from ratefit.report.build import build_report, report_of_book
 from ratefit.report.data import ReportData
 from ratefit.report.excel.workbook import workbook
 from ratefit.report.html.page import render
 from ratefit.report.plots.painter import painter_for
 from ratefit.run.each_peril import frequency_names, on_each_peril
-from ratefit.run.plans import offer_of
+from ratefit.run.plans import plan_of
 from ratefit.store.opening import open_run_or_model
 from ratefit.store.results import PerilResults, Results
+from ratefit.tariff.fitted import FittedPlan
 from ratefit.tariff.model_choice import known
 from ratefit.wording import argument
 
@@ -56,10 +56,10 @@ def _written(report: ReportData) -> ReportData:
     return report
 
 
-def _compared_with(results: Results, summary: Mapping[str, Any]) -> Offer | None:
+def _compared_with(results: Results, summary: Mapping[str, Any]) -> FittedPlan | None:
     """Return what prices in an impact's other run, if that run is still where it was and as it was."""
     if summary["against_folder"]:
         with suppress(RatefitError), about(argument("against_run")):
             other = open_run_or_model(_folder_of(results) / summary["against_folder"])
-            return offer_of(other, None) if other.fit_id == summary["against_fit"] else None
+            return plan_of(other, None) if other.fit_id == summary["against_fit"] else None
     return None

@@ -18,7 +18,6 @@ from ratefit.config.spec import Config
 from ratefit.datasets.sources import Data
 from ratefit.errors import RatefitError
 from ratefit.parallel.context import make_executor, use_executor, working
-from ratefit.rating.peril_totals import model_name
 from ratefit.store.corrections import fit_table
 from ratefit.store.locations import folder_for
 from ratefit.store.opening import open_run_or_model
@@ -69,7 +68,7 @@ class Run:
     @property
     def tariff(self) -> str | None:
         """The model that prices unless another is named; None if it cannot."""
-        return _joined([peril.chosen_name for peril in self._results.perils.values()])
+        return self._results.chosen_name
 
     @property
     def severity_models(self) -> list[str]:
@@ -78,7 +77,7 @@ class Run:
     @property
     def severity_tariff(self) -> str | None:
         """The severity in the premiums; None if there is none, or it cannot price."""
-        return _joined([peril.chosen_severity_name for peril in self._results.perils.values()])
+        return self._results.chosen_severity_name
 
     @property
     def perils(self) -> dict[str, "Run"]:
@@ -324,11 +323,6 @@ def _results_of(run: Run | Folder) -> Results:
     if not isinstance(run, str | os.PathLike):
         raise RatefitError(f"A run is a ratefit.Run or a path, not {type(run).__name__}.")
     return open_run_or_model(Path(run).expanduser())
-
-
-def _joined(names: Sequence[str | None]) -> str | None:
-    """Return one name for the models of all perils, or None if some peril has none."""
-    return model_name(filter(None, names)) if all(names) else None
 
 
 def _path(given: Folder | None) -> Path | None:

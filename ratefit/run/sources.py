@@ -10,6 +10,7 @@ from ratefit.store.results import Results
 
 
 def fitted_book(results: Results) -> PortfolioSource:
+    results.require_record()
     return PortfolioSource.fitted(results.perils.map(lambda peril: peril.provenance))
 
 

@@ -15,9 +15,10 @@ from ratefit.notices import Notice, warn_of
 from ratefit.store import run_folder
 from ratefit.store.formats.document import damaged, parse_document
 from ratefit.store.formats.model_file import file_name, parse_model, peril_folder
+from ratefit.store.formats.plan_file import is_plan, parse_plan
 from ratefit.store.formats.uncoded_warnings import coded, coded_for_run
 from ratefit.store.locations import find_run
-from ratefit.store.results import BookResults, PerilResults, Results
+from ratefit.store.results import BookResults, PerilResults, PlanResults, Results
 from ratefit.store.run_folder import RUN, Manifest, sha256
 from ratefit.store.run_output import config_digest, is_own, read_stored
 from ratefit.tariff.fitted import FittedTariff
@@ -114,9 +115,12 @@ def _coded(results: Results) -> list[Notice]:
     return [each for line in warnings for each in [n for n in of_perils if n.message == line] or [coded(line)]]
 
 
-def open_model(file: Path, families: Iterable[Family] = ()) -> PerilResults:
-    """Return the results that one model file holds on its own."""
-    tariff = parse_model(read_stored(file, f"There is no model file {file}."), str(file), families)
+def open_model(file: Path, families: Iterable[Family] = ()) -> Results:
+    """Return the results that a model file, or a rating plan, holds on its own."""
+    content = read_stored(file, f"There is no model file {file}.")
+    if is_plan(content):
+        return PlanResults(None, plan=parse_plan(content, str(file)))
+    tariff = parse_model(content, str(file), families)
     if tariff.model.component is Component.SEVERITY:
         raise RatefitError(
             f"{file} is a severity model, which gives no premium alone.\nName the file of a frequency model, which "

@@ -1,7 +1,7 @@
 """The results of a fit. They always hold a mapping of perils, by default one."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -13,7 +13,8 @@ from ratefit.data.by_peril import ByPeril
 from ratefit.datasets.provenance import Provenance
 from ratefit.errors import RatefitError
 from ratefit.glm.result import State, Status
-from ratefit.rating.peril_totals import class_titles
+from ratefit.plan.rating_plan import RatingPlan
+from ratefit.rating.peril_totals import class_titles, model_name
 from ratefit.store import run_folder
 from ratefit.store.formats.model_file import dump_model, file_name, peril_folder
 from ratefit.store.run_folder import MANIFEST, RUN, Manifest
@@ -40,6 +41,15 @@ class Results(RunOutput):
     @property
     def severity_names(self) -> list[str]:
         return list(dict.fromkeys(name for peril in self.perils.values() for name in peril.severities))
+
+    @property
+    def chosen_name(self) -> str | None:
+        """The name of the frequency model that prices, joined over the perils; None if some peril's cannot."""
+        return _joined([peril.chosen_name for peril in self.perils.values()])
+
+    @property
+    def chosen_severity_name(self) -> str | None:
+        return _joined([peril.chosen_severity_name for peril in self.perils.values()])
 
 
 @dataclass(eq=False, kw_only=True)
@@ -176,3 +186,46 @@ class BookResults(Results):
             own[MANIFEST] = Manifest.of(own, config_from_peril, peril.fit_id).dumped()
             files |= {f"{inside}/{file}": content for file, content in own.items()}
         return files, [f"{peril_folder(name)}/{RUN}" for name in self.members]
+
+
+@dataclass(eq=False, kw_only=True)
+class PlanResults(Results):
+    """A rating plan that was opened on its own. It has no fitted models, no tables and no folder."""
+
+    plan: RatingPlan
+
+    @property
+    def perils(self) -> ByPeril[PerilResults]:
+        return ByPeril({}, is_split=False)
+
+    @property
+    def model_names(self) -> list[str]:
+        return [self.plan.name]
+
+    @property
+    def chosen_name(self) -> str:
+        return self.plan.name
+
+    @property
+    def own_tables(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def provenance(self) -> Provenance:
+        return Provenance(self.record, None, [], self.frames, {})
+
+    def variable_titles(self, model: str | None) -> dict[str, str]:
+        return {name: name for name in self.plan.variables}
+
+    def _identifying_facts(self) -> list[object]:
+        return []
+
+    def _class_columns(self) -> Mapping[str, bool]:
+        return {}
+
+    def _model_files(self, folder: Path) -> tuple[dict[str, bytes], list[str]]:
+        return {}, []
+
+
+def _joined(names: Sequence[str | None]) -> str | None:
+    return model_name(filter(None, names)) if names and all(names) else None

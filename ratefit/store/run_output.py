@@ -72,7 +72,9 @@ class RunOutput(ABC):
     def require_record(self) -> RunRecord:
         if self.stored_record is None:
             raise RatefitError(
-                "A model file on its own can only predict, or export without rounding. Open its run folder instead."
+                "A model file or a rating plan on its own can only predict, measure the impact on a file, or "
+                "export without "
+                "rounding. Open its run folder instead."
             )
         return self.stored_record
 

@@ -1,4 +1,4 @@
-"""The tariff: a base rate and its tables, with the cost of a claim and the rebalancing. Nothing else prices."""
+"""A fitted frequency model with the cost of its claims and its off-balance: all that a rating plan is made from."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -8,12 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
+from ratefit.component import Component
+from ratefit.data.by_peril import ByPeril
 from ratefit.data.records import Covariates, Records
-from ratefit.design.effect import BASE, Effect, TermKey
-from ratefit.design.matrix import Design
+from ratefit.design.effect import Effect, TermKey
 from ratefit.families.parameters import Parameter
 from ratefit.glm.result import FittedModel
 from ratefit.notices import Notice
+from ratefit.plan.adjustments import Adjustment, AverageCost, Load, OffBalance
+from ratefit.plan.columns import ColumnReading, FittedFile
+from ratefit.plan.peril_rates import PerilRates
+from ratefit.plan.rating_plan import RatingPlan
+from ratefit.tariff.tabulate import base_level, component_rates, effects_by_table, observed_cells
 from ratefit.terms.base import Term
 
 BALANCE_WARNING = 0.02
@@ -21,13 +27,11 @@ SANE = 1.5  # expected and actual claims that differ by more than this factor sh
 MULTIPLIER, ADDITION, BEFORE_ZERO_SHARE = "multiplier", "addition", "multiplier before zero share"
 
 
-class Rates(NamedTuple):
-    """Per policy-year. NaN where the model gives no valid rate."""
+class Prediction(NamedTuple):
+    """Both are NaN where the model gives no valid rate."""
 
-    frequency: Array
+    mean: Array
     variance: Array
-    premium: Array
-    severity: Array | float  # the cost of a claim, before the load
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,12 +126,7 @@ class FittedTariff:
 
     @property
     def tables(self) -> dict[TermKey, list[Effect]]:
-        """The mean's effects, gathered by what is left of them once the controls are held. First is the base rate."""
-        by_variables: dict[frozenset[str], tuple[TermKey, list[Effect]]] = {}
-        for effect in self.model.layouts["mean"].effects:
-            left = tuple(name for name in effect.key if name in self.rated)
-            by_variables.setdefault(frozenset(left), (left, []))[1].append(effect)
-        return dict(by_variables.values())
+        return effects_by_table(self.model)
 
     @property
     def varying_rate_parameters(self) -> list[Parameter]:
@@ -160,16 +159,53 @@ class FittedTariff:
     def at_controls(self, risks: Covariates) -> Covariates:
         return risks.priced(self.variables)
 
-    def rates(self, risks: Covariates, offsets: Mapping[str, Array] = {}) -> Rates:
-        """An offset that is not given is 1."""
-        severity = self.cost.severity.rates(risks, offsets).frequency if self.cost else self.average_cost
+    def tabulated(self, file: FittedFile) -> PerilRates:
+        """Return the base rates and rate tables, before the adjustments."""
+        reading = ColumnReading(self.model.roles, file)
+        return PerilRates(
+            self.name,
+            reading,
+            self.variables,
+            component_rates(self.model, reading),
+            component_rates(self.cost.severity.model, reading) if self.cost else None,
+            tuple(each for model in self.models for each in observed_cells(model)),
+            {name: base_level(term, self.models) for name, term in self.rated.items() if term.levels},
+            self.rate_range,
+        )
+
+    def adjustments(self, peril: str | None = None) -> list[Adjustment]:
+        """Return the steps from those tables to the tariff's premium."""
+        found: list[Adjustment] = []
+        for component, half in zip(Component, self.halves, strict=False):
+            if half.rebalance_factor != 1:
+                found.append(OffBalance(peril=peril, component=component, factor=half.rebalance_factor))
+        if self.cost and self.has_premiums:
+            found.append(Load(peril=peril, factor=self.load))
+        elif not self.cost and self.average_cost != 1:
+            found.append(AverageCost(peril=peril, amount=self.average_cost))
+        return found
+
+    @cached_property
+    def peril_rates(self) -> PerilRates:
+        """The rates that the tariff's own plan charges."""
+        tables = self.tabulated(FittedFile.of(None))
+        return RatingPlan(self.name, ByPeril.one(tables), tuple(self.adjustments())).adjusted.first
+
+    def prediction(self, risks: Covariates, offsets: Mapping[str, Array] = {}) -> Prediction:
+        """Return the model's own mean and variance per policy-year, with the controls held. A missing offset is 1."""
         (log_rate, *others), family = self.model.predictors(self.at_controls(risks)), self.model.family
         with np.errstate(all="ignore"):
             mean = np.exp(log_rate) * self.yearly_factor * offsets.get(self.model.offset or "", 1.0)
-            frequency = family.expected_value(mean, *others)
-            frequency[~((frequency > 0) & (frequency < np.inf))] = np.nan
-            variance = np.where(np.isnan(frequency), np.nan, family.variance(mean, *others))
-        return Rates(frequency, variance, frequency * severity * self.load, severity)
+            expected = family.expected_value(mean, *others)
+            valid = (expected > 0) & (expected < np.inf)
+            return Prediction(
+                np.where(valid, expected, np.nan), np.where(valid, family.variance(mean, *others), np.nan)
+            )
+
+    def predicted_premium(self, risks: Covariates, offsets: Mapping[str, Array]) -> Array:
+        """Return the premium straight from the coefficients, as an independent check of the plan's."""
+        severity = self.cost.severity.prediction(risks, offsets).mean if self.cost else self.average_cost
+        return self.prediction(risks, offsets).mean * severity * self.load
 
     def yearly_predictors(self, risks: Covariates) -> list[Array]:
         """The log of the mean per policy-year, and the other predictors."""
@@ -187,14 +223,14 @@ class FittedTariff:
         return self.model.family.expected_value(mean, *others)
 
 
-def references(tariff: FittedTariff) -> dict[TermKey, Any]:
-    """A term that is fitted against the collective may still declare a `base`. That level's row, for each such."""
-    model, found = tariff.model, {}
-    for term, parts in tariff.tables.items():
-        factor = model.variables[term[0]] if len(term) == 1 else None
-        if factor and factor.base and all(part.axes and BASE not in part.slots for part in parts):
-            risks = Covariates.of_classes(1, {factor.name: np.array([factor.code[factor.base]])}).priced(
-                model.variables
-            )
-            found[term] = model.rows(Design(model.layouts["mean"], risks, only=parts), "mean")
-    return found
+class FittedPlan(NamedTuple):
+    """A rating plan, with the fitted tariffs that it was made from. They give its variances and intervals."""
+
+    plan: RatingPlan
+    tariffs: ByPeril[FittedTariff]  # empty for a plan that was opened on its own
+
+    @classmethod
+    def of(cls, name: str, tariffs: ByPeril[FittedTariff], files: Mapping[str, FittedFile]) -> "FittedPlan":
+        tables = tariffs.like({peril: each.tabulated(files[peril]) for peril, each in tariffs.items()})
+        adjustments = [step for peril, each in tariffs.labelled() for step in each.adjustments(peril or None)]
+        return cls(RatingPlan(name, tables, tuple(adjustments)), tariffs)

@@ -66,7 +66,7 @@ class Learning:
     faults: list[tuple[str, str]] = field(default_factory=list)  # (key, message)
 
 
-class RateTable(NamedTuple):
+class ListedRows(NamedTuple):
     """The rows under which a term's relativities are listed."""
 
     labels: Sequence[str]
@@ -182,6 +182,11 @@ class Term(ABC):
         return {level: index for index, level in enumerate(self.levels)}
 
     @property
+    def code_count(self) -> int:
+        """How many codes `encode` can give, besides that of a new level."""
+        return len(self.levels)
+
+    @property
     def curve(self) -> Curve | None:
         return None
 
@@ -234,7 +239,7 @@ class Term(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def rate_table(self, detailed: bool) -> RateTable: ...
+    def rate_table(self, detailed: bool) -> ListedRows: ...
 
     @abstractmethod
     def one_way(self, encoded: Array, exposure: Array) -> tuple[Array, Sequence[str]]:

@@ -3,6 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
+import numpy as np
+
+from ratefit.arrays import Array
+
 
 class Map(NamedTuple):
     """A new level goes to the nearest centre within reach. The codes of those areas follow the levels' own."""
@@ -22,3 +26,12 @@ class Lookup(NamedTuple):
     aliases: Mapping[str, int] = {}  # further spellings of the labels, as databases write them
     cuts: Sequence[float] = ()
     map: Map | None = None
+
+
+# A spreadsheet's 0.95 - 0.25 is a little below the 0.7 that it shows, and must still fall in the band from 0.7.
+BAND_EDGE_TOLERANCE = 6e-16
+
+
+def lowered_cuts(cuts: Sequence[float]) -> Array:
+    """Return the starts of some bands, each lowered by the tolerance."""
+    return np.asarray(np.asarray(cuts) - BAND_EDGE_TOLERANCE * np.abs(cuts))

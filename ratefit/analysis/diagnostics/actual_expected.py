@@ -13,8 +13,7 @@ from ratefit.data.records import Records
 from ratefit.data.scan import encode
 from ratefit.datasets.grouping import Grouping
 from ratefit.datasets.portfolio import BlockFigures, Portfolio, PortfolioBlock, PortfolioSource
-from ratefit.rating.predict import Offer
-from ratefit.tariff.fitted import FittedTariff
+from ratefit.tariff.fitted import FittedPlan, FittedTariff
 from ratefit.wording import argument
 
 CLAIMS = ["claims", "expected", "ratio", "lower", "upper"]
@@ -23,28 +22,28 @@ _MOST_SCATTER = 3.0  # a claim's squared coefficient of variation. Past it a fit
 COLUMNS = ["model", "variable", "level", "exposure", *CLAIMS]
 
 
-def actual_expected(files: PortfolioSource, offers: Sequence[Offer], by: Sequence[str]) -> pd.DataFrame:
-    variables = {name: term for offer in offers for name, term in offer.variables.items()}
+def actual_expected(files: PortfolioSource, fitted_plans: Sequence[FittedPlan], by: Sequence[str]) -> pd.DataFrame:
+    variables = {name: term for fitted_plan in fitted_plans for name, term in fitted_plan.plan.variables.items()}
     names = list(dict.fromkeys(files.heading(argument("by"), name, variables) for name in by))
-    with files.read(names, as_fitted, files.perils, offers) as book:
+    with files.read(names, as_fitted, files.perils, fitted_plans) as book:
         book = book.by_policy()
         groupings = {name: book.grouping(name) for name in names}
         tables = [
-            set_against(book.changed(of_model, number), grouping, offer.in_money).assign(
-                model=offer.name, variable=name
+            set_against(book.changed(of_model, number), grouping, fitted_plan.plan.in_money).assign(
+                model=fitted_plan.plan.name, variable=name
             )
-            for number, offer in enumerate(offers)
+            for number, fitted_plan in enumerate(fitted_plans)
             for name, grouping in groupings.items()
         ]
-    return pd.concat(tables, ignore_index=True)[COLUMNS + COST * offers[0].in_money]
+    return pd.concat(tables, ignore_index=True)[COLUMNS + COST * fitted_plans[0].plan.in_money]
 
 
-def as_fitted(block: PortfolioBlock, plans: Mapping[str, ReadPlan], offers: Sequence[Offer]) -> BlockFigures:
+def as_fitted(block: PortfolioBlock, plans: Mapping[str, ReadPlan], fitted_plans: Sequence[FittedPlan]) -> BlockFigures:
     """With controls at their own values. Where a level has no claims, none are expected."""
     columns: dict[str, Any] = {}
     for peril, checked in block.perils.items():
         records = encode(checked, plans[peril].variables)
-        for number, tariff in enumerate(offer.tariffs[peril] for offer in offers):
+        for number, tariff in enumerate(fitted_plan.tariffs[peril] for fitted_plan in fitted_plans):
             claims = tariff.expected(records) * records.exposure
             each = tariff.cost.severity.expected(records) * tariff.load if tariff.cost else 0.0
             for name, values in expectations(tariff, records, claims, claims * each).items():
@@ -57,8 +56,8 @@ def expectations(tariff: FittedTariff, records: Records, claims: Array, cost: Ar
     """`cost_spread` is the variance of the cost under Poisson counts. A law with none is taken as exponential."""
     scatter: Array | float = 0.0
     if tariff.cost:
-        each = tariff.cost.severity.rates(records.risks, records.offsets)
-        scatter = np.nan_to_num(each.variance / each.frequency**2, nan=1.0, posinf=1.0).clip(max=_MOST_SCATTER)
+        each = tariff.cost.severity.prediction(records.risks, records.offsets)
+        scatter = np.nan_to_num(each.variance / each.mean**2, nan=1.0, posinf=1.0).clip(max=_MOST_SCATTER)
     return {"expected": claims, "expected_cost": cost, "cost_spread": cost * cost / claims * (1 + scatter)}
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 from ratefit.design.effect import term_name
 from ratefit.errors import quoted
 from ratefit.notices import Notice, notice
-from ratefit.tariff.fitted import FittedTariff, references
+from ratefit.tariff.fitted import FittedTariff
+from ratefit.tariff.tabulate import references
 
 _DOUBTFUL, _ABSURD = 1e2, 1e4  # factors either side of 1
 _FAR = 1.25
@@ -85,7 +86,7 @@ def _weakly_held(relativities: pd.DataFrame) -> Iterator[Notice]:
 
 def _far_collectives(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterator[Notice]:
     """The collective is the middle of the levels on the log scale, and each level counts for about as much."""
-    bases = references(tariff)
+    bases = references(tariff.model)
     for term in (each for each in tariff.tables if len(each) == 1 and tariff.model.variables[each[0]].takes_collective):
         rows = relativities[relativities["term"] == term_name(term)].dropna(subset="relativity")
         collective = np.exp(-(bases[term] @ tariff.model.coefficients)[0]) if term in bases else 1.0

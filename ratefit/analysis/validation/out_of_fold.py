@@ -23,8 +23,7 @@ from ratefit.errors import RatefitError
 from ratefit.io.source import as_headed
 from ratefit.parallel.context import submit
 from ratefit.parallel.partitions import Remote, add
-from ratefit.rating.predict import Offer
-from ratefit.tariff.fitted import FittedTariff
+from ratefit.tariff.fitted import FittedPlan, FittedTariff
 
 _MOST_COLUMNS, _FEW_ROWS = 60, 300
 _SURE, _MATTERS = 1e-3, 0.03  # a p-value, since many columns are looked at; and a gap beyond the noise
@@ -131,7 +130,7 @@ def _foreseen(records: Records, tariff: FittedTariff) -> list[HeldOut]:
     halves, averaged = [], np.zeros(len(records), dtype=bool)
     for half in tariff.halves:
         model, statistics = half.model, half.model.statistics
-        priced = half.rates(records.risks, records.offsets).frequency / model.roles.exposure_per_year
+        priced = half.peril_rates.frequency.rate(records.risks, records.offsets) / model.roles.exposure_per_year
         rates = np.where(model.aliased_rows(records.risks), np.nan, [half.expected(records), priced])
         averaged |= np.isnan(rates).any(axis=0)
         halves.append(np.where(np.isnan(rates), statistics.actual_claims / statistics.exposure, rates))
@@ -160,25 +159,31 @@ def with_held_out(book: Portfolio, parts: Sequence[Remote[HeldOut]]) -> Portfoli
     return book.changed(joined, *parts)
 
 
-def evidence(files: PortfolioSource, offer: Offer, parts: Sequence[Remote[HeldOut]], folds: int) -> Evidence:
-    years, others = _columns(files, offer)
-    plain = (term for each in offer.tariffs.values() for term in each.model.variables.values() if term.forms_classes)
+def evidence(files: PortfolioSource, fitted_plan: FittedPlan, parts: Sequence[Remote[HeldOut]], folds: int) -> Evidence:
+    years, others = _columns(files, fitted_plan)
+    plain = (
+        term for each in fitted_plan.tariffs.values() for term in each.model.variables.values() if term.forms_classes
+    )
     factors = {as_headed(files.extract.header, each.column) for each in plain}
     rated = [name for name in years if name in factors]
-    years = [name for name in years if offer.in_money or name not in rated]  # the cost does not balance as claims do
-    with files.read([*years, *others], as_fitted, files.perils, [offer]) as book:
+    years = [
+        name for name in years if fitted_plan.plan.in_money or name not in rated
+    ]  # the cost does not balance as claims do
+    with files.read([*years, *others], as_fitted, files.perils, [fitted_plan]) as book:
         book, everything = book.by_policy().changed(of_model, 0), Grouping("row", [""], np.zeros(0))
-        ratio, lower, upper = set_against(book, everything, offer.in_money).iloc[0][
-            (COST if offer.in_money else CLAIMS)[2:]
+        ratio, lower, upper = set_against(book, everything, fitted_plan.plan.in_money).iloc[0][
+            (COST if fitted_plan.plan.in_money else CLAIMS)[2:]
         ]
         book = with_held_out(book, parts).changed(_tidied)
         averaged = book.rows.total(lambda rows: float(rows["size"] @ (rows["averaged"] > 0))) / book.total("years")[0]
 
         def table(grouping: Grouping) -> pd.DataFrame:
-            return set_against(book, grouping, offer.in_money)
+            return set_against(book, grouping, fitted_plan.plan.in_money)
 
         covered = book.changed(lambda rows: rows[rows["premium"] > 0])
-        lift = set_against(covered, Grouping.of(covered.rows, "premium", GroupingColumn("", "numbers")), offer.in_money)
+        lift = set_against(
+            covered, Grouping.of(covered.rows, "premium", GroupingColumn("", "numbers")), fitted_plan.plan.in_money
+        )
         whole, duration = table(everything), None if book.holds_cells else Gap.found("time on risk", table(_DURATION))
         most = max(book.rows.total(len) / 10, 30)
         tables = {name: table(book.grouping(name)) for name in (*years, *others) if book.has_few(name, most)}
@@ -186,10 +191,12 @@ def evidence(files: PortfolioSource, offer: Offer, parts: Sequence[Remote[HeldOu
     gaps = [Gap.found(name, own) for name, own in tables.items() if len(own) > 1 and name not in outcomes]
     dated = [each for each in gaps if each.column in years and _are_periods(each)]
     left_out = sorted(
-        (each for each in gaps if each.column not in _used(files, offer) and not any(each is d for d in dated)),
+        (each for each in gaps if each.column not in _used(files, fitted_plan) and not any(each is d for d in dated)),
         key=lambda each: (not each.matters, -each.size * each.matters, each.p_value),
     )
-    partly = {as_headed(files.extract.header, each.column) for each in offer.variables.values()} - _used(files, offer)
+    partly = {as_headed(files.extract.header, each.column) for each in fitted_plan.plan.variables.values()} - _used(
+        files, fitted_plan
+    )
     return Evidence(
         folds, (upper - lower) / 2 / ratio, whole, lift, dated, rated, duration, left_out, outcomes, partly, averaged
     )
@@ -201,15 +208,17 @@ def _tidied(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(premium=np.ldexp(mantissa.round(9), power))
 
 
-def _used(files: PortfolioSource, offer: Offer) -> set[str]:
+def _used(files: PortfolioSource, fitted_plan: FittedPlan) -> set[str]:
     """The columns of every half of every peril. One that only some have may still be missed by the others."""
-    header, models = files.extract.header, [model for each in offer.tariffs.values() for model in each.models]
+    header, models = files.extract.header, [model for each in fitted_plan.tariffs.values() for model in each.models]
     own = [{as_headed(header, term.column) for term in model.variables.values()} for model in models]
-    coordinates = {as_headed(header, column) for term in offer.variables.values() for column in term.coordinates}
+    coordinates = {
+        as_headed(header, column) for term in fitted_plan.plan.variables.values() for column in term.coordinates
+    }
     return set.intersection(*own) | coordinates
 
 
-def _columns(files: PortfolioSource, offer: Offer) -> tuple[list[str], list[str]]:
+def _columns(files: PortfolioSource, fitted_plan: FittedPlan) -> tuple[list[str], list[str]]:
     """Those that may tell a row's period; and the others that are not in the whole tariff and have no role."""
     roles, header = files.whole.roles, files.extract.header
     periods = [roles.exposure.start] if isinstance(roles.exposure, CoverPeriod) else []
@@ -222,10 +231,10 @@ def _columns(files: PortfolioSource, offer: Offer) -> tuple[list[str], list[str]
         *roles.key_columns,
         *filter(None, (roles.policy, roles.weights)),
     ]
-    offsets = [column for tariff in offer.tariffs.values() for column in tariff.offsets]
+    offsets = [column for tariff in fitted_plan.tariffs.values() for column in tariff.offsets]
     taken = [as_headed(header, each) for each in (*taken, *offsets)]
     periods = [as_headed(header, each) for each in periods]
-    skipped = {*taken, *periods, *_used(files, offer)}
+    skipped = {*taken, *periods, *_used(files, fitted_plan)}
     others = [name for name, own in named.items() if name not in skipped and Hint.IDENTIFIER not in own]
     return [each for each in periods if _is_readable(files, each)], [
         each for each in others[:_MOST_COLUMNS] if _is_readable(files, each)

@@ -4,7 +4,6 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-import ratefit
 from ratefit.cli.options import (
     ByOption,
     Format,
@@ -13,6 +12,7 @@ from ratefit.cli.options import (
     SchedulerOption,
     TariffOption,
     ThreadsOption,
+    opened,
     with_reading_options,
 )
 from ratefit.cli.printing import print_as
@@ -24,13 +24,13 @@ Period = StrEnum("Period", "year exposure")
 def impact(
     data: Annotated[str | None, Argument(metavar="[DATA]", help="The policies. Default: those of the fit.")] = None,
     against: Annotated[str | None, Option(metavar="COLUMN", help="The current premium.")] = None,
-    against_run: Annotated[Path | None, Option(metavar="RUN", help="Or the run, or model file, that gives it.")] = None,
+    against_run: Annotated[Path | None, Option(metavar="RUN", help="Or the run, model or plan that gives it.")] = None,
     by: ByOption = None,
     limit: Annotated[float | None, Option(metavar="SHARE", help="The most that a policy moves: 0.15 for 15%.")] = None,
     keep_level: Annotated[bool, Option("--keep-level", help="Do not scale the new premiums to the old total.")] = False,
     per: Annotated[Period | None, Option(help="Whether the column is for a year, or for the row's exposure.")] = None,
     where: Annotated[list[str] | None, Option(metavar="CONDITION", help="Only these rows; can be repeated.")] = None,
-    run: Annotated[Path | None, Option(metavar="RUN", help="The new tariff's run. Default: the last run.")] = None,
+    run: Annotated[Path | None, Option(metavar="RUN", help="The new run or plan. Default: the last run.")] = None,
     model: TariffOption = None,
     claims_file: Annotated[str | None, Option(metavar="FILE", help="The claims of DATA, for a double lift.")] = None,
     threads: ThreadsOption = None,
@@ -47,8 +47,8 @@ def impact(
     """
     from ratefit.report.tables import impact_tables
 
-    opened = ratefit.load(run)
-    found = opened.impact(
+    priced = opened(run)
+    found = priced.impact(
         data,
         against=against,
         against_run=against_run,
@@ -60,12 +60,12 @@ def impact(
         model=model,
         reading=reading,
         claims_file=claims_file,
-        save=True,
+        save=priced.folder is not None,
         threads=threads,
         scheduler=scheduler,
     )
     if terminal := print_as(format, found):
-        file = (opened.folder or Path()) / "impact.csv"
+        file = (priced.folder or Path()) / "impact.csv"
         for sentence in impact_tables.told(found.summary):
             terminal.say(sentence)
         bands, columns = impact_tables.sections(found)
@@ -84,4 +84,5 @@ def impact(
             terminal.table(title, impact_tables.loss_ratios(found.double_lift), impact_tables.DOUBLE_LIFT)
             if found.summary["data"] is None:
                 terminal.say("The new tariff was fitted to these claims. The report draws this out of sample.", "dim")
-        terminal.saved(opened.folder, "impact.csv, double_lift.csv, impact.json")
+        if priced.folder:
+            terminal.saved(priced.folder, "impact.csv, double_lift.csv, impact.json")

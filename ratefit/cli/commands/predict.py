@@ -21,7 +21,7 @@ from ratefit.errors import counted
 def predict(
     data: Annotated[str, Argument(metavar="DATA", help="The file of records to price.")],
     run: Annotated[
-        Path | None, Option(metavar="RUN", help="A run folder, config or model file. Default: the last run.")
+        Path | None, Option(metavar="RUN", help="A run folder, config, model file or plan. Default: the last run.")
     ] = None,
     model: ModelsOption = None,
     history: Annotated[str | None, Option(metavar="FILE", help="Past claims, for experience factors.")] = None,

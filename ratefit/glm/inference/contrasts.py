@@ -16,7 +16,7 @@ from ratefit.design.effect import Effect, TermKey
 from ratefit.design.matrix import Design
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
 from ratefit.glm.result import FittedModel
-from ratefit.terms.base import RateTable
+from ratefit.terms.base import ListedRows
 from ratefit.terms.prior import Axis, cells_of
 
 
@@ -50,7 +50,7 @@ def rows_of(
     totals = _grid(axes, classes.over(factors)) if axes else classes.over(factors)
     for name, axis in axes.items():  # a row is priced as the first level in it
         rows_in_use, first = np.unique(axis.of_code, return_index=True)
-        tables[name] = RateTable(axis.labels, first[rows_in_use >= 0])
+        tables[name] = ListedRows(axis.labels, first[rows_in_use >= 0])
     # Each combination of levels is listed at every point of the other terms.
     others = {name: len(table.labels) for name, table in tables.items() if name not in totals.codes}
     cell, *points = (each.ravel() for each in np.indices([len(totals), *others.values()]))

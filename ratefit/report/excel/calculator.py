@@ -1,28 +1,27 @@
-"""The calculator sheet: drop-downs for one risk, and live formulas that price it from the tariff.
+"""The calculator sheet: drop-downs for one risk, and live formulas that price it from the rating plan.
 
 A second sheet, Workings, holds what the formulas look up. Labels are matched with EXACT, since MATCH ignores case
 and takes * and ? as wildcards.
 """
 
 from collections.abc import Iterable, Sequence
-from itertools import chain, product
+from itertools import product
 from typing import Any
 
 import numpy as np
 from xlsxwriter.utility import xl_range_abs, xl_rowcol_to_cell
 
-from ratefit.arrays import Array
-from ratefit.component import Component
-from ratefit.data.by_peril import ByPeril
-from ratefit.design.effect import BASE, Effect, term_name
+from ratefit.data.records import UNSEEN
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
-from ratefit.glm.result import FittedModel, State
 from ratefit.io.parse.dates import YEAR_DAYS, to_days
+from ratefit.plan.part import PRODUCT, SUM, ZERO_SHARE, Part
+from ratefit.plan.peril_rates import PerilRates
+from ratefit.plan.rate_table import RateTable
+from ratefit.plan.rating_plan import RatingPlan
 from ratefit.report.excel.styles import Styles
 from ratefit.store.sheet_cells import write_cell
-from ratefit.tariff.fitted import FittedTariff, references
 from ratefit.terms.base import Curve, Term
-from ratefit.terms.prior import NONE
+from ratefit.terms.lookup import lowered_cuts
 
 _NEW_LEVEL = "(a new level, at the collective rate)"
 _START_OF_2000 = 36526  # as a spreadsheet counts days
@@ -35,82 +34,136 @@ class Calculator:
         self.sheet, self.workings, self.styles = sheet, book.add_worksheet("Workings"), styles
         self._row, self._working_row = 2, 2
         self._cells: dict[tuple[object, ...], str] = {}  # that are filled in, by what they stand for
-        self._codes: dict[str, str] = {}  # factor -> the cell with its level's number, in the tariff at hand
-        self._bases: dict[str, list[str]] = {}  # slope -> the cells with its columns
+        self._values: dict[str, str] = {}  # for the peril at hand: the cell with each variable's level code or number
 
-    def write(self, tariffs: ByPeril[FittedTariff]) -> None:
-        sheet, name = self.sheet, "in every peril" if tariffs.is_split else f"with {tariffs.first.name}"
+    def write(self, plan: RatingPlan) -> None:
+        sheet, perils = self.sheet, plan.adjusted
+        title = "in every peril" if perils.is_split else f"with {perils.first.name}"
         sheet.hide_gridlines(2)
         sheet.set_column(0, 0, 38)
         sheet.set_column(1, 2, 24)
-        sheet.write_string(0, 0, f"Price one risk {name}: change the yellow cells", self.styles.title)
+        sheet.write_string(0, 0, f"Price one risk {title}: change the yellow cells", self.styles.title)
         self.workings.write_string(0, 0, "Look-up tables and steps of the calculator", self.styles.title)
         self.workings.set_column(0, 0, 34)
-        inputs, premiums = {peril: self._inputs(each, tariffs.values()) for peril, each in tariffs.labelled()}, []
-        for peril, tariff in tariffs.labelled():
-            self._codes, self._bases, cover = inputs[peril]
-            self._heading(peril or "Frequency" * bool(tariff.cost))
-            frequency = self._rate(tariff, "Base rate", "Claims per policy-year")
-            if tariff.cost:
-                self._heading("" if peril else "Severity")
-                cost = self._rate(tariff.cost.severity, "Base cost of a claim", "Cost of a claim")
-                cost += "*" + self._result("Load", repr(tariff.load), self.styles.fact)
-            else:
-                cost = self._entry("Average cost of a claim", tariff.average_cost, self.styles.number_entry)
-            premium = f'IF({cover}="no",0,{frequency}*{cost})' if cover else f"{frequency}*{cost}"
+        inputs, premiums = [self._inputs(each, perils.values()) for each in perils.values()], []
+        for (peril, rates), (values, cover) in zip(perils.labelled(), inputs, strict=True):
+            self._values = values
+            premium = self._premium(peril, rates)
+            premium = f'IF({cover}="no",0,{premium})' if cover else premium
             premiums.append(self._result(f"Premium for {peril}" if peril else "Premium", premium, self.styles.result))
-        if tariffs.is_split:
+        if perils.is_split:
             self._row += 1
             self._result("Premium", "+".join(premiums), self.styles.result)
 
-    def _inputs(
-        self, tariff: FittedTariff, everyone: Iterable[FittedTariff]
-    ) -> tuple[dict[str, str], dict[str, list[str]], str]:
-        self._codes, self._bases, cover = {}, {}, ""
-        for variable in tariff.variables.values():
-            if curve := variable.curve:
-                self._number(variable, curve)
-            elif variable.cuts and variable.control is None:
-                self._stepped(variable, tariff)
+    def _inputs(self, rates: PerilRates, everyone: Iterable[PerilRates]) -> tuple[dict[str, str], str]:
+        """Write the cells to fill in. Return the cell with each variable's value, and any that asks for the cover."""
+        values, cover = {}, ""
+        for name, term in rates.rated.items():
+            if curve := term.curve:
+                values[name] = self._number(term, curve)
+            elif term.cuts:
+                values[name] = self._stepped(term, rates)
             else:
-                self._choice(
-                    variable, tariff, [each.rated[variable.name] for each in everyone if variable.name in each.rated]
-                )
-        for column in tariff.offsets:
+                values[name] = self._choice(term, rates, [each.rated[name] for each in everyone if name in each.rated])
+        for column in rates.offsets:
             self._shared(("offset", column), f"{column} (offset)", 1.0, self.styles.number_entry)
-        if conditions := tariff.model.roles.cover:
+        if conditions := rates.roles.cover:
             self.sheet.data_validation(self._row, 1, self._row, 1, {"validate": "list", "source": ["yes", "no"]})
             self.sheet.write_string(self._row, 2, f"  {' and '.join(conditions)}")
-            cover = self._entry(f"Has the cover of {tariff.model.roles.peril}", "yes", self.styles.label_entry)
-        return self._codes, self._bases, cover
+            cover = self._entry(f"Has the cover of {rates.roles.peril}", "yes", self.styles.label_entry)
+        return values, cover
 
-    def _rate(self, tariff: FittedTariff, base: str, result: str) -> str:
-        """Of one half: a line for each of its tables, and the cell with what they come to."""
-        model, additive = tariff.model, tariff.model.link.additive
-        scale = self._step("Policy-year and rebalancing factor", tariff.yearly_factor)
-        parts, probes = [], []
-        shifts = {term: -float((row @ model.coefficients)[0]) for term, row in references(tariff).items()}
-        shifts |= {(): -sum(shifts.values())} if shifts else {}
-        for term, own in tariff.tables.items():
-            value, *moved = self._predictor(model, "mean", own)
-            shown = f"({value}+{shifts[term]!r})" if term in shifts else value
-            shown = f"EXP({shown})" if not additive else shown
-            shown += f"*{scale}" if not term or additive else ""
-            fixed = any((model.states[each.columns] == State.FIXED).any() for each in own)
-            name = term_name(term) if term else base + " before the zero share" * ("zero" in model.layouts)
-            name += " (has fixed values)" * fixed
-            self._result(name, f"IF({self._still(moved)},{shown},NA())", self.styles.fact)
-            parts.append(value)
-            probes.append(moved)
-        linear, *moved = (self._sum("Mean", cells) for cells in (parts, *zip(*probes, strict=True)))
-        valid = f"AND({self._still(moved)},{linear}>{model.zero_rate!r})" if additive else self._still(moved)
-        rate = f"{'EXP' if not additive else ''}({linear})*{scale}*{self._cells.get(('offset', model.offset), '1')}"
-        if "zero" in model.layouts:
-            odds, *moved = self._predictor(model, "zero", model.layouts["zero"].effects)
-            known = f"OR({self._still(moved)},{odds}<{model.family.parameters[-1].threshold})"
-            rate += "*" + self._result("1 - zero share", f"IF({known},1/(1+EXP({odds})),NA())", self.styles.fact)
-        self._row += not tariff.cost and model.component is Component.FREQUENCY
-        return self._result(result, f"IF({valid},{rate},NA())", self.styles.result)
+    def _premium(self, peril: str, rates: PerilRates) -> str:
+        """Write the lines of one peril, and return a formula for its premium."""
+        if rates.premium is not None:
+            self._heading(peril)
+            return self._product(rates.premium, rates.offsets, "Base premium")
+        self._heading(peril or ("Frequency" if rates.severity else ""))
+        formula = self._product(rates.frequency.parts, [rates.frequency.offset], "Base rate")
+        if not rates.severity:
+            self._row += 1
+        factors = [self._result("Claims per policy-year", formula, self.styles.result)]
+        if rates.severity:
+            self._heading("" if peril else "Severity")
+            formula = self._product(rates.severity.parts, [rates.severity.offset], "Base cost of a claim")
+            factors.append(self._result("Cost of a claim", formula, self.styles.result))
+        else:
+            factors.append(self._entry("Average cost of a claim", rates.average_cost, self.styles.number_entry))
+        if rates.severity or rates.load != 1:
+            factors.append(self._result("Load", repr(rates.load), self.styles.fact))
+        return "*".join(factors)
+
+    def _product(self, parts: Sequence[Part], offsets: Sequence[str | None], base: str) -> str:
+        """Write a line for each base, table and zero share, and return a formula for their product with the offsets."""
+        if any(part.combine == ZERO_SHARE for part in parts):
+            base += " before the zero share"
+        factors = [
+            self._zero_share(part)
+            if part.combine == ZERO_SHARE
+            else self._part(part, f"Base {part.name}" if number else base)
+            for number, part in enumerate(parts)
+        ]
+        return "*".join([*factors, *(self._cells["offset", column] for column in offsets if column)])
+
+    def _part(self, part: Part, base: str) -> str:
+        """Write the lines of a product or a sum, and return a formula for its value."""
+        terms = self._terms(part)
+        names = [(base, part.has_fixed), *((table.name, table.has_fixed) for table in part.tables)]
+        for (name, has_fixed), (figure, *drifts) in zip(names, terms, strict=True):
+            shown = figure if part.combine == SUM else f"EXP({figure})"
+            title = f"{name} (has fixed values)" if has_fixed else name
+            self._result(title, f"IF({self._still(drifts)},{shown},NA())", self.styles.fact)
+        total, *drifts = (self._sum(part.name, cells) for cells in zip(*terms, strict=True))
+        if part.combine == SUM:
+            return f"IF(AND({self._still(drifts)},{total}>{part.floor!r}),{total},NA())"
+        return f"IF({self._still(drifts)},EXP({total}),NA())"
+
+    def _zero_share(self, part: Part) -> str:
+        odds, *drifts = (self._sum(part.name, cells) for cells in zip(*self._terms(part), strict=True))
+        known = f"OR({self._still(drifts)},{odds}<{part.floor!r})"
+        return self._result("1 - zero share", f"IF({known},1/(1+EXP({odds})),NA())", self.styles.fact)
+
+    def _terms(self, part: Part) -> list[list[str]]:
+        """Return cells for the base and for each table: its figure, as a log in a product, and then its drifts."""
+        base = self._step(f"Base of the {part.name}", part.base)
+        terms = [
+            [f"LN({base})" if part.combine == PRODUCT else base, *(self._step("Drift", each) for each in part.drifts)]
+        ]
+        for table in part.tables:
+            figure, *drifts = self._table(table)
+            terms.append([f"LN({figure})" if part.combine == PRODUCT and not table.polynomials else figure, *drifts])
+        return terms
+
+    def _table(self, table: RateTable) -> list[str]:
+        """Return cells with the risk's figure in a table, and with each of its drifts."""
+        layers = np.array([table.values, *table.drifts])
+        pieces, powers = table.values.shape[1::2], list(product(*map(range, table.values.shape[2::2])))
+        # A row of the look-up is a cell and a piece of each formula, numbered as one. Its columns are the powers.
+        order = [1, *range(2, layers.ndim, 2), 0, *range(3, layers.ndim, 2)]
+        figures = layers.transpose(order).reshape(-1, len(layers) * len(powers))
+        numbers, number, distances = np.zeros(len(table.cells)), "0", []
+        for key, rows in zip(table.keys, table.cells.T, strict=True):
+            of_level = key.of_code[[*range(len(key.term.levels)), UNSEEN]]
+            (listed,) = self._lookup(f"Rows of {key.term.name} in {table.name}", [of_level])
+            row, count = self._step("Row", f"INDEX({listed},{self._values[key.term.name]}+1)"), key.of_code.max() + 2
+            numbers, number = numbers * count + rows + 1, f"({number})*{count}+{row}+1"
+        for polynomial, count in zip(table.polynomials, pieces, strict=True):
+            at = self._values[polynomial.term.name]
+            (origins,) = self._lookup(f"Pieces of {polynomial.term.name}", [polynomial.origins])
+            piece = self._step("Piece", f"MAX(SUMPRODUCT(({origins}<={at})*1),1)")
+            distances.append(self._step("Distance from its origin", f"{at}-INDEX({origins},{piece})"))
+            numbers, number = (numbers[:, None] * count + np.arange(count)).ravel(), f"({number})*{count}+{piece}-1"
+
+        labels = np.repeat([":".join(each) for each in table.labels()], len(numbers) // len(table.cells))
+        priced = ~np.isnan(figures).any(axis=1)
+        if not priced.any():
+            return ["NA()"] * len(layers)
+        _, known, *columns = self._lookup(
+            f"Table {table.name}", [labels[priced].tolist(), numbers[priced], *figures[priced].T]
+        )
+        row, left = self._step("Row", f"MATCH({number},{known},0)"), iter(columns)
+        times = ["".join(f"*{cell}" * power for cell, power in zip(distances, each, strict=True)) for each in powers]
+        return [self._sum(table.name, [f"INDEX({next(left)},{row}){each}" for each in times]) for _ in layers]
 
     def _heading(self, text: str) -> None:
         self._row += 1
@@ -118,10 +171,8 @@ class Calculator:
             self.sheet.write_string(self._row, 0, text, self.styles.title)
             self._row += 1
 
-    def _choice(self, term: Term, tariff: FittedTariff, namesakes: Sequence[Term]) -> None:
-        if term.control is not None:
-            self._codes[term.name] = str(term.control)
-            return
+    def _choice(self, term: Term, rates: PerilRates, namesakes: Sequence[Term]) -> str:
+        """Write a drop-down, and return the cell with the code of its level."""
         # A peril that covers only some policies may lack some levels.
         alike = [each for each in namesakes if _reading(each) == _reading(term)]
         choices = [
@@ -133,22 +184,20 @@ class Calculator:
         labels, numbered = self._lookup(f"Levels of {term.name}", [choices, numbers])
         if (key := ("level", term.name, _reading(term))) not in self._cells:
             self.sheet.data_validation(self._row, 1, self._row, 1, {"validate": "list", "source": f"={labels}"})
-        name = term.name + f" (for {tariff.model.roles.peril})" * (len(alike) < len(namesakes))
-        cell = self._shared(key, name, self._base_level(term, tariff), self.styles.label_entry)
+        name = term.name + f" (for {rates.roles.peril})" * (len(alike) < len(namesakes))
+        cell = self._shared(key, name, rates.base_levels[term.name], self.styles.label_entry)
         number = f"SUMPRODUCT(EXACT({labels},{cell})*{numbered})"
-        self._codes[term.name] = self._step(f"Level of {term.name}", f"IF({number}=0,NA(),{number}-1)")
+        return self._step(f"Level of {term.name}", f"IF({number}=0,NA(),{number}-1)")
 
-    def _stepped(self, term: Term, tariff: FittedTariff) -> None:
-        """It opens at the base step. As for bands, a cut is a hair low."""
+    def _stepped(self, term: Term, rates: PerilRates) -> str:
+        """Write a cell for a number that opens at the base step, and return the cell with the code of its step."""
         assert term.low is not None and term.high is not None
         starts, cuts = [term.low, *term.cuts, term.high], np.array(term.cuts)
-        cell, value = self._measured(term, term.low, term.high, starts[term.code[self._base_level(term, tariff)]])
-        (lowered,) = self._lookup(f"Cuts of {term.name}", [cuts - 1e-14 * np.abs(cuts)])
+        cell, value = self._measured(term, term.low, term.high, starts[term.code[rates.base_levels[term.name]]])
+        (lowered,) = self._lookup(f"Cuts of {term.name}", [lowered_cuts(term.cuts)])
         empty = len(cuts) + 1 if len(term.levels) > len(cuts) + 1 else "NA()"
         at = self._step(f"Value of {term.name}", value)
-        self._codes[term.name] = self._step(
-            f"Step of {term.name}", f"IF(ISBLANK({cell}),{empty},SUMPRODUCT(({lowered}<={at})*1))"
-        )
+        return self._step(f"Step of {term.name}", f"IF(ISBLANK({cell}),{empty},SUMPRODUCT(({lowered}<={at})*1))")
 
     def _measured(self, term: Term, low: float, high: float, opening: float) -> tuple[str, str]:
         """The cell for a number or a date, and a formula for its value."""
@@ -164,62 +213,11 @@ class Calculator:
             value = f"{function}({value},{end!r})" if np.isfinite(end) else value
         return cell, f"IF(ISNUMBER({cell}),{value},NA())"
 
-    def _number(self, term: Term, curve: Curve) -> None:
-        cell = f"({term.control!r})"
-        if term.control is None:
-            middle = curve.middle if term.dated else float(np.clip(float(f"{curve.middle:.4g}"), curve.low, curve.high))
-            cell = self._measured(term, curve.low, curve.high, middle)[1]
-        at = self._step(f"Value of {term.name}", f"LN({cell})" if curve.logarithmic else cell)
-        self._bases[term.name] = self._cubics(term.name, curve, at) if curve.starts else [f"({at}-{curve.origin!r})"]
-
-    @staticmethod
-    def _base_level(factor: Term, tariff: FittedTariff) -> str:
-        for effect in (effect for model in tariff.models for effect in model.layouts["mean"].effects):
-            if factor in effect.factors and (effect.slots == BASE).any():
-                return factor.levels[int(effect.cells[np.argmax(effect.slots == BASE), effect.factors.index(factor)])]
-        return factor.base or factor.levels[0]
-
-    def _cubics(self, name: str, curve: Curve, at: str) -> list[str]:
-        """Each column as a cubic in the distance from the start of its piece."""
-        starts, *terms = self._lookup(f"Spline of {name}", [curve.starts, *chain(*curve.cubics)])
-        piece = self._step("Piece", f"MAX(SUMPRODUCT(({starts}<={at})*1),1)")
-        gap = self._step("Distance from its knot", f"{at}-INDEX({starts},{piece})")
-        cells = []
-        for column in range(len(curve.cubics)):
-            a, b, c, d = (f"INDEX({term},{piece})" for term in terms[4 * column : 4 * column + 4])
-            cells.append(self._step(f"Column {column + 1}", f"(({a}*{gap}+{b})*{gap}+{c})*{gap}+{d}"))
-        return cells
-
-    def _predictor(self, model: FittedModel, parameter: str, effects: Sequence[Effect]) -> list[str]:
-        """Cells with the terms' share of a linear predictor, then with how far it moves along each flat direction."""
-        part = model.part(parameter)
-        vectors = [model.coefficients[part], *(model.flat[part].T if model.flat[part].any() else ())]
-        shares = [self._effect(effect, vectors) for effect in effects]
-        return [self._sum(parameter, cells) for cells in zip(*shares, strict=True)]
-
-    def _effect(self, effect: Effect, vectors: list[Array]) -> list[str]:
-        keys, key, places = np.zeros(len(effect.cells)), "0", [self._codes[each.name] for each in effect.factors]
-        for position, (axis, factor) in enumerate(zip(effect.axes, effect.factors, strict=False)):
-            of_level = np.append(axis.of_code[: len(factor.levels)], NONE)  # the last is for a new level
-            (rows,) = self._lookup(f"Rows of {factor.name} in {effect.name}", [of_level])
-            places[position] = self._step("Row", f"INDEX({rows},{places[position]}+1)")
-        for position, side in enumerate(effect.sides):
-            keys = keys * len(side) + effect.cells[:, position]
-            key = f"({key})*{len(side)}+{places[position]}"
-        bases = product(*(self._bases[each.name] for each in effect.terms if each.curve))
-        covariates = ["".join(f"*{cell}" for cell in cells) for cells in bases]
-        # The base cells' slot is the last row, of zeros.
-        tables = [
-            np.vstack([vector[effect.columns].reshape(-1, effect.width), np.zeros(effect.width)]) for vector in vectors
-        ]
-        columns = [column for table in tables for column in table[effect.slots].T]
-        labels = [effect.label(cell) for cell in range(len(effect.cells))]
-        _, known, *ranges = self._lookup(f"Coefficients of {effect.name}", [labels, keys, *columns])
-        row, left = self._step("Row", f"MATCH(MAX({key},0),{known},0)"), iter(ranges)
-        inside = f"*(MIN({','.join(places)})>=0)" if effect.axes else ""
-        return [
-            self._sum(effect.name, [f"INDEX({next(left)},{row}){each}{inside}" for each in covariates]) for _ in vectors
-        ]
+    def _number(self, term: Term, curve: Curve) -> str:
+        """Write a cell for a number, and return the cell with what a formula takes of it: itself, or its log."""
+        middle = curve.middle if term.dated else float(np.clip(float(f"{curve.middle:.4g}"), curve.low, curve.high))
+        cell = self._measured(term, curve.low, curve.high, middle)[1]
+        return self._step(f"Value of {term.name}", f"LN({cell})" if curve.logarithmic else cell)
 
     @staticmethod
     def _still(moved: Sequence[str]) -> str:

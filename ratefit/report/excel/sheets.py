@@ -34,7 +34,7 @@ def classes_sheet(book: Any, styles: Styles, premiums: pd.DataFrame, title: str)
 
 def shared_sheets(book: Any, styles: Styles, report: ReportData) -> None:
     """Those that a book with perils has just as any other."""
-    if len(table := definitions(report.offer.tariffs)):
+    if len(table := definitions(report.fitted_plan.tariffs)):
         title = "What each variable reads, and the members of its groups"
         write_table(book.add_worksheet("Variables"), styles, title, table.map(lambda text: text[:32_000]))
     if (impact := report.impact) is not None:

@@ -53,7 +53,7 @@ def _of_perils(report: ReportData) -> bytes:
         write_table(
             book.add_worksheet("Cost"), styles, "Where the money went", cost_tables.explained(results.table("cost"))
         )
-        Calculator(book, calculator, styles).write(report.offer.tariffs)
+        Calculator(book, calculator, styles).write(report.fitted_plan.plan)
     return buffer.getvalue()
 
 
@@ -89,7 +89,7 @@ def _of_one(report: ReportData, peril_report: PerilReport) -> bytes:
             title = "Taken out by price_at: each control's effect against its priced value, and last the whole book's"
             if len(controls := summaries.rows_of(peril_report.tables[name], model.name).drop(columns="model")):
                 write_table(book.add_worksheet(name.replace("_", " ").capitalize()), styles, title, controls)
-        Calculator(book, calculator, styles).write(report.offer.tariffs)
+        Calculator(book, calculator, styles).write(report.fitted_plan.plan)
     return buffer.getvalue()
 
 

@@ -85,7 +85,7 @@ def audit_trail(report: ReportData) -> dict[str, Any]:
         "config": record.config_file and Path(record.config_file).name,
         "config_sha256": record.config_sha256,
     }
-    if report.offer.in_money:
+    if report.fitted_plan.plan.in_money:
         context["account"] = table_of(cost_tables.explained(report.results.table("cost")), cost_tables.ACCOUNT)
     return context
 
@@ -113,7 +113,7 @@ def _choices(report: ReportData) -> Iterator[tuple[str, str, str]]:
     record = report.results.record
     config = {key: value for key, value in record.config.items() if key not in ("output", "csv_bom", "accept")}
     config = _only(config, report.single.tariff) if report.single else config
-    used = {name for each in report.offer.tariffs.values() for name in each.variables}
+    used = {name for each in report.fitted_plan.tariffs.values() for name in each.variables}
     config["variables"] = {name: keys for name, keys in config.get("variables", {}).items() if name in used}
     for path, value in _leaves(config, ()):
         yield ".".join(path), _written(value), _MEANINGS.get(path[-1], "")

@@ -62,9 +62,9 @@ def render(report: ReportData) -> bytes:
     context: dict[str, Any] = {
         **own,
         "title": report.title,
-        "in_money": report.offer.in_money,
+        "in_money": report.fitted_plan.plan.in_money,
         "first": report_summary(report, drivers),
-        "zero_share": any(each.varying_rate_parameters for each in report.offer.tariffs.values()),
+        "zero_share": any(each.varying_rate_parameters for each in report.fitted_plan.tariffs.values()),
         "evidence": _evidence(report, report.evidence) if report.evidence else None,
         "no_evidence": report.no_evidence,
         "double_lift": _double_lift(report),
@@ -75,7 +75,7 @@ def render(report: ReportData) -> bytes:
     }
     if not single:
         links = {name: quote(f"{peril_folder(name)}/report.html") for name in report.perils}
-        covers = {name: " and ".join(each.model.roles.cover) for name, each in report.offer.tariffs.items()}
+        covers = {name: " and ".join(each.model.roles.cover) for name, each in report.fitted_plan.tariffs.items()}
         table = report.peril_table.copy()
         table["cover"] = table["peril"].map(covers).fillna("")
         context["perils"] = {"table": table_of(table, cost_tables.PERILS | {"cover": "charged where"}), "links": links}
@@ -98,7 +98,7 @@ def _evidence(report: ReportData, found: Evidence) -> dict[str, Any]:
     return {
         "folds": found.folds,
         "lift": [picture("Lift", evidence_plots.lift_plot, found.lift, report.exposure_per_year)]
-        * (len(found.lift) > 1 and bool(report.offer.variables)),
+        * (len(found.lift) > 1 and bool(report.fitted_plan.plan.variables)),
         "years": list(map(_ratios, found.years)),
         "duration": [_ratios(found.duration)] if found.duration and found.duration.matters else [],
         "left_out": list(map(_ratios, drawn)),
@@ -143,7 +143,7 @@ def _validations(report: ReportData) -> Iterator[dict[str, Any]]:
     own = [
         t.assign(peril=peril)
         if report.single
-        else summaries.rows_of(t, report.offer.tariffs[peril].name).assign(peril=peril)
+        else summaries.rows_of(t, report.fitted_plan.tariffs[peril].name).assign(peril=peril)
         for peril, t in tables.items()
     ]
     for scheme, table in pd.concat(own).groupby("scheme", sort=False):

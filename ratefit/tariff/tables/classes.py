@@ -14,7 +14,7 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.records import UNSEEN, Covariates, Records
 from ratefit.errors import RatefitError, listed, nearest, quoted
 from ratefit.notices import warn_of
-from ratefit.tariff.fitted import FittedTariff, Rates
+from ratefit.tariff.fitted import FittedTariff
 from ratefit.terms.base import Term
 from ratefit.wording import argument
 
@@ -32,6 +32,19 @@ class Classes(NamedTuple):
     exposure: Array
     frequency: Array  # the mean of its records' yearly rates
     premium: Array
+
+
+class _ClassRates(NamedTuple):
+    frequency: Array
+    variance: Array
+    premium: Array
+    severity: Array | float
+
+    @classmethod
+    def of(cls, tariff: FittedTariff, risks: Covariates) -> "_ClassRates":
+        """Return the plan's rates, with the model's variance."""
+        rates = tariff.peril_rates.rates(risks)
+        return cls(rates.frequency, tariff.prediction(risks).variance, rates.premium, rates.severity)
 
 
 def free_names(names: Iterable[str], taken: Collection[str]) -> list[str]:
@@ -118,7 +131,7 @@ def choose_classes(
     if not held and len(rows):
         return Classes(chosen, exposure[rows], frequency[rows], premium[rows])
     # The table of premiums has no mean over just some of the slopes, nor any for a class that the book lacks.
-    rates, own = tariff.rates(chosen), np.arange(size)
+    rates, own = _ClassRates.of(tariff, chosen), np.arange(size)
     if (free := [name for name in tariff.unclassed if name not in held]) and records:
         try:
             with records() as dataset:
@@ -141,7 +154,7 @@ def premiums_table(tariffs: Sequence[FittedTariff], dataset: Dataset) -> pd.Data
             totals = dataset.classes.over(tariff.class_factors)
             risks = totals.risks()
             risks = replace(risks, codes={**risks.codes, **_at_no_level(tariff, len(risks))})
-            rates = means[tariff] if tariff.unclassed else tariff.rates(risks)
+            rates = means[tariff] if tariff.unclassed else _ClassRates.of(tariff, risks)
             figures = {"exposure": totals.exposure, "claims": totals.response, **rates._asdict(), "load": tariff.load}
             own = {name: figures[name] for name in (*FIGURES, *columns.cost)}
             tables.append(pd.DataFrame(columns.write(tariff, risks) | own))
@@ -154,7 +167,7 @@ def _at_no_level(tariff: FittedTariff, size: int) -> dict[str, Array]:
     return {name: np.full(size, UNSEEN) for name, term in tariff.rated.items() if term.penalised}
 
 
-def _mean_rates(tariffs: Sequence[FittedTariff], dataset: Dataset, held: Wanted) -> list[Rates]:
+def _mean_rates(tariffs: Sequence[FittedTariff], dataset: Dataset, held: Wanted) -> list[_ClassRates]:
     """Each class's means over its records, with some variables held at one value."""
     means, sums = [], dataset.blocks.total(_rate_sums, tariffs, held) if tariffs else None
     for number, tariff in enumerate(tariffs):
@@ -166,18 +179,18 @@ def _mean_rates(tariffs: Sequence[FittedTariff], dataset: Dataset, held: Wanted)
             np.where(priced, each / totals.exposure, np.nan) for each in totals.moments.values()
         )
         premium = np.where(cost[0] > 0, cost[0], np.nan) if cost else frequency * tariff.average_cost
-        means.append(Rates(frequency, variance, premium, premium / frequency / tariff.load))
+        means.append(_ClassRates(frequency, variance, premium, premium / frequency / tariff.load))
     return means
 
 
 def _averaged(tariff: FittedTariff) -> tuple[str, ...]:
-    return Rates._fields[: 3 if tariff.cost else 2]
+    return _ClassRates._fields[: 3 if tariff.cost else 2]
 
 
 def _rate_sums(records: Records, tariffs: Sequence[FittedTariff], held: Wanted) -> ClassTotals:
     risks, figures = records.risks.held({name: values[0].item() for name, values in held.items()}), {}
     for number, tariff in enumerate(tariffs):
-        rates = tariff.rates(risks)
+        rates = _ClassRates.of(tariff, risks)
         # Among records that have a rate, one that has none is at a rate of 0.
         for name, values in zip(_averaged(tariff), rates, strict=False):
             figures[f"{number} {name}"] = np.where(

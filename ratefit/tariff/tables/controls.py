@@ -57,7 +57,7 @@ def _tables(tariff: FittedTariff, dataset: Dataset) -> Iterator[pd.DataFrame]:
 
 
 def _expected(records: Records, tariff: FittedTariff) -> tuple[float, float]:
-    priced = tariff.rates(records.risks, records.offsets).frequency / tariff.model.roles.exposure_per_year
+    priced = tariff.peril_rates.frequency.rate(records.risks, records.offsets) / tariff.model.roles.exposure_per_year
     both = np.array([tariff.expected(records), priced]) * records.weight * records.exposure
     as_fitted, as_priced = both[:, ~np.isnan(both).any(axis=0)].sum(axis=1).tolist()
     return as_fitted, as_priced

@@ -13,8 +13,9 @@ from ratefit.data.dataset import Dataset
 from ratefit.design.effect import TermKey, term_name
 from ratefit.glm.inference.contrasts import experience_of, rows_of, undetermined
 from ratefit.glm.result import State
-from ratefit.tariff.fitted import FittedTariff, references
+from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.tables.credibility import credibilities
+from ratefit.tariff.tabulate import references
 
 COLUMNS = ["model", "term", "level", "exposure", "claims", "relativity", "lower", "upper", "fixed", "effect"]
 COLUMNS += ["credibility"]
@@ -27,7 +28,7 @@ def relativities_table(tariffs: Sequence[FittedTariff], dataset: Dataset) -> pd.
 
 
 def _tables(tariff: FittedTariff, dataset: Dataset) -> Iterator[pd.DataFrame]:
-    model, classes, bases = tariff.model, dataset.book, references(tariff)
+    model, classes, bases = tariff.model, dataset.book, references(tariff.model)
     scale, log_scale_gradient = _level(tariff, classes)
     listed = {term: rows_of(model, "mean", term, parts, classes) for term, parts in tariff.tables.items()}
     weights = credibilities(tariff, listed, dataset)
@@ -60,7 +61,7 @@ def _never_priced(tariff: FittedTariff, term: TermKey, classes: MarginalTotals) 
 
 
 def _priced(classes: ClassTotals, tariff: FittedTariff, term: TermKey) -> ClassTotals:
-    priced = np.isfinite(tariff.rates(classes.risks()).frequency)
+    priced = np.isfinite(tariff.peril_rates.rates(classes.risks()).frequency)
     return replace(classes, response=classes.response + priced).over(term)
 
 

@@ -15,7 +15,7 @@ from ratefit.data.checks.collector import Collector, Column
 from ratefit.data.records import UNSEEN
 from ratefit.terms.base import AUTO, Declaration, Learning
 from ratefit.terms.kinds.factor import Factor
-from ratefit.terms.lookup import Lookup
+from ratefit.terms.lookup import Lookup, lowered_cuts
 from ratefit.terms.numeric_column import NumericColumn, Point
 from ratefit.values import PLAIN, WORD, one_or_many
 
@@ -82,9 +82,7 @@ class Bands(Factor):
 
     @cached_property
     def _cuts(self) -> Array:
-        """A hair low, since a spreadsheet's 0.95 - 0.25 is a hair below the 0.7 that it shows."""
-        cuts = np.array(self.bands)
-        return np.asarray(cuts - 4 * np.spacing(np.abs(cuts)))
+        return lowered_cuts(self.bands)
 
     @cached_property
     def band_labels(self) -> list[str]:

@@ -18,7 +18,7 @@ from ratefit.data.records import UNSEEN
 from ratefit.errors import RatefitError, listed, nearest, quoted
 from ratefit.io.parse.dates import is_date
 from ratefit.io.parse.spelling import Spellings, other_spellings, standard
-from ratefit.terms.base import AUTO, Declaration, Learning, RateTable, Term
+from ratefit.terms.base import AUTO, Declaration, Learning, ListedRows, Term
 from ratefit.terms.labels import MISSING, doubts, label_order, no_level, one_spelling, respelt_groups
 from ratefit.terms.lookup import Lookup
 from ratefit.terms.numeric_column import Clip
@@ -190,8 +190,8 @@ class Factor(Term):
         }
         return Lookup("label", codes, empty, other, {each: code for each, code in found.items() if code != UNSEEN})
 
-    def rate_table(self, detailed: bool) -> RateTable:
-        return RateTable(self.levels, np.arange(len(self.levels)))
+    def rate_table(self, detailed: bool) -> ListedRows:
+        return ListedRows(self.levels, np.arange(len(self.levels)))
 
     def one_way(self, encoded: Array, exposure: Array) -> tuple[Array, Sequence[str]]:
         return encoded, self.levels

@@ -15,7 +15,7 @@ from ratefit.data.records import Covariates
 from ratefit.errors import RatefitError, quoted
 from ratefit.io.parse.dates import readings
 from ratefit.notices import notice
-from ratefit.terms.base import Curve, Declaration, Learning, RateTable, Term
+from ratefit.terms.base import Curve, Declaration, Learning, ListedRows, Term
 from ratefit.terms.numeric_column import Clip
 from ratefit.values import plain_number, short_number
 from ratefit.wording import argument
@@ -115,11 +115,11 @@ class Linear(Term):
         pieces = PPoly(np.transpose(curve.cubics, (1, 2, 0)), [*curve.starts, curve.starts[-1] + 1])
         return list(np.ascontiguousarray(pieces(at).T))
 
-    def rate_table(self, detailed: bool) -> RateTable:
+    def rate_table(self, detailed: bool) -> ListedRows:
         """Per unit of the transformed value."""
         assert not self.curve.starts, "a kind that bends needs a rate table of its own"
         label = f"per year from {self.curve.origin:.0f}" if self.dated else ""
-        return RateTable([label], np.array([np.e if self.transform else self.curve.origin + 1.0]))
+        return ListedRows([label], np.array([np.e if self.transform else self.curve.origin + 1.0]))
 
     def one_way(self, encoded: Array, exposure: Array) -> tuple[Array, Sequence[str]]:
         group, *ends = even_groups(encoded, exposure)

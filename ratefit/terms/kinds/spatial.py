@@ -118,6 +118,10 @@ class Spatial(Credibility):
             codes[new] = np.where(area == NONE, UNSEEN, len(self.levels) + area)
         return codes
 
+    @property
+    def code_count(self) -> int:
+        return len(self.levels) + (0 if self.unseen else len(self.centres))
+
     @cached_property
     def points(self) -> Array:
         return np.array(self.places, dtype=float)

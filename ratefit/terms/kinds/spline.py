@@ -11,7 +11,7 @@ from ratefit import limits
 from ratefit.arrays import Array
 from ratefit.data.checks.collector import Checked, Column
 from ratefit.io.parse.dates import to_days, to_years
-from ratefit.terms.base import Curve, Learning, RateTable
+from ratefit.terms.base import Curve, Learning, ListedRows
 from ratefit.terms.kinds.linear import Linear
 from ratefit.terms.numeric_column import distinct_values
 
@@ -60,9 +60,9 @@ class Spline(Linear):
     def basis_labels(self) -> list[str]:
         return [self.measure.exact(knot) for index, knot in enumerate(self.knots) if index != self._middle]
 
-    def rate_table(self, detailed: bool) -> RateTable:
+    def rate_table(self, detailed: bool) -> ListedRows:
         points = self._points() if detailed else self.knots
-        return RateTable(list(map(self.measure.exact, points)), np.array(points), sampled=True)
+        return ListedRows(list(map(self.measure.exact, points)), np.array(points), sampled=True)
 
     def _points(self) -> Sequence[float]:
         if self.dated:

@@ -1,18 +1,32 @@
-"""How the fitted file wrote its columns, as far as a run's record tells. A model file on its own has no such record."""
+"""How a plan reads a policy's own columns, in a form that a rating system can follow."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
+from ratefit.data.roles import ColumnRoles
 from ratefit.datasets.run_record import FileRecord, RunRecord
 from ratefit.errors import listed, quoted
-from ratefit.export.rate_book import Source
 from ratefit.io.parse.dates import iso, readings
 from ratefit.io.source import as_headed, missing_codes
 from ratefit.io.spec import Missing
 from ratefit.notices import Notice, notice
+from ratefit.terms.base import Term
+
+
+class Source(NamedTuple):
+    """A column, and what is read from its cells. A date is read as a number of years."""
+
+    column: str
+    read_as: Literal["text", "number", "date", "year", "month"]
+    missing: tuple[str, ...] = ()  # codes for an empty cell
+    ends: tuple[float, float] = (-np.inf, np.inf)  # within which a number or a date is held
 
 
 class FittedFile(NamedTuple):
+    """How the fitted file wrote its columns. It is empty where that is not known, as for a model file on its own."""
+
     header: Sequence[str]
     files: Sequence[FileRecord]  # what the reader chose for each
 
@@ -63,3 +77,17 @@ class FittedFile(NamedTuple):
 
     def _same(self, name: str, other: str) -> bool:
         return as_headed(self.header, name) == as_headed(self.header, other)
+
+
+class ColumnReading(NamedTuple):
+    """All that decides how the columns of one peril are read."""
+
+    roles: ColumnRoles
+    file: FittedFile
+
+    def source(self, column: str, read_as: Any) -> Source:
+        return self.file.source(column, read_as, self.roles.missing)
+
+    def measured(self, term: Term) -> Source:
+        """Return the source of the number or the date that a term reads."""
+        return self.source(term.column, "date" if term.dated else "number")._replace(ends=term.measure.ends)

@@ -1,0 +1,1 @@
+"""The rating plan: base rates, rate tables and adjustments. It is the only thing that prices."""

@@ -1,0 +1,299 @@
+"""A rating plan as JSON that a person can change. It holds rates and labels, and no coefficients.
+
+The fields of the classes here are named by the file's keys, and never change.
+"""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, Field, ValidationError
+
+from ratefit import limits
+from ratefit.data.by_peril import ByPeril
+from ratefit.datasets.run_record import FileRecord
+from ratefit.errors import RatefitError, nearest, quoted
+from ratefit.messages import about
+from ratefit.plan.adjustments import AnyAdjustment
+from ratefit.plan.columns import ColumnReading, FittedFile
+from ratefit.plan.part import PRODUCT, ZERO_SHARE, Part
+from ratefit.plan.peril_rates import ComponentRates, ObservedCells, PerilRates
+from ratefit.plan.rate_table import NO_ROW, Key, PiecewisePolynomial, RateTable
+from ratefit.plan.rating_plan import RatingPlan
+from ratefit.store.formats.document import FORMAT_VERSION, parse_document
+from ratefit.store.formats.stored_keys import StoredRoles, StoredTerm, to_stored
+from ratefit.store.tables import strict
+from ratefit.terms.base import Term
+
+KIND = "rating plan"
+_Number = Annotated[float, Field(ge=-1e300, le=1e300, strict=True)]
+
+
+class _Entry(BaseModel, extra="forbid", defer_build=True):
+    pass
+
+
+class _Row(_Entry):
+    levels: list[str]  # for a reader. They must be those of the cell.
+    value: Any  # a number, null for no rate, or the coefficients of a formula
+    cell: list[int]
+    drifts: list[Any] = []
+
+
+class _Table(_Entry):
+    name: str
+    keys: dict[str, list[int]]  # for each variable, the row of each of its codes
+    formula_in: list[str]
+    fixed: bool
+    rows: Annotated[list[_Row], Field(min_length=1)]
+
+
+class _Part(_Entry):
+    name: str
+    combine: Literal["product", "sum", "zero share", "exponential of sum"]
+    base: _Number
+    floor: _Number
+    drifts: list[_Number]
+    fixed: bool
+    tables: list[_Table]
+
+
+class _Component(_Entry):
+    offset: str | None
+    offset_range: tuple[()] | tuple[float, float]
+    parts: Annotated[list[_Part], Field(min_length=1)]
+
+
+class _Observed(_Entry):
+    name: str
+    factors: tuple[str, ...]
+    cells: list[list[int]]
+
+
+class _Reading(_Entry):
+    roles: StoredRoles
+    variables: list[StoredTerm]
+    observed: list[_Observed]
+    base_levels: dict[str, str]
+    frequency_range: tuple[()] | tuple[float, float]
+    header: list[str]
+    files: list[FileRecord]
+
+
+class _Peril(_Entry):
+    peril: str | None  # null for a book that is not split
+    model: str
+    frequency: _Component
+    severity: _Component | None
+    reading: _Reading
+
+
+class _Plan(_Entry):
+    format_version: int
+    kind: Literal["rating plan"]
+    name: str
+    adjustments: list[AnyAdjustment]
+    perils: Annotated[list[_Peril], Field(min_length=1, max_length=limits.PERILS)]
+
+
+def dump_plan(plan: RatingPlan) -> bytes:
+    """Return the file, with a line for each adjustment and for each row of a table."""
+    document = {
+        "format_version": FORMAT_VERSION,
+        "kind": KIND,
+        "name": plan.name,
+        "adjustments": [each.model_dump(mode="json") for each in plan.adjustments],
+        "perils": [_dump_peril(peril or None, rates) for peril, rates in plan.perils.labelled()],
+    }
+    return f"{_laid_out(strict(document), '')}\n".encode(errors="backslashreplace")
+
+
+def parse_plan(content: bytes, name: str) -> RatingPlan:
+    """Return the plan that a file holds. Since it may have been edited, every figure is checked."""
+    if len(content) > limits.PLAN_BYTES:
+        raise RatefitError(f"{name} is past the limit of {limits.PLAN_BYTES // 2**20} MB for a rating plan.")
+    document = parse_document(content, name)
+    try:
+        return _plan(_Plan.model_validate(document))
+    except ValidationError as error:
+        first = error.errors()[0]
+        fault = f"{'.'.join(map(str, first['loc']))}: {first['msg']}."
+    except RatefitError as error:
+        fault = str(error)
+    except (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
+        fault = f"a part is missing or malformed ({type(error).__name__}: {str(error)[:80]})."
+    raise RatefitError(
+        f"{name}: {fault}\nOnly its adjustments, bases and values may be changed. Mend it, or export again."
+    )
+
+
+def is_plan(content: bytes) -> bool:
+    """Return whether a JSON file says that it is a plan, and so is no model file."""
+    return re.search(rb'"kind"\s*:\s*"rating plan"', content) is not None
+
+
+def _laid_out(value: Any, indent: str, key: str = "") -> str:
+    inner = indent + "  "
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        whole = key in ("adjustments", "rows", "variables", "observed", "files")
+        lines = [json.dumps(each, ensure_ascii=False) if whole else _laid_out(each, inner) for each in value]
+        return "[\n" + ",\n".join(inner + line for line in lines) + f"\n{indent}]"
+    if isinstance(value, dict) and key not in ("keys", "roles", "base_levels"):
+        lines = [f"{json.dumps(name)}: {_laid_out(each, inner, name)}" for name, each in value.items()]
+        return "{\n" + ",\n".join(inner + line for line in lines) + f"\n{indent}}}"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _dump_peril(peril: str | None, rates: PerilRates) -> dict[str, Any]:
+    return {
+        "peril": peril,
+        "model": rates.name,
+        "frequency": _dump_component(rates.frequency),
+        "severity": rates.severity and _dump_component(rates.severity),
+        "reading": {
+            "roles": to_stored(rates.roles),
+            "variables": list(map(to_stored, rates.variables.values())),
+            "observed": [
+                {"name": name, "factors": factors, "cells": cells.tolist()} for name, factors, cells in rates.observed
+            ],
+            "base_levels": dict(rates.base_levels),
+            "frequency_range": rates.frequency_range,
+            "header": list(rates.reading.file.header),
+            "files": [each.document() for each in rates.reading.file.files],
+        },
+    }
+
+
+def _dump_component(rates: ComponentRates) -> dict[str, Any]:
+    parts = [
+        {
+            "name": part.name,
+            "combine": part.combine,
+            "base": part.base,
+            "floor": part.floor,
+            "drifts": part.drifts,
+            "fixed": part.has_fixed,
+            "tables": list(map(_dump_table, part.tables)),
+        }
+        for part in rates.parts
+    ]
+    return {"offset": rates.offset, "offset_range": rates.offset_range, "parts": parts}
+
+
+def _dump_table(table: RateTable) -> dict[str, Any]:
+    rows = []
+    for place, (levels, cell) in enumerate(zip(table.labels(), table.cells.tolist(), strict=True)):
+        rows.append({"levels": levels, "value": table.values[place].tolist(), "cell": cell})
+        if table.drifts:
+            rows[-1]["drifts"] = [each[place].tolist() for each in table.drifts]
+    return {
+        "name": table.name,
+        "keys": {key.term.name: key.of_code.tolist() for key in table.keys},
+        "formula_in": [each.term.name for each in table.polynomials],
+        "fixed": table.has_fixed,
+        "rows": rows,
+    }
+
+
+def _plan(saved: _Plan) -> RatingPlan:
+    perils = ByPeril({each.peril or "": _peril(each) for each in saved.perils})
+    if saved.perils[0].peril is None:
+        perils = ByPeril.one(perils.first)
+    if len(perils) != len(saved.perils) or any(
+        each.peril != each.reading.roles.peril for each in saved.perils if perils.is_split
+    ):
+        raise RatefitError("its perils have been renamed or repeated.")
+    plan = RatingPlan(saved.name, perils)
+    for number, adjustment in enumerate(saved.adjustments, 1):
+        with about(f"adjustment {number}"):
+            if adjustment.peril is not None and adjustment.peril not in perils.named:
+                raise RatefitError(
+                    f"the plan has no peril {quoted(adjustment.peril)}. {nearest(adjustment.peril, perils.named)}"
+                )
+            plan = plan.then(adjustment)
+            plan.adjusted  # noqa: B018
+    return plan
+
+
+def _peril(saved: _Peril) -> PerilRates:
+    facts = saved.reading
+    reading = ColumnReading(facts.roles, FittedFile(facts.header, facts.files))
+    variables = {term.name: term for term in facts.variables}
+    observed = [
+        ObservedCells(each.name, each.factors, np.reshape(each.cells, (len(each.cells), len(each.factors))))
+        for each in facts.observed
+    ]
+    if any(not variables[name].levels for each in observed for name in each.factors):
+        raise ValueError("an interaction is not of factors")
+    frequency = _component(saved.frequency, variables, reading)
+    severity = _component(saved.severity, variables, reading) if saved.severity else None
+    return PerilRates(
+        saved.model, reading, variables, frequency, severity, tuple(observed), facts.base_levels, facts.frequency_range
+    )
+
+
+def _component(saved: _Component, variables: Mapping[str, Term], reading: ColumnReading) -> ComponentRates:
+    parts = []
+    for number, part in enumerate(saved.parts):
+        if (part.combine == ZERO_SHARE) != (number > 0):
+            raise RatefitError(f"the part {quoted(part.name)} cannot be combined as a {part.combine}.")
+        if part.combine == PRODUCT and part.base <= 0:
+            raise RatefitError(f"the base of the {part.name} should be a positive number; it is {part.base:g}.")
+        tables = tuple(_table(each, part, variables, reading) for each in part.tables)
+        parts.append(Part(part.name, part.combine, part.base, tables, part.floor, tuple(part.drifts), part.fixed))
+    return ComponentRates(tuple(parts), saved.offset, saved.offset_range)
+
+
+def _table(saved: _Table, part: _Part, variables: Mapping[str, Term], reading: ColumnReading) -> RateTable:
+    where = f"in the table {quoted(saved.name)} of the {part.name}"
+    keys = tuple(Key(variables[name], np.array(rows, dtype=np.intp), reading) for name, rows in saved.keys.items())
+    if any(
+        len(key.of_code) != key.term.code_count + 1
+        or key.of_code.min() < NO_ROW
+        or key.of_code.max() > key.term.code_count
+        for key in keys
+    ):
+        raise RatefitError(f"{where}, the keys do not fit the variables' levels.")
+    if any(variables[name].levels for name in saved.formula_in) or any(
+        variables[name].price_at is not None for name in (*saved.keys, *saved.formula_in)
+    ):
+        raise RatefitError(f"{where}, a variable is not of the kind that the table needs.")
+    polynomials = tuple(PiecewisePolynomial.of(variables[name], reading) for name in saved.formula_in)
+    shape = tuple(size for each in polynomials for size in each.shape)
+    for row in saved.rows:
+        positive = part.combine == PRODUCT and not polynomials
+        if not _is_figure(row.value, shape, positive):
+            wanted = (
+                "a formula of the same shape"
+                if polynomials
+                else f"a {'positive ' if positive else ''}number, or null for no rate"
+            )
+            raise RatefitError(f"{where}, the value of {quoted(':'.join(row.levels))} should be {wanted}.")
+
+    size = len(saved.rows)
+    cells = np.array([row.cell for row in saved.rows], dtype=np.intp).reshape(size, len(keys))
+    values = np.array([row.value for row in saved.rows], dtype=float)
+    drifts = np.array([row.drifts for row in saved.rows], dtype=float).reshape(size, len(part.drifts), *shape)
+    table = RateTable(saved.name, keys, polynomials, cells, values, tuple(drifts.swapaxes(0, 1)), saved.fixed)
+    if len({tuple(row.cell) for row in saved.rows}) < size:
+        raise RatefitError(f"{where}, a cell comes twice.")
+    for row, levels in zip(saved.rows, table.labels(), strict=True):
+        if row.levels != levels or min(row.cell, default=0) < 0:
+            raise RatefitError(
+                f"{where}, {quoted(':'.join(row.levels))} stands on the row of {quoted(':'.join(levels))}."
+            )
+    return table
+
+
+def _is_figure(value: Any, shape: tuple[int, ...], positive: bool) -> bool:
+    if shape:
+        return (
+            isinstance(value, list)
+            and len(value) == shape[0]
+            and all(_is_figure(each, shape[1:], False) for each in value)
+        )
+    if value is None:
+        return True
+    return type(value) in (int, float) and abs(value) < 1e300 and (value > 0 or not positive)

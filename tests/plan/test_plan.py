@@ -1,0 +1,173 @@
+"""A rating plan prices as the coefficients do, and can be saved, changed and priced with on its own."""
+
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import ratefit
+from ratefit.report.excel.calculator import Calculator
+from ratefit.report.excel.sheets import new_book
+from ratefit.store.formats.plan_file import parse_plan
+from tests.support import ROOT, cli, fit_frame, motor, read, recalculated, refused, table_of
+
+STORED = ROOT / "tests" / "stored" / "release_eb1e20e"
+POLICIES = STORED / "policies.csv"
+BOOK = motor(600)
+
+
+@pytest.fixture(scope="module")
+def simple(tmp_path_factory):
+    """A Poisson on two factors, at 500 a claim, and its plan's text."""
+    run = fit_frame(BOOK, family="poisson", mean=["region", "use"], average_cost=500)
+    return run, (run.export(tmp_path_factory.mktemp("export")) / "plan.json").read_text()
+
+
+def edited(text, change):
+    plan = json.loads(text)
+    change(plan)
+    Path("plan.json").write_text(json.dumps(plan))
+    return "plan.json"
+
+
+def part_of(plan):
+    return plan["perils"][0]["frequency"]["parts"][0]
+
+
+def row_of(plan, level):
+    return next(row for table in part_of(plan)["tables"] for row in table["rows"] if row["levels"] == [level])
+
+
+def test_a_plan_of_one_factor_holds_each_levels_claims_over_its_exposure():
+    folder = fit_frame(BOOK, family="poisson", mean=["region"]).export("export")
+    plan, totals = json.loads((folder / "plan.json").read_text()), BOOK.groupby("region")[["claims", "exposure"]].sum()
+    for level, rate in (totals["claims"] / totals["exposure"]).items():
+        assert part_of(plan)["base"] * row_of(plan, level)["value"] == pytest.approx(rate, rel=1e-9)
+    assert "coefficients" not in (folder / "plan.json").read_text()
+
+
+@pytest.mark.parametrize(("folder", "model"), [("run", "nbi"), ("run", "zip"), ("run", "sum"), ("perils", None)])
+def test_a_plan_on_its_own_gives_the_runs_rates_and_the_same_export(folder, model):
+    run = ratefit.load(STORED / folder)
+    first = run.export("first", model=model)
+    plan = ratefit.load_model(first / "plan.json")
+    found, wanted = plan.predict(POLICIES), run.predict(POLICIES, model)
+    assert found.pop("variance").fillna(0).eq(0).all()  # 0 where a policy has no cover
+    pd.testing.assert_frame_equal(found, wanted.drop(columns="variance"), rtol=1e-13)
+    second = plan.export("second")
+    for file in (first / "plan.json", first / "quotes.csv", *first.glob("tables/*")):
+        assert (second / file.relative_to(first)).read_bytes() == file.read_bytes(), file.name
+
+
+def test_the_rounded_tariff_that_ships_goes_through_predict_and_impact():
+    run = ratefit.load(STORED / "perils")
+    folder = run.export("export", round=2)
+    quotes = read(folder / "quotes.csv", dtype=str)
+    priced = ratefit.load_model(folder / "plan.json").predict(quotes.drop(columns="premium"))
+    assert priced["premium"].tolist() == pytest.approx(quotes["premium"].astype(float).tolist(), rel=1e-12)
+
+    moves = run.impact(against_run=folder / "plan.json", keep_level=True)
+    largest = json.loads((folder / "export.json").read_text())["largest_change"]
+    rounded = table_of("predict", POLICIES, "--run", folder / "plan.json")["premium"]
+    changes = rounded / run.predict(POLICIES)["premium"] - 1
+    assert changes.abs().max() == pytest.approx(abs(largest), rel=1e-9) and abs(largest) > 1e-3
+    assert moves.summary["old_premium"] == pytest.approx(rounded.sum(), rel=1e-9)
+
+    arguments = POLICIES, "--against", "current_premium", "--keep-level", "--per", "year"
+    shipped = table_of("impact", *arguments, "--run", folder / "plan.json")
+    assert shipped["new_premium"].iloc[0] == pytest.approx(rounded.sum(), rel=1e-9)
+
+
+def test_a_changed_relativity_and_base_change_just_their_premiums(simple):
+    run, text = simple
+
+    def change(plan):
+        row_of(plan, "South")["value"] *= 1.25
+        part_of(plan)["base"] *= 0.9
+
+    found = ratefit.load_model(edited(text, change)).predict(BOOK)["premium"]
+    wanted = run.predict(BOOK)["premium"] * 0.9 * np.where(BOOK["region"] == "South", 1.25, 1)
+    assert found.tolist() == pytest.approx(wanted.tolist(), rel=1e-12)
+
+
+def test_adjustments_apply_in_their_order_in_predict_and_in_the_calculator(simple):
+    run, text = simple
+    steps = [{"kind": "rounding", "decimals": 1}, {"kind": "factor", "factor": 1.05, "reason": "Expenses"}]
+    file = edited(text, lambda plan: plan["adjustments"].extend(steps))
+    table = run.relativities.set_index("level")["relativity"]
+    wanted = 500 * 1.05 * table[""] * table[BOOK["region"]].round(1).to_numpy() * table[BOOK["use"]].round(1).to_numpy()
+    priced = ratefit.load_model(file).predict(BOOK)
+    assert priced["premium"].tolist() == pytest.approx(wanted.tolist(), rel=1e-12)
+    assert priced["frequency"].tolist() == pytest.approx(run.predict(BOOK)["frequency"].tolist(), rel=1e-12)
+
+    with new_book() as (book, styles, buffer):
+        Calculator(book, book.add_worksheet("Calculator"), styles).write(parse_plan(Path(file).read_bytes(), file))
+    book = openpyxl.load_workbook(io.BytesIO(buffer.getvalue()))
+    for title, entry in book["Calculator"].iter_rows(max_col=2):
+        if entry.data_type != "f" and title.value in ("region", "use"):
+            entry.value = {"region": "South", "use": "trade"}[title.value]
+    book.save("book.xlsx")
+    lines = dict(recalculated([Path("book.xlsx")])[0]["Calculator"].iter_rows(max_col=2, values_only=True))
+    assert lines["Premium"] == pytest.approx(wanted[(BOOK["region"] == "South") & (BOOK["use"] == "trade")][0])
+
+
+def test_an_adjustment_of_one_peril_leaves_the_others():
+    run = ratefit.load(STORED / "perils")
+    step = {"kind": "factor", "peril": "glass", "factor": 2}
+    file = edited((run.export("export") / "plan.json").read_text(), lambda plan: plan["adjustments"].append(step))
+    found, before = ratefit.load_model(file).predict(POLICIES), run.predict(POLICIES)
+    assert found["premium"].tolist() == pytest.approx((before["premium"] + before["premium_glass"]).tolist())
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda plan: row_of(plan, "South").update(value=-1), ['table "region"', '"South" should be a positive']),
+        (lambda plan: row_of(plan, "South").update(value="1,2"), ['"South" should be a positive']),
+        (lambda plan: row_of(plan, "South").update(value=True), ['"South" should be a positive']),
+        (lambda plan: row_of(plan, "South").update(levels=["West"]), ['"West" stands on the row of "South"']),
+        (lambda plan: part_of(plan)["tables"][0]["rows"].append(row_of(plan, "South")), ["a cell comes twice"]),
+        (lambda plan: part_of(plan)["tables"][0]["keys"]["region"].pop(), ["keys do not fit"]),
+        (lambda plan: part_of(plan).update(base=0), ["base of the frequency should be a positive"]),
+        (lambda plan: plan["adjustments"].append({"kind": "factor", "factor": 0}), ["adjustments.1", "greater than 0"]),
+        (lambda plan: plan["adjustments"].append({"kind": "factor", "factor": 2, "perils": "x"}), ["perils"]),
+        (lambda plan: plan["adjustments"].append({"kind": "factor", "factor": 2, "peril": "x"}), ['no peril "x"']),
+        (lambda plan: plan["adjustments"].append({"kind": "discount"}), ["discount", "rounding"]),
+        (lambda plan: plan.update(format_version=99), ["newer format"]),
+    ],
+)
+def test_an_edit_that_makes_no_sense_is_refused(simple, change, words):
+    BOOK.to_csv("data.csv", index=False)
+    refused("predict", "data.csv", "--run", edited(simple[1], change), words=["plan.json", *words])
+
+
+def test_what_needs_the_fitted_model_says_so(simple):
+    BOOK.to_csv("data.csv", index=False)
+    file = edited(simple[1], lambda plan: None)
+    refused("predict", "data.csv", "--run", file, "--intervals", words=["--intervals needs the fitted model"])
+    refused("export", file, "--round", 2, "--output", "again", words=["Open its run folder"])
+    assert "The first 10" in cli("predict", "data.csv", "--run", file).out
+
+
+def test_tables_of_the_two_components_are_multiplied_out_whatever_the_order_of_their_variables():
+    frame = BOOK.assign(size=BOOK["exposure"] * 3, paid=BOOK["claims"] * (300 + 7 * (BOOK.index % 50)))
+    severity = {"family": "gamma", "mean": ["size*age", "use*region"]}
+    keys = {"amount": "paid", "severity": severity, "variables": {"age": {"spline": 2}}}
+    run = fit_frame(frame, family="poisson", mean=["age*size", "region*use"], **keys)
+    text = (run.export("export") / "plan.json").read_text()
+    file = edited(text, lambda plan: plan["adjustments"].append({"kind": "rounding", "decimals": 12}))
+    found = ratefit.load_model(file).predict(frame)["premium"]
+    assert found.tolist() == pytest.approx(run.predict(frame)["premium"].tolist(), rel=1e-10)
+
+
+def test_relativities_too_large_to_write_still_price_and_are_not_exported():
+    fixed = {"mean": {"intercept": -800, "use": {"trade": 799}}}
+    frame = BOOK.assign(claims=BOOK["claims"] * (BOOK["use"] == "trade"))
+    run = fit_frame(frame, family="poisson", mean=["use"], fixed=fixed)
+    assert run.predict(frame.query("use == 'trade'"))["frequency"].to_numpy() == pytest.approx(np.exp(-1))
+    with pytest.raises(ratefit.RatefitError, match="too large or too small"):
+        run.export("export")
