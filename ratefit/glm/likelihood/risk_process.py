@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
+from ratefit import special
 from ratefit.arrays import Array
 from ratefit.data.records import Records
 from ratefit.families.base import Derivatives, Family, Scatter
