@@ -13,7 +13,7 @@ from ratefit.design.effect import term_name
 from ratefit.errors import RatefitError
 from ratefit.plan.columns import Source
 from ratefit.plan.part import Part
-from ratefit.plan.peril_rates import ObservedCells, PerilRates, premium_of
+from ratefit.plan.peril_rates import ObservedCells, PerilRates, rate_of
 from ratefit.plan.rate_table import NO_ROW, Key, PiecewisePolynomial, RateTable, every_cell
 from ratefit.terms.base import Term
 
@@ -42,7 +42,7 @@ class Cover:
         return (table for part in self.parts for table in part.tables)
 
     def premiums(self, records: Records) -> Array:
-        return premium_of(self.parts, [records.offsets[each] for each in self.times], records.risks)
+        return rate_of(self.parts, [records.offsets[each] for each in self.times], records.risks)
 
 
 RateBook = ByPeril[Cover]

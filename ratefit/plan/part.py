@@ -60,13 +60,15 @@ class Part:
 
 def _total(tables: Sequence[RateTable], figures: Sequence[Array], risks: Covariates) -> Array:
     """Return the sum over the tables for each row. Those with no formula are summed once for each class."""
-    by_class, by_row = np.zeros(risks.class_count), np.zeros(len(risks))
+    by_class = np.zeros(risks.class_count)
+    for table, own in zip(tables, figures, strict=True):
+        if not table.polynomials:
+            by_class += table.by_class(own, risks)
+    total = by_class.take(risks.classes)
     for table, own in zip(tables, figures, strict=True):
         if table.polynomials:
-            by_row += table.at(own, risks)
-        else:
-            by_class += table.by_class(own, risks)
-    return by_row + by_class.take(risks.classes)
+            total += table.at(own, risks)
+    return total
 
 
 def product_of(name: str, parts: Sequence[Part]) -> Part:

@@ -34,11 +34,9 @@ class ComponentRates:
     offset: str | None = None
     offset_range: tuple[float, ...] = ()  # in the fitted book
 
-    @np.errstate(all="ignore")
     def rate(self, risks: Covariates, offsets: Mapping[str, Array]) -> Array:
         """Return each row's rate, or NaN where it has none. An offset that is not given is 1."""
-        rate = np.prod([part.factor(risks) for part in self.parts], axis=0) * offsets.get(self.offset or "", 1.0)
-        return np.where((rate > 0) & (rate < np.inf), rate, np.nan)
+        return rate_of(self.parts, [offsets[self.offset]] if self.offset and self.offset in offsets else [], risks)
 
     def scaled(self, factor: float) -> "ComponentRates":
         return replace(self, parts=_scaled(self.parts, factor))
@@ -93,7 +91,7 @@ class PerilRates:
         severity = self.severity.rate(risks, offsets) if self.severity else self.average_cost
         if self.premium is None:
             return Rates(frequency, severity, self.load, frequency * severity * self.load)
-        premium = premium_of(self.premium, [offsets.get(each, 1.0) for each in self.offsets], risks)
+        premium = rate_of(self.premium, [offsets.get(each, 1.0) for each in self.offsets], risks)
         return Rates(frequency, severity, premium / (frequency * severity), premium)
 
     def premium_parts(self) -> tuple[Part, ...]:
@@ -126,10 +124,13 @@ class PerilRates:
 
 
 @np.errstate(all="ignore")
-def premium_of(parts: Sequence[Part], offsets: Sequence[Array | float], risks: Covariates) -> Array:
-    """Return the product of the premium's parts and its offsets, or NaN where that is no rate."""
-    premium = np.prod(np.broadcast_arrays(*(part.factor(risks) for part in parts), *offsets), axis=0)
-    return np.where((premium > 0) & (premium < np.inf), premium, np.nan)
+def rate_of(parts: Sequence[Part], offsets: Sequence[Array | float], risks: Covariates) -> Array:
+    """Return the product of some parts and offsets, or NaN where that is no rate."""
+    rate = parts[0].factor(risks)
+    for factor in (*(part.factor(risks) for part in parts[1:]), *offsets):
+        rate *= factor
+    rate[~((rate > 0) & (rate < np.inf))] = np.nan
+    return rate
 
 
 def _scaled(parts: Sequence[Part], factor: float) -> tuple[Part, ...]:

@@ -79,11 +79,11 @@ class PiecewisePolynomial(NamedTuple):
         """Its numbers of pieces and of powers."""
         return len(self.origins), 4 if self.curve.starts else 2
 
-    def locate(self, risks: Covariates) -> tuple[Array, Array]:
+    def locate(self, risks: Covariates) -> tuple[Array | int, Array]:
         """Return each row's piece, and its distance from that piece's origin."""
         x = risks.values[self.term.name]
         x = np.log(x) if self.curve.logarithmic else x
-        piece = np.searchsorted(self.cuts, x, side="right")
+        piece = np.searchsorted(self.cuts, x, side="right") if self.cuts else 0
         return piece, x - np.take(self.origins, piece)
 
 
@@ -126,19 +126,20 @@ class RateTable:
 
     def by_class(self, figures: Array, classes: Covariates) -> Array:
         """Return the figure or the formula of each class, or NaN if the table does not list it."""
-        listed = np.concatenate([figures, np.full((1, *figures.shape[1:]), np.nan)])
         if not self.keys:
             return np.broadcast_to(figures, (classes.class_count, *figures.shape[1:]))
-        return np.asarray(listed[self._cell_of(classes)])
+        return _with_no_rate(figures).take(self._cell_of(classes), axis=0)
 
     def at(self, figures: Array, risks: Covariates) -> Array:
         """Return each row's figure, with any formula worked out. `figures` are the values or one of the drifts."""
-        cell = self._cell_of(risks).take(risks.classes) if self.keys else np.zeros(len(risks), dtype=np.intp)
-        listed = np.concatenate([figures, np.full((1, *figures.shape[1:]), np.nan)])
-        return _horner(listed, (cell,), [each.locate(risks) for each in self.polynomials])
+        cell = self._cell_of(risks).take(risks.classes) if self.keys else 0
+        return _horner(_with_no_rate(figures), (cell,), [each.locate(risks) for each in self.polynomials])
 
     def _cell_of(self, classes: Covariates) -> Array:
         """Return the cell of each class, or -1."""
+        if len(self.keys) == 1:
+            (key,) = self.keys
+            return pd.Index(self.cells[:, 0]).get_indexer(pd.Index(key.of_code)).take(classes.codes[key.term.name])
         listed, wanted = np.zeros(len(self.cells), dtype=np.int64), np.zeros(classes.class_count, dtype=np.int64)
         for key, rows in zip(self.keys, self.cells.T, strict=True):
             count = int(key.of_code.max()) + 2
@@ -147,13 +148,19 @@ class RateTable:
         return np.asarray(pd.Index(listed).get_indexer(pd.Index(wanted)))
 
 
-def _horner(coefficients: Array, index: tuple[Array | int, ...], located: Sequence[tuple[Array, Array]]) -> Array:
+def _with_no_rate(figures: Array) -> Array:
+    """Return the figures with NaN after the last, for the cell -1."""
+    return np.concatenate([figures, np.full((1, *figures.shape[1:]), np.nan)])
+
+
+def _horner(coefficients: Array, index: tuple[Array | int, ...], located: Sequence[tuple[Array | int, Array]]) -> Array:
     """Return the polynomial at each row by Horner's scheme, one number after another."""
     if not located:
         return np.asarray(coefficients[index])
     (piece, distance), *rest = located
-    total = np.zeros(len(distance))
-    for power in reversed(range(coefficients.shape[len(index) + 1])):
+    *lower, highest = range(coefficients.shape[len(index) + 1])
+    total = _horner(coefficients, (*index, piece, highest), rest)
+    for power in reversed(lower):
         total = total * distance + _horner(coefficients, (*index, piece, power), rest)
     return total
 
