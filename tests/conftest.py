@@ -7,7 +7,6 @@ pytest.register_assert_rewrite("tests.support", "tests.figures.matching")
 
 # What the real command sets for itself. The libraries read these on import, so they come before any test module.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
 gc.set_threshold(200_000)
 
 

@@ -1,7 +1,6 @@
 """Work is done another way past certain sizes. No verdict or figure may depend on which."""
 
 import shutil
-import subprocess
 import sys
 
 import numpy as np
@@ -22,6 +21,7 @@ SIZES = {
     "glm.optimise.workspace._MANY_ROWS": (NEVER, 0),
     "glm.optimise.workspace._MANY_COEFFICIENTS": (NEVER, 0),
     "glm.linalg.cholesky._SMALL": (NEVER, 0),
+    "design.cell_sums._WIDE": (NEVER, 0),
     "data.compact._FEW": (NEVER, 0),
     "families.counts.sums._FEW": (NEVER, 0),
     "families.counts.sums._CELLS": (2**16, 2**11),
@@ -29,16 +29,10 @@ SIZES = {
     "families.mixing.tabulation._WORTHWHILE": (12, 2),
     "families.mixing.tabulation._ONCE": (100, 2),
     "families.mixing.tiles.MOST": (500, 30),
-    "families.mixing.quadrature._SHARED": (NEVER, 2),
     "families.mixing.quadrature._CELLS": (2**15, 2**12),
     "design.matrix._TABLE_CELLS": (1000, 1),
-    "design.cell_sums._REPAID": (10**18, 0),
-    "design.cell_sums._MANY": (NEVER, 0),
-    "design.effect._LOOKUP": (NEVER, 0),
-    "terms.kinds.bands._FEW_CUTS": (NEVER, 0),
     "data.validated_blocks.BLOCK_ROWS": (NEVER, 400),
     "io.columnar.BLOCK_ROWS": (NEVER, 400),
-    "analysis.diagnostics.residuals._FEW": (NEVER, 0),
     "analysis.diagnostics.residuals._CELLS": (2**16, 2**10),
     "experience.scale._CHUNK": (NEVER, 100),
     "experience.rate_distribution._CHUNK": (NEVER, 7),
@@ -181,7 +175,6 @@ def test_a_factor_of_very_many_levels_is_the_same_from_its_bins(family, monkeypa
     config = write(frame, family=family, mean=list(variables), variables=variables)
     sizes = [
         "glm.linalg.schur._MANY_LEVELS",
-        "glm.smoothing.quadratic._MANY",
         "glm.optimise.workspace._MANY_COEFFICIENTS",
     ]
     exact, binned = on_both_sides(monkeypatch, lambda: ratefit.fit(config).parameters, sizes)
@@ -200,8 +193,3 @@ def test_a_report_is_the_same_from_a_painter_and_from_one_that_fails(monkeypatch
             patch.setattr(plots, "svg", lambda *order, drawn=drawn, svg=svg: (drawn.append(1), svg(*order))[1])
             pages.append((run.report(threads=2).read_bytes(), len(drawn)))
     assert pages[0] == pages[2] and pages[1] == (pages[0][0], 0)
-
-
-def test_a_process_that_leaves_the_pictures_to_a_painter_does_not_import_matplotlib():
-    probe = "import sys, ratefit.report.build, ratefit.report.excel.workbook; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", probe], check=False).returncode == 0

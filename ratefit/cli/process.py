@@ -14,12 +14,10 @@ def tune() -> None:
             stream.reconfigure(errors="backslashreplace")
     # Imports make many objects and no garbage; the collector would walk them again and again.
     gc.set_threshold(1_000_000)
-    # ratefit runs its own threads, and BLAS's would only spin at start-up.
+    # With more threads, the last digits of a matrix product would depend on the number of cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Arrow's own allocator would keep the memory that reading frees from NumPy.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    # pydantic would search every installed package for plugins.
-    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     # glibc hands each freed array back to the kernel, and then pays a page fault per 4 kB to get it again.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_MMAP_THRESHOLD, 32 * 2**20)

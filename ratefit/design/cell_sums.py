@@ -1,13 +1,11 @@
 """Sums into the cells of a table, which take most of a long job's time.
 
-SciPy's loop is quicker than NumPy's, and lets other threads run, but a short job would spend more on importing it
-than it saves. Both add in the same order, so the switch changes no digit.
+There are two ways, which add in the same order and so give the same digits.
 """
 
-import sys
 from copy import copy
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,18 +13,28 @@ from ratefit.arrays import Array, sum_by
 
 Side = tuple[Array, int]  # a place for each value, which nothing checks; and the number of places
 
-_REPAID = 4 * 10**8  # values summed, after which the import is worth its time
-_MANY = 5000  # values, below which SciPy's checks cost more than its loop saves
-_summed = 0
+
+_WIDE = 150  # columns, past which SciPy's loop repays its import. It is quicker, and lets other threads run.
 
 
-def cell_sums(values: Array, down: Side, across: Side | None = None) -> Array:
-    global _summed
-    _summed += len(values)
+class CellSums(Protocol):
+    def __call__(self, values: Array, down: Side, across: Side | None = None) -> Array:
+        """Return the sum of the values in each cell of the table, row by row."""
+
+
+def cell_sums_for(columns: int) -> CellSums:
+    """Return the way that suits a design of this many columns."""
+    return _by_scipy if columns > _WIDE else _by_numpy
+
+
+def _by_numpy(values: Array, down: Side, across: Side | None = None) -> Array:
     (rows, height), (columns, width) = down, across or (None, 1)
-    repaid = _summed * (10 if "scipy.special" in sys.modules else 1) >= _REPAID  # which shares most of the import
-    if not repaid or len(values) < _MANY:
-        return sum_by(rows if columns is None else rows * width + columns, values, height * width)
+    return sum_by(rows if columns is None else rows * width + columns, values, height * width)
+
+
+def _by_scipy(values: Array, down: Side, across: Side | None = None) -> Array:
+    (rows, height), (columns, width) = down, across or (None, 1)
+    # Building a sparse array would check every place, which takes longer than the sum.
     table = copy(_empty((height, width)))
     table.coords = rows, _zeros(len(rows).bit_length())[: len(rows)] if columns is None else columns
     table.data = values

@@ -14,7 +14,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.records import Covariates
-from ratefit.design.cell_sums import cell_sums
+from ratefit.design.cell_sums import CellSums, cell_sums_for
 from ratefit.design.effect import Effect
 from ratefit.design.layout import Layout
 
@@ -36,21 +36,22 @@ class CrossTable:
     columns: Array
     cell: Array | None  # class -> cell; None if there is only one
     cells: int
+    cell_sums: CellSums
     spread: Array | None  # cells x columns. None for a lone set, whose cells are its columns and then "none".
     is_sparse: bool = False
 
     @classmethod
-    def of(cls, dummies: list[Dummies]) -> "CrossTable":
+    def of(cls, dummies: list[Dummies], cell_sums: CellSums) -> "CrossTable":
         columns = np.concatenate([each.columns for each in dummies])
         if len(dummies) == 1 and dummies[0].slot is not None:
-            return cls(columns, dummies[0].slot, len(columns) + 1, None, dummies[0].is_sparse)
+            return cls(columns, dummies[0].slot, len(columns) + 1, cell_sums, None, dummies[0].is_sparse)
         cell, spread = None, np.ones((1, 0))
         for own, slot, _ in dummies:
             block = np.ones((1, 1)) if slot is None else np.eye(len(own) + 1, len(own))
             spread = np.hstack([np.repeat(spread, len(block), axis=0), np.tile(block, (len(spread), 1))])
             if slot is not None:
                 cell = slot if cell is None else cell * len(block) + slot
-        return cls(columns, cell, len(spread), spread)
+        return cls(columns, cell, len(spread), cell_sums, spread)
 
     def times(self, coefficients: Array) -> Any:
         """For each class."""
@@ -64,7 +65,7 @@ class CrossTable:
         return np.asarray(self.cell, dtype=np.int32)
 
     def by_cell(self, by_class: Array) -> Array:
-        return np.atleast_1d(by_class.sum()) if self.cell is None else cell_sums(by_class, (self.cell, self.cells))
+        return np.atleast_1d(by_class.sum()) if self.cell is None else self.cell_sums(by_class, (self.cell, self.cells))
 
     def by_column(self, by_cell: Array) -> Array:
         """Along the first axis."""
@@ -77,7 +78,7 @@ class CrossTable:
         if self.cell is None or other.cell is None:
             table = (other if self.cell is None else self).by_cell(by_class)
         else:
-            table = cell_sums(by_class, (self._narrow, self.cells), (other._narrow, other.cells))
+            table = self.cell_sums(by_class, (self._narrow, self.cells), (other._narrow, other.cells))
         return other.by_column(self.by_column(table.reshape(self.cells, other.cells)).T).T
 
 
@@ -85,6 +86,7 @@ class CrossTable:
 class Covariate:
     values: Array | None
     dummies: list[Dummies]
+    cell_sums: CellSums
 
     @cached_property
     def by_class(self) -> bool:
@@ -102,7 +104,7 @@ class Covariate:
                 groups.append([each])
             else:
                 roomy.append(each)
-        return [CrossTable.of(group) for group in groups]
+        return [CrossTable.of(group, self.cell_sums) for group in groups]
 
 
 class Scaling(NamedTuple):
@@ -119,7 +121,8 @@ class Design:
     def __init__(self, layout: Layout, risks: Covariates, scaling: Scaling | None = None, only: Sequence[Effect] = ()):
         """`only` keeps some of the layout's effects; the columns of the others are zero."""
         self.size, self.classes, self.class_count = layout.size, risks.classes, risks.class_count
-        self.covariates, self.is_sparse = [Covariate(None, [])], layout.is_sparse
+        self._cell_sums = cell_sums_for(layout.size)
+        self.covariates, self.is_sparse = [Covariate(None, [], self._cell_sums)], layout.is_sparse
         for effect in only or layout.effects:
             count = effect.size // effect.width
             slot = effect.slot_of(risks.codes, risks.class_count) if effect.factors else None
@@ -129,7 +132,7 @@ class Design:
                     self.covariates[0].dummies.append(dummies)
                 else:
                     values = values if scaling is None else (values - scaling.centre[column]) / scaling.scale[column]
-                    self.covariates.append(Covariate(values, [dummies]))
+                    self.covariates.append(Covariate(values, [dummies], self._cell_sums))
 
     def times(self, coefficients: Array) -> Array:
         """X b"""
@@ -215,7 +218,7 @@ class Design:
         return result[:, :-1]
 
     def _sum(self, values: Array, by_class: bool) -> Array:
-        return cell_sums(values, (self.classes, self.class_count)) if by_class else values
+        return self._cell_sums(values, (self.classes, self.class_count)) if by_class else values
 
 
 def _times(values: Array, covariate: Covariate) -> Array:

@@ -115,8 +115,8 @@ class Family(ABC):
         """Return the moment estimates, from the weighted sums of `moment_terms` over all records."""
 
     @abstractmethod
-    def log_tails(self, response: Array, /, *predictors: Array) -> tuple[Array, Array]:
-        """Return the log-probabilities of a lower response and of a higher one."""
+    def log_tails(self, response: Array, /, *predictors: Array) -> tuple[Array, Array, Array]:
+        """Return the log-probabilities of a lower response, of this very one, and of a higher one."""
 
     @abstractmethod
     def scatter(self, response: Array, predictors: Sequence[Array], sum_by_unit: SumByUnit) -> Scatter:

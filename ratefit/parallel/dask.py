@@ -14,12 +14,20 @@ from contextlib import contextmanager
 from functools import cache, cached_property
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from ratefit.errors import ClusterFault, RatefitError
 from ratefit.parallel.dask_health import CONNECT_SECONDS, Health, OtherVersion, own_build
 from ratefit.parallel.executor import Executor, Pieces
-from ratefit.parallel.partitions import Partitions, Remote, T, U, add_all, apply, join_bucket, split_shard
+from ratefit.parallel.partitions import (
+    Partitions,
+    Remote,
+    T,
+    U,
+    add_all,
+    apply,
+    join_bucket,
+    one_blas_thread,
+    split_shard,
+)
 from ratefit.wording import argument, current_wording, worded
 
 _AT_ONCE = 32  # results on the client
@@ -79,7 +87,7 @@ class DaskExecutor(Executor):
                 f"{argument('scheduler')} needs Dask, which is not installed.\n"
                 'Install ratefit with its extra `dask`: pip install ".[dask]" in the checkout.'
             ) from None
-        self._open.enter_context(threadpool_limits(1))
+        self._open.enter_context(one_blas_thread())
         target = self.address
         if target == "local":
             options = {"n_workers": self.count, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
@@ -209,7 +217,7 @@ class _Task:
 
 @cache
 def _limit_blas() -> Any:
-    return threadpool_limits(1)
+    return one_blas_thread()
 
 
 def _read(piece: Callable[[], Iterable[Any]]) -> list[Any]:

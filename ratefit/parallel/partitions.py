@@ -127,13 +127,21 @@ class Local(Partitions[T]):
         return Local([[[part[bucket] for part in parts]] for bucket in range(buckets)], self.pool).map(join)
 
 
+def one_blas_thread() -> Any:
+    """Return a context in which BLAS has one thread. More would compete with ours, and change the last digits."""
+    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+        # SciPy has a BLAS of its own, which can only be limited once it is loaded.
+        import scipy.linalg  # noqa: F401
+
+    return threadpool_limits(1)
+
+
 @contextmanager
 def threads(count: int | None = None) -> Iterator[Loader]:
     """A loader whose partitions run on this machine's threads."""
     pool, outer = ThreadPoolExecutor(count or cores()), _THREADS.set(count)
     try:
-        # BLAS threads would compete with ours, and change the last digits with their number.
-        with threadpool_limits(1):
+        with one_blas_thread():
             yield lambda pieces: Local(list(pool.map(_in_this_wording(lambda piece: list(piece())), pieces)), pool)
     finally:
         _THREADS.reset(outer)

@@ -8,7 +8,6 @@ import numpy as np
 from ratefit.arrays import Array, even_groups, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Covariates, Records
-from ratefit.design.cell_sums import cell_sums
 from ratefit.design.layout import exposures_of
 from ratefit.terms.base import Curve, Term
 from ratefit.terms.prior import Axis
@@ -34,7 +33,7 @@ class Groups(NamedTuple):
 
     @staticmethod
     def by_class(risks: Covariates, columns: Sequence[Array]) -> Array:
-        return np.array([cell_sums(each, (risks.classes, risks.class_count)) for each in columns])
+        return np.array([sum_by(risks.classes, each, risks.class_count) for each in columns])
 
     def totals(self, risks: Covariates, columns: Sequence[Array], by_class: Array) -> Array:
         """Of each column in each group. A factor needs only their sums by class."""
@@ -42,7 +41,7 @@ class Groups(NamedTuple):
             codes = self._by_class(risks)
             return np.array([sum_by(codes, each, len(self.labels)) for each in by_class])
         codes = self.of(risks).astype(np.intp)
-        return np.array([cell_sums(each, (codes, len(self.labels))) for each in columns])
+        return np.array([sum_by(codes, each, len(self.labels)) for each in columns])
 
     def label(self, first: int, last: int) -> str:
         """Of some neighbouring ranges together, or of one level."""

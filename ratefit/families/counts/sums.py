@@ -9,7 +9,7 @@ from ratefit.arrays import Array, group_rows, lattice_stencil, sum_by
 from ratefit.families.base import Family, Scatter, StartingMoments, SumByUnit, Support
 
 _CELLS = 2**16
-_FEW = 2000  # records, below which a lattice saves nothing
+_FEW = 2000  # records, below which a lattice saves nothing, and would only cost the last digits
 _EXACT = (0, 8, 32, 256)  # counts below the last are summed one by one, in these stages
 _GAUSS = np.polynomial.legendre.leggauss(10)
 
@@ -76,13 +76,13 @@ class CountFamily(Family):
         residual = sum_by_unit(claims - self.expected_value(mean, *others))
         return count_scatter(residual, sum_by_unit(self.variance(mean, *others)))
 
-    def log_tails(self, claims: Array, *predictors: Array) -> tuple[Array, Array]:
+    def log_tails(self, claims: Array, *predictors: Array) -> tuple[Array, Array, Array]:
         below, at = log_below(self, claims, *predictors), self.log_probability(claims, *predictors)
         above = np.log(np.maximum(-np.expm1(np.logaddexp(below, at)), 0.0))
         # Far out, the complement has lost its digits, and the upper tail is summed directly.
         far = np.flatnonzero(np.logaddexp(above, at) < np.log(1e-6))
         above[far] = log_above(self, claims[far], *(each[far] for each in predictors))
-        return below, above
+        return below, at, above
 
     def expected_information(self, *predictors: Array) -> dict[tuple[int, int], Array]:
         pairs, lattice = list(combinations_with_replacement(range(len(predictors)), 2)), Lattice(self, *predictors)

@@ -89,10 +89,10 @@ class SeverityFamily(Family):
     def degenerate(self, *predictors: Array) -> Array:
         return np.asarray(predictors[1] <= self.floor(predictors[0]))
 
-    def log_tails(self, cost: Array, *predictors: Array) -> tuple[Array, Array]:
+    def log_tails(self, cost: Array, *predictors: Array) -> tuple[Array, Array, Array]:
         # Where a tail underflows, the density's own decay gives it.
         log_mean, dispersion = predictors
         law, (value, score, _) = self.distribution(log_mean, dispersion), self.derivatives(cost, log_mean, dispersion)
         far = value + np.log(cost / np.abs(score[0]))
         below, above = (np.where(np.isfinite(tail), tail, far) for tail in (law.logcdf(cost), law.logsf(cost)))
-        return below, above
+        return below, np.full(len(cost), -np.inf), above

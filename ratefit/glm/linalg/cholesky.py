@@ -5,10 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.parallel.partitions import parallel_map
 
-_SMALL = 200  # rows, up to which solving afresh is quicker than importing SciPy
-_SLAB = 256  # rows
+_SMALL = 200  # rows, up to which NumPy alone is quicker than importing SciPy
 
 
 class Cholesky:
@@ -28,24 +26,20 @@ class Cholesky:
             raise np.linalg.LinAlgError
 
     def solve(self, vectors: Array) -> Array:
+        """Return the matrix's inverse times some vectors."""
         if self._small is not None:
             return np.linalg.solve(self._small, vectors)
         return self.solve_triangular(self.solve_triangular(vectors), back=True)
 
     def solve_triangular(self, vectors: Array, back: bool = False) -> Array:
-        """L^-1 v; or, going `back`, the same of L's transpose."""
+        """Return L^-1 v; or, going `back`, the same of L's transpose."""
         from scipy.linalg.lapack import dtrtrs
 
-        if self._small is not None or back or vectors.ndim == 1 or vectors.shape[1] < _SMALL / 4:
-            return np.asarray(dtrtrs(self.lower, vectors, lower=1, trans=int(back))[0]) if vectors.size else vectors
-        # LAPACK holds the interpreter, and a product does not. The slabs are the same for any number of threads.
-        inverse, ends = self.inverse, range(len(vectors), 0, -_SLAB)
-        slabs = parallel_map(lambda end: inverse[max(end - _SLAB, 0) : end, :end] @ vectors[:end], ends)
-        return np.vstack(slabs[::-1])
+        return np.asarray(dtrtrs(self.lower, vectors, lower=1, trans=int(back))[0]) if vectors.size else vectors
 
     @cached_property
     def inverse(self) -> Array:
-        """Of L."""
+        """The inverse of L."""
         from scipy.linalg.lapack import dtrtri
 
         return np.asarray(dtrtri(self.lower, lower=1)[0]) if self.lower.size else self.lower

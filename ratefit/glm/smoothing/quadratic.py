@@ -5,7 +5,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -17,9 +16,7 @@ from ratefit.glm.likelihood.reparameterisation import Reparameterisation
 from ratefit.glm.linalg.cholesky import Cholesky
 from ratefit.glm.linalg.memo import Memo
 from ratefit.glm.linalg.schur import SparseInformation
-from ratefit.parallel.partitions import parallel_map
 
-_MANY = 10**6  # entries of a sparse matrix
 _ANCHOR = 1e-9  # holds an unpenalised direction in which the likelihood is flat
 
 
@@ -71,11 +68,11 @@ class Quadratic:
 
     def pulled(self, sparse_part: Array) -> Array:
         assert self.directions and self.sparse_information
-        return np.asarray(self.directions.matrix.T @ _product(self.sparse_information.cross_block.T, sparse_part))
+        return np.asarray(self.directions.matrix.T @ (self.sparse_information.cross_block.T @ sparse_part))
 
     def pushed(self, dense: Array) -> Array:
         assert self.directions and self.sparse_information
-        return _product(self.sparse_information.cross_block, self.directions.matrix @ dense)
+        return np.asarray(self.sparse_information.cross_block @ (self.directions.matrix @ dense))
 
     def coefficients(self, coordinates: Array) -> Array:
         assert self.directions and self.origin is not None
@@ -127,15 +124,3 @@ class Precision:
         columns = self.root.inverse[:, self.place[index]]
         kept = 1 - precision * np.einsum("ij,ij->j", columns, columns)
         return np.array([component[component != 0] * precision @ kept]) if len(kept) and kept.mean() > 1e-4 else None
-
-
-def _product(sparse: Any, vectors: Array) -> Array:
-    """Most of the vectors are often zeros, and the rest are shared between two threads."""
-    if vectors.ndim == 1 or sparse.nnz < _MANY:
-        return np.asarray(sparse @ vectors)
-    result, halves = (
-        np.zeros((sparse.shape[0], vectors.shape[1])),
-        np.array_split(np.flatnonzero(vectors.any(axis=0)), 2),
-    )
-    result[:, np.concatenate(halves)] = np.hstack(parallel_map(lambda own: sparse @ vectors[:, own], halves))
-    return result

@@ -19,8 +19,6 @@ from ratefit.terms.lookup import Lookup, lowered_cuts
 from ratefit.terms.numeric_column import NumericColumn, Point
 from ratefit.values import PLAIN, WORD, one_or_many
 
-_FEW_CUTS = 20
-
 Cuts = Annotated[
     Annotated[list[Point], one_or_many, Field(min_length=1, max_length=limits.LEVELS - 1), Tag(PLAIN)]
     | Annotated[Literal["auto"], Tag(WORD)],
@@ -58,9 +56,7 @@ class Bands(Factor):
         return Column(codes, [*self.band_labels, ""])
 
     def band_of(self, values: Array) -> Array:
-        if len(self.bands) > _FEW_CUTS:
-            return np.searchsorted(self._cuts, values, side="right")
-        return np.asarray((values >= self._cuts[:, None]).sum(axis=0, dtype=np.int16))  # quicker than a search
+        return np.searchsorted(self._cuts, values, side="right")
 
     def learn(self, summary: Any, learning: Learning) -> Self:
         low, high = (extreme(learning.extremes, default=None) for extreme in (min, max))
