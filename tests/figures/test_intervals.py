@@ -26,11 +26,11 @@ def test_with_an_offset_a_control_a_zero_share_and_rebalancing(review, name):
     rows, fit = LATER[:12], fitted(name)
     parts = fit.parts(rows.assign(year=PRICED_YEAR))
 
-    def premium_of(at, rebalancing):
+    def rate_of(at, rebalancing):
         mean, _, zero = parts(at)
         return MONTHS * rebalancing * mean * (1 - zero)
 
-    premium, lower, upper = fit.interval(premium_of)
+    premium, lower, upper = fit.interval(rate_of)
     found = ratefit.load(review.folder).predict(rows, name, intervals=True)
     assert list(found.columns[-3:]) == ["premium", *ENDS]
     assert_figures(found, COST * pd.DataFrame({"premium": premium, ENDS[0]: lower, ENDS[1]: upper}))
