@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 
@@ -15,8 +16,25 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.fixture(scope="session", autouse=True)
+def no_waiting_on_the_system():
+    """Each job would search the loaded libraries for a BLAS again, and wait for the disk after each file."""
+    from ratefit.parallel import partitions
+
+    with partitions.one_blas_thread(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(partitions, "one_blas_thread", contextlib.nullcontext)
+        patch.setattr(os, "fsync", lambda _: None)
+        yield
+
+
 @pytest.fixture(autouse=True)
 def own_directory(tmp_path, monkeypatch):
     """Commands write under the working directory, so each test gets an empty one."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("COLUMNS", "80")
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """For a test of a report's words and tables. Drawing takes most of its time."""
+    monkeypatch.setattr("ratefit.report.plots.base.svg", lambda *_: b"")

@@ -71,6 +71,7 @@ def test_init_writes_what_the_command_writes():
     assert ratefit.fit("config.yaml").record["data"]["exposure"] == 3.25
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_a_report_from_a_dataframe_has_the_validation_and_the_ladder_that_were_worked_out():
     run = fit_frame(motor(400), **KEYS)
     scores, ladder = run.validate(3), run.scale(4, 2)

@@ -14,6 +14,7 @@ import ratefit
 from ratefit.notice_codes import CODES, FIT_CODES
 from tests.support import ROOT, RUN, cli, fit, fit_frame, motor, refused, write
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
 SOURCES = {path: ast.parse(path.read_text()) for path in (ROOT / "ratefit").rglob("*.py")}
 DAYS = {"claims": [0, 1, 0, 0] * 10, "days": [365, 365, 120, 365] * 10, "kind": ["a", "b"] * 20}
 
@@ -33,11 +34,6 @@ def summary_and_audit_trail():
     cli("report", "--folds", 0)
     page = (RUN / "report.html").read_text()
     return page[: page.index("</header>")], page[page.index('id="record"') :]
-
-
-@pytest.fixture(autouse=True)
-def no_drawing(monkeypatch):
-    monkeypatch.setattr("ratefit.report.plots.base.svg", lambda *_: b"")
 
 
 def test_the_page_of_notices_has_every_code_with_its_severity_cause_and_remedy():

@@ -101,9 +101,9 @@ def test_the_releases_commands_give_its_tables_and_exit_codes(refit, monkeypatch
         assert_same_table(read(f"run/{path.name}"), read(path), CORRECTED.get(path.stem, ()))
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_what_is_worked_out_from_the_releases_run_is_corrected_or_warned_of(monkeypatch, caplog):
     monkeypatch.chdir(shutil.copytree(RELEASE, "stored"))
-    monkeypatch.setattr("ratefit.report.plots.base.svg", lambda *_: b"")
     old, new = ratefit.load("run"), ratefit.fit("config.yaml")
     assert_same_table(old.scale(4, 2).levels, new.scale(4, 2).levels)
     assert_same_table(old.bonus_malus(2, 1), new.bonus_malus(2, 1), ["lower", "upper"])
@@ -225,9 +225,9 @@ def test_the_second_releases_commands_give_its_tables_exports_and_exit_codes(ref
 
 
 @pytest.mark.parametrize("folder", ["run", "perils"])
+@pytest.mark.usefixtures("no_pictures")
 def test_the_second_releases_runs_open_whole_and_are_saved_again_unchanged(folder, monkeypatch):
     monkeypatch.chdir(shutil.copytree(SECOND_RELEASE, "stored"))
-    monkeypatch.setattr("ratefit.report.plots.base.svg", lambda *_: b"")
     run, record = ratefit.load(folder), json.loads(Path(folder, "run.json").read_text())
     assert {key: run.record[key] for key in record} == record
     assert (run.ok, run.warnings) == (not record["failed_checks"], record["warnings"])

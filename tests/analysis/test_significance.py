@@ -71,9 +71,9 @@ def test_nesting_is_judged_by_what_terms_span_not_by_their_names():
     assert nested[["model", "against", "df"]].to_numpy().tolist() == [["fine", "coarse", 2]]
 
 
-def test_vuongs_test_is_shown_with_its_allowance_for_size(monkeypatch):
+@pytest.mark.usefixtures("no_pictures")
+def test_vuongs_test_is_shown_with_its_allowance_for_size():
     """The larger model's 24 extra coefficients are noise, and gain it 15.2 in log-likelihood."""
-    monkeypatch.setattr("ratefit.report.plots.base.svg", lambda *_: b"")
     fit(simulated("noise"), models={"small": {"family": "nbi"}, "big": {"family": "pig", "mean": ["noise"]}})
     (row,) = saved("tests").round(3).itertuples()
     assert (row.model, row.statistic, row.p_value) == ("small", -2.801, 0.005)

@@ -13,6 +13,8 @@ from ratefit.parallel import dask as cluster
 from tests.cost.book import simulate, with_files
 from tests.support import RUN, cli, read
 
+pytestmark = pytest.mark.slow
+
 SEVERITY = {"family": "gamma", "mean": ["power"], "cap": 5000}
 COMMANDS = {
     "anova config.yaml": ["anova"],
@@ -62,7 +64,6 @@ OF_PERILS = {"diagnose --by use": ["qq", "actual_expected"], "predict part*": ["
 
 
 @pytest.mark.parametrize(("keys", "commands"), [({}, COMMANDS), (PERILS, OF_PERILS)], ids=["panel", "perils"])
-@pytest.mark.slow
 def test_each_command_writes_what_it_does_locally(address, keys, commands):
     book(**keys)
     for command, tables in commands.items():
@@ -94,7 +95,6 @@ def test_residuals_stay_with_the_workers_and_predictions_can_be_read_again(addre
     assert again == pytest.approx(run.predict("part*", history="part1.parquet")["experience_premium"].to_numpy())
 
 
-@pytest.mark.slow
 def test_nothing_that_reaches_the_client_grows_with_the_records(address, monkeypatch, tmp_path):
     """Every row has a `value` and a `note` of its own, and with its curves nearly a class of its own."""
     sizes, get = [], cluster.DaskExecutor.get

@@ -18,6 +18,8 @@ from tests.cluster.processes import KEYS, started
 from tests.cost.book import simulate, with_files
 from tests.support import cli, refused, write
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def without_ratefit(tmp_path_factory):
@@ -58,7 +60,6 @@ def busiest(client, workers):
     return next(each for each in workers if each.pid == pid)
 
 
-@pytest.mark.slow
 def test_a_worker_killed_part_of_the_way_through_changes_nothing(tmp_path_factory, monkeypatch):
     policies, claims = simulate()
     for number in range(3):
@@ -108,7 +109,6 @@ def test_a_worker_without_this_ratefit_is_named_whenever_it_joins(
         refused(*command, words=[other])
 
 
-@pytest.mark.slow
 def test_a_worker_that_pauses_for_memory_is_named(parts, tmp_path_factory, hurried):
     with started(tmp_path_factory.mktemp("cluster")) as processes:
         processes.add_workers(1, "--memory-limit", "40MB")
@@ -117,7 +117,6 @@ def test_a_worker_that_pauses_for_memory_is_named(parts, tmp_path_factory, hurri
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="no way to suspend a process")
-@pytest.mark.slow
 def test_a_suspended_worker_is_named_and_the_others_serve_once_it_ends(parts, tmp_path_factory, hurried, monkeypatch):
     with started(tmp_path_factory.mktemp("cluster")) as processes:
         workers, stopped = processes.add_workers(2), []

@@ -12,6 +12,8 @@ from tests.cluster.processes import KEYS
 from tests.cost.book import simulate, with_files
 from tests.support import RUN, cli, read, refused, saved, write
 
+pytestmark = pytest.mark.slow
+
 LEARNED = {"age": {"smooth": True}, "town": {"near": ["x", "y"]}, "size": {"bands": "auto"}}
 
 

@@ -22,6 +22,7 @@ COLUMNS = {
 
 
 @pytest.mark.parametrize("key", FITS, ids="-".join)
+@pytest.mark.slow
 def test_a_severity_is_rs(key):
     (book, family, dispersion), rows = key, FITS[key]
     figures = {
@@ -68,6 +69,7 @@ def test_the_shipped_uk_config_gives_rs_likelihoods():
     assert list(found["log_likelihood"]) == pytest.approx([-141.0540072, -141.3463743], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_french_money_is_accounted_for_and_its_other_count_is_pointed_out():
     config = portfolio_config("french_cost", family="poisson")
     run = ratefit.fit(config, portfolio("french_motor"), claims_file=portfolio("french_claims"))
@@ -79,6 +81,7 @@ def test_the_french_money_is_accounted_for_and_its_other_count_is_pointed_out():
     assert [each for each in run.warnings if "ClaimNb" in each and "36,102" in each and "26,444" in each]
 
 
+@pytest.mark.slow
 def test_the_perils_book_is_drafted_joined_by_year_and_priced_by_cover():
     policies, claims = portfolio("perils_policies"), portfolio("perils_claims")
     ratefit.init(policies, claims_file=claims)

@@ -70,8 +70,8 @@ def test_the_report_draws_and_tells_the_money_as_pandas_finds_it(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_calculator_gives_predicts_premium_for_two_halves_and_for_perils(monkeypatch):
-    monkeypatch.setattr(plots, "svg", lambda *_: b"")
+@pytest.mark.usefixtures("no_pictures")
+def test_the_calculator_gives_predicts_premium_for_two_halves_and_for_perils():
     policies = POLICIES.assign(
         value=1 + POLICIES.index % 4,
         use=POLICIES["use"].mask((POLICIES["glass"] == "no") & (POLICIES.index % 2 == 0), "van"),

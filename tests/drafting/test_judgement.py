@@ -244,6 +244,7 @@ def test_the_public_portfolios_are_drafted_rightly_with_their_names_or_without(n
     assert poisson().ok
 
 
+@pytest.mark.slow
 def test_a_public_book_with_no_claim_count_is_asked_about():
     refused("init", portfolio("perils_policies"), words=["--claims"])
 

@@ -1,12 +1,14 @@
 """Portfolios with no overdispersion, no claims in places, aliased terms or extreme scales."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special, stats
 
 from tests import oracle
-from tests.support import EVERY, MIXED, RUN, cli, fit, motor, refused, saved, table_of, write
+from tests.support import EVERY, MIXED, RUN, cli, fit, fit_frame, motor, refused, saved, table_of, write
 
 
 @pytest.mark.parametrize("family", MIXED)
@@ -153,6 +155,13 @@ def test_five_cells_with_counts_in_the_thousands_converge():
     assert "policy-years on average" in cli("bonus-malus").err
 
 
+@functools.cache
+def without_those_rows(family, terms, empty):
+    rest = motor().query(f"not ({empty})")
+    run = fit_frame(rest, family=family, mean=list(terms))
+    return run.predict(rest)["premium"], run.comparison["log_likelihood"].item()
+
+
 @pytest.mark.parametrize("family", ["poisson", "nbi", "pig", "gpii", "zip"])
 @pytest.mark.parametrize(
     ("terms", "base", "empty"),
@@ -167,8 +176,7 @@ def test_five_cells_with_counts_in_the_thousands_converge():
 def test_a_claim_free_level_gets_no_rate_and_the_rest_is_fitted_exactly(family, terms, base, empty):
     frame, keys = motor(), {"family": family, "exposure": "exposure", "mean": terms}
     free = frame.eval(empty)
-    fit(frame[~free], **keys)
-    wanted, height = table_of("predict", "data.csv")["premium"], saved("comparison")["log_likelihood"].item()
+    wanted, height = without_those_rows(family, tuple(terms), empty)
     said = fit(frame.assign(claims=frame["claims"] * ~free), variables={"region": {"base": base}}, **keys)
     row, premiums = saved("comparison").iloc[0], table_of("predict", "data.csv")["premium"]
     assert (row["status"], row["log_likelihood"]) == ("boundary", pytest.approx(height, abs=1e-7))

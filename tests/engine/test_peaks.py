@@ -50,6 +50,7 @@ def test_a_refit_from_a_neighbour_ends_on_the_same_peak():
 @pytest.mark.parametrize(
     "keys", [{"family": "zip", "zero": ["DrivAge", "VehGas"]}, {"family": "piga", "dispersion": ["Region", "VehAge"]}]
 )
+@pytest.mark.slow
 def test_a_large_book_is_not_climbed_again_for_peaks_that_only_a_sample_has(keys, monkeypatch):
     config = portfolio_config("french_motor", **keys)
     monkeypatch.setattr("ratefit.glm.optimise.maximise._refine_start", lambda *_: pytest.fail("a second climb"))

@@ -28,6 +28,7 @@ def curvature(function, at):
     return -oracle.slopes(lambda point: oracle.slopes(function, point), at)
 
 
+@pytest.mark.slow
 def test_credibility_is_mgcvs_random_effect():
     config = {"claims": "nclaims", "exposure": "expo", "family": "poisson", "mean": ["coverage", "fuel", "postcode"]}
     run = fit_frame(pd.read_csv(portfolio("belgian_motor")), variables={"postcode": CREDIBLE}, **config)
@@ -70,15 +71,17 @@ def test_every_family_reaches_the_penalised_maximum_in_each_of_its_parameters(fa
     )
     own, make, power = run.parameters, frame["make"].str[1:].astype(int).to_numpy(), frame["power"].to_numpy()
 
+    places, claims = own.groupby(["parameter", "term"]).indices, frame["claims"].to_numpy()
+
     def parts(at):
-        tables = {key: at[rows.index] for key, rows in own.groupby(["parameter", "term"])}
+        tables = {key: at[rows] for key, rows in places.items()}
         curves = {name: np.append(0, tables[name, "power"]) for name in set(own["parameter"])}
         lines = {name: tables[name, "intercept"] + curve for name, curve in curves.items()}
         mean, height = frame["exposure"].to_numpy() * np.exp(lines["mean"][power] + tables["mean", "make"][make]), 0
         for step in range(5):
             spread = oracle.natural(family, lines["dispersion"][step]) if "dispersion" in lines else None
             zero = special.expit(lines["zero"][step]) if "zero" in lines else None
-            height += oracle.log_pmf(family, frame["claims"][power == step], mean[power == step], spread, zero).sum()
+            height += oracle.log_pmf(family, claims[power == step], mean[power == step], spread, zero).sum()
         cost = strengths["power"] * sum((np.diff(curve) ** 2).sum() for curve in curves.values())
         return height, (cost + strengths["make"] * (tables["mean", "make"] ** 2).sum()) / 2
 

@@ -9,6 +9,7 @@ PEERS = reference("peer_fits").fillna({"dispersion": ""})
 
 
 @pytest.mark.parametrize(("name", "dispersion"), PEERS[["portfolio", "dispersion"]].drop_duplicates().to_numpy())
+@pytest.mark.slow
 def test_every_peer_likelihood_is_met_from_default_settings(name, dispersion):
     wanted = PEERS[(PEERS["portfolio"] == name) & (PEERS["dispersion"] == dispersion)].set_index("family")
     config = portfolio_config(name, family=list(wanted.index), dispersion=dispersion.split())
@@ -17,6 +18,7 @@ def test_every_peer_likelihood_is_met_from_default_settings(name, dispersion):
 
 
 @pytest.mark.parametrize(("name", "dispersion"), [("australian_motor", "agecat"), ("wisconsin_property", "EntityType")])
+@pytest.mark.slow
 def test_em_reaches_the_peers_maximum(name, dispersion):
     wanted = PEERS[(PEERS["portfolio"] == name) & (PEERS["dispersion"] == dispersion)].set_index("family")
     config = portfolio_config(name, family=MIXED, dispersion=[dispersion], method="em")
@@ -24,6 +26,7 @@ def test_em_reaches_the_peers_maximum(name, dispersion):
     assert found["log_likelihood"].to_dict() == pytest.approx(wanted["log_likelihood"][MIXED].to_dict(), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_piga_on_wisconsin_has_infinite_variance_and_is_out_of_balance():
     config = portfolio_config("wisconsin_property", family="piga", data=str(portfolio("wisconsin_property")))
     said = cli("fit", write(None, **config))
@@ -32,6 +35,7 @@ def test_piga_on_wisconsin_has_infinite_variance_and_is_out_of_balance():
     assert '"variance": "inf"' in cli("predict", config["data"], "--format", "json").out
 
 
+@pytest.mark.slow
 def test_piga_on_the_motor_panel_expects_four_times_the_claims():
     factors = {name: {"type": "factor"} for name in ("agecat", "valuecat")}
     config = {"claims": "numclaims", "policy": "policyID", "family": MIXED, "mean": list(factors), "variables": factors}

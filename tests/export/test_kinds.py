@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import logging
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -255,8 +256,8 @@ def test_a_fit_at_a_boundary_whose_tables_cancel(system, model):
     assert_premiums(system, folder, risks, run.predict(risks)["premium"])
 
 
-@pytest.mark.parametrize("system", SYSTEMS)
-def test_perils_with_their_covers(system):
+@pytest.fixture(scope="module")
+def three_perils(tmp_path_factory):
     policies, claims = simulate()
     policies = policies.assign(
         limit=policies.index % 3 * 500.0,
@@ -275,10 +276,15 @@ def test_perils_with_their_covers(system):
     }
     config |= {"severity": {"mean": ["power"]}, "perils": {"column": "cover", "models": models}, "rebalance": True}
     run = ratefit.fit(config, policies, claims_file=claims)
-    folder, odd = run.export("out"), policies[:12].assign(use="van", limit=[None, 500] * 6)
-    assert_premiums(
-        system, folder, pd.concat([policies, odd]), np.append(run.predict(policies)["premium"], one_by_one(run, odd))
-    )
+    odd = policies[:12].assign(use="van", limit=[None, 500] * 6)
+    wanted = np.append(run.predict(policies)["premium"], one_by_one(run, odd))
+    return run.export(tmp_path_factory.mktemp("export")), pd.concat([policies, odd]), wanted
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_perils_with_their_covers(three_perils, system):
+    assert_premiums(system, *three_perils)
+    folder = three_perils[0]
     risks, wanted = quotes_of(folder)
     assert "van" in set(risks["use"])
     assert_premiums(system, folder, risks, wanted)
@@ -354,18 +360,22 @@ def with_covers(policies, claims, models, **keys):
     return ratefit.fit(config | keys | {"perils": {"column": "cover", "models": models}}, policies, claims_file=claims)
 
 
-@pytest.mark.parametrize("system", SYSTEMS)
-@pytest.mark.parametrize("condition", ["start < end", "start < 20200105"])
-@pytest.mark.parametrize("mean", [[], ["start"]])
-def test_a_cover_that_orders_dates_without_naming_one(system, condition, mean):
-    policies, claims = simulate()
+@pytest.fixture(scope="module", params=list(product(["start < end", "start < 20200105"], [[], ["start"]])), ids=str)
+def ordered_dates(request, tmp_path_factory):
+    (condition, mean), (policies, claims) = request.param, simulate()
     policies = policies.assign(start=[f"2020-01-0{1 + each % 9}" for each in policies.index], end="2020-01-05")
     run = with_covers(policies, claims, {"glass": {"where": [condition]}}, mean=mean, variables={"start": DATES})
-    priced, folder = run.predict(policies), run.export("out")
+    folder = run.export(tmp_path_factory.mktemp("export"))
+    return folder, policies, run.predict(policies), run.predict(folder / "quotes.csv")
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_a_cover_that_orders_dates_without_naming_one(system, ordered_dates):
+    folder, policies, priced, quotes = ordered_dates
     assert (priced["premium_glass"] > 0).tolist() == (policies["start"] < "2020-01-05").tolist()
     assert_premiums(system, folder, policies, priced["premium"])
     assert_premiums(system, folder, *quotes_of(folder))
-    assert set(run.predict(folder / "quotes.csv")["premium_glass"] > 0) == {True, False}
+    assert set(quotes["premium_glass"] > 0) == {True, False}
 
 
 @pytest.mark.parametrize("database", DATABASES)
@@ -381,17 +391,22 @@ def test_a_date_in_another_form_neither_gives_nor_denies_a_cover(database, sign,
     assert_premiums(database, folder, policies.assign(wording=days), wanted)
 
 
-@pytest.mark.parametrize("system", SYSTEMS)
-@pytest.mark.parametrize("form", ["%Y%m%d", "%d/%m/%Y"])
-def test_a_code_for_no_date_is_still_one_as_a_date(system, form):
+@pytest.fixture(scope="module", params=["%Y%m%d", "%d/%m/%Y"])
+def code_for_no_date(request, tmp_path_factory):
+    form = request.param
     typed = BOOK.assign(start=BOOK["start"].mask(BOOK.index % 7 == 0, code := pd.Timestamp("1900-02-01")))
     written = typed.assign(start=typed["start"].dt.strftime(form))
     config = {"data": {"missing": {"start": [code.strftime(form)]}}, "claims": "claims", "family": "poisson"}
     config |= {"on_missing": "level", "mean": ["start"], "variables": {"start": DATES | {"bands": ["2021-01-01"]}}}
     group = np.where(typed["start"] == code, 2, typed["start"] >= "2021-01-01")
     wanted = BOOK["claims"].groupby(group).transform("mean")
-    found = premiums(system, ratefit.fit(config, written).export("out"), typed)
-    assert found == pytest.approx(wanted.to_numpy(), rel=1e-7)
+    return ratefit.fit(config, written).export(tmp_path_factory.mktemp("export")), typed, wanted
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_a_code_for_no_date_is_still_one_as_a_date(system, code_for_no_date):
+    folder, typed, wanted = code_for_no_date
+    assert premiums(system, folder, typed) == pytest.approx(wanted.to_numpy(), rel=1e-7)
 
 
 def test_the_quotes_test_each_of_two_covers_that_exclude_each_other():

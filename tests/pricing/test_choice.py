@@ -72,8 +72,8 @@ def test_where_no_level_is_sane_the_nearest_prices_and_says_so():
     assert "No model that can serve has a sane level" in said.err
 
 
-def test_the_configs_tariff_prices_in_every_command_and_is_never_swapped(monkeypatch):
-    monkeypatch.setattr("ratefit.report.plots.base.svg", lambda *_: b"")
+@pytest.mark.usefixtures("no_pictures")
+def test_the_configs_tariff_prices_in_every_command_and_is_never_swapped():
     keys = {"family": ["poisson", "nbi", "zip"], "mean": ["use"]}
     assert "Relativities of poisson" in fit(motor(300), tariff="poisson", **keys).out
     for command in (["predict", "data.csv"], ["scale", "--levels", 3, "--up", 1]):

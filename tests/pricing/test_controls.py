@@ -15,8 +15,8 @@ def trending():
 
 
 @pytest.mark.parametrize("kind", ["factor", "numeric"])
-def test_the_trend_that_a_control_takes_out_is_shown(kind, monkeypatch):
-    monkeypatch.setattr("ratefit.report.plots.base.svg", lambda *_: b"")
+@pytest.mark.usefixtures("no_pictures")
+def test_the_trend_that_a_control_takes_out_is_shown(kind):
     frame = trending()
     year = {"type": kind, "price_at": 2024} | ({"base": 2021} if kind == "factor" else {})
     said = fit(frame, exposure="exposure", mean=["use", "year"], variables={"year": year})

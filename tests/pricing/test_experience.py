@@ -87,6 +87,7 @@ def test_rebalancing_and_a_history_do_not_both_correct_the_level(family, excess)
     assert one_day == pytest.approx(newcomer, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_wisconsin_funds_experience_premiums_keep_its_total():
     book = pd.read_csv(portfolio("wisconsin_property"))
     terms = {"mean": ["EntityType", "Fire5", "LnCoverage", "lnDeduct"], "variables": {"Fire5": {"type": "factor"}}}

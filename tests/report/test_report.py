@@ -44,6 +44,7 @@ def test_labels_stay_text_in_workbooks(hostile):
         assert all(cell.data_type != "f" for cell in cells)
 
 
+@pytest.mark.slow
 def test_the_report_loads_in_a_browser_without_errors_or_requests(hostile):
     program = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     if not program:
@@ -129,8 +130,8 @@ def calculated(models, risks):
         yield name, dict(book["Calculator"].iter_rows(max_col=2, values_only=True))["Premium"], premium
 
 
-def test_a_model_is_called_the_best_only_of_those_that_were_scored(monkeypatch):
-    monkeypatch.setattr("ratefit.report.plots.base.svg", lambda *_: b"")
+@pytest.mark.usefixtures("no_pictures")
+def test_a_model_is_called_the_best_only_of_those_that_were_scored():
     run = ratefit.fit({"claims": "claims", "family": ["poisson", "nbi", "zip"]}, motor(300), save="run")
     run.validate(2, model="poisson")
     assert "has the best" not in run.report().read_text()
