@@ -61,7 +61,7 @@ def csv_chunks(parts: Iterable[pa.Table], bom: bool = False) -> Iterator[bytes]:
 
 
 def _csv_lines(rows: pa.Table) -> bytes:
-    *cells, last = (_csv_cells(column.combine_chunks()) for column in rows.columns)
+    *cells, last = _csv_cells([column.combine_chunks() for column in rows.columns])
     lines = pc.binary_join_element_wise(*cells, pc.binary_join_element_wise(last, "", "\n"), ",")
     ends = np.frombuffer(lines.buffers()[1], np.int32, len(lines) + 1)
     return bytes(lines.buffers()[2][ends[0] : ends[-1]])
@@ -71,14 +71,30 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
     return b"".join(csv_chunks([to_arrow(table)]))
 
 
-def _csv_cells(column: pa.Array) -> pa.Array:
+def _csv_cells(columns: list[pa.Array]) -> list[pa.Array]:
+    """Return each column as the text of its cells. All distinct labels are guarded and quoted in one call."""
+    cells = list(map(_csv_numbers, columns))
+    coded = {
+        place: column if pa.types.is_dictionary(column.type) else as_text(column).dictionary_encode()
+        for place, column in enumerate(columns)
+        if cells[place] is None
+    }
+    if coded:
+        labels, start = _csv_text(pa.concat_arrays([as_text(each.dictionary) for each in coded.values()])), 0
+        for place, column in coded.items():
+            cells[place] = labels.slice(start, len(column.dictionary)).take(column.indices)
+            start += len(column.dictionary)
+    return [pc.fill_null(each, "") for each in cells]
+
+
+def _csv_numbers(column: pa.Array) -> pa.Array | None:
+    """Return a column of numbers or of truth values as text, and None for any other."""
     kind = column.type
     if pa.types.is_floating(kind) and not (pa.types.is_float64(kind) and (pc.max(pc.abs(column)).as_py() or 0) < 1e10):
-        return pc.fill_null(as_text(column), "")  # a long whole number keeps its digits, and has no exponent
+        return as_text(column)  # a long whole number keeps its digits, and has no exponent
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
-        return pc.fill_null(column.cast(pa.string()), "")
-    coded = column if pa.types.is_dictionary(kind) else as_text(column).dictionary_encode()
-    return pc.fill_null(_csv_text(as_text(coded.dictionary)).take(coded.indices), "")
+        return column.cast(pa.string())
+    return None
 
 
 def _csv_text(texts: pa.Array) -> pa.Array:
