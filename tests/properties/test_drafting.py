@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tests.properties.strategies import examples, in_new_directory
-from tests.support import cli
+from tests.support import cli, saved
 
 NAMES = [
     "claims",
@@ -26,6 +26,7 @@ NAMES = [
     "NO",
     "#",
 ]
+PLAIN = {"exposure": [2], "a b": [4, 5], "x:y": [4, 5], "NO": [4, 5], "#": [4, 5]}  # kinds of column, by name
 JUNK = ["", "NA", "#N/A", "-1", "999", "0", "?", "1.5", "=1", "2021-02-30", "Total", "1e400"]
 
 
@@ -53,6 +54,8 @@ def column(kind, random, size):
     junk=st.lists(st.sampled_from(JUNK), max_size=6),
     seed=st.integers(0, 99),
 )
+@example(kinds={}, size=60, junk=[], seed=0)
+@example(kinds={"exposure": 2, "a b": 4, "NO": 5}, size=400, junk=[], seed=1)
 @in_new_directory
 def test_a_draft_is_refused_or_fits(kinds, size, junk, seed):
     random = np.random.default_rng(seed)
@@ -63,8 +66,13 @@ def test_a_draft_is_refused_or_fits(kinds, size, junk, seed):
         frame.iloc[random.integers(size), random.integers(frame.shape[1])] = text
     frame.to_csv("book.csv", index=False)
     config = Path("config.yaml")
-    said = cli("init", "book.csv", code=(0, 2))
+    # A clean book whose roles leave no doubt must get a draft.
+    is_plain = size >= 60 and not junk and all(kind in PLAIN.get(name, ()) for name, kind in kinds.items())
+    said = cli("init", "book.csv", code=0 if is_plain else (0, 2))
+    assert config.exists() != ("Error:" in said.err)
     assert "the draft, line" not in said.err
     if config.exists():
         config.write_text(config.read_text().replace(", nbi, pig, piga, pln", ""))
         cli("fit", config)
+        if is_plain:
+            assert saved("premiums")["claims"].sum() == frame["claims"].astype(int).sum()
