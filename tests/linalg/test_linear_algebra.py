@@ -1,0 +1,102 @@
+"""The factorisations and eliminations, each against the dense matrix that it stands for."""
+
+import numpy as np
+import pytest
+from scipy.sparse import csr_array
+
+from ratefit.design.cell_sums import cell_sums_for
+from ratefit.glm.linalg.cholesky import Cholesky
+from ratefit.glm.linalg.hessian import HessianFactor, SchurHessianFactor
+from ratefit.glm.linalg.null_space import PROBE_TOLERANCE, independent, null_probes
+from ratefit.glm.linalg.schur import SchurComplement, SparseBlocks, SparseInformation
+
+
+def positive_definite(size, seed=0):
+    columns = np.random.default_rng(seed).normal(size=(2 * size + 3, size))
+    return columns.T @ columns
+
+
+@pytest.mark.parametrize("size", [1, 5, 200, 201])
+def test_a_cholesky_factor_solves_as_the_inverse_does(size):
+    matrix, vectors = positive_definite(size), np.random.default_rng(1).normal(size=(size, 3))
+    factor = Cholesky(matrix.copy())
+    assert factor.solve(vectors) == pytest.approx(np.linalg.inv(matrix) @ vectors, rel=1e-8, abs=1e-13)
+    assert factor.lower @ factor.solve_triangular(vectors) == pytest.approx(vectors)
+    assert factor.lower.T @ factor.solve_triangular(vectors, back=True) == pytest.approx(vectors)
+    assert factor.inverse.T @ factor.inverse == pytest.approx(np.linalg.inv(matrix), abs=1e-12)
+    assert 2 * np.log(factor.diagonal).sum() == pytest.approx(np.linalg.slogdet(matrix)[1])
+
+
+@pytest.mark.parametrize("size", [3, 201])
+@pytest.mark.parametrize("last", [-1.0, np.nan])
+def test_a_matrix_that_is_not_positive_definite_has_no_factor(size, last):
+    with pytest.raises(np.linalg.LinAlgError):
+        Cholesky(np.diag([*[1.0] * (size - 1), last]))
+
+
+def test_a_concave_hessian_gives_newtons_step_and_a_long_step_is_shortened():
+    information, gradient = positive_definite(6), np.arange(6.0) - 2
+    factor = HessianFactor(-information, gradient, unit=1.0)
+    assert factor.concave and factor.flat_directions().shape == (6, 0)
+    assert factor.solve(gradient) == pytest.approx(np.linalg.solve(information, gradient))
+    assert factor.inverse() == pytest.approx(np.linalg.inv(information))
+    diagonal = HessianFactor(-np.diag([1.0, 4.0]), np.array([9.0, 2.0]), unit=1.0)
+    assert diagonal.solve(np.array([9.0, 2.0]), longest=2.0) == pytest.approx([2.0, 0.5])
+
+
+def test_at_a_saddle_the_step_goes_uphill():
+    gradient = np.array([1.0, 3.0])
+    factor = HessianFactor(np.diag([-2.0, 6.0]), gradient, unit=1.0)
+    assert not factor.concave
+    assert factor.solve(gradient) == pytest.approx([1 / 2, 3 / 6])
+
+
+def test_a_singular_hessian_has_its_null_space_and_a_generalised_inverse():
+    design = np.random.default_rng(2).normal(size=(30, 3))
+    design = np.column_stack([design, design[:, 0] - design[:, 2], np.zeros(30)])
+    information = design.T @ design
+    factor = HessianFactor(-information, np.zeros(5), unit=1.0)
+    flat = factor.flat_directions()
+    assert np.linalg.matrix_rank(flat) == 2 and information @ flat == pytest.approx(0, abs=1e-10)
+    assert design @ factor.inverse() @ design.T == pytest.approx(design @ np.linalg.pinv(design), abs=1e-10)
+    assert independent(information, np.ones(5, dtype=bool)).tolist() == [True, True, True, False, False]
+    assert independent(information, np.arange(5) > 0).tolist() == [False, True, True, True, False]
+
+    probes = null_probes(flat)
+    assert np.abs(design @ probes).max() < PROBE_TOLERANCE
+    assert (np.abs(np.eye(5) @ probes).max(axis=1) > PROBE_TOLERANCE).tolist() == [True, False, True, True, True]
+
+
+@pytest.mark.parametrize("crossed", [False, True], ids=["one factor", "two crossed factors"])
+@pytest.mark.parametrize("density", [1.0, 0.02], ids=["dense slices", "sparse product"])
+def test_eliminating_random_effects_solves_the_whole_system(crossed, density):
+    random, rows, size = np.random.default_rng(3), 400, 4 if density == 1 else 60
+    fixed = random.normal(size=(rows, size)) * (random.random((rows, size)) < density)
+    levels = [np.eye(count)[random.integers(count, size=rows)] for count in ((300, 7) if crossed else (300,))]
+    effects = np.hstack(levels)
+    variances = random.uniform(0.05, 0.4, effects.shape[1])
+    dense, cross, within = fixed.T @ fixed + np.eye(size), effects.T @ fixed, effects.T @ effects
+    penalised = within + np.diag(1 / variances)
+
+    blocks, everything = SparseBlocks(csr_array(-cross), csr_array(-within)), np.ones(len(variances), dtype=bool)
+    schur = SchurComplement(SparseInformation(blocks, everything, everything), variances)
+    close = {"rel": 1e-4, "abs": 1e-5} if crossed else {"rel": 1e-9, "abs": 1e-12}  # conjugate gradients, or exact
+    assert schur.schur_term == pytest.approx(cross.T @ np.linalg.solve(penalised, cross), **close)
+    if not crossed:
+        assert schur.log_determinant == pytest.approx(np.linalg.slogdet(penalised * variances)[1])
+
+    gradient = random.normal(size=size + len(variances))
+    factor = SchurHessianFactor(schur.schur_term - dense, gradient, 1.0, 1e-11, schur, np.eye(size))
+    whole = np.block([[dense, cross.T], [cross, penalised]])
+    assert factor.solve(gradient) == pytest.approx(np.linalg.solve(whole, gradient), **close)
+    assert factor.inverse() == pytest.approx(np.linalg.inv(whole)[:size, :size], **close)
+
+
+def test_both_ways_of_summing_into_cells_give_the_same_digits():
+    random = np.random.default_rng(4)
+    values, down, across = random.normal(size=500), random.integers(7, size=500), random.integers(3, size=500)
+    wanted = np.zeros((7, 3))
+    np.add.at(wanted, (down, across), values)
+    for cell_sums in (cell_sums_for(1), cell_sums_for(10_000)):
+        assert cell_sums(values, (down, 7), (across, 3)).tolist() == wanted.ravel().tolist()
+        assert cell_sums(values, (down, 7)) == pytest.approx(wanted.sum(axis=1))
