@@ -36,7 +36,7 @@ _WHOLE = ("iterations", "year", "start")
 
 
 def to_arrow(table: pd.DataFrame) -> pa.Table:
-    columns = [pa.array(table.iloc[:, index], from_pandas=True) for index in range(table.shape[1])]
+    columns = [pa.array(column, from_pandas=True) for _, column in table.items()]
     return pa.table(columns, names=[str(name) for name in table.columns])
 
 
