@@ -14,7 +14,7 @@ demo: $(VENV)/.ratefit
 	$(BIN)/ratefit export
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --dist loadfile -m "not slow"
+	$(BIN)/pytest -q -n auto --dist loadfile -m "not slow" --ignore tests/cluster
 
 slow-test: $(VENV)/.test
 	$(BIN)/pytest -q -n auto -m slow

@@ -4,11 +4,12 @@ import os
 
 import pytest
 
+from ratefit.cli.process import tune
+
 pytest.register_assert_rewrite("tests.support", "tests.figures.matching")
 
 # What the real command sets for itself. The libraries read these on import, so they come before any test module.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-gc.set_threshold(200_000)
+tune()
 
 
 def pytest_collection_finish():
@@ -38,3 +39,9 @@ def own_directory(tmp_path, monkeypatch):
 def no_pictures(monkeypatch):
     """For a test of a report's words and tables. Drawing takes most of its time."""
     monkeypatch.setattr("ratefit.report.plots.base.svg", lambda *_: b"")
+
+
+@pytest.fixture
+def no_table_layout(monkeypatch):
+    """For tests that never read a printed table. Every cell is still formatted, but rich does not lay them out."""
+    monkeypatch.setattr("rich.console.Console.render_lines", lambda *_, **__: [])

@@ -11,6 +11,8 @@ import pytest
 import ratefit
 from tests.support import RUN, cli, fit, fit_frame, motor, saved, write
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 KEYS = {"family": ["poisson", "nbi"], "exposure": "exposure", "mean": ["region", "use"], "average_cost": 700}
 ODD = "claims;use;region;exposure\n1;trade;East;1,250\n0;private;North;2,000\n"
 
@@ -21,6 +23,7 @@ def files(folder):
     return {str(p.relative_to(folder)): p.read_bytes() for p in paths if p.name not in ("run.json", "manifest.json")}
 
 
+@pytest.mark.slow
 def test_python_writes_the_very_files_that_the_commands_write():
     Path("commands").mkdir()
     os.chdir("commands")

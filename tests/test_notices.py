@@ -14,7 +14,7 @@ import ratefit
 from ratefit.notice_codes import CODES, FIT_CODES
 from tests.support import ROOT, RUN, cli, fit, fit_frame, motor, refused, write
 
-pytestmark = pytest.mark.usefixtures("no_pictures")
+pytestmark = pytest.mark.usefixtures("no_pictures", "no_table_layout")
 SOURCES = {path: ast.parse(path.read_text()) for path in (ROOT / "ratefit").rglob("*.py")}
 DAYS = {"claims": [0, 1, 0, 0] * 10, "days": [365, 365, 120, 365] * 10, "kind": ["a", "b"] * 20}
 

@@ -13,6 +13,8 @@ import ratefit
 from tests.support import RUN, SHAPES, cli, fit, fit_frame, read, refused, saved, table_of, write
 from tests.support import shaped_book as book
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 KEYS = {"mean": [*SHAPES, "use"], "variables": SHAPES}
 AUTO = {"mean": ["age", "make"], "variables": {"age": {"bands": "auto"}, "make": {"groups": "auto"}}}
 
@@ -105,6 +107,7 @@ def test_select_adds_the_one_true_pair_and_its_config_fits_as_written():
     assert len(ratefit.select({"claims": "claims", "family": "poisson"} | KEYS, book(), interactions=True).steps) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learned", [KEYS, AUTO, {"mean": ["x2"], "variables": {"x2": {"smooth": True}}}, "pairs"])
 def test_validation_is_a_fit_from_scratch_on_each_fold(learned, monkeypatch):
     frame = book(6000, pair=0.6).assign(x2=lambda rows: rows["x"] + np.random.default_rng(1).normal(0, 9, 6000))

@@ -47,6 +47,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", [None, "policy"])
 def test_every_table_is_the_same_on_both_sides_of_every_size(policy, monkeypatch):
     frame, found = motor(1200).assign(policy=lambda rows: rows.index // 2), []
@@ -147,6 +148,7 @@ def test_a_race_chooses_what_whole_fits_choose_and_shows_no_figure_that_it_did_n
     assert raced.trials["evidence"][~fitted].tolist() == pytest.approx(gains.tolist(), rel=0.25, abs=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "pig"])
 def test_penalties_and_pairs_are_the_same_from_recent_hessians(family, monkeypatch):
     frame = shaped_book(pair=0.8)
@@ -163,6 +165,7 @@ def test_penalties_and_pairs_are_the_same_from_recent_hessians(family, monkeypat
     assert sketched["aic"].tolist() == pytest.approx(steps["aic"].tolist(), abs=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "nbi"])
 def test_a_factor_of_very_many_levels_is_the_same_from_its_bins(family, monkeypatch):
     random = np.random.default_rng(2)
@@ -182,6 +185,7 @@ def test_a_factor_of_very_many_levels_is_the_same_from_its_bins(family, monkeypa
     assert binned["std_error"].tolist() == pytest.approx(exact["std_error"].tolist(), rel=5e-4)
 
 
+@pytest.mark.slow
 def test_a_report_is_the_same_from_a_painter_and_from_one_that_fails(monkeypatch):
     run, pages = fit_frame(motor(1200), family="nbi", mean=["use", "age"]), []
     run.save("run")

@@ -11,6 +11,8 @@ import ratefit
 from tests.figures.matching import assert_said
 from tests.support import cli, fit_frame, motor, saved, simulated, write
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 
 def test_a_panel_with_no_effect_of_region():
     """R gives 4.58398 by sandwich::vcovCL with HC0 and no adjustment, and F = 4.32211 for the quasi-Poisson."""

@@ -11,6 +11,8 @@ import ratefit
 from tests.cost.book import simulate, with_files
 from tests.support import cli, fit, fit_frame, motor, refused, saved, simulated, table_of
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 BOOK = motor().assign(year=lambda rows: 2021 + rows.index % 3)
 
 

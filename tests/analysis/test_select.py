@@ -6,6 +6,8 @@ import yaml
 import ratefit
 from tests.support import RUN, SAMPLES, cli, motor, saved, table_of, write
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 TRUE = ["driver_age", "power", "car_age"]
 
 

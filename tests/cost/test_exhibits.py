@@ -11,6 +11,8 @@ from ratefit.report.plots import cost_plots, effect_plots
 from tests.cost.book import on_rows, simulate, with_files
 from tests.support import RUN, cli, recalculated, saved, table_of
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 POLICIES, LOSSES = simulate()
 PAID = LOSSES["paid"][LOSSES["paid"] > 0]
 

@@ -10,6 +10,8 @@ import yaml
 from tests.cost.book import account, money, on_rows, simulate
 from tests.support import CONFIGS, cli, refused, saved
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 POLICIES, LOSSES = simulate(2000)
 ROWS = on_rows(POLICIES, LOSSES)
 

@@ -10,6 +10,8 @@ import ratefit
 from tests.cost.book import CLAIMS, account, money, on_rows, simulate, with_files
 from tests.support import cli, refused, saved, write
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 POLICIES, LOSSES = simulate(600)
 TERMS = {
     "policy": ["A", "A", "B", "C"],

@@ -53,6 +53,7 @@ def test_a_cover_or_a_peril_that_is_spelt_anew_in_a_later_file_is_pointed_out():
     assert f'4 claims costing {LOSSES["paid"][:4].sum():,.2f} of perils that the fit does not have: "fire"' in said
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_pictures")
 def test_every_command_does_its_job_for_each_peril():
     config = with_files(POLICIES, LOSSES, **KEYS, family=["poisson", "nbi"], policy="policy", tariff="nbi")

@@ -11,6 +11,8 @@ import statsmodels.formula.api as smf
 import ratefit
 from tests.support import RUN, cli, fit, fit_frame, motor, refused, saved, table_of, write
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 
 def book():
     frame = motor(600).assign(year=lambda rows: 2018 + rows.index % 4)

@@ -20,6 +20,7 @@ def test_the_simulated_samples_are_their_generators_output():
     assert {name: (SAMPLES / name).read_bytes().replace(b"\r\n", b"\n") for name in samples()} == samples()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", ["book.csv", "book.parquet", "book.xlsx"])
 def test_a_draft_finds_the_roles_leaves_out_what_would_leak_and_fits(file):
     frame = motor().rename(columns={"claims": "Claim Count", "exposure": "Earned Years"})

@@ -15,6 +15,7 @@ def sample():
     return pd.read_csv(SAMPLES / "simulated_motor.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", MIXED)
 def test_em_alone_climbs_to_newtons_maximum_and_never_falls(sample, family, monkeypatch):
     newton, path = fit_frame(sample, family=family, **TERMS), []

@@ -10,6 +10,8 @@ from scipy import optimize, special, stats
 from tests import oracle
 from tests.support import EVERY, MIXED, RUN, cli, fit, fit_frame, motor, refused, saved, table_of, write
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 
 @pytest.mark.parametrize("family", MIXED)
 @pytest.mark.parametrize("method", ["mle", "em"])

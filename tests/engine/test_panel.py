@@ -62,10 +62,11 @@ def test_it_is_a_peak_with_observed_and_clustered_standard_errors(panel):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", MIXED)
-@pytest.mark.parametrize("std_errors", ["observed", "expected", "robust"])
-def test_with_one_row_a_policy_the_fit_is_the_ordinary_one(family, std_errors):
-    frame, keys = motor(600).assign(policy=range(600)), TERMS | {"family": family, "std_errors": std_errors}
+def test_with_one_row_a_policy_the_fit_is_the_ordinary_one(family):
+    models = {kind: {"std_errors": kind} for kind in ("observed", "expected", "robust")}
+    frame, keys = motor(600).assign(policy=range(600)), TERMS | {"family": family, "models": models}
     pd.testing.assert_frame_equal(
         fit_frame(frame, **keys).parameters, fit_frame(frame, **keys | {"policy": None}).parameters, rtol=1e-6
     )

@@ -18,6 +18,7 @@ def job(case, family, copies=1):
     return config, pd.concat([public(package, item)] * copies, ignore_index=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [1, 3], ids=["small", "large"])
 @pytest.mark.parametrize(
     ("case", "family", "height"),
@@ -36,6 +37,7 @@ def test_the_highest_peak_is_found(case, family, height, copies):
         assert zero.tolist() == pytest.approx([0.44075, -1.39848, -0.19504], abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [20, 24, 51], ids=["sample lacks the lower", "sample prefers it", "two samples"])
 def test_the_highest_peak_survives_an_unlucky_sample(copies):
     run = ratefit.fit(*job(VISITS, "zip", copies))

@@ -62,6 +62,7 @@ def test_credibility_gives_buhlmann_and_straubs_weights_and_premiums():
     assert run.predict(frame)["frequency"].to_numpy() == pytest.approx(wanted, rel=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", EVERY)
 def test_every_family_reaches_the_penalised_maximum_in_each_of_its_parameters(family):
     frame, strengths = book(600), {"power": 7.0, "make": 3.0}
@@ -177,6 +178,7 @@ def test_a_jump_survives_and_noise_is_flat():
     assert max(np.ptp(cars[1:]), np.ptp(noise)) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", [None, "policy"])
 @pytest.mark.parametrize("crossed", [False, True])
 def test_eliminating_large_tables_changes_no_fit(policy, crossed, monkeypatch):

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-import logging
+import re
 from itertools import product
 
 import numpy as np
@@ -170,21 +170,29 @@ def one_by_one(run, rows):
 def exported(tmp_path_factory):
     @functools.cache
     def exported(case):
-        logging.disable(logging.WARNING)
-        try:
-            run, odd = ratefit.fit({"claims": "claims", "family": "poisson"} | CASES[case], BOOK), strange()
-            wanted = np.append(run.predict(BOOK)["premium"], one_by_one(run, odd))
-            return run, run.export(tmp_path_factory.mktemp("export")), pd.concat([BOOK, odd]), wanted
-        finally:
-            logging.disable(logging.NOTSET)
+        run = ratefit.fit({"claims": "claims", "family": "poisson"} | CASES[case], BOOK)
+        return run, run.export(tmp_path_factory.mktemp("export"))
 
     return exported
 
 
+@functools.cache
+def predicted(run, case):
+    """Return the book and the strange policies, with the premiums of `predict`."""
+    odd, words = strange(), re.findall(r"\w+", repr(CASES[case]))
+    # Only a change to a column that the config names can be refused. The rest are priced with the book.
+    named = [name in words for name, values in CHANGES.items() for _ in values]
+    alone = np.array(named + [True] * (len(odd) - len(named)))
+    together = pd.concat([BOOK, odd[~alone]])
+    return pd.concat([together, odd[alone]]), np.append(run.predict(together)["premium"], one_by_one(run, odd[alone]))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize("case", CASES)
 def test_the_book_and_strange_policies(exported, case, system):
-    _, folder, policies, wanted = exported(case)
+    run, folder = exported(case)
+    policies, wanted = predicted(run, case)
     # The tables list a label in its own spelling alone, and cannot tell a slip of the hand from a new level.
     plain = ~policies[["make", "town", "use"]].isin(["m1", "t01", "OWN"]).any(axis=1).to_numpy() | (system != "tables")
     assert_premiums(system, folder, policies[plain], wanted[plain])
@@ -193,7 +201,7 @@ def test_the_book_and_strange_policies(exported, case, system):
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize("case", CASES)
 def test_the_quotes_as_text(exported, case, system):
-    run, folder, *_ = exported(case)
+    run, folder = exported(case)
     risks, wanted = quotes_of(folder)
     assert_premiums(system, folder, risks, wanted)
     if system == "tables":
@@ -215,7 +223,7 @@ def test_a_cell_that_is_no_number_or_no_date_gives_null_and_not_an_error(exporte
         "2020-02-29 or so",
     ]
     for case, column in (("curves", "age"), ("dates", "start")):
-        run, folder, *_ = exported(case)
+        run, folder = exported(case)
         rows = pd.concat([BOOK[:1]] * len(cells[column])).assign(**{column: cells[column]})
         good = run.predict(rows[:1])["premium"].item()
         assert_premiums(database, folder, rows, [good] * 3 + [np.nan] * (len(rows) - 3))

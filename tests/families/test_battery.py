@@ -12,6 +12,8 @@ from ratefit.families.registry import FAMILIES
 from tests import oracle
 from tests.support import EVERY, cli, fit, fit_frame, motor, saved, table_of
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 COUNTS = np.arange(600.0)
 TERMS = {"mean": ["region", "use", "age"], "dispersion": ["use"]}
 every_family = pytest.mark.parametrize("name", EVERY)

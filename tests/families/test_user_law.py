@@ -16,6 +16,7 @@ def own():
     return ratefit.mixed_poisson("own", lognormal)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mle", "em"])
 @pytest.mark.parametrize("policy", [None, "policy"])
 def test_the_lognormal_as_a_users_law_is_the_built_in_one(own, method, policy):

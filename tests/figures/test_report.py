@@ -12,6 +12,8 @@ from tests.figures.book import BOOK, MODELS, MONTHS
 from tests.figures.matching import CLOSE, as_grid, assert_printed, assert_said
 from tests.figures.separate import fitted
 
+pytestmark = pytest.mark.slow  # each report is drawn in full
+
 some_models = pytest.mark.parametrize("name", ["nbi", "curve", "sum"])
 
 

@@ -13,6 +13,8 @@ from tests.figures.matching import CLOSE, assert_figures
 from tests.figures.separate import fitted
 from tests.support import recalculated
 
+pytestmark = pytest.mark.slow  # each report is drawn in full
+
 REPORTED = ["nbi", "curve", "sum", "zip"]
 
 

@@ -5,6 +5,8 @@ import pytest
 
 from tests.support import CONFIGS, cli, read, reference, table_of
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 TABLE_5 = {
     "nbi": [0.18, 0.09, 0.50, 0.26, 0.05, 0.03, 0.15, 0.08],
     "pig": [0.18, 0.09, 0.54, 0.26, 0.05, 0.03, 0.16, 0.08],

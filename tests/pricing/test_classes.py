@@ -7,6 +7,8 @@ import pytest
 
 from tests.support import cli, fit, fit_frame, motor, saved, simulated, table_of
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 
 def test_a_class_with_a_strong_slope_is_priced_at_the_mean_of_its_records():
     fit(simulated("slope"), family="nbi", mean=["group", "x"])

@@ -9,6 +9,8 @@ import ratefit
 from tests import oracle
 from tests.support import CONFIGS, MIXED, SAMPLES, cli, fit, fit_frame, portfolio, refused, saved, table_of
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 HISTORY = "policy,use,years,claims\n007,a,1,2\n8,b,0.5,0\n007,b,3,1\n7,a,2,0\n"
 TARIFF = {
     "policy": "policy",

@@ -7,6 +7,8 @@ import pytest
 from tests import oracle
 from tests.support import MIXED, cli, fit, fit_frame, refused, saved, simulated, table_of
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 CLASSES = {"kind": ["a", "b", "c"], "exposure": [0.6, 0.3, 0.1], "claims": [1, 1, 1]}
 TARIFF = {"mean": ["kind"], "exposure": "exposure", "relativities": {"intercept": 0.1, "kind": {"b": 3, "c": 5}}}
 
@@ -125,6 +127,7 @@ def test_a_step_longer_than_the_ladder_is_its_length():
     assert measures[["down", "up"]].to_numpy().tolist() == [[5, 5]] * 2
 
 
+@pytest.mark.slow
 def test_the_longest_ladder_matches_a_direct_solution():
     """One level down and one up: drivers go from the best level to the worst over a narrow range of rates."""
     levels = fit_frame(pd.DataFrame({"claims": [1] * 11 + [0] * 9}), family="poisson").scale(100, 1).levels

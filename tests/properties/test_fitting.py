@@ -13,6 +13,7 @@ ROWS = st.tuples(CLAIMS, st.sampled_from([0.1, 0.5, 1.0, 1.0, 7.0]), st.sampled_
 PORTFOLIOS = st.lists(ROWS, min_size=1, max_size=40).filter(lambda rows: any(row[0] for row in rows))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", EVERY)
 @examples(12)
 @given(
@@ -54,6 +55,7 @@ LEARNED = st.fixed_dictionaries(
 )
 
 
+@pytest.mark.slow
 @examples(25)
 @given(
     rows=PORTFOLIOS.filter(lambda rows: len({row[3] for row in rows}) > 1),

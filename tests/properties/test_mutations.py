@@ -59,6 +59,7 @@ TEXT = FRAME.to_csv(index=False).encode()
 FILES = {"text": TEXT, "gzip": gzip.compress(TEXT, mtime=0), "parquet": FRAME.to_parquet(), "workbook": workbook()}
 
 
+@pytest.mark.slow
 @examples(120)
 @given(path=st.sampled_from(places(CONFIG)), value=VALUES)
 @in_new_directory
@@ -70,6 +71,7 @@ def test_a_config_with_any_value_anywhere(path, value):
     assert ("Error: " in said.err) != Path("run").exists()
 
 
+@pytest.mark.slow
 @examples(120)
 @given(content=mutations(yaml.safe_dump(CONFIG, default_flow_style=None).encode(), SPLICES))
 @in_new_directory

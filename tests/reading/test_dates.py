@@ -12,6 +12,8 @@ import statsmodels.formula.api as smf
 import ratefit
 from tests.support import RUN, cli, fit, fit_frame, motor, recalculated, refused, saved, table_of, write
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 STARTS = pd.to_datetime(["2020-02-03", "2020-12-25", "2021-03-04", "2021-08-01"])
 DAYS = [332, 6, 302, 152]  # to the end of the year
 PERIOD = {"from": "start", "to": "end"}
@@ -128,6 +130,7 @@ def test_a_trend_is_per_year_from_the_latest_year_and_can_be_a_control():
     )
 
 
+@pytest.mark.slow
 def test_the_report_and_the_calculator_follow_dates_and_clip():
     variables = {
         "start": {"clip": [None, "2021-01-01"]},

@@ -13,6 +13,8 @@ import pytest
 from ratefit import limits
 from tests.support import RUN, cli, fit, refused, saved, table_of, write
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 ROWS = [
     ["Région", "exposure", "claims"],
     ["Île", "1250.5", "140"],

@@ -7,6 +7,8 @@ import pytest
 
 from tests.support import cli, fit, motor, refused, saved, table_of, write
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 FACTOR = {"mean": ["x"], "variables": {"x": {"type": "factor"}}}
 
 

@@ -16,6 +16,8 @@ import xlsxwriter
 import ratefit
 from tests.support import cli, fit, motor, recalculated, refused, saved, table_of, write
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 ROWS = [["region", "years", "claims"], ["North", 2, 1], ["North", 2, 2], ["South", 1, 0], ["South", 3, 5]]
 KEYS = {"data": "book.xlsx", "exposure": "years", "mean": ["region"]}
 

@@ -26,8 +26,11 @@ def drawn(monkeypatch):
     return found
 
 
-def text(part="", *flags):
-    cli("report", *flags)
+def text(part="", *flags, workbook=False):
+    with pytest.MonkeyPatch.context() as patch:
+        if not workbook:
+            patch.setattr("ratefit.run.reporting.workbook", lambda _: b"")
+        cli("report", *flags)
     page = (RUN / "report.html").read_text()
     page = re.search(f"(?s)<{part}.*?</{part}>", page)[0] if part else page.partition("</style>")[2]
     return html.unescape(re.sub(r"(\s|<[^>]+>)+", " ", page))
@@ -135,7 +138,7 @@ def test_the_record_has_each_choice_and_the_members_of_groups():
         variables=variables,
         relativities={"use": {"trade": 1.2}},
     )
-    record = text().partition(" Record Data ")[2]
+    record = text(workbook=True).partition(" Record Data ")[2]
     for words in (
         "where age > 19",
         "area.groups Coast: [East, South]",
@@ -164,7 +167,7 @@ def test_a_term_that_already_charges_for_past_claims(name, twice):
 
 def test_a_poissons_indices_are_only_in_the_csv():
     fit(motor(), mean=["use"], family=["poisson", "nbi"], tariff="poisson")
-    said, page = cli("bonus-malus").out, text()
+    said, page = cli("bonus-malus").out, text(workbook=True)
     assert "Claims do not change the premiums of poisson" in said
     assert ("poisson: use" in said, "nbi: use" in said) == (False, True)
     assert ("Bonus-malus of poisson" in page, "Bonus-malus of nbi" in page) == (False, True)
@@ -273,6 +276,7 @@ def test_the_level_of_a_later_year_and_against_today_are_worries():
     assert 'A policy of a later "year" has no rate' in text("header")
 
 
+@pytest.mark.slow
 def test_an_old_premium_that_wins_only_by_chance_is_no_worry(drawn):
     """The new model is the true one, and the old premium is the truth times noise."""
     won = 0
@@ -325,6 +329,7 @@ def test_a_small_level_that_is_very_dear_shows_in_its_drivers_range():
     assert "car -11% to +96%" in text("header", "--folds", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("users", [["glass"], ["glass", "third party"]])
 def test_a_row_that_a_peril_dropped_is_not_priced_at_nothing(users, drawn):
     policies, claims = simulate()

@@ -39,6 +39,7 @@ COMMANDS = {
 }
 
 
+@pytest.mark.slow
 def test_every_command_saves_the_table_that_it_prints_in_each_format():
     fit(motor(300), family=["poisson", "piga"], mean=["use"])
     for name, command in COMMANDS.items():
@@ -50,6 +51,7 @@ def test_every_command_saves_the_table_that_it_prints_in_each_format():
         assert list(saved(name))[: len(columns.split())] == columns.split()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", [None, "policy"])
 def test_tables_are_the_same_bytes_for_any_number_of_threads(policy):
     motor(140_000).assign(policy=lambda rows: rows.index % 50_000).to_parquet("book.parquet")

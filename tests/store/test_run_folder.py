@@ -100,6 +100,7 @@ def test_a_full_disk_leaves_the_old_run(old_run):
     assert models_of_the_whole_run(RUN) == ("poisson", "nbi")
 
 
+@pytest.mark.slow
 def test_two_jobs_on_one_folder_leave_one_whole_run(old_run):
     saving = "import sys, ratefit; run = ratefit.fit(dict(data='data.csv', claims='claims', family=sys.argv[1]))\n"
     saving += "print(flush=True); input()\nfor _ in range(25): run.save('results/config')"

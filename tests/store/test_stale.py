@@ -9,6 +9,8 @@ import pytest
 import ratefit
 from tests.support import RUN, cli, fit, refused, saved, simulated, write
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 DERIVED = ["validation.csv", "scale.csv", "scale_measures.csv", "scale_drift.csv"]
 
 

@@ -49,6 +49,7 @@ for line in ("fit config.yaml", "bonus-malus", "scale --levels 4 --up 2", "valid
 STRENGTH, ZONES = 8.0, list("abcdef")
 
 
+@pytest.mark.slow
 def test_a_penalised_kind_is_one_file_and_one_line():
     terms = shutil.copytree(ROOT / "ratefit", "copy/ratefit") / Path("terms")
     (terms / "kinds" / "ridge.py").write_text(RIDGE)

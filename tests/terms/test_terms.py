@@ -11,6 +11,8 @@ import statsmodels.formula.api as smf
 
 from tests.support import cli, fit, fit_frame, motor, refused, saved, table_of, write
 
+pytestmark = pytest.mark.usefixtures("no_table_layout")
+
 
 def peer(formula, frame):
     return smf.poisson(formula, frame, exposure=frame["exposure"]).fit(disp=False, tol=1e-12)
