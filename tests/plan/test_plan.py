@@ -145,6 +145,15 @@ def test_an_edit_that_makes_no_sense_is_refused(simple, change, words):
     refused("predict", "data.csv", "--run", edited(simple[1], change), words=["plan.json", *words])
 
 
+@pytest.mark.parametrize(
+    ("text", "words"), [('500.0, "amount": 600', ['"amount" comes twice']), ("500.0,", ["line 6 is not valid JSON"])]
+)
+def test_a_slip_in_the_json_is_located(simple, text, words):
+    BOOK.to_csv("data.csv", index=False)
+    Path("plan.json").write_text(simple[1].replace('"amount": 500.0', f'"amount": {text}'))
+    refused("predict", "data.csv", "--run", "plan.json", words=words)
+
+
 def test_what_needs_the_fitted_model_says_so(simple):
     BOOK.to_csv("data.csv", index=False)
     file = edited(simple[1], lambda plan: None)

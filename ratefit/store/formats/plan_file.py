@@ -5,6 +5,7 @@ The fields of the classes here are named by the file's keys, and never change.
 
 import json
 import re
+from collections import Counter
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -22,7 +23,7 @@ from ratefit.plan.part import PRODUCT, ZERO_SHARE, Part
 from ratefit.plan.peril_rates import ComponentRates, ObservedCells, PerilRates
 from ratefit.plan.rate_table import NO_ROW, Key, PiecewisePolynomial, RateTable
 from ratefit.plan.rating_plan import RatingPlan
-from ratefit.store.formats.document import FORMAT_VERSION, parse_document
+from ratefit.store.formats.document import FORMAT_VERSION
 from ratefit.store.formats.stored_keys import StoredRoles, StoredTerm, to_stored
 from ratefit.store.tables import strict
 from ratefit.terms.base import Term
@@ -114,9 +115,13 @@ def parse_plan(content: bytes, name: str) -> RatingPlan:
     """Return the plan that a file holds. Since it may have been edited, every figure is checked."""
     if len(content) > limits.PLAN_BYTES:
         raise RatefitError(f"{name} is past the limit of {limits.PLAN_BYTES // 2**20} MB for a rating plan.")
-    document = parse_document(content, name)
     try:
+        document = json.loads(content, object_pairs_hook=_without_repeats)
+        if isinstance(version := document.get("format_version"), int) and version > FORMAT_VERSION:
+            raise RatefitError(f"it is in a newer format (version {version}), and needs a newer ratefit.")
         return _plan(_Plan.model_validate(document))
+    except json.JSONDecodeError as error:
+        fault = f"line {error.lineno} is not valid JSON ({error.msg})."
     except ValidationError as error:
         first = error.errors()[0]
         fault = f"{'.'.join(map(str, first['loc']))}: {first['msg']}."
@@ -132,6 +137,14 @@ def parse_plan(content: bytes, name: str) -> RatingPlan:
 def is_plan(content: bytes) -> bool:
     """Return whether a JSON file says that it is a plan, and so is no model file."""
     return re.search(rb'"kind"\s*:\s*"rating plan"', content) is not None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return a JSON object. Left to itself, the parser would keep the last of two values without a word."""
+    if len(entries := dict(pairs)) < len(pairs):
+        ((key, _),) = Counter(key for key, _ in pairs).most_common(1)
+        raise RatefitError(f"the key {quoted(key)} comes twice in one place.")
+    return entries
 
 
 def _laid_out(value: Any, indent: str, key: str = "") -> str:
