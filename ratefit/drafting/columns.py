@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from ratefit.arrays import Array
 from ratefit.data.columns.hints import Hint, hints
-from ratefit.errors import RatefitError, nearest, quoted, reading_error
+from ratefit.errors import RatefitError, faulty_columns, nearest, quoted, reading_error
 from ratefit.io.cells import Cells, Flaw
 from ratefit.io.extract import Extract
 from ratefit.io.layout import ERROR_VALUE, NO_VALUE
@@ -25,6 +25,17 @@ _SENTINELS = (-1, -9, -99, -999, -9999, -99999, 99, 999, 9999, 99999, 999999, 99
 _STRAY_WORDS = 5
 
 
+class Doubt(NamedTuple):
+    """Why a column cannot be read as it stands."""
+
+    message: str  # with the place, for an error
+    reason: str  # without it, for a comment beside the column's name
+
+    @classmethod
+    def at(cls, where: str, reason: str) -> "Doubt":
+        return cls(f"{where}: {reason}", reason)
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     name: str
@@ -34,7 +45,7 @@ class Column:
     missing: tuple[str, ...] = ()  # what was taken for no value
     money: bool = False  # it has a currency sign
     as_numbers: bool = False  # dates such as 20240131, or a spreadsheet's count of days
-    doubt: str | None = None  # why it cannot be read as it stands
+    doubt: Doubt | None = None
 
     @cached_property
     def hints(self) -> frozenset[Hint]:
@@ -108,12 +119,13 @@ class SampledFile:
         advice = "Its name is duplicated." if titles else nearest(name, (column.name for column in self.columns))
         raise RatefitError(f"{flag}: {self.name} has no column {quoted(name)} to use. {advice}")
 
-    def _date_doubt(self, name: str) -> str | None:
+    def _date_doubt(self, name: str) -> Doubt | None:
         try:
             for source in self.extract.sources:
                 self.extract.date_orders(source, [name])
         except RatefitError as error:
-            return str(error)
+            finding = faulty_columns(error).get(name)
+            return Doubt(str(error), f"{finding}. Set `date_order`." if finding else str(error))
         return None
 
 
@@ -126,16 +138,15 @@ def _texts(blocks: list[Cells], name: str) -> tuple[Array, pa.Array, Array]:
     return codes, coded.dictionary, np.bincount(codes, minlength=len(coded.dictionary))
 
 
-def _dates(blocks: list[Cells], name: str, doubt: str | None) -> Column:
+def _dates(blocks: list[Cells], name: str, doubt: Doubt | None) -> Column:
     codes, texts, _ = _texts(blocks, name)
     days = parse_dates(texts, "dmy")[codes] if doubt else np.concatenate([cells.days(name).values for cells in blocks])
     # Systems write 9999-12-31 or 1900-01-01 where there is no date.
     days[(days > 73_000) | (days <= -36_524)] = np.nan
     odd = [text for text in texts.take(np.unique(codes[np.isnan(days)])).to_pylist() if text]
     if len(odd) > _STRAY_WORDS:
-        doubt = (
-            doubt or f"{blocks[0].place.file}, column {quoted(name)}: {quoted(odd[0])} is not a date like the others."
-        )
+        where = f"{blocks[0].place.file}, column {quoted(name)}"
+        doubt = doubt or Doubt.at(where, f"{quoted(odd[0])} is not a date like the others.")
     return Column(name, "date", days, missing=tuple(odd[:_STRAY_WORDS]), doubt=doubt)
 
 
@@ -150,7 +161,7 @@ def _column(blocks: list[Cells], name: str) -> Column:
                     "a NUL byte" if flaw is Flaw.NUL else "a formula that was never calculated: open and save the file"
                 )
                 where = f"{cells.place.at(int(rows.argmax()))}, column {quoted(name)}"
-                return replace(column, doubt=f"{where}: the cell holds {cause}.")
+                return replace(column, doubt=Doubt.at(where, f"the cell holds {cause}."))
     return _if_dates(column)
 
 
@@ -191,9 +202,10 @@ def _by_text(blocks: list[Cells], name: str) -> Column:
     column = _numbers(blocks, name, tuple(texts.filter(used & ~number)[: 10 * _STRAY_WORDS].to_pylist()))
     if (unread := number[codes] & np.isnan(column.values) & ~np.isin(codes, _coded(texts, column))).any():
         example = texts[int(codes[unread.argmax()])].as_py()
-        doubt = (
-            f"{blocks[0].place.file}, column {quoted(name)}: {quoted(example)} could hold a decimal mark or a "
-            'thousands separator.\nSay which mark the file uses: `decimal` is "." or ",".'
+        doubt = Doubt.at(
+            f"{blocks[0].place.file}, column {quoted(name)}",
+            f"{quoted(example)} could hold a decimal mark or a "
+            'thousands separator.\nSay which mark the file uses: `decimal` is "." or ",".',
         )
         return replace(column, values=np.where(unread, parse_numbers(texts, ".")[0][codes], column.values), doubt=doubt)
     return replace(column, money=bool(matches(texts[:50], DECORATED).any() and not matches(texts[:50], "%").any()))

@@ -69,7 +69,7 @@ class Draft:
                 raise RatefitError(f"{argument('amount')}: {quoted(self.claims.name)} is the claim count.")
             self.exposure = find_exposure(self.book, self.claims, flags.exposure, amount)
         self.roles = [self.claims, *self.exposure.columns, *filter(None, [self.exposure.weights])]
-        if doubt := next((column.doubt for column in self.roles if column.doubt), None):
+        if doubt := next((column.doubt.message for column in self.roles if column.doubt), None):
             raise RatefitError(doubt)
         self.empty_is_none = not self.claims.filled.all() and self.claims.distinct[0] > 0
         self.rows = self._rows(self.exposure, amount if len(named.parts) == 1 else None)

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 
-from ratefit.errors import RatefitError, reading_error
+from ratefit.errors import RatefitError
 from ratefit.io.parse.numbers import is_number
 from ratefit.wording import under_section
 
@@ -101,6 +101,12 @@ def subheadings(rows: Rows, header: Sequence[str]) -> int:
     return 0
 
 
+class TotalsRow(RatefitError):
+    """The last row of a file is a total, and not a record."""
+
+    _reading_keys = ("footer_rows",)
+
+
 def totals_row_error(finding: str) -> RatefitError:
     advice = f"Delete it or set `footer_rows: 1`{under_section()}. If it is a record, set `footer_rows: 0`."
-    return reading_error(f"{finding}\n{advice}", "footer_rows")
+    return TotalsRow(f"{finding}\n{advice}")

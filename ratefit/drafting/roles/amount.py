@@ -39,7 +39,9 @@ def named_amount(book: SampledFile, flag: str | None) -> Amount:
         return Amount((), "")
     parts = tuple(book.column(name, argument("amount")) for name in ([flag] if whole else flag.split("+")))
     if odd := next((each for each in parts if not each.is_number), None):
-        raise RatefitError(f"{argument('amount')}: {odd.doubt or f'{quoted(odd.name)} does not hold numbers.'}")
+        raise RatefitError(
+            f"{argument('amount')}: {odd.doubt.message if odd.doubt else f'{quoted(odd.name)} does not hold numbers.'}"
+        )
     return Amount(parts, f"as {argument('amount')} says")
 
 
@@ -65,7 +67,7 @@ def amount_on_rows(book: SampledFile, claims: Column, kept: Array, taken: list[C
     for what, rows in faults.items():
         if (rows & kept).any():
             return Amount((), f"{quoted(amount.name)} {what} in {counted((rows & kept).sum(), 'row')}")
-    doubt = next((each.doubt for each in amount.parts if each.doubt), None)
+    doubt = next((each.doubt.message for each in amount.parts if each.doubt), None)
     return Amount((), doubt.splitlines()[0].rstrip(".")) if doubt else amount
 
 

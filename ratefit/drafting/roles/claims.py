@@ -23,7 +23,7 @@ def find_claims(book: SampledFile, given: str | None, amount: Column | None) -> 
     if given is not None:
         column = book.column(given, argument("claims"))
         if not _could_count(column):
-            raise RatefitError(f"{argument('claims')}: {column.doubt or _no_count(column)}")
+            raise RatefitError(f"{argument('claims')}: {column.doubt.message if column.doubt else _no_count(column)}")
         return Claims(column, f"as {argument('claims')} says")
     counts = [each for each in book.columns if each is not amount and _could_count(each) and not _is_other(each)]
     amounts = [amount] if amount else [each for each in book.columns if is_money(each) and not each.named(Hint.PAST)]
@@ -59,7 +59,9 @@ def find_claims(book: SampledFile, given: str | None, amount: Column | None) -> 
         return Claims(growing[0], "the one count that grows with the time on risk")
     likely = costed or growing or [c for c in counts if _dwindles(c) or c.named(Hint.TARGET, Hint.COUNT, *_NAMES)]
     spoilt = next((c for c in book.columns if c.named(Hint.CLAIM) and not _is_other(c) and not _could_count(c)), None)
-    hint = (spoilt.doubt or _no_count(spoilt)) if spoilt else ""
+    hint = ""
+    if spoilt:
+        hint = spoilt.doubt.message if spoilt.doubt else _no_count(spoilt)
     if likely:
         raise _ask(book, "no column is plainly the claim count. It could be {}", likely, hint)
     raise _ask(book, "no column looks like a claim count, with whole numbers from 0 up. It has {}", book.columns, hint)

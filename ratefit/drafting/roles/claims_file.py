@@ -16,6 +16,7 @@ from ratefit.drafting.roles.joining import Joining
 from ratefit.drafting.text import comment, flow, in_condition, line
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.extract import Extract
+from ratefit.io.layout import TotalsRow
 from ratefit.io.spec import READING_KEYS, DataSpec
 from ratefit.notices import Notice, notice
 from ratefit.wording import in_section
@@ -41,7 +42,7 @@ class ClaimsFile:
         self.where, self.kept = list[tuple[str, str]](), np.ones(self.book.rows, dtype=bool)
         self._leave_out()
         self.exposure = self._exposure(policies, exposure)
-        if doubt := next((each.doubt for each in self._columns if each.doubt), None):
+        if doubt := next((each.doubt.message for each in self._columns if each.doubt), None):
             raise RatefitError(doubt)
 
     @property
@@ -146,8 +147,7 @@ def _without_total(spec: DataSpec) -> tuple[DataSpec, SampledFile]:
         bare = book.rows > 3 and not all(each.filled[-1] for each in book.columns)
         if not (bare and any(abs(own - rest) < 1 < own for own, rest in last)):
             return spec, book
-    except RatefitError as error:
-        if "totals row" not in str(error):
-            raise
+    except TotalsRow:
+        pass
     spec = replace(spec, footer_rows=1)
     return spec, SampledFile(Extract(spec, ()))

@@ -178,7 +178,7 @@ class Sieve:
     def _unwieldy(self, column: Column) -> str | None:
         size = len(column.distinct)
         if column.doubt:
-            return f"it cannot be read as it stands: {' '.join(column.doubt.partition(': ')[2].split())}"
+            return f"it cannot be read as it stands: {' '.join(column.doubt.reason.split())}"
         if size > MANY_LEVELS and is_coded(column) and not self._is_shared(column):
             return (
                 f"{size:,} different codes, with few rows each. If it is no identifier, add it with `credibility: true`"
