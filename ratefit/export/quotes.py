@@ -204,7 +204,12 @@ class Quotes:
 
     def _vet(self) -> None:
         priced = self._premiums(self.risks, self.book) if len(self.risks) else None
-        if not priced or priced.refused or not np.allclose(priced.tabled, priced.true, rtol=1e-9, atol=0):
+        if not priced:
+            raise RatefitError(
+                f"{self.fitted_plan.plan.name} gives no premium to any policy that was tried, so nothing is exported.\n"
+                "Check its base rates, and that no control is priced at a level without claims."
+            )
+        if priced.refused or not np.allclose(priced.tabled, priced.true, rtol=1e-9, atol=0):
             raise RatefitError(
                 f"The tables of {self.fitted_plan.plan.name} do not give its own premiums for their test quotes, so "
                 "nothing is "

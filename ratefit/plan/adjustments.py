@@ -50,7 +50,11 @@ class AverageCost(Adjustment, frozen=True):
     def apply(self, rates: PerilRates) -> PerilRates:
         if rates.severity:
             raise RatefitError("an average cost cannot go with a severity. Use a `factor`.")
-        return rates.scaled(self.amount / rates.average_cost, Component.SEVERITY)
+        if rates.average_cost != 1:
+            raise RatefitError(
+                "an earlier adjustment has set the cost of a claim. Give `average-cost` once, and first."
+            )
+        return rates.scaled(self.amount, Component.SEVERITY)
 
 
 class Load(Adjustment, frozen=True):

@@ -55,6 +55,8 @@ _NOTICES = {
     ),
 }
 
+_UNPRICED_BY_PLAN = notice("rows-unpriced", "{} got an empty premium: the plan has no rate there, or one of 0 or less.")
+
 
 @dataclass(frozen=True)
 class Rater:
@@ -113,9 +115,10 @@ class Rater:
     def tell(self, tally: Counter[Any]) -> None:
         model, peril = self.rates.name, self.rates.roles.peril
         who = f"{peril}: {model}" if peril else model
+        texts = _NOTICES if self.tariff else _NOTICES | {"unpriced": _UNPRICED_BY_PLAN}
         notices = [
             replace(each, message=each.message.format(counted(tally[key], "row")))
-            for key, each in _NOTICES.items()
+            for key, each in texts.items()
             if tally[key]
         ]
         stepped = [name for name, term in self.rates.variables.items() if term.cuts]

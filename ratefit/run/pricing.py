@@ -18,7 +18,7 @@ from ratefit.rating.predict import Predictions
 from ratefit.run.plans import plan_of, plans_of
 from ratefit.run.sources import fitted_book, scoring_source
 from ratefit.store.prediction_files import check_destination, write_predictions
-from ratefit.store.results import Results
+from ratefit.store.results import PlanResults, Results
 from ratefit.store.run_folder import relative
 from ratefit.store.run_output import COST_TABLES, TABLES
 from ratefit.store.tables import csv_chunks
@@ -107,6 +107,11 @@ def export_of(results: Results, model: str | None, digits: int | None, output: P
     from ratefit.export.folder import check_digits, export_files
 
     check_digits(digits)
+    if digits is not None and isinstance(results, PlanResults):
+        raise RatefitError(
+            f"{argument('round')} keeps the total of the fitted book, which a plan on its own does not know.\n"
+            "Add a `rounding` to the plan's adjustments instead."
+        )
     fitted_plan = plan_of(results, model)
     rounding = None if digits is None else (int(digits), fitted_book(results))
     files = export_files(fitted_plan, results.fit_id if results.stored_record else None, rounding)

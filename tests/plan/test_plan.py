@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -137,6 +138,10 @@ def test_an_adjustment_of_one_peril_leaves_the_others():
         (lambda plan: plan["adjustments"].append({"kind": "factor", "factor": 2, "perils": "x"}), ["perils"]),
         (lambda plan: plan["adjustments"].append({"kind": "factor", "factor": 2, "peril": "x"}), ['no peril "x"']),
         (lambda plan: plan["adjustments"].append({"kind": "discount"}), ["discount", "rounding"]),
+        (lambda plan: part_of(plan)["tables"].append(part_of(plan)["tables"][0]), ["has been added, removed"]),
+        (lambda plan: part_of(plan)["tables"][0]["rows"].pop(), ["has been added, removed"]),
+        (lambda plan: part_of(plan).update(floor=5), ["has been added, removed"]),
+        (lambda plan: plan["adjustments"].append({"kind": "average-cost", "amount": 9}), ["adjustment 2", "once"]),
         (lambda plan: plan.update(format_version=99), ["newer format"]),
     ],
 )
@@ -146,7 +151,7 @@ def test_an_edit_that_makes_no_sense_is_refused(simple, change, words):
 
 
 @pytest.mark.parametrize(
-    ("text", "words"), [('500.0, "amount": 600', ['"amount" comes twice']), ("500.0,", ["line 6 is not valid JSON"])]
+    ("text", "words"), [('500.0, "amount": 600', ['"amount" comes twice']), ("500.0,", ["line 7 is not valid JSON"])]
 )
 def test_a_slip_in_the_json_is_located(simple, text, words):
     BOOK.to_csv("data.csv", index=False)
@@ -154,11 +159,25 @@ def test_a_slip_in_the_json_is_located(simple, text, words):
     refused("predict", "data.csv", "--run", "plan.json", words=words)
 
 
+def test_the_value_of_a_row_that_the_fit_could_not_estimate_cannot_be_changed():
+    rows = pd.DataFrame({"one": list("aaaabb"), "two": list("xxyyyy"), "claims": [1, 2, 0, 0, 3, 1]})
+    text = (fit_frame(rows, family="poisson", mean=["one", "two"]).export("export") / "plan.json").read_text()
+    assert any(row_of(json.loads(text), "b")["drifts"])
+    with pytest.raises(ratefit.RatefitError, match="a row with `drifts`"):
+        ratefit.load_model(edited(text, lambda plan: row_of(plan, "b").update(value=1.0)))
+
+
+def test_a_plan_that_an_editor_has_rewritten_is_the_same_plan(simple):
+    run, text = simple
+    Path("plan.json").write_text(re.sub(r"(\d)\.0\b", r"\1", json.dumps(json.loads(text), sort_keys=True)), "utf-8-sig")
+    assert ratefit.load_model("plan.json").predict(BOOK)["premium"].equals(run.predict(BOOK)["premium"])
+
+
 def test_what_needs_the_fitted_model_says_so(simple):
     BOOK.to_csv("data.csv", index=False)
     file = edited(simple[1], lambda plan: None)
     refused("predict", "data.csv", "--run", file, "--intervals", words=["--intervals needs the fitted model"])
-    refused("export", file, "--round", 2, "--output", "again", words=["Open its run folder"])
+    refused("export", file, "--round", 2, "--output", "again", words=["Add a `rounding`"])
     assert "The first 10" in cli("predict", "data.csv", "--run", file).out
 
 

@@ -3,6 +3,7 @@
 The fields of the classes here are named by the file's keys, and never change.
 """
 
+import hashlib
 import json
 import re
 from collections import Counter
@@ -95,6 +96,7 @@ class _Plan(_Entry):
     format_version: int
     kind: Literal["rating plan"]
     name: str
+    structure: str  # a checksum of all that a person may not change
     adjustments: list[AnyAdjustment]
     perils: Annotated[list[_Peril], Field(min_length=1, max_length=limits.PERILS)]
 
@@ -105,10 +107,13 @@ def dump_plan(plan: RatingPlan) -> bytes:
         "format_version": FORMAT_VERSION,
         "kind": KIND,
         "name": plan.name,
+        "structure": None,
         "adjustments": [each.model_dump(mode="json") for each in plan.adjustments],
         "perils": [_dump_peril(peril or None, rates) for peril, rates in plan.perils.labelled()],
     }
-    return f"{_laid_out(strict(document), '')}\n".encode(errors="backslashreplace")
+    document = strict(document)
+    document["structure"] = _structure_of(document["perils"])
+    return f"{_laid_out(document, '')}\n".encode(errors="backslashreplace")
 
 
 def parse_plan(content: bytes, name: str) -> RatingPlan:
@@ -119,7 +124,12 @@ def parse_plan(content: bytes, name: str) -> RatingPlan:
         document = json.loads(content, object_pairs_hook=_without_repeats)
         if isinstance(version := document.get("format_version"), int) and version > FORMAT_VERSION:
             raise RatefitError(f"it is in a newer format (version {version}), and needs a newer ratefit.")
-        return _plan(_Plan.model_validate(document))
+        plan = _plan(_Plan.model_validate(document))
+        if document["structure"] != _structure_of(document["perils"]):
+            raise RatefitError(
+                "a table, a row or a key has been added, removed or changed; or the value of a row with `drifts`."
+            )
+        return plan
     except json.JSONDecodeError as error:
         fault = f"line {error.lineno} is not valid JSON ({error.msg})."
     except ValidationError as error:
@@ -137,6 +147,23 @@ def parse_plan(content: bytes, name: str) -> RatingPlan:
 def is_plan(content: bytes) -> bool:
     """Return whether a JSON file says that it is a plan, and so is no model file."""
     return re.search(rb'"kind"\s*:\s*"rating plan"', content) is not None
+
+
+def _structure_of(perils: list[Any]) -> str:
+    """Return a checksum of all but the bases and values, since any other change might be ignored or might misprice.
+
+    A row that drifts has no rate whatever its value, so that value counts too.
+    """
+
+    def kept(entry: Any, key: str = "") -> Any:
+        if isinstance(entry, list):
+            return [kept(each, key) for each in entry]
+        if not isinstance(entry, dict):
+            return float(entry) + 0.0 if type(entry) in (int, float) else entry  # an editor may write 1.0 as 1
+        free = "base" if key == "parts" else "value" if key == "rows" and not np.any(entry.get("drifts", 0)) else None
+        return {name: kept(each, name) for name, each in entry.items() if name != free}
+
+    return hashlib.sha256(json.dumps(kept(perils), sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -283,7 +310,9 @@ def _table(saved: _Table, part: _Part, variables: Mapping[str, Term], reading: C
                 if polynomials
                 else f"a {'positive ' if positive else ''}number, or null for no rate"
             )
-            raise RatefitError(f"{where}, the value of {quoted(':'.join(row.levels))} should be {wanted}.")
+            raise RatefitError(
+                f"{where}, the value of {quoted(':'.join(row.levels) or saved.name)} should be {wanted}."
+            )
 
     size = len(saved.rows)
     cells = np.array([row.cell for row in saved.rows], dtype=np.intp).reshape(size, len(keys))
