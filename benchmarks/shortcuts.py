@@ -60,13 +60,6 @@ SHORTCUTS = [
     Shortcut("A second subsample", "zip", "glm/optimise/multistart.py", "> 32 * size", f"> {_NEVER}"),
     Shortcut("Small factors crossed first", "select", "design/matrix.py", "_TABLE_CELLS = 100", "_TABLE_CELLS = 1"),
     Shortcut("Slots looked up", "pairs", "design/effect.py", "if prod(shape) >= size:", "if True:"),
-    Shortcut(
-        "Traces from a diagonal",
-        "pairs",
-        "glm/smoothing/quadratic.py",
-        "if others or precision",
-        "if True or precision",
-    ),
     Shortcut("Dense slices of sparse effects", "zones", "glm/linalg/schur.py", "_QUICKER = 40", "_QUICKER = 0"),
     Shortcut("Binned Schur complements", "zones", "glm/linalg/schur.py", "= 32, 5000,", f"= 32, {_NEVER},"),
     Shortcut("A lattice for expected counts", "diagnose", "families/counts/sums.py", "_FEW = 2000", f"_FEW = {_NEVER}"),

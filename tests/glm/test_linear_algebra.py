@@ -23,7 +23,6 @@ def test_a_cholesky_factor_solves_as_the_inverse_does(size):
     assert factor.solve(vectors) == pytest.approx(np.linalg.inv(matrix) @ vectors, rel=1e-8, abs=1e-13)
     assert factor.lower @ factor.solve_triangular(vectors) == pytest.approx(vectors)
     assert factor.lower.T @ factor.solve_triangular(vectors, back=True) == pytest.approx(vectors)
-    assert factor.inverse.T @ factor.inverse == pytest.approx(np.linalg.inv(matrix), abs=1e-12)
     assert 2 * np.log(factor.diagonal).sum() == pytest.approx(np.linalg.slogdet(matrix)[1])
 
 

@@ -1,7 +1,5 @@
 """A positive definite matrix, by its Cholesky factor L."""
 
-from functools import cached_property
-
 import numpy as np
 
 from ratefit.arrays import Array
@@ -36,10 +34,3 @@ class Cholesky:
         from scipy.linalg.lapack import dtrtrs
 
         return np.asarray(dtrtrs(self.lower, vectors, lower=1, trans=int(back))[0]) if vectors.size else vectors
-
-    @cached_property
-    def inverse(self) -> Array:
-        """The inverse of L."""
-        from scipy.linalg.lapack import dtrtri
-
-        return np.asarray(dtrtri(self.lower, lower=1)[0]) if self.lower.size else self.lower

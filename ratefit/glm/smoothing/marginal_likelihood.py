@@ -80,8 +80,6 @@ class Posterior:
         return known[effect.key]
 
     def _traces(self, effect: Penalised) -> Array:
-        if not effect.is_sparse and (trace := self._precision.table_trace(effect)) is not None:
-            return trace
         if not effect.is_sparse:
             own, components = self.residual_of(effect), effect.components(self.variance_components[effect.key])
             return np.array([((own if c.ndim == 2 else np.diag(own)) * c).sum() for c in components])

@@ -115,12 +115,3 @@ class Precision:
                 self.information[np.ix_(effect.columns, effect.columns)] - explained.T @ explained
             )
         return self._residuals[effect.key]
-
-    def table_trace(self, effect: Penalised) -> Array | None:
-        """Where S is a diagonal, M = S - S V S needs only that of V. None where that would lose its digits."""
-        (index, precision), (component, *others) = self.penalty.blocks[effect.key], effect.prior.components
-        if others or precision.ndim > 1 or effect.prior.steps or len(index) != np.count_nonzero(component):
-            return None
-        columns = self.root.inverse[:, self.place[index]]
-        kept = 1 - precision * np.einsum("ij,ij->j", columns, columns)
-        return np.array([component[component != 0] * precision @ kept]) if len(kept) and kept.mean() > 1e-4 else None
