@@ -16,6 +16,7 @@ from ratefit.terms.prior import Axis, Prior, cells_of
 TermKey = tuple[str, ...]  # an effect, by the names of its variables
 
 INTERCEPT = "intercept"
+_LOOKUP = 2**16  # combinations of levels, up to which a table beats a search
 BASE = -1  # the slot of a cell that has no coefficient of its own
 
 
@@ -91,7 +92,10 @@ class Effect:
         for position, factor in enumerate(self.factors):
             known = known * (len(factor.levels) + 1) + self.cells[:, position] + 1
             wanted = wanted * (len(factor.levels) + 1) + codes[factor.name] + 1
-
+        if known[-1] < _LOOKUP:
+            table = np.full(known[-1] + 2, -1)
+            table[known] = np.arange(len(known))
+            return table.take(wanted, mode="clip")
         cell = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
         return np.where(known[cell] == wanted, cell, -1)
 
@@ -99,9 +103,8 @@ class Effect:
         """The slot of each combination of levels. One that has none gets the number after the last."""
         known = [len(axis.of_code) for axis in self.axes] or [len(factor.levels) for factor in self.factors]
         shape = [each + 2 for each in known]  # with a code on either side, for levels that were not seen
-        if prod(shape) >= size:
+        if prod(shape) >= min(size, _LOOKUP):
             return self._slot_of(codes, size)
-        # With fewer possible combinations than are asked for, each is worked out once and then looked up.
         every = dict(zip((each.name for each in self.factors), np.indices(shape).reshape(len(shape), -1), strict=True))
         place: Array | int = 0
         for name, side in zip(every, shape, strict=True):

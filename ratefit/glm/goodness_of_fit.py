@@ -25,7 +25,7 @@ _MERGE = "Merge thin levels with `groups`, or use fewer terms."
 
 class _Review(NamedTuple):
     log_likelihood: float
-    deviance: float
+    deviance: float  # without a scale, twice the saturated log-likelihood, from which the fit's is still to be taken
     pearson: float
     expected: float
     reciprocals: float  # of the records' expected claims; infinite if any is below 1
@@ -90,10 +90,11 @@ def goodness_of_fit(model: FittedModel, workspace: Workspace) -> FittedModel:
         )
     if model.ignores_policies:
         notices += (notice("policy-rows-independent", "it treats the rows of a `policy` as independent."),)
+    deviance = found.deviance if model.family.has_scale else found.deviance - 2 * log_likelihood
     statistics = replace(
         model.statistics,
         log_likelihood=log_likelihood if possible and not found.exact else np.nan,
-        residual_deviance=found.deviance if possible and not found.no_mean else np.nan,
+        residual_deviance=deviance if possible and not found.no_mean else np.nan,
         pearson_chi2=found.pearson if possible and not found.infinite_variance else np.nan,
         expected_claims=np.nan if found.no_mean else found.expected,
         ranked=possible and not found.exact and miss <= _PROBABILITY_ERROR and model.method != "moment",
@@ -136,9 +137,13 @@ def _review(records: Records, model: FittedModel) -> _Review:
     sides = (-1.0, *(parameter.null_value for parameter in family.parameters))
     outside = [(a != b) & ~m & ~((a - b) * s > 0) for a, b, m, s in zip(raw, clipped, loose, sides, strict=True)]
     determined = others[0][~loose[1]] if others else np.zeros(0)
+    if family.has_scale:
+        deviance = block.process.deviance_with_scale(clipped)
+    else:
+        deviance = 2 * float(weight @ block.process.log_likelihoods(clipped, saturated=True))
     return _Review(
         log_likelihood=float(weight @ block.log_likelihoods(model.coefficients)) if model.method == "moment" else 0.0,
-        deviance=block.process.deviance(clipped),
+        deviance=deviance,
         pearson=float(records.weight @ family.pearson_terms(records.response, records.exposure, *clipped)),
         expected=float((records.weight * expected).sum()),
         reciprocals=float(records.weight @ np.where(expected < 1, np.inf, 1 / expected)),

@@ -16,6 +16,7 @@ from ratefit.families.mixing.laws import Law
 
 _MOST_NODES = 4096
 _CELLS = 32_768  # records x nodes in one product: small enough to stay in the processor's cache
+_SHARED = 12  # a group this large repays a product of its own
 
 
 class Posterior(NamedTuple):
@@ -118,9 +119,13 @@ def _sum_over_nodes(sums: Array, extra: Array, begin: Array, size: Array, rise: 
     """Tilt each group's table from its least mean to each record's own, and add up the nodes."""
     alone = size == 1
     sums[begin[alone]] = table[alone].sum(axis=1)
-
+    few = np.flatnonzero(~alone & (size < _SHARED))
+    if len(few):
+        group = np.repeat(few, size[few])
+        rows = np.arange(len(group)) + np.repeat(begin[few] - np.cumsum(size[few]) + size[few], size[few])
+        sums[rows] = (np.exp(-extra[rows, None] * rise[group])[:, None, :] @ table[group])[:, 0]
     stride = _CELLS // rise.shape[1]
-    for shared in np.flatnonzero(~alone).tolist():
+    for shared in np.flatnonzero(size >= _SHARED).tolist():
         fall, columns, end = -rise[shared, :, None], np.ascontiguousarray(table[shared]), begin[shared] + size[shared]
         for start in range(begin[shared], end, stride):
             part = slice(start, min(start + stride, end))

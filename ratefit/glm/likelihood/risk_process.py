@@ -41,8 +41,8 @@ class IndependentRows:
         rows = rows._replace(log_probability=rows.log_probability + self.family.log_jacobian(self.records.exposure))
         return rows, [], {}
 
-    def deviance(self, predictors: list[Array]) -> float:
-        """Return the residual deviance, as a GLM states it: not divided by a scale parameter."""
+    def deviance_with_scale(self, predictors: list[Array]) -> float:
+        """Return the residual deviance of a family with a scale parameter, as a GLM states it: not divided by that."""
         response = self.records.response
         log_ratio = self._values(response, predictors, True) - self._values(response, predictors, False)
         scale = self.family.deviance_scale(self.records.exposure, *predictors)
@@ -80,10 +80,6 @@ class SharedRiskLevel(IndependentRows):
         scores = (self.records.response + pull[policy] * share, *(entry[policy] * by_exposure for entry in score[1:]))
         rows = Derivatives((value + self._split(share))[policy] * by_exposure, scores, {(0, 0): pull[policy] * share})
         return rows, [share, *(by_exposure for _ in score[1:])], hessian | {(0, 0): hessian[0, 0] - pull}
-
-    def deviance(self, predictors: list[Array]) -> float:
-        log_ratio = self.log_likelihoods(predictors, True) - self.log_likelihoods(predictors, False)
-        return 2 * float(self.records.unit_weight() @ log_ratio)
 
     def scatter_within_policies(self, expected: Array) -> Scatter:
         """Return the scatter of each row's claims about its multinomial share of its policy's total."""

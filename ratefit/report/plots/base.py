@@ -6,15 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import matplotlib.style
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from ratefit.arrays import Array
 from ratefit.messages import visible
+from ratefit.report.plots import mpl
+from ratefit.report.plots.mpl import Axes, Figure
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; markers keep them apart in grey print.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
@@ -59,7 +57,7 @@ def svg(plot: Callable[..., Figure], *arguments: Any) -> bytes:
 
 @contextmanager
 def _in_style() -> Iterator[io.BytesIO]:
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    with mpl.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # a glyph that the measuring font lacks
         yield io.BytesIO()
 
@@ -74,7 +72,7 @@ def label(text: object, most: int = 22) -> str:
 
 
 def new_axes(title: str, x: str = "", y: str = "", size: tuple[float, float] = HALF) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=size)
+    figure = mpl.figure.Figure(figsize=size)
     axes = figure.add_subplot(title=label(title, 60), xlabel=label(x, 60), ylabel=y)
     return figure, axes
 
@@ -84,7 +82,7 @@ def exposure_bars(axes: Axes, centres: Array, exposure: Array, width: float | Ar
     bars.bar(centres, exposure, color=_BARS, width=width)
     bars.set(ylim=(0, 3.2 * exposure.max()))
     bars.set_yticks(
-        [tick for tick in ticker.MaxNLocator(2).tick_values(0, exposure.max()) if tick <= 1.2 * exposure.max()]
+        [tick for tick in mpl.ticker.MaxNLocator(2).tick_values(0, exposure.max()) if tick <= 1.2 * exposure.max()]
     )
     bars.yaxis.set_major_formatter(_thousands)
     bars.tick_params(colors="#666666", labelsize=8)
@@ -145,7 +143,7 @@ class Scale(NamedTuple):
             return
         axes.set(yscale="log", ylim=(self.low, self.high * (self.high / self.low) ** 0.12))
         axes.set_yticks(self.ticks, [f"{each:g}" for each in self.ticks])
-        axes.yaxis.set_minor_locator(ticker.NullLocator())
+        axes.yaxis.set_minor_locator(mpl.ticker.NullLocator())
 
     def held(self, values: Array) -> Array:
         return np.clip(values, self.low, self.high)
@@ -181,7 +179,7 @@ def counts_plot(counts: pd.DataFrame) -> Figure:
     axes.set_ylim(0.1, 3 * max(observed["observed"].max(), 1))
     axes.yaxis.set_major_formatter(_thousands)
     axes.minorticks_off()
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(integer=True))
     axes.legend(handles, ["observed", *(label(name) for name, _ in models)], ncols=2)
     return figure
 
@@ -192,7 +190,7 @@ def qq_plot(quantiles: pd.DataFrame, residual: str = "Randomised quantile residu
     columns = len(models) if len(models) <= 5 else 4
     rows = -(-len(models) // columns)
     width = min(9.6, 4.0 * columns)
-    figure = Figure(figsize=(max(width, 4.7), rows * max(width / columns, 2.3) + 0.6))
+    figure = mpl.figure.Figure(figsize=(max(width, 4.7), rows * max(width / columns, 2.3) + 0.6))
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
     for index, ((name, own), axes) in enumerate(zip(models, panels, strict=False)):
         for _, other in models:
@@ -222,7 +220,7 @@ def bonus_malus_plot(rows: pd.DataFrame, title: str) -> Figure:
         axes.fill_between(own["years"], own["lower"], own["upper"], color=style["color"], alpha=0.13, linewidth=0)
         axes.plot(own["years"], own["premium_index"], markersize=3.5, label=f"{claims}", **style)
     axes.set_ylim(0, 1.15 * np.fmax(rows["premium_index"].max(), 100))
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(integer=True))
     axes.yaxis.set_major_formatter(_thousands)
     axes.legend(title="Claims", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
@@ -232,7 +230,7 @@ def ladder_plot(levels: pd.DataFrame) -> Figure:
     figure, axes = new_axes("Relativity by level", "Level", "Relativity")
     axes.plot(levels["level"], levels["relativity"], markersize=4, label="Norberg", **_style(0))
     axes.plot(levels["level"], levels["linear_relativity"], "--", color=COLOURS[1], label="linear")
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(integer=True))
     axes.legend()
     return figure
 

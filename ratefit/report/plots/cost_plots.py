@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
-from matplotlib.figure import Figure
 
+from ratefit.report.plots import mpl
 from ratefit.report.plots.base import COLOURS, new_axes
+from ratefit.report.plots.mpl import Figure
 
 
 def mean_excess_plot(points: pd.DataFrame, cap: float | None) -> Figure:
@@ -14,9 +14,9 @@ def mean_excess_plot(points: pd.DataFrame, cap: float | None) -> Figure:
     axes.plot(points["threshold"], points["mean"], color=COLOURS[0])
     axes.set(xscale="log", yscale="log")
     for axis, values in ((axes.xaxis, points["threshold"]), (axes.yaxis, points["mean"])):
-        axis.set_major_locator(ticker.LogLocator(subs=(1,) if values.max() > 100 * values.min() else (1, 2, 5)))
+        axis.set_major_locator(mpl.ticker.LogLocator(subs=(1,) if values.max() > 100 * values.min() else (1, 2, 5)))
         axis.set_major_formatter(_plain)
-        axis.set_minor_formatter(ticker.NullFormatter())
+        axis.set_minor_formatter(mpl.ticker.NullFormatter())
     if cap:
         axes.axvline(cap, color=COLOURS[1], linewidth=1, linestyle="--", label="the cap")
         axes.legend(loc="upper left")
@@ -29,7 +29,7 @@ def caps_plot(caps: pd.DataFrame) -> Figure:
     bars = axes.bar(np.arange(len(caps)), caps["share_of_cost"], color=colours, width=0.7)
     axes.bar_label(bars, [f"{each:.1%}" for each in caps["share_of_cost"]], fontsize=8)
     axes.set_xticks(np.arange(len(caps)), [_plain(each) for each in caps["cap"]], fontsize=8)
-    axes.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+    axes.yaxis.set_major_formatter(mpl.ticker.PercentFormatter(1))
     axes.margins(y=0.1)
     return figure
 

@@ -5,13 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colors, ticker
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from ratefit.arrays import Array
 from ratefit.io.parse.dates import iso, to_days
 from ratefit.report.effects import Effects, Shown
+from ratefit.report.plots import mpl
 from ratefit.report.plots.base import (
     COLOURS,
     FULL,
@@ -25,6 +23,7 @@ from ratefit.report.plots.base import (
     new_axes,
     over_exposure,
 )
+from ratefit.report.plots.mpl import Axes, Figure
 from ratefit.report.plots.picture import Picture, picture
 from ratefit.report.tables.formats import MOST_LEVELS
 from ratefit.terms.base import Term
@@ -101,7 +100,7 @@ def steps_plot(shown: Shown, scale: Scale) -> Figure:
         axes.set_xticks(ticks, [term.measure.short(value) for value in starts[ticks].tolist()])
         axes.set_xlabel("Steps drawn at equal width")
     elif (edges % 1 == 0).all():
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     centres = edges[:-1] + np.diff(edges) / 2
     exposure_bars(axes, centres, rows["exposure"].to_numpy(), np.diff(edges))
     scale.apply(axes)
@@ -138,14 +137,14 @@ def curve_plot(shown: Shown, scale: Scale) -> Figure:
     scale.ends(axes, at.to_numpy(), rows["relativity"].to_numpy(), COLOURS[0])
     _observed(axes, scale, shown.observed["at"].to_numpy(), shown.observed["observed"])
     if term.dated:
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
-        axes.xaxis.set_major_formatter(ticker.FuncFormatter(lambda years, _: iso(to_days(years) + 2)[:7]))
+        axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+        axes.xaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda years, _: iso(to_days(years) + 2)[:7]))
     if term.curve.logarithmic:
         axes.set_xscale("log")
         axes.xaxis.set_minor_formatter(
-            ticker.FuncFormatter(lambda value, _: f"{value:g}" if at.max() < 10 * at.min() else "")
+            mpl.ticker.FuncFormatter(lambda value, _: f"{value:g}" if at.max() < 10 * at.min() else "")
         )
-        axes.xaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,.10g}"))
+        axes.xaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda value, _: f"{value:,.10g}"))
     return _with_legend(figure, axes)
 
 
@@ -212,7 +211,7 @@ def heat_map(shown: Shown, scale: Scale, sides: Sequence[Sequence[str]]) -> Figu
 
 def map_plot(shown: Shown, scale: Scale) -> Figure:
     """A dot for each level, larger for more exposure: as observed, and as fitted."""
-    (term,), figure = shown.terms, Figure(figsize=(FULL[0], 4.0))
+    (term,), figure = shown.terms, mpl.figure.Figure(figsize=(FULL[0], 4.0))
     for axes, (column, title) in zip(
         figure.subplots(1, 2), {"observed": "observed", "relativity": "fitted"}.items(), strict=True
     ):
@@ -241,7 +240,7 @@ def _colours(scale: Scale) -> dict[str, Any]:
     reach = max(-scale.low, scale.high) if scale.additive else max(1 / scale.low, scale.high)
     return {
         "cmap": "RdBu_r",
-        "norm": colors.CenteredNorm(0, reach) if scale.additive else colors.LogNorm(1 / reach, reach),
+        "norm": mpl.colors.CenteredNorm(0, reach) if scale.additive else mpl.colors.LogNorm(1 / reach, reach),
     }
 
 
@@ -249,6 +248,6 @@ def _key(figure: Figure, axes: list[Axes], drawn: Any, scale: Scale) -> None:
     key = figure.colorbar(drawn, ax=axes, fraction=0.04, pad=0.02, label=scale.title)
     if not scale.additive:
         key.set_ticks(Scale(drawn.norm.vmin, drawn.norm.vmax).ticks)
-        key.ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
-        key.ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+        key.ax.yaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+        key.ax.yaxis.set_minor_formatter(mpl.ticker.NullFormatter())
         key.minorticks_off()

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from ratefit.analysis.diagnostics.actual_expected import CLAIMS, COST
 from ratefit.report.plots.base import COLOURS, INK, MANY_LEVELS, Scale, over_exposure
+from ratefit.report.plots.mpl import Figure
 
 RATIOS = Scale(0.5, 2.0)
 

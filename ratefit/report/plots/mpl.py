@@ -1,0 +1,18 @@
+"""What the plots use of matplotlib, imported on first use. A process that has a painter never needs it."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib import colors, figure, style, ticker
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    __all__ = ["Axes", "Figure", "colors", "figure", "style", "ticker"]
+else:
+    Axes = Figure = Any  # for annotations
+
+    def __getattr__(name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return import_module(f"matplotlib.{name}")
