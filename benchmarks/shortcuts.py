@@ -42,6 +42,17 @@ SHORTCUTS = [
     Shortcut("NumPy for small matrices", "poisson", "glm/linalg/cholesky.py", "_SMALL = 200", "_SMALL = 0"),
     Shortcut("SciPy's sums for wide designs", "pairs", "design/cell_sums.py", "_WIDE = 150", f"_WIDE = {_NEVER}"),
     Shortcut("Freed memory kept", "diagnose", "cli/process.py", 'sys.platform == "linux"', "False"),
+    Shortcut(
+        "Small groups integrated together", "diagnose", "families/mixing/quadrature.py", "_SHARED = 12", "_SHARED = 2"
+    ),
+    Shortcut(
+        "Lattice points pooled over blocks",
+        "diagnose",
+        "analysis/diagnostics/residuals.py",
+        "_FEW = 10_000",
+        "_FEW = 0",
+    ),
+    Shortcut("matplotlib on first use", "report", "report/plots/mpl.py", "if TYPE_CHECKING:", "if True:"),
     Shortcut("Inexact Newton", "eight", "glm/optimise/workspace.py", "= 30_000, 150", f"= {_NEVER}, 150"),
     Shortcut("Rough derivatives", "eight", "families/counts/mixed_poisson.py", "has_rough = True", "has_rough = False"),
     Shortcut("Reused Hessians", "pairs", "glm/optimise/workspace.py", "= 30_000, 150", f"= 30_000, {_NEVER}"),
@@ -59,7 +70,7 @@ SHORTCUTS = [
     ),
     Shortcut("A second subsample", "zip", "glm/optimise/multistart.py", "> 32 * size", f"> {_NEVER}"),
     Shortcut("Small factors crossed first", "select", "design/matrix.py", "_TABLE_CELLS = 100", "_TABLE_CELLS = 1"),
-    Shortcut("Slots looked up", "pairs", "design/effect.py", "if prod(shape) >= size:", "if True:"),
+    Shortcut("Slots looked up", "pairs", "design/effect.py", "_LOOKUP = 2**16", "_LOOKUP = 0"),
     Shortcut("Dense slices of sparse effects", "zones", "glm/linalg/schur.py", "_QUICKER = 40", "_QUICKER = 0"),
     Shortcut("Binned Schur complements", "zones", "glm/linalg/schur.py", "= 32, 5000,", f"= 32, {_NEVER},"),
     Shortcut("A lattice for expected counts", "diagnose", "families/counts/sums.py", "_FEW = 2000", f"_FEW = {_NEVER}"),

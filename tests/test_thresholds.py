@@ -1,6 +1,7 @@
 """Work is done another way past certain sizes. No verdict or figure may depend on which."""
 
 import shutil
+import subprocess
 import sys
 
 import numpy as np
@@ -28,6 +29,9 @@ SIZES = {
     "families.mixing.tabulation._FEW": (NEVER, 0),
     "families.mixing.tabulation._WORTHWHILE": (12, 2),
     "families.mixing.tabulation._ONCE": (100, 2),
+    "families.mixing.quadrature._SHARED": (NEVER, 2),
+    "design.effect._LOOKUP": (NEVER, 0),
+    "analysis.diagnostics.residuals._FEW": (NEVER, 0),
     "families.mixing.tiles.MOST": (500, 30),
     "families.mixing.quadrature._CELLS": (2**15, 2**12),
     "design.matrix._TABLE_CELLS": (1000, 1),
@@ -197,3 +201,8 @@ def test_a_report_is_the_same_from_a_painter_and_from_one_that_fails(monkeypatch
             patch.setattr(plots, "svg", lambda *order, drawn=drawn, svg=svg: (drawn.append(1), svg(*order))[1])
             pages.append((run.report(threads=2).read_bytes(), len(drawn)))
     assert pages[0] == pages[2] and pages[1] == (pages[0][0], 0)
+
+
+def test_a_process_that_leaves_the_pictures_to_a_painter_does_not_import_matplotlib():
+    probe = "import sys, ratefit.report.build, ratefit.report.excel.workbook; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", probe], check=False).returncode == 0

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ratefit import special
 from ratefit.analysis.components import FREQUENCY, SEVERITY, by_part, stacked
-from ratefit.arrays import Array, sum_by
+from ratefit.arrays import Array, group_rows, sum_by
 from ratefit.component import Component
 from ratefit.data.claims.severity_records import costs_of
 from ratefit.data.dataset import Dataset
@@ -24,6 +24,7 @@ from ratefit.parallel.partitions import Remote
 
 _LAST_COUNT = 30
 _CELLS = 2**16  # counts x records, in one call
+_FEW = 10_000  # points
 _MOST_COPIES = 1000  # of the residual of a cost that stands for many
 _MOST_DRAWS = 2_000_000  # a frequency table that stands for more records than this is thinned
 
@@ -31,6 +32,7 @@ _MOST_DRAWS = 2_000_000  # a frequency table that stands for more records than t
 class _Tally(NamedTuple):
     observed: Array
     expected: Array
+    waiting: list[Array]  # points whose expected counts are still to be added
     residuals: list[Array]
 
 
@@ -121,13 +123,22 @@ def _of_counts(
     for model in models:
         progress("Residuals of %s", model.name)
         found = dataset.blocks.reduce_remote(_block, model, last, seed, thinning)
-        observed, expected = compute(lambda tally: (tally.observed, tally.expected), found)
+        observed, expected = compute(_counts, found, model.family)
         expected = np.append(expected, max(dataset.records - expected.sum(), 0.0))
         claims = np.arange(last + 1)
         columns = {"claims": claims, "observed": observed, "expected": expected, "or_more": claims == last}
         counts.append(pd.DataFrame({"model": model.name, **columns}))
         residuals[model.name] = submit(lambda own: np.concatenate(own.residuals), found)
     return pd.concat(counts, ignore_index=True), residuals
+
+
+def _counts(tally: _Tally, family: Family) -> tuple[Array, Array]:
+    if not tally.waiting:
+        return tally.observed, tally.expected
+    weight, *predictors = np.hstack(tally.waiting)
+    group, first = group_rows(predictors, len(weight))
+    points = np.array([sum_by(group, weight, len(first)), *(each[first] for each in predictors)])
+    return tally.observed, tally.expected + _expected(family, len(tally.expected), points)
 
 
 def _expected(family: Family, last: int, points: Array) -> Array:
@@ -145,7 +156,8 @@ def _block(records: Records, model: FittedModel, last: int, seed: int, thinning:
     predictors = family.clip(*Block(records, model).row_predictors(model.coefficients))
     lattice = Lattice(family, *predictors)
     points = np.array([lattice.gather(records.weight), *lattice.predictors])
-    expected = _expected(family, last, points)
+    # Blocks have much the same few stand-ins, which are better integrated once for them all.
+    expected, waiting = (np.zeros(last), [points]) if points.shape[1] < _FEW else (_expected(family, last, points), [])
     observed = sum_by(np.minimum(claims, last).astype(np.intp), records.weight, last + 1)
 
     below, at, above = family.log_tails(claims, *predictors)
@@ -156,7 +168,7 @@ def _block(records: Records, model: FittedModel, last: int, seed: int, thinning:
     lower = np.logaddexp(below[row], at[row] + np.log(draw))
     upper = np.logaddexp(above[row], at[row] + np.log1p(-draw))
     residuals = np.where(lower < upper, 1, -1) * special.ndtri_exp(np.minimum(lower, upper))
-    return _Tally(observed, expected, [np.where(np.isfinite(residuals), residuals, np.nan)])
+    return _Tally(observed, expected, waiting, [np.where(np.isfinite(residuals), residuals, np.nan)])
 
 
 def _quantiles(model: str, residuals: Array) -> pd.DataFrame:
