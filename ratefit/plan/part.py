@@ -17,9 +17,11 @@ EXPONENTIAL = "exponential of sum"  # a product whose relativities are too large
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A fit at a boundary leaves some combinations of levels without a rate.
+    """One factor of a rate, such as the frequency or one minus the zero share: a base and its tables.
 
-    Where no single table shows which, they are those whose drifts do not add up to 0.
+    Under separation, the fit cannot estimate the rate of some combinations of levels. A drift is how far a figure
+    moves along one direction in which the likelihood is flat. A policy has a rate only if, for each direction, the
+    drifts of the base and of its rows add up to 0. A mean has none where rows with no rate show all such policies.
     """
 
     name: str

@@ -89,7 +89,10 @@ class PiecewisePolynomial(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RateTable:
-    """With `polynomials`, each figure is a formula. Its further axes are a piece and a power for each of them."""
+    """A figure for each listed combination of the keys' rows.
+
+    With `polynomials`, each figure is a formula, and `values` has an axis of pieces and one of powers for each.
+    """
 
     name: str
     keys: tuple[Key, ...]
@@ -108,9 +111,7 @@ class RateTable:
         return frozenset(side.term.name for side in self.sides)
 
     def labels(self) -> Iterator[list[str]]:
-        """Yield the levels that name each cell. A row that several levels share is named by its first, and their
-        number.
-        """
+        """Yield the levels that name each cell. A row that several levels share is named like `North and 2 more`."""
         names = []
         for key in self.keys:
             labels = [*key.term.levels, *(f"(area {n + 1})" for n in range(key.term.code_count - len(key.term.levels)))]

@@ -11,7 +11,7 @@ from ratefit.terms.base import Term
 
 @dataclass(frozen=True, eq=False)
 class RatingPlan:
-    """It knows no coefficients, and can be saved, loaded and changed on its own."""
+    """The rates of a tariff without its coefficients, which can be saved, loaded and changed on their own."""
 
     name: str
     perils: ByPeril[PerilRates]  # before the adjustments
