@@ -24,6 +24,11 @@ from benchmarks.harness import (
 PIGA = {"family": "piga", "dispersion": ["DrivAge"]}
 CURVES = {name: {"smooth": True} for name in ("VehPower", "VehAge", "DrivAge", "BonusMalus", "Density")}
 SMOOTH = {"family": "poisson", "variables": CURVES}
+ZONED = SMOOTH | {
+    "data": "many_zones.csv",
+    "mean": [*FRENCH["mean"], "Zone"],
+    "variables": CURVES | {"Zone": {"credibility": True}},
+}
 LEVELS, COPIES = 30_000, 10
 
 
@@ -57,8 +62,6 @@ def with_cost(policies: str, claims: str) -> list[str]:
 def main() -> None:
     french_csv()
     apart(write_files)
-    zoned = {"data": "many_zones.csv", "mean": [*FRENCH["mean"], "Zone"]}
-    zoned["variables"] = CURVES | {"Zone": {"credibility": True}}
     five = ["poisson", "nbi", "pig", "piga", "pln"]
     peer, smooth, cost = (
         "the faster peer",
@@ -87,7 +90,7 @@ def main() -> None:
         ),
         "superglm's `fit_reml`, `discrete=True`": (peer_command("superglm", "poisson"), peer, ""),
         smooth: (fit_command("smooth", **SMOOTH), "superglm's `fit_reml`, `discrete=True`", 0.5),
-        f"The same with {LEVELS:,} `credibility` levels": (fit_command("zones", **SMOOTH | zoned), smooth, 3.0),
+        f"The same with {LEVELS:,} `credibility` levels": (fit_command("zones", **ZONED), smooth, 3.0),
         cost: (with_cost(FRENCH["data"], "claims_1.csv"), peer, ""),
         f"That on {COPIES} times the rows": (with_cost(f"policies_{COPIES}.csv", f"claims_{COPIES}.csv"), cost, 11.0),
     }

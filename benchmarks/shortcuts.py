@@ -94,8 +94,6 @@ def jobs() -> dict[str, tuple[str, list[str], int]]:
     if not (WORK / "many_zones.csv").exists():
         apart(review.write_files)
     measure(fit_command("piga", **review.PIGA))
-    zoned = {"data": "many_zones.csv", "mean": [*FRENCH["mean"], "Zone"]}
-    zoned["variables"] = review.CURVES | {"Zone": {"credibility": True}}
     mixed = ["pig", "piga", "pln"]
     small = {"data": str(ROOT / "sample_data" / "malaysia.csv"), "claims": "claims", "exposure": "exposure"}
 
@@ -110,7 +108,7 @@ def jobs() -> dict[str, tuple[str, list[str], int]]:
         "eight": ("`fit`, eight dispersion terms", fit_command("eight", family="piga", dispersion=FRENCH["mean"]), 1),
         "five": ("`fit`, five families", fit_command("five", **five), 3),
         "zip": ("`fit`, `zip` with terms", fit_command("zip", family="zip", zero=["DrivAge", "VehGas"]), 3),
-        "zones": ("`fit`, 30,000 levels", fit_command("zones", **review.SMOOTH | zoned), 1),
+        "zones": ("`fit`, 30,000 levels", fit_command("zones", **review.ZONED), 1),
         "select": ("`select`", [*RATEFIT, "select", "piga.yaml"], 1),
         "pairs": ("`select --interactions`", [*RATEFIT, "select", review.drafted(), "--interactions"], 1),
         "diagnose": ("`diagnose`", [*RATEFIT, "diagnose", "piga.yaml"], 3),
