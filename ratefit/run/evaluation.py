@@ -51,7 +51,7 @@ def validation_of(
 
     def of_peril(peril: PerilResults, own_names: list[str]) -> pd.DataFrame:
         run = peril if holdout is None else for_experience(peril, "history")
-        source = scoring_source(peril, reading, claims_file)._replace(fitted=peril.provenance)
+        source = scoring_source(peril, reading, claims_file)
         table = validate(run.tariffs, run.severities, own_names, folds, holdout, holdout_where, source)
         return peril.keep_for_report({"validation": table}, save)[0]
 
