@@ -21,7 +21,7 @@ from ratefit.io.parse.dates import is_date, iso, to_days, to_years
 from ratefit.io.spec import DataSpec
 from ratefit.plan.columns import Source
 from ratefit.plan.rate_table import NO_ROW, Key, PiecewisePolynomial, RateTable
-from ratefit.rating.rater import pricing_plan, unseen_cells, without_cover
+from ratefit.rating.rater import read_plan_for, unseen_cells, without_cover
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.values import number, plain_number
 
@@ -179,7 +179,7 @@ class Quotes:
         return np.asarray(~np.isnan(self._premiums(pd.DataFrame(risks, dtype=object), self.book).tabled))
 
     def _premiums(self, risks: pd.DataFrame, book: RateBook) -> _Priced:
-        plans = self.fitted_plan.plan.adjusted.map(pricing_plan)
+        plans = self.fitted_plan.plan.adjusted.map(read_plan_for)
         plans = plans.map(lambda each: replace(each, roles=replace(each.roles, exposure=1.0)))
         spec = DataSpec(decimal=".", missing=next(iter(plans.values())).roles.missing)
         extract, parts, refused = Extract(spec, [], risks.assign(**{"quote number": 1})), [], False

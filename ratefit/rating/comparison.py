@@ -26,7 +26,7 @@ from ratefit.datasets.sources import Data
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.source import as_headed, missing_codes
 from ratefit.notices import warn, warn_of
-from ratefit.rating.rater import Rater, pricing_plan, unseen_cells
+from ratefit.rating.rater import Rater, read_plan_for, unseen_cells
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.terms.labels import MISSING
 from ratefit.wording import argument
@@ -45,7 +45,7 @@ class RateComparison(NamedTuple):
     def of_file(cls, data: Data, further: ScoringSource, new: FittedPlan, old: str | FittedPlan) -> "RateComparison":
         """Its exposure, weights and claims are used if it has them."""
         first = new.plan.adjusted.first
-        roles, plan = first.roles, pricing_plan(first)
+        roles, plan = first.roles, read_plan_for(first)
         extract = further.extract(data, plan)
         timed = all(map(extract.has_column, roles.exposure_columns))
         weights = roles.weights if roles.weights and extract.has_column(roles.weights) else None
@@ -83,7 +83,7 @@ class RateComparison(NamedTuple):
         fitted_plans = {"new": self.new} | ({} if isinstance(self.old, str) else {"old": self.old})
         raters = {side: self._raters(fitted_plan, side) for side, fitted_plan in fitted_plans.items()}
         column = self.files.heading(argument("against"), self.old) if isinstance(self.old, str) else None
-        plans = [each.plan for own in raters.values() for each in own.values()]
+        plans = [each.read_plan for own in raters.values() for each in own.values()]
         names = list(dict.fromkeys([*names, *filter(None, [column, self.policy])]))
         with self.files.read(names, _premiums, raters, column, self.fitted, plans=plans) as book:
             seen, faults = book.tally
@@ -105,10 +105,10 @@ class RateComparison(NamedTuple):
     def _raters(self, fitted_plan: FittedPlan, side: str) -> dict[str, Rater]:
         extract, raters = self.files.extract, {}
         for peril, rates in fitted_plan.plan.adjusted.items():
-            plan = pricing_plan(rates).within(extract)
+            plan = read_plan_for(rates).within(extract)
             plan = replace(plan, roles=replace(plan.roles, exposure=1.0))
             raters[peril] = Rater(rates, fitted_plan.tariffs.get(peril), plan)
-        needed = dict.fromkeys(column for each in raters.values() for column in each.plan.columns)
+        needed = dict.fromkeys(column for each in raters.values() for column in each.read_plan.columns)
         if lacking := [quoted(column) for column in needed if not extract.has_column(column)]:
             owner = f"The run of {argument('against_run')}" if side == "old" else "This run"
             raise RatefitError(
@@ -130,8 +130,10 @@ def _premiums(
     for side, own in raters.items():
         for peril, rater in own.items():
             # Each run has its own codes for no value.
-            missing = {n: missing_codes(rater.plan.roles.missing, list(cells.missing), n) for n in rater.plan.columns}
-            checked, records = scan(replace(cells, missing=missing), rater.plan, kept)
+            missing = {
+                n: missing_codes(rater.read_plan.roles.missing, list(cells.missing), n) for n in rater.read_plan.columns
+            }
+            checked, records = scan(replace(cells, missing=missing), rater.read_plan, kept)
             found = checked.faults | unseen_cells(rater.rates, checked, records)
             owner = f"for the run of {argument('against_run')}, " if side == "old" else ""
             faults |= {key: replace(each, what=owner + each.what) for key, each in found.items()}
@@ -143,7 +145,7 @@ def _premiums(
         faults |= own_faults
     outcomes = block.perils.unsplit
     if outcomes and not fitted and not outcomes.faults:
-        per_year = next(iter(raters["new"].values())).plan.roles.exposure_per_year
+        per_year = next(iter(raters["new"].values())).read_plan.roles.exposure_per_year
         columns["years"] = np.where(outcomes.kept, outcomes.exposure, 0.0) / per_year  # cut off at `until`
     return BlockFigures(
         columns,

@@ -62,7 +62,7 @@ def premiums_table(
     users = {name: [each for each in tariffs.values() if name in each.class_factors] for name in titles}
     levels = {name: list(dict.fromkeys(x for each in users[name] for x in each.rated[name].levels)) for name in titles}
     levels |= {name: ["no", "yes"] for name in map(_cover, raters) if name in titles}
-    cells = load(pieces_for([book.plan, *(each.plan for each in raters.values())], book.extract))
+    cells = load(pieces_for([book.plan, *(each.read_plan for each in raters.values())], book.extract))
     totals = cells.total(_sums, book.plan, raters, levels).over(list(titles))
     means = {name: moment / totals.exposure for name, moment in totals.moments.items()}
     with np.errstate(all="ignore"):
@@ -83,7 +83,7 @@ def _sums(cells: Cells, book: ReadPlan, raters: Mapping[str, Rater], levels: Map
     kept = whole.kept.copy()
     codes, claims = {name: np.full(len(cells), UNSEEN) for name in levels}, np.zeros(len(cells))
     for peril, rater in raters.items():
-        checked, records = scan(cells, rater.plan)
+        checked, records = scan(cells, rater.read_plan)
         figures = rater.figures(checked, replace(records, offsets={}))
         by_peril[peril] = {name: np.nan_to_num(values) for name, values in figures.items()}
         unpriced[f"unpriced {peril}"] = 1.0 * (checked.kept & np.isnan(figures["premium"]))

@@ -28,7 +28,7 @@ from ratefit.notices import Notice, notice, warn, warn_of
 from ratefit.parallel.context import compute, current, working
 from ratefit.parallel.partitions import Remote, add
 from ratefit.rating.peril_totals import premium_columns, summed
-from ratefit.rating.rater import EXPERIENCE, FIGURES, Rater, pricing_plan, unseen_cells
+from ratefit.rating.rater import EXPERIENCE, FIGURES, Rater, read_plan_for, unseen_cells
 from ratefit.tariff.fitted import FittedPlan, FittedTariff
 from ratefit.tariff.intervals import INTERVAL, limits, log_variance
 from ratefit.tariff.tables.classes import COST, free_names
@@ -69,11 +69,11 @@ class Predictions:
                 f"{argument('claims_file')} gives the claims of a {argument('history')}. Prices alone need none."
             )
         self._workers = current()
-        self.extract = further.extract(data, pricing_plan(first, history is not None))
+        self.extract = further.extract(data, read_plan_for(first, history is not None))
         self._raters = [
             (fitted_plan.plan.name, self._raters_of(fitted_plan, history, further)) for fitted_plan in fitted_plans
         ]
-        plans = [each.plan for _, own in self._raters for each in own.values()]
+        plans = [each.read_plan for _, own in self._raters for each in own.values()]
         labels = {each.column for plan in plans for each in plan.variables.values() if not each.reads_numbers}
         self._numeric = {name for plan in plans for name in plan.number_columns} - labels
         self.rows = sum(max(map(self._check, own.values())) for _, own in self._raters)
@@ -96,7 +96,7 @@ class Predictions:
         numeric = {self.extract.sources[0].positions(name)[0]: name for name in self._numeric}
         for label, raters in self._raters:
             form = _Form(label, self.columns, len(self.extract.header), numeric, typed, self._intervals)
-            pieces = pieces_for([each.plan for each in raters.values()], self.extract, whole=True)
+            pieces = pieces_for([each.read_plan for each in raters.values()], self.extract, whole=True)
             yield from self._workers.stream(pieces, _part, raters, form)
 
     def frame(self, data: Data) -> pd.DataFrame:
@@ -112,7 +112,10 @@ class Predictions:
     def _raters_of(self, fitted_plan: FittedPlan, history: Data | None, further: ScoringSource) -> ByPeril[Rater]:
         raters = {}
         for peril, rates in fitted_plan.plan.adjusted.items():
-            plan, tariff = pricing_plan(rates, history is not None).within(self.extract), fitted_plan.tariffs.get(peril)
+            plan, tariff = (
+                read_plan_for(rates, history is not None).within(self.extract),
+                fitted_plan.tariffs.get(peril),
+            )
             if not plan.roles.exposure_columns or not all(map(self.extract.has_column, plan.roles.exposure_columns)):
                 plan = replace(plan, roles=replace(plan.roles, exposure=plan.roles.exposure_per_year))
             with about(rates.roles.peril):
@@ -123,7 +126,7 @@ class Predictions:
     def _check(self, rater: Rater) -> int:
         faults, findings, tally = Faults(), Findings.none(), Counter[Any]()
         self.extract.pieces((), whole=True)  # files that differ in their columns are refused now
-        pieces = pieces_for([rater.plan], self.extract)
+        pieces = pieces_for([rater.read_plan], self.extract)
         for own_faults, own_findings, seen, worded in self._workers.stream(pieces, _checked, rater, self._numeric):
             faults, findings, self._numeric = (
                 add(faults, own_faults),
@@ -133,7 +136,7 @@ class Predictions:
             tally.update(seen)
             progress("Checked %s", counted(tally["rows"], "row"))
         raise_faults(faults)
-        self.extract.notices += findings.judged(rater.plan.roles, self.extract.spec)
+        self.extract.notices += findings.judged(rater.read_plan.roles, self.extract.spec)
         if not tally["rows"]:
             raise RatefitError(f"{self.extract.name}: there are no rows under the header, so nothing to price.")
         if rater.histories and not tally["found"]:
@@ -160,9 +163,9 @@ class _Form(NamedTuple):
 
 
 def _checked(cells: Cells, rater: Rater, numeric: set[str]) -> tuple[Faults, Findings, dict[str, float], set[str]]:
-    checked, records = scan(cells, rater.plan)
+    checked, records = scan(cells, rater.read_plan)
     # A band's own label may stand in place of its number.
-    labelled = {rater.plan.variables[name].column for name, each in checked.columns.items() if each.labels}
+    labelled = {rater.read_plan.variables[name].column for name, each in checked.columns.items() if each.labels}
     worded = {name for name in labelled & numeric if cells.numbers(name).unreadable.any()}
     faults = add(checked.faults, unseen_cells(rater.rates, checked, records))
     return faults, checked.findings, {} if faults else rater.observe(checked, records), worded
@@ -171,7 +174,7 @@ def _checked(cells: Cells, rater: Rater, numeric: set[str]) -> tuple[Faults, Fin
 def _part(cells: Cells, raters: ByPeril[Rater], form: _Form) -> pa.Table:
     by_peril, errors = {}, []
     for peril, rater in raters.items():
-        checked, records = scan(cells, rater.plan)
+        checked, records = scan(cells, rater.read_plan)
         by_peril[peril] = rater.figures(checked, records)
         if form.intervals and rater.tariff:
             errors.append((by_peril[peril]["premium"], log_variance(rater.tariff, records.risks)))

@@ -64,7 +64,7 @@ class Rater:
 
     rates: PerilRates
     tariff: FittedTariff | None  # it gives the variance. A plan that was opened on its own has none.
-    plan: ReadPlan
+    read_plan: ReadPlan
     histories: Remote[Histories] | None = None
 
     def figures(self, checked: Checked, records: Records) -> dict[str, Array]:
@@ -72,7 +72,7 @@ class Rater:
         variance = np.full(len(records), np.nan)
         if self.tariff:
             variance = self.tariff.prediction(records.risks, records.offsets).variance
-        years = records.exposure / self.plan.roles.exposure_per_year
+        years = records.exposure / self.read_plan.roles.exposure_per_year
         figures = dict(zip(FIGURES, (frequency, frequency * years, variance, premium), strict=True))
         if self.histories:
             factor = self.histories.value.factors(self.histories.value.find(records))
@@ -169,7 +169,7 @@ def without_cover(checked: Checked) -> Array | float:
     return np.nan if checked.uncovered is None else np.where(checked.uncovered, 0.0, np.nan)
 
 
-def pricing_plan(rates: PerilRates, by_policy: bool = False) -> ReadPlan:
+def read_plan_for(rates: PerilRates, by_policy: bool = False) -> ReadPlan:
     """Return the plan for reading a file that is to be priced at these rates."""
     roles = rates.roles.for_pricing()
     roles = replace(roles, claims="", join=None, policy=roles.policy if by_policy else None)
