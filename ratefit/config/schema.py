@@ -193,6 +193,9 @@ def _explain(fault: Any, key: KeyPath, origin: Origin) -> str:
         "int_parsing": "should be a whole number",
         "bool_parsing": "should be true or false",
     }.get(kind, fault["msg"].partition(" ")[2].replace(" after validation", ""))
+    for bound in fault.get("ctx", {}).values():
+        if isinstance(bound, float):  # pydantic writes 1e-30 with every one of its zeros
+            wanted = re.sub(r"[\d.]{20,}$", f"{bound:g}", wanted)
     if "where" in key[-2:] and "variables" not in key:
         wanted = 'should be a list of conditions, each in quotes: ["Year >= 2019", "Region in [North, South]"]'
     elif key[0] == "accept":

@@ -73,6 +73,11 @@ def test_a_config_past_a_limit_is_refused(text, words):
     refused("fit", config(text), words=[words])
 
 
+@pytest.mark.parametrize(("value", "limit"), [("1e-200", "or equal to 1e-30."), ("1e31", "or equal to 1e+30.")])
+def test_the_limit_of_a_number_is_written_briefly(value, limit):
+    refused("fit", config(f"{HEAD}average_cost: {value}\n"), words=["`average_cost`", limit])
+
+
 def test_too_many_coefficients_are_refused():
     rows = np.arange(20_000)
     data = {"a": [f"a{n}" for n in rows % 100], "b": [f"b{n}" for n in rows // 200], "claims": 1}
