@@ -13,6 +13,7 @@ from pydantic import BaseModel, Field
 
 from ratefit import limits
 from ratefit.component import Component
+from ratefit.data.by_peril import ByPeril
 from ratefit.errors import RatefitError, quoted
 from ratefit.plan.part import PRODUCT, ZERO_SHARE, Part
 from ratefit.plan.peril_rates import PerilRates
@@ -28,6 +29,13 @@ class Adjustment(BaseModel, frozen=True, extra="forbid", defer_build=True):
     @abstractmethod
     def apply(self, rates: PerilRates) -> PerilRates:
         """Return the adjusted rates."""
+
+    def apply_to_perils(self, perils: ByPeril[PerilRates]) -> ByPeril[PerilRates]:
+        """Return the rates of every peril, adjusted for those that this applies to."""
+        adjusted = dict(perils)
+        for peril in [self.peril] if self.peril else perils:
+            adjusted[peril] = self.apply(perils[peril])
+        return perils.like(adjusted)
 
 
 class OffBalance(Adjustment, frozen=True):

@@ -20,11 +20,10 @@ class RatingPlan:
     @cached_property
     def adjusted(self) -> ByPeril[PerilRates]:
         """The rates that are charged."""
-        adjusted = dict(self.perils)
+        adjusted = self.perils
         for adjustment in self.adjustments:
-            for peril in [adjustment.peril] if adjustment.peril else self.perils:
-                adjusted[peril] = adjustment.apply(adjusted[peril])
-        return self.perils.like(adjusted)
+            adjusted = adjustment.apply_to_perils(adjusted)
+        return adjusted
 
     def then(self, *adjustments: Adjustment) -> "RatingPlan":
         """Return the plan with further adjustments after its own."""

@@ -142,6 +142,7 @@ def test_an_adjustment_of_one_peril_leaves_the_others():
         (lambda plan: part_of(plan)["tables"][0]["rows"].pop(), ["has been added, removed"]),
         (lambda plan: part_of(plan).update(floor=5), ["has been added, removed"]),
         (lambda plan: plan["adjustments"].append({"kind": "average-cost", "amount": 9}), ["adjustment 2", "once"]),
+        (lambda plan: plan["adjustments"].extend([{"kind": "factor", "factor": 1}] * 1000), ["limit of 1,000"]),
         (lambda plan: plan.update(format_version=99), ["newer format"]),
     ],
 )

@@ -7,7 +7,7 @@ import hashlib
 import json
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -18,7 +18,7 @@ from ratefit.data.by_peril import ByPeril
 from ratefit.datasets.run_record import FileRecord
 from ratefit.errors import RatefitError, nearest, quoted
 from ratefit.messages import about
-from ratefit.plan.adjustments import AnyAdjustment
+from ratefit.plan.adjustments import Adjustment, AnyAdjustment
 from ratefit.plan.columns import ColumnReading, FittedFile
 from ratefit.plan.part import PRODUCT, ZERO_SHARE, Part
 from ratefit.plan.peril_rates import ComponentRates, ObservedCells, PerilRates
@@ -245,16 +245,21 @@ def _plan(saved: _Plan) -> RatingPlan:
         each.peril != each.reading.roles.peril for each in saved.perils if perils.is_split
     ):
         raise RatefitError("its perils have been renamed or repeated.")
-    plan = RatingPlan(saved.name, perils)
-    for number, adjustment in enumerate(saved.adjustments, 1):
+    _check_adjustments(saved.adjustments, perils)
+    return RatingPlan(saved.name, perils, tuple(saved.adjustments))
+
+
+def _check_adjustments(adjustments: Sequence[Adjustment], perils: ByPeril[PerilRates]) -> None:
+    """Apply each adjustment in turn, so that one which cannot be applied is refused by its number."""
+    if len(adjustments) > limits.ADJUSTMENTS:
+        raise RatefitError(f"it has {len(adjustments):,} adjustments, past the limit of {limits.ADJUSTMENTS:,}.")
+    for number, adjustment in enumerate(adjustments, 1):
         with about(f"adjustment {number}"):
             if adjustment.peril is not None and adjustment.peril not in perils.named:
                 raise RatefitError(
                     f"the plan has no peril {quoted(adjustment.peril)}. {nearest(adjustment.peril, perils.named)}"
                 )
-            plan = plan.then(adjustment)
-            plan.adjusted  # noqa: B018
-    return plan
+            perils = adjustment.apply_to_perils(perils)
 
 
 def _peril(saved: _Peril) -> PerilRates:
