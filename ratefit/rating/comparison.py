@@ -137,7 +137,7 @@ def _premiums(
             found = checked.faults | unseen_cells(rater.rates, checked, records)
             owner = f"for the run of {argument('against_run')}, " if side == "old" else ""
             faults |= {key: replace(each, what=owner + each.what) for key, each in found.items()}
-            columns[side] = columns.get(side, 0.0) + rater.figures(checked, records)["premium"]
+            columns[side] = columns.get(side, 0.0) + rater.prices(checked, records)["premium"]
             if not found and (side == "old" or not fitted):
                 seen[side, peril] = rater.observe(checked, records)
     if column:

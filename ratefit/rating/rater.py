@@ -68,10 +68,16 @@ class Rater:
     histories: Remote[Histories] | None = None
 
     def figures(self, checked: Checked, records: Records) -> dict[str, Array]:
+        """Return the columns of `predict`: the plan's prices, and the fitted model's variance if there is one."""
+        variance = self.tariff.prediction(records.risks, records.offsets).variance if self.tariff else np.nan
+        return self._columns(checked, records, variance)
+
+    def prices(self, checked: Checked, records: Records) -> dict[str, Array]:
+        """Return the same columns from the plan alone, which leaves the variance empty."""
+        return self._columns(checked, records, np.nan)
+
+    def _columns(self, checked: Checked, records: Records, variance: Array | float) -> dict[str, Array]:
         frequency, severity, load, premium = self.rates.rates(records.risks, records.offsets)
-        variance = np.full(len(records), np.nan)
-        if self.tariff:
-            variance = self.tariff.prediction(records.risks, records.offsets).variance
         years = records.exposure / self.read_plan.roles.exposure_per_year
         figures = dict(zip(FIGURES, (frequency, frequency * years, variance, premium), strict=True))
         if self.histories:
@@ -87,7 +93,7 @@ class Rater:
 
     def observe(self, checked: Checked, records: Records) -> dict[Any, float]:
         """Counts that add up over blocks, for `tell`."""
-        figures = self.figures(checked, records)
+        figures = self.prices(checked, records)
         unpriced = np.isnan(figures["premium"])
         seen: dict[Any, float] = {"rows": len(records), "unpriced": int((unpriced & checked.kept).sum())}
         for name, (low, high) in self._offset_ranges.items():
