@@ -138,14 +138,19 @@ def shaped_book(size=12_000, seed=0, pair=0.0):
     return frame.assign(use=use, claims=random.poisson(rate * random.gamma(4, 0.25, size)))
 
 
-def recalculated(workbooks):
-    """The workbooks with their formulas worked out by LibreOffice."""
+def saved_by_libreoffice(workbooks, suffix):
+    """The paths of the workbooks, once LibreOffice has opened them and saved them in a format."""
     program = shutil.which("soffice")
     if not program:
         pytest.skip("LibreOffice is not on PATH")
     profile = f"-env:UserInstallation={Path('profile').resolve().as_uri()}"
-    subprocess.run([program, profile, "--headless", "--convert-to", "xlsx", "--outdir", "done", *workbooks], check=True)
-    return [openpyxl.load_workbook(Path("done", name), data_only=True) for name in workbooks]
+    subprocess.run([program, profile, "--headless", "--convert-to", suffix, "--outdir", "done", *workbooks], check=True)
+    return [Path("done", name).with_suffix(f".{suffix}") for name in workbooks]
+
+
+def recalculated(workbooks):
+    """The workbooks with their formulas worked out by LibreOffice."""
+    return [openpyxl.load_workbook(path, data_only=True) for path in saved_by_libreoffice(workbooks, "xlsx")]
 
 
 def portfolio(name):

@@ -14,7 +14,7 @@ import pytest
 import xlsxwriter
 
 import ratefit
-from tests.support import cli, fit, motor, recalculated, refused, saved, table_of, write
+from tests.support import cli, fit, motor, recalculated, refused, saved, saved_by_libreoffice, table_of, write
 
 pytestmark = pytest.mark.usefixtures("no_table_layout")
 
@@ -43,6 +43,18 @@ def test_merged_labels_and_headings_hold_for_each_of_their_rows_and_merged_numbe
     sheet.merge_cells("B3:B4")
     book.save("book.xlsx")
     refused("fit", "config.yaml", words=['row 4, column "years"', "merged"])
+
+
+@pytest.mark.slow
+def test_a_merged_label_is_read_from_xls_and_is_an_empty_cell_in_ods():
+    book, sheet = sheet_of(ROWS)
+    for span in ("A2:A3", "A4:A5"):
+        sheet.merge_cells(span)
+    book.save("book.xlsx")
+    fit(None, **KEYS | {"data": str(saved_by_libreoffice(["book.xlsx"], "xls")[0])})
+    assert rates() == pytest.approx([0.75, 1.25])
+    config = write(None, **KEYS | {"data": str(saved_by_libreoffice(["book.xlsx"], "ods")[0])})
+    refused("fit", config, words=['row 3, column "region"', "empty"])
 
 
 def test_a_row_of_units_and_a_repeated_header_are_passed_over_aloud():

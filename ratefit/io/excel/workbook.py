@@ -162,7 +162,7 @@ class Workbook(Source):
 
     def _load(self, book: Any, name: str) -> _Sheet:
         if not self._zipped:
-            return _with_merges(book.get_sheet_by_name(name))
+            return _with_merges(book, name)
         with zipfile.ZipFile(self.path) as archive:
             xml = SheetXml(archive, name)
             # The library fills the whole rectangle, however few of its cells are in use.
@@ -171,7 +171,7 @@ class Workbook(Source):
                     f"{self._file}: the sheet {quoted(name)} reaches cell {corner}, past the limit of "
                     f"{limits.SHEET_CELLS:,} cells.\nDelete stray cells far from the data, or export it as CSV."
                 )
-            sheet, specials = _with_merges(book.get_sheet_by_name(name)), list(xml.specials())
+            sheet, specials = _with_merges(book, name), list(xml.specials())
         formulas = [cell for cell in specials if cell.formula is not None]
         stale = list(uncalculated(formulas, sheet.rows, xml.scripted)) if formulas else []
         marks = [(cell, Flaw.ERROR, cell.error) for cell in specials if cell.error]
@@ -209,8 +209,14 @@ class Workbook(Source):
             ) from None
 
 
-def _with_merges(opened: Any) -> _Sheet:
-    """A cell that is merged down several rows holds its value for each of them."""
+def _with_merges(book: Any, name: str) -> _Sheet:
+    """Return a sheet in which a cell that is merged down several rows holds its value for each of them."""
+    from python_calamine import MergedCellsNotSupported
+
+    try:
+        opened = book.get_sheet_by_name(name, load_merged_cells=True)
+    except MergedCellsNotSupported:  # in .ods, so the rows under the first are empty there
+        return _Sheet(book.get_sheet_by_name(name, load_merged_cells=False).to_python(skip_empty_area=False), {})
     sheet = _Sheet(opened.to_python(skip_empty_area=False), {})
     for (top, left), (bottom, _) in opened.merged_cell_ranges or ():
         for row in range(top + 1, min(bottom + 1, len(sheet.rows))):
