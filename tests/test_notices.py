@@ -104,6 +104,23 @@ def test_an_accepted_notice_fails_no_check_and_moves_from_the_summary_to_the_aud
 
 
 @pytest.mark.parametrize(
+    ("accepted", "gone", "shown"),
+    [
+        ("many-unmatched-claims", "matches no policy", "10.0% of the claims&#39; cost is not in the premiums: 1,000"),
+        ("cost-set-aside", "was set aside", "30.0% of the claims&#39; cost is not in the premiums: 3,000"),
+    ],
+)
+def test_accepting_one_cause_of_lost_cost_leaves_the_other_in_the_summary(accepted, gone, shown):
+    """Of 10,000 in all, 1,000 is on a policy that `where` leaves out, and 3,000 is on no policy."""
+    claims = {"policy": [*range(1, 13), 0, 99], "paid": [400, 600] * 6 + [1000, 3000]}
+    pd.DataFrame(claims).to_csv("claims.csv", index=False)
+    keys = {"claims": {"path": "claims.csv", "match": "policy"}, "amount": "paid", "on_unmatched": "drop"}
+    fit({"policy": range(40), "age": range(17, 57)}, **keys, where=["age > 17"], accept={accepted: "Looked into"})
+    summary, _ = summary_and_audit_trail()
+    assert shown in summary and gone not in summary
+
+
+@pytest.mark.parametrize(
     ("keys", "words"),
     [
         ({"checks": {"fail_on": ["serios"]}}, ["checks.fail_on", 'Did you mean "serious"?']),

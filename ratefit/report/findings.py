@@ -26,7 +26,7 @@ from ratefit.report.tables.formats import figure
 _LETTERS = 230
 _SURE = 2.0  # standard errors
 _YEAR = re.compile(r"(19|20)\d\d|missing")
-_RESTATED = "many-unmatched-claims"  # by `_left_out`, together with the cost that was set aside
+_RESTATED = "many-unmatched-claims"  # by `_cost_left_out`
 
 
 def findings(report: ReportData) -> list[Notice]:
@@ -147,13 +147,7 @@ def _left_out(report: ReportData) -> Iterator[Notice]:
         )
     if report.fitted_plan.plan.in_money:
         account = report.results.table("cost").set_index("item")["amount"]
-        if (lost := account["unmatched"] + account["set_aside"]) > MATERIAL_SHARE * account["in_file"]:
-            items = {"unmatched": "matches no policy", "set_aside": "was set aside"}
-            why = " and ".join(f"{figure(float(account[n]), 'cost')} {what}" for n, what in items.items() if account[n])
-            yield notice(
-                "many-unmatched-claims" if account["unmatched"] > account["set_aside"] else "cost-set-aside",
-                f"{lost / account['in_file']:.1%} of the claims' cost is not in the premiums: {why}.",
-            )
+        yield from _cost_left_out(dict(zip(account.index, account.tolist(), strict=True)))
     perils = defaultdict[str, list[str]](list)
     asked = {*report.condition_reasons, BLANK, ZERO_EXPOSURE, ZERO_WEIGHT}
     for peril, own in report.set_aside():
@@ -163,6 +157,28 @@ def _left_out(report: ReportData) -> Iterator[Notice]:
             perils[f"{rows} were not fitted, for {listed(list(unasked))}."] += filter(None, [peril])
     for message, names in perils.items():
         yield notice("many-rows-set-aside", f"{listed(names)}: {message}" if names else message)
+
+
+def _cost_left_out(account: Mapping[str, float]) -> Iterator[Notice]:
+    """Yield the notices of a material cost that is in no premium.
+
+    If both causes are material, each has its own notice, so that accepting one cannot hide the other.
+    """
+    material = MATERIAL_SHARE * account["in_file"]
+
+    def left_out(unmatched: float, set_aside: float) -> Notice:
+        causes = {"matches no policy": unmatched, "was set aside": set_aside}
+        why = " and ".join(f"{figure(amount, 'cost')} {cause}" for cause, amount in causes.items() if amount)
+        return notice(
+            "many-unmatched-claims" if unmatched > set_aside else "cost-set-aside",
+            f"{(unmatched + set_aside) / account['in_file']:.1%} of the claims' cost is not in the premiums: {why}.",
+        )
+
+    if min(account["unmatched"], account["set_aside"]) > material:
+        yield left_out(account["unmatched"], 0)
+        yield left_out(0, account["set_aside"])
+    elif account["unmatched"] + account["set_aside"] > material:
+        yield left_out(account["unmatched"], account["set_aside"])
 
 
 def _of_evidence(found: Evidence) -> Iterator[Notice]:
