@@ -128,6 +128,8 @@ def test_accepting_one_cause_of_lost_cost_leaves_the_other_in_the_summary(accept
         ({"accept": {"exposure-units": "x"}}, ["accept.exposure-units", 'Did you mean "exposure-unit"?']),
         ({"accept": {"exposure-unit": ""}}, ["should give a reason"]),
         ({"accept": {"exposure-unit": None}}, ["should give a reason"]),
+        ({"accept": {"check-failed": "x"}}, ["would turn off all of `fail_on`"]),
+        ({"fail_on": ["serious"]}, ["It belongs under `checks`"]),
         ({"accept": ["exposure-unit"]}, ["should give a reason"]),
     ],
 )

@@ -24,7 +24,12 @@ def notice_policy(top: schema.Top, origin: Origin, problems: list[str]) -> Notic
     for code, reason in accepted.items():
         if reason in schema.NULLS:
             problems.append(f"{origin.at(('accept', code))}: this should give a reason, in words.")
-        if code not in CODES:
+        if code == "check-failed":
+            problems.append(
+                f"{origin.at(('accept', code))}: this would turn off all of `fail_on`. Accept the notice that failed "
+                "the check instead."
+            )
+        elif code not in CODES:
             advice = nearest(code, CODES)
             problems.append(f"{origin.at(('accept', code))}: {quoted(code)} is not the code of a notice. {advice}")
     return NoticePolicy(fail_on, accepted)

@@ -181,6 +181,8 @@ def _explain(fault: Any, key: KeyPath, origin: Origin) -> str:
             advice = "Put a space after its colon."
         if key[-1] == "cap":
             advice = "It belongs directly under `severity`."
+        elif key[-1] in Checks.model_fields:
+            advice = "It belongs under `checks`, at the top level."
         elif issubclass(section, Model) and key[-1] in Top.model_fields:
             advice = "It applies to the whole run: move it to the top level."
         return f"{origin.at(key)}: unknown key {quoted(key[-1])}. {advice}"
