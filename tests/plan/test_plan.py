@@ -134,13 +134,25 @@ def test_an_adjustment_of_one_peril_leaves_the_others():
         (lambda plan: part_of(plan)["tables"][0]["rows"].append(row_of(plan, "South")), ["a cell comes twice"]),
         (lambda plan: part_of(plan)["tables"][0]["keys"]["region"].pop(), ["keys do not fit"]),
         (lambda plan: part_of(plan).update(base=0), ["base of the frequency should be a positive"]),
-        (lambda plan: plan["adjustments"].append({"kind": "factor", "factor": 0}), ["adjustments.1", "greater than 0"]),
-        (lambda plan: plan["adjustments"].append({"kind": "factor", "factor": 2, "perils": "x"}), ["perils"]),
+        (
+            lambda plan: plan["adjustments"].append({"kind": "factor", "factor": 0}),
+            ["adjustment 2: `factor` should be greater than 0"],
+        ),
+        (
+            lambda plan: plan["adjustments"].append({"kind": "factor", "factor": 2, "perils": "x"}),
+            ['2: unknown key "perils"'],
+        ),
+        (lambda plan: plan["adjustments"].append({"factor": 2}), ["adjustment 2: `kind` is missing"]),
+        (lambda plan: plan["adjustments"].append({"kind": "factor"}), ["adjustment 2: `factor` is missing"]),
+        (lambda plan: plan["adjustments"].append({"kind": "Factor"}), ['Did you mean "factor"?']),
+        (lambda plan: plan["adjustments"].append(1.05), ["adjustment 2: this should be"]),
+        (lambda plan: row_of(plan, "South").pop("value"), ['table "region", row "South": `value` is missing']),
+        (lambda plan: part_of(plan).update(base="0,1"), ['part "frequency": `base` should be a valid number']),
         (lambda plan: plan["adjustments"].append({"kind": "factor", "factor": 2, "peril": "x"}), ['no peril "x"']),
         (lambda plan: plan["adjustments"].append({"kind": "discount"}), ["discount", "rounding"]),
         (lambda plan: part_of(plan)["tables"].append(part_of(plan)["tables"][0]), ["has been added, removed"]),
-        (lambda plan: part_of(plan)["tables"][0]["rows"].pop(), ["has been added, removed"]),
-        (lambda plan: part_of(plan).update(floor=5), ["has been added, removed"]),
+        (lambda plan: part_of(plan)["tables"][0]["rows"].pop(), ['table "region" of the frequency, a row']),
+        (lambda plan: part_of(plan).update(floor=5), ["a key outside the tables"]),
         (lambda plan: plan["adjustments"].append({"kind": "average-cost", "amount": 9}), ["adjustment 2", "once"]),
         (lambda plan: plan["adjustments"].extend([{"kind": "factor", "factor": 1}] * 1000), ["limit of 1,000"]),
         (lambda plan: plan.update(format_version=99), ["newer format"]),
@@ -158,6 +170,43 @@ def test_a_slip_in_the_json_is_located(simple, text, words):
     BOOK.to_csv("data.csv", index=False)
     Path("plan.json").write_text(simple[1].replace('"amount": 500.0', f'"amount": {text}'))
     refused("predict", "data.csv", "--run", "plan.json", words=words)
+
+
+def test_a_slip_in_a_book_with_perils_names_its_peril():
+    text = (ratefit.load(STORED / "perils").export("export") / "plan.json").read_text()
+
+    def rows_of_glass(plan):
+        (glass,) = (peril for peril in plan["perils"] if peril["peril"] == "glass")
+        return next(table for table in glass["frequency"]["parts"][0]["tables"] if not table["formula_in"])["rows"]
+
+    for change, words in [
+        (lambda plan: rows_of_glass(plan)[0].update(value=-1), "glass: in the table .* should be a positive"),
+        (lambda plan: rows_of_glass(plan).pop(), "glass: in the table .* a row or a key"),
+        (lambda plan: rows_of_glass(plan)[0].pop("value"), 'peril "glass", part "frequency", table .* is missing'),
+    ]:
+        with pytest.raises(ratefit.RatefitError, match=words):
+            ratefit.load_model(edited(text, change))
+
+
+def test_a_slope_is_edited_as_the_docs_write_it():
+    text = (fit_frame(BOOK, family="poisson", mean=["age"]).export("export") / "plan.json").read_text()
+
+    def with_slope(value):
+        return ratefit.load_model(edited(text, lambda plan: part_of(plan)["tables"][0]["rows"][0].update(value=value)))
+
+    younger, older = with_slope([[0, 0.05]]).predict(pd.DataFrame({"age": [30, 40]}))["premium"]
+    assert older / younger == pytest.approx(np.exp(0.05 * 10), rel=1e-12)
+    with pytest.raises(ratefit.RatefitError, match=re.escape("nested as in [[0, 0]], with 1 x 2 numbers")):
+        with_slope([0, 0.05])
+
+
+def test_a_plan_in_utf_16_is_read_and_one_in_a_code_page_is_refused_with_its_line(simple):
+    run, text = simple
+    Path("plan.json").write_text(text, "utf-16")
+    assert ratefit.load_model("plan.json").predict(BOOK)["premium"].equals(run.predict(BOOK)["premium"])
+    Path("plan.json").write_text(text.replace('"name": "poisson"', '"name": "révisé"'), "cp1252")
+    with pytest.raises(ratefit.RatefitError, match="line 4 is not in UTF-8"):
+        ratefit.load_model("plan.json")
 
 
 def test_the_value_of_a_row_that_the_fit_could_not_estimate_cannot_be_changed():

@@ -3,6 +3,7 @@
 The fields of the classes here are named by the file's keys, and never change.
 """
 
+import codecs
 import hashlib
 import json
 import re
@@ -14,6 +15,7 @@ import numpy as np
 from pydantic import BaseModel, Field, ValidationError
 
 from ratefit import limits
+from ratefit.component import Component
 from ratefit.data.by_peril import ByPeril
 from ratefit.datasets.run_record import FileRecord
 from ratefit.errors import RatefitError, nearest, quoted
@@ -25,6 +27,7 @@ from ratefit.plan.peril_rates import ComponentRates, ObservedCells, PerilRates
 from ratefit.plan.rate_table import NO_ROW, Key, PiecewisePolynomial, RateTable
 from ratefit.plan.rating_plan import RatingPlan
 from ratefit.store.formats.document import FORMAT_VERSION
+from ratefit.store.formats.plan_faults import explain
 from ratefit.store.formats.stored_keys import StoredRoles, StoredTerm, to_stored
 from ratefit.store.tables import strict
 from ratefit.terms.base import Term
@@ -46,6 +49,7 @@ class _Row(_Entry):
 
 class _Table(_Entry):
     name: str
+    structure: str  # a checksum of this table alone, which locates a change
     keys: dict[str, list[int]]  # for each variable, the row of each of its codes
     formula_in: list[str]
     fixed: bool
@@ -125,16 +129,15 @@ def parse_plan(content: bytes, name: str) -> RatingPlan:
         if isinstance(version := document.get("format_version"), int) and version > FORMAT_VERSION:
             raise RatefitError(f"it is in a newer format (version {version}), and needs a newer ratefit.")
         plan = _plan(_Plan.model_validate(document))
-        if document["structure"] != _structure_of(document["perils"]):
-            raise RatefitError(
-                "a table, a row or a key has been added, removed or changed; or the value of a row with `drifts`."
-            )
+        _check_structure(document)
         return plan
     except json.JSONDecodeError as error:
         fault = f"line {error.lineno} is not valid JSON ({error.msg})."
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        fault = f"line {line} is not in UTF-8. Save the file in that encoding."
     except ValidationError as error:
-        first = error.errors()[0]
-        fault = f"{'.'.join(map(str, first['loc']))}: {first['msg']}."
+        fault = explain(error.errors()[0], document)
     except RatefitError as error:
         fault = str(error)
     except (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
@@ -146,10 +149,36 @@ def parse_plan(content: bytes, name: str) -> RatingPlan:
 
 def is_plan(content: bytes) -> bool:
     """Return whether a JSON file says that it is a plan, and so is no model file."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # as Notepad saves "Unicode"
+        content = content.decode("utf-16", errors="replace").encode()
     return re.search(rb'"kind"\s*:\s*"rating plan"', content) is not None
 
 
-def _structure_of(perils: list[Any]) -> str:
+def _check_structure(document: dict[str, Any]) -> None:
+    """Refuse any change but those that a person may make, and name its table if it lies in one."""
+    if document["structure"] == _structure_of(document["perils"]):
+        return
+    for peril in document["perils"]:
+        parts = [part for name in Component for part in (peril[name] or {}).get("parts", ())]
+        tables = [(part["name"], table) for part in parts for table in part["tables"]]
+        for part_name, table in tables:
+            if table["structure"] != _table_structure(table):
+                with about(peril["peril"]):
+                    raise RatefitError(
+                        f"in the table {quoted(table['name'])} of the {part_name}, a row or a key has been added, "
+                        "removed or changed; or the value of a row with `drifts`."
+                    )
+    raise RatefitError(
+        "a table or a peril has been added, removed or moved; or a key outside the tables has been changed, such as "
+        "`floor` or one under `reading`."
+    )
+
+
+def _table_structure(table: dict[str, Any]) -> str:
+    return _structure_of([table | {"structure": None}])
+
+
+def _structure_of(entries: list[Any]) -> str:
     """Return a checksum of all but the bases and values, since any other change might be ignored or might misprice.
 
     A row that drifts has no rate whatever its value, so that value counts too.
@@ -163,7 +192,7 @@ def _structure_of(perils: list[Any]) -> str:
         free = "base" if key == "parts" else "value" if key == "rows" and not np.any(entry.get("drifts", 0)) else None
         return {name: kept(each, name) for name, each in entry.items() if name != free}
 
-    return hashlib.sha256(json.dumps(kept(perils), sort_keys=True).encode()).hexdigest()[:16]
+    return hashlib.sha256(json.dumps(kept(entries), sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -228,17 +257,23 @@ def _dump_table(table: RateTable) -> dict[str, Any]:
         rows.append({"levels": levels, "value": table.values[place].tolist(), "cell": cell})
         if table.drifts:
             rows[-1]["drifts"] = [each[place].tolist() for each in table.drifts]
-    return {
+    entry = {
         "name": table.name,
+        "structure": None,
         "keys": {key.term.name: key.of_code.tolist() for key in table.keys},
         "formula_in": [each.term.name for each in table.polynomials],
         "fixed": table.has_fixed,
         "rows": rows,
     }
+    return entry | {"structure": _table_structure(strict(entry))}
 
 
 def _plan(saved: _Plan) -> RatingPlan:
-    perils = ByPeril({each.peril or "": _peril(each) for each in saved.perils})
+    rates = {}
+    for each in saved.perils:
+        with about(each.peril):
+            rates[each.peril or ""] = _peril(each)
+    perils = ByPeril(rates)
     if saved.perils[0].peril is None:
         perils = ByPeril.one(perils.first)
     if len(perils) != len(saved.perils) or any(
@@ -311,7 +346,8 @@ def _table(saved: _Table, part: _Part, variables: Mapping[str, Term], reading: C
         positive = part.combine == PRODUCT and not polynomials
         if not _is_figure(row.value, shape, positive):
             wanted = (
-                "a formula of the same shape"
+                f"lists of coefficients, nested as in {np.zeros((1,) * (len(shape) - 1) + shape[-1:], int).tolist()}, "
+                f"with {' x '.join(map(str, shape))} numbers"
                 if polynomials
                 else f"a {'positive ' if positive else ''}number, or null for no rate"
             )
