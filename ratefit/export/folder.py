@@ -69,7 +69,13 @@ def export_files(
         "tables": sum(len(list(each.tables)) for each in book.values()),
         "quotes": len(rows) - 1,
     }
-    told = {"heading": heading, "columns": list(map(visible, columns)), "cautions": list(map(visible, cautions))}
+    told: dict[str, Any] = {
+        "heading": heading,
+        "columns": list(map(visible, columns)),
+        "cautions": list(map(visible, cautions)),
+    }
+    if not fitted_plan.tariffs:
+        told["adjustments"] = [visible(each.described()) for each in plan.adjustments]
     return {
         "tariff.sql": tariff_sql(book, heading).encode(),
         "quotes.csv": lines_of(rows),

@@ -30,6 +30,12 @@ class Adjustment(BaseModel, frozen=True, extra="forbid", defer_build=True):
     def apply(self, rates: PerilRates) -> PerilRates:
         """Return the adjusted rates."""
 
+    def described(self) -> str:
+        """Return its kind, its peril and its keys on one line, as in "factor for glass: factor 1.05"."""
+        keys = self.model_dump(mode="json", exclude={"kind", "peril"}, exclude_defaults=True)
+        title = f"{self.kind} for {self.peril}" if self.peril else self.kind
+        return f"{title}: " + ", ".join(f"{key} {value}" for key, value in keys.items())
+
     def apply_to_perils(self, perils: ByPeril[PerilRates]) -> ByPeril[PerilRates]:
         """Return the rates of every peril, adjusted for those that this applies to."""
         adjusted = dict(perils)

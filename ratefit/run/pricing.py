@@ -110,7 +110,7 @@ def export_of(results: Results, model: str | None, digits: int | None, output: P
     if digits is not None and isinstance(results, PlanResults):
         raise RatefitError(
             f"{argument('round')} keeps the total of the fitted book, which a plan on its own does not know.\n"
-            "Add a `rounding` to the plan's adjustments instead."
+            "Add a `rounding` to the plan's adjustments instead, and then a `factor` if the total must stay the same."
         )
     fitted_plan = plan_of(results, model)
     rounding = None if digits is None else (int(digits), fitted_book(results))

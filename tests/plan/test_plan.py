@@ -116,6 +116,15 @@ def test_adjustments_apply_in_their_order_in_predict_and_in_the_calculator(simpl
     assert lines["Premium"] == pytest.approx(wanted[(BOOK["region"] == "South") & (BOOK["use"] == "trade")][0])
 
 
+def test_the_export_of_an_edited_plan_lists_its_adjustments_and_does_not_call_itself_the_expected_cost(simple):
+    step = {"kind": "factor", "factor": 1.25, "reason": "Expenses"}
+    plan = ratefit.load_model(edited(simple[1], lambda plan: plan["adjustments"].append(step)))
+    readme = (plan.export("again") / "README.txt").read_text()
+    assert "1. average-cost: amount 500.0\n  2. factor: factor 1.25, reason Expenses\n" in readme
+    assert "no expenses" not in readme
+    assert "no expenses" in (simple[0].export("of_the_run") / "README.txt").read_text()
+
+
 def test_an_adjustment_of_one_peril_leaves_the_others():
     run = ratefit.load(STORED / "perils")
     step = {"kind": "factor", "peril": "glass", "factor": 2}
