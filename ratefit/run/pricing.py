@@ -80,6 +80,11 @@ def impact_of(
             f"{argument('claims_file')} and {argument('reading')} go with {argument('data')}. The fit's own "
             "files are read as they were."
         )
+    if data is None and results.stored_record is None:
+        raise RatefitError(
+            "A model file or a rating plan on its own has no records to compare the premiums on.\n"
+            f"Name a file of policies, as {argument('data')}."
+        )
     options.vet()
     conditions, new = parsed(argument("where"), where), plan_of(results, model)
     with about(argument("against_run")):
@@ -94,6 +99,8 @@ def impact_of(
     name = place = fit_id = None
     if not isinstance(against, str) and not isinstance(old, str):
         name = against.folder.resolve().name if against.folder else old.plan.name
+        if isinstance(against, PlanResults):
+            name = str(against.file)  # two plans of one fit have the same model's name
         if against.folder and results.folder:
             place, fit_id = relative(against.folder, results.folder), against.fit_id
     found.summary |= {"against_run": name, "where": [each.text for each in conditions]}

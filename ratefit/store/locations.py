@@ -47,6 +47,14 @@ def find_run(given: Path | None) -> Path:
         return last
     if not given.is_file():
         return given
+    if given.suffix.lower() == ".json":  # a config may be JSON too
+        from ratefit.store.formats.plan_file import is_plan
+
+        if is_plan(given.read_bytes()):
+            raise RatefitError(
+                f"{given} is a rating plan, which has no fitted model.\nName a run folder here. A plan goes with "
+                "`predict`, `impact` and `export`, and in Python it is opened by `load_model`."
+            )
     from ratefit.config.yaml_text import read_yaml
 
     tree = read_yaml(given)[0]

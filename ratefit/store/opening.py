@@ -28,7 +28,7 @@ def open_results(folder: Path, families: Iterable[Family] = ()) -> Results:
     families = list(families)
     for _ in range(20):
         run_folder.recover(folder)
-        content = read_stored(folder / RUN, f"There is no fitted run in {folder}. Run `ratefit fit CONFIG` first.")
+        content = read_stored(folder / RUN, _why_no_run(folder))
         try:
             results = _open(folder, content, families)
         except RatefitError:
@@ -40,6 +40,15 @@ def open_results(folder: Path, families: Iterable[Family] = ()) -> Results:
                 return results
         time.sleep(0.05)  # another job replaced the run while it was being read
     raise RatefitError(f"{folder} keeps being refitted by another job. Try again when that is done.")
+
+
+def _why_no_run(folder: Path) -> str:
+    """Return the error for a path that has no run.json."""
+    if folder.suffix.lower() == ".json" and not os.path.exists(folder):
+        return f"There is no file {folder}. Check its path."
+    if os.path.isfile(folder / "plan.json"):
+        return f"{folder} is an export, and not a run. To price with it, name {folder / 'plan.json'}."
+    return f"There is no fitted run in {folder}. Run `ratefit fit CONFIG` first."
 
 
 def _warn_if_edited(folder: Path, digest: str | None) -> None:
@@ -119,7 +128,7 @@ def open_model(file: Path, families: Iterable[Family] = ()) -> Results:
     """Return the results that a model file, or a rating plan, holds on its own."""
     content = read_stored(file, f"There is no model file {file}.")
     if is_plan(content):
-        return PlanResults(None, plan=parse_plan(content, str(file)))
+        return PlanResults(None, plan=parse_plan(content, str(file)), file=file)
     tariff = parse_model(content, str(file), families)
     if tariff.model.component is Component.SEVERITY:
         raise RatefitError(

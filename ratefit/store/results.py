@@ -193,6 +193,7 @@ class PlanResults(Results):
     """A rating plan that was opened on its own. It has no fitted models, no tables and no folder."""
 
     plan: RatingPlan
+    file: Path
 
     @property
     def perils(self) -> ByPeril[PerilResults]:

@@ -127,7 +127,8 @@ def replace_export(folder: Path, files: Files, fit_id: str | None) -> None:
         earlier = {name: entry["basis"] for name, entry in old.files.items() if entry["basis"].startswith(EXPORT)}
         _replace(place, old, files, basis := f"{EXPORT} of {fit_id}", list(earlier))
     if set(earlier.values()) - {basis}:
-        warn_of("earlier-files-removed", f"{folder} held the export of another fit, which this one has replaced.")
+        held = "the export of another fit" if fit_id else "the export of a run"
+        warn_of("earlier-files-removed", f"{folder} held {held}, which this one has replaced.")
 
 
 def _replace(folder: Path, old: Manifest, files: Files, basis: str, earlier: list[str]) -> None:

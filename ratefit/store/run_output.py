@@ -73,8 +73,7 @@ class RunOutput(ABC):
         if self.stored_record is None:
             raise RatefitError(
                 "A model file or a rating plan on its own can only predict, measure the impact on a file, or "
-                "export without "
-                "rounding. Open its run folder instead."
+                "export without rounding. Open its run folder instead."
             )
         return self.stored_record
 

@@ -240,6 +240,16 @@ def test_what_needs_the_fitted_model_says_so(simple):
     assert "The first 10" in cli("predict", "data.csv", "--run", file).out
 
 
+def test_a_plan_or_an_export_that_is_named_wrongly_gets_a_remedy_that_works(simple):
+    BOOK.to_csv("data.csv", index=False)
+    simple[0].export("rates")
+    refused("report", "rates/plan.json", words=["is a rating plan", "Name a run folder"])
+    refused("predict", "data.csv", "--run", "rates", words=["is an export", "rates/plan.json"])
+    refused("predict", "data.csv", "--run", "nope.json", words=["There is no file nope.json"])
+    refused("impact", "--run", "rates/plan.json", "--against", "age", words=["Name a file of policies"])
+    assert simple[0].impact(against_run="rates/plan.json").summary["against_run"] == "rates/plan.json"
+
+
 def test_tables_of_the_two_components_are_multiplied_out_whatever_the_order_of_their_variables():
     frame = BOOK.assign(size=BOOK["exposure"] * 3, paid=BOOK["claims"] * (300 + 7 * (BOOK.index % 50)))
     severity = {"family": "gamma", "mean": ["size*age", "use*region"]}
