@@ -71,6 +71,7 @@ SHORTCUTS = [
     Shortcut("A second subsample", "zip", "glm/optimise/multistart.py", "> 32 * size", f"> {_NEVER}"),
     Shortcut("Small factors crossed first", "select", "design/matrix.py", "_TABLE_CELLS = 100", "_TABLE_CELLS = 1"),
     Shortcut("Slots looked up", "pairs", "design/effect.py", "_LOOKUP = 2**16", "_LOOKUP = 0"),
+    Shortcut("Traces from a diagonal", "pairs", "glm/smoothing/quadratic.py", "if len(columns) == 0 or", "if True or"),
     Shortcut("Dense slices of sparse effects", "zones", "glm/linalg/schur.py", "_QUICKER = 40", "_QUICKER = 0"),
     Shortcut("Binned Schur complements", "zones", "glm/linalg/schur.py", "= 32, 5000,", f"= 32, {_NEVER},"),
     Shortcut("A lattice for expected counts", "diagnose", "families/counts/sums.py", "_FEW = 2000", f"_FEW = {_NEVER}"),

@@ -5,10 +5,14 @@ import pytest
 from scipy.sparse import csr_array
 
 from ratefit.design.cell_sums import cell_sums_for
+from ratefit.glm.likelihood.penalty import Penalised, VarianceComponents
 from ratefit.glm.linalg.cholesky import Cholesky
 from ratefit.glm.linalg.hessian import HessianFactor, SchurHessianFactor
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE, independent, null_probes
 from ratefit.glm.linalg.schur import SchurComplement, SparseBlocks, SparseInformation
+from ratefit.glm.smoothing.marginal_likelihood import Posterior
+from ratefit.glm.smoothing.quadratic import Quadratic
+from ratefit.terms.prior import Prior
 
 
 def positive_definite(size, seed=0):
@@ -23,6 +27,7 @@ def test_a_cholesky_factor_solves_as_the_inverse_does(size):
     assert factor.solve(vectors) == pytest.approx(np.linalg.inv(matrix) @ vectors, rel=1e-8, abs=1e-13)
     assert factor.lower @ factor.solve_triangular(vectors) == pytest.approx(vectors)
     assert factor.lower.T @ factor.solve_triangular(vectors, back=True) == pytest.approx(vectors)
+    assert factor.inverse_diagonal == pytest.approx(np.diag(np.linalg.inv(matrix)), rel=1e-9)
     assert 2 * np.log(factor.diagonal).sum() == pytest.approx(np.linalg.slogdet(matrix)[1])
 
 
@@ -99,3 +104,17 @@ def test_both_ways_of_summing_into_cells_give_the_same_digits():
     for cell_sums in (cell_sums_for(1), cell_sums_for(10_000)):
         assert cell_sums(values, (down, 7), (across, 3)).tolist() == wanted.ravel().tolist()
         assert cell_sums(values, (down, 7)) == pytest.approx(wanted.sum(axis=1))
+
+
+@pytest.mark.parametrize("size", [6, 210])
+@pytest.mark.parametrize("variance", [0.0, 1e-14, 1e-5, 0.02, 5.0])
+def test_the_trace_in_remls_gradient_is_that_of_the_marginal_covariance(size, variance):
+    """The estimates have the covariance I^-1 + vC, and the trace is that of its inverse times C."""
+    information, component = positive_definite(size), np.linspace(0, 2, size)
+    effect = Penalised(("mean", "zone", 0), Prior((component,)), np.arange(size))
+    posterior = Posterior(
+        Quadratic(information, np.ones(size), [effect]), {effect.key: VarianceComponents((variance,))}
+    )
+    marginal_covariance = np.linalg.inv(information) + variance * np.diag(component)
+    wanted = np.trace(np.linalg.solve(marginal_covariance, np.diag(component)))
+    assert posterior.traces(effect) == pytest.approx([wanted], rel=1e-9)

@@ -1,5 +1,7 @@
 """A positive definite matrix, by its Cholesky factor L."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ratefit.arrays import Array
@@ -34,3 +36,11 @@ class Cholesky:
         from scipy.linalg.lapack import dtrtrs
 
         return np.asarray(dtrtrs(self.lower, vectors, lower=1, trans=int(back))[0]) if vectors.size else vectors
+
+    @cached_property
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of the matrix's inverse, which is the sum of squares of each column of L^-1."""
+        from scipy.linalg.lapack import dtrtri
+
+        inverse_factor = dtrtri(self.lower, lower=1)[0]
+        return np.asarray(np.einsum("ij,ij->j", inverse_factor, inverse_factor))

@@ -70,7 +70,7 @@ class Posterior:
         return np.asarray(vectors.T @ image - self.gram(image))
 
     def residual_of(self, effect: Penalised) -> Array:
-        """An dense effect's own block of M."""
+        """A dense effect's own block of M."""
         return self._precision.residual_of(effect)
 
     def traces(self, effect: Penalised) -> Array:
@@ -81,6 +81,8 @@ class Posterior:
 
     def _traces(self, effect: Penalised) -> Array:
         if not effect.is_sparse:
+            if (trace := self._precision.trace_from_diagonal(effect)) is not None:
+                return trace
             own, components = self.residual_of(effect), effect.components(self.variance_components[effect.key])
             return np.array([((own if c.ndim == 2 else np.diag(own)) * c).sum() for c in components])
         assert self.schur and self.quadratic.directions
@@ -103,7 +105,7 @@ class Posterior:
         return Quadratic(information, linear, [effect._replace(columns=np.arange(len(residual)))])
 
     def shrinking(self, effect: Penalised) -> Array:
-        """V S, in an dense effect's moving coordinates. Its eigenvalues are the shares that the penalty takes."""
+        """V S, in a dense effect's moving coordinates. Its eigenvalues are the shares that the penalty takes."""
         index, precision = self.penalty.blocks[effect.key]
         half = self._root.solve_triangular(self._units(self._precision.place[index]))
         return times(precision, half.T @ half).T

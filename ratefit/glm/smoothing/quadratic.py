@@ -18,6 +18,7 @@ from ratefit.glm.linalg.memo import Memo
 from ratefit.glm.linalg.schur import SparseInformation
 
 _ANCHOR = 1e-9  # holds an unpenalised direction in which the likelihood is flat
+_LEAST_CREDIBILITY = 1e-4  # below this, 1 - S V is the difference of two nearly equal numbers and loses its digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,3 +116,21 @@ class Precision:
                 self.information[np.ix_(effect.columns, effect.columns)] - explained.T @ explained
             )
         return self._residuals[effect.key]
+
+    def trace_from_diagonal(self, effect: Penalised) -> Array | None:
+        """Return tr MC for a dense effect whose levels are independent a priori, or None if M must be formed in full.
+
+        The penalty S and the component C are then diagonal. Since M = S - S V S, the trace needs only the diagonal of
+        V, which all such effects share.
+        """
+        columns, prior_precision = self.penalty.blocks[effect.key]
+        component = effect.prior.components[0]
+        if len(effect.prior.components) > 1 or component.ndim > 1 or effect.prior.steps:
+            return None
+        # At a variance of 0 the levels are held at 0, and have no rows in V.
+        if len(columns) == 0 or len(columns) != np.count_nonzero(component):
+            return None
+        credibility = 1 - prior_precision * self.root.inverse_diagonal[self.place[columns]]
+        if credibility.mean() <= _LEAST_CREDIBILITY:
+            return None
+        return np.array([(component[component != 0] * prior_precision) @ credibility])
