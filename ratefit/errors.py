@@ -1,9 +1,11 @@
 """The one exception ratefit raises on purpose, and the wording its messages share."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from numbers import Integral
 from types import MappingProxyType
+from typing import Any
 
 from ratefit.wording import argument
 
@@ -62,6 +64,15 @@ def nearest(word: str, choices: Iterable[str]) -> str:
     if close:
         return f"Did you mean {quoted(by_fold[close[0]])}?"
     return f"Choose from: {listed(list(by_fold.values()), 20)}." if by_fold else ""
+
+
+def requirement_of(fault: Mapping[str, Any]) -> str:
+    """Return what one of pydantic's faults asks of a value, as in "should be greater than 0"."""
+    _subject, _, requirement = str(fault["msg"]).partition(" ")
+    for bound in fault.get("ctx", {}).values():
+        if isinstance(bound, float):  # pydantic writes 1e-30 with every one of its zeros
+            requirement = re.sub(r"[\d.]{20,}$", f"{bound:g}", requirement)
+    return requirement.replace(" after validation", "")
 
 
 def raise_together(problems: Sequence[str]) -> None:

@@ -7,7 +7,7 @@ from pydantic import BaseModel, BeforeValidator, Field, Tag, ValidationError, cr
 
 from ratefit import limits
 from ratefit.config.spec import KeyPath, Origin
-from ratefit.errors import nearest, quoted
+from ratefit.errors import nearest, quoted, requirement_of
 from ratefit.terms.numeric_column import Day, Ends
 from ratefit.terms.registry import KINDS
 from ratefit.values import MAPPING, PLAIN, WORD, Number, Positive, Text, Texts, by_shape, one_or_many
@@ -194,10 +194,7 @@ def _explain(fault: Any, key: KeyPath, origin: Origin) -> str:
         "float_parsing": "should be a number, with a point as its decimal mark",
         "int_parsing": "should be a whole number",
         "bool_parsing": "should be true or false",
-    }.get(kind, fault["msg"].partition(" ")[2].replace(" after validation", ""))
-    for bound in fault.get("ctx", {}).values():
-        if isinstance(bound, float):  # pydantic writes 1e-30 with every one of its zeros
-            wanted = re.sub(r"[\d.]{20,}$", f"{bound:g}", wanted)
+    }.get(kind, requirement_of(fault))
     if "where" in key[-2:] and "variables" not in key:
         wanted = 'should be a list of conditions, each in quotes: ["Year >= 2019", "Region in [North, South]"]'
     elif key[0] == "accept":

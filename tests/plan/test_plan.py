@@ -151,6 +151,7 @@ def test_an_adjustment_of_one_peril_leaves_the_others():
             lambda plan: plan["adjustments"].append({"kind": "factor", "factor": 2, "perils": "x"}),
             ['2: unknown key "perils"'],
         ),
+        (lambda plan: plan["adjustments"].append({"kind": "factor", "factor": 1e31}), ["or equal to 1e+30."]),
         (lambda plan: plan["adjustments"].append({"factor": 2}), ["adjustment 2: `kind` is missing"]),
         (lambda plan: plan["adjustments"].append({"kind": "factor"}), ["adjustment 2: `factor` is missing"]),
         (lambda plan: plan["adjustments"].append({"kind": "Factor"}), ['Did you mean "factor"?']),

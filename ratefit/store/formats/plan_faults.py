@@ -1,9 +1,9 @@
-"""A slip in an edited `plan.json`, said in the terms of the person who made it."""
+"""The messages for mistakes in an edited `plan.json`. Each names the peril, table, row or adjustment at fault."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ratefit.errors import nearest, quoted
+from ratefit.errors import nearest, quoted, requirement_of
 
 _ITEMS = {"adjustments": "adjustment", "perils": "peril", "parts": "part", "tables": "table", "rows": "row"}
 
@@ -22,7 +22,7 @@ def explain(fault: Mapping[str, Any], document: Any) -> str:
             return f"{where}`{key}` is missing."
         case "extra_forbidden":
             return f"{where}unknown key {quoted(key)}."
-    wanted = fault["msg"].partition(" ")[2]
+    wanted = requirement_of(fault)
     return f"{where}`{key}` {wanted}." if key else f"{where}this {wanted}."
 
 
