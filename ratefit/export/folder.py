@@ -69,18 +69,19 @@ def export_files(
         "tables": sum(len(list(each.tables)) for each in book.values()),
         "quotes": len(rows) - 1,
     }
-    told: dict[str, Any] = {
+    readme_fields = {
         "heading": heading,
         "columns": list(map(visible, columns)),
         "cautions": list(map(visible, cautions)),
+        "in_money": fitted_plan.plan.has_cost,
+        "from_plan_file": not fitted_plan.tariffs,
+        "adjustments": [visible(each.described()) for each in plan.adjustments],
     }
-    if not fitted_plan.tariffs:
-        told["adjustments"] = [visible(each.described()) for each in plan.adjustments]
     return {
         "tariff.sql": tariff_sql(book, heading).encode(),
         "quotes.csv": lines_of(rows),
         **{f"tables/{name}": content for name, content in tables.files.items()},
-        "README.txt": _readme(book, tables, told | {"in_money": fitted_plan.plan.has_cost}).encode(),
+        "README.txt": _readme(book, tables, readme_fields).encode(),
         "plan.json": dump_plan(plan),
         "export.json": json_bytes({"format_version": FORMAT_VERSION, **facts}),
     }
@@ -95,14 +96,14 @@ def _heading(facts: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def _readme(book: RateBook, tables: Tables, told: Mapping[str, Any]) -> str:
+def _readme(book: RateBook, tables: Tables, fields: Mapping[str, Any]) -> str:
     parts = [part for cover in book.values() for part in cover.parts]
     loader = jinja2.PackageLoader(__package__, "templates")
     return (
         jinja2.Environment(loader=loader, trim_blocks=True)
         .get_template("README.txt.j2")
         .render(
-            told,
+            fields,
             mark=tables.mark,
             perils=book.is_split,
             combines={part.combine for part in parts},
