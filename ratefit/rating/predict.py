@@ -112,10 +112,8 @@ class Predictions:
     def _raters_of(self, fitted_plan: FittedPlan, history: Data | None, further: ScoringSource) -> ByPeril[Rater]:
         raters = {}
         for peril, rates in fitted_plan.plan.adjusted.items():
-            plan, tariff = (
-                read_plan_for(rates, history is not None).within(self.extract),
-                fitted_plan.tariffs.get(peril),
-            )
+            tariff = fitted_plan.tariffs.get(peril)
+            plan = read_plan_for(rates, history is not None).within(self.extract)
             if not plan.roles.exposure_columns or not all(map(self.extract.has_column, plan.roles.exposure_columns)):
                 plan = replace(plan, roles=replace(plan.roles, exposure=plan.roles.exposure_per_year))
             with about(rates.roles.peril):

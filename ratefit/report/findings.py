@@ -26,7 +26,7 @@ from ratefit.report.tables.formats import figure
 _LETTERS = 230
 _SURE = 2.0  # standard errors
 _YEAR = re.compile(r"(19|20)\d\d|missing")
-_RESTATED = "many-unmatched-claims"  # by `_cost_left_out`
+_RESTATED = "many-unmatched-claims"  # the fit's notice is not shown, since `_cost_left_out` gives it again
 
 
 def findings(report: ReportData) -> list[Notice]:

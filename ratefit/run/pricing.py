@@ -98,9 +98,12 @@ def impact_of(
 
     name = place = fit_id = None
     if not isinstance(against, str) and not isinstance(old, str):
-        name = against.folder.resolve().name if against.folder else old.plan.name
         if isinstance(against, PlanResults):
             name = str(against.file)  # two plans of one fit have the same model's name
+        elif against.folder:
+            name = against.folder.resolve().name
+        else:
+            name = old.plan.name
         if against.folder and results.folder:
             place, fit_id = relative(against.folder, results.folder), against.fit_id
     found.summary |= {"against_run": name, "where": [each.text for each in conditions]}

@@ -120,8 +120,8 @@ class Precision:
     def trace_from_diagonal(self, effect: Penalised) -> Array | None:
         """Return tr MC for a dense effect whose levels are independent a priori, or None if M must be formed in full.
 
-        The penalty S and the component C are then diagonal. Since M = S - S V S, the trace needs only the diagonal of
-        V, which all such effects share.
+        The prior precision S and the component C are then diagonal. The posterior covariance is V = (I + S)^-1, so
+        M = I - I V I = S - S V S, and the trace needs only the diagonal of V. That is computed once for all effects.
         """
         columns, prior_precision = self.penalty.blocks[effect.key]
         component = effect.prior.components[0]

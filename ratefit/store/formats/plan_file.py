@@ -116,7 +116,7 @@ def dump_plan(plan: RatingPlan) -> bytes:
         "perils": [_dump_peril(peril or None, rates) for peril, rates in plan.perils.labelled()],
     }
     document = strict(document)
-    document["structure"] = _structure_of(document["perils"])
+    document["structure"] = _structure_checksum(document["perils"])
     return f"{_laid_out(document, '')}\n".encode(errors="backslashreplace")
 
 
@@ -155,14 +155,14 @@ def is_plan(content: bytes) -> bool:
 
 
 def _check_structure(document: dict[str, Any]) -> None:
-    """Refuse any change but those that a person may make, and name its table if it lies in one."""
-    if document["structure"] == _structure_of(document["perils"]):
+    """Refuse a plan whose perils differ in more than their bases and values, and name the table if one differs."""
+    if document["structure"] == _structure_checksum(document["perils"]):
         return
     for peril in document["perils"]:
         parts = [part for name in Component for part in (peril[name] or {}).get("parts", ())]
         tables = [(part["name"], table) for part in parts for table in part["tables"]]
         for part_name, table in tables:
-            if table["structure"] != _table_structure(table):
+            if table["structure"] != _table_checksum(table):
                 with about(peril["peril"]):
                     raise RatefitError(
                         f"in the table {quoted(table['name'])} of the {part_name}, a row or a key has been added, "
@@ -174,11 +174,12 @@ def _check_structure(document: dict[str, Any]) -> None:
     )
 
 
-def _table_structure(table: dict[str, Any]) -> str:
-    return _structure_of([table | {"structure": None}])
+def _table_checksum(table: dict[str, Any]) -> str:
+    """Return the checksum of one table's structure, leaving out the key in which that checksum is stored."""
+    return _structure_checksum([table | {"structure": None}])
 
 
-def _structure_of(entries: list[Any]) -> str:
+def _structure_checksum(entries: list[Any]) -> str:
     """Return a checksum of all but the bases and values, since any other change might be ignored or might misprice.
 
     A row that drifts has no rate whatever its value, so that value counts too.
@@ -265,7 +266,7 @@ def _dump_table(table: RateTable) -> dict[str, Any]:
         "fixed": table.has_fixed,
         "rows": rows,
     }
-    return entry | {"structure": _table_structure(strict(entry))}
+    return entry | {"structure": _table_checksum(strict(entry))}
 
 
 def _plan(saved: _Plan) -> RatingPlan:
