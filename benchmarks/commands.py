@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import FRENCH, RATEFIT, WORK, apart, fit_command, french_csv, measure, print_table
+from benchmarks.harness import FRENCH, RATEFIT, WORK, fit_command, french_csv, measure, print_table, run_in_subprocess
 
 COMMANDS = [
     "anova {}.yaml",
@@ -26,7 +26,7 @@ def write_zoned() -> None:
 
 
 def main() -> None:
-    apart(write_zoned)
+    run_in_subprocess(write_zoned)
     columns = []
     for name, extra in (("plain", []), ("zoned", ["Zone"])):
         keys = {"data": "zoned.csv", "family": "piga", "mean": FRENCH["mean"] + extra, "dispersion": ["DrivAge"]}

@@ -5,7 +5,17 @@ import gzip
 import pandas as pd
 import yaml
 
-from benchmarks.harness import FRENCH, ROOT, WORK, alternate, apart, fit_command, french_csv, portfolio, print_table
+from benchmarks.harness import (
+    FRENCH,
+    ROOT,
+    WORK,
+    fit_command,
+    french_csv,
+    median_timings,
+    portfolio,
+    print_table,
+    run_in_subprocess,
+)
 
 COST = yaml.safe_load((ROOT / "configs" / "portfolios" / "french_cost.yaml").read_text())
 COPIES = (1, 2, 4, 8)
@@ -26,14 +36,14 @@ def write_files() -> None:
 
 def main() -> None:
     french_csv()
-    apart(write_files)
+    run_in_subprocess(write_files)
     both, rows = COST | {"data": FRENCH["data"], "claims": COST["claims"] | {"path": "french_claims.csv"}}, []
     for family in (["poisson"], ["poisson", "nbi"], ["poisson", "nbi", "pig", "piga", "pln"]):
         commands = {
             "alone": fit_command("alone", family=family, rebalance=True),
             "both": fit_command("both", both, family=family),
         }
-        alone, whole = (each.seconds for each in alternate(commands, 7).values())
+        alone, whole = (each.seconds for each in median_timings(commands, 7).values())
         rows.append([", ".join(family), f"{alone:.2f} s", f"{whole:.2f} s", f"{whole / alone:.2f}"])
     print_table(["Frequency families", "Frequency alone", "Join and both halves", "Ratio"], rows)
 
@@ -42,7 +52,7 @@ def main() -> None:
         n: {"data": f"joined_policies_{n}.csv", "claims": {"path": f"joined_claims_{n}.csv", "match": "IDpol"}}
         for n in COPIES
     }
-    taken = alternate({n: fit_command(f"joined_{n}", plain | own) for n, own in files.items()}, 3)
+    taken = median_timings({n: fit_command(f"joined_{n}", plain | own) for n, own in files.items()}, 3)
     rows = [
         [n, f"{each.seconds:.2f} s", f"{each.seconds / taken[1].seconds:.1f}", f"{each.megabytes:,.0f} MB"]
         for n, each in taken.items()

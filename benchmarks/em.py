@@ -4,7 +4,7 @@ import json
 
 import yaml
 
-from benchmarks.harness import ROOT, alternate, fit_command, print_table
+from benchmarks.harness import ROOT, fit_command, median_timings, print_table
 
 DEMO = yaml.safe_load((ROOT / "configs" / "simulated_motor.yaml").read_text())
 DEMO["data"] = str(ROOT / "sample_data" / "simulated_motor.csv")
@@ -14,7 +14,7 @@ def main() -> None:
     rows = []
     for family in ("nbi", "pig", "piga", "pln"):
         commands = {method: fit_command(method, DEMO, family=family, method=method) for method in ("em", "mle")}
-        em, newton = alternate(commands, 3).values()
+        em, newton = median_timings(commands, 3).values()
         (by_em,), (by_newton,) = json.loads(em.output), json.loads(newton.output)
         gap = abs(by_em["log_likelihood"] - by_newton["log_likelihood"])
         rows.append(

@@ -6,7 +6,7 @@ import pandas as pd
 import yaml
 
 import ratefit
-from benchmarks.harness import ROOT, alternate, fit_command, portfolio, print_table
+from benchmarks.harness import ROOT, fit_command, median_timings, portfolio, print_table
 
 
 def main() -> None:
@@ -26,7 +26,7 @@ def main() -> None:
     factors = {name: {"type": "factor"} for name in ("agecat", "valuecat")}
     panel = {"claims": "numclaims", "policy": "policyID", "mean": list(factors), "variables": factors}
     command = fit_command("panel", panel, data=str(portfolio("motor_panel")), family=["nbi", "pig", "piga", "pln"])
-    print(f"\nmotor_panel, four families: {alternate({'panel': command}, 3)['panel'].seconds:.1f} s")
+    print(f"\nmotor_panel, four families: {median_timings({'panel': command}, 3)['panel'].seconds:.1f} s")
 
 
 if __name__ == "__main__":

@@ -22,13 +22,13 @@ FRENCH = yaml.safe_load((ROOT / "configs" / "portfolios" / "french_motor.yaml").
 FRENCH["data"] = "french_motor.csv"
 
 
-class Measure(NamedTuple):
+class Timing(NamedTuple):
     seconds: float
     megabytes: float
     output: str
 
 
-def measure(command: list[str]) -> Measure:
+def measure(command: list[str]) -> Timing:
     WORK.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         started = time.perf_counter()
@@ -39,19 +39,19 @@ def measure(command: list[str]) -> Measure:
         errors.seek(0)
         if status:
             raise SystemExit(f"{' '.join(command)} failed:\n{errors.read()}")
-        return Measure(seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), output.read())
+        return Timing(seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), output.read())
 
 
-def alternate(commands: dict, rounds: int) -> dict[object, Measure]:
+def median_timings(commands: dict, rounds: int) -> dict[object, Timing]:
     """Medians, from rounds that each run every command once, so that a drift in the machine hits all alike."""
     taken = [{name: measure(command) for name, command in commands.items()} for _ in range(rounds)]
     return {
-        name: Measure(*(statistics.median(each[name][k] for each in taken) for k in (0, 1)), taken[-1][name].output)
+        name: Timing(*(statistics.median(each[name][k] for each in taken) for k in (0, 1)), taken[-1][name].output)
         for name in commands
     }
 
 
-def apart(work: Callable[[], None]) -> None:
+def run_in_subprocess(work: Callable[[], None]) -> None:
     """Prepare data in another process: a child's peak memory is never reported as less than its parent's."""
     with ProcessPoolExecutor(1) as pool:
         pool.submit(work).result()
@@ -83,7 +83,7 @@ def peer_command(peer: str, family: str, python: str = sys.executable) -> list[s
     return [python, "-P", str(ROOT / "benchmarks" / "peer_fit.py"), peer, family, str(french_csv())]
 
 
-def rounds(usual: int) -> int:
+def round_count(usual: int) -> int:
     return int(os.environ.get("ROUNDS", usual))
 
 

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import WORK, apart, fit_command, measure, print_table
+from benchmarks.harness import WORK, fit_command, measure, print_table, run_in_subprocess
 
 POLICIES, LEVELS = 500_000, (1_000, 10_000, 100_000)
 KINDS = {"credibility": {"credibility": True}, "near": {"near": ["x", "y"]}}
@@ -24,7 +24,7 @@ def write_books() -> None:
 
 
 def main() -> None:
-    apart(write_books)
+    run_in_subprocess(write_books)
     found = {}
     for kind, levels in product(KINDS, LEVELS):
         variables = {"place": KINDS[kind], "age": {"smooth": True}, "power": {"smooth": True}}

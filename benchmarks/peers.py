@@ -8,7 +8,16 @@ import math
 import os
 from pathlib import Path
 
-from benchmarks.harness import ROOT, WORK, alternate, fit_command, french_csv, peer_command, print_table, rounds
+from benchmarks.harness import (
+    ROOT,
+    WORK,
+    fit_command,
+    french_csv,
+    median_timings,
+    peer_command,
+    print_table,
+    round_count,
+)
 
 OTHERS = Path(os.environ.get("RATEFIT_BENCH_PEERS", WORK / "peers")) / "bin"
 PLAIN = [("glum", "poisson"), ("rustystats", "poisson"), ("statsmodels", "poisson")]
@@ -21,14 +30,14 @@ def main() -> None:
         commands["ratefit", family, dispersion] = fit_command(
             family + dispersion, family=family, dispersion=dispersion.split()
         )
-    found, slow = alternate(commands, rounds(3)), {}
+    found, slow = median_timings(commands, round_count(3)), {}
     if (OTHERS / "Rscript").exists():
         script = [str(OTHERS / "Rscript"), str(ROOT / "benchmarks" / "peer_fit.R")]
         slow = {("gamlss", family, "DrivAge"): [*script, family, str(french_csv())] for family in ("nbi", "pig")}
         slow["superglm", "nbi", "DrivAge"] = peer_command("superglm", "nbi", str(OTHERS / "python"))
     else:
         print("gamlss and SuperLSS are left out: run `make bench-peers` first.")
-    found |= alternate(slow, 1)
+    found |= median_timings(slow, 1)
 
     rows = []
     for (tool, *model), each in sorted(

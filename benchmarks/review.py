@@ -10,15 +10,15 @@ from benchmarks.harness import (
     FRENCH,
     RATEFIT,
     WORK,
-    alternate,
-    apart,
     fit_command,
     french_csv,
     measure,
+    median_timings,
     peer_command,
     portfolio,
     print_table,
-    rounds,
+    round_count,
+    run_in_subprocess,
 )
 
 PIGA = {"family": "piga", "dispersion": ["DrivAge"]}
@@ -46,7 +46,7 @@ def write_files() -> None:
         whole.to_csv(WORK / f"{name}_{COPIES}.csv", index=False)
 
 
-def drafted() -> str:
+def drafted_config() -> str:
     (WORK / "config.yaml").unlink(missing_ok=True)
     measure([*RATEFIT, "init", french_csv().name])
     fit_command("drafted", yaml.safe_load((WORK / "config.yaml").read_text()), family="poisson")
@@ -61,7 +61,7 @@ def with_cost(policies: str, claims: str) -> list[str]:
 
 def main() -> None:
     french_csv()
-    apart(write_files)
+    run_in_subprocess(write_files)
     five = ["poisson", "nbi", "pig", "piga", "pln"]
     peer, smooth, cost = (
         "the faster peer",
@@ -84,7 +84,7 @@ def main() -> None:
         "`validate`": ([*RATEFIT, "validate", "piga.yaml"], peer, 1.0),
         "`report`": ([*RATEFIT, "report", "piga.yaml"], peer, 1.0),
         "`select --interactions` on the drafted Poisson": (
-            [*RATEFIT, "select", drafted(), "--interactions"],
+            [*RATEFIT, "select", drafted_config(), "--interactions"],
             peer,
             6.0,
         ),
@@ -94,7 +94,7 @@ def main() -> None:
         cost: (with_cost(FRENCH["data"], "claims_1.csv"), peer, ""),
         f"That on {COPIES} times the rows": (with_cost(f"policies_{COPIES}.csv", f"claims_{COPIES}.csv"), cost, 11.0),
     }
-    found = alternate({name: command for name, (command, *_) in jobs.items()}, rounds(3))
+    found = median_timings({name: command for name, (command, *_) in jobs.items()}, round_count(3))
     seconds = {name: each.seconds for name, each in found.items()}
     seconds[peer] = min(list(seconds.values())[:2])
     short = {peer: "peer", smooth: "without them", cost: "one copy"}

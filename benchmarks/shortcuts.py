@@ -16,13 +16,13 @@ from benchmarks.harness import (
     RATEFIT,
     ROOT,
     WORK,
-    alternate,
-    apart,
     fit_command,
     french_csv,
     measure,
+    median_timings,
     print_table,
-    rounds,
+    round_count,
+    run_in_subprocess,
 )
 
 
@@ -54,10 +54,18 @@ SHORTCUTS = [
     ),
     Shortcut("matplotlib on first use", "report", "report/plots/mpl.py", "if TYPE_CHECKING:", "if True:"),
     Shortcut("Inexact Newton", "eight", "glm/optimise/workspace.py", "= 30_000, 150", f"= {_NEVER}, 150"),
-    Shortcut("Rough derivatives", "eight", "families/counts/mixed_poisson.py", "has_rough = True", "has_rough = False"),
+    Shortcut(
+        "Rough derivatives",
+        "eight",
+        "families/counts/mixed_poisson.py",
+        "has_approximate_derivatives = True",
+        "has_approximate_derivatives = False",
+    ),
     Shortcut("Reused Hessians", "pairs", "glm/optimise/workspace.py", "= 30_000, 150", f"= 30_000, {_NEVER}"),
     Shortcut("Merged identical rows", "select", "data/compact.py", "= 50_000,", f"= {_NEVER},"),
-    Shortcut("Pruned candidates", "select", "glm/fit.py", "Accuracy.CRITERIA and not objective.penalised", "None"),
+    Shortcut(
+        "Pruned candidates", "select", "glm/fit.py", "Accuracy.CRITERIA and not objective.penalised_effects", "None"
+    ),
     Shortcut(
         "A move's last shift as its start",
         "select",
@@ -74,8 +82,8 @@ SHORTCUTS = [
     Shortcut("Traces from a diagonal", "pairs", "glm/smoothing/quadratic.py", "if len(columns) == 0 or", "if True or"),
     Shortcut("Dense slices of sparse effects", "zones", "glm/linalg/schur.py", "_QUICKER = 40", "_QUICKER = 0"),
     Shortcut("Binned Schur complements", "zones", "glm/linalg/schur.py", "= 32, 5000,", f"= 32, {_NEVER},"),
-    Shortcut("A lattice for expected counts", "diagnose", "families/counts/sums.py", "_FEW = 2000", f"_FEW = {_NEVER}"),
-    Shortcut("Pictures in a second process", "report", "report/plots/painter.py", "= 100_000", f"= {_NEVER}"),
+    Shortcut("A lattice for expected counts", "diagnose", "families/counts/base.py", "_FEW = 2000", f"_FEW = {_NEVER}"),
+    Shortcut("Pictures in a second process", "report", "report/plots/background.py", "= 100_000", f"= {_NEVER}"),
     Shortcut(
         "scipy.special on first use",
         "compare",
@@ -93,7 +101,7 @@ def jobs() -> dict[str, tuple[str, list[str], int]]:
     """Return each job's description, its command, and how many rounds give a steady median."""
     french_csv()
     if not (WORK / "many_zones.csv").exists():
-        apart(review.write_files)
+        run_in_subprocess(review.write_files)
     measure(fit_command("piga", **review.PIGA))
     mixed = ["pig", "piga", "pln"]
     small = {"data": str(ROOT / "sample_data" / "malaysia.csv"), "claims": "claims", "exposure": "exposure"}
@@ -111,7 +119,7 @@ def jobs() -> dict[str, tuple[str, list[str], int]]:
         "zip": ("`fit`, `zip` with terms", fit_command("zip", family="zip", zero=["DrivAge", "VehGas"]), 3),
         "zones": ("`fit`, 30,000 levels", fit_command("zones", **review.ZONED), 1),
         "select": ("`select`", [*RATEFIT, "select", "piga.yaml"], 1),
-        "pairs": ("`select --interactions`", [*RATEFIT, "select", review.drafted(), "--interactions"], 1),
+        "pairs": ("`select --interactions`", [*RATEFIT, "select", review.drafted_config(), "--interactions"], 1),
         "diagnose": ("`diagnose`", [*RATEFIT, "diagnose", "piga.yaml"], 3),
         "report": ("`report`", [*RATEFIT, "report", "piga.yaml"], 3),
         "compare": ("`compare`", [*RATEFIT, "compare", "piga.yaml"], 9),
@@ -141,7 +149,7 @@ def main() -> None:
         if not (own := [each for each in wanted if each.job == job]):
             continue
         commands = {each.name: ["env", f"PYTHONPATH={without(each, n)}", *command] for n, each in enumerate(own)}
-        found = alternate({"as it is": command} | commands, rounds(usual))
+        found = median_timings({"as it is": command} | commands, round_count(usual))
         usual_run = found.pop("as it is")
         for name, each in found.items():
             ratios = [f"{each[k] / usual_run[k]:.2f}" for k in (0, 1)]

@@ -6,7 +6,7 @@ import os
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import WORK, alternate, apart, fit_command, french_csv, measure, print_table
+from benchmarks.harness import WORK, fit_command, french_csv, measure, median_timings, print_table, run_in_subprocess
 
 COPIES = [int(each) for each in os.environ.get("COPIES", "1 10 74").split()]
 
@@ -21,10 +21,10 @@ def write_parts() -> None:
 
 
 def main() -> None:
-    apart(write_parts)
+    run_in_subprocess(write_parts)
     keys = {"family": "piga", "dispersion": ["DrivAge"]}
     commands = {n: fit_command(f"copies_{n}", data=f"copies_{n}/*.parquet", **keys) for n in COPIES}
-    found = alternate(commands, int(os.environ.get("ROUNDS", 1)))
+    found = median_timings(commands, int(os.environ.get("ROUNDS", 1)))
     rows = [
         [
             f"{json.loads(m.output)[0]['n']:,.0f}",

@@ -2,7 +2,7 @@
 
 import sys
 
-from benchmarks.harness import RATEFIT, ROOT, alternate, measure, print_table
+from benchmarks.harness import RATEFIT, ROOT, measure, median_timings, print_table
 
 TABLES = "typer, rich.table, pandas, pyarrow.csv"
 COMMANDS = {"--help": "typer", "compare demo": TABLES, "bonus-malus demo": f"{TABLES}, scipy.special"}
@@ -13,7 +13,7 @@ def main() -> None:
     rows = []
     for command, libraries in COMMANDS.items():
         pair = {"own": [*RATEFIT, *command.split()], "bare": [sys.executable, "-c", f"import {libraries}"]}
-        own, bare = (each.seconds for each in alternate(pair, 11).values())
+        own, bare = (each.seconds for each in median_timings(pair, 11).values())
         rows.append([f"`{command.split()[0]}`", f"{own:.2f}", libraries, f"{bare:.2f}", f"{own / bare:.2f}"])
     print_table(["Command", "Seconds", "Bare imports", "Seconds", "Ratio"], rows)
 

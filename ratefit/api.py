@@ -15,41 +15,41 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from ratefit.analysis.components import by_part, stacked_by_peril
+from ratefit.analysis.components import stack_by_component, stack_by_peril
 from ratefit.analysis.selection.refit import TermRefitter
-from ratefit.analysis.selection.stepwise import Selected, of_perils, select_terms
+from ratefit.analysis.selection.stepwise import SelectionResult, combine_peril_selections, select_terms
 from ratefit.analysis.tests.anova import anova_table
 from ratefit.config.load import ConfigSource, read_config, reading_spec
 from ratefit.config.spec import Config
-from ratefit.datasets.sources import Data, DataOverrides, data_path
+from ratefit.datasets.sources import DataInput, DataOverrides, data_path
 from ratefit.datasets.training import TrainingData
 from ratefit.errors import RatefitError
 from ratefit.io.spec import DataSpec
 from ratefit.messages import log
 from ratefit.notices import warn
-from ratefit.parallel.context import working
-from ratefit.run.pipeline import fit_config, with_refitters
-from ratefit.run.run import Folder, Models, Reading, Run, names_of
-from ratefit.store.atomic import replacing
-from ratefit.store.locations import folder_for, remember
-from ratefit.store.run_folder import add_from_config, relative
-from ratefit.store.tables import csv_bytes, marked
+from ratefit.parallel.context import job_executor
+from ratefit.run.pipeline import fit_config, run_with_refitters
+from ratefit.run.run import ModelNames, PathArgument, ReadingArgument, Run, as_name_list
+from ratefit.store.atomic import atomic_write
+from ratefit.store.locations import config_output_folder, remember_last_run
+from ratefit.store.run_folder import add_from_config, relative_path
+from ratefit.store.tables import add_byte_order_marks, csv_bytes
 from ratefit.terms.base import AUTO
 from ratefit.wording import argument
 
-Save = bool | Folder
+SaveArgument = bool | PathArgument
 _CONFIG = Path("config.yaml")
 
 
 def init(
-    data: Folder | None = None,
+    data: PathArgument | None = None,
     *,
     example: bool = False,
-    reading: Reading = None,
+    reading: ReadingArgument = None,
     claims: str | None = None,
     exposure: str | None = None,
     amount: str | None = None,
-    claims_file: Folder | None = None,
+    claims_file: PathArgument | None = None,
     claims_sheet: str | None = None,
 ) -> list[Path]:
     """Write `config.yaml` here: a draft for a file, or an example with its simulated data. It never overwrites.
@@ -58,15 +58,15 @@ def init(
     each claim, to be joined to the policies.
     """
     from ratefit.config.json_schema import FILE_NAME
-    from ratefit.drafting.draft import Draft, Flags
+    from ratefit.drafting.draft import Draft, NamedColumns
     from ratefit.drafting.example import example_files
 
     if isinstance(data, pd.DataFrame) or isinstance(claims_file, pd.DataFrame):
         raise RatefitError("A config names a data file, so `init` takes a path. Save the DataFrame first.")
     if example == (data is not None):
         raise RatefitError(f"Give a data file or {argument('example')}, but not both.")
-    flags = Flags(*(None if each is None else str(each) for each in (claims, exposure, amount)))
-    if example and (flags != Flags() or claims_file is not None):
+    flags = NamedColumns(*(None if each is None else str(each) for each in (claims, exposure, amount)))
+    if example and (flags != NamedColumns() or claims_file is not None):
         raise RatefitError(
             f"{argument('claims')}, {argument('exposure')}, {argument('amount')} and {argument('claims_file')} go "
             f"with a data file, and not {argument('example')}."
@@ -86,12 +86,12 @@ def init(
                 data_path(claims_file), claims_sheet, decimal=spec.decimal, date_order=spec.date_order
             )
         draft = Draft(spec, flags, claims_spec)
-        files[_CONFIG] = draft.text().encode()
+        files[_CONFIG] = draft.to_yaml().encode()
         log.info("%s", "\n".join(draft.summary))
         warn(each for each in draft.notices if each.code != "rows-set-aside")
     schemas = {} if os.path.lexists(FILE_NAME) else {Path(FILE_NAME): json.dumps(schema(), indent=1).encode() + b"\n"}
     for path, content in (schemas | files).items():
-        with replacing(path) as temporary:
+        with atomic_write(path) as temporary:
             temporary.write_bytes(
                 f"# yaml-language-server: $schema={FILE_NAME}\n".encode() * (path.suffix == ".yaml") + content
             )
@@ -107,35 +107,35 @@ def schema() -> dict[str, Any]:
 
 def fit(
     config: ConfigSource,
-    data: Data | None = None,
+    data: DataInput | None = None,
     *,
     threads: int | None = None,
     scheduler: str | None = None,
-    save: Save = False,
-    claims_file: Data | None = None,
+    save: SaveArgument = False,
+    claims_file: DataInput | None = None,
 ) -> Run:
     """Fit the models of a config, given as a path or a mapping.
 
     `data` and `claims_file`, each a DataFrame or a path, replace its own.
     """
     folder = _folder(parsed := read_config(config), save)
-    with working(threads, scheduler):
+    with job_executor(threads, scheduler):
         results = fit_config(parsed, DataOverrides(data, claims_file))
     run = Run(results, parsed)
     warn(results.notices)
     if folder:
-        remember(run.save(folder))
+        remember_last_run(run.save(folder))
     return run
 
 
 def anova(
     config: ConfigSource,
-    data: Data | None = None,
+    data: DataInput | None = None,
     *,
-    model: Models = None,
+    model: ModelNames = None,
     interactions: bool = False,
-    save: Save = False,
-    claims_file: Data | None = None,
+    save: SaveArgument = False,
+    claims_file: DataInput | None = None,
     drop: bool = False,
     threads: int | None = None,
     scheduler: str | None = None,
@@ -150,13 +150,13 @@ def anova(
         for each in refitters:
             tables[each.spec.component.value].append(anova_table(each, interactions, drop))
         halves = {part: pd.concat(own, ignore_index=True) for part, own in tables.items()}
-        return by_part(halves, bool(config.severities)) if halves else None
+        return stack_by_component(halves, bool(config.severity_models)) if halves else None
 
     folder = _folder(parsed := read_config(config), save)
-    with working(threads, scheduler):
-        book, found = with_refitters(parsed, DataOverrides(data, claims_file), names_of(model), job)
-    tables = found.like({peril: each for peril, each in found.items() if each is not None})
-    table = tables.combined(stacked_by_peril)
+    with job_executor(threads, scheduler):
+        book, found = run_with_refitters(parsed, DataOverrides(data, claims_file), as_name_list(model), job)
+    tables = found.with_members({peril: each for peril, each in found.items() if each is not None})
+    table = tables.combine(stack_by_peril)
     if folder:
         _keep(folder, {"anova.csv": csv_bytes(table)}, book)
         table.attrs["folder"] = str(folder)
@@ -165,28 +165,28 @@ def anova(
 
 def select(
     config: ConfigSource,
-    data: Data | None = None,
+    data: DataInput | None = None,
     *,
-    model: Models = None,
+    model: ModelNames = None,
     by: str = "aic",
     interactions: bool = False,
-    save: Save = False,
-    claims_file: Data | None = None,
+    save: SaveArgument = False,
+    claims_file: DataInput | None = None,
     threads: int | None = None,
     scheduler: str | None = None,
-) -> Selected:
+) -> SelectionResult:
     """Backward elimination for the mean, then forward selection for the dispersion, by `aic` or `sbc`.
 
     With `interactions`, it keeps every term instead, and adds to the mean the pairs that earn their place.
     """
 
-    def job(config: Config, refitters: Sequence[TermRefitter]) -> Selected:
+    def job(config: Config, refitters: Sequence[TermRefitter]) -> SelectionResult:
         return select_terms(refitters, by, config, interactions)
 
     folder = _folder(parsed := read_config(config), save)
-    with working(threads, scheduler):
-        book, found = with_refitters(parsed, DataOverrides(data, claims_file), names_of(model), job)
-    selected = found.combined(lambda perils: of_perils(book.config, perils))
+    with job_executor(threads, scheduler):
+        book, found = run_with_refitters(parsed, DataOverrides(data, claims_file), as_name_list(model), job)
+    selected = found.combine(lambda perils: combine_peril_selections(book.config, perils))
     selected = selected._replace(config=json.loads(json.dumps(selected.config)))  # no two keys share a mapping
     keys = selected.config
     named = [
@@ -194,7 +194,7 @@ def select(
     ]
     if folder:
         for section, key, start, path in named:
-            section[key] = path if os.path.isabs(path) else posixpath.normpath(f"{relative(start, folder)}/{path}")
+            section[key] = path if os.path.isabs(path) else posixpath.normpath(f"{relative_path(start, folder)}/{path}")
         text = yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100)
         files = {"selection.csv": csv_bytes(selected.steps), "selection_trials.csv": csv_bytes(selected.trials)}
         command = "ratefit select --interactions" if interactions else "ratefit select"
@@ -220,11 +220,19 @@ def _files(keys: dict[str, Any], parsed: Config, book: TrainingData) -> Iterator
                 yield variable, "groups", parsed.data.folder
 
 
-def _folder(config: Config, save: Save) -> Path | None:
+def _folder(config: Config, save: SaveArgument) -> Path | None:
     """Settled before the work, so that a folder which cannot be used costs nothing."""
-    return None if not save else Path(save).expanduser() if isinstance(save, str | os.PathLike) else folder_for(config)
+    return (
+        None
+        if not save
+        else Path(save).expanduser()
+        if isinstance(save, str | os.PathLike)
+        else config_output_folder(config)
+    )
 
 
 def _keep(folder: Path, files: dict[str, bytes], training: TrainingData) -> None:
     config = training.config
-    add_from_config(folder, marked(files, config.settings.get("csv_bom")), config.origin.path, training.basis)
+    add_from_config(
+        folder, add_byte_order_marks(files, config.settings.get("csv_bom")), config.origin.path, training.basis
+    )

@@ -66,11 +66,11 @@ def lattice_stencil(position: Array) -> tuple[Array, Array]:
     return floor.astype(np.intp) + np.array(offsets)[:, None], weights
 
 
-def labelled(labels: Sequence[str], codes: Array) -> Any:
+def labels_for_codes(labels: Sequence[str], codes: Array) -> Any:
     return pd.Series(labels).array.take(codes)
 
 
-def even_groups(values: Array, exposure: Array, count: int = 10) -> tuple[Array, Array, Array]:
+def equal_exposure_groups(values: Array, exposure: Array, count: int = 10) -> tuple[Array, Array, Array]:
     """About so many groups of equal exposure that keep equal values together, with the least and greatest of each."""
     distinct, index = np.unique(values, return_inverse=True)
     share = np.bincount(index, exposure) / exposure.sum()
@@ -79,18 +79,18 @@ def even_groups(values: Array, exposure: Array, count: int = 10) -> tuple[Array,
     return group[index], distinct[first], distinct[np.append(first[1:], len(distinct)) - 1]
 
 
-def scaled_rows(matrix: Any, by_row: Array) -> Any:
+def scale_rows(matrix: Any, by_row: Array) -> Any:
     """Of a sparse matrix that is stored by rows."""
     result = matrix.copy()
     result.data *= np.repeat(np.broadcast_to(by_row, matrix.shape[0]), np.diff(result.indptr))
     return result
 
 
-def principal(matrix: Array, kept: Array) -> Array:
+def principal_submatrix(matrix: Array, kept: Array) -> Array:
     """A copy of a square matrix, with only some rows and the same columns."""
     index = np.flatnonzero(kept)
     return matrix.copy() if kept.all() else matrix.take(index, axis=0, mode="wrap").take(index, axis=1, mode="wrap")
 
 
-def constant(value: float, size: int) -> Array:
+def constant_array(value: float, size: int) -> Array:
     return np.broadcast_to(np.float64(value), size)

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 T = TypeVar("T")
 
 
-class Wording(NamedTuple):
+class ComponentWords(NamedTuple):
     """What messages and file names call the parts of one component."""
 
     model: str
@@ -29,7 +29,7 @@ class Component(StrEnum):
     SEVERITY = "severity"
 
     @property
-    def words(self) -> Wording:
+    def words(self) -> ComponentWords:
         return _WORDING[self]
 
     @property
@@ -37,13 +37,13 @@ class Component(StrEnum):
         """Whether the rows of one policy are expected to be correlated, so that its history predicts its future."""
         return self is Component.FREQUENCY
 
-    def claims_of(self, exposure: T, response: T) -> T:
+    def claim_count(self, exposure: T, response: T) -> T:
         """Return whichever of the two is a number of claims."""
         return response if self is Component.FREQUENCY else exposure
 
 
 _WORDING = {
-    Component.FREQUENCY: Wording(
+    Component.FREQUENCY: ComponentWords(
         model="model",
         response="claims",
         observations="counts",
@@ -52,7 +52,7 @@ _WORDING = {
         balance="that many claims for each actual one",
         table_prefix="",
     ),
-    Component.SEVERITY: Wording(
+    Component.SEVERITY: ComponentWords(
         model="severity",
         response="cost",
         observations="costs",

@@ -33,7 +33,7 @@ def faulty_columns(error: RatefitError) -> Mapping[str, str]:
     return error._columns
 
 
-def reworded(error: RatefitError, message: str) -> RatefitError:
+def with_message(error: RatefitError, message: str) -> RatefitError:
     """Return the same fault under another message."""
     return reading_error(message, *error._reading_keys, columns=error._columns)
 
@@ -57,7 +57,7 @@ def counted(number: float, noun: str) -> str:
     return f"{number:,.0f} {noun}" + ("" if number == 1 else "s")
 
 
-def nearest(word: str, choices: Iterable[str]) -> str:
+def suggest_name(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the closest valid name, or else lists them."""
     by_fold = {choice.casefold(): choice for choice in choices}
     close = get_close_matches(word.casefold()[:200], by_fold, n=1)
@@ -66,7 +66,7 @@ def nearest(word: str, choices: Iterable[str]) -> str:
     return f"Choose from: {listed(list(by_fold.values()), 20)}." if by_fold else ""
 
 
-def requirement_of(fault: Mapping[str, Any]) -> str:
+def pydantic_requirement(fault: Mapping[str, Any]) -> str:
     """Return what one of pydantic's faults asks of a value, as in "should be greater than 0"."""
     _subject, _, requirement = str(fault["msg"]).partition(" ")
     for bound in fault.get("ctx", {}).values():

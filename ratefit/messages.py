@@ -5,14 +5,14 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ratefit.errors import RatefitError, reworded
+from ratefit.errors import RatefitError, with_message
 
 log = logging.getLogger("ratefit")
 progress = logging.getLogger("ratefit.progress").debug
 
 
 @contextmanager
-def about(peril: str | None, raising: bool = True) -> Iterator[None]:
+def naming_peril(peril: str | None, raising: bool = True) -> Iterator[None]:
     """Have whatever is said or raised meanwhile name the peril, if there is one."""
     if not peril:
         yield
@@ -26,11 +26,11 @@ def about(peril: str | None, raising: bool = True) -> Iterator[None]:
     try:
         yield
     except RatefitError as error:
-        raise (reworded(error, f"{peril}: {error}") if raising else error) from None
+        raise (with_message(error, f"{peril}: {error}") if raising else error) from None
     finally:
         log.removeFilter(named)
 
 
-def visible(text: object) -> str:
+def escape_controls(text: object) -> str:
     """Control characters spelt out, so that a label cannot move the cursor or break a drawing."""
     return re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", lambda match: ascii(match[0])[1:-1], str(text))

@@ -14,13 +14,13 @@ class Notice:
     message: str
     peril: str | None = None
     model: str | None = None
-    located: bool = field(default=False, compare=False)  # its message starts with the file and the line
+    has_location: bool = field(default=False, compare=False)  # its message starts with the file and the line
 
-    def of_model(self, model: str, shown_with: Sequence[str] = ()) -> "Notice":
+    def for_model(self, model: str, shown_with: Sequence[str] = ()) -> "Notice":
         """Return it with the model's name before its message, or the names of all the models that it is shown with."""
         return replace(self, model=model, message=f"{', '.join(shown_with or [model])}: {self.message}")
 
-    def of_peril(self, peril: str | None) -> "Notice":
+    def for_peril(self, peril: str | None) -> "Notice":
         """Return it with the peril's name before its message. A book without perils has no name to add."""
         return replace(self, peril=peril, message=f"{peril}: {self.message}") if peril else self
 
@@ -30,7 +30,7 @@ def notice(code: str, message: str) -> Notice:
     return Notice(code, CODES[code], message)
 
 
-def messages_of(notices: Iterable[Notice]) -> list[str]:
+def distinct_messages(notices: Iterable[Notice]) -> list[str]:
     """Return each distinct message once, in order."""
     return list(dict.fromkeys(each.message for each in notices))
 

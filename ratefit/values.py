@@ -19,7 +19,7 @@ PLAIN, MAPPING, WORD = "[plain]", "[mapping]", "[word]"
 by_shape = Discriminator(lambda value: PLAIN if isinstance(value, str | list) else MAPPING)
 
 
-def number(text: Any) -> float:
+def parse_number(text: Any) -> float:
     """The number that a config value spells, or NaN."""
     try:
         return float(text.replace("\u2212", "-")) if isinstance(text, str) and "_" not in text else math.nan

@@ -37,7 +37,7 @@ def current_wording() -> Wording:
 
 
 @contextmanager
-def worded(wording: Wording) -> Iterator[None]:
+def using_wording(wording: Wording) -> Iterator[None]:
     outer = _WORDING.set(wording)
     try:
         yield
@@ -47,4 +47,4 @@ def worded(wording: Wording) -> Iterator[None]:
 
 def in_section(section: str | None) -> AbstractContextManager[None]:
     """Return a context in which the reader's advice names another section of the config than `data`."""
-    return worded(current_wording()._replace(section=section))
+    return using_wording(current_wording()._replace(section=section))

@@ -4,12 +4,12 @@ import os
 
 import pytest
 
-from ratefit.cli.process import tune
+from ratefit.cli.process import tune_process
 
 pytest.register_assert_rewrite("tests.support", "tests.figures.matching")
 
 # What the real command sets for itself. The libraries read these on import, so they come before any test module.
-tune()
+tune_process()
 
 
 def pytest_collection_finish():

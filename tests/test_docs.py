@@ -53,7 +53,7 @@ def test_the_export_runs_as_shown():
 
 def test_every_key_family_and_option_is_documented():
     sections = (
-        schema.Top,
+        schema.TopLevel,
         schema.Data,
         schema.Variable,
         schema.Checks,

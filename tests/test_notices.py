@@ -22,7 +22,7 @@ DAYS = {"claims": [0, 1, 0, 0] * 10, "days": [365, 365, 120, 365] * 10, "kind": 
 def calls(*names):
     for path, tree in SOURCES.items():
         for node in ast.walk(tree):
-            if isinstance(node, ast.Call) and ast.unparse(node.func).endswith(names):
+            if isinstance(node, ast.Call) and f".{ast.unparse(node.func)}".endswith(names):
                 yield path, node
 
 
@@ -46,7 +46,7 @@ def test_the_page_of_notices_has_every_code_with_its_severity_cause_and_remedy()
 
 def test_every_code_is_given_somewhere_and_no_other_is():
     given = set()
-    for _, call in calls("notice", "warn_of", ".remark"):
+    for _, call in calls(".notice", ".warn_of", ".add_notice"):
         first = call.args[0] if call.args else None
         for choice in (first.body, first.orelse) if isinstance(first, ast.IfExp) else (first,):
             if isinstance(choice, ast.Constant):
@@ -55,7 +55,7 @@ def test_every_code_is_given_somewhere_and_no_other_is():
 
 
 def test_nothing_logs_a_warning_without_a_code():
-    assert [path.name for path, _ in calls("log.warning")] == ["notices.py"]
+    assert [path.name for path, _ in calls(".log.warning")] == ["notices.py"]
 
 
 def test_a_notice_has_the_same_message_as_its_warning_and_names_each_model():

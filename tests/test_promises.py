@@ -40,6 +40,14 @@ CORRECTED = {
     "predictions": ["experience_factor", "experience_premium"],
     **dict.fromkeys(("scale", "scale_measures", "scale_drift"), LADDER),
 }
+# The sections of a config, under the names that the stored interfaces give them.
+CONFIG_SECTIONS = {
+    "Top": schema.TopLevel,
+    "Model": schema.Model,
+    "Data": schema.Data,
+    "Variable": schema.Variable,
+    "Checks": schema.Checks,
+}
 
 
 def interface():
@@ -60,9 +68,7 @@ def interface():
             ]
             for name, own in commands.items()
         },
-        "keys": {
-            name: list(getattr(schema, name).model_fields) for name in ("Top", "Model", "Data", "Variable", "Checks")
-        },
+        "keys": {name: list(section.model_fields) for name, section in CONFIG_SECTIONS.items()},
     }
 
 

@@ -24,15 +24,15 @@ SIZES = {
     "glm.linalg.cholesky._SMALL": (NEVER, 0),
     "design.cell_sums._WIDE": (NEVER, 0),
     "data.compact._FEW": (NEVER, 0),
-    "families.counts.sums._FEW": (NEVER, 0),
-    "families.counts.sums._CELLS": (2**16, 2**11),
+    "families.counts.base._FEW": (NEVER, 0),
+    "families.counts.base._CELLS": (2**16, 2**11),
     "families.mixing.tabulation._FEW": (NEVER, 0),
     "families.mixing.tabulation._WORTHWHILE": (12, 2),
     "families.mixing.tabulation._ONCE": (100, 2),
     "families.mixing.quadrature._SHARED": (NEVER, 2),
     "design.effect._LOOKUP": (NEVER, 0),
     "analysis.diagnostics.residuals._FEW": (NEVER, 0),
-    "families.mixing.tiles.MOST": (500, 30),
+    "families.mixing.tiles.MAX_TILES_PER_CALL": (500, 30),
     "families.mixing.quadrature._CELLS": (2**15, 2**12),
     "design.matrix._TABLE_CELLS": (1000, 1),
     "data.validated_blocks.BLOCK_ROWS": (NEVER, 400),
@@ -196,7 +196,7 @@ def test_a_report_is_the_same_from_a_painter_and_from_one_that_fails(monkeypatch
     for rows, python in ((NEVER, sys.executable), (0, sys.executable), (0, shutil.which("false") or "absent")):
         drawn, svg = [], plots.svg
         with monkeypatch.context() as patch:
-            patch.setattr("ratefit.report.plots.painter._MANY_ROWS", rows)
+            patch.setattr("ratefit.report.plots.background._MANY_ROWS", rows)
             patch.setattr(sys, "executable", python)
             patch.setattr(plots, "svg", lambda *order, drawn=drawn, svg=svg: (drawn.append(1), svg(*order))[1])
             pages.append((run.report(threads=2).read_bytes(), len(drawn)))

@@ -7,15 +7,15 @@ from typing import Annotated
 import typer
 
 import ratefit
-from ratefit.cli.console import speaking
-from ratefit.cli.process import tune
+from ratefit.cli.console import with_console_messages
+from ratefit.cli.process import tune_process
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 # A new command needs its name here. This is their order in the help.
 _COMMANDS = "init fit compare bonus_malus anova select diagnose validate impact report export predict scale schema"
 for name in _COMMANDS.split():
-    app.command()(speaking(resolve_name(f"ratefit.cli.commands.{name}:{name}")))
+    app.command()(with_console_messages(resolve_name(f"ratefit.cli.commands.{name}:{name}")))
 
 
 def _version(asked: bool) -> None:
@@ -39,7 +39,7 @@ def _root(
 
 
 def main() -> None:
-    tune()
+    tune_process()
     try:
         # On Windows, a glob would be made into several arguments before ratefit saw it.
         app(prog_name="ratefit", windows_expand_args=False)

@@ -12,10 +12,10 @@ from typing import Any
 import typer
 
 from ratefit.errors import RatefitError
-from ratefit.messages import visible
-from ratefit.wording import Wording, worded
+from ratefit.messages import escape_controls
+from ratefit.wording import Wording, using_wording
 
-FAILED, WRONG_INPUT = 1, 2
+EXIT_FAILED, EXIT_WRONG_INPUT = 1, 2
 _OTHER_NAMES = {"classes": "--class", "data": "DATA", "reading": "the reading options"}
 _QUIET_SECONDS = 2.0  # in a log, progress is worth a line only when the work is long
 
@@ -32,7 +32,7 @@ class _Speaker(logging.Handler):
         elif record.levelno > logging.DEBUG:
             self.say(record.getMessage())
         elif self._interactive:
-            self._spin(visible(record.getMessage()))
+            self._spin(escape_controls(record.getMessage()))
         elif time.monotonic() - self._last > _QUIET_SECONDS:
             self.say(f"{record.getMessage()} ...")
 
@@ -40,8 +40,8 @@ class _Speaker(logging.Handler):
         self.stop()
         self._last = time.monotonic()
         styled = typer.style(prefix, fg=colour) if self._interactive and not os.environ.get("NO_COLOR") else prefix
-        with reader_may_leave(sys.stderr):
-            print(styled + "\n".join(map(visible, text.split("\n"))), file=sys.stderr)
+        with ignore_broken_pipe(sys.stderr):
+            print(styled + "\n".join(map(escape_controls, text.split("\n"))), file=sys.stderr)
 
     def stop(self) -> None:
         if self._spinner:
@@ -67,7 +67,7 @@ def stop_progress() -> None:
 
 
 @contextmanager
-def reader_may_leave(stream: Any) -> Iterator[None]:
+def ignore_broken_pipe(stream: Any) -> Iterator[None]:
     """`head` closing the pipe is no fault, and must not change the exit code."""
     try:
         yield
@@ -76,7 +76,7 @@ def reader_may_leave(stream: Any) -> Iterator[None]:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-def speaking(command: Callable[..., None]) -> Callable[..., None]:
+def with_console_messages(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         logger, speaker = logging.getLogger("ratefit"), _Speaker()
@@ -84,11 +84,11 @@ def speaking(command: Callable[..., None]) -> Callable[..., None]:
         logger.setLevel(logging.DEBUG)
         logger.addHandler(speaker)
         try:
-            with worded(Wording(name_of_argument=flag_of)):
+            with using_wording(Wording(name_of_argument=flag_for_argument)):
                 command(**arguments)
         except (RatefitError, OSError, MemoryError) as error:
             speaker.say(_explain(error), "Error: ", "red")
-            raise typer.Exit(WRONG_INPUT) from None
+            raise typer.Exit(EXIT_WRONG_INPUT) from None
         finally:
             speaker.stop()
             logger.removeHandler(speaker)
@@ -105,7 +105,7 @@ def _explain(error: Exception) -> str:
     return str(error)
 
 
-def flag_of(argument: str, value: object = None) -> str:
+def flag_for_argument(argument: str, value: object = None) -> str:
     """Return the command line's spelling of an argument of the Python API, with any value."""
     flag = _OTHER_NAMES.get(argument, f"--{argument.replace('_', '-')}")
     return flag if value is None else f"{flag} {value}"

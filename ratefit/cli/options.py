@@ -10,19 +10,19 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import ratefit
-from ratefit.cli.console import flag_of
+from ratefit.cli.console import flag_for_argument
 from ratefit.errors import RatefitError, advised_keys
 
-Format = StrEnum("Format", "table csv json")
-Decimal = StrEnum("Decimal", {"point": ".", "comma": ","})
-DateOrder = StrEnum("DateOrder", "dmy mdy ymd")
+OutputFormat = StrEnum("OutputFormat", "table csv json")
+DecimalMarkChoice = StrEnum("DecimalMarkChoice", {"point": ".", "comma": ","})
+DateOrderChoice = StrEnum("DateOrderChoice", "dmy mdy ymd")
 
 
 ConfigArgument = Annotated[Path, Argument(metavar="CONFIG", help="The YAML config.")]
 RunArgument = Annotated[
     Path | None, Argument(metavar="[RUN]", help="A run folder, or its config. Default: the last run fitted here.")
 ]
-FormatOption = Annotated[Format, Option("--format", help="How to print the table.")]
+FormatOption = Annotated[OutputFormat, Option("--format", help="How to print the table.")]
 ModelsOption = Annotated[list[str] | None, Option("--model", metavar="NAME", help="A model to use; can be repeated.")]
 ByOption = Annotated[
     list[str] | None, Option("--by", metavar="COLUMN", help="Any column of the file; can be repeated.")
@@ -35,15 +35,15 @@ _READING = {
     "sheet": Annotated[str | None, Option(help="The workbook's sheet.")],
     "encoding": Annotated[str | None, Option(help="The file's encoding, such as cp1250.")],
     "separator": Annotated[str | None, Option(help="The file's separator: one character, or tab.")],
-    "decimal": Annotated[Decimal | None, Option(help="The file's decimal mark.")],
-    "date_order": Annotated[DateOrder | None, Option(help="The order of day, month and year in its dates.")],
+    "decimal": Annotated[DecimalMarkChoice | None, Option(help="The file's decimal mark.")],
+    "date_order": Annotated[DateOrderChoice | None, Option(help="The order of day, month and year in its dates.")],
     "header_row": Annotated[int | None, Option(min=1, max=10**6, help="The line or row of the header.")],
     "footer_rows": Annotated[int | None, Option(min=0, max=1000, help="Rows at the end that are not records.")],
 }
-Reading = dict[str, object] | None
+ReadingFlags = dict[str, object] | None
 
 
-def opened(run: Path | None) -> "ratefit.Run":
+def load_run_or_model(run: Path | None) -> "ratefit.Run":
     """For a command that one model file can serve too."""
     return ratefit.load_model(run) if run and run.suffix.lower() == ".json" and run.is_file() else ratefit.load(run)
 
@@ -58,7 +58,7 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
             command(**arguments, reading=reading)
         except RatefitError as error:
             # The reader's messages name config keys, so say which option does the same.
-            if options := " and ".join(flag_of(key) for key in _READING if key in advised_keys(error)):
+            if options := " and ".join(flag_for_argument(key) for key in _READING if key in advised_keys(error)):
                 raise RatefitError(f"{error}\nFor a file named on the command line, use {options}.") from None
             raise
 

@@ -4,8 +4,8 @@ import sys
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from ratefit.cli.console import reader_may_leave, stop_progress
-from ratefit.cli.options import Format
+from ratefit.cli.console import ignore_broken_pipe, stop_progress
+from ratefit.cli.options import OutputFormat
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,16 +14,18 @@ if TYPE_CHECKING:
     from ratefit.cli.terminal import Terminal
 
 
-def print_as(format: Format, table: "pd.DataFrame | Iterable[pa.Table]", bom: bool = False) -> "Terminal | None":
+def print_or_open_terminal(
+    format: OutputFormat, table: "pd.DataFrame | Iterable[pa.Table]", bom: bool = False
+) -> "Terminal | None":
     import pandas as pd
 
     from ratefit.cli.terminal import Terminal
     from ratefit.store.tables import csv_chunks, json_chunks, to_arrow
 
     stop_progress()
-    if format is Format.table:
+    if format is OutputFormat.table:
         return Terminal()
-    with reader_may_leave(sys.stdout):
+    with ignore_broken_pipe(sys.stdout):
         parts = [to_arrow(table)] if isinstance(table, pd.DataFrame) else table
-        sys.stdout.buffer.writelines(csv_chunks(parts, bom) if format is Format.csv else json_chunks(parts))
+        sys.stdout.buffer.writelines(csv_chunks(parts, bom) if format is OutputFormat.csv else json_chunks(parts))
     return None

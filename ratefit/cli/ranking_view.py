@@ -22,17 +22,17 @@ def show_ranking(
     keys = {name: name for name in ("model", "run") if name in table}
     columns = keys | {"status": "status", "parameters": "params"} | scores
     ranking = "Ranking of the severities" if component is Component.SEVERITY else "Ranking"
-    terminal.table(f"{peril}{ranking} by {by}", table, columns, len(keys), len(table))
+    terminal.print_table(f"{peril}{ranking} by {by}", table, columns, len(keys), len(table))
     for note in filter(None, table["note"].unique()) if "note" in table else ():
-        terminal.say(note, "dim")
+        terminal.print_line(note, "dim")
     if fit:
-        terminal.table("Goodness of fit", table, keys | fit, len(keys), len(table))
+        terminal.print_table("Goodness of fit", table, keys | fit, len(keys), len(table))
     if fit and "deviance_p_value" in table:
-        terminal.say(
+        terminal.print_line(
             "Only a Poisson on cells of five claims or so has p-values: elsewhere no chi-square law holds.", "dim"
         )
     if len(constant := table[table["dispersion"].notna()]):
         spread = {"dispersion": "dispersion", "dispersion_std_error": "std. error", "variance_function": "variance"}
         if "theta" in table:
             spread |= {"theta": "theta", "theta_std_error": "std. error"}
-        terminal.table("Constant dispersions", constant, keys | spread, len(keys), len(table))
+        terminal.print_table("Constant dispersions", constant, keys | spread, len(keys), len(table))

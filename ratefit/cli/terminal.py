@@ -12,12 +12,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ratefit.cli.console import reader_may_leave
+from ratefit.cli.console import ignore_broken_pipe
 from ratefit.errors import counted
-from ratefit.messages import visible
-from ratefit.report.tables.formats import figure
+from ratefit.messages import escape_controls
+from ratefit.report.tables.formats import format_value
 
-MOST_ROWS = 30
+MAX_ROWS_SHOWN = 30
 _WIDEST_LABEL = 46
 
 
@@ -25,39 +25,39 @@ class Terminal:
     def __init__(self) -> None:
         self.console, self._started = Console(markup=False, emoji=False, highlight=False), False
 
-    def say(self, text: str, style: str = "") -> None:
+    def print_line(self, text: str, style: str = "") -> None:
         if text or self._started:
-            self._print(Text(visible(text), style=style))
+            self._print(Text(escape_controls(text), style=style))
 
-    def saved(self, folder: Path | None, names: str) -> None:
-        self.say("")
-        self.say(f"Saved in {folder}: {names}", "dim")
+    def print_saved_files(self, folder: Path | None, names: str) -> None:
+        self.print_line("")
+        self.print_line(f"Saved in {folder}: {names}", "dim")
 
-    def table(
+    def print_table(
         self,
         title: str,
         table: pd.DataFrame,
         columns: Mapping[str, str] | None = None,
         keys: int = 1,
-        most: int = MOST_ROWS,
+        most: int = MAX_ROWS_SHOWN,
         rest: Path | None = None,
     ) -> None:
         """Show `columns` under their headings. The first `keys` are repeated if it has to be split."""
         columns = columns or {name: str(name) for name in table.columns}
         shown = table.head(most)
-        cells = {name: [figure(value, name) for value in shown[name].tolist()] for name in columns}
+        cells = {name: [format_value(value, name) for value in shown[name].tolist()] for name in columns}
         names = [name for index, name in enumerate(columns) if index < keys or any(cells[name])]
         numeric = {name for name in names if shown[name].dtype.kind in "iuf" or name.isdecimal()}
-        widths = {n: max(map(cell_len, [*visible(columns[n]).split(), *cells[n]]), default=1) for n in names}
+        widths = {n: max(map(cell_len, [*escape_controls(columns[n]).split(), *cells[n]]), default=1) for n in names}
         widths |= {name: min(widths[name], _WIDEST_LABEL) for name in names if name not in numeric}
-        self.say("")
-        self.say(title, "bold")
+        self.print_line("")
+        self.print_line(title, "bold")
         for part in self._parts(names, widths, keys):
             needed = sum(widths[name] + 2 for name in part) - 2
             spare = self.console.width - needed
             drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
             for name in part:
-                heading = Text(visible(columns[name]))
+                heading = Text(escape_controls(columns[name]))
                 extra = wanted if 0 < (wanted := heading.cell_len - widths[name]) <= spare else 0
                 spare -= extra
                 side: Any = "right" if name in numeric else "left"
@@ -69,18 +69,18 @@ class Terminal:
                 text = Text.assemble(*((segment.text, segment.style or "") for segment in line))
                 text.rstrip()
                 self._print(text)
-        self.more(len(table) - most, rest)
+        self.print_rows_omitted(len(table) - most, rest)
 
-    def more(self, rows: int, file: Path | None) -> None:
+    def print_rows_omitted(self, rows: int, file: Path | None) -> None:
         if rows > 0:
-            self.say(f"... and {counted(rows, 'more row')}" + (f" in {file}" if file else ""), "dim")
+            self.print_line(f"... and {counted(rows, 'more row')}" + (f" in {file}" if file else ""), "dim")
 
     def _print(self, text: Text) -> None:
         # Left to itself, rich ends the process when a pipe closes.
         with self.console.capture() as captured:
             self.console.print(text, soft_wrap=True)
         self._started = True
-        with reader_may_leave(sys.stdout):
+        with ignore_broken_pipe(sys.stdout):
             sys.stdout.write(captured.get())
 
     def _parts(self, names: Sequence[str], widths: Mapping[str, int], keys: int) -> list[list[str]]:

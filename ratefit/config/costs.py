@@ -5,28 +5,30 @@ from collections.abc import Iterator, Sequence
 from ratefit.component import Component
 from ratefit.config import schema
 from ratefit.config.models import model_specs
-from ratefit.config.spec import KeyPath, ModelSpec, Origin
+from ratefit.config.spec import ConfigOrigin, KeyPath, ModelSpec
 from ratefit.data.conditions import Condition
-from ratefit.data.roles import EACH_ROW, Join
+from ratefit.data.roles import EACH_ROW, ClaimsJoin
 from ratefit.errors import quoted
 from ratefit.families.registry import GAMMA, SEVERITIES
 
 
-def conditions_of(texts: Sequence[str] | None, key: KeyPath, origin: Origin, problems: list[str]) -> tuple[str, ...]:
+def conditions_of(
+    texts: Sequence[str] | None, key: KeyPath, origin: ConfigOrigin, problems: list[str]
+) -> tuple[str, ...]:
     conditions = []
     for index, text in enumerate(texts or ()):
         try:
             conditions.append(Condition.parse(text).text)
         except ValueError as error:
-            problems.append(f"{origin.at((*key, index))}: {error}")
+            problems.append(f"{origin.locate((*key, index))}: {error}")
     return tuple(conditions)
 
 
-def join_of(top: schema.Top, peril: str | None, origin: Origin, problems: list[str]) -> Join | None:
+def join_of(top: schema.TopLevel, peril: str | None, origin: ConfigOrigin, problems: list[str]) -> ClaimsJoin | None:
     if not isinstance(keys := top.claims, schema.ClaimsFile):
         return None
     groups = top.perils.groups if top.perils else {}
-    return Join(
+    return ClaimsJoin(
         match=tuple(keys.match.items() if isinstance(keys.match, dict) else zip(keys.match, keys.match, strict=True)),
         date=keys.date,
         year=keys.year,
@@ -39,18 +41,18 @@ def join_of(top: schema.Top, peril: str | None, origin: Origin, problems: list[s
     )
 
 
-def severity_specs(top: schema.Top, origin: Origin, problems: list[str]) -> list[ModelSpec]:
+def severity_specs(top: schema.TopLevel, origin: ConfigOrigin, problems: list[str]) -> list[ModelSpec]:
     """They take no key from the frequency's."""
     if not top.amount:
         return []
     keys = top.severity or schema.Severity()
     keys = keys if keys.family else keys.model_copy(update={"family": [GAMMA.name]})
     if keys.zero:
-        problems.append(f"{origin.at(('severity', 'zero'))}: nil claims are allowed for by the load. Remove it.")
+        problems.append(f"{origin.locate(('severity', 'zero'))}: nil claims are allowed for by the load. Remove it.")
     return model_specs(keys, SEVERITIES, top.rebalance, origin, problems, Component.SEVERITY)[0]
 
 
-def cost_faults(top: schema.Top, faulty: set[str]) -> Iterator[tuple[KeyPath, str]]:
+def cost_faults(top: schema.TopLevel, faulty: set[str]) -> Iterator[tuple[KeyPath, str]]:
     """Keys that do not go together. Those in `faulty` have a fault of their own, and are not also missing."""
     in_a_file, claims = isinstance(top.claims, schema.ClaimsFile), top.claims
     if top.amount and "average_cost" in top.model_fields_set:

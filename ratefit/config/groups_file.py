@@ -3,8 +3,8 @@
 from collections import defaultdict
 from pathlib import Path
 
-from ratefit.data.checks.cells import check_flaws
-from ratefit.data.checks.collector import Collector
+from ratefit.data.checks.block_checker import BlockChecker
+from ratefit.data.checks.cells import check_defects
 from ratefit.data.faults import raise_faults
 from ratefit.data.roles import ColumnRoles
 from ratefit.errors import RatefitError, counted, quoted
@@ -29,10 +29,10 @@ def read_groups(path: str, folder: Path) -> Groups:
     pairs = [(source.header[positions[0]], source.header[positions[1]], f"{source.name}, at its top")]
     for piece in source.pieces():
         for cells in source.read(piece, columns := dict(zip(("old level", "new level"), positions, strict=True))):
-            check_flaws(rows := Collector(cells, ColumnRoles("")), columns, ())
-            raise_faults(rows.out.faults)
+            check_defects(rows := BlockChecker(cells, ColumnRoles("")), columns, ())
+            raise_faults(rows.block.faults)
             old, new = (texts.take(codes).to_pylist() for codes, texts in map(cells.labels, columns))
-            pairs += zip(old, new, map(cells.place.at, range(len(cells))), strict=True)
+            pairs += zip(old, new, map(cells.locations.describe_row, range(len(cells))), strict=True)
     groups, first = defaultdict(list), dict[str, tuple[str, str]]()
     for old, new, where in pairs:
         if not old or not new:

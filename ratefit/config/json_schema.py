@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema
 
-from ratefit.config.schema import Top
+from ratefit.config.schema import TopLevel
 from ratefit.families.registry import FAMILIES, SEVERITIES
 from ratefit.values import one_or_many
 
@@ -103,7 +103,7 @@ class _AsAnEditorReads(GenerateJsonSchema):
 
 
 def config_schema() -> dict[str, Any]:
-    top = Top.model_json_schema(schema_generator=_AsAnEditorReads, ref_template="#/definitions/{model}")
+    top = TopLevel.model_json_schema(schema_generator=_AsAnEditorReads, ref_template="#/definitions/{model}")
     sections = top.pop("$defs")
     known = ((top, FAMILIES), (sections["Peril"], FAMILIES), (sections["Severity"], SEVERITIES))
     for section, names in (*known, (sections["Model"], FAMILIES | SEVERITIES)):

@@ -17,17 +17,17 @@ from ratefit.config.groups_file import Groups, read_groups
 from ratefit.config.models import model_specs
 from ratefit.config.notice_policy import notice_policy
 from ratefit.config.perils import overlaid
-from ratefit.config.spec import Config, Origin
+from ratefit.config.spec import Config, ConfigOrigin
 from ratefit.config.yaml_text import read_yaml
-from ratefit.data.roles import ColumnRoles, CoverPeriod, Join
+from ratefit.data.roles import ClaimsJoin, ColumnRoles, CoverPeriod
 from ratefit.design.effect import INTERCEPT
-from ratefit.errors import RatefitError, nearest, quoted, raise_together
+from ratefit.errors import RatefitError, quoted, raise_together, suggest_name
 from ratefit.families.base import Family
 from ratefit.families.registry import FAMILIES
 from ratefit.io.spec import READING_KEYS, DataSpec
 from ratefit.terms.base import AUTO, Declaration
 from ratefit.terms.registry import declared_kind
-from ratefit.values import number
+from ratefit.values import parse_number
 from ratefit.wording import in_section
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -42,7 +42,7 @@ def read_config(
     """
     known = FAMILIES | {family.name: family for family in families}
     if isinstance(source, Mapping):
-        tree, origin, problems = _as_text(source, known), Origin(), list[str]()
+        tree, origin, problems = _as_text(source, known), ConfigOrigin(), list[str]()
     elif isinstance(source, str | os.PathLike):
         tree, origin, problems = read_yaml(Path(source).expanduser())
     else:
@@ -57,7 +57,7 @@ def read_config(
 
 def _config(
     tree: dict[str, Any],
-    origin: Origin,
+    origin: ConfigOrigin,
     known: Mapping[str, Family],
     groups: Mapping[str, Groups] | None,
     problems: list[str],
@@ -67,7 +67,7 @@ def _config(
     top, faults = schema.validate(tree, origin)
     faulty = given - set(tree)  # a key with a fault of its own is not also missing
     problems += faults
-    problems += [f"{origin.at(key)}: {message}" for key, message in cost_faults(top, faulty)]
+    problems += [f"{origin.locate(key)}: {message}" for key, message in cost_faults(top, faulty)]
     folder, join = Path(origin.name).parent if origin.path else Path(), join_of(top, peril, origin, problems)
     in_perils = bool(top.perils and join and not peril)
     unfit = in_perils or faulty & {"family", "models"}
@@ -86,17 +86,17 @@ def _config(
     return Config(
         origin=origin,
         settings=settings if isinstance(roles.exposure, CoverPeriod) else settings | {"exposure": roles.exposure},
-        data=DataSpec.of(top.data.model_dump(), folder),
+        data=DataSpec.from_config(top.data.model_dump(), folder),
         roles=roles,
         variables={
             name: _declaration(name, keys, read.get(name), origin, problems)
             for name, keys in settings["variables"].items()
         },
         models=tuple(models),
-        severities=() if in_perils else tuple(severity_specs(top, origin, problems)),
+        severity_models=() if in_perils else tuple(severity_specs(top, origin, problems)),
         cap=top.severity.cap if top.severity else None,
-        claims_data=None if claims is None else DataSpec.of(claims, folder),
-        of_peril=of_peril if in_perils else None,
+        claims_data=None if claims is None else DataSpec.from_config(claims, folder),
+        peril_config=of_peril if in_perils else None,
         average_cost=top.average_cost,
         rebalance=top.rebalance,
         output=folder / os.path.expanduser(top.output) if top.output else None,
@@ -105,11 +105,11 @@ def _config(
         notice_policy=notice_policy(top, origin, problems),
         group_files=read,
         notices=tuple(notices),
-        problems=tuple(problems),
+        faults=tuple(problems),
     )
 
 
-def _roles(top: schema.Top, join: Join | None, origin: Origin, problems: list[str]) -> ColumnRoles:
+def _roles(top: schema.TopLevel, join: ClaimsJoin | None, origin: ConfigOrigin, problems: list[str]) -> ColumnRoles:
     plain = {"exposure_per_year", "weights", "policy", "on_missing", "empty_claims"}
     claims = top.claims if isinstance(top.claims, str) else "the claims file" * bool(join)
     peril = (join and join.peril) or ""
@@ -118,7 +118,7 @@ def _roles(top: schema.Top, join: Join | None, origin: Origin, problems: list[st
         claims,
         _exposure(top, origin, problems),
         **top.model_dump(include=plain, exclude_none=True),
-        missing=DataSpec.of(top.data.model_dump(), Path()).missing,
+        missing=DataSpec.from_config(top.data.model_dump(), Path()).missing,
         where=conditions_of(top.where, ("where",), origin, problems),
         amount=tuple(top.amount or ()),
         join=join,
@@ -126,7 +126,7 @@ def _roles(top: schema.Top, join: Join | None, origin: Origin, problems: list[st
     )
 
 
-def _settings(top: schema.Top, in_perils: bool) -> dict[str, Any]:
+def _settings(top: schema.TopLevel, in_perils: bool) -> dict[str, Any]:
     """Under `perils` the model keys stay as they were written, since they are only defaults."""
     model_keys, given = {"models", *schema.Model.model_fields}, top.model_dump(exclude_unset=True, by_alias=True)
     apart = {"variables", "severity", "perils", *["average_cost"] * bool(top.amount)}
@@ -144,8 +144,8 @@ def reading_spec(reading: Mapping[str, Any] | None) -> DataSpec:
         raise RatefitError('`reading` is a mapping of reading keys, such as {"sheet": "2025"}.')
     given = {key: value for key, value in (reading or {}).items() if value is not None and (value or key != "encoding")}
     if strange := next((str(key) for key in given if key not in READING_KEYS), None):
-        raise RatefitError(f"`reading` has no key {quoted(strange)}. {nearest(strange, READING_KEYS)}")
-    top, problems = schema.validate({"data": _as_text(given, {})}, Origin("reading"))
+        raise RatefitError(f"`reading` has no key {quoted(strange)}. {suggest_name(strange, READING_KEYS)}")
+    top, problems = schema.validate({"data": _as_text(given, {})}, ConfigOrigin("reading"))
     raise_together(problems)
     return DataSpec(**given | top.data.model_dump(exclude_unset=True))
 
@@ -165,22 +165,26 @@ def _as_text(value: Any, families: dict[str, Family], depth: int = 0) -> Any:
     return None if value is None else str(value)
 
 
-def _exposure(top: schema.Top, origin: Origin, problems: list[str]) -> str | float | CoverPeriod:
+def _exposure(top: schema.TopLevel, origin: ConfigOrigin, problems: list[str]) -> str | float | CoverPeriod:
     if (text := top.exposure) is None:
         return 1.0
     if isinstance(text, schema.Period):
         if top.exposure_per_year != 1:
-            problems.append(f"{origin.at(('exposure_per_year',))}: exposure from dates is in years. Remove this key.")
+            problems.append(
+                f"{origin.locate(('exposure_per_year',))}: exposure from dates is in years. Remove this key."
+            )
         return CoverPeriod(text.start, text.end, text.inclusive, text.until)
-    value = number(text)
+    value = parse_number(text)
     if math.isnan(value):
         return text
     if not 1 / limits.MAGNITUDE <= value <= limits.MAGNITUDE:
-        problems.append(f"{origin.at(('exposure',))}: {text} should be a positive number, or the name of a column.")
+        problems.append(f"{origin.locate(('exposure',))}: {text} should be a positive number, or the name of a column.")
     return value
 
 
-def _group_files(variables: Mapping[str, Any], folder: Path, origin: Origin, problems: list[str]) -> dict[str, Groups]:
+def _group_files(
+    variables: Mapping[str, Any], folder: Path, origin: ConfigOrigin, problems: list[str]
+) -> dict[str, Groups]:
     found = {}
     for name, keys in variables.items():
         if isinstance(path := keys.get("groups"), str) and path != AUTO:
@@ -189,12 +193,12 @@ def _group_files(variables: Mapping[str, Any], folder: Path, origin: Origin, pro
                     found[name] = read_groups(path, folder)
             except RatefitError as error:
                 found[name] = {}
-                problems.append(f"{origin.at(('variables', name, 'groups'))}: {error}")
+                problems.append(f"{origin.locate(('variables', name, 'groups'))}: {error}")
     return found
 
 
 def _declaration(
-    name: str, keys: Mapping[str, Any], groups: Groups | None, origin: Origin, problems: list[str]
+    name: str, keys: Mapping[str, Any], groups: Groups | None, origin: ConfigOrigin, problems: list[str]
 ) -> Declaration:
     file, keys = (None, keys) if groups is None else (keys["groups"], {**keys, "groups": groups})
     kind, faults = declared_kind(keys)
@@ -206,9 +210,9 @@ def _declaration(
         keys.get("column", name),
         kind,
         keys,
-        partial(origin.at, ("variables", name)),
-        listed=True,
+        partial(origin.locate, ("variables", name)),
+        is_listed=True,
         groups_file=file,
     )
-    problems += [f"{declaration.where(key)}: {message}" for key, message in faults]
+    problems += [f"{declaration.locate_key(key)}: {message}" for key, message in faults]
     return declaration

@@ -8,13 +8,13 @@ from typing import Any
 from ratefit import limits
 from ratefit.component import Component
 from ratefit.config import schema
-from ratefit.config.spec import KeyPath, ModelSpec, Origin
+from ratefit.config.spec import ConfigOrigin, KeyPath, ModelSpec
 from ratefit.design.constraints import FixedCoefficient
-from ratefit.errors import listed, nearest, quoted
+from ratefit.errors import listed, quoted, suggest_name
 from ratefit.families.base import Family
 from ratefit.families.registry import FAMILIES, PARAMETER_NAMES, SEVERITIES
 from ratefit.notices import Notice, notice
-from ratefit.values import number
+from ratefit.values import parse_number
 
 _CROSSED_NAMES = {
     "nb2": 'NB2, with variance mu + a mu^2, is "nbi" here, as in Ismail and Jemain.',
@@ -27,7 +27,7 @@ def model_specs(
     top: schema.Models,
     families: Mapping[str, Family],
     rebalance: bool,
-    origin: Origin,
+    origin: ConfigOrigin,
     problems: list[str],
     component: Component = Component.FREQUENCY,
 ) -> tuple[list[ModelSpec], list[Notice]]:
@@ -41,7 +41,9 @@ def model_specs(
             entries.append((name, keys, chosen[0], key))
         else:
             example = f"`family: {'gamma' if at else 'nbi'}`"
-            problems.append(f"{origin.at((*at, 'models', name))}: a named model needs one `family`, such as {example}.")
+            problems.append(
+                f"{origin.locate((*at, 'models', name))}: a named model needs one `family`, such as {example}."
+            )
     if not top.models:
         entries = [
             (name.lower(), schema.Model(), name, (*at, "family", index)) for index, name in enumerate(top.family)
@@ -54,42 +56,48 @@ def model_specs(
         family = families.get(family_name) or families.get(family_name.lower())
         if family is None:
             plain = "".join(filter(str.isalnum, family_name.lower())).replace("nbinom", "nb")
-            advice = _CROSSED_NAMES.get(plain) or nearest(family_name, families)
+            advice = _CROSSED_NAMES.get(plain) or suggest_name(family_name, families)
             if family_name.lower() in (FAMILIES if at else SEVERITIES):
                 advice = "It is a law of claim counts." if at else "It is a law of costs, and belongs under `severity`."
-            problems.append(f"{origin.at(key)}: unknown family {quoted(family_name)}. {advice}")
+            problems.append(f"{origin.locate(key)}: unknown family {quoted(family_name)}. {advice}")
             continue
         name = name if top.models else family.name
         if name.casefold() in models or len(name.encode()) > limits.MODEL_NAME:
             problems.append(
-                f"{origin.at((*at, 'models', name) if top.models else key)}: each model needs a name of its own, of at "
+                f"{origin.locate((*at, 'models', name) if top.models else key)}: each model needs a name of its own, of at "
                 f"most {limits.MODEL_NAME} bytes; {quoted(name)} is too long or comes twice."
             )
         models[name.casefold()] = replace(
             _model(name, family, keys, top, at, origin, problems), rebalance=rebalance, component=component
         )
 
-    by_default = [model for model in models.values() if model.keys["method"] == (*at, "method")]
+    by_default = [model for model in models.values() if model.key_paths["method"] == (*at, "method")]
     passed = [model.name for model in by_default if model.method != top.method and model.family.parameters]
     if passed and not any(model.method == top.method for model in models.values()):
         able = [name for name, family in families.items() if top.method in family.methods]
         serves = f"serves {listed(able) or 'only claim counts'}; no model here can use it"
-        problems.append(f"{origin.at((*at, 'method'))}: `{top.method}` {serves}.")
+        problems.append(f"{origin.locate((*at, 'method'))}: `{top.method}` {serves}.")
     names = [model.name for model in models.values()]
     if top.tariff and names and top.tariff not in names:
-        advice = nearest(top.tariff, names)
-        problems.append(f"{origin.at((*at, 'tariff'))}: there is no model {quoted(top.tariff)}. {advice}")
+        advice = suggest_name(top.tariff, names)
+        problems.append(f"{origin.locate((*at, 'tariff'))}: there is no model {quoted(top.tariff)}. {advice}")
     notices = [
-        notice("method-not-available", f"its family has no `method: {top.method}`, so it is fitted by `mle`.").of_model(
-            name
-        )
+        notice(
+            "method-not-available", f"its family has no `method: {top.method}`, so it is fitted by `mle`."
+        ).for_model(name)
         for name in passed
     ]
     return list(models.values()), notices
 
 
 def _model(
-    name: str, family: Family, own: schema.Model, top: schema.Model, at: KeyPath, origin: Origin, problems: list[str]
+    name: str,
+    family: Family,
+    own: schema.Model,
+    top: schema.Model,
+    at: KeyPath,
+    origin: ConfigOrigin,
+    problems: list[str],
 ) -> ModelSpec:
     settings: dict[str, Any] = {}
     keys: dict[str, KeyPath] = {}
@@ -101,7 +109,7 @@ def _model(
     def cannot_use(key: str, reason: str) -> None:
         # A top-level key is only a default, and is passed over.
         if key in own.model_fields_set:
-            problems.append(f"{origin.at(keys[key])}: {family.name} {reason}. Remove it, or change the family.")
+            problems.append(f"{origin.locate(keys[key])}: {family.name} {reason}. Remove it, or change the family.")
 
     for parameter in PARAMETER_NAMES:
         if parameter not in family.parameter_names:
@@ -117,13 +125,13 @@ def _model(
     if settings["method"] == "moment":
         if settings["dispersion"] or settings["fixed"].get("dispersion"):
             problems.append(
-                f"{origin.at(keys['method'])}: `moment` estimates one constant dispersion. For {quoted(name)}, set "
+                f"{origin.locate(keys['method'])}: `moment` estimates one constant dispersion. For {quoted(name)}, set "
                 "`dispersion: []` and do not fix it, or use `method: mle`."
             )
         if settings["std_errors"] == "observed":
             settings["std_errors"] = "expected"
     if settings["relativities"] and settings["link"] != "log":
-        problems.append(f"{origin.at(keys['relativities'])}: an additive tariff has no relativities. Use `fixed`.")
+        problems.append(f"{origin.locate(keys['relativities'])}: an additive tariff has no relativities. Use `fixed`.")
 
     if not settings["screened"]:
         del settings["screened"]
@@ -133,7 +141,7 @@ def _model(
 
 
 def _held(
-    settings: dict[str, Any], keys: dict[str, KeyPath], origin: Origin, problems: list[str]
+    settings: dict[str, Any], keys: dict[str, KeyPath], origin: ConfigOrigin, problems: list[str]
 ) -> Iterator[FixedCoefficient]:
     sections = [(parameter, terms, (*keys["fixed"], parameter)) for parameter, terms in settings["fixed"].items()]
     sections.append(("mean", settings["relativities"], keys["relativities"]))
@@ -141,12 +149,12 @@ def _held(
         as_factors = section == keys["relativities"]
         for term, given in terms.items():
             for level, text in given.items() if isinstance(given, dict) else [(None, given)]:
-                key, value = (*section, term, *([] if level is None else [level])), number(text)
+                key, value = (*section, term, *([] if level is None else [level])), parse_number(text)
                 if not abs(value) <= limits.MAGNITUDE or (as_factors and value <= 0):
                     wanted = "a positive number" if as_factors else "a number"
-                    problems.append(f"{origin.at(key)}: {quoted(text or '')} should be {wanted}.")
+                    problems.append(f"{origin.locate(key)}: {quoted(text or '')} should be {wanted}.")
                     continue
                 value = math.log(value) if as_factors else value
                 yield FixedCoefficient(
-                    parameter, term, level and level.strip(), value, origin.at(key), origin.at(key[:-1])
+                    parameter, term, level and level.strip(), value, origin.locate(key), origin.locate(key[:-1])
                 )

@@ -4,10 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 from ratefit.config import schema
-from ratefit.config.spec import KeyPath, Origin
+from ratefit.config.spec import ConfigOrigin, KeyPath
 
 
-def overlaid(tree: dict[str, Any], origin: Origin, peril: str) -> tuple[dict[str, Any], Origin]:
+def overlaid(tree: dict[str, Any], origin: ConfigOrigin, peril: str) -> tuple[dict[str, Any], ConfigOrigin]:
     """`perils` is left with just this one's cover. The origin still finds each key where it was written."""
     own, at = _given(_given(tree["perils"].get("models")).get(peril)), ("perils", "models", peril)
     cover = {"where": own.pop("where")} if "where" in own else {}

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 from pydantic import BaseModel, BeforeValidator, Field, Tag, ValidationError, create_model, model_validator
 
 from ratefit import limits
-from ratefit.config.spec import KeyPath, Origin
-from ratefit.errors import nearest, quoted, requirement_of
-from ratefit.terms.numeric_column import Day, Ends
+from ratefit.config.spec import ConfigOrigin, KeyPath
+from ratefit.errors import pydantic_requirement, quoted, suggest_name
+from ratefit.terms.numeric_column import ConfigDate, ConfigRange
 from ratefit.terms.registry import KINDS
 from ratefit.values import MAPPING, PLAIN, WORD, Number, Positive, Text, Texts, by_shape, one_or_many
 
@@ -55,7 +55,7 @@ class Period(Section):
     start: Text = Field(alias="from")
     end: Text = Field(alias="to")
     inclusive: bool = False
-    until: Day | None = None
+    until: ConfigDate | None = None
 
 
 if TYPE_CHECKING:
@@ -63,7 +63,13 @@ if TYPE_CHECKING:
 else:
     _KEYS = {key: value for kind in KINDS for key, value in kind.keys.items()}
     _KEYS["transform"] = Literal[tuple(way for kind in KINDS for way in get_args(kind.keys.get("transform")))]
-    _KEYS = {"column": Text, "type": Literal["factor", "numeric", "date"], **_KEYS, "clip": Ends, "price_at": Text}
+    _KEYS = {
+        "column": Text,
+        "type": Literal["factor", "numeric", "date"],
+        **_KEYS,
+        "clip": ConfigRange,
+        "price_at": Text,
+    }
     Variable = create_model("Variable", __base__=Section, **{key: (value, None) for key, value in _KEYS.items()})
 
 
@@ -115,7 +121,7 @@ class Perils(Section):
     models: dict[Text, Peril] = {}
 
 
-class Top(Models):
+class TopLevel(Models):
     data: Annotated[Data, BeforeValidator(lambda value: {"path": value} if isinstance(value, str) else value)] = Data()
     claims: Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[ClaimsFile, Tag(MAPPING)], by_shape] | None = None
     amount: Annotated[Texts, Field(max_length=limits.TERMS)] | None = None
@@ -151,12 +157,12 @@ _SECTIONS: dict[str | int, type[Section]] = {
 }
 
 
-def validate(tree: dict[str, Any], origin: Origin) -> tuple[Top, list[str]]:
+def validate(tree: dict[str, Any], origin: ConfigOrigin) -> tuple[TopLevel, list[str]]:
     """The config with its faulty keys left out, so that later checks can still run, and a message for each."""
     problems: list[str] = []
     for _ in range(3):
         try:
-            return Top.model_validate(tree), problems
+            return TopLevel.model_validate(tree), problems
         except ValidationError as error:
             faults = error.errors(include_url=False)
         keys = [tuple(part for part in fault["loc"] if part not in ("[key]", PLAIN, MAPPING, WORD)) for fault in faults]
@@ -165,27 +171,27 @@ def validate(tree: dict[str, Any], origin: Origin) -> tuple[Top, list[str]]:
         problems += [_explain(fault, key, origin) for fault, key in new[:100]]
         for key in keys:
             _remove(tree, key)
-    return Top(), problems
+    return TopLevel(), problems
 
 
-def _explain(fault: Any, key: KeyPath, origin: Origin) -> str:
+def _explain(fault: Any, key: KeyPath, origin: ConfigOrigin) -> str:
     given, kind = fault["input"], fault["type"]
     if kind == "missing":
-        return f"{origin.at(key[:-1])}: `{key[-1]}` is missing. Write it as {{from: COLUMN, to: COLUMN}}."
+        return f"{origin.locate(key[:-1])}: `{key[-1]}` is missing. Write it as {{from: COLUMN, to: COLUMN}}."
     if kind == "too_long" and key == ("models",):
-        return f"{origin.at(key)}: a run is limited to {limits.MODELS} models. Split them between configs."
+        return f"{origin.locate(key)}: a run is limited to {limits.MODELS} models. Split them between configs."
     if kind == "extra_forbidden":
         section = _section_at(key[:-1])
-        advice = nearest(str(key[-1]), (each.alias or name for name, each in section.model_fields.items()))
+        advice = suggest_name(str(key[-1]), (each.alias or name for name, each in section.model_fields.items()))
         if re.match(r"\w+:\S", str(key[-1])):
             advice = "Put a space after its colon."
         if key[-1] == "cap":
             advice = "It belongs directly under `severity`."
         elif key[-1] in Checks.model_fields:
             advice = "It belongs under `checks`, at the top level."
-        elif issubclass(section, Model) and key[-1] in Top.model_fields:
+        elif issubclass(section, Model) and key[-1] in TopLevel.model_fields:
             advice = "It applies to the whole run: move it to the top level."
-        return f"{origin.at(key)}: unknown key {quoted(key[-1])}. {advice}"
+        return f"{origin.locate(key)}: unknown key {quoted(key[-1])}. {advice}"
     wanted = {
         "model_type": "should be a mapping of keys to values, such as {key: value}",
         "dict_type": "should be a mapping of keys to values, such as {key: value}",
@@ -194,7 +200,7 @@ def _explain(fault: Any, key: KeyPath, origin: Origin) -> str:
         "float_parsing": "should be a number, with a point as its decimal mark",
         "int_parsing": "should be a whole number",
         "bool_parsing": "should be true or false",
-    }.get(kind, requirement_of(fault))
+    }.get(kind, pydantic_requirement(fault))
     if "where" in key[-2:] and "variables" not in key:
         wanted = 'should be a list of conditions, each in quotes: ["Year >= 2019", "Region in [North, South]"]'
     elif key[0] == "accept":
@@ -205,11 +211,11 @@ def _explain(fault: Any, key: KeyPath, origin: Origin) -> str:
         wanted = "should be true, increasing or decreasing"
     elif key[-1] == "clip":
         wanted = "should be the least and the greatest value, such as [18, 85]; either may be null"
-    return f"{origin.at(key)}: {quoted(given) if isinstance(given, str) else 'this'} {wanted}."
+    return f"{origin.locate(key)}: {quoted(given) if isinstance(given, str) else 'this'} {wanted}."
 
 
 def _section_at(key: KeyPath) -> type[Section]:
-    section: type[Section] = Top
+    section: type[Section] = TopLevel
     while key:
         section = Peril if section is Perils else _SECTIONS[key[0]]
         key = key[2 if key[0] in ("models", "variables") else 1 :]

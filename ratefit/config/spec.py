@@ -7,7 +7,7 @@ from typing import Any
 
 from ratefit.component import Component
 from ratefit.data.roles import ColumnRoles
-from ratefit.design.constraints import FixedCoefficient, Terms
+from ratefit.design.constraints import FixedCoefficient, TermsByParameter
 from ratefit.design.effect import TermKey
 from ratefit.families.base import Family
 from ratefit.io.spec import DataSpec
@@ -18,7 +18,7 @@ KeyPath = tuple[str | int, ...]
 
 
 @dataclass(frozen=True)
-class Origin:
+class ConfigOrigin:
     """Where a config came from, so that a message can point at the line."""
 
     name: str = "config"
@@ -26,7 +26,7 @@ class Origin:
     lines: Mapping[KeyPath, int] = field(default_factory=dict)
     moved: Mapping[KeyPath, KeyPath] = field(default_factory=dict)  # where a peril's own keys were written
 
-    def at(self, key: KeyPath, *deeper: str) -> str:
+    def locate(self, key: KeyPath, *deeper: str) -> str:
         key += tuple(filter(None, deeper))
         key = next((self.moved[key[:n]] + key[n:] for n in (1, 2) if key[:n] in self.moved), key)
         known = next((key[:n] for n in range(len(key), 0, -1) if key[:n] in self.lines), None)
@@ -40,9 +40,9 @@ class ModelSpec:
     name: str
     family: Family
     settings: Mapping[str, Any]  # the model keys as written, defaults applied
-    keys: Mapping[str, KeyPath]  # where each of them stands in the config
-    held: tuple[FixedCoefficient, ...] = ()
-    terms: Terms = field(default_factory=dict)  # known once the columns are
+    key_paths: Mapping[str, KeyPath]  # where each of them stands in the config
+    fixed_coefficients: tuple[FixedCoefficient, ...] = ()
+    terms: TermsByParameter = field(default_factory=dict)  # known once the columns are
     screened: tuple[TermKey, ...] = ()  # pairs of the mean that `select` chose
     offset: str | None = None
     link: str = "log"
@@ -60,7 +60,7 @@ class ModelSpec:
 
 @dataclass(frozen=True)
 class Config:
-    origin: Origin
+    origin: ConfigOrigin
     settings: Mapping[str, Any]  # the keys that are not model keys, defaults applied
     data: DataSpec
     roles: ColumnRoles
@@ -74,27 +74,27 @@ class Config:
     notice_policy: NoticePolicy
     group_files: Mapping[str, dict[str, list[str]]] = field(default_factory=dict)  # what each variable's file held
     notices: tuple[Notice, ...] = ()
-    problems: tuple[str, ...] = ()  # held back, to be reported along with those that the data's columns reveal
-    severities: tuple[ModelSpec, ...] = ()
+    faults: tuple[str, ...] = ()  # held back, to be reported along with those that the data's columns reveal
+    severity_models: tuple[ModelSpec, ...] = ()
     cap: float | None = None
     claims_data: DataSpec | None = None
-    of_peril: "Callable[[str], Config] | None" = None  # if given, this config has no models: each peril's has
+    peril_config: "Callable[[str], Config] | None" = None  # if given, this config has no models: each peril's has
 
     @property
-    def specs(self) -> tuple[ModelSpec, ...]:
-        return (*self.models, *self.severities)
+    def all_models(self) -> tuple[ModelSpec, ...]:
+        return (*self.models, *self.severity_models)
 
     @property
     def severity_tariff(self) -> str | None:
         name: str | None = self.settings.get("severity", {}).get("tariff")
         return name
 
-    def resolved(self) -> dict[str, Any]:
+    def resolved_settings(self) -> dict[str, Any]:
         """A config that means the same, with every model spelt out."""
         resolved = dict(self.settings)
-        if self.severities:
-            resolved["severity"] = resolved.get("severity", {}) | _spelt_out(self.severities)
-        return resolved if self.of_peril else resolved | _spelt_out(self.models)
+        if self.severity_models:
+            resolved["severity"] = resolved.get("severity", {}) | _spelt_out(self.severity_models)
+        return resolved if self.peril_config else resolved | _spelt_out(self.models)
 
 
 def _spelt_out(models: tuple[ModelSpec, ...]) -> dict[str, Any]:

@@ -7,40 +7,40 @@ from itertools import combinations
 
 from ratefit import limits
 from ratefit.config.spec import Config, KeyPath, ModelSpec
-from ratefit.data.claims.read import limits_cost
+from ratefit.data.claims.read import is_limit_on_amount
 from ratefit.data.conditions import Condition
 from ratefit.data.roles import EACH_ROW
 from ratefit.design.constraints import FixedCoefficient
 from ratefit.design.effect import INTERCEPT, TermKey, term_name
-from ratefit.errors import nearest, quoted, raise_together
+from ratefit.errors import quoted, raise_together, suggest_name
 from ratefit.terms.base import Declaration
 
 
-def likely_columns(config: Config) -> list[str]:
+def expected_column_names(config: Config) -> list[str]:
     """Names that should be in the data's header row, by which the reader finds it."""
     names = [column for column, _ in _named_columns(config)]
-    for model in config.specs:
+    for model in config.all_models:
         for parameter in model.family.parameter_names:
             for text in model.settings[parameter]:
                 names += [text, *re.split("[:*]", text)[: limits.TERM_VARIABLES]]
     return list(dict.fromkeys(name.strip() for name in names if name.strip()))
 
 
-def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool], source: str) -> Config:
+def resolve_terms(config: Config, header: Sequence[str], has_column: Callable[[str], bool], source: str) -> Config:
     """The config with its terms resolved and `variables` holding exactly those in use. Raises every fault at once."""
-    problems = list(config.problems)
+    problems = list(config.faults)
 
     def unknown(name: str, key: KeyPath, others: Sequence[str] = ()) -> None:
-        advice = nearest(name, [*filter(None, header), *others])
-        problems.append(f"{config.origin.at(key)}: {source} has no column {quoted(name)}. {advice}")
+        advice = suggest_name(name, [*filter(None, header), *others])
+        problems.append(f"{config.origin.locate(key)}: {source} has no column {quoted(name)}. {advice}")
 
     for column, key in _named_columns(config):
         if not has_column(column):
             unknown(column, key)
     for key, condition in _conditions(config):
-        if condition.other is not None and not has_column(condition.other):
+        if condition.other_column is not None and not has_column(condition.other_column):
             problems.append(
-                f"{config.origin.at(key)}: {quoted(condition.other)} should be a number, a date or a "
+                f"{config.origin.locate(key)}: {quoted(condition.other_column)} should be a number, a date or a "
                 f"column, as `{condition.operator}` needs an order. For labels use `in [a, b]`."
             )
 
@@ -55,21 +55,23 @@ def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool
         return name if exact else spelling.setdefault(name.casefold(), name)
 
     models = []
-    for model in config.specs:
+    for model in config.all_models:
         terms: dict[str, tuple[TermKey, ...]] = {}
         for parameter in model.family.parameter_names:
             found: dict[frozenset[str], TermKey] = {}
             for index, text in enumerate(model.settings[parameter]):
-                key = (*model.keys[parameter], index)
+                key = (*model.key_paths[parameter], index)
                 if len(re.findall("[:*]", text)) >= limits.TERM_VARIABLES and not is_variable(text):
-                    problems.append(f"{config.origin.at(key)}: a term is limited to {limits.TERM_VARIABLES} variables.")
+                    problems.append(
+                        f"{config.origin.locate(key)}: a term is limited to {limits.TERM_VARIABLES} variables."
+                    )
                     continue
                 for written in _expand(text, is_variable):
                     term = tuple(dict.fromkeys(map(canonical, written)))
                     for name in term:
                         if name == INTERCEPT:
                             problems.append(
-                                f"{config.origin.at(key)}: the intercept is implied; leave it out. To use a column "
+                                f"{config.origin.locate(key)}: the intercept is implied; leave it out. To use a column "
                                 "of that name, declare a variable with `column: intercept`."
                             )
                         elif not is_variable(name):
@@ -85,7 +87,7 @@ def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool
         model = replace(
             model, terms=terms, screened=tuple(t for t in terms["mean"] if len(t) == 2 and frozenset(t) in chosen)
         )
-        models.append(replace(model, held=tuple(_held_in_use(model, problems))))
+        models.append(replace(model, fixed_coefficients=tuple(_held_in_use(model, problems))))
 
     used = dict.fromkeys(name for model in models for name in model.variables)
     variables = {name: config.variables.get(name, Declaration(name, name)) for name in used}
@@ -94,12 +96,12 @@ def bind(config: Config, header: Sequence[str], has_column: Callable[[str], bool
             if variable.column.casefold() == column.casefold():
                 what = "claim count" if role == "claims" else "cost of the claims"
                 problems.append(
-                    f"{config.origin.at((role,))}: {quoted(variable.column)} is the {what}, so it cannot also be a "
+                    f"{config.origin.locate((role,))}: {quoted(variable.column)} is the {what}, so it cannot also be a "
                     "rating variable. Take it out of the terms."
                 )
     raise_together(problems)
     counts = len(config.models)
-    return replace(config, models=tuple(models[:counts]), severities=tuple(models[counts:]), variables=variables)
+    return replace(config, models=tuple(models[:counts]), severity_models=tuple(models[counts:]), variables=variables)
 
 
 def _outcomes(config: Config) -> Iterator[tuple[str, str]]:
@@ -124,7 +126,7 @@ def _named_columns(config: Config) -> Iterator[tuple[str, KeyPath]]:
     yield from ((column, ("exposure",)) for column in roles.exposure_columns)
     yield from ((each.column, key) for key, each in _conditions(config))
     yield from ((column, ("data", "missing", column)) for column in roles.missing if isinstance(roles.missing, dict))
-    yield from ((model.offset, model.keys["offset"]) for model in config.specs if model.offset)
+    yield from ((model.offset, model.key_paths["offset"]) for model in config.all_models if model.offset)
     yield from ((variable.column, ("variables", name, "column")) for name, variable in config.variables.items())
     for name, variable in config.variables.items():
         for key in variable.kind.column_keys if variable.kind else ():
@@ -151,18 +153,18 @@ def _expand(text: str, is_variable: Callable[[str], bool]) -> Iterator[TermKey]:
 
 
 def _held_in_use(model: ModelSpec, problems: list[str]) -> Iterator[FixedCoefficient]:
-    for held in model.held:
+    for held in model.fixed_coefficients:
         names = [INTERCEPT, *map(term_name, model.terms[held.parameter])]
         if held.term in names:
             yield held
         else:
             problems.append(
-                f"{held.where}: {quoted(held.term)} is not a term of the {held.parameter} of model "
-                f"{quoted(model.name)}. Add it under `{held.parameter}`. {nearest(held.term, names)}"
+                f"{held.location}: {quoted(held.term)} is not a term of the {held.parameter} of model "
+                f"{quoted(model.name)}. Add it under `{held.parameter}`. {suggest_name(held.term, names)}"
             )
 
 
-def claims_columns(config: Config) -> Iterator[tuple[str, KeyPath]]:
+def claims_file_columns(config: Config) -> Iterator[tuple[str, KeyPath]]:
     """Those that the config names in the claims file."""
     join, spec = config.roles.join, config.claims_data
     assert join is not None and spec is not None
@@ -172,6 +174,6 @@ def claims_columns(config: Config) -> Iterator[tuple[str, KeyPath]]:
     named |= {("perils", "column"): join.peril_column, ("claims", "id"): None if join.id == EACH_ROW else join.id}
     yield from ((column, key) for key, column in named.items() if column)
     for index, text in enumerate(join.where):
-        if not limits_cost(condition := Condition.parse(text), config.roles.amount):
+        if not is_limit_on_amount(condition := Condition.parse(text), config.roles.amount):
             yield from ((column, ("claims", "where", index)) for column in condition.columns)
     yield from ((column, ("claims", "missing", column)) for column in spec.missing if isinstance(spec.missing, dict))

@@ -13,17 +13,17 @@ import yaml
 
 from ratefit import limits
 from ratefit.config import pasted
-from ratefit.config.spec import KeyPath, Origin
+from ratefit.config.spec import ConfigOrigin, KeyPath
 from ratefit.errors import RatefitError, quoted
 
 
-def read_yaml(path: Path) -> tuple[Any, Origin, list[str]]:
+def read_yaml(path: Path) -> tuple[Any, ConfigOrigin, list[str]]:
     """The tree, its origin, and any keys given twice."""
     tree, origin, problems = parse_yaml(_read_text(path), str(path))
     return tree, replace(origin, path=path.resolve()), problems
 
 
-def parse_yaml(text: str, name: str) -> tuple[Any, Origin, list[str]]:
+def parse_yaml(text: str, name: str) -> tuple[Any, ConfigOrigin, list[str]]:
     text = pasted.tidied(text)
     lines = re.split("\r\n|[\r\n\x85\u2028\u2029]", text)
     try:
@@ -37,7 +37,7 @@ def parse_yaml(text: str, name: str) -> tuple[Any, Origin, list[str]]:
         raise RatefitError(f"{where}: this is not valid YAML ({problem}).\n{advice}") from None
     builder = _Builder(name, lines)
     tree = builder.build(root, ()) if root is not None else None
-    return tree, Origin(name, None, builder.lines), builder.problems
+    return tree, ConfigOrigin(name, None, builder.lines), builder.problems
 
 
 def _read_text(path: Path) -> str:

@@ -15,7 +15,7 @@ class ByPeril(Mapping[str, T]):
     is_split: bool = True  # the config has `perils`, though the claims may turn out to be of only one
 
     @staticmethod
-    def one(member: U) -> "ByPeril[U]":
+    def from_unsplit_book(member: U) -> "ByPeril[U]":
         """Return the mapping of a book that is not split."""
         return ByPeril({ALL_PERILS: member}, is_split=False)
 
@@ -34,27 +34,27 @@ class ByPeril(Mapping[str, T]):
         return next(iter(self.members.values()))
 
     @property
-    def unsplit(self) -> T | None:
+    def unsplit_member(self) -> T | None:
         """The default peril's member, or None if the book is split."""
         return None if self.is_split else self.members.get(ALL_PERILS)
 
     @property
-    def named(self) -> Mapping[str, T]:
+    def named_perils(self) -> Mapping[str, T]:
         """The members that users know as perils: none, if the book is not split."""
         return self.members if self.is_split else {}
 
-    def labelled(self) -> Iterator[tuple[str, T]]:
+    def labelled_items(self) -> Iterator[tuple[str, T]]:
         """Yield each member with what a text or a table shows for its peril, which is nothing for the default one."""
         for peril, member in self.members.items():
             yield (peril if self.is_split else ""), member
 
-    def like(self, members: Mapping[str, U]) -> "ByPeril[U]":
+    def with_members(self, members: Mapping[str, U]) -> "ByPeril[U]":
         """Return other members, for the same perils or for some of them."""
         return ByPeril(members, self.is_split)
 
     def map(self, function: Callable[[T], U]) -> "ByPeril[U]":
-        return self.like({peril: function(member) for peril, member in self.members.items()})
+        return self.with_members({peril: function(member) for peril, member in self.members.items()})
 
-    def combined(self, combine: Callable[["ByPeril[T]"], T]) -> T:
+    def combine(self, combine: Callable[["ByPeril[T]"], T]) -> T:
         """Return the result for the whole book: the default peril's own, or else what `combine` makes of them all."""
         return combine(self) if self.is_split else self.first

@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 
 from ratefit.arrays import Array
-from ratefit.data.costs import Money
+from ratefit.data.costs import ClaimTotals
 from ratefit.data.faults import Fault
-from ratefit.io.cells import Place
+from ratefit.io.cells import RowLocations
 from ratefit.notices import Notice
 from ratefit.parallel.partitions import Remote
 
@@ -45,10 +45,10 @@ class ClaimsIndex(NamedTuple):
         return cls(hashes, sieve, places[order], order, keys, claims["amount"].to_numpy(), days, span, dated)
 
 
-class Matches(NamedTuple):
+class ClaimMatches(NamedTuple):
     """Those of blocks add up."""
 
-    kept: list[tuple[Array, Place]]  # claims, and where the rows that they match stand
+    kept: list[tuple[Array, RowLocations]]  # claims, and where the rows that they match stand
     set_aside: list[Array]
     known: list[Array]  # the hashes that some policy has, whatever its dates
     respelt: list[tuple[int, str, str]]  # a claim, and the key and place of a policy that differs only in spelling
@@ -69,6 +69,6 @@ class ClaimsTable:
     index: Remote[ClaimsIndex]
     dated: Sequence[str]  # the columns of its key that hold dates
     perils: list[str]
-    in_file: Money
-    set_aside: Money
+    in_file: ClaimTotals
+    set_aside: ClaimTotals
     notices: list[Notice]

@@ -21,14 +21,14 @@ class ClassTotals:
     codes: Mapping[str, Array]
     exposure: Array
     response: Array
-    moments: Mapping[str, Array]  # variable -> sum of exposure x value
+    value_sums: Mapping[str, Array]  # variable -> sum of exposure x value
 
     def __len__(self) -> int:
         return len(self.exposure)
 
     @classmethod
-    def of(cls, records: Records) -> "ClassTotals":
-        risks, exposure = records.risks, records.weight * records.exposure
+    def from_records(cls, records: Records) -> "ClassTotals":
+        risks, exposure = records.covariates, records.weight * records.exposure
         columns = (exposure, records.weight * records.response, *(exposure * each for each in risks.values.values()))
         sums = [sum_by(risks.classes, each, risks.class_count) for each in columns]
         return cls._of(risks.codes, risks.values, sums, sums[0] > 0)
@@ -36,23 +36,23 @@ class ClassTotals:
     def __add__(self, other: "ClassTotals") -> "ClassTotals":
         codes = {name: np.concatenate([code, other.codes[name]]) for name, code in self.codes.items()}
         sums = [np.concatenate(pair) for pair in zip(self._sums, other._sums, strict=True)]
-        return self._of(codes, self.moments, sums, slice(None)).over(list(codes), ordered=False)
+        return self._of(codes, self.value_sums, sums, slice(None)).by_factors(list(codes), ordered=False)
 
-    def over(self, factors: Sequence[str], ordered: bool = True) -> "ClassTotals":
+    def by_factors(self, factors: Sequence[str], ordered: bool = True) -> "ClassTotals":
         """The totals for the combinations of these factors alone."""
         group, first = group_rows([self.codes[name] for name in factors], len(self))
         codes = {name: self.codes[name][first] for name in factors}
         order = np.lexsort(list(codes.values())[::-1]) if ordered and codes else slice(None)
-        return self._of(codes, self.moments, [sum_by(group, each, len(first)) for each in self._sums], order)
+        return self._of(codes, self.value_sums, [sum_by(group, each, len(first)) for each in self._sums], order)
 
-    def risks(self) -> Covariates:
+    def covariates(self) -> Covariates:
         """One row per class, each number at the class's exposure-weighted mean."""
-        means = {name: moment / self.exposure for name, moment in self.moments.items()}
-        return Covariates.of_classes(len(self), {**self.codes, **means})
+        means = {name: moment / self.exposure for name, moment in self.value_sums.items()}
+        return Covariates.from_classes(len(self), {**self.codes, **means})
 
     @property
     def _sums(self) -> list[Array]:
-        return [self.exposure, self.response, *self.moments.values()]
+        return [self.exposure, self.response, *self.value_sums.values()]
 
     @classmethod
     def _of(cls, codes: Mapping[str, Array], numbers: Iterable[str], sums: list[Array], rows: Any) -> "ClassTotals":
@@ -68,21 +68,21 @@ class MarginalTotals:
     """
 
     def __init__(self, records: Partitions[Records]) -> None:
-        self._blocks, self._known = records.map(ClassTotals.of), dict[tuple[str, ...], ClassTotals]()
+        self._blocks, self._known = records.map(ClassTotals.from_records), dict[tuple[str, ...], ClassTotals]()
 
     @cached_property
     def _singles(self) -> dict[str, ClassTotals]:
-        return self._blocks.total(lambda each: {name: each.over([name]) for name in each.codes})
+        return self._blocks.total(lambda each: {name: each.by_factors([name]) for name in each.codes})
 
-    def over(self, factors: Sequence[str]) -> ClassTotals:
+    def by_factors(self, factors: Sequence[str]) -> ClassTotals:
         if (key := tuple(factors)) not in self._known:
-            found = self._singles[key[0]] if len(key) == 1 else self._blocks.total(ClassTotals.over, key, False)
-            self._known[key] = found.over(key)
+            found = self._singles[key[0]] if len(key) == 1 else self._blocks.total(ClassTotals.by_factors, key, False)
+            self._known[key] = found.by_factors(key)
         return self._known[key]
 
     def by_level(self, name: str, levels: int) -> Array:
         """The exposure and the response of each of a factor's levels."""
-        own = self.over([name])
+        own = self.by_factors([name])
         return np.array([sum_by(own.codes[name], each, levels) for each in (own.exposure, own.response)])
 
     def total(self, function: Callable[..., T], *arguments: Any) -> T:

@@ -7,16 +7,16 @@ from typing import Protocol
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.checks.collector import Collector, Column
-from ratefit.data.checks.tags import Tag
+from ratefit.data.checks.block_checker import BlockChecker, VariableColumn
+from ratefit.data.checks.tags import RowTagger
 from ratefit.data.claims_table import ClaimsTable
 from ratefit.data.conditions import Condition
 from ratefit.data.roles import ColumnRoles, CoverPeriod
 from ratefit.errors import RatefitError, quoted
-from ratefit.io.extract import Extract, Piece
+from ratefit.io.extract import Extract, PieceReader
 
 
-class Variable(Protocol):
+class VariableReader(Protocol):
     """All that the records need to know of a rating variable's term."""
 
     @property
@@ -28,10 +28,10 @@ class Variable(Protocol):
     @property
     def dated(self) -> bool: ...
     @property
-    def control(self) -> float | None: ...
-    def within(self, has_column: Callable[[str], bool]) -> "Variable": ...
-    def read(self, rows: Collector) -> Column: ...
-    def encode(self, column: Column) -> Array: ...
+    def control_value(self) -> float | None: ...
+    def with_available_columns(self, has_column: Callable[[str], bool]) -> "VariableReader": ...
+    def read(self, rows: BlockChecker) -> VariableColumn: ...
+    def encode(self, column: VariableColumn) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,12 @@ class ReadPlan:
     """Which columns to read, and as what. Without `claims`, rows are only being priced."""
 
     roles: ColumnRoles
-    variables: Mapping[str, Variable]
+    variables: Mapping[str, VariableReader]
     offsets: tuple[str, ...] = ()
     refuse_unseen: bool = False
-    claims: ClaimsTable | None = None  # under a join
-    rivals: tuple[str, ...] = ()  # columns that may count the claims too, and should agree with it
-    tag: Tag | None = None
+    claims_table: ClaimsTable | None = None  # under a join
+    count_columns: tuple[str, ...] = ()  # columns that may count the claims too, and should agree with it
+    tag: RowTagger | None = None
 
     @property
     def conditions(self) -> list[Condition]:
@@ -64,9 +64,12 @@ class ReadPlan:
         tested = [column for condition in self.conditions for column in condition.columns]
         return list(dict.fromkeys([*self.number_columns, *self.roles.exposure_columns, *labelled, *tested]))
 
-    def within(self, extract: Extract) -> "ReadPlan":
+    def for_extract(self, extract: Extract) -> "ReadPlan":
         """For a further file, which need not have the columns that only help to place a new level."""
-        return replace(self, variables={name: each.within(extract.has_column) for name, each in self.variables.items()})
+        return replace(
+            self,
+            variables={name: each.with_available_columns(extract.has_column) for name, each in self.variables.items()},
+        )
 
     def pieces(
         self,
@@ -74,9 +77,9 @@ class ReadPlan:
         more: Sequence[str] = (),
         numeric: Sequence[str] = (),
         dated: Sequence[str] = (),
-    ) -> Sequence[Piece]:
+    ) -> Sequence[PieceReader]:
         """Readers for its columns and some `more`, of which those in `numeric` may hold numbers."""
-        return extract.pieces(*self.needs(extract, more, numeric, dated))
+        return extract.piece_readers(*self.needs(extract, more, numeric, dated))
 
     def needs(
         self, extract: Extract, more: Sequence[str] = (), numeric: Sequence[str] = (), dated: Sequence[str] = ()
@@ -85,28 +88,30 @@ class ReadPlan:
         numeric = [*self.number_columns, *numeric]
         dates = [*dated, *(each.column for each in self.variables.values() if each.dated)]
         dates += self.roles.exposure_columns if isinstance(self.roles.exposure, CoverPeriod) else []
-        if self.roles.join and self.claims:
-            dates += [own for own, other in self.roles.join.match if other in self.claims.dated]
+        if self.roles.join and self.claims_table:
+            dates += [own for own, other in self.roles.join.match if other in self.claims_table.dated]
         for condition in self.conditions:
             column = condition.column
-            as_dates = condition.names_dates or (condition.orders and (column in dates or extract.holds_dates(column)))
-            if as_dates and not condition.other and np.isnan(condition.days).any():
+            as_dates = condition.has_date_values or (
+                condition.is_ordering and (column in dates or extract.is_date_column(column))
+            )
+            if as_dates and not condition.other_column and np.isnan(condition.days).any():
                 raise RatefitError(
                     f"{quoted(column)} holds dates, and {quoted(condition.text)} compares it with a "
                     "number.\nGive a whole date, such as 2019-01-01."
                 )
-            (dates if as_dates else numeric if condition.orders else []).extend(condition.columns)
-        return list(dict.fromkeys([*self.columns, *self.rivals, *more])), numeric, list(dict.fromkeys(dates))
+            (dates if as_dates else numeric if condition.is_ordering else []).extend(condition.columns)
+        return list(dict.fromkeys([*self.columns, *self.count_columns, *more])), numeric, list(dict.fromkeys(dates))
 
 
-def pieces_for(
+def shared_pieces(
     plans: Sequence[ReadPlan],
     extract: Extract,
     whole: bool = False,
     more: Sequence[str] = (),
     dated: Sequence[str] = (),
-) -> Sequence[Piece]:
+) -> Sequence[PieceReader]:
     """Readers whose cells serve each of the plans, with some `more` columns."""
     needs = zip(*(plan.needs(extract, more, dated=dated) for plan in plans), strict=True)
     columns, numeric, dates = (dict.fromkeys(name for each in own for name in each) for own in needs)
-    return extract.pieces(columns, numeric, dates, whole or not columns)
+    return extract.piece_readers(columns, numeric, dates, whole or not columns)

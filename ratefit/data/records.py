@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ratefit.arrays import Array, constant, group_rows, sum_by
-from ratefit.data.costs import Costs
+from ratefit.arrays import Array, constant_array, group_rows, sum_by
+from ratefit.data.costs import ClaimAmounts
 from ratefit.errors import RatefitError, quoted
 
 UNSEEN = -1  # the code of a label that is not a level
@@ -17,7 +17,7 @@ UNSEEN = -1  # the code of a label that is not a level
 
 class MayBeControl(Protocol):
     @property
-    def control(self) -> float | None:
+    def control_value(self) -> float | None:
         """The encoded value at which the variable is always priced, or None if it is rated."""
 
 
@@ -37,13 +37,13 @@ class Covariates:
         return len(self.classes)
 
     @classmethod
-    def of_rows(cls, size: int, columns: Mapping[str, Array]) -> "Covariates":
-        rows = cls.of_classes(size, columns)
+    def from_rows(cls, size: int, columns: Mapping[str, Array]) -> "Covariates":
+        rows = cls.from_classes(size, columns)
         classes, first = group_rows(list(rows.codes.values()), size)
         return cls(classes, len(first), {name: code[first] for name, code in rows.codes.items()}, rows.values)
 
     @classmethod
-    def of_classes(cls, size: int, columns: Mapping[str, Array]) -> "Covariates":
+    def from_classes(cls, size: int, columns: Mapping[str, Array]) -> "Covariates":
         """Rows that are already one to a class."""
         codes = {name: column for name, column in columns.items() if column.dtype.kind == "i"}
         return cls(np.arange(size), size, codes, {name: columns[name] for name in columns if name not in codes})
@@ -60,17 +60,21 @@ class Covariates:
         classes = self.classes[rows]
         if 4 * len(classes) >= self.class_count:
             return Covariates(classes, self.class_count, self.codes, values)
-        return Covariates.of_classes(len(classes), {name: code[classes] for name, code in self.codes.items()} | values)
+        return Covariates.from_classes(
+            len(classes), {name: code[classes] for name, code in self.codes.items()} | values
+        )
 
-    def completed(self, variables: Mapping[str, MayBeControl]) -> "Covariates":
+    def with_missing_controls(self, variables: Mapping[str, MayBeControl]) -> "Covariates":
         """With the controls that it lacks at their `price_at`."""
-        return self.priced({name: each for name, each in variables.items() if name not in self.names})
+        return self.with_controls_fixed({name: each for name, each in variables.items() if name not in self.names})
 
-    def priced(self, variables: Mapping[str, MayBeControl]) -> "Covariates":
+    def with_controls_fixed(self, variables: Mapping[str, MayBeControl]) -> "Covariates":
         """With each control held at its `price_at`."""
-        return self.held({name: each.control for name, each in variables.items() if each.control is not None})
+        return self.with_fixed_values(
+            {name: each.control_value for name, each in variables.items() if each.control_value is not None}
+        )
 
-    def held(self, encoded: Mapping[str, float]) -> "Covariates":
+    def with_fixed_values(self, encoded: Mapping[str, float]) -> "Covariates":
         """With each of some variables at one level or value."""
         codes, values = dict(self.codes), dict(self.values)
         for name, value in encoded.items():
@@ -87,10 +91,10 @@ class Records:
     exposure: Array
     weight: Array
     offsets: Mapping[str, Array]
-    risks: Covariates
+    covariates: Covariates
     policy: Array | None = None  # row -> policy, numbered within the block
     policy_ids: pa.Array | None = None
-    costs: Costs | None = None
+    claim_amounts: ClaimAmounts | None = None
     tag: Array | None = None
 
     def __len__(self) -> int:
@@ -99,25 +103,25 @@ class Records:
     def offset(self, column: str | None) -> Array | float:
         return self.offsets[column] if column else 1.0
 
-    def size(self, offset: str | None) -> Array:
+    def exposure_with_offset(self, offset: str | None) -> Array:
         """What multiplies the rate to give a record's mean."""
         return self.exposure * self.offsets[offset] if offset else self.exposure
 
     def take(self, rows: Array) -> "Records":
         def part(column: Array) -> Array:
-            return column[rows] if column.strides[0] or not len(column) else constant(column[0], len(rows))
+            return column[rows] if column.strides[0] or not len(column) else constant_array(column[0], len(rows))
 
         policy, ids = self.policy, self.policy_ids
         if policy is not None and ids is not None:
             policy, present = pd.factorize(policy[rows])
             ids = ids.take(present)
         offsets = {name: column[rows] for name, column in self.offsets.items()}
-        costs = self.costs and self.costs.of_rows(rows, len(self))
+        costs = self.claim_amounts and self.claim_amounts.of_rows(rows, len(self))
         response, exposure, weight = map(part, (self.response, self.exposure, self.weight))
         tag = None if self.tag is None else self.tag[rows]
-        return Records(response, exposure, weight, offsets, self.risks.take(rows), policy, ids, costs, tag)
+        return Records(response, exposure, weight, offsets, self.covariates.take(rows), policy, ids, costs, tag)
 
-    def by_unit(self, values: Array) -> Array:
+    def sum_by_unit(self, values: Array) -> Array:
         """Sums over the independent units: policies where there are any, else the rows themselves."""
         return values if self.policy is None else sum_by(self.policy, values, len(self.policy_ids or ()))
 
@@ -138,7 +142,7 @@ class Records:
                 mixed *= np.uint64(multiplier)
         return int(mixed.sum())
 
-    def random(self, seed: int) -> np.random.Generator:
+    def random_generator(self, seed: int) -> np.random.Generator:
         """This block's own stream, so that results do not depend on which thread draws first."""
         return np.random.default_rng([seed, self.digest()])
 
@@ -157,15 +161,19 @@ def split_by_policy(records: Records, buckets: int) -> list[Records]:
     return [records.take(np.flatnonzero(bucket == index)) for index in range(buckets)]
 
 
-def join(parts: Sequence[Records]) -> Records:
+def concatenate_records(parts: Sequence[Records]) -> Records:
     first = parts[0]
     response, exposure, weight = np.hstack([(part.response, part.exposure, part.weight) for part in parts])
-    columns = {name: np.concatenate([part.risks.column(name) for part in parts]) for name in first.risks.names}
+    columns = {
+        name: np.concatenate([part.covariates.column(name) for part in parts]) for name in first.covariates.names
+    }
     offsets = {name: np.concatenate([part.offsets[name] for part in parts]) for name in first.offsets}
-    costs = first.costs and Costs.joined([part.costs for part in parts if part.costs], list(map(len, parts)))
+    costs = first.claim_amounts and ClaimAmounts.joined(
+        [part.claim_amounts for part in parts if part.claim_amounts], list(map(len, parts))
+    )
     tag = None if first.tag is None else np.concatenate([part.tag for part in parts if part.tag is not None])
     joined = Records(
-        response, exposure, weight, offsets, Covariates.of_rows(len(response), columns), costs=costs, tag=tag
+        response, exposure, weight, offsets, Covariates.from_rows(len(response), columns), claim_amounts=costs, tag=tag
     )
     ids = [part.policy_ids.take(part.policy) for part in parts if part.policy_ids is not None]
     return with_policies(joined, pa.concat_arrays(ids)) if ids else joined
@@ -173,7 +181,7 @@ def join(parts: Sequence[Records]) -> Records:
 
 def join_policies(parts: Sequence[Records]) -> Records:
     """One block from parts that between them hold every row of their policies."""
-    joined = join(parts)
+    joined = concatenate_records(parts)
     assert joined.policy is not None and joined.policy_ids is not None
     uneven = np.flatnonzero(joined.unit_weight()[joined.policy] != joined.weight)
     if len(uneven):

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 from ratefit.component import Component
 from ratefit.data.conditions import Condition
-from ratefit.io.spec import Missing
+from ratefit.io.spec import MissingCodes
 
-CELL_YEARS = 10  # of exposure in the average record, past which records are tariff cells
+TARIFF_CELL_MIN_YEARS = 10  # of exposure in the average record, past which records are tariff cells
 EACH_ROW = "none"
 
 
@@ -22,7 +22,7 @@ class CoverPeriod:
 
 
 @dataclass(frozen=True)
-class Join:
+class ClaimsJoin:
     """How the rows of a claims file find their policies, and which of them are wanted."""
 
     match: tuple[tuple[str, str], ...]  # a column of the policies, and the claims' column for it
@@ -48,11 +48,11 @@ class ColumnRoles:
     weights: str | None = None
     policy: str | None = None
     on_missing: str = "error"
-    missing: Missing = ()
+    missing: MissingCodes = ()
     where: tuple[str, ...] = ()
     empty_claims: str = "error"
     amount: tuple[str, ...] = ()  # columns that add up to the cost; with a `join`, of the claims file
-    join: Join | None = None
+    join: ClaimsJoin | None = None
     cover: tuple[str, ...] = ()  # conditions that a policy must meet to have a peril's cover, in pricing too
     component: Component = Component.FREQUENCY
 

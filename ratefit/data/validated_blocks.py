@@ -6,36 +6,36 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.checks.amounts import averaged, growth_sums
-from ratefit.data.checks.collector import Checked
-from ratefit.data.checks.file import Findings
+from ratefit.data.checks.amounts import check_amount_is_total, log_regression_sums
+from ratefit.data.checks.block_checker import CheckedBlock
+from ratefit.data.checks.file import FileCheckStats
 from ratefit.data.checks.rows import EMPTY_CELL
 from ratefit.data.checks.totals import Sums, refuse_totals, sums_of
-from ratefit.data.claims.reconcile import verdict
+from ratefit.data.claims.reconcile import reconcile_claims
 from ratefit.data.claims_table import ClaimsTable
-from ratefit.data.costs import Money
+from ratefit.data.costs import ClaimTotals
 from ratefit.data.dataset import Dataset
 from ratefit.data.faults import Faults, raise_faults
-from ratefit.data.read_plan import Variable
+from ratefit.data.read_plan import VariableReader
 from ratefit.data.records import Records, join_policies, split_by_policy
 from ratefit.data.roles import ColumnRoles
-from ratefit.data.scan import encode
+from ratefit.data.scan import encode_block
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.cells import BLOCK_ROWS
 from ratefit.io.extract import Extract
 from ratefit.notices import Notice, notice
-from ratefit.parallel.partitions import Partitions, add
+from ratefit.parallel.partitions import Partitions, add_results
 
 
 class _Tally(NamedTuple):
     faults: Faults
-    findings: Findings
+    findings: FileCheckStats
     kept: int
     claims: float
     fractional_weights: int
     set_aside: dict[str, int]
     sums: list[Sums]
-    money: dict[str, Money]
+    money: dict[str, ClaimTotals]
     growth: Array | None  # only of costs on the row, which may be averages
 
 
@@ -43,7 +43,7 @@ class ValidatedBlocks:
     """The checked blocks of an extract. Raises every fault in them at once."""
 
     def __init__(
-        self, blocks: Partitions[Checked], roles: ColumnRoles, extract: Extract, claims_table: ClaimsTable | None
+        self, blocks: Partitions[CheckedBlock], roles: ColumnRoles, extract: Extract, claims_table: ClaimsTable | None
     ) -> None:
         has_exposure = isinstance(roles.exposure, str)
         tally = blocks.total(_tally, has_exposure)
@@ -57,16 +57,18 @@ class ValidatedBlocks:
             raise RatefitError(f"{extract.name}: there are no rows{detail}.\n{advice} `data` names the right file.")
         self.name, self.blocks, self.roles, self.tally, self.set_aside = extract.name, blocks, roles, tally, set_aside
         empty = listed([f"{rows:,} in {quoted(column)}" for column, rows in tally.findings.dropped.items() if rows])
-        self.notices = [*extract.notices, *tally.findings.judged(roles, extract.spec)]
+        self.notices = [*extract.notices, *tally.findings.check(roles, extract.spec)]
         for reason, rows in set_aside.items():
             detail = f": {empty}" if reason == EMPTY_CELL else ""
             self.notices.append(notice("rows-set-aside", f"Set aside {counted(rows, 'row')} with {reason}{detail}."))
-        self.money, aside = tally.money, tally.money.get("set_aside", Money())
+        self.money, aside = tally.money, tally.money.get("set_aside", ClaimTotals())
         if claims_table:
-            found = verdict(claims_table, blocks.reduce_remote(lambda block: block.matches), roles, extract.name)
+            found = reconcile_claims(
+                claims_table, blocks.reduce_remote(lambda block: block.matches), roles, extract.name
+            )
             self.notices += [*claims_table.notices, *found.notices]
             self.money = {"in_file": claims_table.in_file, "unmatched": found.unmatched}
-            self.money["set_aside"] = add(claims_table.set_aside, aside := found.set_aside)
+            self.money["set_aside"] = add_results(claims_table.set_aside, aside := found.set_aside)
         if any(aside):
             self.notices.append(notice("claims-set-aside", f"Set aside {aside}, with cover that is not fitted."))
 
@@ -81,7 +83,7 @@ class ValidatedBlocks:
                 )
             )
         if self.tally.growth is not None:
-            yield from averaged(" + ".join(self.roles.amount), self.tally.growth)
+            yield from check_amount_is_total(" + ".join(self.roles.amount), self.tally.growth)
         if self.tally.claims == 0:
             raise RatefitError(
                 f"{self.name}: there are no claims at all in column {quoted(self.roles.claims)}, so no rate can be "
@@ -96,21 +98,24 @@ class ValidatedBlocks:
                 )
             )
 
-    def dataset(self, variables: Mapping[str, Variable]) -> Dataset:
+    def dataset(self, variables: Mapping[str, VariableReader]) -> Dataset:
         records = self.blocks.map(_encode_kept, variables)
         if self.roles.policy:
             records = records.regroup(split_by_policy, join_policies, min(-(-self.tally.kept // BLOCK_ROWS), 64))
         return Dataset(records, self.roles, self.set_aside, self.money)
 
 
-def _tally(block: Checked, has_exposure: bool) -> _Tally:
+def _tally(block: CheckedBlock, has_exposure: bool) -> _Tally:
     fractional = int((block.weight > np.floor(block.weight)).sum())
-    kept, claims = int(block.kept.sum()), float(block.claims.sum(where=block.kept))
-    costs = (block.money, growth_sums(block.costs) if block.costs and not block.matches else None)
+    kept, claims = int(block.is_used.sum()), float(block.claims.sum(where=block.is_used))
+    costs = (
+        block.cost_account,
+        log_regression_sums(block.claim_amounts) if block.claim_amounts and not block.matches else None,
+    )
     sums = sums_of(block, has_exposure)
-    return _Tally(block.faults, block.findings, kept, claims, fractional, block.set_aside, sums, *costs)
+    return _Tally(block.faults, block.file_stats, kept, claims, fractional, block.set_aside, sums, *costs)
 
 
-def _encode_kept(checked: Checked, variables: Mapping[str, Variable]) -> Records:
-    records = encode(checked, variables)
-    return records if checked.kept.all() else records.take(np.flatnonzero(checked.kept))
+def _encode_kept(checked: CheckedBlock, variables: Mapping[str, VariableReader]) -> Records:
+    records = encode_block(checked, variables)
+    return records if checked.is_used.all() else records.take(np.flatnonzero(checked.is_used))

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ratefit.arrays import Array, even_groups
+from ratefit.arrays import Array, equal_exposure_groups
 from ratefit.data.columns.survey import Survey, survey
-from ratefit.io.cells import Cells
-from ratefit.io.parse.dates import calendar_of, to_days, to_years
-from ratefit.io.parse.numbers import PLAIN, decimal_mark, parse_numbers
-from ratefit.io.parse.spelling import standard
+from ratefit.io.cells import CellBlock
+from ratefit.io.parse.dates import to_days, to_years, year_and_month
+from ratefit.io.parse.numbers import IMPLIED_POINT, infer_decimal_mark, parse_numbers
+from ratefit.io.parse.spelling import standard_spelling
 from ratefit.parallel.context import compute, submit
 from ratefit.parallel.partitions import Partitions
-from ratefit.terms.labels import MISSING, label_order
-from ratefit.terms.numeric_column import distinct_values
+from ratefit.terms.labels import MISSING, label_sort_key
+from ratefit.terms.numeric_column import exposure_by_value
 from ratefit.terms.steps import roundest_between
 from ratefit.values import plain_number
 
@@ -29,25 +29,27 @@ _EVERY_VALUE = 24
 @dataclass(frozen=True)
 class GroupingColumn:
     name: str
-    holds: Holds
+    content: Holds
     decimal: str | None = None  # its own mark, which must not change how the model's columns are read
 
-    def cells(self, cells: Cells) -> Cells:
+    def with_decimal_mark(self, cells: CellBlock) -> CellBlock:
         return replace(cells, decimal=self.decimal) if self.decimal else cells
 
-    def read(self, cells: Cells) -> "Array | pd.Categorical[str]":
+    def read(self, cells: CellBlock) -> "Array | pd.Categorical[str]":
         """In a column of dates, or of numbers that a model reads, any other cell is missing."""
-        if self.holds in ("labels", "numbers and words"):
+        if self.content in ("labels", "numbers and words"):
             codes, texts = cells.labels(self.name)
-            own, labels = pd.factorize(np.array([standard(each) or MISSING for each in texts.to_pylist()], object))
+            own, labels = pd.factorize(
+                np.array([standard_spelling(each) or MISSING for each in texts.to_pylist()], object)
+            )
             return pd.Categorical.from_codes(own[codes], pd.Index(labels, dtype=object))
-        if self.holds == "dates":
+        if self.content == "dates":
             return np.asarray(to_years(cells.days(self.name).values))
-        return self.cells(cells).numbers(self.name).values
+        return self.with_decimal_mark(cells).numbers(self.name).values
 
 
 def columns_of(
-    cells: Partitions[Cells],
+    cells: Partitions[CellBlock],
     names: Sequence[str],
     dated: Collection[str],
     rated: Mapping[str, bool],
@@ -59,7 +61,7 @@ def columns_of(
     found = {name: GroupingColumn(name, "dates") for name in dated}
     for name in undated:
         own = surveys.get(name, Survey())
-        mark = decimal or decimal_mark(own.numbers or own.words or ())
+        mark = decimal or infer_decimal_mark(own.numbers or own.words or ())
         found[name] = GroupingColumn(name, _holds(own, rated.get(name)), mark)
     return {name: found[name] for name in names}
 
@@ -83,12 +85,12 @@ class Grouping:
     of_label: Mapping[str, int] | None = None  # where a label is not its own group
 
     @classmethod
-    def of(cls, rows: Partitions[pd.DataFrame], key: str, column: GroupingColumn, bands: int = 10) -> "Grouping":
-        if column.holds == "labels":
-            return cls(key, sorted(rows.total(labels_of, key), key=label_order))
-        if column.holds == "numbers and words":
+    def from_rows(cls, rows: Partitions[pd.DataFrame], key: str, column: GroupingColumn, bands: int = 10) -> "Grouping":
+        if column.content == "labels":
+            return cls(key, sorted(rows.total(labels_of, key), key=label_sort_key))
+        if column.content == "numbers and words":
             return compute(cls._with_words, key, rows.reduce_remote(_sizes, key), column, bands)
-        dated = column.holds == "dates"
+        dated = column.content == "dates"
         found = submit(np.hstack, rows.reduce_remote(_distinct, key, dated))
         return compute(lambda own: cls._of_values(key, own[0], own[1], dated, bands), found)
 
@@ -96,9 +98,12 @@ class Grouping:
     def _with_words(cls, key: str, sizes: Mapping[str, float], column: GroupingColumn, bands: int) -> "Grouping":
         """The numbers fall in bands, and each word, such as 30000+, has a group of its own."""
         labels, size = np.array(list(sizes), dtype=object), np.array(list(sizes.values()))
-        values = parse_numbers(pa.array(labels, pa.string()), column.decimal or PLAIN)[0]
+        values = parse_numbers(pa.array(labels, pa.string()), column.decimal or IMPLIED_POINT)[0]
         read = ~np.isnan(values)
-        own, words = cls._of_values(key, values[read], size[read], False, bands), sorted(labels[~read], key=label_order)
+        own, words = (
+            cls._of_values(key, values[read], size[read], False, bands),
+            sorted(labels[~read], key=label_sort_key),
+        )
         codes = dict(zip(labels[read], own.codes(pd.DataFrame({key: values[read]})).tolist(), strict=True))
         codes |= {word: code for code, word in enumerate(words, len(own.labels) - 1)}
         return cls(key, [*own.labels[:-1], *words], None, codes)
@@ -136,12 +141,12 @@ def _sizes(rows: pd.DataFrame, key: str) -> dict[str, float]:
 
 def _distinct(rows: pd.DataFrame, key: str, dated: bool) -> list[Array]:
     own = rows[rows[key].notna()]
-    return [distinct_values(own[key].to_numpy(), own["size"].to_numpy(), dated, down=True)]
+    return [exposure_by_value(own[key].to_numpy(), own["size"].to_numpy(), dated, down=True)]
 
 
 def _bands(values: Array, size: Array, bands: int) -> tuple[list[str], Array]:
     """About equal in size, with cuts as round as that allows."""
-    group, share = even_groups(values, size, bands)[0], np.cumsum(size) / size.sum()
+    group, share = equal_exposure_groups(values, size, bands)[0], np.cumsum(size) / size.sum()
     cuts = set[float]()
     for last in np.flatnonzero(np.diff(group)).tolist() or [len(values) // 2]:
         near = np.flatnonzero(np.abs(share[:-1] - share[last]) <= 0.15 / bands)
@@ -152,7 +157,7 @@ def _bands(values: Array, size: Array, bands: int) -> tuple[list[str], Array]:
 
 def _periods(years: Array) -> tuple[list[str], Array]:
     """Months within a year, else calendar years, or runs of five or ten of them."""
-    year, month = calendar_of(to_days(years))
+    year, month = year_and_month(to_days(years))
     span = next(each for each in (1, 5, 10, 100, 10**4) if len(np.unique(year // each)) <= _EVERY_VALUE)
     if np.ptp(year) == 0:
         named = [f"{own}-{each:02}" for own, each in zip(year, month, strict=True)]

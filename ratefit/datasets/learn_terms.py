@@ -4,25 +4,25 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ratefit.data.checks.collector import Checked
+from ratefit.data.checks.block_checker import CheckedBlock
 from ratefit.data.checks.column_roles import screen
 from ratefit.data.checks.totals import summing_levels
 from ratefit.data.claims_table import ClaimsTable
-from ratefit.data.columns.survey import FEW, Survey, survey
+from ratefit.data.columns.survey import FEW_DISTINCT_VALUES, Survey, survey
 from ratefit.data.dataset import Dataset
 from ratefit.data.read_plan import ReadPlan
 from ratefit.data.roles import ColumnRoles, CoverPeriod
-from ratefit.data.scan import check
+from ratefit.data.scan import check_block
 from ratefit.data.validated_blocks import ValidatedBlocks
 from ratefit.errors import quoted, raise_together
-from ratefit.io.cells import Cells
+from ratefit.io.cells import CellBlock
 from ratefit.io.extract import Extract
-from ratefit.io.parse.spelling import Spellings
+from ratefit.io.parse.spelling import LabelMatcher
 from ratefit.notices import Notice, notice
 from ratefit.parallel.context import compute
-from ratefit.parallel.partitions import Loader, Partitions
-from ratefit.terms.base import Declaration, Learning, Term
-from ratefit.terms.registry import plain_kind
+from ratefit.parallel.partitions import PartitionLoader, Partitions
+from ratefit.terms.base import Declaration, LearningContext, Term
+from ratefit.terms.registry import default_kind
 
 _FEW_DATES = 100
 
@@ -32,18 +32,18 @@ def learn_terms(
     plan: ReadPlan,
     extract: Extract,
     claims_table: ClaimsTable | None,
-    load: Loader,
+    load: PartitionLoader,
 ) -> tuple[dict[str, Term], Dataset, list[Notice]]:
     """Each variable's term, the records in those terms, and the warnings. The `plan` has no variables yet."""
     roles, notices = plan.roles, list[Notice]()
     declarations = {name: _if_dated(each, roles, extract, notices) for name, each in declarations.items()}
     declared = declarations.values()
-    dated = [each.column for each in declared if each.kind and each.kind.declared(each).dated]
+    dated = [each.column for each in declared if each.kind and each.kind.from_declaration(each).dated]
     numeric = [each.column for each in declared if (not each.kind or each.kind.reads_numbers) and not each.dated]
-    numeric += [column for each in declared if each.kind for column in each.kind.declared(each).coordinates]
+    numeric += [column for each in declared if each.kind for column in each.kind.from_declaration(each).coordinates]
     cells = load(plan.pieces(extract, [*(each.column for each in declared), *numeric], numeric, dated))
     terms = _unlearned(declarations, cells, notices)
-    blocks = cells.map(check, replace(plan, variables=terms))
+    blocks = cells.map(check_block, replace(plan, variables=terms))
     del cells
     intake = ValidatedBlocks(blocks, roles, extract, claims_table)
     notices += intake.vet_for_fitting()
@@ -67,11 +67,11 @@ def _learned(
 ) -> tuple[dict[str, Term], list[Notice]]:
     (summaries, extremes), learned, notices, problems = found, {}, list[Notice](), []
     for name, declaration in declarations.items():
-        learning = Learning(
+        learning = LearningContext(
             declaration.keys, extremes.get(name, ()), rows, roles.policy, notices, declaration.groups_file
         )
         learned[name] = terms[name].learn(summaries[name], learning)
-        problems += [f"{declaration.where(key)}: {message}" for key, message in learning.faults]
+        problems += [f"{declaration.locate_key(key)}: {message}" for key, message in learning.faults]
     raise_together(problems)
     return learned, notices
 
@@ -80,14 +80,16 @@ def _if_dated(declaration: Declaration, roles: ColumnRoles, extract: Extract, no
     """A date is a slope. A few dates that `variables` says nothing of, such as those of tariffs, are a factor."""
     of_cover = isinstance(roles.exposure, CoverPeriod) and declaration.column in roles.exposure_columns
     said = of_cover or declaration.keys.get("type") == "date"
-    dated = said or extract.holds_dates(declaration.column)
+    dated = said or extract.is_date_column(declaration.column)
     declaration = replace(declaration, dated=dated, date_order=extract.spec.date_order)
     if declaration.kind or not declaration.dated:
         return declaration
-    dates = extract.distinct(declaration.column, _FEW_DATES)
+    dates = extract.distinct_labels(declaration.column, _FEW_DATES)
     price_at = declaration.keys.get("price_at")
-    trend = len(dates) > _FEW_DATES or (declaration.listed and not (price_at and Spellings(dates).find(price_at)))
-    if 2 < len(dates) <= (FEW if trend else _FEW_DATES):
+    trend = len(dates) > _FEW_DATES or (
+        declaration.is_listed and not (price_at and LabelMatcher(dates).find_likely(price_at))
+    )
+    if 2 < len(dates) <= (FEW_DISTINCT_VALUES if trend else _FEW_DATES):
         notices.append(
             notice(
                 "few-dates",
@@ -95,21 +97,26 @@ def _if_dated(declaration: Declaration, roles: ColumnRoles, extract: Extract, no
                 f"{'trend' if trend else 'factor'}. Say which under `variables`: `type: numeric` or `type: factor`.",
             )
         )
-    return replace(declaration, kind=plain_kind("numeric" if trend else "factor"))
+    return replace(declaration, kind=default_kind("numeric" if trend else "factor"))
 
 
 def _unlearned(
-    declarations: Mapping[str, Declaration], cells: Partitions[Cells], notices: list[Notice]
+    declarations: Mapping[str, Declaration], cells: Partitions[CellBlock], notices: list[Notice]
 ) -> dict[str, Term]:
     undeclared = [each.column for each in declarations.values() if not each.kind]
     surveys = (cells.total(survey, undeclared) if undeclared else None) or {}
     terms = {}
     for name, declaration in declarations.items():
         found = surveys.get(declaration.column, Survey())
-        kind = declaration.kind or plain_kind("factor" if found.holds_labels else "numeric")
+        kind = declaration.kind or default_kind("factor" if found.holds_labels else "numeric")
         assert kind is not None
-        terms[name] = kind.declared(declaration)
-        if not declaration.kind and not found.holds_labels and 1 < found.distinct <= FEW and not found.fractions:
+        terms[name] = kind.from_declaration(declaration)
+        if (
+            not declaration.kind
+            and not found.holds_labels
+            and 1 < found.distinct <= FEW_DISTINCT_VALUES
+            and not found.fractions
+        ):
             notices.append(
                 notice(
                     "few-whole-values",
@@ -121,5 +128,5 @@ def _unlearned(
     return terms
 
 
-def _summaries(block: Checked, terms: Mapping[str, Term]) -> tuple[dict[str, Any], dict[str, list[float]]]:
-    return {name: term.summary(block.columns[name], block) for name, term in terms.items()}, block.extremes
+def _summaries(block: CheckedBlock, terms: Mapping[str, Term]) -> tuple[dict[str, Any], dict[str, list[float]]]:
+    return {name: term.summarise_block(block.columns[name], block) for name, term in terms.items()}, block.extremes

@@ -7,10 +7,10 @@ from ratefit import limits
 from ratefit.data.claims.severity_records import account_of
 from ratefit.datasets.sources import DataOverrides
 from ratefit.datasets.training import DataSources, TrainingData
-from ratefit.errors import RatefitError, counted, listed, nearest, quoted, raise_together
-from ratefit.io.parse.spelling import lookalike
+from ratefit.errors import RatefitError, counted, listed, quoted, raise_together, suggest_name
+from ratefit.io.parse.spelling import lookalike_key
 from ratefit.notices import notice
-from ratefit.parallel.partitions import Loader
+from ratefit.parallel.partitions import PartitionLoader
 
 T = TypeVar("T")
 _LEAST, _FEW = 5, 30  # claims with a cost
@@ -18,14 +18,14 @@ _MERGE = "Merge it with another by `groups` under `perils`, or leave it out with
 
 
 def for_each_peril(
-    book: TrainingData, given: DataOverrides, load: Loader, job: Callable[[TrainingData], T]
+    book: TrainingData, given: DataOverrides, load: PartitionLoader, job: Callable[[TrainingData], T]
 ) -> dict[str, T]:
     """The faults of every peril are raised together."""
-    assert book.config.of_peril is not None
+    assert book.config.peril_config is not None
     opened, done, problems = {}, {}, list[tuple[str, str]]()
     for name in _perils(book):
         try:
-            opened[name] = DataSources(book.config.of_peril(name), given)
+            opened[name] = DataSources(book.config.peril_config(name), given)
         except RatefitError as error:
             problems.append(("", str(error)))
     for name in opened if not problems else ():
@@ -49,15 +49,15 @@ def _perils(book: TrainingData) -> list[str]:
         )
     first = dict[str, str]()
     for name in names:
-        if (twin := first.setdefault(lookalike(name), name)) != name:
+        if (twin := first.setdefault(lookalike_key(name), name)) != name:
             raise RatefitError(
                 f"{file}: {column} has both {quoted(twin)} and {quoted(name)}.\nSpell them alike, or join them with "
                 "`groups` under `perils`."
             )
     raise_together(
         [
-            f"{config.origin.at(('perils', 'models', name))}: {file} has no claims of a peril {quoted(name)}. "
-            f"{nearest(name, names)}"
+            f"{config.origin.locate(('perils', 'models', name))}: {file} has no claims of a peril {quoted(name)}. "
+            f"{suggest_name(name, names)}"
             for name in keys.get("models", ())
             if name not in names
         ]

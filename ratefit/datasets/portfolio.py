@@ -15,21 +15,21 @@ import pandas as pd
 
 from ratefit.arrays import Array, sum_by
 from ratefit.data.by_peril import ByPeril
-from ratefit.data.checks.collector import Checked
+from ratefit.data.checks.block_checker import CheckedBlock
 from ratefit.data.checks.tags import row_numbers
-from ratefit.data.claims_table import Matches
+from ratefit.data.claims_table import ClaimMatches
 from ratefit.data.faults import Faults, raise_faults
-from ratefit.data.read_plan import ReadPlan, pieces_for
-from ratefit.data.roles import CELL_YEARS
-from ratefit.data.scan import check
+from ratefit.data.read_plan import ReadPlan, shared_pieces
+from ratefit.data.roles import TARIFF_CELL_MIN_YEARS
+from ratefit.data.scan import check_block
 from ratefit.datasets.grouping import Grouping, GroupingColumn, columns_of, labels_of
 from ratefit.datasets.provenance import Provenance
-from ratefit.errors import RatefitError, nearest, quoted
-from ratefit.io.cells import BLOCK_ROWS, Cells
+from ratefit.errors import RatefitError, quoted, suggest_name
+from ratefit.io.cells import BLOCK_ROWS, CellBlock
 from ratefit.io.extract import Extract
-from ratefit.io.source import as_headed
+from ratefit.io.source import header_spelling
 from ratefit.messages import progress
-from ratefit.parallel.context import compute, working
+from ratefit.parallel.context import compute, job_executor
 from ratefit.parallel.partitions import Partitions, Remote
 from ratefit.terms.base import Term
 from ratefit.wording import argument
@@ -38,17 +38,17 @@ from ratefit.wording import argument
 class PortfolioBlock(NamedTuple):
     """What a job sees of a block, to add its own figures to."""
 
-    cells: Cells
-    whole: Checked  # its rows in use are the book's
-    perils: ByPeril[Checked]  # where claims are known
+    cells: CellBlock
+    book: CheckedBlock  # its rows in use are the book's
+    perils: ByPeril[CheckedBlock]  # where claims are known
     columns: Mapping[str, GroupingColumn]
 
 
 class BlockFigures(NamedTuple):
     columns: Any  # by name, for every row of the block
     faults: Faults | None = None
-    tally: Any = None  # what else must add up
-    matches: Matches | None = None  # of a join that is still to be judged
+    job_totals: Any = None  # what else must add up
+    matches: ClaimMatches | None = None  # of a join that is still to be judged
 
 
 @dataclass(frozen=True)
@@ -56,27 +56,27 @@ class PortfolioSource:
     """Where a book's rows are, and which they are."""
 
     extract: Extract
-    whole: ReadPlan
-    perils: ByPeril[ReadPlan]  # that give the claims; empty if those are not known
+    book_plan: ReadPlan
+    peril_plans: ByPeril[ReadPlan]  # that give the claims; empty if those are not known
 
     @classmethod
-    def fitted(cls, sources: ByPeril[Provenance]) -> "PortfolioSource":
-        opened = sources.map(Provenance.opened)
-        plans = opened.like({peril: each.plan(sources[peril].terms) for peril, each in opened.items()})
+    def from_provenance(cls, sources: ByPeril[Provenance]) -> "PortfolioSource":
+        opened = sources.map(Provenance.open_sources)
+        plans = opened.with_members({peril: each.plan(sources[peril].terms) for peril, each in opened.items()})
         first = plans.first
-        whole = plans.unsplit or replace(first, roles=replace(first.roles, cover=()), variables={}, offsets=())
+        whole = plans.unsplit_member or replace(first, roles=replace(first.roles, cover=()), variables={}, offsets=())
         return cls(opened.first.extract, whole, plans)
 
-    def heading(self, named_by: str, name: str, variables: Mapping[str, Term] = {}) -> str:
+    def resolve_column(self, named_by: str, name: str, variables: Mapping[str, Term] = {}) -> str:
         """Of the column that an option names, as itself or as a rating variable."""
         column = variables[name].column if name in variables and not self.extract.has_column(name) else name
         if not self.extract.has_column(column):
-            advice = nearest(name, filter(None, self.extract.header))
+            advice = suggest_name(name, filter(None, self.extract.header))
             raise RatefitError(f"{named_by}: {self.extract.name} has no column {quoted(name)}. {advice}")
-        return as_headed(self.extract.header, column)
+        return header_spelling(self.extract.header, column)
 
     def holds_dates(self, column: str) -> bool:
-        return column in self._columns(lambda term: term.dated) or self.extract.holds_dates(column)
+        return column in self._columns(lambda term: term.dated) or self.extract.is_date_column(column)
 
     @contextmanager
     def read(
@@ -84,15 +84,19 @@ class PortfolioSource:
     ) -> Iterator["Portfolio"]:
         """With those columns, and the figures of `job(block, *arguments)`, which may read by further `plans`."""
         progress("Reading the book")
-        dated, every = list(filter(self.holds_dates, names)), [self.whole, *self.perils.values(), *plans]
+        dated, every = list(filter(self.holds_dates, names)), [self.book_plan, *self.peril_plans.values(), *plans]
         rated = dict.fromkeys(self._columns(lambda term: term.reads_numbers), True)
         rated |= dict.fromkeys(self._columns(lambda term: not term.reads_numbers), False)
-        with working() as workers:
-            cells = workers.load(pieces_for(every, self.extract, more=names, dated=dated))
+        with job_executor() as workers:
+            cells = workers.load(shared_pieces(every, self.extract, more=names, dated=dated))
             columns = columns_of(cells, names, dated, rated, self.extract.spec.decimal)
-            blocks = cells.map(_block, self.whole, self.perils, columns, job, arguments)
+            blocks = cells.map(_block, self.book_plan, self.peril_plans, columns, job, arguments)
             del cells
-            faults, tally, rows = blocks.total(lambda each: (each.faults, each.tally, len(each.columns))) or ({}, 0, 0)
+            faults, tally, rows = blocks.total(lambda each: (each.faults, each.job_totals, len(each.columns))) or (
+                {},
+                0,
+                0,
+            )
             raise_faults(faults)
             if not rows:
                 raise RatefitError(
@@ -100,49 +104,49 @@ class PortfolioSource:
                 )
             matches = blocks.reduce_remote(lambda each: each.matches)
             yield Portfolio(
-                blocks.map(lambda each: each.columns), columns, tally, bool(self.whole.roles.policy), matches
+                blocks.map(lambda each: each.columns), columns, tally, bool(self.book_plan.roles.policy), matches
             )
 
     def _columns(self, wanted: Callable[[Any], bool]) -> set[str]:
-        terms = (term for plan in (self.whole, *self.perils.values()) for term in plan.variables.values())
-        return {as_headed(self.extract.header, term.column) for term in terms if wanted(term)}
+        terms = (term for plan in (self.book_plan, *self.peril_plans.values()) for term in plan.variables.values())
+        return {header_spelling(self.extract.header, term.column) for term in terms if wanted(term)}
 
 
 class Portfolio(NamedTuple):
     rows: Partitions[pd.DataFrame]
     columns: Mapping[str, GroupingColumn]
-    tally: Any
+    job_totals: Any
     has_policies: bool
     matches: Remote[Any]
 
     @property
-    def holds_cells(self) -> bool:
+    def has_tariff_cells(self) -> bool:
         """Its rows are tariff cells, and not policies."""
         weight, years = self.rows.total(lambda rows: (rows["weight"].sum(), (rows["weight"] * rows["years"]).sum()))
-        return bool(years > CELL_YEARS * weight)
+        return bool(years > TARIFF_CELL_MIN_YEARS * weight)
 
     def grouping(self, name: str, bands: int = 10) -> Grouping:
-        return Grouping.of(self.rows, f"column {name}", self.columns[name], bands)
+        return Grouping.from_rows(self.rows, f"column {name}", self.columns[name], bands)
 
-    def has_few(self, name: str, most: float) -> bool:
+    def has_few_groups(self, name: str, most: float) -> bool:
         """Groups. A column of labels may have as many as there are rows."""
-        if self.columns[name].holds != "labels":
+        if self.columns[name].content != "labels":
             return True
         return compute(len, self.rows.reduce_remote(labels_of, f"column {name}")) <= most
 
-    def sums(self, grouping: Grouping, names: Sequence[str]) -> pd.DataFrame:
+    def sums_by_group(self, grouping: Grouping, names: Sequence[str]) -> pd.DataFrame:
         """Of some columns times the rows' weight, for each group that has rows."""
         rows, *sums = self.rows.total(_sums, grouping, names)
         table = pd.DataFrame({"level": grouping.labels, **dict(zip(names, sums, strict=True))})
         return pd.DataFrame(table[rows > 0])
 
-    def total(self, *names: str) -> Array:
+    def weighted_totals(self, *names: str) -> Array:
         return np.asarray(self.rows.total(lambda rows: rows["weight"].to_numpy() @ rows[list(names)].to_numpy()))
 
-    def changed(self, change: Callable[..., pd.DataFrame], *arguments: Any) -> "Portfolio":
+    def map_rows(self, change: Callable[..., pd.DataFrame], *arguments: Any) -> "Portfolio":
         return self._replace(rows=self.rows.map(change, *arguments))
 
-    def by_policy(self) -> "Portfolio":
+    def regroup_by_policy(self) -> "Portfolio":
         """With each policy's rows in one block."""
         if not self.has_policies:
             return self
@@ -156,19 +160,19 @@ def _split(rows: pd.DataFrame, buckets: int) -> list[pd.DataFrame]:
 
 
 def _block(
-    cells: Cells,
+    cells: CellBlock,
     plan: ReadPlan,
     perils: ByPeril[ReadPlan],
     columns: Mapping[str, GroupingColumn],
     job: Callable[..., BlockFigures],
     arguments: Sequence[Any],
 ) -> BlockFigures:
-    whole = check(cells, plan)
-    checked = perils.map(lambda own: whole if own is plan else check(cells, own, whole.kept))
+    whole = check_block(cells, plan)
+    checked = perils.map(lambda own: whole if own is plan else check_block(cells, own, whole.is_used))
     claims, cost = np.zeros((2, len(cells)))
     for each in checked.values():
-        claims += np.where(each.kept, each.claims, 0.0)
-        cost += sum_by(each.costs.row, each.costs.amount, len(cells)) if each.costs else 0.0
+        claims += np.where(each.is_used, each.claims, 0.0)
+        cost += sum_by(each.claim_amounts.row, each.claim_amounts.amount, len(cells)) if each.claim_amounts else 0.0
     years = whole.exposure / plan.roles.exposure_per_year
     own = {"exposure": whole.exposure, "years": years, "weight": whole.weight, "size": whole.weight * years}
     own |= {"claims": claims, "cost": cost, "row": row_numbers(cells)}
@@ -176,9 +180,9 @@ def _block(
         own["policy"] = pd.util.hash_array(whole.policy.to_numpy(zero_copy_only=False))
     figures = job(PortfolioBlock(cells, whole, checked, columns), *arguments)
     read = {f"column {name}": column.read(cells) for name, column in columns.items()}
-    kept = np.all([whole.kept, *(each.accounted for each in checked.named.values())], axis=0)
+    kept = np.all([whole.is_used, *(each.is_accounted_for for each in checked.named_perils.values())], axis=0)
     rows = pd.DataFrame({**own, **read, **figures.columns})[kept].reset_index(drop=True)
-    return BlockFigures(rows, whole.faults | (figures.faults or {}), figures.tally, figures.matches)
+    return BlockFigures(rows, whole.faults | (figures.faults or {}), figures.job_totals, figures.matches)
 
 
 def _sums(rows: pd.DataFrame, grouping: Grouping, names: Sequence[str]) -> Array:

@@ -10,26 +10,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ratefit.data.checks.tags import Tag
+from ratefit.data.checks.tags import RowTagger
 from ratefit.data.dataset import Dataset
 from ratefit.datasets.run_record import RunRecord, SourceRecord
 from ratefit.datasets.sources import DataOverrides, frame_fingerprint, frame_of
 from ratefit.datasets.training import DataSources, TrainingData
 from ratefit.errors import RatefitError, counted
 from ratefit.families.base import Family
-from ratefit.io.files import find_files, fingerprints
+from ratefit.io.files import file_fingerprints, find_files
 from ratefit.io.spec import READING_KEYS, DataSpec
 from ratefit.notices import notice, warn
-from ratefit.parallel.context import current, working
+from ratefit.parallel.context import current_executor, job_executor
 from ratefit.terms.base import Term
 
 
 @dataclass(frozen=True)
-class Source:
+class RunSource:
     """The policies, or the claims file."""
 
     argument: str  # by which Python gives it as a DataFrame
-    facts: SourceRecord
+    record: SourceRecord
     keys: Mapping[str, Any]
     run_folder: Path | None
     frame: pd.DataFrame | None
@@ -37,17 +37,17 @@ class Source:
     @cached_property
     def folder(self) -> Path | None:
         """What its path is relative to: as it lay from the run, or where it was if the run has moved."""
-        if self.facts.folder_from_run and self.run_folder:
-            moved: Path = (self.run_folder.resolve() / self.facts.folder_from_run).resolve()
+        if self.record.folder_from_run and self.run_folder:
+            moved: Path = (self.run_folder.resolve() / self.record.folder_from_run).resolve()
             with suppress(RatefitError):
                 find_files(DataSpec(self.keys["path"], folder=moved))
                 return moved
-        return Path(self.facts.folder) if self.facts.folder else None
+        return Path(self.record.folder) if self.record.folder else None
 
     @property
     def spec(self) -> DataSpec:
         own = {key: value for key, value in self.keys.items() if key in ("path", "missing", *READING_KEYS)}
-        return DataSpec.of(own, self.folder or Path())
+        return DataSpec.from_config(own, self.folder or Path())
 
     def given_frame(self) -> pd.DataFrame | None:
         """Its DataFrame, if it was one."""
@@ -58,15 +58,15 @@ class Source:
             )
         return None if self.folder else self.frame
 
-    def unchanged(self) -> pd.DataFrame | None:
+    def check_unchanged(self) -> pd.DataFrame | None:
         frame = self.given_frame()
         try:
-            current = fingerprints(find_files(self.spec)) if frame is None else [frame_fingerprint(frame)]
+            current = file_fingerprints(find_files(self.spec)) if frame is None else [frame_fingerprint(frame)]
         except RatefitError as error:
             raise RatefitError(
                 f"This command reads the run's data again, which has moved or changed.\n{error}"
             ) from None
-        if self.facts.fingerprint not in current:
+        if self.record.fingerprint not in current:
             raise RatefitError(
                 f"The data ({self.spec.path if self.folder else 'the DataFrame'}) has changed since the fit, so the "
                 "run no longer describes it.\nRun `ratefit fit` again, or restore the data."
@@ -83,13 +83,15 @@ class Provenance:
     terms: Mapping[str, Term]
 
     @cached_property
-    def sources(self) -> dict[str, Source]:
+    def sources(self) -> dict[str, RunSource]:
         """By their keys in run.json."""
         record, frames = self.record, self.frames
-        sources = {"data": Source("data", record.data, record.config["data"], self.run_folder, frame_of(frames.data))}
+        sources = {
+            "data": RunSource("data", record.data, record.config["data"], self.run_folder, frame_of(frames.data))
+        }
         if record.claims_file:
             keys, frame = record.config["claims"], frame_of(frames.claims)
-            sources["claims_file"] = Source("claims_file", record.claims_file, keys, self.run_folder, frame)
+            sources["claims_file"] = RunSource("claims_file", record.claims_file, keys, self.run_folder, frame)
         return sources
 
     @property
@@ -97,30 +99,30 @@ class Provenance:
         return self.sources["data"].spec
 
     @property
-    def claims(self) -> Source | None:
+    def claims(self) -> RunSource | None:
         return self.sources.get("claims_file")
 
-    def opened(self) -> DataSources:
+    def open_sources(self) -> DataSources:
         """The files, if they have not changed."""
         from ratefit.config.load import read_config
 
         config = read_config(self.record.config, self.families, self.record.group_files)
-        config = config.of_peril(self.record.peril) if config.of_peril and self.record.peril else config
+        config = config.peril_config(self.record.peril) if config.peril_config and self.record.peril else config
         config = replace(config, data=self.spec, claims_data=self.claims.spec if self.claims else None)
         return DataSources(
             config,
-            DataOverrides(*(each.unchanged() for each in self.sources.values())),
+            DataOverrides(*(each.check_unchanged() for each in self.sources.values())),
             self.record.data.fingerprint,
         )
 
     @contextmanager
-    def read(self, unfitted: bool = False, tag: Tag | None = None) -> Iterator[TrainingData]:
-        with working():
-            yield self.training(unfitted, tag)
+    def read(self, unfitted: bool = False, tag: RowTagger | None = None) -> Iterator[TrainingData]:
+        with job_executor():
+            yield self.read_training(unfitted, tag)
 
-    def training(self, unfitted: bool = False, tag: Tag | None = None) -> TrainingData:
+    def read_training(self, unfitted: bool = False, tag: RowTagger | None = None) -> TrainingData:
         """Within a job that is `working`. They are in the run's own terms, as a later ratefit may learn others."""
-        training = self.opened().read(current().load, self.terms, unfitted, tag)
+        training = self.open_sources().read(current_executor().load, self.terms, unfitted, tag)
         then, now = self.record.data, training.dataset
         if now.rows != then.rows_used or not np.allclose(
             [now.response, now.exposure], [then.claims, then.exposure], 1e-6
@@ -137,6 +139,6 @@ class Provenance:
         return training
 
     @contextmanager
-    def records(self) -> Iterator[Dataset]:
+    def read_dataset(self) -> Iterator[Dataset]:
         with self.read() as training:
             yield training.dataset

@@ -15,16 +15,16 @@ from pydantic import BaseModel
 
 from ratefit.datasets.training import TrainingData
 from ratefit.notice_codes import CHECK_CODES, NoticeSeverity
-from ratefit.notices import Notice, NoticePolicy, messages_of
+from ratefit.notices import Notice, NoticePolicy, distinct_messages
 from ratefit.version import __version__
 
 
 class _Record(BaseModel, frozen=True, extra="allow", defer_build=True):
-    def changed(self, **fields: Any) -> Self:
+    def with_fields(self, **fields: Any) -> Self:
         """Return a copy with some fields set."""
         return self.model_copy(update=fields)
 
-    def document(self) -> dict[str, Any]:
+    def to_document(self) -> dict[str, Any]:
         """Return what the file holds: the keys that were read or set, and no others."""
         return self.model_dump(exclude_unset=True)
 
@@ -91,7 +91,7 @@ class NoticeRecord(_Record, frozen=True):
     message: str
 
     @classmethod
-    def of(cls, notice: Notice) -> Self:
+    def from_notice(cls, notice: Notice) -> Self:
         severity = notice.severity.value
         return cls(code=notice.code, severity=severity, peril=notice.peril, model=notice.model, message=notice.message)
 
@@ -126,7 +126,7 @@ class RunRecord(_Record, frozen=True):
     files: dict[str, str] = {}  # the digest of each file of the fit
 
     @classmethod
-    def of(cls, training: TrainingData, format_version: int, config_sha256: str | None) -> Self:
+    def from_training(cls, training: TrainingData, format_version: int, config_sha256: str | None) -> Self:
         """Return the record of a config and its data, before any model is fitted."""
         import scipy
 
@@ -134,7 +134,7 @@ class RunRecord(_Record, frozen=True):
         versions = {"ratefit": __version__} | {each.__name__: each.__version__ for each in (np, pd, pa, scipy)}
         optional = {
             "claims_file": _claims_record(training),
-            "severity_models": [spec.name for spec in config.severities],
+            "severity_models": [spec.name for spec in config.severity_models],
             "peril": config.roles.peril,
         }
         return cls.model_validate(
@@ -143,9 +143,9 @@ class RunRecord(_Record, frozen=True):
                 "versions": versions | {"python": platform.python_version()},
                 "config_file": config.origin.path and str(config.origin.path),
                 "config_sha256": config_sha256,
-                "config": config.resolved(),
+                "config": config.resolved_settings(),
                 "group_files": dict(config.group_files),
-                "auto": dict(training.chosen),
+                "auto": dict(training.auto_levels),
                 "basis": training.basis,
                 "models": [spec.name for spec in config.models],
                 "data": _data_record(training),
@@ -158,22 +158,24 @@ class RunRecord(_Record, frozen=True):
     def with_notices(self, notices: Sequence[Notice], policy: NoticePolicy) -> Self:
         """Return the record with the notices of its fit, and with the checks among them that have failed."""
         failed = [each for each in policy.unaccepted(notices) if each.code in CHECK_CODES]
-        stored = list(map(NoticeRecord.of, dict.fromkeys(notices)))
-        return self.changed(warnings=messages_of(notices), notices=stored, failed_checks=messages_of(failed))
+        stored = list(map(NoticeRecord.from_notice, dict.fromkeys(notices)))
+        return self.with_fields(
+            warnings=distinct_messages(notices), notices=stored, failed_checks=distinct_messages(failed)
+        )
 
 
 def _data_record(training: TrainingData) -> DataRecord:
     dataset, extract = training.dataset, training.extract
     return DataRecord(
         folder=str(Path(training.config.data.folder).resolve()) if extract.paths else None,
-        files=list(map(FileRecord.model_validate, extract.reading())),
+        files=list(map(FileRecord.model_validate, extract.reading_settings())),
         columns=list(extract.header),
         fingerprint=training.fingerprint,
         records_digest=dataset.digest,
         rows_read=dataset.rows + sum(dataset.set_aside.values()),
         rows_set_aside=dataset.set_aside,
         rows_used=dataset.rows,
-        records=dataset.records,
+        records=dataset.total_weight,
         exposure=dataset.exposure,
         claims=dataset.response,
     )
@@ -183,10 +185,10 @@ def _claims_record(training: TrainingData) -> ClaimsRecord | None:
     spec, claims = training.config.claims_data, training.claims
     if not spec or not claims:
         return None
-    counts: dict[str, Any] = {item: money.claims for item, money in training.dataset.money.items()}
+    counts: dict[str, Any] = {item: money.claims for item, money in training.dataset.cost_account.items()}
     return ClaimsRecord(
         folder=str(spec.folder.resolve()) if claims.extract.paths else None,
-        files=list(map(FileRecord.model_validate, claims.extract.reading())),
+        files=list(map(FileRecord.model_validate, claims.extract.reading_settings())),
         fingerprint=claims.fingerprint,
         **counts,
     )

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import pandas as pd
 
 from ratefit.data.claims_table import ClaimsTable
-from ratefit.data.costs import Money
+from ratefit.data.costs import ClaimTotals
 from ratefit.data.dataset import Dataset
 from ratefit.data.read_plan import ReadPlan
 from ratefit.data.roles import ColumnRoles
 from ratefit.datasets.provenance import Provenance
-from ratefit.datasets.sources import Data, claims_table_of, data_path, policies_frame
+from ratefit.datasets.sources import DataInput, claims_table_of, data_path, policies_frame
 from ratefit.datasets.training import intake_of
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.io.extract import Extract
@@ -20,7 +20,7 @@ from ratefit.io.files import find_files
 from ratefit.io.spec import READING_KEYS, DataSpec
 from ratefit.notices import warn, warn_of
 from ratefit.parallel.context import compute
-from ratefit.parallel.partitions import Loader
+from ratefit.parallel.partitions import PartitionLoader
 from ratefit.wording import argument, in_section
 
 
@@ -28,21 +28,21 @@ class ScoringSource(NamedTuple):
     """How a job's further files are read."""
 
     options: DataSpec
-    fitted: Provenance | None  # a model file on its own has none
-    claims: Data | None = None  # of a history or a hold-out, if they are not in the fit's claims file
+    provenance: Provenance | None  # a model file on its own has none
+    claims: DataInput | None = None  # of a history or a hold-out, if they are not in the fit's claims file
 
-    def extract(self, data: Data, plan: ReadPlan) -> Extract:
+    def open_extract(self, data: DataInput, plan: ReadPlan) -> Extract:
         policies_frame(data)
         options = replace(self.options, missing=plan.roles.missing)
-        return _opened(data, options, plan.columns, self.fitted.spec if self.fitted else None)
+        return _opened(data, options, plan.columns, self.provenance.spec if self.provenance else None)
 
-    def dataset(self, plan: ReadPlan, extract: Extract, load: Loader) -> Dataset:
+    def read_dataset(self, plan: ReadPlan, extract: Extract, load: PartitionLoader) -> Dataset:
         """In terms that are already learned."""
-        plan, claims_table = self.joined(plan.within(extract))
+        plan, claims_table = self.join_claims(plan.for_extract(extract))
         intake = intake_of(plan, extract, claims_table, load)
         dataset = intake.dataset(plan.variables)
         for each in intake.notices:
-            names_file = each.located or each in extract.notices
+            names_file = each.has_location or each in extract.notices
             warn([each if names_file else replace(each, message=f"{extract.name}: {each.message}")])
         if claims_table and self.claims is None:
             taken = f"{extract.name} takes {dataset.claims:,.0f} claims from the fit's own {claims_table.name}"
@@ -52,7 +52,7 @@ class ScoringSource(NamedTuple):
             )
         return dataset
 
-    def joined(self, plan: ReadPlan) -> tuple[ReadPlan, ClaimsTable | None]:
+    def join_claims(self, plan: ReadPlan) -> tuple[ReadPlan, ClaimsTable | None]:
         if not (join := plan.roles.join):
             if self.claims is not None:
                 raise RatefitError(
@@ -62,9 +62,9 @@ class ScoringSource(NamedTuple):
         # The policies may be only part of a book, and the fit's file holds the claims of other years too.
         roles = replace(plan.roles, join=replace(join, drop=True, further=True, partial=self.claims is None))
         claims_table = self._claims_table(plan.roles)
-        return replace(plan, roles=roles, claims=claims_table), claims_table
+        return replace(plan, roles=roles, claims_table=claims_table), claims_table
 
-    def tell_of_other_perils(self, roles: ColumnRoles, perils: Collection[str]) -> None:
+    def warn_of_other_perils(self, roles: ColumnRoles, perils: Collection[str]) -> None:
         """Each peril reads only its own claims, so none of them would notice these."""
         if self.claims is not None and roles.join:
             claims_table = self._claims_table(replace(roles, join=replace(roles.join, peril=None)))
@@ -74,7 +74,7 @@ class ScoringSource(NamedTuple):
 
     def _claims_table(self, roles: ColumnRoles) -> ClaimsTable:
         assert roles.join is not None
-        source, wanted = self.fitted.claims if self.fitted else None, [column for _, column in roles.join.match]
+        source, wanted = self.provenance.claims if self.provenance else None, [column for _, column in roles.join.match]
         with in_section("claims"):
             if self.claims is not None:
                 usual = source.spec if source else None
@@ -88,12 +88,12 @@ class ScoringSource(NamedTuple):
         return claims_table_of(extract, roles)
 
 
-def _of_others(claims: pd.DataFrame, perils: list[str]) -> tuple[str, Money]:
+def _of_others(claims: pd.DataFrame, perils: list[str]) -> tuple[str, ClaimTotals]:
     other = claims[~claims["peril"].isin(perils)]
-    return listed(list(map(quoted, other["peril"].unique()))), Money.of(other["amount"].to_numpy())
+    return listed(list(map(quoted, other["peril"].unique()))), ClaimTotals.from_amounts(other["amount"].to_numpy())
 
 
-def _opened(data: Data, options: DataSpec, wanted: list[str], training: DataSpec | None) -> Extract:
+def _opened(data: DataInput, options: DataSpec, wanted: list[str], training: DataSpec | None) -> Extract:
     """It is detected afresh, and read as the training file was where that leaves a doubt."""
     if isinstance(data, pd.DataFrame):
         return Extract(replace(options, fallback=training), wanted, data)

@@ -14,24 +14,24 @@ from ratefit.data.claims_table import ClaimsTable
 from ratefit.data.roles import ColumnRoles
 from ratefit.errors import RatefitError
 from ratefit.io.extract import Extract
-from ratefit.io.files import fingerprints
-from ratefit.parallel.context import current
+from ratefit.io.files import file_fingerprints
+from ratefit.parallel.context import current_executor
 from ratefit.wording import in_section
 
-Data = str | os.PathLike[str] | pd.DataFrame
+DataInput = str | os.PathLike[str] | pd.DataFrame
 
 
 class DataOverrides(NamedTuple):
     """What a caller gives in place of a config's own files."""
 
-    data: Data | None = None
-    claims: Data | None = None
+    data: DataInput | None = None
+    claims: DataInput | None = None
 
     @property
     def frames(self) -> "DataOverrides":
         return DataOverrides(*map(frame_of, self))
 
-    def applied(self, config: Config) -> Config:
+    def apply(self, config: Config) -> Config:
         if self.claims is not None and not config.claims_data:
             raise RatefitError(
                 "A claims file needs `claims` in the config to say how it is joined, as `claims: {match: [policy]}`."
@@ -44,12 +44,12 @@ class DataOverrides(NamedTuple):
         return config
 
 
-def frame_of(data: Data | None) -> pd.DataFrame | None:
+def frame_of(data: DataInput | None) -> pd.DataFrame | None:
     return data if isinstance(data, pd.DataFrame) else None
 
 
-def policies_frame(data: Data | None) -> pd.DataFrame | None:
-    if (frame := frame_of(data)) is not None and current().remote:
+def policies_frame(data: DataInput | None) -> pd.DataFrame | None:
+    if (frame := frame_of(data)) is not None and current_executor().is_remote:
         raise RatefitError("Workers read the data for themselves, so a scheduler needs files, not a DataFrame.")
     return frame
 
@@ -61,7 +61,7 @@ def data_path(data: object) -> str:
 
 
 def fingerprint(extract: Extract, frame: pd.DataFrame | None) -> str:
-    return fingerprints(extract.files)[0] if frame is None else frame_fingerprint(frame)
+    return file_fingerprints(extract.files)[0] if frame is None else frame_fingerprint(frame)
 
 
 def frame_fingerprint(frame: pd.DataFrame) -> str:

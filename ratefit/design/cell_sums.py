@@ -22,7 +22,7 @@ class CellSums(Protocol):
         """Return the sum of the values in each cell of the table, row by row."""
 
 
-def cell_sums_for(columns: int) -> CellSums:
+def choose_cell_sums(columns: int) -> CellSums:
     """Return the way that suits a design of this many columns."""
     return _by_scipy if columns > _WIDE else _by_numpy
 

@@ -10,13 +10,13 @@ import numpy as np
 from ratefit import limits
 from ratefit.arrays import Array
 from ratefit.data.class_totals import MarginalTotals
-from ratefit.design.effect import BASE, Effect, TermKey, term_name
+from ratefit.design.effect import NO_SLOT, Effect, TermKey, term_name
 from ratefit.design.layout import Layout, busiest, lay_out
-from ratefit.errors import RatefitError, listed, nearest, quoted, raise_together
+from ratefit.errors import RatefitError, listed, quoted, raise_together, suggest_name
 from ratefit.notices import Notice, notice
 from ratefit.terms.base import Term
 
-Terms = Mapping[str, tuple[TermKey, ...]]  # by parameter
+TermsByParameter = Mapping[str, tuple[TermKey, ...]]  # by parameter
 
 # Eliminating one large table is exact. Doing so for several needs an iteration, so the others must be larger still.
 SPARSE_LEVELS, ALSO_SPARSE_LEVELS = 300, 1500
@@ -30,12 +30,16 @@ class FixedCoefficient:
     term: str
     level: str | None
     value: float
-    where: str  # its place in the config, for a message
-    within: str  # and that of its term's values together
+    location: str  # its place in the config, for a message
+    term_location: str  # and that of its term's values together
 
 
 def lay_out_model(
-    name: str, terms: Terms, values: Sequence[FixedCoefficient], variables: Mapping[str, Term], classes: MarginalTotals
+    name: str,
+    terms: TermsByParameter,
+    values: Sequence[FixedCoefficient],
+    variables: Mapping[str, Term],
+    classes: MarginalTotals,
 ) -> tuple[dict[str, Layout], Array, tuple[Notice, ...]]:
     """Each parameter's layout; a value for each coefficient in turn, NaN where it is free; and the warnings."""
     notices: list[Notice] = []
@@ -43,7 +47,7 @@ def lay_out_model(
     held_terms = defaultdict[tuple[str, TermKey], list[FixedCoefficient]](list)
     for held in values:
         held_terms[held.parameter, keys[held.parameter, held.term]].append(held)
-    plain = {key: own for key, own in held_terms.items() if not any(variables[each].penalised for each in key[1])}
+    plain = {key: own for key, own in held_terms.items() if not any(variables[each].is_penalised for each in key[1])}
     listed_bases, base_cells = _unlisted_bases(terms, plain, variables, classes)
     free = {key: term for key, term in variables.items() if term.levels and key not in listed_bases}
     bases = listed_bases | {key: _base(factor, classes, notices) for key, factor in free.items()}
@@ -52,7 +56,7 @@ def lay_out_model(
     layouts = {key: _with_wide(layout, key == "mean") for key, layout in layouts.items()}
     _check_size(name, list(layouts.values()))
     fixed = {parameter: np.full(layout.size, np.nan) for parameter, layout in layouts.items()}
-    faults = [(held.where, _place(held, layouts[held.parameter], fixed[held.parameter])) for held in values]
+    faults = [(held.location, _place(held, layouts[held.parameter], fixed[held.parameter])) for held in values]
     raise_together([f"{where}: {fault}" for where, fault in faults if fault])
 
     # A fixed intercept or main effect is the value at the base of each factor that a larger term adds to it.
@@ -78,7 +82,7 @@ def lay_out_model(
 
 
 def _with_wide(layout: Layout, of_mean: bool) -> Layout:
-    able = [effect for effect in layout.effects if effect.prior and effect.prior.independent]
+    able = [effect for effect in layout.effects if effect.prior and effect.prior.is_independent]
     largest = max(able, key=lambda effect: effect.size, default=None) if of_mean else None
     is_sparse = [
         effect for effect in able if effect.size > (SPARSE_LEVELS if effect is largest else ALSO_SPARSE_LEVELS)
@@ -100,10 +104,12 @@ def _bent(effect: Effect) -> Notice | None:
 
 
 def _base(factor: Term, classes: MarginalTotals, notices: list[Notice]) -> int:
-    totals = classes.over([factor.name])
+    totals = classes.by_factors([factor.name])
     preferred = factor.base or factor.price_at
-    if preferred and (factor.penalised or totals.response[totals.codes[factor.name] == factor.code[preferred]].any()):
-        return factor.code[preferred]
+    if preferred and (
+        factor.is_penalised or totals.response[totals.codes[factor.name] == factor.level_codes[preferred]].any()
+    ):
+        return factor.level_codes[preferred]
     codes = totals.codes[factor.name]
     # A curve's steps are so fine that its empty cells often outweigh each.
     on_curve = codes <= len(factor.cuts) if factor.cuts else True
@@ -120,7 +126,7 @@ def _base(factor: Term, classes: MarginalTotals, notices: list[Notice]) -> int:
 
 
 def _unlisted_bases(
-    terms: Terms,
+    terms: TermsByParameter,
     held: Mapping[tuple[str, TermKey], list[FixedCoefficient]],
     variables: Mapping[str, Term],
     classes: MarginalTotals,
@@ -132,7 +138,7 @@ def _unlisted_bases(
     cells: dict[TermKey, Sequence[int]] = {}
     for (parameter, term), entries in sorted(by_term.items(), key=lambda item: len(item[0][1])):
         factors = [variables[name] for name in term if variables[name].levels]
-        bases |= {factor.name: factor.code[factor.base] for factor in factors if factor.base}
+        bases |= {factor.name: factor.level_codes[factor.base] for factor in factors if factor.base}
         whole = lay_out([term], variables, classes, defaultdict(int), {}).effects[1]
         if len(factors) < len(term) and not any(set(term) > set(other) for other in terms[parameter]):
             continue  # a slope for every level: there is no base
@@ -141,19 +147,19 @@ def _unlisted_bases(
         rest = [cell for cell, label in enumerate(labels) if label not in named]
         undeclared = [factor.name for factor in factors if factor.name not in bases]
         if len(factors) == len(term) and (strange := [each for each in entries if each.level not in labels]):
-            problems += [f"{each.where}: {_no_level(each, labels)}" for each in strange]
+            problems += [f"{each.location}: {_no_level(each, labels)}" for each in strange]
         elif not undeclared and len(factors) == len(term):
             cell = [bases[factor.name] for factor in factors]
             if cell in whole.cells.tolist() or len(rest) == 1:
                 cells[term] = cell if cell in whole.cells.tolist() else whole.cells[rest[0]].tolist()
             elif not any(set(term) > set(other) for other in terms[parameter]):
-                problems.append(f"{entries[0].within}: its base cell is empty. Declare another `base`.")
+                problems.append(f"{entries[0].term_location}: its base cell is empty. Declare another `base`.")
         elif undeclared and len(rest) == 1 and len(factors) == len(term):
             cells[term] = whole.cells[rest[0]].tolist()
             bases = dict(zip((factor.name for factor in factors), cells[term], strict=True)) | bases
         elif undeclared:
             problems.append(
-                f"{entries[0].within}: these values need a base that does not move with the data. "
+                f"{entries[0].term_location}: these values need a base that does not move with the data. "
                 f"Declare the `base` of {listed([quoted(name) for name in undeclared])} under `variables`, or list "
                 "every level but the base."
             )
@@ -162,7 +168,7 @@ def _unlisted_bases(
 
 
 def _no_level(held: FixedCoefficient, labels: Sequence[str]) -> str:
-    return f"{quoted(held.term)} has no level {quoted(held.level)}. {nearest(held.level or '', labels)}"
+    return f"{quoted(held.term)} has no level {quoted(held.level)}. {suggest_name(held.level or '', labels)}"
 
 
 def _place(held: FixedCoefficient, layout: Layout, fixed: Array) -> str | None:
@@ -176,12 +182,12 @@ def _place(held: FixedCoefficient, layout: Layout, fixed: Array) -> str | None:
     labels = [level for name, level in layout.labels if name == held.term]
     level = held.level or ""
     if level in labels:
-        position = effect.first + labels.index(level)
+        position = effect.first_column + labels.index(level)
         if not np.isnan(fixed[position]):
             return "this is given under both `fixed` and `relativities`. Keep one."
         fixed[position] = held.value
         return None
-    if level in (effect.label(cell) for cell in np.flatnonzero(effect.slots == BASE).tolist()):
+    if level in (effect.label(cell) for cell in np.flatnonzero(effect.slots == NO_SLOT).tolist()):
         neutral = f"{quoted(level)} is the base, where the relativity is 1. Leave it out, or declare another `base`."
         return None if held.value == 0 else neutral
     if labels == [""]:
@@ -202,7 +208,7 @@ def _check_size(model: str, layouts: list[Layout]) -> None:
 
 
 def _empty_cells(effect: Effect) -> Notice | None:
-    if not (empty := effect.empty_cells):
+    if not (empty := effect.empty_cell_count):
         return None
     observed = set(map(tuple, effect.cells.tolist()))
     names: list[str] = []

@@ -11,13 +11,13 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.records import Covariates
 from ratefit.terms.base import Term
-from ratefit.terms.prior import Axis, Prior, cells_of
+from ratefit.terms.prior import Prior, TableAxis, cell_indices
 
 TermKey = tuple[str, ...]  # an effect, by the names of its variables
 
 INTERCEPT = "intercept"
 _LOOKUP = 2**16  # combinations of levels, up to which a table beats a search
-BASE = -1  # the slot of a cell that has no coefficient of its own
+NO_SLOT = -1  # the slot of a cell that has no coefficient of its own
 
 
 def term_name(term: TermKey) -> str:
@@ -35,13 +35,13 @@ class Effect:
     terms: tuple[Term, ...]
     cells: Array  # a row of level codes per cell, sorted
     slots: Array
-    first: int  # the position of its first coefficient
-    axes: tuple[Axis, ...] = ()  # if it is penalised, one for each factor
+    first_column: int  # the position of its first coefficient
+    axes: tuple[TableAxis, ...] = ()  # if it is penalised, one for each factor
     prior: Prior | None = None  # only a fit needs it, so a model file does not keep it
     is_sparse: bool = False  # it has too many coefficients for a dense matrix, and is eliminated first
 
     @property
-    def penalised(self) -> bool:
+    def is_penalised(self) -> bool:
         return bool(self.axes or self.prior)
 
     @cached_property
@@ -58,7 +58,7 @@ class Effect:
         return [term for term in self.terms if term.levels]
 
     @cached_property
-    def sides(self) -> list[Sequence[str]]:
+    def axis_labels(self) -> list[Sequence[str]]:
         """The labels of its rows along each factor."""
         return [axis.labels for axis in self.axes] or [factor.levels for factor in self.factors]
 
@@ -68,26 +68,26 @@ class Effect:
         return len(self.factors) == len(self.terms)
 
     @cached_property
-    def width(self) -> int:
+    def basis_size(self) -> int:
         return prod(len(term.basis_labels) for term in self.terms)
 
     @cached_property
     def size(self) -> int:
-        return int((self.slots != BASE).sum()) * self.width
+        return int((self.slots != NO_SLOT).sum()) * self.basis_size
 
     @property
-    def empty_cells(self) -> int:
+    def empty_cell_count(self) -> int:
         """Combinations of levels that it cannot price."""
-        return prod(map(len, self.sides)) - len(self.cells)
+        return prod(map(len, self.axis_labels)) - len(self.cells)
 
     @property
     def columns(self) -> slice:
-        return slice(self.first, self.first + self.size)
+        return slice(self.first_column, self.first_column + self.size)
 
-    def cell_of(self, codes: Mapping[str, Array], size: int) -> Array:
+    def find_cells(self, codes: Mapping[str, Array], size: int) -> Array:
         """The cell of each combination of levels, or -1 if it was not observed."""
         if self.axes:
-            return cells_of(self.axes, [codes[factor.name] for factor in self.factors])
+            return cell_indices(self.axes, [codes[factor.name] for factor in self.factors])
         known, wanted = np.zeros(len(self.cells), dtype=np.int64), np.zeros(size, dtype=np.int64)
         for position, factor in enumerate(self.factors):
             known = known * (len(factor.levels) + 1) + self.cells[:, position] + 1
@@ -99,9 +99,9 @@ class Effect:
         cell = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
         return np.where(known[cell] == wanted, cell, -1)
 
-    def slot_of(self, codes: Mapping[str, Array], size: int) -> Array:
+    def find_slots(self, codes: Mapping[str, Array], size: int) -> Array:
         """The slot of each combination of levels. One that has none gets the number after the last."""
-        known = [len(axis.of_code) for axis in self.axes] or [len(factor.levels) for factor in self.factors]
+        known = [len(axis.row_by_code) for axis in self.axes] or [len(factor.levels) for factor in self.factors]
         shape = [each + 2 for each in known]  # with a code on either side, for levels that were not seen
         if prod(shape) >= min(size, _LOOKUP):
             return self._slot_of(codes, size)
@@ -113,21 +113,21 @@ class Effect:
         return self._slot_of({name: each - 1 for name, each in every.items()}, prod(shape)).take(place, mode="wrap")
 
     def _slot_of(self, codes: Mapping[str, Array], size: int) -> Array:
-        count = self.size // self.width
-        return np.append(np.where(self.slots == BASE, count, self.slots), count).take(self.cell_of(codes, size))
+        count = self.size // self.basis_size
+        return np.append(np.where(self.slots == NO_SLOT, count, self.slots), count).take(self.find_cells(codes, size))
 
     def label(self, cell: int, points: Sequence[str] = ()) -> str:
         """A cell's levels, and a basis label for each term, joined in the order that the effect is written."""
-        levels = (labels[row] for labels, row in zip(self.sides, self.cells[cell].tolist(), strict=True))
+        levels = (labels[row] for labels, row in zip(self.axis_labels, self.cells[cell].tolist(), strict=True))
         at = points or [""] * len(self.terms)
         parts = (next(levels) if term.levels else point for term, point in zip(self.terms, at, strict=True))
         return ":".join(filter(None, parts))
 
     def labels(self) -> list[str]:
         points = list(product(*(term.basis_labels for term in self.terms)))
-        return [self.label(cell, at) for cell in np.flatnonzero(self.slots != BASE).tolist() for at in points]
+        return [self.label(cell, at) for cell in np.flatnonzero(self.slots != NO_SLOT).tolist() for at in points]
 
-    def covariates(self, risks: Covariates) -> list[Array | None]:
+    def basis_columns(self, risks: Covariates) -> list[Array | None]:
         """What multiplies a slot's coefficients in each row; None stands for 1."""
         columns: list[Array | None] = [None]
         for basis in (term.basis(risks) for term in self.terms):

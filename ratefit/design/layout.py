@@ -10,8 +10,8 @@ from ratefit import limits
 from ratefit.arrays import Array, group_rows
 from ratefit.data.class_totals import ClassTotals, MarginalTotals
 from ratefit.data.records import Covariates
-from ratefit.design.effect import BASE, Effect, TermKey
-from ratefit.design.penalised import crossed, main_effects
+from ratefit.design.effect import NO_SLOT, Effect, TermKey
+from ratefit.design.penalised import main_effects, penalised_interaction
 from ratefit.terms.base import Term
 
 
@@ -20,19 +20,19 @@ class Layout:
     effects: tuple[Effect, ...]  # the intercept first
 
     @classmethod
-    def of(cls, effects: Iterable[Effect]) -> "Layout":
+    def from_effects(cls, effects: Iterable[Effect]) -> "Layout":
         """With their coefficients numbered in turn."""
         laid: list[Effect] = []
         for effect in effects:
-            laid.append(replace(effect, first=laid[-1].columns.stop if laid else 0))
+            laid.append(replace(effect, first_column=laid[-1].columns.stop if laid else 0))
         return cls(tuple(laid))
 
     @property
     def size(self) -> int:
-        return self.effects[-1].first + self.effects[-1].size
+        return self.effects[-1].first_column + self.effects[-1].size
 
     @cached_property
-    def terms(self) -> dict[TermKey, Effect]:
+    def effect_by_term(self) -> dict[TermKey, Effect]:
         """The first effect of each. A term on a map has two."""
         return {effect.key: next(e for e in self.effects if e.key == effect.key) for effect in self.effects}
 
@@ -46,25 +46,25 @@ class Layout:
         return tuple((e.key, e.slots.tobytes(), e.prior and e.prior.signature, e.is_sparse) for e in self.effects)
 
     @cached_property
-    def penalised(self) -> Array:
+    def is_penalised(self) -> Array:
         """For each coefficient."""
-        return np.repeat([effect.penalised for effect in self.effects], [effect.size for effect in self.effects])
+        return np.repeat([effect.is_penalised for effect in self.effects], [effect.size for effect in self.effects])
 
     @cached_property
     def is_sparse(self) -> Array:
         return np.repeat([effect.is_sparse for effect in self.effects], [effect.size for effect in self.effects])
 
     @cached_property
-    def plain(self) -> "Layout":
+    def unpenalised(self) -> "Layout":
         """Without its penalised effects."""
-        return Layout.of(e for e in self.effects if not e.penalised) if self.penalised.any() else self
+        return Layout.from_effects(e for e in self.effects if not e.is_penalised) if self.is_penalised.any() else self
 
-    def unseen(self, risks: Covariates) -> Array:
+    def is_in_unseen_cell(self, risks: Covariates) -> Array:
         """Rows in a cell that was not observed."""
         missing = np.zeros(risks.class_count, dtype=bool)
-        for effect in self.plain.effects:
-            if effect.empty_cells or any(risks.codes[each.name].min(initial=0) < 0 for each in effect.factors):
-                missing |= effect.cell_of(risks.codes, risks.class_count) < 0
+        for effect in self.unpenalised.effects:
+            if effect.empty_cell_count or any(risks.codes[each.name].min(initial=0) < 0 for each in effect.factors):
+                missing |= effect.find_cells(risks.codes, risks.class_count) < 0
         return missing.take(risks.classes) if missing.any() else np.zeros(len(risks), dtype=bool)
 
 
@@ -84,15 +84,15 @@ def lay_out(
     laid: list[Effect] = []
     for term in [(), *terms]:
         factors = [name for name in term if variables[name].levels]
-        if any(variables[name].penalised for name in term):
-            own, exposures = [variables[name] for name in term], exposures_of(factors, variables, classes)
+        if any(variables[name].is_penalised for name in term):
+            own, exposures = [variables[name] for name in term], exposures_by_level(factors, variables, classes)
             laid += (
-                [crossed(own, exposures, present)]
+                [penalised_interaction(own, exposures, present)]
                 if len(term) > 1
                 else main_effects(own[0], exposures[term[0]], bases[term[0]])
             )
             continue
-        totals = classes.over(factors)
+        totals = classes.by_factors(factors)
         cells = np.array([totals.codes[name] for name in factors], dtype=np.intp).T.reshape(len(totals), len(factors))
         at_base = cells == np.array([bases[name] for name in factors], dtype=np.intp)
         contrasted = np.array([frozenset(term) - {name} in present for name in factors], dtype=bool)
@@ -104,12 +104,14 @@ def lay_out(
         elif len(factors) == len(term) > 1 and not set(term) & set(pinned) and not totals.response[without].all():
             lower = [[term.index(name) for name in other] for other in present if other < frozenset(term)]
             without = _references(cells, lower, without, totals.response > 0)
-        slots = np.where(without, BASE, np.cumsum(~without) - 1)
+        slots = np.where(without, NO_SLOT, np.cumsum(~without) - 1)
         laid.append(Effect(tuple(variables[name] for name in term), cells, slots, 0))
-    return Layout.of(laid)
+    return Layout.from_effects(laid)
 
 
-def exposures_of(factors: Iterable[str], variables: Mapping[str, Term], classes: MarginalTotals) -> dict[str, Array]:
+def exposures_by_level(
+    factors: Iterable[str], variables: Mapping[str, Term], classes: MarginalTotals
+) -> dict[str, Array]:
     return {name: classes.by_level(name, len(variables[name].levels))[0] for name in factors}
 
 

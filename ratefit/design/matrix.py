@@ -14,7 +14,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.records import Covariates
-from ratefit.design.cell_sums import CellSums, cell_sums_for
+from ratefit.design.cell_sums import CellSums, choose_cell_sums
 from ratefit.design.effect import Effect
 from ratefit.design.layout import Layout
 
@@ -107,34 +107,36 @@ class Covariate:
         return [CrossTable.of(group, self.cell_sums) for group in groups]
 
 
-class Scaling(NamedTuple):
+class ColumnScaling(NamedTuple):
     """What is taken from each column's covariate, and what it is then divided by."""
 
     centre: Array
     scale: Array
 
-    def of(self, kept: Array) -> "Scaling":
-        return Scaling(self.centre[kept], self.scale[kept])
+    def take(self, kept: Array) -> "ColumnScaling":
+        return ColumnScaling(self.centre[kept], self.scale[kept])
 
 
 class Design:
-    def __init__(self, layout: Layout, risks: Covariates, scaling: Scaling | None = None, only: Sequence[Effect] = ()):
+    def __init__(
+        self, layout: Layout, risks: Covariates, scaling: ColumnScaling | None = None, only: Sequence[Effect] = ()
+    ):
         """`only` keeps some of the layout's effects; the columns of the others are zero."""
         self.size, self.classes, self.class_count = layout.size, risks.classes, risks.class_count
-        self._cell_sums = cell_sums_for(layout.size)
+        self._cell_sums = choose_cell_sums(layout.size)
         self.covariates, self.is_sparse = [Covariate(None, [], self._cell_sums)], layout.is_sparse
         for effect in only or layout.effects:
-            count = effect.size // effect.width
-            slot = effect.slot_of(risks.codes, risks.class_count) if effect.factors else None
-            for column, values in enumerate(effect.covariates(risks) if count else (), effect.first):
-                dummies = Dummies(column + effect.width * np.arange(count), slot, effect.is_sparse)
+            count = effect.size // effect.basis_size
+            slot = effect.find_slots(risks.codes, risks.class_count) if effect.factors else None
+            for column, values in enumerate(effect.basis_columns(risks) if count else (), effect.first_column):
+                dummies = Dummies(column + effect.basis_size * np.arange(count), slot, effect.is_sparse)
                 if values is None:
                     self.covariates[0].dummies.append(dummies)
                 else:
                     values = values if scaling is None else (values - scaling.centre[column]) / scaling.scale[column]
                     self.covariates.append(Covariate(values, [dummies], self._cell_sums))
 
-    def times(self, coefficients: Array) -> Array:
+    def matvec(self, coefficients: Array) -> Array:
         """X b"""
         result = np.zeros(len(self.classes))
         for covariate in self.covariates:
@@ -143,7 +145,7 @@ class Design:
             result += share if covariate.values is None else share * covariate.values
         return result
 
-    def totals(self, values: Array) -> Array:
+    def rmatvec(self, values: Array) -> Array:
         """X' v"""
         result = np.zeros(self.size)
         for covariate in self.covariates:
@@ -152,13 +154,13 @@ class Design:
                 result[table.columns] = table.by_column(table.by_cell(by_class))
         return result
 
-    def cross(self, weights: Array, other: "Design") -> Array:
+    def cross_product(self, weights: Array, other: "Design") -> Array:
         """X' diag(w) Z, for another design on the same rows. Wide columns are left out."""
         result = np.zeros((np.count_nonzero(~self.is_sparse), np.count_nonzero(~other.is_sparse)))
-        self.put_cross(result, weights, other)
+        self.write_cross_product(result, weights, other)
         return result + result.T if other is self else result
 
-    def put_cross(self, result: Array, weights: Array, other: "Design") -> None:
+    def write_cross_product(self, result: Array, weights: Array, other: "Design") -> None:
         """The same, into zeros. Of a design with itself it puts only a half, to which its transpose must be added."""
         mirrored = other is self
         for index, (mine, lefts) in enumerate(self._placed):
@@ -184,7 +186,7 @@ class Design:
             (each, [(table, rows(table)) for table in each.tables if not table.is_sparse]) for each in self.covariates
         ]
 
-    def sparse(self, is_sparse: bool | None = None) -> Any:
+    def to_sparse(self, is_sparse: bool | None = None) -> Any:
         """X as a sparse matrix, for wide columns, and for the sums within a policy that classes cannot express.
 
         `is_sparse` keeps only the columns that are, or are not.
@@ -207,7 +209,7 @@ class Design:
             values = np.ones(starts[-1])
         return csr_array((values, columns[used], starts), shape=(rows, np.count_nonzero(kept)))
 
-    def dense(self) -> Array:
+    def to_dense(self) -> Array:
         """X, for a few rows."""
         classes = self.classes
         result = np.zeros((len(classes), self.size + 1))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ratefit import limits
 from ratefit.arrays import Array
-from ratefit.design.effect import BASE, Effect, term_name
+from ratefit.design.effect import NO_SLOT, Effect, term_name
 from ratefit.errors import RatefitError, quoted
 from ratefit.terms.base import Term
 from ratefit.terms.prior import Prior
@@ -16,21 +16,23 @@ from ratefit.terms.prior import Prior
 
 def main_effects(term: Term, exposure: Array, base: int) -> list[Effect]:
     effects = []
-    for axis, prior, own_base in term.tables(exposure, base):
+    for axis, prior, own_base in term.penalised_tables(exposure, base):
         rows = np.arange(len(axis.labels))
-        slots = rows if own_base is None else np.where(rows == own_base, BASE, rows - (rows > own_base))
+        slots = rows if own_base is None else np.where(rows == own_base, NO_SLOT, rows - (rows > own_base))
         effects.append(Effect((term,), rows[:, None], slots, 0, (axis,), prior))
     return effects
 
 
-def crossed(terms: Sequence[Term], exposures: Mapping[str, Array], present: Collection[frozenset[str]]) -> Effect:
+def penalised_interaction(
+    terms: Sequence[Term], exposures: Mapping[str, Array], present: Collection[frozenset[str]]
+) -> Effect:
     """Every cell has a coefficient, observed or not.
 
     Along a variable whose removal leaves a term of the model, the table averages to 0: that term has the average.
     """
     key, axes, bases, varying = tuple(term.name for term in terms), [], [], []
     for term in (each for each in terms if each.levels):
-        axis, basis = term.axis(exposures[term.name])
+        axis, basis = term.interaction_axis(exposures[term.name])
         axes.append(axis)
         bases.append(basis)
         varying.append(np.append(frozenset(key) - {term.name} not in present, np.ones(len(basis) - 1)))

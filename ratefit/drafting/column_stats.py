@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array, sum_by
-from ratefit.data.checks.column_roles import gives_away
-from ratefit.data.columns.survey import FEW
+from ratefit.data.checks.column_roles import is_outcome_variable
+from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
 from ratefit.drafting.columns import Column
 
 SAMPLE_ROWS = 40_000
@@ -132,7 +132,9 @@ def groups_of(column: Column, most: int = 20) -> Array:
 
 def reveals(groups: Array, claims: Array) -> bool:
     size = int(groups.max()) + 1
-    return gives_away(np.array([sum_by(groups, each, size) for each in (np.ones(len(claims)), claims > 0, claims)]))
+    return is_outcome_variable(
+        np.array([sum_by(groups, each, size) for each in (np.ones(len(claims)), claims > 0, claims)])
+    )
 
 
 def only_with_claims(column: Column, claims: Array) -> bool:
@@ -149,7 +151,7 @@ def only_with_claims(column: Column, claims: Array) -> bool:
 def is_serial(column: Column) -> bool:
     """Whole numbers that were handed out, not measured: they repeat less often than they fall next to each other."""
     distinct, counts = column.distinct, column.counts.astype(float)
-    if not column.is_whole or len(distinct) <= 2 * FEW:
+    if not column.is_whole or len(distinct) <= 2 * FEW_DISTINCT_VALUES:
         return False
     gaps = np.diff(distinct)
     repeats, neighbours = (

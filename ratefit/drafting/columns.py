@@ -11,14 +11,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ratefit.arrays import Array
-from ratefit.data.columns.hints import Hint, hints
-from ratefit.errors import RatefitError, faulty_columns, nearest, quoted, reading_error
-from ratefit.io.cells import Cells, Flaw
+from ratefit.data.columns.hints import Hint, name_hints
+from ratefit.errors import RatefitError, faulty_columns, quoted, reading_error, suggest_name
+from ratefit.io.cells import CellBlock, CellDefect
 from ratefit.io.extract import Extract
-from ratefit.io.layout import ERROR_VALUE, NO_VALUE
+from ratefit.io.layout import ERROR_VALUE_PATTERN, MISSING_VALUE_WORDS
 from ratefit.io.parse.dates import parse_dates
-from ratefit.io.parse.numbers import ANY_NUMBER, DECORATED, are_empty, is_number, matches, parse_numbers
-from ratefit.parallel.partitions import threads
+from ratefit.io.parse.numbers import (
+    ANY_NUMBER_PATTERN,
+    NUMBER_WITH_UNIT_PATTERN,
+    are_empty,
+    is_number,
+    match_pattern,
+    parse_numbers,
+)
+from ratefit.parallel.partitions import thread_loader
 from ratefit.values import plain_number
 
 _SENTINELS = (-1, -9, -99, -999, -9999, -99999, 99, 999, 9999, 99999, 999999, 9999999, 99999999, 999999999)
@@ -49,7 +56,7 @@ class Column:
 
     @cached_property
     def hints(self) -> frozenset[Hint]:
-        return hints(self.name)
+        return name_hints(self.name)
 
     def named(self, *some: Hint) -> bool:
         return not self.hints.isdisjoint(some)
@@ -99,10 +106,10 @@ class SampledFile:
             )
         usable = extract.shared_columns
         self.unusable = list(dict.fromkeys(title for title in titles if title not in usable))
-        doubts = {name: self._date_doubt(name) for name in usable if extract.holds_dates(name)}
+        doubts = {name: self._date_doubt(name) for name in usable if extract.is_date_column(name)}
         settled = [name for name, doubt in doubts.items() if doubt is None]
-        with threads() as load:
-            pieces = extract.pieces(usable, [name for name in usable if name not in doubts], settled)
+        with thread_loader() as load:
+            pieces = extract.piece_readers(usable, [name for name in usable if name not in doubts], settled)
             blocks = [cells for cells in load(pieces).total(lambda cells: [cells]) or () if len(cells)]
         if not blocks or not usable:
             raise RatefitError(f"{self.name}: there are no rows under the header.")
@@ -113,23 +120,23 @@ class SampledFile:
 
     def column(self, name: str, flag: str) -> Column:
         """The one that a flag names."""
-        titles = [self.extract.header[at] for at in self.extract.sources[0].positions(name)]
+        titles = [self.extract.header[at] for at in self.extract.sources[0].column_positions(name)]
         if found := next((column for column in self.columns if column.name in titles), None):
             return found
-        advice = "Its name is duplicated." if titles else nearest(name, (column.name for column in self.columns))
+        advice = "Its name is duplicated." if titles else suggest_name(name, (column.name for column in self.columns))
         raise RatefitError(f"{flag}: {self.name} has no column {quoted(name)} to use. {advice}")
 
     def _date_doubt(self, name: str) -> Doubt | None:
         try:
             for source in self.extract.sources:
-                self.extract.date_orders(source, [name])
+                self.extract.resolve_date_orders(source, [name])
         except RatefitError as error:
             finding = faulty_columns(error).get(name)
             return Doubt(str(error), f"{finding}. Set `date_order`." if finding else str(error))
         return None
 
 
-def _texts(blocks: list[Cells], name: str) -> tuple[Array, pa.Array, Array]:
+def _texts(blocks: list[CellBlock], name: str) -> tuple[Array, pa.Array, Array]:
     """Each row's code, the distinct texts, and the rows with each."""
     parts = [cells.labels(name) for cells in blocks]
     starts = np.cumsum([0, *(len(part.texts) for part in parts)])
@@ -138,29 +145,31 @@ def _texts(blocks: list[Cells], name: str) -> tuple[Array, pa.Array, Array]:
     return codes, coded.dictionary, np.bincount(codes, minlength=len(coded.dictionary))
 
 
-def _dates(blocks: list[Cells], name: str, doubt: Doubt | None) -> Column:
+def _dates(blocks: list[CellBlock], name: str, doubt: Doubt | None) -> Column:
     codes, texts, _ = _texts(blocks, name)
     days = parse_dates(texts, "dmy")[codes] if doubt else np.concatenate([cells.days(name).values for cells in blocks])
     # Systems write 9999-12-31 or 1900-01-01 where there is no date.
     days[(days > 73_000) | (days <= -36_524)] = np.nan
     odd = [text for text in texts.take(np.unique(codes[np.isnan(days)])).to_pylist() if text]
     if len(odd) > _STRAY_WORDS:
-        where = f"{blocks[0].place.file}, column {quoted(name)}"
+        where = f"{blocks[0].locations.file}, column {quoted(name)}"
         doubt = doubt or Doubt.at(where, f"{quoted(odd[0])} is not a date like the others.")
     return Column(name, "date", days, missing=tuple(odd[:_STRAY_WORDS]), doubt=doubt)
 
 
-def _column(blocks: list[Cells], name: str) -> Column:
+def _column(blocks: list[CellBlock], name: str) -> Column:
     column = (
         _by_text(blocks, name) if not all(cells.is_typed_number(name) for cells in blocks) else _numbers(blocks, name)
     )
     for cells in blocks:
-        for flaw, rows in cells.flaws.get(name, {}).items():
-            if flaw in (Flaw.UNCALCULATED, Flaw.NUL) and rows.any():
+        for flaw, rows in cells.defects.get(name, {}).items():
+            if flaw in (CellDefect.UNCALCULATED, CellDefect.NUL) and rows.any():
                 cause = (
-                    "a NUL byte" if flaw is Flaw.NUL else "a formula that was never calculated: open and save the file"
+                    "a NUL byte"
+                    if flaw is CellDefect.NUL
+                    else "a formula that was never calculated: open and save the file"
                 )
-                where = f"{cells.place.at(int(rows.argmax()))}, column {quoted(name)}"
+                where = f"{cells.locations.describe_row(int(rows.argmax()))}, column {quoted(name)}"
                 return replace(column, doubt=Doubt.at(where, f"the cell holds {cause}."))
     return _if_dates(column)
 
@@ -178,24 +187,26 @@ def _if_dates(column: Column) -> Column:
     return replace(column, kind="date", values=np.append(days, np.nan)[column.codes], as_numbers=True)
 
 
-def _by_text(blocks: list[Cells], name: str) -> Column:
+def _by_text(blocks: list[CellBlock], name: str) -> Column:
     codes, texts, rows = _texts(blocks, name)
     used = (rows > 0) & ~are_empty(texts)
-    number = used & matches(texts, ANY_NUMBER)
+    number = used & match_pattern(texts, ANY_NUMBER_PATTERN)
     if (used & ~number).any():
-        number |= used & (matches(texts, DECORATED) | ~np.isnan(parse_numbers(texts, ".")[0]))
-    error = used & matches(texts, ERROR_VALUE) if pc.any(pc.starts_with(texts, "#")).as_py() else used & False
+        number |= used & (match_pattern(texts, NUMBER_WITH_UNIT_PATTERN) | ~np.isnan(parse_numbers(texts, ".")[0]))
+    error = (
+        used & match_pattern(texts, ERROR_VALUE_PATTERN) if pc.any(pc.starts_with(texts, "#")).as_py() else used & False
+    )
     words = texts.filter(used & ~number & ~error)
-    stray = [word for word in words[: 10 * _STRAY_WORDS].to_pylist() if word.casefold() not in NO_VALUE]
+    stray = [word for word in words[: 10 * _STRAY_WORDS].to_pylist() if word.casefold() not in MISSING_VALUE_WORDS]
     uncalculated = all(word.startswith("=") for word in stray)
-    numeric = number.any() and not (used & matches(texts, r"^0\d+$")).any()
-    numeric &= not any(name in cells.categorical for cells in blocks)
+    numeric = number.any() and not (used & match_pattern(texts, r"^0\d+$")).any()
+    numeric &= not any(name in cells.categorical_columns for cells in blocks)
     if stray and not uncalculated:
         # A few words among many numbers mean no value, but 10+ among a few makes them all labels.
         numeric &= (
             len(stray) <= _STRAY_WORDS and number.sum() > 12 and rows[number].sum() > 4 * rows[used & ~number].sum()
         )
-        numeric &= not matches(words, r"\d").any() or number.sum() > 40
+        numeric &= not match_pattern(words, r"\d").any() or number.sum() > 40
     if not numeric:
         values = np.where((used & ~error)[codes], codes, np.nan)
         return Column(name, "label", values, texts.to_pylist(), tuple(texts.filter(error).to_pylist()))
@@ -203,12 +214,17 @@ def _by_text(blocks: list[Cells], name: str) -> Column:
     if (unread := number[codes] & np.isnan(column.values) & ~np.isin(codes, _coded(texts, column))).any():
         example = texts[int(codes[unread.argmax()])].as_py()
         doubt = Doubt.at(
-            f"{blocks[0].place.file}, column {quoted(name)}",
+            f"{blocks[0].locations.file}, column {quoted(name)}",
             f"{quoted(example)} could hold a decimal mark or a "
             'thousands separator.\nSay which mark the file uses: `decimal` is "." or ",".',
         )
         return replace(column, values=np.where(unread, parse_numbers(texts, ".")[0][codes], column.values), doubt=doubt)
-    return replace(column, money=bool(matches(texts[:50], DECORATED).any() and not matches(texts[:50], "%").any()))
+    return replace(
+        column,
+        money=bool(
+            match_pattern(texts[:50], NUMBER_WITH_UNIT_PATTERN).any() and not match_pattern(texts[:50], "%").any()
+        ),
+    )
 
 
 def _coded(texts: pa.Array, column: Column) -> Array:
@@ -223,7 +239,7 @@ def _coded(texts: pa.Array, column: Column) -> Array:
     )
 
 
-def _numbers(blocks: list[Cells], name: str, words: tuple[str, ...] = ()) -> Column:
+def _numbers(blocks: list[CellBlock], name: str, words: tuple[str, ...] = ()) -> Column:
     values = np.concatenate([cells.numbers(name).values for cells in blocks])
     sentinels = _sentinels(values)
     values[np.isin(values, sentinels)] = np.nan

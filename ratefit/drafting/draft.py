@@ -9,7 +9,7 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.config.load import read_config
 from ratefit.config.yaml_text import parse_yaml
-from ratefit.data.checks.column_roles import per_year
+from ratefit.data.checks.column_roles import units_per_year
 from ratefit.data.columns.hints import Hint
 from ratefit.datasets.sources import DataOverrides
 from ratefit.datasets.training import read_training
@@ -24,7 +24,7 @@ from ratefit.drafting.variables.leave_out import Sieve
 from ratefit.drafting.variables.severity import severity_lines
 from ratefit.errors import RatefitError, advised_keys, counted, faulty_columns, listed, quoted
 from ratefit.io.extract import Extract
-from ratefit.io.parse.dates import iso
+from ratefit.io.parse.dates import iso_date
 from ratefit.io.spec import READING_KEYS, DataSpec
 from ratefit.notices import Notice, notice
 from ratefit.wording import argument
@@ -32,7 +32,7 @@ from ratefit.wording import argument
 FAMILIES = ("poisson", "nbi", "pig", "piga", "pln")
 
 
-class Flags(NamedTuple):
+class NamedColumns(NamedTuple):
     """The columns that the user has named."""
 
     claims: str | None = None
@@ -56,7 +56,7 @@ class _Rows:
 
 
 class Draft:
-    def __init__(self, spec: DataSpec, flags: Flags, claims_spec: DataSpec | None = None) -> None:
+    def __init__(self, spec: DataSpec, flags: NamedColumns, claims_spec: DataSpec | None = None) -> None:
         self.spec, self.book = spec, SampledFile(Extract(spec, ()))
         self.file = ClaimsFile(claims_spec, self.book, flags.amount, flags.exposure) if claims_spec else None
         named = named_amount(self.book, None if self.file else flags.amount)
@@ -124,7 +124,7 @@ class Draft:
             self.left_out
         )
 
-    def text(self) -> str:
+    def to_yaml(self) -> str:
         lines = [comment("Drafted from the file's values and column names. Check each choice against its reason.")]
         lines += [*self._data(), *self._roles(), "", line("family", FAMILIES)]
         pairs = "`ratefit select config.yaml --interactions` adds the pairs that earn their place"
@@ -157,7 +157,7 @@ class Draft:
             names = [in_condition(column.name) for column in exposure.columns]
             condition = f"{names[0]} > 0" if len(names) == 1 else f"{names[1]} >{'=' * exposure.inclusive} {names[0]}"
             if exposure.until is not None:  # an ordering would leave out the rows with no end too
-                condition = f"{names[0]} < {iso(exposure.until)}"
+                condition = f"{names[0]} < {iso_date(exposure.until)}"
             rows.keep(condition, exposure.values > 0, "with no exposure or less")
         rows.kept &= ~idle & (exposure.weights.values > 0 if exposure.weights else True)
         return rows
@@ -186,7 +186,7 @@ class Draft:
             lines.append(line("empty_claims", "zero", f"it is never 0, so its {empty} must mean no claim"))
         if len(exposure.columns) == 2:
             period: dict[str, Any] = {"from": exposure.columns[0].name, "to": exposure.columns[1].name}
-            period |= {} if exposure.until is None else {"until": iso(exposure.until)}
+            period |= {} if exposure.until is None else {"until": iso_date(exposure.until)}
             last = "; a full year ends on the eve of its anniversary, so the last day counts" * exposure.inclusive
             lines.append(line("exposure", period | ({"inclusive": True} if last else {}), exposure.reason + last))
         elif exposure.columns:
@@ -194,7 +194,7 @@ class Draft:
             span = f"it runs from {column.distinct[0]:.6g} to {column.distinct[-1]:.6g}"
             lines.append(line("exposure", column.name, exposure.reason))
             if exposure.unit:
-                lines.append(line("exposure_per_year", per_year(exposure.unit), f"in {exposure.unit}: {span}"))
+                lines.append(line("exposure_per_year", units_per_year(exposure.unit), f"in {exposure.unit}: {span}"))
             else:
                 lines.append(
                     comment(line("exposure_per_year", 12, f"for months, or 365.25 for days. Taken as years: {span}"))
@@ -265,7 +265,7 @@ class Draft:
             yield (
                 notice(
                     "cover-cut-off",
-                    f"Cover with no end is cut off at {iso(self.exposure.until)}, the latest date in the file. "
+                    f"Cover with no end is cut off at {iso_date(self.exposure.until)}, the latest date in the file. "
                     "Set `until` "
                     "to the date of the extract.",
                 )
@@ -286,7 +286,7 @@ class Draft:
     def _tried(self) -> list[Notice]:
         """The warnings of reading the file by the draft. What stands in the way is mended, or else raised."""
         try:
-            with read_training(read_config(parse_yaml(self.text(), "the draft")[0]), DataOverrides()) as training:
+            with read_training(read_config(parse_yaml(self.to_yaml(), "the draft")[0]), DataOverrides()) as training:
                 return training.notices
         except RatefitError as error:
             faulty = faulty_columns(error)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from ratefit.messages import visible
+from ratefit.messages import escape_controls
 from ratefit.values import plain_number
 
 # Any other program's YAML would take these for something other than text.
@@ -17,7 +17,7 @@ def line(key: str, value: Any, reason: str = "", indent: int = 0) -> str:
 
 
 def comment(text: str) -> str:
-    return "# " + re.sub("[\u2028\u2029]", " ", visible(text))
+    return "# " + re.sub("[\u2028\u2029]", " ", escape_controls(text))
 
 
 def flow(value: Any) -> str:

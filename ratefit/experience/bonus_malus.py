@@ -9,25 +9,32 @@ import pandas as pd
 from ratefit import limits
 from ratefit.arrays import Z_95, Array
 from ratefit.data.records import Covariates
-from ratefit.data.roles import CELL_YEARS
+from ratefit.data.roles import TARIFF_CELL_MIN_YEARS
 from ratefit.errors import RatefitError, check_within, listed, quoted
-from ratefit.experience.double_counting import charged_twice
+from ratefit.experience.double_counting import double_counting_notice
 from ratefit.families.base import Family
 from ratefit.glm.likelihood.risk_process import posterior_mean, posterior_mean_with_slopes
 from ratefit.glm.result import FittedModel
 from ratefit.notices import Notice, notice, warn, warn_of
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.tariff.model_choice import Tariffs, left_out, model_notices, named
-from ratefit.tariff.tables.classes import MOST_CLASSES, ClassColumns, Classes, Reader, choose_classes, parse_classes
+from ratefit.tariff.model_choice import TariffsByName, model_notices, unusable_model_notices, usable_tariffs
+from ratefit.tariff.tables.classes import (
+    MAX_CLASSES_BY_DEFAULT,
+    ClassColumns,
+    DatasetOpener,
+    RiskClasses,
+    choose_classes,
+    parse_classes,
+)
 from ratefit.wording import argument
 
 _STEPS = (1, 0, 0.5, 2, 3, 4, 6, 9, 14, -0.5, -1, -2, -4, -8)  # of the dispersion's predictor, the likeliest first
 
 
-def bonus_malus(
-    run: Tariffs,
+def tabulate_bonus_malus(
+    run: TariffsByName,
     premiums: pd.DataFrame,
-    records: Reader,
+    records: DatasetOpener,
     years: int,
     claims: int,
     names: Sequence[str],
@@ -35,7 +42,7 @@ def bonus_malus(
 ) -> pd.DataFrame:
     check_within("years", years, 0, limits.YEARS, whole=True)
     check_within("claims", claims, 0, limits.TABLE_CLAIMS, whole=True)
-    tariffs = named(run, names, risk_level=True)
+    tariffs = usable_tariffs(run, names, risk_level=True)
     columns = ClassColumns(run.values())
     wanted = parse_classes(given, columns.variables)
     observed = [columns.read(tariff, premiums) for tariff in tariffs]
@@ -50,44 +57,46 @@ def bonus_malus(
 
     warn(
         [
-            *(() if names else left_out(run, True)),
+            *(() if names else unusable_model_notices(run, True)),
             *model_notices(model for tariff in tariffs for model in tariff.models),
         ]
     )
-    warn(cautions(tariffs))
+    warn(experience_notices(tariffs))
     for tariff in tariffs:
         effects = [
             effect for each in tariff.model.family.parameters for effect in tariff.model.layouts[each.name].effects
         ]
-        names = [name for effect in effects for name in effect.key if name in tariff.rated]
+        names = [name for effect in effects for name in effect.key if name in tariff.rating_variables]
         if loose := [
-            quoted(name) for name in dict.fromkeys(names) if tariff.rated[name].penalised and name not in wanted
+            quoted(name)
+            for name in dict.fromkeys(names)
+            if tariff.rating_variables[name].is_penalised and name not in wanted
         ]:
             effect = f"so the indices are for its base level or collective. Name another with {argument('classes')}."
             warn_of("class-at-base", f"{tariff.name}: the dispersion depends on {listed(loose)}, {effect}")
-    if not wanted and (most := max(len(each.risks) for each in observed)) > MOST_CLASSES:
+    if not wanted and (most := max(len(each.risks) for each in observed)) > MAX_CLASSES_BY_DEFAULT:
         advice = f"Choose others with {argument('classes')}."
         warn_of(
             "classes-limited",
-            f"The table has the {MOST_CLASSES} classes with most exposure, of {f'{most:,}'}. {advice}",
+            f"The table has the {MAX_CLASSES_BY_DEFAULT} classes with most exposure, of {f'{most:,}'}. {advice}",
         )
     tables = [bonus_malus_table(*each, years, claims, columns) for each in zip(tariffs, chosen, strict=True)]
     return pd.concat(tables, ignore_index=True)
 
 
-def cautions(tariffs: Iterable[FittedTariff]) -> list[Notice]:
+def experience_notices(tariffs: Iterable[FittedTariff]) -> list[Notice]:
     """For any experience rating under these tariffs."""
     found = (
         each
         for tariff in tariffs
-        for each in (_of_cells(tariff.model), tariff.model.family.law and charged_twice(tariff))
+        for each in (_of_cells(tariff.model), tariff.model.family.law and double_counting_notice(tariff))
     )
     return [each for each in dict.fromkeys(found) if isinstance(each, Notice)]
 
 
 def _of_cells(model: FittedModel) -> Notice | None:
     years = model.statistics.exposure / model.statistics.n / model.roles.exposure_per_year
-    if years <= CELL_YEARS or not model.family.parameters:
+    if years <= TARIFF_CELL_MIN_YEARS or not model.family.parameters:
         return None
     return notice(
         "fitted-to-cells",
@@ -98,7 +107,7 @@ def _of_cells(model: FittedModel) -> Notice | None:
 
 
 def bonus_malus_table(
-    tariff: FittedTariff, classes: Classes, years: int, claims: int, columns: ClassColumns
+    tariff: FittedTariff, classes: RiskClasses, years: int, claims: int, columns: ClassColumns
 ) -> pd.DataFrame:
     year, count = np.divmod(np.arange(claims, (years + 1) * (claims + 1)), claims + 1)
     count[0] = 0  # year 0 has the one row, for no claims
@@ -107,7 +116,7 @@ def bonus_malus_table(
     row, year, count = np.repeat(np.arange(len(risks)), cells), np.tile(year, len(risks)), np.tile(count, len(risks))
 
     known = np.asarray(~np.isnan([log_rate, *others]).any(axis=0))
-    left = tariff.level_after(year) / tariff.rebalance_factor
+    left = tariff.off_balance_after(year) / tariff.rebalance_factor
     factors = np.tile(np.where(known[row], 1.0, np.nan), (3, 1))  # each with its lower and upper limit
     if others:
         # Where the dispersion is at the Poisson limit, the index is 100 and has no interval.
@@ -147,13 +156,15 @@ def _with_limits(family: Family, claims: Array, log_mean: Array, others: Array, 
 
 def _class_covariances(tariff: FittedTariff, risks: Covariates) -> Array:
     """Return the covariances of each class's log rate and other predictors, with the classes on the last axis."""
-    model, (level_gradient, level_variance) = tariff.model, tariff.level_error
+    model, (level_gradient, level_variance) = tariff.model, tariff.off_balance_error
     log_rate, with_level = model.predictors(risks)[0], model.covariance_with(level_gradient)
     count = len(model.layouts)
     result = np.empty((count, count, len(risks)))
     for start in range(0, len(log_rate), 1000):
         rows = slice(start, start + 1000)
-        gradients = [model.rows(*each) for each in zip(model.designs(risks.take(rows)), model.layouts, strict=True)]
+        gradients = [
+            model.contrasts(*each) for each in zip(model.designs(risks.take(rows)), model.layouts, strict=True)
+        ]
         gradients[0] = gradients[0] * model.link.slope(log_rate[rows, None])
         for j, k in combinations_with_replacement(range(count), 2):
             result[j, k, rows] = result[k, j, rows] = model.covariances(gradients[j], gradients[k])
@@ -163,6 +174,6 @@ def _class_covariances(tariff: FittedTariff, risks: Covariates) -> Array:
         result[:, 0, rows] += shared
     result[0, 0] += level_gradient @ with_level + np.nan_to_num(level_variance)
     # A moment fit does not know its dispersion's variance, and a fit with no covariance knows none.
-    unknown = np.array([np.isnan(model.own_variances[part]).any() for part in model.slices])
+    unknown = np.array([np.isnan(model.coefficient_variances[part]).any() for part in model.slices])
     result[unknown] = result[:, unknown] = np.nan
     return result

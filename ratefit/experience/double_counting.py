@@ -2,7 +2,7 @@
 
 import re
 
-from ratefit.data.columns.hints import Hint, hints, words
+from ratefit.data.columns.hints import Hint, name_hints, name_words
 from ratefit.errors import listed, quoted
 from ratefit.notices import Notice, notice
 from ratefit.tariff.fitted import FittedTariff
@@ -11,9 +11,9 @@ _SCALES = r"bonus|malus|\b(bms?|nc[bd]|crm|sfr?|sfk|cu)\b|\bno ?claims?|schaden?
 _SCALES += "|experience (mod|factor|rat)"
 
 
-def charged_twice(tariff: FittedTariff) -> Notice | None:
+def double_counting_notice(tariff: FittedTariff) -> Notice | None:
     """By their names, since a fit cannot tell where a column came from."""
-    names = {name: (name, term.column) for name, term in tariff.rated.items()} | {
+    names = {name: (name, term.column) for name, term in tariff.rating_variables.items()} | {
         name: (name,) for name in tariff.offsets
     }
     if not (found := [quoted(name) for name, own in names.items() if any(map(_tells_of_claims, own))]):
@@ -26,5 +26,5 @@ def charged_twice(tariff: FittedTariff) -> Notice | None:
 
 
 def _tells_of_claims(name: str) -> bool:
-    own = hints(name)
-    return bool(re.search(_SCALES, words(name)) or own & {Hint.CLAIM, Hint.EVENT})
+    own = name_hints(name)
+    return bool(re.search(_SCALES, name_words(name)) or own & {Hint.CLAIM, Hint.EVENT})

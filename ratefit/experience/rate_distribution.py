@@ -11,8 +11,8 @@ import numpy as np
 
 from ratefit.arrays import Array, lattice_stencil, sum_by
 from ratefit.families.base import Family
-from ratefit.families.counts.sums import Lattice
-from ratefit.families.mixing.grid import posterior_span
+from ratefit.families.counts.base import MeanLattice
+from ratefit.families.mixing.grid import integration_range
 from ratefit.glm.likelihood.risk_process import posterior_mean
 
 _LOW, _HIGH = -24.0, 3.7  # log rates beyond which a driver never claims, or claims every year
@@ -31,8 +31,8 @@ class TrueRates:
 
 def true_rates(family: Family, exposure: Array, log_rate: Array, others: list[Array], levels: int) -> TrueRates:
     spacing = min(0.02, 0.4 / levels)  # a long ladder turns from good to bad over a narrow range of rates
-    lattice = Lattice(family, *family.clip(log_rate, *others), spacing=spacing)
-    drivers, premium = (lattice.gather(each / each.sum()) for each in (exposure, exposure * np.exp(log_rate)))
+    lattice = MeanLattice(family, *family.clip(log_rate, *others), spacing=spacing)
+    drivers, premium = (lattice.lattice_weights(each / each.sum()) for each in (exposure, exposure * np.exp(log_rate)))
     size = int((_HIGH - _LOW) / spacing) + 8
     rates, masses = np.exp(_LOW + (np.arange(size) - 3) * spacing), np.zeros((3, size))
     for start in range(0, len(drivers), _CHUNK):
@@ -62,9 +62,9 @@ def _risk_levels(family: Family, log_rate: Array, others: list[Array], widest: f
         return zeros[:, None], np.ones((len(log_rate), 1))
     (psi,) = others  # a `Law` has one parameter, and a family with more must fail here and not be mispriced
     certain = family.law.variance(psi) < 1e-12
-    psi = np.where(certain, family.law.start(0.01), psi)
+    psi = np.where(certain, family.law.starting_value(0.01), psi)
     with np.errstate(all="ignore"):
-        span = posterior_span(family.law, zeros, zeros, psi)
+        span = integration_range(family.law, zeros, zeros, psi)
         low = np.maximum(span.low, _LOW - log_rate)
         width = np.maximum(np.minimum(span.high, _HIGH - log_rate) - low, 0.0)
         nodes = int(np.ceil((width / np.minimum(span.step, widest)).max())) + 2

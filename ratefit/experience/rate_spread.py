@@ -16,7 +16,7 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.records import Covariates, Records
 from ratefit.families.base import Family
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.tariff.model_choice import why_not
+from ratefit.tariff.model_choice import unusable_reason
 
 _RATE_WIDTH, _OTHER_WIDTH = 0.025, 0.1  # of a cell
 
@@ -27,18 +27,18 @@ class Points(NamedTuple):
     others: list[Array]
 
 
-def with_spread(tariff: FittedTariff, dataset: Dataset) -> FittedTariff:
+def with_rate_spread(tariff: FittedTariff, dataset: Dataset) -> FittedTariff:
     """Where a class has one rate, the table of premiums is the spread. Only a ladder needs more than its ends."""
-    if not tariff.model.can_price or not (tariff.unclassed or tariff.model.offset):
+    if not tariff.model.can_price or not (tariff.non_class_variables or tariff.model.offset):
         return tariff
     cells, ends = dataset.blocks.total(_cells, tariff)
-    tariff = replace(tariff, rate_range=tuple(extremes(np.array(ends))) if tariff.unclassed else ())
+    tariff = replace(tariff, rate_range=tuple(extremes(np.array(ends))) if tariff.non_class_variables else ())
     if cells is None:
         return tariff
-    cells = cells.over(list(cells.codes))
+    cells = cells.by_factors(list(cells.codes))
     widths = _widths(tariff.model.family)
     first, second = np.triu_indices(len(widths))
-    means, products = np.split(np.array(list(cells.moments.values())) / cells.exposure, [len(widths)])
+    means, products = np.split(np.array(list(cells.value_sums.values())) / cells.exposure, [len(widths)])
     middle = (means + np.array(list(cells.codes.values()))) * widths
     covariances = (products - means[first] * means[second]) * widths[first] * widths[second]
     return replace(tariff, spread=np.vstack([cells.exposure, middle.round(11), covariances.round(13)]).T)
@@ -63,7 +63,7 @@ def points_of(tariff: FittedTariff) -> Points:
     return Points(np.tile(exposure, len(points)), log_rate, others[: len(tariff.model.family.parameters)])
 
 
-def columns_of_spread(family: Family) -> int:
+def spread_column_count(family: Family) -> int:
     """Return the length of a stored row."""
     size = len(_widths(family))
     return 1 + size + size * (size + 1) // 2
@@ -75,10 +75,10 @@ def _widths(family: Family) -> Array:
 
 
 def _cells(records: Records, tariff: FittedTariff) -> tuple[ClassTotals | None, list[float]]:
-    log_rate, *others = tariff.yearly_predictors(records.risks)
+    log_rate, *others = tariff.yearly_predictors(records.covariates)
     frequency = tariff.model.family.expected_value(np.exp(log_rate), *others)
     ends = extremes(frequency[np.isfinite(frequency)])
-    if why_not(tariff.model, risk_level=True):
+    if unusable_reason(tariff.model, risk_level=True):
         return None, ends
     clipped = tariff.model.family.clip(log_rate + np.log(records.offset(tariff.model.offset)), *others)
     widths = _widths(tariff.model.family)
@@ -90,4 +90,6 @@ def _cells(records: Records, tariff: FittedTariff) -> tuple[ClassTotals | None, 
     codes = {f"cell {j}": each for j, each in enumerate(corner.astype(np.intp))}
     moments = {f"mean {j}": each for j, each in enumerate(inside)}
     moments |= {f"product {j} {k}": inside[j] * inside[k] for j, k in zip(*np.triu_indices(len(widths)), strict=True)}
-    return ClassTotals.of(replace(records, risks=Covariates.of_rows(len(records), codes | moments))), ends
+    return ClassTotals.from_records(
+        replace(records, covariates=Covariates.from_rows(len(records), codes | moments))
+    ), ends

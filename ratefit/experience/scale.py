@@ -8,13 +8,13 @@ import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.errors import RatefitError, quoted
-from ratefit.experience.bonus_malus import cautions
+from ratefit.experience.bonus_malus import experience_notices
 from ratefit.experience.rate_distribution import TrueRates, true_rates
 from ratefit.experience.rate_spread import Points, points_of
 from ratefit.experience.transition_rules import TransitionRules
 from ratefit.notices import warn, warn_of
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.tariff.model_choice import Tariffs
+from ratefit.tariff.model_choice import TariffsByName
 from ratefit.tariff.tables.classes import ClassColumns
 from ratefit.wording import argument
 
@@ -29,11 +29,15 @@ class BonusMalusScale(NamedTuple):
     drift: pd.DataFrame
 
 
-def scale(
-    run: Tariffs, tariffs: Sequence[FittedTariff], premiums: pd.DataFrame, ladder: TransitionRules, start: int | None
+def price_scales(
+    run: TariffsByName,
+    tariffs: Sequence[FittedTariff],
+    premiums: pd.DataFrame,
+    ladder: TransitionRules,
+    start: int | None,
 ) -> BonusMalusScale:
     scales = []
-    warn(cautions(tariffs))
+    warn(experience_notices(tariffs))
     for tariff in tariffs:
         risks, exposure, frequency, _ = ClassColumns(run.values()).read(tariff, premiums)
         log_rate, *others = predictors = np.array(tariff.yearly_predictors(risks))

@@ -19,8 +19,8 @@ class TransitionRules:
     up: int
 
     @classmethod
-    def of(cls, levels: int, down: int, up: int | str) -> "TransitionRules":
-        check_within("levels", levels, 2, limits.LADDER_LEVELS)
+    def from_arguments(cls, levels: int, down: int, up: int | str) -> "TransitionRules":
+        check_within("levels", levels, 2, limits.BONUS_MALUS_LEVELS)
         steps = levels - 1 if up == "top" else int(up) if str(up).isdecimal() and len(str(up)) < 10 else 0
         if steps < 1 or down < 1:
             raise RatefitError(

@@ -13,9 +13,9 @@ from ratefit.export.rate_book import Cover, RateBook, sources_of
 from ratefit.export.rounding import rounded
 from ratefit.export.sql import tariff_sql
 from ratefit.export.tables import Tables, lines_of
-from ratefit.messages import progress, visible
+from ratefit.messages import escape_controls, progress
 from ratefit.notices import warn, warn_of
-from ratefit.plan.adjustments import MOST_DECIMALS
+from ratefit.plan.adjustments import MAX_DECIMALS
 from ratefit.plan.columns import FittedFile
 from ratefit.store.formats.document import FORMAT_VERSION
 from ratefit.store.formats.plan_file import dump_plan
@@ -27,10 +27,10 @@ from ratefit.wording import argument
 
 def check_digits(digits: object) -> None:
     if digits is not None and (
-        isinstance(digits, bool) or not isinstance(digits, Integral) or not 0 <= int(digits) <= MOST_DECIMALS
+        isinstance(digits, bool) or not isinstance(digits, Integral) or not 0 <= int(digits) <= MAX_DECIMALS
     ):
         raise RatefitError(
-            f"{argument('round')} takes a number of decimals from 0 to {MOST_DECIMALS}, as in "
+            f"{argument('round')} takes a number of decimals from 0 to {MAX_DECIMALS}, as in "
             f"{argument('round', 3)}; it is {digits}."
         )
 
@@ -53,7 +53,7 @@ def export_files(
         book = plan.adjusted.map(Cover.of)
         facts |= {
             "round": rounding[0],
-            "base_factors": dict(factors.labelled()),
+            "base_factors": dict(factors.labelled_items()),
             "largest_change": max(changes, key=abs),
         }
     if any(each.strip().lower() == "premium" for each in whole.header):
@@ -61,7 +61,7 @@ def export_files(
             "premium-column-clash",
             'The data has a column "premium". In the SQL and the quotes, the new premium is the last column.',
         )
-    warn(cautions := list(whole.cautions(sources_of(book))))
+    warn(cautions := list(whole.typed_column_notices(sources_of(book))))
     rows, tables, heading = list(quotes.rows(book)), Tables(book), _heading(facts)
     columns = list(dict.fromkeys(each.column for each in sources_of(book)))
     facts |= {
@@ -71,11 +71,11 @@ def export_files(
     }
     readme_fields = {
         "heading": heading,
-        "columns": list(map(visible, columns)),
-        "cautions": list(map(visible, cautions)),
+        "columns": list(map(escape_controls, columns)),
+        "cautions": list(map(escape_controls, cautions)),
         "in_money": fitted_plan.plan.has_cost,
         "from_plan_file": not fitted_plan.tariffs,
-        "adjustments": [visible(each.described()) for each in plan.adjustments],
+        "adjustments": [escape_controls(each.describe()) for each in plan.adjustments],
     }
     return {
         "tariff.sql": tariff_sql(book, heading).encode(),
@@ -89,7 +89,7 @@ def export_files(
 
 def _heading(facts: Mapping[str, Any]) -> list[str]:
     fit = f" of {facts['fit_id']}" * bool(facts["fit_id"])
-    lines = [f"The tariff {visible(facts['model'])}{fit}, exported by ratefit {facts['ratefit']}."]
+    lines = [f"The tariff {escape_controls(facts['model'])}{fit}, exported by ratefit {facts['ratefit']}."]
     if facts["round"] is not None:
         lines.append(f"Relativities are rounded to {facts['round']} decimals, and the base keeps the fitted total.")
         lines.append(f"The largest change in a fitted premium is {100 * facts['largest_change']:.3g} per cent.")

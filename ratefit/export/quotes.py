@@ -12,18 +12,18 @@ import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.data.conditions import Condition
-from ratefit.data.read_plan import pieces_for
-from ratefit.data.scan import scan
+from ratefit.data.read_plan import shared_pieces
+from ratefit.data.scan import scan_block
 from ratefit.errors import RatefitError
 from ratefit.export.rate_book import RateBook, sources_of
 from ratefit.io.extract import Extract
-from ratefit.io.parse.dates import is_date, iso, to_days, to_years
+from ratefit.io.parse.dates import is_date, iso_date, to_days, to_years
 from ratefit.io.spec import DataSpec
-from ratefit.plan.columns import Source
-from ratefit.plan.rate_table import NO_ROW, Key, PiecewisePolynomial, RateTable
-from ratefit.rating.rater import read_plan_for, unseen_cells, without_cover
+from ratefit.plan.columns import InputColumn
+from ratefit.plan.rate_table import NO_ROW, PiecewisePolynomial, RateTable, TableKey
+from ratefit.rating.rater import pricing_read_plan, unpriced_value, unseen_cell_faults
 from ratefit.tariff.fitted import FittedPlan
-from ratefit.values import number, plain_number
+from ratefit.values import parse_number, plain_number
 
 Risk = dict[str, str]  # by column
 
@@ -84,7 +84,7 @@ class Quotes:
             self._add(source, _around(condition, source))
             for other in others:
                 dated = other.read_as == "date"
-                self._add(other, [iso(1), "2199-12-31", "1901-01-01"] if dated else ["1", "1000000", "-1000000"])
+                self._add(other, [iso_date(1), "2199-12-31", "1901-01-01"] if dated else ["1", "1000000", "-1000000"])
         self.usual |= {each.column: "" for each in self.sources if each.column not in self.usual}  # coordinates
         self._improve(source.column for _, sources in tested for source in sources)
         self._improve(self.values if not self._priced([self.usual])[0] else ())
@@ -122,7 +122,7 @@ class Quotes:
             covers = np.where(np.isnan(priced.tabled), -1, priced.covers.sum(axis=0))
             self.usual[column] = risks[column][int(np.argmax(covers))]
 
-    def _add(self, source: Source, values: list[str]) -> None:
+    def _add(self, source: InputColumn, values: list[str]) -> None:
         self.values[source.column] += values
         if usable := [each for each in values[:50] if self._can_hold((source.column, each))]:
             self.usual.setdefault(source.column, usable[0])
@@ -134,16 +134,19 @@ class Quotes:
             gaps += 1e9 * ~np.isin(rows, [row for row, values in own.items() if values[0] not in (_NEW, "")])
         typical = table.cells[np.argmin(gaps)]
         for key, own, row in zip(table.keys, examples, typical.tolist(), strict=True):
-            self._add(key.source, [*own.get(row, ())[:1], *(value for values in own.values() for value in values)])
+            self._add(
+                key.input_column, [*own.get(row, ())[:1], *(value for values in own.values() for value in values)]
+            )
             yield from _new_places(key)
-        points = {each.source.column: _points(each) for each in table.polynomials}
+        points = {each.input_column.column: _points(each) for each in table.polynomials}
         for polynomial in table.polynomials:
-            self._add(polynomial.source, points[polynomial.source.column])
+            self._add(polynomial.input_column, points[polynomial.input_column.column])
         if len(table.keys) + len(table.polynomials) > 1:
             for cell in table.cells.tolist():
                 if all(row in own for row, own in zip(cell, examples, strict=True)):
                     risk = {
-                        k.source.column: own[row][0] for k, own, row in zip(table.keys, examples, cell, strict=True)
+                        k.input_column.column: own[row][0]
+                        for k, own, row in zip(table.keys, examples, cell, strict=True)
                     }
                     yield from (risk | {column: own[at] for column, own in points.items()} for at in (1, 2))
 
@@ -154,7 +157,7 @@ class Quotes:
         if not value:
             return may_be_empty
         if "number" in kinds:
-            return number(value) > (0 if positive else -np.inf)
+            return parse_number(value) > (0 if positive else -np.inf)
         return kinds == {"text"} or is_date(value)
 
     @cached_property
@@ -164,10 +167,12 @@ class Quotes:
         offsets = {each.column for cover in self.book.values() for each in cover.offsets.values()}
         polynomials = [polynomial for table in tables for polynomial in table.polynomials]
         positive = offsets | {
-            each.source.column for each in polynomials if each.curve.logarithmic and each.source.ends[0] <= 0
+            each.input_column.column
+            for each in polynomials
+            if each.curve.is_logarithmic and each.input_column.ends[0] <= 0
         }
-        filled = offsets | {each.source.column for each in polynomials}
-        filled |= {key.source.column for table in tables for key in table.keys if key.lookup.empty is None}
+        filled = offsets | {each.input_column.column for each in polynomials}
+        filled |= {key.input_column.column for table in tables for key in table.keys if key.lookup.empty_code is None}
         kinds = defaultdict[str, set[str]](set)
         for source in self.sources:
             kinds[source.column].add(source.read_as)
@@ -179,25 +184,25 @@ class Quotes:
         return np.asarray(~np.isnan(self._premiums(pd.DataFrame(risks, dtype=object), self.book).tabled))
 
     def _premiums(self, risks: pd.DataFrame, book: RateBook) -> _Priced:
-        plans = self.fitted_plan.plan.adjusted.map(read_plan_for)
+        plans = self.fitted_plan.plan.adjusted.map(pricing_read_plan)
         plans = plans.map(lambda each: replace(each, roles=replace(each.roles, exposure=1.0)))
         spec = DataSpec(decimal=".", missing=next(iter(plans.values())).roles.missing)
         extract, parts, refused = Extract(spec, [], risks.assign(**{"quote number": 1})), [], False
         for cells in (
-            cells for piece in pieces_for(list(plans.values()), extract, more=["quote number"]) for cells in piece()
+            cells for piece in shared_pieces(list(plans.values()), extract, more=["quote number"]) for cells in piece()
         ):
             sums, covers = np.zeros((2, len(cells))), []
             for peril, plan in plans.items():
                 with np.errstate(all="ignore"):
-                    (checked, records), rates = scan(cells, plan), self.fitted_plan.plan.adjusted[peril]
+                    (checked, records), rates = scan_block(cells, plan), self.fitted_plan.plan.adjusted[peril]
                     if tariff := self.fitted_plan.tariffs.get(peril):
-                        true = tariff.predicted_premium(records.risks, records.offsets)
+                        true = tariff.predicted_premium(records.covariates, records.offsets)
                     else:
-                        true = rates.rates(records.risks, records.offsets).premium
-                    true = np.where(checked.kept, true, without_cover(checked))
-                    sums += np.where(checked.kept, book[peril].premiums(records), true), true
-                covers.append(checked.kept)
-                refused |= bool(checked.faults or unseen_cells(rates, checked, records))
+                        true = rates.rates(records.covariates, records.offsets).premium
+                    true = np.where(checked.is_used, true, unpriced_value(checked))
+                    sums += np.where(checked.is_used, book[peril].premiums(records), true), true
+                covers.append(checked.is_used)
+                refused |= bool(checked.faults or unseen_cell_faults(rates, checked, records))
             parts.append(np.vstack([sums, covers]))
         figures = np.hstack(parts)
         return _Priced(figures[0], figures[1], figures[2:], refused)
@@ -218,47 +223,47 @@ class Quotes:
             )
 
 
-def _written(source: Source, value: float) -> str:
-    return plain_number(value) if source.read_as == "number" else iso(to_days(value))
+def _written(source: InputColumn, value: float) -> str:
+    return plain_number(value) if source.read_as == "number" else iso_date(to_days(value))
 
 
-def _below(source: Source, cut: float, step: float) -> str:
-    return plain_number(cut - step) if source.read_as == "number" else iso(to_days(cut) - 1)
+def _below(source: InputColumn, cut: float, step: float) -> str:
+    return plain_number(cut - step) if source.read_as == "number" else iso_date(to_days(cut) - 1)
 
 
-def _examples(key: Key) -> dict[int, list[str]]:
+def _examples(key: TableKey) -> dict[int, list[str]]:
     """For each row, the cells that it is tested with."""
-    lookup, source, term = key.lookup, key.source, key.term
+    lookup, source, term = key.lookup, key.input_column, key.term
     found: list[tuple[int | None, str]] = []
-    if lookup.by == "band":
+    if lookup.match_by == "band":
         cuts, codes = np.array(lookup.cuts), list(lookup.codes.values())
         whole = not (np.array([*cuts, term.low or 0, term.high or 0]) % 1).any()
         step = 1.0 if whole else 10 ** np.floor(np.log10(np.diff(cuts).min(initial=abs(cuts[0]) or 1.0))) / 100
         for place, cut in enumerate(lookup.cuts):
             found += [(codes[place], _below(source, cut, step)), (codes[place + 1], _written(source, cut))]
     else:
-        low = int(max(term.measure.ends[0], min(2020, term.measure.ends[1])))
-        forms = {"year": "{0}-07-01", "month": f"{low}-{{0:0>2}}-15"}.get(lookup.by, "{0}")
+        low = int(max(term.numeric_column.clip_bounds[0], min(2020, term.numeric_column.clip_bounds[1])))
+        forms = {"year": "{0}-07-01", "month": f"{low}-{{0:0>2}}-15"}.get(lookup.match_by, "{0}")
         found += [(code, forms.format(label)) for label, code in lookup.codes.items()]
-        found += [(lookup.other, _NEW)] * (lookup.by == "label")
+        found += [(lookup.unlisted_code, _NEW)] * (lookup.match_by == "label")
     examples = defaultdict[int, list[str]](list)
-    for code, value in (*found, (lookup.empty, "")):
+    for code, value in (*found, (lookup.empty_code, "")):
         if key.row(code) != NO_ROW:
             examples[key.row(code)].append(value)
     return examples
 
 
-def _new_places(key: Key) -> Iterator[Risk]:
-    centres, stretch, _ = key.lookup.map or ((), (1.0, 1.0), 0.0)
+def _new_places(key: TableKey) -> Iterator[Risk]:
+    centres, stretch, _ = key.lookup.area_map or ((), (1.0, 1.0), 0.0)
     for centre in centres:
         places = zip(key.coordinates, np.divide(centre, stretch), strict=True)
-        yield {key.source.column: _NEW} | {source.column: f"{value:.8g}" for source, value in places}
+        yield {key.input_column.column: _NEW} | {source.column: f"{value:.8g}" for source, value in places}
 
 
 def _points(polynomial: PiecewisePolynomial) -> list[str]:
     """Its middle, its ends, its knots and the points between them; and a little beyond, where it is held or runs on."""
     curve = polynomial.curve
-    knots = np.unique([curve.low, *(np.exp(polynomial.cuts) if curve.logarithmic else polynomial.cuts), curve.high])
+    knots = np.unique([curve.low, *(np.exp(polynomial.cuts) if curve.is_logarithmic else polynomial.cuts), curve.high])
     margin = (curve.high - curve.low) / 10
     points = [
         curve.middle,
@@ -269,16 +274,18 @@ def _points(polynomial: PiecewisePolynomial) -> list[str]:
         curve.low - margin,
         curve.high + margin,
     ]
-    return [_written(polynomial.source, each if polynomial.term.dated else float(f"{each:.6g}")) for each in points]
+    return [
+        _written(polynomial.input_column, each if polynomial.term.dated else float(f"{each:.6g}")) for each in points
+    ]
 
 
-def _around(condition: Condition, source: Source) -> list[str]:
+def _around(condition: Condition, source: InputColumn) -> list[str]:
     """Values on both sides of it, those that meet it first."""
     dated = source.read_as == "date"
-    if not condition.orders:
-        own = list(map(iso, condition.days)) if dated else list(condition.values)
+    if not condition.is_ordering:
+        own = list(map(iso_date, condition.days)) if dated else list(condition.values)
         others = ["1900-01-01" if dated else "none of these"]
         return own + others if condition.operator == "in" else others + own
-    bound = 1.0 if condition.other else float(condition.days[0]) if dated else number(condition.values[0])
+    bound = 1.0 if condition.other_column else float(condition.days[0]) if dated else parse_number(condition.values[0])
     values = (bound + np.array([1, 0, -1]) * (1 if condition.operator[0] == ">" else -1)).tolist()
     return [_written(source, to_years(each) if dated else each) for each in values]

@@ -6,10 +6,10 @@ import numpy as np
 
 from ratefit.arrays import Array, extremes
 from ratefit.data.by_peril import ByPeril
-from ratefit.data.scan import encode
+from ratefit.data.scan import encode_block
 from ratefit.datasets.portfolio import BlockFigures, PortfolioBlock, PortfolioSource
 from ratefit.errors import RatefitError, counted
-from ratefit.messages import about
+from ratefit.messages import naming_peril
 from ratefit.plan.adjustments import PremiumFactor, Rounding
 from ratefit.plan.peril_rates import PerilRates
 from ratefit.plan.rating_plan import RatingPlan
@@ -24,11 +24,11 @@ class Rounded(NamedTuple):
 
 def rounded(plan: RatingPlan, digits: int, files: PortfolioSource) -> Rounded:
     """Return the plan with a rounding, and then the factor that keeps each peril's total of premium x exposure."""
-    coarse, perils = plan.then(Rounding(decimals=digits)), plan.perils
-    with about(argument("round", digits)):
+    coarse, perils = plan.with_adjustments(Rounding(decimals=digits)), plan.perils
+    with naming_peril(argument("round", digits)):
         coarse_rates = coarse.adjusted
     with files.read([], _both, files, plan.adjusted, coarse_rates) as rows:
-        if lost := rows.tally:
+        if lost := rows.job_totals:
             raise RatefitError(
                 f"{argument('round', digits)} would leave {counted(lost, 'fitted row')} without a rate. Keep more "
                 "digits."
@@ -41,10 +41,12 @@ def rounded(plan: RatingPlan, digits: int, files: PortfolioSource) -> Rounded:
             return extremes(after[before > 0] / before[before > 0] - 1)
 
         ends = rows.rows.total(lambda own: changes(own[exact].to_numpy().sum(axis=1), own[rough].to_numpy() @ factors))
-    by_peril = perils.like(dict(zip(perils, factors.tolist(), strict=True)))
+    by_peril = perils.with_members(dict(zip(perils, factors.tolist(), strict=True)))
     reason = "Keeps the fitted book's total after rounding"
-    resets = (PremiumFactor(peril=peril or None, factor=each, reason=reason) for peril, each in by_peril.labelled())
-    return Rounded(coarse.then(*resets), by_peril, (min(ends), max(ends)))
+    resets = (
+        PremiumFactor(peril=peril or None, factor=each, reason=reason) for peril, each in by_peril.labelled_items()
+    )
+    return Rounded(coarse.with_adjustments(*resets), by_peril, (min(ends), max(ends)))
 
 
 def _both(
@@ -52,9 +54,9 @@ def _both(
 ) -> BlockFigures:
     columns, lost = dict[str, Array](), 0
     for peril, checked in block.perils.items():
-        records = encode(checked, files.perils[peril].variables)
-        premiums = (each[peril].rates(records.risks, records.offsets).premium for each in (exact, rough))
-        before, after = (np.where(checked.kept, each, 0.0) for each in premiums)
+        records = encode_block(checked, files.peril_plans[peril].variables)
+        premiums = (each[peril].rates(records.covariates, records.offsets).premium for each in (exact, rough))
+        before, after = (np.where(checked.is_used, each, 0.0) for each in premiums)
         lost += int((np.isnan(after) & ~np.isnan(before)).sum())
         columns |= {f"exact {peril}": np.nan_to_num(before), f"rough {peril}": np.nan_to_num(after + 0 * before)}
-    return BlockFigures(columns, tally=lost)
+    return BlockFigures(columns, job_totals=lost)

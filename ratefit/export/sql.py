@@ -28,12 +28,12 @@ from ratefit.export.sql_cells import (
 )
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
 from ratefit.io.parse.dates import to_years
-from ratefit.io.parse.spelling import as_boolean, other_spellings
-from ratefit.plan.columns import Source
+from ratefit.io.parse.spelling import boolean_spellings, other_spellings
+from ratefit.plan.columns import InputColumn
 from ratefit.plan.part import PRODUCT, SUM, Part
-from ratefit.plan.rate_table import NO_ROW, Key, PiecewisePolynomial, RateTable
+from ratefit.plan.rate_table import NO_ROW, PiecewisePolynomial, RateTable, TableKey
 from ratefit.terms.lookup import BAND_EDGE_TOLERANCE
-from ratefit.values import number as parsed
+from ratefit.values import parse_number as parsed
 
 _JOINS = 40
 _RAISED = f"x + ABS(x) * {BAND_EDGE_TOLERANCE}"  # the same as lowering each cut
@@ -57,7 +57,7 @@ class _Query:
         self.named, self.clauses, self.last = dict[str, str](), list[str](), "risks"
         cells = ",\n    ".join(f"{as_cell(column)} AS {cell}" for column, cell in self.cells.items())
         self.clauses.append(f"risks AS MATERIALIZED (\n  SELECT DISTINCT\n    {cells}\n  FROM policies AS p\n)")
-        premium = "\n    + ".join(self._cover(peril, cover) for peril, cover in book.labelled())
+        premium = "\n    + ".join(self._cover(peril, cover) for peril, cover in book.labelled_items())
         self.text = f"SELECT p.*, CAST({premium} AS {DOUBLE}) AS premium FROM policies AS p"
         if columns:
             kept = ", ".join(self.cells.values())
@@ -78,10 +78,10 @@ class _Query:
     def _values(self, stem: str, about: str, columns: list[str], rows: Iterable[Iterable[str]]) -> str:
         return self._with(stem, about, "VALUES\n  " + ",\n  ".join(f"({', '.join(row)})" for row in rows), columns)
 
-    def _read(self, source: Source) -> str:
+    def _read(self, source: InputColumn) -> str:
         return self._with("read", f"{source.column}, as {source.read_as}", reading(source, self.cells[source.column]))
 
-    def _join(self, query: str, source: Source) -> str:
+    def _join(self, query: str, source: InputColumn) -> str:
         return f"LEFT JOIN {query} ON {query}.cell = r.{self.cells[source.column]}"
 
     def _stages(self, about: str, steps: Sequence[_Step], signs: Sequence[str]) -> list[str]:
@@ -156,51 +156,51 @@ class _Query:
 
     def _polynomial(self, polynomial: PiecewisePolynomial) -> tuple[str, str]:
         """A query of each cell's piece `n` and its distance `d` from that piece's origin; and how to join it."""
-        values = self._read(polynomial.source)
-        if polynomial.curve.logarithmic:
+        values = self._read(polynomial.input_column)
+        if polynomial.curve.is_logarithmic:
             values = f"(SELECT cell, CASE WHEN x > 0 THEN LN(x) END AS x FROM {values}) AS logs"
         piece = _banded("x", polynomial.cuts, list(map(str, range(len(polynomial.origins)))))
         origin = _banded("x", polynomial.cuts, list(map(number, polynomial.origins)))
         found = self._with(
             "curve", polynomial.term.name, f"SELECT cell, {piece} AS n,\n    x - {origin} AS d\n  FROM {values}"
         )
-        return found, self._join(found, polynomial.source)
+        return found, self._join(found, polynomial.input_column)
 
-    def _key(self, key: Key, about: str, figure: Callable[[int], str]) -> tuple[str, str]:
+    def _key(self, key: TableKey, about: str, figure: Callable[[int], str]) -> tuple[str, str]:
         """A query of each cell's `n`, which is the `figure` of its row; and how to join it."""
-        lookup, source = key.lookup, key.source
+        lookup, source = key.lookup, key.input_column
 
         def of(code: int | None) -> str:
             return figure(key.row(code))
 
-        empty, joins, unlisted = of(lookup.empty), f"{self._read(source)} AS v", ""
-        if lookup.by == "band":
+        empty, joins, unlisted = of(lookup.empty_code), f"{self._read(source)} AS v", ""
+        if lookup.match_by == "band":
             found = _banded(_RAISED, lookup.cuts, list(map(of, lookup.codes.values())))
         else:
             joins, listed, unlisted = self._listed(key, about, of)
-            found = f"CASE WHEN {listed} IS NOT NULL THEN l.n WHEN {unlisted} THEN {of(lookup.other)} END"
-            found = "l.n" if lookup.other is None else found
+            found = f"CASE WHEN {listed} IS NOT NULL THEN l.n WHEN {unlisted} THEN {of(lookup.unlisted_code)} END"
+            found = "l.n" if lookup.unlisted_code is None else found
         value = f"CAST(CASE WHEN v.label = '' THEN {empty} ELSE {found} END AS {DOUBLE}) AS n"
-        if not lookup.map:
+        if not lookup.area_map:
             query = self._with("rate", about, f"SELECT v.cell, {value}\n  FROM {joins}")
             return query, self._join(query, source)
-        new = f"CASE WHEN v.label = '' THEN {int(lookup.empty == lookup.other)}"
+        new = f"CASE WHEN v.label = '' THEN {int(lookup.empty_code == lookup.unlisted_code)}"
         new += f" WHEN {listed} IS NULL AND {unlisted} THEN 1 END"
         query = self._with("rate", about, f"SELECT v.cell, {value},\n    {new} AS is_new\n  FROM {joins}")
         return self._placed(key, about, query, of)
 
-    def _listed(self, key: Key, about: str, of: Callable[[int | None], str]) -> tuple[str, str, str]:
+    def _listed(self, key: TableKey, about: str, of: Callable[[int | None], str]) -> tuple[str, str, str]:
         """The cells `v` joined to their list, the column that shows one found, and when else it is a new level."""
-        lookup, cells = key.lookup, self._read(key.source)
-        if lookup.by != "label":
+        lookup, cells = key.lookup, self._read(key.input_column)
+        if lookup.match_by != "label":
             points = {
-                label: key.term.measure.point(label) if key.source.read_as == "date" else parsed(label)
+                label: key.term.numeric_column.parse(label) if key.input_column.read_as == "date" else parsed(label)
                 for label in lookup.codes
             }
             rows = [(number(points[label]), of(code)) for label, code in lookup.codes.items()]
             own = self._values("levels", about, ["x", "n"], rows)
             # Of days, since a date in years may differ in its last digit.
-            same = "ABS(l.x - v.x) < 1e-6" if key.source.read_as == "date" else f"CAST(l.x AS {DOUBLE}) = v.x"
+            same = "ABS(l.x - v.x) < 1e-6" if key.input_column.read_as == "date" else f"CAST(l.x AS {DOUBLE}) = v.x"
             return f"{cells} AS v\n  LEFT JOIN {own} AS l ON {same}", "l.x", "v.x IS NOT NULL"
         codes: Mapping[str, int | None] = {**lookup.codes, **lookup.aliases}
         own = self._values("levels", about, ["label", "n"], ((text(label), of(code)) for label, code in codes.items()))
@@ -208,23 +208,23 @@ class _Query:
             respelt = f"SELECT v.cell, COALESCE(l.label, {untyped('v.label')}) AS label\n  FROM {cells} AS v"
             cells = self._with("read", f"{about}, as listed", f"{respelt} LEFT JOIN {own} AS l ON l.label = v.label")
         joins = f"{cells} AS v\n  LEFT JOIN {own} AS l ON l.label = v.label"
-        if lookup.other is None:
+        if lookup.unlisted_code is None:
             return joins, "l.label", ""
         known, alike = (folded(each, lookup.codes) for each in ("label", "v.label"))
         joins += f"\n  LEFT JOIN (SELECT DISTINCT {known} AS slip FROM {own}) AS s ON s.slip = {alike}"
         return joins, "l.label", "s.slip IS NULL"
 
-    def _placed(self, key: Key, about: str, levels: str, of: Callable[[int | None], str]) -> tuple[str, str]:
+    def _placed(self, key: TableKey, about: str, levels: str, of: Callable[[int | None], str]) -> tuple[str, str]:
         """A new level takes the rate of the nearest area, if that is within reach."""
-        assert key.lookup.map is not None
-        centres, stretch, reach = key.lookup.map
+        assert key.lookup.area_map is not None
+        centres, stretch, reach = key.lookup.area_map
         rows = ((of(code), *map(number, centre)) for code, centre in enumerate(centres, len(key.term.levels)))
         areas = self._values("areas", f"Areas of {about}", ["n", "x", "y"], rows)
         gaps = [f"(a.{axis} - {axis}s.x * {number(scale)})" for axis, scale in zip("xy", stretch, strict=True)]
         distances = f"SELECT a.n, {' + '.join(f'{gap} * {gap}' for gap in gaps)} AS distance FROM {areas} AS a"
         nearest = f"(SELECT n FROM ({distances}) AS gaps\n"
         nearest += f"      WHERE distance <= {number(reach**2)} ORDER BY distance LIMIT 1)"
-        cells = [self.cells[each.column] for each in (key.source, *key.coordinates)]
+        cells = [self.cells[each.column] for each in (key.input_column, *key.coordinates)]
         sides = zip(("k", "xs", "ys"), (levels, *map(self._read, key.coordinates)), cells, strict=True)
         query = self._with(
             "place",
@@ -236,22 +236,24 @@ class _Query:
         )
         return query, f"LEFT JOIN {query} ON " + " AND ".join(f"{query}.{cell} = r.{cell}" for cell in cells)
 
-    def _offset(self, source: Source) -> _Step:
+    def _offset(self, source: InputColumn) -> _Step:
         values = self._read(source)
         return _Step([self._join(values, source)], [f"CASE WHEN {values}.x > 0 THEN {values}.x END"])
 
-    def _condition(self, condition: Condition, sources: Sequence[Source]) -> _Step:
+    def _condition(self, condition: Condition, sources: Sequence[InputColumn]) -> _Step:
         """1 or 0; NULL if a number or a date cannot be read."""
         own = list(map(self._read, sources))
         joins, dated = list(map(self._join, own, sources)), sources[0].read_as == "date"
         values = to_years(condition.days) if dated else np.array(list(map(parsed, condition.values)))
-        if condition.orders:
+        if condition.is_ordering:
             empty = " OR ".join(f"{each}.label = ''" for each in own)
-            bound = f"{own[1]}.x" if condition.other else number(values[0])
+            bound = f"{own[1]}.x" if condition.other_column else number(values[0])
             holds = _ordered(f"{own[0]}.x", condition.operator, bound, dated)
             return _Step(joins, [f"CASE WHEN {empty} THEN 0 WHEN {holds} THEN 1 WHEN NOT ({holds}) THEN 0 END"])
         spelt = [
-            each for value in condition.values for each in (value, *other_spellings(value, False), *as_boolean(value))
+            each
+            for value in condition.values
+            for each in (value, *other_spellings(value, False), *boolean_spellings(value))
         ]
         same = (
             " OR ".join(f"ABS({own[0]}.x - {number(each)}) < 1e-6" for each in values)

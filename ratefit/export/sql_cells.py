@@ -10,9 +10,9 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from ratefit.io.parse.dates import YEAR_DAYS
+from ratefit.io.parse.dates import DAYS_PER_YEAR
 from ratefit.io.parse.spelling import other_spellings
-from ratefit.plan.columns import Source
+from ratefit.plan.columns import InputColumn
 
 DOUBLE = "DOUBLE PRECISION"
 _DIGITS = "0123456789"
@@ -69,7 +69,7 @@ def among(label: str, values: Collection[str]) -> str:
     return "\n    OR ".join(f"{each} IN {texts(values)}" for each in own)
 
 
-def reading(source: Source, cell: str) -> str:
+def reading(source: InputColumn, cell: str) -> str:
     """A query of each distinct `cell`, its `label`, which is empty if it has no value, and its number `x`."""
     codes = [each for code in source.missing for each in (code, *other_spellings(code, flags=False))]
     query = f"SELECT DISTINCT {cell} AS cell, TRIM({cell}, {text(_SPACES)}) AS label FROM risks"
@@ -121,7 +121,7 @@ def _years(labels: str) -> str:
     last = f"CASE WHEN m = 2 THEN {february} WHEN m IN (4, 6, 9, 11) THEN 30 ELSE 31 END"
     days = f"365 * y + {leap_days('y')} + FLOOR((153 * m + 2) / 5) + d - 730426"
     return (
-        f"SELECT cell, label, 2000 + ({days}) / {number(YEAR_DAYS)} AS x\n"
+        f"SELECT cell, label, 2000 + ({days}) / {number(DAYS_PER_YEAR)} AS x\n"
         "  FROM (SELECT cell, label, CASE WHEN m < 3 THEN y - 1 ELSE y END AS y,\n"
         "    CASE WHEN m < 3 THEN m + 9 ELSE m - 3 END AS m,\n"
         f"    CASE WHEN m BETWEEN 1 AND 12 AND d BETWEEN 1 AND {last} THEN d END AS d\n"
@@ -136,7 +136,7 @@ def _calendar(years: str, part: str) -> str:
     month = "FLOOR((5 * (days - FLOOR(365.25e0 * FLOOR((days + 0.75e0) / 365.25e0))) + 2) / 153)"
     later = f"CASE WHEN {month} > 9 THEN 1 ELSE 0 END"
     value = f"2000 + FLOOR((days + 0.75e0) / 365.25e0) + {later}" if part == "year" else f"{month} + 3 - 12 * {later}"
-    day = f"FLOOR((x - 2000) * {number(YEAR_DAYS)} + 0.5e0) - 60"
+    day = f"FLOOR((x - 2000) * {number(DAYS_PER_YEAR)} + 0.5e0) - 60"
     centuries = "FLOOR((day_number + 0.75e0) / 36524.25e0)"  # with their leap days put back, every fourth year has one
     days = f"SELECT cell, label, {day} AS day_number\n  FROM ({years}) AS years"
     days = f"SELECT cell, label, day_number + {centuries} - FLOOR({centuries} / 4) AS days\n  FROM ({days}) AS days"

@@ -13,11 +13,11 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.export.rate_book import Cover, RateBook
-from ratefit.io.parse.dates import iso, to_days
-from ratefit.plan.columns import Source
+from ratefit.io.parse.dates import iso_date, to_days
+from ratefit.plan.columns import InputColumn
 from ratefit.plan.part import PRODUCT, SUM, Part
-from ratefit.plan.rate_table import NO_ROW, Key, PiecewisePolynomial, RateTable
-from ratefit.tariff.tables.classes import free_names
+from ratefit.plan.rate_table import NO_ROW, PiecewisePolynomial, RateTable, TableKey
+from ratefit.tariff.tables.classes import unique_column_names
 from ratefit.values import plain_number
 
 _FIGURES = {PRODUCT: "relativity", SUM: "addition"}
@@ -64,7 +64,7 @@ class Tables:
         self.mark, self.files, self.index = Marks.of(book), {"index.csv": b"", "base.csv": b""}, list[Row]()
         bases, covers = list[Row](), list[Row]()
         self.files |= {"covers.csv": b""}
-        for peril, cover in book.labelled():
+        for peril, cover in book.labelled_items():
             for part in cover.parts:
                 bases.append({"peril": peril, "part": part.name, "combine": part.combine, "base": part.base})
                 bases[-1] |= (
@@ -98,24 +98,24 @@ class Tables:
     def _table(self, peril: str, part: Part, table: RateTable) -> None:
         figures = [_FIGURES.get(part.combine, "log_odds"), *(f"drift_{n}" for n in range(1, len(table.drifts) + 1))]
         names, symbols = _headings(table, figures)
-        stem, alone = [peril, "" if part.name == "premium" else part.name, table.name], len(table.sides) == 1
+        stem, alone = [peril, "" if part.name == "premium" else part.name, table.name], len(table.dimensions) == 1
         entries = [self._entries(key, name, alone) for key, name in zip(table.keys, names, strict=True)]
         index = [self._about(key, name, stem) for key, name in zip(table.keys, names, strict=True)]
         size = sum(prod(len(own[row]) for own, row in zip(entries, cell, strict=True)) for cell in table.cells.tolist())
         for at, key in enumerate(table.keys):
-            if size > _MOST_ROWS and not alone and key.lookup.by == "label":
+            if size > _MOST_ROWS and not alone and key.lookup.match_by == "label":
                 members = sorted((place, row, own) for row, each in entries[at].items() for place, own in each)
                 classes = [own | {"class": f"class {row + 1}"} for _, row, own in members]
                 index[at]["classes"] = self._add([*stem, names[at], "classes"], classes)
                 entries[at] = {row: [(row, {names[at]: f"class {row + 1}"})] for row in entries[at]}
         found = sorted(_rows(table, entries, symbols, part.combine == PRODUCT), key=lambda each: each[0])
         rows = [keys | dict(zip(figures, own, strict=True)) for _, keys, own in found]
-        if any(key.lookup.by != "band" and key.lookup.other is None for key in table.keys):
+        if any(key.lookup.match_by != "band" and key.lookup.unlisted_code is None for key in table.keys):
             rows.append(self._refusal(table, [*names, *symbols]))
         file = self._add(stem, rows)
         index += [
-            _reading(polynomial.source, name, "formula")
-            | _fitted(polynomial.source, polynomial.curve.low, polynomial.curve.high)
+            _reading(polynomial.input_column, name, "formula")
+            | _fitted(polynomial.input_column, polynomial.curve.low, polynomial.curve.high)
             for polynomial, name in zip(table.polynomials, symbols, strict=True)
         ]
         self.index += [{"peril": peril, "part": part.name, "table": file} | each for each in index]
@@ -123,40 +123,40 @@ class Tables:
     def _refusal(self, table: RateTable, names: Sequence[str]) -> Row:
         """The row of an unlisted value that gets no premium, whatever the table's other keys are."""
         row = Row()
-        for side, name in zip(table.sides, names, strict=True):
-            if isinstance(side, Key) and side.lookup.by != "band":
+        for side, name in zip(table.dimensions, names, strict=True):
+            if isinstance(side, TableKey) and side.lookup.match_by != "band":
                 row[name] = self.mark("any other")
             else:
-                row |= _range(name, False, *(_point(side.source, end) for end in (-np.inf, np.inf)))
+                row |= _range(name, False, *(_point(side.input_column, end) for end in (-np.inf, np.inf)))
         return row
 
-    def _entries(self, key: Key, name: str, alone: bool) -> Entries:
+    def _entries(self, key: TableKey, name: str, alone: bool) -> Entries:
         lookup, levels, found = key.lookup, key.term.levels, list[tuple[int | None, Row]]()
         grouped = alone and any(code is not None and levels[code] != label for label, code in lookup.codes.items())
-        if lookup.by == "band":
+        if lookup.match_by == "band":
             found += _bands(key, name, alone)
         else:
             found += [(code, {name: label}) for label, code in lookup.codes.items()]
         if grouped:
             found = [(code, row | {"group": None if code is None else levels[code]}) for code, row in found]
-        areas = range(len(lookup.map.centres)) if lookup.map else ()
+        areas = range(len(lookup.area_map.centres)) if lookup.area_map else ()
         found += [(len(levels) + area, {name: self.mark(f"area {area + 1}")}) for area in areas]
-        found += [(lookup.empty, {name: self.mark("empty")})] * (lookup.empty != lookup.other)
-        found += [(lookup.other, {name: self.mark("any other")})]
+        found += [(lookup.empty_code, {name: self.mark("empty")})] * (lookup.empty_code != lookup.unlisted_code)
+        found += [(lookup.unlisted_code, {name: self.mark("any other")})]
         entries = defaultdict[int, list[tuple[int, Row]]](list)
         for place, (code, row) in enumerate(found):
             if key.row(code) != NO_ROW:
                 entries[key.row(code)].append((place, row))
         return entries
 
-    def _about(self, key: Key, name: str, stem: Sequence[str]) -> Row:
+    def _about(self, key: TableKey, name: str, stem: Sequence[str]) -> Row:
         lookup = key.lookup
-        row = _reading(key.source, name, "range" if lookup.by == "band" else "equal")
-        row |= _fitted(key.source, key.term.low, key.term.high) if lookup.by == "band" else {}
-        if lookup.empty is not None:
-            row["empty"] = "as unlisted" if lookup.empty == lookup.other else "own row"
-        if lookup.map:
-            (centres, stretch, reach), columns = lookup.map, [each.column for each in key.coordinates]
+        row = _reading(key.input_column, name, "range" if lookup.match_by == "band" else "equal")
+        row |= _fitted(key.input_column, key.term.low, key.term.high) if lookup.match_by == "band" else {}
+        if lookup.empty_code is not None:
+            row["empty"] = "as unlisted" if lookup.empty_code == lookup.unlisted_code else "own row"
+        if lookup.area_map:
+            (centres, stretch, reach), columns = lookup.area_map, [each.column for each in key.coordinates]
             shared = {
                 "x_column": columns[0],
                 "x_scale": stretch[0],
@@ -177,10 +177,13 @@ class Tables:
 
 def _headings(table: RateTable, figures: Sequence[str]) -> tuple[list[str], list[str]]:
     """Of its keys, and of the numbers in its formula. Each is its column's name, unless that would not do."""
-    columns, keys = [each.source.column for each in table.sides], len(table.keys)
-    wanted = [each.source.column if columns.count(each.source.column) == 1 else each.term.name for each in table.sides]
+    columns, keys = [each.input_column.column for each in table.dimensions], len(table.keys)
+    wanted = [
+        each.input_column.column if columns.count(each.input_column.column) == 1 else each.term.name
+        for each in table.dimensions
+    ]
     wanted[keys:] = (_symbol(name, number) for number, name in enumerate(wanted[keys:], 1))
-    names = free_names(wanted, ("from", "to", "group", "class", *figures))
+    names = unique_column_names(wanted, ("from", "to", "group", "class", *figures))
     return names[:keys], names[keys:]
 
 
@@ -189,7 +192,7 @@ def _rows(
 ) -> Iterator[tuple[list[int], Row, list[float | str]]]:
     """Each with its place, its keys and its figures."""
     ranges = [
-        _pieces(polynomial, name, len(table.sides) == 1)
+        _pieces(polynomial, name, len(table.dimensions) == 1)
         for polynomial, name in zip(table.polynomials, symbols, strict=True)
     ]
     for (at, cell), pieces in product(enumerate(table.cells.tolist()), product(*(range(len(each)) for each in ranges))):
@@ -205,17 +208,17 @@ def _rows(
             )
 
 
-def _bands(key: Key, name: str, alone: bool) -> Iterator[tuple[int | None, Row]]:
+def _bands(key: TableKey, name: str, alone: bool) -> Iterator[tuple[int | None, Row]]:
     """Neighbours that share a row are one band."""
     ends, codes = [-np.inf, *key.lookup.cuts, np.inf], list(key.lookup.codes.values())
     for _, run in groupby(range(len(codes)), lambda band: key.row(codes[band])):
         bands = list(run)
-        low, high = (_point(key.source, ends[each]) for each in (bands[0], bands[-1] + 1))
+        low, high = (_point(key.input_column, ends[each]) for each in (bands[0], bands[-1] + 1))
         label = f"<{high}" if not bands[0] else f">={low}" if bands[-1] + 1 == len(codes) else f"{low}-<{high}"
         yield codes[bands[0]], {name: "any" if len(bands) == len(codes) else label} | _range(name, alone, low, high)
 
 
-def _reading(source: Source, name: str, match: str) -> Row:
+def _reading(source: InputColumn, name: str, match: str) -> Row:
     ends = {
         end: _point(source, each) for end, each in zip(("least", "most"), source.ends, strict=True) if np.isfinite(each)
     }
@@ -223,27 +226,27 @@ def _reading(source: Source, name: str, match: str) -> Row:
     return row | ends | _missing(source)
 
 
-def _fitted(source: Source, low: float | None, high: float | None) -> Row:
+def _fitted(source: InputColumn, low: float | None, high: float | None) -> Row:
     known = low is not None and high is not None
     return {"fitted_from": _point(source, low or 0.0), "fitted_to": _point(source, high or 0.0)} if known else {}
 
 
-def _missing(source: Source) -> Row:
+def _missing(source: InputColumn) -> Row:
     return {"missing": "|".join(source.missing)} if source.missing else {}
 
 
 def _conditions(peril: str, cover: Cover) -> Iterator[Row]:
     for number, (condition, (source, *other)) in enumerate(cover.conditions, 1):
         row = {"peril": peril, "condition": number, "column": source.column, "read_as": source.read_as}
-        values = map(iso, condition.days) if source.read_as == "date" else condition.values
+        values = map(iso_date, condition.days) if source.read_as == "date" else condition.values
         for each in [{"other_column": other[0].column}] if other else [{"value": value} for value in values]:
             yield row | {"operator": condition.operator} | each | _missing(source)
 
 
-def _point(source: Source, value: float) -> str:
+def _point(source: InputColumn, value: float) -> str:
     if source.read_as == "number":
         return plain_number(value)
-    return iso(to_days(value)) if np.isfinite(value) else "0001-01-01" if value < 0 else "9999-12-31"
+    return iso_date(to_days(value)) if np.isfinite(value) else "0001-01-01" if value < 0 else "9999-12-31"
 
 
 def _range(name: str, alone: bool, low: str, high: str) -> Row:
@@ -256,10 +259,10 @@ def _symbol(name: str, number: int) -> str:
 
 
 def _pieces(polynomial: PiecewisePolynomial, name: str, alone: bool) -> list[Row]:
-    cuts = np.exp(polynomial.cuts) if polynomial.curve.logarithmic else polynomial.cuts
+    cuts = np.exp(polynomial.cuts) if polynomial.curve.is_logarithmic else polynomial.cuts
     return [
         _range(name, alone, *pair)
-        for pair in pairwise(_point(polynomial.source, each) for each in (-np.inf, *cuts, np.inf))
+        for pair in pairwise(_point(polynomial.input_column, each) for each in (-np.inf, *cuts, np.inf))
     ]
 
 
@@ -273,7 +276,7 @@ def _figure(
         return ""
     gaps = []
     for polynomial, piece, symbol in zip(polynomials, pieces, symbols, strict=True):
-        value, origin = f"ln({symbol})" if polynomial.curve.logarithmic else symbol, float(polynomial.origins[piece])
+        value, origin = f"ln({symbol})" if polynomial.curve.is_logarithmic else symbol, float(polynomial.origins[piece])
         gaps.append(f"({value} {'-' if origin > 0 else '+'} {abs(origin)!r})" if origin else value)
     terms = [
         repr(float(each))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.families.mixing.laws import Law
+from ratefit.families.mixing.laws import MixingLaw
 from ratefit.families.parameters import Parameter
 
 LOG_MEAN_RANGE = (-200.0, 200.0)
@@ -24,7 +24,7 @@ class Derivatives(NamedTuple):
     score: tuple[Array, ...]
     hessian: dict[tuple[int, int], Array]  # upper triangle; a missing entry is zero
 
-    def plus(self, other: "Derivatives | None", weight: float) -> "Derivatives":
+    def add_weighted(self, other: "Derivatives | None", weight: float) -> "Derivatives":
         if other is None:
             return self
         score = [own + weight * extra for own, extra in zip(self.score, other.score, strict=False)]
@@ -52,7 +52,7 @@ class StartingMoments(NamedTuple):
     mean: float  # expected claims of a typical record, or the cost of a claim
 
 
-class Scatter(NamedTuple):
+class OverdispersionTerms(NamedTuple):
     """For each independent unit, the terms of a test of whether residuals vary more than the family says."""
 
     squared_residual: Array
@@ -74,7 +74,7 @@ class Family(ABC):
     variance_function: str
     support: Support
     parameters: tuple[Parameter, ...] = ()  # beyond the mean, in the order of their predictors
-    law: Law | None = None  # of a lasting risk level, which panels share and experience rating learns
+    law: MixingLaw | None = None  # of a lasting risk level, which panels share and experience rating learns
     nests: tuple[str, ...] = ("poisson",)  # families that are special or limiting cases of this one
 
     # How it is fitted.
@@ -82,13 +82,13 @@ class Family(ABC):
     pilot: str | None = None  # the family whose fit gives its starting values; None if it has a single maximum
     needs_multistart = False  # its likelihood can have local maxima far from the pilot's fit
     variance_is_linear = False  # in the mean, so that `method: moment` has the Poisson's coefficients
-    has_edge = False  # whether `edge` is defined
-    has_rough = False  # whether `rough_derivatives` are any quicker
+    has_barrier = False  # whether `edge` is defined
+    has_approximate_derivatives = False  # whether `rough_derivatives` are any quicker
     needs_single_claims = False  # a total of several does not follow the same law
 
     # How its fit is judged.
     has_scale = False  # its dispersion is a GLM's scale: it can fall to 0, and the deviance is stated without it
-    dispersion_absorbs_excess = False  # a fitted dispersion takes up any excess variance between rows
+    absorbs_overdispersion = False  # a fitted dispersion takes up any excess variance between rows
     sensitive_to_large_values = False  # a few large responses can move the mean far more than its variance says
     no_mean_cause = "a parameter runs to the end of its range"  # for the notice that the mean does not exist
     no_mean_remedy = ""
@@ -103,7 +103,7 @@ class Family(ABC):
     def expected_information(self, *predictors: Array) -> dict[tuple[int, int], Array]: ...
 
     @abstractmethod
-    def start(self, excess: StartingMoments) -> tuple[float, ...]:
+    def starting_values(self, excess: StartingMoments) -> tuple[float, ...]:
         """Return a starting predictor for each parameter beyond the mean."""
 
     @abstractmethod
@@ -119,7 +119,9 @@ class Family(ABC):
         """Return the log-probabilities of a lower response, of this very one, and of a higher one."""
 
     @abstractmethod
-    def scatter(self, response: Array, predictors: Sequence[Array], sum_by_unit: SumByUnit) -> Scatter:
+    def overdispersion_terms(
+        self, response: Array, predictors: Sequence[Array], sum_by_unit: SumByUnit
+    ) -> OverdispersionTerms:
         """Return the terms of the test for excess variance, with rows summed into independent units."""
 
     @property
@@ -134,7 +136,7 @@ class Family(ABC):
         bounds = (LOG_MEAN_RANGE, *(parameter.bounds for parameter in self.parameters))
         return [np.clip(predictor, *limits) for predictor, limits in zip(predictors, bounds, strict=True)]
 
-    def for_weight(self, exposure: Array, *others: Array) -> list[Array]:
+    def adjust_for_exposure(self, exposure: Array, *others: Array) -> list[Array]:
         """The predictors beyond the mean, as they apply to a record with this much exposure."""
         return list(others)
 
@@ -145,7 +147,7 @@ class Family(ABC):
     def log_probability(self, response: Array, /, *predictors: Array) -> Array:
         return self.derivatives(response, *predictors).log_probability
 
-    def rough_derivatives(self, response: Array, /, *predictors: Array) -> Derivatives:
+    def approximate_derivatives(self, response: Array, /, *predictors: Array) -> Derivatives:
         """For the first steps of a climb. A log-probability may be out by 1e-6, as often up as down."""
         return self.derivatives(response, *predictors)
 
@@ -153,7 +155,7 @@ class Family(ABC):
         """The derivatives that EM climbs by. With nothing hidden, they are the ordinary ones."""
         return self.derivatives(response, *predictors)
 
-    def saturated(self, response: Array, /, *others: Array) -> Array:
+    def saturated_log_probability(self, response: Array, /, *others: Array) -> Array:
         """The log-probability of a positive response at a mean equal to it."""
         return self.log_probability(response, np.log(response), *others)
 
@@ -190,7 +192,7 @@ class Family(ABC):
         mean, others = np.exp(predictors[0]), predictors[1:]
         return np.asarray((response - self.expected_value(mean, *others)) ** 2 / self.variance(mean, *others))
 
-    def degenerate(self, *predictors: Array) -> Array:
+    def degenerate_rows(self, *predictors: Array) -> Array:
         """Return which records have a distribution that has collapsed onto a single value."""
         return np.zeros(len(predictors[0]), dtype=bool)
 
@@ -202,18 +204,18 @@ class Family(ABC):
         """Where to look for the moment estimate's predictor, given the largest count or mean."""
         return -40.0, 40.0
 
-    def collapsing(self, response: Array, /, *predictors: Array) -> Array | None:
+    def unbounded_rows(self, response: Array, /, *predictors: Array) -> Array | None:
         """Records at which the likelihood is growing without a maximum; None if it never does."""
         return None
 
-    def edge(self, response: Array, /, *predictors: Array) -> Derivatives | None:
+    def log_barrier(self, response: Array, /, *predictors: Array) -> Derivatives | None:
         """The log-distance to the end of the support, for records whose likelihood does not keep them from it."""
         return None
 
-    def truncated(self, *others: Array) -> Array | None:
+    def truncated_rows(self, *others: Array) -> Array | None:
         """Records whose probabilities end at some count; None if they never do."""
         return None
 
-    def probability_error(self, *predictors: Array) -> float:
+    def normalisation_error(self, *predictors: Array) -> float:
         """The most by which some record's probabilities miss a sum of 1."""
         return 0.0

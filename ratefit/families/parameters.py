@@ -60,8 +60,8 @@ class Parameter:
     threshold: float = 0.0  # an undetermined predictor on the `null_value` side of this has run off to `null_value`
     title: str = "dispersion"  # what a message calls it
     # What a notice says of the rows {} in which it has reached its null value, or cannot be estimated.
-    at_null: str = "there is no overdispersion in {}, so the fit there is at its Poisson limit."
-    undetermined: str = "the dispersion cannot be estimated in {}: variances and indices are empty."
+    null_message: str = "there is no overdispersion in {}, so the fit there is at its Poisson limit."
+    not_estimable_message: str = "the dispersion cannot be estimated in {}: variances and indices are empty."
     # It is the probability of an unobserved class of records. With terms, its likelihood has many local maxima.
     is_class_probability: bool = False
     rate_factor: RateFactor | None = None  # given if it enters the expected value

@@ -6,11 +6,11 @@ from ratefit.families.counts.mixed_poisson import MixedPoisson
 from ratefit.families.counts.negative_binomial import NegativeBinomialI, NegativeBinomialII
 from ratefit.families.counts.poisson import Poisson
 from ratefit.families.counts.zero_inflated import ZeroInflated
-from ratefit.families.mixing.laws import InverseGamma, InverseGaussian, Lognormal
-from ratefit.families.severity.gamma import Gamma
-from ratefit.families.severity.inverse_gaussian import InverseGaussianCost
-from ratefit.families.severity.lognormal import LognormalCost
-from ratefit.families.severity.pareto import Pareto
+from ratefit.families.mixing.laws import InverseGammaMixing, InverseGaussianMixing, LognormalMixing
+from ratefit.families.severity.gamma import GammaSeverity
+from ratefit.families.severity.inverse_gaussian import InverseGaussianSeverity
+from ratefit.families.severity.lognormal import LognormalSeverity
+from ratefit.families.severity.pareto import ParetoSeverity
 
 FAMILIES: dict[str, Family] = {
     family.name: family
@@ -21,16 +21,17 @@ FAMILIES: dict[str, Family] = {
         GeneralizedPoissonI(),
         GeneralizedPoissonII(),
         Lagrangian(),
-        MixedPoisson("pig", "Poisson-inverse Gaussian", "mu + phi mu^2", InverseGaussian()),
-        MixedPoisson("piga", "Poisson-inverse gamma", "mu + mu^2 / (phi - 1)", InverseGamma()),
-        MixedPoisson("pln", "Poisson-lognormal", "mu + mu^2 (exp(phi^2) - 1)", Lognormal()),
+        MixedPoisson("pig", "Poisson-inverse Gaussian", "mu + phi mu^2", InverseGaussianMixing()),
+        MixedPoisson("piga", "Poisson-inverse gamma", "mu + mu^2 / (phi - 1)", InverseGammaMixing()),
+        MixedPoisson("pln", "Poisson-lognormal", "mu + mu^2 (exp(phi^2) - 1)", LognormalMixing()),
         ZeroInflated("zip", "(1 - pi) mu (1 + pi mu)", Poisson(), nests=("poisson",)),
         ZeroInflated("zinbi", "(1 - pi) mu (1 + (a + pi) mu)", NegativeBinomialI(), nests=("poisson", "nbi", "zip")),
     )
 }
 
 SEVERITIES: dict[str, Family] = {
-    family.name: family for family in (Gamma(), InverseGaussianCost(), LognormalCost(), Pareto())
+    family.name: family
+    for family in (GammaSeverity(), InverseGaussianSeverity(), LognormalSeverity(), ParetoSeverity())
 }
 # Each is a key of a model in the config.
 PARAMETER_NAMES = tuple(
@@ -39,6 +40,6 @@ PARAMETER_NAMES = tuple(
 POISSON, GAMMA = FAMILIES["poisson"], SEVERITIES["gamma"]
 
 
-def pilot_of(family: Family) -> Family | None:
+def pilot_family(family: Family) -> Family | None:
     """Return the simpler family whose fit gives this one its starting values."""
     return (FAMILIES | SEVERITIES)[family.pilot] if family.pilot else None

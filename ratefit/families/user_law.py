@@ -10,8 +10,8 @@ from ratefit.arrays import Array
 from ratefit.errors import RatefitError, quoted
 from ratefit.families.counts.mixed_poisson import MixedPoisson
 from ratefit.families.mixing import quadrature
-from ratefit.families.mixing.grid import posterior_span
-from ratefit.families.mixing.laws import Law
+from ratefit.families.mixing.grid import integration_range
+from ratefit.families.mixing.laws import MixingLaw
 from ratefit.families.parameters import LOG, Parameter
 from ratefit.families.registry import FAMILIES
 from ratefit.wording import argument
@@ -43,17 +43,17 @@ def mixed_poisson(name: str, log_density: LogDensity, *, start: float = 1.0) -> 
                 "Give the log of a smooth density on z > 0 that has mean 1 for every phi > 0."
             )
     law.find_poisson_limit()
-    family = own_family(name, law)
+    family = user_family(name, law)
     family.nests = ("poisson",) if np.isinf(law.parameter.null_value) else ()
     return family
 
 
-def own_family(name: str, law: Law) -> MixedPoisson:
+def user_family(name: str, law: MixingLaw) -> MixedPoisson:
     return MixedPoisson(name, name, "mu + mu^2 Var(z)", law)
 
 
-class UserLaw(Law):
-    negligible = _NEAR_POISSON
+class UserLaw(MixingLaw):
+    negligible_effect = _NEAR_POISSON
 
     def __init__(self, log_density: LogDensity, origin: float) -> None:
         self._log_density, self.origin, self._key = log_density, origin, os.urandom(16)
@@ -72,13 +72,13 @@ class UserLaw(Law):
         distinct, index = np.unique(psi, return_inverse=True)
         result = np.full(len(distinct), np.nan)
         if self._anchor:
-            result = self._anchor[1] * np.exp(self.power * (distinct - self._anchor[0]))
+            result = self._anchor[1] * np.exp(self.variance_power * (distinct - self._anchor[0]))
         far = np.flatnonzero(~(result < _NEAR_POISSON) & np.isfinite(distinct))
         for start in range(0, len(far), 100):
             result[far[start : start + 100]] = self._moments(distinct[far[start : start + 100]])[2]
         return result[index]
 
-    def start(self, variance: float) -> float:
+    def starting_value(self, variance: float) -> float:
         candidates = self.origin + np.linspace(-6, 6, 49)
         with np.errstate(all="ignore"):
             miss = np.abs(np.log(self.variance(candidates) / variance))
@@ -114,7 +114,7 @@ class UserLaw(Law):
             small = np.flatnonzero((variance < _NEAR_POISSON) & (np.abs(total - 1) < 1e-6))
             if len(small) and small[0] > 0:
                 last = small[0]
-                self.power = float(np.log(variance[last] / variance[last - 1]) / (0.25 * direction))
+                self.variance_power = float(np.log(variance[last] / variance[last - 1]) / (0.25 * direction))
                 self._anchor = (float(psi[last]), float(variance[last]))
                 threshold = float(psi[np.argmax(variance < 0.05)])
                 bounds = (self.origin - 100, self.origin + 100)
@@ -124,7 +124,7 @@ class UserLaw(Law):
     def _nodes(self, psi: Array) -> tuple[Array, Array]:
         """A slow, dense rule over all of u, independent of the quadrature's own step and span."""
         with np.errstate(all="ignore"):
-            span = posterior_span(self, np.zeros(len(psi)), np.zeros(len(psi)), psi)
+            span = integration_range(self, np.zeros(len(psi)), np.zeros(len(psi)), psi)
             scale = np.nan_to_num(span.step, nan=0.1)[:, None]
             reach = np.arcsinh(300 / scale)
             t = reach * np.linspace(-1, 1, 4001)
@@ -142,7 +142,7 @@ class UserLaw(Law):
             return np.array([mass.sum(axis=1), (mass * np.exp(u)).sum(axis=1), np.where(endless, np.inf, variance)])
 
 
-class AbsentLaw(Law):
+class UnloadedLaw(MixingLaw):
     """Stands in when a saved model is opened without its law: rates can be priced, but nothing that needs z."""
 
     is_loaded = False

@@ -13,9 +13,9 @@ from ratefit.data.records import Records
 from ratefit.design.layout import Layout
 from ratefit.errors import counted, listed, quoted
 from ratefit.glm.inference import overdispersion
-from ratefit.glm.likelihood.block import Block
+from ratefit.glm.likelihood.block import LikelihoodBlock
 from ratefit.glm.optimise.workspace import Workspace
-from ratefit.glm.result import FittedModel, State, Statistics, Status
+from ratefit.glm.result import CoefficientState, FitStatistics, FitStatus, FittedModel
 from ratefit.notices import Notice, notice
 
 _PROBABILITY_ERROR = 1e-3
@@ -45,14 +45,14 @@ class _Review(NamedTuple):
 
 def goodness_of_fit(model: FittedModel, workspace: Workspace) -> FittedModel:
     dataset, light = workspace.dataset, model.without_covariance()
-    found = workspace.summed.blocks.total(_review, light)
-    if workspace.summed is not dataset and found.counts_rows:
+    found = workspace.likelihood_dataset.blocks.total(_review, light)
+    if workspace.likelihood_dataset is not dataset and found.counts_rows:
         found = dataset.blocks.total(_review, light)
     log_likelihood = found.log_likelihood if model.method == "moment" else model.statistics.log_likelihood
     if fault := _untrustworthy(model, found):
         notices = (*model.notices, notice("fit-failed", f"the fit failed: {fault}. It is neither ranked nor priced."))
         statistics = replace(model.statistics, log_likelihood=np.nan)
-        return replace(model, status=Status.FAILED, statistics=statistics, notices=notices)
+        return replace(model, status=FitStatus.FAILED, statistics=statistics, notices=notices)
 
     notices = (*model.notices, *_aliasing(model), *_limits(model, found, dataset))
     miss = max(found.probability_errors, default=0.0)
@@ -99,14 +99,14 @@ def goodness_of_fit(model: FittedModel, workspace: Workspace) -> FittedModel:
         expected_claims=np.nan if found.no_mean else found.expected,
         ranked=possible and not found.exact and miss <= _PROBABILITY_ERROR and model.method != "moment",
         has_mean=not found.no_mean,
-        excess_variance=overdispersion.excess_of(found.scatter),
+        excess_variance=overdispersion.pearson_scale_from_sums(found.scatter),
     )
     if not model.family.parameters:
         statistics = _with_goodness_of_fit(statistics, found.reciprocals)
     return replace(model, statistics=statistics, notices=notices)
 
 
-def _with_goodness_of_fit(statistics: Statistics, reciprocals: float) -> Statistics:
+def _with_goodness_of_fit(statistics: FitStatistics, reciprocals: float) -> FitStatistics:
     """For a Poisson on large cells. A fitted dispersion takes up the very misfit that these statistics measure.
 
     A record adds 1 / its mean to the variance of Pearson's statistic, and a sixth of that to the mean of the deviance.
@@ -121,18 +121,22 @@ def _with_goodness_of_fit(statistics: Statistics, reciprocals: float) -> Statist
 
 def _review(records: Records, model: FittedModel) -> _Review:
     model = replace(model, statistics=replace(model.statistics, has_mean=True))
-    family, block, weight = model.family, Block(records, model), records.unit_weight()
+    family, block, weight = model.family, LikelihoodBlock(records, model), records.unit_weight()
     raw = block.row_predictors(model.coefficients)
     log_mean, *others = clipped = family.clip(*raw)
     mean = np.exp(log_mean)
     expected, variance = family.expected_value(mean, *others), family.variance(mean, *others)
-    priced = model.predictors(records.risks, block.designs) if model.flat.size or model.link.additive else None
+    priced = (
+        model.predictors(records.covariates, block.designs)
+        if model.null_probes.size or model.link.is_additive
+        else None
+    )
     extents = {}
     for name, values in zip(family.parameter_names, priced or (), strict=False):
         for condition, rows in (("unknown", np.isnan(values)), ("absent", np.isinf(values))):
             if rows.any():
                 extents[name, condition] = (int(rows.sum()), _by_cell(model.layouts[name], records, rows))
-    loose = model.reaches(model.flat, block.designs)
+    loose = model.rows_along(model.null_probes, block.designs)
     # Beyond its bound, a predictor is at its limit. That is harmless on the side where its parameter drops out.
     sides = (-1.0, *(parameter.null_value for parameter in family.parameters))
     outside = [(a != b) & ~m & ~((a - b) * s > 0) for a, b, m, s in zip(raw, clipped, loose, sides, strict=True)]
@@ -147,12 +151,12 @@ def _review(records: Records, model: FittedModel) -> _Review:
         pearson=float(records.weight @ family.pearson_terms(records.response, records.exposure, *clipped)),
         expected=float((records.weight * expected).sum()),
         reciprocals=float(records.weight @ np.where(expected < 1, np.inf, 1 / expected)),
-        scatter=overdispersion.within_model(block, model, clipped),
+        scatter=overdispersion.overdispersion_sums(block, model, clipped),
         no_mean=int((loose[0] & (records.response > 0)).sum()),
-        exact=int(family.degenerate(*clipped).sum()),
+        exact=int(family.degenerate_rows(*clipped).sum()),
         out_of_range=int(np.any(outside, axis=0).sum()),
         infinite_variance=int(np.isinf(variance).sum()),
-        probability_errors=[family.probability_error(*clipped)],
+        probability_errors=[family.normalisation_error(*clipped)],
         dispersions=extremes(determined),
         extents=extents,
     )
@@ -160,9 +164,11 @@ def _review(records: Records, model: FittedModel) -> _Review:
 
 def _by_cell(layout: Layout, records: Records, rows: Array) -> Array:
     """The exposure of some rows in each cell of each term, one term after another."""
-    risks = records.risks
+    risks = records.covariates
     by_class = sum_by(risks.classes, records.weight * records.exposure * rows, risks.class_count)
-    cells = [(effect.cell_of(risks.codes, risks.class_count) + 1, len(effect.cells) + 1) for effect in layout.effects]
+    cells = [
+        (effect.find_cells(risks.codes, risks.class_count) + 1, len(effect.cells) + 1) for effect in layout.effects
+    ]
     return np.concatenate([sum_by(cell, by_class, size)[1:] for cell, size in cells])
 
 
@@ -187,8 +193,8 @@ def _aliasing(model: FittedModel) -> list[Notice]:
     notices = []
     for name, layout in model.layouts.items():
         levels, slopes = defaultdict(list), [effect.name for effect in layout.effects if not effect.is_table]
-        for (term, level), state in zip(layout.labels, model.states[model.part(name)], strict=True):
-            if state == State.ALIASED:
+        for (term, level), state in zip(layout.labels, model.states[model.slice_for(name)], strict=True):
+            if state == CoefficientState.ALIASED:
                 levels[term].append(quoted(level))
         for term, own in levels.items():
             which = "" if own == ['""'] else f" ({listed(own)})"
@@ -223,16 +229,18 @@ def _limits(model: FittedModel, found: _Review, dataset: Dataset) -> list[Notice
         if name == "mean":
             notices.append(_no_rate(model, where))
         elif condition == "absent":
-            notices.append(notice("parameter-at-limit", family.parameter(name).at_null.format(where)))
+            notices.append(notice("parameter-at-limit", family.parameter(name).null_message.format(where)))
         elif not family.has_scale:  # a scale with no estimate has collapsed, which has its own notice
             notices.append(
-                notice("parameter-undetermined", f"{family.parameter(name).undetermined.format(where)} {_MERGE}")
+                notice(
+                    "parameter-undetermined", f"{family.parameter(name).not_estimable_message.format(where)} {_MERGE}"
+                )
             )
     return notices
 
 
 def _no_rate(model: FittedModel, where: str) -> Notice:
-    if model.link.additive:
+    if model.link.is_additive:
         text = (
             f"the additive rate is 0 or less in {where}, so those premiums are empty, and standard errors hold such "
             "rates fixed. Merge thin levels with `groups`, or use `link: log`."
@@ -252,8 +260,8 @@ def _describe(layout: Layout, rows: int, by_cell: Array, dataset: Dataset) -> st
     levels, size = [], dataset.roles.component.words.weight
     parts = np.split(by_cell, np.cumsum([len(effect.cells) for effect in layout.effects]))
     for effect, exposure in zip(layout.effects, parts, strict=False):
-        classes = dataset.classes.over([each.name for each in effect.factors])
-        whole = sum_by(effect.cell_of(classes.codes, len(classes)), classes.exposure, len(effect.cells))
+        classes = dataset.class_totals.by_factors([each.name for each in effect.factors])
+        whole = sum_by(effect.find_cells(classes.codes, len(classes)), classes.exposure, len(effect.cells))
         for cell in np.flatnonzero((exposure > 0) & (exposure >= whole * (1 - 1e-12))).tolist():
             levels.append(f"{effect.name} {quoted(effect.label(cell))} ({size} {exposure[cell]:,.6g})")
     total = f"{_rows(rows, dataset)}, with {size} {by_cell[0]:,.6g}"

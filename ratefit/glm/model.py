@@ -25,7 +25,7 @@ from ratefit.terms.base import Term
 class Model:
     family: Family
     link: MeanLink
-    panel: bool  # the rows of a policy share one risk level
+    is_panel: bool  # the rows of a policy share one risk level
     offset: str | None
     variables: Mapping[str, Term]
     layouts: Mapping[str, Layout]  # by parameter
@@ -33,22 +33,22 @@ class Model:
     notices: tuple[Notice, ...]
 
     @staticmethod
-    def of(spec: ModelSpec, variables: Mapping[str, Term], dataset: Dataset) -> "Model":
+    def from_spec(spec: ModelSpec, variables: Mapping[str, Term], dataset: Dataset) -> "Model":
         own = {name: variables[name] for name in spec.variables}
-        if spec.method == "moment" and (shrunk := [name for name, term in own.items() if term.penalised]):
+        if spec.method == "moment" and (shrunk := [name for name, term in own.items() if term.is_penalised]):
             raise RatefitError(
                 f"Model {quoted(spec.name)}: `method: moment` has no likelihood to set the penalty of "
                 f"{quoted(shrunk[0])} by.\nUse `method: mle`, or give that variable plain `bands` or `groups`."
             )
         panel = bool(dataset.roles.policy and spec.family.law) and spec.method != "moment"
-        laid_out = lay_out_model(spec.name, spec.terms, spec.held, own, dataset.book)
+        laid_out = lay_out_model(spec.name, spec.terms, spec.fixed_coefficients, own, dataset.policy_totals)
         return Model(spec.family, LINKS[spec.link], panel, spec.offset, own, *laid_out)
 
-    def under(self, family: Family) -> "Model":
+    def with_family(self, family: Family) -> "Model":
         """The same terms for a family with some of this one's parameters."""
         layouts = {name: self.layouts[name] for name in family.parameter_names}
-        fixed = np.concatenate([self.fixed[self.part(name)] for name in layouts])
-        panel = self.panel and bool(family.law)
+        fixed = np.concatenate([self.fixed[self.slice_for(name)] for name in layouts])
+        panel = self.is_panel and bool(family.law)
         return Model(family, self.link, panel, self.offset, self.variables, layouts, fixed, ())
 
     @cached_property
@@ -56,7 +56,7 @@ class Model:
         ends = np.cumsum([0, *(layout.size for layout in self.layouts.values())]).tolist()
         return [slice(*pair) for pair in pairwise(ends)]
 
-    def part(self, parameter: str) -> slice:
+    def slice_for(self, parameter: str) -> slice:
         return self.slices[self.family.parameter_names.index(parameter)]
 
     @property
@@ -64,13 +64,13 @@ class Model:
         return (self.offset,) if self.offset else ()
 
     @property
-    def of_mean(self) -> Array:
+    def is_mean(self) -> Array:
         """Which coefficients are the mean's."""
         return np.asarray(np.arange(len(self.fixed)) < self.slices[0].stop)
 
     @cached_property
-    def penalised(self) -> Array:
-        return np.concatenate([layout.penalised for layout in self.layouts.values()])
+    def is_penalised(self) -> Array:
+        return np.concatenate([layout.is_penalised for layout in self.layouts.values()])
 
     @cached_property
     def is_sparse(self) -> Array:
@@ -91,7 +91,7 @@ class Model:
     def signature(self) -> tuple[object, ...]:
         """Equal for models with the same objective."""
         layouts = tuple(layout.signature for layout in self.layouts.values())
-        return self.family.name, self.link.name, self.panel, self.offset, layouts, self.fixed.tobytes()
+        return self.family.name, self.link.name, self.is_panel, self.offset, layouts, self.fixed.tobytes()
 
     def designs(self, risks: Covariates) -> list[Design]:
         return [Design(layout, risks) for layout in self.layouts.values()]

@@ -17,14 +17,14 @@ from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
 from ratefit.glm.model import Model
 from ratefit.notices import Notice, notice
 
-Status = StrEnum("Status", "CONVERGED BOUNDARY FAILED")
-State = StrEnum("State", "FREE FIXED ALIASED UNDETERMINED")  # of a coefficient
+FitStatus = StrEnum("FitStatus", "CONVERGED BOUNDARY FAILED")
+CoefficientState = StrEnum("CoefficientState", "FREE FIXED ALIASED UNDETERMINED")  # of a coefficient
 
-TOLERATED_EXCESS = 1.2  # times the model's own variance, up to which overdispersion is not allowed for
+TOLERATED_PEARSON_SCALE = 1.2  # times the model's own variance, up to which overdispersion is not allowed for
 
 
 @dataclass(frozen=True)
-class Statistics:
+class FitStatistics:
     """For a model of costs, the exposure is their claims, and the `claims` are money."""
 
     n: float
@@ -53,7 +53,7 @@ class Statistics:
 
 
 @dataclass(frozen=True)
-class Rebalancing:
+class OffBalanceError:
     """How log(actual / expected claims) errs: along with the coefficients, and by itself."""
 
     gradient: list[float]
@@ -78,36 +78,38 @@ class FittedModel(Model):
     method: str
     std_errors: str
     roles: ColumnRoles
-    status: Status
+    status: FitStatus
     iterations: int
     coefficients: Array
     states: Array  # a State for each coefficient
     covariance: Array  # of all but the sparse coefficients
-    flat: Array  # probes of the directions in which the maximum lies at infinity
-    aliases: Array  # probes of the directions that the training design could not tell apart
-    statistics: Statistics
+    null_probes: Array  # probes of the directions in which the maximum lies at infinity
+    alias_probes: Array  # probes of the directions that the training design could not tell apart
+    statistics: FitStatistics
     offset_range: tuple[float, ...] = ()
     zero_rate: float = 0.0  # an additive rate up to this is zero
-    rebalancing: Rebalancing | None = None
+    off_balance_error: OffBalanceError | None = None
     shrinkage: tuple[Shrinkage, ...] = ()
     screened: tuple[str, ...] = ()  # terms of the mean that were chosen on these records
-    wide_covariance: Array = field(default_factory=lambda: np.zeros((0, 3)))  # entries: row, column and value
+    sparse_covariance: Array = field(default_factory=lambda: np.zeros((0, 3)))  # entries: row, column and value
     variance_components: VariancesByEffect = field(
         default_factory=dict
     )  # for a similar fit to start from. A model file has none.
     is_approximate: bool = False  # it lacks the last digits, which a comparison or a forecast does not need
     # Of a robust fit, for its tests. A model file keeps neither.
     model_covariance: Array | None = None
-    thin_terms: tuple[str, ...] = ()
+    low_volume_terms: tuple[str, ...] = ()
 
     @property
     def can_price(self) -> bool:
-        return self.status != Status.FAILED and self.statistics.has_mean
+        return self.status != FitStatus.FAILED and self.statistics.has_mean
 
     @property
-    def learned_its_shape(self) -> bool:
+    def has_data_driven_terms(self) -> bool:
         """Whether the claims set its penalties, levels or pairs, besides its coefficients."""
-        return bool(self.screened) or any(term.penalised or term.chosen_by_claims for term in self.variables.values())
+        return bool(self.screened) or any(
+            term.is_penalised or term.chosen_by_claims for term in self.variables.values()
+        )
 
     @property
     def component(self) -> Component:
@@ -116,7 +118,7 @@ class FittedModel(Model):
     @property
     def ignores_policies(self) -> bool:
         """Whether it treats rows as independent that are expected to share their policy's risk level."""
-        return bool(self.roles.policy) and self.component.has_lasting_risk_level and not self.panel
+        return bool(self.roles.policy) and self.component.has_lasting_risk_level and not self.is_panel
 
     @property
     def balance(self) -> float:
@@ -129,7 +131,11 @@ class FittedModel(Model):
         spare = self.statistics.n - self.statistics.parameters
         if not self.family.has_scale:
             return spare
-        own = ~np.isin(self.states, [State.FIXED, State.ALIASED]) & ~self.of_mean & ~self.penalised
+        own = (
+            ~np.isin(self.states, [CoefficientState.FIXED, CoefficientState.ALIASED])
+            & ~self.is_mean
+            & ~self.is_penalised
+        )
         return float(spare + own.sum() + sum(each.effective_df for each in self.shrinkage if each.parameter != "mean"))
 
     @property
@@ -138,16 +144,16 @@ class FittedModel(Model):
         return float(round(np.nan_to_num(self.statistics.criterion("aic"), nan=np.inf), 6))
 
     @property
-    def excess_told(self) -> str:
+    def overdispersion_text(self) -> str:
         observations = self.component.words.observations
         return f"the {observations} vary {self.statistics.excess_variance:.3g} times as much as it allows"
 
-    def overconfidence(self, figures: str) -> Notice | None:
+    def understated_errors_notice(self, figures: str) -> Notice | None:
         """A warning, if figures that trust the model's own variance should not be trusted."""
         if self.std_errors == "robust":
             return None
-        if self.statistics.excess_variance > TOLERATED_EXCESS:
-            reason = self.excess_told + " within a policy" * self.panel
+        if self.statistics.excess_variance > TOLERATED_PEARSON_SCALE:
+            reason = self.overdispersion_text + " within a policy" * self.is_panel
         elif self.ignores_policies:
             reason = "it treats the rows of a `policy` as independent"
         else:
@@ -156,24 +162,28 @@ class FittedModel(Model):
 
     def without_covariance(self) -> "FittedModel":
         """A copy that is light enough to send to every worker."""
-        return replace(self, covariance=np.zeros((0, 0)), wide_covariance=np.zeros((0, 3)), model_covariance=None)
+        return replace(self, covariance=np.zeros((0, 0)), sparse_covariance=np.zeros((0, 3)), model_covariance=None)
 
-    def reaches(self, probes: Array, designs: list[Design]) -> list[Array]:
+    def rows_along(self, probes: Array, designs: list[Design]) -> list[Array]:
         """For each parameter, the rows whose predictor moves along some probed direction."""
         moved = [np.zeros(len(design.classes), dtype=bool) for design in designs]
         for rows, design, part in zip(moved, designs, self.slices, strict=True):
             for probe in probes[part].T if probes[part].any() else ():
-                rows |= np.abs(design.times(probe)) > PROBE_TOLERANCE
+                rows |= np.abs(design.matvec(probe)) > PROBE_TOLERANCE
         return moved
 
     def aliased_rows(self, risks: Covariates) -> Array:
         """Rows in which terms that always moved together in the fit do not."""
-        odd = self.reaches(self.aliases, self.designs(risks)) if self.aliases.size else [np.zeros(len(risks), bool)]
+        odd = (
+            self.rows_along(self.alias_probes, self.designs(risks))
+            if self.alias_probes.size
+            else [np.zeros(len(risks), bool)]
+        )
         return np.asarray(np.any(odd, axis=0))
 
     def linear_predictors(self, designs: list[Design]) -> list[Array]:
         """Return each parameter's design times its coefficients, whether or not the fit determines it."""
-        return [design.times(self.coefficients[part]) for design, part in zip(designs, self.slices, strict=True)]
+        return [design.matvec(self.coefficients[part]) for design, part in zip(designs, self.slices, strict=True)]
 
     def predictors(self, risks: Covariates, designs: list[Design] | None = None) -> list[Array]:
         """The log rate per unit of exposure, then the other predictors.
@@ -181,7 +191,7 @@ class FittedModel(Model):
         One that the fit does not determine is NaN, unless it ran off to where its parameter drops out.
         """
         designs = designs or self.designs(risks)
-        loose = self.reaches(self.flat, designs)
+        loose = self.rows_along(self.null_probes, designs)
         rate, *others = self.linear_predictors(designs)
         with np.errstate(all="ignore"):
             rate = self.link.log_rate(rate, self.zero_rate)
@@ -190,22 +200,22 @@ class FittedModel(Model):
                 gone = (values - parameter.threshold) * parameter.null_value > 0
                 result.append(np.where(rows, np.where(gone, parameter.null_value, np.nan), values))
         for values, layout in zip(result, self.layouts.values(), strict=True):
-            values[layout.unseen(risks)] = np.nan
+            values[layout.is_in_unseen_cell(risks)] = np.nan
         return result
 
     @cached_property
-    def own_variances(self) -> Array:
+    def coefficient_variances(self) -> Array:
         """Of each coefficient."""
         result = self._wide_matrix.diagonal() if self.is_sparse.any() else np.zeros(len(self.is_sparse))
         result[~self.is_sparse] = np.diag(self.covariance)
         return np.asarray(result)
 
-    def rows(self, design: Design, parameter: str, sparse: bool = False) -> Any:
+    def contrasts(self, design: Design, parameter: str, sparse: bool = False) -> Any:
         """A design's rows as combinations of all the coefficients: always sparse if some of those are sparse."""
-        part, size = self.part(parameter), len(self.coefficients)
+        part, size = self.slice_for(parameter), len(self.coefficients)
         if not sparse and not self.is_sparse.any():
-            return np.pad(design.dense(), [(0, 0), (part.start, size - part.stop)])
-        own = design.sparse()
+            return np.pad(design.to_dense(), [(0, 0), (part.start, size - part.stop)])
+        own = design.to_sparse()
         return type(own)((own.data, own.indices + part.start, own.indptr), shape=(own.shape[0], size))
 
     def covariance_with(self, gradient: Array) -> Array:
@@ -227,7 +237,7 @@ class FittedModel(Model):
 
     def variances(self, gradients: Any, weight: Array | float = 0.0, shared: Array | None = None) -> Array:
         """Of the combination in each row, plus `weight` times a `shared` one. NaN where a covariance is unknown."""
-        variances, unknown = self.covariances(gradients, gradients), np.isnan(self.own_variances) * 1.0
+        variances, unknown = self.covariances(gradients, gradients), np.isnan(self.coefficient_variances) * 1.0
         needed = abs(gradients) @ unknown
         if shared is not None:
             pull = self.covariance_with(shared)
@@ -239,7 +249,7 @@ class FittedModel(Model):
     def _wide_matrix(self) -> Any:
         from scipy.sparse import csr_array
 
-        (rows, columns), values = self.wide_covariance[:, :2].T.astype(np.intp), self.wide_covariance[:, 2]
+        (rows, columns), values = self.sparse_covariance[:, :2].T.astype(np.intp), self.sparse_covariance[:, 2]
         half = csr_array(
             (values * np.where(rows == columns, 0.5, 1), (rows, columns)), shape=(len(self.is_sparse),) * 2
         )

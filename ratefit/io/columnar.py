@@ -12,21 +12,26 @@ import pandas as pd
 import pyarrow as pa
 
 from ratefit.errors import RatefitError
-from ratefit.io.cells import BLOCK_ROWS, Cells, Place
+from ratefit.io.cells import BLOCK_ROWS, CellBlock, RowLocations
 from ratefit.io.parse.typed import as_text, is_numeric
-from ratefit.io.source import SAMPLE_ROWS, Columns, Source, check_unpacked, is_as_given
+from ratefit.io.source import SAMPLE_ROWS, ColumnPositions, TableSource, check_unpacked, is_raw_column
 
 
-class Columnar(Source):
-    def _cells(self, columns: dict[str, pa.Array], first_row: int) -> Cells:
+class ColumnarSource(TableSource):
+    def _cells(self, columns: dict[str, pa.Array], first_row: int) -> CellBlock:
         categorical = frozenset(name for name, column in columns.items() if pa.types.is_dictionary(column.type))
-        return Cells(pa.table(columns), Place(self.name, "row", first_row + 1), self.decimal, categorical=categorical)
+        return CellBlock(
+            pa.table(columns),
+            RowLocations(self.name, "row", first_row + 1),
+            self.decimal,
+            categorical_columns=categorical,
+        )
 
 
-class Parquet(Columnar):
+class ParquetSource(ColumnarSource):
     def __init__(self, name: str, path: Path, footer_rows: int, partition: Mapping[str, str]) -> None:
         super().__init__(name)
-        self.path, self.sample, self.choices = path, [], {"format": "parquet"}
+        self.path, self.sample, self.detected_settings = path, [], {"format": "parquet"}
         with self._open() as file:
             schema = file.schema_arrow
             groups = [file.metadata.row_group(index) for index in range(file.num_row_groups)]
@@ -52,7 +57,7 @@ class Parquet(Columnar):
         except (pa.ArrowException, OSError, ValueError) as error:
             raise RatefitError(f"{self.name}: the Parquet file is damaged ({error}).\nWrite it again.") from None
 
-    def first_texts(self, position: int) -> set[str]:
+    def sample_texts(self, position: int) -> set[str]:
         if position not in self._first and self._names[position] not in self._numbers:
             first = next(self._batches(range(len(self._sizes)), {"": position}, SAMPLE_ROWS), None)
             self._first[position] = _distinct(first.table[""].combine_chunks()) if first else set()
@@ -68,21 +73,23 @@ class Parquet(Columnar):
                 start, rows = index, 0
         return pieces
 
-    def read(self, piece: range, columns: Columns) -> Iterator[Cells]:
+    def read(self, piece: range, columns: ColumnPositions) -> Iterator[CellBlock]:
         return self._batches(piece, columns, _even_blocks(sum(self._sizes[piece.start : piece.stop])))
 
-    def _batches(self, groups: range, columns: Columns, size: int) -> Iterator[Cells]:
+    def _batches(self, groups: range, columns: ColumnPositions, size: int) -> Iterator[CellBlock]:
         row, wanted = sum(self._sizes[: groups.start]), {name: self._names[at] for name, at in columns.items()}
         stored = [name for name in dict.fromkeys(wanted.values()) if name in self._stored]
         # Text is mostly stored as codes, which are quicker to read as they are.
-        untouched = {own for name, own in wanted.items() if is_as_given(name)}
+        untouched = {own for name, own in wanted.items() if is_raw_column(name)}
         with self._open(coded := [name for name in stored if name in self._texts - untouched]) as file:
             for batch in file.iter_batches(size, list(groups), stored or self._stored[:1], use_threads=False):
                 batch.validate(full=True)
                 batch = batch.slice(0, max(self._rows - row, 0))
                 if batch.num_rows:
                     cells = self._cells({name: self._column(batch, own, row) for name, own in wanted.items()}, row)
-                    yield replace(cells, categorical=cells.categorical - {n for n in wanted if wanted[n] in coded})
+                    yield replace(
+                        cells, categorical_columns=cells.categorical_columns - {n for n in wanted if wanted[n] in coded}
+                    )
                 row += batch.num_rows
 
     def _column(self, batch: pa.RecordBatch, name: str, first_row: int) -> pa.Array:
@@ -94,21 +101,21 @@ class Parquet(Columnar):
         return pa.repeat(int(implied) if re.fullmatch(r"0|-?[1-9]\d{0,17}", implied) else implied, batch.num_rows)
 
 
-class Frame(Columnar):
+class DataFrameSource(ColumnarSource):
     def __init__(self, frame: pd.DataFrame) -> None:
         super().__init__("the DataFrame")
-        self.frame, self.sample, self.choices = frame, [], {"format": "dataframe"}
+        self.frame, self.sample, self.detected_settings = frame, [], {"format": "dataframe"}
         self.header = [str(title).strip() for title in frame.columns]
         self._objects: dict[int, pa.Array] = {}
 
-    def first_texts(self, position: int) -> set[str]:
+    def sample_texts(self, position: int) -> set[str]:
         return _distinct(_to_arrow(self.frame.iloc[:SAMPLE_ROWS, position]))
 
     def pieces(self) -> Sequence[slice]:
         size = _even_blocks(len(self.frame))
         return [slice(start, start + size) for start in range(0, len(self.frame), size)]
 
-    def read(self, piece: slice, columns: Columns) -> Iterator[Cells]:
+    def read(self, piece: slice, columns: ColumnPositions) -> Iterator[CellBlock]:
         yield self._cells({name: self._column(piece, at) for name, at in columns.items()}, piece.start)
 
     def _column(self, piece: slice, position: int) -> pa.Array:

@@ -13,23 +13,23 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from ratefit.errors import RatefitError, listed, nearest, quoted, reading_error
-from ratefit.io.cells import Cells
-from ratefit.io.columnar import Frame, Parquet
-from ratefit.io.excel.workbook import Workbook
-from ratefit.io.files import File, Stamp, find_files
-from ratefit.io.layout import NO_VALUE, TOTALS_LABEL, totals_row_error
+from ratefit.errors import RatefitError, listed, quoted, reading_error, suggest_name
+from ratefit.io.cells import CellBlock
+from ratefit.io.columnar import DataFrameSource, ParquetSource
+from ratefit.io.excel.workbook import WorkbookSource
+from ratefit.io.files import InputFile, Stamp, find_files
+from ratefit.io.layout import MISSING_VALUE_WORDS, TOTALS_LABEL, totals_row_error
 from ratefit.io.parse import dates
-from ratefit.io.parse.numbers import PLAIN, UNKNOWN, is_number
-from ratefit.io.parse.typed import compact
-from ratefit.io.source import Columns, Source, as_given, is_as_given, missing_codes
+from ratefit.io.parse.numbers import IMPLIED_POINT, UNKNOWN_MARK, is_number
+from ratefit.io.parse.typed import compact_column
+from ratefit.io.source import ColumnPositions, TableSource, column_missing_codes, is_raw_column, raw_column_name
 from ratefit.io.spec import DataSpec
-from ratefit.io.text.delimited import Delimited
+from ratefit.io.text.delimited import DelimitedSource
 from ratefit.io.text.streams import Stream
 from ratefit.notices import notice
 from ratefit.wording import under_section
 
-Piece = Callable[[], Iterator[Cells]]  # part of a file, which any thread or worker can read
+PieceReader = Callable[[], Iterator[CellBlock]]  # part of a file, which any thread or worker can read
 
 _PLAIN_NUMBER = re.compile(r"[-+]?[0-9.]+([eE][-+]?\d\d?)?")
 _PLAIN_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
@@ -44,10 +44,12 @@ class Extract:
         self.spec = spec
         self.files = [] if frame is not None else find_files(spec)
         # Settling a column can take a pass over its file, and `predict` asks for its pieces several times.
-        self._orders: dict[tuple[Source, str], tuple[list[str], str | None]] = {}
+        self._orders: dict[tuple[TableSource, str], tuple[list[str], str | None]] = {}
         self._numeric = set[str]()
         self.paths = [file.path for file in self.files]
-        self.sources = [Frame(frame)] if frame is not None else [_open(file, spec, wanted) for file in self.files]
+        self.sources = (
+            [DataFrameSource(frame)] if frame is not None else [_open(file, spec, wanted) for file in self.files]
+        )
         self._stamps = dict(zip(self.sources, map(Stamp.of, self.paths), strict=False))
         self.name, self.header = self.sources[0].name, self.sources[0].header
         self.notices = [warning for source in self.sources for warning in source.notices]
@@ -58,33 +60,35 @@ class Extract:
             )
 
     def has_column(self, name: str) -> bool:
-        return bool(self.sources[0].positions(name))
+        return bool(self.sources[0].column_positions(name))
 
     @property
     def shared_columns(self) -> list[str]:
         """Those that every file has, and has once."""
-        return [name for name in self.header if name and all(len(each.positions(name)) == 1 for each in self.sources)]
+        return [
+            name for name in self.header if name and all(len(each.column_positions(name)) == 1 for each in self.sources)
+        ]
 
-    def holds_dates(self, name: str) -> bool:
+    def is_date_column(self, name: str) -> bool:
         """Judged by the first rows of the first file."""
         source = self.sources[0]
-        texts = source.first_texts(_position(source, name)) - {"", *self._missing(source, name)}
-        some = [text for text in sorted(texts)[:: len(texts) // 50 + 1] if text.casefold() not in NO_VALUE]
+        texts = source.sample_texts(_position(source, name)) - {"", *self._missing(source, name)}
+        some = [text for text in sorted(texts)[:: len(texts) // 50 + 1] if text.casefold() not in MISSING_VALUE_WORDS]
         return sum(map(dates.is_date, some)) > len(some) / 2
 
-    def distinct(self, name: str, enough: int) -> set[str]:
+    def distinct_labels(self, name: str, enough: int) -> set[str]:
         """A column's labels, read until there are more than `enough`."""
         found = set[str]()
         for source in self.sources:
-            for texts in source.texts(_position(source, name)):
+            for texts in source.texts_by_block(_position(source, name)):
                 found |= texts - {"", *self._missing(source, name)}
                 if len(found) > enough:
                     return found
         return found
 
-    def pieces(
+    def piece_readers(
         self, names: Iterable[str], numeric: Iterable[str] = (), dated: Iterable[str] = (), whole: bool = False
-    ) -> Sequence[Piece]:
+    ) -> Sequence[PieceReader]:
         """Readers for these columns.
 
         Those in `numeric` may hold numbers, and so tell the decimal mark. Those in `dated` are read as dates.
@@ -96,13 +100,13 @@ class Extract:
             columns = {name: _position(source, name) for name in names}
             if self.spec.decimal:
                 source.decimal = self.spec.decimal
-            elif source.decimal in (PLAIN, UNKNOWN):
-                source.settle_decimal([columns[name] for name in numeric])
-            if source.decimal == UNKNOWN and self.spec.fallback:
-                source.decimal = self.spec.fallback.decimal or UNKNOWN
+            elif source.decimal in (IMPLIED_POINT, UNKNOWN_MARK):
+                source.detect_decimal_mark([columns[name] for name in numeric])
+            if source.decimal == UNKNOWN_MARK and self.spec.fallback:
+                source.decimal = self.spec.fallback.decimal or UNKNOWN_MARK
             if self.spec.footer_rows is None:
                 _check_last_row(source, columns)
-            if source.unterminated and len(source.header) - 1 in columns.values() and source.last_row:
+            if source.is_unterminated and len(source.header) - 1 in columns.values() and source.last_row:
                 self.notices.append(
                     notice(
                         "last-line-unterminated",
@@ -111,52 +115,54 @@ class Extract:
                     )
                 )
             missing = {name: self._missing(source, name) for name in names}
-            orders = self.date_orders(source, dated)
-            columns |= {as_given(index): at for index, at in enumerate(self._aligned(source) if whole else ())}
+            orders = self.resolve_date_orders(source, dated)
+            columns |= {raw_column_name(index): at for index, at in enumerate(self._aligned(source) if whole else ())}
             pieces += [
                 partial(_read, source, self._stamps.get(source), handle, columns, missing, orders)
                 for handle in source.pieces()
             ]
         return pieces
 
-    def mixed_columns(self) -> set[int]:
+    def mixed_type_columns(self) -> set[int]:
         """Those of a sheet that hold both numbers and text, which it finds as it is read."""
-        for sheet in (each for each in self.sources if isinstance(each, Workbook)):
+        for sheet in (each for each in self.sources if isinstance(each, WorkbookSource)):
             for piece in sheet.pieces():
-                deque(sheet.read(piece, {as_given(index): at for index, at in enumerate(self._aligned(sheet))}), 0)
-        return set[int]().union(*(source.mixed for source in self.sources))
+                deque(
+                    sheet.read(piece, {raw_column_name(index): at for index, at in enumerate(self._aligned(sheet))}), 0
+                )
+        return set[int]().union(*(source.mixed_type_columns for source in self.sources))
 
-    def reading(self) -> list[dict[str, Any]]:
+    def reading_settings(self) -> list[dict[str, Any]]:
         """What the reader chose for each file."""
         return [
-            {"file": s.name, **s.choices, "decimal": "," if s.decimal == "," else ".", **self._forms(s)}
+            {"file": s.name, **s.detected_settings, "decimal": "," if s.decimal == "," else ".", **self._forms(s)}
             for s in self.sources
         ]
 
-    def _forms(self, source: Source) -> dict[str, Any]:
+    def _forms(self, source: TableSource) -> dict[str, Any]:
         """The columns read as dates; and a cell of each whose numbers or dates are not as a program writes them."""
         dated, written = [name for own, name in self._orders if own is source], {}
         for name in dict.fromkeys([*dated, *sorted(self._numeric)]):
             at, codes = _position(source, name), {"", *self._missing(source, name)}
             # The first texts may leave out dates that the file holds as numbers.
-            blocks = source.texts(at) if name in dated else [source.first_texts(at)]
+            blocks = source.texts_by_block(at) if name in dated else [source.sample_texts(at)]
             texts = next((own for each in blocks if (own := each - codes)), set[str]())
-            plain, readable = (_PLAIN_DATE, dates.readings) if name in dated else (_PLAIN_NUMBER, is_number)
+            plain, readable = (_PLAIN_DATE, dates.days_by_date_order) if name in dated else (_PLAIN_NUMBER, is_number)
             if odd := next((each for each in sorted(texts) if not plain.fullmatch(each) and readable(each)), None):
                 written[name] = odd
         return {key: each for key, each in (("dates", dated), ("written", written)) if each}
 
-    def _aligned(self, source: Source) -> list[int]:
+    def _aligned(self, source: TableSource) -> list[int]:
         if source.header == self.header:
             return list(range(len(self.header)))
         if len(source.header) != len(self.header):
             raise RatefitError(f"{source.name} and {self.name} have different columns. Give them one at a time.")
         return [_position(source, title) for title in self.header]
 
-    def _missing(self, source: Source, name: str) -> tuple[str, ...]:
-        return missing_codes(self.spec.missing, source.header, name)
+    def _missing(self, source: TableSource, name: str) -> tuple[str, ...]:
+        return column_missing_codes(self.spec.missing, source.header, name)
 
-    def date_orders(self, source: Source, names: Sequence[str]) -> dict[str, str | None]:
+    def resolve_date_orders(self, source: TableSource, names: Sequence[str]) -> dict[str, str | None]:
         """Each column settles its own, since an extract may be pasted together from several systems.
 
         One that does not is read as the training file was, unless another shows that this file differs.
@@ -183,15 +189,15 @@ class Extract:
                 )
             chosen[name] = usual if example else next(iter(orders), None)
         if settled := {name: order for name, order in chosen.items() if order}:
-            source.choices["date_order"] = settled
+            source.detected_settings["date_order"] = settled
         return chosen
 
-    def _possible_orders(self, source: Source, name: str) -> tuple[list[str], str | None]:
+    def _possible_orders(self, source: TableSource, name: str) -> tuple[list[str], str | None]:
         """With a date that they read differently, if there is one."""
         seen, orders, where = set[str](), list[str](), f"{source.name}, column {quoted(name)}"
-        for texts in source.texts(_position(source, name)):
+        for texts in source.texts_by_block(_position(source, name)):
             seen |= texts - {"", *self._missing(source, name)}
-            if dates.half_converted(seen):
+            if dates.has_swapped_day_and_month(seen):
                 raise RatefitError(
                     f"{where}: some cells are dates, all in the first 12 days of a month, and the rest are text. A "
                     "spreadsheet has probably swapped day and month in those it could read.\nImport the column again "
@@ -200,11 +206,11 @@ class Extract:
             orders = [self.spec.date_order] if self.spec.date_order else dates.possible_orders(seen)
             if len(orders) == 1 or (seen and not orders):
                 break
-        twofold = (text for text in sorted(seen) if len({*map(dates.readings(text).get, orders)}) > 1)
+        twofold = (text for text in sorted(seen) if len({*map(dates.days_by_date_order(text).get, orders)}) > 1)
         return orders, next(twofold, None)
 
 
-def _open(file: File, spec: DataSpec, wanted: Sequence[str] | None) -> Source:
+def _open(file: InputFile, spec: DataSpec, wanted: Sequence[str] | None) -> TableSource:
     """Tell the format by its first bytes, since extracts often carry the wrong extension."""
     name, path = os.path.normpath(file.path), file.path.absolute()  # a worker has its own working directory
     try:
@@ -213,11 +219,11 @@ def _open(file: File, spec: DataSpec, wanted: Sequence[str] | None) -> Source:
     except OSError as error:
         raise RatefitError(f"{name}: {error.strerror}. Check that the file can be read.") from None
     if magic == b"PAR1":
-        return Parquet(name, path, spec.footer_rows or 0, file.partition)
+        return ParquetSource(name, path, spec.footer_rows or 0, file.partition)
     if magic == b"\xd0\xcf\x11\xe0" or (magic == b"PK\x03\x04" and _is_workbook(path)):
-        return Workbook(name, path, spec, wanted)
+        return WorkbookSource(name, path, spec, wanted)
     packing = "gzip" if magic[:2] == b"\x1f\x8b" else "zip" if magic == b"PK\x03\x04" else None
-    return Delimited(Stream(name, path, packing), spec, wanted)
+    return DelimitedSource(Stream(name, path, packing), spec, wanted)
 
 
 def _is_workbook(path: Path) -> bool:
@@ -228,10 +234,12 @@ def _is_workbook(path: Path) -> bool:
         return False
 
 
-def _position(source: Source, name: str) -> int:
-    found = source.positions(name)
+def _position(source: TableSource, name: str) -> int:
+    found = source.column_positions(name)
     if not found:
-        raise RatefitError(f"{source.name} has no column {quoted(name)}. {nearest(name, filter(None, source.header))}")
+        raise RatefitError(
+            f"{source.name} has no column {quoted(name)}. {suggest_name(name, filter(None, source.header))}"
+        )
     if len(found) > 1:
         raise RatefitError(
             f"{source.name}: the column name {quoted(name)} is duplicated, in columns "
@@ -240,7 +248,7 @@ def _position(source: Source, name: str) -> int:
     return found[0]
 
 
-def _check_last_row(source: Source, columns: Columns) -> None:
+def _check_last_row(source: TableSource, columns: ColumnPositions) -> None:
     if source.last_row is None or len(source.sample) < 2:
         return
     where, row = source.last_row
@@ -252,7 +260,7 @@ def _check_last_row(source: Source, columns: Columns) -> None:
         if len(cell) < 40 and TOTALS_LABEL.fullmatch(cell) and not above(position, cell.strip().__eq__):
             raise totals_row_error(f"{where}: {quoted(cell)} marks a totals row, not a record.")
     position, cell = len(row) - 1, row[-1].strip()
-    if not source.unterminated or position not in columns.values() or is_number(cell):
+    if not source.is_unterminated or position not in columns.values() or is_number(cell):
         return
     if cell and above(position, lambda label: label.startswith(cell)) and not above(position, cell.__eq__):
         raise RatefitError(
@@ -262,18 +270,20 @@ def _check_last_row(source: Source, columns: Columns) -> None:
 
 
 def _read(
-    source: Source,
+    source: TableSource,
     stamp: Stamp | None,
     handle: Any,
-    columns: Columns,
+    columns: ColumnPositions,
     missing: dict[str, tuple[str, ...]],
     orders: dict[str, str | None],
-) -> Iterator[Cells]:
+) -> Iterator[CellBlock]:
     if stamp:
         stamp.check()
     for cells in source.read(handle, columns):
         table = cells.table
-        if source.typed:
+        if source.has_types:
             arrays = {name: table[name].combine_chunks() for name in columns}
-            table = pa.table({name: each if is_as_given(name) else compact(each) for name, each in arrays.items()})
-        yield replace(cells, table=table, missing=missing, date_orders=orders)
+            table = pa.table(
+                {name: each if is_raw_column(name) else compact_column(each) for name, each in arrays.items()}
+            )
+        yield replace(cells, table=table, missing_codes=missing, date_orders=orders)

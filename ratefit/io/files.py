@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
 
-from ratefit.errors import RatefitError, nearest
+from ratefit.errors import RatefitError, suggest_name
 from ratefit.io.spec import DataSpec
 from ratefit.wording import argument, current_wording, under_section
 
@@ -19,12 +19,12 @@ _END = 2**16  # bytes
 _TABLE_LOGS = ("_delta_log", ".hoodie", "metadata/version-hint.text")
 
 
-class File(NamedTuple):
+class InputFile(NamedTuple):
     path: Path
     partition: dict[str, str]  # the columns that its folders' names give, as in year=2021
 
 
-def find_files(spec: DataSpec) -> list[File]:
+def find_files(spec: DataSpec) -> list[InputFile]:
     if spec.path is None and current_wording().section == "claims":
         raise RatefitError(f"`claims` has no `path`. Name the claims file there, or with {argument('claims_file')}.")
     if spec.path is None:
@@ -34,16 +34,16 @@ def find_files(spec: DataSpec) -> list[File]:
         pattern = pattern.replace("\\", "/")  # a config written on Windows
     path = spec.folder / pattern
     if os.path.isfile(path):
-        return [File(path, {})]
+        return [InputFile(path, {})]
     if os.path.isdir(path):
         names = [os.path.join(pattern, name) for name in _parquet_folder(path)]
     else:
         names = sorted(glob.glob(pattern, root_dir=spec.folder, recursive=True))
-    files = (File(spec.folder / name, _partition(name)) for name in names)
+    files = (InputFile(spec.folder / name, _partition(name)) for name in names)
     found = [file for file in files if file.path.is_file() and not _LITTER.fullmatch(file.path.name)]
     if not found:
         readable = os.path.isdir(path.parent) and os.access(path.parent, os.R_OK)
-        advice = nearest(path.name, os.listdir(path.parent)[:2000] if readable else [])
+        advice = suggest_name(path.name, os.listdir(path.parent)[:2000] if readable else [])
         raise RatefitError(f"{path}: no such data file. A path{under_section()} is relative to the config. {advice}")
     return found
 
@@ -75,7 +75,7 @@ class Stamp(NamedTuple):
             raise RatefitError(f"{self.path} on {platform.node()} is not the file that this job began with.\n{advice}")
 
 
-def fingerprints(files: list[File]) -> list[str]:
+def file_fingerprints(files: list[InputFile]) -> list[str]:
     """Of all that the records come from; and of the files' bytes alone, which is what format 1 recorded."""
     digest = hashlib.sha256()
     for file in files:

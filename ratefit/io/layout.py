@@ -12,8 +12,10 @@ from ratefit.wording import under_section
 
 Rows = Sequence[Sequence[str]]
 
-NO_VALUE = frozenset(("na", "n/a", "n.a.", "null", "nan", "nat", "none", "<na>", "\\n", "(null)", ".", "-", "--", "?"))
-ERROR_VALUE = (
+MISSING_VALUE_WORDS = frozenset(
+    ("na", "n/a", "n.a.", "null", "nan", "nat", "none", "<na>", "\\n", "(null)", ".", "-", "--", "?")
+)
+ERROR_VALUE_PATTERN = (
     r"^(#(N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|NV|N/B|N/D|WERT!|BEZUG!|ZAHL!|VALEUR!|NOM\?|NOMBRE!"
     r"|\x{a1}[A-Z/0]+!|VALORE!|WAARDE!|DEEL/0!)|#{4,}|Err:5\d\d)$"
 )
@@ -90,7 +92,9 @@ def subheadings(rows: Rows, header: Sequence[str]) -> int:
         if any(map(is_number, cells)) or len(cells) < len(header) or len(rows) < count + 3:
             return count
         below = rows[count + 1 :]
-        words = [cells[at] for at in number_positions(below, len(header)) if cells[at].casefold() not in NO_VALUE]
+        words = [
+            cells[at] for at in number_positions(below, len(header)) if cells[at].casefold() not in MISSING_VALUE_WORDS
+        ]
         plain = len(words) > 1 and any(words) and not re.search(r"[\d#]", "".join(cells))
         recurs = any(
             cell and cell == other[at].strip() for other in below for at, cell in enumerate(cells[: len(other)])
@@ -101,7 +105,7 @@ def subheadings(rows: Rows, header: Sequence[str]) -> int:
     return 0
 
 
-class TotalsRow(RatefitError):
+class TotalsRowError(RatefitError):
     """The last row of a file is a total, and not a record."""
 
     _reading_keys = ("footer_rows",)
@@ -109,4 +113,4 @@ class TotalsRow(RatefitError):
 
 def totals_row_error(finding: str) -> RatefitError:
     advice = f"Delete it or set `footer_rows: 1`{under_section()}. If it is a record, set `footer_rows: 0`."
-    return TotalsRow(f"{finding}\n{advice}")
+    return TotalsRowError(f"{finding}\n{advice}")

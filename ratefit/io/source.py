@@ -9,23 +9,23 @@ import numpy as np
 
 from ratefit import limits
 from ratefit.errors import RatefitError, quoted
-from ratefit.io.cells import Cells
+from ratefit.io.cells import CellBlock
 from ratefit.io.layout import folded, loose
-from ratefit.io.parse.numbers import PLAIN, decimal_mark
-from ratefit.io.spec import Missing
+from ratefit.io.parse.numbers import IMPLIED_POINT, infer_decimal_mark
+from ratefit.io.spec import MissingCodes
 from ratefit.notices import Notice, notice
 
-Columns = Mapping[str, int]  # the name a column is wanted under, and its position in the file
+ColumnPositions = Mapping[str, int]  # the name a column is wanted under, and its position in the file
 
 SAMPLE_ROWS = 2000
 
 
-def as_given(position: int) -> str:
+def raw_column_name(position: int) -> str:
     """The name, which no header can have, of a column that is read just as the file has it."""
     return f" {position}"
 
 
-def is_as_given(name: str) -> bool:
+def is_raw_column(name: str) -> bool:
     return name.startswith(" ")
 
 
@@ -37,57 +37,59 @@ def positions(header: Sequence[str], name: str) -> list[int]:
     return []
 
 
-def as_headed(header: Sequence[str], name: str) -> str:
+def header_spelling(header: Sequence[str], name: str) -> str:
     """A column's name as the file itself spells it."""
     return next((header[at].strip() for at in positions(header, name)), name)
 
 
-def missing_codes(missing: Missing, header: Sequence[str], name: str) -> tuple[str, ...]:
+def column_missing_codes(missing: MissingCodes, header: Sequence[str], name: str) -> tuple[str, ...]:
     if not isinstance(missing, Mapping):
         return missing
-    own = as_headed(header, name)
-    return tuple(code for column, codes in missing.items() if as_headed(header, column) == own for code in codes)
+    own = header_spelling(header, name)
+    return tuple(code for column, codes in missing.items() if header_spelling(header, column) == own for code in codes)
 
 
-class Source(ABC):
+class TableSource(ABC):
     name: str
     header: list[str]
     sample: list[list[str]]  # the first rows under the header
     last_row: tuple[str, list[str]] | None = None  # where it stands, and its cells
-    unterminated = False  # the last line has no line end
-    typed = True  # the file itself tells text from numbers
-    decimal = PLAIN
+    is_unterminated = False  # the last line has no line end
+    has_types = True  # the file itself tells text from numbers
+    decimal = IMPLIED_POINT
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.choices: dict[str, Any] = {}
+        self.detected_settings: dict[str, Any] = {}
         self.notices: list[Notice] = []
-        self.mixed: set[int] = set()  # columns with numbers in some cells and words in others, once they are read
+        self.mixed_type_columns: set[int] = (
+            set()
+        )  # columns with numbers in some cells and words in others, once they are read
 
     @abstractmethod
     def pieces(self) -> Sequence[Any]:
         """Handles on parts of the file that can be read independently, in order."""
 
     @abstractmethod
-    def read(self, piece: Any, columns: Columns) -> Iterator[Cells]: ...
+    def read(self, piece: Any, columns: ColumnPositions) -> Iterator[CellBlock]: ...
 
-    def first_texts(self, position: int) -> set[str]:
+    def sample_texts(self, position: int) -> set[str]:
         """What the first rows have in a column. It may leave out what the file holds as numbers."""
         return set(map(str.strip, {row[position] for row in self.sample if position < len(row)}))
 
-    def texts(self, position: int) -> Iterator[set[str]]:
+    def texts_by_block(self, position: int) -> Iterator[set[str]]:
         """More and more of a column, for as long as the caller is in doubt."""
-        yield self.first_texts(position)
+        yield self.sample_texts(position)
         for piece in self.pieces():
             for cells in self.read(piece, {"": position}):
                 codes, texts = cells.labels("")
                 yield set(texts.take(np.unique(codes)).to_pylist())
 
-    def settle_decimal(self, positions: Sequence[int]) -> None:
+    def detect_decimal_mark(self, positions: Sequence[int]) -> None:
         """Learn the decimal mark from the columns that may hold numbers."""
-        self.decimal = decimal_mark(text for at in positions for text in self.first_texts(at)) or self.decimal
+        self.decimal = infer_decimal_mark(text for at in positions for text in self.sample_texts(at)) or self.decimal
 
-    def positions(self, name: str) -> list[int]:
+    def column_positions(self, name: str) -> list[int]:
         return positions(self.header, name)
 
     def _passed_over(self, where: str, row: Sequence[str]) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 READING_KEYS = ("sheet", "encoding", "separator", "decimal", "date_order", "header_row", "footer_rows")
 
-Missing = tuple[str, ...] | dict[str, tuple[str, ...]]  # codes for no value: in every column, or by column
+MissingCodes = tuple[str, ...] | dict[str, tuple[str, ...]]  # codes for no value: in every column, or by column
 
 
 @dataclass(frozen=True)
@@ -22,15 +22,15 @@ class DataSpec:
     date_order: str | None = None
     header_row: int | None = None
     footer_rows: int | None = None
-    missing: Missing = ()
+    missing: MissingCodes = ()
     folder: Path = Path()
     fallback: "DataSpec | None" = None  # settles what this file leaves open, as it was settled for the training file
 
     @classmethod
-    def of(cls, keys: Mapping[str, Any], folder: Path) -> "DataSpec":
+    def from_config(cls, keys: Mapping[str, Any], folder: Path) -> "DataSpec":
         """From the keys under `data`."""
         given = keys.get("missing", ())
-        missing: Missing = tuple(map(str.strip, given))
+        missing: MissingCodes = tuple(map(str.strip, given))
         if isinstance(given, Mapping):
             missing = {column: tuple(map(str.strip, codes)) for column, codes in given.items()}
         return cls(**{**keys, "missing": missing}, folder=folder)

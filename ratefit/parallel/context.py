@@ -36,7 +36,7 @@ def use_executor(workers: Executor) -> Iterator[Executor]:
 
 
 @contextmanager
-def working(count: int | None = None, scheduler: str | None = None) -> Iterator[Executor]:
+def job_executor(count: int | None = None, scheduler: str | None = None) -> Iterator[Executor]:
     """Without either, it goes on with the workers of the job that it is part of."""
     if count is None and not scheduler and (outer := _AT_WORK.get()):
         yield outer
@@ -49,15 +49,15 @@ def working(count: int | None = None, scheduler: str | None = None) -> Iterator[
         workers.close()
 
 
-def current() -> Executor:
+def current_executor() -> Executor:
     return _AT_WORK.get() or Executor()
 
 
 def submit(function: Callable[..., U], *arguments: Any) -> Remote[U]:
     """Worked out where the records are, and left there."""
-    return current().keep(function, *arguments)
+    return current_executor().submit_remote(function, *arguments)
 
 
 def compute(function: Callable[..., U], *arguments: Any) -> U:
     """Something small, from what is kept."""
-    return submit(function, *arguments).fetched()
+    return submit(function, *arguments).fetch()

@@ -15,20 +15,20 @@ from functools import cache, cached_property
 from typing import Any
 
 from ratefit.errors import ClusterFault, RatefitError
-from ratefit.parallel.dask_health import CONNECT_SECONDS, Health, OtherVersion, own_build
-from ratefit.parallel.executor import Executor, Pieces
+from ratefit.parallel.dask_health import CONNECT_SECONDS, ClusterMonitor, VersionMismatchError, local_build
+from ratefit.parallel.executor import Executor, PieceReaders
 from ratefit.parallel.partitions import (
     Partitions,
     Remote,
     T,
     U,
-    add_all,
-    apply,
+    call_with_values,
     join_bucket,
     one_blas_thread,
     split_shard,
+    sum_results,
 )
-from ratefit.wording import argument, current_wording, worded
+from ratefit.wording import argument, current_wording, using_wording
 
 _AT_ONCE = 32  # results on the client
 
@@ -36,19 +36,19 @@ _AT_ONCE = 32  # results on the client
 class DaskExecutor(Executor):
     """The address `local` starts one on this machine."""
 
-    remote = True
+    is_remote = True
 
     def __init__(self, address: str, count: int | None = None) -> None:
         super().__init__(count)
         self.address = address
 
-    def load(self, pieces: Pieces) -> "RemotePartitions[Any]":
+    def load(self, pieces: PieceReaders) -> "RemotePartitions[Any]":
         return RemotePartitions(self, [self.submit(_read, [piece], [()])[0] for piece in pieces])
 
-    def keep(self, function: Callable[..., U], *arguments: Any) -> Remote[U]:
-        return _Held(self, self.submit(apply, [function, *arguments], [()])[0])
+    def submit_remote(self, function: Callable[..., U], *arguments: Any) -> Remote[U]:
+        return _Held(self, self.submit(call_with_values, [function, *arguments], [()])[0])
 
-    def stream(self, pieces: Pieces, function: Callable[..., U], *arguments: Any) -> Iterator[U]:
+    def stream(self, pieces: PieceReaders, function: Callable[..., U], *arguments: Any) -> Iterator[U]:
         with self._guarded():
             started, ahead = deque[Any](), 2 * len(self._client.nthreads())
         for number, piece in enumerate(pieces, 1):
@@ -67,7 +67,7 @@ class DaskExecutor(Executor):
         with self._guarded(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # its advice is to scatter
             tasks = [[*held, *each] for each in inputs]
-            return list(self._client.map(_Task(own_build(), sealed, len(held)), tasks, pure=False)) if tasks else []
+            return list(self._client.map(_Task(local_build(), sealed, len(held)), tasks, pure=False)) if tasks else []
 
     def get(self, futures: Sequence[Any]) -> list[Any]:
         with self._guarded():
@@ -76,7 +76,7 @@ class DaskExecutor(Executor):
                 self._health.wait(future)
                 if future.status == "error":
                     future.result()
-            return list(self._client.gather(futures))
+            return list(self._client.lattice_weights(futures))
 
     @cached_property
     def _client(self) -> Any:
@@ -106,7 +106,7 @@ class DaskExecutor(Executor):
         (logger := logging.getLogger("distributed.client")).addFilter(quiet := lambda _: False)  # faults are told here
         self._open.callback(logger.removeFilter, quiet)
         self._open.callback(client.close)
-        self._health = Health(client, self.address)
+        self._health = ClusterMonitor(client, self.address)
         self._health.check()
         return client
 
@@ -137,7 +137,7 @@ class DaskExecutor(Executor):
             cause = "Check that the scheduler is still up, and that every worker can reach the data."
         else:
             self._health.check()  # a worker may have joined since the start
-            if not isinstance(error, OtherVersion | ImportError):
+            if not isinstance(error, VersionMismatchError | ImportError):
                 return error
             cause = "Check that every worker has this version of ratefit, and the packages that it needs."
         said = f"{type(error).__name__}: {str(error)[:200]}"
@@ -151,7 +151,7 @@ class RemotePartitions(Partitions[T]):
     def total(self, function: Callable[..., U], *arguments: Any) -> U:
         futures = self._each(_total, function, arguments)
         batches = (futures[start : start + _AT_ONCE] for start in range(0, len(futures), _AT_ONCE))
-        result: U = add_all(part for batch in batches for part in self.cluster.get(batch))
+        result: U = sum_results(part for batch in batches for part in self.cluster.get(batch))
         return result
 
     def reduce_remote(self, function: Callable[..., U], *arguments: Any) -> Remote[U]:
@@ -178,7 +178,7 @@ class _Held(Remote[T]):
     def __init__(self, cluster: DaskExecutor, future: Any) -> None:
         self.cluster, self.future = cluster, future
 
-    def fetched(self) -> T:
+    def fetch(self) -> T:
         result: T = self.cluster.get([self.future])[0]
         return result
 
@@ -202,8 +202,8 @@ class _Task:
         self.build, self.sealed, self.held = build, sealed, held
 
     def __call__(self, inputs: list[Any]) -> Any:
-        if self.build != own_build():
-            raise OtherVersion("a worker has another version of ratefit")
+        if self.build != local_build():
+            raise VersionMismatchError("a worker has another version of ratefit")
         _limit_blas()
 
         class Unpickler(pickle.Unpickler):
@@ -211,7 +211,7 @@ class _Task:
                 return Remote(inputs[place])
 
         function, arguments, wording = Unpickler(io.BytesIO(self.sealed)).load()
-        with worded(wording):
+        with using_wording(wording):
             return function(*arguments, *inputs[self.held :])
 
 
@@ -225,15 +225,15 @@ def _read(piece: Callable[[], Iterable[Any]]) -> list[Any]:
 
 
 def _map(function: Callable[..., Any], arguments: Sequence[Any], shard: list[Any]) -> list[Any]:
-    return [apply(function, block, *arguments) for block in shard]
+    return [call_with_values(function, block, *arguments) for block in shard]
 
 
 def _total(function: Callable[..., Any], arguments: Sequence[Any], shard: list[Any]) -> Any:
-    return add_all(apply(function, block, *arguments) for block in shard)
+    return sum_results(call_with_values(function, block, *arguments) for block in shard)
 
 
 def _sum(*parts: Any) -> Any:
-    return add_all(parts)
+    return sum_results(parts)
 
 
 def _entry(place: int, parts: list[Any]) -> Any:

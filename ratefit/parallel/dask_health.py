@@ -14,7 +14,7 @@ _LOOK_SECONDS, _SILENT_SECONDS, _WAIT_SECONDS = 2, 15, 30
 _INSTALL = 'Install it there as it is here, with pip install ".[dask]" in the checkout, and start {} again.'
 
 
-class OtherVersion(Exception):
+class VersionMismatchError(Exception):
     """Raised by a task, on a worker that joined after the first check."""
 
 
@@ -51,12 +51,12 @@ def _build_probe() -> Callable[[], Any]:
 
 
 @cache
-def own_build() -> tuple[str, str]:
+def local_build() -> tuple[str, str]:
     version, digest = _build_probe()()
     return version, digest
 
 
-class Health:
+class ClusterMonitor:
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address, self._told = client, address, set[str]()
 
@@ -128,8 +128,8 @@ def _faults(role: str, builds: dict[str, Any]) -> Iterator[str]:
     if lacking := [address for address, build in builds.items() if isinstance(build, str)]:
         absent = "No module named 'ratefit'" in (why := builds[lacking[0]])
         yield f"ratefit {'is not installed' if absent else 'cannot be imported'} on {named(lacking)} ({why})"
-    if other := [address for address, build in builds.items() if tuple(build) != own_build()]:
-        there, here = ("{} (build {})".format(*each) for each in (builds[other[0]], own_build()))
+    if other := [address for address, build in builds.items() if tuple(build) != local_build()]:
+        there, here = ("{} (build {})".format(*each) for each in (builds[other[0]], local_build()))
         yield f"There is another version of ratefit on {named(other)}: {there}, where this machine has {here}"
 
 

@@ -17,7 +17,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ratefit.wording import current_wording, worded
+from ratefit.wording import current_wording, using_wording
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -25,23 +25,23 @@ U = TypeVar("U")
 _THREADS: ContextVar[int | None] = ContextVar("threads", default=None)  # that the job in hand was given
 
 
-def add(first: Any, second: Any) -> Any:
+def add_results(first: Any, second: Any) -> Any:
     """Tuples add entry by entry and mappings key by key. Lists join, and None adds nothing."""
     if first is None or second is None:
         return second if first is None else first
     if isinstance(first, float):
         return first + second
     if isinstance(first, tuple):
-        parts = map(add, first, second)
+        parts = map(add_results, first, second)
         return first._make(parts) if hasattr(first, "_make") else tuple(parts)
     if isinstance(first, dict):
-        return first | {key: add(first.get(key), value) for key, value in second.items()}
+        return first | {key: add_results(first.get(key), value) for key, value in second.items()}
     return first | second if isinstance(first, set) else first + second
 
 
-def add_all(parts: Iterable[Any]) -> Any:
+def sum_results(parts: Iterable[Any]) -> Any:
     with np.errstate(all="ignore"):
-        return reduce(add, parts, None)
+        return reduce(add_results, parts, None)
 
 
 class Remote(Generic[T]):
@@ -53,11 +53,11 @@ class Remote(Generic[T]):
     def __init__(self, value: T) -> None:
         self.value = value
 
-    def fetched(self) -> T:
+    def fetch(self) -> T:
         return self.value
 
 
-def apply(function: Callable[..., U], *arguments: Any) -> U:
+def call_with_values(function: Callable[..., U], *arguments: Any) -> U:
     # Overflow is an ordinary event in a trial step; callers test their sums for it.
     with np.errstate(all="ignore"):
         return function(*(each.value if isinstance(each, Remote) else each for each in arguments))
@@ -68,7 +68,7 @@ def _in_this_wording(function: Callable[[Any], U]) -> Callable[[Any], U]:
     wording = current_wording()
 
     def run(item: Any) -> U:
-        with worded(wording):
+        with using_wording(wording):
             return function(item)
 
     return run
@@ -102,29 +102,31 @@ class Partitions(ABC, Generic[T]):
         """Split every block into buckets, and join each bucket into a new block."""
 
 
-Loader = Callable[[Sequence[Callable[[], Iterable[Any]]]], Partitions[Any]]
+PartitionLoader = Callable[[Sequence[Callable[[], Iterable[Any]]]], Partitions[Any]]
 
 
-class Local(Partitions[T]):
+class LocalPartitions(Partitions[T]):
     def __init__(self, shards: list[list[T]], pool: ThreadPoolExecutor | None = None) -> None:
         self.shards, self.pool = shards, pool
 
     def _results(self, function: Callable[..., U], arguments: Sequence[Any]) -> Iterator[Iterator[U]]:
         blocks = [block for shard in self.shards for block in shard]
         mapper: Any = self.pool.map if self.pool and len(blocks) > 1 else map
-        results = mapper(_in_this_wording(lambda block: apply(function, block, *arguments)), blocks)
+        results = mapper(_in_this_wording(lambda block: call_with_values(function, block, *arguments)), blocks)
         return (islice(results, len(shard)) for shard in self.shards)
 
     def total(self, function: Callable[..., U], *arguments: Any) -> U:
-        result: U = add_all(map(add_all, self._results(function, arguments)))
+        result: U = sum_results(map(sum_results, self._results(function, arguments)))
         return result
 
-    def map(self, function: Callable[..., U], *arguments: Any) -> "Local[U]":
-        return Local([list(shard) for shard in self._results(function, arguments)], self.pool)
+    def map(self, function: Callable[..., U], *arguments: Any) -> "LocalPartitions[U]":
+        return LocalPartitions([list(shard) for shard in self._results(function, arguments)], self.pool)
 
-    def regroup(self, split: Callable[[T, int], list[U]], join: Callable[[list[U]], T], buckets: int) -> "Local[T]":
+    def regroup(
+        self, split: Callable[[T, int], list[U]], join: Callable[[list[U]], T], buckets: int
+    ) -> "LocalPartitions[T]":
         parts = [block for shard in self.map(split, buckets).shards for block in shard]
-        return Local([[[part[bucket] for part in parts]] for bucket in range(buckets)], self.pool).map(join)
+        return LocalPartitions([[[part[bucket] for part in parts]] for bucket in range(buckets)], self.pool).map(join)
 
 
 def one_blas_thread() -> Any:
@@ -137,12 +139,14 @@ def one_blas_thread() -> Any:
 
 
 @contextmanager
-def threads(count: int | None = None) -> Iterator[Loader]:
+def thread_loader(count: int | None = None) -> Iterator[PartitionLoader]:
     """A loader whose partitions run on this machine's threads."""
-    pool, outer = ThreadPoolExecutor(count or cores()), _THREADS.set(count)
+    pool, outer = ThreadPoolExecutor(count or usable_cores()), _THREADS.set(count)
     try:
         with one_blas_thread():
-            yield lambda pieces: Local(list(pool.map(_in_this_wording(lambda piece: list(piece())), pieces)), pool)
+            yield lambda pieces: LocalPartitions(
+                list(pool.map(_in_this_wording(lambda piece: list(piece())), pieces)), pool
+            )
     finally:
         _THREADS.reset(outer)
         pool.shutdown(cancel_futures=True)
@@ -150,11 +154,11 @@ def threads(count: int | None = None) -> Iterator[Loader]:
 
 def parallel_map(function: Callable[[T], U], pieces: Sequence[T]) -> list[U]:
     """For work on what the blocks have already summed, in pieces that let go of the interpreter."""
-    if (count := min(_THREADS.get() or cores(), len(pieces))) < 2:
+    if (count := min(_THREADS.get() or usable_cores(), len(pieces))) < 2:
         return list(map(function, pieces))
     with ThreadPoolExecutor(count) as pool:
-        return list(pool.map(lambda piece: apply(function, piece), pieces))
+        return list(pool.map(lambda piece: call_with_values(function, piece), pieces))
 
 
-def cores() -> int:
+def usable_cores() -> int:
     return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 16)

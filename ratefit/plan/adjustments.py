@@ -19,7 +19,7 @@ from ratefit.plan.part import PRODUCT, ZERO_SHARE, Part
 from ratefit.plan.peril_rates import PerilRates
 
 _Positive = Annotated[float, Field(gt=0, le=limits.MAGNITUDE, strict=True)]
-MOST_DECIMALS = 12
+MAX_DECIMALS = 12
 
 
 class Adjustment(BaseModel, frozen=True, extra="forbid", defer_build=True):
@@ -30,7 +30,7 @@ class Adjustment(BaseModel, frozen=True, extra="forbid", defer_build=True):
     def apply(self, rates: PerilRates) -> PerilRates:
         """Return the adjusted rates."""
 
-    def described(self) -> str:
+    def describe(self) -> str:
         """Return its kind, its peril and its keys on one line, as in "factor for glass: factor 1.05"."""
         keys = self.model_dump(mode="json", exclude={"kind", "peril"}, exclude_defaults=True)
         title = f"{self.kind} for {self.peril}" if self.peril else self.kind
@@ -41,7 +41,7 @@ class Adjustment(BaseModel, frozen=True, extra="forbid", defer_build=True):
         adjusted = dict(perils)
         for peril in [self.peril] if self.peril else perils:
             adjusted[peril] = self.apply(perils[peril])
-        return perils.like(adjusted)
+        return perils.with_members(adjusted)
 
 
 class OffBalance(Adjustment, frozen=True):
@@ -71,7 +71,7 @@ class AverageCost(Adjustment, frozen=True):
         return rates.scaled(self.amount, Component.SEVERITY)
 
 
-class Load(Adjustment, frozen=True):
+class LargeLossLoad(Adjustment, frozen=True):
     """What brings back the cost above the cap, and allows for nil claims."""
 
     kind: Literal["load"] = "load"
@@ -96,7 +96,7 @@ class Rounding(Adjustment, frozen=True):
     """The premium's relativities to so many decimals. A formula, and the log-odds of a zero share, stay as they are."""
 
     kind: Literal["rounding"] = "rounding"
-    decimals: Annotated[int, Field(ge=0, le=MOST_DECIMALS, strict=True)]
+    decimals: Annotated[int, Field(ge=0, le=MAX_DECIMALS, strict=True)]
 
     def apply(self, rates: PerilRates) -> PerilRates:
         return replace(rates, premium=tuple(map(self._rounded, rates.premium_parts())))
@@ -119,4 +119,6 @@ class Rounding(Adjustment, frozen=True):
         return replace(part, tables=tuple(tables))
 
 
-AnyAdjustment = Annotated[OffBalance | AverageCost | Load | PremiumFactor | Rounding, Field(discriminator="kind")]
+AnyAdjustment = Annotated[
+    OffBalance | AverageCost | LargeLossLoad | PremiumFactor | Rounding, Field(discriminator="kind")
+]

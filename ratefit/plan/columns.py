@@ -8,14 +8,14 @@ import numpy as np
 from ratefit.data.roles import ColumnRoles
 from ratefit.datasets.run_record import FileRecord, RunRecord
 from ratefit.errors import listed, quoted
-from ratefit.io.parse.dates import iso, readings
-from ratefit.io.source import as_headed, missing_codes
-from ratefit.io.spec import Missing
+from ratefit.io.parse.dates import days_by_date_order, iso_date
+from ratefit.io.source import column_missing_codes, header_spelling
+from ratefit.io.spec import MissingCodes
 from ratefit.notices import Notice, notice
 from ratefit.terms.base import Term
 
 
-class Source(NamedTuple):
+class InputColumn(NamedTuple):
     """A column, and what is read from its cells. A date is read as a number of years."""
 
     column: str
@@ -31,23 +31,23 @@ class FittedFile(NamedTuple):
     files: Sequence[FileRecord]  # what the reader chose for each
 
     @classmethod
-    def of(cls, record: RunRecord | None) -> "FittedFile":
+    def from_run_record(cls, record: RunRecord | None) -> "FittedFile":
         return cls(record.data.columns, record.data.files) if record else cls((), ())
 
-    def source(self, column: str, read_as: Any, missing: Missing) -> Source:
+    def input_column(self, column: str, read_as: Any, missing: MissingCodes) -> InputColumn:
         """Under the file's own name for it, which may not be the config's."""
         header = [*self.header] if any(self.header) else [column]
-        codes = missing_codes(missing, header, column)
+        codes = column_missing_codes(missing, header, column)
         if read_as == "date":  # a system that holds them as dates writes them in its own way
             orders = ["", *self._date_orders(column)]
-            days = (day for code in codes for order, day in readings(code).items() if order in orders)
-            codes = tuple(dict.fromkeys([*codes, *map(iso, days)]))
-        return Source(as_headed(header, column), read_as, codes)
+            days = (day for code in codes for order, day in days_by_date_order(code).items() if order in orders)
+            codes = tuple(dict.fromkeys([*codes, *map(iso_date, days)]))
+        return InputColumn(header_spelling(header, column), read_as, codes)
 
     def holds_dates(self, column: str) -> bool:
         return any(self._same(name, column) for each in self.files for name in each.dates)
 
-    def cautions(self, sources: Iterable[Source]) -> Iterator[Notice]:
+    def typed_column_notices(self, sources: Iterable[InputColumn]) -> Iterator[Notice]:
         """Where the file, loaded as it is, is not what the SQL reads."""
         commas = any(each.decimal == "," for each in self.files)
         numbers, dates = dict[str, str](), dict[str, str]()
@@ -76,7 +76,7 @@ class FittedFile(NamedTuple):
         return [cell for each in self.files for name, cell in each.written.items() if self._same(name, column)]
 
     def _same(self, name: str, other: str) -> bool:
-        return as_headed(self.header, name) == as_headed(self.header, other)
+        return header_spelling(self.header, name) == header_spelling(self.header, other)
 
 
 class ColumnReading(NamedTuple):
@@ -85,9 +85,11 @@ class ColumnReading(NamedTuple):
     roles: ColumnRoles
     file: FittedFile
 
-    def source(self, column: str, read_as: Any) -> Source:
-        return self.file.source(column, read_as, self.roles.missing)
+    def input_column(self, column: str, read_as: Any) -> InputColumn:
+        return self.file.input_column(column, read_as, self.roles.missing)
 
-    def measured(self, term: Term) -> Source:
+    def numeric_input_column(self, term: Term) -> InputColumn:
         """Return the source of the number or the date that a term reads."""
-        return self.source(term.column, "date" if term.dated else "number")._replace(ends=term.measure.ends)
+        return self.input_column(term.column, "date" if term.dated else "number")._replace(
+            ends=term.numeric_column.clip_bounds
+        )

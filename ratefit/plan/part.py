@@ -9,7 +9,7 @@ from ratefit import special
 from ratefit.arrays import Array, group_rows
 from ratefit.data.records import Covariates
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
-from ratefit.plan.rate_table import NO_ROW, Key, RateTable, classes_of, every_cell
+from ratefit.plan.rate_table import NO_ROW, RateTable, TableKey, all_cells, representative_classes
 
 PRODUCT, SUM, ZERO_SHARE = "product", "sum", "zero share"
 EXPONENTIAL = "exponential of sum"  # a product whose relativities are too large or too small to write
@@ -69,11 +69,11 @@ def _total(tables: Sequence[RateTable], figures: Sequence[Array], risks: Covaria
     total = by_class.take(risks.classes)
     for table, own in zip(tables, figures, strict=True):
         if table.polynomials:
-            total += table.at(own, risks)
+            total += table.evaluate(own, risks)
     return total
 
 
-def product_of(name: str, parts: Sequence[Part]) -> Part:
+def multiply_parts(name: str, parts: Sequence[Part]) -> Part:
     """Return several products as one, in which tables on the same variables are multiplied out."""
     drifts = tuple(drift for part in parts for drift in part.drifts)
     tables, start = dict[frozenset[str], RateTable](), 0
@@ -93,11 +93,11 @@ def _product(first: RateTable, second: RateTable) -> RateTable:
     """Return the product of two tables on the same variables, in the order of the first."""
     keys, others = [], {key.term.name: key for key in second.keys}
     for key in first.keys:
-        both = [key.of_code, others[key.term.name].of_code]
-        rows = group_rows(both, len(key.of_code))[0]
-        keys.append(replace(key, of_code=np.where(np.min(both, axis=0) == NO_ROW, NO_ROW, rows)))
+        both = [key.row_by_code, others[key.term.name].row_by_code]
+        rows = group_rows(both, len(key.row_by_code))[0]
+        keys.append(replace(key, row_by_code=np.where(np.min(both, axis=0) == NO_ROW, NO_ROW, rows)))
     cells = _shared_cells(keys, first, second)
-    classes = classes_of(keys, cells)
+    classes = representative_classes(keys, cells)
     places = {each.term.name: 1 + 2 * number for number, each in enumerate(second.polynomials)}
     axes = [0, *(places[each.term.name] + step for each in first.polynomials for step in (0, 1))]
 
@@ -114,12 +114,12 @@ def _product(first: RateTable, second: RateTable) -> RateTable:
     )
 
 
-def _shared_cells(keys: Sequence[Key], *tables: RateTable) -> Array:
+def _shared_cells(keys: Sequence[TableKey], *tables: RateTable) -> Array:
     """Return the cells of a table that lists only the combinations of levels that were observed; or else all."""
     for table in tables:
-        is_by_level = all(len(np.unique(key.of_code)) == len(key.of_code) for key in table.keys)
+        is_by_level = all(len(np.unique(key.row_by_code)) == len(key.row_by_code) for key in table.keys)
         if table.keys and is_by_level:
-            codes = classes_of(table.keys, table.cells).codes
-            cells = np.unique(np.transpose([key.of_code[codes[key.term.name]] for key in keys]), axis=0)
+            codes = representative_classes(table.keys, table.cells).codes
+            cells = np.unique(np.transpose([key.row_by_code[codes[key.term.name]] for key in keys]), axis=0)
             return np.asarray(cells[(cells != NO_ROW).all(axis=1)])
-    return every_cell(keys)
+    return all_cells(keys)

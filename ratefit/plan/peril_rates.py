@@ -13,11 +13,11 @@ from ratefit.data.records import Covariates
 from ratefit.data.roles import ColumnRoles
 from ratefit.errors import RatefitError
 from ratefit.plan.columns import ColumnReading
-from ratefit.plan.part import EXPONENTIAL, PRODUCT, Part, product_of
+from ratefit.plan.part import EXPONENTIAL, PRODUCT, Part, multiply_parts
 from ratefit.terms.base import Term
 
 
-class Rates(NamedTuple):
+class PolicyRates(NamedTuple):
     """Per policy-year. NaN where there is no valid rate."""
 
     frequency: Array
@@ -36,7 +36,9 @@ class ComponentRates:
 
     def rate(self, risks: Covariates, offsets: Mapping[str, Array]) -> Array:
         """Return each row's rate, or NaN where it has none. An offset that is not given is 1."""
-        return rate_of(self.parts, [offsets[self.offset]] if self.offset and self.offset in offsets else [], risks)
+        return rate_from_parts(
+            self.parts, [offsets[self.offset]] if self.offset and self.offset in offsets else [], risks
+        )
 
     def scaled(self, factor: float) -> "ComponentRates":
         return replace(self, parts=_scaled(self.parts, factor))
@@ -71,7 +73,7 @@ class PerilRates:
         return self.reading.roles
 
     @cached_property
-    def rated(self) -> dict[str, Term]:
+    def rating_variables(self) -> dict[str, Term]:
         """The variables that a price depends on: all but the controls."""
         return {name: term for name, term in self.variables.items() if term.price_at is None}
 
@@ -85,14 +87,14 @@ class PerilRates:
         return [each.offset for each in self.components if each.offset]
 
     @np.errstate(all="ignore")
-    def rates(self, risks: Covariates, offsets: Mapping[str, Array] = {}) -> Rates:
+    def rates(self, risks: Covariates, offsets: Mapping[str, Array] = {}) -> PolicyRates:
         """Return each row's rates. An offset that is not given is 1."""
         frequency = self.frequency.rate(risks, offsets)
         severity = self.severity.rate(risks, offsets) if self.severity else self.average_cost
         if self.premium is None:
-            return Rates(frequency, severity, self.load, frequency * severity * self.load)
-        premium = rate_of(self.premium, [offsets.get(each, 1.0) for each in self.offsets], risks)
-        return Rates(frequency, severity, premium / (frequency * severity), premium)
+            return PolicyRates(frequency, severity, self.load, frequency * severity * self.load)
+        premium = rate_from_parts(self.premium, [offsets.get(each, 1.0) for each in self.offsets], risks)
+        return PolicyRates(frequency, severity, premium / (frequency * severity), premium)
 
     def premium_parts(self) -> tuple[Part, ...]:
         """Return the premium's tables. The first part is a product, with the load and every constant in its base."""
@@ -104,10 +106,10 @@ class PerilRates:
                 f"Some relativities of {self.name} are too large or too small to write, so nothing is exported.\n"
                 "See the warnings of the fit, and try simpler terms."
             )
-        product = product_of("premium", [part for part in firsts if part.combine == PRODUCT])
+        product = multiply_parts("premium", [part for part in firsts if part.combine == PRODUCT])
         others = [part for part in firsts if part.combine != PRODUCT]
         others += [part for each in self.components for part in each.parts[1:]]
-        constants = [float(part.factor(Covariates.of_classes(1, {}))[0]) for part in others if not part.tables]
+        constants = [float(part.factor(Covariates.from_classes(1, {}))[0]) for part in others if not part.tables]
         level = float(np.prod([self.average_cost, self.load, *constants]))
         return product.scaled(level), *(part for part in others if part.tables)
 
@@ -124,7 +126,7 @@ class PerilRates:
 
 
 @np.errstate(all="ignore")
-def rate_of(parts: Sequence[Part], offsets: Sequence[Array | float], risks: Covariates) -> Array:
+def rate_from_parts(parts: Sequence[Part], offsets: Sequence[Array | float], risks: Covariates) -> Array:
     """Return the product of some parts and offsets, or NaN where that is no rate."""
     rate = parts[0].factor(risks)
     for factor in (*(part.factor(risks) for part in parts[1:]), *offsets):

@@ -25,7 +25,7 @@ class RatingPlan:
             adjusted = adjustment.apply_to_perils(adjusted)
         return adjusted
 
-    def then(self, *adjustments: Adjustment) -> "RatingPlan":
+    def with_adjustments(self, *adjustments: Adjustment) -> "RatingPlan":
         """Return the plan with further adjustments after its own."""
         return replace(self, adjustments=(*self.adjustments, *adjustments))
 
@@ -34,7 +34,7 @@ class RatingPlan:
         return {name: term for rates in self.perils.values() for name, term in rates.variables.items()}
 
     @property
-    def in_money(self) -> bool:
+    def has_severity(self) -> bool:
         """Whether the cost of claims is modelled."""
         return all(rates.severity for rates in self.perils.values())
 
@@ -45,4 +45,4 @@ class RatingPlan:
 
     @property
     def has_controls(self) -> bool:
-        return any(term.control is not None for term in self.variables.values())
+        return any(term.control_value is not None for term in self.variables.values())

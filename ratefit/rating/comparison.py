@@ -11,22 +11,22 @@ import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.data.by_peril import ByPeril
-from ratefit.data.checks.cells import check_flaws
-from ratefit.data.checks.collector import Collector
-from ratefit.data.claims.reconcile import verdict
+from ratefit.data.checks.block_checker import BlockChecker
+from ratefit.data.checks.cells import check_defects
+from ratefit.data.claims.reconcile import reconcile_claims
 from ratefit.data.claims_table import ClaimsTable
 from ratefit.data.conditions import Condition
 from ratefit.data.faults import Faults
 from ratefit.data.read_plan import ReadPlan
 from ratefit.data.roles import ColumnRoles
-from ratefit.data.scan import scan
+from ratefit.data.scan import scan_block
 from ratefit.datasets.portfolio import BlockFigures, Portfolio, PortfolioBlock, PortfolioSource
 from ratefit.datasets.scoring import ScoringSource
-from ratefit.datasets.sources import Data
+from ratefit.datasets.sources import DataInput
 from ratefit.errors import RatefitError, counted, listed, quoted
-from ratefit.io.source import as_headed, missing_codes
+from ratefit.io.source import column_missing_codes, header_spelling
 from ratefit.notices import warn, warn_of
-from ratefit.rating.rater import Rater, read_plan_for, unseen_cells
+from ratefit.rating.rater import Rater, pricing_read_plan, unseen_cell_faults
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.terms.labels import MISSING
 from ratefit.wording import argument
@@ -42,11 +42,13 @@ class RateComparison(NamedTuple):
     policy: str | None = None  # the column that names a further file's policies, which may be empty
 
     @classmethod
-    def of_file(cls, data: Data, further: ScoringSource, new: FittedPlan, old: str | FittedPlan) -> "RateComparison":
+    def from_file(
+        cls, data: DataInput, further: ScoringSource, new: FittedPlan, old: str | FittedPlan
+    ) -> "RateComparison":
         """Its exposure, weights and claims are used if it has them."""
         first = new.plan.adjusted.first
-        roles, plan = first.roles, read_plan_for(first)
-        extract = further.extract(data, plan)
+        roles, plan = first.roles, pricing_read_plan(first)
+        extract = further.open_extract(data, plan)
         timed = all(map(extract.has_column, roles.exposure_columns))
         weights = roles.weights if roles.weights and extract.has_column(roles.weights) else None
         own = replace(
@@ -54,12 +56,14 @@ class RateComparison(NamedTuple):
         )
         amount = roles.amount if roles.join or all(map(extract.has_column, roles.amount)) else ()
         claims = replace(own, claims=roles.claims, amount=amount, join=roles.join and replace(roles.join, peril=None))
-        policy = as_headed(extract.header, roles.policy) if roles.policy and extract.has_column(roles.policy) else None
+        policy = (
+            header_spelling(extract.header, roles.policy) if roles.policy and extract.has_column(roles.policy) else None
+        )
         if further.claims is None and (roles.join or not timed or not extract.has_column(roles.claims)):
             return cls(PortfolioSource(extract, ReadPlan(own, {}), ByPeril({})), new, old, False, timed, None, policy)
-        outcomes, claims_table = further.joined(ReadPlan(replace(claims, exposure=roles.exposure), {}))
+        outcomes, claims_table = further.join_claims(ReadPlan(replace(claims, exposure=roles.exposure), {}))
         return cls(
-            PortfolioSource(extract, ReadPlan(own, {}), ByPeril.one(outcomes)),
+            PortfolioSource(extract, ReadPlan(own, {}), ByPeril.from_unsplit_book(outcomes)),
             new,
             old,
             False,
@@ -72,40 +76,40 @@ class RateComparison(NamedTuple):
         if not conditions:
             return self
         for column in (column for each in conditions for column in each.columns):
-            self.files.heading(argument("where"), column)
-        roles = self.files.whole.roles
+            self.files.resolve_column(argument("where"), column)
+        roles = self.files.book_plan.roles
         roles = replace(roles, where=(*roles.where, *(each.text for each in conditions)))
-        return self._replace(files=replace(self.files, whole=replace(self.files.whole, roles=roles)))
+        return self._replace(files=replace(self.files, book_plan=replace(self.files.book_plan, roles=roles)))
 
     @contextmanager
     def read(self, names: Sequence[str]) -> Iterator[tuple[Portfolio, bool]]:
         """With `old` and `new`, which are per policy-year if they come from a tariff; and whether claims are known."""
         fitted_plans = {"new": self.new} | ({} if isinstance(self.old, str) else {"old": self.old})
         raters = {side: self._raters(fitted_plan, side) for side, fitted_plan in fitted_plans.items()}
-        column = self.files.heading(argument("against"), self.old) if isinstance(self.old, str) else None
+        column = self.files.resolve_column(argument("against"), self.old) if isinstance(self.old, str) else None
         plans = [each.read_plan for own in raters.values() for each in own.values()]
         names = list(dict.fromkeys([*names, *filter(None, [column, self.policy])]))
         with self.files.read(names, _premiums, raters, column, self.fitted, plans=plans) as book:
-            seen, faults = book.tally
+            seen, faults = book.job_totals
             for (side, peril), tally in seen.items():
                 raters[side][peril].tell(Counter(tally | {"uncovered": 0}))
             if faults and not self.fitted:
                 first = next(iter(faults.values()))
-                warn_of("no-double-lift", f"There is no double lift. {first.where}: {first.finding}.")
+                warn_of("no-double-lift", f"There is no double lift. {first.where}: {first.description}.")
             elif self.claims_table:
                 warn(
-                    verdict(
-                        self.claims_table, book.matches, self.files.perils.first.roles, self.files.extract.name
+                    reconcile_claims(
+                        self.claims_table, book.matches, self.files.peril_plans.first.roles, self.files.extract.name
                     ).notices
                 )
             if self.policy:
-                book = book.changed(_with_policy, f"column {self.policy}")._replace(has_policies=True)
-            yield _priced(book), bool(self.files.perils) and (self.fitted or not faults)
+                book = book.map_rows(_with_policy, f"column {self.policy}")._replace(has_policies=True)
+            yield _priced(book), bool(self.files.peril_plans) and (self.fitted or not faults)
 
     def _raters(self, fitted_plan: FittedPlan, side: str) -> dict[str, Rater]:
         extract, raters = self.files.extract, {}
         for peril, rates in fitted_plan.plan.adjusted.items():
-            plan = read_plan_for(rates).within(extract)
+            plan = pricing_read_plan(rates).for_extract(extract)
             plan = replace(plan, roles=replace(plan.roles, exposure=1.0))
             raters[peril] = Rater(rates, fitted_plan.tariffs.get(peril), plan)
         needed = dict.fromkeys(column for each in raters.values() for column in each.read_plan.columns)
@@ -126,27 +130,28 @@ class RateComparison(NamedTuple):
 def _premiums(
     block: PortfolioBlock, raters: Mapping[str, Mapping[str, Rater]], column: str | None, fitted: bool
 ) -> BlockFigures:
-    cells, kept, columns, faults, seen = block.cells, block.whole.kept, dict[str, Any](), Faults(), {}
+    cells, kept, columns, faults, seen = block.cells, block.book.is_used, dict[str, Any](), Faults(), {}
     for side, own in raters.items():
         for peril, rater in own.items():
             # Each run has its own codes for no value.
             missing = {
-                n: missing_codes(rater.read_plan.roles.missing, list(cells.missing), n) for n in rater.read_plan.columns
+                n: column_missing_codes(rater.read_plan.roles.missing, list(cells.missing_codes), n)
+                for n in rater.read_plan.columns
             }
-            checked, records = scan(replace(cells, missing=missing), rater.read_plan, kept)
-            found = checked.faults | unseen_cells(rater.rates, checked, records)
+            checked, records = scan_block(replace(cells, missing_codes=missing), rater.read_plan, kept)
+            found = checked.faults | unseen_cell_faults(rater.rates, checked, records)
             owner = f"for the run of {argument('against_run')}, " if side == "old" else ""
-            faults |= {key: replace(each, what=owner + each.what) for key, each in found.items()}
+            faults |= {key: replace(each, problem=owner + each.problem) for key, each in found.items()}
             columns[side] = columns.get(side, 0.0) + rater.prices(checked, records)["premium"]
             if not found and (side == "old" or not fitted):
                 seen[side, peril] = rater.observe(checked, records)
     if column:
         columns["old"], own_faults = _current(block, column)
         faults |= own_faults
-    outcomes = block.perils.unsplit
+    outcomes = block.perils.unsplit_member
     if outcomes and not fitted and not outcomes.faults:
         per_year = next(iter(raters["new"].values())).read_plan.roles.exposure_per_year
-        columns["years"] = np.where(outcomes.kept, outcomes.exposure, 0.0) / per_year  # cut off at `until`
+        columns["years"] = np.where(outcomes.is_used, outcomes.exposure, 0.0) / per_year  # cut off at `until`
     return BlockFigures(
         columns,
         faults,
@@ -157,14 +162,16 @@ def _premiums(
 
 def _current(block: PortfolioBlock, column: str) -> tuple[Array, Faults]:
     leave_out = f"Correct it, or leave out such rows with {argument('where')}."
-    rows = Collector(block.columns[column].cells(block.cells), ColumnRoles(""), block.whole.kept)
-    check_flaws(rows, [column], [column])
+    rows = BlockChecker(block.columns[column].with_decimal_mark(block.cells), ColumnRoles(""), block.book.is_used)
+    check_defects(rows, [column], [column])
     numbers = rows.cells.numbers(column)
-    rows.fault(column, numbers.empty, "the current premium is missing", leave_out, listing=True)
-    values = rows.vetted(column, numbers, None)
-    rows.fault(column, values <= 0, "{} is no premium that a change could be measured from", leave_out, listing=True)
+    rows.add_fault(column, numbers.is_empty, "the current premium is missing", leave_out, listing=True)
+    values = rows.check_numbers(column, numbers, None)
+    rows.add_fault(
+        column, values <= 0, "{} is no premium that a change could be measured from", leave_out, listing=True
+    )
     # A code under `missing` would be refused as well.
-    faults = rows.out.faults.items()
+    faults = rows.block.faults.items()
     return values, {
         key: replace(each, advice=leave_out) if each.reading_key == "missing" else each for key, each in faults
     }
@@ -191,4 +198,4 @@ def _priced(book: Portfolio) -> Portfolio:
             "rows-not-compared",
             f"The comparison leaves out {counted(left_out, 'row')} without both an old premium and a new one.",
         )
-    return book.changed(lambda rows: rows[~lost(rows)])
+    return book.map_rows(lambda rows: rows[~lost(rows)])

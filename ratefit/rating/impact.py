@@ -36,13 +36,13 @@ class Impact(pd.DataFrame):
     double_lift: pd.DataFrame  # empty unless the claims are known
 
     @classmethod
-    def of(cls, table: Any, summary: dict[str, Any], movers: Any, double_lift: Any) -> "Impact":
+    def from_tables(cls, table: Any, summary: dict[str, Any], movers: Any, double_lift: Any) -> "Impact":
         impact = cls(table, columns=COLUMNS)
         impact.summary, impact.movers = summary, pd.DataFrame(movers, columns=COLUMNS)
         impact.double_lift = pd.DataFrame(double_lift, columns=DOUBLE_LIFT)
         return impact
 
-    def saved(self) -> dict[str, Any]:
+    def to_document(self) -> dict[str, Any]:
         tables = {"table": self, "movers": self.movers, "double_lift": self.double_lift}
         return {"summary": self.summary} | {name: each.to_dict("records") for name, each in tables.items()}
 
@@ -54,42 +54,44 @@ class ImpactOptions(NamedTuple):
     limit: float | None = None
     per: str | None = None  # what the old premium is for: a year, or the row's exposure
 
-    def vet(self) -> None:
+    def validate(self) -> None:
         if self.limit is not None and not (isinstance(self.limit, Real) and 0 <= self.limit <= 1):
             raise RatefitError(f"{argument('limit')} is a share from 0 to 1, as 0.15 is for 15%; it is {self.limit}.")
         if self.per not in (None, YEAR, EXPOSURE):
             raise RatefitError(f"{argument('per')} is `{YEAR}` or `{EXPOSURE}`, not {quoted(self.per)}.")
 
 
-def impact(renewal: RateComparison, terms: ImpactOptions, by: Sequence[str]) -> Impact:
+def measure_impact(renewal: RateComparison, terms: ImpactOptions, by: Sequence[str]) -> Impact:
     files, variables = renewal.files, renewal.new.plan.variables
-    by = list(dict.fromkeys(files.heading(argument("by"), name, variables) for name in by))
-    rated = (term.column for term in variables.values() if term.control is None)
+    by = list(dict.fromkeys(files.resolve_column(argument("by"), name, variables) for name in by))
+    rated = (term.column for term in variables.values() if term.control_value is None)
     rated_columns = list(
-        dict.fromkeys(files.heading("The tariff", each) for each in rated if files.extract.has_column(each))
+        dict.fromkeys(files.resolve_column("The tariff", each) for each in rated if files.extract.has_column(each))
     )
     with renewal.read([*by, *rated_columns]) as (book, has_claims):
         per = _period(book, renewal, terms.per)
         book = _comparable(book, per)
-        policies, old, own = book.total("policies", "old", "new").tolist()
+        policies, old, own = book.weighted_totals("policies", "old", "new").tolist()
         scale = _scale(book, terms, old, own)
         if isinstance(renewal.old, str):
             _doubt_extremes(book, renewal.old)
-        elif renewal.new.plan.in_money and not renewal.old.plan.has_cost:
+        elif renewal.new.plan.has_severity and not renewal.old.plan.has_cost:
             warn_of(
                 "premium-units-differ",
                 f"The run of {argument('against_run')} has no cost of a claim, so its premiums are numbers of claims.",
             )
-        level = book.changed(_charged, old / own, None)
+        level = book.map_rows(_charged, old / own, None)
         unlimited, book = (
-            book.changed(_charged, 1.0 if terms.keep_level else old / own, None),
-            book.changed(_charged, scale, terms.limit),
+            book.map_rows(_charged, 1.0 if terms.keep_level else old / own, None),
+            book.map_rows(_charged, scale, terms.limit),
         )
         tables = [_table(book, Grouping("change", [""], np.zeros(0)), "all"), _table(book, _bands(), "change")]
         tables += [_table(book, book.grouping(name), name) for name in by]
         groups = pd.concat([tables[0][:0], *(_table(book, book.grouping(name), name) for name in rated_columns)])
         in_money = (
-            renewal.new.plan.in_money and bool(files.perils) and all(p.roles.amount for p in files.perils.values())
+            renewal.new.plan.has_severity
+            and bool(files.peril_plans)
+            and all(p.roles.amount for p in files.peril_plans.values())
         )
         lifted = _double_lift(level, "cost" if in_money else "claims") if has_claims else None
         summary = {
@@ -117,14 +119,14 @@ def impact(renewal: RateComparison, terms: ImpactOptions, by: Sequence[str]) -> 
             "premium-units-differ",
             f"The new premiums total {own / old:.3g} times the old, so they may not be in one unit. {advice}",
         )
-    return Impact.of(pd.concat(tables, ignore_index=True), summary, _movers(groups, policies), lifted)
+    return Impact.from_tables(pd.concat(tables, ignore_index=True), summary, _movers(groups, policies), lifted)
 
 
 def _policyholders(book: Portfolio) -> int | None:
     """How many stand behind the rows, if more than a few have several."""
     if not book.has_policies:
         return None
-    distinct, rows = book.by_policy().rows.total(lambda rows: (rows["policy"].nunique(), len(rows)))
+    distinct, rows = book.regroup_by_policy().rows.total(lambda rows: (rows["policy"].nunique(), len(rows)))
     return int(distinct) if distinct < 0.99 * rows else None
 
 
@@ -150,7 +152,7 @@ def _period(book: Portfolio, renewal: RateComparison, given: str | None) -> str:
     if given:
         return given
     either = f"{argument('per', EXPOSURE)} or {argument('per', YEAR)}"
-    if book.holds_cells:
+    if book.has_tariff_cells:
         raise RatefitError(
             f"The rows are tariff cells, so {quoted(renewal.old)} could be a rate for one policy-year, or all that a "
             f"cell paid.\nSay which, with {either}."
@@ -197,7 +199,7 @@ def _doubt_extremes(book: Portfolio, column: str) -> None:
 
 def _comparable(book: Portfolio, per: str) -> Portfolio:
     """A row is one policy at a year's premium, unless it is a tariff cell or its premium was earned."""
-    cells = book.holds_cells
+    cells = book.has_tariff_cells
 
     def comparable(rows: pd.DataFrame) -> pd.DataFrame:
         time = rows["years"].fillna(0.0)
@@ -206,7 +208,7 @@ def _comparable(book: Portfolio, per: str) -> Portfolio:
         own = rows.assign(old=old, new=rows["new"] * term, earned=time / term, policies=policies)
         return own.assign(size=own["weight"] * policies)[term > 0]
 
-    return book.changed(comparable)
+    return book.map_rows(comparable)
 
 
 def _charged(rows: pd.DataFrame, scale: float, limit: float | None) -> pd.DataFrame:
@@ -224,7 +226,9 @@ def _scale(book: Portfolio, terms: ImpactOptions, old: float, own: float) -> flo
         return total / own
 
     def gap(log_scale: float) -> float:
-        return float(book.changed(_charged, np.exp(log_scale) * total / own, limit).total("new")[0] / total - 1)
+        return float(
+            book.map_rows(_charged, np.exp(log_scale) * total / own, limit).weighted_totals("new")[0] / total - 1
+        )
 
     if abs(gap(0.0)) < 1e-13:
         return total / own
@@ -250,7 +254,7 @@ def _bands() -> Grouping:
 
 
 def _table(book: Portfolio, grouping: Grouping, by: str) -> pd.DataFrame:
-    table = book.sums(grouping, ["policies", "old", "new"])
+    table = book.sums_by_group(grouping, ["policies", "old", "new"])
     table = table.assign(
         by=by, old_premium=table["old"], new_premium=table["new"], level=table["level"].replace("", "all")
     )
@@ -285,14 +289,16 @@ def _movers(groups: pd.DataFrame, policies: float) -> pd.DataFrame:
     return pd.concat([each.drop_duplicates("by").head(_MOVERS) for each in sides], ignore_index=True)
 
 
-def double_lift_with(
+def repriced_double_lift(
     renewal: RateComparison, per: str, repriced: Callable[[Portfolio], Portfolio]
 ) -> pd.DataFrame | None:
     """On the fitted book, with the `premium` that `repriced` gives in place of the tariff's own."""
     with renewal.read([]) as (book, _):
-        book = _comparable(repriced(book).changed(lambda rows: rows.assign(new=rows["premium"])), per)
-        old, own = book.total("old", "new").tolist()
-        return _double_lift(book.changed(_charged, old / own, None), "cost" if renewal.new.plan.in_money else "claims")
+        book = _comparable(repriced(book).map_rows(lambda rows: rows.assign(new=rows["premium"])), per)
+        old, own = book.weighted_totals("old", "new").tolist()
+        return _double_lift(
+            book.map_rows(_charged, old / own, None), "cost" if renewal.new.plan.has_severity else "claims"
+        )
 
 
 def _double_lift(book: Portfolio, actual: str) -> pd.DataFrame | None:
@@ -302,9 +308,9 @@ def _double_lift(book: Portfolio, actual: str) -> pd.DataFrame | None:
         own = rows.assign(old=rows["old"] * rows["earned"], new=rows["new"] * rows["earned"], actual=rows[actual])
         return own.assign(size=rows["weight"] * rows["years"], ratio=(1 + rows["change"]).round(9))[rows["earned"] > 0]
 
-    book = book.changed(earned)
-    if not book.total("actual")[0] > 0:
+    book = book.map_rows(earned)
+    if not book.weighted_totals("actual")[0] > 0:
         return None
-    table = book.sums(Grouping.of(book.rows, "ratio", GroupingColumn("", "numbers")), DOUBLE_LIFT[1:])
+    table = book.sums_by_group(Grouping.from_rows(book.rows, "ratio", GroupingColumn("", "numbers")), DOUBLE_LIFT[1:])
     table[["old", "new"]] *= table["actual"].sum() / table[["old", "new"]].sum()
     return table.rename(columns={"level": DOUBLE_LIFT[0]}).reset_index(drop=True)

@@ -8,30 +8,30 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array
-from ratefit.data.checks.collector import Checked
+from ratefit.data.checks.block_checker import CheckedBlock
 from ratefit.data.checks.rows import EMPTY_CELL
 from ratefit.data.faults import Fault, Faults
 from ratefit.data.read_plan import ReadPlan
 from ratefit.data.records import Records
 from ratefit.errors import counted, listed, quoted
-from ratefit.experience.bonus_malus import cautions
-from ratefit.experience.history import Histories
-from ratefit.io.cells import BLANK, FURNITURE
+from ratefit.experience.bonus_malus import experience_notices
+from ratefit.experience.history import PolicyHistories
+from ratefit.io.cells import BLANK_LINES_REASON, NON_DATA_LINES_REASON
 from ratefit.messages import log
 from ratefit.notices import notice, warn
 from ratefit.parallel.partitions import Remote
 from ratefit.plan.peril_rates import PerilRates
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.tariff.tables.classes import COST
+from ratefit.tariff.tables.classes import COST_COLUMNS
 
-FIGURES = ("frequency", "expected_claims", "variance", "premium")
-EXPERIENCE = ("experience_factor", "experience_premium")
+PRICE_COLUMNS = ("frequency", "expected_claims", "variance", "premium")
+EXPERIENCE_COLUMNS = ("experience_factor", "experience_premium")
 
 _REMOTE = 10
 # For each count that `observe` makes, the notice that it gives. The number of rows fills the braces.
 _NOTICES = {
-    BLANK: notice("rows-passed-over", "Passed over {} with nothing in them."),
-    FURNITURE: notice("rows-passed-over", f"Passed over {{}} with {FURNITURE}."),
+    BLANK_LINES_REASON: notice("rows-passed-over", "Passed over {} with nothing in them."),
+    NON_DATA_LINES_REASON: notice("rows-passed-over", f"Passed over {{}} with {NON_DATA_LINES_REASON}."),
     EMPTY_CELL: notice("rows-unpriced", "{} with an empty rating variable got empty cells, as `on_missing` is `drop`."),
     "unpriced": notice(
         "rows-unpriced",
@@ -65,58 +65,60 @@ class Rater:
     rates: PerilRates
     tariff: FittedTariff | None  # it gives the variance. A plan that was opened on its own has none.
     read_plan: ReadPlan
-    histories: Remote[Histories] | None = None
+    histories: Remote[PolicyHistories] | None = None
 
-    def figures(self, checked: Checked, records: Records) -> dict[str, Array]:
+    def figures(self, checked: CheckedBlock, records: Records) -> dict[str, Array]:
         """Return the columns of `predict`: the plan's prices, and the fitted model's variance if there is one."""
-        variance = self.tariff.prediction(records.risks, records.offsets).variance if self.tariff else np.nan
+        variance = self.tariff.prediction(records.covariates, records.offsets).variance if self.tariff else np.nan
         return self._columns(checked, records, variance)
 
-    def prices(self, checked: Checked, records: Records) -> dict[str, Array]:
+    def prices(self, checked: CheckedBlock, records: Records) -> dict[str, Array]:
         """Return the same columns from the plan alone, which leaves the variance empty."""
         return self._columns(checked, records, np.nan)
 
-    def _columns(self, checked: Checked, records: Records, variance: Array | float) -> dict[str, Array]:
-        frequency, severity, load, premium = self.rates.rates(records.risks, records.offsets)
+    def _columns(self, checked: CheckedBlock, records: Records, variance: Array | float) -> dict[str, Array]:
+        frequency, severity, load, premium = self.rates.rates(records.covariates, records.offsets)
         years = records.exposure / self.read_plan.roles.exposure_per_year
-        figures = dict(zip(FIGURES, (frequency, frequency * years, variance, premium), strict=True))
+        figures = dict(zip(PRICE_COLUMNS, (frequency, frequency * years, variance, premium), strict=True))
         if self.histories:
-            factor = self.histories.value.factors(self.histories.value.find(records))
-            figures |= dict(zip(EXPERIENCE, (factor, factor * premium), strict=True))
+            factor = self.histories.value.experience_factors(self.histories.value.find(records))
+            figures |= dict(zip(EXPERIENCE_COLUMNS, (factor, factor * premium), strict=True))
         if self.rates.severity:
-            figures |= dict(zip(COST, (np.asarray(severity), np.asarray(load)), strict=True))
-        nothing = without_cover(checked)
+            figures |= dict(zip(COST_COLUMNS, (np.asarray(severity), np.asarray(load)), strict=True))
+        nothing = unpriced_value(checked)
         return {
-            name: np.where(checked.kept, values, nothing if name in (*FIGURES, EXPERIENCE[1]) else np.nan)
+            name: np.where(
+                checked.is_used, values, nothing if name in (*PRICE_COLUMNS, EXPERIENCE_COLUMNS[1]) else np.nan
+            )
             for name, values in figures.items()
         }
 
-    def observe(self, checked: Checked, records: Records) -> dict[Any, float]:
+    def observe(self, checked: CheckedBlock, records: Records) -> dict[Any, float]:
         """Counts that add up over blocks, for `tell`."""
         figures = self.prices(checked, records)
         unpriced = np.isnan(figures["premium"])
-        seen: dict[Any, float] = {"rows": len(records), "unpriced": int((unpriced & checked.kept).sum())}
+        seen: dict[Any, float] = {"rows": len(records), "unpriced": int((unpriced & checked.is_used).sum())}
         for name, (low, high) in self._offset_ranges.items():
             values = checked.offsets[name]
-            seen[f"beyond {name}"] = int((((values < low) | (values > high)) & checked.kept).sum())
-        seen |= {f"beyond {name}": rows for name, rows in checked.beyond.items()}
+            seen[f"beyond {name}"] = int((((values < low) | (values > high)) & checked.is_used).sum())
+        seen |= {f"beyond {name}": rows for name, rows in checked.out_of_range.items()}
         if self.rates.frequency_range:
             (low, high), rate = (
                 self.rates.frequency_range,
                 figures["frequency"] / records.offset(self.rates.frequency.offset),
             )
-            seen["remote"] = int((((rate < low / _REMOTE) | (rate > high * _REMOTE)) & checked.kept).sum())
+            seen["remote"] = int((((rate < low / _REMOTE) | (rate > high * _REMOTE)) & checked.is_used).sum())
         if self.tariff:
-            aliased = [each.aliased_rows(self.tariff.at_controls(records.risks)) for each in self.tariff.models]
-            seen["aliased"] = int((np.any(aliased, axis=0) & ~unpriced & checked.kept).sum())
+            aliased = [each.aliased_rows(self.tariff.at_controls(records.covariates)) for each in self.tariff.models]
+            seen["aliased"] = int((np.any(aliased, axis=0) & ~unpriced & checked.is_used).sum())
         if self.histories:
             rated = ~np.isnan(figures["experience_premium"])
             seen["found"] = int(((found := self.histories.value.find(records)) >= 0).sum())
-            seen["zeros"] = self.histories.value.but_for_zeros(records, found < 0)
+            seen["zeros"] = self.histories.value.count_leading_zero_matches(records, found < 0)
             seen["unrated"] = int((~rated & ~unpriced).sum())
             seen["before"], seen["after"] = (figures[name][rated].sum() for name in ("premium", "experience_premium"))
-        seen["uncovered"] = 0 if checked.uncovered is None else int(checked.uncovered.sum())
-        return seen | checked.set_aside | dict.fromkeys(checked.lacking, 1)
+        seen["uncovered"] = 0 if checked.is_uncovered is None else int(checked.is_uncovered.sum())
+        return seen | checked.set_aside | dict.fromkeys(checked.uncovered_labels, 1)
 
     def tell(self, tally: Counter[Any]) -> None:
         model, peril = self.rates.name, self.rates.roles.peril
@@ -137,7 +139,7 @@ class Rater:
             for name, (low, high) in self._ranges().items()
             if (rows := tally[f"beyond {name}"])
         ]
-        warn(each.of_model(model).of_peril(peril) for each in notices)
+        warn(each.for_model(model).for_peril(peril) for each in notices)
         if rows := tally["uncovered"]:
             # One label for no cover is plain. Of several, some may be other ways to say yes.
             lacking = sorted(key for key in tally if isinstance(key, tuple))
@@ -145,11 +147,11 @@ class Rater:
             where = f", where {listed(labels)}" if labels else ""
             message = f"no cover, and so no premium, in {counted(rows, 'row')}{where}."
             if len(lacking) > 1 or not all(label for _, label in lacking):
-                warn([notice("rows-without-cover", message).of_peril(peril)])
+                warn([notice("rows-without-cover", message).for_peril(peril)])
             else:
                 log.info("%s: %s", peril, message)
         if self.histories:
-            warn(cautions(filter(None, [self.tariff])))
+            warn(experience_notices(filter(None, [self.tariff])))
             before, after = tally["before"], tally["after"]
             found = f"{tally['found']:,} of {counted(tally['rows'], 'renewal')} found a history"
             move = f"from {before:,.2f} to {after:,.2f}" + (f" ({after / before - 1:+.2%})" if before else "")
@@ -165,35 +167,38 @@ class Rater:
         for name, term in self.rates.variables.items():
             if term.low is not None and term.high is not None:
                 ranges[name] = [
-                    term.measure.exact(end) if term.dated else f"{end:.10g}" for end in (term.low, term.high)
+                    term.numeric_column.format_exact(end) if term.dated else f"{end:.10g}"
+                    for end in (term.low, term.high)
                 ]
         return ranges
 
 
-def without_cover(checked: Checked) -> Array | float:
+def unpriced_value(checked: CheckedBlock) -> Array | float:
     """Return the figure of a row that is not priced: 0 if the policy lacks the cover, and otherwise none."""
-    return np.nan if checked.uncovered is None else np.where(checked.uncovered, 0.0, np.nan)
+    return np.nan if checked.is_uncovered is None else np.where(checked.is_uncovered, 0.0, np.nan)
 
 
-def read_plan_for(rates: PerilRates, by_policy: bool = False) -> ReadPlan:
+def pricing_read_plan(rates: PerilRates, by_policy: bool = False) -> ReadPlan:
     """Return the plan for reading a file that is to be priced at these rates."""
     roles = rates.roles.for_pricing()
     roles = replace(roles, claims="", join=None, policy=roles.policy if by_policy else None)
-    return ReadPlan(roles, rates.rated, tuple(dict.fromkeys(rates.offsets)), refuse_unseen=True)
+    return ReadPlan(roles, rates.rating_variables, tuple(dict.fromkeys(rates.offsets)), refuse_unseen=True)
 
 
-def unseen_cells(rates: PerilRates, checked: Checked, records: Records) -> Faults:
+def unseen_cell_faults(rates: PerilRates, checked: CheckedBlock, records: Records) -> Faults:
     """Return a fault for each interaction of which some rows have a combination that the fit did not see."""
     faults: Faults = {}
-    risks = records.risks.priced(rates.variables)
+    risks = records.covariates.with_controls_fixed(rates.variables)
     for name, factors, cells in rates.observed:
         codes = [risks.codes[each] for each in factors]
         seen = pd.MultiIndex.from_arrays(codes).isin(pd.MultiIndex.from_arrays(list(cells.T)))
-        rows = (np.all(np.array(codes) >= 0, axis=0) & ~seen)[risks.classes] & checked.kept
+        rows = (np.all(np.array(codes) >= 0, axis=0) & ~seen)[risks.classes] & checked.is_used
         if rows.any():
             first = int(rows.argmax())
             level = ":".join(rates.variables[each].levels[risks.column(each)[first]] for each in factors)
             what = f"the combination {quoted(level)} was not seen in the fit"
             advice = "To price it, merge levels with `groups` or drop the interaction, and refit."
-            faults[name, ""] = Fault(f"{checked.place.at(first)}, {quoted(name)}", what, advice, int(rows.sum()))
+            faults[name, ""] = Fault(
+                f"{checked.place.describe_row(first)}, {quoted(name)}", what, advice, int(rows.sum())
+            )
     return faults

@@ -4,30 +4,30 @@ from collections.abc import Sequence
 from functools import cache, partial
 from pathlib import Path
 
-from ratefit.analysis.validation.out_of_fold import held_out
+from ratefit.analysis.validation.out_of_fold import predict_out_of_fold
 from ratefit.data.by_peril import ByPeril
-from ratefit.data.checks.tags import Tag
+from ratefit.data.checks.tags import RowTagger
 from ratefit.errors import ClusterFault, RatefitError
 from ratefit.notices import warn_of
 from ratefit.report.data import ReportData
 from ratefit.report.html.page import fitted_parts
 from ratefit.report.peril_report import PerilReport
-from ratefit.store.corrections import corrected
-from ratefit.store.results import PerilResults, Results
+from ratefit.store.corrections import correct_format_1
+from ratefit.store.results import PerilResults, RunResults
 
 
 def build_report(stored: PerilResults, folder: Path, names: Sequence[str], folds: int) -> ReportData:
-    results = corrected(stored)
-    read = cache(partial(results.provenance.training, tag=Tag() if folds else None))
+    results = correct_format_1(stored)
+    read = cache(partial(results.provenance.read_training, tag=RowTagger() if folds else None))
     peril_report = PerilReport(results, folder, names, read)
-    report = ReportData(stored, ByPeril.one(peril_report), fitted_parts(peril_report))
+    report = ReportData(stored, ByPeril.from_unsplit_book(peril_report), fitted_parts(peril_report))
     if not folds:
         return report
     try:
         # A fold learns its own steps and levels, from values that those records no longer have.
-        if any(each.model.learned_its_shape for each in (*results.tariffs.values(), *results.severities.values())):
-            read = cache(partial(results.provenance.training, unfitted=True, tag=Tag()))
-        foreseen = held_out(peril_report.tariff, read(), folds)
+        if any(each.model.has_data_driven_terms for each in (*results.tariffs.values(), *results.severities.values())):
+            read = cache(partial(results.provenance.read_training, unfitted=True, tag=RowTagger()))
+        foreseen = predict_out_of_fold(peril_report.tariff, read(), folds)
         del read
         report.weigh([foreseen], folds)
     except ClusterFault:
@@ -38,7 +38,7 @@ def build_report(stored: PerilResults, folder: Path, names: Sequence[str], folds
     return report
 
 
-def report_of_book(results: Results, reports: ByPeril[ReportData], folds: int) -> ReportData:
+def combine_peril_reports(results: RunResults, reports: ByPeril[ReportData], folds: int) -> ReportData:
     """Return the report of a whole book, from those of its perils."""
     report = ReportData(results, reports.map(lambda each: each.perils.first))
     if failed := next((name for name, each in reports.items() if not each.evidence), None):

@@ -8,44 +8,49 @@ from typing import Any
 
 import pandas as pd
 
-from ratefit.analysis.validation.out_of_fold import Evidence, HeldOut, evidence, with_held_out
+from ratefit.analysis.validation.out_of_fold import (
+    OutOfFoldPredictions,
+    OutOfFoldResults,
+    join_out_of_fold,
+    summarise_out_of_fold,
+)
 from ratefit.data.by_peril import ByPeril
-from ratefit.data.conditions import parsed
+from ratefit.data.conditions import parse_conditions
 from ratefit.datasets.portfolio import PortfolioSource
 from ratefit.notices import Notice, warn, warn_of
 from ratefit.parallel.partitions import Remote
 from ratefit.plan.columns import FittedFile
 from ratefit.rating.comparison import RateComparison
-from ratefit.rating.impact import Impact, double_lift_with
-from ratefit.rating.peril_totals import model_name
+from ratefit.rating.impact import Impact, repriced_double_lift
+from ratefit.rating.peril_totals import joined_model_name
 from ratefit.report.peril_report import PerilReport, stale_notices, title_of
 from ratefit.report.tables import cost_tables, summaries
-from ratefit.store.results import Results
+from ratefit.store.results import RunResults
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.wording import argument
 
 
 @dataclass
 class ReportData:
-    results: Results
+    results: RunResults
     perils: ByPeril[PerilReport]
     fitted_parts: Mapping[str, Any] = field(default_factory=dict)  # of the page; a book of perils has none
     impact: Impact | None = None
-    evidence: Evidence | None = None
+    evidence: OutOfFoldResults | None = None
     no_evidence: str = "The report was made with `--folds 0`."
     double_lift: pd.DataFrame | None = None  # out of sample, unless it is the impact's own
-    held_out: list[Remote[HeldOut]] = field(default_factory=list)
+    held_out: list[Remote[OutOfFoldPredictions]] = field(default_factory=list)
     strays: list[str] = field(default_factory=list)
 
     @cached_property
     def fitted_plan(self) -> FittedPlan:
         tariffs = self.perils.map(lambda each: each.tariff)
-        files = self.perils.map(lambda each: FittedFile.of(each.results.record))
-        return FittedPlan.of(model_name(each.name for each in tariffs.values()), tariffs, files)
+        files = self.perils.map(lambda each: FittedFile.from_run_record(each.results.record))
+        return FittedPlan.from_tariffs(joined_model_name(each.name for each in tariffs.values()), tariffs, files)
 
     @cached_property
     def files(self) -> PortfolioSource:
-        return PortfolioSource.fitted(self.perils.map(lambda each: each.results.provenance))
+        return PortfolioSource.from_provenance(self.perils.map(lambda each: each.results.provenance))
 
     @cached_property
     def peril_table(self) -> pd.DataFrame:
@@ -55,14 +60,14 @@ class ReportData:
             models = (own.tariff.name, own.cost.severity.name if own.cost else None)
             tables = [own.tables[table] for table in ("comparison", "cost", "premiums")]
             rows.append(cost_tables.peril_row(name, models, tables, self.classes, own.results.record.config))
-        return cost_tables.with_total(rows)
+        return cost_tables.peril_table_with_total(rows)
 
     @property
     def classes(self) -> pd.DataFrame:
         """With the premiums that are offered."""
         single = self.single
         return (
-            summaries.rows_of(single.tables["premiums"], single.tariff.name)
+            summaries.model_rows(single.tables["premiums"], single.tariff.name)
             if single
             else self.results.table("premiums")
         )
@@ -70,7 +75,7 @@ class ReportData:
     def set_aside(self) -> Iterator[tuple[str, dict[str, int]]]:
         """Rows by reason: the book's, and then under each peril's name those that it alone dropped."""
         yield "", (whole := self.results.record.data.rows_set_aside)
-        for peril, each in self.perils.named.items():
+        for peril, each in self.perils.named_perils.items():
             own = each.results.record.data.rows_set_aside
             if own := {
                 why: rows for why, rows in own.items() if why not in whole and why not in self.condition_reasons
@@ -84,7 +89,7 @@ class ReportData:
 
     @property
     def single(self) -> PerilReport | None:
-        return self.perils.unsplit
+        return self.perils.unsplit_member
 
     @property
     def exposure_per_year(self) -> float:
@@ -99,10 +104,10 @@ class ReportData:
         """Those of the fit and of its saved tables, accepted or not."""
         return [*stale_notices(self.strays), *(self.single.notices if self.single else self.results.notices)]
 
-    def weigh(self, parts: list[Remote[HeldOut]], folds: int) -> None:
-        self.evidence, self.held_out = evidence(self.files, self.fitted_plan, parts, folds), parts
+    def weigh(self, parts: list[Remote[OutOfFoldPredictions]], folds: int) -> None:
+        self.evidence, self.held_out = summarise_out_of_fold(self.files, self.fitted_plan, parts, folds), parts
 
-    def find_impact(self) -> Impact | None:
+    def load_impact(self) -> Impact | None:
         """Only one of this fit and this model."""
         found = self.results.last_impact(self.strays)
         if found is not None and found.summary["model"] != self.fitted_plan.plan.name:
@@ -115,13 +120,13 @@ class ReportData:
         warn(stale_notices(self.strays))
         return self.impact
 
-    def lift_against(self, old: str | FittedPlan | None) -> None:
+    def recompute_double_lift(self, old: str | FittedPlan | None) -> None:
         """The impact's double lift again, with each policy priced by the other folds."""
         if self.impact is not None and self.impact.summary["data"] is None and self.evidence and old is not None:
             summary = self.impact.summary
             renewal = RateComparison(self.files, self.fitted_plan, old, True).where(
-                parsed(argument("where"), summary["where"])
+                parse_conditions(argument("where"), summary["where"])
             )
-            self.double_lift = double_lift_with(
-                renewal, summary["per"], lambda book: with_held_out(book, self.held_out)
+            self.double_lift = repriced_double_lift(
+                renewal, summary["per"], lambda book: join_out_of_fold(book, self.held_out)
             )

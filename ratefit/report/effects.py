@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratefit.analysis.diagnostics.drivers import Driver, ranked
-from ratefit.analysis.diagnostics.one_way import OneWay, of_all_perils
+from ratefit.analysis.diagnostics.drivers import Driver, rank_drivers
+from ratefit.analysis.diagnostics.one_way import OneWay, all_peril_one_ways
 from ratefit.arrays import Z_95, Array
 from ratefit.design.effect import Effect, TermKey, term_name
 from ratefit.errors import RatefitError
-from ratefit.io.source import as_headed
+from ratefit.io.source import header_spelling
 from ratefit.report.data import ReportData
 from ratefit.report.peril_report import PerilReport
 from ratefit.report.tables import cost_tables, summaries
 from ratefit.tariff.fitted import MULTIPLIER, FittedTariff
 from ratefit.terms.base import Term
-from ratefit.terms.steps import boundaries
+from ratefit.terms.steps import step_boundaries
 
 FIGURES = ["relativity", "lower", "upper"]
 _RUNS = 16  # in which fine steps are observed
@@ -69,17 +69,17 @@ def _bulk(rows: pd.DataFrame) -> list[float]:
 def effects_of(peril_report: PerilReport) -> list[Effects]:
     """The premium's if it is a plain product; or else each half's own."""
     tariff, tables = peril_report.tariff, peril_report.tables
-    own = summaries.rows_of(tables["relativities"], tariff.name)
+    own = summaries.model_rows(tables["relativities"], tariff.name)
     if not tariff.cost:
         return [_effects("frequency", peril_report, [tariff], own, "claims", "exposure")]
     severity = tariff.cost.severity
-    costs = summaries.rows_of(tables["severity_relativities"], severity.name)
+    costs = summaries.model_rows(tables["severity_relativities"], severity.name)
     if any(half.effect != MULTIPLIER for half in (tariff, severity)):
         return [
             _effects("frequency", peril_report, [tariff], own, "claims", "exposure"),
             _effects("severity", peril_report, [severity], costs, "cost", "costed"),
         ]
-    sides = summaries.rows_of(tables["premium_relativities"], tariff.name)
+    sides = summaries.model_rows(tables["premium_relativities"], tariff.name)
     sides = sides.rename(columns=dict(zip(("premium", "premium_lower", "premium_upper"), FIGURES, strict=True)))
     fixed = pd.concat([own, costs]).groupby(["term", "level"])["fixed"].all()
     return [
@@ -92,12 +92,15 @@ def effects_of(peril_report: PerilReport) -> list[Effects]:
 def _effects(
     subject: str, peril_report: PerilReport, halves: list[FittedTariff], table: pd.DataFrame, top: str, bottom: str
 ) -> Effects:
-    tariff, additive, shown = peril_report.tariff, halves[0].model.link.additive, []
+    tariff, additive, shown = peril_report.tariff, halves[0].model.link.is_additive, []
     parts: dict[TermKey, list[Effect]] = {key: own for half in halves[::-1] for key, own in half.tables.items()}
     unit = 1.0 if subject == "severity" else tariff.model.roles.exposure_per_year
     order = {n: at for at, each in enumerate(peril_report.drivers) for n in (*each.term.split(" and "), each.term)}
     for key in sorted(filter(None, parts), key=lambda key: (len(key), order.get(term_name(key), 0))):
-        rows, terms = table[table["term"] == term_name(key)].reset_index(drop=True), tuple(tariff.rated[n] for n in key)
+        rows, terms = (
+            table[table["term"] == term_name(key)].reset_index(drop=True),
+            tuple(tariff.rating_variables[n] for n in key),
+        )
         each = Shown(term_name(key), rows, terms, tuple(parts[key]))
         if len(key) == 1 and rows["relativity"].notna().any():
             each = _observed(each, peril_report.one_ways[key[0]], top, bottom, unit if additive else None)
@@ -129,7 +132,7 @@ def _observed(shown: Shown, one_way: OneWay, top: str, bottom: str, unit: float 
         return shown._replace(rows=rows)
     steps = totals[: len(term.cuts) + 1].assign(at=lambda own: own.index * own["exposure"])
     runs = steps.groupby(
-        np.searchsorted(boundaries(steps["exposure"].to_numpy(), _RUNS), steps.index, side="right")
+        np.searchsorted(step_boundaries(steps["exposure"].to_numpy(), _RUNS), steps.index, side="right")
     ).sum()
     points = pd.DataFrame({"at": runs["at"] / runs["exposure"], "observed": observed(runs)})
     return shown._replace(rows=rows, observed=points)
@@ -139,7 +142,7 @@ def _along(rows: pd.DataFrame, term: Term, multiplicative: bool) -> pd.DataFrame
     """A curve's points. A straight slope is drawn out over its range, against the middle."""
     assert term.curve is not None
     if term.curve.starts:
-        return rows.assign(at=rows["level"].map(term.measure.point))
+        return rows.assign(at=rows["level"].map(term.numeric_column.parse))
     line = summaries.slope_line(rows, term.curve, multiplicative).rename(columns={"level": "at"})
     for half in (each for each in ("frequency", "severity") if each in rows):
         own = rows.assign(**dict.fromkeys(FIGURES, rows[half]))
@@ -151,19 +154,24 @@ def of_perils(report: ReportData) -> tuple[Effects, list[Driver]]:
     """Each column's effect on the whole premium: the perils' own, each against its mean and weighed by its share."""
     files, shares = (
         report.files,
-        {peril: cost_tables.fitted(each.tables["cost"])[1] for peril, each in report.perils.items()},
+        {peril: cost_tables.fitted_totals(each.tables["cost"])[1] for peril, each in report.perils.items()},
     )
     by_column: dict[str, list[tuple[str, Shown]]] = {}
     for peril, peril_report in report.perils.items():
         for shown in (
             each for own in effects_of(peril_report) if not own.additive for each in own.shown if len(each.terms) == 1
         ):
-            by_column.setdefault(as_headed(files.extract.header, shown.terms[0].column), []).append((peril, shown))
+            by_column.setdefault(header_spelling(files.extract.header, shown.terms[0].column), []).append(
+                (peril, shown)
+            )
     caps = {peril: each.cost.cap if each.cost else None for peril, each in report.perils.items()}
-    tables = of_all_perils(files, list(by_column), caps) if by_column else {}
+    tables = all_peril_one_ways(files, list(by_column), caps) if by_column else {}
     whole = {name: Shown(name, _combined(own, by_column[name], shares)) for name, own in tables.items()}
-    found = ranked(
-        [Driver.of(n, np.log(e.rows["relativity"].to_numpy()), e.rows["exposure"].to_numpy()) for n, e in whole.items()]
+    found = rank_drivers(
+        [
+            Driver.from_log_effects(n, np.log(e.rows["relativity"].to_numpy()), e.rows["exposure"].to_numpy())
+            for n, e in whole.items()
+        ]
     )
     return Effects("premium", False, [whole[each.term] for each in found]), found
 
@@ -196,7 +204,9 @@ def _figures_at(shown: Shown, totals: pd.DataFrame) -> Iterator[Array]:
     for label, middle in zip(totals["level"], totals.get("middle", [np.nan] * len(totals)), strict=True):
         found = np.full(len(FIGURES), np.nan)
         with suppress(RatefitError, IndexError):
-            at = term.chosen([label if np.isnan(middle) else term.measure.exact(float(f"{middle:.12g}"))])[0]
+            at = term.encode_class_values(
+                [label if np.isnan(middle) else term.numeric_column.format_exact(float(f"{middle:.12g}"))]
+            )[0]
             found = (
                 np.array([np.interp(at, shown.rows["at"], each) for each in figures.T]) if term.curve else figures[at]
             )

@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from ratefit.analysis.diagnostics.actual_expected import CLAIMS, COST
-from ratefit.analysis.validation.out_of_fold import Evidence, Gap
+from ratefit.analysis.diagnostics.actual_expected import CLAIM_AE_COLUMNS, COST_AE_COLUMNS
+from ratefit.analysis.validation.out_of_fold import HeterogeneityTest, OutOfFoldResults
 from ratefit.arrays import Z_95
 from ratefit.data.checks.rows import ZERO_EXPOSURE, ZERO_WEIGHT
-from ratefit.data.columns.hints import is_period
+from ratefit.data.columns.hints import is_cover_period
 from ratefit.data.costs import MATERIAL_SHARE
 from ratefit.errors import counted, listed, quoted
-from ratefit.io.cells import BLANK
+from ratefit.io.cells import BLANK_LINES_REASON
 from ratefit.notice_codes import CHECK_CODES, NoticeSeverity
 from ratefit.notices import Notice, notice
 from ratefit.rating.impact import Impact
 from ratefit.report.data import ReportData
 from ratefit.report.peril_report import PerilReport
 from ratefit.report.tables import cost_tables, impact_tables, summaries
-from ratefit.report.tables.formats import figure
+from ratefit.report.tables.formats import format_value
 
 _LETTERS = 230
 _SURE = 2.0  # standard errors
@@ -44,7 +44,7 @@ def _found_by_report(report: ReportData) -> Iterator[Notice]:
     if not report.evidence:
         yield notice("not-tested-out-of-sample", f"Nothing here is tested out of sample. {report.no_evidence}")
     yield from _against_today(report, report.impact) if report.impact is not None else ()
-    if report.evidence and report.evidence.top_over_bottom <= 1 and report.fitted_plan.plan.variables:
+    if report.evidence and report.evidence.lift_ratio <= 1 and report.fitted_plan.plan.variables:
         yield notice(
             "no-lift", "Out of sample, the policies with the highest premiums did no worse than those with the lowest."
         )
@@ -55,20 +55,22 @@ def _found_by_report(report: ReportData) -> Iterator[Notice]:
 
 def _against_today(report: ReportData, impact: Impact) -> Iterator[Notice]:
     ratio = impact.summary["tariff_premium"] / impact.summary["old_premium"]
-    if report.fitted_plan.plan.in_money and impact.summary["against"] and ratio > 1.02:
+    if report.fitted_plan.plan.has_severity and impact.summary["against"] and ratio > 1.02:
         yield (
             notice(
                 "cost-above-premiums",
                 f"The expected cost of claims alone is {ratio:.0%} of today's premiums, "
-                f"{impact_tables.old_name(impact.summary)}.",
+                f"{impact_tables.current_premium_name(impact.summary)}.",
             )
         )
-    if (table := report.double_lift) is not None and (misses := impact_tables.errors(table))[1] > misses[0]:
+    if (table := report.double_lift) is not None and (misses := impact_tables.double_lift_errors(table))[1] > misses[0]:
         # How far the claims lie past the midpoint towards the old premium, against what chance would give.
         lean, found = (table["old"] / table["new"] - 1).fillna(0.0), report.evidence
-        unit = float(impact.summary["double_lift_of"] == CLAIMS[0])  # the variance for each unit that is expected
-        if found and found.names[0] == impact.summary["double_lift_of"]:
-            unit = (found.margin / Z_95) ** 2 * found.whole[found.names[0]].item()
+        unit = float(
+            impact.summary["double_lift_of"] == CLAIM_AE_COLUMNS[0]
+        )  # the variance for each unit that is expected
+        if found and found.ae_columns[0] == impact.summary["double_lift_of"]:
+            unit = (found.margin / Z_95) ** 2 * found.overall[found.ae_columns[0]].item()
         chance = np.sqrt(unit * (lean**2 @ table["new"]))
         if lean @ (table["actual"] - (table["new"] + table["old"]) / 2) > _SURE * chance:
             old, new = misses
@@ -95,8 +97,8 @@ def _of_moves(summary: Mapping[str, Any]) -> Iterator[Notice]:
 def _later_periods(report: ReportData) -> Iterator[Notice]:
     """Every policy that is sold will be of a later year than the fit saw, so that year's rate sets the level."""
     tariffs = report.fitted_plan.tariffs.values()
-    for name, term in {name: term for each in tariffs for name, term in each.rated.items()}.items():
-        if not (term.forms_classes and is_period(term.column) and all(map(_YEAR.fullmatch, term.levels))):
+    for name, term in {name: term for each in tariffs for name, term in each.rating_variables.items()}.items():
+        if not (term.forms_classes and is_cover_period(term.column) and all(map(_YEAR.fullmatch, term.levels))):
             continue
         if not term.unseen:
             yield notice(
@@ -104,7 +106,9 @@ def _later_periods(report: ReportData) -> Iterator[Notice]:
                 f"A policy of a later {quoted(name)} has no rate. Make that variable a control, with `price_at`.",
             )
             continue
-        costs = [cost_tables.fitted(each.tables["cost"])[1] if each.cost else 1.0 for each in report.perils.values()]
+        costs = [
+            cost_tables.fitted_totals(each.tables["cost"])[1] if each.cost else 1.0 for each in report.perils.values()
+        ]
         levels = [_against_mean(each, name, term.unseen) for each in report.perils.values()]
         if abs(change := np.average(levels, weights=costs) - 1) > 0.02:
             yield (
@@ -119,11 +123,11 @@ def _later_periods(report: ReportData) -> Iterator[Notice]:
 
 def _against_mean(peril_report: PerilReport, name: str, level: str) -> float:
     """Of one level's relativity in the premium."""
-    table = summaries.rows_of(
+    table = summaries.model_rows(
         peril_report.tables["premium_relativities" if peril_report.cost else "relativities"], peril_report.tariff.name
     )
     own = table[table["term"] == name].set_index("level")
-    if level not in own.index or peril_report.tariff.model.link.additive:
+    if level not in own.index or peril_report.tariff.model.link.is_additive:
         return 1.0
     relativity = own["premium" if peril_report.cost else "relativity"]
     return float(relativity[level] / (relativity * own["exposure"]).sum() * own["exposure"].sum())
@@ -133,23 +137,25 @@ def _concerns_tariff(each: Notice, report: ReportData) -> bool:
     """A notice of a model that does not price is left to the audit trail."""
     if each.model is None:
         return True
-    peril = report.perils[each.peril] if each.peril in report.perils.named and each.peril else report.perils.first
+    peril = (
+        report.perils[each.peril] if each.peril in report.perils.named_perils and each.peril else report.perils.first
+    )
     return each.model in [model.name for model in peril.tariff.models]
 
 
 def _left_out(report: ReportData) -> Iterator[Notice]:
     data, classes = report.results.record.data, report.classes
     if unpriced := classes["exposure"][classes["premium"].isna()].sum():
-        share = figure(unpriced / classes["exposure"].sum(), "share_of_")
+        share = format_value(unpriced / classes["exposure"].sum(), "share_of_")
         yield notice(
             "exposure-unpriced",
             f"{share} of the exposure gets no premium, for want of a rate. Merge the levels that have no claims.",
         )
-    if report.fitted_plan.plan.in_money:
+    if report.fitted_plan.plan.has_severity:
         account = report.results.table("cost").set_index("item")["amount"]
         yield from _cost_left_out(dict(zip(account.index, account.tolist(), strict=True)))
     perils = defaultdict[str, list[str]](list)
-    asked = {*report.condition_reasons, BLANK, ZERO_EXPOSURE, ZERO_WEIGHT}
+    asked = {*report.condition_reasons, BLANK_LINES_REASON, ZERO_EXPOSURE, ZERO_WEIGHT}
     for peril, own in report.set_aside():
         unasked = {why: rows for why, rows in own.items() if why not in asked}
         if sum(unasked.values()) > MATERIAL_SHARE * data.rows_read:
@@ -168,7 +174,7 @@ def _cost_left_out(account: Mapping[str, float]) -> Iterator[Notice]:
 
     def left_out(unmatched: float, set_aside: float) -> Notice:
         causes = {"matches no policy": unmatched, "was set aside": set_aside}
-        why = " and ".join(f"{figure(amount, 'cost')} {cause}" for cause, amount in causes.items() if amount)
+        why = " and ".join(f"{format_value(amount, 'cost')} {cause}" for cause, amount in causes.items() if amount)
         return notice(
             "many-unmatched-claims" if unmatched > set_aside else "cost-set-aside",
             f"{(unmatched + set_aside) / account['in_file']:.1%} of the claims' cost is not in the premiums: {why}.",
@@ -181,37 +187,38 @@ def _cost_left_out(account: Mapping[str, float]) -> Iterator[Notice]:
         yield left_out(account["unmatched"], account["set_aside"])
 
 
-def _of_evidence(found: Evidence) -> Iterator[Notice]:
-    actual, expected, _, lower, upper = found.names
-    whole = found.whole.iloc[0]
+def _of_evidence(found: OutOfFoldResults) -> Iterator[Notice]:
+    actual, expected, _, lower, upper = found.ae_columns
+    whole = found.overall.iloc[0]
     if whole[lower] > 1.01 or whole[upper] < 0.99:
         yield notice(
             "out-of-sample-balance",
             f"Out of sample the tariff comes to {whole[expected] / whole[actual]:.1%} of the actual {actual}.",
         )
-    for gap in (each for each in found.years if each.matters):
+    for gap in (each for each in found.period_tests if each.is_flagged):
         yield notice("level-moves-with-time", f"The level moves with {quoted(gap.column)}: {_extremes(gap)}.")
-    if missed := found.missed:
+    if missed := found.flagged_omissions:
         more = f" Also: {listed([quoted(each.column) for each in missed[1:]], 3)}." * (len(missed) > 1)
         column = missed[0].column
-        place = "in only a part of the tariff" if column in found.partly else "not in the tariff"
-        place = "a premium of today's" if impact_tables.is_premium(column) else place
+        place = "in only a part of the tariff" if column in found.partly_rated_columns else "not in the tariff"
+        place = "a premium of today's" if impact_tables.is_premium_column(column) else place
         yield notice(
             "predictive-column-left-out",
             f"{quoted(column)} is {place}, and tells risks apart further: {_extremes(missed[0])}.{more}",
         )
-    if found.duration and found.duration.matters:
+    if found.exposure_test and found.exposure_test.is_flagged:
         yield notice(
-            "claims-not-proportional", f"Claims are not in proportion to the time on risk: {_extremes(found.duration)}."
+            "claims-not-proportional",
+            f"Claims are not in proportion to the time on risk: {_extremes(found.exposure_test)}.",
         )
 
 
 def _of_validation(report: ReportData) -> Iterator[Notice]:
     """A level that `validate` found to be out by over 5%, and by three standard errors."""
     missed = dict[str, list[str]]()
-    for peril, peril_report in report.perils.labelled():
+    for peril, peril_report in report.perils.labelled_items():
         table = peril_report.validation
-        for row in () if table is None else summaries.rows_of(table, peril_report.tariff.name).to_dict("records"):
+        for row in () if table is None else summaries.model_rows(table, peril_report.tariff.name).to_dict("records"):
             for name, what in (("cost_balance", "cost"), ("balance", "claims")):
                 if not row["experience"] and abs(row.get(name, 1) - 1) > max(0.05, 3 * row.get(f"{name}_std_error", 0)):
                     missed.setdefault(row["scheme"], []).append(
@@ -224,13 +231,13 @@ def _of_validation(report: ReportData) -> Iterator[Notice]:
     )
 
 
-def _extremes(gap: Gap) -> str:
+def _extremes(gap: HeterogeneityTest) -> str:
     """The levels that are most surely out, on either side."""
-    _, _, ratio, lower, upper = CLAIMS if gap.of == CLAIMS[0] else COST
+    _, _, ratio, lower, upper = CLAIM_AE_COLUMNS if gap.measure == CLAIM_AE_COLUMNS[0] else COST_AE_COLUMNS
     own = gap.table.dropna(subset=ratio)
     low, high = own.iloc[int(np.argmin(own[upper]))], own.iloc[int(np.argmax(own[lower]))]
     above, below = (f"{each[ratio] - 1:+.0%} at {each['level']}" for each in (high, low))
-    return f"{gap.of} against expected, {above} and {below}"
+    return f"{gap.measure} against expected, {above} and {below}"
 
 
 def brief(worry: str) -> str:

@@ -7,13 +7,13 @@ import pandas as pd
 
 from ratefit.datasets.sources import DataOverrides
 from ratefit.families.base import Family
-from ratefit.run.run import Folder, Run
+from ratefit.run.run import PathArgument, Run
 from ratefit.store.locations import find_run
 from ratefit.store.opening import open_model, open_results
 
 
 def load(
-    folder: Folder | None = None,
+    folder: PathArgument | None = None,
     *,
     families: Iterable[Family] = (),
     data: pd.DataFrame | None = None,
@@ -29,6 +29,6 @@ def load(
     return Run(results)
 
 
-def load_model(file: Folder, *, families: Iterable[Family] = ()) -> Run:
+def load_model(file: PathArgument, *, families: Iterable[Family] = ()) -> Run:
     """Open one file of a run's `models` folder, or an export's `plan.json`, on its own, to predict with."""
     return Run(open_model(Path(file).expanduser(), families))

@@ -6,16 +6,16 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from ratefit.analysis.batch_checks import failed_checks, failed_on_cost
-from ratefit.analysis.diagnostics.drivers import drivers
-from ratefit.analysis.premium import costed
-from ratefit.analysis.review import Reviewed, class_tables, fit_models, review_tariffs, set_up, timed
+from ratefit.analysis.batch_checks import component_check_failures, premium_check_failures
+from ratefit.analysis.diagnostics.drivers import tariff_drivers
+from ratefit.analysis.premium import combine_components
+from ratefit.analysis.review import ComponentReview, build_models, class_tables, fit_models, review_tariffs, timed
 from ratefit.analysis.selection.binning import apply_auto_binning
 from ratefit.analysis.selection.refit import TermRefitter
 from ratefit.component import Component
 from ratefit.config.spec import Config, ModelSpec
 from ratefit.data.by_peril import ByPeril
-from ratefit.data.claims.severity_records import cost_table, costs_of, whole_account
+from ratefit.data.claims.severity_records import book_cost_account, cost_table, severity_dataset
 from ratefit.data.dataset import Dataset
 from ratefit.datasets.perils import for_each_peril
 from ratefit.datasets.run_record import DriverRecord, SeverityRecord
@@ -24,29 +24,29 @@ from ratefit.datasets.training import DataSources, TrainingData
 from ratefit.errors import RatefitError
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
-from ratefit.messages import about
-from ratefit.notices import Notice, messages_of, notice, warn
-from ratefit.parallel.context import working
-from ratefit.parallel.partitions import Loader
-from ratefit.rating.peril_totals import premiums_table
-from ratefit.store.results import BookResults, PerilResults, Results
-from ratefit.store.run_output import record_of
+from ratefit.messages import naming_peril
+from ratefit.notices import Notice, distinct_messages, notice, warn
+from ratefit.parallel.context import job_executor
+from ratefit.parallel.partitions import PartitionLoader
+from ratefit.rating.peril_totals import total_premiums_table
+from ratefit.store.results import BookResults, PerilResults, RunResults
+from ratefit.store.run_output import new_run_record
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.tariff.model_choice import choose, known, model_notices, pricing
+from ratefit.tariff.model_choice import check_model_name, model_notices, select_tariff, select_tariff_or_fallback
 
 T = TypeVar("T")
 
 
-def fit_config(config: Config, given: DataOverrides) -> Results:
+def fit_config(config: Config, given: DataOverrides) -> RunResults:
     started, opened = time.perf_counter(), DataSources(config, given)
-    with working() as workers:
+    with job_executor() as workers:
         book = opened.read(workers.load)
-        if book.config.of_peril:
+        if book.config.peril_config:
             return _of_perils(book, given, workers.load)
         return _fitted(apply_auto_binning(book), given, {"reading": time.perf_counter() - started})
 
 
-def with_refitters(
+def run_with_refitters(
     config: Config, given: DataOverrides, names: Sequence[str], job: Callable[[Config, Sequence[TermRefitter]], T]
 ) -> tuple[TrainingData, ByPeril[T]]:
     """Return the book, and for each peril the result of a job on the models named, or else on all."""
@@ -56,25 +56,27 @@ def with_refitters(
         for specs, dataset in _halves(training):
             by_name = {spec.name: spec for spec in specs}
             chosen = [by_name[name] for name in dict.fromkeys(names or by_name) if name in by_name]
-            models = set_up(chosen, training.variables, dataset)  # a fault stops the job before any fit
+            models = build_models(chosen, training.variables, dataset)  # a fault stops the job before any fit
             workspace = Workspace.for_models(dataset, models, again=True)
             refitters += [TermRefitter(spec, training.variables, workspace) for spec in chosen]
         warn(each for each in training.notices if each not in told)
         return job(own, refitters)
 
     def of_peril(training: TrainingData) -> T:
-        with about(training.config.roles.peril, raising=False):
+        with naming_peril(training.config.roles.peril, raising=False):
             return done(training, book.notices)
 
-    with working() as workers:
+    with job_executor() as workers:
         book = DataSources(config, given).read(workers.load)
         configs = (
-            list(map(config.of_peril, book.claims.claims_table.perils)) if config.of_peril and book.claims else [config]
+            list(map(config.peril_config, book.claims.claims_table.perils))
+            if config.peril_config and book.claims
+            else [config]
         )
         for name in names:
-            known(name, dict.fromkeys(spec.name for each in configs for spec in each.specs), "config")
-        if not config.of_peril:
-            return book, ByPeril.one(done(book, ()))
+            check_model_name(name, dict.fromkeys(spec.name for each in configs for spec in each.all_models), "config")
+        if not config.peril_config:
+            return book, ByPeril.from_unsplit_book(done(book, ()))
         warn(book.notices)
         return book, ByPeril(for_each_peril(book, given, workers.load, of_peril))
 
@@ -83,19 +85,19 @@ def _halves(training: TrainingData) -> list[tuple[Sequence[ModelSpec], Dataset]]
     config, policies = training.config, training.dataset
     return [
         (config.models, policies),
-        *([(config.severities, costs_of(policies, config.cap))] if config.severities else []),
+        *([(config.severity_models, severity_dataset(policies, config.cap))] if config.severity_models else []),
     ]
 
 
 def _fitted(training: TrainingData, given: DataOverrides, seconds: dict[str, float]) -> PerilResults:
     config, policies, terms = training.config, training.dataset, training.variables
     halves = _halves(training)
-    models = [set_up(specs, terms, dataset) for specs, dataset in halves]  # a fault stops the job before any fit
-    reviews: list[Reviewed] = []
+    models = [build_models(specs, terms, dataset) for specs, dataset in halves]  # a fault stops the job before any fit
+    reviews: list[ComponentReview] = []
     for (specs, dataset), own in zip(halves, models, strict=True):
         fits = fit_models(specs, own, workspace := Workspace.for_models(dataset, own), seconds)
-        unreviewed = [FittedTariff.of(each, config.average_cost, config.rebalance) for each in fits]
-        dataset = workspace.summed  # the same sums, from what may be fewer rows
+        unreviewed = [FittedTariff.from_model(each, config.average_cost, config.rebalance) for each in fits]
+        dataset = workspace.likelihood_dataset  # the same sums, from what may be fewer rows
         del workspace
         with timed(seconds, "severity tables" if reviews else "tables"):
             reviews.append(review_tariffs(unreviewed, terms, dataset))
@@ -104,47 +106,49 @@ def _fitted(training: TrainingData, given: DataOverrides, seconds: dict[str, flo
     failures = [
         line
         for (_, dataset), own in zip(halves, reviews, strict=True)
-        for line in failed_checks(config.checks, own, dataset)
+        for line in component_check_failures(config.checks, own, dataset)
     ]
-    tariffs, tables, record = reviews[0].tariffs, reviews[0].tables, record_of(training)
+    tariffs, tables, record = reviews[0].tariffs, reviews[0].tables, new_run_record(training)
     notices = [*training.notices, *config.notices, *_warnings(reviews[0], config.settings.get("tariff"))]
-    if config.severities:
+    if config.severity_models:
         claims = halves[1][1]
-        tariffs, costs, own_tables, own_warnings = costed(training, reviews[0], reviews[1], claims.money)
+        tariffs, costs, own_tables, own_warnings = combine_components(
+            training, reviews[0], reviews[1], claims.cost_account
+        )
         tables |= own_tables
         notices += [*_warnings(reviews[1], config.severity_tariff), *own_warnings]
-        failures += failed_on_cost(config.checks, tariffs.values())
+        failures += premium_check_failures(config.checks, tariffs.values())
         loads: dict[str, Any] = {name: {key: each.load for key, each in own.items()} for name, own in costs.items()}
-        record = record.changed(severity=SeverityRecord(records_digest=claims.digest, loads=loads))
+        record = record.with_fields(severity=SeverityRecord(records_digest=claims.digest, loads=loads))
     with timed(seconds, "classes"):
         tables |= class_tables(list(tariffs.values()), reviews[0].groups, policies)
-    if (priced := pricing(tariffs, config.settings.get("tariff"))).has_premiums:
-        record = record.changed(
+    if (priced := select_tariff_or_fallback(tariffs, config.settings.get("tariff"))).has_premiums:
+        record = record.with_fields(
             drivers=[
                 DriverRecord(term=each.term, spread=each.spread, low=each.low, high=each.high)
-                for each in drivers(priced, policies)
+                for each in tariff_drivers(priced, policies)
             ]
         )
     notices = [replace(each, peril=config.roles.peril) for each in (*notices, *failures)]
     record = record.with_notices([*notices, *config.notice_policy.failures(notices)], config.notice_policy)
-    severities = reviews[1].tariffs if config.severities else {}
+    severities = reviews[1].tariffs if config.severity_models else {}
     return PerilResults(
-        record.changed(timings=seconds), tables, frames=given.frames, tariffs=tariffs, severities=severities
+        record.with_fields(timings=seconds), tables, frames=given.frames, tariffs=tariffs, severities=severities
     )
 
 
-def _warnings(half: Reviewed, declared: str | None) -> Iterator[Notice]:
+def _warnings(half: ComponentReview, declared: str | None) -> Iterator[Notice]:
     yield from model_notices(tariff.model for tariff in half.tariffs.values())
     with suppress(RatefitError):  # the models' own warnings say why none can price
-        chosen, _, passed_over = choose(half.tariffs, declared)
+        chosen, _, passed_over = select_tariff(half.tariffs, declared)
         yield from passed_over
         found = chosen.model.statistics
         if found.excess_variance > 2 or (chosen.model.family.sensitive_to_large_values and found.pearson_scale > 2):
-            yield from (doubt.of_model(chosen.name) for doubt in _scatter(chosen.model) if doubt)
+            yield from (doubt.for_model(chosen.name) for doubt in _scatter(chosen.model) if doubt)
 
 
 def _scatter(model: FittedModel) -> Iterator[Notice | None]:
-    yield model.overconfidence("its standard errors")
+    yield model.understated_errors_notice("its standard errors")
     if (
         model.family.sensitive_to_large_values
         and not model.statistics.capped
@@ -153,7 +157,7 @@ def _scatter(model: FittedModel) -> Iterator[Notice | None]:
         yield notice(
             "heavy-tail", "with so heavy a tail, a few claims may set its relativities. Set a `cap` under `severity`."
         )
-    if model.panel and model.shrinkage:
+    if model.is_panel and model.shrinkage:
         yield (
             notice(
                 "scatter-within-policy",
@@ -163,7 +167,7 @@ def _scatter(model: FittedModel) -> Iterator[Notice | None]:
         )
 
 
-def _of_perils(book: TrainingData, given: DataOverrides, load: Loader) -> Results:
+def _of_perils(book: TrainingData, given: DataOverrides, load: PartitionLoader) -> RunResults:
     """Only each peril's results and its plan are kept, so the records of one are gone before the next is read."""
     done = for_each_peril(
         book, given, load, lambda own: (_fitted(ready := apply_auto_binning(own), given, {}), ready.plan)
@@ -171,14 +175,16 @@ def _of_perils(book: TrainingData, given: DataOverrides, load: Loader) -> Result
     perils = {name: results for name, (results, _) in done.items()}
     policy = book.config.notice_policy
     notices = [*book.notices, *policy.failures(book.notices)]
-    shared = messages_of(notices)
+    shared = distinct_messages(notices)
     for name, results in perils.items():
-        notices += [each.of_peril(name) for each in results.notices if each.message not in shared]
-    record = record_of(book).changed(perils=list(perils)).with_notices(notices, policy)
+        notices += [each.for_peril(name) for each in results.notices if each.message not in shared]
+    record = new_run_record(book).with_fields(perils=list(perils)).with_notices(notices, policy)
     tariffs, plans = (
-        {name: each.pricing for name, each in perils.items()},
+        {name: each.selected_tariff for name, each in perils.items()},
         {name: plan for name, (_, plan) in done.items()},
     )
-    tables = {"premiums": premiums_table(book, tariffs, plans, load)}
-    tables["cost"] = cost_table(whole_account(book.dataset.money, [each.tables["cost"] for each in perils.values()]))
+    tables = {"premiums": total_premiums_table(book, tariffs, plans, load)}
+    tables["cost"] = cost_table(
+        book_cost_account(book.dataset.cost_account, [each.tables["cost"] for each in perils.values()])
+    )
     return BookResults(record, tables, frames=given.frames, members=perils)

@@ -15,14 +15,14 @@ import pandas as pd
 
 from ratefit.component import Component
 from ratefit.config.spec import Config
-from ratefit.datasets.sources import Data
+from ratefit.datasets.sources import DataInput
 from ratefit.errors import RatefitError
-from ratefit.parallel.context import make_executor, use_executor, working
-from ratefit.store.corrections import fit_table
-from ratefit.store.locations import folder_for
+from ratefit.parallel.context import job_executor, make_executor, use_executor
+from ratefit.store.corrections import copy_fit_table
+from ratefit.store.locations import config_output_folder
 from ratefit.store.opening import open_run_or_model
-from ratefit.store.results import Results
-from ratefit.store.run_output import COST_TABLES, TABLES
+from ratefit.store.results import RunResults
+from ratefit.store.run_output import COST_TABLES, FIT_TABLES
 from ratefit.wording import argument
 
 if TYPE_CHECKING:
@@ -31,15 +31,15 @@ if TYPE_CHECKING:
     from ratefit.rating.impact import Impact
     from ratefit.rating.predict import Predictions
 
-Folder = str | os.PathLike[str]
-Names = str | Sequence[str] | None
-Models = Names
-Reading = Mapping[str, Any] | None
+PathArgument = str | os.PathLike[str]
+NameOrNames = str | Sequence[str] | None
+ModelNames = NameOrNames
+ReadingArgument = Mapping[str, Any] | None
 
 
 def _table(name: str) -> pd.DataFrame:
     def read(run: "Run") -> pd.DataFrame:
-        return fit_table(run._whole_run, name)
+        return copy_fit_table(run._whole_run, name)
 
     return cast(pd.DataFrame, property(read, doc=f"`{name}.csv`"))
 
@@ -50,11 +50,11 @@ class Run:
     With `save=True`, a method also writes into the run folder what its command does.
     """
 
-    parameters, comparison, tests, relativities, premiums, controls, descriptive, terms = map(_table, TABLES)
+    parameters, comparison, tests, relativities, premiums, controls, descriptive, terms = map(_table, FIT_TABLES)
     severity_parameters, severity_comparison, severity_tests, severity_relativities = map(_table, COST_TABLES[:4])
     severity_controls, severity_terms, premium_relativities, cost = map(_table, COST_TABLES[4:])
 
-    def __init__(self, results: Results, config: Config | None = None) -> None:
+    def __init__(self, results: RunResults, config: Config | None = None) -> None:
         self._results, self._config = results, config
 
     def __repr__(self) -> str:
@@ -68,7 +68,7 @@ class Run:
     @property
     def tariff(self) -> str | None:
         """The model that prices unless another is named; None if it cannot."""
-        return self._results.chosen_name
+        return self._results.selected_name
 
     @property
     def severity_models(self) -> list[str]:
@@ -77,12 +77,12 @@ class Run:
     @property
     def severity_tariff(self) -> str | None:
         """The severity in the premiums; None if there is none, or it cannot price."""
-        return self._results.chosen_severity_name
+        return self._results.selected_severity_name
 
     @property
     def perils(self) -> dict[str, "Run"]:
         """Each peril's own run. It is empty for a book that is not split into perils."""
-        return {name: Run(each) for name, each in self._results.perils.named.items()}
+        return {name: Run(each) for name, each in self._results.perils.named_perils.items()}
 
     @property
     def ok(self) -> bool:
@@ -96,12 +96,12 @@ class Run:
     @property
     def notices(self) -> list[dict[str, Any]]:
         """The warnings of the fit as data, each with its `code`, `severity`, `peril`, `model` and `message`."""
-        return [each.document() for each in self._results.record.notices or ()]
+        return [each.to_document() for each in self._results.record.notices or ()]
 
     @property
     def record(self) -> dict[str, Any]:
         """What `run.json` holds."""
-        return self._results.record.document()
+        return self._results.record.to_document()
 
     @property
     def folder(self) -> Path | None:
@@ -113,59 +113,61 @@ class Run:
 
     def compare(self, *others: "Run", by: str = "aic", save: bool = False, severity: bool = False) -> pd.DataFrame:
         """Rank this run's models, and those of other runs on the same records. `severity` ranks those instead."""
-        from ratefit.run.ranking import ranking_of
+        from ratefit.run.ranking import rank_runs
 
         if not all(isinstance(other, Run) for other in others):
             raise RatefitError("`compare` takes other runs, each as an argument of its own: run.compare(a, b).")
         component = Component.SEVERITY if severity else Component.FREQUENCY
-        return ranking_of([run._whole_run for run in (self, *others)], by, component, _asked(save))
+        return rank_runs([run._whole_run for run in (self, *others)], by, component, _asked(save))
 
     def predict(
         self,
-        data: Data,
-        model: Models = None,
+        data: DataInput,
+        model: ModelNames = None,
         *,
-        history: Data | None = None,
-        reading: Reading = None,
-        claims_file: Data | None = None,
+        history: DataInput | None = None,
+        reading: ReadingArgument = None,
+        claims_file: DataInput | None = None,
         intervals: bool = False,
         threads: int | None = None,
         scheduler: str | None = None,
     ) -> pd.DataFrame:
         """Price the rows of a DataFrame or file, by default with the run's `tariff`."""
-        from ratefit.run.pricing import predictions_of
+        from ratefit.run.pricing import predict_rows
         from ratefit.run.sources import scoring_source
 
-        with working(threads, scheduler):
+        with job_executor(threads, scheduler):
             source = scoring_source(self._results, reading, claims_file)
-            return predictions_of(self._results, data, names_of(model), history, source, bool(intervals)).frame(data)
+            return predict_rows(self._results, data, as_name_list(model), history, source, bool(intervals)).to_frame(
+                data
+            )
 
     def predict_file(
         self,
-        data: Data,
-        model: Models = None,
+        data: DataInput,
+        model: ModelNames = None,
         *,
-        output: Folder | None = None,
-        history: Data | None = None,
-        reading: Reading = None,
+        output: PathArgument | None = None,
+        history: DataInput | None = None,
+        reading: ReadingArgument = None,
         bom: bool = False,
-        claims_file: Data | None = None,
+        claims_file: DataInput | None = None,
         intervals: bool = False,
         threads: int | None = None,
         scheduler: str | None = None,
     ) -> "Predictions":
         """Price any number of rows a block at a time, into `output`, or else into the run folder if it can."""
-        from ratefit.run.pricing import written_predictions
+        from ratefit.run.pricing import predict_to_file
         from ratefit.run.sources import scoring_source
 
         with ExitStack() as stack:
             stack.callback((workers := make_executor(threads, scheduler)).close)
             with use_executor(workers):
                 source = scoring_source(self._results, reading, claims_file)
-                predictions = written_predictions(
-                    self._results, data, names_of(model), history, source, bool(intervals), _path(output), bom
+                predictions = predict_to_file(
+                    self._results, data, as_name_list(model), history, source, bool(intervals), _path(output), bom
                 )
-            if workers.remote:  # the rows may yet be asked for, and a history is with the workers
+            if workers.is_remote:  # the rows may yet be asked for, and a history is with the workers
                 weakref.finalize(predictions, stack.pop_all().close)
         return predictions
 
@@ -173,15 +175,15 @@ class Run:
         self,
         years: int = 5,
         claims: int = 4,
-        model: Models = None,
+        model: ModelNames = None,
         *,
         classes: Mapping[str, object] | None = None,
         save: bool = False,
     ) -> pd.DataFrame:
         """Premium indices by years and claims. `classes` maps a variable to a value, or to a list of levels."""
-        from ratefit.run.experience import bonus_malus_of
+        from ratefit.run.experience import run_bonus_malus_table
 
-        return bonus_malus_of(self._whole_run, years, claims, names_of(model), classes or {}, _asked(save))
+        return run_bonus_malus_table(self._whole_run, years, claims, as_name_list(model), classes or {}, _asked(save))
 
     def scale(
         self,
@@ -190,21 +192,23 @@ class Run:
         *,
         down: int = 1,
         start: int | None = None,
-        model: Models = None,
+        model: ModelNames = None,
         save: bool = False,
     ) -> "BonusMalusScale":
         """Price a ladder. The result has the tables `levels`, `measures` and `drift`."""
         from ratefit.experience.transition_rules import TransitionRules
-        from ratefit.run.experience import scale_of
+        from ratefit.run.experience import run_bonus_malus_scale
 
-        return scale_of(self._whole_run, TransitionRules.of(levels, down, up), start, names_of(model), _asked(save))
+        return run_bonus_malus_scale(
+            self._whole_run, TransitionRules.from_arguments(levels, down, up), start, as_name_list(model), _asked(save)
+        )
 
     def diagnose(
         self,
-        model: Models = None,
+        model: ModelNames = None,
         *,
         save: bool = False,
-        by: Names = None,
+        by: NameOrNames = None,
         threads: int | None = None,
         scheduler: str | None = None,
     ) -> "Diagnosis":
@@ -212,45 +216,45 @@ class Run:
 
         With `by`, it also has `actual_expected` for those columns of the data.
         """
-        from ratefit.run.evaluation import diagnosis_of
+        from ratefit.run.evaluation import diagnose_run
 
-        with working(threads, scheduler):
-            return diagnosis_of(self._whole_run, names_of(model), names_of(by), _asked(save))
+        with job_executor(threads, scheduler):
+            return diagnose_run(self._whole_run, as_name_list(model), as_name_list(by), _asked(save))
 
     def validate(
         self,
         folds: int | None = None,
         *,
-        holdout: Data | None = None,
-        model: Models = None,
-        reading: Reading = None,
+        holdout: DataInput | None = None,
+        model: ModelNames = None,
+        reading: ReadingArgument = None,
         save: bool = False,
-        claims_file: Data | None = None,
-        holdout_where: Names = None,
+        claims_file: DataInput | None = None,
+        holdout_where: NameOrNames = None,
         threads: int | None = None,
         scheduler: str | None = None,
     ) -> pd.DataFrame:
         """Score the models out of sample: in folds, five by default; on further records; or on some of its own."""
-        from ratefit.run.evaluation import validation_of
+        from ratefit.run.evaluation import validate_run
 
-        names, where = names_of(model), names_of(holdout_where)
-        with working(threads, scheduler):
-            return validation_of(self._whole_run, names, folds, holdout, where, reading, claims_file, _asked(save))
+        names, where = as_name_list(model), as_name_list(holdout_where)
+        with job_executor(threads, scheduler):
+            return validate_run(self._whole_run, names, folds, holdout, where, reading, claims_file, _asked(save))
 
     def impact(
         self,
-        data: Data | None = None,
+        data: DataInput | None = None,
         *,
         against: str | None = None,
-        against_run: "Run | Folder | None" = None,
-        by: Names = None,
+        against_run: "Run | PathArgument | None" = None,
+        by: NameOrNames = None,
         limit: float | None = None,
         keep_level: bool = False,
         per: str | None = None,
-        where: Names = None,
+        where: NameOrNames = None,
         model: str | None = None,
-        reading: Reading = None,
-        claims_file: Data | None = None,
+        reading: ReadingArgument = None,
+        claims_file: DataInput | None = None,
         save: bool = False,
         threads: int | None = None,
         scheduler: str | None = None,
@@ -260,7 +264,7 @@ class Run:
         The result is the table of `impact.csv`. It also has `summary`, `movers` and `double_lift`.
         """
         from ratefit.rating.impact import ImpactOptions
-        from ratefit.run.pricing import impact_of
+        from ratefit.run.pricing import run_rate_impact
 
         if (against is None) == (against_run is None):
             raise RatefitError(
@@ -268,9 +272,13 @@ class Run:
                 f"{argument('against_run')}."
             )
         old = str(against) if against_run is None else _results_of(against_run)
-        options, columns, conditions = ImpactOptions(bool(keep_level), limit, per), names_of(by), names_of(where)
-        with working(threads, scheduler):
-            return impact_of(
+        options, columns, conditions = (
+            ImpactOptions(bool(keep_level), limit, per),
+            as_name_list(by),
+            as_name_list(where),
+        )
+        with job_executor(threads, scheduler):
+            return run_rate_impact(
                 self._results, model, old, data, options, columns, conditions, reading, claims_file, _asked(save)
             )
 
@@ -289,35 +297,35 @@ class Run:
         """
         from ratefit.run.reporting import write_report
 
-        with working(threads, scheduler):
+        with job_executor(threads, scheduler):
             return write_report(self._whole_run, model, folds, threads)
 
-    def export(self, output: Folder | None = None, *, round: int | None = None, model: str | None = None) -> Path:
+    def export(self, output: PathArgument | None = None, *, round: int | None = None, model: str | None = None) -> Path:
         """Write the tariff for a rating system into `output`, or else `export/` in the run folder, and return that."""
-        from ratefit.run.pricing import export_of
+        from ratefit.run.pricing import export_run
 
-        return export_of(self._results, model, round, _path(output))
+        return export_run(self._results, model, round, _path(output))
 
-    def save(self, folder: Folder | None = None) -> Path:
+    def save(self, folder: PathArgument | None = None) -> Path:
         """Write the run folder, all at once. By default it is where `ratefit fit` would put it."""
         if folder is None and self._config is None:
             raise RatefitError("Name the folder to save the run in.")
-        target = folder_for(self._config) if folder is None and self._config else Path(folder or ".")
+        target = config_output_folder(self._config) if folder is None and self._config else Path(folder or ".")
         self._whole_run.save(target)
         return target
 
     @property
-    def _whole_run(self) -> Results:
+    def _whole_run(self) -> RunResults:
         """The results, for a job that a model file on its own cannot do."""
         self._results.require_record()
         return self._results
 
 
-def names_of(given: Names) -> list[str]:
+def as_name_list(given: NameOrNames) -> list[str]:
     return [given] if isinstance(given, str) else list(given or ())
 
 
-def _results_of(run: Run | Folder) -> Results:
+def _results_of(run: Run | PathArgument) -> RunResults:
     if isinstance(run, Run):
         return run._results
     if not isinstance(run, str | os.PathLike):
@@ -325,7 +333,7 @@ def _results_of(run: Run | Folder) -> Results:
     return open_run_or_model(Path(run).expanduser())
 
 
-def _path(given: Folder | None) -> Path | None:
+def _path(given: PathArgument | None) -> Path | None:
     return None if given is None else Path(given).expanduser()
 
 

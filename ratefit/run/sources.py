@@ -5,20 +5,22 @@ from typing import Any
 
 from ratefit.datasets.portfolio import PortfolioSource
 from ratefit.datasets.scoring import ScoringSource
-from ratefit.datasets.sources import Data
-from ratefit.store.results import Results
+from ratefit.datasets.sources import DataInput
+from ratefit.store.results import RunResults
 
 
-def fitted_book(results: Results) -> PortfolioSource:
+def fitted_book(results: RunResults) -> PortfolioSource:
     results.require_record()
-    return PortfolioSource.fitted(results.perils.map(lambda peril: peril.provenance))
+    return PortfolioSource.from_provenance(results.perils.map(lambda peril: peril.provenance))
 
 
-def scoring_source(results: Results, reading: Mapping[str, Any] | None, claims_file: Data | None) -> ScoringSource:
+def scoring_source(
+    results: RunResults, reading: Mapping[str, Any] | None, claims_file: DataInput | None
+) -> ScoringSource:
     """Return how further files are read: with the fit's own settings, wherever `reading` leaves a doubt."""
     from ratefit.config.load import reading_spec
 
     source = ScoringSource(reading_spec(reading), results.provenance if results.stored_record else None, claims_file)
     if results.perils.is_split:
-        source.tell_of_other_perils(results.perils.first.pricing.model.roles, results.perils)
+        source.warn_of_other_perils(results.perils.first.selected_tariff.model.roles, results.perils)
     return source

@@ -15,14 +15,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 
-Files = Mapping[str, Iterable[bytes]]
+FileChunks = Mapping[str, Iterable[bytes]]
 
-_STAGED, JOURNAL, _PLAN = ".ratefit-staged", ".ratefit-journal", ".plan"
+_STAGED, JOURNAL_FOLDER, _PLAN = ".ratefit-staged", ".ratefit-journal", ".plan"
 _MOST_BYSTANDERS = 1000
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def folder_lock(folder: Path) -> Iterator[None]:
     """The lock is on the parent, which stays put when the folder is swapped, and needs no file of its own."""
     with ExitStack() as stack:
         try:
@@ -38,30 +38,30 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
-def is_unfinished(folder: Path) -> bool:
-    return os.path.isfile(folder / JOURNAL / _PLAN)
+def has_unfinished_change(folder: Path) -> bool:
+    return os.path.isfile(folder / JOURNAL_FOLDER / _PLAN)
 
 
-def is_inside(name: str) -> bool:
+def is_inside_folder(name: str) -> bool:
     path = Path(name)
     return bool(path.parts) and not path.anchor and ".." not in path.parts and "\0" not in name
 
 
-def finish_interrupted(folder: Path) -> None:
+def finish_interrupted_change(folder: Path) -> None:
     """Call with the lock held."""
-    journal = folder / JOURNAL
-    if is_unfinished(folder):
+    journal = folder / JOURNAL_FOLDER
+    if has_unfinished_change(folder):
         plan = json.loads((journal / _PLAN).read_text())
-        for name in filter(is_inside, plan["remove"]):
+        for name in filter(is_inside_folder, plan["remove"]):
             (folder / name).unlink(missing_ok=True)
-        for name in filter(is_inside, plan["write"]):
+        for name in filter(is_inside_folder, plan["write"]):
             if (journal / name).exists():
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 os.replace(journal / name, folder / name)
     shutil.rmtree(journal, ignore_errors=True)
 
 
-def change(folder: Path, write: Files, remove: Collection[str] = (), whole: bool = False) -> None:
+def change_folder(folder: Path, write: FileChunks, remove: Collection[str] = (), whole: bool = False) -> None:
     """Write and remove some files, and leave the others be. Call with the lock held.
 
     `whole` says that the old and the new files must never be seen together, even by other programs.
@@ -84,15 +84,15 @@ def change(folder: Path, write: Files, remove: Collection[str] = (), whole: bool
             if path.is_file():
                 os.replace(path, path)  # Windows refuses even this while another program has the file open
         _stage(staged, {_PLAN: [json.dumps({"write": list(write), "remove": list(remove)}).encode()]})
-        os.rename(staged, folder / JOURNAL)
-        finish_interrupted(folder)
+        os.rename(staged, folder / JOURNAL_FOLDER)
+        finish_interrupted_change(folder)
     finally:
         for leftover in (beside, staged):
             shutil.rmtree(leftover, ignore_errors=True)
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """A place to write one file, which takes the name `path` only once it is whole."""
     temporary = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
@@ -103,7 +103,7 @@ def replacing(path: Path) -> Iterator[Path]:
             temporary.unlink()
 
 
-def _stage(folder: Path, files: Files) -> None:
+def _stage(folder: Path, files: FileChunks) -> None:
     for name, chunks in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         with (folder / name).open("wb") as file:

@@ -7,13 +7,13 @@ from pathlib import Path
 from ratefit.config.spec import Config
 from ratefit.errors import RatefitError
 from ratefit.messages import log
-from ratefit.store.atomic import replacing
+from ratefit.store.atomic import atomic_write
 from ratefit.store.run_folder import Manifest
 
 _LAST_RUN, _RESULTS = Path(".ratefit-last-run"), Path("results")
 
 
-def folder_for(config: Config) -> Path:
+def config_output_folder(config: Config) -> Path:
     """Where a config's results go. A default folder is never taken over from another config."""
     if config.output:
         return Path(os.path.normpath(config.output))
@@ -21,7 +21,7 @@ def folder_for(config: Config) -> Path:
         raise RatefitError("Name the folder to save the run in, or set `output` in the config.")
     folder = _RESULTS / Path(config.origin.name).stem
     manifest = Manifest.read(folder)
-    if manifest.files and not manifest.made_by(folder, config.origin.path):
+    if manifest.files and not manifest.is_made_by(folder, config.origin.path):
         other = os.path.normpath(folder / manifest.config) if manifest.config else "Python"
         raise RatefitError(
             f"{folder} holds a run made by another config ({other}).\n"
@@ -30,9 +30,9 @@ def folder_for(config: Config) -> Path:
     return folder
 
 
-def remember(folder: Path) -> None:
+def remember_last_run(folder: Path) -> None:
     # A working directory that cannot be written to only loses the shortcut.
-    with suppress(OSError), replacing(_LAST_RUN) as temporary:
+    with suppress(OSError), atomic_write(_LAST_RUN) as temporary:
         temporary.write_bytes(os.fsencode(folder))
 
 
@@ -61,7 +61,7 @@ def find_run(given: Path | None) -> Path:
     output = tree.get("output") if isinstance(tree, dict) else None
     own = given.parent / os.path.expanduser(output) if isinstance(output, str) else _RESULTS / given.stem
     for folder in filter(None, (_last_run(), Path(os.path.normpath(own)), given.parent / _RESULTS / given.stem)):
-        if Manifest.read(folder).made_by(folder, given.resolve()):
+        if Manifest.read(folder).is_made_by(folder, given.resolve()):
             return folder
     raise RatefitError(
         f"{given} has no run of its own in {own}.\nRun `ratefit fit {given}` first, or name a run folder."

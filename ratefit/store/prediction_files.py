@@ -14,12 +14,12 @@ from ratefit.io.files import find_files
 from ratefit.io.parse.typed import as_doubles, as_text
 from ratefit.io.spec import DataSpec
 from ratefit.rating.predict import Predictions
-from ratefit.store.atomic import replacing
-from ratefit.store.sheet_cells import Formats, write_cell
+from ratefit.store.atomic import atomic_write
+from ratefit.store.sheet_cells import CellFormats, write_cell
 from ratefit.store.tables import csv_chunks
 from ratefit.wording import argument
 
-SHEET_ROWS = 1_048_575
+MAX_SHEET_ROWS = 1_048_575
 _SUFFIXES = (".csv", ".csv.gz", ".parquet", ".xlsx")
 _PLAIN_NUMBER = r"-?(0|[1-9]\d{0,10})(\.\d{0,12}[1-9]|\.0)?"
 
@@ -40,11 +40,11 @@ def check_destination(path: Path, inputs: Iterable[DataSpec], tables: Iterable[P
 
 def write_predictions(path: Path, predictions: Predictions, bom: bool) -> None:
     suffix = path.suffix.lower()
-    if suffix == ".xlsx" and (rows := predictions.rows) > SHEET_ROWS:
-        raise RatefitError(f"{path}: {rows:,} rows are past Excel's limit of {SHEET_ROWS:,}. Write CSV or Parquet.")
+    if suffix == ".xlsx" and (rows := predictions.rows) > MAX_SHEET_ROWS:
+        raise RatefitError(f"{path}: {rows:,} rows are past Excel's limit of {MAX_SHEET_ROWS:,}. Write CSV or Parquet.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as temporary:
+        with atomic_write(path) as temporary:
             if suffix == ".parquet":
                 _parquet(temporary, predictions)
             elif suffix == ".xlsx":
@@ -90,7 +90,7 @@ def _workbook(path: Path, predictions: Predictions) -> None:
     numbers = _columns_of_numbers(predictions)
     try:
         with xlsxwriter.Workbook(path, {"constant_memory": True}) as book:
-            sheet, line, formats = book.add_worksheet("Predictions"), 0, Formats(book)
+            sheet, line, formats = book.add_worksheet("Predictions"), 0, CellFormats(book)
             sheet.freeze_panes(1, 0)
             sheet.set_column(0, len(predictions.columns) - 1, 19)
             for position, name in enumerate(predictions.columns):
@@ -100,7 +100,7 @@ def _workbook(path: Path, predictions: Predictions) -> None:
                 for row in zip(*columns, strict=True):
                     line += 1
                     for position, value in enumerate(row):
-                        write_cell(sheet, line, position, value, formats.of(value))
+                        write_cell(sheet, line, position, value, formats.for_value(value))
     except xlsxwriter.exceptions.XlsxFileError as error:
         raise OSError(str(error)) from None
 
@@ -108,8 +108,8 @@ def _workbook(path: Path, predictions: Predictions) -> None:
 def _columns_of_numbers(predictions: Predictions) -> set[int]:
     """A text file's column becomes numbers only if each cell would read back the same: 007 and 1.10 do not."""
     sources = predictions.extract.sources
-    if any(source.typed for source in sources):
-        return predictions.extract.mixed_columns()
+    if any(source.has_types for source in sources):
+        return predictions.extract.mixed_type_columns()
     found = set(range(len(predictions.extract.header)))
     for part in predictions.parts(typed=True):
         texts = {at: part.column(at) for at in found if part.schema.types[at] == pa.string()}

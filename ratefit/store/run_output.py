@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ratefit.analysis.components import TWINS
+from ratefit.analysis.components import COMPONENT_TABLES
 from ratefit.datasets.provenance import Provenance
 from ratefit.datasets.run_record import RunRecord
 from ratefit.datasets.sources import DataOverrides
@@ -19,18 +19,18 @@ from ratefit.datasets.training import TrainingData
 from ratefit.errors import RatefitError
 from ratefit.notices import Notice, NoticePolicy
 from ratefit.store import run_folder
-from ratefit.store.formats.document import FORMAT_VERSION, damaged, parse_document
-from ratefit.store.run_folder import EXPORT, RUN, Manifest, has_digest, sha256
-from ratefit.store.tables import csv_bytes, json_bytes, marked, read_csv
+from ratefit.store.formats.document import FORMAT_VERSION, damaged_file_error, parse_document
+from ratefit.store.run_folder import EXPORT_FOLDER, RUN_FILE, Manifest, has_digest, sha256
+from ratefit.store.tables import add_byte_order_marks, csv_bytes, json_bytes, read_csv
 from ratefit.wording import argument
 
 if TYPE_CHECKING:
     from ratefit.rating.impact import Impact
 
-TABLES = ("parameters", "comparison", "tests", "relativities", "premiums", "controls", "descriptive", "terms")
-COST_TABLES = (*(f"severity_{name}" for name in TWINS), "premium_relativities", "cost")
+FIT_TABLES = ("parameters", "comparison", "tests", "relativities", "premiums", "controls", "descriptive", "terms")
+COST_TABLES = (*(f"severity_{name}" for name in COMPONENT_TABLES), "premium_relativities", "cost")
 SCALE_TABLES = ("scale", "scale_measures", "scale_drift")
-FIT_ID, _IMPACT = "fit_id", "impact.json"
+FIT_ID_KEY, _IMPACT = "fit_id", "impact.json"
 
 
 @dataclass(eq=False)
@@ -46,7 +46,7 @@ class RunOutput(ABC):
 
     @property
     @abstractmethod
-    def own_tables(self) -> tuple[str, ...]:
+    def fit_table_names(self) -> tuple[str, ...]:
         """The names of the tables that the fit wrote."""
 
     @property
@@ -78,7 +78,7 @@ class RunOutput(ABC):
         return self.stored_record
 
     @property
-    def is_of_format_1(self) -> bool:
+    def is_format_1(self) -> bool:
         return self.stored_record is not None and self.stored_record.format_version == 1
 
     @property
@@ -98,37 +98,39 @@ class RunOutput(ABC):
         return f"fit-{sha256(json.dumps(facts).encode())[:16]}"
 
     @property
-    def bom(self) -> bool:
+    def has_csv_bom(self) -> bool:
         return bool(self.stored_record and self.record.config.get("csv_bom"))
 
     def table(self, name: str) -> pd.DataFrame:
         """Return one of the fit's own tables."""
         if name not in self.tables:
             path = (self.folder or Path()) / f"{name}.csv"
-            content = read_stored(path, str(damaged(str(self.folder), f"{path.name} is missing")))
+            content = read_stored(path, str(damaged_file_error(str(self.folder), f"{path.name} is missing")))
             self.tables[name] = self._parsed(path, content)
         return self.tables[name]
 
-    def keep_tables(self, tables: Mapping[str, pd.DataFrame], save: bool) -> None:
+    def save_tables(self, tables: Mapping[str, pd.DataFrame], save: bool) -> None:
         """Write a command's tables into the run folder, if that is asked for."""
         if save:
-            self.add({f"{name}.csv": csv_bytes(table) for name, table in tables.items()})
+            self.add_files({f"{name}.csv": csv_bytes(table) for name, table in tables.items()})
 
-    def keep_for_report(self, tables: Mapping[str, pd.DataFrame], save: bool) -> list[pd.DataFrame]:
+    def store_for_report(self, tables: Mapping[str, pd.DataFrame], save: bool) -> list[pd.DataFrame]:
         """Keep tables for a report, and return them. Each names its fit, so that no later fit's report can show it."""
-        named = {name: table.assign(**{FIT_ID: self.fit_id}) for name, table in tables.items()}
+        named = {name: table.assign(**{FIT_ID_KEY: self.fit_id}) for name, table in tables.items()}
         self.tables |= {name: table.copy() for name, table in named.items()}
-        self.keep_tables(named, save)
+        self.save_tables(named, save)
         return list(named.values())
 
-    def add(self, files: run_folder.Files, bom: bool = False) -> None:
+    def add_files(self, files: run_folder.FileContents, bom: bool = False) -> None:
         if self.folder is None:
             raise RatefitError("This goes into the run folder, and the run has none yet. Call `save` first.")
-        run_folder.add_to_run(self.folder, marked(files, bom or self.bom), self.fit_id, self.run_digest)
+        run_folder.add_to_run(
+            self.folder, add_byte_order_marks(files, bom or self.has_csv_bom), self.fit_id, self.run_digest
+        )
 
-    def put_export(self, files: dict[str, bytes], output: Path | None) -> Path:
+    def write_export(self, files: dict[str, bytes], output: Path | None) -> Path:
         """In place of any earlier export there."""
-        inside = self.folder and self.folder / EXPORT
+        inside = self.folder and self.folder / EXPORT_FOLDER
         if output is not None and (inside is None or output.resolve() != inside.resolve()):
             run_folder.replace_export(output, files, self.fit_id if self.stored_record else None)
             return output
@@ -136,29 +138,29 @@ class RunOutput(ABC):
             raise RatefitError(
                 f"This run has no folder of its own. Name one for the export, with {argument('output')}."
             )
-        own = {f"{EXPORT}/{name}": content for name, content in files.items()}
-        run_folder.add_to_run(self.folder, own, self.fit_id, self.run_digest, replacing=f"{EXPORT}/")
-        return self.folder / EXPORT
+        own = {f"{EXPORT_FOLDER}/{name}": content for name, content in files.items()}
+        run_folder.add_to_run(self.folder, own, self.fit_id, self.run_digest, replacing=f"{EXPORT_FOLDER}/")
+        return self.folder / EXPORT_FOLDER
 
-    def derived(self, name: str, strays: list[str]) -> pd.DataFrame | None:
+    def derived_table(self, name: str, strays: list[str]) -> pd.DataFrame | None:
         """The folder's table if it is of this fit, or else the last worked out here. Any other joins `strays`."""
         if self.folder is not None and (path := self.folder / f"{name}.csv").is_file():
             listed = Manifest.read(self.folder).files
             if path.name in listed:
                 table = self._parsed(path, path.read_bytes())
                 # Tables of format 1 do not name their fit, but the manifest lists them beside its run.json.
-                unnamed = FIT_ID not in table and self.is_of_format_1 and RUN in listed
-                if unnamed or set(table.get(FIT_ID, ())) == {self.fit_id}:
+                unnamed = FIT_ID_KEY not in table and self.is_format_1 and RUN_FILE in listed
+                if unnamed or set(table.get(FIT_ID_KEY, ())) == {self.fit_id}:
                     return table
             strays.append(path.name)
         return self.tables.get(name)
 
-    def keep_impact(self, impact: "Impact", save: bool) -> None:
+    def store_impact(self, impact: "Impact", save: bool) -> None:
         self.impact = impact
         if save:
-            document = {"format_version": FORMAT_VERSION, FIT_ID: self.fit_id, **impact.saved()}
+            document = {"format_version": FORMAT_VERSION, FIT_ID_KEY: self.fit_id, **impact.to_document()}
             files = {"impact.csv": csv_bytes(impact), "double_lift.csv": csv_bytes(impact.double_lift)}
-            self.add(files | {_IMPACT: json_bytes(document)})
+            self.add_files(files | {_IMPACT: json_bytes(document)})
 
     def last_impact(self, strays: list[str]) -> "Impact | None":
         """As `derived` finds a table."""
@@ -166,68 +168,73 @@ class RunOutput(ABC):
 
         if self.folder is not None and (path := self.folder / _IMPACT).is_file():
             manifest, content = Manifest.read(self.folder), path.read_bytes()
-            if manifest.contradicts(_IMPACT, content):
-                raise damaged(str(path), "it has changed since ratefit wrote it")
-            if _IMPACT in manifest.files and (saved := parse_document(content, str(path))).get(FIT_ID) == self.fit_id:
-                return Impact.of(*(saved[key] for key in ("table", "summary", "movers", "double_lift")))
+            if manifest.has_other_digest(_IMPACT, content):
+                raise damaged_file_error(str(path), "it has changed since ratefit wrote it")
+            if (
+                _IMPACT in manifest.files
+                and (saved := parse_document(content, str(path))).get(FIT_ID_KEY) == self.fit_id
+            ):
+                return Impact.from_tables(*(saved[key] for key in ("table", "summary", "movers", "double_lift")))
             strays.append(_IMPACT)
         return self.impact
 
     def save(self, folder: Path) -> None:
         """Write the whole run folder, all at once."""
-        files, config = self.files(folder), self.record.config_file
+        files, config = self.fit_files(folder), self.record.config_file
         run_folder.replace_run(
             folder, files, Path(config) if config else None, self.fit_id, keep_basis=self.record.basis
         )
-        self.saved_as(folder, files)
+        self.mark_saved(folder, files)
 
-    def files(self, folder: Path) -> dict[str, bytes]:
+    def fit_files(self, folder: Path) -> dict[str, bytes]:
         """Return the files of the fit as they would be saved in a folder, by their paths inside it."""
-        tables = marked({f"{name}.csv": csv_bytes(self.table(name)) for name in self.own_tables}, self.bom)
+        tables = add_byte_order_marks(
+            {f"{name}.csv": csv_bytes(self.table(name)) for name in self.fit_table_names}, self.has_csv_bom
+        )
         models, listed = self._model_files(folder)
         files = tables | models
-        record = self.record.changed(
+        record = self.record.with_fields(
             fit_id=self.fit_id, files={name: sha256(files[name]) for name in (*tables, *listed)}
         )
         for key, source in self.provenance.sources.items():
             if (place := source.folder) is not None:
-                moved = source.facts.changed(
-                    folder=str(place.resolve()), folder_from_run=run_folder.relative(place, folder)
+                moved = source.record.with_fields(
+                    folder=str(place.resolve()), folder_from_run=run_folder.relative_path(place, folder)
                 )
-                record = record.changed(**{key: moved})
-        return files | {RUN: json_bytes(record.document())}
+                record = record.with_fields(**{key: moved})
+        return files | {RUN_FILE: json_bytes(record.to_document())}
 
-    def saved_as(self, folder: Path, files: Mapping[str, bytes]) -> None:
+    def mark_saved(self, folder: Path, files: Mapping[str, bytes]) -> None:
         """Take note that these files are now in this folder."""
-        self.stored_record = RunRecord.model_validate(json.loads(files[RUN]))
-        self.folder, self.run_digest = folder, sha256(files[RUN])
+        self.stored_record = RunRecord.model_validate(json.loads(files[RUN_FILE]))
+        self.folder, self.run_digest = folder, sha256(files[RUN_FILE])
 
     def _parsed(self, path: Path, content: bytes) -> pd.DataFrame:
-        if sha256((path.parent / RUN).read_bytes()) != self.run_digest:
+        if sha256((path.parent / RUN_FILE).read_bytes()) != self.run_digest:
             raise RatefitError(f"{self.folder} was refitted after it was opened. Open it again.")
-        if not is_own(path.name, content, self.record, Manifest.read(path.parent)):
-            raise damaged(str(path), "it has changed since ratefit wrote it")
+        if not is_unchanged_run_file(path.name, content, self.record, Manifest.read(path.parent)):
+            raise damaged_file_error(str(path), "it has changed since ratefit wrote it")
         holds_text = self._class_columns() if path.stem == "premiums" else {"level": path.stem != "scale"}
         try:
             return read_csv(content, holds_text)
         except ValueError as error:
-            raise damaged(str(path), error) from None
+            raise damaged_file_error(str(path), error) from None
 
 
-def record_of(training: TrainingData) -> RunRecord:
+def new_run_record(training: TrainingData) -> RunRecord:
     """Return a new run's record of its config and its data."""
     path = training.config.origin.path
-    return RunRecord.of(training, FORMAT_VERSION, config_digest(path) if path else None)
+    return RunRecord.from_training(training, FORMAT_VERSION, config_digest(path) if path else None)
 
 
 def config_digest(path: Path) -> str | None:
     return sha256(path.read_bytes().replace(b"\r\n", b"\n")) if os.path.isfile(path) else None
 
 
-def is_own(name: str, content: bytes, record: RunRecord, manifest: Manifest) -> bool:
+def is_unchanged_run_file(name: str, content: bytes, record: RunRecord, manifest: Manifest) -> bool:
     """run.json lists the fit's files too, so that they are known even if the manifest is lost."""
     digest = record.files.get(name)
-    return has_digest([content], digest) if digest else not manifest.contradicts(name, content)
+    return has_digest([content], digest) if digest else not manifest.has_other_digest(name, content)
 
 
 def read_stored(path: Path, if_missing: str) -> bytes:

@@ -7,11 +7,11 @@ from typing import Any
 
 from ratefit.errors import RatefitError, quoted
 
-CELL_CHARACTERS = 32_767
+MAX_CELL_CHARACTERS = 32_767
 _DIGITS = 15  # all that a spreadsheet keeps of a number
 
 
-class Formats:
+class CellFormats:
     """Without one, a date shows as a number, and a long whole number as 1.23E+11."""
 
     def __init__(self, book: Any) -> None:
@@ -21,7 +21,7 @@ class Formats:
             zip((datetime.date, datetime.datetime, datetime.time, datetime.timedelta), timed, strict=True)
         )
 
-    def of(self, value: Any) -> Any:
+    def for_value(self, value: Any) -> Any:
         if isinstance(value, int | float | Decimal):
             return self._whole if 1e10 < abs(float(value)) < 10**_DIGITS and value % 1 == 0 else None
         kinds = (kind for kind in type(value).__mro__ if kind in self._timed)
@@ -41,10 +41,10 @@ def write_cell(sheet: Any, row: int, column: int, value: Any, style: Any = None)
         sheet.write_number(row, column, float(value), style)
     elif _is_time(value):
         sheet.write_datetime(row, column, value, style)
-    elif len(text := str(value)) > CELL_CHARACTERS:
+    elif len(text := str(value)) > MAX_CELL_CHARACTERS:
         raise RatefitError(
             f"The text {quoted(text)}, for row {row + 1} and column {column + 1} of the workbook, has {len(text):,} "
-            f"characters, past Excel's limit of {CELL_CHARACTERS:,} in a cell.\nShorten it, or write CSV or Parquet."
+            f"characters, past Excel's limit of {MAX_CELL_CHARACTERS:,} in a cell.\nShorten it, or write CSV or Parquet."
         )
     else:
         sheet.write_string(row, column, text, style)

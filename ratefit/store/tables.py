@@ -12,8 +12,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ratefit.io.cells import unguarded
-from ratefit.io.parse.numbers import ANY_NUMBER
+from ratefit.io.cells import strip_formula_guard
+from ratefit.io.parse.numbers import ANY_NUMBER_PATTERN
 from ratefit.io.parse.typed import as_text
 from ratefit.parallel.partitions import parallel_map
 
@@ -40,7 +40,7 @@ def to_arrow(table: pd.DataFrame) -> pa.Table:
     return pa.table(columns, names=[str(name) for name in table.columns])
 
 
-def marked(files: Mapping[str, Any], bom: object) -> dict[str, Any]:
+def add_byte_order_marks(files: Mapping[str, Any], bom: object) -> dict[str, Any]:
     """With a byte-order mark on each CSV file if that is asked for. Without one, Excel garbles accents."""
 
     def prefixed(content: bytes | Iterable[bytes]) -> bytes | Iterable[bytes]:
@@ -99,7 +99,7 @@ def _csv_numbers(column: pa.Array) -> pa.Array | None:
 
 def _csv_text(texts: pa.Array) -> pa.Array:
     formula = pc.match_substring_regex(texts, r"^(['\s]*[-=+@]|[\t\r])")
-    formula = pc.and_(formula, pc.invert(pc.match_substring_regex(texts, ANY_NUMBER)))
+    formula = pc.and_(formula, pc.invert(pc.match_substring_regex(texts, ANY_NUMBER_PATTERN)))
     texts = pc.if_else(formula, pc.binary_join_element_wise("'", texts, ""), texts)
     wrapped = pc.binary_join_element_wise('"', pc.replace_substring(texts, '"', '""'), '"', "")
     # A semicolon or tab is quoted too, or a spreadsheet in another locale would start a new cell there.
@@ -112,14 +112,14 @@ def read_csv(content: bytes, holds_text: Mapping[str, bool]) -> pd.DataFrame:
 
     parsing = pyarrow.csv.ParseOptions(newlines_in_values=True)
     written = pyarrow.csv.open_csv(pa.BufferReader(content), parse_options=parsing).schema.names
-    names = unguarded(pa.array(written)).to_pylist()
+    names = strip_formula_guard(pa.array(written)).to_pylist()
     usual = dict.fromkeys((*_TEXT, *_MORE_TEXT), pa.string()) | dict.fromkeys(_WHOLE, pa.int64())
     usual |= dict.fromkeys(("fixed", "experience"), pa.bool_())
     usual |= {name: pa.string() if text else pa.float64() for name, text in holds_text.items()}
     kinds = [usual.get(name, pa.float64()) for name in names]
     converting = pyarrow.csv.ConvertOptions(column_types=dict(zip(written, kinds, strict=True)), null_values=[""])
     table = pyarrow.csv.read_csv(pa.BufferReader(content), parse_options=parsing, convert_options=converting)
-    columns = [unguarded(column) if column.type == pa.string() else column for column in table.columns]
+    columns = [strip_formula_guard(column) if column.type == pa.string() else column for column in table.columns]
     frame: pd.DataFrame = pa.table(columns, names=names).to_pandas()
     counted = "parameters" in names and "parameters" not in holds_text and not (frame["parameters"] % 1).any()
     return frame.astype({"parameters": np.int64}) if counted else frame  # an effective number is not whole
@@ -130,7 +130,7 @@ def json_chunks(parts: Iterable[pa.Table]) -> Iterator[bytes]:
     opening = b"[\n"
     for part in parts:
         for batch in part.to_batches(_ROWS):
-            rows = [json.dumps(strict(row), allow_nan=False, default=str) for row in batch.to_pylist()]
+            rows = [json.dumps(to_strict_json(row), allow_nan=False, default=str) for row in batch.to_pylist()]
             if rows:
                 yield opening + ",\n".join(rows).encode()
                 opening = b",\n"
@@ -138,15 +138,15 @@ def json_chunks(parts: Iterable[pa.Table]) -> Iterator[bytes]:
 
 
 def json_bytes(document: Mapping[str, Any]) -> bytes:
-    return json.dumps(strict(document), indent=1, allow_nan=False).encode() + b"\n"
+    return json.dumps(to_strict_json(document), indent=1, allow_nan=False).encode() + b"\n"
 
 
-def strict(value: Any) -> Any:
+def to_strict_json(value: Any) -> Any:
     """NaN becomes null and infinity "inf", since JSON has neither."""
     if isinstance(value, float):
         return value if math.isfinite(value) else None if math.isnan(value) else str(value)
     if isinstance(value, str | int):
         return value
     if isinstance(value, dict):
-        return {key: strict(item) for key, item in value.items()}
-    return [strict(item) for item in value] if isinstance(value, list | tuple) else value
+        return {key: to_strict_json(item) for key, item in value.items()}
+    return [to_strict_json(item) for item in value] if isinstance(value, list | tuple) else value

@@ -15,19 +15,21 @@ from ratefit.design.effect import Effect, TermKey
 from ratefit.families.parameters import Parameter
 from ratefit.glm.result import FittedModel
 from ratefit.notices import Notice
-from ratefit.plan.adjustments import Adjustment, AverageCost, Load, OffBalance
+from ratefit.plan.adjustments import Adjustment, AverageCost, LargeLossLoad, OffBalance
 from ratefit.plan.columns import ColumnReading, FittedFile
 from ratefit.plan.peril_rates import PerilRates
 from ratefit.plan.rating_plan import RatingPlan
 from ratefit.tariff.tabulate import base_level, component_rates, effects_by_table, observed_cells
 from ratefit.terms.base import Term
 
-BALANCE_WARNING = 0.02
-SANE = 1.5  # expected and actual claims that differ by more than this factor show a model that is not fit to price
+BALANCE_TOLERANCE = 0.02
+MAX_OFF_BALANCE = (
+    1.5  # expected and actual claims that differ by more than this factor show a model that is not fit to price
+)
 MULTIPLIER, ADDITION, BEFORE_ZERO_SHARE = "multiplier", "addition", "multiplier before zero share"
 
 
-class Prediction(NamedTuple):
+class RateMoments(NamedTuple):
     """Both are NaN where the model gives no valid rate."""
 
     mean: Array
@@ -35,7 +37,7 @@ class Prediction(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Cost:
+class ClaimCost:
     """What a claim costs, where that is modelled. The severity is a tariff too, whose rate is money per claim."""
 
     severity: "FittedTariff"
@@ -51,11 +53,11 @@ class FittedTariff:
     rebalance_factor: float = 1.0
     spread: Array | None = None  # of the fitted records' rates, if they differ within a class: see `spread.py`
     rate_range: tuple[float, ...] = ()  # of the fitted records' frequencies, if some variable forms no classes
-    half_life: float = np.inf  # of the rebalancing, in years of a policy's history
-    cost: Cost | None = None  # in place of `average_cost`
+    off_balance_half_life: float = np.inf  # of the rebalancing, in years of a policy's history
+    cost: ClaimCost | None = None  # in place of `average_cost`
 
     @classmethod
-    def of(cls, model: FittedModel, average_cost: float, rebalance: bool) -> "FittedTariff":
+    def from_model(cls, model: FittedModel, average_cost: float, rebalance: bool) -> "FittedTariff":
         if not model.can_price:
             return cls(model)
         return cls(model, average_cost, 1 / model.balance if rebalance and model.balance > 0 else 1.0)
@@ -72,9 +74,9 @@ class FittedTariff:
         return self.model.statistics.expected_claims * self.rebalance_factor / self.model.statistics.actual_claims
 
     @property
-    def has_sane_level(self) -> bool:
+    def has_acceptable_balance(self) -> bool:
         """Before any rebalancing, which would hide the fault."""
-        return bool(1 / SANE - 1e-9 <= self.model.balance <= SANE + 1e-9)
+        return bool(1 / MAX_OFF_BALANCE - 1e-9 <= self.model.balance <= MAX_OFF_BALANCE + 1e-9)
 
     @property
     def yearly_factor(self) -> float:
@@ -82,13 +84,13 @@ class FittedTariff:
         return self.model.roles.exposure_per_year * self.rebalance_factor
 
     @property
-    def halves(self) -> list["FittedTariff"]:
+    def components(self) -> list["FittedTariff"]:
         """The frequency's, which is itself, and any severity's."""
         return [self, self.cost.severity] if self.cost else [self]
 
     @property
     def models(self) -> list[FittedModel]:
-        return [half.model for half in self.halves]
+        return [half.model for half in self.components]
 
     @property
     def has_premiums(self) -> bool:
@@ -107,22 +109,22 @@ class FittedTariff:
         return tuple(dict.fromkeys(column for model in self.models for column in model.offsets))
 
     @cached_property
-    def rated(self) -> dict[str, Term]:
+    def rating_variables(self) -> dict[str, Term]:
         """The variables that a price depends on: all but the controls."""
         return {name: term for name, term in self.variables.items() if term.price_at is None}
 
     @property
     def controls(self) -> dict[str, Any]:
-        return {name: term.price_at for name, term in self.variables.items() if name not in self.rated}
+        return {name: term.price_at for name, term in self.variables.items() if name not in self.rating_variables}
 
     @property
     def class_factors(self) -> list[str]:
-        return [name for name, term in self.rated.items() if term.forms_classes]
+        return [name for name, term in self.rating_variables.items() if term.forms_classes]
 
     @property
-    def unclassed(self) -> list[str]:
+    def non_class_variables(self) -> list[str]:
         """The variables that a price depends on, but that form no classes: slopes, and penalised tables."""
-        return [name for name, term in self.rated.items() if not term.forms_classes]
+        return [name for name, term in self.rating_variables.items() if not term.forms_classes]
 
     @property
     def tables(self) -> dict[TermKey, list[Effect]]:
@@ -134,32 +136,40 @@ class FittedTariff:
         return [
             parameter
             for parameter in self.model.family.rate_parameters
-            if any(name in self.rated for effect in self.model.layouts[parameter.name].effects for name in effect.key)
+            if any(
+                name in self.rating_variables
+                for effect in self.model.layouts[parameter.name].effects
+                for name in effect.key
+            )
         ]
 
     @property
     def effect(self) -> str:
         """How relativities combine with the base rate."""
         return (
-            ADDITION if self.model.link.additive else BEFORE_ZERO_SHARE if self.varying_rate_parameters else MULTIPLIER
+            ADDITION
+            if self.model.link.is_additive
+            else BEFORE_ZERO_SHARE
+            if self.varying_rate_parameters
+            else MULTIPLIER
         )
 
     @cached_property
-    def level_error(self) -> tuple[Array, float]:
+    def off_balance_error(self) -> tuple[Array, float]:
         """Of the log of the rebalancing factor: its gradient, and the variance that is its own."""
-        if known := self.model.rebalancing:
+        if known := self.model.off_balance_error:
             return np.array(known.gradient), known.variance
         # A model file of format 1 does not say.
         return np.zeros(len(self.model.coefficients)), 0.0 if abs(self.rebalance_factor - 1) < 1e-6 else np.nan
 
-    def level_after(self, years: Array) -> Array:
+    def off_balance_after(self, years: Array) -> Array:
         """What is left of the rebalancing factor for a policy with so long a history."""
-        return np.asarray(self.rebalance_factor ** (0.5 ** (years / self.half_life)))
+        return np.asarray(self.rebalance_factor ** (0.5 ** (years / self.off_balance_half_life)))
 
     def at_controls(self, risks: Covariates) -> Covariates:
-        return risks.priced(self.variables)
+        return risks.with_controls_fixed(self.variables)
 
-    def tabulated(self, file: FittedFile) -> PerilRates:
+    def tabulate(self, file: FittedFile) -> PerilRates:
         """Return the base rates and rate tables, before the adjustments."""
         reading = ColumnReading(self.model.roles, file)
         return PerilRates(
@@ -169,18 +179,18 @@ class FittedTariff:
             component_rates(self.model, reading),
             component_rates(self.cost.severity.model, reading) if self.cost else None,
             tuple(each for model in self.models for each in observed_cells(model)),
-            {name: base_level(term, self.models) for name, term in self.rated.items() if term.levels},
+            {name: base_level(term, self.models) for name, term in self.rating_variables.items() if term.levels},
             self.rate_range,
         )
 
     def adjustments(self, peril: str | None = None) -> list[Adjustment]:
         """Return the steps from those tables to the tariff's premium."""
         found: list[Adjustment] = []
-        for component, half in zip(Component, self.halves, strict=False):
+        for component, half in zip(Component, self.components, strict=False):
             if half.rebalance_factor != 1:
                 found.append(OffBalance(peril=peril, component=component, factor=half.rebalance_factor))
         if self.cost and self.has_premiums:
-            found.append(Load(peril=peril, factor=self.load))
+            found.append(LargeLossLoad(peril=peril, factor=self.load))
         elif not self.cost and self.average_cost != 1:
             found.append(AverageCost(peril=peril, amount=self.average_cost))
         return found
@@ -188,17 +198,17 @@ class FittedTariff:
     @cached_property
     def peril_rates(self) -> PerilRates:
         """The rates that the tariff's own plan charges."""
-        tables = self.tabulated(FittedFile.of(None))
-        return RatingPlan(self.name, ByPeril.one(tables), tuple(self.adjustments())).adjusted.first
+        tables = self.tabulate(FittedFile.from_run_record(None))
+        return RatingPlan(self.name, ByPeril.from_unsplit_book(tables), tuple(self.adjustments())).adjusted.first
 
-    def prediction(self, risks: Covariates, offsets: Mapping[str, Array] = {}) -> Prediction:
+    def prediction(self, risks: Covariates, offsets: Mapping[str, Array] = {}) -> RateMoments:
         """Return the model's own mean and variance per policy-year, with the controls held. A missing offset is 1."""
         (log_rate, *others), family = self.model.predictors(self.at_controls(risks)), self.model.family
         with np.errstate(all="ignore"):
             mean = np.exp(log_rate) * self.yearly_factor * offsets.get(self.model.offset or "", 1.0)
             expected = family.expected_value(mean, *others)
             valid = (expected > 0) & (expected < np.inf)
-            return Prediction(
+            return RateMoments(
                 np.where(valid, expected, np.nan), np.where(valid, family.variance(mean, *others), np.nan)
             )
 
@@ -214,7 +224,7 @@ class FittedTariff:
 
     def forecast(self, records: Records) -> tuple[Array, list[Array]]:
         """For records as they were, controls too: the mean per unit of exposure, and the other predictors."""
-        log_rate, *others = self.model.predictors(records.risks.completed(self.model.variables))
+        log_rate, *others = self.model.predictors(records.covariates.with_missing_controls(self.model.variables))
         return np.exp(log_rate) * self.rebalance_factor * records.offset(self.model.offset), others
 
     def expected(self, records: Records) -> Array:
@@ -230,7 +240,7 @@ class FittedPlan(NamedTuple):
     tariffs: ByPeril[FittedTariff]  # empty for a plan that was opened on its own
 
     @classmethod
-    def of(cls, name: str, tariffs: ByPeril[FittedTariff], files: Mapping[str, FittedFile]) -> "FittedPlan":
-        tables = tariffs.like({peril: each.tabulated(files[peril]) for peril, each in tariffs.items()})
-        adjustments = [step for peril, each in tariffs.labelled() for step in each.adjustments(peril or None)]
+    def from_tariffs(cls, name: str, tariffs: ByPeril[FittedTariff], files: Mapping[str, FittedFile]) -> "FittedPlan":
+        tables = tariffs.with_members({peril: each.tabulate(files[peril]) for peril, each in tariffs.items()})
+        adjustments = [step for peril, each in tariffs.labelled_items() for step in each.adjustments(peril or None)]
         return cls(RatingPlan(name, tables, tuple(adjustments)), tariffs)

@@ -7,12 +7,12 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
-from ratefit.tariff.fitted import Cost, FittedTariff
+from ratefit.tariff.fitted import ClaimCost, FittedTariff
 
 
-def costs_under(
+def estimate_claim_costs(
     frequencies: Sequence[FittedTariff], severity: FittedTariff, policies: Dataset, cap: float | None, rebalance: bool
-) -> dict[str, Cost]:
+) -> dict[str, ClaimCost]:
     """For each frequency model. Two halves that each meet their own total need not meet the cost's together."""
     sums, products = policies.blocks.total(_moments, cap)
     actual, claims, capped, with_a_cost = sums.tolist()
@@ -21,16 +21,16 @@ def costs_under(
     whole, modelled = np.array([[1, -1, 0, 0], [0, 0, 1, -1]]) / sums
     variance = max(float(whole @ products @ whole - modelled @ products @ modelled), 0.0)
     able = [each for each in frequencies if each.model.can_price and severity.model.can_price]
-    costs = {each.name: Cost(severity, load, variance) for each in frequencies}
+    costs = {each.name: ClaimCost(severity, load, variance) for each in frequencies}
     for each, expected in zip(able, policies.blocks.total(_expected, able, severity) if able else (), strict=True):
         own = actual / expected if rebalance and expected else load
-        costs[each.name] = Cost(severity, float(own), variance, float(expected * own / actual))
+        costs[each.name] = ClaimCost(severity, float(own), variance, float(expected * own / actual))
     return costs
 
 
 def _moments(policies: Records, cap: float | None) -> tuple[Array, Array]:
-    assert policies.costs is not None
-    row, claims, amount = policies.costs
+    assert policies.claim_amounts is not None
+    row, claims, amount = policies.claim_amounts
     columns = np.array([amount, claims, np.minimum(amount, claims * (cap or np.inf)), claims * (amount > 0)])
     return columns @ policies.weight[row], columns * policies.weight[row] @ columns.T
 

@@ -6,23 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratefit.errors import RatefitError, listed, nearest, quoted
-from ratefit.glm.result import FittedModel, Status
+from ratefit.errors import RatefitError, listed, quoted, suggest_name
+from ratefit.glm.result import FitStatus, FittedModel
 from ratefit.messages import log
 from ratefit.notices import Notice, notice, warn, warn_of
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.wording import argument
 
-Tariffs = Mapping[str, FittedTariff]
+TariffsByName = Mapping[str, FittedTariff]
 
 
-def by_aic(tariffs: Iterable[FittedTariff]) -> list[FittedTariff]:
+def sort_by_aic(tariffs: Iterable[FittedTariff]) -> list[FittedTariff]:
     return sorted(tariffs, key=lambda tariff: tariff.model.aic_order)
 
 
-def why_not(model: FittedModel, risk_level: bool = False) -> str | None:
+def unusable_reason(model: FittedModel, risk_level: bool = False) -> str | None:
     """Why a model cannot price, or cannot rate experience if `risk_level` is asked for."""
-    if model.status == Status.FAILED:
+    if model.status == FitStatus.FAILED:
         return "its fit failed"
     if not model.can_price:
         return "its mean does not exist"
@@ -33,38 +33,38 @@ def why_not(model: FittedModel, risk_level: bool = False) -> str | None:
     return None
 
 
-def named(tariffs: Tariffs, names: Sequence[str], risk_level: bool = False) -> list[FittedTariff]:
+def usable_tariffs(tariffs: TariffsByName, names: Sequence[str], risk_level: bool = False) -> list[FittedTariff]:
     """Those named, or else all that can serve, best first."""
-    reasons = {name: why_not(tariff.model, risk_level) for name, tariff in tariffs.items()}
+    reasons = {name: unusable_reason(tariff.model, risk_level) for name, tariff in tariffs.items()}
     able, mixed = [name for name in tariffs if not reasons[name]], "Fit a family such as nbi, pig, piga or pln."
     for name in names:
-        if reasons[known(name, tariffs)]:
+        if reasons[check_model_name(name, tariffs)]:
             advice = f"Choose from: {listed(able)}." if able else mixed
             raise RatefitError(f"Model {quoted(name)} cannot serve here: {reasons[name]}.\n{advice}")
     if not able:
         each = "; ".join(f"{name}: {reason}" for name, reason in reasons.items())
         advice = mixed if risk_level else "See the warnings of the fit."
         raise RatefitError(f"No model of this run can serve here ({each}).\n{advice}")
-    return [tariffs[name] for name in dict.fromkeys(names)] or by_aic(tariffs[name] for name in able)
+    return [tariffs[name] for name in dict.fromkeys(names)] or sort_by_aic(tariffs[name] for name in able)
 
 
-class Choice(NamedTuple):
+class TariffSelection(NamedTuple):
     tariff: FittedTariff
     reason: str
     notices: list[Notice]  # of the models passed over
 
 
-def choose(tariffs: Tariffs, declared: str | None, risk_level: bool = False) -> Choice:
+def select_tariff(tariffs: TariffsByName, declared: str | None, risk_level: bool = False) -> TariffSelection:
     """The model that prices: the config's `tariff`, or else the best by AIC among those with a sane level."""
     if declared:
-        if reason := why_not(tariffs[declared].model, risk_level):
+        if reason := unusable_reason(tariffs[declared].model, risk_level):
             raise RatefitError(
                 f"The config's `tariff`, {quoted(declared)}, cannot serve here: {reason}.\n"
                 f"Choose another with {argument('model')}, or change `tariff`."
             )
-        return Choice(tariffs[declared], ", the config's `tariff`", [])
-    able = named(tariffs, (), risk_level)
-    sane = [tariff for tariff in able if tariff.has_sane_level]
+        return TariffSelection(tariffs[declared], ", the config's `tariff`", [])
+    able = usable_tariffs(tariffs, (), risk_level)
+    sane = [tariff for tariff in able if tariff.has_acceptable_balance]
     chosen = sane[0] if sane else min(able, key=lambda tariff: abs(np.log(tariff.model.balance)))
     notices = [
         notice(
@@ -75,7 +75,7 @@ def choose(tariffs: Tariffs, declared: str | None, risk_level: bool = False) -> 
         for each in takewhile(lambda each: each is not chosen, able)
     ]
     if len(tariffs) == 1:
-        return Choice(chosen, "", [])
+        return TariffSelection(chosen, "", [])
     if not sane:
         notices.append(
             notice(
@@ -83,25 +83,25 @@ def choose(tariffs: Tariffs, declared: str | None, risk_level: bool = False) -> 
             )
         )
     ranked = sane and chosen.model.statistics.ranked
-    return Choice(chosen, ", the best by AIC that can serve" if ranked else "", notices)
+    return TariffSelection(chosen, ", the best by AIC that can serve" if ranked else "", notices)
 
 
-def pricing(tariffs: Tariffs, declared: str | None) -> FittedTariff:
+def select_tariff_or_fallback(tariffs: TariffsByName, declared: str | None) -> FittedTariff:
     """The tariff that prices; or if none can, one whose prices are empty."""
     try:
-        return choose(tariffs, declared).tariff
+        return select_tariff(tariffs, declared).tariff
     except RatefitError:
         return tariffs[declared or next(iter(tariffs))]
 
 
-def serving(
-    tariffs: Tariffs, names: Sequence[str], declared: str | None, risk_level: bool = False
+def select_and_log_tariffs(
+    tariffs: TariffsByName, names: Sequence[str], declared: str | None, risk_level: bool = False
 ) -> list[FittedTariff]:
     """Those named, or else the one that prices. Says which, and repeats their warnings."""
     if names:
-        chosen = named(tariffs, names, risk_level)
+        chosen = usable_tariffs(tariffs, names, risk_level)
     else:
-        tariff, reason, passed_over = choose(tariffs, declared, risk_level)
+        tariff, reason, passed_over = select_tariff(tariffs, declared, risk_level)
         warn(passed_over)
         severity = f" Its severity is {tariff.cost.severity.name}." if tariff.cost else ""
         log.info("Using model %s%s.%s", tariff.name, reason, severity)
@@ -112,19 +112,19 @@ def serving(
 
 def check_premiums(tariffs: Iterable[FittedTariff]) -> None:
     for severity in (tariff.cost.severity.model for tariff in tariffs if tariff.cost):
-        if reason := why_not(severity):
+        if reason := unusable_reason(severity):
             raise RatefitError(
                 f"There are no premiums, as the severity model {quoted(severity.name)} cannot price: "
                 f"{reason}.\nSet a `cap` under `severity`, or use another family."
             )
 
 
-def with_likelihood(tariffs: Tariffs, names: Sequence[str]) -> dict[str, FittedTariff]:
+def tariffs_with_likelihood(tariffs: TariffsByName, names: Sequence[str]) -> dict[str, FittedTariff]:
     """Of those named, or else of all, the ones whose probabilities can be worked out."""
-    chosen = {name: tariffs[known(name, tariffs)] for name in names or tariffs}
+    chosen = {name: tariffs[check_model_name(name, tariffs)] for name in names or tariffs}
     for name, tariff in list(chosen.items()):
         law = tariff.model.family.law
-        if (failed := tariff.model.status == Status.FAILED) or (law and not law.is_loaded):
+        if (failed := tariff.model.status == FitStatus.FAILED) or (law and not law.is_loaded):
             reason = "its fit failed" if failed else "its mixing law is your own"
             if names:
                 raise RatefitError(f"Model {quoted(name)} cannot serve here: {reason}.")
@@ -134,17 +134,17 @@ def with_likelihood(tariffs: Tariffs, names: Sequence[str]) -> dict[str, FittedT
     return chosen
 
 
-def left_out(tariffs: Tariffs, risk_level: bool = False) -> list[Notice]:
+def unusable_model_notices(tariffs: TariffsByName, risk_level: bool = False) -> list[Notice]:
     return [
         notice("model-left-out", f"Left out: {n}, as {why}.")
         for n, each in tariffs.items()
-        if (why := why_not(each.model, risk_level))
+        if (why := unusable_reason(each.model, risk_level))
     ]
 
 
-def known(name: str, models: Collection[str], owner: str = "run") -> str:
+def check_model_name(name: str, models: Collection[str], owner: str = "run") -> str:
     if name not in models:
-        raise RatefitError(f"The {owner} has no model {quoted(name)}. {nearest(name, models)}")
+        raise RatefitError(f"The {owner} has no model {quoted(name)}. {suggest_name(name, models)}")
     return name
 
 
@@ -154,4 +154,4 @@ def model_notices(models: Iterable[FittedModel]) -> list[Notice]:
     for model in models:
         for each in model.notices:
             names.setdefault(each, {})[model.name] = None
-    return [each.of_model(name, list(sharing)) for each, sharing in names.items() for name in sharing]
+    return [each.for_model(name, list(sharing)) for each, sharing in names.items() for name in sharing]

@@ -8,15 +8,15 @@ import numpy as np
 
 from ratefit.arrays import Array, group_rows
 from ratefit.data.records import UNSEEN, Covariates
-from ratefit.design.effect import BASE, Effect, TermKey, term_name
+from ratefit.design.effect import NO_SLOT, Effect, TermKey, term_name
 from ratefit.design.matrix import Design
 from ratefit.families.parameters import ZERO_SHARE_FACTOR
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
-from ratefit.glm.result import FittedModel, State
+from ratefit.glm.result import CoefficientState, FittedModel
 from ratefit.plan.columns import ColumnReading
 from ratefit.plan.part import EXPONENTIAL, PRODUCT, SUM, ZERO_SHARE, Part
 from ratefit.plan.peril_rates import ComponentRates, ObservedCells
-from ratefit.plan.rate_table import NO_ROW, Key, PiecewisePolynomial, RateTable, classes_of, every_cell
+from ratefit.plan.rate_table import NO_ROW, PiecewisePolynomial, RateTable, TableKey, all_cells, representative_classes
 from ratefit.terms.base import Curve, Term
 
 _FAR = 20.0  # a formula's log at the middle of its range, past which the base takes that over
@@ -41,14 +41,16 @@ def effects_by_table(model: FittedModel, parameter: str = "mean") -> dict[TermKe
     return dict(by_variables.values())
 
 
-def references(model: FittedModel) -> dict[TermKey, Any]:
+def base_level_rows(model: FittedModel) -> dict[TermKey, Any]:
     """Return the design row of each declared `base` level of a term that is fitted against the collective."""
     found = {}
     for term, effects in effects_by_table(model).items():
         factor = model.variables[term[0]] if len(term) == 1 else None
-        if factor and factor.base and all(each.axes and BASE not in each.slots for each in effects):
-            base = Covariates.of_classes(1, {factor.name: np.array([factor.code[factor.base]])})
-            found[term] = model.rows(Design(model.layouts["mean"], base.priced(model.variables), only=effects), "mean")
+        if factor and factor.base and all(each.axes and NO_SLOT not in each.slots for each in effects):
+            base = Covariates.from_classes(1, {factor.name: np.array([factor.level_codes[factor.base]])})
+            found[term] = model.contrasts(
+                Design(model.layouts["mean"], base.with_controls_fixed(model.variables), only=effects), "mean"
+            )
     return found
 
 
@@ -58,7 +60,7 @@ def component_rates(model: FittedModel, reading: ColumnReading) -> ComponentRate
     if not model.can_price:
         return ComponentRates((Part(name, PRODUCT, np.nan),), model.offset, model.offset_range)
     mean = _sum_of_tables(model, "mean", name, reading)
-    mean = replace(mean, floor=model.zero_rate) if model.link.additive else _exponentiated(mean)
+    mean = replace(mean, floor=model.zero_rate) if model.link.is_additive else _exponentiated(mean)
     parts = [_without_drifts(mean.scaled(model.roles.exposure_per_year))]
     for parameter in model.family.rate_parameters:
         assert parameter.rate_factor is ZERO_SHARE_FACTOR, "another kind of factor needs its own way to `combine`"
@@ -70,24 +72,27 @@ def component_rates(model: FittedModel, reading: ColumnReading) -> ComponentRate
 def observed_cells(model: FittedModel) -> Iterator[ObservedCells]:
     """Yield the cells of each interaction of plain factors, in any of the model's parameters."""
     for layout in model.layouts.values():
-        for effect in layout.plain.effects:
-            if len(effect.factors) > 1 and effect.empty_cells:
+        for effect in layout.unpenalised.effects:
+            if len(effect.factors) > 1 and effect.empty_cell_count:
                 yield ObservedCells(effect.name, tuple(each.name for each in effect.factors), effect.cells)
 
 
 def base_level(factor: Term, models: Sequence[FittedModel]) -> str:
     """Return the level that a factor's relativities are against, or its first if they are against the collective."""
     for effect in (effect for model in models for effect in model.layouts["mean"].effects):
-        if factor in effect.factors and (effect.slots == BASE).any():
-            return factor.levels[int(effect.cells[np.argmax(effect.slots == BASE), effect.factors.index(factor)])]
+        if factor in effect.factors and (effect.slots == NO_SLOT).any():
+            return factor.levels[int(effect.cells[np.argmax(effect.slots == NO_SLOT), effect.factors.index(factor)])]
     return factor.base or factor.levels[0]
 
 
 def _sum_of_tables(model: FittedModel, parameter: str, name: str, reading: ColumnReading) -> Part:
     """Return a parameter's linear predictor as a base and tables that are added up."""
-    part = model.part(parameter)
-    flat = model.flat[part].T
-    layers, fixed = np.vstack([model.coefficients[part], flat[flat.any(axis=1)]]), model.states[part] == State.FIXED
+    part = model.slice_for(parameter)
+    flat = model.null_probes[part].T
+    layers, fixed = (
+        np.vstack([model.coefficients[part], flat[flat.any(axis=1)]]),
+        model.states[part] == CoefficientState.FIXED,
+    )
     tables = {}
     for names, effects in effects_by_table(model, parameter).items():
         shares = [_Share(each, layers[:, each.columns], bool(fixed[each.columns].any())) for each in effects]
@@ -95,7 +100,7 @@ def _sum_of_tables(model: FittedModel, parameter: str, name: str, reading: Colum
     base = tables.pop(())
     constant = float(base.values[0])
     # As in the table of relativities, a declared base level is at 1.
-    for names, row in references(model).items() if parameter == "mean" else ():
+    for names, row in base_level_rows(model).items() if parameter == "mean" else ():
         shift = float((row @ model.coefficients)[0])
         tables[names], constant = _lowered(tables[names], shift), constant + shift
     drifts = tuple(float(each[0]) for each in base.drifts)
@@ -128,21 +133,25 @@ def _far_middle(table: RateTable) -> float:
     if not table.polynomials:
         return 0.0
     middles = {each.term.name: np.array([float(each.curve.middle)]) for each in table.polynomials}
-    value = float(table.at(table.values, replace(classes_of(table.keys, table.cells[:1]), values=middles))[0])
+    value = float(
+        table.evaluate(table.values, replace(representative_classes(table.keys, table.cells[:1]), values=middles))[0]
+    )
     return value if abs(value) > _FAR else 0.0
 
 
 def _table(terms: Sequence[Term], shares: Sequence[_Share], reading: ColumnReading) -> RateTable:
     effects = [each.effect for each in shares]
     keys = tuple(_key(term, effects, reading) for term in terms if term.levels)
-    polynomials = tuple(PiecewisePolynomial.of(term, reading) for term in terms if not term.levels)
+    polynomials = tuple(PiecewisePolynomial.from_term(term, reading) for term in terms if not term.levels)
     cells = _cells(keys, effects)
-    values, *drifts = sum(_figures(share, classes_of(keys, cells), polynomials) for share in shares) + np.zeros(1)
+    values, *drifts = sum(
+        _figures(share, representative_classes(keys, cells), polynomials) for share in shares
+    ) + np.zeros(1)
     name, has_fixed = term_name(tuple(each.name for each in terms)), any(each.has_fixed for each in shares)
     return RateTable(name, keys, polynomials, cells, values, tuple(drifts), has_fixed)
 
 
-def _key(term: Term, effects: Sequence[Effect], reading: ColumnReading) -> Key:
+def _key(term: Term, effects: Sequence[Effect], reading: ColumnReading) -> TableKey:
     """Return the key in which codes share a row wherever no effect tells them apart."""
     codes = np.append(np.arange(term.code_count), UNSEEN)
     sides = [
@@ -150,28 +159,30 @@ def _key(term: Term, effects: Sequence[Effect], reading: ColumnReading) -> Key:
         for effect in effects
     ]
     rows = group_rows(sides, len(codes))[0]
-    if not term.penalised:  # only a penalised term has a rate at no level: the collective's, or its base's
+    if not term.is_penalised:  # only a penalised term has a rate at no level: the collective's, or its base's
         rows[-1] = NO_ROW
-    return Key(term, rows, reading)
+    return TableKey(term, rows, reading)
 
 
-def _cells(keys: Sequence[Key], effects: Sequence[Effect]) -> Array:
+def _cells(keys: Sequence[TableKey], effects: Sequence[Effect]) -> Array:
     """Return the cells that a plain effect observed, or else all."""
-    plain = next((each for each in effects if not each.penalised), None)
+    plain = next((each for each in effects if not each.is_penalised), None)
     if not keys or not plain:
-        return every_cell(keys)
+        return all_cells(keys)
     names = [each.name for each in plain.factors]
-    return np.unique(np.transpose([key.of_code[plain.cells[:, names.index(key.term.name)]] for key in keys]), axis=0)
+    return np.unique(
+        np.transpose([key.row_by_code[plain.cells[:, names.index(key.term.name)]] for key in keys]), axis=0
+    )
 
 
 def _figures(share: _Share, classes: Covariates, polynomials: Sequence[PiecewisePolynomial]) -> Array:
     """Return an effect's figures, by layer and by class, and then by piece and by power for each polynomial."""
     effect, layers = share.effect, share.layers
-    classes = classes.priced({term.name: term for term in effect.terms})
-    cell, numeric = effect.cell_of(classes.codes, len(classes)), [each for each in effect.terms if not each.levels]
-    by_slot = np.pad(layers.reshape(len(layers), -1, effect.width), [(0, 0), (0, 1), (0, 0)])
-    figures = by_slot[:, np.append(effect.slots, BASE)[cell]]
-    if not effect.penalised:
+    classes = classes.with_controls_fixed({term.name: term for term in effect.terms})
+    cell, numeric = effect.find_cells(classes.codes, len(classes)), [each for each in effect.terms if not each.levels]
+    by_slot = np.pad(layers.reshape(len(layers), -1, effect.basis_size), [(0, 0), (0, 1), (0, 0)])
+    figures = by_slot[:, np.append(effect.slots, NO_SLOT)[cell]]
+    if not effect.is_penalised:
         figures[0, cell < 0] = np.nan
     figures = figures.reshape(len(layers), len(classes), *(len(each.basis_labels) for each in numeric))
 

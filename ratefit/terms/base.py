@@ -14,13 +14,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import pandas as pd
 
 from ratefit.arrays import Array
-from ratefit.data.checks.collector import Checked, Collector, Column
+from ratefit.data.checks.block_checker import BlockChecker, CheckedBlock, VariableColumn
 from ratefit.data.records import Covariates
 from ratefit.errors import raise_together
 from ratefit.notices import Notice
-from ratefit.terms.lookup import Lookup
+from ratefit.terms.lookup import LevelLookup
 from ratefit.terms.numeric_column import Clip, NumericColumn
-from ratefit.terms.prior import Axis, PenalisedTable
+from ratefit.terms.prior import PenalisedTable, TableAxis
 
 AUTO = "auto"
 
@@ -33,45 +33,45 @@ class Declaration:
     column: str
     kind: "type[Term] | None" = None  # None: the data decides
     keys: Mapping[str, Any] = field(default_factory=dict)
-    where: Callable[[str], str] = str  # the place of one of its keys, for a message
+    locate_key: Callable[[str], str] = str  # the place of one of its keys, for a message
     dated: bool = False  # its column holds dates
     date_order: str | None = None  # as the config gives it
-    listed: bool = False  # it stands under `variables`
+    is_listed: bool = False  # it stands under `variables`
     groups_file: str | None = None  # where the `groups` among its keys were read from
 
     @property
     def clip(self) -> Clip:
         ends = tuple(self.keys.get("clip", ()))
         measure = NumericColumn(self.column, self.dated, ends)
-        self.refuse(measure.misfits("clip", ends))
-        if measure.ends[0] >= measure.ends[1]:
-            self.refuse([("clip", "the least value comes first, as in [18, 85].")])
+        self.raise_faults(measure.misfits("clip", ends))
+        if measure.clip_bounds[0] >= measure.clip_bounds[1]:
+            self.raise_faults([("clip", "the least value comes first, as in [18, 85].")])
         return ends
 
-    def refuse(self, faults: Sequence[tuple[str, str]]) -> None:
+    def raise_faults(self, faults: Sequence[tuple[str, str]]) -> None:
         """For what is wrong with its keys, given what its column holds."""
-        raise_together([f"{self.where(key)}: {message}" for key, message in faults])
+        raise_together([f"{self.locate_key(key)}: {message}" for key, message in faults])
 
 
 @dataclass
-class Learning:
+class LearningContext:
     """What a term may consult as it learns, and where it leaves what the user must be told."""
 
     keys: Mapping[str, Any]
     extremes: Sequence[float]  # of its numbers, block by block
-    rows: int
-    policy: str | None
+    row_count: int
+    policy_column: str | None
     notices: list[Notice]
     groups_file: str | None = None
     faults: list[tuple[str, str]] = field(default_factory=list)  # (key, message)
 
 
-class ListedRows(NamedTuple):
+class RelativityRows(NamedTuple):
     """The rows under which a term's relativities are listed."""
 
     labels: Sequence[str]
     encoded: Array
-    sampled: bool = False  # they are points along a curve, and hold no exposure
+    is_sampled: bool = False  # they are points along a curve, and hold no exposure
 
 
 class Curve(NamedTuple):
@@ -80,36 +80,36 @@ class Curve(NamedTuple):
     low: float
     high: float
     middle: float
-    logarithmic: bool  # the number is taken by its log
+    is_logarithmic: bool  # the number is taken by its log
     starts: Sequence[float] = ()  # of the pieces of a piecewise cubic; none if the number is its own column
     cubics: Sequence[Sequence[Array]] = ()  # for each column, each power from the third down, by piece
     origin: float = 0.0  # what a straight line is measured from
 
 
-class Fused(NamedTuple):
+class FusedFactor(NamedTuple):
     """A plain factor, made by joining the levels of a finer one."""
 
     term: "Term"
-    of_code: Array
-    keys: dict[str, Any]  # that declare it in a config
+    new_codes: Array
+    config_keys: dict[str, Any]  # that declare it in a config
 
 
 class Term(ABC):
     """A kind is a frozen dataclass, whose fields are all that a model file keeps of it."""
 
     kind: ClassVar[str]  # its name in a model file
-    marked_by: ClassVar[str] = "kind"  # the field that tells it there from a kind of the same name
+    marker_key: ClassVar[str] = "kind"  # the field that tells it there from a kind of the same name
     stored_keys: ClassVar[Mapping[str, str]]  # each key of a model file, and the field that it fills
     noun: ClassVar[str]  # its name in a message
     type: ClassVar[str]  # the config's `type` that it goes with
     keys: ClassVar[Mapping[str, Any]]  # the keys under `variables` that ask for it, with their types
-    excludes: ClassVar[tuple[str, ...]] = ()  # keys of a kind that it extends, which it cannot take
+    excluded_keys: ClassVar[tuple[str, ...]] = ()  # keys of a kind that it extends, which it cannot take
     column_keys: ClassVar[tuple[str, ...]] = ()  # those of its keys that name further columns
     reads_numbers: ClassVar[bool]  # or dates
-    penalised: ClassVar[bool] = False
+    is_penalised: ClassVar[bool] = False
     has_collective: ClassVar[bool] = False  # its levels are drawn towards that, and towards nothing else
-    fuses: ClassVar[bool] = False  # it is fitted only to be `fused`
-    unknown: ClassVar[float]  # the encoded value that stands for none
+    needs_fusing: ClassVar[bool] = False  # it is fitted only to be `fused`
+    unknown_value: ClassVar[float]  # the encoded value that stands for none
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     name: str
@@ -128,7 +128,7 @@ class Term(ABC):
     chosen_by_claims: bool = False  # its levels were, so tests on it flatter it
 
     @classmethod
-    def asked_by(cls, keys: Mapping[str, Any]) -> list[str]:
+    def identifying_keys(cls, keys: Mapping[str, Any]) -> list[str]:
         """Those of a variable's keys that ask for this kind."""
         return [key for key in cls.keys if key in keys]
 
@@ -139,7 +139,7 @@ class Term(ABC):
 
     @classmethod
     @abstractmethod
-    def declared(cls, declaration: Declaration) -> Self:
+    def from_declaration(cls, declaration: Declaration) -> Self:
         """The term before it has learned, which can already read."""
 
     @classmethod
@@ -147,38 +147,38 @@ class Term(ABC):
         """A fitted term of this declaration, taken back to before whatever each fold must learn for itself."""
         return term
 
-    def within(self, has_column: Callable[[str], bool]) -> Self:
+    def with_available_columns(self, has_column: Callable[[str], bool]) -> Self:
         """For a file that may lack its `coordinates`."""
         return self
 
     @abstractmethod
-    def read(self, rows: Collector) -> Column: ...
+    def read(self, rows: BlockChecker) -> VariableColumn: ...
 
-    def summary(self, column: Column, block: Checked) -> Any:
+    def summarise_block(self, column: VariableColumn, block: CheckedBlock) -> Any:
         """What `learn` needs of one block. Summaries are added up as `partitions.add` does."""
         return None
 
-    def summary_of(self, encoded: Array, exposure: Array) -> Any:
+    def summarise_records(self, encoded: Array, exposure: Array) -> Any:
         """The same of records, for a term that is `unfitted`. None if it has nothing more to learn."""
         return None
 
     @abstractmethod
-    def learn(self, summary: Any, learning: Learning) -> Self: ...
+    def learn(self, summary: Any, learning: LearningContext) -> Self: ...
 
     @abstractmethod
-    def encode(self, column: Column) -> Array: ...
+    def encode(self, column: VariableColumn) -> Array: ...
 
     @property
     @abstractmethod
-    def control(self) -> float | None:
+    def control_value(self) -> float | None:
         """`price_at`, encoded."""
 
     @property
-    def measure(self) -> NumericColumn:
+    def numeric_column(self) -> NumericColumn:
         return NumericColumn(self.column, self.dated, self.clip)
 
     @cached_property
-    def code(self) -> dict[str, int]:
+    def level_codes(self) -> dict[str, int]:
         return {level: index for index, level in enumerate(self.levels)}
 
     @property
@@ -193,7 +193,7 @@ class Term(ABC):
     @property
     def forms_classes(self) -> bool:
         """Penalised tables are so fine that nearly every policy would be a class of its own."""
-        return bool(self.levels) and not self.penalised
+        return bool(self.levels) and not self.is_penalised
 
     @property
     def takes_collective(self) -> bool:
@@ -219,39 +219,39 @@ class Term(ABC):
         """Those columns; None stands for 1."""
         return [None]
 
-    def tables(self, exposure: Array, base: int) -> list[PenalisedTable]:
+    def penalised_tables(self, exposure: Array, base: int) -> list[PenalisedTable]:
         """If it is penalised: those whose sum is its main effect. `exposure` is by level."""
         raise NotImplementedError
 
-    def axis(self, exposure: Array) -> tuple[Axis, Array]:
+    def interaction_axis(self, exposure: Array) -> tuple[TableAxis, Array]:
         """If it has levels: its side of a penalised two-way table.
 
         With it comes a basis for the rows: ones, and then contrasts that are alike and independent beforehand.
         """
         raise NotImplementedError
 
-    def lookup(self, empty_is_level: bool) -> Lookup:
+    def lookup(self, empty_is_level: bool) -> LevelLookup:
         """If it has levels: what `read` and `encode` come to."""
         raise NotImplementedError
 
-    def fused(self, group: Array) -> Fused:
+    def fuse_levels(self, group: Array) -> FusedFactor:
         """If it fuses: with each level in a group, numbered from 0."""
         raise NotImplementedError
 
     @abstractmethod
-    def rate_table(self, detailed: bool) -> ListedRows: ...
+    def relativity_rows(self, detailed: bool) -> RelativityRows: ...
 
     @abstractmethod
-    def one_way(self, encoded: Array, exposure: Array) -> tuple[Array, Sequence[str]]:
+    def one_way_groups(self, encoded: Array, exposure: Array) -> tuple[Array, Sequence[str]]:
         """Each row's group in a one-way table, and the groups' labels."""
 
     @abstractmethod
-    def to_table(self, encoded: Array) -> Any:
+    def to_table_column(self, encoded: Array) -> Any:
         """As a column of `premiums.csv`."""
 
     @abstractmethod
-    def from_table(self, column: pd.Series) -> Array: ...
+    def encode_table_column(self, column: pd.Series) -> Array: ...
 
     @abstractmethod
-    def chosen(self, texts: Sequence[str]) -> Array:
+    def encode_class_values(self, texts: Sequence[str]) -> Array:
         """Return the values that a user names for a class, encoded."""

@@ -8,24 +8,24 @@ import numpy as np
 from ratefit.arrays import Array
 
 
-class Map(NamedTuple):
+class AreaMap(NamedTuple):
     """A new level goes to the nearest centre within reach. The codes of those areas follow the levels' own."""
 
     centres: Sequence[tuple[float, float]]
     stretch: tuple[float, float]  # of a policy's coordinates
-    reach: float
+    max_distance: float
 
 
-class Lookup(NamedTuple):
+class LevelLookup(NamedTuple):
     """A code of None is refused. UNSEEN is priced at the collective."""
 
-    by: Literal["label", "value", "band", "year", "month"]
+    match_by: Literal["label", "value", "band", "year", "month"]
     codes: Mapping[str, int | None]  # of each label, members of groups among them; or of each band in turn
-    empty: int | None
-    other: int | None
+    empty_code: int | None
+    unlisted_code: int | None
     aliases: Mapping[str, int] = {}  # further spellings of the labels, as databases write them
     cuts: Sequence[float] = ()
-    map: Map | None = None
+    area_map: AreaMap | None = None
 
 
 # A spreadsheet's 0.95 - 0.25 is a little below the 0.7 that it shows, and must still fall in the band from 0.7.

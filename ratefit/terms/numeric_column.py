@@ -12,26 +12,26 @@ from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema
 from pydantic_core import PydanticCustomError
 
 from ratefit.arrays import Array, sum_by
-from ratefit.data.checks.collector import Collector
-from ratefit.io.cells import Cells, Numbers
-from ratefit.io.parse.dates import is_date, iso, sole_date, to_days, to_years
-from ratefit.values import number, plain_number, short_number
+from ratefit.data.checks.block_checker import BlockChecker
+from ratefit.io.cells import CellBlock, ParsedNumbers
+from ratefit.io.parse.dates import is_date, iso_date, parse_unambiguous_date, to_days, to_years
+from ratefit.values import parse_number, plain_number, short_number
 
 Clip = tuple[float | str | None, ...]  # none, or the least and the greatest as the config gives them
 
 
 def _point(text: Any) -> float | str:
-    if math.isfinite(value := number(text)):
+    if math.isfinite(value := parse_number(text)):
         return value
-    if isinstance(text, str) and (day := sole_date(text)) is not None:
-        return iso(day)
+    if isinstance(text, str) and (day := parse_unambiguous_date(text)) is not None:
+        return iso_date(day)
     if isinstance(text, str) and is_date(text):
         raise PydanticCustomError("date_order", "Input could be day-first or month-first. Write it as YYYY-MM-DD")
     raise PydanticCustomError("point", "Input should be a number, with a point as its decimal mark, or a date")
 
 
 def _day(text: Any) -> str:
-    if math.isfinite(number(text)) or not is_date(str(text)):
+    if math.isfinite(parse_number(text)) or not is_date(str(text)):
         raise PydanticCustomError("day", "Input should be a date, such as 2025-12-31")
     return str(_point(text))
 
@@ -41,9 +41,9 @@ def _end(text: Any) -> float | str | None:
 
 
 Point = Annotated[Any, PlainValidator(_point), WithJsonSchema({"type": ["number", "string"]})]
-Day = Annotated[str, BeforeValidator(_day)]
+ConfigDate = Annotated[str, BeforeValidator(_day)]
 End = Annotated[Any, PlainValidator(_end), WithJsonSchema({"type": ["number", "string", "null"]})]
-Ends = Annotated[list[End], Field(min_length=2, max_length=2)]
+ConfigRange = Annotated[list[End], Field(min_length=2, max_length=2)]
 
 
 class NumericColumn(NamedTuple):
@@ -51,20 +51,20 @@ class NumericColumn(NamedTuple):
     dated: bool = False
     clip: Clip = ()
 
-    def numbers(self, cells: Cells) -> Numbers:
+    def numbers(self, cells: CellBlock) -> ParsedNumbers:
         """Not yet clipped."""
         if not self.dated:
             return cells.numbers(self.column)
         days = cells.days(self.column)
         return days._replace(values=to_years(days.values))
 
-    def vetted(self, rows: Collector, numbers: Numbers, if_empty: str | None) -> Array:
-        values = rows.vetted(self.column, numbers, if_empty, rated=True, dated=self.dated)
+    def vetted(self, rows: BlockChecker, numbers: ParsedNumbers, if_empty: str | None) -> Array:
+        values = rows.check_numbers(self.column, numbers, if_empty, rated=True, dated=self.dated)
         if not self.clip:
             return values
-        low, high = self.ends
+        low, high = self.clip_bounds
         if len(values) >= 20 and (beyond := (values < low) | (values > high)).mean() > 0.9:
-            rows.remark(
+            rows.add_notice(
                 "outside-clip",
                 self.column,
                 beyond,
@@ -74,42 +74,42 @@ class NumericColumn(NamedTuple):
         return np.clip(values, low, high)
 
     @property
-    def ends(self) -> tuple[float, float]:
+    def clip_bounds(self) -> tuple[float, float]:
         low, high = self.clip or (None, None)
-        return -np.inf if low is None else self.point(low), np.inf if high is None else self.point(high)
+        return -np.inf if low is None else self.parse(low), np.inf if high is None else self.parse(high)
 
-    def point(self, given: float | str) -> float:
+    def parse(self, given: float | str) -> float:
         """A value in a config, or NaN. For dates, a whole number means the start of that year."""
-        value = number(given) if isinstance(given, str) else given
+        value = parse_number(given) if isinstance(given, str) else given
         if not self.dated:
             return value
-        day = sole_date(f"{value:.0f}-01-01" if value % 1 == 0 else str(given))
+        day = parse_unambiguous_date(f"{value:.0f}-01-01" if value % 1 == 0 else str(given))
         return float(to_years(day)) if day is not None else value if 1000 < value < 9999 else np.nan
 
-    def value(self, given: str) -> float:
+    def parse_and_clip(self, given: str) -> float:
         """As a cell with that text would be taken."""
-        return float(np.clip(self.point(given), *self.ends))
+        return float(np.clip(self.parse(given), *self.clip_bounds))
 
     def misfits(self, key: str, given: Iterable[float | str | None]) -> list[tuple[str, str]]:
         """Dates given for a column of numbers, or the reverse."""
-        odd = next((each for each in given if each is not None and math.isnan(self.point(each))), None)
+        odd = next((each for each in given if each is not None and math.isnan(self.parse(each))), None)
         wanted = "a date such as 2024-01-31, or a year, as the column holds dates" if self.dated else "a number"
         return (
             [] if odd is None else [(key, f"{odd if isinstance(odd, str) else plain_number(odd)} should be {wanted}.")]
         )
 
-    def exact(self, value: float) -> str:
-        return iso(to_days(value)) if self.dated else plain_number(value)
+    def format_exact(self, value: float) -> str:
+        return iso_date(to_days(value)) if self.dated else plain_number(value)
 
-    def written(self, value: float) -> float | str:
+    def to_config_value(self, value: float) -> float | str:
         """For a config."""
-        return self.exact(value) if self.dated else int(value) if value.is_integer() else value
+        return self.format_exact(value) if self.dated else int(value) if value.is_integer() else value
 
-    def short(self, value: float) -> str:
-        return iso(to_days(value)) if self.dated else short_number(value)
+    def format_short(self, value: float) -> str:
+        return iso_date(to_days(value)) if self.dated else short_number(value)
 
 
-def distinct_values(values: Array, exposure: Array, dated: bool, down: bool = False) -> Array:
+def exposure_by_value(values: Array, exposure: Array, dated: bool, down: bool = False) -> Array:
     """Over their exposures. Numbers are rounded to five figures, so that a continuous column has few enough."""
     if not dated:
         digits = np.minimum(4 - np.floor(np.log10(np.where(np.abs(values) > 0, np.abs(values), 1.0))), 200)

@@ -22,20 +22,22 @@ class Prior:
     components: tuple[Array, ...]  # each a diagonal, or a positive definite matrix
     basis: Array | None = None  # square and invertible; None for the identity
     variances: tuple[float, ...] | None = None  # where the config fixes them
-    steps: int = 0  # so many of `a` are differences between neighbours, of which any may be a jump
+    difference_count: int = 0  # so many of `a` are differences between neighbours, of which any may be a jump
     direction: int = 0  # the sign that those differences must have
-    prices: tuple[float, ...] = ()  # the gain in log marginal likelihood that a curve's components must each bring
+    inclusion_penalties: tuple[
+        float, ...
+    ] = ()  # the gain in log marginal likelihood that a curve's components must each bring
     exposure: Array | None = None  # of each coefficient's level, and last of a curve's base
 
     @property
-    def independent(self) -> bool:
+    def is_independent(self) -> bool:
         return self.basis is None and len(self.components) == 1 and self.components[0].ndim == 1
 
     @cached_property
-    def inverse(self) -> Array | None:
+    def inverse_basis(self) -> Array | None:
         return None if self.basis is None else np.linalg.inv(self.basis)
 
-    def spread(self, covariance: Array, by_exposure: bool = False) -> float:
+    def between_level_variance(self, covariance: Array, by_exposure: bool = False) -> float:
         """The variance between levels that a covariance of `a`, or its diagonal, implies."""
         if self.basis is None:
             return float(covariance.mean())
@@ -44,38 +46,38 @@ class Prior:
 
     @cached_property
     def _even_gram(self) -> Array:
-        return self._gram(np.ones(len(self.components[0]) + bool(self.steps)))
+        return self._gram(np.ones(len(self.components[0]) + bool(self.difference_count)))
 
     def _gram(self, weight: Array) -> Array:
         assert self.basis is not None
         levels, share = np.pad(self.basis, [(0, len(weight) - len(self.basis)), (0, 0)]), weight / weight.sum()
-        levels = levels - share @ levels * bool(self.steps)
+        levels = levels - share @ levels * bool(self.difference_count)
         return np.asarray(levels.T * share @ levels)
 
     @cached_property
     def signature(self) -> tuple[object, ...]:
         arrays = (*self.components, *([] if self.basis is None else [self.basis]))
-        return (*(hash(each.tobytes()) for each in arrays), self.variances, self.steps, self.direction)
+        return (*(hash(each.tobytes()) for each in arrays), self.variances, self.difference_count, self.direction)
 
 
-class Axis(NamedTuple):
+class TableAxis(NamedTuple):
     """The rows of a table along one variable. Several levels may share a row."""
 
     labels: Sequence[str]
-    of_code: Array  # NONE for a code that takes no effect from the table
+    row_by_code: Array  # NONE for a code that takes no effect from the table
 
     @classmethod
-    def of_levels(cls, levels: Sequence[str]) -> "Axis":
+    def from_levels(cls, levels: Sequence[str]) -> "TableAxis":
         return cls(levels, np.arange(len(levels)))
 
     def rows(self, codes: Array) -> Array:
-        return np.append(self.of_code, NONE)[np.minimum(codes.astype(np.intp), len(self.of_code))]
+        return np.append(self.row_by_code, NONE)[np.minimum(codes.astype(np.intp), len(self.row_by_code))]
 
     def totals(self, by_level: Array) -> Array:
-        return sum_by(self.of_code[: len(by_level)] + 1, by_level, len(self.labels) + 1)[1:]
+        return sum_by(self.row_by_code[: len(by_level)] + 1, by_level, len(self.labels) + 1)[1:]
 
 
-def cells_of(axes: Sequence[Axis], codes: Sequence[Array]) -> Array:
+def cell_indices(axes: Sequence[TableAxis], codes: Sequence[Array]) -> Array:
     """In a table with these axes, row by row; NONE outside it."""
     rows = [axis.rows(own) for axis, own in zip(axes, codes, strict=True)]
     if len(rows) == 1:
@@ -87,7 +89,7 @@ def cells_of(axes: Sequence[Axis], codes: Sequence[Array]) -> Array:
 class PenalisedTable(NamedTuple):
     """A penalised table of one variable. Its main effect is the sum of one or more."""
 
-    axis: Axis
+    axis: TableAxis
     prior: Prior
     base: int | None = None  # the row that has no coefficient
 

@@ -22,14 +22,14 @@ def cuts_of(values: Array, exposure: Array, dated: bool) -> list[float]:
             for low, high in pairs
         ]
     place, cuts = _places(exposure, STEPS), set[float]()
-    for first in boundaries(exposure, STEPS).tolist():
+    for first in step_boundaries(exposure, STEPS).tolist():
         near = np.flatnonzero(np.abs(place - place[first - 1]) <= 0.4 / STEPS)
         cuts.add(roundest(float(values[near[0]]), float(values[near[-1] + 1])))
     ordered = np.array(sorted(cuts))
     return list(ordered[np.unique(np.searchsorted(values, ordered), return_index=True)[1]].tolist())
 
 
-def boundaries(exposure: Array, count: int) -> Array:
+def step_boundaries(exposure: Array, count: int) -> Array:
     """The first member of each but the first of about `count` runs. A heap on one value is a run of its own."""
     if len(exposure) <= count:
         return np.arange(1, len(exposure))

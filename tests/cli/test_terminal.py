@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from ratefit.cli.app import app
-from ratefit.report.tables.formats import figure
+from ratefit.report.tables.formats import format_value
 from tests.support import COMMAND, cli, fit, motor, saved
 
 
@@ -58,7 +58,7 @@ def test_no_figure_is_cut_short(width, monkeypatch):
 
 
 def test_a_figure_that_rounds_to_zero_has_no_sign():
-    assert [figure(value, "difference") for value in (-0.004, -0.006)] == ["0.00", "-0.01"]
+    assert [format_value(value, "difference") for value in (-0.004, -0.006)] == ["0.00", "-0.01"]
 
 
 def test_a_long_table_is_cut_with_a_pointer_to_its_file():

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import ratefit
-from ratefit.analysis.selection.stepwise import Selection
+from ratefit.analysis.selection.stepwise import StepwiseSearch
 from ratefit.parallel import dask as cluster
 from ratefit.parallel import dask_health as cluster_health
 from tests.cluster.processes import KEYS, started
@@ -161,11 +161,11 @@ def test_a_search_does_not_take_a_fault_of_the_cluster_for_that_of_a_model(parts
     def failing(*_):
         raise MemoryError
 
-    def trial(*arguments, fit=Selection._fit):
+    def trial(*arguments, fit=StepwiseSearch._fit):
         with monkeypatch.context() as patch:
-            patch.setattr(cluster_health.Health, "wait", failing)
+            patch.setattr(cluster_health.ClusterMonitor, "wait", failing)
             return fit(*arguments)
 
-    monkeypatch.setattr(Selection, "_fit", trial)
+    monkeypatch.setattr(StepwiseSearch, "_fit", trial)
     refused("select", write(None, **KEYS | {"family": "poisson"}), "--scheduler", address, words=["out of memory"])
     assert not Path("results").exists()

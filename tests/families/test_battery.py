@@ -22,7 +22,8 @@ every_family = pytest.mark.parametrize("name", EVERY)
 def predictors(family, mean, size):
     """Mild overdispersion, in whatever way the family spells it."""
     others = [
-        start or 0.15 for start in family.start(StartingMoments(quadratic=0.15, linear=0.6, zeros=0.25, mean=mean))
+        start or 0.15
+        for start in family.starting_values(StartingMoments(quadratic=0.15, linear=0.6, zeros=0.25, mean=mean))
     ]
     return [np.full(size, float(each)) for each in (np.log(mean), *others)]
 

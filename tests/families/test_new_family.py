@@ -6,7 +6,7 @@ import pytest
 
 import ratefit
 from ratefit.families.base import Derivatives
-from ratefit.families.counts.sums import CountFamily
+from ratefit.families.counts.base import CountFamily
 from ratefit.families.parameters import LOG, Parameter
 from ratefit.families.registry import FAMILIES
 from tests.support import motor
@@ -31,8 +31,8 @@ class SplitDispersion(CountFamily):
     def variance(self, mean, first, second):
         return NBI.variance(mean, first + second)
 
-    def start(self, moments):
-        return (*NBI.start(moments), 0.0)
+    def starting_values(self, moments):
+        return (*NBI.starting_values(moments), 0.0)
 
 
 def test_a_law_with_two_parameters_gives_the_prices_of_the_same_law_with_one(monkeypatch):

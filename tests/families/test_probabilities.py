@@ -41,7 +41,7 @@ def test_tables_meet_the_quadrature_far_out_and_leave_it_what_they_do_not_cover(
 def test_rough_errors_are_small_and_cancel(name):
     random, family = np.random.default_rng(5), FAMILIES[name]
     records = (random.poisson(0.1, 200_000) * 1.0, random.uniform(-6, 0, 200_000), random.uniform(-1, 0.5, 200_000))
-    errors = family.rough_derivatives(*records)[0] - family.derivatives(*records)[0]
+    errors = family.approximate_derivatives(*records)[0] - family.derivatives(*records)[0]
     assert np.abs(errors).max() < 1e-6
     assert abs(errors.sum()) < 1e-5
 

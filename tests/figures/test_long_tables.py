@@ -21,7 +21,7 @@ def test_a_factor_with_too_many_levels_to_show(monkeypatch):
     fit(book[["town", "exposure", "claims"]], exposure="exposure", mean=["town"])
     figures = []
     monkeypatch.setattr(FigureCanvasSVG, "print_svg", lambda canvas, *_, **__: figures.append(canvas.figure))
-    monkeypatch.setattr("ratefit.report.tables.summaries.MOST_CLASSES", 100)
+    monkeypatch.setattr("ratefit.report.tables.summaries.MAX_CLASSES_SHOWN", 100)
     cli("report")
 
     largest = book[book["exposure"] >= 10 + LEVELS - 40]

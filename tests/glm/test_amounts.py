@@ -14,7 +14,7 @@ from ratefit.families.registry import SEVERITIES
 from ratefit.glm.fit import fit_model
 from ratefit.glm.model import Model
 from ratefit.glm.optimise.workspace import Workspace
-from ratefit.parallel.partitions import Local
+from ratefit.parallel.partitions import LocalPartitions
 from ratefit.terms.kinds.factor import Factor
 
 LAWS = {
@@ -60,12 +60,12 @@ def test_a_gamma_keeps_its_digits_where_costs_hardly_vary(shape):
 
 
 def fitted(name, totals, claims, codes, dispersion=(), **keys):
-    records = Records(totals, claims, np.ones(len(totals)), {}, Covariates.of_rows(len(totals), codes))
-    dataset = Dataset(Local([[records]]), ColumnRoles("amount", component=Component.SEVERITY))
+    records = Records(totals, claims, np.ones(len(totals)), {}, Covariates.from_rows(len(totals), codes))
+    dataset = Dataset(LocalPartitions([[records]]), ColumnRoles("amount", component=Component.SEVERITY))
     terms = {"mean": tuple((each,) for each in codes), "dispersion": dispersion}
     spec = ModelSpec(name, SEVERITIES[name], {}, {}, terms=terms, **keys)
     variables = {each: Factor(each, each, levels=("a", "b"), base="a") for each in codes}
-    return fit_model(spec, Model.of(spec, variables, dataset), Workspace(dataset))
+    return fit_model(spec, Model.from_spec(spec, variables, dataset), Workspace(dataset))
 
 
 @pytest.mark.filterwarnings("ignore:The Identity link")

@@ -4,7 +4,7 @@ import pytest
 
 from ratefit.glm.optimise import em
 from ratefit.glm.optimise import maximise as maximum
-from ratefit.glm.optimise.solution import End
+from ratefit.glm.optimise.solution import Termination
 from tests.support import MIXED, SAMPLES, fit_frame
 
 TERMS = {"mean": ["driver_age", "power", "car_age"], "dispersion": ["driver_age"]}
@@ -29,7 +29,7 @@ def test_em_alone_climbs_to_newtons_maximum_and_never_falls(sample, family, monk
     monkeypatch.setattr(maximum, "em", watched)
     by_em = fit_frame(sample, family=family, method="em", **TERMS)
     heights = [climb.sums.log_likelihood for climb in path]
-    assert path[-1].end is End.MAXIMUM
+    assert path[-1].termination is Termination.MAXIMUM
     assert (np.diff(heights) >= 0).all()
     assert heights[0] < heights[-1] - 0.1
     assert heights[-1] == pytest.approx(newton.comparison["log_likelihood"].item(), abs=1e-4)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from ratefit.design.cell_sums import cell_sums_for
-from ratefit.glm.likelihood.penalty import Penalised, VarianceComponents
+from ratefit.design.cell_sums import choose_cell_sums
+from ratefit.glm.likelihood.penalty import PenalisedEffect, VarianceComponents
 from ratefit.glm.linalg.cholesky import Cholesky
 from ratefit.glm.linalg.hessian import HessianFactor, SchurHessianFactor
-from ratefit.glm.linalg.null_space import PROBE_TOLERANCE, independent, null_probes
+from ratefit.glm.linalg.null_space import PROBE_TOLERANCE, independent_columns, null_probes
 from ratefit.glm.linalg.schur import SchurComplement, SparseBlocks, SparseInformation
 from ratefit.glm.smoothing.marginal_likelihood import Posterior
 from ratefit.glm.smoothing.quadratic import Quadratic
@@ -41,7 +41,7 @@ def test_a_matrix_that_is_not_positive_definite_has_no_factor(size, last):
 def test_a_concave_hessian_gives_newtons_step_and_a_long_step_is_shortened():
     information, gradient = positive_definite(6), np.arange(6.0) - 2
     factor = HessianFactor(-information, gradient, unit=1.0)
-    assert factor.concave and factor.flat_directions().shape == (6, 0)
+    assert factor.is_concave and factor.null_directions().shape == (6, 0)
     assert factor.solve(gradient) == pytest.approx(np.linalg.solve(information, gradient))
     assert factor.inverse() == pytest.approx(np.linalg.inv(information))
     diagonal = HessianFactor(-np.diag([1.0, 4.0]), np.array([9.0, 2.0]), unit=1.0)
@@ -51,7 +51,7 @@ def test_a_concave_hessian_gives_newtons_step_and_a_long_step_is_shortened():
 def test_at_a_saddle_the_step_goes_uphill():
     gradient = np.array([1.0, 3.0])
     factor = HessianFactor(np.diag([-2.0, 6.0]), gradient, unit=1.0)
-    assert not factor.concave
+    assert not factor.is_concave
     assert factor.solve(gradient) == pytest.approx([1 / 2, 3 / 6])
 
 
@@ -60,11 +60,11 @@ def test_a_singular_hessian_has_its_null_space_and_a_generalised_inverse():
     design = np.column_stack([design, design[:, 0] - design[:, 2], np.zeros(30)])
     information = design.T @ design
     factor = HessianFactor(-information, np.zeros(5), unit=1.0)
-    flat = factor.flat_directions()
+    flat = factor.null_directions()
     assert np.linalg.matrix_rank(flat) == 2 and information @ flat == pytest.approx(0, abs=1e-10)
     assert design @ factor.inverse() @ design.T == pytest.approx(design @ np.linalg.pinv(design), abs=1e-10)
-    assert independent(information, np.ones(5, dtype=bool)).tolist() == [True, True, True, False, False]
-    assert independent(information, np.arange(5) > 0).tolist() == [False, True, True, True, False]
+    assert independent_columns(information, np.ones(5, dtype=bool)).tolist() == [True, True, True, False, False]
+    assert independent_columns(information, np.arange(5) > 0).tolist() == [False, True, True, True, False]
 
     probes = null_probes(flat)
     assert np.abs(design @ probes).max() < PROBE_TOLERANCE
@@ -101,7 +101,7 @@ def test_both_ways_of_summing_into_cells_give_the_same_digits():
     values, down, across = random.normal(size=500), random.integers(7, size=500), random.integers(3, size=500)
     wanted = np.zeros((7, 3))
     np.add.at(wanted, (down, across), values)
-    for cell_sums in (cell_sums_for(1), cell_sums_for(10_000)):
+    for cell_sums in (choose_cell_sums(1), choose_cell_sums(10_000)):
         assert cell_sums(values, (down, 7), (across, 3)).tolist() == wanted.ravel().tolist()
         assert cell_sums(values, (down, 7)) == pytest.approx(wanted.sum(axis=1))
 
@@ -111,7 +111,7 @@ def test_both_ways_of_summing_into_cells_give_the_same_digits():
 def test_the_trace_in_remls_gradient_is_that_of_the_marginal_covariance(size, variance):
     """The estimates have the covariance I^-1 + vC, and the trace is that of its inverse times C."""
     information, component = positive_definite(size), np.linspace(0, 2, size)
-    effect = Penalised(("mean", "zone", 0), Prior((component,)), np.arange(size))
+    effect = PenalisedEffect(("mean", "zone", 0), Prior((component,)), np.arange(size))
     posterior = Posterior(
         Quadratic(information, np.ones(size), [effect]), {effect.key: VarianceComponents((variance,))}
     )

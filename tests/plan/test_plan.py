@@ -12,7 +12,7 @@ import pytest
 
 import ratefit
 from ratefit.report.excel.calculator import Calculator
-from ratefit.report.excel.sheets import new_book
+from ratefit.report.excel.sheets import new_workbook
 from ratefit.store.formats.plan_file import parse_plan
 from tests.support import ROOT, cli, fit_frame, motor, read, recalculated, refused, table_of
 
@@ -105,7 +105,7 @@ def test_adjustments_apply_in_their_order_in_predict_and_in_the_calculator(simpl
     assert priced["premium"].tolist() == pytest.approx(wanted.tolist(), rel=1e-12)
     assert priced["frequency"].tolist() == pytest.approx(run.predict(BOOK)["frequency"].tolist(), rel=1e-12)
 
-    with new_book() as (book, styles, buffer):
+    with new_workbook() as (book, styles, buffer):
         Calculator(book, book.add_worksheet("Calculator"), styles).write(parse_plan(Path(file).read_bytes(), file))
     book = openpyxl.load_workbook(io.BytesIO(buffer.getvalue()))
     for title, entry in book["Calculator"].iter_rows(max_col=2):

@@ -43,5 +43,5 @@ def places(tree, path=()):
     return [each for key, value in entries for each in ((*path, key), *places(value, (*path, key)))]
 
 
-def put(tree, path, value):
+def set_at_path(tree, path, value):
     functools.reduce(lambda branch, key: branch[key], path[:-1], tree)[path[-1]] = value

@@ -13,7 +13,7 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.properties.strategies import examples, in_new_directory, mutations, places, put
+from tests.properties.strategies import examples, in_new_directory, mutations, places, set_at_path
 from tests.support import ROOT, cli, motor, read, write
 
 FRAME = motor(30).assign(policy=lambda rows: rows.index // 2, weight=2)
@@ -64,7 +64,7 @@ FILES = {"text": TEXT, "gzip": gzip.compress(TEXT, mtime=0), "parquet": FRAME.to
 @given(path=st.sampled_from(places(CONFIG)), value=VALUES)
 @in_new_directory
 def test_a_config_with_any_value_anywhere(path, value):
-    put(config := copy.deepcopy(CONFIG), path, value)
+    set_at_path(config := copy.deepcopy(CONFIG), path, value)
     Path("data.csv").write_bytes(TEXT)
     Path("config.yaml").write_text(yaml.safe_dump(config))
     said = cli("fit", "config.yaml", "--output", "run", code=(0, 1, 2))
@@ -133,7 +133,7 @@ def test_money_adds_up_or_is_refused_whatever_the_config_or_the_claims_file(data
     config, content = copy.deepcopy(COSTS), CLAIMS.to_csv(index=False).encode()
     FRAME.drop(columns="claims").assign(year=2023 + FRAME.index % 2).to_csv("data.csv", index=False)
     if in_config := data.draw(st.booleans()):
-        put(config, data.draw(st.sampled_from(places(COSTS))), data.draw(VALUES))
+        set_at_path(config, data.draw(st.sampled_from(places(COSTS))), data.draw(VALUES))
     Path("claims.csv").write_bytes(content if in_config else data.draw(mutations(content, SPLICES)))
     cli("init", "data.csv", "--claims-file", "claims.csv", code=(0, 2))
     Path("config.yaml").write_text(yaml.safe_dump(config))
@@ -161,7 +161,7 @@ def whole_table():
 def test_a_mutated_run_gives_its_own_prices_or_is_refused(name, data):
     path = Path(shutil.copytree(STORED, "stored"), "run", name)
     if name.endswith("json") and data.draw(st.booleans()):
-        put(tree := json.loads(path.read_bytes()), data.draw(st.sampled_from(places(tree))), data.draw(VALUES))
+        set_at_path(tree := json.loads(path.read_bytes()), data.draw(st.sampled_from(places(tree))), data.draw(VALUES))
         path.write_text(json.dumps(tree))
     else:
         path.write_bytes(data.draw(mutations(path.read_bytes(), SPLICES)))

@@ -29,7 +29,7 @@ def drawn(monkeypatch):
 def text(part="", *flags, workbook=False):
     with pytest.MonkeyPatch.context() as patch:
         if not workbook:
-            patch.setattr("ratefit.run.reporting.workbook", lambda _: b"")
+            patch.setattr("ratefit.run.reporting.render_workbook", lambda _: b"")
         cli("report", *flags)
     page = (RUN / "report.html").read_text()
     page = re.search(f"(?s)<{part}.*?</{part}>", page)[0] if part else page.partition("</style>")[2]
@@ -372,7 +372,7 @@ def test_a_part_of_the_book_is_named_and_has_its_own_chance(drawn):
         first = text("header")
         assert f"at the same total, in the fitted book where part == {part}." in first
         assert "does better" not in first
-        old, new = impact_tables.errors(drawn["double_lift_plot"][-1][0])
+        old, new = impact_tables.double_lift_errors(drawn["double_lift_plot"][-1][0])
         won += old < new
     assert won
 

@@ -8,7 +8,7 @@ import pytest
 
 import ratefit
 from ratefit.store.formats import model_file
-from tests.properties.strategies import put
+from tests.properties.strategies import set_at_path
 from tests.support import RUN, cli, fit, motor, refused, saved
 
 COLUMNS = {
@@ -92,6 +92,6 @@ def test_python_gives_the_commands_tables_and_a_saved_run_opens_as_it_was():
 def test_a_malformed_model_file_is_refused_with_the_part_even_if_its_checksum_holds(path, value, words):
     fit(motor(100), mean=["use"])
     document = json.loads((RUN / "models" / "poisson.json").read_text())
-    put(document, path, value)
+    set_at_path(document, path, value)
     Path("model.json").write_text(json.dumps(document | {"checksum": model_file._checksum(document)}))
     refused("predict", "data.csv", "--run", "model.json", words=["model.json is damaged", words])

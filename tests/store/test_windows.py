@@ -69,7 +69,7 @@ def test_a_glob_reaches_ratefit_whole_where_the_shell_leaves_it(monkeypatch):
     for part in "ab":
         motor(100).to_csv(f"part_{part}.csv", index=False)
     asked = {}
-    monkeypatch.setattr(app, "tune", lambda: None)
+    monkeypatch.setattr(app, "tune_process", lambda: None)
     monkeypatch.setattr(app, "app", lambda **options: asked.update(options))
     monkeypatch.setattr("gc.freeze", lambda: None)
     app.main()

@@ -10,72 +10,76 @@ from ratefit import special
 from ratefit.arrays import Array, group_rows, sum_by
 from ratefit.data.read_plan import ReadPlan
 from ratefit.data.records import Records
-from ratefit.data.scan import encode
+from ratefit.data.scan import encode_block
 from ratefit.datasets.grouping import Grouping
 from ratefit.datasets.portfolio import BlockFigures, Portfolio, PortfolioBlock, PortfolioSource
 from ratefit.tariff.fitted import FittedPlan, FittedTariff
 from ratefit.wording import argument
 
-CLAIMS = ["claims", "expected", "ratio", "lower", "upper"]
-COST = ["cost", "expected_cost", "cost_ratio", "cost_lower", "cost_upper"]
+CLAIM_AE_COLUMNS = ["claims", "expected", "ratio", "lower", "upper"]
+COST_AE_COLUMNS = ["cost", "expected_cost", "cost_ratio", "cost_lower", "cost_upper"]
 _MOST_SCATTER = 3.0  # a claim's squared coefficient of variation. Past it a fitted law says less than the claims do
-COLUMNS = ["model", "variable", "level", "exposure", *CLAIMS]
+COLUMNS = ["model", "variable", "level", "exposure", *CLAIM_AE_COLUMNS]
 
 
-def actual_expected(files: PortfolioSource, fitted_plans: Sequence[FittedPlan], by: Sequence[str]) -> pd.DataFrame:
+def actual_expected_table(
+    files: PortfolioSource, fitted_plans: Sequence[FittedPlan], by: Sequence[str]
+) -> pd.DataFrame:
     variables = {name: term for fitted_plan in fitted_plans for name, term in fitted_plan.plan.variables.items()}
-    names = list(dict.fromkeys(files.heading(argument("by"), name, variables) for name in by))
-    with files.read(names, as_fitted, files.perils, fitted_plans) as book:
-        book = book.by_policy()
+    names = list(dict.fromkeys(files.resolve_column(argument("by"), name, variables) for name in by))
+    with files.read(names, fitted_expectations, files.peril_plans, fitted_plans) as book:
+        book = book.regroup_by_policy()
         groupings = {name: book.grouping(name) for name in names}
         tables = [
-            set_against(book.changed(of_model, number), grouping, fitted_plan.plan.in_money).assign(
-                model=fitted_plan.plan.name, variable=name
-            )
+            actual_expected_by_level(
+                book.map_rows(select_model_columns, number), grouping, fitted_plan.plan.has_severity
+            ).assign(model=fitted_plan.plan.name, variable=name)
             for number, fitted_plan in enumerate(fitted_plans)
             for name, grouping in groupings.items()
         ]
-    return pd.concat(tables, ignore_index=True)[COLUMNS + COST * fitted_plans[0].plan.in_money]
+    return pd.concat(tables, ignore_index=True)[COLUMNS + COST_AE_COLUMNS * fitted_plans[0].plan.has_severity]
 
 
-def as_fitted(block: PortfolioBlock, plans: Mapping[str, ReadPlan], fitted_plans: Sequence[FittedPlan]) -> BlockFigures:
+def fitted_expectations(
+    block: PortfolioBlock, plans: Mapping[str, ReadPlan], fitted_plans: Sequence[FittedPlan]
+) -> BlockFigures:
     """With controls at their own values. Where a level has no claims, none are expected."""
     columns: dict[str, Any] = {}
     for peril, checked in block.perils.items():
-        records = encode(checked, plans[peril].variables)
+        records = encode_block(checked, plans[peril].variables)
         for number, tariff in enumerate(fitted_plan.tariffs[peril] for fitted_plan in fitted_plans):
             claims = tariff.expected(records) * records.exposure
             each = tariff.cost.severity.expected(records) * tariff.load if tariff.cost else 0.0
-            for name, values in expectations(tariff, records, claims, claims * each).items():
-                own = np.where(checked.kept, np.nan_to_num(values), 0.0)
+            for name, values in expectation_columns(tariff, records, claims, claims * each).items():
+                own = np.where(checked.is_used, np.nan_to_num(values), 0.0)
                 columns[f"{number} {name}"] = columns.get(f"{number} {name}", 0.0) + own
     return BlockFigures(columns)
 
 
-def expectations(tariff: FittedTariff, records: Records, claims: Array, cost: Array) -> dict[str, Array]:
+def expectation_columns(tariff: FittedTariff, records: Records, claims: Array, cost: Array) -> dict[str, Array]:
     """`cost_spread` is the variance of the cost under Poisson counts. A law with none is taken as exponential."""
     scatter: Array | float = 0.0
     if tariff.cost:
-        each = tariff.cost.severity.prediction(records.risks, records.offsets)
+        each = tariff.cost.severity.prediction(records.covariates, records.offsets)
         scatter = np.nan_to_num(each.variance / each.mean**2, nan=1.0, posinf=1.0).clip(max=_MOST_SCATTER)
     return {"expected": claims, "expected_cost": cost, "cost_spread": cost * cost / claims * (1 + scatter)}
 
 
-def of_model(rows: pd.DataFrame, number: int) -> pd.DataFrame:
+def select_model_columns(rows: pd.DataFrame, number: int) -> pd.DataFrame:
     return rows.rename(columns=lambda name: name.removeprefix(f"{number} "))
 
 
-def set_against(book: Portfolio, grouping: Grouping, in_money: bool) -> pd.DataFrame:
+def actual_expected_by_level(book: Portfolio, grouping: Grouping, in_money: bool) -> pd.DataFrame:
     """A row for each level. The limits are a Poisson's exact ones, for as many claims as its scatter is worth."""
-    table = book.sums(grouping, ["exposure", *CLAIMS[:2], *COST[:2], "cost_spread"])
-    for names in (CLAIMS, COST)[: 1 + in_money]:
+    table = book.sums_by_group(grouping, ["exposure", *CLAIM_AE_COLUMNS[:2], *COST_AE_COLUMNS[:2], "cost_spread"])
+    for names in (CLAIM_AE_COLUMNS, COST_AE_COLUMNS)[: 1 + in_money]:
         actual, expected = table[names[:2]].to_numpy().T
         aa, ae, ee = book.rows.total(_products, grouping, names[:2], book.has_policies)[:, table.index]
         with np.errstate(all="ignore"):
             ratio = np.where(expected > 0, actual / expected, np.nan)
             scatter = np.maximum(aa - 2 * ratio * ae + ratio**2 * ee, 0)
             # A thin level's own scatter says little, so the whole book's is the least that it is given.
-            if names is CLAIMS:
+            if names is CLAIM_AE_COLUMNS:
                 least = 1 + max((np.nansum(scatter) - actual.sum()) / ee.sum(), 0) * ee / expected
             else:
                 spread = table["cost_spread"].to_numpy()

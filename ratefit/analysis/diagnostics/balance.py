@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratefit.analysis.diagnostics.groups import Groups
-from ratefit.arrays import Array, even_groups, sum_by
+from ratefit.analysis.diagnostics.groups import VariableGroups
+from ratefit.arrays import Array, equal_exposure_groups, sum_by
 from ratefit.component import Component
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.errors import quoted
 from ratefit.notices import Notice, notice
-from ratefit.tariff.fitted import BALANCE_WARNING, SANE, FittedTariff
+from ratefit.tariff.fitted import BALANCE_TOLERANCE, MAX_OFF_BALANCE, FittedTariff
 
 _LARGE = 0.1  # of the exposure, or of the claims
 _CERTAIN = 4.0  # standard errors: many parts are looked at
@@ -46,7 +46,7 @@ class Segment(NamedTuple):
         """Where rows are few, as tariff cells are, a common misfit swells `error`, and only `scatter` shows it."""
         by_error = abs(self.expected * factor - self.actual) > _CERTAIN * self.error
         by_scatter = self.share >= _LARGE and self.gap(factor) * max(self.actual, 1e-9) >= (_CERTAIN + 2) * self.scatter
-        return self.gap(factor) > np.log(SANE) and self.beyond_chance(factor) and (by_error or by_scatter)
+        return self.gap(factor) > np.log(MAX_OFF_BALANCE) and self.beyond_chance(factor) and (by_error or by_scatter)
 
     def told(self, factor: float) -> str:
         expected = self.expected * factor
@@ -63,7 +63,7 @@ class BalanceCheck:
     harmed: Segment | None  # most of the book, if scaling to the total would misprice it
 
     @classmethod
-    def of(cls, tariff: FittedTariff, groups: Sequence[Groups], dataset: Dataset) -> "BalanceCheck":
+    def of(cls, tariff: FittedTariff, groups: Sequence[VariableGroups], dataset: Dataset) -> "BalanceCheck":
         if not tariff.model.can_price or not tariff.model.balance > 0:
             return cls(tariff, None, None)
         own, to_total = [each for each in groups if each.variable in tariff.model.variables], 1 / tariff.model.balance
@@ -85,7 +85,7 @@ class BalanceCheck:
 
     @property
     def scaling_cures(self) -> bool:
-        return self.tariff.has_sane_level and not self.harmed and not self.far_out
+        return self.tariff.has_acceptable_balance and not self.harmed and not self.far_out
 
     def notices(self) -> Iterator[Notice]:
         balance, factor = self.tariff.model.balance, self.tariff.rebalance_factor
@@ -93,20 +93,20 @@ class BalanceCheck:
         stated = f"its balance is {balance:.4g}: it expects {meaning}."
         if factor != 1:
             stated = f"the fit's own balance is {balance:.4g}, so `rebalance` scales premiums by {factor:.4g}."
-        if not self.tariff.has_sane_level:
+        if not self.tariff.has_acceptable_balance:
             hidden = " That only hides the fault." * (factor != 1)
             yield notice(
                 "model-far-out",
                 f"{stated}{hidden} A model this far out should not price. Check any fixed values. {_ADVICE}",
             )
-        elif abs(balance - 1) > BALANCE_WARNING:
+        elif abs(balance - 1) > BALANCE_TOLERANCE:
             if self.harmed:
                 told = self.harmed.told(1 / balance)
                 stated += f" `rebalance` is no cure here: scaled to the total, it expects {told}. {_ADVICE}"
             elif factor == 1 and self.scaling_cures:
                 stated += " Its price level is off by as much; `rebalance: true` corrects that."
             yield notice("out-of-balance" if factor == 1 else "rebalanced", stated)
-        if self.far_out and (self.tariff.has_sane_level or factor != 1):
+        if self.far_out and (self.tariff.has_acceptable_balance or factor != 1):
             yield notice(
                 "segment-far-out",
                 f"it is far out for a large part of the book: it expects {self.far_out.told(factor)}. {_ADVICE}",
@@ -114,15 +114,17 @@ class BalanceCheck:
 
 
 def _sums(
-    records: Records, tariff: FittedTariff, groups: Sequence[Groups], rate: float
+    records: Records, tariff: FittedTariff, groups: Sequence[VariableGroups], rate: float
 ) -> tuple[Array, dict[str, Array]]:
     """By predicted rate and by each variable: exposure, actual and expected claims, variance, and cross products."""
-    model, risks, (mean, others) = tariff.model, records.risks, tariff.forecast(records)
+    model, risks, (mean, others) = tariff.model, records.covariates, tariff.forecast(records)
     mean = np.nan_to_num(mean / tariff.rebalance_factor) * records.exposure
     expected = np.nan_to_num(model.family.expected_value(mean, *others))
     claims, scaled = records.response, expected / model.balance
     # A policy's rows err together.
-    pooled = [each if records.policy is None else records.by_unit(each)[records.policy] for each in (claims, scaled)]
+    pooled = [
+        each if records.policy is None else records.sum_by_unit(each)[records.policy] for each in (claims, scaled)
+    ]
     products = (claims * pooled[0], claims * pooled[1] + scaled * pooled[0], scaled * pooled[1])
     stated: Array | float = np.inf
     if others and records.policy is None and not model.family.sensitive_to_large_values:
@@ -130,12 +132,14 @@ def _sums(
     columns = [records.weight * each for each in (records.exposure, claims, expected, stated, *products)]
 
     place = np.clip(np.log(expected / records.exposure / rate) / _REACH, -1, 1)
-    bins, by_class = ((place + 1) * _BINS / 2).astype(np.intp), Groups.by_class(risks, columns)
+    bins, by_class = ((place + 1) * _BINS / 2).astype(np.intp), VariableGroups.by_class(risks, columns)
     by_rate = np.array([sum_by(bins, each, _BINS + 1) for each in columns])
     return by_rate, {each.variable: each.totals(risks, columns, by_class) for each in groups}
 
 
-def _parts(groups: Sequence[Groups], by_rate: Array, by_variable: dict[str, Array], money: bool) -> Iterator[Segment]:
+def _parts(
+    groups: Sequence[VariableGroups], by_rate: Array, by_variable: dict[str, Array], money: bool
+) -> Iterator[Segment]:
     exposure, claims, expected = by_rate[:3].sum(axis=1)
 
     def large(name: str, sums: Array, is_by_rate: bool = False) -> Iterator[Segment]:
@@ -162,7 +166,7 @@ def _parts(groups: Sequence[Groups], by_rate: Array, by_variable: dict[str, Arra
             level = each.label(first, end - 1)
             yield from large(f"{each.variable} {level if each.ends is not None else quoted(level)}", sums[:, first:end])
     used = np.flatnonzero(by_rate[0])
-    tenth = even_groups(used, by_rate[0, used])[0]
+    tenth = equal_exposure_groups(used, by_rate[0, used])[0]
     for first, end in combinations(range(tenth.max() + 2), 2):
         rank = "the lowest" if not first else "the highest" if end > tenth.max() else "middling"
         yield from large(f"{rank} {_BY_RATE}", by_rate[:, used[(first <= tenth) & (tenth < end)]], is_by_rate=True)

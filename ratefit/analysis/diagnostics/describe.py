@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ratefit.analysis.diagnostics.groups import Groups
+from ratefit.analysis.diagnostics.groups import VariableGroups
 from ratefit.arrays import Array, group_rows, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 
 
-def descriptive_table(groups: Sequence[Groups], dataset: Dataset) -> pd.DataFrame:
+def descriptive_table(groups: Sequence[VariableGroups], dataset: Dataset) -> pd.DataFrame:
     names = [("all", ""), *((each.variable, label) for each in groups for label in each.labels)]
     totals, parts = dataset.blocks.total(_tally, groups)
     (records, exposure, claim_free), size = totals, len(names)
@@ -39,13 +39,16 @@ def descriptive_table(groups: Sequence[Groups], dataset: Dataset) -> pd.DataFram
     return pd.DataFrame(names, columns=["variable", "level"]).assign(**figures)
 
 
-def _tally(records: Records, groups: Sequence[Groups]) -> tuple[Array, list[Array]]:
+def _tally(records: Records, groups: Sequence[VariableGroups]) -> tuple[Array, list[Array]]:
     """By row of the table: records, exposure and claim-free records; and the records with each positive count."""
     claimed, start, parts = np.flatnonzero(records.response), 0, []
     columns = [records.weight * each for each in (1.0, records.exposure, records.response == 0)]
-    by_class, with_claims = Groups.by_class(records.risks, columns), records.take(claimed)
-    totals = [by_class.sum(axis=1, keepdims=True), *(each.totals(records.risks, columns, by_class) for each in groups)]
-    codes = [np.zeros(len(claimed), dtype=np.intp), *(each.of(with_claims.risks) for each in groups)]
+    by_class, with_claims = VariableGroups.by_class(records.covariates, columns), records.take(claimed)
+    totals = [
+        by_class.sum(axis=1, keepdims=True),
+        *(each.totals(records.covariates, columns, by_class) for each in groups),
+    ]
+    codes = [np.zeros(len(claimed), dtype=np.intp), *(each.of(with_claims.covariates) for each in groups)]
     for code, own in zip(codes, totals, strict=True):
         pair, first = group_rows([code, with_claims.response], len(claimed))
         weight = sum_by(pair, with_claims.weight, len(first))

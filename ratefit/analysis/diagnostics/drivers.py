@@ -24,7 +24,7 @@ class Driver(NamedTuple):
     high: float  # and on the tenth that it charges most. A percentile would miss a small level that is very dear
 
     @classmethod
-    def of(cls, term: str, logs: Array, exposure: Array) -> "Driver":
+    def from_log_effects(cls, term: str, logs: Array, exposure: Array) -> "Driver":
         known = np.flatnonzero(np.isfinite(logs) & (exposure > 0))
         if not len(known):
             return cls(term, 0.0, 1.0, 1.0)
@@ -35,36 +35,43 @@ class Driver(NamedTuple):
         return cls(term, float(spread), low / _END, (1 - rest) / _END)
 
 
-def ranked(found: Sequence[Driver]) -> list[Driver]:
+def rank_drivers(found: Sequence[Driver]) -> list[Driver]:
     return sorted(found, key=lambda each: -round(each.spread, 9))
 
 
-def drivers(tariff: FittedTariff, policies: Dataset) -> list[Driver]:
+def tariff_drivers(tariff: FittedTariff, policies: Dataset) -> list[Driver]:
     """Strongest first."""
-    halves, found = tariff.halves, []
+    halves, found = tariff.components, []
 
     def measured(title: str, names: Sequence[str], terms: Sequence[TermKey], with_rate_factors: bool) -> Driver:
-        if not all(tariff.rated[name].levels for name in names):
-            return Driver.of(title, *np.hstack(policies.blocks.total(_over_records, halves, terms, with_rate_factors)))
-        totals = policies.classes.over(names)
-        risks = Covariates.of_classes(len(totals), totals.codes)
-        return Driver.of(title, _logs(risks, totals.exposure, halves, terms, with_rate_factors), totals.exposure)
+        if not all(tariff.rating_variables[name].levels for name in names):
+            return Driver.from_log_effects(
+                title, *np.hstack(policies.blocks.total(_over_records, halves, terms, with_rate_factors))
+            )
+        totals = policies.class_totals.by_factors(names)
+        risks = Covariates.from_classes(len(totals), totals.codes)
+        return Driver.from_log_effects(
+            title, _logs(risks, totals.exposure, halves, terms, with_rate_factors), totals.exposure
+        )
 
     effects = {key: own for half in halves for key, own in half.tables.items() if key}
     others = [effect for each in tariff.varying_rate_parameters for effect in tariff.model.layouts[each.name].effects]
-    in_rate_factors = tuple(dict.fromkeys(name for effect in others for name in effect.key if name in tariff.rated))
+    in_rate_factors = tuple(
+        dict.fromkeys(name for effect in others for name in effect.key if name in tariff.rating_variables)
+    )
     # A penalised table of levels is centred. In any other, a main effect is that at a base level or a slope's 0.
     crossed = [
         key
         for key, own in effects.items()
-        if len(key) > 1 and not (all(each.penalised for each in own) and all(tariff.rated[n].levels for n in key))
+        if len(key) > 1
+        and not (all(each.is_penalised for each in own) and all(tariff.rating_variables[n].levels for n in key))
     ]
     groups = _connected([*crossed, *filter(None, [in_rate_factors])])
     for names in groups:
         terms = [key for key in effects if set(key) <= set(names)]
         found.append(measured(" and ".join(names), names, terms, not set(in_rate_factors).isdisjoint(names)))
     alone = (key for key in effects if not any(set(key) <= set(names) for names in groups))
-    return ranked([*found, *(measured(term_name(key), key, [key], False) for key in alone)])
+    return rank_drivers([*found, *(measured(term_name(key), key, [key], False) for key in alone)])
 
 
 def _connected(terms: Sequence[TermKey]) -> list[list[str]]:
@@ -82,7 +89,7 @@ def _over_records(
     """The effect's values, to a tenth of a per cent, and the exposure at each."""
     exposure = records.exposure * records.weight
     index, logs = pd.factorize(
-        _logs(records.risks, exposure, halves, terms, with_rate_factors).round(3), use_na_sentinel=False
+        _logs(records.covariates, exposure, halves, terms, with_rate_factors).round(3), use_na_sentinel=False
     )
     return [np.array([logs, np.bincount(index, exposure)])]
 
@@ -103,7 +110,9 @@ def _logs(
             design = Design(model.layouts[parameter.name], halves[0].at_controls(risks))
             with np.errstate(divide="ignore"):
                 logs.append(
-                    np.log(parameter.rate_factor.value(design.times(model.coefficients[model.part(parameter.name)])))
+                    np.log(
+                        parameter.rate_factor.value(design.matvec(model.coefficients[model.slice_for(parameter.name)]))
+                    )
                 )
     return np.asarray(sum(logs))
 
@@ -112,10 +121,10 @@ def _of_half(half: FittedTariff, effects: Sequence[Effect], risks: Covariates, e
     """An addition is taken as a share of the book's mean rate."""
     model = half.model
     design = Design(model.layouts["mean"], half.at_controls(risks), only=effects)
-    effect = design.times(model.coefficients[model.part("mean")])
-    for probe in model.flat[model.part("mean")].T:
-        effect[np.abs(design.times(probe)) > PROBE_TOLERANCE] = np.nan
-    if not model.link.additive:
+    effect = design.matvec(model.coefficients[model.slice_for("mean")])
+    for probe in model.null_probes[model.slice_for("mean")].T:
+        effect[np.abs(design.matvec(probe)) > PROBE_TOLERANCE] = np.nan
+    if not model.link.is_additive:
         return effect
     mean = model.statistics.expected_claims / model.statistics.exposure
     return np.asarray(np.log(np.maximum(1 + (effect - np.nansum(effect * exposure) / exposure.sum()) / mean, 0.01)))

@@ -5,24 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array, even_groups, sum_by
+from ratefit.arrays import Array, equal_exposure_groups, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Covariates, Records
-from ratefit.design.layout import exposures_of
+from ratefit.design.layout import exposures_by_level
 from ratefit.terms.base import Curve, Term
-from ratefit.terms.prior import Axis
+from ratefit.terms.prior import TableAxis
 from ratefit.values import short_number
 
 # Numbers are counted in bins that widen from the least, so that an outlier does not crowd the rest into one.
 _OCTAVES, _STEPS = 30, 128
 
 
-class Groups(NamedTuple):
+class VariableGroups(NamedTuple):
     variable: str
     labels: Sequence[str]
     ends: Array | None = None  # of each range: its least value, over its greatest
     shown: Callable[[float], str] = short_number
-    axis: Axis | None = None  # where fine steps are taken in runs
+    axis: TableAxis | None = None  # where fine steps are taken in runs
     middles: Array | None = None  # of each range: its median
 
     def of(self, risks: Covariates) -> Array:
@@ -52,24 +52,26 @@ class Groups(NamedTuple):
         return self.axis.rows(codes) if self.axis else codes
 
 
-def groups_of(terms: Mapping[str, Term], dataset: Dataset) -> list[Groups]:
+def group_variables(terms: Mapping[str, Term], dataset: Dataset) -> list[VariableGroups]:
     curves = {name: curve for name, term in terms.items() if (curve := term.curve)}
     binned = dataset.blocks.total(_binned, curves) if curves else {}
     return [_ranges(t, binned[name]) if name in curves else _levels(t, dataset) for name, t in terms.items()]
 
 
-def _levels(term: Term, dataset: Dataset) -> Groups:
+def _levels(term: Term, dataset: Dataset) -> VariableGroups:
     if not term.cuts:
-        return Groups(term.name, term.levels)
-    axis = term.axis(exposures_of([term.name], {term.name: term}, dataset.book)[term.name])[0]
-    return Groups(term.name, axis.labels, axis=axis)
+        return VariableGroups(term.name, term.levels)
+    axis = term.interaction_axis(exposures_by_level([term.name], {term.name: term}, dataset.policy_totals)[term.name])[
+        0
+    ]
+    return VariableGroups(term.name, axis.labels, axis=axis)
 
 
 def _binned(records: Records, curves: Mapping[str, Curve]) -> dict[str, list[Array]]:
     """The exposure, least value and greatest value of each bin."""
     result, size = {}, _OCTAVES * _STEPS + 1
     for name, curve in curves.items():
-        values = records.risks.values[name]
+        values = records.covariates.values[name]
         place = np.maximum((values - curve.low) / (curve.high - curve.low or 1.0), 2.0**-_OCTAVES)
         bins = ((np.log2(place) + _OCTAVES) * _STEPS).astype(np.intp)
         least, greatest = np.full(size, np.inf), np.full(size, -np.inf)
@@ -79,19 +81,19 @@ def _binned(records: Records, curves: Mapping[str, Curve]) -> dict[str, list[Arr
     return result
 
 
-def _ranges(term: Term, blocks: list[Array]) -> Groups:
+def _ranges(term: Term, blocks: list[Array]) -> VariableGroups:
     exposure, least, greatest = np.swapaxes(blocks, 0, 1)
     used = np.flatnonzero(exposure.sum(axis=0))
-    group, first, last = even_groups(used, sizes := exposure.sum(axis=0)[used])
+    group, first, last = equal_exposure_groups(used, sizes := exposure.sum(axis=0)[used])
     totals = np.bincount(group, sizes)
     medians = used[np.searchsorted(np.cumsum(sizes), np.cumsum(totals) - totals / 2 * (1 + 1e-9))]
     middles = least.min(axis=0)[medians]
     ends = np.array([least.min(axis=0)[first], greatest.max(axis=0)[last]])
-    return Groups(
+    return VariableGroups(
         term.name,
-        [_span(low, high, term.measure.short) for low, high in ends.T],
+        [_span(low, high, term.numeric_column.format_short) for low, high in ends.T],
         ends,
-        term.measure.short,
+        term.numeric_column.format_short,
         middles=middles,
     )
 

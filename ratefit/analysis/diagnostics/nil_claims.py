@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ratefit.analysis.diagnostics.groups import Groups
+from ratefit.analysis.diagnostics.groups import VariableGroups
 from ratefit.arrays import Array, sum_by
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
@@ -14,7 +14,7 @@ from ratefit.notices import Notice, notice
 _CERTAIN, _HARM = 4.0, 0.1  # standard errors, since many parts are looked at; and a share of the premium
 
 
-def uneven_nils(groups: Sequence[Groups], policies: Dataset) -> Iterator[Notice]:
+def uneven_nils(groups: Sequence[VariableGroups], policies: Dataset) -> Iterator[Notice]:
     worst = []
     for each, (claims, nil) in zip(groups, policies.blocks.total(_tally, groups) if groups else (), strict=True):
         share = nil.sum() / claims.sum()
@@ -39,8 +39,8 @@ def uneven_nils(groups: Sequence[Groups], policies: Dataset) -> Iterator[Notice]
         )
 
 
-def _tally(policies: Records, groups: Sequence[Groups]) -> tuple[Array, ...]:
-    assert policies.costs is not None
-    row, claims, amount = policies.costs
-    risks, weights = policies.risks.take(row), [policies.weight[row] * claims * each for each in (1, amount == 0)]
+def _tally(policies: Records, groups: Sequence[VariableGroups]) -> tuple[Array, ...]:
+    assert policies.claim_amounts is not None
+    row, claims, amount = policies.claim_amounts
+    risks, weights = policies.covariates.take(row), [policies.weight[row] * claims * each for each in (1, amount == 0)]
     return tuple(np.array([sum_by(each.of(risks), own, len(each.labels)) for own in weights]) for each in groups)

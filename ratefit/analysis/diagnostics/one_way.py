@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratefit.analysis.diagnostics.groups import Groups
+from ratefit.analysis.diagnostics.groups import VariableGroups
 from ratefit.arrays import Array, sum_by
-from ratefit.data.costs import Costs
+from ratefit.data.costs import ClaimAmounts
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.datasets.portfolio import BlockFigures, PortfolioBlock, PortfolioSource
@@ -23,10 +23,13 @@ class OneWay(NamedTuple):
     histogram: tuple[Array, Array] | None = None  # of a number: the exposure in each bin, and the bins' edges
 
 
-def one_ways(
-    terms: Mapping[str, Term], groups: Sequence[Groups], policies: Dataset, cap: float | None
+def one_way_tables(
+    terms: Mapping[str, Term], groups: Sequence[VariableGroups], policies: Dataset, cap: float | None
 ) -> dict[str, OneWay]:
-    own = [each if each.middles is not None else Groups(each.variable, terms[each.variable].levels) for each in groups]
+    own = [
+        each if each.middles is not None else VariableGroups(each.variable, terms[each.variable].levels)
+        for each in groups
+    ]
     edges = {name: _bin_edges(curve) for name, term in terms.items() if (curve := term.curve)}
     totals, heights = policies.blocks.total(_totals, own, edges, cap)
     found = {}
@@ -41,26 +44,26 @@ def one_ways(
 
 
 def _totals(
-    records: Records, groups: Sequence[Groups], edges: Mapping[str, Array], cap: float | None
+    records: Records, groups: Sequence[VariableGroups], edges: Mapping[str, Array], cap: float | None
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    risks = records.risks
+    risks = records.covariates
     columns = [
         records.weight * each
-        for each in (records.exposure, records.response, *_costs(records.costs, len(records), cap))
+        for each in (records.exposure, records.response, *_costs(records.claim_amounts, len(records), cap))
     ]
-    by_class = Groups.by_class(risks, columns)
+    by_class = VariableGroups.by_class(risks, columns)
     bins = {name: np.searchsorted(own[1:-1], risks.values[name], side="right") for name, own in edges.items()}
     heights = {name: sum_by(own, columns[0], len(edges[name]) - 1) for name, own in bins.items()}
     return {each.variable: each.totals(risks, columns, by_class) for each in groups}, heights
 
 
-def _costs(costs: Costs | None, size: int, cap: float | None) -> tuple[Array, Array]:
+def _costs(costs: ClaimAmounts | None, size: int, cap: float | None) -> tuple[Array, Array]:
     row, claims, amount = costs or (np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
     return sum_by(row, claims * (amount > 0), size), sum_by(row, np.minimum(amount, claims * (cap or np.inf)), size)
 
 
 def _bin_edges(curve: Curve) -> Array:
-    if curve.logarithmic:
+    if curve.is_logarithmic:
         return np.geomspace(curve.low, curve.high, 21)
     if curve.low % 1 or curve.high % 1 or curve.high - curve.low < 5:
         return np.linspace(curve.low, curve.high, 21)
@@ -69,7 +72,7 @@ def _bin_edges(curve: Curve) -> Array:
     return np.asarray(curve.low - 0.5 + width * np.arange((curve.high - curve.low) // width + 2))
 
 
-def of_all_perils(
+def all_peril_one_ways(
     files: PortfolioSource, columns: Sequence[str], caps: Mapping[str, float | None]
 ) -> dict[str, pd.DataFrame]:
     """By the columns' own values, which perils may cut differently. A band has the `middle` of its numbers."""
@@ -78,15 +81,21 @@ def of_all_perils(
         for name in columns:
             grouping = book.grouping(name, _BANDS)
             if grouping.cuts is None:
-                found[name] = book.sums(grouping, ["exposure", "cost"])
+                found[name] = book.sums_by_group(grouping, ["exposure", "cost"])
             else:
-                weighed = book.changed(lambda rows, key: rows.assign(middle=rows[key] * rows["exposure"]), grouping.key)
-                table = weighed.sums(grouping, ["exposure", "cost", "middle"])
+                weighed = book.map_rows(
+                    lambda rows, key: rows.assign(middle=rows[key] * rows["exposure"]), grouping.key
+                )
+                table = weighed.sums_by_group(grouping, ["exposure", "cost", "middle"])
                 found[name] = table.assign(middle=table["middle"] / table["exposure"])
     return found
 
 
 def _capped(block: PortfolioBlock, caps: Mapping[str, float | None]) -> BlockFigures:
     return BlockFigures(
-        {"cost": sum(_costs(each.costs, len(block.cells), caps[peril])[1] for peril, each in block.perils.items())}
+        {
+            "cost": sum(
+                _costs(each.claim_amounts, len(block.cells), caps[peril])[1] for peril, each in block.perils.items()
+            )
+        }
     )

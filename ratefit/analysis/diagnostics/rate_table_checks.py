@@ -9,14 +9,14 @@ from ratefit.design.effect import term_name
 from ratefit.errors import quoted
 from ratefit.notices import Notice, notice
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.tariff.tabulate import references
+from ratefit.tariff.tabulate import base_level_rows
 
 _DOUBTFUL, _ABSURD = 1e2, 1e4  # factors either side of 1
 _FAR = 1.25
 
 
 def table_cautions(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterator[Notice]:
-    if tariff.model.link.additive:
+    if tariff.model.link.is_additive:
         yield notice(
             "additive-tariff",
             "the tariff is additive, not a product: its relativities are amounts to add to the base rate.",
@@ -38,7 +38,7 @@ def _extremes(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterator[Noti
     """A curve is listed at points, and a slope from 0, whether or not any record is near."""
     statistics = tariff.model.statistics
     typical = statistics.actual_claims / statistics.exposure * tariff.model.roles.exposure_per_year
-    slopes = {name for name, term in tariff.rated.items() if term.curve}
+    slopes = {name for name, term in tariff.rating_variables.items() if term.curve}
     for term in (each for each in tariff.tables if slopes and (not each or set(each) & slopes)):
         rows = relativities[relativities["term"] == term_name(term)].dropna(subset="relativity")
         with np.errstate(all="ignore"):
@@ -86,7 +86,7 @@ def _weakly_held(relativities: pd.DataFrame) -> Iterator[Notice]:
 
 def _far_collectives(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterator[Notice]:
     """The collective is the middle of the levels on the log scale, and each level counts for about as much."""
-    bases = references(tariff.model)
+    bases = base_level_rows(tariff.model)
     for term in (each for each in tariff.tables if len(each) == 1 and tariff.model.variables[each[0]].takes_collective):
         rows = relativities[relativities["term"] == term_name(term)].dropna(subset="relativity")
         collective = np.exp(-(bases[term] @ tariff.model.coefficients)[0]) if term in bases else 1.0

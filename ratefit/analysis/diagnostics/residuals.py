@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 
 from ratefit import special
-from ratefit.analysis.components import FREQUENCY, SEVERITY, by_part, stacked
+from ratefit.analysis.components import FREQUENCY, SEVERITY, stack_by_component, stack_tables
 from ratefit.arrays import Array, group_rows, sum_by
 from ratefit.component import Component
-from ratefit.data.claims.severity_records import costs_of
+from ratefit.data.claims.severity_records import severity_dataset
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.datasets.training import TrainingData
 from ratefit.families.base import Family
-from ratefit.families.counts.sums import Lattice
-from ratefit.glm.likelihood.block import Block
+from ratefit.families.counts.base import MeanLattice
+from ratefit.glm.likelihood.block import LikelihoodBlock
 from ratefit.glm.result import FittedModel
 from ratefit.messages import progress
-from ratefit.parallel.context import compute, current, submit
+from ratefit.parallel.context import compute, current_executor, submit
 from ratefit.parallel.partitions import Remote
 
 _LAST_COUNT = 30
@@ -48,7 +48,7 @@ class Diagnosis(_Tables):
     _moments: Mapping[str, pd.DataFrame]  # by half
 
     @classmethod
-    def of_perils(cls, perils: Mapping[str, "Diagnosis"]) -> "Diagnosis":
+    def from_perils(cls, perils: Mapping[str, "Diagnosis"]) -> "Diagnosis":
         """A column of residuals is as long as its own peril's records, and empty from there on."""
 
         def side_by_side(name: str) -> pd.DataFrame:
@@ -59,7 +59,9 @@ class Diagnosis(_Tables):
             own = ((peril, each._moments[part]) for peril, each in perils.items() if part in each._moments)
             return [table.assign(model=f"{peril}: " + table["model"]) for peril, table in own]
 
-        counts, quantiles = (stacked({peril: each[at] for peril, each in perils.items()}, "peril") for at in (0, 2))
+        counts, quantiles = (
+            stack_tables({peril: each[at] for peril, each in perils.items()}, "peril") for at in (0, 2)
+        )
         whole = cls(counts, side_by_side("residuals"), quantiles)
         whole.severity_residuals = side_by_side("severity_residuals")
         whole._moments = {p: pd.concat(own, ignore_index=True) for p in (FREQUENCY, SEVERITY) if (own := moments(p))}
@@ -68,7 +70,9 @@ class Diagnosis(_Tables):
     @property
     def moments(self) -> pd.DataFrame:
         """Of the residuals. Under the right model they are near 0, 1, 0 and 0."""
-        return by_part({part: each.copy() for part, each in self._moments.items()}, self.severity_residuals is not None)
+        return stack_by_component(
+            {part: each.copy() for part, each in self._moments.items()}, self.severity_residuals is not None
+        )
 
 
 def diagnose(models: Sequence[FittedModel], training: TrainingData) -> Diagnosis:
@@ -77,9 +81,11 @@ def diagnose(models: Sequence[FittedModel], training: TrainingData) -> Diagnosis
     counts, residuals = _of_counts(
         [each for each in models if each.component is Component.FREQUENCY], policies, config.seed
     )
-    halves: dict[str, dict[str, Remote[Array]]] = {FREQUENCY: residuals} | ({SEVERITY: {}} if config.severities else {})
+    halves: dict[str, dict[str, Remote[Array]]] = {FREQUENCY: residuals} | (
+        {SEVERITY: {}} if config.severity_models else {}
+    )
     if severities := [each for each in models if each.component is Component.SEVERITY]:
-        costs = costs_of(policies, config.cap).blocks
+        costs = severity_dataset(policies, config.cap).blocks
         halves[SEVERITY] = {
             m.name: submit(np.concatenate, costs.reduce_remote(_continuous_residuals, m)) for m in severities
         }
@@ -89,10 +95,14 @@ def diagnose(models: Sequence[FittedModel], training: TrainingData) -> Diagnosis
         return {part: pd.concat(own, ignore_index=True) for part, own in tables.items() if own}
 
     whole = {
-        part: pd.DataFrame({name: np.zeros(0) if current().remote else each.value for name, each in own.items()})
+        part: pd.DataFrame(
+            {name: np.zeros(0) if current_executor().is_remote else each.value for name, each in own.items()}
+        )
         for part, own in halves.items()
     }
-    found = Diagnosis(counts, whole[FREQUENCY], by_part(summarised(_quantiles), bool(config.severities)))
+    found = Diagnosis(
+        counts, whole[FREQUENCY], stack_by_component(summarised(_quantiles), bool(config.severity_models))
+    )
     found.severity_residuals, found._moments = whole.get(SEVERITY), summarised(_moments)
     return found
 
@@ -106,7 +116,7 @@ def _moments(model: str, residuals: Array) -> pd.DataFrame:
 def _continuous_residuals(records: Records, model: FittedModel) -> list[Array]:
     """A cost is continuous, so nothing is drawn at random."""
     family = model.family
-    predictors = family.clip(*Block(records, model).row_predictors(model.coefficients))
+    predictors = family.clip(*LikelihoodBlock(records, model).row_predictors(model.coefficients))
     lower, _, upper = family.log_tails(records.response, *predictors)
     residuals = np.where(lower < upper, 1, -1) * special.ndtri_exp(np.minimum(lower, upper))
     return [np.repeat(residuals, np.minimum(np.ceil(records.weight), _MOST_COPIES).astype(np.intp))]
@@ -118,13 +128,13 @@ def _of_counts(
     if not models:
         return pd.DataFrame(columns=["model", "claims", "observed", "expected", "or_more"]), {}
     last = int(min(max(dataset.blocks.total(lambda records: [records.response.max(initial=0)])) + 1, _LAST_COUNT))
-    thinning = min(1.0, max(_MOST_DRAWS, dataset.rows) / dataset.records)
+    thinning = min(1.0, max(_MOST_DRAWS, dataset.rows) / dataset.total_weight)
     counts, residuals = [], {}
     for model in models:
         progress("Residuals of %s", model.name)
         found = dataset.blocks.reduce_remote(_block, model, last, seed, thinning)
         observed, expected = compute(_counts, found, model.family)
-        expected = np.append(expected, max(dataset.records - expected.sum(), 0.0))
+        expected = np.append(expected, max(dataset.total_weight - expected.sum(), 0.0))
         claims = np.arange(last + 1)
         columns = {"claims": claims, "observed": observed, "expected": expected, "or_more": claims == last}
         counts.append(pd.DataFrame({"model": model.name, **columns}))
@@ -153,16 +163,16 @@ def _expected(family: Family, last: int, points: Array) -> Array:
 
 def _block(records: Records, model: FittedModel, last: int, seed: int, thinning: float) -> _Tally:
     family, claims = model.family, records.response
-    predictors = family.clip(*Block(records, model).row_predictors(model.coefficients))
-    lattice = Lattice(family, *predictors)
-    points = np.array([lattice.gather(records.weight), *lattice.predictors])
+    predictors = family.clip(*LikelihoodBlock(records, model).row_predictors(model.coefficients))
+    lattice = MeanLattice(family, *predictors)
+    points = np.array([lattice.lattice_weights(records.weight), *lattice.predictors])
     # Blocks have much the same few stand-ins, which are better integrated once for them all.
     expected, waiting = (np.zeros(last), [points]) if points.shape[1] < _FEW else (_expected(family, last, points), [])
     observed = sum_by(np.minimum(claims, last).astype(np.intp), records.weight, last + 1)
 
     below, at, above = family.log_tails(claims, *predictors)
     # Every model gets the same draws, so that differences between their plots are not chance.
-    random = records.random(seed)
+    random = records.random_generator(seed)
     row = np.repeat(np.arange(len(records)), (records.weight * thinning + random.random(len(records))).astype(np.intp))
     draw = random.uniform(2.0**-53, 1, len(row))
     lower = np.logaddexp(below[row], at[row] + np.log(draw))

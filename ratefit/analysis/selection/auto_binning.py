@@ -15,27 +15,27 @@ from ratefit.analysis.selection.refit import TermRefitter
 from ratefit.arrays import Array
 from ratefit.component import Component
 from ratefit.config.spec import Config, ModelSpec
-from ratefit.data.claims.severity_records import costs_of
+from ratefit.data.claims.severity_records import severity_dataset
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Covariates
 from ratefit.design.effect import Effect, term_name
 from ratefit.design.matrix import Design
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.glm.optimise.workspace import Workspace
-from ratefit.glm.result import FittedModel, Status
+from ratefit.glm.result import FitStatus, FittedModel
 from ratefit.glm.smoothing.score_test import ScoreScreen
-from ratefit.terms.base import Fused, Term
+from ratefit.terms.base import FusedFactor, Term
 
 MOST_GROUPS = 12
 _MOST_LEVELS = 1000  # more are first pooled with those of the nearest rates
 _LEAST_INFORMATION = 2.0
 
 
-def fuse(config: Config, variables: Mapping[str, Term], policies: Dataset) -> dict[str, Fused]:
+def fuse(config: Config, variables: Mapping[str, Term], policies: Dataset) -> dict[str, FusedFactor]:
     """By the frequency, unless only the severity has the variable."""
-    specs = config.specs
+    specs = config.all_models
     pilots = defaultdict[int, dict[str, str]](dict)  # a model, and the parameter by which it judges each variable
-    for name in (name for name, term in variables.items() if term.fuses):
+    for name in (name for name, term in variables.items() if term.needs_fusing):
         uses = [(p, n) for n, spec in enumerate(specs) for p, own in spec.terms.items() if any(name in t for t in own)]
         # A family with a dispersion knows best what is noise.
         parameter, number = min(
@@ -44,26 +44,26 @@ def fuse(config: Config, variables: Mapping[str, Term], policies: Dataset) -> di
         pilots[number][name] = parameter
     fused = {}
     for number, own in pilots.items():
-        dataset = costs_of(policies, config.cap) if specs[number].component is Component.SEVERITY else policies
+        dataset = severity_dataset(policies, config.cap) if specs[number].component is Component.SEVERITY else policies
         workspace = Workspace(dataset)
         model = _pilot(specs[number], own, variables, workspace)
         for parameter in dict.fromkeys(own.values()):
             terms = [variables[name] for name in own if own[name] == parameter]
             effects = [Effect((t,), np.arange(len(t.levels))[:, None], np.arange(len(t.levels)), 0) for t in terms]
-            for term, sums in zip(terms, ScoreScreen(model, workspace, parameter).levels(effects), strict=True):
+            for term, sums in zip(terms, ScoreScreen(model, workspace, parameter).level_scores(effects), strict=True):
                 loss = _Loss.of(model, parameter, _effects(model, parameter, term), *sums)
-                fused[term.name] = term.fused(_groups(term, loss, dataset))
+                fused[term.name] = term.fuse_levels(_groups(term, loss, dataset))
     return {name: fused[name] for name in variables if name in fused}
 
 
 def _pilot(spec: ModelSpec, own: Mapping[str, str], variables: Mapping[str, Term], workspace: Workspace) -> FittedModel:
     terms = {p: (*ts, *((n,) for n in own if own[n] == p and (n,) not in ts)) for p, ts in spec.terms.items()}
-    fusing = {term_name(t) for ts in terms.values() for t in ts if any(variables[name].fuses for name in t)}
-    spec = replace(spec, held=tuple(each for each in spec.held if each.term not in fusing))
+    fusing = {term_name(t) for ts in terms.values() for t in ts if any(variables[name].needs_fusing for name in t)}
+    spec = replace(spec, fixed_coefficients=tuple(each for each in spec.fixed_coefficients if each.term not in fusing))
     model = TermRefitter(spec, variables, workspace, strict=False).fit(
         terms, None, f"choosing the levels of {listed(list(own))}"
     )
-    if model.status == Status.FAILED:
+    if model.status == FitStatus.FAILED:
         raise RatefitError(
             f"`auto` chooses the levels of {listed(list(map(quoted, own)))} under model {quoted(spec.name)}, and "
             f"{model.notices[-1].message}\n"
@@ -75,9 +75,11 @@ def _pilot(spec: ModelSpec, own: Mapping[str, str], variables: Mapping[str, Term
 def _effects(model: FittedModel, parameter: str, term: Term) -> Array:
     layout, risks = (
         model.layouts[parameter],
-        Covariates.of_classes(len(term.levels), {term.name: np.arange(len(term.levels))}),
+        Covariates.from_classes(len(term.levels), {term.name: np.arange(len(term.levels))}),
     )
-    return Design(layout, risks, only=[layout.terms[term.name,]]).times(model.coefficients[model.part(parameter)])
+    return Design(layout, risks, only=[layout.effect_by_term[term.name,]]).matvec(
+        model.coefficients[model.slice_for(parameter)]
+    )
 
 
 class _Loss(NamedTuple):
@@ -92,7 +94,7 @@ class _Loss(NamedTuple):
     def of(cls, model: FittedModel, parameter: str, effect: Array, score: Array, information: Array) -> "_Loss":
         """A square would make far too much of a few claims or of one large one, so a GLM's own deviance is used."""
         weight, family = np.maximum(information, 0.0), model.family
-        if parameter == "mean" and not model.link.additive and not family.needs_single_claims:
+        if parameter == "mean" and not model.link.is_additive and not family.needs_single_claims:
             actual = np.maximum(weight + score, 0)
             if family.support.is_discrete:  # the Poisson deviance, and otherwise the gamma's
                 return cls(
@@ -102,7 +104,7 @@ class _Loss(NamedTuple):
         # An additive effect is in the rate's own unit, which may be money.
         unit = (
             model.statistics.actual_claims / model.statistics.exposure
-            if parameter == "mean" and model.link.additive
+            if parameter == "mean" and model.link.is_additive
             else 1.0
         )
         return cls(effect / unit, weight * unit**2, (weight * effect + score) * unit, lambda n, total: total**2 / n)
@@ -110,7 +112,7 @@ class _Loss(NamedTuple):
 
 def _groups(term: Term, loss: _Loss, dataset: Dataset) -> Array:
     """Steps keep their order. Other levels are put in the order of their shrunken effects."""
-    claims = dataset.classes.by_level(term.name, len(term.levels))[1]
+    claims = dataset.class_totals.by_level(term.name, len(term.levels))[1]
     order = np.arange(len(term.cuts) + 1) if term.cuts else np.argsort(loss.effect.round(8), kind="stable")
     pool = np.arange(len(order)) * min(len(order), _MOST_LEVELS) // len(order)
     columns = (loss.size, loss.moment, claims, np.ones(len(claims)))
@@ -119,7 +121,7 @@ def _groups(term: Term, loss: _Loss, dataset: Dataset) -> Array:
     with np.errstate(all="ignore"):
         # A cut could have fallen anywhere, and a level could have gone to any group. Noise alone would earn that much.
         freedom = np.log(len(order)) if term.cuts else 2 * members * np.log(len(order) / members)
-        cost = np.log(max(dataset.records, 2.0)) + freedom - loss.gain(size, moment)
+        cost = np.log(max(dataset.total_weight, 2.0)) + freedom - loss.gain(size, moment)
     cost = np.where((members > 0) & (size >= _LEAST_INFORMATION) & (claimed > 0) & np.isfinite(cost), cost, np.inf)
     group = np.zeros(len(term.levels), dtype=np.intp)
     group[order] = np.searchsorted(_cheapest(cost), pool, side="right")

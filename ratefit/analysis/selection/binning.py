@@ -8,7 +8,7 @@ import numpy as np
 
 from ratefit.analysis.selection.auto_binning import fuse
 from ratefit.config.spec import Config
-from ratefit.data.checks.collector import Column
+from ratefit.data.checks.block_checker import VariableColumn
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import UNSEEN, Covariates, Records
 from ratefit.datasets.training import TrainingData
@@ -16,12 +16,12 @@ from ratefit.errors import counted, listed, quoted, raise_together
 from ratefit.messages import log
 from ratefit.notices import notice
 from ratefit.parallel.context import compute
-from ratefit.terms.base import Fused, Learning, Term
+from ratefit.terms.base import FusedFactor, LearningContext, Term
 
 
 class Binning(NamedTuple):
     stepped: Mapping[str, Term]
-    fused: Mapping[str, Fused]
+    fused: Mapping[str, FusedFactor]
 
     def terms(self, variables: Mapping[str, Term]) -> dict[str, Term]:
         return {**variables, **self.stepped, **{name: each.term for name, each in self.fused.items()}}
@@ -29,18 +29,18 @@ class Binning(NamedTuple):
     def applied(self, dataset: Dataset) -> Dataset:
         if not self.stepped and not self.fused:
             return dataset
-        return Dataset(dataset.blocks.map(recoded, self), dataset.roles, dataset.set_aside, dataset.money)
+        return Dataset(dataset.blocks.map(recoded, self), dataset.roles, dataset.set_aside, dataset.cost_account)
 
 
 def recoded(records: Records, shapes: Binning) -> Records:
     if not shapes.stepped and not shapes.fused:
         return records
-    columns = {name: records.risks.column(name) for name in records.risks.names}
-    columns |= {name: term.encode(Column(columns[name])) for name, term in shapes.stepped.items()}
+    columns = {name: records.covariates.column(name) for name in records.covariates.names}
+    columns |= {name: term.encode(VariableColumn(columns[name])) for name, term in shapes.stepped.items()}
     columns |= {
-        name: np.append(each.of_code, UNSEEN).astype(np.int16)[columns[name]] for name, each in shapes.fused.items()
+        name: np.append(each.new_codes, UNSEEN).astype(np.int16)[columns[name]] for name, each in shapes.fused.items()
     }
-    return replace(records, risks=Covariates.of_rows(len(records), columns))
+    return replace(records, covariates=Covariates.from_rows(len(records), columns))
 
 
 def apply_auto_binning(training: TrainingData) -> TrainingData:
@@ -53,9 +53,9 @@ def apply_auto_binning(training: TrainingData) -> TrainingData:
             notices.append(
                 notice("auto-found-nothing", f"`auto` found no difference within {quoted(name)} that earns its place.")
             )
-    chosen = {name: each.keys for name, each in shapes.fused.items()}
+    chosen = {name: each.config_keys for name, each in shapes.fused.items()}
     terms, dataset = shapes.terms(training.variables), shapes.applied(training.dataset)
-    return training._replace(variables=terms, dataset=dataset, notices=notices, chosen=chosen)
+    return training._replace(variables=terms, dataset=dataset, notices=notices, auto_levels=chosen)
 
 
 def of_fold(config: Config, variables: Mapping[str, Term], dataset: Dataset) -> tuple[Binning, Dataset]:
@@ -73,7 +73,7 @@ def _stepped(
 ) -> dict[str, Term]:
     stepped, faults = {}, []
     for name, summary in summaries.items():
-        stepped[name] = variables[name].learn(summary, learning := Learning(keys[name], (), rows, None, []))
+        stepped[name] = variables[name].learn(summary, learning := LearningContext(keys[name], (), rows, None, []))
         faults += [f"In a fold, {message}" for _, message in learning.faults]
     raise_together(faults)
     return stepped
@@ -81,5 +81,7 @@ def _stepped(
 
 def _summaries(records: Records, variables: Mapping[str, Term]) -> dict[str, object]:
     exposure = records.weight * records.exposure
-    summaries = {name: variables[name].summary_of(values, exposure) for name, values in records.risks.values.items()}
+    summaries = {
+        name: variables[name].summarise_records(values, exposure) for name, values in records.covariates.values.items()
+    }
     return {name: each for name, each in summaries.items() if each is not None}

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratefit.analysis.components import FREQUENCY, SEVERITY, by_part, stacked
+from ratefit.analysis.components import FREQUENCY, SEVERITY, stack_by_component, stack_tables
 from ratefit.analysis.selection.interactions import search_pairs
 from ratefit.analysis.selection.refit import TermRefitter, changed
 from ratefit.config import schema
 from ratefit.config.spec import Config
-from ratefit.design.constraints import Terms
+from ratefit.design.constraints import TermsByParameter
 from ratefit.design.effect import TermKey, term_name
 from ratefit.errors import RatefitError, listed, quoted
-from ratefit.glm.fit import Cutoff, Pruned
-from ratefit.glm.optimise.warm_start import Shift, WarmStart, shift_between
-from ratefit.glm.result import TOLERATED_EXCESS, FittedModel
+from ratefit.glm.fit import Cutoff, PrunedFit
+from ratefit.glm.optimise.warm_start import CoefficientShift, WarmStart, shift_between
+from ratefit.glm.result import TOLERATED_PEARSON_SCALE, FittedModel
 from ratefit.notices import warn, warn_of
 from ratefit.tariff.model_choice import model_notices
 
@@ -24,22 +24,22 @@ _CLOSE = 0.01  # criteria this near are not told apart by sketches
 _TIED = 1e-6
 
 
-class Selected(NamedTuple):
+class SelectionResult(NamedTuple):
     steps: pd.DataFrame
     trials: pd.DataFrame
     config: dict[str, Any]  # ready to fit
 
 
-def select_terms(refitters: Iterable[TermRefitter], by: str, config: Config, interactions: bool) -> Selected:
+def select_terms(refitters: Iterable[TermRefitter], by: str, config: Config, interactions: bool) -> SelectionResult:
     """A half of which no model is weighed stays as the config has it."""
     if by not in ("aic", "sbc"):
         raise RatefitError(f"Terms are chosen by aic or sbc, not {by!r}.")
-    selections = [Selection(refitter, by, interactions) for refitter in refitters]
+    selections = [StepwiseSearch(refitter, by, interactions) for refitter in refitters]
     warn(model_notices(selection.model for selection in selections))
-    settings = {key: value for key, value in config.resolved().items() if key != "output" and value != {}}
+    settings = {key: value for key, value in config.resolved_settings().items() if key != "output" and value != {}}
     settings["data"] = {key: value for key, value in settings["data"].items() if value != []}
     steps, trials, used = {}, {}, set[str]()
-    for part, specs in ((FREQUENCY, config.models), (SEVERITY, config.severities)):
+    for part, specs in ((FREQUENCY, config.models), (SEVERITY, config.severity_models)):
         own = [each for each in selections if each.model.component == part]
         used |= {name for each in [each.model for each in own] or specs for name in each.variables}
         if not own:
@@ -52,11 +52,13 @@ def select_terms(refitters: Iterable[TermRefitter], by: str, config: Config, int
         columns = [*steps[part].columns.drop("evidence"), "taken", "evidence"]
         trials[part] = pd.DataFrame([row for each in own for row in each.trials], columns=columns)
     settings["variables"] = {name: keys for name, keys in settings.get("variables", {}).items() if name in used}
-    tables = (by_part(each, bool(config.severities)) if each else pd.DataFrame() for each in (steps, trials))
-    return Selected(next(tables), next(tables), settings)
+    tables = (
+        stack_by_component(each, bool(config.severity_models)) if each else pd.DataFrame() for each in (steps, trials)
+    )
+    return SelectionResult(next(tables), next(tables), settings)
 
 
-def of_perils(book: Config, perils: Mapping[str, Selected]) -> Selected:
+def combine_peril_selections(book: Config, perils: Mapping[str, SelectionResult]) -> SelectionResult:
     """Each peril gets all of its keys, so that none of the book's defaults reaches it."""
     own_keys = ("variables", "tariff", "models", SEVERITY)
     keys = {
@@ -70,17 +72,17 @@ def of_perils(book: Config, perils: Mapping[str, Selected]) -> Selected:
         for name, each in perils.items()
     }
     weighed = {name: each for name, each in perils.items() if len(each.steps)}
-    steps = stacked({name: each.steps for name, each in weighed.items()}, "peril")
-    trials = stacked({name: each.trials for name, each in weighed.items()}, "peril")
-    return Selected(steps, trials, keys | {"perils": keys["perils"] | {"models": models}})
+    steps = stack_tables({name: each.steps for name, each in weighed.items()}, "peril")
+    trials = stack_tables({name: each.trials for name, each in weighed.items()}, "peril")
+    return SelectionResult(steps, trials, keys | {"perils": keys["perils"] | {"models": models}})
 
 
 class _Move(NamedTuple):
-    terms: Terms
+    terms: TermsByParameter
     model: FittedModel
 
 
-class Selection:
+class StepwiseSearch:
     """`steps` are the moves taken and `trials` all those weighed. A term with a fixed value always stays."""
 
     def __init__(self, refitter: TermRefitter, by: str, interactions: bool) -> None:
@@ -96,22 +98,24 @@ class Selection:
                 "selection-by-likelihood",
                 f"{spec.name}: terms are judged by likelihood, which ignores robust errors. `anova` does not.",
             )
-        self._kept = {(held.parameter, held.term) for held in spec.held}
-        self.terms: Terms = spec.terms
+        self._kept = {(held.parameter, held.term) for held in spec.fixed_coefficients}
+        self.terms: TermsByParameter = spec.terms
         self._screened = list(spec.screened)
         written = None if interactions else spec.terms.get("dispersion")
         if written is not None:
             kept = [term for term in written if ("dispersion", term_name(term)) in self._kept]
             self.terms = changed(self.terms, "dispersion", kept)
         self.model = refitter.fit(self.terms, None, "the full model")
-        if self.model.statistics.excess_variance > TOLERATED_EXCESS and not interactions:
+        if self.model.statistics.excess_variance > TOLERATED_PEARSON_SCALE and not interactions:
             effect = "so noise will pass for signal here. Try another family, or `anova` with robust errors."
-            warn_of("errors-understated", f"{spec.name}: {self.model.excess_told}, {effect}")
+            warn_of("errors-understated", f"{spec.name}: {self.model.overdispersion_text}, {effect}")
         self.steps = [self._row(self.model, 0, "mean", "start", ())]
         self.trials: list[dict[str, object]] = []
         if not self.model.statistics.ranked:
             return
-        self._shifts: dict[tuple[str, TermKey], Shift | None] = {}  # what each move did when it was last tried
+        self._shifts: dict[
+            tuple[str, TermKey], CoefficientShift | None
+        ] = {}  # what each move did when it was last tried
         if interactions:
             self._add_pairs()
         while not interactions and self._take_best("mean", "drop", self._droppable()):
@@ -185,7 +189,7 @@ class Selection:
         self, parameter: str, action: str, candidates: Sequence[TermKey]
     ) -> tuple[dict[TermKey, _Move], dict[TermKey, float]]:
         """Return the moves that were fitted, and the predicted gains of those that were pruned."""
-        moves, pruned, present = dict[TermKey, _Move](), dict[TermKey, Pruned](), self.terms[parameter]
+        moves, pruned, present = dict[TermKey, _Move](), dict[TermKey, PrunedFit](), self.terms[parameter]
 
         def try_move(term: TermKey, cutoff: float) -> None:
             after = [*present, term] if action == "add" else [each for each in present if each != term]
@@ -195,7 +199,7 @@ class Selection:
                 result = self._fit(terms, warm_start, f"{action} {term_name(term)}?", cutoff)
             except RatefitError:  # past the limit on coefficients
                 return
-            if isinstance(result, Pruned):
+            if isinstance(result, PrunedFit):
                 pruned[term], self._shifts[action, term] = result, result.shift
             else:
                 moves[term], self._shifts[action, term] = _Move(terms, result), shift_between(self.model, result)
@@ -214,7 +218,9 @@ class Selection:
     def _score(self, model: FittedModel) -> float:
         return model.statistics.criterion(self._by) if model.can_price or not self.model.can_price else np.nan
 
-    def _fit(self, terms: Terms, warm_start: WarmStart, doing: str, cutoff: float) -> FittedModel | Pruned:
+    def _fit(
+        self, terms: TermsByParameter, warm_start: WarmStart, doing: str, cutoff: float
+    ) -> FittedModel | PrunedFit:
         doing = f"step {len(self.steps)}, {doing}"
         return self._refitter.fit_or_prune(terms, warm_start, doing, Cutoff(self._by, cutoff))
 
@@ -226,7 +232,7 @@ class Selection:
 
     def _finish(self) -> None:
         """The chosen model has its warnings, and the figures that `fit` will give it."""
-        if self.model.penalised.any():  # its strengths are no more settled than a sketch's
+        if self.model.is_penalised.any():  # its strengths are no more settled than a sketch's
             self.model = self._refitter.reviewed(self.model)
             return
         self.model = self._exact(_Move(self.terms, self.model)).model

@@ -15,7 +15,7 @@ from ratefit.design.effect import INTERCEPT, TermKey, term_name
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.families.registry import POISSON
 from ratefit.glm.optimise.warm_start import WarmStart
-from ratefit.glm.result import FittedModel, State, Status
+from ratefit.glm.result import CoefficientState, FitStatus, FittedModel
 from ratefit.messages import log
 from ratefit.notices import warn, warn_of
 
@@ -26,8 +26,8 @@ def anova_table(refitter: TermRefitter, interactions: bool, drop: bool = False) 
     mean = refitter.spec.terms["mean"]
     full, rows = _dropped(refitter) if drop else _added(refitter)
     rows += _tried(refitter, full) if interactions else ()
-    if mean and (doubt := full.overconfidence("these p-values")):
-        warn([doubt.of_model(full.name)])
+    if mean and (doubt := full.understated_errors_notice("these p-values")):
+        warn([doubt.for_model(full.name)])
     return pd.DataFrame(rows)
 
 
@@ -61,7 +61,11 @@ def _dropped(refitter: TermRefitter) -> tuple[FittedModel, list[Row]]:
 
 
 def _unless_fixed(refitter: TermRefitter, term: TermKey, test: Test, side: str) -> Test:
-    if any(held.value for held in refitter.spec.held if (held.parameter, held.term) == ("mean", term_name(term))):
+    if any(
+        held.value
+        for held in refitter.spec.fixed_coefficients
+        if (held.parameter, held.term) == ("mean", term_name(term))
+    ):
         return Test(
             df=test.df, note=f"With its fixed values, the model {side} it is not a special case.", withheld=True
         )
@@ -93,7 +97,7 @@ def _test(refitter: TermRefitter, larger: FittedModel, smaller: FittedModel, ful
     if larger.method != "moment":
         ranked = larger.statistics.ranked and smaller.statistics.ranked
         return nested_test(larger, smaller, refitter.workspace.dataset) if ranked else Test(df=df)
-    if Status.FAILED in (larger.status, smaller.status, full.status):
+    if FitStatus.FAILED in (larger.status, smaller.status, full.status):
         return Test(df=df)
     at_one_dispersion, scale = _quasi_likelihood(refitter, full)
     large, small = (_fit(at_one_dispersion, _mean(each), None, "testing") for each in (larger, smaller))
@@ -107,15 +111,15 @@ def _test(refitter: TermRefitter, larger: FittedModel, smaller: FittedModel, ful
 def _quasi_likelihood(refitter: TermRefitter, full: FittedModel) -> tuple[TermRefitter, float]:
     """A model whose likelihood, over a scale, is the quasi-likelihood at a moment fit's dispersion."""
     spec, family, dispersion = replace(refitter.spec, method="mle"), full.family, float(full.coefficients[-1])
-    if family.variance_is_linear or full.states[-1] == State.UNDETERMINED:
+    if family.variance_is_linear or full.states[-1] == CoefficientState.UNDETERMINED:
         scale = family.variance(np.ones(1), np.array([dispersion]))[0]
         return replace(refitter, spec=replace(spec, family=POISSON, terms={"mean": spec.terms["mean"]})), float(scale)
     held = FixedCoefficient("dispersion", INTERCEPT, None, dispersion, "", "")
-    return replace(refitter, spec=replace(spec, held=(*spec.held, held)), panels=False), 1.0
+    return replace(refitter, spec=replace(spec, fixed_coefficients=(*spec.fixed_coefficients, held)), panels=False), 1.0
 
 
 def _mean(model: FittedModel) -> tuple[TermKey, ...]:
-    return tuple(model.layouts["mean"].terms)[1:]
+    return tuple(model.layouts["mean"].effect_by_term)[1:]
 
 
 def _row(term: str, model: FittedModel, test: Test, stage: str) -> Row:

@@ -10,24 +10,24 @@ from ratefit.analysis.tests.parameters import standard_errors
 from ratefit.component import Component
 from ratefit.datasets.run_record import DataRecord
 from ratefit.errors import RatefitError
-from ratefit.glm.result import FittedModel, State, Status
+from ratefit.glm.result import CoefficientState, FitStatus, FittedModel
 from ratefit.notices import warn
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.tariff.model_choice import Tariffs, model_notices
+from ratefit.tariff.model_choice import TariffsByName, model_notices
 
 CAPPED = "The likelihood is approximate: a capped claim is fitted as if it had cost just the cap."
 
 
-class Entry(NamedTuple):
+class RunModels(NamedTuple):
     """The models that one run enters for a ranking."""
 
     run: str
     digest: str  # of the records that they were fitted to
     data: DataRecord
-    tariffs: Tariffs
+    tariffs: TariffsByName
 
 
-def compare(entries: Sequence[Entry], by: str) -> pd.DataFrame:
+def compare_runs(entries: Sequence[RunModels], by: str) -> pd.DataFrame:
     """Return the models of some runs in the order of a criterion. They must have been fitted to the same records."""
     if by not in ("aic", "sbc", "deviance"):
         raise RatefitError(f"Models are ranked by aic, sbc or deviance, not {by!r}.")
@@ -100,7 +100,7 @@ def _further(tariff: FittedTariff) -> dict[str, object]:
 
 def _theta(model: FittedModel) -> tuple[float, float]:
     """Of the base class, per unit of exposure, where the dispersion is constant."""
-    if np.isnan(_constant_dispersion(model)[0]) or model.states[0] == State.UNDETERMINED:
+    if np.isnan(_constant_dispersion(model)[0]) or model.states[0] == CoefficientState.UNDETERMINED:
         return np.nan, np.nan
     if (form := model.family.theta(model.coefficients[-1:])) is None:
         return np.nan, np.nan
@@ -113,11 +113,11 @@ def _theta(model: FittedModel) -> tuple[float, float]:
 
 def _constant_dispersion(model: FittedModel) -> tuple[float, float]:
     """On the natural scale, with its standard error by the delta method."""
-    if model.status == Status.FAILED or "dispersion" not in model.layouts or model.layouts["dispersion"].size > 1:
+    if model.status == FitStatus.FAILED or "dispersion" not in model.layouts or model.layouts["dispersion"].size > 1:
         return np.nan, np.nan
-    parameter, position = model.family.parameter("dispersion"), model.part("dispersion").start
+    parameter, position = model.family.parameter("dispersion"), model.slice_for("dispersion").start
     predictor = model.coefficients[position]
-    if model.states[position] == State.UNDETERMINED:
+    if model.states[position] == CoefficientState.UNDETERMINED:
         return float(parameter.link.inverse(np.sign(predictor - parameter.threshold) * np.inf)), np.nan
     error = parameter.link.slope(predictor) * standard_errors(model)[position]
     return float(parameter.link.inverse(predictor)), float(error)

@@ -7,7 +7,7 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.design.layout import Layout
 from ratefit.design.matrix import Design
-from ratefit.glm.result import FittedModel, State
+from ratefit.glm.result import CoefficientState, FittedModel
 
 _CLEARLY = 4.0
 
@@ -15,7 +15,7 @@ _CLEARLY = 4.0
 def boundary_coefficients(small: FittedModel, large: FittedModel, dataset: Dataset) -> int | None:
     """How many of `large`'s coefficients `small` puts on a boundary; None if it is not nested in `large`."""
     kin = small.family is large.family or small.family.name in large.family.nests
-    alike = small.offset == large.offset and (small.panel == large.panel or not small.family.parameters)
+    alike = small.offset == large.offset and (small.is_panel == large.is_panel or not small.family.parameters)
     if not (kin and alike):
         return None
     links = [{"mean": m.link.name} | {p.name: p.link.name for p in m.family.parameters} for m in (small, large)]
@@ -26,7 +26,7 @@ def boundary_coefficients(small: FittedModel, large: FittedModel, dataset: Datas
     further = [parameter for parameter in large.family.parameters if parameter.name not in small.layouts]
     for parameter in further:
         # A free intercept can run to a boundary whatever else is fixed.
-        fixed = large.states[large.part(parameter.name)] == State.FIXED
+        fixed = large.states[large.slice_for(parameter.name)] == CoefficientState.FIXED
         if fixed[0] or (fixed.any() and not np.isinf(parameter.null_value)):
             return None
     return sum(int(_free(large, parameter.name).sum()) for parameter in further if np.isinf(parameter.null_value))
@@ -54,11 +54,11 @@ def unidentified(small: FittedModel, large: FittedModel, dataset: Dataset) -> st
 
 def _clearly_present(model: FittedModel, name: str, dataset: Dataset) -> bool:
     """Whether a parameter is several standard errors from 0, at the book's average risk."""
-    layout, part, gradient = model.layouts[name], model.part(name), np.zeros((1, len(model.coefficients)))
-    totals = dataset.blocks.total(lambda own: Design(layout, own.risks).totals(own.weight * own.exposure))
+    layout, part, gradient = model.layouts[name], model.slice_for(name), np.zeros((1, len(model.coefficients)))
+    totals = dataset.blocks.total(lambda own: Design(layout, own.covariates).rmatvec(own.weight * own.exposure))
     gradient[0, part] = totals / dataset.exposure
-    power = abs(model.family.law.power) if model.family.law else 1.0
-    determined = not (model.states[part] == State.UNDETERMINED).any()
+    power = abs(model.family.law.variance_power) if model.family.law else 1.0
+    determined = not (model.states[part] == CoefficientState.UNDETERMINED).any()
     return determined and bool(power * np.sqrt(model.variances(gradient)[0]) < 1 / _CLEARLY)
 
 
@@ -67,7 +67,7 @@ def restrictions(small: FittedModel, large: FittedModel, dataset: Dataset) -> tu
     rows, gaps = [], []
     for name, outer in large.layouts.items():
         inner, free, kept = small.layouts[name], np.flatnonzero(_free(large, name)), _free(small, name)
-        values, labels = large.coefficients[large.part(name)], {inner.labels[j] for j in np.flatnonzero(kept)}
+        values, labels = large.coefficients[large.slice_for(name)], {inner.labels[j] for j in np.flatnonzero(kept)}
         if _by_label(large, small, name):
             own = np.eye(outer.size)[[j for j in free if outer.labels[j] not in labels]]
         else:
@@ -79,7 +79,7 @@ def restrictions(small: FittedModel, large: FittedModel, dataset: Dataset) -> tu
             own[:, free] = (np.where(np.abs(across) < 1e-9, 0.0, across) * norm).T
             values[free] -= made[:, -1] / norm[:, 0]
         rows.append(np.zeros((len(own), len(large.coefficients))))
-        rows[-1][:, large.part(name)] = own
+        rows[-1][:, large.slice_for(name)] = own
         gaps.append(own @ values)
     return np.vstack(rows), np.concatenate(gaps)
 
@@ -87,15 +87,19 @@ def restrictions(small: FittedModel, large: FittedModel, dataset: Dataset) -> tu
 def _link_free(model: FittedModel, name: str) -> bool:
     """A free value for each cell of one term is the same model under any link."""
     terms = model.layouts[name].effects
-    return len(terms) <= 2 and terms[-1].is_table and not (model.states[model.part(name)] == State.FIXED).any()
+    return (
+        len(terms) <= 2
+        and terms[-1].is_table
+        and not (model.states[model.slice_for(name)] == CoefficientState.FIXED).any()
+    )
 
 
 def _free(model: FittedModel, name: str) -> Array:
-    return ~np.isin(model.states[model.part(name)], [State.FIXED, State.ALIASED])
+    return ~np.isin(model.states[model.slice_for(name)], [CoefficientState.FIXED, CoefficientState.ALIASED])
 
 
 def _held(model: FittedModel, name: str) -> Array:
-    return np.asarray(np.nan_to_num(model.fixed[model.part(name)]))
+    return np.asarray(np.nan_to_num(model.fixed[model.slice_for(name)]))
 
 
 def _by_label(large: FittedModel, small: FittedModel, name: str) -> bool:
@@ -116,7 +120,7 @@ def _spans(large: FittedModel, small: FittedModel, name: str, dataset: Dataset) 
     """Whether `large`'s free columns can make up all that is wanted."""
     if _by_label(large, small, name):
         return True
-    if large.layouts[name].penalised.any() or small.layouts[name].penalised.any():
+    if large.layouts[name].is_penalised.any() or small.layouts[name].is_penalised.any():
         return False
     if _free(small, name).sum() > (free := _free(large, name)).sum():
         return False
@@ -130,6 +134,6 @@ def _spans(large: FittedModel, small: FittedModel, name: str, dataset: Dataset) 
 
 
 def _joint_gram(records: Records, first: Layout, second: Layout) -> Array:
-    left, right, ones = Design(first, records.risks), Design(second, records.risks), np.ones(len(records))
-    between = left.cross(ones, right)
-    return np.block([[left.cross(ones, left), between], [between.T, right.cross(ones, right)]])
+    left, right, ones = Design(first, records.covariates), Design(second, records.covariates), np.ones(len(records))
+    between = left.cross_product(ones, right)
+    return np.block([[left.cross_product(ones, left), between], [between.T, right.cross_product(ones, right)]])

@@ -13,8 +13,8 @@ from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.design.effect import TermKey, term_name
-from ratefit.glm.likelihood.block import Block
-from ratefit.glm.result import FittedModel, State
+from ratefit.glm.likelihood.block import LikelihoodBlock
+from ratefit.glm.result import CoefficientState, FittedModel
 
 _FIGURES = ["statistic", "df", "p_value", "adjusted_statistic", "adjusted_p_value"]
 COLUMNS = ["model", "against", "test", *_FIGURES, "note"]
@@ -45,8 +45,8 @@ def nested_test(large: FittedModel, small: FittedModel, dataset: Dataset, on_bou
         # A penalised term takes up what the smaller model lacks. Only the marginal likelihood shows at what cost.
         gain = max(gain - large.statistics.laplace_correction + small.statistics.laplace_correction, 0.0)
     test = _nested_test(large, small, dataset, gain, df, on_boundary)
-    added = {(name, term) for name, layout in large.layouts.items() for term in layout.terms}
-    added -= {(name, term) for name, layout in small.layouts.items() for term in layout.terms}
+    added = {(name, term) for name, layout in large.layouts.items() for term in layout.effect_by_term}
+    added -= {(name, term) for name, layout in small.layouts.items() for term in layout.effect_by_term}
     if test.note:
         return test._replace(withheld=True)
     if not (large.shrinkage or any(was_chosen(large, *each) for each in added)):
@@ -114,14 +114,14 @@ def _robust(large: FittedModel, small: FittedModel, dataset: Dataset, plain: Tes
 
     tested, df = (rows != 0).any(axis=0), plain.df
     thin = {term for (_, term, _), is_tested in zip(large.labels, tested, strict=True) if is_tested} & {
-        *large.thin_terms
+        *large.low_volume_terms
     }
     units = dataset.blocks.total(lambda records: float(records.unit_weight().sum()))
-    regular = len(excess) == df and not (large.states[tested] == State.UNDETERMINED).any()
+    regular = len(excess) == df and not (large.states[tested] == CoefficientState.UNDETERMINED).any()
     # The levels of a larger severity take up the largest claims, so its own residuals understate the noise.
     least = (
         small.statistics.excess_variance
-        if large.family.sensitive_to_large_values and tested[large.of_mean].any()
+        if large.family.sensitive_to_large_values and tested[large.is_mean].any()
         else 0.0
     )
     ample = not thin and not least and units / (df + 1) / np.sqrt(df) >= _WALD_UNITS
@@ -150,7 +150,7 @@ def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame
             related.add(frozenset((large.name, small.name)))
         if on_boundary is not None and df > 0:
             test = nested_test(large, small, dataset, on_boundary)
-            if large.family is small.family and not test.withheld and (doubt := large.overconfidence("p")):
+            if large.family is small.family and not test.withheld and (doubt := large.understated_errors_notice("p")):
                 test = test._replace(note=f"{test.note} {doubt.message[0].upper()}{doubt.message[1:]}".strip())
             rows.append({"model": large.name, "against": small.name, **test._asdict()})
     if ranked:
@@ -159,7 +159,7 @@ def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame
         light = [model.without_covariance() for model in (best, *rivals)]
         for rival, sums in zip(rivals, dataset.blocks.total(_differences, light) if rivals else (), strict=True):
             extra = best.statistics.parameters - rival.statistics.parameters
-            note = APPROXIMATE * (best.learned_its_shape or rival.learned_its_shape)
+            note = APPROXIMATE * (best.has_data_driven_terms or rival.has_data_driven_terms)
             note = note or _CAPPED * bool(best.statistics.capped)
             rows.append(
                 {"model": best.name, "against": rival.name, "test": "vuong", **_vuong(extra, *sums), "note": note}
@@ -168,7 +168,7 @@ def tests_table(models: Sequence[FittedModel], dataset: Dataset) -> pd.DataFrame
 
 
 def _differences(records: Records, models: list[FittedModel]) -> Array:
-    best, *rivals = (Block(records, model).log_likelihoods(model.coefficients) for model in models)
+    best, *rivals = (LikelihoodBlock(records, model).log_likelihoods(model.coefficients) for model in models)
     weight = records.unit_weight()
     return np.array([[weight.sum(), weight @ (best - rival), weight @ (best - rival) ** 2] for rival in rivals])
 

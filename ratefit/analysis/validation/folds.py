@@ -12,7 +12,7 @@ from ratefit.analysis.selection.binning import of_fold, recoded
 from ratefit.analysis.selection.interactions import search_pairs
 from ratefit.analysis.selection.refit import TermRefitter, changed
 from ratefit.config.spec import ModelSpec
-from ratefit.data.claims.severity_records import costs_of
+from ratefit.data.claims.severity_records import severity_dataset
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.datasets.training import TrainingData
@@ -26,8 +26,8 @@ from ratefit.messages import progress
 from ratefit.notices import Notice, notice
 from ratefit.parallel.partitions import Partitions
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.tariff.load import costs_under
-from ratefit.tariff.model_choice import why_not
+from ratefit.tariff.load import estimate_claim_costs
+from ratefit.tariff.model_choice import unusable_reason
 from ratefit.terms.base import Term
 from ratefit.wording import argument
 
@@ -51,7 +51,7 @@ class CrossValidator:
 
     def folds(self, count: int) -> Iterator[Split]:
         blocks, seed = self.whole.dataset.blocks, self.whole.config.seed
-        if count > self.whole.dataset.records:
+        if count > self.whole.dataset.total_weight:
             raise RatefitError(f"There are fewer records than the {count} {argument('folds')}. Ask for fewer.")
         for fold in range(count):
             sides = blocks.map(_split_fold, seed, count, fold)
@@ -64,31 +64,35 @@ class CrossValidator:
                 f"Without {name} there are no claims left to fit. Use more data, or {argument('holdout')}."
             )
         shapes, training = of_fold(config, self.whole.variables, training)
-        fitted = {FREQUENCY: training} | ({SEVERITY: costs_of(training, config.cap)} if self.live[SEVERITY] else {})
+        fitted = {FREQUENCY: training} | (
+            {SEVERITY: severity_dataset(training, config.cap)} if self.live[SEVERITY] else {}
+        )
         terms = shapes.terms(self.whole.variables)
         refits = {part: self._refits(part, terms, own, name) for part, own in fitted.items()}
         if self.pricing and (severity := refits[SEVERITY].get(self.pricing.name)):
-            costs = costs_under(list(refits[FREQUENCY].values()), severity, training, config.cap, config.rebalance)
+            costs = estimate_claim_costs(
+                list(refits[FREQUENCY].values()), severity, training, config.cap, config.rebalance
+            )
             refits[FREQUENCY] = {name: replace(each, cost=costs[name]) for name, each in refits[FREQUENCY].items()}
         return Split(refits, fitted, held_out.map(recoded, shapes), terms)
 
     def _refits(self, part: str, terms: Mapping[str, Term], dataset: Dataset, without: str) -> dict[str, FittedTariff]:
         config, workspace, refits = self.whole.config, Workspace(dataset), {}
-        specs = {spec.name: spec for spec in (config.severities if part == SEVERITY else config.models)}
+        specs = {spec.name: spec for spec in (config.severity_models if part == SEVERITY else config.models)}
         for name, tariff in list(self.live[part].items()):
             progress("Without %s: fitting %s", without, name)
             refit = _refit(specs[name], tariff.model, terms, workspace)
-            if reason := why_not(refit):
+            if reason := unusable_reason(refit):
                 self.notices.append(notice("model-left-out", f"{name} is not scored: without {without}, {reason}."))
                 del self.live[part][name]
             else:
-                refits[name] = FittedTariff.of(refit, 1.0, config.rebalance)
+                refits[name] = FittedTariff.from_model(refit, 1.0, config.rebalance)
         return refits
 
 
 def _refit(spec: ModelSpec, model: FittedModel, variables: Mapping[str, Term], workspace: Workspace) -> FittedModel:
     """What the whole book taught a model of its own shape must not reach a fold, even as a start."""
-    if not model.learned_its_shape:
+    if not model.has_data_driven_terms:
         return fit_model(spec, model, workspace, WarmStart(model), Accuracy.FORECASTS, covariance=False)
     refitter = TermRefitter(replace(spec, screened=()), variables, workspace, strict=False)
     terms = changed(spec.terms, "mean", [term for term in spec.terms["mean"] if term not in spec.screened])
@@ -101,7 +105,7 @@ def _refit(spec: ModelSpec, model: FittedModel, variables: Mapping[str, Term], w
 
 def _split_fold(records: Records, seed: int, folds: int, fold: int) -> list[Records]:
     """The rest, and the fold. A policy goes whole, and a row that stands for many records is shared out."""
-    random, weight = records.random(seed), records.unit_weight()
+    random, weight = records.random_generator(seed), records.unit_weight()
     # One record of each unit is dealt round like cards, so that the folds are even; any others fall at random.
     several = np.maximum(np.ceil(weight) - 1, 0)
     inside = np.where((random.permutation(len(weight)) + random.integers(folds)) % folds == fold, weight - several, 0)

@@ -11,9 +11,9 @@ from ratefit.arrays import Array, sum_by
 from ratefit.component import Component
 from ratefit.data.records import UNSEEN, Covariates, Records
 from ratefit.errors import RatefitError, counted, listed, quoted
-from ratefit.experience.history import Histories
+from ratefit.experience.history import PolicyHistories
 from ratefit.families.base import Family
-from ratefit.glm.likelihood.risk_process import History, joint_log_probability
+from ratefit.glm.likelihood.risk_process import PolicyTotals, joint_log_probability
 from ratefit.glm.result import FittedModel
 from ratefit.notices import Notice, notice
 from ratefit.parallel.partitions import Remote
@@ -26,7 +26,7 @@ class PanelForecast(NamedTuple):
 
     family: Family
     means: Array
-    past: History  # an entry for each row
+    past: PolicyTotals  # an entry for each row
 
 
 class Scored(NamedTuple):
@@ -39,35 +39,37 @@ class Scored(NamedTuple):
 def forecast_block(
     records: Records,
     tariffs: Sequence[FittedTariff],
-    histories: Mapping[str, Remote[Histories]],
+    histories: Mapping[str, Remote[PolicyHistories]],
     claimed: Mapping[str, set[int]],
 ) -> list[Scored]:
     forecasts, panels, lost_levels, none = {}, {}, set(), np.zeros(len(records))
     unit = np.arange(len(records)) if records.policy is None else records.policy
-    cost = sum_by(records.costs.row, records.costs.amount, len(records)) if records.costs else none
+    cost = (
+        sum_by(records.claim_amounts.row, records.claim_amounts.amount, len(records)) if records.claim_amounts else none
+    )
     outcomes = Outcomes(records.response, records.exposure, records.weight, unit, cost)
     for tariff in tariffs:
         # A hold-out file is read without the controls; a fold has them, and is scored at their own values.
         model, (rate, others) = tariff.model, tariff.forecast(records)
-        risks = records.risks.completed(model.variables)
+        risks = records.covariates.with_missing_controls(model.variables)
         known = ~(np.isnan([rate, *others]).any(axis=0) | model.aliased_rows(risks))
         mean, value = rate * records.exposure, np.full(len(records), np.nan)
-        pooled = model.family.for_weight(records.exposure, *others)
+        pooled = model.family.adjust_for_exposure(records.exposure, *others)
         clipped = model.family.clip(np.log(mean[known]), *(other[known] for other in pooled))
         value[known] = model.family.log_probability(records.response[known], *clipped)
         value += model.family.log_jacobian(records.exposure)
         frequency, each_claim = model.family.expected_value(rate, *others), _cost_of_a_claim(tariff, records)
         forecasts[model.name, False] = Forecast(value, frequency, value, frequency * each_claim)
-        if model.panel:
-            no_past = History(none, none, np.array(model.linear_predictors(model.designs(risks))[1:]))
+        if model.is_panel:
+            no_past = PolicyTotals(none, none, np.array(model.linear_predictors(model.designs(risks))[1:]))
             panels[model.name, False] = PanelForecast(model.family, mean, no_past)
         if model.name in histories:
             own = histories[model.name].value
             found, rated = own.find(records), value.copy()
-            factor, past = own.factors(found), own.take(found)
-            means = np.where(found >= 0, mean * tariff.level_after(past.years) / tariff.rebalance_factor, mean)
-            history = History(
-                *(np.where(found >= 0, *pair) for pair in zip(past.rebalanced(tariff), no_past, strict=True))
+            factor, past = own.experience_factors(found), own.take(found)
+            means = np.where(found >= 0, mean * tariff.off_balance_after(past.years) / tariff.rebalance_factor, mean)
+            history = PolicyTotals(
+                *(np.where(found >= 0, *pair) for pair in zip(past.rebalanced_history(tariff), no_past, strict=True))
             )
             rows = np.flatnonzero(known & (found >= 0) & ~np.isnan(factor))
             # Each row is scored alone here, as if it were a policy of its own.
@@ -87,7 +89,7 @@ def _cost_of_a_claim(tariff: FittedTariff, records: Records) -> Array | float:
     if not tariff.cost:
         return 0.0
     severity = tariff.cost.severity
-    unknown = severity.model.aliased_rows(records.risks.completed(severity.model.variables))
+    unknown = severity.model.aliased_rows(records.covariates.with_missing_controls(severity.model.variables))
     return np.where(unknown, 0.0, np.nan_to_num(severity.expected(records))) * tariff.load
 
 
@@ -125,7 +127,7 @@ def scores_of(
     for key in set(keys) & set(parts[0].panels):
         panels = [part.panels[key] for part in parts]
         means = np.concatenate([each.means for each in panels])[scored]
-        past = History(
+        past = PolicyTotals(
             *(np.concatenate(column, axis=-1) for column in zip(*(each.past for each in panels), strict=True))
         )
         joint = joint_log_probability(
@@ -136,7 +138,7 @@ def scores_of(
     if scored.all():
         return table, []
     weight = everything.weight[~scored]
-    claims = weight @ component.claims_of(everything.exposure, everything.claims)[~scored]
+    claims = weight @ component.claim_count(everything.exposure, everything.claims)[~scored]
     lost = "every model's scores"
     if component is Component.SEVERITY:
         fit = f"the severity of {fit}"

@@ -10,19 +10,26 @@ import pandas as pd
 
 from ratefit import special
 from ratefit.analysis.components import FREQUENCY
-from ratefit.analysis.diagnostics.actual_expected import CLAIMS, COST, as_fitted, expectations, of_model, set_against
+from ratefit.analysis.diagnostics.actual_expected import (
+    CLAIM_AE_COLUMNS,
+    COST_AE_COLUMNS,
+    actual_expected_by_level,
+    expectation_columns,
+    fitted_expectations,
+    select_model_columns,
+)
 from ratefit.analysis.validation.folds import CrossValidator
 from ratefit.arrays import Z_95, Array
-from ratefit.data.columns.hints import Hint, hints, is_period
+from ratefit.data.columns.hints import Hint, is_cover_period, name_hints
 from ratefit.data.records import Records
 from ratefit.data.roles import CoverPeriod
 from ratefit.datasets.grouping import Grouping, GroupingColumn
 from ratefit.datasets.portfolio import Portfolio, PortfolioSource
 from ratefit.datasets.training import TrainingData
 from ratefit.errors import RatefitError
-from ratefit.io.source import as_headed
+from ratefit.io.source import header_spelling
 from ratefit.parallel.context import submit
-from ratefit.parallel.partitions import Remote, add
+from ratefit.parallel.partitions import Remote, add_results
 from ratefit.tariff.fitted import FittedPlan, FittedTariff
 
 _MOST_COLUMNS, _FEW_ROWS = 60, 300
@@ -33,26 +40,26 @@ _DURATION = Grouping(
     np.array([0.25, 0.5, 0.75, 0.995]),
 )
 
-HeldOut = dict[str, Array]  # figures by name, in the order of the `row` numbers
+OutOfFoldPredictions = dict[str, Array]  # figures by name, in the order of the `row` numbers
 
 
-class Gap(NamedTuple):
+class HeterogeneityTest(NamedTuple):
     """Between actual and expected, over a column's levels."""
 
     column: str
     table: pd.DataFrame
-    of: str  # claims or cost, whichever shows it more surely
+    measure: str  # claims or cost, whichever shows it more surely
     p_value: float
-    size: float  # the root mean square of the log ratios, less their noise
+    effect_size: float  # the root mean square of the log ratios, less their noise
 
     @property
-    def matters(self) -> bool:
-        return self.p_value < _SURE and self.size > _MATTERS
+    def is_flagged(self) -> bool:
+        return self.p_value < _SURE and self.effect_size > _MATTERS
 
     @classmethod
-    def found(cls, column: str, table: pd.DataFrame) -> "Gap":
+    def from_table(cls, column: str, table: pd.DataFrame) -> "HeterogeneityTest":
         gaps = [cls(column, table, "claims", 1.0, 0.0)]
-        for actual, expected, *figures in (names for names in (CLAIMS, COST) if names[2] in table):
+        for actual, expected, *figures in (names for names in (CLAIM_AE_COLUMNS, COST_AE_COLUMNS) if names[2] in table):
             own = table[(table["expected"] >= 5) & (table[expected] > 0)]
             ratio, lower, upper = own[figures].to_numpy().T
             whole, share = own[actual].sum() / (own[expected].sum() or 1.0), own[expected].to_numpy()
@@ -62,38 +69,40 @@ class Gap(NamedTuple):
                 p_value = special.chdtrc(len(own) - 1, (((ratio - whole) / error) ** 2).sum())
                 size = np.sqrt(max(share @ ((ratio - whole) ** 2 - error**2) / share.sum(), 0)) / whole
                 gaps.append(cls(column, table, actual, float(p_value), float(size)))
-        return min(gaps, key=lambda each: (not each.matters, each.p_value))
+        return min(gaps, key=lambda each: (not each.is_flagged, each.p_value))
 
 
-class Evidence(NamedTuple):
+class OutOfFoldResults(NamedTuple):
     folds: int
     margin: float  # of the level, at 95%. It is from the fit's own residuals, since the folds' errors are no chance
-    whole: pd.DataFrame  # one row of actual against expected
+    overall: pd.DataFrame  # one row of actual against expected
     lift: pd.DataFrame  # the same, by premium
-    years: list[Gap]
-    rated_years: list[str]  # columns of periods that are factors, whose claims balance by construction
-    duration: Gap | None  # by a policy's time on risk, to which the tariff takes its claims to be in proportion
-    left_out: list[Gap]  # the surest first
-    outcomes: list[str]  # columns that seem to follow from the claims
-    partly: set[str]  # columns that only some halves or perils have
-    averaged: float  # the share of the exposure for which some fit had no rate
+    period_tests: list[HeterogeneityTest]
+    rated_period_columns: list[str]  # columns of periods that are factors, whose claims balance by construction
+    exposure_test: (
+        HeterogeneityTest | None
+    )  # by a policy's time on risk, to which the tariff takes its claims to be in proportion
+    omitted_tests: list[HeterogeneityTest]  # the surest first
+    outcome_columns: list[str]  # columns that seem to follow from the claims
+    partly_rated_columns: set[str]  # columns that only some halves or perils have
+    averaged_share: float  # the share of the exposure for which some fit had no rate
 
     @property
-    def names(self) -> list[str]:
+    def ae_columns(self) -> list[str]:
         """Of the figures that the tariff is judged on: those of the cost, or else of the claims."""
-        return COST if COST[2] in self.whole else CLAIMS
+        return COST_AE_COLUMNS if COST_AE_COLUMNS[2] in self.overall else CLAIM_AE_COLUMNS
 
     @property
-    def top_over_bottom(self) -> float:
+    def lift_ratio(self) -> float:
         """Of the lift's actual cost, or else claims, for each unit of exposure."""
-        least, most = (self.lift[self.names[0]] / self.lift["exposure"]).iloc[[0, -1]]
+        least, most = (self.lift[self.ae_columns[0]] / self.lift["exposure"]).iloc[[0, -1]]
         return float(most / least) if len(self.lift) > 1 and least > 0 else np.nan
 
     @property
-    def missed(self) -> list[Gap]:
+    def flagged_omissions(self) -> list[HeterogeneityTest]:
         """The columns left out that matter. Current premiums all tell much the same, so only one is among them."""
-        own = [each for each in self.left_out if each.matters]
-        premiums = [each.column for each in own if Hint.PREMIUM in hints(each.column)]
+        own = [each for each in self.omitted_tests if each.is_flagged]
+        premiums = [each.column for each in own if Hint.PREMIUM in name_hints(each.column)]
         return [each for each in own if each.column not in premiums[1:]]
 
 
@@ -102,7 +111,7 @@ def default_folds(rows: int) -> int:
     return 2 if rows > _FEW_ROWS else max(min(rows, 10), 2)
 
 
-def held_out(tariff: FittedTariff, training: TrainingData, folds: int) -> Remote[HeldOut]:
+def predict_out_of_fold(tariff: FittedTariff, training: TrainingData, folds: int) -> Remote[OutOfFoldPredictions]:
     """By row number, from records that are `unfitted` and tagged with that."""
     refitting, parts = CrossValidator({FREQUENCY: [tariff]}, training), []
     for split in refitting.folds(folds):
@@ -112,7 +121,7 @@ def held_out(tariff: FittedTariff, training: TrainingData, folds: int) -> Remote
     return submit(_by_row, *parts)
 
 
-def _by_row(*folds: list[HeldOut]) -> HeldOut:
+def _by_row(*folds: list[OutOfFoldPredictions]) -> OutOfFoldPredictions:
     """A row that stands for many records is shared among the folds, and gets the mean."""
     parts = list(chain(*folds))
     order = np.argsort(np.concatenate([each["row"] for each in parts]), kind="stable")
@@ -125,18 +134,18 @@ def _by_row(*folds: list[HeldOut]) -> HeldOut:
     return own | {"row": row[first]}
 
 
-def _foreseen(records: Records, tariff: FittedTariff) -> list[HeldOut]:
+def _foreseen(records: Records, tariff: FittedTariff) -> list[OutOfFoldPredictions]:
     """Where a half has no rate, it takes its average. Leaving those rows out would select on their claims."""
     halves, averaged = [], np.zeros(len(records), dtype=bool)
-    for half in tariff.halves:
+    for half in tariff.components:
         model, statistics = half.model, half.model.statistics
-        priced = half.peril_rates.frequency.rate(records.risks, records.offsets) / model.roles.exposure_per_year
-        rates = np.where(model.aliased_rows(records.risks), np.nan, [half.expected(records), priced])
+        priced = half.peril_rates.frequency.rate(records.covariates, records.offsets) / model.roles.exposure_per_year
+        rates = np.where(model.aliased_rows(records.covariates), np.nan, [half.expected(records), priced])
         averaged |= np.isnan(rates).any(axis=0)
         halves.append(np.where(np.isnan(rates), statistics.actual_claims / statistics.exposure, rates))
     claims, (cost, premium) = halves[0][0] * records.exposure, np.prod(halves, axis=0) * tariff.load
     figures = {
-        **expectations(tariff, records, claims, cost * records.exposure),
+        **expectation_columns(tariff, records, claims, cost * records.exposure),
         "premium": premium,
         "averaged": 1.0 * averaged,
     }
@@ -145,59 +154,76 @@ def _foreseen(records: Records, tariff: FittedTariff) -> list[HeldOut]:
     return [known | {"weight": records.weight, "row": records.tag}]
 
 
-def with_held_out(book: Portfolio, parts: Sequence[Remote[HeldOut]]) -> Portfolio:
+def join_out_of_fold(book: Portfolio, parts: Sequence[Remote[OutOfFoldPredictions]]) -> Portfolio:
     """From each peril's. A row with no cover at all expects nothing."""
 
-    def joined(rows: pd.DataFrame, *perils: HeldOut) -> pd.DataFrame:
+    def joined(rows: pd.DataFrame, *perils: OutOfFoldPredictions) -> pd.DataFrame:
         wanted, total = rows["row"].to_numpy(), dict[str, Any]()
         for figures in perils:
             place = np.minimum(figures["row"].searchsorted(wanted), len(figures["row"]) - 1)
             found = figures["row"][place] == wanted
-            total = add(total, {name: np.where(found, figures[name][place], 0.0) for name in figures if name != "row"})
+            total = add_results(
+                total, {name: np.where(found, figures[name][place], 0.0) for name in figures if name != "row"}
+            )
         return rows.assign(**total)
 
-    return book.changed(joined, *parts)
+    return book.map_rows(joined, *parts)
 
 
-def evidence(files: PortfolioSource, fitted_plan: FittedPlan, parts: Sequence[Remote[HeldOut]], folds: int) -> Evidence:
+def summarise_out_of_fold(
+    files: PortfolioSource, fitted_plan: FittedPlan, parts: Sequence[Remote[OutOfFoldPredictions]], folds: int
+) -> OutOfFoldResults:
     years, others = _columns(files, fitted_plan)
     plain = (
         term for each in fitted_plan.tariffs.values() for term in each.model.variables.values() if term.forms_classes
     )
-    factors = {as_headed(files.extract.header, each.column) for each in plain}
+    factors = {header_spelling(files.extract.header, each.column) for each in plain}
     rated = [name for name in years if name in factors]
     years = [
-        name for name in years if fitted_plan.plan.in_money or name not in rated
+        name for name in years if fitted_plan.plan.has_severity or name not in rated
     ]  # the cost does not balance as claims do
-    with files.read([*years, *others], as_fitted, files.perils, [fitted_plan]) as book:
-        book, everything = book.by_policy().changed(of_model, 0), Grouping("row", [""], np.zeros(0))
-        ratio, lower, upper = set_against(book, everything, fitted_plan.plan.in_money).iloc[0][
-            (COST if fitted_plan.plan.in_money else CLAIMS)[2:]
+    with files.read([*years, *others], fitted_expectations, files.peril_plans, [fitted_plan]) as book:
+        book, everything = (
+            book.regroup_by_policy().map_rows(select_model_columns, 0),
+            Grouping("row", [""], np.zeros(0)),
+        )
+        ratio, lower, upper = actual_expected_by_level(book, everything, fitted_plan.plan.has_severity).iloc[0][
+            (COST_AE_COLUMNS if fitted_plan.plan.has_severity else CLAIM_AE_COLUMNS)[2:]
         ]
-        book = with_held_out(book, parts).changed(_tidied)
-        averaged = book.rows.total(lambda rows: float(rows["size"] @ (rows["averaged"] > 0))) / book.total("years")[0]
+        book = join_out_of_fold(book, parts).map_rows(_tidied)
+        averaged = (
+            book.rows.total(lambda rows: float(rows["size"] @ (rows["averaged"] > 0)))
+            / book.weighted_totals("years")[0]
+        )
 
         def table(grouping: Grouping) -> pd.DataFrame:
-            return set_against(book, grouping, fitted_plan.plan.in_money)
+            return actual_expected_by_level(book, grouping, fitted_plan.plan.has_severity)
 
-        covered = book.changed(lambda rows: rows[rows["premium"] > 0])
-        lift = set_against(
-            covered, Grouping.of(covered.rows, "premium", GroupingColumn("", "numbers")), fitted_plan.plan.in_money
+        covered = book.map_rows(lambda rows: rows[rows["premium"] > 0])
+        lift = actual_expected_by_level(
+            covered,
+            Grouping.from_rows(covered.rows, "premium", GroupingColumn("", "numbers")),
+            fitted_plan.plan.has_severity,
         )
-        whole, duration = table(everything), None if book.holds_cells else Gap.found("time on risk", table(_DURATION))
+        whole, duration = (
+            table(everything),
+            None if book.has_tariff_cells else HeterogeneityTest.from_table("time on risk", table(_DURATION)),
+        )
         most = max(book.rows.total(len) / 10, 30)
-        tables = {name: table(book.grouping(name)) for name in (*years, *others) if book.has_few(name, most)}
+        tables = {name: table(book.grouping(name)) for name in (*years, *others) if book.has_few_groups(name, most)}
     outcomes = [name for name in others if name in tables and _is_outcome(name, tables[name])]
-    gaps = [Gap.found(name, own) for name, own in tables.items() if len(own) > 1 and name not in outcomes]
+    gaps = [
+        HeterogeneityTest.from_table(name, own) for name, own in tables.items() if len(own) > 1 and name not in outcomes
+    ]
     dated = [each for each in gaps if each.column in years and _are_periods(each)]
     left_out = sorted(
         (each for each in gaps if each.column not in _used(files, fitted_plan) and not any(each is d for d in dated)),
-        key=lambda each: (not each.matters, -each.size * each.matters, each.p_value),
+        key=lambda each: (not each.is_flagged, -each.effect_size * each.is_flagged, each.p_value),
     )
-    partly = {as_headed(files.extract.header, each.column) for each in fitted_plan.plan.variables.values()} - _used(
-        files, fitted_plan
-    )
-    return Evidence(
+    partly = {
+        header_spelling(files.extract.header, each.column) for each in fitted_plan.plan.variables.values()
+    } - _used(files, fitted_plan)
+    return OutOfFoldResults(
         folds, (upper - lower) / 2 / ratio, whole, lift, dated, rated, duration, left_out, outcomes, partly, averaged
     )
 
@@ -211,20 +237,20 @@ def _tidied(rows: pd.DataFrame) -> pd.DataFrame:
 def _used(files: PortfolioSource, fitted_plan: FittedPlan) -> set[str]:
     """The columns of every half of every peril. One that only some have may still be missed by the others."""
     header, models = files.extract.header, [model for each in fitted_plan.tariffs.values() for model in each.models]
-    own = [{as_headed(header, term.column) for term in model.variables.values()} for model in models]
+    own = [{header_spelling(header, term.column) for term in model.variables.values()} for model in models]
     coordinates = {
-        as_headed(header, column) for term in fitted_plan.plan.variables.values() for column in term.coordinates
+        header_spelling(header, column) for term in fitted_plan.plan.variables.values() for column in term.coordinates
     }
     return set.intersection(*own) | coordinates
 
 
 def _columns(files: PortfolioSource, fitted_plan: FittedPlan) -> tuple[list[str], list[str]]:
     """Those that may tell a row's period; and the others that are not in the whole tariff and have no role."""
-    roles, header = files.whole.roles, files.extract.header
+    roles, header = files.book_plan.roles, files.extract.header
     periods = [roles.exposure.start] if isinstance(roles.exposure, CoverPeriod) else []
     periods += [roles.join.year] if roles.join and roles.join.year else []
-    named = {name: hints(name) for name in files.extract.shared_columns}
-    periods = periods or list(filter(is_period, named))
+    named = {name: name_hints(name) for name in files.extract.shared_columns}
+    periods = periods or list(filter(is_cover_period, named))
     taken = [
         *roles.outcome_columns,
         *roles.exposure_columns,
@@ -232,8 +258,8 @@ def _columns(files: PortfolioSource, fitted_plan: FittedPlan) -> tuple[list[str]
         *filter(None, (roles.policy, roles.weights)),
     ]
     offsets = [column for tariff in fitted_plan.tariffs.values() for column in tariff.offsets]
-    taken = [as_headed(header, each) for each in (*taken, *offsets)]
-    periods = [as_headed(header, each) for each in periods]
+    taken = [header_spelling(header, each) for each in (*taken, *offsets)]
+    periods = [header_spelling(header, each) for each in periods]
     skipped = {*taken, *periods, *_used(files, fitted_plan)}
     others = [name for name, own in named.items() if name not in skipped and Hint.IDENTIFIER not in own]
     return [each for each in periods if _is_readable(files, each)], [
@@ -244,16 +270,16 @@ def _columns(files: PortfolioSource, fitted_plan: FittedPlan) -> tuple[list[str]
 def _is_readable(files: PortfolioSource, name: str) -> bool:
     """Dates that could be in either order must not stop a report that never asked for them."""
     with suppress(RatefitError):
-        files.extract.pieces([name], dated=[name] * files.holds_dates(name))
+        files.extract.piece_readers([name], dated=[name] * files.holds_dates(name))
         return True
     return False
 
 
-def _are_periods(gap: Gap) -> bool:
+def _are_periods(gap: HeterogeneityTest) -> bool:
     return bool(gap.table["level"].str.fullmatch(r"(19|20)\d\d(-\d+)?|\d\d?|missing").all())
 
 
 def _is_outcome(name: str, table: pd.DataFrame) -> bool:
-    own, large = hints(name), table["exposure"] > 0.1 * table["exposure"].sum()
+    own, large = name_hints(name), table["exposure"] > 0.1 * table["exposure"].sum()
     named = bool(own & {Hint.CLAIM, Hint.EVENT, Hint.AMOUNT, Hint.FREQUENCY}) and not own & {Hint.PAST, Hint.PREMIUM}
     return bool((named and (table["lower"] > 2).any()) or (large & (table["upper"] < 0.15)).any())

@@ -11,29 +11,29 @@ import numpy as np
 import pandas as pd
 
 from ratefit import limits
-from ratefit.analysis.components import FREQUENCY, SEVERITY, by_part, halves
+from ratefit.analysis.components import FREQUENCY, SEVERITY, model_names_by_component, stack_by_component
 from ratefit.analysis.validation.folds import CrossValidator, Split
 from ratefit.analysis.validation.forecasts import Scored, forecast_block, scores_of
 from ratefit.analysis.validation.scores import JOINT
 from ratefit.arrays import Array, sum_by
 from ratefit.component import Component
-from ratefit.data.checks.tags import HELD, OTHER, Tag
-from ratefit.data.claims.severity_records import cost_records
-from ratefit.data.conditions import parsed
+from ratefit.data.checks.tags import HELD_OUT, OTHER_TRAINING, RowTagger
+from ratefit.data.claims.severity_records import to_severity_records
+from ratefit.data.conditions import parse_conditions
 from ratefit.data.read_plan import ReadPlan
 from ratefit.data.records import Records
 from ratefit.datasets.provenance import Provenance
 from ratefit.datasets.scoring import ScoringSource
-from ratefit.datasets.sources import Data
+from ratefit.datasets.sources import DataInput
 from ratefit.datasets.training import TrainingData
 from ratefit.errors import RatefitError, check_within, counted, listed, quoted
-from ratefit.experience.history import Histories, with_half_life
-from ratefit.io.parse.dates import sole_date
-from ratefit.notices import Notice, messages_of, notice, warn
-from ratefit.parallel.context import compute, submit, working
+from ratefit.experience.history import PolicyHistories, with_off_balance_half_life
+from ratefit.io.parse.dates import parse_unambiguous_date
+from ratefit.notices import Notice, distinct_messages, notice, warn
+from ratefit.parallel.context import compute, job_executor, submit
 from ratefit.parallel.partitions import Remote
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.tariff.model_choice import Tariffs, left_out, named, with_likelihood
+from ratefit.tariff.model_choice import TariffsByName, tariffs_with_likelihood, unusable_model_notices, usable_tariffs
 from ratefit.terms.labels import MISSING
 from ratefit.wording import argument
 
@@ -42,11 +42,11 @@ _Chosen = dict[str, list[FittedTariff]]  # by half
 
 
 def validate(
-    run: Tariffs,
-    severities: Tariffs,
+    run: TariffsByName,
+    severities: TariffsByName,
     names: Sequence[str],
     folds: int | None,
-    holdout: Data | None,
+    holdout: DataInput | None,
     where: Sequence[str],
     further: ScoringSource,
 ) -> pd.DataFrame:
@@ -62,37 +62,40 @@ def validate(
     if not isinstance(folds, int | np.integer):
         raise RatefitError("`folds` is a whole number. Give records to score as `holdout=`.")
     check_within("folds", folds, 2, limits.FOLDS)
-    assert further.fitted is not None
+    assert further.provenance is not None
     chosen = _chosen(run, severities, names)
     if where:
-        conditions = parsed(argument("holdout_where"), where)
+        conditions = parse_conditions(argument("holdout_where"), where)
         said = " and ".join(each.text for each in conditions)
         scheme = f"hold-out where {said}"
-        with further.fitted.read(unfitted=True, tag=Tag(conditions)) as training:
+        with further.provenance.read(unfitted=True, tag=RowTagger(conditions)) as training:
             tables, notices = _hold_out_rows(chosen, training, said)
     elif holdout is None:
         scheme = f"{folds} folds"
-        with further.fitted.read(unfitted=True) as training:
+        with further.provenance.read(unfitted=True) as training:
             tables, notices = _cross_validate(chosen, training, folds)
     else:
-        tables, notices = _hold_out(chosen, further.fitted, holdout, further)
+        tables, notices = _hold_out(chosen, further.provenance, holdout, further)
         scheme = f"hold-out on {'a DataFrame' if isinstance(holdout, pd.DataFrame) else Path(holdout).name}"
     warn(notices)
     for table in tables.values():
         # The table keeps how it was scored and who was left out, for the report to repeat.
         at = list(table.columns).index(JOINT[0])
-        table.insert(at, "note", " ".join(messages_of(notices)))
+        table.insert(at, "note", " ".join(distinct_messages(notices)))
         table.insert(at, "scheme", scheme)
-    whole, scored = by_part(tables, bool(severities)), {part: set(table["model"]) for part, table in tables.items()}
+    whole, scored = (
+        stack_by_component(tables, bool(severities)),
+        {part: set(table["model"]) for part, table in tables.items()},
+    )
     whole.attrs["unscored"] = [
         t.name for part, own in chosen.items() for t in own if t.name not in scored.get(part, ())
     ]
     return whole
 
 
-def _chosen(run: Tariffs, severities: Tariffs, names: Sequence[str]) -> _Chosen:
+def _chosen(run: TariffsByName, severities: TariffsByName, names: Sequence[str]) -> _Chosen:
     chosen = {}
-    for part, own in halves(names, run, severities).items():
+    for part, own in model_names_by_component(names, run, severities).items():
         tariffs = run if part == FREQUENCY else severities
         if part == SEVERITY and not own:
             tariffs = {
@@ -104,9 +107,9 @@ def _chosen(run: Tariffs, severities: Tariffs, names: Sequence[str]) -> _Chosen:
                 if name not in tariffs
             )
         if tariffs:
-            candidates = with_likelihood(tariffs, own)
-            chosen[part] = named(candidates, own)
-            warn(left_out(candidates))
+            candidates = tariffs_with_likelihood(tariffs, own)
+            chosen[part] = usable_tariffs(candidates, own)
+            warn(unusable_model_notices(candidates))
     return chosen
 
 
@@ -124,7 +127,7 @@ def _hold_out_rows(chosen: _Chosen, whole: TrainingData, said: str) -> _Scores:
     """Panel models are scored a second time, each policy rated on its other rows, if those all came before."""
     blocks, refitting = whole.dataset.blocks, CrossValidator(chosen, whole)
     sides = blocks.total(lambda records: np.bincount(records.tag, minlength=3))
-    held = sides[HELD]
+    held = sides[HELD_OUT]
     if held in (0, whole.dataset.rows):
         effect = "every one" if held else "none"
         raise RatefitError(
@@ -136,10 +139,13 @@ def _hold_out_rows(chosen: _Chosen, whole: TrainingData, said: str) -> _Scores:
         )
     split = refitting.without(blocks.map(_side, False), blocks.map(_side, True), "the held-out rows")
     split, notices = _at_known_levels(split)
-    panels = [each for each in split.tariffs[FREQUENCY].values() if each.model.panel and not sides[OTHER]]
+    panels = [each for each in split.tariffs[FREQUENCY].values() if each.model.is_panel and not sides[OTHER_TRAINING]]
     for each in panels:
-        split.tariffs[FREQUENCY][each.name] = with_half_life(each, split.fitted[FREQUENCY])
-    histories = {t.name: Histories.of(split.tariffs[FREQUENCY][t.name], split.fitted[FREQUENCY].blocks) for t in panels}
+        split.tariffs[FREQUENCY][each.name] = with_off_balance_half_life(each, split.fitted[FREQUENCY])
+    histories = {
+        t.name: PolicyHistories.from_records(split.tariffs[FREQUENCY][t.name], split.fitted[FREQUENCY].blocks)
+        for t in panels
+    }
     parts = _forecasts(chosen, split, whole.config.cap, histories)
     named = {part: {each.name for each in own} for part, own in chosen.items()}
     keys = {part: [key for key in compute(_keys, own) if key[0] in named[part]] for part, own in parts.items()}
@@ -147,7 +153,7 @@ def _hold_out_rows(chosen: _Chosen, whole: TrainingData, said: str) -> _Scores:
 
 
 def _side(records: Records, held_out: bool) -> Records:
-    return records.take(np.flatnonzero((records.tag == HELD) == held_out))
+    return records.take(np.flatnonzero((records.tag == HELD_OUT) == held_out))
 
 
 def _at_known_levels(split: Split) -> tuple[Split, list[Notice]]:
@@ -155,7 +161,7 @@ def _at_known_levels(split: Split) -> tuple[Split, list[Notice]]:
     notices, held_out = [], split.held_out
     for name, term in split.terms.items():
         if (usual := term.price_at or term.unseen) and term.levels and not term.cuts:
-            known = split.fitted[FREQUENCY].classes.over([name]).codes[name]
+            known = split.fitted[FREQUENCY].class_totals.by_factors([name]).codes[name]
             last = max(
                 known.tolist(), key=lambda code: (term.levels[code] == usual, *_recency(term.levels[code]), code)
             )
@@ -174,29 +180,31 @@ def _at_known_levels(split: Split) -> tuple[Split, list[Notice]]:
 
 def _recency(level: str) -> tuple[bool, list[str], int]:
     """H1 2024 comes after H2 2023, and Dec 2023 after Oct 2023, though not in the alphabet."""
-    day = sole_date(level) or sole_date(f"1 {level}") or 0
+    day = parse_unambiguous_date(level) or parse_unambiguous_date(f"1 {level}") or 0
     return level != MISSING, re.findall(r"(?:19|20)\d\d", level), day
 
 
 def _relevelled(records: Records, name: str, of_code: Array) -> Records:
-    codes = {**records.risks.codes, name: of_code[records.risks.codes[name]]}
-    return replace(records, risks=replace(records.risks, codes=codes))
+    codes = {**records.covariates.codes, name: of_code[records.covariates.codes[name]]}
+    return replace(records, covariates=replace(records.covariates, codes=codes))
 
 
 def _forecasts(
-    chosen: _Chosen, split: Split, cap: float | None, histories: Mapping[str, Remote[Histories]]
+    chosen: _Chosen, split: Split, cap: float | None, histories: Mapping[str, Remote[PolicyHistories]]
 ) -> dict[str, Remote[list[Scored]]]:
     parts = {}
     for part in (part for part in chosen if part in split.tariffs):
         tariffs, with_claims = list(split.tariffs[part].values()), split.fitted[part].blocks.total(_with_claims)
-        blocks, own = (split.held_out.map(cost_records, cap), {}) if part == SEVERITY else (split.held_out, histories)
+        blocks, own = (
+            (split.held_out.map(to_severity_records, cap), {}) if part == SEVERITY else (split.held_out, histories)
+        )
         parts[part] = blocks.reduce_remote(forecast_block, tariffs, own, with_claims)
     return parts
 
 
 def _with_claims(records: Records) -> dict[str, set[int]]:
-    classes = records.risks.classes[records.response > 0]
-    return {name: set(np.unique(codes[classes]).tolist()) for name, codes in records.risks.codes.items()}
+    classes = records.covariates.classes[records.response > 0]
+    return {name: set(np.unique(codes[classes]).tolist()) for name, codes in records.covariates.codes.items()}
 
 
 def _keys(scored: list[Scored]) -> list[tuple[str, bool]]:
@@ -223,18 +231,18 @@ def _tables(
     return tables, notices
 
 
-def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: ScoringSource) -> _Scores:
+def _hold_out(chosen: _Chosen, source: Provenance, data: DataInput, further: ScoringSource) -> _Scores:
     """Panel models are scored a second time, each policy rated on its history in the training records."""
     tariffs, notices = [each for own in chosen.values() for each in own], []
-    variables = {name: term for tariff in tariffs for name, term in tariff.rated.items()}
+    variables = {name: term for tariff in tariffs for name, term in tariff.rating_variables.items()}
     offsets = tuple(dict.fromkeys(column for tariff in tariffs for column in tariff.offsets))
     roles = replace(
         tariffs[0].model.roles,
         exposure_per_year=source.record.config["exposure_per_year"],
         component=Component.FREQUENCY,
     )
-    plan, panels = ReadPlan(roles, variables, offsets), [t for t in tariffs if t.model.panel]
-    extract = further.extract(data, plan)
+    plan, panels = ReadPlan(roles, variables, offsets), [t for t in tariffs if t.model.is_panel]
+    extract = further.open_extract(data, plan)
     if roles.policy and not panels and not extract.has_column(roles.policy):
         roles = replace(roles, policy=None)
     if (
@@ -252,13 +260,15 @@ def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: ScoringS
         chosen.clear()
         chosen[FREQUENCY] = tariffs
     with source.read() if panels else nullcontext() as training:
-        histories = {each.name: Histories.of(each, training.dataset.blocks) for each in panels if training}
-    with working() as workers:
-        later, parts = further.dataset(replace(plan, roles=roles), extract, workers.load), {}
+        histories = {
+            each.name: PolicyHistories.from_records(each, training.dataset.blocks) for each in panels if training
+        }
+    with job_executor() as workers:
+        later, parts = further.read_dataset(replace(plan, roles=roles), extract, workers.load), {}
         if FREQUENCY in chosen:
             parts[FREQUENCY] = later.blocks.reduce_remote(forecast_block, chosen[FREQUENCY], histories, {})
         if SEVERITY in chosen:
-            costs = later.blocks.map(cost_records, source.record.config["severity"].get("cap"))
+            costs = later.blocks.map(to_severity_records, source.record.config["severity"].get("cap"))
             parts[SEVERITY] = costs.reduce_remote(forecast_block, chosen[SEVERITY], {}, {})
         history = next(iter(histories.values()), None)  # every model has the same policies and claims
         found, repeated = later.blocks.total(_against_history, history) if history else (0, 0)
@@ -266,7 +276,9 @@ def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: ScoringS
     tables, notices = _tables(parts, keys, "the fit", notices)
     seen_before = later.digest == source.record.data.records_digest
     if history:
-        seen_before |= repeated == compute(lambda own: int(np.count_nonzero(own.past.history.claims)), history) >= 20
+        seen_before |= (
+            repeated == compute(lambda own: int(np.count_nonzero(own.experience.history.claims)), history) >= 20
+        )
         if not found:
             notices.append(
                 notice(
@@ -298,8 +310,8 @@ def _hold_out(chosen: _Chosen, source: Provenance, data: Data, further: ScoringS
     return tables, notices
 
 
-def _against_history(records: Records, histories: Histories) -> tuple[int, int]:
+def _against_history(records: Records, histories: PolicyHistories) -> tuple[int, int]:
     """Rows with a history, and policies that show all of its claims again."""
-    found, past = histories.find(records), histories.past.history.claims
+    found, past = histories.find(records), histories.experience.history.claims
     claims = sum_by(found + 1, records.response, len(past) + 1)[1:]
     return int((found >= 0).sum()), int(((claims >= past) & (past > 0)).sum())

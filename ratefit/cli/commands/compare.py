@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import ratefit
-from ratefit.cli.options import Format, FormatOption
-from ratefit.cli.printing import print_as
+from ratefit.cli.options import FormatOption, OutputFormat
+from ratefit.cli.printing import print_or_open_terminal
 from ratefit.cli.ranking_view import show_ranking
 from ratefit.component import Component
 from ratefit.errors import RatefitError
@@ -28,7 +28,7 @@ def compare(
     ] = None,
     by: Annotated[Ranking, Option(help="What to rank by; `deviance` is the global deviance.")] = Ranking.aic,
     severity: Annotated[bool, Option("--severity", help="Only the severities, as --format csv needs.")] = False,
-    format: FormatOption = Format.table,
+    format: FormatOption = OutputFormat.table,
 ) -> None:
     """Rank the models of a run, or of several runs on the same records.
 
@@ -43,7 +43,7 @@ def compare(
     named = [each for run in runs or () for each in ([] if run.exists() else sorted(glob(str(run)))) or [str(run)]]
     first, *others = [ratefit.load(run) for run in named] or [ratefit.load()]
     table = first.compare(*others, by=by.value, severity=severity, save=True)
-    if not (terminal := print_as(format, table)):
+    if not (terminal := print_or_open_terminal(format, table)):
         return
     tables = {Component.SEVERITY if severity else Component.FREQUENCY: table}
     if not severity and all(each.severity_models for each in (first, *others)):
@@ -53,8 +53,10 @@ def compare(
             warn_of("severities-not-compared", str(error).replace("\n", " "))
     for component, own in tables.items():
         tests = None if others else getattr(first, f"{component.words.table_prefix}tests")
-        by_peril = {} if tests is None else {name: rows for name, _, rows in cost_tables.sections(tests)}
-        for name, _, rows in cost_tables.sections(own):
+        by_peril = (
+            {} if tests is None else {name: rows for name, _, rows in cost_tables.split_by_peril_and_component(tests)}
+        )
+        for name, _, rows in cost_tables.split_by_peril_and_component(own):
             _show(terminal, name, rows, by_peril.get(name), by.value, component, first.folder or Path())
 
 
@@ -72,10 +74,10 @@ def _show(
     scores = {"global_deviance": "global deviance", "aic": "AIC", "sbc": "SBC", "difference": "above best"}
     fit = {"residual_deviance": "residual deviance", "deviance_p_value": "p"}
     fit |= {"pearson_chi2": "Pearson chi-square", "pearson_p_value": "p", "residual_df": "df"}
-    fit = {key: title for key, title in (fit | summaries.balances(table)).items() if key in table}
+    fit = {key: title for key, title in (fit | summaries.actual_expected_headings(table)).items() if key in table}
     show_ranking(terminal, table, scores.get(by, "global deviance"), scores, fit, component, name)
     if tests is not None and len(tests):
         file = folder / f"{component.words.table_prefix}tests.csv"
-        terminal.table("Tests", summaries.shown_tests(tests, table), summaries.TESTS, 2, rest=file)
+        terminal.print_table("Tests", summaries.tests_for_display(tests, table), summaries.TEST_HEADINGS, 2, rest=file)
         for note in summaries.notes_on_tests(tests):
-            terminal.say(note, "dim")
+            terminal.print_line(note, "dim")

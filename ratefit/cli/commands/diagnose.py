@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING
 import ratefit
 from ratefit.cli.options import (
     ByOption,
-    Format,
     FormatOption,
     ModelsOption,
+    OutputFormat,
     RunArgument,
     SchedulerOption,
     ThreadsOption,
 )
-from ratefit.cli.printing import print_as
+from ratefit.cli.printing import print_or_open_terminal
 from ratefit.component import Component
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def diagnose(
     by: ByOption = None,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
-    format: FormatOption = Format.table,
+    format: FormatOption = OutputFormat.table,
 ) -> None:
     """Observed against expected counts, and a QQ plot of the residuals; or actual against expected by a column.
 
@@ -46,20 +46,23 @@ def diagnose(
     opened = ratefit.load(run)
     found = opened.diagnose(model, save=True, by=by, threads=threads, scheduler=scheduler)
     if (table := found.actual_expected) is not None:
-        if terminal := print_as(format, table):
+        if terminal := print_or_open_terminal(format, table):
             _by_column(
-                terminal, table if model else summaries.rows_of(table, table["model"][0]), opened.folder or Path()
+                terminal, table if model else summaries.model_rows(table, table["model"][0]), opened.folder or Path()
             )
-    elif terminal := print_as(format, found.counts if len(found.counts) else found.quantiles):
-        for peril, _, counts in cost_tables.sections(found.counts) if len(found.counts) else ():
+    elif terminal := print_or_open_terminal(format, found.counts if len(found.counts) else found.quantiles):
+        for peril, _, counts in cost_tables.split_by_peril_and_component(found.counts) if len(found.counts) else ():
             title = f"{peril}Records by claim count: observed, and expected by each model"
-            terminal.table(title, *summaries.counts(counts), most=40)
-        for _, component, moments in cost_tables.sections(found.moments):
+            terminal.print_table(title, *summaries.claim_count_table(counts), most=40)
+        for _, component, moments in cost_tables.split_by_peril_and_component(found.moments):
             title = _RESIDUALS[component]
-            terminal.table(f"{title} (the right model gives about 0, 1, 0 and 0)", moments, most=len(moments))
-        pictures = [f"{component.words.table_prefix}qq.png" for _, component, _ in cost_tables.sections(found.moments)]
+            terminal.print_table(f"{title} (the right model gives about 0, 1, 0 and 0)", moments, most=len(moments))
+        pictures = [
+            f"{component.words.table_prefix}qq.png"
+            for _, component, _ in cost_tables.split_by_peril_and_component(found.moments)
+        ]
         where = " in each peril's folder" * bool(opened.perils)
-        terminal.saved(opened.folder, f"counts.csv, {', '.join(pictures)}{where}, qq.csv")
+        terminal.print_saved_files(opened.folder, f"counts.csv, {', '.join(pictures)}{where}, qq.csv")
 
 
 def _by_column(terminal: "Terminal", table: "pd.DataFrame", folder: Path) -> None:
@@ -67,11 +70,11 @@ def _by_column(terminal: "Terminal", table: "pd.DataFrame", folder: Path) -> Non
 
     for (model, variable), rows in table.groupby(["model", "variable"], sort=False):
         shown = rows.nlargest(30, "exposure").sort_index()
-        for what, columns in summaries.ACTUAL_EXPECTED.items():
+        for what, columns in summaries.ACTUAL_EXPECTED_COLUMNS.items():
             if columns[0] in rows:
                 own = shown.assign(beyond=(shown[columns[3]] > 1) | (shown[columns[4]] < 1))
                 headings = dict(zip(columns, (what, "expected", "ratio", "lower", "upper"), strict=True))
                 headings = {"level": str(variable), "exposure": "exposure", **headings, "beyond": "beyond noise"}
-                terminal.table(f"{model}: actual against expected {what}, with 95% intervals", own, headings)
-        terminal.more(len(rows) - len(shown), folder / "actual_expected.csv")
-    terminal.saved(folder, "actual_expected.csv")
+                terminal.print_table(f"{model}: actual against expected {what}, with 95% intervals", own, headings)
+        terminal.print_rows_omitted(len(rows) - len(shown), folder / "actual_expected.csv")
+    terminal.print_saved_files(folder, "actual_expected.csv")

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option, echo
 
 from ratefit.cli.console import stop_progress
-from ratefit.cli.options import RunArgument, TariffOption, opened
+from ratefit.cli.options import RunArgument, TariffOption, load_run_or_model
 from ratefit.errors import counted
 
 
@@ -22,7 +22,7 @@ def export(
       ratefit export
       ratefit export --round 3 --output rates/2027
     """
-    folder = opened(run).export(output, round=round, model=model)
+    folder = load_run_or_model(run).export(output, round=round, model=model)
     facts = json.loads((folder / "export.json").read_bytes())
     stop_progress()
     contents = (

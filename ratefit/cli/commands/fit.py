@@ -4,9 +4,9 @@ from typing import Annotated
 from typer import Exit, Option
 
 import ratefit
-from ratefit.cli.console import FAILED
-from ratefit.cli.options import ConfigArgument, Format, FormatOption, SchedulerOption, ThreadsOption
-from ratefit.cli.printing import print_as
+from ratefit.cli.console import EXIT_FAILED
+from ratefit.cli.options import ConfigArgument, FormatOption, OutputFormat, SchedulerOption, ThreadsOption
+from ratefit.cli.printing import print_or_open_terminal
 
 
 def fit(
@@ -18,7 +18,7 @@ def fit(
     ] = None,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
-    format: FormatOption = Format.table,
+    format: FormatOption = OutputFormat.table,
 ) -> None:
     """Fit every model of a config, and write the run folder.
 
@@ -28,9 +28,9 @@ def fit(
       ratefit fit config.yaml --data 2026.parquet --output runs/2026
     """
     run = ratefit.fit(config, data, claims_file=claims_file, threads=threads, scheduler=scheduler, save=output or True)
-    if terminal := print_as(format, run.comparison):
+    if terminal := print_or_open_terminal(format, run.comparison):
         from ratefit.cli.tariff_view import show_run
 
         show_run(terminal, run, run.folder or Path())
     if not run.ok:
-        raise Exit(FAILED)
+        raise Exit(EXIT_FAILED)

@@ -6,16 +6,16 @@ from typer import Argument, Option
 
 from ratefit.cli.options import (
     ByOption,
-    Format,
     FormatOption,
-    Reading,
+    OutputFormat,
+    ReadingFlags,
     SchedulerOption,
     TariffOption,
     ThreadsOption,
-    opened,
+    load_run_or_model,
     with_reading_options,
 )
-from ratefit.cli.printing import print_as
+from ratefit.cli.printing import print_or_open_terminal
 
 Period = StrEnum("Period", "year exposure")
 
@@ -35,8 +35,8 @@ def impact(
     claims_file: Annotated[str | None, Option(metavar="FILE", help="The claims of DATA, for a double lift.")] = None,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
-    format: FormatOption = Format.table,
-    reading: Reading = None,
+    format: FormatOption = OutputFormat.table,
+    reading: ReadingFlags = None,
 ) -> None:
     """Who pays more than today, and who less.
 
@@ -47,7 +47,7 @@ def impact(
     """
     from ratefit.report.tables import impact_tables
 
-    priced = opened(run)
+    priced = load_run_or_model(run)
     found = priced.impact(
         data,
         against=against,
@@ -64,25 +64,33 @@ def impact(
         threads=threads,
         scheduler=scheduler,
     )
-    if terminal := print_as(format, found):
+    if terminal := print_or_open_terminal(format, found):
         file = (priced.folder or Path()) / "impact.csv"
-        for sentence in impact_tables.told(found.summary):
-            terminal.say(sentence)
-        bands, columns = impact_tables.sections(found)
-        terminal.table("Policies by their change", bands, impact_tables.headings("change"))
+        for sentence in impact_tables.describe_impact(found.summary):
+            terminal.print_line(sentence)
+        bands, columns = impact_tables.split_impact(found)
+        terminal.print_table("Policies by their change", bands, impact_tables.rate_change_headings("change"))
         for name, rows in columns.items():
-            terminal.table(
-                f"By {name}", (shown := rows.nlargest(30, "policies").sort_index()), impact_tables.headings(name)
+            terminal.print_table(
+                f"By {name}",
+                (shown := rows.nlargest(30, "policies").sort_index()),
+                impact_tables.rate_change_headings(name),
             )
-            terminal.more(len(rows) - len(shown), file)
+            terminal.print_rows_omitted(len(rows) - len(shown), file)
         if len(found.movers) and not columns:
-            terminal.table("The groups that move most", impact_tables.movers(found), impact_tables.MOVERS)
+            terminal.print_table(
+                "The groups that move most", impact_tables.largest_changes(found), impact_tables.LARGEST_CHANGE_HEADINGS
+            )
         if len(found.double_lift):
             title = (
                 f"Double lift: actual {found.summary['double_lift_of']} over each premium, where the nearer to 1 wins"
             )
-            terminal.table(title, impact_tables.loss_ratios(found.double_lift), impact_tables.DOUBLE_LIFT)
+            terminal.print_table(
+                title, impact_tables.double_lift_ratios(found.double_lift), impact_tables.DOUBLE_LIFT_HEADINGS
+            )
             if found.summary["data"] is None:
-                terminal.say("The new tariff was fitted to these claims. The report draws this out of sample.", "dim")
+                terminal.print_line(
+                    "The new tariff was fitted to these claims. The report draws this out of sample.", "dim"
+                )
         if priced.folder:
-            terminal.saved(priced.folder, "impact.csv, double_lift.csv, impact.json")
+            terminal.print_saved_files(priced.folder, "impact.csv, double_lift.csv, impact.json")

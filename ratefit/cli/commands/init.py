@@ -3,7 +3,7 @@ from typing import Annotated
 from typer import Argument, Option, echo
 
 import ratefit
-from ratefit.cli.options import Reading, with_reading_options
+from ratefit.cli.options import ReadingFlags, with_reading_options
 
 
 @with_reading_options
@@ -19,7 +19,7 @@ def init(
     ] = None,
     claims_file: Annotated[str | None, Option(metavar="FILE", help="A file with a row for each claim.")] = None,
     claims_sheet: Annotated[str | None, Option(metavar="NAME", help="Its sheet.")] = None,
-    reading: Reading = None,
+    reading: ReadingFlags = None,
 ) -> None:
     """Write config.yaml: a draft for your data, or an example.
 

@@ -4,16 +4,16 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ratefit.cli.options import (
-    Format,
     FormatOption,
     ModelsOption,
-    Reading,
+    OutputFormat,
+    ReadingFlags,
     SchedulerOption,
     ThreadsOption,
-    opened,
+    load_run_or_model,
     with_reading_options,
 )
-from ratefit.cli.printing import print_as
+from ratefit.cli.printing import print_or_open_terminal
 from ratefit.errors import counted
 
 
@@ -33,8 +33,8 @@ def predict(
     intervals: Annotated[bool, Option("--intervals", help="Add a 95% interval for each premium.")] = False,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
-    format: FormatOption = Format.table,
-    reading: Reading = None,
+    format: FormatOption = OutputFormat.table,
+    reading: ReadingFlags = None,
 ) -> None:
     """Price the records of a file.
 
@@ -43,7 +43,7 @@ def predict(
       ratefit predict renewals.csv --output priced.xlsx
       ratefit predict renewals.csv --history claims.csv --format csv
     """
-    priced = opened(run).predict_file(
+    priced = load_run_or_model(run).predict_file(
         data,
         model,
         output=output,
@@ -55,7 +55,7 @@ def predict(
         threads=threads,
         scheduler=scheduler,
     )
-    if terminal := print_as(format, priced, bom):
+    if terminal := print_or_open_terminal(format, priced, bom):
         from ratefit.io.parse.typed import as_text
 
         part = next(iter(priced)).slice(0, 10)
@@ -67,7 +67,7 @@ def predict(
         spare = ["expected_claims", "variance"] * (rated or costed or intervals)
         spare += ["frequency", "severity", "load"] * (rated or intervals)
         columns = {" ": "row"} | {name: name for name in (priced.columns[0], *own) if name not in spare}
-        terminal.table(f"The first {len(first)} of {counted(priced.rows, 'row')}", first, columns)
-        terminal.say("")
+        terminal.print_table(f"The first {len(first)} of {counted(priced.rows, 'row')}", first, columns)
+        terminal.print_line("")
         advice = "Use --output or --format csv for every row and column."
-        terminal.say(f"Saved in {priced.path}" if priced.path else advice, "dim")
+        terminal.print_line(f"Saved in {priced.path}" if priced.path else advice, "dim")

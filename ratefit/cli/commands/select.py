@@ -5,9 +5,9 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 import ratefit
-from ratefit.cli.console import FAILED
-from ratefit.cli.options import ConfigArgument, Format, FormatOption, ModelsOption, SchedulerOption, ThreadsOption
-from ratefit.cli.printing import print_as
+from ratefit.cli.console import EXIT_FAILED
+from ratefit.cli.options import ConfigArgument, FormatOption, ModelsOption, OutputFormat, SchedulerOption, ThreadsOption
+from ratefit.cli.printing import print_or_open_terminal
 
 Criterion = StrEnum("Criterion", "aic sbc")
 
@@ -21,7 +21,7 @@ def select(
     ] = False,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
-    format: FormatOption = Format.table,
+    format: FormatOption = OutputFormat.table,
 ) -> None:
     """Choose terms for the mean and the dispersion, and write selected.yaml.
 
@@ -36,24 +36,24 @@ def select(
     selected = ratefit.select(
         config, model=model, by=by.value, interactions=interactions, save=True, threads=threads, scheduler=scheduler
     )
-    if terminal := print_as(format, selected.steps):
+    if terminal := print_or_open_terminal(format, selected.steps):
         folder = Path(selected.steps.attrs["folder"])
         columns = {name: name for name in ("step", "parameter", "action", "term")}
         columns |= {"global_deviance": "global deviance", "aic": "AIC", "sbc": "SBC"} | (
             {"evidence": "evidence"} if interactions else {}
         )
-        for chosen, steps in cost_tables.by_model(selected.steps):
+        for chosen, steps in cost_tables.split_by_model(selected.steps):
             keys = _keys(selected.config, selected.steps.iloc[steps.index[0]].to_dict())
-            terminal.table(f"{chosen}: steps taken", steps, columns, most=len(steps))
+            terminal.print_table(f"{chosen}: steps taken", steps, columns, most=len(steps))
             if interactions and len(steps) == 1:
-                terminal.say("No pair earned its place. selection_trials.csv has the evidence for each.")
+                terminal.print_line("No pair earned its place. selection_trials.csv has the evidence for each.")
             for parameter in ("mean", "dispersion"):
                 if parameter in keys:
-                    terminal.say(f"{parameter}: [{', '.join(keys[parameter])}]")
-        terminal.saved(folder, "selection.csv, selection_trials.csv, selected.yaml")
-        terminal.say(f"Next: ratefit fit {folder / 'selected.yaml'}")
+                    terminal.print_line(f"{parameter}: [{', '.join(keys[parameter])}]")
+        terminal.print_saved_files(folder, "selection.csv, selection_trials.csv, selected.yaml")
+        terminal.print_line(f"Next: ratefit fit {folder / 'selected.yaml'}")
     if selected.steps["aic"].isna().any():
-        raise Exit(FAILED)
+        raise Exit(EXIT_FAILED)
 
 
 def _keys(config: Any, step: dict[Any, Any]) -> Any:

@@ -3,18 +3,18 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Exit, Option
 
 import ratefit
-from ratefit.cli.console import FAILED
+from ratefit.cli.console import EXIT_FAILED
 from ratefit.cli.options import (
-    Format,
     FormatOption,
     ModelsOption,
-    Reading,
+    OutputFormat,
+    ReadingFlags,
     RunArgument,
     SchedulerOption,
     ThreadsOption,
     with_reading_options,
 )
-from ratefit.cli.printing import print_as
+from ratefit.cli.printing import print_or_open_terminal
 from ratefit.component import Component
 
 if TYPE_CHECKING:
@@ -37,8 +37,8 @@ def validate(
     model: ModelsOption = None,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
-    format: FormatOption = Format.table,
-    reading: Reading = None,
+    format: FormatOption = OutputFormat.table,
+    reading: ReadingFlags = None,
 ) -> None:
     """Score the models on records that they were not fitted to.
 
@@ -62,15 +62,15 @@ def validate(
         threads=threads,
         scheduler=scheduler,
     )
-    if terminal := print_as(format, table):
+    if terminal := print_or_open_terminal(format, table):
         if opened.perils:
             _show_perils(terminal, table)
         else:
-            for _, component, own in cost_tables.sections(table):
+            for _, component, own in cost_tables.split_by_peril_and_component(table):
                 _show(terminal, component, own)
-        terminal.saved(opened.folder, "validation.csv")
+        terminal.print_saved_files(opened.folder, "validation.csv")
     if table.attrs["unscored"]:
-        raise Exit(FAILED)
+        raise Exit(EXIT_FAILED)
 
 
 def _show_perils(terminal: "Terminal", table: "pd.DataFrame") -> None:
@@ -79,7 +79,7 @@ def _show_perils(terminal: "Terminal", table: "pd.DataFrame") -> None:
 
     for part, own in table.groupby("part", sort=False):
         title = f"Each peril's {part} out of sample ({own['scheme'].iloc[0]}). A balance is expected over actual."
-        terminal.table(title, own, cost_tables.PERIL_SCORES[str(part)], 2, len(own))
+        terminal.print_table(title, own, cost_tables.PERIL_SCORE_HEADINGS[str(part)], 2, len(own))
 
 
 def _show(terminal: "Terminal", component: Component, table: "pd.DataFrame") -> None:
@@ -87,17 +87,21 @@ def _show(terminal: "Terminal", component: Component, table: "pd.DataFrame") -> 
 
     keys = 1 + bool(table["experience"].any())
     what, scores, differences = {
-        Component.FREQUENCY: ("Out of sample", summaries.VALIDATION, summaries.DIFFERENCES),
-        Component.SEVERITY: ("Severities out of sample", cost_tables.SEVERITY_SCORES, cost_tables.SEVERITY_DIFFERENCES),
+        Component.FREQUENCY: ("Out of sample", summaries.VALIDATION_HEADINGS, summaries.SCORE_DIFFERENCE_HEADINGS),
+        Component.SEVERITY: (
+            "Severities out of sample",
+            cost_tables.SEVERITY_SCORE_HEADINGS,
+            cost_tables.SEVERITY_DIFFERENCE_HEADINGS,
+        ),
     }[component]
     title = f"{what} ({table['scheme'].iloc[0]}): a higher log score and Gini, and a lower deviance, are better"
     # The extra key column leaves no room for the last standard error.
-    terminal.table(title, table, dict(list(scores.items())[: None if keys == 1 else -1]), keys, len(table))
+    terminal.print_table(title, table, dict(list(scores.items())[: None if keys == 1 else -1]), keys, len(table))
     if len(table) > 1 or component is Component.FREQUENCY:
-        terminal.table("Paired differences from the best log score", table, differences, keys, len(table))
+        terminal.print_table("Paired differences from the best log score", table, differences, keys, len(table))
     if (joint := summaries.joint_scores(table)) is not None:
         title = "Each policy's rows scored together, which is what a panel model is for"
-        terminal.table(title, joint, summaries.JOINT, keys, len(table))
+        terminal.print_table(title, joint, summaries.JOINT_SCORE_HEADINGS, keys, len(table))
     if "cost_gini" in table and table["cost_gini"].notna().any():
         title = "Their premiums, with the severity and the load, against the actual cost"
-        terminal.table(title, table, cost_tables.PREMIUM_SCORES, keys, len(table))
+        terminal.print_table(title, table, cost_tables.PREMIUM_SCORE_HEADINGS, keys, len(table))

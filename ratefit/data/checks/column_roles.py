@@ -16,7 +16,7 @@ _UNITS = {"days": 365.25, "months": 12.0, "weeks": 52.0, "percent": 100.0}
 _TERMS = dict.fromkeys((24, 36), "months") | dict.fromkeys((90, 91, 92, 181, 182, 183, 184), "days")  # of cover
 
 
-class Shape(NamedTuple):
+class ExposureProfile(NamedTuple):
     """How exposure is spread. Those of blocks add up."""
 
     rows: float
@@ -29,7 +29,7 @@ class Shape(NamedTuple):
     claims: float
 
     @classmethod
-    def of(cls, exposure: Array, claims: Array) -> "Shape":
+    def from_rows(cls, exposure: Array, claims: Array) -> "ExposureProfile":
         full = np.zeros(len(_UNITS))
         if (ends := extremes(exposure)) and ends[1] > 11:
             full = np.array([np.count_nonzero(np.abs(exposure - year) < year / 150) for year in _UNITS.values()], float)
@@ -54,7 +54,7 @@ class Shape(NamedTuple):
         return "days" if single_policies and long and self.whole == self.rows and most < 7500 else None
 
 
-def per_year(unit: str) -> float:
+def units_per_year(unit: str) -> float:
     return _UNITS[unit]
 
 
@@ -69,7 +69,7 @@ def unit_in_name(name: str) -> str | None:
     return next((unit for unit, pattern in names.items() if re.search(pattern, words)), None)
 
 
-def gives_away(tally: Array) -> bool:
+def is_outcome_variable(tally: Array) -> bool:
     """Whether a variable is known only after a claim. `tally` has the rows, rows with claims, and claims of each value.
 
     Such a variable has values at which every record has a claim. A rating factor cannot: even its worst level has
@@ -101,7 +101,7 @@ def _by_size(claims: Array) -> Array:
     )
 
 
-def repeats_with_claims(rows: Array, claimed: Array) -> Array:
+def count_repeated_policies(rows: Array, claimed: Array) -> Array:
     """From each policy's rows and rows with claims: those two totals for the policies that repeat, then the others."""
     many = rows > 1
     own = np.array([rows @ many, claimed @ many])
@@ -114,7 +114,7 @@ def is_claims_join(repeats: Array) -> bool:
 
 
 class _Evidence(NamedTuple):
-    shape: Shape
+    shape: ExposureProfile
     sizes: Array
     free_exposure: float
     ratios: dict[str, list[float]]  # the extremes of each multiplier over the exposure
@@ -154,7 +154,7 @@ def screen(dataset: Dataset, levels: Mapping[str, int], lows: Mapping[str, float
                     )
                 )
     for name, tally in found.tallies.items():
-        if gives_away(tally):
+        if is_outcome_variable(tally):
             yield (
                 notice(
                     "outcome-variable",
@@ -182,16 +182,16 @@ def screen(dataset: Dataset, levels: Mapping[str, int], lows: Mapping[str, float
         )
 
 
-def _exposure_doubts(column: str, declared: float, shape: Shape) -> Iterator[Notice]:
+def _exposure_doubts(column: str, declared: float, shape: ExposureProfile) -> Iterator[Notice]:
     unit = shape.unit or (unit_in_name(column) if max(shape.ends) > 2 else None)
     span = f"{min(shape.ends):.6g} to {max(shape.ends):.6g}"
-    if unit and abs(declared / per_year(unit) - 1) > 0.02:
+    if unit and abs(declared / units_per_year(unit) - 1) > 0.02:
         yield (
             notice(
                 "exposure-unit",
                 f"The exposure {quoted(column)} runs from {span}, and looks like {unit}. If it is, set "
                 "`exposure_per_year: "
-                f"{per_year(unit):g}`; as it stands, {counted(declared, 'unit')} of it make the year that is priced.",
+                f"{units_per_year(unit):g}`; as it stands, {counted(declared, 'unit')} of it make the year that is priced.",
             )
         )
     elif declared >= 12 and shape.under_two == shape.rows >= 20 and shape.whole < shape.rows:
@@ -205,7 +205,7 @@ def _exposure_doubts(column: str, declared: float, shape: Shape) -> Iterator[Not
 
 
 def _evidence(records: Records, levels: Mapping[str, int], lows: Mapping[str, float]) -> _Evidence:
-    claims, risks, exposure = records.response, records.risks, records.exposure
+    claims, risks, exposure = records.response, records.covariates, records.exposure
     claimed = np.flatnonzero(claims)
     own, weight = claims[claimed], records.weight[claimed]
 
@@ -225,6 +225,8 @@ def _evidence(records: Records, levels: Mapping[str, int], lows: Mapping[str, fl
     repeats = None
     if records.policy is not None:
         counts = np.bincount(records.policy)
-        repeats = repeats_with_claims(counts, np.bincount(records.policy[claimed], minlength=len(counts)))
+        repeats = count_repeated_policies(counts, np.bincount(records.policy[claimed], minlength=len(counts)))
     free_exposure = float(exposure.sum() - exposure[claimed].sum())
-    return _Evidence(Shape.of(exposure, claims), _by_size(claims), free_exposure, ratios, tallies, repeats)
+    return _Evidence(
+        ExposureProfile.from_rows(exposure, claims), _by_size(claims), free_exposure, ratios, tallies, repeats
+    )

@@ -15,7 +15,7 @@ LARGE = "large"  # in place of a unit: a bare number above 1
 SURE, AMBIGUOUS, PADDED, WHOLE = "sure", "twofold", "padded", "whole"
 
 
-class Findings(NamedTuple):
+class FileCheckStats(NamedTuple):
     """Those of blocks add up."""
 
     remarks: dict[tuple[str, str, str], Fault]  # by the code of their notice, their column and what is said
@@ -26,13 +26,13 @@ class Findings(NamedTuple):
     met: set[tuple[str, str]]  # conditions, with each of their values that a row has
 
     @classmethod
-    def none(cls) -> "Findings":
+    def empty(cls) -> "FileCheckStats":
         return cls({}, {}, {}, {}, {}, set())
 
-    def judged(self, roles: ColumnRoles, spec: DataSpec) -> list[Notice]:
+    def check(self, roles: ColumnRoles, spec: DataSpec) -> list[Notice]:
         """The warnings. Raises if a column's numbers are not in one unit."""
         self._refuse_mixed_units()
-        notices = [remark.as_notice(code) for (code, _, _), remark in self.remarks.items()]
+        notices = [remark.to_notice(code) for (code, _, _), remark in self.remarks.items()]
         notices += self._thousands() if spec.decimal is None else ()
         for condition in roles.conditions:
             if unmet := [quoted(value) for value in condition.values if (condition.text, value) not in self.met]:
@@ -54,9 +54,11 @@ class Findings(NamedTuple):
             # A bare 0.2 beside 20% is plain enough, and a bare 20 is not.
             rivals = [first for unit, first in found.items() if unit != LARGE or "%" in found]
             if len(rivals) > 1:
-                usual, odd = sorted(rivals, key=lambda first: -first.rows)[:2]
-                what = f"{odd.what} is not in the unit of {usual.what}"
-                raise_faults({(odd.column, what): replace(odd, what=what, advice="Give the whole column in one unit.")})
+                usual, odd = sorted(rivals, key=lambda first: -first.row_count)[:2]
+                what = f"{odd.problem} is not in the unit of {usual.problem}"
+                raise_faults(
+                    {(odd.column, what): replace(odd, problem=what, advice="Give the whole column in one unit.")}
+                )
 
     def _thousands(self) -> Iterator[Notice]:
         """A program that writes 1.250 for one and a quarter writes 750.000, too."""

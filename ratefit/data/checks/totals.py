@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.checks.collector import Checked
+from ratefit.data.checks.block_checker import CheckedBlock
 from ratefit.data.dataset import Dataset
 from ratefit.errors import counted, quoted, reading_error
 from ratefit.io.layout import SUBTOTAL_LABEL, totals_row_error
@@ -34,13 +34,16 @@ class Sums(NamedTuple):
     subtotals: list[str]  # where each stands
 
 
-def sums_of(block: Checked, has_exposure: bool) -> list[Sums]:
-    if not (size := len(block.kept)):
+def sums_of(block: CheckedBlock, has_exposure: bool) -> list[Sums]:
+    if not (size := len(block.is_used)):
         return []
     columns = (block.claims, block.exposure)
-    first, last = (_Row(block.place.at(at), np.array([c[at] for c in columns]), block.kept[at]) for at in (0, size - 1))
+    first, last = (
+        _Row(block.place.describe_row(at), np.array([c[at] for c in columns]), block.is_used[at])
+        for at in (0, size - 1)
+    )
     largest = float(np.fmax.reduce(block.claims[1:-1], initial=0))
-    subtotals = [block.place.at(row) for row in _subtotals(block, has_exposure).tolist()]
+    subtotals = [block.place.describe_row(row) for row in _subtotals(block, has_exposure).tolist()]
     return [Sums(block.place.file, size, np.array([np.nansum(c) for c in columns]), (first, last), largest, subtotals)]
 
 
@@ -79,9 +82,9 @@ def _is_total(row: _Row, blocks: Sequence[Sums], has_exposure: bool) -> bool:
     return bool(row.kept and matching and (others[0] == claims > 0 or (has_exposure and claims == 0 and rows > 20)))
 
 
-def _subtotals(block: Checked, has_exposure: bool) -> Array:
+def _subtotals(block: CheckedBlock, has_exposure: bool) -> Array:
     """One is enough if its label says so. Otherwise they must follow one another, and hold much of the block."""
-    labelled = np.zeros(len(block.kept), dtype=bool)
+    labelled = np.zeros(len(block.is_used), dtype=bool)
     for column in block.columns.values():
         if any(sums := [len(label) < 80 and bool(SUBTOTAL_LABEL.search(label)) for label in column.labels]):
             labelled |= np.array(sums)[column.values]
@@ -100,7 +103,7 @@ def _subtotals(block: Checked, has_exposure: bool) -> Array:
             # Those with few claims show by their exposure.
             rows = np.union1d(rows, np.flatnonzero(exposure > 3 * np.median(exposure)))
             found, chained = _chains(claims, size, rows, turn)
-            return np.sort(found[(labelled[found] | chained) & block.kept[found]])
+            return np.sort(found[(labelled[found] | chained) & block.is_used[found]])
     return rows[:0]
 
 
@@ -131,7 +134,7 @@ def summing_levels(dataset: Dataset, name: str, levels: Sequence[str]) -> Iterat
     suspects = [code for code, level in enumerate(levels) if level == "missing" or SUBTOTAL_LABEL.search(level[:80])]
     timed = bool(dataset.roles.exposure_columns)
     for code in suspects:
-        exposure, claims = dataset.classes.by_level(name, len(levels))[:, code]
+        exposure, claims = dataset.class_totals.by_level(name, len(levels))[:, code]
         share = claims / dataset.response
         # With a grand total, or totals of several depths, the records are counted more than twice.
         repeats = any(abs(share - each) < 1e-12 for each in (1 / 2, 1 / 3, 2 / 3, 1 / 4, 3 / 4))

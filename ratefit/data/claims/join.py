@@ -8,14 +8,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ratefit.arrays import Array
-from ratefit.data.checks.collector import Collector
-from ratefit.data.claims.keys import keys_of, loose, shown
-from ratefit.data.claims_table import DAYS, ClaimsIndex, Matches, sort_key
-from ratefit.data.costs import Costs
+from ratefit.data.checks.block_checker import BlockChecker
+from ratefit.data.claims.keys import keys_of, normalise_keys, shown
+from ratefit.data.claims_table import DAYS, ClaimMatches, ClaimsIndex, sort_key
+from ratefit.data.costs import ClaimAmounts
 from ratefit.data.faults import Fault
-from ratefit.data.roles import CoverPeriod, Join
+from ratefit.data.roles import ClaimsJoin, CoverPeriod
 from ratefit.errors import RatefitError, listed, quoted
-from ratefit.io.parse.dates import DAY_ZERO, sole_date
+from ratefit.io.parse.dates import DAY_ZERO, parse_unambiguous_date
 
 _MOST_MATCHES = 2**22  # in a block, beyond ten for each claim
 
@@ -23,7 +23,7 @@ _MOST_MATCHES = 2**22  # in a block, beyond ten for each claim
 class Matcher:
     """Rows that `where` leaves out are matched too, so that their claims are known to have a policy."""
 
-    def __init__(self, rows: Collector, join: Join, index: ClaimsIndex) -> None:
+    def __init__(self, rows: BlockChecker, join: ClaimsJoin, index: ClaimsIndex) -> None:
         self.rows, self.index = rows, index
         self.keys = keys = keys_of(rows, [own for own, _ in join.match], [a for a, b in join.match if b in index.dated])
         hit = np.flatnonzero(index.sieve[keys.hashes % np.uint64(len(index.sieve))] & ~keys.empty)
@@ -38,7 +38,7 @@ class Matcher:
         if sizes.sum() > 10 * len(index.claims) + _MOST_MATCHES:
             columns = listed([quoted(own) for own, _ in join.match])
             raise RatefitError(
-                f"{rows.cells.place.file}: each claim matches many rows on {columns}.\n"
+                f"{rows.cells.locations.file}: each claim matches many rows on {columns}.\n"
                 "`match` needs the columns that tell one policy from another."
             )
         self.known, row = np.unique(keys.hashes[hit]), np.repeat(hit[dated], sizes)
@@ -54,23 +54,26 @@ class Matcher:
 
     def settle(self, count_columns: Sequence[str]) -> None:
         """Record the matches, once no more rows will be set aside. `count_columns` may count the claims too."""
-        out, (row, claim) = self.rows.out, self._others
-        kept, near = out.kept[self.row], _equal(loose(self.keys.texts.take(row)), loose(self.index.keys.take(claim)))
+        out, (row, claim) = self.rows.block, self._others
+        kept, near = (
+            out.is_used[self.row],
+            _equal(normalise_keys(self.keys.texts.take(row)), normalise_keys(self.index.keys.take(claim))),
+        )
         pairs = zip(row[near].tolist(), claim[near].tolist(), strict=True)
-        out.costs = Costs(self.row[kept], np.ones(kept.sum()), self.index.amounts[self.claim[kept]])
-        out.matches = Matches(
-            [(self.claim[kept], out.place.of(self.row[kept]))],
+        out.claim_amounts = ClaimAmounts(self.row[kept], np.ones(kept.sum()), self.index.amounts[self.claim[kept]])
+        out.matches = ClaimMatches(
+            [(self.claim[kept], out.place.select_rows(self.row[kept]))],
             [self.claim[~kept], self._late],
             [self.known],
-            [(own, self.keys.shown(policy), out.place.at(policy)) for policy, own in pairs],
+            [(own, self.keys.shown(policy), out.place.describe_row(policy)) for policy, own in pairs],
             list(map(shown, self.keys.texts[:1].to_pylist())),
-            {name: rival_sums(self.rows.cells.numbers(name).values, out.claims, out.kept) for name in count_columns},
+            {name: rival_sums(self.rows.cells.numbers(name).values, out.claims, out.is_used) for name in count_columns},
             self._days(),
             self._repeats(),
         )
 
     def _days(self) -> Array:
-        (earliest, latest), kept = self.index.span, self.rows.out.kept
+        (earliest, latest), kept = self.index.span, self.rows.block.is_used
         if not (self.rows.roles.join and self.rows.roles.join.date):
             return np.zeros(3)
         first, after = self.first[kept], self.last[kept] + 1
@@ -79,13 +82,13 @@ class Matcher:
 
     def _repeats(self) -> Fault | None:
         """With a claim they would be refused. Without one, they only add exposure."""
-        own, again = np.flatnonzero(self.rows.out.kept & ~self.keys.empty), np.zeros(len(self.first), dtype=bool)
+        own, again = np.flatnonzero(self.rows.block.is_used & ~self.keys.empty), np.zeros(len(self.first), dtype=bool)
         again[own] = pd.Index(
             self.keys.hashes[own] + np.nan_to_num(self.first[own]).astype(np.int64).view(np.uint64)
         ).duplicated()
         what = "{} repeats an earlier row's key and period, so its exposure may count twice"
         advice = "Leave out the copies, or the premiums are too low."
-        return self.rows.first_of(self.rows.roles.key_columns[0], again, what, advice, quote=True)
+        return self.rows.describe_rows(self.rows.roles.key_columns[0], again, what, advice, quote=True)
 
 
 def rival_sums(stated: Array, joined: Array, kept: Array) -> Array:
@@ -104,15 +107,15 @@ def rival_sums(stated: Array, joined: Array, kept: Array) -> Array:
     return np.array([stated.sum(), len(stated), *map(np.count_nonzero, rows)])
 
 
-def _cover(rows: Collector, join: Join) -> tuple[Array, Array, float]:
+def _cover(rows: BlockChecker, join: ClaimsJoin) -> tuple[Array, Array, float]:
     """The first and the last day on which a claim belongs to each row; and the day at which cover is cut off."""
     cells, period = rows.cells, rows.roles.exposure
     if not join.date:
         return np.zeros(len(cells)), np.zeros(len(cells)), np.inf
     if join.year:
-        year = rows.numbers(join.year, "Give each row its year.")
+        year = rows.read_numbers(join.year, "Give each row its year.")
         odd = (year % 1 > 0) | (year < 1000) | (year > 9999)
-        rows.fault(join.year, odd, "{} is not a year", "`year` under `claims` names a column of calendar years.")
+        rows.add_fault(join.year, odd, "{} is not a year", "`year` under `claims` names a column of calendar years.")
         known = ~odd & ~np.isnan(year)
         starts = ((np.where(known, year, 2000) - 1970 + later).astype("datetime64[Y]") for later in (0, 1))
         first, after = (np.where(known, (each - DAY_ZERO).astype(float), np.nan) for each in starts)
@@ -120,9 +123,9 @@ def _cover(rows: Collector, join: Join) -> tuple[Array, Array, float]:
     assert isinstance(period, CoverPeriod)
     end = cells.days(period.end)
     last = end.values - (not period.inclusive)
-    if (until := sole_date(period.until) if period.until else None) is None:
+    if (until := parse_unambiguous_date(period.until) if period.until else None) is None:
         return cells.days(period.start).values, last, np.inf
-    return cells.days(period.start).values, np.where(end.empty, DAYS // 2 - 1, last), until
+    return cells.days(period.start).values, np.where(end.is_empty, DAYS // 2 - 1, last), until
 
 
 def _equal(first: pa.Array, second: pa.Array) -> Array:

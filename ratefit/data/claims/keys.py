@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ratefit.arrays import Array
+from ratefit.data.checks.block_checker import BlockChecker
 from ratefit.data.checks.cells import policy_numbers
-from ratefit.data.checks.collector import Collector
-from ratefit.io.cells import Labels
-from ratefit.io.parse.dates import iso
+from ratefit.io.cells import ParsedLabels
+from ratefit.io.parse.dates import iso_date
 
 _BETWEEN = "\x1f"
 _MIX = np.uint64(0x9E3779B97F4A7C15)
@@ -27,21 +27,21 @@ class Keys(NamedTuple):
         return shown(self.texts[row].as_py())
 
 
-def keys_of(rows: Collector, columns: Sequence[str], dated: Collection[str]) -> Keys:
+def keys_of(rows: BlockChecker, columns: Sequence[str], dated: Collection[str]) -> Keys:
     parts = [_dates(rows, column) if column in dated else policy_numbers(rows, column) for column in columns]
     hashes = np.zeros(len(rows.cells), np.uint64)
     for codes, texts in parts:
-        hashes = hashes * _MIX + _hashed(loose(texts))[codes]
+        hashes = hashes * _MIX + _hashed(normalise_keys(texts))[codes]
     whole = [texts.take(codes) for codes, texts in parts]
     joined = whole[0] if len(whole) == 1 else pc.binary_join_element_wise(*whole, _BETWEEN)
-    return Keys(joined, hashes, np.any([each.empty for each in parts], axis=0))
+    return Keys(joined, hashes, np.any([each.is_empty for each in parts], axis=0))
 
 
 def shown(key: str) -> str:
     return key.replace(_BETWEEN, ", ")
 
 
-def loose(texts: pa.Array) -> pa.Array:
+def normalise_keys(texts: pa.Array) -> pa.Array:
     """Without what one system adds and another drops: capitals, leading zeros, and a mark after a letter."""
     if not bytes(texts.buffers()[2] or b"").strip(b"0123456789"):
         return pc.utf8_ltrim(texts, "0")
@@ -49,9 +49,9 @@ def loose(texts: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(texts, f"(^|[a-z{_BETWEEN}])0+", r"\1")
 
 
-def _dates(rows: Collector, column: str) -> Labels:
-    days, codes = np.unique(rows.vetted(column, rows.cells.days(column), None, dated=True), return_inverse=True)
-    return Labels(codes, pa.array(["" if np.isnan(day) else iso(day) for day in days.tolist()], pa.string()))
+def _dates(rows: BlockChecker, column: str) -> ParsedLabels:
+    days, codes = np.unique(rows.check_numbers(column, rows.cells.days(column), None, dated=True), return_inverse=True)
+    return ParsedLabels(codes, pa.array(["" if np.isnan(day) else iso_date(day) for day in days.tolist()], pa.string()))
 
 
 def _hashed(texts: pa.Array) -> Array:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.data.claims.keys import shown
-from ratefit.data.columns.hints import words
-from ratefit.data.roles import EACH_ROW, Join
+from ratefit.data.columns.hints import name_words
+from ratefit.data.roles import EACH_ROW, ClaimsJoin
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.notices import Notice, notice
 
@@ -30,7 +30,7 @@ def refuse_payments(rows: pd.DataFrame, column: str) -> None:
         )
 
 
-def summed(rows: pd.DataFrame, join: Join) -> pd.DataFrame:
+def summed(rows: pd.DataFrame, join: ClaimsJoin) -> pd.DataFrame:
     """Payments that `where` leaves out stay apart, and count as a claim only if it leaves out them all."""
     assert join.id is not None
     whole, kept = _same_claim(rows, join.id), rows["kept"].to_numpy()
@@ -51,7 +51,7 @@ def not_payments(rows: pd.DataFrame, column: str, amount: Sequence[str]) -> Iter
     """Rows of one claim may instead be its valuations at several dates, or copies."""
     claim = pd.DataFrame({"claim": _same_claim(rows, column), "amount": rows["amount"].to_numpy()})
     again, copies = claim.duplicated("claim"), np.flatnonzero(claim.duplicated() & (claim["amount"] != 0))
-    if running := [name for name in amount if re.search(_RUNNING, words(name))]:
+    if running := [name for name in amount if re.search(_RUNNING, name_words(name))]:
         sign = f"{quoted(running[0])} is named as a running total"
     elif len(copies) > 0.02 * again.sum():
         sign = f"an amount repeats within its claim in {counted(len(copies), 'row')} ({lines_of(rows, copies)})"

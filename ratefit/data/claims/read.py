@@ -9,49 +9,49 @@ import pandas as pd
 import pyarrow as pa
 
 from ratefit.data.checks.amounts import NEGATIVE, total_of
-from ratefit.data.checks.cells import check_flaws, policy_numbers
-from ratefit.data.checks.collector import Collector
-from ratefit.data.checks.file import Findings
+from ratefit.data.checks.block_checker import BlockChecker
+from ratefit.data.checks.cells import check_defects, policy_numbers
+from ratefit.data.checks.file import FileCheckStats
 from ratefit.data.checks.rows import select_rows
 from ratefit.data.claims.keys import keys_of
 from ratefit.data.claims.payments import lines_of, not_payments, place_of, refuse_payments, summed
 from ratefit.data.claims_table import ClaimsIndex, ClaimsTable
 from ratefit.data.columns.hints import is_claim_number
 from ratefit.data.conditions import Condition
-from ratefit.data.costs import Money
+from ratefit.data.costs import ClaimTotals
 from ratefit.data.faults import Faults, raise_faults
 from ratefit.data.read_plan import ReadPlan
-from ratefit.data.roles import EACH_ROW, ColumnRoles, Join
+from ratefit.data.roles import EACH_ROW, ClaimsJoin, ColumnRoles
 from ratefit.errors import RatefitError, counted, quoted
-from ratefit.io.cells import Cells
+from ratefit.io.cells import CellBlock
 from ratefit.io.extract import Extract
 from ratefit.io.layout import totals_row_error
 from ratefit.io.spec import DataSpec
 from ratefit.notices import Notice, notice
-from ratefit.parallel.context import compute, submit, working
+from ratefit.parallel.context import compute, job_executor, submit
 from ratefit.parallel.partitions import Remote
 
 
 class _Read(NamedTuple):
     claims: pd.DataFrame
-    in_file: Money
-    set_aside: Money
+    in_file: ClaimTotals
+    set_aside: ClaimTotals
     notices: list[Notice]
 
 
 class _Block(NamedTuple):
     rows: list[pd.DataFrame]
     faults: Faults
-    findings: Findings
+    findings: FileCheckStats
 
 
-def read_claims_table(extract: Extract, join: Join, amount: Sequence[str]) -> ClaimsTable:
+def read_claims_table(extract: Extract, join: ClaimsJoin, amount: Sequence[str]) -> ClaimsTable:
     numbers = [join.id] if join.id else list(filter(is_claim_number, extract.shared_columns))
     taken = (EACH_ROW, join.date, *amount, *(column for _, column in join.match))
     numbers, conditions = [name for name in numbers if name not in taken], list(map(Condition.parse, join.where))
     # A limit on the amount is one on the claim's total: a recovery is no negative claim.
     on_totals = [
-        each for each in conditions if (len(amount) > 1 or (join.id and numbers)) and limits_cost(each, amount)
+        each for each in conditions if (len(amount) > 1 or (join.id and numbers)) and is_limit_on_amount(each, amount)
     ]
     by_row = replace(join, where=tuple(c.text for c in conditions if c not in on_totals))
     rows, dated = _rows(extract, by_row, amount, numbers)
@@ -77,7 +77,7 @@ def _claims(
     found: _Block | None,
     name: str,
     spec: DataSpec,
-    join: Join,
+    join: ClaimsJoin,
     amount: Sequence[str],
     numbers: list[str],
     on_totals: list[Condition],
@@ -87,7 +87,7 @@ def _claims(
         raise RatefitError(f"{name}: there are no claims in it.\nCheck that `claims` names the right file.")
     rows, notices = (
         pd.concat(found.rows, ignore_index=True),
-        list(found.findings.judged(ColumnRoles("", where=join.where), spec)),
+        list(found.findings.check(ColumnRoles("", where=join.where), spec)),
     )
     if spec.footer_rows is None:
         _refuse_total(rows)
@@ -105,7 +105,9 @@ def _claims(
         raise RatefitError(f"{name}: `where` under `claims` leaves no claims. Check its conditions.")
     claims, aside = rows[used].reset_index(drop=True), rows[~used]
     _refuse_negative(claims, amount)
-    in_file, set_aside = (Money.of(each["amount"].to_numpy(), each["claims"].to_numpy()) for each in (rows, aside))
+    in_file, set_aside = (
+        ClaimTotals.from_amounts(each["amount"].to_numpy(), each["claims"].to_numpy()) for each in (rows, aside)
+    )
     if len(aside) and not join.peril:
         share = (
             f", or {set_aside.amount / in_file.amount:.1%} of the cost,"
@@ -122,50 +124,64 @@ def _claims(
     return _Read(claims, in_file, set_aside, notices)
 
 
-def limits_cost(condition: Condition, amount: Sequence[str]) -> bool:
+def is_limit_on_amount(condition: Condition, amount: Sequence[str]) -> bool:
     """A cost in several columns is named by their sum, as `paid + reserve`."""
     named = [condition.column] if len(amount) == 1 else condition.column.split("+")
     same = sorted(each.strip().casefold() for each in named) == sorted(each.casefold() for each in amount)
-    return condition.orders and not condition.other and same
+    return condition.is_ordering and not condition.other_column and same
 
 
-def _rows(extract: Extract, join: Join, amount: Sequence[str], numbers: list[str]) -> tuple[Remote[_Block], list[str]]:
+def _rows(
+    extract: Extract, join: ClaimsJoin, amount: Sequence[str], numbers: list[str]
+) -> tuple[Remote[_Block], list[str]]:
     """With the columns of the key that hold dates."""
     keys, plan = (
         [column for _, column in join.match],
         ReadPlan(ColumnRoles("", where=join.where, missing=extract.spec.missing), {}),
     )
-    dated, more = list(filter(extract.holds_dates, keys)), filter(None, (join.date, join.peril_column))
+    dated, more = list(filter(extract.is_date_column, keys)), filter(None, (join.date, join.peril_column))
     pieces = plan.pieces(extract, [*keys, *numbers, *amount, *more], amount, [*dated, *filter(None, [join.date])])
-    with working() as workers:
+    with job_executor() as workers:
         return workers.load(pieces).reduce_remote(_read, plan, join, amount, numbers, dated), dated
 
 
 def _read(
-    cells: Cells, plan: ReadPlan, join: Join, amount: Sequence[str], numbers: list[str], dated: list[str]
+    cells: CellBlock, plan: ReadPlan, join: ClaimsJoin, amount: Sequence[str], numbers: list[str], dated: list[str]
 ) -> _Block:
-    rows, columns = Collector(cells, plan.roles), [column for _, column in join.match]
+    rows, columns = BlockChecker(cells, plan.roles), [column for _, column in join.match]
     select_rows(rows)
-    out, size = rows.out, len(cells)
-    check_flaws(rows, [*columns, *amount, *filter(None, (join.date, join.peril_column))], amount)
+    out, size = rows.block, len(cells)
+    check_defects(rows, [*columns, *amount, *filter(None, (join.date, join.peril_column))], amount)
     keys, day, peril = keys_of(rows, columns, dated), np.zeros(size), pa.repeat("", size)
     if join.date:
         advice = "Fill it in, or leave out such rows with `where` under `claims`."
-        day = rows.vetted(join.date, cells.days(join.date), advice, dated=True)
+        day = rows.check_numbers(join.date, cells.days(join.date), advice, dated=True)
     if join.peril_column:
         labels = cells.labels(join.peril_column)
-        rows.fault(join.peril_column, labels.empty, "the cell is empty", "Give each claim its peril.", listing=True)
+        rows.add_fault(
+            join.peril_column, labels.is_empty, "the cell is empty", "Give each claim its peril.", listing=True
+        )
         peril = pa.array([join.peril_groups.get(each, each) for each in labels.texts.to_pylist()], pa.string()).take(
             labels.codes
         )
-    table: dict[str, Any] = {"file": f"{cells.place.file}, {cells.place.unit}"}
-    table["line"] = cells.place.of(np.arange(size)).numbers
-    table |= {"kept": out.kept, "key": keys.texts.to_pandas(), "hash": keys.hashes, "keyless": keys.empty, "day": day}
-    table |= {"claims": 1.0, "amount": total_of(rows, amount, out.kept) if amount else 0.0, "peril": peril.to_pandas()}
+    table: dict[str, Any] = {"file": f"{cells.locations.file}, {cells.locations.unit}"}
+    table["line"] = cells.locations.select_rows(np.arange(size)).row_numbers
+    table |= {
+        "kept": out.is_used,
+        "key": keys.texts.to_pandas(),
+        "hash": keys.hashes,
+        "keyless": keys.empty,
+        "day": day,
+    }
+    table |= {
+        "claims": 1.0,
+        "amount": total_of(rows, amount, out.is_used) if amount else 0.0,
+        "peril": peril.to_pandas(),
+    }
     for name in numbers:
         codes, texts = policy_numbers(rows, name) if join.id else cells.labels(name)
         table[f"number {name}"] = texts.take(codes).to_pandas()
-    return _Block([pd.DataFrame(table)], out.faults, out.findings)
+    return _Block([pd.DataFrame(table)], out.faults, out.file_stats)
 
 
 def _refuse_total(rows: pd.DataFrame) -> None:

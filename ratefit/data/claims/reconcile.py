@@ -8,36 +8,38 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.claims.keys import shown
 from ratefit.data.claims.payments import place_of
-from ratefit.data.claims_table import ClaimsTable, Matches
-from ratefit.data.columns.hints import Hint, hints, is_plain_count
-from ratefit.data.costs import MATERIAL_SHARE, Money
+from ratefit.data.claims_table import ClaimMatches, ClaimsTable
+from ratefit.data.columns.hints import Hint, is_plain_claim_count, name_hints
+from ratefit.data.costs import MATERIAL_SHARE, ClaimTotals
 from ratefit.data.roles import ColumnRoles, CoverPeriod
 from ratefit.errors import RatefitError, counted, listed, quoted
-from ratefit.io.parse.dates import calendar_of, iso
+from ratefit.io.parse.dates import iso_date, year_and_month
 from ratefit.notices import Notice, notice
 from ratefit.parallel.context import compute
 from ratefit.parallel.partitions import Remote
 from ratefit.wording import argument
 
 
-class Verdict(NamedTuple):
-    unmatched: Money
-    set_aside: Money
+class Reconciliation(NamedTuple):
+    unmatched: ClaimTotals
+    set_aside: ClaimTotals
     notices: list[Notice]
 
 
-def verdict(claims_table: ClaimsTable, matches: Remote[Matches], roles: ColumnRoles, policies: str) -> Verdict:
+def reconcile_claims(
+    claims_table: ClaimsTable, matches: Remote[ClaimMatches], roles: ColumnRoles, policies: str
+) -> Reconciliation:
     """Raises, unless every claim is accounted for."""
 
-    def judged(matches: Matches) -> Verdict:
+    def judged(matches: ClaimMatches) -> Reconciliation:
         found = _Judgement(claims_table, matches, roles, policies)
-        return Verdict(found.unmatched, found.set_aside, list(found.notices()))
+        return Reconciliation(found.unmatched, found.set_aside, list(found.notices()))
 
     return compute(judged, matches)
 
 
 class _Judgement:
-    def __init__(self, claims_table: ClaimsTable, matches: Matches, roles: ColumnRoles, policies: str) -> None:
+    def __init__(self, claims_table: ClaimsTable, matches: ClaimMatches, roles: ColumnRoles, policies: str) -> None:
         assert roles.join is not None
         self.claims_table, self.matches, self.roles, self.join, self.policies = (
             claims_table,
@@ -52,7 +54,10 @@ class _Judgement:
         self.times = np.bincount(np.concatenate([claims for claims, _ in matches.kept]), minlength=len(amounts))
         aside = (np.bincount(np.concatenate(matches.set_aside), minlength=len(amounts)) > 0) & (self.times == 0)
         self.lost = (self.times == 0) & ~aside
-        self.unmatched, self.set_aside = Money.of(amounts[self.lost]), Money.of(amounts[aside])
+        self.unmatched, self.set_aside = (
+            ClaimTotals.from_amounts(amounts[self.lost]),
+            ClaimTotals.from_amounts(amounts[aside]),
+        )
         self._refuse_twice()
         self._refuse_respelt()
         if self.lost.all() and not self.join.peril:
@@ -79,7 +84,7 @@ class _Judgement:
                 )
             )
         if self.matches.repeats:
-            yield self.matches.repeats.as_notice("repeated-policy-rows")
+            yield self.matches.repeats.to_notice("repeated-policy-rows")
         yield from self._unreported()
         for column, sums in self.matches.counts.items():
             yield from self._disagreement(column, sums)
@@ -94,7 +99,7 @@ class _Judgement:
                 yield (
                     notice(
                         "cover-beyond-claims",
-                        f"{days / whole:.0%} of the cover lies {side} claim of {self.file}, on {iso(day)}. If the "
+                        f"{days / whole:.0%} of the cover lies {side} claim of {self.file}, on {iso_date(day)}. If the "
                         f"file does not reach that far, the premiums are too low: leave that cover out with {remedy}.",
                     )
                 )
@@ -102,13 +107,15 @@ class _Judgement:
     def _claim(self, claim: int) -> str:
         own = self.claims.iloc[claim]
         return f"{place_of(self.claims, claim)}: the claim of {quoted(shown(own['key']))}" + (
-            f" on {iso(own['day'])}" if self.join.date else ""
+            f" on {iso_date(own['day'])}" if self.join.date else ""
         )
 
     def _refuse_twice(self) -> None:
         if len(twice := np.flatnonzero(self.times > 1)):
             rows = [
-                place.at(row) for claims, place in self.matches.kept for row in np.flatnonzero(claims == twice[0])[:5]
+                place.describe_row(row)
+                for claims, place in self.matches.kept
+                for row in np.flatnonzero(claims == twice[0])[:5]
             ]
             advice = "Their periods overlap: correct the dates" if self.join.date else "Add `date` under `claims`"
             raise RatefitError(
@@ -123,7 +130,7 @@ class _Judgement:
             key, where = near[first := min(near)]
             raise RatefitError(
                 f"{self._claim(first)} has no policy, but {where} has {quoted(key)} "
-                f"({Money.of(self.index.amounts[list(near)])} in all).\n"
+                f"({ClaimTotals.from_amounts(self.index.amounts[list(near)])} in all).\n"
                 "Keys match as text. Spell them alike in both files: a spreadsheet drops leading zeros."
             )
 
@@ -149,11 +156,11 @@ class _Judgement:
         )
         for rows, what in ((self.lost & ~covered, f"has no policy in {self.policies}"), (self.lost & covered, outside)):
             if rows.any():
-                money, lines = Money.of(self.index.amounts[rows]), self.claims["line"][rows]
+                money, lines = ClaimTotals.from_amounts(self.index.amounts[rows]), self.claims["line"][rows]
                 which = f", at {listed(list(map(str, lines.tolist())), 5)}" * (len(lines) > 1)
                 yield f"{self._claim(int(rows.argmax()))} {what} ({money}{which})."
         if self.join.date and self.lost.sum() >= 10:
-            years = calendar_of(self.claims["day"].to_numpy())[0]
+            years = year_and_month(self.claims["day"].to_numpy())[0]
             own = years == (year := years[self.lost][0])
             if own[self.lost].all() and not own.all():
                 yield f"They are all of {year}, and {self.lost[own].mean():.0%} of its claims."
@@ -161,7 +168,7 @@ class _Judgement:
     def _disagreement(self, column: str, sums: Array) -> Iterator[Notice]:
         total, rows, differ, flags_differ, several, odd, some, claimed, both = sums.tolist()
         follows = both > claimed / 2 and (some - both) * claimed < both * (rows - claimed) / 2
-        named = Hint.CLAIM in hints(column) and is_plain_count(column)
+        named = Hint.CLAIM in name_hints(column) and is_plain_claim_count(column)
         if not odd and (differ if several else flags_differ) and (follows or named) and total < 20 * self.times.sum():
             yield (
                 notice(

@@ -94,22 +94,22 @@ class Hint(Enum):
     SPLIT = r"^(set|split|fold|sample|partition|subset|(is )?(train|test|learn|holdout)( test)?( set| flag)?)$"
 
 
-def words(name: str) -> str:
+def name_words(name: str) -> str:
     """ClaimNb, claim_nb and CLAIM NB are all `claim nb`."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})|(?<=[^\W\d_])(?=\d)", " ", name)
     letters = unicodedata.normalize("NFKD", spaced.casefold()).translate({0xF8: "o", 0xE6: "ae", 0x142: "l"})
     return " ".join(re.findall(r"[^\W_]+", "".join(each for each in letters if not unicodedata.combining(each))))
 
 
-def hints(name: str) -> frozenset[Hint]:
-    readings = {words(name), words(name.lower())}  # IDpol is one word, though it looks like two
+def name_hints(name: str) -> frozenset[Hint]:
+    readings = {name_words(name), name_words(name.lower())}  # IDpol is one word, though it looks like two
     return frozenset(hint for hint in Hint if any(re.search(hint.value, each) for each in readings))
 
 
-def is_plain_count(name: str) -> bool:
+def is_plain_claim_count(name: str) -> bool:
     """It says "number of claims" and no more, as against claims of some kind."""
     known = f"{Hint.CLAIM.value}|{Hint.EVENT.value}|{Hint.COUNT.value}|{Hint.FILLER.value}"
-    return all(re.search(known, word) for word in words(name).split())
+    return all(re.search(known, word) for word in name_words(name).split())
 
 
 def is_claim_number(name: str) -> bool:
@@ -119,17 +119,17 @@ def is_claim_number(name: str) -> bool:
     )
     file = "(no|num|numero|n)?(dossier|expediente|pratica|vorgang|aktenzeichen)(id|no|nr)?"
     return bool(
-        re.fullmatch(f"{claim}{number}?|{number}(de)?{claim}|{file}|ref(erence)?", words(name).replace(" ", ""))
+        re.fullmatch(f"{claim}{number}?|{number}(de)?{claim}|{file}|ref(erence)?", name_words(name).replace(" ", ""))
     )
 
 
 def may_count_claims(name: str) -> bool:
-    found = hints(name)
+    found = name_hints(name)
     other = found & {Hint.PAST, Hint.DATE, Hint.PREMIUM} or (Hint.AMOUNT in found and Hint.COUNT not in found)
     return bool(found & {Hint.CLAIM, Hint.EVENT, Hint.FREQUENCY, Hint.TARGET}) and not other
 
 
-def is_period(name: str) -> bool:
+def is_cover_period(name: str) -> bool:
     """Of cover: a year or a start, but not that of a birth or a car."""
-    own = hints(name)
+    own = name_hints(name)
     return bool(own & {Hint.YEAR, Hint.START}) and not own & {Hint.ORIGIN, Hint.NOT_TIME, Hint.PAST}

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.checks.amounts import averaged, growth_sums
-from ratefit.data.columns.hints import Hint, is_claim_number, words
-from ratefit.data.costs import Costs
+from ratefit.data.checks.amounts import check_amount_is_total, log_regression_sums
+from ratefit.data.columns.hints import Hint, is_claim_number, name_words
+from ratefit.data.costs import ClaimAmounts
 from ratefit.drafting.column_stats import is_money, is_serial, same_rows
 from ratefit.drafting.columns import Column, SampledFile
 from ratefit.errors import RatefitError, counted, listed, quoted
@@ -95,7 +95,8 @@ def _goes_with(column: Column, counts: Array) -> bool:
     """Every tariff cell may have claims, and then only its name tells."""
     paid = column.values > 0
     named = (
-        bool(re.search(r"cost|paid|incurred|severity", words(column.name))) or {Hint.CLAIM, Hint.AMOUNT} <= column.hints
+        bool(re.search(r"cost|paid|incurred|severity", name_words(column.name)))
+        or {Hint.CLAIM, Hint.AMOUNT} <= column.hints
     )
     alone = named and not paid[counts == 0].any() and paid.sum() > 0.5 * (counts > 0).sum()
     return alone or (
@@ -107,11 +108,13 @@ def _is_average(column: Column, counts: Array, others: list[Column]) -> bool:
     own, rows = np.nan_to_num(column.values), np.flatnonzero(counts > 0)
     if counts.max() > 1 and any(_same(own * counts, each.values) for each in others if each is not column):
         return True
-    return any(averaged(column.name, growth_sums(Costs(rows, counts[rows], own[rows]))))
+    return any(check_amount_is_total(column.name, log_regression_sums(ClaimAmounts(rows, counts[rows], own[rows]))))
 
 
 def _is_reserve(column: Column) -> bool:
-    return bool(re.search(r"res(erv|v\b)|outstanding|\bo ?s\b|provision|\brap\b|ruckstell|riserv", words(column.name)))
+    return bool(
+        re.search(r"res(erv|v\b)|outstanding|\bo ?s\b|provision|\brap\b|ruckstell|riserv", name_words(column.name))
+    )
 
 
 def _chosen(book: SampledFile, columns: list[Column], reason: str) -> Amount:
@@ -119,7 +122,7 @@ def _chosen(book: SampledFile, columns: list[Column], reason: str) -> Amount:
         return Amount((columns[0],), reason)
     if whole := _whole(columns):
         return Amount(whole[:1], whole[1], is_total=True)
-    others = [words(each.name) for each in columns if not _is_reserve(each)]
+    others = [name_words(each.name) for each in columns if not _is_reserve(each)]
     if len(columns) == 2 and len(others) == 1 and re.search("paid|pay|regl|zahl|pag|betaal", others[0]):
         return Amount(tuple(columns), "what is paid, and what is still in reserve")
     raise RatefitError(
@@ -146,7 +149,7 @@ def _whole(columns: list[Column]) -> tuple[Column, str] | None:
         if _same(column.values, np.nansum([each.values for each in parts], axis=0)):
             return column, f"the sum of {listed([each.name for each in parts])}"
     within = all((np.nan_to_num(each.values) <= np.nan_to_num(column.values) + 0.01).all() for each in others)
-    if within and re.search("incurred|ultimate|total", words(column.name)):
+    if within and re.search("incurred|ultimate|total", name_words(column.name)):
         return column, f"the whole cost, which takes in {listed([each.name for each in others])}"
     return None
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratefit.data.columns.hints import Hint, is_plain_count
+from ratefit.data.columns.hints import Hint, is_plain_claim_count
 from ratefit.drafting.column_stats import growth, is_money, is_serial, same_rows
 from ratefit.drafting.columns import Column, SampledFile
 from ratefit.drafting.roles.exposure import periods, time_like
@@ -141,6 +141,8 @@ def _among_named(named: list[Column]) -> tuple[Column | None, str]:
         names, total = listed([each.name for each in others], 4), np.nansum([each.values for each in others], axis=0)
         if len(others) > 1 and np.array_equal(total, np.nan_to_num(column.values)):
             return column, f"the sum of {names}"
-        if is_plain_count(column.name) and all(_within(c, column) and not is_plain_count(c.name) for c in others):
+        if is_plain_claim_count(column.name) and all(
+            _within(c, column) and not is_plain_claim_count(c.name) for c in others
+        ):
             return column, f"the count of all claims, which takes in {names}"
     return None, ""

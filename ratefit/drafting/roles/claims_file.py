@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.columns.hints import words
+from ratefit.data.columns.hints import name_words
 from ratefit.drafting.columns import Column, SampledFile
 from ratefit.drafting.roles.amount import amount_of_claims, money_in, named_amount
 from ratefit.drafting.roles.exposure import Exposure, find_exposure, periods
@@ -16,7 +16,7 @@ from ratefit.drafting.roles.joining import Joining
 from ratefit.drafting.text import comment, flow, in_condition, line
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.extract import Extract
-from ratefit.io.layout import TotalsRow
+from ratefit.io.layout import TotalsRowError
 from ratefit.io.spec import READING_KEYS, DataSpec
 from ratefit.notices import Notice, notice
 from ratefit.wording import in_section
@@ -95,7 +95,7 @@ class ClaimsFile:
                 )
             )
         for column in self.book.columns:
-            if len(column.distinct) > 1 and re.search(_CURRENCY, words(column.name)):
+            if len(column.distinct) > 1 and re.search(_CURRENCY, name_words(column.name)):
                 yield notice(
                     "mixed-currencies",
                     f"{quoted(column.name)} varies, and amounts are added as they stand. Convert them first.",
@@ -103,7 +103,7 @@ class ClaimsFile:
 
     def peril_lines(self) -> list[str]:
         labels = (each for each in self.book.columns if each.kind == "label" and 1 < len(each.distinct) <= 20)
-        column = next((each for each in labels if re.search(_PERIL, words(each.name))), None)
+        column = next((each for each in labels if re.search(_PERIL, name_words(each.name))), None)
         if not column or not self.amount.parts:
             return []
         why = f"would give each of its {len(column.distinct)} values a frequency and a severity of its own"
@@ -147,7 +147,7 @@ def _without_total(spec: DataSpec) -> tuple[DataSpec, SampledFile]:
         bare = book.rows > 3 and not all(each.filled[-1] for each in book.columns)
         if not (bare and any(abs(own - rest) < 1 < own for own, rest in last)):
             return spec, book
-    except TotalsRow:
+    except TotalsRowError:
         pass
     spec = replace(spec, footer_rows=1)
     return spec, SampledFile(Extract(spec, ()))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array
-from ratefit.data.checks.column_roles import Shape, unit_in_name
+from ratefit.data.checks.column_roles import ExposureProfile, unit_in_name
 from ratefit.data.columns.hints import Hint
 from ratefit.drafting.column_stats import (
     Growth,
@@ -22,7 +22,7 @@ from ratefit.drafting.column_stats import (
 )
 from ratefit.drafting.columns import Column, SampledFile
 from ratefit.errors import RatefitError, listed, quoted
-from ratefit.io.parse.dates import YEAR_DAYS
+from ratefit.io.parse.dates import DAYS_PER_YEAR
 from ratefit.wording import argument
 
 _SURE, _LIKELY, _POSSIBLE = 3, 2, 1
@@ -90,14 +90,14 @@ def time_like(column: Column) -> str | None:
     if len(values) < 20:
         return None
     least, middle, most = np.quantile(values, [0.01, 0.5, 0.99])
-    for unit, year in (("years", 1.0), ("months", 12.0), ("weeks", 52.0), ("percent", 100.0), ("days", YEAR_DAYS)):
+    for unit, year in (("years", 1.0), ("months", 12.0), ("weeks", 52.0), ("percent", 100.0), ("days", DAYS_PER_YEAR)):
         full = np.abs(values - year) < year / 150
         heaped = (
             full.mean() >= 0.08 and full.sum() >= 1.5 * np.median(column.counts) and (year > 1 or not column.is_whole)
         )
         if heaped and least <= 0.5 * year and (values > 1.02 * year).mean() < 0.5 * full.mean():
             return f"up to a whole year{f' in {unit}' * (year > 1)}"
-    days = column.distinct[(column.distinct > 0) & (column.distinct * 4 % 1 != 0)][:, None] * [365, YEAR_DAYS, 366]
+    days = column.distinct[(column.distinct > 0) & (column.distinct * 4 % 1 != 0)][:, None] * [365, DAYS_PER_YEAR, 366]
     if len(days) >= 20 and (np.abs(days - np.rint(days)) < 0.02).mean(axis=0).max() > 0.9 and middle < 1.5:
         return "it counts days as parts of a year"
     if column.is_whole and len(column.distinct) > 30 and least < 100 and 355 <= most <= column.distinct[-1] <= 366:
@@ -176,7 +176,7 @@ def _unit(column: Column, claims: Array) -> str | None:
         return None
     shape = time_like(column) or ""
     by_heap = next((unit for unit in ("months", "weeks", "percent", "days") if shape.endswith(unit)), None)
-    return unit_in_name(column.name) or by_heap or Shape.of(column.values[rows], claims[rows]).unit
+    return unit_in_name(column.name) or by_heap or ExposureProfile.from_rows(column.values[rows], claims[rows]).unit
 
 
 def periods(columns: list[Column], claims: Array) -> list[Exposure]:
@@ -207,9 +207,9 @@ def _between(start: Column, end: Column, reason: str) -> Exposure:
     days = end.values - start.values
     inclusive = bool((days == 364).sum() > max((days == 366).sum(), 0.5 * (days == 365).sum(), 0.02 * len(days)))
     if end.filled.mean() >= 0.95:
-        return Exposure((start, end), (days + inclusive) / YEAR_DAYS, reason, inclusive=inclusive)
+        return Exposure((start, end), (days + inclusive) / DAYS_PER_YEAR, reason, inclusive=inclusive)
     until = max(start.distinct[-1], *end.distinct[-1:])
-    years = (np.where(end.filled, end.values, until) - start.values + inclusive) / YEAR_DAYS
+    years = (np.where(end.filled, end.values, until) - start.values + inclusive) / DAYS_PER_YEAR
     return Exposure((start, end), years, f"{reason}; many have no end", inclusive=inclusive, until=until)
 
 

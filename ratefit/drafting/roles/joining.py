@@ -9,13 +9,13 @@ import pandas as pd
 import pyarrow as pa
 
 from ratefit.arrays import Array
-from ratefit.data.claims.keys import loose
-from ratefit.data.columns.hints import Hint, is_claim_number, words
+from ratefit.data.claims.keys import normalise_keys
+from ratefit.data.columns.hints import Hint, is_claim_number, name_words
 from ratefit.drafting.column_stats import is_serial
 from ratefit.drafting.columns import Column, SampledFile
 from ratefit.drafting.roles.exposure import Exposure
 from ratefit.errors import RatefitError, listed, quoted
-from ratefit.io.parse.dates import YEAR_DAYS, calendar_of
+from ratefit.io.parse.dates import DAYS_PER_YEAR, year_and_month
 
 Pair = tuple[Column, Column]  # of the policies, and of the claims
 
@@ -49,11 +49,11 @@ class Link:
             return row, claim
         day = self.date.values[claim]
         if self.year:
-            inside = (calendar_of(np.nan_to_num(day))[0] == self.year.values[row]) & ~np.isnan(day)
+            inside = (year_and_month(np.nan_to_num(day))[0] == self.year.values[row]) & ~np.isnan(day)
         else:
             assert self.period is not None
             first = self.period.columns[0].values[row]
-            inside = (first <= day) & (day < first + np.rint(self.period.values[row] * YEAR_DAYS))
+            inside = (first <= day) & (day < first + np.rint(self.period.values[row] * DAYS_PER_YEAR))
         return row[inside], claim[inside]
 
     @cached_property
@@ -147,7 +147,7 @@ def _by_key(policies: SampledFile, claims: SampledFile) -> Link:
     ]
     ranked = []
     for own, other in ((own, other) for own in keys for other in others):
-        named = [each.named(Hint.IDENTIFIER) or "pol" in words(each.name) for each in (own, other)]
+        named = [each.named(Hint.IDENTIFIER) or "pol" in name_words(each.name) for each in (own, other)]
         standing = _alike(own, other) + sum(named) - 3 * is_claim_number(other.name)
         plausible = named[0] or len(own.distinct) > policies.rows / 12
         if plausible and (share := ((link := Link(((own, other),))).keys[1] >= 0).mean()) > (
@@ -186,7 +186,7 @@ def _holds_years(column: Column) -> bool:
 
 
 def _alike(first: Column, second: Column) -> bool:
-    return words(first.name).replace(" ", "") == words(second.name).replace(" ", "")
+    return name_words(first.name).replace(" ", "") == name_words(second.name).replace(" ", "")
 
 
 def _texts(column: Column) -> Array:
@@ -197,4 +197,4 @@ def _texts(column: Column) -> Array:
         if column.kind == "label"
         else pa.array(whole).cast(pa.string())
     )
-    return np.asarray(loose(texts).to_numpy(zero_copy_only=False))
+    return np.asarray(normalise_keys(texts).to_numpy(zero_copy_only=False))

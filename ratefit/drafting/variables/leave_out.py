@@ -8,9 +8,9 @@ import numpy as np
 
 from ratefit import limits
 from ratefit.arrays import Array
-from ratefit.data.checks.column_roles import is_claims_join, repeats_with_claims
-from ratefit.data.columns.hints import Hint, words
-from ratefit.data.columns.survey import FEW
+from ratefit.data.checks.column_roles import count_repeated_policies, is_claims_join
+from ratefit.data.columns.hints import Hint, name_words
+from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
 from ratefit.design.effect import INTERCEPT
 from ratefit.drafting import column_stats as evidence
 from ratefit.drafting.columns import Column
@@ -73,10 +73,10 @@ class Sieve:
     def joined(self) -> Column | None:
         """An identifier that repeats only on rows with a claim."""
         for column in self.columns:
-            many = len(column.distinct) > max(self.rows / 3, FEW) and column.filled.all()
+            many = len(column.distinct) > max(self.rows / 3, FEW_DISTINCT_VALUES) and column.filled.all()
             if many and (column.named(Hint.IDENTIFIER) or column.kind == "label" or evidence.is_serial(column)):
                 claimed = np.bincount(column.codes, self.claims > 0)
-                if is_claims_join(repeats_with_claims(column.counts, claimed)):
+                if is_claims_join(count_repeated_policies(column.counts, claimed)):
                     return column
         return None
 
@@ -92,10 +92,10 @@ class Sieve:
         if (
             28 <= gap <= 31
             or len(months) > 4
-            or re.search(r"\b(month|mois|monat|mes|mese|maand)\b", words(period.name))
+            or re.search(r"\b(month|mois|monat|mes|mese|maand)\b", name_words(period.name))
         ):
             return 12
-        return 4 if 89 <= gap <= 92 or re.search(r"Q[1-4]", labels) or "quarter" in words(period.name) else 1
+        return 4 if 89 <= gap <= 92 or re.search(r"Q[1-4]", labels) or "quarter" in name_words(period.name) else 1
 
     def _panel(self) -> tuple[Column, Column] | None:
         """The policy, and the period that tells its rows apart."""
@@ -105,7 +105,11 @@ class Sieve:
             size = len(column.distinct)
             handed_out = column.kind == "label" or column.is_whole
             handed_out &= not self.map or column is not self.map.factor
-            if handed_out and max(2 * FEW, self.rows / 40) < size < 0.95 * self.rows and not self.is_table:
+            if (
+                handed_out
+                and max(2 * FEW_DISTINCT_VALUES, self.rows / 40) < size < 0.95 * self.rows
+                and not self.is_table
+            ):
                 known = column.named(Hint.IDENTIFIER) or size > MANY_LEVELS
                 found = (
                     each for each in periods if known and each is not column and evidence.once_in_each(column, each)
@@ -138,7 +142,7 @@ class Sieve:
             return f"an identifier: it comes once in each {self.panel[1].name}"
         if column.named(Hint.IDENTIFIER) and size > min(MANY_LEVELS, max(self.rows / 8, 4)) and column.kind != "date":
             return "an identifier"
-        if column.kind == "label" and size > max(0.5 * self.rows, FEW):
+        if column.kind == "label" and size > max(0.5 * self.rows, FEW_DISTINCT_VALUES):
             return "an identifier, or free text: nearly every row has its own"
         return None
 
@@ -151,7 +155,11 @@ class Sieve:
             if column.named(Hint.ORIGIN) or old:
                 return None
             return "a date of cover, or of something during it; for a trend, add it with `price_at`"
-        if column.named(Hint.EXPOSURE) and column.is_number and not (column.is_whole and len(column.distinct) <= FEW):
+        if (
+            column.named(Hint.EXPOSURE)
+            and column.is_number
+            and not (column.is_whole and len(column.distinct) <= FEW_DISTINCT_VALUES)
+        ):
             return "another form of the exposure, by its name"
         if not self._timed:
             return None
@@ -159,7 +167,7 @@ class Sieve:
         close = column.is_number and abs(evidence.rank_correlation(values, exposure)) > (0.9 if self.cells else 0.97)
         if evidence.follows(values, exposure) or (close and self.rows >= 12 and len(column.distinct) > 4):
             return "a copy or a function of the exposure, or nearly"
-        if column.is_number and len(column.distinct) > FEW and (rows := values > 0).mean() > 0.9:
+        if column.is_number and len(column.distinct) > FEW_DISTINCT_VALUES and (rows := values > 0).mean() > 0.9:
             x, y = np.log(exposure[rows]), np.log(values[rows])
             closeness = np.corrcoef(x, y)[0, 1] if np.ptp(x) and np.ptp(y) else 0.0
             if closeness > max(0.3, 4 / np.sqrt(len(x))) and 0.75 < closeness * y.std() / x.std() < 1.25:
@@ -170,7 +178,10 @@ class Sieve:
         if (
             column.named(Hint.PREMIUM)
             and column.is_number
-            and (len(column.distinct) > FEW or (evidence.is_money(column) and column.distinct[-1] > FEW))
+            and (
+                len(column.distinct) > FEW_DISTINCT_VALUES
+                or (evidence.is_money(column) and column.distinct[-1] > FEW_DISTINCT_VALUES)
+            )
         ):
             return "a premium, which the tariff is to replace"
         return None
@@ -192,7 +203,11 @@ class Sieve:
     def _premium_parts(self, column: Column) -> str | None:
         """Premiums by cover add up to their total, whatever they are called."""
         for other in (each for each in self.reasons if each.named(Hint.PREMIUM) and each.is_number):
-            if len(column.distinct) > FEW and column.is_number and evidence.proportional(column.values, other.values):
+            if (
+                len(column.distinct) > FEW_DISTINCT_VALUES
+                and column.is_number
+                and evidence.proportional(column.values, other.values)
+            ):
                 return f"a share of the premium {other.name}, such as its tax"
         parts = self._parts_of_a_sum
         return f"a premium or a part of one: {parts[0].name} is the sum of such columns" if column in parts else None
@@ -201,7 +216,9 @@ class Sieve:
     def _parts_of_a_sum(self) -> list[Column]:
         """The total first."""
         sums = [
-            c for c in self.columns if c.is_number and len(c.distinct) > FEW and c.distinct[0] >= 0 and c.filled.all()
+            c
+            for c in self.columns
+            if c.is_number and len(c.distinct) > FEW_DISTINCT_VALUES and c.distinct[0] >= 0 and c.filled.all()
         ]
         table = np.array([each.values[self._sample[::10]] for each in sums]).T
         for total in np.argsort(-table.sum(axis=0))[:60] if len(sums) > 3 and len(table) > 5 * len(sums) else ():
@@ -257,4 +274,4 @@ def is_coded(column: Column) -> bool:
 
 
 def _is_factor(column: Column) -> bool:
-    return is_coded(column) or len(column.distinct) <= FEW
+    return is_coded(column) or len(column.distinct) <= FEW_DISTINCT_VALUES

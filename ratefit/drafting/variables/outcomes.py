@@ -7,7 +7,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.columns.hints import Hint
-from ratefit.data.columns.survey import FEW
+from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
 from ratefit.drafting import column_stats as evidence
 from ratefit.drafting.columns import Column
 
@@ -39,7 +39,7 @@ class Outcomes:
         counted = column.is_whole and not evidence.is_money(column)
         if column.named(Hint.CLAIM) and not past and not (counted and self._stays_put(column)):
             return f"{'another claim count' if counted else 'about the claims'}, by its name"
-        ended = len(column.distinct) <= FEW and any(re.search(_ENDED, each) for each in column.labels)
+        ended = len(column.distinct) <= FEW_DISTINCT_VALUES and any(re.search(_ENDED, each) for each in column.labels)
         if (not past and (column.named(Hint.LATER) or ended)) or self._cuts_cover_short(column):
             return "it tells what became of the policy, which is not known when it is priced"
         if not column.is_number or past:
@@ -49,7 +49,7 @@ class Outcomes:
             column.named(Hint.AMOUNT)
             and not column.named(Hint.NOT_TIME)
             and (self.cells or mostly_none)
-            and len(column.distinct) > FEW
+            and len(column.distinct) > FEW_DISTINCT_VALUES
         ):
             return "a claim amount, by its name"
         if mostly_none and (cost := self._count_with_cost(column)):
@@ -92,14 +92,14 @@ class Outcomes:
                 # A flag with a sum is an option and its limit.
                 if (
                     len(count.distinct) > 2
-                    and len(cost.distinct) > FEW
+                    and len(cost.distinct) > FEW_DISTINCT_VALUES
                     and evidence.same_rows(count.values, cost.values)
                 ):
                     return other
         return None
 
     def _measures_cells(self, column: Column) -> str | None:
-        if len(column.distinct) <= min(FEW, self.rows / 2) or column.distinct[0] < 0:
+        if len(column.distinct) <= min(FEW_DISTINCT_VALUES, self.rows / 2) or column.distinct[0] < 0:
             return None
         with np.errstate(all="ignore"):
             if evidence.proportional(column.values, self.claims / self.exposure):
@@ -108,7 +108,9 @@ class Outcomes:
             return None  # a measure of the cell's size, which is left out as such
         if self.cells and evidence.rank_correlation(column.values, self.claims) > 0.9:
             return "an outcome: it rises and falls with the claims"
-        classes = [each.codes for each in self.columns if each.kind == "label" or len(each.distinct) <= FEW]
+        classes = [
+            each.codes for each in self.columns if each.kind == "label" or len(each.distinct) <= FEW_DISTINCT_VALUES
+        ]
         apart = len(classes) > 1 and len(np.unique(classes, axis=1).T) == self.rows
         if apart and self.cells and len(column.distinct) > 0.8 * self.rows:
             return "a total or mean of each cell, which the factors already tell apart"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.data.columns.hints import Hint
-from ratefit.data.columns.survey import FEW
+from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
 from ratefit.drafting.columns import Column
 
 
@@ -35,12 +35,16 @@ def _may_be_places(column: Column) -> bool:
     """A policy keeps its address too, but is named as such, or has few rows."""
     size, rows = len(column.distinct), len(column.values)
     coded = column.named(Hint.CODE) and not column.named(Hint.IDENTIFIER)
-    return (column.kind == "label" or column.is_whole) and FEW / 2 < size <= rows * (0.9 if coded else 0.125)
+    return (column.kind == "label" or column.is_whole) and FEW_DISTINCT_VALUES / 2 < size <= rows * (
+        0.9 if coded else 0.125
+    )
 
 
 def _like_degrees(column: Column) -> bool:
     values = column.distinct
-    return bool(len(values) > FEW and np.abs(values).max() <= 180 and (values.round(3) != values).mean() > 0.5)
+    return bool(
+        len(values) > FEW_DISTINCT_VALUES and np.abs(values).max() <= 180 and (values.round(3) != values).mean() > 0.5
+    )
 
 
 def _spread_within(factor: Column, number: Column) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ratefit.analysis.diagnostics.large_losses import Losses
+from ratefit.analysis.diagnostics.large_losses import LossDistribution
 from ratefit.arrays import Array
 from ratefit.drafting.columns import Column
 from ratefit.drafting.text import comment, line
@@ -34,16 +34,16 @@ def severity_lines(
         reason += f". Without {listed(thin, 6)}: some level has under {_IN_A_LEVEL} claims"
     lines.append(line("mean", terms, reason, 2))
     lines.append(line("std_errors", "robust", "costs mostly scatter more than a gamma allows", 2))
-    return [*lines, _cap(Losses.of(amounts, claims))]
+    return [*lines, _cap(LossDistribution.from_amounts(amounts, claims))]
 
 
 def _least_in_a_level(column: Column, rows: Array, claims: Array) -> int:
     return int(np.bincount(column.codes[rows], claims, column.codes.max() + 1).min())
 
 
-def _cap(losses: Losses) -> str:
-    cap = losses.round_quantile(_BELOW_CAP)
-    (claims,), (excess,), _ = losses.above(np.array([cap]))
+def _cap(losses: LossDistribution) -> str:
+    cap = losses.rounded_quantile(_BELOW_CAP)
+    (claims,), (excess,), _ = losses.excess_sums(np.array([cap]))
     share = excess / (losses.claims @ losses.cost)
     above = f"{counted(claims, 'claim')} above it, whose excess is {share:.1%} of the cost"
     if share < _WORTH_CAPPING:

@@ -5,7 +5,7 @@ import numpy as np
 from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.base import Derivatives, StartingMoments
-from ratefit.families.counts.sums import CountFamily
+from ratefit.families.counts.base import CountFamily
 from ratefit.families.log_gamma import log_factorial
 from ratefit.families.parameters import IDENTITY, LOG, LOGIT, Parameter
 
@@ -35,18 +35,18 @@ class GeneralizedPoissonI(CountFamily):
         spread = 1 + others[0] * mean
         return np.where(spread > 0, mean * spread**2, np.nan)
 
-    def start(self, excess: StartingMoments) -> tuple[float, ...]:
+    def starting_values(self, excess: StartingMoments) -> tuple[float, ...]:
         # The fit is defined as the local maximum reached from the Poisson.
         return (0.0,)
 
     def moment_range(self, largest: float) -> tuple[float, float]:
         return -1 / (largest + 1), 1e12  # Ismail and Jemain, section 4.3
 
-    def collapsing(self, claims: Array, *predictors: Array) -> Array:
+    def unbounded_rows(self, claims: Array, *predictors: Array) -> Array:
         log_mean, a = predictors
         return np.asarray(1 + a * np.maximum(np.exp(log_mean), claims) < 1e-4)
 
-    def truncated(self, *others: Array) -> Array:
+    def truncated_rows(self, *others: Array) -> Array:
         return np.asarray(others[0] < 0)
 
 
@@ -56,7 +56,7 @@ class GeneralizedPoissonII(CountFamily):
     parameters = (Parameter("dispersion", LOG, null_value=0.0),)
     methods = ("mle", "moment")
     nests = ("poisson", "lagrangian")
-    has_edge = variance_is_linear = True
+    has_barrier = variance_is_linear = True
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         return _second_form(claims, *predictors)
@@ -64,17 +64,17 @@ class GeneralizedPoissonII(CountFamily):
     def variance(self, mean: Array, *others: Array) -> Array:
         return np.asarray(mean * np.exp(2 * others[0]))
 
-    def start(self, excess: StartingMoments) -> tuple[float, ...]:
+    def starting_values(self, excess: StartingMoments) -> tuple[float, ...]:
         return (np.log1p(max(excess.linear, 0.0)) / 2,)
 
     def theta(self, *others: Array) -> tuple[Array, Array]:
         return np.exp(-others[0]), -np.ones_like(others[0])
 
-    def collapsing(self, claims: Array, *predictors: Array) -> Array:
+    def unbounded_rows(self, claims: Array, *predictors: Array) -> Array:
         # With each mean on its count, the likelihood grows like 1 / a.
         return np.asarray((predictors[1] < np.log(1e-3)) & (claims > 0))
 
-    def edge(self, claims: Array, *predictors: Array) -> Derivatives:
+    def log_barrier(self, claims: Array, *predictors: Array) -> Derivatives:
         # From two claims up, the probability itself falls to 0 at the end of the support.
         log_mean, log_a = predictors
         single = claims == 1
@@ -84,7 +84,7 @@ class GeneralizedPoissonII(CountFamily):
         p, q = single * mean / slack, single * a / slack
         return Derivatives(np.log(slack), (p, q), {(0, 0): p * (1 - p), (0, 1): -p * q, (1, 1): q * (1 - q)})
 
-    def truncated(self, *others: Array) -> Array:
+    def truncated_rows(self, *others: Array) -> Array:
         return np.asarray(others[0] < 0)
 
 
@@ -106,7 +106,7 @@ class Lagrangian(CountFamily):
     def variance(self, mean: Array, *others: Array) -> Array:
         return np.asarray(mean * (1 + np.exp(others[0])) ** 2)
 
-    def start(self, excess: StartingMoments) -> tuple[float, ...]:
+    def starting_values(self, excess: StartingMoments) -> tuple[float, ...]:
         return (np.log(np.sqrt(1 + max(excess.linear, 0.02)) - 1),)
 
     def theta(self, *others: Array) -> tuple[Array, Array]:

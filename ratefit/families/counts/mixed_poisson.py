@@ -4,28 +4,28 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.families.base import Derivatives, StartingMoments
-from ratefit.families.counts.sums import CountFamily
+from ratefit.families.counts.base import CountFamily
 from ratefit.families.log_gamma import log_factorial
 from ratefit.families.mixing import quadrature
-from ratefit.families.mixing.laws import Law
-from ratefit.families.mixing.quadrature import Posterior
+from ratefit.families.mixing.laws import MixingLaw
+from ratefit.families.mixing.quadrature import PosteriorMoments
 from ratefit.families.mixing.tabulation import Wanted, tabulated
 
 
 class MixedPoisson(CountFamily):
     methods: tuple[str, ...] = ("mle", "em")
-    has_rough = True
+    has_approximate_derivatives = True
     no_mean_cause = "for piga, phi falls to 0"
-    law: Law
+    law: MixingLaw
 
-    def __init__(self, name: str, title: str, variance_function: str, law: Law) -> None:
+    def __init__(self, name: str, title: str, variance_function: str, law: MixingLaw) -> None:
         self.name, self.title, self.variance_function, self.law = name, title, variance_function, law
         self.parameters = (law.parameter,)
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         return self._looked_up(Wanted(2), claims, *predictors)
 
-    def rough_derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
+    def approximate_derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         return self._looked_up(Wanted(2, rough=True), claims, *predictors)
 
     def expectation_step(self, claims: Array, *predictors: Array) -> Derivatives:
@@ -41,8 +41,8 @@ class MixedPoisson(CountFamily):
     def variance(self, mean: Array, *others: Array) -> Array:
         return np.asarray(mean + mean**2 * self.law.variance(others[0]))
 
-    def start(self, excess: StartingMoments) -> tuple[float, ...]:
-        return (self.law.start(float(np.clip(excess.quadratic, 0.05 / (1 + excess.mean), 2.0))),)
+    def starting_values(self, excess: StartingMoments) -> tuple[float, ...]:
+        return (self.law.starting_value(float(np.clip(excess.quadratic, 0.05 / (1 + excess.mean), 2.0))),)
 
     def _looked_up(self, wanted: Wanted, *records: Array) -> Derivatives:
         value, *rest = tabulated(self.law.key, self._derivatives, self._derivatives, wanted, *records)
@@ -66,29 +66,29 @@ class MixedPoisson(CountFamily):
     def _curvature(self, claims: Array, *predictors: Array) -> Array:
         slope = self._posterior(claims, *predictors).score_slope
         # Where the expansion stands in, z is all but normal, and this is a normal's curvature.
-        return np.where(slope == 0, -(self.law.power**2) / 2, slope)[None]
+        return np.where(slope == 0, -(self.law.variance_power**2) / 2, slope)[None]
 
     def _near_poisson(self, claims: Array, log_mean: Array, psi: Array) -> Array:
-        if not len(psi) or self.law.variance(np.array([psi.min(), psi.max()])).min() > self.law.negligible:
+        if not len(psi) or self.law.variance(np.array([psi.min(), psi.max()])).min() > self.law.negligible_effect:
             return np.zeros(len(psi), dtype=bool)
-        return np.asarray(self.law.variance(psi) * (1 + claims + np.exp(log_mean)) ** 2 < self.law.negligible)
+        return np.asarray(self.law.variance(psi) * (1 + claims + np.exp(log_mean)) ** 2 < self.law.negligible_effect)
 
-    def _posterior(self, claims: Array, log_mean: Array, psi: Array) -> Posterior:
+    def _posterior(self, claims: Array, log_mean: Array, psi: Array) -> PosteriorMoments:
         near = self._near_poisson(claims, log_mean, psi)
         with np.errstate(all="ignore"):
             if not near.any():
-                return quadrature.posterior(self.law, claims, log_mean, psi)
-            result = np.empty((len(Posterior._fields), len(claims)))
-            result[:, ~near] = quadrature.posterior(self.law, claims[~near], log_mean[~near], psi[~near])
+                return quadrature.posterior_moments(self.law, claims, log_mean, psi)
+            result = np.empty((len(PosteriorMoments._fields), len(claims)))
+            result[:, ~near] = quadrature.posterior_moments(self.law, claims[~near], log_mean[~near], psi[~near])
         result[:, near] = self._expansion(claims[near], log_mean[near], psi[near])
-        return Posterior(*result)
+        return PosteriorMoments(*result)
 
-    def _expansion(self, claims: Array, log_mean: Array, psi: Array) -> Posterior:
+    def _expansion(self, claims: Array, log_mean: Array, psi: Array) -> PosteriorMoments:
         """First order in the variance of z. Rounding in the quadrature would swamp derivatives this small."""
-        mean, variance, power = np.exp(log_mean), self.law.variance(psi), self.law.power
+        mean, variance, power = np.exp(log_mean), self.law.variance(psi), self.law.variance_power
         effect = variance * ((claims - mean) ** 2 - claims) / 2
         shift = variance * mean * (claims - mean)
-        return Posterior(
+        return PosteriorMoments(
             claims * log_mean - mean - log_factorial(claims) + effect,
             mean + shift,
             variance * mean**2,

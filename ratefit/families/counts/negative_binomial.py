@@ -5,20 +5,20 @@ import numpy as np
 from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.base import Derivatives, StartingMoments
+from ratefit.families.counts.base import CountFamily
 from ratefit.families.counts.mixed_poisson import MixedPoisson
-from ratefit.families.counts.sums import CountFamily
 from ratefit.families.log_gamma import log_factorial
-from ratefit.families.mixing.laws import Gamma
+from ratefit.families.mixing.laws import GammaMixing
 from ratefit.families.parameters import LOG, Parameter
 
 
 class NegativeBinomialI(MixedPoisson):
     """The Poisson-gamma mixture, whose integrals have closed forms."""
 
-    methods, has_rough = ("mle", "em", "moment"), False
+    methods, has_approximate_derivatives = ("mle", "em", "moment"), False
 
     def __init__(self) -> None:
-        super().__init__("nbi", "negative binomial", "mu + a mu^2", Gamma())
+        super().__init__("nbi", "negative binomial", "mu + a mu^2", GammaMixing())
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         log_mean, log_a = predictors
@@ -42,7 +42,7 @@ class NegativeBinomialI(MixedPoisson):
     def expectation_step(self, claims: Array, *predictors: Array) -> Derivatives:
         observed = self.derivatives(claims, *predictors)
         # The complete-data curvature of a gamma law is minus its score, less a term free of z.
-        curvature = -observed.score[1] - Gamma.information(predictors[1])
+        curvature = -observed.score[1] - GammaMixing.information(predictors[1])
         return observed._replace(hessian={(0, 0): observed.score[0] - claims, (1, 1): curvature})
 
 
@@ -68,7 +68,7 @@ class NegativeBinomialII(CountFamily):
     def variance(self, mean: Array, *others: Array) -> Array:
         return np.asarray(mean * (1 + np.exp(others[0])))
 
-    def start(self, excess: StartingMoments) -> tuple[float, ...]:
+    def starting_values(self, excess: StartingMoments) -> tuple[float, ...]:
         return (np.log(max(excess.linear, 0.02)),)
 
 

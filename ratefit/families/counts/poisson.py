@@ -2,7 +2,7 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.families.base import Derivatives, StartingMoments
-from ratefit.families.counts.sums import CountFamily
+from ratefit.families.counts.base import CountFamily
 from ratefit.families.log_gamma import log_factorial
 
 
@@ -12,7 +12,7 @@ class Poisson(CountFamily):
     nests = ()
     pilot = None
     needs_multistart = False
-    dispersion_absorbs_excess = False
+    absorbs_overdispersion = False
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         (log_mean,) = predictors
@@ -25,5 +25,5 @@ class Poisson(CountFamily):
     def expected_information(self, *predictors: Array) -> dict[tuple[int, int], Array]:
         return {(0, 0): np.exp(predictors[0])}
 
-    def start(self, excess: StartingMoments) -> tuple[float, ...]:
+    def starting_values(self, excess: StartingMoments) -> tuple[float, ...]:
         return ()

@@ -3,7 +3,7 @@ import numpy as np
 from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.base import Derivatives, Family, StartingMoments
-from ratefit.families.counts.sums import CountFamily
+from ratefit.families.counts.base import CountFamily
 from ratefit.families.parameters import LOGIT, ZERO_SHARE_FACTOR, Parameter
 
 ZERO_SHARE = Parameter(
@@ -12,8 +12,8 @@ ZERO_SHARE = Parameter(
     null_value=-np.inf,
     threshold=-3.0,
     title="zero share",
-    at_null="there are no excess zeros in {}, so the zero share there is 0.",
-    undetermined="the zero share runs to 1 or cannot be estimated in {}: premiums are empty.",
+    null_message="there are no excess zeros in {}, so the zero share there is 0.",
+    not_estimable_message="the zero share runs to 1 or cannot be estimated in {}: premiums are empty.",
     is_class_probability=True,
     rate_factor=ZERO_SHARE_FACTOR,
 )
@@ -26,7 +26,7 @@ class ZeroInflated(CountFamily):
         self.name, self.variance_function, self.counts, self.nests = name, variance_function, counts, nests
         self.title = f"zero-inflated {counts.title}"
         self.parameters = (*counts.parameters, ZERO_SHARE)
-        self.dispersion_absorbs_excess = counts.dispersion_absorbs_excess
+        self.absorbs_overdispersion = counts.absorbs_overdispersion
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
         *inner, odds = predictors
@@ -41,12 +41,12 @@ class ZeroInflated(CountFamily):
         value = np.where(claims == 0, np.logaddexp(odds, value), value) - np.logaddexp(0, odds)
         return Derivatives(value, (*(active * entry for entry in score), never - share), mixed)
 
-    def saturated(self, claims: Array, *others: Array) -> Array:
-        return self.counts.saturated(claims, *others[:-1])
+    def saturated_log_probability(self, claims: Array, *others: Array) -> Array:
+        return self.counts.saturated_log_probability(claims, *others[:-1])
 
     def variance(self, mean: Array, *others: Array) -> Array:
         within = self.counts.variance(mean, *others[:-1])
         return np.asarray(special.expit(-others[-1]) * (within + special.expit(others[-1]) * mean**2))
 
-    def start(self, excess: StartingMoments) -> tuple[float, ...]:
-        return (*self.counts.start(excess), special.logit(np.clip(excess.zeros, 0.1, 0.9)))
+    def starting_values(self, excess: StartingMoments) -> tuple[float, ...]:
+        return (*self.counts.starting_values(excess), special.logit(np.clip(excess.zeros, 0.1, 0.9)))

@@ -10,35 +10,35 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.families.mixing.laws import Law
+from ratefit.families.mixing.laws import MixingLaw
 
-DROP = 36.0  # the grid ends where the log-integrand has fallen this far: 2e-16 of its peak
+LOG_DROP = 36.0  # the grid ends where the log-integrand has fallen this far: 2e-16 of its peak
 
 
-class Span(NamedTuple):
+class IntegrationRange(NamedTuple):
     mode: Array
     low: Array
     high: Array
     step: Array
 
 
-def posterior_span(law: Law, claims: Array, mean: Array, psi: Array) -> Span:
+def integration_range(law: MixingLaw, claims: Array, mean: Array, psi: Array) -> IntegrationRange:
     mode, curvature = _mode(law, claims, mean, psi)
     load, peak = mean * np.exp(mode), law.log_density(mode, psi)
 
     def fallen(offset: Array) -> Array:
         change = claims * offset - load * np.expm1(offset) + law.log_density(mode + offset, psi) - peak
-        return np.asarray(~(change > -DROP))
+        return np.asarray(~(change > -LOG_DROP))
 
-    guess = np.sqrt(2 * DROP / np.maximum(curvature, 2.0))
+    guess = np.sqrt(2 * LOG_DROP / np.maximum(curvature, 2.0))
     below, above = _reach(fallen, np.stack([-guess, guess]))
     # The rule's error is the integrand's Fourier transform at 2 pi / step. It is below 1e-14 at this frequency
     # for a gamma shape of any curvature, the normal included.
-    step = 2 * np.pi / np.sqrt(2 * DROP * curvature + 22.0**2)
-    return Span(mode, mode + below, mode + above, step)
+    step = 2 * np.pi / np.sqrt(2 * LOG_DROP * curvature + 22.0**2)
+    return IntegrationRange(mode, mode + below, mode + above, step)
 
 
-def _mode(law: Law, claims: Array, mean: Array, psi: Array) -> tuple[Array, Array]:
+def _mode(law: MixingLaw, claims: Array, mean: Array, psi: Array) -> tuple[Array, Array]:
     """Newton's method on the slope, kept inside a bracket that it bisects when progress is slow."""
     probe = np.array([[-1e-4], [0.0], [1e-4]])
     u = np.minimum(np.log((claims + 1) / (mean + 1)), 0.0)

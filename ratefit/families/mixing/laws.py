@@ -12,10 +12,10 @@ _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 _STIRLING, _FAR = 1 / np.array([12, -360, 1260, -1680, 1188, -360360 / 691]), 12
 
 
-class Law(ABC):
+class MixingLaw(ABC):
     parameter = Parameter("dispersion", LOG, null_value=-np.inf, bounds=(-100.0, 70.0), threshold=-3.0)
-    power = 1.0  # near the Poisson limit, the variance of z goes as this power of the parameter
-    negligible = 1e-7  # below this effect on a log-probability, a first-order expansion beats the quadrature
+    variance_power = 1.0  # near the Poisson limit, the variance of z goes as this power of the parameter
+    negligible_effect = 1e-7  # below this effect on a log-probability, a first-order expansion beats the quadrature
     is_loaded = True  # false for a user's law in a saved model, which holds no code
 
     @property
@@ -36,7 +36,7 @@ class Law(ABC):
     def variance(self, psi: Array) -> Array:
         return np.asarray(np.exp(psi))
 
-    def start(self, variance: float) -> float:
+    def starting_value(self, variance: float) -> float:
         return float(np.log(variance))
 
     def validate(self, psi: float) -> str | None:
@@ -48,7 +48,7 @@ class Law(ABC):
         return None
 
 
-class Gamma(Law):
+class GammaMixing(MixingLaw):
     def log_density(self, u: Array, psi: Array) -> Array:
         shape = np.exp(-psi)
         return np.asarray(_gamma_constant(shape) - shape * _exp_remainder(u))
@@ -67,7 +67,7 @@ class Gamma(Law):
         return np.asarray((first - second)[index])
 
 
-class InverseGaussian(Law):
+class InverseGaussianMixing(MixingLaw):
     def log_density(self, u: Array, psi: Array) -> Array:
         return np.asarray(-_LOG_ROOT_2PI - (psi + u) / 2 - 2 * np.sinh(u / 2) ** 2 * np.exp(-psi))
 
@@ -76,9 +76,9 @@ class InverseGaussian(Law):
         return spread - 0.5, -spread
 
 
-class InverseGamma(Law):
+class InverseGammaMixing(MixingLaw):
     parameter = Parameter("dispersion", LOG, null_value=np.inf, threshold=3.0)
-    power = -1.0
+    variance_power = -1.0
 
     def log_density(self, u: Array, psi: Array) -> Array:
         phi = np.exp(psi)
@@ -94,14 +94,14 @@ class InverseGamma(Law):
         with np.errstate(divide="ignore"):
             return np.asarray(1 / np.maximum(np.expm1(psi), 0.0))
 
-    def start(self, variance: float) -> float:
+    def starting_value(self, variance: float) -> float:
         return float(np.log1p(1 / variance))
 
 
-class Lognormal(Law):
+class LognormalMixing(MixingLaw):
     # At phi = 25 a record is claim-free to 30 digits, and the quadrature still fits in floating point.
     parameter = Parameter("dispersion", LOG, null_value=-np.inf, bounds=(-100.0, float(np.log(25))), threshold=-2.0)
-    power = 2.0
+    variance_power = 2.0
 
     def log_density(self, u: Array, psi: Array) -> Array:
         phi = np.exp(psi)
@@ -115,7 +115,7 @@ class Lognormal(Law):
     def variance(self, psi: Array) -> Array:
         return np.asarray(np.expm1(np.exp(2 * psi)))
 
-    def start(self, variance: float) -> float:
+    def starting_value(self, variance: float) -> float:
         return float(np.log(np.log1p(variance)) / 2)
 
 

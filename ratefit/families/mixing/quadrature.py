@@ -11,15 +11,15 @@ import numpy as np
 
 from ratefit.arrays import Array, group_rows
 from ratefit.families.log_gamma import log_factorial
-from ratefit.families.mixing.grid import posterior_span
-from ratefit.families.mixing.laws import Law
+from ratefit.families.mixing.grid import integration_range
+from ratefit.families.mixing.laws import MixingLaw
 
 _MOST_NODES = 4096
 _CELLS = 32_768  # records x nodes in one product: small enough to stay in the processor's cache
 _SHARED = 12  # a group this large repays a product of its own
 
 
-class Posterior(NamedTuple):
+class PosteriorMoments(NamedTuple):
     """Moments given the count, of the Poisson mean `load` = mu z and of the law's score for psi."""
 
     log_probability: Array
@@ -31,17 +31,17 @@ class Posterior(NamedTuple):
     covariance: Array
 
 
-def log_probability(law: Law, claims: Array, log_mean: Array, psi: Array) -> Array:
+def log_probability(law: MixingLaw, claims: Array, log_mean: Array, psi: Array) -> Array:
     return _integrate(law, claims, log_mean, psi, moments=False)[0]
 
 
-def posterior(law: Law, claims: Array, log_mean: Array, psi: Array) -> Posterior:
+def posterior_moments(law: MixingLaw, claims: Array, log_mean: Array, psi: Array) -> PosteriorMoments:
     value, load, (rise, rise_2, score, score_2, product, slope) = _integrate(law, claims, log_mean, psi, moments=True)
     spreads = (load**2 * (rise_2 - rise**2), score_2 - score**2, load * (product - rise * score))
-    return Posterior(value, load * (1 + rise), spreads[0], score, spreads[1], slope, spreads[2])
+    return PosteriorMoments(value, load * (1 + rise), spreads[0], score, spreads[1], slope, spreads[2])
 
 
-def _integrate(law: Law, *records: Array, moments: bool) -> tuple[Array, Array, Array]:
+def _integrate(law: MixingLaw, *records: Array, moments: bool) -> tuple[Array, Array, Array]:
     """Log-probabilities, mu z at each grid's centre, and the posterior means of `_integrands`."""
     claims, log_mean, psi = records
     if not len(claims):
@@ -85,12 +85,14 @@ def _bands(claims: Array, log_mean: Array, psi: Array) -> tuple[Array, Array]:
     return group_rows([claims, psi, *bands], len(claims))
 
 
-def _shared_grids(law: Law, claims: Array, least: Array, most: Array, psi: Array) -> tuple[Array, Array, Array, Array]:
+def _shared_grids(
+    law: MixingLaw, claims: Array, least: Array, most: Array, psi: Array
+) -> tuple[Array, Array, Array, Array]:
     """Grids that cover each group's posterior at both its least and its greatest mean."""
     wide = np.flatnonzero(most > least)
     groups = len(claims)
     both = np.concatenate([np.arange(groups), wide])
-    span = posterior_span(law, claims[both], np.concatenate([least, most[wide]]), psi[both])
+    span = integration_range(law, claims[both], np.concatenate([least, most[wide]]), psi[both])
     centre, low, high, step = (entry[:groups] for entry in span)
     low[wide] = np.minimum(low[wide], span.low[groups:])
     high[wide] = np.maximum(high[wide], span.high[groups:])
@@ -109,7 +111,7 @@ def _batches(nodes: Array) -> Iterator[tuple[Array, int]]:
             yield groups[start : start + _CELLS // width], width
 
 
-def _integrands(law: Law, u: Array, psi: Array, rise: Array, height: Array) -> Array:
+def _integrands(law: MixingLaw, u: Array, psi: Array, rise: Array, height: Array) -> Array:
     score, slope = (np.where(height > 0, entry, 0.0) for entry in law.scores(u, psi))
     by_rise, by_score = height * rise, height * score
     return np.stack([height, by_rise, by_rise * rise, by_score, by_score * score, by_score * rise, height * slope])

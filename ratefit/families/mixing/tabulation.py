@@ -30,8 +30,8 @@ def tabulated(key: Hashable, source: Function, direct: Function, wanted: Wanted,
     tile, cell, x, y = _located(np.float32 if wanted.rough else np.float64, *records)
     sizes = np.bincount(tile)[:NOWHERE]
     used, least = np.flatnonzero(sizes), _WORTHWHILE if wanted.order or wanted.rough else _ONCE
-    if len(used) > min(tiles.MOST, len(claims) // least):
-        used = used[np.argsort(-sizes[used], kind="stable")[: tiles.MOST]]
+    if len(used) > min(tiles.MAX_TILES_PER_CALL, len(claims) // least):
+        used = used[np.argsort(-sizes[used], kind="stable")[: tiles.MAX_TILES_PER_CALL]]
         used = used[sizes[used] >= least]
     table, places = tiles.holding(key, used, source, wanted.rough)
     if not (places >= 0).any():

@@ -39,7 +39,7 @@ class Side(NamedTuple):
 
 COUNTS, ALONG, ACROSS = 24, Side(-20, 4, 1, 4, 15), Side(-12, 12, 2, 4, 14)
 CELLS, NOWHERE = 1 << (ALONG.bits + ACROSS.bits), COUNTS * ALONG.tiles * ACROSS.tiles
-MOST, _ROOM = 500, 1500  # tiles in use by one call, and in one table
+MAX_TILES_PER_CALL, _ROOM = 500, 1500  # tiles in use by one call, and in one table
 _DEGREE, _ROUGH_DEGREE = 7, 4
 _IN_VALUES, _IN_BENDS, _IN_ROUGH = 1e-12, 5e-10, 1e-6  # errors, as a share of the figure or of 1, whichever is more
 _UNKNOWN, _UNSOUND = -1, -2

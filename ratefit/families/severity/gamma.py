@@ -10,7 +10,7 @@ _STEPS = 16  # up from the shape, to where the series is exact to rounding
 _STIRLING = {1: 1 / 12, 3: -1 / 360, 5: 1 / 1260, 7: -1 / 1680, 9: 1 / 1188}  # by power of 1 / k
 
 
-class Gamma(SeverityFamily):
+class GammaSeverity(SeverityFamily):
     name, title, variance_function = "gamma", "gamma", "phi mu^2"
     pilot = None  # its likelihood is concave in the mean
 
@@ -32,7 +32,7 @@ class Gamma(SeverityFamily):
     def score_kurtosis(self, *predictors: Array) -> Array:
         return np.asarray(6 * np.exp(predictors[1]))
 
-    def start(self, excess: StartingMoments) -> tuple[float, ...]:
+    def starting_values(self, excess: StartingMoments) -> tuple[float, ...]:
         return (np.log(excess.quadratic),)
 
     def distribution(self, log_mean: Array, dispersion: Array) -> Any:

@@ -4,12 +4,12 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.families.base import Derivatives, StartingMoments
-from ratefit.families.severity.base import EXACT, SeverityFamily
+from ratefit.families.severity.base import DEGENERATE_LOG_CV2, SeverityFamily
 
 
-class InverseGaussianCost(SeverityFamily):
+class InverseGaussianSeverity(SeverityFamily):
     name, title, variance_function = "inverse_gaussian", "inverse Gaussian", "phi mu^3"
-    power = 2
+    averaging_power = 2
 
     def derivatives(self, cost: Array, *predictors: Array) -> Derivatives:
         log_mean, log_phi = predictors
@@ -28,10 +28,10 @@ class InverseGaussianCost(SeverityFamily):
     def score_kurtosis(self, *predictors: Array) -> Array:
         return np.asarray(15 * np.exp(predictors[0] + predictors[1]))
 
-    def floor(self, log_mean: Array) -> Array:
-        return EXACT - log_mean
+    def lowest_dispersion(self, log_mean: Array) -> Array:
+        return DEGENERATE_LOG_CV2 - log_mean
 
-    def start(self, excess: StartingMoments) -> tuple[float, ...]:
+    def starting_values(self, excess: StartingMoments) -> tuple[float, ...]:
         return (np.log(excess.quadratic / excess.mean),)
 
     def distribution(self, log_mean: Array, dispersion: Array) -> Any:

@@ -8,7 +8,7 @@ from ratefit.families.parameters import LOG, Parameter
 from ratefit.families.severity.base import SeverityFamily
 
 
-class LognormalCost(SeverityFamily):
+class LognormalSeverity(SeverityFamily):
     """Its dispersion is the variance of the log, half of which separates the log of the mean from the mean log."""
 
     name, title, variance_function = "lognormal", "lognormal", "mu^2 (exp(phi) - 1)"
@@ -24,7 +24,7 @@ class LognormalCost(SeverityFamily):
         value = -misfit - (log_phi + np.log(2 * np.pi)) / 2 - np.log(cost)
         return Derivatives(value, (gap / phi, misfit - gap / 2 - 0.5), hessian)
 
-    def saturated(self, cost: Array, *others: Array) -> Array:
+    def saturated_log_probability(self, cost: Array, *others: Array) -> Array:
         return self.log_probability(cost, np.log(cost) + np.exp(others[0]) / 2, *others)
 
     def variance(self, mean: Array, *others: Array) -> Array:
@@ -34,7 +34,7 @@ class LognormalCost(SeverityFamily):
         phi = np.exp(predictors[1])
         return {(0, 0): 1 / phi, (0, 1): np.full(len(phi), -0.5), (1, 1): phi / 4 + 0.5}
 
-    def start(self, excess: StartingMoments) -> tuple[float, ...]:
+    def starting_values(self, excess: StartingMoments) -> tuple[float, ...]:
         return (np.log(np.log1p(excess.quadratic)),)
 
     def distribution(self, log_mean: Array, dispersion: Array) -> Any:

@@ -10,7 +10,7 @@ from ratefit.families.severity.base import SeverityFamily
 _SHAPE = Link("log(shape - 1)", lambda predictor: 1 + np.exp(predictor), np.exp)
 
 
-class Pareto(SeverityFamily):
+class ParetoSeverity(SeverityFamily):
     """Type II, with scale mu (shape - 1). It runs from no mean at a shape of 1 to the exponential at infinity."""
 
     name, title, variance_function = "pareto", "Pareto", "mu^2 shape / (shape - 2)"
@@ -20,7 +20,7 @@ class Pareto(SeverityFamily):
             _SHAPE,
             null_value=np.inf,
             threshold=3.0,
-            at_null="the costs have no heavy tail in {}, so the fit there is at its exponential limit.",
+            null_message="the costs have no heavy tail in {}, so the fit there is at its exponential limit.",
         ),
     )
     needs_single_claims = True
@@ -48,14 +48,14 @@ class Pareto(SeverityFamily):
         own = (shape * (shape - 1) + 2) / (shape**2 * (shape + 1) * (shape + 2))
         return {(0, 0): shape / (shape + 2), (0, 1): between, (1, 1): own}
 
-    def floor(self, log_mean: Array) -> float:
+    def lowest_dispersion(self, log_mean: Array) -> float:
         return -np.inf
 
-    def unit(self, dispersion: Array) -> Array:
+    def scale_parameter(self, dispersion: Array) -> Array:
         """It is no GLM, and has no deviance apart from its shape."""
         return np.full(len(dispersion), np.nan)
 
-    def start(self, excess: StartingMoments) -> tuple[float, ...]:
+    def starting_values(self, excess: StartingMoments) -> tuple[float, ...]:
         return (1.0,)
 
     def distribution(self, log_mean: Array, dispersion: Array) -> Any:

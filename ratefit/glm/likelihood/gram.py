@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array, scaled_rows
+from ratefit.arrays import Array, scale_rows
 from ratefit.data.records import Records
 from ratefit.design.matrix import Design
 from ratefit.glm.likelihood.risk_process import Hessian
@@ -30,7 +30,7 @@ class Products:
         slices, designs = self._slices, self._designs
         matrix = np.zeros((slices[-1].stop, slices[-1].stop))
         for (j, k), entry in second.by_row.items():
-            designs[j].put_cross(matrix[slices[j], slices[k]], entry, designs[k])
+            designs[j].write_cross_product(matrix[slices[j], slices[k]], entry, designs[k])
         pooled = [self._pooled(second, j, x) for j, x in enumerate(self._narrow)] if second.by_policy else []
         for (j, k), entry in second.by_policy.items():
             matrix[slices[j], slices[k]] += self._by_policy(pooled[j], entry, pooled[k]).toarray() / (1 + (j == k))
@@ -52,10 +52,10 @@ class Products:
         parts = []
         for j, design in enumerate(self._designs):
             if second.by_policy or design.is_sparse.any():
-                parts.append(self.between(second, j, self._whole[j], k, other.sparse()).toarray())
+                parts.append(self.between(second, j, self._whole[j], k, other.to_sparse()).toarray())
             else:
                 entry = second.by_row.get((min(j, k), max(j, k)), np.zeros(len(self._records)))
-                parts.append(design.cross(entry, other))
+                parts.append(design.cross_product(entry, other))
         return np.vstack(parts)
 
     def between(self, second: HessianWeights, j: int, left: Any, k: int, right: Any) -> Any:
@@ -64,7 +64,7 @@ class Products:
 
         pair, result = (min(j, k), max(j, k)), csr_array((left.shape[1], right.shape[1]))
         if pair in second.by_row and min(result.shape):
-            result = scaled_rows(left, second.by_row[pair]).T.tocsr() @ right
+            result = scale_rows(left, second.by_row[pair]).T.tocsr() @ right
         if pair in second.by_policy and min(result.shape):
             result += self._by_policy(
                 self._pooled(second, j, left), second.by_policy[pair], self._pooled(second, k, right)
@@ -78,7 +78,7 @@ class Products:
         return csr_array((second.shares[j][order], order, starts), (len(starts) - 1, len(order))) @ design
 
     def _by_policy(self, left: Any, entry: Array, right: Any) -> Any:
-        return left.T @ scaled_rows(right, self._records.unit_weight() * entry)
+        return left.T @ scale_rows(right, self._records.unit_weight() * entry)
 
     @cached_property
     def _policies(self) -> tuple[Array, Array]:
@@ -90,12 +90,12 @@ class Products:
     def _whole(self) -> list[Any]:
         if not any(design.is_sparse.any() for design in self._designs):
             return self._narrow
-        return [design.sparse() for design in self._designs]
+        return [design.to_sparse() for design in self._designs]
 
     @cached_property
     def _narrow(self) -> list[Any]:
-        return [design.sparse(is_sparse=False) for design in self._designs]
+        return [design.to_sparse(is_sparse=False) for design in self._designs]
 
     @cached_property
     def _wide(self) -> list[Any]:
-        return [design.sparse(is_sparse=True) for design in self._designs]
+        return [design.to_sparse(is_sparse=True) for design in self._designs]

@@ -14,11 +14,11 @@ def observed(family: Family, response: Array, predictors: list[Array]) -> Deriva
     return family.derivatives(response, *predictors)
 
 
-def rough(family: Family, response: Array, predictors: list[Array]) -> Derivatives:
-    return family.rough_derivatives(response, *predictors)
+def approximate(family: Family, response: Array, predictors: list[Array]) -> Derivatives:
+    return family.approximate_derivatives(response, *predictors)
 
 
-def complete(family: Family, response: Array, predictors: list[Array]) -> Derivatives:
+def complete_data(family: Family, response: Array, predictors: list[Array]) -> Derivatives:
     return family.expectation_step(response, *predictors)
 
 

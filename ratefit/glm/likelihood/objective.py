@@ -10,9 +10,9 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.dataset import Dataset
-from ratefit.glm.likelihood.block import Block, HessianMode, Sums
+from ratefit.glm.likelihood.block import HessianMode, LikelihoodBlock, LikelihoodSums
 from ratefit.glm.likelihood.information import InformationKind, observed
-from ratefit.glm.likelihood.penalty import Penalised, Penalty, VariancesByEffect, penalised_of
+from ratefit.glm.likelihood.penalty import PenalisedEffect, Penalty, VariancesByEffect, find_penalised_effects
 from ratefit.glm.likelihood.reparameterisation import Reparameterisation
 from ratefit.glm.likelihood.scaling import CoefficientScaling
 from ratefit.glm.linalg.memo import Memo
@@ -28,12 +28,12 @@ class Likelihood:
     model: Model
     dataset: Dataset
     scaling: CoefficientScaling
-    unit: float  # the weight of one record, against which a change in the log-likelihood counts as small
+    record_weight: float  # the weight of one record, against which a change in the log-likelihood counts as small
 
     @cached_property
-    def blocks(self) -> Partitions[Block]:
+    def blocks(self) -> Partitions[LikelihoodBlock]:
         columns = [each.scaling for each in self.scaling.columns]
-        return self.dataset.blocks.map(Block, self.model, columns, self.scaling.rate_unit)
+        return self.dataset.blocks.map(LikelihoodBlock, self.model, columns, self.scaling.rate_unit)
 
     @cached_property
     def estimable(self) -> Array:
@@ -41,12 +41,12 @@ class Likelihood:
         return np.asarray(np.isnan(self.model.fixed) & ~self.scaling.aliased)
 
     @cached_property
-    def penalised(self) -> list[Penalised]:
-        return penalised_of(self.model.layouts, self.estimable)
+    def penalised_effects(self) -> list[PenalisedEffect]:
+        return find_penalised_effects(self.model.layouts, self.estimable)
 
-    def sums(self, coefficients: Array, kind: InformationKind, barrier: float, mode: HessianMode) -> Sums:
+    def sums(self, coefficients: Array, kind: InformationKind, barrier: float, mode: HessianMode) -> LikelihoodSums:
         """Return the value and its derivatives along all the coefficients, by one pass over the records."""
-        sums = self.blocks.total(Block.sums, coefficients, kind, barrier, mode)
+        sums = self.blocks.total(LikelihoodBlock.sums, coefficients, kind, barrier, mode)
         return sums._replace(hessian=sums.hessian + sums.hessian.T)
 
 
@@ -66,17 +66,22 @@ class Objective:
     basis: Array | None = None  # if given, the free coefficients move only in these directions
 
     @classmethod
-    def of(cls, likelihood: Likelihood, variance_components: VariancesByEffect) -> "Objective":
+    def from_likelihood(cls, likelihood: Likelihood, variance_components: VariancesByEffect) -> "Objective":
         """Return the objective over all estimable coefficients. A variance that is not given starts from a guess."""
-        variances = {each.key: variance_components.get(each.key) or each.first_guess for each in likelihood.penalised}
-        penalty = Penalty(likelihood.penalised, variances, len(likelihood.estimable))
+        variances = {
+            each.key: variance_components.get(each.key) or each.starting_variances
+            for each in likelihood.penalised_effects
+        }
+        penalty = Penalty(likelihood.penalised_effects, variances, len(likelihood.estimable))
         return cls(likelihood, likelihood.estimable, variances, penalty)
 
     def with_variance_components(self, changed: VariancesByEffect) -> "Objective":
         variances = {**self.variance_components, **changed}
-        return replace(self, variance_components=variances, penalty=Penalty(self.penalised, variances, len(self.free)))
+        return replace(
+            self, variance_components=variances, penalty=Penalty(self.penalised_effects, variances, len(self.free))
+        )
 
-    def on(self, dataset: Dataset) -> "Objective":
+    def with_dataset(self, dataset: Dataset) -> "Objective":
         """Return the same function of the same scaled coefficients, summed over other records."""
         if dataset is self.dataset:
             return self
@@ -91,7 +96,7 @@ class Objective:
         return self.likelihood.dataset
 
     @property
-    def blocks(self) -> Partitions[Block]:
+    def blocks(self) -> Partitions[LikelihoodBlock]:
         return self.likelihood.blocks
 
     @property
@@ -99,16 +104,18 @@ class Objective:
         return self.likelihood.scaling
 
     @property
-    def unit(self) -> float:
-        return self.likelihood.unit
+    def record_weight(self) -> float:
+        return self.likelihood.record_weight
 
     @property
-    def penalised(self) -> list[Penalised]:
-        return self.likelihood.penalised
+    def penalised_effects(self) -> list[PenalisedEffect]:
+        return self.likelihood.penalised_effects
 
     @cached_property
-    def directions(self) -> Reparameterisation:
-        return Reparameterisation(self.free & ~self.penalty.held, self.model.is_sparse, self.penalised, self.basis)
+    def reparameterisation(self) -> Reparameterisation:
+        return Reparameterisation(
+            self.free & ~self.penalty.held, self.model.is_sparse, self.penalised_effects, self.basis
+        )
 
     @property
     def signature(self) -> tuple[object, ...]:
@@ -119,53 +126,63 @@ class Objective:
     def hessian_mode(self) -> HessianMode:
         return HessianMode.ALL if (self.free & self.model.is_sparse).any() else HessianMode.DENSE
 
-    def __call__(self, coefficients: Array, kind: InformationKind = observed) -> Sums:
+    def __call__(self, coefficients: Array, kind: InformationKind = observed) -> LikelihoodSums:
         """Return the exact value, gradient and Hessian."""
         sums = self.likelihood.sums(coefficients, kind, self.barrier, self.hessian_mode)
         return self.with_penalty(sums, coefficients, Memo())
 
-    def with_penalty(self, sums: Sums, coefficients: Array, memo: Memo, approximate_schur: bool = False) -> Sums:
+    def with_penalty(
+        self, sums: LikelihoodSums, coefficients: Array, memo: Memo, approximate_schur: bool = False
+    ) -> LikelihoodSums:
         """Return the objective's sums from the likelihood's. `memo` holds what was derived from the same Hessian."""
-        directions = self.directions
-        coordinates = directions.coordinates(coefficients)
-        pull = self.penalty.pull(coordinates)
+        directions = self.reparameterisation
+        coordinates = directions.to_prior_coordinates(coefficients)
+        pull = self.penalty.gradient(coordinates)
         gradient, cost = directions.gradient_to_free(sums.gradient, pull), float(pull @ coordinates) / 2
         if not (np.isfinite(sums.value) and np.isfinite(gradient).all()):
-            return Sums(sums.log_likelihood - cost, -np.inf, gradient, np.zeros((directions.size,) * 2), 0)
+            return LikelihoodSums(sums.log_likelihood - cost, -np.inf, gradient, np.zeros((directions.size,) * 2), 0)
         basis = None if self.basis is None else self.basis.tobytes()
         key = (tuple(self.variance_components.values()), self.free.tobytes(), basis, approximate_schur)
-        hessian, schur, finite = memo.once("penalised", key, lambda: self._hessian(sums, memo, approximate_schur))
+        hessian, schur, finite = memo.get_or_compute(
+            "penalised", key, lambda: self._hessian(sums, memo, approximate_schur)
+        )
         value = sums.value - cost if finite else -np.inf
-        return Sums(sums.log_likelihood - cost, value, gradient, hessian, sums.collapsing, schur)
+        return LikelihoodSums(sums.log_likelihood - cost, value, gradient, hessian, sums.unbounded_rows, schur)
 
-    def information_in_prior_coordinates(self, sums: Sums, memo: Memo) -> Array:
+    def information_in_prior_coordinates(self, sums: LikelihoodSums, memo: Memo) -> Array:
         """Return the information matrix of the likelihood's sums, in the coordinates of the priors."""
-        return memo.once("turned", None, lambda: self.directions.turned(-sums.hessian))
+        return memo.get_or_compute(
+            "turned", None, lambda: self.reparameterisation.information_to_prior_coordinates(-sums.hessian)
+        )
 
-    def cost(self, coefficients: Array) -> float:
+    def penalty_value(self, coefficients: Array) -> float:
         """Return what the penalty takes from the log-likelihood."""
-        coordinates = self.directions.coordinates(coefficients)
-        return float(self.penalty.pull(coordinates) @ coordinates) / 2
+        coordinates = self.reparameterisation.to_prior_coordinates(coefficients)
+        return float(self.penalty.gradient(coordinates) @ coordinates) / 2
 
     def origin(self) -> Array:
         """Return the point with the fixed coefficients in place, and the free ones at 0."""
-        return np.where(self.free, 0.0, self.scaling.scaled(np.nan_to_num(self.model.fixed)))
+        return np.where(self.free, 0.0, self.scaling.scale(np.nan_to_num(self.model.fixed)))
 
-    def admitted(self, coefficients: Array) -> Array:
+    def project_onto_constraints(self, coefficients: Array) -> Array:
         """Return the coefficients, with whatever the penalty holds at 0 put there."""
-        coordinates = self.directions.coordinates(coefficients)
+        coordinates = self.reparameterisation.to_prior_coordinates(coefficients)
         if np.abs(coordinates[self.penalty.held]).max(initial=0) < 1e-13:
             return coefficients
-        return self.directions.coefficients(np.where(self.penalty.held, 0.0, coordinates))
+        return self.reparameterisation.from_prior_coordinates(np.where(self.penalty.held, 0.0, coordinates))
 
-    def _hessian(self, sums: Sums, memo: Memo, approximate_schur: bool) -> tuple[Array, SchurComplement | None, bool]:
+    def _hessian(
+        self, sums: LikelihoodSums, memo: Memo, approximate_schur: bool
+    ) -> tuple[Array, SchurComplement | None, bool]:
         """Return the Hessian with any sparse effects eliminated, that elimination, and whether the result is finite."""
-        directions, schur = self.directions, None
+        directions, schur = self.reparameterisation, None
         information = self.information_in_prior_coordinates(sums, memo)
         if directions.is_sparse.any():
-            sparse_information = SparseInformation.of(sums.edge, self.model.is_sparse, directions.is_sparse, memo)
+            sparse_information = SparseInformation.of(
+                sums.sparse_hessian, self.model.is_sparse, directions.is_sparse, memo
+            )
             schur = sparse_information.eliminated(self.penalty.wide_variances[directions.is_sparse], memo)
             schur_term = schur.approximate_schur_term if approximate_schur else schur.schur_term
-            information = information - directions.turned(schur_term)
-        hessian = -directions.chosen(information, self.penalty)
+            information = information - directions.information_to_prior_coordinates(schur_term)
+        hessian = -directions.restrict_to_free(information, self.penalty)
         return hessian, schur, bool(np.isfinite(hessian).all())

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array, principal
+from ratefit.arrays import Array, principal_submatrix
 from ratefit.design.layout import Layout
 from ratefit.terms.prior import Prior
 
-Key = tuple[str, str, int]  # a penalised effect: its parameter, its term, and its place among that term's tables
+EffectKey = tuple[str, str, int]  # a penalised effect: its parameter, its term, and its place among that term's tables
 
 _FIRST_GUESS = 0.02  # the variance between levels that each component starts with
 
@@ -21,17 +21,17 @@ class VarianceComponents:
 
     variances: tuple[float, ...]  # of its components, and then of each jump
     jumps: tuple[int, ...] = ()
-    absent: tuple[int, ...] = ()  # components that did not pay their price
+    dropped: tuple[int, ...] = ()  # components that did not pay their price
     active_set: tuple[int, ...] = ()  # differences that are held at 0 to keep a curve monotone
 
 
-VariancesByEffect = Mapping[Key, VarianceComponents]
+VariancesByEffect = Mapping[EffectKey, VarianceComponents]
 
 
-class Penalised(NamedTuple):
+class PenalisedEffect(NamedTuple):
     """An effect's prior, and where its coefficients stand."""
 
-    key: Key
+    key: EffectKey
     prior: Prior
     columns: Array
     is_sparse: bool = False
@@ -47,19 +47,22 @@ class Penalised(NamedTuple):
         return np.asarray(sum(full, np.diag(diagonal)) if full else diagonal)
 
     @property
-    def first_guess(self) -> VarianceComponents:
-        guesses = (_FIRST_GUESS / (self.prior.spread(each) or 1.0) for each in self.components(VarianceComponents(())))
+    def starting_variances(self) -> VarianceComponents:
+        guesses = (
+            _FIRST_GUESS / (self.prior.between_level_variance(each) or 1.0)
+            for each in self.components(VarianceComponents(()))
+        )
         return VarianceComponents(self.prior.variances or tuple(guesses))
 
 
-def penalised_of(layouts: Mapping[str, Layout], free: Array) -> list[Penalised]:
-    found, start = list[Penalised](), 0
+def find_penalised_effects(layouts: Mapping[str, Layout], free: Array) -> list[PenalisedEffect]:
+    found, start = list[PenalisedEffect](), 0
     for parameter, layout in layouts.items():
         for effect in layout.effects:
-            index = start + np.arange(effect.first, effect.columns.stop)
+            index = start + np.arange(effect.first_column, effect.columns.stop)
             if effect.prior and free[index].any():
                 place = sum(each.key[:2] == (parameter, effect.name) for each in found)
-                found.append(Penalised((parameter, effect.name, place), effect.prior, index, effect.is_sparse))
+                found.append(PenalisedEffect((parameter, effect.name, place), effect.prior, index, effect.is_sparse))
         start += layout.size
     return found
 
@@ -67,9 +70,9 @@ def penalised_of(layouts: Mapping[str, Layout], free: Array) -> list[Penalised]:
 class Penalty:
     """a'Sa / 2, in the priors' own coordinates. Those with no variance, and ties, are `held` at 0 instead."""
 
-    def __init__(self, effects: Sequence[Penalised], variance_components: VariancesByEffect, size: int) -> None:
+    def __init__(self, effects: Sequence[PenalisedEffect], variance_components: VariancesByEffect, size: int) -> None:
         self.held, self.wide_variances = np.zeros(size, dtype=bool), np.zeros(size)
-        self.blocks: dict[Key, tuple[Array, Array]] = {}  # where each stands, and its part of S
+        self.blocks: dict[EffectKey, tuple[Array, Array]] = {}  # where each stands, and its part of S
         self.log_determinant = 0.0  # of the covariance of what is neither held nor sparse
         self._wide = {effect.key for effect in effects if effect.is_sparse}
         for effect in effects:
@@ -89,11 +92,11 @@ class Penalty:
             else:
                 self.log_determinant += float(logs.sum())
 
-    def pull(self, coordinates: Array) -> Array:
+    def gradient(self, coordinates: Array) -> Array:
         """S a"""
         result = np.zeros(len(coordinates))
         for index, precision in self.blocks.values():
-            result[index] = times(precision, coordinates[index])
+            result[index] = matrix_times(precision, coordinates[index])
         return result
 
     def add_to(self, matrix: Array, place: Array) -> None:
@@ -104,13 +107,13 @@ class Penalty:
                 if precision.ndim == 1:
                     matrix[rows, rows] += precision[kept]
                 else:
-                    matrix[np.ix_(rows, rows)] += principal(precision, kept)
+                    matrix[np.ix_(rows, rows)] += principal_submatrix(precision, kept)
 
 
 def diagonal_of(matrix: Array) -> Array:
     return matrix if matrix.ndim == 1 else np.diag(matrix)
 
 
-def times(matrix: Array, vectors: Array) -> Array:
+def matrix_times(matrix: Array, vectors: Array) -> Array:
     """For a matrix that may be given by its diagonal."""
     return np.asarray((matrix * vectors.T).T if matrix.ndim == 1 else matrix @ vectors)

@@ -10,29 +10,29 @@ from functools import cached_property
 
 import numpy as np
 
-from ratefit.arrays import Array, principal
-from ratefit.glm.likelihood.penalty import Penalised, Penalty
+from ratefit.arrays import Array, principal_submatrix
+from ratefit.glm.likelihood.penalty import PenalisedEffect, Penalty
 
 
 class Reparameterisation:
     """`basis`, if given, keeps the dense directions to some combinations of themselves."""
 
     def __init__(
-        self, moving: Array, is_sparse: Array, effects: Sequence[Penalised], basis: Array | None = None
+        self, moving: Array, is_sparse: Array, effects: Sequence[PenalisedEffect], basis: Array | None = None
     ) -> None:
         self.dense, self.is_sparse, self.basis = moving & ~is_sparse, moving & is_sparse, basis
         self.size = int(self.dense.sum()) if basis is None else basis.shape[1]  # of the dense ones
         self._dense, self._place = ~is_sparse, np.cumsum(~is_sparse) - 1
-        turned = ((each.columns, each.prior.basis, each.prior.inverse) for each in effects)
+        turned = ((each.columns, each.prior.basis, each.prior.inverse_basis) for each in effects)
         self._turned = [(own, a, b) for own, a, b in turned if a is not None and b is not None]
 
-    def coordinates(self, coefficients: Array) -> Array:
+    def to_prior_coordinates(self, coefficients: Array) -> Array:
         result = coefficients.copy()
         for index, _, inverse in self._turned:
             result[index] = inverse @ coefficients[index]
         return result
 
-    def coefficients(self, coordinates: Array) -> Array:
+    def from_prior_coordinates(self, coordinates: Array) -> Array:
         result = coordinates.copy()
         for index, basis, _ in self._turned:
             result[index] = basis @ coordinates[index]
@@ -49,9 +49,9 @@ class Reparameterisation:
 
     def information_to_free(self, matrix: Array, penalty: Penalty | None = None) -> Array:
         """An information matrix of all but the sparse coefficients, in the dense directions."""
-        return self.chosen(self.turned(matrix), penalty)
+        return self.restrict_to_free(self.information_to_prior_coordinates(matrix), penalty)
 
-    def turned(self, matrix: Array) -> Array:
+    def information_to_prior_coordinates(self, matrix: Array) -> Array:
         """The first half of `information_to_free`: into the priors' coordinates, whichever of them move."""
         matrix = matrix.copy()
         for index, basis, _ in self._turned:
@@ -62,17 +62,17 @@ class Reparameterisation:
             matrix[own], matrix[:, own] = rows, rows.T
         return matrix
 
-    def chosen(self, turned: Array, penalty: Penalty | None = None) -> Array:
-        matrix = principal(turned, self.dense[self._dense])
+    def restrict_to_free(self, turned: Array, penalty: Penalty | None = None) -> Array:
+        matrix = principal_submatrix(turned, self.dense[self._dense])
         if penalty:
             penalty.add_to(matrix, np.where(self.dense, np.cumsum(self.dense) - 1, -1))
         return matrix if self.basis is None else np.asarray(self.basis.T @ matrix @ self.basis)
 
     def from_free(self, step: Array) -> Array:
         """A step, or a matrix of them, over all the coefficients. It may lack the sparse directions."""
-        return self.coefficients(self._placed(step))
+        return self.from_prior_coordinates(self._placed(step))
 
-    def gradient(self, slopes: Array) -> Array:
+    def gradient_from_free(self, slopes: Array) -> Array:
         """Of a figure that has these slopes along the dense directions."""
         result = self._placed(slopes)
         for index, _, inverse in self._turned:
@@ -88,7 +88,7 @@ class Reparameterisation:
         result = result[:, self.dense[self._dense]]
         return result if self.basis is None else np.asarray(result @ self.basis)
 
-    def spread(self, covariance: Array) -> Array:
+    def covariance_from_free(self, covariance: Array) -> Array:
         """From the dense directions to all the coefficients that are not sparse."""
         if self._turned or self.basis is not None:
             return np.asarray(self.matrix @ covariance @ self.matrix.T)

@@ -11,8 +11,8 @@ import numpy as np
 from ratefit import special
 from ratefit.arrays import Array
 from ratefit.data.records import Records
-from ratefit.families.base import Derivatives, Family, Scatter
-from ratefit.families.counts.sums import count_scatter
+from ratefit.families.base import Derivatives, Family, OverdispersionTerms
+from ratefit.families.counts.base import count_overdispersion_terms
 from ratefit.families.log_gamma import log_factorial
 from ratefit.glm.likelihood.information import InformationKind
 
@@ -26,14 +26,14 @@ class IndependentRows:
     def __init__(self, records: Records, family: Family) -> None:
         self.records, self.family = records, family
 
-    def shared(self, others: list[Array]) -> list[Array]:
+    def other_predictors(self, others: list[Array]) -> list[Array]:
         """The predictors beyond the mean, as they apply to each row."""
-        return self.family.for_weight(self.records.exposure, *others)
+        return self.family.adjust_for_exposure(self.records.exposure, *others)
 
     def log_likelihoods(self, predictors: list[Array], saturated: bool) -> Array:
         """One for each policy, or else for each row."""
         values = self._values(self.records.response, predictors, saturated)
-        return self.records.by_unit(values + self.family.log_jacobian(self.records.exposure))
+        return self.records.sum_by_unit(values + self.family.log_jacobian(self.records.exposure))
 
     def derivatives(self, kind: InformationKind, raw: list[Array], predictors: list[Array]) -> PooledDerivatives:
         """Row by row; then the part of the Hessian that is by policy, after each row's share in each predictor."""
@@ -52,7 +52,7 @@ class IndependentRows:
         if not saturated:
             return self.family.log_probability(response, *predictors)
         rows, values = np.flatnonzero(response > 0), np.zeros(len(response))
-        values[rows] = self.family.saturated(response[rows], *(other[rows] for other in predictors[1:]))
+        values[rows] = self.family.saturated_log_probability(response[rows], *(other[rows] for other in predictors[1:]))
         return values
 
 
@@ -61,12 +61,15 @@ class SharedRiskLevel(IndependentRows):
 
     def __init__(self, records: Records, family: Family) -> None:
         super().__init__(records, family)
-        self._claims, self._one_row = records.by_unit(records.response), np.empty(len(records.unit_weight()), np.intp)
-        self._exposure_share = records.exposure / records.by_unit(records.exposure)[records.policy]
+        self._claims, self._one_row = (
+            records.sum_by_unit(records.response),
+            np.empty(len(records.unit_weight()), np.intp),
+        )
+        self._exposure_share = records.exposure / records.sum_by_unit(records.exposure)[records.policy]
         self._one_row[records.policy] = np.arange(len(records))
 
-    def shared(self, others: list[Array]) -> list[Array]:
-        return [self.records.by_unit(self._exposure_share * each)[self.records.policy] for each in others]
+    def other_predictors(self, others: list[Array]) -> list[Array]:
+        return [self.records.sum_by_unit(self._exposure_share * each)[self.records.policy] for each in others]
 
     def log_likelihoods(self, predictors: list[Array], saturated: bool) -> Array:
         records, totals = self.records, self._pool(predictors)
@@ -81,15 +84,18 @@ class SharedRiskLevel(IndependentRows):
         rows = Derivatives((value + self._split(share))[policy] * by_exposure, scores, {(0, 0): pull[policy] * share})
         return rows, [share, *(by_exposure for _ in score[1:])], hessian | {(0, 0): hessian[0, 0] - pull}
 
-    def scatter_within_policies(self, expected: Array) -> Scatter:
+    def overdispersion_within_policies(self, expected: Array) -> OverdispersionTerms:
         """Return the scatter of each row's claims about its multinomial share of its policy's total."""
         policy = self.records.policy
-        share = expected / self.records.by_unit(expected)[policy]
+        share = expected / self.records.sum_by_unit(expected)[policy]
         conditional_mean = self._claims[policy] * share
-        return count_scatter(self.records.response - conditional_mean, conditional_mean * (1 - share))
+        return count_overdispersion_terms(self.records.response - conditional_mean, conditional_mean * (1 - share))
 
     def _pool(self, predictors: list[Array]) -> list[Array]:
-        return [np.log(self.records.by_unit(np.exp(predictors[0]))), *(each[self._one_row] for each in predictors[1:])]
+        return [
+            np.log(self.records.sum_by_unit(np.exp(predictors[0]))),
+            *(each[self._one_row] for each in predictors[1:]),
+        ]
 
     def _share(self, predictors: list[Array], totals: list[Array]) -> Array:
         return np.asarray(np.exp(predictors[0] - totals[0][self.records.policy]))
@@ -97,30 +103,32 @@ class SharedRiskLevel(IndependentRows):
     def _split(self, share: Array) -> Array:
         claims = self.records.response
         terms = claims * np.log(np.where(claims > 0, share, 1.0)) - log_factorial(claims)
-        return np.asarray(log_factorial(self._claims) + self.records.by_unit(terms))
+        return np.asarray(log_factorial(self._claims) + self.records.sum_by_unit(terms))
 
 
-class History(NamedTuple):
+class PolicyTotals(NamedTuple):
     """What a shared risk level makes of each policy's past rows. Its arrays have a last axis of policies."""
 
     claims: Array
     mean: Array  # the total of the rows' a priori means
     others: Array  # a row for each predictor beyond the mean
 
-    def take(self, policies: Array) -> "History":
-        return History(*(each[..., policies] for each in self))
+    def take(self, policies: Array) -> "PolicyTotals":
+        return PolicyTotals(*(each[..., policies] for each in self))
 
     def posterior_mean(self, family: Family) -> Array:
         """Return the posterior mean of each policy's risk level."""
         return posterior_mean(family, self.claims, np.log(self.mean), *self.others)
 
 
-def history_of(records: Records, means: Array, others: Sequence[Array]) -> History:
+def policy_totals(records: Records, means: Array, others: Sequence[Array]) -> PolicyTotals:
     """Return each policy's totals. As in a fit, its other predictors are the exposure-weighted means of its rows'."""
-    exposure = records.by_unit(records.exposure)
-    pooled = [records.by_unit(records.exposure * each) / exposure for each in others]
-    return History(
-        records.by_unit(records.response), records.by_unit(means), np.reshape(pooled, (len(others), len(exposure)))
+    exposure = records.sum_by_unit(records.exposure)
+    pooled = [records.sum_by_unit(records.exposure * each) / exposure for each in others]
+    return PolicyTotals(
+        records.sum_by_unit(records.response),
+        records.sum_by_unit(means),
+        np.reshape(pooled, (len(others), len(exposure))),
     )
 
 
@@ -146,7 +154,7 @@ def posterior_mean_with_slopes(family: Family, claims: Array, log_mean: Array, *
 
 
 def joint_log_probability(
-    family: Family, policy: Array, claims: Array, exposure: Array, means: Array, past: History
+    family: Family, policy: Array, claims: Array, exposure: Array, means: Array, past: PolicyTotals
 ) -> Array:
     """Return each row's even share of the log-probability of all its policy's claims, given the policy's past.
 

@@ -4,23 +4,23 @@ from functools import cached_property
 
 import numpy as np
 
-from ratefit.arrays import Array, principal
+from ratefit.arrays import Array, principal_submatrix
 from ratefit.glm.linalg.cholesky import Cholesky
 from ratefit.glm.linalg.schur import SchurComplement
 
-FLAT = 1e-11  # relative to the diagonal, an eigenvalue this small is rounding
+NULL_EIGENVALUE = 1e-11  # relative to the diagonal, an eigenvalue this small is rounding
 
 
 class HessianFactor:
     """`unit` is the weight of one record, by which information counts as small."""
 
-    def __init__(self, hessian: Array, gradient: Array, unit: float, flat: float = FLAT) -> None:
+    def __init__(self, hessian: Array, gradient: Array, unit: float, flat: float = NULL_EIGENVALUE) -> None:
         # A coefficient that has run off to infinity has neither slope nor curvature left.
         self._live = np.abs(np.diag(hessian)) > 1e-9 * unit
         all_bent, doubtful = self._live.all(), ~self._live
         self._live[doubtful] = np.abs(np.vstack([hessian[:, doubtful], gradient[doubtful]])).max(axis=0) > 1e-9 * unit
         self._scale = np.sqrt(np.maximum(np.abs(np.diag(hessian)[self._live]), 100 * unit))
-        self._matrix = principal(hessian, self._live)
+        self._matrix = principal_submatrix(hessian, self._live)
         self._matrix /= -self._scale
         self._matrix /= self._scale[:, None]
         self._gradient, self._flat, self._unit = gradient[self._live] / self._scale, flat, unit
@@ -40,10 +40,10 @@ class HessianFactor:
         return values[~flat], vectors[:, ~flat], vectors[:, flat]
 
     @property
-    def concave(self) -> bool:
+    def is_concave(self) -> bool:
         return self._regular or bool((self._spectrum[0] > 0).all())
 
-    def reduced(self, gradient: Array) -> Array:
+    def reduce_gradient(self, gradient: Array) -> Array:
         """In the directions of its matrix."""
         return gradient
 
@@ -71,7 +71,7 @@ class HessianFactor:
         result[np.ix_(self._live, self._live)] = dense / self._scale / self._scale[:, None]
         return result
 
-    def flat_directions(self) -> Array:
+    def null_directions(self) -> Array:
         dead = np.flatnonzero(~self._live)
         flat = np.zeros((self._live.sum(), 0)) if self._regular else self._spectrum[2] / self._scale[:, None]
         result = np.zeros((len(self._live), len(dead) + flat.shape[1]))
@@ -87,9 +87,9 @@ class SchurHessianFactor(HessianFactor):
         self, hessian: Array, gradient: Array, unit: float, flat: float, schur: SchurComplement, directions: Array
     ) -> None:
         self._elimination, self._directions = schur, directions
-        super().__init__(hessian, self.reduced(gradient), unit, flat)
+        super().__init__(hessian, self.reduce_gradient(gradient), unit, flat)
 
-    def reduced(self, gradient: Array) -> Array:
+    def reduce_gradient(self, gradient: Array) -> Array:
         dense, sparse_part = np.split(gradient, [self._directions.shape[1]])
         return np.asarray(
             dense
@@ -98,7 +98,7 @@ class SchurHessianFactor(HessianFactor):
         )
 
     def solve(self, gradient: Array, longest: float = np.inf) -> Array:
-        dense = super().solve(self.reduced(gradient), longest)
+        dense = super().solve(self.reduce_gradient(gradient), longest)
         sparse_part = self._elimination.solve(
             gradient[len(dense) :] - self._elimination.sparse_information.cross_block @ (self._directions @ dense)
         )

@@ -12,7 +12,7 @@ class Memo:
     def __init__(self) -> None:
         self._kinds: dict[str, dict[Hashable, Any]] = {}
 
-    def once(self, kind: str, key: Hashable, work: Callable[[], T]) -> T:
+    def get_or_compute(self, kind: str, key: Hashable, work: Callable[[], T]) -> T:
         kept = self._kinds.setdefault(kind, {})
         result: T = kept.pop(key) if key in kept else work()
         kept[key] = result

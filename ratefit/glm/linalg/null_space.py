@@ -9,7 +9,7 @@ _ALIASED = 1e-9  # the share of a column's sum of squares that earlier columns m
 PROBE_TOLERANCE = 1e-3
 
 
-def independent(gram: Array, candidates: Array) -> Array:
+def independent_columns(gram: Array, candidates: Array) -> Array:
     """Which candidates are not combinations of earlier ones, by a Cholesky factorisation that skips them."""
     index = np.flatnonzero(candidates & (np.diag(gram) > 0))
     norm = np.sqrt(np.diag(gram)[index])

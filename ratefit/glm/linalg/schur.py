@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array, scaled_rows
+from ratefit.arrays import Array, scale_rows
 from ratefit.glm.linalg.memo import Memo
 from ratefit.parallel.partitions import parallel_map
 
@@ -47,10 +47,10 @@ class SparseInformation:
 
     @classmethod
     def of(cls, edge: SparseBlocks, is_sparse: Array, moving: Array, memo: Memo) -> "SparseInformation":
-        return memo.once("border", moving[is_sparse].tobytes(), lambda: cls(edge, is_sparse, moving))
+        return memo.get_or_compute("border", moving[is_sparse].tobytes(), lambda: cls(edge, is_sparse, moving))
 
     def eliminated(self, variances: Array, memo: Memo) -> "SchurComplement":
-        return memo.once("elimination", (self, variances.tobytes()), lambda: SchurComplement(self, variances))
+        return memo.get_or_compute("elimination", (self, variances.tobytes()), lambda: SchurComplement(self, variances))
 
     def slices(self) -> Iterator[slice]:
         levels, step = self.cross_block.shape[0], max(_CELLS // self.cross_block.shape[1], 1)
@@ -59,7 +59,7 @@ class SparseInformation:
     def gram(self, weight: Array) -> Array:
         """B diag(weight) B', for weights of 0 or more."""
         if self._is_sparse:
-            cross_block = scaled_rows(self.cross_block, np.sqrt(weight))
+            cross_block = scale_rows(self.cross_block, np.sqrt(weight))
             return np.asarray((cross_block.T.tocsr() @ cross_block).toarray())
         if not self._bins or not np.array_equal(weight, self._bins[0]):
             # As many matrices as fit in the room of one slice each, of levels with much the same information.
@@ -92,7 +92,7 @@ class SparseInformation:
     def _put(self, result: Array, levels: Array, weight: Array) -> None:
         result[:] = 0
         for own in np.array_split(levels, 1 + len(levels) * self.cross_block.shape[1] // _CELLS):
-            part = scaled_rows(self.cross_block[own], np.sqrt(weight[own])).toarray()
+            part = scale_rows(self.cross_block[own], np.sqrt(weight[own])).toarray()
             result += part.T @ part
 
 

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.glm.likelihood.information import complete
+from ratefit.glm.likelihood.information import complete_data
 from ratefit.glm.linalg.hessian import HessianFactor
 from ratefit.glm.optimise.evaluator import Evaluator
 from ratefit.glm.optimise.newton import newton
 from ratefit.glm.optimise.options import SolverOptions
-from ratefit.glm.optimise.solution import End, Solution, line_search
+from ratefit.glm.optimise.solution import Solution, Termination, line_search
 
 _MEMORY = 40
 _CLOSE = 1e-6  # a Newton decrement at which EM has done its work
@@ -24,31 +24,31 @@ _CLOSE = 1e-6  # a Newton decrement at which EM has done its work
 def em(evaluator: Evaluator, start: Array, options: SolverOptions, stop_at: float = 0.0) -> Solution:
     """EM's small steps prove nothing, so the verdict, and any last digits, come from Louis's information."""
     solution = expectation_maximisation(evaluator, start, options.max_iterations)
-    if solution.end in (End.BAD_START, End.OUT_OF_ITERATIONS):
+    if solution.termination in (Termination.BAD_START, Termination.OUT_OF_ITERATIONS):
         return solution
-    verdict = newton(evaluator, solution.coefficients, options.after(solution.iterations), stop_at)
+    verdict = newton(evaluator, solution.coefficients, options.after_iterations(solution.iterations), stop_at)
     return replace(verdict, iterations=solution.iterations + verdict.iterations)
 
 
 def expectation_maximisation(evaluator: Evaluator, start: Array, max_iterations: int) -> Solution:
     objective = evaluator.objective
-    at, sums = start, evaluator(start, complete)
+    at, sums = start, evaluator(start, complete_data)
     if sums.value == -np.inf:
-        return Solution.of(objective, End.BAD_START, at, sums, 0)
+        return Solution.for_objective(objective, Termination.BAD_START, at, sums, 0)
     memory: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
-    close = max(_CLOSE * objective.unit, 10 * evaluator.rounding(sums))
+    close = max(_CLOSE * objective.record_weight, 10 * evaluator.rounding_error(sums))
     for iteration in range(max_iterations):
         step = _accelerated(evaluator.factorise(sums), sums.gradient, memory)
         step *= 2 / max(np.abs(step).max(initial=0), 2)
         if sums.gradient @ step < close / 100:
             louis = evaluator(at)
             if louis.gradient @ evaluator.factorise(louis).solve(louis.gradient) < close:
-                return Solution.of(objective, End.MAXIMUM, at, sums, iteration)
+                return Solution.for_objective(objective, Termination.MAXIMUM, at, sums, iteration)
         # No slack: the likelihood never falls.
-        found = line_search(evaluator, at, sums, step, complete, slack=0.0)
+        found = line_search(evaluator, at, sums, step, complete_data, slack=0.0)
         if found is None or found[1].value == sums.value:
             if not memory:
-                return Solution.of(objective, End.STALLED, at, sums, iteration)
+                return Solution.for_objective(objective, Termination.STALLED, at, sums, iteration)
             memory.clear()
             continue
         moved, turned = step * found[2], sums.gradient - found[1].gradient
@@ -57,12 +57,15 @@ def expectation_maximisation(evaluator: Evaluator, start: Array, max_iterations:
         elif found[2] == 1:
             # The likelihood is convex here, where nothing can be learned and plain EM creeps. Stride out instead.
             for doubling in range(1, 20):
-                further = at + objective.directions.from_free(step * 2**doubling)
-                if np.abs(further - at).max() > 2 or (trial := evaluator(further, complete)).value <= found[1].value:
+                further = at + objective.reparameterisation.from_free(step * 2**doubling)
+                if (
+                    np.abs(further - at).max() > 2
+                    or (trial := evaluator(further, complete_data)).value <= found[1].value
+                ):
                     break
                 found = (further, trial, 1.0)
         at, sums, _ = found
-    return Solution.of(objective, End.OUT_OF_ITERATIONS, at, sums, max_iterations)
+    return Solution.for_objective(objective, Termination.OUT_OF_ITERATIONS, at, sums, max_iterations)
 
 
 def _accelerated(m_step: HessianFactor, gradient: Array, memory: deque[tuple[Array, Array]]) -> Array:

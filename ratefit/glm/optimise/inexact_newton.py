@@ -8,7 +8,7 @@ from ratefit.arrays import Array
 from ratefit.glm.optimise.evaluator import Evaluator
 from ratefit.glm.optimise.newton import newton
 from ratefit.glm.optimise.options import Accuracy, SolverOptions
-from ratefit.glm.optimise.solution import End, Solution
+from ratefit.glm.optimise.solution import Solution, Termination
 
 _SHORT_STEP = 0.05  # a last step that is shorter than this is taken without a check
 _CRITERIA_DECREMENT = 1e-3  # it leaves the log-likelihood right to about 1e-5
@@ -18,15 +18,17 @@ _START_RADIUS = 0.6  # on the way to a starting point, a Hessian serves for long
 def inexact_newton(evaluator: Evaluator, start: Array, options: SolverOptions, stop_at: float = 0.0) -> Solution:
     """Return what `newton` returns, to the accuracy asked for, from fewer exact derivatives where that saves time."""
     objective, accuracy = evaluator.objective, options.accuracy
-    can_approximate = evaluator.hessian_is_costly or objective.model.family.has_rough or accuracy.is_approximate_fit
+    can_approximate = (
+        evaluator.hessian_is_costly or objective.model.family.has_approximate_derivatives or accuracy.is_approximate_fit
+    )
     if not (evaluator.is_large and can_approximate):
         return newton(evaluator, start, options, stop_at)
 
     inexact = evaluator.inexact(_START_RADIUS) if accuracy is Accuracy.START else evaluator.inexact()
-    first = newton(inexact, start, options, stop_at or _handover(options) * objective.unit)
-    if first.end is not End.MAXIMUM:
-        was_exact = not (inexact.rough_derivatives or inexact.hessian_is_costly)
-        if was_exact or first.end in (End.OUT_OF_ITERATIONS, End.PRUNED):
+    first = newton(inexact, start, options, stop_at or _handover(options) * objective.record_weight)
+    if first.termination is not Termination.MAXIMUM:
+        was_exact = not (inexact.uses_approximate_derivatives or inexact.hessian_is_costly)
+        if was_exact or first.termination in (Termination.OUT_OF_ITERATIONS, Termination.PRUNED):
             return first
         return newton(evaluator, start, options, stop_at)
     if stop_at:
@@ -36,11 +38,11 @@ def inexact_newton(evaluator: Evaluator, start: Array, options: SolverOptions, s
     iterations = first.iterations
     # A long step that gains so little is on its way to infinity, and is left to the exact method.
     if np.abs(step).max(initial=0) < _SHORT_STEP:
-        at, iterations = at + objective.directions.from_free(step), iterations + 1
+        at, iterations = at + objective.reparameterisation.from_free(step), iterations + 1
         if accuracy.is_approximate_fit:
             predicted = first.sums.log_likelihood + float(first.sums.gradient @ step) / 2
             return replace(first, coefficients=at, sums=first.sums._replace(log_likelihood=predicted))
-    last = newton(evaluator, at, options.after(first.iterations))
+    last = newton(evaluator, at, options.after_iterations(first.iterations))
     return replace(last, iterations=iterations + last.iterations)
 
 

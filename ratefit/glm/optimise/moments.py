@@ -11,32 +11,34 @@ from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.optimise import starts
 from ratefit.glm.optimise.maximise import maximise, solve
 from ratefit.glm.optimise.options import SolverOptions
-from ratefit.glm.optimise.solution import End, Solution
+from ratefit.glm.optimise.solution import Solution, Termination
 from ratefit.glm.optimise.workspace import Workspace
 
 
 def residual_df(objective: Objective) -> float:
-    return float(objective.dataset.records - (objective.free & objective.model.of_mean).sum())
+    return float(objective.dataset.total_weight - (objective.free & objective.model.is_mean).sum())
 
 
 def match_moments(objective: Objective, workspace: Workspace, options: SolverOptions) -> tuple[Solution, bool]:
     """Alternate between the mean and the dispersion. Also says whether the dispersion is at the end of its range."""
-    solution = maximise(workspace.objective_under(objective, POISSON), workspace, SolverOptions())
+    solution = maximise(workspace.objective_for_family(objective, POISSON), workspace, SolverOptions())
     at = np.append(solution.coefficients, 0.0)
-    if solution.end is not End.MAXIMUM or residual_df(objective) <= 0:
-        return replace(solution, end=End.STALLED, coefficients=at), False
+    if solution.termination is not Termination.MAXIMUM or residual_df(objective) <= 0:
+        return replace(solution, termination=Termination.STALLED, coefficients=at), False
     previous = np.nan
     for iteration in range(1, options.max_iterations + 1):
         at[-1], at_limit = _dispersion(objective, at)
         if objective.model.family.variance_is_linear or abs(at[-1] - previous) <= 1e-10 * max(abs(at[-1]), 1e-3):
             return replace(solution, coefficients=at, iterations=iteration), at_limit
         previous = at[-1]
-        mean_only = replace(objective, free=objective.free & objective.model.of_mean)
-        solution = solve(mean_only, starts.inside(objective, at), workspace, SolverOptions())
-        if solution.end is not End.MAXIMUM:
-            return replace(solution, end=End.STALLED), False
+        mean_only = replace(objective, free=objective.free & objective.model.is_mean)
+        solution = solve(mean_only, starts.make_feasible(objective, at), workspace, SolverOptions())
+        if solution.termination is not Termination.MAXIMUM:
+            return replace(solution, termination=Termination.STALLED), False
         at = solution.coefficients.copy()
-    return replace(solution, end=End.OUT_OF_ITERATIONS, coefficients=at, iterations=options.max_iterations), False
+    return replace(
+        solution, termination=Termination.OUT_OF_ITERATIONS, coefficients=at, iterations=options.max_iterations
+    ), False
 
 
 def _dispersion(objective: Objective, at: Array) -> tuple[float, bool]:

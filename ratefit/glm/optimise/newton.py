@@ -8,7 +8,7 @@ from ratefit.arrays import Array
 from ratefit.glm.likelihood.information import observed
 from ratefit.glm.optimise.evaluator import Evaluator
 from ratefit.glm.optimise.options import SolverOptions
-from ratefit.glm.optimise.solution import End, Solution, Solver, line_search
+from ratefit.glm.optimise.solution import Solution, Solver, Termination, line_search
 
 LONGEST_STEP = 4.0
 _CAUTIOUS = 1.0  # where a step that fails is costly, longer ones must be earned
@@ -26,32 +26,34 @@ def newton(evaluator: Evaluator, start: Array, options: SolverOptions, stop_at: 
     objective, max_iterations = evaluator.objective, options.max_iterations
     at, sums = start, evaluator(start)
     if sums.value == -np.inf:
-        return Solution.of(objective, End.BAD_START, at, sums, 0)
+        return Solution.for_objective(objective, Termination.BAD_START, at, sums, 0)
     settled = crawling = striding = 0
     longest = _CAUTIOUS if evaluator.is_large else LONGEST_STEP
     for iteration in range(max_iterations + 1):
-        if sums.collapsing:
-            return Solution.of(objective, End.COLLAPSED, at, sums, iteration)
+        if sums.unbounded_rows:
+            return Solution.for_objective(objective, Termination.COLLAPSED, at, sums, iteration)
         curvature = evaluator.factorise(sums)
         # On a linear scale the way to infinity is long, so a run of longest steps earns longer ones.
         step = curvature.solve(sums.gradient, longest * 2.0 ** np.clip(striding - 10, 0, 30))
         if evaluator.is_large and striding <= 10:  # the directions' own steps may add up to more
             step *= longest / max(np.abs(step).max(initial=0), longest)
         decrement, length = float(sums.gradient @ step), np.abs(step).max(initial=0)
-        if stop_at and curvature.concave and decrement < stop_at:
-            return Solution.of(objective, End.MAXIMUM, at, sums, iteration)
+        if stop_at and curvature.is_concave and decrement < stop_at:
+            return Solution.for_objective(objective, Termination.MAXIMUM, at, sums, iteration)
         # The step foresees half of the decrement. A likelihood is far from that only where the step is long.
-        upper_bound = sums.value + decrement * (3 if length < 0.9 * _CAUTIOUS else 30) + 3 * objective.unit
-        if upper_bound < options.cutoff and curvature.concave:
+        upper_bound = sums.value + decrement * (3 if length < 0.9 * _CAUTIOUS else 30) + 3 * objective.record_weight
+        if upper_bound < options.cutoff and curvature.is_concave:
             predicted = sums._replace(value=sums.value + decrement / 2)
-            pruned = Solution.of(objective, End.PRUNED, at + objective.directions.from_free(step), predicted, iteration)
+            pruned = Solution.for_objective(
+                objective, Termination.PRUNED, at + objective.reparameterisation.from_free(step), predicted, iteration
+            )
             return replace(pruned, upper_bound=upper_bound)
-        rounding = evaluator.rounding(sums)
-        settled = settled + 1 if curvature.concave and decrement < options.tolerance * objective.unit else 0
+        rounding = evaluator.rounding_error(sums)
+        settled = settled + 1 if curvature.is_concave and decrement < options.tolerance * objective.record_weight else 0
         if settled and (length < 1e-5 or (length < 1e-2 and settled > 2)):
             if not objective.barrier and length < 1e-5:
                 # The last step is too short to need checking, and doubles the digits for nothing.
-                at = at + objective.directions.from_free(step)
+                at = at + objective.reparameterisation.from_free(step)
                 sums = sums._replace(log_likelihood=sums.log_likelihood + decrement / 2)
             # On a linear scale, a limit is approached as 1 / coefficient, and is still some way off when flat.
             far = at.copy()
@@ -59,23 +61,26 @@ def newton(evaluator: Evaluator, start: Array, options: SolverOptions, stop_at: 
             if (far != at).any() and (extrapolated := evaluator(far)).value > sums.value + 1e-9:
                 at, sums = far, extrapolated
                 continue
-            return Solution.of(objective, End.MAXIMUM, at, sums, iteration)
+            return Solution.for_objective(objective, Termination.MAXIMUM, at, sums, iteration)
         if iteration == max_iterations:
             break
-        spent = decrement < max(1e-6 * objective.unit, 100 * rounding) and not evaluator.rough_derivatives
-        if curvature.concave and length > 1e-2 and spent:
-            far = at + _EXTRAPOLATION * objective.directions.from_free(step)
+        spent = (
+            decrement < max(1e-6 * objective.record_weight, 100 * rounding)
+            and not evaluator.uses_approximate_derivatives
+        )
+        if curvature.is_concave and length > 1e-2 and spent:
+            far = at + _EXTRAPOLATION * objective.reparameterisation.from_free(step)
             if (extrapolated := evaluator(far)).value >= sums.value - rounding:
                 at, sums = far, extrapolated
                 continue
         found = line_search(evaluator, at, sums, step, observed, rounding)
         crawling = crawling + 1 if found and found[2] < 1e-4 else 0
         if found is None or crawling > 5:
-            return Solution.of(objective, End.STALLED, at, sums, iteration)
+            return Solution.for_objective(objective, Termination.STALLED, at, sums, iteration)
         at, sums, taken = found
         longest = min(2 * longest, LONGEST_STEP) if taken == 1 and length > 0.9 * longest else longest
         striding = striding + 1 if taken * length > 0.9 * LONGEST_STEP else 0
-    return Solution.of(objective, End.OUT_OF_ITERATIONS, at, sums, max_iterations)
+    return Solution.for_objective(objective, Termination.OUT_OF_ITERATIONS, at, sums, max_iterations)
 
 
 def interior_path(evaluator: Evaluator, start: Array, options: SolverOptions, solver: Solver) -> Solution:
@@ -87,7 +92,7 @@ def interior_path(evaluator: Evaluator, start: Array, options: SolverOptions, so
     brief = replace(options, max_iterations=min(options.max_iterations, 30))
     solution = _follow(evaluator, _BARRIERS[-1:], start, brief, solver)
     for barriers in (_BARRIERS[2:], _BARRIERS):
-        if solution.end in (End.STALLED, End.OUT_OF_ITERATIONS):
+        if solution.termination in (Termination.STALLED, Termination.OUT_OF_ITERATIONS):
             solution = _follow(evaluator, barriers, start, options, solver)
     return solution
 
@@ -101,9 +106,9 @@ def _follow(
         # Near its end the path is straight in the barrier's weight, so the last two points predict the next.
         guess = at if previous is None else at + (at - previous) / 10
         guess = guess if previous is None or weaker(guess).value > weaker(at).value else at
-        solution = solver(weaker, guess, options.after(iterations))
+        solution = solver(weaker, guess, options.after_iterations(iterations))
         iterations += solution.iterations
-        if solution.end is not End.MAXIMUM:
+        if solution.termination is not Termination.MAXIMUM:
             break
         previous, at = (None if barrier == barriers[0] else at), solution.coefficients
     return replace(solution, iterations=iterations)

@@ -45,11 +45,11 @@ class SolverOptions:
     accuracy: Accuracy = Accuracy.EXACT
     cutoff: float = -np.inf  # the solver ends as PRUNED once it has no prospect of reaching this value
 
-    def at(self, accuracy: Accuracy) -> "SolverOptions":
+    def with_accuracy(self, accuracy: Accuracy) -> "SolverOptions":
         """Return the same options at another accuracy."""
         return replace(self, accuracy=accuracy)
 
-    def after(self, iterations: int) -> "SolverOptions":
+    def after_iterations(self, iterations: int) -> "SolverOptions":
         """Return the options for going on, once some iterations are used up."""
         return replace(self, max_iterations=self.max_iterations - iterations)
 

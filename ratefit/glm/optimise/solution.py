@@ -7,22 +7,22 @@ from enum import Enum
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.glm.likelihood.block import Sums
+from ratefit.glm.likelihood.block import LikelihoodSums
 from ratefit.glm.likelihood.information import InformationKind
 from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.optimise.evaluator import Evaluator
 from ratefit.glm.optimise.options import SolverOptions
 
-End = Enum("End", "MAXIMUM COLLAPSED STALLED OUT_OF_ITERATIONS BAD_START PRUNED")
+Termination = Enum("Termination", "MAXIMUM COLLAPSED STALLED OUT_OF_ITERATIONS BAD_START PRUNED")
 
 
 @dataclass(frozen=True)
 class Solution:
     """Where a solver ended. It has no hold on the records, so it can be kept for other models to start from."""
 
-    end: End
+    termination: Termination
     coefficients: Array
-    sums: Sums
+    sums: LikelihoodSums
     iterations: int
     basis: Array | None  # set where some dispersion was held at the Poisson's for want of a maximum
     barrier: float
@@ -30,7 +30,9 @@ class Solution:
     upper_bound: float = np.inf
 
     @classmethod
-    def of(cls, objective: Objective, end: End, at: Array, sums: Sums, iterations: int) -> "Solution":
+    def for_objective(
+        cls, objective: Objective, end: Termination, at: Array, sums: LikelihoodSums, iterations: int
+    ) -> "Solution":
         return cls(end, at, sums, iterations, objective.basis, objective.barrier)
 
 
@@ -38,13 +40,13 @@ Solver = Callable[[Evaluator, Array, SolverOptions], Solution]
 
 
 def line_search(
-    evaluator: Evaluator, at: Array, sums: Sums, step: Array, kind: InformationKind, slack: float
-) -> tuple[Array, Sums, float] | None:
+    evaluator: Evaluator, at: Array, sums: LikelihoodSums, step: Array, kind: InformationKind, slack: float
+) -> tuple[Array, LikelihoodSums, float] | None:
     """Backtracking line search: halve the step until the value increases, to within `slack`.
 
     Return the point, its sums and the share of the step taken. Overflow, or leaving the support, is a step too long.
     """
-    gain, whole = float(sums.gradient @ step), evaluator.objective.directions.from_free(step)
+    gain, whole = float(sums.gradient @ step), evaluator.objective.reparameterisation.from_free(step)
     for halvings in range(32):
         length = 0.5**halvings
         enough = sums.value + 1e-4 * length * gain - slack

@@ -18,11 +18,11 @@ _MOST = 20
 def select_components(curve: Quadratic, estimate: VarianceComponents) -> VarianceComponents:
     """For the likelihood of one curve."""
     (effect,) = curve.effects
-    found = _with_jumps(_best(curve, replace(estimate, absent=())))
-    for place, price in sorted(enumerate(effect.prior.prices), key=lambda each: -each[1]):
+    found = _with_jumps(_best(curve, replace(estimate, dropped=())))
+    for place, price in sorted(enumerate(effect.prior.inclusion_penalties), key=lambda each: -each[1]):
         now = found.variance_components[effect.key]
         variances = tuple(0.0 if other == place else each for other, each in enumerate(now.variances))
-        simpler = _best(curve, replace(now, variances=variances, absent=(*now.absent, place)))
+        simpler = _best(curve, replace(now, variances=variances, dropped=(*now.dropped, place)))
         found = simpler if simpler.log_marginal_likelihood > found.log_marginal_likelihood - price else found
     return found.variance_components[effect.key]
 
@@ -34,14 +34,14 @@ def _best(curve: Quadratic, start: VarianceComponents) -> Posterior:
 def _with_jumps(found: Posterior) -> Posterior:
     """Those that no longer pay go first, and then the best are added one by one."""
     curve, (effect,) = found.quadratic, found.quadratic.effects
-    price, shapes = np.log(effect.prior.steps) + _ODDS, len(effect.prior.components)
+    price, shapes = np.log(effect.prior.difference_count) + _ODDS, len(effect.prior.components)
     for jump in found.variance_components[effect.key].jumps:
         now = found.variance_components[effect.key]
         place = now.jumps.index(jump)
         variances, jumps = np.delete(now.variances, shapes + place), np.delete(now.jumps, place)
         fewer = _best(curve, VarianceComponents(tuple(variances.tolist()), tuple(jumps.tolist())))
         found = fewer if fewer.log_marginal_likelihood > found.log_marginal_likelihood - price else found
-    while len((now := found.variance_components[effect.key]).jumps) < _MOST and effect.prior.steps > 1:
+    while len((now := found.variance_components[effect.key]).jumps) < _MOST and effect.prior.difference_count > 1:
         # A jump inflates the other variances, which then hide it. So it is also looked for with those at 0.
         bare = Posterior(curve, {effect.key: VarianceComponents((0.0,) * shapes + now.variances[shapes:], now.jumps)})
         tried = [_best(curve, each) for each in filter(None, map(_one_more, (found, bare)))]
@@ -54,7 +54,7 @@ def _with_jumps(found: Posterior) -> Posterior:
 
 def _one_more(posterior: Posterior) -> VarianceComponents | None:
     (effect,) = posterior.quadratic.effects
-    now, steps = posterior.variance_components[effect.key], effect.prior.steps
+    now, steps = posterior.variance_components[effect.key], effect.prior.difference_count
     slope, information = posterior.gradient[:steps], np.diag(posterior.residual_of(effect))[:steps]
     able = (information > 1e-6) & (slope * effect.prior.direction >= 0) & ~np.isin(np.arange(steps), now.jumps)
     score = np.where(able, slope**2 / np.maximum(information, 1e-6), 0.0)

@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ratefit.arrays import Array, principal
-from ratefit.glm.likelihood.penalty import Penalised, VariancesByEffect, times
+from ratefit.arrays import Array, principal_submatrix
+from ratefit.glm.likelihood.penalty import PenalisedEffect, VariancesByEffect, matrix_times
 from ratefit.glm.smoothing.quadratic import Precision, Quadratic
 
 WIDEST = 25.0  # the variance between levels that one component may have
@@ -24,12 +24,14 @@ class Posterior:
     def __init__(self, quadratic: Quadratic, variance_components: VariancesByEffect) -> None:
         self.quadratic, self.variance_components = quadratic, variance_components
         key = (len(quadratic.linear), *(variance_components[each.key] for each in quadratic.effects))
-        self._precision = own = quadratic.memo.once("precision", key, lambda: Precision(quadratic, variance_components))
+        self._precision = own = quadratic.memo.get_or_compute(
+            "precision", key, lambda: Precision(quadratic, variance_components)
+        )
         self.penalty, self.schur, self.log_determinant = own.penalty, own.schur, own.log_determinant
         self._moving, self._root = own.moving, own.root
         self.mode = self.solve(quadratic.linear)
         if self.schur and quadratic.sparse_information and quadratic.sparse_information.approximates:
-            rest = quadratic.linear - quadratic.times(self.mode) - self.penalty.pull(self.mode)
+            rest = quadratic.linear - quadratic.times(self.mode) - self.penalty.gradient(self.mode)
             self.mode = self.mode + self.solve(rest)
         self.log_marginal_likelihood = float(quadratic.linear @ self.mode - self.log_determinant) / 2
 
@@ -69,17 +71,17 @@ class Posterior:
         image = self.quadratic.times(vectors)
         return np.asarray(vectors.T @ image - self.gram(image))
 
-    def residual_of(self, effect: Penalised) -> Array:
+    def residual_of(self, effect: PenalisedEffect) -> Array:
         """A dense effect's own block of M."""
         return self._precision.residual_of(effect)
 
-    def traces(self, effect: Penalised) -> Array:
+    def traces(self, effect: PenalisedEffect) -> Array:
         """tr MC, for each of an effect's components."""
         if effect.key not in (known := self._precision.traces):
             known[effect.key] = self._traces(effect)
         return known[effect.key]
 
-    def _traces(self, effect: Penalised) -> Array:
+    def _traces(self, effect: PenalisedEffect) -> Array:
         if not effect.is_sparse:
             if (trace := self._precision.trace_from_diagonal(effect)) is not None:
                 return trace
@@ -87,28 +89,30 @@ class Posterior:
             return np.array([((own if c.ndim == 2 else np.diag(own)) * c).sum() for c in components])
         assert self.schur and self.quadratic.directions
         levels = np.isin(np.arange(len(self._moving), len(self.mode)), effect.columns)
-        left = principal(self.quadratic.directions.information_to_free(self.schur.left_over(levels)), self._moving)
+        left = principal_submatrix(
+            self.quadratic.directions.information_to_free(self.schur.left_over(levels)), self._moving
+        )
         return np.array([self.wide_residuals(effect).sum() - np.trace(self._root.solve(left))])
 
-    def wide_residuals(self, effect: Penalised) -> Array:
+    def wide_residuals(self, effect: PenalisedEffect) -> Array:
         """The diagonal of a sparse effect's block of M, if the dense coordinates were known."""
         assert self.schur
         own = effect.columns - len(self._moving)
         return np.asarray(self.schur.information[own] / (1 + (self.schur.information * self.schur.variances)[own]))
 
-    def alone(self, effect: Penalised) -> Quadratic:
+    def alone(self, effect: PenalisedEffect) -> Quadratic:
         """The likelihood of one dense effect, with all the others integrated out. It must have no ties."""
         residual, covariance = self.residual_of(effect), effect.covariance(self.variance_components[effect.key])
-        information = np.linalg.solve(np.eye(len(residual)) - times(covariance, residual).T, residual)
+        information = np.linalg.solve(np.eye(len(residual)) - matrix_times(covariance, residual).T, residual)
         information = (information + information.T) / 2
         linear = self.gradient[effect.columns] + information @ self.mode[effect.columns]
         return Quadratic(information, linear, [effect._replace(columns=np.arange(len(residual)))])
 
-    def shrinking(self, effect: Penalised) -> Array:
+    def shrinking(self, effect: PenalisedEffect) -> Array:
         """V S, in a dense effect's moving coordinates. Its eigenvalues are the shares that the penalty takes."""
         index, precision = self.penalty.blocks[effect.key]
         half = self._root.solve_triangular(self._units(self._precision.place[index]))
-        return times(precision, half.T @ half).T
+        return matrix_times(precision, half.T @ half).T
 
     def _units(self, places: Array) -> Array:
         return np.asarray(np.arange(len(self._root.diagonal))[:, None] == places, dtype=float)
@@ -150,7 +154,9 @@ def maximise_marginal_likelihood(
     return posterior, predicted_gains[0] if predicted_gains else 0.0
 
 
-def _scoring_step(posterior: Posterior, effects: Sequence[Penalised], now: Array, extra: Array) -> tuple[Array, float]:
+def _scoring_step(
+    posterior: Posterior, effects: Sequence[PenalisedEffect], now: Array, extra: Array
+) -> tuple[Array, float]:
     """By the average information of Gilmour, Thompson and Cullis (1995), kept to variances of 0 or more.
 
     Each row of it is scaled by tr MC / q'Cq. That is 1 at the maximum, and far from it takes one step for ten.
@@ -162,10 +168,10 @@ def _scoring_step(posterior: Posterior, effects: Sequence[Penalised], now: Array
         estimate = posterior.variance_components[effect.key]
         for place, component in enumerate(effect.components(estimate)):
             images.append(np.zeros(len(posterior.mode)))
-            images[-1][effect.columns] = times(component, posterior.gradient[effect.columns]) * (
-                place not in estimate.absent
+            images[-1][effect.columns] = matrix_times(component, posterior.gradient[effect.columns]) * (
+                place not in estimate.dropped
             )
-            spreads.append(effect.prior.spread(component) or 1.0)
+            spreads.append(effect.prior.between_level_variance(component) or 1.0)
     vectors, traces = np.transpose(images), np.concatenate([posterior.traces(each) for each in effects])
     squares, metric = posterior.gradient @ vectors, posterior.residual(vectors) / 2
     slope, step = (squares - traces) / 2 + extra, -now
@@ -184,7 +190,7 @@ def _scoring_step(posterior: Posterior, effects: Sequence[Penalised], now: Array
     return step, float(slope @ step) / 2
 
 
-def _with_variances(posterior: Posterior, effects: Sequence[Penalised], variances: Array) -> Posterior | None:
+def _with_variances(posterior: Posterior, effects: Sequence[PenalisedEffect], variances: Array) -> Posterior | None:
     variance_components, values = dict(posterior.variance_components), iter(variances.tolist())
     for effect in effects:
         old = variance_components[effect.key]

@@ -5,18 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.design.effect import BASE
+from ratefit.design.effect import NO_SLOT
 from ratefit.glm.likelihood.objective import Objective
-from ratefit.glm.likelihood.penalty import Key, VarianceComponents
+from ratefit.glm.likelihood.penalty import EffectKey, VarianceComponents
 from ratefit.glm.model import Model
 from ratefit.glm.smoothing.marginal_likelihood import Posterior
 
 
-def tied(posterior: Posterior) -> tuple[dict[Key, VarianceComponents], Array]:
+def tied(posterior: Posterior) -> tuple[dict[EffectKey, VarianceComponents], Array]:
     """The ties at the quadratic's constrained maximum, and that maximum. They come from the dual problem."""
     variance_components = dict(posterior.variance_components)
     curves = [each for each in posterior.quadratic.effects if each.prior.direction]
-    steps = [(e, step) for e in curves for step in range(e.prior.steps) if not posterior.penalty.held[e.columns[step]]]
+    steps = [
+        (e, step)
+        for e in curves
+        for step in range(e.prior.difference_count)
+        if not posterior.penalty.held[e.columns[step]]
+    ]
     if not steps:
         return variance_components, posterior.mode
     from scipy.optimize import nnls
@@ -37,10 +42,15 @@ def tied(posterior: Posterior) -> tuple[dict[Key, VarianceComponents], Array]:
 
 def with_more_ties(objective: Objective, at: Array) -> Objective | None:
     """If a difference still runs the wrong way by more than rounding."""
-    variance_components, coordinates = dict(objective.variance_components), objective.directions.coordinates(at)
-    for curve in objective.penalised:
+    variance_components, coordinates = (
+        dict(objective.variance_components),
+        objective.reparameterisation.to_prior_coordinates(at),
+    )
+    for curve in objective.penalised_effects:
         if len(
-            wrong := np.flatnonzero(coordinates[curve.columns[: curve.prior.steps]] * curve.prior.direction < -1e-12)
+            wrong := np.flatnonzero(
+                coordinates[curve.columns[: curve.prior.difference_count]] * curve.prior.direction < -1e-12
+            )
         ):
             active_set = sorted({*variance_components[curve.key].active_set, *wrong.tolist()})
             variance_components[curve.key] = replace(variance_components[curve.key], active_set=tuple(active_set))
@@ -57,11 +67,14 @@ def exactly_monotone(model: Model, coefficients: Array) -> Array:
     for part, layout in zip(model.slices, model.layouts.values(), strict=True):
         for effect in layout.effects:
             if effect.prior and (sign := effect.prior.direction):
-                own, base = result[part][effect.columns][: effect.prior.steps + 1], int(np.argmax(effect.slots == BASE))
-                if base > effect.prior.steps:  # the base is the level of empty cells
+                own, base = (
+                    result[part][effect.columns][: effect.prior.difference_count + 1],
+                    int(np.argmax(effect.slots == NO_SLOT)),
+                )
+                if base > effect.prior.difference_count:  # the base is the level of empty cells
                     own[:] = sign * np.maximum.accumulate(sign * own)
                     continue
-                below, above = own[:base][::-1], own[base : effect.prior.steps]
+                below, above = own[:base][::-1], own[base : effect.prior.difference_count]
                 below[:] = sign * np.minimum.accumulate(np.minimum(sign * below, 0.0)) + 0.0
                 above[:] = sign * np.maximum.accumulate(np.maximum(sign * above, 0.0)) + 0.0
     return result

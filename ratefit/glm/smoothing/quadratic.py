@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ratefit.arrays import Array, principal
-from ratefit.glm.likelihood.block import Sums
+from ratefit.arrays import Array, principal_submatrix
+from ratefit.glm.likelihood.block import LikelihoodSums
 from ratefit.glm.likelihood.objective import Objective
-from ratefit.glm.likelihood.penalty import Key, Penalised, Penalty, VariancesByEffect
+from ratefit.glm.likelihood.penalty import EffectKey, PenalisedEffect, Penalty, VariancesByEffect
 from ratefit.glm.likelihood.reparameterisation import Reparameterisation
 from ratefit.glm.linalg.cholesky import Cholesky
 from ratefit.glm.linalg.memo import Memo
@@ -27,28 +27,32 @@ class Quadratic:
 
     information: Array  # of the dense coordinates
     linear: Array
-    effects: Sequence[Penalised]
+    effects: Sequence[PenalisedEffect]
     directions: Reparameterisation | None = None
     sparse_information: SparseInformation | None = None
     origin: Array | None = None
     memo: Memo = field(default_factory=Memo)  # quadratics with the same information share one
 
     @classmethod
-    def of(cls, objective: Objective, at: Array, sums: Sums, memo: Memo) -> "Quadratic":
+    def of(cls, objective: Objective, at: Array, sums: LikelihoodSums, memo: Memo) -> "Quadratic":
         """From sums with no penalty in them."""
         sparse_part = objective.model.is_sparse
-        directions = Reparameterisation(objective.free, sparse_part, objective.penalised)
+        directions = Reparameterisation(objective.free, sparse_part, objective.penalised_effects)
         place = np.zeros(len(at), dtype=np.intp)
         order = np.concatenate([np.flatnonzero(directions.dense), np.flatnonzero(directions.is_sparse)])
         place[order] = np.arange(len(order))
-        effects = [each._replace(columns=place[each.columns]) for each in objective.penalised]
+        effects = [each._replace(columns=place[each.columns]) for each in objective.penalised_effects]
         sparse_information = (
-            SparseInformation.of(sums.edge, sparse_part, objective.free, memo) if directions.is_sparse.any() else None
+            SparseInformation.of(sums.sparse_hessian, sparse_part, objective.free, memo)
+            if directions.is_sparse.any()
+            else None
         )
-        start = np.where(objective.model.penalised, directions.coordinates(at), 0.0)[order]
+        start = np.where(objective.model.is_penalised, directions.to_prior_coordinates(at), 0.0)[order]
         free = objective.free.tobytes()
-        information = memo.once(
-            "information", free, lambda: directions.chosen(objective.information_in_prior_coordinates(sums, memo))
+        information = memo.get_or_compute(
+            "information",
+            free,
+            lambda: directions.restrict_to_free(objective.information_in_prior_coordinates(sums, memo)),
         )
         bare = cls(
             information, directions.gradient_to_free(sums.gradient), effects, directions, sparse_information, memo=memo
@@ -97,19 +101,19 @@ class Precision:
             plain[effect.columns] = False
         self.plain = self.place[plain[:size]]
         if self.schur:
-            matrix = principal(self.information, self.moving)
+            matrix = principal_submatrix(self.information, self.moving)
         else:  # a copy is quicker than a choice of columns
-            matrix = quadratic.memo.once(
-                "moving", self.moving.tobytes(), lambda: principal(self.information, self.moving)
+            matrix = quadratic.memo.get_or_compute(
+                "moving", self.moving.tobytes(), lambda: principal_submatrix(self.information, self.moving)
             ).copy()
         self.penalty.add_to(matrix, self.place)
         matrix[self.plain, self.plain] += _ANCHOR * (1 + np.abs(matrix[self.plain, self.plain]))
         self.root = Cholesky(matrix, overwrite=True)
         self.log_determinant = 2 * float(np.log(self.root.diagonal).sum()) + self.penalty.log_determinant
         self.log_determinant += self.schur.log_determinant if self.schur else 0.0
-        self.traces, self._residuals = dict[Key, Array](), dict[Key, Array]()
+        self.traces, self._residuals = dict[EffectKey, Array](), dict[EffectKey, Array]()
 
-    def residual_of(self, effect: Penalised) -> Array:
+    def residual_of(self, effect: PenalisedEffect) -> Array:
         if effect.key not in self._residuals:
             explained = self.root.solve_triangular(self.information[effect.columns].compress(self.moving, axis=1).T)
             self._residuals[effect.key] = (
@@ -117,7 +121,7 @@ class Precision:
             )
         return self._residuals[effect.key]
 
-    def trace_from_diagonal(self, effect: Penalised) -> Array | None:
+    def trace_from_diagonal(self, effect: PenalisedEffect) -> Array | None:
         """Return tr MC for a dense effect whose levels are independent a priori, or None if M must be formed in full.
 
         The prior precision S and the component C are then diagonal. The posterior covariance is V = (I + S)^-1, so
@@ -125,7 +129,7 @@ class Precision:
         """
         columns, prior_precision = self.penalty.blocks[effect.key]
         component = effect.prior.components[0]
-        if len(effect.prior.components) > 1 or component.ndim > 1 or effect.prior.steps:
+        if len(effect.prior.components) > 1 or component.ndim > 1 or effect.prior.difference_count:
             return None
         # At a variance of 0 the levels are held at 0, and have no rows in V.
         if len(columns) == 0 or len(columns) != np.count_nonzero(component):

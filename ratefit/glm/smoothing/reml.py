@@ -10,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.families.registry import pilot_of
-from ratefit.glm.inference.overdispersion import excess_between_units
-from ratefit.glm.likelihood.block import Block
+from ratefit.families.registry import pilot_family
+from ratefit.glm.inference.overdispersion import pearson_scale_between_units
+from ratefit.glm.likelihood.block import LikelihoodBlock
 from ratefit.glm.likelihood.information import InformationKind, expected, observed
 from ratefit.glm.likelihood.objective import Objective
-from ratefit.glm.likelihood.penalty import Key, Penalised, VariancesByEffect
+from ratefit.glm.likelihood.penalty import EffectKey, PenalisedEffect, VariancesByEffect
 from ratefit.glm.linalg.memo import Memo
 from ratefit.glm.optimise import starts
 from ratefit.glm.optimise.evaluator import Evaluator, HessianCache
 from ratefit.glm.optimise.maximise import maximise, solve
 from ratefit.glm.optimise.options import Accuracy, SolverOptions
-from ratefit.glm.optimise.solution import End, Solution
+from ratefit.glm.optimise.solution import Solution, Termination
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.smoothing import monotone
 from ratefit.glm.smoothing.components import select_components
@@ -52,22 +52,22 @@ def estimate_variance_components(
         return _learn(objective, warm or maximise(objective, workspace, options), workspace, options)
     if warm:
         return _learn(objective, warm, workspace, options)
-    if not (pilot := pilot_of(objective.model.family)):
+    if not (pilot := pilot_family(objective.model.family)):
         return _of_poisson(objective, workspace, options)
-    simpler = _of_poisson(workspace.objective_under(objective, pilot), workspace, SolverOptions())
+    simpler = _of_poisson(workspace.objective_for_family(objective, pilot), workspace, SolverOptions())
     objective = objective.with_variance_components(simpler.objective.variance_components)
     return _learn(objective, maximise(objective, workspace, options), workspace, options)
 
 
 def _allowing_for_tails(objective: Objective, workspace: Workspace) -> Objective:
     """Measured without the penalised terms, which would take up the largest claims and so hide their scatter."""
-    if all(each.prior.variances for each in objective.penalised):
+    if all(each.prior.variances for each in objective.penalised_effects):
         return objective
-    plain = replace(objective, free=objective.free & ~objective.model.penalised)
-    found = solve(plain, starts.from_one_rate(plain), workspace, SolverOptions())
+    plain = replace(objective, free=objective.free & ~objective.model.is_penalised)
+    found = solve(plain, starts.from_flat_rate(plain), workspace, SolverOptions())
     return (
-        replace(objective, pearson_scale=excess_between_units(plain, found.coefficients))
-        if found.end is End.MAXIMUM
+        replace(objective, pearson_scale=pearson_scale_between_units(plain, found.coefficients))
+        if found.termination is Termination.MAXIMUM
         else objective
     )
 
@@ -77,10 +77,12 @@ def _of_poisson(poisson: Objective, workspace: Workspace, options: SolverOptions
 
     def work() -> tuple[VariancesByEffect, float, Solution, bool]:
         objective, solution, settled = _learn(poisson, _roughly(poisson, workspace, options), workspace, options)
-        workspace.once(("maximum", objective.signature, options), lambda: solution)
+        workspace.get_or_compute(("maximum", objective.signature, options), lambda: solution)
         return objective.variance_components, objective.pearson_scale, solution, settled
 
-    variance_components, excess, solution, settled = workspace.once(("strengths", poisson.signature, options), work)
+    variance_components, excess, solution, settled = workspace.get_or_compute(
+        ("strengths", poisson.signature, options), work
+    )
     objective = replace(poisson.with_variance_components(variance_components), pearson_scale=excess)
     return Learned(objective, solution, settled)
 
@@ -90,10 +92,10 @@ def _roughly(poisson: Objective, workspace: Workspace, options: SolverOptions) -
 
     If the Hessian is costly, the sparse random effects are held at 0. The first REML step estimates them.
     """
-    options, start = options.at(Accuracy.START), starts.level_start(poisson)
+    options, start = options.with_accuracy(Accuracy.START), starts.flat_rate_start(poisson)
     if workspace.evaluator(poisson).hessian_is_costly and poisson.model.is_sparse.any():
         found = solve(replace(poisson, free=poisson.free & ~poisson.model.is_sparse), start, workspace, options)
-        if found.end is End.MAXIMUM:
+        if found.termination is Termination.MAXIMUM:
             return found
         start = found.coefficients
     return solve(poisson, start, workspace, options)
@@ -103,9 +105,12 @@ def _learn(objective: Objective, solution: Solution, workspace: Workspace, optio
     """An overfitted term hides some of the excess variance, so that is measured again after each time it is used."""
     found = _alternate(objective, solution, workspace, options)
     for _ in range(3):
-        if all(each.prior.variances for each in objective.penalised) or found.solution.end is not End.MAXIMUM:
+        if (
+            all(each.prior.variances for each in objective.penalised_effects)
+            or found.solution.termination is not Termination.MAXIMUM
+        ):
             break
-        excess = excess_between_units(found.objective, found.solution.coefficients)
+        excess = pearson_scale_between_units(found.objective, found.solution.coefficients)
         if excess < 1.02 * found.objective.pearson_scale:
             break
         found = _alternate(replace(found.objective, pearson_scale=excess), found.solution, workspace, options)
@@ -113,17 +118,21 @@ def _learn(objective: Objective, solution: Solution, workspace: Workspace, optio
 
 
 def _alternate(objective: Objective, solution: Solution, workspace: Workspace, options: SolverOptions) -> Learned:
-    newton, iterations, settled, damper = replace(options, method="mle"), 0, not objective.penalised, _Damper()
+    newton, iterations, settled, damper = replace(options, method="mle"), 0, not objective.penalised_effects, _Damper()
     approximate, costly = options.accuracy.is_approximate_fit, workspace.evaluator(objective).hessian_is_costly
     # An approximate fit starts from a similar fit's curves, so one search for jumps will do.
     searches, reuse_radius = int(approximate and costly), APPROXIMATE_RADIUS if approximate else _RECENT
     # A variance between many thin levels moves by far more than the information does, so that must be fresh.
-    if delicate := any(each.prior.independent and len(each.columns) >= _MANY_LEVELS for each in objective.penalised):
+    if delicate := any(
+        each.prior.is_independent and len(each.columns) >= _MANY_LEVELS for each in objective.penalised_effects
+    ):
         reuse_radius /= 20
     for number in range(0 if settled else _ROUNDS):
         at, barrier = solution.coefficients, solution.barrier
         recent = workspace.evaluator(objective).reusing_hessians(reuse_radius)
-        if solution.end is not End.MAXIMUM or not (found := posterior_at(recent, at, barrier, tied=False)):
+        if solution.termination is not Termination.MAXIMUM or not (
+            found := posterior_at(recent, at, barrier, tied=False)
+        ):
             break
         quadratic, (posterior, predicted_gain) = found[0].quadratic, _climbed(recent, solution, *found)
         # Twice at most, so that a jump or a component on the margin cannot come and go for ever.
@@ -151,12 +160,14 @@ def _alternate(objective: Objective, solution: Solution, workspace: Workspace, o
             # That was a Newton step already, and the next round takes another.
             solution, settled = replace(solution, coefficients=start, iterations=1), settled and move < reuse_radius
         else:
-            solution = solve(objective, starts.inside(objective, start), workspace, newton.at(Accuracy.REML_ROUND))
+            solution = solve(
+                objective, starts.make_feasible(objective, start), workspace, newton.with_accuracy(Accuracy.REML_ROUND)
+            )
         if settled:
             break
-    while objective.penalised and solution.end is End.MAXIMUM:
+    while objective.penalised_effects and solution.termination is Termination.MAXIMUM:
         iterations += solution.iterations
-        solution = solve(objective, objective.admitted(solution.coefficients), workspace, newton)
+        solution = solve(objective, objective.project_onto_constraints(solution.coefficients), workspace, newton)
         if not (stricter := monotone.with_more_ties(objective, solution.coefficients)):
             break
         objective = stricter
@@ -168,7 +179,7 @@ def _climbed(
 ) -> tuple[Posterior, float]:
     objective = evaluator.objective
     if objective.pearson_scale == 1:
-        unseen = posterior.quadratic.memo.once(
+        unseen = posterior.quadratic.memo.get_or_compute(
             "unseen", None, lambda: _unseen_slopes(evaluator, solution, posterior, kind)
         )
         return maximise_marginal_likelihood(
@@ -187,7 +198,7 @@ class _Damper:
     """Where the quadratic is a poor guide, the rounds swing to and fro. Each swing halves that variance's steps."""
 
     def __init__(self) -> None:
-        self._last: dict[Key, tuple[Array, Array]] = {}  # each variance's move, and its share of a full step
+        self._last: dict[EffectKey, tuple[Array, Array]] = {}  # each variance's move, and its share of a full step
 
     def moved(
         self, old: VariancesByEffect, wanted: VariancesByEffect, predicted_gain: float
@@ -206,9 +217,9 @@ class _Damper:
 def _best_start(evaluator: Evaluator, *candidates: Array) -> Array:
     """A new tie can put both outside a generalized Poisson's support, where the Poisson's dispersion never is."""
     objective = evaluator.objective
-    values = [(evaluator.value(each), each) for each in map(objective.admitted, candidates)]
+    values = [(evaluator.value(each), each) for each in map(objective.project_onto_constraints, candidates)]
     value, start = max(values, key=lambda each: each[0])
-    return start if value > -np.inf else np.where(objective.free & ~objective.model.of_mean, 0.0, start)
+    return start if value > -np.inf else np.where(objective.free & ~objective.model.is_mean, 0.0, start)
 
 
 def posterior_at(
@@ -222,7 +233,7 @@ def posterior_at(
         key: each if tied else replace(each, active_set=()) for key, each in objective.variance_components.items()
     }
     has_classes = any(each.is_class_probability for each in model.family.parameters)
-    regular = not model.penalised[~model.of_mean].any() and not has_classes and not model.link.additive
+    regular = not model.is_penalised[~model.is_mean].any() and not has_classes and not model.link.is_additive
     for kind in (observed, expected) if regular else (expected,):
         with suppress(np.linalg.LinAlgError):
             return Posterior(_quadratic(evaluator, at, kind, barrier), variance_components), kind
@@ -245,7 +256,7 @@ def _quadratic(evaluator: Evaluator, at: Array, kind: InformationKind, barrier: 
 
 def _composed(posterior: Posterior) -> Posterior:
     for effect in posterior.quadratic.effects:
-        if effect.prior.steps and effect.prior.variances is None:
+        if effect.prior.difference_count and effect.prior.variances is None:
             old = posterior.variance_components[effect.key]
             try:
                 if replace(new := select_components(posterior.alone(effect), old), variances=()) != replace(
@@ -277,7 +288,8 @@ def _unseen_slopes(
         if effect.is_sparse and _is_all_diagonal(objective, posterior):
             ends = (solution.coefficients, solution.coefficients + move / size)
             before, after = (
-                objective.blocks.total(Block.own_information, each, kind)[objective.model.is_sparse] for each in ends
+                objective.blocks.total(LikelihoodBlock.information_diagonal, each, kind)[objective.model.is_sparse]
+                for each in ends
             )
             variances = objective.penalty.wide_variances[objective.model.is_sparse]
             slopes[effect.key] = (
@@ -308,8 +320,8 @@ def _is_all_diagonal(objective: Objective, posterior: Posterior) -> bool:
     )
 
 
-def _needs_laplace(effect: Penalised, quadratic: Quadratic) -> bool:
-    if not effect.prior.independent or effect.prior.variances or len(effect.columns) < _MANY_LEVELS:
+def _needs_laplace(effect: PenalisedEffect, quadratic: Quadratic) -> bool:
+    if not effect.prior.is_independent or effect.prior.variances or len(effect.columns) < _MANY_LEVELS:
         return False
     own = np.concatenate(
         [np.diag(quadratic.information), quadratic.sparse_information.own if quadratic.sparse_information else []]

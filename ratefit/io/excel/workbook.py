@@ -12,13 +12,19 @@ import numpy as np
 import pyarrow as pa
 
 from ratefit import limits
-from ratefit.errors import RatefitError, listed, nearest, quoted, reading_error
-from ratefit.io.cells import BLANK, BLOCK_ROWS, FURNITURE, Cells, Flaw, Place
+from ratefit.errors import RatefitError, listed, quoted, reading_error, suggest_name
+from ratefit.io.cells import BLANK_LINES_REASON, BLOCK_ROWS, NON_DATA_LINES_REASON, CellBlock, CellDefect, RowLocations
 from ratefit.io.excel.formulas import uncalculated
 from ratefit.io.excel.sheet_xml import SheetXml
 from ratefit.io.layout import clean_header, find_header, is_furniture, subheadings
-from ratefit.io.parse.numbers import TWOFOLD, UNKNOWN, bare, decimal_mark, is_number
-from ratefit.io.source import SAMPLE_ROWS, Columns, Source, check_unpacked
+from ratefit.io.parse.numbers import (
+    AMBIGUOUS_NUMBER_PATTERN,
+    UNKNOWN_MARK,
+    infer_decimal_mark,
+    is_number,
+    strip_unit_sign,
+)
+from ratefit.io.source import SAMPLE_ROWS, ColumnPositions, TableSource, check_unpacked
 from ratefit.io.spec import DataSpec
 from ratefit.notices import notice
 from ratefit.wording import under_section
@@ -26,10 +32,10 @@ from ratefit.wording import under_section
 
 class _Sheet(NamedTuple):
     rows: list[list[Any]]
-    flaws: dict[int, dict[Flaw, list[int]]]  # the rows of each column that have each
+    flaws: dict[int, dict[CellDefect, list[int]]]  # the rows of each column that have each
 
 
-class Workbook(Source):
+class WorkbookSource(TableSource):
     def __init__(self, name: str, path: Path, spec: DataSpec, wanted: Sequence[str] | None) -> None:
         super().__init__(name)
         self.path, self._file, self._zipped = path, name, zipfile.is_zipfile(path)
@@ -47,23 +53,25 @@ class Workbook(Source):
         self.sample = _texts([rows[index] for index in self._filled[:SAMPLE_ROWS]])
         if self._filled:
             self.last_row = (f"{self.name}, row {self._filled[-1] + 1}", _texts([rows[self._filled[-1]]])[0])
-        self.choices = {"format": "workbook", "sheet": self.sheet, "header_row": top + 1}
+        self.detected_settings = {"format": "workbook", "sheet": self.sheet, "header_row": top + 1}
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker reads the sheet for itself.
         return self.__dict__ | {"_sheet": None, "_columns": {}}
 
-    def settle_decimal(self, positions: Sequence[int]) -> None:
+    def detect_decimal_mark(self, positions: Sequence[int]) -> None:
         texts = {cell for at in positions for cell in set(self._cells(at)) if isinstance(cell, str)}
         # Text in a sheet may have come from any locale.
-        self.decimal = decimal_mark(texts) or (
-            UNKNOWN if any(re.match(TWOFOLD, bare(text)) for text in texts) else self.decimal
+        self.decimal = infer_decimal_mark(texts) or (
+            UNKNOWN_MARK
+            if any(re.match(AMBIGUOUS_NUMBER_PATTERN, strip_unit_sign(text)) for text in texts)
+            else self.decimal
         )
 
     def pieces(self) -> Sequence[None]:
         return [None]
 
-    def read(self, piece: None, columns: Columns) -> Iterator[Cells]:
+    def read(self, piece: None, columns: ColumnPositions) -> Iterator[CellBlock]:
         arrays, flaws = {at: self._column(at) for at in set(columns.values())}, self._loaded().flaws
         table, set_aside = pa.table({name: arrays[at] for name, at in columns.items()}), self._set_aside
         for start in range(0, len(self._filled), BLOCK_ROWS):
@@ -73,8 +81,12 @@ class Workbook(Source):
                 for name, at in columns.items()
                 if at in flaws
             }
-            yield Cells(
-                table.slice(start, len(part)), Place(self.name, "row", part + 1), self.decimal, set_aside, flaws=own
+            yield CellBlock(
+                table.slice(start, len(part)),
+                RowLocations(self.name, "row", part + 1),
+                self.decimal,
+                set_aside,
+                defects=own,
             )
             set_aside = {}
 
@@ -88,7 +100,7 @@ class Workbook(Source):
         more = subheadings(_texts([rows[index] for index in filled[:50]]), self.header) if has_header else 0
         for index in filled[:more]:
             self._passed_over(f"row {index + 1}", _texts([rows[index]])[0])
-        self._filled, self._set_aside = filled[more:], {BLANK: blank, FURNITURE: len(again)}
+        self._filled, self._set_aside = filled[more:], {BLANK_LINES_REASON: blank, NON_DATA_LINES_REASON: len(again)}
 
     def _cells(self, position: int) -> list[Any]:
         if position not in self._columns:
@@ -113,7 +125,7 @@ class Workbook(Source):
         if len(kinds) == 1 and str not in kinds:
             return pa.array(filled)
         if kinds & {int, float} and not any(is_number(cell) for cell in set(cells) if isinstance(cell, str)):
-            self.mixed.add(position)
+            self.mixed_type_columns.add(position)
         return pa.array([_text(cell, self.decimal) for cell in cells], pa.string())
 
     def _loaded(self) -> _Sheet:
@@ -131,7 +143,9 @@ class Workbook(Source):
         sheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
         names = [each.name for each in sheets]
         if declared is not None and declared not in names:
-            raise reading_error(f"{self._file} has no `sheet` {quoted(declared)}. {nearest(declared, names)}", "sheet")
+            raise reading_error(
+                f"{self._file} has no `sheet` {quoted(declared)}. {suggest_name(declared, names)}", "sheet"
+            )
         hidden = [each.name for each in sheets if each.visible != SheetVisibleEnum.Visible]
         best: dict[str, _Sheet] = {}
         most = 0
@@ -174,8 +188,8 @@ class Workbook(Source):
             sheet, specials = _with_merges(book, name), list(xml.specials())
         formulas = [cell for cell in specials if cell.formula is not None]
         stale = list(uncalculated(formulas, sheet.rows, xml.scripted)) if formulas else []
-        marks = [(cell, Flaw.ERROR, cell.error) for cell in specials if cell.error]
-        marks += [(cell, Flaw.UNCALCULATED, f"={cell.formula}") for cell in stale]
+        marks = [(cell, CellDefect.ERROR, cell.error) for cell in specials if cell.error]
+        marks += [(cell, CellDefect.UNCALCULATED, f"={cell.formula}") for cell in stale]
         width = max([len(sheet.rows[0]) if sheet.rows else 0, *(cell.column + 1 for cell, _, _ in marks)])
         for cell, flaw, text in marks:
             if cell.row < len(sheet.rows):
@@ -222,7 +236,7 @@ def _with_merges(book: Any, name: str) -> _Sheet:
         for row in range(top + 1, min(bottom + 1, len(sheet.rows))):
             if left < len(sheet.rows[row]) and sheet.rows[row][left] == "" and _is_filled(sheet.rows[row]):
                 sheet.rows[row][left] = sheet.rows[top][left]
-                sheet.flaws.setdefault(left, defaultdict(list))[Flaw.MERGED].append(row)
+                sheet.flaws.setdefault(left, defaultdict(list))[CellDefect.MERGED].append(row)
     return sheet
 
 

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 
 from ratefit.arrays import Array
 
-YEAR_DAYS = 365.25
-ORDERS = ("dmy", "mdy", "ymd")
+DAYS_PER_YEAR = 365.25
+DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 DAY_ZERO = np.datetime64("2000-01-01")
 _EPOCH = datetime.date(2000, 1, 1).toordinal()
@@ -45,18 +45,18 @@ _MONTHS = (
 
 def to_years(days: Any) -> Any:
     """A date as a number: 2000.0 is the start of 2000, and each 365.25 days add 1."""
-    return 2000 + days / YEAR_DAYS
+    return 2000 + days / DAYS_PER_YEAR
 
 
 def to_days(years: Any) -> Any:
-    return np.rint((years - 2000) * YEAR_DAYS)
+    return np.rint((years - 2000) * DAYS_PER_YEAR)
 
 
-def iso(days: float) -> str:
+def iso_date(days: float) -> str:
     return str(DAY_ZERO + int(days))
 
 
-def calendar_of(days: Array) -> tuple[Array, Array]:
+def year_and_month(days: Array) -> tuple[Array, Array]:
     """The year and the month."""
     months = (DAY_ZERO + days.astype("timedelta64[D]")).astype("datetime64[M]").astype(int)
     return 1970 + months // 12, months % 12 + 1
@@ -69,18 +69,18 @@ def parse_dates(texts: pa.Array, order: str | None) -> Array:
     return np.asarray(np.array(days, dtype=float)[coded.indices.to_numpy()])
 
 
-def sole_date(text: str) -> int | None:
+def parse_unambiguous_date(text: str) -> int | None:
     """For a text that stands alone, such as a config's value. Bare numbers are not taken."""
-    found = set(readings(text).values()) if is_date(text) else set()
+    found = set(days_by_date_order(text).values()) if is_date(text) else set()
     return found.pop() if len(found) == 1 else None
 
 
 def is_date(text: str) -> bool:
     """By its own look, and not only because a date was expected."""
-    return len(text) >= 6 and not re.fullmatch(r"\d+([.,]\d*)?", text) and bool(readings(text))
+    return len(text) >= 6 and not re.fullmatch(r"\d+([.,]\d*)?", text) and bool(days_by_date_order(text))
 
 
-def readings(text: str) -> dict[str, int]:
+def days_by_date_order(text: str) -> dict[str, int]:
     """The day under each order that fits; under "" if the order is plain from the text."""
     return _readings(re.sub(_TIME, "", text[:60].strip()))
 
@@ -88,17 +88,17 @@ def readings(text: str) -> dict[str, int]:
 def possible_orders(texts: Collection[str]) -> list[str]:
     """The orders that read the most of those texts which need one. None if no text does."""
     short = [match for text in texts if (match := _SHORT.fullmatch(re.sub(_TIME, "", text[:60].strip())))]
-    fits = {order: sum(order in _readings(match[0]) for match in short) for order in ORDERS}
+    fits = {order: sum(order in _readings(match[0]) for match in short) for order in DATE_ORDERS}
     # 21/03/15 fits year-first too. That is a rival only where the last part varies more, as days do against years.
     if len({match[4] for match in short}) <= len({match[1] for match in short}):
         fits["ymd"] -= fits["ymd"] == max(fits["dmy"], fits["mdy"])
-    return [order for order in ORDERS if fits[order] == max(fits.values()) > 0]
+    return [order for order in DATE_ORDERS if fits[order] == max(fits.values()) > 0]
 
 
-def half_converted(texts: Collection[str]) -> bool:
+def has_swapped_day_and_month(texts: Collection[str]) -> bool:
     """A spreadsheet set to the other order makes wrong dates of the cells that it can, and leaves the rest as text."""
-    found = [each for each in map(readings, texts) if each]
-    made, left = [iso(each[""]) for each in found if "" in each], [each for each in found if "" not in each]
+    found = [each for each in map(days_by_date_order, texts) if each]
+    made, left = [iso_date(each[""]) for each in found if "" in each], [each for each in found if "" not in each]
     swappable = sum(text[5:7] != text[8:] for text in made) >= 5 and all(text[8:] <= "12" for text in made)
     return swappable and len(left) >= 5 and not any("dmy" in each and "mdy" in each for each in left)
 

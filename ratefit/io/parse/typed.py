@@ -57,7 +57,7 @@ def as_text(values: pa.Array) -> pa.Array:
     return pa.array([None if value is None else str(value) for value in values.to_pylist()], pa.string())
 
 
-def compact(column: pa.Array) -> pa.Array:
+def compact_column(column: pa.Array) -> pa.Array:
     """The same values in less memory, since every block is held until the columns' kinds are known."""
     if pa.types.is_integer(column.type):
         size = max(abs(end.as_py() or 0) for end in pc.min_max(column).values())

@@ -16,10 +16,10 @@ import pyarrow.csv
 
 from ratefit import limits
 from ratefit.errors import RatefitError, counted, quoted, reading_error
-from ratefit.io.cells import BLANK, FURNITURE, Cells, Flaw, Place
+from ratefit.io.cells import BLANK_LINES_REASON, NON_DATA_LINES_REASON, CellBlock, CellDefect, RowLocations
 from ratefit.io.layout import clean_header, find_header, is_furniture, number_positions, subheadings
-from ratefit.io.parse.numbers import PLAIN, UNKNOWN, decimal_mark, is_number
-from ratefit.io.source import SAMPLE_ROWS, Columns, Source
+from ratefit.io.parse.numbers import IMPLIED_POINT, UNKNOWN_MARK, infer_decimal_mark, is_number
+from ratefit.io.source import SAMPLE_ROWS, ColumnPositions, TableSource
 from ratefit.io.spec import DataSpec
 from ratefit.io.text.streams import (
     NotUtf8,
@@ -49,8 +49,8 @@ class Span(NamedTuple):
     line: int
 
 
-class Delimited(Source):
-    typed = False
+class DelimitedSource(TableSource):
+    has_types = False
 
     def __init__(self, stream: Stream, spec: DataSpec, wanted: Sequence[str] | None) -> None:
         super().__init__(stream.name)
@@ -60,9 +60,9 @@ class Delimited(Source):
             raise not_text(self.name)
         self._find_layout(head, spec, wanted)
         self._find_end(tail, tail_line, spec.footer_rows or 0)
-        self.decimal = PLAIN if self.separator == "," else UNKNOWN
-        self.choices = {"format": "text", "compression": stream.packing, "encoding": self.encoding}
-        self.choices |= {"separator": self.separator, "header_row": self._header_line}
+        self.decimal = IMPLIED_POINT if self.separator == "," else UNKNOWN_MARK
+        self.detected_settings = {"format": "text", "compression": stream.packing, "encoding": self.encoding}
+        self.detected_settings |= {"separator": self.separator, "header_row": self._header_line}
 
     def _scan(self, declared: str | None, fallback: str | None) -> tuple[str, str, int]:
         """One pass that checks the encoding and maps the chunks. Returns the text at each end."""
@@ -159,22 +159,22 @@ class Delimited(Source):
         if kept:
             number, line = kept[-1]
             self.last_row = (f"{self.name}, line {number}", _split(line, self.separator))
-            self.unterminated = not line.endswith(("\n", "\r", "\x1a"))
+            self.is_unterminated = not line.endswith(("\n", "\r", "\x1a"))
 
-    def settle_decimal(self, positions: Sequence[int]) -> None:
-        super().settle_decimal(positions)
+    def detect_decimal_mark(self, positions: Sequence[int]) -> None:
+        super().detect_decimal_mark(positions)
         columns = {str(position): position for position in positions}
-        if self.decimal == UNKNOWN and columns:
+        if self.decimal == UNKNOWN_MARK and columns:
             for cells in self.read(None, columns):
                 texts = (text for name in columns for text in cells.labels(name).texts.to_pylist())
-                if mark := decimal_mark(text for text in texts if not text.isdigit()):
+                if mark := infer_decimal_mark(text for text in texts if not text.isdigit()):
                     self.decimal = mark
                     return
 
     def pieces(self) -> Sequence[Span | None]:
         return self._spans if self.encoding == "utf-8" and not self.stream.packing else [None]
 
-    def read(self, piece: Span | None, columns: Columns) -> Iterator[Cells]:
+    def read(self, piece: Span | None, columns: ColumnPositions) -> Iterator[CellBlock]:
         for chunk, line in text_chunks(self.stream, self.encoding) if piece is None else [self._load(piece)]:
             if line < self._first_line:
                 chunk, line = _after_lines(chunk, self._first_line - line), self._first_line
@@ -183,11 +183,14 @@ class Delimited(Source):
             chunk = chunk.removesuffix(b"\x1a")
             if chunk:
                 table = self._parse_tidy(chunk, columns)
-                place = Place(self.name, "line", line)
-                cells = self._parse_untidy(chunk, line, columns) if table is None else Cells(table, place, self.decimal)
+                place = RowLocations(self.name, "line", line)
+                cells = (
+                    self._parse_untidy(chunk, line, columns) if table is None else CellBlock(table, place, self.decimal)
+                )
                 if b"\0" in chunk:
                     cells = replace(
-                        cells, flaws={name: {Flaw.NUL: cells.labels(name).rows(r"\x00")} for name in columns}
+                        cells,
+                        defects={name: {CellDefect.NUL: cells.labels(name).rows_matching(r"\x00")} for name in columns},
                     )
                 yield cells
 
@@ -196,7 +199,7 @@ class Delimited(Source):
             file.seek(span.offset)
             return file.read(span.length), span.line
 
-    def _parse_tidy(self, chunk: bytes, columns: Columns) -> pa.Table | None:
+    def _parse_tidy(self, chunk: bytes, columns: ColumnPositions) -> pa.Table | None:
         """The table, if every line is one whole, non-blank row."""
         if self._spaced_quotes or (b'"' in chunk and chunk.count(b'"') % 2):
             return None
@@ -223,7 +226,7 @@ class Delimited(Source):
         """Files that were joined end to end have their header again."""
         return bool(pc.any(pc.match_substring(texts, self.header[position])).as_py())
 
-    def _parse_untidy(self, chunk: bytes, line: int, columns: Columns) -> Cells:
+    def _parse_untidy(self, chunk: bytes, line: int, columns: ColumnPositions) -> CellBlock:
         width = len(self.header)
         rows, numbers, ragged, blank, furniture = [], [], [], 0, 0
         numeric = number_positions(self.sample, width)
@@ -260,8 +263,10 @@ class Delimited(Source):
                 *keys,
             )
         table = {name: pa.array([row[position] for row in rows], _TEXT) for name, position in columns.items()}
-        place = Place(self.name, "line", np.array(numbers))
-        return Cells(pa.table(table), place, self.decimal, {BLANK: blank, FURNITURE: furniture})
+        place = RowLocations(self.name, "line", np.array(numbers))
+        return CellBlock(
+            pa.table(table), place, self.decimal, {BLANK_LINES_REASON: blank, NON_DATA_LINES_REASON: furniture}
+        )
 
 
 class _OpenQuote(Exception):

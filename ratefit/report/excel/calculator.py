@@ -13,7 +13,7 @@ from xlsxwriter.utility import xl_range_abs, xl_rowcol_to_cell
 
 from ratefit.data.records import UNSEEN
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
-from ratefit.io.parse.dates import YEAR_DAYS, to_days
+from ratefit.io.parse.dates import DAYS_PER_YEAR, to_days
 from ratefit.plan.part import PRODUCT, SUM, ZERO_SHARE, Part
 from ratefit.plan.peril_rates import PerilRates
 from ratefit.plan.rate_table import RateTable
@@ -46,7 +46,7 @@ class Calculator:
         self.workings.write_string(0, 0, "Look-up tables and steps of the calculator", self.styles.title)
         self.workings.set_column(0, 0, 34)
         inputs, premiums = [self._inputs(each, perils.values()) for each in perils.values()], []
-        for (peril, rates), (values, cover) in zip(perils.labelled(), inputs, strict=True):
+        for (peril, rates), (values, cover) in zip(perils.labelled_items(), inputs, strict=True):
             self._values = values
             premium = self._premium(peril, rates)
             premium = f'IF({cover}="no",0,{premium})' if cover else premium
@@ -58,13 +58,15 @@ class Calculator:
     def _inputs(self, rates: PerilRates, everyone: Iterable[PerilRates]) -> tuple[dict[str, str], str]:
         """Write the cells to fill in. Return the cell with each variable's value, and any that asks for the cover."""
         values, cover = {}, ""
-        for name, term in rates.rated.items():
+        for name, term in rates.rating_variables.items():
             if curve := term.curve:
                 values[name] = self._number(term, curve)
             elif term.cuts:
                 values[name] = self._stepped(term, rates)
             else:
-                values[name] = self._choice(term, rates, [each.rated[name] for each in everyone if name in each.rated])
+                values[name] = self._choice(
+                    term, rates, [each.rating_variables[name] for each in everyone if name in each.rating_variables]
+                )
         for column in rates.offsets:
             self._shared(("offset", column), f"{column} (offset)", 1.0, self.styles.number_entry)
         if conditions := rates.roles.cover:
@@ -143,9 +145,12 @@ class Calculator:
         figures = layers.transpose(order).reshape(-1, len(layers) * len(powers))
         numbers, number, distances = np.zeros(len(table.cells)), "0", []
         for key, rows in zip(table.keys, table.cells.T, strict=True):
-            of_level = key.of_code[[*range(len(key.term.levels)), UNSEEN]]
+            of_level = key.row_by_code[[*range(len(key.term.levels)), UNSEEN]]
             (listed,) = self._lookup(f"Rows of {key.term.name} in {table.name}", [of_level])
-            row, count = self._step("Row", f"INDEX({listed},{self._values[key.term.name]}+1)"), key.of_code.max() + 2
+            row, count = (
+                self._step("Row", f"INDEX({listed},{self._values[key.term.name]}+1)"),
+                key.row_by_code.max() + 2,
+            )
             numbers, number = numbers * count + rows + 1, f"({number})*{count}+{row}+1"
         for polynomial, count in zip(table.polynomials, pieces, strict=True):
             at = self._values[polynomial.term.name]
@@ -177,10 +182,10 @@ class Calculator:
         alike = [each for each in namesakes if _reading(each) == _reading(term)]
         choices = [
             *dict.fromkeys(x for each in alike for x in each.levels),
-            *[_NEW_LEVEL] * any(e.penalised for e in alike),
+            *[_NEW_LEVEL] * any(e.is_penalised for e in alike),
         ]
         own = {level: number for number, level in enumerate(term.levels, 1)}
-        numbers = [own.get(level, (len(own) + 1) * term.penalised) for level in choices]
+        numbers = [own.get(level, (len(own) + 1) * term.is_penalised) for level in choices]
         labels, numbered = self._lookup(f"Levels of {term.name}", [choices, numbers])
         if (key := ("level", term.name, _reading(term))) not in self._cells:
             self.sheet.data_validation(self._row, 1, self._row, 1, {"validate": "list", "source": f"={labels}"})
@@ -193,7 +198,7 @@ class Calculator:
         """Write a cell for a number that opens at the base step, and return the cell with the code of its step."""
         assert term.low is not None and term.high is not None
         starts, cuts = [term.low, *term.cuts, term.high], np.array(term.cuts)
-        cell, value = self._measured(term, term.low, term.high, starts[term.code[rates.base_levels[term.name]]])
+        cell, value = self._measured(term, term.low, term.high, starts[term.level_codes[rates.base_levels[term.name]]])
         (lowered,) = self._lookup(f"Cuts of {term.name}", [lowered_cuts(term.cuts)])
         empty = len(cuts) + 1 if len(term.levels) > len(cuts) + 1 else "NA()"
         at = self._step(f"Value of {term.name}", value)
@@ -201,15 +206,15 @@ class Calculator:
 
     def _measured(self, term: Term, low: float, high: float, opening: float) -> tuple[str, str]:
         """The cell for a number or a date, and a formula for its value."""
-        ends = (term.measure.exact(end) if term.dated else f"{end:.6g}" for end in (low, high))
+        ends = (term.numeric_column.format_exact(end) if term.dated else f"{end:.6g}" for end in (low, high))
         if (key := ("number", term.name, term.column)) not in self._cells:
             self.sheet.write_string(self._row, 2, "  fitted from {} to {}".format(*ends))
         if term.dated:
             cell = self._shared(key, term.name, float(to_days(opening)) + _START_OF_2000, self.styles.date_entry)
-            value = f"2000+(INT({cell})-DATE(2000,1,1))/{YEAR_DAYS}"
+            value = f"2000+(INT({cell})-DATE(2000,1,1))/{DAYS_PER_YEAR}"
         else:
             value = cell = self._shared(key, term.name, opening, self.styles.number_entry)
-        for function, end in zip(("MAX", "MIN"), term.measure.ends, strict=True):
+        for function, end in zip(("MAX", "MIN"), term.numeric_column.clip_bounds, strict=True):
             value = f"{function}({value},{end!r})" if np.isfinite(end) else value
         return cell, f"IF(ISNUMBER({cell}),{value},NA())"
 
@@ -217,7 +222,7 @@ class Calculator:
         """Write a cell for a number, and return the cell with what a formula takes of it: itself, or its log."""
         middle = curve.middle if term.dated else float(np.clip(float(f"{curve.middle:.4g}"), curve.low, curve.high))
         cell = self._measured(term, curve.low, curve.high, middle)[1]
-        return self._step(f"Value of {term.name}", f"LN({cell})" if curve.logarithmic else cell)
+        return self._step(f"Value of {term.name}", f"LN({cell})" if curve.is_logarithmic else cell)
 
     @staticmethod
     def _still(moved: Sequence[str]) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import xlsxwriter
 
-from ratefit.notices import Notice, messages_of
+from ratefit.notices import Notice, distinct_messages
 from ratefit.report.data import ReportData
 from ratefit.report.excel.styles import Styles
 from ratefit.report.tables import impact_tables, summaries
@@ -18,7 +18,7 @@ from ratefit.store.sheet_cells import write_cell
 
 
 @contextmanager
-def new_book() -> Iterator[tuple[Any, Styles, io.BytesIO]]:
+def new_workbook() -> Iterator[tuple[Any, Styles, io.BytesIO]]:
     buffer = io.BytesIO()
     with xlsxwriter.Workbook(buffer, {"in_memory": True}) as book:
         book.set_properties({"created": datetime.datetime(2000, 1, 1)})  # the same run gives the same bytes
@@ -28,7 +28,7 @@ def new_book() -> Iterator[tuple[Any, Styles, io.BytesIO]]:
 
 
 def classes_sheet(book: Any, styles: Styles, premiums: pd.DataFrame, title: str) -> None:
-    if len(premiums) <= summaries.MOST_CLASSES:
+    if len(premiums) <= summaries.MAX_CLASSES_SHOWN:
         write_table(book.add_worksheet("Premiums"), styles, title, used(premiums))
 
 
@@ -38,8 +38,8 @@ def shared_sheets(book: Any, styles: Styles, report: ReportData) -> None:
         title = "What each variable reads, and the members of its groups"
         write_table(book.add_worksheet("Variables"), styles, title, table.map(lambda text: text[:32_000]))
     if (impact := report.impact) is not None:
-        sheet, told = book.add_worksheet("Impact"), list(impact_tables.told(impact.summary))
-        write_table(sheet, styles, f"New premiums against {impact_tables.old_name(impact.summary)}", impact)
+        sheet, told = book.add_worksheet("Impact"), list(impact_tables.describe_impact(impact.summary))
+        write_table(sheet, styles, f"New premiums against {impact_tables.current_premium_name(impact.summary)}", impact)
         for row, sentence in enumerate(told, len(impact) + 3):
             sheet.write_string(row, 0, sentence)
 
@@ -50,7 +50,7 @@ def used(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def warnings_at(sheet: Any, styles: Styles, notices: Sequence[Notice], top: int) -> None:
-    for row, warning in enumerate(messages_of(notices), top):
+    for row, warning in enumerate(distinct_messages(notices), top):
         sheet.merge_range(row, 0, row, 4, "", styles.warning)
         sheet.write_string(row, 0, f"Warning: {warning}"[:32_000], styles.warning)
         sheet.set_row(row, min(15 * (len(warning) // 90 + 1), 400))

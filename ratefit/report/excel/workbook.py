@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from ratefit.analysis.components import stacked
+from ratefit.analysis.components import stack_tables
 from ratefit.design.effect import INTERCEPT
-from ratefit.experience.double_counting import charged_twice
+from ratefit.experience.double_counting import double_counting_notice
 from ratefit.messages import progress
 from ratefit.report.data import ReportData
 from ratefit.report.excel.calculator import Calculator
-from ratefit.report.excel.sheets import classes_sheet, new_book, shared_sheets, used, warnings_at, write_table
+from ratefit.report.excel.sheets import classes_sheet, new_workbook, shared_sheets, used, warnings_at, write_table
 from ratefit.report.excel.styles import Styles
 from ratefit.report.peril_report import PerilReport, SeverityReport
 from ratefit.report.tables import cost_tables, summaries
@@ -20,7 +20,7 @@ from ratefit.store.sheet_cells import write_cell
 _LADDER = ("Levels (0 is the best)", "Long run", "Year by year")
 
 
-def workbook(report: ReportData) -> bytes:
+def render_workbook(report: ReportData) -> bytes:
     progress("Writing the workbook")
     return _of_one(report, report.single) if report.single else _of_perils(report)
 
@@ -29,13 +29,15 @@ def _of_perils(report: ReportData) -> bytes:
     """Each peril has a workbook of its own as well, with the rest."""
     results, summary = (
         report.results,
-        report.peril_table[list(cost_tables.PERILS)].dropna(axis=1, how="all").rename(columns=cost_tables.PERILS),
+        report.peril_table[list(cost_tables.PERIL_HEADINGS)]
+        .dropna(axis=1, how="all")
+        .rename(columns=cost_tables.PERIL_HEADINGS),
     )
     sides = {
-        name: summaries.rows_of(own.tables["premium_relativities"], own.tariff.name)
+        name: summaries.model_rows(own.tables["premium_relativities"], own.tariff.name)
         for name, own in report.perils.items()
     }
-    with new_book() as (book, styles, buffer):
+    with new_workbook() as (book, styles, buffer):
         write_table(
             sheet := book.add_worksheet("Perils"),
             styles,
@@ -44,14 +46,17 @@ def _of_perils(report: ReportData) -> bytes:
             alone=False,
         )
         warnings_at(sheet, styles, report.notices, len(summary) + 3)
-        calculator, table = book.add_worksheet("Calculator"), stacked(sides, "peril")
+        calculator, table = book.add_worksheet("Calculator"), stack_tables(sides, "peril")
         title = "Frequency, severity and their product in each peril, with 95% intervals"
         write_table(book.add_worksheet("Premium relativities"), styles, title, table[["peril", *table.columns[1:-1]]])
         shared_sheets(book, styles, report)
         premiums = results.table("premiums")
         classes_sheet(book, styles, premiums, f"A priori premiums of {premiums['model'].iloc[0]}, per policy-year")
         write_table(
-            book.add_worksheet("Cost"), styles, "Where the money went", cost_tables.explained(results.table("cost"))
+            book.add_worksheet("Cost"),
+            styles,
+            "Where the money went",
+            cost_tables.cost_reconciliation(results.table("cost")),
         )
         Calculator(book, calculator, styles).write(report.fitted_plan.plan)
     return buffer.getvalue()
@@ -60,9 +65,9 @@ def _of_perils(report: ReportData) -> bytes:
 def _of_one(report: ReportData, peril_report: PerilReport) -> bytes:
     tariff = peril_report.tariff
     relativities, premiums = (
-        summaries.rows_of(peril_report.tables[n], tariff.name) for n in ("relativities", "premiums")
+        summaries.model_rows(peril_report.tables[n], tariff.name) for n in ("relativities", "premiums")
     )
-    with new_book() as (book, styles, buffer):
+    with new_workbook() as (book, styles, buffer):
         _base_rate(book.add_worksheet("Base rate"), styles, peril_report, relativities)
         calculator = book.add_worksheet("Calculator")
         title = f"Relativities of {tariff.name}, with 95% intervals"
@@ -83,11 +88,11 @@ def _of_one(report: ReportData, peril_report: PerilReport) -> bytes:
                 write_table(sheet, styles, title, table, row, alone=False)
                 row += len(table) + 4
         if tariff.model.shrinkage:
-            terms = summaries.rows_of(peril_report.tables["terms"], tariff.name).drop(columns="model")
+            terms = summaries.model_rows(peril_report.tables["terms"], tariff.name).drop(columns="model")
             write_table(book.add_worksheet("Terms"), styles, "The effective size of each term, and its penalty", terms)
         for model, name in zip(tariff.models, ("controls", "severity_controls"), strict=False):
             title = "Taken out by price_at: each control's effect against its priced value, and last the whole book's"
-            if len(controls := summaries.rows_of(peril_report.tables[name], model.name).drop(columns="model")):
+            if len(controls := summaries.model_rows(peril_report.tables[name], model.name).drop(columns="model")):
                 write_table(book.add_worksheet(name.replace("_", " ").capitalize()), styles, title, controls)
         Calculator(book, calculator, styles).write(report.fitted_plan.plan)
     return buffer.getvalue()
@@ -125,7 +130,9 @@ def _cost_facts(peril_report: PerilReport, base_rate: float) -> dict[str, Any]:
     if not tariff.cost:
         return {"Average cost of a claim": float(tariff.average_cost), "Base premium": base_rate * tariff.average_cost}
     severity = tariff.cost.severity
-    base = float(summaries.rows_of(peril_report.tables["severity_relativities"], severity.name)["relativity"].iloc[0])
+    base = float(
+        summaries.model_rows(peril_report.tables["severity_relativities"], severity.name)["relativity"].iloc[0]
+    )
     return {
         "Severity model": severity.name,
         "Base severity (cost of a claim)": base,
@@ -138,21 +145,24 @@ def _cost_facts(peril_report: PerilReport, base_rate: float) -> dict[str, Any]:
 
 def _cost_sheets(book: Any, styles: Styles, peril_report: PerilReport, own: SeverityReport) -> None:
     tables, name = peril_report.tables, own.severity.name
-    severity = summaries.rows_of(tables["severity_relativities"], name)
+    severity = summaries.model_rows(tables["severity_relativities"], name)
     write_table(book.add_worksheet("Severity"), styles, f"Relativities of {name}, with 95% intervals", used(severity))
     title = "Frequency, severity and their product, with 95% intervals. The intercept's premium includes the load."
-    sides = summaries.rows_of(tables["premium_relativities"], peril_report.tariff.name).drop(columns="model")
+    sides = summaries.model_rows(tables["premium_relativities"], peril_report.tariff.name).drop(columns="model")
     write_table(book.add_worksheet("Premium relativities"), styles, title, sides)
     sheet = book.add_worksheet("Cost")
-    write_table(sheet, styles, "Where the money went", cost_tables.explained(tables["cost"]), alone=False)
+    write_table(sheet, styles, "Where the money went", cost_tables.cost_reconciliation(tables["cost"]), alone=False)
     write_table(sheet, styles, "The cost above each cap", own.caps, len(tables["cost"]) + 4, alone=False)
 
 
 def _bonus_malus(book: Any, styles: Styles, peril_report: PerilReport) -> None:
     table, name = peril_report.bonus_malus, peril_report.tariff.name
-    if table is not None and len(own := summaries.rows_of(table, name)):
+    if table is not None and len(own := summaries.model_rows(table, name)):
         title = f"Bonus-malus of {name}, for the classes with most exposure. An index of 100 is the a priori premium."
         write_table(book.add_worksheet("Bonus-malus"), styles, title, used(own))
         warnings_at(
-            book.worksheets()[-1], styles, list(filter(None, [charged_twice(peril_report.tariff)])), len(own) + 3
+            book.worksheets()[-1],
+            styles,
+            list(filter(None, [double_counting_notice(peril_report.tariff)])),
+            len(own) + 3,
         )

@@ -10,14 +10,14 @@ from ratefit.arrays import Array
 from ratefit.data.by_peril import ByPeril
 from ratefit.design.effect import INTERCEPT, term_name
 from ratefit.errors import counted
-from ratefit.report.html.parts import MOST_ROWS, table_of
+from ratefit.report.html.elements import MOST_ROWS, table_of
 from ratefit.report.peril_report import PerilReport, SeverityReport
 from ratefit.report.plots import base as plots
 from ratefit.report.plots import cost_plots
 from ratefit.report.plots.picture import picture
 from ratefit.report.tables import cost_tables, summaries
 from ratefit.report.tables.definitions import definitions
-from ratefit.report.tables.formats import MOST_LEVELS, figure
+from ratefit.report.tables.formats import MAX_LEVELS_SHOWN, format_value
 from ratefit.tariff.fitted import MULTIPLIER, FittedTariff
 
 _MOST_OF_A_TERM = 8
@@ -26,7 +26,7 @@ _MOST_OF_A_TERM = 8
 def appendix_of(peril_report: PerilReport) -> dict[str, Any]:
     tariff, tables = peril_report.tariff, peril_report.tables
     halves = {"frequency": _half(peril_report, tariff, "")}
-    members = definitions(ByPeril.one(tariff))
+    members = definitions(ByPeril.from_unsplit_book(tariff))
     members["members"] = members["members"].map(lambda text: text if len(text) < 300 else f"{text[:300]}\u2026")
     context = {
         "rate_tables": list(_rate_tables(peril_report)),
@@ -37,15 +37,15 @@ def appendix_of(peril_report: PerilReport) -> dict[str, Any]:
         "qq": picture(
             "QQ plots", plots.qq_plot, peril_report.diagnosis.quantiles, wide=len(peril_report.results.tariffs) > 1
         ),
-        "descriptive": table_of(_described(tables["descriptive"], tariff), summaries.DESCRIPTIVE),
+        "descriptive": table_of(_described(tables["descriptive"], tariff), summaries.DESCRIPTIVE_HEADINGS),
     }
     if cost := peril_report.cost:
         halves["severity"] = _half(peril_report, cost.severity, "severity_")
         context["cost"] = _large_losses(cost)
     if (validation := peril_report.validation) is not None and len(validation) > 1:
-        context["differences"] = table_of(validation, summaries.DIFFERENCES)
+        context["differences"] = table_of(validation, summaries.SCORE_DIFFERENCE_HEADINGS)
         if (joint := summaries.joint_scores(validation)) is not None:
-            context["joint"] = table_of(joint, summaries.JOINT)
+            context["joint"] = table_of(joint, summaries.JOINT_SCORE_HEADINGS)
     return context
 
 
@@ -53,15 +53,17 @@ def _half(peril_report: PerilReport, half: FittedTariff, prefix: str) -> dict[st
     comparison, tests, terms, controls = (
         peril_report.tables[prefix + n] for n in ("comparison", "tests", "terms", "controls")
     )
-    ranking = {name: title for name, title in summaries.RANKING.items() if not prefix or name != "variance_function"}
+    ranking = {
+        name: title for name, title in summaries.RANKING_HEADINGS.items() if not prefix or name != "variance_function"
+    }
     return {
         "name": half.name,
-        "ranking": table_of(comparison, ranking | summaries.balances(comparison)),
-        "tests": table_of(summaries.shown_tests(tests, comparison), summaries.TESTS),
+        "ranking": table_of(comparison, ranking | summaries.actual_expected_headings(comparison)),
+        "tests": table_of(summaries.tests_for_display(tests, comparison), summaries.TEST_HEADINGS),
         "notes_on_tests": summaries.notes_on_tests(tests),
-        "learned": table_of(summaries.learned_terms(terms, half.name), summaries.TERMS),
+        "learned": table_of(summaries.penalised_term_rows(terms, half.name), summaries.PENALISED_TERM_HEADINGS),
         "trend": table_of(
-            _shortened(summaries.rows_of(controls, half.name)[:-1], peril_report.tariff), summaries.CONTROLS
+            _shortened(summaries.model_rows(controls, half.name)[:-1], peril_report.tariff), summaries.CONTROL_HEADINGS
         ),
     }
 
@@ -69,12 +71,20 @@ def _half(peril_report: PerilReport, half: FittedTariff, prefix: str) -> dict[st
 def _rate_tables(peril_report: PerilReport) -> Iterator[dict[str, Any]]:
     """The premium's, if it is a plain product; or else each half's."""
     tariff, tables = peril_report.tariff, peril_report.tables
-    own = {tariff.name: (summaries.rows_of(tables["relativities"], tariff.name), summaries.RELATIVITIES)}
+    own = {tariff.name: (summaries.model_rows(tables["relativities"], tariff.name), summaries.RELATIVITY_HEADINGS)}
     if tariff.cost and tariff.effect == tariff.cost.severity.effect == MULTIPLIER:
-        own = {"the premium": (summaries.rows_of(tables["premium_relativities"], tariff.name), cost_tables.SIDES)}
+        own = {
+            "the premium": (
+                summaries.model_rows(tables["premium_relativities"], tariff.name),
+                cost_tables.PREMIUM_RELATIVITY_HEADINGS,
+            )
+        }
     elif tariff.cost:
         name = tariff.cost.severity.name
-        own[f"the severity, {name}"] = summaries.rows_of(tables["severity_relativities"], name), summaries.RELATIVITIES
+        own[f"the severity, {name}"] = (
+            summaries.model_rows(tables["severity_relativities"], name),
+            summaries.RELATIVITY_HEADINGS,
+        )
     for name, (rows, columns) in own.items():
         shown = _shortened(rows, tariff)
         yield {"name": name, "table": table_of(shown, columns), "more": len(rows) - len(shown)}
@@ -82,9 +92,9 @@ def _rate_tables(peril_report: PerilReport) -> Iterator[dict[str, Any]]:
 
 def _shortened(rows: pd.DataFrame, tariff: FittedTariff) -> pd.DataFrame:
     """A few points along each curve, and any other penalised table's busiest rows. The workbook has them all."""
-    effects = (effect for model in tariff.models for effect in model.layouts["mean"].effects if effect.penalised)
+    effects = (effect for model in tariff.models for effect in model.layouts["mean"].effects if effect.is_penalised)
     fine = rows["term"].isin(
-        [term_name(tuple(n for n in each.key if n in tariff.rated)) or each.name for each in effects]
+        [term_name(tuple(n for n in each.key if n in tariff.rating_variables)) or each.name for each in effects]
     )
     by_term = rows.groupby("term")
     stride = -(-by_term["term"].transform("size") // (_MOST_OF_A_TERM + 4))
@@ -107,8 +117,8 @@ def _spaced(rows: pd.DataFrame) -> Array:
 def _described(descriptive: pd.DataFrame, tariff: FittedTariff) -> pd.DataFrame:
     """The pictures have the variables that learn their shape."""
     rank = descriptive.groupby("variable")["exposure"].rank(method="first", ascending=False)
-    learned = descriptive["variable"].isin([name for name, term in tariff.variables.items() if term.penalised])
-    return descriptive[(rank <= MOST_LEVELS) & ~learned].head(MOST_ROWS)
+    learned = descriptive["variable"].isin([name for name, term in tariff.variables.items() if term.is_penalised])
+    return descriptive[(rank <= MAX_LEVELS_SHOWN) & ~learned].head(MOST_ROWS)
 
 
 def _ranked(peril_report: PerilReport) -> Iterator[str]:
@@ -126,9 +136,9 @@ def _ranked(peril_report: PerilReport) -> Iterator[str]:
         yield "These models cannot be ranked against each other by AIC."
     for each in peril_report.passed_over:
         yield f"But {each.name} expects {each.model.balance:.4g} times the actual claims, and is not fit to price."
-    rates = summaries.rows_of(peril_report.tables["relativities"], tariff.name)
+    rates = summaries.model_rows(peril_report.tables["relativities"], tariff.name)
     if pd.notna(base := rates[rates["term"] == INTERCEPT]["relativity"].iloc[0]):
-        yield f"{tariff.name} prices from a base rate of {figure(float(base))} claims per policy-year."
+        yield f"{tariff.name} prices from a base rate of {format_value(float(base))} claims per policy-year."
     if peril_report.validation is not None and len(peril_report.validation) > 1:
         scored = peril_report.validation["model"].nunique()
         among = f" of the {counted(scored, 'model')} scored" if scored < len(comparison) else ""
@@ -148,7 +158,7 @@ def _large_losses(own: SeverityReport) -> dict[str, Any]:
     return {
         "cap": own.cap,
         "tail": tail,
-        "caps": table_of(caps, cost_tables.CAPS),
+        "caps": table_of(caps, cost_tables.CAP_HEADINGS),
         "qq": picture("QQ plots of the costs", plots.qq_plot, own.quantiles, "Quantile residual", wide=several),
-        "scores": None if own.validation is None else table_of(own.validation, cost_tables.SEVERITY_SCORES),
+        "scores": None if own.validation is None else table_of(own.validation, cost_tables.SEVERITY_SCORE_HEADINGS),
     }

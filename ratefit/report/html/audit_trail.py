@@ -10,9 +10,9 @@ from ratefit.config import schema
 from ratefit.errors import listed
 from ratefit.report.data import ReportData
 from ratefit.report.findings import findings
-from ratefit.report.html.parts import table_of
+from ratefit.report.html.elements import table_of
 from ratefit.report.tables import cost_tables
-from ratefit.report.tables.formats import figure
+from ratefit.report.tables.formats import format_value
 from ratefit.tariff.fitted import FittedTariff
 
 _LETTERS = 400
@@ -67,7 +67,7 @@ _MEANINGS = {
 }
 _DEFAULTS = {
     name: field.default
-    for section in (schema.Top, schema.Data, schema.Period)
+    for section in (schema.TopLevel, schema.Data, schema.Period)
     for name, field in section.model_fields.items()
 }
 
@@ -85,8 +85,10 @@ def audit_trail(report: ReportData) -> dict[str, Any]:
         "config": record.config_file and Path(record.config_file).name,
         "config_sha256": record.config_sha256,
     }
-    if report.fitted_plan.plan.in_money:
-        context["account"] = table_of(cost_tables.explained(report.results.table("cost")), cost_tables.ACCOUNT)
+    if report.fitted_plan.plan.has_severity:
+        context["account"] = table_of(
+            cost_tables.cost_reconciliation(report.results.table("cost")), cost_tables.RECONCILIATION_HEADINGS
+        )
     return context
 
 
@@ -97,15 +99,15 @@ def _data(report: ReportData) -> Iterator[tuple[str, str]]:
         if source:
             names = listed([Path(each.file).name for each in source.files], 3)
             yield title, f"{names} (fingerprint {source.fingerprint[:16]})"
-    yield "Rows read", figure(data.rows_read)
+    yield "Rows read", format_value(data.rows_read)
     for peril, own in report.set_aside():
         told = "; ".join(f"{rows:,} with {why}" for why, rows in own.items())
         yield f"Also set aside in {peril}" if peril else "Rows set aside", told or "none"
-    yield "Records fitted", figure(data.records, "n")
+    yield "Records fitted", format_value(data.records, "n")
     unit = f". Plots and tables show it in the file's own unit, {per_year:g} to a year." * (per_year != 1)
-    yield "Exposure", f"{figure(data.exposure / per_year, 'exposure')} policy-years{unit}"
-    frequency = figure(data.claims / data.exposure * per_year)
-    yield "Claims", f"{figure(data.claims, 'claims')}, or {frequency} per policy-year"
+    yield "Exposure", f"{format_value(data.exposure / per_year, 'exposure')} policy-years{unit}"
+    frequency = format_value(data.claims / data.exposure * per_year)
+    yield "Claims", f"{format_value(data.claims, 'claims')}, or {frequency} per policy-year"
 
 
 def _choices(report: ReportData) -> Iterator[tuple[str, str, str]]:
@@ -117,7 +119,7 @@ def _choices(report: ReportData) -> Iterator[tuple[str, str, str]]:
     config["variables"] = {name: keys for name, keys in config.get("variables", {}).items() if name in used}
     for path, value in _leaves(config, ()):
         yield ".".join(path), _written(value), _MEANINGS.get(path[-1], "")
-    for peril, peril_report in report.perils.labelled():
+    for peril, peril_report in report.perils.labelled_items():
         own, prefix = peril_report.results.record, f"{peril}: " * bool(peril)
         for name, groups in own.group_files.items():
             yield f"{prefix}variables.{name}.groups", _written(groups), "What that file held"

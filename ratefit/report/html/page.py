@@ -6,24 +6,24 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from ratefit.analysis.validation.out_of_fold import Evidence, Gap
+from ratefit.analysis.validation.out_of_fold import HeterogeneityTest, OutOfFoldResults
 from ratefit.errors import counted
-from ratefit.experience.double_counting import charged_twice
+from ratefit.experience.double_counting import double_counting_notice
 from ratefit.messages import progress
-from ratefit.notices import messages_of
+from ratefit.notices import distinct_messages
 from ratefit.rating.impact import Impact
 from ratefit.report.data import ReportData
 from ratefit.report.effects import Effects, effects_of, of_perils
 from ratefit.report.html.appendix import appendix_of
 from ratefit.report.html.audit_trail import audit_trail
-from ratefit.report.html.parts import page, table_of
+from ratefit.report.html.elements import page, table_of
 from ratefit.report.peril_report import PerilReport
 from ratefit.report.plots import base as plots
-from ratefit.report.plots import effect_plots, evidence_plots
+from ratefit.report.plots import effect_plots, out_of_fold_plots
 from ratefit.report.plots.picture import Picture, picture
 from ratefit.report.summary import report_summary
 from ratefit.report.tables import cost_tables, impact_tables, summaries
-from ratefit.report.tables.formats import MOST_LEVELS
+from ratefit.report.tables.formats import MAX_LEVELS_SHOWN
 from ratefit.store.formats.model_file import peril_folder
 
 _MOST_GRIDS, _MOST_GAPS = 6, 6
@@ -52,7 +52,7 @@ def _with_pictures(effects: Iterable[Effects]) -> list[tuple[Effects, list[Pictu
     return [(each, list(effect_plots.pictures(each))) for each in effects if each.shown]
 
 
-def render(report: ReportData) -> bytes:
+def render_page(report: ReportData) -> bytes:
     progress("Drawing the report")
     if single := report.single:
         own, drivers = report.fitted_parts, single.drivers
@@ -62,7 +62,7 @@ def render(report: ReportData) -> bytes:
     context: dict[str, Any] = {
         **own,
         "title": report.title,
-        "in_money": report.fitted_plan.plan.in_money,
+        "in_money": report.fitted_plan.plan.has_severity,
         "first": report_summary(report, drivers),
         "zero_share": any(each.varying_rate_parameters for each in report.fitted_plan.tariffs.values()),
         "evidence": _evidence(report, report.evidence) if report.evidence else None,
@@ -78,43 +78,49 @@ def render(report: ReportData) -> bytes:
         covers = {name: " and ".join(each.model.roles.cover) for name, each in report.fitted_plan.tariffs.items()}
         table = report.peril_table.copy()
         table["cover"] = table["peril"].map(covers).fillna("")
-        context["perils"] = {"table": table_of(table, cost_tables.PERILS | {"cover": "charged where"}), "links": links}
+        context["perils"] = {
+            "table": table_of(table, cost_tables.PERIL_HEADINGS | {"cover": "charged where"}),
+            "links": links,
+        }
     return page("report", context)
 
 
-def _evidence(report: ReportData, found: Evidence) -> dict[str, Any]:
+def _evidence(report: ReportData, found: OutOfFoldResults) -> dict[str, Any]:
     rows = [
         (
-            each.column + " (in part)" * (each.column in found.partly),
+            each.column + " (in part)" * (each.column in found.partly_rated_columns),
             len(each.table),
-            each.of,
-            each.size if each.p_value < 0.05 else float("nan"),
+            each.measure,
+            each.effect_size if each.p_value < 0.05 else float("nan"),
             each.p_value,
-            each.matters,
+            each.is_flagged,
         )
-        for each in found.left_out
+        for each in found.omitted_tests
     ]
-    drawn = found.missed[:_MOST_GAPS] or [each for each in found.left_out if each.column not in found.partly][:2]
+    drawn = (
+        found.flagged_omissions[:_MOST_GAPS]
+        or [each for each in found.omitted_tests if each.column not in found.partly_rated_columns][:2]
+    )
     return {
         "folds": found.folds,
-        "lift": [picture("Lift", evidence_plots.lift_plot, found.lift, report.exposure_per_year)]
+        "lift": [picture("Lift", out_of_fold_plots.lift_plot, found.lift, report.exposure_per_year)]
         * (len(found.lift) > 1 and bool(report.fitted_plan.plan.variables)),
-        "years": list(map(_ratios, found.years)),
-        "duration": [_ratios(found.duration)] if found.duration and found.duration.matters else [],
+        "years": list(map(_ratios, found.period_tests)),
+        "duration": [_ratios(found.exposure_test)] if found.exposure_test and found.exposure_test.is_flagged else [],
         "left_out": list(map(_ratios, drawn)),
         "gaps": table_of(pd.DataFrame(rows, columns=list(_GAPS)), _GAPS),
-        "partly": any(each.column in found.partly for each in found.left_out),
-        "rated_years": found.rated_years,
-        "outcomes": found.outcomes,
-        "averaged": found.averaged,
+        "partly": any(each.column in found.partly_rated_columns for each in found.omitted_tests),
+        "rated_years": found.rated_period_columns,
+        "outcomes": found.outcome_columns,
+        "averaged": found.averaged_share,
     }
 
 
-def _ratios(gap: Gap) -> Picture:
+def _ratios(gap: HeterogeneityTest) -> Picture:
     rows, title, most = gap.table, gap.column, 2 * plots.MANY_LEVELS
     if len(rows) > most:
         rows, title = rows.nlargest(most, "exposure").sort_index(), f"{title[:25]} (largest {most} of {len(rows):,})"
-    return picture(f"Actual against expected by {title}", evidence_plots.ratios_plot, rows, title)
+    return picture(f"Actual against expected by {title}", out_of_fold_plots.ratios_plot, rows, title)
 
 
 def _double_lift(report: ReportData) -> dict[str, Any] | None:
@@ -123,11 +129,15 @@ def _double_lift(report: ReportData) -> dict[str, Any] | None:
     summary = report.impact.summary
     return {
         "picture": picture(
-            "Double lift", evidence_plots.double_lift_plot, table, summary["double_lift_of"], report.exposure_per_year
+            "Double lift",
+            out_of_fold_plots.double_lift_plot,
+            table,
+            summary["double_lift_of"],
+            report.exposure_per_year,
         ),
-        "old": impact_tables.old_name(summary),
+        "old": impact_tables.current_premium_name(summary),
         "of": summary["double_lift_of"],
-        "errors": [f"{each:.1%}" for each in impact_tables.errors(table)],
+        "errors": [f"{each:.1%}" for each in impact_tables.double_lift_errors(table)],
         "data": summary["data"],
         "in_sample": table is report.impact.double_lift and not summary["data"],
         "of_run": not summary["against"],
@@ -143,23 +153,23 @@ def _validations(report: ReportData) -> Iterator[dict[str, Any]]:
     own = [
         t.assign(peril=peril)
         if report.single
-        else summaries.rows_of(t, report.fitted_plan.tariffs[peril].name).assign(peril=peril)
+        else summaries.model_rows(t, report.fitted_plan.tariffs[peril].name).assign(peril=peril)
         for peril, t in tables.items()
     ]
     for scheme, table in pd.concat(own).groupby("scheme", sort=False):
-        premiums = table_of(table, keys | cost_tables.PREMIUM_SCORES) if "cost_gini" in table else None
-        yield {"scheme": scheme, "scores": table_of(table, keys | summaries.VALIDATION), "premiums": premiums}
+        premiums = table_of(table, keys | cost_tables.PREMIUM_SCORE_HEADINGS) if "cost_gini" in table else None
+        yield {"scheme": scheme, "scores": table_of(table, keys | summaries.VALIDATION_HEADINGS), "premiums": premiums}
 
 
 def _impact(impact: Impact) -> dict[str, Any]:
-    bands, columns = impact_tables.sections(impact)
-    largest = {name: rows.nlargest(MOST_LEVELS, "policies").sort_index() for name, rows in columns.items()}
+    bands, columns = impact_tables.split_impact(impact)
+    largest = {name: rows.nlargest(MAX_LEVELS_SHOWN, "policies").sort_index() for name, rows in columns.items()}
     return {
-        "told": list(impact_tables.told(impact.summary)),
-        "bands": table_of(bands, impact_tables.headings("change")),
-        "movers": table_of(impact_tables.movers(impact), impact_tables.MOVERS),
+        "told": list(impact_tables.describe_impact(impact.summary)),
+        "bands": table_of(bands, impact_tables.rate_change_headings("change")),
+        "movers": table_of(impact_tables.largest_changes(impact), impact_tables.LARGEST_CHANGE_HEADINGS),
         "columns": [
-            (table_of(rows, impact_tables.headings(name)), len(columns[name]) - len(rows))
+            (table_of(rows, impact_tables.rate_change_headings(name)), len(columns[name]) - len(rows))
             for name, rows in largest.items()
         ],
     }
@@ -169,9 +179,9 @@ def _cautions(report: ReportData) -> Iterator[str]:
     own = (
         each
         for peril_report in report.perils.values()
-        for each in (charged_twice(peril_report.tariff), *peril_report.cautions)
+        for each in (double_counting_notice(peril_report.tariff), *peril_report.cautions)
     )
-    return iter(messages_of(filter(None, own)))
+    return iter(distinct_messages(filter(None, own)))
 
 
 def _bonus_malus(peril_report: PerilReport) -> Iterator[dict[str, Any]]:
@@ -179,7 +189,7 @@ def _bonus_malus(peril_report: PerilReport) -> Iterator[dict[str, Any]]:
     if table is None:
         return
     for name in table["model"].unique()[:_MOST_GRIDS]:
-        (grid,) = summaries.bonus_malus_grids(summaries.rows_of(table, name), 1)
+        (grid,) = summaries.bonus_malus_grids(summaries.model_rows(table, name), 1)
         headings = {key: key if key == "years" else counted(int(key), "claim") for key in grid.indices.columns}
         curves = picture(f"Bonus-malus curves of {name}", plots.bonus_malus_plot, grid.rows, name)
         yield {"model": name, "grid": grid, "table": table_of(grid.indices, headings), "curves": curves}
@@ -188,12 +198,12 @@ def _bonus_malus(peril_report: PerilReport) -> Iterator[dict[str, Any]]:
 def _ladders(peril_report: PerilReport) -> Iterator[dict[str, Any]]:
     scale = peril_report.scale
     for name in scale.levels["model"].unique() if scale else ():
-        levels, measures, drift = (summaries.rows_of(table, name) for table in scale or ())
+        levels, measures, drift = (summaries.model_rows(table, name) for table in scale or ())
         pictures = [picture("Relativities", plots.ladder_plot, levels), picture("Drift", plots.drift_plot, drift)]
         yield {
-            "title": f"{name}: {summaries.ladder_rules(measures)}",
+            "title": f"{name}: {summaries.describe_transition_rules(measures)}",
             "start": measures["start"].iloc[0],
-            "levels": table_of(levels, summaries.ladder_columns(levels)),
-            "measures": table_of(measures, summaries.MEASURES),
+            "levels": table_of(levels, summaries.scale_level_headings(levels)),
+            "measures": table_of(measures, summaries.SCALE_MEASURE_HEADINGS),
             "pictures": pictures,
         }

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array
-from ratefit.messages import visible
+from ratefit.messages import escape_controls
 from ratefit.report.plots import mpl
 from ratefit.report.plots.mpl import Axes, Figure
 
@@ -67,7 +67,7 @@ def _thousands(value: float, _: object) -> str:
 
 
 def label(text: object, most: int = 22) -> str:
-    word = visible(text)
+    word = escape_controls(text)
     return word if len(word) <= most else f"{word[: most - 1]}\u2026"
 
 

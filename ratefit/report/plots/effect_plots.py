@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array
-from ratefit.io.parse.dates import iso, to_days
+from ratefit.io.parse.dates import iso_date, to_days
 from ratefit.report.effects import Effects, Shown
 from ratefit.report.plots import mpl
 from ratefit.report.plots.base import (
@@ -25,7 +25,7 @@ from ratefit.report.plots.base import (
 )
 from ratefit.report.plots.mpl import Axes, Figure
 from ratefit.report.plots.picture import Picture, picture
-from ratefit.report.tables.formats import MOST_LEVELS
+from ratefit.report.tables.formats import MAX_LEVELS_SHOWN
 from ratefit.terms.base import Term
 
 _HALVES = {"frequency": COLOURS[2], "severity": COLOURS[3]}
@@ -50,9 +50,9 @@ def pictures(effects: Effects) -> Iterator[Picture]:
             yield picture(name, heat_map, shown, scale, sides, wide=max(map(len, sides)) > 10)
         elif not any(curve.starts for curve in curves) and (len(curves) < len(terms) or not terms):
             name += " (per unit)" * bool(curves)
-            if len(rows) > MOST_LEVELS:
-                name = f"{name[:25]} (largest {MOST_LEVELS} of {len(rows):,})"
-                rows = rows.nlargest(MOST_LEVELS, "exposure").sort_index()
+            if len(rows) > MAX_LEVELS_SHOWN:
+                name = f"{name[:25]} (largest {MAX_LEVELS_SHOWN} of {len(rows):,})"
+                rows = rows.nlargest(MAX_LEVELS_SHOWN, "exposure").sort_index()
             yield picture(
                 name, levels_plot, shown._replace(name=name, rows=rows), scale, wide=len(rows) > 2 * MANY_LEVELS
             )
@@ -60,10 +60,10 @@ def pictures(effects: Effects) -> Iterator[Picture]:
 
 def _sides(shown: Shown) -> list[Sequence[str]]:
     """Of a penalised two-way table."""
-    if len(shown.terms) != 2 or not all(part.penalised for part in shown.parts) or any(t.curve for t in shown.terms):
+    if len(shown.terms) != 2 or not all(part.is_penalised for part in shown.parts) or any(t.curve for t in shown.terms):
         return []
     names = [each.name for each in shown.parts[0].factors]
-    sides = [shown.parts[0].sides[names.index(term.name)] for term in shown.terms]
+    sides = [shown.parts[0].axis_labels[names.index(term.name)] for term in shown.terms]
     return sides if len(sides[0]) * len(sides[1]) == len(shown.rows) else []
 
 
@@ -95,9 +95,9 @@ def steps_plot(shown: Shown, scale: Scale) -> Figure:
     uneven = np.sort(np.diff(edges))[-max(len(cuts) // 10, 1) :].sum() > 0.5 * np.ptp(edges) and len(cuts) > 3
     if uneven or term.dated:
         starts, edges = edges[:-1], np.arange(len(edges), dtype=float)
-        longest = max(len(term.measure.short(value)) for value in starts.tolist())
+        longest = max(len(term.numeric_column.format_short(value)) for value in starts.tolist())
         ticks = np.unique(np.linspace(0, len(cuts), int(np.clip(36 // longest, 3, 7))).round().astype(int))
-        axes.set_xticks(ticks, [term.measure.short(value) for value in starts[ticks].tolist()])
+        axes.set_xticks(ticks, [term.numeric_column.format_short(value) for value in starts[ticks].tolist()])
         axes.set_xlabel("Steps drawn at equal width")
     elif (edges % 1 == 0).all():
         axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
@@ -138,8 +138,8 @@ def curve_plot(shown: Shown, scale: Scale) -> Figure:
     _observed(axes, scale, shown.observed["at"].to_numpy(), shown.observed["observed"])
     if term.dated:
         axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
-        axes.xaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda years, _: iso(to_days(years) + 2)[:7]))
-    if term.curve.logarithmic:
+        axes.xaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda years, _: iso_date(to_days(years) + 2)[:7]))
+    if term.curve.is_logarithmic:
         axes.set_xscale("log")
         axes.xaxis.set_minor_formatter(
             mpl.ticker.FuncFormatter(lambda value, _: f"{value:g}" if at.max() < 10 * at.min() else "")

@@ -4,7 +4,7 @@ import base64
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ratefit.report.plots.painter import painted
+from ratefit.report.plots.background import painted
 
 
 class Picture(NamedTuple):

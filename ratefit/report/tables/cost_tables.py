@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from ratefit.component import Component
-from ratefit.report.tables.formats import figure
-from ratefit.report.tables.summaries import rows_of, with_errors
+from ratefit.report.tables.formats import format_value
+from ratefit.report.tables.summaries import model_rows, score_headings
 
-ACCOUNT = {"item": "item", "claims": "claims", "amount": "amount", "meaning": " "}
+RECONCILIATION_HEADINGS = {"item": "item", "claims": "claims", "amount": "amount", "meaning": " "}
 _MEANINGS = {
     "in_file": "the sum of the amounts below",
     "unmatched": "no policy; not in the premiums",
@@ -19,43 +19,43 @@ _MEANINGS = {
     "above_cap": "their excess, which is in the load",
     "modelled": "in the severity, up to any cap",
 }
-SIDES = {"term": "term", "level": "level", "exposure": "exposure"}
-SIDES |= {
+PREMIUM_RELATIVITY_HEADINGS = {"term": "term", "level": "level", "exposure": "exposure"}
+PREMIUM_RELATIVITY_HEADINGS |= {
     f"{half}{end}": title or half
     for half in ("frequency", "severity", "premium")
     for end, title in (("", ""), ("_lower", "lower"), ("_upper", "upper"))
 }
-CAPS = {"cap": "cap", "claims": "claims above", "share_of_claims": "of all claims", "excess": "cost above"}
-CAPS |= {"share_of_cost": "of all cost", "load": "load for it", "chosen": "chosen"}
-PERILS = {"peril": "peril", "model": "frequency", "severity": "severity", "claims": "claims", "amount": "cost"}
-PERILS |= {"load": "load", "premium": "mean premium", "balance": "balance", "balance_as_priced": "as priced"}
+CAP_HEADINGS = {"cap": "cap", "claims": "claims above", "share_of_claims": "of all claims", "excess": "cost above"}
+CAP_HEADINGS |= {"share_of_cost": "of all cost", "load": "load for it", "chosen": "chosen"}
+PERIL_HEADINGS = {"peril": "peril", "model": "frequency", "severity": "severity", "claims": "claims", "amount": "cost"}
+PERIL_HEADINGS |= {"load": "load", "premium": "mean premium", "balance": "balance", "balance_as_priced": "as priced"}
 _SCORES = {"log_score": "log score", "gamma_deviance": "gamma deviance", "gini": "Gini"}
-SEVERITY_SCORES = with_errors(_SCORES | {"balance": "balance"})
-SEVERITY_DIFFERENCES = with_errors({f"{name}_difference": title for name, title in _SCORES.items()})
-PREMIUM_SCORES = with_errors({"cost_gini": "Gini", "cost_balance": "balance"})
+SEVERITY_SCORE_HEADINGS = score_headings(_SCORES | {"balance": "balance"})
+SEVERITY_DIFFERENCE_HEADINGS = score_headings({f"{name}_difference": title for name, title in _SCORES.items()})
+PREMIUM_SCORE_HEADINGS = score_headings({"cost_gini": "Gini", "cost_balance": "balance"})
 _OF_PERIL = {"peril": "peril", "model": "model", "experience": "history", "log_score": "log score", "gini": "Gini"}
 _OF_PERIL |= {"balance": "balance", "balance_std_error": "s.e."}
-PERIL_SCORES = {
+PERIL_SCORE_HEADINGS = {
     "frequency": _OF_PERIL | {"cost_balance": "of cost", "cost_balance_std_error": "s.e."},
     "severity": _OF_PERIL,
 }
 
 
-def explained(cost: pd.DataFrame) -> pd.DataFrame:
+def cost_reconciliation(cost: pd.DataFrame) -> pd.DataFrame:
     return cost.assign(meaning=cost["item"].map(_MEANINGS))
 
 
-def fitted(cost: pd.DataFrame) -> tuple[float, float]:
+def fitted_totals(cost: pd.DataFrame) -> tuple[float, float]:
     """The claims and the cost of the records that were fitted."""
     own = cost.set_index("item")
     return float(own["claims"][["nil", "modelled"]].sum()), float(own["amount"][["above_cap", "modelled"]].sum())
 
 
-def premium_told(frequency: str, severity: str, comparison: pd.DataFrame, cost: pd.DataFrame, held: bool) -> str:
+def describe_premium(frequency: str, severity: str, comparison: pd.DataFrame, cost: pd.DataFrame, held: bool) -> str:
     row = comparison[comparison["model"] == frequency].iloc[0]
     return (
         f"Premium = frequency ({frequency}) x severity ({severity}) x a load of {row['load']:.4f}. Over the fitted "
-        f"records it comes to {row['premium_balance']:.1%} of their cost of {figure(fitted(cost)[1], 'amount')}"
+        f"records it comes to {row['premium_balance']:.1%} of their cost of {format_value(fitted_totals(cost)[1], 'amount')}"
         f"{', before price_at' * held}."
     )
 
@@ -70,13 +70,13 @@ def peril_row(
     """From a peril's comparison, cost and premiums. Its mean premium is over the classes of the whole `book`."""
     comparison, cost, premiums = tables
     own, classes, (claims, amount) = (
-        rows_of(comparison, models[0] or ""),
-        rows_of(premiums, models[0] or ""),
-        fitted(cost),
+        model_rows(comparison, models[0] or ""),
+        model_rows(premiums, models[0] or ""),
+        fitted_totals(cost),
     )
     figures = {"load": own["load"].max(), "balance": own["premium_balance"].max()}
     figures["premium"] = mean_premium(book, f"premium_{name}")
-    figures["balance_as_priced"] = as_priced(classes, "premium", amount, config, models)
+    figures["balance_as_priced"] = balance_as_priced(classes, "premium", amount, config, models)
     return {"peril": name, "model": models[0], "severity": models[1], "claims": claims, "amount": amount, **figures}
 
 
@@ -90,7 +90,7 @@ def has_offsets(config: Mapping[str, Any], models: Sequence[str | None]) -> bool
     return any(half["models"][name].get("offset") for half, name in halves if name)
 
 
-def as_priced(
+def balance_as_priced(
     classes: pd.DataFrame, column: str, actual: float, config: Mapping[str, Any], models: Sequence[str | None]
 ) -> float:
     """The book's level under `price_at`, if it has that. A class's premium is before offsets, so with any it is NaN."""
@@ -99,7 +99,7 @@ def as_priced(
     return float(total / config["exposure_per_year"] / actual) if held else nan
 
 
-def with_total(rows: list[dict[str, object]]) -> pd.DataFrame:
+def peril_table_with_total(rows: list[dict[str, object]]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
     total = table[["claims", "amount", "premium"]].sum(skipna=False).to_dict()
     for name in ("balance", "balance_as_priced"):
@@ -113,7 +113,7 @@ def mean_premium(premiums: pd.DataFrame, column: str = "premium") -> float:
     return float(own[column] @ own["exposure"] / own["exposure"].sum()) if len(own) else float("nan")
 
 
-def sections(table: pd.DataFrame) -> Iterator[tuple[str, Component, pd.DataFrame]]:
+def split_by_peril_and_component(table: pd.DataFrame) -> Iterator[tuple[str, Component, pd.DataFrame]]:
     """Of a table that stacks perils or halves: how to name each, its component, and its own rows."""
     # Where a variable has one of these names, it stands further to the left.
     keys = [name for name in ("peril", "part") if name in table.columns[-3:]]
@@ -126,9 +126,9 @@ def sections(table: pd.DataFrame) -> Iterator[tuple[str, Component, pd.DataFrame
         )
 
 
-def by_model(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+def split_by_model(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each model's rows, under its name with its peril and its half."""
-    for peril, component, section in sections(table):
+    for peril, component, section in split_by_peril_and_component(table):
         suffix = " (severity)" if component is Component.SEVERITY else ""
         for name, own in section.groupby("model", sort=False):
             yield f"{peril}{name}{suffix}", own

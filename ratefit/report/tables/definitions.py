@@ -13,7 +13,10 @@ from ratefit.terms.base import Term
 def definitions(tariffs: ByPeril[FittedTariff]) -> pd.DataFrame:
     """What a rate table's names stand for: each variable's column, how it is read, and the members of its groups."""
     rows = [
-        (peril, *row) for peril, tariff in tariffs.items() for term in tariff.rated.values() for row in _defined(term)
+        (peril, *row)
+        for peril, tariff in tariffs.items()
+        for term in tariff.rating_variables.values()
+        for row in _defined(term)
     ]
     table = pd.DataFrame(rows, columns=["peril", "variable", "column", "read as", "level", "members"])
     return table if tariffs.is_split else table.drop(columns="peril")
@@ -21,8 +24,8 @@ def definitions(tariffs: ByPeril[FittedTariff]) -> pd.DataFrame:
 
 def _defined(term: Term) -> Iterator[Sequence[str]]:
     held = [
-        f"{word} {term.measure.exact(end)}"
-        for word, end in zip(("at least", "at most"), term.measure.ends, strict=True)
+        f"{word} {term.numeric_column.format_exact(end)}"
+        for word, end in zip(("at least", "at most"), term.numeric_column.clip_bounds, strict=True)
         if abs(end) < float("inf")
     ]
     if term.curve:
@@ -31,7 +34,7 @@ def _defined(term: Term) -> Iterator[Sequence[str]]:
             term.name,
             term.column,
             ", ".join(
-                [f"{shape} its {'log' if term.curve.logarithmic else 'years' if term.dated else 'value'}", *held]
+                [f"{shape} its {'log' if term.curve.is_logarithmic else 'years' if term.dated else 'value'}", *held]
             ),
             "",
             "",
@@ -41,7 +44,7 @@ def _defined(term: Term) -> Iterator[Sequence[str]]:
     for label, code in lookup.codes.items():
         if code is not None:
             members.setdefault(term.levels[code], []).append(label)
-    way = {"label": "labels", "value": "each value", "band": "bands"}.get(lookup.by, f"its {lookup.by}")
+    way = {"label": "labels", "value": "each value", "band": "bands"}.get(lookup.match_by, f"its {lookup.match_by}")
     grouped = {level: own for level, own in members.items() if own != [level]} or {"": []}
     for level, own in grouped.items():
         yield (

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from ratefit.messages import visible
+from ratefit.messages import escape_controls
 
-MOST_LEVELS = 40  # that a table or a picture of one variable shows
+MAX_LEVELS_SHOWN = 40  # that a table or a picture of one variable shows
 
 _PLACES = {
     **dict.fromkeys(("log_likelihood", "global_deviance", "aic", "sbc", "difference", "statistic"), 2),
@@ -31,13 +31,13 @@ _TOTALS |= {"records", "minimum", "median", "maximum", "cap", "cost", "expected_
 _TOTALS |= {"policies", "old_premium", "new_premium"}
 
 
-def figure(value: Any, column: str = "") -> str:
+def format_value(value: Any, column: str = "") -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, bool):
         return "yes" if value else ""
     if not isinstance(value, int | float):
-        return visible(value)
+        return escape_controls(value)
     if isinstance(value, int) or math.isinf(value):
         return f"{value:,}"
     if column.endswith("p_value") and value < 1e-4:

@@ -12,10 +12,10 @@ def parse_document(content: bytes, name: str) -> Any:
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:
-        raise damaged(name, f"it is not valid JSON ({str(error)[:80]})") from None
+        raise damaged_file_error(name, f"it is not valid JSON ({str(error)[:80]})") from None
     version = document.get("format_version") if isinstance(document, dict) else None
     if type(version) is not int or version < 1:
-        raise damaged(name, "it has no valid `format_version`")
+        raise damaged_file_error(name, "it has no valid `format_version`")
     if version > FORMAT_VERSION:
         raise RatefitError(
             f"{name} is in a newer format (version {version}) than this ratefit reads (up to {FORMAT_VERSION}).\n"
@@ -24,5 +24,5 @@ def parse_document(content: bytes, name: str) -> Any:
     return document
 
 
-def damaged(name: str, reason: object) -> RatefitError:
+def damaged_file_error(name: str, reason: object) -> RatefitError:
     return RatefitError(f"{name} is damaged: {reason}.\nRestore it from a copy, or fit the config again.")

@@ -12,30 +12,30 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, Field, PlainValidator, ValidationError
 
 from ratefit.arrays import Array
-from ratefit.design.effect import BASE, Effect
+from ratefit.design.effect import NO_SLOT, Effect
 from ratefit.design.layout import Layout
 from ratefit.errors import RatefitError, quoted
-from ratefit.experience.rate_spread import columns_of_spread
+from ratefit.experience.rate_spread import spread_column_count
 from ratefit.families.base import Family
 from ratefit.families.parameters import LOG, Parameter
 from ratefit.families.registry import FAMILIES, SEVERITIES
-from ratefit.families.user_law import AbsentLaw, own_family
+from ratefit.families.user_law import UnloadedLaw, user_family
 from ratefit.glm.link import LINKS
-from ratefit.glm.result import FittedModel, Rebalancing, Shrinkage, State, Statistics, Status
-from ratefit.notices import messages_of, notice
-from ratefit.store.formats.document import FORMAT_VERSION, damaged, parse_document
+from ratefit.glm.result import CoefficientState, FitStatistics, FitStatus, FittedModel, OffBalanceError, Shrinkage
+from ratefit.notices import distinct_messages, notice
+from ratefit.store.formats.document import FORMAT_VERSION, damaged_file_error, parse_document
 from ratefit.store.formats.stored_keys import StoredNotice, StoredRoles, StoredTerm, from_stored, to_stored
-from ratefit.store.formats.uncoded_warnings import coded
-from ratefit.store.tables import strict
-from ratefit.tariff.fitted import Cost, FittedTariff
-from ratefit.terms.prior import Axis
+from ratefit.store.formats.uncoded_warnings import notice_from_text
+from ratefit.store.tables import to_strict_json
+from ratefit.tariff.fitted import ClaimCost, FittedTariff
+from ratefit.terms.prior import TableAxis
 
-Figure = Annotated[float, BeforeValidator(lambda value: np.nan if value is None else value)]
+FloatOrNull = Annotated[float, BeforeValidator(lambda value: np.nan if value is None else value)]
 
 
 class _Coefficient(BaseModel):
-    value: Figure
-    state: State
+    value: FloatOrNull
+    state: CoefficientState
 
 
 class _Axis(BaseModel):
@@ -52,8 +52,8 @@ class _Effect(BaseModel):
 
 
 class _Law(BaseModel):
-    signature: list[Figure]
-    absent: Figure
+    signature: list[FloatOrNull]
+    absent: FloatOrNull
     faint: float  # the parameter's threshold
 
 
@@ -67,14 +67,16 @@ class _Encoding(BaseModel):
         for each in self.terms[parameter]:
             terms, own = tuple(variables[name] for name in each.variables), np.array(each.has_coefficient, dtype=bool)
             cells = np.array(each.cells, dtype=np.intp).reshape(len(own), sum(bool(term.levels) for term in terms))
-            axes = tuple(Axis(axis.labels, np.array(axis.of_code, dtype=np.intp)) for axis in each.axes)
-            effects.append(Effect(terms, cells, np.where(own, np.cumsum(own) - 1, BASE), 0, axes, is_sparse=each.wide))
-        return Layout.of(effects)
+            axes = tuple(TableAxis(axis.labels, np.array(axis.of_code, dtype=np.intp)) for axis in each.axes)
+            effects.append(
+                Effect(terms, cells, np.where(own, np.cumsum(own) - 1, NO_SLOT), 0, axes, is_sparse=each.wide)
+            )
+        return Layout.from_effects(effects)
 
 
-def _statistics(entry: dict[str, Any]) -> Statistics:
+def _statistics(entry: dict[str, Any]) -> FitStatistics:
     """JSON has null for NaN, which is the default of each such figure."""
-    return from_stored(Statistics, {key: value for key, value in entry.items() if value is not None})
+    return from_stored(FitStatistics, {key: value for key, value in entry.items() if value is not None})
 
 
 class _Document(BaseModel):
@@ -86,7 +88,7 @@ class _Document(BaseModel):
     offset: str | None
     offset_range: tuple[float, ...]
     panel: bool
-    status: Status
+    status: FitStatus
     iterations: int
     zero_rate: float
     screened: tuple[str, ...] = ()
@@ -98,16 +100,18 @@ class _Document(BaseModel):
     average_cost: float = Field(gt=0)
     rebalance_factor: float = Field(ge=0)
     spread: list[list[float]] | None = None
-    rebalancing: Annotated[Rebalancing, PlainValidator(lambda entry: from_stored(Rebalancing, entry))] | None = None
+    rebalancing: (
+        Annotated[OffBalanceError, PlainValidator(lambda entry: from_stored(OffBalanceError, entry))] | None
+    ) = None
     shrinkage: tuple[Annotated[Shrinkage, PlainValidator(lambda entry: from_stored(Shrinkage, entry))], ...] = ()
     wide_covariance: list[tuple[int, int, float]] = []
     rate_range: tuple[()] | tuple[float, float] = ()
     half_life: float = Field(np.inf, gt=0)
-    statistics: Annotated[Statistics, PlainValidator(_statistics)]
+    statistics: Annotated[FitStatistics, PlainValidator(_statistics)]
     encoding: _Encoding
     coefficients: list[_Coefficient]
-    flat: list[list[Figure]]
-    aliases: list[list[Figure]]
+    flat: list[list[FloatOrNull]]
+    aliases: list[list[FloatOrNull]]
     covariance: list[list[float | None]]  # the lower triangle, row by row
     cost: "_Cost | None" = None
 
@@ -116,10 +120,10 @@ class _Cost(BaseModel):
     severity: _Document
     load: float = Field(gt=0)
     load_variance: float
-    balance: Figure
+    balance: FloatOrNull
 
 
-def file_name(model: str, severity: bool = False) -> str:
+def model_file_name(model: str, severity: bool = False) -> str:
     """A name that stays inside `models/` on every system, and is different for different models."""
     return f"models/{'severity/' * severity}{_unreserved(quote(model, safe=''))}.json"
 
@@ -160,18 +164,18 @@ def _document(tariff: FittedTariff) -> dict[str, Any]:
         "std_errors": model.std_errors,
         "offset": model.offset,
         "offset_range": model.offset_range,
-        "panel": model.panel,
+        "panel": model.is_panel,
         "status": model.status,
         "iterations": model.iterations,
         "zero_rate": model.zero_rate,
         "screened": model.screened,
-        "warnings": messages_of(model.notices),
+        "warnings": distinct_messages(model.notices),
         "notices": list(map(to_stored, model.notices)),
         "average_cost": tariff.average_cost,
         "rebalance_factor": tariff.rebalance_factor,
         "rate_range": tariff.rate_range,
-        "half_life": tariff.half_life,
-        "rebalancing": to_stored(model.rebalancing),
+        "half_life": tariff.off_balance_half_life,
+        "rebalancing": to_stored(model.off_balance_error),
         "shrinkage": list(map(to_stored, model.shrinkage)),
         "wide_covariance": None,
         "statistics": to_stored(model.statistics),
@@ -181,52 +185,52 @@ def _document(tariff: FittedTariff) -> dict[str, Any]:
             "terms": {name: list(map(_dump_effect, layout.effects)) for name, layout in model.layouts.items()},
         },
         "coefficients": None,
-        "flat": model.flat.T.tolist(),
-        "aliases": model.aliases.T.tolist(),
+        "flat": model.null_probes.T.tolist(),
+        "aliases": model.alias_probes.T.tolist(),
     }
-    rows = [row[: index + 1] for index, row in enumerate(model.covariance if model.status != Status.FAILED else ())]
-    document = dict(strict(document), spread=None if tariff.spread is None else tariff.spread.tolist())
+    rows = [row[: index + 1] for index, row in enumerate(model.covariance if model.status != FitStatus.FAILED else ())]
+    document = dict(to_strict_json(document), spread=None if tariff.spread is None else tariff.spread.tolist())
     # These are too long to be searched for NaN one entry at a time.
-    places, values = model.wide_covariance[:, :2].astype(int).tolist(), _numbers(model.wide_covariance[:, 2])
+    places, values = model.sparse_covariance[:, :2].astype(int).tolist(), _numbers(model.sparse_covariance[:, 2])
     document["wide_covariance"] = [[*place, value] for place, value in zip(places, values, strict=True)]
     document["coefficients"] = [dict(zip(keys, entry, strict=True)) for entry in entries]
     document["covariance"] = list(map(_numbers, rows))
     if cost := tariff.cost:
         figures = {"load": cost.load, "load_variance": cost.load_variance, "balance": cost.balance}
-        document["cost"] = strict(figures) | {"severity": _document(cost.severity)}
+        document["cost"] = to_strict_json(figures) | {"severity": _document(cost.severity)}
     return document
 
 
 def _numbers(values: Array) -> list[Any]:
-    return list(values.tolist() if np.isfinite(values).all() else strict(values.tolist()))
+    return list(values.tolist() if np.isfinite(values).all() else to_strict_json(values.tolist()))
 
 
 def parse_model(content: bytes, name: str, families: Iterable[Family] = ()) -> FittedTariff:
     document = parse_document(content, name)
     try:
         if document["checksum"] != _checksum(document):
-            raise damaged(name, "its content no longer matches its checksum")
+            raise damaged_file_error(name, "its content no longer matches its checksum")
         tariff = _tariff(_Document.model_validate(document), families)
         return _from_format_1(tariff) if document["format_version"] == 1 else tariff
     except ValidationError as error:
         fault = f"{'.'.join(map(str, error.errors()[0]['loc']))}: {error.errors()[0]['msg']}"
     except (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
         fault = f"{type(error).__name__}: {str(error)[:80]}"
-    raise damaged(name, f"a part is missing or malformed ({fault})")
+    raise damaged_file_error(name, f"a part is missing or malformed ({fault})")
 
 
 def _tariff(saved: _Document, families: Iterable[Family]) -> FittedTariff:
     model, spread, own = _model(saved, families), None, saved.cost
     if saved.spread is not None:
-        spread = np.reshape(saved.spread, (len(saved.spread), columns_of_spread(model.family)))
-    cost = Cost(_tariff(own.severity, ()), own.load, own.load_variance, own.balance) if own else None
+        spread = np.reshape(saved.spread, (len(saved.spread), spread_column_count(model.family)))
+    cost = ClaimCost(_tariff(own.severity, ()), own.load, own.load_variance, own.balance) if own else None
     kept = (saved.average_cost, saved.rebalance_factor, spread, saved.rate_range, saved.half_life, cost)
     return FittedTariff(model, *kept)
 
 
 def _from_format_1(tariff: FittedTariff) -> FittedTariff:
     """It recommended `rebalance` however far out the level was. What else it lacks has a default."""
-    if tariff.has_sane_level or not tariff.model.can_price:
+    if tariff.has_acceptable_balance or not tariff.model.can_price:
         return tariff
     kept = tuple(each for each in tariff.model.notices if each.code != "out-of-balance")
     far_out = notice(
@@ -248,9 +252,9 @@ def _dump_effect(effect: Effect) -> dict[str, Any]:
     cells = {
         "variables": effect.key,
         "cells": effect.cells.tolist(),
-        "has_coefficient": (effect.slots != BASE).tolist(),
+        "has_coefficient": (effect.slots != NO_SLOT).tolist(),
     }
-    axes = [{"labels": list(axis.labels), "of_code": axis.of_code.tolist()} for axis in effect.axes]
+    axes = [{"labels": list(axis.labels), "of_code": axis.row_by_code.tolist()} for axis in effect.axes]
     return cells | ({"axes": axes, "wide": effect.is_sparse} if axes else {})
 
 
@@ -270,27 +274,27 @@ def _model(saved: _Document, families: Iterable[Family]) -> FittedModel:
         std_errors=saved.std_errors,
         offset=saved.offset,
         offset_range=saved.offset_range,
-        panel=saved.panel,
+        is_panel=saved.panel,
         status=saved.status,
         iterations=saved.iterations,
         zero_rate=saved.zero_rate,
         screened=saved.screened,
-        notices=tuple(map(coded, saved.warnings)) if saved.notices is None else saved.notices,
+        notices=tuple(map(notice_from_text, saved.warnings)) if saved.notices is None else saved.notices,
         statistics=saved.statistics,
-        rebalancing=saved.rebalancing,
+        off_balance_error=saved.rebalancing,
         shrinkage=saved.shrinkage,
         family=family,
         link=LINKS[saved.link],
         roles=saved.encoding.roles,
         variables={term.name: term for term in saved.encoding.variables},
         layouts=layouts,
-        fixed=np.where(states == State.FIXED, values, np.nan),
+        fixed=np.where(states == CoefficientState.FIXED, values, np.nan),
         coefficients=values,
         states=states,
         covariance=covariance,
-        wide_covariance=np.reshape(saved.wide_covariance, (-1, 3)),
-        flat=np.reshape(saved.flat, (-1, size)).T,
-        aliases=np.reshape(saved.aliases, (-1, size)).T,
+        sparse_covariance=np.reshape(saved.wide_covariance, (-1, 3)),
+        null_probes=np.reshape(saved.flat, (-1, size)).T,
+        alias_probes=np.reshape(saved.aliases, (-1, size)).T,
     )
 
 
@@ -305,4 +309,4 @@ def _family(name: str, law: _Law | None, given: Iterable[Family]) -> Family:
             raise RatefitError(f"The law given as {quoted(name)} is not the one that the model was fitted with.")
         return family
     parameter = Parameter("dispersion", LOG, law.absent, threshold=law.faint)
-    return own_family(name, AbsentLaw(name, parameter, law.signature))
+    return user_family(name, UnloadedLaw(name, parameter, law.signature))

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ratefit.errors import nearest, quoted, requirement_of
+from ratefit.errors import pydantic_requirement, quoted, suggest_name
 
 _ITEMS = {"adjustments": "adjustment", "perils": "peril", "parts": "part", "tables": "table", "rows": "row"}
 
 
-def explain(fault: Mapping[str, Any], document: Any) -> str:
+def describe_plan_fault(fault: Mapping[str, Any], document: Any) -> str:
     """Return where one of pydantic's faults lies in the plan, and what is wanted there."""
     places, key = _locate(fault["loc"], document)
     where = ", ".join(places) + ": " if places else ""
@@ -17,12 +17,12 @@ def explain(fault: Mapping[str, Any], document: Any) -> str:
             return f'{where}`kind` is missing. Write it as in {{"kind": "factor", "factor": 1.05}}.'
         case "union_tag_invalid":
             given, kinds = fault["ctx"]["tag"], fault["ctx"]["expected_tags"].replace("'", "").split(", ")
-            return f"{where}{quoted(given)} is not a kind of adjustment. {nearest(given, kinds)}"
+            return f"{where}{quoted(given)} is not a kind of adjustment. {suggest_name(given, kinds)}"
         case "missing":
             return f"{where}`{key}` is missing."
         case "extra_forbidden":
             return f"{where}unknown key {quoted(key)}."
-    wanted = requirement_of(fault)
+    wanted = pydantic_requirement(fault)
     return f"{where}`{key}` {wanted}." if key else f"{where}this {wanted}."
 
 

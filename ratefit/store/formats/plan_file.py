@@ -18,21 +18,21 @@ from ratefit import limits
 from ratefit.component import Component
 from ratefit.data.by_peril import ByPeril
 from ratefit.datasets.run_record import FileRecord
-from ratefit.errors import RatefitError, nearest, quoted
-from ratefit.messages import about
+from ratefit.errors import RatefitError, quoted, suggest_name
+from ratefit.messages import naming_peril
 from ratefit.plan.adjustments import Adjustment, AnyAdjustment
 from ratefit.plan.columns import ColumnReading, FittedFile
 from ratefit.plan.part import PRODUCT, ZERO_SHARE, Part
 from ratefit.plan.peril_rates import ComponentRates, ObservedCells, PerilRates
-from ratefit.plan.rate_table import NO_ROW, Key, PiecewisePolynomial, RateTable
+from ratefit.plan.rate_table import NO_ROW, PiecewisePolynomial, RateTable, TableKey
 from ratefit.plan.rating_plan import RatingPlan
 from ratefit.store.formats.document import FORMAT_VERSION
-from ratefit.store.formats.plan_faults import explain
+from ratefit.store.formats.plan_faults import describe_plan_fault
 from ratefit.store.formats.stored_keys import StoredRoles, StoredTerm, to_stored
-from ratefit.store.tables import strict
+from ratefit.store.tables import to_strict_json
 from ratefit.terms.base import Term
 
-KIND = "rating plan"
+PLAN_KIND = "rating plan"
 _Number = Annotated[float, Field(ge=-1e300, le=1e300, strict=True)]
 
 
@@ -109,13 +109,13 @@ def dump_plan(plan: RatingPlan) -> bytes:
     """Return the file, with a line for each adjustment and for each row of a table."""
     document = {
         "format_version": FORMAT_VERSION,
-        "kind": KIND,
+        "kind": PLAN_KIND,
         "name": plan.name,
         "structure": None,
         "adjustments": [each.model_dump(mode="json") for each in plan.adjustments],
-        "perils": [_dump_peril(peril or None, rates) for peril, rates in plan.perils.labelled()],
+        "perils": [_dump_peril(peril or None, rates) for peril, rates in plan.perils.labelled_items()],
     }
-    document = strict(document)
+    document = to_strict_json(document)
     document["structure"] = _structure_checksum(document["perils"])
     return f"{_laid_out(document, '')}\n".encode(errors="backslashreplace")
 
@@ -137,7 +137,7 @@ def parse_plan(content: bytes, name: str) -> RatingPlan:
         line = content.count(b"\n", 0, error.start) + 1
         fault = f"line {line} is not in UTF-8. Save the file in that encoding."
     except ValidationError as error:
-        fault = explain(error.errors()[0], document)
+        fault = describe_plan_fault(error.errors()[0], document)
     except RatefitError as error:
         fault = str(error)
     except (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:
@@ -163,7 +163,7 @@ def _check_structure(document: dict[str, Any]) -> None:
         tables = [(part["name"], table) for part in parts for table in part["tables"]]
         for part_name, table in tables:
             if table["structure"] != _table_checksum(table):
-                with about(peril["peril"]):
+                with naming_peril(peril["peril"]):
                     raise RatefitError(
                         f"in the table {quoted(table['name'])} of the {part_name}, a row or a key has been added, "
                         "removed or changed; or the value of a row with `drifts`."
@@ -231,7 +231,7 @@ def _dump_peril(peril: str | None, rates: PerilRates) -> dict[str, Any]:
             "base_levels": dict(rates.base_levels),
             "frequency_range": rates.frequency_range,
             "header": list(rates.reading.file.header),
-            "files": [each.document() for each in rates.reading.file.files],
+            "files": [each.to_document() for each in rates.reading.file.files],
         },
     }
 
@@ -261,22 +261,22 @@ def _dump_table(table: RateTable) -> dict[str, Any]:
     entry = {
         "name": table.name,
         "structure": None,
-        "keys": {key.term.name: key.of_code.tolist() for key in table.keys},
+        "keys": {key.term.name: key.row_by_code.tolist() for key in table.keys},
         "formula_in": [each.term.name for each in table.polynomials],
         "fixed": table.has_fixed,
         "rows": rows,
     }
-    return entry | {"structure": _table_checksum(strict(entry))}
+    return entry | {"structure": _table_checksum(to_strict_json(entry))}
 
 
 def _plan(saved: _Plan) -> RatingPlan:
     rates = {}
     for each in saved.perils:
-        with about(each.peril):
+        with naming_peril(each.peril):
             rates[each.peril or ""] = _peril(each)
     perils = ByPeril(rates)
     if saved.perils[0].peril is None:
-        perils = ByPeril.one(perils.first)
+        perils = ByPeril.from_unsplit_book(perils.first)
     if len(perils) != len(saved.perils) or any(
         each.peril != each.reading.roles.peril for each in saved.perils if perils.is_split
     ):
@@ -290,10 +290,10 @@ def _check_adjustments(adjustments: Sequence[Adjustment], perils: ByPeril[PerilR
     if len(adjustments) > limits.ADJUSTMENTS:
         raise RatefitError(f"it has {len(adjustments):,} adjustments, past the limit of {limits.ADJUSTMENTS:,}.")
     for number, adjustment in enumerate(adjustments, 1):
-        with about(f"adjustment {number}"):
-            if adjustment.peril is not None and adjustment.peril not in perils.named:
+        with naming_peril(f"adjustment {number}"):
+            if adjustment.peril is not None and adjustment.peril not in perils.named_perils:
                 raise RatefitError(
-                    f"the plan has no peril {quoted(adjustment.peril)}. {nearest(adjustment.peril, perils.named)}"
+                    f"the plan has no peril {quoted(adjustment.peril)}. {suggest_name(adjustment.peril, perils.named_perils)}"
                 )
             perils = adjustment.apply_to_perils(perils)
 
@@ -329,11 +329,11 @@ def _component(saved: _Component, variables: Mapping[str, Term], reading: Column
 
 def _table(saved: _Table, part: _Part, variables: Mapping[str, Term], reading: ColumnReading) -> RateTable:
     where = f"in the table {quoted(saved.name)} of the {part.name}"
-    keys = tuple(Key(variables[name], np.array(rows, dtype=np.intp), reading) for name, rows in saved.keys.items())
+    keys = tuple(TableKey(variables[name], np.array(rows, dtype=np.intp), reading) for name, rows in saved.keys.items())
     if any(
-        len(key.of_code) != key.term.code_count + 1
-        or key.of_code.min() < NO_ROW
-        or key.of_code.max() > key.term.code_count
+        len(key.row_by_code) != key.term.code_count + 1
+        or key.row_by_code.min() < NO_ROW
+        or key.row_by_code.max() > key.term.code_count
         for key in keys
     ):
         raise RatefitError(f"{where}, the keys do not fit the variables' levels.")
@@ -341,7 +341,7 @@ def _table(saved: _Table, part: _Part, variables: Mapping[str, Term], reading: C
         variables[name].price_at is not None for name in (*saved.keys, *saved.formula_in)
     ):
         raise RatefitError(f"{where}, a variable is not of the kind that the table needs.")
-    polynomials = tuple(PiecewisePolynomial.of(variables[name], reading) for name in saved.formula_in)
+    polynomials = tuple(PiecewisePolynomial.from_term(variables[name], reading) for name in saved.formula_in)
     shape = tuple(size for each in polynomials for size in each.shape)
     for row in saved.rows:
         positive = part.combine == PRODUCT and not polynomials

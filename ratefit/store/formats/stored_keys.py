@@ -12,8 +12,8 @@ from typing import Annotated, Any, TypeVar, cast
 from pydantic import PlainValidator, TypeAdapter
 
 from ratefit.component import Component
-from ratefit.data.roles import ColumnRoles, CoverPeriod, Join
-from ratefit.glm.result import Rebalancing, Shrinkage, Statistics
+from ratefit.data.roles import ClaimsJoin, ColumnRoles, CoverPeriod
+from ratefit.glm.result import FitStatistics, OffBalanceError, Shrinkage
 from ratefit.notices import Notice
 from ratefit.terms.base import Term
 from ratefit.terms.registry import saved_kind
@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 _KEYS: dict[type, Mapping[str, str]] = {
     CoverPeriod: {"start": "start", "end": "end", "inclusive": "inclusive", "until": "until"},
-    Join: {
+    ClaimsJoin: {
         "match": "match",
         "date": "date",
         "year": "year",
@@ -50,7 +50,7 @@ _KEYS: dict[type, Mapping[str, str]] = {
         "cover": "cover",
         "of_costs": "component",  # stored as true for the severity
     },
-    Statistics: {
+    FitStatistics: {
         "n": "n",
         "exposure": "exposure",
         "actual_claims": "actual_claims",
@@ -69,7 +69,7 @@ _KEYS: dict[type, Mapping[str, str]] = {
         "capped": "capped",
     },
     Notice: {"code": "code", "severity": "severity", "peril": "peril", "model": "model", "message": "message"},
-    Rebalancing: {"gradient": "gradient", "variance": "variance"},
+    OffBalanceError: {"gradient": "gradient", "variance": "variance"},
     Shrinkage: {
         "parameter": "parameter",
         "term": "term",
@@ -79,7 +79,7 @@ _KEYS: dict[type, Mapping[str, str]] = {
         "level_std_dev": "level_std_dev",
     },
 }
-_NESTED_IN_ROLES: dict[str, type] = {"exposure": CoverPeriod, "join": Join}
+_NESTED_IN_ROLES: dict[str, type] = {"exposure": CoverPeriod, "join": ClaimsJoin}
 
 
 def to_stored(record: Any) -> Any:

@@ -110,7 +110,7 @@ _PATTERNS = {
 }
 
 
-def coded(text: str) -> Notice:
+def notice_from_text(text: str) -> Notice:
     """Return the notice for a stored warning, given without the names of its peril and models."""
     # A user's own labels stand in quotes, and must not be taken for ratefit's words.
     wording = re.sub(r'"[^"]*"', '""', text)
@@ -118,14 +118,14 @@ def coded(text: str) -> Notice:
     return notice(code, text)
 
 
-def coded_for_run(warnings: Iterable[str], models: Collection[str], peril: str | None) -> list[Notice]:
+def run_notices_from_text(warnings: Iterable[str], models: Collection[str], peril: str | None) -> list[Notice]:
     """Return the notices for the stored warnings of one peril, of which some start with the names of models."""
     notices = []
     for line in warnings:
         prefix, _, text = line.partition(": ")
         names = prefix.split(", ")
         if set(names) <= set(models):
-            notices += [replace(coded(text), message=line, peril=peril, model=name) for name in names]
+            notices += [replace(notice_from_text(text), message=line, peril=peril, model=name) for name in names]
         else:
-            notices.append(replace(coded(line), peril=peril))
+            notices.append(replace(notice_from_text(line), peril=peril))
     return notices

@@ -8,26 +8,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratefit.arrays import Array, labelled
+from ratefit.arrays import Array, labels_for_codes
 from ratefit.data.class_totals import ClassTotals
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import UNSEEN, Covariates, Records
-from ratefit.errors import RatefitError, listed, nearest, quoted
+from ratefit.errors import RatefitError, listed, quoted, suggest_name
 from ratefit.notices import warn_of
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.terms.base import Term
 from ratefit.wording import argument
 
-MOST_CLASSES = 200
+MAX_CLASSES_BY_DEFAULT = 200
 
-FIGURES, COST = ("exposure", "claims", "frequency", "variance", "premium"), ("severity", "load")
-OWN_COLUMNS = ("model", *FIGURES, "years", "premium_index", "lower", "upper")
+CLASS_FIGURE_COLUMNS, COST_COLUMNS = ("exposure", "claims", "frequency", "variance", "premium"), ("severity", "load")
+RESERVED_COLUMNS = ("model", *CLASS_FIGURE_COLUMNS, "years", "premium_index", "lower", "upper")
 
-Wanted = Mapping[str, Array]  # variable -> its encoded values
-Reader = Callable[[], AbstractContextManager[Dataset]]  # of the fitted records
+ClassFilter = Mapping[str, Array]  # variable -> its encoded values
+DatasetOpener = Callable[[], AbstractContextManager[Dataset]]  # of the fitted records
 
 
-class Classes(NamedTuple):
+class RiskClasses(NamedTuple):
     risks: Covariates  # each slope at the class's mean, and each penalised variable at no level
     exposure: Array
     frequency: Array  # the mean of its records' yearly rates
@@ -47,7 +47,7 @@ class _ClassRates(NamedTuple):
         return cls(rates.frequency, tariff.prediction(risks).variance, rates.premium, rates.severity)
 
 
-def free_names(names: Iterable[str], taken: Collection[str]) -> list[str]:
+def unique_column_names(names: Iterable[str], taken: Collection[str]) -> list[str]:
     """The names, with `variable_` before any that an output column, or an earlier name, already has."""
     names, result = list(names), list[str]()
     for name in names:
@@ -64,35 +64,35 @@ class ClassColumns:
     def __init__(self, tariffs: Iterable[FittedTariff]) -> None:
         tariffs = list(tariffs)
         self.variables: dict[str, Term] = {name: each for t in tariffs for name, each in t.variables.items()}
-        self.cost = COST if any(each.cost for each in tariffs) else ()
-        taken = (*OWN_COLUMNS, *self.cost, *["peril"] * any(each.model.roles.peril for each in tariffs))
-        self.titles = dict(zip(self.variables, free_names(self.variables, taken), strict=True))
+        self.cost = COST_COLUMNS if any(each.cost for each in tariffs) else ()
+        taken = (*RESERVED_COLUMNS, *self.cost, *["peril"] * any(each.model.roles.peril for each in tariffs))
+        self.titles = dict(zip(self.variables, unique_column_names(self.variables, taken), strict=True))
         self.holds_text = {self.titles[name]: bool(term.levels) for name, term in self.variables.items()}
 
     def write(self, tariff: FittedTariff, risks: Covariates, repeat: int = 1) -> dict[str, Any]:
         """The model's name and variables for each row; blank for a variable that it does not use."""
         risks, rows = tariff.at_controls(risks), np.repeat(np.arange(len(risks)), repeat)
-        columns = {"model": labelled([tariff.name], np.zeros(len(rows), dtype=np.intp))}
+        columns = {"model": labels_for_codes([tariff.name], np.zeros(len(rows), dtype=np.intp))}
         for name, term in self.variables.items():
-            encoded = risks.column(name)[rows] if name in tariff.variables else np.full(len(rows), term.unknown)
-            columns[self.titles[name]] = term.to_table(encoded)
+            encoded = risks.column(name)[rows] if name in tariff.variables else np.full(len(rows), term.unknown_value)
+            columns[self.titles[name]] = term.to_table_column(encoded)
         return columns
 
-    def read(self, tariff: FittedTariff, premiums: pd.DataFrame) -> Classes:
+    def read(self, tariff: FittedTariff, premiums: pd.DataFrame) -> RiskClasses:
         """The model's classes, back from the table of premiums."""
         own = premiums[premiums["model"] == tariff.name]
-        columns = {name: term.from_table(own[self.titles[name]]) for name, term in tariff.variables.items()}
-        return Classes(
-            Covariates.of_classes(len(own), columns), *own[["exposure", "frequency", "premium"]].to_numpy(float).T
+        columns = {name: term.encode_table_column(own[self.titles[name]]) for name, term in tariff.variables.items()}
+        return RiskClasses(
+            Covariates.from_classes(len(own), columns), *own[["exposure", "frequency", "premium"]].to_numpy(float).T
         )
 
 
-def parse_classes(given: Mapping[str, Sequence[str]], variables: Mapping[str, Term]) -> Wanted:
+def parse_classes(given: Mapping[str, Sequence[str]], variables: Mapping[str, Term]) -> ClassFilter:
     wanted = {}
     for name, texts in given.items():
         if name not in variables:
             raise RatefitError(
-                f"{argument('classes')}: {quoted(name)} is not a rating variable. {nearest(name, variables)}"
+                f"{argument('classes')}: {quoted(name)} is not a rating variable. {suggest_name(name, variables)}"
             )
         variable = variables[name]
         if variable.price_at is not None:
@@ -100,13 +100,17 @@ def parse_classes(given: Mapping[str, Sequence[str]], variables: Mapping[str, Te
                 f"{argument('classes')}: {quoted(name)} is a control, always priced at its `price_at`. Leave it out."
             )
         if texts:
-            wanted[name] = variable.chosen(texts)
+            wanted[name] = variable.encode_class_values(texts)
     return wanted
 
 
 def choose_classes(
-    tariff: FittedTariff, classes: Classes, wanted: Wanted, records: Reader | None = None, most: int = MOST_CLASSES
-) -> Classes:
+    tariff: FittedTariff,
+    classes: RiskClasses,
+    wanted: ClassFilter,
+    records: DatasetOpener | None = None,
+    most: int = MAX_CLASSES_BY_DEFAULT,
+) -> RiskClasses:
     """The observed classes that match, most exposure first; or the one class that `wanted` spells out in full."""
     factors, (risks, exposure, frequency, premium) = tariff.class_factors, classes
     matching = np.ones(len(risks), dtype=bool)
@@ -114,8 +118,8 @@ def choose_classes(
         matching &= np.isin(risks.codes[name], wanted[name])
     rows = np.flatnonzero(matching)
     rows = rows[np.argsort(-exposure[rows], kind="stable")][: None if wanted else most]
-    held = {name: wanted[name] for name in tariff.unclassed if name in wanted}
-    columns = {name: risks.column(name)[rows] for name in tariff.rated}
+    held = {name: wanted[name] for name in tariff.non_class_variables if name in wanted}
+    columns = {name: risks.column(name)[rows] for name in tariff.rating_variables}
     if not len(rows):
         if unnamed := [name for name in factors if len(wanted.get(name, ())) != 1]:
             raise RatefitError(
@@ -127,12 +131,14 @@ def choose_classes(
         columns |= _at_no_level(tariff, 1)
         held |= {name: wanted[name] for name in factors}
     size = max(len(rows), 1)
-    chosen = tariff.at_controls(Covariates.of_classes(size, columns | {n: np.repeat(v, size) for n, v in held.items()}))
+    chosen = tariff.at_controls(
+        Covariates.from_classes(size, columns | {n: np.repeat(v, size) for n, v in held.items()})
+    )
     if not held and len(rows):
-        return Classes(chosen, exposure[rows], frequency[rows], premium[rows])
+        return RiskClasses(chosen, exposure[rows], frequency[rows], premium[rows])
     # The table of premiums has no mean over just some of the slopes, nor any for a class that the book lacks.
     rates, own = _ClassRates.of(tariff, chosen), np.arange(size)
-    if (free := [name for name in tariff.unclassed if name not in held]) and records:
+    if (free := [name for name in tariff.non_class_variables if name not in held]) and records:
         try:
             with records() as dataset:
                 rates, own = _mean_rates([tariff], dataset, held)[0], rows if len(rows) else own
@@ -142,41 +148,41 @@ def choose_classes(
                 "class-at-base",
                 f"{tariff.name}: the table takes {effect}. Give each a value with {argument('classes')}. {error}",
             )
-    return Classes(chosen, exposure[rows] if len(rows) else np.zeros(1), rates.frequency[own], rates.premium[own])
+    return RiskClasses(chosen, exposure[rows] if len(rows) else np.zeros(1), rates.frequency[own], rates.premium[own])
 
 
 def premiums_table(tariffs: Sequence[FittedTariff], dataset: Dataset) -> pd.DataFrame:
     columns, tables = ClassColumns(tariffs), []
-    sloped = [tariff for tariff in tariffs if tariff.model.can_price and tariff.unclassed]
+    sloped = [tariff for tariff in tariffs if tariff.model.can_price and tariff.non_class_variables]
     means = dict(zip(sloped, _mean_rates(sloped, dataset, {}), strict=True))
     for tariff in tariffs:
         if tariff.model.can_price:
-            totals = dataset.classes.over(tariff.class_factors)
-            risks = totals.risks()
+            totals = dataset.class_totals.by_factors(tariff.class_factors)
+            risks = totals.covariates()
             risks = replace(risks, codes={**risks.codes, **_at_no_level(tariff, len(risks))})
-            rates = means[tariff] if tariff.unclassed else _ClassRates.of(tariff, risks)
+            rates = means[tariff] if tariff.non_class_variables else _ClassRates.of(tariff, risks)
             figures = {"exposure": totals.exposure, "claims": totals.response, **rates._asdict(), "load": tariff.load}
-            own = {name: figures[name] for name in (*FIGURES, *columns.cost)}
+            own = {name: figures[name] for name in (*CLASS_FIGURE_COLUMNS, *columns.cost)}
             tables.append(pd.DataFrame(columns.write(tariff, risks) | own))
-    tables = tables or [pd.DataFrame(columns=["model", *columns.titles.values(), *FIGURES, *columns.cost])]
+    tables = tables or [pd.DataFrame(columns=["model", *columns.titles.values(), *CLASS_FIGURE_COLUMNS, *columns.cost])]
     return pd.concat(tables, ignore_index=True)
 
 
 def _at_no_level(tariff: FittedTariff, size: int) -> dict[str, Array]:
     """A class is not at any one level of a penalised variable. No level is priced as the base, or the collective."""
-    return {name: np.full(size, UNSEEN) for name, term in tariff.rated.items() if term.penalised}
+    return {name: np.full(size, UNSEEN) for name, term in tariff.rating_variables.items() if term.is_penalised}
 
 
-def _mean_rates(tariffs: Sequence[FittedTariff], dataset: Dataset, held: Wanted) -> list[_ClassRates]:
+def _mean_rates(tariffs: Sequence[FittedTariff], dataset: Dataset, held: ClassFilter) -> list[_ClassRates]:
     """Each class's means over its records, with some variables held at one value."""
     means, sums = [], dataset.blocks.total(_rate_sums, tariffs, held) if tariffs else None
     for number, tariff in enumerate(tariffs):
         assert sums is not None
-        own = replace(sums, moments={name: sums.moments[f"{number} {name}"] for name in _averaged(tariff)})
-        totals = own.over(tariff.class_factors)
-        priced = totals.moments["frequency"] > 0
+        own = replace(sums, value_sums={name: sums.value_sums[f"{number} {name}"] for name in _averaged(tariff)})
+        totals = own.by_factors(tariff.class_factors)
+        priced = totals.value_sums["frequency"] > 0
         frequency, variance, *cost = (
-            np.where(priced, each / totals.exposure, np.nan) for each in totals.moments.values()
+            np.where(priced, each / totals.exposure, np.nan) for each in totals.value_sums.values()
         )
         premium = np.where(cost[0] > 0, cost[0], np.nan) if cost else frequency * tariff.average_cost
         means.append(_ClassRates(frequency, variance, premium, premium / frequency / tariff.load))
@@ -187,8 +193,8 @@ def _averaged(tariff: FittedTariff) -> tuple[str, ...]:
     return _ClassRates._fields[: 3 if tariff.cost else 2]
 
 
-def _rate_sums(records: Records, tariffs: Sequence[FittedTariff], held: Wanted) -> ClassTotals:
-    risks, figures = records.risks.held({name: values[0].item() for name, values in held.items()}), {}
+def _rate_sums(records: Records, tariffs: Sequence[FittedTariff], held: ClassFilter) -> ClassTotals:
+    risks, figures = records.covariates.with_fixed_values({name: values[0].item() for name, values in held.items()}), {}
     for number, tariff in enumerate(tariffs):
         rates = _ClassRates.of(tariff, risks)
         # Among records that have a rate, one that has none is at a rate of 0.
@@ -197,4 +203,6 @@ def _rate_sums(records: Records, tariffs: Sequence[FittedTariff], held: Wanted) 
                 np.isnan(values if name == "premium" else rates.frequency), 0.0, values
             )
     codes = {name: risks.codes[name] for tariff in tariffs for name in tariff.class_factors}
-    return ClassTotals.of(replace(records, risks=replace(risks, codes=codes, values=figures))).over(list(codes))
+    return ClassTotals.from_records(
+        replace(records, covariates=replace(risks, codes=codes, values=figures))
+    ).by_factors(list(codes))

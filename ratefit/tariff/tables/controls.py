@@ -8,7 +8,7 @@ import pandas as pd
 from ratefit.arrays import Z_95
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
-from ratefit.glm.inference.contrasts import experience_of, rows_of, undetermined
+from ratefit.glm.inference.contrasts import exposure_and_claims, not_estimable, term_contrasts
 from ratefit.tariff.fitted import ADDITION, MULTIPLIER, FittedTariff
 
 COLUMNS = ["model", "term", "level", "exposure", "claims", "relativity", "lower", "upper", "effect"]
@@ -23,22 +23,24 @@ def controls_table(tariffs: Sequence[FittedTariff], dataset: Dataset) -> pd.Data
 def _tables(tariff: FittedTariff, dataset: Dataset) -> Iterator[pd.DataFrame]:
     model = tariff.model
     layout = model.layouts["mean"]
-    for effect in layout.terms.values():
+    for effect in layout.effect_by_term.values():
         if not (controls := [term for term in effect.terms if term.name in tariff.controls]):
             continue
         parts = [each for each in layout.effects if each.key == effect.key]
-        rows, priced = (rows_of(model, "mean", effect.key, parts, dataset.book, held) for held in (False, True))
+        rows, priced = (
+            term_contrasts(model, "mean", effect.key, parts, dataset.policy_totals, held) for held in (False, True)
+        )
         # A straight slope's row is per unit, wherever it is priced.
         straight = any(term.curve and not term.curve.starts for term in controls)
         contrasts = rows.contrasts if straight else rows.contrasts - priced.contrasts
-        estimate = np.where(undetermined(model, contrasts) | priced.unseen, np.nan, contrasts @ model.coefficients)
+        estimate = np.where(not_estimable(model, contrasts) | priced.unseen, np.nan, contrasts @ model.coefficients)
         variances = model.variances(contrasts)
         margin = np.where(variances > 0, Z_95 * np.sqrt(variances), np.nan)
         limits = np.array([estimate, estimate - margin, estimate + margin])
         with np.errstate(over="ignore"):
-            limits = tariff.yearly_factor * limits if model.link.additive else np.exp(limits)
-        exposure, claims, *_ = experience_of(rows, model, effect.key, parts, dataset)
-        figures = (rows.levels, exposure, claims, *limits, ADDITION if model.link.additive else MULTIPLIER)
+            limits = tariff.yearly_factor * limits if model.link.is_additive else np.exp(limits)
+        exposure, claims, *_ = exposure_and_claims(rows, model, effect.key, parts, dataset)
+        figures = (rows.levels, exposure, claims, *limits, ADDITION if model.link.is_additive else MULTIPLIER)
         yield pd.DataFrame(dict(zip(COLUMNS, (model.name, effect.name, *figures), strict=True)))
     as_fitted, as_priced = dataset.blocks.total(_expected, tariff)
     ratio = as_fitted / as_priced if as_priced else np.nan
@@ -46,7 +48,7 @@ def _tables(tariff: FittedTariff, dataset: Dataset) -> Iterator[pd.DataFrame]:
         model.name,
         WHOLE_BOOK,
         "",
-        float(dataset.book.over([]).exposure.sum()),
+        float(dataset.policy_totals.by_factors([]).exposure.sum()),
         dataset.claims,
         ratio,
         np.nan,
@@ -57,7 +59,9 @@ def _tables(tariff: FittedTariff, dataset: Dataset) -> Iterator[pd.DataFrame]:
 
 
 def _expected(records: Records, tariff: FittedTariff) -> tuple[float, float]:
-    priced = tariff.peril_rates.frequency.rate(records.risks, records.offsets) / tariff.model.roles.exposure_per_year
+    priced = (
+        tariff.peril_rates.frequency.rate(records.covariates, records.offsets) / tariff.model.roles.exposure_per_year
+    )
     both = np.array([tariff.expected(records), priced]) * records.weight * records.exposure
     as_fitted, as_priced = both[:, ~np.isnan(both).any(axis=0)].sum(axis=1).tolist()
     return as_fitted, as_priced

@@ -14,7 +14,9 @@ _ENDS = ("", "_lower", "_upper")
 COLUMNS = ["model", "term", "level", "exposure", *(half + end for half in (*HALVES, "premium") for end in _ENDS)]
 
 
-def product_table(tariffs: Sequence[FittedTariff], frequencies: pd.DataFrame, severities: pd.DataFrame) -> pd.DataFrame:
+def premium_relativities_table(
+    tariffs: Sequence[FittedTariff], frequencies: pd.DataFrame, severities: pd.DataFrame
+) -> pd.DataFrame:
     tables = [_table(each, frequencies, severities) for each in tariffs if each.cost and each.has_premiums]
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
 
@@ -30,7 +32,7 @@ def _table(tariff: FittedTariff, *tables: pd.DataFrame) -> pd.DataFrame:
     product, variance = np.where(base, tariff.cost.load, 1.0), np.where(base, tariff.cost.load_variance, 0.0)
     for name, half, rows in zip(HALVES, halves, own, strict=True):
         value, lower, upper = table[keys].merge(rows, "left", keys)[["relativity", "lower", "upper"]].to_numpy(float).T
-        value = np.where(table["term"].isin(rows["term"].unique()), value, float(not half.model.link.additive))
+        value = np.where(table["term"].isin(rows["term"].unique()), value, float(not half.model.link.is_additive))
         table[[name + end for end in _ENDS]] = np.transpose([value, lower, upper])
         with np.errstate(all="ignore"):
             product, variance = product * value, variance + np.nan_to_num(np.log(upper / lower) / 2 / Z_95) ** 2

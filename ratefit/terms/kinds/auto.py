@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.terms.base import AUTO, Declaration, Fused, Term
+from ratefit.terms.base import AUTO, Declaration, FusedFactor, Term
 from ratefit.terms.kinds.bands import Bands
 from ratefit.terms.kinds.credibility import Credibility
 from ratefit.terms.kinds.factor import Factor
@@ -19,20 +19,20 @@ ALL = "all"
 
 @dataclass(frozen=True)
 class AutoBands(Smooth):
-    kind, fuses = "auto bands", True
+    kind, needs_fusing = "auto bands", True
     keys: ClassVar[Mapping[str, Any]] = {}
-    excludes: ClassVar[tuple[str, ...]] = ("groups", "unseen", "penalty")
+    excluded_keys: ClassVar[tuple[str, ...]] = ("groups", "unseen", "penalty")
 
     @classmethod
-    def asked_by(cls, keys: Mapping[str, Any]) -> list[str]:
+    def identifying_keys(cls, keys: Mapping[str, Any]) -> list[str]:
         return ["bands"] * (keys.get("bands") == AUTO)
 
-    def fused(self, group: Array) -> Fused:
+    def fuse_levels(self, group: Array) -> FusedFactor:
         steps = len(self.bands) + 1
         cuts = [self.bands[step] for step in np.flatnonzero(np.diff(group[:steps]))]
         # `bands` needs a cut, so one band is two that are joined.
         term = Bands(self.name, self.column, dated=self.dated, clip=self.clip, bands=tuple(cuts or self.bands[:1]))
-        keys: dict[str, Any] = {"bands": [self.measure.written(cut) for cut in term.bands]}
+        keys: dict[str, Any] = {"bands": [self.numeric_column.to_config_value(cut) for cut in term.bands]}
         if not cuts:
             keys["groups"] = {ALL: term.band_labels}
             term = replace(term, groups=dict.fromkeys(term.band_labels, ALL))
@@ -43,12 +43,12 @@ class AutoBands(Smooth):
 
 @dataclass(frozen=True)
 class AutoGroups(Credibility):
-    kind, fuses = "auto groups", True
+    kind, needs_fusing = "auto groups", True
     keys: ClassVar[Mapping[str, Any]] = {}
-    excludes: ClassVar[tuple[str, ...]] = ("clip", "penalty")
+    excluded_keys: ClassVar[tuple[str, ...]] = ("clip", "penalty")
 
     @classmethod
-    def asked_by(cls, keys: Mapping[str, Any]) -> list[str]:
+    def identifying_keys(cls, keys: Mapping[str, Any]) -> list[str]:
         return ["groups"] * (keys.get("groups") == AUTO)
 
     @classmethod
@@ -58,7 +58,7 @@ class AutoGroups(Credibility):
         named: dict[str, Any] = {key: opened.level_of(declaration.keys.get(key, "")) for key in Factor.choices}
         return replace(opened, **named)
 
-    def fused(self, group: Array) -> Fused:
+    def fuse_levels(self, group: Array) -> FusedFactor:
         """A small group is named by its members, and a large one by its place from the lowest rate."""
         members = defaultdict[int, list[str]](list)
         for level, number in zip(self.levels, group.tolist(), strict=True):
@@ -79,11 +79,11 @@ class AutoGroups(Credibility):
         term = Factor(self.name, self.column, groups, dated=self.dated)
         term = replace(term, levels=tuple(sorted(names, key=term.order)))
         keys = {"groups": {name: members[number] for number, name in enumerate(names)}}
-        return _finished(self, term, np.array([term.code[name] for name in names])[group], keys)
+        return _finished(self, term, np.array([term.level_codes[name] for name in names])[group], keys)
 
 
-def _finished(fine: Factor, term: Factor, of_code: Array, keys: dict[str, Any]) -> Fused:
+def _finished(fine: Factor, term: Factor, of_code: Array, keys: dict[str, Any]) -> FusedFactor:
     """A level that the config names stands for the band or group that holds it."""
     named: dict[str, Any] = {key: level for key in Factor.choices if (level := getattr(fine, key))}
-    named = {key: term.levels[of_code[fine.code[level]]] for key, level in named.items()}
-    return Fused(replace(term, chosen_by_claims=True, **named), of_code, keys)
+    named = {key: term.levels[of_code[fine.level_codes[level]]] for key, level in named.items()}
+    return FusedFactor(replace(term, chosen_by_claims=True, **named), of_code, keys)

@@ -12,13 +12,15 @@ from ratefit.terms.kinds.factor import Factor
 @dataclass(frozen=True)
 class Clipped(Factor):
     keys: ClassVar[Mapping[str, Any]] = {}
-    marked_by, reads_numbers = "clip", True
+    marker_key, reads_numbers = "clip", True
 
     @classmethod
-    def asked_by(cls, keys: Mapping[str, Any]) -> list[str]:
-        plain_factor = keys.get("type") == "factor" or Factor.asked_by(keys)
+    def identifying_keys(cls, keys: Mapping[str, Any]) -> list[str]:
+        plain_factor = keys.get("type") == "factor" or Factor.identifying_keys(keys)
         return ["clip"] * bool("clip" in keys and plain_factor and not {"bands", "transform"} & set(keys))
 
     def level_of(self, text: str) -> str | None:
-        value = self.measure.value(text)
-        return super().level_of(text if text in self.code or np.isnan(value) else self.measure.exact(value))
+        value = self.numeric_column.parse_and_clip(text)
+        return super().level_of(
+            text if text in self.level_codes or np.isnan(value) else self.numeric_column.format_exact(value)
+        )

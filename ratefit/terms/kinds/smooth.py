@@ -12,17 +12,17 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from ratefit.arrays import Array, sum_by
-from ratefit.data.checks.collector import Checked, Collector, Column
+from ratefit.data.checks.block_checker import BlockChecker, CheckedBlock, VariableColumn
 from ratefit.data.records import UNSEEN
 from ratefit.errors import quoted
 from ratefit.io.parse.dates import is_date
-from ratefit.terms.base import Declaration, Learning, Term
+from ratefit.terms.base import Declaration, LearningContext, Term
 from ratefit.terms.kinds.bands import Bands
 from ratefit.terms.kinds.factor import IF_EMPTY
 from ratefit.terms.labels import MISSING
-from ratefit.terms.numeric_column import distinct_values
-from ratefit.terms.prior import Axis, PenalisedTable, Prior, centred, fixed
-from ratefit.terms.steps import boundaries, cuts_of
+from ratefit.terms.numeric_column import exposure_by_value
+from ratefit.terms.prior import PenalisedTable, Prior, TableAxis, centred, fixed
+from ratefit.terms.steps import cuts_of, step_boundaries
 from ratefit.values import PenaltyWeight
 
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
@@ -39,10 +39,10 @@ Shape = Annotated[
 
 @dataclass(frozen=True)
 class Smooth(Bands):
-    kind, marked_by, noun, type = "smooth", "kind", "a number", "numeric"
+    kind, marker_key, noun, type = "smooth", "kind", "a number", "numeric"
     keys: ClassVar[Mapping[str, Any]] = {"smooth": Shape, "penalty": PenaltyWeight}
-    excludes: ClassVar[tuple[str, ...]] = ("bands", "groups", "unseen")
-    penalised = True
+    excluded_keys: ClassVar[tuple[str, ...]] = ("bands", "groups", "unseen")
+    is_penalised = True
     stored_keys: ClassVar[Mapping[str, str]] = {
         **Bands.stored_keys,
         "direction": "direction",
@@ -53,11 +53,11 @@ class Smooth(Bands):
     penalty_weight: float | None = None
 
     @classmethod
-    def asked_by(cls, keys: Mapping[str, Any]) -> list[str]:
+    def identifying_keys(cls, keys: Mapping[str, Any]) -> list[str]:
         return ["smooth"] * bool(keys.get("smooth"))
 
     @classmethod
-    def declared(cls, declaration: Declaration) -> Self:
+    def from_declaration(cls, declaration: Declaration) -> Self:
         keys, name, column = declaration.keys, declaration.name, declaration.column
         shape: dict[str, Any] = {
             "direction": _DIRECTIONS.get(keys.get("smooth", ""), 0),
@@ -67,32 +67,32 @@ class Smooth(Bands):
 
     @classmethod
     def unfitted(cls, term: Term, declaration: Declaration) -> Term:
-        return cls.declared(replace(declaration, dated=term.dated))
+        return cls.from_declaration(replace(declaration, dated=term.dated))
 
-    def read(self, rows: Collector) -> Column:
+    def read(self, rows: BlockChecker) -> VariableColumn:
         """Until it has steps, it keeps the numbers themselves."""
         if self.levels:
             return super().read(rows)
-        numbers = self.measure.numbers(rows.cells)
-        if (unread := numbers.unreadable & rows.out.kept).sum() > rows.out.kept.sum() / 2:
-            text = rows.cells.text_at(self.column, int(unread.argmax()))
+        numbers = self.numeric_column.numbers(rows.cells)
+        if (unread := numbers.is_unreadable & rows.block.is_used).sum() > rows.block.is_used.sum() / 2:
+            text = rows.cells.cell_text(self.column, int(unread.argmax()))
             if any(map(str.isalpha, text)) and not is_date(text):
-                key = "bands: auto" if self.fuses else "smooth"
+                key = "bands: auto" if self.needs_fusing else "smooth"
                 advice = f"`{key}` is for numbers. For labels, use `credibility: true` or `groups: auto`."
-                rows.fault(self.column, unread, "{} is text", advice, quote=True)
-                rows.spoilt[self.column] = unread
-        values = self.measure.vetted(rows, numbers, IF_EMPTY if rows.roles.on_missing != "level" else None)
-        rows.note_range(self.name, values, None, None)
-        return Column(values)
+                rows.add_fault(self.column, unread, "{} is text", advice, quote=True)
+                rows.faulted_rows[self.column] = unread
+        values = self.numeric_column.vetted(rows, numbers, IF_EMPTY if rows.roles.on_missing != "level" else None)
+        rows.record_range(self.name, values, None, None)
+        return VariableColumn(values)
 
-    def summary(self, column: Column, block: Checked) -> Any:
-        return self.summary_of(column.values[block.in_use], (block.weight * block.exposure)[block.in_use])
+    def summarise_block(self, column: VariableColumn, block: CheckedBlock) -> Any:
+        return self.summarise_records(column.values[block.used_rows], (block.weight * block.exposure)[block.used_rows])
 
-    def summary_of(self, encoded: Array, exposure: Array) -> list[Array]:
+    def summarise_records(self, encoded: Array, exposure: Array) -> list[Array]:
         """Rounded down, since a cut may fall on a value, which must then be in the step that it starts."""
-        return [distinct_values(encoded, exposure, self.dated, down=True)]
+        return [exposure_by_value(encoded, exposure, self.dated, down=True)]
 
-    def learn(self, summary: Any, learning: Learning) -> Self:
+    def learn(self, summary: Any, learning: LearningContext) -> Self:
         values, exposure = np.hstack(summary)
         distinct, index = np.unique(values[~np.isnan(values)], return_inverse=True)
         if len(distinct) < 2:
@@ -103,19 +103,19 @@ class Smooth(Bands):
         cut = replace(self, bands=tuple(cuts), low=low, high=high)
         return replace(cut, levels=(*cut.band_labels, *[MISSING] * bool(np.isnan(values).any()))).with_choices(learning)
 
-    def encode(self, column: Column) -> Array:
+    def encode(self, column: VariableColumn) -> Array:
         if column.labels:
             return super().encode(column)
         if not self.levels:
             return column.values
         codes = self.band_of(column.values).astype(np.int16)
-        return np.where(np.isnan(column.values), np.int16(self.code.get(MISSING, UNSEEN)), codes)
+        return np.where(np.isnan(column.values), np.int16(self.level_codes.get(MISSING, UNSEEN)), codes)
 
     @property
     def cuts(self) -> tuple[float, ...]:
         return self.bands
 
-    def tables(self, exposure: Array, base: int) -> list[PenalisedTable]:
+    def penalised_tables(self, exposure: Array, base: int) -> list[PenalisedTable]:
         steps, size = len(self.bands), len(self.levels) - 1
         rises = np.tri(size + 1, size, -1)
         if size > steps:  # an empty cell is drawn towards the average of the curve
@@ -131,24 +131,24 @@ class Smooth(Bands):
             tuple(components),
             basis=np.delete(rises - rises[base], base, axis=0),
             variances=fixed(self.penalty_weight, *[1.0] * len(components)),
-            steps=steps,
+            difference_count=steps,
             direction=self.direction,
-            prices=_PRICES[: len(shapes)],
+            inclusion_penalties=_PRICES[: len(shapes)],
             exposure=np.append(np.delete(exposure, base), exposure[base]),
         )
-        return [PenalisedTable(Axis.of_levels(self.levels), prior, base)]
+        return [PenalisedTable(TableAxis.from_levels(self.levels), prior, base)]
 
-    def axis(self, exposure: Array) -> tuple[Axis, Array]:
+    def interaction_axis(self, exposure: Array) -> tuple[TableAxis, Array]:
         steps = len(self.bands) + 1
-        firsts = boundaries(exposure[:steps], _COARSE)
+        firsts = step_boundaries(exposure[:steps], _COARSE)
         labels = replace(self, bands=tuple(self.bands[first - 1] for first in firsts)).band_labels
-        axis = Axis(
+        axis = TableAxis(
             [*labels, *self.levels[steps:]], np.searchsorted([*firsts, steps], range(len(self.levels)), "right")
         )
         rises = np.tri(len(axis.labels), len(axis.labels) - 1, -1)
         rises[len(labels) :, : len(firsts)] = rises[: len(labels), : len(firsts)].mean(axis=0)
         return axis, centred(rises, axis.totals(exposure))
 
-    def one_way(self, encoded: Array, exposure: Array) -> tuple[Array, Any]:
-        axis = self.axis(sum_by(encoded, exposure, len(self.levels)))[0]
+    def one_way_groups(self, encoded: Array, exposure: Array) -> tuple[Array, Any]:
+        axis = self.interaction_axis(sum_by(encoded, exposure, len(self.levels)))[0]
         return axis.rows(encoded), axis.labels

@@ -14,16 +14,16 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array, sum_by
-from ratefit.data.checks.collector import Checked, Collector, Column
+from ratefit.data.checks.block_checker import BlockChecker, CheckedBlock, VariableColumn
 from ratefit.data.records import UNSEEN
 from ratefit.errors import counted, listed, quoted
 from ratefit.notices import notice
-from ratefit.terms.base import Declaration, Learning
+from ratefit.terms.base import Declaration, LearningContext
 from ratefit.terms.kinds.areas import centres_of, nearest_centre
 from ratefit.terms.kinds.credibility import Credibility
 from ratefit.terms.labels import MISSING
-from ratefit.terms.lookup import Lookup, Map
-from ratefit.terms.prior import NONE, Axis, PenalisedTable, Prior, centred, exchangeable, fixed
+from ratefit.terms.lookup import AreaMap, LevelLookup
+from ratefit.terms.prior import NONE, PenalisedTable, Prior, TableAxis, centred, exchangeable, fixed
 from ratefit.values import PenaltyWeight, Texts
 
 AREAS, _REGIONS = 300, 10
@@ -50,7 +50,7 @@ class Spatial(Credibility):
     stretch: tuple[float, float] = (1.0, 1.0)
 
     @classmethod
-    def asked_by(cls, keys: Mapping[str, Any]) -> list[str]:
+    def identifying_keys(cls, keys: Mapping[str, Any]) -> list[str]:
         return ["near"] * ("near" in keys)
 
     @classmethod
@@ -59,28 +59,28 @@ class Spatial(Credibility):
             yield "near", "name the two columns with its coordinates, as [long, lat]. Without any, use `credibility`."
 
     @classmethod
-    def declared(cls, declaration: Declaration) -> Self:
-        return replace(super().declared(declaration), coordinates=tuple(declaration.keys["near"]))
+    def from_declaration(cls, declaration: Declaration) -> Self:
+        return replace(super().from_declaration(declaration), coordinates=tuple(declaration.keys["near"]))
 
-    def within(self, has_column: Callable[[str], bool]) -> Self:
+    def with_available_columns(self, has_column: Callable[[str], bool]) -> Self:
         return self if all(map(has_column, self.coordinates)) else replace(self, coordinates=())
 
-    def read(self, rows: Collector) -> Column:
-        return super().read(rows)._replace(places=self._places(rows))
+    def read(self, rows: BlockChecker) -> VariableColumn:
+        return super().read(rows)._replace(coordinates=self._places(rows))
 
-    def summary(self, column: Column, block: Checked) -> Any:
+    def summarise_block(self, column: VariableColumn, block: CheckedBlock) -> Any:
         """With each label's exposure where it has coordinates, their sums, and the sum of their squares."""
-        assert column.places is not None
-        known = block.kept & ~np.isnan(column.places).any(axis=1)
+        assert column.coordinates is not None
+        known = block.is_used & ~np.isnan(column.coordinates).any(axis=1)
         codes, size = column.values[known].astype(np.intp), (block.weight * block.exposure)[known]
-        moments = (1.0, *column.places[known].T, (column.places[known] ** 2).sum(axis=1))
+        moments = (1.0, *column.coordinates[known].T, (column.coordinates[known] ** 2).sum(axis=1))
         sums = [sum_by(codes, size * each, len(column.labels)) for each in moments]
-        return super().summary(column, block), [pd.DataFrame(np.transpose(sums), list(column.labels))]
+        return super().summarise_block(column, block), [pd.DataFrame(np.transpose(sums), list(column.labels))]
 
-    def learn(self, summary: Any, learning: Learning) -> Self:
+    def learn(self, summary: Any, learning: LearningContext) -> Self:
         learned, by_label = super().learn(summary[0], learning), pd.concat(summary[1]).groupby(level=0).sum()
         by_label = by_label[by_label[0] > 0]
-        codes = Credibility.encode(learned, Column(np.arange(len(by_label)), list(by_label.index)))
+        codes = Credibility.encode(learned, VariableColumn(np.arange(len(by_label)), list(by_label.index)))
         size, *sums, squares = (sum_by(codes, by_label[each].to_numpy(), len(learned.levels)) for each in range(4))
         size[[code for code, level in enumerate(learned.levels) if level == MISSING]] = 0
         known = size > 0
@@ -110,11 +110,11 @@ class Spatial(Credibility):
         places = tuple(tuple(next(found)) if own else (None, None) for own in known.tolist())
         return replace(learned, places=places, centres=tuple(map(tuple, centres.tolist())), stretch=stretch)
 
-    def encode(self, column: Column) -> Array:
+    def encode(self, column: VariableColumn) -> Array:
         """A new level gets a code past the last level's, which names its area."""
         codes = super().encode(column).astype(np.int32)
-        if column.places is not None and len(new := np.flatnonzero(codes == UNSEEN)):
-            area = self._areas_of(column.places[new], _REACH * self._radius)
+        if column.coordinates is not None and len(new := np.flatnonzero(codes == UNSEEN)):
+            area = self._areas_of(column.coordinates[new], _REACH * self._radius)
             codes[new] = np.where(area == NONE, UNSEEN, len(self.levels) + area)
         return codes
 
@@ -126,7 +126,7 @@ class Spatial(Credibility):
     def points(self) -> Array:
         return np.array(self.places, dtype=float)
 
-    def tables(self, exposure: Array, base: int) -> list[PenalisedTable]:
+    def penalised_tables(self, exposure: Array, base: int) -> list[PenalisedTable]:
         axis, centres = self._axis(np.array(self.centres), exposure), np.array(self.centres)
         likeness = np.exp(-np.linalg.norm(centres[:, None] - centres, axis=2) / self._radius / _RANGE)
         # Of the differences from the first area, since the collective already has the overall level.
@@ -134,32 +134,34 @@ class Spatial(Credibility):
         basis = centred(np.eye(len(centres))[:, 1:], axis.totals(exposure))
         areas = Prior((between / (1 - likeness.mean()),), basis, fixed(self.penalty_weight, 0.5))
         own = Prior((np.ones(len(self.levels)),), variances=fixed(self.penalty_weight, 0.5))
-        return [PenalisedTable(Axis.of_levels(self.levels), own), PenalisedTable(axis, areas)]
+        return [PenalisedTable(TableAxis.from_levels(self.levels), own), PenalisedTable(axis, areas)]
 
-    def axis(self, exposure: Array) -> tuple[Axis, Array]:
+    def interaction_axis(self, exposure: Array) -> tuple[TableAxis, Array]:
         areas = self._axis(np.array(self.centres), exposure).totals(exposure)
         axis = self._axis(centres_of(np.array(self.centres), areas + 1e-9 * areas.sum(), _REGIONS), exposure)
         return axis, centred(exchangeable(len(axis.labels)), axis.totals(exposure))
 
-    def lookup(self, empty_is_level: bool) -> Lookup:
+    def lookup(self, empty_is_level: bool) -> LevelLookup:
         own = super().lookup(empty_is_level)
-        return own if self.unseen else own._replace(map=Map(self.centres, self.stretch, _REACH * self._radius))
+        return own if self.unseen else own._replace(area_map=AreaMap(self.centres, self.stretch, _REACH * self._radius))
 
-    def tell_of_new(self, rows: Collector, own: Array, labels: list[str]) -> None:
+    def tell_of_new(self, rows: BlockChecker, own: Array, labels: list[str]) -> None:
         placed, places = np.zeros(len(own), dtype=bool), self._places(rows)
         if places is not None:
             placed[own] = self._areas_of(places[own], _REACH * self._radius) != NONE
         named = f"New levels include {listed(list(map(quoted, labels[:5])))}."
-        rows.remark(
+        rows.add_notice(
             "new-level", self.column, placed, "a level that the fit did not see takes the rate of its neighbours", named
         )
         what = "a level that the fit did not see, with no place on its map, takes the collective rate"
-        rows.remark(
+        rows.add_notice(
             "new-level", self.column, own & ~placed, what, "To rate it by its neighbours, give its coordinates."
         )
 
-    def _places(self, rows: Collector) -> Array | None:
-        return np.column_stack([rows.numbers(name, None) for name in self.coordinates]) if self.coordinates else None
+    def _places(self, rows: BlockChecker) -> Array | None:
+        return (
+            np.column_stack([rows.read_numbers(name, None) for name in self.coordinates]) if self.coordinates else None
+        )
 
     def _stretch(self, points: Array) -> tuple[float, float]:
         """A degree of longitude is shorter than one of latitude. Other coordinates are taken to share a unit."""
@@ -182,14 +184,14 @@ class Spatial(Credibility):
         areas[known] = np.where(distance <= reach, area, NONE)
         return areas
 
-    def _axis(self, centres: Array, exposure: Array) -> Axis:
+    def _axis(self, centres: Array, exposure: Array) -> TableAxis:
         """Each area goes to the nearest of these centres, which is named after its busiest level."""
         of_area = np.unique(nearest_centre(centres, np.array(self.centres))[0], return_inverse=True)[1]
         of_level = np.append(of_area, NONE)[self._area]
         order = np.argsort(np.round(exposure / exposure.sum(), 11), kind="stable")
         busiest = dict(zip(of_level[order].tolist(), order.tolist(), strict=True))
         labels = [f"around {self.levels[busiest[row]]}" for row in range(of_area.max() + 1)]
-        return Axis(labels, np.concatenate([of_level, of_area]))
+        return TableAxis(labels, np.concatenate([of_level, of_area]))
 
 
 def _strays(points: Array, mean_squares: Array) -> Array:

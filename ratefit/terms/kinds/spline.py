@@ -9,26 +9,26 @@ from pydantic import Field
 
 from ratefit import limits
 from ratefit.arrays import Array
-from ratefit.data.checks.collector import Checked, Column
+from ratefit.data.checks.block_checker import CheckedBlock, VariableColumn
 from ratefit.io.parse.dates import to_days, to_years
-from ratefit.terms.base import Curve, Learning, ListedRows
+from ratefit.terms.base import Curve, LearningContext, RelativityRows
 from ratefit.terms.kinds.linear import Linear
-from ratefit.terms.numeric_column import distinct_values
+from ratefit.terms.numeric_column import exposure_by_value
 
 
 @dataclass(frozen=True)
 class Spline(Linear):
     keys: ClassVar[Mapping[str, Any]] = {"spline": Annotated[int, Field(ge=1, le=limits.SPLINE)]}
-    marked_by = "knots"
+    marker_key = "knots"
     stored_keys: ClassVar[Mapping[str, str]] = {**Linear.stored_keys, "knots": "knots"}
 
     knots: tuple[float, ...] = ()
 
-    def summary(self, column: Column, block: Checked) -> list[Array]:
-        exposure = (block.weight * block.exposure)[block.in_use]
-        return [distinct_values(column.values[block.in_use], exposure, self.dated)]
+    def summarise_block(self, column: VariableColumn, block: CheckedBlock) -> list[Array]:
+        exposure = (block.weight * block.exposure)[block.used_rows]
+        return [exposure_by_value(column.values[block.used_rows], exposure, self.dated)]
 
-    def learn(self, summary: list[Array], learning: Learning) -> Self:
+    def learn(self, summary: list[Array], learning: LearningContext) -> Self:
         learned, size = super().learn(summary, learning), learning.keys["spline"]
         values, exposure = np.hstack(summary)
         distinct, index = np.unique(values, return_inverse=True)
@@ -58,11 +58,13 @@ class Spline(Linear):
 
     @property
     def basis_labels(self) -> list[str]:
-        return [self.measure.exact(knot) for index, knot in enumerate(self.knots) if index != self._middle]
+        return [
+            self.numeric_column.format_exact(knot) for index, knot in enumerate(self.knots) if index != self._middle
+        ]
 
-    def rate_table(self, detailed: bool) -> ListedRows:
+    def relativity_rows(self, detailed: bool) -> RelativityRows:
         points = self._points() if detailed else self.knots
-        return ListedRows(list(map(self.measure.exact, points)), np.array(points), sampled=True)
+        return RelativityRows(list(map(self.numeric_column.format_exact, points)), np.array(points), is_sampled=True)
 
     def _points(self) -> Sequence[float]:
         if self.dated:

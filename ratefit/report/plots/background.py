@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
-from ratefit.parallel.partitions import cores
+from ratefit.parallel.partitions import usable_cores
 from ratefit.report.plots import base as plots
 
 _MANY_ROWS = 100_000  # from which the records take longer than a painter takes to start
@@ -32,9 +32,9 @@ def painted(plot: Callable[..., Any], *arguments: Any) -> Callable[[], bytes]:
 
 
 @contextmanager
-def painter_for(rows: int, threads: int | None) -> Iterator[None]:
+def background_plotting(rows: int, threads: int | None) -> Iterator[None]:
     painter = None
-    if rows > _MANY_ROWS and (threads or cores()) > 1:
+    if rows > _MANY_ROWS and (threads or usable_cores()) > 1:
         with suppress(OSError):
             painter = _Painter()
     outer = _AT_HAND.set(painter)

@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement, pairwise
 import numpy as np
 
 from ratefit.arrays import Array, group_rows, lattice_stencil, sum_by
-from ratefit.families.base import Family, Scatter, StartingMoments, SumByUnit, Support
+from ratefit.families.base import Family, OverdispersionTerms, StartingMoments, SumByUnit, Support
 
 _CELLS = 2**16
 _FEW = 2000  # records, below which a lattice saves nothing, and would only cost the last digits
@@ -14,7 +14,7 @@ _EXACT = (0, 8, 32, 256)  # counts below the last are summed one by one, in thes
 _GAUSS = np.polynomial.legendre.leggauss(10)
 
 
-class Lattice:
+class MeanLattice:
     """Stands in for many records, for quantities that are smooth in the log of the mean.
 
     `predictors` are those of the stand-ins: the records themselves when that is no more work.
@@ -28,7 +28,7 @@ class Lattice:
         if size < _FEW or log_mean.max() > 3:
             return
         # Where the support ends, they have a kink in it.
-        if (short := family.truncated(*others)) is not None and short.any():
+        if (short := family.truncated_rows(*others)) is not None and short.any():
             return
         group, first = group_rows(others, size)
         points, weights = lattice_stencil(log_mean / spacing)
@@ -44,7 +44,7 @@ class Lattice:
         index, weights = self._stencil
         return np.asarray((values[index] * weights).sum(axis=0))
 
-    def gather(self, weight: Array) -> Array:
+    def lattice_weights(self, weight: Array) -> Array:
         """Weights for the stand-ins that give the same weighted sums as `weight` does for the records."""
         if self._stencil is None:
             return weight
@@ -58,7 +58,7 @@ class CountFamily(Family):
     support = Support.COUNTS
     pilot: str | None = "poisson"
     needs_multistart = True
-    dispersion_absorbs_excess = True
+    absorbs_overdispersion = True
 
     def moment_terms(self, claims: Array, exposure: Array, mean: Array) -> Array:
         surplus, excess_zeros = (claims - mean) ** 2 - claims, (claims == 0) - np.exp(-mean)
@@ -71,26 +71,28 @@ class CountFamily(Family):
                 *np.nan_to_num([surplus / squares, surplus / means, zeros / records, squares / means])
             )
 
-    def scatter(self, claims: Array, predictors: Sequence[Array], sum_by_unit: SumByUnit) -> Scatter:
+    def overdispersion_terms(
+        self, claims: Array, predictors: Sequence[Array], sum_by_unit: SumByUnit
+    ) -> OverdispersionTerms:
         mean, others = np.exp(predictors[0]), predictors[1:]
         residual = sum_by_unit(claims - self.expected_value(mean, *others))
-        return count_scatter(residual, sum_by_unit(self.variance(mean, *others)))
+        return count_overdispersion_terms(residual, sum_by_unit(self.variance(mean, *others)))
 
     def log_tails(self, claims: Array, *predictors: Array) -> tuple[Array, Array, Array]:
-        below, at = log_below(self, claims, *predictors), self.log_probability(claims, *predictors)
+        below, at = log_lower_tail(self, claims, *predictors), self.log_probability(claims, *predictors)
         above = np.log(np.maximum(-np.expm1(np.logaddexp(below, at)), 0.0))
         # Far out, the complement has lost its digits, and the upper tail is summed directly.
         far = np.flatnonzero(np.logaddexp(above, at) < np.log(1e-6))
-        above[far] = log_above(self, claims[far], *(each[far] for each in predictors))
+        above[far] = log_upper_tail(self, claims[far], *(each[far] for each in predictors))
         return below, at, above
 
     def expected_information(self, *predictors: Array) -> dict[tuple[int, int], Array]:
-        pairs, lattice = list(combinations_with_replacement(range(len(predictors)), 2)), Lattice(self, *predictors)
+        pairs, lattice = list(combinations_with_replacement(range(len(predictors)), 2)), MeanLattice(self, *predictors)
         moments = _expect(self, lattice.predictors, lambda score: [score[j] * score[k] for j, k in pairs])
         return {pair: lattice.interpolate(moment) for pair, moment in zip(pairs, moments[1:], strict=True)}
 
-    def probability_error(self, *predictors: Array) -> float:
-        if (short := self.truncated(*predictors[1:])) is None or not short.any():
+    def normalisation_error(self, *predictors: Array) -> float:
+        if (short := self.truncated_rows(*predictors[1:])) is None or not short.any():
             return 0.0
         # One record speaks for those that are all but the same. A grid's points may lie outside the support.
         log_mean, dispersion = (each[short] for each in predictors)
@@ -98,9 +100,9 @@ class CountFamily(Family):
         return float(np.abs(_expect(self, [log_mean[rows], dispersion[rows]], lambda score: [])[0] - 1).max())
 
 
-def count_scatter(residual: Array, variance: Array) -> Scatter:
+def count_overdispersion_terms(residual: Array, variance: Array) -> OverdispersionTerms:
     """Return the scatter of counts. Its noise is twice that of a Poisson's squared residual, to be cautious."""
-    return Scatter(residual**2, variance, 2 * (variance + 2 * variance**2))
+    return OverdispersionTerms(residual**2, variance, 2 * (variance + 2 * variance**2))
 
 
 def _expect(family: Family, predictors: list[Array], functions: Callable[[tuple[Array, ...]], list[Array]]) -> Array:
@@ -146,7 +148,7 @@ def _tail_nodes(mean: Array, spread: Array) -> tuple[Array, Array]:
     return nodes, np.hstack([weights, joint * [-1 / 24, 1 / 24]])
 
 
-def log_below(family: Family, claims: Array, *predictors: Array) -> Array:
+def log_lower_tail(family: Family, claims: Array, *predictors: Array) -> Array:
     """log P(fewer claims than observed), summed in logs so that it stays finite far out."""
     result = np.full(len(claims), -np.inf)
     end = np.cumsum(claims)
@@ -160,7 +162,7 @@ def log_below(family: Family, claims: Array, *predictors: Array) -> Array:
     return result
 
 
-def log_above(family: Family, claims: Array, *predictors: Array) -> Array:
+def log_upper_tail(family: Family, claims: Array, *predictors: Array) -> Array:
     """log P(more claims than observed), for counts far enough into the tail that 1 - F has lost its digits."""
     near = np.arange(1.0, 65.0)
     edges = 64.5 * 2.0 ** np.arange(31)

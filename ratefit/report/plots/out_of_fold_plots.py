@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ratefit.analysis.diagnostics.actual_expected import CLAIMS, COST
+from ratefit.analysis.diagnostics.actual_expected import CLAIM_AE_COLUMNS, COST_AE_COLUMNS
 from ratefit.report.plots.base import COLOURS, INK, MANY_LEVELS, Scale, over_exposure
 from ratefit.report.plots.mpl import Figure
 
@@ -11,8 +11,8 @@ RATIOS = Scale(0.5, 2.0)
 
 
 def lift_plot(lift: pd.DataFrame, per_year: float) -> Figure:
-    actual, expected, ratio, lower, upper = COST if COST[2] in lift else CLAIMS
-    title = f"{'Cost' if actual == COST[0] else 'Claims'} per policy-year"
+    actual, expected, ratio, lower, upper = COST_AE_COLUMNS if COST_AE_COLUMNS[2] in lift else CLAIM_AE_COLUMNS
+    title = f"{'Cost' if actual == COST_AE_COLUMNS[0] else 'Claims'} per policy-year"
     names, at = [str(number + 1) for number in range(len(lift))], np.arange(len(lift))
     figure, axes = over_exposure(
         "Lift", title, names, lift["exposure"], "Groups of policies, from the lowest premium up", len(lift)
@@ -45,9 +45,9 @@ def ratios_plot(table: pd.DataFrame, title: str) -> Figure:
         title, "Actual / expected", list(table["level"]), table["exposure"], most=2 * MANY_LEVELS
     )
     RATIOS.apply(axes)
-    both = COST[2] in table
+    both = COST_AE_COLUMNS[2] in table
     for shift, (name, _, ratio, lower, upper), colour in zip(
-        (-0.12 * both, 0.12), (CLAIMS, COST)[: 1 + both], COLOURS, strict=False
+        (-0.12 * both, 0.12), (CLAIM_AE_COLUMNS, COST_AE_COLUMNS)[: 1 + both], COLOURS, strict=False
     ):
         at = np.arange(len(table)) + shift
         axes.vlines(
@@ -56,7 +56,7 @@ def ratios_plot(table: pd.DataFrame, title: str) -> Figure:
             table[upper],
             color=colour,
             linewidth=1.2,
-            alpha=0.4 if name == COST[0] else 1,
+            alpha=0.4 if name == COST_AE_COLUMNS[0] else 1,
         )
         RATIOS.points(axes, at, table[ratio], name, color=colour, markersize=4)
     axes.legend(ncols=2, loc="upper left", borderaxespad=0, borderpad=0, handletextpad=0, fontsize=8)
