@@ -16,12 +16,12 @@ if TYPE_CHECKING:
 __all__ = ["RatefitError", "Run", "anova", "fit", "init", "load", "load_model", "mixed_poisson", "schema", "select"]
 
 # Resolved on first use, so that `ratefit --help` does not wait for NumPy and pandas.
-_HOMES = dict.fromkeys(("anova", "fit", "init", "schema", "select"), "api")
-_HOMES |= dict.fromkeys(("load", "load_model"), "run.load") | {"Run": "run.run"}
-_HOMES |= {"mixed_poisson": "families.user_law"}
+_MODULE_BY_NAME = dict.fromkeys(("anova", "fit", "init", "schema", "select"), "api")
+_MODULE_BY_NAME |= dict.fromkeys(("load", "load_model"), "run.load") | {"Run": "run.run"}
+_MODULE_BY_NAME |= {"mixed_poisson": "families.user_law"}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULE_BY_NAME:
         raise AttributeError(f"module 'ratefit' has no attribute {name!r}")
-    return getattr(import_module(f"ratefit.{_HOMES[name]}"), name)
+    return getattr(import_module(f"ratefit.{_MODULE_BY_NAME[name]}"), name)

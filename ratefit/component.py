@@ -11,9 +11,9 @@ class ComponentWords(NamedTuple):
 
     model: str
     response: str  # the total that a model predicts
-    observations: str
+    observations: str  # the single values of the response
     weight: str  # what the size of a record is measured in
-    claims: str  # those that count towards the size of a level
+    claims: str  # the claims that count towards the volume of a level
     balance: str  # completes "Its balance is 1.1: it expects"
     table_prefix: str
 
@@ -38,7 +38,7 @@ class Component(StrEnum):
         return self is Component.FREQUENCY
 
     def claim_count(self, exposure: T, response: T) -> T:
-        """Return whichever of the two is a number of claims."""
+        """Return whichever of the two is a number of claims: the frequency's response, or the severity's exposure."""
         return response if self is Component.FREQUENCY else exposure
 
 

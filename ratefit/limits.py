@@ -1,30 +1,38 @@
-"""Sizes past which ratefit refuses, before it spends the memory. docs/inputs.md lists them for users."""
+"""The largest inputs that ratefit accepts. It refuses larger ones before it spends the memory.
 
+docs/inputs.md lists these limits for users.
+"""
+
+# The config and its models
 CONFIG_BYTES = 1_000_000
-CONFIG_DEPTH = 20
-CONFIG_VALUES = 100_000
+CONFIG_DEPTH = 20  # levels of nesting
+CONFIG_VALUES = 100_000  # with YAML aliases expanded
 MODELS = 100
 PERILS = 50
-MODEL_NAME = 60
-TERMS = 500
-TERM_VARIABLES = 5
-LEVELS = 5_000
+MODEL_NAME = 60  # bytes
+TERMS = 500  # in one list
+TERM_VARIABLES = 5  # in one interaction
+LEVELS = 5_000  # of an unpenalised factor
 PENALISED_LEVELS = 250_000
-COEFFICIENTS = 5_000
-SPLINE = 30
+COEFFICIENTS = 5_000  # of a model, apart from its sparse effects
+SPLINE = 30  # coefficients of one spline
 ITERATIONS = 100_000
 
+# Data files
 LINE_BYTES = 1_000_000
 UNPACKED_BYTES = 256 * 2**20
-UNPACKED_RATIO = 100
+UNPACKED_RATIO = 100  # a compressed file may exceed UNPACKED_BYTES up to this multiple of its own size
 SHEET_CELLS = 50_000_000
-CLAIMS = 10**9
-MAGNITUDE = 1e30
+CLAIMS = 10**9  # in one row
+MAGNITUDE = 1e30  # of any number
 
+# Bonus-malus tables and scales
 YEARS = 100
 TABLE_CLAIMS = 1_000
 TABLE_ROWS = 2_000_000
 BONUS_MALUS_LEVELS = 100
+
+# Other arguments, and rating plans
 FOLDS = 100
 THREADS = 1_024
 PLAN_BYTES = 512 * 2**20

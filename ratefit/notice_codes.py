@@ -16,7 +16,7 @@ class NoticeSeverity(StrEnum):
 
 _INFO, _WARNING, _SERIOUS = NoticeSeverity
 
-# Those that `fit` can give, and that `fail_on` can therefore name.
+# The codes that `fit` can give, and that `fail_on` can therefore name.
 FIT_CODES = {
     # Reading a file
     "encoding-guessed": _WARNING,

@@ -1,4 +1,4 @@
-"""scipy.special, imported on first use. It takes longer to load than a Poisson fit takes to run."""
+"""The functions of scipy.special, imported on first use. It takes longer to load than a Poisson fit takes to run."""
 
 from typing import Any
 

@@ -14,13 +14,14 @@ PenaltyWeight = Annotated[Number, Field(ge=0, le=limits.MAGNITUDE)]
 one_or_many = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 Texts = Annotated[list[Text], one_or_many]
 
-# For a key that takes a mapping or something plainer: only the form that was given is checked.
+# Tags for a key that takes either a mapping or a plain value. Pydantic then validates only the form that was given,
+# and so reports one fault in place of one for each form.
 PLAIN, MAPPING, WORD = "[plain]", "[mapping]", "[word]"
 by_shape = Discriminator(lambda value: PLAIN if isinstance(value, str | list) else MAPPING)
 
 
 def parse_number(text: Any) -> float:
-    """The number that a config value spells, or NaN."""
+    """Return the number that a config value spells, or NaN if it spells none."""
     try:
         return float(text.replace("\u2212", "-")) if isinstance(text, str) and "_" not in text else math.nan
     except ValueError:
@@ -28,8 +29,10 @@ def parse_number(text: Any) -> float:
 
 
 def plain_number(value: float) -> str:
+    """Return a number as a label: 15 significant digits at most, and no trailing zeros."""
     return f"{value:.15g}"
 
 
 def short_number(value: float) -> str:
+    """Return a number for a message: four significant digits, or a whole number with commas from 10,000."""
     return f"{value:,.0f}" if abs(value) >= 10_000 else f"{value:.4g}"

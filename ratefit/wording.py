@@ -11,10 +11,13 @@ def _python_name(name: str, value: object) -> str:
 
 
 class Wording(NamedTuple):
-    """It travels with each task, since a message may be written on another thread or on a Dask worker."""
+    """How messages name arguments and config sections for the present caller.
+
+    It is passed on with each task, since a message may be written on another thread or on a Dask worker.
+    """
 
     name_of_argument: Callable[[str, object], str] = _python_name
-    section: str | None = "data"  # a file of groups has no reading keys
+    section: str | None = "data"  # the section with the file's reading keys; None for a file of groups, which has none
 
 
 _DEFAULT = Wording()
@@ -27,7 +30,7 @@ def argument(name: str, value: object = None) -> str:
 
 
 def under_section() -> str:
-    """Return the words that say where the config holds the reading keys of the file in hand."""
+    """Return a phrase such as " under `data`", for the section with the reading keys of the file being read."""
     section = _WORDING.get().section
     return f" under `{section}`" if section else ""
 
@@ -38,6 +41,7 @@ def current_wording() -> Wording:
 
 @contextmanager
 def using_wording(wording: Wording) -> Iterator[None]:
+    """Use this wording for the messages that are written in the context."""
     outer = _WORDING.set(wording)
     try:
         yield

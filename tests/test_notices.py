@@ -46,7 +46,7 @@ def test_the_page_of_notices_has_every_code_with_its_severity_cause_and_remedy()
 
 def test_every_code_is_given_somewhere_and_no_other_is():
     given = set()
-    for _, call in calls(".notice", ".warn_of", ".add_notice"):
+    for _, call in calls(".notice", ".warn_of", ".add_notice", ".to_notice"):
         first = call.args[0] if call.args else None
         for choice in (first.body, first.orelse) if isinstance(first, ast.IfExp) else (first,):
             if isinstance(choice, ast.Constant):
