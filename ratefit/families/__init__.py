@@ -1,1 +1,1 @@
-"""The law of one record's response, and its derivatives. A family never sees a design."""
+"""The distributions of one record's response, with their derivatives. A family knows nothing of the design matrix."""

@@ -1,6 +1,8 @@
-"""What every family provides.
+"""The interface that every family implements.
 
-A family works on predictors: the log of a record's mean, then each further parameter on its link scale.
+A family works on predictors, each an array with one entry for each record. Predictor 0 is the log of the record's mean
+parameter mu, with its exposure and offset included. Each further parameter, such as the dispersion, follows on the
+scale of its link. An argument called `others` holds the predictors after the first.
 """
 
 from abc import ABC, abstractmethod
@@ -14,22 +16,24 @@ from ratefit.arrays import Array
 from ratefit.families.mixing.laws import MixingLaw
 from ratefit.families.parameters import Parameter
 
-LOG_MEAN_RANGE = (-200.0, 200.0)
+LOG_MEAN_RANGE = (-200.0, 200.0)  # within which the cube of a mean neither overflows nor underflows
 
 
 class Derivatives(NamedTuple):
-    """Each record's log-probability, and its derivatives with respect to the predictors."""
+    """Each record's log-probability, and its first and second derivatives with respect to the predictors."""
 
     log_probability: Array
-    score: tuple[Array, ...]
-    hessian: dict[tuple[int, int], Array]  # upper triangle; a missing entry is zero
+    score: tuple[Array, ...]  # one array for each predictor
+    hessian: dict[tuple[int, int], Array]  # by the pair of predictors (j, k) with j <= k; a missing entry is zero
 
     def add_weighted(self, other: "Derivatives | None", weight: float) -> "Derivatives":
+        """Return the derivatives of this function plus `weight` times another, which may have fewer predictors."""
         if other is None:
             return self
-        score = [own + weight * extra for own, extra in zip(self.score, other.score, strict=False)]
-        hessian = {pair: own + weight * other.hessian.get(pair, 0.0) for pair, own in self.hessian.items()}
-        return Derivatives(self[0] + weight * other[0], (*score, *self.score[len(score) :]), hessian)
+        value = self.log_probability + weight * other.log_probability
+        score = [first + weight * second for first, second in zip(self.score, other.score, strict=False)]
+        hessian = {pair: entry + weight * other.hessian.get(pair, 0.0) for pair, entry in self.hessian.items()}
+        return Derivatives(value, (*score, *self.score[len(score) :]), hessian)
 
 
 class Support(Enum):
@@ -44,66 +48,70 @@ class Support(Enum):
 
 
 class StartingMoments(NamedTuple):
-    """Moment estimates around a simpler fit, from which a family picks its starting values."""
+    """Moment estimates from the residuals of a simpler fit, from which a family picks its starting values."""
 
-    quadratic: float  # v in variance = mu + v mu^2; for costs, in v mu^2
+    quadratic: float  # v in variance = mu + v mu^2; for a severity, in variance = v mu^2
     linear: float  # c in variance = mu + c mu
-    zeros: float  # share of records that are zeros beyond the Poisson's
-    mean: float  # expected claims of a typical record, or the cost of a claim
+    zeros: float  # the share of records with no claims, less the share that the Poisson expects
+    mean: float  # the expected claims of a typical record; for a severity, the average cost of a claim
 
 
 class OverdispersionTerms(NamedTuple):
-    """For each independent unit, the terms of a test of whether residuals vary more than the family says."""
+    """The terms of a test of whether residuals vary more than the family allows, for each independent unit."""
 
     squared_residual: Array
-    variance: Array  # the mean of the squared residual under the family
-    noise: Array  # the variance of the squared residual, or a cautious estimate of it
+    variance: Array  # the expectation of the squared residual under the family
+    variance_of_square: Array  # the variance of the squared residual under the family, or a high estimate of it
 
 
+# Sums an array over the rows of each independent unit, which is a policy or else a single row.
 SumByUnit = Callable[[Array], Array]
 
 
 class Family(ABC):
-    """A distribution of the response, which tells its callers all that they need to fit it and to price with it.
+    """A distribution of the response, with all that is needed to fit it and to price with it.
 
-    Most of the optional parts are filled in by `CountFamily` and `SeverityFamily`.
+    `CountFamily` and `SeverityFamily` implement most of the methods, and a new family extends one of those two.
     """
 
-    name: str
-    title: str  # what a report calls it
-    variance_function: str
+    name: str  # as the config has it
+    title: str  # its full name, for a reader
+    variance_function: str  # as a formula, for a reader
     support: Support
     parameters: tuple[Parameter, ...] = ()  # beyond the mean, in the order of their predictors
-    law: MixingLaw | None = None  # of a lasting risk level, which panels share and experience rating learns
-    nests: tuple[str, ...] = ("poisson",)  # families that are special or limiting cases of this one
+    law: MixingLaw | None = None  # the distribution of the risk level, if the family is a mixed Poisson
+    nests: tuple[str, ...] = ("poisson",)  # the families that are special or limiting cases of this one
 
-    # How it is fitted.
+    # How the family is fitted.
     methods: tuple[str, ...] = ("mle",)
     pilot: str | None = None  # the family whose fit gives its starting values; None if it has a single maximum
     needs_multistart = False  # its likelihood can have local maxima far from the pilot's fit
-    variance_is_linear = False  # in the mean, so that `method: moment` has the Poisson's coefficients
-    has_barrier = False  # whether `edge` is defined
-    has_approximate_derivatives = False  # whether `rough_derivatives` are any quicker
-    needs_single_claims = False  # a total of several does not follow the same law
+    variance_is_linear = False  # the variance is proportional to the mean, so quasi-likelihood gives the Poisson's fit
+    has_barrier = False  # it implements `log_barrier`
+    has_approximate_derivatives = False  # its `approximate_derivatives` are quicker than its exact ones
+    needs_single_claims = False  # the total of several claims does not follow the same distribution
 
-    # How its fit is judged.
-    has_scale = False  # its dispersion is a GLM's scale: it can fall to 0, and the deviance is stated without it
-    absorbs_overdispersion = False  # a fitted dispersion takes up any excess variance between rows
-    sensitive_to_large_values = False  # a few large responses can move the mean far more than its variance says
+    # How its fit is assessed.
+    has_scale = False  # its dispersion is a GLM's scale parameter, so the deviance is stated without it
+    absorbs_overdispersion = False  # its fitted dispersion accounts for any extra variance between rows
+    sensitive_to_large_values = False  # a few large responses can move the mean far more than its variance implies
     no_mean_cause = "a parameter runs to the end of its range"  # for the notice that the mean does not exist
     no_mean_remedy = ""
 
     @abstractmethod
-    def derivatives(self, response: Array, /, *predictors: Array) -> Derivatives: ...
+    def derivatives(self, response: Array, /, *predictors: Array) -> Derivatives:
+        """Return each record's log-probability or log-density, with its score and its observed Hessian."""
 
     @abstractmethod
-    def variance(self, mean: Array, *others: Array) -> Array: ...
+    def variance(self, mean: Array, *others: Array) -> Array:
+        """Return the variance of the response. `mean` is mu itself, and not its log."""
 
     @abstractmethod
-    def expected_information(self, *predictors: Array) -> dict[tuple[int, int], Array]: ...
+    def expected_information(self, *predictors: Array) -> dict[tuple[int, int], Array]:
+        """Return each record's Fisher information, by the pair of predictors (j, k) with j <= k."""
 
     @abstractmethod
-    def starting_values(self, excess: StartingMoments) -> tuple[float, ...]:
+    def starting_values(self, moments: StartingMoments) -> tuple[float, ...]:
         """Return a starting predictor for each parameter beyond the mean."""
 
     @abstractmethod
@@ -116,13 +124,13 @@ class Family(ABC):
 
     @abstractmethod
     def log_tails(self, response: Array, /, *predictors: Array) -> tuple[Array, Array, Array]:
-        """Return the log-probabilities of a lower response, of this very one, and of a higher one."""
+        """Return log P(Y < y), log P(Y = y) and log P(Y > y), where y is each record's response."""
 
     @abstractmethod
     def overdispersion_terms(
         self, response: Array, predictors: Sequence[Array], sum_by_unit: SumByUnit
     ) -> OverdispersionTerms:
-        """Return the terms of the test for excess variance, with rows summed into independent units."""
+        """Return the terms of the test for overdispersion, with rows summed into independent units."""
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -130,38 +138,49 @@ class Family(ABC):
 
     def parameter(self, name: str) -> Parameter:
         """Return the parameter of this name."""
-        return {each.name: each for each in self.parameters}[name]
+        return {parameter.name: parameter for parameter in self.parameters}[name]
 
     def clip(self, *predictors: Array) -> list[Array]:
+        """Return the predictors, each limited to the range in which the family can be computed."""
         bounds = (LOG_MEAN_RANGE, *(parameter.bounds for parameter in self.parameters))
         return [np.clip(predictor, *limits) for predictor, limits in zip(predictors, bounds, strict=True)]
 
     def adjust_for_exposure(self, exposure: Array, *others: Array) -> list[Array]:
-        """The predictors beyond the mean, as they apply to a record with this much exposure."""
+        """Return the predictors beyond the mean, as they apply to a record with this much exposure.
+
+        Only a severity changes them, since the total of several claims is less dispersed than one claim.
+        """
         return list(others)
 
     def log_jacobian(self, exposure: Array) -> Array | float:
-        """What a record's log-likelihood has beyond its `log_probability`."""
+        """Return the term that is added to `log_probability` where the likelihood is that of a rescaled response."""
         return 0.0
 
     def log_probability(self, response: Array, /, *predictors: Array) -> Array:
+        """Return each record's log-probability, or its log-density if the response is continuous."""
         return self.derivatives(response, *predictors).log_probability
 
     def approximate_derivatives(self, response: Array, /, *predictors: Array) -> Derivatives:
-        """For the first steps of a climb. A log-probability may be out by 1e-6, as often up as down."""
+        """Return derivatives that are accurate enough for a solver's first steps.
+
+        A log-probability may be out by 1e-6, as often up as down.
+        """
         return self.derivatives(response, *predictors)
 
     def expectation_step(self, response: Array, /, *predictors: Array) -> Derivatives:
-        """The derivatives that EM climbs by. With nothing hidden, they are the ordinary ones."""
+        """Return the log-probability, with the score and Hessian of EM's expected complete-data log-likelihood.
+
+        If the family has no latent variable, these are the ordinary derivatives.
+        """
         return self.derivatives(response, *predictors)
 
     def saturated_log_probability(self, response: Array, /, *others: Array) -> Array:
-        """The log-probability of a positive response at a mean equal to it."""
+        """Return the log-probability of a positive response in the saturated model, whose mean equals the response."""
         return self.log_probability(response, np.log(response), *others)
 
     @property
     def rate_parameters(self) -> tuple[Parameter, ...]:
-        """The parameters beyond the mean on which the expected value depends."""
+        """The parameters beyond the mean on which the expected value depends, such as a zero share."""
         return tuple(parameter for parameter in self.parameters if parameter.rate_factor)
 
     def expected_value(self, mean: Array, *others: Array) -> Array:
@@ -172,7 +191,7 @@ class Family(ABC):
         return mean
 
     def expected_value_slopes(self, mean: Array, *others: Array) -> dict[str, Array]:
-        """Return the derivative of the log of the expected value along each predictor that moves it, by name."""
+        """Return the derivative of the log expected value with respect to each predictor that affects it, by name."""
         slopes = {"mean": np.ones(np.shape(mean))}
         for parameter, predictor in zip(self.parameters, others, strict=True):
             if parameter.rate_factor:
@@ -180,7 +199,7 @@ class Family(ABC):
         return slopes
 
     def information_about_mean(self, exposure: Array, mean: Array, *others: Array) -> Array:
-        """Return each record's quasi-likelihood information about the log of its expected value."""
+        """Return each record's quasi-likelihood information about the log of its expected value: E[Y]^2 / Var(Y)."""
         return np.asarray(self.expected_value(mean, *others) ** 2 / self.variance(mean, *others))
 
     def deviance_scale(self, exposure: Array, *predictors: Array) -> Array | float:
@@ -188,34 +207,47 @@ class Family(ABC):
         return 1.0
 
     def pearson_terms(self, response: Array, exposure: Array, *predictors: Array) -> Array:
-        """Return each record's share of Pearson's chi-square."""
-        mean, others = np.exp(predictors[0]), predictors[1:]
+        """Return each record's squared Pearson residual, (y - E[Y])^2 / Var(Y)."""
+        log_mean, *others = predictors
+        mean = np.exp(log_mean)
         return np.asarray((response - self.expected_value(mean, *others)) ** 2 / self.variance(mean, *others))
 
     def degenerate_rows(self, *predictors: Array) -> Array:
-        """Return which records have a distribution that has collapsed onto a single value."""
+        """Return which records have a distribution with all its mass on a single value."""
         return np.zeros(len(predictors[0]), dtype=bool)
 
     def theta(self, *others: Array) -> tuple[Array, Array] | None:
-        """ter Berg's theta over the mean, and the slope of its log along the dispersion's predictor, if it has one."""
+        """Return ter Berg's theta divided by the mean, and the derivative of its log along the dispersion's predictor.
+
+        The result is None for a family that has no such parameter.
+        """
         return None
 
     def moment_range(self, largest: float) -> tuple[float, float]:
-        """Where to look for the moment estimate's predictor, given the largest count or mean."""
+        """Return the interval in which to search for the dispersion's predictor under `method: moment`.
+
+        `largest` is the largest count or fitted mean of any record.
+        """
         return -40.0, 40.0
 
     def unbounded_rows(self, response: Array, /, *predictors: Array) -> Array | None:
-        """Records at which the likelihood is growing without a maximum; None if it never does."""
+        """Return which records are so near a singularity that the likelihood is growing without bound.
+
+        The result is None for a family whose likelihood is always bounded.
+        """
         return None
 
     def log_barrier(self, response: Array, /, *predictors: Array) -> Derivatives | None:
-        """The log-distance to the end of the support, for records whose likelihood does not keep them from it."""
+        """Return a log barrier, with its derivatives, that keeps each record's response inside the support.
+
+        The result is None for a family that needs none, as its likelihood itself keeps a solver inside.
+        """
         return None
 
     def truncated_rows(self, *others: Array) -> Array | None:
-        """Records whose probabilities end at some count; None if they never do."""
+        """Return which records have a distribution that ends at a finite count, or None if the family never does."""
         return None
 
     def normalisation_error(self, *predictors: Array) -> float:
-        """The most by which some record's probabilities miss a sum of 1."""
+        """Return the largest amount by which any record's probabilities miss a sum of 1."""
         return 0.0

@@ -33,11 +33,12 @@ SEVERITIES: dict[str, Family] = {
     family.name: family
     for family in (GammaSeverity(), InverseGaussianSeverity(), LognormalSeverity(), ParetoSeverity())
 }
-# Each is a key of a model in the config.
+# The parameters beyond the mean. Each name is a key of a model in the config.
 PARAMETER_NAMES = tuple(
-    dict.fromkeys(each.name for family in (FAMILIES | SEVERITIES).values() for each in family.parameters)
+    dict.fromkeys(parameter.name for family in (FAMILIES | SEVERITIES).values() for parameter in family.parameters)
 )
-POISSON, GAMMA = FAMILIES["poisson"], SEVERITIES["gamma"]
+POISSON = FAMILIES["poisson"]
+GAMMA = SEVERITIES["gamma"]
 
 
 def pilot_family(family: Family) -> Family | None:

@@ -50,10 +50,10 @@ def test_rough_errors_are_small_and_cancel(name):
 def test_a_look_up_does_not_depend_on_what_was_tabulated_before(room, monkeypatch):
     random, family = np.random.default_rng(6), FAMILIES["piga"]
     wanted, other = ((np.zeros(5000), *random.uniform(low, low + 5, (2, 5000))) for low in (-4, -6.5))
-    monkeypatch.setattr(tiles, "_ROOM", room)
+    monkeypatch.setattr(tiles, "_MAX_TILES_PER_TABLE", room)
     found = []
     for before in ([], [other], [wanted, other]):
-        tiles._kept.cache_clear()
+        tiles._tile_cache.cache_clear()
         found.append([family.derivatives(*each).hessian[1, 1] for each in (*before, wanted)][-1].tolist())
-    tiles._kept.cache_clear()
+    tiles._tile_cache.cache_clear()
     assert found[0] == found[1] == found[2]

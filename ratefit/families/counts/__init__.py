@@ -1,1 +1,1 @@
-"""The families of claim counts."""
+"""The distributions of claim counts."""

@@ -1,4 +1,8 @@
-"""The two negative binomials of Ismail and Jemain (2007), written to keep their digits near the Poisson limit."""
+"""The two negative binomials of Ismail and Jemain (2007), written so that they keep their digits near the Poisson.
+
+Both use S(k, a), the sum of log(1 + j a) for j from 0 to k - 1, in place of a difference of log-gamma functions. In the
+names below, `d_x` is a first derivative with respect to the log of x, and `d2_x` a second.
+"""
 
 import numpy as np
 
@@ -11,97 +15,118 @@ from ratefit.families.log_gamma import log_factorial
 from ratefit.families.mixing.laws import GammaMixing
 from ratefit.families.parameters import LOG, Parameter
 
+_STIRLING_BELOW_LOG_A = -4.6  # the shape 1 / a is then about 100 or more
+
 
 class NegativeBinomialI(MixedPoisson):
-    """The Poisson-gamma mixture, whose integrals have closed forms."""
+    """The Poisson-gamma mixture, often called NB2. Its integrals have closed forms, so it needs no quadrature."""
 
-    methods, has_approximate_derivatives = ("mle", "em", "moment"), False
+    methods = ("mle", "em", "moment")
+    has_approximate_derivatives = False
 
     def __init__(self) -> None:
-        super().__init__("nbi", "negative binomial", "mu + a mu^2", GammaMixing())
+        super().__init__("nbi", "negative binomial I", "mu + a mu^2", GammaMixing())
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
+        """Return the derivatives of S(k, a) + k log(mu) - (k + 1 / a) log(1 + a mu) - log(k!)."""
         log_mean, log_a = predictors
         mean, a = np.exp(log_mean), np.exp(log_a)
-        ratio = a * mean
-        inverse = 1 / (1 + ratio)
-        share, log_ratio = ratio * inverse, np.log1p(ratio)
-        gap = (log_ratio - share) / a
-        score = (claims - mean) * inverse
-        cross = -score * share
-        rising, rising_1, rising_2 = _log_rising(claims, log_a)
-        return Derivatives(
-            rising + claims * (log_mean - log_ratio) - log_ratio / a - log_factorial(claims),
-            (score, rising_1 + gap - claims * share),
-            {(0, 0): -(mean + claims * ratio) * inverse**2, (0, 1): cross, (1, 1): rising_2 - gap + cross},
-        )
+        a_mu = a * mean
+        p = 1 / (1 + a_mu)  # the textbook's probability of success
+        q = a_mu * p
+        minus_log_p = np.log1p(a_mu)
+        s, d_s, d2_s = _log_rising_product(claims, log_a)
+
+        value = s + claims * (log_mean - minus_log_p) - minus_log_p / a - log_factorial(claims)
+        d_mean = (claims - mean) * p
+        d_log_p0 = (minus_log_p - q) / a  # of log P(0), with respect to log(a)
+        d2_cross = -d_mean * q
+        hessian = {(0, 0): -(mean + claims * a_mu) * p**2, (0, 1): d2_cross, (1, 1): d2_s - d_log_p0 + d2_cross}
+        return Derivatives(value, (d_mean, d_s + d_log_p0 - claims * q), hessian)
 
     def log_probability(self, claims: Array, *predictors: Array) -> Array:
         return self.derivatives(claims, *predictors).log_probability
 
     def expectation_step(self, claims: Array, *predictors: Array) -> Derivatives:
+        _, log_a = predictors
         observed = self.derivatives(claims, *predictors)
-        # The complete-data curvature of a gamma law is minus its score, less a term free of z.
-        curvature = -observed.score[1] - GammaMixing.information(predictors[1])
-        return observed._replace(hessian={(0, 0): observed.score[0] - claims, (1, 1): curvature})
+        d_mean, d_a = observed.score
+        # For a gamma law, the complete-data second derivative is minus the score, less a term that is free of z.
+        d2_a = -d_a - GammaMixing.information(log_a)
+        return observed._replace(hessian={(0, 0): d_mean - claims, (1, 1): d2_a})
 
 
 class NegativeBinomialII(CountFamily):
-    name, title = "nbii", "negative binomial"
+    """The negative binomial whose variance is proportional to its mean, often called NB1."""
+
+    name = "nbii"
+    title = "negative binomial II"
     variance_function = "mu (1 + a)"
     parameters = (Parameter("dispersion", LOG, null_value=-np.inf, threshold=-3.0),)
-    methods, variance_is_linear = ("mle", "moment"), True
+    methods = ("mle", "moment")
+    variance_is_linear = True
 
     def derivatives(self, claims: Array, *predictors: Array) -> Derivatives:
+        """Return the derivatives of S(k, a / mu) + k log(mu) - (k + mu / a) log(1 + a) - log(k!)."""
         log_mean, log_a = predictors
         mean, a = np.exp(log_mean), np.exp(log_a)
-        inverse, log_ratio = 1 / (1 + a), np.log1p(a)
-        share = a * inverse
-        load = mean * (log_ratio / a)
-        load_1 = mean * inverse - load
-        rising, rising_1, rising_2 = _log_rising(claims, log_a - log_mean)
-        value = rising + claims * (log_mean - log_ratio) - load - log_factorial(claims)
-        by_a = rising_2 + (mean - claims) * share * inverse + load_1
-        hessian = {(0, 0): rising_2 - load, (0, 1): -rising_2 - load_1, (1, 1): by_a}
-        return Derivatives(value, (claims - rising_1 - load, rising_1 - claims * share - load_1), hessian)
+        p = 1 / (1 + a)  # the textbook's probability of success
+        q = a * p
+        minus_log_p = np.log1p(a)
+        minus_log_p0 = mean * (minus_log_p / a)  # -log P(0)
+        d_minus_log_p0 = mean * p - minus_log_p0  # with respect to log(a)
+        s, d_s, d2_s = _log_rising_product(claims, log_a - log_mean)
+
+        value = s + claims * (log_mean - minus_log_p) - minus_log_p0 - log_factorial(claims)
+        score = (claims - d_s - minus_log_p0, d_s - claims * q - d_minus_log_p0)
+        hessian = {
+            (0, 0): d2_s - minus_log_p0,
+            (0, 1): -d2_s - d_minus_log_p0,
+            (1, 1): d2_s + (mean - claims) * q * p + d_minus_log_p0,
+        }
+        return Derivatives(value, score, hessian)
 
     def variance(self, mean: Array, *others: Array) -> Array:
-        return np.asarray(mean * (1 + np.exp(others[0])))
+        (log_a,) = others
+        return np.asarray(mean * (1 + np.exp(log_a)))
 
-    def starting_values(self, excess: StartingMoments) -> tuple[float, ...]:
-        return (np.log(max(excess.linear, 0.02)),)
+    def starting_values(self, moments: StartingMoments) -> tuple[float, ...]:
+        return (np.log(max(moments.linear, 0.02)),)
 
 
-def _log_rising(claims: Array, log_a: Array) -> Array:
-    """The sum of log(1 + j a) for j below the count, and its two derivatives with respect to log a."""
+def _log_rising_product(claims: Array, log_a: Array) -> Array:
+    """Return S(k, a) and its first two derivatives with respect to log(a), in an array of the shape (3, records)."""
     result = np.zeros((3, len(claims)))
-    several = np.flatnonzero(claims > 1)
-    near_poisson = log_a[several] < -4.6
-    for rows, formula in ((several[near_poisson], _by_stirling), (several[~near_poisson], _by_gamma)):
+    above_one = np.flatnonzero(claims > 1)  # S is 0 for a count of 0 or 1
+    near_poisson = log_a[above_one] < _STIRLING_BELOW_LOG_A
+    for rows, formula in ((above_one[near_poisson], _by_stirling), (above_one[~near_poisson], _by_gamma_functions)):
         result[:, rows] = formula(claims[rows], np.exp(-log_a[rows]))
     return result
 
 
-def _by_gamma(claims: Array, shape: Array) -> tuple[Array, Array, Array]:
-    harmonic = shape * (special.digamma(shape + claims) - special.digamma(shape + 1))
-    return (
-        special.gammaln(shape + claims) - special.gammaln(shape + 1) - (claims - 1) * np.log(shape),
-        claims - 1 - harmonic,
-        harmonic - shape**2 * (special.zeta(2, shape + 1) - special.zeta(2, shape + claims)),
-    )
+def _by_gamma_functions(claims: Array, shape: Array) -> tuple[Array, Array, Array]:
+    """Return S and its two derivatives from the log-gamma, digamma and trigamma functions, where shape = 1 / a."""
+    digamma_term = shape * (special.digamma(shape + claims) - special.digamma(shape + 1))
+    trigamma_term = shape**2 * (special.zeta(2, shape + 1) - special.zeta(2, shape + claims))
+    value = special.gammaln(shape + claims) - special.gammaln(shape + 1) - (claims - 1) * np.log(shape)
+    return value, claims - 1 - digamma_term, digamma_term - trigamma_term
 
 
 def _by_stirling(claims: Array, shape: Array) -> tuple[Array, Array, Array]:
-    # Differences of gamma functions would cancel here, so the large terms are subtracted on paper.
+    """Return S and its two derivatives from Stirling's series, for a large shape = 1 / a.
+
+    A difference of gamma functions would lose its digits there, so the large terms are cancelled algebraically.
+    """
     t = claims / shape
-    log_t = np.log1p(t)
-    remainder = shape * (log_t - t)
+    log1p_t = np.log1p(t)
+    remainder = shape * (log1p_t - t)
+    a = 1 / shape
 
-    def fall(power: int) -> Array:
-        return np.asarray(-np.expm1(-power * log_t))
+    def drop(power: int) -> Array:
+        """Return 1 - (1 + t)^-power."""
+        return np.asarray(-np.expm1(-power * log1p_t))
 
-    small = 1 / shape
-    value = remainder + (claims - 0.5) * log_t - small * fall(1) / 12 + small**3 * fall(3) / 360
-    first = -remainder - fall(1) / 2 - small * fall(2) / 12 + small**3 * fall(4) / 120
-    second = claims * fall(1) - first - fall(2) / 2 - small * fall(3) / 6 + small**3 * fall(5) / 30
-    return value - small**5 * fall(5) / 1260, first - small**5 * fall(6) / 252, second - small**5 * fall(7) / 42
+    value = remainder + (claims - 0.5) * log1p_t - a * drop(1) / 12 + a**3 * drop(3) / 360
+    first = -remainder - drop(1) / 2 - a * drop(2) / 12 + a**3 * drop(4) / 120
+    second = claims * drop(1) - first - drop(2) / 2 - a * drop(3) / 6 + a**3 * drop(5) / 30
+    return value - a**5 * drop(5) / 1260, first - a**5 * drop(6) / 252, second - a**5 * drop(7) / 42

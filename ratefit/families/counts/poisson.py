@@ -1,3 +1,5 @@
+"""The Poisson family, whose fit gives every other family of counts its starting values."""
+
 import numpy as np
 
 from ratefit.arrays import Array
@@ -7,7 +9,10 @@ from ratefit.families.log_gamma import log_factorial
 
 
 class Poisson(CountFamily):
-    name, title = "poisson", "Poisson"
+    """The Poisson distribution: log P(k) = k log(mu) - mu - log(k!)."""
+
+    name = "poisson"
+    title = "Poisson"
     variance_function = "mu"
     nests = ()
     pilot = None
@@ -23,7 +28,8 @@ class Poisson(CountFamily):
         return mean
 
     def expected_information(self, *predictors: Array) -> dict[tuple[int, int], Array]:
-        return {(0, 0): np.exp(predictors[0])}
+        (log_mean,) = predictors
+        return {(0, 0): np.exp(log_mean)}
 
-    def starting_values(self, excess: StartingMoments) -> tuple[float, ...]:
+    def starting_values(self, moments: StartingMoments) -> tuple[float, ...]:
         return ()

@@ -1,1 +1,1 @@
-"""Laws of the risk level, and the one quadrature that integrates over any of them."""
+"""The mixing laws of the risk level, and the numerical integration over any of them."""

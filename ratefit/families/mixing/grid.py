@@ -1,7 +1,7 @@
-"""Where to put the nodes of the trapezoid rule over u = log z.
+"""The range and the step of the trapezoid rule over u = log z.
 
-The integrand is exp(claims u - mean e^u) times the law's density. Only the law's log-density is used, so any
-smooth law with one peak will do.
+The integrand is exp(k u - mu e^u) times the mixing law's density of u, which is proportional to the posterior density
+of u given k claims. Only the law's log-density is used, so any smooth law with one mode will do.
 """
 
 from collections.abc import Callable
@@ -12,10 +12,14 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.families.mixing.laws import MixingLaw
 
-LOG_DROP = 36.0  # the grid ends where the log-integrand has fallen this far: 2e-16 of its peak
+LOG_DROP = 36.0  # the range ends where the log-integrand has fallen this far, to 2e-16 of its maximum
+
+_MODE_TOLERANCE = 0.02  # in posterior standard deviations, roughly
 
 
 class IntegrationRange(NamedTuple):
+    """For each record, the posterior mode of u, the two ends of the range, and the longest accurate step."""
+
     mode: Array
     low: Array
     high: Array
@@ -23,60 +27,75 @@ class IntegrationRange(NamedTuple):
 
 
 def integration_range(law: MixingLaw, claims: Array, mean: Array, psi: Array) -> IntegrationRange:
-    mode, curvature = _mode(law, claims, mean, psi)
-    load, peak = mean * np.exp(mode), law.log_density(mode, psi)
+    """Return the range and step at which the trapezoid rule integrates each record's posterior to about 1e-14."""
+    mode, curvature = _posterior_mode(law, claims, mean, psi)
+    poisson_mean_at_mode = mean * np.exp(mode)
+    log_density_at_mode = law.log_density(mode, psi)
 
-    def fallen(offset: Array) -> Array:
-        change = claims * offset - load * np.expm1(offset) + law.log_density(mode + offset, psi) - peak
-        return np.asarray(~(change > -LOG_DROP))
+    def is_negligible(offset: Array) -> Array:
+        poisson_change = claims * offset - poisson_mean_at_mode * np.expm1(offset)
+        change = poisson_change + law.log_density(mode + offset, psi) - log_density_at_mode
+        return np.asarray(~(change > -LOG_DROP))  # NaN counts as negligible too
 
-    guess = np.sqrt(2 * LOG_DROP / np.maximum(curvature, 2.0))
-    below, above = _reach(fallen, np.stack([-guess, guess]))
-    # The rule's error is the integrand's Fourier transform at 2 pi / step. It is below 1e-14 at this frequency
-    # for a gamma shape of any curvature, the normal included.
+    normal_half_width = np.sqrt(2 * LOG_DROP / np.maximum(curvature, 2.0))
+    below, above = _find_ends(is_negligible, np.stack([-normal_half_width, normal_half_width]))
+    # The rule's error is the integrand's Fourier transform at 2 pi / step. At this frequency it is below 1e-14 for an
+    # integrand with the shape of a log-gamma density of any curvature, the normal included.
     step = 2 * np.pi / np.sqrt(2 * LOG_DROP * curvature + 22.0**2)
     return IntegrationRange(mode, mode + below, mode + above, step)
 
 
-def _mode(law: MixingLaw, claims: Array, mean: Array, psi: Array) -> tuple[Array, Array]:
-    """Newton's method on the slope, kept inside a bracket that it bisects when progress is slow."""
-    probe = np.array([[-1e-4], [0.0], [1e-4]])
-    u = np.minimum(np.log((claims + 1) / (mean + 1)), 0.0)
-    low, high = np.full(len(u), -np.inf), np.full(len(u), np.inf)
-    stride, curvature = np.ones(len(u)), np.zeros(len(u))
-    rows = np.arange(len(u))
+def _posterior_mode(law: MixingLaw, claims: Array, mean: Array, psi: Array) -> tuple[Array, Array]:
+    """Return the mode of the log-integrand, and minus its second derivative there.
+
+    The method is Newton's, with the law's derivatives by central differences. Where its steps do not shrink, the step
+    is doubled until the mode is bracketed, and the bracket is then bisected.
+    """
+    differences = np.array([[-1e-4], [0.0], [1e-4]])
+    mode = np.minimum(np.log((claims + 1) / (mean + 1)), 0.0)
+    low = np.full(len(mode), -np.inf)
+    high = np.full(len(mode), np.inf)
+    last_step = np.ones(len(mode))
+    curvatures = np.zeros(len(mode))
+    rows = np.arange(len(mode))  # those that have not converged
     for _ in range(200):
-        at = u[rows]
-        before, centre, after = law.log_density(at + probe, psi[rows])
-        load = mean[rows] * np.exp(at)
-        slope = claims[rows] - load + (after - before) / 2e-4
-        bend = np.maximum(load + (2 * centre - before - after) / 1e-8, 1e-9)
-        curvature[rows] = bend
-        low[rows], high[rows] = np.where(slope > 0, at, low[rows]), np.where(slope > 0, high[rows], at)
-        newton = slope / bend
-        slow = np.abs(newton) > 0.75 * stride[rows]
-        bracketed = np.isfinite(high[rows] - low[rows])
-        outside = (at + newton <= low[rows]) | (at + newton >= high[rows])
-        move = np.where(slow, np.sign(slope) * 2 * stride[rows], newton)
-        move = np.where(bracketed & (slow | outside), (low[rows] + high[rows]) / 2 - at, move)
-        going = np.abs(newton) * np.sqrt(bend + 1) > 0.02
-        rows, move = rows[going], move[going]
+        u = mode[rows]
+        before, centre, after = law.log_density(u + differences, psi[rows])
+        poisson_mean = mean[rows] * np.exp(u)
+        slope = claims[rows] - poisson_mean + (after - before) / 2e-4
+        curvature = np.maximum(poisson_mean + (2 * centre - before - after) / 1e-8, 1e-9)
+        curvatures[rows] = curvature
+        low[rows] = np.where(slope > 0, u, low[rows])
+        high[rows] = np.where(slope > 0, high[rows], u)
+
+        newton_step = slope / curvature
+        is_slow = np.abs(newton_step) > 0.75 * last_step[rows]
+        is_bracketed = np.isfinite(high[rows] - low[rows])
+        leaves_bracket = (u + newton_step <= low[rows]) | (u + newton_step >= high[rows])
+        step = np.where(is_slow, np.sign(slope) * 2 * last_step[rows], newton_step)
+        step = np.where(is_bracketed & (is_slow | leaves_bracket), (low[rows] + high[rows]) / 2 - u, step)
+
+        is_unconverged = np.abs(newton_step) * np.sqrt(curvature + 1) > _MODE_TOLERANCE
+        rows, step = rows[is_unconverged], step[is_unconverged]
         if not len(rows):
             break
-        u[rows] += move
-        stride[rows] = np.abs(move)
-    return u, curvature
+        mode[rows] += step
+        last_step[rows] = np.abs(step)
+    return mode, curvatures
 
 
-def _reach(fallen: Callable[[Array], Array], far: Array) -> Array:
-    near = np.zeros_like(far)
+def _find_ends(is_negligible: Callable[[Array], Array], first_guess: Array) -> Array:
+    """Return offsets from the mode at which the integrand has just become negligible, by doubling and bisection."""
+    inner, outer = np.zeros_like(first_guess), first_guess
     for _ in range(40):
-        done = fallen(far)
-        if done.all():
+        is_far_enough = is_negligible(outer)
+        if is_far_enough.all():
             break
-        near, far = np.where(done, near, far), np.where(done, far, 2 * far)
+        inner = np.where(is_far_enough, inner, outer)
+        outer = np.where(is_far_enough, outer, 2 * outer)
     for _ in range(4):
-        middle = (near + far) / 2
-        done = fallen(middle)
-        near, far = np.where(done, near, middle), np.where(done, middle, far)
-    return far
+        middle = (inner + outer) / 2
+        is_far_enough = is_negligible(middle)
+        inner = np.where(is_far_enough, inner, middle)
+        outer = np.where(is_far_enough, middle, outer)
+    return outer

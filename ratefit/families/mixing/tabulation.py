@@ -1,6 +1,6 @@
-"""Many records at the cost of a few integrals: each looks its own up in a table of `tiles`.
+"""The integrals of many records, interpolated from the cached polynomials of `tiles.py`.
 
-Whether a record is looked up depends on the records that come with it, and never on what was tabulated before. So a
+Whether a record is interpolated depends on the records that come with it, and never on what was cached before. So a
 result is the same on any thread or worker.
 """
 
@@ -11,83 +11,137 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.families.mixing import tiles
-from ratefit.families.mixing.tiles import ACROSS, ALONG, CELLS, NOWHERE, ORDERS, Function, Table, per_cell
+from ratefit.families.mixing.tiles import (
+    CELLS_PER_TILE,
+    DERIVATIVE_ORDERS,
+    DISPERSION_AXIS,
+    MEAN_AXIS,
+    NO_TILE,
+    Integrator,
+    TileTable,
+    derivative_factor,
+)
 
-_FEW = 1000  # records, up to which their own integrals are as quick
-_WORTHWHILE, _ONCE = 12, 100  # records for each tile; and for values alone, which are seldom asked for twice
+_MAX_DIRECT_RECORDS = 1000  # up to this many records, their own integrals are as quick as a table
+_MIN_RECORDS_PER_TILE = 12
+_MIN_RECORDS_PER_TILE_USED_ONCE = 100  # exact values without derivatives are seldom asked for twice
 
 
-class Wanted(NamedTuple):
-    order: int  # of the derivatives: 0 or 2
-    rough: bool = False
+class TableRequest(NamedTuple):
+    """What is wanted from a table."""
+
+    order: int  # of the highest derivatives: 0 or 2
+    is_approximate: bool = False  # an error of 1e-6 is acceptable
 
 
-def tabulated(key: Hashable, source: Function, direct: Function, wanted: Wanted, *records: Array) -> Array:
-    """What `direct` gives. The tables under `key` are made from `source`."""
-    claims, log_mean, psi = records
-    if len(claims) <= _FEW:
-        return direct(*records)
-    tile, cell, x, y = _located(np.float32 if wanted.rough else np.float64, *records)
-    sizes = np.bincount(tile)[:NOWHERE]
-    used, least = np.flatnonzero(sizes), _WORTHWHILE if wanted.order or wanted.rough else _ONCE
-    if len(used) > min(tiles.MAX_TILES_PER_CALL, len(claims) // least):
-        used = used[np.argsort(-sizes[used], kind="stable")[: tiles.MAX_TILES_PER_CALL]]
-        used = used[sizes[used] >= least]
-    table, places = tiles.holding(key, used, source, wanted.rough)
-    if not (places >= 0).any():
-        return direct(*records)
-    first = np.full(NOWHERE + 1, -CELLS, dtype=np.int32)
-    first[used] = places * CELLS
-    cell = (first.take(tile, mode="wrap") + cell).astype(np.intp)
-    own = np.flatnonzero(cell < 0)
-    cell[own], x[own], y[own] = places.max() * CELLS, 0.0, 0.0
-    result = _evaluated(table, cell, x, y, wanted.order)
-    if len(own):
-        result[:, own] = direct(claims[own], log_mean[own], psi[own])
+class _Locations(NamedTuple):
+    """Where each record lies among the tiles."""
+
+    tile: Array  # NO_TILE outside the tabulated region
+    cell: Array  # within its tile
+    x: Array  # the distance of its log mean from the middle of its cell, in widths of a cell
+    y: Array  # the same for psi
+
+
+def look_up(
+    key: Hashable,
+    for_tiles: Integrator,
+    for_records: Integrator,
+    request: TableRequest,
+    claims: Array,
+    log_mean: Array,
+    psi: Array,
+) -> Array:
+    """Return what `for_records(claims, log_mean, psi)` would, by interpolation wherever that is accurate and quicker.
+
+    The tiles are cached under `key`. `for_tiles` integrates a new tile, and may return more rows than `for_records`.
+    """
+    if len(claims) <= _MAX_DIRECT_RECORDS:
+        return for_records(claims, log_mean, psi)
+    tile, cell, x, y = _locate(np.float32 if request.is_approximate else np.float64, claims, log_mean, psi)
+    used_tiles = _tiles_worth_using(tile, request)
+    table, slots = tiles.table_with_tiles(key, used_tiles, for_tiles, request.is_approximate)
+    if not (slots >= 0).any():
+        return for_records(claims, log_mean, psi)
+
+    # Number the cells through the whole table. The number is negative for a record whose tile is not in use.
+    first_cell = np.full(NO_TILE + 1, -CELLS_PER_TILE, dtype=np.int32)
+    first_cell[used_tiles] = slots * CELLS_PER_TILE
+    cell = (first_cell.take(tile, mode="wrap") + cell).astype(np.intp)
+    # Such a record is given any valid cell, and its result is then overwritten.
+    direct = np.flatnonzero(cell < 0)
+    cell[direct] = slots.max() * CELLS_PER_TILE
+    x[direct] = 0.0
+    y[direct] = 0.0
+    result = _evaluate_polynomials(table, cell, x, y, request.order)
+    if len(direct):
+        result[:, direct] = for_records(claims[direct], log_mean[direct], psi[direct])
     return result
 
 
-def _located(kind: type, claims: Array, log_mean: Array, psi: Array) -> tuple[Array, Array, Array, Array]:
-    """Each record's tile, its cell in that, and how far it lies from the cell's middle, in cells."""
+def _tiles_worth_using(tile: Array, request: TableRequest) -> Array:
+    """Return the tiles that hold records: all of them, or else the fullest, if on average they hold too few."""
+    records_by_tile = np.bincount(tile)[:NO_TILE]
+    used_tiles = np.flatnonzero(records_by_tile)
+    is_used_once = not (request.order or request.is_approximate)
+    min_records = _MIN_RECORDS_PER_TILE_USED_ONCE if is_used_once else _MIN_RECORDS_PER_TILE
+    if len(used_tiles) <= min(tiles.MAX_TILES_PER_CALL, len(tile) // min_records):
+        return used_tiles
+    fullest = used_tiles[np.argsort(-records_by_tile[used_tiles], kind="stable")[: tiles.MAX_TILES_PER_CALL]]
+    return np.asarray(fullest[records_by_tile[fullest] >= min_records])
+
+
+def _locate(dtype: type, claims: Array, log_mean: Array, psi: Array) -> _Locations:
+    """Return each record's tile, its cell in that tile, and its position in that cell."""
+    cells, offsets = [], []
     with np.errstate(invalid="ignore"):
         tile = claims.astype(np.int32)
-        inside, cells, offsets = (tile == claims) & (tile < tiles.COUNTS), [], []
-        for side, values in ((ALONG, log_mean), (ACROSS, psi)):
-            place = values * side.cells_per_unit
-            floor = np.floor(place)
-            place -= floor
-            offsets.append(np.subtract(place, 0.5, dtype=kind))
-            whole = floor.astype(np.int32)
-            tile *= side.tiles
-            tile += (whole >> side.bits) - side.low * side.tiles_per_unit
-            cells.append(whole & 2**side.bits - 1)
-            if not side.low <= values.min() <= values.max() < side.high:
-                inside &= (values >= side.low) & (values < side.high)
-    if not inside.all():
-        tile[~inside] = NOWHERE
-    return tile.astype(np.intp), (cells[1] << ALONG.bits) + cells[0], offsets[0], offsets[1]
+        is_inside = (tile == claims) & (tile < tiles.TABULATED_COUNTS)
+        for axis, values in ((MEAN_AXIS, log_mean), (DISPERSION_AXIS, psi)):
+            position = values * axis.cells_per_unit
+            floor = np.floor(position)
+            position -= floor
+            offsets.append(np.subtract(position, 0.5, dtype=dtype))
+            # The high bits of a cell's number along the axis give its tile, and the low bits its place in the tile.
+            cell_number = floor.astype(np.int32)
+            tile *= axis.tile_count
+            tile += (cell_number >> axis.cell_bits) - axis.low * axis.tiles_per_unit
+            cells.append(cell_number & 2**axis.cell_bits - 1)
+            if not axis.low <= values.min() <= values.max() < axis.high:
+                is_inside &= (values >= axis.low) & (values < axis.high)
+    if not is_inside.all():
+        tile[~is_inside] = NO_TILE
+    mean_cell, dispersion_cell = cells
+    return _Locations(tile.astype(np.intp), (dispersion_cell << MEAN_AXIS.cell_bits) + mean_cell, *offsets)
 
 
-def _evaluated(table: Table, cell: Array, x: Array, y: Array, order: int) -> Array:
-    """One coefficient at a time and in place, since the cost is that of the memory."""
-    spare = np.empty_like(x)
+def _evaluate_polynomials(table: TileTable, cell: Array, x: Array, y: Array, order: int) -> Array:
+    """Return each record's polynomial at (x, y), with its derivatives up to `order`, as rows of `DERIVATIVE_ORDERS`.
 
-    def shifted(series: list[Array], by: Array, most: int) -> list[Array]:
-        """The first Taylor coefficients at a new origin, by Horner's scheme."""
-        for lowest in range(most + 1):
-            for power in range(len(series) - 2, lowest - 1, -1):
-                series[power] += np.multiply(series[power + 1], by, out=spare)
-        return series[: most + 1]
+    Horner's scheme is applied in x and then in y. It works in place, one coefficient at a time, since the speed is
+    limited by memory.
+    """
+    scratch = np.empty_like(x)
+
+    def taylor_shift(coefficients: list[Array], origin: Array, highest: int) -> list[Array]:
+        """Return a polynomial's Taylor coefficients about a new origin, up to the power `highest`."""
+        for lowest in range(highest + 1):
+            for power in range(len(coefficients) - 2, lowest - 1, -1):
+                coefficients[power] += np.multiply(coefficients[power + 1], origin, out=scratch)
+        return coefficients[: highest + 1]
 
     def coefficient(i: int, j: int) -> Array:
-        return table.terms[i, j].take(cell, mode="wrap") if i + j else np.zeros_like(x)
+        """Return the coefficient of x^i y^j. The constant is added last, as it is always in double precision."""
+        return table.coefficients[i, j].take(cell, mode="wrap") if i + j else np.zeros_like(x)
 
     size = table.degree + 1
-    along = [shifted([coefficient(i, j) for i in range(size - j)], x, order) for j in range(size)]
-    both = [shifted([each[i] for each in along if i < len(each)], y, order - i) for i in range(order + 1)]
-    orders = [(i, j) for i, j in ORDERS if i + j <= order]
+    by_power_of_y = [taylor_shift([coefficient(i, j) for i in range(size - j)], x, order) for j in range(size)]
+    taylor = [
+        taylor_shift([in_x[i] for in_x in by_power_of_y if i < len(in_x)], y, order - i) for i in range(order + 1)
+    ]
+    orders = [(i, j) for i, j in DERIVATIVE_ORDERS if i + j <= order]
     result = np.empty((len(orders), len(cell)))
-    np.add(table.constants.take(cell, mode="wrap"), both[0][0], out=result[0])
+    np.add(table.constants.take(cell, mode="wrap"), taylor[0][0], out=result[0])
     for row, (i, j) in zip(result[1:], orders[1:], strict=True):
-        np.multiply(both[i][j], per_cell(i, j), out=row)
+        np.multiply(taylor[i][j], derivative_factor(i, j), out=row)
     return result

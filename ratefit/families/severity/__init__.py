@@ -1,1 +1,1 @@
-"""The distributions of the cost of a claim."""
+"""The distributions of the amount of a claim."""
