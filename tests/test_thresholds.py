@@ -19,9 +19,9 @@ NEVER = 10**9
 # Each size, with a value that puts the book below on either side of it.
 SIZES = {
     "glm.optimise.multistart.FEW_ROWS": (NEVER, 100),
-    "glm.optimise.workspace._MANY_ROWS": (NEVER, 0),
-    "glm.optimise.workspace._MANY_COEFFICIENTS": (NEVER, 0),
-    "glm.linalg.cholesky._SMALL": (NEVER, 0),
+    "glm.optimise.workspace._LARGE_BOOK_ROWS": (NEVER, 0),
+    "glm.optimise.workspace._COSTLY_HESSIAN_COEFFICIENTS": (NEVER, 0),
+    "glm.linalg.cholesky._MAX_NUMPY_SIZE": (NEVER, 0),
     "design.cell_sums._WIDE": (NEVER, 0),
     "data.compact._FEW": (NEVER, 0),
     "families.counts.base._MIN_LATTICE_RECORDS": (NEVER, 0),
@@ -121,9 +121,9 @@ def test_the_expected_counts_of_many_underdispersed_records_are_the_sum_of_their
 
 
 HASTE = [
-    "glm.optimise.workspace._MANY_ROWS",
-    "glm.optimise.workspace._MANY_COEFFICIENTS",
-    "glm.linalg.cholesky._SMALL",
+    "glm.optimise.workspace._LARGE_BOOK_ROWS",
+    "glm.optimise.workspace._COSTLY_HESSIAN_COEFFICIENTS",
+    "glm.linalg.cholesky._MAX_NUMPY_SIZE",
     "data.compact._FEW",
 ]
 
@@ -181,8 +181,8 @@ def test_a_factor_of_very_many_levels_is_the_same_from_its_bins(family, monkeypa
     frame = pd.DataFrame({"zone": zone, "age": age, "claims": claims})
     config = write(frame, family=family, mean=list(variables), variables=variables)
     sizes = [
-        "glm.linalg.schur._MANY_LEVELS",
-        "glm.optimise.workspace._MANY_COEFFICIENTS",
+        "glm.linalg.schur._MIN_LEVELS_TO_APPROXIMATE",
+        "glm.optimise.workspace._COSTLY_HESSIAN_COEFFICIENTS",
     ]
     exact, binned = on_both_sides(monkeypatch, lambda: ratefit.fit(config).parameters, sizes)
     assert binned["estimate"].tolist() == pytest.approx(exact["estimate"].tolist(), abs=3e-4)

@@ -1,272 +1,227 @@
-"""A last pass over the records: the goodness of a fit, and everything about it that a user must be told."""
+"""A last pass over the records, for a fit's deviance, its Pearson statistic, and the checks that it is sound."""
 
-from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ratefit import special
-from ratefit.arrays import Array, extremes, sum_by
+from ratefit.arrays import Array, extremes
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
-from ratefit.design.layout import Layout
-from ratefit.errors import counted, listed, quoted
-from ratefit.glm.inference import overdispersion
+from ratefit.errors import counted
+from ratefit.glm.fit_notices import (
+    RowsAtLimits,
+    affected_rows,
+    aliasing_notices,
+    describe_row_count,
+    failure_notice,
+    limit_notices,
+    no_mean_notice,
+)
+from ratefit.glm.inference.overdispersion import overdispersion_sums, pearson_scale_from_sums
 from ratefit.glm.likelihood.block import LikelihoodBlock
 from ratefit.glm.optimise.workspace import Workspace
-from ratefit.glm.result import CoefficientState, FitStatistics, FitStatus, FittedModel
+from ratefit.glm.result import FitStatistics, FitStatus, FittedModel
 from ratefit.notices import Notice, notice
 
-_PROBABILITY_ERROR = 1e-3
-
-_MERGE = "Merge thin levels with `groups`, or use fewer terms."
+_MAX_NORMALISATION_ERROR = 1e-3  # past this, a truncated distribution's likelihood is not ranked
 
 
-class _Review(NamedTuple):
-    log_likelihood: float
-    deviance: float  # without a scale, twice the saturated log-likelihood, from which the fit's is still to be taken
-    pearson: float
-    expected: float
-    reciprocals: float  # of the records' expected claims; infinite if any is below 1
-    scatter: Array
-    no_mean: int
-    exact: int  # records whose cost the fit takes for certain
-    out_of_range: int
-    infinite_variance: int
-    probability_errors: list[float]
-    dispersions: list[float]
-    extents: dict[tuple[str, str], tuple[int, Array]]  # (parameter, condition) -> rows, and exposure by cell
+class _FitTotals(NamedTuple):
+    """Sums over the records at the fitted coefficients. Those of several blocks can be added."""
+
+    log_likelihood: float  # only of a moment fit, whose solver gave none
+    deviance: float  # for a family without a scale, twice the saturated log-likelihood alone
+    pearson_chi2: float
+    expected_response: float
+    reciprocal_means: float  # the sum of 1 / mu, or infinity if any mu is below 1
+    overdispersion_sums: Array
+    rows_without_mean: int  # with a positive response, although their mean is not estimable
+    degenerate_rows: int  # whose cost is fitted with no variance
+    out_of_range_rows: int  # with a predictor beyond what can be computed
+    infinite_variance_rows: int
+    normalisation_errors: list[float]  # the largest in each block
+    dispersion_extremes: list[float]  # of each block's estimable dispersion predictors
+    rows_at_limits: RowsAtLimits
 
     @property
-    def counts_rows(self) -> bool:
-        return any((self.no_mean, self.exact, self.out_of_range, self.infinite_variance, self.extents))
+    def has_row_counts(self) -> bool:
+        """Whether a notice will quote a number of rows."""
+        counts = (self.rows_without_mean, self.degenerate_rows, self.out_of_range_rows, self.infinite_variance_rows)
+        return any(counts) or bool(self.rows_at_limits)
+
+    @property
+    def normalisation_error(self) -> float:
+        return max(self.normalisation_errors, default=0.0)
 
 
 def goodness_of_fit(model: FittedModel, workspace: Workspace) -> FittedModel:
-    dataset, light = workspace.dataset, model.without_covariance()
-    found = workspace.likelihood_dataset.blocks.total(_review, light)
-    if workspace.likelihood_dataset is not dataset and found.counts_rows:
-        found = dataset.blocks.total(_review, light)
-    log_likelihood = found.log_likelihood if model.method == "moment" else model.statistics.log_likelihood
-    if fault := _untrustworthy(model, found):
-        notices = (*model.notices, notice("fit-failed", f"the fit failed: {fault}. It is neither ranked nor priced."))
-        statistics = replace(model.statistics, log_likelihood=np.nan)
-        return replace(model, status=FitStatus.FAILED, statistics=statistics, notices=notices)
+    """Return the model with its statistics and its last notices; or as a failed fit, if it cannot be trusted."""
+    dataset = workspace.dataset
+    light_model = model.without_covariance()
+    totals = workspace.likelihood_dataset.blocks.total(_fit_totals, light_model)
+    if workspace.likelihood_dataset is not dataset and totals.has_row_counts:
+        totals = dataset.blocks.total(_fit_totals, light_model)  # a notice counts the user's rows, and not merged ones
 
-    notices = (*model.notices, *_aliasing(model), *_limits(model, found, dataset))
-    miss = max(found.probability_errors, default=0.0)
-    possible = bool(np.isfinite(log_likelihood))
-    if not possible:
-        notices += (
-            notice(
-                "no-likelihood", "some records have probability 0 under it, so it has no likelihood and is not ranked."
-            ),
-        )
-    elif found.exact:
-        notices += (
-            notice(
-                "exact-costs",
-                f"it fits the costs of {_rows(found.exact, dataset)} exactly, as for a fixed benefit. The "
-                "dispersion there "
-                "is 0 and the likelihood has no maximum, so it prices but is not ranked.",
-            ),
-        )
-    elif miss > _PROBABILITY_ERROR:
-        notices += (
-            notice(
-                "improper-probabilities",
-                f"under this much underdispersion its probabilities miss a sum of 1 by up to {miss:.2g}, so its "
-                "likelihood is not that of a distribution, and it is not ranked.",
-            ),
-        )
-    if found.infinite_variance and not found.no_mean:
-        notices += (
-            notice(
-                "infinite-variance",
-                f"the variance is infinite for {_rows(found.infinite_variance, dataset)}. Premiums exist, but a tail "
-                "this heavy makes them unstable.",
-            ),
-        )
-    if model.ignores_policies:
-        notices += (notice("policy-rows-independent", "it treats the rows of a `policy` as independent."),)
-    deviance = found.deviance if model.family.has_scale else found.deviance - 2 * log_likelihood
+    if failure := _find_failure(model, totals):
+        statistics = replace(model.statistics, log_likelihood=np.nan)
+        return replace(model, status=FitStatus.FAILED, statistics=statistics, notices=(*model.notices, failure))
+
+    log_likelihood = totals.log_likelihood if model.method == "moment" else model.statistics.log_likelihood
+    notices = [*model.notices, *aliasing_notices(model)]
+    if totals.rows_without_mean:
+        notices.append(no_mean_notice(model))
+    else:
+        notices += limit_notices(model, totals.rows_at_limits, dataset)
+    notices += _distribution_notices(model, totals, log_likelihood, dataset)
+    return replace(model, statistics=_statistics(model, totals, log_likelihood), notices=tuple(notices))
+
+
+def _statistics(model: FittedModel, totals: _FitTotals, log_likelihood: float) -> FitStatistics:
+    """Return the fit's statistics, with NaN for each that does not exist."""
+    has_likelihood = bool(np.isfinite(log_likelihood))
+    has_maximum = has_likelihood and not totals.degenerate_rows
+    has_mean = not totals.rows_without_mean
+    is_proper = totals.normalisation_error <= _MAX_NORMALISATION_ERROR
+    deviance = totals.deviance if model.family.has_scale else totals.deviance - 2 * log_likelihood
     statistics = replace(
         model.statistics,
-        log_likelihood=log_likelihood if possible and not found.exact else np.nan,
-        residual_deviance=deviance if possible and not found.no_mean else np.nan,
-        pearson_chi2=found.pearson if possible and not found.infinite_variance else np.nan,
-        expected_claims=np.nan if found.no_mean else found.expected,
-        ranked=possible and not found.exact and miss <= _PROBABILITY_ERROR and model.method != "moment",
-        has_mean=not found.no_mean,
-        excess_variance=overdispersion.pearson_scale_from_sums(found.scatter),
+        log_likelihood=log_likelihood if has_maximum else np.nan,
+        residual_deviance=deviance if has_likelihood and has_mean else np.nan,
+        pearson_chi2=totals.pearson_chi2 if has_likelihood and not totals.infinite_variance_rows else np.nan,
+        expected_claims=totals.expected_response if has_mean else np.nan,
+        ranked=has_maximum and is_proper and model.method != "moment",
+        has_mean=has_mean,
+        excess_variance=pearson_scale_from_sums(totals.overdispersion_sums),
     )
-    if not model.family.parameters:
-        statistics = _with_goodness_of_fit(statistics, found.reciprocals)
-    return replace(model, statistics=statistics, notices=notices)
+    # A fitted dispersion absorbs the very lack of fit that the two statistics measure, so only a Poisson is tested.
+    return statistics if model.family.parameters else _with_p_values(statistics, totals.reciprocal_means)
 
 
-def _with_goodness_of_fit(statistics: FitStatistics, reciprocals: float) -> FitStatistics:
-    """For a Poisson on large cells. A fitted dispersion takes up the very misfit that these statistics measure.
+def _with_p_values(statistics: FitStatistics, reciprocal_means: float) -> FitStatistics:
+    """Return a Poisson's statistics with chi-square p-values for its lack of fit, if its cells are large enough.
 
-    A record adds 1 / its mean to the variance of Pearson's statistic, and a sixth of that to the mean of the deviance.
+    A record adds 1 / mu to the variance of Pearson's statistic, and 1 / (6 mu) to the mean of the deviance. The
+    chi-square approximation needs both sums to be small.
     """
     df = statistics.n - statistics.parameters
-    if df < 1 or reciprocals > statistics.n / 5:
+    if df < 1 or reciprocal_means > statistics.n / 5:
         return statistics
-    pearson, deviance = special.chdtrc(df, np.maximum([statistics.pearson_chi2, statistics.residual_deviance], 0))
-    unbiased = reciprocals / 6 < 0.1 * np.sqrt(2 * df)
-    return replace(statistics, pearson_p_value=float(pearson), deviance_p_value=float(deviance if unbiased else np.nan))
-
-
-def _review(records: Records, model: FittedModel) -> _Review:
-    model = replace(model, statistics=replace(model.statistics, has_mean=True))
-    family, block, weight = model.family, LikelihoodBlock(records, model), records.unit_weight()
-    raw = block.row_predictors(model.coefficients)
-    log_mean, *others = clipped = family.clip(*raw)
-    mean = np.exp(log_mean)
-    expected, variance = family.expected_value(mean, *others), family.variance(mean, *others)
-    priced = (
-        model.predictors(records.covariates, block.designs)
-        if model.null_probes.size or model.link.is_additive
-        else None
-    )
-    extents = {}
-    for name, values in zip(family.parameter_names, priced or (), strict=False):
-        for condition, rows in (("unknown", np.isnan(values)), ("absent", np.isinf(values))):
-            if rows.any():
-                extents[name, condition] = (int(rows.sum()), _by_cell(model.layouts[name], records, rows))
-    loose = model.rows_along(model.null_probes, block.designs)
-    # Beyond its bound, a predictor is at its limit. That is harmless on the side where its parameter drops out.
-    sides = (-1.0, *(parameter.null_value for parameter in family.parameters))
-    outside = [(a != b) & ~m & ~((a - b) * s > 0) for a, b, m, s in zip(raw, clipped, loose, sides, strict=True)]
-    determined = others[0][~loose[1]] if others else np.zeros(0)
-    if family.has_scale:
-        deviance = block.process.deviance_with_scale(clipped)
-    else:
-        deviance = 2 * float(weight @ block.process.log_likelihoods(clipped, saturated=True))
-    return _Review(
-        log_likelihood=float(weight @ block.log_likelihoods(model.coefficients)) if model.method == "moment" else 0.0,
-        deviance=deviance,
-        pearson=float(records.weight @ family.pearson_terms(records.response, records.exposure, *clipped)),
-        expected=float((records.weight * expected).sum()),
-        reciprocals=float(records.weight @ np.where(expected < 1, np.inf, 1 / expected)),
-        scatter=overdispersion.overdispersion_sums(block, model, clipped),
-        no_mean=int((loose[0] & (records.response > 0)).sum()),
-        exact=int(family.degenerate_rows(*clipped).sum()),
-        out_of_range=int(np.any(outside, axis=0).sum()),
-        infinite_variance=int(np.isinf(variance).sum()),
-        probability_errors=[family.normalisation_error(*clipped)],
-        dispersions=extremes(determined),
-        extents=extents,
+    pearson_p, deviance_p = special.chdtrc(df, np.maximum([statistics.pearson_chi2, statistics.residual_deviance], 0))
+    deviance_is_unbiased = reciprocal_means / 6 < 0.1 * np.sqrt(2 * df)
+    return replace(
+        statistics,
+        pearson_p_value=float(pearson_p),
+        deviance_p_value=float(deviance_p if deviance_is_unbiased else np.nan),
     )
 
 
-def _by_cell(layout: Layout, records: Records, rows: Array) -> Array:
-    """The exposure of some rows in each cell of each term, one term after another."""
-    risks = records.covariates
-    by_class = sum_by(risks.classes, records.weight * records.exposure * rows, risks.class_count)
-    cells = [
-        (effect.find_cells(risks.codes, risks.class_count) + 1, len(effect.cells) + 1) for effect in layout.effects
-    ]
-    return np.concatenate([sum_by(cell, by_class, size)[1:] for cell, size in cells])
-
-
-def _untrustworthy(model: FittedModel, found: _Review) -> str | None:
-    if found.out_of_range:
-        rows = counted(found.out_of_range, "row")
-        return f"{rows} would need parameters beyond what can be computed. Use fewer terms, or check `fixed`"
-    if model.family.law and found.dispersions:
-        for psi in (min(found.dispersions), max(found.dispersions)):
+def _find_failure(model: FittedModel, totals: _FitTotals) -> Notice | None:
+    """Return the notice of a failed fit, if the maximum lies where the family cannot be computed accurately."""
+    if totals.out_of_range_rows:
+        cause = f"{counted(totals.out_of_range_rows, 'row')} would need parameters beyond what can be computed"
+        return failure_notice(cause, "Use fewer terms, or check `fixed`.")
+    if model.family.law and totals.dispersion_extremes:
+        for psi in (min(totals.dispersion_extremes), max(totals.dispersion_extremes)):
             if fault := model.family.law.validate(psi):
-                return f"the mixing law does not hold where the fit ended: {fault}"
+                return failure_notice(f"the mixing law does not hold where the fit ended: {fault}")
     return None
 
 
-_ROUNDING = (
-    " If it is a power of a large number, such as a year cubed, the cause is rounding: centre that number before "
-    "taking powers, or use `spline`."
-)
-
-
-def _aliasing(model: FittedModel) -> list[Notice]:
+def _distribution_notices(
+    model: FittedModel, totals: _FitTotals, log_likelihood: float, dataset: Dataset
+) -> list[Notice]:
+    """Return notices of a fitted distribution that cannot be ranked, has no variance, or ignores the policies."""
     notices = []
-    for name, layout in model.layouts.items():
-        levels, slopes = defaultdict(list), [effect.name for effect in layout.effects if not effect.is_table]
-        for (term, level), state in zip(layout.labels, model.states[model.slice_for(name)], strict=True):
-            if state == CoefficientState.ALIASED:
-                levels[term].append(quoted(level))
-        for term, own in levels.items():
-            which = "" if own == ['""'] else f" ({listed(own)})"
-            notices.append(
-                notice(
-                    "aliased-term",
-                    f"in the {name}, {quoted(term)}{which} is aliased: it is constant, or earlier terms already "
-                    "say the "
-                    f"same. It is left out.{_ROUNDING * (len(slopes) > 1 and term in slopes)}",
-                )
-            )
-        empty = (quoted(e.name) for e in layout.effects if not e.size and not e.terms[0].chosen_by_claims)
-        notices += [
-            notice("aliased-term", f"in the {name}, {e} is aliased: it has no level but its base. It is left out.")
-            for e in empty
-        ]
+    if not np.isfinite(log_likelihood):
+        message = "some records have probability 0 under this model, so it has no likelihood and is not ranked."
+        notices.append(notice("no-likelihood", message))
+    elif totals.degenerate_rows:
+        message = (
+            f"the model fits the costs of {describe_row_count(totals.degenerate_rows, dataset)} exactly, as for a "
+            "fixed benefit. The dispersion there is 0 and the likelihood has no maximum, so the model gives premiums "
+            "but is not ranked."
+        )
+        notices.append(notice("exact-costs", message))
+    elif totals.normalisation_error > _MAX_NORMALISATION_ERROR:
+        message = (
+            "under this much underdispersion its probabilities miss a sum of 1 by up to "
+            f"{totals.normalisation_error:.2g}, so its likelihood is not that of a distribution, and it is not ranked."
+        )
+        notices.append(notice("improper-probabilities", message))
+    if totals.infinite_variance_rows and not totals.rows_without_mean:
+        message = (
+            f"the variance is infinite for {describe_row_count(totals.infinite_variance_rows, dataset)}. Premiums "
+            "exist, but a tail this heavy makes them unstable."
+        )
+        notices.append(notice("infinite-variance", message))
+    if model.ignores_policies:
+        notices.append(notice("policy-rows-independent", "the model treats the rows of a policy as independent."))
     return notices
 
 
-def _limits(model: FittedModel, found: _Review, dataset: Dataset) -> list[Notice]:
-    """Return a notice for each parameter that has run to a limit, or that some rows do not determine."""
+def _fit_totals(records: Records, model: FittedModel) -> _FitTotals:
+    """Return one block's share of the totals."""
+    # Whether the mean exists is what this pass finds out. Until then, `predictors` would give NaN for every row.
+    model = replace(model, statistics=replace(model.statistics, has_mean=True))
     family = model.family
-    if found.no_mean:
-        text = (
-            f"the likelihood is highest in a limit where the mean does not exist ({family.no_mean_cause}). The "
-            f"limiting likelihood is shown, but the model gives no premiums. {family.no_mean_remedy}"
-        )
-        return [notice("mean-does-not-exist", text.strip())]
-    notices = []
-    for (name, condition), extent in sorted(found.extents.items(), key=lambda item: item[0][0] != "mean"):
-        where = _describe(model.layouts[name], *extent, dataset)
-        if name == "mean":
-            notices.append(_no_rate(model, where))
-        elif condition == "absent":
-            notices.append(notice("parameter-at-limit", family.parameter(name).null_message.format(where)))
-        elif not family.has_scale:  # a scale with no estimate has collapsed, which has its own notice
-            notices.append(
-                notice(
-                    "parameter-undetermined", f"{family.parameter(name).not_estimable_message.format(where)} {_MERGE}"
-                )
-            )
-    return notices
+    block = LikelihoodBlock(records, model)
+    unclipped = block.row_predictors(model.coefficients)
+    predictors = family.clip(*unclipped)
+    log_mean, *others = predictors
+    mean = np.exp(log_mean)
+    expected = family.expected_value(mean, *others)
+    not_estimable = model.rows_along(model.null_probes, block.designs)
 
-
-def _no_rate(model: FittedModel, where: str) -> Notice:
-    if model.link.is_additive:
-        text = (
-            f"the additive rate is 0 or less in {where}, so those premiums are empty, and standard errors hold such "
-            "rates fixed. Merge thin levels with `groups`, or use `link: log`."
-        )
+    log_likelihood = 0.0
+    if model.method == "moment":
+        log_likelihood = float(records.unit_weight() @ block.log_likelihoods(model.coefficients))
+    if family.has_scale:
+        deviance = block.process.deviance_with_scale(predictors)
     else:
-        text = (
-            f"there are no claims in {where}. No rate can be estimated there, so those relativities and premiums are "
-            f"empty. {_MERGE}"
-        )
-    return notice("no-rate", text)
+        deviance = 2 * float(records.unit_weight() @ block.process.log_likelihoods(predictors, saturated=True))
+    return _FitTotals(
+        log_likelihood=log_likelihood,
+        deviance=deviance,
+        pearson_chi2=float(records.weight @ family.pearson_terms(records.response, records.exposure, *predictors)),
+        expected_response=float((records.weight * expected).sum()),
+        reciprocal_means=float(records.weight @ np.where(expected < 1, np.inf, 1 / expected)),
+        overdispersion_sums=overdispersion_sums(block, model, predictors),
+        rows_without_mean=int((not_estimable[0] & (records.response > 0)).sum()),
+        degenerate_rows=int(family.degenerate_rows(*predictors).sum()),
+        out_of_range_rows=_count_out_of_range(model, unclipped, predictors, not_estimable),
+        infinite_variance_rows=int(np.isinf(family.variance(mean, *others)).sum()),
+        normalisation_errors=[family.normalisation_error(*predictors)],
+        dispersion_extremes=extremes(others[0][~not_estimable[1]]) if others else [],
+        rows_at_limits=_rows_at_limits(model, block),
+    )
 
 
-def _describe(layout: Layout, rows: int, by_cell: Array, dataset: Dataset) -> str:
-    """Some rows, by the levels that lie wholly among them."""
-    if rows == dataset.rows:
-        return "the portfolio"
-    levels, size = [], dataset.roles.component.words.weight
-    parts = np.split(by_cell, np.cumsum([len(effect.cells) for effect in layout.effects]))
-    for effect, exposure in zip(layout.effects, parts, strict=False):
-        classes = dataset.class_totals.by_factors([each.name for each in effect.factors])
-        whole = sum_by(effect.find_cells(classes.codes, len(classes)), classes.exposure, len(effect.cells))
-        for cell in np.flatnonzero((exposure > 0) & (exposure >= whole * (1 - 1e-12))).tolist():
-            levels.append(f"{effect.name} {quoted(effect.label(cell))} ({size} {exposure[cell]:,.6g})")
-    total = f"{_rows(rows, dataset)}, with {size} {by_cell[0]:,.6g}"
-    return f"{listed(list(dict.fromkeys(levels)))}; in all {total}" if levels else total
+def _count_out_of_range(
+    model: FittedModel, unclipped: list[Array], clipped: list[Array], not_estimable: list[Array]
+) -> int:
+    """Return how many rows have an estimable predictor that had to be clipped.
+
+    Clipping is harmless on the side of a parameter's null value, and for a mean that is nearly 0.
+    """
+    harmless_sides = (-1.0, *(parameter.null_value for parameter in model.family.parameters))
+    is_out_of_range = []
+    for before, after, is_exempt, side in zip(unclipped, clipped, not_estimable, harmless_sides, strict=True):
+        is_harmless = (before - after) * side > 0
+        is_out_of_range.append((before != after) & ~is_exempt & ~is_harmless)
+    return int(np.any(is_out_of_range, axis=0).sum())
 
 
-def _rows(rows: int, dataset: Dataset) -> str:
-    return "every record" if rows == dataset.rows else f"{rows:,} of {dataset.rows:,} rows"
+def _rows_at_limits(model: FittedModel, block: LikelihoodBlock) -> RowsAtLimits:
+    """Return, for each parameter, the block's rows in which it is not estimable, and those at its null value."""
+    if not (model.null_probes.size or model.link.is_additive):
+        return {}
+    records = block.records
+    predictors = model.predictors(records.covariates, block.designs)
+    result = {}
+    for name, values in zip(model.family.parameter_names, predictors, strict=True):
+        for limit, is_affected in (("not estimable", np.isnan(values)), ("null", np.isinf(values))):
+            if is_affected.any():
+                result[name, limit] = affected_rows(model.layouts[name], records, is_affected)
+    return result

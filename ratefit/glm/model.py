@@ -23,41 +23,63 @@ from ratefit.terms.base import Term
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """A family, a link, and the layout of each parameter's coefficients.
+
+    The coefficients form one vector: those of the mean first, and then those of each further parameter of the family.
+    """
+
     family: Family
     link: MeanLink
     is_panel: bool  # the rows of a policy share one risk level
-    offset: str | None
+    offset: str | None  # the name of the offset's column
     variables: Mapping[str, Term]
     layouts: Mapping[str, Layout]  # by parameter
-    fixed: Array  # a value for each coefficient of each parameter in turn; NaN where it is free
+    fixed: Array  # the value at which the config fixes each coefficient; NaN where it is free
     notices: tuple[Notice, ...]
 
     @staticmethod
     def from_spec(spec: ModelSpec, variables: Mapping[str, Term], dataset: Dataset) -> "Model":
-        own = {name: variables[name] for name in spec.variables}
-        if spec.method == "moment" and (shrunk := [name for name, term in own.items() if term.is_penalised]):
+        """Return the model that a config specifies, with a coefficient for each level that the dataset has."""
+        used_variables = {name: variables[name] for name in spec.variables}
+        penalised_names = [name for name, term in used_variables.items() if term.is_penalised]
+        if spec.method == "moment" and penalised_names:
             raise RatefitError(
-                f"Model {quoted(spec.name)}: `method: moment` has no likelihood to set the penalty of "
-                f"{quoted(shrunk[0])} by.\nUse `method: mle`, or give that variable plain `bands` or `groups`."
+                f"Model {quoted(spec.name)}: `method: moment` has no likelihood from which to estimate the penalty of "
+                f"{quoted(penalised_names[0])}.\nUse `method: mle`, or give that variable plain `bands` or `groups`."
             )
-        panel = bool(dataset.roles.policy and spec.family.law) and spec.method != "moment"
-        laid_out = lay_out_model(spec.name, spec.terms, spec.fixed_coefficients, own, dataset.policy_totals)
-        return Model(spec.family, LINKS[spec.link], panel, spec.offset, own, *laid_out)
+        is_panel = bool(dataset.roles.policy and spec.family.law) and spec.method != "moment"
+        layouts, fixed, notices = lay_out_model(
+            spec.name, spec.terms, spec.fixed_coefficients, used_variables, dataset.policy_totals
+        )
+        return Model(spec.family, LINKS[spec.link], is_panel, spec.offset, used_variables, layouts, fixed, notices)
 
     def with_family(self, family: Family) -> "Model":
-        """The same terms for a family with some of this one's parameters."""
+        """Return the model with the same terms for a simpler family, whose parameters must be among this one's."""
         layouts = {name: self.layouts[name] for name in family.parameter_names}
         fixed = np.concatenate([self.fixed[self.slice_for(name)] for name in layouts])
-        panel = self.is_panel and bool(family.law)
-        return Model(family, self.link, panel, self.offset, self.variables, layouts, fixed, ())
+        is_panel = self.is_panel and bool(family.law)
+        return Model(family, self.link, is_panel, self.offset, self.variables, layouts, fixed, ())
 
     @cached_property
     def slices(self) -> list[slice]:
+        """Each parameter's part of the vector of coefficients."""
         ends = np.cumsum([0, *(layout.size for layout in self.layouts.values())]).tolist()
-        return [slice(*pair) for pair in pairwise(ends)]
+        return [slice(start, stop) for start, stop in pairwise(ends)]
 
     def slice_for(self, parameter: str) -> slice:
+        """Return one parameter's part of the vector of coefficients."""
         return self.slices[self.family.parameter_names.index(parameter)]
+
+    @cached_property
+    def dense_slices(self) -> list[slice]:
+        """Each parameter's rows in a Hessian or a covariance matrix, which leaves out the sparse coefficients."""
+        ends = np.cumsum([0, *((~layout.is_sparse).sum() for layout in self.layouts.values())]).tolist()
+        return [slice(start, stop) for start, stop in pairwise(ends)]
+
+    @property
+    def dense_size(self) -> int:
+        """The number of coefficients that are not sparse."""
+        return int(self.dense_slices[-1].stop)
 
     @property
     def offsets(self) -> tuple[str, ...]:
@@ -65,22 +87,18 @@ class Model:
 
     @property
     def is_mean(self) -> Array:
-        """Which coefficients are the mean's."""
+        """Which coefficients belong to the mean."""
         return np.asarray(np.arange(len(self.fixed)) < self.slices[0].stop)
 
     @cached_property
     def is_penalised(self) -> Array:
+        """Which coefficients belong to a penalised effect."""
         return np.concatenate([layout.is_penalised for layout in self.layouts.values()])
 
     @cached_property
     def is_sparse(self) -> Array:
+        """Which coefficients belong to a sparse effect."""
         return np.concatenate([layout.is_sparse for layout in self.layouts.values()])
-
-    @cached_property
-    def dense_slices(self) -> list[slice]:
-        """Each parameter's part of a matrix, which leaves out the sparse coefficients."""
-        ends = np.cumsum([0, *((~layout.is_sparse).sum() for layout in self.layouts.values())]).tolist()
-        return [slice(*pair) for pair in pairwise(ends)]
 
     @property
     def labels(self) -> list[tuple[str, str, str]]:
@@ -89,9 +107,10 @@ class Model:
 
     @property
     def signature(self) -> tuple[object, ...]:
-        """Equal for models with the same objective."""
+        """A cache key that is equal for models with the same likelihood and priors."""
         layouts = tuple(layout.signature for layout in self.layouts.values())
         return self.family.name, self.link.name, self.is_panel, self.offset, layouts, self.fixed.tobytes()
 
-    def designs(self, risks: Covariates) -> list[Design]:
-        return [Design(layout, risks) for layout in self.layouts.values()]
+    def designs(self, covariates: Covariates) -> list[Design]:
+        """Return each parameter's design matrix for these rows."""
+        return [Design(layout, covariates) for layout in self.layouts.values()]

@@ -1,7 +1,7 @@
-"""A fitted model, whole: it predicts without the training data."""
+"""A fitted model, with all that it needs to predict without the training data."""
 
 from dataclasses import dataclass, field, replace
-from enum import StrEnum
+from enum import StrEnum, auto
 from functools import cached_property
 from typing import Any
 
@@ -17,44 +17,63 @@ from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
 from ratefit.glm.model import Model
 from ratefit.notices import Notice, notice
 
-FitStatus = StrEnum("FitStatus", "CONVERGED BOUNDARY FAILED")
-CoefficientState = StrEnum("CoefficientState", "FREE FIXED ALIASED UNDETERMINED")  # of a coefficient
+TOLERATED_PEARSON_SCALE = 1.2  # overdispersion up to this multiple of the model's variance is ignored
 
-TOLERATED_PEARSON_SCALE = 1.2  # times the model's own variance, up to which overdispersion is not allowed for
+_BATCH_ROWS = 5000  # of a sparse matrix that is multiplied into a dense one, to bound the memory
+
+
+class FitStatus(StrEnum):
+    """How a fit ended."""
+
+    CONVERGED = auto()  # at a maximum inside the parameter space
+    BOUNDARY = auto()  # the maximum lies on an edge of the parameter space, or at infinity
+    FAILED = auto()
+
+
+class CoefficientState(StrEnum):
+    """Whether a coefficient was estimated, and if not, why."""
+
+    FREE = auto()
+    FIXED = auto()  # by the config
+    ALIASED = auto()  # its column is a combination of earlier ones
+    UNDETERMINED = auto()  # not estimable: the likelihood is flat along it at the maximum, as under separation
 
 
 @dataclass(frozen=True)
 class FitStatistics:
-    """For a model of costs, the exposure is their claims, and the `claims` are money."""
+    """The totals and the goodness of a fit. For a severity, `exposure` counts claims, and the `claims` are amounts."""
 
-    n: float
+    n: float  # the number of records, which is the sum of their weights
     exposure: float
     actual_claims: float
-    parameters: int | float  # with penalties, the effective number
+    parameters: int | float  # with penalties, the effective degrees of freedom
     log_likelihood: float = np.nan
     residual_deviance: float = np.nan
     pearson_chi2: float = np.nan
     expected_claims: float = np.nan
-    ranked: bool = False  # its likelihood is a maximum of a true distribution, so AIC and tests apply
-    has_mean: bool = False
-    excess_variance: float = 1.0  # over the model's, where no dispersion takes it up and chance does not explain it
+    ranked: bool = False  # the likelihood is the maximum for a proper distribution, so AIC and tests apply
+    has_mean: bool = False  # the fitted distribution has a finite mean
+    # The observed variance over the model's, if no dispersion absorbs the difference and it is significant; else 1.
+    excess_variance: float = 1.0
     pearson_p_value: float = np.nan
     deviance_p_value: float = np.nan
-    pearson_scale: float = 1.0  # the excess variance by which its estimated penalties were raised
-    laplace_correction: float = (
-        0.0  # the log-likelihood less the marginal one, in which the penalised effects are integrated out
-    )
-    capped: float = 0.0  # claims that are fitted at the cap, as if they had cost just that
+    pearson_scale: float = 1.0  # the overdispersion that REML allowed for, by raising each penalty this many times
+    # The log-likelihood less the log marginal likelihood, in which the penalised effects are integrated out.
+    laplace_correction: float = 0.0
+    capped: float = 0.0  # the number of claims that were limited to the large-loss cap
 
     def criterion(self, name: str) -> float:
-        """`aic`, `sbc` or `deviance`; NaN for a model that is not ranked."""
+        """Return the `aic`, the `sbc` or the global `deviance`; or NaN for a model that is not ranked."""
         penalty = {"aic": 2.0, "sbc": np.log(self.n), "deviance": 0.0}[name]
         return float(-2 * self.log_likelihood + penalty * self.parameters) if self.ranked else np.nan
 
 
 @dataclass(frozen=True)
 class OffBalanceError:
-    """How log(actual / expected claims) errs: along with the coefficients, and by itself."""
+    """The sampling error of the log off-balance factor, log(actual / expected claims).
+
+    That error is `gradient` times the error of the coefficients, plus an uncorrelated part with this `variance`.
+    """
 
     gradient: list[float]
     variance: float
@@ -62,18 +81,24 @@ class OffBalanceError:
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """What its penalty made of one term."""
+    """The effect of its penalty on one term, as `terms.csv` reports it."""
 
     parameter: str
     term: str
     effective_df: float
-    variances: int  # how many of its prior's the fit put above 0, jumps among them
-    penalty: float
-    level_std_dev: float
+    variances: int  # how many of its variance components are above 0, counting each jump as one
+    penalty: float  # the penalty weight
+    level_std_dev: float  # the standard deviation between levels under the fitted prior
 
 
 @dataclass(frozen=True, eq=False)
 class FittedModel(Model):
+    """A model with its estimates, their covariance, its statistics and its notices.
+
+    A probe is a generic vector in a null space: see `linalg/null_space.py`. A linear combination of the coefficients is
+    estimable only if it is orthogonal to the probes. Each array of probes has a row for each coefficient.
+    """
+
     name: str
     method: str
     std_errors: str
@@ -81,24 +106,24 @@ class FittedModel(Model):
     status: FitStatus
     iterations: int
     coefficients: Array
-    states: Array  # a State for each coefficient
-    covariance: Array  # of all but the sparse coefficients
-    null_probes: Array  # probes of the directions in which the maximum lies at infinity
-    alias_probes: Array  # probes of the directions that the training design could not tell apart
+    states: Array  # a CoefficientState for each coefficient
+    covariance: Array  # of the dense coefficients
+    null_probes: Array  # of the null space of the Hessian, along which the maximum lies at infinity
+    alias_probes: Array  # of the null space of the training design
     statistics: FitStatistics
-    offset_range: tuple[float, ...] = ()
-    zero_rate: float = 0.0  # an additive rate up to this is zero
+    offset_range: tuple[float, ...] = ()  # the lowest and the highest offset in the training data
+    zero_rate: float = 0.0  # an additive rate up to this is taken as zero
     off_balance_error: OffBalanceError | None = None
     shrinkage: tuple[Shrinkage, ...] = ()
-    screened: tuple[str, ...] = ()  # terms of the mean that were chosen on these records
-    sparse_covariance: Array = field(default_factory=lambda: np.zeros((0, 3)))  # entries: row, column and value
-    variance_components: VariancesByEffect = field(
-        default_factory=dict
-    )  # for a similar fit to start from. A model file has none.
+    screened: tuple[str, ...] = ()  # interactions of the mean that were selected on these records
+    # The covariances that are kept for sparse coefficients. Each row has two positions and their covariance.
+    sparse_covariance: Array = field(default_factory=lambda: np.zeros((0, 3)))
+
+    # A model file stores none of the fields below.
+    variance_components: VariancesByEffect = field(default_factory=dict)  # for a warm start of a similar fit
     is_approximate: bool = False  # it lacks the last digits, which a comparison or a forecast does not need
-    # Of a robust fit, for its tests. A model file keeps neither.
-    model_covariance: Array | None = None
-    low_volume_terms: tuple[str, ...] = ()
+    model_covariance: Array | None = None  # the model-based covariance of a robust fit, for its tests
+    low_volume_terms: tuple[str, ...] = ()  # of a robust fit: those with too few records for the sandwich
 
     @property
     def can_price(self) -> bool:
@@ -106,10 +131,9 @@ class FittedModel(Model):
 
     @property
     def has_data_driven_terms(self) -> bool:
-        """Whether the claims set its penalties, levels or pairs, besides its coefficients."""
-        return bool(self.screened) or any(
-            term.is_penalised or term.chosen_by_claims for term in self.variables.values()
-        )
+        """Whether its penalties, levels or interactions were chosen from the claims, as well as its coefficients."""
+        terms = self.variables.values()
+        return bool(self.screened) or any(term.is_penalised or term.chosen_by_claims for term in terms)
 
     @property
     def component(self) -> Component:
@@ -122,135 +146,148 @@ class FittedModel(Model):
 
     @property
     def balance(self) -> float:
-        """Expected over actual claims."""
+        """Expected over actual claims, which is the reciprocal of A/E."""
         return self.statistics.expected_claims / self.statistics.actual_claims
 
     @property
     def residual_df(self) -> float:
         """The residual degrees of freedom. A scale parameter is not in the deviance, and therefore takes none."""
-        spare = self.statistics.n - self.statistics.parameters
+        residual_df = self.statistics.n - self.statistics.parameters
         if not self.family.has_scale:
-            return spare
-        own = (
-            ~np.isin(self.states, [CoefficientState.FIXED, CoefficientState.ALIASED])
-            & ~self.is_mean
-            & ~self.is_penalised
-        )
-        return float(spare + own.sum() + sum(each.effective_df for each in self.shrinkage if each.parameter != "mean"))
+            return residual_df
+        is_estimated = ~np.isin(self.states, [CoefficientState.FIXED, CoefficientState.ALIASED])
+        unpenalised_scale_df = (is_estimated & ~self.is_mean & ~self.is_penalised).sum()
+        penalised_scale_df = sum(term.effective_df for term in self.shrinkage if term.parameter != "mean")
+        return float(residual_df + unpenalised_scale_df + penalised_scale_df)
 
     @property
     def aic_order(self) -> float:
-        """Best first, and the unranked last. Equal fits stay in the config's order."""
+        """A sort key that puts the lowest AIC first and unranked models last. It is rounded, so that equal fits tie."""
         return float(round(np.nan_to_num(self.statistics.criterion("aic"), nan=np.inf), 6))
 
     @property
     def overdispersion_text(self) -> str:
+        """A clause for a notice, which says how overdispersed the records are about this model."""
         observations = self.component.words.observations
-        return f"the {observations} vary {self.statistics.excess_variance:.3g} times as much as it allows"
+        return f"the variance of the {observations} is {self.statistics.excess_variance:.3g} times the model's"
 
     def understated_errors_notice(self, figures: str) -> Notice | None:
-        """A warning, if figures that trust the model's own variance should not be trusted."""
+        """Return a notice if `figures`, such as "these p-values", rely on a model variance that is too low."""
         if self.std_errors == "robust":
             return None
         if self.statistics.excess_variance > TOLERATED_PEARSON_SCALE:
-            reason = self.overdispersion_text + " within a policy" * self.is_panel
+            reason = self.overdispersion_text
+            if self.is_panel:
+                reason += " within a policy"
         elif self.ignores_policies:
-            reason = "it treats the rows of a `policy` as independent"
+            reason = "the model treats the rows of a policy as independent"
         else:
             return None
         return notice("errors-understated", f"{reason}, so {figures} may be far too small. Set `std_errors: robust`.")
 
     def without_covariance(self) -> "FittedModel":
-        """A copy that is light enough to send to every worker."""
+        """Return a copy that is small enough to send to every worker."""
         return replace(self, covariance=np.zeros((0, 0)), sparse_covariance=np.zeros((0, 3)), model_covariance=None)
 
     def rows_along(self, probes: Array, designs: list[Design]) -> list[Array]:
-        """For each parameter, the rows whose predictor moves along some probed direction."""
-        moved = [np.zeros(len(design.classes), dtype=bool) for design in designs]
-        for rows, design, part in zip(moved, designs, self.slices, strict=True):
-            for probe in probes[part].T if probes[part].any() else ():
-                rows |= np.abs(design.matvec(probe)) > PROBE_TOLERANCE
-        return moved
+        """Return, for each parameter, which rows have a predictor that changes along a probe, so is not estimable."""
+        result = []
+        for design, part in zip(designs, self.slices, strict=True):
+            changes = np.zeros(len(design.classes), dtype=bool)
+            if probes[part].any():
+                for probe in probes[part].T:
+                    changes |= np.abs(design.matvec(probe)) > PROBE_TOLERANCE
+            result.append(changes)
+        return result
 
-    def aliased_rows(self, risks: Covariates) -> Array:
-        """Rows in which terms that always moved together in the fit do not."""
-        odd = (
-            self.rows_along(self.alias_probes, self.designs(risks))
-            if self.alias_probes.size
-            else [np.zeros(len(risks), bool)]
-        )
-        return np.asarray(np.any(odd, axis=0))
+    def aliased_rows(self, covariates: Covariates) -> Array:
+        """Return which rows break a linear relation between terms that held in all the training data."""
+        if not self.alias_probes.size:
+            return np.zeros(len(covariates), bool)
+        return np.asarray(np.any(self.rows_along(self.alias_probes, self.designs(covariates)), axis=0))
 
     def linear_predictors(self, designs: list[Design]) -> list[Array]:
-        """Return each parameter's design times its coefficients, whether or not the fit determines it."""
+        """Return each parameter's design times its coefficients, whether or not that is estimable."""
         return [design.matvec(self.coefficients[part]) for design, part in zip(designs, self.slices, strict=True)]
 
-    def predictors(self, risks: Covariates, designs: list[Design] | None = None) -> list[Array]:
-        """The log rate per unit of exposure, then the other predictors.
+    def predictors(self, covariates: Covariates, designs: list[Design] | None = None) -> list[Array]:
+        """Return each row's log rate per unit of exposure, and then its other predictors.
 
-        One that the fit does not determine is NaN, unless it ran off to where its parameter drops out.
+        A predictor that is not estimable is NaN, unless it has run off to its parameter's null value, as a dispersion
+        does at the Poisson limit. It then has that value.
         """
-        designs = designs or self.designs(risks)
-        loose = self.rows_along(self.null_probes, designs)
-        rate, *others = self.linear_predictors(designs)
+        designs = designs or self.designs(covariates)
+        mean_not_estimable, *others_not_estimable = self.rows_along(self.null_probes, designs)
+        mean_predictor, *others = self.linear_predictors(designs)
         with np.errstate(all="ignore"):
-            rate = self.link.log_rate(rate, self.zero_rate)
-            result = [np.where(loose[0] | np.isinf(rate) | (not self.can_price), np.nan, rate)]
-            for parameter, values, rows in zip(self.family.parameters, others, loose[1:], strict=True):
-                gone = (values - parameter.threshold) * parameter.null_value > 0
-                result.append(np.where(rows, np.where(gone, parameter.null_value, np.nan), values))
+            log_rate = self.link.log_rate(mean_predictor, self.zero_rate)
+            result = [np.where(mean_not_estimable | np.isinf(log_rate) | (not self.can_price), np.nan, log_rate)]
+            for parameter, values, rows in zip(self.family.parameters, others, others_not_estimable, strict=True):
+                is_at_null = (values - parameter.threshold) * parameter.null_value > 0
+                result.append(np.where(rows, np.where(is_at_null, parameter.null_value, np.nan), values))
         for values, layout in zip(result, self.layouts.values(), strict=True):
-            values[layout.is_in_unseen_cell(risks)] = np.nan
+            values[layout.is_in_unseen_cell(covariates)] = np.nan
         return result
 
     @cached_property
     def coefficient_variances(self) -> Array:
-        """Of each coefficient."""
-        result = self._wide_matrix.diagonal() if self.is_sparse.any() else np.zeros(len(self.is_sparse))
+        """The variance of each coefficient, dense or sparse."""
+        result = self._sparse_covariance_matrix.diagonal() if self.is_sparse.any() else np.zeros(len(self.is_sparse))
         result[~self.is_sparse] = np.diag(self.covariance)
         return np.asarray(result)
 
     def contrasts(self, design: Design, parameter: str, sparse: bool = False) -> Any:
-        """A design's rows as combinations of all the coefficients: always sparse if some of those are sparse."""
-        part, size = self.slice_for(parameter), len(self.coefficients)
+        """Return a parameter's design matrix, padded with zeros to the shape (rows, all coefficients).
+
+        It is a SciPy sparse matrix if `sparse` is set or the model has sparse effects, and otherwise a NumPy array.
+        """
+        part = self.slice_for(parameter)
+        size = len(self.coefficients)
         if not sparse and not self.is_sparse.any():
             return np.pad(design.to_dense(), [(0, 0), (part.start, size - part.stop)])
-        own = design.to_sparse()
-        return type(own)((own.data, own.indices + part.start, own.indptr), shape=(own.shape[0], size))
+        matrix = design.to_sparse()
+        return type(matrix)((matrix.data, matrix.indices + part.start, matrix.indptr), shape=(matrix.shape[0], size))
 
     def covariance_with(self, gradient: Array) -> Array:
-        """Of each coefficient with one combination of them."""
-        result = self._wide_matrix @ gradient if self.is_sparse.any() else np.zeros(len(gradient))
+        """Return V g: the covariance of each coefficient with the linear combination g of the coefficients."""
+        result = self._sparse_covariance_matrix @ gradient if self.is_sparse.any() else np.zeros(len(gradient))
         result[~self.is_sparse] += np.nan_to_num(self.covariance) @ gradient[~self.is_sparse]
         return np.asarray(result)
 
     def covariances(self, left: Any, right: Any) -> Array:
-        """Between two combinations of coefficients, row by row."""
-        known = np.nan_to_num(self.covariance)
+        """Return the diagonal of L V R': the covariance of each row's two linear combinations of the coefficients."""
+        dense_covariance = np.nan_to_num(self.covariance)
         if not self.is_sparse.any():
-            return np.asarray((right * (left @ known)).sum(axis=1))
-        result, dense = np.asarray(((left @ self._wide_matrix) * right).sum(axis=1)), np.flatnonzero(~self.is_sparse)
+            return np.asarray((right * (left @ dense_covariance)).sum(axis=1))
+        result = np.asarray(((left @ self._sparse_covariance_matrix) * right).sum(axis=1))
+        dense = np.flatnonzero(~self.is_sparse)
         left, right = left[:, dense], right[:, dense]
-        for rows in (slice(start, start + 5000) for start in range(0, len(result), 5000)):
-            result[rows] += (right[rows] * (left[rows] @ known)).sum(axis=1)
+        for start in range(0, len(result), _BATCH_ROWS):
+            rows = slice(start, start + _BATCH_ROWS)
+            result[rows] += (right[rows] * (left[rows] @ dense_covariance)).sum(axis=1)
         return result
 
     def variances(self, gradients: Any, weight: Array | float = 0.0, shared: Array | None = None) -> Array:
-        """Of the combination in each row, plus `weight` times a `shared` one. NaN where a covariance is unknown."""
-        variances, unknown = self.covariances(gradients, gradients), np.isnan(self.coefficient_variances) * 1.0
-        needed = abs(gradients) @ unknown
+        """Return the variance of each row's linear combination of the coefficients, as the delta method needs.
+
+        The combination is that row of `gradients`, plus its `weight` times the vector `shared`, if one is given. The
+        variance is NaN if it involves a coefficient whose own variance is unknown.
+        """
+        variances = self.covariances(gradients, gradients)
+        is_unknown = np.isnan(self.coefficient_variances) * 1.0
+        reliance_on_unknown = abs(gradients) @ is_unknown
         if shared is not None:
-            pull = self.covariance_with(shared)
-            variances = variances + weight * (2 * (gradients @ pull) + weight * (shared @ pull))
-            needed = needed + np.abs(weight) * (np.abs(shared) @ unknown)
-        return np.where(needed > 0, np.nan, np.maximum(variances, 0.0))
+            with_shared = self.covariance_with(shared)
+            variances = variances + weight * (2 * (gradients @ with_shared) + weight * (shared @ with_shared))
+            reliance_on_unknown = reliance_on_unknown + np.abs(weight) * (np.abs(shared) @ is_unknown)
+        return np.where(reliance_on_unknown > 0, np.nan, np.maximum(variances, 0.0))
 
     @cached_property
-    def _wide_matrix(self) -> Any:
+    def _sparse_covariance_matrix(self) -> Any:
+        """`sparse_covariance` as a symmetric sparse matrix over all the coefficients."""
         from scipy.sparse import csr_array
 
-        (rows, columns), values = self.sparse_covariance[:, :2].T.astype(np.intp), self.sparse_covariance[:, 2]
-        half = csr_array(
-            (values * np.where(rows == columns, 0.5, 1), (rows, columns)), shape=(len(self.is_sparse),) * 2
-        )
-        return half + half.T
+        rows, columns = self.sparse_covariance[:, :2].T.astype(np.intp)
+        values = self.sparse_covariance[:, 2] * np.where(rows == columns, 0.5, 1)  # the diagonal is added twice below
+        triangle = csr_array((values, (rows, columns)), shape=(len(self.is_sparse),) * 2)
+        return triangle + triangle.T

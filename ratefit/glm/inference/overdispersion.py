@@ -1,50 +1,63 @@
-"""How much more the counts or costs scatter than a model allows, where no dispersion takes that up."""
+"""The Pearson scale: how many times the model's variance the residuals show, where no dispersion absorbs that."""
 
 import numpy as np
 
 from ratefit.arrays import Array
+from ratefit.families.base import OverdispersionTerms
 from ratefit.glm.likelihood.block import LikelihoodBlock
 from ratefit.glm.likelihood.objective import Objective
 from ratefit.glm.likelihood.risk_process import SharedRiskLevel
 from ratefit.glm.result import TOLERATED_PEARSON_SCALE, FittedModel
 
+_MIN_Z_SCORE = 4  # overdispersion that is less significant than this is put down to chance
+
 
 def overdispersion_sums(block: LikelihoodBlock, model: FittedModel, predictors: list[Array]) -> Array:
-    """Return the sums for `excess_of`, from the residuals of the units that the model takes to be independent."""
+    """Return a block's sums for `pearson_scale_from_sums`, over the units that the model takes to be independent.
+
+    In a panel, whose dispersion absorbs the variance between policies, the residuals are those within each policy.
+    """
     records, family = block.records, block.family
     if isinstance(block.process, SharedRiskLevel):
-        expected = family.expected_value(np.exp(predictors[0]), *predictors[1:])
-        return np.asarray(np.array(block.process.overdispersion_within_policies(expected)) @ records.weight)
+        log_mean, *others = predictors
+        expected = family.expected_value(np.exp(log_mean), *others)
+        return _weighted_sums(block.process.overdispersion_within_policies(expected), records.weight)
     if family.absorbs_overdispersion:
-        return np.zeros(3)
-    if model.ignores_policies:
-        return np.asarray(
-            np.array(family.overdispersion_terms(records.response, predictors, np.asarray)) @ records.weight
-        )
-    return np.asarray(
-        np.array(family.overdispersion_terms(records.response, predictors, records.sum_by_unit)) @ records.unit_weight()
-    )
+        return np.zeros(len(OverdispersionTerms._fields))
+    if model.ignores_policies:  # each row is then a unit of its own
+        return _weighted_sums(family.overdispersion_terms(records.response, predictors, np.asarray), records.weight)
+    return _sums_between_units(block, predictors)
 
 
 def pearson_scale_from_sums(sums: Array) -> float:
-    """1 where chance explains it."""
-    squares, stated, noise = sums.tolist()
-    return float(squares / stated) if squares > stated + 4 * np.sqrt(noise) and stated > 0 else 1.0
+    """Return the sum of the squared residuals over that of the model's variances, or 1 if that is not significant."""
+    squared_residuals, variance, variance_of_squares = sums.tolist()
+    is_significant = squared_residuals > variance + _MIN_Z_SCORE * np.sqrt(variance_of_squares)
+    return float(squared_residuals / variance) if is_significant and variance > 0 else 1.0
 
 
-def pearson_scale_between_units(objective: Objective, at: Array) -> float:
-    """Of policies, or else of rows. A search for shapes that ignored it would take that much noise for signal."""
+def pearson_scale_between_units(objective: Objective, coefficients: Array) -> float:
+    """Return the Pearson scale between policies, or else between rows, if it is large enough to allow for; or else 1.
+
+    A search for curves or interactions that ignored it would take that much noise for signal.
+    """
     model = objective.model
-    taken_up = model.family.absorbs_overdispersion and not objective.dataset.roles.policy
-    if model.is_panel or taken_up:
+    is_absorbed = model.family.absorbs_overdispersion and not objective.dataset.roles.policy
+    if model.is_panel or is_absorbed:
         return 1.0
-    excess = pearson_scale_from_sums(objective.blocks.total(_by_unit, at))
-    return excess if excess > TOLERATED_PEARSON_SCALE else 1.0
+    scale = pearson_scale_from_sums(objective.blocks.total(_sums_at_coefficients, coefficients))
+    return scale if scale > TOLERATED_PEARSON_SCALE else 1.0
 
 
-def _by_unit(block: LikelihoodBlock, at: Array) -> Array:
-    records, predictors = block.records, block.family.clip(*block.row_predictors(at))
-    return np.asarray(
-        np.array(block.family.overdispersion_terms(records.response, predictors, records.sum_by_unit))
-        @ records.unit_weight()
-    )
+def _sums_at_coefficients(block: LikelihoodBlock, coefficients: Array) -> Array:
+    return _sums_between_units(block, block.family.clip(*block.row_predictors(coefficients)))
+
+
+def _sums_between_units(block: LikelihoodBlock, predictors: list[Array]) -> Array:
+    records = block.records
+    terms = block.family.overdispersion_terms(records.response, predictors, records.sum_by_unit)
+    return _weighted_sums(terms, records.unit_weight())
+
+
+def _weighted_sums(terms: OverdispersionTerms, weight: Array) -> Array:
+    return np.asarray(np.array(terms) @ weight)

@@ -1,4 +1,4 @@
-"""From second derivatives along the linear predictors to a matrix over the coefficients: X'WX, for one block."""
+"""The weighted cross products X'WX of one block, from second derivatives with respect to the linear predictors."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -9,93 +9,126 @@ import numpy as np
 from ratefit.arrays import Array, scale_rows
 from ratefit.data.records import Records
 from ratefit.design.matrix import Design
-from ratefit.glm.likelihood.risk_process import Hessian
+from ratefit.glm.likelihood.risk_process import PredictorHessian
 from ratefit.glm.linalg.schur import SparseBlocks
 
 
 class HessianWeights(NamedTuple):
-    """A part for each row, already weighted; and a part for each policy, in which each row has its share."""
+    """The W of X'WX: a diagonal, plus a term of rank one for each policy if a policy's rows are dependent.
 
-    by_row: Hessian
+    With X_j for the design of predictor j, the block of predictors j and k is
+
+        X_j' diag(by_row[j, k]) X_k  +  (P_j X_j)' diag(policy weight * by_policy[j, k]) (P_k X_k),
+
+    where P_j has a row for each policy, which holds `shares[j]` in the columns of that policy's rows.
+    """
+
+    by_row: PredictorHessian  # with the rows' weights included
     shares: Sequence[Array]
-    by_policy: Hessian
+    by_policy: PredictorHessian
 
 
-class Products:
+class CrossProducts:
+    """The products X'WX for one block's designs. `slices` are each predictor's rows of the dense result."""
+
     def __init__(self, records: Records, designs: Sequence[Design], slices: Sequence[slice]) -> None:
-        self._records, self._designs, self._slices = records, designs, slices
+        self._records = records
+        self._designs = designs
+        self._slices = slices
 
-    def half(self, second: HessianWeights) -> Array:
-        """Without the sparse rows and columns. The matrix is this plus its transpose, once all the blocks are added."""
+    def dense_half(self, weights: HessianWeights) -> Array:
+        """Return a matrix H such that X'WX = H + H', for the dense columns.
+
+        The caller adds the transpose once, after it has summed H over all the blocks.
+        """
         slices, designs = self._slices, self._designs
         matrix = np.zeros((slices[-1].stop, slices[-1].stop))
-        for (j, k), entry in second.by_row.items():
-            designs[j].write_cross_product(matrix[slices[j], slices[k]], entry, designs[k])
-        pooled = [self._pooled(second, j, x) for j, x in enumerate(self._narrow)] if second.by_policy else []
-        for (j, k), entry in second.by_policy.items():
-            matrix[slices[j], slices[k]] += self._by_policy(pooled[j], entry, pooled[k]).toarray() / (1 + (j == k))
+        for (j, k), row_weights in weights.by_row.items():
+            designs[j].write_cross_product(matrix[slices[j], slices[k]], row_weights, designs[k])
+        if weights.by_policy:
+            pooled = [self._sum_by_policy(weights, j, design) for j, design in enumerate(self._dense_columns)]
+            for (j, k), policy_weights in weights.by_policy.items():
+                product = self._policy_product(pooled[j], policy_weights, pooled[k]).toarray()
+                matrix[slices[j], slices[k]] += product / 2 if j == k else product
         return matrix
 
-    def edge(self, second: HessianWeights) -> SparseBlocks | None:
-        if not any(design.is_sparse.any() for design in self._designs):
+    def sparse_blocks(self, weights: HessianWeights) -> SparseBlocks | None:
+        """Return the rows of X'WX that belong to sparse effects, or None if the model has none."""
+        if not self._has_sparse_effects:
             return None
         from scipy.sparse import block_array
 
-        def against(others: list[Any]) -> Any:
-            parts = [[self.between(second, j, z, k, x) for k, x in enumerate(others)] for j, z in enumerate(self._wide)]
-            return parts[0][0] if len(parts) == 1 else block_array(parts).tocsr()
+        def sparse_rows(right_designs: list[Any]) -> Any:
+            blocks = [
+                [self.sparse_product(weights, j, left, k, right) for k, right in enumerate(right_designs)]
+                for j, left in enumerate(self._sparse_columns)
+            ]
+            return blocks[0][0] if len(blocks) == 1 else block_array(blocks).tocsr()
 
-        return SparseBlocks(against(self._narrow), against(self._wide))
+        return SparseBlocks(sparse_rows(self._dense_columns), sparse_rows(self._sparse_columns))
 
-    def beside(self, second: HessianWeights, k: int, other: Design) -> Array:
-        """The columns that a further design for predictor k would add: a row for each of the model's coefficients."""
-        parts = []
+    def with_new_design(self, weights: HessianWeights, k: int, new_design: Design) -> Array:
+        """Return X'WZ, where Z is a further design for predictor k. It has a row for each coefficient of the model."""
+        blocks = []
         for j, design in enumerate(self._designs):
-            if second.by_policy or design.is_sparse.any():
-                parts.append(self.between(second, j, self._whole[j], k, other.to_sparse()).toarray())
+            if weights.by_policy or design.is_sparse.any():
+                product = self.sparse_product(weights, j, self._all_columns[j], k, new_design.to_sparse())
+                blocks.append(product.toarray())
             else:
-                entry = second.by_row.get((min(j, k), max(j, k)), np.zeros(len(self._records)))
-                parts.append(design.cross_product(entry, other))
-        return np.vstack(parts)
+                row_weights = weights.by_row.get((min(j, k), max(j, k)), np.zeros(len(self._records)))
+                blocks.append(design.cross_product(row_weights, new_design))
+        return np.vstack(blocks)
 
-    def between(self, second: HessianWeights, j: int, left: Any, k: int, right: Any) -> Any:
-        """For sparse designs of predictors j and k."""
+    def sparse_product(self, weights: HessianWeights, j: int, left: Any, k: int, right: Any) -> Any:
+        """Return left' W right as a sparse matrix, where `left` and `right` are CSR designs of predictors j and k."""
         from scipy.sparse import csr_array
 
-        pair, result = (min(j, k), max(j, k)), csr_array((left.shape[1], right.shape[1]))
-        if pair in second.by_row and min(result.shape):
-            result = scale_rows(left, second.by_row[pair]).T.tocsr() @ right
-        if pair in second.by_policy and min(result.shape):
-            result += self._by_policy(
-                self._pooled(second, j, left), second.by_policy[pair], self._pooled(second, k, right)
-            )
+        pair = (min(j, k), max(j, k))
+        result = csr_array((left.shape[1], right.shape[1]))
+        if not min(result.shape):
+            return result
+        if pair in weights.by_row:
+            result = scale_rows(left, weights.by_row[pair]).T.tocsr() @ right
+        if pair in weights.by_policy:
+            pooled_left = self._sum_by_policy(weights, j, left)
+            pooled_right = self._sum_by_policy(weights, k, right)
+            result += self._policy_product(pooled_left, weights.by_policy[pair], pooled_right)
         return result.tocsr()
 
-    def _pooled(self, second: HessianWeights, j: int, design: Any) -> Any:
+    def _sum_by_policy(self, weights: HessianWeights, j: int, design: Any) -> Any:
+        """Return P_j times a design: for each policy, the sum of its rows weighted by their shares."""
         from scipy.sparse import csr_array
 
-        order, starts = self._policies
-        return csr_array((second.shares[j][order], order, starts), (len(starts) - 1, len(order))) @ design
+        rows, policy_starts = self._rows_by_policy
+        shape = (len(policy_starts) - 1, len(rows))
+        return csr_array((weights.shares[j][rows], rows, policy_starts), shape) @ design
 
-    def _by_policy(self, left: Any, entry: Array, right: Any) -> Any:
-        return left.T @ scale_rows(right, self._records.unit_weight() * entry)
+    def _policy_product(self, left: Any, policy_weights: Array, right: Any) -> Any:
+        return left.T @ scale_rows(right, self._records.unit_weight() * policy_weights)
 
     @cached_property
-    def _policies(self) -> tuple[Array, Array]:
+    def _rows_by_policy(self) -> tuple[Array, Array]:
+        """The rows sorted by policy, and where each policy's rows start: the index arrays of P in CSR format."""
         policy = self._records.policy
         assert policy is not None
         return np.argsort(policy, kind="stable"), np.append(0, np.cumsum(np.bincount(policy)))
 
+    @property
+    def _has_sparse_effects(self) -> bool:
+        return any(design.is_sparse.any() for design in self._designs)
+
+    # Each predictor's design in CSR format: all of it, its dense effects, and its sparse effects.
+
     @cached_property
-    def _whole(self) -> list[Any]:
-        if not any(design.is_sparse.any() for design in self._designs):
-            return self._narrow
+    def _all_columns(self) -> list[Any]:
+        if not self._has_sparse_effects:
+            return self._dense_columns
         return [design.to_sparse() for design in self._designs]
 
     @cached_property
-    def _narrow(self) -> list[Any]:
+    def _dense_columns(self) -> list[Any]:
         return [design.to_sparse(is_sparse=False) for design in self._designs]
 
     @cached_property
-    def _wide(self) -> list[Any]:
+    def _sparse_columns(self) -> list[Any]:
         return [design.to_sparse(is_sparse=True) for design in self._designs]

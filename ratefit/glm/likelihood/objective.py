@@ -1,10 +1,12 @@
 """The objective: a model's penalised log-likelihood on a dataset, with its gradient and Hessian.
 
 Both classes are immutable. They know nothing of tolerances, caches or the size of the book, which are in `optimise/`.
+They work on the scaled coefficients of `scaling.py`, and not on those that users see.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,12 +30,13 @@ class Likelihood:
     model: Model
     dataset: Dataset
     scaling: CoefficientScaling
-    record_weight: float  # the weight of one record, against which a change in the log-likelihood counts as small
+    # The mean weight of a row, but at most 1. Tolerances are multiples of it, so that tiny weights converge as well.
+    record_weight: float
 
     @cached_property
     def blocks(self) -> Partitions[LikelihoodBlock]:
-        columns = [each.scaling for each in self.scaling.columns]
-        return self.dataset.blocks.map(LikelihoodBlock, self.model, columns, self.scaling.rate_unit)
+        scalings = [columns.scaling for columns in self.scaling.columns]
+        return self.dataset.blocks.map(LikelihoodBlock, self.model, scalings, self.scaling.rate_unit)
 
     @cached_property
     def estimable(self) -> Array:
@@ -45,41 +48,49 @@ class Likelihood:
         return find_penalised_effects(self.model.layouts, self.estimable)
 
     def sums(self, coefficients: Array, kind: InformationKind, barrier: float, mode: HessianMode) -> LikelihoodSums:
-        """Return the value and its derivatives along all the coefficients, by one pass over the records."""
+        """Return the value and its derivatives with respect to all the coefficients, by one pass over the records."""
         sums = self.blocks.total(LikelihoodBlock.sums, coefficients, kind, barrier, mode)
         return sums._replace(hessian=sums.hessian + sums.hessian.T)
 
 
+class _PenalisedHessian(NamedTuple):
+    """The objective's Hessian in the dense free coordinates, with any sparse effects eliminated by `schur`."""
+
+    matrix: Array
+    schur: SchurComplement | None
+    is_finite: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The log-likelihood less a penalty, with derivatives in the directions that may move.
+    """The log-likelihood less a quadratic penalty, with derivatives in the free coordinates.
 
     A variant is made with `dataclasses.replace`, and shares the likelihood's designs.
     """
 
     likelihood: Likelihood
-    free: Array
+    free: Array  # which coefficients a solver may change
     variance_components: VariancesByEffect
     penalty: Penalty  # at those variance components
-    pearson_scale: float = 1.0  # the excess variance allowed for: each penalty is this many times a prior's precision
-    barrier: float = 0.0  # the weight of the log-distance to the edge of what the family or the link allows
-    basis: Array | None = None  # if given, the free coefficients move only in these directions
+    pearson_scale: float = 1.0  # the overdispersion allowed for: each penalty is this many times a prior's precision
+    barrier: float = 0.0  # the weight of the log barriers of the family and the link
+    basis: Array | None = None  # if given, the dense free coordinates move only in the span of its columns
 
     @classmethod
     def from_likelihood(cls, likelihood: Likelihood, variance_components: VariancesByEffect) -> "Objective":
-        """Return the objective over all estimable coefficients. A variance that is not given starts from a guess."""
+        """Return the objective over all estimable coefficients. A variance that is not given has its starting value."""
         variances = {
-            each.key: variance_components.get(each.key) or each.starting_variances
-            for each in likelihood.penalised_effects
+            effect.key: variance_components.get(effect.key) or effect.starting_variances
+            for effect in likelihood.penalised_effects
         }
         penalty = Penalty(likelihood.penalised_effects, variances, len(likelihood.estimable))
         return cls(likelihood, likelihood.estimable, variances, penalty)
 
     def with_variance_components(self, changed: VariancesByEffect) -> "Objective":
+        """Return the objective with new variance components for some or all of its effects."""
         variances = {**self.variance_components, **changed}
-        return replace(
-            self, variance_components=variances, penalty=Penalty(self.penalised_effects, variances, len(self.free))
-        )
+        penalty = Penalty(self.penalised_effects, variances, len(self.free))
+        return replace(self, variance_components=variances, penalty=penalty)
 
     def with_dataset(self, dataset: Dataset) -> "Objective":
         """Return the same function of the same scaled coefficients, summed over other records."""
@@ -113,13 +124,12 @@ class Objective:
 
     @cached_property
     def reparameterisation(self) -> Reparameterisation:
-        return Reparameterisation(
-            self.free & ~self.penalty.held, self.model.is_sparse, self.penalised_effects, self.basis
-        )
+        is_free = self.free & ~self.penalty.is_held_at_zero
+        return Reparameterisation(is_free, self.model.is_sparse, self.penalised_effects, self.basis)
 
     @property
     def signature(self) -> tuple[object, ...]:
-        """Equal for objectives of the same model under the same penalty."""
+        """A cache key that is equal for objectives of the same model under the same penalty."""
         return self.model.signature, tuple(self.variance_components.values())
 
     @property
@@ -134,55 +144,58 @@ class Objective:
     def with_penalty(
         self, sums: LikelihoodSums, coefficients: Array, memo: Memo, approximate_schur: bool = False
     ) -> LikelihoodSums:
-        """Return the objective's sums from the likelihood's. `memo` holds what was derived from the same Hessian."""
-        directions = self.reparameterisation
-        coordinates = directions.to_prior_coordinates(coefficients)
-        pull = self.penalty.gradient(coordinates)
-        gradient, cost = directions.gradient_to_free(sums.gradient, pull), float(pull @ coordinates) / 2
+        """Return the objective's sums from the likelihood's. The value is minus infinity if any of them is not finite.
+
+        `memo` holds what has been derived from the same Hessian of the likelihood.
+        """
+        reparameterisation = self.reparameterisation
+        coordinates = reparameterisation.to_prior_coordinates(coefficients)
+        penalty_gradient = self.penalty.gradient(coordinates)
+        penalty_value = float(penalty_gradient @ coordinates) / 2
+        log_likelihood = sums.log_likelihood - penalty_value
+        gradient = reparameterisation.gradient_to_free(sums.gradient, penalty_gradient)
         if not (np.isfinite(sums.value) and np.isfinite(gradient).all()):
-            return LikelihoodSums(sums.log_likelihood - cost, -np.inf, gradient, np.zeros((directions.size,) * 2), 0)
-        basis = None if self.basis is None else self.basis.tobytes()
-        key = (tuple(self.variance_components.values()), self.free.tobytes(), basis, approximate_schur)
-        hessian, schur, finite = memo.get_or_compute(
-            "penalised", key, lambda: self._hessian(sums, memo, approximate_schur)
-        )
-        value = sums.value - cost if finite else -np.inf
-        return LikelihoodSums(sums.log_likelihood - cost, value, gradient, hessian, sums.unbounded_rows, schur)
+            size = reparameterisation.dense_size
+            return LikelihoodSums(log_likelihood, -np.inf, gradient, np.zeros((size, size)), 0)
+
+        basis_key = None if self.basis is None else self.basis.tobytes()
+        key = (tuple(self.variance_components.values()), self.free.tobytes(), basis_key, approximate_schur)
+        hessian = memo.get_or_compute("penalised Hessian", key, lambda: self._hessian(sums, memo, approximate_schur))
+        value = sums.value - penalty_value if hessian.is_finite else -np.inf
+        return LikelihoodSums(log_likelihood, value, gradient, hessian.matrix, sums.unbounded_rows, hessian.schur)
 
     def information_in_prior_coordinates(self, sums: LikelihoodSums, memo: Memo) -> Array:
-        """Return the information matrix of the likelihood's sums, in the coordinates of the priors."""
-        return memo.get_or_compute(
-            "turned", None, lambda: self.reparameterisation.information_to_prior_coordinates(-sums.hessian)
-        )
+        """Return the dense information matrix of the likelihood's sums, in the coordinates of the priors."""
+        transform = self.reparameterisation.information_to_prior_coordinates
+        return memo.get_or_compute("information in prior coordinates", None, lambda: transform(-sums.hessian))
 
     def penalty_value(self, coefficients: Array) -> float:
-        """Return what the penalty takes from the log-likelihood."""
+        """Return a'Sa / 2, which the penalty takes from the log-likelihood."""
         coordinates = self.reparameterisation.to_prior_coordinates(coefficients)
         return float(self.penalty.gradient(coordinates) @ coordinates) / 2
 
     def origin(self) -> Array:
-        """Return the point with the fixed coefficients in place, and the free ones at 0."""
+        """Return the point with the fixed coefficients at their values, and the free ones at 0."""
         return np.where(self.free, 0.0, self.scaling.scale(np.nan_to_num(self.model.fixed)))
 
     def project_onto_constraints(self, coefficients: Array) -> Array:
-        """Return the coefficients, with whatever the penalty holds at 0 put there."""
+        """Return the coefficients with each prior coordinate set to 0 that the penalty holds at 0."""
         coordinates = self.reparameterisation.to_prior_coordinates(coefficients)
-        if np.abs(coordinates[self.penalty.held]).max(initial=0) < 1e-13:
+        is_held = self.penalty.is_held_at_zero
+        if np.abs(coordinates[is_held]).max(initial=0) < 1e-13:
             return coefficients
-        return self.reparameterisation.from_prior_coordinates(np.where(self.penalty.held, 0.0, coordinates))
+        return self.reparameterisation.from_prior_coordinates(np.where(is_held, 0.0, coordinates))
 
-    def _hessian(
-        self, sums: LikelihoodSums, memo: Memo, approximate_schur: bool
-    ) -> tuple[Array, SchurComplement | None, bool]:
-        """Return the Hessian with any sparse effects eliminated, that elimination, and whether the result is finite."""
-        directions, schur = self.reparameterisation, None
+    def _hessian(self, sums: LikelihoodSums, memo: Memo, approximate_schur: bool) -> _PenalisedHessian:
+        """Return -(A - B D^-1 B' + S) in the free coordinates, in the notation of `linalg/schur.py`."""
+        reparameterisation = self.reparameterisation
         information = self.information_in_prior_coordinates(sums, memo)
-        if directions.is_sparse.any():
-            sparse_information = SparseInformation.of(
-                sums.sparse_hessian, self.model.is_sparse, directions.is_sparse, memo
-            )
-            schur = sparse_information.eliminated(self.penalty.wide_variances[directions.is_sparse], memo)
+        is_free_sparse = reparameterisation.is_free_sparse
+        schur = None
+        if is_free_sparse.any():
+            sparse = SparseInformation.from_hessian(sums.sparse_hessian, self.model.is_sparse, is_free_sparse, memo)
+            schur = sparse.eliminate(self.penalty.sparse_variances[is_free_sparse], memo)
             schur_term = schur.approximate_schur_term if approximate_schur else schur.schur_term
-            information = information - directions.information_to_prior_coordinates(schur_term)
-        hessian = -directions.restrict_to_free(information, self.penalty)
-        return hessian, schur, bool(np.isfinite(hessian).all())
+            information = information - reparameterisation.information_to_prior_coordinates(schur_term)
+        hessian = -reparameterisation.restrict_to_free(information, self.penalty)
+        return _PenalisedHessian(hessian, schur, bool(np.isfinite(hessian).all()))

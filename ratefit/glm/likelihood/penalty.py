@@ -1,4 +1,8 @@
-"""The effects' priors at given strengths, as a penalty on the likelihood."""
+"""The normal priors of the penalised effects at given variance components, as a quadratic penalty.
+
+An effect's coefficients are `prior.basis @ a`, and `a` is called its prior coordinates. Their covariance is the sum of
+each variance component times its matrix. The penalty is a'Sa / 2, where S is the inverse of that covariance.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,110 +14,144 @@ from ratefit.arrays import Array, principal_submatrix
 from ratefit.design.layout import Layout
 from ratefit.terms.prior import Prior
 
-EffectKey = tuple[str, str, int]  # a penalised effect: its parameter, its term, and its place among that term's tables
+EffectKey = tuple[str, str, int]  # a penalised effect's parameter, its term, and its position among that term's effects
 
-_FIRST_GUESS = 0.02  # the variance between levels that each component starts with
+_STARTING_VARIANCE = 0.02  # the variance between levels that each component starts with
 
 
 @dataclass(frozen=True)
 class VarianceComponents:
-    """All that a fit learns of one prior."""
+    """All that REML estimates for one effect's prior."""
 
-    variances: tuple[float, ...]  # of its components, and then of each jump
-    jumps: tuple[int, ...] = ()
-    dropped: tuple[int, ...] = ()  # components that did not pay their price
-    active_set: tuple[int, ...] = ()  # differences that are held at 0 to keep a curve monotone
+    variances: tuple[float, ...]  # of the prior's components, and then of each jump
+    jumps: tuple[int, ...] = ()  # the differences of a curve that have a variance of their own
+    dropped: tuple[int, ...] = ()  # components that are held at 0, as they gained less than their inclusion penalty
+    active_set: tuple[int, ...] = ()  # the differences that are held at 0 to keep a curve monotone
 
 
 VariancesByEffect = Mapping[EffectKey, VarianceComponents]
 
 
 class PenalisedEffect(NamedTuple):
-    """An effect's prior, and where its coefficients stand."""
+    """An effect's prior, and the positions of its coefficients."""
 
     key: EffectKey
     prior: Prior
     columns: Array
     is_sparse: bool = False
 
+    @property
+    def parameter_and_term(self) -> tuple[str, str]:
+        parameter, term, _ = self.key
+        return parameter, term
+
     def components(self, estimate: VarianceComponents) -> list[Array]:
+        """Return the matrix, or the diagonal, that each variance multiplies. A jump's is a diagonal with a single 1."""
         return [*self.prior.components, *(np.eye(1, len(self.columns), jump)[0] for jump in estimate.jumps)]
 
     def covariance(self, estimate: VarianceComponents) -> Array:
-        """A diagonal if it can be."""
-        shares = [v * each for v, each in zip(estimate.variances, self.components(estimate), strict=True) if v]
-        diagonal = sum((each for each in shares if each.ndim == 1), np.zeros(len(self.columns)))
-        full = [each for each in shares if each.ndim == 2]
-        return np.asarray(sum(full, np.diag(diagonal)) if full else diagonal)
+        """Return the prior covariance of the effect's coordinates; or only its diagonal, if the rest is zero."""
+        pairs = zip(estimate.variances, self.components(estimate), strict=True)
+        terms = [variance * component for variance, component in pairs if variance]
+        diagonal = sum((term for term in terms if term.ndim == 1), np.zeros(len(self.columns)))
+        matrices = [term for term in terms if term.ndim == 2]
+        return np.asarray(sum(matrices, np.diag(diagonal)) if matrices else diagonal)
 
     @property
     def starting_variances(self) -> VarianceComponents:
-        guesses = (
-            _FIRST_GUESS / (self.prior.between_level_variance(each) or 1.0)
-            for each in self.components(VarianceComponents(()))
-        )
-        return VarianceComponents(self.prior.variances or tuple(guesses))
+        """The variances that the config fixes, or else those from which REML starts."""
+        if self.prior.variances:
+            return VarianceComponents(self.prior.variances)
+        scales = (self.prior.between_level_variance(component) or 1.0 for component in self.prior.components)
+        return VarianceComponents(tuple(_STARTING_VARIANCE / scale for scale in scales))
 
 
 def find_penalised_effects(layouts: Mapping[str, Layout], free: Array) -> list[PenalisedEffect]:
-    found, start = list[PenalisedEffect](), 0
+    """Return the effects that have a prior and a free coefficient, in the order of their coefficients."""
+    effects: list[PenalisedEffect] = []
+    start = 0
     for parameter, layout in layouts.items():
         for effect in layout.effects:
-            index = start + np.arange(effect.first_column, effect.columns.stop)
-            if effect.prior and free[index].any():
-                place = sum(each.key[:2] == (parameter, effect.name) for each in found)
-                found.append(PenalisedEffect((parameter, effect.name, place), effect.prior, index, effect.is_sparse))
+            columns = start + np.arange(effect.first_column, effect.columns.stop)
+            if effect.prior and free[columns].any():
+                position = sum(earlier.parameter_and_term == (parameter, effect.name) for earlier in effects)
+                key = (parameter, effect.name, position)
+                effects.append(PenalisedEffect(key, effect.prior, columns, effect.is_sparse))
         start += layout.size
-    return found
+    return effects
+
+
+class PenaltyBlock(NamedTuple):
+    """One effect's diagonal block of S."""
+
+    columns: Array  # of the coordinates that are not held at 0
+    precision: Array  # a matrix, or its diagonal
 
 
 class Penalty:
-    """a'Sa / 2, in the priors' own coordinates. Those with no variance, and ties, are `held` at 0 instead."""
+    """The penalty a'Sa / 2 on `size` prior coordinates.
+
+    A coordinate with a prior variance of 0, or with an active monotone constraint, would need an infinite penalty. It
+    is left out of S, and is marked in `is_held_at_zero` instead.
+    """
 
     def __init__(self, effects: Sequence[PenalisedEffect], variance_components: VariancesByEffect, size: int) -> None:
-        self.held, self.wide_variances = np.zeros(size, dtype=bool), np.zeros(size)
-        self.blocks: dict[EffectKey, tuple[Array, Array]] = {}  # where each stands, and its part of S
-        self.log_determinant = 0.0  # of the covariance of what is neither held nor sparse
-        self._wide = {effect.key for effect in effects if effect.is_sparse}
+        self.blocks: dict[EffectKey, PenaltyBlock] = {}
+        self.is_held_at_zero = np.zeros(size, dtype=bool)
+        self.sparse_variances = np.zeros(size)  # the prior variance of each sparse coordinate
+        self.log_determinant = 0.0  # of the prior covariance of the dense coordinates whose variance is above 0
+        self._sparse_keys = {effect.key for effect in effects if effect.is_sparse}
         for effect in effects:
-            covariance = effect.covariance(variance_components[effect.key])
-            varies = diagonal_of(covariance) > 0
-            untied = ~np.isin(np.flatnonzero(varies), variance_components[effect.key].active_set)
-            if covariance.ndim == 1:
-                precision, logs = 1 / covariance[varies][untied], np.log(covariance[varies])
-            else:
-                root = np.linalg.cholesky(covariance[np.ix_(varies, varies)])
-                half = np.linalg.inv(root)[:, untied]
-                precision, logs = half.T @ half, 2 * np.log(np.diag(root))
-            self.blocks[effect.key] = effect.columns[varies][untied], precision
-            self.held[effect.columns], self.held[self.blocks[effect.key][0]] = True, False
-            if effect.is_sparse:
-                self.wide_variances[effect.columns] = covariance
-            else:
-                self.log_determinant += float(logs.sum())
+            self._add_effect(effect, variance_components[effect.key])
+
+    def _add_effect(self, effect: PenalisedEffect, estimate: VarianceComponents) -> None:
+        """Add the effect's block of S: its prior precision, given that the active constraints hold."""
+        covariance = effect.covariance(estimate)
+        has_variance = diagonal_of(covariance) > 0
+        is_unconstrained = ~np.isin(np.flatnonzero(has_variance), estimate.active_set)
+        if covariance.ndim == 1:
+            precision = 1 / covariance[has_variance][is_unconstrained]
+            log_pivots = np.log(covariance[has_variance])
+        else:
+            cholesky_factor = np.linalg.cholesky(covariance[np.ix_(has_variance, has_variance)])
+            inverse_factor = np.linalg.inv(cholesky_factor)[:, is_unconstrained]
+            precision = inverse_factor.T @ inverse_factor
+            log_pivots = 2 * np.log(np.diag(cholesky_factor))
+
+        free_columns = effect.columns[has_variance][is_unconstrained]
+        self.blocks[effect.key] = PenaltyBlock(free_columns, precision)
+        self.is_held_at_zero[effect.columns] = True
+        self.is_held_at_zero[free_columns] = False
+        if effect.is_sparse:
+            self.sparse_variances[effect.columns] = covariance
+        else:
+            self.log_determinant += float(log_pivots.sum())
 
     def gradient(self, coordinates: Array) -> Array:
-        """S a"""
+        """Return S a, the gradient of the penalty."""
         result = np.zeros(len(coordinates))
-        for index, precision in self.blocks.values():
-            result[index] = matrix_times(precision, coordinates[index])
+        for columns, precision in self.blocks.values():
+            result[columns] = matrix_times(precision, coordinates[columns])
         return result
 
-    def add_to(self, matrix: Array, place: Array) -> None:
-        """All but the sparse part of S. `place` is each coefficient's row in the matrix, or -1 if it has none."""
-        for key, (index, precision) in self.blocks.items():
-            if key not in self._wide:
-                rows = place[index][kept := place[index] >= 0]
-                if precision.ndim == 1:
-                    matrix[rows, rows] += precision[kept]
-                else:
-                    matrix[np.ix_(rows, rows)] += principal_submatrix(precision, kept)
+    def add_to(self, matrix: Array, row_by_coordinate: Array) -> None:
+        """Add the dense effects' part of S to a matrix, in place. A coordinate with no row there has the row -1."""
+        for key, (columns, precision) in self.blocks.items():
+            if key in self._sparse_keys:
+                continue
+            has_row = row_by_coordinate[columns] >= 0
+            rows = row_by_coordinate[columns][has_row]
+            if precision.ndim == 1:
+                matrix[rows, rows] += precision[has_row]
+            else:
+                matrix[np.ix_(rows, rows)] += principal_submatrix(precision, has_row)
 
 
 def diagonal_of(matrix: Array) -> Array:
+    """Return the diagonal of a matrix, which may already be given by its diagonal alone."""
     return matrix if matrix.ndim == 1 else np.diag(matrix)
 
 
 def matrix_times(matrix: Array, vectors: Array) -> Array:
-    """For a matrix that may be given by its diagonal."""
+    """Return `matrix @ vectors`, where the matrix may be given by its diagonal alone."""
     return np.asarray((matrix * vectors.T).T if matrix.ndim == 1 else matrix @ vectors)

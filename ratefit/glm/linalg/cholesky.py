@@ -1,4 +1,4 @@
-"""A positive definite matrix, by its Cholesky factor L."""
+"""The Cholesky factorisation M = L L' of a positive definite matrix."""
 
 from functools import cached_property
 
@@ -6,41 +6,44 @@ import numpy as np
 
 from ratefit.arrays import Array
 
-_SMALL = 200  # rows, up to which NumPy alone is quicker than importing SciPy
+_MAX_NUMPY_SIZE = 200  # up to this many rows, NumPy alone is quicker than importing SciPy
 
 
 class Cholesky:
-    """Raises LinAlgError for any other matrix."""
+    """A factorised matrix. The constructor raises `LinAlgError` if the matrix is not positive definite."""
 
     def __init__(self, matrix: Array, overwrite: bool = False) -> None:
-        self._small = matrix if len(matrix) <= _SMALL else None
-        if self._small is not None:
+        self._small_matrix = matrix if len(matrix) <= _MAX_NUMPY_SIZE else None
+        if self._small_matrix is not None:
             self.lower = np.linalg.cholesky(matrix)
         else:
             from scipy.linalg import cholesky
 
-            # LAPACK goes by columns, and would otherwise be given a transposed copy.
+            # LAPACK stores a matrix by columns. The transpose of a symmetric matrix is in that order without a copy.
             self.lower = cholesky(matrix.T, lower=True, overwrite_a=overwrite, check_finite=False)
         self.diagonal = np.diag(self.lower)
         if not np.isfinite(self.diagonal).all():
             raise np.linalg.LinAlgError
 
     def solve(self, vectors: Array) -> Array:
-        """Return the matrix's inverse times some vectors."""
-        if self._small is not None:
-            return np.linalg.solve(self._small, vectors)
+        """Return M^-1 v, for a vector or for each column of a matrix."""
+        if self._small_matrix is not None:
+            return np.linalg.solve(self._small_matrix, vectors)
         return self.solve_triangular(self.solve_triangular(vectors), back=True)
 
     def solve_triangular(self, vectors: Array, back: bool = False) -> Array:
-        """Return L^-1 v; or, going `back`, the same of L's transpose."""
+        """Return L^-1 v by forward substitution; or with `back`, (L')^-1 v by back substitution."""
         from scipy.linalg.lapack import dtrtrs
 
-        return np.asarray(dtrtrs(self.lower, vectors, lower=1, trans=int(back))[0]) if vectors.size else vectors
+        if not vectors.size:
+            return vectors
+        solution, _status = dtrtrs(self.lower, vectors, lower=1, trans=int(back))
+        return np.asarray(solution)
 
     @cached_property
     def inverse_diagonal(self) -> Array:
-        """The diagonal of the matrix's inverse, which is the sum of squares of each column of L^-1."""
+        """The diagonal of M^-1, which is the sum of squares of each column of L^-1."""
         from scipy.linalg.lapack import dtrtri
 
-        inverse_factor = dtrtri(self.lower, lower=1)[0]
+        inverse_factor, _status = dtrtri(self.lower, lower=1)
         return np.asarray(np.einsum("ij,ij->j", inverse_factor, inverse_factor))

@@ -1,6 +1,11 @@
-"""An information matrix, factorised so that it can be indefinite, or flat in some directions."""
+"""The factorisation of a Hessian that may be indefinite or singular, for Newton's step and for the covariance.
+
+A Hessian that is clearly negative definite gets a Cholesky factorisation. Any other gets an eigendecomposition, which
+gives a modified Newton step and the null space.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,100 +13,138 @@ from ratefit.arrays import Array, principal_submatrix
 from ratefit.glm.linalg.cholesky import Cholesky
 from ratefit.glm.linalg.schur import SchurComplement
 
-NULL_EIGENVALUE = 1e-11  # relative to the diagonal, an eigenvalue this small is rounding
+NULL_EIGENVALUE = 1e-11  # an eigenvalue of the scaled information below this is taken as rounding error
+_NEGLIGIBLE_ENTRY = 1e-9  # of the Hessian or the gradient, in weights of one record
+
+
+class _Spectrum(NamedTuple):
+    """The eigendecomposition of the scaled information, with its null space set apart."""
+
+    values: Array
+    vectors: Array
+    null_vectors: Array
 
 
 class HessianFactor:
-    """`unit` is the weight of one record, by which information counts as small."""
+    """A factorised Hessian H. The matrix that is factorised is the information -H, scaled towards a unit diagonal.
 
-    def __init__(self, hessian: Array, gradient: Array, unit: float, flat: float = NULL_EIGENVALUE) -> None:
-        # A coefficient that has run off to infinity has neither slope nor curvature left.
-        self._live = np.abs(np.diag(hessian)) > 1e-9 * unit
-        all_bent, doubtful = self._live.all(), ~self._live
-        self._live[doubtful] = np.abs(np.vstack([hessian[:, doubtful], gradient[doubtful]])).max(axis=0) > 1e-9 * unit
-        self._scale = np.sqrt(np.maximum(np.abs(np.diag(hessian)[self._live]), 100 * unit))
-        self._matrix = principal_submatrix(hessian, self._live)
-        self._matrix /= -self._scale
-        self._matrix /= self._scale[:, None]
-        self._gradient, self._flat, self._unit = gradient[self._live] / self._scale, flat, unit
+    A direction belongs to the null space only if the gradient along it is 0 too, so the factorisation depends on the
+    gradient. `record_weight` is the weight of one record, against which an entry counts as negligible.
+    """
+
+    def __init__(
+        self, hessian: Array, gradient: Array, record_weight: float, null_eigenvalue: float = NULL_EIGENVALUE
+    ) -> None:
+        # A coefficient that has run off to infinity has neither slope nor curvature left. All others are active.
+        negligible = _NEGLIGIBLE_ENTRY * record_weight
+        has_curvature = np.abs(np.diag(hessian)) > negligible
+        rest = ~has_curvature
+        self._is_active = has_curvature.copy()
+        self._is_active[rest] = np.abs(np.vstack([hessian[:, rest], gradient[rest]])).max(axis=0) > negligible
+
+        self._scale = np.sqrt(np.maximum(np.abs(np.diag(hessian)[self._is_active]), 100 * record_weight))
+        self._information = principal_submatrix(hessian, self._is_active)
+        self._information /= -self._scale
+        self._information /= self._scale[:, None]
+        self._gradient = gradient[self._is_active] / self._scale
+        self._null_eigenvalue = null_eigenvalue
+        self._record_weight = record_weight
         try:
-            self._root = Cholesky(self._matrix)
-            self._regular = bool(self._root.diagonal.min(initial=1) ** 2 > 1e3 * flat)
+            self._cholesky = Cholesky(self._information)
+            self._is_definite = bool(self._cholesky.diagonal.min(initial=1) ** 2 > 1e3 * null_eigenvalue)
         except np.linalg.LinAlgError:
-            self._regular = False
-        self.whatever_the_slope = bool(self._regular and all_bent)  # it serves for any gradient
+            self._is_definite = False
+        # The factorisation then does not depend on the gradient, and can be used again with another.
+        self.has_full_rank = bool(self._is_definite and has_curvature.all())
 
     @cached_property
-    def _spectrum(self) -> tuple[Array, Array, Array]:
-        """The eigenvalues and eigenvectors of the directions that matter, and the flat eigenvectors."""
-        values, vectors = np.linalg.eigh(self._matrix)
-        level = np.abs(self._gradient @ vectors) < 1e-7 * np.sqrt(self._unit)
-        flat = (np.abs(values) < self._flat) & level & (not self._regular)
-        return values[~flat], vectors[:, ~flat], vectors[:, flat]
+    def _spectrum(self) -> _Spectrum:
+        values, vectors = np.linalg.eigh(self._information)
+        has_no_slope = np.abs(self._gradient @ vectors) < 1e-7 * np.sqrt(self._record_weight)
+        is_null = (np.abs(values) < self._null_eigenvalue) & has_no_slope & (not self._is_definite)
+        return _Spectrum(values[~is_null], vectors[:, ~is_null], vectors[:, is_null])
 
     @property
     def is_concave(self) -> bool:
-        return self._regular or bool((self._spectrum[0] > 0).all())
+        """Whether the Hessian is negative definite outside its null space."""
+        return self._is_definite or bool((self._spectrum.values > 0).all())
 
     def reduce_gradient(self, gradient: Array) -> Array:
-        """In the directions of its matrix."""
+        """Return the gradient for the coordinates of the factorised matrix. With no sparse effects it is unchanged."""
         return gradient
 
-    def solve(self, gradient: Array, longest: float = np.inf) -> Array:
-        """Newton's step, turned uphill where the curvature has the wrong sign, and shortened direction by direction."""
-        scaled = gradient[self._live] / self._scale
-        step = self._root.solve(scaled) / self._scale if self._regular else None
-        if step is None or np.abs(step).max(initial=0) > longest:
+    def solve(self, gradient: Array, max_step: float = np.inf) -> Array:
+        """Return Newton's step -H^-1 g, modified so that it goes uphill and is not too long.
+
+        If H is not negative definite, each eigenvalue is replaced by its absolute value. The part of the step along
+        each eigenvector is cut back so that it changes no coordinate by more than `max_step`.
+        """
+        scaled_gradient = gradient[self._is_active] / self._scale
+        step = self._cholesky.solve(scaled_gradient) / self._scale if self._is_definite else None
+        if step is None or np.abs(step).max(initial=0) > max_step:
             values, vectors, _ = self._spectrum
             directions = vectors / self._scale[:, None]
-            reach = longest / np.abs(directions).max(axis=0, initial=0)
-            step = directions @ np.clip(scaled @ vectors / np.maximum(np.abs(values), self._flat / 10), -reach, reach)
+            lengths = scaled_gradient @ vectors / np.maximum(np.abs(values), self._null_eigenvalue / 10)
+            max_lengths = max_step / np.abs(directions).max(axis=0, initial=0)
+            step = directions @ np.clip(lengths, -max_lengths, max_lengths)
         result = np.zeros(len(gradient))
-        result[self._live] = step
+        result[self._is_active] = step
         return result
 
     def inverse(self) -> Array:
-        """A generalised inverse: right for every combination of coefficients that the data determine."""
-        if self._regular:
-            dense = np.linalg.inv(self._matrix)
+        """Return a generalised inverse of -H, which gives the right variance for every estimable contrast."""
+        if self._is_definite:
+            scaled_inverse = np.linalg.inv(self._information)
         else:
             values, vectors, _ = self._spectrum
-            dense = (vectors / values) @ vectors.T
-        result = np.zeros((len(self._live), len(self._live)))
-        result[np.ix_(self._live, self._live)] = dense / self._scale / self._scale[:, None]
+            scaled_inverse = (vectors / values) @ vectors.T
+        result = np.zeros((len(self._is_active), len(self._is_active)))
+        result[np.ix_(self._is_active, self._is_active)] = scaled_inverse / self._scale / self._scale[:, None]
         return result
 
     def null_directions(self) -> Array:
-        dead = np.flatnonzero(~self._live)
-        flat = np.zeros((self._live.sum(), 0)) if self._regular else self._spectrum[2] / self._scale[:, None]
-        result = np.zeros((len(self._live), len(dead) + flat.shape[1]))
-        result[dead, np.arange(len(dead))] = 1.0
-        result[self._live, len(dead) :] = flat / np.linalg.norm(flat, axis=0)
+        """Return unit vectors, as columns, that span the directions with neither slope nor curvature."""
+        inactive = np.flatnonzero(~self._is_active)
+        if self._is_definite:
+            null_vectors = np.zeros((self._is_active.sum(), 0))
+        else:
+            null_vectors = self._spectrum.null_vectors / self._scale[:, None]
+        result = np.zeros((len(self._is_active), len(inactive) + null_vectors.shape[1]))
+        result[inactive, np.arange(len(inactive))] = 1.0
+        result[self._is_active, len(inactive) :] = null_vectors / np.linalg.norm(null_vectors, axis=0)
         return result
 
 
 class SchurHessianFactor(HessianFactor):
-    """Its matrix is what is left once the sparse effects are eliminated, and so are its inverse and flat directions."""
+    """The factorisation for a model with sparse effects, by block elimination in the notation of `schur.py`.
+
+    `hessian` is what is left for the dense coordinates once the sparse effects are eliminated, so the inverse and the
+    null directions are those of the dense coordinates too. A gradient and a step have the sparse coordinates at their
+    end. `jacobian` takes the dense coordinates to the dense coefficients, in which `schur` is written.
+    """
 
     def __init__(
-        self, hessian: Array, gradient: Array, unit: float, flat: float, schur: SchurComplement, directions: Array
+        self,
+        hessian: Array,
+        gradient: Array,
+        record_weight: float,
+        null_eigenvalue: float,
+        schur: SchurComplement,
+        jacobian: Array,
     ) -> None:
-        self._elimination, self._directions = schur, directions
-        super().__init__(hessian, self.reduce_gradient(gradient), unit, flat)
+        self._schur = schur
+        self._cross_block = schur.sparse_information.cross_block
+        self._jacobian = jacobian
+        super().__init__(hessian, self.reduce_gradient(gradient), record_weight, null_eigenvalue)
 
     def reduce_gradient(self, gradient: Array) -> Array:
-        dense, sparse_part = np.split(gradient, [self._directions.shape[1]])
-        return np.asarray(
-            dense
-            - self._directions.T
-            @ (self._elimination.sparse_information.cross_block.T @ self._elimination.solve(sparse_part))
-        )
+        """Return g_dense - B D^-1 g_sparse: the dense gradient once the sparse effects are at their maximum."""
+        dense, sparse = np.split(gradient, [self._jacobian.shape[1]])
+        return np.asarray(dense - self._jacobian.T @ (self._cross_block.T @ self._schur.solve(sparse)))
 
-    def solve(self, gradient: Array, longest: float = np.inf) -> Array:
-        dense = super().solve(self.reduce_gradient(gradient), longest)
-        sparse_part = self._elimination.solve(
-            gradient[len(dense) :] - self._elimination.sparse_information.cross_block @ (self._directions @ dense)
-        )
-        return np.asarray(
-            np.concatenate([dense, sparse_part]) * min(1.0, longest / max(np.abs(sparse_part).max(), 1e-300))
-        )
+    def solve(self, gradient: Array, max_step: float = np.inf) -> Array:
+        """Return the dense step from the reduced system, and then the sparse step D^-1 (g_sparse - B' dense step)."""
+        dense = super().solve(self.reduce_gradient(gradient), max_step)
+        sparse = self._schur.solve(gradient[len(dense) :] - self._cross_block @ (self._jacobian @ dense))
+        shortening = min(1.0, max_step / max(np.abs(sparse).max(), 1e-300))
+        return np.asarray(np.concatenate([dense, sparse]) * shortening)

@@ -1,39 +1,49 @@
-"""Aliased columns, and probes of the directions in which a likelihood is flat."""
+"""Aliased columns, and probes of a null space, by which to tell whether a linear combination is estimable."""
+
+from contextlib import suppress
 
 import numpy as np
 
 from ratefit.arrays import Array
 
-_ALIASED = 1e-9  # the share of a column's sum of squares that earlier columns must leave unexplained
+_ALIASING_TOLERANCE = 1e-9  # a column is aliased if earlier columns explain all but this share of its sum of squares
 
-PROBE_TOLERANCE = 1e-3
+PROBE_TOLERANCE = 1e-3  # a combination whose product with a probe is larger than this is not estimable
 
 
 def independent_columns(gram: Array, candidates: Array) -> Array:
-    """Which candidates are not combinations of earlier ones, by a Cholesky factorisation that skips them."""
+    """Return which of the candidate columns are not linear combinations of earlier candidates, given X'X.
+
+    The method is a Cholesky factorisation that skips each column whose pivot is nearly 0.
+    """
     index = np.flatnonzero(candidates & (np.diag(gram) > 0))
     norm = np.sqrt(np.diag(gram)[index])
     matrix = gram[np.ix_(index, index)] / norm / norm[:, None]
-    kept = np.zeros(len(candidates), dtype=bool)
-    try:
-        if np.diag(np.linalg.cholesky(matrix)).min(initial=1) ** 2 > _ALIASED:
-            kept[index] = True
-            return kept
-    except np.linalg.LinAlgError:
-        pass
+    is_independent = np.zeros(len(candidates), dtype=bool)
+    with suppress(np.linalg.LinAlgError):  # usually no column is aliased, and LAPACK shows that quickly
+        if np.diag(np.linalg.cholesky(matrix)).min(initial=1) ** 2 > _ALIASING_TOLERANCE:
+            is_independent[index] = True
+            return is_independent
     factor = np.zeros_like(matrix)
     for j in range(len(index)):
         column = matrix[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if column[0] > _ALIASED:
-            factor[j:, j], kept[index[j]] = column / np.sqrt(column[0]), True
-    return kept
+        pivot = column[0]
+        if pivot > _ALIASING_TOLERANCE:
+            factor[j:, j] = column / np.sqrt(pivot)
+            is_independent[index[j]] = True
+    return is_independent
 
 
 def null_probes(directions: Array) -> Array:
-    """Two generic combinations of some directions. A row that is orthogonal to both is orthogonal to them all."""
+    """Return two fixed pseudo-random combinations of the columns of `directions`, or none if it has no columns.
+
+    A vector that is orthogonal to both probes is, barring a coincidence, orthogonal to the whole space. So a model
+    can store two vectors in place of a basis of any size.
+    """
     if not directions.shape[1]:
         return directions
-    mix = np.random.RandomState(0).uniform(1, 2, (directions.shape[1], 2))
-    mix[::2, 1] *= -1
-    combined = np.linalg.qr(directions)[0] @ mix
-    return np.where(np.abs(combined) < PROBE_TOLERANCE / 30, 0.0, combined)
+    weights = np.random.RandomState(0).uniform(1, 2, (directions.shape[1], 2))
+    weights[::2, 1] *= -1
+    orthonormal_basis, _ = np.linalg.qr(directions)
+    probes = orthonormal_basis @ weights
+    return np.where(np.abs(probes) < PROBE_TOLERANCE / 30, 0.0, probes)

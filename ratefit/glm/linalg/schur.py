@@ -1,7 +1,15 @@
-"""Eliminating the sparse effects from an information matrix, at a cost in line with their number of levels.
+"""Eliminating the sparse effects from an information matrix by a Schur complement, in time linear in their levels.
 
-With A for the other coefficients, the matrix is [A B; B' W]. A record is in one level of a factor, so W is diagonal
-for one sparse effect, and B is sparse. What is left for the others is A - B D^-1 B', where D is W plus the penalty.
+With the dense coefficients first, the information matrix is
+
+    [ A   B ]
+    [ B'  W ]
+
+A record is in one level of a factor, so B is sparse, and W is diagonal if there is one sparse effect. Let D be W plus
+the sparse effects' prior precision. The information that is left for the dense coefficients is then A - B D^-1 B'.
+
+With several sparse effects, W has entries off its diagonal, which are called the coupling. D is then solved by
+conjugate gradients.
 """
 
 from collections.abc import Iterator
@@ -14,173 +22,223 @@ from ratefit.arrays import Array, scale_rows
 from ratefit.glm.linalg.memo import Memo
 from ratefit.parallel.partitions import parallel_map
 
-_CELLS = 4_000_000  # of a dense slice of B
-_DENSE_IS_QUICKER = 40  # times, for each product of two numbers
-_BINS, _MANY_LEVELS, _ALIKE = 32, 5000, 0.25
-_ITERATIONS, _TOLERANCE = 200, 1e-6
+_SLICE_CELLS = 4_000_000  # the most entries of B that are made dense at once
+_DENSE_SPEEDUP = 40  # a dense matrix product does this many multiplications in the time of a sparse product's one
+_BIN_COUNT = 32
+_MIN_LEVELS_TO_APPROXIMATE = 5000
+_MAX_BIN_SPREAD = 0.25  # a bin is rescaled only if its levels' weights have all changed by the same factor, within this
+_CG_MAX_ITERATIONS = 200
+_CG_TOLERANCE = 1e-6
 
 
 class SparseBlocks(NamedTuple):
-    """The sparse rows of a matrix, both parts sparse."""
+    """The rows of a symmetric matrix that belong to the sparse effects, as two sparse matrices."""
 
-    cross_block: Any  # against the other coefficients
-    diagonal_block: Any
+    cross_block: Any  # their entries in the dense columns
+    diagonal_block: Any  # their entries in the sparse columns
+
+
+class _BinnedGram(NamedTuple):
+    """B diag(weight) B', kept as one term for each bin of levels with similar information."""
+
+    weight: Array
+    bins: list[Array]  # the levels in each
+    terms: Array  # of the shape (bins, dense coefficients, dense coefficients)
 
 
 class SparseInformation:
-    """B and W."""
+    """The blocks B' and W of the information, for the sparse levels that are free.
 
-    def __init__(self, edge: SparseBlocks, is_sparse: Array, moving: Array) -> None:
+    `cross_block` is B', with a row for each level. `diagonal_block` is W, which is `diagonal` plus any `coupling`.
+    """
+
+    def __init__(self, hessian: SparseBlocks, is_sparse: Array, is_free: Array) -> None:
         from scipy.sparse import diags_array
 
-        self.cross_block, self.diagonal_block = (
-            -edge.cross_block,
-            -edge.diagonal_block,
-        )  # the first is B', with a row for each level
-        if not moving[is_sparse].all():
-            own = np.flatnonzero(moving[is_sparse])
-            self.cross_block, self.diagonal_block = self.cross_block[own], self.diagonal_block[own][:, own]
-        self.own = self.diagonal_block.diagonal()
-        coupling = self.diagonal_block - diags_array(self.own)
+        self.cross_block = -hessian.cross_block
+        self.diagonal_block = -hessian.diagonal_block
+        if not is_free[is_sparse].all():
+            free_levels = np.flatnonzero(is_free[is_sparse])
+            self.cross_block = self.cross_block[free_levels]
+            self.diagonal_block = self.diagonal_block[free_levels][:, free_levels]
+        self.diagonal = self.diagonal_block.diagonal()
+        coupling = self.diagonal_block - diags_array(self.diagonal)
         self.coupling = coupling if coupling.count_nonzero() else None
-        self._bins: tuple[Array, list[Array], Array] | None = None
+        self._last_gram: _BinnedGram | None = None
 
     @classmethod
-    def of(cls, edge: SparseBlocks, is_sparse: Array, moving: Array, memo: Memo) -> "SparseInformation":
-        return memo.get_or_compute("border", moving[is_sparse].tobytes(), lambda: cls(edge, is_sparse, moving))
+    def from_hessian(cls, hessian: SparseBlocks, is_sparse: Array, is_free: Array, memo: Memo) -> "SparseInformation":
+        """Return the information for the sparse rows of a Hessian, from the memo if it has been made before."""
+        key = is_free[is_sparse].tobytes()
+        return memo.get_or_compute("sparse information", key, lambda: cls(hessian, is_sparse, is_free))
 
-    def eliminated(self, variances: Array, memo: Memo) -> "SchurComplement":
-        return memo.get_or_compute("elimination", (self, variances.tobytes()), lambda: SchurComplement(self, variances))
+    def eliminate(self, variances: Array, memo: Memo) -> "SchurComplement":
+        """Return the Schur complement at these prior variances, from the memo if it has been made before."""
+        key = (self, variances.tobytes())
+        return memo.get_or_compute("Schur complement", key, lambda: SchurComplement(self, variances))
 
-    def slices(self) -> Iterator[slice]:
-        levels, step = self.cross_block.shape[0], max(_CELLS // self.cross_block.shape[1], 1)
-        return (slice(start, start + step) for start in range(0, levels, step))
+    def level_slices(self) -> Iterator[slice]:
+        """Yield slices of the levels whose rows of B' are small enough to be made dense."""
+        level_count, dense_count = self.cross_block.shape
+        step = max(_SLICE_CELLS // dense_count, 1)
+        return (slice(start, start + step) for start in range(0, level_count, step))
 
     def gram(self, weight: Array) -> Array:
-        """B diag(weight) B', for weights of 0 or more."""
-        if self._is_sparse:
-            cross_block = scale_rows(self.cross_block, np.sqrt(weight))
-            return np.asarray((cross_block.T.tocsr() @ cross_block).toarray())
-        if not self._bins or not np.array_equal(weight, self._bins[0]):
-            # As many matrices as fit in the room of one slice each, of levels with much the same information.
-            count = int(np.clip(min(_BINS, _BINS * _CELLS / 8 / self.cross_block.shape[1] ** 2), 1, len(weight)))
-            bins = np.array_split(np.argsort(self.own, kind="stable"), count)
-            parts = self._bins[2] if self._bins else np.empty((count, *self.cross_block.shape[1:] * 2))
-            parallel_map(lambda place: self._put(parts[place], bins[place], weight), range(count))
-            self._bins = weight, bins, parts
-        return np.asarray(self._bins[2].sum(axis=0))
+        """Return B diag(weight) B' exactly, for weights of 0 or more."""
+        if self._sparse_product_is_quicker:
+            weighted = scale_rows(self.cross_block, np.sqrt(weight))
+            return np.asarray((weighted.T.tocsr() @ weighted).toarray())
+        if not self._last_gram or not np.array_equal(weight, self._last_gram.weight):
+            self._last_gram = self._binned_gram(weight)
+        return np.asarray(self._last_gram.terms.sum(axis=0))
 
-    def about_gram(self, weight: Array) -> Array:
-        """For weights that vary smoothly with the levels' information, by rescaling each bin of the last `gram`."""
-        if self._bins and self.approximates:
-            before, bins, parts = self._bins
-            ratios = [weight[levels] / np.where(before[levels] > 0, before[levels], np.nan) for levels in bins]
-            if all(np.ptp(each) <= _ALIKE * each.mean() for each in ratios):
-                sizes = [before[levels] * self.own[levels] + 1e-300 for levels in bins]
-                return np.tensordot(list(map(np.average, ratios, [None] * _BINS, sizes)), parts, 1)
+    def approximate_gram(self, weight: Array) -> Array:
+        """Return B diag(weight) B' to about four figures, by rescaling each bin's term of the last exact `gram`.
+
+        That is accurate if the ratio of the new weights to the last is nearly constant within each bin, as it is when
+        only a variance component has changed. Otherwise the exact product is returned.
+        """
+        if self._last_gram and self.can_approximate:
+            last_weight, bins, terms = self._last_gram
+            divisor = np.where(last_weight > 0, last_weight, np.nan)
+            ratios = [weight[levels] / divisor[levels] for levels in bins]
+            if all(np.ptp(ratio) <= _MAX_BIN_SPREAD * ratio.mean() for ratio in ratios):
+                contributions = [last_weight[levels] * self.diagonal[levels] + 1e-300 for levels in bins]
+                factors = [np.average(ratio, weights=size) for ratio, size in zip(ratios, contributions, strict=True)]
+                return np.tensordot(factors, terms, 1)
         return self.gram(weight)
 
     @property
-    def approximates(self) -> bool:
-        return bool(self._bins and len(self.own) > _MANY_LEVELS and len(self._bins[1]) == _BINS)
+    def can_approximate(self) -> bool:
+        """Whether `approximate_gram` may return an approximation."""
+        if not self._last_gram:
+            return False
+        return len(self.diagonal) > _MIN_LEVELS_TO_APPROXIMATE and len(self._last_gram.bins) == _BIN_COUNT
 
     @cached_property
-    def _is_sparse(self) -> bool:
-        counts, (levels, others) = np.diff(self.cross_block.indptr), self.cross_block.shape
-        return bool(_DENSE_IS_QUICKER * float(counts @ counts.astype(float)) < levels * others**2)
+    def _sparse_product_is_quicker(self) -> bool:
+        level_count, dense_count = self.cross_block.shape
+        entries_by_level = np.diff(self.cross_block.indptr)
+        sparse_multiplications = float(entries_by_level @ entries_by_level.astype(float))
+        return bool(_DENSE_SPEEDUP * sparse_multiplications < level_count * dense_count**2)
 
-    def _put(self, result: Array, levels: Array, weight: Array) -> None:
+    def _binned_gram(self, weight: Array) -> _BinnedGram:
+        """Return the exact product by dense slices. Many dense coefficients get fewer bins, to save memory."""
+        dense_count = self.cross_block.shape[1]
+        bins_that_fit = _BIN_COUNT * _SLICE_CELLS / 8 / dense_count**2
+        bin_count = int(np.clip(min(_BIN_COUNT, bins_that_fit), 1, len(weight)))
+        bins = np.array_split(np.argsort(self.diagonal, kind="stable"), bin_count)
+        terms = self._last_gram.terms if self._last_gram else np.empty((bin_count, dense_count, dense_count))
+        parallel_map(lambda index: self._write_gram(terms[index], bins[index], weight), range(bin_count))
+        return _BinnedGram(weight, bins, terms)
+
+    def _write_gram(self, result: Array, levels: Array, weight: Array) -> None:
+        """Write some levels' term of B diag(weight) B' into `result`."""
         result[:] = 0
-        for own in np.array_split(levels, 1 + len(levels) * self.cross_block.shape[1] // _CELLS):
-            part = scale_rows(self.cross_block[own], np.sqrt(weight[own])).toarray()
-            result += part.T @ part
+        for part in np.array_split(levels, 1 + len(levels) * self.cross_block.shape[1] // _SLICE_CELLS):
+            weighted = scale_rows(self.cross_block[part], np.sqrt(weight[part])).toarray()
+            result += weighted.T @ weighted
 
 
 class SchurComplement:
-    """Written in the levels' prior variances, which may be 0."""
+    """The matrix D at given prior variances v of the sparse levels, and the products that eliminate those levels.
+
+    A level with the information w has w + 1 / v on D's diagonal. Every formula uses the inverse of that, v / (1 + v w),
+    so a variance may be 0.
+    """
 
     def __init__(self, sparse_information: SparseInformation, variances: Array) -> None:
-        self.sparse_information, self.variances = sparse_information, variances
-        # Away from a maximum, a dispersion's own curvature can have the wrong sign.
-        self._diagonal = np.maximum(1 + variances * sparse_information.own, 0.5)
+        self.sparse_information = sparse_information
+        self.variances = variances
+        # Away from a maximum, the information about a dispersion can be negative. The floor keeps D positive.
+        self._one_plus_vw = np.maximum(1 + variances * sparse_information.diagonal, 0.5)
+        self._inverse_diagonal = variances / self._one_plus_vw
+        self._coupling = sparse_information.coupling
 
     def solve(self, vectors: Array) -> Array:
-        """D^-1 v"""
-        if self.sparse_information.coupling is None:
-            return np.asarray((vectors.T * self.variances / self._diagonal).T)
-        root = np.sqrt(self.variances / self._diagonal)[:, None]
-        return np.asarray((root * self._iterated(root * vectors.reshape(len(root), -1))).reshape(vectors.shape))
+        """Return D^-1 times a vector, or times each column of a matrix."""
+        if self._coupling is None:
+            return np.asarray((vectors.T * self.variances / self._one_plus_vw).T)
+        scale = np.sqrt(self._inverse_diagonal)[:, None]
+        solution = scale * self._conjugate_gradients(scale * vectors.reshape(len(scale), -1))
+        return np.asarray(solution.reshape(vectors.shape))
 
     @cached_property
-    def response(self) -> Any:
-        """D^-1 B': how far each level gives way when another coefficient moves."""
+    def sensitivity(self) -> Any:
+        """D^-1 B': how far each sparse level's estimate falls when a dense coefficient is raised by 1."""
         cross_block = self.sparse_information.cross_block
-        if self.sparse_information.coupling is None:
-            return cross_block.multiply((self.variances / self._diagonal)[:, None]).tocsr()
-        step, columns = max(_CELLS // cross_block.shape[0], 1), cross_block.tocsc()
+        if self._coupling is None:
+            return cross_block.multiply(self._inverse_diagonal[:, None]).tocsr()
+        level_count, dense_count = cross_block.shape
+        step = max(_SLICE_CELLS // level_count, 1)
+        by_column = cross_block.tocsc()
         return np.hstack(
-            [self.solve(columns[:, at : at + step].toarray()) for at in range(0, cross_block.shape[1], step)]
+            [self.solve(by_column[:, start : start + step].toarray()) for start in range(0, dense_count, step)]
         )
 
     @cached_property
     def schur_term(self) -> Array:
-        """B D^-1 B'"""
-        if self.sparse_information.coupling is None:
-            return self.sparse_information.gram(self.variances / self._diagonal)
-        product = self.sparse_information.cross_block.T @ self.response
+        """B D^-1 B', which the elimination takes from the dense information A."""
+        if self._coupling is None:
+            return self.sparse_information.gram(self._inverse_diagonal)
+        product = self.sparse_information.cross_block.T @ self.sensitivity
         return np.asarray((product + product.T) / 2)
 
     @cached_property
     def approximate_schur_term(self) -> Array:
-        """The same to about four figures, which is enough to steer by."""
-        return (
-            self.schur_term
-            if self.sparse_information.coupling is not None
-            else self.sparse_information.about_gram(self.variances / self._diagonal)
-        )
+        """`schur_term` to about four figures, which is enough to choose a step."""
+        if self._coupling is None:
+            return self.sparse_information.approximate_gram(self._inverse_diagonal)
+        return self.schur_term
 
-    def left_over(self, levels: Array) -> Array:
-        """R R', where R has some columns of B, less what the sparse effects take up of them."""
-        if self.sparse_information.coupling is None:
-            return self.sparse_information.about_gram(levels / self._diagonal**2)
-        rest = (
-            self.sparse_information.cross_block[np.flatnonzero(levels)]
-            - self.sparse_information.diagonal_block[np.flatnonzero(levels)] @ self.response
-        )
-        return np.asarray(rest.T @ rest)
+    def residual_gram(self, is_included: Array) -> Array:
+        """Return R'R, where R is the included levels' rows of B' - W D^-1 B'. REML needs it for a trace."""
+        information = self.sparse_information
+        if self._coupling is None:
+            return information.approximate_gram(is_included / self._one_plus_vw**2)
+        levels = np.flatnonzero(is_included)
+        residual = information.cross_block[levels] - information.diagonal_block[levels] @ self.sensitivity
+        return np.asarray(residual.T @ residual)
 
     @cached_property
-    def information(self) -> Array:
-        """Of each level, less what other sparse effects take up of it. That part is right to the second order."""
-        if self.sparse_information.coupling is None:
-            return np.asarray(np.maximum(self.sparse_information.own, 0.0))
-        shared = self.sparse_information.coupling.power(2) @ (self.variances / self._diagonal)
-        return np.asarray(np.maximum(self.sparse_information.own - shared, 0.0))
+    def level_information(self) -> Array:
+        """The information about each level with the other sparse levels integrated out, to the second order."""
+        information = self.sparse_information.diagonal
+        if self._coupling is not None:
+            information = information - self._coupling.power(2) @ self._inverse_diagonal
+        return np.asarray(np.maximum(information, 0.0))
 
     @property
     def log_determinant(self) -> float:
-        """Of D times the prior covariance."""
-        coupled = 0.0 if self.sparse_information.coupling is None else self._scaled_coupling.power(2).sum()
-        return float(np.log(self._diagonal).sum() - coupled / 2)
+        """The log-determinant of D times the prior covariance. Any coupling is allowed for to the second order."""
+        squared_coupling = 0.0 if self._coupling is None else self._scaled_coupling.power(2).sum()
+        return float(np.log(self._one_plus_vw).sum() - squared_coupling / 2)
 
     @cached_property
     def _scaled_coupling(self) -> Any:
-        root = np.sqrt(self.variances / self._diagonal)
-        assert self.sparse_information.coupling is not None
-        return self.sparse_information.coupling.multiply(root[:, None]).multiply(root).tocsr()
+        """The off-diagonal part of D, once D is scaled to a unit diagonal."""
+        assert self._coupling is not None
+        scale = np.sqrt(self._inverse_diagonal)
+        return self._coupling.multiply(scale[:, None]).multiply(scale).tocsr()
 
-    def _iterated(self, targets: Array) -> Array:
-        """Conjugate gradients on each column, for D scaled to a unit diagonal."""
-        result, rest, way = np.zeros_like(targets), targets.copy(), targets.copy()
-        first = size = np.einsum("ij,ij->j", rest, rest)
-        for _ in range(_ITERATIONS):
-            if not (live := size > _TOLERANCE**2 * first).any():
+    def _conjugate_gradients(self, targets: Array) -> Array:
+        """Return the solution of (I + scaled coupling) x = b for each column b, by conjugate gradients."""
+        solution = np.zeros_like(targets)
+        residual = targets.copy()
+        direction = targets.copy()
+        initial_norm = squared_norm = np.einsum("ij,ij->j", residual, residual)
+        for _ in range(_CG_MAX_ITERATIONS):
+            is_unconverged = squared_norm > _CG_TOLERANCE**2 * initial_norm
+            if not is_unconverged.any():
                 break
-            image = way + self._scaled_coupling @ way
-            bend = np.einsum("ij,ij->j", way, image)
-            length = np.divide(size, bend, out=np.zeros_like(size), where=(live := live & (bend > 0)))
-            result += length * way
-            rest -= length * image
-            size, before = np.einsum("ij,ij->j", rest, rest) * live, size
-            way = rest + way * np.divide(size, before, out=np.zeros_like(size), where=live)
-        return result
+            product = direction + self._scaled_coupling @ direction
+            curvature = np.einsum("ij,ij->j", direction, product)
+            is_active = is_unconverged & (curvature > 0)
+            step_length = np.divide(squared_norm, curvature, out=np.zeros_like(squared_norm), where=is_active)
+            solution += step_length * direction
+            residual -= step_length * product
+            last_norm = squared_norm
+            squared_norm = np.einsum("ij,ij->j", residual, residual) * is_active
+            beta = np.divide(squared_norm, last_norm, out=np.zeros_like(squared_norm), where=is_active)
+            direction = residual + direction * beta
+        return solution

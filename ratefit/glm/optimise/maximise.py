@@ -1,7 +1,10 @@
-"""The search for a model's maximum likelihood: which starts to try, and what to do at the edge of a family."""
+"""The search for a model's maximum likelihood: which starts to try, and what to do at the edge of a family.
+
+`solve` finds the local maximum from one start. `maximise` and `maximise_from` compare the maxima from several.
+"""
 
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 
@@ -15,137 +18,170 @@ from ratefit.glm.optimise import multistart, starts
 from ratefit.glm.optimise.em import em
 from ratefit.glm.optimise.evaluator import Evaluator
 from ratefit.glm.optimise.inexact_newton import inexact_newton
-from ratefit.glm.optimise.newton import interior_path, newton
+from ratefit.glm.optimise.interior_point import interior_point
+from ratefit.glm.optimise.newton import newton
 from ratefit.glm.optimise.options import Accuracy, SolverOptions
 from ratefit.glm.optimise.solution import Solution, Termination
 from ratefit.glm.optimise.workspace import Workspace
 
-_WELL_DETERMINED = 2.0  # a standard error
+_MAX_WELL_DETERMINED_STD_ERROR = 2.0
+_MAX_MULTISTART_ITERATIONS = 60
+_EQUAL_MAXIMA = 1e-6  # log-likelihoods that differ by less are taken to be of the same maximum
 
 
 def maximise(objective: Objective, workspace: Workspace, options: SolverOptions) -> Solution:
-    """Return the highest maximum that is found from the family's own starting values. The workspace keeps it."""
-    key = ("maximum", objective.signature, options)
-    return workspace.get_or_compute(key, lambda: _maximise(objective, workspace, options))
+    """Return the highest maximum that is found from the family's own starting values. The workspace caches it."""
+    return workspace.get_or_compute(maximum_key(objective, options), lambda: _maximise(objective, workspace, options))
+
+
+def maximum_key(objective: Objective, options: SolverOptions) -> tuple[object, ...]:
+    """Return the key under which a workspace caches an objective's maximum."""
+    return "maximum", objective.signature, options
 
 
 def maximise_from(objective: Objective, start: Array, workspace: Workspace, options: SolverOptions) -> Solution | None:
     """Return the maximum from a warm start, or None wherever `maximise` might end somewhere else."""
     family = objective.model.family
-    small = objective.dataset.rows <= multistart.sample_size(objective)
-    if small or (family.pilot and (not family.needs_multistart or len(family.parameters) > 1)):
+    is_small = objective.dataset.rows <= multistart.sample_size(objective)
+    is_poisson_with_one_dispersion = family.needs_multistart and len(family.parameters) <= 1
+    if is_small or (family.pilot and not is_poisson_with_one_dispersion):
         return None
-    found = solve(objective, start, workspace, options)
-    if found.termination is Termination.PRUNED:
-        return found
-    if found.termination is not Termination.MAXIMUM or found.basis is not None:
+    solution = solve(objective, start, workspace, options)
+    if solution.termination is Termination.PRUNED:
+        return solution
+    if not solution.is_maximum or solution.basis is not None:
         return None
+    if not family.pilot:  # it has a single maximum
+        return solution
     # Skip the multi-start search: the warm start has had one, and approximate fits are never saved.
-    if not family.pilot or (options.accuracy.is_approximate_fit and _is_well_determined(objective, found, workspace)):
-        return found
-
-    options, poisson = options.without_cutoff(), workspace.objective_for_family(objective, POISSON)
-    if not workspace.has_result(("maximum", poisson.signature, SolverOptions())):
-        mean = found.coefficients[objective.model.is_mean]
-        sums, moments = poisson(mean), starts.moments_about(objective, mean)
-        # Twice the gain of a Newton step stands in for the Poisson's fit, unless a heavy tail's mean is far off.
-        ceiling = sums.value + sums.gradient @ workspace.evaluator(poisson).factorise(sums).solve(sums.gradient)
-        if sums.value > -np.inf and not _in_doubt(objective, found, ceiling, moments):
-            return _multistart(objective, found, mean, moments, False, workspace, options)
-    plain, moments = _poisson(objective, workspace)
-    if _in_doubt(objective, found, plain.sums.log_likelihood, moments):
-        return None
-    return _multistart(objective, found, plain.coefficients, moments, False, workspace, options)
+    if options.accuracy.is_approximate_fit and _is_well_determined(objective, solution, workspace):
+        return solution
+    return _multistart_after_warm_start(objective, solution, workspace, options.without_cutoff())
 
 
 def solve(objective: Objective, start: Array, workspace: Workspace, options: SolverOptions) -> Solution:
     """Return the local maximum from one start.
 
-    Where the likelihood grows without a maximum, that part of the dispersion is held at the Poisson's.
+    If the likelihood grows without bound at some records, the solver starts again with their dispersion held at the
+    Poisson's. The coefficients may then move only in the null space of those records' rows of the dispersion's design.
     """
-    while (
-        solution := _run_solver(workspace.evaluator(objective), start, options)
-    ).termination is Termination.COLLAPSED:
-        gram = objective.blocks.total(_collapsing_gram, solution.coefficients)
+    while True:
+        solution = _run_solver(workspace.evaluator(objective), start, options)
+        if solution.termination is not Termination.UNBOUNDED:
+            return solution
+        gram = objective.blocks.total(_gram_of_unbounded_rows, solution.coefficients)
         values, vectors = np.linalg.eigh(objective.reparameterisation.information_to_free(gram))
-        untouched = vectors[:, values <= 1e-9 * values.max(initial=0)]
-        if untouched.shape[1] == len(values):
-            break
-        objective = replace(objective, basis=untouched if objective.basis is None else objective.basis @ untouched)
+        null_space = vectors[:, values <= 1e-9 * values.max(initial=0)]
+        if null_space.shape[1] == len(values):  # no free coefficient affects those records
+            return solution
+        objective = replace(objective, basis=null_space if objective.basis is None else objective.basis @ null_space)
         start = np.where(objective.free & ~objective.model.is_mean, 0.0, start)
-    return solution
 
 
 def _run_solver(evaluator: Evaluator, start: Array, options: SolverOptions) -> Solution:
-    objective, unit = evaluator.objective, evaluator.objective.record_weight
+    """Return the result of EM or Newton's method, run along an interior-point path if the model needs one."""
+    objective = evaluator.objective
+    weight = objective.record_weight
     if options.accuracy is Accuracy.SUBSAMPLE:  # each of its rows stands for many records
-        unit = objective.dataset.total_weight / objective.dataset.rows
-    stop_at = options.accuracy.stopping_decrement * unit
+        weight = objective.dataset.total_weight / objective.dataset.rows
+    stop_at = options.accuracy.stopping_decrement * weight
     solver = partial(em if options.method == "em" else inexact_newton, stop_at=stop_at)
     if objective.model.link.is_additive and (objective.free & objective.model.is_mean).any():
-        return interior_path(evaluator, start, options, solver)
+        return interior_point(evaluator, start, options, solver)
     solution = solver(evaluator, start, options)
     if solution.termination is Termination.STALLED and objective.model.family.has_barrier:
-        return interior_path(evaluator, start, options, partial(newton, stop_at=stop_at))
+        return interior_point(evaluator, start, options, partial(newton, stop_at=stop_at))
     return solution
 
 
 def _maximise(objective: Objective, workspace: Workspace, options: SolverOptions) -> Solution:
+    """Return the highest maximum from the Poisson's fit, from the multi-start search, and from nested families."""
     if not objective.free.any():
         return replace(solve(objective, objective.origin(), workspace, options), termination=Termination.MAXIMUM)
     if not objective.model.family.needs_multistart:
-        return _from_one_rate_and_pilot(objective, workspace, options)
+        return _from_flat_rate_and_pilot(objective, workspace, options)
 
-    plain, moments = _poisson(objective, workspace)
-    best = solve(objective, starts.from_moments(objective, plain.coefficients, moments), workspace, options)
+    poisson, moments = _poisson_fit(objective, workspace)
+    best = solve(objective, starts.from_moments(objective, poisson.coefficients, moments), workspace, options)
     if best.termination is Termination.OUT_OF_ITERATIONS:
         return best
-    in_doubt = _in_doubt(objective, best, plain.sums.log_likelihood, moments)
-    best = _multistart(objective, best, plain.coefficients, moments, in_doubt, workspace, options)
+    needs_full_search = _sample_may_miss_maximum(objective, best, poisson.sums.log_likelihood, moments)
+    best = _multistart(objective, best, poisson.coefficients, moments, needs_full_search, workspace, options)
+
+    # A model cannot fit worse than one that it nests. If it seems to, its own maximum has been missed.
     for family in _nested_families(objective.model):
-        nested = workspace.objective_for_family(objective, family)
-        floor = maximise(nested, workspace, SolverOptions())
-        if floor.termination is Termination.MAXIMUM and not _reaches(best, floor, 1e-6):
-            start = starts.from_nested(objective, nested, floor.coefficients)
-            best = _better(best, solve(objective, start, workspace, options))
-            if best.termination is Termination.MAXIMUM and not _reaches(best, floor, 1e-4):
+        nested_objective = workspace.objective_for_family(objective, family)
+        nested = maximise(nested_objective, workspace, SolverOptions())
+        if nested.is_maximum and not _is_at_least(best, nested, _EQUAL_MAXIMA):
+            start = starts.from_nested(objective, nested_objective, nested.coefficients)
+            best = _higher(best, solve(objective, start, workspace, options))
+            if best.is_maximum and not _is_at_least(best, nested, 1e-4):
                 return replace(best, termination=Termination.STALLED)
     return best
 
 
-def _from_one_rate_and_pilot(objective: Objective, workspace: Workspace, options: SolverOptions) -> Solution:
-    """Return the better of the maxima that are reached from a single rate, and from the pilot family's fit."""
+def _from_flat_rate_and_pilot(objective: Objective, workspace: Workspace, options: SolverOptions) -> Solution:
+    """Return the higher of the maxima that are reached from a flat rate, and from the pilot family's fit."""
     best = solve(objective, starts.from_flat_rate(objective), workspace, options)
     if not (pilot := pilot_family(objective.model.family)):
         return best
-    simpler = maximise(workspace.objective_for_family(objective, pilot), workspace, SolverOptions())
-    if simpler.termination is not Termination.MAXIMUM:
+    pilot_fit = maximise(workspace.objective_for_family(objective, pilot), workspace, SolverOptions())
+    if not pilot_fit.is_maximum:
         return best
-    start = starts.from_mean(objective, simpler.coefficients[objective.model.is_mean])
-    return _better(best, solve(objective, start, workspace, options))
+    start = starts.from_mean(objective, pilot_fit.coefficients[objective.model.is_mean])
+    return _higher(best, solve(objective, start, workspace, options))
 
 
-def _poisson(objective: Objective, workspace: Workspace) -> tuple[Solution, StartingMoments]:
+def _multistart_after_warm_start(
+    objective: Objective, solution: Solution, workspace: Workspace, options: SolverOptions
+) -> Solution | None:
+    """Return the highest maximum from a search on a subsample, or None if a subsample might miss a higher one."""
+    poisson_objective = workspace.objective_for_family(objective, POISSON)
+    if not workspace.has_result(maximum_key(poisson_objective, SolverOptions())):
+        # To save fitting the Poisson, its maximum is bounded by twice the gain of a Newton step from this fit's mean.
+        # That is enough unless a heavy tail has put the mean far from the Poisson's.
+        mean = solution.coefficients[objective.model.is_mean]
+        sums = poisson_objective(mean)
+        moments = starts.moments_about(objective, mean)
+        newton_step = workspace.evaluator(poisson_objective).factorise(sums).solve(sums.gradient)
+        poisson_bound = sums.value + sums.gradient @ newton_step
+        if sums.value > -np.inf and not _sample_may_miss_maximum(objective, solution, poisson_bound, moments):
+            return _multistart(objective, solution, mean, moments, False, workspace, options)
+    poisson, moments = _poisson_fit(objective, workspace)
+    if _sample_may_miss_maximum(objective, solution, poisson.sums.log_likelihood, moments):
+        return None
+    return _multistart(objective, solution, poisson.coefficients, moments, False, workspace, options)
+
+
+def _poisson_fit(objective: Objective, workspace: Workspace) -> tuple[Solution, StartingMoments]:
     """Return the Poisson's fit of the same mean, and the moments of the residuals about it."""
-    poisson = workspace.objective_for_family(objective, POISSON)
-    plain = maximise(poisson, workspace, SolverOptions())
-    key = ("moments", poisson.signature, objective.model.is_panel)
-    return plain, workspace.get_or_compute(key, lambda: starts.moments_about(objective, plain.coefficients))
+    poisson_objective = workspace.objective_for_family(objective, POISSON)
+    poisson = maximise(poisson_objective, workspace, SolverOptions())
+    key = ("moments", poisson_objective.signature, objective.model.is_panel)
+    return poisson, workspace.get_or_compute(key, lambda: starts.moments_about(objective, poisson.coefficients))
 
 
-def _is_well_determined(objective: Objective, found: Solution, workspace: Workspace) -> bool:
-    """Return whether the records determine the dispersion well, so that it is nowhere near the Poisson's limit."""
-    factor = workspace.evaluator(objective).factorise(found.sums)
-    if objective.penalised_effects or not factor.whatever_the_slope:
+def _is_well_determined(objective: Objective, solution: Solution, workspace: Workspace) -> bool:
+    """Return whether every standard error is small, so that no dispersion is near the Poisson's limit."""
+    factor = workspace.evaluator(objective).factorise(solution.sums)
+    if objective.penalised_effects or not factor.has_full_rank:
         return False
-    return bool(np.diag(factor.inverse()).max(initial=0) * objective.record_weight < _WELL_DETERMINED**2)
+    largest_variance = np.diag(factor.inverse()).max(initial=0) * objective.record_weight
+    return bool(largest_variance < _MAX_WELL_DETERMINED_STD_ERROR**2)
 
 
-def _in_doubt(objective: Objective, found: Solution, poisson: float, moments: StartingMoments) -> bool:
-    """Return whether a sample might miss a second maximum at a large dispersion, such as a few fleets can make."""
+def _sample_may_miss_maximum(
+    objective: Objective, solution: Solution, poisson_log_likelihood: float, moments: StartingMoments
+) -> bool:
+    """Return whether a subsample might miss a second maximum at a large dispersion.
+
+    That can happen if a few records, such as fleets, are far larger than the rest; or if the first maximum is hardly
+    above the Poisson's.
+    """
     dataset = objective.dataset
-    uneven = moments.mean > 10 * dataset.response / dataset.total_weight
-    return bool(uneven or found.sums.log_likelihood < poisson + 5 or found.termination is not Termination.MAXIMUM)
+    has_very_large_records = moments.mean > 10 * dataset.response / dataset.total_weight
+    is_near_poisson = solution.sums.log_likelihood < poisson_log_likelihood + 5
+    return bool(has_very_large_records or is_near_poisson or not solution.is_maximum)
 
 
 def _multistart(
@@ -153,86 +189,103 @@ def _multistart(
     best: Solution,
     mean: Array,
     moments: StartingMoments,
-    in_doubt: bool,
+    needs_full_search: bool,
     workspace: Workspace,
     options: SolverOptions,
 ) -> Solution:
-    """Return the best maximum from all other starts. On a large book, they are first screened on a subsample."""
-    first, heavy = starts.from_moments(objective, mean, moments), multistart.heavy_start(objective, mean)
-    small = objective.dataset.rows <= multistart.sample_size(objective)
-    waiting = [] if np.array_equal(first, heavy) else [heavy]
-    brief = replace(options, method="mle", max_iterations=min(options.max_iterations, 60))
-    if waiting and (small or in_doubt):
-        best = _better(best, solve(objective, waiting.pop(), workspace, options))
-    if small:
-        maxima = (solve(objective, start, workspace, brief) for start in multistart.class_starts(objective, first))
-        return reduce(_better, maxima, best)
+    """Return the highest of `best` and the maxima from the other starts, which all have the coefficients `mean`.
 
-    sample = multistart.sample_of(objective, multistart.sample_size(objective), best, workspace)
-    waiting += multistart.class_starts(sample, first)
-    waiting = _screen_starts(objective, sample, best, waiting, workspace, brief)
-    if waiting and (size := multistart.second_sample_size(objective)):
-        sample = multistart.sample_of(objective, size, best, workspace)
-        waiting = _screen_starts(objective, sample, best, waiting, workspace, brief)
-    return reduce(_better, (_refine_start(objective, start, best, workspace, options) for start in waiting), best)
+    On a large book the starts are first screened on a subsample. With `needs_full_search`, the start at a large
+    dispersion is tried on the whole book regardless.
+    """
+    first_start = starts.from_moments(objective, mean, moments)
+    overdispersed_start = multistart.overdispersed_start(objective, mean)
+    candidates = [] if np.array_equal(first_start, overdispersed_start) else [overdispersed_start]
+    brief_options = replace(
+        options, method="mle", max_iterations=min(options.max_iterations, _MAX_MULTISTART_ITERATIONS)
+    )
+    is_small = objective.dataset.rows <= multistart.sample_size(objective)
+    if candidates and (is_small or needs_full_search):
+        best = _higher(best, solve(objective, candidates.pop(), workspace, options))
+    if is_small:
+        for start in multistart.class_probability_starts(objective, first_start):
+            best = _higher(best, solve(objective, start, workspace, brief_options))
+        return best
+
+    sample = multistart.subsample(objective, multistart.sample_size(objective), best, workspace)
+    candidates += multistart.class_probability_starts(sample, first_start)
+    candidates = _screen_starts(objective, sample, best, candidates, workspace, brief_options)
+    second_size = multistart.second_sample_size(objective)
+    if candidates and second_size:
+        sample = multistart.subsample(objective, second_size, best, workspace)
+        candidates = _screen_starts(objective, sample, best, candidates, workspace, brief_options)
+    highest = best
+    for start in candidates:
+        highest = _higher(highest, _refine_start(objective, start, best, workspace, options))
+    return highest
 
 
 def _screen_starts(
     objective: Objective,
     sample: Objective,
     best: Solution,
-    tried: list[Array],
+    candidates: list[Array],
     workspace: Workspace,
     options: SolverOptions,
 ) -> list[Array]:
     """Return the starts that are still worth trying on the whole book, after a fit from each to the sample."""
-    if not tried:
+    if not candidates:
         return []
     options = options.with_accuracy(Accuracy.SUBSAMPLE)
-    maxima = [solve(sample, np.where(sample.free, start, best.coefficients), workspace, options) for start in tried]
-    home = solve(sample, best.coefficients, workspace, options)
-    return list(multistart.promising(workspace.evaluator(objective), sample, best, home, maxima))
+    sample_maxima = [
+        solve(sample, np.where(sample.free, start, best.coefficients), workspace, options) for start in candidates
+    ]
+    from_best = solve(sample, best.coefficients, workspace, options)
+    return list(multistart.promising_starts(workspace.evaluator(objective), sample, best, from_best, sample_maxima))
 
 
 def _refine_start(
     objective: Objective, start: Array, best: Solution, workspace: Workspace, options: SolverOptions
 ) -> Solution:
-    """Return the maximum from a start, or `best` as soon as that is plainly higher. The last digits take half the
-    steps.
+    """Return the maximum from a start, or `best` as soon as that is clearly higher.
+
+    The last digits take half of the steps, so they are computed only for a maximum that could be the highest.
     """
-    rough = solve(objective, start, workspace, options.with_accuracy(Accuracy.SCREENING))
+    screened = solve(objective, start, workspace, options.with_accuracy(Accuracy.SCREENING))
     slack = 20 * Accuracy.SCREENING.stopping_decrement * objective.record_weight
-    if rough.termination is not Termination.MAXIMUM or (
-        best.termination is Termination.MAXIMUM and not _reaches(rough, best, slack)
-    ):
+    if not screened.is_maximum or (best.is_maximum and not _is_at_least(screened, best, slack)):
         return best
-    local_maximum = solve(objective, rough.coefficients, workspace, options)
-    return replace(local_maximum, iterations=rough.iterations + local_maximum.iterations)
+    local_maximum = solve(objective, screened.coefficients, workspace, options)
+    return replace(local_maximum, iterations=screened.iterations + local_maximum.iterations)
 
 
 def _nested_families(model: Model) -> list[Family]:
-    """Return the smaller families that a model reaches with its free coefficients, and so can never fit worse than."""
-    smaller = [FAMILIES[name] for name in model.family.nests]
-    held = {name for name in model.layouts if not np.isnan(model.fixed[model.slice_for(name)]).all()}
-    extra = {each: set(model.layouts) - set(each.parameter_names) for each in smaller}
-    return [family for family in smaller if extra[family] and not extra[family] & held]
+    """Return the families with fewer parameters that a model can reach with its free coefficients."""
+    has_fixed_values = {name for name in model.layouts if not np.isnan(model.fixed[model.slice_for(name)]).all()}
+    result = []
+    for name in model.family.nests:
+        extra_parameters = set(model.layouts) - set(FAMILIES[name].parameter_names)
+        if extra_parameters and not extra_parameters & has_fixed_values:
+            result.append(FAMILIES[name])
+    return result
 
 
-def _reaches(solution: Solution, floor: Solution, slack: float) -> bool:
-    slack += 1e-11 * abs(floor.sums.log_likelihood)
-    return (
-        solution.termination is Termination.MAXIMUM
-        and solution.sums.log_likelihood >= floor.sums.log_likelihood - slack
-    )
+def _is_at_least(solution: Solution, other: Solution, slack: float) -> bool:
+    """Return whether a solution is a maximum with a log-likelihood as high as another's, to within `slack`."""
+    slack += 1e-11 * abs(other.sums.log_likelihood)
+    return solution.is_maximum and solution.sums.log_likelihood >= other.sums.log_likelihood - slack
 
 
-def _better(first: Solution, second: Solution) -> Solution:
-    return second if second.termination is Termination.MAXIMUM and not _reaches(first, second, 1e-6) else first
+def _higher(first: Solution, second: Solution) -> Solution:
+    """Return the higher of two maxima, and the first if they are equal or neither is a maximum."""
+    return second if second.is_maximum and not _is_at_least(first, second, _EQUAL_MAXIMA) else first
 
 
-def _collapsing_gram(block: LikelihoodBlock, coefficients: Array) -> Array:
-    family, part = block.family, block.model.dense_slices[1]
-    rows = family.unbounded_rows(block.records.response, *family.clip(*block.row_predictors(coefficients)))
-    gram = np.zeros((block.model.dense_slices[-1].stop,) * 2)
-    gram[part, part] = block.designs[1].cross_product(np.asarray(rows, dtype=float), block.designs[1])
+def _gram_of_unbounded_rows(block: LikelihoodBlock, coefficients: Array) -> Array:
+    """Return X'X of the dispersion's design over the rows with an unbounded likelihood, padded to all coefficients."""
+    family, model = block.family, block.model
+    is_unbounded = family.unbounded_rows(block.records.response, *family.clip(*block.row_predictors(coefficients)))
+    design, part = block.designs[1], model.dense_slices[1]
+    gram = np.zeros((model.dense_size, model.dense_size))
+    gram[part, part] = design.cross_product(np.asarray(is_unbounded, dtype=float), design)
     return gram

@@ -1,19 +1,62 @@
-"""Newton's method on the full likelihood, including maxima that lie at infinity or on an edge."""
+"""Newton's method on the full likelihood, including maxima that lie at infinity.
 
-from dataclasses import replace
+The *Newton decrement* is g'(-H)^-1 g, for the gradient g and the Hessian H. It is twice the gain in the objective that
+a full step predicts. The *length* of a step is its largest change in any coordinate.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ratefit.arrays import Array
+from ratefit.glm.likelihood.block import LikelihoodSums
 from ratefit.glm.likelihood.information import observed
 from ratefit.glm.optimise.evaluator import Evaluator
+from ratefit.glm.optimise.line_search import line_search
 from ratefit.glm.optimise.options import SolverOptions
-from ratefit.glm.optimise.solution import Solution, Solver, Termination, line_search
+from ratefit.glm.optimise.solution import Solution, Termination
 
-LONGEST_STEP = 4.0
-_CAUTIOUS = 1.0  # where a step that fails is costly, longer ones must be earned
-_EXTRAPOLATION = 32.0
-_BARRIERS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
+_MAX_STEP = 4.0
+_FIRST_MAX_STEP_ON_LARGE_BOOK = 1.0  # there a step that fails is costly
+_LONG_STEPS_BEFORE_GROWTH = 10
+_NEGLIGIBLE_STEP = 1e-5
+_SHORT_STEP = 1e-2
+_EXTRAPOLATION = 32.0  # steps, which reach an exponentially approached limit to rounding
+_MAX_CRAWLING_STEPS = 5  # in a row, that the line search has cut to almost nothing
+
+
+class _NewtonStep(NamedTuple):
+    """A proposed step in the free coordinates."""
+
+    step: Array
+    decrement: float
+    length: float
+    is_concave: bool  # the objective, at the start of the step
+
+
+@dataclass
+class _StepLimit:
+    """The longest step that is allowed, which grows while steps of that length succeed."""
+
+    length: float
+    long_steps: int = 0  # how many steps in a row have been nearly `_MAX_STEP` long or more
+
+    def propose(self, evaluator: Evaluator, sums: LikelihoodSums) -> _NewtonStep:
+        """Return Newton's step from these sums, within the limit."""
+        factor = evaluator.factorise(sums)
+        # Under an identity link the way to infinity is long, so after a run of long steps each may be twice the last.
+        doublings = np.clip(self.long_steps - _LONG_STEPS_BEFORE_GROWTH, 0, 30)
+        step = factor.solve(sums.gradient, self.length * 2.0**doublings)
+        if evaluator.is_large and not doublings:
+            # `solve` limits the step along each eigenvector, and their sum may still be longer.
+            step *= self.length / max(np.abs(step).max(initial=0), self.length)
+        return _NewtonStep(step, float(sums.gradient @ step), np.abs(step).max(initial=0), factor.is_concave)
+
+    def update(self, proposed_length: float, share_taken: float) -> None:
+        if share_taken == 1 and proposed_length > 0.9 * self.length:
+            self.length = min(2 * self.length, _MAX_STEP)
+        self.long_steps = self.long_steps + 1 if share_taken * proposed_length > 0.9 * _MAX_STEP else 0
 
 
 def newton(evaluator: Evaluator, start: Array, options: SolverOptions, stop_at: float = 0.0) -> Solution:
@@ -21,94 +64,114 @@ def newton(evaluator: Evaluator, start: Array, options: SolverOptions, stop_at: 
 
     Converged means concave, with a Newton decrement below the tolerance and a step that has died away. Where the
     maximum lies at infinity, the likelihood approaches it exponentially: the decrement vanishes but the steps do not
-    shorten. One long extrapolation then reaches the limit to rounding, and that direction is flat from there on.
+    shorten. One long extrapolation then reaches the limit to rounding, and the Hessian is null in that direction.
     """
-    objective, max_iterations = evaluator.objective, options.max_iterations
-    at, sums = start, evaluator(start)
+    objective = evaluator.objective
+    point, sums = start, evaluator(start)
+
+    def finish(termination: Termination, iterations: int) -> Solution:
+        return Solution.for_objective(objective, termination, point, sums, iterations)
+
     if sums.value == -np.inf:
-        return Solution.for_objective(objective, Termination.BAD_START, at, sums, 0)
-    settled = crawling = striding = 0
-    longest = _CAUTIOUS if evaluator.is_large else LONGEST_STEP
-    for iteration in range(max_iterations + 1):
+        return finish(Termination.BAD_START, 0)
+    limit = _StepLimit(_FIRST_MAX_STEP_ON_LARGE_BOOK if evaluator.is_large else _MAX_STEP)
+    steps_within_tolerance = crawling_steps = 0
+    for iteration in range(options.max_iterations + 1):
         if sums.unbounded_rows:
-            return Solution.for_objective(objective, Termination.COLLAPSED, at, sums, iteration)
-        curvature = evaluator.factorise(sums)
-        # On a linear scale the way to infinity is long, so a run of longest steps earns longer ones.
-        step = curvature.solve(sums.gradient, longest * 2.0 ** np.clip(striding - 10, 0, 30))
-        if evaluator.is_large and striding <= 10:  # the directions' own steps may add up to more
-            step *= longest / max(np.abs(step).max(initial=0), longest)
-        decrement, length = float(sums.gradient @ step), np.abs(step).max(initial=0)
-        if stop_at and curvature.is_concave and decrement < stop_at:
-            return Solution.for_objective(objective, Termination.MAXIMUM, at, sums, iteration)
-        # The step foresees half of the decrement. A likelihood is far from that only where the step is long.
-        upper_bound = sums.value + decrement * (3 if length < 0.9 * _CAUTIOUS else 30) + 3 * objective.record_weight
-        if upper_bound < options.cutoff and curvature.is_concave:
-            predicted = sums._replace(value=sums.value + decrement / 2)
-            pruned = Solution.for_objective(
-                objective, Termination.PRUNED, at + objective.reparameterisation.from_free(step), predicted, iteration
-            )
-            return replace(pruned, upper_bound=upper_bound)
-        rounding = evaluator.rounding_error(sums)
-        settled = settled + 1 if curvature.is_concave and decrement < options.tolerance * objective.record_weight else 0
-        if settled and (length < 1e-5 or (length < 1e-2 and settled > 2)):
-            if not objective.barrier and length < 1e-5:
-                # The last step is too short to need checking, and doubles the digits for nothing.
-                at = at + objective.reparameterisation.from_free(step)
-                sums = sums._replace(log_likelihood=sums.log_likelihood + decrement / 2)
-            # On a linear scale, a limit is approached as 1 / coefficient, and is still some way off when flat.
-            far = at.copy()
-            far[objective.free] *= np.where(np.abs(at[objective.free]) > 500, 1e8, 1.0)
-            if (far != at).any() and (extrapolated := evaluator(far)).value > sums.value + 1e-9:
-                at, sums = far, extrapolated
-                continue
-            return Solution.for_objective(objective, Termination.MAXIMUM, at, sums, iteration)
-        if iteration == max_iterations:
+            return finish(Termination.UNBOUNDED, iteration)
+        proposal = limit.propose(evaluator, sums)
+        if stop_at and proposal.is_concave and proposal.decrement < stop_at:
+            return finish(Termination.MAXIMUM, iteration)
+        if pruned := _prune(evaluator, point, sums, proposal, options.cutoff, iteration):
+            return pruned
+
+        is_within_tolerance = proposal.is_concave and proposal.decrement < options.tolerance * objective.record_weight
+        steps_within_tolerance = steps_within_tolerance + 1 if is_within_tolerance else 0
+        if _has_converged(proposal, steps_within_tolerance):
+            point, sums = _take_last_step(evaluator, point, sums, proposal)
+            extrapolated = _extrapolate_large_coefficients(evaluator, point, sums)
+            if extrapolated is None:
+                return finish(Termination.MAXIMUM, iteration)
+        elif iteration == options.max_iterations:
             break
-        spent = (
-            decrement < max(1e-6 * objective.record_weight, 100 * rounding)
-            and not evaluator.uses_approximate_derivatives
-        )
-        if curvature.is_concave and length > 1e-2 and spent:
-            far = at + _EXTRAPOLATION * objective.reparameterisation.from_free(step)
-            if (extrapolated := evaluator(far)).value >= sums.value - rounding:
-                at, sums = far, extrapolated
-                continue
-        found = line_search(evaluator, at, sums, step, observed, rounding)
-        crawling = crawling + 1 if found and found[2] < 1e-4 else 0
-        if found is None or crawling > 5:
-            return Solution.for_objective(objective, Termination.STALLED, at, sums, iteration)
-        at, sums, taken = found
-        longest = min(2 * longest, LONGEST_STEP) if taken == 1 and length > 0.9 * longest else longest
-        striding = striding + 1 if taken * length > 0.9 * LONGEST_STEP else 0
-    return Solution.for_objective(objective, Termination.OUT_OF_ITERATIONS, at, sums, max_iterations)
+        else:
+            extrapolated = _extrapolate_along_step(evaluator, point, sums, proposal)
+        if extrapolated is not None:
+            point, sums = extrapolated
+            continue
+
+        accepted = line_search(evaluator, point, sums, proposal.step, observed, evaluator.rounding_error(sums))
+        crawling_steps = crawling_steps + 1 if accepted and accepted.length < 1e-4 else 0
+        if accepted is None or crawling_steps > _MAX_CRAWLING_STEPS:
+            return finish(Termination.STALLED, iteration)
+        point, sums = accepted.point, accepted.sums
+        limit.update(proposal.length, accepted.length)
+    return finish(Termination.OUT_OF_ITERATIONS, options.max_iterations)
 
 
-def interior_path(evaluator: Evaluator, start: Array, options: SolverOptions, solver: Solver) -> Solution:
-    """The maximum over a region with edges, as the limit of maxima behind an ever weaker barrier.
+def _has_converged(proposal: _NewtonStep, steps_within_tolerance: int) -> bool:
+    """Return whether the decrement is within the tolerance, with a negligible step or a third short one."""
+    if proposal.length < _NEGLIGIBLE_STEP:
+        return steps_within_tolerance > 0
+    return proposal.length < _SHORT_STEP and steps_within_tolerance > 2
 
-    A strong barrier is the surest guide along an edge, but it can push a likelihood with several peaks to the wrong
-    one. So the weakest is tried first, briefly: it finds any maximum that is not on an edge.
+
+def _prune(
+    evaluator: Evaluator, point: Array, sums: LikelihoodSums, proposal: _NewtonStep, cutoff: float, iteration: int
+) -> Solution | None:
+    """Return a PRUNED solution if even a generous bound on the maximum is below the cutoff, and otherwise None.
+
+    The step predicts a gain of half the decrement. The true gain is far from that only where the step is long.
     """
-    brief = replace(options, max_iterations=min(options.max_iterations, 30))
-    solution = _follow(evaluator, _BARRIERS[-1:], start, brief, solver)
-    for barriers in (_BARRIERS[2:], _BARRIERS):
-        if solution.termination in (Termination.STALLED, Termination.OUT_OF_ITERATIONS):
-            solution = _follow(evaluator, barriers, start, options, solver)
-    return solution
+    objective = evaluator.objective
+    decrements = 3 if proposal.length < 0.9 * _FIRST_MAX_STEP_ON_LARGE_BOOK else 30
+    upper_bound = sums.value + proposal.decrement * decrements + 3 * objective.record_weight
+    if not (upper_bound < cutoff and proposal.is_concave):
+        return None
+    predicted_point = point + objective.reparameterisation.from_free(proposal.step)
+    predicted_sums = sums._replace(value=sums.value + proposal.decrement / 2)
+    pruned = Solution.for_objective(objective, Termination.PRUNED, predicted_point, predicted_sums, iteration)
+    return replace(pruned, upper_bound=upper_bound)
 
 
-def _follow(
-    evaluator: Evaluator, barriers: tuple[float, ...], at: Array, options: SolverOptions, solver: Solver
-) -> Solution:
-    previous, iterations = None, 0
-    for barrier in barriers:
-        weaker = evaluator.with_barrier(barrier)
-        # Near its end the path is straight in the barrier's weight, so the last two points predict the next.
-        guess = at if previous is None else at + (at - previous) / 10
-        guess = guess if previous is None or weaker(guess).value > weaker(at).value else at
-        solution = solver(weaker, guess, options.after_iterations(iterations))
-        iterations += solution.iterations
-        if solution.termination is not Termination.MAXIMUM:
-            break
-        previous, at = (None if barrier == barriers[0] else at), solution.coefficients
-    return replace(solution, iterations=iterations)
+def _take_last_step(
+    evaluator: Evaluator, point: Array, sums: LikelihoodSums, proposal: _NewtonStep
+) -> tuple[Array, LikelihoodSums]:
+    """Return the point after a negligible last step, which doubles the correct digits without a further pass."""
+    objective = evaluator.objective
+    if objective.barrier or not proposal.length < _NEGLIGIBLE_STEP:
+        return point, sums
+    last_point = point + objective.reparameterisation.from_free(proposal.step)
+    return last_point, sums._replace(log_likelihood=sums.log_likelihood + proposal.decrement / 2)
+
+
+def _extrapolate_large_coefficients(
+    evaluator: Evaluator, point: Array, sums: LikelihoodSums
+) -> tuple[Array, LikelihoodSums] | None:
+    """Return the point with its huge coefficients made far larger still, if that raises the objective.
+
+    Under an identity link, a limit is approached only as 1 / coefficient. So the objective is still some way from its
+    limit when its gradient is already within the tolerance.
+    """
+    free = evaluator.objective.free
+    far_point = point.copy()
+    far_point[free] *= np.where(np.abs(point[free]) > 500, 1e8, 1.0)
+    if not (far_point != point).any():
+        return None
+    far_sums = evaluator(far_point)
+    return (far_point, far_sums) if far_sums.value > sums.value + 1e-9 else None
+
+
+def _extrapolate_along_step(
+    evaluator: Evaluator, point: Array, sums: LikelihoodSums, proposal: _NewtonStep
+) -> tuple[Array, LikelihoodSums] | None:
+    """Return a point many steps ahead, if the step is long but gains nothing, and the objective is no lower there."""
+    objective = evaluator.objective
+    rounding_error = evaluator.rounding_error(sums)
+    gains_nothing = proposal.decrement < max(1e-6 * objective.record_weight, 100 * rounding_error)
+    heads_for_infinity = proposal.is_concave and proposal.length > _SHORT_STEP and gains_nothing
+    if not heads_for_infinity or evaluator.uses_approximate_derivatives:
+        return None
+    far_point = point + _EXTRAPOLATION * objective.reparameterisation.from_free(proposal.step)
+    far_sums = evaluator(far_point)
+    return (far_point, far_sums) if far_sums.value >= sums.value - rounding_error else None

@@ -12,7 +12,7 @@ class Accuracy(Enum):
     EXACT = auto()  # to the config's `tolerance`
     FORECASTS = auto()  # the coefficients may be out by a ten-thousandth of their standard errors
     CRITERIA = auto()  # only the log-likelihood is wanted, and it may be out by 1e-4
-    # The rest are steps on the way to a fit.
+    # The rest are for intermediate results.
     REML_ROUND = auto()  # the variance components will change again
     SUBSAMPLE = auto()  # the records are a sample, whose own noise is far larger
     SCREENING = auto()  # enough to tell whether a local maximum could be the highest
@@ -25,7 +25,7 @@ class Accuracy(Enum):
 
     @property
     def stopping_decrement(self) -> float:
-        """The Newton decrement at which a step on the way stops, in weights of one record; 0 for a fit."""
+        """The Newton decrement at which an intermediate result is reached, in weights of one record; 0 for a fit."""
         return _STOPPING_DECREMENTS.get(self, 0.0)
 
 
@@ -39,6 +39,8 @@ _STOPPING_DECREMENTS = {
 
 @dataclass(frozen=True)
 class SolverOptions:
+    """The settings of one run of a solver. `tolerance` is the Newton decrement at which a fit has converged."""
+
     method: str = "mle"
     max_iterations: int = 500
     tolerance: float = 1e-8

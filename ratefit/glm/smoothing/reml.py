@@ -1,9 +1,9 @@
-"""The strengths of a model's penalties, by marginal likelihood.
+"""The REML estimation of a model's variance components, which set its penalty weights.
 
-Each round climbs to the penalised maximum, takes the likelihood there as quadratic, and moves the strengths on that.
+Each round takes the log-likelihood as quadratic at the penalised maximum, and updates the variances, the jumps and the
+monotone constraints on that quadratic without reading the records. It then maximises the penalised likelihood again.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,318 +12,301 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.families.registry import pilot_family
 from ratefit.glm.inference.overdispersion import pearson_scale_between_units
-from ratefit.glm.likelihood.block import LikelihoodBlock
-from ratefit.glm.likelihood.information import InformationKind, expected, observed
 from ratefit.glm.likelihood.objective import Objective
-from ratefit.glm.likelihood.penalty import EffectKey, PenalisedEffect, VariancesByEffect
-from ratefit.glm.linalg.memo import Memo
+from ratefit.glm.likelihood.penalty import EffectKey, VariancesByEffect
 from ratefit.glm.optimise import starts
-from ratefit.glm.optimise.evaluator import Evaluator, HessianCache
-from ratefit.glm.optimise.maximise import maximise, solve
+from ratefit.glm.optimise.evaluator import APPROXIMATE_REUSE_RADIUS, Evaluator
+from ratefit.glm.optimise.maximise import maximise, maximum_key, solve
 from ratefit.glm.optimise.options import Accuracy, SolverOptions
-from ratefit.glm.optimise.solution import Solution, Termination
+from ratefit.glm.optimise.solution import Solution
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.smoothing import monotone
 from ratefit.glm.smoothing.components import select_components
-from ratefit.glm.smoothing.marginal_likelihood import Posterior, maximise_marginal_likelihood
-from ratefit.glm.smoothing.quadratic import Quadratic
+from ratefit.glm.smoothing.laplace import MANY_LEVELS, LaplaceApproximation, gradient_corrections, laplace_approximation
+from ratefit.glm.smoothing.marginal_likelihood import Posterior, VarianceUpdate, maximise_marginal_likelihood
 
-_ROUNDS, _SETTLED, _NEARLY = 40, 1e-4, 0.5  # the last two are gains in evidence
-_UNDAMPED = 8  # rounds
-# A Hessian from so near moves the strengths by less than `_SETTLED` leaves them open. The second is for approximate
-# fits.
-_RECENT, APPROXIMATE_RADIUS = 0.01, 0.04
-_TRUSTED = 0.25  # a step up to which the quadratic's maximum needs no climb
-_MANY_LEVELS, _ENOUGH = 30, 1.0  # levels, and the information in a typical one
+_MAX_ROUNDS = 40
+_UNDAMPED_ROUNDS = 8
+_STEPS_PER_ROUND = 4
+# Predicted gains in log marginal likelihood: at which REML has converged, and at which it is near enough to select the
+# components a second time.
+_TOLERANCE = 1e-4
+_NEARLY_CONVERGED = 0.5
+_REUSE_RADIUS = 0.01  # a Hessian from this near moves the variances by less than `_TOLERANCE` leaves them uncertain
+_TRUST_RADIUS = 0.25  # the quadratic's maximum is taken as the true one if it moves no coefficient by more than this
+_MAX_SCALE_UPDATES = 3
 
 
-class Learned(NamedTuple):
+class RemlEstimate(NamedTuple):
+    """The objective at the estimated variance components, and its maximum."""
+
     objective: Objective
     solution: Solution
-    settled: bool = True
+    has_converged: bool = True
 
 
 def estimate_variance_components(
     objective: Objective, workspace: Workspace, options: SolverOptions, warm: Solution | None = None
-) -> Learned:
-    """Return the objective at the REML estimates, and its maximum. `warm` is a maximum under its present variances."""
-    if objective.model.family.sensitive_to_large_values:
-        objective = _allowing_for_tails(objective, workspace)
-        return _learn(objective, warm or maximise(objective, workspace, options), workspace, options)
-    if warm:
-        return _learn(objective, warm, workspace, options)
-    if not (pilot := pilot_family(objective.model.family)):
-        return _of_poisson(objective, workspace, options)
-    simpler = _of_poisson(workspace.objective_for_family(objective, pilot), workspace, SolverOptions())
-    objective = objective.with_variance_components(simpler.objective.variance_components)
-    return _learn(objective, maximise(objective, workspace, options), workspace, options)
+) -> RemlEstimate:
+    """Return the REML estimate. `warm` is the objective's maximum under its present variances, if that is known."""
+    family = objective.model.family
+    if family.sensitive_to_large_values:
+        objective = _with_pearson_scale_of_unpenalised_fit(objective, workspace)
+    elif not warm:
+        pilot = pilot_family(family)
+        if not pilot:
+            return _estimate_for_poisson(objective, workspace, options)
+        poisson = _estimate_for_poisson(workspace.objective_for_family(objective, pilot), workspace, SolverOptions())
+        objective = objective.with_variance_components(poisson.objective.variance_components)
+    return _estimate_with_scale(objective, warm or maximise(objective, workspace, options), workspace, options)
 
 
-def _allowing_for_tails(objective: Objective, workspace: Workspace) -> Objective:
-    """Measured without the penalised terms, which would take up the largest claims and so hide their scatter."""
-    if all(each.prior.variances for each in objective.penalised_effects):
-        return objective
-    plain = replace(objective, free=objective.free & ~objective.model.is_penalised)
-    found = solve(plain, starts.from_flat_rate(plain), workspace, SolverOptions())
-    return (
-        replace(objective, pearson_scale=pearson_scale_between_units(plain, found.coefficients))
-        if found.termination is Termination.MAXIMUM
-        else objective
-    )
+def _has_estimated_variances(objective: Objective) -> bool:
+    return not all(effect.prior.variances for effect in objective.penalised_effects)
 
 
-def _of_poisson(poisson: Objective, workspace: Workspace, options: SolverOptions) -> Learned:
-    """Every family of counts starts from it."""
+def _with_pearson_scale_of_unpenalised_fit(objective: Objective, workspace: Workspace) -> Objective:
+    """Return a severity's objective with the Pearson scale of a fit without its penalised terms.
 
-    def work() -> tuple[VariancesByEffect, float, Solution, bool]:
-        objective, solution, settled = _learn(poisson, _roughly(poisson, workspace, options), workspace, options)
-        workspace.get_or_compute(("maximum", objective.signature, options), lambda: solution)
-        return objective.variance_components, objective.pearson_scale, solution, settled
-
-    variance_components, excess, solution, settled = workspace.get_or_compute(
-        ("strengths", poisson.signature, options), work
-    )
-    objective = replace(poisson.with_variance_components(variance_components), pearson_scale=excess)
-    return Learned(objective, solution, settled)
-
-
-def _roughly(poisson: Objective, workspace: Workspace, options: SolverOptions) -> Solution:
-    """Return a starting point for REML.
-
-    If the Hessian is costly, the sparse random effects are held at 0. The first REML step estimates them.
+    Those terms would otherwise fit the largest claims, and so hide how much the claims vary.
     """
-    options, start = options.with_accuracy(Accuracy.START), starts.flat_rate_start(poisson)
+    if not _has_estimated_variances(objective):
+        return objective
+    unpenalised = replace(objective, free=objective.free & ~objective.model.is_penalised)
+    solution = solve(unpenalised, starts.from_flat_rate(unpenalised), workspace, SolverOptions())
+    if not solution.is_maximum:
+        return objective
+    return replace(objective, pearson_scale=pearson_scale_between_units(unpenalised, solution.coefficients))
+
+
+def _estimate_for_poisson(poisson: Objective, workspace: Workspace, options: SolverOptions) -> RemlEstimate:
+    """Return the Poisson's REML estimate. It is cached, since every family of counts starts from it."""
+
+    def compute() -> tuple[VariancesByEffect, float, Solution, bool]:
+        start = _starting_maximum(poisson, workspace, options)
+        objective, solution, has_converged = _estimate_with_scale(poisson, start, workspace, options)
+        workspace.get_or_compute(maximum_key(objective, options), lambda: solution)
+        # The objective itself is not cached, as it would keep its designs in memory.
+        return objective.variance_components, objective.pearson_scale, solution, has_converged
+
+    key = ("variance components", poisson.signature, options)
+    variance_components, pearson_scale, solution, has_converged = workspace.get_or_compute(key, compute)
+    objective = replace(poisson.with_variance_components(variance_components), pearson_scale=pearson_scale)
+    return RemlEstimate(objective, solution, has_converged)
+
+
+def _starting_maximum(poisson: Objective, workspace: Workspace, options: SolverOptions) -> Solution:
+    """Return a rough maximum at the starting variances.
+
+    If the Hessian is costly, the sparse random effects are held at 0. The first REML round estimates them.
+    """
+    options = options.with_accuracy(Accuracy.START)
+    start = starts.flat_rate_start(poisson)
     if workspace.evaluator(poisson).hessian_is_costly and poisson.model.is_sparse.any():
-        found = solve(replace(poisson, free=poisson.free & ~poisson.model.is_sparse), start, workspace, options)
-        if found.termination is Termination.MAXIMUM:
-            return found
-        start = found.coefficients
+        solution = solve(replace(poisson, free=poisson.free & ~poisson.model.is_sparse), start, workspace, options)
+        if solution.is_maximum:
+            return solution
+        start = solution.coefficients
     return solve(poisson, start, workspace, options)
 
 
-def _learn(objective: Objective, solution: Solution, workspace: Workspace, options: SolverOptions) -> Learned:
-    """An overfitted term hides some of the excess variance, so that is measured again after each time it is used."""
-    found = _alternate(objective, solution, workspace, options)
-    for _ in range(3):
-        if (
-            all(each.prior.variances for each in objective.penalised_effects)
-            or found.solution.termination is not Termination.MAXIMUM
-        ):
+def _estimate_with_scale(
+    objective: Objective, solution: Solution, workspace: Workspace, options: SolverOptions
+) -> RemlEstimate:
+    """Return the REML estimate under the Pearson scale of its own residuals.
+
+    An overfitted term hides some of the overdispersion. So the scale is measured again after each estimate, until it
+    rises by less than 2%.
+    """
+    estimate = _iterate(objective, solution, workspace, options)
+    for _ in range(_MAX_SCALE_UPDATES):
+        if not _has_estimated_variances(objective) or not estimate.solution.is_maximum:
             break
-        excess = pearson_scale_between_units(found.objective, found.solution.coefficients)
-        if excess < 1.02 * found.objective.pearson_scale:
+        scale = pearson_scale_between_units(estimate.objective, estimate.solution.coefficients)
+        if scale < 1.02 * estimate.objective.pearson_scale:
             break
-        found = _alternate(replace(found.objective, pearson_scale=excess), found.solution, workspace, options)
-    return found
+        estimate = _iterate(replace(estimate.objective, pearson_scale=scale), estimate.solution, workspace, options)
+    return estimate
 
 
-def _alternate(objective: Objective, solution: Solution, workspace: Workspace, options: SolverOptions) -> Learned:
-    newton, iterations, settled, damper = replace(options, method="mle"), 0, not objective.penalised_effects, _Damper()
-    approximate, costly = options.accuracy.is_approximate_fit, workspace.evaluator(objective).hessian_is_costly
-    # An approximate fit starts from a similar fit's curves, so one search for jumps will do.
-    searches, reuse_radius = int(approximate and costly), APPROXIMATE_RADIUS if approximate else _RECENT
-    # A variance between many thin levels moves by far more than the information does, so that must be fresh.
-    if delicate := any(
-        each.prior.is_independent and len(each.columns) >= _MANY_LEVELS for each in objective.penalised_effects
-    ):
-        reuse_radius /= 20
-    for number in range(0 if settled else _ROUNDS):
-        at, barrier = solution.coefficients, solution.barrier
-        recent = workspace.evaluator(objective).reusing_hessians(reuse_radius)
-        if solution.termination is not Termination.MAXIMUM or not (
-            found := posterior_at(recent, at, barrier, tied=False)
-        ):
+class _Radii(NamedTuple):
+    """How far the coefficients may move before a costly Hessian is computed again, and before a solver is run."""
+
+    reuse: float
+    trust: float
+
+    @classmethod
+    def for_objective(cls, objective: Objective, accuracy: Accuracy) -> "_Radii":
+        reuse = APPROXIMATE_REUSE_RADIUS if accuracy.is_approximate_fit else _REUSE_RADIUS
+        effects = objective.penalised_effects
+        # The variance between many low-volume levels changes by far more than the information does.
+        if any(effect.prior.is_independent and len(effect.columns) >= MANY_LEVELS for effect in effects):
+            return cls(reuse / 20, _TRUST_RADIUS / 50)
+        return cls(reuse, _TRUST_RADIUS)
+
+
+def _iterate(objective: Objective, solution: Solution, workspace: Workspace, options: SolverOptions) -> RemlEstimate:
+    """Return the estimate at a fixed Pearson scale, by alternating between the variances and the coefficients."""
+    if not objective.penalised_effects:
+        return RemlEstimate(objective, solution)
+    newton_options = replace(options, method="mle")
+    hessian_is_costly = workspace.evaluator(objective).hessian_is_costly
+    radii = _Radii.for_objective(objective, options.accuracy)
+    # An approximate fit starts from a similar fit's curves, which count as its first selection of components.
+    updater = _VarianceUpdater(selections_made=int(options.accuracy.is_approximate_fit and hessian_is_costly))
+    iterations, has_converged = 0, False
+    for _ in range(_MAX_ROUNDS):
+        if not solution.is_maximum:
             break
-        quadratic, (posterior, predicted_gain) = found[0].quadratic, _climbed(recent, solution, *found)
-        # Twice at most, so that a jump or a component on the margin cannot come and go for ever.
-        if searches == 0 or (searches == 1 and predicted_gain < _NEARLY):
-            searches, before, posterior = searches + 1, posterior.variance_components, _composed(posterior)
-            predicted_gain = predicted_gain if posterior.variance_components == before else np.inf
-        variance_components = posterior.variance_components
-        if number >= _UNDAMPED and predicted_gain < np.inf:
-            variance_components, predicted_gain = damper.moved(
-                objective.variance_components, variance_components, predicted_gain
-            )
-        if variance_components is not posterior.variance_components or posterior.quadratic is not quadratic:
-            posterior = Posterior(quadratic, variance_components)
-        variance_components, mode = monotone.tied(posterior)
-        settled = predicted_gain < _SETTLED and all(
-            variance_components[key].active_set == own.active_set for key, own in objective.variance_components.items()
-        )
-        objective, iterations = (
-            objective.with_variance_components(variance_components),
-            iterations + solution.iterations,
-        )
-        start = _best_start(workspace.evaluator(objective).with_barrier(barrier), at, quadratic.coefficients(mode))
-        move = np.abs(quadratic.coefficients(mode) - at).max()
-        if costly and move < (_TRUSTED / 50 if delicate else _TRUSTED) and start is not at:
-            # That was a Newton step already, and the next round takes another.
-            solution, settled = replace(solution, coefficients=start, iterations=1), settled and move < reuse_radius
-        else:
-            solution = solve(
-                objective, starts.make_feasible(objective, start), workspace, newton.with_accuracy(Accuracy.REML_ROUND)
-            )
-        if settled:
+        point = solution.coefficients
+        evaluator = workspace.evaluator(objective).reusing_hessians(radii.reuse)
+        approximation = laplace_approximation(evaluator, point, solution.barrier, is_constrained=False)
+        if not approximation:
             break
-    while objective.penalised_effects and solution.termination is Termination.MAXIMUM:
+        posterior, predicted_gain = updater.update(evaluator, solution, approximation)
+        variance_components, mode = monotone.constrained_mode(posterior)
+        has_converged = predicted_gain < _TOLERANCE and _same_active_sets(objective, variance_components)
+        objective = objective.with_variance_components(variance_components)
         iterations += solution.iterations
-        solution = solve(objective, objective.project_onto_constraints(solution.coefficients), workspace, newton)
-        if not (stricter := monotone.with_more_ties(objective, solution.coefficients)):
+
+        quadratic_maximum = posterior.quadratic.coefficients(mode)
+        distance = np.abs(quadratic_maximum - point).max()
+        start = _better_start(workspace.evaluator(objective).with_barrier(solution.barrier), point, quadratic_maximum)
+        if hessian_is_costly and distance < radii.trust and start is not point:
+            # The move to the quadratic's maximum was a Newton step already, and the next round takes another.
+            solution = replace(solution, coefficients=start, iterations=1)
+            has_converged = has_converged and distance < radii.reuse
+        else:
+            round_options = newton_options.with_accuracy(Accuracy.REML_ROUND)
+            solution = solve(objective, starts.make_feasible(objective, start), workspace, round_options)
+        if has_converged:
+            break
+    objective, solution = _final_maximum(objective, solution, workspace, newton_options)
+    return RemlEstimate(objective, replace(solution, iterations=iterations + solution.iterations), has_converged)
+
+
+def _same_active_sets(objective: Objective, variance_components: VariancesByEffect) -> bool:
+    before = objective.variance_components
+    return all(variance_components[key].active_set == estimate.active_set for key, estimate in before.items())
+
+
+def _final_maximum(
+    objective: Objective, solution: Solution, workspace: Workspace, options: SolverOptions
+) -> tuple[Objective, Solution]:
+    """Return the maximum to the full accuracy, with further constraints made active until every curve is monotone."""
+    iterations = 0
+    while solution.is_maximum:
+        iterations += solution.iterations
+        solution = solve(objective, objective.project_onto_constraints(solution.coefficients), workspace, options)
+        stricter = monotone.activate_violated_constraints(objective, solution.coefficients)
+        if not stricter:
             break
         objective = stricter
-    return Learned(objective, replace(solution, iterations=iterations + solution.iterations), settled)
+    return objective, replace(solution, iterations=iterations + solution.iterations)
 
 
-def _climbed(
-    evaluator: Evaluator, solution: Solution, posterior: Posterior, kind: InformationKind
-) -> tuple[Posterior, float]:
-    objective = evaluator.objective
-    if objective.pearson_scale == 1:
-        unseen = posterior.quadratic.memo.get_or_compute(
-            "unseen", None, lambda: _unseen_slopes(evaluator, solution, posterior, kind)
-        )
-        return maximise_marginal_likelihood(
-            posterior,
-            4,
-            _SETTLED,
-            unseen,
-            last=not (evaluator.hessian_is_costly and evaluator.hessian_reuse_radius >= APPROXIMATE_RADIUS),
-        )
-    # This has the evidence of the whole log-likelihood divided by the excess, as in a quasi-Poisson.
-    tempered = replace(posterior.quadratic, linear=posterior.quadratic.linear / objective.pearson_scale**0.5)
-    return maximise_marginal_likelihood(Posterior(tempered, posterior.variance_components), 4, _SETTLED)
+class _Move(NamedTuple):
+    """The last change that was proposed for an effect's variances, and the share of it that each took."""
+
+    change: Array
+    share: Array
 
 
-class _Damper:
-    """Where the quadratic is a poor guide, the rounds swing to and fro. Each swing halves that variance's steps."""
+class _VarianceUpdater:
+    """The update of the variance components in each round, with what it must remember from earlier rounds."""
 
-    def __init__(self) -> None:
-        self._last: dict[EffectKey, tuple[Array, Array]] = {}  # each variance's move, and its share of a full step
+    def __init__(self, selections_made: int) -> None:
+        self._selections_made = selections_made
+        self._rounds = 0
+        self._last_moves: dict[EffectKey, _Move] = {}
 
-    def moved(
-        self, old: VariancesByEffect, wanted: VariancesByEffect, predicted_gain: float
-    ) -> tuple[VariancesByEffect, float]:
-        """With what is left of the hope."""
-        result, least = dict(wanted), 1.0
-        for key, own in wanted.items():
-            move = np.subtract(own.variances, old[key].variances)
-            last, share = self._last.get(key, (move[:0], move[:0]))
-            share = np.where(move * last < 0, share / 2, share) if len(last) == len(move) else np.ones(len(move))
-            self._last[key], least = (move, share), min(least, share.min())
-            result[key] = replace(own, variances=tuple((old[key].variances + share * move).tolist()))
-        return result, predicted_gain * least**2
+    def update(self, evaluator: Evaluator, solution: Solution, approximation: LaplaceApproximation) -> VarianceUpdate:
+        """Return the posterior at the new variances. The predicted gain is infinite if the components have changed."""
+        quadratic = approximation.posterior.quadratic
+        posterior, predicted_gain = _step_variances(evaluator, solution, approximation)
+        # Components are selected twice at most, so that one on the margin cannot come and go for ever.
+        if self._selections_made == 0 or (self._selections_made == 1 and predicted_gain < _NEARLY_CONVERGED):
+            self._selections_made += 1
+            before = posterior.variance_components
+            posterior = _with_selected_components(posterior)
+            if posterior.variance_components != before:
+                predicted_gain = np.inf
 
+        variance_components = posterior.variance_components
+        if self._rounds >= _UNDAMPED_ROUNDS and predicted_gain < np.inf:
+            variance_components, smallest_share = self._damp(
+                evaluator.objective.variance_components, variance_components
+            )
+            predicted_gain = predicted_gain * smallest_share**2
+        self._rounds += 1
+        # Under a Pearson scale, the steps were taken on a rescaled quadratic, whose mode is not the one that is wanted.
+        if variance_components is not posterior.variance_components or posterior.quadratic is not quadratic:
+            posterior = Posterior(quadratic, variance_components)
+        return VarianceUpdate(posterior, predicted_gain)
 
-def _best_start(evaluator: Evaluator, *candidates: Array) -> Array:
-    """A new tie can put both outside a generalized Poisson's support, where the Poisson's dispersion never is."""
-    objective = evaluator.objective
-    values = [(evaluator.value(each), each) for each in map(objective.project_onto_constraints, candidates)]
-    value, start = max(values, key=lambda each: each[0])
-    return start if value > -np.inf else np.where(objective.free & ~objective.model.is_mean, 0.0, start)
+    def _damp(self, current: VariancesByEffect, proposed: VariancesByEffect) -> tuple[VariancesByEffect, float]:
+        """Return the variances moved part of the way to their proposed values, and the smallest share that was taken.
 
-
-def posterior_at(
-    evaluator: Evaluator, at: Array, barrier: float = 0.0, tied: bool = True
-) -> tuple[Posterior, InformationKind] | None:
-    """With the rule for its information. A thin level's observed information is negative beyond the mean as often as
-    not, and the evidence would then grow without end.
-    """
-    objective, model = evaluator.objective, evaluator.objective.model
-    variance_components = {
-        key: each if tied else replace(each, active_set=()) for key, each in objective.variance_components.items()
-    }
-    has_classes = any(each.is_class_probability for each in model.family.parameters)
-    regular = not model.is_penalised[~model.is_mean].any() and not has_classes and not model.link.is_additive
-    for kind in (observed, expected) if regular else (expected,):
-        with suppress(np.linalg.LinAlgError):
-            return Posterior(_quadratic(evaluator, at, kind, barrier), variance_components), kind
-    with suppress(np.linalg.LinAlgError):  # at a limit, the expected information may be past computing
-        quadratic = _quadratic(evaluator, at, observed, barrier)
-        values, vectors = np.linalg.eigh(quadratic.information)
-        concave = replace(quadratic, information=vectors * np.maximum(values, 0) @ vectors.T, memo=Memo())
-        return Posterior(concave, variance_components), observed
-    return None
-
-
-def _quadratic(evaluator: Evaluator, at: Array, kind: InformationKind, barrier: float) -> Quadratic:
-    evaluator = evaluator.with_barrier(barrier)
-    gradient = evaluator.unpenalised(at, observed).sums.gradient
-    sums, memo, _ = evaluator.unpenalised(at, kind)
-    if not np.isfinite(sums.hessian).all():
-        raise np.linalg.LinAlgError
-    return Quadratic.of(evaluator.objective, at, sums._replace(gradient=gradient), memo)
+        Where the quadratic is a poor guide, the rounds oscillate. Each reversal halves that variance's share.
+        """
+        damped = dict(proposed)
+        smallest_share = 1.0
+        for key, estimate in proposed.items():
+            change = np.subtract(estimate.variances, current[key].variances)
+            last = self._last_moves.get(key)
+            if last and len(last.change) == len(change):
+                share = np.where(change * last.change < 0, last.share / 2, last.share)
+            else:
+                share = np.ones(len(change))
+            self._last_moves[key] = _Move(change, share)
+            smallest_share = min(smallest_share, share.min())
+            damped[key] = replace(estimate, variances=tuple((current[key].variances + share * change).tolist()))
+        return damped, smallest_share
 
 
-def _composed(posterior: Posterior) -> Posterior:
+def _step_variances(evaluator: Evaluator, solution: Solution, approximation: LaplaceApproximation) -> VarianceUpdate:
+    """Return the variances after a few average-information steps on the quadratic."""
+    posterior = approximation.posterior
+    pearson_scale = evaluator.objective.pearson_scale
+    if pearson_scale != 1:
+        # This has the marginal likelihood of the log-likelihood divided by the scale, as in a quasi-Poisson.
+        rescaled = replace(posterior.quadratic, linear=posterior.quadratic.linear / pearson_scale**0.5)
+        posterior = Posterior(rescaled, posterior.variance_components)
+        return maximise_marginal_likelihood(posterior, _STEPS_PER_ROUND, _TOLERANCE)
+    corrections = posterior.quadratic.memo.get_or_compute(
+        "gradient corrections", None, lambda: gradient_corrections(evaluator, solution, approximation)
+    )
+    is_approximate = evaluator.hessian_is_costly and evaluator.hessian_reuse_radius >= APPROXIMATE_REUSE_RADIUS
+    return maximise_marginal_likelihood(
+        posterior, _STEPS_PER_ROUND, _TOLERANCE, corrections, takes_last_step=not is_approximate
+    )
+
+
+def _with_selected_components(posterior: Posterior) -> Posterior:
+    """Return the posterior after selecting the components and jumps of each estimated curve in turn."""
     for effect in posterior.quadratic.effects:
-        if effect.prior.difference_count and effect.prior.variances is None:
-            old = posterior.variance_components[effect.key]
-            try:
-                if replace(new := select_components(posterior.alone(effect), old), variances=()) != replace(
-                    old, variances=()
-                ):
-                    posterior = Posterior(posterior.quadratic, {**posterior.variance_components, effect.key: new})
-            except np.linalg.LinAlgError:
-                continue
+        if not effect.prior.difference_count or effect.prior.variances is not None:
+            continue
+        current = posterior.variance_components[effect.key]
+        try:
+            selected = select_components(posterior.marginal_quadratic(effect), current)
+            if replace(selected, variances=()) != replace(current, variances=()):  # more than the values have changed
+                posterior = Posterior(posterior.quadratic, {**posterior.variance_components, effect.key: selected})
+        except np.linalg.LinAlgError:
+            continue
     return posterior
 
 
-def _unseen_slopes(
-    evaluator: Evaluator, solution: Solution, posterior: Posterior, kind: InformationKind
-) -> dict[object, float]:
-    """A variance moves the mode, and so the information. That part of Laplace's approximation tells over many levels.
+def _better_start(evaluator: Evaluator, *candidates: Array) -> Array:
+    """Return the candidate with the highest objective, once each is made to satisfy the active constraints.
 
-    Where a typical level expects hardly a claim, the approximation runs away, and the quadratic alone is the safer.
+    A new constraint can put every candidate outside a generalized Poisson's support. The start then has the Poisson's
+    dispersion, which never is outside.
     """
-    objective, slopes = evaluator.objective, dict[object, float]()
-    for effect in posterior.quadratic.effects:
-        if not _needs_laplace(effect, posterior.quadratic):
-            continue
-        image = np.zeros(len(posterior.mode))
-        image[effect.columns] = posterior.gradient[effect.columns]
-        move = image - posterior.solve(posterior.quadratic.times(image))
-        move = posterior.quadratic.coefficients(move) - posterior.quadratic.coefficients(0 * move)
-        if not (size := 1e4 * np.abs(move).max()):
-            continue
-        if effect.is_sparse and _is_all_diagonal(objective, posterior):
-            ends = (solution.coefficients, solution.coefficients + move / size)
-            before, after = (
-                objective.blocks.total(LikelihoodBlock.information_diagonal, each, kind)[objective.model.is_sparse]
-                for each in ends
-            )
-            variances = objective.penalty.wide_variances[objective.model.is_sparse]
-            slopes[effect.key] = (
-                -float(np.log1p(variances * (after - before) / (1 + variances * before)).sum()) * size / 2
-            )
-        else:
-            try:
-                at = solution.coefficients
-                if evaluator.hessian_is_costly:
-                    at = evaluator.unpenalised(at, kind).hessian_at
-                # This pass is not on the way, and must neither use the last Hessian nor replace it.
-                moved = _quadratic(replace(evaluator, cache=HessianCache()), at + move / size, kind, solution.barrier)
-                change = Posterior(moved, posterior.variance_components).log_determinant - posterior.log_determinant
-            except np.linalg.LinAlgError:
-                continue
-            slopes[effect.key] = -change * size / 2
-    return slopes
-
-
-def _is_all_diagonal(objective: Objective, posterior: Posterior) -> bool:
-    """Beside very many levels, the mean's other coefficients add next to nothing to the change. A dispersion's do."""
-    sparse_information = posterior.quadratic.sparse_information
-    return bool(
-        sparse_information
-        and sparse_information.approximates
-        and sparse_information.coupling is None
-        and not objective.model.family.parameters
-    )
-
-
-def _needs_laplace(effect: PenalisedEffect, quadratic: Quadratic) -> bool:
-    if not effect.prior.is_independent or effect.prior.variances or len(effect.columns) < _MANY_LEVELS:
-        return False
-    own = np.concatenate(
-        [np.diag(quadratic.information), quadratic.sparse_information.own if quadratic.sparse_information else []]
-    )
-    return bool(np.median(own[effect.columns]) > _ENOUGH)
+    objective = evaluator.objective
+    projected = [objective.project_onto_constraints(candidate) for candidate in candidates]
+    values = [evaluator.value(point) for point in projected]
+    best = max(range(len(values)), key=values.__getitem__)
+    if values[best] > -np.inf:
+        return projected[best]
+    return np.where(objective.free & ~objective.model.is_mean, 0.0, projected[best])

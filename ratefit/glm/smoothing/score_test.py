@@ -1,4 +1,4 @@
-"""What a further table would add to a fitted model, judged from its score and information, with no refit."""
+"""Score tests of further effects: what each would add to a fitted model, judged without a refit."""
 
 from typing import NamedTuple
 
@@ -13,93 +13,128 @@ from ratefit.glm.likelihood.block import LikelihoodBlock
 from ratefit.glm.likelihood.gram import HessianWeights
 from ratefit.glm.likelihood.information import InformationKind, expected, observed
 from ratefit.glm.likelihood.penalty import PenalisedEffect, VarianceComponents
+from ratefit.glm.optimise.evaluator import APPROXIMATE_REUSE_RADIUS
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
+from ratefit.glm.smoothing.laplace import laplace_approximation
 from ratefit.glm.smoothing.marginal_likelihood import Posterior, maximise_marginal_likelihood
 from ratefit.glm.smoothing.quadratic import Quadratic
-from ratefit.glm.smoothing.reml import APPROXIMATE_RADIUS, posterior_at
-
-_Derived = tuple[LikelihoodBlock, list[Array], HessianWeights]
 
 
 class ScreenedTerm(NamedTuple):
-    log_marginal_likelihood: float
-    estimate: VarianceComponents  # at which it has that
+    """The result of screening one effect."""
+
+    log_marginal_likelihood: float  # its predicted gain over the model without the effect
+    estimate: VarianceComponents  # from which to start a fit with the effect
+
+
+class _BlockDerivatives(NamedTuple):
+    """A block with its derivatives at the fitted model, which are computed once for all the candidates."""
+
+    block: LikelihoodBlock
+    scores: list[Array]  # weighted, for each linear predictor
+    hessian_weights: HessianWeights
+
+
+class _CandidateSums(NamedTuple):
+    """The derivatives of the log-likelihood for a candidate effect's coefficients, at 0."""
+
+    score: Array
+    hessian: Array
+    cross_hessian: Array  # with a row for each of the model's own coefficients
 
 
 class ScoreScreen:
+    """The screen of candidate effects for one parameter of a fitted model, allowing for any overdispersion."""
+
     def __init__(self, model: FittedModel, workspace: Workspace, parameter: str) -> None:
         self._objective = workspace.objective(model.without_covariance(), model.variance_components)
-        self._evaluator = workspace.evaluator(self._objective).reusing_hessians(APPROXIMATE_RADIUS)
-        self._at, self._predictor = (
-            self._objective.scaling.scale(model.coefficients),
-            list(model.layouts).index(parameter),
-        )
-        self._excess = pearson_scale_between_units(self._objective, self._at)
+        self._evaluator = workspace.evaluator(self._objective).reusing_hessians(APPROXIMATE_REUSE_RADIUS)
+        self._point = self._objective.scaling.scale(model.coefficients)
+        self._predictor = list(model.layouts).index(parameter)
+        self._pearson_scale = pearson_scale_between_units(self._objective, self._point)
         if model.family.sensitive_to_large_values:
-            self._excess = max(self._excess, model.statistics.pearson_scale)
-        self._within = model.statistics.excess_variance if model.is_panel else 1.0
+            self._pearson_scale = max(self._pearson_scale, model.statistics.pearson_scale)
+        self._scale_within_policies = model.statistics.excess_variance if model.is_panel else 1.0
 
     def screen(self, effects: list[Effect]) -> list[ScreenedTerm]:
-        """In evidence, of each penalised effect at its best strength. The model's own terms may adjust to it."""
-        if not (found := posterior_at(self._evaluator, self._at)):
-            return [ScreenedTerm(0.0, _alone(each).starting_variances) for each in effects]
-        blocks = self._objective.blocks.map(_derived, self._at, found[1])
-        return [self._gain(found[0], each, *blocks.total(_beside, self._predictor, each)) for each in effects]
+        """Return each penalised effect's gain in log marginal likelihood, at its best variance components."""
+        approximation = laplace_approximation(self._evaluator, self._point)
+        if not approximation:
+            return [ScreenedTerm(0.0, _as_only_effect(effect).starting_variances) for effect in effects]
+        blocks = self._objective.blocks.map(_block_derivatives, self._point, approximation.kind)
+        return [
+            self._screen_one(approximation.posterior, effect, blocks.total(_candidate_sums, self._predictor, effect))
+            for effect in effects
+        ]
 
     def level_scores(self, effects: list[Effect]) -> list[tuple[Array, Array]]:
-        """Each coefficient's own score and information, as written, with all else held."""
-        blocks = self._objective.blocks.map(_derived, self._at, expected)
-        unit = 1.0 if self._predictor else self._objective.scaling.rate_unit
-        sums = (blocks.total(_own, self._predictor, each) for each in effects)
-        return [(score / unit / self._excess, -bend / unit**2 / self._excess) for score, bend in sums]
+        """Return the score and the expected information of each coefficient of each effect, with all others held.
 
-    def _gain(self, posterior: Posterior, effect: Effect, score: Array, own: Array, beside: Array) -> ScreenedTerm:
-        assert effect.prior and effect.prior.basis is not None and posterior.quadratic.directions
+        Both are for the coefficients that users see, and are divided by the Pearson scale.
+        """
+        blocks = self._objective.blocks.map(_block_derivatives, self._point, expected)
+        unit = self._objective.scaling.rate_unit if self._predictor == 0 else 1.0
+        scale = self._pearson_scale
+        sums = (blocks.total(_score_and_hessian_diagonal, self._predictor, effect) for effect in effects)
+        return [(score / unit / scale, -diagonal / unit**2 / scale) for score, diagonal in sums]
+
+    def _screen_one(self, posterior: Posterior, effect: Effect, sums: _CandidateSums) -> ScreenedTerm:
+        """Return the maximum of the effect's marginal likelihood, on the quadratic with its efficient information.
+
+        That is its own information, less what the model's present coefficients would absorb by adjusting to it.
+        """
+        assert effect.prior and effect.prior.basis is not None and posterior.quadratic.reparameterisation
         basis = effect.prior.basis
-        if not effect.is_table:  # a slope may be in any unit
-            basis = basis * np.sqrt(self._objective.dataset.claims / max(-np.trace(own), 1e-300))
-        shared = posterior.quadratic.directions.gradient_to_free(beside @ basis)
-        information, excess = basis.T @ -own @ basis - posterior.gram(shared), self._excess * self._within
-        alone = _alone(effect)
-        quadratic = Quadratic((information + information.T) / 2 / excess, basis.T @ score / excess, [alone])
+        if not effect.is_table:  # a slope may be in any unit, so its information is scaled to that of the claims
+            basis = basis * np.sqrt(self._objective.dataset.claims / max(-np.trace(sums.hessian), 1e-300))
+        cross_hessian = posterior.quadratic.reparameterisation.gradient_to_free(sums.cross_hessian @ basis)
+        information = basis.T @ -sums.hessian @ basis - posterior.covariance_form(cross_hessian)
+        scale = self._pearson_scale * self._scale_within_policies
+        candidate = _as_only_effect(effect)
+        quadratic = Quadratic((information + information.T) / 2 / scale, basis.T @ sums.score / scale, [candidate])
         try:
-            best = maximise_marginal_likelihood(Posterior(quadratic, {alone.key: alone.starting_variances}), 12, 1e-2)[
-                0
-            ]
+            start = Posterior(quadratic, {candidate.key: candidate.starting_variances})
+            best = maximise_marginal_likelihood(start, max_steps=12, tolerance=1e-2).posterior
         except np.linalg.LinAlgError:
-            return ScreenedTerm(0.0, alone.starting_variances)
-        as_fitted = effect.is_table and excess == 1 and self._evaluator.hessian_is_costly
-        return ScreenedTerm(
-            max(best.log_marginal_likelihood, 0.0),
-            best.variance_components[alone.key] if as_fitted else alone.starting_variances,
-        )
+            return ScreenedTerm(0.0, candidate.starting_variances)
+        # These variances start a fit only if nothing was rescaled, and only where that saves costly Hessians.
+        is_useful_start = effect.is_table and scale == 1 and self._evaluator.hessian_is_costly
+        estimate = best.variance_components[candidate.key] if is_useful_start else candidate.starting_variances
+        return ScreenedTerm(max(best.log_marginal_likelihood, 0.0), estimate)
 
 
-def _alone(effect: Effect) -> PenalisedEffect:
+def _as_only_effect(effect: Effect) -> PenalisedEffect:
+    """Return a candidate as the only effect of a quadratic of its own."""
     assert effect.prior
     return PenalisedEffect(("", "", 0), effect.prior, np.arange(effect.size))
 
 
-def _derived(block: LikelihoodBlock, at: Array, kind: InformationKind) -> _Derived:
-    raw = block.row_predictors(at)
-    predictors = block.family.clip(*raw)
-    _, rows, second = block.derivatives(raw, predictors, observed, 0.0)
-    second = second if kind is observed else block.derivatives(raw, predictors, kind, 0.0)[2]
-    return block, [block.apply_weights(each) for each in rows.score], second
+def _block_derivatives(block: LikelihoodBlock, point: Array, kind: InformationKind) -> _BlockDerivatives:
+    """Return a block's true scores, with the Hessian's weights for this kind of information."""
+    unclipped = block.row_predictors(point)
+    predictors = block.family.clip(*unclipped)
+    _, rows, weights = block.derivatives(unclipped, predictors, observed, barrier=0.0)
+    if kind is not observed:
+        weights = block.derivatives(unclipped, predictors, kind, barrier=0.0).hessian_weights
+    return _BlockDerivatives(block, [block.apply_weights(score) for score in rows.score], weights)
 
 
-def _beside(derived: _Derived, predictor: int, effect: Effect) -> tuple[Array, Array, Array]:
-    block, scores, second = derived
+def _candidate_sums(derivatives: _BlockDerivatives, predictor: int, effect: Effect) -> _CandidateSums:
+    """Return one block's share of the derivatives for an effect that is added to a predictor."""
+    block, scores, weights = derivatives
     design = Design(Layout((effect,)), block.records.covariates)
-    if second.by_policy:
-        own = block.products.between(second, predictor, sparse := design.to_sparse(), predictor, sparse).toarray()
+    if weights.by_policy:
+        sparse = design.to_sparse()
+        hessian = block.cross_products.sparse_product(weights, predictor, sparse, predictor, sparse).toarray()
     else:
-        own = design.cross_product(second.by_row[predictor, predictor], design)
-    return design.rmatvec(scores[predictor]), own, block.products.beside(second, predictor, design)
+        hessian = design.cross_product(weights.by_row[predictor, predictor], design)
+    cross_hessian = block.cross_products.with_new_design(weights, predictor, design)
+    return _CandidateSums(design.rmatvec(scores[predictor]), hessian, cross_hessian)
 
 
-def _own(derived: _Derived, predictor: int, effect: Effect) -> tuple[Array, Array]:
-    block, scores, second = derived
-    sparse = Design(Layout((effect,)), block.records.covariates).to_sparse()
-    return scores[predictor] @ sparse, block.products.between(second, predictor, sparse, predictor, sparse).diagonal()
+def _score_and_hessian_diagonal(derivatives: _BlockDerivatives, predictor: int, effect: Effect) -> tuple[Array, Array]:
+    block, scores, weights = derivatives
+    design = Design(Layout((effect,)), block.records.covariates).to_sparse()
+    hessian = block.cross_products.sparse_product(weights, predictor, design, predictor, design)
+    return scores[predictor] @ design, hessian.diagonal()

@@ -1,0 +1,159 @@
+"""Laplace's approximation of the marginal likelihood: the quadratic expansion at a point, and its correction.
+
+The expansion treats the information I as constant. In truth a variance moves the mode, and the mode moves I. That adds
+a term to the derivative of the log-determinant, which matters when an effect has many levels.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.glm.likelihood.block import LikelihoodBlock
+from ratefit.glm.likelihood.information import InformationKind, expected, observed
+from ratefit.glm.likelihood.objective import Objective
+from ratefit.glm.likelihood.penalty import EffectKey, PenalisedEffect
+from ratefit.glm.linalg.memo import Memo
+from ratefit.glm.optimise.evaluator import Evaluator, HessianCache
+from ratefit.glm.optimise.solution import Solution
+from ratefit.glm.smoothing.marginal_likelihood import Posterior
+from ratefit.glm.smoothing.quadratic import Quadratic
+
+MANY_LEVELS = 30
+_MIN_MEDIAN_INFORMATION = 1.0  # of a level, which for a Poisson is its expected number of claims
+
+
+class LaplaceApproximation(NamedTuple):
+    """The normal posterior about a point, and the kind of information that it uses."""
+
+    posterior: Posterior
+    kind: InformationKind
+
+
+def laplace_approximation(
+    evaluator: Evaluator, point: Array, barrier: float = 0.0, is_constrained: bool = True
+) -> LaplaceApproximation | None:
+    """Return the posterior at the objective's variance components, or None if no kind of information gives one.
+
+    The observed information is used where it is safe. For a dispersion, a zero share or an additive rate, that of a
+    low-volume level is often negative, and the marginal likelihood would then grow without bound. So such a model uses
+    the expected information. Without `is_constrained`, the active monotone constraints are left out.
+    """
+    model = evaluator.objective.model
+    variance_components = dict(evaluator.objective.variance_components)
+    if not is_constrained:
+        variance_components = {key: replace(value, active_set=()) for key, value in variance_components.items()}
+    has_latent_classes = any(parameter.is_class_probability for parameter in model.family.parameters)
+    observed_is_safe = not (model.is_penalised[~model.is_mean].any() or has_latent_classes or model.link.is_additive)
+    for kind in (observed, expected) if observed_is_safe else (expected,):
+        with suppress(np.linalg.LinAlgError):
+            quadratic = _expand(evaluator, point, kind, barrier)
+            return LaplaceApproximation(Posterior(quadratic, variance_components), kind)
+
+    # At a limit, the expected information may overflow. The observed one is then used, without its negative part.
+    with suppress(np.linalg.LinAlgError):
+        quadratic = _expand(evaluator, point, observed, barrier)
+        values, vectors = np.linalg.eigh(quadratic.information)
+        concave = replace(quadratic, information=vectors * np.maximum(values, 0) @ vectors.T, memo=Memo())
+        return LaplaceApproximation(Posterior(concave, variance_components), observed)
+    return None
+
+
+def gradient_corrections(
+    evaluator: Evaluator, solution: Solution, approximation: LaplaceApproximation
+) -> dict[EffectKey, float]:
+    """Return the term that the change in the information adds to the derivative for each effect's variance.
+
+    It is -1/2 times the derivative of log det(I + S) along the path of the mode, by a forward difference.
+    """
+    posterior = approximation.posterior
+    corrections = {}
+    for effect in posterior.quadratic.effects:
+        if not _needs_correction(effect, posterior.quadratic):
+            continue
+        mode_derivative = _mode_derivative(posterior, effect)
+        inverse_step = 1e4 * np.abs(mode_derivative).max()  # the difference moves no coefficient by more than 1e-4
+        if not inverse_step:
+            continue
+        shift = mode_derivative / inverse_step
+        if effect.is_sparse and _diagonal_is_enough(evaluator.objective, posterior):
+            change = _log_det_change_from_diagonal(
+                evaluator.objective, solution.coefficients, shift, approximation.kind
+            )
+        else:
+            try:
+                change = _log_det_change(evaluator, solution, shift, approximation)
+            except np.linalg.LinAlgError:
+                continue
+        corrections[effect.key] = -change * inverse_step / 2
+    return corrections
+
+
+def _expand(evaluator: Evaluator, point: Array, kind: InformationKind, barrier: float) -> Quadratic:
+    """Return the quadratic with the true gradient and this kind of information. Raise if that is not finite."""
+    evaluator = evaluator.with_barrier(barrier)
+    gradient = evaluator.unpenalised(point, observed).sums.gradient
+    sums, memo, _ = evaluator.unpenalised(point, kind)
+    if not np.isfinite(sums.hessian).all():
+        raise np.linalg.LinAlgError
+    return Quadratic.from_sums(evaluator.objective, point, sums._replace(gradient=gradient), memo)
+
+
+def _needs_correction(effect: PenalisedEffect, quadratic: Quadratic) -> bool:
+    """Return whether an effect has an estimated variance, and many independent levels that typically expect a claim.
+
+    Where a typical level expects hardly a claim, the corrected estimate diverges, and the quadratic alone is safer.
+    """
+    if not effect.prior.is_independent or effect.prior.variances or len(effect.columns) < MANY_LEVELS:
+        return False
+    sparse_diagonal = quadratic.sparse_information.diagonal if quadratic.sparse_information else []
+    diagonal = np.concatenate([np.diag(quadratic.information), sparse_diagonal])
+    return bool(np.median(diagonal[effect.columns]) > _MIN_MEDIAN_INFORMATION)
+
+
+def _mode_derivative(posterior: Posterior, effect: PenalisedEffect) -> Array:
+    """Return the derivative of the coefficients' mode with respect to the variance of independent levels.
+
+    In the prior coordinates it is (1 - V I) q, with q set to 0 outside the effect.
+    """
+    quadratic = posterior.quadratic
+    gradient = np.zeros(len(posterior.mode))
+    gradient[effect.columns] = posterior.gradient[effect.columns]
+    derivative = gradient - posterior.solve(quadratic.information_times(gradient))
+    return np.asarray(quadratic.coefficients(derivative) - quadratic.coefficients(0 * derivative))
+
+
+def _diagonal_is_enough(objective: Objective, posterior: Posterior) -> bool:
+    """Return whether the sparse levels' own information gives the change in the log-determinant.
+
+    Beside very many levels, the mean's other coefficients add next to nothing to that change. A dispersion's do add.
+    """
+    information = posterior.quadratic.sparse_information
+    has_one_large_effect = information and information.can_approximate and information.coupling is None
+    return bool(has_one_large_effect and not objective.model.family.parameters)
+
+
+def _log_det_change_from_diagonal(objective: Objective, point: Array, shift: Array, kind: InformationKind) -> float:
+    """Return the change in the sum of log(1 + v w) over the sparse levels, when the coefficients shift."""
+    is_sparse = objective.model.is_sparse
+    before, after = (
+        objective.blocks.total(LikelihoodBlock.information_diagonal, coefficients, kind)[is_sparse]
+        for coefficients in (point, point + shift)
+    )
+    variances = objective.penalty.sparse_variances[is_sparse]
+    return float(np.log1p(variances * (after - before) / (1 + variances * before)).sum())
+
+
+def _log_det_change(
+    evaluator: Evaluator, solution: Solution, shift: Array, approximation: LaplaceApproximation
+) -> float:
+    """Return the change in log det(I + S) when the coefficients shift from where the present I was computed."""
+    posterior, kind = approximation
+    point = solution.coefficients
+    if evaluator.hessian_is_costly:
+        point = evaluator.unpenalised(point, kind).hessian_point
+    # This needs a fresh Hessian, which must not replace the one that the solver is reusing.
+    shifted = _expand(replace(evaluator, cache=HessianCache()), point + shift, kind, solution.barrier)
+    return Posterior(shifted, posterior.variance_components).log_determinant - posterior.log_determinant
