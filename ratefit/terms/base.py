@@ -1,8 +1,13 @@
-"""What every kind of term provides.
+"""Defines `Term`, the interface that every kind of rating variable implements.
 
-To the rest of ratefit a term has `levels`, and is a table of them, or it has a `curve`, and is a function of a
-number. Its encoded values are level codes in the first case and the numbers themselves in the second. A table may be
-`penalised`, and then gives the priors of its levels.
+To the rest of ratefit a term is one of two things:
+
+- A factor has `levels`, and its encoded values are level codes. A factor may be penalised, and then gives a normal
+  prior for the effects of its levels.
+- A continuous term has a `curve`, and its encoded values are the numbers themselves.
+
+A fit builds a term in five steps: `from_declaration`, `read` and `summarise_block` on each block of records, `learn`
+from the summaries, and `encode` on each block.
 """
 
 from abc import ABC, abstractmethod
@@ -22,43 +27,45 @@ from ratefit.terms.lookup import LevelLookup
 from ratefit.terms.numeric_column import Clip, NumericColumn
 from ratefit.terms.prior import PenalisedTable, TableAxis
 
-AUTO = "auto"
+AUTO = "auto"  # the value of `bands` or `groups` that lets the claims choose the levels
 
 
 @dataclass(frozen=True)
 class Declaration:
-    """A variable as the config gives it."""
+    """A rating variable as the config declares it."""
 
     name: str
     column: str
-    kind: "type[Term] | None" = None  # None: the data decides
-    keys: Mapping[str, Any] = field(default_factory=dict)
-    locate_key: Callable[[str], str] = str  # the place of one of its keys, for a message
-    dated: bool = False  # its column holds dates
+    kind: "type[Term] | None" = None  # None if the kind is to be inferred from the data
+    keys: Mapping[str, Any] = field(default_factory=dict)  # the variable's entry under `variables`
+    locate_key: Callable[[str], str] = str  # gives a key's place in the config, for a message
+    dated: bool = False  # whether the column holds dates
     date_order: str | None = None  # as the config gives it
-    is_listed: bool = False  # it stands under `variables`
-    groups_file: str | None = None  # where the `groups` among its keys were read from
+    is_listed: bool = False  # whether the variable has an entry under `variables`
+    groups_file: str | None = None  # the file that the key `groups` was read from
 
     @property
     def clip(self) -> Clip:
-        ends = tuple(self.keys.get("clip", ()))
-        measure = NumericColumn(self.column, self.dated, ends)
-        self.raise_faults(measure.misfits("clip", ends))
-        if measure.clip_bounds[0] >= measure.clip_bounds[1]:
-            self.raise_faults([("clip", "the least value comes first, as in [18, 85].")])
-        return ends
+        """The bounds under the key `clip`. Reading them raises if they are out of order or do not suit the column."""
+        bounds = tuple(self.keys.get("clip", ()))
+        numeric_column = NumericColumn(self.column, self.dated, bounds)
+        self.raise_faults(numeric_column.type_faults("clip", bounds))
+        low, high = numeric_column.clip_bounds
+        if low >= high:
+            self.raise_faults([("clip", "the lower bound comes first, as in [18, 85].")])
+        return bounds
 
     def raise_faults(self, faults: Sequence[tuple[str, str]]) -> None:
-        """For what is wrong with its keys, given what its column holds."""
+        """Raise any faults, given as (key, message), each with its key's place in the config."""
         raise_together([f"{self.locate_key(key)}: {message}" for key, message in faults])
 
 
 @dataclass
 class LearningContext:
-    """What a term may consult as it learns, and where it leaves what the user must be told."""
+    """What `Term.learn` may consult, and the lists to which it adds its notices and faults."""
 
-    keys: Mapping[str, Any]
-    extremes: Sequence[float]  # of its numbers, block by block
+    keys: Mapping[str, Any]  # the variable's entry under `variables`
+    extremes: Sequence[float]  # the minimum and maximum of the variable in each block
     row_count: int
     policy_column: str | None
     notices: list[Notice]
@@ -67,191 +74,225 @@ class LearningContext:
 
 
 class RelativityRows(NamedTuple):
-    """The rows under which a term's relativities are listed."""
+    """The rows in which a term's relativities are listed: a label and an encoded value for each."""
 
     labels: Sequence[str]
     encoded: Array
-    is_sampled: bool = False  # they are points along a curve, and hold no exposure
+    is_sampled: bool = False  # whether the rows are points along a curve, and so have no exposure
 
 
 class Curve(NamedTuple):
-    """How a number becomes a term's columns, in a form that a spreadsheet can follow. The end pieces run on."""
+    """The basis of a continuous term, in a form that a spreadsheet can evaluate.
+
+    With x the number or its log, the basis is either the one column x - `origin`, or a piecewise cubic in x for each
+    column. The first and last pieces extend beyond the fitted range.
+
+    Attributes:
+        low, high: The fitted range of the number.
+        middle: A central value of the number, which serves as a reference point.
+        is_logarithmic: Whether x is the log of the number.
+        starts: The x at which each piece starts. Empty for a straight line.
+        cubics: Indexed [column][power][piece], the coefficients of (x - start) cubed, squared, itself and 1.
+        origin: The x from which a straight line is measured.
+    """
 
     low: float
     high: float
     middle: float
-    is_logarithmic: bool  # the number is taken by its log
-    starts: Sequence[float] = ()  # of the pieces of a piecewise cubic; none if the number is its own column
-    cubics: Sequence[Sequence[Array]] = ()  # for each column, each power from the third down, by piece
-    origin: float = 0.0  # what a straight line is measured from
+    is_logarithmic: bool
+    starts: Sequence[float] = ()
+    cubics: Sequence[Sequence[Array]] = ()
+    origin: float = 0.0
 
 
 class FusedFactor(NamedTuple):
-    """A plain factor, made by joining the levels of a finer one."""
+    """An unpenalised factor that was made by merging the levels of a finer one."""
 
     term: "Term"
-    new_codes: Array
-    config_keys: dict[str, Any]  # that declare it in a config
+    new_codes: Array  # the code in `term` of each level of the finer factor
+    config_keys: dict[str, Any]  # the keys under `variables` that would declare `term`
 
 
 class Term(ABC):
-    """A kind is a frozen dataclass, whose fields are all that a model file keeps of it."""
+    """One rating variable of a model.
 
-    kind: ClassVar[str]  # its name in a model file
-    marker_key: ClassVar[str] = "kind"  # the field that tells it there from a kind of the same name
-    stored_keys: ClassVar[Mapping[str, str]]  # each key of a model file, and the field that it fills
-    noun: ClassVar[str]  # its name in a message
-    type: ClassVar[str]  # the config's `type` that it goes with
-    keys: ClassVar[Mapping[str, Any]]  # the keys under `variables` that ask for it, with their types
-    excluded_keys: ClassVar[tuple[str, ...]] = ()  # keys of a kind that it extends, which it cannot take
-    column_keys: ClassVar[tuple[str, ...]] = ()  # those of its keys that name further columns
-    reads_numbers: ClassVar[bool]  # or dates
+    Each kind of term is a frozen dataclass, whose fields are all that a model file stores of it. The class variables
+    describe the kind. The attributes after them have defaults here, so that any term can be asked for them.
+    """
+
+    kind: ClassVar[str]  # the kind's name in a model file
+    marker_key: ClassVar[str] = "kind"  # the stored key that distinguishes kinds with the same name
+    stored_keys: ClassVar[Mapping[str, str]]  # key of a model file -> the field that it fills
+    noun: ClassVar[str]  # the kind's name in a message
+    type: ClassVar[str]  # the value of the config's `type` that goes with the kind
+    keys: ClassVar[Mapping[str, Any]]  # key under `variables` that belongs to the kind -> its type
+    excluded_keys: ClassVar[tuple[str, ...]] = ()  # keys of a parent kind that this kind does not accept
+    column_keys: ClassVar[tuple[str, ...]] = ()  # keys whose values name further columns
+    reads_numbers: ClassVar[bool]  # whether the column is read as numbers or dates, and not as labels
     is_penalised: ClassVar[bool] = False
-    has_collective: ClassVar[bool] = False  # its levels are drawn towards that, and towards nothing else
-    needs_fusing: ClassVar[bool] = False  # it is fitted only to be `fused`
-    unknown_value: ClassVar[float]  # the encoded value that stands for none
+    has_collective: ClassVar[bool] = False  # whether levels are shrunk towards the collective rate and nothing else
+    needs_fusing: ClassVar[bool] = False  # whether the term is fitted only as a step towards `fuse_levels`
+    unknown_value: ClassVar[float]  # the encoded value that stands for no value
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     name: str
     column: str
-    price_at: Any = None  # set for a control
+    price_at: Any = None  # the value at which a control variable is priced; None for any other variable
     levels: tuple[str, ...] = ()
-    base: str | None = None  # the level declared as such
-    unseen: str | None = None  # the level whose rate a new one takes
-    low: float | None = None  # the range of the numbers that it learned from
+    base: str | None = None  # the base level, if the config declares one
+    unseen: str | None = None  # the level whose rate a new level takes
+    low: float | None = None  # the fitted range of the numbers
     high: float | None = None
-    dated: bool = False  # it reads dates, as years
+    dated: bool = False  # whether the column holds dates, which are read as years
     clip: Clip = ()
-    stretch: tuple[float, float] = (1.0, 1.0)  # what puts its `points` in one unit of distance
-    direction: int = 0  # the way that its effect must run, if any
-    coordinates: tuple[str, ...] = ()  # further columns of numbers that it reads
-    chosen_by_claims: bool = False  # its levels were, so tests on it flatter it
+    stretch: tuple[float, float] = (1.0, 1.0)  # multipliers that put both coordinates of `points` in one unit
+    direction: int = 0  # 1 if the effect must increase, -1 if it must decrease, and 0 if it is free
+    coordinates: tuple[str, ...] = ()  # the further columns of numbers that the term reads
+    chosen_by_claims: bool = False  # whether the claims chose the levels, which makes tests on the term optimistic
 
     @classmethod
     def identifying_keys(cls, keys: Mapping[str, Any]) -> list[str]:
-        """Those of a variable's keys that ask for this kind."""
+        """Return those of a variable's config keys that call for this kind."""
         return [key for key in cls.keys if key in keys]
 
     @classmethod
     def faults(cls, keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-        """What is wrong with the values of its keys, before any data is read: (key, message)."""
+        """Yield (key, message) for each fault in the kind's config keys that shows before any data is read."""
         return iter(())
 
     @classmethod
     @abstractmethod
     def from_declaration(cls, declaration: Declaration) -> Self:
-        """The term before it has learned, which can already read."""
+        """Return a term that can read its column, but has yet to learn from the records."""
 
     @classmethod
     def unfitted(cls, term: "Term", declaration: Declaration) -> "Term":
-        """A fitted term of this declaration, taken back to before whatever each fold must learn for itself."""
+        """Return a fitted term without whatever each fold of a cross-validation must learn for itself."""
         return term
 
     def with_available_columns(self, has_column: Callable[[str], bool]) -> Self:
-        """For a file that may lack its `coordinates`."""
+        """Return the term as it should read a file that may lack the columns of its `coordinates`."""
         return self
 
     @abstractmethod
-    def read(self, rows: BlockChecker) -> VariableColumn: ...
+    def read(self, rows: BlockChecker) -> VariableColumn:
+        """Return the variable's values in one block, and record any faults and notices in `rows`."""
 
     def summarise_block(self, column: VariableColumn, block: CheckedBlock) -> Any:
-        """What `learn` needs of one block. Summaries are added up as `partitions.add` does."""
+        """Return what `learn` needs from one block. `partitions.add_results` combines the summaries."""
         return None
 
     def summarise_records(self, encoded: Array, exposure: Array) -> Any:
-        """The same of records, for a term that is `unfitted`. None if it has nothing more to learn."""
+        """Return what `learn` needs from a fold's records, or None if the `unfitted` term has nothing to learn."""
         return None
 
     @abstractmethod
-    def learn(self, summary: Any, learning: LearningContext) -> Self: ...
+    def learn(self, summary: Any, learning: LearningContext) -> Self:
+        """Return the term with the levels, range or knots that the combined summary of the records gives."""
 
     @abstractmethod
-    def encode(self, column: VariableColumn) -> Array: ...
+    def encode(self, column: VariableColumn) -> Array:
+        """Return each row's level code, or its number for a continuous term."""
 
     @property
     @abstractmethod
     def control_value(self) -> float | None:
-        """`price_at`, encoded."""
+        """The encoded value of `price_at`, or None if the term is not a control variable."""
 
     @property
     def numeric_column(self) -> NumericColumn:
+        """The reader and formatter of the term's numbers or dates."""
         return NumericColumn(self.column, self.dated, self.clip)
 
     @cached_property
     def level_codes(self) -> dict[str, int]:
+        """The code of each level, which is its position in `levels`."""
         return {level: index for index, level in enumerate(self.levels)}
 
     @property
     def code_count(self) -> int:
-        """How many codes `encode` can give, besides that of a new level."""
+        """The number of codes that `encode` can give, apart from `UNSEEN`."""
         return len(self.levels)
 
     @property
     def curve(self) -> Curve | None:
+        """The basis of a continuous term, or None for a factor."""
         return None
 
     @property
     def forms_classes(self) -> bool:
-        """Penalised tables are so fine that nearly every policy would be a class of its own."""
+        """Whether the levels define risk classes.
+
+        A penalised factor defines none, since it is so fine that nearly every policy would be a class of its own.
+        """
         return bool(self.levels) and not self.is_penalised
 
     @property
     def takes_collective(self) -> bool:
-        """Whether a level that the fit did not see is priced at that."""
+        """Whether a level that the fit did not see is priced at the collective rate."""
         return False
 
     @property
     def cuts(self) -> tuple[float, ...]:
-        """Where its levels are fine steps of a number: the start of each but the first."""
+        """The start of each step of a smooth but the first. Empty for any other term."""
         return ()
 
     @property
     def points(self) -> Array | None:
-        """Where its levels lie on a map: the two coordinates of each."""
+        """The coordinates of a spatial term's levels, of shape (levels, 2). None for any other term."""
         return None
 
     @property
     def basis_labels(self) -> list[str]:
-        """One for each of its columns, in each level."""
+        """A label for each column of the basis. The label is empty where there is only one column."""
         return [""]
 
     def basis(self, risks: Covariates) -> Sequence[Array | None]:
-        """Those columns; None stands for 1."""
+        """Return the columns of the basis, each with a value for every row. None stands for a column of ones."""
         return [None]
 
     def penalised_tables(self, exposure: Array, base: int) -> list[PenalisedTable]:
-        """If it is penalised: those whose sum is its main effect. `exposure` is by level."""
+        """Return the tables, with their priors, whose sum is the main effect of a penalised term.
+
+        `exposure` has an entry for each level, and `base` is the code of the base level.
+        """
         raise NotImplementedError
 
     def interaction_axis(self, exposure: Array) -> tuple[TableAxis, Array]:
-        """If it has levels: its side of a penalised two-way table.
+        """Return a factor's axis in a penalised interaction, and a basis for the rows of that axis.
 
-        With it comes a basis for the rows: ones, and then contrasts that are alike and independent beforehand.
+        `exposure` has an entry for each level. The basis has shape (rows, rows): a column of ones, and then
+        contrasts whose coefficients are independent and identically distributed under the prior.
         """
         raise NotImplementedError
 
     def lookup(self, empty_is_level: bool) -> LevelLookup:
-        """If it has levels: what `read` and `encode` come to."""
+        """Return, as plain data, the rule by which a factor's `read` and `encode` give a cell its level."""
         raise NotImplementedError
 
     def fuse_levels(self, group: Array) -> FusedFactor:
-        """If it fuses: with each level in a group, numbered from 0."""
+        """Return the factor that merges the levels of a term that `needs_fusing`.
+
+        `group` gives the group of each level, numbered from 0.
+        """
         raise NotImplementedError
 
     @abstractmethod
-    def relativity_rows(self, detailed: bool) -> RelativityRows: ...
+    def relativity_rows(self, detailed: bool) -> RelativityRows:
+        """Return the rows of the term's table of relativities. `detailed` asks for many points along a curve."""
 
     @abstractmethod
     def one_way_groups(self, encoded: Array, exposure: Array) -> tuple[Array, Sequence[str]]:
-        """Each row's group in a one-way table, and the groups' labels."""
+        """Return each row's group in a one-way table, and the labels of the groups."""
 
     @abstractmethod
     def to_table_column(self, encoded: Array) -> Any:
-        """As a column of `premiums.csv`."""
+        """Return encoded values as a column of `premiums.csv`."""
 
     @abstractmethod
-    def encode_table_column(self, column: pd.Series) -> Array: ...
+    def encode_table_column(self, column: pd.Series) -> Array:
+        """Return the encoded values of a column of `premiums.csv`."""
 
     @abstractmethod
     def encode_class_values(self, texts: Sequence[str]) -> Array:
-        """Return the values that a user names for a class, encoded."""
+        """Return the encoded form of the values by which a user picks risk classes. Raise if one is not valid."""

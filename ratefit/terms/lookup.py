@@ -1,4 +1,4 @@
-"""How a policy's cell finds its level, in a form that a program without ratefit can follow."""
+"""Describes how a cell is given its level, as plain data that an export can follow without ratefit."""
 
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
@@ -7,31 +7,38 @@ import numpy as np
 
 from ratefit.arrays import Array
 
+# The tolerance is relative. A spreadsheet's 0.95 - 0.25 is a little below the 0.7 that it shows, and must still fall
+# in the band that starts at 0.7.
+BAND_EDGE_TOLERANCE = 6e-16
+
 
 class AreaMap(NamedTuple):
-    """A new level goes to the nearest centre within reach. The codes of those areas follow the levels' own."""
+    """The areas of a spatial term, by which a new level is priced.
 
-    centres: Sequence[tuple[float, float]]
-    stretch: tuple[float, float]  # of a policy's coordinates
+    A new level goes to the area with the nearest centre, if that is within `max_distance`. Its code is the number of
+    levels plus the index of the area.
+    """
+
+    centres: Sequence[tuple[float, float]]  # already multiplied by `stretch`
+    stretch: tuple[float, float]  # what a policy's two coordinates are multiplied by
     max_distance: float
 
 
 class LevelLookup(NamedTuple):
-    """A code of None is refused. UNSEEN is priced at the collective."""
+    """The rule that gives a cell its level code.
+
+    A code of None means that the row is refused, and `UNSEEN` that it is priced at the collective rate.
+    """
 
     match_by: Literal["label", "value", "band", "year", "month"]
-    codes: Mapping[str, int | None]  # of each label, members of groups among them; or of each band in turn
-    empty_code: int | None
-    unlisted_code: int | None
+    codes: Mapping[str, int | None]  # for each label, the members of groups included; or for each band in order
+    empty_code: int | None  # for an empty cell
+    unlisted_code: int | None  # for any label that is in neither `codes` nor `aliases`
     aliases: Mapping[str, int] = {}  # further spellings of the labels, as databases write them
-    cuts: Sequence[float] = ()
+    cuts: Sequence[float] = ()  # the start of each band but the first
     area_map: AreaMap | None = None
 
 
-# A spreadsheet's 0.95 - 0.25 is a little below the 0.7 that it shows, and must still fall in the band from 0.7.
-BAND_EDGE_TOLERANCE = 6e-16
-
-
 def lowered_cuts(cuts: Sequence[float]) -> Array:
-    """Return the starts of some bands, each lowered by the tolerance."""
+    """Return the starts of some bands, each lowered by `BAND_EDGE_TOLERANCE`."""
     return np.asarray(np.asarray(cuts) - BAND_EDGE_TOLERANCE * np.abs(cuts))

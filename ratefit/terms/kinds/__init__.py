@@ -1,1 +1,1 @@
-"""The kinds of term. Nothing outside `terms` imports one."""
+"""Holds the kinds of term. Code outside `terms` uses them only through `Term`, and never imports one."""

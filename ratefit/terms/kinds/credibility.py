@@ -1,4 +1,9 @@
-"""A factor whose levels are drawn towards the collective, each by as little as its own experience allows."""
+"""Defines the credibility factor: a random effect that shrinks each level towards the collective rate.
+
+The effects of the levels are independent, b_i ~ N(0, 1 / s), which is a ridge penalty of s sum(b_i^2) / 2 with penalty
+weight s. A level with information w keeps about the share w / (w + s) of its own experience, which is Bühlmann and
+Straub's credibility factor.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -9,28 +14,35 @@ import numpy as np
 from ratefit import limits
 from ratefit.arrays import Array
 from ratefit.data.checks.block_checker import BlockChecker
-from ratefit.errors import listed, quoted
+from ratefit.errors import quoted
 from ratefit.notices import notice
 from ratefit.terms.base import Declaration, LearningContext
-from ratefit.terms.kinds.factor import Factor
-from ratefit.terms.prior import PenalisedTable, Prior, TableAxis, fixed
+from ratefit.terms.kinds.factor import IDENTIFIER_LEVELS, Factor
+from ratefit.terms.level_index import list_examples
+from ratefit.terms.prior import PenalisedTable, Prior, TableAxis, fixed_variances
 from ratefit.values import PenaltyWeight
+
+_IDENTIFIER_LEVELS_PER_ROW = 0.95  # above this, nearly every row has a level to itself
 
 
 @dataclass(frozen=True)
 class Credibility(Factor):
+    """A factor whose levels have independent normal random effects."""
+
     kind = "credibility"
+    is_penalised = True
+    has_collective = True
+    can_price_new_levels = True
+    max_levels = limits.PENALISED_LEVELS
     keys: ClassVar[Mapping[str, Any]] = {"credibility": bool, "penalty": PenaltyWeight}
     excluded_keys: ClassVar[tuple[str, ...]] = ("clip",)
-    is_penalised = has_collective = prices_new_levels = True
-    most_levels = limits.PENALISED_LEVELS
     stored_keys: ClassVar[Mapping[str, str]] = {**Factor.stored_keys, "strength": "penalty_weight"}
 
-    penalty_weight: float | None = None
+    penalty_weight: float | None = None  # None if REML is to estimate it
 
     @classmethod
     def identifying_keys(cls, keys: Mapping[str, Any]) -> list[str]:
-        return ["credibility"] * bool(keys.get("credibility"))
+        return ["credibility"] if keys.get("credibility") else []
 
     @classmethod
     def from_declaration(cls, declaration: Declaration) -> Self:
@@ -41,24 +53,26 @@ class Credibility(Factor):
         return self.has_collective and not self.unseen
 
     def penalised_tables(self, exposure: Array, base: int) -> list[PenalisedTable]:
-        """No level is a base: the collective is."""
-        prior = Prior((np.ones(len(self.levels)),), variances=fixed(self.penalty_weight, 1.0))
+        """Return one table in which every level has a coefficient, since the collective serves as the base."""
+        prior = Prior((np.ones(len(self.levels)),), variances=fixed_variances(self.penalty_weight, 1.0))
         return [PenalisedTable(TableAxis.from_levels(self.levels), prior)]
 
-    def vet_levels(self, claims: Mapping[str, float], learning: LearningContext) -> None:
-        """Thin levels are what it is for, so an identifier does no harm to the fit."""
-        if len(claims) > 100 and (len(claims) > 0.95 * learning.row_count or self.column == learning.policy_column):
+    def check_for_identifier(self, claims_by_level: Mapping[str, float], learning: LearningContext) -> None:
+        """Add a notice if the factor looks like an identifier.
+
+        It is not a fault, since credibility is meant for low-volume levels and the fit comes to no harm.
+        """
+        level_count = len(claims_by_level)
+        is_nearly_unique = level_count > _IDENTIFIER_LEVELS_PER_ROW * learning.row_count
+        if level_count > IDENTIFIER_LEVELS and (is_nearly_unique or self.column == learning.policy_column):
             learning.notices.append(
                 notice(
                     "identifier-variable",
-                    f"{quoted(self.name)} has {len(claims):,} levels in {learning.row_count:,} rows. If it is an "
-                    "identifier, "
-                    "take it out of the terms: it would rate each policy on its own claims.",
+                    f"{quoted(self.name)} has {level_count:,} levels in {learning.row_count:,} rows. If it is an "
+                    "identifier, take it out of the terms: it would rate each policy on its own claims.",
                 )
             )
 
-    def tell_of_new(self, rows: BlockChecker, own: Array, labels: list[str]) -> None:
-        what = "a level that the fit did not see takes the collective rate"
-        rows.add_notice(
-            "new-level", self.column, own, what, f"Such levels include {listed(list(map(quoted, labels[:5])))}."
-        )
+    def warn_of_new_levels(self, rows: BlockChecker, is_new: Array, new_labels: list[str]) -> None:
+        problem = "a level that the fit did not see takes the collective rate"
+        rows.add_notice("new-level", self.column, is_new, problem, f"Such levels include {list_examples(new_labels)}.")

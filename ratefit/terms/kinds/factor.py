@@ -1,7 +1,10 @@
-"""A factor: a relativity for each label, or for each group of labels."""
+"""Defines the factor, a categorical variable with a relativity for each label or group of labels.
+
+Bands, smooths, credibility and spatial terms all extend it, since each is a table with a row for every level.
+"""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Self
@@ -15,31 +18,45 @@ from ratefit import limits
 from ratefit.arrays import Array, labels_for_codes, sum_by
 from ratefit.data.checks.block_checker import BlockChecker, CheckedBlock, VariableColumn
 from ratefit.data.records import UNSEEN
-from ratefit.errors import RatefitError, listed, quoted, suggest_name
+from ratefit.errors import RatefitError, quoted, suggest_name
 from ratefit.io.parse.dates import is_date
-from ratefit.io.parse.spelling import LabelMatcher, other_spellings, standard_spelling
+from ratefit.io.parse.spelling import other_spellings, standard_spelling
 from ratefit.terms.base import AUTO, Declaration, LearningContext, RelativityRows, Term
-from ratefit.terms.labels import MISSING, doubts, label_sort_key, no_level, one_spelling, respelt_groups
+from ratefit.terms.labels import (
+    MISSING,
+    choose_spellings,
+    label_sort_key,
+    match_groups_to_data,
+    no_level_message,
+    suspect_level_notices,
+)
+from ratefit.terms.level_index import BlockLabels, LevelIndex
 from ratefit.terms.lookup import LevelLookup
 from ratefit.terms.numeric_column import Clip
-from ratefit.terms.prior import TableAxis, centred, exchangeable
+from ratefit.terms.prior import TableAxis, centred_basis, exchangeable_contrasts
 from ratefit.values import MAPPING, PLAIN, Text, Texts, by_shape
 from ratefit.wording import argument
 
-# The path of a file is replaced by what it holds, before a term sees it.
-Groups = Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[dict[Text, Texts], Tag(MAPPING)], by_shape]
-IF_EMPTY = "Fill it in, or set `on_missing` to `drop` or `level`."
-_SIDE = 25  # rows along one side of a two-way table
+# The config's `groups` is `auto`, a path or a mapping. A path is replaced by the file's mapping before a term sees it.
+ConfigGroups = Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[dict[Text, Texts], Tag(MAPPING)], by_shape]
+EMPTY_CELL_ADVICE = "Fill it in, or set `on_missing` to `drop` or `level`."
+IDENTIFIER_LEVELS = 100  # only a factor with more levels than this is suspected of being an identifier
+_MAX_INTERACTION_ROWS = 25  # along a factor's axis of a penalised interaction
 
 
 @dataclass(frozen=True)
 class Factor(Term):
-    kind, noun, type = "factor", "a factor", "factor"
-    keys: ClassVar[Mapping[str, Any]] = {"base": Text, "groups": Groups, "unseen": Text}
-    choices: ClassVar[tuple[str, ...]] = ("base", "price_at", "unseen")  # the keys that name a level
-    most_levels: ClassVar[int] = limits.LEVELS
-    prices_new_levels: ClassVar[bool] = False
-    reads_numbers, unknown_value = False, UNSEEN
+    """A categorical variable, with an unpenalised effect for each level."""
+
+    kind = "factor"
+    noun = "a factor"
+    type = "factor"
+    reads_numbers = False
+    unknown_value = UNSEEN
+    keys: ClassVar[Mapping[str, Any]] = {"base": Text, "groups": ConfigGroups, "unseen": Text}
+    level_keys: ClassVar[tuple[str, ...]] = ("base", "price_at", "unseen")  # the config keys that name a level
+    max_levels: ClassVar[int] = limits.LEVELS
+    can_price_new_levels: ClassVar[bool] = False  # whether a new level has a rate even without `unseen`
     stored_keys: ClassVar[Mapping[str, str]] = {
         "name": "name",
         "column": "column",
@@ -66,97 +83,147 @@ class Factor(Term):
 
     @classmethod
     def faults(cls, keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-        seen: dict[str, str] = {}
-        for group, labels in _listed_groups(keys).items():
+        first_groups: dict[str, str] = {}
+        for group, labels in _declared_groups(keys).items():
             for label in labels:
-                if seen.setdefault(label, group) != group:
-                    yield "groups", f"{quoted(label)} is in both {quoted(seen[label])} and {quoted(group)}. Keep one."
+                first_group = first_groups.setdefault(label, group)
+                if first_group != group:
+                    yield "groups", f"{quoted(label)} is in both {quoted(first_group)} and {quoted(group)}. Keep one."
 
     @classmethod
     def from_declaration(cls, declaration: Declaration) -> Self:
-        groups = {label: group for group, labels in _listed_groups(declaration.keys).items() for label in labels}
+        groups = {label: group for group, labels in _declared_groups(declaration.keys).items() for label in labels}
         dated = declaration.dated and (cls.reads_numbers or declaration.date_order is not None)
         return cls(declaration.name, declaration.column, groups, dated=dated, clip=declaration.clip)
 
     def read(self, rows: BlockChecker) -> VariableColumn:
-        codes, labels, _ = self.labels(rows)
-        strict = rows.roles.on_missing != "level"
-        if strict and "" in labels:
-            empty = np.array([not label for label in labels])[codes]
-            # A number that cannot be read has no label either, but it has its fault already.
-            rows.add_fault(self.column, rows.cells.is_empty(self.column) & empty, "the cell is empty", IF_EMPTY)
+        """Return each row's label before grouping. A fitted factor also reports the labels that it does not know."""
+        codes, labels, _ = self._read_labels(rows)
+        is_empty_a_level = rows.roles.on_missing == "level"
+        if not is_empty_a_level and "" in labels:
+            has_no_label = np.array([not label for label in labels])[codes]
+            # An unreadable number has no label either, but it already has its fault.
+            is_empty = rows.cells.is_empty(self.column) & has_no_label
+            rows.add_fault(self.column, is_empty, "the cell is empty", EMPTY_CELL_ADVICE)
         if self.levels:
-            self._meet(rows, codes, [label or (MISSING if not strict else "") for label in labels])
+            empty_label = MISSING if is_empty_a_level else ""
+            self._report_new_labels(rows, codes, [label or empty_label for label in labels])
         return VariableColumn(codes.astype(np.min_scalar_type(len(labels))), labels)
 
-    def labels(self, rows: BlockChecker) -> VariableColumn:
-        """Each row's label, before `groups`."""
+    def _read_labels(self, rows: BlockChecker) -> VariableColumn:
         if self.reads_numbers or self.dated:
-            return self._measured(rows)
+            return self._read_numeric_labels(rows)
         codes, texts = rows.cells.labels(self.column)
-        if not self.levels and not self.groups and np.count_nonzero(np.bincount(codes)) > 2 * self.most_levels:
-            raise self._identifier(f"more than the limit of {self.most_levels:,} levels", texts[0].as_py())
+        if not self.levels and not self.groups and np.count_nonzero(np.bincount(codes)) > 2 * self.max_levels:
+            raise self._too_many_levels_error(f"more than the limit of {self.max_levels:,} levels", texts[0].as_py())
         return VariableColumn(codes, texts.to_pylist())
 
-    def label_numbers(self, values: Array, empty: Array, rows: BlockChecker) -> VariableColumn:
-        """For a kind that reads numbers or dates, which come checked and clipped."""
-        return by_value(values, self.numeric_column.format_exact)
+    def _read_numeric_labels(self, rows: BlockChecker) -> VariableColumn:
+        """Return the labels that `label_numbers` gives to a column of numbers or dates.
 
-    def _measured(self, rows: BlockChecker) -> VariableColumn:
-        """ratefit's own tables hold a level in place of its number, and such a cell keeps that level."""
-        numbers, own = self.numeric_column.numbers(rows.cells), None
-        if self.levels and (unread := numbers.is_unreadable).any():
-            codes, texts = rows.cells.labels(self.column)
-            own = np.where(
-                unread, np.array([self.level_codes.get(text, UNSEEN) for text in texts.to_pylist()])[codes], UNSEEN
-            )
-            numbers = numbers._replace(is_empty=numbers.is_empty | (own != UNSEEN))
-        column = self.label_numbers(self.numeric_column.vetted(rows, numbers, None), numbers.is_empty, rows)
-        if own is None:
+        ratefit's own tables hold a level, such as a band, in place of the number. A cell like that keeps its level.
+        """
+        numbers = self.numeric_column.read_numbers(rows.cells)
+        named_codes = None  # the level that each cell names, or UNSEEN
+        if self.levels and numbers.is_unreadable.any():
+            text_codes, texts = rows.cells.labels(self.column)
+            code_by_text = np.array([self.level_codes.get(text, UNSEEN) for text in texts.to_pylist()])
+            named_codes = np.where(numbers.is_unreadable, code_by_text[text_codes], UNSEEN)
+            numbers = numbers._replace(is_empty=numbers.is_empty | (named_codes != UNSEEN))
+        column = self.label_numbers(self.numeric_column.check_and_clip(rows, numbers, None), numbers.is_empty, rows)
+        if named_codes is None:
             return column
-        return VariableColumn(
-            np.where(own == UNSEEN, column.values, len(column.labels) + own), [*column.labels, *self.levels]
-        )
+        codes = np.where(named_codes == UNSEEN, column.values, len(column.labels) + named_codes)
+        return VariableColumn(codes, [*column.labels, *self.levels])
+
+    def label_numbers(self, values: Array, is_empty: Array, rows: BlockChecker) -> VariableColumn:
+        """Return labels for numbers or dates that are already checked and clipped: by default, one for each value."""
+        return label_distinct_values(values, self.numeric_column.format_exact)
+
+    def _report_new_labels(self, rows: BlockChecker, codes: Array, labels: list[str]) -> None:
+        """Add a notice for labels that are priced although the fit did not see them, and faults for the others."""
+        index = self._level_index
+        block_labels = BlockLabels(index, self.column, rows, codes, labels)
+        block_labels.warn_of_respellings()
+        block_labels.warn_of_group_names()
+        new_labels = block_labels.new_labels()
+        if substituted := [label for label in new_labels if index.code(label) != UNSEEN]:
+            block_labels.warn_of_substitute_rate(substituted)
+        unpriced = [label for label in new_labels if index.code(label) == UNSEEN]
+        if priced := [label for label in unpriced if self.can_price_new_levels and not index.find_lookalike(label)]:
+            self.warn_of_new_levels(rows, block_labels.rows_with(priced), priced)
+            unpriced = sorted(set(unpriced) - set(priced))
+        # A penalised table would silently give such a row its base rate, so it refuses the row even in a job that
+        # lets new levels through.
+        if rows.refuse_unseen or self.is_penalised:
+            block_labels.add_unseen_faults(unpriced, suggest_unseen_key=not self.is_penalised)
+
+    def warn_of_new_levels(self, rows: BlockChecker, is_new: Array, new_labels: list[str]) -> None:
+        """Add a notice of how the rows with new levels are priced, for a kind that `can_price_new_levels`."""
 
     def summarise_block(self, column: VariableColumn, block: CheckedBlock) -> tuple[dict[str, float], set[str]]:
-        """The claims of each label in use, and every label."""
-        codes, claims = column.values[block.used_rows].astype(np.intp), defaultdict[str, float](float)
-        by_code = sum_by(codes, block.claims[block.used_rows], len(column.labels))
-        for code, total in zip(
-            (used := np.flatnonzero(np.bincount(codes))).tolist(), by_code[used].tolist(), strict=True
-        ):
-            claims[column.labels[code] or MISSING] += total
-        return dict(claims), {label or MISSING for label in column.labels}
+        """Return the claims of each label in use, and the set of all labels, in use or not."""
+        codes = column.values[block.used_rows].astype(np.intp)
+        claims_by_code = sum_by(codes, block.claims[block.used_rows], len(column.labels))
+        used_codes = np.flatnonzero(np.bincount(codes))
+        claims_by_label = defaultdict[str, float](float)
+        for code, claims in zip(used_codes.tolist(), claims_by_code[used_codes].tolist(), strict=True):
+            claims_by_label[column.labels[code] or MISSING] += claims
+        return dict(claims_by_label), {label or MISSING for label in column.labels}
 
     def learn(self, summary: tuple[dict[str, float], set[str]], learning: LearningContext) -> Self:
-        by_label, labels = summary
-        spelt, claims = one_spelling(self.name, by_label, learning), defaultdict[str, float](float)
-        groups = respelt_groups(self.name, self.groups, spelt, labels, learning)
-        for label, total in by_label.items():
-            claims[groups.get(label, groups.get(spelt[label], spelt[label]))] += total
-        if len(claims) > self.most_levels:
-            raise self._identifier(f"{len(claims):,} levels, past the limit of {self.most_levels:,}", min(claims))
-        self.vet_levels(claims, learning)
-        learned = replace(self, groups=groups, levels=tuple(sorted(claims, key=replace(self, groups=groups).order)))
-        learning.notices += doubts(self.name, learned.levels)
-        return learned.with_choices(learning)
+        """Return the factor with a sorted level for each group, and for each value that is in no group."""
+        claims_by_label, all_labels = summary
+        spellings = choose_spellings(self.name, claims_by_label, learning)
+        groups = match_groups_to_data(self.name, self.groups, spellings, all_labels, learning)
+        claims_by_level = defaultdict[str, float](float)
+        for label, claims in claims_by_label.items():
+            spelling = spellings[label]
+            claims_by_level[groups.get(label, groups.get(spelling, spelling))] += claims
+        if len(claims_by_level) > self.max_levels:
+            description = f"{len(claims_by_level):,} levels, past the limit of {self.max_levels:,}"
+            raise self._too_many_levels_error(description, min(claims_by_level))
+        self.check_for_identifier(claims_by_level, learning)
+        grouped = replace(self, groups=groups)
+        learned = replace(grouped, levels=tuple(sorted(claims_by_level, key=grouped.sort_key)))
+        learning.notices += suspect_level_notices(self.name, learned.levels)
+        return learned.with_declared_levels(learning)
 
-    def vet_levels(self, claims: Mapping[str, float], learning: LearningContext) -> None:
-        levels, claim_free = len(claims), sum(total == 0 for total in claims.values())
-        sparse = levels > learning.row_count / 2 and claim_free > levels / 4
-        if levels > 100 and (sparse or self.column == learning.policy_column):
-            raise self._identifier(f"{levels:,} levels in {learning.row_count:,} rows", min(claims))
+    def check_for_identifier(self, claims_by_level: Mapping[str, float], learning: LearningContext) -> None:
+        """Raise if the factor has many levels, and is the policy number or has hardly more rows than levels."""
+        level_count = len(claims_by_level)
+        claim_free_count = sum(claims == 0 for claims in claims_by_level.values())
+        is_sparse = level_count > learning.row_count / 2 and claim_free_count > level_count / 4
+        if level_count > IDENTIFIER_LEVELS and (is_sparse or self.column == learning.policy_column):
+            description = f"{level_count:,} levels in {learning.row_count:,} rows"
+            raise self._too_many_levels_error(description, min(claims_by_level))
 
-    def with_choices(self, learning: LearningContext) -> Self:
-        chosen: dict[str, Any] = {}
-        for key in filter(learning.keys.get, self.choices):
-            chosen[key] = self.level_of(learning.keys[key])
-            if not chosen[key]:
-                learning.faults.append((key, no_level(self.name, learning.keys[key], self.levels)))
-        return replace(self, **chosen)
+    def _too_many_levels_error(self, description: str, example_label: str) -> RatefitError:
+        """Return the error for a factor with too many levels, with advice that suits dates or identifiers."""
+        if is_date(example_label):
+            return RatefitError(
+                f"The factor {quoted(self.name)} has {description}, and they are dates.\nFor a trend, declare "
+                "`type: numeric`; for a factor, `transform: year` or `transform: month`."
+            )
+        return RatefitError(
+            f"The factor {quoted(self.name)} has {description}, so it looks like an identifier rather than a rating "
+            "variable.\nTake it out of the terms (a policy number belongs under `policy`), merge its levels with "
+            "`groups` or `bands`, or declare `credibility: true`."
+        )
+
+    def with_declared_levels(self, learning: LearningContext) -> Self:
+        """Return the factor with `base`, `price_at` and `unseen` set to the levels that the config names."""
+        declared_levels: dict[str, Any] = {}
+        for key in self.level_keys:
+            if text := learning.keys.get(key):
+                declared_levels[key] = self.find_level(text)
+                if not declared_levels[key]:
+                    learning.faults.append((key, no_level_message(self.name, text, self.levels)))
+        return replace(self, **declared_levels)
 
     def encode(self, column: VariableColumn) -> Array:
-        codes = [self._code_of(label or MISSING) for label in column.labels]
+        index = self._level_index
+        codes = [index.code(label or MISSING) for label in column.labels]
         return np.array(codes, dtype=np.int16 if len(self.levels) < 2**15 else np.int32).take(column.values)
 
     @property
@@ -164,37 +231,60 @@ class Factor(Term):
         return None if self.price_at is None else self.level_codes[self.price_at]
 
     def interaction_axis(self, exposure: Array) -> tuple[TableAxis, Array]:
-        """The busiest levels keep a row each, and the rest share one."""
+        """Return an axis of exchangeable rows: one for each level with most exposure, and one for all the rest."""
         axis = TableAxis.from_levels(self.levels)
-        if len(self.levels) > _SIDE:
-            own = np.sort(np.argsort(-np.round(exposure / exposure.sum(), 11), kind="stable")[: _SIDE - 1])
-            of_code = np.full(len(self.levels), len(own))
-            of_code[own] = np.arange(len(own))
-            axis = TableAxis(
-                [*(self.levels[code] for code in own), f"{len(self.levels) - len(own):,} other levels"], of_code
-            )
-        return axis, centred(exchangeable(len(axis.labels)), axis.totals(exposure))
+        if len(self.levels) > _MAX_INTERACTION_ROWS:
+            # The shares are rounded so that a tie does not depend on the order in which the exposure was summed.
+            codes_by_exposure = np.argsort(-np.round(exposure / exposure.sum(), 11), kind="stable")
+            large_codes = np.sort(codes_by_exposure[: _MAX_INTERACTION_ROWS - 1])
+            row_by_code = np.full(len(self.levels), len(large_codes))
+            row_by_code[large_codes] = np.arange(len(large_codes))
+            pooled_label = f"{len(self.levels) - len(large_codes):,} other levels"
+            axis = TableAxis([*(self.levels[code] for code in large_codes), pooled_label], row_by_code)
+        return axis, centred_basis(exchangeable_contrasts(len(axis.labels)), axis.sum_by_row(exposure))
 
     def lookup(self, empty_is_level: bool) -> LevelLookup:
-        # Where `auto` made the groups, it put every label in one, so a group's own name is no label of the data.
-        labels = sorted(
-            {*self.groups, *(() if self.chosen_by_claims and self.groups else self.levels)}, key=label_sort_key
-        )
-        codes = {label: code for label in labels if (code := self._code_of(label)) != UNSEEN}
-        other = self.level_codes[self.unseen] if self.unseen else UNSEEN if self.prices_new_levels else None
-        empty = None if not empty_is_level else other if (code := self._code_of(MISSING)) == UNSEEN else code
+        """Return a lookup by value if the column is read as numbers or dates, and otherwise by label."""
+        index = self._level_index
+        labels = set(self.groups)
+        # Where `auto` made the groups it put every label in one, so a group's own name is not a label of the data.
+        if not (self.chosen_by_claims and self.groups):
+            labels.update(self.levels)
+        all_codes = {label: index.code(label) for label in sorted(labels, key=label_sort_key)}
+        codes = {label: code for label, code in all_codes.items() if code != UNSEEN}
+        empty_code = None
+        if empty_is_level:
+            missing_code = index.code(MISSING)
+            empty_code = self._unlisted_code if missing_code == UNSEEN else missing_code
         if self.reads_numbers or self.dated:
-            known = {label: code for label, code in codes.items() if np.isfinite(self._value_of(label))}
-            return LevelLookup("value", known, empty, other)
-        # A date that the file held as such has come with a time of day.
+            codes = {label: code for label, code in codes.items() if np.isfinite(self._label_value(label))}
+            return LevelLookup("value", codes, empty_code, self._unlisted_code)
+        # A date that the file stored as a date has come with a time of day, which the standard spelling drops.
         codes = {standard_spelling(label) if is_date(label) else label: code for label, code in codes.items()}
-        spelt = (each for label in (*codes, *self.levels) for each in (label, *other_spellings(label)))
-        found = {
-            each: self.level_codes.get(self._level(normalize("NFC", each)), UNSEEN)
-            for each in spelt
-            if each not in codes
-        }
-        return LevelLookup("label", codes, empty, other, {each: code for each, code in found.items() if code != UNSEEN})
+        return LevelLookup("label", codes, empty_code, self._unlisted_code, self._alias_codes(codes))
+
+    @property
+    def _unlisted_code(self) -> int | None:
+        """The code of a new level in a lookup: that of `unseen`, `UNSEEN` for the collective, or None to refuse it."""
+        if self.unseen:
+            return self.level_codes[self.unseen]
+        return UNSEEN if self.can_price_new_levels else None
+
+    def _alias_codes(self, codes: Mapping[str, int]) -> dict[str, int]:
+        """Return the code of each further spelling that a database may give to a level, or to a label in `codes`."""
+        aliases = {}
+        for label in (*codes, *self.levels):
+            for spelling in (label, *other_spellings(label)):
+                if spelling in codes:
+                    continue
+                level = self._level_index.level_name(normalize("NFC", spelling))
+                if level in self.level_codes:
+                    aliases[spelling] = self.level_codes[level]
+        return aliases
+
+    def _label_value(self, label: str) -> float:
+        """Return the number that a label stands for, or NaN for a label such as the name of a group."""
+        return self.numeric_column.parse(label)
 
     def relativity_rows(self, detailed: bool) -> RelativityRows:
         return RelativityRows(self.levels, np.arange(len(self.levels)))
@@ -209,120 +299,36 @@ class Factor(Term):
         return pd.Index(self.levels).get_indexer(pd.Index(column))
 
     def encode_class_values(self, texts: Sequence[str]) -> Array:
+        codes = []
         for text in texts:
-            if self.level_of(text) is None:
+            level = self.find_level(text)
+            if level is None:
                 advice = suggest_name(text, self.levels)
                 raise RatefitError(f"{argument('classes')}: {quoted(self.name)} has no level {quoted(text)}. {advice}")
-        return np.array([self.level_codes[self.level_of(text) or ""] for text in texts])
+            codes.append(self.level_codes[level])
+        return np.array(codes)
 
-    def level_of(self, text: str) -> str | None:
-        """The level that a user means by its own label, or by that of a member of its group."""
-        text = self._spellings.find_likely(text) or text
-        text = text if text in self.level_codes else self.groups.get(text, text)
-        return text if text in self.level_codes else None
+    def find_level(self, text: str) -> str | None:
+        """Return the level that a user names by its own label or by a member of its group, or None if there is none."""
+        label = self._level_index.matcher.find_likely(text) or text
+        level = label if label in self.level_codes else self.groups.get(label, label)
+        return level if level in self.level_codes else None
 
-    def order(self, level: str) -> tuple[Any, ...]:
+    def sort_key(self, level: str) -> tuple[Any, ...]:
+        """Return the key by which the levels are put in order."""
         return label_sort_key(level)
 
     @cached_property
-    def _spellings(self) -> LabelMatcher:
-        return LabelMatcher((*self.levels, *self.groups))
-
-    @cached_property
-    def _group_names(self) -> set[str]:
-        return set(self.groups.values())
-
-    def _value_of(self, label: str) -> float:
-        return self.numeric_column.parse(label)
-
-    def _level(self, label: str) -> str:
-        label = self._spellings.find_likely(label) or label
-        return self.groups.get(label, label)
-
-    def _code_of(self, label: str) -> int:
-        if not self.groups and label in self.level_codes:
-            return self.level_codes[label]
-        code = self.level_codes.get(self._level(label), UNSEEN)
-        return self.level_codes[self.unseen] if code == UNSEEN and self.unseen and not self._twin(label) else code
-
-    def _twin(self, label: str) -> str | None:
-        """`north` is a slip for North, and not a new level."""
-        twin = self._spellings.find_lookalike(label)
-        return twin if twin and self._level(twin) in self.level_codes else None
-
-    def _meet(self, rows: BlockChecker, codes: Array, labels: list[str]) -> None:
-        """Tell of the labels that the fit did not have."""
-        present = (labels[code] for code in np.flatnonzero(np.bincount(codes[rows.block.is_used])).tolist())
-        seen = list(dict.fromkeys(present))
-        strange = [each for each in seen if each and each not in self.level_codes]
-
-        def rows_of(some: Iterable[str]) -> Array:
-            return np.asarray(pd.Index(labels).isin(list(some))[codes])
-
-        if respelt := [
-            each for each in strange if not self._spellings.find_certain(each) and self._spellings.find_likely(each)
-        ]:
-            what = "{} is taken for a level that the fit spelt another way"
-            rows.add_notice(
-                "respelt-level",
-                self.column,
-                rows_of(respelt),
-                what,
-                f"The fit has {quoted(self._spellings.find_likely(respelt[0]))}.",
-                True,
-            )
-        if both := [each for each in seen if each.isdigit() and each in self._group_names and each not in self.groups]:
-            what = "{} is in no group, and is taken for the group of that name"
-            rows.add_notice(
-                "label-is-group-name",
-                self.column,
-                rows_of(both),
-                what,
-                "If it is a new level, give it a group.",
-                quote=True,
-            )
-        new = [each for each in strange if self._level(each) not in self.level_codes]
-        if placed := [each for each in new if self._code_of(each) != UNSEEN]:
-            what = f"a level that the fit did not see takes the rate of {quoted(self.unseen)}"
-            rows.add_notice(
-                "new-level",
-                self.column,
-                rows_of(placed),
-                what,
-                f"Such levels include {listed(list(map(quoted, placed[:5])))}.",
-            )
-        lost = [each for each in new if self._code_of(each) == UNSEEN]
-        if shrunk := [each for each in lost if self.prices_new_levels and not self._twin(each)]:
-            self.tell_of_new(rows, rows_of(shrunk), shrunk)
-            lost = sorted(set(lost) - set(shrunk))
-        # A penalised table would quietly give such a row its base, even where new levels are let through.
-        for label in lost[: 10 * (rows.refuse_unseen or self.is_penalised)]:
-            level, twin = self._level(label), self._twin(label)
-            advice = f"{suggest_name(twin or level, [twin] if twin else self.levels)} Recode it, or refit on data that has it."
-            advice += "" if twin or self.is_penalised else " The key `unseen` names a level whose rate new ones take."
-            rows.add_fault(self.column, rows_of([label]), f"the level {quoted(level)} was not seen in the fit", advice)
-
-    def tell_of_new(self, rows: BlockChecker, own: Array, labels: list[str]) -> None:
-        """For a kind that `prices_new_levels`."""
-
-    def _identifier(self, levels: str, example: str) -> RatefitError:
-        if is_date(example):
-            return RatefitError(
-                f"The factor {quoted(self.name)} has {levels}, and they are dates.\nFor a trend, declare "
-                "`type: numeric`; for a factor, `transform: year` or `transform: month`."
-            )
-        return RatefitError(
-            f"The factor {quoted(self.name)} has {levels}, so it looks like an identifier rather than a rating "
-            "variable.\nTake it out of the terms (a policy number belongs under `policy`), merge its levels with "
-            "`groups` or `bands`, or declare `credibility: true`."
-        )
+    def _level_index(self) -> LevelIndex:
+        return LevelIndex(self.level_codes, self.groups, self.unseen)
 
 
-def by_value(values: Array, label: Callable[[float], str]) -> VariableColumn:
-    """A label for each distinct number, and an empty one where there is none."""
+def label_distinct_values(values: Array, format_value: Callable[[float], str]) -> VariableColumn:
+    """Return a column with a label for each distinct number, and the empty label for NaN."""
     codes, distinct = pd.factorize(values)
-    return VariableColumn(np.where(codes < 0, len(distinct), codes), [*map(label, distinct.tolist()), ""])
+    return VariableColumn(np.where(codes < 0, len(distinct), codes), [*map(format_value, distinct.tolist()), ""])
 
 
-def _listed_groups(keys: Mapping[str, Any]) -> Mapping[str, list[str]]:
+def _declared_groups(keys: Mapping[str, Any]) -> Mapping[str, list[str]]:
+    """Return the labels of each group that the config lists. `groups: auto` lists none."""
     return {} if keys.get("groups") == AUTO else keys.get("groups", {})

@@ -1,7 +1,13 @@
-"""A smooth: a number in fine steps, each drawn towards its neighbours.
+"""Defines the smooth: a number cut into fine steps, whose effects are shrunk towards those of their neighbours.
 
-The curve is a sum of a random walk, a trend that bends slowly, and a jitter that is each step's own. The fit finds how
-much of each the claims support, and frees any single difference that they show to be a jump.
+The prior is placed on the first differences d_i = b_(i+1) - b_i between neighbouring steps. Their covariance is a sum
+of up to three components, each with a variance that REML estimates:
+
+- A first-order random walk, in which the differences are independent.
+- A trend whose slope changes slowly, in which they have the AR(1) correlation exp(-|i - j| / range).
+- A jitter, which is an independent effect for each step. Its differences have correlation -1/2 at lag 1.
+
+The fit also gives a variance of its own to any single difference that the claims show to be a jump.
 """
 
 from collections.abc import Mapping
@@ -18,31 +24,37 @@ from ratefit.errors import quoted
 from ratefit.io.parse.dates import is_date
 from ratefit.terms.base import Declaration, LearningContext, Term
 from ratefit.terms.kinds.bands import Bands
-from ratefit.terms.kinds.factor import IF_EMPTY
+from ratefit.terms.kinds.factor import EMPTY_CELL_ADVICE
 from ratefit.terms.labels import MISSING
 from ratefit.terms.numeric_column import exposure_by_value
-from ratefit.terms.prior import PenalisedTable, Prior, TableAxis, centred, fixed
-from ratefit.terms.steps import cuts_of, step_boundaries
+from ratefit.terms.prior import PenalisedTable, Prior, TableAxis, centred_basis, fixed_variances
+from ratefit.terms.steps import choose_cuts, step_boundaries
 from ratefit.values import PenaltyWeight
 
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
-_SWITCH = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
-_COARSE = 8  # steps along one side of a two-way table
-_BEND = 0.3  # of the steps: how far a trend keeps its slope
-_PRICES = (0.5, 0.5, 2.0)  # of the walk, the trend and the jitter
+_BOOLEAN_WORDS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
+_INTERACTION_STEPS = 8  # about how many rows a smooth has along its axis of a penalised interaction
+_TREND_RANGE = 0.3  # the lag over which the trend's slope stays correlated, as a share of the steps
+# The gain in log marginal likelihood that the random walk, the trend and the jitter each need in order to be kept.
+_INCLUSION_PENALTIES = (0.5, 0.5, 2.0)
 
-Shape = Annotated[
+ConfigSmooth = Annotated[
     Literal[True, False, "increasing", "decreasing"],
-    BeforeValidator(lambda text: _SWITCH.get(str(text).lower(), str(text).lower())),
+    BeforeValidator(lambda text: _BOOLEAN_WORDS.get(str(text).lower(), str(text).lower())),
 ]
 
 
 @dataclass(frozen=True)
 class Smooth(Bands):
-    kind, marker_key, noun, type = "smooth", "kind", "a number", "numeric"
-    keys: ClassVar[Mapping[str, Any]] = {"smooth": Shape, "penalty": PenaltyWeight}
-    excluded_keys: ClassVar[tuple[str, ...]] = ("bands", "groups", "unseen")
+    """A step function of a number, with a random-walk prior. Its levels are the steps, and then `missing` if needed."""
+
+    kind = "smooth"
+    marker_key = "kind"
+    noun = "a number"
+    type = "numeric"
     is_penalised = True
+    keys: ClassVar[Mapping[str, Any]] = {"smooth": ConfigSmooth, "penalty": PenaltyWeight}
+    excluded_keys: ClassVar[tuple[str, ...]] = ("bands", "groups", "unseen")
     stored_keys: ClassVar[Mapping[str, str]] = {
         **Bands.stored_keys,
         "direction": "direction",
@@ -50,65 +62,82 @@ class Smooth(Bands):
     }
 
     direction: int = 0
-    penalty_weight: float | None = None
+    penalty_weight: float | None = None  # None if REML is to estimate the variance components
 
     @classmethod
     def identifying_keys(cls, keys: Mapping[str, Any]) -> list[str]:
-        return ["smooth"] * bool(keys.get("smooth"))
+        return ["smooth"] if keys.get("smooth") else []
 
     @classmethod
     def from_declaration(cls, declaration: Declaration) -> Self:
-        keys, name, column = declaration.keys, declaration.name, declaration.column
-        shape: dict[str, Any] = {
-            "direction": _DIRECTIONS.get(keys.get("smooth", ""), 0),
-            "penalty_weight": keys.get("penalty"),
-        }
-        return cls(name, column, dated=declaration.dated, clip=declaration.clip, **shape)
+        return cls(
+            declaration.name,
+            declaration.column,
+            dated=declaration.dated,
+            clip=declaration.clip,
+            direction=_DIRECTIONS.get(declaration.keys.get("smooth", ""), 0),
+            penalty_weight=declaration.keys.get("penalty"),
+        )
 
     @classmethod
     def unfitted(cls, term: Term, declaration: Declaration) -> Term:
         return cls.from_declaration(replace(declaration, dated=term.dated))
 
     def read(self, rows: BlockChecker) -> VariableColumn:
-        """Until it has steps, it keeps the numbers themselves."""
+        """Return each row's step, or the number itself if the term has yet to learn its steps."""
         if self.levels:
             return super().read(rows)
-        numbers = self.numeric_column.numbers(rows.cells)
-        if (unread := numbers.is_unreadable & rows.block.is_used).sum() > rows.block.is_used.sum() / 2:
-            text = rows.cells.cell_text(self.column, int(unread.argmax()))
-            if any(map(str.isalpha, text)) and not is_date(text):
-                key = "bands: auto" if self.needs_fusing else "smooth"
-                advice = f"`{key}` is for numbers. For labels, use `credibility: true` or `groups: auto`."
-                rows.add_fault(self.column, unread, "{} is text", advice, quote=True)
-                rows.faulted_rows[self.column] = unread
-        values = self.numeric_column.vetted(rows, numbers, IF_EMPTY if rows.roles.on_missing != "level" else None)
+        numbers = self.numeric_column.read_numbers(rows.cells)
+        self._check_for_text(rows, numbers.is_unreadable & rows.block.is_used)
+        empty_advice = None if rows.roles.on_missing == "level" else EMPTY_CELL_ADVICE
+        values = self.numeric_column.check_and_clip(rows, numbers, empty_advice)
         rows.record_range(self.name, values, None, None)
         return VariableColumn(values)
+
+    def _check_for_text(self, rows: BlockChecker, is_unreadable: Array) -> None:
+        """Add a fault that suggests a kind of term for labels, if most cells in use are unreadable and hold text."""
+        if is_unreadable.sum() <= rows.block.is_used.sum() / 2:
+            return
+        example = rows.cells.cell_text(self.column, int(is_unreadable.argmax()))
+        if any(map(str.isalpha, example)) and not is_date(example):
+            key = "bands: auto" if self.needs_fusing else "smooth"
+            advice = f"`{key}` is for numbers. For labels, use `credibility: true` or `groups: auto`."
+            rows.add_fault(self.column, is_unreadable, "{} is text", advice, quote=True)
+            rows.faulted_rows[self.column] = is_unreadable
 
     def summarise_block(self, column: VariableColumn, block: CheckedBlock) -> Any:
         return self.summarise_records(column.values[block.used_rows], (block.weight * block.exposure)[block.used_rows])
 
     def summarise_records(self, encoded: Array, exposure: Array) -> list[Array]:
-        """Rounded down, since a cut may fall on a value, which must then be in the step that it starts."""
+        """Return the distinct values with their exposure.
+
+        They are rounded down, since a cut may fall on one, and all that it stands for must be in the step it starts.
+        """
         return [exposure_by_value(encoded, exposure, self.dated, down=True)]
 
     def learn(self, summary: Any, learning: LearningContext) -> Self:
+        """Return the term with steps that are chosen from the exposure of its values."""
         values, exposure = np.hstack(summary)
-        distinct, index = np.unique(values[~np.isnan(values)], return_inverse=True)
+        is_missing = np.isnan(values)
+        distinct, index = np.unique(values[~is_missing], return_inverse=True)
         if len(distinct) < 2:
             learning.faults.append(("", f"{quoted(self.name)} needs two values or more. Take it out of the terms."))
             return self
-        cuts = cuts_of(distinct, np.bincount(index, exposure[~np.isnan(values)]), self.dated)
-        low, high = (extreme(learning.extremes or distinct.tolist()) for extreme in (min, max))
-        cut = replace(self, bands=tuple(cuts), low=low, high=high)
-        return replace(cut, levels=(*cut.band_labels, *[MISSING] * bool(np.isnan(values).any()))).with_choices(learning)
+        cuts = choose_cuts(distinct, np.bincount(index, exposure[~is_missing]), self.dated)
+        extremes = learning.extremes or distinct.tolist()
+        stepped = replace(self, bands=tuple(cuts), low=min(extremes), high=max(extremes))
+        levels = tuple(stepped.band_labels)
+        if is_missing.any():
+            levels += (MISSING,)
+        return replace(stepped, levels=levels).with_declared_levels(learning)
 
     def encode(self, column: VariableColumn) -> Array:
+        """Return each row's step, from its label or its number. A term with no steps yet returns the numbers."""
         if column.labels:
             return super().encode(column)
         if not self.levels:
             return column.values
-        codes = self.band_of(column.values).astype(np.int16)
+        codes = self.find_bands(column.values).astype(np.int16)
         return np.where(np.isnan(column.values), np.int16(self.level_codes.get(MISSING, UNSEEN)), codes)
 
     @property
@@ -116,39 +145,62 @@ class Smooth(Bands):
         return self.bands
 
     def penalised_tables(self, exposure: Array, base: int) -> list[PenalisedTable]:
-        steps, size = len(self.bands), len(self.levels) - 1
-        rises = np.tri(size + 1, size, -1)
-        if size > steps:  # an empty cell is drawn towards the average of the curve
-            rises[-1, :steps] = np.average(rises[:-1, :steps], axis=0, weights=exposure[:-1])
-        gap = np.abs(np.subtract.outer(np.arange(steps), np.arange(steps)))
-        trend = np.exp(-gap / (_BEND * (steps + 1)))
-        jitter = np.select([gap == 0, gap == 1], [1.0, -0.5])
-        shapes = [np.ones(steps), trend, jitter][
-            : 1 if steps == 1 or self.penalty_weight is not None else 3 - abs(self.direction)
-        ]
-        components = [np.pad(each, (0, size - steps)) for each in shapes] + [np.eye(size)[-1]] * (size > steps)
+        """Return one table, whose prior is on the differences between neighbouring steps.
+
+        The level `missing` is the exposure-weighted mean of the curve, plus a deviation with a variance component of
+        its own.
+        """
+        difference_count = len(self.bands)
+        coefficient_count = len(self.levels) - 1
+        has_missing_level = coefficient_count > difference_count
+        curve_components = self._difference_covariances()
+        components = [np.pad(component, (0, coefficient_count - difference_count)) for component in curve_components]
+        # Row i of the cumulative sums gives the effect of level i, relative to the first step.
+        cumulative_sums = np.tri(len(self.levels), coefficient_count, -1)
+        if has_missing_level:
+            curve_rows = cumulative_sums[:-1, :difference_count]
+            cumulative_sums[-1, :difference_count] = np.average(curve_rows, axis=0, weights=exposure[:-1])
+            components.append(np.eye(coefficient_count)[-1])
         prior = Prior(
             tuple(components),
-            basis=np.delete(rises - rises[base], base, axis=0),
-            variances=fixed(self.penalty_weight, *[1.0] * len(components)),
-            difference_count=steps,
+            basis=np.delete(cumulative_sums - cumulative_sums[base], base, axis=0),
+            variances=fixed_variances(self.penalty_weight, *[1.0] * len(components)),
+            difference_count=difference_count,
             direction=self.direction,
-            inclusion_penalties=_PRICES[: len(shapes)],
+            inclusion_penalties=_INCLUSION_PENALTIES[: len(curve_components)],
             exposure=np.append(np.delete(exposure, base), exposure[base]),
         )
         return [PenalisedTable(TableAxis.from_levels(self.levels), prior, base)]
 
+    def _difference_covariances(self) -> list[Array]:
+        """Return the covariance of the differences under the random walk (as a diagonal), the trend and the jitter.
+
+        A single difference, or a fixed `penalty`, has only the random walk. A monotone curve has no jitter.
+        """
+        difference_count = len(self.bands)
+        random_walk = np.ones(difference_count)
+        if difference_count == 1 or self.penalty_weight is not None:
+            return [random_walk]
+        lags = np.abs(np.subtract.outer(np.arange(difference_count), np.arange(difference_count)))
+        trend = np.exp(-lags / (_TREND_RANGE * (difference_count + 1)))
+        if self.direction:
+            return [random_walk, trend]
+        jitter = np.select([lags == 0, lags == 1], [1.0, -0.5])
+        return [random_walk, trend, jitter]
+
     def interaction_axis(self, exposure: Array) -> tuple[TableAxis, Array]:
-        steps = len(self.bands) + 1
-        firsts = step_boundaries(exposure[:steps], _COARSE)
-        labels = replace(self, bands=tuple(self.bands[first - 1] for first in firsts)).band_labels
-        axis = TableAxis(
-            [*labels, *self.levels[steps:]], np.searchsorted([*firsts, steps], range(len(self.levels)), "right")
-        )
-        rises = np.tri(len(axis.labels), len(axis.labels) - 1, -1)
-        rises[len(labels) :, : len(firsts)] = rises[: len(labels), : len(firsts)].mean(axis=0)
-        return axis, centred(rises, axis.totals(exposure))
+        """Return an axis of a few coarse steps and any level `missing`, with the basis of a random walk along them."""
+        step_count = len(self.bands) + 1
+        first_steps = step_boundaries(exposure[:step_count], _INTERACTION_STEPS)
+        coarse_labels = replace(self, bands=tuple(self.bands[step - 1] for step in first_steps)).band_labels
+        row_by_code = np.searchsorted([*first_steps, step_count], range(len(self.levels)), "right")
+        axis = TableAxis([*coarse_labels, *self.levels[step_count:]], row_by_code)
+        cumulative_sums = np.tri(len(axis.labels), len(axis.labels) - 1, -1)
+        # The row of `missing` is a deviation from the mean of the coarse steps.
+        curve_mean = cumulative_sums[: len(coarse_labels), : len(first_steps)].mean(axis=0)
+        cumulative_sums[len(coarse_labels) :, : len(first_steps)] = curve_mean
+        return axis, centred_basis(cumulative_sums, axis.sum_by_row(exposure))
 
     def one_way_groups(self, encoded: Array, exposure: Array) -> tuple[Array, Any]:
-        axis = self.interaction_axis(sum_by(encoded, exposure, len(self.levels)))[0]
+        axis, _ = self.interaction_axis(sum_by(encoded, exposure, len(self.levels)))
         return axis.rows(encoded), axis.labels

@@ -1,14 +1,19 @@
-"""A factor whose levels lie on a map. A level's effect is that of its area, plus a part that is its own.
+"""Defines the spatial term: a factor whose levels lie on a map, and are shrunk towards their neighbours.
 
-Areas that are close together have like effects. The own part is drawn towards 0, and so the level towards its
-neighbours.
+The levels are clustered into areas, and a level's effect is the sum of two random effects:
+
+- That of its area, from a Gaussian random field with the exponential correlation exp(-distance / range). This is the
+  Matérn correlation with smoothness 1/2.
+- An independent effect of its own, which is shrunk towards 0, and so draws the level towards its area.
+
+The unit of distance is the radius of the map: the root mean square distance of the areas' centres from their mean.
 """
 
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -19,21 +24,45 @@ from ratefit.data.records import UNSEEN
 from ratefit.errors import counted, listed, quoted
 from ratefit.notices import notice
 from ratefit.terms.base import Declaration, LearningContext
-from ratefit.terms.kinds.areas import centres_of, nearest_centre
+from ratefit.terms.kinds.areas import choose_centres, nearest_centre
 from ratefit.terms.kinds.credibility import Credibility
 from ratefit.terms.labels import MISSING
+from ratefit.terms.level_index import list_examples
 from ratefit.terms.lookup import AreaMap, LevelLookup
-from ratefit.terms.prior import NONE, PenalisedTable, Prior, TableAxis, centred, exchangeable, fixed
+from ratefit.terms.prior import (
+    OUTSIDE_TABLE,
+    PenalisedTable,
+    Prior,
+    TableAxis,
+    centred_basis,
+    exchangeable_contrasts,
+    fixed_variances,
+)
 from ratefit.values import PenaltyWeight, Texts
 
-AREAS, _REGIONS = 300, 10
-_RANGE = 0.5  # in root mean square distances from the middle of the map: how far likeness carries
-_REACH = 0.5  # the same unit: a new place further than this from every area has no neighbours
+_MAX_AREAS = 300
+_MAX_INTERACTION_REGIONS = 10  # rows along a spatial term's axis of a penalised interaction
+_MIN_DISTINCT_POINTS = 3
+_CORRELATION_RANGE = 0.5  # in radii of the map
+_MAX_NEIGHBOUR_DISTANCE = 0.5  # in radii of the map; a new level further than this from every area has no neighbours
+_NUGGET = 1e-6  # is added to the diagonal of the areas' covariance, to keep it positive definite
+
+
+class _CoordinateSums(NamedTuple):
+    """Sums by label or by level, over the rows that have both coordinates. All are weighted by exposure."""
+
+    exposure: Array
+    x: Array
+    y: Array
+    squared_norm: Array  # of x^2 + y^2
 
 
 @dataclass(frozen=True)
 class Spatial(Credibility):
-    kind, has_collective = "near", False
+    """A factor with a spatially correlated random effect. Each level lies at the mean of its rows' coordinates."""
+
+    kind = "near"
+    has_collective = False
     keys: ClassVar[Mapping[str, Any]] = {"near": Texts, "penalty": PenaltyWeight}
     column_keys: ClassVar[tuple[str, ...]] = ("near",)
     stored_keys: ClassVar[Mapping[str, str]] = {
@@ -44,18 +73,21 @@ class Spatial(Credibility):
         "stretch": "stretch",
     }
 
-    coordinates: tuple[str, ...] = ()
-    places: tuple[tuple[float | None, float | None], ...] = ()  # of the levels
-    centres: tuple[tuple[float, float], ...] = ()  # of the areas, as `stretch` puts them
+    coordinates: tuple[str, ...] = ()  # the names of the two columns
+    places: tuple[tuple[float | None, float | None], ...] = ()  # the coordinates of each level, or None if it has none
+    centres: tuple[tuple[float, float], ...] = ()  # the centre of each area, multiplied by `stretch`
     stretch: tuple[float, float] = (1.0, 1.0)
 
     @classmethod
     def identifying_keys(cls, keys: Mapping[str, Any]) -> list[str]:
-        return ["near"] * ("near" in keys)
+        return ["near"] if "near" in keys else []
 
     @classmethod
     def faults(cls, keys: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-        if "near" in keys and not len(keys["near"]) == len({name.casefold() for name in keys["near"]}) == 2:
+        if "near" not in keys:
+            return
+        columns = keys["near"]
+        if len(columns) != 2 or columns[0].casefold() == columns[1].casefold():
             yield "near", "name the two columns with its coordinates, as [long, lat]. Without any, use `credibility`."
 
     @classmethod
@@ -66,56 +98,99 @@ class Spatial(Credibility):
         return self if all(map(has_column, self.coordinates)) else replace(self, coordinates=())
 
     def read(self, rows: BlockChecker) -> VariableColumn:
-        return super().read(rows)._replace(coordinates=self._places(rows))
+        return super().read(rows)._replace(coordinates=self._read_coordinates(rows))
+
+    def _read_coordinates(self, rows: BlockChecker) -> Array | None:
+        """Return the rows' coordinates, of shape (rows, 2), or None if the file lacks their columns."""
+        if not self.coordinates:
+            return None
+        return np.column_stack([rows.read_numbers(name, None) for name in self.coordinates])
 
     def summarise_block(self, column: VariableColumn, block: CheckedBlock) -> Any:
-        """With each label's exposure where it has coordinates, their sums, and the sum of their squares."""
+        """Return the summary of a factor, and a table with a row of `_CoordinateSums` for each label."""
         assert column.coordinates is not None
-        known = block.is_used & ~np.isnan(column.coordinates).any(axis=1)
-        codes, size = column.values[known].astype(np.intp), (block.weight * block.exposure)[known]
-        moments = (1.0, *column.coordinates[known].T, (column.coordinates[known] ** 2).sum(axis=1))
-        sums = [sum_by(codes, size * each, len(column.labels)) for each in moments]
-        return super().summarise_block(column, block), [pd.DataFrame(np.transpose(sums), list(column.labels))]
+        is_located = block.is_used & ~np.isnan(column.coordinates).any(axis=1)
+        codes = column.values[is_located].astype(np.intp)
+        exposure = (block.weight * block.exposure)[is_located]
+        coordinates = column.coordinates[is_located]
+        summands = (1.0, *coordinates.T, (coordinates**2).sum(axis=1))
+        sums = [sum_by(codes, exposure * summand, len(column.labels)) for summand in summands]
+        sums_by_label = pd.DataFrame(np.transpose(sums), list(column.labels), _CoordinateSums._fields)
+        return super().summarise_block(column, block), [sums_by_label]
 
     def learn(self, summary: Any, learning: LearningContext) -> Self:
-        learned, by_label = super().learn(summary[0], learning), pd.concat(summary[1]).groupby(level=0).sum()
-        by_label = by_label[by_label[0] > 0]
-        codes = Credibility.encode(learned, VariableColumn(np.arange(len(by_label)), list(by_label.index)))
-        size, *sums, squares = (sum_by(codes, by_label[each].to_numpy(), len(learned.levels)) for each in range(4))
-        size[[code for code, level in enumerate(learned.levels) if level == MISSING]] = 0
-        known = size > 0
-        # Rounded, since a mean of equal numbers can miss them in its last digits.
-        points = np.array([[float(f"{value:.10g}") for value in each[known] / size[known]] for each in sums]).T
-        stray = np.zeros(len(size), dtype=bool)
-        stray[known] = _strays(points, squares[known] / size[known])
-        points, unplaced, known = points[~stray[known]], ~known, known & ~stray
-        if len(np.unique(points, axis=0)) < 3:
-            advice = "Check those columns, or use `credibility: true`."
-            learning.faults.append(("near", f"the levels of {quoted(self.name)} are at fewer than 3 places. {advice}"))
+        """Return the term with its levels, their coordinates, and the areas into which they are clustered."""
+        factor_summary, sums_by_block = summary
+        learned = super().learn(factor_summary, learning)
+        sums = learned._sum_by_level(sums_by_block)
+        has_coordinates = sums.exposure > 0
+        exposure = sums.exposure[has_coordinates]
+        points = np.array([_round_means(total[has_coordinates] / exposure) for total in (sums.x, sums.y)]).T
+        is_outlier = np.zeros(len(learned.levels), dtype=bool)
+        is_outlier[has_coordinates] = _find_outliers(points, sums.squared_norm[has_coordinates] / exposure)
+        points = points[~is_outlier[has_coordinates]]
+        if len(np.unique(points, axis=0)) < _MIN_DISTINCT_POINTS:
+            problem = f"the levels of {quoted(self.name)} are at fewer than {_MIN_DISTINCT_POINTS} places."
+            learning.faults.append(("near", f"{problem} Check those columns, or use `credibility: true`."))
             return learned
-        for rows, what in ((unplaced, "no coordinates"), (stray, "coordinates far off the map, in some rows or all,")):
-            if lost := [
-                quoted(learned.levels[code]) for code in np.flatnonzero(rows) if learned.levels[code] != MISSING
-            ]:
-                learning.notices.append(
-                    notice(
-                        "missing-coordinates",
-                        f"{quoted(self.name)} has {what} for {counted(len(lost), 'level')} ({listed(lost, 5)}). "
-                        "Those are "
-                        "drawn towards the collective.",
-                    )
+        learned._warn_of_levels_off_map(~has_coordinates, "no coordinates", learning)
+        learned._warn_of_levels_off_map(is_outlier, "coordinates far off the map, in some rows or all,", learning)
+
+        is_on_map = has_coordinates & ~is_outlier
+        stretch = self._choose_stretch(points)
+        # The shares are rounded so that the areas do not depend on the order of summation, and are then kept above 0.
+        weights = np.round(sums.exposure[is_on_map] / sums.exposure.sum(), 12) + 1e-12
+        centres = choose_centres(points * stretch, weights, _MAX_AREAS)
+        places: list[tuple[float | None, float | None]] = [(None, None)] * len(learned.levels)
+        for code, (x, y) in zip(np.flatnonzero(is_on_map).tolist(), points.tolist(), strict=True):
+            places[code] = (x, y)
+        return replace(learned, places=tuple(places), centres=tuple(map(tuple, centres.tolist())), stretch=stretch)
+
+    def _sum_by_level(self, sums_by_block: list[pd.DataFrame]) -> _CoordinateSums:
+        """Return the blocks' sums by label, added up by level. The level `missing` is given no exposure."""
+        by_label = pd.concat(sums_by_block).groupby(level=0).sum()
+        by_label = by_label[by_label["exposure"] > 0]
+        codes = Credibility.encode(self, VariableColumn(np.arange(len(by_label)), list(by_label.index)))
+        sums = _CoordinateSums(*(sum_by(codes, by_label[name].to_numpy(), len(self.levels)) for name in by_label))
+        if MISSING in self.level_codes:
+            sums.exposure[self.level_codes[MISSING]] = 0
+        return sums
+
+    def _warn_of_levels_off_map(self, is_off_map: Array, problem: str, learning: LearningContext) -> None:
+        """Add a notice that names the levels in this mask, apart from `missing`, which never has a place."""
+        levels = [quoted(self.levels[code]) for code in np.flatnonzero(is_off_map) if self.levels[code] != MISSING]
+        if levels:
+            learning.notices.append(
+                notice(
+                    "missing-coordinates",
+                    f"{quoted(self.name)} has {problem} for {counted(len(levels), 'level')} ({listed(levels, 5)}). "
+                    "Such a level is shrunk towards the collective rate, and not towards its neighbours.",
                 )
-        stretch, found = self._stretch(points), iter(points.tolist())
-        centres = centres_of(points * stretch, np.round(size[known] / size.sum(), 12) + 1e-12, AREAS)
-        places = tuple(tuple(next(found)) if own else (None, None) for own in known.tolist())
-        return replace(learned, places=places, centres=tuple(map(tuple, centres.tolist())), stretch=stretch)
+            )
+
+    def _choose_stretch(self, points: Array) -> tuple[float, float]:
+        """Return the multipliers that put the two coordinates in one unit of distance.
+
+        If one column is named as a latitude and holds degrees, the other is multiplied by the cosine of the mean
+        latitude, since a degree of longitude is that much shorter. Other coordinates are taken to share a unit.
+        """
+        is_latitude = [bool(re.search(r"(?<![a-z])(lat|breit)", name.lower())) for name in self.coordinates]
+        longitude_scale = 1.0
+        if sum(is_latitude) == 1:
+            latitudes = points[:, is_latitude.index(True)]
+            if np.abs(latitudes).max() < 90:
+                longitude_scale = float(np.cos(np.radians(latitudes.mean())))
+        return (1.0, longitude_scale) if is_latitude[0] else (longitude_scale, 1.0)
 
     def encode(self, column: VariableColumn) -> Array:
-        """A new level gets a code past the last level's, which names its area."""
+        """Return each row's level code. A new level near an area gets the number of levels plus that area's index."""
         codes = super().encode(column).astype(np.int32)
-        if column.coordinates is not None and len(new := np.flatnonzero(codes == UNSEEN)):
-            area = self._areas_of(column.coordinates[new], _REACH * self._radius)
-            codes[new] = np.where(area == NONE, UNSEEN, len(self.levels) + area)
+        if column.coordinates is None:
+            return codes
+        new_rows = np.flatnonzero(codes == UNSEEN)
+        if len(new_rows):
+            areas = self._find_areas(column.coordinates[new_rows], self._max_distance)
+            codes[new_rows] = np.where(areas == OUTSIDE_TABLE, UNSEEN, len(self.levels) + areas)
         return codes
 
     @property
@@ -127,76 +202,107 @@ class Spatial(Credibility):
         return np.array(self.places, dtype=float)
 
     def penalised_tables(self, exposure: Array, base: int) -> list[PenalisedTable]:
-        axis, centres = self._axis(np.array(self.centres), exposure), np.array(self.centres)
-        likeness = np.exp(-np.linalg.norm(centres[:, None] - centres, axis=2) / self._radius / _RANGE)
-        # Of the differences from the first area, since the collective already has the overall level.
-        between = np.pad((likeness - likeness[0] - likeness[:, [0]] + 1 + 1e-6 * np.eye(len(centres)))[1:, 1:], (1, 0))
-        basis = centred(np.eye(len(centres))[:, 1:], axis.totals(exposure))
-        areas = Prior((between / (1 - likeness.mean()),), basis, fixed(self.penalty_weight, 0.5))
-        own = Prior((np.ones(len(self.levels)),), variances=fixed(self.penalty_weight, 0.5))
-        return [PenalisedTable(TableAxis.from_levels(self.levels), own), PenalisedTable(axis, areas)]
+        """Return the table of the levels' own effects, and that of the areas' effects.
+
+        A fixed `penalty` shares the variance equally between the two. The areas' effects have an exposure-weighted
+        mean of 0, since the intercept already holds the overall level.
+        """
+        variances = fixed_variances(self.penalty_weight, 0.5)
+        level_prior = Prior((np.ones(len(self.levels)),), variances=variances)
+        area_axis = self._region_axis(np.array(self.centres), exposure)
+        area_basis = centred_basis(np.eye(len(self.centres))[:, 1:], area_axis.sum_by_row(exposure))
+        area_prior = Prior((self._area_covariance(),), area_basis, variances)
+        return [PenalisedTable(TableAxis.from_levels(self.levels), level_prior), PenalisedTable(area_axis, area_prior)]
+
+    def _area_covariance(self) -> Array:
+        """Return the covariance of each area's difference from the first, of shape (areas, areas).
+
+        With R the correlation matrix, cov(f_i - f_0, f_j - f_0) = R_ij - R_0j - R_i0 + 1. The first row and column are
+        0. Dividing by 1 - mean(R) makes the mean variance of the areas about their own mean equal to 1.
+        """
+        centres = np.array(self.centres)
+        distances = np.linalg.norm(centres[:, None] - centres, axis=2)
+        correlation = np.exp(-distances / self._radius / _CORRELATION_RANGE)
+        covariance = correlation - correlation[0] - correlation[:, [0]] + 1 + _NUGGET * np.eye(len(centres))
+        return np.asarray(np.pad(covariance[1:, 1:], (1, 0)) / (1 - correlation.mean()))
 
     def interaction_axis(self, exposure: Array) -> tuple[TableAxis, Array]:
-        areas = self._axis(np.array(self.centres), exposure).totals(exposure)
-        axis = self._axis(centres_of(np.array(self.centres), areas + 1e-9 * areas.sum(), _REGIONS), exposure)
-        return axis, centred(exchangeable(len(axis.labels)), axis.totals(exposure))
+        """Return an axis of a few exchangeable regions, each of which is a cluster of areas."""
+        area_centres = np.array(self.centres)
+        area_exposure = self._region_axis(area_centres, exposure).sum_by_row(exposure)
+        weights = area_exposure + 1e-9 * area_exposure.sum()  # no weight may be 0
+        axis = self._region_axis(choose_centres(area_centres, weights, _MAX_INTERACTION_REGIONS), exposure)
+        return axis, centred_basis(exchangeable_contrasts(len(axis.labels)), axis.sum_by_row(exposure))
+
+    def _region_axis(self, region_centres: Array, exposure: Array) -> TableAxis:
+        """Return the axis that puts each area in the region with the nearest of these centres.
+
+        Each region is named after its level with the most exposure. The codes cover the levels, and then the areas.
+        """
+        nearest_regions, _ = nearest_centre(region_centres, np.array(self.centres))
+        _, row_by_area = np.unique(nearest_regions, return_inverse=True)
+        row_by_level = np.append(row_by_area, OUTSIDE_TABLE)[self._area_by_level]
+        # The codes run from the least exposure to the most, so each row ends up with its largest level.
+        codes = np.argsort(np.round(exposure / exposure.sum(), 11), kind="stable")
+        largest_level_by_row = dict(zip(row_by_level[codes].tolist(), codes.tolist(), strict=True))
+        labels = [f"around {self.levels[largest_level_by_row[row]]}" for row in range(row_by_area.max() + 1)]
+        return TableAxis(labels, np.concatenate([row_by_level, row_by_area]))
 
     def lookup(self, empty_is_level: bool) -> LevelLookup:
-        own = super().lookup(empty_is_level)
-        return own if self.unseen else own._replace(area_map=AreaMap(self.centres, self.stretch, _REACH * self._radius))
+        factor_lookup = super().lookup(empty_is_level)
+        if self.unseen:
+            return factor_lookup
+        return factor_lookup._replace(area_map=AreaMap(self.centres, self.stretch, self._max_distance))
 
-    def tell_of_new(self, rows: BlockChecker, own: Array, labels: list[str]) -> None:
-        placed, places = np.zeros(len(own), dtype=bool), self._places(rows)
-        if places is not None:
-            placed[own] = self._areas_of(places[own], _REACH * self._radius) != NONE
-        named = f"New levels include {listed(list(map(quoted, labels[:5])))}."
-        rows.add_notice(
-            "new-level", self.column, placed, "a level that the fit did not see takes the rate of its neighbours", named
-        )
-        what = "a level that the fit did not see, with no place on its map, takes the collective rate"
-        rows.add_notice(
-            "new-level", self.column, own & ~placed, what, "To rate it by its neighbours, give its coordinates."
-        )
-
-    def _places(self, rows: BlockChecker) -> Array | None:
-        return (
-            np.column_stack([rows.read_numbers(name, None) for name in self.coordinates]) if self.coordinates else None
-        )
-
-    def _stretch(self, points: Array) -> tuple[float, float]:
-        """A degree of longitude is shorter than one of latitude. Other coordinates are taken to share a unit."""
-        is_latitude = [bool(re.search(r"(?<![a-z])(lat|breit)", name.lower())) for name in self.coordinates]
-        latitude = points[:, is_latitude.index(True)] if sum(is_latitude) == 1 else np.array([np.inf])
-        shrink = float(np.cos(np.radians(latitude.mean()))) if np.abs(latitude).max() < 90 else 1.0
-        return (1.0, shrink) if is_latitude[0] else (shrink, 1.0)
+    def warn_of_new_levels(self, rows: BlockChecker, is_new: Array, new_labels: list[str]) -> None:
+        """Add a notice for the new levels that take the rate of an area, and another for those that have no area."""
+        has_area = np.zeros(len(is_new), dtype=bool)
+        coordinates = self._read_coordinates(rows)
+        if coordinates is not None:
+            has_area[is_new] = self._find_areas(coordinates[is_new], self._max_distance) != OUTSIDE_TABLE
+        problem = "a level that the fit did not see takes the rate of its neighbours"
+        rows.add_notice("new-level", self.column, has_area, problem, f"New levels include {list_examples(new_labels)}.")
+        problem = "a level that the fit did not see, with no place on its map, takes the collective rate"
+        advice = "To rate it by its neighbours, give its coordinates."
+        rows.add_notice("new-level", self.column, is_new & ~has_area, problem, advice)
 
     @cached_property
     def _radius(self) -> float:
+        """The root mean square distance of the areas' centres from their mean."""
         return float(np.sqrt(np.var(self.centres, axis=0).sum()))
 
-    @cached_property
-    def _area(self) -> Array:
-        return self._areas_of(self.points, np.inf)
+    @property
+    def _max_distance(self) -> float:
+        return _MAX_NEIGHBOUR_DISTANCE * self._radius
 
-    def _areas_of(self, points: Array, reach: float) -> Array:
-        areas, known = np.full(len(points), NONE), ~np.isnan(points).any(axis=1)
-        area, distance = nearest_centre(np.array(self.centres), points[known] * self.stretch)
-        areas[known] = np.where(distance <= reach, area, NONE)
+    @cached_property
+    def _area_by_level(self) -> Array:
+        return self._find_areas(self.points, np.inf)
+
+    def _find_areas(self, points: Array, max_distance: float) -> Array:
+        """Return the nearest area of each point, or `OUTSIDE_TABLE` if it is too far away or lacks a coordinate."""
+        areas = np.full(len(points), OUTSIDE_TABLE)
+        is_located = ~np.isnan(points).any(axis=1)
+        nearest_areas, distances = nearest_centre(np.array(self.centres), points[is_located] * self.stretch)
+        areas[is_located] = np.where(distances <= max_distance, nearest_areas, OUTSIDE_TABLE)
         return areas
 
-    def _axis(self, centres: Array, exposure: Array) -> TableAxis:
-        """Each area goes to the nearest of these centres, which is named after its busiest level."""
-        of_area = np.unique(nearest_centre(centres, np.array(self.centres))[0], return_inverse=True)[1]
-        of_level = np.append(of_area, NONE)[self._area]
-        order = np.argsort(np.round(exposure / exposure.sum(), 11), kind="stable")
-        busiest = dict(zip(of_level[order].tolist(), order.tolist(), strict=True))
-        labels = [f"around {self.levels[busiest[row]]}" for row in range(of_area.max() + 1)]
-        return TableAxis(labels, np.concatenate([of_level, of_area]))
+
+def _round_means(means: Array) -> list[float]:
+    """Return the means to ten significant figures, since a mean of equal numbers can miss them in its last digits."""
+    return [float(f"{mean:.10g}") for mean in means]
 
 
-def _strays(points: Array, mean_squares: Array) -> Array:
-    """One slipped decimal point would otherwise shrink the rest of the map to a dot."""
-    distance = np.linalg.norm(points - np.median(points, axis=0), axis=1) if len(points) else np.zeros(0)
-    radius = np.quantile(distance, 0.9, method="lower") if len(points) else 0.0
-    scatter = np.sqrt(np.maximum(mean_squares * (1 - 1e-8) - (points**2).sum(axis=1), 0))
-    return np.asarray((radius > 0) & ((distance > 10 * radius) | (scatter > 2 * radius)))
+def _find_outliers(points: Array, mean_squared_norms: Array) -> Array:
+    """Return a mask of the levels that lie far off the map, or whose rows are scattered far more widely than it.
+
+    The map's size is the 90th percentile of the levels' distances from their median. Without this check, one
+    misplaced decimal point would shrink the rest of the map to a dot.
+    """
+    if not len(points):
+        return np.zeros(0, dtype=bool)
+    distances = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    map_size = np.quantile(distances, 0.9, method="lower")
+    # The variance within a level is a difference of large numbers, so a margin absorbs their rounding errors.
+    within_level_sd = np.sqrt(np.maximum(mean_squared_norms * (1 - 1e-8) - (points**2).sum(axis=1), 0))
+    return np.asarray((map_size > 0) & ((distances > 10 * map_size) | (within_level_sd > 2 * map_size)))
