@@ -1,1 +1,1 @@
-"""The effects of a linear predictor, the layout of their coefficients, and products with the design matrix."""
+"""Lays out the effects and coefficients of a linear predictor, and computes products with its design matrix."""

@@ -1,54 +1,66 @@
-"""Sums into the cells of a table, which take most of a long job's time.
+"""Sums values into the cells of a one-way or two-way table, which takes most of the time of a long job.
 
-There are two ways, which add in the same order and so give the same digits.
+There are two implementations, with NumPy and with SciPy. They add in the same order, and so give the same digits.
 """
 
 from copy import copy
 from functools import cache, lru_cache
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ratefit.arrays import Array, sum_by
 
-Side = tuple[Array, int]  # a place for each value, which nothing checks; and the number of places
+# Above this many columns of the design, SciPy's loop repays the time of its import. It is quicker than NumPy's, and
+# lets other threads run.
+_MAX_COLUMNS_FOR_NUMPY = 150
 
 
-_WIDE = 150  # columns, past which SciPy's loop repays its import. It is quicker, and lets other threads run.
+class AxisIndices(NamedTuple):
+    """The position of each value along one axis of a table."""
+
+    indices: Array  # must lie in range(length), which nothing checks
+    length: int
 
 
 class CellSums(Protocol):
-    def __call__(self, values: Array, down: Side, across: Side | None = None) -> Array:
-        """Return the sum of the values in each cell of the table, row by row."""
+    """A function that sums values into the cells of a table."""
+
+    def __call__(self, values: Array, rows: AxisIndices, columns: AxisIndices | None = None) -> Array:
+        """Return the sum of the values in each cell, in row-major order. Without `columns`, the table has one."""
 
 
-def choose_cell_sums(columns: int) -> CellSums:
-    """Return the way that suits a design of this many columns."""
-    return _by_scipy if columns > _WIDE else _by_numpy
+def choose_cell_sums(column_count: int) -> CellSums:
+    """Return the implementation that suits a design with this many columns."""
+    return _sum_with_scipy if column_count > _MAX_COLUMNS_FOR_NUMPY else _sum_with_numpy
 
 
-def _by_numpy(values: Array, down: Side, across: Side | None = None) -> Array:
-    (rows, height), (columns, width) = down, across or (None, 1)
-    return sum_by(rows if columns is None else rows * width + columns, values, height * width)
+def _sum_with_numpy(values: Array, rows: AxisIndices, columns: AxisIndices | None = None) -> Array:
+    if columns is None:
+        return sum_by(rows.indices, values, rows.length)
+    return sum_by(rows.indices * columns.length + columns.indices, values, rows.length * columns.length)
 
 
-def _by_scipy(values: Array, down: Side, across: Side | None = None) -> Array:
-    (rows, height), (columns, width) = down, across or (None, 1)
-    # Building a sparse array would check every place, which takes longer than the sum.
-    table = copy(_empty((height, width)))
-    table.coords = rows, _zeros(len(rows).bit_length())[: len(rows)] if columns is None else columns
+def _sum_with_scipy(values: Array, rows: AxisIndices, columns: AxisIndices | None = None) -> Array:
+    """Return the cell sums by making a sparse COO array dense, which adds up the entries that share a cell."""
+    if columns is None:
+        columns = AxisIndices(_shared_zeros(len(rows.indices).bit_length())[: len(rows.indices)], 1)
+    # The constructor of a sparse array would check every index, which takes longer than the sum.
+    table = copy(_empty_coo_array((rows.length, columns.length)))
+    table.coords = rows.indices, columns.indices
     table.data = values
-    result: Array = table.toarray().ravel()
-    return result
+    sums: Array = table.toarray().ravel()
+    return sums
 
 
 @lru_cache(4096)
-def _empty(shape: tuple[int, ...]) -> Any:
+def _empty_coo_array(shape: tuple[int, ...]) -> Any:
     from scipy.sparse import coo_array
 
     return coo_array(shape)
 
 
 @cache
-def _zeros(bits: int) -> Array:
+def _shared_zeros(bits: int) -> Array:
+    """Return 2^bits zeros. Lengths are powers of two so that only a few such arrays are ever cached."""
     return np.zeros(2**bits, np.intp)

@@ -1,4 +1,4 @@
-"""An effect: the intercept, one term's main effect, or the interaction of several."""
+"""Defines an effect: the columns of a design that belong to the intercept, a main effect or an interaction."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,32 +13,47 @@ from ratefit.data.records import Covariates
 from ratefit.terms.base import Term
 from ratefit.terms.prior import Prior, TableAxis, cell_indices
 
-TermKey = tuple[str, ...]  # an effect, by the names of its variables
+TermKey = tuple[str, ...]  # the names of an effect's variables; empty for the intercept
 
 INTERCEPT = "intercept"
-_LOOKUP = 2**16  # combinations of levels, up to which a table beats a search
-NO_SLOT = -1  # the slot of a cell that has no coefficient of its own
+NO_SLOT = -1  # the slot of a cell that has no coefficient, such as a base level
+_MAX_LOOKUP_SIZE = 2**16  # combinations of levels, below which a lookup table is quicker than a search
 
 
 def term_name(term: TermKey) -> str:
+    """Return the name of an effect as a config writes it, such as `age:region`."""
     return ":".join(term) or INTERCEPT
 
 
 @dataclass(frozen=True, eq=False)
 class Effect:
-    """It has a cell for each observed combination of its terms' levels, and some cells have a slot.
+    """One block of consecutive coefficients in a linear predictor.
 
-    Each slot holds one coefficient per column of the terms' bases: just one, unless there is a spline. A penalised
-    effect has a cell for every combination of its axes' rows instead, and adds nothing to a record outside them.
+    An effect has a cell for each observed combination of its factors' levels. The cells that have coefficients are
+    numbered from 0, and that number is the cell's slot. A slot holds `basis_size` coefficients: one, unless a term is
+    a spline. So coefficient j of slot s is in column `first_column` + s * `basis_size` + j.
+
+    A penalised effect instead has a cell for every combination of the rows of its `axes`, observed or not. It adds
+    nothing to the predictor of a record that falls outside them.
+
+    Attributes:
+        terms: The variables of the effect, in the order that the config writes them.
+        cells: The level codes, or the rows of `axes`, of each cell. Sorted, and of shape (cells, factors).
+        slots: The slot of each cell, or `NO_SLOT`.
+        first_column: The position of the first coefficient among those of the parameter.
+        axes: An axis for each factor if the effect is penalised, and otherwise empty.
+        prior: The prior of a penalised effect. Only a fit needs it, so a model file does not store it.
+        is_sparse: Whether the effect has too many coefficients for a dense matrix, and is eliminated first by a Schur
+            complement.
     """
 
     terms: tuple[Term, ...]
-    cells: Array  # a row of level codes per cell, sorted
+    cells: Array
     slots: Array
-    first_column: int  # the position of its first coefficient
-    axes: tuple[TableAxis, ...] = ()  # if it is penalised, one for each factor
-    prior: Prior | None = None  # only a fit needs it, so a model file does not keep it
-    is_sparse: bool = False  # it has too many coefficients for a dense matrix, and is eliminated first
+    first_column: int
+    axes: tuple[TableAxis, ...] = ()
+    prior: Prior | None = None
+    is_sparse: bool = False
 
     @property
     def is_penalised(self) -> bool:
@@ -59,77 +74,109 @@ class Effect:
 
     @cached_property
     def axis_labels(self) -> list[Sequence[str]]:
-        """The labels of its rows along each factor."""
+        """The labels to which each factor's column of `cells` refers."""
         return [axis.labels for axis in self.axes] or [factor.levels for factor in self.factors]
 
     @property
     def is_table(self) -> bool:
-        """Each coefficient is the effect of a cell, with no number to multiply it."""
+        """Whether all the terms are factors, so that no number multiplies a cell's coefficient."""
         return len(self.factors) == len(self.terms)
 
     @cached_property
     def basis_size(self) -> int:
+        """The number of coefficients in each slot."""
         return prod(len(term.basis_labels) for term in self.terms)
 
     @cached_property
     def size(self) -> int:
+        """The number of coefficients."""
         return int((self.slots != NO_SLOT).sum()) * self.basis_size
 
     @property
+    def slot_count(self) -> int:
+        return self.size // self.basis_size
+
+    @property
     def empty_cell_count(self) -> int:
-        """Combinations of levels that it cannot price."""
+        """The number of combinations of levels that were not observed, and so cannot be priced."""
         return prod(map(len, self.axis_labels)) - len(self.cells)
 
     @property
     def columns(self) -> slice:
+        """The positions of the effect's coefficients among those of the parameter."""
         return slice(self.first_column, self.first_column + self.size)
 
     def find_cells(self, codes: Mapping[str, Array], size: int) -> Array:
-        """The cell of each combination of levels, or -1 if it was not observed."""
+        """Return the cell of each of `size` combinations of level codes, or -1 for one that has no cell."""
         if self.axes:
             return cell_indices(self.axes, [codes[factor.name] for factor in self.factors])
-        known, wanted = np.zeros(len(self.cells), dtype=np.int64), np.zeros(size, dtype=np.int64)
+        # Each combination becomes one mixed-radix number, in which the digit 0 is that of `UNSEEN`.
+        cell_keys = np.zeros(len(self.cells), dtype=np.int64)
+        query_keys = np.zeros(size, dtype=np.int64)
         for position, factor in enumerate(self.factors):
-            known = known * (len(factor.levels) + 1) + self.cells[:, position] + 1
-            wanted = wanted * (len(factor.levels) + 1) + codes[factor.name] + 1
-        if known[-1] < _LOOKUP:
-            table = np.full(known[-1] + 2, -1)
-            table[known] = np.arange(len(known))
-            return table.take(wanted, mode="clip")
-        cell = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
-        return np.where(known[cell] == wanted, cell, -1)
+            radix = len(factor.levels) + 1
+            cell_keys = cell_keys * radix + self.cells[:, position] + 1
+            query_keys = query_keys * radix + codes[factor.name] + 1
+        if cell_keys[-1] < _MAX_LOOKUP_SIZE:
+            cell_by_key = np.full(cell_keys[-1] + 2, -1)
+            cell_by_key[cell_keys] = np.arange(len(cell_keys))
+            return cell_by_key.take(query_keys, mode="clip")
+        cells = np.minimum(np.searchsorted(cell_keys, query_keys), len(cell_keys) - 1)
+        return np.where(cell_keys[cells] == query_keys, cells, -1)
 
     def find_slots(self, codes: Mapping[str, Array], size: int) -> Array:
-        """The slot of each combination of levels. One that has none gets the number after the last."""
-        known = [len(axis.row_by_code) for axis in self.axes] or [len(factor.levels) for factor in self.factors]
-        shape = [each + 2 for each in known]  # with a code on either side, for levels that were not seen
-        if prod(shape) >= min(size, _LOOKUP):
-            return self._slot_of(codes, size)
-        every = dict(zip((each.name for each in self.factors), np.indices(shape).reshape(len(shape), -1), strict=True))
-        place: Array | int = 0
-        for name, side in zip(every, shape, strict=True):
-            own = np.minimum(codes[name], side - 2, dtype=np.intp)
-            place = np.add(own, place * side + 1, out=own)
-        return self._slot_of({name: each - 1 for name, each in every.items()}, prod(shape)).take(place, mode="wrap")
+        """Return the slot of each of `size` combinations of level codes, or `slot_count` for one that has no slot.
 
-    def _slot_of(self, codes: Mapping[str, Array], size: int) -> Array:
-        count = self.size // self.basis_size
-        return np.append(np.where(self.slots == NO_SLOT, count, self.slots), count).take(self.find_cells(codes, size))
+        Where fewer combinations are possible than are asked for, the slots of all of them are tabulated first.
+        """
+        code_counts = [len(axis.row_by_code) for axis in self.axes] or [len(factor.levels) for factor in self.factors]
+        # The table has an extra code at either end of each axis, for levels that the fit did not see.
+        shape = [count + 2 for count in code_counts]
+        if prod(shape) >= min(size, _MAX_LOOKUP_SIZE):
+            return self._search_slots(codes, size)
+        names = [factor.name for factor in self.factors]
+        all_codes = dict(zip(names, np.indices(shape).reshape(len(shape), -1) - 1, strict=True))
+        positions: Array | int = 0
+        for name, length in zip(names, shape, strict=True):
+            capped_codes = np.minimum(codes[name], length - 2, dtype=np.intp)
+            positions = np.add(capped_codes, positions * length + 1, out=capped_codes)
+        return self._search_slots(all_codes, prod(shape)).take(positions, mode="wrap")
+
+    def _search_slots(self, codes: Mapping[str, Array], size: int) -> Array:
+        # The appended entry is that of the cell -1.
+        slot_by_cell = np.append(np.where(self.slots == NO_SLOT, self.slot_count, self.slots), self.slot_count)
+        return slot_by_cell.take(self.find_cells(codes, size))
 
     def label(self, cell: int, points: Sequence[str] = ()) -> str:
-        """A cell's levels, and a basis label for each term, joined in the order that the effect is written."""
+        """Return a cell's levels joined by colons, in the order of the terms.
+
+        `points` has a label for each term. That of a continuous term, such as a spline's knot, goes in its place.
+        """
         levels = (labels[row] for labels, row in zip(self.axis_labels, self.cells[cell].tolist(), strict=True))
-        at = points or [""] * len(self.terms)
-        parts = (next(levels) if term.levels else point for term, point in zip(self.terms, at, strict=True))
+        points = points or [""] * len(self.terms)
+        parts = (next(levels) if term.levels else point for term, point in zip(self.terms, points, strict=True))
         return ":".join(filter(None, parts))
 
     def labels(self) -> list[str]:
-        points = list(product(*(term.basis_labels for term in self.terms)))
-        return [self.label(cell, at) for cell in np.flatnonzero(self.slots != NO_SLOT).tolist() for at in points]
+        """Return the label of each coefficient."""
+        basis_labels = list(product(*(term.basis_labels for term in self.terms)))
+        cells_with_slots = np.flatnonzero(self.slots != NO_SLOT).tolist()
+        return [self.label(cell, points) for cell in cells_with_slots for points in basis_labels]
 
     def basis_columns(self, risks: Covariates) -> list[Array | None]:
-        """What multiplies a slot's coefficients in each row; None stands for 1."""
+        """Return what multiplies each of a slot's coefficients in every row. None stands for a column of ones.
+
+        The columns are the row-wise tensor product of the terms' bases.
+        """
         columns: list[Array | None] = [None]
-        for basis in (term.basis(risks) for term in self.terms):
-            columns = [b if a is None else a if b is None else a * b for a in columns for b in basis]
+        for term in self.terms:
+            basis = term.basis(risks)
+            columns = [_multiply(column, term_column) for column in columns for term_column in basis]
         return columns
+
+
+def _multiply(left: Array | None, right: Array | None) -> Array | None:
+    """Return the product of two columns, where None stands for a column of ones."""
+    if left is None:
+        return right
+    return left if right is None else left * right

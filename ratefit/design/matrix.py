@@ -1,7 +1,8 @@
-"""A design matrix that is never formed.
+"""Computes products with a design matrix X, without ever forming it.
 
-Each column is an indicator of some classes times a covariate: 1, or a column of a basis. Products with the design are
-therefore a sum of the rows into their classes, once per covariate, and then small sums over the classes.
+Each column of X is an indicator of some risk classes, times a multiplier that is either 1 or a column of a basis. So a
+product with X needs one pass over the rows for each multiplier, which sums them into their classes. The rest of the
+work is on the classes, which are usually far fewer.
 """
 
 from collections.abc import Sequence
@@ -14,214 +15,287 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.records import Covariates
-from ratefit.design.cell_sums import CellSums, choose_cell_sums
+from ratefit.design.cell_sums import AxisIndices, CellSums, choose_cell_sums
 from ratefit.design.effect import Effect
 from ratefit.design.layout import Layout
 
-_TABLE_CELLS = 100
+_MAX_CROSS_TABLE_CELLS = 100  # sets of indicators share a cross table only while it has no more cells than this
 
 
-class Dummies(NamedTuple):
-    """Columns of which each class has at most one."""
+class Indicators(NamedTuple):
+    """A set of indicator columns of the design, of which at most one is 1 in any class."""
 
-    columns: Array
-    slot: Array | None  # class -> column, or len(columns) for none. None: one column, for every class.
+    columns: Array  # the positions in the design
+    slot_by_class: Array | None  # an index into `columns`, or len(columns) for none. None for one column of all ones.
     is_sparse: bool = False
+
+    @property
+    def cell_count(self) -> int:
+        """The number of distinct rows that the columns can have."""
+        return 1 if self.slot_by_class is None else len(self.columns) + 1
 
 
 @dataclass(frozen=True)
 class CrossTable:
-    """Sets of dummies, crossed. Summing classes into their few joint cells first saves a sum for each pair of sets."""
+    """The cross-classification of one or more sets of indicators.
+
+    The columns' matrix Z, of shape (classes, columns), is C D: C assigns each class to its cell, and D is the small
+    `cell_design`. Summing the classes into the few joint cells first saves a sum for each pair of sets.
+
+    Attributes:
+        columns: The positions in the design of the columns of all the sets.
+        cell_by_class: The cell of each class, or None if there is only one cell.
+        cell_design: D, of shape (cells, columns). None for a single set, which has a cell for each column and then one
+            for no column.
+    """
 
     columns: Array
-    cell: Array | None  # class -> cell; None if there is only one
-    cells: int
+    cell_by_class: Array | None
+    cell_count: int
     cell_sums: CellSums
-    spread: Array | None  # cells x columns. None for a lone set, whose cells are its columns and then "none".
+    cell_design: Array | None
     is_sparse: bool = False
 
     @classmethod
-    def of(cls, dummies: list[Dummies], cell_sums: CellSums) -> "CrossTable":
-        columns = np.concatenate([each.columns for each in dummies])
-        if len(dummies) == 1 and dummies[0].slot is not None:
-            return cls(columns, dummies[0].slot, len(columns) + 1, cell_sums, None, dummies[0].is_sparse)
-        cell, spread = None, np.ones((1, 0))
-        for own, slot, _ in dummies:
-            block = np.ones((1, 1)) if slot is None else np.eye(len(own) + 1, len(own))
-            spread = np.hstack([np.repeat(spread, len(block), axis=0), np.tile(block, (len(spread), 1))])
-            if slot is not None:
-                cell = slot if cell is None else cell * len(block) + slot
-        return cls(columns, cell, len(spread), cell_sums, spread)
+    def from_indicators(cls, indicator_sets: list[Indicators], cell_sums: CellSums) -> "CrossTable":
+        """Return the table that has a cell for every combination of the sets' slots."""
+        columns = np.concatenate([indicators.columns for indicators in indicator_sets])
+        first = indicator_sets[0]
+        if len(indicator_sets) == 1 and first.slot_by_class is not None:
+            return cls(columns, first.slot_by_class, first.cell_count, cell_sums, None, first.is_sparse)
+        cell_by_class = None
+        cell_design = np.ones((1, 0))
+        for indicators in indicator_sets:
+            slots = indicators.slot_by_class
+            set_design = np.eye(indicators.cell_count, len(indicators.columns))
+            cell_design = np.hstack(
+                [np.repeat(cell_design, len(set_design), axis=0), np.tile(set_design, (len(cell_design), 1))]
+            )
+            if slots is not None:
+                cell_by_class = slots if cell_by_class is None else cell_by_class * len(set_design) + slots
+        return cls(columns, cell_by_class, len(cell_design), cell_sums, cell_design)
 
-    def times(self, coefficients: Array) -> Any:
-        """For each class."""
-        own = coefficients[self.columns]
-        by_cell = np.append(own, 0.0) if self.spread is None else self.spread @ own
-        return by_cell[0] if self.cell is None else by_cell.take(self.cell, mode="wrap")
+    def matvec(self, coefficients: Array) -> Any:
+        """Return Z b[columns] for each class, or as a single number if there is only one cell."""
+        table_coefficients = coefficients[self.columns]
+        if self.cell_design is None:
+            by_cell = np.append(table_coefficients, 0.0)
+        else:
+            by_cell = self.cell_design @ table_coefficients
+        return by_cell[0] if self.cell_by_class is None else by_cell.take(self.cell_by_class, mode="wrap")
+
+    def sum_by_cell(self, by_class: Array) -> Array:
+        """Return C' v. With only one cell, the values may just as well be by row."""
+        if self.cell_by_class is None:
+            return np.atleast_1d(by_class.sum())
+        return self.cell_sums(by_class, AxisIndices(self.cell_by_class, self.cell_count))
+
+    def sum_by_column(self, by_cell: Array) -> Array:
+        """Return D' A, for a vector or matrix A with a row for each cell."""
+        return by_cell[:-1] if self.cell_design is None else np.asarray(self.cell_design.T @ by_cell)
+
+    def cross_product(self, other: "CrossTable", weights_by_class: Array) -> Array:
+        """Return Z' diag(w) Y, where Y is the other table's matrix, with a row for each of this table's columns."""
+        if other is self:
+            totals = self.sum_by_cell(weights_by_class)
+            if self.cell_design is None:
+                return np.diag(totals[:-1])
+            return self.sum_by_column(self.cell_design * totals[:, None])
+        if self.cell_by_class is None:
+            totals = other.sum_by_cell(weights_by_class)
+        elif other.cell_by_class is None:
+            totals = self.sum_by_cell(weights_by_class)
+        else:
+            totals = self.cell_sums(weights_by_class, self._compact_indices, other._compact_indices)
+        return other.sum_by_column(self.sum_by_column(totals.reshape(self.cell_count, other.cell_count)).T).T
 
     @cached_property
-    def _narrow(self) -> Array:
-        """For crossing, which waits on memory."""
-        return np.asarray(self.cell, dtype=np.int32)
-
-    def by_cell(self, by_class: Array) -> Array:
-        return np.atleast_1d(by_class.sum()) if self.cell is None else self.cell_sums(by_class, (self.cell, self.cells))
-
-    def by_column(self, by_cell: Array) -> Array:
-        """Along the first axis."""
-        return by_cell[:-1] if self.spread is None else np.asarray(self.spread.T @ by_cell)
-
-    def cross(self, other: "CrossTable", by_class: Array) -> Array:
-        if other is self:
-            totals = self.by_cell(by_class)
-            return np.diag(totals[:-1]) if self.spread is None else self.by_column(self.spread * totals[:, None])
-        if self.cell is None or other.cell is None:
-            table = (other if self.cell is None else self).by_cell(by_class)
-        else:
-            table = self.cell_sums(by_class, (self._narrow, self.cells), (other._narrow, other.cells))
-        return other.by_column(self.by_column(table.reshape(self.cells, other.cells)).T).T
+    def _compact_indices(self) -> AxisIndices:
+        """The classes' cells as 32-bit integers, since the speed of a two-way sum is limited by memory."""
+        return AxisIndices(np.asarray(self.cell_by_class, dtype=np.int32), self.cell_count)
 
 
 @dataclass(frozen=True)
-class Covariate:
-    values: Array | None
-    dummies: list[Dummies]
+class ColumnGroup:
+    """The columns of the design that share one multiplier."""
+
+    multiplier: Array | None  # a value for each row; None stands for 1
+    indicator_sets: list[Indicators]
     cell_sums: CellSums
 
     @cached_property
-    def by_class(self) -> bool:
-        return any(each.slot is not None for each in self.dummies)
+    def varies_by_class(self) -> bool:
+        return any(indicators.slot_by_class is not None for indicators in self.indicator_sets)
 
     @cached_property
     def tables(self) -> list[CrossTable]:
-        def cells(dummies: list[Dummies]) -> int:
-            return prod(1 if slot is None else len(columns) + 1 for columns, slot, _ in dummies)
-
-        groups: list[list[Dummies]] = []
-        for each in sorted(self.dummies, key=lambda each: -len(each.columns)):
-            roomy = next((group for group in groups if cells([*group, each]) <= _TABLE_CELLS), None)
-            if roomy is None:
-                groups.append([each])
+        """The sets of indicators, packed into small cross tables by the first-fit decreasing rule."""
+        bins: list[list[Indicators]] = []
+        for indicators in sorted(self.indicator_sets, key=lambda indicators: -len(indicators.columns)):
+            for members in bins:
+                if prod(member.cell_count for member in members) * indicators.cell_count <= _MAX_CROSS_TABLE_CELLS:
+                    members.append(indicators)
+                    break
             else:
-                roomy.append(each)
-        return [CrossTable.of(group, self.cell_sums) for group in groups]
+                bins.append([indicators])
+        return [CrossTable.from_indicators(members, self.cell_sums) for members in bins]
+
+    def multiply(self, by_row: Array) -> Array:
+        return by_row if self.multiplier is None else by_row * self.multiplier
+
+
+class _PlacedTable(NamedTuple):
+    """A cross table, with the positions of its columns among the dense columns of the design."""
+
+    table: CrossTable
+    positions: Any  # a slice if they are consecutive, which is quicker, and otherwise an array
 
 
 class ColumnScaling(NamedTuple):
-    """What is taken from each column's covariate, and what it is then divided by."""
+    """The standardisation of each column's multiplier x, which becomes (x - centre) / scale."""
 
     centre: Array
     scale: Array
 
-    def take(self, kept: Array) -> "ColumnScaling":
-        return ColumnScaling(self.centre[kept], self.scale[kept])
+    def take(self, columns: Array) -> "ColumnScaling":
+        return ColumnScaling(self.centre[columns], self.scale[columns])
 
 
 class Design:
+    """The design matrix X of one layout on some rows, as a linear operator of shape (rows, `size`)."""
+
     def __init__(
         self, layout: Layout, risks: Covariates, scaling: ColumnScaling | None = None, only: Sequence[Effect] = ()
     ):
-        """`only` keeps some of the layout's effects; the columns of the others are zero."""
-        self.size, self.classes, self.class_count = layout.size, risks.classes, risks.class_count
+        """Build the design of all the layout's effects, or `only` of some, in which case the other columns are 0."""
+        self.size = layout.size
+        self.classes = risks.classes
+        self.class_count = risks.class_count
+        self.is_sparse = layout.is_sparse
         self._cell_sums = choose_cell_sums(layout.size)
-        self.covariates, self.is_sparse = [Covariate(None, [], self._cell_sums)], layout.is_sparse
+        unmultiplied = ColumnGroup(None, [], self._cell_sums)
+        self._groups = [unmultiplied]
         for effect in only or layout.effects:
-            count = effect.size // effect.basis_size
-            slot = effect.find_slots(risks.codes, risks.class_count) if effect.factors else None
-            for column, values in enumerate(effect.basis_columns(risks) if count else (), effect.first_column):
-                dummies = Dummies(column + effect.basis_size * np.arange(count), slot, effect.is_sparse)
-                if values is None:
-                    self.covariates[0].dummies.append(dummies)
-                else:
-                    values = values if scaling is None else (values - scaling.centre[column]) / scaling.scale[column]
-                    self.covariates.append(Covariate(values, [dummies], self._cell_sums))
+            if not effect.slot_count:
+                continue
+            slot_by_class = effect.find_slots(risks.codes, risks.class_count) if effect.factors else None
+            for column, multiplier in enumerate(effect.basis_columns(risks), effect.first_column):
+                columns = column + effect.basis_size * np.arange(effect.slot_count)
+                indicators = Indicators(columns, slot_by_class, effect.is_sparse)
+                if multiplier is None:
+                    unmultiplied.indicator_sets.append(indicators)
+                    continue
+                if scaling is not None:
+                    multiplier = (multiplier - scaling.centre[column]) / scaling.scale[column]
+                self._groups.append(ColumnGroup(multiplier, [indicators], self._cell_sums))
 
     def matvec(self, coefficients: Array) -> Array:
-        """X b"""
+        """Return X b, with a value for each row."""
         result = np.zeros(len(self.classes))
-        for covariate in self.covariates:
-            share: Any = sum(table.times(coefficients) for table in covariate.tables)
-            share = share.take(self.classes, mode="wrap") if covariate.by_class else share
-            result += share if covariate.values is None else share * covariate.values
+        for group in self._groups:
+            contribution: Any = sum(table.matvec(coefficients) for table in group.tables)
+            if group.varies_by_class:
+                contribution = contribution.take(self.classes, mode="wrap")
+            result += group.multiply(contribution)
         return result
 
     def rmatvec(self, values: Array) -> Array:
-        """X' v"""
+        """Return X' v, with a value for each column."""
         result = np.zeros(self.size)
-        for covariate in self.covariates:
-            by_class = self._sum(_times(values, covariate), covariate.by_class)
-            for table in covariate.tables:
-                result[table.columns] = table.by_column(table.by_cell(by_class))
+        for group in self._groups:
+            by_class = self._sum_by_class(group.multiply(values), group.varies_by_class)
+            for table in group.tables:
+                result[table.columns] = table.sum_by_column(table.sum_by_cell(by_class))
         return result
 
     def cross_product(self, weights: Array, other: "Design") -> Array:
-        """X' diag(w) Z, for another design on the same rows. Wide columns are left out."""
+        """Return X' diag(w) Z, where Z is another design on the same rows. The sparse effects' columns are left out."""
         result = np.zeros((np.count_nonzero(~self.is_sparse), np.count_nonzero(~other.is_sparse)))
         self.write_cross_product(result, weights, other)
         return result + result.T if other is self else result
 
     def write_cross_product(self, result: Array, weights: Array, other: "Design") -> None:
-        """The same, into zeros. Of a design with itself it puts only a half, to which its transpose must be added."""
-        mirrored = other is self
-        for index, (mine, lefts) in enumerate(self._placed):
-            weighted = _times(weights, mine)
-            for theirs, rights in other._placed[index if mirrored else 0 :]:
-                by_class = self._sum(_times(weighted, theirs), mine.by_class or theirs.by_class)
-                for position, (left, down) in enumerate(lefts):
-                    for right, across in rights[position if theirs is mine else 0 :]:
-                        block = left.cross(right, by_class)
-                        runs = isinstance(down, slice) or isinstance(across, slice)
-                        result[down if runs else down[:, None], across] = block / 2 if right is left else block
+        """Write `cross_product` into `result`, which must hold zeros.
+
+        For a design with itself, this writes only a matrix H such that the product is H + H': one of each pair of
+        off-diagonal blocks, and half of each diagonal block.
+        """
+        for group_index, (left_group, left_tables) in enumerate(self._dense_tables):
+            weighted = left_group.multiply(weights)
+            first_group = group_index if other is self else 0
+            for right_group, right_tables in other._dense_tables[first_group:]:
+                varies_by_class = left_group.varies_by_class or right_group.varies_by_class
+                by_class = self._sum_by_class(right_group.multiply(weighted), varies_by_class)
+                for table_index, (left, rows) in enumerate(left_tables):
+                    first_table = table_index if right_group is left_group else 0
+                    for right, columns in right_tables[first_table:]:
+                        block = left.cross_product(right, by_class)
+                        # Two index arrays select a block only if they broadcast against each other.
+                        has_slice = isinstance(rows, slice) or isinstance(columns, slice)
+                        result[rows if has_slice else rows[:, None], columns] = block / 2 if right is left else block
 
     @cached_property
-    def _placed(self) -> list[tuple[Covariate, list[tuple[CrossTable, Any]]]]:
-        """The dense tables, each with its rows in a matrix: as a slice if they run on, which is quicker."""
-        place = np.cumsum(~self.is_sparse) - 1
+    def _dense_tables(self) -> list[tuple[ColumnGroup, list[_PlacedTable]]]:
+        """The groups of columns, each with those of its tables that do not belong to a sparse effect."""
+        dense_positions = np.cumsum(~self.is_sparse) - 1
 
-        def rows(table: CrossTable) -> Any:
-            own = place[table.columns]
-            return slice(own[0], own[-1] + 1) if (np.diff(own) == 1).all() else own
+        def place(table: CrossTable) -> _PlacedTable:
+            positions = dense_positions[table.columns]
+            is_consecutive = (np.diff(positions) == 1).all()
+            return _PlacedTable(table, slice(positions[0], positions[-1] + 1) if is_consecutive else positions)
 
-        return [
-            (each, [(table, rows(table)) for table in each.tables if not table.is_sparse]) for each in self.covariates
-        ]
+        return [(group, [place(table) for table in group.tables if not table.is_sparse]) for group in self._groups]
 
     def to_sparse(self, is_sparse: bool | None = None) -> Any:
-        """X as a sparse matrix, for wide columns, and for the sums within a policy that classes cannot express.
+        """Return X as a SciPy CSR array, for sparse effects and for the sums within a policy that classes cannot give.
 
-        `is_sparse` keeps only the columns that are, or are not.
+        With `is_sparse` True it has only the columns of the sparse effects, and with False only the others.
         """
         from scipy.sparse import csr_array
 
-        kept = np.ones(self.size, dtype=bool) if is_sparse is None else self.is_sparse == is_sparse
-        pairs = [(c.values, each) for c in self.covariates for each in c.dummies if is_sparse in (None, each.is_sparse)]
-        rows, place = len(self.classes), (np.cumsum(kept) - 1).astype(np.int32)
-        columns = np.empty((rows, len(pairs)), dtype=np.int32)
-        for position, (_, (own, slot, _)) in enumerate(pairs):
-            by_slot = np.append(place[own], np.int32(-1))
-            columns[:, position] = by_slot[0] if slot is None else by_slot[slot][self.classes]
-        used = columns >= 0
-        # SciPy would widen the indices to match wider starts, and then those of every product.
-        starts = np.append(0, np.cumsum(used.sum(axis=1))).astype(np.int32 if used.size < 2**31 else np.int64)
-        if any(weighted is not None for weighted, _ in pairs):
-            values = np.column_stack([np.ones(rows) if weighted is None else weighted for weighted, _ in pairs])[used]
+        is_included = np.ones(self.size, dtype=bool) if is_sparse is None else self.is_sparse == is_sparse
+        new_positions = (np.cumsum(is_included) - 1).astype(np.int32)
+        multipliers = []
+        indicator_sets = []
+        for group in self._groups:
+            for indicators in group.indicator_sets:
+                if is_sparse in (None, indicators.is_sparse):
+                    multipliers.append(group.multiplier)
+                    indicator_sets.append(indicators)
+
+        # Each set of indicators gives a row at most one entry. The column -1 stands for none.
+        row_count = len(self.classes)
+        entry_columns = np.empty((row_count, len(indicator_sets)), dtype=np.int32)
+        for index, (columns, slot_by_class, _) in enumerate(indicator_sets):
+            by_slot = np.append(new_positions[columns], np.int32(-1))
+            entry_columns[:, index] = by_slot[0] if slot_by_class is None else by_slot[slot_by_class][self.classes]
+        has_entry = entry_columns >= 0
+        # With 64-bit row pointers, SciPy would widen the column indices to match, and then those of every product.
+        pointer_type = np.int32 if has_entry.size < 2**31 else np.int64
+        row_pointers = np.append(0, np.cumsum(has_entry.sum(axis=1))).astype(pointer_type)
+        if all(multiplier is None for multiplier in multipliers):
+            values = np.ones(row_pointers[-1])
         else:
-            values = np.ones(starts[-1])
-        return csr_array((values, columns[used], starts), shape=(rows, np.count_nonzero(kept)))
+            values = np.column_stack(
+                [np.ones(row_count) if multiplier is None else multiplier for multiplier in multipliers]
+            )[has_entry]
+        shape = (row_count, np.count_nonzero(is_included))
+        return csr_array((values, entry_columns[has_entry], row_pointers), shape=shape)
 
     def to_dense(self) -> Array:
-        """X, for a few rows."""
-        classes = self.classes
-        result = np.zeros((len(classes), self.size + 1))
-        for covariate in self.covariates:
-            for own, slot, _ in covariate.dummies:
-                column = own[0] if slot is None else np.append(own, self.size)[slot[classes]]
-                result[np.arange(len(classes)), column] = 1.0 if covariate.values is None else covariate.values
+        """Return X as an array, which is sensible only for a few rows."""
+        rows = np.arange(len(self.classes))
+        # The extra last column receives the entries of rows that have no slot, and is then dropped.
+        result = np.zeros((len(rows), self.size + 1))
+        for group in self._groups:
+            for columns, slot_by_class, _ in group.indicator_sets:
+                if slot_by_class is None:
+                    column_by_row = columns[0]
+                else:
+                    column_by_row = np.append(columns, self.size)[slot_by_class[self.classes]]
+                result[rows, column_by_row] = 1.0 if group.multiplier is None else group.multiplier
         return result[:, :-1]
 
-    def _sum(self, values: Array, by_class: bool) -> Array:
-        return self._cell_sums(values, (self.classes, self.class_count)) if by_class else values
-
-
-def _times(values: Array, covariate: Covariate) -> Array:
-    return values if covariate.values is None else values * covariate.values
+    def _sum_by_class(self, by_row: Array, varies_by_class: bool) -> Array:
+        """Return the sums by class, or the rows as they are for columns that need only their grand total."""
+        return self._cell_sums(by_row, AxisIndices(self.classes, self.class_count)) if varies_by_class else by_row

@@ -1,4 +1,4 @@
-"""The effects of a term that holds a penalised variable: its own tables, or a two-way table on coarser steps."""
+"""Builds the effects of penalised variables: the tables of a main effect, and interactions on coarser axes."""
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
@@ -14,34 +14,48 @@ from ratefit.terms.base import Term
 from ratefit.terms.prior import Prior
 
 
-def main_effects(term: Term, exposure: Array, base: int) -> list[Effect]:
+def penalised_main_effects(term: Term, exposure: Array, base: int) -> list[Effect]:
+    """Return an effect for each table of a penalised term, given the exposure by level and the base level's code."""
     effects = []
-    for axis, prior, own_base in term.penalised_tables(exposure, base):
-        rows = np.arange(len(axis.labels))
-        slots = rows if own_base is None else np.where(rows == own_base, NO_SLOT, rows - (rows > own_base))
-        effects.append(Effect((term,), rows[:, None], slots, 0, (axis,), prior))
+    for table in term.penalised_tables(exposure, base):
+        rows = np.arange(len(table.axis.labels))
+        slots = rows if table.base is None else np.where(rows == table.base, NO_SLOT, rows - (rows > table.base))
+        effects.append(Effect((term,), rows[:, None], slots, 0, (table.axis,), table.prior))
     return effects
 
 
 def penalised_interaction(
-    terms: Sequence[Term], exposures: Mapping[str, Array], present: Collection[frozenset[str]]
+    terms: Sequence[Term], exposures: Mapping[str, Array], model_terms: Collection[frozenset[str]]
 ) -> Effect:
-    """Every cell has a coefficient, observed or not.
+    """Return the interaction of some variables as a random effect, with a coefficient for every cell, observed or not.
 
-    Along a variable whose removal leaves a term of the model, the table averages to 0: that term has the average.
+    The prior is a tensor product: its basis is the Kronecker product of the bases of the factors' axes, and the
+    coordinates in that basis are independent with one variance. Along a factor whose removal leaves one of
+    `model_terms`, the table averages to 0, since that lower-order term already holds the average.
+
+    `exposures` gives each factor's exposure by level.
     """
-    key, axes, bases, varying = tuple(term.name for term in terms), [], [], []
-    for term in (each for each in terms if each.levels):
-        axis, basis = term.interaction_axis(exposures[term.name])
+    key = tuple(term.name for term in terms)
+    factors = [term for term in terms if term.levels]
+    axes = []
+    axis_bases = []
+    axis_variances = []
+    for factor in factors:
+        axis, basis = factor.interaction_axis(exposures[factor.name])
         axes.append(axis)
-        bases.append(basis)
-        varying.append(np.append(frozenset(key) - {term.name} not in present, np.ones(len(basis) - 1)))
-    shape, width = [len(axis.labels) for axis in axes], prod(len(term.basis_labels) for term in terms)
-    if prod(shape) * width > limits.COEFFICIENTS:
+        axis_bases.append(basis)
+        # The first column of the basis is the average along this axis. A variance of 0 holds that average at 0.
+        is_average_free = frozenset(key) - {factor.name} not in model_terms
+        axis_variances.append(np.append(is_average_free, np.ones(len(basis) - 1)))
+    shape = [len(axis.labels) for axis in axes]
+    cell_count = prod(shape)
+    basis_size = prod(len(term.basis_labels) for term in terms)
+    if cell_count * basis_size > limits.COEFFICIENTS:
         raise RatefitError(
-            f"{quoted(term_name(key))} has {prod(shape) * width:,} coefficients, past the limit of "
+            f"{quoted(term_name(key))} has {cell_count * basis_size:,} coefficients, past the limit of "
             f"{limits.COEFFICIENTS:,}.\nCross fewer variables."
         )
-    prior = Prior((reduce(np.kron, [*varying, np.ones(width)]),), reduce(np.kron, [*bases, np.eye(width)]))
-    cells = np.indices(shape).reshape(len(shape), prod(shape)).T
-    return Effect(tuple(terms), cells, np.arange(len(cells)), 0, tuple(axes), prior)
+    variances = reduce(np.kron, [*axis_variances, np.ones(basis_size)])
+    prior = Prior((variances,), reduce(np.kron, [*axis_bases, np.eye(basis_size)]))
+    cells = np.indices(shape).reshape(len(shape), cell_count).T
+    return Effect(tuple(terms), cells, np.arange(cell_count), 0, tuple(axes), prior)
