@@ -1,1 +1,1 @@
-"""Experience rating: bonus-malus tables and scales, and each policy's own factor."""
+"""Rates policyholders on their own claims: bonus-malus tables, bonus-malus scales and individual experience factors."""

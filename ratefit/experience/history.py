@@ -1,4 +1,9 @@
-"""Each policyholder's own experience factor: the mean of their risk level, given their history."""
+"""Computes each policyholder's experience factor: the posterior mean of their risk level, given their claims history.
+
+A policy with K past claims, against a total of m that the model expected, has the factor E[z | K, m]. Under an
+off-balance factor c, the history is weighed against c m. The factor c may also fade as a history grows: after t years
+it is c^w, with w = 2^(-t / h) for a half-life h.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,117 +24,160 @@ from ratefit.parallel.context import submit
 from ratefit.parallel.partitions import Partitions, Remote
 from ratefit.tariff.fitted import BALANCE_TOLERANCE, FittedTariff
 
-_HALF_LIVES = (0.25, 1e4)  # years. With a shorter one, a day of history would show in the price.
+_MIN_HALF_LIFE_YEARS = 0.25  # with a shorter half-life, a single day of history would show in the price
+_MAX_HALF_LIFE_YEARS = 1e4
+_IMBALANCE_FOR_NOTICE = 1.5 * BALANCE_TOLERANCE
 
 
 class PolicyExperience(NamedTuple):
-    """An entry for each policy."""
+    """The past claims, expected claims and exposure of some policies. Each array has an entry for every policy."""
 
-    history: PolicyTotals  # its mean is the fit's own, and NaN if some row has no rate
-    years: Array
+    history: PolicyTotals  # its mean is before any off-balance factor, and is NaN if some row has no rate
+    years: Array  # the exposure in policy-years
 
     def take(self, policies: Array) -> "PolicyExperience":
         return PolicyExperience(self.history.take(policies), self.years[policies])
 
     def rebalanced_history(self, tariff: FittedTariff) -> PolicyTotals:
-        """Return the history, with as much of the off-balance factor in its mean as is left after its years."""
+        """Return the history, with its mean multiplied by what is left of the off-balance factor after its years."""
         return self.history._replace(mean=self.history.mean * tariff.off_balance_after(self.years))
 
     def experience_factors(self, tariff: FittedTariff) -> Array:
-        """Return what multiplies each policy's a priori premium."""
-        factor, known = np.full(len(self.years), np.nan), ~np.isnan(self.history.mean)
-        factor[known] = self.rebalanced_history(tariff).take(known).posterior_mean(tariff.model.family)
-        return np.asarray(factor * tariff.off_balance_after(self.years) / tariff.rebalance_factor)
+        """Return what multiplies each policy's a priori premium, or NaN if a row of its history has no rate.
+
+        That premium includes the whole off-balance factor, so the result also takes out the part that has faded.
+        """
+        risk_levels = np.full(len(self.years), np.nan)
+        has_rate = ~np.isnan(self.history.mean)
+        risk_levels[has_rate] = self.rebalanced_history(tariff).take(has_rate).posterior_mean(tariff.model.family)
+        return np.asarray(risk_levels * tariff.off_balance_after(self.years) / tariff.rebalance_factor)
+
+
+class _BlockHistories(NamedTuple):
+    """The policies of one block of a history."""
+
+    policy_ids: Array
+    experience: PolicyExperience
 
 
 @dataclass(frozen=True)
 class PolicyHistories:
+    """The experience of every policy in a history, under one tariff, to be looked up by policy number."""
+
     tariff: FittedTariff
-    policies: pd.Index
+    policies: pd.Index  # the policy numbers, as text
     experience: PolicyExperience
 
     @classmethod
     def from_records(cls, tariff: FittedTariff, history: Partitions[Records]) -> Remote["PolicyHistories"]:
-        """`history` must have its rows together by policy."""
+        """Return the histories of these records, which must have each policy's rows together."""
 
-        def joined(blocks: list[list[Array]]) -> "PolicyHistories":
-            policies, years, *history = (np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True))
-            return cls(tariff, pd.Index(policies), PolicyExperience(PolicyTotals(*history), years))
+        def concatenate(blocks: list[_BlockHistories]) -> "PolicyHistories":
+            policy_ids = np.concatenate([block.policy_ids for block in blocks])
+            years = np.concatenate([block.experience.years for block in blocks])
+            fields = zip(*(block.experience.history for block in blocks), strict=True)
+            totals = PolicyTotals(*(np.concatenate(arrays, axis=-1) for arrays in fields))
+            return cls(tariff, pd.Index(policy_ids), PolicyExperience(totals, years))
 
-        return submit(joined, history.reduce_remote(_named, tariff.model))
+        return submit(concatenate, history.reduce_remote(_block_histories, tariff.model))
 
     def find(self, records: Records) -> Array:
-        """Each row's history, or -1 for a newcomer."""
+        """Return the position of each row's policy among the histories, or -1 for a newcomer."""
         assert records.policy_ids is not None
         return np.asarray(self.policies.get_indexer(records.policy_ids.to_numpy(zero_copy_only=False))[records.policy])
 
     def count_leading_zero_matches(self, records: Records, rows: Array) -> int:
-        """How many of these rows have a history under a number with more or fewer leading zeros."""
+        """Return how many of these rows would match a history if leading zeros in policy numbers were ignored."""
         assert records.policy_ids is not None and records.policy is not None
-        new = records.policy_ids.take(records.policy[rows])
-        return int(pc.is_in(pc.utf8_ltrim(new, "0"), self._unpadded).true_count) if len(new) else 0
+        policy_ids = records.policy_ids.take(records.policy[rows])
+        if not len(policy_ids):
+            return 0
+        return int(pc.is_in(pc.utf8_ltrim(policy_ids, "0"), self._ids_without_leading_zeros).true_count)
 
     @cached_property
-    def _unpadded(self) -> pa.Array:
+    def _ids_without_leading_zeros(self) -> pa.Array:
         return pc.utf8_ltrim(pa.array(self.policies.to_numpy(object), pa.string()), "0")
 
-    def take(self, found: Array) -> PolicyExperience:
-        return self.experience.take(found)
+    def take(self, positions: Array) -> PolicyExperience:
+        return self.experience.take(positions)
 
-    def experience_factors(self, found: Array) -> Array:
-        factor = np.ones(len(found))
-        factor[found >= 0] = self.take(found[found >= 0]).experience_factors(self.tariff)
-        return factor
+    def experience_factors(self, positions: Array) -> Array:
+        """Return the experience factor for each position that `find` gave. A newcomer's is 1."""
+        factors = np.ones(len(positions))
+        has_history = positions >= 0
+        factors[has_history] = self.take(positions[has_history]).experience_factors(self.tariff)
+        return factors
 
 
 def with_off_balance_half_life(tariff: FittedTariff, dataset: Dataset) -> FittedTariff:
-    """The rebalancing fades with a history, as slowly as keeps the fitted policies' total near their claims.
+    """Return the tariff with the half-life, in years of a policy's history, over which its off-balance factor fades.
 
-    Where a few large policies made the fit's imbalance, their own histories mend it, and the many small ones would
-    still carry a factor that they never earned.
+    It is the longest half-life at which the fitted policies, rated on their own histories, are charged their actual
+    claims to within `BALANCE_TOLERANCE`. Brent's method finds it on the log scale. If none does that, the better of
+    the shortest half-life and no fading is taken, with a notice if it is well outside the tolerance.
+
+    Fading is needed where a few large policies caused the fit's imbalance. Their own histories correct it, and the
+    many small policies would still carry a factor that they did not earn.
     """
     law = tariff.model.family.law
     if tariff.rebalance_factor == 1 or not dataset.roles.policy or not law or not law.is_loaded:
         return tariff
-    policies = dataset.blocks.map(lambda records, model: (_past(records, model), records.unit_weight()), tariff.model)
+    policies = dataset.blocks.map(_weighted_experience, tariff.model)
 
     def balance(half_life: float) -> float:
-        return policies.total(_rated_claims, replace(tariff, off_balance_half_life=half_life)) / dataset.response
+        """Return the experience-rated expected claims over the actual claims."""
+        faded = replace(tariff, off_balance_half_life=half_life)
+        return policies.total(_experience_rated_claims, faded) / dataset.response
 
-    if abs((unfaded := balance(np.inf)) - 1) <= BALANCE_TOLERANCE:
+    unfaded_balance = balance(np.inf)
+    if abs(unfaded_balance - 1) <= BALANCE_TOLERANCE:
         return tariff
-    wanted, (short, long) = 1 + np.copysign(BALANCE_TOLERANCE, unfaded - 1), map(balance, _HALF_LIVES)
-    if (short - wanted) * (long - wanted) <= 0:
+    target = 1 + np.copysign(BALANCE_TOLERANCE, unfaded_balance - 1)
+    fastest_balance = balance(_MIN_HALF_LIFE_YEARS)
+    slowest_balance = balance(_MAX_HALF_LIFE_YEARS)
+    if (fastest_balance - target) * (slowest_balance - target) <= 0:
         from scipy.optimize import brentq
 
-        found = brentq(lambda log: balance(np.exp(log)) - wanted, *np.log(_HALF_LIVES), xtol=1e-9)
-        return replace(tariff, off_balance_half_life=float(np.exp(found)))
-    half_life, best = min((_HALF_LIVES[0], short), (np.inf, unfaded), key=lambda each: abs(each[1] - 1))
-    warning = notice(
-        "experience-out-of-balance",
-        f"with their histories, the fitted policies are rated at {best:.3g} times their actual claims.",
-    )
-    return replace(tariff, off_balance_half_life=half_life).with_notices(
-        [warning] * bool(abs(best - 1) > 1.5 * BALANCE_TOLERANCE)
-    )
+        bracket = np.log([_MIN_HALF_LIFE_YEARS, _MAX_HALF_LIFE_YEARS])
+        root = brentq(lambda log_half_life: balance(np.exp(log_half_life)) - target, *bracket, xtol=1e-9)
+        return replace(tariff, off_balance_half_life=float(np.exp(root)))
+
+    is_unfaded_better = abs(unfaded_balance - 1) < abs(fastest_balance - 1)
+    best_balance = unfaded_balance if is_unfaded_better else fastest_balance
+    notices = []
+    if abs(best_balance - 1) > _IMBALANCE_FOR_NOTICE:
+        message = (
+            f"with their histories, the fitted policies are rated at {best_balance:.3g} times their actual claims."
+        )
+        notices.append(notice("experience-out-of-balance", message))
+    half_life = np.inf if is_unfaded_better else _MIN_HALF_LIFE_YEARS
+    return replace(tariff, off_balance_half_life=half_life).with_notices(notices)
 
 
-def _rated_claims(policies: tuple[PolicyExperience, Array], tariff: FittedTariff) -> float:
-    past, weight = policies
-    return float(np.nansum(weight * past.history.mean * past.experience_factors(tariff)) * tariff.rebalance_factor)
+def _weighted_experience(records: Records, model: FittedModel) -> tuple[PolicyExperience, Array]:
+    """Return the experience of a block's policies, and the weight of each."""
+    return _policy_experience(records, model), records.unit_weight()
 
 
-def _named(records: Records, model: FittedModel) -> list[list[Array]]:
+def _experience_rated_claims(policies: tuple[PolicyExperience, Array], tariff: FittedTariff) -> float:
+    """Return the total expected claims of a block's policies, when each is rated on its own history."""
+    experience, weights = policies
+    rated_claims = weights * experience.history.mean * experience.experience_factors(tariff)
+    return float(np.nansum(rated_claims) * tariff.rebalance_factor)
+
+
+def _block_histories(records: Records, model: FittedModel) -> list[_BlockHistories]:
+    """Return the block's histories in a list, since the lists of several blocks are joined when they are added."""
     assert records.policy_ids is not None
-    past = _past(records, model)
-    return [[records.policy_ids.to_numpy(zero_copy_only=False), past.years, *past.history]]
+    return [_BlockHistories(records.policy_ids.to_numpy(zero_copy_only=False), _policy_experience(records, model))]
 
 
-def _past(records: Records, model: FittedModel) -> PolicyExperience:
+def _policy_experience(records: Records, model: FittedModel) -> PolicyExperience:
+    """Return the actual claims, the model's expected claims and the years of exposure of each policy in a block."""
     risks = records.covariates.with_missing_controls(model.variables)
     designs = model.designs(risks)
-    log_rate, *others = model.predictors(risks, designs)
-    unknown = np.isnan([log_rate, *others]).any(axis=0)
-    means = np.where(unknown, np.nan, np.exp(log_rate)) * records.exposure_with_offset(model.offset)
+    log_rate, *other_predictors = model.predictors(risks, designs)
+    has_no_rate = np.isnan([log_rate, *other_predictors]).any(axis=0)
+    means = np.where(has_no_rate, np.nan, np.exp(log_rate)) * records.exposure_with_offset(model.offset)
     history = policy_totals(records, means, model.linear_predictors(designs)[1:])
     return PolicyExperience(history, records.sum_by_unit(records.exposure) / model.roles.exposure_per_year)

@@ -1,8 +1,10 @@
-"""How the records' own rates are spread over a book, in a form small enough to keep with its tariff.
+"""Summarises how the a priori rates are spread over a book's records, in a form small enough to store with a tariff.
 
-The space of the log rate and the other predictors is cut into small cells, and each keeps the moments of its
-records up to the second. A few points then stand for a cell, and give any smooth average to about a millionth.
-A cell is stored as a row: its exposure, its means, and the upper triangle of its covariance.
+The space of the log rate and the other linear predictors is cut into small cells. Each cell keeps the exposure-weighted
+mean and covariance of its records. A few points with those two moments then stand for the cell, and give the average of
+any smooth function to about one part in a million.
+
+A cell is stored as one row: its exposure, its means, and the upper triangle of its covariance matrix.
 """
 
 from dataclasses import replace
@@ -18,78 +20,106 @@ from ratefit.families.base import Family
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.model_choice import unusable_reason
 
-_RATE_WIDTH, _OTHER_WIDTH = 0.025, 0.1  # of a cell
+_LOG_RATE_CELL_WIDTH = 0.025
+_OTHER_CELL_WIDTH = 0.1  # along any other linear predictor
 
 
-class Points(NamedTuple):
-    exposure: Array
+class RatePoints(NamedTuple):
+    """Weighted points that stand for the records of a portfolio. Each array has an entry for every point."""
+
+    exposure: Array  # only the proportions matter
     log_rate: Array  # per policy-year, as priced
-    others: list[Array]
+    other_predictors: list[Array]
 
 
 def with_rate_spread(tariff: FittedTariff, dataset: Dataset) -> FittedTariff:
-    """Where a class has one rate, the table of premiums is the spread. Only a ladder needs more than its ends."""
+    """Return the tariff with the range of its records' claim frequencies, and the moments of their rates by cell.
+
+    Neither is needed where each risk class has one rate, since the table of premiums then shows the spread. Only a
+    bonus-malus scale needs the moments, so a model that cannot price one gets just the range.
+    """
     if not tariff.model.can_price or not (tariff.non_class_variables or tariff.model.offset):
         return tariff
-    cells, ends = dataset.blocks.total(_cells, tariff)
-    tariff = replace(tariff, rate_range=tuple(extremes(np.array(ends))) if tariff.non_class_variables else ())
+    cells, frequency_extremes = dataset.blocks.total(_summarise_block, tariff)
+    rate_range = tuple(extremes(np.array(frequency_extremes))) if tariff.non_class_variables else ()
+    tariff = replace(tariff, rate_range=rate_range)
     if cells is None:
         return tariff
     cells = cells.by_factors(list(cells.codes))
-    widths = _widths(tariff.model.family)
-    first, second = np.triu_indices(len(widths))
-    means, products = np.split(np.array(list(cells.value_sums.values())) / cells.exposure, [len(widths)])
-    middle = (means + np.array(list(cells.codes.values()))) * widths
-    covariances = (products - means[first] * means[second]) * widths[first] * widths[second]
-    return replace(tariff, spread=np.vstack([cells.exposure, middle.round(11), covariances.round(13)]).T)
+    widths = _cell_widths(tariff.model.family)
+    j, k = np.triu_indices(len(widths))
+    # The sums are of positions within a cell, in units of its width.
+    mean_positions, mean_products = np.split(np.array(list(cells.value_sums.values())) / cells.exposure, [len(widths)])
+    means = (mean_positions + np.array(list(cells.codes.values()))) * widths
+    covariances = (mean_products - mean_positions[j] * mean_positions[k]) * widths[j] * widths[k]
+    return replace(tariff, spread=np.vstack([cells.exposure, means.round(11), covariances.round(13)]).T)
 
 
-def points_of(tariff: FittedTariff) -> Points:
-    """Return points with each cell's mean and covariance: its mean, plus or minus each column of a Cholesky factor."""
+def spread_points(tariff: FittedTariff) -> RatePoints:
+    """Return equally weighted points for each cell of a tariff's spread, which have the cell's mean and covariance.
+
+    With l_j the columns of the Cholesky factor of the covariance, the points are mean +- l_1 +- l_2 ..., with every
+    combination of signs. The factorisation allows for a singular covariance.
+    """
     assert tariff.spread is not None
-    size = len(_widths(tariff.model.family))
-    (exposure,), means, triangle = np.split(tariff.spread.T, [1, 1 + size])
-    first, second = np.triu_indices(size)
-    rest = np.empty((size, size, len(exposure)))
-    rest[first, second] = rest[second, first] = triangle
+    dimension = len(_cell_widths(tariff.model.family))
+    (exposure,), means, upper_triangle = np.split(tariff.spread.T, [1, 1 + dimension])
+    rows, columns = np.triu_indices(dimension)
+    remainder = np.empty((dimension, dimension, len(exposure)))  # the covariance that the factor has yet to explain
+    remainder[rows, columns] = upper_triangle
+    remainder[columns, rows] = upper_triangle
     points = [means]
-    for j in range(size):
-        deviation = np.sqrt(np.maximum(rest[j, j], 0))
-        column = np.where(np.arange(size)[:, None] < j, 0.0, rest[j] / np.where(deviation > 0, deviation, np.inf))
-        rest -= column * column[:, None]
-        if column.any():
-            points = [point + sign * column for point in points for sign in (-1, 1)]
-    log_rate, *others = np.hstack(points)
-    return Points(np.tile(exposure, len(points)), log_rate, others[: len(tariff.model.family.parameters)])
+    for j in range(dimension):
+        pivot = np.sqrt(np.maximum(remainder[j, j], 0))
+        is_above_diagonal = np.arange(dimension)[:, None] < j
+        cholesky_column = np.where(is_above_diagonal, 0.0, remainder[j] / np.where(pivot > 0, pivot, np.inf))
+        remainder -= cholesky_column * cholesky_column[:, None]
+        if cholesky_column.any():
+            points = [point + sign * cholesky_column for point in points for sign in (-1, 1)]
+    log_rate, *other_predictors = np.hstack(points)
+    other_count = len(tariff.model.family.parameters)
+    return RatePoints(np.tile(exposure, len(points)), log_rate, other_predictors[:other_count])
 
 
 def spread_column_count(family: Family) -> int:
-    """Return the length of a stored row."""
-    size = len(_widths(family))
-    return 1 + size + size * (size + 1) // 2
+    """Return the length of the stored row of one cell."""
+    dimension = len(_cell_widths(family))
+    return 1 + dimension + dimension * (dimension + 1) // 2
 
 
-def _widths(family: Family) -> Array:
-    """Return a column with the width of a cell along each predictor. A Poisson's stored rows have a second, at 0."""
-    return np.array([_RATE_WIDTH, *[_OTHER_WIDTH] * max(len(family.parameters), 1)])[:, None]
+def _cell_widths(family: Family) -> Array:
+    """Return the width of a cell along each predictor, of shape (predictors, 1).
+
+    A Poisson has only the log rate, but its stored rows have a second predictor, which is always 0.
+    """
+    other_count = max(len(family.parameters), 1)
+    return np.array([_LOG_RATE_CELL_WIDTH, *[_OTHER_CELL_WIDTH] * other_count])[:, None]
 
 
-def _cells(records: Records, tariff: FittedTariff) -> tuple[ClassTotals | None, list[float]]:
-    log_rate, *others = tariff.yearly_predictors(records.covariates)
-    frequency = tariff.model.family.expected_value(np.exp(log_rate), *others)
-    ends = extremes(frequency[np.isfinite(frequency)])
+def _summarise_block(records: Records, tariff: FittedTariff) -> tuple[ClassTotals | None, list[float]]:
+    """Return the sums by cell of one block's positions and their products, and its extreme claim frequencies.
+
+    The sums are None if the model cannot rate experience. Records without a rate are left out.
+    """
+    family = tariff.model.family
+    log_rate, *other_predictors = tariff.yearly_predictors(records.covariates)
+    frequency = family.expected_value(np.exp(log_rate), *other_predictors)
+    frequency_extremes = extremes(frequency[np.isfinite(frequency)])
     if unusable_reason(tariff.model, risk_level=True):
-        return None, ends
-    clipped = tariff.model.family.clip(log_rate + np.log(records.offset(tariff.model.offset)), *others)
-    widths = _widths(tariff.model.family)
-    place = np.array([*clipped, np.zeros(len(records))][: len(widths)]) / widths
-    if not (known := ~np.isnan(place).any(axis=0)).all():
-        records, place = records.take(np.flatnonzero(known)), place[:, known]
-    corner = np.floor(place)
-    inside = place - corner
-    codes = {f"cell {j}": each for j, each in enumerate(corner.astype(np.intp))}
-    moments = {f"mean {j}": each for j, each in enumerate(inside)}
-    moments |= {f"product {j} {k}": inside[j] * inside[k] for j, k in zip(*np.triu_indices(len(widths)), strict=True)}
-    return ClassTotals.from_records(
-        replace(records, covariates=Covariates.from_rows(len(records), codes | moments))
-    ), ends
+        return None, frequency_extremes
+    predictors = family.clip(log_rate + np.log(records.offset(tariff.model.offset)), *other_predictors)
+    widths = _cell_widths(family)
+    scaled = np.array([*predictors, np.zeros(len(records))][: len(widths)]) / widths
+    has_rate = ~np.isnan(scaled).any(axis=0)
+    if not has_rate.all():
+        records = records.take(np.flatnonzero(has_rate))
+        scaled = scaled[:, has_rate]
+    cell_indices = np.floor(scaled)
+    positions = scaled - cell_indices
+    # `ClassTotals` groups the records by the integer columns, and sums the others weighted by exposure.
+    columns = {f"cell {j}": indices for j, indices in enumerate(cell_indices.astype(np.intp))}
+    columns |= {f"mean {j}": position for j, position in enumerate(positions)}
+    for j, k in zip(*np.triu_indices(len(widths)), strict=True):
+        columns[f"product {j} {k}"] = positions[j] * positions[k]
+    records_by_cell = replace(records, covariates=Covariates.from_rows(len(records), columns))
+    return ClassTotals.from_records(records_by_cell), frequency_extremes
