@@ -1,3 +1,5 @@
+"""The bonus-malus table, against direct integration over the risk level."""
+
 import json
 
 import numpy as np
@@ -12,41 +14,40 @@ from tests.support import MIXED, RUN, cli, fit, motor, refused, saved, table_of
 def test_indices_and_their_intervals_match_direct_integration_and_the_delta_method(family):
     fit(motor(), family=family, exposure="exposure", average_cost=500)
     table = table_of("bonus-malus", "--years", 3, "--claims", 2)
-    later = table[1:]
+    after_year_zero = table[1:]
 
-    def log_index(at):
-        z, mass = oracle.risk_levels(family, np.exp(at[1]))
-        posterior = (
-            stats.poisson.pmf(later[["claims"]].to_numpy(), later[["years"]].to_numpy() * np.exp(at[0]) * z) * mass
-        )
+    def log_index(coefficients):
+        z, mass = oracle.risk_levels(family, np.exp(coefficients[1]))
+        means = after_year_zero[["years"]].to_numpy() * np.exp(coefficients[0]) * z
+        posterior = stats.poisson.pmf(after_year_zero[["claims"]].to_numpy(), means) * mass
         return np.log(100 * posterior @ z / posterior.sum(axis=1))
 
-    at = saved("parameters")["estimate"].to_numpy()
-    (by_rate,), (between, by_dispersion) = json.loads((RUN / f"models/{family}.json").read_text())["covariance"]
-    gradient = oracle.slopes(log_index, at)
-    margin = stats.norm.ppf(0.975) * np.sqrt(
-        (gradient @ [[by_rate, between], [between, by_dispersion]] * gradient).sum(1)
-    )
+    coefficients = saved("parameters")["estimate"].to_numpy()
+    lower_triangle = json.loads((RUN / f"models/{family}.json").read_text())["covariance"]
+    (rate_variance,), (cross_covariance, dispersion_variance) = lower_triangle
+    covariance = [[rate_variance, cross_covariance], [cross_covariance, dispersion_variance]]
+    gradient = oracle.slopes(log_index, coefficients)
+    margin = stats.norm.ppf(0.975) * np.sqrt((gradient @ covariance * gradient).sum(1))
     assert table.loc[0, ["years", "claims", "premium_index"]].tolist() == [0, 0, 100]
     for column, shift in (("premium_index", 0), ("lower", -margin), ("upper", margin)):
-        assert later[column].to_numpy() == pytest.approx(np.exp(log_index(at) + shift), rel=1e-6)
-    assert table["premium"].tolist() == pytest.approx((5 * np.exp(at[0]) * table["premium_index"]).tolist())
+        assert after_year_zero[column].to_numpy() == pytest.approx(np.exp(log_index(coefficients) + shift), rel=1e-6)
+    assert table["premium"].tolist() == pytest.approx((5 * np.exp(coefficients[0]) * table["premium_index"]).tolist())
 
 
 def test_families_without_a_risk_level_are_named_as_left_out():
     fit(motor(), family=["poisson", "nbi", "nbii", "zip"])
-    said = cli("bonus-malus", "--format", "csv")
-    assert set(said.table["model"]) == {"poisson", "nbi"}
-    assert "Left out: nbii" in said.err
-    assert "Left out: zip" in said.err
-    assert said.out == (RUN / "bonus_malus.csv").read_text()
+    output = cli("bonus-malus", "--format", "csv")
+    assert set(output.table["model"]) == {"poisson", "nbi"}
+    assert "Left out: nbii" in output.err
+    assert "Left out: zip" in output.err
+    assert output.out == (RUN / "bonus_malus.csv").read_text()
 
 
 def test_many_classes_are_cut_to_the_largest_and_any_one_can_be_asked_for():
     fit(motor(), family="nbi", mean=["age", "region", "use"], variables={"age": {"type": "factor"}})
-    said = cli("bonus-malus", "--years", 1, "--claims", 0, "--format", "csv")
-    assert len(said.table) == 400
-    assert "200 classes with most exposure" in said.err
+    output = cli("bonus-malus", "--years", 1, "--claims", 0, "--format", "csv")
+    assert len(output.table) == 400
+    assert "200 classes with most exposure" in output.err
     assert len(table_of("bonus-malus", "--class", "age=18", "--class", "region=East", "--class", "use=trade")) == 26
     refused("bonus-malus", "--class", "use=trad", words=['Did you mean "trade"'])
 

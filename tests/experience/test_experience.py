@@ -1,3 +1,5 @@
+"""Individual experience factors, against direct integration over the risk level."""
+
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +26,7 @@ TARIFF = {
 
 
 def posterior(family, claims, expected, predictor):
+    """Return a grid of the risk level, and its probabilities given so many actual and expected claims."""
     z, mass = oracle.risk_levels(family, np.exp(predictor))
     mass = mass * stats.poisson.pmf(claims, expected * z)
     return z, mass / mass.sum()
@@ -34,13 +37,14 @@ def posterior(family, claims, expected, predictor):
 def test_each_renewal_gets_the_mean_risk_level_given_its_own_history(family, file):
     fit(HISTORY, family=family, **TARIFF)
     renewals = pd.DataFrame({"policy": ["7", "new", "007"], "use": ["b", "a", "a"]})
-    getattr(renewals, {"csv": "to_csv", "parquet": "to_parquet", "xlsx": "to_excel"}[file[4:]])(file, index=False)
-    said = cli("predict", file, "--history", "data.csv", "--format", "csv")
+    writers = {".csv": renewals.to_csv, ".parquet": renewals.to_parquet, ".xlsx": renewals.to_excel}
+    writers[Path(file).suffix](file, index=False)
+    output = cli("predict", file, "--history", "data.csv", "--format", "csv")
     factors = [np.dot(*posterior(family, 0, 0.4, 0.1)), 1, np.dot(*posterior(family, 3, 0.2 + 1.2, 0.1 + 0.4 * 3 / 4))]
     premiums = np.multiply(factors, [40, 20, 20])
-    assert said.table["experience_factor"].tolist() == pytest.approx(factors, rel=1e-8)
-    assert said.table["experience_premium"].tolist() == pytest.approx(premiums, rel=1e-8)
-    assert f"2 of 3 renewals found a history. Total premium moves from 80.00 to {premiums.sum():.2f}" in said.err
+    assert output.table["experience_factor"].tolist() == pytest.approx(factors, rel=1e-8)
+    assert output.table["experience_premium"].tolist() == pytest.approx(premiums, rel=1e-8)
+    assert f"2 of 3 renewals found a history. Total premium moves from 80.00 to {premiums.sum():.2f}" in output.err
 
 
 def test_whole_numbers_match_their_text_and_a_history_with_no_match_is_refused():
@@ -62,18 +66,19 @@ def test_a_hold_out_is_scored_with_and_without_experience(family):
     assert scores[True] == pytest.approx((np.log(mass @ stats.poisson.pmf(2, 0.2 * z)) + newcomer) / 2)
 
 
-def fleets(excess):
-    """Five years of many small policies, and of a few large ones that claim `excess` times their due."""
-    random, size = np.random.default_rng(0), np.repeat([1, 400], [500, 3])
-    risk = np.where(size > 1, excess, random.gamma(4, 1 / 4, len(size)))
+def fleets(fleet_risk_level):
+    """Return five years of many small policies, and of a few large ones with this risk level."""
+    random = np.random.default_rng(0)
+    size = np.repeat([1, 400], [500, 3])
+    risk = np.where(size > 1, fleet_risk_level, random.gamma(4, 1 / 4, len(size)))
     rows = pd.DataFrame({"policy": range(len(size)), "size": size, "risk": risk}).loc[np.tile(range(len(size)), 5)]
     return rows.assign(claims=random.poisson(0.2 * rows["size"] * rows["risk"]), exposure=1.0)
 
 
 @pytest.mark.parametrize("family", ["nbi", "piga"])
-@pytest.mark.parametrize("excess", [0.6, 1.6])
-def test_rebalancing_and_a_history_do_not_both_correct_the_level(family, excess):
-    book = fleets(excess)
+@pytest.mark.parametrize("fleet_risk_level", [0.6, 1.6])
+def test_the_off_balance_factor_and_a_history_do_not_both_correct_the_rate_level(family, fleet_risk_level):
+    book = fleets(fleet_risk_level)
     run = ratefit.load(fit_frame(book, family=family, policy="policy", offset="size", rebalance=True).save("run"))
     assert abs(np.log(run.comparison["raw_balance"].item())) > 0.25
     priced = run.predict(book, history=book)
@@ -83,8 +88,8 @@ def test_rebalancing_and_a_history_do_not_both_correct_the_level(family, excess)
     table = run.bonus_malus(3, 2)[1:].reset_index().rename(columns={"index": "policy", "years": "exposure"})
     history = pd.concat([table, pd.DataFrame([{"policy": 100, "exposure": 1 / 365, "claims": 0}])]).assign(size=1)
     renewals = pd.DataFrame({"policy": [*table["policy"], 100, 101], "size": 1})
-    *tabled, one_day, newcomer = run.predict(renewals, history=history)["experience_premium"]
-    assert tabled == pytest.approx(table["premium"].tolist(), rel=1e-9)
+    *table_premiums, one_day, newcomer = run.predict(renewals, history=history)["experience_premium"]
+    assert table_premiums == pytest.approx(table["premium"].tolist(), rel=1e-9)
     assert newcomer == pytest.approx(run.premiums["premium"].item())
     assert one_day == pytest.approx(newcomer, rel=2e-3)
 
@@ -98,7 +103,7 @@ def test_the_wisconsin_funds_experience_premiums_keep_its_total():
     assert run.predict(book, history=book)["experience_premium"].sum() / 6255 == pytest.approx(1, abs=0.0201)
 
 
-def test_experience_pays_on_the_simulated_panel():
+def test_experience_rating_scores_best_on_the_simulated_panel():
     cli("fit", CONFIGS / "simulated_panel.yaml", "--output", "results/config")
     cli("validate", "--holdout", SAMPLES / "simulated_renewals.csv")
     assert saved("validation")["experience"].tolist() == [True, True, False, False, False]

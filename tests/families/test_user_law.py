@@ -1,3 +1,5 @@
+"""Mixed Poisson families that a user defines by the log-density of their mixing law."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,30 +14,30 @@ def lognormal(z, phi):
 
 
 @pytest.fixture(scope="module")
-def own():
+def user_family():
     return ratefit.mixed_poisson("own", lognormal)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["mle", "em"])
 @pytest.mark.parametrize("policy", [None, "policy"])
-def test_the_lognormal_as_a_users_law_is_the_built_in_one(own, method, policy):
+def test_the_lognormal_as_a_users_law_is_the_built_in_one(user_family, method, policy):
     frame = motor().assign(policy=lambda rows: rows.index // 2)
     keys = {"mean": ["region", "use"], "dispersion": ["use"], "method": method, "policy": policy}
-    mine, built_in = (fit_frame(frame, family=family, **keys) for family in (own, "pln"))
-    assert mine.comparison["log_likelihood"].item() == pytest.approx(
+    user_run, built_in = (fit_frame(frame, family=family, **keys) for family in (user_family, "pln"))
+    assert user_run.comparison["log_likelihood"].item() == pytest.approx(
         built_in.comparison["log_likelihood"].item(), abs=1e-7
     )
     for table in (lambda run: run.parameters, lambda run: run.premiums, lambda run: run.bonus_malus(5, 4)):
-        first, second = (table(run).drop(columns=["model", "p_value"], errors="ignore") for run in (mine, built_in))
+        first, second = (table(run).drop(columns=["model", "p_value"], errors="ignore") for run in (user_run, built_in))
         pd.testing.assert_frame_equal(first, second, rtol=1e-4, atol=1e-6)
-    assert mine.scale(6, 2).levels["relativity"].tolist() == pytest.approx(
+    assert user_run.scale(6, 2).levels["relativity"].tolist() == pytest.approx(
         built_in.scale(6, 2).levels["relativity"], 1e-5
     )
 
 
-def test_without_overdispersion_it_ends_at_the_poisson(own):
-    row = fit_frame(pd.DataFrame({"claims": [0, 1, 1, 2]}), family=own).comparison.iloc[0]
+def test_without_overdispersion_it_ends_at_the_poisson(user_family):
+    row = fit_frame(pd.DataFrame({"claims": [0, 1, 1, 2]}), family=user_family).comparison.iloc[0]
     assert (row["status"], row["log_likelihood"]) == ("boundary", pytest.approx(-4.693147, abs=1e-6))
 
 
@@ -52,14 +54,14 @@ def test_what_is_not_a_unit_mean_density_is_refused(density, reason):
         ratefit.mixed_poisson("wrong", density)
 
 
-def test_a_saved_model_holds_no_code_and_knows_its_law_again(own):
-    run = fit_frame(frame := motor(300), family=own, mean=["use"])
+def test_a_saved_model_holds_no_code_and_recognises_its_law_when_loaded(user_family):
+    run = fit_frame(frame := motor(300), family=user_family, mean=["use"])
     run.save("run")
     frame.to_csv("data.csv", index=False)
     priced = cli("predict", "data.csv", "--run", "run", "--format", "csv").table
     assert priced["premium"].tolist() == pytest.approx(run.predict(frame)["premium"].tolist(), rel=1e-12)
     refused("bonus-malus", "run", words=["families=["])
-    pd.testing.assert_frame_equal(ratefit.load("run", families=[own]).bonus_malus(), run.bonus_malus())
+    pd.testing.assert_frame_equal(ratefit.load("run", families=[user_family]).bonus_malus(), run.bonus_malus())
     other = ratefit.mixed_poisson("own", lambda z, phi: stats.gamma.logpdf(z, 1 / phi, scale=phi))
     with pytest.raises(ratefit.RatefitError, match="not the one"):
         ratefit.load("run", families=[other])

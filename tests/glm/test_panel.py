@@ -1,3 +1,5 @@
+"""Panel fits, in which the rows of a policy share one risk level."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,18 +15,21 @@ TERMS = {"mean": ["region", "age"], "dispersion": ["use"], "policy": "policy"}
 @pytest.fixture(scope="module")
 def panel():
     """Histories of uneven length, in no order, whose covariates all change between periods."""
-    random, frame = np.random.default_rng(5), motor(400)
+    random = np.random.default_rng(5)
+    frame = motor(400)
     frame["policy"] = random.integers(0, 130, len(frame))
     return frame.assign(claims=random.poisson(frame["exposure"] * random.gamma(2, 0.5, 130)[frame["policy"]]))
 
 
-def by_policy(family, frame, parameters, values):
-    """Each policy's log-likelihood: in closed form for nbi, and by summing over a fine grid of z for the others."""
+def policy_log_likelihoods(family, frame, parameters, values):
+    """Return each policy's log-likelihood: in closed form for nbi, and otherwise by summing over a grid of z."""
     is_mean = (parameters["parameter"] == "mean").to_numpy()
     mean = frame["exposure"].to_numpy() * np.exp(oracle.design(frame, parameters[is_mean]) @ values[is_mean])
-    predictor, result = oracle.design(frame, parameters[~is_mean]) @ values[~is_mean], []
+    predictor = oracle.design(frame, parameters[~is_mean]) @ values[~is_mean]
+    result = []
     for rows in frame.groupby("policy").indices.values():
-        claims, mu = frame["claims"].to_numpy()[rows], mean[rows]
+        claims = frame["claims"].to_numpy()[rows]
+        mu = mean[rows]
         phi = np.exp(np.average(predictor[rows], weights=frame["exposure"].to_numpy()[rows]))
         if family == "nbi":
             shape, total = 1 / phi, claims.sum()
@@ -41,24 +46,25 @@ def by_policy(family, frame, parameters, values):
 def test_both_solvers_reach_the_likelihood_of_a_shared_risk_level(panel, family):
     run = fit_frame(panel, family=family, models={"mle": {}, "em": {"method": "em"}}, **TERMS)
     parameters = run.parameters[run.parameters["model"] == "mle"]
-    wanted = by_policy(family, panel, parameters, parameters["estimate"].to_numpy()).sum()
-    assert run.comparison["log_likelihood"].tolist() == pytest.approx([wanted, wanted], abs=1e-7)
+    expected = policy_log_likelihoods(family, panel, parameters, parameters["estimate"].to_numpy()).sum()
+    assert run.comparison["log_likelihood"].tolist() == pytest.approx([expected, expected], abs=1e-7)
 
 
-def test_it_is_a_peak_with_observed_and_clustered_standard_errors(panel):
+def test_the_fit_is_a_maximum_with_observed_and_clustered_standard_errors(panel):
     panel = panel.assign(age=panel["age"] / 50)
     run = fit_frame(panel, family="nbi", models={"observed": {}, "robust": {"std_errors": "robust"}}, **TERMS)
     observed, robust = (rows for _, rows in run.parameters.groupby("model"))
 
-    def scores(at):
-        return oracle.slopes(lambda values: by_policy("nbi", panel, observed, values), at)
+    def scores(point):
+        return oracle.slopes(lambda values: policy_log_likelihoods("nbi", panel, observed, values), point)
 
-    at = observed["estimate"].to_numpy()
-    inverse, each = np.linalg.inv(-oracle.slopes(lambda values: scores(values).sum(axis=0), at, 1e-3)), scores(at)
-    assert each.sum(axis=0) == pytest.approx(0, abs=1e-4)
+    estimates = observed["estimate"].to_numpy()
+    inverse = np.linalg.inv(-oracle.slopes(lambda values: scores(values).sum(axis=0), estimates, 1e-3))
+    policy_scores = scores(estimates)
+    assert policy_scores.sum(axis=0) == pytest.approx(0, abs=1e-4)
     assert observed["std_error"].to_numpy() == pytest.approx(np.sqrt(np.diag(inverse)), rel=1e-4)
     assert robust["std_error"].to_numpy() == pytest.approx(
-        np.sqrt(np.diag(inverse @ each.T @ each @ inverse)), rel=1e-4
+        np.sqrt(np.diag(inverse @ policy_scores.T @ policy_scores @ inverse)), rel=1e-4
     )
 
 
@@ -66,7 +72,8 @@ def test_it_is_a_peak_with_observed_and_clustered_standard_errors(panel):
 @pytest.mark.parametrize("family", MIXED)
 def test_with_one_row_a_policy_the_fit_is_the_ordinary_one(family):
     models = {kind: {"std_errors": kind} for kind in ("observed", "expected", "robust")}
-    frame, keys = motor(600).assign(policy=range(600)), TERMS | {"family": family, "models": models}
+    frame = motor(600).assign(policy=range(600))
+    keys = TERMS | {"family": family, "models": models}
     pd.testing.assert_frame_equal(
         fit_frame(frame, **keys).parameters, fit_frame(frame, **keys | {"policy": None}).parameters, rtol=1e-6
     )
@@ -75,9 +82,9 @@ def test_with_one_row_a_policy_the_fit_is_the_ordinary_one(family):
 def test_other_families_treat_rows_as_independent_and_cluster_as_statsmodels_does(panel):
     run = fit_frame(panel, family="poisson", mean=["age"], policy="policy", std_errors="robust")
     clustering = {"cov_type": "cluster", "cov_kwds": {"groups": panel["policy"], "use_correction": False}}
-    peer = smf.poisson("claims ~ age", panel, exposure=panel["exposure"]).fit(disp=False, **clustering)
+    statsmodels_fit = smf.poisson("claims ~ age", panel, exposure=panel["exposure"]).fit(disp=False, **clustering)
     assert "as independent" in run.warnings[0]
-    assert run.parameters["std_error"].tolist() == pytest.approx(peer.bse.tolist(), rel=1e-6)
+    assert run.parameters["std_error"].tolist() == pytest.approx(statsmodels_fit.bse.tolist(), rel=1e-6)
 
 
 def test_a_weight_counts_whole_policies(panel):
