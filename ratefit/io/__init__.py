@@ -1,1 +1,1 @@
-"""Files and DataFrames are read here into blocks of cells."""
+"""This package reads files and DataFrames into blocks of cells. `extract.Extract` is its entry point."""

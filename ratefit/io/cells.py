@@ -1,4 +1,4 @@
-"""Cells as a file gives them, and their reading as labels, numbers or dates.
+"""This module holds a block of cells as a file gives them, and parses its columns as labels, numbers or dates.
 
 Text columns are dictionary-encoded, so each distinct cell is trimmed and parsed once.
 """
@@ -22,95 +22,115 @@ from ratefit.values import parse_number
 
 BLOCK_ROWS = 2**17
 
+# The reasons for which a reader sets lines aside. Each follows "rows with" in a message, and is a key in `run.json`.
 BLANK_LINES_REASON = "nothing in them"
 NON_DATA_LINES_REASON = "a repeated header, a ruled line or a count of rows"
 
 
 class CellDefect(Enum):
-    """What a reader knows to be wrong with a cell, though its value may look sound."""
+    """Something that a reader knows to be wrong with a cell, even though the cell's value may look valid."""
 
-    ERROR = auto()
-    UNCALCULATED = auto()
-    MERGED = auto()  # it took its value from the merged cell above
-    NUL = auto()
+    ERROR = auto()  # The cell holds a spreadsheet's error value, such as #N/A.
+    UNCALCULATED = auto()  # The cell holds a formula that was never calculated.
+    MERGED = auto()  # The cell took its value from the merged cell above.
+    NUL = auto()  # The cell holds a NUL byte.
 
 
 @dataclass(frozen=True)
 class RowLocations:
-    """Where a block's rows stand in their file."""
+    """The line or row numbers of a block's rows in their file."""
 
     file: str
     unit: str  # "line" or "row"
-    row_numbers: Array | int  # each row's number, or the first of a consecutive run
+    row_numbers: Array | int  # Each row's number; or only the first, if the rows are consecutive.
 
     def describe_row(self, row: int) -> str:
+        """Return the location of the row with this index in the block, as in "data.csv, line 7"."""
         number = self.row_numbers + row if isinstance(self.row_numbers, int) else self.row_numbers[row]
         return f"{self.file}, {self.unit} {number}"
 
     def select_rows(self, rows: Array) -> "RowLocations":
-        return replace(
-            self, row_numbers=self.row_numbers + rows if isinstance(self.row_numbers, int) else self.row_numbers[rows]
-        )
+        """Return the locations of the rows with these indices in the block."""
+        row_numbers = self.row_numbers + rows if isinstance(self.row_numbers, int) else self.row_numbers[rows]
+        return replace(self, row_numbers=row_numbers)
 
 
 class ParsedLabels(NamedTuple):
+    """A column of a block as dictionary-encoded labels: row i has the label `texts[codes[i]]`."""
+
     codes: Array
-    texts: pa.Array  # trimmed; empty where there is no value. The same text may stand more than once.
+    texts: pa.Array  # Trimmed, and "" for a missing value. The same text may appear more than once.
 
     @property
     def is_empty(self) -> Array:
-        empty = are_empty(self.texts)
-        return empty.take(self.codes) if empty.any() else np.zeros(len(self.codes), dtype=bool)
+        """A mask of the rows with no value."""
+        is_empty_text = are_empty(self.texts)
+        return is_empty_text.take(self.codes) if is_empty_text.any() else np.zeros(len(self.codes), dtype=bool)
 
     def rows_matching(self, pattern: str) -> Array:
+        """Return a mask of the rows in whose label the regular expression is found."""
         return match_pattern(self.texts, pattern).take(self.codes)
 
 
 class ParsedNumbers(NamedTuple):
-    values: Array  # NaN where empty or unreadable
+    """A column of a block as numbers, with one entry for each row."""
+
+    values: Array  # NaN where the cell is empty or unreadable.
     is_empty: Array
-    source_labels: ParsedLabels | None = None  # what they were read from, unless the file holds them as numbers
-    has_unit_signs: bool = False  # some have a currency or percent sign
+    source_labels: ParsedLabels | None = None  # The texts that were parsed; None for dates and for typed numbers.
+    has_unit_signs: bool = False  # Some cells have a currency or percent sign.
 
     @property
     def is_unreadable(self) -> Array:
+        """A mask of the cells that hold something which could not be parsed."""
         return np.asarray(np.isnan(self.values) & ~self.is_empty)
 
 
 @dataclass(frozen=True)
 class CellBlock:
-    """A block of rows, with the columns that were asked for."""
+    """A block of a file's rows, with the columns that were requested.
+
+    Attributes:
+        decimal: The decimal mark of the numbers that are stored as text.
+        set_aside: The number of lines in this part of the file that are not records, by reason.
+        categorical_columns: The columns that the file itself marks as categorical.
+        defects: For each column that has defects, a mask of the rows with each kind.
+        missing_codes: Each column's codes for a missing value.
+        date_orders: The date order of each column that is read as dates, or None where the column needs no order.
+    """
 
     table: pa.Table
     locations: RowLocations
     decimal: str = IMPLIED_POINT
-    set_aside: Mapping[str, int] = field(default_factory=dict)  # lines among these that are not records
-    categorical_columns: frozenset[str] = frozenset()  # columns that the file itself calls labels
+    set_aside: Mapping[str, int] = field(default_factory=dict)
+    categorical_columns: frozenset[str] = frozenset()
     defects: Mapping[str, Mapping[CellDefect, Array]] = field(default_factory=dict)
-    missing_codes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # each column's codes for no value
-    date_orders: Mapping[str, str | None] = field(default_factory=dict)  # of the columns that are read as dates
+    missing_codes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    date_orders: Mapping[str, str | None] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return int(self.table.num_rows)
 
     def head(self, rows: int) -> "CellBlock":
+        """Return the first rows, without the masks of defects."""
         return replace(self, table=self.table.slice(0, rows), defects={})
 
     def is_typed_number(self, name: str) -> bool:
+        """Return whether the file stores a column as numbers, and not as text."""
         return is_numeric(self.table[name].type)
 
     def labels(self, name: str) -> ParsedLabels:
+        """Return a column as labels, trimmed and in Unicode's NFC form. A null or a missing code becomes ""."""
         column = self.table[name].combine_chunks()
         if not pa.types.is_dictionary(column.type):
             column = column.dictionary_encode()
         texts = pc.utf8_trim_whitespace(pc.fill_null(as_text(column.dictionary), ""))
-        # A spreadsheet-safe file guards a would-be formula with an apostrophe.
         if pc.any(pc.starts_with(texts, "'")).as_py():
             texts = strip_formula_guard(texts)
         if not pc.all(pc.string_is_ascii(texts)).as_py():
             texts = pa.array([unicodedata.normalize("NFC", text) for text in texts.to_pylist()], pa.string())
         if self.missing_codes.get(name):
-            texts = pc.if_else(self._coded(name, texts), "", texts)
+            texts = pc.if_else(self._is_missing_code(name, texts), "", texts)
         codes = column.indices
         if codes.null_count:
             codes = pc.fill_null(codes.cast(pa.int32()), len(texts))
@@ -118,57 +138,81 @@ class CellBlock:
         return ParsedLabels(codes.to_numpy(), texts)
 
     def numbers(self, name: str) -> ParsedNumbers:
+        """Return a column as numbers. A missing code counts as empty, and an infinite value as unreadable."""
         if self.is_typed_number(name):
             values = as_doubles(self.table[name].combine_chunks())
-            empty = np.isnan(values)
-            if codes := self._number_codes(name):
-                empty |= np.isin(values, codes)
-            return ParsedNumbers(np.where(np.isfinite(values) & ~empty, values, np.nan), empty)
-        written = self.labels(name)
-        values, decorated = parse_numbers(written.texts, self._decimal(name))
-        return ParsedNumbers(values.take(written.codes), written.is_empty, written, decorated)
+            is_empty = np.isnan(values)
+            if numeric_codes := self._numeric_missing_codes(name):
+                is_empty |= np.isin(values, numeric_codes)
+            return ParsedNumbers(np.where(np.isfinite(values) & ~is_empty, values, np.nan), is_empty)
+        labels = self.labels(name)
+        values, has_unit_signs = parse_numbers(labels.texts, self._decimal_mark(name))
+        return ParsedNumbers(values.take(labels.codes), labels.is_empty, labels, has_unit_signs)
 
     def days(self, name: str) -> ParsedNumbers:
-        written = self.labels(name)
-        return ParsedNumbers(
-            parse_dates(written.texts, self.date_orders.get(name)).take(written.codes), written.is_empty
-        )
+        """Return a column of dates as the number of days since 1 January 2000."""
+        labels = self.labels(name)
+        days = parse_dates(labels.texts, self.date_orders.get(name))
+        return ParsedNumbers(days.take(labels.codes), labels.is_empty)
 
     def is_empty(self, name: str) -> Array:
-        as_numbers = self.is_typed_number(name) and name not in self.date_orders
-        return (self.numbers(name) if as_numbers else self.labels(name)).is_empty
+        """Return a mask of the rows in which a column is empty or holds a missing code."""
+        if self.is_typed_number(name) and name not in self.date_orders:
+            return self.numbers(name).is_empty
+        return self.labels(name).is_empty
 
     def cell_text(self, name: str, row: int) -> str:
-        return str(as_text(self.table[name].slice(row, 1).combine_chunks())[0].as_py() or "").strip()
+        """Return one cell as trimmed text, for a message."""
+        cell = as_text(self.table[name].slice(row, 1).combine_chunks())[0].as_py()
+        return str(cell or "").strip()
 
-    def _decimal(self, name: str) -> str:
-        kind = self.table[name].type
-        return IMPLIED_POINT if is_numeric(kind.value_type if pa.types.is_dictionary(kind) else kind) else self.decimal
+    def _decimal_mark(self, name: str) -> str:
+        """Return the decimal mark of a column's labels. Typed numbers become text with a point in every file."""
+        data_type = self.table[name].type
+        if pa.types.is_dictionary(data_type):
+            data_type = data_type.value_type
+        return IMPLIED_POINT if is_numeric(data_type) else self.decimal
 
-    def _number_codes(self, name: str) -> list[float]:
-        """Infinity is a code like any other, but 09 is a label."""
-        plain = (code for code in self.missing_codes.get(name, ()) if code[:1] != "0" or not code[1:2].isdigit())
-        return [value for value in map(parse_number, plain) if not math.isnan(value)]
+    def _numeric_missing_codes(self, name: str) -> list[float]:
+        """Return a column's missing codes that are numbers. Infinity is one, but a zero-padded 09 is a label."""
+        unpadded = (code for code in self.missing_codes.get(name, ()) if not _is_zero_padded(code))
+        return [value for value in map(parse_number, unpadded) if not math.isnan(value)]
 
-    def _coded(self, name: str, texts: pa.Array) -> Array:
-        """A code that is a number or a date stands for it however the file spells it."""
-        codes = self.missing_codes[name]
-        found = pc.is_in(texts, pa.array(codes, pa.string())).to_numpy(zero_copy_only=False)
-        # 1.1 and 1.10 may be two labels, but -9.9 and 99.9 are codes.
-        if numbers := [each for each in self._number_codes(name) if each % 1 == 0 or each < 0 or "9.9" in str(each)]:
-            found |= np.isin(parse_numbers(texts, self._decimal(name))[0], numbers) & ~match_pattern(texts, r"^0\d")
-        meant = (
-            days_by_date_order(code).get("")
-            if name in self.date_orders and code.isdigit()
-            else parse_unambiguous_date(code)
-            for code in codes
-        )
-        if days := [day for day in meant if day is not None]:
-            dated = name in self.date_orders or ~match_pattern(texts, r"^[\d.,]*$")
-            found |= np.isin(parse_dates(texts, self.date_orders.get(name)), days) & dated
-        return np.asarray(found)
+    def _missing_code_days(self, name: str) -> list[int]:
+        """Return the day numbers of a column's missing codes that are dates. In a date column, 99991231 is one."""
+        days = []
+        for code in self.missing_codes[name]:
+            if name in self.date_orders and code.isdigit():
+                days.append(days_by_date_order(code).get(""))
+            else:
+                days.append(parse_unambiguous_date(code))
+        return [day for day in days if day is not None]
+
+    def _is_missing_code(self, name: str, texts: pa.Array) -> Array:
+        """Return a mask of the texts that are missing codes. A number or a date matches however the file spells it."""
+        is_missing = pc.is_in(texts, pa.array(self.missing_codes[name], pa.string())).to_numpy(zero_copy_only=False)
+        if numeric_codes := list(filter(_matches_any_spelling, self._numeric_missing_codes(name))):
+            values, _ = parse_numbers(texts, self._decimal_mark(name))
+            is_missing |= np.isin(values, numeric_codes) & ~match_pattern(texts, r"^0\d")
+        if code_days := self._missing_code_days(name):
+            # A bare number is taken for a date only in a column of dates.
+            can_be_date = name in self.date_orders or ~match_pattern(texts, r"^[\d.,]*$")
+            is_missing |= np.isin(parse_dates(texts, self.date_orders.get(name)), code_days) & can_be_date
+        return np.asarray(is_missing)
 
 
 def strip_formula_guard(texts: pa.Array) -> pa.Array:
-    """Without the apostrophe that keeps a spreadsheet from running a label as a formula."""
+    """Return the texts without the leading apostrophe that stops a spreadsheet from running a label as a formula."""
     return pc.replace_substring_regex(texts, r"^'(['\s]*[-=+@])", r"\1")
+
+
+def _is_zero_padded(code: str) -> bool:
+    return code[:1] == "0" and code[1:2].isdigit()
+
+
+def _matches_any_spelling(code: float) -> bool:
+    """Return whether a numeric missing code should match by its value, and not only by its exact text.
+
+    1.1 and 1.10 may be two different labels. Whole numbers, negative numbers and the like of 99.9 are typical codes.
+    """
+    return code % 1 == 0 or code < 0 or "9.9" in str(code)

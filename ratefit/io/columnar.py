@@ -1,11 +1,12 @@
-"""Sources whose columns are already named and typed: Parquet files and DataFrames."""
+"""This module reads the sources whose columns already have names and types: Parquet files and DataFrames."""
 
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,160 +15,213 @@ import pyarrow as pa
 from ratefit.errors import RatefitError
 from ratefit.io.cells import BLOCK_ROWS, CellBlock, RowLocations
 from ratefit.io.parse.typed import as_text, is_numeric
-from ratefit.io.source import SAMPLE_ROWS, ColumnPositions, TableSource, check_unpacked, is_raw_column
+from ratefit.io.source import SAMPLE_ROWS, ColumnPositions, TableSource, check_unpacked_size, is_raw_column
+
+_UNPADDED_INT64 = re.compile(r"0|-?[1-9]\d{0,17}")
+_NOT_A_TIME = np.iinfo(np.int64).min  # The ordinal that pandas gives a missing period.
+
+
+class _RangeIndex(NamedTuple):
+    """A named pandas index that a Parquet file stores as a range in its metadata, and not as a column."""
+
+    start: int
+    step: int
 
 
 class ColumnarSource(TableSource):
-    def _cells(self, columns: dict[str, pa.Array], first_row: int) -> CellBlock:
-        categorical = frozenset(name for name, column in columns.items() if pa.types.is_dictionary(column.type))
-        return CellBlock(
-            pa.table(columns),
-            RowLocations(self.name, "row", first_row + 1),
-            self.decimal,
-            categorical_columns=categorical,
-        )
+    """A source that gives each column as a typed Arrow array."""
+
+    def _make_block(self, arrays: dict[str, pa.Array], first_row: int) -> CellBlock:
+        """Return a block of these columns, whose first row has the index `first_row` in the source, from 0."""
+        categorical = frozenset(name for name, array in arrays.items() if pa.types.is_dictionary(array.type))
+        locations = RowLocations(self.name, "row", first_row + 1)
+        return CellBlock(pa.table(arrays), locations, self.decimal, categorical_columns=categorical)
 
 
 class ParquetSource(ColumnarSource):
+    """A Parquet file. Its columns include any that the names of its folders give, and any named pandas index."""
+
     def __init__(self, name: str, path: Path, footer_rows: int, partition: Mapping[str, str]) -> None:
         super().__init__(name)
-        self.path, self.sample, self.detected_settings = path, [], {"format": "parquet"}
+        self.path = path
+        self.sample = []
+        self.detected_settings = {"format": "parquet"}
         with self._open() as file:
             schema = file.schema_arrow
-            groups = [file.metadata.row_group(index) for index in range(file.num_row_groups)]
-        check_unpacked(name, path, sum(group.total_byte_size for group in groups))
-        self._stored: list[str] = schema.names
-        self._numbers = {field.name for field in schema if is_numeric(field.type)}
-        self._texts = {field.name for field in schema if field.type in (pa.string(), pa.large_string())}
-        self._dtypes, ranges = _pandas_notes(schema)
-        self._implied: dict[str, str | tuple[int, int]] = {**ranges, **partition}  # columns that are in no row
-        self._names = [*self._stored, *(name for name in self._implied if name not in self._stored)]
-        self.header = [title.strip() for title in self._names]
-        self._sizes: list[int] = [group.num_rows for group in groups]
-        self._rows = sum(self._sizes) - footer_rows
-        self._first: dict[int, set[str]] = {}
+            row_groups = [file.metadata.row_group(index) for index in range(file.num_row_groups)]
+        check_unpacked_size(name, path, sum(group.total_byte_size for group in row_groups))
+        self._stored_fields: list[str] = schema.names
+        self._numeric_fields = {field.name for field in schema if is_numeric(field.type)}
+        self._text_fields = {field.name for field in schema if field.type in (pa.string(), pa.large_string())}
+        self._pandas_dtypes, range_indexes = _read_pandas_metadata(schema)
+        self._virtual_fields: dict[str, str | _RangeIndex] = {**range_indexes, **partition}  # No row stores these.
+        self._fields = self._stored_fields + [field for field in self._virtual_fields if field not in schema.names]
+        self.header = [field.strip() for field in self._fields]
+        self._row_group_sizes: list[int] = [group.num_rows for group in row_groups]
+        self._record_count = sum(self._row_group_sizes) - footer_rows
+        self._cached_sample_texts: dict[int, set[str]] = {}
 
     @contextmanager
-    def _open(self, coded: Sequence[str] = ()) -> Iterator[Any]:
+    def _open(self, dictionary_fields: Sequence[str] = ()) -> Iterator[Any]:
+        """Open the file, to read `dictionary_fields` as dictionary arrays. Any failure becomes a `RatefitError`."""
         import pyarrow.parquet
 
         try:
-            with pyarrow.parquet.ParquetFile(self.path, pre_buffer=False, read_dictionary=list(coded)) as file:
+            with pyarrow.parquet.ParquetFile(
+                self.path, pre_buffer=False, read_dictionary=list(dictionary_fields)
+            ) as file:
                 yield file
         except (pa.ArrowException, OSError, ValueError) as error:
             raise RatefitError(f"{self.name}: the Parquet file is damaged ({error}).\nWrite it again.") from None
 
     def sample_texts(self, position: int) -> set[str]:
-        if position not in self._first and self._names[position] not in self._numbers:
-            first = next(self._batches(range(len(self._sizes)), {"": position}, SAMPLE_ROWS), None)
-            self._first[position] = _distinct(first.table[""].combine_chunks()) if first else set()
-        return self._first.get(position, set())
+        if position not in self._cached_sample_texts and self._fields[position] not in self._numeric_fields:
+            all_row_groups = range(len(self._row_group_sizes))
+            first_block = next(self._read_row_groups(all_row_groups, {"": position}, SAMPLE_ROWS), None)
+            texts = _distinct_texts(first_block.table[""].combine_chunks()) if first_block else set()
+            self._cached_sample_texts[position] = texts
+        return self._cached_sample_texts.get(position, set())
 
     def pieces(self) -> Sequence[range]:
-        """Runs of row groups, so that many small groups still make blocks of a useful size."""
-        pieces, start, rows = [], 0, 0
-        for index, size in enumerate(self._sizes, 1):
-            rows += size
-            if rows >= BLOCK_ROWS / 2 or index == len(self._sizes):
-                pieces.append(range(start, index))
-                start, rows = index, 0
+        """Return runs of consecutive row groups, so that many small groups still make blocks of a useful size."""
+        pieces = []
+        start = row_count = 0
+        for stop, size in enumerate(self._row_group_sizes, 1):
+            row_count += size
+            if row_count >= BLOCK_ROWS / 2 or stop == len(self._row_group_sizes):
+                pieces.append(range(start, stop))
+                start = stop
+                row_count = 0
         return pieces
 
     def read(self, piece: range, columns: ColumnPositions) -> Iterator[CellBlock]:
-        return self._batches(piece, columns, _even_blocks(sum(self._sizes[piece.start : piece.stop])))
+        row_count = sum(self._row_group_sizes[piece.start : piece.stop])
+        return self._read_row_groups(piece, columns, _even_block_size(row_count))
 
-    def _batches(self, groups: range, columns: ColumnPositions, size: int) -> Iterator[CellBlock]:
-        row, wanted = sum(self._sizes[: groups.start]), {name: self._names[at] for name, at in columns.items()}
-        stored = [name for name in dict.fromkeys(wanted.values()) if name in self._stored]
-        # Text is mostly stored as codes, which are quicker to read as they are.
-        untouched = {own for name, own in wanted.items() if is_raw_column(name)}
-        with self._open(coded := [name for name in stored if name in self._texts - untouched]) as file:
-            for batch in file.iter_batches(size, list(groups), stored or self._stored[:1], use_threads=False):
+    def _read_row_groups(self, row_groups: range, columns: ColumnPositions, block_size: int) -> Iterator[CellBlock]:
+        """Yield these row groups in blocks of at most `block_size` rows, without the footer rows."""
+        fields = {name: self._fields[position] for name, position in columns.items()}
+        stored_fields = [field for field in dict.fromkeys(fields.values()) if field in self._stored_fields]
+        # Parquet mostly stores text as dictionary codes, which are quicker to read than to decode. That does not make
+        # such a column categorical. Raw columns keep their own type.
+        raw_fields = {field for name, field in fields.items() if is_raw_column(name)}
+        dictionary_fields = [field for field in stored_fields if field in self._text_fields - raw_fields]
+        text_columns = {name for name, field in fields.items() if field in dictionary_fields}
+        fields_to_read = stored_fields or self._stored_fields[:1]  # One field at least is needed, to count the rows.
+        first_row = sum(self._row_group_sizes[: row_groups.start])
+        with self._open(dictionary_fields) as file:
+            for batch in file.iter_batches(block_size, list(row_groups), fields_to_read, use_threads=False):
                 batch.validate(full=True)
-                batch = batch.slice(0, max(self._rows - row, 0))
+                batch = batch.slice(0, max(self._record_count - first_row, 0))
                 if batch.num_rows:
-                    cells = self._cells({name: self._column(batch, own, row) for name, own in wanted.items()}, row)
-                    yield replace(
-                        cells, categorical_columns=cells.categorical_columns - {n for n in wanted if wanted[n] in coded}
-                    )
-                row += batch.num_rows
+                    arrays = {name: self._read_field(batch, field, first_row) for name, field in fields.items()}
+                    cells = self._make_block(arrays, first_row)
+                    yield replace(cells, categorical_columns=cells.categorical_columns - text_columns)
+                first_row += batch.num_rows
 
-    def _column(self, batch: pa.RecordBatch, name: str, first_row: int) -> pa.Array:
-        if name in self._stored:
-            return _as_pandas_had_it(batch[name], self._dtypes.get(name, ""))
-        implied = self._implied[name]
-        if isinstance(implied, tuple):
-            return pa.array(implied[0] + implied[1] * np.arange(first_row, first_row + batch.num_rows))
-        return pa.repeat(int(implied) if re.fullmatch(r"0|-?[1-9]\d{0,17}", implied) else implied, batch.num_rows)
+    def _read_field(self, batch: pa.RecordBatch, field: str, first_row: int) -> pa.Array:
+        """Return a field's values for a batch, from the batch itself, from a range index, or from a folder's name."""
+        if field in self._stored_fields:
+            return _restore_pandas_type(batch[field], self._pandas_dtypes.get(field, ""))
+        virtual = self._virtual_fields[field]
+        if isinstance(virtual, _RangeIndex):
+            return pa.array(virtual.start + virtual.step * np.arange(first_row, first_row + batch.num_rows))
+        return pa.repeat(int(virtual) if _UNPADDED_INT64.fullmatch(virtual) else virtual, batch.num_rows)
 
 
 class DataFrameSource(ColumnarSource):
+    """A pandas DataFrame, which is converted to Arrow a block at a time."""
+
     def __init__(self, frame: pd.DataFrame) -> None:
         super().__init__("the DataFrame")
-        self.frame, self.sample, self.detected_settings = frame, [], {"format": "dataframe"}
+        self.frame = frame
+        self.sample = []
+        self.detected_settings = {"format": "dataframe"}
         self.header = [str(title).strip() for title in frame.columns]
-        self._objects: dict[int, pa.Array] = {}
+        self._converted_object_columns: dict[int, pa.Array] = {}
 
     def sample_texts(self, position: int) -> set[str]:
-        return _distinct(_to_arrow(self.frame.iloc[:SAMPLE_ROWS, position]))
+        return _distinct_texts(_to_arrow(self.frame.iloc[:SAMPLE_ROWS, position]))
 
     def pieces(self) -> Sequence[slice]:
-        size = _even_blocks(len(self.frame))
-        return [slice(start, start + size) for start in range(0, len(self.frame), size)]
+        block_size = _even_block_size(len(self.frame))
+        return [slice(start, start + block_size) for start in range(0, len(self.frame), block_size)]
 
     def read(self, piece: slice, columns: ColumnPositions) -> Iterator[CellBlock]:
-        yield self._cells({name: self._column(piece, at) for name, at in columns.items()}, piece.start)
+        arrays = {name: self._read_column(piece, position) for name, position in columns.items()}
+        yield self._make_block(arrays, piece.start)
 
-    def _column(self, piece: slice, position: int) -> pa.Array:
+    def _read_column(self, piece: slice, position: int) -> pa.Array:
         series = self.frame.iloc[:, position]
         if series.dtype != object:
             return _to_arrow(series.iloc[piece])
-        if position not in self._objects:  # its type is that of all its cells together
-            self._objects[position] = _to_arrow(series)
-        return self._objects[position][piece]
+        # A column of objects is converted whole, so that it has the same type in every block.
+        if position not in self._converted_object_columns:
+            self._converted_object_columns[position] = _to_arrow(series)
+        return self._converted_object_columns[position][piece]
 
 
-def _distinct(column: pa.Array) -> set[str]:
-    texts = [] if is_numeric(column.type) else as_text(column).drop_null().unique().to_pylist()
-    return {text.strip() for text in texts}
+def _distinct_texts(column: pa.Array) -> set[str]:
+    """Return a column's distinct values as trimmed text; none if the column is numeric."""
+    if is_numeric(column.type):
+        return set()
+    return {text.strip() for text in as_text(column).drop_null().unique().to_pylist()}
 
 
-def _even_blocks(rows: int) -> int:
-    return -(-rows // -(-rows // BLOCK_ROWS)) if rows else 1
+def _even_block_size(row_count: int) -> int:
+    """Return the block size that spreads the rows evenly over the fewest blocks of at most `BLOCK_ROWS`."""
+    if not row_count:
+        return 1
+    block_count = math.ceil(row_count / BLOCK_ROWS)
+    return math.ceil(row_count / block_count)
 
 
-def _pandas_notes(schema: pa.Schema) -> tuple[dict[str, str], dict[str, tuple[int, int]]]:
-    """Each column's type in pandas; and the start and step of a named index that it stored as a range."""
+def _read_pandas_metadata(schema: pa.Schema) -> tuple[dict[str, str], dict[str, _RangeIndex]]:
+    """Return each field's pandas and NumPy types, and the named range indexes. Both are empty if unrecorded."""
     with suppress(AttributeError, KeyError, TypeError, ValueError):
-        notes = schema.pandas_metadata
-        dtypes = {each["field_name"]: f"{each['pandas_type']} {each['numpy_type']}" for each in notes["columns"]}
-        ranges = (each for each in notes["index_columns"] if isinstance(each, dict) and each["name"] is not None)
-        return dtypes, {str(each["name"]): (int(each["start"]), int(each["step"])) for each in ranges}
+        metadata = schema.pandas_metadata
+        dtypes = {
+            column["field_name"]: f"{column['pandas_type']} {column['numpy_type']}" for column in metadata["columns"]
+        }
+        range_indexes = {}
+        for index in metadata["index_columns"]:
+            if isinstance(index, dict) and index["name"] is not None:
+                range_indexes[str(index["name"])] = _RangeIndex(int(index["start"]), int(index["step"]))
+        return dtypes, range_indexes
     return {}, {}
 
 
-def _as_pandas_had_it(column: pa.Array, dtype: str) -> pa.Array:
-    """Parquet itself keeps only categories that are text, and stores a period as a count."""
+def _restore_pandas_type(column: pa.Array, dtype: str) -> pa.Array:
+    """Return a column of pandas categories, periods or intervals as labels, and any other column unchanged.
+
+    Parquet itself preserves only categories that are text, and stores a period as an integer.
+    """
     if dtype.startswith("categorical") and not pa.types.is_dictionary(column.type):
         return (as_text(column) if pa.types.is_nested(column.type) else column).dictionary_encode()
-    if not (special := re.search(r"(period|interval)\[(.*)\]", dtype)):
+    extension = re.search(r"(?P<kind>period|interval)\[(?P<parameters>.*)\]", dtype)
+    if not extension:
         return column
-    stored = getattr(column, "storage", column)
-    if special[1] == "period":
-        ordinals = stored.fill_null(np.iinfo(np.int64).min).to_numpy()
-        return _to_arrow(pd.Series(pd.PeriodIndex.from_ordinals(ordinals, freq=special[2])))
-    closed: Any = special[2].rpartition(" ")[2] if "," in special[2] else "right"
-    ends = (each and (each["left"], each["right"]) for each in stored.to_pylist())
-    return pa.array(
-        [str(pd.Interval(*pair, closed)) if pair and None not in pair else None for pair in ends], pa.string()
-    )
+    storage = getattr(column, "storage", column)
+    parameters = extension["parameters"]  # as in period[Q-DEC] or interval[int64, left]
+    if extension["kind"] == "period":
+        ordinals = storage.fill_null(_NOT_A_TIME).to_numpy()
+        return _to_arrow(pd.Series(pd.PeriodIndex.from_ordinals(ordinals, freq=parameters)))
+    closed_side = parameters.rpartition(" ")[2] if "," in parameters else "right"
+    return pa.array([_interval_label(bounds, closed_side) for bounds in storage.to_pylist()], pa.string())
+
+
+def _interval_label(bounds: dict[str, Any] | None, closed_side: Any) -> str | None:
+    if not bounds or None in (bounds["left"], bounds["right"]):
+        return None
+    return str(pd.Interval(bounds["left"], bounds["right"], closed_side))
 
 
 def _to_arrow(series: pd.Series) -> pa.Array:
-    spans = (pd.IntervalDtype, pd.PeriodDtype)
-    if isinstance(series.dtype, spans):
+    """Return a series as one Arrow array. Periods, intervals and any values that Arrow cannot hold become text."""
+    labelled_dtypes = (pd.IntervalDtype, pd.PeriodDtype)
+    if isinstance(series.dtype, labelled_dtypes):
         series = series.astype("category")
-    if isinstance(series.dtype, pd.CategoricalDtype) and isinstance(series.cat.categories.dtype, spans):
+    if isinstance(series.dtype, pd.CategoricalDtype) and isinstance(series.cat.categories.dtype, labelled_dtypes):
         series = series.cat.rename_categories(str)
     try:
         column = pa.array(series, from_pandas=True)

@@ -1,14 +1,18 @@
-"""An extract: the files that one `data` key names, read as one table."""
+"""This module opens an extract: the files that one `data` key names, which are read as one table.
+
+Each file's format, header, decimal mark and date orders are resolved here, before any piece is read. A piece can then
+be read on any thread or worker with the same result.
+"""
 
 import os
 import re
 import zipfile
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import pyarrow as pa
@@ -17,216 +21,282 @@ from ratefit.errors import RatefitError, listed, quoted, reading_error, suggest_
 from ratefit.io.cells import CellBlock
 from ratefit.io.columnar import DataFrameSource, ParquetSource
 from ratefit.io.excel.workbook import WorkbookSource
-from ratefit.io.files import InputFile, Stamp, find_files
-from ratefit.io.layout import MISSING_VALUE_WORDS, TOTALS_LABEL, totals_row_error
-from ratefit.io.parse import dates
+from ratefit.io.files import PARQUET_SIGNATURE, FileStamp, InputFile, find_files
+from ratefit.io.last_row import check_last_row, unterminated_line_notices
+from ratefit.io.layout import MISSING_VALUE_WORDS
+from ratefit.io.parse.dates import days_by_date_order, has_swapped_day_and_month, is_date, possible_orders
 from ratefit.io.parse.numbers import IMPLIED_POINT, UNKNOWN_MARK, is_number
 from ratefit.io.parse.typed import compact_column
 from ratefit.io.source import ColumnPositions, TableSource, column_missing_codes, is_raw_column, raw_column_name
 from ratefit.io.spec import DataSpec
 from ratefit.io.text.delimited import DelimitedSource
-from ratefit.io.text.streams import Stream
+from ratefit.io.text.streams import ByteStream
 from ratefit.notices import notice
 from ratefit.wording import under_section
 
-PieceReader = Callable[[], Iterator[CellBlock]]  # part of a file, which any thread or worker can read
+# A function that yields the blocks of one part of a file. Any thread or worker can call it.
+PieceReader = Callable[[], Iterator[CellBlock]]
 
+_XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_ZIP_SIGNATURE = b"PK\x03\x04"
+_GZIP_SIGNATURE = b"\x1f\x8b"
+
+# A number and a date as a program writes them.
 _PLAIN_NUMBER = re.compile(r"[-+]?[0-9.]+([eE][-+]?\d\d?)?")
 _PLAIN_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?")
 
+_DATE_SAMPLE_TEXTS = 50
+_DATE_ORDER_NAMES = {"dmy": "day-first", "mdy": "month-first", "ymd": "year-first"}
+
+
+class _DateOrderCandidates(NamedTuple):
+    """The date orders that fit a column, and a date on which they disagree, if there is one."""
+
+    orders: list[str]
+    ambiguous_date: str | None
+
 
 class Extract:
-    def __init__(self, spec: DataSpec, wanted: Sequence[str] | None, frame: pd.DataFrame | None = None) -> None:
+    """The files that one `data` key names, or a DataFrame, as one table with the name and header of the first."""
+
+    def __init__(
+        self, spec: DataSpec, expected_columns: Sequence[str] | None, frame: pd.DataFrame | None = None
+    ) -> None:
         """Open the files and find their layout.
 
-        `wanted` names columns that help to recognise the header row. None says that there may be no header.
+        `expected_columns` help to recognise the sheet and the header row. None means that there may be no header.
         """
         self.spec = spec
         self.files = [] if frame is not None else find_files(spec)
-        # Settling a column can take a pass over its file, and `predict` asks for its pieces several times.
-        self._orders: dict[tuple[TableSource, str], tuple[list[str], str | None]] = {}
-        self._numeric = set[str]()
         self.paths = [file.path for file in self.files]
-        self.sources = (
-            [DataFrameSource(frame)] if frame is not None else [_open(file, spec, wanted) for file in self.files]
-        )
-        self._stamps = dict(zip(self.sources, map(Stamp.of, self.paths), strict=False))
-        self.name, self.header = self.sources[0].name, self.sources[0].header
-        self.notices = [warning for source in self.sources for warning in source.notices]
-        twice = [quoted(title) for title, count in Counter(self.header).items() if title and count > 1]
-        if twice:
-            self.notices.append(
-                notice("duplicate-header", f"{self.name}: the header has {listed(twice)} more than once.")
-            )
+        self.sources: list[TableSource]
+        if frame is not None:
+            self.sources = [DataFrameSource(frame)]
+        else:
+            self.sources = [_open_source(file, spec, expected_columns) for file in self.files]
+        self._stamps = dict(zip(self.sources, map(FileStamp.from_path, self.paths), strict=False))
+        # These are cached, as finding them can take a pass over a file, and `predict` asks for readers several times.
+        self._date_order_candidates: dict[tuple[TableSource, str], _DateOrderCandidates] = {}
+        self._numeric_columns = set[str]()
+        self.name = self.sources[0].name
+        self.header = self.sources[0].header
+        self.notices = [source_notice for source in self.sources for source_notice in source.notices]
+        duplicates = [quoted(title) for title, count in Counter(self.header).items() if title and count > 1]
+        if duplicates:
+            message = f"{self.name}: the header has {listed(duplicates)} more than once."
+            self.notices.append(notice("duplicate-header", message))
 
     def has_column(self, name: str) -> bool:
+        """Return whether the first file has this column."""
         return bool(self.sources[0].column_positions(name))
 
     @property
     def shared_columns(self) -> list[str]:
-        """Those that every file has, and has once."""
-        return [
-            name for name in self.header if name and all(len(each.column_positions(name)) == 1 for each in self.sources)
-        ]
+        """The columns that appear exactly once in every file."""
+        titles = filter(None, self.header)
+        return [title for title in titles if all(len(source.column_positions(title)) == 1 for source in self.sources)]
 
     def is_date_column(self, name: str) -> bool:
-        """Judged by the first rows of the first file."""
+        """Return whether most of a column's distinct values look like dates, in the first rows of the first file."""
         source = self.sources[0]
-        texts = source.sample_texts(_position(source, name)) - {"", *self._missing(source, name)}
-        some = [text for text in sorted(texts)[:: len(texts) // 50 + 1] if text.casefold() not in MISSING_VALUE_WORDS]
-        return sum(map(dates.is_date, some)) > len(some) / 2
+        texts = source.sample_texts(_column_position(source, name)) - self._empty_texts(source, name)
+        step = len(texts) // _DATE_SAMPLE_TEXTS + 1
+        sample = [text for text in sorted(texts)[::step] if text.casefold() not in MISSING_VALUE_WORDS]
+        return sum(map(is_date, sample)) > len(sample) / 2
 
     def distinct_labels(self, name: str, enough: int) -> set[str]:
-        """A column's labels, read until there are more than `enough`."""
-        found = set[str]()
+        """Return a column's distinct labels. Reading stops as soon as there are more than `enough`."""
+        labels = set[str]()
         for source in self.sources:
-            for texts in source.texts_by_block(_position(source, name)):
-                found |= texts - {"", *self._missing(source, name)}
-                if len(found) > enough:
-                    return found
-        return found
+            for texts in source.texts_by_block(_column_position(source, name)):
+                labels |= texts - self._empty_texts(source, name)
+                if len(labels) > enough:
+                    return labels
+        return labels
 
     def piece_readers(
         self, names: Iterable[str], numeric: Iterable[str] = (), dated: Iterable[str] = (), whole: bool = False
     ) -> Sequence[PieceReader]:
-        """Readers for these columns.
+        """Return a reader for each piece of each file, in order, that gives the named columns.
 
-        Those in `numeric` may hold numbers, and so tell the decimal mark. Those in `dated` are read as dates.
-        `whole` adds every column `as_given`, in the order of the first file.
+        Args:
+            numeric: The columns that may hold numbers, from which the decimal mark is inferred.
+            dated: The columns to read as dates.
+            whole: Also give every column as the file has it, under `raw_column_name`, in the first file's order.
         """
-        names, numeric, dated, pieces = list(names), list(numeric), list(dated), []
-        self._numeric.update(numeric)
+        names, numeric, dated = list(names), list(numeric), list(dated)
+        self._numeric_columns.update(numeric)
+        readers: list[PieceReader] = []
         for source in self.sources:
-            columns = {name: _position(source, name) for name in names}
-            if self.spec.decimal:
-                source.decimal = self.spec.decimal
-            elif source.decimal in (IMPLIED_POINT, UNKNOWN_MARK):
-                source.detect_decimal_mark([columns[name] for name in numeric])
-            if source.decimal == UNKNOWN_MARK and self.spec.fallback:
-                source.decimal = self.spec.fallback.decimal or UNKNOWN_MARK
+            columns = {name: _column_position(source, name) for name in names}
+            self._resolve_decimal_mark(source, columns, numeric)
             if self.spec.footer_rows is None:
-                _check_last_row(source, columns)
-            if source.is_unterminated and len(source.header) - 1 in columns.values() and source.last_row:
-                self.notices.append(
-                    notice(
-                        "last-line-unterminated",
-                        f"{source.last_row[0]}: the last line has no line end. If the file was cut short, so is its "
-                        f"last value, {quoted(source.last_row[1][-1])}.",
-                    )
-                )
-            missing = {name: self._missing(source, name) for name in names}
-            orders = self.resolve_date_orders(source, dated)
-            columns |= {raw_column_name(index): at for index, at in enumerate(self._aligned(source) if whole else ())}
-            pieces += [
-                partial(_read, source, self._stamps.get(source), handle, columns, missing, orders)
-                for handle in source.pieces()
-            ]
-        return pieces
+                check_last_row(source, columns)
+            self.notices += unterminated_line_notices(source, columns)
+            missing_codes = {name: self._missing_codes(source, name) for name in names}
+            date_orders = self.resolve_date_orders(source, dated)
+            if whole:
+                columns |= self._raw_columns(source)
+            stamp = self._stamps.get(source)
+            for piece in source.pieces():
+                readers.append(partial(_read_piece, source, stamp, piece, columns, missing_codes, date_orders))
+        return readers
 
     def mixed_type_columns(self) -> set[int]:
-        """Those of a sheet that hold both numbers and text, which it finds as it is read."""
-        for sheet in (each for each in self.sources if isinstance(each, WorkbookSource)):
-            for piece in sheet.pieces():
-                deque(
-                    sheet.read(piece, {raw_column_name(index): at for index, at in enumerate(self._aligned(sheet))}), 0
-                )
+        """Return the positions of the workbook columns that hold numbers in some cells and words in others."""
+        workbooks = [source for source in self.sources if isinstance(source, WorkbookSource)]
+        for workbook in workbooks:
+            for piece in workbook.pieces():
+                for _ in workbook.read(piece, self._raw_columns(workbook)):
+                    pass  # A workbook finds its mixed columns as it is read.
         return set[int]().union(*(source.mixed_type_columns for source in self.sources))
 
     def reading_settings(self) -> list[dict[str, Any]]:
-        """What the reader chose for each file."""
-        return [
-            {"file": s.name, **s.detected_settings, "decimal": "," if s.decimal == "," else ".", **self._forms(s)}
-            for s in self.sources
-        ]
+        """Return how each file was read, for `run.json`.
 
-    def _forms(self, source: TableSource) -> dict[str, Any]:
-        """The columns read as dates; and a cell of each whose numbers or dates are not as a program writes them."""
-        dated, written = [name for own, name in self._orders if own is source], {}
-        for name in dict.fromkeys([*dated, *sorted(self._numeric)]):
-            at, codes = _position(source, name), {"", *self._missing(source, name)}
-            # The first texts may leave out dates that the file holds as numbers.
-            blocks = source.texts_by_block(at) if name in dated else [source.sample_texts(at)]
-            texts = next((own for each in blocks if (own := each - codes)), set[str]())
-            plain, readable = (_PLAIN_DATE, dates.days_by_date_order) if name in dated else (_PLAIN_NUMBER, is_number)
-            if odd := next((each for each in sorted(texts) if not plain.fullmatch(each) and readable(each)), None):
-                written[name] = odd
-        return {key: each for key, each in (("dates", dated), ("written", written)) if each}
+        Beside the format and the reading keys, "dates" lists the columns that were read as dates, and "written" has an
+        example from each column whose numbers or dates are not as a program writes them.
+        """
+        return [self._source_settings(source) for source in self.sources]
 
-    def _aligned(self, source: TableSource) -> list[int]:
+    def _source_settings(self, source: TableSource) -> dict[str, Any]:
+        """Return one file's entry in `reading_settings`."""
+        settings = {"file": source.name, **source.detected_settings, "decimal": "," if source.decimal == "," else "."}
+        date_columns = [name for dated_source, name in self._date_order_candidates if dated_source is source]
+        if date_columns:
+            settings["dates"] = date_columns
+        examples = {}
+        for name in dict.fromkeys([*date_columns, *sorted(self._numeric_columns)]):
+            example = (
+                self._formatted_date(source, name) if name in date_columns else self._formatted_number(source, name)
+            )
+            if example:
+                examples[name] = example
+        if examples:
+            settings["written"] = examples
+        return settings
+
+    def _formatted_number(self, source: TableSource, name: str) -> str | None:
+        """Return a number from a column's first rows that is not as a program writes it, or None."""
+        texts = source.sample_texts(_column_position(source, name)) - self._empty_texts(source, name)
+        return next((text for text in sorted(texts) if not _PLAIN_NUMBER.fullmatch(text) and is_number(text)), None)
+
+    def _formatted_date(self, source: TableSource, name: str) -> str | None:
+        """Return a date from a column's first values that is not in ISO form, or None."""
+        # The sample may leave out dates that the file stores as numbers, so the search can go on to the blocks.
+        for texts in source.texts_by_block(_column_position(source, name)):
+            if filled_texts := texts - self._empty_texts(source, name):
+                not_iso = (text for text in sorted(filled_texts) if not _PLAIN_DATE.fullmatch(text))
+                return next(filter(days_by_date_order, not_iso), None)
+        return None
+
+    def _raw_columns(self, source: TableSource) -> dict[str, int]:
+        """Return the position in this file of each of the first file's columns, under its `raw_column_name`."""
         if source.header == self.header:
-            return list(range(len(self.header)))
+            return {raw_column_name(index): index for index in range(len(self.header))}
         if len(source.header) != len(self.header):
-            raise RatefitError(f"{source.name} and {self.name} have different columns. Give them one at a time.")
-        return [_position(source, title) for title in self.header]
+            raise RatefitError(f"{source.name} and {self.name} have different columns. Give one file at a time.")
+        return {raw_column_name(index): _column_position(source, title) for index, title in enumerate(self.header)}
 
-    def _missing(self, source: TableSource, name: str) -> tuple[str, ...]:
+    def _missing_codes(self, source: TableSource, name: str) -> tuple[str, ...]:
         return column_missing_codes(self.spec.missing, source.header, name)
 
-    def resolve_date_orders(self, source: TableSource, names: Sequence[str]) -> dict[str, str | None]:
-        """Each column settles its own, since an extract may be pasted together from several systems.
+    def _empty_texts(self, source: TableSource, name: str) -> set[str]:
+        return {"", *self._missing_codes(source, name)}
 
-        One that does not is read as the training file was, unless another shows that this file differs.
+    def _resolve_decimal_mark(self, source: TableSource, columns: ColumnPositions, numeric: Sequence[str]) -> None:
+        """Set a file's decimal mark from the config, or else from its numeric columns, or else as for the fit."""
+        if self.spec.decimal:
+            source.decimal = self.spec.decimal
+        elif source.decimal in (IMPLIED_POINT, UNKNOWN_MARK):
+            source.detect_decimal_mark([columns[name] for name in numeric])
+        if source.decimal == UNKNOWN_MARK and self.spec.fallback:
+            source.decimal = self.spec.fallback.decimal or UNKNOWN_MARK
+
+    def resolve_date_orders(self, source: TableSource, names: Sequence[str]) -> dict[str, str | None]:
+        """Return the date order of each of these columns of a file, or None for a column that needs no order.
+
+        Each column has its own order, since an extract may be pasted together from several systems. An ambiguous
+        column takes the order that the fit was given, with a notice. It is a fault if the fit was given none, or if
+        any of these columns shows that this file has another order.
         """
         for name in names:
-            if (source, name) not in self._orders:
-                self._orders[source, name] = self._possible_orders(source, name)
-        found = {name: self._orders[source, name] for name in names}
-        usual, chosen = (self.spec.fallback or DataSpec()).date_order, dict[str, str | None]()
-        differs = any(orders and usual not in orders for orders, _ in found.values())
-        for name, (orders, example) in found.items():
-            where = f"{source.name}, column {quoted(name)}: {quoted(example)} could be"
-            ways = " or ".join({"dmy": "day-first", "mdy": "month-first", "ymd": "year-first"}[each] for each in orders)
-            if example and (differs or not usual):
-                keys = " or ".join(f"`date_order: {each}`" for each in orders)
-                raise reading_error(
-                    f"{where} {ways}, and nothing in the column settles it.\nSay which{under_section()}: {keys}.",
-                    "date_order",
-                    columns={name: f"{quoted(example)} could be {ways}, and nothing in the column settles it"},
-                )
-            if example:
-                self.notices.append(
-                    notice("date-order-from-fit", f"{where} {ways}. It is read as `{usual}`, as in the fit.")
-                )
-            chosen[name] = usual if example else next(iter(orders), None)
-        if settled := {name: order for name, order in chosen.items() if order}:
-            source.detected_settings["date_order"] = settled
-        return chosen
+            if (source, name) not in self._date_order_candidates:
+                self._date_order_candidates[source, name] = self._find_date_order_candidates(source, name)
+        candidates = {name: self._date_order_candidates[source, name] for name in names}
+        fit_order = self.spec.fallback.date_order if self.spec.fallback else None
+        contradicts_fit = any(orders and fit_order not in orders for orders, _ in candidates.values())
+        date_orders: dict[str, str | None] = {}
+        for name, (orders, ambiguous_date) in candidates.items():
+            if not ambiguous_date:
+                date_orders[name] = orders[0] if orders else None
+                continue
+            ambiguity = f"{quoted(ambiguous_date)} could be {' or '.join(_DATE_ORDER_NAMES[key] for key in orders)}"
+            if contradicts_fit or not fit_order:
+                raise _ambiguous_date_error(source, name, ambiguity, orders)
+            message = (
+                f"{source.name}, column {quoted(name)}: {ambiguity}. The column is read "
+                f"{_DATE_ORDER_NAMES[fit_order]}, as in the fit."
+            )
+            self.notices.append(notice("date-order-from-fit", message))
+            date_orders[name] = fit_order
+        if needed_orders := {name: order for name, order in date_orders.items() if order}:
+            source.detected_settings["date_order"] = needed_orders
+        return date_orders
 
-    def _possible_orders(self, source: TableSource, name: str) -> tuple[list[str], str | None]:
-        """With a date that they read differently, if there is one."""
-        seen, orders, where = set[str](), list[str](), f"{source.name}, column {quoted(name)}"
-        for texts in source.texts_by_block(_position(source, name)):
-            seen |= texts - {"", *self._missing(source, name)}
-            if dates.has_swapped_day_and_month(seen):
+    def _find_date_order_candidates(self, source: TableSource, name: str) -> _DateOrderCandidates:
+        """Read a column until only one date order fits, or none is needed, and return the orders that remain."""
+        dates = set[str]()
+        orders: list[str] = []
+        for texts in source.texts_by_block(_column_position(source, name)):
+            dates |= texts - self._empty_texts(source, name)
+            if has_swapped_day_and_month(dates):
                 raise RatefitError(
-                    f"{where}: some cells are dates, all in the first 12 days of a month, and the rest are text. A "
-                    "spreadsheet has probably swapped day and month in those it could read.\nImport the column again "
-                    "as text, or use the original file."
+                    f"{source.name}, column {quoted(name)}: some cells are dates, all in the first 12 days of a "
+                    "month, and the rest are text. A spreadsheet has probably swapped day and month in those it could "
+                    "read.\nImport the column again as text, or use the original file."
                 )
-            orders = [self.spec.date_order] if self.spec.date_order else dates.possible_orders(seen)
-            if len(orders) == 1 or (seen and not orders):
+            orders = [self.spec.date_order] if self.spec.date_order else possible_orders(dates)
+            if len(orders) == 1 or (dates and not orders):
                 break
-        twofold = (text for text in sorted(seen) if len({*map(dates.days_by_date_order(text).get, orders)}) > 1)
-        return orders, next(twofold, None)
+        return _DateOrderCandidates(orders, next((date for date in sorted(dates) if _is_ambiguous(date, orders)), None))
 
 
-def _open(file: InputFile, spec: DataSpec, wanted: Sequence[str] | None) -> TableSource:
-    """Tell the format by its first bytes, since extracts often carry the wrong extension."""
-    name, path = os.path.normpath(file.path), file.path.absolute()  # a worker has its own working directory
+def _is_ambiguous(date: str, orders: Sequence[str]) -> bool:
+    """Return whether a date's text is parsed differently under these date orders."""
+    days = days_by_date_order(date)
+    return len({days.get(order) for order in orders}) > 1
+
+
+def _ambiguous_date_error(source: TableSource, name: str, ambiguity: str, orders: Sequence[str]) -> RatefitError:
+    finding = f"{ambiguity}, and no date in the column shows which"
+    settings = " or ".join(f"`date_order: {order}`" for order in orders)
+    message = f"{source.name}, column {quoted(name)}: {finding}.\nSay which{under_section()}: {settings}."
+    return reading_error(message, "date_order", columns={name: finding})
+
+
+def _open_source(file: InputFile, spec: DataSpec, expected_columns: Sequence[str] | None) -> TableSource:
+    """Open a file in the format that its first bytes show, since extracts often carry the wrong extension."""
+    name = os.path.normpath(file.path)
+    path = file.path.absolute()  # A worker has its own working directory.
     try:
         with path.open("rb") as opened:
-            magic = opened.read(4)
+            signature = opened.read(4)
     except OSError as error:
         raise RatefitError(f"{name}: {error.strerror}. Check that the file can be read.") from None
-    if magic == b"PAR1":
+    if signature == PARQUET_SIGNATURE:
         return ParquetSource(name, path, spec.footer_rows or 0, file.partition)
-    if magic == b"\xd0\xcf\x11\xe0" or (magic == b"PK\x03\x04" and _is_workbook(path)):
-        return WorkbookSource(name, path, spec, wanted)
-    packing = "gzip" if magic[:2] == b"\x1f\x8b" else "zip" if magic == b"PK\x03\x04" else None
-    return DelimitedSource(Stream(name, path, packing), spec, wanted)
+    if signature == _XLS_SIGNATURE or (signature == _ZIP_SIGNATURE and _is_zipped_workbook(path)):
+        return WorkbookSource(name, path, spec, expected_columns)
+    compression = None
+    if signature.startswith(_GZIP_SIGNATURE):
+        compression = "gzip"
+    elif signature == _ZIP_SIGNATURE:
+        compression = "zip"
+    return DelimitedSource(ByteStream(name, path, compression), spec, expected_columns)
 
 
-def _is_workbook(path: Path) -> bool:
+def _is_zipped_workbook(path: Path) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
             return any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist())
@@ -234,56 +304,36 @@ def _is_workbook(path: Path) -> bool:
         return False
 
 
-def _position(source: TableSource, name: str) -> int:
-    found = source.column_positions(name)
-    if not found:
-        raise RatefitError(
-            f"{source.name} has no column {quoted(name)}. {suggest_name(name, filter(None, source.header))}"
-        )
-    if len(found) > 1:
+def _column_position(source: TableSource, name: str) -> int:
+    """Return the position of a column in a file. Raise unless exactly one column has that name."""
+    positions = source.column_positions(name)
+    if not positions:
+        suggestion = suggest_name(name, filter(None, source.header))
+        raise RatefitError(f"{source.name} has no column {quoted(name)}. {suggestion}")
+    if len(positions) > 1:
         raise RatefitError(
             f"{source.name}: the column name {quoted(name)} is duplicated, in columns "
-            f"{listed([str(index + 1) for index in found])}.\nRename or delete all but one."
+            f"{listed([str(position + 1) for position in positions])}.\nRename or delete all but one."
         )
-    return found[0]
+    return positions[0]
 
 
-def _check_last_row(source: TableSource, columns: ColumnPositions) -> None:
-    if source.last_row is None or len(source.sample) < 2:
-        return
-    where, row = source.last_row
-
-    def above(position: int, test: Callable[[str], object]) -> bool:
-        return any(position < len(other) and test(other[position].strip()) for other in source.sample[:-1])
-
-    for position, cell in enumerate(row):
-        if len(cell) < 40 and TOTALS_LABEL.fullmatch(cell) and not above(position, cell.strip().__eq__):
-            raise totals_row_error(f"{where}: {quoted(cell)} marks a totals row, not a record.")
-    position, cell = len(row) - 1, row[-1].strip()
-    if not source.is_unterminated or position not in columns.values() or is_number(cell):
-        return
-    if cell and above(position, lambda label: label.startswith(cell)) and not above(position, cell.__eq__):
-        raise RatefitError(
-            f"{where}: the last line looks cut off at {quoted(cell)}.\n"
-            "Export the file again. If the line is whole, end it with a line break."
-        )
-
-
-def _read(
+def _read_piece(
     source: TableSource,
-    stamp: Stamp | None,
-    handle: Any,
+    stamp: FileStamp | None,
+    piece: Any,
     columns: ColumnPositions,
-    missing: dict[str, tuple[str, ...]],
-    orders: dict[str, str | None],
+    missing_codes: dict[str, tuple[str, ...]],
+    date_orders: dict[str, str | None],
 ) -> Iterator[CellBlock]:
+    """Yield the blocks of one piece, with typed columns compacted, after checking that the file has not changed."""
     if stamp:
-        stamp.check()
-    for cells in source.read(handle, columns):
+        stamp.check_unchanged()
+    for cells in source.read(piece, columns):
         table = cells.table
         if source.has_types:
             arrays = {name: table[name].combine_chunks() for name in columns}
             table = pa.table(
-                {name: each if is_raw_column(name) else compact_column(each) for name, each in arrays.items()}
+                {name: array if is_raw_column(name) else compact_column(array) for name, array in arrays.items()}
             )
-        yield replace(cells, table=table, missing_codes=missing, date_orders=orders)
+        yield replace(cells, table=table, missing_codes=missing_codes, date_orders=date_orders)

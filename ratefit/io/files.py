@@ -1,4 +1,4 @@
-"""The files that a path, a folder or a glob names."""
+"""This module finds the files that a path, a folder or a glob names, and detects changes to them."""
 
 import glob
 import hashlib
@@ -6,6 +6,7 @@ import os
 import platform
 import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
@@ -14,102 +15,142 @@ from ratefit.errors import RatefitError, suggest_name
 from ratefit.io.spec import DataSpec
 from ratefit.wording import argument, current_wording, under_section
 
-_LITTER = re.compile(r"~\$.*|_(SUCCESS|metadata|common_metadata|committed_\d+|started_\d+)|.*\.crc")
-_END = 2**16  # bytes
-_TABLE_LOGS = ("_delta_log", ".hoodie", "metadata/version-hint.text")
+PARQUET_SIGNATURE = b"PAR1"
+
+# Excel's lock files, and the markers and checksums that Spark and Hadoop write beside the data.
+_NON_DATA_FILE_NAME = re.compile(r"~\$.*|_(SUCCESS|metadata|common_metadata|committed_\d+|started_\d+)|.*\.crc")
+_TRANSACTION_LOGS = ("_delta_log", ".hoodie", "metadata/version-hint.text")  # of Delta, Hudi and Iceberg tables
+_STAMP_END_BYTES = 2**16
+_MAX_NAMES_COMPARED = 2000
 
 
 class InputFile(NamedTuple):
+    """One file of an extract."""
+
     path: Path
-    partition: dict[str, str]  # the columns that its folders' names give, as in year=2021
+    partition: dict[str, str]  # The columns that the names of its folders give, as in year=2021.
 
 
 def find_files(spec: DataSpec) -> list[InputFile]:
+    """Return the data files that the specification names, in order of name. Raise if there are none."""
     if spec.path is None and current_wording().section == "claims":
         raise RatefitError(f"`claims` has no `path`. Name the claims file there, or with {argument('claims_file')}.")
     if spec.path is None:
         raise RatefitError("`data` is missing from the config. Name the file of records, as `data: policies.csv`.")
     pattern = os.path.expanduser(spec.path)
     if "\\" in pattern and not os.path.lexists(spec.folder / pattern):
-        pattern = pattern.replace("\\", "/")  # a config written on Windows
+        pattern = pattern.replace("\\", "/")  # The config may have been written on Windows.
     path = spec.folder / pattern
     if os.path.isfile(path):
         return [InputFile(path, {})]
     if os.path.isdir(path):
-        names = [os.path.join(pattern, name) for name in _parquet_folder(path)]
+        names = [os.path.join(pattern, name) for name in _list_parquet_folder(path)]
     else:
         names = sorted(glob.glob(pattern, root_dir=spec.folder, recursive=True))
-    files = (InputFile(spec.folder / name, _partition(name)) for name in names)
-    found = [file for file in files if file.path.is_file() and not _LITTER.fullmatch(file.path.name)]
-    if not found:
-        readable = os.path.isdir(path.parent) and os.access(path.parent, os.R_OK)
-        advice = suggest_name(path.name, os.listdir(path.parent)[:2000] if readable else [])
-        raise RatefitError(f"{path}: no such data file. A path{under_section()} is relative to the config. {advice}")
-    return found
+    candidates = (InputFile(spec.folder / name, _partition_columns(name)) for name in names)
+    files = [file for file in candidates if file.path.is_file() and not _NON_DATA_FILE_NAME.fullmatch(file.path.name)]
+    if not files:
+        raise _no_such_file_error(path)
+    return files
 
 
-class Stamp(NamedTuple):
-    """By which a reader knows the file that was opened. A whole fingerprint would cost every worker a pass."""
+class FileStamp(NamedTuple):
+    """A cheap digest by which a worker checks that it reads the same file as the job opened.
+
+    A fingerprint of the whole file would cost every worker a pass over it.
+    """
 
     path: Path
-    ends: bytes  # a digest of its size and its two ends
+    digest: bytes  # This covers the file's size, its first bytes and its last bytes.
 
     @classmethod
-    def of(cls, path: Path) -> "Stamp":
-        with (path := path.absolute()).open("rb") as file:
-            head, size = file.read(_END), file.seek(0, os.SEEK_END)
-            file.seek(max(size - _END, 0))
+    def from_path(cls, path: Path) -> "FileStamp":
+        path = path.absolute()
+        with path.open("rb") as file:
+            head = file.read(_STAMP_END_BYTES)
+            size = file.seek(0, os.SEEK_END)
+            file.seek(max(size - _STAMP_END_BYTES, 0))
             return cls(path, hashlib.sha256(b"%d %b%b" % (size, head, file.read())).digest())
 
-    def check(self) -> None:
+    def check_unchanged(self) -> None:
+        """Raise if the file cannot be opened on this machine, or differs from the file that was stamped."""
         advice = (
             "On a cluster, every worker must find the same file at that path. If it has changed, run the job again."
         )
         try:
-            same = self.of(self.path) == self
+            is_unchanged = self.from_path(self.path) == self
         except OSError as error:
             raise RatefitError(
                 f"{self.path} cannot be opened on {platform.node()} ({error.strerror}).\n{advice}"
             ) from None
-        if not same:
+        if not is_unchanged:
             raise RatefitError(f"{self.path} on {platform.node()} is not the file that this job began with.\n{advice}")
 
 
 def file_fingerprints(files: list[InputFile]) -> list[str]:
-    """Of all that the records come from; and of the files' bytes alone, which is what format 1 recorded."""
+    """Return two SHA-256 digests of these files.
+
+    The first covers all that the records come from: the bytes, and the columns in the names of folders. The second
+    covers the bytes alone, and is what format 1 recorded.
+    """
     digest = hashlib.sha256()
     for file in files:
         with file.path.open("rb") as opened:
             digest.update(hashlib.file_digest(opened, "sha256").digest())
-    contents = digest.hexdigest()
+    contents_only = digest.hexdigest()
     digest.update("".join(repr(file.partition) for file in files if file.partition).encode())
-    return [digest.hexdigest(), contents]
+    return [digest.hexdigest(), contents_only]
 
 
-def _parquet_folder(folder: Path) -> list[str]:
-    """One table in many files, as Spark, DuckDB and pandas write it. Names that start with _ or . are their own."""
-    if log := next((name for name in _TABLE_LOGS if (folder / name).exists()), None):
-        raise RatefitError(
-            f"{folder} is a table with a log of its changes ({log}), so its files may hold rows that were since "
-            "deleted.\nExport it as plain Parquet."
-        )
-    found = (name for name in sorted(glob.glob("**", root_dir=folder, recursive=True)) if (folder / name).is_file())
-    names = [name for name in found if not any(part[0] == "_" and "=" not in part for part in Path(name).parts)]
-    others = [name for name in names if not _is_parquet(folder / name)]
-    if names and not others:
-        return names
-    usual = Counter(Path(name).suffix for name in [name for name in names if name not in others] or names).most_common()
-    deep = "**" if any(Path(name).parent.name for name in names) else ""
-    advice = f", or a glob such as {folder / deep / ('*' + usual[0][0])}" if usual else ""
-    holds = f"holds {others[0]}, which is not Parquet" if others else "holds no files"
-    raise RatefitError(f"{folder} is a folder, and {holds}. Name a file{under_section()}{advice}.")
+def _no_such_file_error(path: Path) -> RatefitError:
+    can_list_folder = os.path.isdir(path.parent) and os.access(path.parent, os.R_OK)
+    names_in_folder = os.listdir(path.parent)[:_MAX_NAMES_COMPARED] if can_list_folder else []
+    suggestion = suggest_name(path.name, names_in_folder)
+    return RatefitError(f"{path}: no such data file. A path{under_section()} is relative to the config. {suggestion}")
+
+
+def _list_parquet_folder(folder: Path) -> list[str]:
+    """Return the relative paths of the files of one Parquet table, as Spark, DuckDB and pandas write it.
+
+    Names that start with _ or . belong to the writer, and are skipped. Raise if any other file is not Parquet.
+    """
+    for log in _TRANSACTION_LOGS:
+        if (folder / log).exists():
+            raise RatefitError(
+                f"{folder} is a table with a log of its changes ({log}), so its files may hold rows that were since "
+                "deleted.\nExport it as plain Parquet."
+            )
+    entries = sorted(glob.glob("**", root_dir=folder, recursive=True))
+    names = [name for name in entries if (folder / name).is_file() and not _is_writer_metadata(name)]
+    other_formats = [name for name in names if not _is_parquet(folder / name)]
+    if not names or other_formats:
+        raise _not_a_parquet_folder_error(folder, names, other_formats)
+    return names
+
+
+def _not_a_parquet_folder_error(folder: Path, names: Sequence[str], other_formats: Sequence[str]) -> RatefitError:
+    """Return the error for a folder that is not one Parquet table, with a glob for its commonest kind of file."""
+    if not names:
+        return RatefitError(f"{folder} is a folder, and holds no files. Name a file{under_section()}.")
+    parquet_names = [name for name in names if name not in other_formats]
+    [(suffix, _)] = Counter(Path(name).suffix for name in parquet_names or names).most_common(1)
+    subfolders = "**" if any(Path(name).parent.name for name in names) else ""
+    return RatefitError(
+        f"{folder} is a folder, and holds {other_formats[0]}, which is not Parquet. "
+        f"Name a file{under_section()}, or a glob such as {folder / subfolders / ('*' + suffix)}."
+    )
+
+
+def _is_writer_metadata(name: str) -> bool:
+    return any(part.startswith("_") and "=" not in part for part in Path(name).parts)
 
 
 def _is_parquet(path: Path) -> bool:
     with path.open("rb") as file:
-        return file.read(4) == b"PAR1"
+        return file.read(len(PARQUET_SIGNATURE)) == PARQUET_SIGNATURE
 
 
-def _partition(name: str) -> dict[str, str]:
+def _partition_columns(name: str) -> dict[str, str]:
+    """Return the columns that a file's folders give by Hive partitioning, as in year=2021/part.parquet."""
     pairs = (map(unquote, part.split("=", 1)) for part in Path(name).parent.parts if "=" in part[1:])
-    return {key: "" if value == "__HIVE_DEFAULT_PARTITION__" else value for key, value in pairs}
+    return {column: "" if value == "__HIVE_DEFAULT_PARTITION__" else value for column, value in pairs}

@@ -1,4 +1,4 @@
-"""Which file to read, and how."""
+"""This module holds the config's statement of which file to read, and how."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,12 +7,13 @@ from typing import Any
 
 READING_KEYS = ("sheet", "encoding", "separator", "decimal", "date_order", "header_row", "footer_rows")
 
-MissingCodes = tuple[str, ...] | dict[str, tuple[str, ...]]  # codes for no value: in every column, or by column
+# The codes that stand for a missing value: one tuple for every column, or a tuple for each named column.
+MissingCodes = tuple[str, ...] | dict[str, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
 class DataSpec:
-    """A path or glob, and whatever overrules the reader's detection."""
+    """A path, folder or glob, with the reading keys that override what the reader detects. None means "detect it"."""
 
     path: str | None = None
     sheet: str | None = None
@@ -23,14 +24,16 @@ class DataSpec:
     header_row: int | None = None
     footer_rows: int | None = None
     missing: MissingCodes = ()
-    folder: Path = Path()
-    fallback: "DataSpec | None" = None  # settles what this file leaves open, as it was settled for the training file
+    folder: Path = Path()  # A relative path starts from here.
+    fallback: "DataSpec | None" = None  # The training file's keys, which decide whatever this file leaves ambiguous.
 
     @classmethod
     def from_config(cls, keys: Mapping[str, Any], folder: Path) -> "DataSpec":
-        """From the keys under `data`."""
-        given = keys.get("missing", ())
-        missing: MissingCodes = tuple(map(str.strip, given))
-        if isinstance(given, Mapping):
-            missing = {column: tuple(map(str.strip, codes)) for column, codes in given.items()}
+        """Return the specification for the keys under `data`, in a config that lies in `folder`."""
+        declared = keys.get("missing", ())
+        missing: MissingCodes
+        if isinstance(declared, Mapping):
+            missing = {column: tuple(map(str.strip, codes)) for column, codes in declared.items()}
+        else:
+            missing = tuple(map(str.strip, declared))
         return cls(**{**keys, "missing": missing}, folder=folder)

@@ -19,7 +19,7 @@ DAYS = [332, 6, 302, 152]  # to the end of the year
 PERIOD = {"from": "start", "to": "end"}
 STYLES = ["%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%m-%d-%y", "%d-%b-%y", "%B %d, %Y"]
 STYLES += ["%d%b%Y:00:00:00", "%Y-%m-%dT08:30:00+01:00", "%m/%d/%Y 11:15 PM", "%a, %d %b %Y", "%Y年%m月%d日"]
-WRITTEN = {style: list(STARTS.strftime(style)) for style in STYLES} | {
+START_TEXTS = {style: list(STARTS.strftime(style)) for style in STYLES} | {
     "unpadded": ["3/2/2020", "25/12/2020", "4/3/2021", "1/8/2021"],
     "French": ["3 février 2020", "25 déc. 2020", "4 mars 2021", "1er août 2021"],
     "German and Spanish": ["3. Februar 2020", "25 de diciembre de 2020", "4. März 2021", "1st August 2021"],
@@ -28,26 +28,30 @@ WRITTEN = {style: list(STARTS.strftime(style)) for style in STYLES} | {
 }
 
 
-def cover(starts):
+def policies_starting(starts):
     return pd.DataFrame({"start": starts, "end": [f"{year}-12-31" for year in STARTS.year], "claims": [1, 0, 2, 1]})
 
 
-@pytest.mark.parametrize("style", WRITTEN)
+@pytest.mark.parametrize("style", START_TEXTS)
 def test_every_way_of_writing_a_date_gives_the_same_days(style):
-    fit(cover(WRITTEN[style]), exposure=PERIOD)
+    fit(policies_starting(START_TEXTS[style]), exposure=PERIOD)
     assert table_of("predict", "data.csv")["expected_claims"].tolist() == pytest.approx(4 * np.array(DAYS) / sum(DAYS))
 
 
 @pytest.mark.parametrize("kind", ["date", "timestamp", "zoned", "workbook"])
 def test_typed_dates_give_the_same_days(kind):
-    frame = cover(STARTS.date if kind == "date" else STARTS.tz_localize("Asia/Tokyo") if kind == "zoned" else STARTS)
-    frame.to_excel("data.xlsx", index=False) if kind == "workbook" else frame.to_parquet("data.xlsx")
+    starts = {"date": STARTS.date, "timestamp": STARTS, "zoned": STARTS.tz_localize("Asia/Tokyo"), "workbook": STARTS}
+    frame = policies_starting(starts[kind])
+    if kind == "workbook":
+        frame.to_excel("data.xlsx", index=False)
+    else:
+        frame.to_parquet("data.xlsx")  # The format is detected from the bytes, whatever the extension.
     fit(None, data="data.xlsx", exposure=PERIOD)
     assert saved("premiums")["exposure"].item() == pytest.approx(sum(DAYS) / 365.25)
 
 
-def test_a_date_with_two_readings_is_refused_until_the_key_settles_it():
-    frame = cover(["03/02/2020", "05/12/2020", "04/03/2021", "01/08/2021"])
+def test_an_ambiguous_date_is_refused_until_the_date_order_is_given():
+    frame = policies_starting(["03/02/2020", "05/12/2020", "04/03/2021", "01/08/2021"])
     refused(
         "fit", write(frame, exposure=PERIOD), words=['column "start"', "day-first or month-first", "`date_order: dmy`"]
     )
@@ -59,11 +63,10 @@ def test_a_date_with_two_readings_is_refused_until_the_key_settles_it():
         assert table_of("predict", "new.csv", *flags)["expected_claims"].item() == pytest.approx(4 * days / 1166)
 
 
-def test_a_date_far_down_the_column_settles_its_order():
+def test_a_date_far_down_the_column_determines_its_order():
     frame = pd.DataFrame({"start": ["01/02/2021"] * 3000 + ["01/13/2021"], "end": "2021-12-31", "claims": 1})
-    assert fit_frame(frame, family="poisson", exposure=PERIOD).record["data"]["exposure"] == pytest.approx(
-        (3000 * 363 + 352) / 365.25
-    )
+    run = fit_frame(frame, family="poisson", exposure=PERIOD)
+    assert run.record["data"]["exposure"] == pytest.approx((3000 * 363 + 352) / 365.25)
 
 
 @pytest.mark.parametrize(
@@ -73,18 +76,18 @@ def test_a_date_far_down_the_column_settles_its_order():
         (["20/02/03", "20/12/25", "21/03/04", "21/08/01"], ["day-first or year-first"]),
     ],
 )
-def test_a_column_in_no_one_order_is_refused(starts, words):
-    refused("fit", write(cover(starts), exposure=PERIOD), words=words)
+def test_a_column_with_no_single_date_order_is_refused(starts, words):
+    refused("fit", write(policies_starting(starts), exposure=PERIOD), words=words)
 
 
-def test_a_column_that_a_spreadsheet_has_half_converted_is_refused():
+def test_a_column_in_which_a_spreadsheet_swapped_day_and_month_is_refused():
     days = pd.date_range("2021-03-01", periods=40)
     starts = [datetime.date(2021, day.day, day.month) if day.day <= 12 else f"{day:%d/%m/%Y}" for day in days]
     pd.DataFrame({"start": starts, "end": "2022-01-01", "claims": 1}).to_excel("book.xlsx", index=False)
     refused("fit", write(None, data="book.xlsx", exposure=PERIOD), words=["swapped day and month"])
 
 
-def dated():
+def daily_policies():
     frame = motor(900).assign(start=lambda rows: pd.Timestamp("2020-01-01") + pd.to_timedelta(rows.index, "D"))
     return frame.assign(days=frame.index)
 
@@ -101,8 +104,8 @@ def dated():
     ],
 )
 def test_a_date_is_a_slope_or_a_factor_as_statsmodels_fits_it(keys, formula):
-    frame = dated()
-    peer = smf.poisson(f"claims ~ {formula}", frame, exposure=frame["exposure"]).fit(disp=0)
+    frame = daily_policies()
+    reference_fit = smf.poisson(f"claims ~ {formula}", frame, exposure=frame["exposure"]).fit(disp=0)
     fit(
         frame.assign(start=frame["start"].dt.strftime("%d/%m/%Y")),
         exposure="exposure",
@@ -110,23 +113,26 @@ def test_a_date_is_a_slope_or_a_factor_as_statsmodels_fits_it(keys, formula):
         variables={"start": keys},
     )
     priced = ratefit.load_model(RUN / "models" / "poisson.json").predict(frame)
-    assert priced["premium"].to_numpy() == pytest.approx(peer.predict(frame), rel=1e-6)
+    assert priced["premium"].to_numpy() == pytest.approx(reference_fit.predict(frame), rel=1e-6)
     if keys and "clip" not in keys:
-        own = saved("premiums")
-        own[["start"]].to_csv("classes.csv", index=False)
-        assert table_of("predict", "classes.csv")["premium"].tolist() == pytest.approx(own["premium"].tolist())
+        premiums = saved("premiums")
+        premiums[["start"]].to_csv("classes.csv", index=False)
+        assert table_of("predict", "classes.csv")["premium"].tolist() == pytest.approx(premiums["premium"].tolist())
 
 
 def test_a_trend_is_per_year_from_the_latest_year_and_can_be_a_control():
-    frame = dated()
-    peer = smf.poisson("claims ~ days", frame, exposure=frame["exposure"]).fit(disp=0)
+    frame = daily_policies()
+    reference_fit = smf.poisson("claims ~ days", frame, exposure=frame["exposure"]).fit(disp=0)
     table = fit_frame(frame, family="poisson", mean=["start"], variables={"start": {}}).relativities
-    wanted = [peer.predict(pd.DataFrame({"days": [731]})).item(), np.exp(365.25 * peer.params["days"])]
-    assert table["relativity"].tolist() == pytest.approx(wanted, rel=1e-6)
+    expected = [
+        reference_fit.predict(pd.DataFrame({"days": [731]})).item(),
+        np.exp(365.25 * reference_fit.params["days"]),
+    ]
+    assert table["relativity"].tolist() == pytest.approx(expected, rel=1e-6)
     assert table["level"][1] == "per year from 2022"
     run = fit_frame(frame, family="poisson", mean=["start"], variables={"start": {"price_at": "2023-01-01"}})
     assert run.premiums["premium"].item() == pytest.approx(
-        peer.predict(pd.DataFrame({"days": [1096]})).item(), rel=1e-6
+        reference_fit.predict(pd.DataFrame({"days": [1096]})).item(), rel=1e-6
     )
 
 
@@ -137,7 +143,7 @@ def test_the_report_and_the_calculator_follow_dates_and_clip():
         "bend": {"column": "start", "spline": 2},
         "age": {"clip": [30, 50]},
     }
-    fit(dated(), exposure="exposure", mean=list(variables), variables=variables)
+    fit(daily_policies(), exposure="exposure", mean=list(variables), variables=variables)
     cli("report")
     book = openpyxl.load_workbook(RUN / "tariff.xlsx")
     cells = {row[0].value: row[1] for row in reversed(list(book["Calculator"].iter_rows(max_col=2)))}
@@ -170,16 +176,16 @@ def test_each_months_name_is_that_month(names):
 
 @pytest.mark.parametrize("style", ["serial", "%Y%m%d"])
 def test_dates_that_are_written_as_numbers_are_warned_of_until_they_are_declared(style):
-    frame = dated()
-    wanted = fit_frame(frame, family="poisson", mean=["start"]).relativities["relativity"].tolist()
+    frame = daily_policies()
+    expected = fit_frame(frame, family="poisson", mean=["start"]).relativities["relativity"].tolist()
     frame["date"] = frame["days"] + 43831 if style == "serial" else frame["start"].dt.strftime(style).astype(int)
     assert "`type: date`" in fit_frame(frame, family="poisson", mean=["date"]).warnings[0]
     run = fit_frame(frame, family="poisson", mean=["date"], variables={"date": {"type": "date"}})
-    assert run.relativities["relativity"].tolist() == pytest.approx(wanted)
+    assert run.relativities["relativity"].tolist() == pytest.approx(expected)
 
 
 def test_the_fits_order_is_not_assumed_for_a_file_that_shows_another():
-    fit(cover(WRITTEN["%d/%m/%Y"]), data={"path": "data.csv", "date_order": "dmy"}, exposure=PERIOD)
+    fit(policies_starting(START_TEXTS["%d/%m/%Y"]), data={"path": "data.csv", "date_order": "dmy"}, exposure=PERIOD)
     Path("new.csv").write_text("start,end\n07/01/2025,12/31/2025\n")
     refused("predict", "new.csv", words=['"07/01/2025"', "--date-order"])
 

@@ -26,12 +26,13 @@ RATES = {"Nord": 80 / 1000, "Île": 330 / 3250.5}
 KEYS = {"exposure": "exposure", "mean": ["Région"]}
 
 
-def text(separator=",", end="\n"):
+def csv_text(separator=",", end="\n"):
     return "".join(separator.join(row) + end for row in ROWS)
 
 
 def zipped(content, *names):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
         for name in names or ["extract.csv"]:
             archive.writestr(name, content)
     return buffer.getvalue()
@@ -43,44 +44,47 @@ def workbook(**sheets):
         sheet = book.create_sheet(name)
         for row in rows:
             sheet.append(row)
-    book.save(buffer := io.BytesIO())
+    buffer = io.BytesIO()
+    book.save(buffer)
     return buffer.getvalue()
 
 
 DIALECTS = {
-    "clean": text(),
-    **{name: text().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
-    **{name: text(separator) for name, separator in {"semicolons": ";", "tabs": "\t", "pipes": "|"}.items()},
-    "sep line": "sep=;\n" + text(";"),
-    "decimal commas": text(";").replace(".", ","),
-    "thousands after commas": text(";").replace(".", ",").replace("1250", "1.250").replace("2000", "2.000"),
-    "thousands in quotes": text().replace("1250.5", '"1,250.5"').replace("2000", '"2,000"'),
-    "thousands as spaces": text().replace("1250", "1\u202f250"),
-    "title rows": "Motor extract, 2025\n\n" + text(),
-    "blank rows": text(end="\n\n") + ",,\n",
-    "trailing empty columns": text(end=",,\n"),
-    "windows": text(end="\r\n"),
-    "old mac": text(end="\r"),
-    "no last line end": text()[:-1],
-    "header case and spaces": text().replace("Région,exposure,claims", " RÉGION , Exposure,CLAIMS "),
-    "decomposed accents": text().replace("Île", "I\u0302le", 1),
+    "clean": csv_text(),
+    **{name: csv_text().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    **{name: csv_text(separator) for name, separator in {"semicolons": ";", "tabs": "\t", "pipes": "|"}.items()},
+    "sep line": "sep=;\n" + csv_text(";"),
+    "decimal commas": csv_text(";").replace(".", ","),
+    "thousands after commas": csv_text(";").replace(".", ",").replace("1250", "1.250").replace("2000", "2.000"),
+    "thousands in quotes": csv_text().replace("1250.5", '"1,250.5"').replace("2000", '"2,000"'),
+    "thousands as spaces": csv_text().replace("1250", "1\u202f250"),
+    "title rows": "Motor extract, 2025\n\n" + csv_text(),
+    "blank rows": csv_text(end="\n\n") + ",,\n",
+    "trailing empty columns": csv_text(end=",,\n"),
+    "windows": csv_text(end="\r\n"),
+    "old mac": csv_text(end="\r"),
+    "no last line end": csv_text()[:-1],
+    "header case and spaces": csv_text().replace("Région,exposure,claims", " RÉGION , Exposure,CLAIMS "),
+    "decomposed accents": csv_text().replace("Île", "I\u0302le", 1),
     "R": '"Région" "exposure" "claims"\n'
-    + "".join(f'"{n}" "{a}" {b} {c}\n' for n, (a, b, c) in enumerate(ROWS[1:], 7)),
+    + "".join(
+        f'"{name}" "{region}" {exposure} {claims}\n' for name, (region, exposure, claims) in enumerate(ROWS[1:], 7)
+    ),
     "pandas index": "".join(f"{n - 1 if n else ''},{','.join(row)}\n" for n, row in enumerate(ROWS)),
-    "sqlcmd": text().replace("claims\n", "claims\n------,--------,------\n") + "\n(4 rows affected)\n",
-    "psql": text(" | ").replace("claims\n", "claims\n-------+----------+-------\n") + "(4 rows)\n",
+    "sqlcmd": csv_text().replace("claims\n", "claims\n------,--------,------\n") + "\n(4 rows affected)\n",
+    "psql": csv_text(" | ").replace("claims\n", "claims\n-------+----------+-------\n") + "(4 rows)\n",
     "mysql": "+---+---+---+\n| "
-    + text(" | ", " |\n| ").replace("claims |\n", "claims |\n+---+---+---+\n")[:-2]
+    + csv_text(" | ", " |\n| ").replace("claims |\n", "claims |\n+---+---+---+\n")[:-2]
     + "+---+---+---+\n",
-    "wrapped titles": text(end=",x,y\n").replace("x,y", '"Sum\ninsured","a\nb"', 1),
-    "a wrapped title in use": text().replace("exposure", '"expo\nsure"'),
-    "header again": text().replace("140\n", "140\n\ufeffRégion,exposure,claims\n"),
-    "row of units": text().replace("claims\n", "claims\n,(years),(number)\n"),
-    "padded with NULs": text().encode() + bytes(5 * 2**20),
-    "gzip": gzip.compress(text().encode()),
-    "zip": zipped(text()),
+    "wrapped titles": csv_text(end=",x,y\n").replace("x,y", '"Sum\ninsured","a\nb"', 1),
+    "a wrapped title in use": csv_text().replace("exposure", '"expo\nsure"'),
+    "header again": csv_text().replace("140\n", "140\n\ufeffRégion,exposure,claims\n"),
+    "row of units": csv_text().replace("claims\n", "claims\n,(years),(number)\n"),
+    "padded with NULs": csv_text().encode() + bytes(5 * 2**20),
+    "gzip": gzip.compress(csv_text().encode()),
+    "zip": zipped(csv_text()),
     "workbook": workbook(Notes=[["See the next sheet"]], Data=[["Motor extract"], [], *ROWS]),
-    "parquet": pd.read_csv(io.StringIO(text())).to_parquet(),
+    "parquet": pd.read_csv(io.StringIO(csv_text())).to_parquet(),
 }
 
 
@@ -92,7 +96,7 @@ def test_every_dialect_gives_the_clean_files_result_in_every_command(name):
     assert table_of("validate", "--holdout", "data.csv")["balance"].item() == pytest.approx(1)
 
 
-def test_a_draft_passes_over_a_sheet_of_notes():
+def test_a_draft_skips_a_sheet_of_notes():
     Path("book.xlsx").write_bytes(
         workbook(Notes=[["See the next sheet"]], Data=[["use", "claims"], ["a", 1], ["b", 2]])
     )
@@ -102,12 +106,12 @@ def test_a_draft_passes_over_a_sheet_of_notes():
 
 def test_what_was_detected_is_recorded():
     fit(("Title\n" + DIALECTS["decimal commas"]).encode("cp1252"), **KEYS)
-    (chosen,) = json.loads((RUN / "run.json").read_text())["data"]["files"]
-    assert chosen.items() >= {"encoding": "cp1252", "separator": ";", "decimal": ",", "header_row": 2}.items()
+    (settings,) = json.loads((RUN / "run.json").read_text())["data"]["files"]
+    assert settings.items() >= {"encoding": "cp1252", "separator": ";", "decimal": ",", "header_row": 2}.items()
 
 
 @pytest.mark.parametrize("content", ["claims;years\n1;1,234\n2;2,000\n", 'claims,years\n1,"1,234"\n2,"2,000"\n'])
-def test_two_readings_are_refused_until_the_config_settles_them(content):
+def test_an_ambiguous_number_is_refused_until_the_decimal_mark_is_given(content):
     refused("fit", write(content, exposure="years"), words=['"1,234"', "thousands separator", "`decimal"])
     for mark, total in ((",", 3.234), (".", 3234)):
         fit(None, data={"path": "data.csv", "decimal": mark}, exposure="years")
@@ -124,20 +128,20 @@ def test_two_likely_sheets_are_refused_until_one_is_named():
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        (text() + "Total,4250.5,410\n", ["line 6", "totals row", "footer_rows"]),
-        (text() + ",4250.5,410\n", ["line 6", "totals row"]),
+        (csv_text() + "Total,4250.5,410\n", ["line 6", "totals row", "footer_rows"]),
+        (csv_text() + ",4250.5,410\n", ["line 6", "totals row"]),
         (workbook(Data=[*ROWS, ["Grand Total", 4250.5, 410]]), ["row 6", "totals row"]),
-        ("claims," + text().replace("\n", "\n0,").removesuffix("0,"), ['"claims" is duplicated', "1, 4"]),
-        (text() + "Nord,12", ["line 6", "cut off"]),
-        (text().replace("Nord,980", '"Nord,980'), ["line 3", "quote"]),
-        (text().replace("980.25", "980,25"), ["line 3", "4 cells"]),
-        (gzip.compress(text().encode())[:-12], ["damaged"]),
-        (zipped(text(), "a.csv", "b.csv"), ["a.csv, b.csv"]),
+        ("claims," + csv_text().replace("\n", "\n0,").removesuffix("0,"), ['"claims" is duplicated', "1, 4"]),
+        (csv_text() + "Nord,12", ["line 6", "cut off"]),
+        (csv_text().replace("Nord,980", '"Nord,980'), ["line 3", "quote"]),
+        (csv_text().replace("980.25", "980,25"), ["line 3", "4 cells"]),
+        (gzip.compress(csv_text().encode())[:-12], ["damaged"]),
+        (zipped(csv_text(), "a.csv", "b.csv"), ["a.csv, b.csv"]),
         (DIALECTS["parquet"][:-30], ["damaged"]),
         (bytes(range(256)), ["data.csv"]),
-        (text().replace("Nord,980", "\0" * 512 + "Nord,980"), ["line 3", "NUL bytes"]),
-        (text().replace("Nord,980", "x" * 3 * 10**6 + ",980"), ["line 3", "1,000,000 bytes"]),
-        (text().replace("Nord", '"Nord'), ["line 3", "quote"]),
+        (csv_text().replace("Nord,980", "\0" * 512 + "Nord,980"), ["line 3", "NUL bytes"]),
+        (csv_text().replace("Nord,980", "x" * 3 * 10**6 + ",980"), ["line 3", "1,000,000 bytes"]),
+        (csv_text().replace("Nord", '"Nord'), ["line 3", "quote"]),
         ("id,exposure,Région,claims\n1,0,5,a,1\n2,0,25,b,0\n3,1,5,a,1\n", ["line 2", "5 cells"]),
     ],
     ids=range(15),
@@ -147,7 +151,7 @@ def test_what_is_not_a_record_is_named_and_never_fitted(content, words):
 
 
 def test_footer_rows_leaves_a_totals_row_out():
-    fit(text() + "Total,4250.5,410\n", data={"path": "data.csv", "footer_rows": 1}, **KEYS)
+    fit(csv_text() + "Total,4250.5,410\n", data={"path": "data.csv", "footer_rows": 1}, **KEYS)
     assert saved("premiums")["claims"].sum() == 410
     assert len(cli("predict", "data.csv", "--format", "csv").table) == 4
 

@@ -22,9 +22,9 @@ FACTOR = {"mean": ["x"], "variables": {"x": {"type": "factor"}}}
     ],
 )
 def test_two_spellings_in_one_column_are_one_level(labels):
-    said = fit({"x": labels, "claims": [1, 3, 5]}, **FACTOR)
+    result = fit({"x": labels, "claims": [1, 3, 5]}, **FACTOR)
     assert saved("premiums")["frequency"].tolist() == pytest.approx([2, 5])
-    assert "spells a value in two ways" in said.err
+    assert "spells a value in two ways" in result.err
 
 
 def test_codes_that_only_look_like_one_number_stay_apart():
@@ -72,22 +72,20 @@ def test_a_column_in_two_units_is_refused(cells):
     refused("fit", write({"years": cells, "claims": 1}, exposure="years"), words=["line 4", "14", "one unit"])
 
 
-def test_a_policy_is_one_however_a_program_wrote_its_number():
+def test_a_policy_is_the_same_policy_however_a_program_wrote_its_number():
     frame = motor(600).assign(policy=lambda rows: (rows.index // 3 + 99_950).astype(str))
     fit(frame, family="nbi", policy="policy")
-    wanted = saved("comparison")["log_likelihood"].item()
+    log_likelihood = saved("comparison")["log_likelihood"].item()
     frame[::3].to_csv("new.csv", index=False)
     factors = table_of("predict", "new.csv", "--history", "data.csv")["experience_factor"]
     frame.loc[::2, "policy"] += ".0"
     fit(frame.replace({"100000": "1e+05"}), family="nbi", policy="policy")
-    assert saved("comparison")["log_likelihood"].item() == pytest.approx(wanted)
-    assert table_of("predict", "new.csv", "--history", "data.csv")["experience_factor"].tolist() == pytest.approx(
-        list(factors)
-    )
+    assert saved("comparison")["log_likelihood"].item() == pytest.approx(log_likelihood)
+    respelt_factors = table_of("predict", "new.csv", "--history", "data.csv")["experience_factor"]
+    assert respelt_factors.tolist() == pytest.approx(list(factors))
     Path("new.csv").write_text("policy\n99950\n099951\n")
-    assert (
-        "1 row found no history, and would but for the zeros" in cli("predict", "new.csv", "--history", "data.csv").err
-    )
+    result = cli("predict", "new.csv", "--history", "data.csv")
+    assert "1 row found no history, and would but for the zeros" in result.err
 
 
 def test_a_policy_number_too_long_for_a_spreadsheet_is_refused():

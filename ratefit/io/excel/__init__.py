@@ -1,1 +1,1 @@
-"""Workbooks are read here."""
+"""This package reads Excel and OpenDocument workbooks."""

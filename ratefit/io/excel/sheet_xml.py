@@ -1,4 +1,7 @@
-"""What the workbook library does not tell of an .xlsx sheet: its error values, stale formulas and true size."""
+"""This module reads from the XML of an .xlsx sheet what the workbook library, calamine, does not report.
+
+That is the sheet's error values, its formulas with their stored results, and its true size.
+"""
 
 import html
 import posixpath
@@ -9,80 +12,119 @@ from typing import NamedTuple
 from xml.etree import ElementTree
 
 _CHUNK_BYTES = 2**22
-_TAG = rb"(?:\w+:)?"
-_ADDRESS = rb'\br="([A-Z]+)(\d+)"'
-_CELL = re.compile(rb"<%bc ([^>]*)(?<!/)>(.*?)</%bc>" % (_TAG, _TAG), re.DOTALL)
-_FORMULA = re.compile(rb"<%bf(?: [^>]*)?(?:/>|>([^<]*))" % _TAG)
-_VALUE = re.compile(rb"<%bv>([^<]+)" % _TAG)
-_SIGNS_OF_TROUBLE = (b't="e"', b"v/>", b"v />", b"<v></", b"</f></c>")
+_PREAMBLE_BYTES = 4096  # A sheet declares its size near the start of its XML.
+
+_NAMESPACE_PREFIX = rb"(?:\w+:)?"
+_CELL = re.compile(
+    rb"<%bc (?P<attributes>[^>]*)(?<!/)>(?P<content>.*?)</%bc>" % (_NAMESPACE_PREFIX, _NAMESPACE_PREFIX), re.DOTALL
+)
+_ADDRESS = re.compile(rb'\br="(?P<column>[A-Z]+)(?P<row>\d+)"')
+_DECLARED_LAST_CELL = re.compile(rb'dimension ref="[A-Z]+\d+:(?P<column>[A-Z]+)(?P<row>\d+)"')
+_FORMULA = re.compile(rb"<%bf(?: [^>]*)?(?:/>|>(?P<text>[^<]*))" % _NAMESPACE_PREFIX)
+_STORED_VALUE = re.compile(rb"<%bv>(?P<text>[^<]+)" % _NAMESPACE_PREFIX)
+_ERROR_TYPE = b't="e"'
+_TEXT_RESULT_TYPE = b't="str"'
+_NO_STORED_VALUE = (b"v/>", b"v />", b"<v></", b"</f></c>")  # Programs write an absent result in these ways.
 
 
-class Special(NamedTuple):
-    """A cell with an error value or a formula. Rows and columns count from 0."""
+class FormulaOrErrorCell(NamedTuple):
+    """A cell with a formula, an error value, or both. Rows and columns count from 0."""
 
     row: int
     column: int
     error: str | None
     formula: str | None
-    value: str | None  # the result that was stored with it
+    stored_value: str | None
 
 
-def column_number(letters: str) -> int:
-    return sum((ord(letter) - 64) * 26**power for power, letter in enumerate(reversed(letters))) - 1
+def column_index(letters: str) -> int:
+    """Return the index of a spreadsheet column from its letters: A is 0, and AA is 26."""
+    return sum((ord(letter) - ord("A") + 1) * 26**power for power, letter in enumerate(reversed(letters))) - 1
 
 
 class SheetXml:
-    def __init__(self, archive: zipfile.ZipFile, sheet: str) -> None:
-        self.archive, self.part = archive, None
+    """The XML of one sheet of a zipped workbook. If the workbook is not .xlsx, the methods find nothing."""
+
+    def __init__(self, archive: zipfile.ZipFile, sheet_name: str) -> None:
+        self._archive = archive
+        self._member: str | None = None  # The sheet's path in the archive.
+        self.is_written_by_script = False
         if "xl/workbook.xml" not in archive.namelist():
             return
-        book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+        workbook = ElementTree.fromstring(archive.read("xl/workbook.xml"))
         links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-        own = next(each for each in book.iterfind(".//{*}sheet") if each.get("name") == sheet)
-        link = next(value for key, value in own.items() if key.endswith("}id"))
-        target = next(each.attrib["Target"] for each in links if each.get("Id") == link)
-        self.part = posixpath.normpath(posixpath.join("/xl", target))[1:]
-        # A program that cannot calculate asks the first spreadsheet that opens the file to do so.
-        self.scripted = any(each.get("fullCalcOnLoad") in ("1", "true") for each in book.iterfind("{*}calcPr"))
+        sheet = next(sheet for sheet in workbook.iterfind(".//{*}sheet") if sheet.get("name") == sheet_name)
+        link_id = next(value for key, value in sheet.items() if key.endswith("}id"))
+        target = next(link.attrib["Target"] for link in links if link.get("Id") == link_id)
+        self._member = posixpath.normpath(posixpath.join("/xl", target))[1:]
+        # A program that cannot calculate formulas asks the first spreadsheet that opens the file to do so.
+        self.is_written_by_script = any(
+            settings.get("fullCalcOnLoad") in ("1", "true") for settings in workbook.iterfind("{*}calcPr")
+        )
 
-    def corner(self, most_cells: int) -> str | None:
-        """The far corner of the cells with values, if they span more than this many."""
-        if self.part is None:
+    def last_cell_if_too_large(self, max_cells: int) -> str | None:
+        """Return the bottom right corner of the cells with values, such as "CV900", if they span over `max_cells`.
+
+        The cells are searched only if the size that the sheet declares is too large.
+        """
+        if self._member is None:
             return None
-        with self.archive.open(self.part) as file:
-            declared = re.search(rb'dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"', file.read(4096))
-        if not declared or (column_number(declared[1].decode()) + 1) * int(declared[2]) <= most_cells:
+        with self._archive.open(self._member) as file:
+            declared = _DECLARED_LAST_CELL.search(file.read(_PREAMBLE_BYTES))
+        if not declared or _cells_spanned(declared["column"].decode(), int(declared["row"])) <= max_cells:
             return None
-        letters, row = "A", 1
+        last_column, last_row = "A", 1
         for chunk in self._chunks():
             for cell in _CELL.finditer(chunk):
-                if cell[2] and (address := re.search(_ADDRESS, cell[1])):
-                    letters, row = max(letters, address[1].decode(), key=column_number), max(row, int(address[2]))
-        return f"{letters}{row}" if (column_number(letters) + 1) * row > most_cells else None
+                address = _ADDRESS.search(cell["attributes"]) if cell["content"] else None
+                if address:
+                    last_column = max(last_column, address["column"].decode(), key=column_index)
+                    last_row = max(last_row, int(address["row"]))
+        return f"{last_column}{last_row}" if _cells_spanned(last_column, last_row) > max_cells else None
 
-    def specials(self) -> Iterator[Special]:
-        """Formulas that a spreadsheet has calculated may be left out."""
-        for chunk in self._chunks() if self.part else ():
-            has_formula = b"f>" in chunk
-            signs = _SIGNS_OF_TROUBLE[: None if has_formula else 1]
-            if not (has_formula and self.scripted) and not any(sign in chunk for sign in signs):
-                continue
+    def formula_and_error_cells(self) -> Iterator[FormulaOrErrorCell]:
+        """Yield the cells with an error value or a formula. Formulas that a spreadsheet calculated may be left out."""
+        for chunk in filter(self._may_have_defects, self._chunks()):
             for attributes, content in _CELL.findall(chunk):
-                formula, wrong = _FORMULA.search(content), b't="e"' in attributes
-                if (formula or wrong) and (address := re.search(_ADDRESS, attributes)):
-                    stored = _VALUE.search(content)
-                    # A formula may rightly give empty text.
-                    value = stored[1].decode() if stored else "" if b't="str"' in attributes else None
-                    text = html.unescape((formula[1] or b"").decode()) if formula else None
-                    row, column = int(address[2]) - 1, column_number(address[1].decode())
-                    yield Special(row, column, (value or "#N/A") if wrong else None, text, value)
+                formula = _FORMULA.search(content)
+                address = _ADDRESS.search(attributes) if formula or _ERROR_TYPE in attributes else None
+                if not address:
+                    continue
+                stored_value = _stored_value(attributes, content)
+                yield FormulaOrErrorCell(
+                    row=int(address["row"]) - 1,
+                    column=column_index(address["column"].decode()),
+                    error=(stored_value or "#N/A") if _ERROR_TYPE in attributes else None,
+                    formula=html.unescape((formula["text"] or b"").decode()) if formula else None,
+                    stored_value=stored_value,
+                )
+
+    def _may_have_defects(self, chunk: bytes) -> bool:
+        """Return whether a chunk could hold an error value or an uncalculated formula, by a quick search."""
+        if _ERROR_TYPE in chunk:
+            return True
+        has_formula = b"f>" in chunk
+        return has_formula and (self.is_written_by_script or any(marker in chunk for marker in _NO_STORED_VALUE))
 
     def _chunks(self) -> Iterator[bytes]:
-        """Each ends with a row."""
-        with self.archive.open(self.part or "") as file:
+        """Yield the XML in chunks that end at the end of a row, so that no cell is split between two."""
+        if not self._member:
+            return
+        with self._archive.open(self._member) as file:
             pending = b""
             while block := file.read(_CHUNK_BYTES):
                 pending += block
                 end = pending.rfind(b"row>") + 1
                 yield pending[:end]
                 pending = pending[end:]
+
+
+def _cells_spanned(last_column: str, last_row: int) -> int:
+    return (column_index(last_column) + 1) * last_row
+
+
+def _stored_value(attributes: bytes, content: bytes) -> str | None:
+    """Return the result that is stored in a cell, or None if there is none."""
+    if value := _STORED_VALUE.search(content):
+        return value["text"].decode()
+    return "" if _TEXT_RESULT_TYPE in attributes else None  # A formula's true result may be empty text.

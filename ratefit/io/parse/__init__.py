@@ -1,1 +1,1 @@
-"""The text of a cell is parsed here as a number, a date or a label."""
+"""This package parses the text of a cell as a number, a date or a label."""

@@ -1,4 +1,8 @@
-"""Numbers as people write them: either decimal mark, grouped thousands, a currency or a percent sign."""
+"""This module parses numbers in the forms that people write.
+
+A number may have a decimal point or a decimal comma, thousands separators, and a unit sign: a currency or a percent
+sign.
+"""
 
 import re
 import unicodedata
@@ -10,110 +14,152 @@ import pyarrow.compute as pc
 
 from ratefit.arrays import Array
 
-# A file's decimal mark is "." or "," once something settles it. Until then it is one of these.
-IMPLIED_POINT = "plain"  # the format implies a point, but nothing says that a comma groups thousands
-UNKNOWN_MARK = "unknown"
+# A file's decimal mark is "." or "," once it has been declared or inferred. Until then it is one of these two.
+IMPLIED_POINT = "plain"  # The format implies a point, but nothing shows that a comma separates thousands.
+UNKNOWN_MARK = "unknown"  # Only numbers with neither a point nor a comma can be parsed.
 
-_BLANKS = " \u00a0\u202f\u2009"
-_SPACES = f"{_BLANKS}'\u2019"
-_SIGN, _POWER = "[-+\u2212]?", r"([eE][-+]?\d+)?"
-_SPACED = rf"\d+|\d{{1,3}}([{_SPACES}]\d{{3}})+"
+_MAX_NUMBER_CHARS = 60
+_TRIAL_CAST_TEXTS = 20
+
+_SPACES = " \u00a0\u202f\u2009"
+_SPACES_AND_APOSTROPHES = f"{_SPACES}'\u2019"  # These separate thousands under either decimal mark.
+_PLUS_OR_MINUS = "[-+\u2212]?"
+_EXPONENT = r"([eE][-+]?\d+)?"
+_INTEGER = rf"\d+|\d{{1,3}}([{_SPACES_AND_APOSTROPHES}]\d{{3}})+"
 
 
-def _pattern(mark: str, thousands: str | None) -> str:
-    whole = _SPACED + (rf"|[1-9]\d{{0,2}}([{thousands}]\d{{3}})+" if thousands else "")
-    return rf"^{_SIGN}(({whole})([{mark}]\d*)?|[{mark}]\d+){_POWER}$"
+def _number_pattern(decimal_mark: str, thousands_separator: str | None) -> str:
+    integer = _INTEGER
+    if thousands_separator:
+        integer += rf"|[1-9]\d{{0,2}}([{thousands_separator}]\d{{3}})+"
+    return rf"^{_PLUS_OR_MINUS}(({integer})([{decimal_mark}]\d*)?|[{decimal_mark}]\d+){_EXPONENT}$"
 
 
+# The pattern of a number under each decimal mark.
 NUMBER_PATTERNS = {
-    ".": _pattern(".", ","),
-    ",": _pattern(",", "."),
-    IMPLIED_POINT: _pattern(".", None),
-    UNKNOWN_MARK: rf"^{_SIGN}({_SPACED}){_POWER}$",
+    ".": _number_pattern(".", ","),
+    ",": _number_pattern(",", "."),
+    IMPLIED_POINT: _number_pattern(".", None),
+    UNKNOWN_MARK: rf"^{_PLUS_OR_MINUS}({_INTEGER}){_EXPONENT}$",
 }
 ANY_NUMBER_PATTERN = f"{NUMBER_PATTERNS['.']}|{NUMBER_PATTERNS[',']}"
-_WIDE_DIGITS = "[\uff10-\uff19]"  # as East Asian keyboards type them
-AMBIGUOUS_NUMBER_PATTERN = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.250 is a number under either mark
+AMBIGUOUS_NUMBER_PATTERN = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.250 is a number under either decimal mark.
+_FULL_WIDTH_DIGIT = "[\uff10-\uff19]"  # East Asian keyboards type these.
 
-_CODES = "EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|HUF|CAD|AUD|NZD|SGD|HKD|JPY|CNY|INR|ZAR|MYR|BRL|MXN"
+_CURRENCY_CODES = "EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|HUF|CAD|AUD|NZD|SGD|HKD|JPY|CNY|INR|ZAR|MYR|BRL|MXN"
 _CURRENCY = (
-    f"(?:[A-Z]{{0,2}}[$]|[\u00a3\u20ac\u00a5\u20b9\u20a9\u20aa\u20ba\u20bd]|{_CODES}|RM|kr[.]?|Fr[.]|z\u0142|K\u010d)"
+    f"(?:[A-Z]{{0,2}}[$]|[\u00a3\u20ac\u00a5\u20b9\u20a9\u20aa\u20ba\u20bd]|{_CURRENCY_CODES}"
+    "|RM|kr[.]?|Fr[.]|z\u0142|K\u010d)"
 )
-_DIGITS = rf"[.,]?\d(?:[\d.,{_SPACES}]*\d)?"
-_PRICED = f"{_CURRENCY}[{_BLANKS}]*(?:{_SIGN}{_DIGITS}|-)|{_DIGITS}[{_BLANKS}]*(?:{_CURRENCY}|%)"
-# Accountants put a negative amount in brackets, and write nil as a dash.
-NUMBER_WITH_UNIT_PATTERN = rf"^(?:{_SIGN}(?:{_PRICED})|\((?:{_PRICED})\)|{_CURRENCY}[{_BLANKS}]*\({_DIGITS}\))$"
-_DECORATION = f"[{_BLANKS}]*(?:{_CURRENCY}|[%()])[{_BLANKS}]*"
+_DIGITS = rf"[.,]?\d(?:[\d.,{_SPACES_AND_APOSTROPHES}]*\d)?"
+# Accountants write nil as a dash, and put a negative amount in brackets.
+_DIGITS_WITH_UNIT = f"{_CURRENCY}[{_SPACES}]*(?:{_PLUS_OR_MINUS}{_DIGITS}|-)|{_DIGITS}[{_SPACES}]*(?:{_CURRENCY}|%)"
+NUMBER_WITH_UNIT_PATTERN = (
+    rf"^(?:{_PLUS_OR_MINUS}(?:{_DIGITS_WITH_UNIT})|\((?:{_DIGITS_WITH_UNIT})\)|{_CURRENCY}[{_SPACES}]*\({_DIGITS}\))$"
+)
+_UNIT_SIGN_OR_BRACKET = f"[{_SPACES}]*(?:{_CURRENCY}|[%()])[{_SPACES}]*"
 
 
 def match_pattern(texts: pa.Array, pattern: str) -> Array:
+    """Return a mask of the texts in which the regular expression is found."""
     return np.asarray(pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False), dtype=bool)
 
 
 def are_empty(texts: pa.Array) -> Array:
+    """Return a mask of the texts that are the empty string."""
     return np.asarray(pc.equal(texts, "").to_numpy(zero_copy_only=False), dtype=bool)
 
 
 def strip_unit_sign(cell: str) -> str:
-    """One cell without its currency or percent sign."""
-    text = cell.strip()[:60]
-    return re.sub(_DECORATION, "", text) if re.match(NUMBER_WITH_UNIT_PATTERN, text) else text
+    """Return a cell's trimmed text, without the unit sign and brackets if it is a number that has a unit sign."""
+    text = cell.strip()[:_MAX_NUMBER_CHARS]
+    return re.sub(_UNIT_SIGN_OR_BRACKET, "", text) if re.match(NUMBER_WITH_UNIT_PATTERN, text) else text
 
 
 def is_number(cell: str) -> bool:
+    """Return whether a cell is a number under either decimal mark, with or without a unit sign."""
     return bool(re.match(ANY_NUMBER_PATTERN, strip_unit_sign(cell)))
 
 
 def infer_decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that most of these cells can only be read with; None if they do not tell."""
-    point, comma = re.compile(NUMBER_PATTERNS["."]), re.compile(NUMBER_PATTERNS[","])
-    cells = {cell for cell in cells if len(cell) < 60 and ("." in cell or "," in cell)}
-    texts = set(map(strip_unit_sign, cells))
-    votes = [bool(point.match(text)) - bool(comma.match(text)) for text in texts]
-    # Where the sign comes first, a comma groups thousands.
-    votes = votes if any(votes) else [1 for cell in cells if re.fullmatch(r"\s*[$\u00a3]\d{1,3},\d{3}\s*", cell)]
-    return None if not any(votes) else "." if sum(votes) >= 0 else ","
+    """Return the decimal mark, "." or ",", that the cells imply, or None if they imply neither.
+
+    Each distinct number that is valid under only one mark is a vote for that mark. A tie goes to the point.
+    """
+    with_point = re.compile(NUMBER_PATTERNS["."])
+    with_comma = re.compile(NUMBER_PATTERNS[","])
+    marked_cells = {cell for cell in cells if len(cell) < _MAX_NUMBER_CHARS and ("." in cell or "," in cell)}
+    texts = set(map(strip_unit_sign, marked_cells))
+    votes_for_point = [bool(with_point.match(text)) - bool(with_comma.match(text)) for text in texts]  # 1, 0 or -1
+    if any(votes_for_point):
+        return "." if sum(votes_for_point) >= 0 else ","
+    # After a leading dollar or pound sign, as in $1,250, a comma separates thousands.
+    if any(re.fullmatch(r"\s*[$\u00a3]\d{1,3},\d{3}\s*", cell) for cell in marked_cells):
+        return "."
+    return None
 
 
 def extract_unit_signs(texts: pa.Array) -> pa.Array:
-    """Each text's currency or percent sign, or nothing."""
-    found = pc.struct_field(pc.extract_regex(texts, f"(?P<unit>{_CURRENCY}|%)"), "unit")
-    return pc.if_else(pc.match_substring_regex(texts, NUMBER_WITH_UNIT_PATTERN), found, "")
+    """Return the currency or percent sign of each text, or "" where the text is not a number with one."""
+    signs = pc.struct_field(pc.extract_regex(texts, f"(?P<unit>{_CURRENCY}|%)"), "unit")
+    return pc.if_else(pc.match_substring_regex(texts, NUMBER_WITH_UNIT_PATTERN), signs, "")
 
 
 def convert_unit_signs(texts: pa.Array) -> pa.Array:
-    plain = pc.replace_substring_regex(pc.replace_substring(texts, "(", "-"), _DECORATION, "")
-    plain = pc.replace_substring_regex(plain, "^-$", "0")
-    # An exponent, not a division, so that 7% is the very number that 0.07 is.
-    plain = pc.binary_join_element_wise(plain, pc.if_else(pc.match_substring(texts, "%"), "e-2", ""), "")
-    return pc.if_else(pc.match_substring_regex(texts, NUMBER_WITH_UNIT_PATTERN), plain, texts)
+    """Return the texts with each number that has a unit sign rewritten without it.
+
+    For example, "($12)" becomes "-12", "$ -" becomes "0", and "7%" becomes "7e-2".
+    """
+    converted = pc.replace_substring_regex(pc.replace_substring(texts, "(", "-"), _UNIT_SIGN_OR_BRACKET, "")
+    converted = pc.replace_substring_regex(converted, "^-$", "0")
+    # A percentage gets an exponent and is not divided by 100, so that 7% is exactly the same double as 0.07.
+    converted = pc.binary_join_element_wise(converted, pc.if_else(pc.match_substring(texts, "%"), "e-2", ""), "")
+    return pc.if_else(pc.match_substring_regex(texts, NUMBER_WITH_UNIT_PATTERN), converted, texts)
 
 
 def parse_plain_numbers(texts: pa.Array) -> Array | None:
-    """The quick way, if every text is empty or a number as a program writes it."""
+    """Return the values by a fast cast, with NaN for an empty text.
+
+    The result is None unless every text is empty or a number as a program writes it.
+    """
     try:
-        pc.if_else(pc.equal(texts[:20], ""), None, texts[:20]).cast(pa.float64())  # a long cast is slow to fail
-        return np.asarray(
-            pc.if_else(pc.equal(texts, ""), None, texts).cast(pa.float64()).to_numpy(zero_copy_only=False)
-        )
+        _cast_to_doubles(texts[:_TRIAL_CAST_TEXTS])  # A short cast comes first, because a long one is slow to fail.
+        return np.asarray(_cast_to_doubles(texts).to_numpy(zero_copy_only=False))
     except pa.ArrowInvalid:
         return None
 
 
 def parse_numbers(texts: pa.Array, decimal: str) -> tuple[Array, bool]:
-    """The values, NaN where a text is not a number; and whether any had a currency or percent sign."""
-    values, decorated = parse_plain_numbers(texts) if decimal in (".", IMPLIED_POINT) else None, False
-    if decimal == "," and not pc.any(pc.match_substring(texts, ".")).as_py():
+    """Return the values under this decimal mark, and whether any text had a unit sign.
+
+    A value is NaN where its text is not a finite number.
+    """
+    values = None
+    has_unit_signs = False
+    if decimal in (".", IMPLIED_POINT):
+        values = parse_plain_numbers(texts)
+    elif decimal == "," and not pc.any(pc.match_substring(texts, ".")).as_py():
         values = parse_plain_numbers(pc.replace_substring(texts, ",", "."))
     if values is None:
-        if match_pattern(texts, _WIDE_DIGITS).any():
-            texts = pa.array([unicodedata.normalize("NFKC", text) for text in texts.to_pylist()], pa.string())
-        valid = pc.match_substring_regex(texts, NUMBER_PATTERNS[decimal])
-        if decorated := bool(match_pattern(texts.filter(pc.invert(valid)), NUMBER_WITH_UNIT_PATTERN).any()):
-            texts = convert_unit_signs(texts)
-            valid = pc.match_substring_regex(texts, NUMBER_PATTERNS[decimal])
-        grouping = f"^[+]|[{'.' if decimal == ',' else ','}{_SPACES}]"
-        digits = pc.replace_substring_regex(pc.if_else(valid, texts, None), grouping, "")
-        parsed = pc.replace_substring(pc.replace_substring(digits, ",", "."), "\u2212", "-").cast(pa.float64())
-        values = parsed.to_numpy(zero_copy_only=False)
-    return np.where(np.isfinite(values), values, np.nan), decorated
+        values, has_unit_signs = _parse_formatted_numbers(texts, decimal)
+    return np.where(np.isfinite(values), values, np.nan), has_unit_signs
+
+
+def _cast_to_doubles(texts: pa.Array) -> pa.Array:
+    return pc.if_else(pc.equal(texts, ""), None, texts).cast(pa.float64())
+
+
+def _parse_formatted_numbers(texts: pa.Array, decimal: str) -> tuple[Array, bool]:
+    """Return the values, and whether any had a unit sign, for texts that the fast cast cannot parse."""
+    if match_pattern(texts, _FULL_WIDTH_DIGIT).any():
+        texts = pa.array([unicodedata.normalize("NFKC", text) for text in texts.to_pylist()], pa.string())
+    is_valid = pc.match_substring_regex(texts, NUMBER_PATTERNS[decimal])
+    has_unit_signs = bool(match_pattern(texts.filter(pc.invert(is_valid)), NUMBER_WITH_UNIT_PATTERN).any())
+    if has_unit_signs:
+        texts = convert_unit_signs(texts)
+        is_valid = pc.match_substring_regex(texts, NUMBER_PATTERNS[decimal])
+    thousands_separator = "." if decimal == "," else ","
+    plus_or_separator = f"^[+]|[{thousands_separator}{_SPACES_AND_APOSTROPHES}]"
+    digits = pc.replace_substring_regex(pc.if_else(is_valid, texts, None), plus_or_separator, "")
+    values = pc.replace_substring(pc.replace_substring(digits, ",", "."), "\u2212", "-").cast(pa.float64())
+    return values.to_numpy(zero_copy_only=False), has_unit_signs

@@ -1,4 +1,4 @@
-"""Columns that come with a type, as the numbers and the text that a person would have typed."""
+"""This module converts typed Arrow columns to the numbers and the text that a person would have entered."""
 
 from contextlib import suppress
 
@@ -8,49 +8,60 @@ import pyarrow.compute as pc
 
 from ratefit.arrays import Array
 
-_POWERS = 10.0 ** np.arange(23)  # the powers of ten that a double holds exactly
+_EXACT_POWERS_OF_TEN = 10.0 ** np.arange(23)  # A double holds no higher power of ten exactly.
+_MIN_ROUNDED_MAGNITUDE = 1e-14  # The digits of a smaller value could need a higher power of ten than those.
+_MAX_INTEGER_MAGNITUDE = 1e18  # A smaller whole number fits a 64-bit integer.
 
 
-def is_numeric(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind))
+def is_numeric(data_type: pa.DataType) -> bool:
+    return bool(pa.types.is_integer(data_type) or pa.types.is_floating(data_type) or pa.types.is_decimal(data_type))
 
 
 def as_doubles(values: pa.Array) -> Array:
-    """A plain cast would make a 32-bit 0.7 into 0.69999999, which is below a band's cut at 0.7."""
+    """Return a numeric column as the doubles that are nearest to its decimal values, with NaN for null.
+
+    A simple cast would turn a 32-bit 0.7 into 0.69999999, which falls below a band's cut point at 0.7.
+    """
     if pa.types.is_decimal(values.type):
         values = values.cast(pa.string())
     elif pa.types.is_floating(values.type) and not pa.types.is_float64(values.type):
-        return _shortest(values.to_numpy(zero_copy_only=False))
+        return _shortest_decimals(values.to_numpy(zero_copy_only=False))
     return np.asarray(values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
 
 
-def _shortest(narrow: Array) -> Array:
-    """The decimal with fewest digits that would have been stored as each of these."""
-    wide, sure = narrow.astype(float), np.finfo(narrow.dtype).precision
+def _shortest_decimals(floats: Array) -> Array:
+    """Return, as a double, the decimal with the fewest digits that rounds to each 16-bit or 32-bit float.
+
+    Each value is rounded to the significant digits that its type guarantees, and then to one and two more, until the
+    result converts back to the same float. A value for which none does is simply cast.
+    """
+    doubles = floats.astype(float)
+    guaranteed_digits = np.finfo(floats.dtype).precision
     with np.errstate(all="ignore"):
-        places = (sure - 1 - np.floor(np.log10(np.abs(narrow)))).astype(np.int8)
-        unsettled = (narrow != np.floor(narrow)) & (np.abs(wide) > 1e-14)
-        for more in range(3):
-            if unsettled.any():
-                scale = _POWERS.take(places + more, mode="clip")
-                rounded = np.rint(wide * scale) / scale
-                same = unsettled & (rounded.astype(narrow.dtype) == narrow)
-                wide, unsettled = np.where(same, rounded, wide), unsettled ^ same
-    return wide
+        decimal_places = (guaranteed_digits - 1 - np.floor(np.log10(np.abs(floats)))).astype(np.int8)
+        is_pending = (floats != np.floor(floats)) & (np.abs(doubles) > _MIN_ROUNDED_MAGNITUDE)
+        for extra_digits in range(3):
+            if is_pending.any():
+                scale = _EXACT_POWERS_OF_TEN.take(decimal_places + extra_digits, mode="clip")
+                rounded = np.rint(doubles * scale) / scale
+                converts_back = is_pending & (rounded.astype(floats.dtype) == floats)
+                doubles = np.where(converts_back, rounded, doubles)
+                is_pending = is_pending ^ converts_back
+    return doubles
 
 
 def as_text(values: pa.Array) -> pa.Array:
-    """7.0 is "7"."""
+    """Return a column of any type as text. A whole number has no decimals, so 7.0 becomes "7"."""
     if pa.types.is_dictionary(values.type):
         values = values.dictionary_decode()
     if pa.types.is_boolean(values.type):
         return pc.if_else(values, "True", "False")
     if pa.types.is_floating(values.type):
-        wide = pa.array(as_doubles(values), from_pandas=True)
-        whole = pc.and_(pc.equal(pc.floor(wide), wide), pc.less(pc.abs(wide), 1e18))
-        digits = pc.if_else(whole, wide, 0.0).cast(pa.int64(), safe=False).cast(pa.string())
-        return pc.if_else(whole, digits, wide.cast(pa.string()))
-    # The ticks of a duration, or what an extension type is stored as, would pass for a number.
+        doubles = pa.array(as_doubles(values), from_pandas=True)
+        is_integer = pc.and_(pc.equal(pc.floor(doubles), doubles), pc.less(pc.abs(doubles), _MAX_INTEGER_MAGNITUDE))
+        integer_texts = pc.if_else(is_integer, doubles, 0.0).cast(pa.int64(), safe=False).cast(pa.string())
+        return pc.if_else(is_integer, integer_texts, doubles.cast(pa.string()))
+    # A cast would give the ticks of a duration, or the storage of an extension type, which would pass for a number.
     if not pa.types.is_duration(values.type) and not isinstance(values.type, pa.BaseExtensionType):
         with suppress(pa.ArrowException):
             return values.cast(pa.string())
@@ -58,10 +69,16 @@ def as_text(values: pa.Array) -> pa.Array:
 
 
 def compact_column(column: pa.Array) -> pa.Array:
-    """The same values in less memory, since every block is held until the columns' kinds are known."""
+    """Return the same values in less memory: integers in their narrowest type, and non-numbers as encoded text.
+
+    This matters because every block stays in memory until the kind of term for each column is known.
+    """
     if pa.types.is_integer(column.type):
-        size = max(abs(end.as_py() or 0) for end in pc.min_max(column).values())
-        narrow = next((kind for kind in (pa.int8(), pa.int16(), pa.int32()) if size < 2 ** (kind.bit_width - 1)), None)
-        return column.cast(narrow, safe=False) if narrow else column
-    kept = is_numeric(column.type) or pa.types.is_dictionary(column.type)
-    return column if kept else as_text(column).dictionary_encode()
+        magnitude = max(abs(extreme.as_py() or 0) for extreme in pc.min_max(column).values())
+        for integer_type in (pa.int8(), pa.int16(), pa.int32()):
+            if magnitude < 2 ** (integer_type.bit_width - 1):
+                return column.cast(integer_type, safe=False)
+        return column
+    if is_numeric(column.type) or pa.types.is_dictionary(column.type):
+        return column
+    return as_text(column).dictionary_encode()

@@ -1,1 +1,1 @@
-"""Delimited text is read here, in any encoding and compression."""
+"""This package reads delimited text, in any encoding and with or without compression."""

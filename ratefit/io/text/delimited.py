@@ -1,10 +1,12 @@
-"""Delimited text. A tidy chunk goes through pyarrow; any other through Python's csv, which can count its lines."""
+"""This module reads delimited text, such as CSV.
 
-import csv
+A chunk in which every line is one complete record is parsed by pyarrow. Any other chunk is parsed by Python's `csv`,
+which is slower but can give the line number of each row.
+"""
+
 import io
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
@@ -14,318 +16,329 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ratefit import limits
 from ratefit.errors import RatefitError, counted, quoted, reading_error
 from ratefit.io.cells import BLANK_LINES_REASON, NON_DATA_LINES_REASON, CellBlock, CellDefect, RowLocations
-from ratefit.io.layout import clean_header, find_header, is_furniture, number_positions, subheadings
-from ratefit.io.parse.numbers import IMPLIED_POINT, UNKNOWN_MARK, infer_decimal_mark, is_number
-from ratefit.io.source import SAMPLE_ROWS, ColumnPositions, TableSource
+from ratefit.io.layout import clean_header, count_subheader_rows, is_non_data_line, numeric_positions
+from ratefit.io.parse.numbers import IMPLIED_POINT, UNKNOWN_MARK, infer_decimal_mark
+from ratefit.io.source import SAMPLE_ROWS, ColumnPositions, LastRow, TableSource
 from ratefit.io.spec import DataSpec
+from ratefit.io.text.rows import UnclosedQuoteError, spans_several_records, split_line, split_rows
+from ratefit.io.text.separator import detect_separator
 from ratefit.io.text.streams import (
-    NotUtf8,
-    Stream,
+    ByteStream,
+    NotUtf8Error,
+    TextChunk,
     choose_encoding,
     count_lines,
+    has_mixed_encodings,
     is_binary,
-    mixes_encodings,
-    not_text,
+    not_text_error,
     text_chunks,
 )
 from ratefit.notices import notice
 from ratefit.wording import under_section
 
-_SEPARATORS = (",", ";", "\t", "|")
-_SPELT = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "pipe": "|", "space": " "}
-_IDENTIFIER = r"id|key|index|pol|n[or]\b|num"
-_WRAPS = 100  # lines over which a header's titles may be wrapped
-_TEXT = pa.dictionary(pa.int32(), pa.string())
-
-csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
+_END_BYTES = 2**18  # The header and the footer are looked for in this much of each end of the file.
+_ROW_NAME_SAMPLE_ROWS = 200
+_SUBHEADER_SAMPLE_ROWS = 50
+_IDENTIFIER_TITLE = re.compile(r"id|key|index|pol|n[or]\b|num", re.IGNORECASE)
+_ENCODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 
 
-class Span(NamedTuple):
+class ChunkSpan(NamedTuple):
+    """The position of a chunk in an uncompressed UTF-8 file, in bytes, and the number of its first line."""
+
     offset: int
     length: int
-    line: int
+    first_line: int
+
+
+class _FileEnds(NamedTuple):
+    """The text at the start and at the end of a file."""
+
+    head: str
+    tail: str
+    tail_first_line: int
+
+
+class _TextRow(NamedTuple):
+    """A row's cells, and the lines that it covers."""
+
+    first_line: int
+    last_line: int
+    cells: list[str]
 
 
 class DelimitedSource(TableSource):
+    """A delimited text file, which may be compressed."""
+
     has_types = False
 
-    def __init__(self, stream: Stream, spec: DataSpec, wanted: Sequence[str] | None) -> None:
+    def __init__(self, stream: ByteStream, spec: DataSpec, expected_columns: Sequence[str] | None) -> None:
         super().__init__(stream.name)
         self.stream = stream
-        head, tail, tail_line = self._scan(spec.encoding, spec.fallback.encoding if spec.fallback else None)
+        head, tail, tail_first_line = self._detect_encoding_and_scan(spec)
         if "\0" in head and (is_binary(head.encode()) or "\0" in head.splitlines()[0]):
-            raise not_text(self.name)
-        self._find_layout(head, spec, wanted)
-        self._find_end(tail, tail_line, spec.footer_rows or 0)
+            raise not_text_error(self.name)
+        lines = list(islice(io.StringIO(head, newline=""), SAMPLE_ROWS))
+        self.separator, header_index, _ = detect_separator(self.name, lines, spec, expected_columns)
+        self._has_spaces_before_quotes = f'{self.separator} "' in head
+        header_row, rows_below = self._read_header(lines, header_index, spec.header_row)
+        self._find_first_record(lines, header_row, rows_below, has_header=expected_columns is not None)
+        self._find_last_record(tail, tail_first_line, spec.footer_rows or 0)
         self.decimal = IMPLIED_POINT if self.separator == "," else UNKNOWN_MARK
-        self.detected_settings = {"format": "text", "compression": stream.packing, "encoding": self.encoding}
-        self.detected_settings |= {"separator": self.separator, "header_row": self._header_line}
+        self.detected_settings = {
+            "format": "text",
+            "compression": stream.compression,
+            "encoding": self.encoding,
+            "separator": self.separator,
+            "header_row": header_row.first_line,
+        }
 
-    def _scan(self, declared: str | None, fallback: str | None) -> tuple[str, str, int]:
-        """One pass that checks the encoding and maps the chunks. Returns the text at each end."""
-        self.encoding = choose_encoding(self.stream, declared) or ""
+    def _detect_encoding_and_scan(self, spec: DataSpec) -> _FileEnds:
+        """Set the encoding, and scan the file in it. If nothing gives the encoding, try UTF-8 and then a code page."""
+        self.encoding = choose_encoding(self.stream, spec.encoding) or ""
         if self.encoding:
-            return self._map_chunks()
+            return self._scan_chunks()
         try:
             self.encoding = "utf-8"
-            return self._map_chunks()
-        except NotUtf8:
-            if mixes_encodings(self.stream):
+            return self._scan_chunks()
+        except NotUtf8Error:
+            if has_mixed_encodings(self.stream):
                 raise
+        fallback = spec.fallback.encoding if spec.fallback else None
         self.encoding = fallback if fallback and not fallback.lower().startswith("utf") else "cp1252"
-        self.notices.append(
-            notice(
-                "encoding-guessed",
-                f"{self.name} is not UTF-8, and was read as {self.encoding}. If accents look wrong, set `encoding`.",
-            )
-        )
-        return self._map_chunks()
+        message = f"{self.name} is not UTF-8, and was read as {self.encoding}. If accents look wrong, set `encoding`."
+        self.notices.append(notice("encoding-guessed", message))
+        return self._scan_chunks()
 
-    def _map_chunks(self) -> tuple[str, str, int]:
-        self._spans: list[Span] = []
-        head, tail, offset, end = b"", b"", 0, 1
-        for chunk, line in text_chunks(self.stream, self.encoding, self.notices):
-            self._spans.append(Span(offset, len(chunk), line))
+    def _scan_chunks(self) -> _FileEnds:
+        """Return the text at each end of the file, from one pass that checks the encoding and records each chunk."""
+        self._spans: list[ChunkSpan] = []
+        head = tail = b""
+        offset = 0
+        for chunk, first_line in text_chunks(self.stream, self.encoding, self.notices):
+            self._spans.append(ChunkSpan(offset, len(chunk), first_line))
             offset += len(chunk)
-            head, tail = head or chunk[: 2**18], (tail + chunk[-(2**18) :])[-(2**18) :]
-        if self._spans:
-            end = line + count_lines(chunk)
-        return head.decode(errors="ignore").lstrip("\ufeff"), tail.decode(errors="ignore"), end - count_lines(tail)
+            head = head or chunk[:_END_BYTES]
+            tail = (tail + chunk[-_END_BYTES:])[-_END_BYTES:]
+        line_at_end = first_line + count_lines(chunk) if self._spans else 1
+        return _FileEnds(
+            head.decode(errors="ignore").lstrip("\ufeff"), tail.decode(errors="ignore"), line_at_end - count_lines(tail)
+        )
 
-    def _find_layout(self, head: str, spec: DataSpec, wanted: Sequence[str] | None) -> None:
-        announced = re.match(r'"?sep=(.)"?[\r\n]', head, re.IGNORECASE)
-        given = _SPELT.get(spec.separator or "", spec.separator) or (announced[1] if announced else None)
-        if given is not None and (len(given.encode()) != 1 or given in '"\r\n\0'):
-            raise reading_error(
-                f"{self.name}: `separator` must be one character, or `tab`; not {quoted(given)}.", "separator"
-            )
-        lines = list(islice(io.StringIO(head, newline=""), SAMPLE_ROWS))
-        skip = spec.header_row - 1 if spec.header_row else int(bool(announced))
-
-        def trial(separator: str) -> tuple[tuple[int, int], str, int]:
-            starts = range(len(lines))[skip : skip + (1 if spec.header_row else 300)]
-            rows = [_row_at(lines, start, separator) for start in starts]
-            index, score = find_header(rows, wanted)
-            if separator == " " and not given and len({len(row) for row in rows[index + 1 :] if len(row) > 3}) > 1:
-                score = (0, 0)  # these are the spaces of ordinary text
-            return score, separator, skip + index
-
-        best = max(map(trial, [given] if given else _SEPARATORS), key=lambda each: each[0])
-        if not given and best[0][1] <= 1 and (spaced := trial(" "))[0][not wanted] > max(best[0][not wanted], 1):
-            best = spaced
-        _, self.separator, index = best
-        found = list(_rows("".join(lines[index:]), self.separator, index + 1, strict=False))
-        self.header = clean_header(found[0][2]) if found else []
+    def _read_header(
+        self, lines: list[str], header_index: int, declared_line: int | None
+    ) -> tuple[_TextRow, list[_TextRow]]:
+        """Set the header, and return its row and the rows below it in these lines. Raise if the header is empty."""
+        text = "".join(lines[header_index:])
+        rows = list(map(_TextRow._make, split_rows(text, self.separator, header_index + 1, strict=False)))
+        self.header = clean_header(rows[0].cells) if rows else []
         if not self.header:
-            where = f"line {spec.header_row} is empty; check `header_row`" if spec.header_row else "the file is empty"
-            keys = ["header_row"] if spec.header_row else []
-            raise reading_error(f"{self.name}: there is no header and no rows: {where}.", *keys)
-        self._titles, self._header_line, self._first_line = self.header, index + 1, found[0][1] + 1
-        below = [each for each in found[1:] if "".join(each[2]).strip() and not is_furniture(each[2], self.header)]
-        if self._has_row_names(lines[index], [(lines[first - 1], row) for first, _, row in below[:200][:-1] or below]):
+            finding = f"{self.name}: there is no header and no rows"
+            if declared_line:
+                raise reading_error(f"{finding}: line {declared_line} is empty; check `header_row`.", "header_row")
+            raise reading_error(f"{finding}: the file is empty.")
+        self._written_header = self.header  # Unlike `header`, this never gains an entry for row names.
+        return rows[0], rows[1:]
+
+    def _find_first_record(
+        self, lines: list[str], header_row: _TextRow, rows_below: list[_TextRow], has_header: bool
+    ) -> None:
+        """Set the first line of the records and the sample of them, and allow for a column of row names."""
+        data_rows = [
+            row for row in rows_below if "".join(row.cells).strip() and not is_non_data_line(row.cells, self.header)
+        ]
+        # The last row is left out if there are others, since the end of these lines may have cut it short.
+        if self._has_row_names(lines, header_row, data_rows[:_ROW_NAME_SAMPLE_ROWS][:-1] or data_rows):
             self.header = ["", *self.header]
-        more = subheadings([row for _, _, row in below[:50]], self.header) if wanted is not None else 0
-        for first, last, row in below[:more]:
-            self._passed_over(f"line {first}", row)
-            self._first_line = last + 1
-        if not more and found[1:] and len(self.header) > 1 and is_furniture(found[1][2]):
-            self._first_line = found[1][1] + 1
-        self.sample = [row for _, _, row in below[more:]]
-        self._spaced_quotes = f'{self.separator} "' in head
+        first_rows = [row.cells for row in data_rows[:_SUBHEADER_SAMPLE_ROWS]]
+        subheader_count = count_subheader_rows(first_rows, self.header) if has_header else 0
+        self._first_line = header_row.last_line + 1
+        for row in data_rows[:subheader_count]:
+            self._warn_of_subheader(f"line {row.first_line}", row.cells)
+            self._first_line = row.last_line + 1
+        if not subheader_count and rows_below and len(self.header) > 1 and is_non_data_line(rows_below[0].cells):
+            self._first_line = rows_below[0].last_line + 1
+        self.sample = [row.cells for row in data_rows[subheader_count:]]
 
-    def _has_row_names(self, header_line: str, rows: list[tuple[str, list[str]]]) -> bool:
-        """R's `write.table` starts each row with a name that has no title. Any other extra cell is a fault."""
-        names = [row[0] for _, row in rows]
-        if not rows or len(set(names)) < len(names) or not any(row[-1].strip() for _, row in rows):
+    def _has_row_names(self, lines: list[str], header_row: _TextRow, rows: list[_TextRow]) -> bool:
+        """Return whether each row starts with a name that has no title, as R's `write.table` writes it.
+
+        The names must be distinct, and either be quoted like the header or count up from 1. Any other extra cell is a
+        fault.
+        """
+        names = [row.cells[0] for row in rows]
+        if not rows or len(set(names)) < len(names) or not any(row.cells[-1].strip() for row in rows):
             return False
-        if any(len(row) != len(self.header) + 1 for _, row in rows):
+        if any(len(row.cells) != len(self.header) + 1 for row in rows):
             return False
-        if header_line.lstrip().startswith('"') and all(line.startswith('"') for line, _ in rows):
+        is_header_quoted = lines[header_row.first_line - 1].lstrip().startswith('"')
+        if is_header_quoted and all(lines[row.first_line - 1].startswith('"') for row in rows):
             return True
-        counted_up = len(names) > 2 and names == [str(number + 1) for number in range(len(names))]
-        return counted_up and self.separator != "," and not re.search(_IDENTIFIER, self.header[0], re.IGNORECASE)
+        are_row_numbers = len(names) > 2 and names == [str(index + 1) for index in range(len(names))]
+        return are_row_numbers and self.separator != "," and not _IDENTIFIER_TITLE.search(self.header[0])
 
-    def _find_end(self, tail: str, tail_line: int, footer_rows: int) -> None:
-        lines = list(enumerate(io.StringIO(tail, newline=""), tail_line))
-        blank = f' \t\r\n\x1a"{self.separator}'
-        filled = [(n, line) for n, line in lines if n >= self._first_line and line.strip(blank)]
-        kept = filled[: max(len(filled) - footer_rows, 0)]
-        self._last_line = filled[len(kept)][0] - 1 if len(kept) < len(filled) else None
-        while kept and is_furniture(_split(kept[-1][1], self.separator)):
-            kept.pop()
-        if kept:
-            number, line = kept[-1]
-            self.last_row = (f"{self.name}, line {number}", _split(line, self.separator))
-            self.is_unterminated = not line.endswith(("\n", "\r", "\x1a"))
+    def _find_last_record(self, tail: str, tail_first_line: int, footer_rows: int) -> None:
+        """Set the last line before the footer (None if there is no footer), and keep the last record for checking."""
+        blank_characters = f' \t\r\n\x1a"{self.separator}'
+        filled_lines = {
+            number: line
+            for number, line in enumerate(io.StringIO(tail, newline=""), tail_first_line)
+            if number >= self._first_line and line.strip(blank_characters)
+        }
+        line_numbers = list(filled_lines)
+        footer_start = max(len(line_numbers) - footer_rows, 0)
+        self._last_line = line_numbers[footer_start] - 1 if footer_start < len(line_numbers) else None
+        for number in reversed(line_numbers[:footer_start]):
+            cells = split_line(filled_lines[number], self.separator)
+            if not is_non_data_line(cells):
+                self.last_row = LastRow(f"{self.name}, line {number}", cells)
+                self.is_unterminated = not filled_lines[number].endswith(("\n", "\r", "\x1a"))
+                return
 
     def detect_decimal_mark(self, positions: Sequence[int]) -> None:
+        """Set `decimal` from the sample if possible, and otherwise from the first block that implies a mark."""
         super().detect_decimal_mark(positions)
         columns = {str(position): position for position in positions}
-        if self.decimal == UNKNOWN_MARK and columns:
-            for cells in self.read(None, columns):
-                texts = (text for name in columns for text in cells.labels(name).texts.to_pylist())
-                if mark := infer_decimal_mark(text for text in texts if not text.isdigit()):
-                    self.decimal = mark
-                    return
+        if self.decimal != UNKNOWN_MARK or not columns:
+            return
+        for cells in self.read(None, columns):
+            texts = (text for name in columns for text in cells.labels(name).texts.to_pylist())
+            if mark := infer_decimal_mark(text for text in texts if not text.isdigit()):
+                self.decimal = mark
+                return
 
-    def pieces(self) -> Sequence[Span | None]:
-        return self._spans if self.encoding == "utf-8" and not self.stream.packing else [None]
+    def pieces(self) -> Sequence[ChunkSpan | None]:
+        """Return the chunks of an uncompressed UTF-8 file. Any other file is one piece, None, read from its start."""
+        return self._spans if self.encoding == "utf-8" and not self.stream.compression else [None]
 
-    def read(self, piece: Span | None, columns: ColumnPositions) -> Iterator[CellBlock]:
-        for chunk, line in text_chunks(self.stream, self.encoding) if piece is None else [self._load(piece)]:
-            if line < self._first_line:
-                chunk, line = _after_lines(chunk, self._first_line - line), self._first_line
-            if self._last_line is not None:
-                chunk = chunk[: len(chunk) - len(_after_lines(chunk, max(self._last_line + 1 - line, 0)))]
-            chunk = chunk.removesuffix(b"\x1a")
-            if chunk:
-                table = self._parse_tidy(chunk, columns)
-                place = RowLocations(self.name, "line", line)
-                cells = (
-                    self._parse_untidy(chunk, line, columns) if table is None else CellBlock(table, place, self.decimal)
-                )
-                if b"\0" in chunk:
-                    cells = replace(
-                        cells,
-                        defects={name: {CellDefect.NUL: cells.labels(name).rows_matching(r"\x00")} for name in columns},
-                    )
-                yield cells
+    def read(self, piece: ChunkSpan | None, columns: ColumnPositions) -> Iterator[CellBlock]:
+        chunks = text_chunks(self.stream, self.encoding) if piece is None else [self._read_span(piece)]
+        for content, first_line in map(self._trim_header_and_footer, chunks):
+            if content:
+                yield self._parse_chunk(content, first_line, columns)
 
-    def _load(self, span: Span) -> tuple[bytes, int]:
+    def _read_span(self, span: ChunkSpan) -> TextChunk:
         with self.stream.open() as file:
             file.seek(span.offset)
-            return file.read(span.length), span.line
+            return TextChunk(file.read(span.length), span.first_line)
 
-    def _parse_tidy(self, chunk: bytes, columns: ColumnPositions) -> pa.Table | None:
-        """The table, if every line is one whole, non-blank row."""
-        if self._spaced_quotes or (b'"' in chunk and chunk.count(b'"') % 2):
+    def _trim_header_and_footer(self, chunk: TextChunk) -> TextChunk:
+        """Return the part of a chunk that lies between the header and the footer, which may be empty."""
+        content, first_line = chunk
+        if first_line < self._first_line:
+            content = _skip_lines(content, self._first_line - first_line)
+            first_line = self._first_line
+        if self._last_line is not None:
+            footer = _skip_lines(content, max(self._last_line + 1 - first_line, 0))
+            content = content[: len(content) - len(footer)]
+        return TextChunk(content.removesuffix(b"\x1a"), first_line)  # 0x1A is the end-of-file mark of DOS.
+
+    def _parse_chunk(self, content: bytes, first_line: int, columns: ColumnPositions) -> CellBlock:
+        """Return a chunk's records, with any cell that holds a NUL byte marked as a defect."""
+        table = self._parse_with_pyarrow(content, columns)
+        if table is None:
+            cells = self._parse_row_by_row(content, first_line, columns)
+        else:
+            cells = CellBlock(table, RowLocations(self.name, "line", first_line), self.decimal)
+        if b"\0" not in content:
+            return cells
+        defects = {name: {CellDefect.NUL: cells.labels(name).rows_matching(r"\x00")} for name in columns}
+        return replace(cells, defects=defects)
+
+    def _parse_with_pyarrow(self, content: bytes, columns: ColumnPositions) -> pa.Table | None:
+        """Return a chunk's table, or None unless every line is certainly one complete record."""
+        has_unbalanced_quotes = b'"' in content and content.count(b'"') % 2
+        if self._has_spaces_before_quotes or has_unbalanced_quotes:
             return None
         names = [str(position) for position in range(len(self.header))]
-        used = sorted({names[position] for position in columns.values()})
+        used_names = sorted({names[position] for position in columns.values()})
+        column_types = dict.fromkeys(used_names, _ENCODED_TEXT)
         try:
             table = pa.csv.read_csv(
-                pa.BufferReader(chunk),
-                pa.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(chunk) + 1),
+                pa.BufferReader(content),
+                pa.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(content) + 1),
                 pa.csv.ParseOptions(delimiter=self.separator, newlines_in_values=True),
-                pa.csv.ConvertOptions(include_columns=used, column_types=dict.fromkeys(used, _TEXT), check_utf8=False),
+                pa.csv.ConvertOptions(include_columns=used_names, column_types=column_types, check_utf8=False),
             )
         except pa.ArrowInvalid:
             return None
-        if table.num_rows != count_lines(chunk) + (not chunk.endswith((b"\n", b"\r"))):
+        line_count = count_lines(content) + int(not content.endswith((b"\n", b"\r")))
+        if table.num_rows != line_count:
             return None
-        if all(pc.any(pc.equal(pc.utf8_trim_whitespace(c.chunk(0).dictionary), "")).as_py() for c in table.columns):
+        may_have_blank_row = all(_has_blank_text(column.chunk(0).dictionary) for column in table.columns)
+        if may_have_blank_row:
             return None
-        if all(self._has_title(table[name].chunk(0).dictionary, int(name)) for name in used):
+        # Files that were joined end to end repeat their header.
+        if all(_has_substring(table[name].chunk(0).dictionary, self.header[int(name)]) for name in used_names):
             return None
         return pa.table({name: table[names[position]] for name, position in columns.items()})
 
-    def _has_title(self, texts: pa.Array, position: int) -> bool:
-        """Files that were joined end to end have their header again."""
-        return bool(pc.any(pc.match_substring(texts, self.header[position])).as_py())
-
-    def _parse_untidy(self, chunk: bytes, line: int, columns: ColumnPositions) -> CellBlock:
-        width = len(self.header)
-        rows, numbers, ragged, blank, furniture = [], [], [], 0, 0
-        numeric = number_positions(self.sample, width)
+    def _parse_row_by_row(self, content: bytes, first_line: int, columns: ColumnPositions) -> CellBlock:
+        """Return a chunk's records, with blank and non-data lines set aside. Raise if a row has the wrong width."""
+        width, titles = len(self.header), self._written_header
+        numeric = numeric_positions(self.sample, width)
+        records, record_lines, ragged_rows = [], [], []
+        blank_count = non_data_count = 0
         try:
-            for first, last, row in _rows(chunk.decode(), self.separator, line, strict=True):
-                if last > first and _holds_rows(row, self.separator, width, numeric):
-                    raise _OpenQuote(first)
+            for start_line, end_line, row in split_rows(content.decode(), self.separator, first_line, strict=True):
+                if end_line > start_line and spans_several_records(row, self.separator, width, numeric):
+                    raise UnclosedQuoteError(start_line)
                 if not "".join(row).strip():
-                    blank += 1
-                elif (len(row) != width or _may_be_furniture(row, self._titles)) and is_furniture(row, self._titles):
-                    furniture += 1
+                    blank_count += 1
+                elif (len(row) != width or _may_be_non_data_line(row, titles)) and is_non_data_line(row, titles):
+                    non_data_count += 1
                 elif len(row) < width or "".join(row[width:]).strip():
-                    ragged.append((first, row))
+                    ragged_rows.append(_TextRow(start_line, end_line, row))
                 else:
-                    rows.append(row)
-                    numbers.append(first)
-        except _OpenQuote as error:
+                    records.append(row)
+                    record_lines.append(start_line)
+        except UnclosedQuoteError as error:
             raise RatefitError(
-                f"{self.name}, line {error.args[0]}: a quote opens here and swallows the rows after it.\n"
-                'Close it, or write a quote inside a quoted cell twice ("").'
+                f"{self.name}, line {error.line}: a quote opens here and is not closed, so the rows after it would be "
+                'read as one cell.\nClose it, or write a quote inside a quoted cell twice ("").'
             ) from None
-        if ragged:
-            first, row = ragged[0]
-            advice = (
-                f"The line may be cut off, or be a note: mend it, or set `footer_rows`{under_section()} if it "
-                "ends the file."
-                if len(row) < width
-                else f"Quote cells that hold the separator, or set `separator` and `header_row`{under_section()}."
-            )
-            keys = ["footer_rows"] if len(row) < width else ["separator", "header_row"]
-            raise reading_error(
-                f"{self.name}, line {first}: {counted(len(row), 'cell')} where the header has {width}: "
-                f"{quoted(self.separator.join(row))} ({counted(len(ragged), 'such row')}).\n{advice}",
-                *keys,
-            )
-        table = {name: pa.array([row[position] for row in rows], _TEXT) for name, position in columns.items()}
-        place = RowLocations(self.name, "line", np.array(numbers))
-        return CellBlock(
-            pa.table(table), place, self.decimal, {BLANK_LINES_REASON: blank, NON_DATA_LINES_REASON: furniture}
+        if ragged_rows:
+            raise self._ragged_rows_error(ragged_rows)
+        arrays = {name: pa.array([row[column] for row in records], _ENCODED_TEXT) for name, column in columns.items()}
+        locations = RowLocations(self.name, "line", np.array(record_lines))
+        set_aside = {BLANK_LINES_REASON: blank_count, NON_DATA_LINES_REASON: non_data_count}
+        return CellBlock(pa.table(arrays), locations, self.decimal, set_aside)
+
+    def _ragged_rows_error(self, ragged_rows: list[_TextRow]) -> RatefitError:
+        """Return the error for rows with fewer or more cells than the header, with a remedy for the first of them."""
+        line, _, cells = ragged_rows[0]
+        finding = (
+            f"{self.name}, line {line}: {counted(len(cells), 'cell')} where the header has {len(self.header)}: "
+            f"{quoted(self.separator.join(cells))} ({counted(len(ragged_rows), 'such row')})."
         )
+        if len(cells) < len(self.header):
+            advice = (
+                f"The line may be cut off, or be a note. Correct it, or set `footer_rows`{under_section()} if it "
+                "ends the file."
+            )
+            return reading_error(f"{finding}\n{advice}", "footer_rows")
+        advice = f"Quote cells that hold the separator, or set `separator` and `header_row`{under_section()}."
+        return reading_error(f"{finding}\n{advice}", "separator", "header_row")
 
 
-class _OpenQuote(Exception):
-    pass
+def _has_blank_text(texts: pa.Array) -> bool:
+    return bool(pc.any(pc.equal(pc.utf8_trim_whitespace(texts), "")).as_py())
 
 
-def _rows(text: str, separator: str, line: int, strict: bool) -> Iterator[tuple[int, int, list[str]]]:
-    """Each row with its first and last line."""
-    exhausted = False
-
-    def lines() -> Iterator[str]:
-        nonlocal exhausted
-        yield from io.StringIO(text, newline="")
-        exhausted = True
-
-    reader, first = csv.reader(lines(), delimiter=separator, skipinitialspace=True), line
-    try:
-        for row in reader:
-            # The reader asks for a line beyond the last only from inside a quote.
-            if exhausted and strict:
-                raise _OpenQuote(first)
-            yield first, line + reader.line_num - 1, row
-            first = line + reader.line_num
-    except csv.Error:
-        raise _OpenQuote(first) from None
+def _has_substring(texts: pa.Array, substring: str) -> bool:
+    return bool(pc.any(pc.match_substring(texts, substring)).as_py())
 
 
-def _split(line: str, separator: str) -> list[str]:
-    return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-
-
-def _row_at(lines: Sequence[str], start: int, separator: str) -> list[str]:
-    """It runs on only where its quotes close properly, so that a stray one in a title cannot swallow the header."""
-    if lines[start].count('"') % 2:
-        with suppress(csv.Error):
-            return next(csv.reader(lines[start : start + _WRAPS], delimiter=separator, strict=True))
-    return _split(lines[start], separator)
-
-
-def _may_be_furniture(row: list[str], titles: list[str]) -> bool:
-    """A quick test, for a row of the full width."""
+def _may_be_non_data_line(row: list[str], titles: list[str]) -> bool:
+    """Return whether a full-width row could be a repeated header or a ruled line, by a quick look at its last cell."""
     return titles[-1] in row[-1] or "--" in row[-1] or "==" in row[-1]
 
 
-def _holds_rows(row: list[str], separator: str, width: int, numeric: list[int]) -> bool:
-    """Whether two lines of one row are each a record, with numbers where the other records have theirs."""
-
-    def is_record(line: str) -> bool:
-        cells = line.split(separator)
-        if len(cells) < width or not numeric:
-            return len(cells) == width
-        parts = (cells[:width], cells[-width:])
-        return any(sum(is_number(part[at]) for at in numeric) >= len(numeric) / 2 for part in parts)
-
-    return sum(map(is_record, re.split(r"\r\n?|\n", separator.join(row)))) > 1
-
-
-def _after_lines(chunk: bytes, lines: int) -> bytes:
-    if not lines:
-        return chunk
-    end = next(islice(re.finditer(rb"\r\n|\n|\r", chunk), lines - 1, None), None)
-    return chunk[end.end() :] if end else b""
+def _skip_lines(content: bytes, line_count: int) -> bytes:
+    """Return what follows the first `line_count` line ends."""
+    if not line_count:
+        return content
+    line_end = next(islice(re.finditer(rb"\r\n|\n|\r", content), line_count - 1, None), None)
+    return content[line_end.end() :] if line_end else b""
