@@ -1,4 +1,7 @@
-"""Who does a job's work: this machine's threads, or a Dask cluster. A job says which once, at its start."""
+"""This module holds the executor of the current job: this machine's threads, or a Dask cluster.
+
+A job chooses its executor once, at its start. The code that it calls finds that executor here.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,53 +14,60 @@ from ratefit.errors import check_within
 from ratefit.parallel.executor import Executor
 from ratefit.parallel.partitions import Remote, U
 
-_AT_WORK: ContextVar[Executor | None] = ContextVar("workers", default=None)
+_CURRENT_EXECUTOR: ContextVar[Executor | None] = ContextVar("executor", default=None)
 
 
-def make_executor(count: int | None, scheduler: str | None) -> Executor:
-    if isinstance(count, Real) and float(count).is_integer():
-        count = int(count)
-    check_within("threads", 1 if count is None else count, 1, limits.THREADS, whole=True)
+def make_executor(threads: int | None, scheduler: str | None) -> Executor:
+    """Return an executor for the Dask scheduler at this address, or for local threads. The caller must close it."""
+    if isinstance(threads, Real) and float(threads).is_integer():
+        threads = int(threads)
+    check_within("threads", 1 if threads is None else threads, 1, limits.THREADS, whole=True)
     if not scheduler:
-        return Executor(count)
+        return Executor(threads)
     from ratefit.parallel.dask import DaskExecutor
 
-    return DaskExecutor(scheduler, count)
+    return DaskExecutor(scheduler, threads)
 
 
 @contextmanager
-def use_executor(workers: Executor) -> Iterator[Executor]:
-    outer = _AT_WORK.set(workers)
+def use_executor(executor: Executor) -> Iterator[Executor]:
+    """Make an executor the current one within the context, and raise at the end if its cluster has failed."""
+    token = _CURRENT_EXECUTOR.set(executor)
     try:
-        yield workers
-        workers.raise_if_failed()
+        yield executor
+        executor.raise_if_failed()
     finally:
-        _AT_WORK.reset(outer)
+        _CURRENT_EXECUTOR.reset(token)
 
 
 @contextmanager
-def job_executor(count: int | None = None, scheduler: str | None = None) -> Iterator[Executor]:
-    """Without either, it goes on with the workers of the job that it is part of."""
-    if count is None and not scheduler and (outer := _AT_WORK.get()):
-        yield outer
+def job_executor(threads: int | None = None, scheduler: str | None = None) -> Iterator[Executor]:
+    """Make a new executor the current one within the context, and close it at the end.
+
+    If neither argument is given and this job is part of another, the outer job's executor is used and stays open.
+    """
+    outer_executor = _CURRENT_EXECUTOR.get()
+    if threads is None and not scheduler and outer_executor:
+        yield outer_executor
         return
-    workers = make_executor(count, scheduler)
+    executor = make_executor(threads, scheduler)
     try:
-        with use_executor(workers):
-            yield workers
+        with use_executor(executor):
+            yield executor
     finally:
-        workers.close()
+        executor.close()
 
 
 def current_executor() -> Executor:
-    return _AT_WORK.get() or Executor()
+    """Return the current job's executor, or a new local one outside any job."""
+    return _CURRENT_EXECUTOR.get() or Executor()
 
 
 def submit(function: Callable[..., U], *arguments: Any) -> Remote[U]:
-    """Worked out where the records are, and left there."""
+    """Call a function where the records are, and leave its result there. `Remote` arguments become their values."""
     return current_executor().submit_remote(function, *arguments)
 
 
 def compute(function: Callable[..., U], *arguments: Any) -> U:
-    """Something small, from what is kept."""
+    """Call a function as `submit` does, and bring back its result, which must be small."""
     return submit(function, *arguments).fetch()

@@ -1,7 +1,7 @@
-"""What can be wrong with a cluster, told by its cause: a machine without this ratefit, or a worker that has stopped."""
+"""This module diagnoses a Dask cluster: a machine without this version of ratefit, or a worker that has stopped."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
@@ -10,40 +10,70 @@ from ratefit.errors import ClusterFault
 from ratefit.notices import warn_of
 
 CONNECT_SECONDS = 5
-_LOOK_SECONDS, _SILENT_SECONDS, _WAIT_SECONDS = 2, 15, 30
-_INSTALL = 'Install it there as it is here, with pip install ".[dask]" in the checkout, and start {} again.'
+_POLL_SECONDS = 2  # While a result is awaited, the workers are checked at this interval.
+_MAX_SILENCE_SECONDS = 15  # A worker with no heartbeat for longer than this counts as stopped.
+_MAX_STALL_SECONDS = 30  # A job that is held up for longer than this fails.
 
 
 class VersionMismatchError(Exception):
-    """Raised by a task, on a worker that joined after the first check."""
+    """A task found another build of ratefit on its worker, which the client's first check did not reach."""
 
 
-class _Worker(NamedTuple):
+class Build(NamedTuple):
+    """The identity of an installation of ratefit."""
+
+    version: str
+    source_digest: str  # Between releases, the version alone would not distinguish two checkouts.
+
+    def __str__(self) -> str:
+        return f"{self.version} (build {self.source_digest})"
+
+
+class _WorkerState(NamedTuple):
+    """What the scheduler knows of one worker."""
+
     address: str
     status: str
-    silence: float  # seconds since its last heartbeat
-    tasks: int
-    results: int
-    memory: int
-    limit: int
+    seconds_since_heartbeat: float
+    task_count: int
+    result_count: int
+    memory_bytes: int
+    memory_limit_bytes: int  # This is 0 if there is no limit.
+
+    @property
+    def is_silent(self) -> bool:
+        return self.seconds_since_heartbeat > _MAX_SILENCE_SECONDS
+
+    @property
+    def is_stopped(self) -> bool:
+        return self.status == "paused" or self.is_silent
+
+    @property
+    def is_needed(self) -> bool:
+        """Whether the job must wait for this worker if it has stopped. A paused worker still serves its results."""
+        return bool(self.task_count or (self.result_count and self.status != "paused"))
 
 
-def _build_probe() -> Callable[[], Any]:
-    """An inner function is sent whole, so that it also runs where ratefit is not installed."""
+def _make_build_probe() -> Callable[[], Any]:
+    """Return a function that gives the fields of its machine's `Build`, or the error text if ratefit fails to import.
+
+    An inner function is pickled with its code, so the probe also runs where ratefit is not installed.
+    """
 
     def probe() -> tuple[str, str] | str:
+        """Return the version and a digest of the source files, or else the text of the import error."""
         import hashlib
         import importlib
         import pathlib
 
         try:
             ratefit = importlib.import_module("ratefit")
-            importlib.import_module("ratefit.data.records")  # and with it the libraries that a task needs
+            importlib.import_module("ratefit.data.records")  # This imports the libraries that a task needs.
         except Exception as error:
             return f"{type(error).__name__}: {error}"
-        # Between releases, the number alone would not tell two checkouts apart.
-        folder, digest = pathlib.Path(str(ratefit.__file__)).parent, hashlib.sha256()
-        for path in sorted(folder.rglob("*.py"), key=lambda each: each.parts):
+        digest = hashlib.sha256()
+        package_folder = pathlib.Path(str(ratefit.__file__)).parent
+        for path in sorted(package_folder.rglob("*.py"), key=lambda path: path.parts):
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
         return ratefit.__version__, digest.hexdigest()[:8]
 
@@ -51,99 +81,124 @@ def _build_probe() -> Callable[[], Any]:
 
 
 @cache
-def local_build() -> tuple[str, str]:
-    version, digest = _build_probe()()
-    return version, digest
+def local_build() -> Build:
+    """Return the build of ratefit in this process."""
+    probe = _make_build_probe()
+    return Build(*probe())
 
 
 class ClusterMonitor:
-    def __init__(self, client: Any, address: str) -> None:
-        self._client, self._address, self._told = client, address, set[str]()
+    """The checks that a cluster can run this job, and that it is still making progress."""
 
-    def check(self) -> None:
-        """Raises unless the scheduler and its workers have this very ratefit."""
-        probe = _build_probe()
-        self._compare("scheduler", {self._address: self._client.run_on_scheduler(probe)})
-        since = time.monotonic()
-        while not (workers := self._workers()):
-            self._look(since, workers)
+    def __init__(self, client: Any, address: str) -> None:
+        self._client = client
+        self._address = address
+        self._warned_addresses = set[str]()
+
+    def check_builds(self) -> None:
+        """Wait for a worker to join, and raise unless the scheduler and its workers have the client's build."""
+        probe = _make_build_probe()
+        _check_probe_results("scheduler", {self._address: self._client.run_on_scheduler(probe)})
+        waiting_since = time.monotonic()
+        while not (workers := self._worker_states()):
+            self._check_for_stall(waiting_since, workers)
             time.sleep(0.2)
-        able = [each.address for each in workers if not _is_stopped(each)]
-        asked, found = {each: self._client.submit(probe, workers=[each], pure=False) for each in able}, {}
-        deadline = time.monotonic() + _SILENT_SECONDS
-        for address, future in asked.items():
-            with suppress(TimeoutError):  # one that is busy with another job is checked by its first task of this
-                found[address] = future.result(timeout=max(deadline - time.monotonic(), 0.1))
-        self._compare("worker", found)
+        running = [worker.address for worker in workers if not worker.is_stopped]
+        futures = {address: self._client.submit(probe, workers=[address], pure=False) for address in running}
+        deadline = time.monotonic() + _MAX_SILENCE_SECONDS
+        results = {}
+        for address, future in futures.items():
+            # A worker that is busy with another job is checked later, by its first task of this job.
+            with suppress(TimeoutError):
+                results[address] = future.result(timeout=max(deadline - time.monotonic(), 0.1))
+        _check_probe_results("worker", results)
 
     def wait(self, future: Any) -> None:
-        """For as long as the cluster is at work on it."""
-        since = time.monotonic()
+        """Wait until a future is done, for as long as the cluster is working. Raise if the cluster stalls."""
+        last_progress = time.monotonic()
         while not future.done():
             try:
-                future.exception(timeout=_LOOK_SECONDS)
+                future.exception(timeout=_POLL_SECONDS)
             except TimeoutError:
-                since = since if self._look(since, self._workers()) else time.monotonic()
+                is_stalled = self._check_for_stall(last_progress, self._worker_states())
+                if not is_stalled:
+                    last_progress = time.monotonic()
 
-    def _look(self, since: float, workers: list[_Worker]) -> bool:
-        """Whether the job is held up. It gives a warning at once, and an error if that lasts."""
-        stopped = list(filter(_is_stopped, workers))
-        blocking = [each for each in stopped if each.tasks or (each.results and each.status != "paused")]
-        blocking = stopped if len(stopped) == len(workers) else blocking
-        overdue = time.monotonic() - since > _WAIT_SECONDS
-        if overdue and not workers:
+    def _check_for_stall(self, last_progress: float, workers: list[_WorkerState]) -> bool:
+        """Return whether the job is stalled, because it has no workers or is waiting for one that has stopped.
+
+        Warn once of each such worker, and raise if `_MAX_STALL_SECONDS` have passed since `last_progress`.
+        """
+        blocking = [worker for worker in workers if worker.is_stopped]
+        if len(blocking) < len(workers):
+            blocking = [worker for worker in blocking if worker.is_needed]
+        is_overdue = time.monotonic() - last_progress > _MAX_STALL_SECONDS
+        if is_overdue and not workers:
             raise ClusterFault(
-                f"The scheduler has had no worker for {_WAIT_SECONDS} seconds.\nStart one with `dask worker ADDRESS`."
+                f"The scheduler has had no worker for {_MAX_STALL_SECONDS} seconds.\n"
+                "Start one with `dask worker ADDRESS`."
             )
         for worker in blocking:
-            cause, advice = _why_stopped(worker)
-            if overdue:
-                raise ClusterFault(f"{cause}, and the job has stood still for {_WAIT_SECONDS} seconds.\n{advice}")
-            if worker.address not in self._told:
-                self._told.add(worker.address)
-                warn_of("worker-stopped", f"{cause}. Waiting {_WAIT_SECONDS} seconds for it. {advice}")
+            cause, advice = _describe_stopped_worker(worker)
+            if is_overdue:
+                raise ClusterFault(f"{cause}, and the job has stood still for {_MAX_STALL_SECONDS} seconds.\n{advice}")
+            if worker.address not in self._warned_addresses:
+                self._warned_addresses.add(worker.address)
+                warn_of("worker-stopped", f"{cause}. The job will wait {_MAX_STALL_SECONDS} seconds for it. {advice}")
         return bool(blocking or not workers)
 
-    def _workers(self) -> list[_Worker]:
-        def states(dask_scheduler: Any) -> list[tuple[Any, ...]]:
+    def _worker_states(self) -> list[_WorkerState]:
+        """Return the state of each worker, as the scheduler sees it."""
+
+        def read_states(dask_scheduler: Any) -> list[dict[str, Any]]:
+            """Return the fields of each `_WorkerState`. This runs on the scheduler, and uses nothing from ratefit."""
             import time
 
-            def state(each: Any) -> tuple[Any, ...]:
-                work = len(each.processing), len(each.has_what), each.metrics.get("memory", 0), each.memory_limit or 0
-                return each.address, each.status.name, time.time() - each.last_seen, *work
+            return [
+                {
+                    "address": worker.address,
+                    "status": worker.status.name,
+                    "seconds_since_heartbeat": time.time() - worker.last_seen,
+                    "task_count": len(worker.processing),
+                    "result_count": len(worker.has_what),
+                    "memory_bytes": worker.metrics.get("memory", 0),
+                    "memory_limit_bytes": worker.memory_limit or 0,
+                }
+                for worker in dask_scheduler.workers.values()
+            ]
 
-            return [state(each) for each in dask_scheduler.workers.values()]
-
-        return [_Worker(*each) for each in self._client.run_on_scheduler(states)]
-
-    def _compare(self, role: str, builds: dict[str, Any]) -> None:
-        for fault in _faults(role, builds):
-            raise ClusterFault(f"{fault}.\n{_INSTALL.format(f'the {role}')}")
-
-
-def _faults(role: str, builds: dict[str, Any]) -> Iterator[str]:
-    def named(addresses: list[str]) -> str:
-        return f"the Dask {role} at {addresses[0]}" + f" and {len(addresses) - 1} more" * (len(addresses) > 1)
-
-    if lacking := [address for address, build in builds.items() if isinstance(build, str)]:
-        absent = "No module named 'ratefit'" in (why := builds[lacking[0]])
-        yield f"ratefit {'is not installed' if absent else 'cannot be imported'} on {named(lacking)} ({why})"
-    if other := [address for address, build in builds.items() if tuple(build) != local_build()]:
-        there, here = ("{} (build {})".format(*each) for each in (builds[other[0]], local_build()))
-        yield f"There is another version of ratefit on {named(other)}: {there}, where this machine has {here}"
+        return [_WorkerState(**fields) for fields in self._client.run_on_scheduler(read_states)]
 
 
-def _is_stopped(worker: _Worker) -> bool:
-    return worker.status == "paused" or worker.silence > _SILENT_SECONDS
+def _check_probe_results(role: str, results: dict[str, Any]) -> None:
+    """Raise unless the build probe found the client's build at every address. `role` is "scheduler" or "worker"."""
+    advice = f'Install it there as it is here, with pip install ".[dask]" in the checkout, and start the {role} again.'
+    if failed := [address for address, result in results.items() if isinstance(result, str)]:
+        import_error = results[failed[0]]
+        problem = "is not installed" if "No module named 'ratefit'" in import_error else "cannot be imported"
+        raise ClusterFault(f"ratefit {problem} on {_describe_machines(role, failed)} ({import_error}).\n{advice}")
+    if mismatched := [address for address, result in results.items() if Build(*result) != local_build()]:
+        raise ClusterFault(
+            f"There is another version of ratefit on {_describe_machines(role, mismatched)}: "
+            f"{Build(*results[mismatched[0]])}, where this machine has {local_build()}.\n{advice}"
+        )
 
 
-def _why_stopped(worker: _Worker) -> tuple[str, str]:
+def _describe_machines(role: str, addresses: list[str]) -> str:
+    first = f"the Dask {role} at {addresses[0]}"
+    return first if len(addresses) == 1 else f"{first} and {len(addresses) - 1} more"
+
+
+def _describe_stopped_worker(worker: _WorkerState) -> tuple[str, str]:
+    """Return why a worker has stopped, as a sentence without its full stop, and the remedy."""
     name = f"The Dask worker at {worker.address}"
-    if worker.silence > _SILENT_SECONDS:
-        cause = f"{name} has not answered for {worker.silence:.0f} seconds, as if it were paused or cut off"
-        return cause, "Resume it or end it. The others will take over the work of one that ends."
-    used = f": it uses {worker.memory / 1e6:,.0f} MB of its {worker.limit / 1e6:,.0f}" * bool(worker.limit)
-    return (
-        f"{name} is paused, which Dask does when memory runs short{used}",
-        "Raise its --memory-limit, or add workers.",
-    )
+    if worker.is_silent:
+        seconds = worker.seconds_since_heartbeat
+        return (
+            f"{name} has not answered for {seconds:.0f} seconds, as if it were paused or cut off",
+            "Resume it or end it. If you end it, the other workers will take over its work.",
+        )
+    cause = f"{name} is paused, which Dask does when memory runs short"
+    if worker.memory_limit_bytes:
+        cause += f": it uses {worker.memory_bytes / 1e6:,.0f} MB of its {worker.memory_limit_bytes / 1e6:,.0f} MB"
+    return cause, "Raise its `--memory-limit`, or add workers."

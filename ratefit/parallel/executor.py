@@ -1,42 +1,50 @@
-"""The executor that runs a job on this machine's threads. `dask.py` has the one for a cluster."""
+"""This module holds the executor that runs a job on this machine's threads. `dask.py` has the one for a cluster."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from typing import Any, TypeVar
+from typing import Any
 
 from ratefit.errors import ClusterFault
-from ratefit.parallel.partitions import PartitionLoader, Partitions, Remote, call_with_values, thread_loader
-
-U = TypeVar("U")
-PieceReaders = Sequence[Callable[[], Iterable[Any]]]  # each gives the blocks of a shard
+from ratefit.parallel.partitions import (
+    PartitionLoader,
+    Partitions,
+    PieceReaders,
+    Remote,
+    U,
+    call_with_values,
+    thread_loader,
+)
 
 
 class Executor:
-    """This machine's threads. They start when they are first needed."""
+    """The executor for this machine's threads, which start when they are first needed."""
 
     is_remote = False
-    fault: str | None = None  # that ended their work
+    fault_message: str | None = None  # The message of the `ClusterFault` that stopped the work, if any did.
 
-    def __init__(self, count: int | None = None) -> None:
-        self.count, self._open = count, ExitStack()
-        self._load: PartitionLoader | None = None
+    def __init__(self, thread_count: int | None = None) -> None:
+        self.thread_count = thread_count
+        self._resources = ExitStack()
+        self._loader: PartitionLoader | None = None
 
     def load(self, pieces: PieceReaders) -> Partitions[Any]:
-        self._load = self._load or self._open.enter_context(thread_loader(self.count))
-        return self._load(pieces)
+        """Read every piece, and return the blocks in partitions with one shard for each piece."""
+        self._loader = self._loader or self._resources.enter_context(thread_loader(self.thread_count))
+        return self._loader(pieces)
 
     def submit_remote(self, function: Callable[..., U], *arguments: Any) -> Remote[U]:
+        """Call a function where the records are, and leave its result there."""
         return Remote(call_with_values(function, *arguments))
 
     def stream(self, pieces: PieceReaders, function: Callable[..., U], *arguments: Any) -> Iterator[U]:
-        """`function(block, *arguments)` for each block in turn, of which few are in memory at once."""
-        return (call_with_values(function, block, *arguments) for piece in pieces for block in piece())
+        """Yield `function(block, *arguments)` for each block in file order, with few blocks in memory at once."""
+        return (call_with_values(function, block, *arguments) for read_piece in pieces for block in read_piece())
 
     def raise_if_failed(self) -> None:
-        """Raises again a fault of theirs, which a search may have taken for that of one model."""
-        if self.fault:
-            raise ClusterFault(self.fault)
+        """Raise any earlier fault of the cluster again, in case a model search took it for one model's failure."""
+        if self.fault_message:
+            raise ClusterFault(self.fault_message)
 
     def close(self) -> None:
-        self._load = None
-        self._open.close()
+        self._loader = None
+        self._resources.close()

@@ -1,7 +1,9 @@
-"""Every use of the records is a map over blocks and a sum. Threads run it here; `cluster` runs it on Dask.
+"""This module defines the map and the sum over blocks by which the records are used, and runs them on threads.
 
-Blocks are grouped in shards, one per piece of a file. Sums always go block by block within a shard and then shard
-by shard, so the result does not depend on who computed it, or on how many did.
+`dask.py` runs the same operations on a cluster.
+
+Blocks are grouped in shards, one for each piece of a file. Sums always go block by block within a shard and then shard
+by shard, so the floating-point result does not depend on the executor, or on its number of threads or workers.
 """
 
 import os
@@ -22,49 +24,60 @@ from ratefit.wording import current_wording, using_wording
 T = TypeVar("T")
 U = TypeVar("U")
 
-_THREADS: ContextVar[int | None] = ContextVar("threads", default=None)  # that the job in hand was given
+PieceReaders = Sequence[Callable[[], Iterable[Any]]]  # Each function gives the blocks of one shard.
+
+_MAX_DEFAULT_THREADS = 16
+_REQUESTED_THREADS: ContextVar[int | None] = ContextVar("threads", default=None)  # by the current job
 
 
 def add_results(first: Any, second: Any) -> Any:
-    """Tuples add entry by entry and mappings key by key. Lists join, and None adds nothing."""
+    """Return the sum of two blocks' results.
+
+    Tuples add entry by entry, and dictionaries key by key. Lists are concatenated, sets are united, and None adds
+    nothing. Anything else adds with `+`.
+    """
     if first is None or second is None:
         return second if first is None else first
     if isinstance(first, float):
         return first + second
     if isinstance(first, tuple):
-        parts = map(add_results, first, second)
-        return first._make(parts) if hasattr(first, "_make") else tuple(parts)
+        entries = map(add_results, first, second)
+        return first._make(entries) if hasattr(first, "_make") else tuple(entries)
     if isinstance(first, dict):
         return first | {key: add_results(first.get(key), value) for key, value in second.items()}
     return first | second if isinstance(first, set) else first + second
 
 
-def sum_results(parts: Iterable[Any]) -> Any:
+def sum_results(results: Iterable[Any]) -> Any:
+    """Return the sum of the results, from left to right; None if there are none."""
     with np.errstate(all="ignore"):
-        return reduce(add_results, parts, None)
+        return reduce(add_results, results, None)
 
 
 class Remote(Generic[T]):
-    """Something that grows with the records, such as a claims file. On a cluster it stays with the workers.
+    """A value that grows with the records, such as a claims file. On a cluster it stays with the workers.
 
-    Only a function that they run may read its `value`. One that is given it as an argument gets that in its place.
+    Only a function that the workers run may read `value`. Such a function, when it is given a `Remote` as an argument,
+    receives the value in its place.
     """
 
     def __init__(self, value: T) -> None:
         self.value = value
 
     def fetch(self) -> T:
+        """Return the value, after copying it from the workers if it is on a cluster."""
         return self.value
 
 
 def call_with_values(function: Callable[..., U], *arguments: Any) -> U:
-    # Overflow is an ordinary event in a trial step; callers test their sums for it.
+    """Call a function with each `Remote` argument replaced by its value, and with NumPy's warnings off."""
+    # Overflow is normal in an optimiser's trial step, and callers test their sums for it.
     with np.errstate(all="ignore"):
-        return function(*(each.value if isinstance(each, Remote) else each for each in arguments))
+        return function(*(argument.value if isinstance(argument, Remote) else argument for argument in arguments))
 
 
-def _in_this_wording(function: Callable[[Any], U]) -> Callable[[Any], U]:
-    """Return the function so that its messages are worded as the caller's, though another thread runs it."""
+def _with_callers_wording(function: Callable[[Any], U]) -> Callable[[Any], U]:
+    """Return a wrapper under which the function's messages are worded as the caller's, on whichever thread it runs."""
     wording = current_wording()
 
     def run(item: Any) -> U:
@@ -75,58 +88,71 @@ def _in_this_wording(function: Callable[[Any], U]) -> Callable[[Any], U]:
 
 
 def split_shard(split: Callable[[T, int], list[U]], buckets: int, shard: Sequence[T]) -> list[list[U]]:
-    parts = [split(block, buckets) for block in shard]
-    return [[part[bucket] for part in parts] for bucket in range(buckets)]
+    """Return, for each bucket, its part of every block of a shard. This is the first step of `regroup`."""
+    parts_by_block = [split(block, buckets) for block in shard]
+    return [[parts[bucket] for parts in parts_by_block] for bucket in range(buckets)]
 
 
-def join_bucket(join: Callable[[list[U]], T], *shards: list[U]) -> list[T]:
-    return [join([part for shard in shards for part in shard])]
+def join_bucket(join: Callable[[list[U]], T], *parts_by_shard: list[U]) -> list[T]:
+    """Return a shard of one block, joined from a bucket's parts. This is the second step of `regroup`."""
+    return [join([part for parts in parts_by_shard for part in parts])]
 
 
 class Partitions(ABC, Generic[T]):
+    """Blocks of type T in file order, which are held in this process or by a cluster's workers."""
+
     @abstractmethod
     def total(self, function: Callable[..., U], *arguments: Any) -> U:
-        """The sum of `function(block, *arguments)` over all blocks."""
+        """Return the sum, by `add_results`, of `function(block, *arguments)` over all blocks."""
 
     def reduce_remote(self, function: Callable[..., U], *arguments: Any) -> Remote[U]:
-        """The same, for a sum that grows with the records."""
+        """Return the same sum as `total`, but leave it with the workers, for a sum that grows with the records."""
         return Remote(self.total(function, *arguments))
 
     @abstractmethod
-    def map(self, function: Callable[..., U], *arguments: Any) -> "Partitions[U]": ...
+    def map(self, function: Callable[..., U], *arguments: Any) -> "Partitions[U]":
+        """Return new partitions with `function(block, *arguments)` in the place of each block."""
 
     @abstractmethod
     def regroup(
         self, split: Callable[[T, int], list[U]], join: Callable[[list[U]], T], buckets: int
     ) -> "Partitions[T]":
-        """Split every block into buckets, and join each bucket into a new block."""
+        """Return new partitions with one block for each bucket. This is a shuffle.
+
+        `split(block, buckets)` gives a block's part for each bucket, and `join(parts)` makes a bucket's new block.
+        """
 
 
-PartitionLoader = Callable[[Sequence[Callable[[], Iterable[Any]]]], Partitions[Any]]
+PartitionLoader = Callable[[PieceReaders], Partitions[Any]]
 
 
 class LocalPartitions(Partitions[T]):
-    def __init__(self, shards: list[list[T]], pool: ThreadPoolExecutor | None = None) -> None:
-        self.shards, self.pool = shards, pool
+    """Blocks in this process's memory. They are processed on the threads of `pool`, or in turn if there is none."""
 
-    def _results(self, function: Callable[..., U], arguments: Sequence[Any]) -> Iterator[Iterator[U]]:
+    def __init__(self, shards: list[list[T]], pool: ThreadPoolExecutor | None = None) -> None:
+        self.shards = shards
+        self.pool = pool
+
+    def _results_by_shard(self, function: Callable[..., U], arguments: Sequence[Any]) -> Iterator[Iterator[U]]:
+        """Return an iterator over each shard's results. Each must be exhausted before the next is started."""
         blocks = [block for shard in self.shards for block in shard]
         mapper: Any = self.pool.map if self.pool and len(blocks) > 1 else map
-        results = mapper(_in_this_wording(lambda block: call_with_values(function, block, *arguments)), blocks)
+        results = mapper(_with_callers_wording(lambda block: call_with_values(function, block, *arguments)), blocks)
         return (islice(results, len(shard)) for shard in self.shards)
 
     def total(self, function: Callable[..., U], *arguments: Any) -> U:
-        result: U = sum_results(map(sum_results, self._results(function, arguments)))
-        return result
+        total: U = sum_results(map(sum_results, self._results_by_shard(function, arguments)))
+        return total
 
     def map(self, function: Callable[..., U], *arguments: Any) -> "LocalPartitions[U]":
-        return LocalPartitions([list(shard) for shard in self._results(function, arguments)], self.pool)
+        return LocalPartitions([list(shard) for shard in self._results_by_shard(function, arguments)], self.pool)
 
     def regroup(
         self, split: Callable[[T, int], list[U]], join: Callable[[list[U]], T], buckets: int
     ) -> "LocalPartitions[T]":
-        parts = [block for shard in self.map(split, buckets).shards for block in shard]
-        return LocalPartitions([[[part[bucket] for part in parts]] for bucket in range(buckets)], self.pool).map(join)
+        parts_by_block = [parts for shard in self.map(split, buckets).shards for parts in shard]
+        parts_by_bucket = [[parts[bucket] for parts in parts_by_block] for bucket in range(buckets)]
+        return LocalPartitions([[parts] for parts in parts_by_bucket], self.pool).map(join)
 
 
 def one_blas_thread() -> Any:
@@ -139,26 +165,36 @@ def one_blas_thread() -> Any:
 
 
 @contextmanager
-def thread_loader(count: int | None = None) -> Iterator[PartitionLoader]:
-    """A loader whose partitions run on this machine's threads."""
-    pool, outer = ThreadPoolExecutor(count or usable_cores()), _THREADS.set(count)
+def thread_loader(thread_count: int | None = None) -> Iterator[PartitionLoader]:
+    """Yield a loader whose partitions run on this machine's threads until the context ends."""
+    pool = ThreadPoolExecutor(thread_count or usable_cores())
+
+    def load(pieces: PieceReaders) -> Partitions[Any]:
+        shards = pool.map(_with_callers_wording(lambda read_piece: list(read_piece())), pieces)
+        return LocalPartitions(list(shards), pool)
+
+    token = _REQUESTED_THREADS.set(thread_count)
     try:
         with one_blas_thread():
-            yield lambda pieces: LocalPartitions(
-                list(pool.map(_in_this_wording(lambda piece: list(piece())), pieces)), pool
-            )
+            yield load
     finally:
-        _THREADS.reset(outer)
+        _REQUESTED_THREADS.reset(token)
         pool.shutdown(cancel_futures=True)
 
 
-def parallel_map(function: Callable[[T], U], pieces: Sequence[T]) -> list[U]:
-    """For work on what the blocks have already summed, in pieces that let go of the interpreter."""
-    if (count := min(_THREADS.get() or usable_cores(), len(pieces))) < 2:
-        return list(map(function, pieces))
-    with ThreadPoolExecutor(count) as pool:
-        return list(pool.map(lambda piece: call_with_values(function, piece), pieces))
+def parallel_map(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
+    """Return `function(item)` for each item, computed on this machine's threads.
+
+    This is for work on what has already been summed over the blocks. It gains only if the function releases the GIL.
+    """
+    thread_count = min(_REQUESTED_THREADS.get() or usable_cores(), len(items))
+    if thread_count < 2:
+        return list(map(function, items))
+    with ThreadPoolExecutor(thread_count) as pool:
+        return list(pool.map(lambda item: call_with_values(function, item), items))
 
 
 def usable_cores() -> int:
-    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 16)
+    """Return the default number of threads: the cores that this process may use, up to a limit."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _MAX_DEFAULT_THREADS)

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.cluster.processes import started
+from tests.cluster.processes import running_cluster
 from tests.support import motor
 
 pytest.importorskip("distributed")
@@ -8,14 +8,14 @@ pytest.importorskip("distributed")
 
 @pytest.fixture(scope="session")
 def address(tmp_path_factory):
-    with started(tmp_path_factory.mktemp("cluster")) as processes:
+    with running_cluster(tmp_path_factory.mktemp("cluster")) as processes:
         processes.add_workers(2)
         yield processes.address
 
 
 @pytest.fixture
 def parts():
-    """No part has every level, and a policy's rows lie in several."""
+    """Write a book in four files, so that no file has every level and a policy's rows lie in several."""
     frame = motor(4000).assign(policy=lambda rows: rows.index % 1500).sort_values("region")
     town = frame.index % 400
     frame = frame.assign(town=town, x=town % 20, y=town // 20, size=frame.index % 30)

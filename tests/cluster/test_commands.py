@@ -29,29 +29,32 @@ COMMANDS = {
 }
 
 
-def book(copies=1, **keys):
+def with_copies(table, copies):
+    """Return the table repeated, with different policy numbers in each copy."""
+    return pd.concat([table.assign(policy=table["policy"].astype(str) + "x" * copy) for copy in range(copies)])
+
+
+def fit_book(copies=1, **keys):
+    """Fit a book of three Parquet files and a claims file, in which each row has its own `value` and `note`."""
     policies, claims = simulate()
     policies = policies.assign(current=100.0 + policies["age"])
     random = np.random.default_rng(0)
     for number in range(3):
-        own = pd.concat(
-            [policies[number::3].assign(policy=lambda t, n=n: t["policy"].astype(str) + "x" * n) for n in range(copies)]
-        )
-        own = own.assign(
-            value=random.integers(10**7, size=len(own)), note=random.bytes(8 * len(own)).hex(" ", 8).split()
-        )
-        own.to_parquet(f"part{number}.parquet")
-    claims = pd.concat([claims.assign(policy=claims["policy"].astype(str) + "x" * n) for n in range(copies)])
+        part = with_copies(policies[number::3], copies)
+        values = random.integers(10**7, size=len(part))
+        notes = random.bytes(8 * len(part)).hex(" ", 8).split()
+        part.assign(value=values, note=notes).to_parquet(f"part{number}.parquet")
+    claims = with_copies(claims, copies)
     keys = {"data": "part*", "family": "nbi", "mean": ["use", "age"], "policy": "policy", "severity": SEVERITY} | keys
     cli("fit", with_files(policies, claims, **keys))
 
 
-def said(command):
-    """Without the progress that a slow step reports."""
-    return command.out, [line for line in command.err.splitlines() if not line.endswith("...")]
+def output_without_progress(result):
+    """Return a command's output, without the lines of progress that a slow step prints."""
+    return result.out, [line for line in result.err.splitlines() if not line.endswith("...")]
 
 
-def figures_of(page):
+def page_without_images(page):
     return re.sub(r'data:image[^"]*', "", page.read_text())
 
 
@@ -60,35 +63,36 @@ PERILS = {
     "family": "poisson",
     "policy": None,
 }
-OF_PERILS = {"diagnose --by use": ["qq", "actual_expected"], "predict part*": ["predictions"]}
+PERIL_COMMANDS = {"diagnose --by use": ["qq", "actual_expected"], "predict part*": ["predictions"]}
 
 
-@pytest.mark.parametrize(("keys", "commands"), [({}, COMMANDS), (PERILS, OF_PERILS)], ids=["panel", "perils"])
+@pytest.mark.parametrize(("keys", "commands"), [({}, COMMANDS), (PERILS, PERIL_COMMANDS)], ids=["panel", "perils"])
 def test_each_command_writes_what_it_does_locally(address, keys, commands):
-    book(**keys)
+    fit_book(**keys)
     for command, tables in commands.items():
         words = command.split()
         local = cli(*words)
-        wanted = {name: read(RUN / f"{name}.csv") for name in tables}
+        local_tables = {name: read(RUN / f"{name}.csv") for name in tables}
         for name in tables:
             (RUN / f"{name}.csv").unlink()
         remote = cli(*words, "--scheduler", address)
-        assert said(remote) == said(local), command
-        for name, table in wanted.items():
+        assert output_without_progress(remote) == output_without_progress(local), command
+        for name, table in local_tables.items():
             pd.testing.assert_frame_equal(read(RUN / f"{name}.csv"), table, rtol=1e-9, obj=command)
-    cli(*(report := ["report", "--folds", 0 if keys else 2]))
-    wanted = figures_of(RUN / "report.html")
+    report = ["report", "--folds", 0 if keys else 2]
+    cli(*report)
+    local_page = page_without_images(RUN / "report.html")
     cli(*report, "--scheduler", address)
-    assert figures_of(RUN / "report.html") == wanted
+    assert page_without_images(RUN / "report.html") == local_page
 
 
 def test_residuals_stay_with_the_workers_and_predictions_can_be_read_again(address):
-    book()
+    fit_book()
     run = ratefit.load()
     local, remote = run.diagnose(), run.diagnose(scheduler=address)
     assert (list(remote.residuals), len(remote.residuals), len(remote.severity_residuals)) == (["nbi"], 0, 0)
     assert remote.moments["variance"].tolist() == pytest.approx(
-        [each.var().item() for each in (local.residuals, local.severity_residuals)]
+        [residuals.var().item() for residuals in (local.residuals, local.severity_residuals)]
     )
     priced = run.predict_file("part*", history="part1.parquet", output="priced.parquet", scheduler=address)
     again = np.concatenate([part["experience_premium"] for part in priced])
@@ -96,27 +100,29 @@ def test_residuals_stay_with_the_workers_and_predictions_can_be_read_again(addre
 
 
 def test_nothing_that_reaches_the_client_grows_with_the_records(address, monkeypatch, tmp_path):
-    """Every row has a `value` and a `note` of its own, and with its curves nearly a class of its own."""
-    sizes, get = [], cluster.DaskExecutor.get
+    """Every row has its own `value` and `note`, so with the smooth terms nearly every row is its own risk class."""
+    sizes = []
+    gather = cluster.DaskExecutor.gather
 
-    def measured(self, futures):
-        found = get(self, futures)
-        sizes.extend(len(pickle.dumps(each)) for each in found)
-        return found
+    def gather_and_measure(self, futures):
+        results = gather(self, futures)
+        sizes.extend(len(pickle.dumps(result)) for result in results)
+        return results
 
-    monkeypatch.setattr(cluster.DaskExecutor, "get", measured)
+    monkeypatch.setattr(cluster.DaskExecutor, "gather", gather_and_measure)
     monkeypatch.setattr("ratefit.glm.optimise.multistart.FEW_ROWS", 100)
     commands = ["fit config.yaml", "validate --folds 2", "diagnose --by value", "impact --against current", "report"]
-    largest = []
-    for copies in (2, 8):
-        (folder := tmp_path / str(copies)).mkdir()
+    largest_bytes = {2: {}, 8: {}}  # by the number of copies, and then by command
+    for copies in largest_bytes:
+        folder = tmp_path / str(copies)
+        folder.mkdir()
         monkeypatch.chdir(folder)
         curves = {name: {"smooth": True} for name in ("age", "value")}
-        book(copies, family="poisson", mean=["use", *curves], variables=curves, policy=None)
-        largest.append({})
+        fit_book(copies, family="poisson", mean=["use", *curves], variables=curves, policy=None)
         for command in commands:
             sizes.clear()
             cli(*command.split(), "--scheduler", address)
-            largest[-1][command] = max(sizes)
+            largest_bytes[copies][command] = max(sizes)
     rows = len(pd.read_parquet(Path("part0.parquet")))
-    assert all(largest[1][each] < min(1.5 * largest[0][each], 30 * rows) for each in commands), largest
+    for command in commands:
+        assert largest_bytes[8][command] < min(1.5 * largest_bytes[2][command], 30 * rows), largest_bytes

@@ -14,7 +14,7 @@ import ratefit
 from ratefit.analysis.selection.stepwise import StepwiseSearch
 from ratefit.parallel import dask as cluster
 from ratefit.parallel import dask_health as cluster_health
-from tests.cluster.processes import KEYS, started
+from tests.cluster.processes import KEYS, running_cluster
 from tests.cost.book import simulate, with_files
 from tests.support import cli, refused, write
 
@@ -30,34 +30,44 @@ def without_ratefit(tmp_path_factory):
 
 def copy_of_ratefit(folder, edit):
     shutil.copytree(Path(ratefit.__file__).parent, folder / "ratefit")
-    (own := folder / "ratefit" / "version.py").write_text(edit(own.read_text()))
+    version_file = folder / "ratefit" / "version.py"
+    version_file.write_text(edit(version_file.read_text()))
     return folder
 
 
 @pytest.fixture
-def hurried(monkeypatch):
-    for name, seconds in (("_LOOK_SECONDS", 0.2), ("_SILENT_SECONDS", 4), ("_WAIT_SECONDS", 2)):
+def short_timeouts(monkeypatch):
+    for name, seconds in (("_POLL_SECONDS", 0.2), ("_MAX_SILENCE_SECONDS", 4), ("_MAX_STALL_SECONDS", 2)):
         monkeypatch.setattr(cluster_health, name, seconds)
 
 
-def after_results(monkeypatch, count, act):
-    """Returns the list that counts them."""
-    seen, get = [], cluster.DaskExecutor.get
+def act_after_gathers(monkeypatch, count, action):
+    """Call `action(client)` after `count` calls of `gather`, and return a list that gains an entry at each call."""
+    result_counts = []
+    gather = cluster.DaskExecutor.gather
 
-    def counting(self, futures):
-        seen.append(len(found := get(self, futures)))
-        if len(seen) == count:
-            act(self._client)
-        return found
+    def gather_and_count(self, futures):
+        results = gather(self, futures)
+        result_counts.append(len(results))
+        if len(result_counts) == count:
+            action(self._client)
+        return results
 
-    monkeypatch.setattr(cluster.DaskExecutor, "get", counting)
-    return seen
+    monkeypatch.setattr(cluster.DaskExecutor, "gather", gather_and_count)
+    return result_counts
 
 
-def busiest(client, workers):
-    address = max(client.has_what().items(), key=lambda each: len(each[1]))[0]
+def busiest_worker(client, workers):
+    """Return the process of the worker that holds the most results."""
+    results_by_address = client.has_what()
+    address = max(results_by_address, key=lambda address: len(results_by_address[address]))
     pid = client.run(os.getpid, workers=[address])[address]
-    return next(each for each in workers if each.pid == pid)
+    return next(worker for worker in workers if worker.pid == pid)
+
+
+def kill_and_wait(process):
+    process.kill()
+    process.wait()
 
 
 def test_a_worker_killed_part_of_the_way_through_changes_nothing(tmp_path_factory, monkeypatch):
@@ -67,22 +77,25 @@ def test_a_worker_killed_part_of_the_way_through_changes_nothing(tmp_path_factor
     config = with_files(policies, claims, data="part*", family="nbi", mean=["use", "age"], policy="policy")
     run = ratefit.fit(config, save=True)
     jobs = [
-        (20, lambda **on: ratefit.fit(config, **on).comparison),
-        (40, lambda **on: run.validate(2, **on)),
-        (9, lambda **on: run.predict("part*", history="part*", **on)),
+        (20, lambda **options: ratefit.fit(config, **options).comparison),
+        (40, lambda **options: run.validate(2, **options)),
+        (9, lambda **options: run.predict("part*", history="part*", **options)),
     ]
-    with started(tmp_path_factory.mktemp("cluster")) as processes:
+    with running_cluster(tmp_path_factory.mktemp("cluster")) as processes:
         workers = processes.add_workers(len(jobs) + 1)
-        for killed, (results, job) in enumerate(jobs, 1):
+        for killed, (gathers_before_kill, job) in enumerate(jobs, 1):
             with monkeypatch.context() as patch:
-                seen = after_results(patch, results, lambda client: busiest(client, workers).kill())
-                found = job(scheduler=processes.address)
-            assert len(seen) > results and sum(each.poll() is not None for each in workers) == killed
-            pd.testing.assert_frame_equal(found, job(), rtol=1e-9)
+                gathers = act_after_gathers(
+                    patch, gathers_before_kill, lambda client: busiest_worker(client, workers).kill()
+                )
+                table = job(scheduler=processes.address)
+            assert len(gathers) > gathers_before_kill
+            assert sum(worker.poll() is not None for worker in workers) == killed
+            pd.testing.assert_frame_equal(table, job(), rtol=1e-9)
 
 
 def test_a_scheduler_without_ratefit_is_named(parts, tmp_path_factory, without_ratefit):
-    with started(tmp_path_factory.mktemp("cluster"), without_ratefit) as processes:
+    with running_cluster(tmp_path_factory.mktemp("cluster"), without_ratefit) as processes:
         words = [f"ratefit is not installed on the Dask scheduler at {processes.address}", "start the scheduler again"]
         refused("fit", write(None, **KEYS), "--scheduler", processes.address, words=words)
 
@@ -99,33 +112,44 @@ def test_a_worker_without_this_ratefit_is_named_whenever_it_joins(
         without_ratefit: ["ratefit is not installed on the Dask worker at tcp://127.0.0.1", "start the worker again"],
         renumbered: [other, "0.0.7", f"this machine has {ratefit.__version__}"],
     }
-    with started(tmp_path_factory.mktemp("cluster")) as processes:
-        (good,), command = processes.add_workers(1), ["fit", write(None, **KEYS), "--scheduler", processes.address]
+    with running_cluster(tmp_path_factory.mktemp("cluster")) as processes:
+        (good,) = processes.add_workers(1)
+        command = ["fit", write(None, **KEYS), "--scheduler", processes.address]
         for path, words in cases.items():
             (bad,) = processes.add_workers(1, path=path)
             refused(*command, words=words)
-            bad.kill(), bad.wait()
-        after_results(monkeypatch, 5, lambda _: (good.kill(), good.wait(), processes.add_workers(1, path=edited)))
+            kill_and_wait(bad)
+
+        def replace_good_worker(_):
+            kill_and_wait(good)
+            processes.add_workers(1, path=edited)
+
+        act_after_gathers(monkeypatch, 5, replace_good_worker)
         refused(*command, words=[other])
 
 
-def test_a_worker_that_pauses_for_memory_is_named(parts, tmp_path_factory, hurried):
-    with started(tmp_path_factory.mktemp("cluster")) as processes:
+def test_a_worker_that_pauses_for_memory_is_named(parts, tmp_path_factory, short_timeouts):
+    with running_cluster(tmp_path_factory.mktemp("cluster")) as processes:
         processes.add_workers(1, "--memory-limit", "40MB")
         words = ["is paused", "memory", "of its 40", "stood still", "--memory-limit"]
         refused("fit", write(None, **KEYS), "--scheduler", processes.address, words=words)
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="no way to suspend a process")
-def test_a_suspended_worker_is_named_and_the_others_serve_once_it_ends(parts, tmp_path_factory, hurried, monkeypatch):
-    with started(tmp_path_factory.mktemp("cluster")) as processes:
-        workers, stopped = processes.add_workers(2), []
+def test_a_suspended_worker_is_named_and_the_others_take_over_once_it_ends(
+    parts, tmp_path_factory, short_timeouts, monkeypatch
+):
+    with running_cluster(tmp_path_factory.mktemp("cluster")) as processes:
+        workers = processes.add_workers(2)
+        stopped = []
         command = ["fit", write(None, **KEYS), "--scheduler", processes.address]
-        after_results(
-            monkeypatch,
-            8,
-            lambda client: (stopped.append(each := busiest(client, workers)), each.send_signal(signal.SIGSTOP)),
-        )
+
+        def suspend_busiest_worker(client):
+            worker = busiest_worker(client, workers)
+            stopped.append(worker)
+            worker.send_signal(signal.SIGSTOP)
+
+        act_after_gathers(monkeypatch, 8, suspend_busiest_worker)
         refused(*command, words=["has not answered", "paused", "Resume it or end it"])
         stopped[0].kill()
         cli(*command)
@@ -133,12 +157,13 @@ def test_a_suspended_worker_is_named_and_the_others_serve_once_it_ends(parts, tm
 
 def test_an_unreachable_scheduler_a_missing_extra_or_a_dataframe_is_a_clear_error(parts, monkeypatch):
     monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)
-    with socket.socket() as deaf:
-        deaf.bind(("127.0.0.1", 0))
-        where = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
-        refused("fit", write(None, **KEYS), "--scheduler", where, words=["Cannot reach", where])
-    run = ratefit.fit("config.yaml", frame := pd.read_parquet("part0.parquet"))
-    for job in (lambda: run.predict(frame, scheduler=where), lambda: run.validate(scheduler=where)):
+    with socket.socket() as not_listening:
+        not_listening.bind(("127.0.0.1", 0))
+        unreachable = f"tcp://127.0.0.1:{not_listening.getsockname()[1]}"
+        refused("fit", write(None, **KEYS), "--scheduler", unreachable, words=["Cannot reach", unreachable])
+    frame = pd.read_parquet("part0.parquet")
+    run = ratefit.fit("config.yaml", frame)
+    for job in (lambda: run.predict(frame, scheduler=unreachable), lambda: run.validate(scheduler=unreachable)):
         with pytest.raises(ratefit.RatefitError, match="needs files, not a DataFrame"):
             job()
     monkeypatch.setitem(sys.modules, "distributed", None)
@@ -148,22 +173,25 @@ def test_an_unreachable_scheduler_a_missing_extra_or_a_dataframe_is_a_clear_erro
 @pytest.mark.parametrize(
     "change", [Path.unlink, lambda path: path.write_bytes(path.read_bytes().replace(b"South", b"North"))]
 )
-def test_a_file_that_the_workers_lack_or_have_another_of_is_named(parts, address, monkeypatch, change):
+def test_a_file_that_is_missing_or_different_on_the_workers_is_named(parts, address, monkeypatch, change):
     load = cluster.DaskExecutor.load
-    monkeypatch.setattr(
-        cluster.DaskExecutor, "load", lambda *arguments: (change(Path("part3.csv")), load(*arguments))[1]
-    )
+
+    def change_file_and_load(*arguments):
+        change(Path("part3.csv"))
+        return load(*arguments)
+
+    monkeypatch.setattr(cluster.DaskExecutor, "load", change_file_and_load)
     with pytest.raises(ratefit.RatefitError, match=r"(?s)part3\.csv.*every worker must find the same file"):
         ratefit.fit(write(None, **KEYS), scheduler=address)
 
 
 def test_a_search_does_not_take_a_fault_of_the_cluster_for_that_of_a_model(parts, address, monkeypatch):
-    def failing(*_):
+    def run_out_of_memory(*_):
         raise MemoryError
 
     def trial(*arguments, fit=StepwiseSearch._fit):
         with monkeypatch.context() as patch:
-            patch.setattr(cluster_health.ClusterMonitor, "wait", failing)
+            patch.setattr(cluster_health.ClusterMonitor, "wait", run_out_of_memory)
             return fit(*arguments)
 
     monkeypatch.setattr(StepwiseSearch, "_fit", trial)

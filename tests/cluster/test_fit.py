@@ -14,7 +14,7 @@ from tests.support import RUN, cli, read, refused, saved, write
 
 pytestmark = pytest.mark.slow
 
-LEARNED = {"age": {"smooth": True}, "town": {"near": ["x", "y"]}, "size": {"bands": "auto"}}
+PENALISED_OR_AUTO_TERMS = {"age": {"smooth": True}, "town": {"near": ["x", "y"]}, "size": {"bands": "auto"}}
 
 
 @pytest.mark.parametrize(
@@ -23,7 +23,7 @@ LEARNED = {"age": {"smooth": True}, "town": {"near": ["x", "y"]}, "size": {"band
         {},
         {"policy": "policy", "std_errors": "robust"},
         {"method": "em"},
-        {"family": "nbi", "mean": [*LEARNED, "use", "age:use"], "variables": LEARNED},
+        {"family": "nbi", "mean": [*PENALISED_OR_AUTO_TERMS, "use", "age:use"], "variables": PENALISED_OR_AUTO_TERMS},
     ],
 )
 def test_the_run_folder_is_the_local_one(parts, address, keys):
@@ -34,7 +34,7 @@ def test_the_run_folder_is_the_local_one(parts, address, keys):
         pd.testing.assert_frame_equal(read(f"remote/{name}.csv"), saved(name), rtol=1e-9)
 
 
-def test_claims_are_joined_on_the_workers_and_perils_priced_as_they_are_here(address):
+def test_claims_are_joined_on_the_workers_and_perils_priced_as_they_are_locally(address):
     policies, claims = simulate()
     for number in range(3):
         policies[number::3].to_parquet(f"part{number}.parquet")
@@ -56,6 +56,5 @@ def test_a_local_cluster_starts_itself_and_keeps_quiet(parts):
     command = [sys.executable, "-m", "ratefit", "fit", write(None, **KEYS), "--scheduler", "local", "--threads", "2"]
     job = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "distributed" not in job.stderr
-    assert saved("comparison")["aic"].tolist() == pytest.approx(
-        ratefit.fit("config.yaml").comparison["aic"].tolist(), 1e-9
-    )
+    cluster_aics = saved("comparison")["aic"].tolist()
+    assert cluster_aics == pytest.approx(ratefit.fit("config.yaml").comparison["aic"].tolist(), 1e-9)
