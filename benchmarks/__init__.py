@@ -1,1 +1,1 @@
-"""Measurements, run on demand with `make bench`. None of them is a test."""
+"""This package holds the measurements that `make bench` runs on demand. None of them is a test."""

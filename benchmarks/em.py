@@ -1,4 +1,4 @@
-"""EM against Newton on the 14,143 simulated policies, with varying dispersion. Whole processes."""
+"""Time EM against Newton's method, as whole processes, on the 14,143 simulated policies with varying dispersion."""
 
 import json
 
@@ -15,10 +15,11 @@ def main() -> None:
     for family in ("nbi", "pig", "piga", "pln"):
         commands = {method: fit_command(method, DEMO, family=family, method=method) for method in ("em", "mle")}
         em, newton = median_timings(commands, 3).values()
-        (by_em,), (by_newton,) = json.loads(em.output), json.loads(newton.output)
-        gap = abs(by_em["log_likelihood"] - by_newton["log_likelihood"])
+        [em_fit] = json.loads(em.output)
+        [newton_fit] = json.loads(newton.output)
+        gap = abs(em_fit["log_likelihood"] - newton_fit["log_likelihood"])
         rows.append(
-            [family, f"{em.seconds:.2f}", by_em["iterations"], f"{em.seconds / newton.seconds:.2f}", f"{gap:.0e}"]
+            [family, f"{em.seconds:.2f}", em_fit["iterations"], f"{em.seconds / newton.seconds:.2f}", f"{gap:.0e}"]
         )
     print_table(["Family", "EM, seconds", "Iterations", "Time / Newton's", "Gap in log-likelihood"], rows)
 

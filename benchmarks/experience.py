@@ -1,4 +1,7 @@
-"""Does experience rating pay? The Wisconsin fund fitted to 2009 and scored on 2010; and the time of a large panel."""
+"""Measure the gain from experience rating on the Wisconsin fund, and the time to fit a large panel.
+
+The fund is fitted on the years to 2009, and scored on 2010 without and with each policy's history.
+"""
 
 import logging
 
@@ -13,14 +16,17 @@ def main() -> None:
     logging.disable()
     records = pd.read_csv(portfolio("wisconsin_property"))
     config = yaml.safe_load((ROOT / "configs" / "portfolios" / "wisconsin_panel.yaml").read_text())
-    run, rows = ratefit.fit(config, records[records["Year"] <= 2009]), []
+    run = ratefit.fit(config, records[records["Year"] <= 2009])
+    rows = []
     for name in run.models:
         scores = run.validate(holdout=records[records["Year"] == 2010], model=name).sort_values("experience")
         gain = scores["log_score"].iloc[-1] - scores["log_score"].iloc[0]
         formats = {"log_score": ".3f", "poisson_deviance": ".2f", "gini": ".3f", "balance": ".2f"}
-        moves = [" to ".join(format(value, spec) for value in scores[score]) for score, spec in formats.items()]
+        log_score, *other_scores = (
+            " to ".join(format(value, spec) for value in scores[score]) for score, spec in formats.items()
+        )
         error = scores["log_score_difference_std_error"].max()
-        rows.append([f"`{name}`", moves[0], f"{gain:+.3f} ({error:.3f})" if gain else "", *moves[1:]])
+        rows.append([f"`{name}`", log_score, f"{gain:+.3f} ({error:.3f})" if gain else "", *other_scores])
     print_table(["Family", "Log score", "Gain (s.e.)", "Poisson deviance", "Gini", "Balance"], rows)
 
     factors = {name: {"type": "factor"} for name in ("agecat", "valuecat")}

@@ -1,4 +1,4 @@
-"""Timing whole processes, and the French portfolio that they run on."""
+"""This module times whole processes, and provides the French portfolio on which most benchmarks run."""
 
 import gzip
 import os
@@ -23,18 +23,22 @@ FRENCH["data"] = "french_motor.csv"
 
 
 class Timing(NamedTuple):
+    """The elapsed time, the peak memory and the standard output of a process."""
+
     seconds: float
     megabytes: float
     output: str
 
 
 def measure(command: list[str]) -> Timing:
+    """Run a command in the work folder, and return its timing. Exit if the command fails."""
     WORK.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         started = time.perf_counter()
         process = subprocess.Popen(command, cwd=WORK, stdout=output, stderr=errors)
         _, status, usage = os.wait4(process.pid, 0)
-        seconds, process.returncode = time.perf_counter() - started, status
+        seconds = time.perf_counter() - started
+        process.returncode = status
         output.seek(0)
         errors.seek(0)
         if status:
@@ -43,21 +47,31 @@ def measure(command: list[str]) -> Timing:
 
 
 def median_timings(commands: dict, rounds: int) -> dict[object, Timing]:
-    """Medians, from rounds that each run every command once, so that a drift in the machine hits all alike."""
-    taken = [{name: measure(command) for name, command in commands.items()} for _ in range(rounds)]
-    return {
-        name: Timing(*(statistics.median(each[name][k] for each in taken) for k in (0, 1)), taken[-1][name].output)
-        for name in commands
-    }
+    """Return each command's median timing.
+
+    Each round runs every command once, so that any change in the machine's speed affects all of them alike.
+    """
+    timings = {name: [] for name in commands}
+    for _ in range(rounds):
+        for name, command in commands.items():
+            timings[name].append(measure(command))
+    return {name: _median_timing(repeats) for name, repeats in timings.items()}
+
+
+def _median_timing(repeats: list[Timing]) -> Timing:
+    seconds = statistics.median(timing.seconds for timing in repeats)
+    megabytes = statistics.median(timing.megabytes for timing in repeats)
+    return Timing(seconds, megabytes, repeats[-1].output)
 
 
 def run_in_subprocess(work: Callable[[], None]) -> None:
-    """Prepare data in another process: a child's peak memory is never reported as less than its parent's."""
+    """Prepare data in another process, since a child's peak memory is never reported as less than its parent's."""
     with ProcessPoolExecutor(1) as pool:
         pool.submit(work).result()
 
 
 def portfolio(name: str) -> Path:
+    """Return the path of a public portfolio."""
     folder = os.environ.get("RATEFIT_PORTFOLIOS")
     if not folder:
         raise SystemExit(f"Set RATEFIT_PORTFOLIOS to the folder that holds {name}.csv.gz (see docs/data.md).")
@@ -65,6 +79,7 @@ def portfolio(name: str) -> Path:
 
 
 def french_csv() -> Path:
+    """Return the path of the French portfolio as an uncompressed CSV file, which is written on first use."""
     WORK.mkdir(parents=True, exist_ok=True)
     path = WORK / "french_motor.csv"
     if not path.exists():
@@ -73,21 +88,24 @@ def french_csv() -> Path:
 
 
 def fit_command(name: str, config: dict = FRENCH, **keys: object) -> list[str]:
-    """`ratefit fit` on a config, with some keys changed."""
+    """Write a config with some keys changed, and return the command that fits it."""
     WORK.mkdir(parents=True, exist_ok=True)
     (WORK / f"{name}.yaml").write_text(yaml.safe_dump(config | keys))
     return [*RATEFIT, "fit", f"{name}.yaml", "--format", "json"]
 
 
 def peer_command(peer: str, family: str, python: str = sys.executable) -> list[str]:
+    """Return the command that fits the French portfolio with another package."""
     return [python, "-P", str(ROOT / "benchmarks" / "peer_fit.py"), peer, family, str(french_csv())]
 
 
-def round_count(usual: int) -> int:
-    return int(os.environ.get("ROUNDS", usual))
+def round_count(default: int) -> int:
+    """Return the number of rounds, which the environment variable ROUNDS can override."""
+    return int(os.environ.get("ROUNDS", default))
 
 
 def print_table(headings: list[str], rows: list[list[object]]) -> None:
+    """Print a Markdown table, under a description of the machine."""
     print(f"\n{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
     for row in (headings, ["---"] * len(headings), *rows):
         print(f"| {' | '.join(map(str, row))} |")

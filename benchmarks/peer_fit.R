@@ -1,5 +1,5 @@
-# gamlss's fit of the French terms, with DrivAge in the dispersion, from the CSV to standard errors.
-# Usage: Rscript peer_fit.R FAMILY FILE. Prints its version, and then the log-likelihood.
+# Fit the French terms with gamlss, with DrivAge in the dispersion, from the CSV file to standard errors.
+# Usage: Rscript peer_fit.R FAMILY FILE. It prints the package's version, and then the log-likelihood.
 suppressMessages(library(gamlss))
 arguments <- commandArgs(trailingOnly = TRUE)
 records <- data.table::fread(arguments[2], stringsAsFactors = TRUE, data.table = FALSE)

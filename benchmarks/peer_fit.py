@@ -1,7 +1,7 @@
-"""One peer's fit of the French terms, from the CSV to standard errors, at its default settings.
+"""Fit the French terms with one other package at its default settings, from the CSV file to standard errors.
 
-Usage: peer_fit.py PEER FAMILY FILE. Prints its version, and then the log-likelihood.
-Each peer imports only what it needs.
+Usage: peer_fit.py PEER FAMILY FILE. It prints the package's version, and then the log-likelihood.
+Each peer's function returns the log-likelihood, and imports only what it needs.
 """
 
 import sys
@@ -17,6 +17,7 @@ COLUMNS = ["ClaimNb", "Exposure", "Density", *FACTORS]
 
 
 def pandas_records(path: str):
+    """Return the rating variables, the claim counts and the log of the exposure."""
     import numpy as np
     import pandas as pd
 
@@ -69,7 +70,10 @@ def statsmodels(family: str, path: str) -> float:
 
 
 def superglm(family: str, path: str) -> float:
-    """A Poisson with a spline for each number, by REML; or an `nbi` with DrivAge in its dispersion, by `SuperLSS`."""
+    """Fit a Poisson with a spline for each number, by REML; or an `nbi` by `SuperLSS`.
+
+    The `nbi` has DrivAge in its dispersion.
+    """
     import numpy as np
     import pandas as pd
     import superglm as sg
@@ -86,11 +90,9 @@ def superglm(family: str, path: str) -> float:
     features = {name: sg.Spline(kind="cr", k=10, knot_strategy="quantile_tempered") for name in [*BANDS, "Density"]}
     features |= {name: sg.Categorical(base="most_exposed") for name in FACTORS if name not in BANDS}
     model = sg.SuperGLM(family="poisson", selection_penalty=0.0, discrete=True, features=features)
-    terms, claims, exposure = (
-        records[list(features)],
-        records["ClaimNb"].to_numpy(float),
-        records["Exposure"].to_numpy(),
-    )
+    terms = records[list(features)]
+    claims = records["ClaimNb"].to_numpy(float)
+    exposure = records["Exposure"].to_numpy()
     model.fit_reml(terms, claims / exposure, sample_weight=exposure)
     mean = model.predict(terms) * exposure
     return float((claims * np.log(mean) - mean - gammaln(claims + 1)).sum())
@@ -98,6 +100,6 @@ def superglm(family: str, path: str) -> float:
 
 if __name__ == "__main__":
     peer, family, path = sys.argv[1:]
-    fit = {each.__name__: each for each in (glum, rustystats, statsmodels, superglm)}[peer]
-    height = fit(family, path)
-    print(getattr(sys.modules[peer], "__version__", "?"), height)
+    fit = {function.__name__: function for function in (glum, rustystats, statsmodels, superglm)}[peer]
+    log_likelihood = fit(family, path)
+    print(getattr(sys.modules[peer], "__version__", "?"), log_likelihood)

@@ -1,4 +1,4 @@
-"""ratefit against other packages on the French portfolio: whole processes, from the CSV to standard errors.
+"""Time ratefit against other packages on the French portfolio, as whole processes from the CSV to standard errors.
 
 gamlss and `SuperLSS` need environments of their own, which `make bench-peers` makes. Without them they are left out.
 """
@@ -7,10 +7,12 @@ import json
 import math
 import os
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks.harness import (
     ROOT,
     WORK,
+    Timing,
     fit_command,
     french_csv,
     median_timings,
@@ -19,36 +21,69 @@ from benchmarks.harness import (
     round_count,
 )
 
-OTHERS = Path(os.environ.get("RATEFIT_BENCH_PEERS", WORK / "peers")) / "bin"
-PLAIN = [("glum", "poisson"), ("rustystats", "poisson"), ("statsmodels", "poisson")]
-PLAIN += [("rustystats", "nbi"), ("statsmodels", "nbi")]
+PEER_PROGRAMS = Path(os.environ.get("RATEFIT_BENCH_PEERS", WORK / "peers")) / "bin"
+
+
+class Fit(NamedTuple):
+    """A tool, and the model that it fits."""
+
+    tool: str
+    family: str
+    dispersion: str = ""  # The variable in the dispersion, if there is one.
+
+
+QUICK_PEER_FITS = [
+    Fit("glum", "poisson"),
+    Fit("rustystats", "poisson"),
+    Fit("statsmodels", "poisson"),
+    Fit("rustystats", "nbi"),
+    Fit("statsmodels", "nbi"),
+]
+RATEFIT_FITS = [
+    Fit("ratefit", "poisson"),
+    Fit("ratefit", "nbi"),
+    Fit("ratefit", "nbi", "DrivAge"),
+    Fit("ratefit", "pig", "DrivAge"),
+]
+
+
+def slow_peer_commands() -> dict[Fit, list[str]]:
+    """Return the commands for gamlss and `SuperLSS`, or none if their environment has not been made."""
+    if not (PEER_PROGRAMS / "Rscript").exists():
+        print("gamlss and SuperLSS are left out: run `make bench-peers` first.")
+        return {}
+    script = [str(PEER_PROGRAMS / "Rscript"), str(ROOT / "benchmarks" / "peer_fit.R")]
+    commands = {Fit("gamlss", family, "DrivAge"): [*script, family, str(french_csv())] for family in ("nbi", "pig")}
+    commands[Fit("superglm", "nbi", "DrivAge")] = peer_command("superglm", "nbi", str(PEER_PROGRAMS / "python"))
+    return commands
+
+
+def table_row(fit: Fit, timing: Timing, ratefit_timing: Timing) -> list[str]:
+    """Return a fit's row of the table. `ratefit_timing` is that of the same model in ratefit."""
+    if fit.tool == "ratefit":
+        version = ""
+        log_likelihood = json.loads(timing.output)[0]["log_likelihood"]
+    else:
+        version, log_likelihood = timing.output.split()[-2:]
+    return [
+        f"`{fit.family}`",
+        fit.dispersion,
+        f"{fit.tool} {version}".strip(),
+        f"{timing.seconds:.2f}",
+        f"{timing.megabytes:,.0f}",
+        f"{ratefit_timing.seconds / timing.seconds:.2f}",
+        "no result" if math.isnan(float(log_likelihood)) else f"{float(log_likelihood):,.2f}",
+    ]
 
 
 def main() -> None:
-    commands = {(peer, family, ""): peer_command(peer, family) for peer, family in PLAIN}
-    for family, dispersion in [("poisson", ""), ("nbi", ""), ("nbi", "DrivAge"), ("pig", "DrivAge")]:
-        commands["ratefit", family, dispersion] = fit_command(
-            family + dispersion, family=family, dispersion=dispersion.split()
-        )
-    found, slow = median_timings(commands, round_count(3)), {}
-    if (OTHERS / "Rscript").exists():
-        script = [str(OTHERS / "Rscript"), str(ROOT / "benchmarks" / "peer_fit.R")]
-        slow = {("gamlss", family, "DrivAge"): [*script, family, str(french_csv())] for family in ("nbi", "pig")}
-        slow["superglm", "nbi", "DrivAge"] = peer_command("superglm", "nbi", str(OTHERS / "python"))
-    else:
-        print("gamlss and SuperLSS are left out: run `make bench-peers` first.")
-    found |= median_timings(slow, 1)
-
-    rows = []
-    for (tool, *model), each in sorted(
-        found.items(), key=lambda item: (item[0][2], item[0][1] != "poisson", item[0][1])
-    ):
-        own = found[("ratefit", *model)]
-        best = json.loads(own.output)[0]["log_likelihood"]
-        version, height = ("", best) if tool == "ratefit" else each.output.split()[-2:]
-        said = "no result" if math.isnan(float(height)) else f"{float(height):,.2f}"
-        figures = [f"{each.seconds:.2f}", f"{each.megabytes:,.0f}", f"{own.seconds / each.seconds:.2f}", said]
-        rows.append([f"`{model[0]}`", model[1], f"{tool} {version}".strip(), *figures])
+    commands = {fit: peer_command(fit.tool, fit.family) for fit in QUICK_PEER_FITS}
+    for fit in RATEFIT_FITS:
+        commands[fit] = fit_command(fit.family + fit.dispersion, family=fit.family, dispersion=fit.dispersion.split())
+    timings = median_timings(commands, round_count(3))
+    timings |= median_timings(slow_peer_commands(), 1)
+    fits = sorted(timings, key=lambda fit: (fit.dispersion, fit.family != "poisson", fit.family))
+    rows = [table_row(fit, timings[fit], timings[fit._replace(tool="ratefit")]) for fit in fits]
     print_table(["Family", "Dispersion", "Tool", "Seconds", "MB", "ratefit's time / this", "Log-likelihood"], rows)
 
 

@@ -1,4 +1,4 @@
-"""PIGA on copies of the French portfolio in Parquet parts, with exposures perturbed so that no two rows are alike."""
+"""Time a PIGA fit on more and more copies of the French portfolio, in Parquet files."""
 
 import json
 import os
@@ -8,10 +8,11 @@ import pandas as pd
 
 from benchmarks.harness import WORK, fit_command, french_csv, measure, median_timings, print_table, run_in_subprocess
 
-COPIES = [int(each) for each in os.environ.get("COPIES", "1 10 74").split()]
+COPIES = [int(count) for count in os.environ.get("COPIES", "1 10 74").split()]
 
 
 def write_parts() -> None:
+    """Write a folder for each number of copies, with exposures perturbed so that no two rows are alike."""
     records = pd.read_csv(french_csv(), engine="pyarrow")
     for copies in COPIES:
         (WORK / f"copies_{copies}").mkdir(exist_ok=True)
@@ -23,20 +24,20 @@ def write_parts() -> None:
 def main() -> None:
     run_in_subprocess(write_parts)
     keys = {"family": "piga", "dispersion": ["DrivAge"]}
-    commands = {n: fit_command(f"copies_{n}", data=f"copies_{n}/*.parquet", **keys) for n in COPIES}
-    found = median_timings(commands, int(os.environ.get("ROUNDS", 1)))
+    commands = {copies: fit_command(f"copies_{copies}", data=f"copies_{copies}/*.parquet", **keys) for copies in COPIES}
+    timings = median_timings(commands, int(os.environ.get("ROUNDS", 1)))
     rows = [
         [
-            f"{json.loads(m.output)[0]['n']:,.0f}",
-            f"{m.seconds:.1f}",
-            f"{m.seconds / found[COPIES[0]].seconds:.1f}",
-            f"{m.megabytes:,.0f}",
+            f"{json.loads(timing.output)[0]['n']:,.0f}",
+            f"{timing.seconds:.1f}",
+            f"{timing.seconds / timings[COPIES[0]].seconds:.1f}",
+            f"{timing.megabytes:,.0f}",
         ]
-        for m in found.values()
+        for timing in timings.values()
     ]
     middle = COPIES[len(COPIES) // 2]
     on_dask = measure([*commands[middle], "--scheduler", "local"]).seconds
-    print(f"With --scheduler local, {middle} copies take {on_dask / found[middle].seconds:.1f} times as long.")
+    print(f"With --scheduler local, {middle} copies take {on_dask / timings[middle].seconds:.1f} times as long.")
     print_table(["Rows", "Seconds", "Time / first row's", "MB"], rows)
 
 

@@ -1,1 +1,1 @@
-"""A seeded simulation of every interval and test that ratefit prints."""
+"""This package checks, by seeded simulation, every interval and test that ratefit prints."""

@@ -1,4 +1,8 @@
-"""REPLICATES sets the size, and CASES keeps the cases whose titles match that pattern."""
+"""Run the simulation study, and print its tables.
+
+The environment variable REPLICATES sets the number of books in a case, and CASES is a pattern that selects cases by
+their titles. A case's title also seeds its random numbers, so rewording a title changes that case's figures.
+"""
 
 import logging
 import os
@@ -18,39 +22,50 @@ CASES = intervals.CASES | shapes.CASES | tests.CASES | shapes.TESTS
 
 
 def replicate(title: str, seed: int) -> dict[str, float]:
+    """Simulate one book of a case, and return its outcomes."""
     logging.disable()
     return CASES[title](np.random.default_rng([crc32(title.encode()), seed]))
 
 
-def outcomes(pool: ProcessPoolExecutor, titles: dict) -> list[tuple[str, pd.DataFrame]]:
-    found = []
-    for title in (title for title in titles if re.search(os.environ.get("CASES", ""), title)):
-        seeds = range(REPLICATES // 2 if title in shapes.CASES | shapes.TESTS else REPLICATES)  # those fits are slower
-        found.append((title, pd.DataFrame(pool.map(partial(replicate, title), seeds, chunksize=10), dtype=float)))
-    return found
+def simulate_cases(pool: ProcessPoolExecutor, cases: dict) -> dict[str, pd.DataFrame]:
+    """Return a table for each selected case, with a row for each book and a column for each outcome."""
+    tables = {}
+    for title in cases:
+        if re.search(os.environ.get("CASES", ""), title):
+            is_slow = title in shapes.CASES | shapes.TESTS
+            seeds = range(REPLICATES // 2 if is_slow else REPLICATES)
+            tables[title] = pd.DataFrame(pool.map(partial(replicate, title), seeds, chunksize=10), dtype=float)
+    return tables
 
 
-def given(values: pd.Series) -> str:
-    return "" if values.notna().all() else f" (of {values.count():,})"
+def describe_share(name: str, outcomes: pd.Series) -> str:
+    """Return an outcome's mean as a percentage, with the number of books that gave it if some did not."""
+    text = f"{name} {outcomes.mean():.1%}"
+    return text if outcomes.notna().all() else f"{text} (of {outcomes.count():,})"
+
+
+def print_shares(tables: dict[str, pd.DataFrame], heading: str) -> None:
+    rows = []
+    for title, table in tables.items():
+        rows.append([title, "; ".join(describe_share(name, outcomes) for name, outcomes in table.items())])
+    print_table(["Book", heading], rows)
+
+
+def print_rejection_rates(tables: dict[str, pd.DataFrame]) -> None:
+    """Print the share of all books in which each test rejects its true null hypothesis."""
+    rows = []
+    for title, table in tables.items():
+        for index, (name, p_values) in enumerate(table.items()):
+            rejection_rates = [f"{(p_values < alpha).mean():.1%}" for alpha in (0.05, 0.01)]
+            rows.append([title if index == 0 else "", name, f"{p_values.count():,}", *rejection_rates])
+    print_table(["Book", "Test of a true null", "p-values given", "Rejects at 5%", "At 1%"], rows)
 
 
 def main() -> None:
     with ProcessPoolExecutor() as pool:
-        for cases, heading in (
-            (intervals.CASES, "How often each 95% interval held the truth"),
-            (shapes.CASES, "Share"),
-        ):
-            rows = [
-                [title, "; ".join(f"{name} {held.mean():.1%}{given(held)}" for name, held in table.items())]
-                for title, table in outcomes(pool, cases)
-            ]
-            print_table(["Book", heading], rows)
-        rows = [
-            [title * (not place), name, f"{p.count():,}", *(f"{(p < level).mean():.1%}" for level in (0.05, 0.01))]
-            for title, table in outcomes(pool, tests.CASES | shapes.TESTS)
-            for place, (name, p) in enumerate(table.items())
-        ]
-        print_table(["Book", "Test of a true null", "p-values given", "Rejects at 5%", "At 1%"], rows)
+        print_shares(simulate_cases(pool, intervals.CASES), "How often each 95% interval held the truth")
+        print_shares(simulate_cases(pool, shapes.CASES), "Share")
+        print_rejection_rates(simulate_cases(pool, tests.CASES | shapes.TESTS))
 
 
 if __name__ == "__main__":

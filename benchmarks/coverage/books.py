@@ -1,4 +1,4 @@
-"""Simulated books. Group a has a rate of 0.3 and group b twice that, unless a case says otherwise."""
+"""This module simulates books. Unless a case says otherwise, group a has a frequency of 0.3 and group b twice that."""
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import ratefit
 
 Random = np.random.Generator
 RATE = 0.3
+# For each mixed Poisson family, a dispersion parameter and the distribution of the risk level that it gives.
 LAWS = {
     "nbi": (0.5, stats.gamma(2, scale=0.5)),
     "pig": (0.5, stats.invgauss(0.5, scale=2)),
@@ -17,7 +18,7 @@ LAWS = {
 
 
 def risks(random: Random, policies: int, years: int = 1) -> pd.DataFrame:
-    """A row for each year of each policy, with a group, three standard normal numbers, and the group's rate."""
+    """Return a row for each year of each policy, with a group, three standard normal numbers and the group's rate."""
     table = pd.DataFrame(random.normal(size=(policies, 3)), columns=["x1", "x2", "x3"])
     table = table.assign(policy=range(policies), group=random.choice(["a", "b"], policies))
     table["rate"] = np.where(table["group"] == "a", RATE, 2 * RATE)
@@ -25,13 +26,15 @@ def risks(random: Random, policies: int, years: int = 1) -> pd.DataFrame:
 
 
 def gamma_claims(random: Random, book: pd.DataFrame, mean: pd.Series, a: float | pd.Series) -> pd.DataFrame:
-    """Negative binomial, with one risk level for each policy."""
-    level = pd.Series(random.gamma(1 / a, a, len(book))).groupby(book["policy"].to_numpy()).transform("first")
-    return book.assign(claims=random.poisson(mean * level.to_numpy()))
+    """Return the book with negative binomial claims: each policy has one gamma risk level, with variance `a`."""
+    risk_level = pd.Series(random.gamma(1 / a, a, len(book))).groupby(book["policy"].to_numpy()).transform("first")
+    return book.assign(claims=random.poisson(mean * risk_level.to_numpy()))
 
 
 def lagrangian_claims(random: Random, theta: np.ndarray, zeta: np.ndarray) -> np.ndarray:
-    k, theta, zeta = np.arange(40), theta[:, None], zeta[:, None]
+    """Return Lagrangian Poisson counts, drawn by inverting the distribution function."""
+    k = np.arange(40)
+    theta, zeta = theta[:, None], zeta[:, None]
     mass = np.exp(np.log(theta) + (k - 1) * np.log(theta + k * zeta) - theta - k * zeta - special.gammaln(k + 1))
     return (mass.cumsum(axis=1) < random.random((len(theta), 1))).sum(axis=1)
 
@@ -46,5 +49,5 @@ def fit(book: pd.DataFrame, **keys: object) -> ratefit.Run:
 
 
 def fit_counts(book: pd.DataFrame, **keys: object) -> ratefit.Run:
-    """The same fit, from a frequency table."""
+    """Fit as `fit` does, from a table of the number of policies with each group and claim count."""
     return fit(book[["group", "claims"]].value_counts().reset_index(), weights="count", **keys)

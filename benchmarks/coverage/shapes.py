@@ -1,4 +1,7 @@
-"""Terms that learn their shape. Each case fits one simulated book, and gives shares that are averaged over books."""
+"""This module holds the cases for penalised terms, `auto` bands and groups, and the search for interactions.
+
+Each case fits one simulated book, and returns shares that are then averaged over the books.
+"""
 
 from functools import partial
 
@@ -11,6 +14,7 @@ from benchmarks.coverage.books import Random
 Shares = dict[str, float]
 
 POLICIES, RATE, AGES = 20_000, 0.2, np.arange(20, 80)
+BASE_INDEX = 30  # The index in AGES of the base age, 50.
 SMOOTH = {"mean": ["age"], "variables": {"age": {"smooth": True, "base": 50}}}
 CURVES = {
     "a U": 0.6 * ((AGES - 55) / 35) ** 2 + 0.5 * np.exp(-(AGES - 20) / 4),
@@ -20,10 +24,10 @@ CURVES = {
 }
 
 
-def book(random: Random, effect: np.ndarray, size: int = POLICIES) -> pd.DataFrame:
-    """`age` has the effect, and so has `level`, which is the same with no order."""
+def simulate_book(random: Random, effect: np.ndarray, size: int = POLICIES) -> pd.DataFrame:
+    """Return a book in which `age` has this effect on the log frequency. `level` is `age` with shuffled labels."""
     row = random.integers(len(effect), size=size)
-    labels = np.array([f"L{each:03}" for each in random.permutation(len(effect))])
+    labels = np.array([f"L{number:03}" for number in random.permutation(len(effect))])
     frame = pd.DataFrame({"age": 20 + row, "level": labels[row], "effect": effect[row]})
     return frame.assign(claims=random.poisson(RATE * np.exp(frame["effect"])))
 
@@ -32,119 +36,130 @@ def fit(frame: pd.DataFrame, **keys: object) -> ratefit.Run:
     return ratefit.fit({"claims": "claims", "family": "poisson"} | keys, frame, threads=1)
 
 
-def rows_of(run: ratefit.Run, term: str) -> pd.DataFrame:
+def term_relativities(run: ratefit.Run, term: str) -> pd.DataFrame:
     return run.relativities.query("term == @term")
 
 
-def covered(rows: pd.DataFrame, effect: np.ndarray) -> float:
-    held = (np.log(rows["lower"]) <= effect) & (effect <= np.log(rows["upper"]))
-    return float(held[rows["lower"].notna()].mean())
+def share_covered(rows: pd.DataFrame, effect: np.ndarray) -> float:
+    """Return the share of the relativities' intervals that cover the true effects, which are on the log scale."""
+    is_covered = (np.log(rows["lower"]) <= effect) & (effect <= np.log(rows["upper"]))
+    return float(is_covered[rows["lower"].notna()].mean())
 
 
 def curve(effect: np.ndarray, random: Random) -> Shares:
-    return {"steps covered": covered(rows_of(fit(book(random, effect), **SMOOTH), "age"), effect - effect[30])}
+    rows = term_relativities(fit(simulate_book(random, effect), **SMOOTH), "age")
+    return {"steps covered": share_covered(rows, effect - effect[BASE_INDEX])}
 
 
-def drawn(random: Random) -> Shares:
+def random_walk(random: Random) -> Shares:
     return curve(np.cumsum(random.normal(0, 0.07, len(AGES))), random)
 
 
 def noise(random: Random) -> Shares:
-    run = fit(book(random, np.zeros(len(AGES))), **SMOOTH)
-    rows = rows_of(run, "age")
+    run = fit(simulate_book(random, np.zeros(len(AGES))), **SMOOTH)
+    rows = term_relativities(run, "age")
     return {
         "steps within 5% of 1": float((np.abs(np.log(rows["relativity"])) < 0.05).mean()),
         "under 3 effective parameters": run.terms["effective_df"].iloc[-1] < 3,
-        "steps covered": covered(rows, np.zeros(len(AGES))),
+        "steps covered": share_covered(rows, np.zeros(len(AGES))),
     }
 
 
 def jump(random: Random) -> Shares:
-    rows = rows_of(fit(book(random, CURVES["a jump"]), **SMOOTH), "age")
+    rows = term_relativities(fit(simulate_book(random, CURVES["a jump"]), **SMOOTH), "age")
     falls = -np.diff(np.log(rows["relativity"]))
-    return {"steps covered": covered(rows, CURVES["a jump"]), "two thirds of it in the right step": falls[9] > 1 / 3}
+    return {
+        "steps covered": share_covered(rows, CURVES["a jump"]),
+        "two thirds of it in the right step": falls[9] > 1 / 3,
+    }
 
 
 def monotone(random: Random) -> Shares:
-    effect, keys = -0.6 / (1 + np.exp((35 - AGES) / 4)), {"age": {"smooth": "decreasing", "base": 50}}
-    rows = rows_of(fit(book(random, effect), mean=["age"], variables=keys), "age")
+    effect = -0.6 / (1 + np.exp((35 - AGES) / 4))
+    keys = {"age": {"smooth": "decreasing", "base": 50}}
+    rows = term_relativities(fit(simulate_book(random, effect), mean=["age"], variables=keys), "age")
     return {
         "never rises": (np.diff(rows["relativity"]) <= 0).all(),
-        "steps covered": covered(rows, effect - effect[30]),
+        "steps covered": share_covered(rows, effect - effect[BASE_INDEX]),
     }
 
 
 def dispersion(random: Random) -> Shares:
-    frame, effect = book(random, np.zeros(len(AGES))), (AGES - 50) / 30
-    spread = np.exp(effect[frame["age"] - 20])
-    frame["claims"] = random.poisson(random.gamma(1 / spread, spread))
+    frame = simulate_book(random, np.zeros(len(AGES)))
+    effect = (AGES - 50) / 30
+    risk_variance = np.exp(effect[frame["age"] - 20])
+    frame["claims"] = random.poisson(random.gamma(1 / risk_variance, risk_variance))
     rows = fit(frame, family="nbi", dispersion=["age"], variables=SMOOTH["variables"]).parameters.query("term == 'age'")
-    return {
-        "steps covered": float(
-            ((rows["lower"] <= np.delete(effect, 30)) & (np.delete(effect, 30) <= rows["upper"])).mean()
-        )
-    }
+    truth = np.delete(effect, BASE_INDEX)  # The base age has no coefficient.
+    return {"steps covered": float(((rows["lower"] <= truth) & (truth <= rows["upper"])).mean())}
 
 
 def credibility(levels: int, random: Random) -> Shares:
-    frame = book(random, random.normal(0, 0.3, levels))
-    rows = rows_of(fit(frame, mean=["level"], variables={"level": {"credibility": True}}), "level")
-    return {"levels covered": covered(rows, frame.groupby("level")["effect"].first().to_numpy())}
+    frame = simulate_book(random, random.normal(0, 0.3, levels))
+    rows = term_relativities(fit(frame, mean=["level"], variables={"level": {"credibility": True}}), "level")
+    return {"levels covered": share_covered(rows, frame.groupby("level")["effect"].first().to_numpy())}
 
 
 def near(random: Random) -> Shares:
     x, y = random.random((2, 150))
     effect = 0.4 * np.sin(5 * x) * np.cos(4 * y)
-    frame = book(random, effect).assign(x=lambda rows: x[rows["age"] - 20], y=lambda rows: y[rows["age"] - 20])
-    rows = rows_of(fit(frame, mean=["level"], variables={"level": {"near": ["x", "y"]}}), "level")
-    return {
-        "levels covered": covered(rows, frame.groupby("level")["effect"].first().to_numpy() - frame["effect"].mean())
-    }
+    frame = simulate_book(random, effect).assign(x=lambda rows: x[rows["age"] - 20], y=lambda rows: y[rows["age"] - 20])
+    rows = term_relativities(fit(frame, mean=["level"], variables={"level": {"near": ["x", "y"]}}), "level")
+    centred_effects = frame.groupby("level")["effect"].first().to_numpy() - frame["effect"].mean()
+    return {"levels covered": share_covered(rows, centred_effects)}
 
 
 def auto_bands(random: Random) -> Shares:
     keys = {"mean": ["age"], "variables": {"age": {"bands": "auto"}}}
-    true, none = (
-        fit(book(random, effect), **keys).record["auto"]["age"]
-        for effect in (np.select([AGES < 30, AGES < 60], [0.6, 0.0], -0.5), np.zeros(len(AGES)))
-    )
-    close = len(true["bands"]) == 2 and np.abs(np.subtract(true["bands"], [30, 60])).max() <= 1
+    three_bands = np.select([AGES < 30, AGES < 60], [0.6, 0.0], -0.5)
+    cuts = fit(simulate_book(random, three_bands), **keys).record["auto"]["age"]["bands"]
+    binning_of_noise = fit(simulate_book(random, np.zeros(len(AGES))), **keys).record["auto"]["age"]
     return {
-        "both cuts exact": true["bands"] == [30, 60],
-        "within a year": close,
-        "one band for noise": "groups" in none,
+        "both cuts exact": cuts == [30, 60],
+        "within a year": len(cuts) == 2 and np.abs(np.subtract(cuts, [30, 60])).max() <= 1,
+        "one band for noise": "groups" in binning_of_noise,
     }
 
 
 def auto_groups(random: Random) -> Shares:
     keys = {"mean": ["level"], "variables": {"level": {"groups": "auto"}}}
-    frame, none = book(random, np.repeat([-0.5, 0.0, 0.5], 5)), book(random, np.zeros(60))
-    found, idle = (fit(each, **keys).record["auto"]["level"]["groups"] for each in (frame, none))
-    true = [sorted(set(rows["level"])) for _, rows in frame.groupby("effect")]
-    return {"all 15 levels right": list(found.values()) == true, "one group for 60 levels of noise": len(idle) == 1}
+    frame = simulate_book(random, np.repeat([-0.5, 0.0, 0.5], 5))
+    groups = fit(frame, **keys).record["auto"]["level"]["groups"]
+    groups_of_noise = fit(simulate_book(random, np.zeros(60)), **keys).record["auto"]["level"]["groups"]
+    true_groups = [sorted(set(rows["level"])) for _, rows in frame.groupby("effect")]
+    return {
+        "all 15 levels right": list(groups.values()) == true_groups,
+        "one group for 60 levels of noise": len(groups_of_noise) == 1,
+    }
 
 
-def pairs(random: Random) -> Shares:
-    frame = book(random, CURVES["a U"]).assign(power=random.integers(30, size=POLICIES))
+def interactions(random: Random) -> Shares:
+    frame = simulate_book(random, CURVES["a U"]).assign(power=random.integers(30, size=POLICIES))
     frame = frame.assign(make=random.choice(list("ABCDEFGH"), POLICIES), use=random.choice(["own", "trade"], POLICIES))
     variables = {"age": {"smooth": True}, "power": {"smooth": True}, "make": {"credibility": True}}
     config = {"claims": "claims", "family": "poisson", "mean": ["age", "power", "make", "use"], "variables": variables}
-    rate = RATE * np.exp(frame["effect"] + 0.6 * ((frame["age"] < 32) & (frame["power"] >= 18)))
-    none, true = (
-        list(ratefit.select(config, each, interactions=True).steps["term"][1:])
-        for each in (frame, frame.assign(claims=random.poisson(rate)))
-    )
-    return {"none added where there is none": not none, "the true one, alone": true == ["age:power"]}
+    rate_with_interaction = RATE * np.exp(frame["effect"] + 0.6 * ((frame["age"] < 32) & (frame["power"] >= 18)))
+
+    def added_terms(policies: pd.DataFrame) -> list[str]:
+        return list(ratefit.select(config, policies, interactions=True).steps["term"][1:])
+
+    return {
+        "none added where there is none": not added_terms(frame),
+        "the true one, alone": added_terms(frame.assign(claims=random.poisson(rate_with_interaction))) == ["age:power"],
+    }
 
 
-def tested(key: str, column: str, random: Random) -> Shares:
+def null_term_p_value(key: str, column: str, random: Random) -> Shares:
+    """Return the p-value that `anova` gives a penalised term with no true effect."""
     config = {"claims": "claims", "family": "poisson", "mean": [column], "variables": {column: {key: True}}}
-    return {f"`{key}`, 60 levels": ratefit.anova(config, book(random, np.zeros(len(AGES))))["p_value"].iloc[-1]}
+    return {
+        f"`{key}`, 60 levels": ratefit.anova(config, simulate_book(random, np.zeros(len(AGES))))["p_value"].iloc[-1]
+    }
 
 
 CASES = {f"`smooth` of {name}": partial(curve, effect) for name, effect in CURVES.items()} | {
     "`smooth` of a jump": jump,
-    "`smooth` of a random walk": drawn,
+    "`smooth` of a random walk": random_walk,
     "`smooth` of noise": noise,
     "`smooth: decreasing`": monotone,
     "`smooth` in the dispersion of `nbi`": dispersion,
@@ -153,9 +168,9 @@ CASES = {f"`smooth` of {name}": partial(curve, effect) for name, effect in CURVE
     "`near`, 150 levels": near,
     "`bands: auto`, three true bands": auto_bands,
     "`groups: auto`, three true groups": auto_groups,
-    "`select --interactions`, six pairs": pairs,
+    "`select --interactions`, six pairs": interactions,
 }
 TESTS = {
-    "`anova` of a `smooth` of noise": partial(tested, "smooth", "age"),
-    "`anova` of `credibility` on noise": partial(tested, "credibility", "level"),
+    "`anova` of a `smooth` of noise": partial(null_term_p_value, "smooth", "age"),
+    "`anova` of `credibility` on noise": partial(null_term_p_value, "credibility", "level"),
 }

@@ -1,1 +1,1 @@
-"""How well the unedited draft predicts unseen policies, beside gradient boosting and two other GLM tools."""
+"""This package scores the unedited draft on unseen policies, beside gradient boosting and two other GLM tools."""

@@ -1,4 +1,4 @@
-"""Four public portfolios, each split into learning and test policies."""
+"""This module holds four public portfolios, and splits each into training and test policies."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,29 +12,30 @@ FOLDS = 5
 
 
 class Book(NamedTuple):
-    """The roles are for the peers. ratefit is given the whole file, and finds them."""
+    """A portfolio, with the roles of its columns for the other tools. ratefit is given the whole file."""
 
     file: str
     claims: str
     exposure: str
     numbers: list[str]
     labels: list[str]
-    map: tuple[str, ...] = ()
+    coordinates: tuple[str, ...] = ()
 
     def splits(self) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+        """Return each pair of training and test policies: the published French split, or else random folds."""
         policies = pd.read_csv(portfolio(self.file))
         policies = policies[policies[self.exposure] > 0]
         if self.file == "french_motor":
-            policies = _as_published(policies)
-            tests = [policies["IDpol"].isin(pd.read_csv(portfolio("french_test_ids")).iloc[:, 0]).to_numpy()]
+            policies = _prepare_as_published(policies)
+            test_masks = [policies["IDpol"].isin(pd.read_csv(portfolio("french_test_ids")).iloc[:, 0]).to_numpy()]
         else:
             fold = np.random.default_rng(2026).permutation(len(policies)) % FOLDS
-            tests = [fold == each for each in range(FOLDS)]
-        return ((policies[~test], policies[test]) for test in tests)
+            test_masks = [fold == number for number in range(FOLDS)]
+        return ((policies[~test], policies[test]) for test in test_masks)
 
 
-def _as_published(policies: pd.DataFrame) -> pd.DataFrame:
-    """By Wüthrich and Merz (2023), who count each policy's rows in the claims file."""
+def _prepare_as_published(policies: pd.DataFrame) -> pd.DataFrame:
+    """Prepare the French policies as Wüthrich and Merz (2023) do, who count each policy's rows in the claims file."""
     counts = pd.read_csv(portfolio("french_claims"))["IDpol"].value_counts()
     claims = policies["IDpol"].map(counts).fillna(0).astype(int)
     return policies.assign(ClaimNb=claims, Exposure=policies["Exposure"].clip(upper=1))[claims <= 5]

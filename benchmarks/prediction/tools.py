@@ -1,9 +1,13 @@
-"""Each tool learns from some policies alone, its tuning included, and gives the yearly rates of others."""
+"""This module holds the tools that are compared.
+
+Each is fitted and tuned on the training policies alone, and returns the annual claim frequency of each test policy.
+"""
 
 import contextlib
 import tempfile
 from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,80 +16,101 @@ import yaml
 import ratefit
 from benchmarks.prediction.books import Book
 
-LEAVES, LEAST_IN_A_LEAF = (3, 8, 31), (50, 500)
+LEAF_COUNTS, MIN_LEAF_SIZES = (3, 8, 31), (50, 500)
 
 
-def one_rate(book: Book, learning: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
-    return np.full(len(test), learning[book.claims].sum() / learning[book.exposure].sum())
+class TuningTrial(NamedTuple):
+    """LightGBM's cross-validated loss under some settings, at the best number of trees."""
+
+    loss: float
+    tree_count: int
+    settings: dict
 
 
-def draft(book: Book, learning: pd.DataFrame, test: pd.DataFrame, pairs: bool = False) -> np.ndarray:
+def one_rate(book: Book, training: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
+    return np.full(len(test), training[book.claims].sum() / training[book.exposure].sum())
+
+
+def draft(book: Book, training: pd.DataFrame, test: pd.DataFrame, interactions: bool = False) -> np.ndarray:
+    """Predict by the Poisson model that `ratefit init` drafts, after a search for interactions if that is asked."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        learning.to_parquet("learning.parquet", index=False)
+        training.to_parquet("learning.parquet", index=False)
         ratefit.init("learning.parquet", amount="none")
         config = yaml.safe_load(Path("config.yaml").read_text()) | {"family": "poisson"}
-        run = ratefit.fit(ratefit.select(config, interactions=True).config if pairs else config)
+        run = ratefit.fit(ratefit.select(config, interactions=True).config if interactions else config)
         return run.predict(test)["frequency"].to_numpy()
 
 
-def with_pairs(book: Book, learning: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
-    return draft(book, learning, test, pairs=True)
+def draft_with_interactions(book: Book, training: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
+    return draft(book, training, test, interactions=True)
 
 
-def lightgbm(book: Book, learning: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
-    """The size of the trees and their number are chosen in three folds. Codes that are numbers keep their order."""
+def lightgbm(book: Book, training: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
+    """Predict by gradient boosting, with the size and the number of trees chosen by three-fold cross-validation.
+
+    Codes that are numbers keep their order.
+    """
     import lightgbm as lgb
 
-    both = pd.concat([learning, test])[[*book.numbers, *book.labels, *book.map]]
-    both = both.astype(dict.fromkeys(both.select_dtypes(exclude="number"), "category"))
-    exposure, tried = learning[book.exposure], []
+    features = pd.concat([training, test])[[*book.numbers, *book.labels, *book.coordinates]]
+    features = features.astype(dict.fromkeys(features.select_dtypes(exclude="number"), "category"))
+    exposure = training[book.exposure]
+    trials = []
     data = lgb.Dataset(
-        both[: len(learning)], learning[book.claims] / exposure, weight=exposure, params={"feature_pre_filter": False}
+        features[: len(training)],
+        training[book.claims] / exposure,
+        weight=exposure,
+        params={"feature_pre_filter": False},
     )
-    for leaves, least in product(LEAVES, LEAST_IN_A_LEAF):
-        settings = {"objective": "poisson", "num_leaves": leaves, "min_data_in_leaf": least, "learning_rate": 0.08}
+    for leaves, min_leaf_size in product(LEAF_COUNTS, MIN_LEAF_SIZES):
+        settings = {
+            "objective": "poisson",
+            "num_leaves": leaves,
+            "min_data_in_leaf": min_leaf_size,
+            "learning_rate": 0.08,
+        }
         settings |= {"feature_fraction": 0.7, "bagging_fraction": 0.7, "bagging_freq": 1, "seed": 0, "verbose": -1}
         stop = [lgb.early_stopping(50, verbose=False)]
         losses = lgb.cv(settings, data, 1500, nfold=3, stratified=False, callbacks=stop)["valid poisson-mean"]
-        tried.append((losses[-1], len(losses), settings))
-    _, trees, settings = min(tried, key=lambda each: each[0])
-    return lgb.train(settings, data, trees).predict(both[len(learning) :])
+        trials.append(TuningTrial(losses[-1], len(losses), settings))
+    best = min(trials, key=lambda trial: trial.loss)
+    return lgb.train(best.settings, data, best.tree_count).predict(features[len(training) :])
 
 
-def superglm(book: Book, learning: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
-    """Splines by REML, as its manual recommends for pricing."""
+def superglm(book: Book, training: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
+    """Predict by splines that are smoothed by REML, as superglm's manual recommends for pricing."""
     from superglm import Categorical, Spline, SuperGLM
 
-    numbers = [*book.numbers, *book.map]
+    numbers = [*book.numbers, *book.coordinates]
     features = {name: Spline(kind="cr", k=10, knot_strategy="quantile_tempered") for name in numbers}
     features |= {name: Categorical(base="most_exposed") for name in book.labels}
     model = SuperGLM(family="poisson", selection_penalty=0.0, discrete=True, features=features)
-    known, new = (_typed(book, each) for each in (learning, test))
-    exposure = learning[book.exposure].to_numpy()
-    model.fit_reml(known, learning[book.claims].to_numpy() / exposure, sample_weight=exposure)
-    return np.asarray(model.predict(new))
+    training_x, test_x = (_typed_features(book, policies) for policies in (training, test))
+    exposure = training[book.exposure].to_numpy()
+    model.fit_reml(training_x, training[book.claims].to_numpy() / exposure, sample_weight=exposure)
+    return np.asarray(model.predict(test_x))
 
 
-def easy_glm(book: Book, learning: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
-    """Its defaults: a lasso on steps, with the strength chosen in five folds."""
+def easy_glm(book: Book, training: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
+    """Predict by easy-glm's defaults: a lasso on steps, with the penalty weight chosen in five folds."""
     import polars as pl
     from easy_glm import EasyGLM
 
-    known, new = (_typed(book, each) for each in (learning, test))
-    roles = {"claims": learning[book.claims] * 1.0, "exposure": learning[book.exposure], "traintest": 1}
+    training_x, test_x = (_typed_features(book, policies) for policies in (training, test))
+    roles = {"claims": training[book.claims] * 1.0, "exposure": training[book.exposure], "traintest": 1}
     options = {"weight_col": "exposure", "divide_target_by_weight": True}
-    model = EasyGLM.fit(pl.from_pandas(known.assign(**roles)), "claims", "Poisson", list(known), **options)
-    return model.predict(pl.from_pandas(new)).to_numpy()
+    model = EasyGLM.fit(pl.from_pandas(training_x.assign(**roles)), "claims", "Poisson", list(training_x), **options)
+    return model.predict(pl.from_pandas(test_x)).to_numpy()
 
 
-def _typed(book: Book, policies: pd.DataFrame) -> pd.DataFrame:
-    types = dict.fromkeys([*book.numbers, *book.map], float) | dict.fromkeys(book.labels, str)
+def _typed_features(book: Book, policies: pd.DataFrame) -> pd.DataFrame:
+    types = dict.fromkeys([*book.numbers, *book.coordinates], float) | dict.fromkeys(book.labels, str)
     return policies[list(types)].astype(types)
 
 
 TOOLS = {
     "ratefit, the draft": draft,
-    "ratefit, with pairs": with_pairs,
+    "ratefit, with pairs": draft_with_interactions,
     "LightGBM, tuned": lightgbm,
     "superglm": superglm,
     "easy-glm": easy_glm,

@@ -26,11 +26,12 @@ NAMES = [
     "NO",
     "#",
 ]
-PLAIN = {"exposure": [2], "a b": [4, 5], "x:y": [4, 5], "NO": [4, 5], "#": [4, 5]}  # kinds of column, by name
+# For some names, the kinds of column (as indices into `random_column`'s list) whose role is unambiguous.
+UNAMBIGUOUS_KINDS = {"exposure": [2], "a b": [4, 5], "x:y": [4, 5], "NO": [4, 5], "#": [4, 5]}
 JUNK = ["", "NA", "#N/A", "-1", "999", "0", "?", "1.5", "=1", "2021-02-30", "Total", "1e400"]
 
 
-def column(kind, random, size):
+def random_column(kind, random, size):
     dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(random.integers(0, 400, size), "D")
     return [
         random.poisson(0.4, size),
@@ -59,20 +60,21 @@ def column(kind, random, size):
 @in_new_directory
 def test_a_draft_is_refused_or_fits(kinds, size, junk, seed):
     random = np.random.default_rng(seed)
-    frame = pd.DataFrame({name: column(kind, random, size) for name, kind in ({"claims": 0} | kinds).items()}).astype(
-        str
-    )
+    columns = {name: random_column(kind, random, size) for name, kind in ({"claims": 0} | kinds).items()}
+    frame = pd.DataFrame(columns).astype(str)
     for text in junk:
         frame.iloc[random.integers(size), random.integers(frame.shape[1])] = text
     frame.to_csv("book.csv", index=False)
     config = Path("config.yaml")
-    # A clean book whose roles leave no doubt must get a draft.
-    is_plain = size >= 60 and not junk and all(kind in PLAIN.get(name, ()) for name, kind in kinds.items())
-    said = cli("init", "book.csv", code=0 if is_plain else (0, 2))
-    assert config.exists() != ("Error:" in said.err)
-    assert "the draft, line" not in said.err
+    # A clean book whose columns have unambiguous roles must get a draft.
+    is_unambiguous = (
+        size >= 60 and not junk and all(kind in UNAMBIGUOUS_KINDS.get(name, ()) for name, kind in kinds.items())
+    )
+    result = cli("init", "book.csv", code=0 if is_unambiguous else (0, 2))
+    assert config.exists() != ("Error:" in result.err)
+    assert "the draft, line" not in result.err
     if config.exists():
         config.write_text(config.read_text().replace(", nbi, pig, piga, pln", ""))
         cli("fit", config)
-        if is_plain:
+        if is_unambiguous:
             assert saved("premiums")["claims"].sum() == frame["claims"].astype(int).sum()

@@ -1,3 +1,5 @@
+"""Whatever the small portfolio, a fit either gives valid figures or warns that it could not."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,35 +21,36 @@ PORTFOLIOS = st.lists(ROWS, min_size=1, max_size=40).filter(lambda rows: any(row
 @given(
     rows=PORTFOLIOS,
     mean=st.sampled_from([[], ["kind"], ["age"], ["kind", "age"]]),
-    varying=st.sampled_from([[], [], ["kind"]]),
+    dispersion_terms=st.sampled_from([[], [], ["kind"]]),
 )
-def test_a_small_portfolio_ends_in_a_true_status_and_never_below_the_poisson(family, rows, mean, varying):
+def test_a_small_portfolio_ends_in_a_true_status_and_never_below_the_poisson(family, rows, mean, dispersion_terms):
     frame = pd.DataFrame(rows, columns=["claims", "exposure", "kind", "age"])
-    models = {"nested": {"family": "poisson"}, "own": {"family": family}}
-    run = fit_frame(frame, mean=mean, dispersion=varying, zero=varying, models=models)
-    nested, own = (run.comparison.set_index("model").loc[name] for name in models)
-    premiums, parameters = run.premiums.query("model == 'own'"), run.parameters.query("model == 'own'")
-    assert nested["status"] != "failed"
+    models = {"nested": {"family": "poisson"}, "candidate": {"family": family}}
+    run = fit_frame(frame, mean=mean, dispersion=dispersion_terms, zero=dispersion_terms, models=models)
+    poisson, candidate = (run.comparison.set_index("model").loc[name] for name in models)
+    premiums = run.premiums.query("model == 'candidate'")
+    parameters = run.parameters.query("model == 'candidate'")
+    assert poisson["status"] != "failed"
     assert not (premiums["premium"] <= 0).any()
     assert not np.isinf(premiums["premium"]).any()
-    if own["status"] != "converged":
-        assert any("own" in warning.partition(":")[0] for warning in run.warnings)
-    if own["status"] == "failed":
+    if candidate["status"] != "converged":
+        assert any("candidate" in warning.partition(":")[0] for warning in run.warnings)
+    if candidate["status"] == "failed":
         assert not run.ok
         assert premiums.empty
-        assert np.isnan(own["aic"])
+        assert np.isnan(candidate["aic"])
         return
-    assert own["log_likelihood"] >= nested["log_likelihood"] - 1e-6
-    if own["status"] == "converged":
+    assert candidate["log_likelihood"] >= poisson["log_likelihood"] - 1e-6
+    if candidate["status"] == "converged":
         assert (parameters["std_error"] > 0).all()
         assert premiums["premium"].notna().all()
-    if own["status"] == "converged" and not varying and family not in ("pig", "piga", "pln"):
-        at = parameters["estimate"].to_numpy()
-        height = oracle.log_likelihoods(family, frame, parameters, at).sum()
-        assert own["log_likelihood"] == pytest.approx(height, abs=1e-6)
+    if candidate["status"] == "converged" and not dispersion_terms and family not in ("pig", "piga", "pln"):
+        estimates = parameters["estimate"].to_numpy()
+        log_likelihood = oracle.log_likelihoods(family, frame, parameters, estimates).sum()
+        assert candidate["log_likelihood"] == pytest.approx(log_likelihood, abs=1e-6)
 
 
-LEARNED = st.fixed_dictionaries(
+PENALISED_OR_AUTO_TERMS = st.fixed_dictionaries(
     {
         "age": st.sampled_from([{"smooth": True}, {"smooth": "increasing"}, {"bands": "auto"}, {"credibility": True}]),
         "kind": st.sampled_from([{"credibility": True}, {"groups": "auto"}, {}]),
@@ -60,21 +63,25 @@ LEARNED = st.fixed_dictionaries(
 @given(
     rows=PORTFOLIOS.filter(lambda rows: len({row[3] for row in rows}) > 1),
     family=st.sampled_from(EVERY),
-    variables=LEARNED,
+    variables=PENALISED_OR_AUTO_TERMS,
     mean=st.sampled_from([["age"], ["kind", "age"], ["kind*age"]]),
-    varying=st.sampled_from([[], [], ["age"]]),
+    dispersion_terms=st.sampled_from([[], [], ["age"]]),
 )
-def test_learned_shapes_on_a_small_portfolio_give_finite_prices_or_say_why_not(rows, family, variables, mean, varying):
+def test_penalised_and_auto_terms_on_a_small_portfolio_give_finite_prices_or_say_why_not(
+    rows, family, variables, mean, dispersion_terms
+):
     frame = pd.DataFrame(rows, columns=["claims", "exposure", "kind", "age"])
-    models = {"nested": {"family": "poisson"}, "own": {"family": family}}
+    models = {"nested": {"family": "poisson"}, "candidate": {"family": family}}
     variables = {name: keys for name, keys in variables.items() if keys and name in "".join(mean)}
-    run = fit_frame(frame, mean=mean, dispersion=varying, zero=varying, models=models, variables=variables)
-    nested, own = (run.comparison.set_index("model").loc[name] for name in models)
-    assert nested["status"] != "failed"
-    assert nested["balance"] == pytest.approx(1, abs=1e-4)
+    run = fit_frame(
+        frame, mean=mean, dispersion=dispersion_terms, zero=dispersion_terms, models=models, variables=variables
+    )
+    poisson, candidate = (run.comparison.set_index("model").loc[name] for name in models)
+    assert poisson["status"] != "failed"
+    assert poisson["balance"] == pytest.approx(1, abs=1e-4)
     assert not np.isinf(run.premiums["premium"]).any()
     assert (run.terms["effective_df"] <= run.terms["levels"].fillna(1) + 1e-6).all()
-    if own["status"] != "converged":
-        assert any("own" in warning.partition(":")[0] for warning in run.warnings)
+    if candidate["status"] != "converged":
+        assert any("candidate" in warning.partition(":")[0] for warning in run.warnings)
     else:
-        assert (run.predict(frame, "own")["premium"] > 0).all()
+        assert (run.predict(frame, "candidate")["premium"] > 0).all()

@@ -13,7 +13,7 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.properties.strategies import examples, in_new_directory, mutations, places, set_at_path
+from tests.properties.strategies import examples, in_new_directory, mutations, set_at_path, value_paths
 from tests.support import ROOT, cli, motor, read, write
 
 FRAME = motor(30).assign(policy=lambda rows: rows.index // 2, weight=2)
@@ -47,11 +47,12 @@ VALUES = st.recursive(
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from([*WORDS, *CONFIG]), inner, max_size=2),
     max_leaves=3,
 )
-SPLICES = [each.encode() for each in [*"\n\r\0\"',;:[]{}#&*!-. \té\ufeff", "1e999", "nan", "<<", "Total", "9" * 30]]
+SPLICES = [text.encode() for text in [*"\n\r\0\"',;:[]{}#&*!-. \té\ufeff", "1e999", "nan", "<<", "Total", "9" * 30]]
 
 
 def workbook():
-    FRAME.to_excel(buffer := io.BytesIO(), index=False)
+    buffer = io.BytesIO()
+    FRAME.to_excel(buffer, index=False)
     return buffer.getvalue()
 
 
@@ -61,14 +62,15 @@ FILES = {"text": TEXT, "gzip": gzip.compress(TEXT, mtime=0), "parquet": FRAME.to
 
 @pytest.mark.slow
 @examples(120)
-@given(path=st.sampled_from(places(CONFIG)), value=VALUES)
+@given(path=st.sampled_from(value_paths(CONFIG)), value=VALUES)
 @in_new_directory
 def test_a_config_with_any_value_anywhere(path, value):
-    set_at_path(config := copy.deepcopy(CONFIG), path, value)
+    config = copy.deepcopy(CONFIG)
+    set_at_path(config, path, value)
     Path("data.csv").write_bytes(TEXT)
     Path("config.yaml").write_text(yaml.safe_dump(config))
-    said = cli("fit", "config.yaml", "--output", "run", code=(0, 1, 2))
-    assert ("Error: " in said.err) != Path("run").exists()
+    result = cli("fit", "config.yaml", "--output", "run", code=(0, 1, 2))
+    assert ("Error: " in result.err) != Path("run").exists()
 
 
 @pytest.mark.slow
@@ -78,8 +80,8 @@ def test_a_config_with_any_value_anywhere(path, value):
 def test_a_mutated_config(content):
     Path("data.csv").write_bytes(TEXT)
     Path("config.yaml").write_bytes(content)
-    said = cli("fit", "config.yaml", "--output", "run", code=(0, 1, 2))
-    assert ("Error: " in said.err) != Path("run").exists()
+    result = cli("fit", "config.yaml", "--output", "run", code=(0, 1, 2))
+    assert ("Error: " in result.err) != Path("run").exists()
 
 
 @pytest.mark.parametrize("kind", FILES)
@@ -90,8 +92,8 @@ def test_a_mutated_config(content):
 def test_a_mutated_data_file(kind, data):
     Path("data.csv").write_bytes(data.draw(mutations(FILES[kind], SPLICES)))
     cli("init", "data.csv", code=(0, 2))
-    said = cli("fit", write(None, exposure="exposure", mean=["region", "age"]), code=(0, 1, 2))
-    assert ("Error: " in said.err) != Path("results").exists()
+    result = cli("fit", write(None, exposure="exposure", mean=["region", "age"]), code=(0, 1, 2))
+    assert ("Error: " in result.err) != Path("results").exists()
     cli("predict", "data.csv", "--run", STORED / "run" / "models" / "poisson.json", "--format", "csv", code=(0, 2))
 
 
@@ -99,10 +101,10 @@ CLAIMS = FRAME.loc[FRAME.index.repeat(FRAME["claims"]), ["policy"]].assign(
     year=lambda rows: 2023 + rows.index % 2,
     day=lambda rows: rows["year"].astype(str) + "-03-14",
     claim_id=lambda rows: range(len(rows)),
-    cover=lambda rows: ["ab"[each % 2] for each in rows["claim_id"]],
+    cover=lambda rows: ["ab"[claim_id % 2] for claim_id in rows["claim_id"]],
     paid=lambda rows: rows["claim_id"] % 7 * 130.5,
 )
-COSTS = {
+COST_CONFIG = {
     "data": "data.csv",
     "claims": {
         "path": "claims.csv",
@@ -129,28 +131,29 @@ COSTS = {
 @given(data=st.data())
 @in_new_directory
 @pytest.mark.slow
-def test_money_adds_up_or_is_refused_whatever_the_config_or_the_claims_file(data):
-    config, content = copy.deepcopy(COSTS), CLAIMS.to_csv(index=False).encode()
+def test_claim_amounts_add_up_or_are_refused_whatever_the_config_or_the_claims_file(data):
+    config = copy.deepcopy(COST_CONFIG)
+    content = CLAIMS.to_csv(index=False).encode()
     FRAME.drop(columns="claims").assign(year=2023 + FRAME.index % 2).to_csv("data.csv", index=False)
-    if in_config := data.draw(st.booleans()):
-        set_at_path(config, data.draw(st.sampled_from(places(COSTS))), data.draw(VALUES))
-    Path("claims.csv").write_bytes(content if in_config else data.draw(mutations(content, SPLICES)))
+    if mutates_config := data.draw(st.booleans()):
+        set_at_path(config, data.draw(st.sampled_from(value_paths(COST_CONFIG))), data.draw(VALUES))
+    Path("claims.csv").write_bytes(content if mutates_config else data.draw(mutations(content, SPLICES)))
     cli("init", "data.csv", "--claims-file", "claims.csv", code=(0, 2))
     Path("config.yaml").write_text(yaml.safe_dump(config))
-    said = cli("fit", "config.yaml", "--output", "run", code=(0, 1, 2))
-    assert ("Error: " in said.err) != Path("run").exists()
+    result = cli("fit", "config.yaml", "--output", "run", code=(0, 1, 2))
+    assert ("Error: " in result.err) != Path("run").exists()
     if Path("run/cost.csv").exists():
         amounts = read("run/cost.csv")["amount"]
         assert amounts[1:].sum() == pytest.approx(amounts[0], rel=1e-12, abs=1e-6)
 
 
-def table_of(folder, **keys):
+def bonus_malus_table(folder, **keys):
     return cli("bonus-malus", f"{folder}/run", "--years", 1, "--format", "csv", "--model", "piga", **keys).out
 
 
 @cache
-def whole_table():
-    return table_of(shutil.copytree(STORED, "whole"))
+def intact_table():
+    return bonus_malus_table(shutil.copytree(STORED, "intact"))
 
 
 @pytest.mark.parametrize("name", ["models/piga.json", "run.json", "manifest.json", "premiums.csv"])
@@ -161,11 +164,12 @@ def whole_table():
 def test_a_mutated_run_gives_its_own_prices_or_is_refused(name, data):
     path = Path(shutil.copytree(STORED, "stored"), "run", name)
     if name.endswith("json") and data.draw(st.booleans()):
-        set_at_path(tree := json.loads(path.read_bytes()), data.draw(st.sampled_from(places(tree))), data.draw(VALUES))
+        tree = json.loads(path.read_bytes())
+        set_at_path(tree, data.draw(st.sampled_from(value_paths(tree))), data.draw(VALUES))
         path.write_text(json.dumps(tree))
     else:
         path.write_bytes(data.draw(mutations(path.read_bytes(), SPLICES)))
-    assert table_of("stored", code=(0, 2)) in ("", whole_table())
+    assert bonus_malus_table("stored", code=(0, 2)) in ("", intact_table())
     if name.startswith("models"):
-        pricing = ["predict", "stored/data.csv", "--format", "csv", "--run"]
-        assert cli(*pricing, path, code=(0, 2)).out in ("", cli(*pricing, STORED / "run" / name).out)
+        predict = ["predict", "stored/data.csv", "--format", "csv", "--run"]
+        assert cli(*predict, path, code=(0, 2)).out in ("", cli(*predict, STORED / "run" / name).out)

@@ -1,3 +1,5 @@
+"""Whatever the dialect in which a portfolio is written, the reader gives back the same records."""
+
 import csv
 import gzip
 import io
@@ -34,22 +36,28 @@ DIALECTS = st.fixed_dictionaries(
 )
 @in_new_directory
 def test_a_portfolio_in_any_dialect_reads_back_as_the_same_records(records, dialect, encoding, marks, order, extras):
+    # `marks` is the decimal mark, followed by any thousands separator.
     spelling = str.maketrans({".": marks[0], ",": marks[1:]})
     header = [name.upper() if "upper" in extras else name for name in ("label", "years", "claims")]
     rows = [header, *([label, f"{cents / 100:,.2f}".translate(spelling), claims] for label, cents, claims in records)]
-    writer = csv.writer(text := io.StringIO(), **dialect)
-    writer.writerows([["Motor extract"], []] * ("title" in extras))
+    trailing_cells = ["", ""] if "trailing" in extras else []
+    text = io.StringIO()
+    writer = csv.writer(text, **dialect)
+    if "title" in extras:
+        writer.writerows([["Motor extract"], []])
     for row in rows:
-        writer.writerow([row[position] for position in order] + ["", ""] * ("trailing" in extras))
-        writer.writerows([[]] * ("blank" in extras))
+        writer.writerow([row[position] for position in order] + trailing_cells)
+        if "blank" in extras:
+            writer.writerow([])
     content = text.getvalue().encode(encoding)
     Path("data").write_bytes(gzip.compress(content) if "gzip" in extras else content)
 
     config = {"data": "data", "claims": "claims", "exposure": "years", "family": "poisson", "mean": ["label"]}
     run = ratefit.fit(config | {"data": {"path": "data", "footer_rows": 0}, "variables": {"label": {"type": "factor"}}})
-    wanted = defaultdict(lambda: [0.0, 0])
+    expected = defaultdict(lambda: [0.0, 0])
     for label, cents, claims in records:
-        wanted[label] = [wanted[label][0] + cents / 100, wanted[label][1] + claims]
-    found = {row.label: pytest.approx([row.exposure, row.claims]) for row in run.premiums.itertuples()}
-    assert found == wanted
-    assert run.predict("data")["LABEL" if "upper" in extras else "label"].tolist() == [record[0] for record in records]
+        total_exposure, total_claims = expected[label]
+        expected[label] = [total_exposure + cents / 100, total_claims + claims]
+    totals = {row.label: pytest.approx([row.exposure, row.claims]) for row in run.premiums.itertuples()}
+    assert totals == expected
+    assert run.predict("data")["LABEL" if "upper" in extras else "label"].tolist() == [label for label, _, _ in records]
