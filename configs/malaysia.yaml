@@ -1,4 +1,4 @@
-# Ismail and Jemain (2007), Tables 7 to 11: Malaysian motor cells, with South joined to Central.
+# Ismail and Jemain (2007), Tables 7 to 11: Malaysian motor tariff cells, with South grouped with Central.
 data: ../sample_data/malaysia.csv
 claims: claims
 exposure: exposure

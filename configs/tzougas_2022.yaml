@@ -1,6 +1,6 @@
 # Tzougas, Hong and Ho (2022): the printed models of Table 2.
-# The Greek portfolio is private. The SIMULATED sample only supplies the risk classes, so read the premiums and
-# indices here, not the likelihoods.
+# The Greek portfolio is private. The SIMULATED sample only supplies the risk classes, so the premiums and
+# bonus-malus indices of this run are meaningful, and its likelihoods are not.
 data: ../sample_data/simulated_motor.csv
 claims: claims
 exposure_per_year: 0.2857142857142857   # the printed coefficients are per 3.5 years

@@ -1,4 +1,4 @@
-"""The config's keys as a JSON Schema, for an editor to complete and check them with."""
+"""This module gives the keys of a config as a JSON Schema, with which an editor can complete and check them."""
 
 from typing import Any
 
@@ -10,118 +10,138 @@ from ratefit.values import one_or_many
 
 FILE_NAME = "ratefit.schema.json"
 
-_MEANINGS = {
-    "data": "The records: a path, folder or glob, relative to the config; or `path` with the reading keys.",
+_KEY_DESCRIPTIONS = {
+    "data": "The policy records: a path, folder or glob relative to the config, or `path` with the reading keys.",
     "path": "A path, folder or glob, relative to the config.",
-    "sheet": "The workbook's sheet.",
+    "sheet": "The sheet of the workbook to read.",
     "encoding": "The file's encoding, such as cp1250.",
-    "separator": "One character, or `tab`.",
+    "separator": "The character between the fields of a text file, or `tab`.",
     "decimal": "The file's decimal mark.",
     "date_order": "The order of day, month and year in dates such as 01/02/2024.",
-    "header_row": "The header's line or row, from 1.",
-    "footer_rows": "Rows at the end that are not records. 0 says that a row which looks like a total is a record.",
-    "missing": "Codes that mean no value: a list for every column, or a list under each column's name.",
-    "claims": "The column of claim counts; or a file with a row for each claim, as {path: FILE, match: [COLUMN]}.",
-    "match": "The columns that tie a claim to its policy: a list, or the policies' names mapped to the claims'.",
-    "date": "The column with the date of the loss. It picks the policy's row whose period holds it.",
-    "year": "The policies' column of calendar years, for `date` to fall in.",
-    "id": "The column of claim numbers, whose rows are added up as payments; or `none` if each row is a claim.",
-    "amount": "The column with the cost of each claim in a claims file, or else of the row's claims; or its parts.",
+    "header_row": "The line or row of the header, counted from 1.",
+    "footer_rows": "The number of rows at the end that are not records. With 0, a row that looks like a total is read.",
+    "missing": "Codes for a missing value: one list for all columns, or a list under each column's name.",
+    "claims": "The column of claim counts, or a file with a row for each claim, as {path: FILE, match: [COLUMN]}.",
+    "match": "The columns that join a claim to its policy: a list, or each policy column with its claims column.",
+    "date": "The column with the date of loss. A claim is matched to the policy row whose period includes that date.",
+    "year": "The column of the policies with the calendar year of each row, against which `date` is matched.",
+    "id": "The column of claim numbers, if rows are payments to add up by claim, or `none` if each row is a claim.",
+    "amount": (
+        "The column of claim amounts: the cost of each claim in a claims file, or else the total for each row. "
+        "The columns of a list are added up."
+    ),
     "on_unmatched": "What to do with a claim that matches no row of the policies.",
-    "severity": "The models of the cost of a claim, and their `cap`.",
-    "cap": "The most that a claim counts for in the severity. The excess comes back as a flat load.",
-    "perils": "A frequency and a severity for each level of a `column` of the claims file.",
-    "exposure": "Time on risk: a column, one number for every record, or {from: COLUMN, to: COLUMN} for two dates.",
+    "severity": "The severity models, which predict the cost of a claim, and their large-loss `cap`.",
+    "cap": "The large-loss cap on each claim in the severity model. The excess is added back as a flat load.",
+    "perils": "Fits a frequency model and a severity model for each peril in a `column` of the claims file.",
+    "exposure": "The exposure: a column, one number for every record, or {from: COLUMN, to: COLUMN} for two dates.",
     "from": "The column with the first day of cover.",
     "to": "The column with the end of cover.",
-    "inclusive": "Whether the last day is on risk too.",
-    "until": "The date of the extract. Cover with no end, or a later one, is cut off there.",
-    "exposure_per_year": "Units of exposure in a policy-year: 12 for months, 365.25 for days.",
-    "weights": "A column that counts the identical records that a row stands for.",
-    "policy": "A column that ties a policyholder's rows together.",
+    "inclusive": "Whether the last day of cover counts towards the exposure.",
+    "until": "The date of the extract. Cover with no end date, or with a later one, is cut off at this date.",
+    "exposure_per_year": "The units of exposure in a policy-year: 12 for months, 365.25 for days.",
+    "weights": "A column with the number of identical records that each row stands for.",
+    "policy": "A column that identifies the rows of one policyholder.",
     "where": 'Conditions that a row must meet to be fitted or scored, such as "Year >= 2019".',
     "variables": "How columns become rating variables.",
     "on_missing": "What to do with a row that has an empty rating variable.",
-    "empty_claims": "`zero` takes an empty claim count for no claim.",
-    "average_cost": "Premium = frequency x this.",
-    "rebalance": "Scale each model's premiums so that expected claims equal actual claims.",
-    "tariff": "The name of the model that prices.",
+    "empty_claims": "What to do with an empty claim count. `zero` reads it as no claims.",
+    "average_cost": "A fixed cost per claim. The premium is the claim frequency times this.",
+    "rebalance": "Applies an off-balance factor to each model, so that expected claims equal actual claims.",
+    "tariff": "The name of the model that is selected for pricing.",
     "output": "The run folder, relative to the config.",
-    "csv_bom": "Start each CSV file with a byte-order mark, so that Excel shows accents rightly.",
-    "seed": "For folds and randomised residuals.",
-    "checks": "Limits past which `fit` exits with 1.",
-    "fail_on": "Severities or codes of notices. A severity includes those above it.",
+    "csv_bom": "Starts each CSV file with a byte-order mark, so that Excel shows accented letters correctly.",
+    "seed": "The random seed for cross-validation folds and randomised residuals.",
+    "checks": "Checks on the fit. If one fails, `fit` exits with code 1.",
+    "fail_on": "The notices that fail the fit, by code or by severity. A severity includes all higher ones.",
     "accept": "Codes of notices, each with the reason why it is accepted. An accepted notice fails no check.",
     "min_level_claims": "The fewest claims that a level may have.",
-    "max_balance_error": "How far expected claims may be from actual claims, as a share.",
-    "models": "Named models, each with its own model keys. Under `perils`, the keys that each peril overrules.",
-    "family": "The law of the claim count, or of the cost: one, or at the top level a list.",
-    "mean": "The terms of the claim frequency, or of the expected cost: a, a*b or a:b.",
+    "max_balance_error": "The largest allowed gap between expected and actual claims, as a share of actual claims.",
+    "models": "Named models, each with its own model keys. Under `perils`, the keys that each peril overrides.",
+    "family": "The distribution of the claim count, or of the claim amount. At the top level it may be a list.",
+    "mean": "The terms of the claim frequency, or of the expected severity: a, a*b or a:b.",
     "dispersion": "The terms of the dispersion.",
     "zero": "The terms of the share of excess zeros.",
-    "screened": "Pairs of the mean that `select --interactions` chose. `validate` chooses again in each fold.",
-    "offset": "A column with a known multiplier of each record's rate. Never its log.",
+    "screened": "The interactions in `mean` that `select --interactions` chose. `validate` chooses again in each fold.",
+    "offset": "A column with a known multiplier of each record's rate. Give the multiplier itself, not its logarithm.",
     "link": "`log` for a multiplicative tariff, `identity` for an additive one.",
-    "method": "How the model is estimated.",
+    "method": "The method of estimation: maximum likelihood, the EM algorithm or the method of moments.",
     "std_errors": "The kind of standard errors. Robust ones are clustered by `policy`.",
-    "fixed": "Coefficients held at given values, on the link scale.",
-    "relativities": "Relativities of the mean held at given factors.",
-    "max_iterations": "Steps that one climb may take.",
+    "fixed": "Coefficients that are fixed at given values, on the link scale.",
+    "relativities": "Relativities of the mean that are fixed at given values.",
+    "max_iterations": "The most iterations that one run of the optimiser may take.",
     "tolerance": "The Newton decrement below which a fit has converged.",
-    "column": "The column to read, if it is not the variable's name. Under `perils`, the one that names the peril.",
+    "column": "The column to read, if it is not the variable's name. Under `perils`, the column that gives the peril.",
     "type": "A factor has a relativity for each level; a numeric variable has a slope; `date` reads numbers as dates.",
-    "base": "The level with relativity 1.",
+    "base": "The base level, whose relativity is 1.",
     "groups": "New levels, each with a list of old ones; or a file of two columns, old level and new; or `auto`.",
-    "unseen": "The level whose rate a level that the fit did not see takes.",
-    "transform": "`log` for a number; `year` or `month` makes a factor of a date.",
-    "bands": "Rising cuts, each of which starts a band; or `auto`.",
-    "smooth": "Fine steps of a number, each drawn towards its neighbours: true, increasing or decreasing.",
-    "credibility": "Draws each level towards the collective, by the variance between levels.",
-    "near": "The two columns with a level's coordinates. Draws each level towards its neighbours on the map.",
-    "penalty": "Fixes the strength of `smooth`, `credibility` or `near`, which is otherwise estimated.",
+    "unseen": "The level whose rate is used for any level that was not in the fitted data.",
+    "transform": "`log` takes the logarithm of a number. `year` or `month` turns a date into a factor.",
+    "bands": "Cut points in increasing order, each of which starts a band, or `auto`.",
+    "smooth": "Fits a number in narrow steps, each smoothed towards its neighbours: true, increasing or decreasing.",
+    "credibility": "Shrinks each level towards the overall mean, by an amount set by the variance between levels.",
+    "near": "The two columns with a level's coordinates. Each level is smoothed towards its neighbours on the map.",
+    "penalty": "Fixes the penalty weight of `smooth`, `credibility` or `near`, which is otherwise estimated.",
     "spline": "A natural cubic spline with this many coefficients.",
-    "clip": "The least and the greatest value. Those beyond are taken as these.",
-    "price_at": "Makes the variable a control: fitted, then held at this value in all pricing.",
+    "clip": "A minimum and a maximum. A value outside this range is replaced by the nearer limit.",
+    "price_at": "Makes this a control variable, which is fitted and then fixed at this value in all pricing.",
 }
 
 
-class _AsAnEditorReads(GenerateJsonSchema):
-    """ratefit takes every value as text, but an editor's YAML has made 2021 a number and NO a boolean."""
+class _EditorSchemaGenerator(GenerateJsonSchema):
+    """A generator of the schema for a config as an editor parses it, which is not quite as ratefit does."""
 
     def str_schema(self, schema: Any) -> dict[str, Any]:
+        """Allow any scalar for text: ratefit reads 2021 and NO as text, and an editor as a number and a boolean."""
         return {"type": ["string", "number", "boolean"]}
 
     def tagged_union_schema(self, schema: Any) -> dict[str, Any]:
         return {"anyOf": [self.generate_inner(choice) for choice in schema["choices"].values()]}
 
     def function_before_schema(self, schema: Any) -> dict[str, Any]:
+        """Allow a single item in place of a list, wherever ratefit does."""
         inner = self.generate_inner(schema["schema"])
-        return {"anyOf": [inner, inner["items"]]} if schema["function"]["function"] is one_or_many.func else inner
+        if schema["function"]["function"] is one_or_many.func:
+            return {"anyOf": [inner, inner["items"]]}
+        return inner
 
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
 
 
 def config_schema() -> dict[str, Any]:
-    top = TopLevel.model_json_schema(schema_generator=_AsAnEditorReads, ref_template="#/definitions/{model}")
+    """Return the JSON Schema of a config, in draft 7, which is the version that every editor knows."""
+    top = TopLevel.model_json_schema(schema_generator=_EditorSchemaGenerator, ref_template="#/definitions/{model}")
     sections = top.pop("$defs")
-    known = ((top, FAMILIES), (sections["Peril"], FAMILIES), (sections["Severity"], SEVERITIES))
-    for section, names in (*known, (sections["Model"], FAMILIES | SEVERITIES)):
-        family = {"type": "string", "anyOf": [{"enum": list(names)}, {"pattern": "[A-Z]"}]}  # capitals are allowed
-        section["properties"]["family"] = {"anyOf": [family, {"type": "array", "items": family}]}
+    for section, families in (
+        (top, FAMILIES),
+        (sections["Peril"], FAMILIES),
+        (sections["Severity"], SEVERITIES),
+        (sections["Model"], FAMILIES | SEVERITIES),
+    ):
+        section["properties"]["family"] = _family_schema(list(families))
     top["properties"]["data"] = {"anyOf": [{"type": "string"}, {"$ref": "#/definitions/Data"}]}
     for section in (top, *sections.values()):
         section["type"] = ["object", "null"]
-        section["properties"] = {key: _described(key, own) for key, own in section["properties"].items()}
-    # Draft 7 is the one that every editor knows.
-    head = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "A ratefit config"}
-    return head | top | head | {"type": "object", "required": ["claims"], "definitions": sections}
+        section["properties"] = {key: _key_schema(key, generated) for key, generated in section["properties"].items()}
+    heading = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "A ratefit config"}
+    # The heading is merged twice: first to lead the file, and then to replace the title that pydantic gives.
+    return heading | top | heading | {"type": "object", "required": ["claims"], "definitions": sections}
 
 
-def _described(key: str, own: dict[str, Any]) -> dict[str, Any]:
-    """A key with no value is as if it were not there."""
-    default, null = own.get("default"), {"type": "null"}
-    rule = {part: value for part, value in own.items() if part != "default"}
-    forms = [each for each in (rule["anyOf"] if list(rule) == ["anyOf"] else [rule]) if each != null]
-    shown = {"default": default} if isinstance(default, str | int | float) else {}
-    return {"description": _MEANINGS.get(key, ""), "anyOf": [*forms, null], **shown}
+def _family_schema(names: list[str]) -> dict[str, Any]:
+    # ratefit accepts a family's name in any case, so the editor must let a name with capitals pass.
+    family = {"type": "string", "anyOf": [{"enum": names}, {"pattern": "[A-Z]"}]}
+    return {"anyOf": [family, {"type": "array", "items": family}]}
+
+
+def _key_schema(key: str, generated: dict[str, Any]) -> dict[str, Any]:
+    """Return a key's schema with its description, and with null allowed, since a key with no value is ignored."""
+    null = {"type": "null"}
+    constraints = {keyword: value for keyword, value in generated.items() if keyword != "default"}
+    alternatives = constraints["anyOf"] if list(constraints) == ["anyOf"] else [constraints]
+    non_null = [alternative for alternative in alternatives if alternative != null]
+    key_schema: dict[str, Any] = {"description": _KEY_DESCRIPTIONS.get(key, ""), "anyOf": [*non_null, null]}
+    if isinstance(generated.get("default"), str | int | float):
+        key_schema["default"] = generated["default"]
+    return key_schema

@@ -1,4 +1,4 @@
-"""A config file or mapping to a `Config`."""
+"""This module builds a `Config` from a YAML file or a Python mapping."""
 
 import copy
 import math
@@ -12,12 +12,12 @@ import numpy as np
 
 from ratefit import limits
 from ratefit.config import schema
-from ratefit.config.costs import conditions_of, cost_faults, join_of, severity_specs
-from ratefit.config.groups_file import Groups, read_groups
+from ratefit.config.costs import check_cost_keys, claims_join, parse_conditions, severity_specs
+from ratefit.config.groups_file import LevelGroups, read_groups
 from ratefit.config.models import model_specs
 from ratefit.config.notice_policy import notice_policy
-from ratefit.config.perils import overlaid
-from ratefit.config.spec import Config, ConfigOrigin
+from ratefit.config.perils import apply_peril_overrides
+from ratefit.config.spec import Config, ConfigOrigin, ModelSpec
 from ratefit.config.yaml_text import read_yaml
 from ratefit.data.roles import ClaimsJoin, ColumnRoles, CoverPeriod
 from ratefit.design.effect import INTERCEPT
@@ -25,6 +25,7 @@ from ratefit.errors import RatefitError, quoted, raise_together, suggest_name
 from ratefit.families.base import Family
 from ratefit.families.registry import FAMILIES
 from ratefit.io.spec import READING_KEYS, DataSpec
+from ratefit.notices import Notice
 from ratefit.terms.base import AUTO, Declaration
 from ratefit.terms.registry import declared_kind
 from ratefit.values import parse_number
@@ -34,17 +35,21 @@ ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def read_config(
-    source: ConfigSource, families: Iterable[Family] = (), groups: Mapping[str, Groups] | None = None
+    source: ConfigSource, families: Iterable[Family] = (), groups: Mapping[str, LevelGroups] | None = None
 ) -> Config:
-    """Faults that leave the rest readable come back in `Config.problems`; the others raise.
+    """Return the config in a YAML file or a mapping.
 
-    `groups` is what each variable's file of groups held at the fit.
+    Faults that leave the rest of the config readable are returned in `Config.faults`, and the others are raised.
+    `families` are user-defined families that the config may name. `groups` has the contents that each variable's file
+    of groups had at the fit; if it is None, those files are read.
     """
-    known = FAMILIES | {family.name: family for family in families}
+    known_families = FAMILIES | {family.name: family for family in families}
+    faults: list[str] = []
     if isinstance(source, Mapping):
-        tree, origin, problems = _as_text(source, known), ConfigOrigin(), list[str]()
+        tree = _to_text_tree(source, known_families)
+        origin = ConfigOrigin()
     elif isinstance(source, str | os.PathLike):
-        tree, origin, problems = read_yaml(Path(source).expanduser())
+        tree, origin, faults = read_yaml(Path(source).expanduser())
     else:
         raise RatefitError(f"A config is the path of a YAML file or a mapping, not {type(source).__name__}.")
     if not isinstance(tree, dict):
@@ -52,159 +57,208 @@ def read_config(
             f"{origin.name}: a config is a mapping of keys such as `data`, `claims` and `family`.\n"
             "`ratefit init DATA` drafts one from a data file."
         )
-    return _config(tree, origin, known, groups, problems)
+    return _build_config(tree, origin, known_families, groups, faults)
 
 
-def _config(
+def reading_spec(reading: Mapping[str, Any] | None) -> DataSpec:
+    """Return the validated reading keys that were given outside a config, for a file to draft from, price or score."""
+    if not isinstance(reading, Mapping | None):
+        raise RatefitError('`reading` is a mapping of reading keys, such as {"sheet": "2025"}.')
+    keys = {key: value for key, value in (reading or {}).items() if value is not None}
+    if not keys.get("encoding"):
+        keys.pop("encoding", None)
+    if unknown_key := next((str(key) for key in keys if key not in READING_KEYS), None):
+        raise RatefitError(f"`reading` has no key {quoted(unknown_key)}. {suggest_name(unknown_key, READING_KEYS)}")
+    top, faults = schema.validate({"data": _to_text_tree(keys, {})}, ConfigOrigin("reading"))
+    raise_together(faults)
+    return DataSpec(**keys | top.data.model_dump(exclude_unset=True))
+
+
+def _build_config(
     tree: dict[str, Any],
     origin: ConfigOrigin,
-    known: Mapping[str, Family],
-    groups: Mapping[str, Groups] | None,
-    problems: list[str],
+    families: Mapping[str, Family],
+    stored_groups: Mapping[str, LevelGroups] | None,
+    faults: list[str],
     peril: str | None = None,
 ) -> Config:
-    given = {key for key, value in tree.items() if value is not None}
-    top, faults = schema.validate(tree, origin)
-    faulty = given - set(tree)  # a key with a fault of its own is not also missing
-    problems += faults
-    problems += [f"{origin.locate(key)}: {message}" for key, message in cost_faults(top, faulty)]
-    folder, join = Path(origin.name).parent if origin.path else Path(), join_of(top, peril, origin, problems)
-    in_perils = bool(top.perils and join and not peril)
-    unfit = in_perils or faulty & {"family", "models"}
-    models, notices = ([], []) if unfit else model_specs(top, known, top.rebalance, origin, problems)
-    if top.claims is None and "claims" not in faulty:
-        problems.append(f"{origin.name}: `claims` is missing. Name the column of claim counts, as `claims: claims`.")
-    roles, settings = _roles(top, join, origin, problems), _settings(top, in_perils)
-    read = _group_files(settings["variables"], folder, origin, problems) if groups is None else groups
-    claims = (
-        top.claims.model_dump(include=set(schema.Data.model_fields)) if isinstance(top.claims, schema.Data) else None
-    )
+    """Return the config of a book, or of one of its perils. Invalid keys are removed from `tree`."""
+    written_keys = {key for key, value in tree.items() if value is not None}
+    top, validation_faults = schema.validate(tree, origin)
+    faults += validation_faults
+    # A key that was removed for a fault of its own must not also be reported as missing.
+    invalid_keys = written_keys - set(tree)
+    faults += [f"{origin.locate(key)}: {message}" for key, message in check_cost_keys(top, invalid_keys)]
 
-    def of_peril(name: str) -> Config:
-        return _config(*overlaid(copy.deepcopy(tree), origin, name), known, groups, [], name)
+    join = claims_join(top, peril, origin, faults)
+    is_split_by_peril = bool(top.perils and join and not peril)
+    models: list[ModelSpec] = []
+    notices: list[Notice] = []
+    if not is_split_by_peril and not invalid_keys & {"family", "models"}:
+        models, notices = model_specs(top, families, top.rebalance, origin, faults)
+    if top.claims is None and "claims" not in invalid_keys:
+        faults.append(f"{origin.name}: `claims` is missing. Name the column of claim counts, as `claims: claims`.")
+    roles = _column_roles(top, join, origin, faults)
+    settings = _run_settings(top, roles, is_split_by_peril)
+
+    folder = Path(origin.name).parent if origin.path else Path()
+    groups = stored_groups
+    if groups is None:
+        groups = _read_group_files(settings["variables"], folder, origin, faults)
+    variables = {
+        name: _declaration(name, keys, groups.get(name), origin, faults) for name, keys in settings["variables"].items()
+    }
+    severity_models = [] if is_split_by_peril else severity_specs(top, origin, faults)
+    policy = notice_policy(top, origin, faults)
+
+    def peril_config(name: str) -> Config:
+        peril_tree, peril_origin = apply_peril_overrides(copy.deepcopy(tree), origin, name)
+        return _build_config(peril_tree, peril_origin, families, stored_groups, [], name)
 
     return Config(
         origin=origin,
-        settings=settings if isinstance(roles.exposure, CoverPeriod) else settings | {"exposure": roles.exposure},
+        settings=settings,
         data=DataSpec.from_config(top.data.model_dump(), folder),
         roles=roles,
-        variables={
-            name: _declaration(name, keys, read.get(name), origin, problems)
-            for name, keys in settings["variables"].items()
-        },
+        variables=variables,
         models=tuple(models),
-        severity_models=() if in_perils else tuple(severity_specs(top, origin, problems)),
+        severity_models=tuple(severity_models),
         cap=top.severity.cap if top.severity else None,
-        claims_data=None if claims is None else DataSpec.from_config(claims, folder),
-        peril_config=of_peril if in_perils else None,
+        claims_data=_claims_file_spec(top, folder),
+        peril_config=peril_config if is_split_by_peril else None,
         average_cost=top.average_cost,
         rebalance=top.rebalance,
         output=folder / os.path.expanduser(top.output) if top.output else None,
         seed=top.seed,
         checks=top.checks.model_dump(exclude_none=True, exclude={"fail_on"}),
-        notice_policy=notice_policy(top, origin, problems),
-        group_files=read,
+        notice_policy=policy,
+        group_files=groups,
         notices=tuple(notices),
-        faults=tuple(problems),
+        faults=tuple(faults),
     )
 
 
-def _roles(top: schema.TopLevel, join: ClaimsJoin | None, origin: ConfigOrigin, problems: list[str]) -> ColumnRoles:
-    plain = {"exposure_per_year", "weights", "policy", "on_missing", "empty_claims"}
-    claims = top.claims if isinstance(top.claims, str) else "the claims file" * bool(join)
+def _claims_file_spec(top: schema.TopLevel, folder: Path) -> DataSpec | None:
+    if not isinstance(top.claims, schema.ClaimsFile):
+        return None
+    return DataSpec.from_config(top.claims.model_dump(include=set(schema.Data.model_fields)), folder)
+
+
+def _column_roles(
+    top: schema.TopLevel, join: ClaimsJoin | None, origin: ConfigOrigin, faults: list[str]
+) -> ColumnRoles:
+    """Return which columns hold the claims, the exposure and the other roles, and which rows are used."""
+    if isinstance(top.claims, str):
+        claims = top.claims
+    elif join:
+        claims = "the claims file"
+    else:
+        claims = ""
     peril = (join and join.peril) or ""
-    cover = top.perils.models[peril].where if top.perils and peril else None
+    cover_conditions = top.perils.models[peril].where if top.perils and peril else None
+    copied_keys = {"exposure_per_year", "weights", "policy", "on_missing", "empty_claims"}
     return ColumnRoles(
         claims,
-        _exposure(top, origin, problems),
-        **top.model_dump(include=plain, exclude_none=True),
+        _parse_exposure(top, origin, faults),
+        **top.model_dump(include=copied_keys, exclude_none=True),
         missing=DataSpec.from_config(top.data.model_dump(), Path()).missing,
-        where=conditions_of(top.where, ("where",), origin, problems),
+        where=parse_conditions(top.where, ("where",), origin, faults),
         amount=tuple(top.amount or ()),
         join=join,
-        cover=conditions_of(cover, ("perils", "models", peril, "where"), origin, problems),
+        cover=parse_conditions(cover_conditions, ("perils", "models", peril, "where"), origin, faults),
     )
 
 
-def _settings(top: schema.TopLevel, in_perils: bool) -> dict[str, Any]:
-    """Under `perils` the model keys stay as they were written, since they are only defaults."""
-    model_keys, given = {"models", *schema.Model.model_fields}, top.model_dump(exclude_unset=True, by_alias=True)
-    apart = {"variables", "severity", "perils", *["average_cost"] * bool(top.amount)}
-    settings = top.model_dump(exclude=model_keys | apart, exclude_none=True, by_alias=True)
-    settings["variables"] = given.get("variables", {})
-    written = {"claims", "perils", *([*model_keys, "severity"] if in_perils else [])}
+def _run_settings(top: schema.TopLevel, roles: ColumnRoles, is_split_by_peril: bool) -> dict[str, Any]:
+    """Return the keys that are not model keys, with defaults applied.
+
+    A book that is split by peril also keeps its model keys as they were written, since they are only the defaults
+    for its perils.
+    """
+    model_keys = {"models", *schema.Model.model_fields}
+    written = top.model_dump(exclude_unset=True, by_alias=True)
+    keys_without_defaults = model_keys | {"variables", "severity", "perils"}
+    if top.amount:
+        keys_without_defaults.add("average_cost")
+    settings = top.model_dump(exclude=keys_without_defaults, exclude_none=True, by_alias=True)
+    settings["variables"] = written.get("variables", {})
     if top.severity:
         settings["severity"] = top.severity.model_dump(include={"cap", "tariff"}, exclude_none=True)
-    return settings | {key: value for key, value in given.items() if key in written}
+    verbatim_keys = {"claims", "perils"}
+    if is_split_by_peril:
+        verbatim_keys |= {*model_keys, "severity"}
+    settings |= {key: value for key, value in written.items() if key in verbatim_keys}
+    if not isinstance(roles.exposure, CoverPeriod):
+        settings["exposure"] = roles.exposure
+    return settings
 
 
-def reading_spec(reading: Mapping[str, Any] | None) -> DataSpec:
-    """Reading keys given apart from a config, for a file to draft from, price or score."""
-    if not isinstance(reading, Mapping | None):
-        raise RatefitError('`reading` is a mapping of reading keys, such as {"sheet": "2025"}.')
-    given = {key: value for key, value in (reading or {}).items() if value is not None and (value or key != "encoding")}
-    if strange := next((str(key) for key in given if key not in READING_KEYS), None):
-        raise RatefitError(f"`reading` has no key {quoted(strange)}. {suggest_name(strange, READING_KEYS)}")
-    top, problems = schema.validate({"data": _as_text(given, {})}, ConfigOrigin("reading"))
-    raise_together(problems)
-    return DataSpec(**given | top.data.model_dump(exclude_unset=True))
+def _to_text_tree(value: Any, families: dict[str, Family], depth: int = 0) -> Any:
+    """Return a Python value as the tree of text, lists and mappings that its YAML would give.
 
-
-def _as_text(value: Any, families: dict[str, Family], depth: int = 0) -> Any:
-    """A Python mapping as the tree that its YAML would give. A user's family is replaced by its name."""
+    A user-defined family is replaced by its name, and is added to `families`.
+    """
     if depth > limits.CONFIG_DEPTH:
         raise RatefitError(f"config: nesting is limited to {limits.CONFIG_DEPTH} levels.")
     if isinstance(value, Family):
         if families.setdefault(value.name, value) is not value:
-            raise RatefitError(f"config: two families are named {quoted(value.name)}. Give each law its own name.")
+            raise RatefitError(f"config: two families are named {quoted(value.name)}. Give each its own name.")
         return value.name
     if isinstance(value, Mapping):
-        return {str(key): _as_text(item, families, depth + 1) for key, item in value.items()}
+        return {str(key): _to_text_tree(item, families, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple | range | np.ndarray):
-        return [_as_text(item, families, depth + 1) for item in value]
+        return [_to_text_tree(item, families, depth + 1) for item in value]
     return None if value is None else str(value)
 
 
-def _exposure(top: schema.TopLevel, origin: ConfigOrigin, problems: list[str]) -> str | float | CoverPeriod:
-    if (text := top.exposure) is None:
+def _parse_exposure(top: schema.TopLevel, origin: ConfigOrigin, faults: list[str]) -> str | float | CoverPeriod:
+    """Return the exposure as the name of a column, one number for every record, or two columns of dates."""
+    exposure = top.exposure
+    if exposure is None:
         return 1.0
-    if isinstance(text, schema.Period):
+    if isinstance(exposure, schema.Period):
         if top.exposure_per_year != 1:
-            problems.append(
-                f"{origin.locate(('exposure_per_year',))}: exposure from dates is in years. Remove this key."
-            )
-        return CoverPeriod(text.start, text.end, text.inclusive, text.until)
-    value = parse_number(text)
-    if math.isnan(value):
-        return text
-    if not 1 / limits.MAGNITUDE <= value <= limits.MAGNITUDE:
-        problems.append(f"{origin.locate(('exposure',))}: {text} should be a positive number, or the name of a column.")
-    return value
+            faults.append(f"{origin.locate(('exposure_per_year',))}: exposure from dates is in years. Remove this key.")
+        return CoverPeriod(exposure.start, exposure.end, exposure.inclusive, exposure.until)
+    number = parse_number(exposure)
+    if math.isnan(number):
+        return exposure
+    if not 1 / limits.MAGNITUDE <= number <= limits.MAGNITUDE:
+        faults.append(
+            f"{origin.locate(('exposure',))}: {exposure} should be a positive number, or the name of a column."
+        )
+    return number
 
 
-def _group_files(
-    variables: Mapping[str, Any], folder: Path, origin: ConfigOrigin, problems: list[str]
-) -> dict[str, Groups]:
-    found = {}
+def _read_group_files(
+    variables: Mapping[str, Any], folder: Path, origin: ConfigOrigin, faults: list[str]
+) -> dict[str, LevelGroups]:
+    """Return the groups of each variable whose `groups` key names a file. A file with a fault gives no groups."""
+    groups = {}
     for name, keys in variables.items():
-        if isinstance(path := keys.get("groups"), str) and path != AUTO:
+        path = keys.get("groups")
+        if isinstance(path, str) and path != AUTO:
             try:
                 with in_section(None):
-                    found[name] = read_groups(path, folder)
+                    groups[name] = read_groups(path, folder)
             except RatefitError as error:
-                found[name] = {}
-                problems.append(f"{origin.locate(('variables', name, 'groups'))}: {error}")
-    return found
+                groups[name] = {}
+                faults.append(f"{origin.locate(('variables', name, 'groups'))}: {error}")
+    return groups
 
 
 def _declaration(
-    name: str, keys: Mapping[str, Any], groups: Groups | None, origin: ConfigOrigin, problems: list[str]
+    name: str, keys: Mapping[str, Any], file_groups: LevelGroups | None, origin: ConfigOrigin, faults: list[str]
 ) -> Declaration:
-    file, keys = (None, keys) if groups is None else (keys["groups"], {**keys, "groups": groups})
-    kind, faults = declared_kind(keys)
+    """Return the declaration of a variable under `variables`, with the groups from a file in place of its path."""
+    groups_file = None
+    if file_groups is not None:
+        groups_file = keys["groups"]
+        keys = {**keys, "groups": file_groups}
+    kind, key_faults = declared_kind(keys)
     if name == INTERCEPT:
         advice = "Give it another name, with `column: intercept`."
-        faults.append(("column", f"a variable cannot be named `intercept`. {advice}"))
+        key_faults.append(("column", f"a variable cannot be named `intercept`. {advice}"))
     declaration = Declaration(
         name,
         keys.get("column", name),
@@ -212,7 +266,7 @@ def _declaration(
         keys,
         partial(origin.locate, ("variables", name)),
         is_listed=True,
-        groups_file=file,
+        groups_file=groups_file,
     )
-    problems += [f"{declaration.locate_key(key)}: {message}" for key, message in faults]
+    faults += [f"{declaration.locate_key(key)}: {message}" for key, message in key_faults]
     return declaration

@@ -1,9 +1,13 @@
-"""The model keys of a config, top level and named, to one specification per model."""
+"""This module turns the model keys of a config into one specification for each model.
+
+The keys at the top of a section are defaults, which each named model under `models` may override. Without `models`,
+there is one model for each `family`.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from ratefit import limits
 from ratefit.component import Component
@@ -16,145 +20,234 @@ from ratefit.families.registry import FAMILIES, PARAMETER_NAMES, SEVERITIES
 from ratefit.notices import Notice, notice
 from ratefit.values import parse_number
 
-_CROSSED_NAMES = {
+# Other software has these names for families that ratefit names differently. The numerals of NB1 and NB2 are swapped.
+_ADVICE_ON_OTHER_NAMES = {
     "nb2": 'NB2, with variance mu + a mu^2, is "nbi" here, as in Ismail and Jemain.',
     "nb1": 'NB1, with variance mu (1 + a), is "nbii" here, as in Ismail and Jemain.',
     "quasipoisson": 'Quasi-Poisson is "nbii" with `method: moment`.',
 }
 
+# These model keys are also fields of `ModelSpec`.
+_FITTING_KEYS = ("offset", "link", "method", "std_errors", "max_iterations", "tolerance")
+
+
+class _ModelEntry(NamedTuple):
+    """A model that the config asks for, before its family is looked up."""
+
+    name: str
+    overrides: schema.Model  # The keys under the model's name, which are none if the model is not named.
+    family_name: str
+    family_key: KeyPath
+
 
 def model_specs(
-    top: schema.Models,
+    section: schema.Models,
     families: Mapping[str, Family],
     rebalance: bool,
     origin: ConfigOrigin,
-    problems: list[str],
+    faults: list[str],
     component: Component = Component.FREQUENCY,
 ) -> tuple[list[ModelSpec], list[Notice]]:
-    """Return the models of one component, and a notice for each that passes over the top-level `method`."""
-    at: KeyPath = ("severity",) if component is Component.SEVERITY else ()
-    entries: list[tuple[str, schema.Model, str, KeyPath]] = []
-    for name, keys in top.models.items():
-        chosen = keys.family or top.family
-        key: KeyPath = (*at, "models", name, "family") if keys.family else (*at, "family")
-        if len(chosen) == 1:
-            entries.append((name, keys, chosen[0], key))
-        else:
-            example = f"`family: {'gamma' if at else 'nbi'}`"
-            problems.append(
-                f"{origin.locate((*at, 'models', name))}: a named model needs one `family`, such as {example}."
-            )
-    if not top.models:
-        entries = [
-            (name.lower(), schema.Model(), name, (*at, "family", index)) for index, name in enumerate(top.family)
-        ]
-        if not entries:
-            problems.append(f"{origin.name}: `family` is missing. Name one or a list, as `family: [poisson, nbi]`.")
+    """Return the models of one component, and a notice for each model that cannot use the section's `method`.
 
-    models: dict[str, ModelSpec] = {}
-    for name, keys, family_name, key in entries[: limits.MODELS + 1]:
-        family = families.get(family_name) or families.get(family_name.lower())
-        if family is None:
-            plain = "".join(filter(str.isalnum, family_name.lower())).replace("nbinom", "nb")
-            advice = _CROSSED_NAMES.get(plain) or suggest_name(family_name, families)
-            if family_name.lower() in (FAMILIES if at else SEVERITIES):
-                advice = "It is a law of claim counts." if at else "It is a law of costs, and belongs under `severity`."
-            problems.append(f"{origin.locate(key)}: unknown family {quoted(family_name)}. {advice}")
-            continue
-        name = name if top.models else family.name
-        if name.casefold() in models or len(name.encode()) > limits.MODEL_NAME:
-            problems.append(
-                f"{origin.locate((*at, 'models', name) if top.models else key)}: each model needs a name of its own, of at "
-                f"most {limits.MODEL_NAME} bytes; {quoted(name)} is too long or comes twice."
+    `section` is the top level of the config for the frequency, and its `severity` section for the severity.
+    """
+    reader = _ModelSectionReader(section, families, component, origin, faults)
+    models = [replace(model, rebalance=rebalance) for model in reader.read_models()]
+    notices = reader.check_default_method(models)
+    reader.check_selected_model(models)
+    return models, notices
+
+
+class _ModelSectionReader:
+    """A reader of the models of one component, which appends what is wrong with them to `faults`."""
+
+    def __init__(
+        self,
+        section: schema.Models,
+        families: Mapping[str, Family],
+        component: Component,
+        origin: ConfigOrigin,
+        faults: list[str],
+    ) -> None:
+        self.section = section
+        self.families = families
+        self.component = component
+        self.origin = origin
+        self.faults = faults
+        self.is_severity = component is Component.SEVERITY
+        self.section_key: KeyPath = ("severity",) if self.is_severity else ()
+
+    def read_models(self) -> list[ModelSpec]:
+        """Return a specification for each model whose family is known."""
+        models: dict[str, ModelSpec] = {}
+        for entry in self._entries()[: limits.MODELS + 1]:
+            family = self._find_family(entry)
+            if family is None:
+                continue
+            name = entry.name if self.section.models else family.name
+            if name.casefold() in models or len(name.encode()) > limits.MODEL_NAME:
+                self._add_fault(
+                    (*self.section_key, "models", name) if self.section.models else entry.family_key,
+                    f"each model needs a name of its own, of at most {limits.MODEL_NAME} bytes; {quoted(name)} is too "
+                    "long or comes twice.",
+                )
+            models[name.casefold()] = self._model_spec(name, family, entry.overrides)
+        return list(models.values())
+
+    def check_default_method(self, models: list[ModelSpec]) -> list[Notice]:
+        """Return a notice for each model that inherits the section's `method` but falls back to maximum likelihood.
+
+        If no model at all can use the method, that is a fault.
+        """
+        method = self.section.method
+        method_key = (*self.section_key, "method")
+        inheriting = [model for model in models if model.key_paths["method"] == method_key]
+        fallback_names = [model.name for model in inheriting if model.method != method and model.family.parameters]
+        if fallback_names and not any(model.method == method for model in models):
+            supported = listed([name for name, family in self.families.items() if method in family.methods])
+            self._add_fault(
+                method_key, f"`{method}` is available only for {supported or 'claim counts'}; no model here can use it."
             )
-        models[name.casefold()] = replace(
-            _model(name, family, keys, top, at, origin, problems), rebalance=rebalance, component=component
+        message = (
+            "maximum likelihood is used, because the family does not have the chosen method of estimation. "
+            f"`method: {method}` is ignored for this family."
         )
+        return [notice("method-not-available", message).for_model(name) for name in fallback_names]
 
-    by_default = [model for model in models.values() if model.key_paths["method"] == (*at, "method")]
-    passed = [model.name for model in by_default if model.method != top.method and model.family.parameters]
-    if passed and not any(model.method == top.method for model in models.values()):
-        able = [name for name, family in families.items() if top.method in family.methods]
-        serves = f"serves {listed(able) or 'only claim counts'}; no model here can use it"
-        problems.append(f"{origin.locate((*at, 'method'))}: `{top.method}` {serves}.")
-    names = [model.name for model in models.values()]
-    if top.tariff and names and top.tariff not in names:
-        advice = suggest_name(top.tariff, names)
-        problems.append(f"{origin.locate((*at, 'tariff'))}: there is no model {quoted(top.tariff)}. {advice}")
-    notices = [
-        notice(
-            "method-not-available", f"its family has no `method: {top.method}`, so it is fitted by `mle`."
-        ).for_model(name)
-        for name in passed
-    ]
-    return list(models.values()), notices
+    def check_selected_model(self, models: list[ModelSpec]) -> None:
+        """Add a fault if `tariff` names none of the models."""
+        names = [model.name for model in models]
+        selected = self.section.tariff
+        if selected and names and selected not in names:
+            advice = suggest_name(selected, names)
+            self._add_fault((*self.section_key, "tariff"), f"there is no model {quoted(selected)}. {advice}")
+
+    def _add_fault(self, key: KeyPath, message: str) -> None:
+        self.faults.append(f"{self.origin.locate(key)}: {message}")
+
+    def _entries(self) -> list[_ModelEntry]:
+        """Return an entry for each named model, or for each family if no model is named."""
+        default_family_key = (*self.section_key, "family")
+        if not self.section.models:
+            if not self.section.family:
+                self.faults.append(
+                    f"{self.origin.name}: `family` is missing. Name one or a list, as `family: [poisson, nbi]`."
+                )
+            return [
+                _ModelEntry(name.lower(), schema.Model(), name, (*default_family_key, index))
+                for index, name in enumerate(self.section.family)
+            ]
+        entries = []
+        for name, overrides in self.section.models.items():
+            model_key = (*self.section_key, "models", name)
+            family_names = overrides.family or self.section.family
+            if len(family_names) == 1:
+                family_key = (*model_key, "family") if overrides.family else default_family_key
+                entries.append(_ModelEntry(name, overrides, family_names[0], family_key))
+            else:
+                example = "gamma" if self.is_severity else "nbi"
+                self._add_fault(model_key, f"a named model needs one `family`, such as `family: {example}`.")
+        return entries
+
+    def _find_family(self, entry: _ModelEntry) -> Family | None:
+        """Return the family of a model, or add a fault and return None."""
+        name = entry.family_name
+        family = self.families.get(name) or self.families.get(name.lower())
+        if family is not None:
+            return family
+        if self.is_severity and name.lower() in FAMILIES:
+            advice = "It is a distribution of claim counts."
+        elif not self.is_severity and name.lower() in SEVERITIES:
+            advice = "It is a distribution of claim amounts, and belongs under `severity`."
+        else:
+            normalised_name = "".join(filter(str.isalnum, name.lower())).replace("nbinom", "nb")
+            advice = _ADVICE_ON_OTHER_NAMES.get(normalised_name) or suggest_name(name, self.families)
+        self._add_fault(entry.family_key, f"unknown family {quoted(name)}. {advice}")
+        return None
+
+    def _model_spec(self, name: str, family: Family, overrides: schema.Model) -> ModelSpec:
+        """Return the specification of a model, with the section's keys as defaults for those that it does not set."""
+        settings: dict[str, Any] = {}
+        key_paths: dict[str, KeyPath] = {}
+        for key in schema.Model.model_fields:
+            if key in overrides.model_fields_set:
+                settings[key] = getattr(overrides, key)
+                key_paths[key] = (*self.section_key, "models", name, key)
+            else:
+                settings[key] = getattr(self.section, key)
+                key_paths[key] = (*self.section_key, key)
+
+        for key, reason in _remove_unsupported_settings(settings, family):
+            # An inherited key is only a default, so a family that cannot use the key ignores it.
+            if key in overrides.model_fields_set:
+                self._add_fault(key_paths[key], f"{family.name} {reason}. Remove it, or change the family.")
+        if settings["method"] == "moment":
+            if settings["dispersion"] or settings["fixed"].get("dispersion"):
+                self._add_fault(
+                    key_paths["method"],
+                    f"`moment` estimates one constant dispersion. For {quoted(name)}, set `dispersion: []` and do not "
+                    "fix it, or use `method: mle`.",
+                )
+            if settings["std_errors"] == "observed":
+                settings["std_errors"] = "expected"
+        if settings["relativities"] and settings["link"] != "log":
+            self._add_fault(key_paths["relativities"], "an additive tariff has no relativities. Use `fixed`.")
+        if not settings["screened"]:
+            del settings["screened"]
+        settings["family"] = family.name
+
+        fixed: list[FixedCoefficient] = []
+        for parameter, terms in settings["fixed"].items():
+            fixed += self._fixed_coefficients(parameter, terms, (*key_paths["fixed"], parameter))
+        fixed += self._fixed_coefficients(
+            "mean", settings["relativities"], key_paths["relativities"], are_relativities=True
+        )
+        fitting_options = {key: settings[key] for key in _FITTING_KEYS}
+        return ModelSpec(name, family, settings, key_paths, tuple(fixed), component=self.component, **fitting_options)
+
+    def _fixed_coefficients(
+        self, parameter: str, terms: Mapping[str, Any], terms_key: KeyPath, are_relativities: bool = False
+    ) -> Iterator[FixedCoefficient]:
+        """Yield the fixed coefficients of one parameter, on the link scale, so that a relativity becomes its log.
+
+        `terms` has either one value for a term, or a value for each of its levels.
+        """
+        for term, values in terms.items():
+            text_by_level = values if isinstance(values, dict) else {None: values}
+            for level, text in text_by_level.items():
+                key = (*terms_key, term) if level is None else (*terms_key, term, level)
+                value = parse_number(text)
+                # The first comparison is negated so that NaN fails it too.
+                if not abs(value) <= limits.MAGNITUDE or (are_relativities and value <= 0):
+                    requirement = "a positive number" if are_relativities else "a number"
+                    self._add_fault(key, f"{quoted(text or '')} should be {requirement}.")
+                    continue
+                yield FixedCoefficient(
+                    parameter,
+                    term,
+                    level and level.strip(),
+                    math.log(value) if are_relativities else value,
+                    self.origin.locate(key),
+                    self.origin.locate(key[:-1]),
+                )
 
 
-def _model(
-    name: str,
-    family: Family,
-    own: schema.Model,
-    top: schema.Model,
-    at: KeyPath,
-    origin: ConfigOrigin,
-    problems: list[str],
-) -> ModelSpec:
-    settings: dict[str, Any] = {}
-    keys: dict[str, KeyPath] = {}
-    for key in schema.Model.model_fields:
-        named = key in own.model_fields_set
-        settings[key] = getattr(own if named else top, key)
-        keys[key] = (*at, "models", name, key) if named else (*at, key)
-
-    def cannot_use(key: str, reason: str) -> None:
-        # A top-level key is only a default, and is passed over.
-        if key in own.model_fields_set:
-            problems.append(f"{origin.locate(keys[key])}: {family.name} {reason}. Remove it, or change the family.")
-
+def _remove_unsupported_settings(settings: dict[str, Any], family: Family) -> list[tuple[str, str]]:
+    """Remove what a family cannot use from `settings`, and return each key that was affected, with the reason."""
+    unsupported = []
     for parameter in PARAMETER_NAMES:
         if parameter not in family.parameter_names:
+            reason = f"has no `{parameter}` parameter"
             if settings.pop(parameter):
-                cannot_use(parameter, f"has no `{parameter}` parameter")
+                unsupported.append((parameter, reason))
             if settings["fixed"].get(parameter):
-                cannot_use("fixed", f"has no `{parameter}` parameter")
-    settings["fixed"] = {key: value for key, value in settings["fixed"].items() if key in family.parameter_names}
+                unsupported.append(("fixed", reason))
+    settings["fixed"] = {
+        parameter: terms for parameter, terms in settings["fixed"].items() if parameter in family.parameter_names
+    }
     if settings["method"] not in family.methods:
         if family.parameters:
-            cannot_use("method", f"is fitted by {' or '.join(family.methods)}, not {settings['method']}")
+            unsupported.append(("method", f"is fitted by {' or '.join(family.methods)}, not {settings['method']}"))
         settings["method"] = "mle"
-    if settings["method"] == "moment":
-        if settings["dispersion"] or settings["fixed"].get("dispersion"):
-            problems.append(
-                f"{origin.locate(keys['method'])}: `moment` estimates one constant dispersion. For {quoted(name)}, set "
-                "`dispersion: []` and do not fix it, or use `method: mle`."
-            )
-        if settings["std_errors"] == "observed":
-            settings["std_errors"] = "expected"
-    if settings["relativities"] and settings["link"] != "log":
-        problems.append(f"{origin.locate(keys['relativities'])}: an additive tariff has no relativities. Use `fixed`.")
-
-    if not settings["screened"]:
-        del settings["screened"]
-    settings["family"] = family.name
-    solver = {key: settings[key] for key in ("offset", "link", "method", "std_errors", "max_iterations", "tolerance")}
-    return ModelSpec(name, family, settings, keys, tuple(_held(settings, keys, origin, problems)), **solver)
-
-
-def _held(
-    settings: dict[str, Any], keys: dict[str, KeyPath], origin: ConfigOrigin, problems: list[str]
-) -> Iterator[FixedCoefficient]:
-    sections = [(parameter, terms, (*keys["fixed"], parameter)) for parameter, terms in settings["fixed"].items()]
-    sections.append(("mean", settings["relativities"], keys["relativities"]))
-    for parameter, terms, section in sections:
-        as_factors = section == keys["relativities"]
-        for term, given in terms.items():
-            for level, text in given.items() if isinstance(given, dict) else [(None, given)]:
-                key, value = (*section, term, *([] if level is None else [level])), parse_number(text)
-                if not abs(value) <= limits.MAGNITUDE or (as_factors and value <= 0):
-                    wanted = "a positive number" if as_factors else "a number"
-                    problems.append(f"{origin.locate(key)}: {quoted(text or '')} should be {wanted}.")
-                    continue
-                value = math.log(value) if as_factors else value
-                yield FixedCoefficient(
-                    parameter, term, level and level.strip(), value, origin.locate(key), origin.locate(key[:-1])
-                )
+    return unsupported

@@ -1,4 +1,4 @@
-"""A peril's own config: the whole book's, with that peril's keys in place of those that they overrule."""
+"""This module derives the config of one peril, by laying the peril's own keys over those of the whole book."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,31 +7,54 @@ from ratefit.config import schema
 from ratefit.config.spec import ConfigOrigin, KeyPath
 
 
-def overlaid(tree: dict[str, Any], origin: ConfigOrigin, peril: str) -> tuple[dict[str, Any], ConfigOrigin]:
-    """`perils` is left with just this one's cover. The origin still finds each key where it was written."""
-    own, at = _given(_given(tree["perils"].get("models")).get(peril)), ("perils", "models", peril)
-    cover = {"where": own.pop("where")} if "where" in own else {}
-    variables, severity = _given(own.pop("variables", None)), _given(own.pop("severity", None))
-    result = _overruled(tree, own) | {"perils": {**tree["perils"], "models": {peril: cover}}}
-    result["variables"] = _given(tree.get("variables")) | variables
-    result["severity"] = _overruled(_given(tree.get("severity")), severity)
-    moved: list[KeyPath] = [(key,) for key in own]
-    moved += [(name, key) for name, keys in (("variables", variables), ("severity", severity)) for key in keys]
-    return result, replace(origin, moved={key: (*at, *key) for key in moved})
+def apply_peril_overrides(
+    tree: dict[str, Any], origin: ConfigOrigin, peril: str
+) -> tuple[dict[str, Any], ConfigOrigin]:
+    """Return the keys of one peril's config, and an origin that still locates each key where it was written.
+
+    Under `perils.models`, only this peril's `where` remains, which says which policies have its cover.
+    """
+    overrides = _non_empty_keys(_non_empty_keys(tree["perils"].get("models")).get(peril))
+    cover = {"where": overrides.pop("where")} if "where" in overrides else {}
+    variable_overrides = _non_empty_keys(overrides.pop("variables", None))
+    severity_overrides = _non_empty_keys(overrides.pop("severity", None))
+
+    peril_tree = _override_section(tree, overrides)
+    peril_tree["perils"] = {**tree["perils"], "models": {peril: cover}}
+    peril_tree["variables"] = _non_empty_keys(tree.get("variables")) | variable_overrides
+    peril_tree["severity"] = _override_section(_non_empty_keys(tree.get("severity")), severity_overrides)
+
+    overridden: list[KeyPath] = [(key,) for key in overrides]
+    overridden += [("variables", name) for name in variable_overrides]
+    overridden += [("severity", key) for key in severity_overrides]
+    written_paths = {key: ("perils", "models", peril, *key) for key in overridden}
+    return peril_tree, replace(origin, peril_key_paths=written_paths)
 
 
-def _given(section: Any) -> dict[str, Any]:
-    return {key: value for key, value in section.items() if value is not None} if isinstance(section, dict) else {}
+def _override_section(section: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """Return a section of model keys with a peril's overrides applied.
+
+    A peril's model key also overrides that key in each named model. A peril with its own families or models does not
+    inherit `tariff`, so its model is selected afresh.
+    """
+    replaced_keys = overrides.keys() & schema.Model.model_fields.keys()
+    if "mean" in overrides:
+        replaced_keys.add("screened")
+    named_models = {
+        name: _without_keys(model, replaced_keys) for name, model in _non_empty_keys(section.get("models")).items()
+    }
+    inherited = _without_keys(section, replaced_keys)
+    if overrides.keys() & {"family", "models"}:
+        inherited.pop("tariff", None)
+    return inherited | {"models": named_models} | overrides
 
 
-def _overruled(usual: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    """A model key overrules that of each named model too. Other families or models are chosen among afresh."""
-    replaced = own.keys() & schema.Model.model_fields.keys()
-    replaced |= {"screened"} if "mean" in own else set()
-    named = {name: _without(keys, replaced) for name, keys in _given(usual.get("models")).items()}
-    kept = _without(usual, replaced | ({"tariff"} if own.keys() & {"family", "models"} else set()))
-    return kept | {"models": named} | own
+def _non_empty_keys(section: Any) -> dict[str, Any]:
+    """Return the keys of a section that have a value, or no keys if the section is not a mapping."""
+    if not isinstance(section, dict):
+        return {}
+    return {key: value for key, value in section.items() if value is not None}
 
 
-def _without(keys: Any, unwanted: set[str]) -> dict[str, Any]:
-    return {key: value for key, value in _given(keys).items() if key not in unwanted}
+def _without_keys(section: Any, excluded: set[str]) -> dict[str, Any]:
+    return {key: value for key, value in _non_empty_keys(section).items() if key not in excluded}

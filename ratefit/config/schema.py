@@ -1,4 +1,8 @@
-"""The keys of a config. Each kind of term adds its own to those of a variable."""
+"""This module defines the keys of a config as pydantic models, and validates a config against them.
+
+Each kind of term adds its own keys to those of a variable. The names and docstrings of the classes are published in
+the JSON Schema.
+"""
 
 import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
@@ -12,26 +16,56 @@ from ratefit.terms.numeric_column import ConfigDate, ConfigRange
 from ratefit.terms.registry import KINDS
 from ratefit.values import MAPPING, PLAIN, WORD, Number, Positive, Text, Texts, by_shape, one_or_many
 
-Terms = Annotated[Texts, Field(max_length=limits.TERMS)]
+_TermList = Annotated[Texts, Field(max_length=limits.TERMS)]
 
-_Labels = Annotated[list[Annotated[str, BeforeValidator(lambda value: value or "")]], one_or_many]
-Codes = Annotated[Annotated[_Labels, Tag(PLAIN)] | Annotated[dict[Text, _Labels], Tag(MAPPING)], by_shape]
+# An empty item of this list stands for an empty cell.
+_LabelList = Annotated[list[Annotated[str, BeforeValidator(lambda value: value or "")]], one_or_many]
+_MissingCodes = Annotated[Annotated[_LabelList, Tag(PLAIN)] | Annotated[dict[Text, _LabelList], Tag(MAPPING)], by_shape]
 
-LABEL_KEYS = ("base", "price_at", "unseen", "missing", "sheet")  # whose values may be any text
-NULLS = ("null", "Null", "NULL", "~")
+# The values of these keys may be any text, even "null".
+LABEL_KEYS = ("base", "price_at", "unseen", "missing", "sheet")
+YAML_NULLS = ("null", "Null", "NULL", "~")
+
+# Removing an invalid key may leave its section invalid in turn, so validation is repeated.
+_MAX_VALIDATION_ROUNDS = 3
+_MAX_FAULTS_PER_ROUND = 100
+
+_REQUIREMENTS_BY_ERROR_TYPE = {
+    "model_type": "should be a mapping of keys to values, such as {key: value}",
+    "dict_type": "should be a mapping of keys to values, such as {key: value}",
+    "list_type": "should be a list, such as [a, b]",
+    "string_type": "should be one word or phrase; write an interaction as a:b, with no space",
+    "float_parsing": "should be a number, with a point as its decimal mark",
+    "int_parsing": "should be a whole number",
+    "bool_parsing": "should be true or false",
+}
+_REQUIREMENTS_BY_KEY: dict[str | int, str] = {
+    "penalty": "should be a number from 0 up. Leave it out, and the fit estimates it",
+    "smooth": "should be true, increasing or decreasing",
+    "clip": "should be the least and the greatest value, such as [18, 85]; either may be null",
+}
 
 
 class Section(BaseModel, extra="forbid"):
+    """A mapping in a config, in which an unknown key is a fault and a key with no value is ignored."""
+
     @model_validator(mode="before")
     @classmethod
-    def _leave_out_empty_keys(cls, given: Any) -> Any:
-        if not isinstance(given, dict):
-            return {} if given is None else given
-        empty = {k for k, value in given.items() if value is None or (value in NULLS and k not in LABEL_KEYS)}
-        return {key: value for key, value in given.items() if key not in cls.model_fields or key not in empty}
+    def _remove_empty_keys(cls, section: Any) -> Any:
+        if not isinstance(section, dict):
+            return {} if section is None else section
+        return {
+            key: value for key, value in section.items() if key not in cls.model_fields or not _is_empty(key, value)
+        }
+
+
+def _is_empty(key: str, value: Any) -> bool:
+    return value is None or (value in YAML_NULLS and key not in LABEL_KEYS)
 
 
 class Data(Section):
+    """A data file, and the keys that say how to read it."""
+
     path: Text | None = None
     sheet: str | None = None
     encoding: Text | None = None
@@ -40,10 +74,12 @@ class Data(Section):
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     header_row: Annotated[int, Field(ge=1, le=10**6)] | None = None
     footer_rows: Annotated[int, Field(ge=0, le=1000)] | None = None
-    missing: Codes = []
+    missing: _MissingCodes = []
 
 
 class ClaimsFile(Data):
+    """A claims file, and how its rows are joined to the policies."""
+
     match: Annotated[Annotated[Texts, Tag(PLAIN)] | Annotated[dict[Text, Text], Tag(MAPPING)], by_shape] = []
     date: Text | None = None
     year: Text | None = None
@@ -52,42 +88,53 @@ class ClaimsFile(Data):
 
 
 class Period(Section):
+    """The two columns of dates from which the exposure is calculated."""
+
     start: Text = Field(alias="from")
     end: Text = Field(alias="to")
     inclusive: bool = False
     until: ConfigDate | None = None
 
 
+def _variable_key_types() -> dict[str, Any]:
+    """Return the type of each key that a variable may have: the common keys, and those of every kind of term."""
+    key_types: dict[str, Any] = {"column": Text, "type": Literal["factor", "numeric", "date"]}
+    transforms: list[str] = []
+    for kind in KINDS:
+        key_types |= kind.keys
+        transforms += get_args(kind.keys.get("transform"))
+    # Several kinds have a `transform`, each with its own values.
+    key_types["transform"] = Literal[tuple(transforms)]
+    return key_types | {"clip": ConfigRange, "price_at": Text}
+
+
 if TYPE_CHECKING:
     Variable = Section
 else:
-    _KEYS = {key: value for kind in KINDS for key, value in kind.keys.items()}
-    _KEYS["transform"] = Literal[tuple(way for kind in KINDS for way in get_args(kind.keys.get("transform")))]
-    _KEYS = {
-        "column": Text,
-        "type": Literal["factor", "numeric", "date"],
-        **_KEYS,
-        "clip": ConfigRange,
-        "price_at": Text,
-    }
-    Variable = create_model("Variable", __base__=Section, **{key: (value, None) for key, value in _KEYS.items()})
+    Variable = create_model(
+        "Variable", __base__=Section, **{key: (key_type, None) for key, key_type in _variable_key_types().items()}
+    )
 
 
-Exposure = Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[Period, Tag(MAPPING)], by_shape]
+_ExposureValue = Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[Period, Tag(MAPPING)], by_shape]
 
 
 class Checks(Section):
+    """The checks that a fit must pass."""
+
     min_level_claims: Annotated[Number, Field(ge=0)] | None = None
     max_balance_error: Annotated[Number, Field(ge=0)] | None = None
     fail_on: Texts | None = None
 
 
 class Model(Section):
+    """The keys of one model."""
+
     family: Texts = []
-    mean: Terms = []
-    dispersion: Terms = []
-    zero: Terms = []
-    screened: Terms = []
+    mean: _TermList = []
+    dispersion: _TermList = []
+    zero: _TermList = []
+    screened: _TermList = []
     offset: Text | None = None
     link: Literal["log", "identity"] = "log"
     method: Literal["mle", "em", "moment"] = "mle"
@@ -99,34 +146,42 @@ class Model(Section):
 
 
 class Models(Model):
-    """The keys of a model, which are the defaults of any named ones."""
+    """The models of one component. The model keys given here are the defaults for any named models."""
 
     tariff: Text | None = None
     models: Annotated[dict[Text, Model], Field(max_length=limits.MODELS)] = {}
 
 
 class Severity(Models):
+    """The severity models and their large-loss cap."""
+
     cap: Positive | None = None
 
 
 class Peril(Models):
+    """The keys of one peril, which override those of the whole book."""
+
     where: Texts | None = None
     variables: dict[Text, Variable] = {}
     severity: Severity | None = None
 
 
 class Perils(Section):
+    """How the claims are split into perils."""
+
     column: Text | None = None
     groups: dict[Text, Texts] = {}
     models: dict[Text, Peril] = {}
 
 
 class TopLevel(Models):
+    """The top level of a config, whose model keys are those of the frequency models."""
+
     data: Annotated[Data, BeforeValidator(lambda value: {"path": value} if isinstance(value, str) else value)] = Data()
     claims: Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[ClaimsFile, Tag(MAPPING)], by_shape] | None = None
     amount: Annotated[Texts, Field(max_length=limits.TERMS)] | None = None
     on_unmatched: Literal["error", "drop"] | None = None
-    exposure: Exposure | None = None
+    exposure: _ExposureValue | None = None
     exposure_per_year: Positive = 1.0
     weights: Text | None = None
     policy: Text | None = None
@@ -145,7 +200,7 @@ class TopLevel(Models):
     perils: Perils | None = None
 
 
-_SECTIONS: dict[str | int, type[Section]] = {
+_SECTIONS_BY_KEY: dict[str | int, type[Section]] = {
     "data": Data,
     "exposure": Period,
     "variables": Variable,
@@ -158,75 +213,86 @@ _SECTIONS: dict[str | int, type[Section]] = {
 
 
 def validate(tree: dict[str, Any], origin: ConfigOrigin) -> tuple[TopLevel, list[str]]:
-    """The config with its faulty keys left out, so that later checks can still run, and a message for each."""
-    problems: list[str] = []
-    for _ in range(3):
+    """Return the validated config and a message for each invalid key.
+
+    The invalid keys are removed, from `tree` too, so that later checks can still run on the rest.
+    """
+    faults: list[str] = []
+    for _ in range(_MAX_VALIDATION_ROUNDS):
         try:
-            return TopLevel.model_validate(tree), problems
-        except ValidationError as error:
-            faults = error.errors(include_url=False)
-        keys = [tuple(part for part in fault["loc"] if part not in ("[key]", PLAIN, MAPPING, WORD)) for fault in faults]
-        # A key that was taken out for its own fault is not missing as well.
-        new = [pair for pair in zip(faults, keys, strict=True) if not problems or pair[0]["type"] != "missing"]
-        problems += [_explain(fault, key, origin) for fault, key in new[:100]]
-        for key in keys:
-            _remove(tree, key)
-    return TopLevel(), problems
+            return TopLevel.model_validate(tree), faults
+        except ValidationError as validation_error:
+            errors = validation_error.errors(include_url=False)
+        # A key that an earlier round removed for its own fault must not also be reported as missing.
+        new_errors = [error for error in errors if not faults or error["type"] != "missing"]
+        faults += [_describe_error(error, origin) for error in new_errors[:_MAX_FAULTS_PER_ROUND]]
+        for error in errors:
+            _remove_key(tree, _error_key(error))
+    return TopLevel(), faults
 
 
-def _explain(fault: Any, key: KeyPath, origin: ConfigOrigin) -> str:
-    given, kind = fault["input"], fault["type"]
-    if kind == "missing":
+def _error_key(error: Any) -> KeyPath:
+    """Return the key of a pydantic error, without the tags that pydantic adds for unions and for mapping keys."""
+    return tuple(step for step in error["loc"] if step not in ("[key]", PLAIN, MAPPING, WORD))
+
+
+def _describe_error(error: Any, origin: ConfigOrigin) -> str:
+    """Return the message for one pydantic error, with its location in the config and its remedy."""
+    key = _error_key(error)
+    if error["type"] == "missing":
+        # Only the two dates of an exposure are required keys.
         return f"{origin.locate(key[:-1])}: `{key[-1]}` is missing. Write it as {{from: COLUMN, to: COLUMN}}."
-    if kind == "too_long" and key == ("models",):
+    if error["type"] == "too_long" and key == ("models",):
         return f"{origin.locate(key)}: a run is limited to {limits.MODELS} models. Split them between configs."
-    if kind == "extra_forbidden":
-        section = _section_at(key[:-1])
-        advice = suggest_name(str(key[-1]), (each.alias or name for name, each in section.model_fields.items()))
-        if re.match(r"\w+:\S", str(key[-1])):
-            advice = "Put a space after its colon."
-        if key[-1] == "cap":
-            advice = "It belongs directly under `severity`."
-        elif key[-1] in Checks.model_fields:
-            advice = "It belongs under `checks`, at the top level."
-        elif issubclass(section, Model) and key[-1] in TopLevel.model_fields:
-            advice = "It applies to the whole run: move it to the top level."
-        return f"{origin.locate(key)}: unknown key {quoted(key[-1])}. {advice}"
-    wanted = {
-        "model_type": "should be a mapping of keys to values, such as {key: value}",
-        "dict_type": "should be a mapping of keys to values, such as {key: value}",
-        "list_type": "should be a list, such as [a, b]",
-        "string_type": "should be one word or phrase; write an interaction as a:b, with no space",
-        "float_parsing": "should be a number, with a point as its decimal mark",
-        "int_parsing": "should be a whole number",
-        "bool_parsing": "should be true or false",
-    }.get(kind, pydantic_requirement(fault))
+    if error["type"] == "extra_forbidden":
+        return f"{origin.locate(key)}: unknown key {quoted(key[-1])}. {_advise_on_unknown_key(key)}"
+    value = quoted(error["input"]) if isinstance(error["input"], str) else "this"
+    return f"{origin.locate(key)}: {value} {_requirement(error, key)}."
+
+
+def _advise_on_unknown_key(key: KeyPath) -> str:
+    """Return where a misplaced key belongs, or else what the key may have been meant to be."""
+    name = key[-1]
+    section = _section_class(key[:-1])
+    if name == "cap":
+        return "It belongs directly under `severity`."
+    if name in Checks.model_fields:
+        return "It belongs under `checks`, at the top level."
+    if issubclass(section, Model) and name in TopLevel.model_fields:
+        return "It applies to the whole run: move it to the top level."
+    if re.match(r"\w+:\S", str(name)):
+        return "Put a space after its colon."
+    return suggest_name(str(name), (field.alias or field_name for field_name, field in section.model_fields.items()))
+
+
+def _requirement(error: Any, key: KeyPath) -> str:
+    """Return what an invalid value should be, as a phrase such as "should be a whole number"."""
     if "where" in key[-2:] and "variables" not in key:
-        wanted = 'should be a list of conditions, each in quotes: ["Year >= 2019", "Region in [North, South]"]'
-    elif key[0] == "accept":
-        wanted = 'should give a reason for each code, as {claims-capped: "The cap is our retention"}'
-    elif key[-1] == "penalty":
-        wanted = "should be a number from 0 up. Leave it out, and the fit estimates it"
-    elif key[-1] == "smooth":
-        wanted = "should be true, increasing or decreasing"
-    elif key[-1] == "clip":
-        wanted = "should be the least and the greatest value, such as [18, 85]; either may be null"
-    return f"{origin.locate(key)}: {quoted(given) if isinstance(given, str) else 'this'} {wanted}."
+        return 'should be a list of conditions, each in quotes: ["Year >= 2019", "Region in [North, South]"]'
+    if key[0] == "accept":
+        return 'should give a reason for each code, as {claims-capped: "The cap is our retention"}'
+    if key[-1] in _REQUIREMENTS_BY_KEY:
+        return _REQUIREMENTS_BY_KEY[key[-1]]
+    return _REQUIREMENTS_BY_ERROR_TYPE.get(error["type"], pydantic_requirement(error))
 
 
-def _section_at(key: KeyPath) -> type[Section]:
+def _section_class(key: KeyPath) -> type[Section]:
+    """Return the class that validates the section at a key."""
     section: type[Section] = TopLevel
     while key:
-        section = Peril if section is Perils else _SECTIONS[key[0]]
-        key = key[2 if key[0] in ("models", "variables") else 1 :]
+        section = Peril if section is Perils else _SECTIONS_BY_KEY[key[0]]
+        is_followed_by_name = key[0] in ("models", "variables")
+        key = key[2:] if is_followed_by_name else key[1:]
     return section
 
 
-def _remove(tree: dict[str, Any], key: KeyPath) -> None:
-    parent, last = tree, key[0]
-    for part in key[1:]:
-        child = parent.get(str(last))
-        if not isinstance(child, dict) or part not in child:
+def _remove_key(tree: dict[str, Any], key: KeyPath) -> None:
+    """Remove a key from the tree, or its nearest parent if the key is absent or is an item of a list."""
+    parent = tree
+    name = key[0]
+    for child_name in key[1:]:
+        child = parent.get(str(name))
+        if not isinstance(child, dict) or child_name not in child:
             break
-        parent, last = child, part
-    parent.pop(str(last), None)
+        parent, name = child, child_name
+    parent.pop(str(name), None)

@@ -1,4 +1,4 @@
-"""The specification of a run, as the rest of ratefit sees it."""
+"""This module defines the specification of a run, in the form that the rest of ratefit uses."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -14,36 +14,72 @@ from ratefit.io.spec import DataSpec
 from ratefit.notices import Notice, NoticePolicy
 from ratefit.terms.base import Declaration
 
+# The keys and list indices that lead to a value of the config, such as ("models", "nbi", "mean", 0).
 KeyPath = tuple[str | int, ...]
+
+_MAX_KEY_CHARACTERS_SHOWN = 120
 
 
 @dataclass(frozen=True)
 class ConfigOrigin:
-    """Where a config came from, so that a message can point at the line."""
+    """The source of a config and the line of each key, so that a message can point to the line.
+
+    Attributes:
+        name: The name of the config in messages.
+        path: The resolved path of the file, or None if the config is not from a file.
+        lines: The line of each key and list item, counted from 1.
+        peril_key_paths: In the config of one peril, where each of the peril's own keys was written under `perils`.
+    """
 
     name: str = "config"
     path: Path | None = None
     lines: Mapping[KeyPath, int] = field(default_factory=dict)
-    moved: Mapping[KeyPath, KeyPath] = field(default_factory=dict)  # where a peril's own keys were written
+    peril_key_paths: Mapping[KeyPath, KeyPath] = field(default_factory=dict)
 
     def locate(self, key: KeyPath, *deeper: str) -> str:
-        key += tuple(filter(None, deeper))
-        key = next((self.moved[key[:n]] + key[n:] for n in (1, 2) if key[:n] in self.moved), key)
-        known = next((key[:n] for n in range(len(key), 0, -1) if key[:n] in self.lines), None)
-        line = f", line {self.lines[known]}" if known else ""
-        words = ".".join(part for part in key if isinstance(part, str))
-        return f"{self.name}{line}" + (f", `{words[:120]}`" if words else "")
+        """Return the location of a key for a message, such as "config.yaml, line 7, `variables.age.base`".
+
+        `deeper` has further keys to append to the path. A key that was not written takes the line of its nearest
+        parent that was.
+        """
+        key = self._written_path(key + tuple(filter(None, deeper)))
+        location = self.name
+        for length in range(len(key), 0, -1):
+            if key[:length] in self.lines:
+                location += f", line {self.lines[key[:length]]}"
+                break
+        dotted_key = ".".join(step for step in key if isinstance(step, str))
+        if dotted_key:
+            location += f", `{dotted_key[:_MAX_KEY_CHARACTERS_SHOWN]}`"
+        return location
+
+    def _written_path(self, key: KeyPath) -> KeyPath:
+        """Return the path at which the user wrote a key, which differs from `key` if a peril overrides the key."""
+        for length in (1, 2):
+            if key[:length] in self.peril_key_paths:
+                return self.peril_key_paths[key[:length]] + key[length:]
+        return key
 
 
 @dataclass(frozen=True)
 class ModelSpec:
+    """The specification of one frequency or severity model.
+
+    Attributes:
+        settings: The model keys as they were written, with defaults applied.
+        key_paths: The place in the config of each key of `settings`.
+        fixed_coefficients: The coefficients given under `fixed` and `relativities`.
+        terms: The terms of each parameter. This is empty until `resolve_terms` has seen the columns of the data.
+        screened: The two-way interactions of the mean that `select` chose.
+    """
+
     name: str
     family: Family
-    settings: Mapping[str, Any]  # the model keys as written, defaults applied
-    key_paths: Mapping[str, KeyPath]  # where each of them stands in the config
+    settings: Mapping[str, Any]
+    key_paths: Mapping[str, KeyPath]
     fixed_coefficients: tuple[FixedCoefficient, ...] = ()
-    terms: TermsByParameter = field(default_factory=dict)  # known once the columns are
-    screened: tuple[TermKey, ...] = ()  # pairs of the mean that `select` chose
+    terms: TermsByParameter = field(default_factory=dict)
+    screened: tuple[TermKey, ...] = ()
     offset: str | None = None
     link: str = "log"
     method: str = "mle"
@@ -55,13 +91,29 @@ class ModelSpec:
 
     @property
     def variables(self) -> list[str]:
-        return list(dict.fromkeys(name for terms in self.terms.values() for term in terms for name in term))
+        """The names of the variables in the terms of all parameters, in order of first use."""
+        all_terms = [term for terms in self.terms.values() for term in terms]
+        return list(dict.fromkeys(name for term in all_terms for name in term))
 
 
 @dataclass(frozen=True)
 class Config:
+    """The specification of a run.
+
+    Attributes:
+        settings: The keys that are not model keys, with defaults applied.
+        models: The frequency models.
+        checks: The numeric limits under `checks`.
+        group_files: The groups that were read from a file, by variable.
+        faults: The faults found so far. They are raised later, together with those that the data's columns reveal.
+        cap: The large-loss cap.
+        claims_data: How to read the claims file, if there is one.
+        peril_config: For a book that is split by peril, a function that returns the config of a named peril. The
+            book's own config then has no models.
+    """
+
     origin: ConfigOrigin
-    settings: Mapping[str, Any]  # the keys that are not model keys, defaults applied
+    settings: Mapping[str, Any]
     data: DataSpec
     roles: ColumnRoles
     variables: Mapping[str, Declaration]
@@ -72,30 +124,34 @@ class Config:
     seed: int
     checks: Mapping[str, float]
     notice_policy: NoticePolicy
-    group_files: Mapping[str, dict[str, list[str]]] = field(default_factory=dict)  # what each variable's file held
+    group_files: Mapping[str, dict[str, list[str]]] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
-    faults: tuple[str, ...] = ()  # held back, to be reported along with those that the data's columns reveal
+    faults: tuple[str, ...] = ()
     severity_models: tuple[ModelSpec, ...] = ()
     cap: float | None = None
     claims_data: DataSpec | None = None
-    peril_config: "Callable[[str], Config] | None" = None  # if given, this config has no models: each peril's has
+    peril_config: "Callable[[str], Config] | None" = None
 
     @property
     def all_models(self) -> tuple[ModelSpec, ...]:
+        """The frequency models, followed by the severity models."""
         return (*self.models, *self.severity_models)
 
     @property
     def severity_tariff(self) -> str | None:
+        """The severity model that the config selects for pricing, or None if it names none."""
         name: str | None = self.settings.get("severity", {}).get("tariff")
         return name
 
     def resolved_settings(self) -> dict[str, Any]:
-        """A config that means the same, with every model spelt out."""
-        resolved = dict(self.settings)
+        """Return the keys of an equivalent config, in which every model is named and has all its keys."""
+        settings = dict(self.settings)
         if self.severity_models:
-            resolved["severity"] = resolved.get("severity", {}) | _spelt_out(self.severity_models)
-        return resolved if self.peril_config else resolved | _spelt_out(self.models)
+            settings["severity"] = settings.get("severity", {}) | _models_section(self.severity_models)
+        if not self.peril_config:
+            settings |= _models_section(self.models)
+        return settings
 
 
-def _spelt_out(models: tuple[ModelSpec, ...]) -> dict[str, Any]:
+def _models_section(models: tuple[ModelSpec, ...]) -> dict[str, Any]:
     return {"models": {model.name: dict(model.settings) for model in models}}

@@ -1,9 +1,13 @@
-"""Terms as written, to terms of known variables. A name may hold `:` or `*`, so this needs the data's columns."""
+"""This module resolves the terms of a config, as they were written, into terms of known variables.
+
+A variable's name may itself contain `:` or `*`, so a term can be parsed only once the data's columns are known.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
+from typing import NamedTuple
 
 from ratefit import limits
 from ratefit.config.spec import Config, KeyPath, ModelSpec
@@ -16,9 +20,16 @@ from ratefit.errors import quoted, raise_together, suggest_name
 from ratefit.terms.base import Declaration
 
 
+class ColumnReference(NamedTuple):
+    """A column that the config names, with the key that names it."""
+
+    column: str
+    key: KeyPath
+
+
 def expected_column_names(config: Config) -> list[str]:
-    """Names that should be in the data's header row, by which the reader finds it."""
-    names = [column for column, _ in _named_columns(config)]
+    """Return the names that are likely to be in the data's header row, by which the reader finds that row."""
+    names = [column for column, _ in _policy_columns(config)]
     for model in config.all_models:
         for parameter in model.family.parameter_names:
             for text in model.settings[parameter]:
@@ -27,153 +38,220 @@ def expected_column_names(config: Config) -> list[str]:
 
 
 def resolve_terms(config: Config, header: Sequence[str], has_column: Callable[[str], bool], source: str) -> Config:
-    """The config with its terms resolved and `variables` holding exactly those in use. Raises every fault at once."""
-    problems = list(config.faults)
+    """Return the config with its terms resolved, and with exactly the variables in use under `variables`.
 
-    def unknown(name: str, key: KeyPath, others: Sequence[str] = ()) -> None:
-        advice = suggest_name(name, [*filter(None, header), *others])
-        problems.append(f"{config.origin.locate(key)}: {source} has no column {quoted(name)}. {advice}")
-
-    for column, key in _named_columns(config):
-        if not has_column(column):
-            unknown(column, key)
-    for key, condition in _conditions(config):
-        if condition.other_column is not None and not has_column(condition.other_column):
-            problems.append(
-                f"{config.origin.locate(key)}: {quoted(condition.other_column)} should be a number, a date or a "
-                f"column, as `{condition.operator}` needs an order. For labels use `in [a, b]`."
-            )
-
-    def is_variable(name: str) -> bool:
-        return name in config.variables or has_column(name)
-
-    spelling = {name.casefold(): name for name in config.variables}
-
-    def canonical(name: str) -> str:
-        # Columns are found whatever their case, so `Age` must not slip past what `age` declares.
-        exact = name in config.variables or (name in header and spelling.get(name.casefold()) in header)
-        return name if exact else spelling.setdefault(name.casefold(), name)
-
-    models = []
-    for model in config.all_models:
-        terms: dict[str, tuple[TermKey, ...]] = {}
-        for parameter in model.family.parameter_names:
-            found: dict[frozenset[str], TermKey] = {}
-            for index, text in enumerate(model.settings[parameter]):
-                key = (*model.key_paths[parameter], index)
-                if len(re.findall("[:*]", text)) >= limits.TERM_VARIABLES and not is_variable(text):
-                    problems.append(
-                        f"{config.origin.locate(key)}: a term is limited to {limits.TERM_VARIABLES} variables."
-                    )
-                    continue
-                for written in _expand(text, is_variable):
-                    term = tuple(dict.fromkeys(map(canonical, written)))
-                    for name in term:
-                        if name == INTERCEPT:
-                            problems.append(
-                                f"{config.origin.locate(key)}: the intercept is implied; leave it out. To use a column "
-                                "of that name, declare a variable with `column: intercept`."
-                            )
-                        elif not is_variable(name):
-                            unknown(name, key, list(config.variables))
-                    found.setdefault(frozenset(term), term)
-            terms[parameter] = tuple(found.values())
-        chosen = {
-            frozenset(map(canonical, term))
-            for text in model.settings.get("screened", ())
-            if text.count("*") < limits.TERM_VARIABLES
-            for term in _expand(text, is_variable)
-        }
-        model = replace(
-            model, terms=terms, screened=tuple(t for t in terms["mean"] if len(t) == 2 and frozenset(t) in chosen)
-        )
-        models.append(replace(model, fixed_coefficients=tuple(_held_in_use(model, problems))))
-
-    used = dict.fromkeys(name for model in models for name in model.variables)
-    variables = {name: config.variables.get(name, Declaration(name, name)) for name in used}
+    The faults that the config already has are raised together with any that are found here. `source` is the name of
+    the data in messages.
+    """
+    resolver = _TermResolver(config, header, has_column, source)
+    resolver.check_columns_exist()
+    frequency_models = tuple(map(resolver.resolve_model, config.models))
+    severity_models = tuple(map(resolver.resolve_model, config.severity_models))
+    names_in_use = dict.fromkeys(name for model in (*frequency_models, *severity_models) for name in model.variables)
+    variables = {name: config.variables.get(name, Declaration(name, name)) for name in names_in_use}
     for variable in variables.values():
-        for column, role in _outcomes(config):
-            if variable.column.casefold() == column.casefold():
-                what = "claim count" if role == "claims" else "cost of the claims"
-                problems.append(
-                    f"{config.origin.locate((role,))}: {quoted(variable.column)} is the {what}, so it cannot also be a "
-                    "rating variable. Take it out of the terms."
+        resolver.check_is_not_response(variable)
+    raise_together(resolver.faults)
+    return replace(config, models=frequency_models, severity_models=severity_models, variables=variables)
+
+
+def claims_file_columns(config: Config) -> Iterator[ColumnReference]:
+    """Yield the columns that the config names in the claims file."""
+    join = config.roles.join
+    claims_data = config.claims_data
+    assert join is not None and claims_data is not None
+    for _, column in join.match:
+        yield ColumnReference(column, ("claims", "match"))
+    for column in config.roles.amount:
+        yield ColumnReference(column, ("amount",))
+    if join.date:
+        yield ColumnReference(join.date, ("claims", "date"))
+    if join.peril_column:
+        yield ColumnReference(join.peril_column, ("perils", "column"))
+    if join.id and join.id != EACH_ROW:
+        yield ColumnReference(join.id, ("claims", "id"))
+    for index, text in enumerate(join.where):
+        condition = Condition.parse(text)
+        if not is_limit_on_amount(condition, config.roles.amount):
+            for column in condition.columns:
+                yield ColumnReference(column, ("claims", "where", index))
+    if isinstance(claims_data.missing, dict):
+        for column in claims_data.missing:
+            yield ColumnReference(column, ("claims", "missing", column))
+
+
+class _TermResolver:
+    """A matcher of the names in a config to the columns of the data, which collects what is wrong in `faults`."""
+
+    def __init__(self, config: Config, header: Sequence[str], has_column: Callable[[str], bool], source: str) -> None:
+        self.config = config
+        self.header = header
+        self.has_column = has_column
+        self.source = source
+        self.faults = list(config.faults)
+        # This has the first spelling of each variable, by its name in lower case.
+        self._spellings = {name.casefold(): name for name in config.variables}
+
+    def check_columns_exist(self) -> None:
+        """Add a fault for each column that the config names outside its terms, and that the data lacks."""
+        for column, key in _policy_columns(self.config):
+            if not self.has_column(column):
+                self._add_unknown_column(column, key)
+        for key, condition in _conditions_by_key(self.config).items():
+            if condition.other_column is not None and not self.has_column(condition.other_column):
+                self._add_fault(
+                    key,
+                    f"{quoted(condition.other_column)} should be a number, a date or a column, as "
+                    f"`{condition.operator}` needs an order. For labels use `in [a, b]`.",
                 )
-    raise_together(problems)
-    counts = len(config.models)
-    return replace(config, models=tuple(models[:counts]), severity_models=tuple(models[counts:]), variables=variables)
+
+    def resolve_model(self, model: ModelSpec) -> ModelSpec:
+        """Return a model with its terms and screened interactions, and with the fixed coefficients of those terms."""
+        terms = {parameter: self._parameter_terms(model, parameter) for parameter in model.family.parameter_names}
+        screened_sets: set[frozenset[str]] = set()
+        for text in model.settings.get("screened", ()):
+            if text.count("*") < limits.TERM_VARIABLES:
+                for term in _expand_term(text, self._is_variable):
+                    screened_sets.add(frozenset(map(self._canonical_name, term)))
+        screened = tuple(term for term in terms["mean"] if len(term) == 2 and frozenset(term) in screened_sets)
+        model = replace(model, terms=terms, screened=screened)
+        return replace(model, fixed_coefficients=tuple(self._valid_fixed_coefficients(model)))
+
+    def check_is_not_response(self, variable: Declaration) -> None:
+        """Add a fault if a rating variable reads the column of claim counts or of claim amounts."""
+        for column, key in _response_columns(self.config):
+            if variable.column.casefold() == column.casefold():
+                role = "claim count" if key == ("claims",) else "cost of the claims"
+                self._add_fault(
+                    key,
+                    f"{quoted(variable.column)} is the {role}, so it cannot also be a rating variable. Take it out of "
+                    "the terms.",
+                )
+
+    def _parameter_terms(self, model: ModelSpec, parameter: str) -> tuple[TermKey, ...]:
+        """Return the distinct terms of one parameter, in the order written. `a:b` and `b:a` are the same term."""
+        terms: dict[frozenset[str], TermKey] = {}
+        for index, text in enumerate(model.settings[parameter]):
+            key = (*model.key_paths[parameter], index)
+            if len(re.findall("[:*]", text)) >= limits.TERM_VARIABLES and not self._is_variable(text):
+                self._add_fault(key, f"a term is limited to {limits.TERM_VARIABLES} variables.")
+                continue
+            for written_names in _expand_term(text, self._is_variable):
+                term = tuple(dict.fromkeys(map(self._canonical_name, written_names)))
+                for name in term:
+                    self._check_variable(name, key)
+                terms.setdefault(frozenset(term), term)
+        return tuple(terms.values())
+
+    def _check_variable(self, name: str, key: KeyPath) -> None:
+        """Add a fault if a name in a term is the intercept, or is neither a declared variable nor a column."""
+        if name == INTERCEPT:
+            self._add_fault(
+                key,
+                "the intercept is implied; leave it out. To use a column of that name, declare a variable with "
+                "`column: intercept`.",
+            )
+        elif not self._is_variable(name):
+            self._add_unknown_column(name, key, list(self.config.variables))
+
+    def _valid_fixed_coefficients(self, model: ModelSpec) -> Iterator[FixedCoefficient]:
+        """Yield the fixed coefficients that belong to a term of the model, and add a fault for each of the others."""
+        for fixed in model.fixed_coefficients:
+            term_names = [INTERCEPT, *map(term_name, model.terms[fixed.parameter])]
+            if fixed.term in term_names:
+                yield fixed
+            else:
+                self.faults.append(
+                    f"{fixed.location}: {quoted(fixed.term)} is not a term of the {fixed.parameter} of model "
+                    f"{quoted(model.name)}. Add it under `{fixed.parameter}`. {suggest_name(fixed.term, term_names)}"
+                )
+
+    def _is_variable(self, name: str) -> bool:
+        return name in self.config.variables or self.has_column(name)
+
+    def _canonical_name(self, name: str) -> str:
+        """Return the one spelling under which a variable is known, unless two columns differ only in case.
+
+        Columns are found in any case, so a term `Age` must not escape what is declared for `age`.
+        """
+        first_spelling = self._spellings.get(name.casefold())
+        if name in self.config.variables or (name in self.header and first_spelling in self.header):
+            return name
+        return self._spellings.setdefault(name.casefold(), name)
+
+    def _add_unknown_column(self, name: str, key: KeyPath, other_choices: Sequence[str] = ()) -> None:
+        advice = suggest_name(name, [*filter(None, self.header), *other_choices])
+        self._add_fault(key, f"{self.source} has no column {quoted(name)}. {advice}")
+
+    def _add_fault(self, key: KeyPath, message: str) -> None:
+        self.faults.append(f"{self.config.origin.locate(key)}: {message}")
 
 
-def _outcomes(config: Config) -> Iterator[tuple[str, str]]:
-    return (
-        (column, "amount" if column in config.roles.amount else "claims") for column in config.roles.outcome_columns
-    )
+def _expand_term(text: str, is_variable: Callable[[str], bool]) -> Iterator[TermKey]:
+    """Yield the terms that a formula stands for: `a*b:c` gives a, b:c and a:b:c.
+
+    A name may contain an operator, so the longest run of tokens that names a variable is taken as one name.
+    """
+    tokens = re.split("([:*])", text)  # Names and operators alternate.
+    operands: list[list[str]] = [[]]  # Each operand of `*` is a list of the names that `:` joins.
+    start = 0
+    while start < len(tokens):
+        longest_first = range(len(tokens), start, -2)
+        end = next((end for end in longest_first if is_variable("".join(tokens[start:end]).strip())), start + 1)
+        operands[-1].append("".join(tokens[start:end]).strip())
+        if tokens[end : end + 1] == ["*"]:
+            operands.append([])
+        start = end + 1
+    for size in range(1, len(operands) + 1):
+        for subset in combinations(operands, size):
+            yield tuple(name for operand in subset for name in operand)
 
 
-def _conditions(config: Config) -> Iterator[tuple[KeyPath, Condition]]:
+def _conditions_by_key(config: Config) -> dict[KeyPath, Condition]:
+    """Return the conditions on the policies: those of `where`, and then those of a peril's cover."""
     roles = config.roles
     keys: list[KeyPath] = [("where", index) for index in range(len(roles.where))]
     keys += [("perils", "models", roles.peril or "", "where", index) for index in range(len(roles.cover))]
-    return zip(keys, roles.conditions, strict=True)
+    return dict(zip(keys, roles.conditions, strict=True))
 
 
-def _named_columns(config: Config) -> Iterator[tuple[str, KeyPath]]:
-    roles = config.roles
-    yield from ((column, (role,)) for column, role in _outcomes(config))
-    yield from ((column, (role,)) for role in ("weights", "policy") if (column := getattr(roles, role)))
-    year = roles.join and roles.join.year
-    yield from ((column, ("claims", "year" if column == year else "match")) for column in roles.key_columns)
-    yield from ((column, ("exposure",)) for column in roles.exposure_columns)
-    yield from ((each.column, key) for key, each in _conditions(config))
-    yield from ((column, ("data", "missing", column)) for column in roles.missing if isinstance(roles.missing, dict))
-    yield from ((model.offset, model.key_paths["offset"]) for model in config.all_models if model.offset)
-    yield from ((variable.column, ("variables", name, "column")) for name, variable in config.variables.items())
+def _policy_columns(config: Config) -> Iterator[ColumnReference]:
+    """Yield the columns that the config names in the policy data, other than in its terms."""
+    yield from _role_columns(config)
+    for model in config.all_models:
+        if model.offset:
+            yield ColumnReference(model.offset, model.key_paths["offset"])
     for name, variable in config.variables.items():
-        for key in variable.kind.column_keys if variable.kind else ():
-            yield from (
-                (column, ("variables", name, key)) for column in variable.keys[key] if len(variable.keys[key]) > 1
-            )
+        yield ColumnReference(variable.column, ("variables", name, "column"))
+    for name, variable in config.variables.items():
+        column_keys = variable.kind.column_keys if variable.kind else ()
+        for key in column_keys:
+            if len(variable.keys[key]) > 1:
+                for column in variable.keys[key]:
+                    yield ColumnReference(column, ("variables", name, key))
 
 
-def _expand(text: str, is_variable: Callable[[str], bool]) -> Iterator[TermKey]:
-    """`a*b:c` gives a, b:c and a:b:c. The longest run of pieces that names a variable is taken whole."""
-    pieces = re.split("([:*])", text)
-    crossed: list[list[str]] = [[]]
-    start = 0
-    while start < len(pieces):
-        ends = range(len(pieces), start, -2)
-        end = next((end for end in ends if is_variable("".join(pieces[start:end]).strip())), start + 1)
-        crossed[-1].append("".join(pieces[start:end]).strip())
-        if pieces[end : end + 1] == ["*"]:
-            crossed.append([])
-        start = end + 1
-    for size in range(1, len(crossed) + 1):
-        for parts in combinations(crossed, size):
-            yield tuple(name for part in parts for name in part)
+def _role_columns(config: Config) -> Iterator[ColumnReference]:
+    """Yield the columns of the policy data that have a role, are in a condition or have codes under `missing`."""
+    roles = config.roles
+    yield from _response_columns(config)
+    if roles.weights:
+        yield ColumnReference(roles.weights, ("weights",))
+    if roles.policy:
+        yield ColumnReference(roles.policy, ("policy",))
+    year_column = roles.join and roles.join.year
+    for column in roles.key_columns:
+        yield ColumnReference(column, ("claims", "year" if column == year_column else "match"))
+    for column in roles.exposure_columns:
+        yield ColumnReference(column, ("exposure",))
+    for key, condition in _conditions_by_key(config).items():
+        yield ColumnReference(condition.column, key)
+    if isinstance(roles.missing, dict):
+        for column in roles.missing:
+            yield ColumnReference(column, ("data", "missing", column))
 
 
-def _held_in_use(model: ModelSpec, problems: list[str]) -> Iterator[FixedCoefficient]:
-    for held in model.fixed_coefficients:
-        names = [INTERCEPT, *map(term_name, model.terms[held.parameter])]
-        if held.term in names:
-            yield held
-        else:
-            problems.append(
-                f"{held.location}: {quoted(held.term)} is not a term of the {held.parameter} of model "
-                f"{quoted(model.name)}. Add it under `{held.parameter}`. {suggest_name(held.term, names)}"
-            )
-
-
-def claims_file_columns(config: Config) -> Iterator[tuple[str, KeyPath]]:
-    """Those that the config names in the claims file."""
-    join, spec = config.roles.join, config.claims_data
-    assert join is not None and spec is not None
-    yield from ((column, ("claims", "match")) for _, column in join.match)
-    yield from ((column, ("amount",)) for column in config.roles.amount)
-    named: dict[KeyPath, str | None] = {("claims", "date"): join.date}
-    named |= {("perils", "column"): join.peril_column, ("claims", "id"): None if join.id == EACH_ROW else join.id}
-    yield from ((column, key) for key, column in named.items() if column)
-    for index, text in enumerate(join.where):
-        if not is_limit_on_amount(condition := Condition.parse(text), config.roles.amount):
-            yield from ((column, ("claims", "where", index)) for column in condition.columns)
-    yield from ((column, ("claims", "missing", column)) for column in spec.missing if isinstance(spec.missing, dict))
+def _response_columns(config: Config) -> Iterator[ColumnReference]:
+    """Yield the columns of claim counts and claim amounts in the policy data."""
+    for column in config.roles.outcome_columns:
+        yield ColumnReference(column, ("amount",) if column in config.roles.amount else ("claims",))

@@ -56,7 +56,7 @@ def test_what_pasting_does_to_a_config_changes_nothing(text):
         ("data.csv", '"new\\book.csv"', ["line 2", "forward slashes"]),
     ],
 )
-def test_a_slip_is_named_with_its_remedy(old, new, words):
+def test_a_typing_mistake_is_reported_with_its_remedy(old, new, words):
     Path("config.yaml").write_text(CLEAN.replace(old, new))
     refused("fit", "config.yaml", words=words)
 
@@ -74,21 +74,22 @@ def validator():
     return jsonschema.Draft7Validator(schema)
 
 
-def as_an_editor_reads(text):
+def parse_as_an_editor(text):
     return json.loads(json.dumps(yaml.safe_load(text), default=str))
 
 
 def test_the_schema_accepts_every_config_that_is_shipped_documented_or_drafted(validator):
     cli("init", ROOT / "sample_data" / "simulated_panel.csv")
-    pointer, _ = Path("config.yaml").read_text().split("\n", 1)
-    assert pointer == "# yaml-language-server: $schema=ratefit.schema.json"
+    first_line, _ = Path("config.yaml").read_text().split("\n", 1)
+    assert first_line == "# yaml-language-server: $schema=ratefit.schema.json"
     assert json.loads(Path("ratefit.schema.json").read_text()) == validator.schema == ratefit.schema()
     texts = [path.read_text() for path in (*CONFIGS.rglob("*.yaml"), Path("config.yaml"))]
-    texts += [
-        part.partition("```")[0] for page in ROOT.glob("docs/*.md") for part in page.read_text().split("```yaml")[1:]
-    ]
-    for text in (text for text in texts if "jobs:" not in text):
-        validator.validate({"claims": "n"} | as_an_editor_reads(text))
+    for page in ROOT.glob("docs/*.md"):
+        texts += [block.partition("```")[0] for block in page.read_text().split("```yaml")[1:]]
+    for text in texts:
+        is_ci_workflow = "jobs:" in text
+        if not is_ci_workflow:
+            validator.validate({"claims": "n"} | parse_as_an_editor(text))
 
 
 @pytest.mark.parametrize(
@@ -103,9 +104,10 @@ def test_the_schema_accepts_every_config_that_is_shipped_documented_or_drafted(v
     ],
 )
 def test_the_schema_rejects_what_ratefit_rejects(validator, text):
-    assert not validator.is_valid({"claims": "n"} | as_an_editor_reads(text))
+    assert not validator.is_valid({"claims": "n"} | parse_as_an_editor(text))
 
 
 def test_the_schema_describes_every_key(validator):
     sections = (validator.schema, *validator.schema["definitions"].values())
-    assert [key for each in sections for key, own in each["properties"].items() if not own["description"]] == []
+    for section in sections:
+        assert [key for key, key_schema in section["properties"].items() if not key_schema["description"]] == []

@@ -11,16 +11,25 @@ from tests.support import RUN, cli, fit, motor, refused, saved, write
 HEAD = "data: data.csv\nclaims: claims\n"
 
 
-def config(text):
+def write_config(text):
     Path("config.yaml").write_text(text)
     return "config.yaml"
+
+
+def nested_aliases(depth):
+    """Return YAML in which each list repeats the one before it nine times."""
+    lines = ["a1: &a1 [x]\n"]
+    for level in range(2, depth + 1):
+        aliases = f"*a{level - 1}," * 9
+        lines.append(f"a{level}: &a{level} [{aliases}]\n")
+    return "".join(lines)
 
 
 @pytest.mark.parametrize("label", ["010", "NO", "1.10", "null", "1e3", "12:30", "2020-01-01"])
 def test_a_label_in_the_config_stays_as_typed(label):
     write(f"zone,claims\n{label},1\n8,2\n8,2\nFalse,3\n1.1,4\nx,1\ny,1\nz,1\n")
     text = f"{HEAD}family: poisson\nmean: [zone]\ntolerance: 1e-6\nvariables:\n  zone:\n    base: {label}\n"
-    cli("fit", config(text))
+    cli("fit", write_config(text))
     assert saved("relativities").set_index("level")["relativity"][[label, "8"]].tolist() == pytest.approx([1, 2])
     assert json.loads((RUN / "run.json").read_text())["config"]["models"]["poisson"]["tolerance"] == 1e-6
 
@@ -44,13 +53,13 @@ def test_a_label_in_the_config_stays_as_typed(label):
 )
 def test_a_wrong_config_is_refused_with_its_line(text, words):
     write(motor(50))
-    refused("fit", config(f"{HEAD}{text}\n"), words=["config.yaml", *words])
+    refused("fit", write_config(f"{HEAD}{text}\n"), words=["config.yaml", *words])
 
 
-def test_a_configs_faults_come_together():
+def test_all_faults_of_a_config_are_reported_together():
     write(motor(50))
     text = f"{HEAD}family: [nbi, pign]\nexposure: expo\nmean: [uze]\nsed: 3\n"
-    refused("fit", config(text), words=["line 3", "line 4", "line 5", "line 6"])
+    refused("fit", write_config(text), words=["line 3", "line 4", "line 5", "line 6"])
 
 
 def test_missing_files_are_named():
@@ -62,7 +71,7 @@ def test_missing_files_are_named():
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9 if n else 'x'}]\n" for n in range(15)), "100,000"),
+        (nested_aliases(depth=15), "100,000"),
         ("mean: &self [*self]", "config.yaml"),
         ("mean: " + "[" * 5000 + "]" * 5000, "20 levels"),
         ("# padding\n" * 200_000, "1,000,000 bytes"),
@@ -70,12 +79,12 @@ def test_missing_files_are_named():
     ids=["aliases", "cycle", "nesting", "bytes"],
 )
 def test_a_config_past_a_limit_is_refused(text, words):
-    refused("fit", config(text), words=[words])
+    refused("fit", write_config(text), words=[words])
 
 
 @pytest.mark.parametrize(("value", "limit"), [("1e-200", "or equal to 1e-30."), ("1e31", "or equal to 1e+30.")])
 def test_the_limit_of_a_number_is_written_briefly(value, limit):
-    refused("fit", config(f"{HEAD}average_cost: {value}\n"), words=["`average_cost`", limit])
+    refused("fit", write_config(f"{HEAD}average_cost: {value}\n"), words=["`average_cost`", limit])
 
 
 def test_too_many_coefficients_are_refused():
