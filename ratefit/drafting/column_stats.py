@@ -1,4 +1,4 @@
-"""What the values of columns show of one another."""
+"""This module has the statistics of one column, and between columns, from which a draft infers their roles."""
 
 from typing import NamedTuple
 
@@ -7,206 +7,291 @@ import pandas as pd
 
 from ratefit.arrays import Array, sum_by
 from ratefit.data.checks.column_roles import is_outcome_variable
+from ratefit.data.columns.hints import Hint
 from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
-from ratefit.drafting.columns import Column
+from ratefit.drafting.columns import FileColumn
 
-SAMPLE_ROWS = 40_000
+_MAX_SAMPLE_ROWS = 40_000
+_MAX_NEWTON_STEPS = 30
+_BACKFITTING_SWEEPS = 4
+# A column whose values never pass this is too small to be a claim amount.
+_LARGEST_NON_AMOUNT = 30
 
 
-class Growth(NamedTuple):
-    """Of claims with a column: the power of it that they are in proportion to."""
+class Elasticity(NamedTuple):
+    """The estimate of p in the model E[claims] = c x^p, for a column x. The default stands for no information.
+
+    The power p is 1 if x is the exposure, and 0 if the claims do not depend on x.
+    """
 
     power: float = 0.0
-    error: float = np.inf
-    explained: float = 0.0  # the share of the deviance that it takes up as the exposure
+    std_error: float = np.inf
+    deviance_explained: float = 0.0  # This is the share of the null deviance that x explains when it is the exposure.
 
-    def exceeds(self, power: float, errors: float) -> bool:
-        return self.power - errors * self.error > power
+    def is_above(self, power: float, *, std_errors: float) -> bool:
+        """Return whether the estimate exceeds a power by more than so many standard errors."""
+        return self.power - std_errors * self.std_error > power
+
+    def is_below(self, power: float) -> bool:
+        """Return whether the estimate is more than two standard errors below a power."""
+        return self.power + 2 * self.std_error < power
 
     @property
-    def rises(self) -> bool:
-        return self.exceeds(0.1, 2) and self.power < 2.5
+    def is_increasing(self) -> bool:
+        """Whether the claims grow significantly with x, though not far faster than they would with the exposure."""
+        return self.is_above(0.1, std_errors=2) and self.power < 2.5
 
     @property
-    def in_proportion(self) -> bool:
-        return abs(self.power - 1) < max(0.2, min(2 * self.error, 0.4))
-
-    def below(self, power: float) -> bool:
-        return self.power + 2 * self.error < power
+    def is_proportional(self) -> bool:
+        """Whether the power is within two standard errors of 1, with that margin kept between 0.2 and 0.4."""
+        return abs(self.power - 1) < max(0.2, min(2 * self.std_error, 0.4))
 
 
-def growth(claims: Array, size: Array) -> Growth:
-    """A Poisson regression on the log of the size, with a robust error."""
-    rows = (size > 0) & (claims >= 0)
-    y, x = claims[rows], np.log(size[rows])
+class VarianceExplained(NamedTuple):
+    """The shares of a variable's variance that some factors explain."""
+
+    best_alone: float  # This is the R-squared of the best single factor.
+    together: float  # This is the adjusted R-squared of an additive model with all of them.
+
+
+def estimate_elasticity(claims: Array, values: Array) -> Elasticity:
+    """Return the elasticity of the claims to some values, from a Poisson regression on their log.
+
+    The intercept is profiled out, and the slope is found by Newton's method with steps of at most 0.5. The standard
+    error is the larger of the sandwich and the model-based one. Only rows with a positive value are used.
+    """
+    rows = (values > 0) & (claims >= 0)
+    y = claims[rows]
+    x = np.log(values[rows])
     if len(y) < 4 or not y.any() or np.ptp(x) < 1e-9:
-        return Growth()
+        return Elasticity()
     x -= np.average(x, weights=y)
 
-    def fitted(power: float) -> Array:
-        mean = np.exp(power * x - (power * x).max())
-        return np.asarray(mean * (y.sum() / mean.sum()))
+    def fitted_mean(power: float) -> Array:
+        unscaled = np.exp(power * x - (power * x).max())
+        return np.asarray(unscaled * (y.sum() / unscaled.sum()))
+
+    def half_deviance(power: float) -> float:
+        has_claims = y > 0
+        return float(y[has_claims] @ np.log(y[has_claims] / fitted_mean(power)[has_claims].clip(1e-300)))
 
     power = 0.5
-    for _ in range(30):
-        mean = fitted(power)
-        centred = x - np.average(x, weights=mean)
-        information = max(float(mean @ centred**2), 1e-300)
-        step = float(np.clip((y - mean) @ centred / information, -0.5, 0.5))
+    for _ in range(_MAX_NEWTON_STEPS):
+        mu = fitted_mean(power)
+        centred_x = x - np.average(x, weights=mu)
+        information = max(float(mu @ centred_x**2), 1e-300)
+        step = float(np.clip((y - mu) @ centred_x / information, -0.5, 0.5))
         power += step
         if abs(step) < 1e-4:
             break
-    variance = max(float(((y - mean) * centred) @ ((y - mean) * centred)), information) / information / information
-    claimed = y > 0
-    flat, scaled = (float(y[claimed] @ np.log(y[claimed] / fitted(each)[claimed].clip(1e-300))) for each in (0, 1))
-    return Growth(power, variance**0.5, 1 - scaled / flat if flat > 0 else 0.0)
+    score_variance = float(((y - mu) * centred_x) @ ((y - mu) * centred_x))
+    variance = max(score_variance, information) / information / information
+    null_fit = half_deviance(0)
+    deviance_explained = 1 - half_deviance(1) / null_fit if null_fit > 0 else 0.0
+    return Elasticity(power, variance**0.5, deviance_explained)
 
 
-def sample_of(rows: int) -> Array:
-    """Spread over the file, which may be sorted by anything."""
-    return np.sort(np.random.RandomState(0).permutation(rows)[:SAMPLE_ROWS])
+def sample_rows(row_count: int) -> Array:
+    """Return the sorted indices of a repeatable random sample of rows. The first rows of a sorted file would not do."""
+    return np.sort(np.random.RandomState(0).permutation(row_count)[:_MAX_SAMPLE_ROWS])
 
 
-def are_cells(claims: Array) -> bool:
-    """Whether rows are tariff cells, which mostly have claims, and not single policies."""
+def are_tariff_cells(claims: Array) -> bool:
+    """Return whether the rows are tariff cells, most of which have claims, rather than single policies."""
     return bool(np.nanmean(claims > 0) > 0.55 and np.nanmean(claims) > 2)
 
 
-def is_money(column: Column) -> bool:
-    """Fractions, or large and varied where it is not 0: anything but a count."""
-    positive = column.distinct > 0
-    if not column.is_number or not positive.any():
+def is_categorical(column: FileColumn) -> bool:
+    """Return whether a column holds labels, or whole numbers that its name marks as codes."""
+    return column.kind == "label" or (column.has_hint(Hint.CODE) and column.is_integer)
+
+
+def is_amount_like(column: FileColumn) -> bool:
+    """Return whether a column of numbers looks like amounts, and not like counts.
+
+    Amounts have a currency sign or fractions, or else under 5% of their positive values are 5 or less.
+    """
+    is_positive = column.distinct > 0
+    if not column.is_number or not is_positive.any():
         return False
-    small = column.counts[positive & (column.distinct <= 5)].sum()
-    return column.money or not column.is_whole or bool(small < 0.05 * column.counts[positive].sum())
+    small_rows = column.counts[is_positive & (column.distinct <= 5)].sum()
+    is_seldom_small = bool(small_rows < 0.05 * column.counts[is_positive].sum())
+    return column.has_currency_sign or not column.is_integer or is_seldom_small
 
 
-def same_rows(first: Array, second: Array) -> bool:
-    """Whether an amount is there just where a count is. Some claims close at nil, but no cost comes without one."""
-    one, other = first > 0, second > 0
-    both = int((one & other).sum())
-    if both < 3 or (~one).sum() < 3 or (other & ~one).sum() > 0.02 * both or both < 0.5 * one.sum():
+def is_large_amount(column: FileColumn) -> bool:
+    """Return whether a column looks like amounts, and is large enough for them to be claim amounts."""
+    return is_amount_like(column) and column.maximum > _LARGEST_NON_AMOUNT
+
+
+def amount_accompanies_count(counts: Array, amounts: Array) -> bool:
+    """Return whether the amounts are positive on the same rows as the counts, too closely for it to be chance.
+
+    Up to half of the rows with a count may have no amount, since claims can close at nil. Hardly any row may have an
+    amount without a count.
+    """
+    has_count = counts > 0
+    has_amount = amounts > 0
+    rows_with_both = int((has_count & has_amount).sum())
+    if rows_with_both < 3 or (~has_count).sum() < 3:
         return False
-    return bool(one.mean() ** min(both, 100) < 1e-3 or (one == other).all())
+    if (has_amount & ~has_count).sum() > 0.02 * rows_with_both or rows_with_both < 0.5 * has_count.sum():
+        return False
+    probability_by_chance = has_count.mean() ** min(rows_with_both, 100)
+    return bool(probability_by_chance < 1e-3 or (has_count == has_amount).all())
 
 
-def proportional(first: Array, second: Array) -> bool:
-    """But for rounding, and for a day more or less."""
+def are_proportional(first: Array, second: Array) -> bool:
+    """Return whether two columns are proportional, apart from rounding or a difference such as one day of cover."""
     rows = (first > 0) & (second > 0)
     if rows.sum() < max(3, 0.9 * max((first > 0).sum(), (second > 0).sum())):
         return False
-    gap = np.abs(first[rows] - second[rows] * (first[rows].sum() / second[rows].sum()))
-    return bool(np.quantile(gap, 0.95) <= 0.05 * first[rows].mean() and gap.mean() <= 0.2 * first[rows].std() + 1e-12)
+    ratio = first[rows].sum() / second[rows].sum()
+    gaps = np.abs(first[rows] - second[rows] * ratio)
+    is_close_on_most_rows = np.quantile(gaps, 0.95) <= 0.05 * first[rows].mean()
+    return bool(is_close_on_most_rows and gaps.mean() <= 0.2 * first[rows].std() + 1e-12)
 
 
-def follows(column: Array, other: Array) -> bool:
-    """Whether one is a function of the other: in the other's order it moves one way, or changes seldom."""
+def is_function_of(values: Array, other: Array) -> bool:
+    """Return whether `values` is a monotone function or a step function of `other`.
+
+    A step function is one that changes, in the order of `other`, far less often than it would in a random order.
+    """
     rows = ~np.isnan(other)
     order = np.argsort(other[rows], kind="stable")
-    own, ties = np.nan_to_num(column[rows][order], nan=-1e300), np.diff(other[rows][order]) == 0
-    steps = np.diff(own)
-    if len(own) < 12 or not steps.any():
+    ordered_values = np.nan_to_num(values[rows][order], nan=-1e300)
+    is_tie = np.diff(other[rows][order]) == 0
+    steps = np.diff(ordered_values)
+    if len(ordered_values) < 12 or not steps.any() or (steps[is_tie] != 0).any():
         return False
-    if (steps[ties] != 0).any():
-        return False
-    by_chance = (1 - ((np.unique(own, return_counts=True)[1] / len(own)) ** 2).sum()) * len(steps)
-    return bool(
-        (steps >= 0).all() or (steps <= 0).all() or np.count_nonzero(steps) < min(0.2 * by_chance, by_chance - 20)
-    )
+    _, value_counts = np.unique(ordered_values, return_counts=True)
+    expected_changes = (1 - ((value_counts / len(ordered_values)) ** 2).sum()) * len(steps)
+    is_monotone = (steps >= 0).all() or (steps <= 0).all()
+    return bool(is_monotone or np.count_nonzero(steps) < min(0.2 * expected_changes, expected_changes - 20))
 
 
 def rank_correlation(first: Array, second: Array) -> float:
+    """Return Spearman's correlation over the rows that have both values, or 0 if it is undefined."""
     rows = ~np.isnan(first) & ~np.isnan(second)
-    ranks = [pd.Series(each[rows]).rank().to_numpy() for each in (first, second)]
-    return float(np.corrcoef(np.array(ranks))[0, 1]) if rows.sum() > 2 and all(np.ptp(each) for each in ranks) else 0.0
+    ranks = [pd.Series(values[rows]).rank().to_numpy() for values in (first, second)]
+    if rows.sum() <= 2 or not all(map(np.ptp, ranks)):
+        return 0.0
+    return float(np.corrcoef(np.array(ranks))[0, 1])
 
 
-def groups_of(column: Column, most: int = 20) -> Array:
-    """Its values, or for many numbers some ranges of them. 0 and no value each stay apart."""
-    if column.kind == "label" or len(column.distinct) <= most:
+def bin_codes(column: FileColumn, max_bins: int = 20) -> Array:
+    """Return a code for each row: that of its value, or of its quantile bin if the column has many numbers or dates.
+
+    Zeros and missing values each get a bin of their own.
+    """
+    if column.kind == "label" or column.distinct_count <= max_bins:
         return column.codes
-    rare = column.values != 0
-    cuts = np.unique(np.nanquantile(column.values[rare], np.arange(1, most) / most))
-    return np.where(column.filled, np.where(rare, 2 + np.searchsorted(cuts, column.values), 1), 0)
+    is_nonzero = column.values != 0
+    cuts = np.unique(np.nanquantile(column.values[is_nonzero], np.arange(1, max_bins) / max_bins))
+    return np.where(column.is_filled, np.where(is_nonzero, 2 + np.searchsorted(cuts, column.values), 1), 0)
 
 
-def reveals(groups: Array, claims: Array) -> bool:
-    size = int(groups.max()) + 1
-    return is_outcome_variable(
-        np.array([sum_by(groups, each, size) for each in (np.ones(len(claims)), claims > 0, claims)])
-    )
+def reveals_claims(codes: Array, claims: Array) -> bool:
+    """Return whether some codes have a claim on nearly every row, which no rating factor could achieve."""
+    code_count = int(codes.max()) + 1
+    totals = [sum_by(codes, values, code_count) for values in (np.ones(len(claims)), claims > 0, claims)]
+    return is_outcome_variable(np.array(totals))
 
 
-def only_with_claims(column: Column, claims: Array) -> bool:
-    """Whether the claim-free rows all have one value, as against too many of the others for it to be chance."""
-    free = claims == 0
-    if free.sum() < 3 or free.all():
+def varies_only_with_claims(column: FileColumn, claims: Array) -> bool:
+    """Return whether the claim-free rows nearly all share one value, and too many other rows differ for chance."""
+    is_claim_free = claims == 0
+    if is_claim_free.sum() < 3 or is_claim_free.all():
         return False
-    usual = column.codes == np.bincount(column.codes[free]).argmax()
-    if (~usual & free).sum() > 0.02 * min((~usual).sum(), free.sum()):
+    has_usual_value = column.codes == np.bincount(column.codes[is_claim_free]).argmax()
+    unusual_rows = (~has_usual_value).sum()
+    if (~has_usual_value & is_claim_free).sum() > 0.02 * min(unusual_rows, is_claim_free.sum()):
         return False
-    return bool(min((~free).mean() ** min((~usual).sum(), 200), usual.mean() ** min(free.sum(), 200)) < 1e-5)
+    # These are the probabilities of the pattern if the column were independent of the claims.
+    all_unusual_have_claims = (~is_claim_free).mean() ** min(unusual_rows, 200)
+    all_claim_free_are_usual = has_usual_value.mean() ** min(is_claim_free.sum(), 200)
+    return bool(min(all_unusual_have_claims, all_claim_free_are_usual) < 1e-5)
 
 
-def is_serial(column: Column) -> bool:
-    """Whole numbers that were handed out, not measured: they repeat less often than they fall next to each other."""
-    distinct, counts = column.distinct, column.counts.astype(float)
-    if not column.is_whole or len(distinct) <= 2 * FEW_DISTINCT_VALUES:
+def is_serial_number(column: FileColumn) -> bool:
+    """Return whether a column has whole numbers that were assigned, as policy numbers are, and not measured.
+
+    Among measurements, pairs of rows with equal values are about as common as pairs with adjacent values. Among
+    serial numbers, equal pairs are much rarer.
+    """
+    distinct = column.distinct
+    counts = column.counts.astype(float)
+    if not column.is_integer or len(distinct) <= 2 * FEW_DISTINCT_VALUES:
         return False
     gaps = np.diff(distinct)
-    repeats, neighbours = (
-        counts @ (counts - 1),
-        (counts[1:] * counts[:-1]) @ (gaps == np.quantile(gaps, 0.1, method="lower")),
-    )
-    if neighbours - repeats > 4 * np.sqrt(2 * neighbours) and counts.max() <= 60 and len(distinct) > counts.max():
+    equal_pairs = counts @ (counts - 1)
+    adjacent_pairs = (counts[1:] * counts[:-1]) @ (gaps == np.quantile(gaps, 0.1, method="lower"))
+    has_few_equal_pairs = adjacent_pairs - equal_pairs > 4 * np.sqrt(2 * adjacent_pairs)
+    if has_few_equal_pairs and counts.max() <= 60 and len(distinct) > counts.max():
         return True
     if counts.max() > 1:
         return False
-    if len(distinct) ** 2 / 2 / np.ptp(distinct) > 7:  # so many pairs would be equal by chance
+
+    # From here on, every value is unique.
+    expected_equal_pairs = len(distinct) ** 2 / 2 / np.ptp(distinct)
+    if expected_equal_pairs > 7:
         return True
-    steps, middle = np.diff(column.values[column.filled]), np.median(distinct)
-    # Sums of money, too, may all differ, but they have a long tail.
-    even = (
-        distinct[-1] >= 1e6 and distinct[-1] < 4 * middle and len(distinct) >= 100 and (distinct % 10 > 0).mean() > 0.7
-    )
-    return bool(even or (steps > 0).all() or middle >= 1e9 or np.ptp(distinct) < 0.2 * distinct[0])
+    median = np.median(distinct)
+    # Large amounts may all differ too, but they have a long tail and are often round.
+    is_evenly_spread = 1e6 <= column.maximum < 4 * median and len(distinct) >= 100 and (distinct % 10 > 0).mean() > 0.7
+    is_in_file_order = (np.diff(column.values[column.is_filled]) > 0).all()
+    has_narrow_range = np.ptp(distinct) < 0.2 * column.minimum
+    return bool(is_evenly_spread or is_in_file_order or median >= 1e9 or has_narrow_range)
 
 
-def is_row_number(column: Column) -> bool:
-    return (
-        len(column.values) >= 4
-        and column.is_whole
-        and column.values[0] <= 1
-        and bool((np.diff(column.values) == 1).all())
-    )
+def has_calendar_year_values(column: FileColumn) -> bool:
+    return column.is_integer and column.minimum >= 1950 and column.maximum <= 2100
 
 
-def once_in_each(column: Column, period: Column) -> bool:
-    """Whether a value comes again only in another period, as a policy does, where chance would have it clash."""
-    rows = column.filled & period.filled
+def is_row_number(column: FileColumn) -> bool:
+    values = column.values
+    return len(values) >= 4 and column.is_integer and values[0] <= 1 and bool((np.diff(values) == 1).all())
+
+
+def is_unique_within_period(column: FileColumn, period: FileColumn) -> bool:
+    """Return whether a column's values repeat across periods but hardly ever within one, as policy numbers do.
+
+    The repeats within a period are compared with the number expected if the two columns were independent.
+    """
+    rows = column.is_filled & period.is_filled
     counts = column.counts.astype(float)
-    by_chance = counts @ (counts - 1) / 2 * ((period.counts / period.counts.sum()) ** 2).sum()
-    if by_chance < 8 or counts.max() > 2 * len(period.distinct):
+    expected_repeats = counts @ (counts - 1) / 2 * ((period.counts / period.counts.sum()) ** 2).sum()
+    if expected_repeats < 8 or counts.max() > 2 * period.distinct_count:
         return False
-    pairs = column.codes[rows] * len(period.distinct) + period.codes[rows]
-    return bool(len(pairs) - len(pd.unique(pairs)) <= 0.1 * by_chance)
+    pair_codes = column.codes[rows] * period.distinct_count + period.codes[rows]
+    repeats = len(pair_codes) - len(pd.unique(pair_codes))
+    return bool(repeats <= 0.1 * expected_repeats)
 
 
-def explained_by(target: Array, others: list[Array]) -> tuple[float, float]:
-    """The share of a column's variance that some groupings explain: the best of them alone, and all together."""
-    residual, parts, alone = target - target.mean(), [np.zeros(len(target)) for _ in others], 0.0
-    total, used = float(residual @ residual), sum(len(np.unique(groups)) for groups in others)
-    if not total or len(target) < 5 * used:
-        return 0.0, 0.0
+def variance_explained(target: Array, factors: list[Array]) -> VarianceExplained:
+    """Return how much of a variable's variance some factors explain, each given as a code for every row.
 
-    def means(values: Array, groups: Array) -> Array:
-        return np.asarray((np.bincount(groups, values) / np.maximum(np.bincount(groups), 1))[groups])
+    The additive model is fitted by backfitting. Both shares are 0 if there are under five rows for each level.
+    """
+    residual = target - target.mean()
+    total_squares = float(residual @ residual)
+    level_count = sum(len(np.unique(codes)) for codes in factors)
+    if not total_squares or len(target) < 5 * level_count:
+        return VarianceExplained(0.0, 0.0)
 
-    for groups in others:
-        alone = max(alone, float(means(residual, groups) @ residual) / total)
-    for _ in range(4):
-        for index, groups in enumerate(others):
-            residual += parts[index]
-            parts[index] = means(residual, groups)
-            residual -= parts[index]
-    return alone, 1 - float(residual @ residual) / total * len(target) / (len(target) - used)
+    best_alone = 0.0
+    for codes in factors:
+        best_alone = max(best_alone, float(_level_means(residual, codes) @ residual) / total_squares)
+    effects = [np.zeros(len(target)) for _ in factors]
+    for _ in range(_BACKFITTING_SWEEPS):
+        for index, codes in enumerate(factors):
+            residual += effects[index]
+            effects[index] = _level_means(residual, codes)
+            residual -= effects[index]
+    together = 1 - float(residual @ residual) / total_squares * len(target) / (len(target) - level_count)
+    return VarianceExplained(best_alone, together)
+
+
+def _level_means(values: Array, codes: Array) -> Array:
+    """Return, for each row, the mean of the values in that row's level."""
+    return np.asarray((np.bincount(codes, values) / np.maximum(np.bincount(codes), 1))[codes])

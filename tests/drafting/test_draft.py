@@ -25,8 +25,10 @@ def test_the_simulated_samples_are_their_generators_output():
 def test_a_draft_finds_the_roles_leaves_out_what_would_leak_and_fits(file):
     frame = motor().rename(columns={"claims": "Claim Count", "exposure": "Earned Years"})
     frame = frame.assign(PolicyID=frame.index + 1000, paid=frame["Claim Count"] * 812.5, zone=frame.index % 4)
-    frame.loc[:20, "age"], frame["log zone"] = np.nan, np.log1p(frame["zone"])
-    getattr(frame, {"csv": "to_csv", "parquet": "to_parquet", "xlsx": "to_excel"}[file[5:]])(file, index=False)
+    frame.loc[:20, "age"] = np.nan
+    frame["log zone"] = np.log1p(frame["zone"])
+    writers = {".csv": frame.to_csv, ".parquet": frame.to_parquet, ".xlsx": frame.to_excel}
+    writers[Path(file).suffix](file, index=False)
     cli("init", file)
     draft = yaml.safe_load(Path("config.yaml").read_text())
     assert (draft["claims"], draft["exposure"]) == ("Claim Count", "Earned Years")

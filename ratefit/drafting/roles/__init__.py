@@ -1,1 +1,1 @@
-"""The columns of claims, exposure and cost are chosen here for a draft."""
+"""This package finds the columns of claim counts, exposure and claim amounts, and the join to a claims file."""

@@ -1,4 +1,4 @@
-"""Which column is the cost of the claims."""
+"""This module finds the column of claim amounts, or the columns that add up to it."""
 
 import re
 from itertools import combinations
@@ -10,153 +10,213 @@ from ratefit.arrays import Array
 from ratefit.data.checks.amounts import check_amount_is_total, log_regression_sums
 from ratefit.data.columns.hints import Hint, is_claim_number, name_words
 from ratefit.data.costs import ClaimAmounts
-from ratefit.drafting.column_stats import is_money, is_serial, same_rows
-from ratefit.drafting.columns import Column, SampledFile
+from ratefit.drafting.column_stats import amount_accompanies_count, is_large_amount, is_serial_number
+from ratefit.drafting.columns import FileColumn
+from ratefit.drafting.reading import LoadedFile
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.wording import argument
 
-NONE = "none"
+# This value of the argument `amount` asks for a draft of the claim frequency alone.
+_NO_AMOUNT = "none"
+
+_COST_NAME = r"cost|paid|incurred|severity"
+_PAID_NAME = r"paid|pay|regl|zahl|pag|betaal"
+_RESERVE_NAME = r"res(erv|v\b)|outstanding|\bo ?s\b|provision|\brap\b|ruckstell|riserv"
+_TOTAL_NAME = r"incurred|ultimate|total"
+
+# Every subset of this many columns is tried as the parts of a total.
+_MAX_PARTS_TRIED = 8
 
 
-class Amount(NamedTuple):
-    parts: tuple[Column, ...]  # that add up to the cost
-    reason: str  # without any: why a column that looks like it is not used, if there is one
-    is_total: bool = False  # the file's other columns of money are parts of it
+class AmountChoice(NamedTuple):
+    """The claim amount of a draft. The default is a draft without one.
+
+    Attributes:
+        columns: The columns that add up to the claim amount.
+        reason: Why they were chosen. If there are none, this says why a likely column was rejected, or is empty.
+        is_total: Whether the file's other amounts are parts of this one.
+    """
+
+    columns: tuple[FileColumn, ...] = ()
+    reason: str = ""
+    is_total: bool = False
 
     @property
     def name(self) -> str:
-        return " + ".join(each.name for each in self.parts)
+        return " + ".join(column.name for column in self.columns)
 
     @property
     def values(self) -> Array:
-        filled = np.any([each.filled for each in self.parts], axis=0)
-        return np.where(filled, np.nansum([each.values for each in self.parts], axis=0), np.nan)
+        """The sum of the columns in each row, or NaN where all of them are empty."""
+        is_filled = np.any([column.is_filled for column in self.columns], axis=0)
+        return np.where(is_filled, np.nansum([column.values for column in self.columns], axis=0), np.nan)
 
 
-def named_amount(book: SampledFile, flag: str | None) -> Amount:
-    whole = flag is not None and book.extract.has_column(flag)
-    if flag is None or (flag.lower() == NONE and not whole):
-        return Amount((), "")
-    parts = tuple(book.column(name, argument("amount")) for name in ([flag] if whole else flag.split("+")))
-    if odd := next((each for each in parts if not each.is_number), None):
-        raise RatefitError(
-            f"{argument('amount')}: {odd.doubt.message if odd.doubt else f'{quoted(odd.name)} does not hold numbers.'}"
-        )
-    return Amount(parts, f"as {argument('amount')} says")
+def amount_from_argument(file: LoadedFile, text: str | None) -> AmountChoice:
+    """Return the claim amount that the user gave as a column or as A+B, or no amount for None or "none"."""
+    if text is None:
+        return AmountChoice()
+    is_column = file.extract.has_column(text)
+    if text.lower() == _NO_AMOUNT and not is_column:
+        return AmountChoice()
+    names = [text] if is_column else text.split("+")
+    columns = tuple(file.find_column(name, argument("amount")) for name in names)
+    for column in columns:
+        if not column.is_number:
+            message = column.defect.message if column.defect else f"{quoted(column.name)} does not hold numbers."
+            raise RatefitError(f"{argument('amount')}: {message}")
+    return AmountChoice(columns, f"as given by {argument('amount')}")
 
 
-def amount_on_rows(book: SampledFile, claims: Column, kept: Array, taken: list[Column]) -> Amount:
-    """A draft for the frequency alone is better than none, so a cost that `fit` would refuse is only pointed out."""
+def find_amount_in_policies(
+    book: LoadedFile, claims: FileColumn, is_fitted: Array, role_columns: list[FileColumn]
+) -> AmountChoice:
+    """Return the total claim amount of each row of the policies, if the file has one.
+
+    A draft of the frequency alone is better than no draft, so an amount that `fit` would refuse on the fitted rows is
+    left out with a reason, and is not an error.
+    """
     counts = np.nan_to_num(claims.values)
-    money = [each for each in book.columns if each not in taken and _could_cost(each)]
-    found = [each for each in money if _goes_with(each, counts)]
-    totals = [each for each in found if not _is_average(each, counts, found)]
+    amounts = [column for column in book.columns if column not in role_columns and _could_be_claim_amount(column)]
+    matching = [column for column in amounts if _matches_claim_counts(column, counts)]
+    if not matching:
+        return AmountChoice()
+    totals = [column for column in matching if not _is_average(column, counts, matching)]
     if not totals:
-        return Amount(
-            (), f"{quoted(found[0].name)} is an average cost, and `amount` takes each row's total" if found else ""
-        )
-    totals += [
-        each for each in money if each not in found and _is_reserve(each) and not (each.values[counts == 0] > 0).any()
+        return AmountChoice(reason=f"{quoted(matching[0].name)} is an average per claim, and not each row's total")
+    # Only open claims have a reserve, so a reserve may be positive on too few rows to match the counts.
+    for column in amounts:
+        if column not in matching and _is_reserve(column) and not (column.values[counts == 0] > 0).any():
+            totals.append(column)
+    amount = _choose_amount(book, totals, f"an amount only where {claims.name} is not 0")
+    if fault := _describe_fault(amount, counts, is_fitted):
+        return AmountChoice(reason=fault)
+    return amount
+
+
+def find_amount_in_claims_file(claims: LoadedFile, role_columns: list[FileColumn]) -> AmountChoice:
+    """Return the claim amount of a claims file, with a preference for columns that are named or marked as one."""
+    amounts = amount_columns(claims, role_columns)
+    if not amounts:
+        return AmountChoice(reason=f"no column of {claims.name} looks like a claim amount")
+    named = [
+        column for column in amounts if column.has_hint(Hint.AMOUNT) or column.has_currency_sign or _is_reserve(column)
     ]
-    amount = _chosen(book, totals, f"a cost just where {claims.name} is not 0")
-    faults = {
-        "is empty beside a claim": np.isnan(amount.values) & (counts > 0),
+    if named:
+        return _choose_amount(claims, named, "its name or its currency sign suggests a claim amount")
+    return _choose_amount(claims, amounts, "the only column of amounts")
+
+
+def amount_columns(claims: LoadedFile, role_columns: list[FileColumn]) -> list[FileColumn]:
+    """Return the columns of a claims file that could be all or part of the claim amount.
+
+    Deductibles, sums insured, years and codes are left out, unless their name also suggests a claim amount.
+    """
+    amounts = []
+    for column in claims.columns:
+        if column in role_columns or not _could_be_claim_amount(column):
+            continue
+        if column.has_hint(Hint.AMOUNT) or not (
+            column.has_hint(Hint.NOT_TIME, Hint.YEAR, Hint.CODE) or is_serial_number(column)
+        ):
+            amounts.append(column)
+    return amounts
+
+
+def _describe_fault(amount: AmountChoice, counts: Array, is_fitted: Array) -> str | None:
+    """Return why `fit` would refuse a claim amount on the policies' rows, or None if it would not."""
+    faulty_rows = {
+        "is empty although there is a claim": np.isnan(amount.values) & (counts > 0),
         "is negative": amount.values < 0,
-        "has a cost without a claim": (amount.values > 0) & (counts == 0),
+        "has an amount but no claim": (amount.values > 0) & (counts == 0),
     }
-    for what, rows in faults.items():
-        if (rows & kept).any():
-            return Amount((), f"{quoted(amount.name)} {what} in {counted((rows & kept).sum(), 'row')}")
-    doubt = next((each.doubt.message for each in amount.parts if each.doubt), None)
-    return Amount((), doubt.splitlines()[0].rstrip(".")) if doubt else amount
-
-
-def amount_of_claims(claims: SampledFile, taken: list[Column]) -> Amount:
-    found = money_in(claims, taken)
-    named = [each for each in found if each.named(Hint.AMOUNT) or each.money or _is_reserve(each)]
-    if not found:
-        return Amount((), f"no column of {claims.name} looks like money")
-    return _chosen(claims, named or found, "money, named for a cost" if named else "the one column of money")
-
-
-def money_in(claims: SampledFile, taken: list[Column]) -> list[Column]:
-    """What could be a cost or a part of one, as against a deductible, a sum insured or a code."""
-    found = [each for each in claims.columns if each not in taken and _could_cost(each)]
-    other = (Hint.NOT_TIME, Hint.YEAR, Hint.CODE)
-    return [each for each in found if each.named(Hint.AMOUNT) or not (each.named(*other) or is_serial(each))]
-
-
-def _could_cost(column: Column) -> bool:
-    other = column.named(Hint.PAST, Hint.PREMIUM, Hint.IDENTIFIER) or is_claim_number(column.name)
-    return is_money(column) and not other and column.distinct[-1] > 30
-
-
-def _goes_with(column: Column, counts: Array) -> bool:
-    """Every tariff cell may have claims, and then only its name tells."""
-    paid = column.values > 0
-    named = (
-        bool(re.search(r"cost|paid|incurred|severity", name_words(column.name)))
-        or {Hint.CLAIM, Hint.AMOUNT} <= column.hints
-    )
-    alone = named and not paid[counts == 0].any() and paid.sum() > 0.5 * (counts > 0).sum()
-    return alone or (
-        same_rows(counts, column.values) and (column.named(Hint.AMOUNT) or not column.named(Hint.NOT_TIME, Hint.TIME))
-    )
-
-
-def _is_average(column: Column, counts: Array, others: list[Column]) -> bool:
-    own, rows = np.nan_to_num(column.values), np.flatnonzero(counts > 0)
-    if counts.max() > 1 and any(_same(own * counts, each.values) for each in others if each is not column):
-        return True
-    return any(check_amount_is_total(column.name, log_regression_sums(ClaimAmounts(rows, counts[rows], own[rows]))))
-
-
-def _is_reserve(column: Column) -> bool:
-    return bool(
-        re.search(r"res(erv|v\b)|outstanding|\bo ?s\b|provision|\brap\b|ruckstell|riserv", name_words(column.name))
-    )
-
-
-def _chosen(book: SampledFile, columns: list[Column], reason: str) -> Amount:
-    if len(columns := _distinct(columns)) == 1:
-        return Amount((columns[0],), reason)
-    if whole := _whole(columns):
-        return Amount(whole[:1], whole[1], is_total=True)
-    others = [name_words(each.name) for each in columns if not _is_reserve(each)]
-    if len(columns) == 2 and len(others) == 1 and re.search("paid|pay|regl|zahl|pag|betaal", others[0]):
-        return Amount(tuple(columns), "what is paid, and what is still in reserve")
-    raise RatefitError(
-        f"{book.name}: each of {_names(columns)} could be the cost of the claims.\nName it with {argument('amount')}; "
-        f"or its parts, as {argument('amount')} {quoted('+'.join(each.name for each in columns[:2]))}; "
-        f"or draft no cost, with {argument('amount', NONE)}."
-    )
-
-
-def _distinct(columns: list[Column]) -> list[Column]:
-    """Without copies, and without what is one of them capped."""
-    kept: list[Column] = []
-    for column in sorted(columns, key=lambda each: -each.distinct[-1]):
-        if not any(_same(column.values, np.minimum(each.values, column.distinct[-1])) for each in kept):
-            kept.append(column)
-    return [column for column in columns if column in kept]
-
-
-def _whole(columns: list[Column]) -> tuple[Column, str] | None:
-    """The one that takes in the others."""
-    column = max(columns, key=lambda each: np.nansum(each.values))
-    others = [each for each in columns if each is not column][:8]
-    for parts in (parts for size in range(len(others), 1, -1) for parts in combinations(others, size)):
-        if _same(column.values, np.nansum([each.values for each in parts], axis=0)):
-            return column, f"the sum of {listed([each.name for each in parts])}"
-    within = all((np.nan_to_num(each.values) <= np.nan_to_num(column.values) + 0.01).all() for each in others)
-    if within and re.search("incurred|ultimate|total", name_words(column.name)):
-        return column, f"the whole cost, which takes in {listed([each.name for each in others])}"
+    for fault, rows in faulty_rows.items():
+        if row_count := (rows & is_fitted).sum():
+            return f"{quoted(amount.name)} {fault} in {counted(row_count, 'row')}"
+    for column in amount.columns:
+        if column.defect:
+            return column.defect.message.splitlines()[0].rstrip(".")
     return None
 
 
-def _same(first: Array, second: Array) -> bool:
+def _could_be_claim_amount(column: FileColumn) -> bool:
+    has_other_name = column.has_hint(Hint.PAST, Hint.PREMIUM, Hint.IDENTIFIER) or is_claim_number(column.name)
+    return not has_other_name and is_large_amount(column)
+
+
+def _matches_claim_counts(column: FileColumn, counts: Array) -> bool:
+    """Return whether an amount is positive where there are claims, and nowhere else.
+
+    If every tariff cell has claims, the values show nothing, so a name for a claim amount lowers the bar.
+    """
+    is_positive = column.values > 0
+    is_named_cost = re.search(_COST_NAME, name_words(column.name)) or {Hint.CLAIM, Hint.AMOUNT} <= column.hints
+    if is_named_cost and not is_positive[counts == 0].any() and is_positive.sum() > 0.5 * (counts > 0).sum():
+        return True
+    has_other_name = column.has_hint(Hint.NOT_TIME, Hint.TIME) and not column.has_hint(Hint.AMOUNT)
+    return not has_other_name and amount_accompanies_count(counts, column.values)
+
+
+def _is_average(column: FileColumn, counts: Array, amounts: list[FileColumn]) -> bool:
+    """Return whether an amount is an average per claim: another amount is its total, or `fit` would warn of it."""
+    values = np.nan_to_num(column.values)
+    others = [other for other in amounts if other is not column]
+    if counts.max() > 1 and any(_are_equal_amounts(values * counts, other.values) for other in others):
+        return True
+    rows = np.flatnonzero(counts > 0)
+    return any(check_amount_is_total(column.name, log_regression_sums(ClaimAmounts(rows, counts[rows], values[rows]))))
+
+
+def _is_reserve(column: FileColumn) -> bool:
+    return bool(re.search(_RESERVE_NAME, name_words(column.name)))
+
+
+def _choose_amount(file: LoadedFile, candidates: list[FileColumn], reason: str) -> AmountChoice:
+    """Return the only candidate, the total of the others, or paid plus reserve. Otherwise raise an error that asks."""
+    candidates = _remove_copies(candidates)
+    if len(candidates) == 1:
+        return AmountChoice((candidates[0],), reason)
+    if total := _find_total(candidates):
+        return total
+    non_reserves = [column for column in candidates if not _is_reserve(column)]
+    if len(candidates) == 2 and len(non_reserves) == 1 and re.search(_PAID_NAME, name_words(non_reserves[0].name)):
+        return AmountChoice(tuple(candidates), "the amount paid plus the outstanding reserve")
+    names = listed([quoted(column.name) for column in candidates])
+    example_sum = "+".join(column.name for column in candidates[:2])
+    raise RatefitError(
+        f"{file.name}: each of {names} could be the claim amount.\nName it with {argument('amount')}; or its parts, as "
+        f"{argument('amount')} {quoted(example_sum)}; or draft the frequency alone, with "
+        f"{argument('amount', _NO_AMOUNT)}."
+    )
+
+
+def _remove_copies(columns: list[FileColumn]) -> list[FileColumn]:
+    """Return the columns in their order, without those that are a copy or a capped form of another."""
+    originals: list[FileColumn] = []
+    for column in sorted(columns, key=lambda column: -column.maximum):
+        capped_originals = (np.minimum(original.values, column.maximum) for original in originals)
+        if not any(_are_equal_amounts(column.values, capped) for capped in capped_originals):
+            originals.append(column)
+    return [column for column in columns if column in originals]
+
+
+def _find_total(columns: list[FileColumn]) -> AmountChoice | None:
+    """Return the largest column if it is the sum of some others, or is named as a total and is never below them."""
+    largest = max(columns, key=lambda column: np.nansum(column.values))
+    others = [column for column in columns if column is not largest][:_MAX_PARTS_TRIED]
+    for size in range(len(others), 1, -1):
+        for parts in combinations(others, size):
+            if _are_equal_amounts(largest.values, np.nansum([part.values for part in parts], axis=0)):
+                return AmountChoice((largest,), f"the sum of {listed([part.name for part in parts])}", is_total=True)
+    is_never_below = all(
+        (np.nan_to_num(other.values) <= np.nan_to_num(largest.values) + 0.01).all() for other in others
+    )
+    if is_never_below and re.search(_TOTAL_NAME, name_words(largest.name)):
+        reason = f"the total claim amount, which includes {listed([other.name for other in others])}"
+        return AmountChoice((largest,), reason, is_total=True)
+    return None
+
+
+def _are_equal_amounts(first: Array, second: Array) -> bool:
+    """Return whether two amounts are equal in every row, apart from rounding. An empty cell counts as 0."""
     return bool(np.allclose(np.nan_to_num(first), np.nan_to_num(second), rtol=1e-3, atol=0.05))
-
-
-def _names(columns: list[Column]) -> str:
-    return listed([quoted(each.name) for each in columns])

@@ -1,4 +1,4 @@
-"""The draft's keys for a claims file."""
+"""This module drafts the keys for a claims file: its join to the policies, its claim amount and the rows to use."""
 
 import re
 from collections.abc import Iterator
@@ -9,11 +9,14 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.columns.hints import name_words
-from ratefit.drafting.columns import Column, SampledFile
-from ratefit.drafting.roles.amount import amount_of_claims, money_in, named_amount
-from ratefit.drafting.roles.exposure import Exposure, find_exposure, periods
-from ratefit.drafting.roles.joining import Joining
-from ratefit.drafting.text import comment, flow, in_condition, line
+from ratefit.drafting.columns import FileColumn
+from ratefit.drafting.reading import LoadedFile
+from ratefit.drafting.roles.amount import amount_columns, amount_from_argument, find_amount_in_claims_file
+from ratefit.drafting.roles.cover_dates import cover_date_candidates
+from ratefit.drafting.roles.exposure import find_exposure
+from ratefit.drafting.roles.exposure_columns import ExposureCandidate
+from ratefit.drafting.roles.joining import InferredJoin
+from ratefit.drafting.text import WhereEntry, name_in_condition, where_lines, yaml_comment, yaml_line
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.extract import Extract
 from ratefit.io.layout import TotalsRowError
@@ -21,133 +24,186 @@ from ratefit.io.spec import READING_KEYS, DataSpec
 from ratefit.notices import Notice, notice
 from ratefit.wording import in_section
 
-_PERIL = r"peril|cover|guarantee|garanti|cause|\btype\b|section|\bkind\b|nature|sparte"
-_CURRENCY = r"\b(currency|ccy|devise|wahrung|waehrung|valuta|moneda)\b"
+_PERIL_NAME = r"peril|cover|guarantee|garanti|cause|\btype\b|section|\bkind\b|nature|sparte"
+_CURRENCY_NAME = r"\b(currency|ccy|devise|wahrung|waehrung|valuta|moneda)\b"
+_MAX_PERILS_SUGGESTED = 20
 
 
-class ClaimsFile:
-    def __init__(self, spec: DataSpec, policies: SampledFile, amount: str | None, exposure: str | None) -> None:
+class ClaimsFileDraft:
+    """The choices that a draft makes for a claims file.
+
+    Attributes:
+        is_included: A mask of the rows of the claims file that meet the conditions in `where`.
+        exposure: The exposure of the policies, which is chosen here because the join may depend on the dates of cover.
+    """
+
+    def __init__(
+        self, spec: DataSpec, policies: LoadedFile, amount_argument: str | None, exposure_argument: str | None
+    ) -> None:
         with in_section("claims"):
-            self.spec, self.book = _without_total(spec)
-        nothing = Column("", "number", np.zeros(policies.rows))
-        spans = (
-            [find_exposure(policies, nothing, exposure, None)]
-            if exposure
-            else periods(policies.columns, nothing.values)
-        )
-        self.joining = joining = Joining(policies, self.book, [each for each in spans if len(each.columns) == 2])
-        taken = [*(other for _, other in joining.link.match), *filter(None, [joining.id])]
-        self.amount = amount_of_claims(self.book, taken) if amount is None else named_amount(self.book, amount)
-        self.other_money = money_in(self.book, [*taken, *self.amount.parts]) if self.amount.parts else []
-        self.where, self.kept = list[tuple[str, str]](), np.ones(self.book.rows, dtype=bool)
-        self._leave_out()
-        self.exposure = self._exposure(policies, exposure)
-        if doubt := next((each.doubt.message for each in self._columns if each.doubt), None):
-            raise RatefitError(doubt)
+            self._spec, self._file = _read_without_totals_row(spec)
+        self.join = InferredJoin(policies, self._file, _possible_covers(policies, exposure_argument))
+        role_columns = [pair.claim_column for pair in self.join.rule.keys]
+        if self.join.claim_number:
+            role_columns.append(self.join.claim_number)
+        if amount_argument is None:
+            self.amount = find_amount_in_claims_file(self._file, role_columns)
+        else:
+            self.amount = amount_from_argument(self._file, amount_argument)
+        self._other_amounts = []
+        if self.amount.columns:
+            self._other_amounts = amount_columns(self._file, [*role_columns, *self.amount.columns])
+        self.where: list[WhereEntry] = []
+        self.is_included = np.ones(self._file.row_count, dtype=bool)
+        self._exclude_unusable_rows()
+        self.exposure = self._choose_exposure(policies, exposure_argument)
+        for column in self._columns_in_use():
+            if column.defect:
+                raise RatefitError(column.defect.message)
 
-    @property
-    def counts(self) -> Column:
-        return Column(self.book.name, "number", self.joining.counts(self.kept))
+    def claim_counts(self) -> FileColumn:
+        """Return the number of claims on each row of the policies, as a column that is named after the claims file."""
+        return FileColumn(self._file.name, "number", self.join.claim_counts(self.is_included))
 
-    @property
-    def keys(self) -> list[Column]:
-        """Those of the policies' columns that it joins on."""
-        return [own for own, _ in self.joining.link.match]
+    def describe_join(self) -> str:
+        rule = self.join.rule
+        description = f"joined on {' and '.join(pair.policy_column.name for pair in rule.keys)}"
+        if rule.loss_date:
+            period = rule.year.name if rule.year else "dates of cover"
+            description += f", with {rule.loss_date.name} within the policy's {period}"
+        return description
 
-    @property
-    def reason(self) -> str:
-        link = self.joining.link
-        within = f"its {link.year.name}" if link.year else "its dates of cover"
-        dated = f", and by {link.date.name} within {within}" if link.date else ""
-        return f"joined on {' and '.join(each.name for each in self.keys)}{dated}"
-
-    def lines(self) -> list[str]:
-        link, number = self.joining.link, self.joining.id
-        keys: dict[str, Any] = {key: getattr(self.spec, key) for key in ("path", *READING_KEYS)}
-        keys["missing"] = {each.name: each.missing for each in self._columns if each.missing} or None
-        lines = ["claims:", *(line(key, value, indent=2) for key, value in keys.items() if value is not None)]
-        match = {own.name: other.name for own, other in link.match}
-        found = f"{(link.times[self.kept] > 0).sum():,} of its {counted(self.kept.sum(), 'row')} find a policy"
-        lines.append(line("match", list(match) if list(match) == list(match.values()) else match, found, 2))
-        if link.date:
-            lines.append(line("date", link.date.name, "picks the policy's row whose period holds the loss", 2))
-        if link.year:
-            lines.append(line("year", link.year.name, "taken as the calendar year that a row covers", 2))
-        if number:
-            lines.append(line("id", number.name, "it repeats, so rows are taken as payments, and added up", 2))
-        if self.where:
-            lines += ["  where:", *(f"    - {flow(each)}   {comment(why)}" for each, why in self.where)]
-        if lost := int((link.times[self.kept] == 0).sum()):
-            why = f"{counted(lost, 'row')} with no policy. Their cost is in no premium: mend the files if it should be"
-            lines.append(line("on_unmatched", "drop", why))
+    def claims_lines(self) -> list[str]:
+        """Return the `claims` section of the draft, and `on_unmatched` if some claims have no policy."""
+        keys: dict[str, Any] = {key: getattr(self._spec, key) for key in ("path", *READING_KEYS)}
+        missing_codes = {column.name: column.missing_codes for column in self._columns_in_use() if column.missing_codes}
+        keys["missing"] = missing_codes or None
+        lines = ["claims:", *(yaml_line(key, value, indent=2) for key, value in keys.items() if value is not None)]
+        lines += self._join_lines()
+        lines += where_lines(self.where, indent=2)
+        if unmatched_rows := int((self.join.rule.match_counts[self.is_included] == 0).sum()):
+            reason = (
+                f"drops {counted(unmatched_rows, 'row')} with no policy, whose cost is then in no premium. Correct the "
+                "files if it should be"
+            )
+            lines.append(yaml_line("on_unmatched", "drop", reason))
         return lines
 
-    def doubts(self) -> Iterator[Notice]:
-        if self.other_money and not self.amount.is_total:
-            names = listed([quoted(each.name) for each in self.other_money])
-            parts = ", ".join(each.name for each in (*self.amount.parts, self.other_money[0]))
-            yield (
-                notice(
-                    "other-money",
-                    f"{self.book.name} also has money in {names}, which the draft leaves out. If that is part of "
-                    "the cost, "
-                    f"list it too: `amount: [{parts}]`.",
-                )
+    def peril_lines(self) -> list[str]:
+        """Return a commented-out `perils` line if a column seems to give the peril, and otherwise no lines."""
+        if not self.amount.columns:
+            return []
+        for column in self._file.columns:
+            has_few_labels = column.kind == "label" and 1 < column.distinct_count <= _MAX_PERILS_SUGGESTED
+            if has_few_labels and re.search(_PERIL_NAME, name_words(column.name)):
+                reason = f"would fit a frequency and a severity for each of its {column.distinct_count} values"
+                return [yaml_comment(yaml_line("perils", {"column": column.name}, reason))]
+        return []
+
+    def notices(self) -> Iterator[Notice]:
+        """Yield notices of amounts that the draft does not use, and of a currency that varies."""
+        if self._other_amounts and not self.amount.is_total:
+            names = listed([quoted(column.name) for column in self._other_amounts])
+            example = ", ".join(column.name for column in (*self.amount.columns, self._other_amounts[0]))
+            yield notice(
+                "other-money",
+                f"{self._file.name} also has amounts in {names}, which the draft leaves out. If they are part of the "
+                f"claim amount, list them too: `amount: [{example}]`.",
             )
-        for column in self.book.columns:
-            if len(column.distinct) > 1 and re.search(_CURRENCY, name_words(column.name)):
+        for column in self._file.columns:
+            if column.distinct_count > 1 and re.search(_CURRENCY_NAME, name_words(column.name)):
                 yield notice(
                     "mixed-currencies",
-                    f"{quoted(column.name)} varies, and amounts are added as they stand. Convert them first.",
+                    f"The currency in {quoted(column.name)} varies, but claim amounts are added up without conversion. "
+                    "Convert them to one currency first.",
                 )
 
-    def peril_lines(self) -> list[str]:
-        labels = (each for each in self.book.columns if each.kind == "label" and 1 < len(each.distinct) <= 20)
-        column = next((each for each in labels if re.search(_PERIL, name_words(each.name))), None)
-        if not column or not self.amount.parts:
-            return []
-        why = f"would give each of its {len(column.distinct)} values a frequency and a severity of its own"
-        return [comment(line("perils", {"column": column.name}, why))]
+    def _join_lines(self) -> list[str]:
+        """Return the lines for `match`, `date`, `year` and `id`."""
+        rule = self.join.rule
+        claim_names = {policy_column.name: claim_column.name for policy_column, claim_column in rule.keys}
+        has_same_names = list(claim_names) == list(claim_names.values())
+        matched_rows = (rule.match_counts[self.is_included] > 0).sum()
+        reason = f"finds a policy for {matched_rows:,} of {counted(self.is_included.sum(), 'row')}"
+        lines = [yaml_line("match", list(claim_names) if has_same_names else claim_names, reason, indent=2)]
+        for key, column, reason in (
+            ("date", rule.loss_date, "each claim goes to the policy row whose period includes this date"),
+            ("year", rule.year, "taken as the calendar year that a policy row covers"),
+            ("id", self.join.claim_number, "it repeats, so the rows are taken as payments, and added up by claim"),
+        ):
+            if column:
+                lines.append(yaml_line(key, column.name, reason, indent=2))
+        return lines
 
-    @property
-    def _columns(self) -> list[Column]:
-        link = self.joining.link
-        return [*(other for _, other in link.match), *filter(None, [link.date]), *self.amount.parts]
+    def _columns_in_use(self) -> list[FileColumn]:
+        """Return the keys, the date of loss and the amounts that the draft reads from the claims file."""
+        rule = self.join.rule
+        dates = [rule.loss_date] if rule.loss_date else []
+        return [*(pair.claim_column for pair in rule.keys), *dates, *self.amount.columns]
 
-    def _leave_out(self) -> None:
-        """A negative payment is netted off against its claim, and stays."""
-        if len(self.amount.parts) == 1:
-            (amount,), claim = self.amount.parts, self.joining.claim
-            self._keep(f"{in_condition(amount.name)} != ''", amount.filled, f"with no {amount.name}")
-            totals = np.bincount(claim, np.nan_to_num(amount.values)).round(8)[claim]
-            self._keep(f"{in_condition(amount.name)} >= 0", totals >= 0, "of claims whose cost is negative")
-        if date := self.joining.link.date:
-            self._keep(f"{in_condition(date.name)} != ''", date.filled, f"with no {date.name}")
+    def _exclude_unusable_rows(self) -> None:
+        """Add conditions that leave out rows with no amount or no date of loss, and claims whose total is negative.
 
-    def _keep(self, condition: str, rows: Array, what: str) -> None:
-        if lost := int((self.kept & ~rows).sum()):
-            self.where.append((condition, f"leaves out {counted(lost, 'row')} {what}, from the frequency too"))
-            self.kept &= rows
+        A negative payment within a claim stays, since it is netted off against the claim's other payments.
+        """
+        if len(self.amount.columns) == 1:
+            (amount,) = self.amount.columns
+            name = name_in_condition(amount.name)
+            self._require(f"{name} != ''", amount.is_filled, f"with no {amount.name}")
+            claim_codes = self.join.claim_codes
+            claim_totals = np.bincount(claim_codes, np.nan_to_num(amount.values)).round(8)[claim_codes]
+            self._require(f"{name} >= 0", claim_totals >= 0, "of claims with a negative total")
+        if date := self.join.rule.loss_date:
+            self._require(f"{name_in_condition(date.name)} != ''", date.is_filled, f"with no {date.name}")
 
-    def _exposure(self, policies: SampledFile, given: str | None) -> Exposure:
-        if period := self.joining.link.period:
-            return period
-        exposure = replace(find_exposure(policies, self.counts, given, None), weights=None)
-        if len(exposure.columns) == 2:
-            self.joining.within(exposure)
-            self._leave_out()
+    def _require(self, condition: str, is_met: Array, excluded_description: str) -> None:
+        """Add a condition to `where`, unless every row that is still included meets it."""
+        if excluded_rows := int((self.is_included & ~is_met).sum()):
+            reason = f"leaves out {counted(excluded_rows, 'row')} {excluded_description}, from the claim counts too"
+            self.where.append(WhereEntry(condition, reason))
+            self.is_included &= is_met
+
+    def _choose_exposure(self, policies: LoadedFile, exposure_argument: str | None) -> ExposureCandidate:
+        """Return the exposure of the policies. If it is a period of cover, also limit the join to that period."""
+        if cover := self.join.rule.cover:
+            return cover
+        exposure = replace(find_exposure(policies, self.claim_counts(), exposure_argument, None), weights=None)
+        if exposure.is_from_dates:
+            self.join.restrict_to_cover(exposure)
+            self._exclude_unusable_rows()
         return exposure
 
 
-def _without_total(spec: DataSpec) -> tuple[DataSpec, SampledFile]:
-    """No option of `init` reaches this file's footer, so a totals row is passed over here, and the draft says so."""
+def _possible_covers(policies: LoadedFile, exposure_argument: str | None) -> list[ExposureCandidate]:
+    """Return the pairs of dates that could be the period of cover, chosen before the claim counts are known."""
+    no_claims = FileColumn("", "number", np.zeros(policies.row_count))
+    if not exposure_argument:
+        return cover_date_candidates(policies.columns, no_claims.values)
+    exposure = find_exposure(policies, no_claims, exposure_argument, None)
+    return [exposure] if exposure.is_from_dates else []
+
+
+def _read_without_totals_row(spec: DataSpec) -> tuple[DataSpec, LoadedFile]:
+    """Return the reading keys and the contents of a claims file, with `footer_rows: 1` if it ends in a row of totals.
+
+    No option of `init` sets the footer of this file, so the draft has to infer it.
+    """
     try:
-        book = SampledFile(Extract(spec, ()))
-        last = [(each.values[-1], np.nansum(each.values[:-1])) for each in book.columns if each.is_number]
-        bare = book.rows > 3 and not all(each.filled[-1] for each in book.columns)
-        if not (bare and any(abs(own - rest) < 1 < own for own, rest in last)):
-            return spec, book
+        file = LoadedFile(Extract(spec, ()))
+        if not _ends_in_totals_row(file):
+            return spec, file
     except TotalsRowError:
         pass
     spec = replace(spec, footer_rows=1)
-    return spec, SampledFile(Extract(spec, ()))
+    return spec, LoadedFile(Extract(spec, ()))
+
+
+def _ends_in_totals_row(file: LoadedFile) -> bool:
+    """Return whether the last row has an empty cell, and a number that is the sum of the numbers above it."""
+    if file.row_count <= 3 or all(column.is_filled[-1] for column in file.columns):
+        return False
+    for column in file.columns:
+        last_value = column.values[-1]
+        if column.is_number and last_value > 1 and abs(last_value - np.nansum(column.values[:-1])) < 1:
+            return True
+    return False

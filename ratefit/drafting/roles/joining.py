@@ -1,8 +1,14 @@
-"""How a claims file joins the policies: by which key, and by what else where a policy has several rows."""
+"""This module infers how a claims file joins to the policies.
+
+It first finds the policy number in both files. If a policy has several rows, it then tries a further shared column,
+or the date of loss within the year or the dates of cover, and takes the rule that gives most claims exactly one row.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,190 +17,310 @@ import pyarrow as pa
 from ratefit.arrays import Array
 from ratefit.data.claims.keys import normalise_keys
 from ratefit.data.columns.hints import Hint, is_claim_number, name_words
-from ratefit.drafting.column_stats import is_serial
-from ratefit.drafting.columns import Column, SampledFile
-from ratefit.drafting.roles.exposure import Exposure
+from ratefit.drafting.column_stats import has_calendar_year_values, is_serial_number
+from ratefit.drafting.columns import FileColumn
+from ratefit.drafting.reading import LoadedFile
+from ratefit.drafting.roles.exposure_columns import ExposureCandidate
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.io.parse.dates import DAYS_PER_YEAR, year_and_month
 
-Pair = tuple[Column, Column]  # of the policies, and of the claims
+# More than this share of the claims must find a policy by a key. Less is needed if the names also suggest a key.
+_MIN_MATCHED_SHARE, _MIN_MATCHED_SHARE_IF_NAMED = 0.6, 0.05
+
+
+class KeyColumnPair(NamedTuple):
+    """A column of the policies, and the column of the claims file that must equal it."""
+
+    policy_column: FileColumn
+    claim_column: FileColumn
+
+
+class _KeyCodes(NamedTuple):
+    """An integer for the key of each row of the two files. A claim whose key is on no policy may have -1."""
+
+    policies: Array
+    claims: Array
+
+
+class _MatchedRows(NamedTuple):
+    """The indices of every pair of a policy row and a claims-file row that match."""
+
+    policy_rows: Array
+    claim_rows: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
-    """One way to join them."""
+class JoinRule:
+    """One way to join the claims to the policies.
 
-    match: tuple[Pair, ...]
-    date: Column | None = None
-    year: Column | None = None
-    period: Exposure | None = None
+    Attributes:
+        keys: The columns that must be equal. The first pair is the policy number.
+        loss_date: A date of the claims file, which must fall in the policy row's `year` or in its `cover`.
+    """
 
-    @cached_property
-    def keys(self) -> tuple[Array, Array]:
-        """A number for each policy's key, and for each claim's; -1 for a claim's that no policy has."""
-        own, other = np.zeros(len(self.match[0][0].values), np.int64), np.zeros(len(self.match[0][1].values), np.int64)
-        for policies, claims in self.match:
-            codes, texts = pd.factorize(_texts(policies))
-            wanted = np.append(pd.Index(texts).get_indexer(pd.Index(_texts(claims))), -1)[claims.codes]
-            own = own * (len(texts) + 1) + np.append(codes, len(texts))[policies.codes]
-            other = np.where((other < 0) | (wanted < 0), -1, other * (len(texts) + 1) + wanted)
-        return own, other
+    keys: tuple[KeyColumnPair, ...]
+    loss_date: FileColumn | None = None
+    year: FileColumn | None = None
+    cover: ExposureCandidate | None = None
+
+    @property
+    def policy_number(self) -> KeyColumnPair:
+        return self.keys[0]
 
     @cached_property
-    def pairs(self) -> tuple[Array, Array]:
-        """Each row of the policies that matches a claim, and that claim."""
-        own, other = (pd.DataFrame({"key": key, "at": np.arange(len(key))}) for key in self.keys)
-        row, claim = own.merge(other, on="key")[["at_x", "at_y"]].to_numpy().T
-        if self.date is None:
-            return row, claim
-        day = self.date.values[claim]
+    def key_codes(self) -> _KeyCodes:
+        """The keys of both files as integers, with the columns of a compound key as the digits of a mixed radix."""
+        policy_codes = np.zeros(len(self.policy_number.policy_column.values), np.int64)
+        claim_codes = np.zeros(len(self.policy_number.claim_column.values), np.int64)
+        for policy_column, claim_column in self.keys:
+            text_codes, texts = pd.factorize(_normalised_texts(policy_column))
+            radix = len(texts) + 1
+            # The appended items are for rows with an empty key, which must match nothing in the other file.
+            policy_codes = policy_codes * radix + np.append(text_codes, len(texts))[policy_column.codes]
+            claim_text_codes = pd.Index(texts).get_indexer(pd.Index(_normalised_texts(claim_column)))
+            claim_digits = np.append(claim_text_codes, -1)[claim_column.codes]
+            claim_codes = np.where((claim_codes < 0) | (claim_digits < 0), -1, claim_codes * radix + claim_digits)
+        return _KeyCodes(policy_codes, claim_codes)
+
+    @cached_property
+    def matched_rows(self) -> _MatchedRows:
+        """The pairs of rows with equal keys and, if the rule has a date of loss, with that date in the row's period."""
+        policies, claims = (pd.DataFrame({"key": codes, "row": np.arange(len(codes))}) for codes in self.key_codes)
+        policy_rows, claim_rows = policies.merge(claims, on="key")[["row_x", "row_y"]].to_numpy().T
+        if self.loss_date is None:
+            return _MatchedRows(policy_rows, claim_rows)
+        loss_day = self.loss_date.values[claim_rows]
         if self.year:
-            inside = (year_and_month(np.nan_to_num(day))[0] == self.year.values[row]) & ~np.isnan(day)
+            is_in_period = year_and_month(np.nan_to_num(loss_day))[0] == self.year.values[policy_rows]
+            is_in_period &= ~np.isnan(loss_day)
         else:
-            assert self.period is not None
-            first = self.period.columns[0].values[row]
-            inside = (first <= day) & (day < first + np.rint(self.period.values[row] * DAYS_PER_YEAR))
-        return row[inside], claim[inside]
+            assert self.cover is not None
+            start_day = self.cover.columns[0].values[policy_rows]
+            is_in_period = (start_day <= loss_day) & (
+                loss_day < start_day + np.rint(self.cover.values[policy_rows] * DAYS_PER_YEAR)
+            )
+        return _MatchedRows(policy_rows[is_in_period], claim_rows[is_in_period])
 
     @cached_property
-    def times(self) -> Array:
-        return np.bincount(self.pairs[1], minlength=len(self.keys[1]))
+    def match_counts(self) -> Array:
+        """The number of policy rows that each row of the claims file matches."""
+        return np.bincount(self.matched_rows.claim_rows, minlength=len(self.key_codes.claims))
 
     @property
     def score(self) -> int:
-        return int((self.times == 1).sum() - (self.times > 1).sum())
+        """The number of claims-file rows that match exactly one policy row, less the number that match several."""
+        return int((self.match_counts == 1).sum() - (self.match_counts > 1).sum())
 
 
-class Joining:
-    """`periods` are the pairs of dates that may be the exposure."""
+class InferredJoin:
+    """The best join of a claims file to the policies, and the grouping of its rows into claims.
 
-    def __init__(self, policies: SampledFile, claims: SampledFile, periods: list[Exposure]) -> None:
-        self.claims, by_key = claims, _by_key(policies, claims)
-        self.id, self.claim = self._numbered(by_key)
-        self.link = by_key
-        if (by_key.times > 1).any():
-            self.link = max(self._finer(by_key, policies, periods), key=lambda link: link.score, default=by_key)
-        if (self.link.times > 1).sum() > (self.link.times == 1).sum():
+    Attributes:
+        claim_number: The column of claim numbers, if the rows are payments and so a claim may have several.
+        claim_codes: An integer for each row of the claims file, which the rows of one claim share.
+    """
+
+    def __init__(self, policies: LoadedFile, claims: LoadedFile, covers: list[ExposureCandidate]) -> None:
+        """Infer the join, where `covers` are the policies' pairs of dates that could be the period of cover."""
+        self._claims = claims
+        self.rule = _join_by_policy_number(policies, claims)
+        policy_number = self.rule.policy_number
+        self.claim_number, self.claim_codes = _group_payments(claims, policy_number.claim_column)
+        if (self.rule.match_counts > 1).any():
+            self.rule = _best_rule(self._refined_rules(policy_number, policies, covers), default=self.rule)
+        if self.rule.score < 0:
             raise RatefitError(
-                f"{policies.name}: {quoted(by_key.match[0][0].name)} has several rows for a policy, and nothing says "
-                f"which one a claim of {claims.name} belongs to.\nGive the claims their date, and the policies their "
-                "year or their dates of cover; or give both a column such as the year."
+                f"{policies.name}: {quoted(policy_number.policy_column.name)} has several rows for a policy, and "
+                f"nothing says which one a claim of {claims.name} belongs to.\nGive the claims their date of loss, and "
+                "the policies their year or their dates of cover; or give both files a column such as the year."
             )
 
-    def within(self, period: Exposure) -> None:
-        """A key may be enough, and only the date can show that a claim is outside the cover."""
-        if self.link.date is None:
-            dated = (replace(self.link, date=date, period=period) for date in self._dates)
-            best = max(dated, key=lambda link: link.score, default=self.link)
-            self.link = best if best.score > 0 else self.link
+    def restrict_to_cover(self, cover: ExposureCandidate) -> None:
+        """Add the date of loss to a rule that has none, provided that it still matches claims to single rows.
 
-    def counts(self, kept: Array) -> Array:
-        """Of each row of the policies, from some rows of the claims."""
-        return np.bincount(self.entries(kept)[0], minlength=len(self.link.keys[0])).astype(float)
+        The key may be enough for the join, but only the date can show that a claim is outside the cover.
+        """
+        if self.rule.loss_date is None:
+            dated_rules = (replace(self.rule, loss_date=date, cover=cover) for date in self._loss_dates)
+            best = _best_rule(dated_rules, default=self.rule)
+            if best.score > 0:
+                self.rule = best
 
-    def entries(self, kept: Array, amounts: Array | None = None) -> tuple[Array, Array]:
-        """Each claim's row in the policies, and its cost."""
-        row, own = (each[kept[self.link.pairs[1]]] for each in self.link.pairs)
-        _, first, claim = np.unique(self.claim[own], return_index=True, return_inverse=True)
-        return row[first], np.bincount(claim, None if amounts is None else np.nan_to_num(amounts[own]), len(first))
+    def claim_counts(self, is_included: Array) -> Array:
+        """Return the number of claims on each policy row, from the included rows of the claims file."""
+        policy_rows, _ = self.matched_claims(is_included)
+        return np.bincount(policy_rows, minlength=len(self.rule.key_codes.policies)).astype(float)
 
-    def _numbered(self, link: Link) -> tuple[Column | None, Array]:
-        """The claim number, if its rows are payments; and each row's claim."""
-        key = link.match[0][1]
-        for column in (each for each in self.claims.columns if each is not key and _numbers_claims(each, key)):
-            same = key.codes * (len(column.distinct) + 1) + column.codes
-            claim = pd.factorize(np.where(column.filled, same, -1 - np.arange(len(same))))[0]
-            if claim.max() + 1 < len(claim) and 2 * len(column.distinct) > len(key.distinct):
-                return column, claim
-        return None, np.arange(self.claims.rows)
+    def matched_claims(self, is_included: Array, amounts: Array | None = None) -> tuple[Array, Array]:
+        """Return the policy row of each matched claim, and the sum of `amounts` over the claim's included rows.
+
+        Without `amounts`, the second array has the number of those rows.
+        """
+        matched = self.rule.matched_rows
+        policy_rows, claim_rows = (rows[is_included[matched.claim_rows]] for rows in matched)
+        _, first_match, claim_index = np.unique(self.claim_codes[claim_rows], return_index=True, return_inverse=True)
+        payments = None if amounts is None else np.nan_to_num(amounts[claim_rows])
+        return policy_rows[first_match], np.bincount(claim_index, payments, len(first_match))
 
     @cached_property
-    def _dates(self) -> list[Column]:
-        """Those that may be the loss's, which comes before its report and its payments."""
-        first = np.unique(self.claim, return_index=True)[1][self.claim]
-        dates = [c for c in self.claims.columns if c.kind == "date" and np.array_equal(c.values, c.values[first], True)]
-        dates = [
-            each for each in dates if each.filled.mean() > 0.5 and not each.named(Hint.ORIGIN, Hint.START, Hint.END)
-        ]
-        return sorted(dates, key=lambda each: np.nanmean(each.values))[:1]
+    def _loss_dates(self) -> list[FileColumn]:
+        """The column that is most likely the date of loss, in a list that is empty if there is none.
 
-    def _finer(self, by_key: Link, policies: SampledFile, periods: list[Exposure]) -> Iterator[Link]:
-        shared = [
-            (own, other)
-            for own in policies.columns
-            for other in self.claims.columns
-            if _alike(own, other) and other is not by_key.match[0][1] and _could_key(own) and _could_key(other)
-        ]
-        timely = [pair for pair in shared if pair[0].named(Hint.YEAR, Hint.START) or pair[0].kind == "date"]
-        yield from (Link((*by_key.match, pair)) for pair in timely)
-        years = [each for each in policies.columns if _holds_years(each)]
-        for date in self._dates:
-            yield from (Link(by_key.match, date, period=period) for period in periods)
-            yield from (Link(by_key.match, date, year) for year in years)
-        others = [each for each in self.claims.columns if _holds_years(each)]
-        yield from (Link((*by_key.match, (year, other))) for year in years for other in others)
-        yield from (Link((*by_key.match, pair)) for pair in shared if pair not in timely)
+        The date of loss is the same on all rows of a claim, and is earlier on average than its report or its payments.
+        """
+        _, first_rows = np.unique(self.claim_codes, return_index=True)
+        first_row_of_claim = first_rows[self.claim_codes]
+        dates = []
+        for column in self._claims.columns:
+            if column.kind != "date" or column.has_hint(Hint.ORIGIN, Hint.START, Hint.END):
+                continue
+            is_constant_in_claim = np.array_equal(column.values, column.values[first_row_of_claim], equal_nan=True)
+            if is_constant_in_claim and column.is_filled.mean() > 0.5:
+                dates.append(column)
+        return sorted(dates, key=lambda column: np.nanmean(column.values))[:1]
+
+    def _refined_rules(
+        self, policy_number: KeyColumnPair, policies: LoadedFile, covers: list[ExposureCandidate]
+    ) -> Iterator[JoinRule]:
+        """Yield the rules that might tell a policy's rows apart, in order of preference for when their scores tie."""
+        shared = _shared_columns(policies, self._claims, policy_number.claim_column)
+        shared_periods = [pair for pair in shared if _could_be_period(pair.policy_column)]
+        for pair in shared_periods:
+            yield JoinRule((policy_number, pair))
+        policy_years = list(filter(_is_calendar_year, policies.columns))
+        for loss_date in self._loss_dates:
+            for cover in covers:
+                yield JoinRule((policy_number,), loss_date, cover=cover)
+            for year in policy_years:
+                yield JoinRule((policy_number,), loss_date, year=year)
+        for policy_year, claim_year in product(policy_years, filter(_is_calendar_year, self._claims.columns)):
+            yield JoinRule((policy_number, KeyColumnPair(policy_year, claim_year)))
+        for pair in shared:
+            if pair not in shared_periods:
+                yield JoinRule((policy_number, pair))
         if len(shared) > 1:
-            yield Link((*by_key.match, *shared[:3]))
+            yield JoinRule((policy_number, *shared[:3]))
 
 
-def _by_key(policies: SampledFile, claims: SampledFile) -> Link:
-    """Claim numbers and whole amounts may all be among the policy numbers too, so names come first."""
-    keys = [each for each in policies.columns if _could_key(each) and each.kind != "date" and not _holds_years(each)]
-    keys = [each for each in keys if len(each.distinct) > max(policies.rows / 150, min(policies.rows / 6, 12))]
-    others = [
-        each for each in claims.columns if _could_key(each) and each.kind != "date" and not each.named(Hint.AMOUNT)
+def _best_rule(rules: Iterator[JoinRule], default: JoinRule) -> JoinRule:
+    return max(rules, key=lambda rule: rule.score, default=default)
+
+
+def _join_by_policy_number(policies: LoadedFile, claims: LoadedFile) -> JoinRule:
+    """Return the join on the one pair of columns that is most likely the policy number, or raise if there is none.
+
+    Claim numbers and whole amounts may all be among the policy numbers too. So the pairs are ranked by their names
+    first, then by the share of claims that they match, and then by the number of distinct keys.
+    """
+    policy_keys = [column for column in policies.columns if _could_be_policy_number(column, policies.row_count)]
+    claim_keys = [
+        column
+        for column in claims.columns
+        if _could_be_key(column) and column.kind != "date" and not column.has_hint(Hint.AMOUNT)
     ]
-    ranked = []
-    for own, other in ((own, other) for own in keys for other in others):
-        named = [each.named(Hint.IDENTIFIER) or "pol" in name_words(each.name) for each in (own, other)]
-        standing = _alike(own, other) + sum(named) - 3 * is_claim_number(other.name)
-        plausible = named[0] or len(own.distinct) > policies.rows / 12
-        if plausible and (share := ((link := Link(((own, other),))).keys[1] >= 0).mean()) > (
-            0.05 if standing > 1 else 0.6
-        ):
-            ranked.append((standing, round(share, 1), len(own.distinct), link))
-    best = [link for *rank, link in ranked if rank == list(max(each[:3] for each in ranked))]
-    if len(best) == 1:
-        return best[0]
-    ways = listed([f"{quoted(link.match[0][0].name)} with {quoted(link.match[0][1].name)}" for link in best])
-    what = f"it could join {policies.name} by any of {ways}" if best else f"no column has the keys of {policies.name}"
-    raise RatefitError(f"{claims.name}: {what}.\nGive the policy number one name, and one spelling, in both files.")
+    ranks: dict[JoinRule, tuple[int, float, int]] = {}
+    for pair in map(KeyColumnPair._make, product(policy_keys, claim_keys)):
+        rule = JoinRule((pair,))
+        name_score = _score_key_names(pair)
+        matched_share = (rule.key_codes.claims >= 0).mean()
+        if matched_share > (_MIN_MATCHED_SHARE_IF_NAMED if name_score > 1 else _MIN_MATCHED_SHARE):
+            ranks[rule] = (name_score, round(matched_share, 1), pair.policy_column.distinct_count)
+    best_rank = max(ranks.values(), default=None)
+    best_rules = [rule for rule, rank in ranks.items() if rank == best_rank]
+    if len(best_rules) != 1:
+        raise _no_clear_key_error(policies, claims, [rule.policy_number for rule in best_rules])
+    return best_rules[0]
 
 
-def _numbers_claims(column: Column, key: Column) -> bool:
-    """By its name; or each value belongs to one policy, a policy may have several, and it is no amount or date."""
+def _no_clear_key_error(policies: LoadedFile, claims: LoadedFile, tied_pairs: list[KeyColumnPair]) -> RatefitError:
+    if tied_pairs:
+        pairs = listed([f"{quoted(policy.name)} with {quoted(claim.name)}" for policy, claim in tied_pairs])
+        finding = f"it could join {policies.name} by any of {pairs}"
+    else:
+        finding = f"no column has the keys of {policies.name}"
+    return RatefitError(f"{claims.name}: {finding}.\nGive the policy number one name, and one spelling, in both files.")
+
+
+def _score_key_names(pair: KeyColumnPair) -> int:
+    """Return 1 for equal names, plus 1 for each that suggests a policy number, less 3 for a claim number."""
+    score = _have_same_name(*pair) + sum(map(_is_named_policy_number, pair))
+    return score - 3 if is_claim_number(pair.claim_column.name) else score
+
+
+def _group_payments(claims: LoadedFile, policy_number: FileColumn) -> tuple[FileColumn | None, Array]:
+    """Return the column of claim numbers, and a code for the claim of each row.
+
+    If no claim number repeats, each row is a claim of its own and the column is None. A row with an empty claim
+    number is always a claim of its own.
+    """
+    for column in claims.columns:
+        if column is policy_number or not _could_be_claim_number(column, policy_number):
+            continue
+        pair_codes = policy_number.codes * (column.distinct_count + 1) + column.codes
+        claim_codes, _ = pd.factorize(np.where(column.is_filled, pair_codes, -1 - np.arange(len(pair_codes))))
+        has_repeats = claim_codes.max() + 1 < len(claim_codes)
+        if has_repeats and 2 * column.distinct_count > policy_number.distinct_count:
+            return column, claim_codes
+    return None, np.arange(claims.row_count)
+
+
+def _could_be_claim_number(column: FileColumn, policy_number: FileColumn) -> bool:
+    """Return whether a column is named as a claim number, or has the values of one.
+
+    Those are labels or serial numbers, of which each belongs to one policy, while a policy may have several.
+    """
     if is_claim_number(column.name):
         return True
-    handed_out = (column.kind == "label" or is_serial(column)) and not column.named(Hint.AMOUNT, Hint.DATE)
-    pairs = len(pd.unique(column.codes * (len(key.distinct) + 1) + key.codes))
-    return (
-        handed_out
-        and bool(column.filled.all())
-        and pairs == len(column.distinct) > max(len(key.distinct), 20)
-        and not column.named(Hint.NOT_TIME)
-    )
+    if column.has_hint(Hint.AMOUNT, Hint.DATE, Hint.NOT_TIME) or not column.is_filled.all():
+        return False
+    if column.kind != "label" and not is_serial_number(column):
+        return False
+    pair_count = len(pd.unique(column.codes * (policy_number.distinct_count + 1) + policy_number.codes))
+    return pair_count == column.distinct_count > max(policy_number.distinct_count, 20)
 
 
-def _could_key(column: Column) -> bool:
-    return (column.kind != "number" or column.is_whole) and not column.money and not column.named(Hint.PREMIUM)
+def _shared_columns(policies: LoadedFile, claims: LoadedFile, policy_number: FileColumn) -> list[KeyColumnPair]:
+    """Return the pairs of columns with the same name that could be part of the key, apart from the policy number."""
+    claim_columns = [column for column in claims.columns if column is not policy_number]
+    pairs = map(KeyColumnPair._make, product(policies.columns, claim_columns))
+    return [pair for pair in pairs if _have_same_name(*pair) and all(map(_could_be_key, pair))]
 
 
-def _holds_years(column: Column) -> bool:
-    calendar = column.is_whole and column.distinct[0] >= 1950 and column.distinct[-1] <= 2100
-    return calendar and not column.named(Hint.ORIGIN, Hint.IDENTIFIER)
+def _could_be_policy_number(column: FileColumn, row_count: int) -> bool:
+    """Return whether a column of the policies has enough distinct keys, of which fewer are needed if it is so named."""
+    if not _could_be_key(column) or column.kind == "date" or _is_calendar_year(column):
+        return False
+    if column.distinct_count <= max(row_count / 150, min(row_count / 6, 12)):
+        return False
+    return _is_named_policy_number(column) or column.distinct_count > row_count / 12
 
 
-def _alike(first: Column, second: Column) -> bool:
+def _is_named_policy_number(column: FileColumn) -> bool:
+    return column.has_hint(Hint.IDENTIFIER) or "pol" in name_words(column.name)
+
+
+def _could_be_key(column: FileColumn) -> bool:
+    is_discrete = column.kind != "number" or column.is_integer
+    return is_discrete and not column.has_currency_sign and not column.has_hint(Hint.PREMIUM)
+
+
+def _could_be_period(column: FileColumn) -> bool:
+    return column.has_hint(Hint.YEAR, Hint.START) or column.kind == "date"
+
+
+def _is_calendar_year(column: FileColumn) -> bool:
+    return has_calendar_year_values(column) and not column.has_hint(Hint.ORIGIN, Hint.IDENTIFIER)
+
+
+def _have_same_name(first: FileColumn, second: FileColumn) -> bool:
     return name_words(first.name).replace(" ", "") == name_words(second.name).replace(" ", "")
 
 
-def _texts(column: Column) -> Array:
-    """Of its distinct values, whatever their spelling: `fit` says so if that differs."""
-    whole = column.distinct.astype(np.int64)
-    texts = (
-        pa.array(column.labels, pa.string()).take(whole)
-        if column.kind == "label"
-        else pa.array(whole).cast(pa.string())
-    )
+def _normalised_texts(column: FileColumn) -> Array:
+    """Return a column's distinct values as text in a normal spelling. `fit` reports keys that differ in spelling."""
+    integers = column.distinct.astype(np.int64)
+    if column.kind == "label":
+        texts = pa.array(column.labels, pa.string()).take(integers)
+    else:
+        texts = pa.array(integers).cast(pa.string())
     return np.asarray(normalise_keys(texts).to_numpy(zero_copy_only=False))

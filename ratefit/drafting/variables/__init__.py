@@ -1,1 +1,1 @@
-"""The rating variables of a draft are chosen and declared here."""
+"""This package chooses the rating variables of a draft, and how each of them is modelled."""

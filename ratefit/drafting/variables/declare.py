@@ -1,4 +1,4 @@
-"""How each rating variable is declared, with a word on why."""
+"""This module chooses how a draft models each rating variable: as a smooth, a credibility factor or a plain factor."""
 
 from collections import defaultdict
 from typing import Any, NamedTuple
@@ -8,64 +8,93 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.columns.hints import Hint
 from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
-from ratefit.drafting.columns import Column
-from ratefit.drafting.variables.leave_out import is_coded
-from ratefit.drafting.variables.places import Map
+from ratefit.drafting.column_stats import has_calendar_year_values, is_categorical
+from ratefit.drafting.columns import FileColumn
+from ratefit.drafting.variables.places import GeographicFactor
 from ratefit.errors import counted
 from ratefit.io.parse.spelling import lookalike_key, standard_spelling
 
-_FEW_LEVELS, _FEW_CLAIMS = 5, 10
+# A number with more distinct values than this is smoothed. The limit is lower if it has fractions.
+_MAX_INTEGER_LEVELS, _MAX_FRACTIONAL_LEVELS = 4, 2
+# A factor gets credibility if it has more levels than this, or if it has over two and one has too few claims.
+_MAX_PLAIN_LEVELS = 5
+_MIN_LEVEL_CLAIMS = 10
 
 
-class Variable(NamedTuple):
+class VariableDraft(NamedTuple):
+    """The keys of a variable under `variables`, with the reason for them."""
+
     keys: dict[str, Any]
     reason: str
 
 
-def declare(column: Column, claims: Array, is_period: bool, places: Map | None) -> Variable:
-    """`is_period` says that it tells a policy's rows apart."""
-    distinct = column.distinct
-    if places and column is places.factor:
-        near = {"near": [each.name for each in places.coordinates]}
-        return _factor(column, near, "levels with coordinates, each drawn towards its neighbours")
+def declare_variable(
+    column: FileColumn, claims: Array, is_panel_period: bool, geography: GeographicFactor | None
+) -> VariableDraft:
+    """Return the declaration of a rating variable. `is_panel_period` says that it tells a policy's rows apart."""
+    if geography and column is geography.factor:
+        keys = {"near": [coordinate.name for coordinate in geography.coordinates]}
+        return _factor_draft(column, keys, "levels with coordinates, each smoothed towards its neighbours")
     if column.kind == "date":
-        return Variable({"smooth": True}, "dates, in steps that are drawn towards their neighbours")
-    calendar = (
-        column.is_whole and distinct[0] >= 1950 and distinct[-1] <= 2100 and len(distinct) <= 2 * FEW_DISTINCT_VALUES
-    )
-    timely = column.named(Hint.YEAR) and not column.named(Hint.ORIGIN, Hint.NOT_TIME)
-    if column.is_whole and len(distinct) > 1 and ((calendar and (timely or is_period)) or (timely and is_period)):
-        latest = column.values[(claims > 0) & column.filled].max(initial=distinct[0])
-        reason = "the period of cover; a later one takes the latest's rate. `price_at` would make it a control"
-        return Variable({"type": "factor", "unseen": latest}, reason)
-    if not is_coded(column) and len(distinct) > (_FEW_LEVELS - 1 if column.is_whole else 2):
-        codes = ". If they are codes with no order, use `credibility`" * (
-            column.is_whole and len(distinct) <= FEW_DISTINCT_VALUES
-        )
-        return Variable({"smooth": True}, f"{distinct[0]:.6g} to {distinct[-1]:.6g}{codes}")
-    what = "levels" if column.kind == "label" else "values, taken as codes"
-    least = np.bincount(column.codes, claims).min()
-    if len(distinct) > _FEW_LEVELS:
-        return _factor(column, {"credibility": True}, f"{what}, each drawn towards the collective")
-    if least < (_FEW_CLAIMS if len(distinct) > 2 else 1):
-        # So few levels say little of where their collective lies, and relativities to it would share that doubt.
-        busiest = distinct[np.argmax(column.counts)]
-        keys = {"credibility": True, "base": column.labels[int(busiest)] if column.kind == "label" else busiest}
-        return _factor(column, keys, f"{what}, of which one has only {counted(least, 'claim')}")
-    return _factor(column, {"type": "factor"}, what)
+        return VariableDraft({"smooth": True}, "dates, in steps that are smoothed towards their neighbours")
+    if _is_period_of_cover(column, is_panel_period):
+        latest_with_claims = column.values[(claims > 0) & column.is_filled].max(initial=column.minimum)
+        reason = "the period of cover; a new period takes the latest one's rate. `price_at` makes it a control variable"
+        return VariableDraft({"type": "factor", "unseen": latest_with_claims}, reason)
+    max_levels = _MAX_INTEGER_LEVELS if column.is_integer else _MAX_FRACTIONAL_LEVELS
+    if not is_categorical(column) and column.distinct_count > max_levels:
+        reason = f"numbers from {column.minimum:.6g} to {column.maximum:.6g}"
+        if column.is_integer and column.distinct_count <= FEW_DISTINCT_VALUES:
+            reason += ". If they are codes with no order, use `credibility`"
+        return VariableDraft({"smooth": True}, reason)
+    return _declare_factor(column, claims)
 
 
-def _factor(column: Column, keys: dict[str, Any], what: str) -> Variable:
-    groups = _twins(column) if column.kind == "label" else {}
-    joined = "; spellings of one label are joined" * bool(groups)
-    return Variable(keys | ({"groups": groups} if groups else {}), f"{len(column.distinct):,} {what}{joined}")
+def _is_period_of_cover(column: FileColumn, is_panel_period: bool) -> bool:
+    """Return whether whole numbers have two of three signs: calendar years, a name for a year, or a panel's period."""
+    if not column.is_integer or column.distinct_count <= 1:
+        return False
+    has_few_calendar_years = has_calendar_year_values(column) and column.distinct_count <= 2 * FEW_DISTINCT_VALUES
+    is_named_year = column.has_hint(Hint.YEAR) and not column.has_hint(Hint.ORIGIN, Hint.NOT_TIME)
+    return sum([has_few_calendar_years, is_named_year, is_panel_period]) >= 2
 
 
-def _twins(column: Column) -> dict[str, list[str]]:
-    """Under the commonest spelling. Short codes such as a and A may well differ."""
-    alike = defaultdict(list)
-    for place in np.argsort(-column.counts, kind="stable"):
-        label = column.labels[int(column.distinct[place])]
-        alike[lookalike_key(label)].append(label)
-    twins = (same for key, same in alike.items() if len(set(map(standard_spelling, same))) > 1)
-    return {same[0]: same for same in twins if sum(map(str.isalpha, same[0])) > 2}
+def _declare_factor(column: FileColumn, claims: Array) -> VariableDraft:
+    """Return a factor with credibility if it has many levels or one with few claims, and otherwise a plain factor."""
+    noun = "levels" if column.kind == "label" else "values, taken as codes"
+    if column.distinct_count > _MAX_PLAIN_LEVELS:
+        return _factor_draft(column, {"credibility": True}, f"{noun}, each shrunk towards the overall mean")
+    fewest_claims = np.bincount(column.codes, claims).min()
+    if fewest_claims >= (_MIN_LEVEL_CLAIMS if column.distinct_count > 2 else 1):
+        return _factor_draft(column, {"type": "factor"}, noun)
+    # So few levels give a poor estimate of their overall mean, and relativities to that mean would share its error.
+    commonest = column.distinct[np.argmax(column.counts)]
+    base = column.labels[int(commonest)] if column.kind == "label" else commonest
+    volume = f"only {counted(fewest_claims, 'claim')}" if fewest_claims else "no claims"
+    return _factor_draft(column, {"credibility": True, "base": base}, f"{noun}, of which one has {volume}")
+
+
+def _factor_draft(column: FileColumn, keys: dict[str, Any], description: str) -> VariableDraft:
+    """Return a factor's keys, with `groups` added if some of its labels differ only in spelling."""
+    reason = f"{column.distinct_count:,} {description}"
+    groups = _spelling_groups(column) if column.kind == "label" else {}
+    if not groups:
+        return VariableDraft(keys, reason)
+    return VariableDraft(keys | {"groups": groups}, f"{reason}; different spellings of one label are grouped")
+
+
+def _spelling_groups(column: FileColumn) -> dict[str, list[str]]:
+    """Return the labels that look like spellings of one word, each group under its commonest spelling.
+
+    Labels of one or two letters are not grouped, since short codes such as a and A may well differ.
+    """
+    lookalikes = defaultdict(list)
+    for index in np.argsort(-column.counts, kind="stable"):
+        label = column.labels[int(column.distinct[index])]
+        lookalikes[lookalike_key(label)].append(label)
+    groups = {}
+    for spellings in lookalikes.values():
+        commonest = spellings[0]
+        if len(set(map(standard_spelling, spellings))) > 1 and sum(map(str.isalpha, commonest)) > 2:
+            groups[commonest] = spellings
+    return groups

@@ -1,6 +1,9 @@
-"""Why a column must not be a rating variable."""
+"""This module decides which columns must not be rating variables, and gives the reason for each.
 
-import re
+It leaves out constants, identifiers, outcomes, dates of cover, other forms of the exposure, premiums and copies of
+other columns. The tests run in a fixed order, and a column keeps the reason of the first test that it fails.
+"""
+
 from collections.abc import Callable, Iterable
 from functools import cached_property
 
@@ -8,270 +11,289 @@ import numpy as np
 
 from ratefit import limits
 from ratefit.arrays import Array
-from ratefit.data.checks.column_roles import count_repeated_policies, is_claims_join
-from ratefit.data.columns.hints import Hint, name_words
+from ratefit.data.columns.hints import Hint
 from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
 from ratefit.design.effect import INTERCEPT
-from ratefit.drafting import column_stats as evidence
-from ratefit.drafting.columns import Column
-from ratefit.drafting.variables.outcomes import Outcomes
-from ratefit.drafting.variables.places import find_map
+from ratefit.drafting import column_stats as stats
+from ratefit.drafting.columns import FileColumn
+from ratefit.drafting.variables.outcomes import OutcomeDetector
+from ratefit.drafting.variables.panel import MANY_LEVELS, count_periods_per_year, find_panel
+from ratefit.drafting.variables.places import find_geographic_factor
 
-MANY_LEVELS = 60
-_ROWS_IN_A_LEVEL = 5  # with fewer on average, a code is more likely a policyholder's than a rating level
+# With fewer rows than this on average, a code more likely identifies a policyholder than a level of a rating factor.
+_MIN_ROWS_PER_LEVEL = 5
+# Dates that span more days than this are taken for dates of birth or the like, and not for dates of cover.
+_MAX_COVER_SPAN_DAYS = 15 * 365
+_MIN_PREMIUM_PARTS = 3
+_MAX_TOTALS_TRIED = 60
 
-_SPLITS = {"train", "training", "learn", "test", "testing", "valid", "validation", "holdout"}
+_SPLIT_LABELS = {"train", "training", "learn", "test", "testing", "valid", "validation", "holdout"}
 
 
-class Sieve:
-    """`columns` are those with no role, on the rows that will be fitted."""
+class VariableFilter:
+    """The division of the columns that have no role into rating variables and those that are left out.
 
-    def __init__(self, columns: list[Column], claims: Array, exposure: Array, has_weights: bool) -> None:
-        self.columns, self.claims, self.exposure, self.rows = columns, claims, exposure, len(claims)
-        self.cells, self.is_table = evidence.are_cells(claims), has_weights
-        self._sample = evidence.sample_of(self.rows)
-        self._timed = bool(np.ptp(exposure) > 0.01 * exposure.mean())
-        self.map = find_map(columns)
-        self.panel = self._panel()
-        self.reasons: dict[Column, str] = {}
-        if self.map:
-            self.reasons |= dict.fromkeys(
-                self.map.coordinates, f"a coordinate, which `near` reads for {self.map.factor.name}"
-            )
-        outcomes = Outcomes(columns, claims, exposure, has_weights)
-        for test in (
-            self._unusable,
-            self._numbering,
-            outcomes.reason,
-            self._identifier,
-            self._of_cover,
-            self._premium,
-            self._unwieldy,
-        ):
-            self.reasons |= {column: reason for column in self._doubted if (reason := test(column))}
-        for compare in (self._premium_parts, lambda each: outcomes.moved(each, self.kept), self._copy):
-            self._one_by_one(compare, reversed(self._doubted))  # of two copies, the later goes
-        # A premium goes before the factors that it is made of can be explained by it.
-        self._one_by_one(self._tariff, sorted(self._doubted, key=lambda column: -len(column.distinct)))
+    The columns, the claim counts and the exposure are those of the rows that will be fitted. Each `_check_` method
+    returns the reason to leave a column out, in words for the draft, or None.
 
-    def _one_by_one(self, compare: Callable[[Column], str | None], columns: Iterable[Column]) -> None:
-        """Each is compared with the columns that are still kept by then."""
-        for column in columns:
-            if reason := compare(column):
-                self.reasons[column] = reason
+    Attributes:
+        reasons: The reason for each column that is left out.
+        periods_per_year: 12 or 4 if a policy has a row for each month or quarter, and otherwise 1.
+    """
+
+    def __init__(self, columns: list[FileColumn], claims: Array, exposure: Array, is_frequency_table: bool) -> None:
+        self.columns = columns
+        self.claims = claims
+        self.exposure = exposure
+        self.are_tariff_cells = stats.are_tariff_cells(claims)
+        self._row_count = len(claims)
+        self._sample = stats.sample_rows(self._row_count)
+        self._exposure_varies = bool(np.ptp(exposure) > 0.01 * exposure.mean())
+        self.geography = find_geographic_factor(columns)
+        self.panel = None if is_frequency_table else find_panel(columns, self._row_count, self._geographic_factor)
+        self.periods_per_year = count_periods_per_year(self.panel.period) if self.panel else 1
+        self.reasons: dict[FileColumn, str] = {}
+        if self.geography:
+            reason = f"a coordinate, which `near` uses for {self.geography.factor.name}"
+            self.reasons |= dict.fromkeys(self.geography.coordinates, reason)
+        self._run_checks(OutcomeDetector(columns, claims, exposure, is_frequency_table))
 
     @property
-    def kept(self) -> list[Column]:
+    def rating_variables(self) -> list[FileColumn]:
+        """The columns that have not been left out, in file order."""
         return [column for column in self.columns if column not in self.reasons]
 
     @property
-    def _doubted(self) -> list[Column]:
-        """What has a place on a map is a rating level, whatever else it looks like."""
-        return [column for column in self.kept if not self.map or column is not self.map.factor]
+    def _geographic_factor(self) -> FileColumn | None:
+        return self.geography.factor if self.geography else None
 
-    @cached_property
-    def joined(self) -> Column | None:
-        """An identifier that repeats only on rows with a claim."""
-        for column in self.columns:
-            many = len(column.distinct) > max(self.rows / 3, FEW_DISTINCT_VALUES) and column.filled.all()
-            if many and (column.named(Hint.IDENTIFIER) or column.kind == "label" or evidence.is_serial(column)):
-                claimed = np.bincount(column.codes, self.claims > 0)
-                if is_claims_join(count_repeated_policies(column.counts, claimed)):
-                    return column
-        return None
+    @property
+    def _columns_to_check(self) -> list[FileColumn]:
+        """The remaining columns, apart from a factor with coordinates, which is kept whatever else it looks like."""
+        return [column for column in self.rating_variables if column is not self._geographic_factor]
 
-    @cached_property
-    def periods_in_a_year(self) -> int:
-        """Where a policy has a row for each month or quarter."""
-        if not self.panel:
-            return 1
-        period = self.panel[1]
-        labels = " ".join(period.labels or (f"{each:.0f}" for each in period.distinct))
-        gap = np.median(np.diff(period.distinct)) if period.kind == "date" else 0
-        months = set(re.findall(r"\b(?:19|20)\d\d[-/M]?(0[1-9]|1[0-2])\b", labels)) if period.kind != "date" else ()
-        if (
-            28 <= gap <= 31
-            or len(months) > 4
-            or re.search(r"\b(month|mois|monat|mes|mese|maand)\b", name_words(period.name))
+    def _run_checks(self, outcomes: OutcomeDetector) -> None:
+        """Fill `reasons`, first by the tests of single columns and then by those that compare columns."""
+        for check in (
+            self._check_is_usable,
+            # In a file that is sorted by claims, a row number would otherwise be taken for an outcome.
+            self._check_for_serial_number,
+            outcomes.check_column,
+            self._check_for_identifier,
+            lambda column: self._check_for_cover_date(column) or self._check_for_exposure_copy(column),
+            self._check_for_named_premium,
+            self._check_can_be_fitted,
         ):
-            return 12
-        return 4 if 89 <= gap <= 92 or re.search(r"Q[1-4]", labels) or "quarter" in name_words(period.name) else 1
+            self._apply_check(check, self._columns_to_check)
+        # These run from the last column to the first, so that the later of two copies is the one left out.
+        for comparison in (
+            self._check_for_premium_part,
+            lambda column: outcomes.check_for_updated_value(column, self.rating_variables),
+            self._check_for_copy,
+        ):
+            self._apply_check(comparison, reversed(self._columns_to_check))
+        # A premium has more distinct values than its factors, and must be left out before it is used to explain them.
+        most_distinct_first = sorted(self._columns_to_check, key=lambda column: -column.distinct_count)
+        self._apply_check(self._check_for_unnamed_premium, most_distinct_first)
 
-    def _panel(self) -> tuple[Column, Column] | None:
-        """The policy, and the period that tells its rows apart."""
-        periods = [c for c in self.columns if 1 < len(c.distinct) <= 40 or (c.kind == "date" and c.filled.all())]
-        periods.sort(key=lambda column: not (column.named(Hint.YEAR) or column.kind == "date"))
-        for column in sorted(self.columns, key=lambda each: not each.named(Hint.IDENTIFIER)):
-            size = len(column.distinct)
-            handed_out = column.kind == "label" or column.is_whole
-            handed_out &= not self.map or column is not self.map.factor
-            if (
-                handed_out
-                and max(2 * FEW_DISTINCT_VALUES, self.rows / 40) < size < 0.95 * self.rows
-                and not self.is_table
-            ):
-                known = column.named(Hint.IDENTIFIER) or size > MANY_LEVELS
-                found = (
-                    each for each in periods if known and each is not column and evidence.once_in_each(column, each)
-                )
-                if period := next(found, None):
-                    return column, period
-        return None
+    def _apply_check(self, check: Callable[[FileColumn], str | None], columns: Iterable[FileColumn]) -> None:
+        """Leave out the columns that fail a check, one at a time, so that each is compared only with those left."""
+        for column in columns:
+            if reason := check(column):
+                self.reasons[column] = reason
 
-    def _unusable(self, column: Column) -> str | None:
+    def _check_is_usable(self, column: FileColumn) -> str | None:
+        """Return a reason if a column has a reserved name, is constant, or marks a training and a test set."""
         if column.name == INTERCEPT:
             return "its name is reserved"
-        if len(column.distinct) + (not column.filled.all()) <= 1:
-            return "the same in every row" if len(column.distinct) else "empty"
+        if column.level_count <= 1:
+            return "it is the same in every row" if column.distinct_count else "it is empty"
         labels = {label.casefold() for label in column.labels[:10]} - {""}
-        if (column.named(Hint.SPLIT) and len(column.distinct) <= 10) or (len(labels) > 1 and labels <= _SPLITS):
-            return "it splits the records for testing"
+        is_named_split = column.has_hint(Hint.SPLIT) and column.distinct_count <= 10
+        if is_named_split or (len(labels) > 1 and labels <= _SPLIT_LABELS):
+            return "it splits the records into training and test sets"
         return None
 
-    def _numbering(self, column: Column) -> str | None:
-        """Before the outcomes, since in a file that is sorted by claims it would pass for one."""
-        named = column.named(Hint.NOT_TIME, Hint.YEAR, Hint.AMOUNT, Hint.PREMIUM)
-        coded = column.named(Hint.CODE) and not column.named(Hint.IDENTIFIER) and self._is_shared(column)
-        if not named and ((evidence.is_serial(column) and not coded) or evidence.is_row_number(column)):
-            return "an identifier: its numbers were handed out, not measured"
-        return None
-
-    def _identifier(self, column: Column) -> str | None:
-        size = len(column.distinct)
-        if self.panel and column is self.panel[0]:
-            return f"an identifier: it comes once in each {self.panel[1].name}"
-        if column.named(Hint.IDENTIFIER) and size > min(MANY_LEVELS, max(self.rows / 8, 4)) and column.kind != "date":
-            return "an identifier"
-        if column.kind == "label" and size > max(0.5 * self.rows, FEW_DISTINCT_VALUES):
-            return "an identifier, or free text: nearly every row has its own"
-        return None
-
-    def _of_cover(self, column: Column) -> str | None:
-        if self.panel and column is self.panel[1] and self.periods_in_a_year > 1:
-            return "the period of cover"
-        if column.kind == "date":
-            low, high = np.nanquantile(column.values, [0.05, 0.95])
-            old = high - low > 15 * 365 and not column.named(Hint.START, Hint.END) and not column.as_numbers
-            if column.named(Hint.ORIGIN) or old:
-                return None
-            return "a date of cover, or of something during it; for a trend, add it with `price_at`"
-        if (
-            column.named(Hint.EXPOSURE)
-            and column.is_number
-            and not (column.is_whole and len(column.distinct) <= FEW_DISTINCT_VALUES)
-        ):
-            return "another form of the exposure, by its name"
-        if not self._timed:
+    def _check_for_serial_number(self, column: FileColumn) -> str | None:
+        """Return a reason if a column holds row numbers, or serial numbers that are not the codes of a factor."""
+        if column.has_hint(Hint.NOT_TIME, Hint.YEAR, Hint.AMOUNT, Hint.PREMIUM):
             return None
-        values, exposure = column.values[self._sample], self.exposure[self._sample]
-        close = column.is_number and abs(evidence.rank_correlation(values, exposure)) > (0.9 if self.cells else 0.97)
-        if evidence.follows(values, exposure) or (close and self.rows >= 12 and len(column.distinct) > 4):
-            return "a copy or a function of the exposure, or nearly"
-        if column.is_number and len(column.distinct) > FEW_DISTINCT_VALUES and (rows := values > 0).mean() > 0.9:
-            x, y = np.log(exposure[rows]), np.log(values[rows])
-            closeness = np.corrcoef(x, y)[0, 1] if np.ptp(x) and np.ptp(y) else 0.0
-            if closeness > max(0.3, 4 / np.sqrt(len(x))) and 0.75 < closeness * y.std() / x.std() < 1.25:
-                return "it is in proportion to the exposure, as an earned premium is"
+        is_named_code = column.has_hint(Hint.CODE) and not column.has_hint(Hint.IDENTIFIER)
+        is_factor_code = is_named_code and self._has_enough_rows_per_level(column)
+        if (stats.is_serial_number(column) and not is_factor_code) or stats.is_row_number(column):
+            return "an identifier: it holds serial numbers, and not measurements"
         return None
 
-    def _premium(self, column: Column) -> str | None:
-        if (
-            column.named(Hint.PREMIUM)
-            and column.is_number
-            and (
-                len(column.distinct) > FEW_DISTINCT_VALUES
-                or (evidence.is_money(column) and column.distinct[-1] > FEW_DISTINCT_VALUES)
-            )
-        ):
-            return "a premium, which the tariff is to replace"
+    def _check_for_identifier(self, column: FileColumn) -> str | None:
+        """Return a reason if a column is a panel's policy, is named as an identifier, or has a label for most rows."""
+        if self.panel and column is self.panel.policy:
+            return f"an identifier: each value occurs once in each {self.panel.period.name}"
+        has_many_values = column.distinct_count > min(MANY_LEVELS, max(self._row_count / 8, 4))
+        if column.has_hint(Hint.IDENTIFIER) and has_many_values and column.kind != "date":
+            return "an identifier"
+        if column.kind == "label" and column.distinct_count > max(0.5 * self._row_count, FEW_DISTINCT_VALUES):
+            return "an identifier, or free text: there is a different value for most rows"
         return None
 
-    def _unwieldy(self, column: Column) -> str | None:
-        size = len(column.distinct)
-        if column.doubt:
-            return f"it cannot be read as it stands: {' '.join(column.doubt.reason.split())}"
-        if size > MANY_LEVELS and is_coded(column) and not self._is_shared(column):
+    def _check_for_cover_date(self, column: FileColumn) -> str | None:
+        """Return a reason if a column is a panel's month or quarter, or a date that is not one of birth or the like."""
+        if self.panel and column is self.panel.period and self.periods_per_year > 1:
+            return "the period of cover"
+        if column.kind != "date" or column.has_hint(Hint.ORIGIN):
+            return None
+        earliest, latest = np.nanquantile(column.values, [0.05, 0.95])
+        has_long_span = latest - earliest > _MAX_COVER_SPAN_DAYS
+        if has_long_span and not column.has_hint(Hint.START, Hint.END) and not column.is_numeric_date:
+            return None
+        return "a date of cover, or of an event during the cover. To fit a trend, add it with `price_at`"
+
+    def _check_for_exposure_copy(self, column: FileColumn) -> str | None:
+        """Return a reason if a column is named as an exposure, or is nearly a function of the exposure."""
+        if column.kind == "date":
+            return None
+        could_be_grade = column.is_integer and column.distinct_count <= FEW_DISTINCT_VALUES
+        if column.has_hint(Hint.EXPOSURE) and column.is_number and not could_be_grade:
+            return "its name suggests another form of the exposure"
+        if not self._exposure_varies:
+            return None
+        values = column.values[self._sample]
+        exposure = self.exposure[self._sample]
+        max_correlation = 0.9 if self.are_tariff_cells else 0.97
+        is_highly_correlated = (
+            column.is_number
+            and self._row_count >= 12
+            and column.distinct_count > 4
+            and abs(stats.rank_correlation(values, exposure)) > max_correlation
+        )
+        if is_highly_correlated or stats.is_function_of(values, exposure):
+            return "a copy or a function of the exposure, or nearly so"
+        if column.is_number and column.distinct_count > FEW_DISTINCT_VALUES and _scales_with(values, exposure):
+            return "it is in proportion to the exposure, as an earned premium is"
+        return None
+
+    def _check_for_named_premium(self, column: FileColumn) -> str | None:
+        """Return a reason if a number is named as a premium, and has too many or too large values for a code."""
+        if not column.has_hint(Hint.PREMIUM) or not column.is_number:
+            return None
+        has_many_values = column.distinct_count > FEW_DISTINCT_VALUES
+        if has_many_values or (stats.is_amount_like(column) and column.maximum > FEW_DISTINCT_VALUES):
+            return "a premium, which the new tariff is to replace"
+        return None
+
+    def _check_can_be_fitted(self, column: FileColumn) -> str | None:
+        """Return a reason if a column cannot be read, or has too many levels for its rows."""
+        if column.defect:
+            return f"it cannot be read as it stands: {' '.join(column.defect.reason.split())}"
+        has_many_codes = column.distinct_count > MANY_LEVELS and stats.is_categorical(column)
+        if has_many_codes and not self._has_enough_rows_per_level(column):
             return (
-                f"{size:,} different codes, with few rows each. If it is no identifier, add it with `credibility: true`"
+                f"{column.distinct_count:,} different codes, with few rows each. If it is not an identifier, add it "
+                "with `credibility: true`"
             )
         return None
 
-    def _is_shared(self, column: Column) -> bool:
-        size = len(column.distinct)
-        return size <= limits.PENALISED_LEVELS and (self.cells or size * _ROWS_IN_A_LEVEL <= self.rows)
+    def _has_enough_rows_per_level(self, column: FileColumn) -> bool:
+        """Return whether a column could be a factor with credibility, given its numbers of levels and of rows."""
+        if column.distinct_count > limits.PENALISED_LEVELS:
+            return False
+        return self.are_tariff_cells or column.distinct_count * _MIN_ROWS_PER_LEVEL <= self._row_count
 
-    def _premium_parts(self, column: Column) -> str | None:
-        """Premiums by cover add up to their total, whatever they are called."""
-        for other in (each for each in self.reasons if each.named(Hint.PREMIUM) and each.is_number):
-            if (
-                len(column.distinct) > FEW_DISTINCT_VALUES
-                and column.is_number
-                and evidence.proportional(column.values, other.values)
-            ):
-                return f"a share of the premium {other.name}, such as its tax"
-        parts = self._parts_of_a_sum
-        return f"a premium or a part of one: {parts[0].name} is the sum of such columns" if column in parts else None
+    def _check_for_premium_part(self, column: FileColumn) -> str | None:
+        """Return a reason if a column is a fixed share of a premium, or belongs to a total and its parts.
+
+        Premiums by cover add up to their total, whatever they are called.
+        """
+        if column.is_number and column.distinct_count > FEW_DISTINCT_VALUES:
+            for other in self.reasons:
+                is_premium = other.has_hint(Hint.PREMIUM) and other.is_number
+                if is_premium and stats.are_proportional(column.values, other.values):
+                    return f"a fixed share of the premium {other.name}, such as its tax"
+        if column in self._total_and_parts:
+            return f"a premium or a part of one: {self._total_and_parts[0].name} is the sum of several such columns"
+        return None
 
     @cached_property
-    def _parts_of_a_sum(self) -> list[Column]:
-        """The total first."""
-        sums = [
-            c
-            for c in self.columns
-            if c.is_number and len(c.distinct) > FEW_DISTINCT_VALUES and c.distinct[0] >= 0 and c.filled.all()
-        ]
-        table = np.array([each.values[self._sample[::10]] for each in sums]).T
-        for total in np.argsort(-table.sum(axis=0))[:60] if len(sums) > 3 and len(table) > 5 * len(sums) else ():
-            smaller = np.flatnonzero((table <= table[:, [total]] + 0.01).all(axis=0) & (np.arange(len(sums)) != total))
-            if len(smaller) >= 3:
-                shares = np.linalg.lstsq(table[:, smaller], table[:, total], rcond=None)[0]
-                parts = smaller[np.abs(shares - 1) < 0.1]
-                rest = table[:, total] - table[:, parts].sum(axis=1)
-                if len(parts) >= 3 and rest.std() < 0.05 * table[:, total].std():
-                    return [sums[total], *(sums[part] for part in parts)]
+    def _total_and_parts(self) -> list[FileColumn]:
+        """A column that is the sum of three or more others, followed by those others, or an empty list.
+
+        Each possible total is regressed on the columns that never exceed it. Its parts are those whose coefficient
+        is near 1, provided that they leave little of it unexplained.
+        """
+        amounts = list(filter(_could_be_summand, self.columns))
+        sample = np.array([column.values[self._sample[::10]] for column in amounts]).T  # (rows, amounts)
+        if len(amounts) <= _MIN_PREMIUM_PARTS or len(sample) <= 5 * len(amounts):
+            return []
+        for total in np.argsort(-sample.sum(axis=0))[:_MAX_TOTALS_TRIED]:
+            never_exceeds_total = (sample <= sample[:, [total]] + 0.01).all(axis=0)
+            smaller = np.flatnonzero(never_exceeds_total & (np.arange(len(amounts)) != total))
+            if len(smaller) < _MIN_PREMIUM_PARTS:
+                continue
+            coefficients, *_ = np.linalg.lstsq(sample[:, smaller], sample[:, total], rcond=None)
+            parts = smaller[np.abs(coefficients - 1) < 0.1]
+            remainder = sample[:, total] - sample[:, parts].sum(axis=1)
+            if len(parts) >= _MIN_PREMIUM_PARTS and remainder.std() < 0.05 * sample[:, total].std():
+                return [amounts[total], *(amounts[part] for part in parts)]
         return []
 
-    def _copy(self, column: Column) -> str | None:
-        """A banding of a number is kept beside it, since its cuts may be the ones that matter."""
-        own = column.values[self._sample]
-        for other in self.kept:
-            if other is column or _is_factor(other) != _is_factor(column) or len(other.distinct) < len(column.distinct):
+    def _check_for_copy(self, column: FileColumn) -> str | None:
+        """Return a reason if a column is a function of another remaining column of the same sort, factor or number.
+
+        A banding of a number is kept beside the number, since its cut points may be the ones that count.
+        """
+        is_factor = _is_factor(column)
+        is_copy = self._is_grouping_of if is_factor else self._is_monotone_transform_of
+        for other in self.rating_variables:
+            if other is column or _is_factor(other) != is_factor or other.distinct_count < column.distinct_count:
                 continue
-            if _is_factor(column):
-                pairs = len(np.unique(column.codes * (len(other.distinct) + 1) + other.codes))
-                same = pairs == len(np.unique(other.codes)) <= self.rows / 2
-                # A make is kept beside its models: the thin ones are drawn towards it.
-                same &= len(other.distinct) <= max(MANY_LEVELS, len(column.distinct))
-            else:
-                same = (
-                    evidence.follows(own, other.values[self._sample])
-                    and abs(evidence.rank_correlation(own, other.values[self._sample])) > 0.98
-                )
-            if same:
-                return f"it says nothing that {other.name} does not"
+            if is_copy(column, other):
+                return f"it adds no information to {other.name}"
         return None
 
-    def _tariff(self, column: Column) -> str | None:
-        """A premium under any name is a product of several other columns."""
-        if (
-            not column.is_number
-            or len(column.distinct) <= 2 * MANY_LEVELS
-            or column.distinct[0] <= 0
-            or column.named(Hint.NOT_TIME)
-            or is_coded(column)
-        ):
+    def _is_grouping_of(self, factor: FileColumn, other: FileColumn) -> bool:
+        """Return whether each level of `other` determines the level of `factor`.
+
+        A grouping of very many levels does not count. A make is kept beside its models, for example, because the
+        models with low volume are shrunk towards it.
+        """
+        if other.distinct_count > max(MANY_LEVELS, factor.distinct_count):
+            return False
+        pair_count = len(np.unique(factor.codes * (other.distinct_count + 1) + other.codes))
+        return pair_count == len(np.unique(other.codes)) <= self._row_count / 2
+
+    def _is_monotone_transform_of(self, number: FileColumn, other: FileColumn) -> bool:
+        values = number.values[self._sample]
+        other_values = other.values[self._sample]
+        return stats.is_function_of(values, other_values) and abs(stats.rank_correlation(values, other_values)) > 0.98
+
+    def _check_for_unnamed_premium(self, column: FileColumn) -> str | None:
+        """Return a reason if a positive number is nearly a product of other columns' effects, as a premium is."""
+        if not column.is_number or column.distinct_count <= 2 * MANY_LEVELS or column.minimum <= 0:
             return None
-        rows = self._sample[column.filled[self._sample]]
-        others = [evidence.groups_of(each, 10)[rows] for each in self.kept if each is not column]
-        alone, together = evidence.explained_by(np.log(column.values[rows]), others)
-        if together > 0.85 and alone < 0.85 * together:
-            return f"the other columns explain {together:.0%} of it, as they would a premium"
+        if column.has_hint(Hint.NOT_TIME) or stats.is_categorical(column):
+            return None
+        rows = self._sample[column.is_filled[self._sample]]
+        factors = [stats.bin_codes(other, 10)[rows] for other in self.rating_variables if other is not column]
+        explained = stats.variance_explained(np.log(column.values[rows]), factors)
+        if explained.together > 0.85 and explained.best_alone < 0.85 * explained.together:
+            return f"it looks like a premium: the other columns explain {explained.together:.0%} of its variation"
         return None
 
 
-def is_coded(column: Column) -> bool:
-    return column.kind == "label" or (column.named(Hint.CODE) and column.is_whole)
+def _scales_with(values: Array, exposure: Array) -> bool:
+    """Return whether the slope of log(values) on log(exposure) is near 1, with a significant correlation."""
+    rows = values > 0
+    if rows.mean() <= 0.9:
+        return False
+    x = np.log(exposure[rows])
+    y = np.log(values[rows])
+    correlation = np.corrcoef(x, y)[0, 1] if np.ptp(x) and np.ptp(y) else 0.0
+    return bool(correlation > max(0.3, 4 / np.sqrt(len(x))) and 0.75 < correlation * y.std() / x.std() < 1.25)
 
 
-def _is_factor(column: Column) -> bool:
-    return is_coded(column) or len(column.distinct) <= FEW_DISTINCT_VALUES
+def _could_be_summand(column: FileColumn) -> bool:
+    has_many_numbers = column.is_number and column.distinct_count > FEW_DISTINCT_VALUES
+    return has_many_numbers and column.minimum >= 0 and bool(column.is_filled.all())
+
+
+def _is_factor(column: FileColumn) -> bool:
+    return stats.is_categorical(column) or column.distinct_count <= FEW_DISTINCT_VALUES

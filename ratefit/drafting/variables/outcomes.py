@@ -1,4 +1,4 @@
-"""Columns that are known only once the claims are, and so would give them away."""
+"""This module detects outcome variables, which are known only after the period of cover and would leak its claims."""
 
 import re
 from collections.abc import Iterator
@@ -8,129 +8,192 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.columns.hints import Hint
 from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
-from ratefit.drafting import column_stats as evidence
-from ratefit.drafting.columns import Column
+from ratefit.drafting import column_stats as stats
+from ratefit.drafting.columns import FileColumn
 
-_ENDED = r"(?i)cancel|laps|terminated|expired|storn|r[e\u00e9]sili|annul|total.?loss|written.?off"
+_ENDED_POLICY_LABEL = r"(?i)cancel|laps|terminated|expired|storn|r[e\u00e9]sili|annul|total.?loss|written.?off"
 
 
-class Outcomes:
-    def __init__(self, columns: list[Column], claims: Array, exposure: Array, is_table: bool) -> None:
-        self.columns, self.claims, self.exposure, self.is_table = columns, claims, exposure, is_table
-        self.rows, self.cells = len(claims), evidence.are_cells(claims)
-        self._sample = evidence.sample_of(self.rows)[::10]
-        self._full_term = exposure >= 0.99 * np.quantile(exposure, 0.9)
+class OutcomeDetector:
+    """The tests of whether a column is an outcome. Each returns its reason in words for the draft, or None.
 
-    def reason(self, column: Column) -> str | None:
-        claims, past = self.claims, column.named(Hint.PAST)
-        if not self.is_table and evidence.only_with_claims(column, claims):
-            kind = "a claim flag" if len(np.unique(column.codes)) <= 2 else "known only after a claim"
-            if column.is_number and len(column.distinct) > 2:
-                kind = (
-                    "a claim amount"
-                    if evidence.is_money(column) and column.distinct[-1] > 30
-                    else "made from the claims"
-                )
-            return f"an outcome, {kind}: it varies only where there is a claim"
-        if not self.is_table and evidence.reveals(evidence.groups_of(column), claims):
-            return "an outcome: at some of its values, every row has a claim"
-        if column.is_number and self._takes_in_claims(column):
-            return "an outcome: it is never 0 where there is a claim, so it seems to include this period's"
-        counted = column.is_whole and not evidence.is_money(column)
-        if column.named(Hint.CLAIM) and not past and not (counted and self._stays_put(column)):
-            return f"{'another claim count' if counted else 'about the claims'}, by its name"
-        ended = len(column.distinct) <= FEW_DISTINCT_VALUES and any(re.search(_ENDED, each) for each in column.labels)
-        if (not past and (column.named(Hint.LATER) or ended)) or self._cuts_cover_short(column):
-            return "it tells what became of the policy, which is not known when it is priced"
-        if not column.is_number or past:
-            return None
-        mostly_none = (np.nan_to_num(column.values) == 0).mean() > 0.5
-        if (
-            column.named(Hint.AMOUNT)
-            and not column.named(Hint.NOT_TIME)
-            and (self.cells or mostly_none)
-            and len(column.distinct) > FEW_DISTINCT_VALUES
-        ):
-            return "a claim amount, by its name"
-        if mostly_none and (cost := self._count_with_cost(column)):
-            return f"another outcome: it goes with {cost.name} as a count of claims goes with their cost"
-        if mostly_none and column.distinct[0] >= 0 and (len(column.distinct) > 2 or column.named(Hint.EVENT)):
-            found = evidence.growth((np.nan_to_num(column.values) > 0) * 1.0, self.exposure)
-            if found.exceeds(0.2, 3) or (
-                column.named(Hint.EVENT) and not found.below(0.3) and np.ptp(self.exposure) > 0
-            ):
-                return "another outcome: it comes about in the time on risk, as claims do"
-        return self._measures_cells(column) if self.cells or self.claims.mean() > 1 else None
+    The columns, the claim counts and the exposure are those of the rows that will be fitted.
+    """
 
-    def _stays_put(self, column: Column) -> bool:
-        """Whether a count surely does not grow with the time on risk, as one of past claims does not."""
-        return evidence.growth(np.nan_to_num(column.values), self.exposure).below(0.15)
+    def __init__(self, columns: list[FileColumn], claims: Array, exposure: Array, is_frequency_table: bool) -> None:
+        self._columns = columns
+        self._claims = claims
+        self._exposure = exposure
+        self._is_frequency_table = is_frequency_table
+        self._row_count = len(claims)
+        self._are_tariff_cells = stats.are_tariff_cells(claims)
+        self._sample = stats.sample_rows(self._row_count)[::10]
+        self._is_full_term = exposure >= 0.99 * np.quantile(exposure, 0.9)
 
-    def _cuts_cover_short(self, column: Column) -> bool:
-        """A flag that is never up on a full term is one of cancellation."""
-        full = self._full_term
-        if len(column.distinct) + (not column.filled.all()) != 2 or not 0.25 < full.mean() < 1:
-            return False
-        rows, on_full = np.bincount(column.codes), np.bincount(column.codes, full)
-        return bool(((rows * full.mean() >= 15) & (on_full <= 0.02 * rows * full.mean())).any())
+    def check_column(self, column: FileColumn) -> str | None:
+        """Return why a column is an outcome, from its name and from its relation to the claims and the exposure."""
+        reason = self._check_against_claims(column) or self._check_name_and_status(column)
+        if reason or not column.is_number or column.has_hint(Hint.PAST):
+            return reason
+        return self._check_for_other_claims(column) or self._check_for_cell_statistic(column)
 
-    def _takes_in_claims(self, column: Column) -> bool:
-        claimed, values = self.claims > 0, np.nan_to_num(column.values)
-        if column.distinct[0] != 0 or len(column.distinct) < 3 or (values[claimed] == 0).mean() > 0.01:
-            return False
-        expected = self.exposure[values == 0].sum() / self.exposure.sum() * claimed.sum()
-        counts = column.named(Hint.CLAIM, Hint.PAST) or (
-            not evidence.is_money(column) and (values >= self.claims).all()
-        )
-        return bool(counts and expected >= max(15, 0.1 * claimed.sum()))
+    def check_for_updated_value(self, column: FileColumn, others: list[FileColumn]) -> str | None:
+        """Return a reason if a column is another column after an update by this period's claims.
 
-    def _count_with_cost(self, column: Column) -> Column | None:
-        money = evidence.is_money(column)
-        for other in self.columns:
-            if other.is_number and evidence.is_money(other) != money and not other.named(Hint.PAST, Hint.PREMIUM):
-                count, cost = (other, column) if money else (column, other)
-                # A flag with a sum is an option and its limit.
-                if (
-                    len(count.distinct) > 2
-                    and len(cost.distinct) > FEW_DISTINCT_VALUES
-                    and evidence.same_rows(count.values, cost.values)
-                ):
-                    return other
+        An example is next year's bonus-malus level, which moves one way after a claim and the other way after none.
+        """
+        for other in self._numbers_on_same_scale(column, others):
+            direction_codes = np.nan_to_num(np.sign(column.values - other.values)).astype(np.intp) + 1
+            if not np.ptp(direction_codes) or not stats.reveals_claims(direction_codes, self._claims):
+                continue
+            # The later of the two columns is the one that is more closely related to the claims.
+            if self._correlation_with_claims(column) > self._correlation_with_claims(other):
+                return f"an outcome: its difference from {other.name} shows whether there was a claim"
         return None
 
-    def _measures_cells(self, column: Column) -> str | None:
-        if len(column.distinct) <= min(FEW_DISTINCT_VALUES, self.rows / 2) or column.distinct[0] < 0:
+    def _check_against_claims(self, column: FileColumn) -> str | None:
+        """Return a reason if a column's values reveal which rows have claims."""
+        if not self._is_frequency_table:
+            if stats.varies_only_with_claims(column, self._claims):
+                return f"an outcome, {_describe_claim_detail(column)}: it varies only where there is a claim"
+            if stats.reveals_claims(stats.bin_codes(column), self._claims):
+                return "an outcome: at some of its values, every row has a claim"
+        if column.is_number and self._includes_current_claims(column):
+            return "an outcome: it is never 0 where there is a claim, so it seems to include this period's claims"
+        return None
+
+    def _check_name_and_status(self, column: FileColumn) -> str | None:
+        """Return a reason if a column is named for this period's claims, or records a lapse or a cancellation."""
+        is_named_past = column.has_hint(Hint.PAST)
+        if column.has_hint(Hint.CLAIM) and not is_named_past:
+            if not column.is_integer or stats.is_amount_like(column):
+                return "its name suggests that it describes the claims"
+            # A count of past claims is a valid rating variable, and does not grow with the exposure.
+            if not stats.estimate_elasticity(np.nan_to_num(column.values), self._exposure).is_below(0.15):
+                return "its name suggests another claim count"
+        has_ended_label = column.distinct_count <= FEW_DISTINCT_VALUES and any(
+            re.search(_ENDED_POLICY_LABEL, label) for label in column.labels
+        )
+        is_status = not is_named_past and (column.has_hint(Hint.LATER) or has_ended_label)
+        if is_status or self._is_cancellation_flag(column):
+            return "it records what became of the policy, which is not known when the policy is priced"
+        return None
+
+    def _check_for_other_claims(self, column: FileColumn) -> str | None:
+        """Return a reason if a number looks like a further count or amount of claims, such as another peril's."""
+        is_mostly_zero = (np.nan_to_num(column.values) == 0).mean() > 0.5
+        is_named_amount = column.has_hint(Hint.AMOUNT) and not column.has_hint(Hint.NOT_TIME)
+        has_many_values = column.distinct_count > FEW_DISTINCT_VALUES
+        if is_named_amount and has_many_values and (self._are_tariff_cells or is_mostly_zero):
+            return "its name suggests a claim amount"
+        if not is_mostly_zero:
+            return None
+        if partner := self._find_matching_count_or_amount(column):
+            return f"another outcome: it and {partner.name} look like a claim count and its claim amount"
+        if self._accrues_with_exposure(column):
+            return "another outcome: it is more often positive when the exposure is longer, as claims are"
+        return None
+
+    def _check_for_cell_statistic(self, column: FileColumn) -> str | None:
+        """Return a reason if a number is a claim frequency, a total or a mean of aggregated rows."""
+        if not self._are_tariff_cells and self._claims.mean() <= 1:
+            return None
+        if column.distinct_count <= min(FEW_DISTINCT_VALUES, self._row_count / 2) or column.minimum < 0:
             return None
         with np.errstate(all="ignore"):
-            if evidence.proportional(column.values, self.claims / self.exposure):
-                return "an outcome: it is the claims over the exposure"
-        if evidence.rank_correlation(column.values, self.exposure) > 0.9 or column.named(Hint.PREMIUM):
-            return None  # a measure of the cell's size, which is left out as such
-        if self.cells and evidence.rank_correlation(column.values, self.claims) > 0.9:
+            if stats.are_proportional(column.values, self._claims / self._exposure):
+                return "an outcome: it is the claim count divided by the exposure"
+        if stats.rank_correlation(column.values, self._exposure) > 0.9 or column.has_hint(Hint.PREMIUM):
+            return None  # The column measures the size of the cell, and a later test leaves it out for that reason.
+        if not self._are_tariff_cells:
+            return None
+        if stats.rank_correlation(column.values, self._claims) > 0.9:
             return "an outcome: it rises and falls with the claims"
-        classes = [
-            each.codes for each in self.columns if each.kind == "label" or len(each.distinct) <= FEW_DISTINCT_VALUES
+        if column.distinct_count > 0.8 * self._row_count and self._factors_identify_rows():
+            return "a total or mean for each tariff cell, and the factors already identify the cells"
+        return None
+
+    def _factors_identify_rows(self) -> bool:
+        """Return whether there are several factors, and each combination of their levels has only one row."""
+        factor_codes = [
+            column.codes
+            for column in self._columns
+            if column.kind == "label" or column.distinct_count <= FEW_DISTINCT_VALUES
         ]
-        apart = len(classes) > 1 and len(np.unique(classes, axis=1).T) == self.rows
-        if apart and self.cells and len(column.distinct) > 0.8 * self.rows:
-            return "a total or mean of each cell, which the factors already tell apart"
+        return len(factor_codes) > 1 and np.unique(factor_codes, axis=1).shape[1] == self._row_count
+
+    def _accrues_with_exposure(self, column: FileColumn) -> bool:
+        """Return whether a number is more often positive on rows with more exposure.
+
+        If its name suggests an event, it is enough that the data does not rule this out.
+        """
+        is_named_event = column.has_hint(Hint.EVENT)
+        if column.minimum < 0 or (column.distinct_count <= 2 and not is_named_event):
+            return False
+        elasticity = stats.estimate_elasticity((np.nan_to_num(column.values) > 0).astype(float), self._exposure)
+        if elasticity.is_above(0.2, std_errors=3):
+            return True
+        return is_named_event and not elasticity.is_below(0.3) and bool(np.ptp(self._exposure) > 0)
+
+    def _is_cancellation_flag(self, column: FileColumn) -> bool:
+        """Return whether a column has two values, of which one hardly ever occurs on a row with a full term."""
+        full_term_share = self._is_full_term.mean()
+        if column.level_count != 2 or not 0.25 < full_term_share < 1:
+            return False
+        row_counts = np.bincount(column.codes)
+        full_terms = np.bincount(column.codes, self._is_full_term)
+        expects_full_terms = row_counts * full_term_share >= 15
+        return bool((expects_full_terms & (full_terms <= 0.02 * row_counts * full_term_share)).any())
+
+    def _includes_current_claims(self, column: FileColumn) -> bool:
+        """Return whether a count, such as lifetime claims, is often 0 but hardly ever on a row with a claim."""
+        has_claim = self._claims > 0
+        values = np.nan_to_num(column.values)
+        if column.minimum != 0 or column.distinct_count < 3 or (values[has_claim] == 0).mean() > 0.01:
+            return False
+        could_count_claims = column.has_hint(Hint.CLAIM, Hint.PAST) or (
+            not stats.is_amount_like(column) and (values >= self._claims).all()
+        )
+        # This many rows with a claim would have the value 0, if the column were independent of the claims.
+        expected_zeros = self._exposure[values == 0].sum() / self._exposure.sum() * has_claim.sum()
+        return bool(could_count_claims and expected_zeros >= max(15, 0.1 * has_claim.sum()))
+
+    def _find_matching_count_or_amount(self, column: FileColumn) -> FileColumn | None:
+        """Return the amount that accompanies this count, or the count that this amount accompanies, if there is one."""
+        is_amount = stats.is_amount_like(column)
+        for other in self._columns:
+            if not other.is_number or stats.is_amount_like(other) == is_amount:
+                continue
+            if other.has_hint(Hint.PAST, Hint.PREMIUM):
+                continue
+            count, amount = (other, column) if is_amount else (column, other)
+            # A 0/1 flag with an amount is an optional cover and its limit.
+            has_enough_values = count.distinct_count > 2 and amount.distinct_count > FEW_DISTINCT_VALUES
+            if has_enough_values and stats.amount_accompanies_count(count.values, amount.values):
+                return other
         return None
 
-    def moved(self, column: Column, kept: list[Column]) -> str | None:
-        """Next year's bonus-malus level is this year's, moved one way by a claim and the other way by none."""
-        for other in self._numbers_beside(column, kept):
-            change = np.nan_to_num(np.sign(column.values - other.values)).astype(np.intp) + 1
-            if np.ptp(change) and evidence.reveals(change, self.claims):
-                own, theirs = (abs(evidence.rank_correlation(each.values, self.claims)) for each in (column, other))
-                if own > theirs:
-                    return f"an outcome: how it differs from {other.name} tells whether there was a claim"
-        return None
+    def _numbers_on_same_scale(self, column: FileColumn, others: list[FileColumn]) -> Iterator[FileColumn]:
+        """Yield the other numbers whose median is within a quarter of the column's range from its own median."""
+        if self._are_tariff_cells or not column.is_number or column.distinct_count <= 2:
+            return
+        for other in others:
+            if other is column or not other.is_number or other.distinct_count <= 2:
+                continue
+            if abs(self._sample_median(column) - self._sample_median(other)) < 0.25 * np.ptp(column.distinct):
+                yield other
 
-    def _numbers_beside(self, column: Column, kept: list[Column]) -> Iterator[Column]:
-        """The others on much the same scale."""
-        for other in kept if column.is_number and len(column.distinct) > 2 and not self.cells else ():
-            if other is not column and other.is_number and len(other.distinct) > 2:
-                samples = [(each.values[self._sample], each.distinct) for each in (column, other)]
-                middles = [np.nanmedian(distinct if np.isnan(own).all() else own) for own, distinct in samples]
-                if abs(middles[0] - middles[1]) < 0.25 * np.ptp(column.distinct):
-                    yield other
+    def _sample_median(self, column: FileColumn) -> float:
+        values = column.values[self._sample]
+        return float(np.nanmedian(column.distinct if np.isnan(values).all() else values))
+
+    def _correlation_with_claims(self, column: FileColumn) -> float:
+        """Return the absolute value of the column's rank correlation with the claim counts."""
+        return abs(stats.rank_correlation(column.values, self._claims))
+
+
+def _describe_claim_detail(column: FileColumn) -> str:
+    """Return what a column seems to hold, given that it varies only where there is a claim."""
+    if column.is_number and column.distinct_count > 2:
+        return "a claim amount" if stats.is_large_amount(column) else "derived from the claims"
+    return "a claim flag" if len(np.unique(column.codes)) <= 2 else "known only after a claim"

@@ -1,0 +1,184 @@
+"""This module makes the choices of a draft, in order: claim counts, exposure, rows, claim amount, rating variables."""
+
+from dataclasses import replace
+
+from ratefit.drafting.columns import FileColumn
+from ratefit.drafting.reading import LoadedFile
+from ratefit.drafting.roles.amount import AmountChoice, amount_from_argument, find_amount_in_policies
+from ratefit.drafting.roles.claims import ClaimCountChoice, find_claim_counts
+from ratefit.drafting.roles.claims_file import ClaimsFileDraft
+from ratefit.drafting.roles.exposure import find_exposure
+from ratefit.drafting.roles.exposure_columns import ExposureCandidate
+from ratefit.drafting.rows import FittedRows
+from ratefit.drafting.variables.leave_out import VariableFilter
+from ratefit.drafting.variables.panel import find_policy_joined_to_claims
+from ratefit.errors import RatefitError, advised_keys, faulty_columns, quoted
+from ratefit.io.extract import Extract
+from ratefit.io.spec import DataSpec
+from ratefit.wording import argument
+
+
+class DraftChoices:
+    """Everything that a draft says about a book.
+
+    Each argument that ends in `_argument` names a column, or is None if the column is to be inferred.
+
+    Attributes:
+        role_columns: The columns of claim counts, exposure, weights and, without a claims file, claim amounts.
+        empty_means_zero: Whether an empty claim count is read as 0, because the column is never 0.
+        left_out: The reason why each column with no role is not a rating variable, by name.
+        policy: The column that identifies the rows of one policyholder.
+        rows_per_year: 12 or 4 if there is no exposure column and each row is a month or a quarter, and otherwise 1.
+        decimal: The decimal mark, if the draft has to state it.
+    """
+
+    def __init__(
+        self,
+        spec: DataSpec,
+        claims_spec: DataSpec | None,
+        claims_argument: str | None,
+        exposure_argument: str | None,
+        amount_argument: str | None,
+    ) -> None:
+        self.spec = spec
+        self.decimal = spec.decimal
+        self.book = LoadedFile(Extract(spec, ()))
+        self.claims_file = None
+        if claims_spec:
+            self.claims_file = ClaimsFileDraft(claims_spec, self.book, amount_argument, exposure_argument)
+        # This is the claim amount that the user named among the columns of the policies, if any.
+        self._named_amount = amount_from_argument(self.book, None if self.claims_file else amount_argument)
+
+        self.claims, self.claims_reason = self._find_claims(claims_argument)
+        self.exposure = self._find_exposure(exposure_argument)
+        self.role_columns = [self.claims, *self.exposure.columns]
+        if self.exposure.weights:
+            self.role_columns.append(self.exposure.weights)
+        for column in self.role_columns:
+            if column.defect:
+                raise RatefitError(column.defect.message)
+        self.empty_means_zero = not self.claims.is_filled.all() and self.claims.minimum > 0
+        self.rows = self._choose_rows()
+
+        if self.claims_file:
+            self.amount = self.claims_file.amount
+        else:
+            self.amount = self._named_amount
+            if amount_argument is None:
+                self.amount = find_amount_in_policies(self.book, self.claims, self.rows.is_fitted, self.role_columns)
+            self.role_columns += self.amount.columns
+
+        self.variables = self._filter_variables()
+        self.policy = self._find_policy(claims_are_inferred=claims_argument is None and not self.claims_file)
+        self.left_out = self._list_left_out()
+        self.rows_per_year = 1 if self.exposure.columns or exposure_argument else self.variables.periods_per_year
+        if self.rows_per_year > 1:
+            period = "month" if self.rows_per_year == 12 else "quarter"
+            self.exposure = replace(self.exposure, reason=f"a policy has a row for each {period}")
+
+    def work_around(self, error: RatefitError) -> bool:
+        """Change one choice to avoid an error from reading the file by the draft, and return whether that was possible.
+
+        The change states the decimal mark, or else drops a column that the draft can do without.
+        """
+        faults = faulty_columns(error)
+        detected_decimal = self.book.extract.sources[0].decimal
+        is_amount_optional = not self.claims_file and not self._named_amount.columns
+        coordinates = self.variables.geography.coordinates if self.variables.geography else ()
+        if "decimal" in advised_keys(error) and self.decimal is None and detected_decimal in (".", ","):
+            # The decimal mark was evident only from a column that the draft leaves out.
+            self.decimal = detected_decimal
+        elif is_amount_optional and any(column.name in faults for column in self.amount.columns):
+            for column in self.amount.columns:
+                self.left_out[column.name] = "the claim amount, which cannot be read as it stands"
+            self.amount = AmountChoice()
+        elif self.policy and self.policy.name in faults:
+            self.policy = None
+        elif any(column.name in faults for column in coordinates):
+            for column in coordinates:
+                self.left_out[column.name] = "a coordinate that cannot be read"
+            self.variables.geography = None
+        elif variable := next((column for column in self.variables.rating_variables if column.name in faults), None):
+            reason = f"it cannot be read as it stands: {faults[variable.name]}"
+            self.variables.reasons[variable] = reason
+            self.left_out[variable.name] = reason
+        else:
+            return False
+        return True
+
+    @property
+    def _first_named_amount(self) -> FileColumn | None:
+        return next(iter(self._named_amount.columns), None)
+
+    def _find_claims(self, claims_argument: str | None) -> ClaimCountChoice:
+        if self.claims_file:
+            return ClaimCountChoice(self.claims_file.claim_counts(), self.claims_file.describe_join())
+        claims = find_claim_counts(self.book, claims_argument, self._first_named_amount)
+        if claims.column in self._named_amount.columns:
+            raise RatefitError(f"{argument('amount')}: {quoted(claims.column.name)} is the claim count.")
+        return claims
+
+    def _find_exposure(self, exposure_argument: str | None) -> ExposureCandidate:
+        if self.claims_file:
+            return self.claims_file.exposure
+        return find_exposure(self.book, self.claims, exposure_argument, self._first_named_amount)
+
+    def _choose_rows(self) -> FittedRows:
+        """Return the rows that can be fitted, and raise if none of them has a claim."""
+        amount = self._first_named_amount if len(self._named_amount.columns) == 1 else None
+        rows = FittedRows(self.claims, self.exposure, amount, self.empty_means_zero)
+        if not rows.claims[rows.is_fitted].any():
+            raise RatefitError(
+                f"{self.book.name}: no row has both a claim and some exposure. Check {argument('exposure')}."
+            )
+        return rows
+
+    def _filter_variables(self) -> VariableFilter:
+        """Return the division of the other columns into rating variables and those that are left out."""
+        # An inferred claim amount is filtered too, so that a column derived from the amount is seen to be an outcome.
+        inferred_amounts = () if self._named_amount.columns else self.amount.columns
+        is_fitted = self.rows.is_fitted
+        columns = [
+            column.subset(is_fitted)
+            for column in self.book.columns
+            if column not in self.role_columns or column in inferred_amounts
+        ]
+        variables = VariableFilter(
+            columns, self.rows.claims[is_fitted], self.exposure.values[is_fitted], bool(self.exposure.weights)
+        )
+        # Neither the amount nor the key of the join may be a rating variable. Only the key's reason is ever shown.
+        excluded_names = {column.name for column in self.role_columns}
+        if self.claims_file:
+            excluded_names.add(self.claims_file.join.rule.policy_number.policy_column.name)
+        for column in columns:
+            if column.name in excluded_names:
+                variables.reasons[column] = "the key that joins the claims file"
+        return variables
+
+    def _find_policy(self, claims_are_inferred: bool) -> FileColumn | None:
+        """Return a policy number that repeats, if there is one.
+
+        If the file seems to be policies joined to claims, raise, unless the user has said what the claims are.
+        """
+        joined_policy = find_policy_joined_to_claims(self.variables.columns, self.variables.claims)
+        if joined_policy and claims_are_inferred:
+            raise RatefitError(
+                f"{self.book.name}: {quoted(joined_policy.name)} repeats only on rows with a claim, as when policies "
+                "are joined to claims. Exposure would be counted again for each claim, and the rates would be too "
+                "low.\nGive one row for each policy and period, with its number of claims. To draft for the file as it "
+                f"is, name the count: {argument('claims', self.claims.name)}."
+            )
+        if joined_policy:
+            return joined_policy
+        return self.variables.panel.policy if self.variables.panel else None
+
+    def _list_left_out(self) -> dict[str, str]:
+        """Return the reason for each column that has no role and is not a rating variable, in file order."""
+        role_names = {column.name for column in self.role_columns}
+        reasons = self.variables.reasons
+        left_out = {
+            column.name: reasons[column]
+            for column in self.variables.columns
+            if column in reasons and column.name not in role_names
+        }
+        return left_out | dict.fromkeys(self.book.unusable_names, "its name is duplicated, or is not in every file")

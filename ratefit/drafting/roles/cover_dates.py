@@ -1,0 +1,70 @@
+"""This module finds the pairs of date columns that could be the start and the end of cover."""
+
+from dataclasses import replace
+from itertools import permutations
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.columns.hints import Hint
+from ratefit.drafting.column_stats import estimate_elasticity, varies_only_with_claims
+from ratefit.drafting.columns import FileColumn
+from ratefit.drafting.roles.exposure_columns import ExposureCandidate, ExposureConfidence
+from ratefit.io.parse.dates import DAYS_PER_YEAR
+
+# The median period of cover is shorter than this, which is a little over two years.
+_MAX_MEDIAN_COVER_DAYS = 800
+
+
+def cover_date_candidates(columns: list[FileColumn], claims: Array) -> list[ExposureCandidate]:
+    """Return a candidate for the exposure from each pair of dates that could be the start and the end of cover."""
+    date_columns = [column for column in columns if column.kind == "date"]
+    candidates = (_date_pair_candidate(start, end, claims) for start, end in permutations(date_columns, 2))
+    return [candidate for candidate in candidates if candidate]
+
+
+def exposure_between(start: FileColumn, end: FileColumn, reason: str) -> ExposureCandidate:
+    """Return the exposure in years between two columns of dates.
+
+    The last day counts if full years tend to end on the day before their anniversary. If over 5% of the rows have no
+    end date, their cover is cut off at the latest date in either column.
+    """
+    days = end.values - start.values
+    is_inclusive = bool((days == 364).sum() > max((days == 366).sum(), 0.5 * (days == 365).sum(), 0.02 * len(days)))
+    if end.is_filled.mean() >= 0.95:
+        return ExposureCandidate((start, end), (days + is_inclusive) / DAYS_PER_YEAR, reason, is_inclusive=is_inclusive)
+    until = max(start.distinct[-1], *end.distinct[-1:])
+    years = (np.where(end.is_filled, end.values, until) - start.values + is_inclusive) / DAYS_PER_YEAR
+    return ExposureCandidate(
+        (start, end), years, f"{reason}; many rows have no end date", is_inclusive=is_inclusive, until=until
+    )
+
+
+def _date_pair_candidate(start: FileColumn, end: FileColumn, claims: Array) -> ExposureCandidate | None:
+    """Return the exposure between two dates, or None if they are unlikely to be the start and the end of cover."""
+    days = (end.values - start.values)[start.is_filled & end.is_filled]
+    # Dates with a defect may have been read with the day and the month swapped.
+    min_share_in_order = 0.6 if start.defect or end.defect else 0.95
+    if len(days) < 3 or (days >= 0).mean() < min_share_in_order:
+        return None
+    median_days = np.median(days)
+    if median_days <= 0:
+        return None
+    if start.has_hint(Hint.ORIGIN, Hint.CLAIM) or end.has_hint(Hint.CLAIM, Hint.EVENT):
+        return None
+    if varies_only_with_claims(end, claims):
+        return None
+
+    is_named_cover = start.has_hint(Hint.START) and end.has_hint(Hint.END, Hint.LATER)
+    has_annual_terms = ((days >= 364) & (days <= 366)).mean() >= 0.08 and median_days <= 366
+    has_usual_length = median_days < _MAX_MEDIAN_COVER_DAYS
+    claims_grow = estimate_elasticity(claims, end.values - start.values + 1).is_above(0.3, std_errors=2)
+    looks_like_cover = len(days) >= 0.3 * len(claims) and (has_annual_terms or (claims_grow and has_usual_length))
+    if not is_named_cover and not looks_like_cover:
+        return None
+    reason = "the time from the start of cover to its end"
+    if claims_grow:
+        reason += "; claims grow with it"
+    is_likely = has_usual_length and len(days) >= 0.95 * len(claims)
+    confidence = ExposureConfidence.LIKELY if is_likely else ExposureConfidence.POSSIBLE
+    return replace(exposure_between(start, end, reason), confidence=confidence)

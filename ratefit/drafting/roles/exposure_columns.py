@@ -1,0 +1,268 @@
+"""This module assesses whether a column of numbers could be the exposure, and infers its unit.
+
+There are three kinds of evidence: the column's name, whether its values look like parts of a year, and the elasticity
+of the claims to it, which is 1 for the true exposure.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.checks.column_roles import ExposureProfile, unit_in_name
+from ratefit.data.columns.hints import Hint
+from ratefit.drafting.column_stats import (
+    Elasticity,
+    are_tariff_cells,
+    estimate_elasticity,
+    is_row_number,
+    is_serial_number,
+    varies_only_with_claims,
+)
+from ratefit.drafting.columns import FileColumn
+from ratefit.io.parse.dates import DAYS_PER_YEAR
+
+# This has the value of a full year in each unit. None stands for years.
+_FULL_YEAR = {None: 1.0, "months": 12.0, "weeks": 52.0, "percent": 100.0, "days": DAYS_PER_YEAR}
+_NAME_MEANINGS = {Hint.EXPOSURE: "exposure", Hint.TIME: "a duration", Hint.SIZE: "a number of risks"}
+# A single policy whose "exposure" is typically above this has a sum insured in that column.
+_MIN_SUM_INSURED = 5000
+
+
+class ExposureConfidence(IntEnum):
+    """How strong the evidence is that a candidate is the exposure."""
+
+    NONE = 0
+    POSSIBLE = 1  # The user is asked to confirm such a candidate.
+    LIKELY = 2
+    CERTAIN = 3
+
+
+@dataclass(frozen=True, eq=False)
+class ExposureCandidate:
+    """One way to get the exposure of each row.
+
+    Attributes:
+        columns: One column of numbers, two columns of dates, or no column if each row counts as a year.
+        values: The exposure of each row, in `unit`.
+        reason: The evidence, in words for the draft.
+        unit: The unit, such as "months", or None for years.
+        is_inclusive: Whether the last day of cover counts.
+        until: The day, since 1970, at which cover with no end date is cut off.
+        weights: The column with the number of identical records that each row stands for.
+    """
+
+    columns: tuple[FileColumn, ...]
+    values: Array
+    reason: str
+    unit: str | None = None
+    is_inclusive: bool = False
+    until: float | None = None
+    weights: FileColumn | None = None
+    confidence: ExposureConfidence = ExposureConfidence.CERTAIN
+
+    @property
+    def is_from_dates(self) -> bool:
+        return len(self.columns) == 2
+
+    @property
+    def argument_text(self) -> str:
+        """The candidate in the form that the argument `exposure` of `init` takes."""
+        return "..".join(column.name for column in self.columns)
+
+
+class PartYearPattern(NamedTuple):
+    """The way in which a column's values look like parts of a year."""
+
+    description: str
+    unit: str | None = None  # None stands for years.
+    is_counted_in_days: bool = False
+
+
+def find_part_year_pattern(column: FileColumn) -> PartYearPattern | None:
+    """Return how a column's values alone look like parts of a year, or None if they do not.
+
+    Such values reach down towards zero and heap at a full year, or they count the days of at most a year.
+    """
+    if not column.is_number or column.distinct_count < 3:
+        return None
+    if column.counts[column.distinct < 0].sum() > 0.05 * column.counts.sum():
+        return None
+    values = column.values[column.values > 0]
+    if len(values) < 20:
+        return None
+    low, median, high = np.quantile(values, [0.01, 0.5, 0.99])
+    for unit, year in _FULL_YEAR.items():
+        is_full_year = np.abs(values - year) < year / 150
+        has_heap = is_full_year.mean() >= 0.08 and is_full_year.sum() >= 1.5 * np.median(column.counts)
+        can_hold_part_years = unit is not None or not column.is_integer
+        seldom_exceeds_year = (values > 1.02 * year).mean() < 0.5 * is_full_year.mean()
+        if has_heap and can_hold_part_years and low <= 0.5 * year and seldom_exceeds_year:
+            description = f"it runs up to a full year in {unit}" if unit else "it runs up to a full year"
+            return PartYearPattern(description, unit, is_counted_in_days=unit == "days")
+    if _are_days_over_year(column.distinct) and median < 1.5:
+        return PartYearPattern("it counts days as fractions of a year", is_counted_in_days=True)
+    if column.is_integer and column.distinct_count > 30 and low < 100 and 355 <= high <= column.maximum <= 366:
+        return PartYearPattern("it runs up to a full year in days", "days", is_counted_in_days=True)
+    return None
+
+
+def column_candidate(column: FileColumn, claims: Array) -> ExposureCandidate | None:
+    """Return a column as a candidate for the exposure, or None if it cannot be the exposure."""
+    if not column.is_number or column.is_filled.mean() < 0.5:
+        return None
+    if column.has_hint(Hint.PREMIUM) or column.has_currency_sign:
+        return None
+    is_named_exposure = column.has_hint(Hint.EXPOSURE)
+    looks_like_log = column.maximum <= 0 or (column.values < 0).mean() > 0.2
+    if looks_like_log:
+        if not is_named_exposure:
+            return None
+        reason = "it looks like a logarithm: add a column with its exponential, and name that"
+        values = np.exp(column.values.clip(max=50))
+        return ExposureCandidate((column,), values, reason, confidence=ExposureConfidence.POSSIBLE)
+    if _has_another_meaning(column, claims):
+        return None
+
+    pattern = find_part_year_pattern(column)
+    elasticity = estimate_elasticity(claims, column.values)
+    assess = _confidence_if_named if is_named_exposure else _confidence_if_unnamed
+    confidence = assess(column, claims, pattern, elasticity)
+    if confidence is ExposureConfidence.NONE:
+        return None
+    reason = _describe_evidence(column, pattern, elasticity)
+    return ExposureCandidate((column,), column.values, reason, infer_unit(column, claims), confidence=confidence)
+
+
+def infer_unit(column: FileColumn, claims: Array) -> str | None:
+    """Return the unit of an exposure column, from its name or else its values. None stands for years."""
+    rows = column.values > 0
+    if not rows.any() or column.maximum <= 2:
+        return None
+    pattern = find_part_year_pattern(column)
+    pattern_unit = pattern.unit if pattern else None
+    return (
+        unit_in_name(column.name) or pattern_unit or ExposureProfile.from_rows(column.values[rows], claims[rows]).unit
+    )
+
+
+def _are_days_over_year(distinct: Array) -> bool:
+    """Return whether nearly all values are a whole number of days over 365, 365.25 or 366, apart from quarter years."""
+    fractions = distinct[(distinct > 0) & (distinct * 4 % 1 != 0)]
+    days = fractions[:, None] * [365, DAYS_PER_YEAR, 366]
+    return len(days) >= 20 and bool((np.abs(days - np.rint(days)) < 0.02).mean(axis=0).max() > 0.9)
+
+
+def _describe_evidence(column: FileColumn, pattern: PartYearPattern | None, elasticity: Elasticity) -> str:
+    """Return the evidence that a column is the exposure, in words for the draft."""
+    evidence = []
+    if meaning := next((meaning for hint, meaning in _NAME_MEANINGS.items() if column.has_hint(hint)), None):
+        evidence.append(f"its name suggests {meaning}")
+    if pattern:
+        evidence.append(pattern.description)
+    if elasticity.is_increasing:
+        evidence.append("claims grow in proportion to it" if elasticity.is_proportional else "claims grow with it")
+    return "; ".join(evidence)
+
+
+def _has_another_meaning(column: FileColumn, claims: Array) -> bool:
+    """Return whether a column is a calendar year, an identifier or an outcome, or is named as something else."""
+    is_calendar_year = column.is_integer and 1900 <= column.minimum <= column.maximum <= 2100
+    if is_calendar_year:
+        return True
+    if column.has_hint(Hint.EXPOSURE):
+        return False
+    if column.has_hint(Hint.CLAIM, Hint.AMOUNT, Hint.IDENTIFIER, Hint.PAST):
+        return True
+    # A fractional "tenure" that never passes a year or two may be the exposure, whatever it is called.
+    if column.has_hint(Hint.NOT_TIME) and (column.is_integer or column.maximum > 2.5):
+        return True
+    if is_row_number(column) or (is_serial_number(column) and not find_part_year_pattern(column)):
+        return True
+    is_zero_without_claims = (claims == 0).any() and (np.nan_to_num(column.values[claims == 0]) == 0).mean() > 0.9
+    return bool(is_zero_without_claims and varies_only_with_claims(column, claims))
+
+
+def _confidence_if_named(
+    column: FileColumn, claims: Array, pattern: PartYearPattern | None, elasticity: Elasticity
+) -> ExposureConfidence:
+    """Return the confidence in a column that is named as the exposure.
+
+    In property lines, that word may also mean the sum insured, or a grade of how open a site is to the weather.
+    """
+    if pattern:
+        return ExposureConfidence.CERTAIN
+    if not are_tariff_cells(claims) and np.nanmedian(column.values) > _MIN_SUM_INSURED:
+        return ExposureConfidence.POSSIBLE
+    could_be_grade = (
+        column.is_integer and 1 < column.distinct_count <= 12 < len(claims) / 4 and not unit_in_name(column.name)
+    )
+    if elasticity.is_increasing and (elasticity.is_proportional or not could_be_grade):
+        return ExposureConfidence.CERTAIN
+    if could_be_grade and elasticity.is_below(0.5):
+        return ExposureConfidence.POSSIBLE
+    return ExposureConfidence.LIKELY
+
+
+def _confidence_if_unnamed(
+    column: FileColumn, claims: Array, pattern: PartYearPattern | None, elasticity: Elasticity
+) -> ExposureConfidence:
+    """Return the confidence in a column that is not named as the exposure."""
+    is_named_duration = column.has_hint(Hint.TIME)
+    if column.has_hint(Hint.NOT_TIME):
+        claims_follow = _is_roughly_proportional(elasticity) or (pattern and elasticity.is_increasing)
+        return _grade_evidence(is_likely=False, is_possible=bool(claims_follow) and column.minimum < 0.1)
+    if pattern:
+        has_second_sign = is_named_duration or pattern.is_counted_in_days
+        return _grade_evidence(
+            is_likely=elasticity.is_increasing or (has_second_sign and not elasticity.is_below(0.05)),
+            is_possible=is_named_duration or not elasticity.is_below(0.25),
+        )
+    if are_tariff_cells(claims) or (claims.mean() > 1 and elasticity.deviance_explained > 0.5):
+        return _confidence_for_tariff_cells(column, elasticity)
+    return _confidence_for_policies(column, elasticity)
+
+
+def _confidence_for_tariff_cells(column: FileColumn, elasticity: Elasticity) -> ExposureConfidence:
+    """Return the confidence in an unnamed column of aggregated rows, whose exposure explains much of the deviance."""
+    has_suggestive_name = column.has_hint(Hint.TIME, Hint.SIZE)
+    min_explained = 0.3 if has_suggestive_name else 0.7
+    return _grade_evidence(
+        is_likely=_is_roughly_proportional(elasticity) and elasticity.deviance_explained > min_explained,
+        is_possible=elasticity.deviance_explained > 0.4 or (has_suggestive_name and elasticity.is_increasing),
+    )
+
+
+def _confidence_for_policies(column: FileColumn, elasticity: Elasticity) -> ExposureConfidence:
+    """Return the confidence in an unnamed column of single policies, whose values have no part-year pattern."""
+    is_named_duration = column.has_hint(Hint.TIME)
+    has_suggestive_name = column.has_hint(Hint.TIME, Hint.SIZE)
+    if column.has_hint(Hint.YEAR) and column.is_integer and not is_named_duration:
+        return ExposureConfidence.NONE
+    is_fraction = not column.is_integer and column.minimum >= 0 and 0.9 < column.maximum <= 1.01
+    if has_suggestive_name or is_fraction:
+        is_named_fraction = is_named_duration and is_fraction
+        is_clearly_proportional = _is_roughly_proportional(elasticity) and (has_suggestive_name or column.minimum < 0.3)
+        is_clearly_increasing = elasticity.is_increasing and elasticity.power > 0.3
+        return _grade_evidence(
+            is_likely=is_clearly_proportional or (is_named_fraction and elasticity.is_increasing),
+            is_possible=is_clearly_increasing or (is_named_fraction and not elasticity.is_below(0.25)),
+        )
+    # The claims are the only evidence, so they must be in proportion to the column over a wide range of its values.
+    low, high = np.nanquantile(column.values, [0.02, 0.98])
+    return _grade_evidence(
+        is_likely=False,
+        is_possible=elasticity.is_proportional and elasticity.is_above(0.5, std_errors=3) and low < high / 4,
+    )
+
+
+def _is_roughly_proportional(elasticity: Elasticity) -> bool:
+    return 0.6 < elasticity.power < 1.4 and elasticity.is_above(0.3, std_errors=2)
+
+
+def _grade_evidence(*, is_likely: bool, is_possible: bool) -> ExposureConfidence:
+    if is_likely:
+        return ExposureConfidence.LIKELY
+    return ExposureConfidence.POSSIBLE if is_possible else ExposureConfidence.NONE

@@ -1,0 +1,83 @@
+"""This module detects a policy number that repeats, in a panel or because policies were joined to claims."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array
+from ratefit.data.checks.column_roles import count_repeated_policies, is_claims_join
+from ratefit.data.columns.hints import Hint, name_words
+from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
+from ratefit.drafting.column_stats import is_serial_number, is_unique_within_period
+from ratefit.drafting.columns import FileColumn
+
+# A column with more distinct values than this may be an identifier rather than a rating factor.
+MANY_LEVELS = 60
+_MAX_PERIODS = 40
+
+_YEAR_AND_MONTH = r"\b(?:19|20)\d\d[-/M]?(0[1-9]|1[0-2])\b"
+_MONTH_NAME = r"\b(month|mois|monat|mes|mese|maand)\b"
+
+
+class PanelColumns(NamedTuple):
+    """The columns of a book that has a row for each policy and period."""
+
+    policy: FileColumn
+    period: FileColumn
+
+
+def find_panel(columns: list[FileColumn], row_count: int, geographic_factor: FileColumn | None) -> PanelColumns | None:
+    """Return an identifier and a period in which each of its values occurs once, or None if there is no such pair.
+
+    Columns that are named as an identifier or as a year are tried first, as are dates.
+    """
+    periods = list(filter(_could_be_period, columns))
+    periods.sort(key=lambda column: not (column.has_hint(Hint.YEAR) or column.kind == "date"))
+    for column in sorted(columns, key=lambda column: not column.has_hint(Hint.IDENTIFIER)):
+        if column is geographic_factor or not _could_be_repeated_policy(column, row_count):
+            continue
+        for period in periods:
+            if period is not column and is_unique_within_period(column, period):
+                return PanelColumns(column, period)
+    return None
+
+
+def count_periods_per_year(period: FileColumn) -> int:
+    """Return 12 if a panel's periods are months, 4 if they are quarters, and otherwise 1."""
+    labels = " ".join(period.labels or (f"{value:.0f}" for value in period.distinct))
+    name = name_words(period.name)
+    if period.kind == "date":
+        days_between = np.median(np.diff(period.distinct))
+        has_months = 28 <= days_between <= 31
+        has_quarters = 89 <= days_between <= 92
+    else:
+        # Labels such as 2024-03 may mark quarters too, but those have only four distinct months.
+        has_months = len(set(re.findall(_YEAR_AND_MONTH, labels))) > 4
+        has_quarters = bool(re.search(r"Q[1-4]", labels))
+    if has_months or re.search(_MONTH_NAME, name):
+        return 12
+    return 4 if has_quarters or "quarter" in name else 1
+
+
+def find_policy_joined_to_claims(columns: list[FileColumn], claims: Array) -> FileColumn | None:
+    """Return an identifier that repeats only on rows with a claim, as it does when policies are joined to claims."""
+    for column in columns:
+        has_many_values = column.distinct_count > max(len(claims) / 3, FEW_DISTINCT_VALUES) and column.is_filled.all()
+        if has_many_values and (column.has_hint(Hint.IDENTIFIER) or column.kind == "label" or is_serial_number(column)):
+            rows_with_claims = np.bincount(column.codes, claims > 0)
+            if is_claims_join(count_repeated_policies(column.counts, rows_with_claims)):
+                return column
+    return None
+
+
+def _could_be_period(column: FileColumn) -> bool:
+    return 1 < column.distinct_count <= _MAX_PERIODS or (column.kind == "date" and bool(column.is_filled.all()))
+
+
+def _could_be_repeated_policy(column: FileColumn, row_count: int) -> bool:
+    if column.kind != "label" and not column.is_integer:
+        return False
+    min_policies = max(2 * FEW_DISTINCT_VALUES, row_count / _MAX_PERIODS)
+    has_plausible_count = min_policies < column.distinct_count < 0.95 * row_count
+    return has_plausible_count and (column.has_hint(Hint.IDENTIFIER) or column.distinct_count > MANY_LEVELS)
