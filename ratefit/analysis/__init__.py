@@ -1,1 +1,1 @@
-"""Judging fitted models: comparison, tests, choice of terms, residuals and validation."""
+"""This package assesses fitted models: comparison, significance tests, term selection, diagnostics and validation."""

@@ -1,4 +1,4 @@
-"""The limits that a batch job must hold."""
+"""Apply the limits under `checks` in the config, which make a batch job exit with code 1."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -13,49 +13,79 @@ from ratefit.glm.result import FitStatus
 from ratefit.notices import Notice, notice
 from ratefit.tariff.fitted import FittedTariff
 
+# This allowance for rounding lets a Poisson or rebalanced tariff meet a tolerance of 0.
+_ROUNDING_ALLOWANCE = 1e-8
 
-def component_check_failures(checks: Mapping[str, float], half: ComponentReview, dataset: Dataset) -> list[Notice]:
-    failures, component = [], dataset.roles.component
-    least, allowed = checks.get("min_level_claims"), checks.get("max_balance_error")
-    for name, factor in {n: term for each in half.tariffs.values() for n, term in each.variables.items()}.items():
-        if least is not None and factor.forms_classes:  # a penalty is the cure for thin levels
-            totals = component.claim_count(*dataset.class_totals.by_level(name, len(factor.levels))[:2])
-            if thin := [
-                f"{quoted(level)} ({n:g})" for level, n in zip(factor.levels, totals, strict=True) if n < least
-            ]:
-                failures.append(
-                    notice(
-                        "thin-level",
-                        f"Check `min_level_claims` failed: {quoted(name)} has fewer than {least:g} "
-                        f"{component.words.claims} in {listed(thin)}. Merge thin levels with `groups`.",
-                    )
-                )
-    if allowed is not None:
-        failures += filter(None, (_imbalance(level, allowed) for level in half.balance_checks))
+
+def component_check_failures(checks: Mapping[str, float], review: ComponentReview, dataset: Dataset) -> list[Notice]:
+    """Return a notice for each failure of `min_level_claims` or `max_balance_error` in one component's models."""
+    failures: list[Notice] = []
+    if (min_claims := checks.get("min_level_claims")) is not None:
+        failures += _low_volume_failures(review.tariffs.values(), dataset, min_claims)
+    if (tolerance := checks.get("max_balance_error")) is not None:
+        for balance_check in review.balance_checks:
+            if failure := _model_balance_failure(balance_check, tolerance):
+                failures.append(failure)
     return failures
 
 
 def premium_check_failures(checks: Mapping[str, float], tariffs: Iterable[FittedTariff]) -> Iterator[Notice]:
-    allowed = checks.get("max_balance_error", np.inf)
+    """Yield a notice for each tariff whose pure premiums miss the actual cost by more than `max_balance_error`."""
+    tolerance = checks.get("max_balance_error", np.inf)
     for tariff in tariffs:
-        if tariff.cost and abs(tariff.cost.balance - 1) > allowed + 1e-8:
-            failure = (
-                f"Check `max_balance_error` of {allowed:g} failed for {tariff.name}: its premiums come to "
-                f"{tariff.cost.balance:.4g} times the actual cost. Set `rebalance: true`."
+        if tariff.cost and abs(tariff.cost.balance - 1) > tolerance + _ROUNDING_ALLOWANCE:
+            finding = f"its pure premiums total {tariff.cost.balance:.4g} times the actual cost"
+            yield _balance_failure_notice(tariff.name, tolerance, finding, "Set `rebalance: true`.")
+
+
+def _low_volume_failures(tariffs: Iterable[FittedTariff], dataset: Dataset, min_claims: float) -> Iterator[Notice]:
+    """Yield a notice for each unpenalised factor that has a level with fewer than `min_claims` claims."""
+    component = dataset.roles.component
+    variables = {name: term for tariff in tariffs for name, term in tariff.variables.items()}
+    for name, term in variables.items():
+        # A penalised factor is exempt, since its penalty is already the remedy for low volume.
+        if not term.forms_classes:
+            continue
+        exposure, response = dataset.class_totals.by_level(name, len(term.levels))
+        claim_counts = component.claim_count(exposure, response)
+        low_volume_levels = [
+            f"{quoted(level)} ({count:g})"
+            for level, count in zip(term.levels, claim_counts, strict=True)
+            if count < min_claims
+        ]
+        if low_volume_levels:
+            yield notice(
+                "thin-level",
+                f"The check on claim volume failed: {quoted(name)} has fewer than {min_claims:g} "
+                f"{component.words.claims} in {listed(low_volume_levels)}. Merge low-volume levels with `groups`. "
+                "The minimum is set by `min_level_claims`.",
             )
-            yield replace(notice("balance-beyond-limit", failure), model=tariff.name)
 
 
-def _imbalance(level: BalanceCheck, allowed: float) -> Notice | None:
-    tariff, model = level.tariff, level.tariff.model
-    # The allowance for rounding lets a Poisson or rebalanced tariff meet a limit of 0.
-    if model.status == FitStatus.FAILED or (
-        tariff.has_acceptable_balance and abs(tariff.balance - 1) <= allowed + 1e-8
-    ):
+def _model_balance_failure(balance_check: BalanceCheck, tolerance: float) -> Notice | None:
+    """Return a notice if |expected / actual - 1| exceeds the tolerance, or else None.
+
+    A model whose balance is unacceptable before rebalancing fails at any tolerance. A failed fit has its own notice.
+    """
+    tariff = balance_check.tariff
+    model = tariff.model
+    if model.status == FitStatus.FAILED:
         return None
-    state = f"its balance is {model.balance:.4g}" if model.can_price else "it has no premiums to balance"
-    if model.can_price and not tariff.has_acceptable_balance:
-        state += " before any scaling, outside 2/3 to 3/2"
-    advice = "Set `rebalance: true`, or leave the model out." if level.scaling_cures else "Leave the model out."
-    failure = f"Check `max_balance_error` of {allowed:g} failed for {model.name}: {state}. {advice}"
-    return replace(notice("balance-beyond-limit", failure), model=model.name)
+    if tariff.has_acceptable_balance and abs(tariff.balance - 1) <= tolerance + _ROUNDING_ALLOWANCE:
+        return None
+    if model.can_price:
+        finding = f"it expects {model.balance:.4g} times the actual {model.component.words.response}"
+        if not tariff.has_acceptable_balance:
+            finding += " before any off-balance factor, which is outside the acceptable range of 2/3 to 3/2"
+    else:
+        finding = "it has no premiums to balance"
+    remedy = "Set `rebalance: true`, or leave the model out." if balance_check.can_rebalance else "Leave the model out."
+    return _balance_failure_notice(model.name, tolerance, finding, remedy)
+
+
+def _balance_failure_notice(model_name: str, tolerance: float, finding: str, remedy: str) -> Notice:
+    message = (
+        f"The balance check, with a tolerance of {tolerance:g}, failed for {model_name}: {finding}. {remedy} "
+        "The tolerance is set by `max_balance_error`."
+    )
+    return replace(notice("balance-beyond-limit", message), model=model_name)

@@ -1,4 +1,4 @@
-"""The parts of a run that are judged apart: its two halves, and its perils."""
+"""Split model names and result tables by component (frequency or severity) or by peril, and stack them again."""
 
 from collections.abc import Collection, Mapping, Sequence
 
@@ -7,43 +7,48 @@ import pandas as pd
 from ratefit.component import Component
 from ratefit.tariff.model_choice import check_model_name
 
-FREQUENCY, SEVERITY = Component.FREQUENCY.value, Component.SEVERITY.value  # as the `part` column of a table has them
-COMPONENT_TABLES = (
-    "parameters",
-    "comparison",
-    "tests",
-    "relativities",
-    "controls",
-    "terms",
-)  # tables that both halves have
+# These are the values of a table's `part` column, which names the component.
+FREQUENCY = Component.FREQUENCY.value
+SEVERITY = Component.SEVERITY.value
+
+# The frequency and the severity each have their own copy of these tables.
+COMPONENT_TABLES = ("parameters", "comparison", "tests", "relativities", "controls", "terms")
 
 
 def model_names_by_component(
     names: Sequence[str], frequency: Collection[str], severity: Collection[str], owner: str = "run"
 ) -> dict[str, list[str]]:
-    """The halves that have some of the models named, with those. If none is named: both, with no names."""
-    names = [check_model_name(name, [*frequency, *severity], owner) for name in dict.fromkeys(names)]
-    own = {FREQUENCY: frequency, SEVERITY: severity}
-    found = {part: [name for name in names if name in models] for part, models in own.items() if models}
-    return {part: own for part, own in found.items() if own or not names}
+    """Return the requested model names under the component that has them, and raise an error for an unknown name.
+
+    A component with no requested model is left out. If `names` is empty, every component that has models is returned
+    with an empty list, which stands for all of its models. `owner` is what an error says lacks the model.
+    """
+    requested = [check_model_name(name, [*frequency, *severity], owner) for name in dict.fromkeys(names)]
+    by_component = {}
+    for component, available in ((FREQUENCY, frequency), (SEVERITY, severity)):
+        matching = [name for name in requested if name in available]
+        if available and (matching or not requested):
+            by_component[component] = matching
+    return by_component
 
 
 def stack_tables(tables: Mapping[str, pd.DataFrame], column: str) -> pd.DataFrame:
-    """One under another, told apart by a last column."""
-    whole = pd.concat([table.assign(**{column: name}) for name, table in tables.items()], ignore_index=True)
-    return whole[[*whole.columns.drop(column), column]]
+    """Return the tables one under another, with each table's key in a last column of the given name."""
+    stacked = pd.concat([table.assign(**{column: key}) for key, table in tables.items()], ignore_index=True)
+    return stacked[[*stacked.columns.drop(column), column]]
 
 
 def stack_by_peril(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return stack_tables(tables, "peril")
 
 
-def stack_by_component(tables: Mapping[str, pd.DataFrame], with_cost: bool) -> pd.DataFrame:
-    return stack_tables(tables, "part") if with_cost else tables[FREQUENCY]
+def stack_by_component(tables: Mapping[str, pd.DataFrame], has_severity: bool) -> pd.DataFrame:
+    """Return the tables stacked with a `part` column, or just the frequency's table if the run has no severity."""
+    return stack_tables(tables, "part") if has_severity else tables[FREQUENCY]
 
 
 def split_by_component(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """What `by_part` stacked."""
+    """Return each component's rows of a table that `stack_by_component` made."""
     if "part" not in table:
         return {FREQUENCY: table}
-    return {str(part): own.reset_index(drop=True) for part, own in table.groupby("part", sort=False)}
+    return {str(component): rows.reset_index(drop=True) for component, rows in table.groupby("part", sort=False)}

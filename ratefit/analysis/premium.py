@@ -1,16 +1,16 @@
-"""The severity's half of a run: its tables, the model that prices, and what that makes of each frequency's premium."""
+"""Combine the frequency and severity models into pure premiums: frequency x severity x large-loss load."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import permutations
 from typing import NamedTuple
 
 import pandas as pd
 
-from ratefit.analysis.components import COMPONENT_TABLES
-from ratefit.analysis.diagnostics.nil_claims import uneven_nils
+from ratefit.analysis.components import COMPONENT_TABLES, FREQUENCY, SEVERITY
+from ratefit.analysis.diagnostics.nil_claims import nil_claim_notices
 from ratefit.analysis.review import ComponentReview
-from ratefit.config.spec import Config
+from ratefit.config.spec import Config, ModelSpec
 from ratefit.data.claims.severity_records import cost_table
 from ratefit.data.costs import ClaimTotals
 from ratefit.datasets.training import TrainingData
@@ -24,78 +24,94 @@ from ratefit.tariff.tables.premium_relativities import premium_relativities_tabl
 
 
 class PremiumReview(NamedTuple):
-    tariffs: dict[str, FittedTariff]  # the frequency's, each with its cost
+    """The tariffs of a run that models cost, with the tables and notices that the severity adds."""
+
+    tariffs: dict[str, FittedTariff]  # each frequency model, combined with the selected severity model
     costs: dict[str, dict[str, ClaimCost]]  # by severity model, and then by frequency model
     tables: dict[str, pd.DataFrame]
     notices: list[Notice]
 
 
 def combine_components(
-    training: TrainingData, frequency: ComponentReview, severity: ComponentReview, account: Mapping[str, ClaimTotals]
+    training: TrainingData,
+    frequency: ComponentReview,
+    severity: ComponentReview,
+    cost_account: Mapping[str, ClaimTotals],
 ) -> PremiumReview:
-    config, policies, own = training.config, training.dataset, list(frequency.tariffs.values())
-    chosen, notices = select_tariff_or_fallback(severity.tariffs, config.severity_tariff), []
-    if not chosen.model.can_price:
-        notices.append(
-            notice(
-                "severity-cannot-price", f"The premiums are empty, as the severity model {chosen.name} cannot price."
-            )
-        )
+    """Select the severity model, and attach it and its large-loss load to each frequency model."""
+    config, policies = training.config, training.dataset
+    frequencies = list(frequency.tariffs.values())
+    selected = select_tariff_or_fallback(severity.tariffs, config.severity_tariff)
     costs = {
-        n: estimate_claim_costs(own, each, policies, config.cap, config.rebalance)
-        for n, each in severity.tariffs.items()
+        name: estimate_claim_costs(frequencies, candidate, policies, config.cap, config.rebalance)
+        for name, candidate in severity.tariffs.items()
     }
-    tariffs = {each.name: replace(each, cost=costs[chosen.name][each.name]) for each in own}
+    tariffs = {tariff.name: replace(tariff, cost=costs[selected.name][tariff.name]) for tariff in frequencies}
+
     tables = {f"severity_{name}": severity.tables[name] for name in COMPONENT_TABLES}
-    halves = (each.tables["relativities"] for each in (frequency, severity))
-    tables["premium_relativities"] = premium_relativities_table(list(tariffs.values()), *halves)
-    tables["cost"] = cost_table(account)
-    if capped := account["above_cap"].claims:
-        notices.append(
-            notice(
-                "claims-capped",
-                f"The cap of {config.cap:,.15g} limits {counted(capped, 'claim')}, and the load brings back the excess "
-                f"of {account['above_cap'].amount:,.2f}. They are fitted as if they had cost just the cap, so the "
-                "severity's likelihoods, AIC and tests are approximate.",
-            )
-        )
-    notices += [*_imbalances(tariffs), *_half_fixed(config, chosen.name)]
-    notices += uneven_nils(frequency.groups, policies) if account["nil"].claims else ()
+    tables["premium_relativities"] = premium_relativities_table(
+        list(tariffs.values()), frequency.tables["relativities"], severity.tables["relativities"]
+    )
+    tables["cost"] = cost_table(cost_account)
+
+    notices = []
+    if not selected.model.can_price:
+        message = f"The premiums are empty, as the severity model {selected.name} cannot price."
+        notices.append(notice("severity-cannot-price", message))
+    if cost_account["above_cap"].claims:
+        notices.append(_capped_claims_notice(config, cost_account["above_cap"]))
+    notices += _premium_balance_notices(tariffs.values())
+    notices += _fixed_in_one_component_notices(config, selected.name)
+    if cost_account["nil"].claims:
+        notices += nil_claim_notices(frequency.groups, policies)
     return PremiumReview(tariffs, costs, tables, notices)
 
 
-def _half_fixed(config: Config, severity: str) -> Iterator[Notice]:
-    """Whoever fixes a relativity mostly means the premium's."""
-    halves = {
-        "frequency": config.models,
-        "severity": [each for each in config.severity_models if each.name == severity],
-    }
-    fixed = {
-        half: {h.term for s in own for h in s.fixed_coefficients if h.parameter == "mean"}
-        for half, own in halves.items()
-    }
-    for half, other in permutations(halves):
-        free = {term_name(term) for spec in halves[other] for term in spec.terms["mean"]} - fixed[other]
-        for term in sorted(fixed[half] & free):
-            yield (
-                notice(
-                    "fixed-in-one-component",
-                    f"{quoted(term)} is fixed in the {half}, but estimated in the {other}, so its relativity in the "
-                    f"premium is not the fixed one. Fix it in the {other} too, or leave it out there.",
-                )
-            )
+def _capped_claims_notice(config: Config, excess: ClaimTotals) -> Notice:
+    return notice(
+        "claims-capped",
+        f"The large-loss cap of {config.cap:,.15g} limits {counted(excess.claims, 'claim')}, and the large-loss load "
+        f"adds back the excess of {excess.amount:,.2f}. A capped claim is fitted as if it had cost just the cap, so "
+        "the severity's likelihoods, AIC and tests are approximate.",
+    )
 
 
-def _imbalances(tariffs: Mapping[str, FittedTariff]) -> Iterator[Notice]:
-    """Where each half is in balance, and so has no warning of its own."""
-    for tariff in tariffs.values():
+def _premium_balance_notices(tariffs: Iterable[FittedTariff]) -> Iterator[Notice]:
+    """Yield a notice for each tariff whose pure premiums are out of balance, though both components are in balance.
+
+    A component that is out of balance already has a notice of its own.
+    """
+    for tariff in tariffs:
         assert tariff.cost is not None
-        halves = max(abs(each.balance - 1) for each in (tariff, tariff.cost.severity))
-        if abs(tariff.cost.balance - 1) > BALANCE_TOLERANCE >= halves:
-            yield (
-                notice(
-                    "premium-out-of-balance",
-                    f"its premiums come to {tariff.cost.balance:.4g} times the actual cost; "
-                    "`rebalance: true` corrects that.",
-                ).for_model(tariff.name)
+        component_error = max(abs(component.balance - 1) for component in tariff.components)
+        if abs(tariff.cost.balance - 1) > BALANCE_TOLERANCE and component_error <= BALANCE_TOLERANCE:
+            yield notice(
+                "premium-out-of-balance",
+                f"its pure premiums total {tariff.cost.balance:.4g} times the actual cost. "
+                "`rebalance: true` corrects that.",
+            ).for_model(tariff.name)
+
+
+def _fixed_in_one_component_notices(config: Config, severity_name: str) -> Iterator[Notice]:
+    """Yield a notice for each term that is fixed in one component but estimated in the other.
+
+    A user who fixes a relativity usually means the relativity of the premium.
+    """
+    specs: dict[str, Sequence[ModelSpec]] = {
+        FREQUENCY: config.models,
+        SEVERITY: [spec for spec in config.severity_models if spec.name == severity_name],
+    }
+    fixed_terms = {component: _fixed_mean_terms(specs[component]) for component in specs}
+    for component, other in permutations(specs):
+        other_terms = {term_name(term) for spec in specs[other] for term in spec.terms["mean"]}
+        estimated_in_other = other_terms - fixed_terms[other]
+        for term in sorted(fixed_terms[component] & estimated_in_other):
+            yield notice(
+                "fixed-in-one-component",
+                f"{quoted(term)} is fixed in the {component}, but estimated in the {other}, so its relativity in the "
+                f"premium is not the fixed one. Fix it in the {other} too, or leave it out there.",
             )
+
+
+def _fixed_mean_terms(specs: Iterable[ModelSpec]) -> set[str]:
+    return {fixed.term for spec in specs for fixed in spec.fixed_coefficients if fixed.parameter == "mean"}

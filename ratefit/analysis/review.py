@@ -1,4 +1,4 @@
-"""Fit every model of a config, and make the tables of the run."""
+"""Build and fit the models of one component (frequency or severity), and make the run's tables from them."""
 
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -10,7 +10,7 @@ import pandas as pd
 from ratefit.analysis.diagnostics.balance import BalanceCheck
 from ratefit.analysis.diagnostics.describe import descriptive_table
 from ratefit.analysis.diagnostics.groups import VariableGroups, group_variables
-from ratefit.analysis.diagnostics.rate_table_checks import table_cautions
+from ratefit.analysis.diagnostics.rate_table_checks import rate_table_notices
 from ratefit.analysis.tests.compare import comparison_table
 from ratefit.analysis.tests.parameters import parameters_table
 from ratefit.analysis.tests.significance import tests_table
@@ -35,21 +35,27 @@ from ratefit.terms.base import Term
 
 
 def build_models(specs: Iterable[ModelSpec], variables: Mapping[str, Term], dataset: Dataset) -> list[Model]:
-    """Every model is checked against the data before any is fitted."""
-    models, problems = [], []
+    """Return an unfitted model for each spec, or raise one error with the faults of all of them.
+
+    Every model is thus checked against the data before any is fitted.
+    """
+    models, faults = [], []
     for spec in specs:
         try:
             model = Model.from_spec(spec, variables, dataset)
-            models.append(check_claim_volume(spec, model, dataset) if spec.component is Component.SEVERITY else model)
+            if spec.component is Component.SEVERITY:
+                model = check_claim_volume(spec, model, dataset)
+            models.append(model)
         except RatefitError as error:
-            problems.append(str(error))
-    raise_together(problems)
+            faults.append(str(error))
+    raise_together(faults)
     return models
 
 
 def fit_models(
     specs: Sequence[ModelSpec], models: Sequence[Model], workspace: Workspace, seconds: dict[str, float]
 ) -> Iterator[FittedModel]:
+    """Yield the fit of each model in turn, and record the time that it took in `seconds`."""
     for number, (spec, model) in enumerate(zip(specs, models, strict=True), 1):
         progress("Fitting %s (%d of %d)", spec.name, number, len(specs))
         with timed(seconds, f"{spec.component.words.model} {spec.name}"):
@@ -57,19 +63,22 @@ def fit_models(
 
 
 class ComponentReview(NamedTuple):
-    tariffs: dict[str, FittedTariff]  # with their warnings
+    """The fitted models of one component, with their checks and tables."""
+
+    tariffs: dict[str, FittedTariff]  # by model name, with the notices of the checks added
     balance_checks: list[BalanceCheck]
     groups: list[VariableGroups]
     tables: dict[str, pd.DataFrame]
 
 
 def review_tariffs(tariffs: Sequence[FittedTariff], terms: Mapping[str, Term], dataset: Dataset) -> ComponentReview:
-    """Set one half's tariffs against the records that they were fitted to."""
+    """Check one component's tariffs against the records that they were fitted to, and make their tables."""
     progress("Making the tables")
     if dataset.roles.component.has_lasting_risk_level:
         tariffs = [with_off_balance_half_life(with_rate_spread(tariff, dataset), dataset) for tariff in tariffs]
-    models, groups = [tariff.model for tariff in tariffs], group_variables(terms, dataset)
-    levels = [BalanceCheck.of(tariff, groups, dataset) for tariff in tariffs]
+    models = [tariff.model for tariff in tariffs]
+    groups = group_variables(terms, dataset)
+    balance_checks = [BalanceCheck.from_tariff(tariff, groups, dataset) for tariff in tariffs]
     tables = {
         "parameters": parameters_table(models),
         "comparison": comparison_table(tariffs),
@@ -78,25 +87,31 @@ def review_tariffs(tariffs: Sequence[FittedTariff], terms: Mapping[str, Term], d
         "controls": controls_table(tariffs, dataset),
         "terms": terms_table(models),
     }
-    with_notices = [
-        tariff.with_notices([*level.notices(), *table_cautions(tariff, tables["relativities"])])
-        if tariff.model.can_price
-        else tariff
-        for tariff, level in zip(tariffs, levels, strict=True)
-    ]
-    return ComponentReview({tariff.name: tariff for tariff in with_notices}, levels, groups, tables)
+    reviewed = {}
+    for tariff, check in zip(tariffs, balance_checks, strict=True):
+        if tariff.model.can_price:
+            tariff = tariff.with_notices([*check.notices(), *rate_table_notices(tariff, tables["relativities"])])
+        reviewed[tariff.name] = tariff
+    return ComponentReview(reviewed, balance_checks, groups, tables)
 
 
 def class_tables(
     tariffs: Sequence[FittedTariff], groups: Sequence[VariableGroups], policies: Dataset
 ) -> dict[str, pd.DataFrame]:
-    """Those that wait for the cost of a claim, and that only the policies have."""
-    tables = {"premiums": premiums_table(tariffs, policies), "descriptive": descriptive_table(groups, policies)}
-    return tables | {"comparison": comparison_table(tariffs)}
+    """Return the tables that need the policies, or that must wait until any severity is attached to the tariffs.
+
+    The comparison is made again here, since it then gains the load and the balance of the premium.
+    """
+    return {
+        "premiums": premiums_table(tariffs, policies),
+        "descriptive": descriptive_table(groups, policies),
+        "comparison": comparison_table(tariffs),
+    }
 
 
 @contextmanager
 def timed(seconds: dict[str, float], name: str) -> Iterator[None]:
+    """Record the duration of the `with` block as `seconds[name]`."""
     started = time.perf_counter()
     yield
     seconds[name] = time.perf_counter() - started

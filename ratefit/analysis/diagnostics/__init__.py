@@ -1,1 +1,1 @@
-"""A tariff is set here against the records that it was fitted to."""
+"""These diagnostics compare a tariff with the records that it was fitted to, and describe those records."""

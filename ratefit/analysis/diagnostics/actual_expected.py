@@ -1,4 +1,9 @@
-"""Actual against expected claims and cost, by any column of the book."""
+"""Tabulate actual against expected (A/E) claims and cost, by any column of the book.
+
+The 95% limits of A/E are the exact Poisson limits for A / u claims, where A is the actual total and u is its variance
+per unit, Var(A) / A. For Poisson counts u is 1. Otherwise u is estimated from the squared residuals of a level's
+policies about the level's own A/E. The expected total E is taken as known.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,90 +21,130 @@ from ratefit.datasets.portfolio import BlockFigures, Portfolio, PortfolioBlock, 
 from ratefit.tariff.fitted import FittedPlan, FittedTariff
 from ratefit.wording import argument
 
+# Each list names, in this order: the actual, the expected, their ratio, and its lower and upper limits.
 CLAIM_AE_COLUMNS = ["claims", "expected", "ratio", "lower", "upper"]
 COST_AE_COLUMNS = ["cost", "expected_cost", "cost_ratio", "cost_lower", "cost_upper"]
-_MOST_SCATTER = 3.0  # a claim's squared coefficient of variation. Past it a fitted law says less than the claims do
-COLUMNS = ["model", "variable", "level", "exposure", *CLAIM_AE_COLUMNS]
+
+# This caps the squared coefficient of variation of a claim amount. Beyond it, the fitted distribution is a worse
+# guide to the variance than the claims themselves.
+_MAX_SQUARED_CV = 3.0
 
 
 def actual_expected_table(
-    files: PortfolioSource, fitted_plans: Sequence[FittedPlan], by: Sequence[str]
+    source: PortfolioSource, fitted_plans: Sequence[FittedPlan], by: Sequence[str]
 ) -> pd.DataFrame:
+    """Return the table of `actual_expected.csv`: a row for each model, each column in `by`, and each of its levels."""
     variables = {name: term for fitted_plan in fitted_plans for name, term in fitted_plan.plan.variables.items()}
-    names = list(dict.fromkeys(files.resolve_column(argument("by"), name, variables) for name in by))
-    with files.read(names, fitted_expectations, files.peril_plans, fitted_plans) as book:
+    names = list(dict.fromkeys(source.resolve_column(argument("by"), name, variables) for name in by))
+    tables = []
+    with source.read(names, fitted_expectations, source.peril_plans, fitted_plans) as book:
         book = book.regroup_by_policy()
         groupings = {name: book.grouping(name) for name in names}
-        tables = [
-            actual_expected_by_level(
-                book.map_rows(select_model_columns, number), grouping, fitted_plan.plan.has_severity
-            ).assign(model=fitted_plan.plan.name, variable=name)
-            for number, fitted_plan in enumerate(fitted_plans)
-            for name, grouping in groupings.items()
-        ]
-    return pd.concat(tables, ignore_index=True)[COLUMNS + COST_AE_COLUMNS * fitted_plans[0].plan.has_severity]
+        for plan_index, fitted_plan in enumerate(fitted_plans):
+            for name, grouping in groupings.items():
+                table = actual_expected_by_level(
+                    book.map_rows(select_model_columns, plan_index), grouping, fitted_plan.plan.has_severity
+                )
+                tables.append(table.assign(model=fitted_plan.plan.name, variable=name))
+    columns = ["model", "variable", "level", "exposure", *CLAIM_AE_COLUMNS]
+    if fitted_plans[0].plan.has_severity:
+        columns += COST_AE_COLUMNS
+    return pd.concat(tables, ignore_index=True)[columns]
 
 
 def fitted_expectations(
-    block: PortfolioBlock, plans: Mapping[str, ReadPlan], fitted_plans: Sequence[FittedPlan]
+    block: PortfolioBlock, read_plans: Mapping[str, ReadPlan], fitted_plans: Sequence[FittedPlan]
 ) -> BlockFigures:
-    """With controls at their own values. Where a level has no claims, none are expected."""
+    """Return the `expectation_columns` of a block's rows under each plan, summed over the perils.
+
+    Each column's name is prefixed with the index of its plan. Control variables keep their observed values. A row in
+    a level that had no claims, and so has no rate, expects none.
+    """
     columns: dict[str, Any] = {}
     for peril, checked in block.perils.items():
-        records = encode_block(checked, plans[peril].variables)
-        for number, tariff in enumerate(fitted_plan.tariffs[peril] for fitted_plan in fitted_plans):
+        records = encode_block(checked, read_plans[peril].variables)
+        for plan_index, fitted_plan in enumerate(fitted_plans):
+            tariff = fitted_plan.tariffs[peril]
             claims = tariff.expected(records) * records.exposure
-            each = tariff.cost.severity.expected(records) * tariff.load if tariff.cost else 0.0
-            for name, values in expectation_columns(tariff, records, claims, claims * each).items():
-                own = np.where(checked.is_used, np.nan_to_num(values), 0.0)
-                columns[f"{number} {name}"] = columns.get(f"{number} {name}", 0.0) + own
+            cost_per_claim = tariff.cost.severity.expected(records) * tariff.load if tariff.cost else 0.0
+            for name, values in expectation_columns(tariff, records, claims, claims * cost_per_claim).items():
+                key = f"{plan_index} {name}"
+                columns[key] = columns.get(key, 0.0) + np.where(checked.is_used, np.nan_to_num(values), 0.0)
     return BlockFigures(columns)
 
 
 def expectation_columns(tariff: FittedTariff, records: Records, claims: Array, cost: Array) -> dict[str, Array]:
-    """`cost_spread` is the variance of the cost under Poisson counts. A law with none is taken as exponential."""
-    scatter: Array | float = 0.0
+    """Return each record's expected claims, its expected cost, and the variance of that cost.
+
+    The variance is that of a compound Poisson, cost^2 / claims x (1 + CV^2), where CV is the coefficient of variation
+    of a claim amount. A severity distribution that has no variance is taken as exponential, with CV = 1.
+    """
+    squared_cv: Array | float = 0.0
     if tariff.cost:
-        each = tariff.cost.severity.prediction(records.covariates, records.offsets)
-        scatter = np.nan_to_num(each.variance / each.mean**2, nan=1.0, posinf=1.0).clip(max=_MOST_SCATTER)
-    return {"expected": claims, "expected_cost": cost, "cost_spread": cost * cost / claims * (1 + scatter)}
+        severity = tariff.cost.severity.prediction(records.covariates, records.offsets)
+        squared_cv = np.nan_to_num(severity.variance / severity.mean**2, nan=1.0, posinf=1.0).clip(max=_MAX_SQUARED_CV)
+    return {"expected": claims, "expected_cost": cost, "cost_spread": cost * cost / claims * (1 + squared_cv)}
 
 
-def select_model_columns(rows: pd.DataFrame, number: int) -> pd.DataFrame:
-    return rows.rename(columns=lambda name: name.removeprefix(f"{number} "))
+def select_model_columns(rows: pd.DataFrame, plan_index: int) -> pd.DataFrame:
+    """Return the rows with one plan's columns from `fitted_expectations` under their unprefixed names."""
+    return rows.rename(columns=lambda name: name.removeprefix(f"{plan_index} "))
 
 
-def actual_expected_by_level(book: Portfolio, grouping: Grouping, in_money: bool) -> pd.DataFrame:
-    """A row for each level. The limits are a Poisson's exact ones, for as many claims as its scatter is worth."""
-    table = book.sums_by_group(grouping, ["exposure", *CLAIM_AE_COLUMNS[:2], *COST_AE_COLUMNS[:2], "cost_spread"])
-    for names in (CLAIM_AE_COLUMNS, COST_AE_COLUMNS)[: 1 + in_money]:
-        actual, expected = table[names[:2]].to_numpy().T
-        aa, ae, ee = book.rows.total(_products, grouping, names[:2], book.has_policies)[:, table.index]
+def actual_expected_by_level(book: Portfolio, grouping: Grouping, has_severity: bool) -> pd.DataFrame:
+    """Return a row for each level of a grouping, with the A/E of the claims and of any cost, and their 95% limits."""
+    table = book.sums_by_group(grouping, ["exposure", "claims", "expected", "cost", "expected_cost", "cost_spread"])
+    measures = [CLAIM_AE_COLUMNS, COST_AE_COLUMNS] if has_severity else [CLAIM_AE_COLUMNS]
+    for actual_name, expected_name, *ratio_names in measures:
+        actual, expected = table[[actual_name, expected_name]].to_numpy().T
+        products = book.rows.total(_product_sums, grouping, actual_name, expected_name, book.has_policies)
+        actual_squares, cross_products, expected_squares = products[:, table.index]
         with np.errstate(all="ignore"):
             ratio = np.where(expected > 0, actual / expected, np.nan)
-            scatter = np.maximum(aa - 2 * ratio * ae + ratio**2 * ee, 0)
-            # A thin level's own scatter says little, so the whole book's is the least that it is given.
-            if names is CLAIM_AE_COLUMNS:
-                least = 1 + max((np.nansum(scatter) - actual.sum()) / ee.sum(), 0) * ee / expected
+            # This is the sum over a level's policies of (actual - ratio x expected)^2.
+            residual_squares = np.maximum(actual_squares - 2 * ratio * cross_products + ratio**2 * expected_squares, 0)
+            # The residuals of a low-volume level say little, so the whole book's overdispersion sets a floor.
+            if actual_name == "claims":
+                floor = _claim_variance_floor(residual_squares, actual, expected, expected_squares)
             else:
-                spread = table["cost_spread"].to_numpy()
-                least = max(np.nansum(scatter) / spread.sum(), 1.0) * spread / expected
-            unit = np.fmax(least, scatter / np.where(actual > 0, actual, np.nan))
-            lower = np.where(actual > 0, special.gammaincinv(actual / unit, 0.025), 0.0) * unit / expected
-            upper = special.gammaincinv(actual / unit + 1, 0.975) * unit / expected
-        table[names[2:]] = np.where(expected > 0, [ratio, lower, upper], np.nan).T
+                floor = _cost_variance_floor(residual_squares, expected, table["cost_spread"].to_numpy())
+            unit_variance = np.fmax(floor, residual_squares / np.where(actual > 0, actual, np.nan))
+            lower, upper = _scaled_poisson_limits(actual, expected, unit_variance)
+        table[ratio_names] = np.where(expected > 0, [ratio, lower, upper], np.nan).T
     return table.reset_index(drop=True)
 
 
-def _products(rows: pd.DataFrame, grouping: Grouping, names: Sequence[str], has_policies: bool) -> Array:
-    """Of actual and expected, over the policies in each level."""
-    codes, (weight, actual, expected) = grouping.codes(rows), (rows[name].to_numpy() for name in ("weight", *names))
+def _claim_variance_floor(residual_squares: Array, actual: Array, expected: Array, expected_squares: Array) -> Array:
+    """Return each level's variance per claim if Var = mu + alpha mu^2, with the whole book's moment estimate alpha."""
+    alpha = max((np.nansum(residual_squares) - actual.sum()) / expected_squares.sum(), 0)
+    return np.asarray(1 + alpha * expected_squares / expected)
+
+
+def _cost_variance_floor(residual_squares: Array, expected: Array, model_variance: Array) -> Array:
+    """Return each level's compound Poisson variance per unit of cost, raised by the whole book's overdispersion."""
+    overdispersion = max(np.nansum(residual_squares) / model_variance.sum(), 1.0)
+    return np.asarray(overdispersion * model_variance / expected)
+
+
+def _scaled_poisson_limits(actual: Array, expected: Array, unit_variance: Array) -> tuple[Array, Array]:
+    """Return the lower and upper exact 95% limits of A/E, taking actual / `unit_variance` as a Poisson count."""
+    count = actual / unit_variance
+    lower = np.where(actual > 0, special.gammaincinv(count, 0.025), 0.0) * unit_variance / expected
+    upper = special.gammaincinv(count + 1, 0.975) * unit_variance / expected
+    return lower, upper
+
+
+def _product_sums(
+    rows: pd.DataFrame, grouping: Grouping, actual_name: str, expected_name: str, has_policies: bool
+) -> Array:
+    """Return the sums of actual^2, actual x expected and expected^2 over each level's policies, as (3, levels)."""
+    codes = grouping.codes(rows)
+    weight, actual, expected = (rows[name].to_numpy() for name in ("weight", actual_name, expected_name))
     if has_policies:
-        unit, first = group_rows([codes, pd.factorize(rows["policy"])[0]], len(rows))
-        codes, weight, actual, expected = (
-            codes[first],
-            weight[first],
-            *(sum_by(unit, each, len(first)) for each in (actual, expected)),
-        )
+        # A policy's rows are correlated, so those in the same level are summed first.
+        unit, first_row = group_rows([codes, pd.factorize(rows["policy"])[0]], len(rows))
+        codes, weight = codes[first_row], weight[first_row]
+        actual = sum_by(unit, actual, len(first_row))
+        expected = sum_by(unit, expected, len(first_row))
     products = (actual * actual, actual * expected, expected * expected)
-    return np.array([sum_by(codes, weight * each, len(grouping.labels)) for each in products])
+    return np.array([sum_by(codes, weight * product, len(grouping.labels)) for product in products])

@@ -1,4 +1,8 @@
-"""Which terms drive a tariff: how widely each spreads the premiums of the book."""
+"""Rank the terms of a tariff by importance, which is how widely each one spreads the premiums of the book.
+
+The measure is the exposure-weighted standard deviation of the log of a term's effect on the premium, with the
+frequency and the severity taken together.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,117 +18,169 @@ from ratefit.design.matrix import Design
 from ratefit.glm.linalg.null_space import PROBE_TOLERANCE
 from ratefit.tariff.fitted import FittedTariff
 
-_END = 0.1
+_TAIL_SHARE = 0.1  # of the exposure, at each end
+_MIN_ADDITIVE_RELATIVITY = 0.01  # keeps the log finite where an additive effect cancels the whole mean rate
 
 
 class Driver(NamedTuple):
+    """The effect on the premium of one term, or of several variables that can only be measured together.
+
+    `low` and `high` are tail means and not percentiles, which would miss a small level with a very high rate.
+    """
+
     term: str
-    spread: float  # the standard deviation of the log of its effect, over the exposure
-    low: float  # its mean effect on the tenth of the exposure that it charges least, against its mean on all
-    high: float  # and on the tenth that it charges most. A percentile would miss a small level that is very dear
+    spread: float  # the exposure-weighted standard deviation of the log of the effect
+    low: float  # the mean effect in the bottom decile of the exposure, over the mean effect in the whole book
+    high: float  # the same for the top decile
 
     @classmethod
-    def from_log_effects(cls, term: str, logs: Array, exposure: Array) -> "Driver":
-        known = np.flatnonzero(np.isfinite(logs) & (exposure > 0))
-        if not len(known):
+    def from_log_effects(cls, term: str, log_effects: Array, exposure: Array) -> "Driver":
+        """Summarise the log effects of some rows or risk classes, ignoring those with no rate or no exposure."""
+        usable = np.flatnonzero(np.isfinite(log_effects) & (exposure > 0))
+        if not len(usable):
             return cls(term, 0.0, 1.0, 1.0)
-        order = known[np.argsort(logs[known], kind="stable")]
-        logs, share = logs[order] - logs[order].max(), exposure[order] / exposure[order].sum()
-        spread, charged = np.sqrt(share @ (logs - share @ logs) ** 2), np.append(0, np.cumsum(share * np.exp(logs)))
-        low, rest = np.interp([_END, 1 - _END], np.append(0, np.cumsum(share)), charged / charged[-1]).tolist()
-        return cls(term, float(spread), low / _END, (1 - rest) / _END)
+        order = usable[np.argsort(log_effects[usable], kind="stable")]
+        log_effects = log_effects[order] - log_effects[order].max()
+        share = exposure[order] / exposure[order].sum()
+        spread = np.sqrt(share @ (log_effects - share @ log_effects) ** 2)
+        # The tail means are read from the Lorenz curve of the effect against the exposure.
+        cumulative_exposure = np.append(0, np.cumsum(share))
+        cumulative_effect = np.append(0, np.cumsum(share * np.exp(log_effects)))
+        lorenz_curve = cumulative_effect / cumulative_effect[-1]
+        in_bottom, below_top = np.interp([_TAIL_SHARE, 1 - _TAIL_SHARE], cumulative_exposure, lorenz_curve).tolist()
+        return cls(term, float(spread), in_bottom / _TAIL_SHARE, (1 - below_top) / _TAIL_SHARE)
 
 
-def rank_drivers(found: Sequence[Driver]) -> list[Driver]:
-    return sorted(found, key=lambda each: -round(each.spread, 9))
+def rank_drivers(drivers: Sequence[Driver]) -> list[Driver]:
+    """Return the drivers with the largest spread first. Ties keep their order."""
+    return sorted(drivers, key=lambda driver: -round(driver.spread, 9))
 
 
 def tariff_drivers(tariff: FittedTariff, policies: Dataset) -> list[Driver]:
-    """Strongest first."""
-    halves, found = tariff.components, []
+    """Return the drivers of a tariff, with the largest spread first.
 
-    def measured(title: str, names: Sequence[str], terms: Sequence[TermKey], with_rate_factors: bool) -> Driver:
-        if not all(tariff.rating_variables[name].levels for name in names):
-            return Driver.from_log_effects(
-                title, *np.hstack(policies.blocks.total(_over_records, halves, terms, with_rate_factors))
-            )
-        totals = policies.class_totals.by_factors(names)
-        risks = Covariates.from_classes(len(totals), totals.codes)
-        return Driver.from_log_effects(
-            title, _logs(risks, totals.exposure, halves, terms, with_rate_factors), totals.exposure
-        )
+    Variables count as one driver if they interact in a way that makes their main effects arbitrary. So do all the
+    variables of a zero share.
+    """
+    effects_by_term = {
+        term: effects for component in tariff.components for term, effects in component.tables.items() if term
+    }
+    zero_share_variables = _zero_share_variables(tariff)
+    linked = [term for term, effects in effects_by_term.items() if _is_uncentred_interaction(tariff, term, effects)]
+    if zero_share_variables:
+        linked.append(zero_share_variables)
+    variable_sets = _merge_overlapping(linked)
 
-    effects = {key: own for half in halves for key, own in half.tables.items() if key}
-    others = [effect for each in tariff.varying_rate_parameters for effect in tariff.model.layouts[each.name].effects]
-    in_rate_factors = tuple(
-        dict.fromkeys(name for effect in others for name in effect.key if name in tariff.rating_variables)
-    )
-    # A penalised table of levels is centred. In any other, a main effect is that at a base level or a slope's 0.
-    crossed = [
-        key
-        for key, own in effects.items()
-        if len(key) > 1
-        and not (all(each.is_penalised for each in own) and all(tariff.rating_variables[n].levels for n in key))
-    ]
-    groups = _connected([*crossed, *filter(None, [in_rate_factors])])
-    for names in groups:
-        terms = [key for key in effects if set(key) <= set(names)]
-        found.append(measured(" and ".join(names), names, terms, not set(in_rate_factors).isdisjoint(names)))
-    alone = (key for key in effects if not any(set(key) <= set(names) for names in groups))
-    return rank_drivers([*found, *(measured(term_name(key), key, [key], False) for key in alone)])
+    drivers = []
+    for variables in variable_sets:
+        terms = [term for term in effects_by_term if set(term) <= set(variables)]
+        with_zero_share = not set(zero_share_variables).isdisjoint(variables)
+        drivers.append(_measure_driver(tariff, policies, " and ".join(variables), variables, terms, with_zero_share))
+    for term in effects_by_term:
+        if not any(set(term) <= set(variables) for variables in variable_sets):
+            drivers.append(_measure_driver(tariff, policies, term_name(term), term, [term], with_zero_share=False))
+    return rank_drivers(drivers)
 
 
-def _connected(terms: Sequence[TermKey]) -> list[list[str]]:
-    groups: list[list[str]] = []
+def _zero_share_variables(tariff: FittedTariff) -> tuple[str, ...]:
+    """Return the rating variables that move the rate through a parameter other than the mean, such as a zero share."""
+    names = []
+    for parameter in tariff.varying_rate_parameters:
+        for effect in tariff.model.layouts[parameter.name].effects:
+            names += [name for name in effect.key if name in tariff.rating_variables]
+    return tuple(dict.fromkeys(names))
+
+
+def _is_uncentred_interaction(tariff: FittedTariff, term: TermKey, effects: Sequence[Effect]) -> bool:
+    """Return whether a term is an interaction whose main effects cannot be measured apart from it.
+
+    A penalised table of levels is centred. Under any other interaction, a main effect is only the effect at the other
+    variable's base level, or at 0 for a slope.
+    """
+    if len(term) == 1:
+        return False
+    is_penalised = all(effect.is_penalised for effect in effects)
+    return not (is_penalised and all(tariff.rating_variables[name].levels for name in term))
+
+
+def _merge_overlapping(terms: Sequence[TermKey]) -> list[list[str]]:
+    """Return the sets of variables that the terms connect, directly or through other terms."""
+    variable_sets: list[list[str]] = []
     for term in terms:
-        met = [each for each in groups if set(each) & set(term)]
-        groups = [each for each in groups if each not in met]
-        groups.append(list(dict.fromkeys([*(name for each in met for name in each), *term])))
-    return groups
+        overlapping = [variables for variables in variable_sets if set(variables) & set(term)]
+        variable_sets = [variables for variables in variable_sets if variables not in overlapping]
+        names = [name for variables in overlapping for name in variables]
+        variable_sets.append(list(dict.fromkeys([*names, *term])))
+    return variable_sets
 
 
-def _over_records(
-    records: Records, halves: Sequence[FittedTariff], terms: Sequence[TermKey], with_rate_factors: bool
-) -> list[Array]:
-    """The effect's values, to a tenth of a per cent, and the exposure at each."""
-    exposure = records.exposure * records.weight
-    index, logs = pd.factorize(
-        _logs(records.covariates, exposure, halves, terms, with_rate_factors).round(3), use_na_sentinel=False
-    )
-    return [np.array([logs, np.bincount(index, exposure)])]
-
-
-def _logs(
-    risks: Covariates,
-    exposure: Array,
-    halves: Sequence[FittedTariff],
+def _measure_driver(
+    tariff: FittedTariff,
+    policies: Dataset,
+    title: str,
+    variables: Sequence[str],
     terms: Sequence[TermKey],
-    with_rate_factors: bool,
+    with_zero_share: bool,
+) -> Driver:
+    """Return the joint effect of some terms, measured over the risk classes if all their variables are factors."""
+    components = tariff.components
+    if all(tariff.rating_variables[name].levels for name in variables):
+        classes = policies.class_totals.by_factors(variables)
+        covariates = Covariates.from_classes(len(classes), classes.codes)
+        log_effects = _log_effects(covariates, classes.exposure, components, terms, with_zero_share)
+        return Driver.from_log_effects(title, log_effects, classes.exposure)
+    log_effects, exposure = np.hstack(policies.blocks.total(_log_effect_histogram, components, terms, with_zero_share))
+    return Driver.from_log_effects(title, log_effects, exposure)
+
+
+def _log_effect_histogram(
+    records: Records, components: Sequence[FittedTariff], terms: Sequence[TermKey], with_zero_share: bool
+) -> list[Array]:
+    """Return one block's distinct log effects, rounded to 0.1%, and the exposure at each, as an array (2, values)."""
+    exposure = records.exposure * records.weight
+    log_effects = _log_effects(records.covariates, exposure, components, terms, with_zero_share).round(3)
+    index, distinct = pd.factorize(log_effects, use_na_sentinel=False)
+    return [np.array([distinct, np.bincount(index, exposure)])]
+
+
+def _log_effects(
+    covariates: Covariates,
+    exposure: Array,
+    components: Sequence[FittedTariff],
+    terms: Sequence[TermKey],
+    with_zero_share: bool,
 ) -> Array:
-    parts = ([effect for term in terms for effect in half.tables.get(term, ())] for half in halves)
-    logs = [_of_half(half, own, risks, exposure) for half, own in zip(halves, parts, strict=True) if own]
-    if with_rate_factors:
-        model = halves[0].model
-        for parameter in halves[0].varying_rate_parameters:
+    """Return the log of the terms' joint effect on each row's premium. The frequency is the first component."""
+    contributions = []
+    for component in components:
+        if effects := [effect for term in terms for effect in component.tables.get(term, ())]:
+            contributions.append(_log_mean_effect(component, effects, covariates, exposure))
+    if with_zero_share:
+        frequency = components[0]
+        model = frequency.model
+        for parameter in frequency.varying_rate_parameters:
             assert parameter.rate_factor
-            design = Design(model.layouts[parameter.name], halves[0].at_controls(risks))
+            design = Design(model.layouts[parameter.name], frequency.at_controls(covariates))
             with np.errstate(divide="ignore"):
-                logs.append(
-                    np.log(
-                        parameter.rate_factor.value(design.matvec(model.coefficients[model.slice_for(parameter.name)]))
-                    )
-                )
-    return np.asarray(sum(logs))
+                predictor = design.matvec(model.coefficients[model.slice_for(parameter.name)])
+                contributions.append(np.log(parameter.rate_factor.value(predictor)))
+    return np.asarray(sum(contributions))
 
 
-def _of_half(half: FittedTariff, effects: Sequence[Effect], risks: Covariates, exposure: Array) -> Array:
-    """An addition is taken as a share of the book's mean rate."""
-    model = half.model
-    design = Design(model.layouts["mean"], half.at_controls(risks), only=effects)
-    effect = design.matvec(model.coefficients[model.slice_for("mean")])
+def _log_mean_effect(
+    component: FittedTariff, effects: Sequence[Effect], covariates: Covariates, exposure: Array
+) -> Array:
+    """Return the log of the relativity that some effects give each row's mean, or NaN where it is not estimable.
+
+    An additive effect is centred, and then taken as a share of the book's mean rate.
+    """
+    model = component.model
+    design = Design(model.layouts["mean"], component.at_controls(covariates), only=effects)
+    predictor = design.matvec(model.coefficients[model.slice_for("mean")])
     for probe in model.null_probes[model.slice_for("mean")].T:
-        effect[np.abs(design.matvec(probe)) > PROBE_TOLERANCE] = np.nan
+        predictor[np.abs(design.matvec(probe)) > PROBE_TOLERANCE] = np.nan
     if not model.link.is_additive:
-        return effect
-    mean = model.statistics.expected_claims / model.statistics.exposure
-    return np.asarray(np.log(np.maximum(1 + (effect - np.nansum(effect * exposure) / exposure.sum()) / mean, 0.01)))
+        return predictor
+    mean_rate = model.statistics.expected_claims / model.statistics.exposure
+    mean_effect = np.nansum(predictor * exposure) / exposure.sum()
+    return np.asarray(np.log(np.maximum(1 + (predictor - mean_effect) / mean_rate, _MIN_ADDITIVE_RELATIVITY)))

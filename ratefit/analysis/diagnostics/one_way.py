@@ -1,4 +1,4 @@
-"""The book's experience along each rating variable alone, to set beside the fitted relativities."""
+"""Make one-way tables: the book's experience by each rating variable alone, to show beside the fitted relativities."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratefit.analysis.diagnostics.groups import VariableGroups
+from ratefit.analysis.diagnostics.groups import VariableGroups, sums_by_class
 from ratefit.arrays import Array, sum_by
 from ratefit.data.costs import ClaimAmounts
 from ratefit.data.dataset import Dataset
@@ -14,88 +14,119 @@ from ratefit.data.records import Records
 from ratefit.datasets.portfolio import BlockFigures, PortfolioBlock, PortfolioSource
 from ratefit.terms.base import Curve, Term
 
-TOTALS = ["exposure", "claims", "costed", "cost"]  # the claims with a cost, and that cost up to the cap
-_BANDS = 20
+# `costed` counts the claims that are not nil, and `cost` is their amount up to the large-loss cap.
+_TOTAL_COLUMNS = ["exposure", "claims", "costed", "cost"]
+_HISTOGRAM_BINS = 20
+_MAX_WHOLE_NUMBER_BINS = 30
+_ALL_PERIL_BANDS = 20
 
 
 class OneWay(NamedTuple):
-    totals: pd.DataFrame  # by level; or by range of a number, with its `middle`
-    histogram: tuple[Array, Array] | None = None  # of a number: the exposure in each bin, and the bins' edges
+    """The one-way table of a variable. A numeric variable also has a histogram of its exposure."""
+
+    totals: pd.DataFrame  # a row for each level, or for each range of a number with its median as `middle`
+    histogram: tuple[Array, Array] | None = None  # the exposure in each bin, and the edges of the bins
 
 
 def one_way_tables(
     terms: Mapping[str, Term], groups: Sequence[VariableGroups], policies: Dataset, cap: float | None
 ) -> dict[str, OneWay]:
-    own = [
-        each if each.middles is not None else VariableGroups(each.variable, terms[each.variable].levels)
-        for each in groups
-    ]
-    edges = {name: _bin_edges(curve) for name, term in terms.items() if (curve := term.curve)}
-    totals, heights = policies.blocks.total(_totals, own, edges, cap)
-    found = {}
-    for each in own:
-        table = pd.DataFrame(totals[each.variable].T, columns=TOTALS)
-        found[each.variable] = OneWay(table)
-        if each.middles is not None:
-            found[each.variable] = OneWay(
-                table.assign(middle=each.middles), (heights[each.variable], edges[each.variable])
-            )
-    return found
+    """Return the one-way table of each variable, from one pass over the records."""
+    groups = [_with_every_level(variable_groups, terms[variable_groups.variable]) for variable_groups in groups]
+    edges = {name: _histogram_edges(curve) for name, term in terms.items() if (curve := term.curve)}
+    totals, histograms = policies.blocks.total(_block_totals, groups, edges, cap)
+    one_ways = {}
+    for variable_groups in groups:
+        name = variable_groups.variable
+        table = pd.DataFrame(totals[name].T, columns=_TOTAL_COLUMNS)
+        if variable_groups.medians is None:
+            one_ways[name] = OneWay(table)
+        else:
+            one_ways[name] = OneWay(table.assign(middle=variable_groups.medians), (histograms[name], edges[name]))
+    return one_ways
 
 
-def _totals(
+def _with_every_level(groups: VariableGroups, term: Term) -> VariableGroups:
+    """Return a number's ranges unchanged, but for a factor a group for each level, however fine its steps are."""
+    return VariableGroups(groups.variable, term.levels) if groups.medians is None else groups
+
+
+def _block_totals(
     records: Records, groups: Sequence[VariableGroups], edges: Mapping[str, Array], cap: float | None
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    risks = records.covariates
+    """Return one block's `_TOTAL_COLUMNS` by each variable's groups, and its histogram of exposure for each number."""
+    covariates = records.covariates
     columns = [
-        records.weight * each
-        for each in (records.exposure, records.response, *_costs(records.claim_amounts, len(records), cap))
+        records.weight * column
+        for column in (records.exposure, records.response, *_capped_costs(records.claim_amounts, len(records), cap))
     ]
-    by_class = VariableGroups.by_class(risks, columns)
-    bins = {name: np.searchsorted(own[1:-1], risks.values[name], side="right") for name, own in edges.items()}
-    heights = {name: sum_by(own, columns[0], len(edges[name]) - 1) for name, own in bins.items()}
-    return {each.variable: each.totals(risks, columns, by_class) for each in groups}, heights
+    by_class = sums_by_class(covariates, columns)
+    totals = {
+        variable_groups.variable: variable_groups.totals(covariates, columns, by_class) for variable_groups in groups
+    }
+    exposure = columns[0]
+    histograms = {}
+    for name, bin_edges in edges.items():
+        bins = np.searchsorted(bin_edges[1:-1], covariates.values[name], side="right")
+        histograms[name] = sum_by(bins, exposure, len(bin_edges) - 1)
+    return totals, histograms
 
 
-def _costs(costs: ClaimAmounts | None, size: int, cap: float | None) -> tuple[Array, Array]:
-    row, claims, amount = costs or (np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
-    return sum_by(row, claims * (amount > 0), size), sum_by(row, np.minimum(amount, claims * (cap or np.inf)), size)
+class _CappedCosts(NamedTuple):
+    """An entry for each row of a block."""
+
+    claims: Array  # without the nil claims
+    cost: Array  # up to the large-loss cap
 
 
-def _bin_edges(curve: Curve) -> Array:
+def _capped_costs(amounts: ClaimAmounts | None, row_count: int, cap: float | None) -> _CappedCosts:
+    row, claims, amount = amounts or (np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
+    return _CappedCosts(
+        claims=sum_by(row, claims * (amount > 0), row_count),
+        cost=sum_by(row, np.minimum(amount, claims * (cap or np.inf)), row_count),
+    )
+
+
+def _histogram_edges(curve: Curve) -> Array:
+    """Return the edges of equal bins over a number's range, on the log scale if the model takes its log."""
     if curve.is_logarithmic:
-        return np.geomspace(curve.low, curve.high, 21)
-    if curve.low % 1 or curve.high % 1 or curve.high - curve.low < 5:
-        return np.linspace(curve.low, curve.high, 21)
+        return np.geomspace(curve.low, curve.high, _HISTOGRAM_BINS + 1)
+    has_whole_ends = not (curve.low % 1 or curve.high % 1)
+    if not has_whole_ends or curve.high - curve.low < 5:
+        return np.linspace(curve.low, curve.high, _HISTOGRAM_BINS + 1)
     # Each bin holds equally many whole numbers, or the bars would be ragged.
-    width = np.ceil((curve.high - curve.low + 1) / 30)
+    width = np.ceil((curve.high - curve.low + 1) / _MAX_WHOLE_NUMBER_BINS)
     return np.asarray(curve.low - 0.5 + width * np.arange((curve.high - curve.low) // width + 2))
 
 
 def all_peril_one_ways(
-    files: PortfolioSource, columns: Sequence[str], caps: Mapping[str, float | None]
+    source: PortfolioSource, columns: Sequence[str], caps: Mapping[str, float | None]
 ) -> dict[str, pd.DataFrame]:
-    """By the columns' own values, which perils may cut differently. A band has the `middle` of its numbers."""
-    with files.read(columns, _capped, caps) as book:
-        found = {}
+    """Return the exposure, and the capped cost of all the perils together, by each of some columns.
+
+    The groups come from a column's own values, since the perils may band it differently. A band of a number also has
+    its exposure-weighted mean, as `middle`.
+    """
+    tables = {}
+    with source.read(columns, _all_peril_capped_cost, caps) as book:
         for name in columns:
-            grouping = book.grouping(name, _BANDS)
+            grouping = book.grouping(name, _ALL_PERIL_BANDS)
             if grouping.cuts is None:
-                found[name] = book.sums_by_group(grouping, ["exposure", "cost"])
+                tables[name] = book.sums_by_group(grouping, ["exposure", "cost"])
             else:
-                weighed = book.map_rows(
-                    lambda rows, key: rows.assign(middle=rows[key] * rows["exposure"]), grouping.key
-                )
-                table = weighed.sums_by_group(grouping, ["exposure", "cost", "middle"])
-                found[name] = table.assign(middle=table["middle"] / table["exposure"])
-    return found
+                weighted = book.map_rows(_with_exposure_weighted_value, grouping.key)
+                table = weighted.sums_by_group(grouping, ["exposure", "cost", "middle"])
+                tables[name] = table.assign(middle=table["middle"] / table["exposure"])
+    return tables
 
 
-def _capped(block: PortfolioBlock, caps: Mapping[str, float | None]) -> BlockFigures:
-    return BlockFigures(
-        {
-            "cost": sum(
-                _costs(each.claim_amounts, len(block.cells), caps[peril])[1] for peril, each in block.perils.items()
-            )
-        }
+def _with_exposure_weighted_value(rows: pd.DataFrame, column: str) -> pd.DataFrame:
+    return rows.assign(middle=rows[column] * rows["exposure"])
+
+
+def _all_peril_capped_cost(block: PortfolioBlock, caps: Mapping[str, float | None]) -> BlockFigures:
+    costs = (
+        _capped_costs(checked.claim_amounts, len(block.cells), caps[peril]).cost
+        for peril, checked in block.perils.items()
     )
+    return BlockFigures({"cost": sum(costs)})

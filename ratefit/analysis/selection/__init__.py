@@ -1,1 +1,1 @@
-"""The choice of terms, interactions, bands and groups."""
+"""This package selects a model's terms and interactions, and the bands and groups of its `auto` variables."""

@@ -1,4 +1,4 @@
-"""One model, fitted again and again with other terms."""
+"""Fit one model repeatedly with different terms, for term selection and the analysis of deviance."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,53 +23,67 @@ from ratefit.terms.base import Term
 
 @dataclass(frozen=True)
 class TermRefitter:
+    """A model's spec and records, ready to be fitted with any terms. `activity` is a fit's progress message."""
+
     spec: ModelSpec
     variables: Mapping[str, Term]
     workspace: Workspace
-    panels: bool = True  # if not, a policy's rows are independent whatever the family
-    strict: bool = True  # if not, a level of a severity may lack claims, as it may in a fold
-
-    def with_terms(self, terms: TermsByParameter) -> ModelSpec:
-        names = {parameter: {INTERCEPT, *map(term_name, own)} for parameter, own in terms.items()}
-        return replace(
-            self.spec,
-            terms=terms,
-            fixed_coefficients=tuple(h for h in self.spec.fixed_coefficients if h.term in names[h.parameter]),
-        )
+    allows_panel: bool = True  # if False, a policy's rows are independent whatever the family
+    checks_claim_volume: bool = True  # if False, a level of a severity may lack claims, as it may in a fold
 
     def fit(
         self,
         terms: TermsByParameter,
         warm_start: WarmStart | None,
-        doing: str,
-        own_method: bool = False,
+        activity: str,
+        keep_moment_method: bool = False,
         accuracy: Accuracy = Accuracy.EXACT,
         covariance: bool = False,
     ) -> FittedModel:
-        """Return the fit by Newton's method, which reaches EM's maximum sooner. `own_method` keeps a moment fit."""
-        spec, model = self._set_up(terms, doing, own_method)
+        """Return the maximum-likelihood fit by Newton's method, which reaches the same maximum as EM but sooner.
+
+        With `keep_moment_method`, a model whose `method` is `moment` is fitted by that method instead.
+        """
+        spec, model = self._build_model(terms, activity, keep_moment_method)
         return fit_model(spec, model, self.workspace, warm_start, accuracy, covariance)
 
     def fit_or_prune(
-        self, terms: TermsByParameter, warm_start: WarmStart, doing: str, cutoff: Cutoff
+        self, terms: TermsByParameter, warm_start: WarmStart, activity: str, cutoff: Cutoff
     ) -> FittedModel | PrunedFit:
-        """Return a fit that is accurate enough to rank, unless it is given up for missing the cutoff."""
-        return fit_or_prune(*self._set_up(terms, doing), self.workspace, warm_start, cutoff)
+        """Return a fit that is accurate enough to rank, unless it is pruned because it cannot meet the cutoff."""
+        spec, model = self._build_model(terms, activity)
+        return fit_or_prune(spec, model, self.workspace, warm_start, cutoff)
 
-    def _set_up(self, terms: TermsByParameter, doing: str, own_method: bool = False) -> tuple[ModelSpec, Model]:
-        progress("%s: %s", self.spec.name, doing)
-        method = "moment" if own_method and self.spec.method == "moment" else "mle"
-        spec = replace(self.with_terms(terms), method=method, rebalance=False)
+    def with_goodness_of_fit(self, model: FittedModel) -> FittedModel:
+        """Return the model with its balance and its notices, which an approximate fit may lack."""
+        lacks_statistics = model.is_approximate and model.can_price and np.isnan(model.balance)
+        return goodness_of_fit(model, self.workspace) if lacks_statistics else model
+
+    def _build_model(
+        self, terms: TermsByParameter, activity: str, keep_moment_method: bool = False
+    ) -> tuple[ModelSpec, Model]:
+        """Return the spec and the unfitted model for some terms. A term that is left out loses its fixed values."""
+        progress("%s: %s", self.spec.name, activity)
+        names = {parameter: {INTERCEPT, *map(term_name, terms[parameter])} for parameter in terms}
+        fixed_coefficients = [fixed for fixed in self.spec.fixed_coefficients if fixed.term in names[fixed.parameter]]
+        spec = replace(
+            self.spec,
+            terms=terms,
+            fixed_coefficients=tuple(fixed_coefficients),
+            method="moment" if keep_moment_method and self.spec.method == "moment" else "mle",
+            rebalance=False,
+        )
         model = Model.from_spec(spec, self.variables, self.workspace.dataset)
-        if spec.component is Component.SEVERITY and self.strict:
+        if spec.component is Component.SEVERITY and self.checks_claim_volume:
             check_claim_volume(spec, model, self.workspace.dataset)
-        return spec, replace(model, is_panel=model.is_panel and self.panels)
-
-    def reviewed(self, model: FittedModel) -> FittedModel:
-        """With its balance and its warnings, which a brief fit lacks."""
-        brief = model.is_approximate and model.can_price and np.isnan(model.balance)
-        return goodness_of_fit(model, self.workspace) if brief else model
+        return spec, replace(model, is_panel=model.is_panel and self.allows_panel)
 
 
-def changed(terms: TermsByParameter, parameter: str, own: Sequence[TermKey]) -> TermsByParameter:
-    return {**terms, parameter: tuple(own)}
+def replace_terms(terms: TermsByParameter, parameter: str, new_terms: Sequence[TermKey]) -> TermsByParameter:
+    """Return a copy of `terms` in which one parameter has other terms."""
+    return {**terms, parameter: tuple(new_terms)}
+
+
+def is_marginal(term: TermKey, terms: Sequence[TermKey]) -> bool:
+    """Return whether an interaction among `terms` contains the term, which therefore cannot be dropped alone."""
+    return any(set(term) < set(other) for other in terms)

@@ -1,4 +1,8 @@
-"""The choice of terms: Tzougas's, backward for the mean and then forward for the dispersion; or that of pairs."""
+"""Select a model's terms stepwise by AIC or SBC.
+
+The search follows Tzougas (2020): backward elimination in the mean, and then forward selection in the dispersion. With
+`interactions`, the terms as written are all kept, and two-way interactions are added to the mean instead.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -6,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ratefit.analysis.components import FREQUENCY, SEVERITY, stack_by_component, stack_tables
+from ratefit.analysis.components import FREQUENCY, SEVERITY, stack_by_component, stack_by_peril
 from ratefit.analysis.selection.interactions import search_pairs
-from ratefit.analysis.selection.refit import TermRefitter, changed
+from ratefit.analysis.selection.refit import TermRefitter, is_marginal, replace_terms
 from ratefit.config import schema
-from ratefit.config.spec import Config
+from ratefit.config.spec import Config, ModelSpec
 from ratefit.design.constraints import TermsByParameter
 from ratefit.design.effect import TermKey, term_name
 from ratefit.errors import RatefitError, listed, quoted
@@ -20,240 +24,321 @@ from ratefit.glm.result import TOLERATED_PEARSON_SCALE, FittedModel
 from ratefit.notices import warn, warn_of
 from ratefit.tariff.model_choice import model_notices
 
-_CLOSE = 0.01  # criteria this near are not told apart by sketches
-_TIED = 1e-6
+_APPROXIMATE_RESOLUTION = 0.01  # approximate fits cannot rank models whose criteria are closer than this
+_TIE_TOLERANCE = 1e-6  # criteria that are closer than this are tied
+
+_Row = dict[str, object]
 
 
 class SelectionResult(NamedTuple):
-    steps: pd.DataFrame
-    trials: pd.DataFrame
-    config: dict[str, Any]  # ready to fit
+    """The result of `ratefit.select`."""
+
+    steps: pd.DataFrame  # the moves that were taken
+    trials: pd.DataFrame  # every move that was considered
+    config: dict[str, Any]  # with the selected terms, ready to fit
 
 
 def select_terms(refitters: Iterable[TermRefitter], by: str, config: Config, interactions: bool) -> SelectionResult:
-    """A half of which no model is weighed stays as the config has it."""
+    """Run a stepwise search for each model. A component with no model to search stays as the config has it."""
     if by not in ("aic", "sbc"):
         raise RatefitError(f"Terms are chosen by aic or sbc, not {by!r}.")
-    selections = [StepwiseSearch(refitter, by, interactions) for refitter in refitters]
-    warn(model_notices(selection.model for selection in selections))
+    searches = [StepwiseSearch(refitter, by, interactions) for refitter in refitters]
+    warn(model_notices(search.model for search in searches))
+    searches_by_component = {
+        component: [search for search in searches if search.model.component == component]
+        for component in (FREQUENCY, SEVERITY)
+    }
+    settings = _selected_settings(config, searches_by_component)
+    if not searches:
+        return SelectionResult(pd.DataFrame(), pd.DataFrame(), settings)
+
+    steps, trials = {}, {}
+    for component, component_searches in searches_by_component.items():
+        if component_searches:
+            steps[component] = pd.DataFrame([row for search in component_searches for row in search.steps])
+            columns = [*steps[component].columns.drop("evidence"), "taken", "evidence"]
+            trial_rows = [row for search in component_searches for row in search.trials]
+            trials[component] = pd.DataFrame(trial_rows, columns=columns)
+    has_severity = bool(config.severity_models)
+    return SelectionResult(stack_by_component(steps, has_severity), stack_by_component(trials, has_severity), settings)
+
+
+def _selected_settings(config: Config, searches_by_component: Mapping[str, list["StepwiseSearch"]]) -> dict[str, Any]:
+    """Return the config with the searched models in place of its own, and without the variables that none uses."""
     settings = {key: value for key, value in config.resolved_settings().items() if key != "output" and value != {}}
-    settings["data"] = {key: value for key, value in settings["data"].items() if value != []}
-    steps, trials, used = {}, {}, set[str]()
-    for part, specs in ((FREQUENCY, config.models), (SEVERITY, config.severity_models)):
-        own = [each for each in selections if each.model.component == part]
-        used |= {name for each in [each.model for each in own] or specs for name in each.variables}
-        if not own:
+    settings["data"] = _without_empty_lists(settings["data"])
+    used_variables = set[str]()
+    for component, specs in ((FREQUENCY, config.models), (SEVERITY, config.severity_models)):
+        searches = searches_by_component[component]
+        if not searches:
+            used_variables.update(*(spec.variables for spec in specs))
             continue
-        section = settings if part == FREQUENCY else settings[SEVERITY]
-        section["models"] = {each.model.name: each.keys for each in own}
+        used_variables.update(*(search.model.variables for search in searches))
+        section = settings if component == FREQUENCY else settings[SEVERITY]
+        section["models"] = {search.model.name: search.config_keys for search in searches}
         if section.get("tariff") not in section["models"]:
             section.pop("tariff", None)
-        steps[part] = pd.DataFrame([row for each in own for row in each.steps])
-        columns = [*steps[part].columns.drop("evidence"), "taken", "evidence"]
-        trials[part] = pd.DataFrame([row for each in own for row in each.trials], columns=columns)
-    settings["variables"] = {name: keys for name, keys in settings.get("variables", {}).items() if name in used}
-    tables = (
-        stack_by_component(each, bool(config.severity_models)) if each else pd.DataFrame() for each in (steps, trials)
-    )
-    return SelectionResult(next(tables), next(tables), settings)
+    variables = settings.get("variables", {})
+    settings["variables"] = {name: keys for name, keys in variables.items() if name in used_variables}
+    return settings
 
 
 def combine_peril_selections(book: Config, perils: Mapping[str, SelectionResult]) -> SelectionResult:
-    """Each peril gets all of its keys, so that none of the book's defaults reaches it."""
-    own_keys = ("variables", "tariff", "models", SEVERITY)
-    keys = {
-        key: value
-        for key, value in book.settings.items()
-        if key not in (*own_keys, *schema.Model.model_fields, "output")
-    }
-    keys["data"] = {key: value for key, value in keys["data"].items() if value != []}
-    models = {
-        name: each.config["perils"]["models"][name] | {key: each.config[key] for key in own_keys if key in each.config}
-        for name, each in perils.items()
-    }
-    weighed = {name: each for name, each in perils.items() if len(each.steps)}
-    steps = stack_tables({name: each.steps for name, each in weighed.items()}, "peril")
-    trials = stack_tables({name: each.trials for name, each in weighed.items()}, "peril")
-    return SelectionResult(steps, trials, keys | {"perils": keys["perils"] | {"models": models}})
+    """Return one result for a book with perils.
+
+    Each peril gets all of its own model keys, and the book keeps none, so that no default of the book reaches a peril.
+    """
+    peril_keys = ("variables", "tariff", "models", SEVERITY)
+    dropped_keys = (*peril_keys, *schema.Model.model_fields, "output")
+    settings = {key: value for key, value in book.settings.items() if key not in dropped_keys}
+    settings["data"] = _without_empty_lists(settings["data"])
+    peril_settings = {}
+    for name, result in perils.items():
+        selected = {key: result.config[key] for key in peril_keys if key in result.config}
+        peril_settings[name] = result.config["perils"]["models"][name] | selected
+    settings["perils"] = settings["perils"] | {"models": peril_settings}
+
+    searched = {name: result for name, result in perils.items() if len(result.steps)}
+    steps = stack_by_peril({name: result.steps for name, result in searched.items()})
+    trials = stack_by_peril({name: result.trials for name, result in searched.items()})
+    return SelectionResult(steps, trials, settings)
 
 
-class _Move(NamedTuple):
+def _without_empty_lists(section: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in section.items() if value != []}
+
+
+class _Candidate(NamedTuple):
+    """The terms that a move would give, with their fit."""
+
     terms: TermsByParameter
     model: FittedModel
 
 
 class StepwiseSearch:
-    """`steps` are the moves taken and `trials` all those weighed. A term with a fixed value always stays."""
+    """The search for one model's terms, which runs on construction. A move adds or drops one whole term.
 
-    def __init__(self, refitter: TermRefitter, by: str, interactions: bool) -> None:
-        self._refitter, self._by = refitter, by
+    A term with a fixed value is never dropped, and a main effect stays while its interaction is in the model.
+
+    Attributes:
+        terms, model: The selected terms, and their fit.
+        steps: A table row for the starting model, and for each move that was taken.
+        trials: A table row for each move that was considered.
+    """
+
+    def __init__(self, refitter: TermRefitter, criterion: str, interactions: bool) -> None:
         spec = refitter.spec
-        if spec.method == "moment":
-            warn_of(
-                "selection-by-likelihood",
-                f"{spec.name}: terms are judged by likelihood, so it is fitted by `mle` here, not `moment`.",
-            )
-        elif spec.std_errors == "robust":
-            warn_of(
-                "selection-by-likelihood",
-                f"{spec.name}: terms are judged by likelihood, which ignores robust errors. `anova` does not.",
-            )
-        self._kept = {(held.parameter, held.term) for held in spec.fixed_coefficients}
+        _warn_of_ignored_settings(spec)
+        self._refitter = refitter
+        self._criterion = criterion
+        self._fixed_terms = {(fixed.parameter, fixed.term) for fixed in spec.fixed_coefficients}
+        self._screened_pairs = list(spec.screened)
+        # This holds what each (action, term) did to the coefficients when it was last tried, for a warm start.
+        self._shifts: dict[tuple[str, TermKey], CoefficientShift | None] = {}
+
         self.terms: TermsByParameter = spec.terms
-        self._screened = list(spec.screened)
-        written = None if interactions else spec.terms.get("dispersion")
-        if written is not None:
-            kept = [term for term in written if ("dispersion", term_name(term)) in self._kept]
-            self.terms = changed(self.terms, "dispersion", kept)
+        declared_dispersion = None if interactions else spec.terms.get("dispersion")
+        if declared_dispersion is not None:
+            # Forward selection starts from a constant dispersion, apart from any terms with fixed values.
+            fixed = [term for term in declared_dispersion if self._is_fixed("dispersion", term)]
+            self.terms = replace_terms(self.terms, "dispersion", fixed)
         self.model = refitter.fit(self.terms, None, "the full model")
         if self.model.statistics.excess_variance > TOLERATED_PEARSON_SCALE and not interactions:
-            effect = "so noise will pass for signal here. Try another family, or `anova` with robust errors."
-            warn_of("errors-understated", f"{spec.name}: {self.model.overdispersion_text}, {effect}")
-        self.steps = [self._row(self.model, 0, "mean", "start", ())]
-        self.trials: list[dict[str, object]] = []
+            warn_of(
+                "errors-understated",
+                f"{spec.name}: {self.model.overdispersion_text}, so terms that are only noise may be selected. "
+                "Try another family, or `anova` with robust errors.",
+            )
+        self.steps = [self._table_row(self.model, 0, "mean", "start", ())]
+        self.trials: list[_Row] = []
         if not self.model.statistics.ranked:
             return
-        self._shifts: dict[
-            tuple[str, TermKey], CoefficientShift | None
-        ] = {}  # what each move did when it was last tried
+
         if interactions:
-            self._add_pairs()
-        while not interactions and self._take_best("mean", "drop", self._droppable()):
-            pass
-        if written is not None and spec.method != "moment":
-            candidates = list({frozenset(term): term for term in (*self.terms["mean"], *written)}.values())
-            while self._take_best("dispersion", "add", self._addable(candidates)):
-                pass
+            self._add_interactions()
+        else:
+            self._eliminate_from_mean()
+        if declared_dispersion is not None and spec.method != "moment":
+            self._add_to_dispersion(declared_dispersion)
         self._finish()
 
     @property
-    def keys(self) -> dict[str, Any]:
-        """The model's, for a config."""
-        terms = {parameter: list(map(term_name, own)) for parameter, own in self.terms.items()}
-        screened = [term_name(term) for term in self._screened if term in self.terms["mean"]]
-        return {
-            key: value
-            for key, value in {**self._refitter.spec.settings, **terms, "screened": screened}.items()
-            if value or key in terms
-        }
+    def config_keys(self) -> dict[str, Any]:
+        """The keys that declare the selected model in a config."""
+        terms = {parameter: list(map(term_name, selected)) for parameter, selected in self.terms.items()}
+        screened = [term_name(term) for term in self._screened_pairs if term in self.terms["mean"]]
+        keys = {**self._refitter.spec.settings, **terms, "screened": screened}
+        return {key: value for key, value in keys.items() if value or key in terms}
 
-    def _add_pairs(self) -> None:
+    def _is_fixed(self, parameter: str, term: TermKey) -> bool:
+        return (parameter, term_name(term)) in self._fixed_terms
+
+    def _add_interactions(self) -> None:
+        """Add to the mean the pairs that `search_pairs` accepts, and record every pair that it screens."""
         if monotone := [quoted(name) for name, term in self.model.variables.items() if term.direction]:
             warn_of(
                 "term-not-tested",
                 f"{self.model.name}: no pair is tried with {listed(monotone)}, as it would undo a monotone curve.",
             )
-        for tried in search_pairs(self._refitter, self.terms, self.model, self._by):
+        for pair_trials in search_pairs(self._refitter, self.terms, self.model, self._criterion):
             step = len(self.steps)
-            for pair, evidence, model, taken in tried:
-                row = self._row(model, step, "mean", "add", pair) | {"evidence": evidence}
-                self.trials.append(row | {"taken": taken})
-                if taken and model:
-                    self.terms, self.model = changed(self.terms, "mean", [*self.terms["mean"], pair]), model
+            for trial in pair_trials:
+                row = self._table_row(trial.model, step, "mean", "add", trial.pair) | {"evidence": trial.predicted_gain}
+                self.trials.append(row | {"taken": trial.is_accepted})
+                if trial.is_accepted and trial.model:
+                    self.terms = replace_terms(self.terms, "mean", [*self.terms["mean"], trial.pair])
+                    self.model = trial.model
                     self.steps.append(row)
-                    self._screened.append(pair)
+                    self._screened_pairs.append(trial.pair)
 
-    def _droppable(self) -> list[TermKey]:
-        terms = self.terms["mean"]
-        outermost = [term for term in terms if not any(set(term) < set(other) for other in terms)]
-        return [term for term in outermost if ("mean", term_name(term)) not in self._kept]
+    def _eliminate_from_mean(self) -> None:
+        while True:
+            terms = self.terms["mean"]
+            droppable = [term for term in terms if not is_marginal(term, terms) and not self._is_fixed("mean", term)]
+            if not self._take_best_move("mean", "drop", droppable):
+                return
 
-    def _addable(self, candidates: Sequence[TermKey]) -> list[TermKey]:
-        waiting = [term for term in candidates if set(term) not in map(set, self.terms["dispersion"])]
-        return [term for term in waiting if not any(set(other) < set(term) for other in waiting)]
+    def _add_to_dispersion(self, declared: Sequence[TermKey]) -> None:
+        """Run forward selection over the mean's remaining terms, and those that the config lists for the dispersion."""
+        pool = list({frozenset(term): term for term in (*self.terms["mean"], *declared)}.values())
+        while True:
+            absent = [term for term in pool if set(term) not in map(set, self.terms["dispersion"])]
+            # An interaction waits until the terms that it contains are in.
+            addable = [term for term in absent if not any(set(other) < set(term) for other in absent)]
+            if not self._take_best_move("dispersion", "add", addable):
+                return
 
-    def _take_best(self, parameter: str, action: str, candidates: Sequence[TermKey]) -> bool:
-        moves, pruned = self._try_moves(parameter, action, candidates)
-        rivals = [self.model, *(move.model for move in moves.values())]
-        lowest, second, *_ = sorted(np.nan_to_num([*map(self._score, rivals), np.inf], nan=np.inf))
-        if second - lowest < _CLOSE:
-            self.model = self._exact(_Move(self.terms, self.model)).model
-            moves |= {t: self._exact(move) for t, move in moves.items() if self._score(move.model) < lowest + _CLOSE}
+    def _take_best_move(self, parameter: str, action: str, terms: Sequence[TermKey]) -> bool:
+        """Try to add or drop each term, take the move with the lowest criterion, and return whether one was taken.
 
+        On a tie with the current model, the smaller model wins. Of tied moves, the first listed wins.
+        """
+        candidates, pruned = self._try_moves(parameter, action, terms)
+        self._refine_near_ties(candidates)
+        to_beat = self._score(self.model) + (_TIE_TOLERANCE if action == "drop" else -_TIE_TOLERANCE)
         best = None
-        # A term must earn its place: on a tie, the smaller model wins. Of tied moves, the first listed does.
-        threshold = self._score(self.model) + (_TIED if action == "drop" else -_TIED)
-        for term in (each for each in candidates if each in moves or each in pruned):
-            move = moves.get(term)
-            row = self._row(move.model if move else None, len(self.steps), parameter, action, term)
-            self.trials.append(row | {"taken": False, "evidence": pruned.get(term, np.nan)})
-            if move and (score := self._score(move.model)) < threshold:
-                threshold, best = score - _TIED, (move, row, self.trials[-1])
-        if best:
-            (self.terms, self.model), row, trial = best
-            self.steps.append(row)
-            trial["taken"] = True
-        return best is not None
+        for term in terms:
+            if term not in candidates and term not in pruned:
+                continue
+            candidate = candidates.get(term)
+            row = self._table_row(candidate.model if candidate else None, len(self.steps), parameter, action, term)
+            trial_row = row | {"taken": False, "evidence": pruned[term].predicted_gain if term in pruned else np.nan}
+            self.trials.append(trial_row)
+            if candidate and self._score(candidate.model) < to_beat:
+                to_beat = self._score(candidate.model) - _TIE_TOLERANCE
+                best = (candidate, row, trial_row)
+        if best is None:
+            return False
+        best_candidate, row, trial_row = best
+        self.terms, self.model = best_candidate
+        self.steps.append(row)
+        trial_row["taken"] = True
+        return True
 
     def _try_moves(
-        self, parameter: str, action: str, candidates: Sequence[TermKey]
-    ) -> tuple[dict[TermKey, _Move], dict[TermKey, float]]:
-        """Return the moves that were fitted, and the predicted gains of those that were pruned."""
-        moves, pruned, present = dict[TermKey, _Move](), dict[TermKey, PrunedFit](), self.terms[parameter]
+        self, parameter: str, action: str, terms: Sequence[TermKey]
+    ) -> tuple[dict[TermKey, _Candidate], dict[TermKey, PrunedFit]]:
+        """Return the moves that were fitted, and those that were pruned, each by its term.
+
+        A move that is past the limit on coefficients is in neither.
+        """
+        candidates: dict[TermKey, _Candidate] = {}
+        pruned: dict[TermKey, PrunedFit] = {}
+        current = self.terms[parameter]
 
         def try_move(term: TermKey, cutoff: float) -> None:
-            after = [*present, term] if action == "add" else [each for each in present if each != term]
-            terms = changed(self.terms, parameter, after)
+            """Fit one move, unless its criterion cannot get below the cutoff, and record the result."""
+            moved = [*current, term] if action == "add" else [other for other in current if other != term]
+            new_terms = replace_terms(self.terms, parameter, moved)
             warm_start = WarmStart(self.model, shift=self._shifts.get((action, term)))
             try:
-                result = self._fit(terms, warm_start, f"{action} {term_name(term)}?", cutoff)
-            except RatefitError:  # past the limit on coefficients
+                result = self._fit(new_terms, warm_start, f"{action} {term_name(term)}?", cutoff)
+            except RatefitError:
                 return
             if isinstance(result, PrunedFit):
-                pruned[term], self._shifts[action, term] = result, result.shift
+                pruned[term] = result
+                self._shifts[action, term] = result.shift
             else:
-                moves[term], self._shifts[action, term] = _Move(terms, result), shift_between(self.model, result)
+                candidates[term] = _Candidate(new_terms, result)
+                self._shifts[action, term] = shift_between(self.model, result)
 
-        # On a large book, a cutoff that none can meet gives each one Newton step. The most promising is then fitted
-        # first.
-        for term in candidates:
+        # On a large book, a cutoff that no move can meet gives each move just one Newton step.
+        for term in terms:
             try_move(term, -np.inf)
+        # The most promising move is then fitted first, so that its criterion can rule out the others.
         for term in sorted(pruned, key=lambda term: pruned[term].predicted_criterion):
-            lowest = np.nanmin([self._score(self.model), *(self._score(each.model) for each in moves.values())])
+            lowest = np.nanmin(self._scores(candidates.values()))
             if pruned[term].best_possible_criterion < lowest:
                 del pruned[term]
                 try_move(term, lowest)
-        return moves, {term: each.predicted_gain for term, each in pruned.items()}
+        return candidates, pruned
+
+    def _refine_near_ties(self, candidates: dict[TermKey, _Candidate]) -> None:
+        """Refit the current model and the leading candidates exactly, if approximate fits cannot rank the best two."""
+        lowest, second, *_ = sorted(np.nan_to_num([*self._scores(candidates.values()), np.inf], nan=np.inf))
+        if second - lowest < _APPROXIMATE_RESOLUTION:
+            self.model = self._exact_fit(self.terms, self.model)
+            for term, (terms, model) in candidates.items():
+                if self._score(model) < lowest + _APPROXIMATE_RESOLUTION:
+                    candidates[term] = _Candidate(terms, self._exact_fit(terms, model))
 
     def _score(self, model: FittedModel) -> float:
-        return model.statistics.criterion(self._by) if model.can_price or not self.model.can_price else np.nan
+        """Return a model's criterion, or NaN if the model cannot price although the current one can."""
+        return model.statistics.criterion(self._criterion) if model.can_price or not self.model.can_price else np.nan
 
-    def _fit(
-        self, terms: TermsByParameter, warm_start: WarmStart, doing: str, cutoff: float
-    ) -> FittedModel | PrunedFit:
-        doing = f"step {len(self.steps)}, {doing}"
-        return self._refitter.fit_or_prune(terms, warm_start, doing, Cutoff(self._by, cutoff))
+    def _scores(self, candidates: Iterable[_Candidate]) -> list[float]:
+        """Return the criterion of the current model, and then that of each candidate."""
+        return [self._score(self.model), *(self._score(candidate.model) for candidate in candidates)]
 
-    def _exact(self, move: _Move) -> _Move:
-        if not move.model.is_approximate:
-            return move
-        doing = f"step {len(self.steps)}, the last digits"
-        return move._replace(model=self._refitter.fit(move.terms, WarmStart(move.model), doing))
+    def _fit(self, terms: TermsByParameter, warm_start: WarmStart, move: str, cutoff: float) -> FittedModel | PrunedFit:
+        activity = f"step {len(self.steps)}, {move}"
+        return self._refitter.fit_or_prune(terms, warm_start, activity, Cutoff(self._criterion, cutoff))
+
+    def _exact_fit(self, terms: TermsByParameter, model: FittedModel) -> FittedModel:
+        if not model.is_approximate:
+            return model
+        return self._refitter.fit(terms, WarmStart(model), f"step {len(self.steps)}, refitting to full precision")
 
     def _finish(self) -> None:
-        """The chosen model has its warnings, and the figures that `fit` will give it."""
-        if self.model.is_penalised.any():  # its strengths are no more settled than a sketch's
-            self.model = self._refitter.reviewed(self.model)
+        """Give the selected model its notices, and the same criteria that `fit` will give it."""
+        if self.model.is_penalised.any():
+            # An exact refit would settle the variance components no better than the approximate fit has.
+            self.model = self._refitter.with_goodness_of_fit(self.model)
             return
-        self.model = self._exact(_Move(self.terms, self.model)).model
-        taken = [each for each in self.trials if each["taken"]]
-        for row in (self.steps[-1], *taken[-1:]):
-            row.update(_criteria(self.model))
+        self.model = self._exact_fit(self.terms, self.model)
+        criteria = _criterion_columns(self.model)
+        self.steps[-1].update(criteria)
+        if taken := [row for row in self.trials if row["taken"]]:
+            taken[-1].update(criteria)
 
-    def _row(
-        self, model: FittedModel | None, step: int, parameter: str, action: str, term: TermKey
-    ) -> dict[str, object]:
-        """A move that was turned away or given up has no model."""
-        where = {
+    def _table_row(self, model: FittedModel | None, step: int, parameter: str, action: str, term: TermKey) -> _Row:
+        """Return the row of one move. `model` is None for a move that was screened out or pruned."""
+        return {
             "model": self.model.name,
             "step": step,
             "parameter": parameter,
             "action": action,
             "term": ":".join(term),
+            **_criterion_columns(model),
+            "evidence": np.nan,
         }
-        return {**where, **_criteria(model), "evidence": np.nan}
 
 
-def _criteria(model: FittedModel | None) -> dict[str, float]:
-    names = {"global_deviance": "deviance", "aic": "aic", "sbc": "sbc"}
-    return {column: model.statistics.criterion(name) if model else np.nan for column, name in names.items()}
+def _warn_of_ignored_settings(spec: ModelSpec) -> None:
+    """Warn if the model has a `method` or `std_errors` that a search by likelihood cannot follow."""
+    if spec.method == "moment":
+        warn_of(
+            "selection-by-likelihood",
+            f"{spec.name}: terms are selected by likelihood, so it is fitted by `mle` here, not `moment`.",
+        )
+    elif spec.std_errors == "robust":
+        warn_of(
+            "selection-by-likelihood",
+            f"{spec.name}: terms are selected by likelihood, which ignores robust errors. The tests of `anova` use "
+            "them.",
+        )
+
+
+def _criterion_columns(model: FittedModel | None) -> dict[str, float]:
+    criteria = {"global_deviance": "deviance", "aic": "aic", "sbc": "sbc"}
+    return {column: model.statistics.criterion(name) if model else np.nan for column, name in criteria.items()}

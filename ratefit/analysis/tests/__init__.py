@@ -1,1 +1,1 @@
-"""Tables of coefficients, the ranking of models, and significance tests."""
+"""This package makes the statistical tables: coefficients, terms, the ranking of models, and significance tests."""

@@ -1,4 +1,4 @@
-"""The ranking of models by an information criterion."""
+"""Rank models by AIC, SBC or global deviance, within one run or across several."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,56 +15,74 @@ from ratefit.notices import warn
 from ratefit.tariff.fitted import FittedTariff
 from ratefit.tariff.model_choice import TariffsByName, model_notices
 
-CAPPED = "The likelihood is approximate: a capped claim is fitted as if it had cost just the cap."
+_CAPPED_NOTE = "The likelihood is approximate: a capped claim is fitted as if it had cost just the cap."
 
 
 class RunModels(NamedTuple):
-    """The models that one run enters for a ranking."""
+    """The models that one run enters in a ranking."""
 
     run: str
-    digest: str  # of the records that they were fitted to
+    digest: str  # of the records that the models were fitted to
     data: DataRecord
     tariffs: TariffsByName
 
 
-def compare_runs(entries: Sequence[RunModels], by: str) -> pd.DataFrame:
+class _Estimate(NamedTuple):
+    """An estimate and its standard error. Either is NaN where it does not exist."""
+
+    value: float = np.nan
+    std_error: float = np.nan
+
+
+def compare_runs(runs: Sequence[RunModels], by: str) -> pd.DataFrame:
     """Return the models of some runs in the order of a criterion. They must have been fitted to the same records."""
     if by not in ("aic", "sbc", "deviance"):
         raise RatefitError(f"Models are ranked by aic, sbc or deviance, not {by!r}.")
-    first = entries[0]
-    for other in (each for each in entries if each.digest != first.digest):
-        if any(each.model.component is Component.SEVERITY for each in first.tariffs.values()):
-            raise RatefitError(
-                f"The severities of {first.run} and {other.run} were fitted to different costs, so their "
-                "likelihoods cannot be compared.\nThe claims, their amounts and the `cap` must agree."
-            )
-        lines = "".join(
-            f"  {run}: {data.rows_used:,} rows, {data.claims:,.0f} claims, exposure {data.exposure:,.8g}\n"
-            for run, _, data, _ in (first, other)
-        )
-        raise RatefitError(
-            f"These runs were fitted to different records, so their likelihoods cannot be compared:\n{lines}"
-            "The claims, exposure and weight of every row must agree. Fit the models from one config instead."
-        )
-    names, tariffs = zip(*((each.run, tariff) for each in entries for tariff in each.tariffs.values()), strict=True)
+    for other in runs[1:]:
+        _check_same_records(runs[0], other)
+    tariffs, run_names = [], []
+    for run in runs:
+        tariffs += list(run.tariffs.values())
+        run_names += [run.run] * len(run.tariffs)
     warn(model_notices(tariff.model for tariff in tariffs))
-    return comparison_table(tariffs, by, names if len(entries) > 1 else ())
+    return comparison_table(tariffs, by, run_names if len(runs) > 1 else ())
 
 
-def comparison_table(tariffs: Sequence[FittedTariff], by: str = "aic", runs: Sequence[str] = ()) -> pd.DataFrame:
-    table = pd.DataFrame([_row(tariff) for tariff in tariffs])
-    score = pd.Series([tariff.model.statistics.criterion(by) for tariff in tariffs])
-    table["difference"] = score - score.min()
-    table["rank"] = score.round(6).rank(method="first")
-    if runs:
-        table["run"] = list(runs)
-    table = table.join(pd.DataFrame([_further(tariff) for tariff in tariffs]))
+def _check_same_records(first: RunModels, other: RunModels) -> None:
+    """Raise an error if two runs were fitted to different records, since their likelihoods are then not comparable."""
+    if other.digest == first.digest:
+        return
+    if any(tariff.model.component is Component.SEVERITY for tariff in first.tariffs.values()):
+        raise RatefitError(
+            f"The severities of {first.run} and {other.run} were fitted to different costs, so their "
+            "likelihoods cannot be compared.\nThe claims, their amounts and the `cap` must agree."
+        )
+    lines = "".join(
+        f"  {run.run}: {run.data.rows_used:,} rows, {run.data.claims:,.0f} claims, exposure {run.data.exposure:,.8g}\n"
+        for run in (first, other)
+    )
+    raise RatefitError(
+        f"These runs were fitted to different records, so their likelihoods cannot be compared:\n{lines}"
+        "The claims, exposure and weight of every row must agree. Fit the models from one config instead."
+    )
+
+
+def comparison_table(tariffs: Sequence[FittedTariff], by: str = "aic", run_names: Sequence[str] = ()) -> pd.DataFrame:
+    """Return the table of `comparison.csv`, with the lowest criterion first and any unranked models last."""
+    table = pd.DataFrame([_leading_columns(tariff) for tariff in tariffs])
+    criterion = pd.Series([tariff.model.statistics.criterion(by) for tariff in tariffs])
+    table["difference"] = criterion - criterion.min()
+    table["rank"] = criterion.round(6).rank(method="first")
+    if run_names:
+        table["run"] = list(run_names)
+    table = table.join(pd.DataFrame([_trailing_columns(tariff) for tariff in tariffs]))
     return table.sort_values("rank", kind="stable", ignore_index=True)
 
 
-def _row(tariff: FittedTariff) -> dict[str, object]:
+def _leading_columns(tariff: FittedTariff) -> dict[str, object]:
+    """Return the columns of one model's row that come before its rank."""
     model, statistics = tariff.model, tariff.model.statistics
-    dispersion, error = _constant_dispersion(model)
+    dispersion = _constant_dispersion(model)
     return {
         "model": model.name,
         "family": model.family.name,
@@ -81,43 +99,64 @@ def _row(tariff: FittedTariff) -> dict[str, object]:
         "residual_deviance": statistics.residual_deviance,
         "pearson_chi2": statistics.pearson_chi2,
         "residual_df": model.residual_df,
-        "dispersion": dispersion,
-        "dispersion_std_error": error,
+        "dispersion": dispersion.value,
+        "dispersion_std_error": dispersion.std_error,
         "variance_function": model.family.variance_function,
         "balance": tariff.balance,
         "rebalance_factor": tariff.rebalance_factor,
     }
 
 
-def _further(tariff: FittedTariff) -> dict[str, object]:
-    if (model := tariff.model).component is Component.SEVERITY:
-        return {"raw_balance": model.balance, "note": CAPPED * bool(model.statistics.capped)}
-    theta, error = _theta(model)
-    cost = {"load": tariff.cost.load, "premium_balance": tariff.cost.balance} if tariff.cost else {}
-    fit = {"pearson_p_value": model.statistics.pearson_p_value, "deviance_p_value": model.statistics.deviance_p_value}
-    return {"raw_balance": model.balance, **fit, "theta": theta, "theta_std_error": error, **cost}
+def _trailing_columns(tariff: FittedTariff) -> dict[str, object]:
+    """Return the columns of one model's row that come after its rank, and that differ between the components."""
+    model = tariff.model
+    if model.component is Component.SEVERITY:
+        return {"raw_balance": model.balance, "note": _CAPPED_NOTE if model.statistics.capped else ""}
+    theta = _base_class_theta(model)
+    columns: dict[str, object] = {
+        "raw_balance": model.balance,
+        "pearson_p_value": model.statistics.pearson_p_value,
+        "deviance_p_value": model.statistics.deviance_p_value,
+        "theta": theta.value,
+        "theta_std_error": theta.std_error,
+    }
+    if tariff.cost:
+        columns |= {"load": tariff.cost.load, "premium_balance": tariff.cost.balance}
+    return columns
 
 
-def _theta(model: FittedModel) -> tuple[float, float]:
-    """Of the base class, per unit of exposure, where the dispersion is constant."""
-    if np.isnan(_constant_dispersion(model)[0]) or model.states[0] == CoefficientState.UNDETERMINED:
-        return np.nan, np.nan
-    if (form := model.family.theta(model.coefficients[-1:])) is None:
-        return np.nan, np.nan
-    log_rate, gradient = model.link.log_rate(model.coefficients[:1]), np.zeros((1, len(model.coefficients)))
+def _base_class_theta(model: FittedModel) -> _Estimate:
+    """Return ter Berg's theta = mu (1 - zeta) for the base class, per unit of exposure.
+
+    It exists only for some generalised Poisson families, with a constant dispersion. Its standard error is by the delta
+    method on its log.
+    """
+    if np.isnan(_constant_dispersion(model).value) or model.states[0] == CoefficientState.UNDETERMINED:
+        return _Estimate()
+    if (theta_terms := model.family.theta(model.coefficients[-1:])) is None:
+        return _Estimate()
+    theta_over_mean, dispersion_slope = theta_terms
+    log_rate = model.link.log_rate(model.coefficients[:1])
+    gradient = np.zeros((1, len(model.coefficients)))
     with np.errstate(all="ignore"):
-        gradient[:, 0], gradient[:, -1] = model.link.slope(log_rate), form[1]
-        theta = float((np.exp(log_rate) * form[0])[0])
-        return theta or np.nan, float(theta * np.sqrt(model.variances(gradient)[0])) or np.nan
+        gradient[:, 0] = model.link.slope(log_rate)
+        gradient[:, -1] = dispersion_slope
+        theta = float((np.exp(log_rate) * theta_over_mean)[0])
+        std_error = float(theta * np.sqrt(model.variances(gradient)[0]))
+    return _Estimate(theta or np.nan, std_error or np.nan)
 
 
-def _constant_dispersion(model: FittedModel) -> tuple[float, float]:
-    """On the natural scale, with its standard error by the delta method."""
+def _constant_dispersion(model: FittedModel) -> _Estimate:
+    """Return a dispersion that has no terms, on its natural scale, with its standard error by the delta method.
+
+    If its maximum is at infinity on the link scale, the value is that limit, and there is no standard error.
+    """
     if model.status == FitStatus.FAILED or "dispersion" not in model.layouts or model.layouts["dispersion"].size > 1:
-        return np.nan, np.nan
-    parameter, position = model.family.parameter("dispersion"), model.slice_for("dispersion").start
+        return _Estimate()
+    parameter = model.family.parameter("dispersion")
+    position = model.slice_for("dispersion").start
     predictor = model.coefficients[position]
     if model.states[position] == CoefficientState.UNDETERMINED:
-        return float(parameter.link.inverse(np.sign(predictor - parameter.threshold) * np.inf)), np.nan
-    error = parameter.link.slope(predictor) * standard_errors(model)[position]
-    return float(parameter.link.inverse(predictor)), float(error)
+        return _Estimate(float(parameter.link.inverse(np.sign(predictor - parameter.threshold) * np.inf)))
+    std_error = parameter.link.slope(predictor) * standard_errors(model)[position]
+    return _Estimate(float(parameter.link.inverse(predictor)), float(std_error))

@@ -1,4 +1,8 @@
-"""Whether one fitted model is a special case of another."""
+"""Decide whether one fitted model is nested in another, and find the null hypothesis that makes it so.
+
+Nesting is decided by the space that the design's columns span, and not by the names of the terms. So a model with
+coarse bands is nested in one with finer bands of the same column.
+"""
 
 import numpy as np
 
@@ -9,131 +13,206 @@ from ratefit.design.layout import Layout
 from ratefit.design.matrix import Design
 from ratefit.glm.result import CoefficientState, FittedModel
 
-_CLEARLY = 4.0
+_MIN_Z_FROM_BOUNDARY = 4.0  # standard errors, at which a dispersion or a zero share is clearly not 0
 
 
-def boundary_coefficients(small: FittedModel, large: FittedModel, dataset: Dataset) -> int | None:
-    """How many of `large`'s coefficients `small` puts on a boundary; None if it is not nested in `large`."""
-    kin = small.family is large.family or small.family.name in large.family.nests
-    alike = small.offset == large.offset and (small.is_panel == large.is_panel or not small.family.parameters)
-    if not (kin and alike):
-        return None
-    links = [{"mean": m.link.name} | {p.name: p.link.name for p in m.family.parameters} for m in (small, large)]
-    for name in small.layouts:
-        same_link = links[0][name] == links[1][name] or _link_free(small, name)
-        if not same_link or not _spans(large, small, name, dataset):
-            return None
-    further = [parameter for parameter in large.family.parameters if parameter.name not in small.layouts]
-    for parameter in further:
-        # A free intercept can run to a boundary whatever else is fixed.
-        fixed = large.states[large.slice_for(parameter.name)] == CoefficientState.FIXED
-        if fixed[0] or (fixed.any() and not np.isinf(parameter.null_value)):
-            return None
-    return sum(int(_free(large, parameter.name).sum()) for parameter in further if np.isinf(parameter.null_value))
+def count_boundary_coefficients(smaller: FittedModel, larger: FittedModel, dataset: Dataset) -> int | None:
+    """Return how many of the larger model's coefficients the smaller puts on a boundary, or None if it is not nested.
 
-
-def unidentified(small: FittedModel, large: FittedModel, dataset: Dataset) -> str | None:
-    """A parameter with terms in `large` that mean nothing where it is absent, as it may be under `small`.
-
-    The likelihood ratio is then a maximum over those terms (Davies 1977). For one table of levels a chi-square still
-    bounds it, but not for slopes or a sum of tables.
+    For example, a Poisson puts the one dispersion coefficient of a negative binomial on its boundary.
     """
-    for parameter in large.family.parameters:
-        name, layout = parameter.name, large.layouts[parameter.name]
-        effects = [effect for effect in layout.effects if _free(large, name)[effect.columns].any()]
-        variables = {variable for effect in effects for variable in effect.key}
-        one_table = all(effect.is_table for effect in effects) and variables in [set(each.key) for each in effects]
-        if not np.isinf(parameter.null_value) or one_table or not effects:
+    is_nested_family = smaller.family is larger.family or smaller.family.name in larger.family.nests
+    has_same_risk_process = smaller.is_panel == larger.is_panel or not smaller.family.parameters
+    if not (is_nested_family and has_same_risk_process and smaller.offset == larger.offset):
+        return None
+    for parameter_name in smaller.layouts:
+        has_same_link = _link_name(smaller, parameter_name) == _link_name(larger, parameter_name)
+        if not (has_same_link or _is_link_invariant(smaller, parameter_name)):
+            return None
+        if not _spans_smaller(larger, smaller, parameter_name, dataset):
+            return None
+
+    boundary_count = 0
+    for parameter in larger.family.parameters:
+        if parameter.name in smaller.layouts:
             continue
-        if name not in small.layouts:
+        vanishes_at_boundary = np.isinf(parameter.null_value)
+        is_fixed = larger.states[larger.slice_for(parameter.name)] == CoefficientState.FIXED
+        # A free intercept can run to a boundary whatever else is fixed, but an interior null needs every term free.
+        if is_fixed[0] or (is_fixed.any() and not vanishes_at_boundary):
+            return None
+        if vanishes_at_boundary:
+            boundary_count += int(_is_estimated(larger, parameter.name).sum())
+    return boundary_count
+
+
+def find_unidentified_parameter(smaller: FittedModel, larger: FittedModel, dataset: Dataset) -> str | None:
+    """Return the name of a parameter whose terms in the larger model are not identified under the null, or None.
+
+    The terms of a dispersion or a zero share mean nothing where it is 0, as it may be under the smaller model. The
+    likelihood ratio is then a maximum over those terms (Davies 1977). A chi-squared still bounds it for one table of
+    levels, but not for slopes or a sum of tables.
+    """
+    for parameter in larger.family.parameters:
+        name = parameter.name
+        is_estimated = _is_estimated(larger, name)
+        effects = [effect for effect in larger.layouts[name].effects if is_estimated[effect.columns].any()]
+        variables = {variable for effect in effects for variable in effect.key}
+        has_only_tables = all(effect.is_table for effect in effects)
+        is_one_table = has_only_tables and any(set(effect.key) == variables for effect in effects)
+        if not np.isinf(parameter.null_value) or is_one_table or not effects:
+            continue
+        if name not in smaller.layouts:
             return name
-        if _free(large, name).sum() > _free(small, name).sum() and not _clearly_present(small, name, dataset):
+        has_further_terms = is_estimated.sum() > _is_estimated(smaller, name).sum()
+        if has_further_terms and not _is_clear_of_boundary(smaller, name, dataset):
             return name
     return None
 
 
-def _clearly_present(model: FittedModel, name: str, dataset: Dataset) -> bool:
-    """Whether a parameter is several standard errors from 0, at the book's average risk."""
-    layout, part, gradient = model.layouts[name], model.slice_for(name), np.zeros((1, len(model.coefficients)))
-    totals = dataset.blocks.total(lambda own: Design(layout, own.covariates).rmatvec(own.weight * own.exposure))
-    gradient[0, part] = totals / dataset.exposure
-    power = abs(model.family.law.variance_power) if model.family.law else 1.0
-    determined = not (model.states[part] == CoefficientState.UNDETERMINED).any()
-    return determined and bool(power * np.sqrt(model.variances(gradient)[0]) < 1 / _CLEARLY)
+def null_hypothesis(smaller: FittedModel, larger: FittedModel, dataset: Dataset) -> tuple[Array, Array]:
+    """Return the smaller model as linear restrictions R b = r on the larger model's coefficients b.
 
-
-def restrictions(small: FittedModel, large: FittedModel, dataset: Dataset) -> tuple[Array, Array]:
-    """The combinations of `large`'s coefficients that `small` holds, and how far its fit is from those values."""
-    rows, gaps = [], []
-    for name, outer in large.layouts.items():
-        inner, free, kept = small.layouts[name], np.flatnonzero(_free(large, name)), _free(small, name)
-        values, labels = large.coefficients[large.slice_for(name)], {inner.labels[j] for j in np.flatnonzero(kept)}
-        if _by_label(large, small, name):
-            own = np.eye(outer.size)[[j for j in free if outer.labels[j] not in labels]]
+    The results are R, with shape (restrictions, coefficients), and the discrepancy R b - r at the larger model's fit.
+    Both models must be of the same family.
+    """
+    matrices, discrepancies = [], []
+    for name, layout in larger.layouts.items():
+        coefficients = larger.coefficients[larger.slice_for(name)]
+        if _is_nested_by_label(larger, smaller, name):
+            shared_labels = _estimated_labels(smaller, name)
+            estimated = np.flatnonzero(_is_estimated(larger, name))
+            contrasts = np.eye(layout.size)[[index for index in estimated if layout.labels[index] not in shared_labels]]
+            discrepancies.append(contrasts @ coefficients)
         else:
-            gram = dataset.blocks.total(_joint_gram, outer, inner)
-            wanted, norm = _wanted(large, small, name), np.sqrt(np.diag(gram))[free, None]
-            made = np.linalg.solve(gram[np.ix_(free, free)] / norm / norm.T, gram[free] @ wanted / norm)
-            own, values = np.zeros((len(free) - kept.sum(), outer.size)), values.copy()
-            across = np.linalg.svd(made[:, :-1] / np.linalg.norm(made[:, :-1], axis=0))[0][:, kept.sum() :]
-            own[:, free] = (np.where(np.abs(across) < 1e-9, 0.0, across) * norm).T
-            values[free] -= made[:, -1] / norm[:, 0]
-        rows.append(np.zeros((len(own), len(large.coefficients))))
-        rows[-1][:, large.slice_for(name)] = own
-        gaps.append(own @ values)
-    return np.vstack(rows), np.concatenate(gaps)
+            contrasts, null_point = _contrasts_by_projection(larger, smaller, name, dataset)
+            discrepancies.append(contrasts @ (coefficients - null_point))
+        matrix = np.zeros((len(contrasts), len(larger.coefficients)))
+        matrix[:, larger.slice_for(name)] = contrasts
+        matrices.append(matrix)
+    return np.vstack(matrices), np.concatenate(discrepancies)
 
 
-def _link_free(model: FittedModel, name: str) -> bool:
-    """A free value for each cell of one term is the same model under any link."""
-    terms = model.layouts[name].effects
-    return (
-        len(terms) <= 2
-        and terms[-1].is_table
-        and not (model.states[model.slice_for(name)] == CoefficientState.FIXED).any()
+def _contrasts_by_projection(
+    larger: FittedModel, smaller: FittedModel, name: str, dataset: Dataset
+) -> tuple[Array, Array]:
+    """Return the contrasts of one parameter's coefficients that the smaller model fixes, and a point that meets them.
+
+    The smaller model's columns are regressed on the larger model's. The contrasts span the orthogonal complement of
+    the resulting coefficients.
+    """
+    layout = larger.layouts[name]
+    estimated = np.flatnonzero(_is_estimated(larger, name))
+    smaller_rank = _is_estimated(smaller, name).sum()
+    gram = dataset.blocks.total(_joint_gram, layout, smaller.layouts[name])
+    targets = _span_targets(larger, smaller, name)
+    # The columns are scaled to unit length, for numerical stability.
+    norm = np.sqrt(np.diag(gram))[estimated, None]
+    regression = np.linalg.solve(gram[np.ix_(estimated, estimated)] / norm / norm.T, gram[estimated] @ targets / norm)
+    smaller_basis = regression[:, :-1]
+    fixed_shift = regression[:, -1]
+
+    left_vectors, _, _ = np.linalg.svd(smaller_basis / np.linalg.norm(smaller_basis, axis=0))
+    complement = left_vectors[:, smaller_rank:]
+    contrasts = np.zeros((len(estimated) - smaller_rank, layout.size))
+    contrasts[:, estimated] = (np.where(np.abs(complement) < 1e-9, 0.0, complement) * norm).T
+    null_point = np.zeros(layout.size)
+    null_point[estimated] = fixed_shift / norm[:, 0]
+    return contrasts, null_point
+
+
+def _is_clear_of_boundary(model: FittedModel, name: str, dataset: Dataset) -> bool:
+    """Return whether a parameter is several standard errors from 0, at the book's average risk.
+
+    The standard error on the link scale is taken as the relative error of the variance that the parameter adds.
+    """
+    layout, columns = model.layouts[name], model.slice_for(name)
+    if (model.states[columns] == CoefficientState.UNDETERMINED).any():
+        return False
+    totals = dataset.blocks.total(
+        lambda records: Design(layout, records.covariates).rmatvec(records.weight * records.exposure)
     )
+    average_risk = np.zeros((1, len(model.coefficients)))
+    average_risk[0, columns] = totals / dataset.exposure
+    power = abs(model.family.law.variance_power) if model.family.law else 1.0
+    relative_error = power * np.sqrt(model.variances(average_risk)[0])
+    return bool(relative_error < 1 / _MIN_Z_FROM_BOUNDARY)
 
 
-def _free(model: FittedModel, name: str) -> Array:
+def _link_name(model: FittedModel, name: str) -> str:
+    return model.link.name if name == "mean" else model.family.parameter(name).link.name
+
+
+def _is_link_invariant(model: FittedModel, name: str) -> bool:
+    """Return whether a parameter has a free value in each cell of one table, which is the same model under any link."""
+    effects = model.layouts[name].effects  # the intercept is the first
+    has_fixed_value = (model.states[model.slice_for(name)] == CoefficientState.FIXED).any()
+    return len(effects) <= 2 and effects[-1].is_table and not has_fixed_value
+
+
+def _is_estimated(model: FittedModel, name: str) -> Array:
+    """Return a mask of one parameter's coefficients that are neither fixed nor aliased."""
     return ~np.isin(model.states[model.slice_for(name)], [CoefficientState.FIXED, CoefficientState.ALIASED])
 
 
-def _held(model: FittedModel, name: str) -> Array:
+def _estimated_labels(model: FittedModel, name: str) -> set[object]:
+    labels = model.layouts[name].labels
+    return {labels[index] for index in np.flatnonzero(_is_estimated(model, name))}
+
+
+def _fixed_values(model: FittedModel, name: str) -> Array:
+    """Return the fixed value of each of one parameter's coefficients, or 0 for a coefficient that is not fixed."""
     return np.asarray(np.nan_to_num(model.fixed[model.slice_for(name)]))
 
 
-def _by_label(large: FittedModel, small: FittedModel, name: str) -> bool:
-    """The usual case: `large` has every column of `small`, and neither holds a value other than 0."""
-    if _held(large, name).any() or _held(small, name).any():
+def _is_nested_by_label(larger: FittedModel, smaller: FittedModel, name: str) -> bool:
+    """Return whether the larger model has every column of the smaller, and neither fixes a value other than 0.
+
+    This is the usual case, and needs no pass over the records.
+    """
+    if _fixed_values(larger, name).any() or _fixed_values(smaller, name).any():
         return False
-    outer, inner = ({m.layouts[name].labels[j] for j in np.flatnonzero(_free(m, name))} for m in (large, small))
-    return outer >= inner
+    return _estimated_labels(larger, name) >= _estimated_labels(smaller, name)
 
 
-def _wanted(large: FittedModel, small: FittedModel, name: str) -> Array:
-    """In the columns of both models: each free one of `small`, then the difference in what the two hold fixed."""
-    gap = np.append(-_held(large, name), _held(small, name))
-    return np.column_stack([np.eye(len(gap))[:, large.layouts[name].size :][:, _free(small, name)], gap])
+def _span_targets(larger: FittedModel, smaller: FittedModel, name: str) -> Array:
+    """Return the vectors that the larger model must span, as combinations of the columns of `_joint_gram`.
+
+    There is one for each estimated column of the smaller model. The last is the difference between the fixed parts of
+    the two linear predictors.
+    """
+    fixed_difference = np.append(-_fixed_values(larger, name), _fixed_values(smaller, name))
+    smaller_columns = np.eye(len(fixed_difference))[:, larger.layouts[name].size :]
+    return np.column_stack([smaller_columns[:, _is_estimated(smaller, name)], fixed_difference])
 
 
-def _spans(large: FittedModel, small: FittedModel, name: str, dataset: Dataset) -> bool:
-    """Whether `large`'s free columns can make up all that is wanted."""
-    if _by_label(large, small, name):
+def _spans_smaller(larger: FittedModel, smaller: FittedModel, name: str, dataset: Dataset) -> bool:
+    """Return whether the larger model can reproduce every linear predictor of the smaller, for one parameter.
+
+    Unless the labels decide it, each of the `_span_targets` must leave no residual when it is regressed on the larger
+    model's estimated columns. Penalised terms are nested only by label.
+    """
+    if _is_nested_by_label(larger, smaller, name):
         return True
-    if large.layouts[name].is_penalised.any() or small.layouts[name].is_penalised.any():
+    if larger.layouts[name].is_penalised.any() or smaller.layouts[name].is_penalised.any():
         return False
-    if _free(small, name).sum() > (free := _free(large, name)).sum():
+    estimated = np.flatnonzero(_is_estimated(larger, name))
+    if _is_estimated(smaller, name).sum() > len(estimated):
         return False
-    gram = dataset.blocks.total(_joint_gram, large.layouts[name], small.layouts[name])
-    wanted = _wanted(large, small, name)
-    basis, norm = np.flatnonzero(free), np.sqrt(np.diag(gram))
-    overlap = gram[basis] @ wanted / norm[basis, None]
-    explained = overlap * np.linalg.solve(gram[np.ix_(basis, basis)] / norm[basis] / norm[basis, None], overlap)
-    unexplained = (wanted * (gram @ wanted)).sum(axis=0) - explained.sum(axis=0)
-    return bool((unexplained <= 1e-10 * (norm @ np.abs(wanted)) ** 2).all())
+    gram = dataset.blocks.total(_joint_gram, larger.layouts[name], smaller.layouts[name])
+    targets = _span_targets(larger, smaller, name)
+    norm = np.sqrt(np.diag(gram))
+    scaled_gram = gram[np.ix_(estimated, estimated)] / norm[estimated] / norm[estimated, None]
+    cross_products = gram[estimated] @ targets / norm[estimated, None]
+    explained_squares = (cross_products * np.linalg.solve(scaled_gram, cross_products)).sum(axis=0)
+    residual_squares = (targets * (gram @ targets)).sum(axis=0) - explained_squares
+    return bool((residual_squares <= 1e-10 * (norm @ np.abs(targets)) ** 2).all())
 
 
 def _joint_gram(records: Records, first: Layout, second: Layout) -> Array:
-    left, right, ones = Design(first, records.covariates), Design(second, records.covariates), np.ones(len(records))
+    """Return one block's Gram matrix X'X, where X is the two design matrices side by side."""
+    left = Design(first, records.covariates)
+    right = Design(second, records.covariates)
+    ones = np.ones(len(records))
     between = left.cross_product(ones, right)
     return np.block([[left.cross_product(ones, left), between], [between.T, right.cross_product(ones, right)]])

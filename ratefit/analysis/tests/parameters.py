@@ -1,4 +1,4 @@
-"""The table of coefficients, on the link scale."""
+"""Tabulate the coefficients on the link scale, with Wald tests and 95% Wald intervals."""
 
 import math
 from collections.abc import Sequence
@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ratefit.analysis.tests.significance import was_chosen
+from ratefit.analysis.tests.significance import is_chosen_from_claims
 from ratefit.arrays import Z_95, Array
+from ratefit.design.effect import Effect
 from ratefit.glm.result import CoefficientState, FitStatus, FittedModel
 
-COLUMNS = [
+_COLUMNS = [
     "model",
     "parameter",
     "term",
@@ -27,38 +28,51 @@ COLUMNS = [
 
 
 def standard_errors(model: FittedModel) -> Array:
+    """Return each coefficient's standard error, or NaN if it is fixed, aliased or not estimable."""
     variances = model.coefficient_variances
     return np.asarray(np.sqrt(np.where((model.states == CoefficientState.FREE) & (variances > 0), variances, np.nan)))
 
 
 def parameters_table(models: Sequence[FittedModel]) -> pd.DataFrame:
-    tables = [_table(model) for model in models if model.status != FitStatus.FAILED]
-    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS)
+    """Return the table of `parameters.csv`. Models whose fit failed have no rows."""
+    tables = [_model_table(model) for model in models if model.status != FitStatus.FAILED]
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=_COLUMNS)
 
 
-def _table(model: FittedModel) -> pd.DataFrame:
-    labels = model.labels
-    estimate, error = (
-        np.where(model.states == CoefficientState.UNDETERMINED, np.nan, model.coefficients),
-        standard_errors(model),
+def _model_table(model: FittedModel) -> pd.DataFrame:
+    """Return a row for each coefficient that is not aliased. A coefficient that is not estimable has no figures."""
+    parameters, terms, levels = zip(*model.labels, strict=True)
+    estimate = np.where(model.states == CoefficientState.UNDETERMINED, np.nan, model.coefficients)
+    std_error = standard_errors(model)
+    z = estimate / std_error
+    margin = Z_95 * std_error
+    notes, sizes = [], []
+    for parameter, layout in model.layouts.items():
+        for effect in layout.effects:
+            notes.append(_approximation_note(model, parameter, effect))
+            sizes.append(effect.size)
+    table = pd.DataFrame(
+        {
+            "model": model.name,
+            "parameter": parameters,
+            "term": terms,
+            "level": levels,
+            "estimate": estimate,
+            "std_error": std_error,
+            "z": z,
+            "p_value": [math.erfc(abs(value) / math.sqrt(2)) for value in z.tolist()],
+            "lower": estimate - margin,
+            "upper": estimate + margin,
+            "fixed": model.states == CoefficientState.FIXED,
+            "note": np.repeat(notes, sizes),
+        }
     )
-    z, margin = estimate / error, Z_95 * error
-    p_value = [math.erfc(abs(each) / math.sqrt(2)) for each in z.tolist()]
-    notes = [
-        "approximate: penalised" if effect.is_penalised else "approximate: chosen" * was_chosen(model, name, effect.key)
-        for name, layout in model.layouts.items()
-        for effect in layout.effects
-    ]
-    sizes = [effect.size for layout in model.layouts.values() for effect in layout.effects]
-    figures = (
-        estimate,
-        error,
-        z,
-        p_value,
-        estimate - margin,
-        estimate + margin,
-        model.states == CoefficientState.FIXED,
-        np.repeat(notes, sizes),
-    )
-    table = pd.DataFrame(dict(zip(COLUMNS, (model.name, *zip(*labels, strict=True), *figures), strict=True)))
     return table.drop(index=np.flatnonzero(model.states == CoefficientState.ALIASED).tolist())
+
+
+def _approximation_note(model: FittedModel, parameter: str, effect: Effect) -> str:
+    if effect.is_penalised:
+        return "approximate: penalised"
+    if is_chosen_from_claims(model, parameter, effect.key):
+        return "approximate: chosen"
+    return ""

@@ -1,29 +1,50 @@
-"""The table of terms: how large each is, and how hard its penalty drew it in."""
+"""Tabulate each term's number of levels and effective degrees of freedom, with its penalty weight if it has one."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ratefit.glm.result import CoefficientState, FitStatus, FittedModel
 
-COLUMNS = ["model", "parameter", "term", "levels", "effective_df", "penalty", "level_std_dev"]
+_NUMERIC_COLUMNS = ["levels", "effective_df", "penalty", "level_std_dev"]
+
+
+class _TermRow(NamedTuple):
+    """A row of `terms.csv`. The names of the fields are its promised columns."""
+
+    model: str
+    parameter: str
+    term: str
+    levels: float
+    effective_df: float
+    penalty: float = np.nan
+    level_std_dev: float = np.nan
 
 
 def terms_table(models: Sequence[FittedModel]) -> pd.DataFrame:
-    rows = [row for model in models if model.status != FitStatus.FAILED for row in _rows(model)]
-    return pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[3:], float))
+    """Return the table of `terms.csv`. Models whose fit failed have no rows."""
+    rows: list[_TermRow] = []
+    for model in models:
+        if model.status != FitStatus.FAILED:
+            rows += _term_rows(model)
+    return pd.DataFrame(rows, columns=list(_TermRow._fields)).astype(dict.fromkeys(_NUMERIC_COLUMNS, float))
 
 
-def _rows(model: FittedModel) -> Iterator[tuple[object, ...]]:
-    shrunk = {(each.parameter, each.term): each for each in model.shrinkage}
+def _term_rows(model: FittedModel) -> Iterator[_TermRow]:
+    """Yield a row for each term. An unpenalised term has a degree of freedom for each estimated coefficient."""
+    shrinkage_by_term = {(shrinkage.parameter, shrinkage.term): shrinkage for shrinkage in model.shrinkage}
     for parameter, layout in model.layouts.items():
-        estimated = ~np.isin(
-            model.states[model.slice_for(parameter)], [CoefficientState.FIXED, CoefficientState.ALIASED]
-        )
+        states = model.states[model.slice_for(parameter)]
+        is_estimated = ~np.isin(states, [CoefficientState.FIXED, CoefficientState.ALIASED])
         for effect in layout.effect_by_term.values():
             levels = len(effect.cells) if effect.factors else np.nan
-            if own := shrunk.get((parameter, effect.name)):
-                yield model.name, parameter, effect.name, levels, own.effective_df, own.penalty, own.level_std_dev
-            else:
-                yield model.name, parameter, effect.name, levels, estimated[effect.columns].sum(), np.nan, np.nan
+            row = _TermRow(model.name, parameter, effect.name, levels, is_estimated[effect.columns].sum())
+            if shrinkage := shrinkage_by_term.get((parameter, effect.name)):
+                row = row._replace(
+                    effective_df=shrinkage.effective_df,
+                    penalty=shrinkage.penalty,
+                    level_std_dev=shrinkage.level_std_dev,
+                )
+            yield row

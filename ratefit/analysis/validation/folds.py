@@ -1,16 +1,21 @@
-"""A run's models, fitted again without some of its records."""
+"""Refit a run's models without some of its records, for cross-validation or a hold-out.
+
+A refit learns its own steps, `auto` levels, screened pairs and variance components, so that nothing about the held-out
+claims leaks into it.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from operator import itemgetter
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from ratefit.analysis.components import FREQUENCY, SEVERITY
-from ratefit.analysis.selection.binning import of_fold, recoded
+from ratefit.analysis.selection.binning import bin_training_fold, recode_records
 from ratefit.analysis.selection.interactions import search_pairs
-from ratefit.analysis.selection.refit import TermRefitter, changed
+from ratefit.analysis.selection.refit import TermRefitter, replace_terms
+from ratefit.arrays import Array
 from ratefit.config.spec import ModelSpec
 from ratefit.data.claims.severity_records import severity_dataset
 from ratefit.data.dataset import Dataset
@@ -32,88 +37,140 @@ from ratefit.terms.base import Term
 from ratefit.wording import argument
 
 
-class Split(NamedTuple):
-    tariffs: dict[str, dict[str, FittedTariff]]  # by half, and then by name
-    fitted: dict[str, Dataset]  # by half
+class FoldFit(NamedTuple):
+    """The models as refitted to some training records, with the records that were held out from them."""
+
+    tariffs: dict[str, dict[str, FittedTariff]]  # by component, and then by model name
+    training: dict[str, Dataset]  # by component
     held_out: Partitions[Records]
-    terms: Mapping[str, Term]
+    terms: Mapping[str, Term]  # as the training records binned them
+
+
+class BlockSplit(NamedTuple):
+    """One block's records, divided for one fold."""
+
+    training: Records
+    held_out: Records
 
 
 class CrossValidator:
-    """A model that cannot be fitted once is not tried again. The records must be in terms that are `unfitted`."""
+    """A refitter of some tariffs, which drops a model for good once it cannot be fitted to some training records.
 
-    def __init__(self, chosen: Mapping[str, Sequence[FittedTariff]], whole: TrainingData) -> None:
-        # The severity that prices is fitted in any case, for the premiums.
-        costed = (each.cost.severity for each in chosen.get(FREQUENCY, ()) if each.cost and each.has_premiums)
-        self.whole, self.pricing, self.notices = whole, next(costed, None), list[Notice]()
-        self.live = {part: {each.name: each for each in chosen.get(part, ())} for part in (FREQUENCY, SEVERITY)}
-        self.live[SEVERITY] |= {self.pricing.name: self.pricing} if self.pricing else {}
+    The book's records must be coded in `unfitted` terms.
 
-    def folds(self, count: int) -> Iterator[Split]:
-        blocks, seed = self.whole.dataset.blocks, self.whole.config.seed
-        if count > self.whole.dataset.total_weight:
-            raise RatefitError(f"There are fewer records than the {count} {argument('folds')}. Ask for fewer.")
-        for fold in range(count):
-            sides = blocks.map(_split_fold, seed, count, fold)
-            yield self.without(sides.map(itemgetter(0)), sides.map(itemgetter(1)), f"fold {fold + 1}")
+    Attributes:
+        remaining: The tariffs that every refit so far could fit, by component and then by model name.
+        notices: A notice for each model that was dropped.
+    """
 
-    def without(self, rest: Partitions[Records], held_out: Partitions[Records], name: str) -> Split:
-        config, training = self.whole.config, Dataset(rest, self.whole.dataset.roles)
-        if not training.response:
+    def __init__(self, tariffs: Mapping[str, Sequence[FittedTariff]], book: TrainingData) -> None:
+        self._book = book
+        self.notices: list[Notice] = []
+        self.remaining = {
+            component: {tariff.name: tariff for tariff in tariffs.get(component, ())}
+            for component in (FREQUENCY, SEVERITY)
+        }
+        # The selected severity is refitted even if it is not to be scored, since the premiums need it.
+        self._selected_severity: str | None = None
+        for tariff in tariffs.get(FREQUENCY, ()):
+            if tariff.cost and tariff.has_premiums:
+                self._selected_severity = tariff.cost.severity.name
+                self.remaining[SEVERITY][self._selected_severity] = tariff.cost.severity
+                break
+
+    def fit_folds(self, fold_count: int) -> Iterator[FoldFit]:
+        """Yield the refit without each fold in turn."""
+        dataset = self._book.dataset
+        if fold_count > dataset.total_weight:
+            raise RatefitError(f"There are fewer records than the {fold_count} {argument('folds')}. Ask for fewer.")
+        for fold in range(fold_count):
+            split = dataset.blocks.map(_split_fold, self._book.config.seed, fold_count, fold)
+            yield self.refit(split.map(attrgetter("training")), split.map(attrgetter("held_out")), f"fold {fold + 1}")
+
+    def refit(self, training: Partitions[Records], held_out: Partitions[Records], held_out_name: str) -> FoldFit:
+        """Return the refit to some training records. `held_out_name` is what messages call the other records."""
+        config = self._book.config
+        policies = Dataset(training, self._book.dataset.roles)
+        if not policies.response:
             raise RatefitError(
-                f"Without {name} there are no claims left to fit. Use more data, or {argument('holdout')}."
+                f"Without {held_out_name} there are no claims left to fit. Use more data, or {argument('holdout')}."
             )
-        shapes, training = of_fold(config, self.whole.variables, training)
-        fitted = {FREQUENCY: training} | (
-            {SEVERITY: severity_dataset(training, config.cap)} if self.live[SEVERITY] else {}
-        )
-        terms = shapes.terms(self.whole.variables)
-        refits = {part: self._refits(part, terms, own, name) for part, own in fitted.items()}
-        if self.pricing and (severity := refits[SEVERITY].get(self.pricing.name)):
-            costs = estimate_claim_costs(
-                list(refits[FREQUENCY].values()), severity, training, config.cap, config.rebalance
-            )
-            refits[FREQUENCY] = {name: replace(each, cost=costs[name]) for name, each in refits[FREQUENCY].items()}
-        return Split(refits, fitted, held_out.map(recoded, shapes), terms)
+        binning, policies = bin_training_fold(config, self._book.variables, policies)
+        terms = binning.binned_terms(self._book.variables)
+        datasets = {FREQUENCY: policies}
+        if self.remaining[SEVERITY]:
+            datasets[SEVERITY] = severity_dataset(policies, config.cap)
+        tariffs = {
+            component: self._refit_component(component, terms, dataset, held_out_name)
+            for component, dataset in datasets.items()
+        }
+        if self._selected_severity and (severity := tariffs[SEVERITY].get(self._selected_severity)):
+            frequencies = tariffs[FREQUENCY]
+            costs = estimate_claim_costs(list(frequencies.values()), severity, policies, config.cap, config.rebalance)
+            tariffs[FREQUENCY] = {name: replace(tariff, cost=costs[name]) for name, tariff in frequencies.items()}
+        return FoldFit(tariffs, datasets, held_out.map(recode_records, binning), terms)
 
-    def _refits(self, part: str, terms: Mapping[str, Term], dataset: Dataset, without: str) -> dict[str, FittedTariff]:
-        config, workspace, refits = self.whole.config, Workspace(dataset), {}
-        specs = {spec.name: spec for spec in (config.severity_models if part == SEVERITY else config.models)}
-        for name, tariff in list(self.live[part].items()):
-            progress("Without %s: fitting %s", without, name)
-            refit = _refit(specs[name], tariff.model, terms, workspace)
-            if reason := unusable_reason(refit):
-                self.notices.append(notice("model-left-out", f"{name} is not scored: without {without}, {reason}."))
-                del self.live[part][name]
+    def _refit_component(
+        self, component: str, terms: Mapping[str, Term], dataset: Dataset, held_out_name: str
+    ) -> dict[str, FittedTariff]:
+        """Return the refits of one component's remaining models, and drop each model whose refit cannot price."""
+        config = self._book.config
+        specs = {spec.name: spec for spec in (config.severity_models if component == SEVERITY else config.models)}
+        workspace = Workspace(dataset)
+        tariffs = {}
+        for name, tariff in list(self.remaining[component].items()):
+            progress("Without %s: fitting %s", held_out_name, name)
+            model = _refit_model(specs[name], tariff.model, terms, workspace)
+            if reason := unusable_reason(model):
+                message = f"{name} is not scored: without {held_out_name}, {reason}."
+                self.notices.append(notice("model-left-out", message))
+                del self.remaining[component][name]
             else:
-                refits[name] = FittedTariff.from_model(refit, 1.0, config.rebalance)
-        return refits
+                tariffs[name] = FittedTariff.from_model(model, 1.0, config.rebalance)
+        return tariffs
 
 
-def _refit(spec: ModelSpec, model: FittedModel, variables: Mapping[str, Term], workspace: Workspace) -> FittedModel:
-    """What the whole book taught a model of its own shape must not reach a fold, even as a start."""
+def _refit_model(
+    spec: ModelSpec, model: FittedModel, variables: Mapping[str, Term], workspace: Workspace
+) -> FittedModel:
+    """Return a model refitted to the records of a workspace.
+
+    The whole book's fit is the warm start, unless its claims also set the model's penalties, levels or pairs. Those
+    must not reach a fold even as a start, so such a model is fitted from scratch, and searches for its own pairs.
+    """
     if not model.has_data_driven_terms:
         return fit_model(spec, model, workspace, WarmStart(model), Accuracy.FORECASTS, covariance=False)
-    refitter = TermRefitter(replace(spec, screened=()), variables, workspace, strict=False)
-    terms = changed(spec.terms, "mean", [term for term in spec.terms["mean"] if term not in spec.screened])
-    refit = refitter.fit(terms, None, "learning its terms", own_method=True)
-    searching = replace(refitter, strict=True)
-    for tried in search_pairs(searching, terms, refit, "aic") if spec.screened and refit.statistics.ranked else ():
-        refit = next((each.model for each in tried if each.taken and each.model), refit)
-    return refitter.reviewed(refit)
+    refitter = TermRefitter(replace(spec, screened=()), variables, workspace, checks_claim_volume=False)
+    terms = replace_terms(spec.terms, "mean", [term for term in spec.terms["mean"] if term not in spec.screened])
+    refit = refitter.fit(terms, None, "fitting from scratch", keep_moment_method=True)
+    if spec.screened and refit.statistics.ranked:
+        for trials in search_pairs(replace(refitter, checks_claim_volume=True), terms, refit, "aic"):
+            for trial in trials:
+                if trial.is_accepted and trial.model:
+                    refit = trial.model
+    return refitter.with_goodness_of_fit(refit)
 
 
-def _split_fold(records: Records, seed: int, folds: int, fold: int) -> list[Records]:
-    """The rest, and the fold. A policy goes whole, and a row that stands for many records is shared out."""
-    random, weight = records.random_generator(seed), records.unit_weight()
-    # One record of each unit is dealt round like cards, so that the folds are even; any others fall at random.
-    several = np.maximum(np.ceil(weight) - 1, 0)
-    inside = np.where((random.permutation(len(weight)) + random.integers(folds)) % folds == fold, weight - several, 0)
-    many = np.flatnonzero(several)
-    inside[many] += random.multinomial(np.minimum(several[many], 2**62).astype(np.int64), [1 / folds] * folds)[:, fold]
-    sides = []
-    for own in (weight - inside, inside):
-        own = own if records.policy is None else own[records.policy]
-        rows = np.flatnonzero(own > 0)
-        sides.append(replace(records.take(rows), weight=own[rows]) if len(many) else records.take(rows))
-    return sides
+def _split_fold(records: Records, seed: int, fold_count: int, fold: int) -> BlockSplit:
+    """Return one block's records outside a fold, and those in it.
+
+    A unit, which is a policy or else a row, stays in one fold. A unit whose weight stands for many records is shared
+    among the folds. Every fold makes the same random draws, so the folds partition the block.
+    """
+    random = records.random_generator(seed)
+    weight = records.unit_weight()
+    # One record of each unit goes to the folds in a shuffled rotation, so that the folds are of equal size.
+    extra_records = np.maximum(np.ceil(weight) - 1, 0)
+    unit_fold = (random.permutation(len(weight)) + random.integers(fold_count)) % fold_count
+    weight_in_fold = np.where(unit_fold == fold, weight - extra_records, 0)
+    # Any further records fall at random.
+    shared_units = np.flatnonzero(extra_records)
+    counts = np.minimum(extra_records[shared_units], 2**62).astype(np.int64)
+    weight_in_fold[shared_units] += random.multinomial(counts, [1 / fold_count] * fold_count)[:, fold]
+
+    def take(unit_weight: Array) -> Records:
+        row_weight = unit_weight if records.policy is None else unit_weight[records.policy]
+        rows = np.flatnonzero(row_weight > 0)
+        return replace(records.take(rows), weight=row_weight[rows]) if len(shared_units) else records.take(rows)
+
+    return BlockSplit(training=take(weight - weight_in_fold), held_out=take(weight_in_fold))
