@@ -1,4 +1,4 @@
-"""Terms that learn their shape, through the commands. The books are simulated."""
+"""Smooths, random effects, spatial terms and `auto` levels, through the commands. The books are simulated."""
 
 import json
 from pathlib import Path
@@ -10,6 +10,7 @@ import yaml
 from scipy import stats
 
 import ratefit
+from ratefit.analysis.validation import folds
 from tests.support import RUN, SHAPES, cli, fit, fit_frame, read, refused, saved, table_of, write
 from tests.support import shaped_book as book
 
@@ -19,7 +20,7 @@ KEYS = {"mean": [*SHAPES, "use"], "variables": SHAPES}
 AUTO = {"mean": ["age", "make"], "variables": {"age": {"bands": "auto"}, "make": {"groups": "auto"}}}
 
 
-def rates(run, term):
+def relativities(run, term):
     return run.relativities.query("term == @term").set_index("level")["relativity"]
 
 
@@ -28,7 +29,8 @@ def test_a_price_is_the_product_of_the_saved_rate_table():
     fit(frame, **KEYS)
     cli("predict", "data.csv", "--run", RUN / "models" / "poisson.json", "--output", "priced.csv")
     table = saved("relativities").set_index(["term", "level"])["relativity"]
-    steps = frame["age"].map(lambda age: "<21" if age == 20 else ">=79" if age == 79 else f"{age}-<{age + 1}")
+    end_steps = {20: "<21", 79: ">=79"}
+    steps = frame["age"].map(lambda age: end_steps.get(age, f"{age}-<{age + 1}"))
     factors = [table[name][column].to_numpy() for name, column in frame.assign(age=steps)[KEYS["mean"]].items()]
     assert read("priced.csv")["premium"].to_numpy() == pytest.approx(table.iloc[0] * np.prod(factors, axis=0))
     assert list(saved("terms")) == ["model", "parameter", "term", "levels", "effective_df", "penalty", "level_std_dev"]
@@ -37,28 +39,33 @@ def test_a_price_is_the_product_of_the_saved_rate_table():
     assert saved("relativities").query("term in @SHAPES")["credibility"].dropna().between(0, 1).all()
 
 
-def test_what_the_fit_never_saw_takes_its_step_the_collective_or_its_neighbours():
+def test_an_unseen_value_takes_its_step_the_collective_or_its_neighbours():
     fit(book(), **KEYS)
-    run, known = ratefit.load(RUN), {"age": 40, "make": "M0", "town": "T07", "x": 70, "y": 0, "use": "own"}
+    run = ratefit.load(RUN)
+    known = {"age": 40, "make": "M0", "town": "T07", "x": 70, "y": 0, "use": "own"}
     changes = [{}, {"age": 40.7}, {"age": 79}, {"age": 104}, {"make": "new"}, {"town": "new", "x": None}]
     changes += [{"town": "new", "x": 69}, {"town": "new", "x": 1}, {"town": "new", "x": 9000}]
-    pd.DataFrame([known | each for each in changes]).to_csv("new.csv", index=False)
-    said, prices = cli("predict", "new.csv").err, saved("predictions")["premium"]
+    pd.DataFrame([known | change for change in changes]).to_csv("new.csv", index=False)
+    messages = cli("predict", "new.csv").err
+    prices = saved("predictions")["premium"]
     ratios = prices / prices[0]
     assert (ratios[1], prices[3]) == (1, prices[2])
-    assert ratios[4] == pytest.approx(1 / rates(run, "make")["M0"])
-    assert ratios[[5, 8]].tolist() == pytest.approx([1 / rates(run, "town")["T07"]] * 2)
-    assert ratios[[6, 7]].tolist() == pytest.approx([1, rates(run, "town")["T00"] / rates(run, "town")["T07"]], rel=0.1)
-    assert all(words in said for words in ("the collective rate", "rate of its neighbours", "its end steps"))
-    bare = run.predict(pd.DataFrame([known, known | {"town": "new"}]).drop(columns=["x", "y"]))
-    assert bare["premium"].tolist() == pytest.approx(prices[[0, 5]].tolist())
+    assert ratios[4] == pytest.approx(1 / relativities(run, "make")["M0"])
+    assert ratios[[5, 8]].tolist() == pytest.approx([1 / relativities(run, "town")["T07"]] * 2)
+    assert ratios[[6, 7]].tolist() == pytest.approx(
+        [1, relativities(run, "town")["T00"] / relativities(run, "town")["T07"]], rel=0.1
+    )
+    assert all(words in messages for words in ("the collective rate", "rate of its neighbours", "its end steps"))
+    without_coordinates = run.predict(pd.DataFrame([known, known | {"town": "new"}]).drop(columns=["x", "y"]))
+    assert without_coordinates["premium"].tolist() == pytest.approx(prices[[0, 5]].tolist())
 
 
 def test_many_values_get_about_a_hundred_round_steps_and_an_empty_cell_gets_a_level():
     frame = book().assign(value=np.random.default_rng(1).lognormal(9, 1, 12_000))
-    frame.loc[:999, "value"], frame.loc[:999, "claims"] = np.nan, frame["claims"] * 3
+    frame.loc[:999, "value"] = np.nan
+    frame.loc[:999, "claims"] = frame["claims"] * 3
     run = fit_frame(frame, family="poisson", mean=["value"], variables={"value": {"smooth": True}}, on_missing="level")
-    steps = rates(run, "value")
+    steps = relativities(run, "value")
     cuts = [float(label.partition("-<")[0]) for label in steps.index[1:-2]]
     assert 90 <= len(cuts) <= 110
     assert all(cut == float(f"{cut:.3g}") for cut in cuts)
@@ -85,7 +92,8 @@ def test_a_smooth_date_can_be_a_control():
 def test_auto_recovers_the_true_levels_and_what_it_chose_can_be_pasted():
     frame = book()
     fit(frame, **AUTO)
-    chosen, first = json.loads((RUN / "run.json").read_text())["auto"], saved("relativities")
+    chosen = json.loads((RUN / "run.json").read_text())["auto"]
+    first = saved("relativities")
     assert chosen["age"] == {"bands": [30, 60]}
     assert list(chosen["make"]["groups"].values()) == [[f"M{3 * j + k}" for k in range(3)] for j in range(3)]
     assert all("approximate" in note for note in saved("parameters")["note"][1:])
@@ -115,22 +123,24 @@ def test_validation_is_a_fit_from_scratch_on_each_fold(learned, monkeypatch):
     pairs = {"mean": ["age", "power", "use"], "variables": {name: {"smooth": True} for name in ("age", "power")}}
 
     def settings(rows):
-        return (
-            ratefit.select(config | pairs, rows, interactions=True).config if learned == "pairs" else config | learned
-        )
+        if learned == "pairs":
+            return ratefit.select(config | pairs, rows, interactions=True).config
+        return config | learned
 
-    fold, heights = frame.index % 2 == 0, []
-    monkeypatch.setattr(
-        "ratefit.analysis.validation.folds._split_fold",
-        lambda records, seed, folds, number: [
-            records.take(np.flatnonzero(fold == (number == held))) for held in (0, 1)
-        ],
-    )
+    is_even = frame.index % 2 == 0
+
+    def split_by_parity(records, seed, fold_count, fold):
+        in_fold = is_even if fold == 1 else ~is_even
+        return folds.BlockSplit(records.take(np.flatnonzero(~in_fold)), records.take(np.flatnonzero(in_fold)))
+
+    monkeypatch.setattr(folds, "_split_fold", split_by_parity)
     scores = ratefit.fit(settings(frame), frame).validate(2)
-    for held in (fold, ~fold):
-        mean = ratefit.fit(settings(frame[~held]), frame[~held]).predict(frame[held])["frequency"]
-        heights += stats.poisson.logpmf(frame["claims"][held], mean).tolist()
-    assert scores["log_score"].item() == pytest.approx(np.mean(heights), abs=2e-5)
+    log_probabilities = []
+    for held_out in (is_even, ~is_even):
+        training = frame[~held_out]
+        mean = ratefit.fit(settings(training), training).predict(frame[held_out])["frequency"]
+        log_probabilities += stats.poisson.logpmf(frame["claims"][held_out], mean).tolist()
+    assert scores["log_score"].item() == pytest.approx(np.mean(log_probabilities), abs=2e-5)
 
 
 def test_tests_on_penalised_terms_say_that_they_are_approximate():
@@ -141,29 +151,30 @@ def test_tests_on_penalised_terms_say_that_they_are_approximate():
         mean=["use", "age", "power"],
         variables=dict.fromkeys(["age", "power"], SHAPES["age"]),
     )
-    said = cli("anova", "config.yaml", "--model", "nbi", "--format", "csv")
-    table = said.table.set_index("term")
-    assert "not tested" not in said.err
+    output = cli("anova", "config.yaml", "--model", "nbi", "--format", "csv")
+    table = output.table.set_index("term")
+    assert "not tested" not in output.err
     assert table["note"].fillna("").str.contains("approximate").tolist() == [False, False, True, True]
     assert table["p_value"]["age"] < 1e-20 < 0.05 < table["p_value"]["power"]
     cli("fit", "config.yaml")
     assert "approximate" in saved("tests")["note"].item()
 
 
-def test_fine_tables_form_no_classes_but_a_class_may_name_their_values():
+def test_penalised_terms_form_no_risk_classes_but_a_class_may_name_their_values():
     frame = book()
     fit(frame, family="nbi", **KEYS)
     run = ratefit.load(RUN)
-    prices, spread = run.predict(frame)["premium"], saved("comparison")["dispersion"].item()
+    prices = run.predict(frame)["premium"]
+    dispersion = saved("comparison")["dispersion"].item()
     assert saved("premiums")["premium"].tolist() == pytest.approx(prices.groupby(frame["use"]).mean().tolist())
     names = [word for name in KEYS["mean"] for word in ("--class", f"{name}={frame[name][0]}")]
     table = table_of("bonus-malus", "--years", 3, "--claims", 2, *names).iloc[-1]
-    assert table["premium"] == pytest.approx(prices[0] * (1 + 2 * spread) / (1 + 3 * prices[0] * spread))
-    # The same rates as an offset, with the same dispersion, must give the same ladder.
-    held = {"mean": {"intercept": 0}, "dispersion": {"intercept": float(np.log(spread))}}
-    plain = fit_frame(frame.assign(rate=prices), family="nbi", offset="rate", fixed=held).scale(5, 2).levels
+    assert table["premium"] == pytest.approx(prices[0] * (1 + 2 * dispersion) / (1 + 3 * prices[0] * dispersion))
+    # The same rates as an offset, with the same dispersion, must give the same bonus-malus scale.
+    fixed = {"mean": {"intercept": 0}, "dispersion": {"intercept": float(np.log(dispersion))}}
+    with_offset = fit_frame(frame.assign(rate=prices), family="nbi", offset="rate", fixed=fixed).scale(5, 2).levels
     assert table_of("scale", "--levels", 5, "--up", 2)["relativity"].tolist() == pytest.approx(
-        plain["relativity"], rel=1e-4
+        with_offset["relativity"], rel=1e-4
     )
 
 
@@ -194,13 +205,16 @@ def test_a_level_under_a_penalty_cannot_be_fixed():
     refused("fit", write(book(300), relativities={"make": {"M1": 2}}, **KEYS), words=["relativities.make", "`offset`"])
 
 
-def test_a_stray_coordinate_is_named_and_leaves_the_rest_of_the_map_alone():
+def test_an_outlying_coordinate_is_named_and_leaves_the_rest_of_the_map_alone():
     frame = book()
-    clean, town = fit_frame(frame, family="poisson", **KEYS), frame["town"][0]
+    clean = fit_frame(frame, family="poisson", **KEYS)
+    town = frame["town"][0]
     frame.loc[0, "x"] = 7e5
     spoilt = fit_frame(frame, family="poisson", **KEYS)
     assert f'off the map, in some rows or all, for 1 level ("{town}")' in spoilt.warnings[0]
-    assert rates(spoilt, "town").drop(town).tolist() == pytest.approx(rates(clean, "town").drop(town).tolist(), rel=0.1)
+    assert relativities(spoilt, "town").drop(town).tolist() == pytest.approx(
+        relativities(clean, "town").drop(town).tolist(), rel=0.1
+    )
 
 
 def test_a_collective_far_from_the_books_average_and_a_curve_against_the_claims_are_warned_of():
@@ -213,7 +227,7 @@ def test_a_collective_far_from_the_books_average_and_a_curve_against_the_claims_
     assert run.terms.set_index("term").loc["age"].tolist()[-3:] == [0, 1e9, 0]
 
 
-def test_auto_makes_no_group_of_the_unluckiest_among_thousands_of_thin_levels():
+def test_auto_makes_no_group_of_the_unluckiest_among_thousands_of_low_volume_levels():
     random = np.random.default_rng(3)
     frame = pd.DataFrame({"agent": random.integers(3000, size=20_000), "claims": random.poisson(0.1, 20_000)})
     run = fit_frame(frame, family="poisson", mean=["agent"], variables={"agent": {"groups": "auto"}})

@@ -1,4 +1,4 @@
-"""Actual against expected by any column, against pandas, and its intervals against their law and in simulation."""
+"""Actual against expected by any column, against pandas, and its intervals against theory and in simulation."""
 
 import numpy as np
 import pandas as pd
@@ -15,24 +15,22 @@ def test_a_column_that_is_not_in_the_model_for_each_model():
     frame["region"] = frame["region"].mask(frame.index < 50)
     keys = {"exposure": "exposure", "weights": "count", "where": "age > 20", "mean": ["use", "year"]}
     fit(frame, family=["poisson", "nbi"], variables={"year": {"type": "factor", "price_at": 2021}}, **keys)
-    table, rows = table_of("diagnose", "--by", "Region", "--by", "year"), frame.query("age > 20").fillna("missing")
+    table = table_of("diagnose", "--by", "Region", "--by", "year")
+    rows = frame.query("age > 20").fillna("missing")
     assert list(table) == ["model", "variable", "level", "exposure", "claims", "expected", "ratio", "lower", "upper"]
     assert table["model"].unique().tolist() == ["nbi", "poisson"]
     pd.testing.assert_frame_equal(table, saved("actual_expected"))
     for model, estimates in saved("parameters").query("parameter == 'mean'").groupby("model"):
         base, trade, earlier = estimates["estimate"]
         rate = np.exp(base + trade * (rows["use"] == "trade") + earlier * (rows["year"] == 2020))
-        totals = rows.assign(expected=rate * rows["exposure"])[["exposure", "claims", "expected"]].mul(
-            rows["count"], axis=0
-        )
+        per_record = rows.assign(expected=rate * rows["exposure"])[["exposure", "claims", "expected"]]
+        totals = per_record.mul(rows["count"], axis=0)
         for name in ("region", "year"):
-            found, wanted = (
-                table[(table["model"] == model) & (table["variable"] == name)],
-                totals.groupby(rows[name]).sum(),
-            )
-            assert found["level"].tolist() == list(map(str, wanted.index))
-            assert found[list(wanted)].to_numpy() == pytest.approx(wanted.to_numpy())
-            assert found["ratio"].tolist() == pytest.approx((wanted["claims"] / wanted["expected"]).tolist())
+            by_level = table[(table["model"] == model) & (table["variable"] == name)]
+            sums = totals.groupby(rows[name]).sum()
+            assert by_level["level"].tolist() == list(map(str, sums.index))
+            assert by_level[list(sums)].to_numpy() == pytest.approx(sums.to_numpy())
+            assert by_level["ratio"].tolist() == pytest.approx((sums["claims"] / sums["expected"]).tolist())
     assert "beyond noise" in cli("diagnose", "--by", "region").out
     refused("diagnose", "--by", "regoin", words=["--by: ", 'data.csv has no column "regoin"', 'Did you mean "region"'])
 
@@ -49,14 +47,12 @@ def test_numbers_come_in_round_bands_and_dates_in_periods():
     bands = frame.groupby(np.searchsorted(cuts, frame["value"], side="right"))["claims"]
     assert table.loc["value", ["exposure", "claims"]].values.tolist() == bands.agg(["size", "sum"]).values.tolist()
     assert table["level"]["born"].tolist()[:2] == ["1940-1944", "1945-1949"]
-    assert (
-        table["claims"]["born"].tolist()
-        == frame.groupby(frame["born"].str[6:].astype(int) // 5)["claims"].sum().tolist()
-    )
+    birth_year = frame["born"].str[6:].astype(int)
+    assert table["claims"]["born"].tolist() == frame.groupby(birth_year // 5)["claims"].sum().tolist()
     assert table["claims"]["start"].tolist() == frame.groupby(frame["start"].str[:7])["claims"].sum().tolist()
 
 
-def test_counts_that_scatter_no_more_than_a_poissons_get_its_exact_limits():
+def test_counts_without_overdispersion_get_exact_poisson_limits():
     frame = pd.DataFrame({"claims": [1, 0, 1, 0, 1, 0, 0, 0], "shop": list("aaaabbcc")})
     table = fit_frame(frame, family="poisson").diagnose(by="shop").actual_expected
     claims, expected = np.array([2, 1, 0]), np.array([1.5, 0.75, 0.75])
@@ -66,50 +62,56 @@ def test_counts_that_scatter_no_more_than_a_poissons_get_its_exact_limits():
 
 def test_the_limits_hold_for_overdispersed_policies_with_several_rows_and_for_their_cost(monkeypatch):
     monkeypatch.setattr("ratefit.io.columnar.BLOCK_ROWS", 20_000)
-    random, policy = np.random.default_rng(0), np.tile(np.arange(24_000), 4)
+    random = np.random.default_rng(0)
+    policy = np.tile(np.arange(24_000), 4)
     claims = random.poisson(0.6 * random.gamma(0.7, 1 / 0.7, 24_000)[policy])
-    frame = pd.DataFrame({"policy": policy, "shop": [f"S{each % 400}" for each in policy], "claims": claims})
+    frame = pd.DataFrame({"policy": policy, "shop": [f"S{number % 400}" for number in policy], "claims": claims})
     frame["paid"] = random.gamma(np.maximum(claims, 1e-9) * 0.8, 1000) * (claims > 0)
     table = fit_frame(frame, family="poisson", policy="policy", amount="paid").diagnose(by="shop").actual_expected
     for prefix in ("", "cost_"):
-        assert 0.94 < (table[f"{prefix}lower"].lt(1) & table[f"{prefix}upper"].gt(1)).mean() < 0.99
+        coverage = (table[f"{prefix}lower"].lt(1) & table[f"{prefix}upper"].gt(1)).mean()
+        assert 0.94 < coverage < 0.99
 
 
 def test_the_cost_of_all_perils_and_of_each():
     policies, claims = simulate()
     perils = {"column": "cover", "models": {"glass": {"where": "glass == yes"}}}
     cli("fit", with_files(policies, claims, mean=["use"], severity={"cap": 3000}, perils=perils, rebalance=True))
-    table, priced = table_of("diagnose", "--by", "power"), table_of("predict", "data.csv")
+    table = table_of("diagnose", "--by", "power")
+    priced = table_of("predict", "data.csv")
     covered = claims[(claims["cover"] != "glass") | claims["policy"].isin(policies.query("glass == 'yes'")["policy"])]
     rows = on_rows(policies, covered).assign(
         expected=priced["expected_claims"], due=priced["premium"] * priced["exposure"]
     )
-    wanted = rows.groupby("power")[["exposure", "claims", "expected", "paid", "due"]].sum()
+    sums = rows.groupby("power")[["exposure", "claims", "expected", "paid", "due"]].sum()
     assert table[["exposure", "claims", "expected", "cost", "expected_cost"]].to_numpy() == pytest.approx(
-        wanted.to_numpy()
+        sums.to_numpy()
     )
-    assert table["cost_ratio"].tolist() == pytest.approx((wanted["paid"] / wanted["due"]).tolist())
-    own = [each.diagnose(by=["power"]).actual_expected["cost"] for each in ratefit.load().perils.values()]
-    assert sum(own).tolist() == pytest.approx(wanted["paid"].tolist())
+    assert table["cost_ratio"].tolist() == pytest.approx((sums["paid"] / sums["due"]).tolist())
+    peril_costs = [peril.diagnose(by=["power"]).actual_expected["cost"] for peril in ratefit.load().perils.values()]
+    assert sum(peril_costs).tolist() == pytest.approx(sums["paid"].tolist())
 
 
-def test_a_level_of_one_cell_has_the_chance_of_its_claims_and_their_cost():
-    """With no scatter of its own to go by, it has that of a compound Poisson."""
+def test_a_level_of_one_cell_has_the_variance_of_a_compound_poisson():
+    """One cell leaves no residuals from which to estimate the level's own variance."""
     cells = pd.DataFrame({"zone": list("abcdef"), "claims": 100, "paid": [80e3, 90e3, 95e3, 105e3, 110e3, 120e3]})
     run = fit_frame(cells, family="poisson", amount="paid")
     table = run.diagnose(by="zone").actual_expected
-    unit = 1000 * (1 + run.severity_comparison["dispersion"].item())
-    assert table["cost_lower"].tolist() == pytest.approx(stats.gamma.ppf(0.025, cells["paid"] / unit) * unit / 1e5)
+    unit_variance = 1000 * (1 + run.severity_comparison["dispersion"].item())
+    lower = stats.gamma.ppf(0.025, cells["paid"] / unit_variance) * unit_variance / 1e5
+    assert table["cost_lower"].tolist() == pytest.approx(lower)
 
 
 def test_a_word_among_numbers_keeps_a_row_of_its_own():
-    at = np.arange(1000)
-    rows = pd.DataFrame({"claims": at % 3, "step": np.array(["0", "1", "2", "M", ""])[at % 5], "miles": at.astype(str)})
-    rows.loc[950:, "miles"], rows.loc[:9, "miles"] = "950+", ""
+    index = np.arange(1000)
+    step = np.array(["0", "1", "2", "M", ""])[index % 5]
+    rows = pd.DataFrame({"claims": index % 3, "step": step, "miles": index.astype(str)})
+    rows.loc[950:, "miles"] = "950+"
+    rows.loc[:9, "miles"] = ""
     fit(rows)
     table = table_of("diagnose", "--by", "step", "--by", "miles").set_index("level")
     steps, miles = (table[table["variable"] == name] for name in ("step", "miles"))
     assert steps["claims"].to_dict() == rows.groupby(rows["step"].replace("", "missing"))["claims"].sum().to_dict()
     assert miles["exposure"][-2:].to_dict() == {"950+": 50, "missing": 10}
-    cuts = [10, *(int(each.partition("<")[2]) for each in miles.index[:-3]), 950]
+    cuts = [10, *(int(label.partition("<")[2]) for label in miles.index[:-3]), 950]
     assert (len(cuts), miles["exposure"][:-2].tolist()) == (11, np.diff(cuts).tolist())

@@ -14,13 +14,16 @@ def test_the_descriptive_table_is_that_of_the_records_written_out():
     assert table.groupby("variable", sort=False).size().to_dict() == {"all": 1, "use": 2, "age": 10, "doors": 4}
     assert table.groupby("variable")["records"].sum().tolist() == [600] * 4
     for row in table.itertuples(index=False):
-        own = records if row.variable == "all" else records[records["use"] == row.level]
-        if row.variable in ("age", "doors"):
+        if row.variable == "all":
+            group = records
+        elif row.variable == "use":
+            group = records[records["use"] == row.level]
+        else:
             ends = row.level.split(" to ")
-            own = records[records[row.variable].between(int(ends[0]), int(ends[-1]))]
-        claims, exposure = own["claims"], own["exposure"].sum()
-        wanted = [len(own), exposure, claims.sum(), 12 * claims.sum() / exposure]
-        assert list(row[2:]) == pytest.approx([*wanted, *claims.agg(["min", "median", "mean", "var", "max"])])
+            group = records[records[row.variable].between(int(ends[0]), int(ends[-1]))]
+        claims, exposure = group["claims"], group["exposure"].sum()
+        totals = [len(group), exposure, claims.sum(), 12 * claims.sum() / exposure]
+        assert list(row[2:]) == pytest.approx([*totals, *claims.agg(["min", "median", "mean", "var", "max"])])
 
 
 def test_an_even_split_has_its_median_between_the_counts():
@@ -29,15 +32,15 @@ def test_an_even_split_has_its_median_between_the_counts():
 
 
 @pytest.mark.parametrize(
-    ("cells", "mean", "given"), [(30, 8, [True, True]), (60, 8, [True, False]), (30, 4, [False, False])]
+    ("cells", "mean", "has_p_value"), [(30, 8, [True, True]), (60, 8, [True, False]), (30, 4, [False, False])]
 )
-def test_goodness_of_fit_has_p_values_only_for_a_poisson_on_large_cells(cells, mean, given):
+def test_goodness_of_fit_has_p_values_only_for_a_poisson_on_large_cells(cells, mean, has_p_value):
     claims = np.random.default_rng(0).poisson(mean, cells)
     table = fit_frame(pd.DataFrame({"claims": claims}), family=["poisson", "nbi"]).comparison.set_index("model")
-    found = table[["pearson_p_value", "deviance_p_value"]]
-    wanted = [stats.power_divergence(claims, lambda_=each).pvalue for each in ("pearson", "log-likelihood")]
-    assert found.loc["poisson"].tolist() == pytest.approx(np.where(given, wanted, np.nan), nan_ok=True)
-    assert found.loc["nbi"].isna().all()
+    p_values = table[["pearson_p_value", "deviance_p_value"]]
+    peer_p_values = [stats.power_divergence(claims, lambda_=kind).pvalue for kind in ("pearson", "log-likelihood")]
+    assert p_values.loc["poisson"].tolist() == pytest.approx(np.where(has_p_value, peer_p_values, np.nan), nan_ok=True)
+    assert p_values.loc["nbi"].isna().all()
 
 
 def test_a_few_tiny_cells_among_large_ones_leave_no_p_value():

@@ -12,14 +12,14 @@ def test_expected_counts_and_residuals_follow_from_the_textbook_probabilities(fa
     frame = motor(2500).assign(exposure=lambda rows: rows["exposure"].round(1))
     run = fit_frame(frame, family=family, mean=["use"])
     counts, residuals, _ = run.diagnose()
-    own = run.parameters
-    mass = np.exp([oracle.log_likelihoods(family, frame, own, own["estimate"], k) for k in counts["claims"][:-1]])
+    parameters, estimates = run.parameters, run.parameters["estimate"]
+    mass = np.exp([oracle.log_likelihoods(family, frame, parameters, estimates, k) for k in counts["claims"][:-1]])
     below = np.vstack([np.zeros(len(frame)), mass.cumsum(axis=0)])
-    share = stats.norm.cdf(residuals[family])
+    uniform = stats.norm.cdf(residuals[family])
     assert counts["expected"].tolist() == pytest.approx([*mass.sum(axis=1), (1 - below[-1]).sum()], rel=1e-6, abs=1e-7)
     assert counts["observed"].tolist() == [*np.bincount(frame["claims"]), 0]
-    assert (share > below[frame["claims"], frame.index] - 1e-9).all()
-    assert (share < below[frame["claims"] + 1, frame.index] + 1e-9).all()
+    assert (uniform > below[frame["claims"], frame.index] - 1e-9).all()
+    assert (uniform < below[frame["claims"] + 1, frame.index] + 1e-9).all()
 
 
 def test_residuals_are_seeded_normal_under_the_right_model_and_one_to_a_record():
@@ -36,8 +36,9 @@ def test_residuals_are_seeded_normal_under_the_right_model_and_one_to_a_record()
 
 
 def test_a_residual_far_out_in_the_tail_is_finite():
-    far = fit_frame(pd.DataFrame({"claims": [0] * 999 + [500]}), family="poisson").diagnose().residuals["poisson"][999]
-    assert stats.poisson.logpmf(501, 0.5) < stats.norm.logsf(far) < stats.poisson.logpmf(500, 0.5) + 0.01
+    run = fit_frame(pd.DataFrame({"claims": [0] * 999 + [500]}), family="poisson")
+    residual = run.diagnose().residuals["poisson"][999]
+    assert stats.poisson.logpmf(501, 0.5) < stats.norm.logsf(residual) < stats.poisson.logpmf(500, 0.5) + 0.01
 
 
 def test_the_command_draws_the_plot():
@@ -47,7 +48,7 @@ def test_the_command_draws_the_plot():
 
 
 def test_a_table_of_too_many_records_is_thinned_in_its_residuals_alone(monkeypatch):
-    monkeypatch.setattr("ratefit.analysis.diagnostics.residuals._MOST_DRAWS", 1000)
+    monkeypatch.setattr("ratefit.analysis.diagnostics.residuals._MAX_DRAWS", 1000)
     table = pd.DataFrame({"claims": [0, 1], "records": [3000, 1000]})
     counts, residuals, _ = fit_frame(table, family="poisson", weights="records").diagnose()
     assert len(residuals) == 1000

@@ -16,50 +16,49 @@ pytestmark = pytest.mark.usefixtures("no_table_layout")
 BOOK = motor().assign(year=lambda rows: 2021 + rows.index % 3)
 
 
-def assert_same_scores(found, wanted):
-    figures = wanted.select_dtypes("number").columns
-    assert found[["model", "experience"]].values.tolist() == wanted[["model", "experience"]].values.tolist()
-    assert found[figures].to_numpy() == pytest.approx(wanted[figures].to_numpy(), rel=2e-5, abs=1e-7, nan_ok=True)
+def assert_same_scores(scores, expected):
+    figures = expected.select_dtypes("number").columns
+    assert scores[["model", "experience"]].values.tolist() == expected[["model", "experience"]].values.tolist()
+    assert scores[figures].to_numpy() == pytest.approx(expected[figures].to_numpy(), rel=2e-5, abs=1e-7, nan_ok=True)
 
 
 @pytest.mark.parametrize("control", [None, "price_at", "unseen"])
 def test_a_later_year_against_statsmodels(control):
     variables = {"year": {"type": "factor", control: 2023}} if control else {}
     fit(BOOK, exposure="exposure", mean=["use", "age", *variables], variables=variables)
-    said, (before, later) = (
-        cli("validate", "--holdout-where", "year >= 2023"),
-        (rows for _, rows in BOOK.groupby(BOOK["year"] == 2023)),
-    )
-    formula = "claims ~ use + age" + " + C(year)" * bool(control)
+    output = cli("validate", "--holdout-where", "year >= 2023")
+    before, later = BOOK.query("year != 2023"), BOOK.query("year == 2023")
+    formula = "claims ~ use + age + C(year)" if control else "claims ~ use + age"
     peer = smf.glm(formula, before, family=sm.families.Poisson(), exposure=before["exposure"]).fit()
-    expected, row = peer.predict(later.assign(year=2022), exposure=later["exposure"]), saved("validation").iloc[0]
+    expected = peer.predict(later.assign(year=2022), exposure=later["exposure"])
+    row = saved("validation").iloc[0]
     assert (row["scheme"], row["n"]) == ("hold-out where year >= 2023", 500)
     assert row["balance"] == pytest.approx(expected.sum() / later["claims"].sum())
     assert row["log_score"] == pytest.approx(stats.poisson.logpmf(later["claims"], expected).mean())
-    assert ('are scored at "2022"' in said.err) == bool(control)
+    assert ('are scored at "2022"' in output.err) == bool(control)
 
 
-def test_both_halves_learn_their_shapes_from_the_other_rows_alone():
+def test_both_components_estimate_their_smooths_from_the_other_rows_alone():
     policies, claims = simulate()
     policies["since"] = pd.date_range("2020-01-01", periods=len(policies)).strftime("%d/%m/%Y")
     keys = {"mean": ["use", "age"], "variables": {"age": {"smooth": True}}, "rebalance": True}
     keys["severity"] = {"mean": ["power", "age"], "cap": 5000}
     later = (policies.index >= 1827) & (policies["glass"] == "yes")
     run = ratefit.fit(with_files(policies, claims, **keys))
-    found = run.validate(holdout_where=["since >= 2025-01-01", "glass == yes"])
-    apart = ratefit.fit(with_files(policies[~later], claims, **keys, on_unmatched="drop"))
-    assert found["part"].tolist() == ["frequency", "severity"]
-    assert_same_scores(found, apart.validate(holdout=policies[later]))
+    scores = run.validate(holdout_where=["since >= 2025-01-01", "glass == yes"])
+    earlier_run = ratefit.fit(with_files(policies[~later], claims, **keys, on_unmatched="drop"))
+    assert scores["part"].tolist() == ["frequency", "severity"]
+    assert_same_scores(scores, earlier_run.validate(holdout=policies[later]))
 
 
 def test_a_panel_is_also_rated_on_its_earlier_rows():
     panel = simulated("panel").assign(period=lambda rows: rows.groupby("policy").cumcount())
-    keys, last = {"policy": "policy", "family": ["poisson", "nbi"], "mean": ["region"]}, panel["period"].max()
-    found = fit_frame(panel, **keys).validate(holdout_where=f"period == {last}")
-    assert found["experience"].sum() == 1
-    assert_same_scores(
-        found, fit_frame(panel.query("period < @last"), **keys).validate(holdout=panel.query("period == @last"))
-    )
+    keys = {"policy": "policy", "family": ["poisson", "nbi"], "mean": ["region"]}
+    last = panel["period"].max()
+    scores = fit_frame(panel, **keys).validate(holdout_where=f"period == {last}")
+    assert scores["experience"].sum() == 1
+    earlier_run = fit_frame(panel.query("period < @last"), **keys)
+    assert_same_scores(scores, earlier_run.validate(holdout=panel.query("period == @last")))
 
 
 @pytest.mark.parametrize(
@@ -70,11 +69,11 @@ def test_a_panel_is_also_rated_on_its_earlier_rows():
         (["yaer == 2023"], ['no column "yaer"', 'Did you mean "year"']),
         (["year 2023"], ["--holdout-where", "is not a condition"]),
         (["use > 3"], ["line 2", "is not a number"]),
-        (["region == East"], ['for want of region "East"', "price_at"]),
+        (["region == East"], ['there is no rate for region "East"', "price_at"]),
         (["year == 2023", "--folds", 3], ["Give one of"]),
     ],
 )
-def test_what_is_refused(arguments, words):
+def test_a_condition_that_cannot_be_used_is_refused(arguments, words):
     fit(BOOK, exposure="exposure", mean=["region"])
     refused("validate", "--holdout-where", *arguments, words=words)
 
@@ -85,12 +84,13 @@ def test_no_claims_are_left_to_fit():
 
 
 @pytest.mark.parametrize(
-    ("condition", "rated"), [("year == 2022", 0), ("year < 2022", 0), ("year >= 2022", 1), ("year in [2022, 2023]", 1)]
+    ("condition", "experience_rows"),
+    [("year == 2022", 0), ("year < 2022", 0), ("year >= 2022", 1), ("year in [2022, 2023]", 1)],
 )
-def test_later_rows_are_no_history(condition, rated):
+def test_later_rows_are_not_used_as_history(condition, experience_rows):
     panel = simulated("panel").assign(year=lambda rows: 2021 + rows.groupby("policy").cumcount().clip(upper=2))
-    found = fit_frame(panel, policy="policy", family="nbi").validate(holdout_where=condition)
-    assert found["experience"].sum() == rated
+    scores = fit_frame(panel, policy="policy", family="nbi").validate(holdout_where=condition)
+    assert scores["experience"].sum() == experience_rows
 
 
 def test_a_held_out_period_is_scored_at_the_latest_by_its_year():

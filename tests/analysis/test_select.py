@@ -8,16 +8,19 @@ from tests.support import RUN, SAMPLES, cli, motor, saved, table_of, write
 
 pytestmark = pytest.mark.usefixtures("no_table_layout")
 
-TRUE = ["driver_age", "power", "car_age"]
+TRUE_TERMS = ["driver_age", "power", "car_age"]
 
 
 @pytest.mark.parametrize("family", ["nbi", "piga"])
 def test_sbc_keeps_the_true_terms_and_drops_the_noise(family):
-    frame, random = pd.read_csv(SAMPLES / "simulated_motor.csv"), np.random.default_rng(0)
+    frame = pd.read_csv(SAMPLES / "simulated_motor.csv")
+    random = np.random.default_rng(0)
     noise = {"colour": random.choice(list("rgby"), len(frame)), "height": random.normal(size=len(frame))}
-    config = write(frame.assign(**noise), family=family, exposure="exposure", mean=[*noise, *TRUE, "colour:power"])
+    config = write(
+        frame.assign(**noise), family=family, exposure="exposure", mean=[*noise, *TRUE_TERMS, "colour:power"]
+    )
     steps = table_of("select", config, "--by", "sbc")
-    assert yaml.safe_load((RUN / "selected.yaml").read_text())["models"][family]["mean"] == TRUE
+    assert yaml.safe_load((RUN / "selected.yaml").read_text())["models"][family]["mean"] == TRUE_TERMS
     dropped = steps[steps["action"] == "drop"]["term"].tolist()
     assert dropped.index("colour:power") < dropped.index("colour")
     assert (steps["sbc"].diff()[1:] < 0).all()
@@ -35,13 +38,13 @@ def test_the_dispersion_takes_a_term_that_it_needs():
 
 
 def test_a_term_with_fixed_values_gets_no_test():
-    held = {"relativities": {"region": {"South": 1.5}}, "variables": {"region": {"base": "North"}}}
-    said = cli("anova", write(motor(), mean=["region", "use"], **held))
+    fixed = {"relativities": {"region": {"South": 1.5}}, "variables": {"region": {"base": "North"}}}
+    output = cli("anova", write(motor(), mean=["region", "use"], **fixed))
     assert saved("anova")["p_value"].notna().tolist() == [False, False, True]
-    assert "region is not tested" in said.err
+    assert "region is not tested" in output.err
 
 
-def test_an_analysis_of_deviance_outlasts_a_fit_of_the_same_config_only():
+def test_a_saved_analysis_of_deviance_survives_a_refit_only_of_the_same_config():
     table = table_of("anova", write(motor(), family="pig", mean=["use", "region"]))
     cli("fit", "config.yaml")
     assert saved("anova")["log_likelihood"].iloc[-1] == pytest.approx(saved("comparison")["log_likelihood"].item())

@@ -9,14 +9,18 @@ from tests.support import cli, fit, fit_frame, motor, saved, simulated
 
 def gini(frame, rate):
     curve = frame[["exposure", "claims"]].groupby(rate).sum().cumsum()
-    return 1 - 2 * np.trapezoid(*(np.append(0, curve[name] / curve[name].iloc[-1]) for name in ("claims", "exposure")))
+    claim_share = np.append(0, curve["claims"] / curve["claims"].iloc[-1])
+    exposure_share = np.append(0, curve["exposure"] / curve["exposure"].iloc[-1])
+    return 1 - 2 * np.trapezoid(claim_share, exposure_share)
 
 
 def test_hold_out_scores_match_a_direct_calculation_and_their_errors_a_bootstrap():
-    run, later = fit_frame(motor(), family=["poisson", "nbi"], mean=["use", "region"]), motor(seed=2)
+    run = fit_frame(motor(), family=["poisson", "nbi"], mean=["use", "region"])
+    later = motor(seed=2)
     table = run.validate(holdout=later).set_index("model")
-    each = {
-        name: oracle.log_likelihoods(name, later, own, own["estimate"]) for name, own in run.parameters.groupby("model")
+    log_likelihoods = {
+        name: oracle.log_likelihoods(name, later, parameters, parameters["estimate"])
+        for name, parameters in run.parameters.groupby("model")
     }
     later["rate"] = run.predict(later, "poisson")["frequency"]
 
@@ -28,21 +32,22 @@ def test_hold_out_scores_match_a_direct_calculation_and_their_errors_a_bootstrap
 
     names = ["log_score", "poisson_deviance", "gini", "balance"]
     resampled = [scores(later.sample(frac=1, replace=True, random_state=n, ignore_index=True)) for n in range(400)]
-    poisson, gap = table.loc["poisson"], each["poisson"] - each["nbi"]
+    poisson = table.loc["poisson"]
+    difference = log_likelihoods["poisson"] - log_likelihoods["nbi"]
     assert poisson[names].tolist() == pytest.approx(scores(later))
     assert poisson[[f"{name}_std_error" for name in names]].tolist() == pytest.approx(
         np.std(resampled, axis=0), rel=0.12
     )
     assert poisson[["log_score_difference", "log_score_difference_std_error"]].tolist() == pytest.approx(
-        [gap.mean(), stats.sem(gap)]
+        [difference.mean(), stats.sem(difference)]
     )
 
 
 def test_a_fold_for_each_policy_is_leave_one_policy_out():
     frame = motor(60).assign(policy=lambda rows: rows.index % 12)
-    found = fit_frame(frame, family="poisson", policy="policy").validate(12)["log_score"].item()
+    log_score = fit_frame(frame, family="poisson", policy="policy").validate(12)["log_score"].item()
     rest = frame[["claims", "exposure"]].sum() - frame.groupby("policy")[["claims", "exposure"]].transform("sum")
-    assert found == pytest.approx(
+    assert log_score == pytest.approx(
         stats.poisson.logpmf(frame["claims"], frame["exposure"] * rest["claims"] / rest["exposure"]).mean()
     )
 
@@ -57,7 +62,7 @@ def test_folds_are_seeded_and_share_out_the_records_of_a_frequency_table():
     assert in_sample - 1e-3 < first["log_score"].item() < in_sample
 
 
-def test_a_rare_level_is_left_out_openly_and_for_every_model():
+def test_a_rare_level_is_left_out_for_every_model_with_a_notice():
     frame = motor(300)
     frame.loc[0, ["region", "claims"]] = ["Island", 2]
     fit(frame, models={"with": {"mean": ["region"]}, "without": {}})
@@ -67,11 +72,11 @@ def test_a_rare_level_is_left_out_openly_and_for_every_model():
 
 def test_a_hold_out_that_holds_the_training_records_or_other_units_is_warned_of():
     frame = motor().assign(policy=lambda rows: rows.index % 300)
-    plain, panel = (fit_frame(frame[:1200], family="nbi", policy=policy) for policy in (None, "policy"))
-    assert "not out of sample" in plain.validate(holdout=frame[:1200])["note"][0]
+    independent, panel = (fit_frame(frame[:1200], family="nbi", policy=policy) for policy in (None, "policy"))
+    assert "not out of sample" in independent.validate(holdout=frame[:1200])["note"][0]
     assert "not out of sample" in panel.validate(holdout=frame)["note"][0]
     assert panel.validate(holdout=frame[1200:])["note"][0] == ""
-    assert "units" in plain.validate(holdout=frame.assign(exposure=12 * frame["exposure"]))["note"][0]
+    assert "units" in independent.validate(holdout=frame.assign(exposure=12 * frame["exposure"]))["note"][0]
 
 
 def test_a_hold_out_of_newcomers_is_scored_without_experience():
@@ -81,7 +86,7 @@ def test_a_hold_out_of_newcomers_is_scored_without_experience():
     assert table["log_score"].tolist() == pytest.approx([table["log_score"][0]] * 2)
 
 
-def test_the_joint_score_sees_what_a_panel_model_is_for():
+def test_the_joint_score_rewards_a_panel_models_shared_risk_level():
     frame = simulated("panel")
     fit(frame, family=["poisson", "nbi"], mean=["region"], policy="policy")
     assert "rows scored together" in cli("validate").out
@@ -101,12 +106,15 @@ def test_a_policys_held_out_years_are_scored_together_with_and_without_its_histo
     z, mass = oracle.risk_levels(family, dispersion)
 
     def joint(rows):
-        given = pd.DataFrame(stats.poisson.pmf(rows[["claims"]], rows[["exposure"]].to_numpy() * rate * z))
-        return np.log(given.groupby(rows["policy"].to_numpy()).prod() @ mass)
+        conditional = pd.DataFrame(stats.poisson.pmf(rows[["claims"]], rows[["exposure"]].to_numpy() * rate * z))
+        return np.log(conditional.groupby(rows["policy"].to_numpy()).prod() @ mass)
 
-    alone, rated = joint(later), joint(pd.concat([past, later])).sub(joint(past), fill_value=0)
+    a_priori = joint(later)
+    with_history = joint(pd.concat([past, later])).sub(joint(past), fill_value=0)
     table = run.validate(holdout=later).set_index("experience").sort_index()
-    assert table["joint_log_score"].tolist() == pytest.approx([alone.mean() / 2, rated.mean() / 2])
-    assert table["joint_log_score_std_error"].tolist() == pytest.approx([alone.sem() / 2, rated.sem() / 2])
-    gap = table.loc[False, ["joint_log_score_difference", "joint_log_score_difference_std_error"]]
-    assert gap.tolist() == pytest.approx([(alone - rated).mean() / 2, (alone - rated).sem() / 2])
+    assert table["joint_log_score"].tolist() == pytest.approx([a_priori.mean() / 2, with_history.mean() / 2])
+    assert table["joint_log_score_std_error"].tolist() == pytest.approx([a_priori.sem() / 2, with_history.sem() / 2])
+    difference = table.loc[False, ["joint_log_score_difference", "joint_log_score_difference_std_error"]]
+    assert difference.tolist() == pytest.approx(
+        [(a_priori - with_history).mean() / 2, (a_priori - with_history).sem() / 2]
+    )

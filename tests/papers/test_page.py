@@ -11,7 +11,7 @@ PAGE = (ROOT / "docs" / "papers.md").read_text()
 EXHIBITS = re.findall(r"```sh\n(.*?)```\n\n((?:\|.*?\|\n)+)", PAGE, re.DOTALL)
 
 
-@pytest.mark.parametrize(("commands", "table"), EXHIBITS, ids=[each[0].split()[2] for each in EXHIBITS])
+@pytest.mark.parametrize(("commands", "table"), EXHIBITS, ids=[commands.split()[2] for commands, _ in EXHIBITS])
 def test_the_page_shows_what_ratefit_gives(commands, table):
     shutil.copytree(CONFIGS, "configs")
     shutil.copytree(SAMPLES, "sample_data")
@@ -25,7 +25,8 @@ def test_the_page_shows_what_ratefit_gives(commands, table):
         for label in labels:
             key, _, value = label.partition("=")
             rows = rows[rows[key] == value] if value else rows[(rows == key).any(axis=1)]
-        assert f"{float(rows[column].item()):.{len(shown.partition('.')[2])}f}" == shown, row
+        decimals = len(shown.partition(".")[2])
+        assert f"{float(rows[column].item()):.{decimals}f}" == shown, row
         assert note or printed == shown, row
 
 

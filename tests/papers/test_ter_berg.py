@@ -33,7 +33,8 @@ def test_table_1():
 def test_tables_2_and_3():
     comparison = table_of("fit", CONFIGS / "canada_lagrangian.yaml", "--output", "run").set_index("model")
     mean = read("run/parameters.csv").query("parameter == 'mean'").fillna({"level": ""}).set_index(["model", "level"])
-    order, mean = ["", "2", "3", "4", "5", "X", "Y", "B"], mean.sort_index()
+    mean = mean.sort_index()
+    order = ["", "2", "3", "4", "5", "X", "Y", "B"]
     for column, printed in (("estimate", ESTIMATES), ("std_error", ERRORS)):
         for model, figures in printed.items():
             assert mean.loc[model][column][order].round(4).tolist() == figures

@@ -23,11 +23,11 @@ def test_table_5():
 
 def test_all_375_cells_of_tables_6_to_10():
     cli("fit", CONFIGS / "tzougas_2020_distributions.yaml")
-    plain = table_of("bonus-malus", "--years", 5, "--claims", 4).assign(risk_class="all")
+    whole_book = table_of("bonus-malus", "--years", 5, "--claims", 4).assign(risk_class="all")
     cli("fit", CONFIGS / "tzougas_2020_regression.yaml")
     young = table_of("bonus-malus", "--years", 5, "--claims", 4, "--class", "driver_age=18-25")
     young["risk_class"] = [CLASSES[pair] for pair in zip(young["power"], young["car_age"], strict=True)]
-    found = pd.concat([plain, young]).rename(columns={"model": "family"})
-    both = reference("tzougas_bonus_malus").merge(found, on=["risk_class", "family", "years", "claims"])
+    computed = pd.concat([whole_book, young]).rename(columns={"model": "family"})
+    both = reference("tzougas_bonus_malus").merge(computed, on=["risk_class", "family", "years", "claims"])
     assert len(both) == 375
     assert both["premium_index_y"].tolist() == pytest.approx(both["premium_index_x"].tolist(), abs=0.03)
