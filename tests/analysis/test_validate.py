@@ -118,3 +118,11 @@ def test_a_policys_held_out_years_are_scored_together_with_and_without_its_histo
     assert difference.tolist() == pytest.approx(
         [(a_priori - with_history).mean() / 2, (a_priori - with_history).sem() / 2]
     )
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_the_report_says_in_words_why_a_fold_could_not_be_fitted():
+    fit({"claims": [0, 4, 1], "zone": list("aab")}, family="nbi", method="moment", mean=["zone"])
+    messages = cli("report").err
+    assert "nbi is not scored: without fold 2, its fit failed." in messages
+    assert "Notice(" not in messages

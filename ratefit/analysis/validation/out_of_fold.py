@@ -158,7 +158,7 @@ def predict_out_of_fold(tariff: FittedTariff, training: TrainingData, folds: int
     fold_predictions = []
     for fold in validator.fit_folds(folds):
         if validator.notices:
-            raise RatefitError(validator.notices[0])
+            raise RatefitError(validator.notices[0].message)
         fold_predictions.append(fold.held_out.reduce_remote(_predict_block, fold.tariffs[FREQUENCY][tariff.name]))
     return submit(_merge_by_row, *fold_predictions)
 
