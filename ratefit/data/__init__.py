@@ -1,1 +1,4 @@
-"""From cells to checked records, in partitions on threads or on Dask. Nothing here knows a term or a family."""
+"""This package turns cells into checked records, held in partitions on threads or on Dask.
+
+Nothing here depends on a kind of term or on a family.
+"""

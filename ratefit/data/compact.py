@@ -1,4 +1,8 @@
-"""The same likelihood from fewer rows, in an order that is quicker to sum. It repays a job of many steps."""
+"""This module makes a compact copy of a dataset, with the same likelihood in fewer rows.
+
+Identical rows are merged, and the rest are put in an order that is quicker to sum. The copy repays its cost in a job
+that passes over the records many times.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,36 +14,50 @@ from ratefit.component import Component
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records, concatenate_records
 
-_FEW, _MANY = 50_000, 5_000_000  # rows: below, there is little to gain; above, a copy is too dear in memory
-_ROWS = 170_000  # in a block, before merging
+_MIN_ROWS = 50_000  # With no more rows than this, there is little to gain.
+_MAX_ROWS = 5_000_000  # With more rows than this, a copy takes too much memory.
+_ROWS_PER_BLOCK = 170_000  # before merging
+_MIN_CLASSES_PER_BUCKET = 20
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, as in Fibonacci hashing
 
 
 def compact_dataset(dataset: Dataset) -> Dataset:
-    """Each class lies in one block, with its rows together, and identical rows are one with their total weight.
+    """Return a copy in which identical rows are merged into one row with their total weight.
 
-    Their costs are left behind. The rows of a policy must stay together, so records with one are left as they are.
+    Each risk class lies in one block, with its rows together. The claim amounts and tags are not copied. A severity's
+    dataset, or one that is too small or too large, is returned as it is. So is one with a `policy`, because the rows
+    of a policy must stay together.
     """
-    if dataset.roles.policy or dataset.roles.component is Component.SEVERITY or not _FEW < dataset.rows <= _MANY:
+    if dataset.roles.policy or dataset.roles.component is Component.SEVERITY:
         return dataset
-    buckets = 2 * -(-dataset.rows // (2 * _ROWS))
-    return Dataset(dataset.blocks.regroup(_split, _merged, buckets), dataset.roles, book=dataset.policy_totals)
+    if not _MIN_ROWS < dataset.rows <= _MAX_ROWS:
+        return dataset
+    bucket_count = 2 * -(-dataset.rows // (2 * _ROWS_PER_BLOCK))  # rounded up to an even number
+    blocks = dataset.blocks.regroup(_split_by_class, _merge_identical_rows, bucket_count)
+    return Dataset(blocks, dataset.roles, policy_totals=dataset.policy_totals)
 
 
-def _split(records: Records, buckets: int) -> list[Records]:
-    risks, mixed = records.covariates, np.zeros(records.covariates.class_count, np.uint64)
-    for codes in risks.codes.values():
-        mixed = (mixed + codes.astype(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-    bucket = ((mixed >> np.uint64(32)) % np.uint64(buckets)).astype(np.uint8)[risks.classes]
-    if risks.class_count < 20 * buckets:  # so few classes would make uneven blocks, and cost nothing to repeat
-        bucket = (np.arange(len(records)) % buckets).astype(np.uint8)
-    bare = replace(records, claim_amounts=None, tag=None)
-    return [bare.take(np.flatnonzero(bucket == each)) for each in range(buckets)]
+def _split_by_class(records: Records, bucket_count: int) -> list[Records]:
+    """Return the records split into buckets by a hash of their levels, so that a class's rows share a bucket."""
+    covariates = records.covariates
+    if covariates.class_count < _MIN_CLASSES_PER_BUCKET * bucket_count:
+        # So few classes would make uneven blocks, and repeating each class in every block costs nothing.
+        row_bucket = (np.arange(len(records)) % bucket_count).astype(np.uint8)
+    else:
+        hashes = np.zeros(covariates.class_count, np.uint64)
+        for codes in covariates.codes.values():
+            hashes = (hashes + codes.astype(np.uint64)) * _HASH_MULTIPLIER
+        row_bucket = ((hashes >> np.uint64(32)) % np.uint64(bucket_count)).astype(np.uint8)[covariates.classes]
+    records = replace(records, claim_amounts=None, tag=None)
+    return [records.take(np.flatnonzero(row_bucket == bucket)) for bucket in range(bucket_count)]
 
 
-def _merged(parts: Sequence[Records]) -> Records:
-    whole = concatenate_records(parts)
-    risks = whole.covariates
-    columns = [risks.classes, whole.response, whole.exposure, *risks.values.values(), *whole.offsets.values()]
-    group, first = group_rows(columns, len(whole))
-    order = np.argsort(risks.classes[first], kind="stable")
-    return replace(whole.take(first[order]), weight=sum_by(group, whole.weight, len(first))[order])
+def _merge_identical_rows(blocks: Sequence[Records]) -> Records:
+    """Return the distinct rows of the blocks, sorted by risk class, each with the total weight of its copies."""
+    records = concatenate_records(blocks)
+    classes = records.covariates.classes
+    values = records.covariates.values
+    columns = [classes, records.response, records.exposure, *values.values(), *records.offsets.values()]
+    group, example_row = group_rows(columns, len(records))
+    order = np.argsort(classes[example_row], kind="stable")
+    return replace(records.take(example_row[order]), weight=sum_by(group, records.weight, len(example_row))[order])

@@ -1,4 +1,4 @@
-"""What the claims of some rows cost, and money that is counted but not modelled."""
+"""These types hold the claim amounts of a block of rows, and the totals by which every claim is accounted for."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,39 +8,44 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.errors import counted
 
-MATERIAL_SHARE = 0.005  # of the cost or of the rows, past which leaving it out is material
+MATERIAL_SHARE = 0.005  # Leaving out more than this share of the cost, or of the rows, is material.
 
 
 class ClaimAmounts(NamedTuple):
-    """An entry for each claim of a claims file, or else for each row that has claims."""
+    """Claim amounts, with one entry for each claim of a claims file, or else for each row that has claims."""
 
-    row: Array
-    claims: Array
-    amount: Array
+    row: Array  # the row of the block that the entry belongs to
+    claims: Array  # the entry's number of claims
+    amount: Array  # the total amount of those claims
 
-    def of_rows(self, rows: Array, size: int) -> "ClaimAmounts":
-        """For some of `size` rows, none of which comes twice."""
-        place = np.full(size, -1)
-        place[rows] = np.arange(len(rows))
-        own = (moved := place[self.row]) >= 0
-        return ClaimAmounts(moved[own], self.claims[own], self.amount[own])
+    def take(self, rows: Array, row_count: int) -> "ClaimAmounts":
+        """Return the entries of some distinct `rows` of a block of `row_count`, renumbered to follow those rows."""
+        new_row_of_old = np.full(row_count, -1)
+        new_row_of_old[rows] = np.arange(len(rows))
+        new_row = new_row_of_old[self.row]
+        is_taken = new_row >= 0
+        return ClaimAmounts(new_row[is_taken], self.claims[is_taken], self.amount[is_taken])
 
     @classmethod
-    def joined(cls, parts: Sequence["ClaimAmounts"], sizes: Sequence[int]) -> "ClaimAmounts":
-        shifted = (each._replace(row=each.row + n) for each, n in zip(parts, np.cumsum([0, *sizes]), strict=False))
+    def from_blocks(cls, blocks: Sequence["ClaimAmounts"], row_counts: Sequence[int]) -> "ClaimAmounts":
+        """Return the entries of several blocks, numbered as the rows are once the blocks are concatenated."""
+        first_rows = np.cumsum([0, *row_counts])
+        shifted = (block._replace(row=block.row + first) for block, first in zip(blocks, first_rows, strict=False))
         return cls(*map(np.concatenate, zip(*shifted, strict=True)))
 
 
 class ClaimTotals(NamedTuple):
-    """Those of blocks add up."""
+    """A number of claims and their total amount. The totals of several blocks add up field by field."""
 
     claims: float = 0.0
     amount: float = 0.0
 
     @classmethod
     def from_amounts(cls, amounts: Array, claims: Array | float = 1.0, weight: Array | float = 1.0) -> "ClaimTotals":
-        """A cell that cannot be read, in a row that is not used, counts for nothing."""
-        return cls(float(np.nansum(np.broadcast_to(weight * claims, len(amounts)))), float(np.nansum(weight * amounts)))
+        """Return the weighted totals. A NaN, from an unreadable cell in a row that is not in use, counts as 0."""
+        claim_count = np.nansum(np.broadcast_to(weight * claims, len(amounts)))
+        return cls(float(claim_count), float(np.nansum(weight * amounts)))
 
     def __str__(self) -> str:
-        return counted(self.claims, "claim") + f" costing {self.amount:,.2f}" * bool(self.amount)
+        claims = counted(self.claims, "claim")
+        return f"{claims} costing {self.amount:,.2f}" if self.amount else claims

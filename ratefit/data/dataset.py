@@ -1,7 +1,8 @@
-"""The checked records of a run, in partitions, with what is known of them as a whole."""
+"""A `Dataset` holds the checked records of a run in partitions, with their totals."""
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 from ratefit.data.class_totals import MarginalTotals
 from ratefit.data.costs import ClaimTotals
@@ -11,35 +12,66 @@ from ratefit.parallel.partitions import Partitions
 
 
 class Dataset:
+    """The records of a frequency or of a severity model, in blocks.
+
+    Attributes:
+        set_aside: The number of rows that were set aside, by reason.
+        cost_account: The claims that the file held, and those that are not in these records, by item of cost.csv.
+        rows: The number of rows in the blocks.
+        total_weight: The number of records, which is the sum of the rows' weights.
+        response, exposure: Weighted totals. For a severity, they are the claim amount and the number of claims.
+        claims: The weighted number of claims.
+        digest: A hash that is equal for datasets with the same responses, exposures and weights.
+    """
+
     def __init__(
         self,
         blocks: Partitions[Records],
         roles: ColumnRoles,
         set_aside: Mapping[str, int] | None = None,
-        money: Mapping[str, ClaimTotals] | None = None,
-        book: MarginalTotals | None = None,
+        cost_account: Mapping[str, ClaimTotals] | None = None,
+        policy_totals: MarginalTotals | None = None,
     ) -> None:
-        self.blocks, self.roles, self.set_aside = blocks, roles, dict(set_aside or {})  # rows, by the reason
-        self.cost_account = dict(money or {})  # all that the file held, and what of it is not in these records
-        self.rows, self.total_weight, self.response, self.exposure, digest = blocks.total(
-            _totals
-        )  # `records` is their weight
-        self.digest = f"{digest % 2**64:016x}"  # equal for datasets with the same responses, exposures and weights
+        self.blocks = blocks
+        self.roles = roles
+        self.set_aside = dict(set_aside or {})
+        self.cost_account = dict(cost_account or {})
+        self._policy_totals = policy_totals
+
+        totals = blocks.total(_record_totals)
+        self.rows = totals.rows
+        self.total_weight = totals.weight
+        self.response = totals.response
+        self.exposure = totals.exposure
         self.claims = roles.component.claim_count(self.exposure, self.response)
-        self._book = book
+        self.digest = f"{totals.digest % 2**64:016x}"
 
     @cached_property
     def class_totals(self) -> MarginalTotals:
+        """The totals of these records by risk class."""
         return MarginalTotals(self.blocks)
 
     @property
     def policy_totals(self) -> MarginalTotals:
-        """Costs are laid out by the policies that they came from, so that both halves have the same bases and rows."""
-        return self._book or self.class_totals
+        """The totals by risk class of the policies that these records came from.
+
+        A severity model is laid out on them, so that it has the same base levels and table rows as the frequency.
+        """
+        return self._policy_totals or self.class_totals
 
 
-def _totals(records: Records) -> tuple[int, float, float, float, int]:
+class _RecordTotals(NamedTuple):
+    """The totals of a block of records. Those of several blocks add up field by field."""
+
+    rows: int
+    weight: float
+    response: float
+    exposure: float
+    digest: int
+
+
+def _record_totals(records: Records) -> _RecordTotals:
     weight, response, exposure = (
-        float((records.weight * each).sum()) for each in (1, records.response, records.exposure)
+        float((records.weight * column).sum()) for column in (1, records.response, records.exposure)
     )
-    return len(records), weight, response, exposure, records.digest()
+    return _RecordTotals(len(records), weight, response, exposure, records.digest())

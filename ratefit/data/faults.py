@@ -1,35 +1,39 @@
-"""Rows that are wrong, or worth a remark, in the same way. They are counted block by block, and told once."""
+"""A `Fault` counts the rows that share a problem, block by block, so that one message can report them all."""
 
 from dataclasses import dataclass, replace
 
 from ratefit.errors import counted, reading_error
 from ratefit.notices import Notice, notice
 
-LISTED = 10
+MAX_LINES_LISTED = 10
+_MAX_FAULTS_SHOWN = 10
 
 
 @dataclass(frozen=True)
 class Fault:
-    """The first of some such rows."""
+    """A problem that some rows share, described by the first such row. It becomes an error or a notice."""
 
-    location: str
+    location: str  # the file, line and column of the first row
     problem: str
     advice: str
     row_count: int
     column: str = ""
-    reading_key: str | None = None  # that its advice names
-    lines: tuple[str, ...] = ()  # of the first few, where each must be looked at
+    reading_key: str | None = None  # the reading key that the advice names
+    lines: tuple[str, ...] = ()  # the line numbers of the first few rows, if the user must look at every one
 
     def __add__(self, later: "Fault") -> "Fault":
-        return replace(self, row_count=self.row_count + later.row_count, lines=(*self.lines, *later.lines)[:LISTED])
+        lines = (*self.lines, *later.lines)[:MAX_LINES_LISTED]
+        return replace(self, row_count=self.row_count + later.row_count, lines=lines)
 
     @property
     def description(self) -> str:
-        """What is wrong and in how many rows, without the place and the advice."""
-        which = ""
+        """The problem and its number of rows, without the location and the advice."""
+        rows = counted(self.row_count, "such row")
         if len(self.lines) > 1:
-            which = f", at {', '.join(self.lines)}{' ...' if self.row_count > len(self.lines) else ''}"
-        return f"{self.problem} ({counted(self.row_count, 'such row')}{which})"
+            rows += f", at {', '.join(self.lines)}"
+            if self.row_count > len(self.lines):
+                rows += " ..."
+        return f"{self.problem} ({rows})"
 
     def __str__(self) -> str:
         return f"{self.location}: {self.description}.\n{self.advice}".strip()
@@ -38,13 +42,18 @@ class Fault:
         return replace(notice(code, f"{self.location}: {self.description}. {self.advice}".strip()), has_location=True)
 
 
-Faults = dict[tuple[str, str], Fault]
+Faults = dict[tuple[str, str], Fault]  # by column and kind of problem
 
 
 def raise_faults(faults: Faults | None) -> None:
-    if faults:
-        more = [f"... and {counted(len(faults) - 10, 'more fault')}."] if len(faults) > 10 else []
-        shown = list(faults.values())[:10]
-        keys = (each.reading_key for each in shown if each.reading_key)
-        columns = {each.column: each.description for each in reversed(shown)}
-        raise reading_error("\n".join([*map(str, shown), *more]), *keys, columns=columns)
+    """Raise one error that shows the first few faults and counts the rest, if there are any."""
+    if not faults:
+        return
+    shown = list(faults.values())[:_MAX_FAULTS_SHOWN]
+    messages = list(map(str, shown))
+    if len(faults) > len(shown):
+        messages.append(f"... and {counted(len(faults) - len(shown), 'more fault')}.")
+    reading_keys = [fault.reading_key for fault in shown if fault.reading_key]
+    # Reversed, so that a column with several faults keeps the description of its first.
+    description_by_column = {fault.column: fault.description for fault in reversed(shown)}
+    raise reading_error("\n".join(messages), *reading_keys, columns=description_by_column)

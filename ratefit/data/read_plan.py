@@ -1,8 +1,8 @@
-"""What to read from a file, and what each column means."""
+"""A `ReadPlan` says which columns to read from a file, and what each of them means."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ratefit.io.extract import Extract, PieceReader
 
 
 class VariableReader(Protocol):
-    """All that the records need to know of a rating variable's term."""
+    """The members of a rating variable's term that reading needs. `terms.base.Term` describes them."""
 
     @property
     def column(self) -> str: ...
@@ -29,79 +29,106 @@ class VariableReader(Protocol):
     def dated(self) -> bool: ...
     @property
     def control_value(self) -> float | None: ...
-    def with_available_columns(self, has_column: Callable[[str], bool]) -> "VariableReader": ...
-    def read(self, rows: BlockChecker) -> VariableColumn: ...
-    def encode(self, column: VariableColumn) -> Array: ...
+    def with_available_columns(self, has_column: Callable[[str], bool], /) -> "VariableReader": ...
+    def read(self, checker: BlockChecker, /) -> VariableColumn: ...
+    def encode(self, column: VariableColumn, /) -> Array: ...
+
+
+class ColumnRequest(NamedTuple):
+    """The columns to ask a file's reader for."""
+
+    columns: list[str]
+    numeric: list[str]  # those that may hold numbers
+    dated: list[str]  # those that hold dates
 
 
 @dataclass(frozen=True)
 class ReadPlan:
-    """Which columns to read, and as what. Without `claims`, rows are only being priced."""
+    """The columns to read, and how to interpret each. If `roles.claims` is empty, the rows are only being priced."""
 
     roles: ColumnRoles
     variables: Mapping[str, VariableReader]
     offsets: tuple[str, ...] = ()
-    refuse_unseen: bool = False
-    claims_table: ClaimsTable | None = None  # under a join
-    count_columns: tuple[str, ...] = ()  # columns that may count the claims too, and should agree with it
+    refuse_unseen: bool = False  # a level that the fit did not see is a fault
+    claims_table: ClaimsTable | None = None  # the claims file, if the policies are joined to one
+    count_columns: tuple[str, ...] = ()  # columns that may count the claims too, and should agree with the claims file
     tag: RowTagger | None = None
 
     @property
     def conditions(self) -> list[Condition]:
-        return [*self.roles.conditions, *(self.tag.conditions if self.tag else ())]
+        tag_conditions = self.tag.conditions if self.tag else ()
+        return [*self.roles.conditions, *tag_conditions]
 
     @property
     def number_columns(self) -> list[str]:
-        roles = [*self.roles.outcome_columns, self.roles.exposure, self.roles.weights, *self.offsets]
-        rated = [each.column for each in self.variables.values() if each.reads_numbers and not each.dated]
-        rated += [column for each in self.variables.values() for column in each.coordinates]
-        return list(dict.fromkeys([*(role for role in roles if role and isinstance(role, str)), *rated]))
+        """The columns that must hold numbers."""
+        roles, variables = self.roles, self.variables.values()
+        role_values = [*roles.outcome_columns, roles.exposure, roles.weights, *self.offsets]
+        columns = [value for value in role_values if value and isinstance(value, str)]
+        columns += [variable.column for variable in variables if variable.reads_numbers and not variable.dated]
+        columns += [column for variable in variables for column in variable.coordinates]
+        return list(dict.fromkeys(columns))
 
     @property
     def columns(self) -> list[str]:
-        labelled = [*(variable.column for variable in self.variables.values()), *filter(None, [self.roles.policy])]
-        labelled += self.roles.key_columns
-        tested = [column for condition in self.conditions for column in condition.columns]
-        return list(dict.fromkeys([*self.number_columns, *self.roles.exposure_columns, *labelled, *tested]))
+        """Every column that a file must have, each named once."""
+        columns = [*self.number_columns, *self.roles.exposure_columns]
+        columns += [variable.column for variable in self.variables.values()]
+        if self.roles.policy:
+            columns.append(self.roles.policy)
+        columns += self.roles.key_columns
+        columns += [column for condition in self.conditions for column in condition.columns]
+        return list(dict.fromkeys(columns))
 
     def for_extract(self, extract: Extract) -> "ReadPlan":
-        """For a further file, which need not have the columns that only help to place a new level."""
-        return replace(
-            self,
-            variables={name: each.with_available_columns(extract.has_column) for name, each in self.variables.items()},
-        )
+        """Return the plan for a file other than the fit's, which may lack the coordinates that locate a new level."""
+        variables = {name: term.with_available_columns(extract.has_column) for name, term in self.variables.items()}
+        return replace(self, variables=variables)
 
     def pieces(
-        self,
-        extract: Extract,
-        more: Sequence[str] = (),
-        numeric: Sequence[str] = (),
-        dated: Sequence[str] = (),
-    ) -> Sequence[PieceReader]:
-        """Readers for its columns and some `more`, of which those in `numeric` may hold numbers."""
-        return extract.piece_readers(*self.needs(extract, more, numeric, dated))
-
-    def needs(
         self, extract: Extract, more: Sequence[str] = (), numeric: Sequence[str] = (), dated: Sequence[str] = ()
-    ) -> tuple[list[str], list[str], list[str]]:
-        """The columns to read, those that may hold numbers, and those that hold dates."""
-        numeric = [*self.number_columns, *numeric]
-        dates = [*dated, *(each.column for each in self.variables.values() if each.dated)]
-        dates += self.roles.exposure_columns if isinstance(self.roles.exposure, CoverPeriod) else []
-        if self.roles.join and self.claims_table:
-            dates += [own for own, other in self.roles.join.match if other in self.claims_table.dated]
+    ) -> Sequence[PieceReader]:
+        """Return a reader for each piece of the extract. The arguments are those of `column_request`."""
+        return extract.piece_readers(*self.column_request(extract, more, numeric, dated))
+
+    def column_request(
+        self, extract: Extract, more: Sequence[str] = (), numeric: Sequence[str] = (), dated: Sequence[str] = ()
+    ) -> ColumnRequest:
+        """Return the plan's columns and some `more`. Of those, `numeric` may hold numbers and `dated` hold dates."""
+        numeric_columns = [*self.number_columns, *numeric]
+        date_columns = [*dated, *self._date_columns()]
         for condition in self.conditions:
-            column = condition.column
-            as_dates = condition.has_date_values or (
-                condition.is_ordering and (column in dates or extract.is_date_column(column))
-            )
-            if as_dates and not condition.other_column and np.isnan(condition.days).any():
-                raise RatefitError(
-                    f"{quoted(column)} holds dates, and {quoted(condition.text)} compares it with a "
-                    "number.\nGive a whole date, such as 2019-01-01."
-                )
-            (dates if as_dates else numeric if condition.is_ordering else []).extend(condition.columns)
-        return list(dict.fromkeys([*self.columns, *self.count_columns, *more])), numeric, list(dict.fromkeys(dates))
+            if _compares_dates(condition, date_columns, extract):
+                _check_date_values(condition)
+                date_columns += condition.columns
+            elif condition.is_ordering:
+                numeric_columns += condition.columns
+        columns = list(dict.fromkeys([*self.columns, *self.count_columns, *more]))
+        return ColumnRequest(columns, numeric_columns, list(dict.fromkeys(date_columns)))
+
+    def _date_columns(self) -> list[str]:
+        """Return the columns that hold dates as a rating variable, as the period of cover, or in the join's key."""
+        columns = [variable.column for variable in self.variables.values() if variable.dated]
+        if isinstance(self.roles.exposure, CoverPeriod):
+            columns += self.roles.exposure_columns
+        if self.roles.join and self.claims_table:
+            columns += self.roles.join.policy_columns_matching(self.claims_table.date_key_columns)
+        return columns
+
+
+def _compares_dates(condition: Condition, date_columns: Sequence[str], extract: Extract) -> bool:
+    if condition.has_date_values:
+        return True
+    return condition.is_ordering and (condition.column in date_columns or extract.is_date_column(condition.column))
+
+
+def _check_date_values(condition: Condition) -> None:
+    """Raise if a condition compares a column of dates with a number that is not a date, such as a year."""
+    if not condition.other_column and np.isnan(condition.days).any():
+        raise RatefitError(
+            f"{quoted(condition.column)} holds dates, and {quoted(condition.text)} compares it with a number.\n"
+            "Give a whole date, such as 2019-01-01."
+        )
 
 
 def shared_pieces(
@@ -111,7 +138,12 @@ def shared_pieces(
     more: Sequence[str] = (),
     dated: Sequence[str] = (),
 ) -> Sequence[PieceReader]:
-    """Readers whose cells serve each of the plans, with some `more` columns."""
-    needs = zip(*(plan.needs(extract, more, dated=dated) for plan in plans), strict=True)
-    columns, numeric, dates = (dict.fromkeys(name for each in own for name in each) for own in needs)
-    return extract.piece_readers(columns, numeric, dates, whole or not columns)
+    """Return readers whose cells have the columns of every plan, and some `more`, of which `dated` hold dates.
+
+    With `whole`, or if no column is needed, the cells also have every column of the file as it stands.
+    """
+    requests = [plan.column_request(extract, more, dated=dated) for plan in plans]
+    columns = dict.fromkeys(name for request in requests for name in request.columns)
+    numeric_columns = dict.fromkeys(name for request in requests for name in request.numeric)
+    date_columns = dict.fromkeys(name for request in requests for name in request.dated)
+    return extract.piece_readers(columns, numeric_columns, date_columns, whole or not columns)

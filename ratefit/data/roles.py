@@ -1,49 +1,78 @@
-"""What the columns of a file mean: which hold the claims, the exposure and the cost, and how a claims file joins."""
+"""These types say which columns hold the claims, the exposure and the amounts, and how a claims file is joined."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 from ratefit.component import Component
 from ratefit.data.conditions import Condition
 from ratefit.io.spec import MissingCodes
 
-TARIFF_CELL_MIN_YEARS = 10  # of exposure in the average record, past which records are tariff cells
-EACH_ROW = "none"
+TARIFF_CELL_MIN_YEARS = 10  # Records that average more years of exposure than this are tariff cells, not policies.
+EACH_ROW = "none"  # the value of `id` under `claims` which says that each row is a claim, and not a payment
 
 
 @dataclass(frozen=True)
 class CoverPeriod:
-    """The columns with the dates between which a record was on risk."""
+    """The columns with the dates on which a record's cover starts and ends."""
 
     start: str
     end: str
-    inclusive: bool = False  # the last day counts too
+    inclusive: bool = False  # the last day is covered too
     until: str | None = None  # the date of the extract, at which cover that still runs is cut off
 
 
 @dataclass(frozen=True)
 class ClaimsJoin:
-    """How the rows of a claims file find their policies, and which of them are wanted."""
+    """The rules that match the rows of a claims file to their policies, and select the claims to use.
 
-    match: tuple[tuple[str, str], ...]  # a column of the policies, and the claims' column for it
+    Attributes:
+        match: Pairs of a column of the policies and the column of the claims that must equal it.
+        date: The claims' column with the date of loss, which must fall within the row's cover.
+        year: The policies' column with the calendar year that a row covers, used in place of the dates of cover.
+        id: The column with the claim number if the rows are payments, or `EACH_ROW`.
+        where: Conditions that a claim must meet.
+        drop: Whether unmatched claims are left out, rather than refused.
+        further: Whether the policies are a hold-out or a history, rather than those of the fit.
+        partial: Whether the file is known to hold the claims of other policies too.
+        peril_column: The claims' column that names the peril.
+        peril_groups: The peril of each label in that column, where labels are merged.
+        peril: The one peril whose claims are used, or None for all.
+    """
+
+    match: tuple[tuple[str, str], ...]
     date: str | None = None
-    year: str | None = None  # a column of the policies
-    id: str | None = None  # the claim's number, where rows are payments; or EACH_ROW
+    year: str | None = None
+    id: str | None = None
     where: tuple[str, ...] = ()
-    drop: bool = False  # claims with no policy are left out, and not refused
-    further: bool = False  # the policies are a hold-out or a history
-    partial: bool = False  # the file is known to hold the claims of other policies too
+    drop: bool = False
+    further: bool = False
+    partial: bool = False
     peril_column: str | None = None
-    peril_groups: Mapping[str, str] = field(default_factory=dict)  # label -> its peril
-    peril: str | None = None  # the one that is wanted
+    peril_groups: Mapping[str, str] = field(default_factory=dict)
+    peril: str | None = None
+
+    @property
+    def policy_key_columns(self) -> list[str]:
+        return [policy_column for policy_column, _ in self.match]
+
+    @property
+    def claims_key_columns(self) -> list[str]:
+        return [claims_column for _, claims_column in self.match]
+
+    def policy_columns_matching(self, claims_columns: Collection[str]) -> list[str]:
+        """Return the columns of the policies that are matched to these columns of the claims."""
+        return [policy_column for policy_column, claims_column in self.match if claims_column in claims_columns]
 
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    """What the columns of a record mean. A saved model keeps this, to read new files the same way."""
+    """The meaning of a record's columns. A saved model keeps it, to read new files in the same way.
 
-    claims: str  # the column of counts; with a `join`, only a name for messages
-    exposure: str | float | CoverPeriod = 1.0
+    A field that has the name of a config key has that key's meaning.
+    """
+
+    claims: str  # the column of counts; with a `join`, only a name for messages; empty if rows are only being priced
+    exposure: str | float | CoverPeriod = 1.0  # a column, a constant, or two columns of dates
     exposure_per_year: float = 1.0
     weights: str | None = None
     policy: str | None = None
@@ -51,14 +80,14 @@ class ColumnRoles:
     missing: MissingCodes = ()
     where: tuple[str, ...] = ()
     empty_claims: str = "error"
-    amount: tuple[str, ...] = ()  # columns that add up to the cost; with a `join`, of the claims file
+    amount: tuple[str, ...] = ()  # the columns that add up to the claim amount; with a `join`, in the claims file
     join: ClaimsJoin | None = None
-    cover: tuple[str, ...] = ()  # conditions that a policy must meet to have a peril's cover, in pricing too
+    cover: tuple[str, ...] = ()  # conditions that a policy must meet to be covered for the peril, in pricing too
     component: Component = Component.FREQUENCY
 
     @property
     def outcome_columns(self) -> list[str]:
-        """Those of the policies' own that tell of their claims."""
+        """The columns of the policies with the claim count and amounts. There are none if a claims file has those."""
         return [] if self.join else list(filter(None, (self.claims, *self.amount)))
 
     @property
@@ -67,7 +96,10 @@ class ColumnRoles:
 
     @property
     def key_columns(self) -> list[str]:
-        return [*(own for own, _ in self.join.match), *filter(None, [self.join.year])] if self.join else []
+        """The columns of the policies that the join reads: those of `match`, and any `year`."""
+        if not self.join:
+            return []
+        return [*self.join.policy_key_columns, *filter(None, [self.join.year])]
 
     @property
     def exposure_columns(self) -> list[str]:
@@ -77,8 +109,9 @@ class ColumnRoles:
 
     @property
     def conditions(self) -> list[Condition]:
+        """The conditions of `where`, followed by those of `cover`."""
         return list(map(Condition.parse, (*self.where, *self.cover)))
 
     def for_pricing(self) -> "ColumnRoles":
-        """Every row of a file is priced, and every row of a history counts."""
+        """Return the roles without `weights`, `where` and `amount`: every row is priced, or counts in a history."""
         return replace(self, weights=None, where=(), amount=())

@@ -1,4 +1,4 @@
-"""The one path from a block of cells to records: its rows are checked, and then its variables encoded."""
+"""Every job turns a block of cells into records here: the rows are checked, and then the variables are encoded."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -6,23 +6,24 @@ from typing import NamedTuple
 from ratefit.arrays import Array
 from ratefit.data.checks.amounts import read_amounts
 from ratefit.data.checks.block_checker import BlockChecker, CheckedBlock
-from ratefit.data.checks.cells import check_defects, policy_numbers
+from ratefit.data.checks.cells import check_defects
 from ratefit.data.checks.rows import (
-    ZERO_WEIGHT,
     check_empty_variables,
     read_claims,
     read_exposure,
-    read_multiplier,
+    read_offset,
+    read_policy_ids,
+    read_weights,
     select_rows,
 )
-from ratefit.data.claims.join import Matcher
+from ratefit.data.claims.join import ClaimMatcher
 from ratefit.data.read_plan import ReadPlan, VariableReader
 from ratefit.data.records import Covariates, Records, with_policies
 from ratefit.io.cells import CellBlock
 
 
 class ScannedBlock(NamedTuple):
-    """A block's checked values, and its rows as records. Those that were set aside are still among the records."""
+    """A block's checked values, and its rows as records. The records include the rows that were set aside."""
 
     checked: CheckedBlock
     records: Records
@@ -35,51 +36,62 @@ def scan_block(cells: CellBlock, plan: ReadPlan, among: Array | None = None) -> 
 
 
 def check_block(cells: CellBlock, plan: ReadPlan, among: Array | None = None) -> CheckedBlock:
-    """Return a block's values with its faults counted. Only the rows `among` are in use, if that is given."""
-    rows = BlockChecker(cells, plan.roles, among, plan.refuse_unseen)
-    roles, out = plan.roles, rows.block
-    select_rows(rows)
-    tested = [column for condition in roles.conditions for column in condition.columns]
-    summed = [each for each in (*roles.outcome_columns, roles.exposure, roles.weights) if isinstance(each, str)]
-    check_defects(rows, [column for column in plan.columns if column not in tested or column in summed], summed)
+    """Return a block's values with its faults counted. If the mask `among` is given, only those rows are in use.
+
+    The order of the steps matters, because a row that one step sets aside has no faults in the later steps.
+    """
+    roles = plan.roles
+    checker = BlockChecker(cells, roles, among, plan.refuse_unseen)
+    block = checker.block
+    select_rows(checker)
+    _check_defects_in_use(checker, plan)
     if roles.weights:
-        out.weight = read_multiplier(rows, roles.weights, "A weight counts identical records, from 0 up.")
-        rows.set_aside(ZERO_WEIGHT, out.weight == 0)
-    matcher = Matcher(rows, roles.join, plan.claims_table.index.value) if roles.join and plan.claims_table else None
+        block.weight = read_weights(checker, roles.weights)
+    matcher = None
+    if roles.join and plan.claims_table:
+        matcher = ClaimMatcher(checker, roles.join, plan.claims_table.index.value)
     if roles.claims:
-        out.claims = matcher.counts if matcher else read_claims(rows, roles.claims)
+        block.claims = matcher.claim_counts if matcher else read_claims(checker, roles.claims)
     if roles.exposure_columns:
-        out.exposure = read_exposure(rows)
-    check_empty_variables(rows, (variable.column for variable in plan.variables.values()))
-    for column in plan.offsets:
-        advice = "An offset is a positive multiplier of the rate, never its log."
-        out.offsets[column] = read_multiplier(rows, column, advice)
-        rows.add_fault(column, out.offsets[column] == 0, "{} is not positive", advice)
-    out.columns = {name: variable.read(rows) for name, variable in plan.variables.items()}
+        block.exposure = read_exposure(checker)
+    check_empty_variables(checker, (variable.column for variable in plan.variables.values()))
+    block.offsets = {column: read_offset(checker, column) for column in plan.offsets}
+    block.columns = {name: variable.read(checker) for name, variable in plan.variables.items()}
     if roles.policy:
-        numbers = policy_numbers(rows, roles.policy)
-        out.policy = numbers.texts.take(numbers.codes)
-        if roles.claims:
-            rows.add_fault(roles.policy, numbers.is_empty, "the cell is empty", "Give each row its policy.")
-    out.tag = plan.tag.read(rows) if plan.tag else None
+        block.policy = read_policy_ids(checker, roles.policy)
+    if plan.tag:
+        block.tag = plan.tag.read(checker)
     if matcher:
-        matcher.settle(plan.count_columns)
+        matcher.record_matches(plan.count_columns)
     elif roles.amount:
-        read_amounts(rows, roles.amount)
-    return out
+        read_amounts(checker, roles.amount)
+    return block
+
+
+def _check_defects_in_use(checker: BlockChecker, plan: ReadPlan) -> None:
+    """Count the defects in the plan's columns.
+
+    `select_rows` has checked the columns of the conditions. One of those is checked again only if its numbers are
+    summed, because a merged cell is then a fault too.
+    """
+    roles = plan.roles
+    condition_columns = [column for condition in roles.conditions for column in condition.columns]
+    summed = [value for value in (*roles.outcome_columns, roles.exposure, roles.weights) if isinstance(value, str)]
+    columns = [column for column in plan.columns if column not in condition_columns or column in summed]
+    check_defects(checker, columns, summed)
 
 
 def encode_block(checked: CheckedBlock, variables: Mapping[str, VariableReader]) -> Records:
-    """Every row of a block, those that were set aside too."""
-    risks = Covariates.from_rows(
-        len(checked.is_used), {n: variables[n].encode(each) for n, each in checked.columns.items()}
+    """Return every row of a checked block as records, including the rows that were set aside."""
+    covariates = Covariates.from_rows(
+        len(checked.is_used), {name: variables[name].encode(column) for name, column in checked.columns.items()}
     )
     records = Records(
         checked.claims,
         checked.exposure,
         checked.weight,
         checked.offsets,
-        risks,
+        covariates,
         claim_amounts=checked.claim_amounts,
         tag=checked.tag,
     )

@@ -1,4 +1,4 @@
-"""From an extract to a dataset, with every row accounted for."""
+"""This module validates the checked blocks of an extract as a whole, accounts for every row, and makes the dataset."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -10,14 +10,14 @@ from ratefit.data.checks.amounts import check_amount_is_total, log_regression_su
 from ratefit.data.checks.block_checker import CheckedBlock
 from ratefit.data.checks.file import FileCheckStats
 from ratefit.data.checks.rows import EMPTY_CELL
-from ratefit.data.checks.totals import Sums, refuse_totals, sums_of
+from ratefit.data.checks.totals import BlockRowSums, refuse_totals_rows, summarise_row_sums
 from ratefit.data.claims.reconcile import reconcile_claims
 from ratefit.data.claims_table import ClaimsTable
 from ratefit.data.costs import ClaimTotals
 from ratefit.data.dataset import Dataset
 from ratefit.data.faults import Faults, raise_faults
 from ratefit.data.read_plan import VariableReader
-from ratefit.data.records import Records, join_policies, split_by_policy
+from ratefit.data.records import MAX_POLICY_BUCKETS, Records, concatenate_policies, split_by_policy
 from ratefit.data.roles import ColumnRoles
 from ratefit.data.scan import encode_block
 from ratefit.errors import RatefitError, counted, listed, quoted
@@ -27,95 +27,142 @@ from ratefit.notices import Notice, notice
 from ratefit.parallel.partitions import Partitions, add_results
 
 
-class _Tally(NamedTuple):
+class _BlockSummary(NamedTuple):
+    """The figures of a checked block that validation needs. Those of several blocks add up field by field."""
+
     faults: Faults
-    findings: FileCheckStats
-    kept: int
-    claims: float
-    fractional_weights: int
+    file_stats: FileCheckStats
+    rows_used: int
+    claims: float  # in the rows in use, without their weights
+    fractional_weights: int  # the number of rows whose weight is not whole
     set_aside: dict[str, int]
-    sums: list[Sums]
-    money: dict[str, ClaimTotals]
-    growth: Array | None  # only of costs on the row, which may be averages
+    row_sums: list[BlockRowSums]
+    cost_account: dict[str, ClaimTotals]
+    amount_regression_sums: Array | None  # only for amounts on the policy's row, which may be averages
 
 
 class ValidatedBlocks:
-    """The checked blocks of an extract. Raises every fault in them at once."""
+    """The checked blocks of an extract, once they are known to have no faults.
+
+    The constructor raises all the faults of the blocks in one error, and reconciles the policies with any claims file.
+
+    Attributes:
+        rows_used: The number of rows that were not set aside.
+        set_aside: The number of rows that were set aside, by reason.
+        cost_account: The claims in the file, and those that were set aside or are unmatched.
+        notices: The warnings about the files, and about what was set aside.
+    """
 
     def __init__(
         self, blocks: Partitions[CheckedBlock], roles: ColumnRoles, extract: Extract, claims_table: ClaimsTable | None
     ) -> None:
-        has_exposure = isinstance(roles.exposure, str)
-        tally = blocks.total(_tally, has_exposure)
-        refuse_totals(tally.sums if tally else [], has_exposure, extract.spec.footer_rows)
-        raise_faults(tally and tally.faults)
-        set_aside = {reason: rows for reason, rows in tally.set_aside.items() if rows} if tally else {}
-        if not tally or not tally.kept:
-            reasons = ", ".join(f"{rows:,} with {reason}" for reason, rows in set_aside.items())
-            detail = f" once these are set aside: {reasons}" if reasons else " under the header"
-            advice = "Check `where`, and that" if roles.conditions else "Check that"
-            raise RatefitError(f"{extract.name}: there are no rows{detail}.\n{advice} `data` names the right file.")
-        self.name, self.blocks, self.roles, self.tally, self.set_aside = extract.name, blocks, roles, tally, set_aside
-        empty = listed([f"{rows:,} in {quoted(column)}" for column, rows in tally.findings.dropped.items() if rows])
-        self.notices = [*extract.notices, *tally.findings.check(roles, extract.spec)]
-        for reason, rows in set_aside.items():
-            detail = f": {empty}" if reason == EMPTY_CELL else ""
-            self.notices.append(notice("rows-set-aside", f"Set aside {counted(rows, 'row')} with {reason}{detail}."))
-        self.money, aside = tally.money, tally.money.get("set_aside", ClaimTotals())
+        self._name = extract.name
+        self._blocks = blocks
+        self._roles = roles
+        self._summary = summary = _validated_summary(blocks, roles, extract)
+        self.rows_used = summary.rows_used
+        self.set_aside = _nonzero(summary.set_aside)
+        self.notices = [*extract.notices, *summary.file_stats.check(roles, extract.spec), *self._set_aside_notices()]
+        self.cost_account = summary.cost_account
         if claims_table:
-            found = reconcile_claims(
-                claims_table, blocks.reduce_remote(lambda block: block.matches), roles, extract.name
-            )
-            self.notices += [*claims_table.notices, *found.notices]
-            self.money = {"in_file": claims_table.in_file, "unmatched": found.unmatched}
-            self.money["set_aside"] = add_results(claims_table.set_aside, aside := found.set_aside)
-        if any(aside):
-            self.notices.append(notice("claims-set-aside", f"Set aside {aside}, with cover that is not fitted."))
+            claims_set_aside = self._reconcile(claims_table)
+        else:
+            claims_set_aside = summary.cost_account.get("set_aside", ClaimTotals())
+        if claims_set_aside.claims or claims_set_aside.amount:
+            message = f"Set aside {claims_set_aside}, on cover that is not fitted."
+            self.notices.append(notice("claims-set-aside", message))
 
-    def vet_for_fitting(self) -> Iterator[Notice]:
-        if self.roles.join and self.tally.claims == 0:
-            raise RatefitError(
-                f"{self.name}: no row that is fitted has a claim in {self.roles.claims}, so no rate can be estimated.\n"
-                + (
-                    "Leave this peril out with `where` under `claims`."
-                    if self.roles.peril
-                    else "Check `where`, and `match`."
-                )
+    def _set_aside_notices(self) -> Iterator[Notice]:
+        for reason, row_count in self.set_aside.items():
+            message = f"Set aside {counted(row_count, 'row')} with {reason}"
+            if reason == EMPTY_CELL:
+                by_column = _nonzero(self._summary.file_stats.empty_rows)
+                message += f": {listed([f'{count:,} in {quoted(column)}' for column, count in by_column.items()])}"
+            yield notice("rows-set-aside", f"{message}.")
+
+    def _reconcile(self, claims_table: ClaimsTable) -> ClaimTotals:
+        """Account for every claim of the claims file, and return the claims that fall on cover that is not fitted."""
+        matches = self._blocks.reduce_remote(lambda block: block.matches)
+        reconciliation = reconcile_claims(claims_table, matches, self._roles, self._name)
+        self.notices += [*claims_table.notices, *reconciliation.notices]
+        self.cost_account = {
+            "in_file": claims_table.in_file,
+            "unmatched": reconciliation.unmatched,
+            "set_aside": add_results(claims_table.set_aside, reconciliation.set_aside),
+        }
+        return reconciliation.set_aside
+
+    def check_for_fitting(self) -> Iterator[Notice]:
+        """Yield the warnings about amounts and weights that matter only to a fit, or raise if there are no claims."""
+        roles, summary = self._roles, self._summary
+        if summary.claims == 0:
+            raise RatefitError(self._no_claims_message())
+        if summary.amount_regression_sums is not None:
+            yield from check_amount_is_total(" + ".join(roles.amount), summary.amount_regression_sums)
+        if summary.fractional_weights and roles.exposure == 1:
+            yield notice(
+                "fractional-weights",
+                f"The weights in {quoted(roles.weights)} are not all whole numbers, though a weight counts identical "
+                "records. If the column holds exposure, name it under `exposure` instead of `weights`.",
             )
-        if self.tally.growth is not None:
-            yield from check_amount_is_total(" + ".join(self.roles.amount), self.tally.growth)
-        if self.tally.claims == 0:
-            raise RatefitError(
-                f"{self.name}: there are no claims at all in column {quoted(self.roles.claims)}, so no rate can be "
+
+    def _no_claims_message(self) -> str:
+        """Return the error message for records with no claims at all."""
+        roles = self._roles
+        if not roles.join:
+            return (
+                f"{self._name}: there are no claims at all in column {quoted(roles.claims)}, so no rate can be "
                 "estimated.\nCheck that `claims` names the claim count."
             )
-        if self.tally.fractional_weights and self.roles.exposure == 1:
-            yield (
-                notice(
-                    "fractional-weights",
-                    f"{quoted(self.roles.weights)} has fractional `weights`, which count records. If it holds time on "
-                    "risk, name it under `exposure` instead.",
-                )
-            )
+        advice = "Leave this peril out with `where` under `claims`." if roles.peril else "Check `where`, and `match`."
+        problem = f"no row that is fitted has a claim in {roles.claims}, so no rate can be estimated"
+        return f"{self._name}: {problem}.\n{advice}"
 
-    def dataset(self, variables: Mapping[str, VariableReader]) -> Dataset:
-        records = self.blocks.map(_encode_kept, variables)
-        if self.roles.policy:
-            records = records.regroup(split_by_policy, join_policies, min(-(-self.tally.kept // BLOCK_ROWS), 64))
-        return Dataset(records, self.roles, self.set_aside, self.money)
+    def to_dataset(self, variables: Mapping[str, VariableReader]) -> Dataset:
+        """Return the rows in use, encoded by these terms. All the rows of a policy are moved into one block."""
+        records = self._blocks.map(_encode_used_rows, variables)
+        if self._roles.policy:
+            bucket_count = min(-(-self.rows_used // BLOCK_ROWS), MAX_POLICY_BUCKETS)
+            records = records.regroup(split_by_policy, concatenate_policies, bucket_count)
+        return Dataset(records, self._roles, self.set_aside, self.cost_account)
 
 
-def _tally(block: CheckedBlock, has_exposure: bool) -> _Tally:
-    fractional = int((block.weight > np.floor(block.weight)).sum())
-    kept, claims = int(block.is_used.sum()), float(block.claims.sum(where=block.is_used))
-    costs = (
-        block.cost_account,
-        log_regression_sums(block.claim_amounts) if block.claim_amounts and not block.matches else None,
+def _validated_summary(blocks: Partitions[CheckedBlock], roles: ColumnRoles, extract: Extract) -> _BlockSummary:
+    """Return the summary of all the blocks, or raise if they have a totals row, a fault, or no row in use."""
+    has_exposure_column = isinstance(roles.exposure, str)
+    summary: _BlockSummary | None = blocks.total(_summarise_block, has_exposure_column)  # None if there is no block
+    if summary:
+        refuse_totals_rows(summary.row_sums, has_exposure_column, extract.spec.footer_rows)
+        raise_faults(summary.faults)
+        if summary.rows_used:
+            return summary
+    set_aside = _nonzero(summary.set_aside) if summary else {}
+    reasons = ", ".join(f"{row_count:,} with {reason}" for reason, row_count in set_aside.items())
+    detail = f"once these are set aside: {reasons}" if reasons else "under the header"
+    advice = "Check `where`, and that" if roles.conditions else "Check that"
+    raise RatefitError(f"{extract.name}: there are no rows {detail}.\n{advice} `data` names the right file.")
+
+
+def _summarise_block(block: CheckedBlock, has_exposure_column: bool) -> _BlockSummary:
+    """Return the figures of one block that `ValidatedBlocks` sums."""
+    amounts_on_row = None if block.matches else block.claim_amounts
+    return _BlockSummary(
+        faults=block.faults,
+        file_stats=block.file_stats,
+        rows_used=int(block.is_used.sum()),
+        claims=float(block.claims.sum(where=block.is_used)),
+        fractional_weights=int((block.weight > np.floor(block.weight)).sum()),
+        set_aside=block.set_aside,
+        row_sums=summarise_row_sums(block, has_exposure_column),
+        cost_account=block.cost_account,
+        amount_regression_sums=log_regression_sums(amounts_on_row) if amounts_on_row else None,
     )
-    sums = sums_of(block, has_exposure)
-    return _Tally(block.faults, block.file_stats, kept, claims, fractional, block.set_aside, sums, *costs)
 
 
-def _encode_kept(checked: CheckedBlock, variables: Mapping[str, VariableReader]) -> Records:
+def _nonzero(counts: Mapping[str, int]) -> dict[str, int]:
+    return {key: count for key, count in counts.items() if count}
+
+
+def _encode_used_rows(checked: CheckedBlock, variables: Mapping[str, VariableReader]) -> Records:
     records = encode_block(checked, variables)
     return records if checked.is_used.all() else records.take(np.flatnonzero(checked.is_used))

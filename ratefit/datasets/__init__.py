@@ -1,1 +1,1 @@
-"""The records of a job: read for a config, read again for a run, or read from a file to price or score."""
+"""This package reads the records of a job: for a config, again for a saved run, or from a file to price or score."""

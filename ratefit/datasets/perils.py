@@ -1,10 +1,11 @@
-"""The perils of a book, and a job done on the records of each in turn."""
+"""This module finds the perils of a book, and runs a job on the records of each in turn."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from ratefit import limits
-from ratefit.data.claims.severity_records import account_of
+from ratefit.data.claims.severity_records import cost_account
 from ratefit.datasets.sources import DataOverrides
 from ratefit.datasets.training import DataSources, TrainingData
 from ratefit.errors import RatefitError, counted, listed, quoted, raise_together, suggest_name
@@ -13,66 +14,84 @@ from ratefit.notices import notice
 from ratefit.parallel.partitions import PartitionLoader
 
 T = TypeVar("T")
-_LEAST, _FEW = 5, 30  # claims with a cost
-_MERGE = "Merge it with another by `groups` under `perils`, or leave it out with `where` under `claims`."
+
+# With fewer claims that have a cost, a peril is refused, or else gets a warning.
+_MIN_CLAIMS_TO_FIT = 5
+_MIN_CLAIMS_WITHOUT_WARNING = 30
+_MERGE_ADVICE = "Merge it with another by `groups` under `perils`, or leave it out with `where` under `claims`."
 
 
 def for_each_peril(
-    book: TrainingData, given: DataOverrides, load: PartitionLoader, job: Callable[[TrainingData], T]
+    book: TrainingData, overrides: DataOverrides, load: PartitionLoader, job: Callable[[TrainingData], T]
 ) -> dict[str, T]:
-    """The faults of every peril are raised together."""
+    """Return the result of the job on each peril's records, or raise the faults of all the perils together."""
+    results = {}
+    perils_by_fault = defaultdict[str, list[str]](list)
+    for name, sources in _open_perils(book, overrides).items():
+        try:
+            results[name] = job(_check_claim_volume(sources.read(load)))
+        except RatefitError as error:
+            perils_by_fault[str(error)].append(quoted(name))
+    raise_together([f"Peril {listed(names)}: {fault}" for fault, names in perils_by_fault.items()])
+    return results
+
+
+def _open_perils(book: TrainingData, overrides: DataOverrides) -> dict[str, DataSources]:
+    """Return each peril's config checked against the files, or raise the faults of all those configs together."""
     assert book.config.peril_config is not None
-    opened, done, problems = {}, {}, list[tuple[str, str]]()
-    for name in _perils(book):
+    sources = {}
+    faults = []
+    for name in _peril_names(book):
         try:
-            opened[name] = DataSources(book.config.peril_config(name), given)
+            sources[name] = DataSources(book.config.peril_config(name), overrides)
         except RatefitError as error:
-            problems.append(("", str(error)))
-    for name in opened if not problems else ():
-        try:
-            done[name] = job(_vetted(opened[name].read(load)))
-        except RatefitError as error:
-            problems.append((name, str(error)))
-    named = {message: [quoted(name) for name, own in problems if own == message and name] for _, message in problems}
-    raise_together([f"Peril {listed(names)}: " * bool(names) + message for message, names in named.items()])
-    return done
+            faults.append(str(error))
+    raise_together(faults)
+    return sources
 
 
-def _perils(book: TrainingData) -> list[str]:
+def _peril_names(book: TrainingData) -> list[str]:
+    """Return the perils of the claims file. Raise if they are too many, or if the config names one that is absent."""
     assert book.claims is not None
-    config, names, file = book.config, book.claims.claims_table.perils, book.claims.claims_table.name
-    column, keys = quoted(config.settings["perils"]["column"]), config.settings["perils"]
+    claims_table, config = book.claims.claims_table, book.config
+    names = claims_table.perils
+    peril_settings = config.settings["perils"]
+    column = f"{claims_table.name}: {quoted(peril_settings['column'])}"
     if len(names) > limits.PERILS:
         raise RatefitError(
-            f"{file}: {column} has {len(names):,} values, past the limit of {limits.PERILS} perils.\n"
-            "Name the column of covers, or merge its values with `groups` under `perils`."
+            f"{column} has {len(names):,} values, past the limit of {limits.PERILS} perils.\n"
+            "Name the column that holds the perils, or merge its values with `groups` under `perils`."
         )
-    first = dict[str, str]()
-    for name in names:
-        if (twin := first.setdefault(lookalike_key(name), name)) != name:
-            raise RatefitError(
-                f"{file}: {column} has both {quoted(twin)} and {quoted(name)}.\nSpell them alike, or join them with "
-                "`groups` under `perils`."
-            )
-    raise_together(
-        [
-            f"{config.origin.locate(('perils', 'models', name))}: {file} has no claims of a peril {quoted(name)}. "
-            f"{suggest_name(name, names)}"
-            for name in keys.get("models", ())
-            if name not in names
-        ]
-    )
+    _refuse_lookalikes(names, column)
+    faults = []
+    for name in peril_settings.get("models", ()):
+        if name not in names:
+            location = config.origin.locate(("perils", "models", name))
+            advice = suggest_name(name, names)
+            faults.append(f"{location}: {claims_table.name} has no claims of a peril {quoted(name)}. {advice}")
+    raise_together(faults)
     return names
 
 
-def _vetted(peril: TrainingData) -> TrainingData:
-    claims = account_of(peril.dataset, None)["modelled"].claims
-    if claims < _LEAST:
-        raise RatefitError(f"it has {counted(claims, 'claim')} with a cost, too few for a model of its own.\n{_MERGE}")
-    few = [
-        notice(
-            "few-peril-claims",
-            f"it has only {counted(claims, 'claim')} with a cost, so its premium is unsure. {_MERGE}",
-        )
-    ] * (claims < _FEW)
-    return peril._replace(notices=[*peril.notices, *few])
+def _refuse_lookalikes(names: Sequence[str], column: str) -> None:
+    """Raise if two perils differ only in spelling, such as in case."""
+    first_spellings: dict[str, str] = {}
+    for name in names:
+        first_spelling = first_spellings.setdefault(lookalike_key(name), name)
+        if first_spelling != name:
+            raise RatefitError(
+                f"{column} has both {quoted(first_spelling)} and {quoted(name)}.\n"
+                "Spell them alike, or join them with `groups` under `perils`."
+            )
+
+
+def _check_claim_volume(peril: TrainingData) -> TrainingData:
+    """Return a peril's data, with a warning if it has few claims with a cost. Raise if it has too few to fit."""
+    claim_count = cost_account(peril.dataset, None)["modelled"].claims
+    claims = counted(claim_count, "claim") if claim_count else "no claims"
+    if claim_count < _MIN_CLAIMS_TO_FIT:
+        raise RatefitError(f"it has {claims} with a cost, too few for a model of its own.\n{_MERGE_ADVICE}")
+    if claim_count >= _MIN_CLAIMS_WITHOUT_WARNING:
+        return peril
+    message = f"This peril has only {claims} with a cost, so its premium is uncertain. {_MERGE_ADVICE}"
+    return peril._replace(notices=[*peril.notices, notice("few-peril-claims", message)])

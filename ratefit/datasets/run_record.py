@@ -1,6 +1,6 @@
-"""`run.json` as a typed record: what was fitted, to which data, and what the fit had to say.
+"""`RunRecord` is `run.json` as a typed record: what was fitted, to which data, and with which notices.
 
-The fields are named by the file's keys, and never change. A field with a default is one that some runs lack.
+The fields are named after the file's keys, and never change. A field with a default is one that some runs lack.
 """
 
 import platform
@@ -20,6 +20,8 @@ from ratefit.version import __version__
 
 
 class _Record(BaseModel, frozen=True, extra="allow", defer_build=True):
+    """An immutable section of run.json, which keeps any keys that it has no field for."""
+
     def with_fields(self, **fields: Any) -> Self:
         """Return a copy with some fields set."""
         return self.model_copy(update=fields)
@@ -30,7 +32,7 @@ class _Record(BaseModel, frozen=True, extra="allow", defer_build=True):
 
 
 class FileRecord(_Record, frozen=True):
-    """What the reader chose for one file. Further keys depend on its format."""
+    """The reading settings that were used for one file. Further keys depend on its format."""
 
     file: str
     decimal: str = "."
@@ -40,29 +42,29 @@ class FileRecord(_Record, frozen=True):
 
 
 class SourceRecord(_Record, frozen=True):
-    """Where some files were. Both folders are absent for a DataFrame."""
+    """The location and the identity of an input's files. Both folders are None for a DataFrame."""
 
-    folder: str | None
-    folder_from_run: str | None = None
+    folder: str | None  # absolute
+    folder_from_run: str | None = None  # the same folder, relative to the run's
     files: list[FileRecord]
-    fingerprint: str
+    fingerprint: str  # a SHA-256 of the contents
 
 
 class DataRecord(SourceRecord, frozen=True):
-    """The policies."""
+    """The policies' files, and the totals of the records that were fitted."""
 
     columns: list[str] = []  # format 1 lacks them
-    records_digest: str
+    records_digest: str  # `Dataset.digest`
     rows_read: int
     rows_set_aside: dict[str, int]  # by reason
     rows_used: int
-    records: float
+    records: float  # the total weight of the rows in use
     exposure: float
     claims: float
 
 
 class ClaimsRecord(SourceRecord, frozen=True):
-    """The claims file, with its number of claims in all and in the parts that were left out."""
+    """The claims file, with its total number of claims, and the numbers that were unmatched or set aside."""
 
     in_file: float = 0.0
     unmatched: float = 0.0
@@ -70,20 +72,24 @@ class ClaimsRecord(SourceRecord, frozen=True):
 
 
 class SeverityRecord(_Record, frozen=True):
+    """The digest of the severity's records, and the load of each pair of models."""
+
     records_digest: str
     loads: dict[str, dict[str, float | None]]  # by severity model, and then by frequency model
 
 
 class DriverRecord(_Record, frozen=True):
-    """How far one term moves the premium."""
+    """The size of one term's effect on the premium."""
 
     term: str
-    spread: float | None
-    low: float | None
-    high: float | None
+    spread: float | None  # the exposure-weighted standard deviation of the log relativity
+    low: float | None  # the mean relativity in the bottom decile of exposure, over the mean of the whole book
+    high: float | None  # the same for the top decile
 
 
 class NoticeRecord(_Record, frozen=True):
+    """A notice as it is stored."""
+
     code: str
     severity: str
     peril: str | None
@@ -102,14 +108,16 @@ class NoticeRecord(_Record, frozen=True):
 
 
 class RunRecord(_Record, frozen=True):
+    """The whole of run.json."""
+
     format_version: int
     versions: dict[str, str]  # of ratefit, its libraries and Python
     config_file: str | None
     config_sha256: str | None = None
     config: dict[str, Any]  # with every model spelt out
-    group_files: dict[str, Any] = {}  # what each variable's file of groups held
+    group_files: dict[str, Any] = {}  # the contents of each variable's file of groups
     auto: dict[str, Any] = {}  # the bands and groups that `auto` chose
-    basis: str
+    basis: str  # `TrainingData.basis`, a hash of the config and the data
     models: list[str]  # none in the record of a book with perils
     data: DataRecord
     claims_file: ClaimsRecord | None = None
@@ -121,7 +129,7 @@ class RunRecord(_Record, frozen=True):
     warnings: list[str]
     notices: list[NoticeRecord] | None = None  # formats 1 and 2 have only the warnings
     failed_checks: list[str]
-    timings: dict[str, float] = {}
+    timings: dict[str, float] = {}  # in seconds
     fit_id: str | None = None  # format 1 lacks it, and so does a run that is not yet saved
     files: dict[str, str] = {}  # the digest of each file of the fit
 
@@ -131,7 +139,7 @@ class RunRecord(_Record, frozen=True):
         import scipy
 
         config = training.config
-        versions = {"ratefit": __version__} | {each.__name__: each.__version__ for each in (np, pd, pa, scipy)}
+        library_versions = {library.__name__: library.__version__ for library in (np, pd, pa, scipy)}
         optional = {
             "claims_file": _claims_record(training),
             "severity_models": [spec.name for spec in config.severity_models],
@@ -140,7 +148,7 @@ class RunRecord(_Record, frozen=True):
         return cls.model_validate(
             {
                 "format_version": format_version,
-                "versions": versions | {"python": platform.python_version()},
+                "versions": {"ratefit": __version__, **library_versions, "python": platform.python_version()},
                 "config_file": config.origin.path and str(config.origin.path),
                 "config_sha256": config_sha256,
                 "config": config.resolved_settings(),
@@ -157,7 +165,7 @@ class RunRecord(_Record, frozen=True):
 
     def with_notices(self, notices: Sequence[Notice], policy: NoticePolicy) -> Self:
         """Return the record with the notices of its fit, and with the checks among them that have failed."""
-        failed = [each for each in policy.unaccepted(notices) if each.code in CHECK_CODES]
+        failed = [notice for notice in policy.unaccepted(notices) if notice.code in CHECK_CODES]
         stored = list(map(NoticeRecord.from_notice, dict.fromkeys(notices)))
         return self.with_fields(
             warnings=distinct_messages(notices), notices=stored, failed_checks=distinct_messages(failed)
@@ -165,6 +173,7 @@ class RunRecord(_Record, frozen=True):
 
 
 def _data_record(training: TrainingData) -> DataRecord:
+    """Return the record of the policies' files and of their totals."""
     dataset, extract = training.dataset, training.extract
     return DataRecord(
         folder=str(Path(training.config.data.folder).resolve()) if extract.paths else None,
@@ -182,10 +191,12 @@ def _data_record(training: TrainingData) -> DataRecord:
 
 
 def _claims_record(training: TrainingData) -> ClaimsRecord | None:
-    spec, claims = training.config.claims_data, training.claims
+    """Return the record of the claims file, or None if the claims are on the policies' rows."""
+    spec = training.config.claims_data
+    claims = training.claims
     if not spec or not claims:
         return None
-    counts: dict[str, Any] = {item: money.claims for item, money in training.dataset.cost_account.items()}
+    counts: dict[str, Any] = {item: totals.claims for item, totals in training.dataset.cost_account.items()}
     return ClaimsRecord(
         folder=str(spec.folder.resolve()) if claims.extract.paths else None,
         files=list(map(FileRecord.model_validate, claims.extract.reading_settings())),

@@ -1,7 +1,8 @@
-"""Files beyond those of the fit: to price, to score, or to take a history from."""
+"""This module reads files other than those of the fit: to price them, to score a hold-out, or to take a history."""
 
 from collections.abc import Collection
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
@@ -12,9 +13,9 @@ from ratefit.data.dataset import Dataset
 from ratefit.data.read_plan import ReadPlan
 from ratefit.data.roles import ColumnRoles
 from ratefit.datasets.provenance import Provenance
-from ratefit.datasets.sources import DataInput, claims_table_of, data_path, policies_frame
-from ratefit.datasets.training import intake_of
-from ratefit.errors import RatefitError, listed, quoted
+from ratefit.datasets.sources import DataInput, data_path, read_claims_file, refuse_frame_on_cluster
+from ratefit.datasets.training import read_validated_blocks
+from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.extract import Extract
 from ratefit.io.files import find_files
 from ratefit.io.spec import READING_KEYS, DataSpec
@@ -25,88 +26,108 @@ from ratefit.wording import argument, in_section
 
 
 class ScoringSource(NamedTuple):
-    """How a job's further files are read."""
+    """The settings with which a job reads files other than those of the fit."""
 
-    options: DataSpec
-    provenance: Provenance | None  # a model file on its own has none
-    claims: DataInput | None = None  # of a history or a hold-out, if they are not in the fit's claims file
+    options: DataSpec  # the reading keys that the caller gave
+    provenance: Provenance | None  # None for a model file on its own
+    claims: DataInput | None = None  # the claims of a history or a hold-out, if they are not in the fit's claims file
 
     def open_extract(self, data: DataInput, plan: ReadPlan) -> Extract:
-        policies_frame(data)
+        """Return a file or DataFrame of policies, opened with the fit's codes for missing values."""
+        refuse_frame_on_cluster(data)
         options = replace(self.options, missing=plan.roles.missing)
-        return _opened(data, options, plan.columns, self.provenance.spec if self.provenance else None)
+        return _open(data, options, plan.columns, self.provenance.spec if self.provenance else None)
 
     def read_dataset(self, plan: ReadPlan, extract: Extract, load: PartitionLoader) -> Dataset:
-        """In terms that are already learned."""
+        """Return the records of an extract, encoded by the plan's fitted terms, and log the warnings about them."""
         plan, claims_table = self.join_claims(plan.for_extract(extract))
-        intake = intake_of(plan, extract, claims_table, load)
-        dataset = intake.dataset(plan.variables)
-        for each in intake.notices:
-            names_file = each.has_location or each in extract.notices
-            warn([each if names_file else replace(each, message=f"{extract.name}: {each.message}")])
+        validated = read_validated_blocks(plan, extract, load)
+        dataset = validated.to_dataset(plan.variables)
+        for notice in validated.notices:
+            names_file = notice.has_location or notice in extract.notices
+            warn([notice if names_file else replace(notice, message=f"{extract.name}: {notice.message}")])
         if claims_table and self.claims is None:
-            taken = f"{extract.name} takes {dataset.claims:,.0f} claims from the fit's own {claims_table.name}"
+            claims = counted(dataset.claims, "claim") if dataset.claims else "no claims"
             warn_of(
                 "claims-from-fit",
-                f"{taken}. If that does not hold all of its claims, give them with {argument('claims_file')}.",
+                f"{extract.name} takes {claims} from the fit's own {claims_table.name}. If that does not hold all of "
+                f"its claims, give them with {argument('claims_file')}.",
             )
         return dataset
 
     def join_claims(self, plan: ReadPlan) -> tuple[ReadPlan, ClaimsTable | None]:
-        if not (join := plan.roles.join):
+        """Return the plan joined to the claims that were given, or else to the fit's claims file, and those claims.
+
+        If the run has its claims on each row, the plan is unchanged and there is no table of claims.
+        """
+        if not plan.roles.join:
             if self.claims is not None:
                 raise RatefitError(
                     f"{argument('claims_file')} is for a run that was fitted with one. This run has claims on each row."
                 )
             return plan, None
-        # The policies may be only part of a book, and the fit's file holds the claims of other years too.
-        roles = replace(plan.roles, join=replace(join, drop=True, further=True, partial=self.claims is None))
-        claims_table = self._claims_table(plan.roles)
-        return replace(plan, roles=roles, claims_table=claims_table), claims_table
+        # Unmatched claims are dropped, because the policies may be only part of a book, and the fit's file holds the
+        # claims of other years too.
+        join = replace(plan.roles.join, drop=True, further=True, partial=self.claims is None)
+        claims_table = self._read_claims(plan.roles)
+        return replace(plan, roles=replace(plan.roles, join=join), claims_table=claims_table), claims_table
 
     def warn_of_other_perils(self, roles: ColumnRoles, perils: Collection[str]) -> None:
-        """Each peril reads only its own claims, so none of them would notice these."""
-        if self.claims is not None and roles.join:
-            claims_table = self._claims_table(replace(roles, join=replace(roles.join, peril=None)))
-            if set(claims_table.perils) - set(perils):
-                names, money = compute(_of_others, claims_table.claims, list(perils))
-                warn_of("other-perils", f"Left out {money} of perils that the fit does not have: {names}.")
+        """Warn of claims that were given for perils which the fit does not have.
 
-    def _claims_table(self, roles: ColumnRoles) -> ClaimsTable:
+        Each peril reads only its own claims, so none of them would notice these.
+        """
+        if self.claims is None or not roles.join:
+            return
+        claims_table = self._read_claims(replace(roles, join=replace(roles.join, peril=None)))
+        if set(claims_table.perils) - set(perils):
+            names, totals = compute(_summarise_other_perils, claims_table.claims, list(perils))
+            warn_of("other-perils", f"Left out {totals} of perils that the fit does not have: {names}.")
+
+    def _read_claims(self, roles: ColumnRoles) -> ClaimsTable:
+        """Return the claims that were given, or else those of the fit's claims file."""
         assert roles.join is not None
-        source, wanted = self.provenance.claims if self.provenance else None, [column for _, column in roles.join.match]
+        key_columns = roles.join.claims_key_columns
+        fitted_source = self.provenance.claims if self.provenance else None
         with in_section("claims"):
             if self.claims is not None:
-                usual = source.spec if source else None
-                extract = _opened(self.claims, DataSpec(missing=usual.missing if usual else ()), wanted, usual)
-            elif source:
-                extract = Extract(source.spec, wanted, source.given_frame())
+                fitted_spec = fitted_source.spec if fitted_source else None
+                options = DataSpec(missing=fitted_spec.missing if fitted_spec else ())
+                extract = _open(self.claims, options, key_columns, fitted_spec)
+            elif fitted_source:
+                extract = Extract(fitted_source.spec, key_columns, fitted_source.required_frame())
             else:
                 raise RatefitError(
                     f"This model takes its claims from a file of their own. Name it with {argument('claims_file')}."
                 )
-        return claims_table_of(extract, roles)
+        return read_claims_file(extract, roles)
 
 
-def _of_others(claims: pd.DataFrame, perils: list[str]) -> tuple[str, ClaimTotals]:
-    other = claims[~claims["peril"].isin(perils)]
-    return listed(list(map(quoted, other["peril"].unique()))), ClaimTotals.from_amounts(other["amount"].to_numpy())
+def _summarise_other_perils(claims: pd.DataFrame, perils: list[str]) -> tuple[str, ClaimTotals]:
+    """Return the names of the perils that are not among `perils`, as text, and the totals of their claims."""
+    others = claims[~claims["peril"].isin(perils)]
+    return listed(list(map(quoted, others["peril"].unique()))), ClaimTotals.from_amounts(others["amount"].to_numpy())
 
 
-def _opened(data: DataInput, options: DataSpec, wanted: list[str], training: DataSpec | None) -> Extract:
-    """It is detected afresh, and read as the training file was where that leaves a doubt."""
+def _open(data: DataInput, options: DataSpec, columns: list[str], fitted_spec: DataSpec | None) -> Extract:
+    """Return the data opened with its format detected afresh, falling back on the fit's settings where that is unsure.
+
+    If the data is the very file of the fit, the fit's settings apply wherever `options` gives none.
+    """
     if isinstance(data, pd.DataFrame):
-        return Extract(replace(options, fallback=training), wanted, data)
-    spec = replace(options, path=data_path(data), fallback=training)
-    if training is not None and _same_files(spec, training):
-        spec = replace(spec, **{key: getattr(training, key) for key in READING_KEYS if getattr(spec, key) is None})
-    return Extract(spec, wanted)
+        return Extract(replace(options, fallback=fitted_spec), columns, data)
+    spec = replace(options, path=data_path(data), fallback=fitted_spec)
+    if fitted_spec is not None and _are_same_files(spec, fitted_spec):
+        spec = replace(spec, **{key: getattr(fitted_spec, key) for key in READING_KEYS if getattr(spec, key) is None})
+    return Extract(spec, columns)
 
 
-def _same_files(first: DataSpec, second: DataSpec) -> bool:
+def _are_same_files(first: DataSpec, second: DataSpec) -> bool:
     try:
-        return [file.path.resolve() for file in find_files(first)] == [
-            file.path.resolve() for file in find_files(second)
-        ]
+        return _resolved_paths(first) == _resolved_paths(second)
     except RatefitError:
         return False
+
+
+def _resolved_paths(spec: DataSpec) -> list[Path]:
+    return [file.path.resolve() for file in find_files(spec)]

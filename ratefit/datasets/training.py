@@ -1,4 +1,4 @@
-"""A config bound to its data, with the records read and the terms learned."""
+"""This module checks a config against its files, and reads the records to fit."""
 
 import hashlib
 import json
@@ -17,7 +17,13 @@ from ratefit.data.read_plan import ReadPlan
 from ratefit.data.scan import check_block
 from ratefit.data.validated_blocks import ValidatedBlocks
 from ratefit.datasets.learn_terms import learn_terms
-from ratefit.datasets.sources import DataOverrides, claims_table_of, fingerprint, frame_of, policies_frame
+from ratefit.datasets.sources import (
+    DataOverrides,
+    fingerprint,
+    frame_or_none,
+    read_claims_file,
+    refuse_frame_on_cluster,
+)
 from ratefit.errors import RatefitError, quoted, raise_together, suggest_name
 from ratefit.io.extract import Extract
 from ratefit.messages import progress
@@ -29,61 +35,70 @@ from ratefit.wording import in_section
 
 
 class LoadedClaims(NamedTuple):
+    """A claims file that has been read, with its fingerprint."""
+
     extract: Extract
     fingerprint: str
     claims_table: ClaimsTable
 
 
 class TrainingData(NamedTuple):
+    """A config with its records read, and with each variable's term learned from them."""
+
     config: Config
     extract: Extract
-    fingerprint: str
+    fingerprint: str  # of the policies
     claims: LoadedClaims | None
     variables: Mapping[str, Term]
     dataset: Dataset
     notices: list[Notice]
-    auto_levels: Mapping[str, Any] = {}  # for each `auto` variable, the keys that would declare its levels
+    auto_levels: Mapping[str, Any] = {}  # for each `auto` variable, the config keys that would declare its levels
 
     @property
     def basis(self) -> str:
-        """Equal for two jobs with the same config and data."""
-        parts = [self.config.resolved_settings(), self.fingerprint, *self.config.group_files.values()]
-        parts += [self.claims.fingerprint] if self.claims else []
-        return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
+        """A SHA-256 of the config and the data, which tells whether a saved result came from the same inputs."""
+        inputs = [self.config.resolved_settings(), self.fingerprint, *self.config.group_files.values()]
+        if self.claims:
+            inputs.append(self.claims.fingerprint)
+        return hashlib.sha256(json.dumps(inputs).encode()).hexdigest()
 
     @property
     def plan(self) -> ReadPlan:
-        """By which the files give these records again."""
-        return replace(_plan(self.config, self.claims), variables=self.variables)
+        """The plan that reads these same records from the files again."""
+        return replace(_plan_without_variables(self.config, self.claims), variables=self.variables)
 
 
 @contextmanager
-def read_training(config: Config, given: DataOverrides) -> Iterator[TrainingData]:
-    with job_executor() as workers:
-        yield DataSources(config, given).read(workers.load)
+def read_training(config: Config, overrides: DataOverrides) -> Iterator[TrainingData]:
+    with job_executor() as executor:
+        yield DataSources(config, overrides).read(executor.load)
 
 
 class DataSources:
-    """The files' headers, and the config checked against them: all that can be done before a cluster is started."""
+    """The files of a job with their headers read, and the config checked against those headers.
 
-    def __init__(self, config: Config, given: DataOverrides, known: str | None = None) -> None:
-        """`known` is the fingerprint of the policies, if that has just been taken."""
-        self._known = known
-        config, self._frames = given.apply(config), given.frames
-        frame = policies_frame(given.data)
+    That is all that can be done before a cluster is started. The constructor raises all the config's faults together.
+    """
+
+    def __init__(self, config: Config, overrides: DataOverrides, known_fingerprint: str | None = None) -> None:
+        """Open the files. `known_fingerprint` is that of the policies, if it has just been taken."""
+        config = overrides.apply(config)
+        self._known_fingerprint = known_fingerprint
+        self._policies_frame = frame_or_none(overrides.data)
+        self._claims_frame = frame_or_none(overrides.claims)
+        refuse_frame_on_cluster(overrides.data)
         progress("Reading the data")
         try:
-            self.extract = Extract(config.data, expected_column_names(config), frame)
-            self._claims = self._open_claims(config)
+            self.extract = extract = Extract(config.data, expected_column_names(config), self._policies_frame)
+            self._claims_extract = self._open_claims(config)
         except RatefitError as error:
             if config.faults:
-                raise_together([*config.faults, *([str(error)] if config.data.path else [])])
+                file_faults = [str(error)] if config.data.path else []
+                raise_together([*config.faults, *file_faults])
             raise
-        problems = [*config.faults, *_unknown_in_claims(config, self._claims)]
-        extract = self.extract
-        self.config = resolve_terms(
-            replace(config, faults=tuple(problems)), extract.header, extract.has_column, extract.name
-        )
+        if self._claims_extract:
+            config = replace(config, faults=(*config.faults, *_missing_claims_columns(config, self._claims_extract)))
+        self.config = resolve_terms(config, extract.header, extract.has_column, extract.name)
 
     def read(
         self,
@@ -92,60 +107,77 @@ class DataSources:
         unfitted: bool = False,
         tag: RowTagger | None = None,
     ) -> TrainingData:
-        """`terms` are those of a fitted run, which are not learned again. They are used as they are, or `unfitted`."""
-        config, extract, claims = self.config, self.extract, self._read_claims()
-        plan, claims_table = _plan(config, claims), claims.claims_table if claims else None
+        """Return the records, encoded by terms that are learned from them, or by the `terms` of a fitted run.
+
+        The other arguments apply only to a fitted run's terms. With `unfitted`, each term is taken back to before
+        whatever a fold must learn for itself. With `tag`, each record carries a tag.
+        """
+        config, extract = self.config, self.extract
+        claims = self._read_claims()
+        plan = _plan_without_variables(config, claims)
         if terms is None:
-            found = learn_terms(
-                config.variables, replace(plan, count_columns=self._rivals()), extract, claims_table, load
-            )
+            plan = replace(plan, count_columns=self._possible_count_columns())
+            variables, dataset, notices = learn_terms(config.variables, plan, extract, load)
         else:
-            own = {
-                n: d.kind.unfitted(terms[n], d) if unfitted and d.kind else terms[n]
-                for n, d in config.variables.items()
-            }
-            plan = replace(plan, variables=own, refuse_unseen=True, tag=tag)
-            found = own, intake_of(plan, extract, claims_table, load).dataset(own), []
-        return TrainingData(
-            config, extract, self._known or fingerprint(extract, frame_of(self._frames.data)), claims, *found
-        )
+            variables = self._select_terms(terms, unfitted)
+            plan = replace(plan, variables=variables, refuse_unseen=True, tag=tag)
+            dataset = read_validated_blocks(plan, extract, load).to_dataset(variables)
+            notices = []
+        policies_fingerprint = self._known_fingerprint or fingerprint(extract, self._policies_frame)
+        return TrainingData(config, extract, policies_fingerprint, claims, variables, dataset, notices)
 
     def plan(self, terms: Mapping[str, Term]) -> ReadPlan:
-        """By which the files give a fitted run's records."""
-        return replace(_plan(self.config, self._read_claims()), variables={n: terms[n] for n in self.config.variables})
+        """Return the plan that reads a fitted run's records from the files."""
+        plan = _plan_without_variables(self.config, self._read_claims())
+        return replace(plan, variables=self._select_terms(terms, unfitted=False))
 
-    def _read_claims(self) -> LoadedClaims | None:
-        if not self._claims:
-            return None
-        digest = fingerprint(self._claims, frame_of(self._frames.claims))
-        return LoadedClaims(self._claims, digest, claims_table_of(self._claims, self.config.roles))
+    def _select_terms(self, terms: Mapping[str, Term], unfitted: bool) -> dict[str, Term]:
+        """Return the fitted term of each of the config's variables, or its unfitted form."""
+        selected = {}
+        for name, declaration in self.config.variables.items():
+            if unfitted and declaration.kind:
+                selected[name] = declaration.kind.unfitted(terms[name], declaration)
+            else:
+                selected[name] = terms[name]
+        return selected
 
     def _open_claims(self, config: Config) -> Extract | None:
         if not config.claims_data:
             return None
         with in_section("claims"):
-            wanted = [column for column, _ in claims_file_columns(config)]
-            return Extract(config.claims_data, wanted, frame_of(self._frames.claims))
+            columns = [column for column, _ in claims_file_columns(config)]
+            return Extract(config.claims_data, columns, self._claims_frame)
 
-    def _rivals(self) -> tuple[str, ...]:
+    def _read_claims(self) -> LoadedClaims | None:
+        if not (extract := self._claims_extract):
+            return None
+        claims_fingerprint = fingerprint(extract, self._claims_frame)
+        return LoadedClaims(extract, claims_fingerprint, read_claims_file(extract, self.config.roles))
+
+    def _possible_count_columns(self) -> tuple[str, ...]:
+        """Return the policies' columns that are named like a claim count, to compare with the whole claims file."""
         roles = self.config.roles
-        return tuple(filter(may_count_claims, self.extract.shared_columns)) if roles.join and not roles.peril else ()
+        if not roles.join or roles.peril:
+            return ()
+        return tuple(filter(may_count_claims, self.extract.shared_columns))
 
 
-def intake_of(
-    plan: ReadPlan, extract: Extract, claims_table: ClaimsTable | None, load: PartitionLoader
-) -> ValidatedBlocks:
-    return ValidatedBlocks(load(plan.pieces(extract)).map(check_block, plan), plan.roles, extract, claims_table)
+def read_validated_blocks(plan: ReadPlan, extract: Extract, load: PartitionLoader) -> ValidatedBlocks:
+    """Return an extract's blocks, checked by a plan whose terms are already learned, or raise their faults."""
+    blocks = load(plan.pieces(extract)).map(check_block, plan)
+    return ValidatedBlocks(blocks, plan.roles, extract, plan.claims_table)
 
 
-def _plan(config: Config, claims: LoadedClaims | None) -> ReadPlan:
+def _plan_without_variables(config: Config, claims: LoadedClaims | None) -> ReadPlan:
     offsets = tuple(dict.fromkeys(model.offset for model in config.all_models if model.offset))
     return ReadPlan(config.roles, {}, offsets, claims_table=claims.claims_table if claims else None)
 
 
-def _unknown_in_claims(config: Config, extract: Extract | None) -> Iterator[str]:
-    for column, key in claims_file_columns(config) if extract else ():
-        if extract and not extract.has_column(column):
+def _missing_claims_columns(config: Config, extract: Extract) -> Iterator[str]:
+    """Yield a fault for each column that the config names in the claims file, and that the file lacks."""
+    for column, key_path in claims_file_columns(config):
+        if not extract.has_column(column):
             advice = suggest_name(column, filter(None, extract.header))
-            advice += " Where the names differ, write `match: {POLICIES' NAME: CLAIMS' NAME}`." * ("match" in key)
-            yield f"{config.origin.locate(key)}: {extract.name} has no column {quoted(column)}. {advice}"
+            if "match" in key_path:
+                advice += " Where the names differ, write `match: {POLICIES' NAME: CLAIMS' NAME}`."
+            yield f"{config.origin.locate(key_path)}: {extract.name} has no column {quoted(column)}. {advice}"

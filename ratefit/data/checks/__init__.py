@@ -1,1 +1,1 @@
-"""Checks of cells, rows and whole files, for whatever would give a quietly wrong figure."""
+"""This package checks cells, rows and whole files for anything that would silently give a wrong figure."""

@@ -1,4 +1,7 @@
-"""A block of cells to checked values. Faults are counted rather than raised, so that a message can total them."""
+"""A `BlockChecker` turns a block of cells into checked values.
+
+It counts faults rather than raising them, so that one message can give their totals for the whole file.
+"""
 
 import re
 from collections.abc import Sequence
@@ -12,13 +15,13 @@ import pyarrow.compute as pc
 
 from ratefit import limits
 from ratefit.arrays import Array, constant_array, extremes
-from ratefit.data.checks.file import AMBIGUOUS, LARGE, PADDED, SURE, WHOLE, FileCheckStats
+from ratefit.data.checks.file import NO_UNIT_ABOVE_ONE, FileCheckStats, MarkUse, NumberCell
 from ratefit.data.claims_table import ClaimMatches
 from ratefit.data.costs import ClaimAmounts, ClaimTotals
-from ratefit.data.faults import LISTED, Fault, Faults
+from ratefit.data.faults import MAX_LINES_LISTED, Fault, Faults
 from ratefit.data.roles import ColumnRoles
 from ratefit.errors import quoted
-from ratefit.io.cells import CellBlock, ParsedNumbers, RowLocations
+from ratefit.io.cells import CellBlock, ParsedLabels, ParsedNumbers, RowLocations
 from ratefit.io.parse.dates import days_by_date_order, is_date
 from ratefit.io.parse.numbers import (
     AMBIGUOUS_NUMBER_PATTERN,
@@ -32,17 +35,36 @@ from ratefit.io.parse.numbers import (
 )
 from ratefit.wording import under_section
 
+_MAX_CELL_CHARACTERS_SHOWN = 60
+_DECIMAL_MARK_SAMPLE_SIZE = 30  # In most columns, the first few distinct cells already show what the mark means.
+
 
 class VariableColumn(NamedTuple):
-    """A variable in one block, as read: numbers, or codes of `labels` that hold for this block alone."""
+    """A variable in one block, as it was read: numbers, or codes into `labels` that hold for this block alone."""
 
     values: Array
     labels: Sequence[str] = ()
-    coordinates: Array | None = None  # each row's two coordinates
+    coordinates: Array | None = None  # for a spatial term, with shape (rows, 2)
 
 
 @dataclass
 class CheckedBlock:
+    """The checked values of a block, for all of its rows, with its faults and the counts that the file checks need.
+
+    Attributes:
+        place: The rows' locations in their file.
+        is_used: A mask of the rows that have not been set aside.
+        columns: Each variable as its term read it, by the variable's name.
+        policy: The policy ID of each row.
+        extremes: The lowest and the highest value of each numeric variable.
+        out_of_range: The number of rows outside the range that each variable was fitted on.
+        set_aside: The number of rows that were set aside, by reason.
+        cost_account: The totals `in_file` and `set_aside`, if the amounts are on the policies' rows.
+        matches: The outcome of the join, if there is a claims file.
+        is_uncovered: A mask of the rows that are not covered for the peril, if the peril has conditions of cover.
+        uncovered_labels: In a file to price, the (column, label) pairs that left rows without cover.
+    """
+
     place: RowLocations
     is_used: Array
     claims: Array
@@ -51,171 +73,219 @@ class CheckedBlock:
     offsets: dict[str, Array] = field(default_factory=dict)
     columns: dict[str, VariableColumn] = field(default_factory=dict)
     policy: pa.Array | None = None
-    extremes: dict[str, list[float]] = field(default_factory=dict)  # of each variable's numbers
-    out_of_range: dict[str, int] = field(default_factory=dict)  # rows outside the range that a variable was fitted on
+    extremes: dict[str, list[float]] = field(default_factory=dict)
+    out_of_range: dict[str, int] = field(default_factory=dict)
     set_aside: dict[str, int] = field(default_factory=dict)
     faults: Faults = field(default_factory=dict)
     file_stats: FileCheckStats = field(default_factory=FileCheckStats.empty)
     claim_amounts: ClaimAmounts | None = None
-    cost_account: dict[str, ClaimTotals] = field(
-        default_factory=dict
-    )  # by item of the account, where costs are on the row
+    cost_account: dict[str, ClaimTotals] = field(default_factory=dict)
     matches: ClaimMatches | None = None
-    is_uncovered: Array | None = None  # rows without the peril's cover
-    uncovered_labels: set[tuple[str, str]] = field(
-        default_factory=set
-    )  # the columns and labels by which they lack it, in a file to price
+    is_uncovered: Array | None = None
+    uncovered_labels: set[tuple[str, str]] = field(default_factory=set)
     tag: Array | None = None
 
     @cached_property
     def used_rows(self) -> Array | slice:
+        """An index of the rows in use, which is a slice, and so copies nothing, if all of them are."""
         return slice(None) if self.is_used.all() else self.is_used
 
     @property
     def is_accounted_for(self) -> Array:
-        """Rows in use, or without the peril's cover. Any other has no premium, where those have one of 0."""
+        """A mask of the rows that have a premium: those in use, and those without cover, whose premium is 0."""
         return self.is_used if self.is_uncovered is None else self.is_used | self.is_uncovered
 
 
+class _UnreadableMessage(NamedTuple):
+    """The words for a cell that cannot be read, and the reading key that their advice names."""
+
+    problem: str
+    advice: str
+    reading_key: str
+
+
 class BlockChecker:
-    """Collects the values of one block as they are read, with its faults and the rows that are set aside."""
+    """A collector of one block's values as they are read, with its faults and the rows that are set aside.
+
+    The results build up in `block`. In every method, `rows` is a mask over the block, of which only the rows still in
+    use count. A `problem` that starts with {} has the first such row's cell put there, in quotes under `quote`.
+    """
 
     def __init__(
         self, cells: CellBlock, roles: ColumnRoles, among: Array | None = None, refuse_unseen: bool = False
     ) -> None:
-        """Only the rows `among` are in use, if that is given."""
-        self.cells, self.roles, self.refuse_unseen = cells, roles, refuse_unseen
-        size = len(cells)
-        fixed = self.roles.exposure if isinstance(self.roles.exposure, float | int) else 1.0
-        claims, exposure, weight = (constant_array(value, size) for value in (0, fixed, 1))
-        kept = np.ones(size, bool) if among is None else among.copy()
-        self.block = CheckedBlock(cells.locations, kept, claims, exposure, weight, set_aside=dict(cells.set_aside))
-        self.faulted_rows: dict[str, Array] = {}  # the rows of each column whose fault is already told
+        """Start with every row in use, or with only those of the mask `among`."""
+        self.cells = cells
+        self.roles = roles
+        self.refuse_unseen = refuse_unseen
+        row_count = len(cells)
+        constant_exposure = roles.exposure if isinstance(roles.exposure, float | int) else 1.0
+        self.block = CheckedBlock(
+            place=cells.locations,
+            is_used=np.ones(row_count, bool) if among is None else among.copy(),
+            claims=constant_array(0, row_count),
+            exposure=constant_array(constant_exposure, row_count),
+            weight=constant_array(1, row_count),
+            set_aside=dict(cells.set_aside),
+        )
+        # These cells already have a fault, and so are not reported again as unreadable.
+        self.faulted_rows: dict[str, Array] = {}
 
     def read_numbers(self, column: str, if_empty: str | None) -> Array:
+        """Return a column as numbers, checked as in `check_numbers`."""
         return self.check_numbers(column, self.cells.numbers(column), if_empty)
 
     def check_numbers(
         self, column: str, numbers: ParsedNumbers, if_empty: str | None, rated: bool = False, dated: bool = False
     ) -> Array:
-        """The values of a column that was read as numbers or dates, with its faults counted."""
+        """Count the faults of a column that was read as numbers or dates, and return its values.
+
+        `if_empty` is the advice for an empty cell, or None if empty cells are allowed. `rated` says that the column is
+        a rating variable, and `dated` that it was read as dates.
+        """
         if if_empty:
             self.add_fault(column, numbers.is_empty, "the cell is empty", if_empty)
         self.add_unreadable_fault(column, numbers.is_unreadable, rated, dated)
-        note_notation(self, column, numbers)
-        huge = np.abs(numbers.values) > limits.MAGNITUDE
+        self._record_notation(column, numbers)
         self.add_fault(
-            column, huge, f"{{}} is past the limit of {limits.MAGNITUDE:g}", "Correct it, or change its unit."
+            column,
+            np.abs(numbers.values) > limits.MAGNITUDE,
+            f"{{}} is past the limit of {limits.MAGNITUDE:g}",
+            "Correct it, or change its unit.",
         )
         return numbers.values
 
     def add_unreadable_fault(self, column: str, rows: Array, rated: bool = False, dated: bool = False) -> None:
+        """Count cells that could not be read as numbers or dates, with advice that suits the first of them."""
         rows = rows & self.block.is_used & ~self.faulted_rows.get(column, np.False_)
         if not rows.any():
             return
         text = self.cells.cell_text(column, int(rows.argmax()))
-        advice = f"Correct it, or list it under `missing`{under_section()} if it means no value."
-        reading_key = "missing"
-        if dated and days_by_date_order(text):
-            reading_key = "date_order"
-            what = "does not have day and month in the order of its column"
-            advice = f"Correct it, or give the order{under_section()}: `date_order` is `dmy`, `mdy` or `ymd`."
-        elif dated:
-            what = "is not a date"
-        elif is_number(text) and re.search("[.,]", strip_unit_sign(text)):
-            reading_key = "decimal"
-            twofold = self.cells.decimal == UNKNOWN_MARK or re.match(AMBIGUOUS_NUMBER_PATTERN, strip_unit_sign(text))
-            what = "could hold a decimal mark or a thousands separator" if twofold else "has another decimal mark"
-            advice = f'Say which mark the file uses: `decimal: "."` or `decimal: ","`{under_section()}.'
-        elif is_date(text):
-            what = "is a date, not a number"
-            advice += " Exposure between two dates is `exposure: {from: COLUMN, to: COLUMN}`." * (not rated)
-        else:
-            what = "is not a number"
-            advice += " If the column holds labels, declare `type: factor`." if rated else ""
-        self.add_fault(column, rows, f"{{}} {what}", advice, quote=True, reading_key=reading_key)
+        message = _explain_bad_date(text) if dated else _explain_bad_number(text, self.cells.decimal, rated)
+        self.add_fault(column, rows, message.problem, message.advice, quote=True, reading_key=message.reading_key)
 
     def record_range(self, name: str, values: Array, low: float | None, high: float | None) -> None:
+        """Store a variable's extremes, and count its values outside the fitted range, if `low` and `high` give one."""
         values = values[self.block.is_used & ~np.isnan(values)]
         self.block.extremes[name] = extremes(values)
         if low is not None and high is not None:
             self.block.out_of_range[name] = int(((values < low) | (values > high)).sum())
 
     def set_aside(self, reason: str, rows: Array) -> None:
-        self.block.set_aside[reason] = self.block.set_aside.get(reason, 0) + int((rows & self.block.is_used).sum())
-        self.block.is_used &= ~rows
+        block = self.block
+        block.set_aside[reason] = block.set_aside.get(reason, 0) + int((rows & block.is_used).sum())
+        block.is_used &= ~rows
 
     def add_fault(
         self,
         column: str,
         rows: Array,
-        what: str,
+        problem: str,
         advice: str,
         quote: bool = False,
         listing: bool = False,
         reading_key: str | None = None,
     ) -> None:
-        if first := self.describe_rows(column, rows, what, advice, quote):
-            lines = self.block.place.select_rows(
-                np.flatnonzero(rows & self.block.is_used)[: LISTED * listing]
-            ).row_numbers
-            self.block.faults[column, what] = replace(
-                first, reading_key=reading_key, lines=tuple(map(str, np.ravel(lines)))
-            )
+        """Count rows as a fault. With `listing`, its message gives the line numbers of the first few."""
+        if not (fault := self.describe_rows(column, rows, problem, advice, quote)):
+            return
+        lines: tuple[str, ...] = ()
+        if listing:
+            first_rows = np.flatnonzero(rows & self.block.is_used)[:MAX_LINES_LISTED]
+            lines = tuple(map(str, np.ravel(self.block.place.select_rows(first_rows).row_numbers)))
+        self.block.faults[column, problem] = replace(fault, reading_key=reading_key, lines=lines)
 
-    def add_notice(self, code: str, column: str, rows: Array, what: str, advice: str, quote: bool = False) -> None:
+    def add_notice(self, code: str, column: str, rows: Array, problem: str, advice: str, quote: bool = False) -> None:
         """Count rows as for a fault, but for a notice with this code."""
-        if first := self.describe_rows(column, rows, what, advice, quote):
-            self.block.file_stats.remarks[code, column, what] = first
+        if fault := self.describe_rows(column, rows, problem, advice, quote):
+            self.block.file_stats.row_notices[code, column, problem] = fault
 
-    def describe_rows(self, column: str, rows: Array, what: str, advice: str, quote: bool) -> Fault | None:
-        """Of the rows in use. A `what` that starts with {} gets the first one's cell there."""
+    def describe_rows(self, column: str, rows: Array, problem: str, advice: str, quote: bool) -> Fault | None:
+        """Return the `Fault` that describes some rows, without storing it, or None if none of them is in use."""
         rows = rows & self.block.is_used
         if not rows.any():
             return None
-        first = int(rows.argmax())
-        text = self.cells.cell_text(column, first)
-        value = quoted(text) if quote else text[:60]
-        said = value + what[2:] if what.startswith("{}") else what
-        return Fault(
-            f"{self.cells.locations.describe_row(first)}, column {quoted(column)}",
-            said,
-            advice,
-            int(rows.sum()),
-            column,
-        )
+        first_row = int(rows.argmax())
+        if problem.startswith("{}"):
+            text = self.cells.cell_text(column, first_row)
+            problem = (quoted(text) if quote else text[:_MAX_CELL_CHARACTERS_SHOWN]) + problem.removeprefix("{}")
+        location = f"{self.cells.locations.describe_row(first_row)}, column {quoted(column)}"
+        return Fault(location, problem, advice, int(rows.sum()), column)
+
+    def _record_notation(self, column: str, numbers: ParsedNumbers) -> None:
+        """Store how a column's numbers are written, for the file's checks of units and of thousands separators."""
+        if numbers.source_labels is None:
+            return
+        codes, texts = numbers.source_labels
+        unit_signs = extract_unit_signs(texts) if numbers.has_unit_signs else None
+        is_above_one = np.abs(numbers.values) > 1
+        if unit_signs:
+            for unit in filter(None, unit_signs.unique().to_pylist()):
+                self._record_unit(column, unit, pc.equal(unit_signs, unit).to_numpy(zero_copy_only=False)[codes])
+            self._record_unit(column, NO_UNIT_ABOVE_ONE, is_above_one & are_empty(unit_signs)[codes])
+            texts = convert_unit_signs(texts)
+        else:
+            self._record_unit(column, NO_UNIT_ABOVE_ONE, is_above_one)
+        self._record_decimal_marks(column, numbers.values, ParsedLabels(codes, texts))
+
+    def _record_unit(self, column: str, unit: str, rows: Array) -> None:
+        if first_cell := self.describe_rows(column, rows, "{}", "", quote=True):
+            self.block.file_stats.units[column, unit] = first_cell
+
+    def _record_decimal_marks(self, column: str, values: Array, labels: ParsedLabels) -> None:
+        """Store the cell of greatest magnitude for each way in which a column uses the decimal mark."""
+        codes, texts = labels
+        mark_uses = self.block.file_stats.mark_uses
+        mark = "," if self.cells.decimal == "," else "."
+        sample = texts[:_DECIMAL_MARK_SAMPLE_SIZE].to_pylist()
+        if any(mark in text and not _is_ambiguous_number(text) for text in sample):
+            mark_uses[column, MarkUse.DECIMAL] = [NumberCell(0.0, "")]  # No message quotes this kind of cell.
+            return
+        has_mark = pc.match_substring(texts, mark).to_numpy(zero_copy_only=False)
+        if not has_mark.any():
+            return
+        is_ambiguous = has_mark & match_pattern(texts, AMBIGUOUS_NUMBER_PATTERN)
+        texts_by_use = {
+            MarkUse.ABSENT: ~has_mark,
+            MarkUse.DECIMAL: has_mark & ~is_ambiguous,
+            MarkUse.AMBIGUOUS: is_ambiguous,
+            MarkUse.ZERO_PADDED: is_ambiguous & match_pattern(texts, "0$"),
+        }
+        for use, has_use in texts_by_use.items():
+            rows = has_use[codes] & self.block.is_used & ~np.isnan(values)
+            if rows.any():
+                row = int(np.argmax(np.where(rows, np.abs(values), -1)))
+                mark_uses[column, use] = [NumberCell(float(values[row]), self.cells.cell_text(column, row))]
 
 
-def note_notation(rows: BlockChecker, column: str, numbers: ParsedNumbers) -> None:
-    """How the numbers of a column are written. Most columns are settled by their first few cells."""
-    found, cells, kept = rows.block.file_stats, rows.cells, rows.block.is_used
-    if numbers.source_labels is None:
-        return
-    codes, texts = numbers.source_labels
-    signs = extract_unit_signs(texts) if numbers.has_unit_signs else None
-    for unit in filter(None, signs.unique().to_pylist()) if signs else ():
-        _note_unit(rows, column, unit, pc.equal(signs, unit).to_numpy(zero_copy_only=False)[codes])
-    large = np.abs(numbers.values) > 1
-    _note_unit(rows, column, LARGE, large & are_empty(signs)[codes] if signs else large)
-    mark = "," if cells.decimal == "," else "."
-    texts = convert_unit_signs(texts) if signs else texts
-    if any(
-        mark in text and not re.match(AMBIGUOUS_NUMBER_PATTERN, strip_unit_sign(text))
-        for text in texts[:30].to_pylist()
-    ):
-        found.marks[column, SURE] = [(0.0, "")]
-        return
-    marked = pc.match_substring(texts, mark).to_numpy(zero_copy_only=False)
-    if not marked.any():
-        return
-    twofold = marked & match_pattern(texts, AMBIGUOUS_NUMBER_PATTERN)
-    uses = {WHOLE: ~marked, SURE: marked & ~twofold, AMBIGUOUS: twofold, PADDED: twofold & match_pattern(texts, "0$")}
-    for use, own in uses.items():
-        if (own := own[codes] & kept & ~np.isnan(numbers.values)).any():
-            row = int(np.argmax(np.where(own, np.abs(numbers.values), -1)))
-            found.marks[column, use] = [(float(numbers.values[row]), cells.cell_text(column, row))]
+def _is_ambiguous_number(text: str) -> bool:
+    """Return whether a text such as 1.250 is a number whether its mark is a decimal mark or a thousands separator."""
+    return bool(re.match(AMBIGUOUS_NUMBER_PATTERN, strip_unit_sign(text)))
 
 
-def _note_unit(rows: BlockChecker, column: str, unit: str, own: Array) -> None:
-    if first := rows.describe_rows(column, own, "{}", "", quote=True):
-        rows.block.file_stats.units[column, unit] = first
+def _missing_code_advice() -> str:
+    return f"Correct it, or list it under `missing`{under_section()} if it means no value."
+
+
+def _explain_bad_date(text: str) -> _UnreadableMessage:
+    if days_by_date_order(text):
+        advice = f"Correct it, or give the order{under_section()}: `date_order` is `dmy`, `mdy` or `ymd`."
+        return _UnreadableMessage("{} does not have day and month in the order of its column", advice, "date_order")
+    return _UnreadableMessage("{} is not a date", _missing_code_advice(), "missing")
+
+
+def _explain_bad_number(text: str, decimal_mark: str, is_rating_variable: bool) -> _UnreadableMessage:
+    """Return the message for a cell that is a number under another decimal mark, a date, or other text."""
+    if is_number(text) and re.search("[.,]", strip_unit_sign(text)):
+        advice = f'Say which mark the file uses: `decimal: "."` or `decimal: ","`{under_section()}.'
+        if decimal_mark == UNKNOWN_MARK or _is_ambiguous_number(text):
+            return _UnreadableMessage("{} could hold a decimal mark or a thousands separator", advice, "decimal")
+        return _UnreadableMessage("{} has another decimal mark", advice, "decimal")
+    advice = _missing_code_advice()
+    if is_date(text):
+        if not is_rating_variable:
+            advice += " Exposure between two dates is `exposure: {from: COLUMN, to: COLUMN}`."
+        return _UnreadableMessage("{} is a date, not a number", advice, "missing")
+    if is_rating_variable:
+        advice += " If the column holds labels, declare `type: factor`."
+    return _UnreadableMessage("{} is not a number", advice, "missing")

@@ -1,8 +1,9 @@
-"""Cells that a spreadsheet or an export has spoilt, though a value can be read from them."""
+"""This module finds cells that a spreadsheet or an export has damaged, although a value can still be read from them."""
 
 import re
 from collections.abc import Iterable
 from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,71 +14,97 @@ from ratefit.io.cells import CellDefect, ParsedLabels
 from ratefit.io.layout import ERROR_VALUE_PATTERN
 from ratefit.io.parse.numbers import match_pattern
 
-_ERROR = ("{} is a spreadsheet's error value", "Mend its formula, or list it under `missing` if it means no value.")
-_SAID = {
-    CellDefect.ERROR: _ERROR,
-    CellDefect.UNCALCULATED: (
+
+class _DefectMessage(NamedTuple):
+    """The words for a kind of defect. A leading {} stands for the cell's text."""
+
+    problem: str
+    advice: str
+
+
+_DEFECT_MESSAGES = {
+    CellDefect.ERROR: _DefectMessage(
+        "{} is a spreadsheet's error value", "Mend its formula, or list it under `missing` if it means no value."
+    ),
+    CellDefect.UNCALCULATED: _DefectMessage(
         "{} is a formula that no spreadsheet has calculated",
         "Open the file in a spreadsheet, recalculate and save it; or have the script write values, not formulas.",
     ),
-    CellDefect.MERGED: (
-        "it is part of a merged cell, so its number may be for one row or for all",
-        "Unmerge the cells.",
+    CellDefect.MERGED: _DefectMessage(
+        "it is part of a merged cell, so its number may be for one row or for all", "Unmerge the cells."
     ),
-    CellDefect.NUL: ("the cell holds a NUL byte", "Delete that byte, or export the file again."),
+    CellDefect.NUL: _DefectMessage("the cell holds a NUL byte", "Delete that byte, or export the file again."),
 }
-_SCIENTIFIC = r"^\d([.,]\d+)?[eE]\+\d\d?$"
+_LOST_DIGITS = _DefectMessage(
+    "{} has had its last digits dropped, as a spreadsheet does with a long number",
+    "Policies that differ only there would be taken for one. Export the column again, as text.",
+)
+_SCIENTIFIC_PATTERN = r"^\d([.,]\d+)?[eE]\+\d\d?$"
+_MAX_EXACT_FLOAT64 = 1e15  # A spreadsheet keeps 15 significant digits.
+_MAX_EXACT_FLOAT32 = 2.0**24
 
 
-def check_defects(rows: BlockChecker, columns: Iterable[str], summed: Iterable[str]) -> None:
-    """A merged label holds for each of its rows. A merged number in a `summed` column would be counted again."""
-    cells = rows.cells
+def check_defects(checker: BlockChecker, columns: Iterable[str], summed: Iterable[str]) -> None:
+    """Count the defects that the reader found in these columns as faults.
+
+    A merged cell is a fault only in a `summed` column, where its number would be counted once for each of its rows. A
+    merged label simply holds for each row. Text that only looks like an error value gets a warning instead.
+    """
+    cells = checker.cells
     for column in columns:
-        for flaw, own in cells.defects.get(column, {}).items():
-            if own.any() and (flaw is not CellDefect.MERGED or column in summed):
-                key = "missing" if flaw is CellDefect.ERROR else None
-                rows.add_fault(column, own & ~cells.is_empty(column), *_SAID[flaw], quote=True, reading_key=key)
-                rows.faulted_rows[column] = rows.faulted_rows.get(column, False) | own
-        if CellDefect.ERROR not in cells.defects.get(column, {}) and _may_hold_errors(cells.table[column]):
-            rows.add_notice(
-                "spreadsheet-error",
-                column,
-                cells.labels(column).rows_matching(ERROR_VALUE_PATTERN),
-                *_ERROR,
-                quote=True,
-            )
+        defects = cells.defects.get(column, {})
+        for defect, has_defect in defects.items():
+            if not has_defect.any() or (defect is CellDefect.MERGED and column not in summed):
+                continue
+            problem, advice = _DEFECT_MESSAGES[defect]
+            reading_key = "missing" if defect is CellDefect.ERROR else None
+            is_faulty = has_defect & ~cells.is_empty(column)
+            checker.add_fault(column, is_faulty, problem, advice, quote=True, reading_key=reading_key)
+            checker.faulted_rows[column] = checker.faulted_rows.get(column, False) | has_defect
+        if CellDefect.ERROR not in defects and _may_hold_error_values(cells.table[column]):
+            problem, advice = _DEFECT_MESSAGES[CellDefect.ERROR]
+            is_error_value = cells.labels(column).rows_matching(ERROR_VALUE_PATTERN)
+            checker.add_notice("spreadsheet-error", column, is_error_value, problem, advice, quote=True)
 
 
-def policy_numbers(rows: BlockChecker, column: str) -> ParsedLabels:
-    """Without what a program added that took them for numbers. It cannot give back the digits that one dropped."""
-    codes, texts = rows.cells.labels(column)
-    advice = "Policies that differ only there would be taken for one. Export the column again, as text."
-    what = "{} has had its last digits dropped, as a spreadsheet does with a long number"
-    if pa.types.is_floating(kind := rows.cells.table[column].type):
-        exact = 1e15 if pa.types.is_float64(kind) else 2.0**24
-        rows.add_fault(column, np.abs(rows.cells.numbers(column).values) > exact, what, advice)
-    if pa.types.is_decimal(kind):
-        texts = pc.replace_substring_regex(texts, r"\.0+$", "")
-    letters = bytes(texts.buffers()[2] or b"")  # all of them at once, which is much the quickest
-    if b"." in letters or b"," in letters or b"+" in letters:
-        texts = pc.replace_substring_regex(texts, r"^(\d+)[.,](00?|0{4,})$", r"\1")
-        if (scientific := match_pattern(texts, _SCIENTIFIC)).any():
-            whole = [_whole(text) for text in texts.filter(scientific).to_pylist()]
-            texts = pc.replace_with_mask(texts, pa.array(scientific), pa.array(whole, pa.string()))
-            rows.add_fault(column, match_pattern(texts, _SCIENTIFIC)[codes], what, advice)
-    return ParsedLabels(codes, texts)
-
-
-def _whole(text: str) -> str:
-    """In full, if no digit is lost. R writes a round number such as 1e+05 so, and a spreadsheet never does."""
-    value = Decimal(text.replace(",", "."))
-    digits, power = len(value.as_tuple().digits), value.adjusted()
-    return str(int(value)) if digits == power + 1 or (re.search(r"e\+(0|1[0-4])", text) and digits <= 3) else text
-
-
-def _may_hold_errors(column: pa.ChunkedArray) -> bool:
+def _may_hold_error_values(column: pa.ChunkedArray) -> bool:
+    """Return whether any distinct text starts as an error value does, which is quicker to test than the pattern."""
     if not pa.types.is_dictionary(column.type) or not pa.types.is_string(column.type.value_type):
         return False
     return any(
-        pc.any(pc.starts_with(part.dictionary, sign)).as_py() for part in column.chunks for sign in ("#", "Err:")
+        pc.any(pc.starts_with(chunk.dictionary, prefix)).as_py() for chunk in column.chunks for prefix in ("#", "Err:")
     )
+
+
+def read_identifiers(checker: BlockChecker, column: str) -> ParsedLabels:
+    """Return policy or claim numbers as text, undoing the formatting of a program that took them for numbers.
+
+    So 7.0 becomes 7, and 1e+05 becomes 100000. An identifier whose last digits were dropped is a fault.
+    """
+    codes, texts = checker.cells.labels(column)
+    column_type = checker.cells.table[column].type
+    if pa.types.is_floating(column_type):
+        max_exact = _MAX_EXACT_FLOAT64 if pa.types.is_float64(column_type) else _MAX_EXACT_FLOAT32
+        checker.add_fault(column, np.abs(checker.cells.numbers(column).values) > max_exact, *_LOST_DIGITS)
+    if pa.types.is_decimal(column_type):
+        texts = pc.replace_substring_regex(texts, r"\.0+$", "")
+    # Searching the bytes of all the texts at once is much the quickest way to rule out any formatting.
+    all_bytes = bytes(texts.buffers()[2] or b"")
+    if b"." in all_bytes or b"," in all_bytes or b"+" in all_bytes:
+        texts = pc.replace_substring_regex(texts, r"^(\d+)[.,](00?|0{4,})$", r"\1")
+        is_scientific = match_pattern(texts, _SCIENTIFIC_PATTERN)
+        if is_scientific.any():
+            expanded = [_expand_scientific(text) for text in texts.filter(is_scientific).to_pylist()]
+            texts = pc.replace_with_mask(texts, pa.array(is_scientific), pa.array(expanded, pa.string()))
+            checker.add_fault(column, match_pattern(texts, _SCIENTIFIC_PATTERN)[codes], *_LOST_DIGITS)
+    return ParsedLabels(codes, texts)
+
+
+def _expand_scientific(text: str) -> str:
+    """Return a number in scientific notation written out in full, or unchanged if it may have lost digits."""
+    value = Decimal(text.replace(",", "."))
+    digit_count = len(value.as_tuple().digits)
+    has_every_digit = digit_count == value.adjusted() + 1
+    # R writes a round number in the form 1e+05, with a small e, and a spreadsheet never does.
+    is_round_number_from_r = digit_count <= 3 and re.search(r"e\+(0|1[0-4])", text)
+    return str(int(value)) if has_every_digit or is_round_number_from_r else text

@@ -1,4 +1,8 @@
-"""Columns that are given one role in a config, and look like something else. `init` judges by the same signs."""
+"""This module warns of columns that have one role in a config, and look as if they hold something else.
+
+Examples are exposure in days, a claim amount given as the claim count, and a rating variable that is known only after
+a claim. `init` applies the same tests when it drafts a config.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -8,225 +12,373 @@ import numpy as np
 
 from ratefit.arrays import Array, extremes, sum_by
 from ratefit.data.dataset import Dataset
-from ratefit.data.records import Records
+from ratefit.data.records import Records, is_constant_array
+from ratefit.data.roles import ColumnRoles
 from ratefit.errors import counted, quoted
 from ratefit.notices import Notice, notice
 
-_UNITS = {"days": 365.25, "months": 12.0, "weeks": 52.0, "percent": 100.0}
-_TERMS = dict.fromkeys((24, 36), "months") | dict.fromkeys((90, 91, 92, 181, 182, 183, 184), "days")  # of cover
+_UNITS_PER_YEAR = {"days": 365.25, "months": 12.0, "weeks": 52.0, "percent": 100.0}
+_UNIT_IN_NAME = {
+    "days": r"days?\b|\b(jours?|tage|dias|d\u00edas|giorni|dagen|dagar|dage|dni)\b",
+    "months": r"months?\b|\b(mths?|mois|monate|meses|mesi|maanden|m\u00e5nader)\b",
+    "percent": r"\b(pct|percent)\b",
+    "weeks": r"weeks?\b|\b(wks|semaines|wochen|semanas|settimane|weken|veckor)\b",
+}
+# These are the usual terms of cover other than a year: two and three years, and three and six months.
+_UNIT_OF_USUAL_TERM = dict.fromkeys((24, 36), "months") | dict.fromkeys((90, 91, 92, 181, 182, 183, 184), "days")
+_MIN_ROWS_TO_INFER = 20
+_MIN_PLAUSIBLE_FREQUENCY = 0.01  # claims per policy-year
+_MAX_PLAUSIBLE_FREQUENCY = 3
+_MAX_PLAUSIBLE_DAYS = 7500  # about 20 years
+_WEIGHTS = ""  # This stands for the weights among the names of the offsets' columns.
 
 
 class ExposureProfile(NamedTuple):
-    """How exposure is spread. Those of blocks add up."""
+    """A summary of the distribution of exposure. The profiles of several blocks add up field by field."""
 
     rows: float
-    claim_free: float
-    whole: float  # rows with a whole number of units
-    full: Array  # rows with a full year, in each of the units
-    under_two: float
-    ends: list[float]
+    claim_free_rows: float
+    integer_rows: float  # rows with a whole number of units
+    full_year_rows: Array  # for each unit of `_UNITS_PER_YEAR`, the rows with one year in that unit
+    rows_under_two: float
+    extremes: list[float]  # the lowest and the highest exposure of each block
     exposure: float
     claims: float
 
     @classmethod
     def from_rows(cls, exposure: Array, claims: Array) -> "ExposureProfile":
-        full = np.zeros(len(_UNITS))
-        if (ends := extremes(exposure)) and ends[1] > 11:
-            full = np.array([np.count_nonzero(np.abs(exposure - year) < year / 150) for year in _UNITS.values()], float)
-        counts = map(np.count_nonzero, (claims == 0, exposure == np.floor(exposure), exposure < 2))
-        claim_free, whole, under_two = map(float, counts)
-        return cls(len(exposure), claim_free, whole, full, under_two, ends, float(exposure.sum()), float(claims.sum()))
+        """Return the profile of some rows, without their weights."""
+        exposure_range = extremes(exposure)
+        full_year_rows = np.zeros(len(_UNITS_PER_YEAR))
+        if exposure_range and exposure_range[1] > 11:  # No smaller exposure is a full year in any of the units.
+            # The tolerance lets a year be 364, 365 or 366 days.
+            counts = [np.count_nonzero(np.abs(exposure - year) < year / 150) for year in _UNITS_PER_YEAR.values()]
+            full_year_rows = np.array(counts, float)
+        return cls(
+            rows=len(exposure),
+            claim_free_rows=float(np.count_nonzero(claims == 0)),
+            integer_rows=float(np.count_nonzero(exposure == np.floor(exposure))),
+            full_year_rows=full_year_rows,
+            rows_under_two=float(np.count_nonzero(exposure < 2)),
+            extremes=exposure_range,
+            exposure=float(exposure.sum()),
+            claims=float(claims.sum()),
+        )
+
+    @property
+    def lowest(self) -> float:
+        return min(self.extremes)
+
+    @property
+    def highest(self) -> float:
+        return max(self.extremes)
 
     @property
     def unit(self) -> str | None:
-        """Where the values alone show that they are not years. Tariff cells, which hold many years, show nothing."""
-        if self.rows < 20:
+        """The unit of the exposure, if its values alone show that it is not years.
+
+        Tariff cells, each of which holds many years, show no unit.
+        """
+        if self.rows < _MIN_ROWS_TO_INFER:
             return None
-        most, single_policies = max(self.ends), self.claim_free > self.rows / 2
-        for (name, year), full in zip(_UNITS.items(), self.full, strict=True):
-            heaped = full > (0.3 if most > 1.1 * year else 0.1 if name == "days" else 0.15) * self.rows
-            capped = single_policies and (0.97 * year < most < 1.01 * year) and self.claims * year < 3 * self.exposure
-            if heaped or (capped and (name == "days" or (name == "months" and self.whole == self.rows))):
-                return name
-        if single_policies and self.whole == self.rows and self.exposure > 0.5 * most * self.rows and most in _TERMS:
-            return _TERMS[int(most)]
-        long = self.exposure > 90 * self.rows and 0.01 < 365 * self.claims / self.exposure < 3
-        return "days" if single_policies and long and self.whole == self.rows and most < 7500 else None
+        for unit, full_year_rows in zip(_UNITS_PER_YEAR, self.full_year_rows, strict=True):
+            if self._has_peak_at_one_year(unit, full_year_rows) or self._ends_at_one_year(unit):
+                return unit
+        if not (self._has_single_policies and self._is_all_integers):
+            return None
+        if self.highest in _UNIT_OF_USUAL_TERM and self.exposure > 0.5 * self.highest * self.rows:
+            return _UNIT_OF_USUAL_TERM[int(self.highest)]
+        return "days" if self._is_plausible_as_days else None
+
+    @property
+    def _has_single_policies(self) -> bool:
+        """Whether most rows are free of claims, as policies are and tariff cells are not."""
+        return self.claim_free_rows > self.rows / 2
+
+    @property
+    def _is_all_integers(self) -> bool:
+        return self.integer_rows == self.rows
+
+    @property
+    def _is_plausible_as_days(self) -> bool:
+        """Whether, taken as days, the mean exposure is over three months and gives a plausible claim frequency."""
+        return (
+            self.exposure > 90 * self.rows
+            and _MIN_PLAUSIBLE_FREQUENCY < 365 * self.claims / self.exposure < _MAX_PLAUSIBLE_FREQUENCY
+            and self.highest < _MAX_PLAUSIBLE_DAYS
+        )
+
+    def _has_peak_at_one_year(self, unit: str, full_year_rows: float) -> bool:
+        """Return whether many rows have just one year in this unit. More must have it if some exposures are longer."""
+        if self.highest > 1.1 * _UNITS_PER_YEAR[unit]:
+            min_share = 0.3
+        elif unit == "days":
+            min_share = 0.1
+        else:
+            min_share = 0.15
+        return full_year_rows > min_share * self.rows
+
+    def _ends_at_one_year(self, unit: str) -> bool:
+        """Return whether the longest exposure of single policies is about a year in days, or in whole months."""
+        if not (unit == "days" or (unit == "months" and self._is_all_integers)):
+            return False
+        year = _UNITS_PER_YEAR[unit]
+        has_plausible_frequency = self.claims * year < _MAX_PLAUSIBLE_FREQUENCY * self.exposure
+        return self._has_single_policies and 0.97 * year < self.highest < 1.01 * year and has_plausible_frequency
 
 
 def units_per_year(unit: str) -> float:
-    return _UNITS[unit]
+    return _UNITS_PER_YEAR[unit]
 
 
 def unit_in_name(name: str) -> str | None:
+    """Return the unit of time that a column's name mentions, if it is not years."""
     words = re.sub(r"[\W\d_]+|(?<=[a-z])(?=[A-Z])", " ", name).lower()
-    names = {
-        "days": r"days?\b|\b(jours?|tage|dias|d\u00edas|giorni|dagen|dagar|dage|dni)\b",
-        "months": r"months?\b|\b(mths?|mois|monate|meses|mesi|maanden|m\u00e5nader)\b",
-        "percent": r"\b(pct|percent)\b",
-        "weeks": r"weeks?\b|\b(wks|semaines|wochen|semanas|settimane|weken|veckor)\b",
-    }
-    return next((unit for unit, pattern in names.items() if re.search(pattern, words)), None)
+    return next((unit for unit, pattern in _UNIT_IN_NAME.items() if re.search(pattern, words)), None)
 
 
-def is_outcome_variable(tally: Array) -> bool:
-    """Whether a variable is known only after a claim. `tally` has the rows, rows with claims, and claims of each value.
+def is_outcome_variable(totals_by_value: Array) -> bool:
+    """Return whether a variable seems to be known only after a claim, so that it leaks the response.
 
     Such a variable has values at which every record has a claim. A rating factor cannot: even its worst level has
-    about as many claim-free records as a Poisson with that level's own mean.
+    about as many claim-free records as a Poisson distribution with that level's own mean.
+
+    `totals_by_value` has shape (3, values): the rows, the rows with claims, and the claims at each value.
     """
-    rows, claimed, claims = tally
-    free, expected_free = rows - claimed, rows * np.exp(-claims / np.maximum(rows, 1))
-    quiet = np.arange(len(rows)) == np.argmax(free)
-    if not rows[quiet].sum() or not rows[~quiet].sum():
+    rows, claim_rows, claims = totals_by_value
+    claim_free = rows - claim_rows
+    # The value with the most claim-free rows is the one that would mean "no claim".
+    is_default = np.arange(len(rows)) == np.argmax(claim_free)
+    is_other = ~is_default
+    default_rows = rows[is_default].sum()
+    other_rows = rows[is_other].sum()
+    if not default_rows or not other_rows:
         return False
-    incidence, share = claimed[quiet].sum() / rows[quiet].sum(), claimed.sum() / rows.sum()
-    if (
-        min(rows[~quiet].sum(), rows[quiet].sum()) >= 15
-        and incidence <= 0.02
-        and free[~quiet].sum() <= 0.01 * claimed.sum()
-    ):
+    default_incidence = claim_rows[is_default].sum() / default_rows
+    splits_off_claims = default_incidence <= 0.02 and claim_free[is_other].sum() <= 0.01 * claim_rows.sum()
+    if splits_off_claims and min(other_rows, default_rows) >= 15:
         return True
-    # All but the quiet value together, and then each on its own.
-    rows, free, expected_free = (np.append(each[~quiet].sum(), each[~quiet]) for each in (rows, free, expected_free))
-    # A count that is only ever 0 or 1 has too few zeros of its own accord, but not next to none.
-    few = (free < 0.2 * expected_free) & ((free <= 0.02 * rows) | (incidence < 0.1))
-    return bool(incidence < 0.6 and (few & (expected_free >= 4) & (share ** np.minimum(rows, 100) < 1e-6)).any())
+
+    overall_incidence = claim_rows.sum() / rows.sum()
+    poisson_claim_free = rows * np.exp(-claims / np.maximum(rows, 1))
+    # The groups to test are all the other values together, and then each of those values alone.
+    rows, claim_free, poisson_claim_free = (
+        np.append(by_value[is_other].sum(), by_value[is_other]) for by_value in (rows, claim_free, poisson_claim_free)
+    )
+    # A count that is only ever 0 or 1 has fewer zeros than a Poisson anyway, but not next to none.
+    lacks_zeros = (claim_free < 0.2 * poisson_claim_free) & ((claim_free <= 0.02 * rows) | (default_incidence < 0.1))
+    is_beyond_chance = (poisson_claim_free >= 4) & (overall_incidence ** np.minimum(rows, 100) < 1e-6)
+    return bool(default_incidence < 0.6 and (lacks_zeros & is_beyond_chance).any())
 
 
-def _by_size(claims: Array) -> Array:
-    """Rows with nothing, with a few, and with many: a count passes through the second on its way to the third."""
-    return np.array(
-        [np.count_nonzero(claims == 0), np.count_nonzero((claims > 0) & (claims <= 5)), np.count_nonzero(claims >= 30)]
+class PolicyRepeats(NamedTuple):
+    """Rows, and rows with claims, of the policies that have several rows and of those that have a single row."""
+
+    repeated_policies: float
+    repeated_rows: float
+    repeated_claim_rows: float
+    single_rows: float
+    single_claim_rows: float
+
+
+def count_repeated_policies(rows: Array, claim_rows: Array) -> PolicyRepeats:
+    """Return the totals for `is_claims_join`, given each policy's number of rows and of rows with claims."""
+    is_repeated = rows > 1
+    repeated_rows = float(rows @ is_repeated)
+    repeated_claim_rows = float(claim_rows @ is_repeated)
+    return PolicyRepeats(
+        repeated_policies=float(np.count_nonzero(is_repeated)),
+        repeated_rows=repeated_rows,
+        repeated_claim_rows=repeated_claim_rows,
+        single_rows=float(rows.sum()) - repeated_rows,
+        single_claim_rows=float(claim_rows.sum()) - repeated_claim_rows,
     )
 
 
-def count_repeated_policies(rows: Array, claimed: Array) -> Array:
-    """From each policy's rows and rows with claims: those two totals for the policies that repeat, then the others."""
-    many = rows > 1
-    own = np.array([rows @ many, claimed @ many])
-    return np.array([*own, rows.sum() - own[0], claimed.sum() - own[1], np.count_nonzero(many)])
+def is_claims_join(repeats: PolicyRepeats) -> bool:
+    """Return whether policies repeat only on rows with a claim, which has under a 1% probability by chance."""
+    if not (repeats.repeated_rows == repeats.repeated_claim_rows >= 4 and repeats.single_rows):
+        return False
+    claim_rows = repeats.repeated_claim_rows + repeats.single_claim_rows
+    incidence = claim_rows / (repeats.repeated_rows + repeats.single_rows)
+    return bool(incidence**repeats.repeated_rows < 0.01)
 
 
-def is_claims_join(repeats: Array) -> bool:
-    rows, claimed, single, single_claimed, _ = repeats
-    return bool(rows == claimed >= 4 and single and ((claimed + single_claimed) / (rows + single)) ** rows < 0.01)
+class _RowsByClaimCount(NamedTuple):
+    """The numbers of rows with no claims, with 1 to 5, and with 30 or more."""
+
+    none: int
+    few: int
+    many: int
 
 
-class _Evidence(NamedTuple):
-    shape: ExposureProfile
-    sizes: Array
-    free_exposure: float
-    ratios: dict[str, list[float]]  # the extremes of each multiplier over the exposure
-    tallies: dict[str, Array]
-    repeats: Array | None
+class _RoleStatistics(NamedTuple):
+    """The statistics of a block that the checks of roles need. Those of several blocks add up field by field."""
+
+    exposure_profile: ExposureProfile
+    rows_by_claim_count: _RowsByClaimCount
+    claim_free_exposure: float
+    ratios_to_exposure: dict[str, list[float]]  # the extremes of each offset, and of the weights, over the exposure
+    totals_by_value: dict[str, Array]  # for each variable, the argument of `is_outcome_variable`
+    policy_repeats: PolicyRepeats | None
 
 
-def screen(dataset: Dataset, levels: Mapping[str, int], lows: Mapping[str, float]) -> Iterator[Notice]:
-    """Warnings. `levels` has the number of each factor's levels, and `lows` the least value of each other variable."""
-    roles, found = dataset.roles, dataset.blocks.total(_evidence, levels, lows)
-    none, few, many = found.sizes
-    rate = dataset.response / dataset.exposure
-    gap = none >= 3 and few < 0.1 * many and rate * found.free_exposure >= 20 * none
-    named = re.search(r"amount|amt|cost|paid|incurred", roles.claims, re.IGNORECASE)
-    if not roles.join and (gap or (named and many > few and rate > 10)):
-        yield (
-            notice(
-                "claims-look-like-money",
-                f"{quoted(roles.claims)} looks like money, not a count: it sums to {dataset.response:,.0f}, and "
-                "is seldom "
-                "1 or 2. `claims` takes the number of claims.",
-            )
-        )
+def check_column_roles(
+    dataset: Dataset, level_counts: Mapping[str, int], lowest_values: Mapping[str, float]
+) -> Iterator[Notice]:
+    """Yield a warning for each column that does not look like what its role says, from one pass over the records.
+
+    `level_counts` has the number of levels of each factor, and `lowest_values` the minimum of each numeric variable.
+    """
+    roles = dataset.roles
+    statistics = dataset.blocks.total(_role_statistics, level_counts, lowest_values)
+    profile = statistics.exposure_profile
+    if not roles.join:
+        yield from _check_claims_are_counts(dataset, statistics)
     if isinstance(roles.exposure, str):
-        yield from _exposure_doubts(roles.exposure, roles.exposure_per_year, found.shape)
-    if roles.exposure_columns and min(found.shape.ends) < max(found.shape.ends):
-        for column, ratios in found.ratios.items():
-            if max(ratios) <= 1.01 * min(ratios):
-                key, name = ("offset", column) if column else ("weights", roles.weights)
-                same = "is named under both" if name == roles.exposure else "follows the exposure, so it is in both"
-                yield (
-                    notice(
-                        "exposure-counted-twice",
-                        f"{quoted(name)} {same} `exposure` and `{key}`, and time on risk counts twice. The rates "
-                        "are then "
-                        f"wrong: remove `{key}`.",
-                    )
-                )
-    for name, tally in found.tallies.items():
-        if is_outcome_variable(tally):
-            yield (
-                notice(
-                    "outcome-variable",
-                    f"{quoted(name)} looks like an outcome: at some of its values, nearly every record has a claim. "
-                    "What is known only after a claim cannot rate a policy. Take it out of the terms.",
-                )
+        yield from _check_exposure_unit(roles.exposure, roles.exposure_per_year, profile)
+    if roles.exposure_columns and profile.lowest < profile.highest:
+        yield from _check_exposure_counted_once(roles, statistics.ratios_to_exposure)
+    for name, totals_by_value in statistics.totals_by_value.items():
+        if is_outcome_variable(totals_by_value):
+            yield notice(
+                "outcome-variable",
+                f"{quoted(name)} looks like an outcome: at some of its values, nearly every record has a claim. "
+                "What is known only after a claim cannot rate a policy. Take it out of the terms.",
             )
-    if not none and (dropped := sum(dataset.set_aside.values())) > dataset.rows >= 20 and few > 0.9 * dataset.rows:
-        yield (
-            notice(
-                "only-claims-kept",
-                f"Every record has a claim once {counted(dropped, 'row')} are set aside. If they were chosen by an "
-                "outcome, such as a column that is filled in only after a claim, the rates are far too high.",
-            )
-        )
-    if found.repeats is not None and is_claims_join(found.repeats):
-        yield (
-            notice(
-                "policies-joined-to-claims",
-                f"The `policy` column {quoted(roles.policy)} repeats only on rows with a claim "
-                f"({found.repeats[4]:,.0f} "
-                "policies), as when policies are joined to claims. Their exposure may be counted again for each claim, "
-                "which makes the rates too low. Give one row for each policy and period, with its number of claims.",
-            )
+    yield from _check_claim_free_rows_remain(dataset, statistics.rows_by_claim_count)
+    if statistics.policy_repeats is not None and is_claims_join(statistics.policy_repeats):
+        yield _claims_join_notice(roles, statistics.policy_repeats)
+
+
+def _check_claims_are_counts(dataset: Dataset, statistics: _RoleStatistics) -> Iterator[Notice]:
+    """Yield a warning if the column of claim counts looks like claim amounts.
+
+    A true count that is sometimes 0 and sometimes large also takes the small values between, and an amount does not.
+    """
+    column = dataset.roles.claims
+    rows = statistics.rows_by_claim_count
+    frequency = dataset.response / dataset.exposure
+    # If the rows with 0 would each expect 20 claims at this frequency, those zeros cannot be counts.
+    has_implausible_zeros = rows.none >= 3 and frequency * statistics.claim_free_exposure >= 20 * rows.none
+    skips_small_values = has_implausible_zeros and rows.few < 0.1 * rows.many
+    is_named_as_amount = re.search(r"amount|amt|cost|paid|incurred", column, re.IGNORECASE)
+    if skips_small_values or (is_named_as_amount and rows.many > rows.few and frequency > 10):
+        yield notice(
+            "claims-look-like-money",
+            f"{quoted(column)} looks like a claim amount, not a count: it sums to {dataset.response:,.0f}, and is "
+            "seldom 1 or 2. `claims` takes the number of claims.",
         )
 
 
-def _exposure_doubts(column: str, declared: float, shape: ExposureProfile) -> Iterator[Notice]:
-    unit = shape.unit or (unit_in_name(column) if max(shape.ends) > 2 else None)
-    span = f"{min(shape.ends):.6g} to {max(shape.ends):.6g}"
-    if unit and abs(declared / units_per_year(unit) - 1) > 0.02:
-        yield (
-            notice(
-                "exposure-unit",
-                f"The exposure {quoted(column)} runs from {span}, and looks like {unit}. If it is, set "
-                "`exposure_per_year: "
-                f"{units_per_year(unit):g}`; as it stands, {counted(declared, 'unit')} of it make the year that is priced.",
-            )
-        )
-    elif declared >= 12 and shape.under_two == shape.rows >= 20 and shape.whole < shape.rows:
-        yield (
-            notice(
-                "exposure-unit",
-                f"The exposure {quoted(column)} runs from {span}, and looks like years, but `exposure_per_year` is "
-                f"{declared:g}. If it is years, remove that key.",
-            )
-        )
-
-
-def _evidence(records: Records, levels: Mapping[str, int], lows: Mapping[str, float]) -> _Evidence:
-    claims, risks, exposure = records.response, records.covariates, records.exposure
-    claimed = np.flatnonzero(claims)
-    own, weight = claims[claimed], records.weight[claimed]
-
-    by_class, classes = sum_by(risks.classes, records.weight, risks.class_count), risks.classes[claimed]
-    tallies = {}
-    for name, size in levels.items():
-        codes = np.maximum(risks.codes[name], 0)  # a class with no record may have no level
-        with_claims = [sum_by(codes[classes], each, size) for each in (weight, weight * own)]
-        tallies[name] = np.array([sum_by(codes, by_class, size), *with_claims])
-    for name, low in lows.items():
-        loud = (risks.values[name] != low) & (risks.values[name] != 0)
-        rows = records.weight.sum(where=loud) if records.weight.strides[0] else np.count_nonzero(loud)
-        with_claims = [sum_by(loud[claimed].view(np.int8), each, 2) for each in (weight, weight * own)]
-        tallies[name] = np.array([[by_class.sum() - rows, rows], *with_claims])
-    multipliers = {**records.offsets, **({"": records.weight} if records.weight.strides[0] else {})}
-    ratios = {column: extremes(values / exposure) for column, values in multipliers.items()}
-    repeats = None
-    if records.policy is not None:
-        counts = np.bincount(records.policy)
-        repeats = count_repeated_policies(counts, np.bincount(records.policy[claimed], minlength=len(counts)))
-    free_exposure = float(exposure.sum() - exposure[claimed].sum())
-    return _Evidence(
-        ExposureProfile.from_rows(exposure, claims), _by_size(claims), free_exposure, ratios, tallies, repeats
+def _check_exposure_unit(column: str, declared_per_year: float, profile: ExposureProfile) -> Iterator[Notice]:
+    """Yield a warning if the exposure's values or name suggest another unit than `exposure_per_year` declares."""
+    unit = profile.unit
+    if not unit and profile.highest > 2:
+        unit = unit_in_name(column)
+    exposure_range = f"The exposure {quoted(column)} runs from {profile.lowest:.6g} to {profile.highest:.6g}"
+    looks_like_years = (
+        profile.rows_under_two == profile.rows >= _MIN_ROWS_TO_INFER and profile.integer_rows < profile.rows
     )
+    if unit and abs(declared_per_year / units_per_year(unit) - 1) > 0.02:
+        yield notice(
+            "exposure-unit",
+            f"{exposure_range}, and looks like {unit}, but the year that is priced is "
+            f"{counted(declared_per_year, 'unit')} of it. If it is in {unit}, set "
+            f"`exposure_per_year: {units_per_year(unit):g}`.",
+        )
+    elif declared_per_year >= _UNITS_PER_YEAR["months"] and looks_like_years:
+        yield notice(
+            "exposure-unit",
+            f"{exposure_range}, and looks like years, but the year that is priced is {declared_per_year:g} units of "
+            "it. If it is in years, remove `exposure_per_year`.",
+        )
+
+
+def _check_exposure_counted_once(roles: ColumnRoles, ratios_to_exposure: Mapping[str, list[float]]) -> Iterator[Notice]:
+    """Yield a warning for each offset, and for the weights, that is proportional to the exposure to within 1%."""
+    for column, ratios in ratios_to_exposure.items():
+        if max(ratios) <= 1.01 * min(ratios):
+            key, name = ("weights", roles.weights) if column == _WEIGHTS else ("offset", column)
+            relation = "is the exposure" if name == roles.exposure else "is proportional to the exposure"
+            yield notice(
+                "exposure-counted-twice",
+                f"{quoted(name)} {relation} and is also used as the {key}, so exposure counts twice and the rates are "
+                f"wrong. The exposure enters through both `exposure` and `{key}`: remove `{key}`.",
+            )
+
+
+def _check_claim_free_rows_remain(dataset: Dataset, rows: _RowsByClaimCount) -> Iterator[Notice]:
+    """Yield a warning if most rows were set aside, and every remaining row has a claim, mostly just a few."""
+    rows_set_aside = sum(dataset.set_aside.values())
+    if not rows.none and rows_set_aside > dataset.rows >= _MIN_ROWS_TO_INFER and rows.few > 0.9 * dataset.rows:
+        yield notice(
+            "only-claims-kept",
+            f"Every record has a claim once {counted(rows_set_aside, 'row')} are set aside. If they were chosen by an "
+            "outcome, such as a column that is filled in only after a claim, the rates are far too high.",
+        )
+
+
+def _claims_join_notice(roles: ColumnRoles, repeats: PolicyRepeats) -> Notice:
+    policies = "1 policy" if repeats.repeated_policies == 1 else f"{repeats.repeated_policies:,.0f} policies"
+    return notice(
+        "policies-joined-to-claims",
+        f"The policy number {quoted(roles.policy)} repeats only on rows with a claim ({policies}), as when policies "
+        "are joined to claims. Their exposure may be counted again for each claim, which makes the rates too low. "
+        "Give one row for each `policy` and period, with its number of claims.",
+    )
+
+
+def _role_statistics(
+    records: Records, level_counts: Mapping[str, int], lowest_values: Mapping[str, float]
+) -> _RoleStatistics:
+    """Return the statistics of one block."""
+    claims, exposure = records.response, records.exposure
+    claim_rows = np.flatnonzero(claims)
+    multipliers = dict(records.offsets)
+    if not is_constant_array(records.weight):
+        multipliers[_WEIGHTS] = records.weight
+    policy_repeats = None
+    if records.policy is not None:
+        rows_per_policy = np.bincount(records.policy)
+        claim_rows_per_policy = np.bincount(records.policy[claim_rows], minlength=len(rows_per_policy))
+        policy_repeats = count_repeated_policies(rows_per_policy, claim_rows_per_policy)
+    return _RoleStatistics(
+        exposure_profile=ExposureProfile.from_rows(exposure, claims),
+        rows_by_claim_count=_RowsByClaimCount(
+            none=int(np.count_nonzero(claims == 0)),
+            few=int(np.count_nonzero((claims > 0) & (claims <= 5))),
+            many=int(np.count_nonzero(claims >= 30)),
+        ),
+        claim_free_exposure=float(exposure.sum() - exposure[claim_rows].sum()),
+        ratios_to_exposure={column: extremes(values / exposure) for column, values in multipliers.items()},
+        totals_by_value=_totals_by_value(records, claim_rows, level_counts, lowest_values),
+        policy_repeats=policy_repeats,
+    )
+
+
+def _totals_by_value(
+    records: Records, claim_rows: Array, level_counts: Mapping[str, int], lowest_values: Mapping[str, float]
+) -> dict[str, Array]:
+    """Return the weighted rows, rows with claims, and claims at each value of each variable, with shape (3, values).
+
+    A factor's values are its levels. A numeric variable has two: 0 or its minimum, and anything else.
+    """
+    covariates = records.covariates
+    claim_row_weights = records.weight[claim_rows]
+    claim_columns = (claim_row_weights, claim_row_weights * records.response[claim_rows])
+    class_weights = sum_by(covariates.classes, records.weight, covariates.class_count)
+    claim_row_classes = covariates.classes[claim_rows]
+    totals = {}
+    for name, level_count in level_counts.items():
+        codes = np.maximum(covariates.codes[name], 0)  # A class with no record may have the code UNSEEN.
+        claim_totals = [sum_by(codes[claim_row_classes], column, level_count) for column in claim_columns]
+        totals[name] = np.array([sum_by(codes, class_weights, level_count), *claim_totals])
+    for name, lowest in lowest_values.items():
+        is_other = (covariates.values[name] != lowest) & (covariates.values[name] != 0)
+        # Without weights, counting the rows is quicker than a masked sum.
+        has_weights = not is_constant_array(records.weight)
+        other_rows = records.weight.sum(where=is_other) if has_weights else np.count_nonzero(is_other)
+        claim_totals = [sum_by(is_other[claim_rows].view(np.int8), column, 2) for column in claim_columns]
+        totals[name] = np.array([[class_weights.sum() - other_rows, other_rows], *claim_totals])
+    return totals

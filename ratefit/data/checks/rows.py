@@ -1,15 +1,16 @@
-"""Checks of each row: whether the conditions select it, and its claims, exposure and weight."""
+"""This module checks each row: whether the conditions select it, and its claims, exposure, weight and policy."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from ratefit import limits
 from ratefit.arrays import Array
 from ratefit.data.checks.block_checker import BlockChecker
-from ratefit.data.checks.cells import check_defects
-from ratefit.data.conditions import Condition
+from ratefit.data.checks.cells import check_defects, read_identifiers
+from ratefit.data.conditions import Condition, ConditionResult
 from ratefit.data.roles import CoverPeriod
 from ratefit.errors import quoted
 from ratefit.io.cells import CellBlock
@@ -17,140 +18,198 @@ from ratefit.io.parse.dates import DAYS_PER_YEAR, parse_unambiguous_date
 from ratefit.io.parse.spelling import LabelMatcher
 from ratefit.values import parse_number
 
-_LONGEST_COVER = 100  # years
+# These reasons for setting a row aside appear in messages, and as keys in run.json.
 ZERO_EXPOSURE = "zero exposure and no claims"
 ZERO_WEIGHT = "zero weight"
 EMPTY_CELL = "an empty rating variable"
 
+_MAX_COVER_YEARS = 100
+_MAX_UNCOVERED_LABELS = 20  # for each condition and block
+_MAX_OBVIOUS_MISSING_CODE = -9  # A code such as -9 or -999 is unlikely to be a true value in any column.
 
-def select_rows(rows: BlockChecker) -> None:
-    """Set aside the rows that fail `where` or lack the peril's cover."""
-    roles, conditions = rows.roles, rows.roles.conditions
-    check_defects(rows, [column for condition in conditions for column in condition.columns], ())
-    _select(rows, conditions)
+
+def select_rows(checker: BlockChecker) -> None:
+    """Set aside the rows that fail `where`, or that are not covered for the peril."""
+    roles, conditions = checker.roles, checker.roles.conditions
+    check_defects(checker, [column for condition in conditions for column in condition.columns], ())
+    _apply_conditions(checker, conditions)
     if roles.cover:
-        rows.block.is_uncovered = ~rows.block.is_used
+        checker.block.is_uncovered = ~checker.block.is_used
         if not roles.claims:
-            rows.block.uncovered_labels = _lacking(rows.cells, conditions[len(roles.where) :])
+            checker.block.uncovered_labels = _uncovered_labels(checker.cells, conditions[len(roles.where) :])
 
 
-def _select(rows: BlockChecker, conditions: list[Condition]) -> None:
-    """Set aside each row under the first condition that it fails."""
-    cells, found = rows.cells, [condition.evaluate(rows.cells) for condition in conditions]
+def _apply_conditions(checker: BlockChecker, conditions: list[Condition]) -> None:
+    """Check the cells that the conditions compare, and set aside each row under the first condition that it fails."""
+    results = [condition.evaluate(checker.cells) for condition in conditions]
+    equality_tests = [index for index, condition in enumerate(conditions) if not condition.is_ordering]
     for index, condition in enumerate(conditions):
-        # What the other conditions leave out need not be readable.
-        others = [
-            each.holds for other, each in enumerate(found) if other != index and not conditions[other].is_ordering
-        ]
-        wanted = np.all([rows.block.is_used, *others], axis=0)
-        for column, operand in found[index].operands.items():
-            rows.add_unreadable_fault(column, operand.is_unreadable & wanted, dated=column in cells.date_orders)
-            what = f"the cell is empty, so `{condition.text}` does not hold"
-            rows.add_notice("empty-in-condition", column, operand.is_empty & wanted, what, "These rows are left out.")
-        if not (condition.is_ordering or condition.has_date_values or cells.is_typed_number(condition.column)):
-            _remark_on_twins(rows, condition, wanted & (found[index].holds ^ (condition.operator == "in")))
-    for condition, (holds, seen, _) in zip(conditions, found, strict=True):
-        rows.set_aside(condition.reason, ~holds)
-        rows.block.file_stats.met.update((condition.text, value) for value in seen)
+        # A row that another condition leaves out by a test of equality need not be readable.
+        other_tests = [results[other].holds for other in equality_tests if other != index]
+        is_relevant = np.all([checker.block.is_used, *other_tests], axis=0)
+        _check_compared_cells(checker, condition, results[index], is_relevant)
+    for condition, result in zip(conditions, results, strict=True):
+        checker.set_aside(condition.reason, ~result.holds)
+        checker.block.file_stats.seen_condition_values.update((condition.text, value) for value in result.seen_values)
 
 
-def _remark_on_twins(rows: BlockChecker, condition: Condition, unmatched: Array) -> None:
-    (codes, texts), known = rows.cells.labels(condition.column), LabelMatcher(condition.values)
-    twins = np.array([known.find_lookalike(text) is not None for text in texts.to_pylist()], dtype=bool)[codes]
-    what = f"{{}} is not matched by `{condition.text}`, though it looks like its value"
+def _check_compared_cells(checker: BlockChecker, condition: Condition, result: ConditionResult, rows: Array) -> None:
+    """Count the cells among `rows` that a condition could not compare, or that nearly match one of its values."""
+    cells = checker.cells
+    for column, operand in result.operands.items():
+        checker.add_unreadable_fault(column, operand.is_unreadable & rows, dated=column in cells.date_orders)
+        problem = f'the cell is empty, so the condition "{condition.text}" does not hold'
+        checker.add_notice("empty-in-condition", column, operand.is_empty & rows, problem, "These rows are left out.")
+    compares_labels = not (
+        condition.is_ordering or condition.has_date_values or cells.is_typed_number(condition.column)
+    )
+    if compares_labels:
+        has_no_listed_value = ~result.holds if condition.operator == "in" else result.holds
+        _warn_of_lookalikes(checker, condition, rows & has_no_listed_value)
+
+
+def _warn_of_lookalikes(checker: BlockChecker, condition: Condition, is_unmatched: Array) -> None:
+    """Count the unmatched labels that differ from a value of the condition only in spelling, such as in case."""
+    codes, texts = checker.cells.labels(condition.column)
+    matcher = LabelMatcher(condition.values)
+    is_lookalike = np.array([matcher.find_lookalike(text) is not None for text in texts.to_pylist()], dtype=bool)[codes]
+    problem = f'{{}} is not matched by the condition "{condition.text}", though it looks like its value'
     advice = "List each spelling, with `in` or `not in`."
-    rows.add_notice("condition-near-miss", condition.column, twins & unmatched, what, advice, quote=True)
+    rows = is_lookalike & is_unmatched
+    checker.add_notice("condition-near-miss", condition.column, rows, problem, advice, quote=True)
 
 
-def _lacking(cells: CellBlock, cover: Sequence[Condition]) -> set[tuple[str, str]]:
-    found = set()
-    for condition in (each for each in cover if each.operator == "in"):
-        codes, texts = cells.labels(condition.column)
-        failing = texts.take(np.unique(codes[~condition.evaluate(cells).holds])[:20]).to_pylist()
-        found |= {(condition.column, text) for text in failing}
-    return found
+def _uncovered_labels(cells: CellBlock, cover_conditions: Sequence[Condition]) -> set[tuple[str, str]]:
+    """Return the (column, label) pairs of the rows that lack a value which a condition of cover requires."""
+    pairs = set()
+    for condition in cover_conditions:
+        if condition.operator == "in":
+            codes, texts = cells.labels(condition.column)
+            failing_codes = np.unique(codes[~condition.evaluate(cells).holds])[:_MAX_UNCOVERED_LABELS]
+            pairs |= {(condition.column, text) for text in texts.take(failing_codes).to_pylist()}
+    return pairs
 
 
-def read_claims(rows: BlockChecker, column: str) -> Array:
+def read_claims(checker: BlockChecker, column: str) -> Array:
+    """Return the claim counts, which must be whole numbers from 0 up to the limit."""
+    empty_claims = checker.roles.empty_claims
     advice = "Give 0 where there was no claim, or say that this is what it means: `empty_claims: zero`."
-    claims = rows.read_numbers(column, advice if rows.roles.empty_claims == "error" else None)
-    if rows.roles.empty_claims == "zero":
-        rows.add_notice(
-            "empty-claims-as-zero",
-            column,
-            empty := rows.cells.is_empty(column),
-            "an empty cell is taken as no claim",
-            "",
-        )
-        claims = np.where(empty, 0.0, claims)
-    rows.add_fault(column, claims < 0, "{} is negative", "A claim count is 0 or more: net off reversals first.")
+    claims = checker.read_numbers(column, advice if empty_claims == "error" else None)
+    if empty_claims == "zero":
+        is_empty = checker.cells.is_empty(column)
+        checker.add_notice("empty-claims-as-zero", column, is_empty, "an empty cell is taken as no claim", "")
+        claims = np.where(is_empty, 0.0, claims)
+    checker.add_fault(column, claims < 0, "{} is negative", "A claim count is 0 or more: net off reversals first.")
     advice = "If this column holds rates, give the claim count and name the exposure under `exposure`."
-    rows.add_fault(column, claims > np.floor(claims), "{} is not a whole number", advice)
+    checker.add_fault(column, claims > np.floor(claims), "{} is not a whole number", advice)
     advice = "Is this column a claim amount? `claims` takes the number of claims."
-    rows.add_fault(column, claims > limits.CLAIMS, f"{{}} is past the limit of {limits.CLAIMS:,} claims", advice)
-    return claims + 0.0  # no negative zero
+    checker.add_fault(column, claims > limits.CLAIMS, f"{{}} is past the limit of {limits.CLAIMS:,} claims", advice)
+    return claims + 0.0  # Adding 0.0 turns a negative zero into a positive one.
 
 
-def read_exposure(rows: BlockChecker) -> Array:
-    given, column = rows.roles.exposure, rows.roles.exposure_columns[-1]
+def read_exposure(checker: BlockChecker) -> Array:
+    """Return the exposure, from its column or from two dates.
+
+    Unless the rows are only being priced, a row with no exposure is set aside, and is a fault if it has a claim.
+    """
+    roles = checker.roles
+    column = roles.exposure_columns[-1]
     remedy = "Correct the exposure, or leave out such rows with `where`."
-    if isinstance(given, CoverPeriod):
-        exposure = read_period(rows, given)
-        remedy += "" if given.inclusive else " If the last day is on risk, add `inclusive: true`."
+    if isinstance(roles.exposure, CoverPeriod):
+        exposure = _read_years_of_cover(checker, roles.exposure)
+        if not roles.exposure.inclusive:
+            remedy += " If the last day is on risk, add `inclusive: true`."
     else:
         advice = "Give the raw exposure, never its log, and net off cancellations first."
-        exposure = read_multiplier(rows, column, advice, required=bool(rows.roles.claims))
-    if rows.roles.claims:
+        exposure = _read_multiplier(checker, column, advice, is_required=bool(roles.claims))
+    if roles.claims:
+        is_impossible = (exposure == 0) & (checker.block.claims > 0)
         advice = f"A claim needs some exposure. {remedy}"
-        rows.add_fault(column, (exposure == 0) & (rows.block.claims > 0), "the exposure is 0, but has a claim", advice)
-        rows.set_aside(ZERO_EXPOSURE, exposure == 0)
+        checker.add_fault(column, is_impossible, "the exposure is 0, but the row has a claim", advice)
+        checker.set_aside(ZERO_EXPOSURE, exposure == 0)
     return exposure
 
 
-def read_period(rows: BlockChecker, period: CoverPeriod) -> Array:
-    # A file to price has cover that is still to come.
-    until = parse_unambiguous_date(period.until) if period.until and rows.roles.claims else None
-    running = "For cover that still runs, give the date of the extract under `exposure`, as `until: 2025-12-31`."
-    if_no_start = "Fill it in, or leave out such rows with `where`." if rows.roles.claims else None
-    start = rows.check_numbers(period.start, rows.cells.days(period.start), if_no_start, dated=True)
-    ends = rows.cells.days(period.end)
-    end = rows.check_numbers(period.end, ends, running if if_no_start and until is None else None, dated=True)
-    what = f"{{}} is before the date in {quoted(period.start)}"
-    rows.add_fault(period.end, end + period.inclusive < start, what, "Correct it, or leave out such rows with `where`.")
-    if until is not None:
-        rows.add_notice(
-            "cover-cut-off", period.end, cut := ends.is_empty | (end > until), f"cover is cut off at {period.until}", ""
-        )
-        end = np.where(cut, np.maximum(until, start - period.inclusive), end)
-    years = (end - start + period.inclusive) / DAYS_PER_YEAR
-    what = f"{{}} is over {_LONGEST_COVER} years after the date in {quoted(period.start)}"
-    rows.add_fault(period.end, years > _LONGEST_COVER, what, running)
+def _read_years_of_cover(checker: BlockChecker, period: CoverPeriod) -> Array:
+    """Return the years between each row's dates of cover, cut off at the date of the extract if that is given."""
+    cells = checker.cells
+    # In a file to price, the cover is still to come: it is not cut off, and its dates may be empty.
+    has_claims = bool(checker.roles.claims)
+    cut_off_day = parse_unambiguous_date(period.until) if period.until and has_claims else None
+    until_advice = "For cover that still runs, give the date of the extract under `exposure`, as `until: 2025-12-31`."
+    if_no_start = "Fill it in, or leave out such rows with `where`." if has_claims else None
+    if_no_end = until_advice if has_claims and cut_off_day is None else None
+
+    start = checker.check_numbers(period.start, cells.days(period.start), if_no_start, dated=True)
+    end_cells = cells.days(period.end)
+    end = checker.check_numbers(period.end, end_cells, if_no_end, dated=True)
+    extra_day = int(period.inclusive)
+    problem = f"{{}} is before the date in {quoted(period.start)}"
+    checker.add_fault(period.end, end + extra_day < start, problem, "Correct it, or leave out such rows with `where`.")
+    if cut_off_day is not None:
+        is_cut_off = end_cells.is_empty | (end > cut_off_day)
+        checker.add_notice("cover-cut-off", period.end, is_cut_off, f"cover is cut off at {period.until}", "")
+        # Cover that starts after the cut-off is left with no exposure.
+        end = np.where(is_cut_off, np.maximum(cut_off_day, start - extra_day), end)
+    years = (end - start + extra_day) / DAYS_PER_YEAR
+    problem = f"{{}} is over {_MAX_COVER_YEARS} years after the date in {quoted(period.start)}"
+    checker.add_fault(period.end, years > _MAX_COVER_YEARS, problem, until_advice)
     return np.asarray(years)
 
 
-def read_multiplier(rows: BlockChecker, column: str, advice: str, required: bool = True) -> Array:
-    values = rows.read_numbers(column, "Fill it in, or remove the row." if required else None)
-    rows.add_fault(column, values < 0, "{} is negative", advice)
-    tiny = (values > 0) & (values < 1 / limits.MAGNITUDE)
-    rows.add_fault(column, tiny, f"{{}} is below the limit of {1 / limits.MAGNITUDE:g}", "Round it to 0.")
+def read_weights(checker: BlockChecker, column: str) -> Array:
+    """Return the frequency weights, and set aside the rows whose weight is 0."""
+    weights = _read_multiplier(checker, column, "A weight counts identical records, from 0 up.")
+    checker.set_aside(ZERO_WEIGHT, weights == 0)
+    return weights
+
+
+def read_offset(checker: BlockChecker, column: str) -> Array:
+    advice = "An offset is a positive multiplier of the rate, never its log."
+    offset = _read_multiplier(checker, column, advice)
+    checker.add_fault(column, offset == 0, "{} is not positive", advice)
+    return offset
+
+
+def _read_multiplier(checker: BlockChecker, column: str, if_negative: str, is_required: bool = True) -> Array:
+    """Return a column whose numbers must be neither negative nor vanishingly small."""
+    values = checker.read_numbers(column, "Fill it in, or remove the row." if is_required else None)
+    checker.add_fault(column, values < 0, "{} is negative", if_negative)
+    is_tiny = (values > 0) & (values < 1 / limits.MAGNITUDE)
+    checker.add_fault(column, is_tiny, f"{{}} is below the limit of {1 / limits.MAGNITUDE:g}", "Round it to 0.")
     return values
 
 
-def check_empty_variables(rows: BlockChecker, rated: Iterable[str]) -> None:
-    columns = dict.fromkeys(rated)
+def read_policy_ids(checker: BlockChecker, column: str) -> pa.Array:
+    """Return each row's policy ID as text. An empty one is a fault, unless the rows are only being priced."""
+    identifiers = read_identifiers(checker, column)
+    if checker.roles.claims:
+        checker.add_fault(column, identifiers.is_empty, "the cell is empty", "Give each row its policy.")
+    return identifiers.texts.take(identifiers.codes)
+
+
+def check_empty_variables(checker: BlockChecker, variable_columns: Iterable[str]) -> None:
+    """Count the missing-value codes in the rating variables, and under `on_missing: drop` set aside the empty rows."""
+    columns = dict.fromkeys(variable_columns)
     for column in columns:
-        note_codes(rows, column)
-    if rows.roles.on_missing == "drop" and columns:
-        empty = {column: rows.cells.is_empty(column) & rows.block.is_used for column in columns}
-        rows.block.file_stats.dropped.update({column: int(blank.sum()) for column, blank in empty.items()})
-        rows.set_aside(EMPTY_CELL, np.any(list(empty.values()), axis=0))
+        _count_shared_missing_codes(checker, column)
+    if checker.roles.on_missing == "drop" and columns:
+        block = checker.block
+        masks = {column: checker.cells.is_empty(column) & block.is_used for column in columns}
+        block.file_stats.empty_rows.update({column: int(is_empty.sum()) for column, is_empty in masks.items()})
+        checker.set_aside(EMPTY_CELL, np.any(list(masks.values()), axis=0))
 
 
-def note_codes(rows: BlockChecker, column: str) -> None:
-    """A code such as 9 that is given for every column may be a true value in some."""
-    shared = rows.roles.missing if isinstance(rows.roles.missing, tuple) else ()
-    for code in (code for code in shared if parse_number(code) > -9):
-        with_code, without = (
-            replace(rows.cells, missing_codes={column: codes}).is_empty(column) for codes in ((code,), ())
-        )
-        rows.block.file_stats.coded[code, column] = int((with_code & ~without & rows.block.is_used).sum())
+def _count_shared_missing_codes(checker: BlockChecker, column: str) -> None:
+    """Count a column's rows with each numeric code that `missing` gives for every column.
+
+    A code such as 9 may be a true value in some of the columns.
+    """
+    cells, block = checker.cells, checker.block
+    shared_codes = checker.roles.missing if isinstance(checker.roles.missing, tuple) else ()
+    for code in shared_codes:
+        if parse_number(code) > _MAX_OBVIOUS_MISSING_CODE:
+            is_empty_with_code = replace(cells, missing_codes={column: (code,)}).is_empty(column)
+            is_empty_anyway = replace(cells, missing_codes={column: ()}).is_empty(column)
+            has_code = is_empty_with_code & ~is_empty_anyway & block.is_used
+            block.file_stats.missing_code_rows[code, column] = int(has_code.sum())

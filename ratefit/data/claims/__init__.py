@@ -1,1 +1,1 @@
-"""A claims file is read here, joined to its policies and reconciled with them."""
+"""This package reads a claims file, joins it to the policies, and reconciles the two."""

@@ -1,4 +1,7 @@
-"""Several rows for one claim number: refusing them, or adding them up."""
+"""This module handles a claims file with several rows for one claim number: it refuses them, or sums them as payments.
+
+`rows` is the table of the file's rows that `claims/read.py` describes.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -7,77 +10,103 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array
-from ratefit.data.claims.keys import shown
+from ratefit.data.checks.amounts import AMOUNT_DECIMALS
+from ratefit.data.claims.keys import display_key
 from ratefit.data.columns.hints import name_words
+from ratefit.data.faults import MAX_LINES_LISTED
 from ratefit.data.roles import EACH_ROW, ClaimsJoin
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.notices import Notice, notice
 
-_RUNNING = r"incurred|ultimate|\bcum|to date|reserve|outstanding"
+_RUNNING_TOTAL_IN_NAME = r"incurred|ultimate|\bcum|to date|reserve|outstanding"
+_MAX_EQUAL_PAYMENT_SHARE = 0.02  # Up to this share of a claim's later rows may repeat an amount by chance.
 
 
-def refuse_payments(rows: pd.DataFrame, column: str) -> None:
-    """A count of claims, or a number that starts again with each policy, has too few values to be a claim's own."""
-    numbers, claim = rows[f"number {column}"], _same_claim(rows, column)
-    again = np.flatnonzero(pd.Series(claim).duplicated())
-    if len(again) and 2 * numbers.nunique() > rows["key"].nunique():
-        first = int(np.argmax(claim == claim[again[0]]))
+def claim_number_key(column: str) -> str:
+    """Return the name under which `rows` holds a column of the file that may be the claim number."""
+    return f"number {column}"
+
+
+def refuse_repeated_claim_numbers(rows: pd.DataFrame, column: str) -> None:
+    """Raise if a claim number repeats within a policy and peril, since its rows may then be payments.
+
+    A column is ignored unless its distinct values number over half the policies. A count of claims, or a number that
+    starts again with each policy, has too few values to identify a claim.
+    """
+    numbers = rows[claim_number_key(column)]
+    claim_codes = _claim_codes(rows, column)
+    repeats = np.flatnonzero(pd.Series(claim_codes).duplicated())
+    if len(repeats) and 2 * numbers.nunique() > rows["key"].nunique():
+        original = int(np.argmax(claim_codes == claim_codes[repeats[0]]))
         raise RatefitError(
-            f"{place_of(rows, again[0])}, column {quoted(column)}: claim {quoted(numbers.iloc[first])} of policy "
-            f"{quoted(shown(rows['key'].iloc[first]))} is also at {lines_of(rows, [first])} "
-            f"({counted(len(again), 'such row')}). If rows are payments, each would be counted as a claim.\n"
+            f"{locate_row(rows, repeats[0])}, column {quoted(column)}: claim {quoted(numbers.iloc[original])} of "
+            f"policy {quoted(display_key(rows['key'].iloc[original]))} is also at {list_lines(rows, [original])} "
+            f"({counted(len(repeats), 'such row')}). If rows are payments, each would be counted as a claim.\n"
             f"Under `claims`, `id: {column}` adds up each claim's rows, and `id: {EACH_ROW}` takes each for a claim."
         )
 
 
-def summed(rows: pd.DataFrame, join: ClaimsJoin) -> pd.DataFrame:
-    """Payments that `where` leaves out stay apart, and count as a claim only if it leaves out them all."""
+def sum_payments(rows: pd.DataFrame, join: ClaimsJoin) -> pd.DataFrame:
+    """Return one row for each claim with the sum of its payments, or raise if they give different dates of loss.
+
+    A claim's payments that `where` leaves out are summed in a separate row. That row counts as a claim only if `where`
+    leaves out all the claim's payments.
+    """
     assert join.id is not None
-    whole, kept = _same_claim(rows, join.id), rows["kept"].to_numpy()
-    claim = pd.factorize(2 * whole + kept)[0]
-    first, days = np.unique(claim, return_index=True)[1], rows["day"].to_numpy()
-    if len(moved := np.flatnonzero((days != days[first][claim]) & kept)):
+    claim_codes = _claim_codes(rows, join.id)
+    is_used = rows["is_used"].to_numpy()
+    group = pd.factorize(2 * claim_codes + is_used)[0]
+    first_rows = np.unique(group, return_index=True)[1]
+    days = rows["day"].to_numpy()
+    conflicts = np.flatnonzero((days != days[first_rows][group]) & is_used)
+    if len(conflicts):
         raise RatefitError(
-            f"{place_of(rows, moved[0])}, column {quoted(join.date)}: the same claim has another date at "
-            f"{lines_of(rows, [first[claim[moved[0]]]])} ({counted(len(moved), 'such row')}).\n"
+            f"{locate_row(rows, conflicts[0])}, column {quoted(join.date)}: the same claim has another date at "
+            f"{list_lines(rows, [first_rows[group[conflicts[0]]]])} ({counted(len(conflicts), 'such row')}).\n"
             "`date` is the date of the loss, and not of a payment."
         )
-    # Rounded, since a payment and its reversal must come to nothing.
-    amount = np.bincount(claim, rows["amount"].fillna(0)).round(8) + 0.0
-    return rows.iloc[first].assign(amount=amount, claims=1.0 * (kept | ~np.isin(whole, whole[kept]))[first])
+    # Adding 0.0 turns a negative zero into a positive one.
+    amount = np.bincount(group, rows["amount"].fillna(0)).round(AMOUNT_DECIMALS) + 0.0
+    counts_as_claim = is_used | ~np.isin(claim_codes, claim_codes[is_used])
+    return rows.iloc[first_rows].assign(amount=amount, claims=counts_as_claim[first_rows].astype(float))
 
 
-def not_payments(rows: pd.DataFrame, column: str, amount: Sequence[str]) -> Iterator[Notice]:
-    """Rows of one claim may instead be its valuations at several dates, or copies."""
-    claim = pd.DataFrame({"claim": _same_claim(rows, column), "amount": rows["amount"].to_numpy()})
-    again, copies = claim.duplicated("claim"), np.flatnonzero(claim.duplicated() & (claim["amount"] != 0))
-    if running := [name for name in amount if re.search(_RUNNING, name_words(name))]:
-        sign = f"{quoted(running[0])} is named as a running total"
-    elif len(copies) > 0.02 * again.sum():
-        sign = f"an amount repeats within its claim in {counted(len(copies), 'row')} ({lines_of(rows, copies)})"
+def check_rows_are_payments(rows: pd.DataFrame, column: str, amount_columns: Sequence[str]) -> Iterator[Notice]:
+    """Yield a warning if the rows of a claim look like its valuations at several dates, or like copies."""
+    payments = pd.DataFrame({"claim": _claim_codes(rows, column), "amount": rows["amount"].to_numpy()})
+    later_rows = payments.duplicated("claim").sum()
+    if not later_rows:
+        return
+    copies = np.flatnonzero(payments.duplicated() & (payments["amount"] != 0))
+    if running_totals := [name for name in amount_columns if re.search(_RUNNING_TOTAL_IN_NAME, name_words(name))]:
+        symptom = f"{quoted(running_totals[0])} is named as a running total"
+    elif len(copies) > _MAX_EQUAL_PAYMENT_SHARE * later_rows:
+        symptom = f"an amount repeats within its claim in {counted(len(copies), 'row')} ({list_lines(rows, copies)})"
     else:
         return
-    if again.any():
-        yield (
-            notice(
-                "payments-look-cumulative",
-                f"`id` adds {counted(again.sum(), 'row')} to earlier ones of their claim, as payments, but "
-                f"{sign}. If they "
-                "are valuations or copies, the cost is too high: keep one row a claim, with `where` under `claims`.",
-            )
-        )
+    yield notice(
+        "payments-look-cumulative",
+        f"Rows that repeat a claim number ({counted(later_rows, 'row')}) are added to that claim as payments, but "
+        f"{symptom}. If those rows are valuations or copies, the cost is too high. In that case `id` must not add them "
+        "up: keep one row for each claim, with `where` under `claims`.",
+    )
 
 
-def place_of(rows: pd.DataFrame, row: int) -> str:
+def locate_row(rows: pd.DataFrame, row: int) -> str:
+    """Return the location of the row at a position, such as "claims.csv, line 7"."""
     return f"{rows['file'].iloc[row]} {rows['line'].iloc[row]}"
 
 
-def lines_of(rows: pd.DataFrame, some: Sequence[int] | Array) -> str:
-    unit = rows["file"].iloc[some[0]].rpartition(" ")[2]
-    return f"{unit}{'s' * (len(some) > 1)} {listed(list(map(str, rows['line'].iloc[list(some)])), 10)}"
+def list_lines(rows: pd.DataFrame, positions: Sequence[int] | Array) -> str:
+    """Return the line numbers of the rows at some positions, such as "lines 7, 12", or "rows 7, 12" in a workbook."""
+    unit = rows["file"].iloc[positions[0]].rpartition(" ")[2]
+    if len(positions) > 1:
+        unit += "s"
+    return f"{unit} {listed(list(map(str, rows['line'].iloc[list(positions)])), MAX_LINES_LISTED)}"
 
 
-def _same_claim(rows: pd.DataFrame, column: str) -> Array:
-    """A row with no number is a claim of its own."""
-    group = rows.groupby(["key", "peril", f"number {column}"], sort=False).ngroup().to_numpy()
-    return np.asarray(pd.factorize(np.where(rows[f"number {column}"] == "", -1 - np.arange(len(rows)), group))[0])
+def _claim_codes(rows: pd.DataFrame, column: str) -> Array:
+    """Return a code that rows with the same key, peril and claim number share. A row with no number has its own."""
+    number_key = claim_number_key(column)
+    group = rows.groupby(["key", "peril", number_key], sort=False).ngroup().to_numpy()
+    return np.asarray(pd.factorize(np.where(rows[number_key] == "", -1 - np.arange(len(rows)), group))[0])

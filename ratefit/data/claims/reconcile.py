@@ -1,4 +1,4 @@
-"""The verdict on a join: every claim has one policy, or the user is told where its money went."""
+"""This module reconciles a claims file with the policies: each claim must match one row, or be reported."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.claims.keys import shown
-from ratefit.data.claims.payments import place_of
-from ratefit.data.claims_table import ClaimMatches, ClaimsTable
+from ratefit.data.claims.keys import display_key
+from ratefit.data.claims.payments import locate_row
+from ratefit.data.claims_table import ClaimMatches, ClaimsTable, CountComparison
 from ratefit.data.columns.hints import Hint, is_plain_claim_count, name_hints
 from ratefit.data.costs import MATERIAL_SHARE, ClaimTotals
 from ratefit.data.roles import ColumnRoles, CoverPeriod
@@ -19,162 +19,230 @@ from ratefit.parallel.context import compute
 from ratefit.parallel.partitions import Remote
 from ratefit.wording import argument
 
+_MAX_EXAMPLES_SHOWN = 5
+_MIN_CLAIMS_TO_NAME_YEAR = 10  # Fewer unmatched claims may all fall in one year by chance.
+# Cover beyond the dates of the claims file gets a warning if it exceeds this share, and would expect this many claims.
+_MAX_SHARE_BEYOND_CLAIMS = 0.02
+_MAX_EXPECTED_CLAIMS_BEYOND = 10
+_MAX_COUNT_RATIO = 20  # A column whose total is this many times the joined claims is not a count of those claims.
+
 
 class Reconciliation(NamedTuple):
+    """The claims that are not fitted, and the warnings about the join."""
+
     unmatched: ClaimTotals
-    set_aside: ClaimTotals
+    set_aside: ClaimTotals  # claims that have a policy, on cover that is not fitted
     notices: list[Notice]
 
 
 def reconcile_claims(
-    claims_table: ClaimsTable, matches: Remote[ClaimMatches], roles: ColumnRoles, policies: str
+    claims_table: ClaimsTable, matches: Remote[ClaimMatches], roles: ColumnRoles, policies_name: str
 ) -> Reconciliation:
-    """Raises, unless every claim is accounted for."""
+    """Return the reconciliation of a join, or raise unless every claim is accounted for.
 
-    def judged(matches: ClaimMatches) -> Reconciliation:
-        found = _Judgement(claims_table, matches, roles, policies)
-        return Reconciliation(found.unmatched, found.set_aside, list(found.notices()))
+    On a cluster, the work is done on the worker that holds the matches.
+    """
 
-    return compute(judged, matches)
+    def reconcile(all_matches: ClaimMatches) -> Reconciliation:
+        reconciler = _Reconciler(claims_table, all_matches, roles, policies_name)
+        reconciler.raise_faults()
+        return Reconciliation(reconciler.unmatched, reconciler.set_aside, list(reconciler.notices()))
+
+    return compute(reconcile, matches)
 
 
-class _Judgement:
-    def __init__(self, claims_table: ClaimsTable, matches: ClaimMatches, roles: ColumnRoles, policies: str) -> None:
+class _Reconciler:
+    """The outcome of the join for every claim of the file: matched, set aside or unmatched."""
+
+    def __init__(
+        self, claims_table: ClaimsTable, matches: ClaimMatches, roles: ColumnRoles, policies_name: str
+    ) -> None:
         assert roles.join is not None
-        self.claims_table, self.matches, self.roles, self.join, self.policies = (
-            claims_table,
-            matches,
-            roles,
-            roles.join,
-            policies,
+        self._matches = matches
+        self._roles = roles
+        self._join = roles.join
+        self._policies_name = policies_name
+        self._claims_name = claims_table.name
+        self._claims = claims_table.claims.value
+        self._index = claims_table.index.value
+
+        amounts = self._index.amounts
+        # For each claim, this is the number of rows in use that it matches.
+        self._match_counts = np.bincount(
+            np.concatenate([block.claims for block in matches.in_use]), minlength=len(amounts)
         )
-        self.file = claims_table.name
-        self.claims, self.index = claims_table.claims.value, claims_table.index.value
-        amounts = self.index.amounts
-        self.times = np.bincount(np.concatenate([claims for claims, _ in matches.kept]), minlength=len(amounts))
-        aside = (np.bincount(np.concatenate(matches.set_aside), minlength=len(amounts)) > 0) & (self.times == 0)
-        self.lost = (self.times == 0) & ~aside
-        self.unmatched, self.set_aside = (
-            ClaimTotals.from_amounts(amounts[self.lost]),
-            ClaimTotals.from_amounts(amounts[aside]),
-        )
-        self._refuse_twice()
-        self._refuse_respelt()
-        if self.lost.all() and not self.join.peril:
-            raise RatefitError(
-                self._none_match() + f" Give its claims with {argument('claims_file')}." * self.join.partial
-            )
-        if self.lost.any() and not self.join.drop:
+        is_unused = self._match_counts == 0
+        is_set_aside = is_unused & (np.bincount(np.concatenate(matches.set_aside), minlength=len(amounts)) > 0)
+        self._is_unmatched = is_unused & ~is_set_aside
+        self.unmatched = ClaimTotals.from_amounts(amounts[self._is_unmatched])
+        self.set_aside = ClaimTotals.from_amounts(amounts[is_set_aside])
+
+    def raise_faults(self) -> None:
+        """Raise if a claim matches several rows, or if claims are unmatched and may not be dropped."""
+        self._refuse_multiple_matches()
+        self._refuse_near_matches()
+        if self._is_unmatched.all() and not self._join.peril:
+            message = self._describe_no_match()
+            if self._join.partial:
+                message += f" Give its claims with {argument('claims_file')}."
+            raise RatefitError(message)
+        if self._is_unmatched.any() and not self._join.drop:
             advice = "Mend the files, or set `on_unmatched: drop`, which leaves such claims out and counts their cost."
-            raise RatefitError("\n".join([*self._unmatched(), advice]))
+            raise RatefitError("\n".join([*self._describe_unmatched(), advice]))
 
     def notices(self) -> Iterator[Notice]:
-        """A peril's are those of the whole book."""
-        if self.join.peril and not self.join.further:
+        """Yield the warnings about the join. A peril of the fit has none, because the whole book has given them."""
+        if self._join.peril and not self._join.further:
             return
-        if self.lost.any() and not self.join.partial:
-            whole = self.index.amounts.sum()
-            lost = self.unmatched.amount / whole if whole else self.lost.mean()
-            share = f"{lost:.1%} of {'the cost' if whole else 'them'}"
-            yield (
-                notice(
-                    "many-unmatched-claims" if lost > MATERIAL_SHARE else "unmatched-claims",
-                    f"Left out {self.unmatched}, or {share}, that match no policy. If they belong to this book, its "
-                    f"premiums are too low. {' '.join(self._unmatched())}",
-                )
-            )
-        if self.matches.repeats:
-            yield self.matches.repeats.to_notice("repeated-policy-rows")
-        yield from self._unreported()
-        for column, sums in self.matches.counts.items():
-            yield from self._disagreement(column, sums)
+        if self._is_unmatched.any() and not self._join.partial:
+            yield self._unmatched_notice()
+        if self._matches.repeated_rows:
+            yield self._matches.repeated_rows.to_notice("repeated-policy-rows")
+        yield from self._check_cover_within_claims()
+        for column, comparison in self._matches.count_comparisons.items():
+            yield from self._check_count_column(column, comparison)
 
-    def _unreported(self) -> Iterator[Notice]:
-        """Cover beyond the dates of the claims file would count as free of claims."""
-        whole, *outside = self.matches.days.tolist()
-        running = "`until` under `exposure`" if isinstance(self.roles.exposure, CoverPeriod) else "`where`"
-        sides = (("before the first", "`where`"), ("after the last", running))
-        for days, (side, remedy), day in zip(outside, sides, self.index.span, strict=True):
-            if days > 0.02 * whole and self.times.sum() * days > 10 * (whole - sum(outside)):
-                yield (
-                    notice(
-                        "cover-beyond-claims",
-                        f"{days / whole:.0%} of the cover lies {side} claim of {self.file}, on {iso_date(day)}. If the "
-                        f"file does not reach that far, the premiums are too low: leave that cover out with {remedy}.",
-                    )
-                )
+    def _describe_claim(self, claim: int) -> str:
+        row = self._claims.iloc[claim]
+        description = f"{locate_row(self._claims, claim)}: the claim of {quoted(display_key(row['key']))}"
+        return f"{description} on {iso_date(row['day'])}" if self._join.date else description
 
-    def _claim(self, claim: int) -> str:
-        own = self.claims.iloc[claim]
-        return f"{place_of(self.claims, claim)}: the claim of {quoted(shown(own['key']))}" + (
-            f" on {iso_date(own['day'])}" if self.join.date else ""
+    def _refuse_multiple_matches(self) -> None:
+        """Raise if a claim matches more than one row in use."""
+        claims = np.flatnonzero(self._match_counts > 1)
+        if not len(claims):
+            return
+        first = claims[0]
+        locations = []
+        for block in self._matches.in_use:
+            positions = np.flatnonzero(block.claims == first)[:_MAX_EXAMPLES_SHOWN]
+            locations += [block.locations.describe_row(position) for position in positions]
+        advice = "Their periods overlap: correct the dates" if self._join.date else "Add `date` under `claims`"
+        raise RatefitError(
+            f"{self._describe_claim(first)} matches {self._match_counts[first]:,} rows: "
+            f"{'; '.join(locations[:_MAX_EXAMPLES_SHOWN])} ({counted(len(claims), 'such claim')}).\n"
+            f"{advice}, add a column that tells the rows apart to `match`, or leave all but one out with `where`."
         )
 
-    def _refuse_twice(self) -> None:
-        if len(twice := np.flatnonzero(self.times > 1)):
-            rows = [
-                place.describe_row(row)
-                for claims, place in self.matches.kept
-                for row in np.flatnonzero(claims == twice[0])[:5]
-            ]
-            advice = "Their periods overlap: correct the dates" if self.join.date else "Add `date` under `claims`"
-            raise RatefitError(
-                f"{self._claim(twice[0])} matches {self.times[twice[0]]:,} rows: {'; '.join(rows[:5])} "
-                f"({counted(len(twice), 'such claim')}).\n"
-                f"{advice}, add a column that tells the rows apart to `match`, or leave all but one out with `where`."
-            )
+    def _refuse_near_matches(self) -> None:
+        """Raise if an unmatched claim's key differs from a policy's only in spelling.
 
-    def _refuse_respelt(self) -> None:
-        """Even under `drop`, which would quietly lose claims that do have a policy."""
-        if near := {claim: rest for claim, *rest in reversed(self.matches.respelt) if self.lost[claim]}:
-            key, where = near[first := min(near)]
-            raise RatefitError(
-                f"{self._claim(first)} has no policy, but {where} has {quoted(key)} "
-                f"({ClaimTotals.from_amounts(self.index.amounts[list(near)])} in all).\n"
-                "Keys match as text. Spell them alike in both files: a spreadsheet drops leading zeros."
-            )
+        This holds even under `on_unmatched: drop`, which would silently lose claims that do have a policy.
+        """
+        # Reversed, so that a claim with several near matches keeps its first.
+        by_claim = {
+            match.claim: match for match in reversed(self._matches.near_matches) if self._is_unmatched[match.claim]
+        }
+        if not by_claim:
+            return
+        first = by_claim[min(by_claim)]
+        totals = ClaimTotals.from_amounts(self._index.amounts[list(by_claim)])
+        raise RatefitError(
+            f"{self._describe_claim(first.claim)} has no policy, but {first.policy_location} has "
+            f"{quoted(first.policy_key)} ({totals} in all).\n"
+            "Keys match as text. Spell them alike in both files: a spreadsheet drops leading zeros."
+        )
 
-    def _none_match(self) -> str:
-        if self._has_policy.any():
-            return "\n".join([*self._unmatched(), "No claim at all matches a row. Check `date` and `year`."])
+    def _has_policy_at_any_date(self) -> Array:
+        """Return a mask of the claims whose key some policy has, at any dates. It is all false without a `date`."""
+        has_policy = np.isin(self._claims["hash"].to_numpy(), np.concatenate(self._matches.policy_hashes))
+        return np.asarray(has_policy & bool(self._join.date))
+
+    def _describe_no_match(self) -> str:
+        """Return the error message for a join in which no claim matches, which blames the dates or the keys."""
+        if self._has_policy_at_any_date().any():
+            return "\n".join([*self._describe_unmatched(), "No claim at all matches a row. Check `date` and `year`."])
         return (
-            f"{self.file}: no claim matches a policy. It has keys such as "
-            f"{quoted(shown(self.claims['key'].iloc[0]))}, and {self.policies} has "
-            f"{quoted(self.matches.examples[0])}.\nCheck `match`, and spell the keys alike in both files."
+            f"{self._claims_name}: no claim matches a policy. It has keys such as "
+            f"{quoted(display_key(self._claims['key'].iloc[0]))}, and {self._policies_name} has "
+            f"{quoted(self._matches.example_keys[0])}.\nCheck `match`, and spell the keys alike in both files."
         )
 
-    @property
-    def _has_policy(self) -> Array:
-        known = np.isin(self.claims["hash"].to_numpy(), np.concatenate(self.matches.known))
-        return np.asarray(known & bool(self.join.date))
+    def _describe_unmatched(self) -> Iterator[str]:
+        """Yield a sentence on the claims with no policy, one on those outside their cover, and one on their year."""
+        has_policy = self._has_policy_at_any_date()
+        yield from self._describe_claims(self._is_unmatched & ~has_policy, f"has no policy in {self._policies_name}")
 
-    def _unmatched(self) -> Iterator[str]:
-        period, covered = self.roles.exposure, self._has_policy
-        exclusive = isinstance(period, CoverPeriod) and not period.inclusive and not self.join.year
-        outside = (
-            "is outside the cover of that policy" + ", which without `inclusive: true` lacks its last day" * exclusive
+        problem = "is outside the cover of that policy"
+        period = self._roles.exposure
+        if isinstance(period, CoverPeriod) and not period.inclusive and not self._join.year:
+            problem += ", which without `inclusive: true` lacks its last day"
+        yield from self._describe_claims(self._is_unmatched & has_policy, problem)
+
+        if self._join.date and self._is_unmatched.sum() >= _MIN_CLAIMS_TO_NAME_YEAR:
+            years, _months = year_and_month(self._claims["day"].to_numpy())
+            year = years[self._is_unmatched][0]
+            is_in_year = years == year
+            if is_in_year[self._is_unmatched].all() and not is_in_year.all():
+                share = self._is_unmatched[is_in_year].mean()
+                yield f"The unmatched claims all date from {year}, and are {share:.0%} of that year's claims."
+
+    def _describe_claims(self, has_problem: Array, problem: str) -> Iterator[str]:
+        """Yield a sentence that names the first claim with a problem and totals them all, if there are any."""
+        if not has_problem.any():
+            return
+        details = str(ClaimTotals.from_amounts(self._index.amounts[has_problem]))
+        lines = self._claims["line"][has_problem]
+        if len(lines) > 1:
+            details += f", at {listed(list(map(str, lines.tolist())), _MAX_EXAMPLES_SHOWN)}"
+        yield f"{self._describe_claim(int(has_problem.argmax()))} {problem} ({details})."
+
+    def _unmatched_notice(self) -> Notice:
+        """Return the warning about unmatched claims, with their share of the cost, or of the count if there is none."""
+        if total_amount := self._index.amounts.sum():
+            share = self.unmatched.amount / total_amount
+            total_name = "the cost"
+        else:
+            share = self._is_unmatched.mean()
+            total_name = "all claims"
+        verb = "matches" if self.unmatched.claims == 1 else "match"
+        return notice(
+            "many-unmatched-claims" if share > MATERIAL_SHARE else "unmatched-claims",
+            f"Left out {self.unmatched}, or {share:.1%} of {total_name}, that {verb} no policy. If unmatched claims "
+            f"belong to this book, its premiums are too low. {' '.join(self._describe_unmatched())}",
         )
-        for rows, what in ((self.lost & ~covered, f"has no policy in {self.policies}"), (self.lost & covered, outside)):
-            if rows.any():
-                money, lines = ClaimTotals.from_amounts(self.index.amounts[rows]), self.claims["line"][rows]
-                which = f", at {listed(list(map(str, lines.tolist())), 5)}" * (len(lines) > 1)
-                yield f"{self._claim(int(rows.argmax()))} {what} ({money}{which})."
-        if self.join.date and self.lost.sum() >= 10:
-            years = year_and_month(self.claims["day"].to_numpy())[0]
-            own = years == (year := years[self.lost][0])
-            if own[self.lost].all() and not own.all():
-                yield f"They are all of {year}, and {self.lost[own].mean():.0%} of its claims."
 
-    def _disagreement(self, column: str, sums: Array) -> Iterator[Notice]:
-        total, rows, differ, flags_differ, several, odd, some, claimed, both = sums.tolist()
-        follows = both > claimed / 2 and (some - both) * claimed < both * (rows - claimed) / 2
-        named = Hint.CLAIM in name_hints(column) and is_plain_claim_count(column)
-        if not odd and (differ if several else flags_differ) and (follows or named) and total < 20 * self.times.sum():
-            yield (
-                notice(
-                    "claim-counts-disagree",
-                    f"{quoted(column)} of {self.policies} totals {total:,.0f}, but {self.file} gives those rows "
-                    f"{counted(self.times.sum(), 'claim')}, and they differ in {counted(differ, 'row')}. The counts "
-                    "come from the claims file. If it lacks claims that had a cost, the premiums are too low.",
+    def _check_cover_within_claims(self) -> Iterator[Notice]:
+        """Yield a warning if much cover lies outside the dates of the claims, where it counts as claim-free."""
+        cover = self._matches.cover_days
+        days_within = cover.total - (cover.before_first_claim + cover.after_last_claim)
+        first_day, last_day = self._index.day_range
+        end_remedy = "`until` under `exposure`" if isinstance(self._roles.exposure, CoverPeriod) else "`where`"
+        for days_beyond, side, day, remedy in (
+            (cover.before_first_claim, "before the first", first_day, "`where`"),
+            (cover.after_last_claim, "after the last", last_day, end_remedy),
+        ):
+            expects_claims = self._match_counts.sum() * days_beyond > _MAX_EXPECTED_CLAIMS_BEYOND * days_within
+            if days_beyond > _MAX_SHARE_BEYOND_CLAIMS * cover.total and expects_claims:
+                yield notice(
+                    "cover-beyond-claims",
+                    f"{days_beyond / cover.total:.0%} of the cover lies {side} claim of the claims file, on "
+                    f"{iso_date(day)}. If the file does not reach that far, the premiums are too low. In that case, "
+                    f"leave out the cover that {self._claims_name} does not reach, with {remedy}.",
                 )
+
+    def _check_count_column(self, column: str, comparison: CountComparison) -> Iterator[Notice]:
+        """Yield a warning if a column of the policies seems to count the same claims as the join, and disagrees."""
+        joined_claims = self._match_counts.sum()
+        # A column that never exceeds 1 may be a flag for "any claim", and is compared as one.
+        disagreements = comparison.different_counts if comparison.above_one else comparison.different_flags
+        is_count = not comparison.not_counts and comparison.column_total < _MAX_COUNT_RATIO * joined_claims
+        is_named_as_count = Hint.CLAIM in name_hints(column) and is_plain_claim_count(column)
+        if disagreements and is_count and (is_named_as_count or _follows_joined_counts(comparison)):
+            yield notice(
+                "claim-counts-disagree",
+                f"The policies' column {quoted(column)} totals {comparison.column_total:,.0f}, but the claims file "
+                f"gives those rows {counted(joined_claims, 'claim')}, and the two differ in "
+                f"{counted(comparison.different_counts, 'row')}. The counts come from the claims file. If it lacks "
+                f"claims that had a cost, the premiums are too low. Check {self._claims_name}, under `claims`, against "
+                f"{self._policies_name}.",
             )
+
+
+def _follows_joined_counts(comparison: CountComparison) -> bool:
+    """Return whether the column is positive on most rows with a joined claim, and under half as often on the others."""
+    claim_rows = comparison.positive_in_join
+    agreeing_rows = comparison.positive_in_both
+    claim_free_rows = comparison.rows - claim_rows
+    false_positives = comparison.positive_in_column - agreeing_rows
+    return agreeing_rows > claim_rows / 2 and false_positives * claim_rows < agreeing_rows * claim_free_rows / 2

@@ -1,4 +1,7 @@
-"""The records of a severity model, made from those of the policies; and the account of all the money."""
+"""This module makes a severity model's records from those of the policies, and accounts for every claim's amount.
+
+The account is the table of cost.csv. The amounts of its other items add up to that of `in_file`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ratefit.arrays import Array
 from ratefit.component import Component
 from ratefit.data.costs import ClaimTotals
 from ratefit.data.dataset import Dataset
@@ -13,51 +17,71 @@ from ratefit.data.records import Records
 from ratefit.errors import RatefitError, quoted
 from ratefit.parallel.partitions import add_results
 
-ITEMS = ("in_file", "unmatched", "set_aside", "nil", "above_cap", "modelled")
+ACCOUNT_ITEMS = ("in_file", "unmatched", "set_aside", "nil", "above_cap", "modelled")
 
 
 def severity_dataset(policies: Dataset, cap: float | None) -> Dataset:
+    """Return the records of the claims that have a cost, under a large-loss cap, or raise if there are none."""
     roles = replace(policies.roles, exposure_per_year=1.0, component=Component.SEVERITY)
-    money = account_of(policies, cap)
-    if not money["modelled"].claims:
+    account = cost_account(policies, cap)
+    if not account["modelled"].claims:
         raise RatefitError(
             f"No claim that is fitted has a cost in {quoted(' + '.join(roles.amount))}, so there is no severity.\n"
             "Check that `amount` names the cost of the claims."
         )
-    return Dataset(policies.blocks.map(to_severity_records, cap), roles, money=money, book=policies.class_totals)
+    blocks = policies.blocks.map(to_severity_records, cap)
+    return Dataset(blocks, roles, cost_account=account, policy_totals=policies.class_totals)
 
 
 def to_severity_records(policies: Records, cap: float | None) -> Records:
-    """One for each entry with a cost. Its exposure is its claims, and its response their total, up to the cap."""
+    """Return a record for each entry of the claim amounts that has a cost, with its policy's variables and weight.
+
+    The record's exposure is its number of claims n, and its response is their total amount, up to n x `cap`.
+    """
     assert policies.claim_amounts is not None
-    row, claims, amount = (each[policies.claim_amounts.amount > 0] for each in policies.claim_amounts)
+    has_cost = policies.claim_amounts.amount > 0
+    row, claims, amount = (column[has_cost] for column in policies.claim_amounts)
     records = replace(policies, claim_amounts=None).take(row)
     return replace(records, response=np.minimum(amount, claims * (cap or np.inf)), exposure=claims)
 
 
-def _fitted_money(policies: Records, cap: float | None) -> dict[str, ClaimTotals]:
+def cost_account(policies: Dataset, cap: float | None) -> dict[str, ClaimTotals]:
+    """Return the claims and the amount of every item of the account, in the order of `ACCOUNT_ITEMS`."""
+    totals = {**policies.cost_account, **policies.blocks.total(_fitted_claim_totals, cap)}
+    return {item: totals.get(item, ClaimTotals()) for item in ACCOUNT_ITEMS}
+
+
+def _fitted_claim_totals(policies: Records, cap: float | None) -> dict[str, ClaimTotals]:
+    """Return a block's nil claims, its excess over the cap, and the capped amounts that the severity models."""
     assert policies.claim_amounts is not None
     row, claims, amount = policies.claim_amounts
-    weight, limit = policies.weight[row], claims * (cap or np.inf)
-    parts = {"nil": (amount == 0, amount), "above_cap": (amount > limit, amount - limit)}
-    parts["modelled"] = (amount > 0, np.minimum(amount, limit))
-    return {item: ClaimTotals.from_amounts(part[own], claims[own], weight[own]) for item, (own, part) in parts.items()}
+    weight = policies.weight[row]
+    limit = claims * (cap or np.inf)
+
+    def totals(amounts: Array, is_included: Array) -> ClaimTotals:
+        return ClaimTotals.from_amounts(amounts[is_included], claims[is_included], weight[is_included])
+
+    return {
+        "nil": totals(amount, amount == 0),
+        "above_cap": totals(amount - limit, amount > limit),
+        "modelled": totals(np.minimum(amount, limit), amount > 0),
+    }
 
 
-def account_of(policies: Dataset, cap: float | None) -> dict[str, ClaimTotals]:
-    found = {**policies.cost_account, **policies.blocks.total(_fitted_money, cap)}
-    return {item: found.get(item, ClaimTotals()) for item in ITEMS}
+def book_cost_account(
+    book_account: Mapping[str, ClaimTotals], peril_tables: Sequence[pd.DataFrame]
+) -> dict[str, ClaimTotals]:
+    """Return the account of a book with perils, as the sum of the perils' `cost_table`s.
 
-
-def book_cost_account(book: Mapping[str, ClaimTotals], perils: Sequence[pd.DataFrame]) -> dict[str, ClaimTotals]:
-    """What the book has and no peril fits is set aside: a policy may lack that cover."""
-    sums = sum(each[["claims", "amount"]].to_numpy() for each in perils)
-    account = dict(zip(ITEMS, map(ClaimTotals._make, np.asarray(sums).tolist()), strict=True))
-    outside = ClaimTotals._make(np.subtract(book["in_file"], account["in_file"]).round(6).tolist())
-    return account | {"in_file": book["in_file"], "set_aside": add_results(account["set_aside"], outside)}
+    Claims of the book's file that no peril's account holds are counted as set aside: a policy may lack that cover.
+    """
+    sums = sum(table[["claims", "amount"]].to_numpy() for table in peril_tables)
+    account = dict(zip(ACCOUNT_ITEMS, map(ClaimTotals._make, np.asarray(sums).tolist()), strict=True))
+    in_no_peril = ClaimTotals._make(np.subtract(book_account["in_file"], account["in_file"]).round(6).tolist())
+    return account | {"in_file": book_account["in_file"], "set_aside": add_results(account["set_aside"], in_no_peril)}
 
 
 def cost_table(account: Mapping[str, ClaimTotals]) -> pd.DataFrame:
-    """Rounded, since a sum of cents picks up stray digits."""
+    """Return the table of cost.csv, with amounts rounded to 14 digits to hide the floating-point error of a sum."""
     rows = [(item, claims, float(f"{amount:.14g}")) for item, (claims, amount) in account.items()]
     return pd.DataFrame(rows, columns=["item", "claims", "amount"])

@@ -1,1 +1,1 @@
-"""What a column holds is judged here, from its name and from its cells."""
+"""This package infers what a column holds, from its name and from its cells."""

@@ -1,4 +1,7 @@
-"""What a column's name suggests, in the languages and abbreviations of the trade. A name never decides alone."""
+"""This module infers what a column may hold from its name, in the languages and abbreviations of insurers.
+
+A name is only a hint, and never decides a column's role alone.
+"""
 
 import re
 import unicodedata
@@ -6,12 +9,13 @@ from enum import Enum
 
 
 class Hint(Enum):
-    """A pattern for the words of a name: in lower case, without accents, and with a space between them."""
+    """A meaning that a column's name may suggest. Its value is a regular expression to search for in `name_words`."""
 
     CLAIM = (
         r"claim|clm|sinis|sinies|\b(n|nb|num)?sin\b|schad|schaed|skad|szkod|\bskod|vahin|hasar|\bkar(ok)?\b|\bcl\b"
         r"|\bn(um|b)?cl\b"
     )
+    # Events that may be counted in place of claims, such as accidents or deaths.
     EVENT = (
         r"accid|incid|acident|\bloss(es)?\b|\bevents?\b|casualt|crash|ongeval|unfa[e]?ll|olyck|wypad|deaths?\b|visits?\b"
         r"|\bcases\b|\bfires\b|failures|admissions|hospitali[sz]ations"
@@ -21,7 +25,9 @@ class Hint(Enum):
         r"\b(n|nb|nbr|nbre|no|nr|num|number|numero|nombre|counts?|cnt|ct|anz|anzahl|zahl|aantal|antal|antall|ant|liczba"
         r"|pocet|qtd|qty|freq|frequency)\b"
     )
+    # The generic name of a model's response.
     TARGET = r"^(y|n|counts?|target|response|outcome|observed|obs)$"
+    # Words that do not change what a count is of, such as "total".
     FILLER = r"\b(of|de|di|der|z|tot|total|totale|all|gesamt|agg|year)\b"
     AMOUNT = (
         r"amount|\bamt|amt\b|cost|cst|\bpaid|payments?\b|payout|incurred|severit|\bsev\b|reserve|kost|montant|\bcouts?\b"
@@ -33,12 +39,14 @@ class Hint(Enum):
         r"|\b(cot|ttc|pht|pttc|jnb|jbb|ipt|sales)\b|sk.?adka"
         r"|commission|\b(technical|quoted|current|offered|renewal) (price|rate)\b"
     )
+    # Experience before the period of cover, such as previous claims or a no-claims discount.
     PAST = (
         r"prev|prior|past|hist|\blast\b|\blag|\bold|before|free|\bnc[db]\b|bonus|malus|credit|discount|since|frei"
         r"|\b\d+ ?(y|yrs?|years?|ans|j|m|months)\b|anteri|anteced|preced|passe|\bvor(jahr|sch)|tidigare|vorig|pregress"
         r"|\bno ?claims? (years?|class|level)|\b(years?|yrs) (no|without)|protect|vrij|\b(sin|sans|senza|sem) sin|\bbez"
         r"|\bult(im\w+)?\b|\b\d+ ?(anni|anos|jahre|jaar|lat)\b|\bl \d+ ?y|dernier|letzte"
     )
+    # Things known only after the cover has started, such as a lapse or a settlement.
     LATER = (
         r"\bnext\b|\bafter\b|\bpost\b(?! ?code)|\brenewed\b|laps|cancel|churn|settle|\bclosed\b|\bfault\b|reported"
         r"|\b(policy|contract) status|storn|resili|an+ul|royement|opzeg|\bbaja\b|kundig|fraud|^status$"
@@ -48,17 +56,20 @@ class Hint(Enum):
         r"|\b(pol(icy)?|car|risk|veh(icle)?|person|life|house|insured|earned|member) ?(years|yrs|months|days)\b"
         r"|\bp ?y(ea)?rs\b|(forsakring|risk)s?ar\b|\b(annees?|anos?|anni) (police|poliza|polizza|risque|riesgo|rischio)"
     )
+    # A length of time, which may be the exposure.
     TIME = (
         r"\b(exp|ee|je|py|time|tid|temps|term|service|offset|cover|covered)\b|\b(dur|zeit|tijd|tiempo|tempo|period|frac)"
         r"|dauer|duur|laufzeit|looptijd|varaktig|vigencia|fraz|anteil|earned|in ?force"
         r"|\b(years|yrs|jahre|annees|anos|anni|jaren|days|jours|tage|dias|giorni|dagen|dagar)\b"
         r"|\b(months|mois|monate|meses|mesi|maanden|weeks)\b"
     )
+    # The number of policies or risks that a row stands for.
     SIZE = (
         r"^((n|no|nb|nr|num|number|total)( of)? ?)?(policies|pols|records|risks|drivers|insureds?|holders|members|lives"
         r"|contracts|vehicles|cars|count|freq|weights?|wt|w|volume|population|pop|n|polices|vertra?ege|anzahl)$"
         r"|^(policy|record|vehicle|row) count$"
     )
+    # Rating variables that could be mistaken for the exposure, such as an age or a sum insured.
     NOT_TIME = (
         r"\bage|(veh|driv|drv|car|ph|er)age\b(?<!overage)(?<!average)|alter\b|\bedad|\beta\b|leeftijd|ald(er)?\b|licen"
         r"|permis|tenure|senior|ancien|antig|experien|since|\bwith\b|resid|\bvalue|\bsum\b|cov(erage)?\b|limit|deduct"
@@ -69,6 +80,7 @@ class Hint(Enum):
         r"|^(policy|pol|contract|customer|client|member|account|police|poliza|polizza|polis|vertrags?|contrat|record)"
         r" ?(no|nr|num|number|nummer|code)?$|^(no|nr|num|numero|n) (de )?(pol|contra)(ice|iza|izza|t|to)$"
     )
+    # A code, such as a postcode, whose digits are a label and not a quantity.
     CODE = (
         r"code|\bcd\b|\bzip|\bplz\b|\bpc\b|\bcp\b|^cap$|postal|\bid\b|\b(insee|naics|sic)\b"
         r"|territ|region|district|county|\bmake\b|brand"
@@ -78,6 +90,7 @@ class Hint(Enum):
     )
     LATITUDE = r"\b(lat|latitud[eo]?|latitudine|breite|breitengrad|breedtegraad|northing)\b|^(coord )?y( coord\w*)?$"
     YEAR = r"\b(year|yr|[aupc]y|uwy|annee|an|exercice|jahr|ano|anno|jaar|ar|rok|period|periode|periodo|wave)\b|jahr$"
+    # The birth of a person or the origin of a vehicle, whose date is not that of the cover.
     ORIGIN = (
         r"birth|\bdob\b|born|naiss|geburt|nacim|nascita|geboor|licen|permis|regist|matric|zulass|buil[td]|constr|manuf"
         r"|\bbau|bouw|model|\bveh|\bcar\b|circul|\bmec\b|purchas"
@@ -91,45 +104,57 @@ class Hint(Enum):
         r"|slut|\bdo\b|\boff\b|exit|\bthru\b|next renewal"
     )
     DATE = r"\bdate|dat(e|um|a)?\b|\bdt\b|fecha"
+    # A division of the rows into training and test sets.
     SPLIT = r"^(set|split|fold|sample|partition|subset|(is )?(train|test|learn|holdout)( test)?( set| flag)?)$"
 
 
+# These patterns are for a name with its spaces removed.
+_CLAIM_WORD = "(claim|clm|sinistre|siniestro|sinistro|schaden?s?|skade?|loss|accident)"
+_NUMBER_WORD = "(id|no|nr|num[a-z]*|ref[a-z]*|key)"
+_CASE_FILE = "(no|num|numero|n)?(dossier|expediente|pratica|vorgang|aktenzeichen)(id|no|nr)?"
+_CLAIM_NUMBER = f"{_CLAIM_WORD}{_NUMBER_WORD}?|{_NUMBER_WORD}(de)?{_CLAIM_WORD}|{_CASE_FILE}|ref(erence)?"
+
+_LETTERS_WITHOUT_DECOMPOSITION = {0xF8: "o", 0xE6: "ae", 0x142: "l"}  # o with a stroke, ash, and l with a stroke
+
+
 def name_words(name: str) -> str:
-    """ClaimNb, claim_nb and CLAIM NB are all `claim nb`."""
+    """Return the words of a name in lower case, without accents, and with one space between them.
+
+    ClaimNb, claim_nb and CLAIM NB all give "claim nb".
+    """
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})|(?<=[^\W\d_])(?=\d)", " ", name)
-    letters = unicodedata.normalize("NFKD", spaced.casefold()).translate({0xF8: "o", 0xE6: "ae", 0x142: "l"})
-    return " ".join(re.findall(r"[^\W_]+", "".join(each for each in letters if not unicodedata.combining(each))))
+    decomposed = unicodedata.normalize("NFKD", spaced.casefold()).translate(_LETTERS_WITHOUT_DECOMPOSITION)
+    unaccented = "".join(character for character in decomposed if not unicodedata.combining(character))
+    return " ".join(re.findall(r"[^\W_]+", unaccented))
 
 
 def name_hints(name: str) -> frozenset[Hint]:
-    readings = {name_words(name), name_words(name.lower())}  # IDpol is one word, though it looks like two
-    return frozenset(hint for hint in Hint if any(re.search(hint.value, each) for each in readings))
+    """Return every meaning that a column's name suggests."""
+    # The name is also tried without splitting at capitals: IDpol is one word, though it looks like two.
+    spellings = {name_words(name), name_words(name.lower())}
+    return frozenset(hint for hint in Hint if any(re.search(hint.value, spelling) for spelling in spellings))
 
 
 def is_plain_claim_count(name: str) -> bool:
-    """It says "number of claims" and no more, as against claims of some kind."""
-    known = f"{Hint.CLAIM.value}|{Hint.EVENT.value}|{Hint.COUNT.value}|{Hint.FILLER.value}"
-    return all(re.search(known, word) for word in name_words(name).split())
+    """Return whether a name says no more than "number of claims", as opposed to claims of some kind."""
+    generic_word = f"{Hint.CLAIM.value}|{Hint.EVENT.value}|{Hint.COUNT.value}|{Hint.FILLER.value}"
+    return all(re.search(generic_word, word) for word in name_words(name).split())
 
 
 def is_claim_number(name: str) -> bool:
-    claim, number = (
-        "(claim|clm|sinistre|siniestro|sinistro|schaden?s?|skade?|loss|accident)",
-        "(id|no|nr|num[a-z]*|ref[a-z]*|key)",
-    )
-    file = "(no|num|numero|n)?(dossier|expediente|pratica|vorgang|aktenzeichen)(id|no|nr)?"
-    return bool(
-        re.fullmatch(f"{claim}{number}?|{number}(de)?{claim}|{file}|ref(erence)?", name_words(name).replace(" ", ""))
-    )
+    """Return whether a name could be that of a claim's identifier, such as ClaimNo."""
+    return bool(re.fullmatch(_CLAIM_NUMBER, name_words(name).replace(" ", "")))
 
 
 def may_count_claims(name: str) -> bool:
-    found = name_hints(name)
-    other = found & {Hint.PAST, Hint.DATE, Hint.PREMIUM} or (Hint.AMOUNT in found and Hint.COUNT not in found)
-    return bool(found & {Hint.CLAIM, Hint.EVENT, Hint.FREQUENCY, Hint.TARGET}) and not other
+    """Return whether a name could be that of the period's claim count, and not of past claims, a date or an amount."""
+    hints = name_hints(name)
+    if hints & {Hint.PAST, Hint.DATE, Hint.PREMIUM} or (Hint.AMOUNT in hints and Hint.COUNT not in hints):
+        return False
+    return bool(hints & {Hint.CLAIM, Hint.EVENT, Hint.FREQUENCY, Hint.TARGET})
 
 
 def is_cover_period(name: str) -> bool:
-    """Of cover: a year or a start, but not that of a birth or a car."""
-    own = name_hints(name)
-    return bool(own & {Hint.YEAR, Hint.START}) and not own & {Hint.ORIGIN, Hint.NOT_TIME, Hint.PAST}
+    """Return whether a name suggests the year or the start of the cover, and not that of a birth or a vehicle."""
+    hints = name_hints(name)
+    return bool(hints & {Hint.YEAR, Hint.START}) and not hints & {Hint.ORIGIN, Hint.NOT_TIME, Hint.PAST}
