@@ -1,7 +1,7 @@
-"""Made-up books as spreadsheets, R, SQL tools and people leave them.
+"""Tests on made-up books, as untidy as spreadsheets, R, SQL tools and people leave them.
 
-In each folder of `files`, `clean` holds the same records without the fault. The figures are those of statsmodels, and
-for panels of a separate maximiser.
+In each folder of `files`, `clean` holds the same records without the fault. The expected figures come from statsmodels,
+and for panels from a separate maximiser.
 """
 
 import datetime
@@ -19,27 +19,27 @@ from tests.support import cli, read, refused, table_of
 FILES = Path(__file__).parent / "files"
 
 
-def enter(case):
+def copy_case(case):
     shutil.copytree(FILES / case, ".", dirs_exist_ok=True)
 
 
-def fitted(config):
+def fit_and_load(config):
     cli("fit", f"{config}.yaml")
     return ratefit.load(f"{config}.yaml")
 
 
-def edited(config, old, new):
+def edit_config(config, old, new):
     path = Path(f"{config}.yaml")
     assert old in path.read_text()
     path.write_text(path.read_text().replace(old, new))
     return config
 
 
-def height(run):
+def fitted_log_likelihood(run):
     return run.comparison["log_likelihood"].item()
 
 
-def warned(run, *words):
+def has_warning(run, *words):
     return any(all(word in warning for word in words) for warning in run.warnings)
 
 
@@ -65,10 +65,10 @@ def warned(run, *words):
         ("sheet-dimension", "formatted", 120, -107.338373),
     ],
 )
-def test_it_is_fitted_as_the_clean_file_is(case, config, records, log_likelihood):
-    enter(case)
-    run = fitted(config)
-    assert height(run) == pytest.approx(log_likelihood, abs=1e-6)
+def test_an_untidy_file_is_fitted_as_the_clean_file_is(case, config, records, log_likelihood):
+    copy_case(case)
+    run = fit_and_load(config)
+    assert fitted_log_likelihood(run) == pytest.approx(log_likelihood, abs=1e-6)
     assert records in (None, run.record["data"]["records"])
 
 
@@ -89,15 +89,15 @@ def test_it_is_fitted_as_the_clean_file_is(case, config, records, log_likelihood
         ("uncalculated-formulas", "config", ['row 72, column "claims"', "formula", "save"]),
     ],
 )
-def test_it_is_refused_with_its_cause_alone(case, config, words):
-    enter(case)
+def test_a_faulty_file_is_refused_with_its_cause_alone(case, config, words):
+    copy_case(case)
     assert refused("fit", f"{config}.yaml", words=words).count("\n") <= 2
 
 
 @pytest.mark.parametrize(
     ("case", "config", "words"),
     [
-        ("amount-as-claims", "config", ['"amount" looks like money, not a count']),
+        ("amount-as-claims", "config", ['"amount" looks like a claim amount, not a count']),
         ("claims-join-repeats", "config", ["`policy`", "repeats only on rows with a claim", "counted again"]),
         ("cubic-false-alias", "config", ['"year3"', "rounding", "centre", "`spline`"]),
         ("exposure-twice", "config", ['"exposure"', "`exposure` and `offset`"]),
@@ -107,11 +107,11 @@ def test_it_is_refused_with_its_cause_alone(case, config, words):
         ("thousands-dot-as-text", "comma", ['"mileage"', '`decimal: ","`']),
     ],
 )
-def test_it_is_warned_of_and_the_clean_file_is_not(case, config, words):
-    enter(case)
-    assert warned(fitted(config), *words)
+def test_a_doubtful_file_is_warned_of_and_the_clean_file_is_not(case, config, words):
+    copy_case(case)
+    assert has_warning(fit_and_load(config), *words)
     if case != "amount-as-claims":
-        assert not warned(fitted("clean"), words[-1])
+        assert not has_warning(fit_and_load("clean"), words[-1])
 
 
 @pytest.mark.parametrize(
@@ -126,23 +126,23 @@ def test_it_is_warned_of_and_the_clean_file_is_not(case, config, words):
     ],
 )
 def test_the_remedy_that_is_advised_gives_the_clean_result(case, config, old, new, records, log_likelihood):
-    enter(case)
-    run = fitted(edited(config, old, new))
-    assert height(run) == pytest.approx(log_likelihood, abs=1e-6)
+    copy_case(case)
+    run = fit_and_load(edit_config(config, old, new))
+    assert fitted_log_likelihood(run) == pytest.approx(log_likelihood, abs=1e-6)
     assert records in (None, run.record["data"]["records"])
 
 
 @pytest.mark.parametrize(
-    ("case", "config", "wanted"),
+    ("case", "config", "relativities"),
     [
         ("currency-percent", "config", [1.207095, 0.999097, 0.954179]),
         ("date-trend", "numeric", [1.121826]),
         ("missing-code-spelling", "config", [0.972051]),
     ],
 )
-def test_its_slopes_are_in_the_right_unit(case, config, wanted):
-    enter(case)
-    assert fitted(config).relativities["relativity"][1:].tolist() == pytest.approx(wanted, abs=1e-6)
+def test_the_slopes_are_in_the_right_unit(case, config, relativities):
+    copy_case(case)
+    assert fit_and_load(config).relativities["relativity"][1:].tolist() == pytest.approx(relativities, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -153,35 +153,37 @@ def test_its_slopes_are_in_the_right_unit(case, config, wanted):
         ("hidden-sheet", "renewals.xlsx", [0.671673, 1.126541, 1.129363]),
     ],
 )
-def test_it_is_priced_as_the_clean_file_is(case, file, premiums):
-    enter(case)
-    fitted("config")
+def test_an_untidy_file_is_priced_as_the_clean_file_is(case, file, premiums):
+    copy_case(case)
+    fit_and_load("config")
     assert table_of("predict", file)["premium"].tolist() == pytest.approx(premiums, abs=1e-6)
 
 
 def test_a_32_bit_value_on_a_cut_pays_the_band_that_starts_there():
-    enter("float32-band-edge")
-    assert fitted("config").premiums["exposure"].tolist() == [44.5, 45.25, 54.75]
-    priced = fitted("clean").predict("policies.parquet")
+    copy_case("float32-band-edge")
+    assert fit_and_load("config").premiums["exposure"].tolist() == [44.5, 45.25, 54.75]
+    priced = fit_and_load("clean").predict("policies.parquet")
     by_value = priced.groupby(priced["bm"].astype(float).round(2))["premium"].first()
     assert [by_value.min(), by_value[0.7], by_value[0.95]] == pytest.approx([0.606742, 1.502762, 1.643836], abs=1e-6)
 
 
 def test_columns_that_only_pass_through_come_out_as_they_went_in():
-    enter("long-ids-out")
-    fitted("config")
+    copy_case("long-ids-out")
+    fit_and_load("config")
     numbers = ["12345678901", "20000000000", "123456789012345"]
-    shown = cli("predict", "renewals.xlsx", "--output", "out.csv").out
+    stdout = cli("predict", "renewals.xlsx", "--output", "out.csv").out
     assert read("out.csv", dtype=str).iloc[:3, 0].tolist() == numbers
-    assert all(f" {number} " in shown for number in numbers)
+    assert all(f" {number} " in stdout for number in numbers)
     cli("predict", "renewals.parquet", "--output", "out.parquet")
-    given = pyarrow.parquet.read_table("renewals.parquet")
-    assert pyarrow.parquet.read_table("out.parquet", columns=given.column_names).equals(given)
+    original = pyarrow.parquet.read_table("renewals.parquet")
+    assert pyarrow.parquet.read_table("out.parquet", columns=original.column_names).equals(original)
     cli("predict", "renewals.parquet", "--output", "out.xlsx")
     header, *rows = openpyxl.load_workbook("out.xlsx").active.values
-    for row, wanted in zip(rows, given.to_pylist(), strict=True):
-        for name, value in wanted.items():
-            if isinstance(value, Decimal | datetime.date):
-                value = float(value) if isinstance(value, Decimal) else datetime.datetime.fromisoformat(str(value))
+    for row, original_row in zip(rows, original.to_pylist(), strict=True):
+        for name, value in original_row.items():
+            if isinstance(value, Decimal):
+                value = float(value)
+            elif isinstance(value, datetime.date):
+                value = datetime.datetime.fromisoformat(str(value))
             cell = row[header.index(name)]
             assert (cell, isinstance(cell, bool)) == (value, isinstance(value, bool))

@@ -1,4 +1,4 @@
-"""A simulated book with a claims file, and what pandas makes of it."""
+"""A simulated book with a claims file, and helpers that compute its expected totals with pandas."""
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ CLAIMS = {"path": "claims.csv", "match": ["policy"]}
 
 
 def simulate(size=3000, seed=0):
+    """Return policies with negative binomial counts, and their shuffled claims: lognormal, of two perils, 6% nil."""
     random = np.random.default_rng(seed)
     policies = pd.DataFrame({"policy": [f"P{number:04}" for number in range(size)]})
     policies = policies.assign(
@@ -30,24 +31,25 @@ def simulate(size=3000, seed=0):
 
 
 def on_rows(policies, claims):
+    """Return the policies with the count and the total amount of their claims on each row."""
     totals = claims.groupby("policy")["paid"].agg(claims="size", paid="sum")
     return policies.join(totals, on="policy").fillna({"claims": 0, "paid": 0})
 
 
 def with_files(policies, claims, /, **keys):
-    """`config.yaml` with both files. A mapping under `claims` adds to its usual keys."""
+    """Write `config.yaml` and both files. A mapping under `claims` adds to its usual keys."""
     pd.DataFrame(claims).to_csv("claims.csv", index=False)
-    usual = {"amount": "paid"} | ({"exposure": "exposure"} if "exposure" in policies else {})
-    return write(policies, **usual | keys | {"claims": CLAIMS | keys.get("claims", {})})
+    default_keys = {"amount": "paid"} | ({"exposure": "exposure"} if "exposure" in policies else {})
+    return write(policies, **default_keys | keys | {"claims": CLAIMS | keys.get("claims", {})})
 
 
-def account(table=None):
-    """Each item's claims and amount, once it is known that they add up."""
+def cost_account(table=None):
+    """Return the claims and the amount of each item of the cost table, after asserting that the items add up."""
     table = (saved("cost") if table is None else table).set_index("item")
     assert np.isclose(table["amount"].iloc[1:].sum(), table["amount"]["in_file"], rtol=0, atol=1e-4)
     assert table["claims"].drop(["in_file", "above_cap"]).sum() == table["claims"]["in_file"]
     return {item: (claims, round(amount, 2)) for item, claims, amount in table.itertuples()}
 
 
-def money(amounts):
+def count_and_total(amounts):
     return len(amounts), round(amounts.sum(), 2)

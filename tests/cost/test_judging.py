@@ -1,4 +1,4 @@
-"""What judges a frequency judges a severity: rankings, tests, selection, residuals, validation and penalties."""
+"""A severity has the same analysis as a frequency: rankings, tests, selection, residuals, validation and penalties."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ PAID = LOSSES.merge(POLICIES).query("paid > 0")
 
 
 def lognormal(costs, groups):
-    """Each cost's law, by maximum likelihood with a mean for each group."""
+    """Return each cost's lognormal distribution, fitted by maximum likelihood with a mean for each group."""
     centre = np.log(costs).groupby(groups).transform("mean")
     return stats.lognorm(np.std(np.log(costs) - centre), scale=np.exp(centre))
 
@@ -30,21 +30,20 @@ def test_severities_are_ranked_apart_and_only_on_the_same_costs():
     assert table["aic"][0] == pytest.approx(8 - 2 * lognormal(PAID["paid"], PAID["power"]).logpdf(PAID["paid"]).sum())
     assert "Ranking of the severities" in cli("compare", "a").out
     refused("compare", "a", "capped", "--severity", words=["different costs", "`cap`"])
-    said = cli("compare", "a", "capped")
-    assert "different costs" in said.err
-    assert "lognormal" not in said.out
+    output = cli("compare", "a", "capped")
+    assert "different costs" in output.err
+    assert "lognormal" not in output.out
     assert ratefit.load("capped").severity_tests["note"].str.contains("approximate").all()
 
 
-def test_anova_and_select_find_the_severitys_terms_and_keep_the_config_whole():
+def test_anova_and_select_find_the_severitys_terms_and_keep_the_rest_of_the_config():
     severity = {"family": "lognormal", "mean": ["power", "glass"], "cap": 1e9}
     config = with_files(POLICIES, LOSSES, mean=["use", "glass"], severity=severity)
     table = table_of("anova", config)
     assert list(table["part"]) == ["frequency"] * 3 + ["severity"] * 3
-    heights = [
-        lognormal(PAID["paid"], each).logpdf(PAID["paid"]).sum() for each in (np.zeros(len(PAID)), PAID["power"])
-    ]
-    assert table["statistic"][4] == pytest.approx(2 * (heights[1] - heights[0]))
+    null_log_likelihood = lognormal(PAID["paid"], np.zeros(len(PAID))).logpdf(PAID["paid"]).sum()
+    power_log_likelihood = lognormal(PAID["paid"], PAID["power"]).logpdf(PAID["paid"]).sum()
+    assert table["statistic"][4] == pytest.approx(2 * (power_log_likelihood - null_log_likelihood))
     assert set(table_of("anova", config, "--model", "lognormal")["part"]) == {"severity"}
 
     cli("select", config, "--by", "sbc", "--model", "lognormal")
@@ -54,26 +53,27 @@ def test_anova_and_select_find_the_severitys_terms_and_keep_the_config_whole():
     assert run.record["config"]["severity"]["cap"] == 1e9
 
 
-def test_robust_errors_are_statsmodels_and_their_lack_is_warned_of():
+def test_robust_errors_agree_with_statsmodels_and_their_absence_is_warned_of():
     keys = {"severity": {"mean": ["use"], "std_errors": "robust"}, "policy": "policy"}
     cli("fit", with_files(POLICIES, LOSSES, **keys))
-    peer = sm.GLM(
+    model = sm.GLM(
         PAID["paid"], sm.add_constant(1.0 * (PAID["use"] == "trade")), sm.families.Gamma(sm.families.links.Log())
     )
-    peer = peer.fit(
+    reference = model.fit(
         tol=1e-13, cov_type="cluster", cov_kwds={"groups": pd.factorize(PAID["policy"])[0], "use_correction": False}
     )
-    assert list(saved("severity_parameters")["std_error"][:2]) == pytest.approx(list(peer.bse), rel=1e-6)
+    assert list(saved("severity_parameters")["std_error"][:2]) == pytest.approx(list(reference.bse), rel=1e-6)
     assert "the costs vary" in cli("fit", with_files(POLICIES, LOSSES.assign(paid=LOSSES["paid"] ** 1.5))).err
 
 
-def test_residuals_are_the_normal_quantiles_of_each_cost_even_far_out():
+def test_residuals_are_the_normal_quantiles_of_each_cost_even_far_in_the_tail():
     claims = LOSSES.assign(paid=LOSSES["paid"].mask(LOSSES.index == 0, 1e9))
     cli("fit", with_files(POLICIES, claims, severity={"family": ["lognormal", "gamma"]}))
-    found, logs = ratefit.load().diagnose(save=True), np.log(claims["paid"][claims["paid"] > 0])
-    assert np.allclose(np.sort(found.severity_residuals["lognormal"]), np.sort(stats.zscore(logs)))
-    assert np.isfinite(found.severity_residuals["gamma"]).all()
-    assert list(found.moments["part"]) == ["frequency", "severity", "severity"]
+    diagnosis = ratefit.load().diagnose(save=True)
+    logs = np.log(claims["paid"][claims["paid"] > 0])
+    assert np.allclose(np.sort(diagnosis.severity_residuals["lognormal"]), np.sort(stats.zscore(logs)))
+    assert np.isfinite(diagnosis.severity_residuals["gamma"]).all()
+    assert list(diagnosis.moments["part"]) == ["frequency", "severity", "severity"]
     assert (RUN / "severity_qq.png").is_file()
     assert "Quantile residuals of the costs" in cli("diagnose", "--model", "gamma").out
 
@@ -87,13 +87,15 @@ def test_a_hold_out_scores_the_severity_and_the_premiums():
     table = table_of("validate", "--holdout", "later.csv", "--claims-file", "later_claims.csv").set_index("part")
     priced = table_of("predict", "later.csv")
     paid = claims.merge(priced).query("paid > 0")
-    cost, mean, phi = paid["paid"].clip(upper=6000), paid["severity"], saved("severity_comparison")["dispersion"][0]
-    wanted = {
+    cost = paid["paid"].clip(upper=6000)
+    mean = paid["severity"]
+    phi = saved("severity_comparison")["dispersion"][0]
+    expected = {
         "log_score": stats.lognorm.logpdf(cost, phi**0.5, scale=mean / np.exp(phi / 2)).mean(),
         "gamma_deviance": 2 * (cost / mean - 1 - np.log(cost / mean)).mean(),
         "balance": mean.sum() / cost.sum(),
     }
-    assert table.loc["severity", list(wanted)].to_dict() == pytest.approx(wanted)
+    assert table.loc["severity", list(expected)].to_dict() == pytest.approx(expected)
     assert table["cost_balance"]["frequency"] == pytest.approx(
         priced["premium"] @ priced["exposure"] / claims["paid"].sum()
     )
@@ -101,7 +103,8 @@ def test_a_hold_out_scores_the_severity_and_the_premiums():
 
 def test_folds_keep_a_claim_out_of_its_own_fit_and_leave_the_frequencys_scores_as_they_were():
     rows = pd.DataFrame({"claims": [1, 2, 0, 1, 1, 3, 0, 1], "paid": [100.0, 900, 0, 250, 4000, 700, 0, 60]})
-    table, paid = fit_frame(rows, family="poisson", amount="paid").validate(8), rows[rows["claims"] > 0]
+    table = fit_frame(rows, family="poisson", amount="paid").validate(8)
+    paid = rows[rows["claims"] > 0]
     mean = (rows["paid"].sum() - paid["paid"]) / (rows["claims"].sum() - paid["claims"])
     assert table["balance"][1] == pytest.approx(mean @ paid["claims"] / rows["paid"].sum())
     assert table["cost_balance"][0] == pytest.approx(
@@ -111,7 +114,7 @@ def test_folds_keep_a_claim_out_of_its_own_fit_and_leave_the_frequencys_scores_a
     pd.testing.assert_frame_equal(table[before.columns][:1], before, check_dtype=False)
 
 
-def test_penalised_terms_learn_the_costs_shape_and_do_not_follow_a_heavy_tails_noise():
+def test_penalised_terms_recover_the_severitys_effects_and_do_not_fit_the_noise_of_a_heavy_tail():
     random, size = np.random.default_rng(3), 8000
     rows = pd.DataFrame(
         {name: random.integers(0, 40, size) for name in ("age", "noise", "size", "make")} | {"claims": 1}
@@ -125,15 +128,15 @@ def test_penalised_terms_learn_the_costs_shape_and_do_not_follow_a_heavy_tails_n
         "noise": {"smooth": True},
     }
     run = fit_frame(rows, family="poisson", amount="paid", variables=variables, severity={"mean": list(variables)})
-    sizes = run.severity_terms.set_index("term")["effective_df"]
-    assert sizes["make"] + sizes["noise"] < 10
+    effective_df = run.severity_terms.set_index("term")["effective_df"]
+    assert effective_df["make"] + effective_df["noise"] < 10
     assert run.record["auto"]["size"]["bands"] == [25]
     assert np.abs(np.log(run.predict(rows)["severity"] / 1000 / step)).mean() < 0.08
 
 
 @pytest.mark.parametrize("link", ["log", "identity"])
 @pytest.mark.parametrize("unit", [1e-3, 1e3])
-def test_auto_finds_the_same_groups_in_any_unit_of_money(link, unit):
+def test_auto_finds_the_same_groups_in_any_currency_unit(link, unit):
     random = np.random.default_rng(0)
     make = random.choice(list("abcd"), 2000)
     paid = unit * np.where(make > "b", 3, 1) * random.gamma(2, 0.5, 2000)
@@ -150,7 +153,7 @@ def test_one_huge_claim_earns_no_band_no_curve_and_no_significance():
     for kind in ({"bands": "auto"}, {"smooth": True}):
         run = fit_frame(rows, **keys, variables={"age": kind}, severity={"mean": ["age"]})
         assert np.allclose(run.predict(rows)["severity"], rows["paid"].mean(), rtol=0.1)
-        assert any("Set a `cap`" in each for each in run.warnings)
+        assert any("Set a `cap`" in warning for warning in run.warnings)
     tested = ratefit.anova(
         keys | {"claims": "claims", "severity": {"mean": ["age"], "std_errors": "robust"}}, rows, model="gamma"
     )

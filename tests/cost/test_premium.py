@@ -1,4 +1,7 @@
-"""The premium in money, against closed forms. With one factor in each half, both fits are the levels' own means."""
+"""Tests of the pure premium against closed forms.
+
+With one factor in the frequency and one in the severity, the fitted values of both are the means of their levels.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,11 +9,12 @@ import pytest
 from scipy import stats
 
 import ratefit
-from tests.cost.book import account, money, on_rows, simulate, with_files
+from tests.cost.book import cost_account, count_and_total, on_rows, simulate, with_files
 from tests.support import RUN, cli, fit_frame, refused, saved, table_of, write
 
 POLICIES, LOSSES = simulate()
-JOINED, CAP = LOSSES.merge(POLICIES), 6000
+JOINED = LOSSES.merge(POLICIES)
+CAP = 6000
 PAID = JOINED[JOINED["paid"] > 0].assign(capped=lambda rows: rows["paid"].clip(upper=CAP))
 FREQUENCY = JOINED.groupby("use").size() / POLICIES.groupby("use")["exposure"].sum()
 SEVERITY = PAID.groupby("power")["capped"].mean()
@@ -20,17 +24,17 @@ KEYS = {"mean": ["use"], "severity": {"mean": ["power"], "cap": CAP}}
 
 def test_the_premium_is_frequency_x_severity_x_load_wherever_it_is_shown():
     months = POLICIES.assign(exposure=12 * POLICIES["exposure"])
-    said = cli("fit", with_files(months, LOSSES, **KEYS, exposure_per_year=12))
-    assert account() == {
-        "in_file": money(JOINED["paid"]),
+    output = cli("fit", with_files(months, LOSSES, **KEYS, exposure_per_year=12))
+    assert cost_account() == {
+        "in_file": count_and_total(JOINED["paid"]),
         "unmatched": (0, 0),
         "set_aside": (0, 0),
         "nil": (len(JOINED) - len(PAID), 0),
-        "above_cap": money(PAID["paid"][PAID["paid"] > CAP] - CAP),
-        "modelled": money(PAID["capped"]),
+        "above_cap": count_and_total(PAID["paid"][PAID["paid"] > CAP] - CAP),
+        "modelled": count_and_total(PAID["capped"]),
     }
-    assert f"x a load of {LOAD:.4f}" in said.out
-    assert "approximate" in said.err
+    assert f"x a load of {LOAD:.4f}" in output.out
+    assert "approximate" in output.err
     alone = ratefit.load_model(RUN / "models" / "poisson.json").predict(POLICIES)
     for table in (saved("premiums"), table_of("predict", "data.csv"), alone):
         severity = table["power"].map(SEVERITY)
@@ -49,20 +53,21 @@ def test_the_premium_is_frequency_x_severity_x_load_wherever_it_is_shown():
     refused("predict", "data.csv", "--run", RUN / "models" / "severity" / "gamma.json", words=["frequency model"])
 
 
-def test_the_product_adds_the_halves_variances():
+def test_the_product_adds_the_variances_of_frequency_and_severity():
     cli("fit", with_files(POLICIES, LOSSES, mean=["use", "power"], severity={"mean": ["use"], "cap": CAP}))
-    sides, errors = (
-        saved("premium_relativities").set_index("level"),
-        [saved(name) for name in ("parameters", "severity_parameters")],
+    relativities = saved("premium_relativities").set_index("level")
+    parameter_tables = [saved(name) for name in ("parameters", "severity_parameters")]
+    trade_rows = [table[table["level"] == "trade"][["estimate", "std_error"]].iloc[0] for table in parameter_tables]
+    estimate, error = np.transpose(trade_rows)
+    expected = np.exp(estimate.sum() + stats.norm.ppf([0.5, 0.025, 0.975]) * np.hypot(*error))
+    assert list(relativities.loc["trade", "premium":]) == pytest.approx(expected)
+    assert relativities.loc["high", "severity"] == 1
+    assert list(relativities.loc["high", "premium":]) == pytest.approx(
+        list(relativities.loc["high", "frequency":"frequency_upper"])
     )
-    estimate, error = np.transpose(
-        [each[each["level"] == "trade"][["estimate", "std_error"]].iloc[0] for each in errors]
+    assert relativities["premium"].iloc[0] == pytest.approx(
+        relativities["frequency"].iloc[0] * relativities["severity"].iloc[0] * LOAD
     )
-    wanted = np.exp(estimate.sum() + stats.norm.ppf([0.5, 0.025, 0.975]) * np.hypot(*error))
-    assert list(sides.loc["trade", "premium":]) == pytest.approx(wanted)
-    assert sides.loc["high", "severity"] == 1
-    assert list(sides.loc["high", "premium":]) == pytest.approx(list(sides.loc["high", "frequency":"frequency_upper"]))
-    assert sides["premium"].iloc[0] == pytest.approx(sides["frequency"].iloc[0] * sides["severity"].iloc[0] * LOAD)
 
 
 def test_rebalanced_premiums_sum_to_the_uncapped_cost_under_every_pair_of_models():
@@ -87,17 +92,19 @@ def test_a_rows_total_is_capped_at_its_claims_times_the_cap_and_weights_repeat_i
     rows = on_rows(POLICIES, LOSSES).assign(times=1 + POLICIES.index % 3)
     run = fit_frame(rows, family="poisson", amount="paid", weights="times", **KEYS)
     repeated = rows.loc[rows.index.repeat(rows["times"])]
-    paid = repeated[repeated["paid"] > 0].assign(capped=lambda own: own["paid"].clip(upper=CAP * own["claims"]))
-    assert account(run.cost)["modelled"] == (paid["claims"].sum(), round(paid["capped"].sum(), 2))
+    paid = repeated[repeated["paid"] > 0].assign(capped=lambda rows: rows["paid"].clip(upper=CAP * rows["claims"]))
+    assert cost_account(run.cost)["modelled"] == (paid["claims"].sum(), round(paid["capped"].sum(), 2))
     means = paid.groupby("power")["capped"].sum() / paid.groupby("power")["claims"].sum()
     assert np.allclose(run.premiums["severity"], run.premiums["power"].map(means))
-    plain = fit_frame(repeated, family="poisson", amount="paid", **KEYS)
-    pd.testing.assert_frame_equal(run.severity_parameters, plain.severity_parameters, rtol=1e-6)
+    unweighted = fit_frame(repeated, family="poisson", amount="paid", **KEYS)
+    pd.testing.assert_frame_equal(run.severity_parameters, unweighted.severity_parameters, rtol=1e-6)
 
 
 def test_amount_alone_is_a_constant_gamma_and_leaves_the_frequency_as_it_was():
-    rows, keys = on_rows(POLICIES, LOSSES), {"family": ["poisson", "nbi"], "mean": ["use", "age"]}
-    run, before = fit_frame(rows, amount="paid", **keys), fit_frame(rows, **keys)
+    rows = on_rows(POLICIES, LOSSES)
+    keys = {"family": ["poisson", "nbi"], "mean": ["use", "age"]}
+    run = fit_frame(rows, amount="paid", **keys)
+    before = fit_frame(rows, **keys)
     assert np.allclose(
         run.premiums["premium"], before.premiums["frequency"] * rows["paid"].sum() / rows["claims"].sum()
     )
@@ -106,54 +113,52 @@ def test_amount_alone_is_a_constant_gamma_and_leaves_the_frequency_as_it_was():
     assert (run.severity_models, before.severity_models, before.severity_tariff) == (["gamma"], [], None)
 
 
-def test_a_fixed_relativity_holds_and_a_control_is_priced_where_it_is_held():
+def test_a_fixed_relativity_holds_and_a_control_variable_is_priced_at_its_price_at():
     severity = {"mean": ["power", "glass"], "relativities": {"power": {"high": 2, "mid": 1}}}
     cli("fit", with_files(POLICIES, LOSSES, severity=severity, variables={"glass": {"price_at": "no"}}))
-    level = (PAID["paid"] / np.where(PAID["power"] == "high", 2, 1)).groupby(PAID["glass"]).mean()
+    base_severity = (PAID["paid"] / np.where(PAID["power"] == "high", 2, 1)).groupby(PAID["glass"]).mean()
     POLICIES[["power"]].to_csv("new.csv", index=False)
     priced = table_of("predict", "new.csv")
-    assert np.allclose(priced["severity"], level["no"] * np.where(priced["power"] == "high", 2, 1))
-    assert saved("severity_controls")["relativity"][1] == pytest.approx(level["yes"] / level["no"])
+    assert np.allclose(priced["severity"], base_severity["no"] * np.where(priced["power"] == "high", 2, 1))
+    assert saved("severity_controls")["relativity"][1] == pytest.approx(base_severity["yes"] / base_severity["no"])
 
 
-def test_a_relativity_that_is_fixed_in_one_half_alone_is_pointed_out():
-    half = {"mean": ["use"], "relativities": {"use": {"trade": 1}}}
-    said = cli("fit", with_files(POLICIES, LOSSES, **half, severity={"mean": ["use"]}))
-    assert '"use" is fixed in the frequency, but estimated in the severity' in said.err
-    assert "is fixed in" not in cli("fit", with_files(POLICIES, LOSSES, **half, severity=half)).err
+def test_a_relativity_that_is_fixed_in_only_one_component_is_warned_of():
+    fixed_use = {"mean": ["use"], "relativities": {"use": {"trade": 1}}}
+    output = cli("fit", with_files(POLICIES, LOSSES, **fixed_use, severity={"mean": ["use"]}))
+    assert '"use" is fixed in the frequency, but estimated in the severity' in output.err
+    assert "is fixed in" not in cli("fit", with_files(POLICIES, LOSSES, **fixed_use, severity=fixed_use)).err
     assert saved("premium_relativities")["premium"].iloc[-1] == 1
 
 
-def test_experience_multiplies_the_premium_in_money():
+def test_experience_multiplies_the_pure_premium():
     keys = {"family": "nbi", "policy": "policy", **KEYS}
     cli("fit", with_files(POLICIES, LOSSES, **keys))
-    table, classes = table_of("bonus-malus"), saved("premiums").set_index(["use", "power"])["premium"]
+    table = table_of("bonus-malus")
+    classes = saved("premiums").set_index(["use", "power"])["premium"]
     assert np.allclose(
         table["premium"],
         table["premium_index"] / 100 * classes[zip(table["use"], table["power"], strict=True)].to_numpy(),
     )
 
-    said, a = (
-        cli("predict", "data.csv", "--history", "data.csv", "--format", "csv"),
-        saved("comparison")["dispersion"][0],
-    )
-    priced, claims = said.table, on_rows(POLICIES, LOSSES)["claims"]
-    assert np.allclose(
-        priced["experience_premium"], priced["premium"] * (1 + a * claims) / (1 + a * priced["expected_claims"])
-    )
-    assert "--claims-file" in said.err
+    output = cli("predict", "data.csv", "--history", "data.csv", "--format", "csv")
+    priced = output.table
+    claims = on_rows(POLICIES, LOSSES)["claims"]
+    dispersion = saved("comparison")["dispersion"][0]
+    posterior_mean = (1 + dispersion * claims) / (1 + dispersion * priced["expected_claims"])
+    assert np.allclose(priced["experience_premium"], priced["premium"] * posterior_mean)
+    assert "--claims-file" in output.err
     LOSSES[:1].to_csv("one.csv", index=False)
-    assert (
-        table_of("predict", "data.csv", "--history", "data.csv", "--claims-file", "one.csv")["experience_factor"] > 1
-    ).sum() == 1
+    priced = table_of("predict", "data.csv", "--history", "data.csv", "--claims-file", "one.csv")
+    assert (priced["experience_factor"] > 1).sum() == 1
 
 
 def test_a_pareto_without_a_mean_is_passed_over_or_leaves_no_premium():
     heavy = LOSSES.assign(paid=stats.lomax(0.7, scale=500).rvs(len(LOSSES), 1))
     cli("fit", with_files(POLICIES, heavy, severity={"family": ["pareto", "gamma"]}))
     assert saved("premiums")["severity"].item() == pytest.approx(heavy["paid"].mean())
-    said = cli("fit", with_files(POLICIES, heavy, severity={"family": "pareto"}, rebalance=True))
-    assert "mean does not exist" in said.err
+    output = cli("fit", with_files(POLICIES, heavy, severity={"family": "pareto"}, rebalance=True))
+    assert "mean does not exist" in output.err
     assert saved("severity_comparison")["status"].item() == "boundary"
     assert saved("premiums")[["premium", "severity"]].isna().all(axis=None)
     for command in (["predict", "data.csv"], ["report"]):
@@ -170,7 +175,7 @@ def test_claims_too_few_for_a_level_or_too_coarse_for_a_family_are_refused():
     cli("fit", with_files(policies, LOSSES, **KEYS, variables={"power": {"credibility": True}}))
     assert table_of("predict", "data.csv")["premium"].gt(0).all()
 
-    single = PAID.groupby("policy").filter(lambda own: len(own) == 1)["policy"].iloc[0]
+    single = PAID.groupby("policy").filter(lambda claims: len(claims) == 1)["policy"].iloc[0]
     policies.loc[policies["policy"] == single, "power"] = "rare"
     assert 'few claims in "rare" (1)' in cli("fit", with_files(policies, LOSSES, **KEYS)).err
     refused(
@@ -188,19 +193,20 @@ def test_the_checks_reach_the_severity_and_the_premiums():
         "severity": {"family": "lognormal", "mean": ["power"]},
         "checks": {"max_balance_error": 1e-4, "min_level_claims": 400},
     }
-    said = cli("fit", with_files(POLICIES, LOSSES, **keys), code=1).err
-    assert "failed for lognormal" in said
-    assert "times the actual cost. Set `rebalance: true`" in said
-    assert f'"high" ({(PAID["power"] == "high").sum()})' in said
+    stderr = cli("fit", with_files(POLICIES, LOSSES, **keys), code=1).err
+    assert "failed for lognormal" in stderr
+    assert "times the actual cost. Set `rebalance: true`" in stderr
+    assert f'"high" ({(PAID["power"] == "high").sum()})' in stderr
 
 
-def test_nil_claims_that_gather_in_one_level_are_pointed_out():
+def test_nil_claims_that_concentrate_in_one_level_are_warned_of():
     assert "are nil" not in cli("fit", with_files(POLICIES, LOSSES, mean=["use"])).err
     trade = LOSSES["policy"].map(POLICIES.set_index("policy")["use"]) == "trade"
     claims = LOSSES.assign(paid=LOSSES["paid"].mask(trade & (LOSSES.index % 2 == 0), 0))
-    said, own = cli("fit", with_files(POLICIES, claims, mean=["use"])).err, claims["paid"][~trade]
+    stderr = cli("fit", with_files(POLICIES, claims, mean=["use"])).err
+    non_trade = claims["paid"][~trade]
     assert (
-        f'{(own == 0).mean():.0%} of the claims are nil for use "own", against {(claims["paid"] == 0).mean():.0%}'
-        in said
+        f'{(non_trade == 0).mean():.0%} of the claims are nil for use "own", against {(claims["paid"] == 0).mean():.0%}'
+        in stderr
     )
-    assert "premiums there are too low" in said
+    assert "premiums there are too low" in stderr

@@ -1,4 +1,4 @@
-"""The keys that prepare records: `where`, exposure from dates, `missing`, `groups` from a file, `unseen` and `clip`."""
+"""Tests of the keys that prepare records: `where`, dated exposure, `missing`, `groups` files, `unseen` and `clip`."""
 
 import json
 from pathlib import Path
@@ -21,7 +21,7 @@ def book():
     return frame.assign(garage=frame.index % 3 == 0)
 
 
-def rate(rows):
+def claim_frequency(rows):
     return rows["claims"].sum() / rows["exposure"].sum()
 
 
@@ -46,8 +46,9 @@ def rate(rows):
 def test_where_fits_and_scores_the_rows_that_meet_it_and_prices_them_all(where, query):
     frame = book()
     fit(frame, exposure="exposure", where=where)
-    rows, data = frame.query(query), json.loads((RUN / "run.json").read_text())["data"]
-    assert saved("premiums")["frequency"].item() == pytest.approx(rate(rows))
+    rows = frame.query(query)
+    data = json.loads((RUN / "run.json").read_text())["data"]
+    assert saved("premiums")["frequency"].item() == pytest.approx(claim_frequency(rows))
     assert (data["rows_used"], sum(data["rows_set_aside"].values())) == (len(rows), 600 - len(rows))
     assert table_of("validate", "--holdout", "data.csv")["balance"].item() == pytest.approx(1)
     frame[["exposure"]].to_csv("new.csv", index=False)
@@ -73,12 +74,12 @@ def test_a_faulty_condition_is_named(where, words):
 
 
 def test_a_condition_that_misses_by_its_spelling_is_warned_of():
-    said = fit(book(), where="status != Cancelled").err
-    assert 'no row has "Cancelled"' in said
-    assert '"cancelled" is not matched' in said
+    stderr = fit(book(), where="status != Cancelled").err
+    assert 'no row has "Cancelled"' in stderr
+    assert '"cancelled" is not matched' in stderr
 
 
-def test_rows_that_where_leaves_out_need_not_be_sound():
+def test_rows_that_where_leaves_out_need_not_be_valid():
     fit(
         "status,claims,years\nlive,1,2\nvoid,n/a,-1\nlive,2,4\n",
         exposure="years",
@@ -95,7 +96,7 @@ def test_exposure_is_the_days_between_two_dates(inclusive, days):
     fit(COVER, exposure={"from": "start", "to": "end", "inclusive": inclusive})
     assert saved("premiums")["frequency"].item() == pytest.approx(3 / sum(days) * 365.25)
     priced = table_of("predict", "data.csv", "--run", RUN / "models" / "poisson.json")
-    assert priced["expected_claims"].tolist() == pytest.approx([3 * each / sum(days) for each in days])
+    assert priced["expected_claims"].tolist() == pytest.approx([3 * row_days / sum(days) for row_days in days])
     assert table_of("diagnose").shape[0]
 
 
@@ -114,10 +115,10 @@ def test_faulty_dates_of_cover_are_located(row, words):
 
 
 def test_cover_that_still_runs_is_cut_off_at_the_date_of_the_extract():
-    more = "2021-06-01,,1\n2021-06-11,9999-12-31,0\n2021-08-01,2022-08-01,0\n"
-    said = fit(COVER + more, exposure={"from": "start", "to": "end", "until": "30 June 2021"})
+    running_cover = "2021-06-01,,1\n2021-06-11,9999-12-31,0\n2021-08-01,2022-08-01,0\n"
+    output = fit(COVER + running_cover, exposure={"from": "start", "to": "end", "until": "30 June 2021"})
     assert saved("premiums")["exposure"].item() == pytest.approx((365 + 10 + 29 + 19) / 365.25)
-    assert "cut off at 2021-06-30 (3 such rows)" in said.err
+    assert "cut off at 2021-06-30 (3 such rows)" in output.err
     refused(
         "fit", write(None, exposure={"from": "start", "to": "end", "until": 2021}), words=["exposure.until", "a date"]
     )
@@ -128,12 +129,14 @@ def test_a_period_needs_both_dates_and_no_unit():
     refused("fit", write(COVER, exposure={"from": "start", "to": "end"}, exposure_per_year=12), words=["in years"])
 
 
-def test_codes_for_no_value_may_be_given_by_column():
+def test_missing_value_codes_may_be_given_by_column():
     frame = motor(400)
-    frame.loc[:9, "age"], frame.loc[10:14, "age"], frame["zone"] = -1, 999, np.where(frame.index % 2, -1, 999)
+    frame.loc[:9, "age"] = -1
+    frame.loc[10:14, "age"] = 999
+    frame["zone"] = np.where(frame.index % 2, -1, 999)
     keys = {"mean": ["age", "zone"], "variables": {"zone": {"type": "factor"}}, "on_missing": "drop"}
-    said = fit(frame, data={"path": "data.csv", "missing": {"AGE": [-1, 999]}}, **keys)
-    assert 'Set aside 15 rows with an empty rating variable: 15 in "age"' in said.err
+    output = fit(frame, data={"path": "data.csv", "missing": {"AGE": [-1, 999]}}, **keys)
+    assert 'Set aside 15 rows with an empty rating variable: 15 in "age"' in output.err
     assert table_of("predict", "data.csv", "--run", RUN / "models" / "poisson.json")["premium"].count() == 385
     refused(
         "fit", write(None, data={"path": "data.csv", "missing": {"agee": -1}}, **keys), words=['Did you mean "age"']
@@ -152,14 +155,16 @@ def test_groups_come_from_a_file_and_stay_with_the_run(content):
     Path("zones.csv").write_text(content, newline="")
     frame = motor()
     fit(frame, exposure="exposure", mean=["region"], variables={"region": {"groups": "zones.csv"}})
-    wanted = {"Coast": rate(frame[frame["region"] != "North"]), "Inland": rate(frame[frame["region"] == "North"])}
-    assert saved("premiums").set_index("region")["frequency"].to_dict() == pytest.approx(wanted)
+    expected = {
+        "Coast": claim_frequency(frame[frame["region"] != "North"]),
+        "Inland": claim_frequency(frame[frame["region"] == "North"]),
+    }
+    assert saved("premiums").set_index("region")["frequency"].to_dict() == pytest.approx(expected)
     cli("select", "config.yaml")
     assert ratefit.fit(RUN / "selected.yaml").ok
     Path("zones.csv").unlink()
-    assert ratefit.load().predict(pd.DataFrame({"region": ["West"]}))["premium"].item() == pytest.approx(
-        wanted["Inland"]
-    )
+    priced = ratefit.load().predict(pd.DataFrame({"region": ["West"]}))
+    assert priced["premium"].item() == pytest.approx(expected["Inland"])
     cli("validate", "--folds", 2)
 
 
@@ -183,8 +188,8 @@ def test_a_faulty_file_of_groups_is_named(content, words):
 
 def test_a_level_that_the_file_of_groups_omits_stays_and_is_named():
     pd.DataFrame({"old": ["East", "South"], "new": "Coast"}).to_excel("zones.xlsx", index=False)
-    said = fit(motor(200), mean=["region"], variables={"region": {"groups": "zones.xlsx"}})
-    assert 'no group for "North"' in said.err
+    output = fit(motor(200), mean=["region"], variables={"region": {"groups": "zones.xlsx"}})
+    assert 'no group for "North"' in output.err
     assert saved("premiums")["region"].tolist() == ["Coast", "North"]
 
 
@@ -192,10 +197,10 @@ def test_a_new_level_takes_the_rate_that_unseen_names_and_is_counted():
     frame = motor()
     fit(frame, exposure="exposure", mean=["region"], variables={"region": {"unseen": "East"}})
     Path("new.csv").write_text("region\nNorth\nWest\nWales\nWest\n")
-    said = cli("predict", "new.csv", "--run", RUN / "models" / "poisson.json", "--format", "csv")
-    north, east = (rate(frame[frame["region"] == name]) for name in ("North", "East"))
-    assert said.table["premium"].tolist() == pytest.approx([north, east, east, east])
-    assert all(word in said.err for word in ('rate of "East"', "3 such rows", '"West", "Wales"'))
+    output = cli("predict", "new.csv", "--run", RUN / "models" / "poisson.json", "--format", "csv")
+    north, east = (claim_frequency(frame[frame["region"] == name]) for name in ("North", "East"))
+    assert output.table["premium"].tolist() == pytest.approx([north, east, east, east])
+    assert all(word in output.err for word in ('rate of "East"', "3 such rows", '"West", "Wales"'))
     Path("new.csv").write_text("region\nnorth\n")
     refused("predict", "new.csv", words=['Did you mean "North"'])
     refused("fit", write(None, mean=["region"], variables={"region": {"unseen": "Other"}}), words=['no level "Other"'])
@@ -210,11 +215,12 @@ def test_a_new_level_takes_the_rate_that_unseen_names_and_is_counted():
         ({"clip": [45, None], "bands": [30, 60]}, "C(age >= 60)"),
     ],
 )
-def test_clip_holds_a_number_within_its_ends_in_the_fit_and_in_pricing(keys, formula, caplog):
-    frame, new = motor(), pd.DataFrame({"age": [1, 31, 50, 110]})
-    peer = smf.poisson(f"claims ~ {formula}", frame, exposure=frame["exposure"]).fit(disp=0)
+def test_clip_keeps_a_number_within_its_bounds_in_the_fit_and_in_pricing(keys, formula, caplog):
+    frame = motor()
+    new = pd.DataFrame({"age": [1, 31, 50, 110]})
+    reference = smf.poisson(f"claims ~ {formula}", frame, exposure=frame["exposure"]).fit(disp=0)
     run = ratefit.load(fit_frame(frame, family="poisson", mean=["age"], variables={"age": keys}).save("run"))
-    assert run.predict(new)["premium"].to_numpy() == pytest.approx(peer.predict(new), rel=1e-6)
+    assert run.predict(new)["premium"].to_numpy() == pytest.approx(reference.predict(new), rel=1e-6)
     assert ("beyond the fitted range" in caplog.text) == (None in keys["clip"])
 
 
@@ -236,7 +242,7 @@ def test_a_condition_on_dates_that_are_written_as_numbers_compares_them_as_dates
     refused("fit", write(None, where="start >= 2021", **keys), words=["whole date"])
 
 
-def test_a_code_for_no_value_spares_a_label_that_is_only_the_same_number():
+def test_a_missing_value_code_does_not_match_another_label_with_the_same_numeric_value():
     fit(
         {"x": ["1.1", "1.10", "a"] * 2, "claims": [1, 2, 3] * 2},
         data={"path": "data.csv", "missing": "1.10"},
@@ -247,13 +253,13 @@ def test_a_code_for_no_value_spares_a_label_that_is_only_the_same_number():
     assert saved("premiums")["claims"].tolist() == [2, 6]
 
 
-def test_a_file_of_groups_claims_no_label_that_it_does_not_list():
+def test_a_file_of_groups_leaves_alone_a_label_that_it_does_not_list():
     Path("zones.csv").write_text("N,North\nY,York\nT,Tyne\n")
     fit({"x": ["F", "T"], "claims": [1, 2]}, mean=["x"], variables={"x": {"groups": "zones.csv"}})
     assert saved("premiums")["x"].tolist() == ["F", "Tyne"]
 
 
-def test_a_code_that_lost_its_zero_or_shares_a_groups_name_is_not_quietly_priced():
+def test_a_code_that_lost_its_zero_or_shares_a_groups_name_is_not_silently_priced():
     variables = {"x": {"type": "factor", "groups": {"7": ["03"]}, "unseen": "01"}}
     fit({"x": ["01", "02", "03"], "claims": [1, 2, 3]}, mean=["x"], variables=variables)
     Path("new.csv").write_text("x\n2\n")

@@ -1,4 +1,4 @@
-"""Rows and labels that need care."""
+"""Tests of how invalid or empty cells, and unusual labels and column names, become records or faults."""
 
 import json
 from pathlib import Path
@@ -11,14 +11,14 @@ import ratefit
 from tests.support import RUN, cli, fit, fit_frame, motor, read, refused, saved, table_of, write
 
 
-def record():
+def run_record():
     return json.loads((RUN / "run.json").read_text())
 
 
-def test_zero_exposure_without_claims_is_set_aside_aloud():
-    said = fit("claims,years\n1,1\n0,0\n2.0,2\n0,0\n", exposure="years")
-    assert "Set aside 2 rows with zero exposure" in said.err
-    assert record()["data"]["rows_set_aside"] == {"zero exposure and no claims": 2}
+def test_zero_exposure_without_claims_is_set_aside_with_a_warning():
+    output = fit("claims,years\n1,1\n0,0\n2.0,2\n0,0\n", exposure="years")
+    assert "Set aside 2 rows with zero exposure" in output.err
+    assert run_record()["data"]["rows_set_aside"] == {"zero exposure and no claims": 2}
     assert (saved("comparison")["n"].item(), saved("premiums")["frequency"].item()) == (2, pytest.approx(1))
 
 
@@ -49,13 +49,14 @@ def test_a_bad_row_is_located_in_a_workbook_and_deep_in_a_large_file():
 
 
 @pytest.mark.parametrize(("on_missing", "records"), [("drop", 1490), ("level", 1500)])
-def test_empty_cells_are_handled_as_told_and_alike_for_all_models(on_missing, records):
-    frame, models = motor(), {"with": {"mean": ["use"]}, "without": {"mean": []}}
+def test_empty_cells_are_handled_as_on_missing_says_and_alike_for_all_models(on_missing, records):
+    frame = motor()
+    models = {"with": {"mean": ["use"]}, "without": {"mean": []}}
     frame.loc[:9, "use"] = None
     refused("fit", write(frame, models=models), words=["line 2", '"use"', "10 such rows", "`on_missing`"])
-    said = fit(frame, models=models, on_missing=on_missing)
+    output = fit(frame, models=models, on_missing=on_missing)
     assert saved("comparison")["n"].tolist() == [records, records]
-    assert ("Set aside 10 rows" in said.err) == (on_missing == "drop")
+    assert ("Set aside 10 rows" in output.err) == (on_missing == "drop")
     assert ("missing" in set(saved("relativities")["level"])) == (on_missing == "level")
     priced = table_of("predict", "data.csv", "--model", "with")
     assert (len(priced), priced["premium"].count()) == (1500, records)
@@ -67,16 +68,15 @@ def test_labels_that_look_like_numbers_or_nothing_stay_as_typed():
     assert sorted(saved("relativities")["level"].dropna()) == sorted(labels)
     for name in ("out.csv", "out.parquet", "out.xlsx"):
         cli("predict", "data.csv", "--run", RUN / "models" / "poisson.json", "--output", name)
-        again = cli("predict", name, "--format", "json")
-        assert {row["code"]: row["premium"] for row in json.loads(again.out)} == pytest.approx(
-            dict(zip(labels, range(1, 6), strict=True))
-        )
+        repriced = json.loads(cli("predict", name, "--format", "json").out)
+        premiums = {row["code"]: row["premium"] for row in repriced}
+        assert premiums == pytest.approx(dict(zip(labels, range(1, 6), strict=True)))
 
 
-def test_outer_spaces_are_trimmed_and_case_twins_are_named():
-    said = fit("use,claims\n Trade ,1\nTrade,3\ntrade,5\n", mean=["use"])
+def test_outer_spaces_are_trimmed_and_labels_that_differ_only_in_case_are_named():
+    output = fit("use,claims\n Trade ,1\nTrade,3\ntrade,5\n", mean=["use"])
     assert saved("premiums").set_index("use")["frequency"].to_dict() == pytest.approx({"Trade": 2, "trade": 5})
-    assert '"Trade" and "trade"' in said.err
+    assert '"Trade" and "trade"' in output.err
 
 
 @pytest.mark.parametrize("size", [400, 60_000])
@@ -92,10 +92,21 @@ def test_an_unseen_level_is_never_priced():
     refused("predict", "new.csv", "--output", "out.csv", words=words)
 
 
-@pytest.mark.parametrize("name", ["model", "premium", "years", "level", "driver age", "a:b", "Région", "=x"])
-def test_any_name_works_for_a_rating_variable(name):
+@pytest.mark.parametrize(
+    ("name", "title"),
+    [
+        ("model", "variable_model"),
+        ("premium", "variable_premium"),
+        ("years", "variable_years"),
+        ("level", "level"),
+        ("driver age", "driver age"),
+        ("a:b", "a:b"),
+        ("Région", "Région"),
+        ("=x", "'=x"),
+    ],
+)
+def test_any_name_works_for_a_rating_variable(name, title):
     fit(motor().rename(columns={"use": name}), family="nbi", mean=[name, "region"], dispersion=[name])
-    title = f"variable_{name}" if name in ("model", "premium", "years") else "'=x" if name == "=x" else name
     assert set(saved("premiums")[title]) == {"private", "trade"}
     assert set(table_of("bonus-malus", "--class", f"{name}=trade")[title]) == {"trade"}
     assert table_of("predict", "data.csv")["premium"].notna().all()
@@ -103,20 +114,22 @@ def test_any_name_works_for_a_rating_variable(name):
 
 
 def test_a_few_whole_values_and_fractional_weights_are_warned_of():
-    said = fit(motor().assign(zone=lambda rows: rows.index % 4), mean=["zone"], weights="exposure")
-    assert "type: factor" in said.err
-    assert "name it under `exposure`" in said.err
+    output = fit(motor().assign(zone=lambda rows: rows.index % 4), mean=["zone"], weights="exposure")
+    assert "type: factor" in output.err
+    assert "name it under `exposure`" in output.err
 
 
 def test_a_glob_unites_its_files_whatever_their_format_and_column_order():
-    fit(frame := motor(), mean=["region"])
-    wanted, frame = read(RUN / "premiums.csv"), frame.sort_values("region")
+    frame = motor()
+    fit(frame, mean=["region"])
+    expected = read(RUN / "premiums.csv")
+    frame = frame.sort_values("region")
     frame[:500].to_parquet("part1.parquet")
     frame[500:1000].iloc[:, ::-1].to_csv("part2.csv", sep=";", index=False)
     frame[1000:].to_excel("part3.xlsx", index=False)
     fit(None, data="part*", mean=["region"])
-    pd.testing.assert_frame_equal(saved("premiums"), wanted)
-    assert [each["format"] for each in record()["data"]["files"]] == ["parquet", "text", "workbook"]
+    pd.testing.assert_frame_equal(saved("premiums"), expected)
+    assert [file["format"] for file in run_record()["data"]["files"]] == ["parquet", "text", "workbook"]
 
 
 def test_a_dataframes_durations_are_refused_and_its_intervals_are_labels():
