@@ -1,1 +1,1 @@
-"""The rating plan: base rates, rate tables and adjustments. It is the only thing that prices."""
+"""This package holds the rating plan: base rates, rate tables and adjustments. Every premium is computed from one."""

@@ -1,8 +1,8 @@
-"""The steps that take a plan's base rates and tables to the rates that are charged.
+"""Adjustments are the steps that turn a plan's base rates and rate tables into the rates that are charged.
 
-Each turns one peril's rates into new ones, so whatever prices from a plan follows it with no change of its own. The
-fields are named by the keys of a plan's file, and never change.
-A new kind needs a class, and a place in `AnyAdjustment`.
+An adjustment maps one peril's rates to new rates, so code that prices from a plan needs no change to follow a new kind.
+The field names are the keys of `plan.json`, and must never change. A new kind needs a class here, and a place in
+`AnyAdjustment`.
 """
 
 from abc import abstractmethod
@@ -14,109 +14,139 @@ from pydantic import BaseModel, Field
 from ratefit import limits
 from ratefit.component import Component
 from ratefit.data.by_peril import ByPeril
-from ratefit.errors import RatefitError, quoted
+from ratefit.errors import RatefitError, counted, quoted
 from ratefit.plan.part import PRODUCT, ZERO_SHARE, Part
 from ratefit.plan.peril_rates import PerilRates
+from ratefit.plan.rate_table import RateTable
+from ratefit.values import plain_number
 
-_Positive = Annotated[float, Field(gt=0, le=limits.MAGNITUDE, strict=True)]
+_PositiveNumber = Annotated[float, Field(gt=0, le=limits.MAGNITUDE, strict=True)]
 MAX_DECIMALS = 12
 
 
 class Adjustment(BaseModel, frozen=True, extra="forbid", defer_build=True):
+    """One step of a rating plan, which changes the rates of one peril or of all perils."""
+
     kind: str
-    peril: str | None = None  # the one that it applies to; None for all
+    peril: str | None = None  # None means every peril
 
     @abstractmethod
     def apply(self, rates: PerilRates) -> PerilRates:
-        """Return the adjusted rates."""
+        """Return the adjusted rates of one peril."""
+
+    @abstractmethod
+    def describe_effect(self) -> str:
+        """Return a clause that says what the adjustment does, such as "the premium is multiplied by 1.05"."""
 
     def describe(self) -> str:
-        """Return its kind, its peril and its keys on one line, as in "factor for glass: factor 1.05"."""
-        keys = self.model_dump(mode="json", exclude={"kind", "peril"}, exclude_defaults=True)
-        title = f"{self.kind} for {self.peril}" if self.peril else self.kind
-        return f"{title}: " + ", ".join(f"{key} {value}" for key, value in keys.items())
+        """Return a sentence that says what the adjustment does, and to which peril."""
+        effect = self.describe_effect()
+        if self.peril:
+            return f"For {self.peril}, {effect}."
+        return f"{effect[0].upper()}{effect[1:]}."
 
     def apply_to_perils(self, perils: ByPeril[PerilRates]) -> ByPeril[PerilRates]:
-        """Return the rates of every peril, adjusted for those that this applies to."""
+        """Return the rates of every peril, with the adjustment applied to the perils that it names."""
         adjusted = dict(perils)
-        for peril in [self.peril] if self.peril else perils:
+        affected_perils = [self.peril] if self.peril else list(perils)
+        for peril in affected_perils:
             adjusted[peril] = self.apply(perils[peril])
         return perils.with_members(adjusted)
 
 
 class OffBalance(Adjustment, frozen=True):
-    """The factor that makes a component's expected total equal the actual one."""
+    """The off-balance factor, which makes the expected total of the frequency or the severity equal the actual one."""
 
     kind: Literal["off-balance"] = "off-balance"
     component: Component
-    factor: _Positive
+    factor: _PositiveNumber
 
     def apply(self, rates: PerilRates) -> PerilRates:
         return rates.scaled(self.factor, self.component)
 
+    def describe_effect(self) -> str:
+        rate = "claim frequency" if self.component is Component.FREQUENCY else "severity"
+        return f"the {rate} is multiplied by an off-balance factor of {plain_number(self.factor)}"
+
 
 class AverageCost(Adjustment, frozen=True):
-    """The cost of every claim, for rates with no severity."""
+    """A flat cost per claim, for a plan that has no severity model."""
 
     kind: Literal["average-cost"] = "average-cost"
-    amount: _Positive
+    amount: _PositiveNumber
 
     def apply(self, rates: PerilRates) -> PerilRates:
         if rates.severity:
-            raise RatefitError("an average cost cannot go with a severity. Use a `factor`.")
+            raise RatefitError("an average cost cannot be combined with a severity model. Use a `factor` instead.")
         if rates.average_cost != 1:
             raise RatefitError(
-                "an earlier adjustment has set the cost of a claim. Give `average-cost` once, and first."
+                "an earlier adjustment has already set the cost of a claim. Give `average-cost` once, and put it first."
             )
         return rates.scaled(self.amount, Component.SEVERITY)
 
+    def describe_effect(self) -> str:
+        return f"the average cost of a claim is set to {plain_number(self.amount)}"
+
 
 class LargeLossLoad(Adjustment, frozen=True):
-    """What brings back the cost above the cap, and allows for nil claims."""
+    """The factor that restores the cost above the large-loss cap, and allows for nil claims."""
 
     kind: Literal["load"] = "load"
-    factor: _Positive
+    factor: _PositiveNumber
 
     def apply(self, rates: PerilRates) -> PerilRates:
         return rates.scaled(self.factor)
 
+    def describe_effect(self) -> str:
+        load = plain_number(self.factor)
+        return f"the premium is multiplied by a large-loss load of {load}, which also allows for nil claims"
+
 
 class PremiumFactor(Adjustment, frozen=True):
-    """Any other change to every premium."""
+    """Any other factor on every premium, such as a loading for expenses."""
 
     kind: Literal["factor"] = "factor"
-    factor: _Positive
+    factor: _PositiveNumber
     reason: str = ""
 
     def apply(self, rates: PerilRates) -> PerilRates:
         return rates.scaled(self.factor)
 
+    def describe_effect(self) -> str:
+        effect = f"the premium is multiplied by {plain_number(self.factor)}"
+        return f"{effect} (reason: {self.reason})" if self.reason else effect
+
 
 class Rounding(Adjustment, frozen=True):
-    """The premium's relativities to so many decimals. A formula, and the log-odds of a zero share, stay as they are."""
+    """A rounding of the premium's relativities. Formulas and the log-odds of a zero share are not rounded."""
 
     kind: Literal["rounding"] = "rounding"
     decimals: Annotated[int, Field(ge=0, le=MAX_DECIMALS, strict=True)]
 
     def apply(self, rates: PerilRates) -> PerilRates:
-        return replace(rates, premium=tuple(map(self._rounded, rates.premium_parts())))
+        return replace(rates, premium=tuple(map(self._round_part, rates.premium_parts())))
 
-    def _rounded(self, part: Part) -> Part:
+    def describe_effect(self) -> str:
+        return f"the relativities of the premium are rounded to {counted(self.decimals, 'decimal')}"
+
+    def _round_part(self, part: Part) -> Part:
+        """Return the part with its tables rounded. Raise an error if its relativities must cancel exactly."""
         if part.combine == ZERO_SHARE:
             return part
         if part.drifts:
             raise RatefitError(
-                "this fit is at a boundary where some relativities are vast and others tiny, and they cancel.\n"
-                "Merge the levels that have no claims with `groups`, or export it unrounded."
+                "the relativities cannot be rounded, because some are huge and others tiny, and they cancel "
+                "(separation).\nMerge the levels that have no claims with `groups`, or export the tariff unrounded."
             )
-        tables = []
-        for table in part.tables:
-            if not table.polynomials:
-                table = replace(table, values=table.values.round(self.decimals) + 0.0)
-                if part.combine == PRODUCT and 0 in table.values:
-                    raise RatefitError(f"that would make a relativity of {quoted(table.name)} 0. Keep more digits.")
-            tables.append(table)
-        return replace(part, tables=tuple(tables))
+        return replace(part, tables=tuple(self._round_table(table, part.combine) for table in part.tables))
+
+    def _round_table(self, table: RateTable, combine: str) -> RateTable:
+        if table.polynomials:
+            return table
+        values = table.values.round(self.decimals) + 0.0  # Adding 0.0 turns -0.0 into 0.0.
+        if combine == PRODUCT and 0 in values:
+            raise RatefitError(f"a relativity of {quoted(table.name)} would be rounded to 0. Keep more digits.")
+        return replace(table, values=values)
 
 
 AnyAdjustment = Annotated[

@@ -1,4 +1,4 @@
-"""The rates of one peril: its claim frequency, the cost of a claim, and the premium that they make."""
+"""This module holds the rates of one peril: its claim frequency, its severity, and the premium that they give."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,55 +18,67 @@ from ratefit.terms.base import Term
 
 
 class PolicyRates(NamedTuple):
-    """Per policy-year. NaN where there is no valid rate."""
+    """The rates of some policies, with premium = frequency x severity x load. NaN means that there is no valid rate."""
 
-    frequency: Array
+    frequency: Array  # claims per policy-year
     severity: Array | float  # the cost of a claim, before the load
-    load: Array | float  # whatever takes frequency x severity to the premium
-    premium: Array
+    load: Array | float  # the large-loss load, times the effect of any other factor and of any rounding
+    premium: Array  # per policy-year
 
 
 @dataclass(frozen=True, eq=False)
 class ComponentRates:
-    """The frequency or the severity: the product of its parts and of any offset."""
+    """The rate tables of the frequency or of the severity. The rate is the product of the parts and any offset."""
 
-    parts: tuple[Part, ...]  # the first is the mean's, and any other is a zero share
-    offset: str | None = None
-    offset_range: tuple[float, ...] = ()  # in the fitted book
+    parts: tuple[Part, ...]  # the first is for the mean, and any other is for a zero share
+    offset: str | None = None  # the name of a column that multiplies the rate
+    offset_range: tuple[float, ...] = ()  # the lowest and highest offset in the fitted data
 
-    def rate(self, risks: Covariates, offsets: Mapping[str, Array]) -> Array:
-        """Return each row's rate, or NaN where it has none. An offset that is not given is 1."""
-        return rate_from_parts(
-            self.parts, [offsets[self.offset]] if self.offset and self.offset in offsets else [], risks
-        )
+    def rate(self, covariates: Covariates, offsets: Mapping[str, Array]) -> Array:
+        """Return each policy's rate, or NaN where it has none. An offset that is not in `offsets` is taken as 1."""
+        multipliers = [offsets[self.offset]] if self.offset and self.offset in offsets else []
+        return rate_from_parts(self.parts, multipliers, covariates)
 
     def scaled(self, factor: float) -> "ComponentRates":
-        return replace(self, parts=_scaled(self.parts, factor))
+        return replace(self, parts=_scale_parts(self.parts, factor))
 
 
 class ObservedCells(NamedTuple):
-    """The combinations of some factors' levels that the fit saw. A policy with any other is refused."""
+    """The combinations of levels that the fitted data had for one interaction. A policy with any other is refused."""
 
     name: str
-    factors: tuple[str, ...]  # controls among them are at their `price_at`
-    cells: Array  # a row of level codes for each combination
+    factors: tuple[str, ...]  # a control variable among these is looked up at its `price_at`
+    cells: Array  # level codes, of shape (combinations, factors)
 
 
 @dataclass(frozen=True, eq=False)
 class PerilRates:
-    name: str  # of the frequency model that the rates came from
+    """The base rates and rate tables of one peril, and all else that is needed to price a policy from its columns.
+
+    Attributes:
+        name: The name of the frequency model that the rates came from.
+        variables: The rating variables and the control variables. The effects of the control variables are already
+            included in the tables.
+        base_levels: The base level of each rating variable that has levels.
+        frequency_range: The lowest and highest claim frequency in the fitted data. It is empty if every rating
+            variable forms risk classes.
+        average_cost: The cost of a claim, where there is no severity. Only an adjustment sets it.
+        load: The product of all factors on the premium as a whole. Only an adjustment sets it.
+        premium: The premium's own tables, if an adjustment such as rounding has made the premium differ from
+            frequency x severity x load.
+    """
+
+    name: str
     reading: ColumnReading
-    variables: Mapping[str, Term]  # with the controls, which are already folded into the tables
+    variables: Mapping[str, Term]
     frequency: ComponentRates
     severity: ComponentRates | None = None
     observed: tuple[ObservedCells, ...] = ()
-    base_levels: Mapping[str, str] = field(default_factory=dict)  # by variable
-    frequency_range: tuple[float, ...] = ()  # in the fitted book, if some variable forms no classes
-
-    # These are set only by adjustments.
-    average_cost: float = 1.0  # of a claim, where there is no severity
+    base_levels: Mapping[str, str] = field(default_factory=dict)
+    frequency_range: tuple[float, ...] = ()
+    average_cost: float = 1.0
     load: float = 1.0
-    premium: tuple[Part, ...] | None = None  # the premium's own tables, once they differ from the components' product
+    premium: tuple[Part, ...] | None = None
 
     @property
     def roles(self) -> ColumnRoles:
@@ -74,7 +86,7 @@ class PerilRates:
 
     @cached_property
     def rating_variables(self) -> dict[str, Term]:
-        """The variables that a price depends on: all but the controls."""
+        """The variables that a premium depends on, which are all but the control variables."""
         return {name: term for name, term in self.variables.items() if term.price_at is None}
 
     @property
@@ -83,39 +95,43 @@ class PerilRates:
 
     @property
     def offsets(self) -> list[str]:
-        """The columns that multiply the premium. One that both components have comes twice."""
-        return [each.offset for each in self.components if each.offset]
+        """The columns that multiply the premium. An offset of both components is listed twice."""
+        return [component.offset for component in self.components if component.offset]
 
     @np.errstate(all="ignore")
-    def rates(self, risks: Covariates, offsets: Mapping[str, Array] = {}) -> PolicyRates:
-        """Return each row's rates. An offset that is not given is 1."""
-        frequency = self.frequency.rate(risks, offsets)
-        severity = self.severity.rate(risks, offsets) if self.severity else self.average_cost
+    def rates(self, covariates: Covariates, offsets: Mapping[str, Array] = {}) -> PolicyRates:
+        """Return each policy's rates. An offset that is not in `offsets` is taken as 1."""
+        frequency = self.frequency.rate(covariates, offsets)
+        severity = self.severity.rate(covariates, offsets) if self.severity else self.average_cost
         if self.premium is None:
             return PolicyRates(frequency, severity, self.load, frequency * severity * self.load)
-        premium = rate_from_parts(self.premium, [offsets.get(each, 1.0) for each in self.offsets], risks)
+        premium = rate_from_parts(self.premium, [offsets.get(column, 1.0) for column in self.offsets], covariates)
         return PolicyRates(frequency, severity, premium / (frequency * severity), premium)
 
     def premium_parts(self) -> tuple[Part, ...]:
-        """Return the premium's tables. The first part is a product, with the load and every constant in its base."""
+        """Return the parts whose product is the premium, with the frequency and severity merged where possible.
+
+        The first part is a `PRODUCT`, whose base includes the load and every other constant. Any further parts are
+        additive tariffs or zero shares, which cannot be merged into it.
+        """
         if self.premium is not None:
             return self.premium
-        firsts = [each.parts[0] for each in self.components]
-        if any(part.combine == EXPONENTIAL for part in firsts):
+        mean_parts = [component.parts[0] for component in self.components]
+        if any(part.combine == EXPONENTIAL for part in mean_parts):
             raise RatefitError(
                 f"Some relativities of {self.name} are too large or too small to write, so nothing is exported.\n"
                 "See the warnings of the fit, and try simpler terms."
             )
-        product = multiply_parts("premium", [part for part in firsts if part.combine == PRODUCT])
-        others = [part for part in firsts if part.combine != PRODUCT]
-        others += [part for each in self.components for part in each.parts[1:]]
-        constants = [float(part.factor(Covariates.from_classes(1, {}))[0]) for part in others if not part.tables]
-        level = float(np.prod([self.average_cost, self.load, *constants]))
-        return product.scaled(level), *(part for part in others if part.tables)
+        product = multiply_parts("premium", [part for part in mean_parts if part.combine == PRODUCT])
+        other_parts = [part for part in mean_parts if part.combine != PRODUCT]
+        other_parts += [part for component in self.components for part in component.parts[1:]]
+        constants = [float(part.factor(Covariates.from_classes(1, {}))[0]) for part in other_parts if not part.tables]
+        constant_factor = float(np.prod([self.average_cost, self.load, *constants]))
+        return product.scaled(constant_factor), *(part for part in other_parts if part.tables)
 
     def scaled(self, factor: float, component: Component | None = None) -> "PerilRates":
-        """Return rates whose premium is this many times as large, through a component or else through the load."""
-        rates = replace(self, premium=None if self.premium is None else _scaled(self.premium, factor))
+        """Return rates whose premium is `factor` times as large. The factor goes into `component`, or else the load."""
+        rates = replace(self, premium=None if self.premium is None else _scale_parts(self.premium, factor))
         if component is None:
             return replace(rates, load=self.load * factor)
         if component is Component.FREQUENCY:
@@ -126,14 +142,15 @@ class PerilRates:
 
 
 @np.errstate(all="ignore")
-def rate_from_parts(parts: Sequence[Part], offsets: Sequence[Array | float], risks: Covariates) -> Array:
-    """Return the product of some parts and offsets, or NaN where that is no rate."""
-    rate = parts[0].factor(risks)
-    for factor in (*(part.factor(risks) for part in parts[1:]), *offsets):
+def rate_from_parts(parts: Sequence[Part], offsets: Sequence[Array | float], covariates: Covariates) -> Array:
+    """Return each policy's product of the parts and the offsets, or NaN where that is not positive and finite."""
+    rate = parts[0].factor(covariates)
+    for factor in (*(part.factor(covariates) for part in parts[1:]), *offsets):
         rate *= factor
     rate[~((rate > 0) & (rate < np.inf))] = np.nan
     return rate
 
 
-def _scaled(parts: Sequence[Part], factor: float) -> tuple[Part, ...]:
+def _scale_parts(parts: Sequence[Part], factor: float) -> tuple[Part, ...]:
+    """Return parts whose product is `factor` times as large. Only the first changes, since a zero share cannot."""
     return parts[0].scaled(factor), *parts[1:]

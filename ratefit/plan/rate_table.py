@@ -1,4 +1,9 @@
-"""A rate table: a figure for each combination of the rows of its keys, which may be a formula in some numbers."""
+"""A rate table gives a value, such as a relativity, for each combination of some rating variables.
+
+A variable with levels is a *key* of the table, and maps each level to a *row*. Several levels may share a row. A *cell*
+is a combination of one row from each key. If the table also has numeric variables, the value of a cell is a piecewise
+polynomial in them.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,49 +19,80 @@ from ratefit.plan.columns import ColumnReading, InputColumn
 from ratefit.terms.base import Curve, Term
 from ratefit.terms.lookup import LevelLookup
 
-NO_ROW = -1
+NO_ROW = -1  # the row of a level that has no rate
+_LINEAR_COEFFICIENT_COUNT = 2
+_CUBIC_COEFFICIENT_COUNT = 4
 
 
 @dataclass(frozen=True, eq=False)
 class TableKey:
-    """How one variable with levels picks a table's rows. Several levels may share a row."""
+    """The mapping from the levels of one rating variable to the rows of a rate table."""
 
     term: Term
-    row_by_code: Array  # the row of each code, and last that of a new level
+    row_by_code: Array  # indexed by level code; the last entry is for a new level, whose code is UNSEEN (-1)
     reading: ColumnReading
 
     def row(self, code: int | None) -> int:
+        """Return the row of a level code. The code None, for a value that is refused, has `NO_ROW`."""
         return NO_ROW if code is None else int(self.row_by_code[code])
 
     @cached_property
     def first_codes(self) -> Array:
-        """For each row, a code that stands for it."""
+        """The first level code in each row, which represents that row. The last entry is for `NO_ROW`."""
         codes = np.append(np.arange(len(self.row_by_code) - 1), UNSEEN)
-        first = np.zeros(self.row_by_code.max() + 2, dtype=np.intp)
-        first[self.row_by_code[::-1]] = codes[::-1]
-        return first
+        first_codes = np.zeros(self.row_by_code.max() + 2, dtype=np.intp)
+        # The last assignment to an index wins, so assigning in reverse keeps the first code.
+        first_codes[self.row_by_code[::-1]] = codes[::-1]
+        return first_codes
+
+    def row_labels(self) -> list[str]:
+        """Return a label for each row. A row that several levels share has a label like `North and 2 more`."""
+        levels = self.term.levels
+        area_count = self.term.code_count - len(levels)
+        code_labels = [*levels, *(f"(area {number})" for number in range(1, area_count + 1))]
+        # Rows are shifted by 1 because `bincount` does not accept NO_ROW.
+        level_counts = np.bincount(self.row_by_code[: len(levels)] + 1, minlength=len(self.first_codes) + 1)[1:]
+        labels = []
+        for code, level_count in zip(self.first_codes.tolist(), level_counts.tolist(), strict=True):
+            label = code_labels[code] if code >= 0 else "(no level)"
+            labels.append(f"{label} and {level_count - 1} more" if level_count > 1 else label)
+        return labels
 
     @cached_property
     def lookup(self) -> LevelLookup:
+        """The rules by which a policy's value finds its level."""
         return self.term.lookup(self.reading.roles.on_missing == "level")
 
     @cached_property
     def input_column(self) -> InputColumn:
         if self.lookup.match_by == "label":
             return self.reading.input_column(self.term.column, "text")
-        source = self.reading.numeric_input_column(self.term)
-        return source._replace(read_as=self.lookup.match_by) if self.lookup.match_by in ("year", "month") else source
+        input_column = self.reading.numeric_input_column(self.term)
+        if self.lookup.match_by in ("year", "month"):
+            return input_column._replace(read_as=self.lookup.match_by)
+        return input_column
 
     @property
     def coordinates(self) -> tuple[InputColumn, ...]:
-        """The columns that place a new level on a map, if it has one."""
-        return tuple(
-            self.reading.input_column(each, "number") for each in self.term.coordinates if self.lookup.area_map
-        )
+        """The columns that place a new level on the map of a spatial term. Other terms have none."""
+        if not self.lookup.area_map:
+            return ()
+        return tuple(self.reading.input_column(column, "number") for column in self.term.coordinates)
+
+
+class _PiecePosition(NamedTuple):
+    """Where each policy lies on a piecewise polynomial."""
+
+    piece: Array | int
+    distance: Array  # from the origin of that piece
 
 
 class PiecewisePolynomial(NamedTuple):
-    """A number in a formula. In each piece of its range, the formula is in its distance from the piece's origin."""
+    """A numeric variable of a rate table: a slope, with one linear piece, or a spline, with cubic pieces.
+
+    Within a piece, the table's value is a polynomial in x - origin, where x is the variable or its log. The
+    coefficients are in `RateTable.values`.
+    """
 
     term: Term
     input_column: InputColumn
@@ -70,39 +106,47 @@ class PiecewisePolynomial(NamedTuple):
 
     @property
     def origins(self) -> Sequence[float]:
+        """The point from which each piece measures x."""
         return self.curve.starts or [self.curve.origin]
 
     @property
     def cuts(self) -> Sequence[float]:
+        """The boundaries between the pieces."""
         return self.origins[1:]
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Its numbers of pieces and of powers."""
-        return len(self.origins), 4 if self.curve.starts else 2
+        """The number of pieces, and the number of coefficients in a piece."""
+        return len(self.origins), _CUBIC_COEFFICIENT_COUNT if self.curve.starts else _LINEAR_COEFFICIENT_COUNT
 
-    def locate(self, risks: Covariates) -> tuple[Array | int, Array]:
-        """Return each row's piece, and its distance from that piece's origin."""
-        x = risks.values[self.term.name]
-        x = np.log(x) if self.curve.is_logarithmic else x
+    def locate(self, covariates: Covariates) -> _PiecePosition:
+        """Return each policy's piece, and its distance from the origin of that piece."""
+        x = covariates.values[self.term.name]
+        if self.curve.is_logarithmic:
+            x = np.log(x)
         piece = np.searchsorted(self.cuts, x, side="right") if self.cuts else 0
-        return piece, x - np.take(self.origins, piece)
+        return _PiecePosition(piece, x - np.take(self.origins, piece))
 
 
 @dataclass(frozen=True, eq=False)
 class RateTable:
-    """A figure for each listed combination of the keys' rows.
+    """A value, or a piecewise polynomial, for each listed combination of the rows of some keys.
 
-    With `polynomials`, each figure is a formula, and `values` has an axis of pieces and one of powers for each.
+    Attributes:
+        cells: The listed combinations, of shape (cells, keys). A policy in any other combination has no rate.
+        values: The value of each cell, or NaN for no rate. The shape is (cells,), followed by (pieces, powers) for each
+            polynomial, with powers from 0 up. In a `PRODUCT` part, a polynomial gives the log of the relativity.
+        drifts: An array shaped like `values` for each null direction. See `Part`.
+        has_fixed: Whether the user fixed any of the values.
     """
 
     name: str
     keys: tuple[TableKey, ...]
     polynomials: tuple[PiecewisePolynomial, ...]
-    cells: Array  # the rows of the keys that it lists
-    values: Array  # by cell; NaN where there is no rate. In a product, a formula gives the log of the relativity.
-    drifts: tuple[Array, ...] = ()  # each is shaped like the values: see `Part`
-    has_fixed: bool = False  # some of its figures were set by hand
+    cells: Array
+    values: Array
+    drifts: tuple[Array, ...] = ()
+    has_fixed: bool = False
 
     @property
     def dimensions(self) -> list[TableKey | PiecewisePolynomial]:
@@ -110,73 +154,75 @@ class RateTable:
 
     @property
     def variables(self) -> frozenset[str]:
-        return frozenset(side.term.name for side in self.dimensions)
+        return frozenset(dimension.term.name for dimension in self.dimensions)
 
     def labels(self) -> Iterator[list[str]]:
-        """Yield the levels that name each cell. A row that several levels share is named like `North and 2 more`."""
-        names = []
-        for key in self.keys:
-            labels = [*key.term.levels, *(f"(area {n + 1})" for n in range(key.term.code_count - len(key.term.levels)))]
-            sharing = np.bincount(key.row_by_code[: len(key.term.levels)] + 1, minlength=len(key.first_codes) + 1)[
-                1:
-            ].tolist()
-            first = [labels[code] if code >= 0 else "(no level)" for code in key.first_codes.tolist()]
-            names.append(
-                [f"{label} and {n - 1} more" if n > 1 else label for label, n in zip(first, sharing, strict=True)]
-            )
+        """Yield, for each cell, the label of its row in each key."""
+        labels_by_key = [key.row_labels() for key in self.keys]
         for cell in self.cells.tolist():
-            yield [own[row] for own, row in zip(names, cell, strict=True)]
+            yield [row_labels[row] for row_labels, row in zip(labels_by_key, cell, strict=True)]
 
-    def by_class(self, figures: Array, classes: Covariates) -> Array:
-        """Return the figure or the formula of each class, or NaN if the table does not list it."""
+    def by_class(self, cell_values: Array, classes: Covariates) -> Array:
+        """Return the entry of `cell_values` for each risk class, or NaN for a class that the table does not list.
+
+        `cell_values` is shaped like `values`. Polynomials are not evaluated: their coefficients are returned.
+        """
         if not self.keys:
-            return np.broadcast_to(figures, (classes.class_count, *figures.shape[1:]))
-        return _with_no_rate(figures).take(self._cell_of(classes), axis=0)
+            return np.broadcast_to(cell_values, (classes.class_count, *cell_values.shape[1:]))
+        return _append_nan_cell(cell_values).take(self._find_cells(classes), axis=0)
 
-    def evaluate(self, figures: Array, risks: Covariates) -> Array:
-        """Return each row's figure, with any formula worked out. `figures` are the values or one of the drifts."""
-        cell = self._cell_of(risks).take(risks.classes) if self.keys else 0
-        return _horner(_with_no_rate(figures), (cell,), [each.locate(risks) for each in self.polynomials])
+    def evaluate(self, cell_values: Array, covariates: Covariates) -> Array:
+        """Return each policy's value, with any polynomials evaluated. `cell_values` is `values` or one of `drifts`."""
+        cell = self._find_cells(covariates).take(covariates.classes) if self.keys else 0
+        positions = [polynomial.locate(covariates) for polynomial in self.polynomials]
+        return _horner(_append_nan_cell(cell_values), (cell,), positions)
 
-    def _cell_of(self, classes: Covariates) -> Array:
-        """Return the cell of each class, or -1."""
+    def _find_cells(self, classes: Covariates) -> Array:
+        """Return the index in `cells` of each risk class, or -1 for a class that the table does not list."""
         if len(self.keys) == 1:
             (key,) = self.keys
-            return pd.Index(self.cells[:, 0]).get_indexer(pd.Index(key.row_by_code)).take(classes.codes[key.term.name])
-        listed, wanted = np.zeros(len(self.cells), dtype=np.int64), np.zeros(classes.class_count, dtype=np.int64)
+            cell_by_code = pd.Index(self.cells[:, 0]).get_indexer(pd.Index(key.row_by_code))
+            return cell_by_code.take(classes.codes[key.term.name])
+        # Each combination of rows is packed into one integer, with a digit for each key. NO_ROW is the digit 0.
+        cell_ids = np.zeros(len(self.cells), dtype=np.int64)
+        class_ids = np.zeros(classes.class_count, dtype=np.int64)
         for key, rows in zip(self.keys, self.cells.T, strict=True):
-            count = int(key.row_by_code.max()) + 2
-            listed = listed * count + rows + 1
-            wanted = wanted * count + key.row_by_code.take(classes.codes[key.term.name]) + 1
-        return np.asarray(pd.Index(listed).get_indexer(pd.Index(wanted)))
+            radix = int(key.row_by_code.max()) + 2
+            cell_ids = cell_ids * radix + rows + 1
+            class_ids = class_ids * radix + key.row_by_code.take(classes.codes[key.term.name]) + 1
+        return np.asarray(pd.Index(cell_ids).get_indexer(pd.Index(class_ids)))
 
 
-def _with_no_rate(figures: Array) -> Array:
-    """Return the figures with NaN after the last, for the cell -1."""
-    return np.concatenate([figures, np.full((1, *figures.shape[1:]), np.nan)])
+def _append_nan_cell(cell_values: Array) -> Array:
+    """Return the values with a cell of NaN at the end, so that the index -1 finds no rate."""
+    return np.concatenate([cell_values, np.full((1, *cell_values.shape[1:]), np.nan)])
 
 
-def _horner(coefficients: Array, index: tuple[Array | int, ...], located: Sequence[tuple[Array | int, Array]]) -> Array:
-    """Return the polynomial at each row by Horner's scheme, one number after another."""
-    if not located:
+def _horner(coefficients: Array, index: tuple[Array | int, ...], positions: Sequence[_PiecePosition]) -> Array:
+    """Evaluate a polynomial in several variables for each policy, by Horner's scheme in one variable after another.
+
+    `index` selects along the leading axes of `coefficients`: the cell, and then a piece and a power for each variable
+    that an outer call is handling. `positions` is for the remaining variables.
+    """
+    if not positions:
         return np.asarray(coefficients[index])
-    (piece, distance), *rest = located
-    *lower, highest = range(coefficients.shape[len(index) + 1])
-    total = _horner(coefficients, (*index, piece, highest), rest)
-    for power in reversed(lower):
-        total = total * distance + _horner(coefficients, (*index, piece, power), rest)
+    (piece, distance), *other_positions = positions
+    *lower_powers, highest_power = range(coefficients.shape[len(index) + 1])
+    total = _horner(coefficients, (*index, piece, highest_power), other_positions)
+    for power in reversed(lower_powers):
+        total = total * distance + _horner(coefficients, (*index, piece, power), other_positions)
     return total
 
 
 def all_cells(keys: Sequence[TableKey]) -> Array:
-    """Return all combinations of the rows of some keys."""
+    """Return every combination of the rows of some keys, with shape (cells, keys). No keys give one empty cell."""
     if not keys:
         return np.zeros((1, 0), dtype=np.intp)
-    rows = [np.unique(key.row_by_code[key.row_by_code != NO_ROW]) for key in keys]
-    return np.transpose([each.ravel() for each in np.meshgrid(*rows, indexing="ij")])
+    rows_by_key = [np.unique(key.row_by_code[key.row_by_code != NO_ROW]) for key in keys]
+    return np.transpose([grid.ravel() for grid in np.meshgrid(*rows_by_key, indexing="ij")])
 
 
 def representative_classes(keys: Sequence[TableKey], cells: Array) -> Covariates:
-    """Return a class that stands for each cell."""
+    """Return one risk class in each cell, made of the first level in each of the cell's rows."""
     codes = {key.term.name: key.first_codes[rows] for key, rows in zip(keys, cells.T, strict=True)}
     return Covariates.from_classes(len(cells), codes)

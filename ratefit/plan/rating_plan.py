@@ -1,4 +1,4 @@
-"""A rating plan: base rates and rate tables for each peril, and then an ordered list of adjustments."""
+"""A rating plan holds base rates and rate tables for each peril, followed by an ordered list of adjustments."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,36 +11,37 @@ from ratefit.terms.base import Term
 
 @dataclass(frozen=True, eq=False)
 class RatingPlan:
-    """The rates of a tariff without its coefficients, which can be saved, loaded and changed on their own."""
+    """The rates of a tariff without its coefficients. A plan can be saved, loaded and edited without the model."""
 
     name: str
-    perils: ByPeril[PerilRates]  # before the adjustments
+    perils: ByPeril[PerilRates]  # the rates before the adjustments
     adjustments: tuple[Adjustment, ...] = ()
 
     @cached_property
     def adjusted(self) -> ByPeril[PerilRates]:
-        """The rates that are charged."""
-        adjusted = self.perils
+        """The rates that are charged: those of `perils`, with each adjustment applied in turn."""
+        rates = self.perils
         for adjustment in self.adjustments:
-            adjusted = adjustment.apply_to_perils(adjusted)
-        return adjusted
+            rates = adjustment.apply_to_perils(rates)
+        return rates
 
     def with_adjustments(self, *adjustments: Adjustment) -> "RatingPlan":
-        """Return the plan with further adjustments after its own."""
+        """Return the plan with further adjustments, which apply after the existing ones."""
         return replace(self, adjustments=(*self.adjustments, *adjustments))
 
     @property
     def variables(self) -> dict[str, Term]:
+        """The rating variables and control variables of all perils."""
         return {name: term for rates in self.perils.values() for name, term in rates.variables.items()}
 
     @property
     def has_severity(self) -> bool:
-        """Whether the cost of claims is modelled."""
+        """Whether every peril has a severity model."""
         return all(rates.severity for rates in self.perils.values())
 
     @property
     def has_cost(self) -> bool:
-        """Whether a claim has a cost, modelled or given. Without one, a premium is a number of claims."""
+        """Whether every peril has a severity or an average cost. If not, the "premium" is a claim frequency."""
         return all(rates.severity or rates.average_cost != 1 for rates in self.adjusted.values())
 
     @property

@@ -1,1 +1,1 @@
-"""The rating plan, which holds the rates, and how a fitted model is turned into one."""
+"""This package turns fitted models into a tariff and its rating plan, and selects the model that prices."""

@@ -1,4 +1,7 @@
-"""How sure each policy's premium is, by the delta method on its log."""
+"""This module gives a 95% confidence interval for each policy's premium, by the delta method on the log premium.
+
+The interval is for the expected cost under the model, and not for the policy's own claims.
+"""
 
 from collections.abc import Iterable, Mapping
 
@@ -10,51 +13,73 @@ from ratefit.glm.result import FittedModel
 from ratefit.tariff.fitted import FittedTariff
 
 INTERVAL_COLUMNS = ("premium_lower", "premium_upper")
-_ROWS = 4000
+_ROWS_PER_BATCH = 4000  # this bounds the memory of the gradients, which have a column for each coefficient
 
 
-def log_premium_variance(tariff: FittedTariff, risks: Covariates) -> Array:
-    """The two likelihoods share nothing, so the halves err independently."""
-    risks = tariff.at_controls(risks)
-    by_class = not risks.values and risks.class_count <= len(risks)
-    distinct = Covariates.from_classes(risks.class_count, risks.codes) if by_class else risks
-    parts = (distinct.take(slice(start, start + _ROWS)) for start in range(0, len(distinct), _ROWS))
-    variance = np.concatenate([np.zeros(0), *(_of_rate(tariff, each) for each in parts)])
-    variance = variance.take(risks.classes) if by_class else variance
-    return (
-        variance + log_premium_variance(tariff.cost.severity, risks) + tariff.cost.load_variance
-        if tariff.cost
-        else variance
-    )
+def log_premium_variance(tariff: FittedTariff, covariates: Covariates) -> Array:
+    """Return the variance of the estimated log premium of each policy.
+
+    The likelihoods of the frequency and the severity share no parameter, so their variances are added, along with that
+    of the large-loss load.
+    """
+    covariates = tariff.at_controls(covariates)
+    # Without numeric variables, all the policies in a risk class have the same variance.
+    is_by_class = not covariates.values and covariates.class_count <= len(covariates)
+    distinct = Covariates.from_classes(covariates.class_count, covariates.codes) if is_by_class else covariates
+    starts = range(0, len(distinct), _ROWS_PER_BATCH)
+    batches = (distinct.take(slice(start, start + _ROWS_PER_BATCH)) for start in starts)
+    variance = np.concatenate([np.zeros(0), *(_log_rate_variance(tariff, batch) for batch in batches)])
+    if is_by_class:
+        variance = variance.take(covariates.classes)
+    if tariff.cost:
+        variance = variance + log_premium_variance(tariff.cost.severity, covariates) + tariff.cost.load_variance
+    return variance
 
 
-def premium_limits(parts: Iterable[tuple[Array, Array]]) -> Mapping[str, Array]:
-    """From each peril's premium and the variance of its log. Perils are fitted apart, and taken as independent."""
-    premiums, variances = np.swapaxes(list(parts), 0, 1)
-    total, spread = premiums.sum(axis=0), np.where(premiums == 0, 0.0, premiums**2 * variances).sum(axis=0)
-    margin = np.exp(Z_95 * np.sqrt(spread) / np.where(total == 0, 1.0, total))
+def premium_limits(perils: Iterable[tuple[Array, Array]]) -> Mapping[str, Array]:
+    """Return the limits of the total premium, from each peril's premiums and the variances of their logs.
+
+    Perils are fitted separately and taken as independent, so Var(total) = sum(premium^2 x Var(log premium)).
+    """
+    premiums, log_variances = np.swapaxes(list(perils), 0, 1)
+    total = premiums.sum(axis=0)
+    total_variance = np.where(premiums == 0, 0.0, premiums**2 * log_variances).sum(axis=0)
+    margin = np.exp(Z_95 * np.sqrt(total_variance) / np.where(total == 0, 1.0, total))
     return dict(zip(INTERVAL_COLUMNS, (total / margin, total * margin), strict=True))
 
 
 @np.errstate(over="ignore")
-def _of_rate(tariff: FittedTariff, risks: Covariates) -> Array:
-    model, (level_gradient, level_variance) = tariff.model, tariff.off_balance_error
-    designs = model.designs(risks)
-    log_rate, *others = model.predictors(risks, designs)
-    slopes = model.family.expected_value_slopes(np.exp(log_rate) * tariff.yearly_factor, *others)
+def _log_rate_variance(tariff: FittedTariff, covariates: Covariates) -> Array:
+    """Return the variance of the log of one component's rate, including the error of its off-balance factor."""
+    model = tariff.model
+    designs = model.designs(covariates)
+    log_rate, *other_predictors = model.predictors(covariates, designs)
+    # A slope is the derivative of the log rate with respect to one linear predictor.
+    slopes = model.family.expected_value_slopes(np.exp(log_rate) * tariff.yearly_factor, *other_predictors)
     slopes["mean"] = slopes["mean"] * model.link.slope(log_rate)
-    slopes = {name: np.nan_to_num(slope) for name, slope in slopes.items()}
-    own = dict(zip(model.layouts, designs, strict=True))
-    gradients = sum(scale_rows(model.contrasts(own[name], name, sparse=True), slope) for name, slope in slopes.items())
-    unknown = sum(slope**2 * _of_new_levels(model, name, risks) for name, slope in slopes.items())
-    return np.asarray(model.variances(gradients, 1.0, level_gradient) + level_variance + unknown)
+    slopes = {parameter: np.nan_to_num(slope) for parameter, slope in slopes.items()}
+    design_by_parameter = dict(zip(model.layouts, designs, strict=True))
+    gradients = sum(
+        scale_rows(model.contrasts(design_by_parameter[parameter], parameter, sparse=True), slope)
+        for parameter, slope in slopes.items()
+    )
+    new_level_variance = sum(
+        slope**2 * _new_level_variance(model, parameter, covariates) for parameter, slope in slopes.items()
+    )
+    off_balance = tariff.off_balance_error
+    return np.asarray(model.variances(gradients, 1.0, off_balance.gradient) + off_balance.variance + new_level_variance)
 
 
-def _of_new_levels(model: FittedModel, parameter: str, risks: Covariates) -> Array:
-    """A level that the fit did not see has no coefficient, and is as unsure as levels differ."""
-    variance = np.zeros(len(risks))
-    for each in model.shrinkage:
-        if each.parameter == parameter and (term := model.variables.get(each.term)) and term.levels:
-            codes = risks.column(term.name)
-            variance += ((codes < 0) | (codes >= len(term.levels))) * each.level_std_dev**2
+def _new_level_variance(model: FittedModel, parameter: str, covariates: Covariates) -> Array:
+    """Return the variance that new levels of penalised terms add to one linear predictor.
+
+    A level that the fit did not see has no coefficient, so its effect is as uncertain as the variance between levels.
+    """
+    variance = np.zeros(len(covariates))
+    for shrinkage in model.shrinkage:
+        term = model.variables.get(shrinkage.term)
+        if shrinkage.parameter == parameter and term and term.levels:
+            codes = covariates.column(term.name)
+            is_new = (codes < 0) | (codes >= len(term.levels))
+            variance += is_new * shrinkage.level_std_dev**2
     return variance

@@ -1,6 +1,12 @@
-"""The load: what takes frequency x severity to the whole cost, with its large losses and its nil claims."""
+"""This module estimates the large-loss load, which takes frequency x severity to the whole cost of claims.
+
+The severity is fitted to capped amounts and without nil claims, so
+
+    load = (uncapped amount / capped amount) x (claims with a cost / all claims)
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,31 +16,59 @@ from ratefit.data.records import Records
 from ratefit.tariff.fitted import ClaimCost, FittedTariff
 
 
+class _ClaimSums(NamedTuple):
+    """Weighted sums of four columns: the amount, the claims, the capped amount and the claims with a cost."""
+
+    totals: Array  # of shape (4,)
+    cross_products: Array  # of shape (4, 4)
+
+
 def estimate_claim_costs(
     frequencies: Sequence[FittedTariff], severity: FittedTariff, policies: Dataset, cap: float | None, rebalance: bool
 ) -> dict[str, ClaimCost]:
-    """For each frequency model. Two halves that each meet their own total need not meet the cost's together."""
-    sums, products = policies.blocks.total(_moments, cap)
-    actual, claims, capped, with_a_cost = sums.tolist()
-    load = actual / capped * with_a_cost / claims
-    # What it adds to the variance of the log of a mean cost, over that of the mean capped cost.
-    whole, modelled = np.array([[1, -1, 0, 0], [0, 0, 1, -1]]) / sums
-    variance = max(float(whole @ products @ whole - modelled @ products @ modelled), 0.0)
-    able = [each for each in frequencies if each.model.can_price and severity.model.can_price]
-    costs = {each.name: ClaimCost(severity, load, variance) for each in frequencies}
-    for each, expected in zip(able, policies.blocks.total(_expected, able, severity) if able else (), strict=True):
-        own = actual / expected if rebalance and expected else load
-        costs[each.name] = ClaimCost(severity, float(own), variance, float(expected * own / actual))
+    """Return the severity with its load for each frequency model, keyed by that model's name.
+
+    A frequency and a severity that each match their own total need not match the total claim amount when multiplied.
+    With `rebalance`, the load is therefore set so that the total premium equals the total uncapped amount.
+    """
+    sums = policies.blocks.total(_claim_sums, cap)
+    actual_amount, claim_count, capped_amount, claims_with_cost = sums.totals.tolist()
+    load = actual_amount / capped_amount * claims_with_cost / claim_count
+    load_variance = _load_variance(sums)
+    costs = {frequency.name: ClaimCost(severity, load, load_variance) for frequency in frequencies}
+
+    usable = [frequency for frequency in frequencies if frequency.model.can_price and severity.model.can_price]
+    if not usable:
+        return costs
+    expected_amounts = policies.blocks.total(_expected_amounts, usable, severity)
+    for frequency, expected_amount in zip(usable, expected_amounts, strict=True):
+        model_load = actual_amount / expected_amount if rebalance and expected_amount else load
+        balance = float(expected_amount * model_load / actual_amount)
+        costs[frequency.name] = ClaimCost(severity, float(model_load), load_variance, balance)
     return costs
 
 
-def _moments(policies: Records, cap: float | None) -> tuple[Array, Array]:
+def _load_variance(sums: _ClaimSums) -> float:
+    """Return what the load adds to the variance of the log premium, by the delta method.
+
+    This is the variance of the log of the mean uncapped amount per claim, less that of the mean capped amount per claim
+    with a cost, which the severity's own variance already covers.
+    """
+    uncapped_gradient, capped_gradient = np.array([[1, -1, 0, 0], [0, 0, 1, -1]]) / sums.totals
+    uncapped_variance = uncapped_gradient @ sums.cross_products @ uncapped_gradient
+    capped_variance = capped_gradient @ sums.cross_products @ capped_gradient
+    return max(float(uncapped_variance - capped_variance), 0.0)
+
+
+def _claim_sums(policies: Records, cap: float | None) -> _ClaimSums:
     assert policies.claim_amounts is not None
-    row, claims, amount = policies.claim_amounts
+    policy_row, claims, amount = policies.claim_amounts
     columns = np.array([amount, claims, np.minimum(amount, claims * (cap or np.inf)), claims * (amount > 0)])
-    return columns @ policies.weight[row], columns * policies.weight[row] @ columns.T
+    weight = policies.weight[policy_row]
+    return _ClaimSums(columns @ weight, columns * weight @ columns.T)
 
 
-def _expected(policies: Records, frequencies: Sequence[FittedTariff], severity: FittedTariff) -> Array:
-    cost = severity.expected(policies) * policies.weight * policies.exposure
-    return np.array([np.nansum(each.expected(policies) * cost) for each in frequencies])
+def _expected_amounts(policies: Records, frequencies: Sequence[FittedTariff], severity: FittedTariff) -> Array:
+    """Return the total of frequency x severity x exposure over a block of policies, for each frequency model."""
+    weighted_severity = severity.expected(policies) * policies.weight * policies.exposure
+    return np.array([np.nansum(frequency.expected(policies) * weighted_severity) for frequency in frequencies])

@@ -1,4 +1,8 @@
-"""Which of a run's models can serve a job, and telling the user which did."""
+"""This module decides which of a run's models a command can use, selects the one that prices, and tells the user.
+
+Wherever a function takes `risk_level`, True means that the command does experience rating. A model then needs a lasting
+risk level, which a mixed Poisson family has.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import takewhile
@@ -9,11 +13,23 @@ import numpy as np
 from ratefit.errors import RatefitError, listed, quoted, suggest_name
 from ratefit.glm.result import FitStatus, FittedModel
 from ratefit.messages import log
-from ratefit.notices import Notice, notice, warn, warn_of
-from ratefit.tariff.fitted import FittedTariff
+from ratefit.notices import Notice, notice, warn
+from ratefit.tariff.fitted import MAX_OFF_BALANCE, FittedTariff
 from ratefit.wording import argument
 
 TariffsByName = Mapping[str, FittedTariff]
+
+_FIT_FAILED = "its fit failed"
+_LAW_NOT_LOADED = "its mixing law is user-defined and is not loaded"
+_FIT_A_MIXED_FAMILY = "Fit a family such as nbi, pig, piga or pln."
+
+
+class TariffSelection(NamedTuple):
+    """The selected tariff, and why it was selected."""
+
+    tariff: FittedTariff
+    reason: str  # a clause to follow the model's name, with its leading comma; or empty
+    notices: list[Notice]  # these name the models with a lower AIC that were not selected
 
 
 def sort_by_aic(tariffs: Iterable[FittedTariff]) -> list[FittedTariff]:
@@ -21,73 +37,86 @@ def sort_by_aic(tariffs: Iterable[FittedTariff]) -> list[FittedTariff]:
 
 
 def unusable_reason(model: FittedModel, risk_level: bool = False) -> str | None:
-    """Why a model cannot price, or cannot rate experience if `risk_level` is asked for."""
+    """Return a clause that says why a model cannot price or cannot rate experience, or None if it can."""
+    family = model.family
     if model.status == FitStatus.FAILED:
-        return "its fit failed"
+        return _FIT_FAILED
     if not model.can_price:
         return "its mean does not exist"
-    if risk_level and not model.family.law and model.family.name != "poisson":
-        return f"{model.family.name} has no lasting risk level to learn from claims"
-    if risk_level and model.family.law and not model.family.law.is_loaded:
-        return "its mixing law is your own: open the run in Python with ratefit.load(folder, families=[...])"
+    if risk_level and not family.law and family.name != "poisson":
+        return f"the {family.name} family has no lasting risk level to learn from claims"
+    if risk_level and family.law and not family.law.is_loaded:
+        return f"{_LAW_NOT_LOADED}. To load it, open the run in Python with `ratefit.load(folder, families=[...])`"
     return None
 
 
 def usable_tariffs(tariffs: TariffsByName, names: Sequence[str], risk_level: bool = False) -> list[FittedTariff]:
-    """Those named, or else all that can serve, best first."""
+    """Return the named tariffs or, without names, all the usable ones in order of AIC.
+
+    Raise an error if a named tariff is not usable, or if none is.
+    """
     reasons = {name: unusable_reason(tariff.model, risk_level) for name, tariff in tariffs.items()}
-    able, mixed = [name for name in tariffs if not reasons[name]], "Fit a family such as nbi, pig, piga or pln."
+    usable_names = [name for name in tariffs if not reasons[name]]
     for name in names:
-        if reasons[check_model_name(name, tariffs)]:
-            advice = f"Choose from: {listed(able)}." if able else mixed
-            raise RatefitError(f"Model {quoted(name)} cannot serve here: {reasons[name]}.\n{advice}")
-    if not able:
-        each = "; ".join(f"{name}: {reason}" for name, reason in reasons.items())
-        advice = mixed if risk_level else "See the warnings of the fit."
-        raise RatefitError(f"No model of this run can serve here ({each}).\n{advice}")
-    return [tariffs[name] for name in dict.fromkeys(names)] or sort_by_aic(tariffs[name] for name in able)
-
-
-class TariffSelection(NamedTuple):
-    tariff: FittedTariff
-    reason: str
-    notices: list[Notice]  # of the models passed over
+        if reason := reasons[check_model_name(name, tariffs)]:
+            advice = f"Choose from: {listed(usable_names)}." if usable_names else _FIT_A_MIXED_FAMILY
+            raise RatefitError(f"Model {quoted(name)} cannot be used here, because {reason}.\n{advice}")
+    if not usable_names:
+        all_reasons = "; ".join(f"{name}: {reason}" for name, reason in reasons.items())
+        advice = _FIT_A_MIXED_FAMILY if risk_level else "See the warnings of the fit."
+        raise RatefitError(f"No model of this run can be used here ({all_reasons}).\n{advice}")
+    if names:
+        return [tariffs[name] for name in dict.fromkeys(names)]
+    return sort_by_aic(tariffs[name] for name in usable_names)
 
 
 def select_tariff(tariffs: TariffsByName, declared: str | None, risk_level: bool = False) -> TariffSelection:
-    """The model that prices: the config's `tariff`, or else the best by AIC among those with a sane level."""
+    """Select the model that prices.
+
+    This is `declared`, the model that the config names under `tariff`, if there is one. Otherwise it is the usable
+    model with the lowest AIC among those with an acceptable balance. If no balance is acceptable, it is the model whose
+    A/E is nearest to 1 on the log scale.
+    """
     if declared:
         if reason := unusable_reason(tariffs[declared].model, risk_level):
             raise RatefitError(
-                f"The config's `tariff`, {quoted(declared)}, cannot serve here: {reason}.\n"
-                f"Choose another with {argument('model')}, or change `tariff`."
+                f"The config's `tariff`, {quoted(declared)}, cannot be used here, because {reason}.\n"
+                f"Choose another model with {argument('model')}, or change `tariff`."
             )
         return TariffSelection(tariffs[declared], ", the config's `tariff`", [])
-    able = usable_tariffs(tariffs, (), risk_level)
-    sane = [tariff for tariff in able if tariff.has_acceptable_balance]
-    chosen = sane[0] if sane else min(able, key=lambda tariff: abs(np.log(tariff.model.balance)))
-    notices = [
-        notice(
-            "model-passed-over",
-            f"Passed over: {each.name}, as it expects {each.model.balance:.4g} times the actual "
-            f"{each.model.component.words.response}.",
-        )
-        for each in takewhile(lambda each: each is not chosen, able)
-    ]
+
+    usable = usable_tariffs(tariffs, (), risk_level)
+    acceptable = [tariff for tariff in usable if tariff.has_acceptable_balance]
+    selected = acceptable[0] if acceptable else min(usable, key=lambda tariff: abs(np.log(tariff.model.balance)))
     if len(tariffs) == 1:
-        return TariffSelection(chosen, "", [])
-    if not sane:
+        return TariffSelection(selected, "", [])
+
+    with_lower_aic = takewhile(lambda tariff: tariff is not selected, usable)
+    notices = [_not_selected_notice(tariff.model) for tariff in with_lower_aic]
+    if not acceptable:
         notices.append(
             notice(
-                "no-sane-model", f"No model that can serve has a sane level. {chosen.name} is only the least far out."
+                "no-sane-model",
+                f"No usable model has an overall A/E between {1 / MAX_OFF_BALANCE:.2f} and {MAX_OFF_BALANCE:.2f}. "
+                f"Model {selected.name} is selected only because its A/E is the nearest to 1.",
             )
         )
-    ranked = sane and chosen.model.statistics.ranked
-    return TariffSelection(chosen, ", the best by AIC that can serve" if ranked else "", notices)
+    if acceptable and selected.model.statistics.ranked:
+        return TariffSelection(selected, ", which has the lowest AIC of the eligible models", notices)
+    return TariffSelection(selected, "", notices)
+
+
+def _not_selected_notice(model: FittedModel) -> Notice:
+    actual_over_expected = 1 / model.balance if model.balance else np.inf
+    return notice(
+        "model-passed-over",
+        f"Model {model.name} is not selected, because it expects {model.balance:.4g} times the actual "
+        f"{model.component.words.response} (an A/E of {actual_over_expected:.3g}).",
+    )
 
 
 def select_tariff_or_fallback(tariffs: TariffsByName, declared: str | None) -> FittedTariff:
-    """The tariff that prices; or if none can, one whose prices are empty."""
+    """Return the selected tariff. If none can price, return the declared or the first one, whose prices are empty."""
     try:
         return select_tariff(tariffs, declared).tariff
     except RatefitError:
@@ -97,61 +126,81 @@ def select_tariff_or_fallback(tariffs: TariffsByName, declared: str | None) -> F
 def select_and_log_tariffs(
     tariffs: TariffsByName, names: Sequence[str], declared: str | None, risk_level: bool = False
 ) -> list[FittedTariff]:
-    """Those named, or else the one that prices. Says which, and repeats their warnings."""
+    """Return the named tariffs or, without names, the selected one. Log the selection, and repeat fit warnings."""
     if names:
-        chosen = usable_tariffs(tariffs, names, risk_level)
+        selected = usable_tariffs(tariffs, names, risk_level)
     else:
-        tariff, reason, passed_over = select_tariff(tariffs, declared, risk_level)
-        warn(passed_over)
-        severity = f" Its severity is {tariff.cost.severity.name}." if tariff.cost else ""
-        log.info("Using model %s%s.%s", tariff.name, reason, severity)
-        chosen = [tariff]
-    warn(model_notices(model for tariff in chosen for model in tariff.models))
-    return chosen
+        tariff, reason, selection_notices = select_tariff(tariffs, declared, risk_level)
+        warn(selection_notices)
+        severity_sentence = f" Its severity is {tariff.cost.severity.name}." if tariff.cost else ""
+        log.info("Using model %s%s.%s", tariff.name, reason, severity_sentence)
+        selected = [tariff]
+    warn(model_notices(model for tariff in selected for model in tariff.models))
+    return selected
 
 
 def check_premiums(tariffs: Iterable[FittedTariff]) -> None:
-    for severity in (tariff.cost.severity.model for tariff in tariffs if tariff.cost):
-        if reason := unusable_reason(severity):
+    """Raise an error if the severity of any of these tariffs cannot price."""
+    severity_models = (tariff.cost.severity.model for tariff in tariffs if tariff.cost)
+    for model in severity_models:
+        if reason := unusable_reason(model):
             raise RatefitError(
-                f"There are no premiums, as the severity model {quoted(severity.name)} cannot price: "
-                f"{reason}.\nSet a `cap` under `severity`, or use another family."
+                f"There are no premiums, because the severity model {quoted(model.name)} cannot price: {reason}.\n"
+                "Set a `cap` under `severity`, or use another family."
             )
 
 
 def tariffs_with_likelihood(tariffs: TariffsByName, names: Sequence[str]) -> dict[str, FittedTariff]:
-    """Of those named, or else of all, the ones whose probabilities can be worked out."""
-    chosen = {name: tariffs[check_model_name(name, tariffs)] for name in names or tariffs}
-    for name, tariff in list(chosen.items()):
-        law = tariff.model.family.law
-        if (failed := tariff.model.status == FitStatus.FAILED) or (law and not law.is_loaded):
-            reason = "its fit failed" if failed else "its mixing law is your own"
-            if names:
-                raise RatefitError(f"Model {quoted(name)} cannot serve here: {reason}.")
-            warn_of("model-left-out", f"Left out: {chosen.pop(name).name}, as {reason}.")
-    if not chosen:
-        raise RatefitError("No model of this run can serve here. See the warnings of the fit.")
-    return chosen
+    """Return the named tariffs or, without names, all those whose probabilities can be computed.
+
+    A tariff whose probabilities cannot be computed is an error if it was named, and otherwise gets a warning.
+    """
+    candidates = {name: tariffs[check_model_name(name, tariffs)] for name in names or tariffs}
+    with_likelihood = {}
+    for name, tariff in candidates.items():
+        reason = _no_likelihood_reason(tariff.model)
+        if not reason:
+            with_likelihood[name] = tariff
+        elif names:
+            raise RatefitError(f"Model {quoted(name)} cannot be used here, because {reason}.")
+        else:
+            warn([_left_out_notice(tariff.name, reason)])
+    if not with_likelihood:
+        raise RatefitError("No model of this run can be used here. See the warnings of the fit.")
+    return with_likelihood
+
+
+def _no_likelihood_reason(model: FittedModel) -> str | None:
+    if model.status == FitStatus.FAILED:
+        return _FIT_FAILED
+    if model.family.law and not model.family.law.is_loaded:
+        return _LAW_NOT_LOADED
+    return None
 
 
 def unusable_model_notices(tariffs: TariffsByName, risk_level: bool = False) -> list[Notice]:
-    return [
-        notice("model-left-out", f"Left out: {n}, as {why}.")
-        for n, each in tariffs.items()
-        if (why := unusable_reason(each.model, risk_level))
-    ]
+    """Return a notice for each model that is not usable, with the reason."""
+    reasons = {name: unusable_reason(tariff.model, risk_level) for name, tariff in tariffs.items()}
+    return [_left_out_notice(name, reason) for name, reason in reasons.items() if reason]
+
+
+def _left_out_notice(name: str, reason: str) -> Notice:
+    return notice("model-left-out", f"Model {name} is left out, because {reason}.")
 
 
 def check_model_name(name: str, models: Collection[str], owner: str = "run") -> str:
+    """Return `name`, or raise an error if it is not in `models`. The error says that `owner` lacks the model."""
     if name not in models:
         raise RatefitError(f"The {owner} has no model {quoted(name)}. {suggest_name(name, models)}")
     return name
 
 
 def model_notices(models: Iterable[FittedModel]) -> list[Notice]:
-    """Return the notices of each model. Models that have the same one share a message, which names them all."""
-    names: dict[Notice, dict[str, None]] = {}
+    """Return the notices of each model. Models that have the same notice share a message, which names them all."""
+    names_by_notice: dict[Notice, list[str]] = {}
     for model in models:
-        for each in model.notices:
-            names.setdefault(each, {})[model.name] = None
-    return [each.for_model(name, list(sharing)) for each, sharing in names.items() for name in sharing]
+        for model_notice in model.notices:
+            names = names_by_notice.setdefault(model_notice, [])
+            if model.name not in names:
+                names.append(model.name)
+    return [model_notice.for_model(name, names) for model_notice, names in names_by_notice.items() for name in names]

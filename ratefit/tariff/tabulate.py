@@ -1,4 +1,9 @@
-"""From a model's coefficients to rate tables. This is the only place where that is done for a price."""
+"""This module turns a model's coefficients into rate tables. No other code does that for a rate that is charged.
+
+Each linear predictor is first written as a base plus a sum of tables, with the control variables at their `price_at`.
+Under a log link, the sum is then exponentiated into a product. The null directions of the fit go through the same
+linear steps as the coefficients, and become the drifts that `Part` describes.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -19,207 +24,259 @@ from ratefit.plan.peril_rates import ComponentRates, ObservedCells
 from ratefit.plan.rate_table import NO_ROW, PiecewisePolynomial, RateTable, TableKey, all_cells, representative_classes
 from ratefit.terms.base import Curve, Term
 
-_FAR = 20.0  # a formula's log at the middle of its range, past which the base takes that over
-_WRITABLE = 600.0  # the largest log of a relativity that can be written, and multiplied, as a number
-_MOST_SUMS = 200_000
+_MAX_LOG_RELATIVITY_AT_MIDDLE = 20.0  # a polynomial that is beyond this in the middle of its range is centred there
+_MAX_LOG_RELATIVITY = 600.0  # beyond this, a relativity is too near overflow to be written and multiplied
+_MAX_DRIFT_SUMS = 200_000  # this bounds the search for drifts that cancel
+_FIRST_POLYNOMIAL_SUBSCRIPT = 20  # this is above the `einsum` subscript of any axis of an effect's coefficients
 
 
-class _Share(NamedTuple):
-    """What one effect adds to a table."""
+class _EffectCoefficients(NamedTuple):
+    """The coefficients of one effect that goes into a rate table."""
 
     effect: Effect
-    layers: Array  # its coefficients, and then each of their drifts
+    layers: Array  # of shape (1 + null directions, coefficients): the estimates, and then each null direction
     has_fixed: bool
 
 
 def effects_by_table(model: FittedModel, parameter: str = "mean") -> dict[TermKey, list[Effect]]:
-    """Return a parameter's effects, gathered by what is left of them once the controls are held. First is the base."""
-    by_variables: dict[frozenset[str], tuple[TermKey, list[Effect]]] = {}
+    """Return a parameter's effects, grouped by their rating variables.
+
+    Control variables do not count, since they are fixed in pricing. The first group has no variables, and is the base.
+    """
+    table_keys: dict[frozenset[str], TermKey] = {}  # a table orders its variables as its first effect does
+    effects: dict[TermKey, list[Effect]] = {}
     for effect in model.layouts[parameter].effects:
-        left = tuple(term.name for term in effect.terms if term.price_at is None)
-        by_variables.setdefault(frozenset(left), (left, []))[1].append(effect)
-    return dict(by_variables.values())
+        names = tuple(term.name for term in effect.terms if term.price_at is None)
+        table_key = table_keys.setdefault(frozenset(names), names)
+        effects.setdefault(table_key, []).append(effect)
+    return effects
 
 
 def base_level_rows(model: FittedModel) -> dict[TermKey, Any]:
-    """Return the design row of each declared `base` level of a term that is fitted against the collective."""
-    found = {}
-    for term, effects in effects_by_table(model).items():
-        factor = model.variables[term[0]] if len(term) == 1 else None
-        if factor and factor.base and all(each.axes and NO_SLOT not in each.slots for each in effects):
-            base = Covariates.from_classes(1, {factor.name: np.array([factor.level_codes[factor.base]])})
-            found[term] = model.contrasts(
-                Design(model.layouts["mean"], base.with_controls_fixed(model.variables), only=effects), "mean"
-            )
-    return found
+    """Return the design row of the declared `base` level of each term that is fitted against the collective rate.
+
+    Such a term has a coefficient for every level. Subtracting this row gives the base level a relativity of 1.
+    """
+    rows: dict[TermKey, Any] = {}
+    for table_key, effects in effects_by_table(model).items():
+        if len(table_key) != 1:
+            continue
+        factor = model.variables[table_key[0]]
+        if factor.base and all(effect.axes and NO_SLOT not in effect.slots for effect in effects):
+            base_class = Covariates.from_classes(1, {factor.name: np.array([factor.level_codes[factor.base]])})
+            design = Design(model.layouts["mean"], base_class.with_controls_fixed(model.variables), only=effects)
+            rows[table_key] = model.contrasts(design, "mean")
+    return rows
 
 
 def component_rates(model: FittedModel, reading: ColumnReading) -> ComponentRates:
-    """Return a model's rates per policy-year, or per claim, with its controls at their `price_at`."""
+    """Return a model's rate tables, per policy-year or per claim, with its control variables at their `price_at`."""
     name = model.component.value
     if not model.can_price:
         return ComponentRates((Part(name, PRODUCT, np.nan),), model.offset, model.offset_range)
-    mean = _sum_of_tables(model, "mean", name, reading)
-    mean = replace(mean, floor=model.zero_rate) if model.link.is_additive else _exponentiated(mean)
-    parts = [_without_drifts(mean.scaled(model.roles.exposure_per_year))]
+    predictor = _tabulate_predictor(model, "mean", name, reading)
+    mean = replace(predictor, floor=model.zero_rate) if model.link.is_additive else _exponentiate(predictor)
+    parts = [_drop_needless_drifts(mean.scaled(model.roles.exposure_per_year))]
     for parameter in model.family.rate_parameters:
         assert parameter.rate_factor is ZERO_SHARE_FACTOR, "another kind of factor needs its own way to `combine`"
-        odds = _sum_of_tables(model, parameter.name, parameter.name, reading)
-        parts.append(replace(odds, combine=ZERO_SHARE, floor=parameter.threshold))
+        log_odds = _tabulate_predictor(model, parameter.name, parameter.name, reading)
+        parts.append(replace(log_odds, combine=ZERO_SHARE, floor=parameter.threshold))
     return ComponentRates(tuple(parts), model.offset, model.offset_range)
 
 
 def observed_cells(model: FittedModel) -> Iterator[ObservedCells]:
-    """Yield the cells of each interaction of plain factors, in any of the model's parameters."""
+    """Yield the observed cells of each unpenalised interaction of factors that has empty cells, in any parameter."""
     for layout in model.layouts.values():
         for effect in layout.unpenalised.effects:
             if len(effect.factors) > 1 and effect.empty_cell_count:
-                yield ObservedCells(effect.name, tuple(each.name for each in effect.factors), effect.cells)
+                yield ObservedCells(effect.name, tuple(factor.name for factor in effect.factors), effect.cells)
 
 
 def base_level(factor: Term, models: Sequence[FittedModel]) -> str:
-    """Return the level that a factor's relativities are against, or its first if they are against the collective."""
-    for effect in (effect for model in models for effect in model.layouts["mean"].effects):
-        if factor in effect.factors and (effect.slots == NO_SLOT).any():
-            return factor.levels[int(effect.cells[np.argmax(effect.slots == NO_SLOT), effect.factors.index(factor)])]
+    """Return a factor's base level. If it is fitted against the collective, return its declared or its first level."""
+    for model in models:
+        for effect in model.layouts["mean"].effects:
+            if factor in effect.factors and (effect.slots == NO_SLOT).any():
+                base_cell = np.argmax(effect.slots == NO_SLOT)
+                return factor.levels[int(effect.cells[base_cell, effect.factors.index(factor)])]
     return factor.base or factor.levels[0]
 
 
-def _sum_of_tables(model: FittedModel, parameter: str, name: str, reading: ColumnReading) -> Part:
-    """Return a parameter's linear predictor as a base and tables that are added up."""
-    part = model.slice_for(parameter)
-    flat = model.null_probes[part].T
-    layers, fixed = (
-        np.vstack([model.coefficients[part], flat[flat.any(axis=1)]]),
-        model.states[part] == CoefficientState.FIXED,
-    )
+def _tabulate_predictor(model: FittedModel, parameter: str, name: str, reading: ColumnReading) -> Part:
+    """Return a parameter's linear predictor as a `SUM` part called `name`: a base, and tables that are added to it."""
+    columns = model.slice_for(parameter)
+    null_directions = model.null_probes[columns].T
+    layers = np.vstack([model.coefficients[columns], null_directions[null_directions.any(axis=1)]])
+    is_fixed = model.states[columns] == CoefficientState.FIXED
     tables = {}
-    for names, effects in effects_by_table(model, parameter).items():
-        shares = [_Share(each, layers[:, each.columns], bool(fixed[each.columns].any())) for each in effects]
-        tables[names] = _table([model.variables[each] for each in names], shares, reading)
-    base = tables.pop(())
-    constant = float(base.values[0])
-    # As in the table of relativities, a declared base level is at 1.
-    for names, row in base_level_rows(model).items() if parameter == "mean" else ():
-        shift = float((row @ model.coefficients)[0])
-        tables[names], constant = _lowered(tables[names], shift), constant + shift
-    drifts = tuple(float(each[0]) for each in base.drifts)
-    return Part(name, SUM, constant, tuple(tables.values()), drifts=drifts, has_fixed=base.has_fixed)
+    for table_key, effects in effects_by_table(model, parameter).items():
+        coefficients = [
+            _EffectCoefficients(effect, layers[:, effect.columns], bool(is_fixed[effect.columns].any()))
+            for effect in effects
+        ]
+        terms = [model.variables[variable] for variable in table_key]
+        tables[table_key] = _tabulate_effects(terms, coefficients, reading)
+
+    base_table = tables.pop(())
+    base = float(base_table.values[0])
+    if parameter == "mean":
+        # As in `relativities.csv`, a declared base level has a relativity of 1, and its effect goes into the base.
+        for table_key, base_row in base_level_rows(model).items():
+            shift = float((base_row @ model.coefficients)[0])
+            tables[table_key] = _subtract_constant(tables[table_key], shift)
+            base += shift
+    base_drifts = tuple(float(drift[0]) for drift in base_table.drifts)
+    return Part(name, SUM, base, tuple(tables.values()), drifts=base_drifts, has_fixed=base_table.has_fixed)
 
 
-def _exponentiated(logs: Part) -> Part:
-    """Return the product that a sum of logs stands for."""
-    shifts = [_far_middle(table) for table in logs.tables]
-    tables, base = list(map(_lowered, logs.tables, shifts)), logs.base + sum(shifts)
-    plain = [np.array(base), *(each.values for each in tables if not each.polynomials)]
-    if any((np.abs(each) > _WRITABLE).any() for each in plain):
-        return replace(logs, combine=EXPONENTIAL)
-    tables = [each if each.polynomials else replace(each, values=np.exp(each.values)) for each in tables]
-    return replace(logs, combine=PRODUCT, base=float(np.exp(base)), tables=tuple(tables))
+def _exponentiate(log_part: Part) -> Part:
+    """Return the exponential of a `SUM` part: a `PRODUCT`, or an `EXPONENTIAL` if a relativity would overflow."""
+    shifts = [_centring_shift(table) for table in log_part.tables]
+    tables = list(map(_subtract_constant, log_part.tables, shifts))
+    log_base = log_part.base + sum(shifts)
+    logs = [np.array(log_base), *(table.values for table in tables if not table.polynomials)]
+    if any((np.abs(values) > _MAX_LOG_RELATIVITY).any() for values in logs):
+        return replace(log_part, combine=EXPONENTIAL)
+    tables = [table if table.polynomials else replace(table, values=np.exp(table.values)) for table in tables]
+    return replace(log_part, combine=PRODUCT, base=float(np.exp(log_base)), tables=tuple(tables))
 
 
-def _lowered(table: RateTable, shift: float) -> RateTable:
+def _subtract_constant(table: RateTable, constant: float) -> RateTable:
+    """Return the table with a constant subtracted from each value, or from the constant term of each polynomial."""
     values = table.values.copy()
-    constants: Any = (slice(None), *(slice(None), 0) * len(table.polynomials))
-    values[constants] -= shift
+    constant_terms: list[Any] = [slice(None)]
+    for _ in table.polynomials:
+        constant_terms += [slice(None), 0]  # every piece, and the power 0
+    values[tuple(constant_terms)] -= constant
     return replace(table, values=values)
 
 
-def _far_middle(table: RateTable) -> float:
-    """Return a formula's log in the middle of its range, if that is so far from 0 as to make the base rate absurd.
+def _centring_shift(table: RateTable) -> float:
+    """Return the log relativity that should be moved from a table of polynomials into the base, which is mostly 0.
 
-    A slope in a calendar year, measured from the year 0, would do so.
+    It is the value in the middle of the fitted range, if that is so far from 0 as to make the base rate absurd. An
+    example is a slope in the calendar year, measured from the year 0.
     """
     if not table.polynomials:
         return 0.0
-    middles = {each.term.name: np.array([float(each.curve.middle)]) for each in table.polynomials}
-    value = float(
-        table.evaluate(table.values, replace(representative_classes(table.keys, table.cells[:1]), values=middles))[0]
-    )
-    return value if abs(value) > _FAR else 0.0
+    middles = {polynomial.term.name: np.array([float(polynomial.curve.middle)]) for polynomial in table.polynomials}
+    middle_risk = replace(representative_classes(table.keys, table.cells[:1]), values=middles)
+    log_relativity = float(table.evaluate(table.values, middle_risk)[0])
+    return log_relativity if abs(log_relativity) > _MAX_LOG_RELATIVITY_AT_MIDDLE else 0.0
 
 
-def _table(terms: Sequence[Term], shares: Sequence[_Share], reading: ColumnReading) -> RateTable:
-    effects = [each.effect for each in shares]
-    keys = tuple(_key(term, effects, reading) for term in terms if term.levels)
+def _tabulate_effects(
+    terms: Sequence[Term], effect_coefficients: Sequence[_EffectCoefficients], reading: ColumnReading
+) -> RateTable:
+    """Return the sum of some effects on the same rating variables as one table, on the link scale."""
+    effects = [coefficients.effect for coefficients in effect_coefficients]
+    keys = tuple(_table_key(term, effects, reading) for term in terms if term.levels)
     polynomials = tuple(PiecewisePolynomial.from_term(term, reading) for term in terms if not term.levels)
-    cells = _cells(keys, effects)
-    values, *drifts = sum(
-        _figures(share, representative_classes(keys, cells), polynomials) for share in shares
-    ) + np.zeros(1)
-    name, has_fixed = term_name(tuple(each.name for each in terms)), any(each.has_fixed for each in shares)
+    cells = _table_cells(keys, effects)
+    classes = representative_classes(keys, cells)
+    layers = sum(_effect_values(coefficients, classes, polynomials) for coefficients in effect_coefficients)
+    values, *drifts = np.asarray(layers)
+    name = term_name(tuple(term.name for term in terms))
+    has_fixed = any(coefficients.has_fixed for coefficients in effect_coefficients)
     return RateTable(name, keys, polynomials, cells, values, tuple(drifts), has_fixed)
 
 
-def _key(term: Term, effects: Sequence[Effect], reading: ColumnReading) -> TableKey:
-    """Return the key in which codes share a row wherever no effect tells them apart."""
+def _table_key(term: Term, effects: Sequence[Effect], reading: ColumnReading) -> TableKey:
+    """Return a key for a term, in which levels share a row wherever none of the effects distinguishes them."""
     codes = np.append(np.arange(term.code_count), UNSEEN)
-    sides = [
-        effect.axes[[each.name for each in effect.factors].index(term.name)].rows(codes) if effect.axes else codes
-        for effect in effects
-    ]
-    rows = group_rows(sides, len(codes))[0]
-    if not term.is_penalised:  # only a penalised term has a rate at no level: the collective's, or its base's
-        rows[-1] = NO_ROW
-    return TableKey(term, rows, reading)
-
-
-def _cells(keys: Sequence[TableKey], effects: Sequence[Effect]) -> Array:
-    """Return the cells that a plain effect observed, or else all."""
-    plain = next((each for each in effects if not each.is_penalised), None)
-    if not keys or not plain:
-        return all_cells(keys)
-    names = [each.name for each in plain.factors]
-    return np.unique(
-        np.transpose([key.row_by_code[plain.cells[:, names.index(key.term.name)]] for key in keys]), axis=0
-    )
-
-
-def _figures(share: _Share, classes: Covariates, polynomials: Sequence[PiecewisePolynomial]) -> Array:
-    """Return an effect's figures, by layer and by class, and then by piece and by power for each polynomial."""
-    effect, layers = share.effect, share.layers
-    classes = classes.with_controls_fixed({term.name: term for term in effect.terms})
-    cell, numeric = effect.find_cells(classes.codes, len(classes)), [each for each in effect.terms if not each.levels]
-    by_slot = np.pad(layers.reshape(len(layers), -1, effect.basis_size), [(0, 0), (0, 1), (0, 0)])
-    figures = by_slot[:, np.append(effect.slots, NO_SLOT)[cell]]
-    if not effect.is_penalised:
-        figures[0, cell < 0] = np.nan
-    figures = figures.reshape(len(layers), len(classes), *(len(each.basis_labels) for each in numeric))
-
-    # Each number's columns are summed out: into its polynomial's pieces and powers, or at a control's one value.
-    operands: list[Any] = [figures, list(range(figures.ndim))]
-    new_axes = {each.term.name: [20 + 2 * number, 21 + 2 * number] for number, each in enumerate(polynomials)}
-    curves = {each.term.name: each.curve for each in polynomials}
-    for axis, term in enumerate(numeric, 2):
-        if term.name in curves:
-            operands += [_coefficients(curves[term.name]), [axis, *new_axes[term.name]]]
+    rows_by_effect = []
+    for effect in effects:
+        if effect.axes:
+            axis = effect.axes[_factor_names(effect).index(term.name)]
+            rows_by_effect.append(axis.rows(codes))
         else:
-            operands += [np.array(term.basis(classes))[:, 0], [axis]]
-    return np.asarray(np.einsum(*operands, [0, 1, *(axis for pair in new_axes.values() for axis in pair)]))
+            rows_by_effect.append(codes)
+    row_by_code = group_rows(rows_by_effect, len(codes))[0]
+    # Only a penalised term has a rate for a new level: the collective rate, or that of its base level.
+    if not term.is_penalised:
+        row_by_code[-1] = NO_ROW
+    return TableKey(term, row_by_code, reading)
 
 
-def _coefficients(curve: Curve) -> Array:
-    """Return the polynomial of each of a term's columns, by piece, and by power from 0 up."""
-    return np.transpose(curve.cubics, (0, 2, 1))[..., ::-1] if curve.starts else np.array([[[0.0, 1.0]]])
+def _table_cells(keys: Sequence[TableKey], effects: Sequence[Effect]) -> Array:
+    """Return the cells that a table lists: those observed for its first unpenalised effect, or all if it has none."""
+    unpenalised = next((effect for effect in effects if not effect.is_penalised), None)
+    if not keys or not unpenalised:
+        return all_cells(keys)
+    names = _factor_names(unpenalised)
+    rows_by_key = [key.row_by_code[unpenalised.cells[:, names.index(key.term.name)]] for key in keys]
+    return np.unique(np.transpose(rows_by_key), axis=0)
 
 
-def _without_drifts(part: Part) -> Part:
-    """Mostly no drift can be undone by another table's, and then each of those rows simply has no rate."""
+def _factor_names(effect: Effect) -> list[str]:
+    return [factor.name for factor in effect.factors]
+
+
+def _effect_values(
+    coefficients: _EffectCoefficients, classes: Covariates, polynomials: Sequence[PiecewisePolynomial]
+) -> Array:
+    """Return an effect's values, of shape (layers, classes) followed by (pieces, powers) for each polynomial."""
+    effect, layers, _ = coefficients
+    classes = classes.with_controls_fixed({term.name: term for term in effect.terms})
+    numeric_terms = [term for term in effect.terms if not term.levels]
+    cell = effect.find_cells(classes.codes, len(classes))
+    # A slot of zeros is appended, which NO_SLOT (-1) selects for a base cell and for a cell that the effect lacks.
+    by_slot = np.pad(layers.reshape(len(layers), -1, effect.basis_size), [(0, 0), (0, 1), (0, 0)])
+    by_class = by_slot[:, np.append(effect.slots, NO_SLOT)[cell]]
+    if not effect.is_penalised:
+        by_class[0, cell < 0] = np.nan  # A combination that was not observed has no estimate.
+    by_class = by_class.reshape(len(layers), len(classes), *(len(term.basis_labels) for term in numeric_terms))
+
+    # Each numeric term's axis of basis functions is summed out. A rating variable's axis becomes the pieces and powers
+    # of its polynomial, and a control variable's basis is evaluated at its `price_at`.
+    curves = {polynomial.term.name: polynomial.curve for polynomial in polynomials}
+    polynomial_subscripts = {}
+    for position, name in enumerate(curves):
+        piece_subscript = _FIRST_POLYNOMIAL_SUBSCRIPT + 2 * position
+        polynomial_subscripts[name] = [piece_subscript, piece_subscript + 1]
+    operands: list[Any] = [by_class, list(range(by_class.ndim))]
+    for basis_axis, term in enumerate(numeric_terms, 2):
+        if term.name in curves:
+            operands += [_basis_polynomials(curves[term.name]), [basis_axis, *polynomial_subscripts[term.name]]]
+        else:
+            operands += [np.array(term.basis(classes))[:, 0], [basis_axis]]
+    output_subscripts = [0, 1, *(subscript for pair in polynomial_subscripts.values() for subscript in pair)]
+    return np.asarray(np.einsum(*operands, output_subscripts))
+
+
+def _basis_polynomials(curve: Curve) -> Array:
+    """Return a term's basis as polynomial coefficients, of shape (basis functions, pieces, powers from 0 up)."""
+    if not curve.starts:
+        return np.array([[[0.0, 1.0]]])
+    return np.transpose(curve.cubics, (0, 2, 1))[..., ::-1]
+
+
+def _drop_needless_drifts(part: Part) -> Part:
+    """Return the part without its drifts if rows with no rate can take their place, and otherwise unchanged.
+
+    Usually the drift of a row cannot be cancelled by rows of other tables, as with a level that has no claims. Every
+    policy in that row is then not estimable, so the row can simply be given no rate. To check this, the function forms
+    every sum of non-zero drifts that takes at most one from each table, and looks for a sum that is 0.
+    """
     if not part.drifts:
         return part
-    if np.abs(part.drifts).max() > PROBE_TOLERANCE or any(t.polynomials and np.any(t.drifts) for t in part.tables):
+    base_has_drift = np.abs(part.drifts).max() > PROBE_TOLERANCE
+    if base_has_drift or any(table.polynomials and np.any(table.drifts) for table in part.tables):
         return part
-    sums, tables = np.zeros((0, len(part.drifts))), []
+    direction_count = len(part.drifts)
+    drift_sums = np.zeros((0, direction_count))
+    tables = []
     for table in part.tables:
-        own = np.reshape(table.drifts, (len(part.drifts), len(table.cells), -1))[..., 0].T
-        loose = np.abs(own).max(axis=1) > PROBE_TOLERANCE
-        distinct = np.unique(own[loose], axis=0)
-        if len(sums) * len(distinct) > _MOST_SUMS:
+        drift_by_cell = np.reshape(table.drifts, (direction_count, len(table.cells), -1))[..., 0].T
+        has_drift = np.abs(drift_by_cell).max(axis=1) > PROBE_TOLERANCE
+        distinct_drifts = np.unique(drift_by_cell[has_drift], axis=0)
+        if len(drift_sums) * len(distinct_drifts) > _MAX_DRIFT_SUMS:
             return part
-        sums = np.vstack([sums, distinct, (sums[:, None] + distinct).reshape(-1, len(part.drifts))])
+        drift_sums = np.vstack(
+            [drift_sums, distinct_drifts, (drift_sums[:, None] + distinct_drifts).reshape(-1, direction_count)]
+        )
         values = table.values.copy()
-        values[loose] = np.nan
+        values[has_drift] = np.nan
         tables.append(replace(table, values=values, drifts=()))
-    return (
-        part if (np.abs(sums).max(axis=1) <= PROBE_TOLERANCE).any() else replace(part, tables=tuple(tables), drifts=())
-    )
+    can_cancel = (np.abs(drift_sums).max(axis=1) <= PROBE_TOLERANCE).any()
+    return part if can_cancel else replace(part, tables=tuple(tables), drifts=())

@@ -1,4 +1,4 @@
-"""Which model prices, and what is said of one whose level is wrong."""
+"""The selection of the model that prices, and the warnings about a model whose A/E is far from 1."""
 
 import numpy as np
 import pandas as pd
@@ -17,14 +17,14 @@ VISITS = {
 }
 
 
-def held(**levels):
-    """Models whose balance on a book with one claim a record is the number given."""
-    return {name: {"relativities": {"intercept": level}} for name, level in levels.items()}
+def fixed_rate_models(**rates):
+    """Return models with a fixed rate. With one claim per record, that rate is also expected over actual claims."""
+    return {name: {"relativities": {"intercept": rate}} for name, rate in rates.items()}
 
 
-def test_a_model_with_an_absurd_level_is_passed_over_and_rebalancing_does_not_hide_it():
+def test_a_model_with_an_absurd_total_is_not_selected_and_rebalancing_does_not_hide_it():
     visits = public("AER", "DoctorVisits")
-    said = fit(visits, code=1, rebalance=True, checks={"max_balance_error": 0.02}, **VISITS)
+    result = fit(visits, code=1, rebalance=True, checks={"max_balance_error": 0.02}, **VISITS)
     table = saved("comparison").set_index("model")
     assert table["raw_balance"].round(2).to_dict() == {
         "piga": 192.6,
@@ -34,42 +34,46 @@ def test_a_model_with_an_absurd_level_is_passed_over_and_rebalancing_does_not_hi
         "poisson": 1,
     }
     assert table["balance"].tolist() == pytest.approx([1] * 5)
-    assert [name for name in table.index if f"failed for {name}:" in said.err] == ["piga", "pig"]
-    assert "Relativities of gpi" in said.out
-    assert "piga: it is far out for a large part of the book" in said.err
+    assert [name for name in table.index if f"failed for {name}:" in result.err] == ["piga", "pig"]
+    assert "Relativities of gpi" in result.out
+    assert "piga: it is far out for a large part of the book" in result.err
 
-    said = cli("predict", "data.csv", "--format", "csv")
-    assert set(said.table["model"]) == {"gpi"}
-    assert "Passed over: piga, as it expects 192.6 times the actual claims." in said.err
+    result = cli("predict", "data.csv", "--format", "csv")
+    assert set(result.table["model"]) == {"gpi"}
+    assert "piga is not selected, because it expects 192.6 times the actual claims (an A/E of 0.00519)." in result.err
     assert set(table_of("scale", "--levels", 3, "--up", 1)["model"]) == {"nbi"}
     chosen = table_of("predict", "data.csv", "--model", "piga")
     assert chosen["expected_claims"][visits["reduced"] == 0].sum() == pytest.approx(4.3, abs=0.05)
 
 
-def test_rebalancing_is_recommended_only_where_the_error_is_one_of_level():
-    said = fit(public("AER", "DoctorVisits"), code=1, checks={"max_balance_error": 0.02}, **VISITS)
-    assert "rebalance: true" not in said.err
-    assert not [line for line in said.err.splitlines() if "pig" in line and "rebalance" in line]
-    assert "gpi: its balance is 1.456: it expects that many claims for each actual one. `rebalance` is no" in said.err
-    said = fit(motor(), code=1, exposure="exposure", relativities={"intercept": 1.1}, checks={"max_balance_error": 0})
-    assert "`rebalance: true` corrects that" in said.err
-    assert "Set `rebalance: true`" in said.err
+def test_rebalancing_is_recommended_only_where_the_error_is_in_the_overall_rate_level():
+    result = fit(public("AER", "DoctorVisits"), code=1, checks={"max_balance_error": 0.02}, **VISITS)
+    assert "rebalance: true" not in result.err
+    assert not [line for line in result.err.splitlines() if "pig" in line and "rebalance" in line]
+    assert "gpi: its balance is 1.456: it expects that many claims for each actual one. `rebalance` is no" in result.err
+    result = fit(motor(), code=1, exposure="exposure", relativities={"intercept": 1.1}, checks={"max_balance_error": 0})
+    assert "`rebalance: true` corrects that" in result.err
+    assert "Set `rebalance: true`" in result.err
 
 
-@pytest.mark.parametrize(("level", "sane"), [(0.66, False), (0.67, True), (1.49, True), (1.51, False)])
-def test_a_sane_level_is_within_a_half_either_way(level, sane):
+@pytest.mark.parametrize(("rate", "is_acceptable"), [(0.66, False), (0.67, True), (1.49, True), (1.51, False)])
+def test_an_acceptable_balance_is_within_a_factor_of_one_and_a_half(rate, is_acceptable):
     keys = {"claims": "claims", "family": "poisson", "rebalance": True, "checks": {"max_balance_error": 10}}
-    models = held(odd=level) | {"plain": {"family": "nbi", "fixed": {"dispersion": {"intercept": 3}}}}
+    models = fixed_rate_models(odd=rate) | {"plain": {"family": "nbi", "fixed": {"dispersion": {"intercept": 3}}}}
     run = ratefit.fit(keys | {"models": models}, pd.DataFrame({"claims": [1] * 9}))
-    assert (run.comparison["model"][0], run.tariff, run.ok) == ("odd", "odd" if sane else "plain", sane)
+    assert (run.comparison["model"][0], run.tariff, run.ok) == (
+        "odd",
+        "odd" if is_acceptable else "plain",
+        is_acceptable,
+    )
 
 
-def test_where_no_level_is_sane_the_nearest_prices_and_says_so():
-    fit({"claims": [1] * 9}, models=held(low=0.5, high=1.9, higher=3))
+def test_if_no_balance_is_acceptable_the_nearest_is_selected_with_a_warning():
+    fit({"claims": [1] * 9}, models=fixed_rate_models(low=0.5, high=1.9, higher=3))
     assert saved("comparison")["model"][0] == "low"
-    said = cli("predict", "data.csv", "--format", "csv")
-    assert set(said.table["model"]) == {"high"}
-    assert "No model that can serve has a sane level" in said.err
+    result = cli("predict", "data.csv", "--format", "csv")
+    assert set(result.table["model"]) == {"high"}
+    assert "No usable model has an overall A/E between 0.67 and 1.50" in result.err
 
 
 @pytest.mark.usefixtures("no_pictures")
@@ -115,12 +119,12 @@ def test_noise_is_not_called_mispricing(policy):
 
 
 def test_a_misfit_is_seen_in_a_few_tariff_cells_too():
-    """District 2 is held at ten times its relativity, and the Poisson's total is right as ever."""
+    """District 2 is fixed at ten times its relativity, and the Poisson's total is still right."""
     keys = {"claims": "Claims", "exposure": "Holders", "family": "poisson", "mean": ["District", "Age"]}
     keys |= {"variables": {"District": {"base": 1}}}
     sound, wrong = (
-        ratefit.fit(keys | {"relativities": {"District": {2: each}}}, public("MASS", "Insurance"))
-        for each in (1.03, 10.3)
+        ratefit.fit(keys | {"relativities": {"District": {2: relativity}}}, public("MASS", "Insurance"))
+        for relativity in (1.03, 10.3)
     )
     assert ["far out for a large part" in " ".join(run.warnings) for run in (sound, wrong)] == [False, True]
 

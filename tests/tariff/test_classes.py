@@ -24,14 +24,16 @@ def test_the_classes_of_a_poisson_with_a_spline_add_up_to_their_claims():
 def test_naming_one_slope_leaves_the_mean_over_the_other():
     frame = simulated("slope").assign(w=lambda rows: np.sin(rows.index))
     fit(frame, family="nbi", mean=["group", "x", "w"])
-    intercept, in_b, by_x, by_w, _ = saved("parameters")["estimate"]
-    other = frame[frame["group"] == saved("parameters")["level"][1]]
-    asked = ["bonus-malus", "--years", 0, "--class", "w=0.5", "--class", f"group={other['group'].iloc[0]}"]
-    level = np.exp(intercept + in_b + by_w / 2)
-    assert table_of(*asked)["premium"].item() == pytest.approx(level * np.exp(by_x * other["x"]).mean())
+    intercept, group_effect, x_slope, w_slope, _ = saved("parameters")["estimate"]
+    group_rows = frame[frame["group"] == saved("parameters")["level"][1]]
+    command = ["bonus-malus", "--years", 0, "--class", "w=0.5", "--class", f"group={group_rows['group'].iloc[0]}"]
+    rate_at_x_zero = np.exp(intercept + group_effect + w_slope / 2)
+    assert table_of(*command)["premium"].item() == pytest.approx(
+        rate_at_x_zero * np.exp(x_slope * group_rows["x"]).mean()
+    )
 
     Path("data.csv").unlink()
-    said = cli(*asked, "--format", "csv")
-    assert said.table["premium"].item() == pytest.approx(level * np.exp(by_x * other["x"].mean()))
-    assert "the table takes x at the class's mean" in said.err
-    assert "Warning" not in cli(*asked, "--class", "x=1").err
+    result = cli(*command, "--format", "csv")
+    assert result.table["premium"].item() == pytest.approx(rate_at_x_zero * np.exp(x_slope * group_rows["x"].mean()))
+    assert "the table takes x at the class's mean" in result.err
+    assert "Warning" not in cli(*command, "--class", "x=1").err

@@ -1,1 +1,1 @@
-"""The tables of a run that describe a tariff: relativities, controls and class premiums."""
+"""This package builds the output tables that describe a tariff: relativities, control variables and class premiums."""
