@@ -1,1 +1,1 @@
-"""A rating plan is applied here to the rows of a file."""
+"""This package applies a rating plan to the rows of a file, to price them or to measure the rate impact."""

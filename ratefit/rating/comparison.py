@@ -1,6 +1,8 @@
-"""A book's rows with the premium that each pays now, and the one that a tariff would charge."""
+"""This module reads a book's rows with each one's current premium and the premium that a tariff proposes.
 
-from collections import Counter
+In the rows, as in `double_lift.csv`, the current premium is the column `old` and the proposed premium is `new`.
+"""
+
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -24,178 +26,225 @@ from ratefit.datasets.portfolio import BlockFigures, Portfolio, PortfolioBlock, 
 from ratefit.datasets.scoring import ScoringSource
 from ratefit.datasets.sources import DataInput
 from ratefit.errors import RatefitError, counted, listed, quoted
+from ratefit.io.cells import CellBlock
 from ratefit.io.source import column_missing_codes, header_spelling
 from ratefit.notices import warn, warn_of
-from ratefit.rating.rater import Rater, pricing_read_plan, unseen_cell_faults
+from ratefit.rating.rater import PricingTally, Rater, pricing_read_plan, unseen_cell_faults
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.terms.labels import MISSING
 from ratefit.wording import argument
 
+_RatersByColumn = Mapping[str, Mapping[str, Rater]]  # by `new` or `old`, and then by peril
+
+
+class _ComparisonTotals(NamedTuple):
+    """What adds up over the blocks of a comparison, besides its rows."""
+
+    tallies: dict[tuple[str, str], PricingTally]  # by `new` or `old`, and peril
+    claims_faults: Faults  # these prevent the double lift, but not the comparison
+
 
 class RateComparison(NamedTuple):
+    """The policies and the two premiums of a rate impact study.
+
+    Attributes:
+        current: The name of the column that holds the current premium, or the plan that gives it.
+        fitted: Whether the rows are those to which the proposed tariff was fitted.
+        has_exposure: Whether the rows have the run's exposure columns. If not, each is taken as one policy-year.
+        claims_table: The claims file that is joined to the rows of a file other than the fitted one.
+        policy_column: The column of policy numbers in such a file. Its cells may be empty.
+    """
+
     files: PortfolioSource
-    new: FittedPlan
-    old: str | FittedPlan  # a column, or another run's tariff
-    fitted: bool  # the rows are those of the new tariff's fit
-    timed: bool = True  # they have the run's exposure
+    proposed: FittedPlan
+    current: str | FittedPlan
+    fitted: bool
+    has_exposure: bool = True
     claims_table: ClaimsTable | None = None
-    policy: str | None = None  # the column that names a further file's policies, which may be empty
+    policy_column: str | None = None
 
     @classmethod
     def from_file(
-        cls, data: DataInput, further: ScoringSource, new: FittedPlan, old: str | FittedPlan
+        cls, data: DataInput, source: ScoringSource, proposed: FittedPlan, current: str | FittedPlan
     ) -> "RateComparison":
-        """Its exposure, weights and claims are used if it has them."""
-        first = new.plan.adjusted.first
-        roles, plan = first.roles, pricing_read_plan(first)
-        extract = further.open_extract(data, plan)
-        timed = all(map(extract.has_column, roles.exposure_columns))
-        weights = roles.weights if roles.weights and extract.has_column(roles.weights) else None
-        own = replace(
-            plan.roles, cover=(), weights=weights, exposure=roles.exposure if timed else roles.exposure_per_year
-        )
-        amount = roles.amount if roles.join or all(map(extract.has_column, roles.amount)) else ()
-        claims = replace(own, claims=roles.claims, amount=amount, join=roles.join and replace(roles.join, peril=None))
-        policy = (
-            header_spelling(extract.header, roles.policy) if roles.policy and extract.has_column(roles.policy) else None
-        )
-        if further.claims is None and (roles.join or not timed or not extract.has_column(roles.claims)):
-            return cls(PortfolioSource(extract, ReadPlan(own, {}), ByPeril({})), new, old, False, timed, None, policy)
-        outcomes, claims_table = further.join_claims(ReadPlan(replace(claims, exposure=roles.exposure), {}))
-        return cls(
-            PortfolioSource(extract, ReadPlan(own, {}), ByPeril.from_unsplit_book(outcomes)),
-            new,
-            old,
-            False,
-            timed,
-            claims_table,
-            policy,
-        )
+        """Return a comparison on a file other than the fitted one, with any exposure, weights and claims it has."""
+        rates = proposed.plan.adjusted.first
+        fitted_roles = rates.roles
+        read_plan = pricing_read_plan(rates)
+        extract = source.open_extract(data, read_plan)
+
+        def if_present(column: str | None) -> str | None:
+            return column if column and extract.has_column(column) else None
+
+        has_exposure = all(map(extract.has_column, fitted_roles.exposure_columns))
+        exposure = fitted_roles.exposure if has_exposure else fitted_roles.exposure_per_year
+        book_roles = replace(read_plan.roles, cover=(), weights=if_present(fitted_roles.weights), exposure=exposure)
+        policy_column = if_present(fitted_roles.policy)
+        if policy_column:
+            policy_column = header_spelling(extract.header, policy_column)
+
+        claims_plans: ByPeril[ReadPlan] = ByPeril({})
+        claims_table = None
+        has_claims_on_rows = not fitted_roles.join and has_exposure and extract.has_column(fitted_roles.claims)
+        if source.claims is not None or has_claims_on_rows:
+            has_amount = fitted_roles.join or all(map(extract.has_column, fitted_roles.amount))
+            claims_roles = replace(
+                book_roles,
+                claims=fitted_roles.claims,
+                amount=fitted_roles.amount if has_amount else (),
+                join=fitted_roles.join and replace(fitted_roles.join, peril=None),  # The claims of all perils count.
+                exposure=fitted_roles.exposure,
+            )
+            claims_plan, claims_table = source.join_claims(ReadPlan(claims_roles, {}))
+            claims_plans = ByPeril.from_unsplit_book(claims_plan)
+        files = PortfolioSource(extract, ReadPlan(book_roles, {}), claims_plans)
+        return cls(files, proposed, current, False, has_exposure, claims_table, policy_column)
 
     def where(self, conditions: Sequence[Condition]) -> "RateComparison":
+        """Return the comparison on only the rows that meet the conditions. Raise an error for an unknown column."""
         if not conditions:
             return self
-        for column in (column for each in conditions for column in each.columns):
-            self.files.resolve_column(argument("where"), column)
-        roles = self.files.book_plan.roles
-        roles = replace(roles, where=(*roles.where, *(each.text for each in conditions)))
-        return self._replace(files=replace(self.files, book_plan=replace(self.files.book_plan, roles=roles)))
+        for condition in conditions:
+            for column in condition.columns:
+                self.files.resolve_column(argument("where"), column)
+        book_plan = self.files.book_plan
+        roles = replace(book_plan.roles, where=(*book_plan.roles.where, *(condition.text for condition in conditions)))
+        return self._replace(files=replace(self.files, book_plan=replace(book_plan, roles=roles)))
 
     @contextmanager
     def read(self, names: Sequence[str]) -> Iterator[tuple[Portfolio, bool]]:
-        """With `old` and `new`, which are per policy-year if they come from a tariff; and whether claims are known."""
-        fitted_plans = {"new": self.new} | ({} if isinstance(self.old, str) else {"old": self.old})
-        raters = {side: self._raters(fitted_plan, side) for side, fitted_plan in fitted_plans.items()}
-        column = self.files.resolve_column(argument("against"), self.old) if isinstance(self.old, str) else None
-        plans = [each.read_plan for own in raters.values() for each in own.values()]
-        names = list(dict.fromkeys([*names, *filter(None, [column, self.policy])]))
-        with self.files.read(names, _premiums, raters, column, self.fitted, plans=plans) as book:
-            seen, faults = book.job_totals
-            for (side, peril), tally in seen.items():
-                raters[side][peril].tell(Counter(tally | {"uncovered": 0}))
-            if faults and not self.fitted:
-                first = next(iter(faults.values()))
-                warn_of("no-double-lift", f"There is no double lift. {first.where}: {first.description}.")
-            elif self.claims_table:
-                warn(
-                    reconcile_claims(
-                        self.claims_table, book.matches, self.files.peril_plans.first.roles, self.files.extract.name
-                    ).notices
-                )
-            if self.policy:
-                book = book.map_rows(_with_policy, f"column {self.policy}")._replace(has_policies=True)
-            yield _priced(book), bool(self.files.peril_plans) and (self.fitted or not faults)
+        """Yield the rows that have both premiums, and whether their claims are known.
 
-    def _raters(self, fitted_plan: FittedPlan, side: str) -> dict[str, Rater]:
-        extract, raters = self.files.extract, {}
+        The rows have the columns in `names`, and also `old` and `new`. A premium from a plan is per policy-year.
+        """
+        raters = {"new": self._make_raters(self.proposed, "This run")}
+        current_column = None
+        if isinstance(self.current, str):
+            current_column = self.files.resolve_column(argument("against"), self.current)
+        else:
+            raters["old"] = self._make_raters(self.current, f"The run of {argument('against_run')}")
+        read_plans = [rater.read_plan for by_peril in raters.values() for rater in by_peril.values()]
+        names = list(dict.fromkeys([*names, *filter(None, [current_column, self.policy_column])]))
+
+        with self.files.read(names, _price_block, raters, current_column, self.fitted, plans=read_plans) as book:
+            tallies, claims_faults = book.job_totals
+            for (premium_column, peril), tally in tallies.items():
+                raters[premium_column][peril].report(tally._replace(uncovered_rows=0))
+            self._warn_of_claims(book, claims_faults)
+            if self.policy_column:
+                book = book.map_rows(_with_policy_ids, f"column {self.policy_column}")._replace(has_policies=True)
+            has_claims = bool(self.files.peril_plans) and (self.fitted or not claims_faults)
+            yield _drop_unpriced_rows(book), has_claims
+
+    def _warn_of_claims(self, book: Portfolio, claims_faults: Faults) -> None:
+        """Warn if the claims of a file other than the fitted one cannot be read, or do not all match its policies."""
+        if claims_faults and not self.fitted:
+            fault = next(iter(claims_faults.values()))
+            warn_of(
+                "no-double-lift",
+                f"There is no double lift, because the claims cannot be read. {fault.location}: {fault.description}.",
+            )
+        elif self.claims_table:
+            roles = self.files.peril_plans.first.roles
+            warn(reconcile_claims(self.claims_table, book.matches, roles, self.files.extract.name).notices)
+
+    def _make_raters(self, fitted_plan: FittedPlan, run_description: str) -> dict[str, Rater]:
+        """Return a rater for each peril of a plan. Raise an error if the file lacks a column that the plan needs."""
+        extract = self.files.extract
+        raters = {}
         for peril, rates in fitted_plan.plan.adjusted.items():
-            plan = pricing_read_plan(rates).for_extract(extract)
-            plan = replace(plan, roles=replace(plan.roles, exposure=1.0))
-            raters[peril] = Rater(rates, fitted_plan.tariffs.get(peril), plan)
-        needed = dict.fromkeys(column for each in raters.values() for column in each.read_plan.columns)
-        if lacking := [quoted(column) for column in needed if not extract.has_column(column)]:
-            owner = f"The run of {argument('against_run')}" if side == "old" else "This run"
+            read_plan = pricing_read_plan(rates).for_extract(extract)
+            read_plan = replace(read_plan, roles=replace(read_plan.roles, exposure=1.0))
+            raters[peril] = Rater(rates, fitted_plan.tariffs.get(peril), read_plan)
+        needed_columns = dict.fromkeys(column for rater in raters.values() for column in rater.read_plan.columns)
+        if missing_columns := [quoted(column) for column in needed_columns if not extract.has_column(column)]:
+            advice = "Name a file that does."
+            if isinstance(self.current, FittedPlan):
+                advice = "Name a file with the columns of both runs."
             raise RatefitError(
-                f"{owner} prices by {listed(lacking)}, which {extract.name} does not have.\n"
-                + (
-                    "Name a file with the columns of both runs"
-                    if isinstance(self.old, FittedPlan)
-                    else "Name a file that does"
-                )
-                + "."
+                f"{run_description} prices by {listed(missing_columns)}, which {extract.name} does not have.\n{advice}"
             )
         return raters
 
 
-def _premiums(
-    block: PortfolioBlock, raters: Mapping[str, Mapping[str, Rater]], column: str | None, fitted: bool
+def _price_block(
+    block: PortfolioBlock, raters: _RatersByColumn, current_column: str | None, is_fitted_book: bool
 ) -> BlockFigures:
-    cells, kept, columns, faults, seen = block.cells, block.book.is_used, dict[str, Any](), Faults(), {}
-    for side, own in raters.items():
-        for peril, rater in own.items():
-            # Each run has its own codes for no value.
-            missing = {
-                n: column_missing_codes(rater.read_plan.roles.missing, list(cells.missing_codes), n)
-                for n in rater.read_plan.columns
-            }
-            checked, records = scan_block(replace(cells, missing_codes=missing), rater.read_plan, kept)
-            found = checked.faults | unseen_cell_faults(rater.rates, checked, records)
-            owner = f"for the run of {argument('against_run')}, " if side == "old" else ""
-            faults |= {key: replace(each, problem=owner + each.problem) for key, each in found.items()}
-            columns[side] = columns.get(side, 0.0) + rater.prices(checked, records)["premium"]
-            if not found and (side == "old" or not fitted):
-                seen[side, peril] = rater.observe(checked, records)
-    if column:
-        columns["old"], own_faults = _current(block, column)
-        faults |= own_faults
-    outcomes = block.perils.unsplit_member
-    if outcomes and not fitted and not outcomes.faults:
-        per_year = next(iter(raters["new"].values())).read_plan.roles.exposure_per_year
-        columns["years"] = np.where(outcomes.is_used, outcomes.exposure, 0.0) / per_year  # cut off at `until`
-    return BlockFigures(
-        columns,
-        faults,
-        (seen, outcomes.faults if outcomes else {}),
-        outcomes.matches if outcomes and not fitted else None,
-    )
+    """Return the columns `new` and `old` of one block, each summed over the perils, with their faults and tallies."""
+    columns: dict[str, Any] = {}
+    faults = Faults()
+    tallies = {}
+    for premium_column, raters_by_peril in raters.items():
+        is_current = premium_column == "old"
+        fault_prefix = f"for the run of {argument('against_run')}, " if is_current else ""
+        for peril, rater in raters_by_peril.items():
+            cells = _with_missing_codes(block.cells, rater.read_plan)
+            checked, records = scan_block(cells, rater.read_plan, block.book.is_used)
+            peril_faults = checked.faults | unseen_cell_faults(rater.rates, checked, records)
+            faults |= {key: replace(fault, problem=fault_prefix + fault.problem) for key, fault in peril_faults.items()}
+            columns[premium_column] = columns.get(premium_column, 0.0) + rater.prices(checked, records)["premium"]
+            # The fit has already given the proposed tariff's warnings about its own rows.
+            if not peril_faults and (is_current or not is_fitted_book):
+                tallies[premium_column, peril] = rater.tally(checked, records)
+    if current_column:
+        columns["old"], premium_faults = _read_current_premium(block, current_column)
+        faults |= premium_faults
+
+    with_claims = block.perils.unsplit_member
+    if not with_claims:
+        return BlockFigures(columns, faults, _ComparisonTotals(tallies, {}))
+    if not is_fitted_book and not with_claims.faults:
+        # The exposure that goes with the claims is used, because that one is cut off at the config's `until`.
+        exposure_per_year = next(iter(raters["new"].values())).read_plan.roles.exposure_per_year
+        columns["years"] = np.where(with_claims.is_used, with_claims.exposure, 0.0) / exposure_per_year
+    matches = None if is_fitted_book else with_claims.matches
+    return BlockFigures(columns, faults, _ComparisonTotals(tallies, with_claims.faults), matches)
 
 
-def _current(block: PortfolioBlock, column: str) -> tuple[Array, Faults]:
-    leave_out = f"Correct it, or leave out such rows with {argument('where')}."
-    rows = BlockChecker(block.columns[column].with_decimal_mark(block.cells), ColumnRoles(""), block.book.is_used)
-    check_defects(rows, [column], [column])
-    numbers = rows.cells.numbers(column)
-    rows.add_fault(column, numbers.is_empty, "the current premium is missing", leave_out, listing=True)
-    values = rows.check_numbers(column, numbers, None)
-    rows.add_fault(
-        column, values <= 0, "{} is no premium that a change could be measured from", leave_out, listing=True
-    )
-    # A code under `missing` would be refused as well.
-    faults = rows.block.faults.items()
-    return values, {
-        key: replace(each, advice=leave_out) if each.reading_key == "missing" else each for key, each in faults
+def _with_missing_codes(cells: CellBlock, read_plan: ReadPlan) -> CellBlock:
+    """Return the block with one run's codes for a missing value, since the two runs may have different ones."""
+    header = list(cells.missing_codes)
+    codes = {column: column_missing_codes(read_plan.roles.missing, header, column) for column in read_plan.columns}
+    return replace(cells, missing_codes=codes)
+
+
+def _read_current_premium(block: PortfolioBlock, column: str) -> tuple[Array, Faults]:
+    """Return the column of current premiums, and a fault for each kind of cell that is not a positive number."""
+    advice = f"Correct it, or leave out such rows with {argument('where')}."
+    checker = BlockChecker(block.columns[column].with_decimal_mark(block.cells), ColumnRoles(""), block.book.is_used)
+    check_defects(checker, [column], [column])
+    numbers = checker.cells.numbers(column)
+    checker.add_fault(column, numbers.is_empty, "the current premium is missing", advice, listing=True)
+    premiums = checker.check_numbers(column, numbers, None)
+    problem = "{} is not above 0, so no rate change can be measured from it"
+    checker.add_fault(column, premiums <= 0, problem, advice, listing=True)
+    # The usual advice, to list the value under `missing`, would not help, because a missing premium is refused too.
+    faults = {
+        key: replace(fault, advice=advice) if fault.reading_key == "missing" else fault
+        for key, fault in checker.block.faults.items()
     }
+    return premiums, faults
 
 
-def _with_policy(rows: pd.DataFrame, key: str) -> pd.DataFrame:
-    """A row that names none is a policy of its own."""
-    unnamed = rows[key].isna() | (rows[key] == MISSING)
-    named = pd.util.hash_pandas_object(rows[key], index=False)
-    return rows.assign(policy=np.where(unnamed, rows["row"].to_numpy().view(np.uint64), named))
+def _with_policy_ids(rows: pd.DataFrame, column: str) -> pd.DataFrame:
+    """Return the rows with a hash of the policy number in `policy`. A row with no number is a policy of its own."""
+    has_no_number = rows[column].isna() | (rows[column] == MISSING)
+    hashes = pd.util.hash_pandas_object(rows[column], index=False)
+    return rows.assign(policy=np.where(has_no_number, rows["row"].to_numpy().view(np.uint64), hashes))
 
 
-def _priced(book: Portfolio) -> Portfolio:
-    """Without the rows that a tariff has no rate for, or that the old one does not cover."""
+def _drop_unpriced_rows(book: Portfolio) -> Portfolio:
+    """Return the book without the rows that either tariff has no rate for, or that the current one does not cover."""
 
-    def lost(rows: pd.DataFrame) -> "pd.Series[bool]":
+    def is_unpriced(rows: pd.DataFrame) -> "pd.Series[bool]":
         return rows["new"].isna() | ~(rows["old"] > 0)
 
-    left_out, size = book.rows.total(lambda rows: (int(lost(rows).sum()), len(rows)))
-    if left_out == size:
-        raise RatefitError("No row has both an old premium and a new one. See the warnings.")
-    if left_out:
+    unpriced_count, row_count = book.rows.total(lambda rows: (int(is_unpriced(rows).sum()), len(rows)))
+    if unpriced_count == row_count:
+        raise RatefitError("No row has both a current premium and a proposed one. See the warnings.")
+    if unpriced_count:
         warn_of(
             "rows-not-compared",
-            f"The comparison leaves out {counted(left_out, 'row')} without both an old premium and a new one.",
+            f"The comparison leaves out {counted(unpriced_count, 'row')} with no current premium or no proposed one.",
         )
-    return book.map_rows(lambda rows: rows[~lost(rows)])
+    return book.map_rows(lambda rows: rows[~is_unpriced(rows)])

@@ -1,6 +1,10 @@
-"""What a new tariff changes for whom."""
+"""This module measures the rate impact of a proposed tariff: who would pay more or less than their current premium.
+
+In the output, and in the columns of the rows, `old` is the current premium and `new` is the proposed one.
+"""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from numbers import Real
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -11,306 +15,259 @@ import pandas as pd
 from ratefit.arrays import Array, extremes
 from ratefit.datasets.grouping import Grouping, GroupingColumn
 from ratefit.datasets.portfolio import Portfolio
-from ratefit.errors import RatefitError, counted, quoted
+from ratefit.errors import RatefitError, quoted
 from ratefit.notices import warn_of
 from ratefit.rating.comparison import RateComparison
+from ratefit.rating.current_premium import (
+    EXPOSURE,
+    YEAR,
+    on_common_period,
+    resolve_premium_period,
+    warn_of_outlying_premiums,
+)
+from ratefit.rating.rate_change import apply_rate_change, solve_scale
 from ratefit.wording import argument
 
 COLUMNS = ["by", "level", "policies", "old_premium", "new_premium", "change"]
-DOUBLE_LIFT = ["new_over_old", "exposure", "actual", "old", "new"]
-YEAR, EXPOSURE = "year", "exposure"
-NOTABLE, STEEP = 0.1, 0.25  # changes
+DOUBLE_LIFT_COLUMNS = ["new_over_old", "exposure", "actual", "old", "new"]
 
-_EDGES = np.array([0.02, 0.05, NOTABLE, 0.15, STEEP, 0.5])
-_HAIR = 1e-9  # a policy that is held at a limit stays in the band that ends there
-_LARGE = 0.02  # of the policies: a smaller group is not named as a mover
-_MOVERS, _FAR = 3, 50
+# The summary gives the share of policies whose rate change is beyond each of these.
+_LARGE_CHANGE = 0.1
+_STEEP_CHANGE = 0.25
+_CHANGE_BAND_EDGES = np.array([0.02, 0.05, _LARGE_CHANGE, 0.15, _STEEP_CHANGE, 0.5])  # on each side of 0
+_CHANGE_TOLERANCE = 1e-9  # this keeps a policy that is exactly at a limit in the band that ends there
+
+# A group is named among the largest rate changes only if its change, and its share of the policies, reach these.
+_MIN_NAMED_CHANGE = 0.005
+_MIN_NAMED_GROUP_SHARE = 0.02
+_MAX_NAMED_GROUPS = 3  # for rises, and again for falls
+
+_MAX_TOTAL_RATIO = 3  # two total premiums that differ by more than this factor may be in different units
 
 
 class Impact(pd.DataFrame):
-    """The table of `impact.csv`, with what goes with it."""
+    """The table of `impact.csv`, with the other results of a rate impact study as attributes."""
 
     _metadata: ClassVar[list[str]] = ["summary", "movers", "double_lift"]
-    summary: dict[str, Any]
+    summary: dict[str, Any]  # the options and the overall figures, as in `impact.json`
     movers: pd.DataFrame  # the groups of the rating variables whose premiums rise and fall most
     double_lift: pd.DataFrame  # empty unless the claims are known
 
     @classmethod
     def from_tables(cls, table: Any, summary: dict[str, Any], movers: Any, double_lift: Any) -> "Impact":
+        """Return an impact whose tables are each given as a DataFrame, a list of records, or None for no rows."""
         impact = cls(table, columns=COLUMNS)
-        impact.summary, impact.movers = summary, pd.DataFrame(movers, columns=COLUMNS)
-        impact.double_lift = pd.DataFrame(double_lift, columns=DOUBLE_LIFT)
+        impact.summary = summary
+        impact.movers = pd.DataFrame(movers, columns=COLUMNS)
+        impact.double_lift = pd.DataFrame(double_lift, columns=DOUBLE_LIFT_COLUMNS)
         return impact
 
     def to_document(self) -> dict[str, Any]:
+        """Return the summary and the tables in the form in which `impact.json` stores them."""
         tables = {"table": self, "movers": self.movers, "double_lift": self.double_lift}
-        return {"summary": self.summary} | {name: each.to_dict("records") for name, each in tables.items()}
+        return {"summary": self.summary} | {name: table.to_dict("records") for name, table in tables.items()}
 
 
 class ImpactOptions(NamedTuple):
-    """On which the new premiums are set against the old."""
+    """The basis on which the proposed premiums are compared with the current ones."""
 
-    keep_level: bool = False
-    limit: float | None = None
-    per: str | None = None  # what the old premium is for: a year, or the row's exposure
+    keep_level: bool = (
+        False  # whether the proposed premiums keep their own total, and are not scaled to the current one
+    )
+    limit: float | None = None  # the largest rate change of any policy, where 0.15 is 15%
+    per: str | None = None  # the period of the current premium: `YEAR`, `EXPOSURE`, or None to infer it
 
     def validate(self) -> None:
         if self.limit is not None and not (isinstance(self.limit, Real) and 0 <= self.limit <= 1):
-            raise RatefitError(f"{argument('limit')} is a share from 0 to 1, as 0.15 is for 15%; it is {self.limit}.")
-        if self.per not in (None, YEAR, EXPOSURE):
-            raise RatefitError(f"{argument('per')} is `{YEAR}` or `{EXPOSURE}`, not {quoted(self.per)}.")
-
-
-def measure_impact(renewal: RateComparison, terms: ImpactOptions, by: Sequence[str]) -> Impact:
-    files, variables = renewal.files, renewal.new.plan.variables
-    by = list(dict.fromkeys(files.resolve_column(argument("by"), name, variables) for name in by))
-    rated = (term.column for term in variables.values() if term.control_value is None)
-    rated_columns = list(
-        dict.fromkeys(files.resolve_column("The tariff", each) for each in rated if files.extract.has_column(each))
-    )
-    with renewal.read([*by, *rated_columns]) as (book, has_claims):
-        per = _period(book, renewal, terms.per)
-        book = _comparable(book, per)
-        policies, old, own = book.weighted_totals("policies", "old", "new").tolist()
-        scale = _scale(book, terms, old, own)
-        if isinstance(renewal.old, str):
-            _doubt_extremes(book, renewal.old)
-        elif renewal.new.plan.has_severity and not renewal.old.plan.has_cost:
-            warn_of(
-                "premium-units-differ",
-                f"The run of {argument('against_run')} has no cost of a claim, so its premiums are numbers of claims.",
+            raise RatefitError(
+                f"{argument('limit')} should be a share from 0 to 1, such as 0.15 for 15%; it is {self.limit}."
             )
-        level = book.map_rows(_charged, old / own, None)
-        unlimited, book = (
-            book.map_rows(_charged, 1.0 if terms.keep_level else old / own, None),
-            book.map_rows(_charged, scale, terms.limit),
-        )
-        tables = [_table(book, Grouping("change", [""], np.zeros(0)), "all"), _table(book, _bands(), "change")]
-        tables += [_table(book, book.grouping(name), name) for name in by]
-        groups = pd.concat([tables[0][:0], *(_table(book, book.grouping(name), name) for name in rated_columns)])
-        in_money = (
-            renewal.new.plan.has_severity
-            and bool(files.peril_plans)
-            and all(p.roles.amount for p in files.peril_plans.values())
-        )
-        lifted = _double_lift(level, "cost" if in_money else "claims") if has_claims else None
+        if self.per not in (None, YEAR, EXPOSURE):
+            raise RatefitError(f"{argument('per')} should be `{YEAR}` or `{EXPOSURE}`, not {quoted(self.per)}.")
+
+
+def measure_impact(comparison: RateComparison, options: ImpactOptions, by: Sequence[str]) -> Impact:
+    """Return the rate changes overall, by size of change, and by each column or rating variable in `by`."""
+    files = comparison.files
+    plan = comparison.proposed.plan
+    by_columns = list(dict.fromkeys(files.resolve_column(argument("by"), name, plan.variables) for name in by))
+    rating_columns = _rating_columns(comparison)
+    with comparison.read([*by_columns, *rating_columns]) as (book, has_claims):
+        per = resolve_premium_period(book, comparison, options.per)
+        book = on_common_period(book, per)
+        policies, current_total, proposed_total = book.weighted_totals("policies", "old", "new").tolist()
+        scale = solve_scale(book, current_total, proposed_total, options.keep_level, options.limit)
+        _warn_of_current_premium(book, comparison)
+
+        at_current_total = apply_rate_change(book, current_total / proposed_total)
+        unlimited = apply_rate_change(book, 1.0 if options.keep_level else current_total / proposed_total)
+        book = apply_rate_change(book, scale, options.limit)
+
+        overall = _impact_table(book, Grouping("change", [""], np.zeros(0)), "all")
+        by_change = _impact_table(book, _change_bands(), "change")
+        tables = [overall, by_change, *(_impact_table(book, book.grouping(name), name) for name in by_columns)]
+        by_rating_column = [_impact_table(book, book.grouping(name), name) for name in rating_columns]
+        actual_column = _actual_column(comparison)
+        double_lift = _double_lift(at_current_total, actual_column) if has_claims else None
         summary = {
-            "model": renewal.new.plan.name,
-            "against": renewal.old if isinstance(renewal.old, str) else None,
-            "data": None if renewal.fitted else Path(files.extract.name).name,
-            "keep_level": terms.keep_level,
-            "limit": terms.limit,
+            "model": plan.name,
+            "against": comparison.current if isinstance(comparison.current, str) else None,
+            "data": None if comparison.fitted else Path(files.extract.name).name,
+            "keep_level": options.keep_level,
+            "limit": options.limit,
             "per": per,
             "policies": policies,
-            "policyholders": _policyholders(book),
-            "old_premium": old,
-            "tariff_premium": own,
+            "policyholders": _count_policyholders(book),
+            "old_premium": current_total,
+            "tariff_premium": proposed_total,
             "scale": scale,
-            **_spread(book),
-            "unlimited": _spread(unlimited),
-            "bands": len(tables[1]),
-            "double_lift_of": None if lifted is None else "cost" if in_money else "claims",
+            **_change_distribution(book),
+            "unlimited": _change_distribution(unlimited),
+            "bands": len(by_change),
+            "double_lift_of": None if double_lift is None else actual_column,
         }
-    if terms.keep_level and not 1 / 3 < own / old < 3:
-        advice = (
-            f"Without `amount` or `average_cost`, a premium is a number of claims. Leave out {argument('keep_level')}."
-        )
+    if options.keep_level:
+        _warn_if_units_differ(proposed_total / current_total)
+    # The empty table gives the columns, in case there is no rating variable.
+    largest_changes = _largest_changes(pd.concat([overall[:0], *by_rating_column]), policies)
+    return Impact.from_tables(pd.concat(tables, ignore_index=True), summary, largest_changes, double_lift)
+
+
+def _rating_columns(comparison: RateComparison) -> list[str]:
+    """Return the columns of the file that the proposed tariff's rating variables read."""
+    files = comparison.files
+    columns = [term.column for term in comparison.proposed.plan.variables.values() if term.control_value is None]
+    present_columns = filter(files.extract.has_column, columns)
+    return list(dict.fromkeys(files.resolve_column("The tariff", column) for column in present_columns))
+
+
+def _actual_column(comparison: RateComparison) -> str:
+    """Return the column that the double lift takes as the actual: `cost` if modelled and known, or else `claims`."""
+    claims_plans = comparison.files.peril_plans
+    has_amounts = bool(claims_plans) and all(read_plan.roles.amount for read_plan in claims_plans.values())
+    return "cost" if comparison.proposed.plan.has_severity and has_amounts else "claims"
+
+
+def _warn_of_current_premium(book: Portfolio, comparison: RateComparison) -> None:
+    """Warn of outliers in a column of current premiums, or of a current tariff that has no cost per claim."""
+    if isinstance(comparison.current, str):
+        warn_of_outlying_premiums(book, comparison.current)
+    elif comparison.proposed.plan.has_severity and not comparison.current.plan.has_cost:
         warn_of(
             "premium-units-differ",
-            f"The new premiums total {own / old:.3g} times the old, so they may not be in one unit. {advice}",
+            "The current tariff has no cost per claim, so its premiums are numbers of claims, while the proposed "
+            f"premiums are amounts. Check the run that {argument('against_run')} names.",
         )
-    return Impact.from_tables(pd.concat(tables, ignore_index=True), summary, _movers(groups, policies), lifted)
 
 
-def _policyholders(book: Portfolio) -> int | None:
-    """How many stand behind the rows, if more than a few have several."""
+def _warn_if_units_differ(proposed_over_current: float) -> None:
+    if not 1 / _MAX_TOTAL_RATIO < proposed_over_current < _MAX_TOTAL_RATIO:
+        warn_of(
+            "premium-units-differ",
+            f"The proposed premiums total {proposed_over_current:.3g} times the current ones, so they may be in "
+            "different units. Without `amount` or `average_cost`, a premium is a number of claims. Leave out "
+            f"{argument('keep_level')}.",
+        )
+
+
+def _count_policyholders(book: Portfolio) -> int | None:
+    """Return the number of distinct policy numbers, or None if that is unknown or within 1% of the number of rows."""
     if not book.has_policies:
         return None
-    distinct, rows = book.regroup_by_policy().rows.total(lambda rows: (rows["policy"].nunique(), len(rows)))
-    return int(distinct) if distinct < 0.99 * rows else None
+    policy_count, row_count = book.regroup_by_policy().rows.total(lambda rows: (rows["policy"].nunique(), len(rows)))
+    return int(policy_count) if policy_count < 0.99 * row_count else None
 
 
-def _period(book: Portfolio, renewal: RateComparison, given: str | None) -> str:
-    """A premium that was earned over a row's exposure grows in step with it. A yearly one does not."""
-    if not isinstance(renewal.old, str):
-        if given:
-            raise RatefitError(
-                f"{argument('per')} says what the column of {argument('against')} holds. Two runs both price a "
-                "policy-year."
-            )
-        return YEAR
-    timeless = book.rows.total(lambda rows: int((~(rows["years"] > 0)).sum()))
-    if given == EXPOSURE and timeless:
-        raise RatefitError(
-            f"{argument('per', EXPOSURE)} needs an exposure above 0 in every row. Leave out the others with "
-            f"{argument('where')}."
-        )
-    if given == EXPOSURE and not renewal.timed:
-        raise RatefitError(
-            f"{argument('per', EXPOSURE)}: {renewal.files.extract.name} does not have the run's `exposure`."
-        )
-    if given:
-        return given
-    either = f"{argument('per', EXPOSURE)} or {argument('per', YEAR)}"
-    if book.has_tariff_cells:
-        raise RatefitError(
-            f"The rows are tariff cells, so {quoted(renewal.old)} could be a rate for one policy-year, or all that a "
-            f"cell paid.\nSay which, with {either}."
-        )
-    (size, x, y), (_, xx, xy), (*_, yy) = book.rows.total(_products)
-    xx, xy, yy = xx - x * x / (size or 1), xy - x * y / (size or 1), yy - y * y / (size or 1)
-    if size < 10 or xx < 1e-4 * size:
-        return YEAR
-    slope = xy / xx
-    error, column = np.sqrt(max(yy / xx - slope**2, 0) / (size - 2)), quoted(renewal.old)
-    doubt = abs(slope - 0.5) < 2 * error and xx > 0.01 * size
-    earned = (slope - 2 * error > 0.5 or (doubt and "earn" in renewal.old.casefold())) and not timeless
-    if earned:
-        said = "seems to grow in step with the exposure, so it is taken as the premium for the row's exposure"
-        warn_of("premium-period-assumed", f"{column} {said}. Say which it is with {either}.")
-    elif doubt or slope - 3 * error > 0.25:
-        said = "is taken as the premium for a year, but it may grow with the exposure"
-        warn_of("premium-period-assumed", f"{column} {said}. Say which it is with {either}.")
-    return EXPOSURE if earned else YEAR
+def _change_bands() -> Grouping:
+    """Return the bands of rate change. A change that is exactly on an edge is in the band nearer to 0."""
+    rises = _CHANGE_BAND_EDGES
+    falls = -rises[::-1]
+    edges = [f"{edge:+.0%}" for edge in (*falls, *rises)]
+    labels = [f"below {edges[0]}", *(f"from {low} to {high}" for low, high in pairwise(edges)), f"above {edges[-1]}"]
+    return Grouping("change", labels, np.concatenate([falls - _CHANGE_TOLERANCE, rises + _CHANGE_TOLERANCE]))
 
 
-def _products(rows: pd.DataFrame) -> Array:
-    own = rows[(rows["years"] > 0) & (rows["new"] > 0)]
-    columns = np.array([np.ones(len(own)), np.log(own["years"]), np.log(own["old"] / own["new"])])
-    return np.asarray(columns @ columns.T)
+def _impact_table(book: Portfolio, grouping: Grouping, by: str) -> pd.DataFrame:
+    """Return the rows of `impact.csv` for one grouping: each group's policies, total premiums and rate change."""
+    sums = book.sums_by_group(grouping, ["policies", "old", "new"])
+    return sums.assign(
+        by=by,
+        old_premium=sums["old"],
+        new_premium=sums["new"],
+        level=sums["level"].replace("", "all"),
+        change=(sums["new"] / sums["old"] - 1).round(12) + 0.0,  # Adding 0.0 turns -0.0 into 0.0.
+    )[COLUMNS]
 
 
-def _doubt_extremes(book: Portfolio, column: str) -> None:
-    """One 9999999 would pass for most of the book's premium, and make everyone else seem to pay more."""
+def _change_distribution(book: Portfolio) -> dict[str, float]:
+    """Return the shares of policies with each kind of rate change, and the lowest and highest change."""
 
-    def logs(rows: pd.DataFrame) -> Array:
-        return np.log((rows["old"] / rows["new"])[rows["new"] > 0].to_numpy())
+    def count_changes(rows: pd.DataFrame) -> tuple[Array, list[float]]:
+        """Return a block's policies in total and of each kind, and its lowest and highest change."""
+        change = rows["change"]
+        indicators = [
+            np.ones(len(rows)),
+            change > _CHANGE_TOLERANCE,
+            change < -_CHANGE_TOLERANCE,
+            change > _LARGE_CHANGE + _CHANGE_TOLERANCE,
+            change < -_LARGE_CHANGE - _CHANGE_TOLERANCE,
+            change > _STEEP_CHANGE + _CHANGE_TOLERANCE,
+            rows["at_limit"] > 0,
+            rows["at_limit"] < 0,
+        ]
+        return np.array(indicators) @ rows["size"].to_numpy(), extremes(change.to_numpy())
 
-    total, size = book.rows.total(lambda rows: (logs(rows).sum(), len(logs(rows))))
-    far = book.rows.total(lambda rows: int((np.abs(logs(rows) - total / size) > np.log(_FAR)).sum()))
-    if far:
-        warn_of(
-            "extreme-current-premium",
-            f"In {counted(far, 'row')}, {quoted(column)} is over {_FAR} times or under 1/{_FAR} of what the other "
-            "rows would suggest. If that is a placeholder, it distorts every change: leave it out with "
-            f"{argument('where')}.",
-        )
-
-
-def _comparable(book: Portfolio, per: str) -> Portfolio:
-    """A row is one policy at a year's premium, unless it is a tariff cell or its premium was earned."""
-    cells = book.has_tariff_cells
-
-    def comparable(rows: pd.DataFrame) -> pd.DataFrame:
-        time = rows["years"].fillna(0.0)
-        term = time if cells or per == EXPOSURE else pd.Series(1.0, rows.index)
-        old, policies = rows["old"] * (1.0 if per == EXPOSURE else term), time if cells else 1.0
-        own = rows.assign(old=old, new=rows["new"] * term, earned=time / term, policies=policies)
-        return own.assign(size=own["weight"] * policies)[term > 0]
-
-    return book.map_rows(comparable)
+    (all_policies, *counts), extreme_changes = book.rows.total(count_changes)
+    keys = ("up", "down", "far_up", "far_down", "steep", "held_up", "held_down")  # in the order of the indicators
+    shares = {key: float(count / all_policies) for key, count in zip(keys, counts, strict=True)}
+    return shares | {"least": min(extreme_changes), "most": max(extreme_changes)}
 
 
-def _charged(rows: pd.DataFrame, scale: float, limit: float | None) -> pd.DataFrame:
-    wanted = (scale * rows["new"] / rows["old"] - 1).to_numpy()
-    change = wanted if limit is None else np.clip(wanted, -limit, limit)
-    return rows.assign(new=rows["old"] * (1 + change), change=change, held=np.sign(wanted - change))
-
-
-def _scale(book: Portfolio, terms: ImpactOptions, old: float, own: float) -> float:
-    """What multiplies the new premiums, before any limit, so that they come to the total that is wanted."""
-    if not own > 0:
-        raise RatefitError("The new tariff charges nothing for these rows. Check that they have some cover.")
-    total, limit = own if terms.keep_level else old, terms.limit
-    if limit is None:
-        return total / own
-
-    def gap(log_scale: float) -> float:
-        return float(
-            book.map_rows(_charged, np.exp(log_scale) * total / own, limit).weighted_totals("new")[0] / total - 1
-        )
-
-    if abs(gap(0.0)) < 1e-13:
-        return total / own
-    least, most = gap(-60.0), gap(60.0)
-    if not least <= 1e-13 >= -most:
-        reach = f"{(1 + least) * total / old - 1:+.1%} to {(1 + most) * total / old - 1:+.1%}"
-        advice = f"Raise the limit, or leave out {argument('keep_level')}." if terms.keep_level else "Raise the limit."
-        raise RatefitError(
-            f"{argument('limit', limit)} cannot keep the total of {total:,.2f}, which is {total / old - 1:+.1%} "
-            "on the old "
-            f"premiums: within that limit, their total can move only from {reach}.\n{advice}"
-        )
-    from scipy.optimize import brentq
-
-    found = -60.0 if least >= 0 else 60.0 if most <= 0 else brentq(gap, -60, 60, xtol=1e-14)
-    return float(np.exp(found) * total / own)
-
-
-def _bands() -> Grouping:
-    ends = [f"{edge:+.0%}" for edge in (*-_EDGES[::-1], *_EDGES)]
-    labels = [f"below {ends[0]}", *map("from {} to {}".format, ends, ends[1:]), f"above {ends[-1]}"]
-    return Grouping("change", labels, np.concatenate([-_EDGES[::-1] - _HAIR, _EDGES + _HAIR]))
-
-
-def _table(book: Portfolio, grouping: Grouping, by: str) -> pd.DataFrame:
-    table = book.sums_by_group(grouping, ["policies", "old", "new"])
-    table = table.assign(
-        by=by, old_premium=table["old"], new_premium=table["new"], level=table["level"].replace("", "all")
-    )
-    return table.assign(change=(table["new"] / table["old"] - 1).round(12) + 0.0)[COLUMNS]
-
-
-def _spread(book: Portfolio) -> dict[str, float]:
-    """Shares of the policies, and the ends of the changes."""
-
-    def tally(rows: pd.DataFrame) -> tuple[Array, list[float]]:
-        change, held = rows["change"], rows["held"]
-        sides = (
-            change > _HAIR,
-            change < -_HAIR,
-            change > NOTABLE + _HAIR,
-            change < -NOTABLE - _HAIR,
-            change > STEEP + _HAIR,
-            held > 0,
-            held < 0,
-        )
-        return np.array([np.ones(len(rows)), *sides]) @ rows["size"].to_numpy(), extremes(change.to_numpy())
-
-    (whole, *sizes), ends = book.rows.total(tally)
-    shares = zip(("up", "down", "far_up", "far_down", "steep", "held_up", "held_down"), sizes, strict=True)
-    return {name: float(size / whole) for name, size in shares} | {"least": min(ends), "most": max(ends)}
-
-
-def _movers(groups: pd.DataFrame, policies: float) -> pd.DataFrame:
-    """Of each variable, only the group that rises most and the one that falls most."""
-    large = groups[groups["policies"].between(_LARGE * policies, (1 - _LARGE) * policies)].sort_values("change")
-    sides = (large[large["change"] >= 0.005][::-1], large[large["change"] <= -0.005])
-    return pd.concat([each.drop_duplicates("by").head(_MOVERS) for each in sides], ignore_index=True)
+def _largest_changes(groups: pd.DataFrame, policies: float) -> pd.DataFrame:
+    """Return the groups whose premiums rise most and then those that fall most, with one of each per variable."""
+    is_material = groups["policies"].between(_MIN_NAMED_GROUP_SHARE * policies, (1 - _MIN_NAMED_GROUP_SHARE) * policies)
+    by_change = groups[is_material].sort_values("change")
+    rises = by_change[by_change["change"] >= _MIN_NAMED_CHANGE][::-1]
+    falls = by_change[by_change["change"] <= -_MIN_NAMED_CHANGE]
+    return pd.concat([side.drop_duplicates("by").head(_MAX_NAMED_GROUPS) for side in (rises, falls)], ignore_index=True)
 
 
 def repriced_double_lift(
-    renewal: RateComparison, per: str, repriced: Callable[[Portfolio], Portfolio]
+    comparison: RateComparison, per: str, repriced: Callable[[Portfolio], Portfolio]
 ) -> pd.DataFrame | None:
-    """On the fitted book, with the `premium` that `repriced` gives in place of the tariff's own."""
-    with renewal.read([]) as (book, _):
-        book = _comparable(repriced(book).map_rows(lambda rows: rows.assign(new=rows["premium"])), per)
-        old, own = book.weighted_totals("old", "new").tolist()
-        return _double_lift(
-            book.map_rows(_charged, old / own, None), "cost" if renewal.new.plan.has_severity else "claims"
+    """Return the double lift on the fitted book with other proposed premiums, such as out-of-fold ones.
+
+    `repriced` adds those to the book as the column `premium`.
+    """
+    with comparison.read([]) as (book, _):
+        book = repriced(book).map_rows(lambda rows: rows.assign(new=rows["premium"]))
+        book = on_common_period(book, per)
+        current_total, proposed_total = book.weighted_totals("old", "new").tolist()
+        actual_column = "cost" if comparison.proposed.plan.has_severity else "claims"
+        return _double_lift(apply_rate_change(book, current_total / proposed_total), actual_column)
+
+
+def _double_lift(book: Portfolio, actual_column: str) -> pd.DataFrame | None:
+    """Return the actual total and both premiums in groups of proposed over current premium, or None without claims.
+
+    Both premiums are earned over each row's exposure, and are scaled to the actual total.
+    """
+
+    def earn_premiums(rows: pd.DataFrame) -> pd.DataFrame:
+        """Return the rows that have exposure, with their earned premiums and the ratio that groups them."""
+        earned = rows.assign(
+            old=rows["old"] * rows["earned_share"],
+            new=rows["new"] * rows["earned_share"],
+            actual=rows[actual_column],
+            size=rows["weight"] * rows["years"],
+            ratio=(1 + rows["change"]).round(9),
         )
+        return earned[rows["earned_share"] > 0]
 
-
-def _double_lift(book: Portfolio, actual: str) -> pd.DataFrame | None:
-    """By new over old premium. Both are earned over the time on risk, and scaled to the actual total."""
-
-    def earned(rows: pd.DataFrame) -> pd.DataFrame:
-        own = rows.assign(old=rows["old"] * rows["earned"], new=rows["new"] * rows["earned"], actual=rows[actual])
-        return own.assign(size=rows["weight"] * rows["years"], ratio=(1 + rows["change"]).round(9))[rows["earned"] > 0]
-
-    book = book.map_rows(earned)
+    book = book.map_rows(earn_premiums)
     if not book.weighted_totals("actual")[0] > 0:
         return None
-    table = book.sums_by_group(Grouping.from_rows(book.rows, "ratio", GroupingColumn("", "numbers")), DOUBLE_LIFT[1:])
+    grouping = Grouping.from_rows(book.rows, "ratio", GroupingColumn("", "numbers"))
+    table = book.sums_by_group(grouping, ["exposure", "actual", "old", "new"])
     table[["old", "new"]] *= table["actual"].sum() / table[["old", "new"]].sum()
-    return table.rename(columns={"level": DOUBLE_LIFT[0]}).reset_index(drop=True)
+    return table.rename(columns={"level": "new_over_old"}).reset_index(drop=True)

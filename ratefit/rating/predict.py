@@ -1,10 +1,12 @@
-"""Pricing a file, a block at a time. A first pass checks every row, so that a fault stops it before any output."""
+"""This module prices a file, one block of rows at a time.
 
-from collections import Counter
+A first pass checks every row, so that a fault stops the job before there is any output. A second pass gives the prices.
+"""
+
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,217 +30,300 @@ from ratefit.notices import Notice, notice, warn, warn_of
 from ratefit.parallel.context import compute, current_executor, job_executor
 from ratefit.parallel.partitions import Remote, add_results
 from ratefit.rating.peril_totals import premium_columns, sum_over_perils
-from ratefit.rating.rater import EXPERIENCE_COLUMNS, PRICE_COLUMNS, Rater, pricing_read_plan, unseen_cell_faults
+from ratefit.rating.rater import (
+    EXPERIENCE_COLUMNS,
+    PRICE_COLUMNS,
+    PricingTally,
+    Rater,
+    pricing_read_plan,
+    unseen_cell_faults,
+)
 from ratefit.tariff.fitted import FittedPlan, FittedTariff
 from ratefit.tariff.intervals import INTERVAL_COLUMNS, log_premium_variance, premium_limits
 from ratefit.tariff.tables.classes import COST_COLUMNS, unique_column_names
 from ratefit.wording import argument
 
 
-class Predictions:
-    """Checked and ready. Each iteration reads the file again, and yields its rows with their prices in blocks.
+class _ModelRaters(NamedTuple):
+    """The raters of one rating plan."""
 
-    Any cluster that it was made on stays connected for as long as it is in use.
+    model_name: str
+    by_peril: ByPeril[Rater]
+
+
+class _OutputLayout(NamedTuple):
+    """What a worker needs to lay out one block of the table of predictions."""
+
+    model_name: str
+    columns: list[str]
+    input_column_count: int  # the file's own columns, which come first
+    number_columns: Mapping[int, str]  # the name of each column that was read as numbers, by its position in the file
+    keep_types: bool
+    has_intervals: bool
+
+
+class _BlockCheck(NamedTuple):
+    """The result of the first pass over one or more blocks. These add up with `add_results`."""
+
+    faults: Faults
+    file_stats: FileCheckStats
+    tally: PricingTally | None  # None if there are faults, or no blocks
+    columns_with_labels: set[str]  # numeric columns in which the label of a band stands in place of some number
+
+
+class Predictions:
+    """The prices of a file that has been checked. Each iteration reads the file again, and yields priced blocks.
+
+    If the object was made on a cluster, that cluster stays connected for as long as the object is in use.
+
+    Attributes:
+        path: Where the predictions were written, if they were.
+        rows: The number of rows of output, which is the file's number once for each model.
+        columns: The names of the file's own columns, followed by those of the prices.
     """
 
-    path: Path | None = None  # where they were written
+    path: Path | None = None
 
     def __init__(
         self,
         fitted_plans: Sequence[FittedPlan],
         data: DataInput,
         history: DataInput | None,
-        further: ScoringSource,
+        source: ScoringSource,
         intervals: bool = False,
     ) -> None:
-        tariffs = [tariff for fitted_plan in fitted_plans for tariff in fitted_plan.tariffs.values()]
-        first = fitted_plans[0].plan.adjusted.first
-        if not tariffs and (intervals or history is not None):
-            raise RatefitError(
-                f"{argument('intervals' if intervals else 'history')} needs the fitted model, which a rating plan "
-                "on its "
-                "own does not hold.\nPrice with its run folder instead."
-            )
-        if history is not None and not first.roles.policy:
-            raise RatefitError(
-                f"{argument('history')} is matched to renewals by policy, and this run has none.\n"
-                "Name the column under `policy` in the config, and fit it again."
-            )
-        if history is None and further.claims is not None:
-            raise RatefitError(
-                f"{argument('claims_file')} gives the claims of a {argument('history')}. Prices alone need none."
-            )
-        self._workers = current_executor()
-        self.extract = further.open_extract(data, pricing_read_plan(first, history is not None))
-        self._raters = [
-            (fitted_plan.plan.name, self._raters_of(fitted_plan, history, further)) for fitted_plan in fitted_plans
+        has_history = history is not None
+        _check_options(fitted_plans, has_history, source, intervals)
+        self._executor = current_executor()
+        self._has_intervals = intervals
+        self.extract = source.open_extract(data, pricing_read_plan(fitted_plans[0].plan.adjusted.first, has_history))
+        self._models = [
+            _ModelRaters(fitted_plan.plan.name, self._make_raters(fitted_plan, history, source))
+            for fitted_plan in fitted_plans
         ]
-        plans = [each.read_plan for _, own in self._raters for each in own.values()]
-        labels = {each.column for plan in plans for each in plan.variables.values() if not each.reads_numbers}
-        self._numeric = {name for plan in plans for name in plan.number_columns} - labels
-        self.rows = sum(max(map(self._check, own.values())) for _, own in self._raters)
-        warn(dict.fromkeys([*self.extract.notices, *(_doubts(tariffs) if intervals else ())]))
-        own = [
-            "model",
-            *PRICE_COLUMNS,
-            *(EXPERIENCE_COLUMNS if history is not None else ()),
-            *(COST_COLUMNS if first.severity else ()),
-        ]
-        own += premium_columns(fitted_plans[0].plan.perils.named_perils)
-        own += INTERVAL_COLUMNS * intervals
-        self._intervals = intervals
-        titles = [title or f"column_{position}" for position, title in enumerate(self.extract.header, 1)]
-        self.columns = [*unique_column_names(titles, (*own, *EXPERIENCE_COLUMNS)), *own]
+        self._number_columns = _number_columns(
+            [rater.read_plan for model in self._models for rater in model.by_peril.values()]
+        )
+        self.rows = sum(max(map(self._check_file, model.by_peril.values())) for model in self._models)
+
+        notices = list(self.extract.notices)
+        if intervals:
+            notices += _interval_notices(fitted_plans)
+        warn(dict.fromkeys(notices))
+
+        price_columns = _price_column_names(fitted_plans[0], has_history, intervals)
+        header = [name or f"column_{position}" for position, name in enumerate(self.extract.header, 1)]
+        self.columns = [*unique_column_names(header, (*price_columns, *EXPERIENCE_COLUMNS)), *price_columns]
 
     def __iter__(self) -> Iterator[pa.Table]:
         return self.parts(typed=False)
 
     def parts(self, typed: bool) -> Iterator[pa.Table]:
-        """With `typed`, a column keeps the type that it came with, and text that was read as numbers becomes numbers.
+        """Yield the file's blocks with their prices: all the blocks for the first model, and then for the next.
 
-        Without, all but numbers are text, and only numbers with a decimal comma are rewritten.
+        With `typed`, a column keeps the type that it came with, and text that was read as numbers becomes numbers.
+        Without it, every column that is not numeric is text, and only numbers with a decimal comma are rewritten.
         """
-        numeric = {self.extract.sources[0].column_positions(name)[0]: name for name in self._numeric}
-        for label, raters in self._raters:
-            form = _Form(label, self.columns, len(self.extract.header), numeric, typed, self._intervals)
-            pieces = shared_pieces([each.read_plan for each in raters.values()], self.extract, whole=True)
-            yield from self._workers.stream(pieces, _part, raters, form)
+        first_file = self.extract.sources[0]
+        number_columns = {first_file.column_positions(name)[0]: name for name in self._number_columns}
+        for model_name, raters in self._models:
+            layout = _OutputLayout(
+                model_name, self.columns, len(self.extract.header), number_columns, typed, self._has_intervals
+            )
+            pieces = shared_pieces([rater.read_plan for rater in raters.values()], self.extract, whole=True)
+            yield from self._executor.stream(pieces, _price_block, raters, layout)
 
     def to_frame(self, data: DataInput) -> pd.DataFrame:
-        """All at once. A DataFrame's own columns and index come back untouched."""
+        """Return all the predictions at once. If `data` is a DataFrame, its columns and index come back unchanged."""
         if not isinstance(data, pd.DataFrame):
-            parts: list[pd.DataFrame] = list(map(_to_pandas, self.parts(typed=True)))
-            return pd.concat(parts, ignore_index=True)
-        given = data.shape[1]
-        prices = pa.concat_tables(part.select(range(given, part.num_columns)) for part in self).to_pandas()
-        rows = pd.concat([data.set_axis(self.columns[:given], axis=1)] * (len(prices) // len(data)))
+            blocks: list[pd.DataFrame] = list(map(_to_pandas, self.parts(typed=True)))
+            return pd.concat(blocks, ignore_index=True)
+        input_column_count = data.shape[1]
+        price_blocks = (block.select(range(input_column_count, block.num_columns)) for block in self)
+        prices = pa.concat_tables(price_blocks).to_pandas()
+        model_count = len(prices) // len(data)
+        rows = pd.concat([data.set_axis(self.columns[:input_column_count], axis=1)] * model_count)
         return rows.assign(**{name: prices[name].to_numpy() for name in prices})
 
-    def _raters_of(self, fitted_plan: FittedPlan, history: DataInput | None, further: ScoringSource) -> ByPeril[Rater]:
+    def _make_raters(self, fitted_plan: FittedPlan, history: DataInput | None, source: ScoringSource) -> ByPeril[Rater]:
+        """Return a rater for each peril. If the file has no exposure, each row is taken as one policy-year."""
         raters = {}
         for peril, rates in fitted_plan.plan.adjusted.items():
             tariff = fitted_plan.tariffs.get(peril)
-            plan = pricing_read_plan(rates, history is not None).for_extract(self.extract)
-            if not plan.roles.exposure_columns or not all(map(self.extract.has_column, plan.roles.exposure_columns)):
-                plan = replace(plan, roles=replace(plan.roles, exposure=plan.roles.exposure_per_year))
+            read_plan = pricing_read_plan(rates, history is not None).for_extract(self.extract)
+            roles = read_plan.roles
+            if not roles.exposure_columns or not all(map(self.extract.has_column, roles.exposure_columns)):
+                read_plan = replace(read_plan, roles=replace(roles, exposure=roles.exposure_per_year))
             with naming_peril(rates.roles.peril):
-                histories = _histories(tariff, history, further) if tariff and history is not None else None
-            raters[peril] = Rater(rates, tariff, plan, histories)
+                histories = _read_histories(tariff, history, source) if tariff and history is not None else None
+            raters[peril] = Rater(rates, tariff, read_plan, histories)
         return fitted_plan.plan.perils.with_members(raters)
 
-    def _check(self, rater: Rater) -> int:
-        faults, findings, tally = Faults(), FileCheckStats.empty(), Counter[Any]()
-        self.extract.piece_readers((), whole=True)  # files that differ in their columns are refused now
+    def _check_file(self, rater: Rater) -> int:
+        """Check every row for one rater, raise any faults, log any warnings, and return the number of rows."""
+        # This raises an error now, before any output, if the files differ in their columns.
+        self.extract.piece_readers((), whole=True)
         pieces = shared_pieces([rater.read_plan], self.extract)
-        for own_faults, own_findings, seen, worded in self._workers.stream(pieces, _checked, rater, self._numeric):
-            faults, findings, self._numeric = (
-                add_results(faults, own_faults),
-                add_results(findings, own_findings),
-                self._numeric - worded,
-            )
-            tally.update(seen)
-            progress("Checked %s", counted(tally["rows"], "row"))
-        raise_faults(faults)
-        self.extract.notices += findings.check(rater.read_plan.roles, self.extract.spec)
-        if not tally["rows"]:
+        check = _BlockCheck(Faults(), FileCheckStats.empty(), None, set())
+        for block_check in self._executor.stream(pieces, _check_block, rater, self._number_columns):
+            check = add_results(check, block_check)
+            progress("Checked %s", counted(check.tally.rows if check.tally else 0, "row"))
+        self._number_columns = self._number_columns - check.columns_with_labels
+
+        raise_faults(check.faults)
+        self.extract.notices += check.file_stats.check(rater.read_plan.roles, self.extract.spec)
+        if not check.tally or not check.tally.rows:
             raise RatefitError(f"{self.extract.name}: there are no rows under the header, so nothing to price.")
-        if rater.histories and not tally["found"]:
-            example = compute(lambda own: own.policies[0], rater.histories)
+        if rater.histories and not check.tally.rows_with_history:
+            example = compute(lambda histories: histories.policies[0], rater.histories)
             raise RatefitError(
                 f"No {quoted(rater.rates.roles.policy)} of {self.extract.name} is in the history, which has such "
-                "policies as "
-                f"{quoted(example)}.\nIdentifiers match as text, so 007 is not 7. "
-                "Check that both files spell them alike."
+                f"policies as {quoted(example)}.\n"
+                "Identifiers match as text, so 007 is not 7. Check that both files spell them alike."
             )
-        rater.tell(tally)
-        return tally["rows"]
+        rater.report(check.tally)
+        return check.tally.rows
 
 
-class _Form(NamedTuple):
-    """Of the table of predictions."""
+def _check_options(
+    fitted_plans: Sequence[FittedPlan], has_history: bool, source: ScoringSource, intervals: bool
+) -> None:
+    """Raise an error if the options of `predict` do not suit the plan, or one another."""
+    has_fitted_model = any(fitted_plan.tariffs for fitted_plan in fitted_plans)
+    if not has_fitted_model and (intervals or has_history):
+        raise RatefitError(
+            f"{argument('intervals' if intervals else 'history')} needs the fitted model, which a rating plan on its "
+            "own does not hold.\nPrice with the plan's run folder instead."
+        )
+    if has_history and not fitted_plans[0].plan.adjusted.first.roles.policy:
+        raise RatefitError(
+            f"{argument('history')} is matched to renewals by policy number, and this run has none.\n"
+            "Name that column under `policy` in the config, and fit it again."
+        )
+    if not has_history and source.claims is not None:
+        raise RatefitError(
+            f"{argument('claims_file')} gives the claims of a {argument('history')}. Without a history, pricing needs "
+            "no claims."
+        )
 
-    label: str
-    columns: list[str]
-    given: int  # how many of those are the file's own
-    numeric: Mapping[int, str]  # by position: the ones that were read as numbers
-    typed: bool
-    intervals: bool
+
+def _number_columns(read_plans: Sequence[ReadPlan]) -> set[str]:
+    """Return the columns that some plan reads as numbers, and that no variable reads as labels."""
+    variables = [variable for read_plan in read_plans for variable in read_plan.variables.values()]
+    label_columns = {variable.column for variable in variables if not variable.reads_numbers}
+    return {name for read_plan in read_plans for name in read_plan.number_columns} - label_columns
 
 
-def _checked(
-    cells: CellBlock, rater: Rater, numeric: set[str]
-) -> tuple[Faults, FileCheckStats, dict[str, float], set[str]]:
+def _price_column_names(fitted_plan: FittedPlan, has_history: bool, has_intervals: bool) -> list[str]:
+    """Return the names of the columns that follow the file's own, in the order in which `_price_block` gives them."""
+    names = ["model", *PRICE_COLUMNS]
+    if has_history:
+        names += EXPERIENCE_COLUMNS
+    if fitted_plan.plan.adjusted.first.severity:
+        names += COST_COLUMNS
+    names += premium_columns(fitted_plan.plan.perils.named_perils)
+    if has_intervals:
+        names += INTERVAL_COLUMNS
+    return names
+
+
+def _check_block(cells: CellBlock, rater: Rater, number_columns: set[str]) -> _BlockCheck:
     checked, records = scan_block(cells, rater.read_plan)
-    # A band's own label may stand in place of its number.
-    labelled = {rater.read_plan.variables[name].column for name, each in checked.columns.items() if each.labels}
-    worded = {name for name in labelled & numeric if cells.numbers(name).is_unreadable.any()}
+    # A row may give the label of a band in place of a number. That column must then stay text in the output.
+    has_labels = {rater.read_plan.variables[name].column for name, column in checked.columns.items() if column.labels}
+    columns_with_labels = {name for name in has_labels & number_columns if cells.numbers(name).is_unreadable.any()}
     faults = add_results(checked.faults, unseen_cell_faults(rater.rates, checked, records))
-    return faults, checked.file_stats, {} if faults else rater.observe(checked, records), worded
+    tally = None if faults else rater.tally(checked, records)
+    return _BlockCheck(faults, checked.file_stats, tally, columns_with_labels)
 
 
-def _part(cells: CellBlock, raters: ByPeril[Rater], form: _Form) -> pa.Table:
-    by_peril, errors = {}, []
+def _price_block(cells: CellBlock, raters: ByPeril[Rater], layout: _OutputLayout) -> pa.Table:
+    """Return one block of the output: the file's own columns, the model's name, and the prices of all perils."""
+    prices_by_peril = {}
+    premiums_and_variances = []
     for peril, rater in raters.items():
         checked, records = scan_block(cells, rater.read_plan)
-        by_peril[peril] = rater.figures(checked, records)
-        if form.intervals and rater.tariff:
-            errors.append((by_peril[peril]["premium"], log_premium_variance(rater.tariff, records.covariates)))
-    own = {**raters.with_members(by_peril).combine(sum_over_perils), **(premium_limits(errors) if errors else {})}
-    given = [
-        pa.array(cells.numbers(name).values, from_pandas=True)
-        if position in form.numeric and (form.typed or cells.decimal == ",") and not cells.is_typed_number(name)
-        else _passed_through(cells, name, form.typed)
-        for position, name in enumerate(map(raw_column_name, range(form.given)))
-    ]
-    figures = [pa.array(each, from_pandas=True) for each in own.values()]
-    return pa.table([*given, pa.repeat(form.label, len(cells)), *figures], form.columns)
+        prices_by_peril[peril] = rater.prices_with_variance(checked, records)
+        if layout.has_intervals and rater.tariff:
+            log_variance = log_premium_variance(rater.tariff, records.covariates)
+            premiums_and_variances.append((prices_by_peril[peril]["premium"], log_variance))
+    prices = dict(raters.with_members(prices_by_peril).combine(sum_over_perils))
+    if premiums_and_variances:
+        prices |= premium_limits(premiums_and_variances)
+    input_columns = [_input_column(cells, position, layout) for position in range(layout.input_column_count)]
+    price_columns = [pa.array(values, from_pandas=True) for values in prices.values()]
+    return pa.table([*input_columns, pa.repeat(layout.model_name, len(cells)), *price_columns], layout.columns)
 
 
-def _doubts(tariffs: Sequence[FittedTariff]) -> Iterator[Notice]:
-    """Yield notices about the reliability of the premium intervals."""
+def _input_column(cells: CellBlock, position: int, layout: _OutputLayout) -> pa.Array:
+    """Return one of the file's own columns for the output, with the type that `Predictions.parts` describes."""
+    name = raw_column_name(position)
+    converts_to_numbers = position in layout.number_columns and (layout.keep_types or cells.decimal == ",")
+    if converts_to_numbers and not cells.is_typed_number(name):
+        return pa.array(cells.numbers(name).values, from_pandas=True)
+
+    column = cells.table[name].combine_chunks()
+    if pa.types.is_dictionary(column.type) and name not in cells.categorical_columns:
+        return strip_formula_guard(column.dictionary).take(column.indices)
+    if layout.keep_types:
+        return column
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_timestamp(column.type) or pa.types.is_time(column.type):
+        # A fraction of a second that is all zeros is dropped.
+        return pc.replace_substring_regex(as_text(column), r"\.0+(\D|$)", r"\1")
+    return column if is_numeric(column.type) else as_text(column)
+
+
+def _interval_notices(fitted_plans: Sequence[FittedPlan]) -> Iterator[Notice]:
+    """Yield warnings about the reliability of the premium intervals."""
+    tariffs = [tariff for fitted_plan in fitted_plans for tariff in fitted_plan.tariffs.values()]
     for tariff in tariffs:
-        if np.isnan(tariff.off_balance_error[1]):
+        if np.isnan(tariff.off_balance_error.variance):
             yield notice(
                 "outdated-run",
                 f"{tariff.name}: an earlier ratefit stored this run, and its intervals are empty. Fit it again.",
             )
         for model in tariff.models:
-            if doubt := model.understated_errors_notice("the intervals"):
-                yield doubt.for_model(model.name).for_peril(tariff.model.roles.peril)
+            if understated_errors := model.understated_errors_notice("the intervals"):
+                yield understated_errors.for_model(model.name).for_peril(tariff.model.roles.peril)
 
 
-def _passed_through(cells: CellBlock, name: str, typed: bool) -> pa.Array:
-    column = cells.table[name].combine_chunks()
-    if pa.types.is_dictionary(column.type) and name not in cells.categorical_columns:
-        return strip_formula_guard(column.dictionary).take(column.indices)
-    if typed:
-        return column
-    column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-    if pa.types.is_timestamp(column.type) or pa.types.is_time(column.type):
-        return pc.replace_substring_regex(as_text(column), r"\.0+(\D|$)", r"\1")
-    return column if is_numeric(column.type) else as_text(column)
+def _to_pandas(block: pa.Table) -> pd.DataFrame:
+    """Convert a block to a DataFrame without losing its types.
 
-
-def _to_pandas(part: pa.Table) -> pd.DataFrame:
-    """Left to itself, pandas makes floats of whole numbers with gaps, and refuses a time with nanoseconds."""
-    gaps = {each.type for each in part.columns if pa.types.is_integer(each.type) and each.null_count}
-    nullable = {kind: pd.api.types.pandas_dtype(str(kind).replace("ui", "UI").replace("int", "Int")) for kind in gaps}
-    nullable[pa.time64("ns")] = pd.ArrowDtype(pa.time64("ns"))
-    frame: pd.DataFrame = part.to_pandas(types_mapper=nullable.get)
+    By default, pandas would turn integers with missing values into floats, and would refuse a time with nanoseconds.
+    """
+    integer_types = {column.type for column in block.columns if pa.types.is_integer(column.type) and column.null_count}
+    # The nullable pandas types for Arrow's int32 and uint8 are named Int32 and UInt8, and so on.
+    pandas_types = {
+        arrow_type: pd.api.types.pandas_dtype(str(arrow_type).replace("ui", "UI").replace("int", "Int"))
+        for arrow_type in integer_types
+    }
+    pandas_types[pa.time64("ns")] = pd.ArrowDtype(pa.time64("ns"))
+    frame: pd.DataFrame = block.to_pandas(types_mapper=pandas_types.get)
     return frame
 
 
-def _histories(tariff: FittedTariff, history: DataInput, further: ScoringSource) -> Remote[PolicyHistories]:
+def _read_histories(tariff: FittedTariff, history: DataInput, source: ScoringSource) -> Remote[PolicyHistories]:
+    """Read the file of past experience, and return each policy's history under the tariff's frequency model."""
     model = tariff.model
-    plan = ReadPlan(model.roles.for_pricing(), model.variables, model.offsets, True)
-    options = replace(further.options, sheet=None, header_row=None, footer_rows=None)
-    extract = further._replace(options=options).open_extract(history, plan)
-    held = [name for name, v in model.variables.items() if v.price_at is not None and not extract.has_column(v.column)]
-    for name in held:
+    read_plan = ReadPlan(model.roles.for_pricing(), model.variables, model.offsets, True)
+    # The options that locate a table within its file are for the renewals, and not for the history.
+    options = replace(source.options, sheet=None, header_row=None, footer_rows=None)
+    extract = source._replace(options=options).open_extract(history, read_plan)
+    missing_controls = [
+        name
+        for name, term in model.variables.items()
+        if term.price_at is not None and not extract.has_column(term.column)
+    ]
+    for name in missing_controls:
         warn_of(
             "history-without-control",
-            f"{extract.name} has no {quoted(name)}, so its expected claims are taken at that control's `price_at`.",
+            f"{extract.name} has no {quoted(name)}, so the expected claims of the history are computed at the value at "
+            "which that control variable is priced. Add the column to use its actual values in place of `price_at`.",
         )
-    plan = replace(plan, variables={name: each for name, each in model.variables.items() if name not in held})
-    with job_executor() as workers:
-        return PolicyHistories.from_records(tariff, further.read_dataset(plan, extract, workers.load).blocks)
+    variables = {name: term for name, term in model.variables.items() if name not in missing_controls}
+    read_plan = replace(read_plan, variables=variables)
+    with job_executor() as executor:
+        return PolicyHistories.from_records(tariff, source.read_dataset(read_plan, extract, executor.load).blocks)

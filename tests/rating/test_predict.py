@@ -26,13 +26,13 @@ def test_a_model_file_alone_prices_rows_in_order_across_blocks():
         np.testing.assert_allclose(priced["expected_claims"], priced["frequency"] / 2)
 
 
-@pytest.mark.parametrize("view", [{}, {"bands": [30]}, {"spline": 2}])
-def test_values_beyond_the_fitted_range_are_warned_of(view):
-    fit(motor().assign(discount=[0.9, 1] * 750), mean=["age"], offset="discount", variables={"age": view})
+@pytest.mark.parametrize("variable", [{}, {"bands": [30]}, {"spline": 2}])
+def test_values_beyond_the_fitted_range_are_warned_of(variable):
+    fit(motor().assign(discount=[0.9, 1] * 750), mean=["age"], offset="discount", variables={"age": variable})
     Path("new.csv").write_text("age,discount\n40,90\n120,1\n")
-    said = cli("predict", "new.csv")
-    assert '"age" is beyond the fitted range of 18 to 79 in 1 row' in said.err
-    assert '"discount" is beyond the fitted range of 0.9 to 1 in 1 row' in said.err
+    result = cli("predict", "new.csv")
+    assert '"age" is beyond the fitted range of 18 to 79 in 1 row' in result.err
+    assert '"discount" is beyond the fitted range of 0.9 to 1 in 1 row' in result.err
 
 
 def test_a_whole_number_finds_its_level_however_it_is_written():
@@ -42,12 +42,12 @@ def test_a_whole_number_finds_its_level_however_it_is_written():
     assert '"500" and "500.0"' in fit("x,claims\n500.0,1\n500,3\n", mean=["x"], variables={"x": {"type": "factor"}}).err
 
 
-def test_numbers_stay_numbers_and_old_prices_lose_their_names():
+def test_numbers_stay_numbers_and_earlier_price_columns_are_renamed():
     fit(motor(), mean=["age"], exposure="exposure")
     Path("new.csv").write_text("id;age;exposure;experience_premium\n007;40;0,5;9\n")
     cli("predict", "new.csv", "--output", "out.parquet")
-    wanted = {"id": "007", "age": 40, "exposure": 0.5, "variable_experience_premium": "9"}
-    assert pd.read_parquet("out.parquet").iloc[0, :4].to_dict() == wanted
+    expected = {"id": "007", "age": 40, "exposure": 0.5, "variable_experience_premium": "9"}
+    assert pd.read_parquet("out.parquet").iloc[0, :4].to_dict() == expected
     assert "007,40,0.5,9," in cli("predict", "new.csv", "--format", "csv").out
 
 
@@ -58,12 +58,12 @@ def test_an_edited_config_is_warned_of():
     assert "config.yaml has been edited since this run" in cli("predict", "data.csv").err
 
 
-def test_the_best_model_is_named_and_its_warnings_repeated():
+def test_the_selected_model_is_named_and_its_warnings_repeated():
     fit(motor(), family=["poisson", "piga"], exposure="exposure", relativities={"intercept": 0.5})
-    said = cli("predict", "data.csv")
-    assert "Using the last run" in said.err
-    assert "Using model piga" in said.err
-    assert "piga: its balance" in said.err
+    result = cli("predict", "data.csv")
+    assert "Using the last run" in result.err
+    assert "Using model piga" in result.err
+    assert "piga: its balance" in result.err
     assert len(table_of("predict", "data.csv", "--run", "config.yaml", "--model", "poisson", "--model", "piga")) == 3000
 
 
