@@ -1,1 +1,1 @@
-"""A tariff in the forms that a rating system takes: tables, SQL and test quotes."""
+"""This package exports a rating plan in the forms that a rating system takes: CSV tables, SQL and test quotes."""

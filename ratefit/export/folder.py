@@ -1,4 +1,4 @@
-"""The files of an export."""
+"""This module assembles the files of an export: the SQL, the CSV tables, the test quotes, the plan and a README."""
 
 from collections.abc import Mapping
 from numbers import Integral
@@ -7,16 +7,18 @@ from typing import Any
 import jinja2
 
 from ratefit.datasets.portfolio import PortfolioSource
-from ratefit.errors import RatefitError
-from ratefit.export.quotes import Quotes
-from ratefit.export.rate_book import Cover, RateBook, sources_of
-from ratefit.export.rounding import rounded
+from ratefit.errors import RatefitError, counted
+from ratefit.export.csv_text import csv_from_lists
+from ratefit.export.exported_plan import ExportedPeril, ExportedPlan, input_columns
+from ratefit.export.quotes import QuoteSet
+from ratefit.export.rounding import round_plan
 from ratefit.export.sql import tariff_sql
-from ratefit.export.tables import Tables, lines_of
+from ratefit.export.tables import CsvTables
 from ratefit.messages import escape_controls, progress
-from ratefit.notices import warn, warn_of
+from ratefit.notices import Notice, warn, warn_of
 from ratefit.plan.adjustments import MAX_DECIMALS
 from ratefit.plan.columns import FittedFile
+from ratefit.plan.rating_plan import RatingPlan
 from ratefit.store.formats.document import FORMAT_VERSION
 from ratefit.store.formats.plan_file import dump_plan
 from ratefit.store.tables import json_bytes
@@ -26,9 +28,10 @@ from ratefit.wording import argument
 
 
 def check_digits(digits: object) -> None:
-    if digits is not None and (
-        isinstance(digits, bool) or not isinstance(digits, Integral) or not 0 <= int(digits) <= MAX_DECIMALS
-    ):
+    """Raise an error unless the option `round` is None or a valid number of decimals."""
+    if digits is None:
+        return
+    if isinstance(digits, bool) or not isinstance(digits, Integral) or not 0 <= int(digits) <= MAX_DECIMALS:
         raise RatefitError(
             f"{argument('round')} takes a number of decimals from 0 to {MAX_DECIMALS}, as in "
             f"{argument('round', 3)}; it is {digits}."
@@ -40,75 +43,93 @@ def export_files(
     fit_id: str | None,
     rounding: tuple[int, PortfolioSource] | None,
 ) -> dict[str, bytes]:
-    """Return the files by their paths. `rounding` gives the decimals, and the book whose total they keep."""
+    """Return the content of each file of an export, keyed by its path.
+
+    `rounding` gives a number of decimals for the relativities, and the book whose total premium must stay the same.
+    """
     progress("Tabulating the tariff")
     plan = fitted_plan.plan
-    files = [rates.reading.file for rates in plan.perils.values()]
-    whole = FittedFile(files[0].header, [each for own in files for each in own.files])
-    book = plan.adjusted.map(Cover.of)
-    quotes = Quotes(fitted_plan, book)
-    facts = dict[str, Any](fit_id=fit_id, model=plan.name, ratefit=__version__, round=None)
+    exported = plan.adjusted.map(ExportedPeril.from_rates)
+    # The quotes are chosen before any rounding, since they also check the tables against the coefficients.
+    quotes = QuoteSet(fitted_plan, exported)
+    metadata = dict[str, Any](fit_id=fit_id, model=plan.name, ratefit=__version__, round=None)
     if rounding:
-        plan, factors, changes = rounded(plan, *rounding)
-        book = plan.adjusted.map(Cover.of)
-        facts |= {
-            "round": rounding[0],
-            "base_factors": dict(factors.labelled_items()),
-            "largest_change": max(changes, key=abs),
-        }
-    if any(each.strip().lower() == "premium" for each in whole.header):
-        warn_of(
-            "premium-column-clash",
-            'The data has a column "premium". In the SQL and the quotes, the new premium is the last column.',
-        )
-    warn(cautions := list(whole.typed_column_notices(sources_of(book))))
-    rows, tables, heading = list(quotes.rows(book)), Tables(book), _heading(facts)
-    columns = list(dict.fromkeys(each.column for each in sources_of(book)))
-    facts |= {
-        "columns": columns,
-        "tables": sum(len(list(each.tables)) for each in book.values()),
-        "quotes": len(rows) - 1,
-    }
+        decimals, book = rounding
+        rounded = round_plan(plan, decimals, book)
+        plan = rounded.plan
+        exported = plan.adjusted.map(ExportedPeril.from_rates)
+        metadata["round"] = decimals
+        metadata["base_factors"] = dict(rounded.base_factors.labelled_items())
+        metadata["largest_change"] = rounded.largest_change
+
+    loading_notices = _warn_of_columns(plan, exported)
+    quote_rows = list(quotes.rows(exported))
+    tables = CsvTables(exported)
+    metadata["columns"] = list(dict.fromkeys(source.column for source in input_columns(exported.values())))
+    metadata["tables"] = sum(len(list(peril.tables)) for peril in exported.values())
+    metadata["quotes"] = len(quote_rows) - 1  # The first row is the header.
+    heading = _heading(metadata)
     readme_fields = {
         "heading": heading,
-        "columns": list(map(escape_controls, columns)),
-        "cautions": list(map(escape_controls, cautions)),
-        "in_money": fitted_plan.plan.has_cost,
+        "columns": list(map(escape_controls, metadata["columns"])),
+        "loading_notes": [escape_controls(loading_notice.message) for loading_notice in loading_notices],
+        "has_cost": fitted_plan.plan.has_cost,
         "from_plan_file": not fitted_plan.tariffs,
-        "adjustments": [escape_controls(each.describe()) for each in plan.adjustments],
+        "adjustments": [escape_controls(adjustment.describe()) for adjustment in plan.adjustments],
     }
     return {
-        "tariff.sql": tariff_sql(book, heading).encode(),
-        "quotes.csv": lines_of(rows),
+        "tariff.sql": tariff_sql(exported, heading).encode(),
+        "quotes.csv": csv_from_lists(quote_rows),
         **{f"tables/{name}": content for name, content in tables.files.items()},
-        "README.txt": _readme(book, tables, readme_fields).encode(),
+        "README.txt": _readme(exported, tables, readme_fields).encode(),
         "plan.json": dump_plan(plan),
-        "export.json": json_bytes({"format_version": FORMAT_VERSION, **facts}),
+        "export.json": json_bytes({"format_version": FORMAT_VERSION, **metadata}),
     }
 
 
-def _heading(facts: Mapping[str, Any]) -> list[str]:
-    fit = f" of {facts['fit_id']}" * bool(facts["fit_id"])
-    lines = [f"The tariff {escape_controls(facts['model'])}{fit}, exported by ratefit {facts['ratefit']}."]
-    if facts["round"] is not None:
-        lines.append(f"Relativities are rounded to {facts['round']} decimals, and the base keeps the fitted total.")
-        lines.append(f"The largest change in a fitted premium is {100 * facts['largest_change']:.3g} per cent.")
+def _warn_of_columns(plan: RatingPlan, exported: ExportedPlan) -> list[Notice]:
+    """Warn of columns of the fitted data that need care in the SQL, and return the notices on how to load them."""
+    fitted_files = [rates.reading.file for rates in plan.perils.values()]
+    file_records = [record for fitted_file in fitted_files for record in fitted_file.files]
+    all_perils = FittedFile(fitted_files[0].header, file_records)
+    if any(name.strip().lower() == "premium" for name in all_perils.header):
+        warn_of(
+            "premium-column-clash",
+            'The data already has a column "premium". In the result of the SQL and in the quotes, the premium of this '
+            "tariff is the last column.",
+        )
+    loading_notices = list(all_perils.typed_column_notices(input_columns(exported.values())))
+    warn(loading_notices)
+    return loading_notices
+
+
+def _heading(metadata: Mapping[str, Any]) -> list[str]:
+    """Return the opening lines of the README and the SQL, which identify the tariff and describe any rounding."""
+    tariff = escape_controls(metadata["model"])
+    if metadata["fit_id"]:
+        tariff += f" of {metadata['fit_id']}"
+    lines = [f"The tariff {tariff}, exported by ratefit {metadata['ratefit']}."]
+    if metadata["round"] is not None:
+        percentage = 100 * metadata["largest_change"]
+        lines += [
+            f"Relativities are rounded to {counted(metadata['round'], 'decimal')}.",
+            "The base rate is reset so that the total premium of the fitted book stays the same.",
+            f"The largest resulting change in a premium of that book is {percentage:.3g} per cent.",
+        ]
     return lines
 
 
-def _readme(book: RateBook, tables: Tables, fields: Mapping[str, Any]) -> str:
-    parts = [part for cover in book.values() for part in cover.parts]
-    loader = jinja2.PackageLoader(__package__, "templates")
-    return (
-        jinja2.Environment(loader=loader, trim_blocks=True)
-        .get_template("README.txt.j2")
-        .render(
-            fields,
-            mark=tables.mark,
-            perils=book.is_split,
-            combines={part.combine for part in parts},
-            drifts=any(part.drifts for part in parts),
-            covers="covers.csv" in tables.files,
-            **{name: any(name in row for row in tables.index) for name in ("areas", "classes")},
-        )
+def _readme(exported: ExportedPlan, tables: CsvTables, fields: Mapping[str, Any]) -> str:
+    """Return the README, which explains only the features that this export has."""
+    parts = [part for peril in exported.values() for part in peril.parts]
+    environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "templates"), trim_blocks=True)
+    return environment.get_template("README.txt.j2").render(
+        fields,
+        special_label=tables.special_labels.format,
+        has_perils=exported.is_split,
+        combines={part.combine for part in parts},
+        has_drifts=any(part.drifts for part in parts),
+        has_covers="covers.csv" in tables.files,
+        has_areas=any("areas" in row for row in tables.index),
+        has_classes=any("classes" in row for row in tables.index),
     )

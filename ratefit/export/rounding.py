@@ -1,8 +1,9 @@
-"""Rounding a plan's relativities, with the base reset so that the fitted book pays the same in all."""
+"""This module rounds a plan's relativities, and resets the base rate so that the fitted book's total stays the same."""
 
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ratefit.arrays import Array, extremes
 from ratefit.data.by_peril import ByPeril
@@ -15,48 +16,67 @@ from ratefit.plan.peril_rates import PerilRates
 from ratefit.plan.rating_plan import RatingPlan
 from ratefit.wording import argument
 
+_RESET_REASON = "Keeps the fitted book's total after rounding"
 
-class Rounded(NamedTuple):
+
+class RoundedPlan(NamedTuple):
+    """A plan with rounded relativities, and what the rounding did."""
+
     plan: RatingPlan
-    base_factors: ByPeril[float]
-    changes: tuple[float, float]  # the least and the greatest, of a fitted policy's premium
+    base_factors: ByPeril[float]  # the factor by which each peril's base rate was reset
+    largest_change: float  # the relative change in a fitted policy's premium that is furthest from 0, with its sign
 
 
-def rounded(plan: RatingPlan, digits: int, files: PortfolioSource) -> Rounded:
-    """Return the plan with a rounding, and then the factor that keeps each peril's total of premium x exposure."""
-    coarse, perils = plan.with_adjustments(Rounding(decimals=digits)), plan.perils
-    with naming_peril(argument("round", digits)):
-        coarse_rates = coarse.adjusted
-    with files.read([], _both, files, plan.adjusted, coarse_rates) as rows:
-        if lost := rows.job_totals:
+def round_plan(plan: RatingPlan, decimals: int, files: PortfolioSource) -> RoundedPlan:
+    """Return the plan with a rounding, followed by the factors that keep each peril's total of premium x exposure."""
+    perils = plan.perils
+    rounded_plan = plan.with_adjustments(Rounding(decimals=decimals))
+    # An error in the rounding starts with the name of the option.
+    with naming_peril(argument("round", decimals)):
+        rounded_rates = rounded_plan.adjusted
+    exact_columns = [f"exact {peril}" for peril in perils]
+    rounded_columns = [f"rounded {peril}" for peril in perils]
+
+    with files.read([], _exact_and_rounded_premiums, files, plan.adjusted, rounded_rates) as book:
+        if rows_losing_rate := book.job_totals:
             raise RatefitError(
-                f"{argument('round', digits)} would leave {counted(lost, 'fitted row')} without a rate. Keep more "
-                "digits."
+                f"{argument('round', decimals)} would leave {counted(rows_losing_rate, 'fitted row')} without a rate. "
+                "Keep more digits."
             )
-        exact, rough = ([f"{side} {peril}" for peril in perils] for side in ("exact", "rough"))
-        totals = rows.rows.total(lambda own: own["size"].to_numpy() @ own[[*exact, *rough]].to_numpy())
+        totals = book.rows.total(
+            lambda rows: rows["size"].to_numpy() @ rows[exact_columns + rounded_columns].to_numpy()
+        )
         factors = totals[: len(perils)] / totals[len(perils) :]
 
-        def changes(before: Array, after: Array) -> list[float]:
+        def extreme_changes(rows: pd.DataFrame) -> list[float]:
+            before = rows[exact_columns].to_numpy().sum(axis=1)
+            after = rows[rounded_columns].to_numpy() @ factors
             return extremes(after[before > 0] / before[before > 0] - 1)
 
-        ends = rows.rows.total(lambda own: changes(own[exact].to_numpy().sum(axis=1), own[rough].to_numpy() @ factors))
-    by_peril = perils.with_members(dict(zip(perils, factors.tolist(), strict=True)))
-    reason = "Keeps the fitted book's total after rounding"
-    resets = (
-        PremiumFactor(peril=peril or None, factor=each, reason=reason) for peril, each in by_peril.labelled_items()
-    )
-    return Rounded(coarse.with_adjustments(*resets), by_peril, (min(ends), max(ends)))
+        changes = book.rows.total(extreme_changes)
+
+    base_factors = perils.with_members(dict(zip(perils, factors.tolist(), strict=True)))
+    resets = [
+        PremiumFactor(peril=peril or None, factor=factor, reason=_RESET_REASON)
+        for peril, factor in base_factors.labelled_items()
+    ]
+    return RoundedPlan(rounded_plan.with_adjustments(*resets), base_factors, max(min(changes), max(changes), key=abs))
 
 
-def _both(
-    block: PortfolioBlock, files: PortfolioSource, exact: ByPeril[PerilRates], rough: ByPeril[PerilRates]
+def _exact_and_rounded_premiums(
+    block: PortfolioBlock, files: PortfolioSource, exact_rates: ByPeril[PerilRates], rounded_rates: ByPeril[PerilRates]
 ) -> BlockFigures:
-    columns, lost = dict[str, Array](), 0
+    """Return each peril's premiums before and after rounding, and the number of rows that have a rate only before."""
+    columns = dict[str, Array]()
+    rows_losing_rate = 0
     for peril, checked in block.perils.items():
         records = encode_block(checked, files.peril_plans[peril].variables)
-        premiums = (each[peril].rates(records.covariates, records.offsets).premium for each in (exact, rough))
-        before, after = (np.where(checked.is_used, each, 0.0) for each in premiums)
-        lost += int((np.isnan(after) & ~np.isnan(before)).sum())
-        columns |= {f"exact {peril}": np.nan_to_num(before), f"rough {peril}": np.nan_to_num(after + 0 * before)}
-    return BlockFigures(columns, job_totals=lost)
+        before, after = (
+            np.where(checked.is_used, rates[peril].rates(records.covariates, records.offsets).premium, 0.0)
+            for rates in (exact_rates, rounded_rates)
+        )
+        rows_losing_rate += int((np.isnan(after) & ~np.isnan(before)).sum())
+        # A row that has no rate before rounding counts as 0 in both totals.
+        columns[f"exact {peril}"] = np.nan_to_num(before)
+        columns[f"rounded {peril}"] = np.nan_to_num(np.where(np.isfinite(before), after, 0.0))
+    return BlockFigures(columns, job_totals=rows_losing_rate)

@@ -1,287 +1,227 @@
-"""A rate book as CSV files. They are for a program, so a label stands exactly as the data has it, with no guard."""
+"""This module builds the folder `tables/` of an export, which holds the tariff as CSV files.
 
-import csv
-import io
+`base.csv` has the base of each part of the premium, and there is a file for each rate table. `index.csv` says which
+tables belong to each part, and how each reads a policy's columns. `covers.csv` has any conditions of cover. The
+export's README explains how to price from them.
+"""
+
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import groupby, pairwise, product
+from collections.abc import Iterator, Sequence
 from math import prod
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from ratefit.arrays import Array
-from ratefit.export.rate_book import Cover, RateBook
-from ratefit.io.parse.dates import iso_date, to_days
+from ratefit.export.csv_text import CsvRow, csv_from_dicts
+from ratefit.export.exported_plan import ExportedPeril, ExportedPlan
+from ratefit.export.table_rows import (
+    KeyEntries,
+    KeyEntry,
+    SpecialLabels,
+    format_bound,
+    formula_symbol,
+    key_entries,
+    no_premium_row,
+    table_headings,
+    table_rows,
+)
+from ratefit.io.parse.dates import iso_date
 from ratefit.plan.columns import InputColumn
-from ratefit.plan.part import PRODUCT, SUM, Part
-from ratefit.plan.rate_table import NO_ROW, PiecewisePolynomial, RateTable, TableKey
-from ratefit.tariff.tables.classes import unique_column_names
-from ratefit.values import plain_number
+from ratefit.plan.part import PRODUCT, SUM, ZERO_SHARE, Part
+from ratefit.plan.rate_table import RateTable, TableKey
+from ratefit.terms.lookup import AreaMap
 
-_FIGURES = {PRODUCT: "relativity", SUM: "addition"}
-_MOST_ROWS = 100_000  # past this, a two-way table lists classes of labels and not each label
-
-Row = dict[str, Any]
-Entries = Mapping[int, list[tuple[int, Row]]]  # for each row of a key: what is written for it, and in what place
-
-
-def csv_of(rows: Sequence[Mapping[str, Any]], columns: Iterable[str] = ()) -> bytes:
-    columns = list(dict.fromkeys([*columns, *(name for row in rows for name in row)]))
-    return lines_of([columns, *([row.get(name) for name in columns] for row in rows)])
+_VALUE_COLUMN_BY_COMBINE = {PRODUCT: "relativity", SUM: "addition", ZERO_SHARE: "log_odds"}
+_INDEX_COLUMNS = ("peril", "part", "table", "key", "column", "read_as", "match", "empty")
+_MAX_ROWS_BY_LABEL = 100_000  # above this, a two-way table lists classes of labels, and not each label
+_MAX_FILE_STEM_LENGTH = 60
+_WINDOWS_DEVICE_NAME = r"(?i)con|prn|aux|nul|com\d|lpt\d"  # Windows does not allow a file to have such a name
 
 
-def lines_of(rows: Iterable[Iterable[Any]]) -> bytes:
-    lines = io.StringIO()
-    csv.writer(lines, lineterminator="\n").writerows([_cell(each) for each in row] for row in rows)
-    return lines.getvalue().encode()
+class CsvTables:
+    """The CSV files of an exported plan.
 
+    Attributes:
+        files: The content of each file, by its name.
+        index: The rows of `index.csv`.
+    """
 
-def _cell(value: Any) -> Any:
-    return (None if np.isnan(value) else repr(float(value))) if isinstance(value, float) else value
-
-
-class Marks(NamedTuple):
-    """The keys of the rows that stand for no one label. They get more brackets if the data has such a label."""
-
-    depth: int
-
-    @classmethod
-    def of(cls, book: RateBook) -> "Marks":
-        labels = {
-            label for cover in book.values() for t in cover.tables for key in t.keys for label in key.lookup.codes
-        }
-        taken = (re.fullmatch(r"(\(+)(any other|empty|area \d+)\)+", label) for label in labels)
-        return cls(1 + max((len(match[1]) for match in taken if match), default=0))
-
-    def __call__(self, words: str) -> str:
-        return "(" * self.depth + words + ")" * self.depth
-
-
-class Tables:
-    def __init__(self, book: RateBook) -> None:
-        self.mark, self.files, self.index = Marks.of(book), {"index.csv": b"", "base.csv": b""}, list[Row]()
-        bases, covers = list[Row](), list[Row]()
-        self.files |= {"covers.csv": b""}
-        for peril, cover in book.labelled_items():
-            for part in cover.parts:
-                bases.append({"peril": peril, "part": part.name, "combine": part.combine, "base": part.base})
-                bases[-1] |= (
-                    {"floor": part.floor} if part.combine == SUM or (part.drifts and part.combine != PRODUCT) else {}
-                )
-                bases[-1] |= {f"drift_{number}": each for number, each in enumerate(part.drifts, 1)}
+    def __init__(self, exported: ExportedPlan) -> None:
+        self.special_labels = SpecialLabels.from_plan(exported)
+        # These names are taken first, so that no rate table gets one of them.
+        self.files = {"index.csv": b"", "base.csv": b"", "covers.csv": b""}
+        self.index: list[CsvRow] = []
+        base_rows: list[CsvRow] = []
+        cover_rows: list[CsvRow] = []
+        for peril_name, peril in exported.labelled_items():
+            for part in peril.parts:
+                base_rows.append(_base_row(peril_name, part))
                 for table in part.tables:
-                    self._table(peril, part, table)
-            self._offsets(peril, cover)
-            covers += _conditions(peril, cover)
-        columns = ("peril", "part", "table", "key", "column", "read_as", "match", "empty")
-        self.files |= {
-            "index.csv": csv_of(self.index, columns),
-            "base.csv": csv_of(bases),
-            "covers.csv": csv_of(covers),
-        }
-        if not covers:
+                    self._add_rate_table(peril_name, part, table)
+            self._add_offsets(peril_name, peril)
+            cover_rows += _cover_rows(peril_name, peril)
+        self.files["index.csv"] = csv_from_dicts(self.index, _INDEX_COLUMNS)
+        self.files["base.csv"] = csv_from_dicts(base_rows)
+        if cover_rows:
+            self.files["covers.csv"] = csv_from_dicts(cover_rows)
+        else:
             del self.files["covers.csv"]
 
-    def _add(self, words: Sequence[str], rows: Sequence[Row]) -> str:
-        """Under a name that is safe, and differs from the others, on every system."""
-        stem = re.sub(r"[^\w-]+", "_", "_".join(filter(None, words)).replace(":", "_x_")).strip("_")[:60] or "table"
-        stem += "_" * bool(re.fullmatch(r"(?i)con|prn|aux|nul|com\d|lpt\d", stem))
+    def _add_file(self, name_words: Sequence[str], rows: Sequence[CsvRow]) -> str:
+        """Add a file, and return its name, which is valid on every operating system and unique even ignoring case."""
+        stem = "_".join(filter(None, name_words)).replace(":", "_x_")
+        stem = re.sub(r"[^\w-]+", "_", stem).strip("_")[:_MAX_FILE_STEM_LENGTH] or "table"
+        if re.fullmatch(_WINDOWS_DEVICE_NAME, stem):
+            stem += "_"
         taken = {name.casefold() for name in self.files}
-        name = next(
-            own for n in range(1, len(taken) + 2) if (own := f"{stem}{f'_{n}' * (n > 1)}.csv").casefold() not in taken
-        )
-        self.files[name] = csv_of(rows)
+        name = f"{stem}.csv"
+        copy_number = 1
+        while name.casefold() in taken:
+            copy_number += 1
+            name = f"{stem}_{copy_number}.csv"
+        self.files[name] = csv_from_dicts(rows)
         return name
 
-    def _table(self, peril: str, part: Part, table: RateTable) -> None:
-        figures = [_FIGURES.get(part.combine, "log_odds"), *(f"drift_{n}" for n in range(1, len(table.drifts) + 1))]
-        names, symbols = _headings(table, figures)
-        stem, alone = [peril, "" if part.name == "premium" else part.name, table.name], len(table.dimensions) == 1
-        entries = [self._entries(key, name, alone) for key, name in zip(table.keys, names, strict=True)]
-        index = [self._about(key, name, stem) for key, name in zip(table.keys, names, strict=True)]
-        size = sum(prod(len(own[row]) for own, row in zip(entries, cell, strict=True)) for cell in table.cells.tolist())
-        for at, key in enumerate(table.keys):
-            if size > _MOST_ROWS and not alone and key.lookup.match_by == "label":
-                members = sorted((place, row, own) for row, each in entries[at].items() for place, own in each)
-                classes = [own | {"class": f"class {row + 1}"} for _, row, own in members]
-                index[at]["classes"] = self._add([*stem, names[at], "classes"], classes)
-                entries[at] = {row: [(row, {names[at]: f"class {row + 1}"})] for row in entries[at]}
-        found = sorted(_rows(table, entries, symbols, part.combine == PRODUCT), key=lambda each: each[0])
-        rows = [keys | dict(zip(figures, own, strict=True)) for _, keys, own in found]
+    def _add_rate_table(self, peril_name: str, part: Part, table: RateTable) -> None:
+        """Add a rate table's file, any files of its areas and classes, and its rows of the index."""
+        headings = table_headings(table, [_VALUE_COLUMN_BY_COMBINE[part.combine], *_drift_columns(len(table.drifts))])
+        name_words = [peril_name, "" if part.name == "premium" else part.name, table.name]
+        is_one_way = len(table.dimensions) == 1
+        headed_keys = list(zip(table.keys, headings.keys, strict=True))
+        entries = [key_entries(key, heading, is_one_way, self.special_labels) for key, heading in headed_keys]
+        index_rows = [self._key_index_row(key, heading, name_words) for key, heading in headed_keys]
+
+        if not is_one_way and _row_count(table, entries) > _MAX_ROWS_BY_LABEL:
+            for position, (key, heading) in enumerate(headed_keys):
+                if key.lookup.match_by == "label":
+                    class_file = self._add_file([*name_words, heading, "classes"], _class_rows(entries[position]))
+                    index_rows[position]["classes"] = class_file
+                    entries[position] = {row: [KeyEntry(row, {heading: _class_name(row)})] for row in entries[position]}
+
+        rows = table_rows(table, entries, headings, part.combine == PRODUCT)
         if any(key.lookup.match_by != "band" and key.lookup.unlisted_code is None for key in table.keys):
-            rows.append(self._refusal(table, [*names, *symbols]))
-        file = self._add(stem, rows)
-        index += [
-            _reading(polynomial.input_column, name, "formula")
-            | _fitted(polynomial.input_column, polynomial.curve.low, polynomial.curve.high)
-            for polynomial, name in zip(table.polynomials, symbols, strict=True)
-        ]
-        self.index += [{"peril": peril, "part": part.name, "table": file} | each for each in index]
+            rows.append(no_premium_row(table, headings, self.special_labels))
+        file_name = self._add_file(name_words, rows)
 
-    def _refusal(self, table: RateTable, names: Sequence[str]) -> Row:
-        """The row of an unlisted value that gets no premium, whatever the table's other keys are."""
-        row = Row()
-        for side, name in zip(table.dimensions, names, strict=True):
-            if isinstance(side, TableKey) and side.lookup.match_by != "band":
-                row[name] = self.mark("any other")
-            else:
-                row |= _range(name, False, *(_point(side.input_column, end) for end in (-np.inf, np.inf)))
-        return row
+        for (_, input_column, curve), symbol in zip(table.polynomials, headings.symbols, strict=True):
+            fitted_range = _fitted_range_cells(input_column, curve.low, curve.high)
+            index_rows.append(_index_row(input_column, symbol, "formula") | fitted_range)
+        self.index += [{"peril": peril_name, "part": part.name, "table": file_name} | row for row in index_rows]
 
-    def _entries(self, key: TableKey, name: str, alone: bool) -> Entries:
-        lookup, levels, found = key.lookup, key.term.levels, list[tuple[int | None, Row]]()
-        grouped = alone and any(code is not None and levels[code] != label for label, code in lookup.codes.items())
-        if lookup.match_by == "band":
-            found += _bands(key, name, alone)
-        else:
-            found += [(code, {name: label}) for label, code in lookup.codes.items()]
-        if grouped:
-            found = [(code, row | {"group": None if code is None else levels[code]}) for code, row in found]
-        areas = range(len(lookup.area_map.centres)) if lookup.area_map else ()
-        found += [(len(levels) + area, {name: self.mark(f"area {area + 1}")}) for area in areas]
-        found += [(lookup.empty_code, {name: self.mark("empty")})] * (lookup.empty_code != lookup.unlisted_code)
-        found += [(lookup.unlisted_code, {name: self.mark("any other")})]
-        entries = defaultdict[int, list[tuple[int, Row]]](list)
-        for place, (code, row) in enumerate(found):
-            if key.row(code) != NO_ROW:
-                entries[key.row(code)].append((place, row))
-        return entries
-
-    def _about(self, key: TableKey, name: str, stem: Sequence[str]) -> Row:
+    def _key_index_row(self, key: TableKey, heading: str, name_words: Sequence[str]) -> CsvRow:
+        """Return the row of the index for one key of a table. For a spatial term, also add the file of its areas."""
         lookup = key.lookup
-        row = _reading(key.input_column, name, "range" if lookup.match_by == "band" else "equal")
-        row |= _fitted(key.input_column, key.term.low, key.term.high) if lookup.match_by == "band" else {}
+        if lookup.match_by == "band":
+            row = _index_row(key.input_column, heading, "range")
+            row |= _fitted_range_cells(key.input_column, key.term.low, key.term.high)
+        else:
+            row = _index_row(key.input_column, heading, "equal")
         if lookup.empty_code is not None:
             row["empty"] = "as unlisted" if lookup.empty_code == lookup.unlisted_code else "own row"
         if lookup.area_map:
-            (centres, stretch, reach), columns = lookup.area_map, [each.column for each in key.coordinates]
-            shared = {
-                "x_column": columns[0],
-                "x_scale": stretch[0],
-                "y_column": columns[1],
-                "y_scale": stretch[1],
-                "reach": reach,
-            }
-            areas = [{"area": self.mark(f"area {n}"), "x": x, "y": y} | shared for n, (x, y) in enumerate(centres, 1)]
-            row["areas"] = self._add([*stem, "areas"], areas)
+            row["areas"] = self._add_file([*name_words, "areas"], self._area_rows(key, lookup.area_map))
         return row
 
-    def _offsets(self, peril: str, cover: Cover) -> None:
-        for source in (cover.offsets[each] for each in cover.times):
-            symbol = _symbol(source.column, 1)
-            file = self._add([peril, "offset", source.column], [{"relativity": f"exp(ln({symbol}))"}])
-            self.index.append({"peril": peril, "part": "premium", "table": file} | _reading(source, symbol, "formula"))
+    def _area_rows(self, key: TableKey, area_map: AreaMap) -> list[CsvRow]:
+        """Return a row for the centre of each area. Every row repeats how to scale a policy's coordinates."""
+        x_column, y_column = key.coordinates
+        x_scale, y_scale = area_map.stretch
+        settings = {
+            "x_column": x_column.column,
+            "x_scale": x_scale,
+            "y_column": y_column.column,
+            "y_scale": y_scale,
+            "reach": area_map.max_distance,
+        }
+        return [
+            {"area": self.special_labels.format(f"area {number}"), "x": x, "y": y} | settings
+            for number, (x, y) in enumerate(area_map.centres, 1)
+        ]
+
+    def _add_offsets(self, peril_name: str, peril: ExportedPeril) -> None:
+        """Add a table for each offset. Its formula is exp(ln(x)), which is x itself but has no value unless x > 0."""
+        for offset in peril.offsets:
+            input_column = peril.offset_columns[offset]
+            symbol = formula_symbol(input_column.column, 1)
+            rows = [{"relativity": f"exp(ln({symbol}))"}]
+            file_name = self._add_file([peril_name, "offset", input_column.column], rows)
+            location = {"peril": peril_name, "part": "premium", "table": file_name}
+            self.index.append(location | _index_row(input_column, symbol, "formula"))
 
 
-def _headings(table: RateTable, figures: Sequence[str]) -> tuple[list[str], list[str]]:
-    """Of its keys, and of the numbers in its formula. Each is its column's name, unless that would not do."""
-    columns, keys = [each.input_column.column for each in table.dimensions], len(table.keys)
-    wanted = [
-        each.input_column.column if columns.count(each.input_column.column) == 1 else each.term.name
-        for each in table.dimensions
-    ]
-    wanted[keys:] = (_symbol(name, number) for number, name in enumerate(wanted[keys:], 1))
-    names = unique_column_names(wanted, ("from", "to", "group", "class", *figures))
-    return names[:keys], names[keys:]
+def _base_row(peril_name: str, part: Part) -> CsvRow:
+    """Return a part's row of `base.csv`, which has a `floor` only if pricing needs it."""
+    row: CsvRow = {"peril": peril_name, "part": part.name, "combine": part.combine, "base": part.base}
+    if part.combine == SUM or (part.drifts and part.combine != PRODUCT):
+        row["floor"] = part.floor
+    return row | dict(zip(_drift_columns(len(part.drifts)), part.drifts, strict=True))
 
 
-def _rows(
-    table: RateTable, entries: Sequence[Entries], symbols: Sequence[str], in_product: bool
-) -> Iterator[tuple[list[int], Row, list[float | str]]]:
-    """Each with its place, its keys and its figures."""
-    ranges = [
-        _pieces(polynomial, name, len(table.dimensions) == 1)
-        for polynomial, name in zip(table.polynomials, symbols, strict=True)
-    ]
-    for (at, cell), pieces in product(enumerate(table.cells.tolist()), product(*(range(len(each)) for each in ranges))):
-        figures = [_figure(each[at], table.polynomials, pieces, symbols) for each in (table.values, *table.drifts)]
-        if table.polynomials and in_product and figures[0]:
-            figures[0] = f"exp({figures[0]})"
-        for chosen in product(*(own[row] for own, row in zip(entries, cell, strict=True))):
-            keys = (*(own for _, own in chosen), *(own[piece] for own, piece in zip(ranges, pieces, strict=True)))
-            yield (
-                [place for place, _ in chosen],
-                {name: value for each in keys for name, value in each.items()},
-                figures,
-            )
+def _drift_columns(direction_count: int) -> list[str]:
+    return [f"drift_{number}" for number in range(1, direction_count + 1)]
 
 
-def _bands(key: TableKey, name: str, alone: bool) -> Iterator[tuple[int | None, Row]]:
-    """Neighbours that share a row are one band."""
-    ends, codes = [-np.inf, *key.lookup.cuts, np.inf], list(key.lookup.codes.values())
-    for _, run in groupby(range(len(codes)), lambda band: key.row(codes[band])):
-        bands = list(run)
-        low, high = (_point(key.input_column, ends[each]) for each in (bands[0], bands[-1] + 1))
-        label = f"<{high}" if not bands[0] else f">={low}" if bands[-1] + 1 == len(codes) else f"{low}-<{high}"
-        yield codes[bands[0]], {name: "any" if len(bands) == len(codes) else label} | _range(name, alone, low, high)
+def _row_count(table: RateTable, entries: Sequence[KeyEntries]) -> int:
+    """Return the number of combinations of the keys' entries that a table's file would list."""
+    return sum(
+        prod(len(by_row[row]) for by_row, row in zip(entries, cell, strict=True)) for cell in table.cells.tolist()
+    )
 
 
-def _reading(source: InputColumn, name: str, match: str) -> Row:
-    ends = {
-        end: _point(source, each) for end, each in zip(("least", "most"), source.ends, strict=True) if np.isfinite(each)
+def _class_name(row: int) -> str:
+    return f"class {row + 1}"
+
+
+def _class_rows(entries: KeyEntries) -> list[CsvRow]:
+    """Return the rows of a file that maps each label of a key to its class, which is its row of the rate table."""
+    by_position = {
+        entry.position: entry.cells | {"class": _class_name(row)}
+        for row, row_entries in entries.items()
+        for entry in row_entries
     }
-    row = {"key": name, "column": source.column, "read_as": source.read_as, "match": match, "empty": "no premium"}
-    return row | ends | _missing(source)
+    return [by_position[position] for position in sorted(by_position)]
 
 
-def _fitted(source: InputColumn, low: float | None, high: float | None) -> Row:
-    known = low is not None and high is not None
-    return {"fitted_from": _point(source, low or 0.0), "fitted_to": _point(source, high or 0.0)} if known else {}
+def _index_row(input_column: InputColumn, heading: str, match: str) -> CsvRow:
+    """Return the cells of `index.csv` that say how a column is read and matched. By default it may not be empty."""
+    row: CsvRow = {
+        "key": heading,
+        "column": input_column.column,
+        "read_as": input_column.read_as,
+        "match": match,
+        "empty": "no premium",
+    }
+    for name, bound in zip(("least", "most"), input_column.clip_bounds, strict=True):
+        if np.isfinite(bound):
+            row[name] = format_bound(input_column, bound)
+    return row | _missing_code_cells(input_column)
 
 
-def _missing(source: InputColumn) -> Row:
-    return {"missing": "|".join(source.missing)} if source.missing else {}
+def _fitted_range_cells(input_column: InputColumn, low: float | None, high: float | None) -> CsvRow:
+    if low is None or high is None:
+        return {}
+    # `or 0.0` turns -0.0 into 0.0.
+    return {"fitted_from": format_bound(input_column, low or 0.0), "fitted_to": format_bound(input_column, high or 0.0)}
 
 
-def _conditions(peril: str, cover: Cover) -> Iterator[Row]:
-    for number, (condition, (source, *other)) in enumerate(cover.conditions, 1):
-        row = {"peril": peril, "condition": number, "column": source.column, "read_as": source.read_as}
-        values = map(iso_date, condition.days) if source.read_as == "date" else condition.values
-        for each in [{"other_column": other[0].column}] if other else [{"value": value} for value in values]:
-            yield row | {"operator": condition.operator} | each | _missing(source)
+def _missing_code_cells(input_column: InputColumn) -> CsvRow:
+    return {"missing": "|".join(input_column.missing_codes)} if input_column.missing_codes else {}
 
 
-def _point(source: InputColumn, value: float) -> str:
-    if source.read_as == "number":
-        return plain_number(value)
-    return iso_date(to_days(value)) if np.isfinite(value) else "0001-01-01" if value < 0 else "9999-12-31"
-
-
-def _range(name: str, alone: bool, low: str, high: str) -> Row:
-    prefix = "" if alone else f"{name}_"
-    return {f"{prefix}from": low, f"{prefix}to": high}
-
-
-def _symbol(name: str, number: int) -> str:
-    return name if re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) and name not in ("exp", "ln") else f"x{number}"
-
-
-def _pieces(polynomial: PiecewisePolynomial, name: str, alone: bool) -> list[Row]:
-    cuts = np.exp(polynomial.cuts) if polynomial.curve.is_logarithmic else polynomial.cuts
-    return [
-        _range(name, alone, *pair)
-        for pair in pairwise(_point(polynomial.input_column, each) for each in (-np.inf, *cuts, np.inf))
-    ]
-
-
-def _figure(
-    values: Array, polynomials: Sequence[PiecewisePolynomial], pieces: Sequence[int], symbols: Sequence[str]
-) -> float | str:
-    if not polynomials:
-        return float(values)
-    own = values[tuple(part for piece in pieces for part in (piece, slice(None)))]
-    if np.isnan(own).any():
-        return ""
-    gaps = []
-    for polynomial, piece, symbol in zip(polynomials, pieces, symbols, strict=True):
-        value, origin = f"ln({symbol})" if polynomial.curve.is_logarithmic else symbol, float(polynomial.origins[piece])
-        gaps.append(f"({value} {'-' if origin > 0 else '+'} {abs(origin)!r})" if origin else value)
-    terms = [
-        repr(float(each))
-        + "".join(f" * {gap}" + f"^{power}" * (power > 1) for gap, power in zip(gaps, powers, strict=True) if power)
-        for powers, each in np.ndenumerate(own)
-        if each or (not own.any() and powers == (1,) * len(polynomials))
-    ]
-    return " + ".join(terms).replace(" + -", " - ")
+def _cover_rows(peril_name: str, peril: ExportedPeril) -> Iterator[CsvRow]:
+    """Yield a peril's rows of `covers.csv`: one for each value of a condition, or one for a comparison of columns."""
+    for number, (condition, (tested_column, *other_columns)) in enumerate(peril.conditions, 1):
+        row = {
+            "peril": peril_name,
+            "condition": number,
+            "column": tested_column.column,
+            "read_as": tested_column.read_as,
+            "operator": condition.operator,
+        }
+        if other_columns:
+            operands = [{"other_column": other_columns[0].column}]
+        elif tested_column.read_as == "date":
+            operands = [{"value": iso_date(day)} for day in condition.days]
+        else:
+            operands = [{"value": value} for value in condition.values]
+        for operand in operands:
+            yield row | operand | _missing_code_cells(tested_column)

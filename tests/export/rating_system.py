@@ -1,6 +1,7 @@
 """A rating system that knows nothing of ratefit: python rating_system.py TABLES POLICIES.csv prints each premium.
 
-It follows an export's README.txt, with the standard library alone.
+It follows an export's README.txt, with the standard library alone. A `key` is a row of index.csv, and a `part` is a row
+of base.csv.
 """
 
 import csv
@@ -12,168 +13,198 @@ import re
 import sys
 from collections import defaultdict
 from pathlib import Path
+from typing import Any, NamedTuple
 
-ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+VALUE_COLUMNS = {"product": "relativity", "sum": "addition", "zero share": "log_odds"}
 
 
-class Refused(Exception):
+class NoPremium(Exception):
     pass
 
 
+class KeyMatch(NamedTuple):
+    """How a policy's value for one key narrows down the rows of a table."""
+
+    heading: str | None  # the table's column to match on, or None if every row matches
+    label: str | None  # what that column must hold
+    value: Any  # the policy's value, for a formula
+
+
 @functools.cache
-def rows_of(name):
-    if not (path := Path(sys.argv[1], name)).exists():
+def read_table(name):
+    path = Path(sys.argv[1], name)
+    if not path.exists():
         return []
     with path.open(encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))
 
 
 @functools.cache
-def parsed(text, read_as):
+def parse(text, read_as):
     if read_as == "text":
         return re.sub(r"^(-?\d+)\.0$", r"\1", text).removesuffix(" 00:00:00")
     try:
         return float(text) if read_as == "number" else datetime.date.fromisoformat(text[:10])
     except ValueError:
-        raise Refused from None
+        raise NoPremium from None
 
 
-def read(policy, key, column="column"):
-    """None for an empty cell."""
-    text, kind = policy[key[column]].strip(), key["read_as"]
-    if not text or parsed(text, "text") in (key.get("missing") or "").split("|"):
+def read_value(policy, key, column_field="column"):
+    """Return the policy's value for a key, or None for an empty cell."""
+    text = policy[key[column_field]].strip()
+    read_as = key["read_as"]
+    if not text or parse(text, "text") in (key.get("missing") or "").split("|"):
         return None
-    value = parsed(text, kind)
-    value = max(value, parsed(key["least"], kind)) if key.get("least") else value
-    value = min(value, parsed(key["most"], kind)) if key.get("most") else value
-    return getattr(value, kind) if kind in ("year", "month") else value
+    value = parse(text, read_as)
+    if key.get("least"):
+        value = max(value, parse(key["least"], read_as))
+    if key.get("most"):
+        value = min(value, parse(key["most"], read_as))
+    return getattr(value, read_as) if read_as in ("year", "month") else value
 
 
 @functools.cache
-def labels_of(name, heading, read_as):
-    kind = "number" if read_as in ("year", "month") else read_as
-    marked = {row[heading]: row[heading].startswith("(") for row in rows_of(name)}
-    return {label if mark or not label else parsed(label, kind): label for label, mark in marked.items()}
+def labels_by_value(table, heading, read_as):
+    read_label_as = "number" if read_as in ("year", "month") else read_as
+    labels = {}
+    for row in read_table(table):
+        label = row[heading]
+        is_special = not label or label.startswith("(")
+        labels[label if is_special else parse(label, read_label_as)] = label
+    return labels
 
 
-def area_of(policy, areas):
-    first = areas[0]
-    cells = [policy[first[f"{axis}_column"]] for axis in "xy"]
-    if all(cells):
-        place = [float(cell) * float(first[f"{axis}_scale"]) for cell, axis in zip(cells, "xy", strict=True)]
-        distance, area = min((math.dist(place, (float(row["x"]), float(row["y"]))), row["area"]) for row in areas)
-        return area if distance <= float(first["reach"]) else None
+def nearest_area(policy, areas):
+    """Return the nearest area, or None if the policy has no coordinates or no area is within reach."""
+    settings = areas[0]
+    cells = [policy[settings[f"{axis}_column"]] for axis in "xy"]
+    if not all(cells):
+        return None
+    location = [float(cell) * float(settings[f"{axis}_scale"]) for cell, axis in zip(cells, "xy", strict=True)]
+    distance, area = min((math.dist(location, (float(row["x"]), float(row["y"]))), row["area"]) for row in areas)
+    return area if distance <= float(settings["reach"]) else None
 
 
 @functools.cache
-def band_of(name, prefix, value, read_as):
-    for row in rows_of(name):
+def band_start(table, prefix, value, read_as):
+    for row in read_table(table):
         low, high = row[f"{prefix}from"], row[f"{prefix}to"]
-        if low and parsed(low, read_as) <= value < parsed(high, read_as):
+        if low and parse(low, read_as) <= value < parse(high, read_as):
             return low
-    raise Refused
+    raise NoPremium
 
 
 @functools.cache
-def indexed(name, headings):
-    return {tuple(row[each] for each in headings): row for row in rows_of(name)}
+def rows_by_labels(table, headings):
+    return {tuple(row[heading] for heading in headings): row for row in read_table(table)}
 
 
-def pick(policy, key, alone):
-    """A column of the table, and what it must hold; and the value."""
-    value, name, prefix = read(policy, key), key["table"], "" if alone else f"{key['key']}_"
+def match_key(policy, key, is_only_key):
+    value = read_value(policy, key)
     if value is None and key["empty"] == "no premium":
-        raise Refused
-    if key["match"] != "equal":
-        if value is None:
-            return key["key"], "(empty)", value
-        ranged = f"{prefix}from" in rows_of(name)[0]
-        return (f"{prefix}from", band_of(name, prefix, value, key["read_as"]), value) if ranged else (None, None, value)
-    labels = labels_of(key.get("classes") or name, key["key"], key["read_as"])
+        raise NoPremium
+    if key["match"] == "equal":
+        return KeyMatch(key["key"], find_label(policy, key, value), value)
+    if value is None:
+        return KeyMatch(key["key"], "(empty)", value)
+    prefix = "" if is_only_key else f"{key['key']}_"
+    if f"{prefix}from" not in read_table(key["table"])[0]:
+        return KeyMatch(None, None, value)
+    return KeyMatch(f"{prefix}from", band_start(key["table"], prefix, value, key["read_as"]), value)
+
+
+def find_label(policy, key, value):
+    labels = labels_by_value(key.get("classes") or key["table"], key["key"], key["read_as"])
     label = "(empty)" if value is None and key["empty"] == "own row" else labels.get(value)
-    label = label or (key.get("areas") and area_of(policy, rows_of(key["areas"]))) or "(any other)"
+    if not label and key.get("areas"):
+        label = nearest_area(policy, read_table(key["areas"]))
+    label = label or "(any other)"
     if key.get("classes"):
-        label = indexed(key["classes"], (key["key"],)).get((label,), {}).get("class")
-    return key["key"], label, value
+        return rows_by_labels(key["classes"], (key["key"],)).get((label,), {}).get("class")
+    return label
 
 
 @functools.cache
-def compiled(formula):
+def compile_formula(formula):
     return compile(formula.replace("^", "**"), "formula", "eval")
 
 
-def figures(policy, keys, names):
-    picked = [pick(policy, key, len(keys) == 1) for key in keys]
-    headings, labels = ([each[at] for each in picked if each[0]] for at in (0, 1))
-    row = indexed(keys[0]["table"], tuple(headings)).get(tuple(labels))
-    if not row or not row[names[0]]:
-        raise Refused
-    values = {"exp": math.exp, "ln": math.log}
-    for key, (*_, value) in zip(keys, picked, strict=True):
-        dated = key["match"] == "formula" and key["read_as"] == "date"
-        values[key["key"]] = 2000 + (value - datetime.date(2000, 1, 1)).days / 365.25 if dated else value
-    return [eval(compiled(row.get(name) or "0"), values) for name in names]
+def look_up(policy, keys, columns):
+    """Return the policy's figures from some columns of one table."""
+    matches = [match_key(policy, key, len(keys) == 1) for key in keys]
+    headings = tuple(match.heading for match in matches if match.heading)
+    labels = tuple(match.label for match in matches if match.heading)
+    row = rows_by_labels(keys[0]["table"], headings).get(labels)
+    if not row or not row[columns[0]]:
+        raise NoPremium
+    symbols = {"exp": math.exp, "ln": math.log}
+    for key, (_, _, value) in zip(keys, matches, strict=True):
+        if key["match"] == "formula" and key["read_as"] == "date":
+            value = 2000 + (value - datetime.date(2000, 1, 1)).days / 365.25
+        symbols[key["key"]] = value
+    return [eval(compile_formula(row.get(column) or "0"), symbols) for column in columns]
 
 
 @functools.cache
-def tables_of(peril, part):
+def keys_by_table(peril, part_name):
     tables = defaultdict(list)
-    for key in rows_of("index.csv"):
-        if (key["peril"], key["part"]) == (peril, part):
+    for key in read_table("index.csv"):
+        if (key["peril"], key["part"]) == (peril, part_name):
             tables[key["table"]].append(key)
     return list(tables.values())
 
 
-def factor(policy, part):
-    combine, drifts = part["combine"], [name for name in part if name.startswith("drift_") and part[name]]
-    names = [{"product": "relativity", "sum": "addition"}.get(combine, "log_odds"), *drifts]
-    found = [[float(part[name]) for name in ("base", *drifts)]]
-    found += [figures(policy, keys, names) for keys in tables_of(part["peril"], part["part"])]
-    values, *moved = zip(*found, strict=True)
-    if any(abs(sum(each)) > 0.001 for each in moved):
+def part_value(policy, part):
+    combine = part["combine"]
+    drift_columns = [name for name in part if name.startswith("drift_") and part[name]]
+    rows = [[float(part[name]) for name in ("base", *drift_columns)]]
+    for keys in keys_by_table(part["peril"], part["part"]):
+        rows.append(look_up(policy, keys, [VALUE_COLUMNS[combine], *drift_columns]))
+    values, *drifts_by_column = zip(*rows, strict=True)
+    if any(abs(sum(drifts)) > 0.001 for drifts in drifts_by_column):
         if combine == "zero share" and sum(values) < float(part["floor"]):
             return 1.0
-        raise Refused
-    if combine == "sum" and sum(values) <= float(part["floor"]):
-        raise Refused
-    return (
-        math.prod(values)
-        if combine == "product"
-        else sum(values)
-        if combine == "sum"
-        else 1 / (1 + math.exp(sum(values)))
-    )
+        raise NoPremium
+    if combine == "product":
+        return math.prod(values)
+    if combine == "zero share":
+        return 1 / (1 + math.exp(sum(values)))
+    if sum(values) <= float(part["floor"]):
+        raise NoPremium
+    return sum(values)
+
+
+def meets_condition(policy, rows):
+    first = rows[0]
+    value = read_value(policy, first)
+    if first["operator"] not in ORDERINGS:
+        listed = [parse(row["value"], first["read_as"]) for row in rows]
+        is_listed = ("" if value is None else value) in listed
+        return is_listed == (first["operator"] == "in")
+    if first.get("other_column"):
+        bound = read_value(policy, first, "other_column")
+    else:
+        bound = parse(first["value"], first["read_as"])
+    return None not in (value, bound) and ORDERINGS[first["operator"]](value, bound)
 
 
 def is_covered(policy, peril):
-    conditions = defaultdict(list)
-    for row in (each for each in rows_of("covers.csv") if each["peril"] == peril):
-        conditions[row["condition"]].append(row)
-    for first, *others in conditions.values():
-        value = read(policy, first)
-        if first["operator"] in ORDERS:
-            bound = (
-                read(policy, first, "other_column")
-                if first.get("other_column")
-                else parsed(first["value"], first["read_as"])
-            )
-            holds = None not in (value, bound) and ORDERS[first["operator"]](value, bound)
-        else:
-            listed = [parsed(each["value"], first["read_as"]) for each in (first, *others)]
-            holds = (("" if value is None else value) in listed) == (first["operator"] == "in")
-        if not holds:
-            return False
-    return True
+    rows_by_condition = defaultdict(list)
+    for row in read_table("covers.csv"):
+        if row["peril"] == peril:
+            rows_by_condition[row["condition"]].append(row)
+    return all(meets_condition(policy, rows) for rows in rows_by_condition.values())
 
 
 def premium(policy):
-    perils = defaultdict(lambda: 1.0)
+    premium_by_peril = defaultdict(lambda: 1.0)
     try:
-        for part in rows_of("base.csv"):
-            perils[part["peril"]] *= factor(policy, part) if is_covered(policy, part["peril"]) else 0
-    except (Refused, ValueError):  # the second, for the log of what is not above 0
+        for part in read_table("base.csv"):
+            premium_by_peril[part["peril"]] *= part_value(policy, part) if is_covered(policy, part["peril"]) else 0
+    except (NoPremium, ValueError):  # The log of a value that is not above 0 raises ValueError.
         return math.nan
-    return sum(perils.values())
+    return sum(premium_by_peril.values())
 
 
 if __name__ == "__main__":

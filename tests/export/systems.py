@@ -31,20 +31,20 @@ def premiums(system, folder, policies):
         ]
         return np.array(subprocess.run(program, check=True, stdout=subprocess.PIPE).stdout.split(), float)
     policies = policies.assign(place=policies.index)
-    found = {"sqlite": _sqlite, "duckdb": _duckdb, "postgres": _postgres}[system](
-        policies, (folder / "tariff.sql").read_bytes().decode()
-    )
-    assert list(found) == [*policies, "premium"]
-    assert len(found) == len(policies)
-    return found.sort_values("place")["premium"].to_numpy(float)
+    run_query = {"sqlite": _sqlite, "duckdb": _duckdb, "postgres": _postgres}[system]
+    result = run_query(policies, (folder / "tariff.sql").read_bytes().decode())
+    assert list(result) == [*policies, "premium"]
+    assert len(result) == len(policies)
+    return result.sort_values("place")["premium"].to_numpy(float)
 
 
-def assert_premiums(system, folder, policies, wanted):
-    assert len(wanted) and np.isfinite(wanted).any()
-    np.testing.assert_allclose(premiums(system, folder, policies), np.asarray(wanted, float), rtol=1e-9, atol=0)
+def assert_premiums(system, folder, policies, expected):
+    assert len(expected) and np.isfinite(expected).any()
+    np.testing.assert_allclose(premiums(system, folder, policies), np.asarray(expected, float), rtol=1e-9, atol=0)
 
 
-def quotes_of(folder):
+def read_quotes(folder):
+    """Return the test risks of an export, as text, and their premiums."""
     table = pd.read_csv(folder / "quotes.csv", dtype=str, keep_default_na=False)
     return table.iloc[:, :-1], table["premium"].to_numpy(float)
 
@@ -74,4 +74,4 @@ def _postgres(policies, query):
         with cursor.copy("COPY policies FROM STDIN (FORMAT csv)") as copy:
             copy.write(policies.to_csv(index=False, header=False))
         cursor.execute(query)
-        return pd.DataFrame(cursor.fetchall(), columns=[each.name for each in cursor.description])
+        return pd.DataFrame(cursor.fetchall(), columns=[column.name for column in cursor.description])

@@ -11,10 +11,10 @@ import pytest
 
 import ratefit
 from tests.cost.book import simulate
-from tests.export.systems import DATABASES, SYSTEMS, assert_premiums, premiums, quotes_of
+from tests.export.systems import DATABASES, SYSTEMS, assert_premiums, premiums, read_quotes
 from tests.support import SHAPES, shaped_book
 
-ODD = [
+AWKWARD_LABELS = [
     "O'Neil; DROP TABLE policies",
     'say "no"',
     "Île-de-France",
@@ -27,7 +27,8 @@ ODD = [
 
 
 def book():
-    rows, random = shaped_book(2500, pair=0.6), np.random.default_rng(1)
+    rows = shaped_book(2500, pair=0.6)
+    random = np.random.default_rng(1)
     size = len(rows)
     rows = rows.assign(
         value=random.lognormal(9, 0.5, size).round(2),
@@ -41,7 +42,7 @@ def book():
         gappy=random.choice([-1, 10, 20, 30, np.nan], size),
         colour=random.choice(["red", "blue", "?", None], size),
     )
-    rows['l\'été "x"; y'] = random.choice(ODD, size)
+    rows['l\'été "x"; y'] = random.choice(AWKWARD_LABELS, size)
     rows["claims"] = rows["claims"].mask(random.random(size) < 0.3, 0) + random.poisson(0.2 * (rows["use"] == "trade"))
     rows["paid"] = (rows["claims"] * random.gamma(2, 500, size) * (1 + rows["power"] / 10)).round(2)
     rows["rare"] = np.where((rows["claims"] == 0) & (rows.index % 20 == 0), "free", "usual")
@@ -49,7 +50,8 @@ def book():
     return rows
 
 
-BOOK, DATES = book(), {"type": "date"}
+BOOK = book()
+DATES = {"type": "date"}
 FACTOR = {"type": "factor"}
 CASES = {
     "factors": {
@@ -119,7 +121,7 @@ CASES = {
     },
     "zero share": {"family": "zip", "mean": ["make", "age"], "zero": ["use", "power"], "rebalance": True},
     "constant zero share": {"family": "zinbi", "mean": ["use"]},
-    "both halves": {
+    "frequency and severity": {
         "amount": "paid",
         "mean": ["use", "age", "make"],
         "variables": SHAPES,
@@ -133,7 +135,7 @@ CASES = {
     },
     "one rate": {},
 }
-# Each is put in one policy.
+# Each of these values is put into a policy of its own.
 CHANGES = {
     "make": ["M99", "m1", "small", " M2 ", None],
     "town": ["T99", "t01", None],
@@ -151,19 +153,19 @@ CHANGES = {
 }
 
 
-def strange():
+def unusual_policies():
     rows = [BOOK[:1].assign(**{name: value}) for name, values in CHANGES.items() for value in values]
     rows += [BOOK[:1].assign(town="new", x=x, y=y) for x, y in ((31, 42), (-9, 3), (900, 900), (None, 3))]
-    return pd.DataFrame([each.iloc[0].to_dict() for each in rows])
+    return pd.DataFrame([row.iloc[0].to_dict() for row in rows])
 
 
-def one_by_one(run, rows):
-    """A policy that is refused gets no premium."""
-    found = np.full(len(rows), np.nan)
-    for at in range(len(rows)):
+def predict_one_by_one(run, rows):
+    """Return the premiums of pricing each policy alone, with NaN for a policy that is refused."""
+    premium = np.full(len(rows), np.nan)
+    for row in range(len(rows)):
         with contextlib.suppress(ratefit.RatefitError):
-            found[at] = run.predict(rows[at : at + 1])["premium"].item()
-    return found
+            premium[row] = run.predict(rows[row : row + 1])["premium"].item()
+    return premium
 
 
 @pytest.fixture(scope="session")
@@ -177,35 +179,42 @@ def exported(tmp_path_factory):
 
 
 @functools.cache
-def predicted(run, case):
-    """Return the book and the strange policies, with the premiums of `predict`."""
-    odd, words = strange(), re.findall(r"\w+", repr(CASES[case]))
+def policies_with_premiums(run, case):
+    """Return the book and the unusual policies, with the premiums of `predict`."""
+    unusual = unusual_policies()
+    config_words = re.findall(r"\w+", repr(CASES[case]))
     # Only a change to a column that the config names can be refused. The rest are priced with the book.
-    named = [name in words for name, values in CHANGES.items() for _ in values]
-    alone = np.array(named + [True] * (len(odd) - len(named)))
-    together = pd.concat([BOOK, odd[~alone]])
-    return pd.concat([together, odd[alone]]), np.append(run.predict(together)["premium"], one_by_one(run, odd[alone]))
+    is_named = [name in config_words for name, values in CHANGES.items() for _ in values]
+    new_town_count = len(unusual) - len(is_named)
+    can_be_refused = np.array(is_named + [True] * new_town_count)
+    together = pd.concat([BOOK, unusual[~can_be_refused]])
+    separate = unusual[can_be_refused]
+    return pd.concat([together, separate]), np.append(
+        run.predict(together)["premium"], predict_one_by_one(run, separate)
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize("case", CASES)
-def test_the_book_and_strange_policies(exported, case, system):
+def test_the_book_and_unusual_policies(exported, case, system):
     run, folder = exported(case)
-    policies, wanted = predicted(run, case)
-    # The tables list a label in its own spelling alone, and cannot tell a slip of the hand from a new level.
-    plain = ~policies[["make", "town", "use"]].isin(["m1", "t01", "OWN"]).any(axis=1).to_numpy() | (system != "tables")
-    assert_premiums(system, folder, policies[plain], wanted[plain])
+    policies, expected = policies_with_premiums(run, case)
+    if system == "tables":
+        # The tables list only one spelling of a label, and cannot tell a misspelling from a new level.
+        is_misspelt = policies[["make", "town", "use"]].isin(["m1", "t01", "OWN"]).any(axis=1).to_numpy()
+        policies, expected = policies[~is_misspelt], expected[~is_misspelt]
+    assert_premiums(system, folder, policies, expected)
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize("case", CASES)
 def test_the_quotes_as_text(exported, case, system):
     run, folder = exported(case)
-    risks, wanted = quotes_of(folder)
-    assert_premiums(system, folder, risks, wanted)
+    risks, expected = read_quotes(folder)
+    assert_premiums(system, folder, risks, expected)
     if system == "tables":
-        assert run.predict(folder / "quotes.csv")["premium"].tolist() == pytest.approx(wanted, rel=1e-12)
+        assert run.predict(folder / "quotes.csv")["premium"].tolist() == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.parametrize("database", DATABASES)
@@ -225,27 +234,30 @@ def test_a_cell_that_is_no_number_or_no_date_gives_null_and_not_an_error(exporte
     for case, column in (("curves", "age"), ("dates", "start")):
         run, folder = exported(case)
         rows = pd.concat([BOOK[:1]] * len(cells[column])).assign(**{column: cells[column]})
-        good = run.predict(rows[:1])["premium"].item()
-        assert_premiums(database, folder, rows, [good] * 3 + [np.nan] * (len(rows) - 3))
+        # The first three cells are valid ways to write the same value.
+        premium = run.predict(rows[:1])["premium"].item()
+        assert_premiums(database, folder, rows, [premium] * 3 + [np.nan] * (len(rows) - 3))
 
 
-def test_the_quotes_cover_every_level_and_both_sides_of_every_cut(exported):
-    risks = quotes_of(exported("factors")[1])[0]
+def test_the_quotes_cover_every_level_and_both_sides_of_every_band_boundary(exported):
+    risks = read_quotes(exported("factors")[1])[0]
     for name in ("make", "use", 'l\'été "x"; y'):
         assert set(risks[name]) >= set(BOOK[name])
     assert set(risks["power"]) == {"3", "4", "6", "7", "9", "10"}
     assert len(risks.groupby(["use", "power"])) >= 6
     assert set(risks["rare"]) == {"usual"}
-    risks = quotes_of(exported("shapes")[1])[0]
+    risks = read_quotes(exported("shapes")[1])[0]
     assert set(risks["age"]) == set(map(str, range(20, 80)))
     assert set(risks["town"]) == {*BOOK["town"], "a new level"}
     assert "a new level" not in set(risks.iloc[0])
-    assert {"2020-02-28", "2020-02-29", "2021-02-28", "2021-03-01"} <= set(quotes_of(exported("dates")[1])[0]["start"])
+    assert {"2020-02-28", "2020-02-29", "2021-02-28", "2021-03-01"} <= set(
+        read_quotes(exported("dates")[1])[0]["start"]
+    )
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
 @pytest.mark.parametrize("model", ["poisson", "zip"])
-def test_a_fit_at_a_boundary_whose_tables_cancel(system, model):
+def test_a_fit_with_separation_whose_tables_cancel(system, model):
     """Only a with x, and b with y, have claims. Under `zip`, only a has excess zeros."""
     random = np.random.default_rng(0)
     rows = pd.DataFrame({"one": random.choice(["a", "b"], 600), "two": random.choice(["x", "y"], 600)})
@@ -255,11 +267,12 @@ def test_a_fit_at_a_boundary_whose_tables_cancel(system, model):
     keys = {"family": "zip", "mean": ["one"], "zero": ["one"], "variables": {"one": {"base": "b"}}}
     if model == "poisson":
         rows = rows.query("one == 'a' or two == 'y'").assign(
-            claims=lambda own: own["claims"] * ((own["one"] == "b") | (own["two"] == "x"))
+            claims=lambda frame: frame["claims"] * ((frame["one"] == "b") | (frame["two"] == "x"))
         )
         keys = {"family": "poisson", "mean": ["one", "two"]}
     run = ratefit.fit({"claims": "claims"} | keys, rows)
-    folder, risks = run.export("out"), pd.DataFrame({"one": list("aabb"), "two": list("xyxy")})
+    folder = run.export("out")
+    risks = pd.DataFrame({"one": list("aabb"), "two": list("xyxy")})
     assert "drift_1" in (folder / "tables/base.csv").read_text()
     assert_premiums(system, folder, risks, run.predict(risks)["premium"])
 
@@ -284,25 +297,25 @@ def three_perils(tmp_path_factory):
     }
     config |= {"severity": {"mean": ["power"]}, "perils": {"column": "cover", "models": models}, "rebalance": True}
     run = ratefit.fit(config, policies, claims_file=claims)
-    odd = policies[:12].assign(use="van", limit=[None, 500] * 6)
-    wanted = np.append(run.predict(policies)["premium"], one_by_one(run, odd))
-    return run.export(tmp_path_factory.mktemp("export")), pd.concat([policies, odd]), wanted
+    unusual = policies[:12].assign(use="van", limit=[None, 500] * 6)
+    expected = np.append(run.predict(policies)["premium"], predict_one_by_one(run, unusual))
+    return run.export(tmp_path_factory.mktemp("export")), pd.concat([policies, unusual]), expected
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_perils_with_their_covers(three_perils, system):
     assert_premiums(system, *three_perils)
     folder = three_perils[0]
-    risks, wanted = quotes_of(folder)
+    risks, expected = read_quotes(folder)
     assert "van" in set(risks["use"])
-    assert_premiums(system, folder, risks, wanted)
+    assert_premiums(system, folder, risks, expected)
 
 
 @pytest.fixture(scope="session")
 def many_levels(tmp_path_factory):
     random = np.random.default_rng(0)
     level = np.arange(60_000) % 30_000
-    rows = pd.DataFrame({"model": [f"M{each}" for each in level], "age": random.integers(20, 26, len(level))})
+    rows = pd.DataFrame({"model": [f"M{code}" for code in level], "age": random.integers(20, 26, len(level))})
     rows["claims"] = random.poisson(np.exp(random.normal(0, 0.5, 30_000))[level] * rows["age"] / 20)
     variables = {"model": {"credibility": True}, "age": {"smooth": True}}
     run = ratefit.fit({"claims": "claims", "family": "poisson", "mean": ["model*age"], "variables": variables}, rows)
@@ -314,7 +327,7 @@ def many_levels(tmp_path_factory):
 @pytest.mark.slow
 def test_a_factor_with_thirty_thousand_levels(many_levels, system):
     assert_premiums(system, *many_levels)
-    assert quotes_of(many_levels[0])[0]["model"].nunique() == 30_001
+    assert read_quotes(many_levels[0])[0]["model"].nunique() == 30_001
 
 
 @pytest.mark.parametrize("database", DATABASES)
@@ -330,26 +343,27 @@ def test_cells_as_typed_columns_write_them(database):
         "fleet": [("TRUE", "VRAI"), ("FALSE", "false")],
     }
     random = np.random.default_rng(0)
-    drawn = {name: random.choice(np.array(own), 600) for name, own in pairs.items()}
-    fitted, typed = (pd.DataFrame({name: own[:, side] for name, own in drawn.items()}) for side in (0, 1))
-    variables = {name: {"type": "factor", "unseen": own[1][0]} for name, own in pairs.items()}
+    drawn = {name: random.choice(np.array(column_pairs), 600) for name, column_pairs in pairs.items()}
+    fitted = pd.DataFrame({name: cells[:, 0] for name, cells in drawn.items()})
+    typed = pd.DataFrame({name: cells[:, 1] for name, cells in drawn.items()})
+    variables = {name: {"type": "factor", "unseen": column_pairs[1][0]} for name, column_pairs in pairs.items()}
     config = {"data": {"missing": {"age": [-1]}}, "claims": "claims", "family": "poisson", "on_missing": "level"}
     config |= {"mean": list(pairs), "variables": variables | {"age": {"bands": [30]}}}
     run = ratefit.fit(config, fitted.assign(claims=random.poisson(1, 600)))
     policies = pd.concat([typed, typed[:1].assign(town="2")])
-    wanted = run.predict(fitted)["premium"].tolist()
-    assert_premiums(database, run.export("out"), policies, [*wanted, np.nan])
-    assert run.predict(typed.assign(doors=typed["doors"].astype(float)))["premium"].tolist() == wanted
+    expected = run.predict(fitted)["premium"].tolist()
+    assert_premiums(database, run.export("out"), policies, [*expected, np.nan])
+    assert run.predict(typed.assign(doors=typed["doors"].astype(float)))["premium"].tolist() == expected
 
 
 @pytest.mark.parametrize("database", DATABASES)
 def test_a_cover_of_yes_and_no_that_was_loaded_as_a_boolean(database):
     policies, claims = simulate()
-    run = with_covers(policies, claims, {"glass": {"where": ["glass == yes"]}})
+    run = fit_with_covers(policies, claims, {"glass": {"where": ["glass == yes"]}})
     typed = policies.assign(glass=policies["glass"] == "yes")
-    wanted = run.predict(policies)["premium"]
-    assert_premiums(database, run.export("out"), typed, wanted)
-    assert run.predict(typed)["premium"].tolist() == wanted.tolist()
+    expected = run.predict(policies)["premium"]
+    assert_premiums(database, run.export("out"), typed, expected)
+    assert run.predict(typed)["premium"].tolist() == expected.tolist()
 
 
 @pytest.mark.parametrize("database", DATABASES)
@@ -359,20 +373,21 @@ def test_the_month_of_any_century(database):
         BOOK,
     )
     days = ["1900-02-28", "1900-03-01", "2000-02-29", "2100-02-28", "2100-03-01", "2400-02-29", "9999-12-31"]
-    wanted = run.predict(pd.DataFrame({"start": [f"2020{each[4:]}" for each in days]}))["premium"]
-    assert_premiums(database, run.export("out"), pd.DataFrame({"start": days}), wanted)
+    expected = run.predict(pd.DataFrame({"start": [f"2020{day[4:]}" for day in days]}))["premium"]
+    assert_premiums(database, run.export("out"), pd.DataFrame({"start": days}), expected)
 
 
-def with_covers(policies, claims, models, **keys):
+def fit_with_covers(policies, claims, models, **keys):
     config = {"claims": {"match": ["policy"]}, "amount": "paid", "exposure": "exposure", "family": "poisson"}
     return ratefit.fit(config | keys | {"perils": {"column": "cover", "models": models}}, policies, claims_file=claims)
 
 
 @pytest.fixture(scope="module", params=list(product(["start < end", "start < 20200105"], [[], ["start"]])), ids=str)
 def ordered_dates(request, tmp_path_factory):
-    (condition, mean), (policies, claims) = request.param, simulate()
-    policies = policies.assign(start=[f"2020-01-0{1 + each % 9}" for each in policies.index], end="2020-01-05")
-    run = with_covers(policies, claims, {"glass": {"where": [condition]}}, mean=mean, variables={"start": DATES})
+    condition, mean = request.param
+    policies, claims = simulate()
+    policies = policies.assign(start=[f"2020-01-0{1 + row % 9}" for row in policies.index], end="2020-01-05")
+    run = fit_with_covers(policies, claims, {"glass": {"where": [condition]}}, mean=mean, variables={"start": DATES})
     folder = run.export(tmp_path_factory.mktemp("export"))
     return folder, policies, run.predict(policies), run.predict(folder / "quotes.csv")
 
@@ -382,7 +397,7 @@ def test_a_cover_that_orders_dates_without_naming_one(system, ordered_dates):
     folder, policies, priced, quotes = ordered_dates
     assert (priced["premium_glass"] > 0).tolist() == (policies["start"] < "2020-01-05").tolist()
     assert_premiums(system, folder, policies, priced["premium"])
-    assert_premiums(system, folder, *quotes_of(folder))
+    assert_premiums(system, folder, *read_quotes(folder))
     assert set(quotes["premium_glass"] > 0) == {True, False}
 
 
@@ -391,30 +406,32 @@ def test_a_cover_that_orders_dates_without_naming_one(system, ordered_dates):
 def test_a_date_in_another_form_neither_gives_nor_denies_a_cover(database, sign, caplog):
     policies, claims = simulate()
     policies["wording"] = np.array(["15/01/2020", "15/07/2021", "none"])[policies.index % 3]
-    run = with_covers(policies, claims, {"glass": {"where": [f"wording {sign} 15/01/2020"]}})
-    folder, wanted = run.export("out"), run.predict(policies)["premium"]
+    run = fit_with_covers(policies, claims, {"glass": {"where": [f"wording {sign} 15/01/2020"]}})
+    folder = run.export("out")
+    expected = run.predict(policies)["premium"]
     assert 'Load "wording" (such as "15/01/2020") as dates' in caplog.text
-    assert_premiums(database, folder, policies, wanted.where(policies["wording"] == "none"))
+    assert_premiums(database, folder, policies, expected.where(policies["wording"] == "none"))
     days = pd.to_datetime(policies["wording"], format="%d/%m/%Y", errors="coerce")
-    assert_premiums(database, folder, policies.assign(wording=days), wanted)
+    assert_premiums(database, folder, policies.assign(wording=days), expected)
 
 
 @pytest.fixture(scope="module", params=["%Y%m%d", "%d/%m/%Y"])
 def code_for_no_date(request, tmp_path_factory):
     form = request.param
-    typed = BOOK.assign(start=BOOK["start"].mask(BOOK.index % 7 == 0, code := pd.Timestamp("1900-02-01")))
+    code = pd.Timestamp("1900-02-01")
+    typed = BOOK.assign(start=BOOK["start"].mask(BOOK.index % 7 == 0, code))
     written = typed.assign(start=typed["start"].dt.strftime(form))
     config = {"data": {"missing": {"start": [code.strftime(form)]}}, "claims": "claims", "family": "poisson"}
     config |= {"on_missing": "level", "mean": ["start"], "variables": {"start": DATES | {"bands": ["2021-01-01"]}}}
     group = np.where(typed["start"] == code, 2, typed["start"] >= "2021-01-01")
-    wanted = BOOK["claims"].groupby(group).transform("mean")
-    return ratefit.fit(config, written).export(tmp_path_factory.mktemp("export")), typed, wanted
+    expected = BOOK["claims"].groupby(group).transform("mean")
+    return ratefit.fit(config, written).export(tmp_path_factory.mktemp("export")), typed, expected
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
-def test_a_code_for_no_date_is_still_one_as_a_date(system, code_for_no_date):
-    folder, typed, wanted = code_for_no_date
-    assert premiums(system, folder, typed) == pytest.approx(wanted.to_numpy(), rel=1e-7)
+def test_a_code_for_a_missing_date_is_recognised_in_a_date_column(system, code_for_no_date):
+    folder, typed, expected = code_for_no_date
+    assert premiums(system, folder, typed) == pytest.approx(expected.to_numpy(), rel=1e-7)
 
 
 def test_the_quotes_test_each_of_two_covers_that_exclude_each_other():
@@ -422,9 +439,9 @@ def test_the_quotes_test_each_of_two_covers_that_exclude_each_other():
     policies["product"] = np.where(policies.index % 2, "car", "van")
     claims["cover"] = claims["policy"].map(policies.set_index("policy")["product"])
     models = {name: {"where": [f"product == {name}", "age > 21", "age < 70"]} for name in ("car", "van")}
-    run = with_covers(policies, claims, models, mean=["power", "age"], variables={"age": {"bands": [30, 60]}})
-    risks, wanted = quotes_of(run.export("out"))
+    run = fit_with_covers(policies, claims, models, mean=["power", "age"], variables={"age": {"bands": [30, 60]}})
+    risks, expected = read_quotes(run.export("out"))
     for name in models:
-        own = risks[(risks["product"] == name) & (wanted > 0)]
-        assert set(own["power"]) == set(policies["power"])
-        assert set(own["age"]) >= {"29", "30", "59", "60"}
+        covered = risks[(risks["product"] == name) & (expected > 0)]
+        assert set(covered["power"]) == set(policies["power"])
+        assert set(covered["age"]) >= {"29", "30", "59", "60"}

@@ -74,6 +74,6 @@ def exported(tmp_path_factory):
 @pytest.mark.parametrize("book", [french, belgian, perils])
 @pytest.mark.slow
 def test_every_policy(exported, book, system):
-    folder, policies, wanted = exported(book)
+    folder, policies, expected = exported(book)
     step = len(policies) // 20_000 if system == "tables" else 1  # that program is plain Python, and slow
-    assert_premiums(system, folder, policies[::step], wanted[::step])
+    assert_premiums(system, folder, policies[::step], expected[::step])
