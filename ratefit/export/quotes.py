@@ -204,7 +204,8 @@ class QuoteSet:
         """
         values = defaultdict[str, list[str]](list)
         for condition, condition_columns in self._exported[peril].conditions:
-            values[condition.column] += condition_values(condition, condition_columns[0])
+            tested_column = condition_columns[0]
+            values[tested_column.column] += condition_values(condition, tested_column)
             for input_column in condition_columns:
                 values[input_column.column] += self._test_values[input_column.column][:_MAX_COVER_VALUES]
         if not values:

@@ -445,3 +445,12 @@ def test_the_quotes_test_each_of_two_covers_that_exclude_each_other():
         covered = risks[(risks["product"] == name) & (expected > 0)]
         assert set(covered["power"]) == set(policies["power"])
         assert set(covered["age"]) >= {"29", "30", "59", "60"}
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_a_condition_of_cover_may_spell_its_column_in_another_case(system):
+    policies, claims = simulate()
+    run = fit_with_covers(policies, claims, {"glass": {"where": ["GLASS == yes"]}})
+    folder = run.export("out")
+    assert_premiums(system, folder, policies, run.predict(policies)["premium"])
+    assert_premiums(system, folder, *read_quotes(folder))
