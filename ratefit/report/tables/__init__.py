@@ -1,1 +1,1 @@
-"""The rows and headings of the tables that the terminal, the page and the workbook share."""
+"""The rows, headings and sentences that the terminal, the report and the workbook share."""

@@ -1,56 +1,66 @@
-"""The table that says what each name in a rate table stands for."""
+"""The table that defines each rating variable: its column, how the column is read, and the members of its groups."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from math import isfinite
+from typing import NamedTuple
 
 import pandas as pd
 
 from ratefit.data.by_peril import ByPeril
 from ratefit.errors import listed
 from ratefit.tariff.fitted import FittedTariff
-from ratefit.terms.base import Term
+from ratefit.terms.base import Curve, Term
+
+_MAX_MEMBERS_LISTED = 2000
+_FACTOR_READINGS = {"label": "labels", "value": "each value", "band": "bands"}
+
+
+class _Definition(NamedTuple):
+    """One row of the table, without the names of its peril, variable and column."""
+
+    reading: str
+    level: str = ""
+    members: str = ""
 
 
 def definitions(tariffs: ByPeril[FittedTariff]) -> pd.DataFrame:
-    """What a rate table's names stand for: each variable's column, how it is read, and the members of its groups."""
-    rows = [
-        (peril, *row)
-        for peril, tariff in tariffs.items()
-        for term in tariff.rating_variables.values()
-        for row in _defined(term)
-    ]
+    """Return a row for each grouped level of each rating variable, or one row for a variable with no groups."""
+    rows = []
+    for peril, tariff in tariffs.items():
+        for term in tariff.rating_variables.values():
+            rows += [(peril, term.name, term.column, *definition) for definition in _define_term(term)]
     table = pd.DataFrame(rows, columns=["peril", "variable", "column", "read as", "level", "members"])
     return table if tariffs.is_split else table.drop(columns="peril")
 
 
-def _defined(term: Term) -> Iterator[Sequence[str]]:
-    held = [
-        f"{word} {term.numeric_column.format_exact(end)}"
-        for word, end in zip(("at least", "at most"), term.numeric_column.clip_bounds, strict=True)
-        if abs(end) < float("inf")
-    ]
+def _define_term(term: Term) -> Iterator[_Definition]:
+    """Yield the rows of one variable."""
+    bounds = _describe_clip_bounds(term)
     if term.curve:
-        shape = "a spline in" if term.curve.starts else "a slope in"
-        yield (
-            term.name,
-            term.column,
-            ", ".join(
-                [f"{shape} its {'log' if term.curve.is_logarithmic else 'years' if term.dated else 'value'}", *held]
-            ),
-            "",
-            "",
-        )
+        yield _Definition(", ".join([_describe_curve(term, term.curve), *bounds]))
         return
-    lookup, members = term.lookup(False), dict[str, list[str]]()
+    lookup = term.lookup(False)
+    reading = ", ".join([_FACTOR_READINGS.get(lookup.match_by, f"its {lookup.match_by}"), *bounds])
+    labels_by_level: dict[str, list[str]] = {}
     for label, code in lookup.codes.items():
         if code is not None:
-            members.setdefault(term.levels[code], []).append(label)
-    way = {"label": "labels", "value": "each value", "band": "bands"}.get(lookup.match_by, f"its {lookup.match_by}")
-    grouped = {level: own for level, own in members.items() if own != [level]} or {"": []}
-    for level, own in grouped.items():
-        yield (
-            term.name,
-            term.column,
-            ", ".join([way, *held]),
-            level,
-            listed([each for each in own if each != level] or own, 2000),
-        )
+            labels_by_level.setdefault(term.levels[code], []).append(label)
+    groups = {level: labels for level, labels in labels_by_level.items() if labels != [level]}
+    if not groups:
+        yield _Definition(reading)
+    for level, labels in groups.items():
+        members = [label for label in labels if label != level] or labels
+        yield _Definition(reading, level, listed(members, _MAX_MEMBERS_LISTED))
+
+
+def _describe_clip_bounds(term: Term) -> list[str]:
+    column = term.numeric_column
+    bounds = zip(("at least", "at most"), column.clip_bounds, strict=True)
+    return [f"{words} {column.format_exact(bound)}" for words, bound in bounds if isfinite(bound)]
+
+
+def _describe_curve(term: Term, curve: Curve) -> str:
+    shape = "a spline" if curve.starts else "a slope"
+    if curve.is_logarithmic:
+        return f"{shape} in its log"
+    return f"{shape} in its years" if term.dated else f"{shape} in its value"

@@ -1,90 +1,152 @@
-"""The impact of a tariff, put for reading: what the terminal, the report and the workbook share."""
+"""The rate impact of a tariff, in the tables and sentences that the terminal, the report and the workbook share.
+
+A `summary` is the mapping of that name in `impact.json`. Its keys say "old" for the current premium and "new" for the
+proposed premium.
+"""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
 from ratefit.data.columns.hints import Hint, name_hints
 from ratefit.errors import quoted
-from ratefit.report.tables.formats import format_value
+from ratefit.report.tables.formats import format_conditions, format_value
 
 if TYPE_CHECKING:
     from ratefit.rating.impact import Impact
 
-LARGEST_CHANGE_HEADINGS = {"group": "group", "share_of_policies": "of policies", "change": "change"}
-DOUBLE_LIFT_HEADINGS = {"new_over_old": "new / old", "exposure": "exposure", "actual": "actual"}
-DOUBLE_LIFT_HEADINGS |= {"over_old": "over old", "over_new": "over new"}
+LARGEST_CHANGE_HEADINGS = {"group": "group", "share_of_policies": "share of policies", "change": "rate change"}
+DOUBLE_LIFT_HEADINGS = {
+    "new_over_old": "proposed / current",
+    "exposure": "exposure",
+    "actual": "actual",
+    "over_old": "A/E, current",
+    "over_new": "A/E, proposed",
+}
 
 
-def rate_change_headings(name: str) -> dict[str, str]:
-    figures = {"policies": "policies", "share_of_policies": "share", "old_premium": "old", "new_premium": "new"}
-    return {"level": name, **figures, "change": "mean change" if name == "change" else "change"}
+class DoubleLiftErrors(NamedTuple):
+    """The sum over the groups of |premium - actual|, as a share of the actual total, for each premium."""
+
+    current: float
+    proposed: float
 
 
-def current_premium_name(summary: Mapping[str, Any]) -> str:
-    return quoted(summary["against"]) if summary["against"] else f"the run {quoted(summary['against_run'])}"
+def rate_change_headings(column: str) -> dict[str, str]:
+    """Return the headings of the rate impact by the levels of a column, or by bands of `change`."""
+    is_by_band = column == "change"
+    return {
+        "level": "rate change" if is_by_band else column,
+        "policies": "policies",
+        "share_of_policies": "share",
+        "old_premium": "current",
+        "new_premium": "proposed",
+        "change": "mean change" if is_by_band else "change",
+    }
 
 
-def book_name(summary: Mapping[str, Any]) -> str:
-    where = " and ".join(summary["where"])
-    return str(summary["data"] or "the fitted book") + f" where {where}" * bool(where)
+def current_premium_name(summary: Mapping[str, Any], *, for_committee: bool = False) -> str:
+    """Return the column or the run that gives the current premium. A committee is not shown a run's path."""
+    if summary["against"]:
+        return quoted(summary["against"])
+    return "the current tariff" if for_committee else f"the run {quoted(summary['against_run'])}"
 
 
-def describe_impact(summary: Mapping[str, Any]) -> Iterator[str]:
-    old, own, limit = summary["old_premium"], summary["tariff_premium"], summary["limit"]
-    period = "for their exposure" if summary["per"] == "exposure" else "a year"
-    rows = f"{summary['policies']:,.0f} {'rows' if summary['policyholders'] else 'policies'}"
-    yield f"The {rows} of {book_name(summary)} pay {format_value(old, 'cost')} {period} under {current_premium_name(summary)}."
-    if summary["policyholders"]:
-        yield (
-            f"They are of {summary['policyholders']:,} policies, and each counts below once for every row that it has. "
-            "`--where` can choose the rows in force."
-        )
-    if summary["keep_level"]:
-        yield f"At its own level the new tariff comes to {format_value(own, 'cost')}, or {format_value(own / old - 1, 'change')}."
-    else:
-        yield f"The new tariff comes to {format_value(own, 'cost')}, and is scaled to the old total."
+def book_name(summary: Mapping[str, Any], *, for_committee: bool = False) -> str:
+    """Return the policies that were compared, with any conditions. A committee is not shown a file's name."""
+    book = "the fitted book"
+    if summary["data"]:
+        book = "a separate book" if for_committee else str(summary["data"])
+    if summary["where"]:
+        return f"{book} where {format_conditions(' and '.join(summary['where']))}"
+    return book
+
+
+def describe_impact(summary: Mapping[str, Any], *, for_committee: bool = False) -> Iterator[str]:
+    """Yield sentences on the totals, the spread of the rate changes and the effect of any limit.
+
+    With `for_committee`, they name no file, run or flag.
+    """
+    yield from _describe_totals(summary, for_committee)
     yield (
-        f"{summary['up']:.0%} pay more and {summary['down']:.0%} less: {summary['far_up']:.0%} rise by over 10%, and "
-        f"{summary['far_down']:.0%} fall by over 10%. Moves run from {_ends(summary)}."
+        f"Premiums rise for {summary['up']:.0%} of the policies and fall for {summary['down']:.0%}: "
+        f"{summary['far_up']:.0%} rise by over 10%, and {summary['far_down']:.0%} fall by over 10%. "
+        f"Rate changes range from {_format_range(summary)}."
     )
-    if limit is not None:
+    if summary["limit"] is not None:
         yield (
-            f"The limit of {100 * limit:.4g}% holds back {summary['held_up']:.0%} of the policies on the way up, and "
-            f"{summary['held_down']:.0%} on the way down. The others pay {summary['scale']:.6g} times the new premium."
+            f"The limit of {100 * summary['limit']:.4g}% caps the increase for {summary['held_up']:.0%} of the "
+            f"policies, and the decrease for {summary['held_down']:.0%}. The others pay {summary['scale']:.6g} times "
+            "the proposed tariff."
         )
-        free = summary["unlimited"]
-        yield f"Without it, {free['steep']:.0%} would rise by over 25%, and moves would run from {_ends(free)}."
+        unlimited = summary["unlimited"]
+        yield (
+            f"Without the limit, {unlimited['steep']:.0%} would rise by over 25%, and rate changes would range from "
+            f"{_format_range(unlimited)}."
+        )
 
 
-def _ends(spread: Mapping[str, Any]) -> str:
-    return " to ".join(f"{spread[end]:+z.0%}" for end in ("least", "most"))
+def _describe_totals(summary: Mapping[str, Any], for_committee: bool) -> Iterator[str]:
+    """Yield sentences on the policies that were compared, and on their current and proposed total premium."""
+    current_total = summary["old_premium"]
+    proposed_total = summary["tariff_premium"]
+    period = "for their exposure" if summary["per"] == "exposure" else "a year"
+    unit = "rows" if summary["policyholders"] else "policies"
+    yield (
+        f"The {summary['policies']:,.0f} {unit} of {book_name(summary, for_committee=for_committee)} pay "
+        f"{format_value(current_total, 'cost')} {period} under "
+        f"{current_premium_name(summary, for_committee=for_committee)}."
+    )
+    if summary["policyholders"]:
+        remedy = "" if for_committee else " `--where` can choose the rows in force."
+        yield (
+            f"They belong to {summary['policyholders']:,} policies, and a policy is counted below once for each of "
+            f"its rows.{remedy}"
+        )
+    proposed = f"The proposed tariff totals {format_value(proposed_total, 'cost')}"
+    if summary["keep_level"]:
+        yield f"{proposed}, an overall rate change of {format_value(proposed_total / current_total - 1, 'change')}."
+    else:
+        yield f"{proposed}, and is rescaled to the current total."
 
 
-def _with_shares(rows: pd.DataFrame, impact: "Impact") -> pd.DataFrame:
+def _format_range(changes: Mapping[str, Any]) -> str:
+    return f"{changes['least']:+z.0%} to {changes['most']:+z.0%}"
+
+
+def _with_policy_shares(rows: pd.DataFrame, impact: "Impact") -> pd.DataFrame:
     return rows.assign(share_of_policies=rows["policies"] / impact.summary["policies"])
 
 
 def split_impact(impact: "Impact") -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-    """The bands of change, and each column's levels. A column may itself be called `all` or `change`."""
-    table, bands = _with_shares(impact[1:], impact), impact.summary["bands"]
-    return table[:bands], {str(name): rows for name, rows in table[bands:].groupby("by", sort=False)}
+    """Return the rows for the bands of rate change, and the rows for each column's levels.
+
+    The table is split by position, since a column may itself be called `all` or `change`.
+    """
+    table = _with_policy_shares(impact[1:], impact)  # the first row is the whole book
+    band_count = impact.summary["bands"]
+    by_column = {str(column): rows for column, rows in table[band_count:].groupby("by", sort=False)}
+    return table[:band_count], by_column
 
 
 def largest_changes(impact: "Impact") -> pd.DataFrame:
-    return _with_shares(impact.movers, impact).assign(group=impact.movers["by"] + " " + impact.movers["level"])
+    """Return the groups of the rating variables whose premiums rise and fall most."""
+    groups = impact.movers
+    return _with_policy_shares(groups, impact).assign(group=groups["by"] + " " + groups["level"])
 
 
 def double_lift_ratios(double_lift: pd.DataFrame) -> pd.DataFrame:
-    return double_lift.assign(**{f"over_{side}": double_lift["actual"] / double_lift[side] for side in ("old", "new")})
+    """Return the double lift with each group's A/E under the current and the proposed premium."""
+    actual = double_lift["actual"]
+    return double_lift.assign(over_old=actual / double_lift["old"], over_new=actual / double_lift["new"])
 
 
-def double_lift_errors(double_lift: pd.DataFrame) -> tuple[float, float]:
-    """Of the old premium and of the new: how far each is from the actual, over the groups, as a share of the total."""
-    old, new = double_lift[["old", "new"]].sub(double_lift["actual"], axis=0).abs().sum() / double_lift["actual"].sum()
-    return old, new
+def double_lift_errors(double_lift: pd.DataFrame) -> DoubleLiftErrors:
+    absolute_errors = double_lift[["old", "new"]].sub(double_lift["actual"], axis=0).abs()
+    return DoubleLiftErrors(*(absolute_errors.sum() / double_lift["actual"].sum()))
 
 
 def is_premium_column(column: str) -> bool:
+    """Return whether a column's name suggests that it holds a premium."""
     return Hint.PREMIUM in name_hints(column)
