@@ -1,4 +1,4 @@
-"""The order of a report's work on the records, so that they are read as seldom as may be."""
+"""The order in which a report's figures are worked out, so that the records are read as seldom as possible."""
 
 from collections.abc import Sequence
 from functools import cache, partial
@@ -10,40 +10,47 @@ from ratefit.data.checks.tags import RowTagger
 from ratefit.errors import ClusterFault, RatefitError
 from ratefit.notices import warn_of
 from ratefit.report.data import ReportData
-from ratefit.report.html.page import fitted_parts
+from ratefit.report.html.page import in_sample_sections
 from ratefit.report.peril_report import PerilReport
 from ratefit.store.corrections import correct_format_1
 from ratefit.store.results import PerilResults, RunResults
 
 
-def build_report(stored: PerilResults, folder: Path, names: Sequence[str], folds: int) -> ReportData:
+def build_report(stored: PerilResults, folder: Path, model_names: Sequence[str], folds: int) -> ReportData:
+    """Return the report of one peril, or of a book that has no perils.
+
+    `model_names` may name the model to report on, in place of the selected one. With `folds` of 0 there is no
+    cross-validation. If a fold cannot be fitted, the report gives the reason in place of the out-of-fold results.
+    """
     results = correct_format_1(stored)
-    read = cache(partial(results.provenance.read_training, tag=RowTagger() if folds else None))
-    peril_report = PerilReport(results, folder, names, read)
-    report = ReportData(stored, ByPeril.from_unsplit_book(peril_report), fitted_parts(peril_report))
+    read_training = cache(partial(results.provenance.read_training, tag=RowTagger() if folds else None))
+    peril_report = PerilReport(results, folder, model_names, read_training)
+    report = ReportData(stored, ByPeril.from_unsplit_book(peril_report), in_sample_sections(peril_report))
     if not folds:
         return report
     try:
-        # A fold learns its own steps and levels, from values that those records no longer have.
-        if any(each.model.has_data_driven_terms for each in (*results.tariffs.values(), *results.severities.values())):
-            read = cache(partial(results.provenance.read_training, unfitted=True, tag=RowTagger()))
-        foreseen = predict_out_of_fold(peril_report.tariff, read(), folds)
-        del read
-        report.weigh([foreseen], folds)
+        # Each fold chooses its own steps and levels, from raw values that the encoded records no longer have.
+        tariffs = (*results.tariffs.values(), *results.severities.values())
+        if any(tariff.model.has_data_driven_terms for tariff in tariffs):
+            read_training = cache(partial(results.provenance.read_training, unfitted=True, tag=RowTagger()))
+        predictions = predict_out_of_fold(peril_report.tariff, read_training(), folds)
+        del read_training  # This frees the cached records before the files are read again.
+        report.add_out_of_fold([predictions], folds)
     except ClusterFault:
         raise
     except RatefitError as error:
-        report.no_evidence = str(error).replace("\n", " ")
-        warn_of("not-tested-out-of-sample", f"The report has no evidence from folds. {report.no_evidence}")
+        report.untested_reason = str(error).replace("\n", " ")
+        warn_of("not-tested-out-of-sample", f"The report has no out-of-fold results. {report.untested_reason}")
     return report
 
 
 def combine_peril_reports(results: RunResults, reports: ByPeril[ReportData], folds: int) -> ReportData:
     """Return the report of a whole book, from those of its perils."""
-    report = ReportData(results, reports.map(lambda each: each.perils.first))
-    if failed := next((name for name, each in reports.items() if not each.evidence), None):
-        reason = reports[failed].no_evidence
-        report.no_evidence = f"{failed}: {reason}" if folds else reason
-    else:
-        report.weigh([part for each in reports.values() for part in each.held_out], folds)
-    return report
+    book_report = ReportData(results, reports.map(lambda report: report.perils.first))
+    untested_perils = [peril for peril, report in reports.items() if not report.out_of_fold]
+    if not untested_perils:
+        predictions = [part for report in reports.values() for part in report.out_of_fold_predictions]
+        book_report.add_out_of_fold(predictions, folds)
+    elif folds:
+        book_report.untested_reason = f"{untested_perils[0]}: {reports[untested_perils[0]].untested_reason}"
+    return book_report

@@ -1,4 +1,4 @@
-"""All that is put before the person who signs a tariff: of one frequency and severity, or of several perils."""
+"""The figures behind a report and its workbook, for a book with one frequency and severity or with several perils."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -23,8 +23,8 @@ from ratefit.plan.columns import FittedFile
 from ratefit.rating.comparison import RateComparison
 from ratefit.rating.impact import Impact, repriced_double_lift
 from ratefit.rating.peril_totals import joined_model_name
-from ratefit.report.peril_report import PerilReport, stale_notices, title_of
-from ratefit.report.tables import cost_tables, summaries
+from ratefit.report.peril_report import PerilReport, report_title, stale_file_notices
+from ratefit.report.tables import cost_tables
 from ratefit.store.results import RunResults
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.wording import argument
@@ -32,101 +32,124 @@ from ratefit.wording import argument
 
 @dataclass
 class ReportData:
+    """Everything that the report and the workbook show.
+
+    Attributes:
+        in_sample_sections: The sections of the page that need no folds. A book with perils has none.
+        untested_reason: Why `out_of_fold` is None, if it is.
+        double_lift: Out of fold if that could be worked out, or else the impact's own.
+        out_of_fold_predictions: One entry for each peril.
+        stale_files: Saved files that are not known to be of this fit, and so are left out.
+    """
+
     results: RunResults
     perils: ByPeril[PerilReport]
-    fitted_parts: Mapping[str, Any] = field(default_factory=dict)  # of the page; a book of perils has none
+    in_sample_sections: Mapping[str, Any] = field(default_factory=dict)
     impact: Impact | None = None
-    evidence: OutOfFoldResults | None = None
-    no_evidence: str = "The report was made with `--folds 0`."
-    double_lift: pd.DataFrame | None = None  # out of sample, unless it is the impact's own
-    held_out: list[Remote[OutOfFoldPredictions]] = field(default_factory=list)
-    strays: list[str] = field(default_factory=list)
+    out_of_fold: OutOfFoldResults | None = None
+    untested_reason: str = "Cross-validation was switched off. The report was made with `--folds 0`."
+    double_lift: pd.DataFrame | None = None
+    out_of_fold_predictions: list[Remote[OutOfFoldPredictions]] = field(default_factory=list)
+    stale_files: list[str] = field(default_factory=list)
+
+    @property
+    def unsplit_book(self) -> PerilReport | None:
+        """The report of the book's only frequency and severity, or None if the book has perils."""
+        return self.perils.unsplit_member
 
     @cached_property
     def fitted_plan(self) -> FittedPlan:
-        tariffs = self.perils.map(lambda each: each.tariff)
-        files = self.perils.map(lambda each: FittedFile.from_run_record(each.results.record))
-        return FittedPlan.from_tariffs(joined_model_name(each.name for each in tariffs.values()), tariffs, files)
+        tariffs = self.perils.map(lambda peril: peril.tariff)
+        files = self.perils.map(lambda peril: FittedFile.from_run_record(peril.results.record))
+        return FittedPlan.from_tariffs(joined_model_name(tariff.name for tariff in tariffs.values()), tariffs, files)
 
     @cached_property
-    def files(self) -> PortfolioSource:
-        return PortfolioSource.from_provenance(self.perils.map(lambda each: each.results.provenance))
+    def portfolio_source(self) -> PortfolioSource:
+        return PortfolioSource.from_provenance(self.perils.map(lambda peril: peril.results.provenance))
 
     @cached_property
     def peril_table(self) -> pd.DataFrame:
-        """A row for each, and their total."""
+        """A row for each peril, and then their total."""
         rows = []
-        for name, own in self.perils.items():
-            models = (own.tariff.name, own.cost.severity.name if own.cost else None)
-            tables = [own.tables[table] for table in ("comparison", "cost", "premiums")]
-            rows.append(cost_tables.peril_row(name, models, tables, self.classes, own.results.record.config))
+        for name, peril in self.perils.items():
+            tables = [peril.tables[table] for table in ("comparison", "cost", "premiums")]
+            config = peril.results.record.config
+            rows.append(cost_tables.peril_row(name, peril.model_names, tables, self.risk_classes, config))
         return cost_tables.peril_table_with_total(rows)
 
     @property
-    def classes(self) -> pd.DataFrame:
-        """With the premiums that are offered."""
-        single = self.single
-        return (
-            summaries.model_rows(single.tables["premiums"], single.tariff.name)
-            if single
-            else self.results.table("premiums")
-        )
-
-    def set_aside(self) -> Iterator[tuple[str, dict[str, int]]]:
-        """Rows by reason: the book's, and then under each peril's name those that it alone dropped."""
-        yield "", (whole := self.results.record.data.rows_set_aside)
-        for peril, each in self.perils.named_perils.items():
-            own = each.results.record.data.rows_set_aside
-            if own := {
-                why: rows for why, rows in own.items() if why not in whole and why not in self.condition_reasons
-            }:
-                yield peril, own
+    def risk_classes(self) -> pd.DataFrame:
+        """The risk classes of the whole book, with the premiums of the models that are reported on."""
+        return self.unsplit_book.tariff_rows("premiums") if self.unsplit_book else self.results.table("premiums")
 
     @cached_property
     def condition_reasons(self) -> set[str]:
         """The reasons under which `where` and the perils' covers set rows aside."""
-        return {each.reason for tariff in self.fitted_plan.tariffs.values() for each in tariff.model.roles.conditions}
-
-    @property
-    def single(self) -> PerilReport | None:
-        return self.perils.unsplit_member
+        tariffs = self.fitted_plan.tariffs.values()
+        return {condition.reason for tariff in tariffs for condition in tariff.model.roles.conditions}
 
     @property
     def exposure_per_year(self) -> float:
         return self.fitted_plan.tariffs.first.model.roles.exposure_per_year
 
     @property
+    def rate_name(self) -> str:
+        """The name for the rate that the tariff gives a policy, which is a premium only if a claim has a cost."""
+        return "pure premium" if self.fitted_plan.plan.has_cost else "claim frequency"
+
+    @property
     def title(self) -> str:
-        return title_of(self.results.record, self.results.folder or Path())
+        return report_title(self.results.record, self.results.folder or Path())
 
     @property
     def notices(self) -> list[Notice]:
-        """Those of the fit and of its saved tables, accepted or not."""
-        return [*stale_notices(self.strays), *(self.single.notices if self.single else self.results.notices)]
+        """The notices of the fit and of its saved tables, whether or not they were accepted."""
+        fit_notices = self.unsplit_book.notices if self.unsplit_book else self.results.notices
+        return [*stale_file_notices(self.stale_files), *fit_notices]
 
-    def weigh(self, parts: list[Remote[OutOfFoldPredictions]], folds: int) -> None:
-        self.evidence, self.held_out = summarise_out_of_fold(self.files, self.fitted_plan, parts, folds), parts
+    def rows_set_aside(self) -> Iterator[tuple[str, dict[str, int]]]:
+        """Yield the rows set aside, by reason: the book's under "", and then those that only a peril left out."""
+        book_rows = self.results.record.data.rows_set_aside
+        yield "", book_rows
+        for name, peril in self.perils.named_perils.items():
+            peril_rows = {
+                reason: rows
+                for reason, rows in peril.results.record.data.rows_set_aside.items()
+                if reason not in book_rows and reason not in self.condition_reasons
+            }
+            if peril_rows:
+                yield name, peril_rows
+
+    def add_out_of_fold(self, predictions: list[Remote[OutOfFoldPredictions]], folds: int) -> None:
+        """Keep each peril's out-of-fold predictions, and work out their lift and A/E."""
+        self.out_of_fold = summarise_out_of_fold(self.portfolio_source, self.fitted_plan, predictions, folds)
+        self.out_of_fold_predictions = predictions
 
     def load_impact(self) -> Impact | None:
-        """Only one of this fit and this model."""
-        found = self.results.last_impact(self.strays)
-        if found is not None and found.summary["model"] != self.fitted_plan.plan.name:
+        """Load and return the run's last rate impact, provided that it is of this fit and this model."""
+        impact = self.results.last_impact(self.stale_files)
+        if impact is not None and impact.summary["model"] != self.fitted_plan.plan.name:
             warn_of(
                 "impact-of-other-model",
-                f"Left out of the report: the impact of {found.summary['model']}. Run `impact` with this model.",
+                f"The rate impact is left out of the report, as it is that of {impact.summary['model']}. "
+                "Run `impact` with this model.",
             )
-        elif found is not None:
-            self.impact, self.double_lift = found, found.double_lift if len(found.double_lift) else None
-        warn(stale_notices(self.strays))
+        elif impact is not None:
+            self.impact = impact
+            self.double_lift = impact.double_lift if len(impact.double_lift) else None
+        warn(stale_file_notices(self.stale_files))
         return self.impact
 
-    def recompute_double_lift(self, old: str | FittedPlan | None) -> None:
-        """The impact's double lift again, with each policy priced by the other folds."""
-        if self.impact is not None and self.impact.summary["data"] is None and self.evidence and old is not None:
-            summary = self.impact.summary
-            renewal = RateComparison(self.files, self.fitted_plan, old, True).where(
-                parse_conditions(argument("where"), summary["where"])
-            )
-            self.double_lift = repriced_double_lift(
-                renewal, summary["per"], lambda book: join_out_of_fold(book, self.held_out)
-            )
+    def recompute_double_lift(self, current: str | FittedPlan | None) -> None:
+        """Replace an in-sample double lift by one in which each policy is priced out of fold.
+
+        `current` is the column or the plan that gives the current premium, or None if that plan is no longer there.
+        """
+        if self.impact is None or self.impact.summary["data"] is not None or not self.out_of_fold or current is None:
+            return
+        summary = self.impact.summary
+        comparison = RateComparison(self.portfolio_source, self.fitted_plan, current, True)
+        comparison = comparison.where(parse_conditions(argument("where"), summary["where"]))
+        self.double_lift = repriced_double_lift(
+            comparison, summary["per"], lambda book: join_out_of_fold(book, self.out_of_fold_predictions)
+        )

@@ -1,213 +1,202 @@
-"""Each term's fitted relativities beside the book's own one-way experience, ready to draw."""
+"""Each term's fitted relativities beside the observed one-way, ready to plot."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ratefit.analysis.diagnostics.drivers import Driver, rank_drivers
-from ratefit.analysis.diagnostics.one_way import OneWay, all_peril_one_ways
-from ratefit.arrays import Z_95, Array
+from ratefit.analysis.diagnostics.one_way import OneWay
+from ratefit.arrays import Array
+from ratefit.component import Component
 from ratefit.design.effect import Effect, TermKey, term_name
-from ratefit.errors import RatefitError
-from ratefit.io.source import header_spelling
-from ratefit.report.data import ReportData
 from ratefit.report.peril_report import PerilReport
-from ratefit.report.tables import cost_tables, summaries
+from ratefit.report.tables import summaries
 from ratefit.tariff.fitted import MULTIPLIER, FittedTariff
 from ratefit.terms.base import Term
 from ratefit.terms.steps import step_boundaries
 
-FIGURES = ["relativity", "lower", "upper"]
-_RUNS = 16  # in which fine steps are observed
-_WIDEST = 7.0  # a thin level stretches a scale no further from 1, so that it cannot flatten all the others
+RELATIVITY_COLUMNS = ["relativity", "lower", "upper"]
+
+_OBSERVED_STEP_GROUPS = 16  # a single fine step has too few claims to be observed alone
+_MIN_EXPOSURE_RATIO = 0.02  # of a term's mean level; a level with less exposure does not set the axis
+_TAIL_EXPOSURE_SHARE = 0.02  # at most this much exposure lies off the axis, on either side
+_MAX_RELATIVITY_SHOWN = 7.0  # so that a low-volume level cannot stretch the axis and flatten all the others
+_NARROWEST_AXIS = (0.75, 1.3)  # so that an effect of 2% does not look large
+_LOG_AXIS_MARGIN = 1.2
+_ADDITIVE_AXIS_MARGIN = 0.3
 
 
-class Shown(NamedTuple):
-    """One term. Its rows are levels or cells, or else points `at` some numbers."""
+class TermEffect(NamedTuple):
+    """One term's fitted and observed relativities.
+
+    Attributes:
+        rows: A row for each level or cell, or for each point `at` a value of a numeric variable. The columns are
+            `level`, `exposure` and `RELATIVITY_COLUMNS`, and perhaps `fixed`, `observed`, `frequency` and `severity`.
+        terms: The term's variables. It is empty for the combined effect of several perils.
+        effects: The model's effects that make up the term.
+        observed: The one-way, as `at` and `observed`, where it is coarser than the rows.
+        histogram: A numeric variable's exposure in each bin, and the edges of the bins.
+    """
 
     name: str
-    rows: pd.DataFrame  # level, exposure and the figures; perhaps fixed, observed, frequency and severity
+    rows: pd.DataFrame
     terms: tuple[Term, ...] = ()
-    parts: tuple[Effect, ...] = ()
-    observed: pd.DataFrame | None = None  # where that is coarser than the rows: at, and observed
+    effects: tuple[Effect, ...] = ()
+    observed: pd.DataFrame | None = None
     histogram: tuple[Array, Array] | None = None
 
 
-class Effects(NamedTuple):
-    """Terms that share one scale."""
+class EffectGroup(NamedTuple):
+    """The terms whose plots share one vertical axis."""
 
     subject: str  # premium, frequency or severity
-    additive: bool
-    shown: list[Shown]
+    is_additive: bool
+    terms: list[TermEffect]
 
     @property
-    def limits(self) -> tuple[float, float]:
-        """Wide enough for every fitted figure with some exposure, and never so narrow that 2% looks large."""
-        own = [
-            each.rows["relativity"][~(each.rows["exposure"] < 0.02 * each.rows["exposure"].mean())]
-            for each in self.shown
-        ]
-        values = np.concatenate([np.zeros(0), *own])
-        if self.additive:
-            reach = np.nanmax(np.abs(values), initial=1e-9)
-            return np.nanmin(values, initial=0) - 0.3 * reach, np.nanmax(values, initial=0) + 0.3 * reach
-        low, high = np.nanmin(values, initial=0.75), np.nanmax(values, initial=1.3)
-        bulk = [end for each in self.shown for end in _bulk(each.rows)]
-        return min([max(low, 1 / _WIDEST), *bulk]) / 1.2, max([min(high, _WIDEST), *bulk]) * 1.2
+    def axis_limits(self) -> tuple[float, float]:
+        """The range that shows every relativity with some exposure behind it."""
+        relativities = np.concatenate([np.zeros(0), *(_relativities_with_exposure(term.rows) for term in self.terms)])
+        if self.is_additive:
+            margin = _ADDITIVE_AXIS_MARGIN * np.nanmax(np.abs(relativities), initial=1e-9)
+            return np.nanmin(relativities, initial=0) - margin, np.nanmax(relativities, initial=0) + margin
+        low = max(np.nanmin(relativities, initial=_NARROWEST_AXIS[0]), 1 / _MAX_RELATIVITY_SHOWN)
+        high = min(np.nanmax(relativities, initial=_NARROWEST_AXIS[1]), _MAX_RELATIVITY_SHOWN)
+        central_ends = [end for term in self.terms for end in _central_range(term.rows)]
+        return min([low, *central_ends]) / _LOG_AXIS_MARGIN, max([high, *central_ends]) * _LOG_AXIS_MARGIN
 
 
-def _bulk(rows: pd.DataFrame) -> list[float]:
-    """The relativities between which lies all but a fiftieth of the exposure on either side."""
-    own = rows[(rows["relativity"] > 0) & (rows["exposure"] > 0)].sort_values("relativity")
-    share = own["exposure"].cumsum().to_numpy() / own["exposure"].sum()
-    return own["relativity"].iloc[np.searchsorted(share, [0.02, 0.98])].tolist() if len(own) else []
+class _ObservedRate(NamedTuple):
+    """The two columns of a one-way whose ratio is the observed rate."""
+
+    numerator: str
+    denominator: str
 
 
-def effects_of(peril_report: PerilReport) -> list[Effects]:
-    """The premium's if it is a plain product; or else each half's own."""
-    tariff, tables = peril_report.tariff, peril_report.tables
-    own = summaries.model_rows(tables["relativities"], tariff.name)
+_OBSERVED_RATES = {
+    "frequency": _ObservedRate("claims", "exposure"),
+    "severity": _ObservedRate("cost", "costed"),
+    "premium": _ObservedRate("cost", "exposure"),
+}
+
+
+def _relativities_with_exposure(rows: pd.DataFrame) -> Array:
+    # A curve's points have an exposure of NaN, and must be kept.
+    is_low_volume = rows["exposure"] < _MIN_EXPOSURE_RATIO * rows["exposure"].mean()
+    return np.asarray(rows["relativity"][~is_low_volume])
+
+
+def _central_range(rows: pd.DataFrame) -> list[float]:
+    """Return the two relativities that leave `_TAIL_EXPOSURE_SHARE` on either side, or none without exposure."""
+    ordered = rows[(rows["relativity"] > 0) & (rows["exposure"] > 0)].sort_values("relativity")
+    if not len(ordered):
+        return []
+    cumulative_share = ordered["exposure"].cumsum().to_numpy() / ordered["exposure"].sum()
+    ends = np.searchsorted(cumulative_share, [_TAIL_EXPOSURE_SHARE, 1 - _TAIL_EXPOSURE_SHARE])
+    return ordered["relativity"].iloc[ends].tolist()
+
+
+def effect_groups(peril_report: PerilReport) -> list[EffectGroup]:
+    """Return the effects on the premium if it is a plain product of relativities, or else those on each component."""
+    tariff = peril_report.tariff
+    frequency_rows = peril_report.tariff_rows("relativities")
     if not tariff.cost:
-        return [_effects("frequency", peril_report, [tariff], own, "claims", "exposure")]
+        return [_effect_group("frequency", peril_report, [tariff], frequency_rows)]
     severity = tariff.cost.severity
-    costs = summaries.model_rows(tables["severity_relativities"], severity.name)
-    if any(half.effect != MULTIPLIER for half in (tariff, severity)):
+    severity_rows = peril_report.tariff_rows("relativities", Component.SEVERITY)
+    if tariff.effect != MULTIPLIER or severity.effect != MULTIPLIER:
         return [
-            _effects("frequency", peril_report, [tariff], own, "claims", "exposure"),
-            _effects("severity", peril_report, [severity], costs, "cost", "costed"),
+            _effect_group("frequency", peril_report, [tariff], frequency_rows),
+            _effect_group("severity", peril_report, [severity], severity_rows),
         ]
-    sides = summaries.model_rows(tables["premium_relativities"], tariff.name)
-    sides = sides.rename(columns=dict(zip(("premium", "premium_lower", "premium_upper"), FIGURES, strict=True)))
-    fixed = pd.concat([own, costs]).groupby(["term", "level"])["fixed"].all()
-    return [
-        _effects(
-            "premium", peril_report, [tariff, severity], sides.join(fixed, on=["term", "level"]), "cost", "exposure"
-        )
-    ]
-
-
-def _effects(
-    subject: str, peril_report: PerilReport, halves: list[FittedTariff], table: pd.DataFrame, top: str, bottom: str
-) -> Effects:
-    tariff, additive, shown = peril_report.tariff, halves[0].model.link.is_additive, []
-    parts: dict[TermKey, list[Effect]] = {key: own for half in halves[::-1] for key, own in half.tables.items()}
-    unit = 1.0 if subject == "severity" else tariff.model.roles.exposure_per_year
-    order = {n: at for at, each in enumerate(peril_report.drivers) for n in (*each.term.split(" and "), each.term)}
-    for key in sorted(filter(None, parts), key=lambda key: (len(key), order.get(term_name(key), 0))):
-        rows, terms = (
-            table[table["term"] == term_name(key)].reset_index(drop=True),
-            tuple(tariff.rating_variables[n] for n in key),
-        )
-        each = Shown(term_name(key), rows, terms, tuple(parts[key]))
-        if len(key) == 1 and rows["relativity"].notna().any():
-            each = _observed(each, peril_report.one_ways[key[0]], top, bottom, unit if additive else None)
-        shown += [each] * bool(rows["relativity"].notna().any())
-    return Effects(subject, additive, shown)
-
-
-def _observed(shown: Shown, one_way: OneWay, top: str, bottom: str, unit: float | None) -> Shown:
-    """It is put at the same mean as the fitted effect. `unit` makes a rate yearly, for an additive tariff."""
-    (term,), rows, totals = shown.terms, shown.rows, one_way.totals
-    if term.curve:
-        rows = _along(rows, term, unit is None)
-    elif len(rows) != len(totals):
-        return shown
-    fitted = (
-        np.interp(totals["middle"], rows["at"], rows["relativity"]) if term.curve else rows["relativity"].to_numpy()
+    premium_rows = peril_report.tariff_rows("premium_relativities").rename(
+        columns={"premium": "relativity", "premium_lower": "lower", "premium_upper": "upper"}
     )
-    mean = np.nansum(fitted * totals[bottom]) / totals[bottom][~np.isnan(fitted)].sum()
+    is_fixed = pd.concat([frequency_rows, severity_rows]).groupby(["term", "level"])["fixed"].all()
+    premium_rows = premium_rows.join(is_fixed, on=["term", "level"])
+    return [_effect_group("premium", peril_report, [tariff, severity], premium_rows)]
 
-    def observed(sums: pd.DataFrame) -> "pd.Series[float]":
-        rate, whole = sums[top] / sums[bottom].where(sums[bottom] > 0), totals[top].sum() / totals[bottom].sum()
-        return pd.Series(rate / whole * mean if unit is None else (rate - whole) * unit + mean)
+
+def _effect_group(
+    subject: str, peril_report: PerilReport, components: list[FittedTariff], rate_table: pd.DataFrame
+) -> EffectGroup:
+    """Return the terms of a rate table: the main effects and then the interactions, with the strongest first."""
+    tariff = peril_report.tariff
+    is_additive = components[0].model.link.is_additive
+    additive_unit = None
+    if is_additive:
+        additive_unit = 1.0 if subject == "severity" else tariff.model.roles.exposure_per_year
+    effects_by_key: dict[TermKey, list[Effect]] = {}
+    for component in reversed(components):  # A term of both components takes the frequency's effects.
+        effects_by_key |= component.tables
+    ranks: dict[str, int] = {}
+    for rank, driver in enumerate(peril_report.drivers):
+        ranks |= dict.fromkeys([*driver.term.split(" and "), driver.term], rank)
+
+    term_effects = []
+    for key in sorted(filter(None, effects_by_key), key=lambda key: (len(key), ranks.get(term_name(key), 0))):
+        rows = rate_table[rate_table["term"] == term_name(key)].reset_index(drop=True)
+        if not rows["relativity"].notna().any():
+            continue
+        terms = tuple(tariff.rating_variables[name] for name in key)
+        effect = TermEffect(term_name(key), rows, terms, tuple(effects_by_key[key]))
+        if len(key) == 1:
+            effect = _with_one_way(effect, peril_report.one_ways[key[0]], _OBSERVED_RATES[subject], additive_unit)
+        term_effects.append(effect)
+    return EffectGroup(subject, is_additive, term_effects)
+
+
+def _with_one_way(effect: TermEffect, one_way: OneWay, rate: _ObservedRate, additive_unit: float | None) -> TermEffect:
+    """Return a main effect with its observed one-way, rescaled to the same weighted mean as the fitted relativities.
+
+    `additive_unit` is None for a multiplicative tariff. For an additive one it makes an observed rate yearly.
+    """
+    (term,) = effect.terms
+    rows, totals = effect.rows, one_way.totals
+    if term.curve:
+        rows = _curve_points(rows, term, is_multiplicative=additive_unit is None)
+        fitted = np.interp(totals["middle"], rows["at"], rows["relativity"])
+    elif len(rows) == len(totals):
+        fitted = rows["relativity"].to_numpy()
+    else:
+        return effect
+    weights = totals[rate.denominator]
+    fitted_mean = np.nansum(fitted * weights) / weights[~np.isnan(fitted)].sum()
+    book_rate = totals[rate.numerator].sum() / weights.sum()
+
+    def observed_relativities(sums: pd.DataFrame) -> "pd.Series[float]":
+        rates = sums[rate.numerator] / sums[rate.denominator].where(sums[rate.denominator] > 0)
+        if additive_unit is None:
+            return pd.Series(rates / book_rate * fitted_mean)
+        return pd.Series((rates - book_rate) * additive_unit + fitted_mean)
 
     if term.curve:
-        points = pd.DataFrame({"at": totals["middle"], "observed": observed(totals)})
-        return shown._replace(rows=rows, observed=points, histogram=one_way.histogram)
-    rows, points = rows.assign(observed=observed(totals)), pd.DataFrame()
+        points = pd.DataFrame({"at": totals["middle"], "observed": observed_relativities(totals)})
+        return effect._replace(rows=rows, observed=points, histogram=one_way.histogram)
+    rows = rows.assign(observed=observed_relativities(totals))
     if not term.cuts:
-        return shown._replace(rows=rows)
-    steps = totals[: len(term.cuts) + 1].assign(at=lambda own: own.index * own["exposure"])
-    runs = steps.groupby(
-        np.searchsorted(step_boundaries(steps["exposure"].to_numpy(), _RUNS), steps.index, side="right")
-    ).sum()
-    points = pd.DataFrame({"at": runs["at"] / runs["exposure"], "observed": observed(runs)})
-    return shown._replace(rows=rows, observed=points)
+        return effect._replace(rows=rows)
+    groups = _group_steps(totals[: len(term.cuts) + 1])
+    points = pd.DataFrame({"at": groups["at"], "observed": observed_relativities(groups)})
+    return effect._replace(rows=rows, observed=points)
 
 
-def _along(rows: pd.DataFrame, term: Term, multiplicative: bool) -> pd.DataFrame:
-    """A curve's points. A straight slope is drawn out over its range, against the middle."""
+def _group_steps(steps: pd.DataFrame) -> pd.DataFrame:
+    """Return the totals of neighbouring steps in groups of about equal exposure, `at` their mean step number."""
+    boundaries = step_boundaries(steps["exposure"].to_numpy(), _OBSERVED_STEP_GROUPS)
+    group_numbers = np.searchsorted(boundaries, steps.index, side="right")
+    groups = steps.assign(at=steps.index * steps["exposure"]).groupby(group_numbers).sum()
+    return groups.assign(at=groups["at"] / groups["exposure"])
+
+
+def _curve_points(rows: pd.DataFrame, term: Term, is_multiplicative: bool) -> pd.DataFrame:
+    """Return a numeric variable's relativities `at` points across its range. A slope's are relative to the middle."""
     assert term.curve is not None
     if term.curve.starts:
         return rows.assign(at=rows["level"].map(term.numeric_column.parse))
-    line = summaries.slope_line(rows, term.curve, multiplicative).rename(columns={"level": "at"})
-    for half in (each for each in ("frequency", "severity") if each in rows):
-        own = rows.assign(**dict.fromkeys(FIGURES, rows[half]))
-        line[half] = summaries.slope_line(own, term.curve, multiplicative)["relativity"]
+    line = summaries.slope_line(rows, term.curve, is_multiplicative).rename(columns={"level": "at"})
+    for component in ("frequency", "severity"):
+        if component in rows:
+            component_row = rows.assign(**dict.fromkeys(RELATIVITY_COLUMNS, rows[component]))
+            line[component] = summaries.slope_line(component_row, term.curve, is_multiplicative)["relativity"]
     return line.assign(exposure=np.nan)
-
-
-def of_perils(report: ReportData) -> tuple[Effects, list[Driver]]:
-    """Each column's effect on the whole premium: the perils' own, each against its mean and weighed by its share."""
-    files, shares = (
-        report.files,
-        {peril: cost_tables.fitted_totals(each.tables["cost"])[1] for peril, each in report.perils.items()},
-    )
-    by_column: dict[str, list[tuple[str, Shown]]] = {}
-    for peril, peril_report in report.perils.items():
-        for shown in (
-            each for own in effects_of(peril_report) if not own.additive for each in own.shown if len(each.terms) == 1
-        ):
-            by_column.setdefault(header_spelling(files.extract.header, shown.terms[0].column), []).append(
-                (peril, shown)
-            )
-    caps = {peril: each.cost.cap if each.cost else None for peril, each in report.perils.items()}
-    tables = all_peril_one_ways(files, list(by_column), caps) if by_column else {}
-    whole = {name: Shown(name, _combined(own, by_column[name], shares)) for name, own in tables.items()}
-    found = rank_drivers(
-        [
-            Driver.from_log_effects(n, np.log(e.rows["relativity"].to_numpy()), e.rows["exposure"].to_numpy())
-            for n, e in whole.items()
-        ]
-    )
-    return Effects("premium", False, [whole[each.term] for each in found]), found
-
-
-def _combined(totals: pd.DataFrame, parts: list[tuple[str, Shown]], shares: Mapping[str, float]) -> pd.DataFrame:
-    weight = totals["exposure"].to_numpy() / totals["exposure"].sum()
-    effects, variances = ({peril: np.full(len(totals), start) for peril in shares} for start in (1.0, 0.0))
-    for peril, shown in parts:
-        value, lower, upper = np.transpose(list(_figures_at(shown, totals)))
-        known = ~np.isnan(value)
-        if known.any():
-            effects[peril] *= np.where(known, value / (weight[known] @ value[known]) * weight[known].sum(), 1.0)
-            variances[peril] += np.nan_to_num(np.log(upper / lower) / 2 / Z_95) ** 2
-    own = {peril: effects[peril] * share / sum(shares.values()) for peril, share in shares.items()}
-    relativity = sum(own.values())
-    margin = np.exp(Z_95 * np.sqrt(sum(own[peril] ** 2 * variances[peril] for peril in own)) / relativity)
-    observed = totals["cost"] / totals["exposure"] * totals["exposure"].sum() / totals["cost"].sum()
-    figures = {
-        "relativity": relativity,
-        "lower": relativity / margin,
-        "upper": relativity * margin,
-        "observed": observed,
-    }
-    return totals.assign(**figures).reset_index(drop=True)
-
-
-def _figures_at(shown: Shown, totals: pd.DataFrame) -> Iterator[Array]:
-    """At each label, or at the middle of each band. NaN where the peril has no such level."""
-    (term,), figures = shown.terms, shown.rows[FIGURES].to_numpy(float)
-    for label, middle in zip(totals["level"], totals.get("middle", [np.nan] * len(totals)), strict=True):
-        found = np.full(len(FIGURES), np.nan)
-        with suppress(RatefitError, IndexError):
-            at = term.encode_class_values(
-                [label if np.isnan(middle) else term.numeric_column.format_exact(float(f"{middle:.12g}"))]
-            )[0]
-            found = (
-                np.array([np.interp(at, shown.rows["at"], each) for each in figures.T]) if term.curve else figures[at]
-            )
-        yield found

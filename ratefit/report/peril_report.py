@@ -1,4 +1,4 @@
-"""What the report and the workbook show of one frequency and its severity."""
+"""The figures that the report and the workbook show of one frequency model and its severity."""
 
 from collections.abc import Callable, Sequence
 from itertools import takewhile
@@ -6,16 +6,18 @@ from pathlib import Path
 
 import pandas as pd
 
-from ratefit.analysis.components import FREQUENCY, SEVERITY, split_by_component
+from ratefit.analysis.components import split_by_component
 from ratefit.analysis.diagnostics.drivers import tariff_drivers
 from ratefit.analysis.diagnostics.groups import group_variables
 from ratefit.analysis.diagnostics.large_losses import LossDistribution
 from ratefit.analysis.diagnostics.one_way import one_way_tables
 from ratefit.analysis.diagnostics.residuals import diagnose
+from ratefit.component import Component
 from ratefit.datasets.run_record import RunRecord
 from ratefit.datasets.training import TrainingData
 from ratefit.errors import listed
 from ratefit.experience.bonus_malus import bonus_malus_table, experience_notices
+from ratefit.experience.double_counting import double_counting_notice
 from ratefit.experience.scale import BonusMalusScale, price_scales
 from ratefit.experience.transition_rules import TransitionRules
 from ratefit.glm.result import FitStatus
@@ -37,103 +39,179 @@ from ratefit.tariff.model_choice import (
 )
 from ratefit.tariff.tables.classes import ClassColumns, choose_classes
 
-_CLASSES = 20  # of a bonus-malus table
-_REDONE = "An earlier ratefit stored this run. These tables are worked out again, and correct those in its files."
+# The size of a bonus-malus table.
+_BONUS_MALUS_CLASSES = 20
+_BONUS_MALUS_YEARS = 5
+_BONUS_MALUS_CLAIMS = 4
 
 
 class SeverityReport:
+    """The large losses, the residuals and any validation scores of a peril's severity."""
+
     def __init__(
-        self, severity: FittedTariff, results: PerilResults, training: TrainingData, validation: pd.DataFrame | None
+        self, tariff: FittedTariff, results: PerilResults, training: TrainingData, validation: pd.DataFrame | None
     ) -> None:
-        self.severity, self.validation, self.cap = severity, validation, training.config.cap
+        self.tariff = tariff
+        self.validation = validation
+        self.cap = training.config.cap
         losses = LossDistribution.from_dataset(training.dataset)
-        self.caps, self.mean_excess = (
-            compute(LossDistribution.cap_table, losses, self.cap),
-            compute(LossDistribution.mean_excess, losses),
-        )
-        models = [
-            each.model for each in sort_by_aic(results.severities.values()) if each.model.status != FitStatus.FAILED
-        ]
-        self.quantiles = diagnose(models, training).quantiles
+        self.cap_table = compute(LossDistribution.cap_table, losses, self.cap)
+        self.mean_excess = compute(LossDistribution.mean_excess, losses)
+        models = [severity.model for severity in sort_by_aic(results.severities.values())]
+        self.quantiles = diagnose([model for model in models if model.status != FitStatus.FAILED], training).quantiles
 
 
 class PerilReport:
+    """The in-sample figures of one peril's tariff, with the results of `validate` and `scale` if they were saved.
+
+    Attributes:
+        tariff: The frequency model that is reported on, with its severity.
+        lower_aic_tariffs: The frequency models that rank above it.
+        severity: None if no severity is modelled.
+        validation: The frequency's rows of validation.csv, or None.
+        tables: The fit's tables, by name. They have the rows of every model.
+        bonus_malus: The indices of each model under which claims change a premium, or None if there is none.
+        scale: The saved bonus-malus scales, or None.
+    """
+
     def __init__(
-        self, results: PerilResults, folder: Path, names: Sequence[str], read: Callable[[], TrainingData]
+        self, results: PerilResults, folder: Path, model_names: Sequence[str], read_training: Callable[[], TrainingData]
     ) -> None:
-        self.results, (self.tariff,) = results, select_and_log_tariffs(results.tariffs, names, results.declared_model)
-        tariffs_with_likelihood(results.tariffs, [self.tariff.name])
-        tariffs = sort_by_aic(tariffs_with_likelihood(results.tariffs, []).values())
-        ahead = takewhile(lambda each: each is not self.tariff, tariffs)
-        self.passed_over = [each for each in ahead if each.model.can_price and not each.has_acceptable_balance]
+        self.results = results
+        self.title = report_title(results.record, folder)
+        (self.tariff,) = select_and_log_tariffs(results.tariffs, model_names, results.declared_model)
+        tariffs_with_likelihood(results.tariffs, [self.tariff.name])  # This raises if the model has no likelihood.
+        ranked_tariffs = sort_by_aic(tariffs_with_likelihood(results.tariffs, []).values())
+        self.lower_aic_tariffs = list(takewhile(lambda tariff: tariff is not self.tariff, ranked_tariffs))
         check_premiums([self.tariff])
-        strays: list[str] = []
-        scores = {} if (table := results.derived_table("validation", strays)) is None else split_by_component(table)
-        self.validation, self.cost = scores.get(FREQUENCY), None
-        training = read()
+
+        stale_files: list[str] = []
+        validation = results.derived_table("validation", stale_files)
+        scores = {} if validation is None else split_by_component(validation)
+        self.validation = scores.get(Component.FREQUENCY)
+
+        training = read_training()
         groups = group_variables(self.tariff.rating_variables, training.dataset)
         self.one_ways = one_way_tables(self.tariff.rating_variables, groups, training.dataset, training.config.cap)
         self.drivers = tariff_drivers(self.tariff, training.dataset)
-        self.diagnosis = diagnose([each.model for each in tariffs], training)
+        self.diagnosis = diagnose([tariff.model for tariff in ranked_tariffs], training)
+        self.severity = None
         if self.tariff.cost:
-            self.cost = SeverityReport(self.tariff.cost.severity, results, training, scores.get(SEVERITY))
-        self.tables = {name: results.table(name) for name in (*FIT_TABLES, *(COST_TABLES if self.cost else ()))}
+            self.severity = SeverityReport(self.tariff.cost.severity, results, training, scores.get(Component.SEVERITY))
+        table_names = (*FIT_TABLES, *COST_TABLES) if self.severity else FIT_TABLES
+        self.tables = {name: results.table(name) for name in table_names}
 
-        others = [each for each in tariffs if each is not self.tariff and each.model.family.parameters]
-        others = [each for each in others if each.has_acceptable_balance]
-        rated = [each for each in (self.tariff, *others) if not unusable_reason(each.model, risk_level=True)]
-        columns = ClassColumns(results.tariffs.values())
-        classes = [
-            choose_classes(each, columns.read(each, self.tables["premiums"]), {}, most=_CLASSES) for each in rated
-        ]
-        grids = [bonus_malus_table(each, own, 5, 4, columns) for each, own in zip(rated, classes, strict=True)]
-        grids = [each for each in grids if summaries.has_experience_rating(each)]
-        self.bonus_malus, self.cautions = (
-            pd.concat(grids, ignore_index=True) if grids else None,
-            experience_notices(rated) * bool(grids),
-        )
-        ladder = [table for name in SCALE_TABLES if (table := results.derived_table(name, strays)) is not None]
-        ladder = [table.drop(columns=FIT_ID_KEY, errors="ignore") for table in ladder]
-        self.scale = BonusMalusScale(*ladder) if len(ladder) == len(SCALE_TABLES) else None
-        if self.scale and outdated_run_notice(results, "classes"):
-            self.scale = _priced_again(results, self.scale)
-        warn(stale := stale_notices(strays))
-        self.notices = [*stale, *_fit_notices(results)]
-        if self.validation is not None and (note := self.validation["note"].iloc[0]):
-            self.notices.append(notice("validation-note", note))
-        self.title = title_of(results.record, folder)
+        experience_tariffs = _experience_tariffs(self.tariff, ranked_tariffs)
+        self.bonus_malus = _bonus_malus_tables(results, experience_tariffs, self.tables["premiums"])
+        self.experience_notices = list(filter(None, [double_counting_notice(self.tariff)]))
+        if self.bonus_malus is not None:
+            self.experience_notices += experience_notices(experience_tariffs)
+        self.scale = _load_scale(results, stale_files)
+
+        stale_notices = stale_file_notices(stale_files)
+        warn(stale_notices)
+        self.notices = [*stale_notices, *_fit_notices(results)]
+        if self.validation is not None and self.validation["note"].iloc[0]:
+            self.notices.append(notice("validation-note", self.validation["note"].iloc[0]))
+
+    @property
+    def components(self) -> dict[Component, FittedTariff]:
+        """The frequency's tariff, and any severity's."""
+        return dict(zip(Component, self.tariff.components, strict=False))
+
+    @property
+    def model_names(self) -> tuple[str, str | None]:
+        """The names of the frequency model and of any severity model."""
+        return self.tariff.name, self.severity.tariff.name if self.severity else None
+
+    def component_table(self, name: str, component: Component) -> pd.DataFrame:
+        """Return one of a component's tables, with the rows of all its models."""
+        return self.tables[component.words.table_prefix + name]
+
+    def tariff_rows(self, name: str, component: Component = Component.FREQUENCY) -> pd.DataFrame:
+        """Return the rows of one of a component's tables that belong to the model that is reported on."""
+        return summaries.model_rows(self.component_table(name, component), self.components[component].name)
 
 
-def title_of(record: RunRecord, folder: Path) -> str:
-    """The run's name, unless that is only one that `init` or `select` gives every config."""
-    name, data = folder.resolve().name, Path(record.data.files[0].file).name
-    return str(record.peril or (data.partition(".")[0] if name in ("config", "selected") else name))
+def report_title(record: RunRecord, folder: Path) -> str:
+    """Return the peril's name, or else the run's, or the data's if the run has the name that any draft would have."""
+    if record.peril:
+        return str(record.peril)
+    run_name = folder.resolve().name
+    if run_name in ("config", "selected"):  # `init` and `select` give their configs these names
+        return Path(record.data.files[0].file).name.partition(".")[0]
+    return run_name
 
 
-def _priced_again(results: PerilResults, old: BonusMalusScale) -> BonusMalusScale:
-    levels, down, up, start = (int(old.measures[name].iloc[0]) for name in ("levels", "down", "up", "start"))
-    tariffs = [results.tariffs[name] for name in old.measures["model"].unique()]
+def stale_file_notices(stale_files: Sequence[str]) -> list[Notice]:
+    """Return a notice of the saved files that are not known to be of this fit, if there are any."""
+    if not stale_files:
+        return []
+    message = (
+        "Saved results that are not known to be of this fit are left out of the report. "
+        f"Move {listed(stale_files)} away, and repeat the command that saved those results."
+    )
+    return [notice("stale-table", message)]
+
+
+def _experience_tariffs(reported: FittedTariff, ranked_tariffs: Sequence[FittedTariff]) -> list[FittedTariff]:
+    """Return the tariffs that can rate experience: the reported one first, and then the sound alternatives."""
+    alternatives = [
+        tariff
+        for tariff in ranked_tariffs
+        if tariff is not reported and tariff.model.family.parameters and tariff.has_acceptable_balance
+    ]
+    return [tariff for tariff in (reported, *alternatives) if not unusable_reason(tariff.model, risk_level=True)]
+
+
+def _bonus_malus_tables(
+    results: PerilResults, tariffs: Sequence[FittedTariff], premiums: pd.DataFrame
+) -> pd.DataFrame | None:
+    """Return the bonus-malus indices of the largest risk classes, or None if claims change no tariff's premium."""
+    columns = ClassColumns(results.tariffs.values())
+    classes = [
+        choose_classes(tariff, columns.read(tariff, premiums), {}, most=_BONUS_MALUS_CLASSES) for tariff in tariffs
+    ]
+    tables = [
+        bonus_malus_table(tariff, tariff_classes, _BONUS_MALUS_YEARS, _BONUS_MALUS_CLAIMS, columns)
+        for tariff, tariff_classes in zip(tariffs, classes, strict=True)
+    ]
+    tables = [table for table in tables if summaries.has_experience_rating(table)]
+    return pd.concat(tables, ignore_index=True) if tables else None
+
+
+def _load_scale(results: PerilResults, stale_files: list[str]) -> BonusMalusScale | None:
+    """Return the saved bonus-malus scales if all their tables are of this fit, and add any others to `stale_files`."""
+    saved = [results.derived_table(name, stale_files) for name in SCALE_TABLES]
+    tables = [table.drop(columns=FIT_ID_KEY, errors="ignore") for table in saved if table is not None]
+    if len(tables) < len(SCALE_TABLES):
+        return None
+    scale = BonusMalusScale(*tables)
+    return _reprice_scale(results, scale) if outdated_run_notice(results, "classes") else scale
+
+
+def _reprice_scale(results: PerilResults, saved: BonusMalusScale) -> BonusMalusScale:
+    """Return the scales of an outdated run, priced again under the same transition rules."""
+    levels, down, up, start = (int(saved.measures[name].iloc[0]) for name in ("levels", "down", "up", "start"))
+    tariffs = [results.tariffs[name] for name in saved.measures["model"].unique()]
     return price_scales(results.tariffs, tariffs, results.table("premiums"), TransitionRules(levels, down, up), start)
 
 
-def stale_notices(strays: Sequence[str]) -> list[Notice]:
-    if not strays:
-        return []
-    return [
-        notice(
-            "stale-table",
-            f"Left out of the report, as not known to be of this fit: {listed(strays)}. Move that away, and run "
-            "its command again.",
-        )
-    ]
-
-
 def _fit_notices(results: PerilResults) -> list[Notice]:
-    """Return the notices of the fit. For format 1 the advice on balance is that of the tariffs as reviewed again."""
+    """Return the notices of the fit. For format 1, those on balance come from the tariffs as reviewed again."""
     if results.record.format_version > 1:
         return results.notices
-    kept = [each for each in results.notices if each.code not in BALANCE_CODES]
-    doubts = [outdated_run_notice(results, name) for name in ("parameters", "relativities", "premiums", "tests")]
-    redone = notice("outdated-run", _REDONE) if any(doubts) else None
-    reviewed = model_notices(each.model for each in results.tariffs.values())
-    return list(dict.fromkeys(filter(None, [redone, doubts[0], *kept, *reviewed])))
+    outdated = {
+        table: outdated_run_notice(results, table) for table in ("parameters", "relativities", "premiums", "tests")
+    }
+    notices: list[Notice | None] = []
+    if any(outdated.values()):
+        message = (
+            "An earlier version of ratefit stored this run. These tables are worked out again, and correct those in "
+            "its files."
+        )
+        notices.append(notice("outdated-run", message))
+    notices.append(outdated["parameters"])  # The standard errors cannot be corrected without a refit.
+    notices += [stored for stored in results.notices if stored.code not in BALANCE_CODES]
+    notices += model_notices(tariff.model for tariff in results.tariffs.values())
+    return list(dict.fromkeys(filter(None, notices)))

@@ -1,153 +1,245 @@
-"""What the person who signs reads first: the tariff, its level, what drives it, who moves, and what to worry about."""
+"""The report's first screen: the tariff, its key figures, its main drivers, the rate impact and the findings."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ratefit.analysis.diagnostics.drivers import Driver
+from ratefit.analysis.validation.out_of_fold import OutOfFoldResults
 from ratefit.errors import counted, listed
-from ratefit.notices import distinct_messages
+from ratefit.glm.result import FittedModel
 from ratefit.rating.impact import Impact
+from ratefit.report.committee_wording import notice_for_committee, split_sentences
 from ratefit.report.data import ReportData
-from ratefit.report.findings import brief, findings
+from ratefit.report.findings import findings
 from ratefit.report.peril_report import PerilReport
 from ratefit.report.tables import cost_tables, impact_tables, summaries
 from ratefit.report.tables.formats import format_value
 from ratefit.tariff.fitted import MULTIPLIER
 
-_DRIVERS, _WORRIES = 4, 4
+# These limits keep the summary to one screen.
+_MAX_DRIVERS = 4
+_MAX_FINDINGS = 4
+_MAX_FINDING_CHARACTERS = 230
+_MAX_PERILS_LISTED = 8
+_MAX_GROUPS_LISTED = 2
+
+_MIN_DRIVER_RATIO = 1.01  # of the top decile's relativity to the bottom decile's
+_MIN_DRIVER_AXIS = 1.5  # the bars' axis reaches at least this relativity, so that a small effect looks small
 
 
-class Card(NamedTuple):
+class KeyFigure(NamedTuple):
+    """A headline figure, with its name and a note in small print."""
+
     value: str
     name: str
     note: str
 
 
-class Bar(NamedTuple):
-    """With its ends as percentages of the space for it."""
+class SummaryBar(NamedTuple):
+    """A horizontal bar. Its start and width are percentages of the space for it."""
 
     name: str
     start: float
     width: float
     note: str = ""
-    side: str = ""
+    css_class: str = ""
 
 
 def report_summary(report: ReportData, drivers: Sequence[Driver]) -> dict[str, Any]:
-    found = distinct_messages(report.results.notice_policy.unaccepted(findings(report)))
-    context = {"tariff": list(_tariff(report)), "cards": list(_cards(report)), "drivers": _drivers(drivers)}
-    context |= {"worries": list(map(brief, found[:_WORRIES])), "more_worries": max(len(found) - _WORRIES, 0)}
-    return context | ({} if report.impact is None else {"moves": _moves(report.impact)})
-
-
-def _tariff(report: ReportData) -> Iterator[str]:
-    variables = counted(
-        len({name for each in report.fitted_plan.tariffs.values() for name in each.rating_variables}), "rating variable"
-    )
-    if not (single := report.single):
-        perils = listed(list(report.perils), 8)
-        yield f"The premium is the sum of {counted(len(report.perils), 'peril')} ({perils}), on {variables}."
-        yield "Each has its own frequency, severity and load."
-        return
-    tariff, model = single.tariff, single.tariff.model
-    frequency = f"{model.name}, a {model.family.title} model"
-    if tariff.cost:
-        severity = tariff.cost.severity.model
-        yield f"The premium is frequency ({frequency}) x severity ({severity.name}) x a load of {tariff.load:.4f},"
-        yield f"on {variables}."
-    else:
-        cost = f" Each claim is taken to cost {format_value(tariff.average_cost, 'cost')}." * (tariff.average_cost != 1)
-        yield f"The tariff is that of {frequency} of claim frequency, on {variables}.{cost}"
-    if any(half.effect != MULTIPLIER for half in tariff.components):
-        yield "It is not a plain product of relativities."
-    if fixed := sum(
-        int(summaries.model_rows(table, name)["fixed"].sum()) for name, table in _halves(single, "relativities")
-    ):
-        yield f"It has {counted(fixed, 'value')} fixed by the config rather than estimated."
-    for (name, table), what in zip(
-        _halves(single, "controls"), ("frequency" if tariff.cost else "tariff", "severity"), strict=False
-    ):
-        if len(controls := summaries.model_rows(table, name)):
-            yield summaries.describe_control_effect(controls, what)
-
-
-def _halves(peril_report: PerilReport, table: str) -> list[tuple[str, pd.DataFrame]]:
-    return [
-        (m.name, peril_report.tables[prefix + table])
-        for m, prefix in zip(peril_report.tariff.models, ("", "severity_"), strict=False)
-    ]
-
-
-def _cards(report: ReportData) -> Iterator[Card]:
-    classes, tariffs = report.classes.dropna(subset="premium"), list(report.fitted_plan.tariffs.values())
-    mean, years = cost_tables.mean_premium(classes), float(classes["exposure"].sum()) / report.exposure_per_year
-    what = "mean premium" if report.fitted_plan.plan.has_cost else "claims"
-    note = f"over {format_value(years, 'exposure')} policy-years" + ", before offsets" * any(
-        each.offsets for each in tariffs
-    )
-    yield Card(format_value(mean), f"{what} a policy-year", note)
-    yield _level(report)
-    if found := report.evidence:
-        actual = found.ae_columns[0]
-        note = f"from chance in the {actual} alone" + ", before price_at" * report.fitted_plan.plan.has_controls
-        yield Card(f"\u00b1{found.margin:.1%}", "the level's 95% margin", note)
-        if found.lift_ratio >= 0 and any(each.rating_variables for each in tariffs):
-            yield Card(f"{found.lift_ratio:.1f} x", "lift out of sample", f"{actual}, top group over bottom")
-
-
-def _level(report: ReportData) -> Card:
-    """As priced, where `price_at` has moved it from the fit's own balance."""
-    tariffs = list(report.fitted_plan.tariffs.values())
-    first, held = tariffs[0], report.fitted_plan.plan.has_controls
-    if report.fitted_plan.plan.has_severity:
-        costs = np.array([cost_tables.fitted_totals(each.tables["cost"])[1] for each in report.perils.values()])
-        actual, name, column = float(costs.sum()), "premium over actual cost", "premium"
-        balance = costs @ [each.cost.balance for each in tariffs if each.cost] / actual
-        note = f"which was {format_value(actual, 'cost')}"
-    else:
-        actual, name, column = first.model.statistics.actual_claims, "expected over actual claims", "frequency"
-        balance, note = first.balance, f"of {actual:,.0f}"
-        note += f", after rebalancing by {first.rebalance_factor:.4f}" * (first.rebalance_factor != 1)
-    if report.single:
-        models = (first.name, first.cost.severity.name if first.cost else None)
-        priced = cost_tables.balance_as_priced(report.classes, column, actual, report.results.record.config, models)
-    else:
-        priced = report.peril_table["balance_as_priced"].iloc[-1]
-    if not held or np.isnan(priced):
-        return Card(f"{balance:.1%}", name, note + ", before price_at" * held)
-    return Card(f"{priced:.1%}", name, f"{note}; {balance:.1%} before price_at")
-
-
-def _drivers(drivers: Sequence[Driver]) -> list[Bar]:
-    own = [each for each in drivers if each.high > 1.01 * each.low][:_DRIVERS]
-    reach = np.abs(np.log([end for each in own for end in (each.low, each.high)] + [1.5])).max()
-    ends = [(50 + 50 * np.log(each.low) / reach, 50 * np.log(each.high / each.low) / reach) for each in own]
-    return [
-        Bar(each.term, *at, f"{each.low - 1:+.0%} to {each.high - 1:+.0%}") for each, at in zip(own, ends, strict=True)
-    ]
-
-
-def _moves(impact: Impact) -> dict[str, Any]:
-    summary, groups = impact.summary, impact_tables.largest_changes(impact)
-    up, down = summary["far_up"], summary["far_down"]
-    sizes = {"fall by over 10%": down, "move by less": max(1 - up - down, 0.0), "rise by over 10%": up}
-    bars = [
-        Bar(name, 0, 100 * size / max(sizes.values()), f"{size:.0%}", side)
-        for (name, size), side in zip(sizes.items(), ("down", "", "up"), strict=True)
-    ]
-    sides = {"Up most": groups[groups["change"] > 0], "Down most": groups[groups["change"] < 0]}
-    named = {
-        title: [f"{row.group} ({row.change:+.0%})" for row in own[:2].itertuples()] for title, own in sides.items()
-    }
-    change = summary["tariff_premium"] / summary["old_premium"] - 1
-    level = f"at its own level ({change:+.1%})" if summary["keep_level"] else "at the same total"
-    level += f", and limited to {100 * summary['limit']:.4g}%" if summary["limit"] is not None else ""
-    level += f", in {impact_tables.book_name(summary)}" * bool(summary["data"] or summary["where"])
+    """Return the content of the summary's template. Accepted notices are not among its findings."""
+    unaccepted = report.results.notice_policy.unaccepted(findings(report))
+    messages = list(dict.fromkeys(map(notice_for_committee, unaccepted)))
     return {
-        "bars": bars,
-        "groups": named,
-        "against": f"Against {impact_tables.current_premium_name(summary)}, {level}.",
+        "description": list(_describe_tariff(report)),
+        "key_figures": list(_key_figures(report)),
+        "drivers": _driver_bars(drivers),
+        "rate_changes": None if report.impact is None else _rate_changes(report.impact),
+        "findings": [_shorten(message) for message in messages[:_MAX_FINDINGS]],
+        "more_findings": max(len(messages) - _MAX_FINDINGS, 0),
     }
+
+
+def _shorten(message: str) -> str:
+    """Return as many of a finding's sentences as fit. The first is cut short only if it is very long."""
+    text, *sentences = split_sentences(message)
+    while sentences and len(text) + len(sentences[0]) < _MAX_FINDING_CHARACTERS:
+        text += " " + sentences.pop(0)
+    limit = 2 * _MAX_FINDING_CHARACTERS
+    return text if len(text) < limit else text[:limit] + "\u2026"
+
+
+def _describe_tariff(report: ReportData) -> Iterator[str]:
+    """Yield sentences on the form of the tariff."""
+    names = {name for tariff in report.fitted_plan.tariffs.values() for name in tariff.rating_variables}
+    variables = counted(len(names), "rating variable") if names else "no rating variables"
+    if report.unsplit_book:
+        yield from _describe_models(report.unsplit_book, variables)
+        yield from _describe_special_features(report.unsplit_book)
+    else:
+        perils = f"{counted(len(report.perils), 'peril')} ({listed(list(report.perils), _MAX_PERILS_LISTED)})"
+        yield f"The pure premium is the sum of {perils}, with {variables}."
+        yield "Each peril has its own frequency, severity, large-loss load and nil-claim adjustment."
+
+
+def _describe_models(peril: PerilReport, variables: str) -> Iterator[str]:
+    """Yield the premium's formula, and the family of each of its models."""
+    tariff = peril.tariff
+    if peril.severity:
+        loads = cost_tables.LoadFactors.from_load(tariff.load, peril.tables["cost"]).as_product()
+        yield f"The pure premium is frequency x severity{loads}, with {variables}."
+        yield (
+            f"The frequency model is {_family_and_name(tariff.model)}, and the severity model is "
+            f"{_family_and_name(peril.severity.tariff.model)}."
+        )
+        return
+    yield f"The tariff predicts claim frequency, with {variables}."
+    yield f"The model is {_family_and_name(tariff.model)}."
+    if tariff.average_cost != 1:
+        yield f"Each claim is assumed to cost {format_value(tariff.average_cost, 'cost')}."
+
+
+def _family_and_name(model: FittedModel) -> str:
+    """Return the full name of a model's family, and then the model's own name if that says something more."""
+    family = model.family.title
+    return family if model.name.replace("_", " ").casefold() == family.casefold() else f"{family} ({model.name})"
+
+
+def _describe_special_features(peril: PerilReport) -> Iterator[str]:
+    """Yield sentences on a tariff that is not multiplicative, that has fixed values, or that has control variables."""
+    if any(tariff.effect != MULTIPLIER for tariff in peril.components.values()):
+        yield "The tariff is not a plain product of relativities."
+    fixed_count = sum(
+        int(peril.tariff_rows("relativities", component)["fixed"].sum()) for component in peril.components
+    )
+    if fixed_count:
+        yield f"It has {counted(fixed_count, 'value')} fixed in advance rather than estimated."
+    for component, tariff in peril.components.items():
+        controls = peril.tariff_rows("controls", component)
+        if len(controls):
+            priced_at = {name: value for name, value in tariff.controls.items() if name in tariff.model.variables}
+            yield summaries.describe_control_effect(controls, component, priced_at)
+
+
+def _key_figures(report: ReportData) -> Iterator[KeyFigure]:
+    yield _mean_rate(report)
+    yield _overall_actual_over_expected(report)
+    if report.out_of_fold:
+        yield from _out_of_fold_figures(report, report.out_of_fold)
+
+
+def _mean_rate(report: ReportData) -> KeyFigure:
+    priced_classes = report.risk_classes.dropna(subset="premium")
+    policy_years = float(priced_classes["exposure"].sum()) / report.exposure_per_year
+    note = f"per policy-year, over {format_value(policy_years, 'exposure')} policy-years"
+    if any(tariff.offsets for tariff in report.fitted_plan.tariffs.values()):
+        note += ", before offsets"
+    return KeyFigure(format_value(cost_tables.mean_premium(priced_classes)), f"mean {report.rate_name}", note)
+
+
+def _overall_actual_over_expected(report: ReportData) -> KeyFigure:
+    """Return the A/E over the fitted records: of the cost if there is a severity, or else of the claims.
+
+    With control variables it is given both as priced, where that is known, and as fitted.
+    """
+    plan, tariffs = report.fitted_plan
+    if plan.has_severity:
+        costs = np.array([cost_tables.fitted_totals(peril.tables["cost"]).cost for peril in report.perils.values()])
+        actual = float(costs.sum())
+        fitted_balance = costs @ [tariff.cost.balance for tariff in tariffs.values() if tariff.cost] / actual
+        name = "A/E of cost"
+        note = f"on an actual cost of {format_value(actual, 'cost')}"
+    else:
+        actual = tariffs.first.model.statistics.actual_claims
+        fitted_balance = tariffs.first.balance
+        name = "A/E of claims"
+        note = f"on {counted(actual, 'actual claim')}"
+        if tariffs.first.rebalance_factor != 1:
+            note += f", after an off-balance factor of {tariffs.first.rebalance_factor:.4f}"
+    fitted_ae = _format_actual_over_expected(fitted_balance)
+    if not plan.has_controls:
+        return KeyFigure(fitted_ae, name, note)
+    priced_balance = _balance_as_priced(report, actual)
+    if np.isnan(priced_balance):
+        return KeyFigure(fitted_ae, f"{name}, as fitted", note)
+    return KeyFigure(
+        _format_actual_over_expected(priced_balance), f"{name}, as priced", f"{note}; {fitted_ae} as fitted"
+    )
+
+
+def _format_actual_over_expected(balance: float) -> str:
+    return f"{summaries.actual_over_expected(balance):.1%}"
+
+
+def _balance_as_priced(report: ReportData, actual: float) -> float:
+    """Return expected over actual with the control variables at their priced values, or NaN if that is not known."""
+    peril = report.unsplit_book
+    if not peril:
+        return float(report.peril_table["balance_as_priced"].iloc[-1])
+    column = "premium" if peril.severity else "frequency"
+    config = report.results.record.config
+    return cost_tables.balance_as_priced(report.risk_classes, column, actual, config, peril.model_names)
+
+
+def _out_of_fold_figures(report: ReportData, out_of_fold: OutOfFoldResults) -> Iterator[KeyFigure]:
+    """Yield the margin of the rate level, and the lift if the tariff has any rating variable."""
+    measure = out_of_fold.ae_columns[0]
+    note = f"95% interval, from chance in the {measure} alone"
+    if report.fitted_plan.plan.has_controls:
+        note += ", as fitted"
+    yield KeyFigure(f"\u00b1{out_of_fold.margin:.1%}", "uncertainty of the rate level", note)
+    if out_of_fold.lift_ratio >= 0 and any(tariff.rating_variables for tariff in report.fitted_plan.tariffs.values()):
+        note = f"actual {measure}, highest-rated group over lowest"
+        yield KeyFigure(f"{out_of_fold.lift_ratio:.1f} x", "lift out of sample", note)
+
+
+def _driver_bars(drivers: Sequence[Driver]) -> list[SummaryBar]:
+    """Return a bar from each main driver's bottom decile to its top decile, on one log axis that is centred on 1."""
+    shown = [driver for driver in drivers if driver.high > _MIN_DRIVER_RATIO * driver.low][:_MAX_DRIVERS]
+    ends = [end for driver in shown for end in (driver.low, driver.high)]
+    log_reach = np.abs(np.log([*ends, _MIN_DRIVER_AXIS])).max()
+    return [
+        SummaryBar(
+            driver.term,
+            start=50 + 50 * np.log(driver.low) / log_reach,
+            width=50 * np.log(driver.high / driver.low) / log_reach,
+            note=f"{driver.low - 1:+.0%} to {driver.high - 1:+.0%}",
+        )
+        for driver in shown
+    ]
+
+
+def _rate_changes(impact: Impact) -> dict[str, Any]:
+    """Return the shares of the policies with large and small rate changes, and the groups that change most."""
+    rise_share = impact.summary["far_up"]
+    fall_share = impact.summary["far_down"]
+    bands = [
+        ("fall by over 10%", fall_share, "down"),
+        ("change by 10% or less", max(1 - rise_share - fall_share, 0.0), ""),
+        ("rise by over 10%", rise_share, "up"),
+    ]
+    largest_share = max(share for _, share, _ in bands)
+    bars = [SummaryBar(name, 0, 100 * share / largest_share, f"{share:.0%}", css) for name, share, css in bands]
+    groups = impact_tables.largest_changes(impact)
+    sides = {"Largest increases": groups[groups["change"] > 0], "Largest decreases": groups[groups["change"] < 0]}
+    named_groups = {
+        title: [f"{row.group} ({row.change:+.0%})" for row in rows[:_MAX_GROUPS_LISTED].itertuples()]
+        for title, rows in sides.items()
+    }
+    return {"basis": _describe_impact_basis(impact), "bars": bars, "groups": named_groups}
+
+
+def _describe_impact_basis(impact: Impact) -> str:
+    """Return a sentence on what the proposed premium was compared with, and how."""
+    summary = impact.summary
+    clauses = [f"Proposed premium against {impact_tables.current_premium_name(summary, for_committee=True)}"]
+    if summary["keep_level"]:
+        clauses.append(f"with an overall rate change of {summary['tariff_premium'] / summary['old_premium'] - 1:+.1%}")
+    else:
+        clauses.append("at the same total")
+    if summary["limit"] is not None:
+        clauses.append(f"with changes limited to {100 * summary['limit']:.4g}%")
+    if summary["data"] or summary["where"]:
+        clauses.append(f"in {impact_tables.book_name(summary, for_committee=True)}")
+    return ", ".join(clauses) + "."

@@ -1,1 +1,1 @@
-"""The workbook and its calculator."""
+"""The Excel workbook of a tariff, with its premium calculator."""

@@ -1,32 +1,53 @@
+"""The cell formats of the workbook."""
+
 from typing import Any
 
-_WHOLE = ("claims", "years", "level", "levels", "down", "up", "cap", "policies")
-_TWO_PLACES = ("exposure", "premium_index", "amount", "excess", "cost", "old_premium", "new_premium")
+import pandas as pd
+
+from ratefit.report.tables.formats import is_in_year_range, is_year_column
+
+_WHOLE_NUMBER_COLUMNS = ("claims", "years", "level", "levels", "down", "up", "cap", "policies")
+_TWO_DECIMAL_COLUMNS = ("exposure", "premium_index", "amount", "excess", "cost", "old_premium", "new_premium")
 
 
 class Styles:
-    def __init__(self, book: Any) -> None:
-        add, entry = book.add_format, {"bg_color": "#FFF8DC", "border": 1, "align": "right"}
-        self.title = add({"bold": True, "font_size": 13})
-        self.bold = add({"bold": True})
-        heading = {"bold": True, "font_color": "white", "bg_color": "#0072B2"}
-        self.text_heading = add(heading | {"indent": 1})
-        self.number_heading = add(heading | {"align": "right", "indent": 2})  # clear of the filter's button
-        self.warning = add({"font_color": "#A04000", "text_wrap": True, "valign": "top"})
-        self.fact = add({"num_format": "#,##0.000000", "align": "right"})
-        self.result = add({"num_format": "#,##0.000000", "align": "right", "bold": True, "bg_color": "#E3F0F8"})
-        # In a text cell, a choice such as 01 or =1+1 stays as it is.
-        self.label_entry = add(entry | {"num_format": "@"})
-        self.number_entry = add(entry)
-        self.date_entry = add(entry | {"num_format": "yyyy-mm-dd"})
-        self._text = add({"num_format": "@", "indent": 1})
-        self._change = add({"num_format": "+0.0%;-0.0%;0.0%"})
-        self._numbers = {n: add({"num_format": f"#,##0.{'0' * n}".rstrip(".")}) for n in (0, 2, 4)}
+    """The formats of one workbook, each of which XlsxWriter must register with that workbook."""
 
-    def for_column(self, name: str, kind: str) -> Any:
-        if kind not in "iuf":
+    def __init__(self, workbook: Any) -> None:
+        add_format = workbook.add_format
+        self.title = add_format({"bold": True, "font_size": 13})
+        self.bold = add_format({"bold": True})
+        self.warning = add_format({"font_color": "#A04000", "text_wrap": True, "valign": "top"})
+
+        heading = {"bold": True, "font_color": "white", "bg_color": "#0072B2"}
+        self.text_heading = add_format(heading | {"indent": 1})
+        self.number_heading = add_format(heading | {"align": "right", "indent": 2})  # clear of the filter's button
+
+        figure = {"num_format": "#,##0.000000", "align": "right"}
+        self.figure = add_format(figure)
+        self.result = add_format(figure | {"bold": True, "bg_color": "#E3F0F8"})
+        self.plain_number = add_format({"align": "right"})  # with no separator or trailing zeros, as a year needs
+
+        entry = {"bg_color": "#FFF8DC", "border": 1, "align": "right"}
+        # In a text cell, a choice such as 01 or =1+1 stays as it is.
+        self.label_entry = add_format(entry | {"num_format": "@"})
+        self.number_entry = add_format(entry)
+        self.date_entry = add_format(entry | {"num_format": "yyyy-mm-dd"})
+
+        self._text = add_format({"num_format": "@", "indent": 1})
+        self._change = add_format({"num_format": "+0.0%;-0.0%;0.0%"})
+        self._whole_number = add_format({"num_format": "#,##0"})
+        self._two_decimals = add_format({"num_format": "#,##0.00"})
+        self._four_decimals = add_format({"num_format": "#,##0.0000"})
+
+    def for_column(self, name: str, values: "pd.Series[Any]") -> Any:
+        """Return the format of a table's column, from its name and its values."""
+        if values.dtype.kind not in "iuf":
             return self._text
         if name == "change":
             return self._change
-        whole = kind != "f" or name in _WHOLE or name.startswith("after_")
-        return self._numbers[0 if whole else 2 if name in _TWO_PLACES else 4]
+        if is_in_year_range(values.min()) and is_in_year_range(values.max()) and is_year_column(name):
+            return self.plain_number
+        if values.dtype.kind != "f" or name in _WHOLE_NUMBER_COLUMNS or name.startswith("after_"):
+            return self._whole_number
+        return self._two_decimals if name in _TWO_DECIMAL_COLUMNS else self._four_decimals

@@ -1,168 +1,227 @@
-"""The workbook's tables."""
+"""The sheets of tariff.xlsx: the base rate, the calculator, the relativities and the tables that support them."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from ratefit.analysis.components import stack_tables
+from ratefit.component import Component
 from ratefit.design.effect import INTERCEPT
 from ratefit.experience.double_counting import double_counting_notice
+from ratefit.experience.scale import BonusMalusScale
 from ratefit.messages import progress
 from ratefit.report.data import ReportData
 from ratefit.report.excel.calculator import Calculator
-from ratefit.report.excel.sheets import classes_sheet, new_workbook, shared_sheets, used, warnings_at, write_table
+from ratefit.report.excel.sheets import MAX_TEXT_CHARACTERS, new_workbook, write_table, write_warnings
 from ratefit.report.excel.styles import Styles
 from ratefit.report.peril_report import PerilReport, SeverityReport
-from ratefit.report.tables import cost_tables, summaries
+from ratefit.report.tables import cost_tables, impact_tables, summaries
+from ratefit.report.tables.definitions import definitions
 from ratefit.store.sheet_cells import write_cell
 
-_LADDER = ("Levels (0 is the best)", "Long run", "Year by year")
+_SCALE_TITLES = ("Bonus-malus levels (0 is the best)", "In the long run", "Year by year")
+_RECONCILIATION_TITLE = "Reconciliation of claim amounts"
+_CONTROL_SHEETS = {Component.FREQUENCY: "Controls", Component.SEVERITY: "Severity controls"}
+# What follows a table starts this many rows below the table's title, plus the table's length.
+_ROWS_TO_NOTES = 3
+_ROWS_TO_NEXT_TABLE = 4
 
 
 def render_workbook(report: ReportData) -> bytes:
+    """Return the whole of tariff.xlsx."""
     progress("Writing the workbook")
-    return _of_one(report, report.single) if report.single else _of_perils(report)
-
-
-def _of_perils(report: ReportData) -> bytes:
-    """Each peril has a workbook of its own as well, with the rest."""
-    results, summary = (
-        report.results,
-        report.peril_table[list(cost_tables.PERIL_HEADINGS)]
-        .dropna(axis=1, how="all")
-        .rename(columns=cost_tables.PERIL_HEADINGS),
-    )
-    sides = {
-        name: summaries.model_rows(own.tables["premium_relativities"], own.tariff.name)
-        for name, own in report.perils.items()
-    }
-    with new_workbook() as (book, styles, buffer):
-        write_table(
-            sheet := book.add_worksheet("Perils"),
-            styles,
-            f"Tariff: {report.title}, {results.fit_id}",
-            summary,
-            alone=False,
-        )
-        warnings_at(sheet, styles, report.notices, len(summary) + 3)
-        calculator, table = book.add_worksheet("Calculator"), stack_tables(sides, "peril")
-        title = "Frequency, severity and their product in each peril, with 95% intervals"
-        write_table(book.add_worksheet("Premium relativities"), styles, title, table[["peril", *table.columns[1:-1]]])
-        shared_sheets(book, styles, report)
-        premiums = results.table("premiums")
-        classes_sheet(book, styles, premiums, f"A priori premiums of {premiums['model'].iloc[0]}, per policy-year")
-        write_table(
-            book.add_worksheet("Cost"),
-            styles,
-            "Where the money went",
-            cost_tables.cost_reconciliation(results.table("cost")),
-        )
-        Calculator(book, calculator, styles).write(report.fitted_plan.plan)
+    with new_workbook() as (workbook, styles, buffer):
+        if report.unsplit_book:
+            _write_tariff_sheets(workbook, styles, report, report.unsplit_book)
+        else:
+            _write_all_peril_sheets(workbook, styles, report)
+        # The calculator adds its sheet of workings, which should be the last.
+        Calculator(workbook, workbook.get_worksheet_by_name("Calculator"), styles).write(report.fitted_plan.plan)
     return buffer.getvalue()
 
 
-def _of_one(report: ReportData, peril_report: PerilReport) -> bytes:
-    tariff = peril_report.tariff
-    relativities, premiums = (
-        summaries.model_rows(peril_report.tables[n], tariff.name) for n in ("relativities", "premiums")
+def _write_all_peril_sheets(workbook: Any, styles: Styles, report: ReportData) -> None:
+    """Write the sheets of a book with perils. Each peril also has a workbook of its own, with the other sheets."""
+    headings = cost_tables.PERIL_HEADINGS
+    perils = report.peril_table[list(headings)].dropna(axis=1, how="all").rename(columns=headings)
+    sheet = workbook.add_worksheet("Perils")
+    write_table(sheet, styles, f"Tariff: {report.title}, {report.results.fit_id}", perils, fills_sheet=False)
+    write_warnings(sheet, styles, report.notices, len(perils) + _ROWS_TO_NOTES)
+    workbook.add_worksheet("Calculator")
+
+    by_peril = {name: peril.tariff_rows("premium_relativities") for name, peril in report.perils.items()}
+    relativities = stack_tables(by_peril, "peril")
+    relativities = relativities[["peril", *relativities.columns[1:-1]]]  # the peril takes the model's place
+    title = "Frequency, severity and pure premium relativities of each peril, with 95% intervals"
+    write_table(workbook.add_worksheet("Premium relativities"), styles, title, relativities)
+    _write_variables(workbook, styles, report)
+    _write_impact(workbook, styles, report)
+    _write_risk_classes(workbook, styles, report)
+    write_table(
+        workbook.add_worksheet("Cost"), styles, _RECONCILIATION_TITLE, _reconciliation(report.results.table("cost"))
     )
-    with new_workbook() as (book, styles, buffer):
-        _base_rate(book.add_worksheet("Base rate"), styles, peril_report, relativities)
-        calculator = book.add_worksheet("Calculator")
-        title = f"Relativities of {tariff.name}, with 95% intervals"
-        write_table(
-            book.add_worksheet("Relativities"),
-            styles,
-            title,
-            relativities.drop(columns=["model"] + ["credibility"] * (not tariff.model.shrinkage), errors="ignore"),
-        )
-        if peril_report.cost:
-            _cost_sheets(book, styles, peril_report, peril_report.cost)
-        shared_sheets(book, styles, report)
-        classes_sheet(book, styles, premiums, f"A priori premiums of {tariff.name}, per policy-year")
-        _bonus_malus(book, styles, peril_report)
-        if peril_report.scale:
-            sheet, row = book.add_worksheet("Ladder"), 0
-            for title, table in zip(_LADDER, peril_report.scale, strict=True):
-                write_table(sheet, styles, title, table, row, alone=False)
-                row += len(table) + 4
-        if tariff.model.shrinkage:
-            terms = summaries.model_rows(peril_report.tables["terms"], tariff.name).drop(columns="model")
-            write_table(book.add_worksheet("Terms"), styles, "The effective size of each term, and its penalty", terms)
-        for model, name in zip(tariff.models, ("controls", "severity_controls"), strict=False):
-            title = "Taken out by price_at: each control's effect against its priced value, and last the whole book's"
-            if len(controls := summaries.model_rows(peril_report.tables[name], model.name).drop(columns="model")):
-                write_table(book.add_worksheet(name.replace("_", " ").capitalize()), styles, title, controls)
-        Calculator(book, calculator, styles).write(report.fitted_plan.plan)
-    return buffer.getvalue()
 
 
-def _base_rate(sheet: Any, styles: Styles, peril_report: PerilReport, relativities: pd.DataFrame) -> None:
-    tariff, base = peril_report.tariff, relativities[relativities["term"] == INTERCEPT].iloc[0]
-    facts: Mapping[str, Any] = {
+def _write_tariff_sheets(workbook: Any, styles: Styles, report: ReportData, peril: PerilReport) -> None:
+    """Write the sheets of one frequency model and any severity."""
+    tariff = peril.tariff
+    _write_base_rate(workbook.add_worksheet("Base rate"), styles, peril)
+    workbook.add_worksheet("Calculator")
+    relativities = peril.tariff_rows("relativities").drop(columns="model")
+    if not tariff.model.shrinkage:
+        relativities = relativities.drop(columns="credibility", errors="ignore")
+    title = f"Claim frequency relativities of {tariff.name}, with 95% intervals"
+    write_table(workbook.add_worksheet("Relativities"), styles, title, relativities)
+    if peril.severity:
+        _write_severity_sheets(workbook, styles, peril, peril.severity)
+    _write_variables(workbook, styles, report)
+    _write_impact(workbook, styles, report)
+    _write_risk_classes(workbook, styles, report)
+    _write_bonus_malus(workbook, styles, peril)
+    if peril.scale:
+        _write_scale(workbook.add_worksheet("Ladder"), styles, peril.scale)
+    if tariff.model.shrinkage:
+        title = "The effective degrees of freedom and the penalty weight of each term"
+        write_table(workbook.add_worksheet("Terms"), styles, title, peril.tariff_rows("terms").drop(columns="model"))
+    for component in peril.components:
+        controls = peril.tariff_rows("controls", component).drop(columns="model")
+        if len(controls):
+            title = (
+                "Effects of the control variables, against the values that are priced. The last row is the whole book."
+            )
+            write_table(workbook.add_worksheet(_CONTROL_SHEETS[component]), styles, title, controls)
+
+
+def _write_base_rate(sheet: Any, styles: Styles, peril: PerilReport) -> None:
+    """Write the tariff's main figures, a label and a value to each row, and then its warnings."""
+    rows = [(label, value, styles.figure) for label, value in _base_rate_figures(peril).items()]
+    rows += [(f"Priced at {name}", value, styles.plain_number) for name, value in peril.tariff.controls.items()]
+    sheet.hide_gridlines(2)
+    sheet.set_column(0, 0, 38)
+    sheet.set_column(1, 1, 28)
+    sheet.write_string(0, 0, f"Tariff: {peril.title}", styles.title)
+    for row, (label, value, style) in enumerate(rows, 2):
+        sheet.write_string(row, 0, label, styles.bold)
+        write_cell(sheet, row, 1, value, style)
+    write_warnings(sheet, styles, peril.notices, len(rows) + _ROWS_TO_NOTES)
+
+
+def _base_rate_figures(peril: PerilReport) -> dict[str, Any]:
+    """Return the tariff's main figures, by their labels."""
+    tariff = peril.tariff
+    relativities = peril.tariff_rows("relativities")
+    base = relativities[relativities["term"] == INTERCEPT].iloc[0]
+    return {
         "Model": tariff.name,
-        "Fit": peril_report.results.fit_id,
-        "Family": tariff.model.family.name,
+        "Fit": peril.results.fit_id,
+        "Family": tariff.model.family.title,
         "Status": tariff.model.status.value,
         "Base rate (claims per policy-year)": float(base["relativity"]),
         "Lower 95% limit": float(base["lower"]),
         "Upper 95% limit": float(base["upper"]),
-        **_cost_facts(peril_report, float(base["relativity"])),
+        **_cost_figures(peril, float(base["relativity"])),
         "Units of exposure in a policy-year": float(tariff.model.roles.exposure_per_year),
         "Each relativity is a": tariff.effect,
-        "Balance (expected / actual claims)": float(tariff.balance),
-        "Rebalancing factor, in the base rate": float(tariff.rebalance_factor),
-        **{f"Priced at {name}": value for name, value in tariff.controls.items()},
+        "A/E of claims": float(summaries.actual_over_expected(tariff.balance)),
+        "Off-balance factor, in the base rate": float(tariff.rebalance_factor),
     }
-    sheet.hide_gridlines(2)
-    sheet.set_column(0, 0, 38)
-    sheet.set_column(1, 1, 28)
-    sheet.write_string(0, 0, f"Tariff: {peril_report.title}", styles.title)
-    for row, (name, value) in enumerate(facts.items(), 2):
-        sheet.write_string(row, 0, name, styles.bold)
-        write_cell(sheet, row, 1, value, styles.fact)
-    warnings_at(sheet, styles, peril_report.notices, len(facts) + 3)
 
 
-def _cost_facts(peril_report: PerilReport, base_rate: float) -> dict[str, Any]:
-    tariff = peril_report.tariff
-    if not tariff.cost:
+def _cost_figures(peril: PerilReport, base_rate: float) -> dict[str, Any]:
+    """Return the figures that take the base rate to the base premium. There are none if a claim has no cost."""
+    tariff = peril.tariff
+    if not (tariff.cost and peril.severity):
+        if tariff.average_cost == 1:
+            return {}
         return {"Average cost of a claim": float(tariff.average_cost), "Base premium": base_rate * tariff.average_cost}
-    severity = tariff.cost.severity
-    base = float(
-        summaries.model_rows(peril_report.tables["severity_relativities"], severity.name)["relativity"].iloc[0]
-    )
+    base_severity = float(peril.tariff_rows("relativities", Component.SEVERITY)["relativity"].iloc[0])
+    loads = cost_tables.LoadFactors.from_load(tariff.load, peril.tables["cost"])
     return {
-        "Severity model": severity.name,
-        "Base severity (cost of a claim)": base,
-        "Cap": (peril_report.cost and peril_report.cost.cap) or "none",
-        "Load": tariff.load,
-        "Base premium": base_rate * base * tariff.load,
-        "Balance (premium / actual cost)": tariff.cost.balance,
+        "Severity model": peril.severity.tariff.name,
+        "Severity family": peril.severity.tariff.model.family.title,
+        "Base severity (cost of a claim)": base_severity,
+        "Large-loss cap": peril.severity.cap or "none",
+        "Large-loss load": loads.large_loss,
+        "Nil-claim adjustment": loads.nil_claim,
+        "Off-balance factor of the premium": loads.off_balance,
+        "Combined load (product of these three)": tariff.load,
+        "Base premium": base_rate * base_severity * tariff.load,
+        "A/E of cost": summaries.actual_over_expected(tariff.cost.balance),
     }
 
 
-def _cost_sheets(book: Any, styles: Styles, peril_report: PerilReport, own: SeverityReport) -> None:
-    tables, name = peril_report.tables, own.severity.name
-    severity = summaries.model_rows(tables["severity_relativities"], name)
-    write_table(book.add_worksheet("Severity"), styles, f"Relativities of {name}, with 95% intervals", used(severity))
-    title = "Frequency, severity and their product, with 95% intervals. The intercept's premium includes the load."
-    sides = summaries.model_rows(tables["premium_relativities"], peril_report.tariff.name).drop(columns="model")
-    write_table(book.add_worksheet("Premium relativities"), styles, title, sides)
-    sheet = book.add_worksheet("Cost")
-    write_table(sheet, styles, "Where the money went", cost_tables.cost_reconciliation(tables["cost"]), alone=False)
-    write_table(sheet, styles, "The cost above each cap", own.caps, len(tables["cost"]) + 4, alone=False)
+def _write_severity_sheets(workbook: Any, styles: Styles, peril: PerilReport, severity: SeverityReport) -> None:
+    """Write the severity's relativities, the pure premium's, and the reconciliation with the candidate caps."""
+    title = f"Severity relativities of {severity.tariff.name}, with 95% intervals"
+    relativities = _without_unused_columns(peril.tariff_rows("relativities", Component.SEVERITY))
+    write_table(workbook.add_worksheet("Severity"), styles, title, relativities)
+
+    title = "Frequency, severity and pure premium relativities, with 95% intervals. The intercept includes the loads."
+    relativities = peril.tariff_rows("premium_relativities").drop(columns="model")
+    write_table(workbook.add_worksheet("Premium relativities"), styles, title, relativities)
+
+    sheet = workbook.add_worksheet("Cost")
+    reconciliation = _reconciliation(peril.tables["cost"])
+    write_table(sheet, styles, _RECONCILIATION_TITLE, reconciliation, fills_sheet=False)
+    top_row = len(reconciliation) + _ROWS_TO_NEXT_TABLE
+    write_table(sheet, styles, "The excess over each large-loss cap", severity.cap_table, top_row, fills_sheet=False)
 
 
-def _bonus_malus(book: Any, styles: Styles, peril_report: PerilReport) -> None:
-    table, name = peril_report.bonus_malus, peril_report.tariff.name
-    if table is not None and len(own := summaries.model_rows(table, name)):
-        title = f"Bonus-malus of {name}, for the classes with most exposure. An index of 100 is the a priori premium."
-        write_table(book.add_worksheet("Bonus-malus"), styles, title, used(own))
-        warnings_at(
-            book.worksheets()[-1],
-            styles,
-            list(filter(None, [double_counting_notice(peril_report.tariff)])),
-            len(own) + 3,
+def _reconciliation(cost: pd.DataFrame) -> pd.DataFrame:
+    """Return the cost table with each item's meaning. Like the other sheets, it keeps the names of the CSV file."""
+    return cost_tables.cost_reconciliation(cost).drop(columns="label")
+
+
+def _write_variables(workbook: Any, styles: Styles, report: ReportData) -> None:
+    table = definitions(report.fitted_plan.tariffs)
+    if len(table):
+        title = "Definitions of the rating variables, with the members of their groups"
+        write_table(
+            workbook.add_worksheet("Variables"), styles, title, table.map(lambda text: text[:MAX_TEXT_CHARACTERS])
         )
+
+
+def _write_impact(workbook: Any, styles: Styles, report: ReportData) -> None:
+    """Write the whole table of any rate impact, with its description below."""
+    impact = report.impact
+    if impact is None:
+        return
+    sheet = workbook.add_worksheet("Impact")
+    current_premium = impact_tables.current_premium_name(impact.summary)
+    write_table(sheet, styles, f"Rate impact of the proposed (new) premium against {current_premium} (old)", impact)
+    for row, sentence in enumerate(impact_tables.describe_impact(impact.summary), len(impact) + _ROWS_TO_NOTES):
+        sheet.write_string(row, 0, sentence)
+
+
+def _write_risk_classes(workbook: Any, styles: Styles, report: ReportData) -> None:
+    classes = report.risk_classes
+    if len(classes) <= summaries.MAX_CLASSES_SHOWN:
+        title = f"A priori {report.rate_name} of each risk class under {report.fitted_plan.plan.name}, per policy-year"
+        write_table(workbook.add_worksheet("Premiums"), styles, title, _without_unused_columns(classes))
+
+
+def _write_bonus_malus(workbook: Any, styles: Styles, peril: PerilReport) -> None:
+    """Write the tariff's bonus-malus table if it has one, with a warning if the tariff already rates past claims."""
+    if peril.bonus_malus is None:
+        return
+    name = peril.tariff.name
+    rows = summaries.model_rows(peril.bonus_malus, name)
+    if not len(rows):
+        return
+    sheet = workbook.add_worksheet("Bonus-malus")
+    title = f"Bonus-malus table of {name}, for the risk classes with most exposure. The a priori index is 100."
+    write_table(sheet, styles, title, _without_unused_columns(rows))
+    if warning := double_counting_notice(peril.tariff):
+        write_warnings(sheet, styles, [warning], len(rows) + _ROWS_TO_NOTES)
+
+
+def _write_scale(sheet: Any, styles: Styles, scale: BonusMalusScale) -> None:
+    top_row = 0
+    for title, table in zip(_SCALE_TITLES, scale, strict=True):
+        write_table(sheet, styles, title, table, top_row, fills_sheet=False)
+        top_row += len(table) + _ROWS_TO_NEXT_TABLE
+
+
+def _without_unused_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """Return one model's rows without the model's name, and without the variables that only other models use."""
+    return table[[name for name in table.columns[1:] if (table[name].notna() & (table[name] != "")).any()]]

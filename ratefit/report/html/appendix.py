@@ -1,4 +1,4 @@
-"""The report's appendix: rate tables, large losses, the ranking of families, tests and residuals."""
+"""The report's appendix: rate tables, large losses, the ranking of models, tests and residuals."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,158 +7,238 @@ import numpy as np
 import pandas as pd
 
 from ratefit.arrays import Array
+from ratefit.component import Component
 from ratefit.data.by_peril import ByPeril
 from ratefit.design.effect import INTERCEPT, term_name
 from ratefit.errors import counted
-from ratefit.report.html.elements import MOST_ROWS, table_of
+from ratefit.report.committee_wording import text_for_committee
+from ratefit.report.html.elements import MAX_TABLE_ROWS, HtmlTable, html_table
 from ratefit.report.peril_report import PerilReport, SeverityReport
 from ratefit.report.plots import base as plots
 from ratefit.report.plots import cost_plots
-from ratefit.report.plots.picture import picture
+from ratefit.report.plots.picture import draw_picture
 from ratefit.report.tables import cost_tables, summaries
+from ratefit.report.tables.actual_expected import with_actual_over_expected
 from ratefit.report.tables.definitions import definitions
 from ratefit.report.tables.formats import MAX_LEVELS_SHOWN, format_value
 from ratefit.tariff.fitted import MULTIPLIER, FittedTariff
+from ratefit.tariff.model_choice import unusable_reason
 
-_MOST_OF_A_TERM = 8
+_MAX_PENALISED_ROWS = 8  # of one term in a rate table
+_MAX_CURVE_POINTS = 12
+_MAX_MEMBER_CHARACTERS = 300
+# Differences in AIC.
+_MODEST_LEAD = 2
+_CLEAR_LEAD = 10
 
 
-def appendix_of(peril_report: PerilReport) -> dict[str, Any]:
-    tariff, tables = peril_report.tariff, peril_report.tables
-    halves = {"frequency": _half(peril_report, tariff, "")}
-    members = definitions(ByPeril.from_unsplit_book(tariff))
-    members["members"] = members["members"].map(lambda text: text if len(text) < 300 else f"{text[:300]}\u2026")
-    context = {
-        "rate_tables": list(_rate_tables(peril_report)),
-        "definitions": table_of(members[:MOST_ROWS], {name: name for name in members.columns}),
-        "ranked": list(_ranked(peril_report)),
-        "halves": halves,
-        "counts": picture("Observed and expected counts", plots.counts_plot, peril_report.diagnosis.counts),
-        "qq": picture(
-            "QQ plots", plots.qq_plot, peril_report.diagnosis.quantiles, wide=len(peril_report.results.tariffs) > 1
-        ),
-        "descriptive": table_of(_described(tables["descriptive"], tariff), summaries.DESCRIPTIVE_HEADINGS),
+def appendix_section(peril: PerilReport) -> dict[str, Any]:
+    """Return the content of the appendix's template."""
+    has_several_models = len(peril.results.tariffs) > 1
+    descriptive = _descriptive_table(peril.tables["descriptive"], peril.tariff)
+    section = {
+        "rate_tables": list(_rate_tables(peril)),
+        "definitions": _definitions_table(peril.tariff),
+        "ranking_description": list(_describe_ranking(peril)),
+        "components": {str(component): _component_tables(peril, component) for component in peril.components},
+        "counts": draw_picture("Observed and expected claim counts", plots.counts_plot, peril.diagnosis.counts),
+        "qq": draw_picture("QQ plots", plots.qq_plot, peril.diagnosis.quantiles, is_wide=has_several_models),
+        "has_curves": any(term.curve for term in peril.tariff.rating_variables.values()),
+        "descriptive": descriptive,
+        "is_descriptive_abridged": len(descriptive.rows) < len(peril.tables["descriptive"]),
     }
-    if cost := peril_report.cost:
-        halves["severity"] = _half(peril_report, cost.severity, "severity_")
-        context["cost"] = _large_losses(cost)
-    if (validation := peril_report.validation) is not None and len(validation) > 1:
-        context["differences"] = table_of(validation, summaries.SCORE_DIFFERENCE_HEADINGS)
-        if (joint := summaries.joint_scores(validation)) is not None:
-            context["joint"] = table_of(joint, summaries.JOINT_SCORE_HEADINGS)
-    return context
+    if peril.severity:
+        section["severity"] = _severity_exhibits(peril.severity)
+    if peril.validation is not None and len(peril.validation) > 1:
+        section["score_differences"] = html_table(peril.validation, summaries.SCORE_DIFFERENCE_HEADINGS)
+        joint_scores = summaries.joint_scores(peril.validation)
+        if joint_scores is not None:
+            section["joint_scores"] = html_table(joint_scores, summaries.JOINT_SCORE_HEADINGS)
+    return section
 
 
-def _half(peril_report: PerilReport, half: FittedTariff, prefix: str) -> dict[str, Any]:
-    comparison, tests, terms, controls = (
-        peril_report.tables[prefix + n] for n in ("comparison", "tests", "terms", "controls")
-    )
-    ranking = {
-        name: title for name, title in summaries.RANKING_HEADINGS.items() if not prefix or name != "variance_function"
-    }
-    return {
-        "name": half.name,
-        "ranking": table_of(comparison, ranking | summaries.actual_expected_headings(comparison)),
-        "tests": table_of(summaries.tests_for_display(tests, comparison), summaries.TEST_HEADINGS),
-        "notes_on_tests": summaries.notes_on_tests(tests),
-        "learned": table_of(summaries.penalised_term_rows(terms, half.name), summaries.PENALISED_TERM_HEADINGS),
-        "trend": table_of(
-            _shortened(summaries.model_rows(controls, half.name)[:-1], peril_report.tariff), summaries.CONTROL_HEADINGS
-        ),
-    }
+def _rate_tables(peril: PerilReport) -> Iterator[dict[str, Any]]:
+    """Yield the pure premium's rate table if that is a plain product of relativities, or else each component's."""
+
+    def rate_table(subject: str, rows: pd.DataFrame, headings: dict[str, str]) -> dict[str, Any]:
+        shown = _abridge_rate_table(rows, peril.tariff)
+        return {"subject": subject, "table": html_table(shown, headings), "more_rows": len(rows) - len(shown)}
+
+    if peril.severity and all(tariff.effect == MULTIPLIER for tariff in peril.components.values()):
+        rows = peril.tariff_rows("premium_relativities")
+        yield rate_table("pure premium", rows, cost_tables.PREMIUM_RELATIVITY_HEADINGS)
+        return
+    for component in peril.components:
+        subject = "claim frequency" if component is Component.FREQUENCY else "severity"
+        yield rate_table(subject, peril.tariff_rows("relativities", component), summaries.RELATIVITY_HEADINGS)
 
 
-def _rate_tables(peril_report: PerilReport) -> Iterator[dict[str, Any]]:
-    """The premium's, if it is a plain product; or else each half's."""
-    tariff, tables = peril_report.tariff, peril_report.tables
-    own = {tariff.name: (summaries.model_rows(tables["relativities"], tariff.name), summaries.RELATIVITY_HEADINGS)}
-    if tariff.cost and tariff.effect == tariff.cost.severity.effect == MULTIPLIER:
-        own = {
-            "the premium": (
-                summaries.model_rows(tables["premium_relativities"], tariff.name),
-                cost_tables.PREMIUM_RELATIVITY_HEADINGS,
-            )
-        }
-    elif tariff.cost:
-        name = tariff.cost.severity.name
-        own[f"the severity, {name}"] = (
-            summaries.model_rows(tables["severity_relativities"], name),
-            summaries.RELATIVITY_HEADINGS,
-        )
-    for name, (rows, columns) in own.items():
-        shown = _shortened(rows, tariff)
-        yield {"name": name, "table": table_of(shown, columns), "more": len(rows) - len(shown)}
+def _abridge_rate_table(rows: pd.DataFrame, tariff: FittedTariff) -> pd.DataFrame:
+    """Return a rate table with only a few rows of each curve and penalised term. The workbook has all the rows.
 
-
-def _shortened(rows: pd.DataFrame, tariff: FittedTariff) -> pd.DataFrame:
-    """A few points along each curve, and any other penalised table's busiest rows. The workbook has them all."""
-    effects = (effect for model in tariff.models for effect in model.layouts["mean"].effects if effect.is_penalised)
-    fine = rows["term"].isin(
-        [term_name(tuple(n for n in each.key if n in tariff.rating_variables)) or each.name for each in effects]
-    )
+    A curve keeps evenly spaced points, a smooth in steps keeps steps across its range, and any other penalised term
+    keeps the rows with the most exposure.
+    """
+    terms = rows["term"]
     by_term = rows.groupby("term")
-    stride = -(-by_term["term"].transform("size") // (_MOST_OF_A_TERM + 4))
-    busy = ~fine | (by_term["exposure"].rank(method="first", ascending=False) <= _MOST_OF_A_TERM)
-    steps = fine & rows["term"].isin([name for name, term in tariff.variables.items() if term.cuts])
-    shown = np.select([rows["exposure"].isna(), steps], [by_term.cumcount() % stride == 0, _spaced(rows)], busy)
-    return rows[shown].head(MOST_ROWS)
+    is_curve_point = rows["exposure"].isna()
+    is_penalised = terms.isin(_penalised_term_names(tariff))
+    is_step = is_penalised & terms.isin([name for name, term in tariff.variables.items() if term.cuts])
+    stride = -(-by_term["term"].transform("size") // _MAX_CURVE_POINTS)  # rounded up
+    is_large = by_term["exposure"].rank(method="first", ascending=False) <= _MAX_PENALISED_ROWS
+    is_shown = np.select(
+        [is_curve_point, is_step], [by_term.cumcount() % stride == 0, _spread_steps(rows)], ~is_penalised | is_large
+    )
+    return rows[is_shown].head(MAX_TABLE_ROWS)
 
 
-def _spaced(rows: pd.DataFrame) -> Array:
-    """Each term's ends, and rows at even shares of its exposure. The busiest steps would all be neighbours."""
+def _penalised_term_names(tariff: FittedTariff) -> list[str]:
+    """Return the names that the penalised terms have in a rate table, which leaves out their control variables."""
+    names = []
+    for model in tariff.models:
+        for effect in model.layouts["mean"].effects:
+            if effect.is_penalised:
+                rated_key = tuple(name for name in effect.key if name in tariff.rating_variables)
+                names.append(term_name(rated_key) or effect.name)
+    return names
+
+
+def _spread_steps(rows: pd.DataFrame) -> Array:
+    """Return a mask of each term's first and last rows, and of rows at even shares of its exposure.
+
+    The steps with the most exposure would all be neighbours, and would not show the shape.
+    """
     terms = rows["term"]
     exposure = rows["exposure"].astype(float).groupby(terms)
-    reached = exposure.transform(lambda own: own.cumsum() / own.sum())
-    ends = ~terms.duplicated() | ~terms.duplicated(keep="last")
-    short = exposure.transform("size") <= _MOST_OF_A_TERM
-    return np.asarray(ends | short | (np.floor(reached * _MOST_OF_A_TERM).diff() > 0))
+    cumulative_share = exposure.transform(lambda term_exposure: term_exposure.cumsum() / term_exposure.sum())
+    is_end = ~terms.duplicated() | ~terms.duplicated(keep="last")
+    is_short_term = exposure.transform("size") <= _MAX_PENALISED_ROWS
+    passes_share = np.floor(cumulative_share * _MAX_PENALISED_ROWS).diff() > 0
+    return np.asarray(is_end | is_short_term | passes_share)
 
 
-def _described(descriptive: pd.DataFrame, tariff: FittedTariff) -> pd.DataFrame:
-    """The pictures have the variables that learn their shape."""
-    rank = descriptive.groupby("variable")["exposure"].rank(method="first", ascending=False)
-    learned = descriptive["variable"].isin([name for name, term in tariff.variables.items() if term.is_penalised])
-    return descriptive[(rank <= MAX_LEVELS_SHOWN) & ~learned].head(MOST_ROWS)
+def _definitions_table(tariff: FittedTariff) -> HtmlTable:
+    table = definitions(ByPeril.from_unsplit_book(tariff))
+    table["members"] = table["members"].map(
+        lambda text: text if len(text) < _MAX_MEMBER_CHARACTERS else f"{text[:_MAX_MEMBER_CHARACTERS]}\u2026"
+    )
+    return html_table(table[:MAX_TABLE_ROWS], {column: column for column in table.columns})
 
 
-def _ranked(peril_report: PerilReport) -> Iterator[str]:
-    tariff, comparison = peril_report.tariff, peril_report.tables["comparison"]
-    ranked = comparison[comparison["aic"].notna()]
-    if len(ranked) > 1:
-        (best, second), gap = ranked["model"].iloc[:2], ranked["difference"].iloc[1]
-        verdict = "too close to tell them apart" if gap < 2 else "a modest lead" if gap < 10 else "a clear lead"
-        yield f"Of {len(comparison)} {'frequency models' if peril_report.cost else 'models'}, {best} fits best:"
-        yield f"its AIC is {gap:,.1f} below that of {second}, {verdict}."
-        poisson = ranked[(ranked["family"] == "poisson") & ~ranked["model"].isin([best, second])]
-        if len(poisson):
-            yield f"It is {poisson['difference'].iloc[0]:,.1f} below the Poisson's."
-    elif len(comparison) > 1:
-        yield "These models cannot be ranked against each other by AIC."
-    for each in peril_report.passed_over:
-        yield f"But {each.name} expects {each.model.balance:.4g} times the actual claims, and is not fit to price."
-    rates = summaries.model_rows(peril_report.tables["relativities"], tariff.name)
-    if pd.notna(base := rates[rates["term"] == INTERCEPT]["relativity"].iloc[0]):
-        yield f"{tariff.name} prices from a base rate of {format_value(float(base))} claims per policy-year."
-    if peril_report.validation is not None and len(peril_report.validation) > 1:
-        scored = peril_report.validation["model"].nunique()
-        among = f" of the {counted(scored, 'model')} scored" if scored < len(comparison) else ""
-        joint = summaries.joint_scores(peril_report.validation)
-        top, score = (
-            (peril_report.validation.iloc[0], "log score") if joint is None else (joint.iloc[0], "joint log score")
-        )
-        rated = " with experience rating" if top["experience"] else ""
-        yield f"Out of sample, {top['model']}{rated} has the best {score}{among}."
+def _descriptive_table(descriptive: pd.DataFrame, tariff: FittedTariff) -> HtmlTable:
+    """Return the claims by each variable's largest levels. Penalised variables are left to their plots."""
+    exposure_rank = descriptive.groupby("variable")["exposure"].rank(method="first", ascending=False)
+    is_penalised = descriptive["variable"].isin([name for name, term in tariff.variables.items() if term.is_penalised])
+    rows = descriptive[(exposure_rank <= MAX_LEVELS_SHOWN) & ~is_penalised].head(MAX_TABLE_ROWS)
+    return html_table(rows, summaries.DESCRIPTIVE_HEADINGS)
 
 
-def _large_losses(own: SeverityReport) -> dict[str, Any]:
-    caps, excess = own.caps, own.mean_excess
-    tail = [picture("Mean excess", cost_plots.mean_excess_plot, excess, own.cap)] if len(excess) > 1 else []
-    tail += [picture("Share of the cost above each cap", cost_plots.caps_plot, caps)] if len(caps) else []
-    several = own.quantiles["model"].nunique() > 1
+def _component_tables(peril: PerilReport, component: Component) -> dict[str, Any]:
+    """Return a component's ranking of models, its tests, its penalised terms and its control variables."""
+    model_name = peril.components[component].name
+    comparison = peril.component_table("comparison", component)
+    tests = peril.component_table("tests", component)
+    penalised_terms = summaries.penalised_term_rows(peril.component_table("terms", component), model_name)
+    controls = peril.tariff_rows("controls", component)[:-1]  # the last row is the whole book
     return {
-        "cap": own.cap,
-        "tail": tail,
-        "caps": table_of(caps, cost_tables.CAP_HEADINGS),
-        "qq": picture("QQ plots of the costs", plots.qq_plot, own.quantiles, "Quantile residual", wide=several),
-        "scores": None if own.validation is None else table_of(own.validation, cost_tables.SEVERITY_SCORE_HEADINGS),
+        "model": model_name,
+        "ranking": _ranking_table(peril, component),
+        "tests": html_table(summaries.tests_for_display(tests, comparison), summaries.TEST_HEADINGS),
+        "notes_on_tests": [text_for_committee(note) for note in summaries.notes_on_tests(tests)],
+        "penalised_terms": html_table(penalised_terms, summaries.PENALISED_TERM_HEADINGS),
+        "controls": html_table(_abridge_rate_table(controls, peril.tariff), summaries.CONTROL_HEADINGS),
+    }
+
+
+def _ranking_table(peril: PerilReport, component: Component) -> HtmlTable:
+    """Return a component's models in order of AIC, each with the full name of its family and its A/E."""
+    comparison = with_actual_over_expected(peril.component_table("comparison", component))
+    headings = summaries.RANKING_HEADINGS | summaries.actual_expected_headings(comparison)
+    tariffs = peril.results.tariffs
+    if component is Component.SEVERITY:
+        tariffs = peril.results.severities
+        del headings["variance_function"]
+    family_titles = comparison["model"].map({name: tariff.model.family.title for name, tariff in tariffs.items()})
+    return html_table(comparison.assign(family_title=family_titles), headings)
+
+
+def _describe_ranking(peril: PerilReport) -> Iterator[str]:
+    """Yield sentences on which frequency model fits best, why any was excluded, and which one is reported on."""
+    yield from _describe_aic_lead(peril.tables["comparison"], "frequency models" if peril.severity else "models")
+    for tariff in peril.lower_aic_tariffs:
+        if not tariff.model.can_price:
+            yield f"The model {tariff.name} is excluded, as {unusable_reason(tariff.model)}."
+        elif not tariff.has_acceptable_balance:
+            ae = summaries.actual_over_expected(tariff.model.balance)
+            yield f"The model {tariff.name} is excluded, as its A/E of {100 * ae:.4g}% is too far from 100%."
+    rate_table = peril.tariff_rows("relativities")
+    base_rate = rate_table[rate_table["term"] == INTERCEPT]["relativity"].iloc[0]
+    if pd.notna(base_rate):
+        yield (
+            f"The selected model is {peril.tariff.name}, with a base rate of {format_value(float(base_rate))} claims "
+            "per policy-year."
+        )
+    if peril.validation is not None and len(peril.validation) > 1:
+        yield _describe_best_score(peril.validation, len(peril.tables["comparison"]))
+
+
+def _describe_aic_lead(comparison: pd.DataFrame, noun: str) -> Iterator[str]:
+    """Yield sentences on how far the lowest AIC lies below the next, and below the Poisson's."""
+    ranked = comparison[comparison["aic"].notna()]
+    if len(ranked) < 2:
+        if len(comparison) > 1:
+            yield "These models cannot be ranked against each other by AIC."
+        return
+    best, second = ranked["model"].iloc[:2]
+    lead = ranked["difference"].iloc[1]
+    if lead < _MODEST_LEAD:
+        verdict = "too close to tell them apart"
+    elif lead < _CLEAR_LEAD:
+        verdict = "a modest lead"
+    else:
+        verdict = "a clear lead"
+    yield f"Of {len(comparison)} {noun}, {best} has the lowest AIC."
+    size = f"{lead:,.1f}" if round(lead, 1) else "less than 0.1"
+    yield f"It is {size} below that of {second}: {verdict}."
+    poissons = ranked[(ranked["family"] == "poisson") & ~ranked["model"].isin([best, second])]
+    if len(poissons):
+        yield f"It is {poissons['difference'].iloc[0]:,.1f} below that of the Poisson model."
+
+
+def _describe_best_score(validation: pd.DataFrame, model_count: int) -> str:
+    """Return a sentence that names the model with the best out-of-sample score."""
+    joint_scores = summaries.joint_scores(validation)
+    best, score = (
+        (validation.iloc[0], "log score") if joint_scores is None else (joint_scores.iloc[0], "joint log score")
+    )
+    model = f"{best['model']} with experience rating" if best["experience"] else best["model"]
+    scored_count = validation["model"].nunique()
+    among = f" of the {counted(scored_count, 'model')} scored" if scored_count < model_count else ""
+    return f"Out of sample, {model} has the best {score}{among}."
+
+
+def _severity_exhibits(severity: SeverityReport) -> dict[str, Any]:
+    """Return the plots and the table of large losses, the QQ plots, and any out-of-sample scores."""
+    tail_plots = []
+    if len(severity.mean_excess) > 1:
+        tail_plots.append(draw_picture("Mean excess", cost_plots.mean_excess_plot, severity.mean_excess, severity.cap))
+    if len(severity.cap_table):
+        tail_plots.append(draw_picture("Share of the cost above each cap", cost_plots.caps_plot, severity.cap_table))
+    has_several_models = severity.quantiles["model"].nunique() > 1
+    qq = draw_picture(
+        "QQ plots of the claim amounts",
+        plots.qq_plot,
+        severity.quantiles,
+        "Quantile residual",
+        is_wide=has_several_models,
+    )
+    scores = None
+    if severity.validation is not None:
+        scores = html_table(with_actual_over_expected(severity.validation), cost_tables.SEVERITY_SCORE_HEADINGS)
+    return {
+        "cap": severity.cap,
+        "tail_plots": tail_plots,
+        "cap_table": html_table(severity.cap_table, cost_tables.CAP_HEADINGS),
+        "qq": qq,
+        "scores": scores,
     }

@@ -1,4 +1,4 @@
-"""What a page is made of: tables and pictures, in one HTML file that runs no script and fetches nothing."""
+"""The tables of the page, and its rendering as one HTML file that runs no script and fetches nothing."""
 
 import re
 from collections.abc import Mapping
@@ -11,30 +11,40 @@ from markupsafe import Markup, escape
 from ratefit.messages import escape_controls
 from ratefit.report.tables.formats import format_value
 
-MOST_ROWS = 400
+MAX_TABLE_ROWS = 400
+
+_LOWER_CASE_HEADINGS = ("s.e.", "s.d. of levels", "df", "p")
 
 
 class HtmlTable(NamedTuple):
+    """A table whose cells have been formatted as text."""
+
     headings: list[str]
-    numeric: list[bool]
+    is_numeric: list[bool]  # for each column
     rows: list[list[str]]
 
 
-def page(template: str, context: Mapping[str, Any]) -> bytes:
+def render_template(name: str, context: Mapping[str, Any]) -> bytes:
     loader = jinja2.PackageLoader(__package__, "templates")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    environment.filters |= {"figure": format_value, "visible": escape_controls, "with_code": _with_code}
-    return environment.get_template(f"{template}.html.j2").render(context).encode(errors="backslashreplace")
+    environment.filters |= {"format_value": format_value, "escape_controls": escape_controls, "with_code": _with_code}
+    return environment.get_template(f"{name}.html.j2").render(context).encode(errors="backslashreplace")
 
 
-def table_of(table: pd.DataFrame, columns: Mapping[str, str]) -> HtmlTable:
-    cells = {name: [format_value(value, name) for value in table[name].tolist()] for name in columns}
-    names = [name for name in columns if any(cells[name])]
-    headings = [h if h in ("s.e.", "df", "p") else h[:1].upper() + h[1:] for h in map(columns.__getitem__, names)]
-    numeric = [table[name].dtype.kind in "iuf" or name.isdecimal() for name in names]
-    return HtmlTable(headings, numeric, [list(row) for row in zip(*(cells[name] for name in names), strict=True)])
+def html_table(table: pd.DataFrame, headings: Mapping[str, str]) -> HtmlTable:
+    """Return the columns that `headings` names, formatted and without any column that is wholly blank."""
+    cells = {column: [format_value(value, column) for value in table[column].tolist()] for column in headings}
+    columns = [column for column in headings if any(cells[column])]
+    # The columns of a bonus-malus grid are named by claim counts, and hold numbers that are already formatted.
+    is_numeric = [table[column].dtype.kind in "iuf" or column.isdecimal() for column in columns]
+    rows = [list(row) for row in zip(*(cells[column] for column in columns), strict=True)]
+    return HtmlTable([_capitalise(headings[column]) for column in columns], is_numeric, rows)
 
 
-def _with_code(text: str) -> Markup:
-    """A message's `keys` set as code."""
-    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(escape_controls(text)))))
+def _capitalise(heading: str) -> str:
+    return heading if heading in _LOWER_CASE_HEADINGS else heading[:1].upper() + heading[1:]
+
+
+def _with_code(message: str) -> Markup:
+    """Return a message as HTML, with the words in backticks set as code."""
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(escape_controls(message)))))

@@ -1,209 +1,136 @@
-"""The report's page, in the order in which the person who signs needs it."""
+"""The content of the report's page, section by section, for the Jinja templates to lay out.
+
+The body is for a pricing committee, and names no config key, flag, command or path. Those are in the audit trail.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
 from urllib.parse import quote
 
-import pandas as pd
-
-from ratefit.analysis.validation.out_of_fold import HeterogeneityTest, OutOfFoldResults
 from ratefit.errors import counted
-from ratefit.experience.double_counting import double_counting_notice
 from ratefit.messages import progress
-from ratefit.notices import distinct_messages
 from ratefit.rating.impact import Impact
+from ratefit.report.combined_effects import combine_peril_effects
+from ratefit.report.committee_wording import notice_for_committee
 from ratefit.report.data import ReportData
-from ratefit.report.effects import Effects, effects_of, of_perils
-from ratefit.report.html.appendix import appendix_of
-from ratefit.report.html.audit_trail import audit_trail
-from ratefit.report.html.elements import page, table_of
+from ratefit.report.effects import EffectGroup, effect_groups
+from ratefit.report.html.appendix import appendix_section
+from ratefit.report.html.audit_trail import audit_trail_section
+from ratefit.report.html.elements import html_table, render_template
+from ratefit.report.html.out_of_sample import out_of_sample_section
 from ratefit.report.peril_report import PerilReport
-from ratefit.report.plots import base as plots
-from ratefit.report.plots import effect_plots, out_of_fold_plots
-from ratefit.report.plots.picture import Picture, picture
+from ratefit.report.plots import effect_plots, experience_plots
+from ratefit.report.plots.picture import Picture, draw_picture
 from ratefit.report.summary import report_summary
 from ratefit.report.tables import cost_tables, impact_tables, summaries
-from ratefit.report.tables.formats import MAX_LEVELS_SHOWN
+from ratefit.report.tables.formats import MAX_LEVELS_SHOWN, format_conditions
 from ratefit.store.formats.model_file import peril_folder
 
-_MOST_GRIDS, _MOST_GAPS = 6, 6
-_GAPS = {
-    "column": "column",
-    "levels": "levels",
-    "of": "judged on",
-    "share_of_gap": "typical gap",
-    "p_value": "p",
-    "matters": "worth a look",
-}
+_MAX_BONUS_MALUS_MODELS = 6
 
 
-def fitted_parts(peril_report: PerilReport) -> dict[str, Any]:
-    """Those that need no evidence from the folds, and so can be drawn while that is gathered."""
+def in_sample_sections(peril: PerilReport) -> dict[str, Any]:
+    """Return the sections that need no out-of-fold results, so that their plots can be drawn during the refits."""
+    terms = [term for tariff in peril.results.tariffs.values() for term in tariff.rating_variables.values()]
     return {
-        "effects": _with_pictures(effects_of(peril_report)),
-        "bonus_malus": list(_bonus_malus(peril_report)),
-        "ladders": list(_ladders(peril_report)),
-        "appendix": appendix_of(peril_report),
-        "model": peril_report.tariff.name,
+        "effects": _with_pictures(effect_groups(peril)),
+        "bonus_malus": list(_bonus_malus_tables(peril)),
+        "has_averaged_variables": not all(term.forms_classes for term in terms),
+        "scales": list(_bonus_malus_scales(peril)),
+        "appendix": appendix_section(peril),
+        "model": peril.tariff.name,
     }
-
-
-def _with_pictures(effects: Iterable[Effects]) -> list[tuple[Effects, list[Picture]]]:
-    return [(each, list(effect_plots.pictures(each))) for each in effects if each.shown]
 
 
 def render_page(report: ReportData) -> bytes:
+    """Return the whole of report.html."""
     progress("Drawing the report")
-    if single := report.single:
-        own, drivers = report.fitted_parts, single.drivers
+    context: dict[str, Any]
+    if report.unsplit_book:
+        context = dict(report.in_sample_sections)
+        drivers = report.unsplit_book.drivers
     else:
-        whole, drivers = of_perils(report)
-        own = {"effects": _with_pictures([whole])}
-    context: dict[str, Any] = {
-        **own,
+        combined_effects, drivers = combine_peril_effects(report)
+        context = {"effects": _with_pictures([combined_effects]), "perils": _perils_section(report)}
+    context |= {
         "title": report.title,
-        "in_money": report.fitted_plan.plan.has_severity,
-        "first": report_summary(report, drivers),
-        "zero_share": any(each.varying_rate_parameters for each in report.fitted_plan.tariffs.values()),
-        "evidence": _evidence(report, report.evidence) if report.evidence else None,
-        "no_evidence": report.no_evidence,
-        "double_lift": _double_lift(report),
-        "validations": list(_validations(report)),
-        "impact": None if report.impact is None else _impact(report.impact),
-        "cautions": list(_cautions(report)),
-        "record": audit_trail(report),
+        "rate_name": report.rate_name,
+        "has_severity": report.fitted_plan.plan.has_severity,
+        "is_one_peril": bool(report.results.record.peril),
+        "has_varying_zero_share": any(tariff.varying_rate_parameters for tariff in report.fitted_plan.tariffs.values()),
+        "summary": report_summary(report, drivers),
+        **out_of_sample_section(report),
+        "impact": None if report.impact is None else _impact_section(report.impact),
+        "experience_notices": _experience_notices(report),
+        "audit": audit_trail_section(report),
     }
-    if not single:
-        links = {name: quote(f"{peril_folder(name)}/report.html") for name in report.perils}
-        covers = {name: " and ".join(each.model.roles.cover) for name, each in report.fitted_plan.tariffs.items()}
-        table = report.peril_table.copy()
-        table["cover"] = table["peril"].map(covers).fillna("")
-        context["perils"] = {
-            "table": table_of(table, cost_tables.PERIL_HEADINGS | {"cover": "charged where"}),
-            "links": links,
+    return render_template("report", context)
+
+
+def _with_pictures(groups: Iterable[EffectGroup]) -> list[tuple[EffectGroup, list[Picture]]]:
+    return [(group, list(effect_plots.draw_effects(group))) for group in groups if group.terms]
+
+
+def _perils_section(report: ReportData) -> dict[str, Any]:
+    """Return the table of perils with the policies that each is charged to, and a link to each peril's report."""
+    covers = {
+        peril: format_conditions(" and ".join(tariff.model.roles.cover))
+        for peril, tariff in report.fitted_plan.tariffs.items()
+    }
+    table = report.peril_table.assign(cover=report.peril_table["peril"].map(covers).fillna(""))
+    return {
+        "table": html_table(table, cost_tables.PERIL_HEADINGS | {"cover": "charged where"}),
+        "links": {peril: quote(f"{peril_folder(peril)}/report.html") for peril in report.perils},
+    }
+
+
+def _impact_section(impact: Impact) -> dict[str, Any]:
+    """Return the rate impact by band of change, for the groups that change most, and by each column that was named."""
+    bands, rows_by_column = impact_tables.split_impact(impact)
+    columns = []
+    for column, rows in rows_by_column.items():
+        largest = rows.nlargest(MAX_LEVELS_SHOWN, "policies").sort_index()
+        table = html_table(largest, impact_tables.rate_change_headings(column))
+        columns.append({"table": table, "more_levels": len(rows) - len(largest)})
+    return {
+        "description": list(impact_tables.describe_impact(impact.summary, for_committee=True)),
+        "bands": html_table(bands, impact_tables.rate_change_headings("change")),
+        "largest_changes": html_table(impact_tables.largest_changes(impact), impact_tables.LARGEST_CHANGE_HEADINGS),
+        "columns": columns,
+    }
+
+
+def _experience_notices(report: ReportData) -> list[str]:
+    notices = [notice for peril in report.perils.values() for notice in peril.experience_notices]
+    return list(dict.fromkeys(map(notice_for_committee, notices)))
+
+
+def _bonus_malus_tables(peril: PerilReport) -> Iterator[dict[str, Any]]:
+    """Yield each model's bonus-malus table and curves, for the risk class with the most exposure."""
+    if peril.bonus_malus is None:
+        return
+    for model in peril.bonus_malus["model"].unique()[:_MAX_BONUS_MALUS_MODELS]:
+        (grid,) = summaries.bonus_malus_grids(summaries.model_rows(peril.bonus_malus, model), 1)
+        headings = {
+            column: column if column == "years" else counted(int(column), "claim") for column in grid.indices.columns
         }
-    return page("report", context)
+        curves = draw_picture(f"Bonus-malus curves of {model}", experience_plots.bonus_malus_plot, grid.rows, model)
+        yield {"model": model, "grid": grid, "table": html_table(grid.indices, headings), "curves": curves}
 
 
-def _evidence(report: ReportData, found: OutOfFoldResults) -> dict[str, Any]:
-    rows = [
-        (
-            each.column + " (in part)" * (each.column in found.partly_rated_columns),
-            len(each.table),
-            each.measure,
-            each.effect_size if each.p_value < 0.05 else float("nan"),
-            each.p_value,
-            each.is_flagged,
-        )
-        for each in found.omitted_tests
-    ]
-    drawn = (
-        found.flagged_omissions[:_MOST_GAPS]
-        or [each for each in found.omitted_tests if each.column not in found.partly_rated_columns][:2]
-    )
-    return {
-        "folds": found.folds,
-        "lift": [picture("Lift", out_of_fold_plots.lift_plot, found.lift, report.exposure_per_year)]
-        * (len(found.lift) > 1 and bool(report.fitted_plan.plan.variables)),
-        "years": list(map(_ratios, found.period_tests)),
-        "duration": [_ratios(found.exposure_test)] if found.exposure_test and found.exposure_test.is_flagged else [],
-        "left_out": list(map(_ratios, drawn)),
-        "gaps": table_of(pd.DataFrame(rows, columns=list(_GAPS)), _GAPS),
-        "partly": any(each.column in found.partly_rated_columns for each in found.omitted_tests),
-        "rated_years": found.rated_period_columns,
-        "outcomes": found.outcome_columns,
-        "averaged": found.averaged_share,
-    }
-
-
-def _ratios(gap: HeterogeneityTest) -> Picture:
-    rows, title, most = gap.table, gap.column, 2 * plots.MANY_LEVELS
-    if len(rows) > most:
-        rows, title = rows.nlargest(most, "exposure").sort_index(), f"{title[:25]} (largest {most} of {len(rows):,})"
-    return picture(f"Actual against expected by {title}", out_of_fold_plots.ratios_plot, rows, title)
-
-
-def _double_lift(report: ReportData) -> dict[str, Any] | None:
-    if (table := report.double_lift) is None or report.impact is None:
-        return None
-    summary = report.impact.summary
-    return {
-        "picture": picture(
-            "Double lift",
-            out_of_fold_plots.double_lift_plot,
-            table,
-            summary["double_lift_of"],
-            report.exposure_per_year,
-        ),
-        "old": impact_tables.current_premium_name(summary),
-        "of": summary["double_lift_of"],
-        "errors": [f"{each:.1%}" for each in impact_tables.double_lift_errors(table)],
-        "data": summary["data"],
-        "in_sample": table is report.impact.double_lift and not summary["data"],
-        "of_run": not summary["against"],
-    }
-
-
-def _validations(report: ReportData) -> Iterator[dict[str, Any]]:
-    """What `validate` found. With perils, only of the models that price."""
-    tables = {peril: each.validation for peril, each in report.perils.items() if each.validation is not None}
-    if not tables:
+def _bonus_malus_scales(peril: PerilReport) -> Iterator[dict[str, Any]]:
+    """Yield the tables and plots of each model's bonus-malus scale."""
+    if not peril.scale:
         return
-    keys = {} if report.single else {"peril": "peril"}
-    own = [
-        t.assign(peril=peril)
-        if report.single
-        else summaries.model_rows(t, report.fitted_plan.tariffs[peril].name).assign(peril=peril)
-        for peril, t in tables.items()
-    ]
-    for scheme, table in pd.concat(own).groupby("scheme", sort=False):
-        premiums = table_of(table, keys | cost_tables.PREMIUM_SCORE_HEADINGS) if "cost_gini" in table else None
-        yield {"scheme": scheme, "scores": table_of(table, keys | summaries.VALIDATION_HEADINGS), "premiums": premiums}
-
-
-def _impact(impact: Impact) -> dict[str, Any]:
-    bands, columns = impact_tables.split_impact(impact)
-    largest = {name: rows.nlargest(MAX_LEVELS_SHOWN, "policies").sort_index() for name, rows in columns.items()}
-    return {
-        "told": list(impact_tables.describe_impact(impact.summary)),
-        "bands": table_of(bands, impact_tables.rate_change_headings("change")),
-        "movers": table_of(impact_tables.largest_changes(impact), impact_tables.LARGEST_CHANGE_HEADINGS),
-        "columns": [
-            (table_of(rows, impact_tables.rate_change_headings(name)), len(columns[name]) - len(rows))
-            for name, rows in largest.items()
-        ],
-    }
-
-
-def _cautions(report: ReportData) -> Iterator[str]:
-    own = (
-        each
-        for peril_report in report.perils.values()
-        for each in (double_counting_notice(peril_report.tariff), *peril_report.cautions)
-    )
-    return iter(distinct_messages(filter(None, own)))
-
-
-def _bonus_malus(peril_report: PerilReport) -> Iterator[dict[str, Any]]:
-    table = peril_report.bonus_malus
-    if table is None:
-        return
-    for name in table["model"].unique()[:_MOST_GRIDS]:
-        (grid,) = summaries.bonus_malus_grids(summaries.model_rows(table, name), 1)
-        headings = {key: key if key == "years" else counted(int(key), "claim") for key in grid.indices.columns}
-        curves = picture(f"Bonus-malus curves of {name}", plots.bonus_malus_plot, grid.rows, name)
-        yield {"model": name, "grid": grid, "table": table_of(grid.indices, headings), "curves": curves}
-
-
-def _ladders(peril_report: PerilReport) -> Iterator[dict[str, Any]]:
-    scale = peril_report.scale
-    for name in scale.levels["model"].unique() if scale else ():
-        levels, measures, drift = (summaries.model_rows(table, name) for table in scale or ())
-        pictures = [picture("Relativities", plots.ladder_plot, levels), picture("Drift", plots.drift_plot, drift)]
+    for model in peril.scale.levels["model"].unique():
+        levels, measures, drift = (summaries.model_rows(table, model) for table in peril.scale)
         yield {
-            "title": f"{name}: {summaries.describe_transition_rules(measures)}",
+            "title": f"{model}: {summaries.describe_transition_rules(measures)}",
             "start": measures["start"].iloc[0],
-            "levels": table_of(levels, summaries.scale_level_headings(levels)),
-            "measures": table_of(measures, summaries.SCALE_MEASURE_HEADINGS),
-            "pictures": pictures,
+            "levels": html_table(levels, summaries.scale_level_headings(levels)),
+            "measures": html_table(measures, summaries.SCALE_MEASURE_HEADINGS),
+            "pictures": [
+                draw_picture("Relativity by bonus-malus level", experience_plots.scale_plot, levels),
+                draw_picture("Premium over expected claims by year", experience_plots.drift_plot, drift),
+            ],
         }

@@ -1,1 +1,1 @@
-"""The pictures of the report."""
+"""The plots of the report."""

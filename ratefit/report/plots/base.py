@@ -1,10 +1,13 @@
-"""Plots. Each takes a table and returns a figure; `png` and `svg` draw it in the house style."""
+"""The style and the parts that all plots share, and the plots of a model's fit to the claim counts.
+
+A plot is a function that takes a table and returns a figure. `png` and `svg` call it in the shared style.
+"""
 
 import io
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +17,24 @@ from ratefit.messages import escape_controls
 from ratefit.report.plots import mpl
 from ratefit.report.plots.mpl import Axes, Figure
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers; markers keep them apart in grey print.
+# Okabe and Ito's colours, which stay apart for colour-blind readers. Markers keep the series apart in grey print.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+INK = "#222222"
+REFERENCE_LINE: dict[str, Any] = {"color": "#999999", "linewidth": 0.7}
+SLANTED_LABELS: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+# Sizes are in inches.
+HALF_WIDTH = 4.7
+FULL_WIDTH = 9.6
+PLOT_HEIGHT = 2.8
+MAX_HALF_WIDTH_LEVELS = 24
+
 _MARKERS = "os^Dv<>PX*h"
-INK, _BARS = "#222222", "#dde3ea"
-HALF, FULL = (4.7, 2.8), (9.6, 2.8)
-MANY_LEVELS = 12
-SLANT: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+_BAR_COLOUR = "#dde3ea"
+_MAX_FULL_SIZE_LABELS = 12  # more slanted labels than this get a smaller font
+_CHARACTERS_PER_INCH = 11
+_AXIS_MARGINS = 1.3  # the inches of a plot's width that its two vertical axes take
+_SLANTED_POINTS_PER_INCH = 230  # a slanted label's height is its characters times its font size, over this
+_EXPOSURE_AXIS_RATIO = 3.2  # so that the exposure bars fill only the lowest third of a plot
 _STYLE = {
     "font.size": 9,
     "font.sans-serif": ["Helvetica", "Arial", "Liberation Sans", "DejaVu Sans"],
@@ -40,7 +54,7 @@ _STYLE = {
 
 
 def png(plot: Callable[..., Figure], *arguments: Any) -> bytes:
-    with _in_style() as buffer:
+    with _styled_buffer() as buffer:
         plot(*arguments).savefig(buffer, format="png", dpi=130, metadata={"Software": None})
     return buffer.getvalue()
 
@@ -48,201 +62,138 @@ def png(plot: Callable[..., Figure], *arguments: Any) -> bytes:
 def svg(plot: Callable[..., Figure], *arguments: Any) -> bytes:
     from matplotlib.backends.backend_svg import FigureCanvasSVG
 
-    with _in_style() as buffer:
-        # `savefig` would draw it twice.
+    with _styled_buffer() as buffer:
+        # `savefig` would draw the figure twice.
         canvas = FigureCanvasSVG(plot(*arguments))
         canvas.print_svg(buffer, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))  # type: ignore[no-untyped-call]
     return buffer.getvalue()
 
 
 @contextmanager
-def _in_style() -> Iterator[io.BytesIO]:
+def _styled_buffer() -> Iterator[io.BytesIO]:
+    """Yield a buffer to save a figure in, while the shared style is in force."""
     with mpl.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # a glyph that the measuring font lacks
+        # matplotlib warns of any glyph that is not in the font with which it measures text.
+        warnings.simplefilter("ignore", UserWarning)
         yield io.BytesIO()
 
 
-def _thousands(value: float, _: object) -> str:
+def format_tick(value: float, _position: object) -> str:
     return f"{value:,.0f}" if value >= 10 or value == int(value) else f"{value:g}"
 
 
-def label(text: object, most: int = 22) -> str:
-    word = escape_controls(text)
-    return word if len(word) <= most else f"{word[: most - 1]}\u2026"
+def short_label(text: object, max_characters: int = 22) -> str:
+    label = escape_controls(text)
+    return label if len(label) <= max_characters else f"{label[: max_characters - 1]}\u2026"
 
 
-def new_axes(title: str, x: str = "", y: str = "", size: tuple[float, float] = HALF) -> tuple[Figure, Axes]:
+def series_style(index: int) -> dict[str, Any]:
+    return {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+
+
+def new_axes(
+    title: str, x_label: str = "", y_label: str = "", size: tuple[float, float] = (HALF_WIDTH, PLOT_HEIGHT)
+) -> tuple[Figure, Axes]:
     figure = mpl.figure.Figure(figsize=size)
-    axes = figure.add_subplot(title=label(title, 60), xlabel=label(x, 60), ylabel=y)
+    axes = figure.add_subplot(title=short_label(title, 60), xlabel=short_label(x_label, 60), ylabel=y_label)
     return figure, axes
 
 
-def exposure_bars(axes: Axes, centres: Array, exposure: Array, width: float | Array) -> Axes:
+def add_exposure_bars(axes: Axes, centres: Array, exposure: Array, width: float | Array) -> None:
+    """Draw bars of exposure behind a plot, on an axis of their own at the right."""
     bars = axes.twinx()
-    bars.bar(centres, exposure, color=_BARS, width=width)
-    bars.set(ylim=(0, 3.2 * exposure.max()))
-    bars.set_yticks(
-        [tick for tick in mpl.ticker.MaxNLocator(2).tick_values(0, exposure.max()) if tick <= 1.2 * exposure.max()]
-    )
-    bars.yaxis.set_major_formatter(_thousands)
+    bars.bar(centres, exposure, color=_BAR_COLOUR, width=width)
+    bars.set(ylim=(0, _EXPOSURE_AXIS_RATIO * exposure.max()))
+    ticks = mpl.ticker.MaxNLocator(2).tick_values(0, exposure.max())
+    bars.set_yticks([tick for tick in ticks if tick <= 1.2 * exposure.max()])
+    bars.yaxis.set_major_formatter(format_tick)
     bars.tick_params(colors="#666666", labelsize=8)
     bars.set_ylabel("Exposure (bars)", color="#666666", loc="bottom", fontsize=8)
     axes.set_zorder(bars.get_zorder() + 1)
     axes.patch.set_visible(False)
-    return bars
 
 
-def over_exposure(
-    title: str, y: str, labels: Sequence[str], exposure: pd.Series, x: str = "", most: int = MANY_LEVELS
+def new_level_axes(
+    title: str,
+    y_label: str,
+    levels: Sequence[str],
+    exposure: pd.Series,
+    x_label: str = "",
+    *,
+    is_wide: bool = False,
 ) -> tuple[Figure, Axes]:
-    """Slanted labels get height of their own, so that a scale is as tall in one picture as in the next."""
-    (width, height), positions, names = (
-        FULL if len(labels) > most else HALF,
-        np.arange(len(labels)),
-        list(map(label, labels)),
-    )
-    longest, size = max(map(len, names)), 7 if len(names) > MANY_LEVELS else 8
-    crowded = (longest + 1) * len(names) > 11 * (width - 1.3)
-    figure, axes = new_axes(title, x, y, (width, height + crowded * longest * size / 230))
-    exposure_bars(axes, positions, exposure.to_numpy(), 0.7)
-    slant: dict[str, Any] = SLANT | {"fontsize": size} if crowded else {}
-    axes.set_xticks(positions, names, **slant)
+    """Return a plot with a labelled position and an exposure bar for each level.
+
+    Labels that would collide are slanted. The figure then grows, so that the axis is as tall as in the other plots.
+    """
+    width = FULL_WIDTH if is_wide else HALF_WIDTH
+    height = PLOT_HEIGHT
+    labels = [short_label(level) for level in levels]
+    longest = max(map(len, labels))
+    label_style: dict[str, Any] = {}
+    if (longest + 1) * len(labels) > _CHARACTERS_PER_INCH * (width - _AXIS_MARGINS):
+        font_size = 7 if len(labels) > _MAX_FULL_SIZE_LABELS else 8
+        label_style = SLANTED_LABELS | {"fontsize": font_size}
+        height += longest * font_size / _SLANTED_POINTS_PER_INCH
+    figure, axes = new_axes(title, x_label, y_label, (width, height))
+    positions = np.arange(len(labels))
+    add_exposure_bars(axes, positions, exposure.to_numpy(), 0.7)
+    axes.set_xticks(positions, labels, **label_style)
     return figure, axes
 
 
-class Scale(NamedTuple):
-    """One vertical scale for several pictures. For ratios it is logarithmic, so that a half is as far as a double."""
-
-    low: float
-    high: float
-    additive: bool = False
-
-    @property
-    def title(self) -> str:
-        return "Addition" if self.additive else "Relativity"
-
-    @property
-    def ticks(self) -> list[float]:
-        if self.high > 100 * self.low:
-            steps = (1, 3) if self.high < 1e5 * self.low else (1,)
-            wide = (step * 10.0**power for power in range(-12, 13) for step in steps)
-            return [each for each in wide if self.low <= each <= self.high]
-        fine = self.high < 5 * self.low
-        round_ones = (
-            (0.25, 0.33, 0.5, 0.67, 0.8, 1, 1.25, 1.5, 2, 3, 4)
-            if fine
-            else (0.02, 0.05, 0.125, 0.2, 0.33, 0.5, 0.75, 1, 1.5, 2, 3, 5, 8, 15, 30, 60)
-        )
-        return [each for each in round_ones if self.low <= each <= self.high]
-
-    def apply(self, axes: Axes) -> None:
-        """With room above for the legend."""
-        axes.axhline(float(not self.additive), color="#999999", linewidth=0.7)
-        if self.additive:
-            axes.set_ylim(self.low, self.high + 0.12 * (self.high - self.low))
-            return
-        axes.set(yscale="log", ylim=(self.low, self.high * (self.high / self.low) ** 0.12))
-        axes.set_yticks(self.ticks, [f"{each:g}" for each in self.ticks])
-        axes.yaxis.set_minor_locator(mpl.ticker.NullLocator())
-
-    def held(self, values: Array) -> Array:
-        return np.clip(values, self.low, self.high)
-
-    def points(self, axes: Axes, at: Array, values: "pd.Series[float]", name: str, **style: Any) -> None:
-        """One that is off the scale is an arrow at its edge."""
-        own = values.to_numpy(float)
-        axes.plot(at, np.where(own == self.held(own), own, np.nan), "o", label=name, **style)
-        for marker, beyond in (("v", own < self.low), ("^", own > self.high)):
-            if beyond.any():
-                axes.plot(at[beyond], self.held(own[beyond]), marker, clip_on=False, **style)
-
-    def ends(self, axes: Axes, at: Array, values: Array, colour: str) -> None:
-        """A curve that leaves the scale says how far it goes."""
-        own = np.where(np.isnan(values), (self.low + self.high) / 2, values)
-        for marker, place, side in (("v", int(own.argmin()), 1), ("^", int(own.argmax()), -1)):
-            if side * (edge := float(self.held(own[place]))) > side * own[place]:
-                axes.plot(at[place], edge, marker, color=colour, clip_on=False)
-                style: Any = {"textcoords": "offset points", "va": "center", "color": colour, "fontsize": 8}
-                style["bbox"] = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-                axes.annotate(f"{own[place]:.3g}", (at[place], edge), (0, 11 * side), ha="center", **style)
-
-
 def counts_plot(counts: pd.DataFrame) -> Figure:
-    figure, axes = new_axes("Records by claim count", "Claims (the last point gathers the tail)", "Records")
-    models = list(counts.groupby("model", sort=False))
-    observed = models[0][1]
-    handles: list[Any] = [axes.bar(observed["claims"], observed["observed"], color=_BARS)]
-    for index, (_, rows) in enumerate(models):
+    """Plot the observed records with each claim count, and those that each model expects, on a log scale."""
+    figure, axes = new_axes("Records by claim count", "Claims (the last point includes all higher counts)", "Records")
+    rows_by_model = dict(list(counts.groupby("model", sort=False)))
+    first_rows = next(iter(rows_by_model.values()))
+    handles: list[Any] = [axes.bar(first_rows["claims"], first_rows["observed"], color=_BAR_COLOUR)]
+    for index, rows in enumerate(rows_by_model.values()):
         expected = rows["expected"].clip(lower=1e-9)
-        handles += axes.plot(rows["claims"], expected, linewidth=1, markersize=3, **_style(index))
+        handles += axes.plot(rows["claims"], expected, linewidth=1, markersize=3, **series_style(index))
     axes.set_yscale("log")
-    axes.set_ylim(0.1, 3 * max(observed["observed"].max(), 1))
-    axes.yaxis.set_major_formatter(_thousands)
+    axes.set_ylim(0.1, 3 * max(first_rows["observed"].max(), 1))
+    axes.yaxis.set_major_formatter(format_tick)
     axes.minorticks_off()
     axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(integer=True))
-    axes.legend(handles, ["observed", *(label(name) for name, _ in models)], ncols=2)
+    axes.legend(handles, ["observed", *map(short_label, rows_by_model)], ncols=2)
     return figure
 
 
-def qq_plot(quantiles: pd.DataFrame, residual: str = "Randomised quantile residual") -> Figure:
-    """A panel for each model, on common axes, with the others behind it in grey."""
-    models = list(quantiles.groupby("model", sort=False))
-    columns = len(models) if len(models) <= 5 else 4
-    rows = -(-len(models) // columns)
-    width = min(9.6, 4.0 * columns)
-    figure = mpl.figure.Figure(figsize=(max(width, 4.7), rows * max(width / columns, 2.3) + 0.6))
-    panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
-    for index, ((name, own), axes) in enumerate(zip(models, panels, strict=False)):
-        for _, other in models:
-            axes.plot(other["normal"], other["residual"], color="#cccccc", linewidth=0.8)
+def qq_plot(quantiles: pd.DataFrame, y_label: str = "Randomised quantile residual") -> Figure:
+    """Plot a normal QQ panel for each model, on common axes, with the other models behind it in grey."""
+    rows_by_model = dict(list(quantiles.groupby("model", sort=False)))
+    figure, panels = _new_panels(len(rows_by_model))
+    for index, ((model, rows), axes) in enumerate(zip(rows_by_model.items(), panels, strict=True)):
+        for other_rows in rows_by_model.values():
+            axes.plot(other_rows["normal"], other_rows["residual"], color="#cccccc", linewidth=0.8)
         axes.axline((0, 0), slope=1, color=INK, linewidth=0.8)
-        axes.plot(own["normal"], own["residual"], ".", color=_style(index)["color"], markersize=3.5)
-        clipped = int((own["residual"].abs() > 3 * own["normal"].max() + 1).sum())
-        axes.set_title(label(name))
-        if clipped:
-            axes.text(0.04, 0.95, f"reaches {own['residual'].abs().max():,.0f}", transform=axes.transAxes, va="top")
-    for axes in panels[len(models) :]:
-        axes.set_visible(False)
-    reach = 3 * quantiles["normal"].max() + 1
+        axes.plot(rows["normal"], rows["residual"], ".", color=series_style(index)["color"], markersize=3.5)
+        axes.set_title(short_label(model))
+        largest = rows["residual"].abs().max()
+        if largest > _residual_limit(rows):
+            axes.text(0.04, 0.95, f"reaches {largest:,.0f}", transform=axes.transAxes, va="top")
+    limit = _residual_limit(quantiles)
     low, high = panels[0].get_ylim()
-    if np.isfinite(reach):
-        panels[0].set_ylim(max(low, -reach), min(high, reach))
+    if np.isfinite(limit):
+        panels[0].set_ylim(max(low, -limit), min(high, limit))
     figure.supxlabel("Standard normal quantile", fontsize=9)
-    figure.supylabel(residual, fontsize=9)
+    figure.supylabel(y_label, fontsize=9)
     return figure
 
 
-def bonus_malus_plot(rows: pd.DataFrame, title: str) -> Figure:
-    figure, axes = new_axes(title, "Years observed", "Premium index")
-    axes.axhline(100, color="#999999", linewidth=0.7)
-    for claims in sorted(set(rows["claims"]), reverse=True):
-        own, style = rows[rows["claims"] == claims], _style(claims)
-        axes.fill_between(own["years"], own["lower"], own["upper"], color=style["color"], alpha=0.13, linewidth=0)
-        axes.plot(own["years"], own["premium_index"], markersize=3.5, label=f"{claims}", **style)
-    axes.set_ylim(0, 1.15 * np.fmax(rows["premium_index"].max(), 100))
-    axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(integer=True))
-    axes.yaxis.set_major_formatter(_thousands)
-    axes.legend(title="Claims", loc="upper left", bbox_to_anchor=(1, 1))
-    return figure
+def _new_panels(count: int) -> tuple[Figure, list[Axes]]:
+    """Return a figure with so many panels on common axes: in one row if there are up to five, or else four to a row."""
+    columns = count if count <= 5 else 4
+    rows = -(-count // columns)  # rounded up
+    width = min(FULL_WIDTH, 4.0 * columns)
+    figure = mpl.figure.Figure(figsize=(max(width, HALF_WIDTH), rows * max(width / columns, 2.3) + 0.6))
+    panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    for unused in panels[count:]:
+        unused.set_visible(False)
+    return figure, list(panels[:count])
 
 
-def ladder_plot(levels: pd.DataFrame) -> Figure:
-    figure, axes = new_axes("Relativity by level", "Level", "Relativity")
-    axes.plot(levels["level"], levels["relativity"], markersize=4, label="Norberg", **_style(0))
-    axes.plot(levels["level"], levels["linear_relativity"], "--", color=COLOURS[1], label="linear")
-    axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(integer=True))
-    axes.legend()
-    return figure
-
-
-def drift_plot(drift: pd.DataFrame) -> Figure:
-    figure, axes = new_axes("Premium over expected claims", "Years since the ladder began")
-    axes.axhline(1, color="#999999", linewidth=0.7)
-    axes.plot(drift["year"], drift["premium_over_claims"], color=COLOURS[0], label="Norberg")
-    axes.plot(drift["year"], drift["linear_premium_over_claims"], "--", color=COLOURS[1], label="linear")
-    axes.legend()
-    return figure
-
-
-def _style(index: int) -> dict[str, Any]:
-    return {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+def _residual_limit(quantiles: pd.DataFrame) -> float:
+    """Return the size beyond which a residual is off the plot, so that one outlier cannot flatten the rest."""
+    return float(3 * quantiles["normal"].max() + 1)

@@ -1,4 +1,4 @@
-"""One picture for each term: its exposure, the observed one-way, and the fitted effect. They share one scale."""
+"""A plot for each term, with its exposure, its observed one-way and its fitted effect, all on one vertical axis."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,246 +8,202 @@ import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.io.parse.dates import iso_date, to_days
-from ratefit.report.effects import Effects, Shown
+from ratefit.report.effects import RELATIVITY_COLUMNS, EffectGroup, TermEffect
 from ratefit.report.plots import mpl
-from ratefit.report.plots.base import (
-    COLOURS,
-    FULL,
-    HALF,
-    INK,
-    MANY_LEVELS,
-    SLANT,
-    Scale,
-    exposure_bars,
-    label,
-    new_axes,
-    over_exposure,
-)
+from ratefit.report.plots.base import COLOURS, INK, MAX_HALF_WIDTH_LEVELS, add_exposure_bars, new_axes, new_level_axes
+from ratefit.report.plots.colour_plots import MAX_HALF_WIDTH_COLUMNS, heat_map, map_plot
 from ratefit.report.plots.mpl import Axes, Figure
-from ratefit.report.plots.picture import Picture, picture
+from ratefit.report.plots.picture import Picture, draw_picture
+from ratefit.report.plots.relativity_axis import RelativityAxis
 from ratefit.report.tables.formats import MAX_LEVELS_SHOWN
 from ratefit.terms.base import Term
 
-_HALVES = {"frequency": COLOURS[2], "severity": COLOURS[3]}
-_MOST_PLACES = 20_000  # the busiest are drawn
-_WRITTEN_CELLS = 180
+_FITTED_COLOUR = COLOURS[0]
+_COMPONENT_COLOURS = {"frequency": COLOURS[2], "severity": COLOURS[3]}
+_INTERVAL_STYLE: dict[str, Any] = {"color": _FITTED_COLOUR, "alpha": 0.18, "linewidth": 0}
+_MIN_SEVERITY_EFFECT = 0.005  # a smaller effect is not drawn apart from the frequency's
+# At each level, the other series stand this far beside the fitted point.
+_OBSERVED_SHIFT = -0.17
+_COMPONENT_SHIFTS = {"frequency": 0.17, "severity": 0.29}
+_TICK_LABEL_CHARACTERS = 36  # that fit along the horizontal axis
 
 
-def pictures(effects: Effects) -> Iterator[Picture]:
-    """A product of curves has none, and is only in the rate table."""
-    scale = Scale(*effects.limits, effects.additive)
-    for shown in effects.shown:
-        name, rows, terms = shown.name, shown.rows, shown.terms
-        curves = [curve for term in terms if (curve := term.curve)]
-        whole = len(terms) == 1 and "observed" in rows
-        if whole and terms[0].cuts:
-            yield picture(name, steps_plot, shown, scale)
-        elif whole and terms[0].points is not None:
-            yield picture(f"Map of {name}", map_plot, shown, scale, wide=True)
-        elif len(terms) == 1 and curves:
-            yield picture(name, curve_plot, shown, scale)
-        elif sides := _sides(shown):
-            yield picture(name, heat_map, shown, scale, sides, wide=max(map(len, sides)) > 10)
-        elif not any(curve.starts for curve in curves) and (len(curves) < len(terms) or not terms):
-            name += " (per unit)" * bool(curves)
-            if len(rows) > MAX_LEVELS_SHOWN:
-                name = f"{name[:25]} (largest {MAX_LEVELS_SHOWN} of {len(rows):,})"
-                rows = rows.nlargest(MAX_LEVELS_SHOWN, "exposure").sort_index()
-            yield picture(
-                name, levels_plot, shown._replace(name=name, rows=rows), scale, wide=len(rows) > 2 * MANY_LEVELS
-            )
+def draw_effects(group: EffectGroup) -> Iterator[Picture]:
+    """Yield the kind of plot that suits each term. A product of curves has none, and is only in the rate table."""
+    axis = RelativityAxis(*group.axis_limits, group.is_additive)
+    for effect in group.terms:
+        if picture := _draw_effect(effect, axis):
+            yield picture
 
 
-def _sides(shown: Shown) -> list[Sequence[str]]:
-    """Of a penalised two-way table."""
-    if len(shown.terms) != 2 or not all(part.is_penalised for part in shown.parts) or any(t.curve for t in shown.terms):
+def _draw_effect(effect: TermEffect, axis: RelativityAxis) -> Picture | None:
+    """Return the plot of one term, or None if no kind of plot can show it."""
+    name, terms = effect.name, effect.terms
+    curves = [curve for term in terms if (curve := term.curve)]
+    if len(terms) == 1:
+        has_one_way = "observed" in effect.rows
+        if has_one_way and terms[0].cuts:
+            return draw_picture(name, steps_plot, effect, axis)
+        if has_one_way and terms[0].points is not None:
+            return draw_picture(f"Map of {name}", map_plot, effect, axis, is_wide=True)
+        if curves:
+            return draw_picture(name, curve_plot, effect, axis)
+    if labels := _two_way_labels(effect):
+        is_wide = max(map(len, labels)) > MAX_HALF_WIDTH_COLUMNS
+        return draw_picture(name, heat_map, effect, axis, labels, is_wide=is_wide)
+    has_spline = any(curve.starts for curve in curves)
+    if has_spline or (curves and len(curves) == len(terms)):
+        return None
+    return _draw_levels(effect, axis, f"{name} (per unit)" if curves else name)
+
+
+def _draw_levels(effect: TermEffect, axis: RelativityAxis, title: str) -> Picture:
+    """Return the plot of a term's levels, or of those with the most exposure if there are too many."""
+    rows = effect.rows
+    if len(rows) > MAX_LEVELS_SHOWN:
+        title = f"{title[:25]} (largest {MAX_LEVELS_SHOWN} of {len(rows):,})"
+        rows = rows.nlargest(MAX_LEVELS_SHOWN, "exposure").sort_index()
+    is_wide = len(rows) > MAX_HALF_WIDTH_LEVELS
+    return draw_picture(title, levels_plot, effect._replace(name=title, rows=rows), axis, is_wide=is_wide)
+
+
+def _two_way_labels(effect: TermEffect) -> list[Sequence[str]]:
+    """Return the labels along each side of a penalised two-way table, or nothing for any other term."""
+    is_penalised = all(part.is_penalised for part in effect.effects)
+    if len(effect.terms) != 2 or not is_penalised or any(term.curve for term in effect.terms):
         return []
-    names = [each.name for each in shown.parts[0].factors]
-    sides = [shown.parts[0].axis_labels[names.index(term.name)] for term in shown.terms]
-    return sides if len(sides[0]) * len(sides[1]) == len(shown.rows) else []
+    table = effect.effects[0]
+    factor_names = [factor.name for factor in table.factors]
+    first, second = (table.axis_labels[factor_names.index(term.name)] for term in effect.terms)
+    return [first, second] if len(first) * len(second) == len(effect.rows) else []
 
 
-def levels_plot(shown: Shown, scale: Scale) -> Figure:
-    rows, at = shown.rows, np.arange(len(shown.rows))
-    figure, axes = over_exposure(shown.name, scale.title, list(rows["level"]), rows["exposure"], most=2 * MANY_LEVELS)
-    scale.apply(axes)
-    fixed = rows["fixed"].to_numpy(bool) if "fixed" in rows else np.zeros(len(rows), dtype=bool)
-    axes.vlines(at, rows["lower"], rows["upper"], color=COLOURS[0], linewidth=1.5)
-    scale.points(axes, at, rows["relativity"], "fitted", color=COLOURS[0], markersize=5 if len(rows) < 15 else 3.5)
-    for point in zip(at[fixed], rows["relativity"][fixed], strict=True):
-        axes.annotate("fixed", point, (0, 7), textcoords="offset points", ha="center", color=COLOURS[0], fontsize=8)
-    for shift, (half, colour) in zip((0.17, 0.29), _halves(rows).items(), strict=False):
-        axes.plot(
-            at + shift, rows[half], "_", color=colour, markersize=min(7, 60 / len(rows)), markeredgewidth=2, label=half
-        )
+def levels_plot(effect: TermEffect, axis: RelativityAxis) -> Figure:
+    """Plot a point and an interval for each level of a factor, or for each cell of an interaction."""
+    rows = effect.rows
+    x = np.arange(len(rows))
+    is_wide = len(rows) > MAX_HALF_WIDTH_LEVELS
+    figure, axes = new_level_axes(effect.name, axis.title, list(rows["level"]), rows["exposure"], is_wide=is_wide)
+    axis.apply(axes)
+    axes.vlines(x, rows["lower"], rows["upper"], color=_FITTED_COLOUR, linewidth=1.5)
+    marker_size = 5 if len(rows) < 15 else 3.5
+    axis.draw_points(axes, x, rows["relativity"], "fitted", color=_FITTED_COLOUR, markersize=marker_size)
+    is_fixed = rows["fixed"].to_numpy(bool) if "fixed" in rows else np.zeros(len(rows), dtype=bool)
+    for point in zip(x[is_fixed], rows["relativity"][is_fixed], strict=True):
+        axes.annotate("fixed", point, (0, 7), textcoords="offset points", ha="center", color=_FITTED_COLOUR, fontsize=8)
+    for component, colour in _component_colours(rows).items():
+        style: Any = {"color": colour, "markersize": min(7, 60 / len(rows)), "markeredgewidth": 2}
+        axes.plot(x + _COMPONENT_SHIFTS[component], rows[component], "_", label=component, **style)
     if "observed" in rows:
-        _observed(axes, scale, at - 0.17, rows["observed"])
-    return _with_legend(figure, axes)
+        _draw_observed(axes, axis, x + _OBSERVED_SHIFT, rows["observed"])
+    _add_legend(axes)
+    return figure
 
 
-def steps_plot(shown: Shown, scale: Scale) -> Figure:
-    """Where a few steps would take up most of a true scale, every step is drawn as wide as the next instead."""
-    (term,), (figure, axes) = shown.terms, new_axes(shown.name, y=scale.title)
-    cuts, (rows, empty) = np.array(term.cuts), (shown.rows[: len(term.cuts) + 1], shown.rows[len(term.cuts) + 1 :])
-    assert term.low is not None and term.high is not None and shown.observed is not None
-    edges = np.concatenate([[term.low], cuts, [term.high]])
-    edges[-1] = max(edges[-1], edges[-2] + np.median(np.diff(edges[:-1])))
-    uneven = np.sort(np.diff(edges))[-max(len(cuts) // 10, 1) :].sum() > 0.5 * np.ptp(edges) and len(cuts) > 3
-    if uneven or term.dated:
-        starts, edges = edges[:-1], np.arange(len(edges), dtype=float)
-        longest = max(len(term.numeric_column.format_short(value)) for value in starts.tolist())
-        ticks = np.unique(np.linspace(0, len(cuts), int(np.clip(36 // longest, 3, 7))).round().astype(int))
-        axes.set_xticks(ticks, [term.numeric_column.format_short(value) for value in starts[ticks].tolist()])
-        axes.set_xlabel("Steps drawn at equal width")
-    elif (edges % 1 == 0).all():
-        axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+def steps_plot(effect: TermEffect, axis: RelativityAxis) -> Figure:
+    """Plot a numeric variable that is fitted in steps. The relativity of an empty value is written in a corner."""
+    (term,) = effect.terms
+    assert effect.observed is not None
+    step_count = len(term.cuts) + 1
+    rows = effect.rows[:step_count]
+    missing_rows = effect.rows[step_count:]
+    figure, axes = new_axes(effect.name, y_label=axis.title)
+    edges = _lay_out_steps(axes, term)
     centres = edges[:-1] + np.diff(edges) / 2
-    exposure_bars(axes, centres, rows["exposure"].to_numpy(), np.diff(edges))
-    scale.apply(axes)
-    value, lower, upper = (
-        rows[side].fillna(rows["relativity"]).to_numpy() for side in ("relativity", "lower", "upper")
-    )
-    axes.stairs(upper, edges, baseline=lower, fill=True, color=COLOURS[0], alpha=0.18, linewidth=0)
-    for half, colour in _halves(rows).items():
-        axes.stairs(rows[half], edges, baseline=None, color=colour, linewidth=0.8, label=half)
-    axes.stairs(value, edges, baseline=None, color=COLOURS[0], linewidth=1.6, label="fitted")
-    scale.ends(axes, centres, value, COLOURS[0])
-    _observed(
-        axes, scale, np.interp(shown.observed["at"], np.arange(len(centres)), centres), shown.observed["observed"]
-    )
-    if len(empty):
-        axes.text(1, 0.02, f"missing: {empty['relativity'].item():.2f}", transform=axes.transAxes, ha="right")
-    return _with_legend(figure, axes)
+    add_exposure_bars(axes, centres, rows["exposure"].to_numpy(), np.diff(edges))
+    axis.apply(axes)
+    fitted, lower, upper = (rows[column].fillna(rows["relativity"]).to_numpy() for column in RELATIVITY_COLUMNS)
+    axes.stairs(upper, edges, baseline=lower, fill=True, **_INTERVAL_STYLE)
+    for component, colour in _component_colours(rows).items():
+        axes.stairs(rows[component], edges, baseline=None, color=colour, linewidth=0.8, label=component)
+    axes.stairs(fitted, edges, baseline=None, color=_FITTED_COLOUR, linewidth=1.6, label="fitted")
+    axis.mark_extremes(axes, centres, fitted, _FITTED_COLOUR)
+    observed_x = np.interp(effect.observed["at"].to_numpy(), np.arange(len(centres)), centres)
+    _draw_observed(axes, axis, observed_x, effect.observed["observed"])
+    if len(missing_rows):
+        axes.text(1, 0.02, f"missing: {missing_rows['relativity'].item():.2f}", transform=axes.transAxes, ha="right")
+    _add_legend(axes)
+    return figure
 
 
-def curve_plot(shown: Shown, scale: Scale) -> Figure:
-    (term,), rows = shown.terms, shown.rows
-    assert term.curve and shown.histogram and shown.observed is not None
-    figure, axes = new_axes(
-        shown.name, "" if term.curve.starts else "A slope, against the middle of its range", scale.title
-    )
-    (exposure, edges), at = shown.histogram, rows["at"]
-    exposure_bars(axes, (edges[1:] + edges[:-1]) / 2, exposure, 0.9 * np.diff(edges))
-    scale.apply(axes)
-    lower, upper = (rows[side].fillna(rows["relativity"]) for side in ("lower", "upper"))
-    axes.fill_between(at, lower, upper, color=COLOURS[0], alpha=0.18, linewidth=0)
-    for half, colour in _halves(rows).items():
-        axes.plot(at, rows[half], color=colour, linewidth=0.8, label=half)
-    axes.plot(at, rows["relativity"], color=COLOURS[0], linewidth=1.6, label="fitted")
-    scale.ends(axes, at.to_numpy(), rows["relativity"].to_numpy(), COLOURS[0])
-    _observed(axes, scale, shown.observed["at"].to_numpy(), shown.observed["observed"])
+def _lay_out_steps(axes: Axes, term: Term) -> Array:
+    """Set the horizontal axis for a variable's steps, and return their edges on it.
+
+    The steps are drawn at equal width if they are dates, or if the widest tenth would take over half of a true scale.
+    """
+    assert term.low is not None and term.high is not None
+    cut_count = len(term.cuts)
+    edges = np.concatenate([[term.low], term.cuts, [term.high]])
+    edges[-1] = max(edges[-1], edges[-2] + np.median(np.diff(edges[:-1])))  # The last step may be a single value.
+    widest_steps = np.sort(np.diff(edges))[-max(cut_count // 10, 1) :]
+    is_uneven = cut_count > 3 and widest_steps.sum() > 0.5 * np.ptp(edges)
+    if not is_uneven and not term.dated:
+        if (edges % 1 == 0).all():
+            axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        return edges
+    labels = [term.numeric_column.format_short(start) for start in edges[:-1].tolist()]
+    tick_count = int(np.clip(_TICK_LABEL_CHARACTERS // max(map(len, labels)), 3, 7))
+    ticks = np.unique(np.linspace(0, cut_count, tick_count).round().astype(int))
+    axes.set_xticks(ticks, [labels[tick] for tick in ticks])
+    axes.set_xlabel("Steps are drawn at equal width")
+    return np.arange(len(edges), dtype=float)
+
+
+def curve_plot(effect: TermEffect, axis: RelativityAxis) -> Figure:
+    """Plot a slope or a spline over a histogram of the variable's exposure."""
+    (term,) = effect.terms
+    assert term.curve and effect.histogram and effect.observed is not None
+    rows, x = effect.rows, effect.rows["at"]
+    x_label = "" if term.curve.starts else "A slope, relative to the middle of its range"
+    figure, axes = new_axes(effect.name, x_label, axis.title)
+    exposure, edges = effect.histogram
+    add_exposure_bars(axes, (edges[1:] + edges[:-1]) / 2, exposure, 0.9 * np.diff(edges))
+    axis.apply(axes)
+    lower, upper = (rows[limit].fillna(rows["relativity"]) for limit in ("lower", "upper"))
+    axes.fill_between(x, lower, upper, **_INTERVAL_STYLE)
+    for component, colour in _component_colours(rows).items():
+        axes.plot(x, rows[component], color=colour, linewidth=0.8, label=component)
+    axes.plot(x, rows["relativity"], color=_FITTED_COLOUR, linewidth=1.6, label="fitted")
+    axis.mark_extremes(axes, x.to_numpy(), rows["relativity"].to_numpy(), _FITTED_COLOUR)
+    _draw_observed(axes, axis, effect.observed["at"].to_numpy(), effect.observed["observed"])
     if term.dated:
-        axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
-        axes.xaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda years, _: iso_date(to_days(years) + 2)[:7]))
+        _label_with_months(axes)
     if term.curve.is_logarithmic:
-        axes.set_xscale("log")
-        axes.xaxis.set_minor_formatter(
-            mpl.ticker.FuncFormatter(lambda value, _: f"{value:g}" if at.max() < 10 * at.min() else "")
-        )
-        axes.xaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda value, _: f"{value:,.10g}"))
-    return _with_legend(figure, axes)
+        _use_log_x_axis(axes, has_minor_labels=x.max() < 10 * x.min())
+    _add_legend(axes)
+    return figure
 
 
-def _halves(rows: pd.DataFrame) -> dict[str, str]:
-    """Both, if the premium's effect is more than its frequency's."""
-    return _HALVES if "severity" in rows and ((rows["severity"] - 1).abs() > 0.005).any() else {}
+def _label_with_months(axes: Axes) -> None:
+    """Label a horizontal axis of years with decimals as YYYY-MM."""
+    axes.xaxis.set_major_locator(mpl.ticker.MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+    # A whole number of average years may end just before 1 January, so two days are added.
+    axes.xaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda years, _: iso_date(to_days(years) + 2)[:7]))
 
 
-def _observed(axes: Axes, scale: Scale, at: Array, values: "pd.Series[float]") -> None:
-    scale.points(axes, at, values, "observed", color=INK, markerfacecolor="none", markersize=4.5, markeredgewidth=0.8)
+def _use_log_x_axis(axes: Axes, has_minor_labels: bool) -> None:
+    axes.set_xscale("log")
+    axes.xaxis.set_minor_formatter(mpl.ticker.FuncFormatter(lambda value, _: f"{value:g}" if has_minor_labels else ""))
+    axes.xaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda value, _: f"{value:,.10g}"))
 
 
-def _with_legend(figure: Figure, axes: Axes) -> Figure:
-    handles, names = axes.get_legend_handles_labels()
-    order = [names.index(each) for each in ("fitted", "observed", *_HALVES) if each in names]
+def _component_colours(rows: pd.DataFrame) -> dict[str, str]:
+    """Return the colours of the frequency and the severity if the term affects the severity, or else none."""
+    has_severity_effect = "severity" in rows and ((rows["severity"] - 1).abs() > _MIN_SEVERITY_EFFECT).any()
+    return _COMPONENT_COLOURS if has_severity_effect else {}
+
+
+def _draw_observed(axes: Axes, axis: RelativityAxis, x: Array, values: "pd.Series[float]") -> None:
+    style = {"color": INK, "markerfacecolor": "none", "markersize": 4.5, "markeredgewidth": 0.8}
+    axis.draw_points(axes, x, values, "observed", **style)
+
+
+def _add_legend(axes: Axes) -> None:
+    """Add a legend in one row, with its series in the same order on every plot."""
+    handles, labels = axes.get_legend_handles_labels()
+    ordered_labels = [label for label in ("fitted", "observed", *_COMPONENT_COLOURS) if label in labels]
+    ordered_handles = [handles[labels.index(label)] for label in ordered_labels]
     spacing: Any = {"borderaxespad": 0, "borderpad": 0, "handletextpad": 0.3, "columnspacing": 0.8, "handlelength": 1.2}
     axes.legend(
-        [handles[at] for at in order],
-        [names[at] for at in order],
-        ncols=4,
-        loc="upper left",
-        fontsize=8,
-        bbox_to_anchor=(0.02, 1),
-        **spacing,
+        ordered_handles, ordered_labels, ncols=4, loc="upper left", fontsize=8, bbox_to_anchor=(0.02, 1), **spacing
     )
-    return figure
-
-
-def heat_map(shown: Shown, scale: Scale, sides: Sequence[Sequence[str]]) -> Figure:
-    """The longer side runs across. A cell with no exposure is grey, though it has a rate."""
-    names = [term.name for term in shown.terms]
-    value, exposure = (
-        shown.rows[name].to_numpy().reshape(len(sides[0]), len(sides[1])) for name in ("relativity", "exposure")
-    )
-    if len(sides[0]) > len(sides[1]):
-        value, exposure, sides, names = value.T, exposure.T, sides[::-1], names[::-1]
-    size = ((FULL if len(sides[1]) > 10 else HALF)[0], min(1.5 + 0.24 * len(sides[0]), 8.0))
-    figure, axes = new_axes(shown.name, names[1], label(names[0], 30), size)
-    axes.set_facecolor("#d9d9d9")
-    colours = _colours(scale)
-    _key(
-        figure,
-        [axes],
-        axes.pcolormesh(np.ma.masked_where(exposure == 0, value), edgecolors="white", linewidth=0.4, **colours),
-        scale,
-    )
-    for (row, column), each in np.ndenumerate(value) if value.size <= _WRITTEN_CELLS else ():
-        dark = abs(colours["norm"](each) - 0.5) > 0.27 and exposure[row, column]
-        axes.text(
-            column + 0.5,
-            row + 0.5,
-            f"{each:.2f}",
-            ha="center",
-            va="center",
-            fontsize=6.5,
-            color="white" if dark else INK,
-        )
-    axes.set_xticks(np.arange(len(sides[1])) + 0.5, list(map(label, sides[1])), fontsize=8, **SLANT)
-    axes.set_yticks(np.arange(len(sides[0])) + 0.5, list(map(label, sides[0])), fontsize=8)
-    axes.tick_params(length=0)
-    axes.spines[:].set_visible(False)
-    return figure
-
-
-def map_plot(shown: Shown, scale: Scale) -> Figure:
-    """A dot for each level, larger for more exposure: as observed, and as fitted."""
-    (term,), figure = shown.terms, mpl.figure.Figure(figsize=(FULL[0], 4.0))
-    for axes, (column, title) in zip(
-        figure.subplots(1, 2), {"observed": "observed", "relativity": "fitted"}.items(), strict=True
-    ):
-        axes.set_title(f"{label(shown.name, 40)}: {title}")
-        dots = _dots(axes, term, shown.rows, scale.held(shown.rows[column].to_numpy()), scale)
-    _key(figure, figure.axes[:2], dots, scale)
-    return figure
-
-
-def _dots(axes: Axes, term: Term, rows: pd.DataFrame, values: Array, scale: Scale) -> Any:
-    assert term.points is not None
-    exposure = rows["exposure"].to_numpy() * ~np.isnan(term.points).any(axis=1)
-    drawn = np.argsort(-exposure, kind="stable")[: min(np.count_nonzero(exposure), _MOST_PLACES)]
-    area = np.clip(14_000 / len(drawn), 2, 80) * np.clip(np.sqrt(exposure[drawn] / exposure[drawn].mean()), 0.4, 4)
-    many = len(drawn) > 3000
-    axes.set_aspect(term.stretch[1] / term.stretch[0], adjustable="datalim")
-    axes.set(xlabel=label(term.coordinates[0]), ylabel=label(term.coordinates[1]))
-    x, y = term.points[drawn].T
-    return axes.scatter(
-        x, y, area, values[drawn], edgecolors="#777777", linewidths=0.2 * (not many), rasterized=many, **_colours(scale)
-    )
-
-
-def _colours(scale: Scale) -> dict[str, Any]:
-    """Red is dearer and blue cheaper, by the same measure on either side of no effect."""
-    reach = max(-scale.low, scale.high) if scale.additive else max(1 / scale.low, scale.high)
-    return {
-        "cmap": "RdBu_r",
-        "norm": mpl.colors.CenteredNorm(0, reach) if scale.additive else mpl.colors.LogNorm(1 / reach, reach),
-    }
-
-
-def _key(figure: Figure, axes: list[Axes], drawn: Any, scale: Scale) -> None:
-    key = figure.colorbar(drawn, ax=axes, fraction=0.04, pad=0.02, label=scale.title)
-    if not scale.additive:
-        key.set_ticks(Scale(drawn.norm.vmin, drawn.norm.vmax).ticks)
-        key.ax.yaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda value, _: f"{value:g}"))
-        key.ax.yaxis.set_minor_formatter(mpl.ticker.NullFormatter())
-        key.minorticks_off()

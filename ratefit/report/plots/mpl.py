@@ -1,4 +1,7 @@
-"""What the plots use of matplotlib, imported on first use. A process that has a painter never needs it."""
+"""The parts of matplotlib that the plots use, imported on first use.
+
+A process that leaves its plots to a second process never imports matplotlib.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
