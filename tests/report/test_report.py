@@ -62,7 +62,7 @@ def test_the_report_loads_in_a_browser_without_errors_or_requests(hostile):
     with sync_playwright() as driver:
         page = driver.chromium.launch(executable_path=program, args=["--disable-quic"]).new_page()
         for event in ("console", "pageerror", "dialog", "requestfailed"):
-            page.on(event, lambda what: faults.append(what))
+            page.on(event, lambda fault: faults.append(fault))
         page.on("request", lambda request: requests.append(request.url))
         page.goto(address)
         shown, headings = page.inner_text("body"), page.locator("h2").all_inner_texts()
@@ -73,8 +73,15 @@ def test_the_report_loads_in_a_browser_without_errors_or_requests(hostile):
     assert not faults
     assert [url for url in requests if not url.startswith("data:")] == [address]
     assert all(label in shown for label in HOSTILE[:-1])
-    assert "Of 2 models, ../x fits best" in shown
-    assert headings == ["Rating variables", "Out of sample", "Impact", "Experience rating", "Appendix", "Record"]
+    assert "Of 2 models, ../x has the lowest AIC" in shown
+    assert headings == [
+        "Rating variables",
+        "Out-of-sample performance",
+        "Rate impact",
+        "Experience rating",
+        "Appendix",
+        "Audit trail",
+    ]
     assert first_screen < 700
     assert len(widths) >= 10
     assert min(widths) > 0
@@ -94,8 +101,8 @@ def test_the_calculator_recalculated_in_libreoffice_gives_predicts_premium():
     fit(frame, exposure="exposure", average_cost=1800, rebalance=True, variables=variables, models=models)
     risks = frame.iloc[[0, 20, 21, 22, 23]].assign(age=[30, 18, 47.5, 79, 95])
     risks.to_csv("risks.csv", index=False)
-    for name, found, premium in calculated(models, risks):
-        assert found == ("no rate" if name == "product0.xlsx" else pytest.approx(premium, rel=1e-9)), name
+    for name, calculated_premium, premium in calculated(models, risks):
+        assert calculated_premium == ("no rate" if name == "product0.xlsx" else pytest.approx(premium, rel=1e-9)), name
 
 
 @pytest.mark.slow
@@ -109,24 +116,28 @@ def test_the_calculator_follows_curves_maps_and_two_way_tables():
     fit(frame, variables=variables, models=models, on_missing="level", average_cost=900)
     risks = frame[300:305].assign(age=[None, 12, 29.99, 30, 99], make=["M0", "M1", "new", "M8", "M3"])
     risks.to_csv("risks.csv", index=False)
-    for name, found, premium in calculated(models, risks.replace("new", "(a new level, at the collective rate)")):
-        assert found == pytest.approx(premium, rel=1e-9), name
+    for name, calculated_premium, premium in calculated(
+        models, risks.replace("new", "(a new level, at the collective rate)")
+    ):
+        assert calculated_premium == pytest.approx(premium, rel=1e-9), name
 
 
 def calculated(models, risks):
-    """Each workbook's name, its calculator's premium for one of the risks, and that of `predict` for risks.csv."""
-    wanted = {}
+    """Yield each workbook's name, its calculator's premium for one of the risks, and the premium of `predict`."""
+    predicted = {}
     for model in models:
         cli("report", "--model", model)
         premiums = table_of("predict", "risks.csv", "--model", model)["premium"]
         for number, (risk, premium) in enumerate(zip(risks.to_dict("records"), premiums, strict=True)):
             book = openpyxl.load_workbook(RUN / "tariff.xlsx")
             for name, entry in book["Calculator"].iter_rows(max_col=2):
-                if (key := str(name.value).removesuffix(" (offset)")) in risk:
-                    entry.value, entry.data_type = risk[key], "s" if isinstance(risk[key], str) else "n"
+                column = str(name.value).removesuffix(" (offset)")
+                if column in risk:
+                    entry.value = risk[column]
+                    entry.data_type = "s" if isinstance(risk[column], str) else "n"
             book.save(f"{model}{number}.xlsx")
-            wanted[f"{model}{number}.xlsx"] = premium
-    for (name, premium), book in zip(wanted.items(), recalculated(list(wanted)), strict=True):
+            predicted[f"{model}{number}.xlsx"] = premium
+    for (name, premium), book in zip(predicted.items(), recalculated(list(predicted)), strict=True):
         yield name, dict(book["Calculator"].iter_rows(max_col=2, values_only=True))["Premium"], premium
 
 
