@@ -34,7 +34,7 @@ CONFIG = {
 
 
 def policies(size, seed, holders=None):
-    """With `holders`, that many policyholders share the rows, each with one risk level and one weight."""
+    """Simulate rows. With `holders`, so many policyholders share them, each with one risk level and one weight."""
     random = np.random.default_rng(seed)
     holder = np.arange(size) % (holders or size)
     rows = pd.DataFrame(

@@ -1,3 +1,5 @@
+"""Fixtures that fit the simulated book and write its reports, once for all the tests of this folder."""
+
 import contextlib
 import functools
 import shutil
@@ -13,8 +15,10 @@ from tests.support import RUN, cli, read, write
 
 
 class Review(NamedTuple):
+    """The run folder of the simulated book, and the output of each command that was run on it."""
+
     folder: Path
-    said: dict  # by command
+    said: dict  # the output of each command
 
     def table(self, name, model=None):
         table = read(self.folder / f"{name}.csv")
@@ -49,18 +53,19 @@ class Report(NamedTuple):
 
 @pytest.fixture(scope="session")
 def report_of(review, tmp_path_factory):
-    """A model's report, with the figures that its pictures were drawn from."""
+    """A function that returns a model's report, with the matplotlib figure of each of its plots."""
 
     @functools.cache
     def report_of(model):
-        figures, draw = [], FigureCanvasSVG.print_svg
+        figures = []
+        draw = FigureCanvasSVG.print_svg
 
-        def watched(canvas, *given, **keys):
-            draw(canvas, *given, **keys)
+        def draw_and_keep(canvas, *arguments, **options):
+            draw(canvas, *arguments, **options)
             figures.append(canvas.figure)  # afterwards, since the layout also starts a drawing and breaks it off
 
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(FigureCanvasSVG, "print_svg", watched)
+            patch.setattr(FigureCanvasSVG, "print_svg", draw_and_keep)
             cli("report", review.folder, "--model", model)
         workbook = shutil.copy(review.folder / "tariff.xlsx", tmp_path_factory.mktemp("report") / f"{model}.xlsx")
         return Report((review.folder / "report.html").read_text(), workbook, figures)

@@ -1,6 +1,5 @@
 """Every figure of the report, in its sentences, tables and plots, against the separate calculation."""
 
-import html
 import re
 
 import numpy as np
@@ -9,7 +8,7 @@ import pytest
 
 from tests.figures import wanted
 from tests.figures.book import BOOK, MODELS, MONTHS
-from tests.figures.matching import CLOSE, as_grid, assert_printed, assert_said
+from tests.figures.matching import CLOSE, as_grid, assert_printed, assert_said, report_table
 from tests.figures.separate import fitted
 
 pytestmark = pytest.mark.slow  # each report is drawn in full
@@ -17,52 +16,45 @@ pytestmark = pytest.mark.slow  # each report is drawn in full
 some_models = pytest.mark.parametrize("name", ["nbi", "curve", "sum"])
 
 
-def cells(page, heading):
-    """The body of the first table after a heading."""
-    body = page[page.index(heading) :].partition("<tbody>")[2].partition("</tbody>")[0]
-    return [list(map(html.unescape, re.findall("<td.*?>(.*?)</td>", row))) for row in re.findall("<tr>.*", body)]
-
-
 def plots(report, title):
-    """Of each figure with this title: its main axes, then that of its exposure bars if it has them."""
+    """Return the axes of each figure with this title: the main axes, and then those of any exposure bars."""
     return [figure.axes for figure in report.figures if figure.axes[0].get_title("left") == title]
 
 
 def line(axes, name):
-    return next(each.get_xydata() for each in axes.lines if each.get_label() == name)
+    return next(series.get_xydata() for series in axes.lines if series.get_label() == name)
 
 
-def assert_near(found, values):
-    assert np.asarray(found, float) == pytest.approx(np.asarray(values, float), nan_ok=True, **CLOSE)
+def assert_near(actual, values):
+    assert np.asarray(actual, float) == pytest.approx(np.asarray(values, float), nan_ok=True, **CLOSE)
 
 
 def assert_bars(axes, heights):
     assert_near([bar.get_height() for bar in axes.patches], heights)
 
 
-def assert_band(band, at, lower, upper):
+def assert_band(band, x, lower, upper):
     corners = pd.DataFrame(band.get_paths()[0].vertices).groupby(0)[1].agg(["min", "max"])
-    assert_near(corners.reset_index(), np.c_[at, lower, upper])
+    assert_near(corners.reset_index(), np.c_[x, lower, upper])
 
 
 @some_models
-def test_the_summary_and_the_account_of_the_data(report_of, name):
+def test_the_summary_and_the_description_of_the_data(report_of, name):
     page, ranking = report_of(name).page, wanted.comparison()
     claims, months = wanted.TOTALS[["claims", "exposure"]].sum()
     (best, second), gaps = ranking["model"][:2], ranking.set_index("model")["difference"]
-    verdict = "too close" if gaps[second] < 2 else "a modest lead" if gaps[second] < 10 else "a clear lead"
-    assert_said(
-        page, f"Of {{}} models, {best} fits best: its AIC is {{}} below that of {second}, {verdict}", 8, gaps[second]
-    )
-    assert_said(page, "It is {} below the Poisson", gaps["poisson"])
-    assert_said(page, "from a base rate of {} claims per policy-year", wanted.relativities(name)["relativity"][0])
-    level = "<strong>{}%</strong> expected over actual claims <small>of {}, after rebalancing by {}"
-    level += ", before price_at<" if name == "nbi" else "<"
-    assert_said(page, level, 100, claims, fitted(name).rebalancing)
+    verdict = ["too close", "a modest lead", "a clear lead"][np.digitize(gaps[second], [2, 10])]
+    sentence = f"Of {{}} models, {best} has the lowest AIC. It is {{}} below that of {second}: {verdict}"
+    assert_said(page, sentence, 8, gaps[second])
+    assert_said(page, "It is {} below that of the Poisson", gaps["poisson"])
+    assert_said(page, "with a base rate of {} claims per policy-year", wanted.relativities(name)["relativity"][0])
+    label = "A/E of claims, as fitted" if name == "nbi" else "A/E of claims"
+    sentence = "<strong>{}%</strong> " + label + " <small>on {} actual claims, after an off-balance factor of {}<"
+    assert_said(page, sentence, 100, claims, fitted(name).rebalancing)
     premiums = wanted.premiums(name)
     mean = np.average(premiums["premium"], weights=premiums["exposure"])
-    said = "<strong>{}</strong> mean premium a policy-year <small>over {} policy-years, before offsets"
-    assert_said(page, said, mean, months / MONTHS)
+    sentence = "<strong>{}</strong> mean pure premium <small>per policy-year, over {} policy-years, before offsets"
+    assert_said(page, sentence, mean, months / MONTHS)
     assert f"Out of sample, {wanted.hold_out_validation()['model'][0]} has the best log score." in page
     assert_said(page, "Rows read</th><td>{}<", len(BOOK))
     assert_said(page, "Records fitted</th><td>{}<", BOOK["count"].sum())
@@ -71,23 +63,30 @@ def test_the_summary_and_the_account_of_the_data(report_of, name):
 
 
 def test_the_tables(report_of):
-    page, scores = report_of("nbi").page, wanted.hold_out_validation()
-    columns = ["model", "status", "parameters", "aic", "difference", "sbc", "dispersion", "balance", "raw_balance"]
-    assert_printed([[row[0], *row[2:]] for row in cells(page, "<h3>Ranking")], wanted.comparison()[columns])
-    assert_printed(cells(page, "<h3>Tests"), wanted.named_tests())
-    assert_printed(cells(page, "<h3>Validation"), scores[wanted.SCORES])
-    assert_printed(cells(page, "<h3>Paired differences"), scores[wanted.DIFFERENCES])
+    page, scores = report_of("nbi").page, wanted.hold_out_validation(as_ae=True)
+    ranking = wanted.comparison()
+    titles = {"poisson": "Poisson", "nbi": "negative binomial"}
+    titles |= {"zip": "zero-inflated Poisson", "zinbi": "zero-inflated negative binomial"}
+    families = [titles[MODELS[name]["family"]] for name in ranking["model"]]
+    # Before the off-balance factor, the A/E is that factor itself.
+    ranking = ranking.assign(family=families, ae=1.0, raw_ae=ranking["rebalance_factor"])
+    columns = ["model", "family", "status", "parameters", "aic", "difference", "sbc", "dispersion", "ae", "raw_ae"]
+    shown = [[model, family, *rest] for model, family, _variance, *rest in report_table(page, "<h3>Ranking")]
+    assert_printed(shown, ranking[columns])
+    assert_printed(report_table(page, "<h3>Tests"), wanted.named_tests())
+    assert_printed(report_table(page, "<h3>Validation"), scores[wanted.SCORES])
+    assert_printed(report_table(page, "<h3>Paired differences"), scores[wanted.DIFFERENCES])
     levels, measures, _ = wanted.ladder("nbi")
-    assert_printed(cells(page, "<h3>Ladder"), levels)
-    assert_printed(cells(page[page.index("After 0") :].partition("</table>")[2], ""), measures[wanted.MEASURES])
-    assert_said(page, "Newcomers start at level {}. ", measures["start"][0])
+    assert_printed(report_table(page, "<h3>Bonus-malus scale"), levels)
+    assert_printed(report_table(page[page.index("After 0") :].partition("</table>")[2], ""), measures[wanted.MEASURES])
+    assert_said(page, "Newcomers start at level {}.\n", measures["start"][0])
 
 
 @some_models
 def test_the_rate_table(report_of, name):
     table = wanted.relativities(name)
     shown = table[(table["term"] != "age") | (table.groupby("term").cumcount() % 6 == 0)]
-    assert_printed(cells(report_of(name).page, "<h3>Rate table"), shown)
+    assert_printed(report_table(report_of(name).page, "<h3>Rate table"), shown)
 
 
 @pytest.mark.parametrize(("name", "title"), [("nbi", "region"), ("curve", "region:use"), ("sum", "use")])
@@ -101,31 +100,32 @@ def test_a_factors_relativities(report_of, name, title):
     )
     assert_bars(bars, rows["exposure"])
     if ":" not in title:
-        rate, whole = rows["claims"] / rows["exposure"], rows["claims"].sum() / rows["exposure"].sum()
+        rate, book_rate = rows["claims"] / rows["exposure"], rows["claims"].sum() / rows["exposure"].sum()
         mean = np.average(rows["relativity"], weights=rows["exposure"])
         assert_near(
-            line(axes, "observed")[:, 1], MONTHS * (rate - whole) + mean if name == "sum" else rate / whole * mean
+            line(axes, "observed")[:, 1],
+            MONTHS * (rate - book_rate) + mean if name == "sum" else rate / book_rate * mean,
         )
 
 
 @pytest.mark.parametrize(("name", "title"), [("curve", "age"), ("nbi", "size")])
 def test_a_curves_relativities(report_of, name, title):
     (axes, bars), slope = plots(report_of(name), title)[0], title.split()[0]
-    at, low, high = np.asarray(axes.lines[1].get_xdata()), BOOK[slope].min(), BOOK[slope].max()
+    x, low, high = np.asarray(axes.lines[1].get_xdata()), BOOK[slope].min(), BOOK[slope].max()
     base = {"size": np.sqrt(low * high)}
-    value, lower, upper = wanted.against(fitted(name), [base | {slope: each} for each in at], base=base)
-    assert_near(at[[0, -1]], [low, high])
+    value, lower, upper = wanted.against(fitted(name), [base | {slope: value} for value in x], base=base)
+    assert_near(x[[0, -1]], [low, high])
     assert_near(axes.lines[1].get_ydata(), value)
-    assert_band(axes.collections[0], at, np.fmin(lower, value), np.fmax(upper, value))
+    assert_band(axes.collections[0], x, np.fmin(lower, value), np.fmax(upper, value))
     # A bar fills the middle nine tenths of its bin.
     ends = [bar.get_x() + bar.get_width() * 19 / 18 for bar in bars.patches]
     assert_bars(bars, np.bincount(np.searchsorted(ends[:-1], BOOK[slope]), wanted.TOTALS["exposure"], len(ends)))
-    tenths = wanted.tenths(slope)
-    rate = tenths["claims"] / tenths["exposure"] * tenths["exposure"].sum() / tenths["claims"].sum()
+    deciles = wanted.deciles(slope)
+    rate = deciles["claims"] / deciles["exposure"] * deciles["exposure"].sum() / deciles["claims"].sum()
     middle, observed = line(axes, "observed").T
-    level = np.average(np.interp(middle, at, value), weights=tenths["exposure"])
-    assert_near(observed, (rate * level).where(lambda own: own.between(*axes.get_ylim())))
-    assert (tenths["least"] <= middle).all() and (middle <= tenths["most"]).all()
+    level = np.average(np.interp(middle, x, value), weights=deciles["exposure"])
+    assert_near(observed, (rate * level).where(lambda values: values.between(*axes.get_ylim())))
+    assert (deciles["least"] <= middle).all() and (middle <= deciles["most"]).all()
     if slope == "age":  # its 62 whole numbers go three to a bar
         assert_near(ends, np.arange(20.5, 81, 3))
 
@@ -133,25 +133,26 @@ def test_a_curves_relativities(report_of, name, title):
 @some_models
 def test_every_variable_is_on_one_scale(report_of, name):
     terms = [term for term in MODELS[name]["mean"] if term != "year"]
-    (scale,) = {(axes.get_yscale(), axes.get_ylim()) for term in terms for axes in plots(report_of(name), term)[0][:1]}
-    assert scale[0] == ("linear" if name == "sum" else "log")
+    main_axes = [plots(report_of(name), term)[0][0] for term in terms]
+    ((scale, _),) = {(axes.get_yscale(), axes.get_ylim()) for axes in main_axes}
+    assert scale == ("linear" if name == "sum" else "log")
 
 
-def test_what_drives_it(report_of):
+def test_the_main_drivers(report_of):
     shown = re.findall(
         r'<span>(\w+)</span><div class="track centred">.*?class="n">(\S+)% to (\S+)%', report_of("nbi").page
     )
-    fit, found = fitted("nbi"), {}
+    fit, spreads, ranges = fitted("nbi"), {}, {}
     for term in ("region", "use", "size"):
         effect = pd.Series(wanted.against(fit, BOOK[[term]].to_dict("records"))[0]).sort_values()
         weight = wanted.TOTALS["exposure"][effect.index]
         evenly = effect.to_numpy()[np.searchsorted(weight.cumsum() / weight.sum(), np.arange(0.5, 1e5) / 1e5)]
         ends = evenly.reshape(10, -1).mean(axis=1)[[0, -1]]
-        spread = np.sqrt(np.cov(np.log(effect), aweights=weight, ddof=0))
-        found[term] = spread, 100 * (ends / np.average(effect, weights=weight) - 1)
-    assert [term for term, *_ in shown] == sorted(found, key=lambda term: -found[term][0])
+        spreads[term] = np.sqrt(np.cov(np.log(effect), aweights=weight, ddof=0))
+        ranges[term] = 100 * (ends / np.average(effect, weights=weight) - 1)
+    assert [term for term, *_ in shown] == sorted(spreads, key=lambda term: -spreads[term])
     for term, *ends in shown:
-        assert list(map(float, ends)) == pytest.approx(found[term][1], abs=0.5)
+        assert list(map(float, ends)) == pytest.approx(ranges[term], abs=0.5)
 
 
 def test_counts_and_residuals(report_of, review):
@@ -168,9 +169,9 @@ def test_counts_and_residuals(report_of, review):
 @pytest.mark.parametrize("name", ["nbi", "curve", "sum"])
 def test_bonus_malus(report_of, name):
     report, table = report_of("nbi"), wanted.bonus_malus(name)[:26]
-    section = report.page[report.page.index(f"<h3>Bonus-malus of {name}</h3>") :]
-    assert_said(section, "A priori premium {}.<", table["premium"][0])
-    assert_printed(cells(section, ""), as_grid(table))
+    section = report.page[report.page.index(f"<h3>Bonus-malus table of {name}</h3>") :]
+    assert_said(section, "Its a priori pure premium is {}.<", table["premium"][0])
+    assert_printed(report_table(section, ""), as_grid(table))
     axes = plots(report, name)[-1][0]
     for line, band in zip(axes.lines[1:], axes.collections, strict=True):
         rows = table[table["claims"] == int(line.get_label())]
@@ -178,10 +179,10 @@ def test_bonus_malus(report_of, name):
         assert_band(band, *rows[["years", "lower", "upper"]].T.to_numpy())
 
 
-def test_the_ladders_plots(report_of):
+def test_the_plots_of_the_bonus_malus_scale(report_of):
     report, (levels, _, drift) = report_of("nbi"), wanted.ladder("nbi")
     for title, table in {
-        "Relativity by level": levels[["level", "relativity", "linear_relativity"]],
+        "Relativity by bonus-malus level": levels[["level", "relativity", "linear_relativity"]],
         "Premium over expected claims": drift[["year", "premium_over_claims", "linear_premium_over_claims"]],
     }.items():
         lines = {line.get_label(): line.get_xydata() for line in plots(report, title)[0][0].lines}

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow  # each report is drawn in full
 REPORTED = ["nbi", "curve", "sum", "zip"]
 
 
-def facts(sheet):
+def labelled_values(sheet):
     return {name: value for name, value in sheet.iter_rows(max_col=2, values_only=True) if value is not None}
 
 
@@ -32,21 +32,22 @@ def test_the_base_rate_and_the_tables(report_of, name):
         "Average cost of a claim": COST,
         "Base premium": COST * base["relativity"],
         "Units of exposure in a policy-year": MONTHS,
-        "Balance (expected / actual claims)": 1,
-        "Rebalancing factor, in the base rate": fitted(name).rebalancing,
+        "A/E of claims": 1,
+        "Off-balance factor, in the base rate": fitted(name).rebalancing,
     }
-    found = facts(openpyxl.load_workbook(path)["Base rate"])
-    assert {key: value for key, value in found.items() if not isinstance(value, str)} == pytest.approx(figures, **CLOSE)
+    shown = labelled_values(openpyxl.load_workbook(path)["Base rate"])
+    assert {key: value for key, value in shown.items() if not isinstance(value, str)} == pytest.approx(figures, **CLOSE)
     effect = {"sum": "addition", "zip": "multiplier before zero share"}.get(name, "multiplier")
-    assert (found["Model"], found["Each relativity is a"]) == (name, effect)
+    assert (shown["Model"], shown["Each relativity is a"]) == (name, effect)
 
     tables = {"Relativities": wanted.relativities(name), "Premiums": wanted.premiums(name)}
-    tables |= {} if name == "zip" else {"Bonus-malus": wanted.bonus_malus(name)}
+    if name != "zip":
+        tables["Bonus-malus"] = wanted.bonus_malus(name)
     for sheet, table in tables.items():
         assert_figures(pd.read_excel(path, sheet, header=1, engine="openpyxl", dtype={"level": str}), table)
 
 
-def test_the_ladder(report_of):
+def test_the_bonus_malus_scale(report_of):
     path, top = report_of("nbi").workbook, 1
     for table in wanted.ladder("nbi"):
         assert_figures(pd.read_excel(path, "Ladder", header=top, engine="openpyxl", nrows=len(table)), table)
@@ -55,22 +56,25 @@ def test_the_ladder(report_of):
 
 def test_every_line_of_the_calculator(report_of):
     risk = LATER.query("region == 'South' and use == 'trade' and discount < 1")[:1]
-    given = risk.iloc[0].to_dict()
+    inputs = risk.iloc[0].to_dict()
     for name in REPORTED:
         book = openpyxl.load_workbook(report_of(name).workbook)
         for title, entry in book["Calculator"].iter_rows(max_col=2):
             if entry.data_type != "f":
-                entry.value = given.get(str(title.value).removesuffix(" (offset)"), entry.value)
+                entry.value = inputs.get(str(title.value).removesuffix(" (offset)"), entry.value)
         book.save(f"{name}.xlsx")
     for name, book in zip(REPORTED, recalculated([Path(f"{name}.xlsx") for name in REPORTED]), strict=True):
         fit, table = fitted(name), wanted.relativities(name).set_index(["term", "level"])["relativity"]
         frequency = fit.tariff(risk)[0].item()
-        lines = {"Base rate" + " before the zero share" * (name == "zip"): table["intercept", ""]}
+        base_label = "Base rate before the zero share" if name == "zip" else "Base rate"
+        lines = {base_label: table["intercept", ""]}
         for term in set(fit.terms["mean"]) - {"intercept", "year"}:
-            level = ":".join(str(given[each]) for each in term.split(":"))
-            lines[term] = table["size", ""] ** np.log(given["size"]) if term == "size" else table[term, level]
-        lines |= {"1 - zero share": 1 - fit.parts(risk)(fit.at)[2].item()} if name == "zip" else {}
+            level = ":".join(str(inputs[variable]) for variable in term.split(":"))
+            lines[term] = table["size", ""] ** np.log(inputs["size"]) if term == "size" else table[term, level]
+        if name == "zip":
+            _, _, zero_share = fit.parameter_function(risk)(fit.coefficients)
+            lines["1 - zero share"] = 1 - zero_share.item()
         lines |= {"Claims per policy-year": frequency, "Average cost of a claim": COST, "Premium": COST * frequency}
         rows = list(book["Calculator"].iter_rows(min_row=3, max_col=2, values_only=True))
-        found = {title: value for title, value in rows[rows.index((None, None)) :] if title}
-        assert found == pytest.approx(lines, **CLOSE), name
+        calculated = {title: value for title, value in rows[rows.index((None, None)) :] if title}
+        assert calculated == pytest.approx(lines, **CLOSE), name

@@ -15,7 +15,7 @@ BASE = {"policy": "", "region": "North", "use": "private", "size": 1.0, "age": K
 BASE |= {"discount": 1.0}
 LEVELS = {"region": ["East", "North", "South"], "use": ["private", "trade"]}
 TOTALS = BOOK.assign(exposure=BOOK["count"] * BOOK["months"], claims=BOOK["count"] * BOOK["claims"])
-# (larger, smaller): the test, and the weight of each chi-square in its reference law.
+# (larger, smaller): the test, and the weight of each chi-square in its null distribution.
 NESTED = {
     ("nbi", "poisson"): ("likelihood_ratio_conservative", {2: 1}),
     ("zinbi", "poisson"): ("likelihood_ratio_conservative", {2: 1}),
@@ -32,11 +32,11 @@ def parameters(name):
     fit = fitted(name)
     error = np.sqrt(np.diag(fit.covariance))
     return pd.DataFrame(fit.labels, columns=["parameter", "term", "level"]).assign(
-        estimate=fit.at,
+        estimate=fit.coefficients,
         std_error=error,
-        z=fit.at / error,
-        lower=fit.at - Z * error,
-        upper=fit.at + Z * error,
+        z=fit.coefficients / error,
+        lower=fit.coefficients - Z * error,
+        upper=fit.coefficients + Z * error,
     )
 
 
@@ -44,10 +44,10 @@ def parameters(name):
 def comparison():
     table = pd.DataFrame([fitted(name).statistics for name in MODELS]).assign(model=list(MODELS), status="converged")
     for row, name in enumerate(MODELS):
-        spread = parameters(name).query("parameter == 'dispersion'")
-        if len(spread) == 1:
-            dispersion = np.exp(spread["estimate"].item())
-            table.loc[row, ["dispersion", "dispersion_std_error"]] = dispersion, dispersion * spread["std_error"].item()
+        rows = parameters(name).query("parameter == 'dispersion'")
+        if len(rows) == 1:
+            dispersion = np.exp(rows["estimate"].item())
+            table.loc[row, ["dispersion", "dispersion_std_error"]] = dispersion, dispersion * rows["std_error"].item()
     table = table.assign(balance=1.0, rebalance_factor=[fitted(name).rebalancing for name in MODELS])
     table["raw_balance"] = 1 / table["rebalance_factor"]
     table = table.assign(difference=table["aic"] - table["aic"].min(), rank=table["aic"].rank())
@@ -61,44 +61,52 @@ def significance():
         statistic = fitted(small).statistics["global_deviance"] - fitted(large).statistics["global_deviance"]
         p_value = sum(share * stats.chi2.sf(statistic, df) for df, share in weights.items())
         rows.append((large, small, test, statistic, max(weights), p_value, np.nan, np.nan))
-    for rival in rest:
-        if not {(best, rival), (rival, best)} & set(NESTED):
-            first, second = (np.repeat(f.by_unit(f.at), BOOK["count"]) for f in (fitted(best), fitted(rival)))
-            statistic = np.sqrt(len(first)) * (first - second).mean() / (first - second).std()
-            adjusted = (
-                statistic
-                - (len(fitted(best).at) - len(fitted(rival).at)) / np.sqrt(len(first)) / (first - second).std()
+    for other in rest:
+        if not {(best, other), (other, best)} & set(NESTED):
+            first, second = (
+                np.repeat(f.unit_log_likelihoods(f.coefficients), BOOK["count"]) for f in (fitted(best), fitted(other))
             )
-            plain_p, adjusted_p = 2 * stats.norm.sf(np.abs([statistic, adjusted]))
-            rows.append((best, rival, "vuong", statistic, np.nan, plain_p, adjusted, adjusted_p))
+            differences = first - second
+            extra_parameters = len(fitted(best).coefficients) - len(fitted(other).coefficients)
+            statistic = np.sqrt(len(differences)) * differences.mean() / differences.std()
+            adjusted = statistic - extra_parameters / np.sqrt(len(differences)) / differences.std()
+            unadjusted_p, adjusted_p = 2 * stats.norm.sf(np.abs([statistic, adjusted]))
+            rows.append((best, other, "vuong", statistic, np.nan, unadjusted_p, adjusted, adjusted_p))
     columns = ["model", "against", "test", "statistic", "df", "p_value", "adjusted_statistic", "adjusted_p_value"]
     return pd.DataFrame(rows, columns=columns)
 
 
 def yearly(fit, risks):
-    """A function from the coefficients to the rate table's yearly rate of some risks, told by how they differ."""
-    parts = fit.parts(pd.DataFrame([BASE | risk for risk in risks]))
+    """Return a function from the coefficients to the yearly rate of risks, each given by how it differs from `BASE`."""
+    parameters_at = fit.parameter_function(pd.DataFrame([BASE | risk for risk in risks]))
 
-    def rate(at, rebalancing):
-        mean, _, zero = parts(at)
+    def rate(beta, rebalancing):
+        mean, _, zero = parameters_at(beta)
         return MONTHS * rebalancing * mean * (1 if "zero" in fit.keys else 1 - zero)
 
     return rate
 
 
 def against(fit, risks, *, base=None):
-    """Each risk's relativity to a base risk, with its limits."""
-    own, other = yearly(fit, risks), yearly(fit, [base or {}])
+    """Return each risk's relativity to a base risk, with its limits."""
+    rates, base_rate = yearly(fit, risks), yearly(fit, [base or {}])
     if fit.additive:
-        return fit.interval(lambda *at: own(*at) - other(*at), on_log=False)
-    return fit.interval(lambda *at: own(*at) / other(*at))
+        return fit.interval(lambda *beta: rates(*beta) - base_rate(*beta), on_log=False)
+    return fit.interval(lambda *beta: rates(*beta) / base_rate(*beta))
+
+
+def _interaction(fit, risks):
+    """Return what the interaction of region and use adds to each risk's two main effects, with its limits."""
+    both, base = yearly(fit, risks), yearly(fit, [{}])
+    region, use = (yearly(fit, [{factor: risk[factor]} for risk in risks]) for factor in ("region", "use"))
+    return fit.interval(lambda *beta: both(*beta) * base(*beta) / region(*beta) / use(*beta))
 
 
 @cache
 def relativities(name):
     fit, tables = fitted(name), []
     for term in fit.terms["mean"]:
-        factors = [each for each in term.split(":") if each in LEVELS]
+        factors = [variable for variable in term.split(":") if variable in LEVELS]
         risks = [dict(zip(factors, cell, strict=True)) for cell in product(*map(LEVELS.get, factors))]
         levels = [":".join(risk.values()) for risk in risks]
         totals = TOTALS.groupby(factors or (lambda _: 0))[["exposure", "claims"]].sum().to_numpy().T
@@ -107,9 +115,7 @@ def relativities(name):
         if term == "intercept":
             figures = fit.interval(yearly(fit, [{}]), on_log=not fit.additive)
         elif term == "region:use":
-            both, base = yearly(fit, risks), yearly(fit, [{}])
-            region, use = (yearly(fit, [{each: risk[each]} for risk in risks]) for each in factors)
-            figures = fit.interval(lambda *at, a=both, b=base, c=region, d=use: a(*at) * b(*at) / c(*at) / d(*at))
+            figures = _interaction(fit, risks)
         elif term == "age":
             ages = range(KNOTS[0], KNOTS[2] + 1)
             figures, levels, totals = against(fit, [{"age": age} for age in ages]), map(str, ages), [np.nan] * 2
@@ -122,11 +128,11 @@ def relativities(name):
 
 @cache
 def premiums(name):
-    """A row for each class: the means of its records' slopes, and of their rates before any offset."""
+    """Return a row for each class: the means of its records' slopes, and of their rates before any offset."""
     fit = fitted(name)
-    factors = [each for each in LEVELS if each in fit.terms["mean"]]
+    factors = [factor for factor in LEVELS if factor in fit.terms["mean"]]
     frequency, variance = fit.tariff(BOOK.assign(discount=1.0))
-    figures = TOTALS[[each for each in ("size", "age") if each in fit.terms["mean"]]]
+    figures = TOTALS[[slope for slope in ("size", "age") if slope in fit.terms["mean"]]]
     figures = figures.assign(frequency=frequency, variance=variance, premium=COST * frequency)
     table = TOTALS.assign(**figures.mul(TOTALS["exposure"], axis=0)).groupby(factors)[[*figures, "exposure", "claims"]]
     table = table.sum().reset_index()
@@ -138,23 +144,27 @@ def as_risks(classes):
 
 
 def bonus_malus(name, years=5, claims=4, classes=None):
-    """A gamma risk level has the posterior mean (1 + a K) / (1 + a t m), at the class's rate m."""
+    """Return the indices from a gamma risk level's posterior mean, (1 + a K) / (1 + a t m) at the class's rate m."""
     fit = fitted(name)
     classes = premiums(name).sort_values("exposure", ascending=False) if classes is None else classes
     cells = pd.DataFrame([(0, 0), *product(range(1, years + 1), range(claims + 1))], columns=["years", "claims"])
     table = classes.drop(columns=["exposure", "claims", "variance"]).merge(cells, how="cross")
-    parts, years, claims = fit.parts(as_risks(table)), table["years"].to_numpy(), table["claims"].to_numpy()
-    to_class = table.pop("frequency").to_numpy() / parts(fit.at)[0] / fit.rebalancing
+    parameters_at, years, claims = (
+        fit.parameter_function(as_risks(table)),
+        table["years"].to_numpy(),
+        table["claims"].to_numpy(),
+    )
+    to_class = table.pop("frequency").to_numpy() / parameters_at(fit.coefficients)[0] / fit.rebalancing
 
-    def load(at, rebalancing):
-        return years * to_class * rebalancing * parts(at)[0] + 1e-300
+    def expected_claims(beta, rebalancing):
+        return years * to_class * rebalancing * parameters_at(beta)[0] + 1e-300
 
-    def index(at, rebalancing):
-        a = parts(at)[1]
-        return 100 * (1 + a * claims) / (1 + a * load(at, rebalancing))
+    def index(beta, rebalancing):
+        a = parameters_at(beta)[1]
+        return 100 * (1 + a * claims) / (1 + a * expected_claims(beta, rebalancing))
 
     # Whatever a is, the index lies between 100 and 100 K / (t m).
-    (value, lower, upper), (_, least, most) = fit.interval(index), fit.interval(load)
+    (value, lower, upper), (_, least, most) = fit.interval(index), fit.interval(expected_claims)
     lower, upper = (
         np.maximum(lower, 100 * np.fmin(claims / most, 1)),
         np.minimum(upper, 100 * np.fmax(claims / least, 1)),
@@ -169,20 +179,28 @@ def _long_run(rates):
 
 @cache
 def ladder(name):
-    """The levels, the measures and the drift, over a fine grid of true rates and each record's density on it."""
-    fit, level, true = fitted(name), np.arange(LADDER["levels"]), np.exp(np.arange(-30, 6, 0.05))
-    mean, dispersion, _ = (each[:, None] for each in fit.parts(BOOK.assign(year=PRICED_YEAR))(fit.at))
+    """Return a bonus-malus scale's levels, measures and drift, by summing over a fine grid of true rates."""
+    fit = fitted(name)
+    level = np.arange(LADDER["levels"])
+    true = np.exp(np.arange(-30, 6, 0.05))
+    mean, dispersion, _ = (
+        values[:, None] for values in fit.parameter_function(BOOK.assign(year=PRICED_YEAR))(fit.coefficients)
+    )
     rate, exposure = MONTHS * mean * fit.rebalancing, TOTALS[["exposure"]].to_numpy() / TOTALS["exposure"].sum()
     mass = exposure * oracle.mixing_law("nbi", dispersion).pdf(true / rate) * true / rate * 0.05
-    drivers, risk, premium = (each.sum(axis=0) for each in (mass, mass * true / rate, mass * rate))
-    mean_rate, premium, long_run = premium.sum(), premium / premium.sum(), _long_run(true)
+    drivers, risk, premium = (values.sum(axis=0) for values in (mass, mass * true / rate, mass * rate))
+    mean_rate = premium.sum()
+    premium = premium / mean_rate
+    long_run = _long_run(true)
     share = drivers @ long_run
     norberg = risk @ long_run / share
     linear = np.polyval(np.polyfit(level, norberg, 1, w=np.sqrt(share)), level)
     start, measures = np.abs(norberg - 1).argmin(), []
     for kind, values in (("norberg", norberg), ("linear", linear)):
         average = share @ values
-        elasticity = oracle.slopes(lambda at, v=values: np.log(_long_run(np.exp(at)) @ v), np.log([mean_rate]))
+        elasticity = oracle.slopes(
+            lambda log_rate, v=values: np.log(_long_run(np.exp(log_rate)) @ v), np.log([mean_rate])
+        )
         measures.append(
             {
                 "relativities": kind,
@@ -195,7 +213,9 @@ def ladder(name):
                 "mean_frequency": mean_rate,
             }
         )
-    drift, steps, now = [], oracle.transitions(true, **LADDER), np.tile(level == start, (len(true), 1)).astype(float)
+    drift = []
+    steps = oracle.transitions(true, **LADDER)
+    now = np.tile(level == start, (len(true), 1)).astype(float)  # the distribution over the levels, for each true rate
     for year in range(31):
         drift.append((year, *(drivers @ now @ np.c_[level, norberg]), *(premium @ now @ np.c_[norberg, linear])))
         now = np.einsum("rl,rlm->rm", now, steps)
@@ -209,9 +229,11 @@ def ladder(name):
 
 
 def count_probabilities(name):
-    """Of each count up to the book's largest, down, for each row, across."""
+    """Return the probability of each count up to the book's largest (down), for each row (across)."""
     fit = fitted(name)
-    return np.exp([fit.log_likelihoods(BOOK.assign(claims=k))(fit.at) for k in range(BOOK["claims"].max() + 1)])
+    return np.exp(
+        [fit.log_likelihoods(BOOK.assign(claims=k))(fit.coefficients) for k in range(BOOK["claims"].max() + 1)]
+    )
 
 
 @cache
@@ -222,21 +244,22 @@ def counts(name):
     return pd.DataFrame({"claims": range(len(expected)), "observed": observed, "expected": expected})
 
 
-def tenths(slope):
-    """Of the exposure, along a number."""
+def deciles(slope):
+    """Return the totals and the range of each tenth of the exposure, in the order of a numeric variable."""
     share = TOTALS.groupby(slope)["exposure"].sum() / TOTALS["exposure"].sum()
     groups = TOTALS.groupby(TOTALS[slope].map((10 * (share.cumsum() - share / 2)).astype(int)).to_numpy())
     return groups[["exposure", "claims"]].sum().assign(least=groups[slope].min(), most=groups[slope].max())
 
 
 def held_out(fit, rows):
-    """Each row's log-probability and expected claims, at the rebalanced rate."""
-    return fit.log_likelihoods(rows, fit.rebalancing)(fit.at), fit.expected(rows) * fit.rebalancing
+    """Return each row's log-probability and expected claims, at the rebalanced rate."""
+    return fit.log_likelihoods(rows, fit.rebalancing)(fit.coefficients), fit.expected(rows) * fit.rebalancing
 
 
-def validation(rows, forecasts, by_policy=False):
-    """Scores of (log-probability, expected claims) for each (model, uses experience).
+def validation(rows, forecasts, by_policy=False, as_ae=False):
+    """Return the scores of forecasts, which map (model, uses experience) to (log-probability, expected claims).
 
+    With `as_ae`, the column `balance` holds actual over expected, as people are shown it, and not the reciprocal.
     Standard errors are by the infinitesimal jackknife: each unit's weight is nudged in turn.
     """
     unit = rows.groupby("policy").ngroup().to_numpy() if by_policy else np.arange(len(rows))
@@ -247,33 +270,39 @@ def validation(rows, forecasts, by_policy=False):
         deviance = 2 * (stats.poisson.logpmf(claims, claims) - stats.poisson.logpmf(claims, expected))
         tie = np.unique((expected / months).round(12), return_inverse=True)[1]
 
-        def scores(at):
-            w = at[unit]
-            y, x = (np.append(0, np.bincount(tie, w * each).cumsum()) / (w @ each) for each in (claims, months))
-            means = [w @ each / w.sum() for each in (log_probability, deviance)]
-            return np.array([*means, 1 - 2 * np.trapezoid(y, x), w @ expected / (w @ claims)])
+        def scores(unit_weights):
+            w = unit_weights[unit]
+            # The Lorenz curve of the claims against the exposure, in the order of the predicted rate.
+            y, x = (np.append(0, np.bincount(tie, w * values).cumsum()) / (w @ values) for values in (claims, months))
+            means = [w @ values / w.sum() for values in (log_probability, deviance)]
+            balance = w @ claims / (w @ expected) if as_ae else w @ expected / (w @ claims)
+            return np.array([*means, 1 - 2 * np.trapezoid(y, x), balance])
 
         return scores(weights), oracle.slopes(scores, weights, 1e-3)
 
     def errors(influence):
         return np.sqrt(influence**2 @ weights * weights.sum() / (weights.sum() - 1))
 
-    scored = sorted(((key, *scorer(*each)) for key, each in forecasts.items()), key=lambda entry: -entry[1][0])
-    table, (_, best, best_influence) = [], scored[0]
-    for (model, experience), values, influence in scored:
+    scored = {key: scorer(*forecast) for key, forecast in forecasts.items()}
+    log_scores = {key: values[0] for key, (values, _) in scored.items()}
+    ranking = sorted(scored, key=lambda key: -log_scores[key])
+    best, best_influence = scored[ranking[0]]
+    table = []
+    for model, experience in ranking:
+        values, influence = scored[model, experience]
         row = {"model": model, "experience": experience, "n": rows["count"].sum()}
         figures = {"": values, "_std_error": errors(influence), "_difference": (values - best)[:3]}
         figures["_difference_std_error"] = errors(influence - best_influence)[:3]
-        for suffix, each in figures.items():
-            row |= {f"{n}{suffix}": v for n, v in zip(_NAMES, each, strict=False)}
+        for suffix, by_score in figures.items():
+            row |= {f"{score}{suffix}": value for score, value in zip(_NAMES, by_score, strict=False)}
         table.append(row)
     return pd.DataFrame(table)
 
 
 @cache
-def hold_out_validation():
+def hold_out_validation(as_ae=False):
     rows = LATER.assign(year=PRICED_YEAR)
-    return validation(rows, {(name, False): held_out(fitted(name), rows) for name in MODELS})
+    return validation(rows, {(name, False): held_out(fitted(name), rows) for name in MODELS}, as_ae=as_ae)
 
 
 def _refit(name, **terms):
@@ -282,7 +311,7 @@ def _refit(name, **terms):
 
 @cache
 def anova(name):
-    """The terms added in turn, then each pair of factors added alone."""
+    """Return the tests of the terms added in turn, and then of each pair of factors added alone."""
     terms = MODELS[name]["mean"]
     pairs = ["region:use", "region:year", "use:year"]
     means = [terms[:count] for count in range(len(terms) + 1)] + [[*terms, pair] for pair in pairs]
@@ -294,29 +323,44 @@ def anova(name):
     )
 
 
+def _is_margin(term, interaction):
+    return term in interaction and term != interaction
+
+
+def _drops(terms):
+    """Return the terms that are left by each drop. A term stays while an interaction contains it."""
+    droppable = [term for term in terms if not any(_is_margin(term, other) for other in terms)]
+    return {term: [other for other in terms if other != term] for term in droppable}
+
+
+def _additions(terms, candidates):
+    """Return the terms after each addition. An interaction waits until its main effects are in."""
+    waiting = [term for term in candidates if term not in terms]
+    return {term: [*terms, term] for term in waiting if not any(_is_margin(other, term) for other in waiting)}
+
+
 @cache
 def selection(name):
-    """The start, then every move weighed by SBC: drops from the mean, and then additions to the dispersion."""
+    """Return the start and every step tried by SBC: drops from the mean, and then additions to the dispersion."""
     terms = {"mean": MODELS[name]["mean"], "dispersion": []}
 
-    def row(step, parameter, action, term, own):
-        scores = _refit(name, **terms | {parameter: own})[["global_deviance", "aic", "sbc"]]
+    def row(step, parameter, action, term, new_terms):
+        scores = _refit(name, **terms | {parameter: new_terms})[["global_deviance", "aic", "sbc"]]
         return {"step": step, "parameter": parameter, "action": action, "term": term, **scores, "taken": not step}
 
-    rows = [current := row(0, "mean", "start", "", terms["mean"])]
+    current = row(0, "mean", "start", "", terms["mean"])
+    rows = [current]
     for parameter, action in (("mean", "drop"), ("dispersion", "add")):
         while True:
-            own, mean = terms[parameter], terms["mean"]
-            if action == "drop":
-                moves = {t: [o for o in own if o != t] for t in own if not any(t in o and t != o for o in own)}
-            else:
-                waiting = [t for t in mean if t not in own]
-                moves = {t: [*own, t] for t in waiting if not any(o in t and o != t for o in waiting)}
+            moves = _drops(terms[parameter]) if action == "drop" else _additions(terms[parameter], terms["mean"])
             tried = [row(current["step"] + 1, parameter, action, *move) for move in moves.items()]
             rows += tried
-            if (best := min([current, *tried], key=lambda each: each["sbc"])) is current:
+            best = min([current, *tried], key=lambda trial: trial["sbc"])
+            if best is current:
                 break
-            current, best["taken"], terms[parameter] = best, True, moves[best["term"]]
+            best["taken"] = True
+            terms[parameter] = moves[best["term"]]
+            current = best
     return pd.DataFrame(rows)
 
 
