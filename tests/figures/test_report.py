@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ratefit.report.tables.family_titles import FAMILY_TITLES
 from tests.figures import wanted
 from tests.figures.book import BOOK, MODELS, MONTHS
 from tests.figures.matching import CLOSE, as_grid, assert_printed, assert_said, report_table
@@ -65,9 +66,7 @@ def test_the_summary_and_the_description_of_the_data(report_of, name):
 def test_the_tables(report_of):
     page, scores = report_of("nbi").page, wanted.hold_out_validation(as_ae=True)
     ranking = wanted.comparison()
-    titles = {"poisson": "Poisson", "nbi": "negative binomial"}
-    titles |= {"zip": "zero-inflated Poisson", "zinbi": "zero-inflated negative binomial"}
-    families = [titles[MODELS[name]["family"]] for name in ranking["model"]]
+    families = [FAMILY_TITLES[MODELS[name]["family"]] for name in ranking["model"]]
     # Before the off-balance factor, the A/E is that factor itself.
     ranking = ranking.assign(family=families, ae=1.0, raw_ae=ranking["rebalance_factor"])
     columns = ["model", "family", "status", "parameters", "aic", "difference", "sbc", "dispersion", "ae", "raw_ae"]

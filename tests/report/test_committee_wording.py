@@ -14,6 +14,7 @@ from ratefit.notice_codes import CODES
 from ratefit.notices import notice
 from ratefit.report import committee_wording
 from ratefit.report.committee_wording import notice_for_committee
+from ratefit.report.tables.family_titles import FAMILY_TITLES
 from ratefit.report.tables.formats import format_value
 from tests.cost.book import simulate, with_files
 from tests.support import ROOT, RUN, cli, fit, motor, write
@@ -140,7 +141,8 @@ def test_each_headline_is_for_a_code_and_names_nothing_technical():
 
 
 @pytest.mark.parametrize(
-    ("family", "sentence"), [("poisson", "The model is Poisson."), ("nbi", "The model is negative binomial (nbi).")]
+    ("family", "sentence"),
+    [("poisson", "The model is Poisson."), ("nbi", f"The model is {FAMILY_TITLES['nbi']} (nbi).")],
 )
 def test_without_a_cost_the_report_speaks_of_claim_frequency_and_names_the_family_once(family, sentence):
     fit(motor(300), mean=["use"], family=family)

@@ -192,11 +192,12 @@ def test_fit_ends_with_the_tariff_and_the_next_command():
         rows.groupby("use")["claims"].sum() / rows.groupby("use")["exposure"].sum(),
         rows["claims"].sum() / rows["exposure"].sum(),
     )
-    assert (
-        tariff
-        == f"The tariff is poisson. It averages {500 * mean:,.2f} a policy-year, and expects 100.0% of the claims."
+    assert tariff == (
+        f"The selected model is poisson. Its pure premium averages {500 * mean:,.2f} a policy-year, "
+        "and its A/E is 100.0%."
     )
-    assert drivers == "What moves it most: use ({:+.0%} to {:+.0%}).".format(*rates / mean - 1)
+    low, high = rates / mean - 1
+    assert drivers == f"Main drivers (bottom to top decile, against the average): use ({low:+.0%} to {high:+.0%})."
     assert step == "Next: ratefit impact --against 'Current premium', and then ratefit report"
 
 
@@ -240,7 +241,7 @@ def test_the_ae_of_a_book_with_perils_is_as_priced():
     priced = table_of("predict", "data.csv")
     level = priced["premium"] @ priced["exposure"] / claims["paid"].sum()
     assert abs(level - 1) > 0.02
-    assert f"comes to {level:.1%} of the cost" in " ".join(output.split())
+    assert f"at their priced values, the A/E is {1 / level:.1%}." in " ".join(output.split())
     assert f"{1 / level:.1%} A/E of cost, as priced" in report_text("header", "--folds", 0)
 
 
@@ -376,12 +377,13 @@ def test_fit_ends_with_the_level_as_priced_and_mentions_a_severitys_offset():
     rows = pd.DataFrame({"year": [2023, 2024] * 200, "claims": [1, 3] * 200, "value": 2})
     keys = {"mean": ["year"], "variables": {"year": {"type": "factor", "price_at": 2024}}}
     output = " ".join(fit(rows, **keys).out.split())
-    assert "100.0% of the claims before price_at. With its controls held, it comes to 150.0% of the fitted" in output
+    as_priced = "With the control variables at their priced values, the A/E is 66.7%."
+    assert f"its A/E is 100.0%, with the control variables at their actual values. {as_priced}" in output
     rows["paid"] = rows["claims"] * np.tile([50, 50, 150, 150], 100)
     output = " ".join(fit(rows, amount="paid", **keys).out.split())
     assert "80,000.00, with the control variables at their actual values. It averages 300.00 a policy-year." in output
-    assert "a policy-year. With its controls held, it comes to 150.0%" in output
-    assert "own offsets multiply that" in fit(rows, amount="paid", severity={"offset": "value"}).out
+    assert f"a policy-year. {as_priced}" in output
+    assert "own offsets multiply these rates" in fit(rows, amount="paid", severity={"offset": "value"}).out
 
 
 def test_a_part_of_the_book_is_named_and_has_its_own_sampling_error(drawn):
