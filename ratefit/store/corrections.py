@@ -1,6 +1,7 @@
-"""Runs of format 1 hold some figures that are now known to be wrong. Their files open as they are.
+"""Correct, or warn of, the figures in runs of format 1 that are known to be wrong.
 
-What is worked out from such a run is corrected from its records, or else comes with a warning.
+The files of such a run open as they are. Whatever is computed from the run is corrected from its records, or else
+comes with a warning.
 """
 
 from dataclasses import replace
@@ -18,81 +19,100 @@ from ratefit.store.run_output import COST_TABLES
 from ratefit.tariff.fitted import BALANCE_TOLERANCE, FittedTariff
 from ratefit.tariff.tables.classes import premiums_table
 
-_REFIT = "Fit the config again to correct them."
 
+def outdated_run_notice(results: RunResults, use: str) -> Notice | None:
+    """Return a warning if the run is of format 1, and its figures are wrong for a use.
 
-def outdated_run_notice(results: RunResults, table: str) -> Notice | None:
-    """A warning for one of the run's stored tables, or for experience rated by `classes` or from a `history`."""
+    `use` is the name of a stored table, or "classes" for the experience rating of risk classes, or "history" for
+    the experience rating of policies from their own claims.
+    """
     if not results.is_format_1:
         return None
-    faults = {
-        name: fault
-        for name, tariff in results.perils.first.tariffs.items()  # format 1 had no perils
-        if tariff.model.can_price and (fault := _fault(tariff, table))
-    }
-    if not faults:
+    error_by_model = {}
+    for name, tariff in results.perils.first.tariffs.items():  # Format 1 had no perils.
+        if tariff.model.can_price and (error := _describe_known_error(tariff, use)):
+            error_by_model[name] = error
+    if not error_by_model:
         return None
-    what = "; ".join(dict.fromkeys(faults.values()))
-    return notice("outdated-run", f"{listed(list(faults))}: an earlier ratefit stored this run, and {what}. {_REFIT}")
+    errors = "; ".join(dict.fromkeys(error_by_model.values()))
+    return notice(
+        "outdated-run",
+        f"{listed(list(error_by_model))}: an earlier ratefit stored this run, and {errors}. "
+        "Run `ratefit fit` again to correct the figures.",
+    )
 
 
 def copy_fit_table(results: RunResults, name: str) -> pd.DataFrame:
-    """Return a copy of one of the fit's tables. One that format 1 did not store is worked out from the records."""
+    """Return a copy of one of the fit's tables. A table that format 1 did not store is computed from the records."""
     if name in COST_TABLES and name not in results.fit_table_names:
         raise RatefitError(f"This run has no `{name}`, as its config has no `amount`.")
     warn([outdated_run_notice(results, name)])
-    return (results if name in results.fit_table_names else correct_format_1(results.perils.first)).table(name).copy()
+    if name not in results.fit_table_names:
+        results = correct_format_1(results.perils.first)
+    return results.table(name).copy()
 
 
 def correct_format_1(results: PerilResults) -> PerilResults:
-    """The run with its tariffs reviewed again, as `fit` would now do it. The fits themselves stay."""
+    """Return a run of format 1 with its tables and notices computed again from its records, as `fit` computes them.
+
+    The models are not refitted. A run of a later format is returned as it is.
+    """
     from ratefit.analysis.review import class_tables, review_tariffs
 
     if not results.is_format_1:
         return results
-    plain = [_without_old_advice(tariff) for tariff in results.tariffs.values()]
+    unreviewed = [_without_balance_notices(tariff) for tariff in results.tariffs.values()]
     with results.provenance.read() as training:
-        tariffs, _, groups, tables = review_tariffs(plain, training.variables, training.dataset)
+        tariffs, _, groups, tables = review_tariffs(unreviewed, training.variables, training.dataset)
         tables |= class_tables(list(tariffs.values()), groups, training.dataset)
     return replace(results, tariffs=tariffs, tables=results.tables | tables)
 
 
-def correct_for_experience_rating(results: PerilResults, job: Literal["classes", "history"]) -> PerilResults:
-    """At the release, experience was rated without the records, so it must not now stop for want of them."""
-    if not (warning := outdated_run_notice(results, job)):
+def correct_for_experience_rating(results: PerilResults, use: Literal["classes", "history"]) -> PerilResults:
+    """Return a run with what experience rating needs and format 1 lacks: the rate spread and the off-balance half-life.
+
+    If the records cannot be read, warn and return the run as it is. The release that wrote format 1 rated experience
+    without the records, so their absence must not stop the job.
+    """
+    warning = outdated_run_notice(results, use)
+    if not warning:
         return results
     try:
         with results.provenance.read_dataset() as dataset:
             tariffs = {
-                name: with_off_balance_half_life(with_rate_spread(t, dataset), dataset)
-                for name, t in results.tariffs.items()
+                name: with_off_balance_half_life(with_rate_spread(tariff, dataset), dataset)
+                for name, tariff in results.tariffs.items()
             }
-            tables = {"premiums": premiums_table(list(tariffs.values()), dataset)} if job == "classes" else {}
+            tables = {"premiums": premiums_table(list(tariffs.values()), dataset)} if use == "classes" else {}
     except RatefitError as error:
         warn([replace(warning, message=f"{warning.message} {str(error).splitlines()[0]}")])
         return results
     return replace(results, tariffs=tariffs, tables=results.tables | tables)
 
 
-def _fault(tariff: FittedTariff, table: str) -> str | None:
-    model, rebalanced = tariff.model, abs(tariff.rebalance_factor - 1) > BALANCE_TOLERANCE
-    if table in ("premiums", "classes") and tariff.non_class_variables:
-        return "its classes are priced at their slopes' means, not over their records"
-    if table == "classes" and model.offset:
-        return "its ladders leave out the offset"
-    if table in ("classes", "history") and rebalanced and model.roles.policy:
-        return "its experience premiums may not keep the total"
-    if table in ("relativities", "parameters") and model.std_errors == "robust":
-        return "its robust intervals are too narrow for any thin level"
-    if table == "relativities" and rebalanced:
-        return "the interval of its base rate takes the rebalancing as known"
-    if table == "tests" and model.std_errors == "robust":
-        return "its tests ignore robust errors"
-    if table == "tests" and any(layout.size > 1 for name, layout in model.layouts.items() if name != "mean"):
-        return "its tests for a dispersion or zero share with slopes or several terms reject too often"
+def _describe_known_error(tariff: FittedTariff, use: str) -> str | None:
+    """Return a clause that says what format 1 got wrong for this tariff and use, or None if it got nothing wrong."""
+    model = tariff.model
+    has_off_balance = abs(tariff.rebalance_factor - 1) > BALANCE_TOLERANCE
+    is_robust = model.std_errors == "robust"
+    if use in ("premiums", "classes") and tariff.non_class_variables:
+        return "its risk classes are priced at their continuous variables' means, not averaged over their records"
+    if use == "classes" and model.offset:
+        return "its bonus-malus scales leave out the offset"
+    if use in ("classes", "history") and has_off_balance and model.roles.policy:
+        return "its experience-rated premiums may not keep the total premium"
+    if use in ("relativities", "parameters") and is_robust:
+        return "its robust intervals are too narrow for any low-volume level"
+    if use == "relativities" and has_off_balance:
+        return "the interval of its base rate ignores the uncertainty of the off-balance factor"
+    if use == "tests" and is_robust:
+        return "its tests ignore the robust standard errors"
+    if use == "tests" and any(layout.size > 1 for name, layout in model.layouts.items() if name != "mean"):
+        return "its tests for a dispersion or zero share with continuous variables or several terms reject too often"
     return None
 
 
-def _without_old_advice(tariff: FittedTariff) -> FittedTariff:
-    kept = tuple(each for each in tariff.model.notices if each.code not in BALANCE_CODES)
-    return replace(tariff, model=replace(tariff.model, notices=kept))
+def _without_balance_notices(tariff: FittedTariff) -> FittedTariff:
+    """Return a tariff without its notices on the overall A/E, in which format 1 gave wrong advice."""
+    notices = tuple(stored for stored in tariff.model.notices if stored.code not in BALANCE_CODES)
+    return replace(tariff, model=replace(tariff.model, notices=notices))

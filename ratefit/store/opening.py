@@ -1,4 +1,8 @@
-"""Opening a run folder, which another job may be replacing meanwhile."""
+"""Open a run folder, a model file or a rating plan, and check that its files are as ratefit wrote them.
+
+Another job may replace a run folder while it is being read. So `run.json` is read before and after the other files,
+and the folder is read again if the two copies differ.
+"""
 
 import os
 import time
@@ -23,107 +27,27 @@ from ratefit.store.run_folder import RUN_FILE, Manifest, sha256
 from ratefit.store.run_output import config_digest, is_unchanged_run_file, read_stored
 from ratefit.tariff.fitted import FittedTariff
 
+_MAX_READ_ATTEMPTS = 20
+_RETRY_SECONDS = 0.05
+
 
 def open_results(folder: Path, families: Iterable[Family] = ()) -> RunResults:
+    """Return the results in a run folder. `families` supplies any families with a user's own mixing law."""
     families = list(families)
-    for _ in range(20):
+    for _ in range(_MAX_READ_ATTEMPTS):
         run_folder.recover_folder(folder)
-        content = read_stored(folder / RUN_FILE, _why_no_run(folder))
+        run_json = read_stored(folder / RUN_FILE, _missing_run_message(folder))
         try:
-            results = _open(folder, content, families)
+            results = _read_results(folder, run_json, families)
         except RatefitError:
-            if _is_current(folder, content):
+            if _is_same_run(folder, run_json):
                 raise
         else:
-            if _is_current(folder, content):
-                _warn_if_edited(folder, results.record.config_sha256)
+            if _is_same_run(folder, run_json):
+                _warn_if_config_edited(folder, results.record.config_sha256)
                 return results
-        time.sleep(0.05)  # another job replaced the run while it was being read
+        time.sleep(_RETRY_SECONDS)  # Another job replaced the run while it was being read.
     raise RatefitError(f"{folder} keeps being refitted by another job. Try again when that is done.")
-
-
-def _why_no_run(folder: Path) -> str:
-    """Return the error for a path that has no run.json."""
-    if folder.suffix.lower() == ".json" and not os.path.exists(folder):
-        return f"There is no file {folder}. Check its path."
-    if os.path.isfile(folder / "plan.json"):
-        return f"{folder} is an export, and not a run. To price with it, name {folder / 'plan.json'}."
-    return f"There is no fitted run in {folder}. Run `ratefit fit CONFIG` first."
-
-
-def _warn_if_edited(folder: Path, digest: str | None) -> None:
-    config = Manifest.read(folder).config
-    if config and digest and config_digest(folder / config) not in (None, digest):
-        path = os.path.normpath(folder / config)
-        warn_of("config-edited", f"{path} has been edited since this run. Its changes apply only after `ratefit fit`.")
-
-
-def _is_current(folder: Path, content: bytes) -> bool:
-    run_folder.recover_folder(folder)
-    return (folder / RUN_FILE).is_file() and (folder / RUN_FILE).read_bytes() == content
-
-
-def _open(folder: Path, content: bytes, families: list[Family]) -> RunResults:
-    name = str(folder / RUN_FILE)
-    record, manifest = _parse_record(content, name), Manifest.read(folder)
-    if manifest.has_other_digest(RUN_FILE, content):
-        raise damaged_file_error(name, "it has changed since ratefit wrote it")
-
-    def own(file: str) -> bytes:
-        return read_stored(folder / file, str(damaged_file_error(str(folder / file), "it is missing")))
-
-    def vouched(file: str, text: bytes) -> None:
-        if not is_unchanged_run_file(file, text, record, manifest):
-            raise damaged_file_error(str(folder / file), "it is not the file that this run wrote")
-
-    def model(file: str) -> FittedTariff:
-        tariff = parse_model(text := own(file), str(folder / file), families)
-        vouched(file, text)
-        return tariff
-
-    def peril(inside: str) -> PerilResults:
-        vouched(f"{inside}/{RUN_FILE}", text := own(f"{inside}/{RUN_FILE}"))
-        results = _open(folder / inside, text, families)
-        if not isinstance(results, PerilResults):
-            raise damaged_file_error(str(folder / inside / RUN_FILE), "it is not the record of one peril")
-        return results
-
-    results: RunResults
-    if record.perils:
-        members = {name: peril(peril_folder(name)) for name in record.perils}
-        results = BookResults(record, folder=folder, run_digest=sha256(content), members=members)
-    else:
-        tariffs = {name: model(model_file_name(name)) for name in record.models}
-        severities = {name: model(model_file_name(name, True)) for name in record.severity_models}
-        results = PerilResults(
-            record, folder=folder, run_digest=sha256(content), tariffs=tariffs, severities=severities
-        )
-    if record.notices is None:
-        results.stored_record = record.with_fields(notices=list(map(NoticeRecord.from_notice, _coded(results))))
-    return results
-
-
-def _parse_record(content: bytes, name: str) -> RunRecord:
-    try:
-        record = RunRecord.model_validate(parse_document(content, name))
-    except ValidationError as error:
-        where = ".".join(map(str, error.errors()[0]["loc"]))
-        raise damaged_file_error(name, f"a part is missing or malformed ({where})") from None
-    lacks_digests = record.format_version > 1 and not (record.files and record.fit_id)
-    if lacks_digests or not (record.models or record.perils):
-        raise damaged_file_error(name, "a part is missing")
-    return record
-
-
-def _coded(results: RunResults) -> list[Notice]:
-    """Return the notices of a run whose format stored only their text."""
-    warnings = results.record.warnings
-    if not results.perils.is_split:
-        return run_notices_from_text(warnings, [*results.model_names, *results.severity_names], results.record.peril)
-    of_perils = [each.for_peril(name) for name, peril in results.perils.items() for each in peril.notices]
-    return [
-        each for line in warnings for each in [n for n in of_perils if n.message == line] or [notice_from_text(line)]
-    ]
 
 
 def open_model(file: Path, families: Iterable[Family] = ()) -> RunResults:
@@ -141,5 +65,100 @@ def open_model(file: Path, families: Iterable[Family] = ()) -> RunResults:
 
 
 def open_run_or_model(path: Path) -> RunResults:
-    """Return the results that a path names: a run folder, the run of a config, or a model file."""
-    return open_model(path) if path.suffix.lower() == ".json" and path.is_file() else open_results(find_run(path))
+    """Return the results that a path names: a run folder, the run of a config, a model file or a rating plan."""
+    if path.suffix.lower() == ".json" and path.is_file():
+        return open_model(path)
+    return open_results(find_run(path))
+
+
+def _missing_run_message(folder: Path) -> str:
+    """Return the error message for a path that has no `run.json`."""
+    if folder.suffix.lower() == ".json" and not os.path.exists(folder):
+        return f"There is no file {folder}. Check its path."
+    if os.path.isfile(folder / "plan.json"):
+        return f"{folder} is an export, and not a run. To price with it, name {folder / 'plan.json'}."
+    return f"There is no fitted run in {folder}. Run `ratefit fit CONFIG` first."
+
+
+def _warn_if_config_edited(folder: Path, digest_at_fit: str | None) -> None:
+    config = Manifest.read(folder).config
+    if config and digest_at_fit and config_digest(folder / config) not in (None, digest_at_fit):
+        path = os.path.normpath(folder / config)
+        warn_of("config-edited", f"{path} has been edited since this run. Its changes apply only after `ratefit fit`.")
+
+
+def _is_same_run(folder: Path, run_json: bytes) -> bool:
+    """Return whether the folder's `run.json` still has this content."""
+    run_folder.recover_folder(folder)
+    return (folder / RUN_FILE).is_file() and (folder / RUN_FILE).read_bytes() == run_json
+
+
+def _read_results(folder: Path, run_json: bytes, families: list[Family]) -> RunResults:
+    """Return the run that `run_json` describes, with its models or its perils read from the folder."""
+    run_file = str(folder / RUN_FILE)
+    record = _parse_record(run_json, run_file)
+    manifest = Manifest.read(folder)
+    if manifest.has_other_digest(RUN_FILE, run_json):
+        raise damaged_file_error(run_file, "it has changed since ratefit wrote it")
+
+    def read_file(file: str) -> bytes:
+        return read_stored(folder / file, str(damaged_file_error(str(folder / file), "it is missing")))
+
+    def check_unchanged(file: str, content: bytes) -> None:
+        if not is_unchanged_run_file(file, content, record, manifest):
+            raise damaged_file_error(str(folder / file), "it is not the file that this run wrote")
+
+    def read_model(file: str) -> FittedTariff:
+        content = read_file(file)
+        tariff = parse_model(content, str(folder / file), families)
+        check_unchanged(file, content)
+        return tariff
+
+    def read_peril(subfolder: str) -> PerilResults:
+        file = f"{subfolder}/{RUN_FILE}"
+        content = read_file(file)
+        check_unchanged(file, content)
+        peril_results = _read_results(folder / subfolder, content, families)
+        if not isinstance(peril_results, PerilResults):
+            raise damaged_file_error(str(folder / file), "it is not the record of one peril")
+        return peril_results
+
+    results: RunResults
+    run_digest = sha256(run_json)
+    if record.perils:
+        members = {name: read_peril(peril_folder(name)) for name in record.perils}
+        results = BookResults(record, folder=folder, run_digest=run_digest, members=members)
+    else:
+        tariffs = {name: read_model(model_file_name(name)) for name in record.models}
+        severities = {name: read_model(model_file_name(name, is_severity=True)) for name in record.severity_models}
+        results = PerilResults(record, folder=folder, run_digest=run_digest, tariffs=tariffs, severities=severities)
+    if record.notices is None:
+        notice_records = [NoticeRecord.from_notice(notice) for notice in _notices_from_warnings(results)]
+        results.stored_record = record.with_fields(notices=notice_records)
+    return results
+
+
+def _parse_record(run_json: bytes, file_name: str) -> RunRecord:
+    """Return the validated content of `run.json`."""
+    try:
+        record = RunRecord.model_validate(parse_document(run_json, file_name))
+    except ValidationError as error:
+        key_path = ".".join(map(str, error.errors()[0]["loc"]))
+        raise damaged_file_error(file_name, f"a part is missing or malformed ({key_path})") from None
+    lacks_digests = record.format_version > 1 and not (record.files and record.fit_id)
+    if lacks_digests or not (record.models or record.perils):
+        raise damaged_file_error(file_name, "a part is missing")
+    return record
+
+
+def _notices_from_warnings(results: RunResults) -> list[Notice]:
+    """Return the notices of a run of format 1 or 2, which stored only their text."""
+    warnings = results.record.warnings
+    if not results.perils.is_split:
+        return run_notices_from_text(warnings, [*results.model_names, *results.severity_names], results.record.peril)
+    peril_notices = [notice.for_peril(name) for name, peril in results.perils.items() for notice in peril.notices]
+    notices = []
+    for message in warnings:
+        matches = [notice for notice in peril_notices if notice.message == message]
+        notices += matches or [notice_from_text(message)]
+    return notices

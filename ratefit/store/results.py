@@ -1,4 +1,7 @@
-"""The results of a fit. They always hold a mapping of perils, by default one."""
+"""These classes hold the results of a fit: for one peril, for a book of several, or for a rating plan alone.
+
+Each presents its results as a mapping of perils, so callers treat a book that is not split as one default peril.
+"""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -18,46 +21,52 @@ from ratefit.rating.peril_totals import class_titles, joined_model_name
 from ratefit.store import run_folder
 from ratefit.store.formats.model_file import dump_model, model_file_name, peril_folder
 from ratefit.store.run_folder import MANIFEST_FILE, RUN_FILE, Manifest
-from ratefit.store.run_output import COST_TABLES, FIT_TABLES, RunOutput
+from ratefit.store.run_output import COST_TABLES, FIT_TABLES, ModelFiles, RunOutput
 from ratefit.tariff.fitted import ClaimCost, FittedTariff
 from ratefit.tariff.model_choice import check_model_name, select_tariff, select_tariff_or_fallback
 from ratefit.tariff.tables.classes import ClassColumns
 
+_FORMAT_1_TABLES = ("parameters", "comparison", "tests", "relativities", "premiums")
+
 
 class RunResults(RunOutput):
+    """The output of a run, with the fitted models of each of its perils."""
+
     @property
     @abstractmethod
     def perils(self) -> "ByPeril[PerilResults]": ...
 
     @abstractmethod
     def variable_titles(self, model: str | None) -> dict[str, str]:
-        """Return the rating variables of a model, or of them all, each with its column in `premiums.csv`."""
+        """Return the rating variables of a model, or of all models, each with its column in `premiums.csv`."""
 
     @property
     def model_names(self) -> list[str]:
-        """The frequency models of all perils."""
+        """The names of the frequency models of all perils, each once."""
         return list(dict.fromkeys(name for peril in self.perils.values() for name in peril.tariffs))
 
     @property
     def severity_names(self) -> list[str]:
+        """The names of the severity models of all perils, each once."""
         return list(dict.fromkeys(name for peril in self.perils.values() for name in peril.severities))
 
     @property
     def selected_name(self) -> str | None:
-        """The name of the frequency model that prices, joined over the perils; None if some peril's cannot."""
-        return _joined([peril.selected_name for peril in self.perils.values()])
+        """The names of the perils' selected frequency models, joined into one; None if some peril has none."""
+        return _join_names([peril.selected_name for peril in self.perils.values()])
 
     @property
     def selected_severity_name(self) -> str | None:
-        return _joined([peril.selected_severity_name for peril in self.perils.values()])
+        """The names of the perils' selected severity models, joined into one; None if some peril has none."""
+        return _join_names([peril.selected_severity_name for peril in self.perils.values()])
 
 
 @dataclass(eq=False, kw_only=True)
 class PerilResults(RunResults):
     """The models and tables of one peril. For a book that is not split, they are the whole run."""
 
-    tariffs: dict[str, FittedTariff]
-    severities: dict[str, FittedTariff] = field(default_factory=dict)
+    tariffs: dict[str, FittedTariff]  # the frequency models by name, each with the selected severity if there is one
+    severities: dict[str, FittedTariff] = field(default_factory=dict)  # the severity models by name
 
     @property
     def perils(self) -> "ByPeril[PerilResults]":
@@ -67,28 +76,29 @@ class PerilResults(RunResults):
     def fit_table_names(self) -> tuple[str, ...]:
         if self.severities:
             return (*FIT_TABLES, *COST_TABLES)
-        return FIT_TABLES[:5] if self.is_format_1 else FIT_TABLES
+        return _FORMAT_1_TABLES if self.is_format_1 else FIT_TABLES
 
     @property
     def provenance(self) -> Provenance:
-        models = [each.model for each in (*self.tariffs.values(), *self.severities.values())]
+        models = [tariff.model for tariff in (*self.tariffs.values(), *self.severities.values())]
         terms = {name: term for model in models for name, term in model.variables.items()}
-        families = [each.model.family for each in self.tariffs.values()]
+        families = [tariff.model.family for tariff in self.tariffs.values()]
         return Provenance(self.record, self.folder, families, self.frames, terms)
 
     @property
     def declared_model(self) -> str | None:
-        """The config's `tariff`."""
+        """The name of the frequency model that the config's `tariff` key selects, if it has that key."""
         name: str | None = self.record.config.get("tariff") if self.stored_record else None
         return name
 
     @property
     def selected_tariff(self) -> FittedTariff:
+        """The tariff of the selected model. If no model can price, it is a tariff whose premiums are empty."""
         return select_tariff_or_fallback(self.tariffs, self.declared_model)
 
     @property
     def selected_name(self) -> str | None:
-        """The name of the frequency model that prices, or None if it cannot."""
+        """The name of the selected frequency model, or None if it cannot price."""
         try:
             return select_tariff(self.tariffs, self.declared_model).tariff.name
         except RatefitError:
@@ -96,18 +106,19 @@ class PerilResults(RunResults):
 
     @property
     def selected_severity_name(self) -> str | None:
-        """The name of the severity in the premiums, or None if there is none or it cannot price."""
-        cost = next(iter(self.tariffs.values())).cost
+        """The name of the severity model in the premiums, or None if there is none or it cannot price."""
+        cost = next(iter(self.tariffs.values())).cost  # Every tariff of a peril has the same severity model.
         return cost.severity.name if cost and cost.severity.model.can_price else None
 
     @property
     def ok(self) -> bool:
         """Whether no model failed and every check held."""
         tariffs = (*self.tariffs.values(), *self.severities.values())
-        return not any(each.model.status == FitStatus.FAILED for each in tariffs) and not self.record.failed_checks
+        has_failed_model = any(tariff.model.status == FitStatus.FAILED for tariff in tariffs)
+        return not has_failed_model and not self.record.failed_checks
 
     def tariff_with_severity(self, tariff: FittedTariff, severity: str) -> FittedTariff:
-        """Return a tariff with another of the run's severities than the one that prices."""
+        """Return a tariff with the named severity model, and the load for that pair, in place of the selected one."""
         assert tariff.cost is not None and self.record.severity is not None
         load = self.record.severity.loads[severity][tariff.name]
         cost = ClaimCost(self.severities[severity], np.nan if load is None else load, tariff.cost.load_variance)
@@ -119,12 +130,15 @@ class PerilResults(RunResults):
         return {name: titles[name] for name in names}
 
     def _identifying_facts(self) -> list[object]:
+        """Return each model's specification and estimates, rounded so that floating-point noise leaves them equal."""
         facts: list[object] = []
         for name, tariff in (*self.tariffs.items(), *self.severities.items()):
-            model, log_likelihood = tariff.model, tariff.model.statistics.log_likelihood
-            values = np.where(model.states == CoefficientState.UNDETERMINED, 0.0, model.coefficients).round(5) + 0.0
+            model = tariff.model
+            coefficients = np.where(model.states == CoefficientState.UNDETERMINED, 0.0, model.coefficients)
+            rounded = coefficients.round(5) + 0.0  # Adding 0.0 turns -0.0 into 0.0.
+            figures = f"{model.statistics.log_likelihood:.7g} {tariff.yearly_factor:.7g}"
             facts += [name, model.family.name, model.link.name, model.is_panel, model.offset, model.labels]
-            facts += [values.tolist(), f"{log_likelihood:.7g} {tariff.yearly_factor:.7g}", tariff.controls]
+            facts += [rounded.tolist(), figures, tariff.controls]
             if tariff.cost:
                 facts.append(f"{tariff.cost.severity.name} {tariff.load:.7g}")
         return facts
@@ -132,17 +146,18 @@ class PerilResults(RunResults):
     def _class_columns(self) -> Mapping[str, bool]:
         return ClassColumns(self.tariffs.values()).holds_text
 
-    def _model_files(self, folder: Path) -> tuple[dict[str, bytes], list[str]]:
+    def _model_files(self, folder: Path) -> ModelFiles:
         files = {model_file_name(name): dump_model(tariff) for name, tariff in self.tariffs.items()}
-        files |= {model_file_name(name, True): dump_model(tariff) for name, tariff in self.severities.items()}
-        return files, list(files)
+        for name, severity in self.severities.items():
+            files[model_file_name(name, is_severity=True)] = dump_model(severity)
+        return ModelFiles(files, names_in_record=list(files))
 
 
 @dataclass(eq=False, kw_only=True)
 class BookResults(RunResults):
     """The totals of a book that is split into perils. Each peril has a run folder of its own inside the book's."""
 
-    members: dict[str, PerilResults]
+    members: dict[str, PerilResults]  # by the name of the peril
 
     @property
     def perils(self) -> ByPeril[PerilResults]:
@@ -157,35 +172,46 @@ class BookResults(RunResults):
         return Provenance(self.record, self.folder, [], self.frames, {})
 
     def table(self, name: str) -> pd.DataFrame:
+        """Return the book's totals for `premiums` and `cost`, and otherwise the perils' tables one below another."""
         if name in ("premiums", "cost"):
             return super().table(name)
         return stack_tables(self.perils.map(lambda peril: peril.table(name)), "peril")
 
     def variable_titles(self, model: str | None) -> dict[str, str]:
-        in_book = class_titles(self.perils.map(lambda peril: peril.selected_tariff))
-        titles = (each for peril in self.members.values() for each in peril.variable_titles(None).items())
-        return {name: in_book.get(name, title) for name, title in titles}
+        book_titles = self._class_titles()
+        titles = {}
+        for peril in self.members.values():
+            for name, peril_title in peril.variable_titles(None).items():
+                titles[name] = book_titles.get(name, peril_title)
+        return titles
 
     def mark_saved(self, folder: Path, files: Mapping[str, bytes]) -> None:
         super().mark_saved(folder, files)
         for name, peril in self.members.items():
-            peril.mark_saved(folder / peril_folder(name), {RUN_FILE: files[f"{peril_folder(name)}/{RUN_FILE}"]})
+            subfolder = peril_folder(name)
+            peril.mark_saved(folder / subfolder, {RUN_FILE: files[f"{subfolder}/{RUN_FILE}"]})
+
+    def _class_titles(self) -> Mapping[str, str]:
+        """Return the column in the book's `premiums.csv` of each variable that defines its risk classes."""
+        return class_titles(self.perils.map(lambda peril: peril.selected_tariff))
 
     def _identifying_facts(self) -> list[object]:
         return [(name, peril.fit_id) for name, peril in self.members.items()]
 
     def _class_columns(self) -> Mapping[str, bool]:
-        return dict.fromkeys(class_titles(self.perils.map(lambda peril: peril.selected_tariff)).values(), True)
+        return dict.fromkeys(self._class_titles().values(), True)
 
-    def _model_files(self, folder: Path) -> tuple[dict[str, bytes], list[str]]:
-        files, config = dict[str, bytes](), self.record.config_file
+    def _model_files(self, folder: Path) -> ModelFiles:
+        """Return the complete run folder of each peril, with a manifest of its own."""
+        files: dict[str, bytes] = {}
+        config_file = self.record.config_file
         for name, peril in self.members.items():
-            inside = peril_folder(name)
-            own = peril.fit_files(folder / inside)
-            config_from_peril = config and run_folder.relative_path(Path(config), folder / inside)
-            own[MANIFEST_FILE] = Manifest.from_files(own, config_from_peril, peril.fit_id).to_json()
-            files |= {f"{inside}/{file}": content for file, content in own.items()}
-        return files, [f"{peril_folder(name)}/{RUN_FILE}" for name in self.members]
+            subfolder = peril_folder(name)
+            peril_files = peril.fit_files(folder / subfolder)
+            config_from_peril = config_file and run_folder.relative_path(Path(config_file), folder / subfolder)
+            peril_files[MANIFEST_FILE] = Manifest.from_files(peril_files, config_from_peril, peril.fit_id).to_json()
+            files |= {f"{subfolder}/{file}": content for file, content in peril_files.items()}
+        return ModelFiles(files, names_in_record=[f"{peril_folder(name)}/{RUN_FILE}" for name in self.members])
 
 
 @dataclass(eq=False, kw_only=True)
@@ -224,9 +250,10 @@ class PlanResults(RunResults):
     def _class_columns(self) -> Mapping[str, bool]:
         return {}
 
-    def _model_files(self, folder: Path) -> tuple[dict[str, bytes], list[str]]:
-        return {}, []
+    def _model_files(self, folder: Path) -> ModelFiles:
+        return ModelFiles({}, names_in_record=[])
 
 
-def _joined(names: Sequence[str | None]) -> str | None:
+def _join_names(names: Sequence[str | None]) -> str | None:
+    """Return one name for the models of all perils, or None if there are no perils or a name is missing."""
     return joined_model_name(filter(None, names)) if names and all(names) else None

@@ -1,4 +1,4 @@
-"""What a fit leaves behind, in memory or in a run folder: its record, its tables, and what later commands add."""
+"""Hold what a fit leaves behind, in memory or in a run folder: its record, its tables, and what later commands add."""
 
 import json
 import os
@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
@@ -27,22 +27,34 @@ from ratefit.wording import argument
 if TYPE_CHECKING:
     from ratefit.rating.impact import Impact
 
+# Every fit writes FIT_TABLES. A fit with a severity model writes COST_TABLES too, and `scale` writes SCALE_TABLES.
 FIT_TABLES = ("parameters", "comparison", "tests", "relativities", "premiums", "controls", "descriptive", "terms")
 COST_TABLES = (*(f"severity_{name}" for name in COMPONENT_TABLES), "premium_relativities", "cost")
 SCALE_TABLES = ("scale", "scale_measures", "scale_drift")
-FIT_ID_KEY, _IMPACT = "fit_id", "impact.json"
+FIT_ID_KEY = "fit_id"  # the column or JSON key in which a derived table names its fit
+_IMPACT_FILE = "impact.json"
+
+
+class ModelFiles(NamedTuple):
+    """The files of a fit other than its tables and its `run.json`."""
+
+    contents: dict[str, bytes]  # by the file's path inside the run folder
+    names_in_record: list[str]  # the files whose digests `run.json` lists
 
 
 @dataclass(eq=False)
 class RunOutput(ABC):
-    """One run folder's worth of results. `results.py` has its two kinds: of one peril, and of a book of several."""
+    """The record and the tables of one run folder, and the reading and writing of them.
 
-    stored_record: RunRecord | None  # a model file on its own has none
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    folder: Path | None = None
-    run_digest: str = ""  # of run.json as it was opened
+    The subclasses in `results.py` add the models: of one peril, of a book of several, or of a rating plan.
+    """
+
+    stored_record: RunRecord | None  # None for a model file or a rating plan on its own
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # those computed or read so far, by name
+    folder: Path | None = None  # None until the run is saved
+    run_digest: str = ""  # the digest of `run.json` when it was opened or saved, which reveals a later refit
     frames: DataOverrides = field(default_factory=DataOverrides)  # the records, if they were given in memory
-    impact: "Impact | None" = None  # the last that was worked out here
+    impact: "Impact | None" = None  # the last rate impact that was computed on this object
 
     @property
     @abstractmethod
@@ -51,25 +63,27 @@ class RunOutput(ABC):
 
     @property
     @abstractmethod
-    def provenance(self) -> Provenance: ...
+    def provenance(self) -> Provenance:
+        """The source of the fit's records, from which they can be read again."""
 
     @abstractmethod
     def _identifying_facts(self) -> list[object]:
-        """Return what tells this fit from another of the same records."""
+        """Return the values that distinguish this fit from another fit to the same records."""
 
     @abstractmethod
     def _class_columns(self) -> Mapping[str, bool]:
-        """Return the columns of `premiums.csv` that name a class, each with whether it holds text."""
+        """Return the columns of `premiums.csv` that define a risk class, each with whether it holds text."""
 
     @abstractmethod
-    def _model_files(self, folder: Path) -> tuple[dict[str, bytes], list[str]]:
-        """Return the files of the fit beside its tables, and the names of those whose digests `run.json` lists."""
+    def _model_files(self, folder: Path) -> ModelFiles:
+        """Return the files that hold the fit's models, as they would be saved in a folder."""
 
     @property
     def record(self) -> RunRecord:
         return self.require_record()
 
     def require_record(self) -> RunRecord:
+        """Return the content of `run.json`, or raise if this is a model file or a rating plan on its own."""
         if self.stored_record is None:
             raise RatefitError(
                 "A model file or a rating plan on its own can only predict, measure the impact on a file, or "
@@ -83,15 +97,16 @@ class RunOutput(ABC):
 
     @property
     def notices(self) -> list[Notice]:
-        return [each.notice for each in self.record.notices or ()]
+        return [notice_record.notice for notice_record in self.record.notices or ()]
 
     @property
     def notice_policy(self) -> NoticePolicy:
+        """The notices that the config accepts."""
         return NoticePolicy(accepted=self.record.config.get("accept", {}))
 
     @cached_property
     def fit_id(self) -> str:
-        """Equal for the same fits to the same records, whatever file they came from and however rounding fell."""
+        """An identifier that is equal for the same fits to the same records, whatever their file or rounding errors."""
         if self.record.fit_id:
             return self.record.fit_id
         facts = [self.record.data.records_digest, *self._identifying_facts()]
@@ -99,121 +114,135 @@ class RunOutput(ABC):
 
     @property
     def has_csv_bom(self) -> bool:
+        """Whether the config asks for a byte-order mark on CSV files."""
         return bool(self.stored_record and self.record.config.get("csv_bom"))
 
     def table(self, name: str) -> pd.DataFrame:
-        """Return one of the fit's own tables."""
+        """Return one of the fit's own tables. It is read from the folder when it is first asked for."""
         if name not in self.tables:
             path = (self.folder or Path()) / f"{name}.csv"
             content = read_stored(path, str(damaged_file_error(str(self.folder), f"{path.name} is missing")))
-            self.tables[name] = self._parsed(path, content)
+            self.tables[name] = self._parse_table(path, content)
         return self.tables[name]
 
     def save_tables(self, tables: Mapping[str, pd.DataFrame], save: bool) -> None:
-        """Write a command's tables into the run folder, if that is asked for."""
+        """Write a command's tables into the run folder as CSV files, if `save` is true."""
         if save:
             self.add_files({f"{name}.csv": csv_bytes(table) for name, table in tables.items()})
 
     def store_for_report(self, tables: Mapping[str, pd.DataFrame], save: bool) -> list[pd.DataFrame]:
-        """Keep tables for a report, and return them. Each names its fit, so that no later fit's report can show it."""
-        named = {name: table.assign(**{FIT_ID_KEY: self.fit_id}) for name, table in tables.items()}
-        self.tables |= {name: table.copy() for name, table in named.items()}
-        self.save_tables(named, save)
-        return list(named.values())
+        """Keep copies of tables for a later report, save them if asked, and return them.
+
+        Each table gains a `fit_id` column, so that the report of a later fit cannot show it.
+        """
+        with_fit_id = {name: table.assign(**{FIT_ID_KEY: self.fit_id}) for name, table in tables.items()}
+        self.tables |= {name: table.copy() for name, table in with_fit_id.items()}
+        self.save_tables(with_fit_id, save)
+        return list(with_fit_id.values())
 
     def add_files(self, files: run_folder.FileContents, bom: bool = False) -> None:
+        """Write files into the run folder. CSV files get a byte-order mark if `bom` or the config asks for one."""
         if self.folder is None:
             raise RatefitError("This goes into the run folder, and the run has none yet. Call `save` first.")
-        run_folder.add_to_run(
-            self.folder, add_byte_order_marks(files, bom or self.has_csv_bom), self.fit_id, self.run_digest
-        )
+        contents = add_byte_order_marks(files, bom or self.has_csv_bom)
+        run_folder.add_to_run(self.folder, contents, self.fit_id, self.run_digest)
 
     def write_export(self, files: dict[str, bytes], output: Path | None) -> Path:
-        """In place of any earlier export there."""
-        inside = self.folder and self.folder / EXPORT_FOLDER
-        if output is not None and (inside is None or output.resolve() != inside.resolve()):
+        """Write an export to `output` or else into the run folder, replace any earlier one, and return its folder."""
+        default_folder = self.folder and self.folder / EXPORT_FOLDER
+        if output is not None and (default_folder is None or output.resolve() != default_folder.resolve()):
             run_folder.replace_export(output, files, self.fit_id if self.stored_record else None)
             return output
         if self.folder is None:
             raise RatefitError(
                 f"This run has no folder of its own. Name one for the export, with {argument('output')}."
             )
-        own = {f"{EXPORT_FOLDER}/{name}": content for name, content in files.items()}
-        run_folder.add_to_run(self.folder, own, self.fit_id, self.run_digest, replacing=f"{EXPORT_FOLDER}/")
+        prefix = f"{EXPORT_FOLDER}/"
+        prefixed_files = {prefix + name: content for name, content in files.items()}
+        run_folder.add_to_run(self.folder, prefixed_files, self.fit_id, self.run_digest, replaced_prefix=prefix)
         return self.folder / EXPORT_FOLDER
 
-    def derived_table(self, name: str, strays: list[str]) -> pd.DataFrame | None:
-        """The folder's table if it is of this fit, or else the last worked out here. Any other joins `strays`."""
-        if self.folder is not None and (path := self.folder / f"{name}.csv").is_file():
-            listed = Manifest.read(self.folder).files
-            if path.name in listed:
-                table = self._parsed(path, path.read_bytes())
-                # Tables of format 1 do not name their fit, but the manifest lists them beside its run.json.
-                unnamed = FIT_ID_KEY not in table and self.is_format_1 and RUN_FILE in listed
-                if unnamed or set(table.get(FIT_ID_KEY, ())) == {self.fit_id}:
+    def derived_table(self, name: str, stale_files: list[str]) -> pd.DataFrame | None:
+        """Return a table that a later command derived from this fit, such as the validation, or None if there is none.
+
+        The folder's file comes first, and then the last table computed on this object. If the file is not known to be
+        of this fit, it is passed over and its name is appended to `stale_files`.
+        """
+        path = self.folder and self.folder / f"{name}.csv"
+        if path and path.is_file():
+            manifest_files = Manifest.read(path.parent).files
+            if path.name in manifest_files:
+                table = self._parse_table(path, path.read_bytes())
+                # Tables of format 1 do not name their fit, but the manifest lists them beside the fit's run.json.
+                is_listed_format_1 = FIT_ID_KEY not in table and self.is_format_1 and RUN_FILE in manifest_files
+                if is_listed_format_1 or set(table.get(FIT_ID_KEY, ())) == {self.fit_id}:
                     return table
-            strays.append(path.name)
+            stale_files.append(path.name)
         return self.tables.get(name)
 
     def store_impact(self, impact: "Impact", save: bool) -> None:
+        """Keep a rate impact for a later report, and write its three files if `save` is true."""
         self.impact = impact
         if save:
             document = {"format_version": FORMAT_VERSION, FIT_ID_KEY: self.fit_id, **impact.to_document()}
             files = {"impact.csv": csv_bytes(impact), "double_lift.csv": csv_bytes(impact.double_lift)}
-            self.add_files(files | {_IMPACT: json_bytes(document)})
+            self.add_files(files | {_IMPACT_FILE: json_bytes(document)})
 
-    def last_impact(self, strays: list[str]) -> "Impact | None":
-        """As `derived` finds a table."""
+    def last_impact(self, stale_files: list[str]) -> "Impact | None":
+        """Return the rate impact of this fit, or None. It is looked for as `derived_table` looks for a table."""
         from ratefit.rating.impact import Impact
 
-        if self.folder is not None and (path := self.folder / _IMPACT).is_file():
-            manifest, content = Manifest.read(self.folder), path.read_bytes()
-            if manifest.has_other_digest(_IMPACT, content):
+        path = self.folder and self.folder / _IMPACT_FILE
+        if path and path.is_file():
+            manifest = Manifest.read(path.parent)
+            content = path.read_bytes()
+            if manifest.has_other_digest(_IMPACT_FILE, content):
                 raise damaged_file_error(str(path), "it has changed since ratefit wrote it")
-            if (
-                _IMPACT in manifest.files
-                and (saved := parse_document(content, str(path))).get(FIT_ID_KEY) == self.fit_id
-            ):
-                return Impact.from_tables(*(saved[key] for key in ("table", "summary", "movers", "double_lift")))
-            strays.append(_IMPACT)
+            if _IMPACT_FILE in manifest.files:
+                document = parse_document(content, str(path))
+                if document.get(FIT_ID_KEY) == self.fit_id:
+                    return Impact.from_tables(*(document[key] for key in ("table", "summary", "movers", "double_lift")))
+            stale_files.append(_IMPACT_FILE)
         return self.impact
 
     def save(self, folder: Path) -> None:
         """Write the whole run folder, all at once."""
-        files, config = self.fit_files(folder), self.record.config_file
-        run_folder.replace_run(
-            folder, files, Path(config) if config else None, self.fit_id, keep_basis=self.record.basis
-        )
+        files = self.fit_files(folder)
+        config_file = Path(self.record.config_file) if self.record.config_file else None
+        run_folder.replace_run(folder, files, config_file, self.fit_id, keep_basis=self.record.basis)
         self.mark_saved(folder, files)
 
     def fit_files(self, folder: Path) -> dict[str, bytes]:
-        """Return the files of the fit as they would be saved in a folder, by their paths inside it."""
-        tables = add_byte_order_marks(
-            {f"{name}.csv": csv_bytes(self.table(name)) for name in self.fit_table_names}, self.has_csv_bom
-        )
-        models, listed = self._model_files(folder)
-        files = tables | models
-        record = self.record.with_fields(
-            fit_id=self.fit_id, files={name: sha256(files[name]) for name in (*tables, *listed)}
-        )
+        """Return the files of the fit as they would be saved in a folder, by their paths inside that folder."""
+        csv_files = {f"{name}.csv": csv_bytes(self.table(name)) for name in self.fit_table_names}
+        csv_files = add_byte_order_marks(csv_files, self.has_csv_bom)
+        model_files = self._model_files(folder)
+        files = csv_files | model_files.contents
+        digests = {name: sha256(files[name]) for name in (*csv_files, *model_files.names_in_record)}
+        record = self.record.with_fields(fit_id=self.fit_id, files=digests)
+        # The path from the run to the data is stored too, so that a project folder can be moved.
         for key, source in self.provenance.sources.items():
-            if (place := source.folder) is not None:
-                moved = source.record.with_fields(
-                    folder=str(place.resolve()), folder_from_run=run_folder.relative_path(place, folder)
+            data_folder = source.folder
+            if data_folder is not None:
+                source_record = source.record.with_fields(
+                    folder=str(data_folder.resolve()), folder_from_run=run_folder.relative_path(data_folder, folder)
                 )
-                record = record.with_fields(**{key: moved})
+                record = record.with_fields(**{key: source_record})
         return files | {RUN_FILE: json_bytes(record.to_document())}
 
     def mark_saved(self, folder: Path, files: Mapping[str, bytes]) -> None:
-        """Take note that these files are now in this folder."""
+        """Update this object to the folder and the `run.json` that have just been written."""
         self.stored_record = RunRecord.model_validate(json.loads(files[RUN_FILE]))
-        self.folder, self.run_digest = folder, sha256(files[RUN_FILE])
+        self.folder = folder
+        self.run_digest = sha256(files[RUN_FILE])
 
-    def _parsed(self, path: Path, content: bytes) -> pd.DataFrame:
+    def _parse_table(self, path: Path, content: bytes) -> pd.DataFrame:
+        """Return a stored table, or raise if the run was refitted or the file has been changed."""
         if sha256((path.parent / RUN_FILE).read_bytes()) != self.run_digest:
             raise RatefitError(f"{self.folder} was refitted after it was opened. Open it again.")
         if not is_unchanged_run_file(path.name, content, self.record, Manifest.read(path.parent)):
             raise damaged_file_error(str(path), "it has changed since ratefit wrote it")
+        # In scale.csv, `level` is a bonus-malus level, which is a number. Elsewhere it is a factor level's label.
         holds_text = self._class_columns() if path.stem == "premiums" else {"level": path.stem != "scale"}
         try:
             return read_csv(content, holds_text)
@@ -228,17 +257,22 @@ def new_run_record(training: TrainingData) -> RunRecord:
 
 
 def config_digest(path: Path) -> str | None:
+    """Return the digest of a config file with LF line ends, or None if there is no such file."""
     return sha256(path.read_bytes().replace(b"\r\n", b"\n")) if os.path.isfile(path) else None
 
 
 def is_unchanged_run_file(name: str, content: bytes, record: RunRecord, manifest: Manifest) -> bool:
-    """run.json lists the fit's files too, so that they are known even if the manifest is lost."""
+    """Return whether a file agrees with its digest in `run.json`, or else with any digest in the manifest.
+
+    `run.json` lists the fit's own files, so that they can be checked even if the manifest is lost.
+    """
     digest = record.files.get(name)
     return has_digest([content], digest) if digest else not manifest.has_other_digest(name, content)
 
 
-def read_stored(path: Path, if_missing: str) -> bytes:
+def read_stored(path: Path, message_if_missing: str) -> bytes:
+    """Return the content of a file, or raise a RatefitError with the message if the path is not a file."""
     try:
         return path.read_bytes()
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-        raise RatefitError(if_missing) from None
+        raise RatefitError(message_if_missing) from None

@@ -1,4 +1,7 @@
-"""Tables as CSV and JSON: full precision, the same bytes every time, and safe to open in a spreadsheet."""
+"""Write tables as CSV and JSON, and read ratefit's own CSV files back.
+
+The output has full precision, is the same bytes every time, and is safe to open in a spreadsheet.
+"""
 
 import codecs
 import json
@@ -17,22 +20,38 @@ from ratefit.io.parse.numbers import ANY_NUMBER_PATTERN
 from ratefit.io.parse.typed import as_text
 from ratefit.parallel.partitions import parallel_map
 
-_ROWS = 24_000
-_TEXT = ("model", "parameter", "term", "level", "family", "method", "link", "status", "variance_function")
-_MORE_TEXT = (
+_ROWS_PER_CHUNK = 24_000
+_CHUNKS_PER_BATCH = 8  # This many chunks are formatted in parallel, and held in memory, at once.
+_LARGE_NUMBER = 1e10  # Arrow's own cast may write a float of this size with an exponent.
+_FORMULA_START = r"^(['\s]*[-=+@]|[\t\r])"
+# A semicolon or a tab needs quotes too, or a spreadsheet in another locale would start a new cell there.
+_NEEDS_QUOTES = '[",;\t\r\n]'
+
+# The columns of ratefit's own tables that are not floating-point numbers.
+_TEXT_COLUMNS = (
     "against",
-    "test",
     "effect",
-    "relativities",
-    "scheme",
-    "note",
+    "family",
     "fit_id",
-    "variable",
     "item",
+    "level",
+    "link",
+    "method",
+    "model",
+    "note",
+    "parameter",
     "part",
     "peril",
+    "relativities",
+    "scheme",
+    "status",
+    "term",
+    "test",
+    "variable",
+    "variance_function",
 )
-_WHOLE = ("iterations", "year", "start")
+_INTEGER_COLUMNS = ("iterations", "year", "start")
+_BOOLEAN_COLUMNS = ("fixed", "experience")
 
 
 def to_arrow(table: pd.DataFrame) -> pa.Table:
@@ -41,100 +60,124 @@ def to_arrow(table: pd.DataFrame) -> pa.Table:
 
 
 def add_byte_order_marks(files: Mapping[str, Any], bom: object) -> dict[str, Any]:
-    """With a byte-order mark on each CSV file if that is asked for. Without one, Excel garbles accents."""
+    """Return the files with a byte-order mark on each CSV file, if `bom` is true. Excel needs it for accents."""
 
-    def prefixed(content: bytes | Iterable[bytes]) -> bytes | Iterable[bytes]:
+    def with_mark(content: bytes | Iterable[bytes]) -> bytes | Iterable[bytes]:
         return codecs.BOM_UTF8 + content if isinstance(content, bytes) else chain([codecs.BOM_UTF8], content)
 
-    return {name: prefixed(each) if bom and name.endswith(".csv") else each for name, each in files.items()}
-
-
-def csv_chunks(parts: Iterable[pa.Table], bom: bool = False) -> Iterator[bytes]:
-    """Parts with the same columns, as one file."""
-    yield from [codecs.BOM_UTF8] * bom
-    for index, part in enumerate(parts):
-        if not index:
-            yield ",".join(_csv_text(pa.array(part.column_names, pa.string())).to_pylist()).encode() + b"\n"
-        for start in range(0, part.num_rows, 8 * _ROWS):
-            rows = part.slice(start, 8 * _ROWS)
-            yield from parallel_map(_csv_lines, [rows.slice(at, _ROWS) for at in range(0, rows.num_rows, _ROWS)])
-
-
-def _csv_lines(rows: pa.Table) -> bytes:
-    *cells, last = _csv_cells([column.combine_chunks() for column in rows.columns])
-    lines = pc.binary_join_element_wise(*cells, pc.binary_join_element_wise(last, "", "\n"), ",")
-    ends = np.frombuffer(lines.buffers()[1], np.int32, len(lines) + 1)
-    return bytes(lines.buffers()[2][ends[0] : ends[-1]])
+    return {name: with_mark(content) if bom and name.endswith(".csv") else content for name, content in files.items()}
 
 
 def csv_bytes(table: pd.DataFrame) -> bytes:
     return b"".join(csv_chunks([to_arrow(table)]))
 
 
+def csv_chunks(blocks: Iterable[pa.Table], bom: bool = False) -> Iterator[bytes]:
+    """Yield one CSV file in pieces, from blocks of rows that have the same columns."""
+    if bom:
+        yield codecs.BOM_UTF8
+    rows_per_batch = _CHUNKS_PER_BATCH * _ROWS_PER_CHUNK
+    for index, block in enumerate(blocks):
+        if index == 0:
+            headings = _escape_csv_text(pa.array(block.column_names, pa.string())).to_pylist()
+            yield ",".join(headings).encode() + b"\n"
+        for batch_start in range(0, block.num_rows, rows_per_batch):
+            batch = block.slice(batch_start, rows_per_batch)
+            chunks = [batch.slice(start, _ROWS_PER_CHUNK) for start in range(0, batch.num_rows, _ROWS_PER_CHUNK)]
+            yield from parallel_map(_csv_lines, chunks)
+
+
+def _csv_lines(rows: pa.Table) -> bytes:
+    """Return rows as lines of CSV, without a header."""
+    *first_columns, last_column = _csv_cells([column.combine_chunks() for column in rows.columns])
+    lines = pc.binary_join_element_wise(*first_columns, pc.binary_join_element_wise(last_column, "", "\n"), ",")
+    # An Arrow array of strings stores them end to end, so its data buffer is already the text of the file.
+    _, offset_buffer, data_buffer = lines.buffers()
+    offsets = np.frombuffer(offset_buffer, np.int32, len(lines) + 1)
+    return bytes(data_buffer[offsets[0] : offsets[-1]])
+
+
 def _csv_cells(columns: list[pa.Array]) -> list[pa.Array]:
-    """Return each column as the text of its cells. All distinct labels are guarded and quoted in one call."""
-    cells = list(map(_csv_numbers, columns))
-    coded = {
-        place: column if pa.types.is_dictionary(column.type) else as_text(column).dictionary_encode()
-        for place, column in enumerate(columns)
-        if cells[place] is None
+    """Return each column as the text of its cells. For speed, the distinct labels of all are escaped in one call."""
+    cells = [_format_numbers(column) for column in columns]
+    label_columns = {
+        position: column if pa.types.is_dictionary(column.type) else as_text(column).dictionary_encode()
+        for position, column in enumerate(columns)
+        if cells[position] is None
     }
-    if coded:
-        labels, start = _csv_text(pa.concat_arrays([as_text(each.dictionary) for each in coded.values()])), 0
-        for place, column in coded.items():
-            cells[place] = labels.slice(start, len(column.dictionary)).take(column.indices)
+    if label_columns:
+        labels = _escape_csv_text(pa.concat_arrays([as_text(column.dictionary) for column in label_columns.values()]))
+        start = 0
+        for position, column in label_columns.items():
+            cells[position] = labels.slice(start, len(column.dictionary)).take(column.indices)
             start += len(column.dictionary)
-    return [pc.fill_null(each, "") for each in cells]
+    return [pc.fill_null(texts, "") for texts in cells]
 
 
-def _csv_numbers(column: pa.Array) -> pa.Array | None:
-    """Return a column of numbers or of truth values as text, and None for any other."""
-    kind = column.type
-    if pa.types.is_floating(kind) and not (pa.types.is_float64(kind) and (pc.max(pc.abs(column)).as_py() or 0) < 1e10):
-        return as_text(column)  # a long whole number keeps its digits, and has no exponent
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+def _format_numbers(column: pa.Array) -> pa.Array | None:
+    """Return a column of numbers or of truth values as text, and None for any other column."""
+    if pa.types.is_floating(column.type):
+        if pa.types.is_float64(column.type) and (pc.max(pc.abs(column)).as_py() or 0) < _LARGE_NUMBER:
+            return column.cast(pa.string())
+        return as_text(column)  # Here a long whole number keeps its digits, and gets no exponent.
+    if pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
         return column.cast(pa.string())
     return None
 
 
-def _csv_text(texts: pa.Array) -> pa.Array:
-    formula = pc.match_substring_regex(texts, r"^(['\s]*[-=+@]|[\t\r])")
-    formula = pc.and_(formula, pc.invert(pc.match_substring_regex(texts, ANY_NUMBER_PATTERN)))
-    texts = pc.if_else(formula, pc.binary_join_element_wise("'", texts, ""), texts)
-    wrapped = pc.binary_join_element_wise('"', pc.replace_substring(texts, '"', '""'), '"', "")
-    # A semicolon or tab is quoted too, or a spreadsheet in another locale would start a new cell there.
-    return pc.if_else(pc.match_substring_regex(texts, '[",;\t\r\n]'), wrapped, texts)
+def _escape_csv_text(texts: pa.Array) -> pa.Array:
+    """Return texts as CSV cells: quoted where needed, and with a leading ' if a spreadsheet would run a formula."""
+    is_number = pc.match_substring_regex(texts, ANY_NUMBER_PATTERN)
+    is_formula = pc.and_(pc.match_substring_regex(texts, _FORMULA_START), pc.invert(is_number))
+    texts = pc.if_else(is_formula, pc.binary_join_element_wise("'", texts, ""), texts)
+    in_quotes = pc.binary_join_element_wise('"', pc.replace_substring(texts, '"', '""'), '"', "")
+    return pc.if_else(pc.match_substring_regex(texts, _NEEDS_QUOTES), in_quotes, texts)
 
 
 def read_csv(content: bytes, holds_text: Mapping[str, bool]) -> pd.DataFrame:
-    """One of ratefit's own tables, with its labels as they were and its numbers to the last bit."""
+    """Return one of ratefit's own tables, with its labels as they were and its numbers exact to the last bit.
+
+    A column's name decides its type, except that `holds_text` declares some columns as text (True) or numbers (False).
+    """
     import pyarrow.csv
 
-    parsing = pyarrow.csv.ParseOptions(newlines_in_values=True)
-    written = pyarrow.csv.open_csv(pa.BufferReader(content), parse_options=parsing).schema.names
-    names = strip_formula_guard(pa.array(written)).to_pylist()
-    usual = dict.fromkeys((*_TEXT, *_MORE_TEXT), pa.string()) | dict.fromkeys(_WHOLE, pa.int64())
-    usual |= dict.fromkeys(("fixed", "experience"), pa.bool_())
-    usual |= {name: pa.string() if text else pa.float64() for name, text in holds_text.items()}
-    kinds = [usual.get(name, pa.float64()) for name in names]
-    converting = pyarrow.csv.ConvertOptions(column_types=dict(zip(written, kinds, strict=True)), null_values=[""])
-    table = pyarrow.csv.read_csv(pa.BufferReader(content), parse_options=parsing, convert_options=converting)
+    parse_options = pyarrow.csv.ParseOptions(newlines_in_values=True)
+    headings = pyarrow.csv.open_csv(pa.BufferReader(content), parse_options=parse_options).schema.names
+    names = strip_formula_guard(pa.array(headings)).to_pylist()
+    column_types = {heading: _column_type(name, holds_text) for heading, name in zip(headings, names, strict=True)}
+    convert_options = pyarrow.csv.ConvertOptions(column_types=column_types, null_values=[""])
+    table = pyarrow.csv.read_csv(pa.BufferReader(content), parse_options=parse_options, convert_options=convert_options)
     columns = [strip_formula_guard(column) if column.type == pa.string() else column for column in table.columns]
     frame: pd.DataFrame = pa.table(columns, names=names).to_pandas()
-    counted = "parameters" in names and "parameters" not in holds_text and not (frame["parameters"] % 1).any()
-    return frame.astype({"parameters": np.int64}) if counted else frame  # an effective number is not whole
+    # A count of parameters is an integer, but the effective degrees of freedom of a penalised model are not.
+    has_parameter_count = "parameters" in names and "parameters" not in holds_text
+    if has_parameter_count and not (frame["parameters"] % 1).any():
+        return frame.astype({"parameters": np.int64})
+    return frame
 
 
-def json_chunks(parts: Iterable[pa.Table]) -> Iterator[bytes]:
-    """Strict JSON: a list with an object for each row."""
-    opening = b"[\n"
-    for part in parts:
-        for batch in part.to_batches(_ROWS):
+def _column_type(name: str, holds_text: Mapping[str, bool]) -> pa.DataType:
+    """Return the type in which a column of one of ratefit's own tables is read."""
+    if name in holds_text:
+        return pa.string() if holds_text[name] else pa.float64()
+    if name in _TEXT_COLUMNS:
+        return pa.string()
+    if name in _INTEGER_COLUMNS:
+        return pa.int64()
+    return pa.bool_() if name in _BOOLEAN_COLUMNS else pa.float64()
+
+
+def json_chunks(blocks: Iterable[pa.Table]) -> Iterator[bytes]:
+    """Yield a strict JSON list in pieces, with an object for each row of the blocks."""
+    has_rows = False
+    for block in blocks:
+        for batch in block.to_batches(_ROWS_PER_CHUNK):
             rows = [json.dumps(to_strict_json(row), allow_nan=False, default=str) for row in batch.to_pylist()]
             if rows:
-                yield opening + ",\n".join(rows).encode()
-                opening = b",\n"
-    yield b"[]\n" if opening == b"[\n" else b"\n]\n"
+                prefix = b",\n" if has_rows else b"[\n"
+                yield prefix + ",\n".join(rows).encode()
+                has_rows = True
+    yield b"\n]\n" if has_rows else b"[]\n"
 
 
 def json_bytes(document: Mapping[str, Any]) -> bytes:
@@ -142,11 +185,15 @@ def json_bytes(document: Mapping[str, Any]) -> bytes:
 
 
 def to_strict_json(value: Any) -> Any:
-    """NaN becomes null and infinity "inf", since JSON has neither."""
+    """Return a nested value with None for each NaN and "inf" or "-inf" for each infinity, since JSON has neither."""
     if isinstance(value, float):
-        return value if math.isfinite(value) else None if math.isnan(value) else str(value)
+        if math.isfinite(value):
+            return value
+        return None if math.isnan(value) else str(value)
     if isinstance(value, str | int):
         return value
     if isinstance(value, dict):
         return {key: to_strict_json(item) for key, item in value.items()}
-    return [to_strict_json(item) for item in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return [to_strict_json(item) for item in value]
+    return value

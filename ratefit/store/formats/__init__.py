@@ -1,1 +1,1 @@
-"""The JSON files that ratefit stores, each with its explicit keys."""
+"""This package defines the JSON files that ratefit stores, with the keys of each spelt out."""

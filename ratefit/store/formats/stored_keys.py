@@ -1,6 +1,7 @@
-"""The keys under which a file stores each record, and the field that each key fills.
+"""Convert dataclasses to and from the mappings in which files store them.
 
-A key never changes once it is released. To rename a field, change only the right-hand side here.
+`_FIELD_BY_KEY` gives, for each class, the field that each stored key fills. A key never changes once it is released.
+To rename a field, change only the right-hand side there.
 """
 
 from collections.abc import Hashable, Mapping
@@ -20,7 +21,7 @@ from ratefit.terms.registry import saved_kind
 
 T = TypeVar("T")
 
-_KEYS: dict[type, Mapping[str, str]] = {
+_FIELD_BY_KEY: dict[type, Mapping[str, str]] = {
     CoverPeriod: {"start": "start", "end": "end", "inclusive": "inclusive", "until": "until"},
     ClaimsJoin: {
         "match": "match",
@@ -79,6 +80,7 @@ _KEYS: dict[type, Mapping[str, str]] = {
         "level_std_dev": "level_std_dev",
     },
 }
+# These keys of the column roles may hold a record of their own.
 _NESTED_IN_ROLES: dict[str, type] = {"exposure": CoverPeriod, "join": ClaimsJoin}
 
 
@@ -88,11 +90,12 @@ def to_stored(record: Any) -> Any:
         return {"kind": record.kind} | {key: getattr(record, name) for key, name in record.stored_keys.items()}
     if isinstance(record, Enum):
         return record.value
-    if type(record) not in _KEYS:
+    if type(record) not in _FIELD_BY_KEY:
         return record
-    keys = _KEYS[type(record)]
-    assert {each.name for each in fields(record) if each.compare} == set(keys.values()), "each field needs a key"
-    entry = {key: to_stored(getattr(record, name)) for key, name in keys.items()}
+    field_by_key = _FIELD_BY_KEY[type(record)]
+    field_names = {field.name for field in fields(record) if field.compare}
+    assert field_names == set(field_by_key.values()), "each field needs a key"
+    entry = {key: to_stored(getattr(record, name)) for key, name in field_by_key.items()}
     if isinstance(record, ColumnRoles):
         entry["of_costs"] = record.component is Component.SEVERITY
     return entry
@@ -100,23 +103,23 @@ def to_stored(record: Any) -> Any:
 
 def from_stored(kind: type[T], entry: Mapping[str, Any]) -> T:
     """Return the validated record that an entry holds. A key that an older format lacks takes its field's default."""
-    keys = kind.stored_keys if issubclass(kind, Term) else _KEYS[kind]
-    values = {name: entry[key] for key, name in keys.items() if key in entry}
+    field_by_key = kind.stored_keys if issubclass(kind, Term) else _FIELD_BY_KEY[kind]
+    values = {name: entry[key] for key, name in field_by_key.items() if key in entry}
     if kind is ColumnRoles:
         values["component"] = Component.SEVERITY if entry.get("of_costs") else Component.FREQUENCY
-        for key, nested in _NESTED_IN_ROLES.items():
+        for key, nested_kind in _NESTED_IN_ROLES.items():
             if isinstance(entry.get(key), dict):
-                values[keys[key]] = from_stored(nested, entry[key])
-    record: T = _adapter(cast(Hashable, kind)).validate_python(values)
+                values[field_by_key[key]] = from_stored(nested_kind, entry[key])
+    record: T = _validator(cast(Hashable, kind)).validate_python(values)
     return record
 
 
 @cache
-def _adapter(kind: Any) -> TypeAdapter[Any]:
+def _validator(kind: Any) -> TypeAdapter[Any]:
     return TypeAdapter(kind)
 
 
-# Fields of a pydantic document that hold such records.
+# These types are for the fields of a pydantic model that hold such records.
 StoredRoles = Annotated[ColumnRoles, PlainValidator(lambda entry: from_stored(ColumnRoles, entry))]
 StoredNotice = Annotated[Notice, PlainValidator(lambda entry: from_stored(Notice, entry))]
 StoredTerm = Annotated[Term, PlainValidator(lambda entry: from_stored(saved_kind(entry), entry))]

@@ -1,6 +1,6 @@
-"""The migration of formats 1 and 2, which stored each warning as text alone.
+"""Give notice codes to the warnings of formats 1 and 2, which stored each warning as text alone.
 
-The patterns describe what those releases wrote, so they never change. No new code needs one.
+The patterns describe what those releases wrote, so they never change. A new notice code needs no pattern.
 """
 
 import re
@@ -9,7 +9,8 @@ from dataclasses import replace
 
 from ratefit.notices import Notice, notice
 
-BALANCE_CODES = ("out-of-balance", "rebalanced", "model-far-out")  # on which format 1 gave advice that was wrong
+# These are the notices on a model's overall A/E. In format 1 they gave wrong advice.
+BALANCE_CODES = ("out-of-balance", "rebalanced", "model-far-out")
 
 # The first pattern that is found gives the code.
 _PATTERNS = {
@@ -111,21 +112,24 @@ _PATTERNS = {
 
 
 def notice_from_text(text: str) -> Notice:
-    """Return the notice for a stored warning, given without the names of its peril and models."""
+    """Return the notice for a stored warning. The text must not start with the names of a peril or of models."""
     # A user's own labels stand in quotes, and must not be taken for ratefit's words.
-    wording = re.sub(r'"[^"]*"', '""', text)
-    code = next((code for code, pattern in _PATTERNS.items() if re.search(pattern, wording)), "uncoded")
+    without_labels = re.sub(r'"[^"]*"', '""', text)
+    code = next((code for code, pattern in _PATTERNS.items() if re.search(pattern, without_labels)), "uncoded")
     return notice(code, text)
 
 
 def run_notices_from_text(warnings: Iterable[str], models: Collection[str], peril: str | None) -> list[Notice]:
-    """Return the notices for the stored warnings of one peril, of which some start with the names of models."""
+    """Return the notices for the stored warnings of one peril.
+
+    A warning that starts with the names of models, as in "nbi, pig: ...", gives a notice for each of those models.
+    """
     notices = []
-    for line in warnings:
-        prefix, _, text = line.partition(": ")
+    for message in warnings:
+        prefix, _, text = message.partition(": ")
         names = prefix.split(", ")
         if set(names) <= set(models):
-            notices += [replace(notice_from_text(text), message=line, peril=peril, model=name) for name in names]
+            notices += [replace(notice_from_text(text), message=message, peril=peril, model=name) for name in names]
         else:
-            notices.append(replace(notice_from_text(line), peril=peril))
+            notices.append(replace(notice_from_text(message), peril=peril))
     return notices
