@@ -1,16 +1,16 @@
-"""The public functions that start from a config or a file. What starts from a fitted run is on `Run`.
+"""Define the public functions that start from a config or a data file. Those that start from a run are on `Run`.
 
-With `save`, a function also writes what its command does: into the folder given, or for True into the config's own.
+With `save`, a function also writes what its command writes: into the folder given, or for True into the config's own.
 """
 
 import json
 import os
 import posixpath
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 import yaml
@@ -37,8 +37,20 @@ from ratefit.store.tables import add_byte_order_marks, csv_bytes
 from ratefit.terms.base import AUTO
 from ratefit.wording import argument
 
+if TYPE_CHECKING:
+    from ratefit.drafting.draft import NamedColumns
+
 SaveArgument = bool | PathArgument
-_CONFIG = Path("config.yaml")
+_CONFIG_FILE = Path("config.yaml")
+
+
+class _FileReference(NamedTuple):
+    """A place where a config names a file."""
+
+    section: dict[str, Any]  # the mapping that holds the key
+    key: str
+    base_folder: Path  # the folder from which a relative path starts
+    path: str  # the key's original value, with any ~ expanded
 
 
 def init(
@@ -52,21 +64,21 @@ def init(
     claims_file: PathArgument | None = None,
     claims_sheet: str | None = None,
 ) -> list[Path]:
-    """Write `config.yaml` here: a draft for a file, or an example with its simulated data. It never overwrites.
+    """Write `config.yaml` in the working directory: a draft for a data file, or an example with simulated data.
 
-    `claims`, `exposure` and `amount` name those columns, where the file leaves a doubt. `claims_file` has a row for
-    each claim, to be joined to the policies.
+    `claims`, `exposure` and `amount` name those columns, where they cannot be inferred from the file. `claims_file`
+    has a row for each claim, to be joined to the policies. No file is ever overwritten. The result lists the configs
+    and the example's data files.
     """
-    from ratefit.config.json_schema import FILE_NAME
-    from ratefit.drafting.draft import Draft, NamedColumns
+    from ratefit.drafting.draft import NamedColumns
     from ratefit.drafting.example import example_files
 
     if isinstance(data, pd.DataFrame) or isinstance(claims_file, pd.DataFrame):
         raise RatefitError("A config names a data file, so `init` takes a path. Save the DataFrame first.")
     if example == (data is not None):
         raise RatefitError(f"Give a data file or {argument('example')}, but not both.")
-    flags = NamedColumns(*(None if each is None else str(each) for each in (claims, exposure, amount)))
-    if example and (flags != NamedColumns() or claims_file is not None):
+    columns = NamedColumns(*(None if name is None else str(name) for name in (claims, exposure, amount)))
+    if example and (columns != NamedColumns() or claims_file is not None):
         raise RatefitError(
             f"{argument('claims')}, {argument('exposure')}, {argument('amount')} and {argument('claims_file')} go "
             f"with a data file, and not {argument('example')}."
@@ -76,30 +88,59 @@ def init(
             f"The claims are a column, {argument('claims')}, or else a file, {argument('claims_file')}, with any "
             f"{argument('claims_sheet')}."
         )
-    files = {Path(name): content for name, content in example_files().items()} if example else {_CONFIG: b""}
-    if path := next(filter(os.path.lexists, [_CONFIG, *files]), None):
-        raise RatefitError(f"{path} already exists, and `init` never overwrites.\nRename it, or use another directory.")
-    if data is not None:
-        spec, claims_spec = replace(reading_spec(reading), path=data_path(data)), None
-        if claims_file is not None:
-            claims_spec = DataSpec(
-                data_path(claims_file), claims_sheet, decimal=spec.decimal, date_order=spec.date_order
-            )
-        draft = Draft(spec, flags, claims_spec)
-        files[_CONFIG] = draft.to_yaml().encode()
-        log.info("%s", "\n".join(draft.summary))
-        warn(each for each in draft.notices if each.code != "rows-set-aside")
-    schemas = {} if os.path.lexists(FILE_NAME) else {Path(FILE_NAME): json.dumps(schema(), indent=1).encode() + b"\n"}
-    for path, content in (schemas | files).items():
-        with atomic_write(path) as temporary:
-            temporary.write_bytes(
-                f"# yaml-language-server: $schema={FILE_NAME}\n".encode() * (path.suffix == ".yaml") + content
-            )
+    if data is None:
+        files = {Path(name): content for name, content in example_files().items()}
+        _check_absent(_CONFIG_FILE, *files)
+    else:
+        _check_absent(_CONFIG_FILE)
+        files = {_CONFIG_FILE: _draft_config(data, reading, columns, claims_file, claims_sheet)}
+    _write_with_schema(files)
     return list(files)
 
 
+def _check_absent(*paths: Path) -> None:
+    for path in paths:
+        if os.path.lexists(path):
+            raise RatefitError(
+                f"{path} already exists, and `init` never overwrites.\nRename it, or use another directory."
+            )
+
+
+def _draft_config(
+    data: PathArgument,
+    reading: ReadingArgument,
+    columns: "NamedColumns",
+    claims_file: PathArgument | None,
+    claims_sheet: str | None,
+) -> bytes:
+    """Return a config drafted for a data file, and log the draft's summary and warnings."""
+    from ratefit.drafting.draft import Draft
+
+    spec = replace(reading_spec(reading), path=data_path(data))
+    claims_spec = None
+    if claims_file is not None:
+        claims_spec = DataSpec(data_path(claims_file), claims_sheet, decimal=spec.decimal, date_order=spec.date_order)
+    draft = Draft(spec, columns, claims_spec)
+    content = draft.to_yaml().encode()
+    log.info("%s", "\n".join(draft.summary))
+    warn(notice for notice in draft.notices if notice.code != "rows-set-aside")
+    return content
+
+
+def _write_with_schema(files: Mapping[Path, bytes]) -> None:
+    """Write the files, and the config's JSON Schema unless it exists. Each config starts with a link to the schema."""
+    from ratefit.config.json_schema import FILE_NAME
+
+    if not os.path.lexists(FILE_NAME):
+        files = {Path(FILE_NAME): json.dumps(schema(), indent=1).encode() + b"\n", **files}
+    schema_link = f"# yaml-language-server: $schema={FILE_NAME}\n".encode()
+    for path, content in files.items():
+        with atomic_write(path) as temporary:
+            temporary.write_bytes(schema_link + content if path.suffix == ".yaml" else content)
+
+
 def schema() -> dict[str, Any]:
-    """The JSON Schema of a config."""
+    """Return the JSON Schema of a config."""
     from ratefit.config.json_schema import config_schema
 
     return config_schema()
@@ -114,14 +155,15 @@ def fit(
     save: SaveArgument = False,
     claims_file: DataInput | None = None,
 ) -> Run:
-    """Fit the models of a config, given as a path or a mapping.
+    """Fit the models of a config, which is given as a path or a mapping.
 
-    `data` and `claims_file`, each a DataFrame or a path, replace its own.
+    `data` and `claims_file`, each a DataFrame or a path, replace those that the config names.
     """
-    folder = _folder(parsed := read_config(config), save)
+    parsed_config = read_config(config)
+    folder = _resolve_output_folder(parsed_config, save)
     with job_executor(threads, scheduler):
-        results = fit_config(parsed, DataOverrides(data, claims_file))
-    run = Run(results, parsed)
+        results = fit_config(parsed_config, DataOverrides(data, claims_file))
+    run = Run(results, parsed_config)
     warn(results.notices)
     if folder:
         remember_last_run(run.save(folder))
@@ -140,25 +182,31 @@ def anova(
     threads: int | None = None,
     scheduler: str | None = None,
 ) -> pd.DataFrame:
-    """Add a config's terms one by one, with a test of each; then, if asked, try each pair of factors.
+    """Return the analysis of deviance, in which a config's terms are added one by one with a test of each.
 
-    With `drop`, each term is tested given all the others instead.
+    With `interactions`, the interaction of each pair of factors is then tested too. With `drop`, each term is tested
+    given all the others instead.
     """
 
-    def job(config: Config, refitters: Sequence[TermRefitter]) -> pd.DataFrame | None:
-        tables = defaultdict(list)
-        for each in refitters:
-            tables[each.spec.component.value].append(anova_table(each, interactions, drop))
-        halves = {part: pd.concat(own, ignore_index=True) for part, own in tables.items()}
-        return stack_by_component(halves, bool(config.severity_models)) if halves else None
+    def analyse_peril(peril_config: Config, refitters: Sequence[TermRefitter]) -> pd.DataFrame | None:
+        """Return the table of one peril, or None if the peril has none of the models named."""
+        if not refitters:
+            return None
+        model_tables = defaultdict(list)
+        for refitter in refitters:
+            model_tables[refitter.spec.component.value].append(anova_table(refitter, interactions, drop))
+        by_component = {component: pd.concat(tables, ignore_index=True) for component, tables in model_tables.items()}
+        return stack_by_component(by_component, bool(peril_config.severity_models))
 
-    folder = _folder(parsed := read_config(config), save)
+    parsed_config = read_config(config)
+    folder = _resolve_output_folder(parsed_config, save)
+    overrides = DataOverrides(data, claims_file)
     with job_executor(threads, scheduler):
-        book, found = run_with_refitters(parsed, DataOverrides(data, claims_file), as_name_list(model), job)
-    tables = found.with_members({peril: each for peril, each in found.items() if each is not None})
-    table = tables.combine(stack_by_peril)
+        book, peril_tables = run_with_refitters(parsed_config, overrides, as_name_list(model), analyse_peril)
+    analysed = {peril: table for peril, table in peril_tables.items() if table is not None}
+    table = peril_tables.with_members(analysed).combine(stack_by_peril)
     if folder:
-        _keep(folder, {"anova.csv": csv_bytes(table)}, book)
+        _save_config_files(folder, {"anova.csv": csv_bytes(table)}, book)
         table.attrs["folder"] = str(folder)
     return table
 
@@ -175,64 +223,89 @@ def select(
     threads: int | None = None,
     scheduler: str | None = None,
 ) -> SelectionResult:
-    """Backward elimination for the mean, then forward selection for the dispersion, by `aic` or `sbc`.
+    """Select terms stepwise by `aic` or `sbc`: backward elimination for the mean, then forward for the dispersion.
 
-    With `interactions`, it keeps every term instead, and adds to the mean the pairs that earn their place.
+    With `interactions`, every term is kept instead, and the two-way interactions that improve the criterion are added
+    to the mean. The result has `steps`, `trials`, and a `config` that is ready to fit.
     """
 
-    def job(config: Config, refitters: Sequence[TermRefitter]) -> SelectionResult:
-        return select_terms(refitters, by, config, interactions)
+    def select_for_peril(peril_config: Config, refitters: Sequence[TermRefitter]) -> SelectionResult:
+        return select_terms(refitters, by, peril_config, interactions)
 
-    folder = _folder(parsed := read_config(config), save)
+    parsed_config = read_config(config)
+    folder = _resolve_output_folder(parsed_config, save)
+    overrides = DataOverrides(data, claims_file)
     with job_executor(threads, scheduler):
-        book, found = run_with_refitters(parsed, DataOverrides(data, claims_file), as_name_list(model), job)
-    selected = found.combine(lambda perils: combine_peril_selections(book.config, perils))
-    selected = selected._replace(config=json.loads(json.dumps(selected.config)))  # no two keys share a mapping
-    keys = selected.config
-    named = [
-        (section, key, start, os.path.expanduser(section[key])) for section, key, start in _files(keys, parsed, book)
-    ]
+        book, peril_selections = run_with_refitters(parsed_config, overrides, as_name_list(model), select_for_peril)
+    selection = peril_selections.combine(lambda selections: combine_peril_selections(book.config, selections))
+    # After this deep copy no two keys share a mapping, so each can be edited alone.
+    settings = json.loads(json.dumps(selection.config))
+    selection = selection._replace(config=settings)
+    references = list(_file_references(settings, parsed_config, book))
     if folder:
-        for section, key, start, path in named:
-            section[key] = path if os.path.isabs(path) else posixpath.normpath(f"{relative_path(start, folder)}/{path}")
-        text = yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100)
-        files = {"selection.csv": csv_bytes(selected.steps), "selection_trials.csv": csv_bytes(selected.trials)}
-        command = "ratefit select --interactions" if interactions else "ratefit select"
-        files["selected.yaml"] = f"# The terms that `{command}` chose by {by.upper()}.\n{text}".encode()
-        _keep(folder, files, book)
-        selected.steps.attrs["folder"] = str(folder)
-    for spec in parsed.models:
-        keys["models"].get(spec.name, {})["family"] = spec.family
-    for section, key, start, path in named:
-        section[key] = str((start / path).absolute())
-    return selected
+        # The saved config names its files from its own folder.
+        for section, key, base_folder, path in references:
+            section[key] = _rebase_path(path, base_folder, folder)
+        _save_config_files(folder, _selection_files(selection, by, interactions), book)
+        selection.steps.attrs["folder"] = str(folder)
+    # The returned config has the families as objects, which may be the user's own, and its files by absolute paths.
+    for spec in parsed_config.models:
+        if spec.name in settings["models"]:
+            settings["models"][spec.name]["family"] = spec.family
+    for section, key, base_folder, path in references:
+        section[key] = str((base_folder / path).absolute())
+    return selection
 
 
-def _files(keys: dict[str, Any], parsed: Config, book: TrainingData) -> Iterator[tuple[dict[str, Any], str, Path]]:
-    """Each key that names a file, with its section and what it is relative to."""
+def _file_references(settings: dict[str, Any], config: Config, book: TrainingData) -> Iterator[_FileReference]:
+    """Yield each place where the settings name a file: the data, the claims, and any files of groups."""
+
+    def reference(section: dict[str, Any], key: str, base_folder: Path) -> _FileReference:
+        return _FileReference(section, key, base_folder, os.path.expanduser(section[key]))
+
     if book.extract.paths:
-        yield keys["data"], "path", book.config.data.folder
+        yield reference(settings["data"], "path", book.config.data.folder)
     if book.config.claims_data and book.claims and book.claims.extract.paths:
-        yield keys["claims"], "path", book.config.claims_data.folder
-    for section in (keys, *keys.get("perils", {}).get("models", {}).values()):
+        yield reference(settings["claims"], "path", book.config.claims_data.folder)
+    peril_sections = settings.get("perils", {}).get("models", {}).values()
+    for section in (settings, *peril_sections):
         for variable in section.get("variables", {}).values():
             if isinstance(variable.get("groups"), str) and variable["groups"] != AUTO:
-                yield variable, "groups", parsed.data.folder
+                yield reference(variable, "groups", config.data.folder)
 
 
-def _folder(config: Config, save: SaveArgument) -> Path | None:
-    """Settled before the work, so that a folder which cannot be used costs nothing."""
-    return (
-        None
-        if not save
-        else Path(save).expanduser()
-        if isinstance(save, str | os.PathLike)
-        else config_output_folder(config)
-    )
+def _rebase_path(path: str, old_folder: Path, new_folder: Path) -> str:
+    """Return a path that starts from `old_folder` as one that starts from `new_folder`. An absolute path stays."""
+    if os.path.isabs(path):
+        return path
+    return posixpath.normpath(f"{relative_path(old_folder, new_folder)}/{path}")
 
 
-def _keep(folder: Path, files: dict[str, bytes], training: TrainingData) -> None:
+def _selection_files(selection: SelectionResult, criterion: str, interactions: bool) -> dict[str, bytes]:
+    """Return the three files that `ratefit select` saves, by their names."""
+    command = "ratefit select --interactions" if interactions else "ratefit select"
+    text = yaml.safe_dump(selection.config, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100)
+    return {
+        "selection.csv": csv_bytes(selection.steps),
+        "selection_trials.csv": csv_bytes(selection.trials),
+        "selected.yaml": f"# The terms that `{command}` chose by {criterion.upper()}.\n{text}".encode(),
+    }
+
+
+def _resolve_output_folder(config: Config, save: SaveArgument) -> Path | None:
+    """Return the folder that `save` asks for, or None if nothing is to be saved.
+
+    Call this before the work, so that no time is lost if the folder cannot be used.
+    """
+    if not save:
+        return None
+    if isinstance(save, str | os.PathLike):
+        return Path(save).expanduser()
+    return config_output_folder(config)
+
+
+def _save_config_files(folder: Path, files: dict[str, bytes], training: TrainingData) -> None:
+    """Save files that depend on the config and its data, but not on a fitted run."""
     config = training.config
-    add_from_config(
-        folder, add_byte_order_marks(files, config.settings.get("csv_bom")), config.origin.path, training.basis
-    )
+    contents = add_byte_order_marks(files, config.settings.get("csv_bom"))
+    add_from_config(folder, contents, config.origin.path, training.basis)

@@ -1,1 +1,1 @@
-"""The public `Run`: of one pair of frequency and severity, or of a book with perils."""
+"""This package holds the public `Run`, the pipeline of a fit, and the jobs that a run does for each of its perils."""

@@ -1,7 +1,6 @@
-"""A run's bonus-malus tables and ladders."""
+"""Compute a run's bonus-malus tables, and price its bonus-malus scales, for each peril."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from operator import itemgetter
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
@@ -18,51 +17,68 @@ from ratefit.tariff.model_choice import select_and_log_tariffs
 
 
 def run_bonus_malus_table(
-    results: RunResults, years: int, claims: int, names: Sequence[str], classes: Mapping[str, object], save: bool
+    results: RunResults, years: int, claims: int, model_names: Sequence[str], classes: Mapping[str, object], save: bool
 ) -> pd.DataFrame:
-    """Return the premium indices of each peril. A peril passes over the classes of variables that only others have."""
-    listed = {name: each if isinstance(each, list | tuple) else [each] for name, each in classes.items()}
-    everyones = {name for peril in results.perils.values() for name in _variables(peril)}
+    """Return the premium indices of each peril, by years observed and claims made.
 
-    def of_peril(peril: PerilResults, own_names: list[str]) -> pd.DataFrame:
-        others = everyones - _variables(peril)
-        wanted = {name: list(map(str, each)) for name, each in listed.items() if name not in others}
-        run = correct_for_experience_rating(peril, "classes")
-        records, own_names = run.provenance.read_dataset, check_frequency_names(peril, own_names)
-        table = tabulate_bonus_malus(run.tariffs, run.table("premiums"), records, years, claims, own_names, wanted)
+    `classes` chooses risk classes, with a value or a list of levels for some variables. A peril ignores the variables
+    that only other perils have.
+    """
+    values_by_variable = {name: _as_texts(values) for name, values in classes.items()}
+    book_variables = {name for peril in results.perils.values() for name in _variable_names(peril)}
+
+    def tabulate_peril(peril: PerilResults, names: list[str]) -> pd.DataFrame:
+        """Return the table of one peril, and save it in that peril's folder."""
+        ignored = book_variables - _variable_names(peril)
+        peril_classes = {name: values for name, values in values_by_variable.items() if name not in ignored}
+        corrected = correct_for_experience_rating(peril, "classes")
+        read_dataset = corrected.provenance.read_dataset
+        names = check_frequency_names(peril, names)
+        premiums = corrected.table("premiums")
+        table = tabulate_bonus_malus(corrected.tariffs, premiums, read_dataset, years, claims, names, peril_classes)
         peril.save_tables({"bonus_malus": table}, save)
         return table
 
-    def of_book(tables: ByPeril[pd.DataFrame]) -> pd.DataFrame:
+    def combine_perils(tables: ByPeril[pd.DataFrame]) -> pd.DataFrame:
         table = stack_by_peril(tables)
-        figures = list(table.loc[:, "years":"premium"].columns)
-        table = table[[*table.columns.drop([*figures, "peril"]), *figures, "peril"]]
+        # The perils may have different variables, and all of those must stand before the figures.
+        last_columns = [*table.loc[:, "years":"premium"].columns, "peril"]
+        table = table[[*table.columns.drop(last_columns), *last_columns]]
         results.save_tables({"bonus_malus": table}, save)
         return table
 
-    return on_each_peril(results, names, of_peril).combine(of_book)
+    return on_each_peril(results, model_names, tabulate_peril).combine(combine_perils)
 
 
 def run_bonus_malus_scale(
-    results: RunResults, rules: TransitionRules, start: int | None, names: Sequence[str], save: bool
+    results: RunResults, rules: TransitionRules, start: int | None, model_names: Sequence[str], save: bool
 ) -> BonusMalusScale:
-    """Return the relativities and measures of a ladder, for each peril."""
+    """Return the relativities and measures of a bonus-malus scale, for each peril. `start` is the entry level."""
 
-    def kept(owner: RunResults, tables: Iterable[pd.DataFrame]) -> BonusMalusScale:
-        return BonusMalusScale(*owner.store_for_report(dict(zip(SCALE_TABLES, tables, strict=True)), save))
+    def store(owner: RunResults, scale: BonusMalusScale) -> BonusMalusScale:
+        return BonusMalusScale(*owner.store_for_report(dict(zip(SCALE_TABLES, scale, strict=True)), save))
 
-    def of_peril(peril: PerilResults, own_names: list[str]) -> BonusMalusScale:
-        run = correct_for_experience_rating(peril, "classes")
-        chosen = select_and_log_tariffs(
-            run.tariffs, check_frequency_names(peril, own_names), run.declared_model, risk_level=True
+    def price_peril(peril: PerilResults, names: list[str]) -> BonusMalusScale:
+        corrected = correct_for_experience_rating(peril, "classes")
+        names = check_frequency_names(peril, names)
+        selected = select_and_log_tariffs(corrected.tariffs, names, corrected.declared_model, risk_level=True)
+        return store(peril, price_scales(corrected.tariffs, selected, corrected.table("premiums"), rules, start))
+
+    def combine_perils(scales: ByPeril[BonusMalusScale]) -> BonusMalusScale:
+        stacked = BonusMalusScale(
+            levels=stack_by_peril(scales.map(lambda scale: scale.levels)),
+            measures=stack_by_peril(scales.map(lambda scale: scale.measures)),
+            drift=stack_by_peril(scales.map(lambda scale: scale.drift)),
         )
-        return kept(peril, price_scales(run.tariffs, chosen, run.table("premiums"), rules, start))
+        return store(results, stacked)
 
-    def of_book(scales: ByPeril[BonusMalusScale]) -> BonusMalusScale:
-        return kept(results, (stack_by_peril(scales.map(itemgetter(at))) for at in range(len(SCALE_TABLES))))
-
-    return on_each_peril(results, names, of_peril).combine(of_book)
+    return on_each_peril(results, model_names, price_peril).combine(combine_perils)
 
 
-def _variables(peril: PerilResults) -> set[str]:
+def _as_texts(values: object) -> list[str]:
+    """Return one value, or a list or tuple of values, as a list of texts."""
+    return [str(value) for value in values] if isinstance(values, list | tuple) else [str(values)]
+
+
+def _variable_names(peril: PerilResults) -> set[str]:
     return {name for tariff in peril.tariffs.values() for name in tariff.variables}

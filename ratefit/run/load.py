@@ -1,4 +1,4 @@
-"""A `Run` for what a fit left behind."""
+"""Open a saved run, a model file or a rating plan as a `Run`. Both functions here are public."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -19,16 +19,21 @@ def load(
     data: pd.DataFrame | None = None,
     claims_file: pd.DataFrame | None = None,
 ) -> Run:
-    """Open a run folder, the run of a config, or by default the last run that was fitted and saved from here.
+    """Open a run folder, the run of a config, or by default the last run that was saved from the working directory.
 
-    `families` gives again any mixing laws of your own, and `data` and `claims_file` the DataFrames of the fit.
+    A saved run holds neither code nor records. So pass any mixing laws of your own again as `families`, and if the
+    fit was given DataFrames, pass those again as `data` and `claims_file`.
     """
-    results = open_results(find_run(None if folder is None else Path(folder).expanduser()), families)
-    for each in (results, *results.perils.values()):
-        each.frames = DataOverrides(data, claims_file)
+    path = None if folder is None else Path(folder).expanduser()
+    results = open_results(find_run(path), families)
+    for book_or_peril in (results, *results.perils.values()):
+        book_or_peril.frames = DataOverrides(data, claims_file)
     return Run(results)
 
 
 def load_model(file: PathArgument, *, families: Iterable[Family] = ()) -> Run:
-    """Open one file of a run's `models` folder, or an export's `plan.json`, on its own, to predict with."""
+    """Open one file of a run's `models` folder, or an export's `plan.json`, on its own.
+
+    The result can only predict, measure the rate impact on a file, or export without rounding.
+    """
     return Run(open_model(Path(file).expanduser(), families))

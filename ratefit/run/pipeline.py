@@ -1,10 +1,13 @@
-"""The jobs that start from a config: the records, each half of the premium, and with perils all that for each."""
+"""Do the jobs that start from a config: a fit, and the refits of `anova` and `select`.
+
+A fit reads the records, fits and reviews the frequency models and then any severity models, combines the two into
+premiums, and tabulates the risk classes. For a book that is split into perils, it does all that for each peril.
+"""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from ratefit.analysis.batch_checks import component_check_failures, premium_check_failures
 from ratefit.analysis.diagnostics.drivers import tariff_drivers
@@ -12,16 +15,17 @@ from ratefit.analysis.premium import combine_components
 from ratefit.analysis.review import ComponentReview, build_models, class_tables, fit_models, review_tariffs, timed
 from ratefit.analysis.selection.binning import apply_auto_binning
 from ratefit.analysis.selection.refit import TermRefitter
-from ratefit.component import Component
 from ratefit.config.spec import Config, ModelSpec
 from ratefit.data.by_peril import ByPeril
 from ratefit.data.claims.severity_records import book_cost_account, cost_table, severity_dataset
 from ratefit.data.dataset import Dataset
+from ratefit.data.read_plan import ReadPlan
 from ratefit.datasets.perils import for_each_peril
-from ratefit.datasets.run_record import DriverRecord, SeverityRecord
+from ratefit.datasets.run_record import DriverRecord, RunRecord, SeverityRecord
 from ratefit.datasets.sources import DataOverrides
 from ratefit.datasets.training import DataSources, TrainingData
 from ratefit.errors import RatefitError
+from ratefit.glm.model import Model
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
 from ratefit.messages import naming_peril
@@ -31,160 +35,248 @@ from ratefit.parallel.partitions import PartitionLoader
 from ratefit.rating.peril_totals import total_premiums_table
 from ratefit.store.results import BookResults, PerilResults, RunResults
 from ratefit.store.run_output import new_run_record
-from ratefit.tariff.fitted import FittedTariff
+from ratefit.tariff.fitted import ClaimCost, FittedTariff
 from ratefit.tariff.model_choice import check_model_name, model_notices, select_tariff, select_tariff_or_fallback
 
 T = TypeVar("T")
 
+_MAX_OVERDISPERSION = 2  # The selected model gets warnings if the data vary more than this many times as it allows.
 
-def fit_config(config: Config, given: DataOverrides) -> RunResults:
-    started, opened = time.perf_counter(), DataSources(config, given)
-    with job_executor() as workers:
-        book = opened.read(workers.load)
+
+class _ComponentInput(NamedTuple):
+    """The models that a config declares for the frequency or for the severity, and the records to fit them to."""
+
+    specs: Sequence[ModelSpec]
+    dataset: Dataset
+
+
+class _ComponentFit(NamedTuple):
+    """The reviewed fits of the frequency or of the severity."""
+
+    review: ComponentReview
+    likelihood_dataset: Dataset  # gives the same sums as the records that were fitted, from what may be fewer rows
+
+
+def fit_config(config: Config, overrides: DataOverrides) -> RunResults:
+    """Read a config's records, fit all its models, and return the results without saving them."""
+    start_time = time.perf_counter()
+    sources = DataSources(config, overrides)
+    with job_executor() as executor:
+        book = sources.read(executor.load)
         if book.config.peril_config:
-            return _of_perils(book, given, workers.load)
-        return _fitted(apply_auto_binning(book), given, {"reading": time.perf_counter() - started})
+            return _fit_book(book, overrides, executor.load)
+        training = apply_auto_binning(book)
+        return _fit_peril(training, overrides, timings={"reading": time.perf_counter() - start_time})
 
 
 def run_with_refitters(
-    config: Config, given: DataOverrides, names: Sequence[str], job: Callable[[Config, Sequence[TermRefitter]], T]
+    config: Config,
+    overrides: DataOverrides,
+    model_names: Sequence[str],
+    job: Callable[[Config, Sequence[TermRefitter]], T],
 ) -> tuple[TrainingData, ByPeril[T]]:
-    """Return the book, and for each peril the result of a job on the models named, or else on all."""
+    """Read a config's records, and return them with the result of a job for each peril.
 
-    def done(training: TrainingData, told: Sequence[Notice]) -> T:
-        own, refitters = (training := apply_auto_binning(training)).config, []
-        for specs, dataset in _halves(training):
-            by_name = {spec.name: spec for spec in specs}
-            chosen = [by_name[name] for name in dict.fromkeys(names or by_name) if name in by_name]
-            models = build_models(chosen, training.variables, dataset)  # a fault stops the job before any fit
-            workspace = Workspace.for_models(dataset, models, again=True)
-            refitters += [TermRefitter(spec, training.variables, workspace) for spec in chosen]
-        warn(each for each in training.notices if each not in told)
-        return job(own, refitters)
+    The job is given the peril's config, and a refitter for each model that is named, or for all if none is named.
+    """
 
-    def of_peril(training: TrainingData) -> T:
+    def run_job(training: TrainingData, already_logged: Sequence[Notice]) -> T:
+        training = apply_auto_binning(training)
+        refitters = _build_refitters(training, model_names)
+        warn(data_notice for data_notice in training.notices if data_notice not in already_logged)
+        return job(training.config, refitters)
+
+    def run_job_on_peril(training: TrainingData) -> T:
         with naming_peril(training.config.roles.peril, raising=False):
-            return done(training, book.notices)
+            return run_job(training, already_logged=book.notices)
 
-    with job_executor() as workers:
-        book = DataSources(config, given).read(workers.load)
-        configs = (
-            list(map(config.peril_config, book.claims.claims_table.perils))
-            if config.peril_config and book.claims
-            else [config]
-        )
-        for name in names:
-            check_model_name(name, dict.fromkeys(spec.name for each in configs for spec in each.all_models), "config")
+    with job_executor() as executor:
+        book = DataSources(config, overrides).read(executor.load)
+        _check_model_names(model_names, config, book)
         if not config.peril_config:
-            return book, ByPeril.from_unsplit_book(done(book, ()))
+            return book, ByPeril.from_unsplit_book(run_job(book, already_logged=()))
         warn(book.notices)
-        return book, ByPeril(for_each_peril(book, given, workers.load, of_peril))
+        return book, ByPeril(for_each_peril(book, overrides, executor.load, run_job_on_peril))
 
 
-def _halves(training: TrainingData) -> list[tuple[Sequence[ModelSpec], Dataset]]:
-    config, policies = training.config, training.dataset
-    return [
-        (config.models, policies),
-        *([(config.severity_models, severity_dataset(policies, config.cap))] if config.severity_models else []),
-    ]
+def _check_model_names(model_names: Sequence[str], config: Config, book: TrainingData) -> None:
+    """Raise if a name is not that of a model in the config, for any peril."""
+    configs = [config]
+    if config.peril_config and book.claims:
+        configs = [config.peril_config(peril) for peril in book.claims.claims_table.perils]
+    declared_names = dict.fromkeys(spec.name for peril_config in configs for spec in peril_config.all_models)
+    for name in model_names:
+        check_model_name(name, declared_names, "config")
 
 
-def _fitted(training: TrainingData, given: DataOverrides, seconds: dict[str, float]) -> PerilResults:
-    config, policies, terms = training.config, training.dataset, training.variables
-    halves = _halves(training)
-    models = [build_models(specs, terms, dataset) for specs, dataset in halves]  # a fault stops the job before any fit
-    reviews: list[ComponentReview] = []
-    for (specs, dataset), own in zip(halves, models, strict=True):
-        fits = fit_models(specs, own, workspace := Workspace.for_models(dataset, own), seconds)
-        unreviewed = [FittedTariff.from_model(each, config.average_cost, config.rebalance) for each in fits]
-        dataset = workspace.likelihood_dataset  # the same sums, from what may be fewer rows
-        del workspace
-        with timed(seconds, "severity tables" if reviews else "tables"):
-            reviews.append(review_tariffs(unreviewed, terms, dataset))
-        if dataset.roles.component is Component.FREQUENCY:
-            policies = dataset
-    failures = [
-        line
-        for (_, dataset), own in zip(halves, reviews, strict=True)
-        for line in component_check_failures(config.checks, own, dataset)
-    ]
-    tariffs, tables, record = reviews[0].tariffs, reviews[0].tables, new_run_record(training)
-    notices = [*training.notices, *config.notices, *_warnings(reviews[0], config.settings.get("tariff"))]
+def _build_refitters(training: TrainingData, model_names: Sequence[str]) -> list[TermRefitter]:
+    """Return a refitter for each of the named models that this peril has, or for all its models if none is named."""
+    refitters = []
+    for specs, dataset in _component_inputs(training):
+        spec_by_name = {spec.name: spec for spec in specs}
+        named_specs = [
+            spec_by_name[name] for name in dict.fromkeys(model_names or spec_by_name) if name in spec_by_name
+        ]
+        # Building the models here lets a fault in any of them stop the job before the first fit.
+        models = build_models(named_specs, training.variables, dataset)
+        workspace = Workspace.for_models(dataset, models, again=True)
+        refitters += [TermRefitter(spec, training.variables, workspace) for spec in named_specs]
+    return refitters
+
+
+def _component_inputs(training: TrainingData) -> list[_ComponentInput]:
+    """Return the input of the frequency, and then that of the severity if the config has one."""
+    config = training.config
+    inputs = [_ComponentInput(config.models, training.dataset)]
     if config.severity_models:
-        claims = halves[1][1]
-        tariffs, costs, own_tables, own_warnings = combine_components(
-            training, reviews[0], reviews[1], claims.cost_account
+        inputs.append(_ComponentInput(config.severity_models, severity_dataset(training.dataset, config.cap)))
+    return inputs
+
+
+def _fit_peril(training: TrainingData, overrides: DataOverrides, timings: dict[str, float]) -> PerilResults:
+    """Fit and review all the models of one peril. The seconds that each step takes are added to `timings`."""
+    config = training.config
+    inputs = _component_inputs(training)
+    # All models are built first, so that a fault in any of them stops the job before the first fit.
+    models = [build_models(specs, training.variables, dataset) for specs, dataset in inputs]
+    frequency, policies = _fit_component(training, inputs[0], models[0], timings, "tables")
+    severity = None
+    if config.severity_models:
+        severity = _fit_component(training, inputs[1], models[1], timings, "severity tables").review
+
+    tariffs, tables = frequency.tariffs, frequency.tables
+    record = new_run_record(training)
+    failures = component_check_failures(config.checks, frequency, training.dataset)
+    notices = [*training.notices, *config.notices, *_component_notices(frequency, config.settings.get("tariff"))]
+    if severity is not None:
+        claims = inputs[1].dataset
+        failures += component_check_failures(config.checks, severity, claims)
+        tariffs, costs, cost_tables, premium_notices = combine_components(
+            training, frequency, severity, claims.cost_account
         )
-        tables |= own_tables
-        notices += [*_warnings(reviews[1], config.severity_tariff), *own_warnings]
+        tables |= cost_tables
+        notices += [*_component_notices(severity, config.severity_tariff), *premium_notices]
         failures += premium_check_failures(config.checks, tariffs.values())
-        loads: dict[str, Any] = {name: {key: each.load for key, each in own.items()} for name, own in costs.items()}
-        record = record.with_fields(severity=SeverityRecord(records_digest=claims.digest, loads=loads))
-    with timed(seconds, "classes"):
-        tables |= class_tables(list(tariffs.values()), reviews[0].groups, policies)
-    if (priced := select_tariff_or_fallback(tariffs, config.settings.get("tariff"))).has_premiums:
-        record = record.with_fields(
-            drivers=[
-                DriverRecord(term=each.term, spread=each.spread, low=each.low, high=each.high)
-                for each in tariff_drivers(priced, policies)
-            ]
-        )
-    notices = [replace(each, peril=config.roles.peril) for each in (*notices, *failures)]
+        record = record.with_fields(severity=_severity_record(claims, costs))
+
+    with timed(timings, "classes"):
+        tables |= class_tables(list(tariffs.values()), frequency.groups, policies)
+    record = _with_drivers(record, select_tariff_or_fallback(tariffs, config.settings.get("tariff")), policies)
+    notices = [replace(fit_notice, peril=config.roles.peril) for fit_notice in (*notices, *failures)]
     record = record.with_notices([*notices, *config.notice_policy.failures(notices)], config.notice_policy)
-    severities = reviews[1].tariffs if config.severity_models else {}
     return PerilResults(
-        record.with_fields(timings=seconds), tables, frames=given.frames, tariffs=tariffs, severities=severities
+        record.with_fields(timings=timings),
+        tables,
+        frames=overrides.frames,
+        tariffs=tariffs,
+        severities={} if severity is None else severity.tariffs,
     )
 
 
-def _warnings(half: ComponentReview, declared: str | None) -> Iterator[Notice]:
-    yield from model_notices(tariff.model for tariff in half.tariffs.values())
-    with suppress(RatefitError):  # the models' own warnings say why none can price
-        chosen, _, passed_over = select_tariff(half.tariffs, declared)
-        yield from passed_over
-        found = chosen.model.statistics
-        if found.excess_variance > 2 or (chosen.model.family.sensitive_to_large_values and found.pearson_scale > 2):
-            yield from (doubt.for_model(chosen.name) for doubt in _scatter(chosen.model) if doubt)
+def _fit_component(
+    training: TrainingData,
+    component: _ComponentInput,
+    models: Sequence[Model],
+    timings: dict[str, float],
+    review_step: str,
+) -> _ComponentFit:
+    """Fit the models of the frequency or of the severity, and review them. The review is timed as `review_step`."""
+    config = training.config
+    workspace = Workspace.for_models(component.dataset, models)
+    fits = fit_models(component.specs, models, workspace, timings)
+    tariffs = [FittedTariff.from_model(fit, config.average_cost, config.rebalance) for fit in fits]
+    likelihood_dataset = workspace.likelihood_dataset
+    del workspace  # This frees what the fits cached, before the review needs memory of its own.
+    with timed(timings, review_step):
+        return _ComponentFit(review_tariffs(tariffs, training.variables, likelihood_dataset), likelihood_dataset)
 
 
-def _scatter(model: FittedModel) -> Iterator[Notice | None]:
-    yield model.understated_errors_notice("its standard errors")
-    if (
-        model.family.sensitive_to_large_values
-        and not model.statistics.capped
-        and len(model.layouts["mean"].effects) > 1
-    ):
+def _severity_record(claims: Dataset, costs: Mapping[str, Mapping[str, ClaimCost]]) -> SeverityRecord:
+    """Return the severity's entry in `run.json`, with a load for each pair of a severity and a frequency model."""
+    loads: dict[str, Any] = {}
+    for severity_name, cost_by_frequency in costs.items():
+        loads[severity_name] = {frequency_name: cost.load for frequency_name, cost in cost_by_frequency.items()}
+    return SeverityRecord(records_digest=claims.digest, loads=loads)
+
+
+def _with_drivers(record: RunRecord, selected: FittedTariff, policies: Dataset) -> RunRecord:
+    """Return the record with how widely each term spreads the selected tariff's premiums, if it has premiums."""
+    if not selected.has_premiums:
+        return record
+    drivers = [
+        DriverRecord(term=driver.term, spread=driver.spread, low=driver.low, high=driver.high)
+        for driver in tariff_drivers(selected, policies)
+    ]
+    return record.with_fields(drivers=drivers)
+
+
+def _component_notices(review: ComponentReview, declared_model: str | None) -> Iterator[Notice]:
+    """Yield the notices of each model of one component, and then those on the choice of its selected model."""
+    yield from model_notices(tariff.model for tariff in review.tariffs.values())
+    try:
+        selected, _, selection_notices = select_tariff(review.tariffs, declared_model)
+    except RatefitError:
+        return  # The models' own notices already say why none can price.
+    yield from selection_notices
+    if _is_strongly_overdispersed(selected.model):
+        for model_notice in _overdispersion_notices(selected.model):
+            yield model_notice.for_model(selected.name)
+
+
+def _is_strongly_overdispersed(model: FittedModel) -> bool:
+    statistics = model.statistics
+    if statistics.excess_variance > _MAX_OVERDISPERSION:
+        return True
+    return model.family.sensitive_to_large_values and statistics.pearson_scale > _MAX_OVERDISPERSION
+
+
+def _overdispersion_notices(model: FittedModel) -> Iterator[Notice]:
+    """Yield warnings of what strong overdispersion may do to a model's standard errors and relativities."""
+    if understated_errors := model.understated_errors_notice("its standard errors"):
+        yield understated_errors
+    has_terms = len(model.layouts["mean"].effects) > 1  # The first effect is the intercept.
+    if model.family.sensitive_to_large_values and not model.statistics.capped and has_terms:
         yield notice(
-            "heavy-tail", "with so heavy a tail, a few claims may set its relativities. Set a `cap` under `severity`."
+            "heavy-tail",
+            "the claim amounts have so heavy a tail that a few large claims may determine its relativities. "
+            "Set a `cap` under `severity`.",
         )
     if model.is_panel and model.shrinkage:
-        yield (
-            notice(
-                "scatter-within-policy",
-                "the counts scatter too much within a policy, so a term that changes within policies may follow noise. "
-                "Check it with `validate` against a slope or fewer levels.",
-            )
+        yield notice(
+            "scatter-within-policy",
+            "the claim counts are overdispersed within a policy, so a term that varies within policies may be fitting "
+            "noise. Use `validate` to compare that term with a straight line or with fewer levels.",
         )
 
 
-def _of_perils(book: TrainingData, given: DataOverrides, load: PartitionLoader) -> RunResults:
-    """Only each peril's results and its plan are kept, so the records of one are gone before the next is read."""
-    done = for_each_peril(
-        book, given, load, lambda own: (_fitted(ready := apply_auto_binning(own), given, {}), ready.plan)
-    )
-    perils = {name: results for name, (results, _) in done.items()}
-    policy = book.config.notice_policy
-    notices = [*book.notices, *policy.failures(book.notices)]
-    shared = distinct_messages(notices)
+def _fit_book(book: TrainingData, overrides: DataOverrides, load: PartitionLoader) -> BookResults:
+    """Fit each peril of a book in turn, and return their results with the book's totals.
+
+    Only a peril's results and its read plan are kept, so its records are freed before those of the next are read.
+    """
+
+    def fit_one_peril(training: TrainingData) -> tuple[PerilResults, ReadPlan]:
+        training = apply_auto_binning(training)
+        return _fit_peril(training, overrides, timings={}), training.plan
+
+    fits = for_each_peril(book, overrides, load, fit_one_peril)
+    perils = {name: results for name, (results, _) in fits.items()}
+    read_plans = {name: read_plan for name, (_, read_plan) in fits.items()}
+    record = new_run_record(book).with_fields(perils=list(perils))
+    record = record.with_notices(_book_notices(book, perils), book.config.notice_policy)
+    tariffs = {name: results.selected_tariff for name, results in perils.items()}
+    premiums = total_premiums_table(book, tariffs, read_plans, load)
+    peril_costs = [results.tables["cost"] for results in perils.values()]
+    cost = cost_table(book_cost_account(book.dataset.cost_account, peril_costs))
+    return BookResults(record, {"premiums": premiums, "cost": cost}, frames=overrides.frames, members=perils)
+
+
+def _book_notices(book: TrainingData, perils: Mapping[str, PerilResults]) -> list[Notice]:
+    """Return the notices on the whole book's data, and then each peril's notices that do not repeat one of those."""
+    notices = [*book.notices, *book.config.notice_policy.failures(book.notices)]
+    book_messages = distinct_messages(notices)
     for name, results in perils.items():
-        notices += [each.for_peril(name) for each in results.notices if each.message not in shared]
-    record = new_run_record(book).with_fields(perils=list(perils)).with_notices(notices, policy)
-    tariffs, plans = (
-        {name: each.selected_tariff for name, each in perils.items()},
-        {name: plan for name, (_, plan) in done.items()},
-    )
-    tables = {"premiums": total_premiums_table(book, tariffs, plans, load)}
-    tables["cost"] = cost_table(
-        book_cost_account(book.dataset.cost_account, [each.tables["cost"] for each in perils.values()])
-    )
-    return BookResults(record, tables, frames=given.frames, members=perils)
+        for peril_notice in results.notices:
+            if peril_notice.message not in book_messages:
+                notices.append(peril_notice.for_peril(name))
+    return notices

@@ -1,6 +1,7 @@
-"""Which of a run's models price, for each peril."""
+"""Build the rating plans that price for a run, from the selected or the named models of each peril."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from ratefit.analysis.components import FREQUENCY, SEVERITY, model_names_by_component
 from ratefit.data.by_peril import ByPeril
@@ -16,52 +17,76 @@ from ratefit.tariff.fitted import FittedPlan, FittedTariff
 from ratefit.tariff.model_choice import check_model_name, check_premiums, model_notices, select_and_log_tariffs
 
 
-def select_plans(results: RunResults, names: Sequence[str], risk_level: bool = False) -> list[FittedPlan]:
-    """Return what prices under each model named, or else under the run's `tariff`.
+class _NamedTariff(NamedTuple):
+    """A tariff with the name that outputs give it: "nbi", or "nbi x gamma" if the user named the severity model."""
 
-    A peril that lacks a model that is named takes its own `tariff`. `risk_level` asks for models that rate experience.
+    name: str
+    tariff: FittedTariff
+
+
+def select_plans(results: RunResults, model_names: Sequence[str], needs_risk_level: bool = False) -> list[FittedPlan]:
+    """Return a rating plan for each model named, or else the one plan of the selected model.
+
+    A peril that lacks a named model uses its own selected model. `needs_risk_level` allows only the models that can
+    rate experience.
     """
     if isinstance(results, PlanResults):
-        for name in names:
+        for name in model_names:
             check_model_name(name, results.model_names, "plan")
         return [FittedPlan(results.plan, ByPeril({}))]
     files = results.perils.map(lambda peril: FittedFile.from_run_record(peril.stored_record))
-    if only := results.perils.unsplit_member:
+    if only_peril := results.perils.unsplit_member:
         return [
             FittedPlan.from_tariffs(name, ByPeril.from_unsplit_book(tariff), files)
-            for name, tariff in _tariffs(only, names, risk_level)
+            for name, tariff in _select_tariffs(only_peril, model_names, needs_risk_level)
         ]
-    fitted_plans = []
-    for wanted in [[check_model_name(name, all_model_names(results))] for name in names] or [[]]:
-        chosen = {}
-        for name, peril in results.perils.items():
-            with naming_peril(name):
-                (chosen[name],) = _tariffs(
-                    peril, [each for each in wanted if each in all_model_names(peril)], risk_level
-                )
-        by_peril = results.perils.with_members(chosen)
-        fitted_plans.append(
-            FittedPlan.from_tariffs(
-                joined_model_name(name for name, _ in chosen.values()), by_peril.map(lambda each: each[1]), files
-            )
-        )
-    return fitted_plans
+    if not model_names:
+        return [_select_book_plan(results, None, needs_risk_level, files)]
+    checked_names = [check_model_name(name, all_model_names(results)) for name in model_names]
+    return [_select_book_plan(results, name, needs_risk_level, files) for name in checked_names]
 
 
 def select_plan(results: RunResults, model: str | None) -> FittedPlan:
+    """Return the rating plan of one named model, or else of the selected model."""
     if not (model is None or isinstance(model, str)):
         raise RatefitError("`model` is one name here.")
     return select_plans(results, [] if model is None else [model])[0]
 
 
-def _tariffs(peril: PerilResults, names: Sequence[str], risk_level: bool) -> list[tuple[str, FittedTariff]]:
-    """Return each frequency that is named, or else the one that prices; and under it, the same of the severities."""
-    run = correct_for_experience_rating(peril, "history") if risk_level else peril
-    wanted = model_names_by_component(names, run.tariffs, run.severities)
-    severities = [name for name in wanted.get(SEVERITY, ()) if name not in run.tariffs]
-    tariffs = select_and_log_tariffs(run.tariffs, wanted.get(FREQUENCY, ()), run.declared_model, risk_level)
-    found = [(f"{each.name} x {name}", run.tariff_with_severity(each, name)) for each in tariffs for name in severities]
-    warn(model_notices(run.severities[name].model for name in severities))
-    found = found or [(each.name, each) for each in tariffs]
-    check_premiums(tariff for _, tariff in found)
-    return found
+def _select_book_plan(
+    results: RunResults, model: str | None, needs_risk_level: bool, files: ByPeril[FittedFile]
+) -> FittedPlan:
+    """Return one plan for a book of perils. A peril that lacks the named model uses its selected one."""
+    selections = {}
+    for peril_name, peril in results.perils.items():
+        names = [model] if model is not None and model in all_model_names(peril) else []
+        with naming_peril(peril_name):
+            (selections[peril_name],) = _select_tariffs(peril, names, needs_risk_level)
+    plan_name = joined_model_name(selection.name for selection in selections.values())
+    tariffs = results.perils.with_members(selections).map(lambda selection: selection.tariff)
+    return FittedPlan.from_tariffs(plan_name, tariffs, files)
+
+
+def _select_tariffs(peril: PerilResults, model_names: Sequence[str], needs_risk_level: bool) -> list[_NamedTariff]:
+    """Return a tariff for each pair of a named frequency model and a named severity model, and log their notices.
+
+    If no model of a component is named, its selected model is used. A name that both components have means the
+    frequency model.
+    """
+    if needs_risk_level:
+        peril = correct_for_experience_rating(peril, "history")
+    names_by_component = model_names_by_component(model_names, peril.tariffs, peril.severities)
+    frequency_names = names_by_component.get(FREQUENCY, ())
+    severity_names = [name for name in names_by_component.get(SEVERITY, ()) if name not in peril.tariffs]
+    tariffs = select_and_log_tariffs(peril.tariffs, frequency_names, peril.declared_model, needs_risk_level)
+    if severity_names:
+        selections = [
+            _NamedTariff(f"{tariff.name} x {severity}", peril.tariff_with_severity(tariff, severity))
+            for tariff in tariffs
+            for severity in severity_names
+        ]
+        warn(model_notices(peril.severities[name].model for name in severity_names))
+    else:
+        selections = [_NamedTariff(tariff.name, tariff) for tariff in tariffs]
+    check_premiums(selection.tariff for selection in selections)
+    return selections

@@ -1,9 +1,9 @@
-"""Pricing with a run: predictions, the impact of a change of rates, and the export."""
+"""Price with a run: write predictions, measure the rate impact, and export the rating plan."""
 
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ratefit.data.conditions import parse_conditions
 from ratefit.datasets.scoring import ScoringSource
@@ -22,49 +22,82 @@ from ratefit.store.results import PlanResults, RunResults
 from ratefit.store.run_folder import relative_path
 from ratefit.store.run_output import COST_TABLES, FIT_TABLES
 from ratefit.store.tables import csv_chunks
+from ratefit.tariff.fitted import FittedPlan
 from ratefit.wording import argument
+
+_PREDICTIONS_FILE = "predictions.csv"
+
+
+class _CurrentRun(NamedTuple):
+    """What an impact's summary records of the run that gave the current premiums. For a column, all are None."""
+
+    name: str | None = None
+    # With these two, the report can open that run again and check that it has not been refitted.
+    folder: str | None = None  # relative to the folder of the run that gives the proposed premiums
+    fit_id: str | None = None
 
 
 def predict_rows(
     results: RunResults,
     data: DataInput,
-    names: Sequence[str],
+    model_names: Sequence[str],
     history: DataInput | None,
     source: ScoringSource,
     intervals: bool,
 ) -> Predictions:
-    return Predictions(select_plans(results, names, history is not None), data, history, source, intervals)
+    """Return the predictions for the rows of `data`, which are priced in blocks as they are iterated over."""
+    plans = select_plans(results, model_names, needs_risk_level=history is not None)
+    return Predictions(plans, data, history, source, intervals)
 
 
 def predict_to_file(
     results: RunResults,
     data: DataInput,
-    names: Sequence[str],
+    model_names: Sequence[str],
     history: DataInput | None,
     source: ScoringSource,
     intervals: bool,
     output: Path | None,
     bom: bool,
 ) -> Predictions:
-    """Return predictions that have been written to `output`, or else into the run folder if that can be done."""
-    folder = results.folder
+    """Write predictions to `output`, or else into the run folder if that can be done, and return them."""
     if output is not None:
-        paths = [each for each in (data, history, source.claims) if isinstance(each, str | os.PathLike)]
-        inputs = [each.spec for each in source.provenance.sources.values()] if source.provenance else []
-        tables = [folder / f"{name}.csv" for name in (*FIT_TABLES, *COST_TABLES) if folder]
-        check_destination(output, [*inputs, *(DataSpec(os.fsdecode(each)) for each in paths)], tables)
-    predictions, name = predict_rows(results, data, names, history, source, intervals), "predictions.csv"
+        check_destination(output, _input_files(data, history, source), _fit_table_files(results))
+    predictions = predict_rows(results, data, model_names, history, source, intervals)
     progress("Writing the predictions")
-    if output is not None:
+    if output is None:
+        _save_in_run_folder(results, predictions, bom)
+    else:
         predictions.path = output
         write_predictions(output, predictions, bom or results.has_csv_bom)
-    elif folder and folder.resolve() / name not in [path.resolve() for path in predictions.extract.paths]:
-        try:
-            results.add_files({name: csv_chunks(predictions)}, bom)
-            predictions.path = folder / name
-        except RatefitError as error:
-            warn_of("predictions-not-saved", f"The predictions are not saved. {error}")
     return predictions
+
+
+def _input_files(data: DataInput, history: DataInput | None, source: ScoringSource) -> list[DataSpec]:
+    """Return the files that the fit read, and those that this prediction reads."""
+    specs = [fitted.spec for fitted in source.provenance.sources.values()] if source.provenance else []
+    for file_or_frame in (data, history, source.claims):
+        if isinstance(file_or_frame, str | os.PathLike):
+            specs.append(DataSpec(os.fsdecode(file_or_frame)))
+    return specs
+
+
+def _fit_table_files(results: RunResults) -> list[Path]:
+    if results.folder is None:
+        return []
+    return [results.folder / f"{name}.csv" for name in (*FIT_TABLES, *COST_TABLES)]
+
+
+def _save_in_run_folder(results: RunResults, predictions: Predictions, bom: bool) -> None:
+    """Write `predictions.csv`, unless there is no run folder or that file is the input. A failure is only a warning."""
+    folder = results.folder
+    if folder is None or folder.resolve() / _PREDICTIONS_FILE in [path.resolve() for path in predictions.extract.paths]:
+        return
+    try:
+        results.add_files({_PREDICTIONS_FILE: csv_chunks(predictions)}, bom)
+        predictions.path = folder / _PREDICTIONS_FILE
+    except RatefitError as error:
+        warn_of("predictions-not-saved", f"The predictions are not saved. {error}")
 
 
 def run_rate_impact(
@@ -79,46 +112,69 @@ def run_rate_impact(
     claims_file: DataInput | None,
     save: bool,
 ) -> Impact:
-    """Return the new premiums against those of a column or of another run, on `data` or else on the fitted book."""
-    if data is None and (claims_file is not None or any((reading or {}).values())):
+    """Return the rate impact of the proposed premiums, on `data` or else on the fitted book.
+
+    `against` gives the current premiums, as the name of a column or as another run.
+    """
+    if data is None:
+        _check_fitted_book_is_usable(results, reading, claims_file)
+    options.validate()
+    conditions = parse_conditions(argument("where"), where)
+    proposed = select_plan(results, model)
+    current: str | FittedPlan
+    if isinstance(against, str):
+        current = against
+        current_run = _CurrentRun()
+    else:
+        with naming_peril(argument("against_run")):
+            current = select_plan(against, None)
+        current_run = _identify_current_run(against, current, results.folder)
+    source = scoring_source(results, reading, claims_file)
+    if data is None:
+        comparison = RateComparison(fitted_book(results), proposed, current, True)
+    else:
+        comparison = RateComparison.from_file(data, source, proposed, current)
+    impact = measure_impact(comparison.where(conditions), options, by)
+    impact.summary |= {
+        "against_run": current_run.name,
+        "where": [condition.text for condition in conditions],
+        "against_folder": current_run.folder,
+        "against_fit": current_run.fit_id,
+    }
+    results.store_impact(impact, save)
+    return impact
+
+
+def _check_fitted_book_is_usable(
+    results: RunResults, reading: Mapping[str, Any] | None, claims_file: DataInput | None
+) -> None:
+    """Raise if an impact cannot be measured on the fitted book: there is none, or options for a file were given."""
+    if claims_file is not None or any((reading or {}).values()):
         raise RatefitError(
             f"{argument('claims_file')} and {argument('reading')} go with {argument('data')}. The fit's own "
             "files are read as they were."
         )
-    if data is None and results.stored_record is None:
+    if results.stored_record is None:
         raise RatefitError(
             "A model file or a rating plan on its own has no records to compare the premiums on.\n"
             f"Name a file of policies, as {argument('data')}."
         )
-    options.validate()
-    conditions, new = parse_conditions(argument("where"), where), select_plan(results, model)
-    with naming_peril(argument("against_run")):
-        old = against if isinstance(against, str) else select_plan(against, None)
-    source = scoring_source(results, reading, claims_file)
-    if data is None:
-        comparison = RateComparison(fitted_book(results), new, old, True)
-    else:
-        comparison = RateComparison.from_file(data, source, new, old)
-    found = measure_impact(comparison.where(conditions), options, by)
 
-    name = place = fit_id = None
-    if not isinstance(against, str) and not isinstance(old, str):
-        if isinstance(against, PlanResults):
-            name = str(against.file)  # two plans of one fit have the same model's name
-        elif against.folder:
-            name = against.folder.resolve().name
-        else:
-            name = old.plan.name
-        if against.folder and results.folder:
-            place, fit_id = relative_path(against.folder, results.folder), against.fit_id
-    found.summary |= {"against_run": name, "where": [each.text for each in conditions]}
-    found.summary |= {"against_folder": place, "against_fit": fit_id}
-    results.store_impact(found, save)
-    return found
+
+def _identify_current_run(current: RunResults, current_plan: FittedPlan, proposed_folder: Path | None) -> _CurrentRun:
+    """Return the name of the run that gives the current premiums, and its location if both runs are saved."""
+    if isinstance(current, PlanResults):
+        return _CurrentRun(str(current.file))  # Two plans of one fit have the same model name, but different files.
+    if current.folder is None:
+        return _CurrentRun(current_plan.plan.name)
+    name = current.folder.resolve().name
+    if proposed_folder is None:
+        return _CurrentRun(name)
+    return _CurrentRun(name, relative_path(current.folder, proposed_folder), current.fit_id)
 
 
 def export_run(results: RunResults, model: str | None, digits: int | None, output: Path | None) -> Path:
-    """Write the export, and return its folder."""
+    """Write the export, with its relativities rounded to `digits` decimals unless that is None. Return its folder."""
     from ratefit.export.folder import check_digits, export_files
 
     check_digits(digits)

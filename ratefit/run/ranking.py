@@ -1,4 +1,4 @@
-"""Ranking the models of one run, or of several."""
+"""Rank the models of one run, or of several runs on the same records."""
 
 from collections.abc import Sequence
 
@@ -13,23 +13,30 @@ from ratefit.store.results import PerilResults, RunResults
 
 
 def rank_runs(runs: Sequence[RunResults], by: str, component: Component, save: bool) -> pd.DataFrame:
-    """Return the ranking in each peril. Only that of several runs is a new table, and is saved with the first."""
-    first, *others = runs
-    if any(list(other.perils.named_perils) != list(first.perils.named_perils) for other in others):
+    """Return the ranking of one component's models by the criterion `by`, within each peril.
+
+    A ranking of several runs is saved in the first run's folder. That of one run is already there, as its comparison.
+    """
+    first_run, *other_runs = runs
+    perils = first_run.perils
+    if any(list(run.perils.named_perils) != list(perils.named_perils) for run in other_runs):
         raise RatefitError("These runs have different perils, so their likelihoods cannot be compared.")
-    tables = {}
-    for name in first.perils:
-        with naming_peril(name if first.perils.is_split else None):
-            tables[name] = compare_runs([_entry(run.perils[name], component) for run in runs], by)
-    table = first.perils.with_members(tables).combine(stack_by_peril)
-    first.save_tables({f"{component.words.table_prefix}comparison_of_runs": table}, save and bool(others))
-    return table
+    rankings = {}
+    for peril_name in perils:
+        with naming_peril(peril_name if perils.is_split else None):
+            rankings[peril_name] = compare_runs([_run_models(run.perils[peril_name], component) for run in runs], by)
+    ranking = perils.with_members(rankings).combine(stack_by_peril)
+    if other_runs:
+        first_run.save_tables({f"{component.words.table_prefix}comparison_of_runs": ranking}, save)
+    return ranking
 
 
-def _entry(peril: PerilResults, component: Component) -> RunModels:
-    name, record = str(peril.folder), peril.record
+def _run_models(peril: PerilResults, component: Component) -> RunModels:
+    """Return the models of one component, with the digest of the records that they were fitted to."""
+    run_name = str(peril.folder)
+    record = peril.record
     if component is Component.FREQUENCY:
-        return RunModels(name, record.data.records_digest, record.data, peril.tariffs)
+        return RunModels(run_name, record.data.records_digest, record.data, peril.tariffs)
     if not record.severity:
-        raise RatefitError(f"{name} has no severity to rank, as its config has no `amount`.")
-    return RunModels(name, record.severity.records_digest, record.data, peril.severities)
+        raise RatefitError(f"{run_name} has no severity to rank, as its config has no `amount`.")
+    return RunModels(run_name, record.severity.records_digest, record.data, peril.severities)

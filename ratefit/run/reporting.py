@@ -1,4 +1,4 @@
-"""Writing a run's report and workbook, and those of each of its perils."""
+"""Write a run's report and workbook, and those of each of its perils."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -7,6 +7,7 @@ from typing import Any
 
 from ratefit import limits
 from ratefit.analysis.validation.out_of_fold import default_folds
+from ratefit.data.by_peril import ByPeril
 from ratefit.errors import RatefitError, check_within
 from ratefit.messages import naming_peril
 from ratefit.report.build import build_report, combine_peril_reports
@@ -24,44 +25,58 @@ from ratefit.wording import argument
 
 
 def write_report(results: RunResults, model: str | None, folds: int | None, threads: int | None) -> Path:
-    """Write `report.html` and `tariff.xlsx` into the run folder, and return the path of the first."""
-    data = results.record.data
+    """Write `report.html` and `tariff.xlsx` into the run folder, and return the path of the first.
+
+    `folds` is the number of cross-validation folds: None for the default, or 0 for no cross-validation.
+    """
+    data_record = results.record.data
     if folds is None:
-        folds = default_folds(data.rows_read - sum(data.rows_set_aside.values()))
+        folds = default_folds(data_record.rows_read - sum(data_record.rows_set_aside.values()))
     elif folds:
         check_within("folds", folds, 2, limits.FOLDS, whole=True)
-    folder, perils = _folder_of(results), results.perils
-    if model and perils.is_split:
+    folder = _require_folder(results)
+    is_split = results.perils.is_split
+    if model and is_split:
         check_model_name(model, results.model_names)
 
-    def of_peril(peril: PerilResults, _: list[str]) -> ReportData:
-        names = [model] if model and (model in peril.tariffs or not perils.is_split) else []
-        return _written(build_report(peril, _folder_of(peril), check_frequency_names(peril, names), folds))
+    def report_peril(peril: PerilResults, _: list[str]) -> ReportData:
+        # A peril that lacks the named model is reported with its own selected model.
+        names = [model] if model and (model in peril.tariffs or not is_split) else []
+        report = build_report(peril, _require_folder(peril), check_frequency_names(peril, names), folds)
+        _write_files(report)
+        return report
 
-    with background_plotting(data.rows_read, threads):
-        on_each_peril(results, [], of_peril).combine(
-            lambda reports: _written(combine_peril_reports(results, reports, folds))
-        )
+    def report_book(peril_reports: ByPeril[ReportData]) -> ReportData:
+        report = combine_peril_reports(results, peril_reports, folds)
+        _write_files(report)
+        return report
+
+    with background_plotting(data_record.rows_read, threads):
+        on_each_peril(results, [], report_peril).combine(report_book)
     return folder / "report.html"
 
 
-def _folder_of(results: RunResults) -> Path:
+def _require_folder(results: RunResults) -> Path:
     if results.folder is None:
         raise RatefitError("A report goes into the run folder. Call `save` first.")
     return results.folder
 
 
-def _written(report: ReportData) -> ReportData:
-    if (impact := report.load_impact()) is not None and impact.summary["data"] is None:
-        report.recompute_double_lift(impact.summary["against"] or _compared_with(report.results, impact.summary))
+def _write_files(report: ReportData) -> None:
+    """Add any rate impact to the report, and write the page and the workbook."""
+    impact = report.load_impact()
+    # On the fitted book, the impact's own double lift is in sample, so the report computes one out of fold.
+    if impact is not None and impact.summary["data"] is None:
+        current_premium = impact.summary["against"] or _reopen_current_plan(report.results, impact.summary)
+        report.recompute_double_lift(current_premium)
     report.results.add_files({"report.html": render_page(report), "tariff.xlsx": render_workbook(report)})
-    return report
 
 
-def _compared_with(results: RunResults, summary: Mapping[str, Any]) -> FittedPlan | None:
-    """Return what prices in an impact's other run, if that run is still where it was and as it was."""
-    if summary["against_folder"]:
+def _reopen_current_plan(results: RunResults, impact_summary: Mapping[str, Any]) -> FittedPlan | None:
+    """Return the plan of the run that an impact was measured against, or None if that run has moved or changed."""
+    if impact_summary["against_folder"]:
         with suppress(RatefitError), naming_peril(argument("against_run")):
-            other = open_run_or_model(_folder_of(results) / summary["against_folder"])
-            return select_plan(other, None) if other.fit_id == summary["against_fit"] else None
+            current_run = open_run_or_model(_require_folder(results) / impact_summary["against_folder"])
+            if current_run.fit_id == impact_summary["against_fit"]:
+                return select_plan(current_run, None)
     return None

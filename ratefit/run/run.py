@@ -1,7 +1,7 @@
-"""A fitted run, as a program sees it. Each command that starts from a run is one call here.
+"""Define `Run`, the public view of a fitted run. Each command that starts from a run is one call on it.
 
-The work is done by the other modules of this package. A method imports its own when it is called, so that a quick
-command does not wait for the slow ones' libraries.
+The other modules of this package do the work. A method imports its module only when it is called, so that a quick
+command does not wait for the libraries of the slow ones.
 """
 
 import os
@@ -22,7 +22,6 @@ from ratefit.store.corrections import copy_fit_table
 from ratefit.store.locations import config_output_folder
 from ratefit.store.opening import open_run_or_model
 from ratefit.store.results import RunResults
-from ratefit.store.run_output import COST_TABLES, FIT_TABLES
 from ratefit.wording import argument
 
 if TYPE_CHECKING:
@@ -34,28 +33,47 @@ if TYPE_CHECKING:
 PathArgument = str | os.PathLike[str]
 NameOrNames = str | Sequence[str] | None
 ModelNames = NameOrNames
-ReadingArgument = Mapping[str, Any] | None
+ReadingArgument = Mapping[str, Any] | None  # reading keys, such as {"sheet": "2025"}
 
 
-def _table(name: str) -> pd.DataFrame:
-    def read(run: "Run") -> pd.DataFrame:
-        return copy_fit_table(run._whole_run, name)
+def _table_property(name: str) -> pd.DataFrame:
+    """Return a property that gives a copy of one of the fit's tables. Type checkers see it as a DataFrame."""
 
-    return cast(pd.DataFrame, property(read, doc=f"`{name}.csv`"))
+    def read_table(run: "Run") -> pd.DataFrame:
+        return copy_fit_table(run._full_results, name)
+
+    return cast(pd.DataFrame, property(read_table, doc=f"The table of `{name}.csv`."))
 
 
 class Run:
     """The result of `ratefit.fit` or `ratefit.load`. Its tables have the columns of the CSV files.
 
-    With `save=True`, a method also writes into the run folder what its command does.
+    With `save=True`, a method also writes into the run folder what its command writes. `threads` and `scheduler` say
+    where a method runs: on that many threads, or on a Dask cluster.
     """
 
-    parameters, comparison, tests, relativities, premiums, controls, descriptive, terms = map(_table, FIT_TABLES)
-    severity_parameters, severity_comparison, severity_tests, severity_relativities = map(_table, COST_TABLES[:4])
-    severity_controls, severity_terms, premium_relativities, cost = map(_table, COST_TABLES[4:])
+    parameters = _table_property("parameters")
+    comparison = _table_property("comparison")
+    tests = _table_property("tests")
+    relativities = _table_property("relativities")
+    premiums = _table_property("premiums")
+    controls = _table_property("controls")
+    descriptive = _table_property("descriptive")
+    terms = _table_property("terms")
+
+    # Only a run whose config has an `amount` has these tables.
+    severity_parameters = _table_property("severity_parameters")
+    severity_comparison = _table_property("severity_comparison")
+    severity_tests = _table_property("severity_tests")
+    severity_relativities = _table_property("severity_relativities")
+    severity_controls = _table_property("severity_controls")
+    severity_terms = _table_property("severity_terms")
+    premium_relativities = _table_property("premium_relativities")
+    cost = _table_property("cost")
 
     def __init__(self, results: RunResults, config: Config | None = None) -> None:
-        self._results, self._config = results, config
+        self._results = results
+        self._config = config
 
     def __repr__(self) -> str:
         contents = f"the perils {', '.join(self.perils)}" if self.perils else ", ".join(self.models)
@@ -63,62 +81,69 @@ class Run:
 
     @property
     def models(self) -> list[str]:
+        """The names of the frequency models."""
         return self._results.model_names
 
     @property
     def tariff(self) -> str | None:
-        """The model that prices unless another is named; None if it cannot."""
+        """The name of the selected frequency model, which prices unless another is named; None if it cannot price."""
         return self._results.selected_name
 
     @property
     def severity_models(self) -> list[str]:
+        """The names of the severity models."""
         return self._results.severity_names
 
     @property
     def severity_tariff(self) -> str | None:
-        """The severity in the premiums; None if there is none, or it cannot price."""
+        """The name of the severity model in the premiums; None if there is none, or if it cannot price."""
         return self._results.selected_severity_name
 
     @property
     def perils(self) -> dict[str, "Run"]:
-        """Each peril's own run. It is empty for a book that is not split into perils."""
-        return {name: Run(each) for name, each in self._results.perils.named_perils.items()}
+        """The run of each peril, by its name. It is empty for a book that is not split into perils."""
+        return {name: Run(peril) for name, peril in self._results.perils.named_perils.items()}
 
     @property
     def ok(self) -> bool:
-        """No model failed and every check held."""
+        """Whether no model failed and every check held."""
         return not self._results.record.failed_checks and all(peril.ok for peril in self._results.perils.values())
 
     @property
     def warnings(self) -> list[str]:
+        """The messages of the fit's warnings."""
         return list(self._results.record.warnings)
 
     @property
     def notices(self) -> list[dict[str, Any]]:
         """The warnings of the fit as data, each with its `code`, `severity`, `peril`, `model` and `message`."""
-        return [each.to_document() for each in self._results.record.notices or ()]
+        return [notice.to_document() for notice in self._results.record.notices or ()]
 
     @property
     def record(self) -> dict[str, Any]:
-        """What `run.json` holds."""
+        """The content of `run.json`."""
         return self._results.record.to_document()
 
     @property
     def folder(self) -> Path | None:
+        """The run folder, or None if the run has not been saved."""
         return self._results.folder
 
     def variables(self, model: str | None = None) -> dict[str, str]:
-        """The rating variables of a model, or of them all, each with its column in `premiums`."""
+        """Return the rating variables of a model, or of all models, each with the name of its column in `premiums`."""
         return self._results.variable_titles(model)
 
     def compare(self, *others: "Run", by: str = "aic", save: bool = False, severity: bool = False) -> pd.DataFrame:
-        """Rank this run's models, and those of other runs on the same records. `severity` ranks those instead."""
+        """Rank this run's frequency models, with those of any other runs on the same records.
+
+        `by` is "aic", "sbc" or "deviance". With `severity`, the severity models are ranked instead.
+        """
         from ratefit.run.ranking import rank_runs
 
         if not all(isinstance(other, Run) for other in others):
             raise RatefitError("`compare` takes other runs, each as an argument of its own: run.compare(a, b).")
         component = Component.SEVERITY if severity else Component.FREQUENCY
-        return rank_runs([run._whole_run for run in (self, *others)], by, component, _asked(save))
+        return rank_runs([run._full_results for run in (self, *others)], by, component, _check_save_flag(save))
 
     def predict(
         self,
@@ -132,15 +157,17 @@ class Run:
         threads: int | None = None,
         scheduler: str | None = None,
     ) -> pd.DataFrame:
-        """Price the rows of a DataFrame or file, by default with the run's `tariff`."""
+        """Price the rows of a DataFrame or a file, by default with the selected model.
+
+        A `history` of past claims adds experience factors, and `intervals` adds a 95% interval for each premium.
+        """
         from ratefit.run.pricing import predict_rows
         from ratefit.run.sources import scoring_source
 
         with job_executor(threads, scheduler):
             source = scoring_source(self._results, reading, claims_file)
-            return predict_rows(self._results, data, as_name_list(model), history, source, bool(intervals)).to_frame(
-                data
-            )
+            predictions = predict_rows(self._results, data, as_name_list(model), history, source, bool(intervals))
+            return predictions.to_frame(data)
 
     def predict_file(
         self,
@@ -156,18 +183,24 @@ class Run:
         threads: int | None = None,
         scheduler: str | None = None,
     ) -> "Predictions":
-        """Price any number of rows a block at a time, into `output`, or else into the run folder if it can."""
+        """Price a file of any size one block at a time, and write it to `output`, or else into any run folder.
+
+        The result has `path`, `rows` and `columns`, and yields the blocks as Arrow tables.
+        """
         from ratefit.run.pricing import predict_to_file
         from ratefit.run.sources import scoring_source
 
         with ExitStack() as stack:
-            stack.callback((workers := make_executor(threads, scheduler)).close)
-            with use_executor(workers):
+            executor = make_executor(threads, scheduler)
+            stack.callback(executor.close)
+            with use_executor(executor):
                 source = scoring_source(self._results, reading, claims_file)
                 predictions = predict_to_file(
-                    self._results, data, as_name_list(model), history, source, bool(intervals), _path(output), bom
+                    self._results, data, as_name_list(model), history, source, bool(intervals), _as_path(output), bom
                 )
-            if workers.is_remote:  # the rows may yet be asked for, and a history is with the workers
+            if executor.is_remote:
+                # The caller may still ask for the rows, and any history lives on the workers. So the cluster stays
+                # connected for as long as the result is in use.
                 weakref.finalize(predictions, stack.pop_all().close)
         return predictions
 
@@ -180,10 +213,14 @@ class Run:
         classes: Mapping[str, object] | None = None,
         save: bool = False,
     ) -> pd.DataFrame:
-        """Premium indices by years and claims. `classes` maps a variable to a value, or to a list of levels."""
+        """Return premium indices by years observed and claims made, where 100 is the a priori premium.
+
+        `classes` chooses the risk classes. It maps a variable to a value, or to a list of levels.
+        """
         from ratefit.run.experience import run_bonus_malus_table
 
-        return run_bonus_malus_table(self._whole_run, years, claims, as_name_list(model), classes or {}, _asked(save))
+        results = self._full_results
+        return run_bonus_malus_table(results, years, claims, as_name_list(model), classes or {}, _check_save_flag(save))
 
     def scale(
         self,
@@ -195,13 +232,17 @@ class Run:
         model: ModelNames = None,
         save: bool = False,
     ) -> "BonusMalusScale":
-        """Price a ladder. The result has the tables `levels`, `measures` and `drift`."""
+        """Price a bonus-malus scale, and return the tables `levels`, `measures` and `drift`.
+
+        A policy enters at level `start`. It moves `up` levels for each claim, or to the top for "top", and `down`
+        levels for a claim-free year.
+        """
         from ratefit.experience.transition_rules import TransitionRules
         from ratefit.run.experience import run_bonus_malus_scale
 
-        return run_bonus_malus_scale(
-            self._whole_run, TransitionRules.from_arguments(levels, down, up), start, as_name_list(model), _asked(save)
-        )
+        results = self._full_results
+        rules = TransitionRules.from_arguments(levels, down, up)
+        return run_bonus_malus_scale(results, rules, start, as_name_list(model), _check_save_flag(save))
 
     def diagnose(
         self,
@@ -212,14 +253,15 @@ class Run:
         threads: int | None = None,
         scheduler: str | None = None,
     ) -> "Diagnosis":
-        """The result has the tables `counts`, `residuals`, `quantiles`, `moments` and `severity_residuals`.
+        """Return the observed and expected claim counts, and the quantile residuals.
 
-        With `by`, it also has `actual_expected` for those columns of the data.
+        The result has the tables `counts`, `residuals`, `quantiles`, `moments` and `severity_residuals`. With `by`, it
+        also has `actual_expected`, which gives A/E by those columns of the data.
         """
         from ratefit.run.evaluation import diagnose_run
 
         with job_executor(threads, scheduler):
-            return diagnose_run(self._whole_run, as_name_list(model), as_name_list(by), _asked(save))
+            return diagnose_run(self._full_results, as_name_list(model), as_name_list(by), _check_save_flag(save))
 
     def validate(
         self,
@@ -234,12 +276,19 @@ class Run:
         threads: int | None = None,
         scheduler: str | None = None,
     ) -> pd.DataFrame:
-        """Score the models out of sample: in folds, five by default; on further records; or on some of its own."""
+        """Score the models out of sample, by default by cross-validation in five folds.
+
+        `holdout` scores them on other records instead. `holdout_where` scores them on the fit's own records that meet
+        the conditions, after a refit to the rest.
+        """
         from ratefit.run.evaluation import validate_run
 
-        names, where = as_name_list(model), as_name_list(holdout_where)
+        names = as_name_list(model)
+        conditions = as_name_list(holdout_where)
         with job_executor(threads, scheduler):
-            return validate_run(self._whole_run, names, folds, holdout, where, reading, claims_file, _asked(save))
+            return validate_run(
+                self._full_results, names, folds, holdout, conditions, reading, claims_file, _check_save_flag(save)
+            )
 
     def impact(
         self,
@@ -259,9 +308,10 @@ class Run:
         threads: int | None = None,
         scheduler: str | None = None,
     ) -> "Impact":
-        """New premiums against those of a column or of another run, on `data` or else on the fitted book.
+        """Compare this run's proposed premiums with the current ones, on `data` or else on the fitted book.
 
-        The result is the table of `impact.csv`. It also has `summary`, `movers` and `double_lift`.
+        The current premiums are in the column `against`, or come from `against_run`. The result is the table of
+        `impact.csv`, with the attributes `summary`, `movers` and `double_lift`.
         """
         from ratefit.rating.impact import ImpactOptions
         from ratefit.run.pricing import run_rate_impact
@@ -271,15 +321,14 @@ class Run:
                 f"Give the current premium as a column, with {argument('against')}, or else as another run, with "
                 f"{argument('against_run')}."
             )
-        old = str(against) if against_run is None else _results_of(against_run)
-        options, columns, conditions = (
-            ImpactOptions(bool(keep_level), limit, per),
-            as_name_list(by),
-            as_name_list(where),
-        )
+        current = str(against) if against_run is None else _resolve_run(against_run)
+        options = ImpactOptions(bool(keep_level), limit, per)
+        columns = as_name_list(by)
+        conditions = as_name_list(where)
         with job_executor(threads, scheduler):
+            save = _check_save_flag(save)
             return run_rate_impact(
-                self._results, model, old, data, options, columns, conditions, reading, claims_file, _asked(save)
+                self._results, model, current, data, options, columns, conditions, reading, claims_file, save
             )
 
     def report(
@@ -292,40 +341,49 @@ class Run:
     ) -> Path:
         """Write `report.html` and `tariff.xlsx` into the run folder, and return the path of the first.
 
-        The tariff is refitted in `folds` for the evidence out of sample: by default 2, or 10 for a few rows; 0 leaves
-        that out. They show the folder's impact, validation and ladder, or else the last worked out on this object.
+        The tariff is cross-validated in `folds` folds: by default 2, or 10 for few rows, and 0 leaves that out. Both
+        files show the folder's rate impact, validation and bonus-malus scale, or else the last computed on this object.
         """
         from ratefit.run.reporting import write_report
 
         with job_executor(threads, scheduler):
-            return write_report(self._whole_run, model, folds, threads)
+            return write_report(self._full_results, model, folds, threads)
 
     def export(self, output: PathArgument | None = None, *, round: int | None = None, model: str | None = None) -> Path:
-        """Write the tariff for a rating system into `output`, or else `export/` in the run folder, and return that."""
+        """Write the rating plan for a rating system, and return its folder.
+
+        The folder is `output`, or else `export/` in the run folder. `round` rounds the relativities to that many
+        decimals, and resets the base rate to keep the fitted book's total premium.
+        """
         from ratefit.run.pricing import export_run
 
-        return export_run(self._results, model, round, _path(output))
+        return export_run(self._results, model, round, _as_path(output))
 
     def save(self, folder: PathArgument | None = None) -> Path:
-        """Write the run folder, all at once. By default it is where `ratefit fit` would put it."""
-        if folder is None and self._config is None:
+        """Write the run folder all at once, and return it. By default it is where `ratefit fit` would put it."""
+        if folder is not None:
+            target = Path(folder or ".")
+        elif self._config is not None:
+            target = config_output_folder(self._config)
+        else:
             raise RatefitError("Name the folder to save the run in.")
-        target = config_output_folder(self._config) if folder is None and self._config else Path(folder or ".")
-        self._whole_run.save(target)
+        self._full_results.save(target)
         return target
 
     @property
-    def _whole_run(self) -> RunResults:
-        """The results, for a job that a model file on its own cannot do."""
+    def _full_results(self) -> RunResults:
+        """The results, for a job that needs a whole run. It raises for a model file or a rating plan on its own."""
         self._results.require_record()
         return self._results
 
 
-def as_name_list(given: NameOrNames) -> list[str]:
-    return [given] if isinstance(given, str) else list(given or ())
+def as_name_list(names: NameOrNames) -> list[str]:
+    """Return one name, several names or None as a list."""
+    return [names] if isinstance(names, str) else list(names or ())
 
 
-def _results_of(run: Run | PathArgument) -> RunResults:
+def _resolve_run(run: Run | PathArgument) -> RunResults:
+    """Return the results of a `Run`, or of the run folder, config, model file or rating plan at a path."""
     if isinstance(run, Run):
         return run._results
     if not isinstance(run, str | os.PathLike):
@@ -333,11 +391,12 @@ def _results_of(run: Run | PathArgument) -> RunResults:
     return open_run_or_model(Path(run).expanduser())
 
 
-def _path(given: PathArgument | None) -> Path | None:
-    return None if given is None else Path(given).expanduser()
+def _as_path(path: PathArgument | None) -> Path | None:
+    return None if path is None else Path(path).expanduser()
 
 
-def _asked(save: object) -> bool:
+def _check_save_flag(save: object) -> bool:
+    """Return `save` as a boolean, or raise if it names a folder, as only `fit`, `anova` and `select` allow."""
     if isinstance(save, str | os.PathLike):
         raise RatefitError("Here `save` is True or False: the tables go into the run's own folder.")
     return bool(save)
