@@ -1,1 +1,1 @@
-"""The command line. It loads the library only when a command runs, so that `--help` answers at once."""
+"""This package is the command line. It loads the library only when a command runs, so `--help` answers at once."""

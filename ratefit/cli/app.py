@@ -1,4 +1,4 @@
-"""The `ratefit` command: its subcommands, and how it ends."""
+"""Assemble the `ratefit` command from its subcommands, and run it."""
 
 import gc
 from pkgutil import resolve_name
@@ -12,23 +12,25 @@ from ratefit.cli.process import tune_process
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 
-# A new command needs its name here. This is their order in the help.
+# A new command needs its name here, which is that of its module and of its function. The help keeps this order.
 _COMMANDS = "init fit compare bonus_malus anova select diagnose validate impact report export predict scale schema"
 for name in _COMMANDS.split():
     app.command()(with_console_messages(resolve_name(f"ratefit.cli.commands.{name}:{name}")))
 
 
-def _version(asked: bool) -> None:
-    if asked:
+def _print_version(is_requested: bool) -> None:
+    if is_requested:
         typer.echo(f"ratefit {ratefit.__version__}")
         raise typer.Exit
 
 
 @app.callback()
 def _root(
-    version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show it.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
 ) -> None:
-    """Ratemaking: fit and compare overdispersed count models, and price them with the cost of claims.
+    """Fit and compare models of claim frequency and severity, and turn them into a rating plan.
 
     \b
     Example:
@@ -39,9 +41,10 @@ def _root(
 
 
 def main() -> None:
+    """Run the command line. This is the entry point of the `ratefit` script."""
     tune_process()
     try:
-        # On Windows, a glob would be made into several arguments before ratefit saw it.
+        # On Windows, Click would otherwise expand a glob into several arguments before ratefit saw it.
         app(prog_name="ratefit", windows_expand_args=False)
     finally:
-        gc.freeze()  # spares a last collection on the way out
+        gc.freeze()  # This spares a last garbage collection when the interpreter exits.

@@ -1,4 +1,4 @@
-"""Standard error: progress, notes, warnings and errors. And the exit code that goes with an error."""
+"""Write progress, notes, warnings and errors to standard error, and turn an error into its exit code."""
 
 import functools
 import logging
@@ -15,40 +15,48 @@ from ratefit.errors import RatefitError
 from ratefit.messages import escape_controls
 from ratefit.wording import Wording, using_wording
 
-EXIT_FAILED, EXIT_WRONG_INPUT = 1, 2
-_OTHER_NAMES = {"classes": "--class", "data": "DATA", "reading": "the reading options"}
-_QUIET_SECONDS = 2.0  # in a log, progress is worth a line only when the work is long
+EXIT_FAILED = 1  # A model failed or a check did not hold.
+EXIT_WRONG_INPUT = 2  # The command line, the config or the data is wrong.
+# These arguments of the Python API have another spelling on the command line than `--their-name`.
+_IRREGULAR_FLAGS = {"classes": "--class", "data": "DATA", "reading": "the reading options"}
+_PROGRESS_INTERVAL_SECONDS = 2.0  # In a log file, progress is worth a line only after this long without one.
 
 
-class _Speaker(logging.Handler):
+class _ConsoleHandler(logging.Handler):
+    """A log handler that prints to standard error. On a terminal it shows progress as a spinner."""
+
     def __init__(self) -> None:
         super().__init__()
-        self._last, self._interactive = time.monotonic(), sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+        self._last_print_time = time.monotonic()
+        self._is_interactive = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
         self._spinner: Any = None
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Print a notice or a note. A record at the DEBUG level is a report of progress."""
         if notice := getattr(record, "notice", None):
-            self.say(f"{record.getMessage()} [{notice.code}]", "Warning: ", "yellow")
+            self.print_message(f"{record.getMessage()} [{notice.code}]", "Warning: ", "yellow")
         elif record.levelno > logging.DEBUG:
-            self.say(record.getMessage())
-        elif self._interactive:
-            self._spin(escape_controls(record.getMessage()))
-        elif time.monotonic() - self._last > _QUIET_SECONDS:
-            self.say(f"{record.getMessage()} ...")
+            self.print_message(record.getMessage())
+        elif self._is_interactive:
+            self._show_spinner(escape_controls(record.getMessage()))
+        elif time.monotonic() - self._last_print_time > _PROGRESS_INTERVAL_SECONDS:
+            self.print_message(f"{record.getMessage()} ...")
 
-    def say(self, text: str, prefix: str = "", colour: str | None = None) -> None:
-        self.stop()
-        self._last = time.monotonic()
-        styled = typer.style(prefix, fg=colour) if self._interactive and not os.environ.get("NO_COLOR") else prefix
+    def print_message(self, text: str, prefix: str = "", prefix_colour: str | None = None) -> None:
+        self.stop_spinner()
+        self._last_print_time = time.monotonic()
+        if self._is_interactive and not os.environ.get("NO_COLOR"):
+            prefix = typer.style(prefix, fg=prefix_colour)
         with ignore_broken_pipe(sys.stderr):
-            print(styled + "\n".join(map(escape_controls, text.split("\n"))), file=sys.stderr)
+            print(prefix + "\n".join(map(escape_controls, text.split("\n"))), file=sys.stderr)
 
-    def stop(self) -> None:
+    def stop_spinner(self) -> None:
         if self._spinner:
             self._spinner.stop()
         self._spinner = None
 
-    def _spin(self, text: str) -> None:
+    def _show_spinner(self, text: str) -> None:
+        """Start the spinner if it is not running, and show the text beside it."""
         from rich.console import Console
         from rich.live import Live
         from rich.spinner import Spinner
@@ -61,14 +69,15 @@ class _Speaker(logging.Handler):
 
 
 def stop_progress() -> None:
+    """Clear any spinner, so that it does not mix with what is printed to standard output."""
     for handler in logging.getLogger("ratefit").handlers:
-        if isinstance(handler, _Speaker):
-            handler.stop()
+        if isinstance(handler, _ConsoleHandler):
+            handler.stop_spinner()
 
 
 @contextmanager
 def ignore_broken_pipe(stream: Any) -> Iterator[None]:
-    """`head` closing the pipe is no fault, and must not change the exit code."""
+    """Discard a stream's output once its reader has closed the pipe, as `head` does, so the exit code is unchanged."""
     try:
         yield
         stream.flush()
@@ -77,27 +86,31 @@ def ignore_broken_pipe(stream: Any) -> Iterator[None]:
 
 
 def with_console_messages(command: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a command so that its log is printed, its messages name flags, and a fault exits with code 2."""
+
     @functools.wraps(command)
-    def run(**arguments: Any) -> None:
-        logger, speaker = logging.getLogger("ratefit"), _Speaker()
-        level = logger.level
+    def run_command(**arguments: Any) -> None:
+        """Run the command with the console's handler attached to the log."""
+        logger = logging.getLogger("ratefit")
+        handler = _ConsoleHandler()
+        original_level = logger.level
         logger.setLevel(logging.DEBUG)
-        logger.addHandler(speaker)
+        logger.addHandler(handler)
         try:
             with using_wording(Wording(name_of_argument=flag_for_argument)):
                 command(**arguments)
         except (RatefitError, OSError, MemoryError) as error:
-            speaker.say(_explain(error), "Error: ", "red")
+            handler.print_message(_describe_error(error), "Error: ", "red")
             raise typer.Exit(EXIT_WRONG_INPUT) from None
         finally:
-            speaker.stop()
-            logger.removeHandler(speaker)
-            logger.setLevel(level)
+            handler.stop_spinner()
+            logger.removeHandler(handler)
+            logger.setLevel(original_level)
 
-    return run
+    return run_command
 
 
-def _explain(error: Exception) -> str:
+def _describe_error(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "This machine ran out of memory. Use fewer levels or models, or fit on a cluster with --scheduler."
     if isinstance(error, OSError):
@@ -107,5 +120,5 @@ def _explain(error: Exception) -> str:
 
 def flag_for_argument(argument: str, value: object = None) -> str:
     """Return the command line's spelling of an argument of the Python API, with any value."""
-    flag = _OTHER_NAMES.get(argument, f"--{argument.replace('_', '-')}")
+    flag = _IRREGULAR_FLAGS.get(argument, f"--{argument.replace('_', '-')}")
     return flag if value is None else f"{flag} {value}"

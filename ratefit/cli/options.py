@@ -1,4 +1,4 @@
-"""Arguments and options that several commands share."""
+"""Define the arguments and options that several commands share."""
 
 from collections.abc import Callable
 from enum import StrEnum
@@ -24,45 +24,62 @@ RunArgument = Annotated[
 ]
 FormatOption = Annotated[OutputFormat, Option("--format", help="How to print the table.")]
 ModelsOption = Annotated[list[str] | None, Option("--model", metavar="NAME", help="A model to use; can be repeated.")]
-ByOption = Annotated[
-    list[str] | None, Option("--by", metavar="COLUMN", help="Any column of the file; can be repeated.")
+TariffOption = Annotated[
+    str | None, Option(metavar="NAME", help="The model to price with. Default: the run's selected model.")
 ]
-ThreadsOption = Annotated[int | None, Option(metavar="N", help="Threads to use. Default: every core.")]
-SchedulerOption = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler, or `local`.")]
-TariffOption = Annotated[str | None, Option(metavar="NAME", help="The tariff's model. Default: the run's own.")]
+ByOption = Annotated[
+    list[str] | None,
+    Option("--by", metavar="COLUMN", help="Break the result down by any column of the data; can be repeated."),
+]
+ThreadsOption = Annotated[int | None, Option(metavar="N", help="The number of threads. Default: one for each core.")]
+SchedulerOption = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on a Dask cluster: the address of its scheduler, or `local`.")
+]
 
-_READING = {
-    "sheet": Annotated[str | None, Option(help="The workbook's sheet.")],
+_READING_OPTIONS = {
+    "sheet": Annotated[str | None, Option(help="The sheet to read, if the file is a workbook.")],
     "encoding": Annotated[str | None, Option(help="The file's encoding, such as cp1250.")],
     "separator": Annotated[str | None, Option(help="The file's separator: one character, or tab.")],
     "decimal": Annotated[DecimalMarkChoice | None, Option(help="The file's decimal mark.")],
-    "date_order": Annotated[DateOrderChoice | None, Option(help="The order of day, month and year in its dates.")],
-    "header_row": Annotated[int | None, Option(min=1, max=10**6, help="The line or row of the header.")],
-    "footer_rows": Annotated[int | None, Option(min=0, max=1000, help="Rows at the end that are not records.")],
+    "date_order": Annotated[
+        DateOrderChoice | None, Option(help="The order of day, month and year in the file's dates.")
+    ],
+    "header_row": Annotated[int | None, Option(min=1, max=10**6, help="The number of the header's line or row.")],
+    "footer_rows": Annotated[
+        int | None, Option(min=0, max=1000, help="The number of rows at the end that are not records.")
+    ],
 }
-ReadingFlags = dict[str, object] | None
+ReadingFlags = dict[str, object] | None  # the values of those options, by reading key
 
 
-def load_run_or_model(run: Path | None) -> "ratefit.Run":
-    """For a command that one model file can serve too."""
-    return ratefit.load_model(run) if run and run.suffix.lower() == ".json" and run.is_file() else ratefit.load(run)
+def load_run_or_model(path: Path | None) -> "ratefit.Run":
+    """Open a run, or else a model file or a rating plan, for a command that can work with any of them."""
+    if path and path.suffix.lower() == ".json" and path.is_file():
+        return ratefit.load_model(path)
+    return ratefit.load(path)
 
 
 def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Offer the reading keys as options, and hand them to the command together as `reading`."""
+    """Give a command an option for each reading key, and pass their values to it together as `reading`."""
 
     @wraps(command)
-    def run(**arguments: Any) -> None:
-        reading = {key: (value := arguments.pop(key)) and str(value) for key in _READING}
+    def run_command(**arguments: Any) -> None:
+        """Collect the reading options, and run the command."""
+        values = {key: arguments.pop(key) for key in _READING_OPTIONS}
+        # The values go on as text, like those of a config. None and 0 stay as they are.
+        reading = {key: str(value) if value else value for key, value in values.items()}
         try:
             command(**arguments, reading=reading)
         except RatefitError as error:
-            # The reader's messages name config keys, so say which option does the same.
-            if options := " and ".join(flag_for_argument(key) for key in _READING if key in advised_keys(error)):
-                raise RatefitError(f"{error}\nFor a file named on the command line, use {options}.") from None
-            raise
+            # The reader's advice names config keys, so add the options that do the same.
+            flags = [flag_for_argument(key) for key in _READING_OPTIONS if key in advised_keys(error)]
+            if not flags:
+                raise
+            raise RatefitError(f"{error}\nFor a file named on the command line, use {' and '.join(flags)}.") from None
 
-    own = [each for each in signature(command).parameters.values() if each.name != "reading"]
-    more = [Parameter(key, Parameter.KEYWORD_ONLY, default=None, annotation=kind) for key, kind in _READING.items()]
-    vars(run)["__signature__"] = Signature([*own, *more])
-    return run
+    # Typer builds a command's options from its signature.
+    parameters = [parameter for parameter in signature(command).parameters.values() if parameter.name != "reading"]
+    for key, annotation in _READING_OPTIONS.items():
+        parameters.append(Parameter(key, Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
+    vars(run_command)["__signature__"] = Signature(parameters)
+    return run_command

@@ -1,4 +1,4 @@
-"""Standard output: a command's table as CSV or JSON, or else a terminal to show it on."""
+"""Send a command's main table to standard output, in the format that `--format` asks for."""
 
 import sys
 from collections.abc import Iterable
@@ -15,17 +15,19 @@ if TYPE_CHECKING:
 
 
 def print_or_open_terminal(
-    format: OutputFormat, table: "pd.DataFrame | Iterable[pa.Table]", bom: bool = False
+    output_format: OutputFormat, table: "pd.DataFrame | Iterable[pa.Table]", bom: bool = False
 ) -> "Terminal | None":
+    """Print the table as CSV or JSON and return None, or for `--format table` return a terminal and print nothing."""
     import pandas as pd
 
     from ratefit.cli.terminal import Terminal
     from ratefit.store.tables import csv_chunks, json_chunks, to_arrow
 
     stop_progress()
-    if format is OutputFormat.table:
+    if output_format is OutputFormat.table:
         return Terminal()
     with ignore_broken_pipe(sys.stdout):
-        parts = [to_arrow(table)] if isinstance(table, pd.DataFrame) else table
-        sys.stdout.buffer.writelines(csv_chunks(parts, bom) if format is OutputFormat.csv else json_chunks(parts))
+        blocks = [to_arrow(table)] if isinstance(table, pd.DataFrame) else table
+        chunks = csv_chunks(blocks, bom) if output_format is OutputFormat.csv else json_chunks(blocks)
+        sys.stdout.buffer.writelines(chunks)
     return None

@@ -1,3 +1,5 @@
+"""Define `ratefit export`, which writes the rating plan for a rating system."""
+
 import json
 from pathlib import Path
 from typing import Annotated
@@ -11,11 +13,16 @@ from ratefit.errors import counted
 
 def export(
     run: RunArgument = None,
-    round: Annotated[int | None, Option(metavar="DIGITS", help="Round the relativities, and keep the total.")] = None,
-    output: Annotated[Path | None, Option(metavar="FOLDER", help="Default: export/ in the run folder.")] = None,
+    round: Annotated[
+        int | None,
+        Option(metavar="DIGITS", help="Round the relativities to this many decimals, and keep the total premium."),
+    ] = None,
+    output: Annotated[
+        Path | None, Option(metavar="FOLDER", help="The folder to write to. Default: export/ in the run folder.")
+    ] = None,
     model: TariffOption = None,
 ) -> None:
-    """Write the tariff for a rating system: tables, SQL and test quotes.
+    """Export the rating plan as rate tables, SQL and test quotes.
 
     \b
     Example:
@@ -23,14 +30,15 @@ def export(
       ratefit export --round 3 --output rates/2027
     """
     folder = load_run_or_model(run).export(output, round=round, model=model)
-    facts = json.loads((folder / "export.json").read_bytes())
+    summary = json.loads((folder / "export.json").read_bytes())
     stop_progress()
-    contents = (
-        f"{counted(facts['tables'], 'table')} in tables/, and {counted(facts['quotes'], 'test quote')} in quotes.csv"
+    tables = counted(summary["tables"], "table")
+    quotes = counted(summary["quotes"], "test quote")
+    echo(
+        f"Wrote {folder}: tariff.sql, {tables} in tables/, and {quotes} in quotes.csv. README.txt says how to use them."
     )
-    echo(f"Wrote {folder}: tariff.sql, {contents}. README.txt says how to use them.")
     if round is not None:
         echo(
-            f"Relativities are rounded to {counted(round, 'decimal')}, and the base is reset to keep the fitted book's "
-            f"total. The largest change in a premium is {facts['largest_change']:+.3%}."
+            f"Relativities are rounded to {counted(round, 'decimal')}, and the base rate is reset to keep the fitted "
+            f"book's total premium. The largest change in a premium is {summary['largest_change']:+.3%}."
         )

@@ -1,3 +1,5 @@
+"""Define `ratefit fit`, which fits a config and saves the run."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +14,7 @@ from ratefit.cli.printing import print_or_open_terminal
 def fit(
     config: ConfigArgument,
     output: Annotated[Path | None, Option(metavar="DIR", help="The run folder, in place of the config's.")] = None,
-    data: Annotated[str | None, Option(metavar="FILE", help="The data, in place of the config's.")] = None,
+    data: Annotated[str | None, Option(metavar="FILE", help="The data file, in place of the config's.")] = None,
     claims_file: Annotated[
         str | None, Option(metavar="FILE", help="The claims file, in place of the config's.")
     ] = None,

@@ -1,6 +1,8 @@
+"""Define `ratefit impact`, which compares the proposed premiums with the current ones."""
+
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -17,20 +19,39 @@ from ratefit.cli.options import (
 )
 from ratefit.cli.printing import print_or_open_terminal
 
-Period = StrEnum("Period", "year exposure")
+if TYPE_CHECKING:
+    from ratefit.cli.terminal import Terminal
+
+PremiumPeriod = StrEnum("PremiumPeriod", "year exposure")
 
 
 @with_reading_options
 def impact(
-    data: Annotated[str | None, Argument(metavar="[DATA]", help="The policies. Default: those of the fit.")] = None,
-    against: Annotated[str | None, Option(metavar="COLUMN", help="The current premium.")] = None,
-    against_run: Annotated[Path | None, Option(metavar="RUN", help="Or the run, model or plan that gives it.")] = None,
+    data: Annotated[
+        str | None, Argument(metavar="[DATA]", help="The file of policies. Default: those of the fit.")
+    ] = None,
+    against: Annotated[str | None, Option(metavar="COLUMN", help="The column of current premiums.")] = None,
+    against_run: Annotated[
+        Path | None,
+        Option(metavar="RUN", help="Or the run, model file or rating plan that gives the current premiums."),
+    ] = None,
     by: ByOption = None,
-    limit: Annotated[float | None, Option(metavar="SHARE", help="The most that a policy moves: 0.15 for 15%.")] = None,
-    keep_level: Annotated[bool, Option("--keep-level", help="Do not scale the new premiums to the old total.")] = False,
-    per: Annotated[Period | None, Option(help="Whether the column is for a year, or for the row's exposure.")] = None,
-    where: Annotated[list[str] | None, Option(metavar="CONDITION", help="Only these rows; can be repeated.")] = None,
-    run: Annotated[Path | None, Option(metavar="RUN", help="The new run or plan. Default: the last run.")] = None,
+    limit: Annotated[
+        float | None, Option(metavar="SHARE", help="Cap each policy's rate change, up or down: 0.15 for 15%.")
+    ] = None,
+    keep_level: Annotated[
+        bool,
+        Option("--keep-level", help="Keep the proposed rate level, instead of rescaling to the current total premium."),
+    ] = False,
+    per: Annotated[
+        PremiumPeriod | None, Option(help="Whether the current premium is for a year, or for the row's exposure.")
+    ] = None,
+    where: Annotated[
+        list[str] | None, Option(metavar="CONDITION", help="Use only the rows that meet this; can be repeated.")
+    ] = None,
+    run: Annotated[
+        Path | None, Option(metavar="RUN", help="The run or rating plan that is proposed. Default: the last run.")
+    ] = None,
     model: TariffOption = None,
     claims_file: Annotated[str | None, Option(metavar="FILE", help="The claims of DATA, for a double lift.")] = None,
     threads: ThreadsOption = None,
@@ -38,17 +59,15 @@ def impact(
     format: FormatOption = OutputFormat.table,
     reading: ReadingFlags = None,
 ) -> None:
-    """Who pays more than today, and who less.
+    """Measure the rate impact of proposed against current premiums.
 
     \b
     Example:
       ratefit impact --against current_premium --by region
       ratefit impact renewals.csv --against-run results/last_year --limit 0.15
     """
-    from ratefit.report.tables import impact_tables
-
-    priced = load_run_or_model(run)
-    found = priced.impact(
+    proposed = load_run_or_model(run)
+    rate_impact = proposed.impact(
         data,
         against=against,
         against_run=against_run,
@@ -60,37 +79,48 @@ def impact(
         model=model,
         reading=reading,
         claims_file=claims_file,
-        save=priced.folder is not None,
+        save=proposed.folder is not None,
         threads=threads,
         scheduler=scheduler,
     )
-    if terminal := print_or_open_terminal(format, found):
-        file = (priced.folder or Path()) / "impact.csv"
-        for sentence in impact_tables.describe_impact(found.summary):
-            terminal.print_line(sentence)
-        bands, columns = impact_tables.split_impact(found)
-        terminal.print_table("Policies by their change", bands, impact_tables.rate_change_headings("change"))
-        for name, rows in columns.items():
-            terminal.print_table(
-                f"By {name}",
-                (shown := rows.nlargest(30, "policies").sort_index()),
-                impact_tables.rate_change_headings(name),
-            )
-            terminal.print_rows_omitted(len(rows) - len(shown), file)
-        if len(found.movers) and not columns:
-            terminal.print_table(
-                "The groups that move most", impact_tables.largest_changes(found), impact_tables.LARGEST_CHANGE_HEADINGS
-            )
-        if len(found.double_lift):
-            title = (
-                f"Double lift: actual {found.summary['double_lift_of']} over each premium, where the nearer to 1 wins"
-            )
-            terminal.print_table(
-                title, impact_tables.double_lift_ratios(found.double_lift), impact_tables.DOUBLE_LIFT_HEADINGS
-            )
-            if found.summary["data"] is None:
-                terminal.print_line(
-                    "The new tariff was fitted to these claims. The report draws this out of sample.", "dim"
-                )
-        if priced.folder:
-            terminal.print_saved_files(priced.folder, "impact.csv, double_lift.csv, impact.json")
+    if terminal := print_or_open_terminal(format, rate_impact):
+        _show_rate_changes(terminal, rate_impact, (proposed.folder or Path()) / "impact.csv")
+        if len(rate_impact.double_lift):
+            _show_double_lift(terminal, rate_impact)
+        if proposed.folder:
+            terminal.print_saved_files(proposed.folder, "impact.csv, double_lift.csv, impact.json")
+
+
+# In these two functions `rate_impact` is what `Run.impact` returns. The command line may not import its class.
+def _show_rate_changes(terminal: "Terminal", rate_impact: Any, file: Path) -> None:
+    """Print the summary, the bands of rate change, and the change by each column or else the largest changes."""
+    from ratefit.cli.terminal import MAX_ROWS_SHOWN
+    from ratefit.report.tables import impact_tables
+
+    for sentence in impact_tables.describe_impact(rate_impact.summary):
+        terminal.print_line(sentence)
+    bands, rows_by_column = impact_tables.split_impact(rate_impact)
+    terminal.print_table("Policies by their rate change", bands, impact_tables.rate_change_headings("change"))
+    for column, rows in rows_by_column.items():
+        shown = rows.nlargest(MAX_ROWS_SHOWN, "policies").sort_index()
+        terminal.print_table(f"By {column}", shown, impact_tables.rate_change_headings(column))
+        terminal.print_rows_omitted(len(rows) - len(shown), file)
+    if len(rate_impact.movers) and not rows_by_column:
+        largest_changes = impact_tables.largest_changes(rate_impact)
+        terminal.print_table(
+            "The groups with the largest rate changes", largest_changes, impact_tables.LARGEST_CHANGE_HEADINGS
+        )
+
+
+def _show_double_lift(terminal: "Terminal", rate_impact: Any) -> None:
+    """Print A/E under both premiums, in groups by the ratio of the proposed premium to the current one."""
+    from ratefit.report.tables import impact_tables
+
+    response = rate_impact.summary["double_lift_of"]
+    title = f"Double lift: actual {response} over each premium. The better premium has its A/E nearer to 1."
+    ratios = impact_tables.double_lift_ratios(rate_impact.double_lift)
+    terminal.print_table(title, ratios, impact_tables.DOUBLE_LIFT_HEADINGS)
+    if rate_impact.summary["data"] is None:
+        terminal.print_line(
+            "The proposed tariff was fitted to these claims. The report draws the double lift out of sample.", "dim"
+        )

@@ -1,3 +1,5 @@
+"""Define `ratefit init`, which drafts a config for a data file or writes an example."""
+
 from typing import Annotated
 
 from typer import Argument, Option, echo
@@ -10,15 +12,25 @@ from ratefit.cli.options import ReadingFlags, with_reading_options
 def init(
     data: Annotated[str | None, Argument(metavar="[DATA]", help="The file to draft a config for.")] = None,
     example: Annotated[bool, Option("--example", help="Write an example, with simulated data.")] = False,
-    claims: Annotated[str | None, Option(metavar="COLUMN", help="The claim count.")] = None,
+    claims: Annotated[str | None, Option(metavar="COLUMN", help="The column of claim counts.")] = None,
     exposure: Annotated[
-        str | None, Option(metavar="COLUMN", help="The time on risk; FROM..TO for two dates; 1 for a year a row.")
+        str | None,
+        Option(
+            metavar="COLUMN",
+            help="The column of exposure. Write FROM..TO for two columns of dates, or 1 if each row is a policy-year.",
+        ),
     ] = None,
     amount: Annotated[
-        str | None, Option(metavar="COLUMN", help="The cost of the claims; A+B for its parts; `none` for no cost.")
+        str | None,
+        Option(
+            metavar="COLUMN",
+            help="The column of claim amounts. Write A+B to add columns, or `none` to model claim frequency alone.",
+        ),
     ] = None,
     claims_file: Annotated[str | None, Option(metavar="FILE", help="A file with a row for each claim.")] = None,
-    claims_sheet: Annotated[str | None, Option(metavar="NAME", help="Its sheet.")] = None,
+    claims_sheet: Annotated[
+        str | None, Option(metavar="NAME", help="The sheet to read, if the claims file is a workbook.")
+    ] = None,
     reading: ReadingFlags = None,
 ) -> None:
     """Write config.yaml: a draft for your data, or an example.
@@ -30,7 +42,7 @@ def init(
       ratefit init policies.csv --claims n_fire --exposure start..end
       ratefit init --example
     """
-    written = ratefit.init(
+    paths = ratefit.init(
         data,
         example=example,
         reading=reading,
@@ -40,7 +52,10 @@ def init(
         claims_file=claims_file,
         claims_sheet=claims_sheet,
     )
-    note = "The policies are simulated." if example else "Check its choices."
-    echo(f"Wrote {' and '.join(map(str, written[:2]))}. {note} Next: ratefit fit config.yaml")
-    if example:
-        echo(f"For premiums in money it also wrote {', '.join(map(str, written[2:]))}: ratefit fit {written[-1]}")
+    if not example:
+        echo(f"Wrote {paths[0]}. Check its choices. Next: ratefit fit config.yaml")
+        return
+    # The frequency example comes before the one with claim amounts, and each has its config after its data.
+    frequency_data, frequency_config, *cost_files = map(str, paths)
+    echo(f"Wrote {frequency_data} and {frequency_config}. The policies are simulated. Next: ratefit fit config.yaml")
+    echo(f"For an example with claim amounts, it also wrote {', '.join(cost_files)}: ratefit fit {cost_files[-1]}")

@@ -1,5 +1,8 @@
+"""Define `ratefit predict`, which prices the records of a file."""
+
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -16,19 +19,31 @@ from ratefit.cli.options import (
 from ratefit.cli.printing import print_or_open_terminal
 from ratefit.errors import counted
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from ratefit.cli.terminal import Terminal
+
+_PREVIEW_ROWS = 10
+
 
 @with_reading_options
 def predict(
     data: Annotated[str, Argument(metavar="DATA", help="The file of records to price.")],
     run: Annotated[
-        Path | None, Option(metavar="RUN", help="A run folder, config, model file or plan. Default: the last run.")
+        Path | None,
+        Option(metavar="RUN", help="A run folder, config, model file or rating plan. Default: the last run."),
     ] = None,
     model: ModelsOption = None,
-    history: Annotated[str | None, Option(metavar="FILE", help="Past claims, for experience factors.")] = None,
-    claims_file: Annotated[
-        str | None, Option(metavar="FILE", help="The history's claims, if not in the fit's claims file.")
+    history: Annotated[
+        str | None, Option(metavar="FILE", help="The policies' past exposure and claims, for experience rating.")
     ] = None,
-    output: Annotated[Path | None, Option(metavar="FILE", help="A .csv, .csv.gz, .parquet or .xlsx file.")] = None,
+    claims_file: Annotated[
+        str | None, Option(metavar="FILE", help="The claims of the history, if they are not in the fit's claims file.")
+    ] = None,
+    output: Annotated[
+        Path | None, Option(metavar="FILE", help="The file to write: .csv, .csv.gz, .parquet or .xlsx.")
+    ] = None,
     bom: Annotated[bool, Option("--bom", help="Start CSV with a byte-order mark, for accents in Excel.")] = False,
     intervals: Annotated[bool, Option("--intervals", help="Add a 95% interval for each premium.")] = False,
     threads: ThreadsOption = None,
@@ -43,7 +58,7 @@ def predict(
       ratefit predict renewals.csv --output priced.xlsx
       ratefit predict renewals.csv --history claims.csv --format csv
     """
-    priced = load_run_or_model(run).predict_file(
+    predictions = load_run_or_model(run).predict_file(
         data,
         model,
         output=output,
@@ -55,19 +70,35 @@ def predict(
         threads=threads,
         scheduler=scheduler,
     )
-    if terminal := print_or_open_terminal(format, priced, bom):
-        from ratefit.io.parse.typed import as_text
-
-        part = next(iter(priced)).slice(0, 10)
-        # The first column is often a policy number, which is no quantity.
-        first = part.set_column(0, priced.columns[0], as_text(part.column(0).combine_chunks())).to_pandas()
-        first.insert(0, " ", range(1, len(first) + 1))
-        own = priced.columns[priced.columns.index("model") :]
-        rated, costed = "experience_factor" in own, "load" in own
-        spare = ["expected_claims", "variance"] * (rated or costed or intervals)
-        spare += ["frequency", "severity", "load"] * (rated or intervals)
-        columns = {" ": "row"} | {name: name for name in (priced.columns[0], *own) if name not in spare}
-        terminal.print_table(f"The first {len(first)} of {counted(priced.rows, 'row')}", first, columns)
+    if terminal := print_or_open_terminal(format, predictions, bom):
+        first_block = next(iter(predictions))
+        _show_preview(terminal, first_block, predictions.columns, predictions.rows, intervals)
         terminal.print_line("")
         advice = "Use --output or --format csv for every row and column."
-        terminal.print_line(f"Saved in {priced.path}" if priced.path else advice, "dim")
+        terminal.print_line(f"Saved in {predictions.path}" if predictions.path else advice, "dim")
+
+
+def _show_preview(
+    terminal: "Terminal", block: "pa.Table", columns: Sequence[str], row_count: int, has_intervals: bool
+) -> None:
+    """Print the first rows, each with its number, the file's first column and its main prices."""
+    from ratefit.io.parse.typed import as_text
+
+    block = block.slice(0, _PREVIEW_ROWS)
+    # The first column is often a policy number, which must not be formatted as a quantity.
+    preview = block.set_column(0, columns[0], as_text(block.column(0).combine_chunks())).to_pandas()
+    row_number = " "  # This name cannot clash with a column of the file.
+    preview.insert(0, row_number, range(1, len(preview) + 1))
+    price_columns = columns[columns.index("model") :]
+    hidden = _hidden_columns(price_columns, has_intervals)
+    headings = {row_number: "row"} | {name: name for name in (columns[0], *price_columns) if name not in hidden}
+    terminal.print_table(f"The first {len(preview)} of {counted(row_count, 'row')}", preview, headings)
+
+
+def _hidden_columns(price_columns: Sequence[str], has_intervals: bool) -> tuple[str, ...]:
+    """Return the columns that the preview leaves out, to make room for a severity, experience factors or intervals."""
+    if has_intervals or "experience_factor" in price_columns:
+        return ("expected_claims", "variance", "frequency", "severity", "load")
+    if "load" in price_columns:
+        return ("expected_claims", "variance")
+    return ()

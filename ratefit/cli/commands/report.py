@@ -1,3 +1,5 @@
+"""Define `ratefit report`, which writes the report and the workbook."""
+
 from typing import Annotated
 
 from typer import Option, echo
@@ -12,12 +14,14 @@ def report(
     model: TariffOption = None,
     folds: Annotated[
         int | None,
-        Option(metavar="K", help="Refits out of sample; 0 for none. Default: 2, or 10 for few rows."),
+        Option(metavar="K", help="The number of cross-validation folds; 0 for none. Default: 2, or 10 for few rows."),
     ] = None,
     threads: ThreadsOption = None,
     scheduler: SchedulerOption = None,
 ) -> None:
-    """Write report.html for the person who signs, and tariff.xlsx for pricing.
+    """Write the report for sign-off, and the pricing workbook.
+
+    They are report.html and tariff.xlsx, in the run folder.
 
     \b
     Example:

@@ -1,3 +1,5 @@
+"""Define `ratefit schema`, which prints the JSON Schema of a config."""
+
 import json
 
 from typer import echo
@@ -6,7 +8,9 @@ import ratefit
 
 
 def schema() -> None:
-    """Print the JSON Schema of the config, for an editor to complete and check it with.
+    """Print the JSON Schema of a config.
+
+    An editor can use the schema to complete and check a config as you type.
 
     \b
     Example:

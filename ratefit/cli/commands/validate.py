@@ -1,3 +1,5 @@
+"""Define `ratefit validate`, which scores a run's models out of sample."""
+
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
@@ -26,13 +28,17 @@ if TYPE_CHECKING:
 @with_reading_options
 def validate(
     run: RunArgument = None,
-    folds: Annotated[int | None, Option(metavar="K", help="Folds to cross-validate in. Default: 5.")] = None,
-    holdout: Annotated[str | None, Option(metavar="FILE", help="Score on this file instead.")] = None,
+    folds: Annotated[int | None, Option(metavar="K", help="The number of cross-validation folds. Default: 5.")] = None,
+    holdout: Annotated[
+        str | None, Option(metavar="FILE", help="Score on this hold-out file, instead of cross-validating.")
+    ] = None,
     holdout_where: Annotated[
-        list[str] | None, Option(metavar="CONDITION", help="Or score these rows, after a fit to the others.")
+        list[str] | None,
+        Option(metavar="CONDITION", help="Or hold out the rows that meet this, and refit to the others."),
     ] = None,
     claims_file: Annotated[
-        str | None, Option(metavar="FILE", help="The file's claims, if not in the fit's claims file.")
+        str | None,
+        Option(metavar="FILE", help="The claims of the hold-out file, if they are not in the fit's claims file."),
     ] = None,
     model: ModelsOption = None,
     threads: ThreadsOption = None,
@@ -40,7 +46,7 @@ def validate(
     format: FormatOption = OutputFormat.table,
     reading: ReadingFlags = None,
 ) -> None:
-    """Score the models on records that they were not fitted to.
+    """Score the models by cross-validation, or on a hold-out.
 
     \b
     Example:
@@ -50,8 +56,8 @@ def validate(
     """
     from ratefit.report.tables import cost_tables
 
-    opened = ratefit.load(run)
-    table = opened.validate(
+    fitted_run = ratefit.load(run)
+    scores = fitted_run.validate(
         folds,
         holdout=holdout,
         claims_file=claims_file,
@@ -62,46 +68,56 @@ def validate(
         threads=threads,
         scheduler=scheduler,
     )
-    if terminal := print_or_open_terminal(format, table):
-        if opened.perils:
-            _show_perils(terminal, table)
+    if terminal := print_or_open_terminal(format, scores):
+        if fitted_run.perils:
+            _show_perils(terminal, scores)
         else:
-            for _, component, own in cost_tables.split_by_peril_and_component(table):
-                _show(terminal, component, own)
-        terminal.print_saved_files(opened.folder, "validation.csv")
-    if table.attrs["unscored"]:
+            for _, component, rows in cost_tables.split_by_peril_and_component(scores):
+                _show_component(terminal, component, rows)
+        terminal.print_saved_files(fitted_run.folder, "validation.csv")
+    if scores.attrs["unscored"]:
         raise Exit(EXIT_FAILED)
 
 
-def _show_perils(terminal: "Terminal", table: "pd.DataFrame") -> None:
-    """Each peril's own tables would fill five screens."""
+def _show_perils(terminal: "Terminal", scores: "pd.DataFrame") -> None:
+    """Print one table of all perils for each component, since the full tables of each would fill five screens."""
     from ratefit.report.tables import cost_tables
+    from ratefit.report.tables.actual_expected import with_actual_over_expected
 
-    for part, own in table.groupby("part", sort=False):
-        title = f"Each peril's {part} out of sample ({own['scheme'].iloc[0]}). A balance is expected over actual."
-        terminal.print_table(title, own, cost_tables.PERIL_SCORE_HEADINGS[str(part)], 2, len(own))
+    for component, rows in with_actual_over_expected(scores).groupby("part", sort=False):
+        title = f"Each peril's {component} out of sample ({rows['scheme'].iloc[0]})"
+        terminal.print_table(title, rows, cost_tables.PERIL_SCORE_HEADINGS[str(component)], key_count=2, max_rows=None)
 
 
-def _show(terminal: "Terminal", component: Component, table: "pd.DataFrame") -> None:
+def _show_component(terminal: "Terminal", component: Component, scores: "pd.DataFrame") -> None:
+    """Print one component's scores and their paired differences, and any joint scores and scores of the premium."""
     from ratefit.report.tables import cost_tables, summaries
+    from ratefit.report.tables.actual_expected import with_actual_over_expected
 
-    keys = 1 + bool(table["experience"].any())
-    what, scores, differences = {
-        Component.FREQUENCY: ("Out of sample", summaries.VALIDATION_HEADINGS, summaries.SCORE_DIFFERENCE_HEADINGS),
-        Component.SEVERITY: (
-            "Severities out of sample",
-            cost_tables.SEVERITY_SCORE_HEADINGS,
-            cost_tables.SEVERITY_DIFFERENCE_HEADINGS,
-        ),
-    }[component]
-    title = f"{what} ({table['scheme'].iloc[0]}): a higher log score and Gini, and a lower deviance, are better"
-    # The extra key column leaves no room for the last standard error.
-    terminal.print_table(title, table, dict(list(scores.items())[: None if keys == 1 else -1]), keys, len(table))
-    if len(table) > 1 or component is Component.FREQUENCY:
-        terminal.print_table("Paired differences from the best log score", table, differences, keys, len(table))
-    if (joint := summaries.joint_scores(table)) is not None:
-        title = "Each policy's rows scored together, which is what a panel model is for"
-        terminal.print_table(title, joint, summaries.JOINT_SCORE_HEADINGS, keys, len(table))
-    if "cost_gini" in table and table["cost_gini"].notna().any():
-        title = "Their premiums, with the severity and the load, against the actual cost"
-        terminal.print_table(title, table, cost_tables.PREMIUM_SCORE_HEADINGS, keys, len(table))
+    scores = with_actual_over_expected(scores)
+    has_experience_rows = bool(scores["experience"].any())
+
+    def print_models(title: str, rows: "pd.DataFrame", headings: dict[str, str]) -> None:
+        terminal.print_table(title, rows, headings, key_count=2 if has_experience_rows else 1, max_rows=None)
+
+    if component is Component.FREQUENCY:
+        subject = "Out of sample"
+        score_headings = dict(summaries.VALIDATION_HEADINGS)
+        difference_headings = summaries.SCORE_DIFFERENCE_HEADINGS
+    else:
+        subject = "Severities out of sample"
+        score_headings = dict(cost_tables.SEVERITY_SCORE_HEADINGS)
+        difference_headings = cost_tables.SEVERITY_DIFFERENCE_HEADINGS
+    if has_experience_rows:
+        score_headings.popitem()  # The second key column leaves no room for the last standard error.
+    title = f"{subject} ({scores['scheme'].iloc[0]}): a higher log score and Gini, and a lower deviance, are better"
+    print_models(title, scores, score_headings)
+    if len(scores) > 1 or component is Component.FREQUENCY:
+        print_models("Paired differences from the best log score", scores, difference_headings)
+    joint_scores = summaries.joint_scores(scores)
+    if joint_scores is not None:
+        title = "Joint log score: each policy's rows scored together, which is what a panel model is for"
+        print_models(title, joint_scores, summaries.JOINT_SCORE_HEADINGS)
+    if "cost_gini" in scores and scores["cost_gini"].notna().any():
+        title = "The pure premium under each frequency model, against the actual cost"
+        print_models(title, scores, cost_tables.PREMIUM_SCORE_HEADINGS)
