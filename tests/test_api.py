@@ -14,13 +14,14 @@ from tests.support import RUN, cli, fit, fit_frame, motor, saved, write
 pytestmark = pytest.mark.usefixtures("no_table_layout")
 
 KEYS = {"family": ["poisson", "nbi"], "exposure": "exposure", "mean": ["region", "use"], "average_cost": 700}
-ODD = "claims;use;region;exposure\n1;trade;East;1,250\n0;private;North;2,000\n"
+SEMICOLON_CSV = "claims;use;region;exposure\n1;trade;East;1,250\n0;private;North;2,000\n"
+TIMED_FILES = ("run.json", "manifest.json")
 
 
-def files(folder):
-    """All but those that hold timings."""
-    paths = [path for path in Path(folder).rglob("*") if path.is_file()]
-    return {str(p.relative_to(folder)): p.read_bytes() for p in paths if p.name not in ("run.json", "manifest.json")}
+def read_files(folder):
+    """Return the content of each file under a folder, except the files that depend on timings."""
+    paths = [path for path in Path(folder).rglob("*") if path.is_file() and path.name not in TIMED_FILES]
+    return {str(path.relative_to(folder)): path.read_bytes() for path in paths}
 
 
 @pytest.mark.slow
@@ -28,7 +29,7 @@ def test_python_writes_the_very_files_that_the_commands_write():
     Path("commands").mkdir()
     os.chdir("commands")
     write(motor(400), **KEYS)
-    Path("odd.csv").write_text(ODD)
+    Path("odd.csv").write_text(SEMICOLON_CSV)
     shutil.copytree(".", "../python")
     for line in (
         "fit config.yaml --output other",
@@ -60,13 +61,14 @@ def test_python_writes_the_very_files_that_the_commands_write():
     assert run.predict_file("odd.csv", reading={"decimal": ","}).path == RUN / "predictions.csv"
     assert ratefit.load_model(RUN / "models" / "poisson.json").predict_file("data.csv", output="priced.csv").rows == 400
     run.report()
-    ours, theirs = files("."), files("../commands")
-    assert len(ours) > 30
-    assert [name for name in ours | theirs if ours.get(name) != theirs.get(name)] == []
+    from_python = read_files(".")
+    from_commands = read_files("../commands")
+    assert len(from_python) > 30
+    assert [name for name in from_python | from_commands if from_python.get(name) != from_commands.get(name)] == []
 
 
 def test_init_writes_what_the_command_writes():
-    Path("odd.csv").write_text(ODD)
+    Path("odd.csv").write_text(SEMICOLON_CSV)
     assert ratefit.init("odd.csv", reading={"decimal": ",", "footer_rows": 0}) == [Path("config.yaml")]
     drafted = Path("config.yaml").rename("drafted.yaml").read_text()
     cli("init", "odd.csv", "--decimal", ",", "--footer-rows", 0)
@@ -75,14 +77,15 @@ def test_init_writes_what_the_command_writes():
 
 
 @pytest.mark.usefixtures("no_pictures")
-def test_a_report_from_a_dataframe_has_the_validation_and_the_ladder_that_were_worked_out():
+def test_a_report_from_a_dataframe_has_the_validation_and_the_bonus_malus_scale_that_were_computed():
     run = fit_frame(motor(400), **KEYS)
-    scores, ladder = run.validate(3), run.scale(4, 2)
-    wanted = f"{scores['log_score'][0]:.5f}", f"{ladder.levels['relativity'][3]:.4f}"
-    scores["log_score"] = ladder.levels["relativity"] = 0.0  # the caller's copies
+    scores = run.validate(3)
+    scale = run.scale(4, 2)
+    expected_figures = f"{scores['log_score'][0]:.5f}", f"{scale.levels['relativity'][3]:.4f}"
+    scores["log_score"] = scale.levels["relativity"] = 0.0  # Changing the caller's copies must not change the report.
     run.save("run")
     page = run.report().read_text()
-    assert all(f">{figure}<" in page for figure in wanted)
+    assert all(f">{figure}<" in page for figure in expected_figures)
     assert len(pd.read_excel("run/tariff.xlsx", "Ladder", header=1, nrows=4, engine="openpyxl")) == 4
     run.validate(2, save=True)
     run.validate(4)
@@ -96,12 +99,13 @@ def test_a_run_can_be_sent_to_another_process():
 
 def test_without_save_nothing_is_written():
     fit(motor(400), **KEYS)
-    before, run = files("."), ratefit.load(RUN)
+    before = read_files(".")
+    run = ratefit.load(RUN)
     for job in (run.bonus_malus, run.diagnose, run.validate, lambda: run.scale(4, 2), lambda: run.predict("data.csv")):
         job()
     for job in (ratefit.fit, ratefit.anova, ratefit.select):
         job("config.yaml")
-    assert files(".") == before
+    assert read_files(".") == before
 
 
 def test_a_model_that_a_fold_cannot_fit_is_named_in_python_and_is_exit_1():

@@ -1,4 +1,4 @@
-"""Output in pipes, narrow terminals and plain locales."""
+"""The output of commands in pipes, in narrow terminals and in ASCII locales."""
 
 import os
 import re
@@ -11,9 +11,10 @@ from ratefit.report.tables.formats import format_value
 from tests.support import COMMAND, cli, fit, motor, saved
 
 
-def test_a_reader_that_leaves_early_is_no_fault():
+def test_a_pipe_that_is_closed_early_gives_no_error():
     fit(motor(20_000), mean=["age"])
-    job = subprocess.Popen([*COMMAND, "predict", "data.csv", "--format", "csv"], stdout=-1, stderr=-1, text=True)
+    command = [*COMMAND, "predict", "data.csv", "--format", "csv"]
+    job = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
     assert job.stdout.readline().startswith("region,")
     job.stdout.close()
     assert not re.search("Error|Exception", job.stderr.read())
@@ -22,8 +23,8 @@ def test_a_reader_that_leaves_early_is_no_fault():
 
 def test_an_ascii_locale_without_a_terminal_gets_plain_text():
     fit(motor().replace({"North": "Île-de-Françe 北"}), family="nbi", mean=["region"])
-    plain = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    job = subprocess.run([*COMMAND, "fit", "config.yaml"], capture_output=True, env=os.environ | plain)
+    ascii_locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    job = subprocess.run([*COMMAND, "fit", "config.yaml"], capture_output=True, env=os.environ | ascii_locale)
     assert (job.returncode, job.stderr) == (0, b"")
     assert job.stdout.isascii()
     assert b"\x1b" not in job.stdout
@@ -35,13 +36,15 @@ def test_no_color_on_a_terminal():
     import pty
 
     fit(motor().assign(age=lambda rows: rows["age"] % 3), mean=["age"])
-    ours, theirs = pty.openpty()
-    settings = os.environ | {"NO_COLOR": "1", "TERM": "xterm"}
-    subprocess.run([*COMMAND, "fit", "config.yaml"], stdout=theirs, stderr=theirs, env=settings, check=True)
-    os.close(theirs)
+    reading_end, writing_end = pty.openpty()
+    environment = os.environ | {"NO_COLOR": "1", "TERM": "xterm"}
+    subprocess.run(
+        [*COMMAND, "fit", "config.yaml"], stdout=writing_end, stderr=writing_end, env=environment, check=True
+    )
+    os.close(writing_end)
     shown = b""
     while b"Saved in" not in shown:
-        shown += os.read(ours, 2**16)
+        shown += os.read(reading_end, 2**16)
     assert b"Warning" in shown
     assert not re.search(rb"\x1b\[(\d+;)*[349]\d[;m]", shown)
 
@@ -62,11 +65,24 @@ def test_a_figure_that_rounds_to_zero_has_no_sign():
 
 
 def test_a_long_table_is_cut_with_a_pointer_to_its_file():
-    assert re.search(
-        r"more rows in \S*relativities.csv", fit(motor(), mean=["age"], variables={"age": {"type": "factor"}}).out
-    )
+    output = fit(motor(), mean=["age"], variables={"age": {"type": "factor"}}).out
+    assert re.search(r"more rows in \S*relativities.csv", output)
 
 
-@pytest.mark.parametrize("name", [each.callback.__name__.replace("_", "-") for each in app.registered_commands])
+def test_without_a_cost_the_rates_are_called_claim_frequencies():
+    output = fit(motor(), family="nbi", mean=["use"]).out + cli("bonus-malus").out
+    assert "A priori claim frequencies of nbi" in output
+    assert "Its claim frequency averages" in output
+    assert "(a priori claim frequency " in output
+
+
+def test_each_family_is_named_in_full_once():
+    models = {"poisson": {"family": "poisson"}, "flat": {"family": "pig"}, "by_use": {"family": "pig", "mean": ["use"]}}
+    for output in (fit(motor(), models=models).out, cli("compare").out):
+        assert output.count("Poisson-inverse Gaussian") == 1
+        assert "Families: Poisson-inverse Gaussian (by_use, flat).\n" in output
+
+
+@pytest.mark.parametrize("name", [command.callback.__name__.replace("_", "-") for command in app.registered_commands])
 def test_each_commands_help_has_an_example(name):
     assert f"ratefit {name}" in cli(name, "--help").out.partition("Example:")[2]

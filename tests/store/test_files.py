@@ -1,4 +1,4 @@
-"""What scripts rely on: formats, columns and bytes."""
+"""The formats, columns and bytes of the files, on which users' scripts rely."""
 
 import json
 from pathlib import Path
@@ -66,13 +66,14 @@ def test_tables_are_the_same_bytes_for_any_number_of_threads(policy):
 
 
 def test_python_gives_the_commands_tables_and_a_saved_run_opens_as_it_was():
-    fit(frame := motor(), family=["poisson", "pln"], mean=["region", "age"])
+    frame = motor()
+    fit(frame, family=["poisson", "pln"], mean=["region", "age"])
     run = ratefit.fit("config.yaml", frame)
-    for opened in (ratefit.load(RUN), ratefit.load(run.save("other"), data=frame)):
+    for loaded in (ratefit.load(RUN), ratefit.load(run.save("other"), data=frame)):
         for name in ("parameters", "comparison", "tests", "relativities", "premiums"):
-            pd.testing.assert_frame_equal(getattr(opened, name), getattr(run, name), check_dtype=False)
-        pd.testing.assert_frame_equal(opened.bonus_malus(), run.bonus_malus())
-        pd.testing.assert_frame_equal(opened.validate(), run.validate())
+            pd.testing.assert_frame_equal(getattr(loaded, name), getattr(run, name), check_dtype=False)
+        pd.testing.assert_frame_equal(loaded.bonus_malus(), run.bonus_malus())
+        pd.testing.assert_frame_equal(loaded.validate(), run.validate())
     assert run.predict(frame[::-1]).index.equals(frame.index[::-1])
 
 
@@ -89,7 +90,7 @@ def test_python_gives_the_commands_tables_and_a_saved_run_opens_as_it_was():
         (["encoding", "terms", "mean", 1, "has_coefficient"], [True, True], "do not fit the terms"),
     ],
 )
-def test_a_malformed_model_file_is_refused_with_the_part_even_if_its_checksum_holds(path, value, words):
+def test_a_malformed_model_file_is_refused_naming_the_key_even_if_its_checksum_holds(path, value, words):
     fit(motor(100), mean=["use"])
     document = json.loads((RUN / "models" / "poisson.json").read_text())
     set_at_path(document, path, value)

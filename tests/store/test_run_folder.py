@@ -15,14 +15,15 @@ from tests.support import COMMAND, RUN, cli, fit, motor, refused, saved, table_o
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 
-# The real command, in a child that signals itself just before its nth change to the file system.
-DYING = """
+# This runs the real command in each folder, in a child that signals itself just before its nth change to the file
+# system. The n grows from one folder to the next, and the children's exit codes are printed.
+KILLED_FITS_SCRIPT = """
 import json, os, signal, sys
 import pyarrow.csv, scipy.special, ratefit.config.load
 import ratefit.api, ratefit.report.tables.summaries
 from ratefit.cli import app, terminal
 
-def run(step, how, folder):
+def run(step, signal_number, folder):
     if pid := os.fork():
         return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
     def hook(event, arguments):
@@ -31,7 +32,7 @@ def run(step, how, folder):
         if writing or event in ("os.rename", "os.link", "os.remove", "os.mkdir", "os.rmdir", "ctypes.dlsym"):
             step -= 1
             if not step:
-                os.kill(os.getpid(), how)
+                os.kill(os.getpid(), signal_number)
     sys.addaudithook(hook)
     os.dup2(2, 1)
     os.chdir(folder)
@@ -39,18 +40,17 @@ def run(step, how, folder):
 
 # A job that was started in the background inherits an ignored SIGINT.
 signal.signal(signal.SIGINT, signal.default_int_handler)
-config, output, how, *folders = sys.argv[1:]
-print(json.dumps([run(5 * step + 1, int(how), folder) for step, folder in enumerate(folders)]))
+config, output, signal_number, *folders = sys.argv[1:]
+print(json.dumps([run(5 * step + 1, int(signal_number), folder) for step, folder in enumerate(folders)]))
 """
 
 
-def models_of_the_whole_run(folder):
-    """Fails unless the files are exactly those of one run, and the user's own."""
+def models_of_intact_run(folder):
+    """Assert that the folder holds exactly the files of one run and the user's notes, and return the run's models."""
     files = json.loads((folder / "manifest.json").read_text())["files"]
-    visible = {path.relative_to(folder).as_posix() for path in folder.glob("[!.]*/*")} | {
-        path.name for path in folder.glob("[!.]*") if path.is_file()
-    }
-    assert visible == {*files, "manifest.json", "notes.txt"}
+    top_level = {path.name for path in folder.glob("[!.]*") if path.is_file()}
+    nested = {path.relative_to(folder).as_posix() for path in folder.glob("[!.]*/*")}
+    assert top_level | nested == {*files, "manifest.json", "notes.txt"}
     for name, entry in files.items():
         assert hashlib.sha256((folder / name).read_bytes()).hexdigest() == entry["sha256"]
     return tuple(json.loads((folder / "run.json").read_text())["models"])
@@ -65,59 +65,64 @@ def old_run():
 
 
 @posix_only
-@pytest.mark.parametrize(("how", "inside"), [("SIGKILL", False), ("SIGINT", False), ("SIGKILL", True)])
+@pytest.mark.parametrize(("signal_name", "inside"), [("SIGKILL", False), ("SIGINT", False), ("SIGKILL", True)])
 @pytest.mark.slow
-def test_a_fit_killed_at_any_point_of_its_writing_leaves_one_whole_run(old_run, how, inside):
-    """From inside the folder it cannot be swapped, and a journal finishes the change at the next opening."""
+def test_a_fit_killed_at_any_point_of_its_writing_leaves_one_whole_run(old_run, signal_name, inside):
+    """A command that runs inside the folder cannot swap it, so the next command finishes the change from a journal."""
     copies = [shutil.copytree(RUN, Path(f"copy{step}", "run")).resolve() for step in range(30 if inside else 17)]
-    arguments = [Path("config.yaml").resolve(), "." if inside else "run", getattr(signal, how).value]
+    arguments = [Path("config.yaml").resolve(), "." if inside else "run", getattr(signal, signal_name).value]
     arguments += [copy if inside else copy.parent for copy in copies]
-    child = subprocess.run([sys.executable, "-c", DYING, *map(str, arguments)], capture_output=True, text=True)
-    codes, seen = json.loads(child.stdout), set()
+    child = subprocess.run(
+        [sys.executable, "-c", KILLED_FITS_SCRIPT, *map(str, arguments)], capture_output=True, text=True
+    )
+    codes = json.loads(child.stdout)
+    models_after_kills = set()
     assert "Traceback" not in child.stderr
     assert sum(code != 0 for code in codes) >= 8
     assert codes[-1] == 0
     for copy, code in zip(copies, codes, strict=True):
         if inside:
             cli("compare", copy)
-        models = models_of_the_whole_run(copy)
-        seen |= {models} if code else set()
+        models = models_of_intact_run(copy)
+        if code:
+            models_after_kills.add(models)
         cli("fit", "config.yaml", "--output", copy)
         assert not [*copy.parent.glob(".run*"), *copy.glob(".ratefit-[sj]*")]
-    assert seen == {("poisson", "nbi"), ("nbii",)}
+    assert models_after_kills == {("poisson", "nbi"), ("nbii",)}
 
 
 @posix_only
 def test_a_full_disk_leaves_the_old_run(old_run):
     import resource
 
-    def cap():
+    def limit_file_size():
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
 
-    child = subprocess.run([*COMMAND, "fit", "config.yaml"], capture_output=True, text=True, preexec_fn=cap)
+    command = [*COMMAND, "fit", "config.yaml"]
+    child = subprocess.run(command, capture_output=True, text=True, preexec_fn=limit_file_size)
     assert child.returncode == 2
     assert "The folder is as it was" in child.stderr
-    assert models_of_the_whole_run(RUN) == ("poisson", "nbi")
+    assert models_of_intact_run(RUN) == ("poisson", "nbi")
 
 
 @pytest.mark.slow
 def test_two_jobs_on_one_folder_leave_one_whole_run(old_run):
-    saving = "import sys, ratefit; run = ratefit.fit(dict(data='data.csv', claims='claims', family=sys.argv[1]))\n"
-    saving += "print(flush=True); input()\nfor _ in range(25): run.save('results/config')"
+    script = "import sys, ratefit; run = ratefit.fit(dict(data='data.csv', claims='claims', family=sys.argv[1]))\n"
+    script += "print(flush=True); input()\nfor _ in range(25): run.save('results/config')"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    jobs = [subprocess.Popen([sys.executable, "-c", saving, family], **pipes) for family in ("nbii", "zip")]
+    jobs = [subprocess.Popen([sys.executable, "-c", script, family], **pipes) for family in ("nbii", "zip")]
     for job in jobs:
         job.stdout.readline()
     for job in jobs:
         job.stdin.write(b"\n")
         job.stdin.flush()
     assert [job.wait() for job in jobs] == [0, 0]
-    assert models_of_the_whole_run(RUN) in (("nbii",), ("zip",))
+    assert models_of_intact_run(RUN) in (("nbii",), ("zip",))
 
 
-def test_a_refit_with_fewer_models_leaves_nothing_stale_and_keeps_what_is_not_ratefits(old_run):
+def test_a_refit_with_fewer_models_leaves_nothing_stale_and_keeps_the_users_files(old_run):
     cli("fit", "config.yaml")
-    assert models_of_the_whole_run(RUN) == ("nbii",)
+    assert models_of_intact_run(RUN) == ("nbii",)
     assert not (RUN / "bonus_malus.csv").exists()
     assert (RUN / "notes.txt").read_text() == "mine"
 
@@ -172,7 +177,7 @@ def test_a_damaged_or_newer_file_is_refused_saying_which(name, damage, words):
     refused("predict", "data.csv", words=[str(RUN / name), words])
 
 
-def test_checks_turn_a_thin_level_or_an_unbalanced_tariff_into_exit_1():
+def test_checks_turn_a_low_volume_level_or_an_unbalanced_tariff_into_exit_1():
     keys = {"family": "piga", "mean": ["use"], "exposure": "exposure"}
     assert '"use" has fewer than 900' in fit(motor(), checks={"min_level_claims": 900}, code=1, **keys).err
     assert "max_balance_error" in fit(None, checks={"max_balance_error": 0.001}, code=1, **keys).err
