@@ -217,7 +217,7 @@ def _summary_lines(run: "Run") -> Iterator[str]:
             f"{driver['term']} ({driver['low'] - 1:+.0%} to {driver['high'] - 1:+.0%})"
             for driver in drivers[:_MAX_DRIVERS]
         )
-        yield f"Main drivers, from the bottom to the top decile against the average: {', '.join(ranges)}."
+        yield f"Main drivers (bottom to top decile, against the average): {', '.join(ranges)}."
     yield f"Next: {_suggest_command(run)}, and then ratefit report"
 
 

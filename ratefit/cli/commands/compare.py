@@ -47,7 +47,9 @@ def compare(
     ] = False,
     format: FormatOption = OutputFormat.table,
 ) -> None:
-    """Rank the models of a run, or of several runs on the same records.
+    """Rank the models of one run, or of several.
+
+    Several runs must have been fitted to the same records.
 
     \b
     Example:
