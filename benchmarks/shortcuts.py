@@ -27,6 +27,8 @@ from benchmarks.harness import (
 
 
 class Shortcut(NamedTuple):
+    """A way of saving time, with the job that shows its gain, and the edit to one file that turns it off."""
+
     name: str
     job: str
     file: str
@@ -34,56 +36,93 @@ class Shortcut(NamedTuple):
     replacement: str
 
 
-_NEVER = "10**12"
+def raised_threshold(name: str, job: str, file: str, assignment: str) -> Shortcut:
+    """Return a shortcut that is turned off by setting a constant so high that no book reaches it."""
+    constant, _ = assignment.split(" = ")
+    return Shortcut(name, job, file, assignment, f"{constant} = 10**12")
+
+
 SHORTCUTS = [
-    Shortcut("Tabulated integrals", "eight", "families/mixing/tabulation.py", "_FEW = 1000", f"_FEW = {_NEVER}"),
-    Shortcut("No tables for few records", "small", "families/mixing/tabulation.py", "_FEW = 1000", "_FEW = 0"),
-    Shortcut("No tile for few records", "diagnose", "families/mixing/tabulation.py", "_ONCE = 12, 100", "_ONCE = 1, 1"),
-    Shortcut("NumPy for small matrices", "poisson", "glm/linalg/cholesky.py", "_SMALL = 200", "_SMALL = 0"),
-    Shortcut("SciPy's sums for wide designs", "pairs", "design/cell_sums.py", "_WIDE = 150", f"_WIDE = {_NEVER}"),
+    raised_threshold("Tabulated integrals", "eight", "families/mixing/tabulation.py", "_MAX_DIRECT_RECORDS = 1000"),
+    Shortcut(
+        "No tables for few records",
+        "small",
+        "families/mixing/tabulation.py",
+        "_MAX_DIRECT_RECORDS = 1000",
+        "_MAX_DIRECT_RECORDS = 0",
+    ),
+    Shortcut(
+        "No tile for few records",
+        "diagnose",
+        "families/mixing/tabulation.py",
+        "= _MIN_RECORDS_PER_TILE_USED_ONCE if",
+        "= 1 if True or",
+    ),
+    Shortcut(
+        "NumPy for small matrices", "poisson", "glm/linalg/cholesky.py", "_MAX_NUMPY_SIZE = 200", "_MAX_NUMPY_SIZE = 0"
+    ),
+    raised_threshold("SciPy's sums for wide designs", "pairs", "design/cell_sums.py", "_MAX_COLUMNS_FOR_NUMPY = 150"),
     Shortcut("Freed memory kept", "diagnose", "cli/process.py", 'sys.platform == "linux"', "False"),
     Shortcut(
-        "Small groups integrated together", "diagnose", "families/mixing/quadrature.py", "_SHARED = 12", "_SHARED = 2"
+        "Small groups integrated together",
+        "diagnose",
+        "families/mixing/quadrature.py",
+        "_MIN_LARGE_GROUP = 12",
+        "_MIN_LARGE_GROUP = 2",
     ),
     Shortcut(
         "Lattice points pooled over blocks",
         "diagnose",
         "analysis/diagnostics/residuals.py",
-        "_FEW = 10_000",
-        "_FEW = 0",
+        "_MAX_POOLED_POINTS = 10_000",
+        "_MAX_POOLED_POINTS = 0",
     ),
     Shortcut("matplotlib on first use", "report", "report/plots/mpl.py", "if TYPE_CHECKING:", "if True:"),
-    Shortcut("Inexact Newton", "eight", "glm/optimise/workspace.py", "= 30_000, 150", f"= {_NEVER}, 150"),
+    raised_threshold("Inexact Newton", "eight", "glm/optimise/workspace.py", "_LARGE_BOOK_ROWS = 30_000"),
     Shortcut(
-        "Rough derivatives",
+        "Approximate derivatives",
         "eight",
         "families/counts/mixed_poisson.py",
         "has_approximate_derivatives = True",
         "has_approximate_derivatives = False",
     ),
-    Shortcut("Reused Hessians", "pairs", "glm/optimise/workspace.py", "= 30_000, 150", f"= 30_000, {_NEVER}"),
-    Shortcut("Merged identical rows", "select", "data/compact.py", "= 50_000,", f"= {_NEVER},"),
+    raised_threshold("Reused Hessians", "pairs", "glm/optimise/workspace.py", "_COSTLY_HESSIAN_COEFFICIENTS = 150"),
+    raised_threshold("Merged identical rows", "select", "data/compact.py", "_MIN_ROWS = 50_000"),
     Shortcut(
         "Pruned candidates", "select", "glm/fit.py", "Accuracy.CRITERIA and not objective.penalised_effects", "None"
     ),
     Shortcut(
-        "A move's last shift as its start",
+        "A candidate's last shift as its start",
         "select",
         "glm/optimise/warm_start.py",
         "if warm_start.shift and",
         "if False and",
     ),
+    raised_threshold("Starts screened on a subsample", "zip", "glm/optimise/multistart.py", "FEW_ROWS = 2000"),
+    Shortcut("A second subsample", "zip", "glm/optimise/multistart.py", "> 32 * size", "> 10**12"),
     Shortcut(
-        "Starts screened on a subsample", "zip", "glm/optimise/multistart.py", "FEW_ROWS = 2000", f"FEW_ROWS = {_NEVER}"
+        "Small factors crossed first",
+        "select",
+        "design/matrix.py",
+        "_MAX_CROSS_TABLE_CELLS = 100",
+        "_MAX_CROSS_TABLE_CELLS = 1",
     ),
-    Shortcut("A second subsample", "zip", "glm/optimise/multistart.py", "> 32 * size", f"> {_NEVER}"),
-    Shortcut("Small factors crossed first", "select", "design/matrix.py", "_TABLE_CELLS = 100", "_TABLE_CELLS = 1"),
-    Shortcut("Slots looked up", "pairs", "design/effect.py", "_LOOKUP = 2**16", "_LOOKUP = 0"),
+    Shortcut(
+        "Coefficients found by a look-up table",
+        "pairs",
+        "design/effect.py",
+        "_MAX_LOOKUP_SIZE = 2**16",
+        "_MAX_LOOKUP_SIZE = 0",
+    ),
     Shortcut("Traces from a diagonal", "pairs", "glm/smoothing/quadratic.py", "if len(columns) == 0 or", "if True or"),
-    Shortcut("Dense slices of sparse effects", "zones", "glm/linalg/schur.py", "_QUICKER = 40", "_QUICKER = 0"),
-    Shortcut("Binned Schur complements", "zones", "glm/linalg/schur.py", "= 32, 5000,", f"= 32, {_NEVER},"),
-    Shortcut("A lattice for expected counts", "diagnose", "families/counts/base.py", "_FEW = 2000", f"_FEW = {_NEVER}"),
-    Shortcut("Pictures in a second process", "report", "report/plots/background.py", "= 100_000", f"= {_NEVER}"),
+    Shortcut(
+        "Dense slices of sparse effects", "zones", "glm/linalg/schur.py", "_DENSE_SPEEDUP = 40", "_DENSE_SPEEDUP = 0"
+    ),
+    raised_threshold("Binned Schur complements", "zones", "glm/linalg/schur.py", "_MIN_LEVELS_TO_APPROXIMATE = 5000"),
+    raised_threshold(
+        "A lattice for expected counts", "diagnose", "families/counts/base.py", "_MIN_LATTICE_RECORDS = 2000"
+    ),
+    raised_threshold("Charts in a second process", "report", "report/plots/background.py", "_MANY_ROWS = 100_000"),
     Shortcut(
         "scipy.special on first use",
         "compare",
@@ -144,16 +183,21 @@ def without(shortcut: Shortcut, number: int) -> Path:
 
 
 def main() -> None:
-    rows, wanted = [], [each for each in SHORTCUTS if re.search(os.environ.get("ONLY", ""), each.name)]
-    for job, (description, command, usual) in jobs().items():
-        if not (own := [each for each in wanted if each.job == job]):
+    """Print the time and the memory of each job without each of its shortcuts, over those with all of them on."""
+    chosen = [shortcut for shortcut in SHORTCUTS if re.search(os.environ.get("ONLY", ""), shortcut.name)]
+    rows = []
+    for job, (description, command, usual_rounds) in jobs().items():
+        shortcuts = [shortcut for shortcut in chosen if shortcut.job == job]
+        if not shortcuts:
             continue
-        commands = {each.name: ["env", f"PYTHONPATH={without(each, n)}", *command] for n, each in enumerate(own)}
-        found = median_timings({"as it is": command} | commands, round_count(usual))
-        usual_run = found.pop("as it is")
-        for name, each in found.items():
-            ratios = [f"{each[k] / usual_run[k]:.2f}" for k in (0, 1)]
-            rows.append([name, description, f"{usual_run.seconds:.1f}", *ratios])
+        commands = {"as it is": command}
+        for number, shortcut in enumerate(shortcuts):
+            commands[shortcut.name] = ["env", f"PYTHONPATH={without(shortcut, number)}", *command]
+        timings = median_timings(commands, round_count(usual_rounds))
+        usual_seconds, usual_memory, *_ = timings.pop("as it is")
+        for name, (seconds, memory, *_) in timings.items():
+            ratios = [f"{seconds / usual_seconds:.2f}", f"{memory / usual_memory:.2f}"]
+            rows.append([name, description, f"{usual_seconds:.1f}", *ratios])
     print_table(["Shortcut", "Job", "Seconds", "Time without it", "Memory without it"], rows)
 
 

@@ -14,7 +14,6 @@ class ComponentWords(NamedTuple):
     observations: str  # the single values of the response
     weight: str  # what the size of a record is measured in
     claims: str  # the claims that count towards the volume of a level
-    balance: str  # completes "Its balance is 1.1: it expects"
     table_prefix: str
 
 
@@ -49,7 +48,6 @@ _WORDING = {
         observations="counts",
         weight="exposure",
         claims="claims",
-        balance="that many claims for each actual one",
         table_prefix="",
     ),
     Component.SEVERITY: ComponentWords(
@@ -58,7 +56,6 @@ _WORDING = {
         observations="costs",
         weight="claims",
         claims="claims with a cost",
-        balance="that many times the actual cost",
         table_prefix="severity_",
     ),
 }

@@ -97,8 +97,8 @@ def raise_together(problems: Sequence[str]) -> None:
         raise RatefitError("\n".join(distinct))
 
 
-def check_within(name: str, value: int, least: int, limit: int, whole: bool = False) -> None:
-    """Raise unless the argument called `name` is from `least` to `limit`, and is an integer if `whole` is set."""
-    if (whole and not isinstance(value, Integral)) or not least <= value <= limit:
-        kind = "a whole number " if whole else ""
+def check_within(name: str, value: int, least: int, limit: int, is_integer: bool = False) -> None:
+    """Raise unless the argument called `name` is from `least` to `limit`, and is an integer if `is_integer` is set."""
+    if (is_integer and not isinstance(value, Integral)) or not least <= value <= limit:
+        kind = "a whole number " if is_integer else ""
         raise RatefitError(f"{argument(name)} must be {kind}from {least} to the limit of {limit:,}; it is {value}.")

@@ -14,24 +14,24 @@ _CONTROL_CHARACTER = "[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]"
 
 
 @contextmanager
-def naming_peril(peril: str | None, raising: bool = True) -> Iterator[None]:
-    """Put the peril's name before every message that is logged in this context, and before errors if `raising`."""
-    if not peril:
+def prefix_messages(prefix: str | None, raising: bool = True) -> Iterator[None]:
+    """Put a prefix, such as a peril's name, before each message that is logged here, and before errors if `raising`."""
+    if not prefix:
         yield
         return
 
-    def add_peril_name(record: logging.LogRecord) -> bool:
-        record.msg = f"{peril}: {record.getMessage()}"
+    def add_prefix(record: logging.LogRecord) -> bool:
+        record.msg = f"{prefix}: {record.getMessage()}"
         record.args = ()
         return True
 
-    log.addFilter(add_peril_name)
+    log.addFilter(add_prefix)
     try:
         yield
     except RatefitError as error:
-        raise (with_message(error, f"{peril}: {error}") if raising else error) from None
+        raise (with_message(error, f"{prefix}: {error}") if raising else error) from None
     finally:
-        log.removeFilter(add_peril_name)
+        log.removeFilter(add_prefix)
 
 
 def escape_controls(text: object) -> str:

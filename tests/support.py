@@ -34,7 +34,9 @@ _TEXT = dict.fromkeys(("model", "term", "level"), str)
 typer.testing._get_command = functools.cache(typer.main.get_command)
 
 
-class Said(NamedTuple):
+class CommandOutput(NamedTuple):
+    """What a command wrote to standard output and to standard error."""
+
     out: str
     err: str
 
@@ -45,9 +47,9 @@ class Said(NamedTuple):
 
 def cli(*arguments, code=0):
     """Run a command in this process. An exception that would be a traceback fails the test."""
-    result = typer.testing.CliRunner().invoke(app, [str(each) for each in arguments], catch_exceptions=False)
+    result = typer.testing.CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
     assert result.exit_code in (code if isinstance(code, tuple) else (code,)), result.stderr
-    return Said(result.stdout, result.stderr)
+    return CommandOutput(result.stdout, result.stderr)
 
 
 def table_of(*arguments, code=0):
@@ -98,11 +100,11 @@ def fit(data, /, code=0, **keys):
 def refused(*arguments, words=()):
     """Exit 2, with each of `words` in the message, and nothing written."""
     before = sorted(Path().rglob("*"))
-    said = cli(*arguments, code=2)
-    assert all(word in said.err for word in words), said.err
-    assert not said.out
+    output = cli(*arguments, code=2)
+    assert all(word in output.err for word in words), output.err
+    assert not output.out
     assert sorted(Path().rglob("*")) == before
-    return said.err
+    return output.err
 
 
 def fit_frame(frame, **keys):
@@ -130,8 +132,8 @@ def shaped_book(size=12_000, seed=0, pair=0.0):
     """Simulated. The rate falls at 30 and 60, has three groups of makes, and rises to the east."""
     random = np.random.default_rng(seed)
     age, make, town, power = (random.integers(*ends, size) for ends in ((20, 80), (0, 9), (0, 64), (1, 13)))
-    frame = pd.DataFrame({"age": age, "power": power, "make": [f"M{each}" for each in make]})
-    frame = frame.assign(town=[f"T{each:02}" for each in town], x=town % 8 * 10.0, y=town // 8 * 10.0)
+    frame = pd.DataFrame({"age": age, "power": power, "make": [f"M{code}" for code in make]})
+    frame = frame.assign(town=[f"T{code:02}" for code in town], x=town % 8 * 10.0, y=town // 8 * 10.0)
     effect = np.select([age < 30, age < 60], [0.6, 0.0], -0.5) + 0.5 * (make // 3) + frame["x"] / 100
     rate = 0.15 * np.exp(effect + pair * ((age < 45) - 0.5) * np.sign(power - 6.5))
     use = random.choice(["own", "trade"], size)

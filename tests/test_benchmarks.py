@@ -6,7 +6,7 @@ from benchmarks.shortcuts import SHORTCUTS
 from tests.support import ROOT
 
 
-@pytest.mark.parametrize("shortcut", SHORTCUTS, ids=lambda each: each.name)
+@pytest.mark.parametrize("shortcut", SHORTCUTS, ids=lambda shortcut: shortcut.name)
 def test_each_shortcut_can_still_be_turned_off(shortcut):
     source = (ROOT / "ratefit" / shortcut.file).read_text()
     assert source.count(shortcut.text) == 1

@@ -45,13 +45,13 @@ def test_the_page_of_notices_has_every_code_with_its_severity_cause_and_remedy()
 
 
 def test_every_code_is_given_somewhere_and_no_other_is():
-    given = set()
+    codes_in_source = set()
     for _, call in calls(".notice", ".warn_of", ".add_notice", ".to_notice"):
         first = call.args[0] if call.args else None
         for choice in (first.body, first.orelse) if isinstance(first, ast.IfExp) else (first,):
             if isinstance(choice, ast.Constant):
-                given.add(choice.value)
-    assert given == set(CODES) - {"uncoded"}
+                codes_in_source.add(choice.value)
+    assert codes_in_source == set(CODES) - {"uncoded"}
 
 
 def test_nothing_logs_a_warning_without_a_code():
@@ -62,13 +62,13 @@ def test_a_notice_has_the_same_message_as_its_warning_and_names_each_model():
     frame = motor(300).assign(twin=lambda rows: rows["use"], exposure=lambda rows: rows["exposure"] * (rows.index > 2))
     frame.loc[:2, "claims"] = 0
     run = fit_frame(frame, family=["nbi", "pig"], mean=["use", "twin"])
-    notices = [each for each in run.notices if each["code"] != "out-of-balance"]
-    assert [(each["code"], each["severity"], each["peril"], each["model"]) for each in notices] == [
+    notices = [notice for notice in run.notices if notice["code"] != "out-of-balance"]
+    assert [(notice["code"], notice["severity"], notice["peril"], notice["model"]) for notice in notices] == [
         ("rows-set-aside", "info", None, None),
         ("aliased-term", "warning", None, "nbi"),
         ("aliased-term", "warning", None, "pig"),
     ]
-    assert run.warnings == list(dict.fromkeys(each["message"] for each in run.notices))
+    assert run.warnings == list(dict.fromkeys(notice["message"] for notice in run.notices))
     assert run.warnings[1].startswith('nbi, pig: in the mean, "twin"')
     assert stored_notices(run.save("run")) == run.notices == ratefit.load("run").notices
     assert list(run.notices[0]) == ["code", "severity", "peril", "model", "message"]
@@ -79,15 +79,15 @@ def test_a_notice_has_the_same_message_as_its_warning_and_names_each_model():
     [("serious", 1), (["warning"], 1), (["info"], 1), (["exposure-unit"], 1), (["heavy-tail"], 0), ([], 0)],
 )
 def test_fail_on_takes_severities_and_codes_and_the_run_is_still_saved(fail_on, code):
-    said = fit(DAYS, exposure="days", checks={"fail_on": fail_on}, code=code)
-    assert "[exposure-unit]" in said.err
-    assert [each["code"] for each in stored_notices()] == ["exposure-unit", *["check-failed"] * code]
+    output = fit(DAYS, exposure="days", checks={"fail_on": fail_on}, code=code)
+    assert "[exposure-unit]" in output.err
+    assert [notice["code"] for notice in stored_notices()] == ["exposure-unit", *["check-failed"] * code]
     assert ratefit.load(RUN).ok == (not code)
 
 
 def test_a_severity_does_not_fail_on_a_lesser_notice():
     fit(DAYS | {"twin": DAYS["kind"]}, mean=["kind", "twin"], checks={"fail_on": ["serious"]})
-    assert {each["severity"] for each in stored_notices()} == {"warning"}
+    assert {notice["severity"] for notice in stored_notices()} == {"warning"}
 
 
 def test_an_accepted_notice_fails_no_check_and_moves_from_the_summary_to_the_audit_trail():
@@ -100,7 +100,7 @@ def test_an_accepted_notice_fails_no_check_and_moves_from_the_summary_to_the_aud
     summary, audit_trail = summary_and_audit_trail()
     assert "looks like days" not in summary and "min_level_claims" not in summary
     assert re.search("looks like days.*Accepted:</strong> Cover is sold &lt;b&gt;by the day", audit_trail)
-    assert any("looks like days" in each for each in ratefit.load(RUN).warnings)
+    assert any("looks like days" in message for message in ratefit.load(RUN).warnings)
 
 
 @pytest.mark.parametrize(
@@ -144,26 +144,31 @@ def test_a_level_that_is_named_like_a_routine_warning_keeps_its_place_in_the_sum
 
 def test_the_notices_of_a_book_with_perils_name_their_peril_and_fail_the_whole_fit(monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "tests" / "stored" / "release_eb1e20e", "stored"))
-    wanted = [
+    expected = [
         ("unmatched-claims", None),
         ("auto-found-nothing", "damage"),
         ("rows-set-aside", "glass"),
         ("lookalike-levels", "glass"),
     ]
-    assert [(each["code"], each["peril"]) for each in ratefit.load("perils").notices] == wanted  # from their text
+    assert [
+        (notice["code"], notice["peril"]) for notice in ratefit.load("perils").notices
+    ] == expected  # from their text
     with Path("perils.yaml").open("a") as config:
         config.write("checks: {fail_on: [lookalike-levels]}\n")
     cli("fit", "perils.yaml", code=1)
-    assert [(each["code"], each["peril"]) for each in stored_notices("perils")] == [*wanted, ("check-failed", "glass")]
+    assert [(notice["code"], notice["peril"]) for notice in stored_notices("perils")] == [
+        *expected,
+        ("check-failed", "glass"),
+    ]
 
 
 @pytest.mark.parametrize("release", ["release_101406b", "release_eb1e20e"])
 def test_the_warnings_of_a_stored_release_get_the_codes_that_a_new_fit_gives(release, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "tests" / "stored" / release, "stored"))
     old, new = ratefit.load("run"), ratefit.fit("config.yaml")
-    codes = [{(each["code"], each["model"]) for each in run.notices} for run in (old, new)]
+    codes = [{(notice["code"], notice["model"]) for notice in run.notices} for run in (old, new)]
     assert codes[0] <= codes[1]
-    assert old.warnings == list(dict.fromkeys(each["message"] for each in old.notices))
+    assert old.warnings == list(dict.fromkeys(notice["message"] for notice in old.notices))
 
 
 def test_a_message_names_the_python_argument_in_python_and_the_flag_on_the_command_line():
@@ -192,4 +197,4 @@ def test_no_message_of_the_library_spells_a_flag():
             node.value for node in ast.walk(tree) if isinstance(node, ast.Constant) and isinstance(node.value, str)
         ]
         flagged = [text for text in texts if re.search(r"(^|[ `(])--[a-z]", text)]
-        assert [text for text in flagged if not any(each in text for each in allowed)] == [], path
+        assert [text for text in flagged if not any(phrase in text for phrase in allowed)] == [], path

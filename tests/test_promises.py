@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 import shutil
 import sqlite3
 from pathlib import Path
@@ -55,29 +56,29 @@ def interface():
 
     def arguments(function):
         parameters = inspect.signature(function).parameters.values()
-        return [f"{each.name} {each.kind.name} {each.default!r}" for each in parameters]
+        return [f"{parameter.name} {parameter.kind.name} {parameter.default!r}" for parameter in parameters]
+
+    def describe_option(option):
+        return f"{option.opts[0]} {option.required} {getattr(option.default, 'value', option.default)}"
 
     members = {f"Run.{name}": each for name, each in vars(ratefit.Run).items() if name[0] != "_"}
     members |= {name: getattr(ratefit, name) for name in ratefit.__all__}
     commands = typer.main.get_command(app).commands
     return {
-        "python": {name: arguments(each) if inspect.isfunction(each) else [] for name, each in members.items()},
+        "python": {name: arguments(member) if inspect.isfunction(member) else [] for name, member in members.items()},
         "commands": {
-            name: [
-                f"{each.opts[0]} {each.required} {getattr(each.default, 'value', each.default)}" for each in own.params
-            ]
-            for name, own in commands.items()
+            name: [describe_option(option) for option in command.params] for name, command in commands.items()
         },
         "keys": {name: list(section.model_fields) for name, section in CONFIG_SECTIONS.items()},
     }
 
 
-def assert_same_table(found, wanted, corrected=(), rtol=1e-7):
+def assert_same_table(actual, expected, corrected=(), rtol=1e-7):
     """Later releases may add columns at the end."""
-    assert list(found)[: wanted.shape[1]] == list(wanted)
+    assert list(actual)[: expected.shape[1]] == list(expected)
     # The solver's path, and so its count of steps, is not promised.
-    same = [name for name in wanted if name not in (*corrected, "iterations")]
-    pd.testing.assert_frame_equal(found[same], wanted[same], rtol=rtol, atol=1e-9, check_dtype=False)
+    same = [name for name in expected if name not in (*corrected, "iterations")]
+    pd.testing.assert_frame_equal(actual[same], expected[same], rtol=rtol, atol=1e-9, check_dtype=False)
 
 
 @pytest.mark.parametrize("release", [RELEASE, SECOND_RELEASE], ids=lambda folder: folder.name)
@@ -85,11 +86,13 @@ def test_every_name_argument_and_default_of_a_release_is_still_there(release):
     released, now = json.loads((release / "interface.json").read_text()), interface()
     for name, arguments in released["python"].items():
         # An argument may gain a default.
-        assert all(map(str.startswith, now["python"][name], (each.partition(" <class")[0] for each in arguments)))
+        assert all(
+            map(str.startswith, now["python"][name], (argument.partition(" <class")[0] for argument in arguments))
+        )
         assert len(now["python"][name]) >= len(arguments)
-        assert not [each for each in now["python"][name][len(arguments) :] if "_empty" in each]
+        assert not [added for added in now["python"][name][len(arguments) :] if "_empty" in added]
     for part in ("commands", "keys"):
-        assert {name: set(each) - set(now[part][name]) for name, each in released[part].items()} == {
+        assert {name: set(names) - set(now[part][name]) for name, names in released[part].items()} == {
             name: set() for name in released[part]
         }
 
@@ -119,13 +122,13 @@ def test_what_is_worked_out_from_the_releases_run_is_corrected_or_warned_of(monk
     assert "earlier ratefit" not in caplog.text
 
     assert_same_table(old.premiums[["premium"]], read("run/premiums.csv")[["premium"]])
-    assert "nbi, pln: an earlier ratefit stored this run, and its classes are priced at their slopes'" in caplog.text
+    assert "nbi, pln: an earlier ratefit stored this run, and its risk classes are priced at their" in caplog.text
     vuong = [
         [line for line in cli("compare", run).out.splitlines() if "Vuong" in line] for run in ("run", new.save("new"))
     ]
     assert vuong[0] == vuong[1] != []
     Path("data.csv").unlink()
-    assert "Fit the config again" in cli("scale", "run", "--levels", 4, "--up", 2).err
+    assert "Run `ratefit fit` again" in cli("scale", "run", "--levels", 4, "--up", 2).err
 
 
 def test_the_releases_run_opens_whole_in_python_and_each_model_file_prices_alone():
@@ -140,11 +143,11 @@ def test_the_releases_run_opens_whole_in_python_and_each_model_file_prices_alone
     )
     for model, rows in priced.groupby("model"):
         for place in (folder, Path("again")):
-            found = table_of("predict", "stored/renewals.csv", "--run", place / "models" / f"{model}.json")
-            assert_same_table(found, rows.reset_index(drop=True))
+            actual = table_of("predict", "stored/renewals.csv", "--run", place / "models" / f"{model}.json")
+            assert_same_table(actual, rows.reset_index(drop=True))
     page = ratefit.load(folder).report().read_text()
     assert "<h3>Validation" in page
-    assert "<h3>Ladder" in page
+    assert "<h3>Bonus-malus scale" in page
 
 
 def test_a_stored_panel_of_format_1_opens_whole():
@@ -157,8 +160,8 @@ def test_a_stored_panel_of_format_1_opens_whole():
         "scale": ["scale", folder, "--levels", 4, "--up", 2],
         "counts": ["diagnose", folder],
     }.items():
-        wanted = read(folder / f"{name}.csv")
-        assert_same_table(table_of(*command), wanted, CORRECTED.get(name, ()), rtol=1e-9)
+        expected = read(folder / f"{name}.csv")
+        assert_same_table(table_of(*command), expected, CORRECTED.get(name, ()), rtol=1e-9)
     run = ratefit.load(folder)
     for model in run.models:
         assert run.predict(stored / "data.csv", model)["premium"].notna().any()
@@ -170,17 +173,17 @@ def test_a_model_file_of_format_1_no_longer_recommends_rebalancing_an_absurd_lev
     document["statistics"]["expected_claims"] *= 100
     document["warnings"] = ["its balance is 104. Its price level is off by as much; `rebalance: true` corrects that."]
     Path("old.json").write_text(json.dumps(document | {"checksum": model_file._checksum(document)}))
-    said = cli("predict", RELEASE / "renewals.csv", "--run", "old.json")
-    assert "rebalance" not in said.err
-    assert "should not price" in said.err
+    output = cli("predict", RELEASE / "renewals.csv", "--run", "old.json")
+    assert "rebalance" not in output.err
+    assert "should not price" in output.err
 
 
 def test_a_stored_run_is_judged_in_its_own_terms_though_a_new_fit_would_learn_others():
     """The release fitted 1 and 1.0 apart, and its dates as a factor."""
     folder = Path(shutil.copytree(STORED / "spellings_101406b", "stored")) / "run"
     scores = ["log_score", "poisson_deviance", "balance"]
-    wanted = read(folder / "validation.csv")[scores]
-    assert_same_table(table_of("validate", folder, "--folds", 2)[scores], wanted)
+    expected = read(folder / "validation.csv")[scores]
+    assert_same_table(table_of("validate", folder, "--folds", 2)[scores], expected)
     priced, rows = table_of("predict", "stored/simulated.csv", "--run", folder), read("stored/simulated.csv", dtype=str)
     sums = priced[["premium", "claims"]].groupby(rows["zone"]).sum()
     assert sums["premium"].tolist() == pytest.approx(sums["claims"].tolist())
@@ -203,11 +206,24 @@ def stored_keys(document, path=""):
     }
 
 
-def assert_same_formulas(found, wanted):
+def notice_codes(folder):
+    return [(notice["code"], notice["peril"], notice["model"]) for notice in ratefit.load(folder).notices]
+
+
+def assert_same_findings(messages, released_messages):
+    """The wording of a warning is not promised, but it must still give each figure and each label that it gave."""
+    figure_or_label = r'\d(?:[\d,.]*\d)?|"[^"]*"'
+    for message, released in zip(messages, released_messages, strict=True):
+        assert set(re.findall(figure_or_label, released)) <= set(re.findall(figure_or_label, message)), message
+
+
+def assert_same_formulas(actual, expected):
     """An exported formula is text, in which the numbers may differ by rounding."""
     number = r"-?\d+\.\d+(?:e[-+]\d+)?"
-    assert found.str.replace(number, "#", regex=True).tolist() == wanted.str.replace(number, "#", regex=True).tolist()
-    figures = [column.str.findall(number).explode().astype(float).tolist() for column in (found, wanted)]
+    assert (
+        actual.str.replace(number, "#", regex=True).tolist() == expected.str.replace(number, "#", regex=True).tolist()
+    )
+    figures = [column.str.findall(number).explode().astype(float).tolist() for column in (actual, expected)]
     assert figures[0] == pytest.approx(figures[1], rel=1e-6)
 
 
@@ -220,14 +236,20 @@ def test_the_second_releases_commands_give_its_tables_exports_and_exit_codes(ref
         if refit or not command.startswith("fit"):
             cli(*command.split(), code=code)
     for name in (*released_tables("run"), *released_tables("perils")):
-        found, wanted = read(name), read(SECOND_RELEASE / name)
-        if "relativity" in wanted and not pd.api.types.is_numeric_dtype(wanted["relativity"]):
-            assert_same_formulas(found.pop("relativity"), wanted.pop("relativity"))
-        assert_same_table(found, wanted, ["fit_id"] if refit else [], rtol=1e-5 if refit else 1e-9)
+        actual, expected = read(name), read(SECOND_RELEASE / name)
+        if "relativity" in expected and not pd.api.types.is_numeric_dtype(expected["relativity"]):
+            assert_same_formulas(actual.pop("relativity"), expected.pop("relativity"))
+        assert_same_table(actual, expected, ["fit_id"] if refit else [], rtol=1e-5 if refit else 1e-9)
     for path in SECOND_RELEASE.glob("*/**/*.json"):
-        found, wanted = (json.loads(each.read_text()) for each in (path.relative_to(SECOND_RELEASE), path))
-        assert stored_keys(found) >= stored_keys(wanted), path
-        assert found.get("warnings") == wanted.get("warnings")
+        actual, expected = (json.loads(file.read_text()) for file in (path.relative_to(SECOND_RELEASE), path))
+        assert stored_keys(actual) >= stored_keys(expected), path
+        if refit:
+            assert_same_findings(actual.get("warnings", []), expected.get("warnings", []))
+        else:
+            assert actual.get("warnings") == expected.get("warnings")
+    if refit:
+        for folder in ("run", "perils"):
+            assert notice_codes(folder) == notice_codes(SECOND_RELEASE / folder)
 
 
 @pytest.mark.parametrize("folder", ["run", "perils"])
@@ -240,8 +262,8 @@ def test_the_second_releases_runs_open_whole_and_are_saved_again_unchanged(folde
     again = ratefit.load(run.save("again"))
     for name in (name for name in record["files"] if name.endswith(".csv")):
         assert Path("again", name).read_bytes() == Path(folder, name).read_bytes()
-    wanted = read(f"{folder}/predictions.csv")["premium"][:40]
-    assert again.predict("renewals.csv")["premium"].tolist() == pytest.approx(wanted.tolist(), rel=1e-12)
+    expected = read(f"{folder}/predictions.csv")["premium"][:40]
+    assert again.predict("renewals.csv")["premium"].tolist() == pytest.approx(expected.tolist(), rel=1e-12)
     assert 'id="impact"' in ratefit.load(folder).report(folds=0).read_text()
 
 

@@ -223,7 +223,7 @@ def test_a_collective_far_from_the_books_average_and_a_curve_against_the_claims_
     run = fit_frame(frame, family="nbi", mean=["make", "age"], variables=variables)
     ratio = run.predict(frame.assign(make="new"))["premium"].mean() / run.predict(frame)["premium"].mean()
     assert f"collective rate, which is {ratio:.2g} times" in " ".join(run.warnings)
-    assert "the claims run against `smooth: increasing`" in " ".join(run.warnings)
+    assert "constrained to be increasing, and the claims run the other way" in " ".join(run.warnings)
     assert run.terms.set_index("term").loc["age"].tolist()[-3:] == [0, 1e9, 0]
 
 

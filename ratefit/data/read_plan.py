@@ -134,16 +134,16 @@ def _check_date_values(condition: Condition) -> None:
 def shared_pieces(
     plans: Sequence[ReadPlan],
     extract: Extract,
-    whole: bool = False,
+    with_raw_columns: bool = False,
     more: Sequence[str] = (),
     dated: Sequence[str] = (),
 ) -> Sequence[PieceReader]:
     """Return readers whose cells have the columns of every plan, and some `more`, of which `dated` hold dates.
 
-    With `whole`, or if no column is needed, the cells also have every column of the file as it stands.
+    With `with_raw_columns`, or if no column is needed, the cells also have every column of the file as it stands.
     """
     requests = [plan.column_request(extract, more, dated=dated) for plan in plans]
     columns = dict.fromkeys(name for request in requests for name in request.columns)
     numeric_columns = dict.fromkeys(name for request in requests for name in request.numeric)
     date_columns = dict.fromkeys(name for request in requests for name in request.dated)
-    return extract.piece_readers(columns, numeric_columns, date_columns, whole or not columns)
+    return extract.piece_readers(columns, numeric_columns, date_columns, with_raw_columns or not columns)

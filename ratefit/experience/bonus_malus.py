@@ -56,8 +56,8 @@ def tabulate_bonus_malus(
         model_names: The models to tabulate. If empty, all those that have a risk level.
         class_values: The values of each variable that the user asks for. If empty, the classes with most exposure.
     """
-    check_within("years", years, 0, limits.YEARS, whole=True)
-    check_within("claims", claims, 0, limits.TABLE_CLAIMS, whole=True)
+    check_within("years", years, 0, limits.YEARS, is_integer=True)
+    check_within("claims", claims, 0, limits.TABLE_CLAIMS, is_integer=True)
     tariffs = usable_tariffs(all_tariffs, model_names, risk_level=True)
     columns = ClassColumns(all_tariffs.values())
     class_filter = parse_classes(class_values, columns.variables)
@@ -66,14 +66,14 @@ def tabulate_bonus_malus(
         choose_classes(tariff, classes, class_filter, open_dataset)
         for tariff, classes in zip(tariffs, observed_classes, strict=True)
     ]
-    _check_table_size(sum(len(classes.risks) for classes in chosen_classes), years, claims)
+    _check_table_size(sum(len(classes.covariates) for classes in chosen_classes), years, claims)
 
     left_out_notices = [] if model_names else unusable_model_notices(all_tariffs, risk_level=True)
     warn([*left_out_notices, *model_notices(model for tariff in tariffs for model in tariff.models)])
     warn(experience_notices(tariffs))
     for tariff in tariffs:
         _warn_of_dispersion_at_base(tariff, class_filter)
-    observed_count = max(len(classes.risks) for classes in observed_classes)
+    observed_count = max(len(classes.covariates) for classes in observed_classes)
     if not class_filter and observed_count > MAX_CLASSES_BY_DEFAULT:
         warn_of(
             "classes-limited",
@@ -144,7 +144,7 @@ def bonus_malus_table(
     Each class has one row for year 0, and then a row for each year from 1 to `years` and each count from 0 to `claims`.
     """
     model = tariff.model
-    risks = classes.risks
+    risks = classes.covariates
     # The grid starts at the last count of year 0, and that row is then set to no claims.
     grid_years, grid_claims = np.divmod(np.arange(claims, (years + 1) * (claims + 1)), claims + 1)
     grid_claims[0] = 0

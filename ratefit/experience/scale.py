@@ -66,7 +66,7 @@ def price_scales(
 
 def _portfolio_points(tariff: FittedTariff, classes: RiskClasses) -> RatePoints:
     """Return the points of the tariff's stored spread, or else its risk classes. Warn of classes without a rate."""
-    predictors = np.array(tariff.yearly_predictors(classes.risks))
+    predictors = np.array(tariff.yearly_predictors(classes.covariates))
     has_rate = ~np.isnan([classes.frequency, *predictors]).any(axis=0)
     if unpriced_count := int((~has_rate).sum()):
         noun = "risk class that has" if unpriced_count == 1 else "risk classes that have"

@@ -10,7 +10,7 @@ from ratefit.data.by_peril import ByPeril
 from ratefit.data.scan import encode_block
 from ratefit.datasets.portfolio import BlockFigures, PortfolioBlock, PortfolioSource
 from ratefit.errors import RatefitError, counted
-from ratefit.messages import naming_peril
+from ratefit.messages import prefix_messages
 from ratefit.plan.adjustments import PremiumFactor, Rounding
 from ratefit.plan.peril_rates import PerilRates
 from ratefit.plan.rating_plan import RatingPlan
@@ -32,7 +32,7 @@ def round_plan(plan: RatingPlan, decimals: int, files: PortfolioSource) -> Round
     perils = plan.perils
     rounded_plan = plan.with_adjustments(Rounding(decimals=decimals))
     # An error in the rounding starts with the name of the option.
-    with naming_peril(argument("round", decimals)):
+    with prefix_messages(argument("round", decimals)):
         rounded_rates = rounded_plan.adjusted
     exact_columns = [f"exact {peril}" for peril in perils]
     rounded_columns = [f"rounded {peril}" for peril in perils]

@@ -115,14 +115,18 @@ class Extract:
         return labels
 
     def piece_readers(
-        self, names: Iterable[str], numeric: Iterable[str] = (), dated: Iterable[str] = (), whole: bool = False
+        self,
+        names: Iterable[str],
+        numeric: Iterable[str] = (),
+        dated: Iterable[str] = (),
+        with_raw_columns: bool = False,
     ) -> Sequence[PieceReader]:
         """Return a reader for each piece of each file, in order, that gives the named columns.
 
         Args:
             numeric: The columns that may hold numbers, from which the decimal mark is inferred.
             dated: The columns to read as dates.
-            whole: Also give every column as the file has it, under `raw_column_name`, in the first file's order.
+            with_raw_columns: Also give every column unparsed, under `raw_column_name`, in the first file's order.
         """
         names, numeric, dated = list(names), list(numeric), list(dated)
         self._numeric_columns.update(numeric)
@@ -135,7 +139,7 @@ class Extract:
             self.notices += unterminated_line_notices(source, columns)
             missing_codes = {name: self._missing_codes(source, name) for name in names}
             date_orders = self.resolve_date_orders(source, dated)
-            if whole:
+            if with_raw_columns:
                 columns |= self._raw_columns(source)
             stamp = self._stamps.get(source)
             for piece in source.pieces():

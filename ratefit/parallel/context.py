@@ -21,7 +21,7 @@ def make_executor(threads: int | None, scheduler: str | None) -> Executor:
     """Return an executor for the Dask scheduler at this address, or for local threads. The caller must close it."""
     if isinstance(threads, Real) and float(threads).is_integer():
         threads = int(threads)
-    check_within("threads", 1 if threads is None else threads, 1, limits.THREADS, whole=True)
+    check_within("threads", 1 if threads is None else threads, 1, limits.THREADS, is_integer=True)
     if not scheduler:
         return Executor(threads)
     from ratefit.parallel.dask import DaskExecutor

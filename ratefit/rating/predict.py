@@ -25,7 +25,7 @@ from ratefit.experience.history import PolicyHistories
 from ratefit.io.cells import CellBlock, strip_formula_guard
 from ratefit.io.parse.typed import as_text, is_numeric
 from ratefit.io.source import raw_column_name
-from ratefit.messages import naming_peril, progress
+from ratefit.messages import prefix_messages, progress
 from ratefit.notices import Notice, notice, warn, warn_of
 from ratefit.parallel.context import compute, current_executor, job_executor
 from ratefit.parallel.partitions import Remote, add_results
@@ -130,7 +130,7 @@ class Predictions:
             layout = _OutputLayout(
                 model_name, self.columns, len(self.extract.header), number_columns, typed, self._has_intervals
             )
-            pieces = shared_pieces([rater.read_plan for rater in raters.values()], self.extract, whole=True)
+            pieces = shared_pieces([rater.read_plan for rater in raters.values()], self.extract, with_raw_columns=True)
             yield from self._executor.stream(pieces, _price_block, raters, layout)
 
     def to_frame(self, data: DataInput) -> pd.DataFrame:
@@ -154,7 +154,7 @@ class Predictions:
             roles = read_plan.roles
             if not roles.exposure_columns or not all(map(self.extract.has_column, roles.exposure_columns)):
                 read_plan = replace(read_plan, roles=replace(roles, exposure=roles.exposure_per_year))
-            with naming_peril(rates.roles.peril):
+            with prefix_messages(rates.roles.peril):
                 histories = _read_histories(tariff, history, source) if tariff and history is not None else None
             raters[peril] = Rater(rates, tariff, read_plan, histories)
         return fitted_plan.plan.perils.with_members(raters)
@@ -162,7 +162,7 @@ class Predictions:
     def _check_file(self, rater: Rater) -> int:
         """Check every row for one rater, raise any faults, log any warnings, and return the number of rows."""
         # This raises an error now, before any output, if the files differ in their columns.
-        self.extract.piece_readers((), whole=True)
+        self.extract.piece_readers((), with_raw_columns=True)
         pieces = shared_pieces([rater.read_plan], self.extract)
         check = _BlockCheck(Faults(), FileCheckStats.empty(), None, set())
         for block_check in self._executor.stream(pieces, _check_block, rater, self._number_columns):

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from ratefit.data.by_peril import ByPeril
 from ratefit.errors import RatefitError, quoted
-from ratefit.messages import naming_peril
+from ratefit.messages import prefix_messages
 from ratefit.store.results import PerilResults, RunResults
 from ratefit.tariff.model_choice import check_model_name
 
@@ -27,7 +27,7 @@ def on_each_peril(
     for peril_name, peril in perils.items():
         names_in_peril = [name for name in model_names if name in all_model_names(peril)]
         if names_in_peril or not model_names:
-            with naming_peril(peril_name):
+            with prefix_messages(peril_name):
                 outcomes[peril_name] = job(peril, names_in_peril)
     return perils.with_members(outcomes)
 

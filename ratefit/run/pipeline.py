@@ -28,7 +28,7 @@ from ratefit.errors import RatefitError
 from ratefit.glm.model import Model
 from ratefit.glm.optimise.workspace import Workspace
 from ratefit.glm.result import FittedModel
-from ratefit.messages import naming_peril
+from ratefit.messages import prefix_messages
 from ratefit.notices import Notice, distinct_messages, notice, warn
 from ratefit.parallel.context import job_executor
 from ratefit.parallel.partitions import PartitionLoader
@@ -87,7 +87,7 @@ def run_with_refitters(
         return job(training.config, refitters)
 
     def run_job_on_peril(training: TrainingData) -> T:
-        with naming_peril(training.config.roles.peril, raising=False):
+        with prefix_messages(training.config.roles.peril, raising=False):
             return run_job(training, already_logged=book.notices)
 
     with job_executor() as executor:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ratefit.analysis.components import FREQUENCY, SEVERITY, model_names_by_component
 from ratefit.data.by_peril import ByPeril
 from ratefit.errors import RatefitError
-from ratefit.messages import naming_peril
+from ratefit.messages import prefix_messages
 from ratefit.notices import warn
 from ratefit.plan.columns import FittedFile
 from ratefit.rating.peril_totals import joined_model_name
@@ -60,7 +60,7 @@ def _select_book_plan(
     selections = {}
     for peril_name, peril in results.perils.items():
         names = [model] if model is not None and model in all_model_names(peril) else []
-        with naming_peril(peril_name):
+        with prefix_messages(peril_name):
             (selections[peril_name],) = _select_tariffs(peril, names, needs_risk_level)
     plan_name = joined_model_name(selection.name for selection in selections.values())
     tariffs = results.perils.with_members(selections).map(lambda selection: selection.tariff)

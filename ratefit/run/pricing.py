@@ -10,7 +10,7 @@ from ratefit.datasets.scoring import ScoringSource
 from ratefit.datasets.sources import DataInput
 from ratefit.errors import RatefitError
 from ratefit.io.spec import DataSpec
-from ratefit.messages import naming_peril, progress
+from ratefit.messages import prefix_messages, progress
 from ratefit.notices import warn_of
 from ratefit.rating.comparison import RateComparison
 from ratefit.rating.impact import Impact, ImpactOptions, measure_impact
@@ -126,7 +126,7 @@ def run_rate_impact(
         current = against
         current_run = _CurrentRun()
     else:
-        with naming_peril(argument("against_run")):
+        with prefix_messages(argument("against_run")):
             current = select_plan(against, None)
         current_run = _identify_current_run(against, current, results.folder)
     source = scoring_source(results, reading, claims_file)

@@ -8,7 +8,7 @@ from ratefit.analysis.components import stack_by_peril
 from ratefit.analysis.tests.compare import RunModels, compare_runs
 from ratefit.component import Component
 from ratefit.errors import RatefitError
-from ratefit.messages import naming_peril
+from ratefit.messages import prefix_messages
 from ratefit.store.results import PerilResults, RunResults
 
 
@@ -23,7 +23,7 @@ def rank_runs(runs: Sequence[RunResults], by: str, component: Component, save: b
         raise RatefitError("These runs have different perils, so their likelihoods cannot be compared.")
     rankings = {}
     for peril_name in perils:
-        with naming_peril(peril_name if perils.is_split else None):
+        with prefix_messages(peril_name if perils.is_split else None):
             rankings[peril_name] = compare_runs([_run_models(run.perils[peril_name], component) for run in runs], by)
     ranking = perils.with_members(rankings).combine(stack_by_peril)
     if other_runs:

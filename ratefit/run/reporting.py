@@ -9,7 +9,7 @@ from ratefit import limits
 from ratefit.analysis.validation.out_of_fold import default_folds
 from ratefit.data.by_peril import ByPeril
 from ratefit.errors import RatefitError, check_within
-from ratefit.messages import naming_peril
+from ratefit.messages import prefix_messages
 from ratefit.report.build import build_report, combine_peril_reports
 from ratefit.report.data import ReportData
 from ratefit.report.excel.workbook import render_workbook
@@ -33,7 +33,7 @@ def write_report(results: RunResults, model: str | None, folds: int | None, thre
     if folds is None:
         folds = default_folds(data_record.rows_read - sum(data_record.rows_set_aside.values()))
     elif folds:
-        check_within("folds", folds, 2, limits.FOLDS, whole=True)
+        check_within("folds", folds, 2, limits.FOLDS, is_integer=True)
     folder = _require_folder(results)
     is_split = results.perils.is_split
     if model and is_split:
@@ -75,7 +75,7 @@ def _write_files(report: ReportData) -> None:
 def _reopen_current_plan(results: RunResults, impact_summary: Mapping[str, Any]) -> FittedPlan | None:
     """Return the plan of the run that an impact was measured against, or None if that run has moved or changed."""
     if impact_summary["against_folder"]:
-        with suppress(RatefitError), naming_peril(argument("against_run")):
+        with suppress(RatefitError), prefix_messages(argument("against_run")):
             current_run = open_run_or_model(_require_folder(results) / impact_summary["against_folder"])
             if current_run.fit_id == impact_summary["against_fit"]:
                 return select_plan(current_run, None)

@@ -31,7 +31,7 @@ def test_a_column_that_is_not_in_the_model_for_each_model():
             assert by_level["level"].tolist() == list(map(str, sums.index))
             assert by_level[list(sums)].to_numpy() == pytest.approx(sums.to_numpy())
             assert by_level["ratio"].tolist() == pytest.approx((sums["claims"] / sums["expected"]).tolist())
-    assert "beyond noise" in cli("diagnose", "--by", "region").out
+    assert "upper  significant" in cli("diagnose", "--by", "region").out
     refused("diagnose", "--by", "regoin", words=["--by: ", 'data.csv has no column "regoin"', 'Did you mean "region"'])
 
 

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import ratefit
-from tests.figures.matching import assert_said
+from tests.figures.matching import assert_sentence
 from tests.support import cli, fit_frame, motor, saved, simulated, write
 
 pytestmark = pytest.mark.usefixtures("no_table_layout")
@@ -33,7 +33,7 @@ def test_a_panel_with_no_effect_of_region():
 
 
 def test_a_poisson_on_overdispersed_counts_is_warned_of():
-    assert "times as much as it allows" in cli("anova", write(motor(), mean=["use"])).err
+    assert "times the model's" in cli("anova", write(motor(), mean=["use"])).err
     poisson_counts = {"use": list("ab") * 500, "claims": np.random.default_rng(0).poisson(0.1, 1000)}
     assert not cli("anova", write(poisson_counts, mean=["use"])).err
 
@@ -82,12 +82,14 @@ def test_overdispersion_is_warned_of_wherever_the_models_variance_is_relied_on(f
     keys = {"claims": "claims", "family": family, "policy": policy, "models": {"flat": {}, "use": {"mean": ["use"]}}}
     run = ratefit.fit(keys | {"tariff": "flat"}, frame)
     variance = frame.groupby("policy")["claims"].var().mean() if policy else frame["claims"].var(ddof=0)
-    assert_said(run.warnings[-1], "flat: the counts vary {} times as much", variance / frame["claims"].mean())
-    assert "times as much as it allows" in run.tests["note"].item()
+    assert_sentence(
+        run.warnings[-1], "flat: the variance of the counts is {} times the model's", variance / frame["claims"].mean()
+    )
+    assert "times the model's" in run.tests["note"].item()
     for job in (ratefit.anova, ratefit.select):
         caplog.clear()
         job(keys, frame, model="use")
-        assert "times as much as it allows" in caplog.text
+        assert "times the model's" in caplog.text
 
 
 def test_each_term_is_tested_given_all_the_others_as_statsmodels_does():

@@ -78,7 +78,7 @@ def test_paid_and_reserve_are_added_and_any_other_amount_is_asked_about():
     with_legal_costs = parts.rename(columns={"reserve": "legal_costs"})
     refused(*init_command(POLICIES, with_legal_costs), words=['--amount "paid+legal_costs"'])
     assert draft_config(POLICIES, with_legal_costs, "--amount", "paid+legal_costs")["amount"] == ["paid", "legal_costs"]
-    assert 'also has money in "legal_costs"' in cli(*init_command(POLICIES, with_legal_costs, "--amount", "paid")).err
+    assert 'also has amounts in "legal_costs"' in cli(*init_command(POLICIES, with_legal_costs, "--amount", "paid")).err
     assert (
         '"ccy" varies' in cli(*init_command(POLICIES, LOSSES.assign(ccy=np.where(LOSSES.index % 9, "EUR", "SEK")))).err
     )

@@ -250,7 +250,7 @@ def test_an_average_given_for_the_total_is_warned_of():
         ({"severity": {"family": "poisson"}}, ["`severity.family`", "claim counts"]),
         ({"severity": {"mean": ["powr"]}}, ["`severity.mean`", '"power"']),
         ({"severity": {"tariff": "gama"}}, ["`severity.tariff`", '"gamma"']),
-        ({"severity": {"method": "em"}}, ["only claim counts"]),
+        ({"severity": {"method": "em"}}, ["only for claim counts"]),
         ({"cap": 100}, ["under `severity`"]),
         ({"perils": {"column": "cover", "models": {"glas": {}}}}, ['"glass"']),
         (

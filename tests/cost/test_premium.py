@@ -33,7 +33,8 @@ def test_the_premium_is_frequency_x_severity_x_load_wherever_it_is_shown():
         "above_cap": count_and_total(PAID["paid"][PAID["paid"] > CAP] - CAP),
         "modelled": count_and_total(PAID["capped"]),
     }
-    assert f"x a load of {LOAD:.4f}" in output.out
+    nil_claim = len(PAID) / len(JOINED)
+    assert f"x large-loss load ({LOAD / nil_claim:.4f}) x nil-claim adjustment ({nil_claim:.4f})" in output.out
     assert "approximate" in output.err
     alone = ratefit.load_model(RUN / "models" / "poisson.json").predict(POLICIES)
     for table in (saved("premiums"), table_of("predict", "data.csv"), alone):

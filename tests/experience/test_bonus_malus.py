@@ -38,8 +38,8 @@ def test_families_without_a_risk_level_are_named_as_left_out():
     fit(motor(), family=["poisson", "nbi", "nbii", "zip"])
     output = cli("bonus-malus", "--format", "csv")
     assert set(output.table["model"]) == {"poisson", "nbi"}
-    assert "Left out: nbii" in output.err
-    assert "Left out: zip" in output.err
+    assert "Model nbii is left out" in output.err
+    assert "Model zip is left out" in output.err
     assert output.out == (RUN / "bonus_malus.csv").read_text()
 
 

@@ -44,7 +44,10 @@ def test_each_renewal_gets_the_mean_risk_level_given_its_own_history(family, fil
     premiums = np.multiply(factors, [40, 20, 20])
     assert output.table["experience_factor"].tolist() == pytest.approx(factors, rel=1e-8)
     assert output.table["experience_premium"].tolist() == pytest.approx(premiums, rel=1e-8)
-    assert f"2 of 3 renewals found a history. Total premium moves from 80.00 to {premiums.sum():.2f}" in output.err
+    assert (
+        f"found for 2 of 3 renewals. Experience rating changes the total premium from 80.00 to {premiums.sum():.2f}"
+        in output.err
+    )
 
 
 def test_whole_numbers_match_their_text_and_a_history_with_no_match_is_refused():

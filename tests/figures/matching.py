@@ -43,7 +43,7 @@ def assert_printed(rows, expected):
         assert all(map(reads_as, cells, values)), (cells, values)
 
 
-def assert_said(text, sentence, *values):
+def assert_sentence(text, sentence, *values):
     """Check that the sentence is in the text, with one of the values for each {}."""
     match = re.search(re.escape(sentence).replace(r"\{\}", r"(-?[\d,]*\.?\d+)"), text)
     assert match, (sentence, text)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from tests.cost.book import simulate, with_files
-from tests.figures.matching import assert_figures, assert_printed, assert_said, report_table
+from tests.figures.matching import assert_figures, assert_printed, assert_sentence, report_table
 from tests.support import RUN, cli, saved, table_of
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -43,13 +43,13 @@ def test_the_loads_and_the_actual_over_expected_of_one_peril(rebalance):
     assert abs((off_balance if rebalance else ae) - 1) > 1e-4
 
     for text in (terminal, report_text()):
-        assert_said(text, " x large-loss load ({}) x nil-claim adjustment ({})", large_loss, nil_claim)
+        assert_sentence(text, " x large-loss load ({}) x nil-claim adjustment ({})", large_loss, nil_claim)
         if rebalance:
-            assert_said(text, " x off-balance factor ({})", off_balance)
+            assert_sentence(text, " x off-balance factor ({})", off_balance)
         else:
             assert "x off-balance factor" not in text
-    assert_said(terminal, "Its A/E is {}% on an actual cost of {}", 100 * ae, amounts.sum())
-    assert_said(report_text(), " {}% A/E of cost on an actual cost of {} ", 100 * ae, amounts.sum())
+    assert_sentence(terminal, "Its A/E is {}% on an actual cost of {}", 100 * ae, amounts.sum())
+    assert_sentence(report_text(), " {}% A/E of cost on an actual cost of {} ", 100 * ae, amounts.sum())
     figures = dict(openpyxl.load_workbook(RUN / "tariff.xlsx")["Base rate"].iter_rows(max_col=2, values_only=True))
     expected = {
         "Large-loss load": large_loss,

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 
-from tests.figures.matching import assert_figures, assert_said
+from tests.figures.matching import assert_figures, assert_sentence
 from tests.support import RUN, cli, fit, saved
 
 LEVELS = 450
@@ -30,7 +30,7 @@ def test_a_factor_with_too_many_levels_to_show(monkeypatch):
     assert [label.get_text() for label in relativity.get_xticklabels()] == largest["town"].tolist()
     base = book["frequency"][book["exposure"].idxmax()]
     assert list(relativity.lines[1].get_ydata()) == pytest.approx(list(largest["frequency"] / base))
-    assert_said((RUN / "report.html").read_text(), "the workbook has another {} rows.", 1 + LEVELS - 400)
+    assert_sentence((RUN / "report.html").read_text(), "the workbook has another {} rows.", 1 + LEVELS - 400)
     assert "Premiums" not in pd.ExcelFile(RUN / "tariff.xlsx", engine="openpyxl").sheet_names
-    assert "A priori premiums" not in cli("fit", "config.yaml").out
+    assert "A priori" not in cli("fit", "config.yaml").out
     assert_figures(saved("premiums"), book)

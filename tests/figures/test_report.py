@@ -9,7 +9,7 @@ import pytest
 from ratefit.report.tables.family_titles import FAMILY_TITLES
 from tests.figures import wanted
 from tests.figures.book import BOOK, MODELS, MONTHS
-from tests.figures.matching import CLOSE, as_grid, assert_printed, assert_said, report_table
+from tests.figures.matching import CLOSE, as_grid, assert_printed, assert_sentence, report_table
 from tests.figures.separate import fitted
 
 pytestmark = pytest.mark.slow  # each report is drawn in full
@@ -46,21 +46,21 @@ def test_the_summary_and_the_description_of_the_data(report_of, name):
     (best, second), gaps = ranking["model"][:2], ranking.set_index("model")["difference"]
     verdict = ["too close", "a modest lead", "a clear lead"][np.digitize(gaps[second], [2, 10])]
     sentence = f"Of {{}} models, {best} has the lowest AIC. It is {{}} below that of {second}: {verdict}"
-    assert_said(page, sentence, 8, gaps[second])
-    assert_said(page, "It is {} below that of the Poisson", gaps["poisson"])
-    assert_said(page, "with a base rate of {} claims per policy-year", wanted.relativities(name)["relativity"][0])
+    assert_sentence(page, sentence, 8, gaps[second])
+    assert_sentence(page, "It is {} below that of the Poisson", gaps["poisson"])
+    assert_sentence(page, "with a base rate of {} claims per policy-year", wanted.relativities(name)["relativity"][0])
     label = "A/E of claims, as fitted" if name == "nbi" else "A/E of claims"
     sentence = "<strong>{}%</strong> " + label + " <small>on {} actual claims, after an off-balance factor of {}<"
-    assert_said(page, sentence, 100, claims, fitted(name).rebalancing)
+    assert_sentence(page, sentence, 100, claims, fitted(name).rebalancing)
     premiums = wanted.premiums(name)
     mean = np.average(premiums["premium"], weights=premiums["exposure"])
     sentence = "<strong>{}</strong> mean pure premium <small>per policy-year, over {} policy-years, before offsets"
-    assert_said(page, sentence, mean, months / MONTHS)
+    assert_sentence(page, sentence, mean, months / MONTHS)
     assert f"Out of sample, {wanted.hold_out_validation()['model'][0]} has the best log score." in page
-    assert_said(page, "Rows read</th><td>{}<", len(BOOK))
-    assert_said(page, "Records fitted</th><td>{}<", BOOK["count"].sum())
-    assert_said(page, "Exposure</th><td>{} policy-years", months / MONTHS)
-    assert_said(page, "Claims</th><td>{}, or {} per policy-year", claims, claims / months * MONTHS)
+    assert_sentence(page, "Rows read</th><td>{}<", len(BOOK))
+    assert_sentence(page, "Records fitted</th><td>{}<", BOOK["count"].sum())
+    assert_sentence(page, "Exposure</th><td>{} policy-years", months / MONTHS)
+    assert_sentence(page, "Claims</th><td>{}, or {} per policy-year", claims, claims / months * MONTHS)
 
 
 def test_the_tables(report_of):
@@ -78,7 +78,7 @@ def test_the_tables(report_of):
     levels, measures, _ = wanted.ladder("nbi")
     assert_printed(report_table(page, "<h3>Bonus-malus scale"), levels)
     assert_printed(report_table(page[page.index("After 0") :].partition("</table>")[2], ""), measures[wanted.MEASURES])
-    assert_said(page, "Newcomers start at level {}.\n", measures["start"][0])
+    assert_sentence(page, "Newcomers start at level {}.\n", measures["start"][0])
 
 
 @some_models
@@ -169,7 +169,7 @@ def test_counts_and_residuals(report_of, review):
 def test_bonus_malus(report_of, name):
     report, table = report_of("nbi"), wanted.bonus_malus(name)[:26]
     section = report.page[report.page.index(f"<h3>Bonus-malus table of {name}</h3>") :]
-    assert_said(section, "Its a priori pure premium is {}.<", table["premium"][0])
+    assert_sentence(section, "Its a priori pure premium is {}.<", table["premium"][0])
     assert_printed(report_table(section, ""), as_grid(table))
     axes = plots(report, name)[-1][0]
     for line, band in zip(axes.lines[1:], axes.collections, strict=True):

@@ -8,7 +8,7 @@ from scipy import stats
 import ratefit
 from tests.figures import wanted
 from tests.figures.book import BOOK, CONFIG, COST, LATER, MODELS, MONTHS, policies
-from tests.figures.matching import assert_figures, assert_said, report_table
+from tests.figures.matching import assert_figures, assert_sentence, report_table
 from tests.figures.separate import Fit, fitted
 from tests.support import RUN, cli, fit, read
 
@@ -142,9 +142,9 @@ def test_experience_factors_and_their_scores():
     figures = {"premium": premium, "experience_factor": factor, "experience_premium": premium * factor}
     assert_figures(output.table, pd.DataFrame(figures))
     totals = (79, 80, premium.sum(), premium @ factor, 100 * abs(premium @ factor / premium.sum() - 1))
-    sentence = "{} of {} renewals found a history. Total premium moves from {} to {} ("
+    sentence = "found for {} of {} renewals. Experience rating changes the total premium from {} to {} ("
     sign = "+" if premium @ factor > premium.sum() else "-"
-    assert_said(output.err, sentence + sign + "{}%)", *totals)
+    assert_sentence(output.err, sentence + sign + "{}%)", *totals)
 
     a_priori = wanted.held_out(separate, later)
     _, later_expected = a_priori
@@ -173,20 +173,20 @@ def test_checks_fail_just_past_their_limits(rate):
     )
     limits = {"max_balance_error": float(abs(balance - 1) * 0.99), "min_level_claims": int(fewest_claims) + 1}
     output = fit(BOOK, checks=limits, code=1, **keys)
-    assert_said(output.err, "failed for held: its balance is {}. Set", balance)
-    assert_said(output.err, "held: its balance is {}: it expects", balance)
-    assert_said(output.err, '"region" has fewer than {} claims in "East" ({}).', fewest_claims + 1, fewest_claims)
+    assert_sentence(output.err, "failed for held: it expects {} times the actual claims. Set", balance)
+    assert_sentence(output.err, "held: it expects {} times the actual claims, which is an A/E", balance)
+    assert_sentence(output.err, '"region" has fewer than {} claims in "East" ({}).', fewest_claims + 1, fewest_claims)
 
 
 @pytest.mark.parametrize(("balance", "warned"), [(0.97, True), (0.99, False), (1.01, False), (1.03, True)])
 @pytest.mark.parametrize("rebalance", [False, True])
 def test_a_balance_is_warned_of_when_it_is_out_by_over_two_per_cent(balance, warned, rebalance):
     output = fit({"claims": [0, 1, 2, 1]}, relativities={"intercept": balance}, rebalance=rebalance)
-    assert (f"balance is {balance}" in output.err) == warned
+    assert (f"it expects {balance} times the actual claims" in output.err) == warned
 
 
 def test_a_rebalanced_tariff_meets_a_limit_of_zero():
-    assert "Check" not in fit(BOOK, checks={"max_balance_error": 0}, **CONFIG).err
+    assert "balance check" not in fit(BOOK, checks={"max_balance_error": 0}, **CONFIG).err
 
 
 @pytest.mark.usefixtures("no_pictures")

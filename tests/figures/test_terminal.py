@@ -9,7 +9,7 @@ from scipy import stats
 import ratefit
 from tests.figures import wanted
 from tests.figures.book import BOOK, COST, LATER, MODELS, MONTHS
-from tests.figures.matching import as_grid, assert_printed, assert_said, reads_as
+from tests.figures.matching import as_grid, assert_printed, assert_sentence, reads_as
 from tests.figures.separate import fitted
 
 NOTE_UNDER_TABLE = r"\.\.\. and|after k|\w+: \[|Between|Only a|A numeric variable|Vuong's"
@@ -29,11 +29,11 @@ def ranking_with_actual_over_expected():
 
 
 def test_fit(review):
-    result = review.said["fit"]
+    result = review.output["fit"]
     ranking = ranking_with_actual_over_expected()
     best = ranking["model"][0]
     totals = BOOK["count"].sum(), *wanted.TOTALS[["claims", "exposure"]].sum()
-    assert_said(result.out, "data.csv: {} records, {} claims, exposure {}\n", *totals)
+    assert_sentence(result.out, "data.csv: {} records, {} claims, exposure {}\n", *totals)
     columns = ["model", "status", "parameters", "log_likelihood", "aic", "difference", "ae", "raw_ae"]
     assert_printed(table_cells(result, "Ranking by AIC"), ranking[columns])
     assert_printed(table_cells(result, f"Relativities of {best}"), wanted.relativities(best))
@@ -41,16 +41,17 @@ def test_fit(review):
     columns = ["region", "use", "size", "year", "exposure", "frequency", "premium"]
     assert_printed(table_cells(result, f"A priori premiums of {best}"), largest[columns])
     factor = fitted("zip").rebalancing
-    assert_said(
+    assert_sentence(
         result.err,
-        "zip: the fit's own balance is {}, so `rebalance` scales premiums by {}. [rebalanced]\n",
+        "zip: as fitted, it expects {} times the actual claims, "
+        "so its premiums are scaled by an off-balance factor of {}. [rebalanced]\n",
         1 / factor,
         factor,
     )
 
 
 def test_compare(review):
-    result = review.said["compare"]
+    result = review.output["compare"]
     ranking = ranking_with_actual_over_expected()
     columns = ["model", "status", "parameters", "global_deviance", "aic", "sbc", "difference"]
     assert_printed(table_cells(result, "Ranking by AIC"), ranking[columns])
@@ -62,16 +63,16 @@ def test_compare(review):
 
 
 def test_bonus_malus(review):
-    result = review.said["bonus-malus"]
+    result = review.output["bonus-malus"]
     table = wanted.bonus_malus("nbi")
     first = table.iloc[0]
     title = f"nbi: region {first['region']}, use {first['use']}, size {{}}, year 2024 (a priori premium {{}})"
-    assert_said(result.out, title, first["size"], first["premium"])
+    assert_sentence(result.out, title, first["size"], first["premium"])
     assert_printed(table_cells(result, "nbi: region"), as_grid(table))
 
 
 def test_diagnose(review):
-    result = review.said["diagnose"]
+    result = review.output["diagnose"]
     counts = wanted.counts("nbi")
     claims = [*map(str, counts["claims"][:-1]), f"{counts['claims'].max()}+"]
     expected = {name: wanted.counts(name)["expected"] for name in MODELS}
@@ -85,7 +86,7 @@ def test_diagnose(review):
 
 
 def test_validate(review):
-    result = review.said["validate"]
+    result = review.output["validate"]
     table = wanted.hold_out_validation()
     # The terminal shows A/E in place of expected over actual, with its standard error by the delta method.
     balance = table["balance"]
@@ -98,7 +99,7 @@ def test_validate(review):
 
 
 def test_scale(review):
-    result = review.said["scale"]
+    result = review.output["scale"]
     levels, measures, drift = wanted.ladder("nbi")
     assert_printed(table_cells(result, "nbi: 6 levels, down 2 for a claim-free year, up 2 for a claim"), levels)
     assert_printed(table_cells(result, "In the long run"), measures[wanted.MEASURES])
@@ -112,17 +113,17 @@ def test_predict(review):
     frequency, variance = fitted(name).tariff(rows)
     figures = (range(1, 11), rows["policy"], name, frequency, frequency * rows["months"] / MONTHS, variance)
     table = pd.DataFrame(dict(enumerate((*figures, COST * frequency))))
-    assert_printed(table_cells(review.said["predict"], "The first 10 of 120 rows"), table)
+    assert_printed(table_cells(review.output["predict"], "The first 10 of 120 rows"), table)
 
 
 def test_anova_and_select(review):
     columns = ["term", "log_likelihood", "residual_deviance", "residual_df", "statistic", "df", "p_value"]
-    result = review.said["anova"]
+    result = review.output["anova"]
     table = wanted.anova("nbi")[columns]
     assert_printed(table_cells(result, "nbi: terms added in turn"), table[:-3])
     assert_printed(table_cells(result, "nbi: each interaction added alone"), table[-3:].sort_values("p_value"))
     steps = wanted.selection("curve").query("taken").drop(columns="taken")
-    assert_printed(table_cells(review.said["select"], "curve: steps taken"), steps)
+    assert_printed(table_cells(review.output["select"], "curve: steps taken"), steps)
 
 
 def test_a_printed_figure_is_distinguished_from_one_that_is_wrong_in_its_last_digit():

@@ -32,7 +32,7 @@ def test_a_low_volume_level_gets_the_models_variance_times_the_pearson_scale(bas
     robust_variances = run.parameters.query("model == 'robust' and term == 'zone'").set_index("level")["std_error"] ** 2
     expected = {zone: variance[zone] + variance[base] for zone in variance if zone != base}
     assert robust_variances.to_dict() == pytest.approx(expected, rel=2e-5)
-    assert 'robust: too few records stand behind "zone" ("one", "two") for a robust error' in run.warnings[0]
+    assert 'robust: there are too few records in "zone" ("one", "two") for a robust' in run.warnings[0]
 
 
 @pytest.mark.parametrize("shape", ["flag", "one policy", "one fleet", "cell"])
@@ -92,7 +92,7 @@ def test_no_robust_interval_collapses_between_two_factors_that_all_but_coincide(
     run = fit_frame(frame, mean=["use", "twin"], **BOTH_ERRORS)
     errors = run.parameters.groupby("model")["std_error"].last()
     assert errors["robust"] == pytest.approx(errors["observed"], rel=0.1)
-    assert 'too few records stand behind "use", "twin"' in run.warnings[0]
+    assert 'too few records in "use", "twin"' in run.warnings[0]
 
 
 def test_a_weight_counts_as_that_many_records_in_the_low_volume_correction_too():

@@ -42,7 +42,7 @@ def test_a_matrix_that_is_not_positive_definite_has_no_factor(size, last):
 def test_a_concave_hessian_gives_newtons_step_and_a_long_step_is_shortened():
     information = positive_definite(6)
     gradient = np.arange(6.0) - 2
-    factor = HessianFactor(-information, gradient, unit=1.0)
+    factor = HessianFactor(-information, gradient, record_weight=1.0)
     assert factor.is_concave and factor.null_directions().shape == (6, 0)
     assert factor.solve(gradient) == pytest.approx(np.linalg.solve(information, gradient))
     assert factor.inverse() == pytest.approx(np.linalg.inv(information))
@@ -61,7 +61,7 @@ def test_a_singular_hessian_has_its_null_space_and_a_generalised_inverse():
     design = np.random.default_rng(2).normal(size=(30, 3))
     design = np.column_stack([design, design[:, 0] - design[:, 2], np.zeros(30)])
     information = design.T @ design
-    factor = HessianFactor(-information, np.zeros(5), unit=1.0)
+    factor = HessianFactor(-information, np.zeros(5), record_weight=1.0)
     null_space = factor.null_directions()
     assert np.linalg.matrix_rank(null_space) == 2 and information @ null_space == pytest.approx(0, abs=1e-10)
     assert design @ factor.inverse() @ design.T == pytest.approx(design @ np.linalg.pinv(design), abs=1e-10)

@@ -32,7 +32,7 @@ def test_em_reaches_the_peers_maximum(name, dispersion):
 def test_piga_on_wisconsin_has_infinite_variance_and_is_out_of_balance():
     config = portfolio_config("wisconsin_property", family="piga", data=str(portfolio("wisconsin_property")))
     output = cli("fit", write(None, **config))
-    assert all(words in output.err for words in ("variance is infinite", "balance is 0.82", "`rebalance"))
+    assert all(words in output.err for words in ("variance is infinite", "it expects 0.82", "does not correct"))
     assert (saved("premiums")["variance"] == float("inf")).all()
     assert '"variance": "inf"' in cli("predict", config["data"], "--format", "json").out
 

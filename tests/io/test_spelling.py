@@ -85,7 +85,7 @@ def test_a_policy_is_the_same_policy_however_a_program_wrote_its_number():
     assert respelt_factors.tolist() == pytest.approx(list(factors))
     Path("new.csv").write_text("policy\n99950\n099951\n")
     result = cli("predict", "new.csv", "--history", "data.csv")
-    assert "1 row found no history, and would but for the zeros" in result.err
+    assert "1 row whose policy number differs only by leading zeros" in result.err
 
 
 def test_a_policy_number_too_long_for_a_spreadsheet_is_refused():

@@ -182,11 +182,11 @@ def test_a_panel_says_that_its_policies_count_once_a_row():
     fit(BOOK.assign(holder=BOOK.index // 3, year=2020 + BOOK.index % 3), **KEYS, policy="holder")
     output = " ".join(cli("impact", "--against", "today").out.split())
     assert "The 1,500 rows" in output
-    assert "of 500 policies" in output
+    assert "belong to 500 policies" in output
     latest = " ".join(cli("impact", "--against", "today", "--where", "year == 2022").out.split())
     assert "The 500 policies" in latest
     assert "in force" not in latest
-    assert "of 500 policies" in " ".join(cli("impact", "data.csv", "--against", "today").out.split())
+    assert "belong to 500 policies" in " ".join(cli("impact", "data.csv", "--against", "today").out.split())
 
 
 def test_a_placeholder_and_a_run_without_a_cost_per_claim_are_pointed_out():

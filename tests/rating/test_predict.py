@@ -63,7 +63,7 @@ def test_the_selected_model_is_named_and_its_warnings_repeated():
     result = cli("predict", "data.csv")
     assert "Using the last run" in result.err
     assert "Using model piga" in result.err
-    assert "piga: its balance" in result.err
+    assert "piga: it expects" in result.err
     assert len(table_of("predict", "data.csv", "--run", "config.yaml", "--model", "poisson", "--model", "piga")) == 3000
 
 

@@ -13,7 +13,7 @@ from tests.support import RUN, cli, fit, refused, saved, simulated, write
 pytestmark = pytest.mark.usefixtures("no_table_layout")
 
 DERIVED_FILES = ["validation.csv", "scale.csv", "scale_measures.csv", "scale_drift.csv"]
-HEADINGS = ["Validation", "Ladder"]
+HEADINGS = ["Validation", "Bonus-malus scale"]
 
 
 class ReportOutcome(NamedTuple):
@@ -61,7 +61,7 @@ def test_an_edited_table_outlasts_a_refit_but_is_named_and_not_shown():
     assert "still holds validation.csv from the fit before" in refit().err
     headings, warnings = write_report()
     assert (headings, (RUN / "validation.csv").read_text()) == ([], edited)
-    assert "not known to be of this fit: validation.csv" in warnings
+    assert "of this fit are left out of the report. Move validation.csv away" in warnings
 
 
 @pytest.mark.parametrize("manifest", ["kept", "merged", "lost"])

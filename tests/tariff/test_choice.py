@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 import ratefit
-from tests.figures.matching import assert_said
+from tests.figures.matching import assert_sentence
 from tests.support import RUN, cli, fit, fit_frame, motor, public, refused, saved, table_of, write
 
 VISITS = {
@@ -50,7 +50,7 @@ def test_rebalancing_is_recommended_only_where_the_error_is_in_the_overall_rate_
     result = fit(public("AER", "DoctorVisits"), code=1, checks={"max_balance_error": 0.02}, **VISITS)
     assert "rebalance: true" not in result.err
     assert not [line for line in result.err.splitlines() if "pig" in line and "rebalance" in line]
-    assert "gpi: its balance is 1.456: it expects that many claims for each actual one. `rebalance` is no" in result.err
+    assert "gpi: it expects 1.456 times the actual claims, which is an A/E of 0.6869. An off-balance" in result.err
     result = fit(motor(), code=1, exposure="exposure", relativities={"intercept": 1.1}, checks={"max_balance_error": 0})
     assert "`rebalance: true` corrects that" in result.err
     assert "Set `rebalance: true`" in result.err
@@ -83,7 +83,7 @@ def test_the_configs_tariff_prices_in_every_command_and_is_never_swapped():
     for command in (["predict", "data.csv"], ["scale", "--levels", 3, "--up", 1]):
         assert set(table_of(*command)["model"]) == {"poisson"}
     cli("report")
-    assert "is that of poisson" in (RUN / "report.html").read_text()
+    assert "The selected model is poisson" in (RUN / "report.html").read_text()
     cli("select", "config.yaml", "--model", "nbi")
     assert "tariff" not in yaml.safe_load((RUN / "selected.yaml").read_text())
     fit(None, tariff="zip", **keys)
@@ -98,7 +98,7 @@ def test_a_right_total_does_not_hide_a_mispriced_level():
     trade = frame.assign(expected=size * frame["claims"].sum() / size.sum()).query("use == 'trade'")
     figures = trade["expected"].sum(), trade["claims"].sum(), 100 * trade["exposure"].sum() / frame["exposure"].sum()
     warning = run.warnings[0]
-    assert_said(warning, 'it expects {} claims against {} for the {}% of the exposure with use "trade"', *figures)
+    assert_sentence(warning, 'it expects {} claims against {} for the {}% of the exposure with use "trade"', *figures)
 
 
 def test_a_right_total_does_not_hide_a_slope_through_a_valley():
@@ -133,4 +133,4 @@ def test_rebalancing_is_not_recommended_where_it_would_misprice_most_of_a_panel(
     """Scaled to the total, the lowest nine tenths would expect 1,372 ticks against 1,907, not 1,865."""
     keys = {"claims": "TICKS", "policy": "BROOD", "family": "gpi", "mean": ["YEAR", "HEIGHT"]}
     run = ratefit.fit(keys | {"variables": {"YEAR": {"type": "factor"}}}, public("lme4", "grouseticks"))
-    assert "`rebalance` is no cure here" in " ".join(run.warnings)
+    assert "An off-balance factor does not correct this" in " ".join(run.warnings)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from tests.figures.matching import assert_said
+from tests.figures.matching import assert_sentence
 from tests.support import RUN, cli, fit, fit_frame, motor, saved
 
 
@@ -32,7 +32,7 @@ def test_the_trend_that_a_control_takes_out_is_shown(kind):
 
     cli("report")
     for text in (result.out, (RUN / "report.html").read_text()):
-        assert_said(text, "the tariff is {}% above the level of the book", 100 * (priced_over_actual - 1))
+        assert_sentence(text, "raises the claim frequency by {}% from its average", 100 * (priced_over_actual - 1))
         assert f"{expected[0, 0]:.4f}" in text
     sheet = pd.read_excel(RUN / "tariff.xlsx", "Controls", header=1, engine="openpyxl")
     assert sheet["relativity"].tolist() == pytest.approx(table["relativity"].tolist())

@@ -16,7 +16,7 @@ from pydantic import ValidationError
 from ratefit import limits
 from ratefit.data.by_peril import ByPeril
 from ratefit.errors import RatefitError, quoted, suggest_name
-from ratefit.messages import naming_peril
+from ratefit.messages import prefix_messages
 from ratefit.plan.adjustments import Adjustment
 from ratefit.plan.columns import ColumnReading, FittedFile
 from ratefit.plan.part import PRODUCT, ZERO_SHARE, Part
@@ -182,7 +182,7 @@ def _read_plan(stored: StoredPlan) -> RatingPlan:
     """Return the rating plan, or raise if its perils or its adjustments are not valid."""
     rates_by_peril = {}
     for entry in stored.perils:
-        with naming_peril(entry.peril):
+        with prefix_messages(entry.peril):
             rates_by_peril[entry.peril or ""] = _read_peril(entry)
     perils = ByPeril(rates_by_peril)
     if stored.perils[0].peril is None:
@@ -200,7 +200,7 @@ def _check_adjustments(adjustments: Sequence[Adjustment], perils: ByPeril[PerilR
     if len(adjustments) > limits.ADJUSTMENTS:
         raise RatefitError(f"it has {len(adjustments):,} adjustments, past the limit of {limits.ADJUSTMENTS:,}.")
     for number, adjustment in enumerate(adjustments, 1):
-        with naming_peril(f"adjustment {number}"):
+        with prefix_messages(f"adjustment {number}"):
             if adjustment.peril is not None and adjustment.peril not in perils.named_perils:
                 suggestion = suggest_name(adjustment.peril, perils.named_perils)
                 raise RatefitError(f"the plan has no peril {quoted(adjustment.peril)}. {suggestion}")

@@ -15,7 +15,7 @@ from ratefit import limits
 from ratefit.component import Component
 from ratefit.datasets.run_record import FileRecord
 from ratefit.errors import RatefitError, quoted
-from ratefit.messages import naming_peril
+from ratefit.messages import prefix_messages
 from ratefit.plan.adjustments import AnyAdjustment
 from ratefit.store.formats.stored_keys import StoredRoles, StoredTerm
 
@@ -113,7 +113,7 @@ def check_structure(document: dict[str, Any]) -> None:
     if document["structure"] == structure_checksum(document["perils"]):
         return
     for peril in document["perils"]:
-        with naming_peril(peril["peril"]):
+        with prefix_messages(peril["peril"]):
             for component in Component:
                 if peril[component]:
                     _check_table_structures(peril[component]["parts"])

@@ -36,7 +36,9 @@ DatasetOpener = Callable[[], AbstractContextManager[Dataset]]  # reads the fitte
 class RiskClasses(NamedTuple):
     """Some risk classes, with their exposure and their mean rates per policy-year."""
 
-    risks: Covariates  # a numeric variable is at the class's mean, and a penalised variable is at no particular level
+    covariates: (
+        Covariates  # a numeric variable is at the class's mean, and a penalised variable is at no particular level
+    )
     exposure: Array
     frequency: Array
     premium: Array
@@ -150,7 +152,7 @@ def choose_classes(
     fixed_values = {name: class_filter[name] for name in tariff.non_class_variables if name in class_filter}
     is_observed = len(rows) > 0
     if is_observed:
-        columns = {name: classes.risks.column(name)[rows] for name in tariff.rating_variables}
+        columns = {name: classes.covariates.column(name)[rows] for name in tariff.rating_variables}
         exposure = classes.exposure[rows]
     else:
         _check_class_is_complete(tariff, class_filter)
@@ -173,9 +175,9 @@ def choose_classes(
 
 def _matching_rows(tariff: FittedTariff, classes: RiskClasses, class_filter: ClassFilter) -> Array:
     """Return the indices of the classes whose levels are in the filter, in decreasing order of exposure."""
-    is_match = np.ones(len(classes.risks), dtype=bool)
+    is_match = np.ones(len(classes.covariates), dtype=bool)
     for name in set(tariff.class_factors) & set(class_filter):
-        is_match &= np.isin(classes.risks.codes[name], class_filter[name])
+        is_match &= np.isin(classes.covariates.codes[name], class_filter[name])
     rows = np.flatnonzero(is_match)
     return rows[np.argsort(-classes.exposure[rows], kind="stable")]
 
@@ -193,7 +195,7 @@ def _portfolio_means(classes: RiskClasses) -> dict[str, Array]:
     """Return the exposure-weighted mean of each numeric variable over all classes, as an array of length 1."""
     return {
         name: np.atleast_1d(np.average(class_means, weights=classes.exposure))
-        for name, class_means in classes.risks.values.items()
+        for name, class_means in classes.covariates.values.items()
     }
 
 

@@ -36,13 +36,13 @@ def test_the_report_plots_and_states_the_claim_amounts_that_pandas_computes(monk
     text = re.sub(r"\s*<[^>]+>\s*", " ", (RUN / "report.html").read_text())
     text = re.sub(" +", " ", text)
     excess = (PAID - 6000).clip(lower=0)
-    assert f"{PAID.sum() / POLICIES['exposure'].sum():,.2f} mean premium" in text
-    assert f"100.0% premium over actual cost which was {PAID.sum():,.0f}" in text
+    assert f"{PAID.sum() / POLICIES['exposure'].sum():,.2f} mean pure premium" in text
+    assert f"100.0% A/E of cost on an actual cost of {PAID.sum():,.0f}" in text
     assert (
         f"6,000 {(excess > 0).sum()} {(excess > 0).mean():.2%} {excess.sum():,.2f} {excess.sum() / PAID.sum():.2%}"
         in text
     )
-    assert "The premiums out of sample" in text
+    assert "The pure premiums out of sample" in text
     [(points, _)] = drawn[cost_plots.mean_excess_plot]
     mean_excesses = [PAID[threshold < PAID].mean() - threshold for threshold in points["threshold"]]
     assert np.allclose(points["mean"], mean_excesses)

@@ -63,7 +63,10 @@ def test_robust_errors_agree_with_statsmodels_and_their_absence_is_warned_of():
         tol=1e-13, cov_type="cluster", cov_kwds={"groups": pd.factorize(PAID["policy"])[0], "use_correction": False}
     )
     assert list(saved("severity_parameters")["std_error"][:2]) == pytest.approx(list(reference.bse), rel=1e-6)
-    assert "the costs vary" in cli("fit", with_files(POLICIES, LOSSES.assign(paid=LOSSES["paid"] ** 1.5))).err
+    assert (
+        "the variance of the costs is"
+        in cli("fit", with_files(POLICIES, LOSSES.assign(paid=LOSSES["paid"] ** 1.5))).err
+    )
 
 
 def test_residuals_are_the_normal_quantiles_of_each_cost_even_far_in_the_tail():
@@ -75,7 +78,7 @@ def test_residuals_are_the_normal_quantiles_of_each_cost_even_far_in_the_tail():
     assert np.isfinite(diagnosis.severity_residuals["gamma"]).all()
     assert list(diagnosis.moments["part"]) == ["frequency", "severity", "severity"]
     assert (RUN / "severity_qq.png").is_file()
-    assert "Quantile residuals of the costs" in cli("diagnose", "--model", "gamma").out
+    assert "Quantile residuals of the claim amounts" in cli("diagnose", "--model", "gamma").out
 
 
 def test_a_hold_out_scores_the_severity_and_the_premiums():
