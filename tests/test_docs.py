@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import shlex
 import shutil
 
 import pytest
@@ -13,7 +14,10 @@ from ratefit.config import schema
 from ratefit.families.registry import FAMILIES, SEVERITIES
 from tests.support import CONFIGS, ROOT, SAMPLES, cli
 
-PAGES = {path.name: path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+# An internal link, as its relative path and the anchor of a heading. Either may be empty.
+LINK = re.compile(r"\]\(([\w./-]*)(?:#([\w-]+))?\)")
 
 
 @pytest.fixture(autouse=True)
@@ -22,36 +26,62 @@ def checkout(own_directory):
     shutil.copytree(SAMPLES, "sample_data")
 
 
-def blocks(page, language):
-    return "".join(re.findall(f"```{language}\n(.*?)```", PAGES[page], re.DOTALL))
+def page_id(page):
+    return page.relative_to(ROOT).as_posix()
 
 
-@pytest.mark.parametrize("page", ["README.md", "experience.md", "cost.md", "signing.md"])
+def code_blocks(page, language):
+    return "".join(re.findall(f"```{language}\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def signature_as_documented(function):
+    """Return a function's arguments as the manual writes them: without `self` or types, and with double quotes."""
+    parameters = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.name != "self"
+    ]
+    return str(inspect.Signature(parameters)).replace("'", '"')
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page, "console")], ids=page_id)
 def test_the_output_shown_is_the_commands_own(page):
-    sessions = blocks(page, "console").split("$ ratefit ")[1:]
-    assert len(sessions) >= 3
-    for command, *shown in map(str.splitlines, sessions):
-        said = cli(*command.split())
-        printed = [line.split() for line in (said.err + said.out).splitlines()]
-        assert [line for line in shown if line.strip(".\u2500") and line.split() not in printed] == []
+    examples = code_blocks(page, "console").split("$ ratefit ")[1:]
+    assert examples
+    for example in examples:
+        command, *shown_lines = example.splitlines()
+        result = cli(*shlex.split(command))
+        printed_lines = [line.split() for line in (result.err + result.out).splitlines()]
+        # A table's rule depends on the terminal's width, and an ellipsis stands for lines that are left out.
+        lines_with_content = [line for line in shown_lines if line.strip(".\u2500")]
+        assert [line for line in lines_with_content if line.split() not in printed_lines] == []
 
 
 def test_the_python_examples_run():
-    exec(blocks("python.md", "python"), names := {})
+    names = {}
+    exec(code_blocks(DOCS / "python.md", "python"), names)
     assert len(names["priced"]) == 14_143
-    assert all(f"<h3>{heading}" in names["page"].read_text() for heading in ("Validation", "Ladder"))
+    report = names["page"].read_text()
+    assert "<h3>Validation" in report
+    assert "<h3>Bonus-malus scale" in report
     assert names["again"].bonus_malus(model="weibull")["premium_index"].notna().all()
 
 
 def test_the_export_runs_as_shown():
     for command in ("init --example", "fit cost.yaml", "export"):
         cli(*command.split())
-    exec(blocks("export.md", "python"), names := {})
+    names = {}
+    exec(code_blocks(DOCS / "export.md", "python"), names)
     priced = names["priced"]
     assert priced["premium"] @ priced["exposure"].astype(float) == pytest.approx(7_264_437.22)
 
 
-def test_every_key_family_and_option_is_documented():
+def test_every_config_key_and_family_is_documented():
     sections = (
         schema.TopLevel,
         schema.Data,
@@ -61,30 +91,31 @@ def test_every_key_family_and_option_is_documented():
         schema.Severity,
         schema.Perils,
     )
-    names = [*FAMILIES, *SEVERITIES, *(key for section in sections for key in section.model_fields)]
-    assert [
-        name
-        for name in names
-        if f"`{name}`" not in "".join(PAGES[f"{page}.md"] for page in ("config", "inputs", "models", "cost"))
-    ] == []
+    keys = [key for section in sections for key in section.model_fields]
+    manual = "".join((DOCS / page).read_text() for page in ("config.md", "inputs.md", "models.md", "cost.md"))
+    assert [name for name in (*FAMILIES, *SEVERITIES, *keys) if f"`{name}`" not in manual] == []
+
+
+def test_every_flag_is_documented():
     commands = typer.main.get_command(app).commands.values()
-    options = {name for command in commands for each in command.params for name in each.opts if name[0] == "-"}
-    assert [name for name in options if name not in PAGES["commands.md"]] == []
+    names = {name for command in commands for parameter in command.params for name in parameter.opts}
+    manual = (DOCS / "commands.md").read_text()
+    assert [name for name in names if name.startswith("-") and name not in manual] == []
 
 
 def test_every_public_name_is_documented_with_its_arguments():
-    members = {name: each for name, each in vars(ratefit.Run).items() if name[0] != "_"}
-    for name, each in (members | {name: getattr(ratefit, name) for name in ratefit.__all__[2:]}).items():
-        if inspect.isfunction(each):
-            given = [p.replace(annotation=p.empty) for p in inspect.signature(each).parameters.values()]
-            name += str(inspect.Signature([p for p in given if p.name != "self"])).replace("'", '"')
-        assert f"`{name}`" in PAGES["python.md"]
+    run_members = {name: member for name, member in vars(ratefit.Run).items() if not name.startswith("_")}
+    functions = {name: getattr(ratefit, name) for name in ratefit.__all__[2:]}
+    manual = (DOCS / "python.md").read_text()
+    for name, member in (run_members | functions).items():
+        arguments = signature_as_documented(member) if inspect.isfunction(member) else ""
+        assert f"`{name}{arguments}`" in manual
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", PAGES, ids=page_id)
 def test_links_lead_somewhere(page):
-    for target, heading in re.findall(r"\]\(([\w./]*)(?:#([\w-]+))?\)", PAGES[page]):
-        path = (ROOT if page == "README.md" else ROOT / "docs") / (target or page)
-        assert path.is_file()
-        headings = re.findall(r"(?m)^#+ (.*)", path.read_text()) if heading else []
-        assert not heading or heading in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+    for relative_path, anchor in LINK.findall(page.read_text()):
+        target = page.parent / (relative_path or page.name)
+        assert target.is_file()
+        if anchor:
+            assert anchor in anchors(target)
