@@ -61,7 +61,7 @@ def interface():
     def describe_option(option):
         return f"{option.opts[0]} {option.required} {getattr(option.default, 'value', option.default)}"
 
-    members = {f"Run.{name}": each for name, each in vars(ratefit.Run).items() if name[0] != "_"}
+    members = {f"Run.{name}": member for name, member in vars(ratefit.Run).items() if name[0] != "_"}
     members |= {name: getattr(ratefit, name) for name in ratefit.__all__}
     commands = typer.main.get_command(app).commands
     return {

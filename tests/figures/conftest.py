@@ -18,7 +18,7 @@ class Review(NamedTuple):
     """The run folder of the simulated book, and the output of each command that was run on it."""
 
     folder: Path
-    said: dict  # the output of each command
+    printed: dict  # the output of each command
 
     def table(self, name, model=None):
         table = read(self.folder / f"{name}.csv")
