@@ -70,7 +70,7 @@ class Layout:
 
     @cached_property
     def is_sparse(self) -> Array:
-        """A mask of the coefficients that belong to sparse effects."""
+        """A mask of the coefficients of the sparse effects, which have too many levels for a dense Hessian."""
         return np.repeat([effect.is_sparse for effect in self.effects], [effect.size for effect in self.effects])
 
     @cached_property

@@ -11,7 +11,7 @@ from ratefit.drafting.roles.exposure import find_exposure
 from ratefit.drafting.roles.exposure_columns import ExposureCandidate
 from ratefit.drafting.rows import FittedRows
 from ratefit.drafting.variables.leave_out import VariableFilter
-from ratefit.drafting.variables.panel import find_policy_joined_to_claims
+from ratefit.drafting.variables.panel import find_column_repeated_by_claims
 from ratefit.errors import RatefitError, advised_keys, faulty_columns, quoted
 from ratefit.io.extract import Extract
 from ratefit.io.spec import DataSpec
@@ -69,7 +69,7 @@ class DraftChoices:
             self.role_columns += self.amount.columns
 
         self.variables = self._filter_variables()
-        self.policy = self._find_policy(claims_are_inferred=claims_argument is None and not self.claims_file)
+        self.policy = self._find_policy_column(claims_are_inferred=claims_argument is None and not self.claims_file)
         self.left_out = self._list_left_out()
         self.rows_per_year = 1 if self.exposure.columns or exposure_argument else self.variables.periods_per_year
         if self.rows_per_year > 1:
@@ -155,21 +155,22 @@ class DraftChoices:
                 variables.reasons[column] = "the key that joins the claims file"
         return variables
 
-    def _find_policy(self, claims_are_inferred: bool) -> FileColumn | None:
-        """Return a policy number that repeats, if there is one.
+    def _find_policy_column(self, claims_are_inferred: bool) -> FileColumn | None:
+        """Return the column of policy numbers if policies have several rows, or else None.
 
-        If the file seems to be policies joined to claims, raise, unless the user has said what the claims are.
+        If a policy repeats only on rows with a claim, the file is probably policies joined to claims, which overstates
+        the exposure. That is an error, unless the user has named the column of claim counts or a claims file.
         """
-        joined_policy = find_policy_joined_to_claims(self.variables.columns, self.variables.claims)
-        if joined_policy and claims_are_inferred:
+        repeating_column = find_column_repeated_by_claims(self.variables.columns, self.variables.claims)
+        if repeating_column and claims_are_inferred:
             raise RatefitError(
-                f"{self.book.name}: {quoted(joined_policy.name)} repeats only on rows with a claim, as when policies "
-                "are joined to claims. Exposure would be counted again for each claim, and the rates would be too "
-                "low.\nGive one row for each policy and period, with its number of claims. To draft for the file as it "
-                f"is, name the count: {argument('claims', self.claims.name)}."
+                f"{self.book.name}: {quoted(repeating_column.name)} repeats only on rows with a claim, as when "
+                "policies are joined to claims. Exposure would be counted again for each claim, and the rates would "
+                "be too low.\nGive one row for each policy and period, with its number of claims. To draft for the "
+                f"file as it is, name the count: {argument('claims', self.claims.name)}."
             )
-        if joined_policy:
-            return joined_policy
+        if repeating_column:
+            return repeating_column
         return self.variables.panel.policy if self.variables.panel else None
 
     def _list_left_out(self) -> dict[str, str]:

@@ -32,9 +32,9 @@ def mixed_poisson(name: str, log_density: LogDensity, *, start: float = 1.0) -> 
     takes NumPy arrays that broadcast. `start` is a phi at which z has a variance of about 0.1 to 2.
     """
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][\w-]{0,40}", name) or name.lower() in FAMILIES:
-        raise RatefitError(f"{quoted(name)} cannot name a mixing law. Use one word that is not a built-in family.")
+        raise RatefitError(f"{quoted(name)} cannot name a new family. Use one word that is not a built-in family.")
     if not 0 < start < np.inf:
-        raise RatefitError(f"The mixing law {quoted(name)} needs a positive `start`.")
+        raise RatefitError(f"The mixing distribution {quoted(name)} needs a positive `start`.")
     law = UserLaw(log_density, float(np.log(start)))
     for factor in (1.0, 0.7, 1.4):
         try:
@@ -43,7 +43,7 @@ def mixed_poisson(name: str, log_density: LogDensity, *, start: float = 1.0) -> 
             fault = f"its log-density failed on arrays ({error})"
         if fault:
             raise RatefitError(
-                f"The mixing law {quoted(name)} is refused: {fault}.\n"
+                f"The mixing distribution {quoted(name)} is refused: {fault}.\n"
                 "Give the log of a smooth density on z > 0 that has mean 1 for every phi > 0."
             )
     law.find_poisson_limit()
@@ -197,7 +197,7 @@ class UnloadedLaw(MixingLaw):
 
     def log_density(self, u: Array, psi: Array) -> Array:
         raise RatefitError(
-            f"The mixing law {quoted(self.name)} is your own, and a saved model holds no code.\n"
+            f"The mixing distribution {quoted(self.name)} is your own, and a saved model holds no code.\n"
             "Open the run in Python with ratefit.load(folder, families=[...]), or choose other models with "
             f"{argument('model')}."
         )

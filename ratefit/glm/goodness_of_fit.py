@@ -125,7 +125,7 @@ def _find_failure(model: FittedModel, totals: _FitTotals) -> Notice | None:
     if model.family.law and totals.dispersion_extremes:
         for psi in (min(totals.dispersion_extremes), max(totals.dispersion_extremes)):
             if fault := model.family.law.validate(psi):
-                return failure_notice(f"the mixing law does not hold where the fit ended: {fault}")
+                return failure_notice(f"the mixing distribution does not hold where the fit ended: {fault}")
     return None
 
 

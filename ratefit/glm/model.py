@@ -97,7 +97,7 @@ class Model:
 
     @cached_property
     def is_sparse(self) -> Array:
-        """Which coefficients belong to a sparse effect."""
+        """A mask of the coefficients of the sparse effects, which have too many levels for a dense Hessian."""
         return np.concatenate([layout.is_sparse for layout in self.layouts.values()])
 
     @property

@@ -249,13 +249,17 @@ class FittedModel(Model):
         return type(matrix)((matrix.data, matrix.indices + part.start, matrix.indptr), shape=(matrix.shape[0], size))
 
     def covariance_with(self, gradient: Array) -> Array:
-        """Return V g: the covariance of each coefficient with the linear combination g of the coefficients."""
+        """Return each coefficient's covariance with a linear combination g of them: V g, for their covariance V."""
         result = self._sparse_covariance_matrix @ gradient if self.is_sparse.any() else np.zeros(len(gradient))
         result[~self.is_sparse] += np.nan_to_num(self.covariance) @ gradient[~self.is_sparse]
         return np.asarray(result)
 
     def covariances(self, left: Any, right: Any) -> Array:
-        """Return the diagonal of L V R': the covariance of each row's two linear combinations of the coefficients."""
+        """Return the covariance of each row's two linear combinations of the coefficients.
+
+        This is the diagonal of L V R', where V is the coefficients' covariance matrix, and L and R hold the left and
+        the right combinations.
+        """
         dense_covariance = np.nan_to_num(self.covariance)
         if not self.is_sparse.any():
             return np.asarray((right * (left @ dense_covariance)).sum(axis=1))

@@ -18,10 +18,15 @@ _CURRENT_EXECUTOR: ContextVar[Executor | None] = ContextVar("executor", default=
 
 
 def make_executor(threads: int | None, scheduler: str | None) -> Executor:
-    """Return an executor for the Dask scheduler at this address, or for local threads. The caller must close it."""
-    if isinstance(threads, Real) and float(threads).is_integer():
-        threads = int(threads)
-    check_within("threads", 1 if threads is None else threads, 1, limits.THREADS, is_integer=True)
+    """Return an executor for the Dask scheduler at this address, or for local threads. The caller must close it.
+
+    If `threads` is None, there is one thread for each core that the process may use.
+    """
+    if threads is not None:
+        # A Python caller may compute the number, and pass it as a float such as 4.0.
+        if isinstance(threads, Real) and float(threads).is_integer():
+            threads = int(threads)
+        check_within("threads", threads, 1, limits.THREADS, is_integer=True)
     if not scheduler:
         return Executor(threads)
     from ratefit.parallel.dask import DaskExecutor

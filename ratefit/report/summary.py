@@ -7,7 +7,7 @@ import numpy as np
 
 from ratefit.analysis.diagnostics.drivers import Driver
 from ratefit.analysis.validation.out_of_fold import OutOfFoldResults
-from ratefit.errors import counted, listed
+from ratefit.errors import counted, listed, quoted
 from ratefit.glm.result import FittedModel
 from ratefit.rating.impact import Impact
 from ratefit.report.committee_wording import notice_for_committee, split_sentences
@@ -24,6 +24,7 @@ _MAX_FINDINGS = 4
 _MAX_FINDING_CHARACTERS = 230
 _MAX_PERILS_LISTED = 8
 _MAX_GROUPS_LISTED = 2
+_MAX_FIXED_TERMS_LISTED = 4
 
 _MIN_DRIVER_RATIO = 1.01  # of the top decile's relativity to the bottom decile's
 _MIN_DRIVER_AXIS = 1.5  # the bars' axis reaches at least this relativity, so that a small effect looks small
@@ -110,16 +111,20 @@ def _describe_special_features(peril: PerilReport) -> Iterator[str]:
     """Yield sentences on a tariff that is not multiplicative, that has fixed values, or that has control variables."""
     if any(tariff.effect != MULTIPLIER for tariff in peril.components.values()):
         yield "The tariff is not a plain product of relativities."
-    fixed_count = sum(
-        int(peril.tariff_rows("relativities", component)["fixed"].sum()) for component in peril.components
-    )
-    if fixed_count:
-        yield f"It has {counted(fixed_count, 'value')} fixed in advance rather than estimated."
     for component, tariff in peril.components.items():
+        relativities = peril.tariff_rows("relativities", component)
+        fixed_terms = list(relativities.loc[relativities["fixed"], "term"].unique())
+        if fixed_terms:
+            names = listed([_term_name(term) for term in fixed_terms], _MAX_FIXED_TERMS_LISTED)
+            yield f"The {component.value} model has values for {names} that were set in advance, and not estimated."
         controls = peril.tariff_rows("controls", component)
         if len(controls):
             priced_at = {name: value for name, value in tariff.controls.items() if name in tariff.model.variables}
             yield summaries.describe_control_effect(controls, component, priced_at)
+
+
+def _term_name(term: str) -> str:
+    return "the base rate" if term == "intercept" else quoted(term)
 
 
 def _key_figures(report: ReportData) -> Iterator[KeyFigure]:
@@ -185,7 +190,7 @@ def _balance_as_priced(report: ReportData, actual: float) -> float:
 def _out_of_fold_figures(report: ReportData, out_of_fold: OutOfFoldResults) -> Iterator[KeyFigure]:
     """Yield the margin of the rate level, and the lift if the tariff has any rating variable."""
     measure = out_of_fold.ae_columns[0]
-    note = f"95% interval, from chance in the {measure} alone"
+    note = f"95% interval, from random variation in the {measure}"
     if report.fitted_plan.plan.has_controls:
         note += ", as fitted"
     yield KeyFigure(f"\u00b1{out_of_fold.margin:.1%}", "uncertainty of the rate level", note)

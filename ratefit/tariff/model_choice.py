@@ -20,7 +20,7 @@ from ratefit.wording import argument
 TariffsByName = Mapping[str, FittedTariff]
 
 _FIT_FAILED = "its fit failed"
-_LAW_NOT_LOADED = "its mixing law is user-defined and is not loaded"
+_LAW_NOT_LOADED = "its mixing distribution is user-defined and is not loaded"
 _FIT_A_MIXED_FAMILY = "Fit a family such as nbi, pig, piga or pln."
 
 

@@ -64,7 +64,7 @@ class Declaration:
 class LearningContext:
     """What `Term.learn` may consult, and the lists to which it adds its notices and faults."""
 
-    keys: Mapping[str, Any]  # the variable's entry under `variables`
+    config_entry: Mapping[str, Any]  # the variable's entry under `variables`
     extremes: Sequence[float]  # the minimum and maximum of the variable in each block
     row_count: int
     policy_column: str | None

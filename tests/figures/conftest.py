@@ -18,7 +18,7 @@ class Review(NamedTuple):
     """The run folder of the simulated book, and the output of each command that was run on it."""
 
     folder: Path
-    printed: dict  # the output of each command
+    output: dict  # what each command printed
 
     def table(self, name, model=None):
         table = read(self.folder / f"{name}.csv")

@@ -71,7 +71,7 @@ def test_the_actual_over_expected_of_the_severity_and_of_the_premium_out_of_samp
     assert abs(severity_ae - 1) > 0.005
     assert_printed([report_table(page, "<h3>Ranking of the severity")[0][-1:]], pd.DataFrame([[severity_ae]]))
     for heading, component, column in (
-        ("The pure premiums out of sample", "frequency", "cost_balance"),
+        ("tests the whole pure premium", "frequency", "cost_balance"),
         ("<h3>Severity models out of sample", "severity", "balance"),
     ):
         balance, std_error = scores.loc[component, [column, f"{column}_std_error"]]

@@ -29,7 +29,7 @@ def test_a_cholesky_factor_solves_as_the_inverse_does(size):
     assert factor.lower @ factor.solve_triangular(vectors) == pytest.approx(vectors)
     assert factor.lower.T @ factor.solve_triangular(vectors, back=True) == pytest.approx(vectors)
     assert factor.inverse_diagonal == pytest.approx(np.diag(np.linalg.inv(matrix)), rel=1e-9)
-    assert 2 * np.log(factor.diagonal).sum() == pytest.approx(np.linalg.slogdet(matrix)[1])
+    assert 2 * np.log(factor.factor_diagonal).sum() == pytest.approx(np.linalg.slogdet(matrix)[1])
 
 
 @pytest.mark.parametrize("size", [3, 201])

@@ -256,14 +256,14 @@ def _vuong_rows(best: FittedModel, alternatives: Sequence[FittedModel], dataset:
         return
     models = [model.without_covariance() for model in (best, *alternatives)]
     sums = dataset.blocks.total(_log_likelihood_ratio_sums, models)
-    for alternative, (unit_count, total, squares) in zip(alternatives, sums, strict=True):
+    for alternative, (unit_count, sum_d, sum_d_squared) in zip(alternatives, sums, strict=True):
         note = ""
         if best.has_data_driven_terms or alternative.has_data_driven_terms:
             note = _DATA_DRIVEN_NOTE
         elif best.statistics.capped:
             note = _CAPPED_NOTE
         extra_parameters = best.statistics.parameters - alternative.statistics.parameters
-        figures = _vuong_test(extra_parameters, unit_count, total, squares)
+        figures = _vuong_test(extra_parameters, unit_count, sum_d, sum_d_squared)
         yield {"model": best.name, "against": alternative.name, "test": "vuong", **figures, "note": note}
 
 
@@ -277,16 +277,17 @@ def _log_likelihood_ratio_sums(records: Records, models: list[FittedModel]) -> A
     return np.array([[weight.sum(), weight @ (best - other), weight @ (best - other) ** 2] for other in others])
 
 
-def _vuong_test(extra_parameters: float, unit_count: float, total: float, squares: float) -> dict[str, float]:
+def _vuong_test(extra_parameters: float, unit_count: float, sum_d: float, sum_d_squared: float) -> dict[str, float]:
     """Return Vuong's statistic, sum(d) / sqrt(sum((d - mean(d))^2)), with its two-sided normal p-value.
 
-    The adjusted statistic first takes the best model's extra parameters from sum(d), as AIC does (Vuong 1989,
+    For each independent unit, d is its log-likelihood under the best model less that under the other model. The
+    adjusted statistic first subtracts the best model's number of extra parameters from sum(d), as AIC does (Vuong 1989,
     section 5).
     """
-    squared_deviations = squares - total**2 / unit_count
+    squared_deviations = sum_d_squared - sum_d**2 / unit_count
     # Two fits that give every record the same probability cannot be distinguished.
     std_error = np.sqrt(squared_deviations) if squared_deviations > 1e-14 * unit_count else np.nan
-    statistic, adjusted_statistic = np.array([total, total - extra_parameters]) / std_error
+    statistic, adjusted_statistic = np.array([sum_d, sum_d - extra_parameters]) / std_error
     p_value, adjusted_p_value = 2 * special.ndtr(-np.abs([statistic, adjusted_statistic]))
     return {
         "statistic": statistic,

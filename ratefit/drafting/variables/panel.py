@@ -60,7 +60,7 @@ def count_periods_per_year(period: FileColumn) -> int:
     return 4 if has_quarters or "quarter" in name else 1
 
 
-def find_policy_joined_to_claims(columns: list[FileColumn], claims: Array) -> FileColumn | None:
+def find_column_repeated_by_claims(columns: list[FileColumn], claims: Array) -> FileColumn | None:
     """Return an identifier that repeats only on rows with a claim, as it does when policies are joined to claims."""
     for column in columns:
         has_many_values = column.distinct_count > max(len(claims) / 3, FEW_DISTINCT_VALUES) and column.is_filled.all()

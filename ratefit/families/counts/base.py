@@ -116,6 +116,7 @@ class CountFamily(Family):
 def count_overdispersion_terms(residual: Array, variance: Array) -> OverdispersionTerms:
     """Return the terms of the test for overdispersion of counts.
 
-    A Poisson's squared residual has the variance v + 2 v^2. Twice that is used, so that the test is conservative.
+    If a Poisson count has the variance v, its squared residual has the variance v + 2 v^2. Twice that is used, so that
+    the test is conservative.
     """
     return OverdispersionTerms(residual**2, variance, 2 * (variance + 2 * variance**2))

@@ -77,7 +77,10 @@ def _influence_sums(
     total_expected: float,
     total_actual: float,
 ) -> tuple[float, Array]:
-    """Return a block's sum of squared influences, and its sum of influence times score. `direction` is V d."""
+    """Return a block's sum of squared influences, and its sum of influence times score.
+
+    `direction` is V d, in the notation of `off_balance_error`.
+    """
     records = block.records
     scores = block.scores(point, kind)
     through_coefficients = sum(

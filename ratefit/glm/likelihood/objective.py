@@ -187,7 +187,10 @@ class Objective:
         return self.reparameterisation.from_prior_coordinates(np.where(is_held, 0.0, coordinates))
 
     def _hessian(self, sums: LikelihoodSums, memo: Memo, approximate_schur: bool) -> _PenalisedHessian:
-        """Return -(A - B D^-1 B' + S) in the free coordinates, in the notation of `linalg/schur.py`."""
+        """Return -(A - B D^-1 B' + S) in the free coordinates, in the notation of `linalg/schur.py`.
+
+        S is the penalty matrix of the dense coefficients.
+        """
         reparameterisation = self.reparameterisation
         information = self.information_in_prior_coordinates(sums, memo)
         is_free_sparse = reparameterisation.is_free_sparse

@@ -92,7 +92,7 @@ class Reparameterisation:
         return matrix
 
     def restrict_to_free(self, matrix: Array, penalty: Penalty | None = None) -> Array:
-        """Return the free rows and columns of a dense matrix in the prior coordinates, with any penalty's S added."""
+        """Return the free rows and columns of a dense matrix in the prior coordinates, plus any penalty matrix."""
         matrix = principal_submatrix(matrix, self.is_free_dense[self._is_dense])
         if penalty:
             penalty.add_to(matrix, np.where(self.is_free_dense, np.cumsum(self.is_free_dense) - 1, -1))

@@ -10,9 +10,14 @@ _MAX_NUMPY_SIZE = 200  # up to this many rows, NumPy alone is quicker than impor
 
 
 class Cholesky:
-    """A factorised matrix. The constructor raises `LinAlgError` if the matrix is not positive definite."""
+    """A symmetric matrix M with its lower triangular factor L.
+
+    The constructor raises `LinAlgError` if M is not positive definite. With `overwrite`, it may reuse the memory of a
+    large M for L.
+    """
 
     def __init__(self, matrix: Array, overwrite: bool = False) -> None:
+        # NumPy has no triangular solver, so a small matrix is kept for `solve` to use directly.
         self._small_matrix = matrix if len(matrix) <= _MAX_NUMPY_SIZE else None
         if self._small_matrix is not None:
             self.lower = np.linalg.cholesky(matrix)
@@ -21,8 +26,8 @@ class Cholesky:
 
             # LAPACK stores a matrix by columns. The transpose of a symmetric matrix is in that order without a copy.
             self.lower = cholesky(matrix.T, lower=True, overwrite_a=overwrite, check_finite=False)
-        self.diagonal = np.diag(self.lower)
-        if not np.isfinite(self.diagonal).all():
+        self.factor_diagonal = np.diag(self.lower)
+        if not np.isfinite(self.factor_diagonal).all():
             raise np.linalg.LinAlgError
 
     def solve(self, vectors: Array) -> Array:

@@ -2,6 +2,8 @@
 
 A Hessian that is clearly negative definite gets a Cholesky factorisation. Any other gets an eigendecomposition, which
 gives a modified Newton step and the null space.
+
+H is the Hessian and g is the gradient. B and D are blocks of -H, which `schur.py` defines.
 """
 
 from functools import cached_property
@@ -51,7 +53,7 @@ class HessianFactor:
         self._record_weight = record_weight
         try:
             self._cholesky = Cholesky(self._information)
-            self._is_definite = bool(self._cholesky.diagonal.min(initial=1) ** 2 > 1e3 * null_eigenvalue)
+            self._is_definite = bool(self._cholesky.factor_diagonal.min(initial=1) ** 2 > 1e3 * null_eigenvalue)
         except np.linalg.LinAlgError:
             self._is_definite = False
         # The factorisation then does not depend on the gradient, and can be used again with another.

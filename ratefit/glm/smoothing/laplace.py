@@ -2,6 +2,9 @@
 
 The expansion treats the information I as constant. In truth a variance moves the mode, and the mode moves I. That adds
 a term to the derivative of the log-determinant, which matters when an effect has many levels.
+
+`marginal_likelihood.py` gives the notation: I is the information matrix, S the prior precision, V the posterior
+covariance, and q the gradient of the log-likelihood at the mode.
 """
 
 from contextlib import suppress
@@ -116,7 +119,7 @@ def _needs_correction(effect: PenalisedEffect, quadratic: Quadratic) -> bool:
 def _mode_derivative(posterior: Posterior, effect: PenalisedEffect) -> Array:
     """Return the derivative of the coefficients' mode with respect to the variance of independent levels.
 
-    In the prior coordinates it is (1 - V I) q, with q set to 0 outside the effect.
+    In the prior coordinates it is q - V I q, with q set to 0 outside the effect.
     """
     quadratic = posterior.quadratic
     gradient = np.zeros(len(posterior.mode))
@@ -126,9 +129,10 @@ def _mode_derivative(posterior: Posterior, effect: PenalisedEffect) -> Array:
 
 
 def _diagonal_is_enough(objective: Objective, posterior: Posterior) -> bool:
-    """Return whether the sparse levels' own information gives the change in the log-determinant.
+    """Return whether `_log_det_change_from_diagonal` is accurate enough for this model.
 
-    Beside very many levels, the mean's other coefficients add next to nothing to that change. A dispersion's do add.
+    Beside an effect with very many levels, the mean's other coefficients add next to nothing to the change in the log-
+    determinant. The coefficients of a dispersion do add to it.
     """
     information = posterior.quadratic.sparse_information
     has_one_large_effect = information and information.can_approximate and information.coupling is None
@@ -136,14 +140,19 @@ def _diagonal_is_enough(objective: Objective, posterior: Posterior) -> bool:
 
 
 def _log_det_change_from_diagonal(objective: Objective, point: Array, shift: Array, kind: InformationKind) -> float:
-    """Return the change in the sum of log(1 + v w) over the sparse levels, when the coefficients shift."""
+    """Return an approximation of `_log_det_change` that uses only the diagonal of the information.
+
+    It is the change in the sum of log(1 + v w) over the levels of the high-cardinality effect, where v is a level's
+    prior variance and w is its information.
+    """
     is_sparse = objective.model.is_sparse
-    before, after = (
+    information_before, information_after = (
         objective.blocks.total(LikelihoodBlock.information_diagonal, coefficients, kind)[is_sparse]
         for coefficients in (point, point + shift)
     )
     variances = objective.penalty.sparse_variances[is_sparse]
-    return float(np.log1p(variances * (after - before) / (1 + variances * before)).sum())
+    relative_change = variances * (information_after - information_before) / (1 + variances * information_before)
+    return float(np.log1p(relative_change).sum())
 
 
 def _log_det_change(

@@ -103,7 +103,10 @@ class Posterior:
         return self._precision.marginal_information(effect)
 
     def sparse_marginal_information(self, effect: PenalisedEffect) -> Array:
-        """Return the diagonal w / (1 + v w) of a sparse effect's block of M, if the dense coordinates were known."""
+        """Return the diagonal w / (1 + v w) of a sparse effect's block of M, if the dense coordinates were known.
+
+        Here v is a level's prior variance, and w is its information.
+        """
         assert self.schur
         levels = effect.columns - self._dense_size
         information = self.schur.level_information
@@ -152,7 +155,7 @@ class Posterior:
 
     def _unit_vectors(self, rows: Array) -> Array:
         """Return some columns of the identity matrix of the factorised precision's size."""
-        return np.asarray(np.arange(len(self._cholesky.diagonal))[:, None] == rows, dtype=float)
+        return np.asarray(np.arange(len(self._cholesky.factor_diagonal))[:, None] == rows, dtype=float)
 
 
 class VarianceUpdate(NamedTuple):

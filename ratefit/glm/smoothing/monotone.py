@@ -1,4 +1,7 @@
-"""Monotone curves, by an active-set method: a difference that would have the wrong sign is held at 0."""
+"""Monotone curves, by an active-set method: a difference that would have the wrong sign is held at 0.
+
+`marginal_likelihood.py` gives the notation, in which V is the posterior covariance.
+"""
 
 from dataclasses import replace
 

@@ -126,7 +126,7 @@ class PosteriorPrecision:
         matrix[rows, rows] += _RIDGE * (1 + np.abs(matrix[rows, rows]))
         self.cholesky = Cholesky(matrix, overwrite=True)
         # This is log det(I + S) - log det(S).
-        self.log_determinant = 2 * float(np.log(self.cholesky.diagonal).sum()) + self.penalty.log_determinant
+        self.log_determinant = 2 * float(np.log(self.cholesky.factor_diagonal).sum()) + self.penalty.log_determinant
         self.log_determinant += self.schur.log_determinant if self.schur else 0.0
         self.traces: dict[EffectKey, Array] = {}  # a cache for `Posterior.traces`
         self._marginal_information: dict[EffectKey, Array] = {}

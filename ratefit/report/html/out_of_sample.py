@@ -92,7 +92,7 @@ def _double_lift(report: ReportData) -> dict[str, Any] | None:
     plot = out_of_fold_plots.double_lift_plot
     return {
         "picture": draw_picture("Double lift", plot, table, measure, report.exposure_per_year),
-        "current_premium": impact_tables.current_premium_name(summary, for_committee=True),
+        "current_column": summary["against"],
         "measure": measure,
         "current_error": f"{errors.current:.1%}",
         "proposed_error": f"{errors.proposed:.1%}",

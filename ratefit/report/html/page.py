@@ -56,6 +56,7 @@ def render_page(report: ReportData) -> bytes:
         "title": report.title,
         "rate_name": report.rate_name,
         "has_severity": report.fitted_plan.plan.has_severity,
+        "has_cap": any(peril.severity and peril.severity.cap for peril in report.perils.values()),
         "is_one_peril": bool(report.results.record.peril),
         "has_varying_zero_share": any(tariff.varying_rate_parameters for tariff in report.fitted_plan.tariffs.values()),
         "summary": report_summary(report, drivers),

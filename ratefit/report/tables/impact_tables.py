@@ -70,8 +70,9 @@ def describe_impact(summary: Mapping[str, Any], *, for_committee: bool = False) 
     """
     yield from _describe_totals(summary, for_committee)
     yield (
-        f"Premiums rise for {summary['up']:.0%} of the policies and fall for {summary['down']:.0%}: "
-        f"{summary['far_up']:.0%} rise by over 10%, and {summary['far_down']:.0%} fall by over 10%. "
+        f"Premiums rise for {summary['up']:.0%} of the policies and fall for {summary['down']:.0%}. "
+        f"Of all the policies, {summary['far_up']:.0%} rise by over 10%, and {summary['far_down']:.0%} fall by over "
+        "10%. "
         f"Rate changes range from {_format_range(summary)}."
     )
     if summary["limit"] is not None:
@@ -85,6 +86,19 @@ def describe_impact(summary: Mapping[str, Any], *, for_committee: bool = False) 
             f"Without the limit, {unlimited['steep']:.0%} would rise by over 25%, and rate changes would range from "
             f"{_format_range(unlimited)}."
         )
+    if for_committee:
+        yield from _describe_what_the_export_omits(summary)
+
+
+def _describe_what_the_export_omits(summary: Mapping[str, Any]) -> Iterator[str]:
+    """Yield a sentence on the rescaling or the limit, if the comparison has either."""
+    steps = []
+    if not summary["keep_level"]:
+        steps.append("the rescaling")
+    if summary["limit"] is not None:
+        steps.append("the limit")
+    if steps:
+        yield f"The exported rate tables do not include {' or '.join(steps)}."
 
 
 def _describe_totals(summary: Mapping[str, Any], for_committee: bool) -> Iterator[str]:
@@ -109,6 +123,13 @@ def _describe_totals(summary: Mapping[str, Any], for_committee: bool) -> Iterato
         yield f"{proposed}, an overall rate change of {format_value(proposed_total / current_total - 1, 'change')}."
     else:
         yield f"{proposed}, and is rescaled to the current total."
+        if for_committee:
+            yield (
+                "So the figures below show only how the premium is shared among the policies, and not any change in "
+                "the rate level."
+            )
+            if summary["against"] and current_total > proposed_total:
+                yield "The current total may be higher because it includes expenses and profit."
 
 
 def _format_range(changes: Mapping[str, Any]) -> str:

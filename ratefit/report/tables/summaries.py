@@ -177,7 +177,7 @@ def notes_on_tests(tests: pd.DataFrame) -> list[str]:
         for note, rows in tests.groupby("note", sort=False):
             if note:
                 pairs = list(rows["model"] + " against " + rows["against"])
-                notes.append(f"{note!s} This applies to {listed(pairs, 4)}.")
+                notes.append(f"For {listed(pairs, 4)}: {note!s}")
     return notes
 
 

@@ -215,7 +215,7 @@ class Factor(Term):
         """Return the factor with `base`, `price_at` and `unseen` set to the levels that the config names."""
         declared_levels: dict[str, Any] = {}
         for key in self.level_keys:
-            if text := learning.keys.get(key):
+            if text := learning.config_entry.get(key):
                 declared_levels[key] = self.find_level(text)
                 if not declared_levels[key]:
                     learning.faults.append((key, no_level_message(self.name, text, self.levels)))

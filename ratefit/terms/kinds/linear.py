@@ -79,9 +79,13 @@ class Linear(Term):
         return VariableColumn(np.where(rows.block.is_used & is_valid, values, 1.0))
 
     def learn(self, summary: Any, learning: LearningContext) -> Self:
-        """Return the term with its fitted range, and with its `price_at` if it is a control variable."""
+        """Return the term with the range of its values, and with the fixed value that any `price_at` prices it at.
+
+        If the numbers look like dates and the config gives no `type`, this adds a notice to `learning`. A linear term
+        needs no `summary` of the data.
+        """
         learned = replace(self, low=min(learning.extremes), high=max(learning.extremes))
-        if not self.dated and not learning.keys.get("type") and learned._looks_like_dates():
+        if not self.dated and not learning.config_entry.get("type") and learned._looks_like_dates():
             learning.notices.append(
                 notice(
                     "dates-as-numbers",
@@ -89,7 +93,7 @@ class Linear(Term):
                     "For a trend in years, declare `type: date`; if they are not dates, `type: numeric`.",
                 )
             )
-        price_at = learning.keys.get("price_at")
+        price_at = learning.config_entry.get("price_at")
         return learned if price_at is None else learned._with_price_at(price_at, learning)
 
     def _with_price_at(self, text: str, learning: LearningContext) -> Self:

@@ -42,7 +42,7 @@ class Spline(Linear):
     def learn(self, summary: list[Array], learning: LearningContext) -> Self:
         """Return the term with its fitted range and its knots."""
         learned = super().learn(summary, learning)
-        degrees_of_freedom = learning.keys["spline"]
+        degrees_of_freedom = learning.config_entry["spline"]
         values, exposure = np.hstack(summary)
         distinct, index = np.unique(values, return_inverse=True)
         if len(distinct) <= degrees_of_freedom:
