@@ -66,16 +66,21 @@ def init(
 ) -> list[Path]:
     """Write `config.yaml` in the working directory: a draft for a data file, or an example with simulated data.
 
-    `claims`, `exposure` and `amount` name those columns, where they cannot be inferred from the file. `claims_file`
-    has a row for each claim, to be joined to the policies. No file is ever overwritten. The result lists the configs
-    and the example's data files.
+    `claims`, `exposure` and `amount` name those columns, where they cannot be inferred from the file. `claims_file` has
+    a row for each claim, to be joined to the policies. `reading` says how to read the data file, such as which sheet to
+    take.
+
+    The result lists the paths written. For the example, these include its data files and further configs. A JSON Schema
+    for editors is also written beside the config. No config or data file is ever overwritten.
     """
     from ratefit.drafting.draft import NamedColumns
     from ratefit.drafting.example import example_files
 
     if isinstance(data, pd.DataFrame) or isinstance(claims_file, pd.DataFrame):
         raise RatefitError("A config names a data file, so `init` takes a path. Save the DataFrame first.")
-    if example == (data is not None):
+    if data is None and not example:
+        raise RatefitError(f"Give a data file to draft a config for, or {argument('example')} for an example.")
+    if data is not None and example:
         raise RatefitError(f"Give a data file or {argument('example')}, but not both.")
     columns = NamedColumns(*(None if name is None else str(name) for name in (claims, exposure, amount)))
     if example and (columns != NamedColumns() or claims_file is not None):
@@ -83,10 +88,14 @@ def init(
             f"{argument('claims')}, {argument('exposure')}, {argument('amount')} and {argument('claims_file')} go "
             f"with a data file, and not {argument('example')}."
         )
-    if (claims_file is not None and claims is not None) or (claims_file is None and claims_sheet is not None):
+    if claims is not None and claims_file is not None:
         raise RatefitError(
-            f"The claims are a column, {argument('claims')}, or else a file, {argument('claims_file')}, with any "
-            f"{argument('claims_sheet')}."
+            f"Give a column of claim counts with {argument('claims')}, or a file of claims with "
+            f"{argument('claims_file')}, but not both."
+        )
+    if claims_sheet is not None and claims_file is None:
+        raise RatefitError(
+            f"{argument('claims_sheet')} names a sheet of the claims file, so it needs {argument('claims_file')}."
         )
     if data is None:
         files = {Path(name): content for name, content in example_files().items()}

@@ -32,7 +32,7 @@ class ClassTotals:
         exposure = records.weight * records.exposure
         weighted_values = [exposure * values for values in covariates.values.values()]
         columns = (exposure, records.weight * records.response, *weighted_values)
-        sums = [sum_by(covariates.classes, column, covariates.class_count) for column in columns]
+        sums = [sum_by(covariates.class_by_row, column, covariates.class_count) for column in columns]
         has_exposure = sums[0] > 0
         return cls._from_sums(covariates.codes, covariates.values, sums, has_exposure)
 

@@ -47,7 +47,7 @@ def _split_by_class(records: Records, bucket_count: int) -> list[Records]:
         hashes = np.zeros(covariates.class_count, np.uint64)
         for codes in covariates.codes.values():
             hashes = (hashes + codes.astype(np.uint64)) * _HASH_MULTIPLIER
-        row_bucket = ((hashes >> np.uint64(32)) % np.uint64(bucket_count)).astype(np.uint8)[covariates.classes]
+        row_bucket = ((hashes >> np.uint64(32)) % np.uint64(bucket_count)).astype(np.uint8)[covariates.class_by_row]
     records = replace(records, claim_amounts=None, tag=None)
     return [records.take(np.flatnonzero(row_bucket == bucket)) for bucket in range(bucket_count)]
 
@@ -55,7 +55,7 @@ def _split_by_class(records: Records, bucket_count: int) -> list[Records]:
 def _merge_identical_rows(blocks: Sequence[Records]) -> Records:
     """Return the distinct rows of the blocks, sorted by risk class, each with the total weight of its copies."""
     records = concatenate_records(blocks)
-    classes = records.covariates.classes
+    classes = records.covariates.class_by_row
     values = records.covariates.values
     columns = [classes, records.response, records.exposure, *values.values(), *records.offsets.values()]
     group, example_row = group_rows(columns, len(records))

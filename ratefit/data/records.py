@@ -34,13 +34,13 @@ class Covariates:
     Rows with the same levels share a risk class, and the levels are stored once for each class.
     """
 
-    classes: Array  # the class of each row
+    class_by_row: Array
     class_count: int
     codes: Mapping[str, Array]  # factor -> the level of each class
     values: Mapping[str, Array]  # numeric variable -> the value of each row
 
     def __len__(self) -> int:
-        return len(self.classes)
+        return len(self.class_by_row)
 
     @classmethod
     def from_rows(cls, size: int, columns: Mapping[str, Array]) -> "Covariates":
@@ -63,12 +63,12 @@ class Covariates:
 
     def column(self, name: str) -> Array:
         """Return a variable's level or value for each row."""
-        return self.codes[name].take(self.classes) if name in self.codes else self.values[name]
+        return self.codes[name].take(self.class_by_row) if name in self.codes else self.values[name]
 
     def take(self, rows: Array | slice) -> "Covariates":
         """Return the covariates of some rows. Classes that are left with no row may remain."""
         values = {name: column[rows] for name, column in self.values.items()}
-        classes = self.classes[rows]
+        classes = self.class_by_row[rows]
         if self.class_count <= _MAX_CLASSES_PER_ROW * len(classes):
             return Covariates(classes, self.class_count, self.codes, values)
         codes = {name: code[classes] for name, code in self.codes.items()}
@@ -92,7 +92,7 @@ class Covariates:
                 codes[name] = np.full(self.class_count, value)
             else:
                 values[name] = np.full(len(self), value)
-        return Covariates(self.classes, self.class_count, codes, values)
+        return Covariates(self.class_by_row, self.class_count, codes, values)
 
 
 @dataclass(frozen=True)
@@ -227,7 +227,8 @@ def concatenate_policies(blocks: Sequence[Records]) -> Records:
     assert records.policy is not None and records.policy_ids is not None
     uneven_rows = np.flatnonzero(records.unit_weight()[records.policy] != records.weight)
     if len(uneven_rows):
-        policy_id = records.policy_ids[records.policy[uneven_rows[0]]].as_py()
+        policy_code = records.policy[uneven_rows[0]]
+        policy_id = records.policy_ids[policy_code].as_py()
         raise RatefitError(
             f"The rows of policy {quoted(policy_id)} have different `weights`.\n"
             "A weight counts identical policies, so it must be constant within a `policy`."

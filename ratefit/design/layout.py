@@ -86,7 +86,7 @@ class Layout:
         for effect in self.unpenalised.effects:
             if effect.empty_cell_count or any(risks.codes[factor.name].min(initial=0) < 0 for factor in effect.factors):
                 is_unseen |= effect.find_cells(risks.codes, risks.class_count) < 0
-        return is_unseen.take(risks.classes) if is_unseen.any() else np.zeros(len(risks), dtype=bool)
+        return is_unseen.take(risks.class_by_row) if is_unseen.any() else np.zeros(len(risks), dtype=bool)
 
 
 def lay_out(

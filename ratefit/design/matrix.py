@@ -169,7 +169,7 @@ class Design:
     ):
         """Build the design of all the layout's effects, or `only` of some, in which case the other columns are 0."""
         self.size = layout.size
-        self.classes = risks.classes
+        self.class_by_row = risks.class_by_row
         self.class_count = risks.class_count
         self.is_sparse = layout.is_sparse
         self._cell_sums = choose_cell_sums(layout.size)
@@ -191,11 +191,11 @@ class Design:
 
     def matvec(self, coefficients: Array) -> Array:
         """Return X b, with a value for each row."""
-        result = np.zeros(len(self.classes))
+        result = np.zeros(len(self.class_by_row))
         for group in self._groups:
             contribution: Any = sum(table.matvec(coefficients) for table in group.tables)
             if group.varies_by_class:
-                contribution = contribution.take(self.classes, mode="wrap")
+                contribution = contribution.take(self.class_by_row, mode="wrap")
             result += group.multiply(contribution)
         return result
 
@@ -264,11 +264,11 @@ class Design:
                     indicator_sets.append(indicators)
 
         # Each set of indicators gives a row at most one entry. The column -1 stands for none.
-        row_count = len(self.classes)
+        row_count = len(self.class_by_row)
         entry_columns = np.empty((row_count, len(indicator_sets)), dtype=np.int32)
         for index, (columns, slot_by_class, _) in enumerate(indicator_sets):
             by_slot = np.append(new_positions[columns], np.int32(-1))
-            entry_columns[:, index] = by_slot[0] if slot_by_class is None else by_slot[slot_by_class][self.classes]
+            entry_columns[:, index] = by_slot[0] if slot_by_class is None else by_slot[slot_by_class][self.class_by_row]
         has_entry = entry_columns >= 0
         # With 64-bit row pointers, SciPy would widen the column indices to match, and then those of every product.
         pointer_type = np.int32 if has_entry.size < 2**31 else np.int64
@@ -284,18 +284,21 @@ class Design:
 
     def to_dense(self) -> Array:
         """Return X as an array, which is sensible only for a few rows."""
-        rows = np.arange(len(self.classes))
-        # The extra last column receives the entries of rows that have no slot, and is then dropped.
+        rows = np.arange(len(self.class_by_row))
+        # The extra last column receives the entries of rows that have no slot, such as those at a base level.
+        # It is then dropped.
         result = np.zeros((len(rows), self.size + 1))
         for group in self._groups:
             for columns, slot_by_class, _ in group.indicator_sets:
                 if slot_by_class is None:
                     column_by_row = columns[0]
                 else:
-                    column_by_row = np.append(columns, self.size)[slot_by_class[self.classes]]
+                    column_by_slot = np.append(columns, self.size)
+                    slot_by_row = slot_by_class[self.class_by_row]
+                    column_by_row = column_by_slot[slot_by_row]
                 result[rows, column_by_row] = 1.0 if group.multiplier is None else group.multiplier
         return result[:, :-1]
 
     def _sum_by_class(self, by_row: Array, varies_by_class: bool) -> Array:
         """Return the sums by class, or the rows as they are for columns that need only their grand total."""
-        return self._cell_sums(by_row, AxisIndices(self.classes, self.class_count)) if varies_by_class else by_row
+        return self._cell_sums(by_row, AxisIndices(self.class_by_row, self.class_count)) if varies_by_class else by_row

@@ -174,7 +174,7 @@ def rank_correlation(first: Array, second: Array) -> float:
     """Return Spearman's correlation over the rows that have both values, or 0 if it is undefined."""
     rows = ~np.isnan(first) & ~np.isnan(second)
     ranks = [pd.Series(values[rows]).rank().to_numpy() for values in (first, second)]
-    if rows.sum() <= 2 or not all(map(np.ptp, ranks)):
+    if rows.sum() <= 2 or any(rank.min() == rank.max() for rank in ranks):
         return 0.0
     return float(np.corrcoef(np.array(ranks))[0, 1])
 

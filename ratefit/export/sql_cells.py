@@ -55,14 +55,26 @@ def cell_as_text(column: str) -> str:
     return f"COALESCE(CAST(p.{quote_identifier(column)} AS TEXT), '')"
 
 
-def strip_type_padding(label: str) -> str:
-    """Return the SQL for a label without what a typed column adds: trailing decimal zeros, or a time of midnight."""
-    is_padded_decimal = f"{label} LIKE '%.%0' AND LTRIM({label}, '-.{_DIGITS}') = ''"
-    is_midnight = f"{label} LIKE '____-__-___00:00%' AND LTRIM(SUBSTR({label}, 17), ':.+Z0') = ''"
+def strip_type_padding(label_sql: str) -> str:
+    """Return the SQL for a label without what a typed column adds: trailing decimal zeros, or a time of midnight.
+
+    For example, 1.50 becomes 1.5, 2.0 becomes 2, and 2020-01-01 00:00:00 becomes 2020-01-01.
+    """
+    is_number = _has_only(label_sql, f"-.{_DIGITS}")
+    is_padded_decimal = f"{label_sql} LIKE '%.%0' AND {is_number}"
+    # In LIKE, _ is any one character. The pattern is YYYY-MM-DD, a space or a T, and then hours and minutes of 0.
+    starts_at_midnight = f"{label_sql} LIKE '____-__-___00:00%'"
+    seconds_and_zone = f"SUBSTR({label_sql}, {len('YYYY-MM-DD hh:mm') + 1})"
+    is_midnight = f"{starts_at_midnight} AND {_has_only(seconds_and_zone, ':.+Z0')}"
     return (
-        f"CASE WHEN {is_padded_decimal} THEN RTRIM(RTRIM({label}, '0'), '.')\n"
-        f"    WHEN {is_midnight} THEN SUBSTR({label}, 1, 10) ELSE {label} END"
+        f"CASE WHEN {is_padded_decimal} THEN RTRIM(RTRIM({label_sql}, '0'), '.')\n"
+        f"    WHEN {is_midnight} THEN SUBSTR({label_sql}, 1, {len('YYYY-MM-DD')}) ELSE {label_sql} END"
     )
+
+
+def _has_only(text_sql: str, characters: str) -> str:
+    """Return the SQL condition that a text has no characters but these, so that trimming them leaves nothing."""
+    return f"LTRIM({text_sql}, '{characters}') = ''"
 
 
 def can_have_type_padding(labels: Iterable[str]) -> bool:
@@ -70,17 +82,17 @@ def can_have_type_padding(labels: Iterable[str]) -> bool:
     return any(re.fullmatch(r"-?[\d.]+|\d{4}-\d\d-\d\d", label) for label in labels)
 
 
-def has_digit_test(label: str) -> str:
+def has_digit_test(label_sql: str) -> str:
     """Return the SQL condition that a label contains a digit."""
-    return "(" + " OR ".join(f"{label} LIKE '%{digit}%'" for digit in _DIGITS) + ")"
+    return "(" + " OR ".join(f"{label_sql} LIKE '%{digit}%'" for digit in _DIGITS) + ")"
 
 
-def membership_test(label: str, values: Collection[str]) -> str:
+def membership_test(label_sql: str, values: Collection[str]) -> str:
     """Return the SQL condition that a label is one of some values, with or without the padding of a typed column."""
     value_list = ", ".join(map(text_literal, dict.fromkeys(values)))
-    test = f"{label} IN ({value_list})"
+    test = f"{label_sql} IN ({value_list})"
     if can_have_type_padding(values):
-        test += f"\n    OR {strip_type_padding(label)} IN ({value_list})"
+        test += f"\n    OR {strip_type_padding(label_sql)} IN ({value_list})"
     return test
 
 
@@ -195,13 +207,13 @@ def _year_or_month(dates_query: str, read_as: str) -> str:
     return f"SELECT cell, label, {value} AS x\n  FROM ({query}) AS since_march_2000"
 
 
-def lookalike_key_sql(label: str, known_labels: Collection[str]) -> str:
+def lookalike_key_sql(label_sql: str, known_labels: Collection[str]) -> str:
     """Return the SQL for a key that a label shares with its likely misspellings.
 
     The key ignores case, accents, separators and the leading zeros of a code. It follows `lookalike_key` as far as SQL
     can, and has only the steps that `known_labels` need.
     """
-    without_leading_zeros = f"LTRIM({label}, '0')"
+    without_leading_zeros = f"LTRIM({label_sql}, '0')"
     if all(known.isdigit() for known in known_labels):
         return without_leading_zeros
     # A separator next to a digit is significant: 1-2 is not 12.
@@ -209,15 +221,15 @@ def lookalike_key_sql(label: str, known_labels: Collection[str]) -> str:
     replacements = dict.fromkeys(" -_'", "") if ignores_separators else {}
     replacements |= _accent_replacements(known_labels)
 
-    key = label
+    key = label_sql
     for old, new in list(replacements.items())[:_MAX_NESTED_REPLACES]:
         key = f"REPLACE({key}, {text_literal(old)}, {text_literal(new)})"
     key = f"LOWER({key})"
     if ignores_separators:
         # A final hyphen is kept, because the grade A- is not a misspelling of A.
-        key += f" || CASE WHEN {label} LIKE '%-' THEN '-' ELSE '' END"
+        key += f" || CASE WHEN {label_sql} LIKE '%-' THEN '-' ELSE '' END"
     if any(map(str.isdigit, known_labels)):
-        return f"CASE WHEN LTRIM({label}, '{_DIGITS}') = '' THEN {without_leading_zeros} ELSE {key} END"
+        return f"CASE WHEN LTRIM({label_sql}, '{_DIGITS}') = '' THEN {without_leading_zeros} ELSE {key} END"
     return key
 
 

@@ -89,7 +89,7 @@ def limit_notices(model: FittedModel, rows_at_limits: RowsAtLimits, dataset: Dat
 def affected_rows(layout: Layout, records: Records, is_affected: Array) -> AffectedRows:
     """Return the number of a block's affected rows, and their exposure in each cell of each effect."""
     covariates = records.covariates
-    by_class = sum_by(covariates.classes, records.weight * records.exposure * is_affected, covariates.class_count)
+    by_class = sum_by(covariates.class_by_row, records.weight * records.exposure * is_affected, covariates.class_count)
     by_effect = []
     for effect in layout.effects:
         cell = effect.find_cells(covariates.codes, covariates.class_count)

@@ -193,7 +193,7 @@ class FittedModel(Model):
         """Return, for each parameter, which rows have a predictor that changes along a probe, so is not estimable."""
         result = []
         for design, part in zip(designs, self.slices, strict=True):
-            changes = np.zeros(len(design.classes), dtype=bool)
+            changes = np.zeros(len(design.class_by_row), dtype=bool)
             if probes[part].any():
                 for probe in probes[part].T:
                     changes |= np.abs(design.matvec(probe)) > PROBE_TOLERANCE

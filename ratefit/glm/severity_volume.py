@@ -92,7 +92,7 @@ def _count_claims(records: Records, model: Model) -> _Volumes:
     covariates = records.covariates
     record_counts, claim_counts = [np.zeros(0)], [np.zeros(0)]
     for _, effect in _unpenalised_factors(model):
-        cell = effect.find_cells(covariates.codes, covariates.class_count)[covariates.classes]
+        cell = effect.find_cells(covariates.codes, covariates.class_count)[covariates.class_by_row]
         record_counts.append(sum_by(cell, records.weight, len(effect.cells)))
         claim_counts.append(sum_by(cell, records.weight * records.exposure, len(effect.cells)))
     return _Volumes(int((records.exposure > 1).sum()), np.concatenate(record_counts), np.concatenate(claim_counts))

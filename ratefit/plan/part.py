@@ -88,7 +88,7 @@ def _sum_tables(tables: Sequence[RateTable], values_by_table: Sequence[Array], c
     for table, values in zip(tables, values_by_table, strict=True):
         if not table.polynomials:
             class_totals += table.by_class(values, covariates)
-    totals = class_totals.take(covariates.classes)
+    totals = class_totals.take(covariates.class_by_row)
     for table, values in zip(tables, values_by_table, strict=True):
         if table.polynomials:
             totals += table.evaluate(values, covariates)

@@ -173,7 +173,7 @@ class RateTable:
 
     def evaluate(self, cell_values: Array, covariates: Covariates) -> Array:
         """Return each policy's value, with any polynomials evaluated. `cell_values` is `values` or one of `drifts`."""
-        cell = self._find_cells(covariates).take(covariates.classes) if self.keys else 0
+        cell = self._find_cells(covariates).take(covariates.class_by_row) if self.keys else 0
         positions = [polynomial.locate(covariates) for polynomial in self.polynomials]
         return _horner(_append_nan_cell(cell_values), (cell,), positions)
 

@@ -256,7 +256,7 @@ def unseen_cell_faults(rates: PerilRates, checked: CheckedBlock, records: Record
         class_codes = [covariates.codes[factor] for factor in factors]
         is_observed = pd.MultiIndex.from_arrays(class_codes).isin(pd.MultiIndex.from_arrays(list(cells.T)))
         has_known_levels = np.all(np.array(class_codes) >= 0, axis=0)
-        is_faulty = (has_known_levels & ~is_observed)[covariates.classes] & checked.is_used
+        is_faulty = (has_known_levels & ~is_observed)[covariates.class_by_row] & checked.is_used
         if is_faulty.any():
             first_row = int(is_faulty.argmax())
             levels = [rates.variables[factor].levels[covariates.column(factor)[first_row]] for factor in factors]

@@ -316,7 +316,8 @@ class Run:
         from ratefit.rating.impact import ImpactOptions
         from ratefit.run.pricing import run_rate_impact
 
-        if (against is None) == (against_run is None):
+        sources_given = [source for source in (against, against_run) if source is not None]
+        if len(sources_given) != 1:
             raise RatefitError(
                 f"Give the current premium as a column, with {argument('against')}, or else as another run, with "
                 f"{argument('against_run')}."

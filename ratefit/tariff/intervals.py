@@ -30,7 +30,7 @@ def log_premium_variance(tariff: FittedTariff, covariates: Covariates) -> Array:
     batches = (distinct.take(slice(start, start + _ROWS_PER_BATCH)) for start in starts)
     variance = np.concatenate([np.zeros(0), *(_log_rate_variance(tariff, batch) for batch in batches)])
     if is_by_class:
-        variance = variance.take(covariates.classes)
+        variance = variance.take(covariates.class_by_row)
     if tariff.cost:
         variance = variance + log_premium_variance(tariff.cost.severity, covariates) + tariff.cost.load_variance
     return variance

@@ -42,7 +42,7 @@ def test_the_report_plots_and_states_the_claim_amounts_that_pandas_computes(monk
         f"6,000 {(excess > 0).sum()} {(excess > 0).mean():.2%} {excess.sum():,.2f} {excess.sum() / PAID.sum():.2%}"
         in text
     )
-    assert "The pure premiums out of sample" in text
+    assert "tests the whole pure premium" in text
     [(points, _)] = drawn[cost_plots.mean_excess_plot]
     mean_excesses = [PAID[threshold < PAID].mean() - threshold for threshold in points["threshold"]]
     assert np.allclose(points["mean"], mean_excesses)

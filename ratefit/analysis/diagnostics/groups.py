@@ -32,7 +32,7 @@ class VariableGroups(NamedTuple):
     def row_codes(self, covariates: Covariates) -> Array:
         """Return the group of each row."""
         if self.bounds is None:
-            return self._class_codes(covariates).take(covariates.classes)
+            return self._class_codes(covariates).take(covariates.class_by_row)
         # Counting the lower bounds that a value reaches is several times quicker than a binary search.
         reaches_bound = covariates.values[self.variable] >= self.bounds[0, 1:, None]
         return np.asarray(reaches_bound.sum(axis=0, dtype=np.int8))
@@ -62,7 +62,7 @@ class VariableGroups(NamedTuple):
 
 def sums_by_class(covariates: Covariates, columns: Sequence[Array]) -> Array:
     """Return the sum of each column in each risk class, with shape (columns, classes)."""
-    return np.array([sum_by(covariates.classes, column, covariates.class_count) for column in columns])
+    return np.array([sum_by(covariates.class_by_row, column, covariates.class_count) for column in columns])
 
 
 def group_variables(terms: Mapping[str, Term], dataset: Dataset) -> list[VariableGroups]:

@@ -166,7 +166,7 @@ def _fixed_values(model: FittedModel, name: str) -> Array:
 
 
 def _is_nested_by_label(larger: FittedModel, smaller: FittedModel, name: str) -> bool:
-    """Return whether the larger model has every column of the smaller, and neither fixes a value other than 0.
+    """Return whether the larger model estimates every coefficient that the smaller does, with any others fixed at 0.
 
     This is the usual case, and needs no pass over the records.
     """

@@ -79,7 +79,7 @@ def score_components(
 
 
 def _levels_with_claims(records: Records) -> dict[str, set[int]]:
-    classes = records.covariates.classes[records.response > 0]
+    classes = records.covariates.class_by_row[records.response > 0]
     return {name: set(np.unique(codes[classes]).tolist()) for name, codes in records.covariates.codes.items()}
 
 

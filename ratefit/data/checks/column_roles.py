@@ -367,8 +367,8 @@ def _totals_by_value(
     covariates = records.covariates
     claim_row_weights = records.weight[claim_rows]
     claim_columns = (claim_row_weights, claim_row_weights * records.response[claim_rows])
-    class_weights = sum_by(covariates.classes, records.weight, covariates.class_count)
-    claim_row_classes = covariates.classes[claim_rows]
+    class_weights = sum_by(covariates.class_by_row, records.weight, covariates.class_count)
+    claim_row_classes = covariates.class_by_row[claim_rows]
     totals = {}
     for name, level_count in level_counts.items():
         codes = np.maximum(covariates.codes[name], 0)  # A class with no record may have the code UNSEEN.

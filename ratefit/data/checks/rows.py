@@ -201,14 +201,18 @@ def check_empty_variables(checker: BlockChecker, variable_columns: Iterable[str]
 
 
 def _count_shared_missing_codes(checker: BlockChecker, column: str) -> None:
-    """Count a column's rows with each numeric code that `missing` gives for every column.
+    """Count the rows of a column that a missing-value code makes empty, if that code could be a real value.
 
-    A code such as 9 may be a true value in some of the columns.
+    The config's `missing` may list codes for all columns at once. A code such as 9 may then blank real values in some
+    of them, so `checks/file.py` warns if these counts show it in several columns.
     """
     cells, block = checker.cells, checker.block
-    shared_codes = checker.roles.missing if isinstance(checker.roles.missing, tuple) else ()
-    for code in shared_codes:
-        if parse_number(code) > _MAX_OBVIOUS_MISSING_CODE:
+    missing_codes = checker.roles.missing
+    if not isinstance(missing_codes, tuple):  # The config gives the codes column by column, so none is shared.
+        return
+    for code in missing_codes:
+        could_be_real_value = parse_number(code) > _MAX_OBVIOUS_MISSING_CODE  # False for text, which parses as NaN
+        if could_be_real_value:
             is_empty_with_code = replace(cells, missing_codes={column: (code,)}).is_empty(column)
             is_empty_anyway = replace(cells, missing_codes={column: ()}).is_empty(column)
             has_code = is_empty_with_code & ~is_empty_anyway & block.is_used

@@ -60,9 +60,10 @@ def sum_payments(rows: pd.DataFrame, join: ClaimsJoin) -> pd.DataFrame:
     days = rows["day"].to_numpy()
     conflicts = np.flatnonzero((days != days[first_rows][group]) & is_used)
     if len(conflicts):
+        claim_first_row = first_rows[group[conflicts[0]]]
         raise RatefitError(
             f"{locate_row(rows, conflicts[0])}, column {quoted(join.date)}: the same claim has another date at "
-            f"{list_lines(rows, [first_rows[group[conflicts[0]]]])} ({counted(len(conflicts), 'such row')}).\n"
+            f"{list_lines(rows, [claim_first_row])} ({counted(len(conflicts), 'such row')}).\n"
             "`date` is the date of the loss, and not of a payment."
         )
     # Adding 0.0 turns a negative zero into a positive one.

@@ -38,13 +38,15 @@ class OutcomeDetector:
         return self._check_for_other_claims(column) or self._check_for_cell_statistic(column)
 
     def check_for_updated_value(self, column: FileColumn, others: list[FileColumn]) -> str | None:
-        """Return a reason if a column is another column after an update by this period's claims.
+        """Return a reason to leave a column out if it is a copy of another, updated for this period's claims.
 
         An example is next year's bonus-malus level, which moves one way after a claim and the other way after none.
         """
         for other in self._numbers_on_same_scale(column, others):
-            direction_codes = np.nan_to_num(np.sign(column.values - other.values)).astype(np.intp) + 1
-            if not np.ptp(direction_codes) or not stats.reveals_claims(direction_codes, self._claims):
+            direction = np.nan_to_num(np.sign(column.values - other.values))
+            direction_codes = direction.astype(np.intp) + 1  # 0 if lower, 1 if equal or missing, and 2 if higher
+            is_always_the_same = direction_codes.min() == direction_codes.max()
+            if is_always_the_same or not stats.reveals_claims(direction_codes, self._claims):
                 continue
             # The later of the two columns is the one that is more closely related to the claims.
             if self._correlation_with_claims(column) > self._correlation_with_claims(other):

@@ -85,7 +85,7 @@ def _within_level_variance_share(factor: FileColumn, number: FileColumn) -> floa
     rows = factor.is_filled & number.is_filled
     codes = factor.codes[rows]
     values = number.values[rows]
-    if len(values) < 3 or not np.ptp(values):
+    if len(values) < 3 or values.min() == values.max():
         return 1.0
     row_counts = np.bincount(codes)
     residuals = values - (np.bincount(codes, values) / np.maximum(row_counts, 1))[codes]

@@ -159,7 +159,7 @@ def _effect_kish_sums(block: LikelihoodBlock, effect: Effect, scaling: ColumnSca
     """
     records = block.records
     covariates = records.covariates
-    cell = effect.find_cells(covariates.codes, covariates.class_count)[covariates.classes]
+    cell = effect.find_cells(covariates.codes, covariates.class_count)[covariates.class_by_row]
     weight = records.weight
     unit = None
     if records.policy is not None:  # a policy's rows in one cell are then one unit

@@ -51,9 +51,11 @@ def sparse_covariance_entries(
         added_variance = (sensitivity * minus_covariances).sum(axis=1)
         variances[rows] += added_variance
         # A level's row of R, over its entry at the intercept, is the mean design row of that level's records.
-        intercept_entry = sensitivity[row_numbers, dense_row[intercepts[rows]]]
+        intercept_columns = dense_row[intercepts[rows]]
+        intercept_entry = sensitivity[row_numbers, intercept_columns]
         with_predictor[rows] = -added_variance / np.where(intercept_entry > 1e-12, intercept_entry, np.inf)
-        with_partner[rows] = -minus_covariances[row_numbers, dense_row[partners[rows]]]
+        partner_columns = dense_row[partners[rows]]
+        with_partner[rows] = -minus_covariances[row_numbers, partner_columns]
 
     parallel_map(add_dense_uncertainty, list(schur.sparse_information.level_slices()))
 
@@ -68,7 +70,8 @@ def sparse_covariance_entries(
     is_large = schur.level_information > _LARGE_LEVEL_SHARE * schur.level_information.sum()
     for level in levels[is_large].tolist():
         column = _column_entries(level, objective, dense_covariance, schur)
-        entries.append(column[~model.is_sparse[column[:, 1].astype(np.intp)]])
+        other_coefficients = column[:, 1].astype(np.intp)
+        entries.append(column[~model.is_sparse[other_coefficients]])
     entries.append(np.column_stack([levels, intercepts, (with_predictor - with_partner * has_partner) * units]))
     return _first_entry_of_each_pair(np.vstack(entries), len(model.is_sparse))
 

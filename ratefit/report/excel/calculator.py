@@ -118,7 +118,8 @@ class Calculator:
         """Write a cell for a number that starts at the base step, and return the cell with the code of its step."""
         assert term.low is not None and term.high is not None
         step_starts = [term.low, *term.cuts, term.high]
-        base_start = step_starts[term.level_codes[rates.base_levels[term.name]]]
+        base_level = rates.base_levels[term.name]
+        base_start = step_starts[term.level_codes[base_level]]
         cell, formula = self._write_number_entry(term, term.low, term.high, base_start)
         (cut_range,) = self._workings.write_lookup(f"Cuts of {term.name}", [lowered_cuts(term.cuts)])
         step_count = len(term.cuts) + 1

@@ -22,9 +22,11 @@ _DARK_COLOUR_DISTANCE = 0.27  # from the middle of the colour scale; a darker ce
 _MAX_DOTS = 20_000  # the levels with the most exposure are drawn
 _MAX_VECTOR_DOTS = 3000  # more dots than this are drawn as one bitmap, without outlines
 _TOTAL_DOT_AREA = 14_000  # in square points
+_TYPICAL_DOT_AREA_LIMITS = (2, 80)  # in square points, so that a dot is neither invisible nor a blot
+_RELATIVE_DOT_AREA_LIMITS = (0.4, 4)  # as multiples of the typical area
 
 
-def heat_map(effect: TermEffect, axis: RelativityAxis, labels: Sequence[Sequence[str]]) -> Figure:
+def heat_map(effect: TermEffect, relativity_axis: RelativityAxis, labels: Sequence[Sequence[str]]) -> Figure:
     """Plot a two-way table with its longer side across. A cell with no exposure is grey, although it has a rate."""
     row_variable, column_variable = (term.name for term in effect.terms)
     row_labels, column_labels = labels
@@ -39,10 +41,10 @@ def heat_map(effect: TermEffect, axis: RelativityAxis, labels: Sequence[Sequence
     height = min(1.5 + 0.24 * len(row_labels), 8.0)
     figure, axes = new_axes(effect.name, column_variable, short_label(row_variable, 30), (width, height))
     axes.set_facecolor("#d9d9d9")
-    colour_scale = _colour_scale(axis)
+    colour_scale = _colour_scale(relativity_axis)
     cells = np.ma.masked_where(exposure == 0, relativities)
     mesh = axes.pcolormesh(cells, edgecolors="white", linewidth=0.4, **colour_scale)
-    _add_colour_bar(figure, [axes], mesh, axis)
+    _add_colour_bar(figure, [axes], mesh, relativity_axis)
     if relativities.size <= _MAX_LABELLED_CELLS:
         _label_cells(axes, relativities, exposure, colour_scale["norm"])
     axes.set_xticks(
@@ -61,46 +63,50 @@ def _label_cells(axes: Axes, relativities: Array, exposure: Array, norm: Any) ->
         axes.text(column + 0.5, row + 0.5, f"{relativity:.2f}", ha="center", va="center", fontsize=6.5, color=colour)
 
 
-def map_plot(effect: TermEffect, axis: RelativityAxis) -> Figure:
+def map_plot(effect: TermEffect, relativity_axis: RelativityAxis) -> Figure:
     """Plot a spatial term's observed and fitted relativities on two maps, with a larger dot for more exposure."""
     figure = mpl.figure.Figure(figsize=(FULL_WIDTH, 4.0))
     titles = {"observed": "observed", "relativity": "fitted"}
     for axes, (column, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
         axes.set_title(f"{short_label(effect.name, 40)}: {title}")
-        dots = _draw_dots(axes, effect, column, axis)
-    _add_colour_bar(figure, figure.axes[:2], dots, axis)
+        dots = _draw_dots(axes, effect, column, relativity_axis)
+    _add_colour_bar(figure, figure.axes[:2], dots, relativity_axis)
     return figure
 
 
-def _draw_dots(axes: Axes, effect: TermEffect, column: str, axis: RelativityAxis) -> Any:
+def _draw_dots(axes: Axes, effect: TermEffect, column: str, relativity_axis: RelativityAxis) -> Any:
     """Draw a dot for each level that has coordinates and exposure, coloured by a column, and return the dots."""
     (term,) = effect.terms
     assert term.points is not None
     has_coordinates = ~np.isnan(term.points).any(axis=1)
-    exposure = effect.rows["exposure"].to_numpy() * has_coordinates
+    exposure = effect.rows["exposure"].to_numpy()
+    drawable = np.flatnonzero(has_coordinates & (exposure > 0))
     # The largest dots come first, so that they do not hide the smaller ones.
-    drawn = np.argsort(-exposure, kind="stable")[: min(np.count_nonzero(exposure), _MAX_DOTS)]
-    relative_size = np.clip(np.sqrt(exposure[drawn] / exposure[drawn].mean()), 0.4, 4)
-    area = np.clip(_TOTAL_DOT_AREA / len(drawn), 2, 80) * relative_size
+    largest_first = drawable[np.argsort(-exposure[drawable], kind="stable")]
+    drawn = largest_first[:_MAX_DOTS]
+    relative_size = np.clip(np.sqrt(exposure[drawn] / exposure[drawn].mean()), *_RELATIVE_DOT_AREA_LIMITS)
+    area = np.clip(_TOTAL_DOT_AREA / len(drawn), *_TYPICAL_DOT_AREA_LIMITS) * relative_size
     is_bitmap = len(drawn) > _MAX_VECTOR_DOTS
-    axes.set_aspect(term.stretch[1] / term.stretch[0], adjustable="datalim")
+    # A degree of longitude is shorter than one of latitude, so the map is drawn with equal distances on both axes.
+    x_unit_length, y_unit_length = term.stretch
+    axes.set_aspect(y_unit_length / x_unit_length, adjustable="datalim")
     axes.set(xlabel=short_label(term.coordinates[0]), ylabel=short_label(term.coordinates[1]))
     x, y = term.points[drawn].T
-    values = axis.clip(effect.rows[column].to_numpy())[drawn]
+    values = relativity_axis.clip(effect.rows[column].to_numpy())[drawn]
     outline: dict[str, Any] = {"edgecolors": "#777777", "linewidths": 0.0 if is_bitmap else 0.2}
-    return axes.scatter(x, y, area, values, rasterized=is_bitmap, **outline, **_colour_scale(axis))
+    return axes.scatter(x, y, area, values, rasterized=is_bitmap, **outline, **_colour_scale(relativity_axis))
 
 
-def _colour_scale(axis: RelativityAxis) -> dict[str, Any]:
-    if axis.is_additive:
-        return {"cmap": "RdBu_r", "norm": mpl.colors.CenteredNorm(0, max(-axis.low, axis.high))}
-    reach = max(1 / axis.low, axis.high)
+def _colour_scale(relativity_axis: RelativityAxis) -> dict[str, Any]:
+    if relativity_axis.is_additive:
+        return {"cmap": "RdBu_r", "norm": mpl.colors.CenteredNorm(0, max(-relativity_axis.low, relativity_axis.high))}
+    reach = max(1 / relativity_axis.low, relativity_axis.high)
     return {"cmap": "RdBu_r", "norm": mpl.colors.LogNorm(1 / reach, reach)}
 
 
-def _add_colour_bar(figure: Figure, axes: list[Axes], coloured: Any, axis: RelativityAxis) -> None:
-    bar = figure.colorbar(coloured, ax=axes, fraction=0.04, pad=0.02, label=axis.title)
-    if not axis.is_additive:
+def _add_colour_bar(figure: Figure, axes: list[Axes], coloured: Any, relativity_axis: RelativityAxis) -> None:
+    bar = figure.colorbar(coloured, ax=axes, fraction=0.04, pad=0.02, label=relativity_axis.title)
+    if not relativity_axis.is_additive:
         bar.set_ticks(RelativityAxis(coloured.norm.vmin, coloured.norm.vmax).ticks)
         bar.ax.yaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda value, _: f"{value:g}"))
         bar.ax.yaxis.set_minor_formatter(mpl.ticker.NullFormatter())

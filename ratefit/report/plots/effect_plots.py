@@ -30,41 +30,41 @@ _TICK_LABEL_CHARACTERS = 36  # that fit along the horizontal axis
 
 def draw_effects(group: EffectGroup) -> Iterator[Picture]:
     """Yield the kind of plot that suits each term. A product of curves has none, and is only in the rate table."""
-    axis = RelativityAxis(*group.axis_limits, group.is_additive)
+    relativity_axis = RelativityAxis(*group.axis_limits, group.is_additive)
     for effect in group.terms:
-        if picture := _draw_effect(effect, axis):
+        if picture := _draw_effect(effect, relativity_axis):
             yield picture
 
 
-def _draw_effect(effect: TermEffect, axis: RelativityAxis) -> Picture | None:
+def _draw_effect(effect: TermEffect, relativity_axis: RelativityAxis) -> Picture | None:
     """Return the plot of one term, or None if no kind of plot can show it."""
     name, terms = effect.name, effect.terms
     curves = [curve for term in terms if (curve := term.curve)]
     if len(terms) == 1:
         has_one_way = "observed" in effect.rows
         if has_one_way and terms[0].cuts:
-            return draw_picture(name, steps_plot, effect, axis)
+            return draw_picture(name, steps_plot, effect, relativity_axis)
         if has_one_way and terms[0].points is not None:
-            return draw_picture(f"Map of {name}", map_plot, effect, axis, is_wide=True)
+            return draw_picture(f"Map of {name}", map_plot, effect, relativity_axis, is_wide=True)
         if curves:
-            return draw_picture(name, curve_plot, effect, axis)
+            return draw_picture(name, curve_plot, effect, relativity_axis)
     if labels := _two_way_labels(effect):
         is_wide = max(map(len, labels)) > MAX_HALF_WIDTH_COLUMNS
-        return draw_picture(name, heat_map, effect, axis, labels, is_wide=is_wide)
+        return draw_picture(name, heat_map, effect, relativity_axis, labels, is_wide=is_wide)
     has_spline = any(curve.starts for curve in curves)
     if has_spline or (curves and len(curves) == len(terms)):
         return None
-    return _draw_levels(effect, axis, f"{name} (per unit)" if curves else name)
+    return _draw_levels(effect, relativity_axis, f"{name} (per unit)" if curves else name)
 
 
-def _draw_levels(effect: TermEffect, axis: RelativityAxis, title: str) -> Picture:
+def _draw_levels(effect: TermEffect, relativity_axis: RelativityAxis, title: str) -> Picture:
     """Return the plot of a term's levels, or of those with the most exposure if there are too many."""
     rows = effect.rows
     if len(rows) > MAX_LEVELS_SHOWN:
         title = f"{title[:25]} (largest {MAX_LEVELS_SHOWN} of {len(rows):,})"
         rows = rows.nlargest(MAX_LEVELS_SHOWN, "exposure").sort_index()
     is_wide = len(rows) > MAX_HALF_WIDTH_LEVELS
-    return draw_picture(title, levels_plot, effect._replace(name=title, rows=rows), axis, is_wide=is_wide)
+    return draw_picture(title, levels_plot, effect._replace(name=title, rows=rows), relativity_axis, is_wide=is_wide)
 
 
 def _two_way_labels(effect: TermEffect) -> list[Sequence[str]]:
@@ -78,16 +78,18 @@ def _two_way_labels(effect: TermEffect) -> list[Sequence[str]]:
     return [first, second] if len(first) * len(second) == len(effect.rows) else []
 
 
-def levels_plot(effect: TermEffect, axis: RelativityAxis) -> Figure:
+def levels_plot(effect: TermEffect, relativity_axis: RelativityAxis) -> Figure:
     """Plot a point and an interval for each level of a factor, or for each cell of an interaction."""
     rows = effect.rows
     x = np.arange(len(rows))
     is_wide = len(rows) > MAX_HALF_WIDTH_LEVELS
-    figure, axes = new_level_axes(effect.name, axis.title, list(rows["level"]), rows["exposure"], is_wide=is_wide)
-    axis.apply(axes)
+    figure, axes = new_level_axes(
+        effect.name, relativity_axis.title, list(rows["level"]), rows["exposure"], is_wide=is_wide
+    )
+    relativity_axis.apply(axes)
     axes.vlines(x, rows["lower"], rows["upper"], color=_FITTED_COLOUR, linewidth=1.5)
     marker_size = 5 if len(rows) < 15 else 3.5
-    axis.draw_points(axes, x, rows["relativity"], "fitted", color=_FITTED_COLOUR, markersize=marker_size)
+    relativity_axis.draw_points(axes, x, rows["relativity"], "fitted", color=_FITTED_COLOUR, markersize=marker_size)
     is_fixed = rows["fixed"].to_numpy(bool) if "fixed" in rows else np.zeros(len(rows), dtype=bool)
     for point in zip(x[is_fixed], rows["relativity"][is_fixed], strict=True):
         axes.annotate("fixed", point, (0, 7), textcoords="offset points", ha="center", color=_FITTED_COLOUR, fontsize=8)
@@ -95,31 +97,31 @@ def levels_plot(effect: TermEffect, axis: RelativityAxis) -> Figure:
         style: Any = {"color": colour, "markersize": min(7, 60 / len(rows)), "markeredgewidth": 2}
         axes.plot(x + _COMPONENT_SHIFTS[component], rows[component], "_", label=component, **style)
     if "observed" in rows:
-        _draw_observed(axes, axis, x + _OBSERVED_SHIFT, rows["observed"])
+        _draw_observed(axes, relativity_axis, x + _OBSERVED_SHIFT, rows["observed"])
     _add_legend(axes)
     return figure
 
 
-def steps_plot(effect: TermEffect, axis: RelativityAxis) -> Figure:
+def steps_plot(effect: TermEffect, relativity_axis: RelativityAxis) -> Figure:
     """Plot a numeric variable that is fitted in steps. The relativity of an empty value is written in a corner."""
     (term,) = effect.terms
     assert effect.observed is not None
     step_count = len(term.cuts) + 1
     rows = effect.rows[:step_count]
     missing_rows = effect.rows[step_count:]
-    figure, axes = new_axes(effect.name, y_label=axis.title)
+    figure, axes = new_axes(effect.name, y_label=relativity_axis.title)
     edges = _lay_out_steps(axes, term)
     centres = edges[:-1] + np.diff(edges) / 2
     add_exposure_bars(axes, centres, rows["exposure"].to_numpy(), np.diff(edges))
-    axis.apply(axes)
+    relativity_axis.apply(axes)
     fitted, lower, upper = (rows[column].fillna(rows["relativity"]).to_numpy() for column in RELATIVITY_COLUMNS)
     axes.stairs(upper, edges, baseline=lower, fill=True, **_INTERVAL_STYLE)
     for component, colour in _component_colours(rows).items():
         axes.stairs(rows[component], edges, baseline=None, color=colour, linewidth=0.8, label=component)
     axes.stairs(fitted, edges, baseline=None, color=_FITTED_COLOUR, linewidth=1.6, label="fitted")
-    axis.mark_extremes(axes, centres, fitted, _FITTED_COLOUR)
+    relativity_axis.mark_extremes(axes, centres, fitted, _FITTED_COLOUR)
     observed_x = np.interp(effect.observed["at"].to_numpy(), np.arange(len(centres)), centres)
-    _draw_observed(axes, axis, observed_x, effect.observed["observed"])
+    _draw_observed(axes, relativity_axis, observed_x, effect.observed["observed"])
     if len(missing_rows):
         axes.text(1, 0.02, f"missing: {missing_rows['relativity'].item():.2f}", transform=axes.transAxes, ha="right")
     _add_legend(axes)
@@ -149,23 +151,23 @@ def _lay_out_steps(axes: Axes, term: Term) -> Array:
     return np.arange(len(edges), dtype=float)
 
 
-def curve_plot(effect: TermEffect, axis: RelativityAxis) -> Figure:
+def curve_plot(effect: TermEffect, relativity_axis: RelativityAxis) -> Figure:
     """Plot a slope or a spline over a histogram of the variable's exposure."""
     (term,) = effect.terms
     assert term.curve and effect.histogram and effect.observed is not None
     rows, x = effect.rows, effect.rows["at"]
     x_label = "" if term.curve.starts else "A slope, relative to the middle of its range"
-    figure, axes = new_axes(effect.name, x_label, axis.title)
+    figure, axes = new_axes(effect.name, x_label, relativity_axis.title)
     exposure, edges = effect.histogram
     add_exposure_bars(axes, (edges[1:] + edges[:-1]) / 2, exposure, 0.9 * np.diff(edges))
-    axis.apply(axes)
+    relativity_axis.apply(axes)
     lower, upper = (rows[limit].fillna(rows["relativity"]) for limit in ("lower", "upper"))
     axes.fill_between(x, lower, upper, **_INTERVAL_STYLE)
     for component, colour in _component_colours(rows).items():
         axes.plot(x, rows[component], color=colour, linewidth=0.8, label=component)
     axes.plot(x, rows["relativity"], color=_FITTED_COLOUR, linewidth=1.6, label="fitted")
-    axis.mark_extremes(axes, x.to_numpy(), rows["relativity"].to_numpy(), _FITTED_COLOUR)
-    _draw_observed(axes, axis, effect.observed["at"].to_numpy(), effect.observed["observed"])
+    relativity_axis.mark_extremes(axes, x.to_numpy(), rows["relativity"].to_numpy(), _FITTED_COLOUR)
+    _draw_observed(axes, relativity_axis, effect.observed["at"].to_numpy(), effect.observed["observed"])
     if term.dated:
         _label_with_months(axes)
     if term.curve.is_logarithmic:
@@ -193,9 +195,9 @@ def _component_colours(rows: pd.DataFrame) -> dict[str, str]:
     return _COMPONENT_COLOURS if has_severity_effect else {}
 
 
-def _draw_observed(axes: Axes, axis: RelativityAxis, x: Array, values: "pd.Series[float]") -> None:
+def _draw_observed(axes: Axes, relativity_axis: RelativityAxis, x: Array, values: "pd.Series[float]") -> None:
     style = {"color": INK, "markerfacecolor": "none", "markersize": 4.5, "markeredgewidth": 0.8}
-    axis.draw_points(axes, x, values, "observed", **style)
+    relativity_axis.draw_points(axes, x, values, "observed", **style)
 
 
 def _add_legend(axes: Axes) -> None:

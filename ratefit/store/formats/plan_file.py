@@ -233,11 +233,20 @@ def _read_peril(stored: StoredPeril) -> PerilRates:
 
 
 def _read_component(stored: StoredComponent, variables: Mapping[str, Term], reading: ColumnReading) -> ComponentRates:
-    """Return the frequency or severity rates. The first part is the mean, and any other part must be a zero share."""
+    """Return the frequency or severity rates from their stored form, which a person may have edited.
+
+    The rates are a product of parts, as `plan/part.py` describes. The first part is the mean. Any later part must be
+    the factor (1 - share of excess zeros) of a zero-inflated model.
+    """
     parts = []
     for index, part in enumerate(stored.parts):
-        if (part.combine == ZERO_SHARE) != (index > 0):
-            raise RatefitError(f"the part {quoted(part.name)} cannot be combined as a {part.combine}.")
+        is_zero_share = part.combine == ZERO_SHARE
+        should_be_zero_share = index > 0
+        if is_zero_share != should_be_zero_share:
+            raise RatefitError(
+                f"the part {quoted(part.name)} cannot be combined as a {part.combine}. The first part must be the "
+                "mean, and any later part a zero share."
+            )
         if part.combine == PRODUCT and part.base <= 0:
             raise RatefitError(f"the base of the {part.name} should be a positive number; it is {part.base:g}.")
         tables = tuple(_read_table(table, part, variables, reading) for table in part.tables)

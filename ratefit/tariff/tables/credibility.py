@@ -77,7 +77,7 @@ def _information_by_term(
             by_record = _record_information(at_collective_rate, model)
         # Cells are numbered from 1, so that 0 collects the records that are outside the table.
         cell_by_class = cell_indices(list(term_axes.values()), [covariates.codes[name] for name in term_axes]) + 1
-        cell = cell_by_class.take(covariates.classes)
+        cell = cell_by_class.take(covariates.class_by_row)
         information = by_record.information
         if model.is_panel and records.policy is not None:
             information = _panel_information(records, records.policy, cell, by_record)

@@ -110,5 +110,6 @@ def _fused_factor(fine: Factor, coarse: Factor, new_codes: Array, config_keys: d
     declared_levels: dict[str, Any] = {}
     for key in Factor.level_keys:
         if fine_level := getattr(fine, key):
-            declared_levels[key] = coarse.levels[new_codes[fine.level_codes[fine_level]]]
+            coarse_code = new_codes[fine.level_codes[fine_level]]
+            declared_levels[key] = coarse.levels[coarse_code]
     return FusedFactor(replace(coarse, chosen_by_claims=True, **declared_levels), new_codes, config_keys)

@@ -150,7 +150,7 @@ class Smooth(Bands):
         The level `missing` is the exposure-weighted mean of the curve, plus a deviation with a variance component of
         its own.
         """
-        difference_count = len(self.bands)
+        difference_count = len(self.cuts)
         coefficient_count = len(self.levels) - 1
         has_missing_level = coefficient_count > difference_count
         curve_components = self._difference_covariances()
@@ -177,7 +177,7 @@ class Smooth(Bands):
 
         A single difference, or a fixed `penalty`, has only the random walk. A monotone curve has no jitter.
         """
-        difference_count = len(self.bands)
+        difference_count = len(self.cuts)
         random_walk = np.ones(difference_count)
         if difference_count == 1 or self.penalty_weight is not None:
             return [random_walk]
@@ -190,7 +190,7 @@ class Smooth(Bands):
 
     def interaction_axis(self, exposure: Array) -> tuple[TableAxis, Array]:
         """Return an axis of a few coarse steps and any level `missing`, with the basis of a random walk along them."""
-        step_count = len(self.bands) + 1
+        step_count = len(self.cuts) + 1
         first_steps = step_boundaries(exposure[:step_count], _INTERACTION_STEPS)
         coarse_labels = replace(self, bands=tuple(self.bands[step - 1] for step in first_steps)).band_labels
         row_by_code = np.searchsorted([*first_steps, step_count], range(len(self.levels)), "right")
