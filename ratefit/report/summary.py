@@ -24,7 +24,7 @@ _MAX_FINDINGS = 4
 _MAX_FINDING_CHARACTERS = 230
 _MAX_PERILS_LISTED = 8
 _MAX_GROUPS_LISTED = 2
-_MAX_FIXED_TERMS_LISTED = 4
+_MAX_FIXED_VALUES_LISTED = 3
 
 _MIN_DRIVER_RATIO = 1.01  # of the top decile's relativity to the bottom decile's
 _MIN_DRIVER_AXIS = 1.5  # the bars' axis reaches at least this relativity, so that a small effect looks small
@@ -113,18 +113,26 @@ def _describe_special_features(peril: PerilReport) -> Iterator[str]:
         yield "The tariff is not a plain product of relativities."
     for component, tariff in peril.components.items():
         relativities = peril.tariff_rows("relativities", component)
-        fixed_terms = list(relativities.loc[relativities["fixed"], "term"].unique())
-        if fixed_terms:
-            names = listed([_term_name(term) for term in fixed_terms], _MAX_FIXED_TERMS_LISTED)
-            yield f"The {component.value} model has values for {names} that were set in advance, and not estimated."
+        fixed_rows = relativities[relativities["fixed"]]
+        if len(fixed_rows):
+            names = [_relativity_name(row.term, row.level) for row in fixed_rows.itertuples()]
+            yield (
+                f"In the {component.value} model, {listed(names, _MAX_FIXED_VALUES_LISTED)} "
+                f"{'was' if len(names) == 1 else 'were'} set in advance, and not estimated."
+            )
         controls = peril.tariff_rows("controls", component)
         if len(controls):
             priced_at = {name: value for name, value in tariff.controls.items() if name in tariff.model.variables}
             yield summaries.describe_control_effect(controls, component, priced_at)
 
 
-def _term_name(term: str) -> str:
-    return "the base rate" if term == "intercept" else quoted(term)
+def _relativity_name(term: Any, level: Any) -> str:
+    """Return the words for a row of the table of relativities. The intercept and a linear term have no level."""
+    if term == "intercept":
+        return "the base rate"
+    if level:
+        return f"the effect of {term} {quoted(level)}"
+    return f"the effect of {term}"
 
 
 def _key_figures(report: ReportData) -> Iterator[KeyFigure]:

@@ -70,6 +70,8 @@ def test_a_run_with_failed_checks_a_control_a_hold_out_file_and_an_impact_agains
         cli("report", *flags)
         body, audit_trail = checked_body_and_audit_trail()
         assert "in a separate book where year is 2024." in body
+        assert 'In the frequency model, the effect of use "trade" was set in advance, and not estimated.' in body
+        assert "The exported rate tables do not include the rescaling." in body
         assert "Validation: hold-out on separate data" in body
         assert "later.csv where year is 2024, against the run" in audit_trail
         assert "hold-out on later.csv" in audit_trail

@@ -155,7 +155,8 @@ def test_the_audit_trail_has_each_setting_and_the_members_of_groups():
     ):
         assert words in audit_trail
     assert f'{(motor()["age"] <= 19).sum()} with "where" not met: age > 19' in audit_trail
-    assert f"{ratefit.load().record['fit_id']}, from config.yaml" in audit_trail
+    assert f"The ID of this fit is {ratefit.load().record['fit_id']}." in audit_trail
+    assert "The config is config.yaml" in audit_trail
     assert f"ratefit {ratefit.__version__}, numpy {np.__version__}" in audit_trail
     rows = list(openpyxl.load_workbook(RUN / "tariff.xlsx")["Variables"].iter_rows(min_row=3, values_only=True))
     assert rows[:2] == [

@@ -177,7 +177,7 @@ def notes_on_tests(tests: pd.DataFrame) -> list[str]:
         for note, rows in tests.groupby("note", sort=False):
             if note:
                 pairs = list(rows["model"] + " against " + rows["against"])
-                notes.append(f"For {listed(pairs, 4)}: {note!s}")
+                notes.append(f"The following applies to {listed(pairs, 4)}. {note!s}")
     return notes
 
 
