@@ -27,8 +27,9 @@ _COLUMNS = ["model", "against", "test", *_NUMERIC_COLUMNS, "note"]
 # Wald's test needs this many independent units, times (df + 1) sqrt(df). With fewer, it rejects too often.
 _MIN_WALD_UNITS = 20
 
-_DATA_DRIVEN_NOTE = "The test is approximate, because some terms were penalised or were chosen on these same claims."
-_MARGINAL_NOTE = "It compares marginal likelihoods, which differ from the log-likelihoods in the ranking."
+# These notes are cells of `tests.csv`, which a program may match on, so their wording must not change.
+_DATA_DRIVEN_NOTE = "The test is approximate: it has terms that were penalised, or chosen on these same claims."
+_MARGINAL_NOTE = "It compares marginal likelihoods, not those listed."
 _CAPPED_NOTE = "The test is approximate: a capped claim is fitted as if it had cost just the cap."
 
 _Row = dict[str, object]
