@@ -94,7 +94,7 @@ class DaskExecutor(Executor):
                 self._monitor.wait(future)
                 if future.status == "error":
                     future.result()
-            return list(self._client.gather(futures))
+            return [result.value for result in self._client.gather(futures)]
 
     def _fetch_blocks(self, shard: Any) -> Iterator[Any]:
         """Yield a shard's blocks, fetched one at a time because a compressed file of any length is one shard."""
@@ -259,6 +259,22 @@ def _pickle_with_futures(call: Any) -> tuple[bytes, list[Any]]:
     return buffer.getvalue(), list(future_indices)
 
 
+class _TaskResult:
+    """The value that a task returns, wrapped so that Dask pickles it whole.
+
+    Dask sends a bare dictionary entry by entry, and a key that is a named tuple or an enum then loses its type.
+    """
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __sizeof__(self) -> int:
+        """Return the size of the value, which Dask uses to manage a worker's memory."""
+        from dask.sizeof import sizeof
+
+        return int(sizeof(self.value))
+
+
 class _Task:
     """A pickled call that a worker runs, once it has checked that its build of ratefit is the client's."""
 
@@ -268,11 +284,12 @@ class _Task:
         self.pickled_call = pickled_call
         self.remote_count = remote_count
 
-    def __call__(self, inputs: list[Any]) -> Any:
+    def __call__(self, earlier_results: list[_TaskResult]) -> _TaskResult:
         """Run the call. The first `remote_count` inputs fill its `Remote`s, and the rest are further arguments."""
         if self.build != local_build():
             raise VersionMismatchError("a worker has another version of ratefit")
         _limit_blas_once()
+        inputs = [result.value for result in earlier_results]
 
         class Unpickler(pickle.Unpickler):
             """An unpickler that turns each index from `_pickle_with_futures` into a `Remote` with its value."""
@@ -282,7 +299,7 @@ class _Task:
 
         function, arguments, wording = Unpickler(io.BytesIO(self.pickled_call)).load()
         with using_wording(wording):
-            return function(*arguments, *inputs[self.remote_count :])
+            return _TaskResult(function(*arguments, *inputs[self.remote_count :]))
 
 
 @cache

@@ -4,10 +4,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import ratefit
+from ratefit.component import Component
+from ratefit.parallel.context import compute, job_executor
 from tests.cluster.processes import KEYS
 from tests.cost.book import simulate, with_files
 from tests.support import RUN, cli, read, refused, saved, write
@@ -58,3 +61,9 @@ def test_a_local_cluster_starts_itself_and_keeps_quiet(parts):
     assert "distributed" not in job.stderr
     cluster_aics = saved("comparison")["aic"].tolist()
     assert cluster_aics == pytest.approx(ratefit.fit("config.yaml").comparison["aic"].tolist(), 1e-9)
+
+
+def test_the_keys_of_a_result_keep_their_type(address):
+    with job_executor(scheduler=address):
+        (key,) = compute(lambda: {Component.SEVERITY: np.ones(2)})
+    assert key is Component.SEVERITY
