@@ -36,3 +36,8 @@ def plain_number(value: float) -> str:
 def short_number(value: float) -> str:
     """Return a number for a message: four significant digits, or a whole number with commas from 10,000."""
     return f"{value:,.0f}" if abs(value) >= 10_000 else f"{value:.4g}"
+
+
+def actual_over_expected(balance: float) -> float:
+    """Return the A/E that people read, from a balance as ratefit stores it, which is expected over actual."""
+    return 1 / balance if balance else math.inf

@@ -15,6 +15,7 @@ from ratefit.errors import counted
 from ratefit.report.tables import cost_tables, impact_tables, summaries
 from ratefit.report.tables.actual_expected import with_actual_over_expected
 from ratefit.report.tables.formats import format_value
+from ratefit.values import actual_over_expected
 
 if TYPE_CHECKING:
     from ratefit import Run
@@ -240,16 +241,17 @@ def _describe_rate_level(run: "Run", model: str) -> Iterator[str]:
         priced_balance = cost_tables.balance_as_priced(classes, "premium", actual_cost, config, models)
     else:
         rate = "pure premium" if has_cost(run) else "claim frequency"
-        actual_over_expected = with_actual_over_expected(summaries.model_rows(run.comparison, model))["ae"].item()
+        balance = summaries.model_rows(run.comparison, model)["balance"].item()
         basis = ", with the control variables at their actual values" if has_controls else ""
         yield (
             f"The selected model is {model}. Its {rate} averages {mean_rate} a policy-year, and its A/E is "
-            f"{actual_over_expected:.1%}{basis}."
+            f"{actual_over_expected(balance):.1%}{basis}."
         )
         actual_claims = run.record["data"]["claims"]
         priced_balance = cost_tables.balance_as_priced(classes, "frequency", actual_claims, config, models)
     if priced_balance > 0:
-        yield f"With the control variables at their priced values, the A/E is {1 / priced_balance:.1%}."
+        priced_ae = actual_over_expected(priced_balance)
+        yield f"With the control variables at their priced values, the A/E is {priced_ae:.1%}."
     if any(map(_has_offsets, run.perils.values() or [run])):
         yield "Each policy's own offsets multiply these rates."
 

@@ -17,6 +17,7 @@ from ratefit.report.peril_report import PerilReport
 from ratefit.report.tables import cost_tables, impact_tables, summaries
 from ratefit.report.tables.formats import format_value
 from ratefit.tariff.fitted import MULTIPLIER
+from ratefit.values import actual_over_expected
 
 # These limits keep the summary to one screen.
 _MAX_DRIVERS = 4
@@ -182,7 +183,7 @@ def _overall_actual_over_expected(report: ReportData) -> KeyFigure:
 
 
 def _format_actual_over_expected(balance: float) -> str:
-    return f"{summaries.actual_over_expected(balance):.1%}"
+    return f"{actual_over_expected(balance):.1%}"
 
 
 def _balance_as_priced(report: ReportData, actual: float) -> float:

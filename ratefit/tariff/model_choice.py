@@ -15,6 +15,7 @@ from ratefit.glm.result import FitStatus, FittedModel
 from ratefit.messages import log
 from ratefit.notices import Notice, notice, warn
 from ratefit.tariff.fitted import MAX_OFF_BALANCE, FittedTariff
+from ratefit.values import actual_over_expected
 from ratefit.wording import argument
 
 TariffsByName = Mapping[str, FittedTariff]
@@ -107,11 +108,10 @@ def select_tariff(tariffs: TariffsByName, declared: str | None, risk_level: bool
 
 
 def _not_selected_notice(model: FittedModel) -> Notice:
-    actual_over_expected = 1 / model.balance if model.balance else np.inf
     return notice(
         "model-passed-over",
         f"Model {model.name} is not selected, because it expects {model.balance:.4g} times the actual "
-        f"{model.component.words.response} (an A/E of {actual_over_expected:.3g}).",
+        f"{model.component.words.response} (an A/E of {actual_over_expected(model.balance):.3g}).",
     )
 
 

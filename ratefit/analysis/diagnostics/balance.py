@@ -22,6 +22,7 @@ from ratefit.data.records import Records
 from ratefit.errors import quoted
 from ratefit.notices import Notice, notice
 from ratefit.tariff.fitted import BALANCE_TOLERANCE, MAX_OFF_BALANCE, FittedTariff
+from ratefit.values import actual_over_expected
 
 _MIN_SEGMENT_SHARE = 0.1  # of the exposure, or of the claims
 # The thresholds, in standard errors, are high because many segments are tested.
@@ -155,7 +156,7 @@ class BalanceCheck:
         if factor != 1:
             return f"as fitted, {finding}, so its premiums are scaled by an off-balance factor of {factor:.4g}."
         if model.balance > 0:
-            return f"{finding}, which is an A/E of {1 / model.balance:.4g}."
+            return f"{finding}, which is an A/E of {actual_over_expected(model.balance):.4g}."
         return f"{finding}."
 
 

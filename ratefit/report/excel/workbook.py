@@ -18,6 +18,7 @@ from ratefit.report.peril_report import PerilReport, SeverityReport
 from ratefit.report.tables import cost_tables, impact_tables, summaries
 from ratefit.report.tables.definitions import definitions
 from ratefit.store.sheet_cells import write_cell
+from ratefit.values import actual_over_expected
 
 _SCALE_TITLES = ("Bonus-malus levels (0 is the best)", "In the long run", "Year by year")
 _RECONCILIATION_TITLE = "Reconciliation of claim amounts"
@@ -122,7 +123,7 @@ def _base_rate_figures(peril: PerilReport) -> dict[str, Any]:
         **_cost_figures(peril, float(base["relativity"])),
         "Units of exposure in a policy-year": float(tariff.model.roles.exposure_per_year),
         "Each relativity is a": tariff.effect,
-        "A/E of claims": float(summaries.actual_over_expected(tariff.balance)),
+        "A/E of claims": float(actual_over_expected(tariff.balance)),
         "Off-balance factor, in the base rate": float(tariff.rebalance_factor),
     }
 
@@ -146,7 +147,7 @@ def _cost_figures(peril: PerilReport, base_rate: float) -> dict[str, Any]:
         "Off-balance factor of the premium": loads.off_balance,
         "Combined load (product of these three)": tariff.load,
         "Base premium": base_rate * base_severity * tariff.load,
-        "A/E of cost": summaries.actual_over_expected(tariff.cost.balance),
+        "A/E of cost": actual_over_expected(tariff.cost.balance),
     }
 
 

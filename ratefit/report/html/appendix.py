@@ -23,6 +23,7 @@ from ratefit.report.tables.definitions import definitions
 from ratefit.report.tables.formats import MAX_LEVELS_SHOWN, format_value
 from ratefit.tariff.fitted import MULTIPLIER, FittedTariff
 from ratefit.tariff.model_choice import unusable_reason
+from ratefit.values import actual_over_expected
 
 _MAX_PENALISED_ROWS = 8  # of one term in a rate table
 _MAX_CURVE_POINTS = 12
@@ -169,7 +170,7 @@ def _describe_ranking(peril: PerilReport) -> Iterator[str]:
         if not tariff.model.can_price:
             yield f"The model {tariff.name} is excluded, as {unusable_reason(tariff.model)}."
         elif not tariff.has_acceptable_balance:
-            ae = summaries.actual_over_expected(tariff.model.balance)
+            ae = actual_over_expected(tariff.model.balance)
             yield f"The model {tariff.name} is excluded, as its A/E of {100 * ae:.4g}% is too far from 100%."
     rate_table = peril.tariff_rows("relativities")
     base_rate = rate_table[rate_table["term"] == INTERCEPT]["relativity"].iloc[0]

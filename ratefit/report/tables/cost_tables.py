@@ -13,7 +13,8 @@ import pandas as pd
 from ratefit.component import Component
 from ratefit.report.tables.actual_expected import with_actual_over_expected
 from ratefit.report.tables.formats import format_value
-from ratefit.report.tables.summaries import actual_over_expected, model_rows, score_difference_headings, score_headings
+from ratefit.report.tables.summaries import model_rows, score_difference_headings, score_headings
+from ratefit.values import actual_over_expected
 
 RECONCILIATION_HEADINGS = {"label": "item", "claims": "claims", "amount": "amount", "meaning": "treatment"}
 PREMIUM_RELATIVITY_HEADINGS = {

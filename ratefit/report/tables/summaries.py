@@ -131,11 +131,6 @@ def abridge_relativities(relativities: pd.DataFrame) -> pd.DataFrame:
     return relativities[is_shown.sort_index() | is_unpenalised]
 
 
-def actual_over_expected(balance: float) -> float:
-    """Return the A/E of one stored balance, which is expected over actual."""
-    return 1 / balance if balance else np.inf
-
-
 def actual_expected_headings(comparison: pd.DataFrame) -> dict[str, str]:
     """Return the headings of a ranking's A/E, with that before the off-balance factor if any model has one."""
     if (comparison["rebalance_factor"] != 1).any():

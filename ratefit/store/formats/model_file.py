@@ -34,6 +34,7 @@ from ratefit.store.tables import to_strict_json
 from ratefit.tariff.fitted import ClaimCost, FittedTariff
 from ratefit.terms.base import Term
 from ratefit.terms.prior import TableAxis
+from ratefit.values import actual_over_expected
 
 _UNSAFE_IN_FOLDER_NAME = r'[\x00-\x1f"%*/:<>?\\|]|[. ]$'
 _WINDOWS_DEVICE_NAME = r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)"
@@ -298,9 +299,9 @@ def _migrate_format_1(tariff: FittedTariff) -> FittedTariff:
     model = tariff.model
     if tariff.has_acceptable_balance or not model.can_price:
         return tariff
-    actual_over_expected = 1 / model.balance if model.balance else np.inf
     far_out = notice(
-        "model-far-out", f"its A/E is {actual_over_expected:.4g}, and a model this far out should not price."
+        "model-far-out",
+        f"its A/E is {actual_over_expected(model.balance):.4g}, and a model this far out should not price.",
     )
     other_notices = [stored for stored in model.notices if stored.code != "out-of-balance"]
     return replace(tariff, model=replace(model, notices=(*other_notices, far_out)))
