@@ -30,7 +30,6 @@ _MAX_ABRIDGED_ROWS = 60
 _LARGEST_CLASS_COUNT = 10
 _MAX_VARIABLE_COLUMNS = 4  # With more variables, a column for each would leave no room for the premium.
 _MAX_DRIVERS = 3
-_MIN_DRIVER_RATIO = 1.01  # A term is named only if its top decile's relativity is over this times its bottom decile's.
 # Of several columns of current premiums, one with such a name is likely to be the total.
 _TOTAL_PREMIUM_PATTERN = "(?i)tot|gross|current"
 
@@ -212,7 +211,11 @@ def _summary_lines(run: "Run") -> Iterator[str]:
         yield "No model gives premiums. Next: mend what the warnings name, and fit again."
         return
     yield from _describe_rate_level(run, run.tariff)
-    drivers = [driver for driver in run.record.get("drivers", ()) if driver["high"] > _MIN_DRIVER_RATIO * driver["low"]]
+    drivers = [
+        driver
+        for driver in run.record.get("drivers", ())
+        if driver["high"] > summaries.MIN_DRIVER_RATIO * driver["low"]
+    ]
     if drivers:
         ranges = (
             f"{driver['term']} ({driver['low'] - 1:+.0%} to {driver['high'] - 1:+.0%})"

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ratefit.arrays import group_rows, sum_by
+from ratefit.arrays import HASH_MULTIPLIER, group_rows, sum_by
 from ratefit.component import Component
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records, concatenate_records
@@ -18,7 +18,6 @@ _MIN_ROWS = 50_000  # With no more rows than this, there is little to gain.
 _MAX_ROWS = 5_000_000  # With more rows than this, a copy takes too much memory.
 _ROWS_PER_BLOCK = 170_000  # before merging
 _MIN_CLASSES_PER_BUCKET = 20
-_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, as in Fibonacci hashing
 
 
 def compact_dataset(dataset: Dataset) -> Dataset:
@@ -46,7 +45,7 @@ def _split_by_class(records: Records, bucket_count: int) -> list[Records]:
     else:
         hashes = np.zeros(covariates.class_count, np.uint64)
         for codes in covariates.codes.values():
-            hashes = (hashes + codes.astype(np.uint64)) * _HASH_MULTIPLIER
+            hashes = (hashes + codes.astype(np.uint64)) * HASH_MULTIPLIER
         row_bucket = ((hashes >> np.uint64(32)) % np.uint64(bucket_count)).astype(np.uint8)[covariates.class_by_row]
     records = replace(records, claim_amounts=None, tag=None)
     return [records.take(np.flatnonzero(row_bucket == bucket)) for bucket in range(bucket_count)]

@@ -13,6 +13,8 @@ from ratefit.wording import under_section
 
 TextRows = Sequence[Sequence[str]]
 
+SUBHEADER_SAMPLE_ROWS = 50  # the rows under the header that a reader gives to `count_subheader_rows`
+
 # Words that commonly stand for a missing value, in lower case.
 MISSING_VALUE_WORDS = frozenset(
     ("na", "n/a", "n.a.", "null", "nan", "nat", "none", "<na>", "\\n", "(null)", ".", "-", "--", "?")

@@ -7,6 +7,7 @@ import numpy as np
 
 from ratefit.analysis.diagnostics.drivers import Driver
 from ratefit.analysis.validation.out_of_fold import OutOfFoldResults
+from ratefit.design.effect import INTERCEPT
 from ratefit.errors import counted, listed, quoted
 from ratefit.glm.result import FittedModel
 from ratefit.rating.impact import Impact
@@ -27,7 +28,6 @@ _MAX_PERILS_LISTED = 8
 _MAX_GROUPS_LISTED = 2
 _MAX_FIXED_VALUES_LISTED = 3
 
-_MIN_DRIVER_RATIO = 1.01  # of the top decile's relativity to the bottom decile's
 _MIN_DRIVER_AXIS = 1.5  # the bars' axis reaches at least this relativity, so that a small effect looks small
 
 
@@ -129,7 +129,7 @@ def _describe_special_features(peril: PerilReport) -> Iterator[str]:
 
 def _relativity_name(term: Any, level: Any) -> str:
     """Return the words for a row of the table of relativities. The intercept and a linear term have no level."""
-    if term == "intercept":
+    if term == INTERCEPT:
         return "the base rate"
     if level:
         return f"the effect of {term} {quoted(level)}"
@@ -210,7 +210,7 @@ def _out_of_fold_figures(report: ReportData, out_of_fold: OutOfFoldResults) -> I
 
 def _driver_bars(drivers: Sequence[Driver]) -> list[SummaryBar]:
     """Return a bar from each main driver's bottom decile to its top decile, on one log axis that is centred on 1."""
-    shown = [driver for driver in drivers if driver.high > _MIN_DRIVER_RATIO * driver.low][:_MAX_DRIVERS]
+    shown = [driver for driver in drivers if driver.high > summaries.MIN_DRIVER_RATIO * driver.low][:_MAX_DRIVERS]
     ends = [end for driver in shown for end in (driver.low, driver.high)]
     log_reach = np.abs(np.log([*ends, _MIN_DRIVER_AXIS])).max()
     return [

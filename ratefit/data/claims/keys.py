@@ -7,14 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ratefit.arrays import Array
+from ratefit.arrays import HASH_MULTIPLIER, Array
 from ratefit.data.checks.block_checker import BlockChecker
 from ratefit.data.checks.cells import read_identifiers
 from ratefit.io.cells import ParsedLabels
 from ratefit.io.parse.dates import iso_date
 
 _COLUMN_SEPARATOR = "\x1f"  # ASCII's unit separator
-_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio, as in Fibonacci hashing
 _WORD_BYTES = 8
 _MASK_OF_FIRST_BYTES = np.array([256**count - 1 for count in range(_WORD_BYTES + 1)], np.uint64)
 
@@ -35,7 +34,7 @@ def read_join_keys(checker: BlockChecker, columns: Sequence[str], date_columns: 
     ]
     hashes = np.zeros(len(checker.cells), np.uint64)
     for codes, texts in key_columns:
-        hashes = hashes * _HASH_MULTIPLIER + _hash_texts(normalise_keys(texts))[codes]
+        hashes = hashes * HASH_MULTIPLIER + _hash_texts(normalise_keys(texts))[codes]
     row_texts = [texts.take(codes) for codes, texts in key_columns]
     keys = row_texts[0] if len(row_texts) == 1 else pc.binary_join_element_wise(*row_texts, _COLUMN_SEPARATOR)
     return JoinKeys(keys, hashes, np.any([labels.is_empty for labels in key_columns], axis=0))
@@ -75,7 +74,7 @@ def _hash_texts(texts: pa.Array) -> Array:
     position, bytes_left = offsets[:-1], np.diff(offsets)
     while len(rows):
         word = word_at[position] & _MASK_OF_FIRST_BYTES[np.minimum(bytes_left, _WORD_BYTES)]
-        hashes[rows] = (hashes[rows] + word) * _HASH_MULTIPLIER
+        hashes[rows] = (hashes[rows] + word) * HASH_MULTIPLIER
         hashes[rows] ^= hashes[rows] >> np.uint64(32)
         has_more = bytes_left > _WORD_BYTES
         rows = rows[has_more]

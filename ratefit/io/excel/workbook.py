@@ -13,7 +13,7 @@ from ratefit.arrays import Array
 from ratefit.errors import quoted, reading_error
 from ratefit.io.cells import BLANK_LINES_REASON, BLOCK_ROWS, NON_DATA_LINES_REASON, CellBlock, CellDefect, RowLocations
 from ratefit.io.excel.sheets import HEADER_SEARCH_ROWS, LoadedSheet, WorkbookFile, format_cell, is_filled, row_texts
-from ratefit.io.layout import clean_header, count_subheader_rows, find_header, is_non_data_line
+from ratefit.io.layout import SUBHEADER_SAMPLE_ROWS, clean_header, count_subheader_rows, find_header, is_non_data_line
 from ratefit.io.parse.numbers import (
     AMBIGUOUS_NUMBER_PATTERN,
     UNKNOWN_MARK,
@@ -24,7 +24,6 @@ from ratefit.io.parse.numbers import (
 from ratefit.io.source import SAMPLE_ROWS, ColumnPositions, LastRow, TableSource
 from ratefit.io.spec import DataSpec
 
-_SUBHEADER_SAMPLE_ROWS = 50
 _MAX_EXACT_INTEGER = 1e15  # A spreadsheet keeps 15 significant digits.
 
 
@@ -101,7 +100,7 @@ class WorkbookSource(TableSource):
         non_data_indices = self._find_non_data_rows(rows, header_index, indices)
         if non_data_indices:
             indices = [index for index in indices if index not in non_data_indices]
-        first_rows = [row_texts(rows[index]) for index in indices[:_SUBHEADER_SAMPLE_ROWS]]
+        first_rows = [row_texts(rows[index]) for index in indices[:SUBHEADER_SAMPLE_ROWS]]
         subheader_count = count_subheader_rows(first_rows, self.header) if has_header else 0
         for index in indices[:subheader_count]:
             self._warn_of_subheader(f"row {index + 1}", row_texts(rows[index]))

@@ -18,7 +18,13 @@ import pyarrow.csv
 
 from ratefit.errors import RatefitError, counted, quoted, reading_error
 from ratefit.io.cells import BLANK_LINES_REASON, NON_DATA_LINES_REASON, CellBlock, CellDefect, RowLocations
-from ratefit.io.layout import clean_header, count_subheader_rows, is_non_data_line, numeric_positions
+from ratefit.io.layout import (
+    SUBHEADER_SAMPLE_ROWS,
+    clean_header,
+    count_subheader_rows,
+    is_non_data_line,
+    numeric_positions,
+)
 from ratefit.io.parse.numbers import IMPLIED_POINT, UNKNOWN_MARK, infer_decimal_mark
 from ratefit.io.source import SAMPLE_ROWS, ColumnPositions, LastRow, TableSource
 from ratefit.io.spec import DataSpec
@@ -40,7 +46,6 @@ from ratefit.wording import under_section
 
 _END_BYTES = 2**18  # The header and the footer are looked for in this much of each end of the file.
 _ROW_NAME_SAMPLE_ROWS = 200
-_SUBHEADER_SAMPLE_ROWS = 50
 _IDENTIFIER_TITLE = re.compile(r"id|key|index|pol|n[or]\b|num", re.IGNORECASE)
 _ENCODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 
@@ -152,7 +157,7 @@ class DelimitedSource(TableSource):
         # The last row is left out if there are others, since the end of these lines may have cut it short.
         if self._has_row_names(lines, header_row, data_rows[:_ROW_NAME_SAMPLE_ROWS][:-1] or data_rows):
             self.header = ["", *self.header]
-        first_rows = [row.cells for row in data_rows[:_SUBHEADER_SAMPLE_ROWS]]
+        first_rows = [row.cells for row in data_rows[:SUBHEADER_SAMPLE_ROWS]]
         subheader_count = count_subheader_rows(first_rows, self.header) if has_header else 0
         self._first_line = header_row.last_line + 1
         for row in data_rows[:subheader_count]:

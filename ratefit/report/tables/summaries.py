@@ -18,6 +18,7 @@ from ratefit.report.tables.formats import format_value, format_year, is_in_year_
 from ratefit.terms.base import Curve
 from ratefit.values import short_number
 
+MIN_DRIVER_RATIO = 1.01  # A main driver's top decile has a relativity over this times that of its bottom decile.
 MAX_CLASSES_SHOWN = 1000  # a longer table of risk classes is only for a program, and stays in its CSV file
 CLASS_MEANS_NOTE = "A numeric variable is shown at its mean in the class, and each rate is the mean over the class."
 PENALISED_TERMS_NOTE = "Smoothed and credibility-weighted factors are averaged in this table."
