@@ -70,8 +70,8 @@ def init(
     a row for each claim, to be joined to the policies. `reading` says how to read the data file, such as which sheet to
     take.
 
-    The result lists the paths written. For the example, these include its data files and further configs. A JSON Schema
-    for editors is also written beside the config. No config or data file is ever overwritten.
+    The result lists the config's path and, for the example, its data files and further configs. A JSON Schema for
+    editors is also written beside the config, but is not listed. No file is ever overwritten.
     """
     from ratefit.drafting.draft import NamedColumns
     from ratefit.drafting.example import example_files

@@ -20,7 +20,7 @@ _CURRENT_EXECUTOR: ContextVar[Executor | None] = ContextVar("executor", default=
 def make_executor(threads: int | None, scheduler: str | None) -> Executor:
     """Return an executor for the Dask scheduler at this address, or for local threads. The caller must close it.
 
-    If `threads` is None, there is one thread for each core that the process may use.
+    Without a scheduler, `threads=None` gives one thread for each core that the process may use.
     """
     if threads is not None:
         # A Python caller may compute the number, and pass it as a float such as 4.0.

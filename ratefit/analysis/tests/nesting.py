@@ -166,9 +166,10 @@ def _fixed_values(model: FittedModel, name: str) -> Array:
 
 
 def _is_nested_by_label(larger: FittedModel, smaller: FittedModel, name: str) -> bool:
-    """Return whether the larger model estimates every coefficient that the smaller does, with any others fixed at 0.
+    """Return whether the larger model estimates every coefficient that the smaller one estimates.
 
-    This is the usual case, and needs no pass over the records.
+    This is the usual kind of nesting, and needs no pass over the records. If either model fixes a coefficient at a
+    value other than 0, the labels cannot show nesting, so the result is False.
     """
     if _fixed_values(larger, name).any() or _fixed_values(smaller, name).any():
         return False

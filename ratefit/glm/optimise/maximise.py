@@ -31,7 +31,9 @@ _EQUAL_MAXIMA = 1e-6  # log-likelihoods that differ by less are taken to be of t
 
 def maximise(objective: Objective, workspace: Workspace, options: SolverOptions) -> Solution:
     """Return the highest maximum that is found from the family's own starting values. The workspace caches it."""
-    return workspace.get_or_compute(maximum_key(objective, options), lambda: _maximise(objective, workspace, options))
+    return workspace.get_or_compute(
+        maximum_key(objective, options), lambda: _search_all_starts(objective, workspace, options)
+    )
 
 
 def maximum_key(objective: Objective, options: SolverOptions) -> tuple[object, ...]:
@@ -94,7 +96,7 @@ def _run_solver(evaluator: Evaluator, start: Array, options: SolverOptions) -> S
     return solution
 
 
-def _maximise(objective: Objective, workspace: Workspace, options: SolverOptions) -> Solution:
+def _search_all_starts(objective: Objective, workspace: Workspace, options: SolverOptions) -> Solution:
     """Return the highest maximum from the Poisson's fit, from the multi-start search, and from nested families."""
     if not objective.free.any():
         return replace(solve(objective, objective.origin(), workspace, options), termination=Termination.MAXIMUM)

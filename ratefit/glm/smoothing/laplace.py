@@ -131,8 +131,8 @@ def _mode_derivative(posterior: Posterior, effect: PenalisedEffect) -> Array:
 def _diagonal_is_enough(objective: Objective, posterior: Posterior) -> bool:
     """Return whether `_log_det_change_from_diagonal` is accurate enough for this model.
 
-    Beside an effect with very many levels, the mean's other coefficients add next to nothing to the change in the log-
-    determinant. The coefficients of a dispersion do add to it.
+    Beside an effect with very many levels, the mean's other coefficients add next to nothing to the change in the
+    log-determinant. The coefficients of a dispersion do add to it.
     """
     information = posterior.quadratic.sparse_information
     has_one_large_effect = information and information.can_approximate and information.coupling is None

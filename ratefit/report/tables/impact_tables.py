@@ -71,8 +71,8 @@ def describe_impact(summary: Mapping[str, Any], *, for_committee: bool = False) 
     yield from _describe_totals(summary, for_committee)
     yield (
         f"Premiums rise for {summary['up']:.0%} of the policies and fall for {summary['down']:.0%}. "
-        f"Of all the policies, {summary['far_up']:.0%} rise by over 10%, and {summary['far_down']:.0%} fall by over "
-        "10%. "
+        f"Of all the policies, {summary['far_up']:.0%} rise by over 10%, "
+        f"and {summary['far_down']:.0%} fall by over 10%. "
         f"Rate changes range from {_format_range(summary)}."
     )
     if summary["limit"] is not None:
