@@ -13,9 +13,30 @@ from ratefit.drafting.columns import FileColumn
 
 _MAX_SAMPLE_ROWS = 40_000
 _MAX_NEWTON_STEPS = 30
+_NEWTON_TOLERANCE = 1e-4
 _BACKFITTING_SWEEPS = 4
 # A column whose values never pass this is too small to be a claim amount.
 _LARGEST_NON_AMOUNT = 30
+# Claims "grow with" a column if its elasticity is in this range. With a higher one, the column is no exposure.
+_MIN_INCREASING_POWER = 0.1
+_MAX_INCREASING_POWER = 2.5
+# Rows are tariff cells if more than this share of them have claims, and their mean count is above the second figure.
+_MIN_CELL_INCIDENCE = 0.55
+_MIN_CELL_MEAN_CLAIMS = 2
+# A pattern between two columns may have this share of exceptions, since real extracts have errors.
+_MAX_EXCEPTION_SHARE = 0.02
+_MIN_ROWS_FOR_PATTERN = 3
+# A pattern is taken as real if it has less than this probability by chance.
+_AMOUNT_PATTERN_SIGNIFICANCE = 1e-3
+_OUTCOME_PATTERN_SIGNIFICANCE = 1e-5
+_MIN_ROWS_FOR_FUNCTION = 12
+# A policy number occurs on at most this many rows, as it would in five years of monthly records.
+_MAX_ROWS_PER_SERIAL_NUMBER = 60
+# If measurements would give more equal pairs than this, having none has a probability under exp(-7), or 0.001.
+_MAX_EXPECTED_EQUAL_PAIRS = 7
+_MIN_EXPECTED_REPEATS = 8
+_EARLIEST_CALENDAR_YEAR = 1950
+_LATEST_CALENDAR_YEAR = 2100
 
 
 class Elasticity(NamedTuple):
@@ -39,7 +60,7 @@ class Elasticity(NamedTuple):
     @property
     def is_increasing(self) -> bool:
         """Whether the claims grow significantly with x, though not far faster than they would with the exposure."""
-        return self.is_above(0.1, std_errors=2) and self.power < 2.5
+        return self.is_above(_MIN_INCREASING_POWER, std_errors=2) and self.power < _MAX_INCREASING_POWER
 
     @property
     def is_proportional(self) -> bool:
@@ -82,7 +103,7 @@ def estimate_elasticity(claims: Array, values: Array) -> Elasticity:
         information = max(float(mu @ centred_x**2), 1e-300)
         step = float(np.clip((y - mu) @ centred_x / information, -0.5, 0.5))
         power += step
-        if abs(step) < 1e-4:
+        if abs(step) < _NEWTON_TOLERANCE:
             break
     score_variance = float(((y - mu) * centred_x) @ ((y - mu) * centred_x))
     variance = max(score_variance, information) / information / information
@@ -98,7 +119,7 @@ def sample_rows(row_count: int) -> Array:
 
 def are_tariff_cells(claims: Array) -> bool:
     """Return whether the rows are tariff cells, most of which have claims, rather than single policies."""
-    return bool(np.nanmean(claims > 0) > 0.55 and np.nanmean(claims) > 2)
+    return bool(np.nanmean(claims > 0) > _MIN_CELL_INCIDENCE and np.nanmean(claims) > _MIN_CELL_MEAN_CLAIMS)
 
 
 def is_categorical(column: FileColumn) -> bool:
@@ -133,23 +154,28 @@ def amount_accompanies_count(counts: Array, amounts: Array) -> bool:
     has_count = counts > 0
     has_amount = amounts > 0
     rows_with_both = int((has_count & has_amount).sum())
-    if rows_with_both < 3 or (~has_count).sum() < 3:
+    if rows_with_both < _MIN_ROWS_FOR_PATTERN or (~has_count).sum() < _MIN_ROWS_FOR_PATTERN:
         return False
-    if (has_amount & ~has_count).sum() > 0.02 * rows_with_both or rows_with_both < 0.5 * has_count.sum():
+    has_amounts_without_counts = (has_amount & ~has_count).sum() > _MAX_EXCEPTION_SHARE * rows_with_both
+    most_counts_lack_amounts = rows_with_both < 0.5 * has_count.sum()
+    if has_amounts_without_counts or most_counts_lack_amounts:
         return False
     probability_by_chance = has_count.mean() ** min(rows_with_both, 100)
-    return bool(probability_by_chance < 1e-3 or (has_count == has_amount).all())
+    return bool(probability_by_chance < _AMOUNT_PATTERN_SIGNIFICANCE or (has_count == has_amount).all())
 
 
 def are_proportional(first: Array, second: Array) -> bool:
     """Return whether two columns are proportional, apart from rounding or a difference such as one day of cover."""
     rows = (first > 0) & (second > 0)
-    if rows.sum() < max(3, 0.9 * max((first > 0).sum(), (second > 0).sum())):
+    are_positive_together = rows.sum() >= 0.9 * max((first > 0).sum(), (second > 0).sum())
+    if rows.sum() < _MIN_ROWS_FOR_PATTERN or not are_positive_together:
         return False
     ratio = first[rows].sum() / second[rows].sum()
     gaps = np.abs(first[rows] - second[rows] * ratio)
     is_close_on_most_rows = np.quantile(gaps, 0.95) <= 0.05 * first[rows].mean()
-    return bool(is_close_on_most_rows and gaps.mean() <= 0.2 * first[rows].std() + 1e-12)
+    # Two columns that hardly vary would be close without being related.
+    gaps_are_small_beside_spread = gaps.mean() <= 0.2 * first[rows].std() + 1e-12
+    return bool(is_close_on_most_rows and gaps_are_small_beside_spread)
 
 
 def is_function_of(values: Array, other: Array) -> bool:
@@ -162,12 +188,13 @@ def is_function_of(values: Array, other: Array) -> bool:
     ordered_values = np.nan_to_num(values[rows][order], nan=-1e300)
     is_tie = np.diff(other[rows][order]) == 0
     steps = np.diff(ordered_values)
-    if len(ordered_values) < 12 or not steps.any() or (steps[is_tie] != 0).any():
+    if len(ordered_values) < _MIN_ROWS_FOR_FUNCTION or not steps.any() or (steps[is_tie] != 0).any():
         return False
     _, value_counts = np.unique(ordered_values, return_counts=True)
     expected_changes = (1 - ((value_counts / len(ordered_values)) ** 2).sum()) * len(steps)
     is_monotone = (steps >= 0).all() or (steps <= 0).all()
-    return bool(is_monotone or np.count_nonzero(steps) < min(0.2 * expected_changes, expected_changes - 20))
+    is_step_function = np.count_nonzero(steps) < min(0.2 * expected_changes, expected_changes - 20)
+    return bool(is_monotone or is_step_function)
 
 
 def rank_correlation(first: Array, second: Array) -> float:
@@ -201,16 +228,16 @@ def reveals_claims(codes: Array, claims: Array) -> bool:
 def varies_only_with_claims(column: FileColumn, claims: Array) -> bool:
     """Return whether the claim-free rows nearly all share one value, and too many other rows differ for chance."""
     is_claim_free = claims == 0
-    if is_claim_free.sum() < 3 or is_claim_free.all():
+    if is_claim_free.sum() < _MIN_ROWS_FOR_PATTERN or is_claim_free.all():
         return False
     has_usual_value = column.codes == np.bincount(column.codes[is_claim_free]).argmax()
     unusual_rows = (~has_usual_value).sum()
-    if (~has_usual_value & is_claim_free).sum() > 0.02 * min(unusual_rows, is_claim_free.sum()):
+    if (~has_usual_value & is_claim_free).sum() > _MAX_EXCEPTION_SHARE * min(unusual_rows, is_claim_free.sum()):
         return False
     # These are the probabilities of the pattern if the column were independent of the claims.
     all_unusual_have_claims = (~is_claim_free).mean() ** min(unusual_rows, 200)
     all_claim_free_are_usual = has_usual_value.mean() ** min(is_claim_free.sum(), 200)
-    return bool(min(all_unusual_have_claims, all_claim_free_are_usual) < 1e-5)
+    return bool(min(all_unusual_have_claims, all_claim_free_are_usual) < _OUTCOME_PATTERN_SIGNIFICANCE)
 
 
 def is_serial_number(column: FileColumn) -> bool:
@@ -225,30 +252,34 @@ def is_serial_number(column: FileColumn) -> bool:
         return False
     gaps = np.diff(distinct)
     equal_pairs = counts @ (counts - 1)
+    # Values are adjacent if their gap is the usual smallest one, which is not 1 if they go up in tens, say.
     adjacent_pairs = (counts[1:] * counts[:-1]) @ (gaps == np.quantile(gaps, 0.1, method="lower"))
     has_few_equal_pairs = adjacent_pairs - equal_pairs > 4 * np.sqrt(2 * adjacent_pairs)
-    if has_few_equal_pairs and counts.max() <= 60 and len(distinct) > counts.max():
+    if has_few_equal_pairs and counts.max() <= _MAX_ROWS_PER_SERIAL_NUMBER and len(distinct) > counts.max():
         return True
     if counts.max() > 1:
         return False
 
     # From here on, every value is unique.
     expected_equal_pairs = len(distinct) ** 2 / 2 / np.ptp(distinct)
-    if expected_equal_pairs > 7:
+    if expected_equal_pairs > _MAX_EXPECTED_EQUAL_PAIRS:
         return True
     median = np.median(distinct)
     # Large amounts may all differ too, but they have a long tail and are often round.
-    is_evenly_spread = 1e6 <= column.maximum < 4 * median and len(distinct) >= 100 and (distinct % 10 > 0).mean() > 0.7
+    is_large_without_tail = 1e6 <= column.maximum < 4 * median
+    is_seldom_round = len(distinct) >= 100 and (distinct % 10 > 0).mean() > 0.7
+    has_ten_digits = median >= 1e9
     is_in_file_order = (np.diff(column.values[column.is_filled]) > 0).all()
     has_narrow_range = np.ptp(distinct) < 0.2 * column.minimum
-    return bool(is_evenly_spread or is_in_file_order or median >= 1e9 or has_narrow_range)
+    return bool((is_large_without_tail and is_seldom_round) or has_ten_digits or is_in_file_order or has_narrow_range)
 
 
 def has_calendar_year_values(column: FileColumn) -> bool:
-    return column.is_integer and column.minimum >= 1950 and column.maximum <= 2100
+    return column.is_integer and column.minimum >= _EARLIEST_CALENDAR_YEAR and column.maximum <= _LATEST_CALENDAR_YEAR
 
 
 def is_row_number(column: FileColumn) -> bool:
+    """Return whether a column of at least four rows starts at 1 or below, and rises by 1 on each row."""
     values = column.values
     return len(values) >= 4 and column.is_integer and values[0] <= 1 and bool((np.diff(values) == 1).all())
 
@@ -256,12 +287,12 @@ def is_row_number(column: FileColumn) -> bool:
 def is_unique_within_period(column: FileColumn, period: FileColumn) -> bool:
     """Return whether a column's values repeat across periods but hardly ever within one, as policy numbers do.
 
-    The repeats within a period are compared with the number expected if the two columns were independent.
+    The repeats within a period must be at most a tenth of the number expected if the two columns were independent.
     """
     rows = column.is_filled & period.is_filled
     counts = column.counts.astype(float)
     expected_repeats = counts @ (counts - 1) / 2 * ((period.counts / period.counts.sum()) ** 2).sum()
-    if expected_repeats < 8 or counts.max() > 2 * period.distinct_count:
+    if expected_repeats < _MIN_EXPECTED_REPEATS or counts.max() > 2 * period.distinct_count:
         return False
     pair_codes = column.codes[rows] * period.distinct_count + period.codes[rows]
     repeats = len(pair_codes) - len(pd.unique(pair_codes))

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from ratefit.arrays import Array
 from ratefit.data.columns.hints import Hint
+from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
 from ratefit.drafting.columns import ColumnDefect, FileColumn
 from ratefit.errors import RatefitError, faulty_columns, quoted, reading_error, suggest_name
 from ratefit.io.cells import CellBlock, CellDefect
@@ -36,6 +37,7 @@ _SENTINELS = (-1, -9, -99, -999, -9999, -99999, 99, 999, 9999, 99999, 999999, 99
 # A column of numbers or dates may have this many distinct other texts, which are then taken as missing values.
 _MAX_MISSING_WORDS = 5
 _MAX_TEXTS_EXAMINED = 50
+_MAX_BAND_LABELS = 40
 
 # A date outside these limits, in days since 1970, is a placeholder for no date, such as 9999-12-31. The limits are at
 # about the start of 1870 and the end of 2169.
@@ -162,7 +164,7 @@ def _convert_numeric_dates(column: FileColumn) -> FileColumn:
         could_be_dates = column.minimum >= _MIN_SPREADSHEET_DATE
     else:
         # A few codes of eight digits might all be valid dates by chance.
-        could_be_dates = column.minimum >= _MIN_YYYYMMDD_DATE and column.distinct_count > 12
+        could_be_dates = column.minimum >= _MIN_YYYYMMDD_DATE and column.distinct_count > FEW_DISTINCT_VALUES
     if not could_be_dates:
         return column
     days = parse_dates(pa.array(list(map(plain_number, column.distinct))), None)
@@ -225,11 +227,11 @@ def _are_missing_value_words(words: pa.Array, number_row_counts: Array, non_nume
     distinct_numbers = len(number_row_counts)
     are_few_among_many = (
         len(unknown_words) <= _MAX_MISSING_WORDS
-        and distinct_numbers > 12
+        and distinct_numbers > FEW_DISTINCT_VALUES
         and number_row_counts.sum() > 4 * non_numeric_rows
     )
     # A word with a digit, such as 10+, makes a short range of numbers into labels.
-    could_be_bands = match_pattern(words, r"\d").any() and distinct_numbers <= 40
+    could_be_bands = match_pattern(words, r"\d").any() and distinct_numbers <= _MAX_BAND_LABELS
     return bool(are_few_among_many and not could_be_bands)
 
 
@@ -265,7 +267,9 @@ def _find_sentinels(values: Array) -> list[float]:
     sentinels = []
     for candidate in distinct[is_candidate].tolist():
         # -1 may be a true value on a short scale that continues with 0 or 1.
-        is_far_below = candidate < 0 and lowest >= 0 and (candidate < -1 or lowest > 1 or len(ordinary) > 12)
+        is_far_below = (
+            candidate < 0 and lowest >= 0 and (candidate < -1 or lowest > 1 or len(ordinary) > FEW_DISTINCT_VALUES)
+        )
         is_far_above = candidate > 3 * highest > 0 and (row_counts[candidate] > 1 or candidate > 5 * highest)
         if is_far_below or is_far_above:
             sentinels.append(candidate)

@@ -68,6 +68,7 @@ def _infer_premium_period(book: Portfolio, column: str, can_be_earned: bool) -> 
     slope = _exposure_slope(book)
     if slope is None:
         return YEAR
+    # A slope of 0.5 is halfway between that of an annual premium and that of an earned one.
     is_clearly_earned = slope.estimate - 2 * slope.std_error > 0.5
     is_inconclusive = abs(slope.estimate - 0.5) < 2 * slope.std_error and slope.exposure_varies_materially
     is_named_earned = "earn" in column.casefold()
@@ -78,7 +79,8 @@ def _infer_premium_period(book: Portfolio, column: str, can_be_earned: bool) -> 
             f"row's exposure. Say which it is with {options}.",
         )
         return EXPOSURE
-    if is_inconclusive or slope.estimate - 3 * slope.std_error > 0.25:
+    grows_with_exposure = slope.estimate - 3 * slope.std_error > 0.25
+    if is_inconclusive or grows_with_exposure:
         warn_of(
             "premium-period-assumed",
             f"{quoted(column)} is taken as an annual premium, but it may grow with the exposure, as an earned premium "

@@ -64,8 +64,10 @@ def looks_like_outcome(name: str, table: pd.DataFrame) -> bool:
     has_outcome_hint = bool(hints & {Hint.CLAIM, Hint.EVENT, Hint.AMOUNT, Hint.FREQUENCY})
     has_outcome_name = has_outcome_hint and not hints & {Hint.PAST, Hint.PREMIUM}
     is_large_level = table["exposure"] > 0.1 * table["exposure"].sum()
-    has_claim_free_level = (is_large_level & (table["upper"] < 0.15)).any()
-    return bool((has_outcome_name and (table["lower"] > 2).any()) or has_claim_free_level)
+    has_almost_no_claims = table["upper"] < 0.15
+    has_twice_expected_claims = table["lower"] > 2
+    has_claim_free_level = (is_large_level & has_almost_no_claims).any()
+    return bool((has_outcome_name and has_twice_expected_claims.any()) or has_claim_free_level)
 
 
 def _period_columns(source: PortfolioSource) -> list[str]:

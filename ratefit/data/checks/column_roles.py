@@ -30,6 +30,17 @@ _MIN_ROWS_TO_INFER = 20
 _MIN_PLAUSIBLE_FREQUENCY = 0.01  # claims per policy-year
 _MAX_PLAUSIBLE_FREQUENCY = 3
 _MAX_PLAUSIBLE_DAYS = 7500  # about 20 years
+# In an outcome variable, the value that means "no claim" has claims on at most the first share of its rows. The other
+# values are claim-free on at most the second share of the rows with claims.
+_MAX_DEFAULT_INCIDENCE = 0.02
+_MAX_OTHER_CLAIM_FREE_SHARE = 0.01
+_MIN_ROWS_IN_SPLIT = 15
+# A pattern is taken as real if it has less than this probability by chance.
+_OUTCOME_SIGNIFICANCE = 1e-6
+_CLAIMS_JOIN_SIGNIFICANCE = 0.01
+_MAX_FEW_CLAIMS = 5
+_MIN_MANY_CLAIMS = 30
+_UNIT_TOLERANCE = 0.02  # This lets a year be declared as 360, 365 or 366 days.
 _WEIGHTS = ""  # This stands for the weights among the names of the offsets' columns.
 
 
@@ -51,8 +62,7 @@ class ExposureProfile(NamedTuple):
         exposure_range = extremes(exposure)
         full_year_rows = np.zeros(len(_UNITS_PER_YEAR))
         if exposure_range and exposure_range[1] > 11:  # No smaller exposure is a full year in any of the units.
-            # The tolerance lets a year be 364, 365 or 366 days.
-            counts = [np.count_nonzero(np.abs(exposure - year) < year / 150) for year in _UNITS_PER_YEAR.values()]
+            counts = [np.count_nonzero(is_one_year(exposure, year)) for year in _UNITS_PER_YEAR.values()]
             full_year_rows = np.array(counts, float)
         return cls(
             rows=len(exposure),
@@ -131,6 +141,11 @@ def units_per_year(unit: str) -> float:
     return _UNITS_PER_YEAR[unit]
 
 
+def is_one_year(exposure: Array, year: float) -> Array:
+    """Return which exposures are a full year, given a year's length in their unit. In days, 363 to 367 all count."""
+    return np.asarray(np.abs(exposure - year) < year / 150)
+
+
 def unit_in_name(name: str) -> str | None:
     """Return the unit of time that a column's name mentions, if it is not years."""
     words = re.sub(r"[\W\d_]+|(?<=[a-z])(?=[A-Z])", " ", name).lower()
@@ -155,8 +170,9 @@ def is_outcome_variable(totals_by_value: Array) -> bool:
     if not default_rows or not other_rows:
         return False
     default_incidence = claim_rows[is_default].sum() / default_rows
-    splits_off_claims = default_incidence <= 0.02 and claim_free[is_other].sum() <= 0.01 * claim_rows.sum()
-    if splits_off_claims and min(other_rows, default_rows) >= 15:
+    default_has_no_claims = default_incidence <= _MAX_DEFAULT_INCIDENCE
+    others_all_have_claims = claim_free[is_other].sum() <= _MAX_OTHER_CLAIM_FREE_SHARE * claim_rows.sum()
+    if default_has_no_claims and others_all_have_claims and min(other_rows, default_rows) >= _MIN_ROWS_IN_SPLIT:
         return True
 
     overall_incidence = claim_rows.sum() / rows.sum()
@@ -165,10 +181,18 @@ def is_outcome_variable(totals_by_value: Array) -> bool:
     rows, claim_free, poisson_claim_free = (
         np.append(by_value[is_other].sum(), by_value[is_other]) for by_value in (rows, claim_free, poisson_claim_free)
     )
-    # A count that is only ever 0 or 1 has fewer zeros than a Poisson anyway, but not next to none.
-    lacks_zeros = (claim_free < 0.2 * poisson_claim_free) & ((claim_free <= 0.02 * rows) | (default_incidence < 0.1))
-    is_beyond_chance = (poisson_claim_free >= 4) & (overall_incidence ** np.minimum(rows, 100) < 1e-6)
-    return bool(default_incidence < 0.6 and (lacks_zeros & is_beyond_chance).any())
+    has_fewer_zeros_than_poisson = claim_free < 0.2 * poisson_claim_free
+    # A count that is only ever 0 or 1 has fewer zeros than a Poisson anyway, so one of two further signs is needed.
+    has_hardly_any_zeros = claim_free <= 0.02 * rows
+    default_seldom_has_claims = default_incidence < 0.1
+    lacks_zeros = has_fewer_zeros_than_poisson & (has_hardly_any_zeros | default_seldom_has_claims)
+
+    expects_several_zeros = poisson_claim_free >= 4
+    probability_of_no_zeros = overall_incidence ** np.minimum(rows, 100)
+    is_beyond_chance = expects_several_zeros & (probability_of_no_zeros < _OUTCOME_SIGNIFICANCE)
+    # Among tariff cells, most rows have claims at every value, and that shows nothing.
+    default_is_often_claim_free = default_incidence < 0.6
+    return bool(default_is_often_claim_free and (lacks_zeros & is_beyond_chance).any())
 
 
 class PolicyRepeats(NamedTuple):
@@ -201,7 +225,7 @@ def is_claims_join(repeats: PolicyRepeats) -> bool:
         return False
     claim_rows = repeats.repeated_claim_rows + repeats.single_claim_rows
     incidence = claim_rows / (repeats.repeated_rows + repeats.single_rows)
-    return bool(incidence**repeats.repeated_rows < 0.01)
+    return bool(incidence**repeats.repeated_rows < _CLAIMS_JOIN_SIGNIFICANCE)
 
 
 class _RowsByClaimCount(NamedTuple):
@@ -263,7 +287,8 @@ def _check_claims_are_counts(dataset: Dataset, statistics: _RoleStatistics) -> I
     has_implausible_zeros = rows.none >= 3 and frequency * statistics.claim_free_exposure >= 20 * rows.none
     skips_small_values = has_implausible_zeros and rows.few < 0.1 * rows.many
     is_named_as_amount = re.search(r"amount|amt|cost|paid|incurred", column, re.IGNORECASE)
-    if skips_small_values or (is_named_as_amount and rows.many > rows.few and frequency > 10):
+    is_mostly_large = rows.many > rows.few and frequency > 10
+    if skips_small_values or (is_named_as_amount and is_mostly_large):
         yield notice(
             "claims-look-like-money",
             f"{quoted(column)} looks like a claim amount, not a count: it sums to {dataset.response:,.0f}, and is "
@@ -280,7 +305,7 @@ def _check_exposure_unit(column: str, declared_per_year: float, profile: Exposur
     looks_like_years = (
         profile.rows_under_two == profile.rows >= _MIN_ROWS_TO_INFER and profile.integer_rows < profile.rows
     )
-    if unit and abs(declared_per_year / units_per_year(unit) - 1) > 0.02:
+    if unit and abs(declared_per_year / units_per_year(unit) - 1) > _UNIT_TOLERANCE:
         yield notice(
             "exposure-unit",
             f"{exposure_range}, and looks like {unit}, but the year that is priced is "
@@ -347,8 +372,8 @@ def _role_statistics(
         exposure_profile=ExposureProfile.from_rows(exposure, claims),
         rows_by_claim_count=_RowsByClaimCount(
             none=int(np.count_nonzero(claims == 0)),
-            few=int(np.count_nonzero((claims > 0) & (claims <= 5))),
-            many=int(np.count_nonzero(claims >= 30)),
+            few=int(np.count_nonzero((claims > 0) & (claims <= _MAX_FEW_CLAIMS))),
+            many=int(np.count_nonzero(claims >= _MIN_MANY_CLAIMS)),
         ),
         claim_free_exposure=float(exposure.sum() - exposure[claim_rows].sum()),
         ratios_to_exposure={column: extremes(values / exposure) for column, values in multipliers.items()},

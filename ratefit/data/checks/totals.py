@@ -20,6 +20,10 @@ from ratefit.wording import under_section
 _EXPOSURE_TOLERANCE = 0.005  # the share by which rounding may change a sum of exposure
 _MIN_SUBTOTAL_CLAIMS = 5  # With fewer claims, a row may equal a sum by chance.
 _MAX_LABEL_CHARACTERS = 80
+# A file needs more rows than these for a match to be more than chance. The less that matches, the more rows it needs.
+_ROWS_TO_MATCH_BOTH = 3
+_ROWS_TO_MATCH_CLAIMS_ALONE = 10
+_ROWS_TO_MATCH_EXPOSURE_ALONE = 20
 # Subtotals alone have half of all the claims. A grand total, or subtotals at several depths, give the other shares.
 _SUBTOTAL_SHARES = (1 / 2, 1 / 3, 2 / 3, 1 / 4, 3 / 4)
 
@@ -105,11 +109,11 @@ def _is_grand_total(row: _EndRow, blocks: Sequence[BlockRowSums], has_exposure: 
     sums_claims = other_claims == row.claims > 0
     if not has_exposure:
         stands_out = row.claims >= max(10, 3 * max(block.max_inner_claims for block in blocks))
-        return bool(row_count > 10 and sums_claims and stands_out)
+        return bool(row_count > _ROWS_TO_MATCH_CLAIMS_ALONE and sums_claims and stands_out)
     other_exposure = sum(block.exposure for block in blocks) - row.exposure
     sums_exposure = row.exposure > 0 and abs(other_exposure - row.exposure) <= _EXPOSURE_TOLERANCE * row.exposure
-    may_sum_exposure_alone = row.claims == 0 and row_count > 20
-    return bool(row_count > 3 and sums_exposure and (sums_claims or may_sum_exposure_alone))
+    may_sum_exposure_alone = row.claims == 0 and row_count > _ROWS_TO_MATCH_EXPOSURE_ALONE
+    return bool(row_count > _ROWS_TO_MATCH_BOTH and sums_exposure and (sums_claims or may_sum_exposure_alone))
 
 
 def _find_subtotals(block: CheckedBlock, has_exposure: bool) -> Array:

@@ -9,11 +9,19 @@ from ratefit.arrays import Array
 from ratefit.data.columns.hints import Hint
 from ratefit.drafting.column_stats import estimate_elasticity, varies_only_with_claims
 from ratefit.drafting.columns import FileColumn
-from ratefit.drafting.roles.exposure_columns import ExposureCandidate, ExposureConfidence
+from ratefit.drafting.roles.exposure_columns import (
+    MIN_CLEAR_POWER,
+    MIN_FULL_YEAR_SHARE,
+    ExposureCandidate,
+    ExposureConfidence,
+)
 from ratefit.io.parse.dates import DAYS_PER_YEAR
 
 # The median period of cover is shorter than this, which is a little over two years.
 _MAX_MEDIAN_COVER_DAYS = 800
+# These are shares of the rows that have both dates. With the first, the dates count as complete.
+_COMPLETE_SHARE = 0.95
+_MIN_SHARE_IF_UNNAMED = 0.3
 
 
 def cover_date_candidates(columns: list[FileColumn], claims: Array) -> list[ExposureCandidate]:
@@ -30,14 +38,23 @@ def exposure_between(start: FileColumn, end: FileColumn, reason: str) -> Exposur
     end date, their cover is cut off at the latest date in either column.
     """
     days = end.values - start.values
-    is_inclusive = bool((days == 364).sum() > max((days == 366).sum(), 0.5 * (days == 365).sum(), 0.02 * len(days)))
-    if end.is_filled.mean() >= 0.95:
+    is_inclusive = _years_end_before_anniversary(days)
+    if end.is_filled.mean() >= _COMPLETE_SHARE:
         return ExposureCandidate((start, end), (days + is_inclusive) / DAYS_PER_YEAR, reason, is_inclusive=is_inclusive)
     until = max(start.distinct[-1], *end.distinct[-1:])
     years = (np.where(end.is_filled, end.values, until) - start.values + is_inclusive) / DAYS_PER_YEAR
     return ExposureCandidate(
         (start, end), years, f"{reason}; many rows have no end date", is_inclusive=is_inclusive, until=until
     )
+
+
+def _years_end_before_anniversary(days: Array) -> bool:
+    """Return whether terms of 364 days are common, as they are when a year runs from 1 January to 31 December.
+
+    They must be over 2% of the rows, and outnumber the terms of 366 days and half of those of 365. With that
+    convention a leap year gives 365 days, and no year gives 366.
+    """
+    return bool((days == 364).sum() > max((days == 366).sum(), 0.5 * (days == 365).sum(), 0.02 * len(days)))
 
 
 def _date_pair_candidate(start: FileColumn, end: FileColumn, claims: Array) -> ExposureCandidate | None:
@@ -56,15 +73,16 @@ def _date_pair_candidate(start: FileColumn, end: FileColumn, claims: Array) -> E
         return None
 
     is_named_cover = start.has_hint(Hint.START) and end.has_hint(Hint.END, Hint.LATER)
-    has_annual_terms = ((days >= 364) & (days <= 366)).mean() >= 0.08 and median_days <= 366
+    has_annual_terms = ((days >= 364) & (days <= 366)).mean() >= MIN_FULL_YEAR_SHARE and median_days <= 366
     has_usual_length = median_days < _MAX_MEDIAN_COVER_DAYS
-    claims_grow = estimate_elasticity(claims, end.values - start.values + 1).is_above(0.3, std_errors=2)
-    looks_like_cover = len(days) >= 0.3 * len(claims) and (has_annual_terms or (claims_grow and has_usual_length))
+    claims_grow = estimate_elasticity(claims, end.values - start.values + 1).is_above(MIN_CLEAR_POWER, std_errors=2)
+    has_enough_dates = len(days) >= _MIN_SHARE_IF_UNNAMED * len(claims)
+    looks_like_cover = has_enough_dates and (has_annual_terms or (claims_grow and has_usual_length))
     if not is_named_cover and not looks_like_cover:
         return None
     reason = "the time from the start of cover to its end"
     if claims_grow:
         reason += "; claims grow with it"
-    is_likely = has_usual_length and len(days) >= 0.95 * len(claims)
+    is_likely = has_usual_length and len(days) >= _COMPLETE_SHARE * len(claims)
     confidence = ExposureConfidence.LIKELY if is_likely else ExposureConfidence.POSSIBLE
     return replace(exposure_between(start, end, reason), confidence=confidence)

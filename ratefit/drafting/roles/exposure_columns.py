@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.checks.column_roles import ExposureProfile, unit_in_name
+from ratefit.data.checks.column_roles import ExposureProfile, is_one_year, unit_in_name
 from ratefit.data.columns.hints import Hint
 from ratefit.drafting.column_stats import (
     Elasticity,
@@ -29,6 +29,25 @@ _FULL_YEAR = {None: 1.0, "months": 12.0, "weeks": 52.0, "percent": 100.0, "days"
 _NAME_MEANINGS = {Hint.EXPOSURE: "exposure", Hint.TIME: "a duration", Hint.SIZE: "a number of risks"}
 # A single policy whose "exposure" is typically above this has a sum insured in that column.
 _MIN_SUM_INSURED = 5000
+_MIN_VALUES_FOR_PATTERN = 20
+_MAX_NEGATIVE_SHARE = 0.05  # Cancellations may give an exposure a few negative values.
+_MIN_NEGATIVE_SHARE_OF_LOG = 0.2
+# In a book of annual policies, at least this share of the rows have exactly a year of cover.
+MIN_FULL_YEAR_SHARE = 0.08
+# A column of whole numbers with no more values than this may be a grade, and not a quantity.
+_MAX_GRADES = 12
+# An elasticity in this range is roughly 1. To count as evidence, it must also be significantly above the last figure.
+_MIN_ROUGHLY_PROPORTIONAL_POWER = 0.6
+_MAX_ROUGHLY_PROPORTIONAL_POWER = 1.4
+MIN_CLEAR_POWER = 0.3
+# An elasticity that is significantly below the first figure counts against a column. Significantly below the second,
+# it shows that the claims do not grow with the column at all.
+_LOWEST_POSSIBLE_POWER = 0.25
+_NEGLIGIBLE_POWER = 0.05
+# These are shares of the deviance of tariff cells that a column explains when it is taken as their exposure.
+_EXPLAINED_FOR_LIKELY = 0.7
+_EXPLAINED_FOR_LIKELY_IF_NAMED = 0.3
+_EXPLAINED_FOR_POSSIBLE = 0.4
 
 
 class ExposureConfidence(IntEnum):
@@ -88,23 +107,27 @@ def find_part_year_pattern(column: FileColumn) -> PartYearPattern | None:
     """
     if not column.is_number or column.distinct_count < 3:
         return None
-    if column.counts[column.distinct < 0].sum() > 0.05 * column.counts.sum():
+    if column.counts[column.distinct < 0].sum() > _MAX_NEGATIVE_SHARE * column.counts.sum():
         return None
     values = column.values[column.values > 0]
-    if len(values) < 20:
+    if len(values) < _MIN_VALUES_FOR_PATTERN:
         return None
     low, median, high = np.quantile(values, [0.01, 0.5, 0.99])
     for unit, year in _FULL_YEAR.items():
-        is_full_year = np.abs(values - year) < year / 150
-        has_heap = is_full_year.mean() >= 0.08 and is_full_year.sum() >= 1.5 * np.median(column.counts)
+        is_full_year = is_one_year(values, year)
+        outnumbers_other_values = is_full_year.sum() >= 1.5 * np.median(column.counts)
+        has_heap = is_full_year.mean() >= MIN_FULL_YEAR_SHARE and outnumbers_other_values
+        has_half_years = low <= 0.5 * year
         can_hold_part_years = unit is not None or not column.is_integer
         seldom_exceeds_year = (values > 1.02 * year).mean() < 0.5 * is_full_year.mean()
-        if has_heap and can_hold_part_years and low <= 0.5 * year and seldom_exceeds_year:
+        if has_heap and can_hold_part_years and has_half_years and seldom_exceeds_year:
             description = f"it runs up to a full year in {unit}" if unit else "it runs up to a full year"
             return PartYearPattern(description, unit, is_counted_in_days=unit == "days")
     if _are_days_over_year(column.distinct) and median < 1.5:
         return PartYearPattern("it counts days as fractions of a year", is_counted_in_days=True)
-    if column.is_integer and column.distinct_count > 30 and low < 100 and 355 <= high <= column.maximum <= 366:
+    has_many_short_terms = column.distinct_count > 30 and low < 100
+    ends_at_year_in_days = 355 <= high <= column.maximum <= 366
+    if column.is_integer and has_many_short_terms and ends_at_year_in_days:
         return PartYearPattern("it runs up to a full year in days", "days", is_counted_in_days=True)
     return None
 
@@ -116,7 +139,7 @@ def column_candidate(column: FileColumn, claims: Array) -> ExposureCandidate | N
     if column.has_hint(Hint.PREMIUM) or column.has_currency_sign:
         return None
     is_named_exposure = column.has_hint(Hint.EXPOSURE)
-    looks_like_log = column.maximum <= 0 or (column.values < 0).mean() > 0.2
+    looks_like_log = column.maximum <= 0 or (column.values < 0).mean() > _MIN_NEGATIVE_SHARE_OF_LOG
     if looks_like_log:
         if not is_named_exposure:
             return None
@@ -152,7 +175,10 @@ def _are_days_over_year(distinct: Array) -> bool:
     """Return whether nearly all values are a whole number of days over 365, 365.25 or 366, apart from quarter years."""
     fractions = distinct[(distinct > 0) & (distinct * 4 % 1 != 0)]
     days = fractions[:, None] * [365, DAYS_PER_YEAR, 366]
-    return len(days) >= 20 and bool((np.abs(days - np.rint(days)) < 0.02).mean(axis=0).max() > 0.9)
+    if len(days) < _MIN_VALUES_FOR_PATTERN:
+        return False
+    is_whole_day = np.abs(days - np.rint(days)) < 0.02  # An exposure rounded to four decimals is this close.
+    return bool(is_whole_day.mean(axis=0).max() > 0.9)
 
 
 def _describe_evidence(column: FileColumn, pattern: PartYearPattern | None, elasticity: Elasticity) -> str:
@@ -196,9 +222,8 @@ def _confidence_if_named(
         return ExposureConfidence.CERTAIN
     if not are_tariff_cells(claims) and np.nanmedian(column.values) > _MIN_SUM_INSURED:
         return ExposureConfidence.POSSIBLE
-    could_be_grade = (
-        column.is_integer and 1 < column.distinct_count <= 12 < len(claims) / 4 and not unit_in_name(column.name)
-    )
+    has_few_values_for_its_rows = 1 < column.distinct_count <= _MAX_GRADES < len(claims) / 4
+    could_be_grade = column.is_integer and has_few_values_for_its_rows and not unit_in_name(column.name)
     if elasticity.is_increasing and (elasticity.is_proportional or not could_be_grade):
         return ExposureConfidence.CERTAIN
     if could_be_grade and elasticity.is_below(0.5):
@@ -213,14 +238,16 @@ def _confidence_if_unnamed(
     is_named_duration = column.has_hint(Hint.TIME)
     if column.has_hint(Hint.NOT_TIME):
         claims_follow = _is_roughly_proportional(elasticity) or (pattern and elasticity.is_increasing)
-        return _grade_evidence(is_likely=False, is_possible=bool(claims_follow) and column.minimum < 0.1)
+        reaches_near_zero = column.minimum < 0.1
+        return _grade_evidence(is_likely=False, is_possible=bool(claims_follow) and reaches_near_zero)
     if pattern:
         has_second_sign = is_named_duration or pattern.is_counted_in_days
         return _grade_evidence(
-            is_likely=elasticity.is_increasing or (has_second_sign and not elasticity.is_below(0.05)),
-            is_possible=is_named_duration or not elasticity.is_below(0.25),
+            is_likely=elasticity.is_increasing or (has_second_sign and not elasticity.is_below(_NEGLIGIBLE_POWER)),
+            is_possible=is_named_duration or not elasticity.is_below(_LOWEST_POSSIBLE_POWER),
         )
-    if are_tariff_cells(claims) or (claims.mean() > 1 and elasticity.deviance_explained > 0.5):
+    looks_aggregated = claims.mean() > 1 and elasticity.deviance_explained > 0.5
+    if are_tariff_cells(claims) or looks_aggregated:
         return _confidence_for_tariff_cells(column, elasticity)
     return _confidence_for_policies(column, elasticity)
 
@@ -228,10 +255,11 @@ def _confidence_if_unnamed(
 def _confidence_for_tariff_cells(column: FileColumn, elasticity: Elasticity) -> ExposureConfidence:
     """Return the confidence in an unnamed column of aggregated rows, whose exposure explains much of the deviance."""
     has_suggestive_name = column.has_hint(Hint.TIME, Hint.SIZE)
-    min_explained = 0.3 if has_suggestive_name else 0.7
+    min_explained = _EXPLAINED_FOR_LIKELY_IF_NAMED if has_suggestive_name else _EXPLAINED_FOR_LIKELY
+    is_named_and_increasing = has_suggestive_name and elasticity.is_increasing
     return _grade_evidence(
         is_likely=_is_roughly_proportional(elasticity) and elasticity.deviance_explained > min_explained,
-        is_possible=elasticity.deviance_explained > 0.4 or (has_suggestive_name and elasticity.is_increasing),
+        is_possible=elasticity.deviance_explained > _EXPLAINED_FOR_POSSIBLE or is_named_and_increasing,
     )
 
 
@@ -244,11 +272,13 @@ def _confidence_for_policies(column: FileColumn, elasticity: Elasticity) -> Expo
     is_fraction = not column.is_integer and column.minimum >= 0 and 0.9 < column.maximum <= 1.01
     if has_suggestive_name or is_fraction:
         is_named_fraction = is_named_duration and is_fraction
-        is_clearly_proportional = _is_roughly_proportional(elasticity) and (has_suggestive_name or column.minimum < 0.3)
-        is_clearly_increasing = elasticity.is_increasing and elasticity.power > 0.3
+        has_short_terms = column.minimum < 0.3
+        is_clearly_proportional = _is_roughly_proportional(elasticity) and (has_suggestive_name or has_short_terms)
+        is_clearly_increasing = elasticity.is_increasing and elasticity.power > MIN_CLEAR_POWER
         return _grade_evidence(
             is_likely=is_clearly_proportional or (is_named_fraction and elasticity.is_increasing),
-            is_possible=is_clearly_increasing or (is_named_fraction and not elasticity.is_below(0.25)),
+            is_possible=is_clearly_increasing
+            or (is_named_fraction and not elasticity.is_below(_LOWEST_POSSIBLE_POWER)),
         )
     # The claims are the only evidence, so they must be in proportion to the column over a wide range of its values.
     low, high = np.nanquantile(column.values, [0.02, 0.98])
@@ -259,7 +289,8 @@ def _confidence_for_policies(column: FileColumn, elasticity: Elasticity) -> Expo
 
 
 def _is_roughly_proportional(elasticity: Elasticity) -> bool:
-    return 0.6 < elasticity.power < 1.4 and elasticity.is_above(0.3, std_errors=2)
+    is_near_one = _MIN_ROUGHLY_PROPORTIONAL_POWER < elasticity.power < _MAX_ROUGHLY_PROPORTIONAL_POWER
+    return is_near_one and elasticity.is_above(MIN_CLEAR_POWER, std_errors=2)
 
 
 def _grade_evidence(*, is_likely: bool, is_possible: bool) -> ExposureConfidence:

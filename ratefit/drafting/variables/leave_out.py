@@ -26,6 +26,13 @@ _MIN_ROWS_PER_LEVEL = 5
 _MAX_COVER_SPAN_DAYS = 15 * 365
 _MIN_PREMIUM_PARTS = 3
 _MAX_TOTALS_TRIED = 60
+_MAX_SPLIT_SETS = 10  # A column that splits the records has no more values than ten-fold cross-validation needs.
+# A number whose rank correlation with the exposure is above this is a copy of it. The limit is lower for tariff cells.
+_MAX_EXPOSURE_CORRELATION = 0.97
+_MAX_CELL_EXPOSURE_CORRELATION = 0.9
+_MIN_TRANSFORM_CORRELATION = 0.98
+# The rating variables explain more than this share of the variance of a log premium.
+_MIN_PREMIUM_R_SQUARED = 0.85
 
 _SPLIT_LABELS = {"train", "training", "learn", "test", "testing", "valid", "validation", "holdout"}
 
@@ -108,8 +115,8 @@ class VariableFilter:
             return "its name is reserved"
         if column.level_count <= 1:
             return "it is the same in every row" if column.distinct_count else "it is empty"
-        labels = {label.casefold() for label in column.labels[:10]} - {""}
-        is_named_split = column.has_hint(Hint.SPLIT) and column.distinct_count <= 10
+        labels = {label.casefold() for label in column.labels[:_MAX_SPLIT_SETS]} - {""}
+        is_named_split = column.has_hint(Hint.SPLIT) and column.distinct_count <= _MAX_SPLIT_SETS
         if is_named_split or (len(labels) > 1 and labels <= _SPLIT_LABELS):
             return "it splits the records into training and test sets"
         return None
@@ -158,12 +165,10 @@ class VariableFilter:
             return None
         values = column.values[self._sample]
         exposure = self.exposure[self._sample]
-        max_correlation = 0.9 if self.are_tariff_cells else 0.97
+        max_correlation = _MAX_CELL_EXPOSURE_CORRELATION if self.are_tariff_cells else _MAX_EXPOSURE_CORRELATION
+        has_enough_values = self._row_count >= 12 and column.distinct_count > 4
         is_highly_correlated = (
-            column.is_number
-            and self._row_count >= 12
-            and column.distinct_count > 4
-            and abs(stats.rank_correlation(values, exposure)) > max_correlation
+            column.is_number and has_enough_values and abs(stats.rank_correlation(values, exposure)) > max_correlation
         )
         if is_highly_correlated or stats.is_function_of(values, exposure):
             return "a copy or a function of the exposure, or nearly so"
@@ -263,7 +268,9 @@ class VariableFilter:
     def _is_monotone_transform_of(self, number: FileColumn, other: FileColumn) -> bool:
         values = number.values[self._sample]
         other_values = other.values[self._sample]
-        return stats.is_function_of(values, other_values) and abs(stats.rank_correlation(values, other_values)) > 0.98
+        if not stats.is_function_of(values, other_values):
+            return False
+        return abs(stats.rank_correlation(values, other_values)) > _MIN_TRANSFORM_CORRELATION
 
     def _check_for_unnamed_premium(self, column: FileColumn) -> str | None:
         """Return a reason if a positive number is nearly a product of other columns' effects, as a premium is."""
@@ -274,7 +281,9 @@ class VariableFilter:
         rows = self._sample[column.is_filled[self._sample]]
         factors = [stats.bin_codes(other, 10)[rows] for other in self.rating_variables if other is not column]
         explained = stats.variance_explained(np.log(column.values[rows]), factors)
-        if explained.together > 0.85 and explained.best_alone < 0.85 * explained.together:
+        # A number that one column explains alone, as a car's model explains its value, is still a rating variable.
+        needs_several_columns = explained.best_alone < 0.85 * explained.together
+        if explained.together > _MIN_PREMIUM_R_SQUARED and needs_several_columns:
             return f"it looks like a premium: the other columns explain {explained.together:.0%} of its variation"
         return None
 
@@ -282,12 +291,17 @@ class VariableFilter:
 def _scales_with(values: Array, exposure: Array) -> bool:
     """Return whether the slope of log(values) on log(exposure) is near 1, with a significant correlation."""
     rows = values > 0
-    if rows.mean() <= 0.9:
+    is_mostly_positive = rows.mean() > 0.9
+    if not is_mostly_positive:
         return False
     x = np.log(exposure[rows])
     y = np.log(values[rows])
     correlation = np.corrcoef(x, y)[0, 1] if np.ptp(x) and np.ptp(y) else 0.0
-    return bool(correlation > max(0.3, 4 / np.sqrt(len(x))) and 0.75 < correlation * y.std() / x.std() < 1.25)
+    is_clearly_correlated = correlation > max(0.3, 4 / np.sqrt(len(x)))  # That is four standard errors above 0.
+    if not is_clearly_correlated:
+        return False
+    slope = correlation * y.std() / x.std()
+    return bool(0.75 < slope < 1.25)
 
 
 def _could_be_summand(column: FileColumn) -> bool:

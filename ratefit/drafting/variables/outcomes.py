@@ -12,6 +12,14 @@ from ratefit.drafting import column_stats as stats
 from ratefit.drafting.columns import FileColumn
 
 _ENDED_POLICY_LABEL = r"(?i)cancel|laps|terminated|expired|storn|r[e\u00e9]sili|annul|total.?loss|written.?off"
+# A number whose rank correlation with the claims or the exposure is above this measures the same thing.
+_HIGH_CORRELATION = 0.9
+# The absence of some kind of row is evidence only if chance would have given at least this many.
+_MIN_EXPECTED_ROWS = 15
+# These are elasticities to the exposure. That of a count of this period's claims is 1, and of past claims about 0.
+_MAX_POWER_OF_PAST_CLAIMS = 0.15
+_MIN_POWER_OF_OUTCOME = 0.2
+_MIN_POWER_OF_NAMED_EVENT = 0.3
 
 
 class OutcomeDetector:
@@ -71,7 +79,8 @@ class OutcomeDetector:
             if not column.is_integer or stats.is_amount_like(column):
                 return "its name suggests that it describes the claims"
             # A count of past claims is a valid rating variable, and does not grow with the exposure.
-            if not stats.estimate_elasticity(np.nan_to_num(column.values), self._exposure).is_below(0.15):
+            elasticity = stats.estimate_elasticity(np.nan_to_num(column.values), self._exposure)
+            if not elasticity.is_below(_MAX_POWER_OF_PAST_CLAIMS):
                 return "its name suggests another claim count"
         has_ended_label = column.distinct_count <= FEW_DISTINCT_VALUES and any(
             re.search(_ENDED_POLICY_LABEL, label) for label in column.labels
@@ -105,13 +114,14 @@ class OutcomeDetector:
         with np.errstate(all="ignore"):
             if stats.are_proportional(column.values, self._claims / self._exposure):
                 return "an outcome: it is the claim count divided by the exposure"
-        if stats.rank_correlation(column.values, self._exposure) > 0.9 or column.has_hint(Hint.PREMIUM):
+        if stats.rank_correlation(column.values, self._exposure) > _HIGH_CORRELATION or column.has_hint(Hint.PREMIUM):
             return None  # The column measures the size of the cell, and a later test leaves it out for that reason.
         if not self._are_tariff_cells:
             return None
-        if stats.rank_correlation(column.values, self._claims) > 0.9:
+        if stats.rank_correlation(column.values, self._claims) > _HIGH_CORRELATION:
             return "an outcome: it rises and falls with the claims"
-        if column.distinct_count > 0.8 * self._row_count and self._factors_identify_rows():
+        differs_in_most_cells = column.distinct_count > 0.8 * self._row_count
+        if differs_in_most_cells and self._factors_identify_rows():
             return "a total or mean for each tariff cell, and the factors already identify the cells"
         return None
 
@@ -133,9 +143,11 @@ class OutcomeDetector:
         if column.minimum < 0 or (column.distinct_count <= 2 and not is_named_event):
             return False
         elasticity = stats.estimate_elasticity((np.nan_to_num(column.values) > 0).astype(float), self._exposure)
-        if elasticity.is_above(0.2, std_errors=3):
+        if elasticity.is_above(_MIN_POWER_OF_OUTCOME, std_errors=3):
             return True
-        return is_named_event and not elasticity.is_below(0.3) and bool(np.ptp(self._exposure) > 0)
+        return (
+            is_named_event and not elasticity.is_below(_MIN_POWER_OF_NAMED_EVENT) and bool(np.ptp(self._exposure) > 0)
+        )
 
     def _is_cancellation_flag(self, column: FileColumn) -> bool:
         """Return whether a column has two values, of which one hardly ever occurs on a row with a full term."""
@@ -144,8 +156,9 @@ class OutcomeDetector:
             return False
         row_counts = np.bincount(column.codes)
         full_terms = np.bincount(column.codes, self._is_full_term)
-        expects_full_terms = row_counts * full_term_share >= 15
-        return bool((expects_full_terms & (full_terms <= 0.02 * row_counts * full_term_share)).any())
+        expects_full_terms = row_counts * full_term_share >= _MIN_EXPECTED_ROWS
+        has_hardly_any = full_terms <= 0.02 * row_counts * full_term_share
+        return bool((expects_full_terms & has_hardly_any).any())
 
     def _includes_current_claims(self, column: FileColumn) -> bool:
         """Return whether a count, such as lifetime claims, is often 0 but hardly ever on a row with a claim."""
@@ -158,7 +171,7 @@ class OutcomeDetector:
         )
         # This many rows with a claim would have the value 0, if the column were independent of the claims.
         expected_zeros = self._exposure[values == 0].sum() / self._exposure.sum() * has_claim.sum()
-        return bool(could_count_claims and expected_zeros >= max(15, 0.1 * has_claim.sum()))
+        return bool(could_count_claims and expected_zeros >= max(_MIN_EXPECTED_ROWS, 0.1 * has_claim.sum()))
 
     def _find_matching_count_or_amount(self, column: FileColumn) -> FileColumn | None:
         """Return the amount that accompanies this count, or the count that this amount accompanies, if there is one."""
