@@ -20,6 +20,11 @@ from ratefit.wording import argument
 LogDensity = Callable[[Array, Array], Array]
 
 _NEAR_POISSON_VARIANCE = 1e-5  # below this variance of z, a power of phi is used in place of the user's formula
+# These are the errors allowed in the integral of the density, in its mean, and in a log probability by quadrature.
+_INTEGRAL_TOLERANCE = 1e-6
+_MEAN_TOLERANCE = 1e-4
+_LOG_PROBABILITY_TOLERANCE = 1e-6
+_SMALL_VARIANCE = 0.05  # A dispersion that is not estimable, with a variance of z below this, is at the Poisson limit.
 _SEARCH_STEP = 0.25  # in psi, in the search for the Poisson limit
 _BATCH_SIZE = 100  # values of psi that are integrated together
 _TEST_RECORDS = ((0.0, -2.0), (1.0, -2.0), (4.0, 0.0), (2.0, 2.0))  # claims and log mean, to check the quadrature at
@@ -123,16 +128,16 @@ class UserLaw(MixingLaw):
             return None
         where = f"at phi = {np.exp(psi):.4g}"
         (total,), (mean,), _ = self._moments(psi_array)
-        if not abs(total - 1) < 1e-6:
+        if not abs(total - 1) < _INTEGRAL_TOLERANCE:
             return f"{where} its density integrates to {total:.6g}, not 1"
-        if not abs(mean - 1) < 1e-4:
+        if not abs(mean - 1) < _MEAN_TOLERANCE:
             return f"{where} its mean is {mean:.6g}, not 1"
         (u,), (mass,) = self._reference_rule(psi_array)
         for claims, log_mean in _TEST_RECORDS:
             with np.errstate(all="ignore"):
                 (by_quadrature,) = quadrature.log_probability(self, np.array([claims]), np.array([log_mean]), psi_array)
             terms = mass * np.exp(claims * (u + log_mean) - np.exp(u + log_mean)) / np.prod(np.arange(1, claims + 1))
-            if not abs(by_quadrature - np.log(terms.sum())) < 1e-6:
+            if not abs(by_quadrature - np.log(terms.sum())) < _LOG_PROBABILITY_TOLERANCE:
                 return f"{where} it is not smooth and single-peaked enough to be integrated accurately"
         return None
 
@@ -144,12 +149,13 @@ class UserLaw(MixingLaw):
         for direction in (-1.0, 1.0):
             psi = self.start_psi + direction * np.arange(0, 30, _SEARCH_STEP)
             total, _, variance = self._moments(psi)
-            near_poisson = np.flatnonzero((variance < _NEAR_POISSON_VARIANCE) & (np.abs(total - 1) < 1e-6))
+            integrates_to_one = np.abs(total - 1) < _INTEGRAL_TOLERANCE
+            near_poisson = np.flatnonzero((variance < _NEAR_POISSON_VARIANCE) & integrates_to_one)
             if len(near_poisson) and near_poisson[0] > 0:
                 first = near_poisson[0]
                 self.variance_power = float(np.log(variance[first] / variance[first - 1]) / (_SEARCH_STEP * direction))
                 self._near_poisson = _PointNearPoisson(float(psi[first]), float(variance[first]))
-                threshold = float(psi[np.argmax(variance < 0.05)])
+                threshold = float(psi[np.argmax(variance < _SMALL_VARIANCE)])
                 bounds = (self.start_psi - 100, self.start_psi + 100)
                 self.parameter = Parameter("dispersion", LOG, direction * np.inf, bounds, threshold)
                 return
@@ -175,7 +181,8 @@ class UserLaw(MixingLaw):
         with np.errstate(all="ignore"):
             variance_terms = mass * np.expm1(u) ** 2
             variance = variance_terms.sum(axis=1)
-            diverges = (variance_terms * (u > 150)).sum(axis=1) > 1e-6 * variance
+            variance_in_far_tail = (variance_terms * (u > 150)).sum(axis=1)
+            diverges = variance_in_far_tail > 1e-6 * variance
             return _LawMoments(mass.sum(axis=1), (mass * np.exp(u)).sum(axis=1), np.where(diverges, np.inf, variance))
 
 

@@ -26,6 +26,11 @@ _COLUMNS = ["model", "against", "test", *_NUMERIC_COLUMNS, "note"]
 
 # Wald's test needs this many independent units, times (df + 1) sqrt(df). With fewer, it rejects too often.
 _MIN_WALD_UNITS = 20
+_MAX_CONDITION_NUMBER = 1e8  # Past this, the design effect cannot be inverted reliably.
+# A gain in log-likelihood, an eigenvalue of a correlation matrix or a mean design effect below these is rounding error.
+_NEGLIGIBLE_GAIN = 1e-6
+_NEGLIGIBLE_EIGENVALUE = 1e-10
+_NEGLIGIBLE_DESIGN_EFFECT = 1e-8
 
 # These notes are cells of `tests.csv`, which a program may match on, so their wording must not change.
 _DATA_DRIVEN_NOTE = "The test is approximate: it has terms that were penalised, or chosen on these same claims."
@@ -122,7 +127,7 @@ def _likelihood_ratio_test(gain: float, df: float, boundary_count: int) -> Neste
     With one coefficient on a boundary, the statistic is chi-bar-squared: an even mixture of chi-squared distributions
     on df and df - 1 (Self and Liang 1987). With several, the chi-squared on df is used, which overstates the p-value.
     """
-    if abs(gain) < 1e-6:
+    if abs(gain) < _NEGLIGIBLE_GAIN:
         statistic = 0.0
     elif gain > 0:
         statistic = 2 * gain
@@ -168,7 +173,7 @@ def _robust_test(
     has_volume = (
         not _tests_low_volume_term(larger, is_tested) and unit_count / (df + 1) / np.sqrt(df) >= _MIN_WALD_UNITS
     )
-    if is_regular and has_volume and not min_scale and np.linalg.cond(design_effect) < 1e8:
+    if is_regular and has_volume and not min_scale and np.linalg.cond(design_effect) < _MAX_CONDITION_NUMBER:
         whitened = whitening @ discrepancy
         statistic = float(whitened @ np.linalg.solve(design_effect, whitened))
         return NestedTest("robust_wald", statistic, df, special.chdtrc(df, statistic))
@@ -181,7 +186,7 @@ def _whitening_matrix(covariance: Array) -> Array:
     """Return W such that W covariance W' is the identity. A singular covariance gives fewer rows than columns."""
     std_dev = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     eigenvalues, eigenvectors = np.linalg.eigh(covariance / std_dev / std_dev[:, None])
-    is_positive = eigenvalues > 1e-10
+    is_positive = eigenvalues > _NEGLIGIBLE_EIGENVALUE
     return np.asarray((eigenvectors[:, is_positive] / np.sqrt(eigenvalues[is_positive])).T / std_dev)
 
 
@@ -200,7 +205,7 @@ def _rao_scott_test(
     larger. Unequal eigenvalues reduce the degrees of freedom of its p-value, by Satterthwaite's approximation.
     """
     eigenvalues = np.linalg.eigvalsh(design_effect) if len(design_effect) else np.ones(1)
-    if not eigenvalues.mean() > 1e-8 or residual_df < 1:
+    if not eigenvalues.mean() > _NEGLIGIBLE_DESIGN_EFFECT or residual_df < 1:
         return likelihood_ratio.withhold("No p-value: the fit leaves no residuals from which to estimate its variance.")
     statistic = likelihood_ratio.statistic / max(eigenvalues.mean() * unit_count / residual_df, min_scale)
     satterthwaite_factor = eigenvalues.mean() ** 2 / (eigenvalues**2).mean()

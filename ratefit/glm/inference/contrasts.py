@@ -69,9 +69,9 @@ def term_contrasts(
         covariates = covariates.with_controls_fixed(model.variables)
 
     contrasts = model.contrasts(Design(model.layouts[parameter], covariates, only=effects), parameter)
-    contrasts = contrasts * (
-        abs(contrasts) >= 1e-14
-    )  # at a spline's own knots, its other basis functions are exactly 0
+    # At one of a spline's knots, its other basis functions should be exactly 0, so rounding errors are cleared.
+    is_above_rounding_error = abs(contrasts) >= 1e-14
+    contrasts = contrasts * is_above_rounding_error
     unseen = _is_in_unseen_cell(effects, covariates)
     exposure = np.full(row_count, np.nan) if has_curve else totals.exposure
     claims = np.full(row_count, np.nan) if has_curve else totals.response

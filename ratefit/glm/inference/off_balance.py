@@ -47,7 +47,8 @@ def off_balance_error(
     regression = evaluator.factorise(sums._replace(hessian=-meat, sparse_hessian=None)).inverse() @ with_scores
     # The total score is the information times the coefficients' error, so this is the slope on that error.
     slopes = objective.scaling.unscale_gradient(reparameterisation.gradient_from_free(-sums.hessian @ regression))
-    slopes = np.where(np.abs(slopes) < 1e-7, 0.0, slopes)
+    is_rounding_error = np.abs(slopes) < 1e-7
+    slopes = np.where(is_rounding_error, 0.0, slopes)
     return OffBalanceError(slopes.tolist(), variance=max(sum_of_squares - with_scores @ regression, 0.0))
 
 

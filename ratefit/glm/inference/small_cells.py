@@ -20,6 +20,7 @@ from ratefit.glm.likelihood.objective import Objective
 _MIN_EFFECTIVE_SIZES = np.array([[20.0], [3.0]])
 _MIN_EFFECTIVE_SIZE_OF_CONTRAST = 10
 _MAX_CONTRASTS = 20
+_MAX_MEAT_RATIO = 0.8  # The meat is clearly below the information if their ratio is under this.
 
 
 class _EffectPosition(NamedTuple):
@@ -100,9 +101,10 @@ def _low_volume_contrasts(objective: Objective, information: Array, meat: Array)
     """
     scale = np.sqrt(np.maximum(np.diag(information), objective.record_weight))
     values, vectors = np.linalg.eigh(information / scale / scale[:, None])
-    whitening = vectors[:, values > 1e-9] / np.sqrt(values[values > 1e-9]) / scale[:, None]
+    has_information = values > 1e-9
+    whitening = vectors[:, has_information] / np.sqrt(values[has_information]) / scale[:, None]
     ratios, rotation = np.linalg.eigh(whitening.T @ meat @ whitening)
-    candidates = (whitening @ rotation)[:, ratios < 0.8][:, :_MAX_CONTRASTS]
+    candidates = (whitening @ rotation)[:, ratios < _MAX_MEAT_RATIO][:, :_MAX_CONTRASTS]
     if not candidates.shape[1]:
         return np.asarray(candidates)
     totals, squares = objective.blocks.total(_contrast_kish_sums, objective.reparameterisation.from_free(candidates))

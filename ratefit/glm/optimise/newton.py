@@ -23,7 +23,10 @@ _LONG_STEPS_BEFORE_GROWTH = 10
 _NEGLIGIBLE_STEP = 1e-5
 _SHORT_STEP = 1e-2
 _EXTRAPOLATION = 32.0  # steps, which reach an exponentially approached limit to rounding
-_MAX_CRAWLING_STEPS = 5  # in a row, that the line search has cut to almost nothing
+# The search has stalled if more than so many steps in a row are cut to less than this length by the line search.
+_MAX_TINY_STEPS = 5
+_TINY_STEP = 1e-4
+_HUGE_COEFFICIENT = 500
 
 
 class _NewtonStep(NamedTuple):
@@ -75,7 +78,7 @@ def newton(evaluator: Evaluator, start: Array, options: SolverOptions, stop_at: 
     if sums.value == -np.inf:
         return finish(Termination.BAD_START, 0)
     limit = _StepLimit(_FIRST_MAX_STEP_ON_LARGE_BOOK if evaluator.is_large else _MAX_STEP)
-    steps_within_tolerance = crawling_steps = 0
+    steps_within_tolerance = tiny_steps = 0
     for iteration in range(options.max_iterations + 1):
         if sums.unbounded_rows:
             return finish(Termination.UNBOUNDED, iteration)
@@ -101,8 +104,8 @@ def newton(evaluator: Evaluator, start: Array, options: SolverOptions, stop_at: 
             continue
 
         accepted = line_search(evaluator, point, sums, proposal.step, observed, evaluator.rounding_error(sums))
-        crawling_steps = crawling_steps + 1 if accepted and accepted.length < 1e-4 else 0
-        if accepted is None or crawling_steps > _MAX_CRAWLING_STEPS:
+        tiny_steps = tiny_steps + 1 if accepted and accepted.length < _TINY_STEP else 0
+        if accepted is None or tiny_steps > _MAX_TINY_STEPS:
             return finish(Termination.STALLED, iteration)
         point, sums = accepted.point, accepted.sums
         limit.update(proposal.length, accepted.length)
@@ -155,7 +158,7 @@ def _extrapolate_large_coefficients(
     """
     free = evaluator.objective.free
     far_point = point.copy()
-    far_point[free] *= np.where(np.abs(point[free]) > 500, 1e8, 1.0)
+    far_point[free] *= np.where(np.abs(point[free]) > _HUGE_COEFFICIENT, 1e8, 1.0)
     if not (far_point != point).any():
         return None
     far_sums = evaluator(far_point)

@@ -78,7 +78,9 @@ def _with_best_new_jump(posterior: Posterior) -> VarianceComponents | None:
     score = posterior.gradient[:difference_count]
     information = np.diag(posterior.marginal_information(effect))[:difference_count]
     has_allowed_sign = score * effect.prior.direction >= 0
-    is_candidate = (information > 1e-6) & has_allowed_sign & ~np.isin(np.arange(difference_count), current.jumps)
+    has_information = information > 1e-6
+    is_jump_already = np.isin(np.arange(difference_count), current.jumps)
+    is_candidate = has_information & has_allowed_sign & ~is_jump_already
     statistic = np.where(is_candidate, score**2 / np.maximum(information, 1e-6), 0.0)
     jump = int(np.argmax(statistic))
     if statistic[jump] < _MIN_JUMP_SCORE:
