@@ -20,14 +20,15 @@ def main() -> None:
     rows = []
     for name in run.models:
         scores = run.validate(holdout=records[records["Year"] == 2010], model=name).sort_values("experience")
+        scores["actual_over_expected"] = 1 / scores["balance"]
         gain = scores["log_score"].iloc[-1] - scores["log_score"].iloc[0]
-        formats = {"log_score": ".3f", "poisson_deviance": ".2f", "gini": ".3f", "balance": ".2f"}
+        formats = {"log_score": ".3f", "poisson_deviance": ".2f", "gini": ".3f", "actual_over_expected": ".2f"}
         log_score, *other_scores = (
             " to ".join(format(value, spec) for value in scores[score]) for score, spec in formats.items()
         )
         error = scores["log_score_difference_std_error"].max()
         rows.append([f"`{name}`", log_score, f"{gain:+.3f} ({error:.3f})" if gain else "", *other_scores])
-    print_table(["Family", "Log score", "Gain (s.e.)", "Poisson deviance", "Gini", "Balance"], rows)
+    print_table(["Family", "Log score", "Gain (s.e.)", "Poisson deviance", "Gini", "A/E"], rows)
 
     factors = {name: {"type": "factor"} for name in ("agecat", "valuecat")}
     panel = {"claims": "numclaims", "policy": "policyID", "mean": list(factors), "variables": factors}

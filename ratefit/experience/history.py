@@ -1,4 +1,4 @@
-"""Computes each policyholder's experience factor: the posterior mean of their risk level, given their claims history.
+"""Compute each policyholder's experience factor: the posterior mean of their risk level, given their claims history.
 
 A policy with K past claims, against a total of m that the model expected, has the factor E[z | K, m]. Under an
 off-balance factor c, the history is weighed against c m. The factor c may also fade as a history grows: after t years
@@ -23,6 +23,7 @@ from ratefit.notices import notice
 from ratefit.parallel.context import submit
 from ratefit.parallel.partitions import Partitions, Remote
 from ratefit.tariff.fitted import BALANCE_TOLERANCE, FittedTariff
+from ratefit.values import actual_over_expected
 
 _MIN_HALF_LIFE_YEARS = 0.25  # with a shorter half-life, a single day of history would show in the price
 _MAX_HALF_LIFE_YEARS = 1e4
@@ -147,7 +148,8 @@ def with_off_balance_half_life(tariff: FittedTariff, dataset: Dataset) -> Fitted
     notices = []
     if abs(best_balance - 1) > _IMBALANCE_FOR_NOTICE:
         message = (
-            f"with their histories, the fitted policies are rated at {best_balance:.3g} times their actual claims."
+            "with their histories, the fitted policies have an overall A/E of "
+            f"{actual_over_expected(best_balance):.3g}, so their experience premiums do not add up to their claims."
         )
         notices.append(notice("experience-out-of-balance", message))
     half_life = np.inf if is_unfaded_better else _MIN_HALF_LIFE_YEARS

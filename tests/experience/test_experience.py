@@ -97,6 +97,14 @@ def test_the_off_balance_factor_and_a_history_do_not_both_correct_the_rate_level
     assert one_day == pytest.approx(newcomer, rel=2e-3)
 
 
+def test_histories_too_short_to_fade_the_off_balance_factor_get_a_notice_with_their_overall_ae():
+    book = fleets(0.6).assign(exposure=0.001, size=lambda rows: rows["size"] * 1000)
+    run = fit_frame(book, family="nbi", policy="policy", offset="size", rebalance=True)
+    expected_claims = run.predict(book, history=book)["experience_premium"] @ book["exposure"]
+    (message,) = (notice["message"] for notice in run.notices if notice["code"] == "experience-out-of-balance")
+    assert f"an overall A/E of {book['claims'].sum() / expected_claims:.3g}," in message
+
+
 @pytest.mark.slow
 def test_the_wisconsin_funds_experience_premiums_keep_its_total():
     book = pd.read_csv(portfolio("wisconsin_property"))
