@@ -32,8 +32,8 @@ class ClaimsJoin:
         id: The column with the claim number if the rows are payments, or `EACH_ROW`.
         where: Conditions that a claim must meet.
         drop: Whether unmatched claims are left out, rather than refused.
-        further: Whether the policies are a hold-out or a history, rather than those of the fit.
-        partial: Whether the file is known to hold the claims of other policies too.
+        is_holdout_or_history: Whether the policies are a hold-out or a history, rather than those of the fit.
+        has_claims_of_other_policies: Whether the file is known to hold the claims of other policies too.
         peril_column: The claims' column that names the peril.
         peril_groups: The peril of each label in that column, where labels are merged.
         peril: The one peril whose claims are used, or None for all.
@@ -45,8 +45,8 @@ class ClaimsJoin:
     id: str | None = None
     where: tuple[str, ...] = ()
     drop: bool = False
-    further: bool = False
-    partial: bool = False
+    is_holdout_or_history: bool = False
+    has_claims_of_other_policies: bool = False
     peril_column: str | None = None
     peril_groups: Mapping[str, str] = field(default_factory=dict)
     peril: str | None = None

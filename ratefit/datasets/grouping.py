@@ -123,7 +123,7 @@ class Grouping:
         exposure = np.array(list(exposure_by_label.values()))
         values, _has_unit_signs = parse_numbers(pa.array(labels, pa.string()), column.decimal or IMPLIED_POINT)
         is_number = ~np.isnan(values)
-        number_groups = cls._from_values(key, values[is_number], exposure[is_number], False, bands)
+        number_groups = cls._from_values(key, values[is_number], exposure[is_number], is_date=False, bands=bands)
         band_labels = number_groups.labels[:-1]  # The last group is for missing values, which count as a word here.
         band_codes = number_groups.codes(pd.DataFrame({key: values[is_number]}))
         words = sorted(labels[~is_number], key=label_sort_key)

@@ -56,9 +56,10 @@ class ScoringSource(NamedTuple):
         return dataset
 
     def join_claims(self, plan: ReadPlan) -> tuple[ReadPlan, ClaimsTable | None]:
-        """Return the plan joined to the claims that were given, or else to the fit's claims file, and those claims.
+        """Return the plan with a table of claims joined to it, and that table.
 
-        If the run has its claims on each row, the plan is unchanged and there is no table of claims.
+        The claims are those that the caller gave, or else those of the fit's claims file. If the run has its claims on
+        each row, the plan is unchanged and there is no table.
         """
         if not plan.roles.join:
             if self.claims is not None:
@@ -68,7 +69,9 @@ class ScoringSource(NamedTuple):
             return plan, None
         # Unmatched claims are dropped, because the policies may be only part of a book, and the fit's file holds the
         # claims of other years too.
-        join = replace(plan.roles.join, drop=True, further=True, partial=self.claims is None)
+        join = replace(
+            plan.roles.join, drop=True, is_holdout_or_history=True, has_claims_of_other_policies=self.claims is None
+        )
         claims_table = self._read_claims(plan.roles)
         return replace(plan, roles=replace(plan.roles, join=join), claims_table=claims_table), claims_table
 

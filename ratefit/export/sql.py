@@ -222,7 +222,7 @@ def _listed_value_test(condition: Condition, cte: str, is_date: bool) -> str:
     else:
         spellings = []
         for value in condition.values:
-            spellings += [value, *other_spellings(value, False), *boolean_spellings(value)]
+            spellings += [value, *other_spellings(value, flags=False), *boolean_spellings(value)]
         is_listed = membership_test(f"{cte}.label", spellings)
         unreadable_case = ""
     if_listed, if_unlisted = (1, 0) if condition.operator == "in" else (0, 1)

@@ -147,7 +147,7 @@ def no_premium_row(table: RateTable, headings: Headings, special_labels: Special
             row[heading] = special_labels.format("any other")
         else:
             low, high = (format_bound(dimension.input_column, end) for end in (-np.inf, np.inf))
-            row |= _range_cells(heading, False, low, high)
+            row |= _range_cells(heading, is_one_way=False, low=low, high=high)
     return row
 
 

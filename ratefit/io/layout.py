@@ -151,7 +151,11 @@ def count_subheader_rows(rows: TextRows, header: Sequence[str]) -> int:
 
 
 def _is_subheader(row: Sequence[str], rows_below: TextRows, width: int) -> bool:
-    """Return whether a row has words or bracketed units over the numeric columns, and is unlike the rows below."""
+    """Return whether a row under the header describes the columns, and is not a record.
+
+    Such a row has no numbers. Either it has only dashes and empty cells, or it shares no cell with the rows below and
+    has words or bracketed units over the numeric columns, as in `Region, in years, (EUR)`.
+    """
     cells = [cell.strip() for cell in row[:width]]
     if any(map(is_number, cells)) or len(cells) < width or len(rows_below) < 2:
         return False
@@ -162,8 +166,11 @@ def _is_subheader(row: Sequence[str], rows_below: TextRows, width: int) -> bool:
             return False
     cells_over_numbers = [cells[position] for position in numeric_positions(rows_below, width)]
     words = [cell for cell in cells_over_numbers if cell.casefold() not in MISSING_VALUE_WORDS]
-    has_only_words = len(words) > 1 and any(words) and not re.search(r"[\d#]", "".join(cells))
-    return has_only_words or any(word.startswith(("(", "[")) for word in words)
+    # A digit, or a spreadsheet's error such as #REF!, suggests a faulty record, which must not be skipped in silence.
+    could_be_record = bool(re.search(r"[\d#]", "".join(cells)))
+    has_only_words = len(words) > 1 and any(words) and not could_be_record
+    has_bracketed_unit = any(word.startswith(("(", "[")) for word in words)
+    return has_only_words or has_bracketed_unit
 
 
 class TotalsRowError(RatefitError):

@@ -98,7 +98,15 @@ class RateComparison(NamedTuple):
             claims_plan, claims_table = source.join_claims(ReadPlan(claims_roles, {}))
             claims_plans = ByPeril.from_unsplit_book(claims_plan)
         files = PortfolioSource(extract, ReadPlan(book_roles, {}), claims_plans)
-        return cls(files, proposed, current, False, has_exposure, claims_table, policy_column)
+        return cls(
+            files,
+            proposed,
+            current,
+            fitted=False,
+            has_exposure=has_exposure,
+            claims_table=claims_table,
+            policy_column=policy_column,
+        )
 
     def where(self, conditions: Sequence[Condition]) -> "RateComparison":
         """Return the comparison on only the rows that meet the conditions. Raise an error for an unknown column."""

@@ -308,7 +308,7 @@ def _to_pandas(block: pa.Table) -> pd.DataFrame:
 def _read_histories(tariff: FittedTariff, history: DataInput, source: ScoringSource) -> Remote[PolicyHistories]:
     """Read the file of past experience, and return each policy's history under the tariff's frequency model."""
     model = tariff.model
-    read_plan = ReadPlan(model.roles.for_pricing(), model.variables, model.offsets, True)
+    read_plan = ReadPlan(model.roles.for_pricing(), model.variables, model.offsets, refuse_unseen=True)
     # The options that locate a table within its file are for the renewals, and not for the history.
     options = replace(source.options, sheet=None, header_row=None, footer_rows=None)
     extract = source._replace(options=options).open_extract(history, read_plan)

@@ -41,7 +41,9 @@ def combine_peril_effects(report: ReportData) -> tuple[EffectGroup, list[Driver]
             for column, rows in tables.items()
         ]
     )
-    return EffectGroup("premium", False, [TermEffect(driver.term, tables[driver.term]) for driver in drivers]), drivers
+    return EffectGroup(
+        "premium", is_additive=False, terms=[TermEffect(driver.term, tables[driver.term]) for driver in drivers]
+    ), drivers
 
 
 def _main_effects_by_column(report: ReportData) -> dict[str, list[_PerilEffect]]:

@@ -148,7 +148,7 @@ class ReportData:
         if self.impact is None or self.impact.summary["data"] is not None or not self.out_of_fold or current is None:
             return
         summary = self.impact.summary
-        comparison = RateComparison(self.portfolio_source, self.fitted_plan, current, True)
+        comparison = RateComparison(self.portfolio_source, self.fitted_plan, current, fitted=True)
         comparison = comparison.where(parse_conditions(argument("where"), summary["where"]))
         self.double_lift = repriced_double_lift(
             comparison, summary["per"], lambda book: join_out_of_fold(book, self.out_of_fold_predictions)

@@ -131,7 +131,7 @@ def run_rate_impact(
         current_run = _identify_current_run(against, current, results.folder)
     source = scoring_source(results, reading, claims_file)
     if data is None:
-        comparison = RateComparison(fitted_book(results), proposed, current, True)
+        comparison = RateComparison(fitted_book(results), proposed, current, fitted=True)
     else:
         comparison = RateComparison.from_file(data, source, proposed, current)
     impact = measure_impact(comparison.where(conditions), options, by)

@@ -108,7 +108,10 @@ def _leading_columns(tariff: FittedTariff) -> dict[str, object]:
 
 
 def _trailing_columns(tariff: FittedTariff) -> dict[str, object]:
-    """Return the columns of one model's row that come after its rank, and that differ between the components."""
+    """Return the columns of one model's row that come after its rank, and that differ between the components.
+
+    `raw_balance` is expected over actual, the reciprocal of A/E, before any off-balance factor is applied.
+    """
     model = tariff.model
     if model.component is Component.SEVERITY:
         return {"raw_balance": model.balance, "note": _CAPPED_NOTE if model.statistics.capped else ""}

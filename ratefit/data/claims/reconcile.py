@@ -83,7 +83,7 @@ class _Reconciler:
         self._refuse_near_matches()
         if self._is_unmatched.all() and not self._join.peril:
             message = self._describe_no_match()
-            if self._join.partial:
+            if self._join.has_claims_of_other_policies:
                 message += f" Give its claims with {argument('claims_file')}."
             raise RatefitError(message)
         if self._is_unmatched.any() and not self._join.drop:
@@ -92,9 +92,9 @@ class _Reconciler:
 
     def notices(self) -> Iterator[Notice]:
         """Yield the warnings about the join. A peril of the fit has none, because the whole book has given them."""
-        if self._join.peril and not self._join.further:
+        if self._join.peril and not self._join.is_holdout_or_history:
             return
-        if self._is_unmatched.any() and not self._join.partial:
+        if self._is_unmatched.any() and not self._join.has_claims_of_other_policies:
             yield self._unmatched_notice()
         if self._matches.repeated_rows:
             yield self._matches.repeated_rows.to_notice("repeated-policy-rows")

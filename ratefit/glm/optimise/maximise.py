@@ -148,11 +148,21 @@ def _multistart_after_warm_start(
         newton_step = workspace.evaluator(poisson_objective).factorise(sums).solve(sums.gradient)
         poisson_bound = sums.value + sums.gradient @ newton_step
         if sums.value > -np.inf and not _sample_may_miss_maximum(objective, solution, poisson_bound, moments):
-            return _multistart(objective, solution, mean, moments, False, workspace, options)
+            return _multistart(
+                objective, solution, mean, moments, needs_full_search=False, workspace=workspace, options=options
+            )
     poisson, moments = _poisson_fit(objective, workspace)
     if _sample_may_miss_maximum(objective, solution, poisson.sums.log_likelihood, moments):
         return None
-    return _multistart(objective, solution, poisson.coefficients, moments, False, workspace, options)
+    return _multistart(
+        objective,
+        solution,
+        poisson.coefficients,
+        moments,
+        needs_full_search=False,
+        workspace=workspace,
+        options=options,
+    )
 
 
 def _poisson_fit(objective: Objective, workspace: Workspace) -> tuple[Solution, StartingMoments]:
@@ -177,8 +187,8 @@ def _sample_may_miss_maximum(
 ) -> bool:
     """Return whether a subsample might miss a second maximum at a large dispersion.
 
-    That can happen if a few records, such as fleets, are far larger than the rest; or if the first maximum is hardly
-    above the Poisson's.
+    That can happen if a few records, such as fleets, expect far more claims than the rest; if the first maximum is
+    hardly above the Poisson's; or if the first search did not reach a maximum.
     """
     dataset = objective.dataset
     has_very_large_records = moments.mean > 10 * dataset.response / dataset.total_weight

@@ -162,9 +162,8 @@ class VarianceUpdate(NamedTuple):
     """The result of some steps on the variance components."""
 
     posterior: Posterior  # at the new variances
-    predicted_gain: (
-        float  # of the first step, in log marginal likelihood: a measure of how far from converged they were
-    )
+    # The gain in log marginal likelihood that the first step predicted shows how far from converged the variances were.
+    predicted_gain: float
 
 
 def maximise_marginal_likelihood(
@@ -174,11 +173,13 @@ def maximise_marginal_likelihood(
     gradient_corrections: Mapping[EffectKey, float] | None = None,
     takes_last_step: bool = True,
 ) -> VarianceUpdate:
-    """Return the variances after average-information steps, which end once one predicts a gain within `tolerance`.
+    """Return the posterior after some average-information REML steps on the variances, and the first predicted gain.
 
-    `gradient_corrections` are added to the derivative for each of an effect's variances. Without `takes_last_step`, the
-    step that is within the tolerance is not taken.
+    The steps end once one predicts a gain within `tolerance`. Without `takes_last_step`, that step is not taken.
+    `gradient_corrections` allow for the information changing as the mode moves (see `laplace.py`). They are added to
+    the derivative for each of an effect's variances.
     """
+    # A prior has variances only if the config fixed them. The others are estimated here.
     effects = [effect for effect in posterior.quadratic.effects if effect.prior.variances is None]
     if not effects:
         return VarianceUpdate(posterior, 0.0)
@@ -190,14 +191,15 @@ def maximise_marginal_likelihood(
     for _ in range(max_steps):
         variances = np.concatenate([posterior.variance_components[effect.key].variances for effect in effects])
         step, predicted_gain = _average_information_step(posterior, effects, variances, corrections)
-        if takes_last_step or not predicted_gain <= tolerance:
+        has_converged = predicted_gain <= tolerance
+        if takes_last_step or not has_converged:
             improved = _halve_step(posterior, effects, variances, step, corrections, slack=tolerance / 100)
             if improved:
                 posterior = improved
             else:
                 predicted_gain = 0.0  # nothing more can be gained
         predicted_gains.append(predicted_gain)
-        if not predicted_gain > tolerance:
+        if predicted_gain <= tolerance or np.isnan(predicted_gain):
             break
     return VarianceUpdate(posterior, predicted_gains[0])
 

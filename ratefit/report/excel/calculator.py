@@ -268,7 +268,7 @@ class Calculator:
         row = self._next_row
         self._sheet.write_string(row, 0, label, self._styles.bold)
         self._next_row += 1
-        return f"Calculator!{xl_rowcol_to_cell(row, 1, True, True)}"
+        return f"Calculator!{xl_rowcol_to_cell(row, 1, row_abs=True, col_abs=True)}"
 
 
 def _is_estimable(summand: _Summand) -> str:

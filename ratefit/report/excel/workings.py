@@ -47,7 +47,7 @@ class Workings:
             self._sheet.write_formula(row, 1, f"={content}", None, "")
         else:
             self._sheet.write_number(row, 1, content)
-        return f"Workings!{xl_rowcol_to_cell(row, 1, True, True)}"
+        return f"Workings!{xl_rowcol_to_cell(row, 1, row_abs=True, col_abs=True)}"
 
     def write_sum(self, name: str, formulas: Sequence[str]) -> str:
         """Write the sum of some formulas, in as many steps as it needs, and return the cell with the total."""

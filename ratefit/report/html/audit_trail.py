@@ -189,10 +189,10 @@ def _format_config_value(value: Any) -> str:
 def _format_inline(value: Any, is_nested: bool = False) -> str:
     """Return a value on one line, much as in YAML's flow style. Only nested mappings and lists have brackets."""
     if isinstance(value, dict):
-        text = "; ".join(f"{key}: {_format_inline(item, True)}" for key, item in value.items())
+        text = "; ".join(f"{key}: {_format_inline(item, is_nested=True)}" for key, item in value.items())
         return f"{{{text}}}" if is_nested else text
     if isinstance(value, list | tuple):
-        text = ", ".join(_format_inline(item, True) for item in value)
+        text = ", ".join(_format_inline(item, is_nested=True) for item in value)
         return f"[{text}]" if is_nested else text
     return format_setting(value)
 

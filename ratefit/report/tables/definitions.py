@@ -39,7 +39,7 @@ def _define_term(term: Term) -> Iterator[_Definition]:
     if term.curve:
         yield _Definition(", ".join([_describe_curve(term, term.curve), *bounds]))
         return
-    lookup = term.lookup(False)
+    lookup = term.lookup(empty_is_level=False)
     reading = ", ".join([_FACTOR_READINGS.get(lookup.match_by, f"its {lookup.match_by}"), *bounds])
     labels_by_level: dict[str, list[str]] = {}
     for label, code in lookup.codes.items():

@@ -308,7 +308,7 @@ def _check_values(stored: StoredTable, value_shape: tuple[int, ...], is_product:
 def _is_valid_value(value: Any, shape: tuple[int, ...], must_be_positive: bool) -> bool:
     if shape:
         has_length = isinstance(value, list) and len(value) == shape[0]
-        return has_length and all(_is_valid_value(item, shape[1:], False) for item in value)
+        return has_length and all(_is_valid_value(item, shape[1:], must_be_positive=False) for item in value)
     if value is None:
         return True
     return type(value) in (int, float) and abs(value) < MAX_MAGNITUDE and (value > 0 or not must_be_positive)

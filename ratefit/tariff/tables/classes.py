@@ -36,9 +36,8 @@ DatasetOpener = Callable[[], AbstractContextManager[Dataset]]  # reads the fitte
 class RiskClasses(NamedTuple):
     """Some risk classes, with their exposure and their mean rates per policy-year."""
 
-    covariates: (
-        Covariates  # a numeric variable is at the class's mean, and a penalised variable is at no particular level
-    )
+    # A numeric variable is at its mean in the class, and a penalised variable is at no particular level.
+    covariates: Covariates
     exposure: Array
     frequency: Array
     premium: Array

@@ -36,8 +36,8 @@ def _term_rows(tariff: FittedTariff, effect: Effect, dataset: Dataset) -> pd.Dat
     """Return one term's relativities against the `price_at` of its control variables, with 95% Wald intervals."""
     model = tariff.model
     term_effects = [other for other in model.layouts["mean"].effects if other.key == effect.key]
-    as_fitted = term_contrasts(model, "mean", effect.key, term_effects, dataset.policy_totals, False)
-    as_priced = term_contrasts(model, "mean", effect.key, term_effects, dataset.policy_totals, True)
+    as_fitted = term_contrasts(model, "mean", effect.key, term_effects, dataset.policy_totals, held=False)
+    as_priced = term_contrasts(model, "mean", effect.key, term_effects, dataset.policy_totals, held=True)
     # The row of a linear slope is its effect per unit, which does not depend on `price_at`.
     controls = [term for term in effect.terms if term.name in tariff.controls]
     has_linear_control = any(term.curve and not term.curve.starts for term in controls)

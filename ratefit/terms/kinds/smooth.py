@@ -95,15 +95,16 @@ class Smooth(Bands):
         return VariableColumn(values)
 
     def _check_for_text(self, rows: BlockChecker, is_unreadable: Array) -> None:
-        """Add a fault that suggests a kind of term for labels, if most cells in use are unreadable and hold text."""
+        """Add a fault that suggests a term for labels, if most cells in use are not numbers and the first is a word."""
         if is_unreadable.sum() <= rows.block.is_used.sum() / 2:
             return
         example = rows.cells.cell_text(self.column, int(is_unreadable.argmax()))
         if any(map(str.isalpha, example)) and not is_date(example):
+            # Automatic bands inherit this method, and differ in that their levels are merged after the fit.
             key = "bands: auto" if self.needs_fusing else "smooth"
             advice = f"`{key}` is for numbers. For labels, use `credibility: true` or `groups: auto`."
             rows.add_fault(self.column, is_unreadable, "{} is text", advice, quote=True)
-            rows.faulted_rows[self.column] = is_unreadable
+            rows.faulted_rows[self.column] = is_unreadable  # This spares the same cells a second, vaguer fault.
 
     def summarise_block(self, column: VariableColumn, block: CheckedBlock) -> Any:
         return self.summarise_records(column.values[block.used_rows], (block.weight * block.exposure)[block.used_rows])
