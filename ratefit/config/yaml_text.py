@@ -111,7 +111,9 @@ class _YamlTreeBuilder:
         if isinstance(node, yaml.ScalarNode):
             if misreading := pasted.describe_misreading(node, key, self.text_lines):
                 raise RatefitError(f"{self._locate(node)}: {misreading}")
-            return pasted.intended_value(node, key) if self._checked_text(node) or node.style else None
+            self._check_characters(node)
+            is_quoted = bool(node.style)
+            return pasted.intended_value(node, key) if node.value or is_quoted else None
         if isinstance(node, yaml.SequenceNode):
             self.key_lines.update({(*key, index): item.start_mark.line + 1 for index, item in enumerate(node.value)})
             return [self.build(item, (*key, index), depth + 1) for index, item in enumerate(node.value)]
@@ -124,11 +126,13 @@ class _YamlTreeBuilder:
         for name_node, value_node in node.value:
             if not isinstance(name_node, yaml.ScalarNode):
                 raise RatefitError(f"{self._locate(name_node)}: a key must be a word. Put it in quotes.")
-            name = self._checked_text(name_node) and str(pasted.intended_value(name_node, ()))
-            if name == "<<" and not name_node.style:
+            self._check_characters(name_node)
+            name = str(pasted.intended_value(name_node, key=()))
+            is_quoted = bool(name_node.style)
+            if name == "<<" and not is_quoted:
                 source_nodes = value_node.value if isinstance(value_node, yaml.SequenceNode) else [value_node]
                 for source_node in source_nodes:
-                    source = self.build(source_node, key, depth)
+                    source = self._build_merged(source_node, key, depth)
                     if not isinstance(source, dict):
                         raise RatefitError(f"{self._locate(name_node)}: `<<` must refer to a mapping.")
                     merged = source | merged
@@ -142,11 +146,20 @@ class _YamlTreeBuilder:
                 written[name] = self.build(value_node, (*key, name), depth)
         return merged | written
 
-    def _checked_text(self, node: yaml.ScalarNode) -> str:
-        """Return the text of a scalar, and raise if an escape has put a NUL or a surrogate in it."""
+    def _build_merged(self, node: yaml.Node, key: KeyPath, depth: int) -> Any:
+        """Return a value that `<<` merges in. A key that was met earlier overrides it, and so keeps its line."""
+        earlier_lines = self.key_lines
+        self.key_lines = {}
+        value = self.build(node, key, depth)
+        for merged_key, line in self.key_lines.items():
+            earlier_lines.setdefault(merged_key, line)
+        self.key_lines = earlier_lines
+        return value
+
+    def _check_characters(self, node: yaml.ScalarNode) -> None:
+        """Raise an error if an escape has put a NUL or a surrogate in a scalar's text."""
         if any(character == "\0" or "\ud800" <= character <= "\udfff" for character in node.value):
             raise RatefitError(f"{self._locate(node)}: this escape is not a character. Remove it.")
-        return str(node.value)
 
     def _locate(self, node: yaml.Node) -> str:
         return f"{self.name}, line {node.start_mark.line + 1}"

@@ -106,3 +106,19 @@ def test_too_many_coefficients_are_refused():
 def test_an_option_past_its_limit_is_refused(arguments, limit):
     fit(motor(200), family="nbi")
     refused(*arguments, words=[f"limit of {limit}"])
+
+
+@pytest.mark.parametrize(
+    ("entries", "line"),
+    [
+        ("    base: trad\n    <<: *region", "line 8"),
+        ("    <<: *region\n    base: trad", "line 9"),
+        ("    <<:\n      - {base: trad}\n      - *region", "line 9"),
+    ],
+)
+def test_a_fault_in_a_key_that_overrides_a_merged_one_names_its_line(entries, line):
+    write(motor())
+    text = (
+        f"{HEAD}family: poisson\nmean: [region, use]\nvariables:\n  region: &region {{base: North}}\n  use:\n{entries}"
+    )
+    refused("fit", write_config(text), words=[line, 'Did you mean "trade"'])
