@@ -320,8 +320,9 @@ def _read_histories(tariff: FittedTariff, history: DataInput, source: ScoringSou
     for name in missing_controls:
         warn_of(
             "history-without-control",
-            f"{extract.name} has no {quoted(name)}, so the expected claims of the history are computed at the value at "
-            "which that control variable is priced. Add the column to use its actual values in place of `price_at`.",
+            f"{extract.name} has no column {quoted(model.variables[name].column)}, so the expected claims of the "
+            "history are computed at the value at which that control variable is priced. Add the column to use its "
+            "actual values in place of `price_at`.",
         )
     variables = {name: term for name, term in model.variables.items() if name not in missing_controls}
     read_plan = replace(read_plan, variables=variables)

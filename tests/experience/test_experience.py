@@ -105,6 +105,15 @@ def test_histories_too_short_to_fade_the_off_balance_factor_get_a_notice_with_th
     assert f"an overall A/E of {book['claims'].sum() / expected_claims:.3g}," in message
 
 
+def test_a_history_without_a_control_variable_is_told_the_column_to_add():
+    book = fleets(1.0).assign(calendar_year=np.repeat(range(2020, 2025), 503))
+    trend = {"column": "calendar_year", "type": "numeric", "price_at": 2025}
+    fit(book, family="nbi", policy="policy", offset="size", mean=["trend"], variables={"trend": trend})
+    book.drop(columns="calendar_year").to_csv("history.csv", index=False)
+    output = cli("predict", "data.csv", "--history", "history.csv", "--format", "csv")
+    assert 'history.csv has no column "calendar_year"' in output.err
+
+
 @pytest.mark.slow
 def test_the_wisconsin_funds_experience_premiums_keep_its_total():
     book = pd.read_csv(portfolio("wisconsin_property"))
