@@ -1,5 +1,6 @@
 import contextlib
 import gc
+import math
 import os
 
 import pytest
@@ -26,6 +27,12 @@ def no_waiting_on_the_system():
         patch.setattr(partitions, "one_blas_thread", contextlib.nullcontext)
         patch.setattr(os, "fsync", lambda _: None)
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_progress_lines(monkeypatch):
+    """A step that is slow prints a line of progress, so a command's output would depend on the machine's load."""
+    monkeypatch.setattr("ratefit.cli.console._PROGRESS_INTERVAL_SECONDS", math.inf)
 
 
 @pytest.fixture(autouse=True)

@@ -25,10 +25,20 @@ def test_an_ascii_locale_without_a_terminal_gets_plain_text():
     fit(motor().replace({"North": "Île-de-Françe 北"}), family="nbi", mean=["region"])
     ascii_locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     job = subprocess.run([*COMMAND, "fit", "config.yaml"], capture_output=True, env=os.environ | ascii_locale)
-    assert (job.returncode, job.stderr) == (0, b"")
+    # On a busy machine the command prints lines of progress, each of which ends in three dots.
+    messages = [line for line in job.stderr.splitlines() if not line.endswith(b" ...")]
+    assert (job.returncode, messages) == (0, [])
+    assert job.stderr.isascii()
     assert job.stdout.isascii()
     assert b"\x1b" not in job.stdout
     assert "Île-de-Françe 北" in set(saved("premiums")["region"])
+
+
+def test_a_slow_step_prints_its_progress_to_standard_error_alone(monkeypatch):
+    monkeypatch.setattr("ratefit.cli.console._PROGRESS_INTERVAL_SECONDS", -1)
+    output = fit(motor())
+    assert "Reading the data ..." in output.err.splitlines()
+    assert "Reading the data" not in output.out
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
