@@ -49,11 +49,6 @@ def fit_book(copies=1, **keys):
     cli("fit", with_files(policies, claims, **keys))
 
 
-def output_without_progress(result):
-    """Return a command's output, without the lines of progress that a slow step prints."""
-    return result.out, [line for line in result.err.splitlines() if not line.endswith("...")]
-
-
 def page_without_images(page):
     return re.sub(r'data:image[^"]*', "", page.read_text())
 
@@ -76,7 +71,7 @@ def test_each_command_writes_what_it_does_locally(address, keys, commands):
         for name in tables:
             (RUN / f"{name}.csv").unlink()
         remote = cli(*words, "--scheduler", address)
-        assert output_without_progress(remote) == output_without_progress(local), command
+        assert (remote.out, remote.err) == (local.out, local.err), command
         for name, table in local_tables.items():
             pd.testing.assert_frame_equal(read(RUN / f"{name}.csv"), table, rtol=1e-9, obj=command)
     report = ["report", "--folds", 0 if keys else 2]
