@@ -124,6 +124,11 @@ class PerilReport:
         """The names of the frequency model and of any severity model."""
         return self.tariff.name, self.severity.tariff.name if self.severity else None
 
+    def priced_values(self, component: Component) -> dict[str, object]:
+        """Return the value at which each control variable of a component's model is priced."""
+        tariff = self.components[component]
+        return {name: value for name, value in tariff.controls.items() if name in tariff.model.variables}
+
     def component_table(self, name: str, component: Component) -> pd.DataFrame:
         """Return one of a component's tables, with the rows of all its models."""
         return self.tables[component.words.table_prefix + name]

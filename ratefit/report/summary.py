@@ -112,7 +112,7 @@ def _describe_special_features(peril: PerilReport) -> Iterator[str]:
     """Yield sentences on a tariff that is not multiplicative, that has fixed values, or that has control variables."""
     if any(tariff.effect != MULTIPLIER for tariff in peril.components.values()):
         yield "The tariff is not a plain product of relativities."
-    for component, tariff in peril.components.items():
+    for component in peril.components:
         relativities = peril.tariff_rows("relativities", component)
         fixed_rows = relativities[relativities["fixed"]]
         if len(fixed_rows):
@@ -123,8 +123,7 @@ def _describe_special_features(peril: PerilReport) -> Iterator[str]:
             )
         controls = peril.tariff_rows("controls", component)
         if len(controls):
-            priced_at = {name: value for name, value in tariff.controls.items() if name in tariff.model.variables}
-            yield summaries.describe_control_effect(controls, component, priced_at)
+            yield summaries.describe_control_effect(controls, component, peril.priced_values(component))
 
 
 def _relativity_name(term: Any, level: Any) -> str:

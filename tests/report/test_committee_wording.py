@@ -167,6 +167,7 @@ def test_a_year_has_no_separator_and_no_idle_decimals():
     cli("report", "--folds", 0)
     body, _ = checked_body_and_audit_trail()
     assert "Pricing at year 2018 " in body
+    assert "Every policy is priced at year 2018." in body
     assert "2,01" not in body + output.out
     workbook = openpyxl.load_workbook(RUN / "tariff.xlsx")
     cells = [cell for name in ("Base rate", "Premiums", "Bonus-malus") for row in workbook[name] for cell in row]

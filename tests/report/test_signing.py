@@ -255,7 +255,7 @@ def test_the_margin_of_a_few_cells_is_that_of_their_counts():
     )
     margin = (stats.chi2.ppf(0.975, 802) - stats.chi2.ppf(0.025, 800)) / 4 / 400
     assert f"\u00b1{margin:.1%} uncertainty of the rate level" in report_text("header")
-    assert "split into 4 folds" in report_text()
+    assert "split into 4 parts" in report_text()
 
 
 def test_a_tariff_that_sorts_risks_the_wrong_way_out_of_sample_is_a_finding():

@@ -148,6 +148,7 @@ def _component_tables(peril: PerilReport, component: Component) -> dict[str, Any
         "notes_on_tests": [text_for_committee(note) for note in summaries.notes_on_tests(tests)],
         "penalised_terms": html_table(penalised_terms, summaries.PENALISED_TERM_HEADINGS),
         "controls": html_table(_abridge_rate_table(controls, peril.tariff), summaries.CONTROL_HEADINGS),
+        "priced_at": summaries.describe_priced_values(peril.priced_values(component)),
     }
 
 

@@ -196,10 +196,15 @@ def describe_control_effect(
     change = 1 / controls["relativity"].iloc[-1] - 1
     pricing = "Pricing the control variables at fixed values"
     if priced_at:
-        pricing = f"Pricing at {', '.join(f'{name} {format_setting(value)}' for name, value in priced_at.items())}"
+        pricing = f"Pricing at {describe_priced_values(priced_at)}"
     direction = "raises" if change >= 0 else "lowers"
     subject = "severity" if component == Component.SEVERITY else "claim frequency"
     return f"{pricing} {direction} the {subject} by {abs(change):.1%} from its average in the fitted data."
+
+
+def describe_priced_values(priced_at: Mapping[str, Any]) -> str:
+    """Return the control variables with the values at which they are priced, as in "year 2024, channel direct"."""
+    return ", ".join(f"{name} {format_setting(value)}" for name, value in priced_at.items())
 
 
 def format_setting(value: object) -> str:
