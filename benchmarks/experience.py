@@ -10,6 +10,7 @@ import yaml
 
 import ratefit
 from benchmarks.harness import ROOT, fit_command, median_timings, portfolio, print_table
+from ratefit.values import actual_over_expected
 
 
 def main() -> None:
@@ -20,7 +21,7 @@ def main() -> None:
     rows = []
     for name in run.models:
         scores = run.validate(holdout=records[records["Year"] == 2010], model=name).sort_values("experience")
-        scores["actual_over_expected"] = 1 / scores["balance"]
+        scores["actual_over_expected"] = scores["balance"].map(actual_over_expected)
         gain = scores["log_score"].iloc[-1] - scores["log_score"].iloc[0]
         formats = {"log_score": ".3f", "poisson_deviance": ".2f", "gini": ".3f", "actual_over_expected": ".2f"}
         log_score, *other_scores = (

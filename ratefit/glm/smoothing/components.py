@@ -13,6 +13,7 @@ from ratefit.glm.smoothing.quadratic import Quadratic
 
 _JUMP_LOG_ODDS = 3.0  # the prior log odds against a curve having one more jump, wherever it is
 _MAX_JUMPS = 20
+_MIN_JUMP_INFORMATION = 1e-6
 _MIN_JUMP_SCORE = 4  # the score statistic, a chi-square on 1 degree of freedom, at which a jump is worth trying
 
 
@@ -78,10 +79,10 @@ def _with_best_new_jump(posterior: Posterior) -> VarianceComponents | None:
     score = posterior.gradient[:difference_count]
     information = np.diag(posterior.marginal_information(effect))[:difference_count]
     has_allowed_sign = score * effect.prior.direction >= 0
-    has_information = information > 1e-6
+    has_information = information > _MIN_JUMP_INFORMATION
     is_jump_already = np.isin(np.arange(difference_count), current.jumps)
     is_candidate = has_information & has_allowed_sign & ~is_jump_already
-    statistic = np.where(is_candidate, score**2 / np.maximum(information, 1e-6), 0.0)
+    statistic = np.where(is_candidate, score**2 / np.maximum(information, _MIN_JUMP_INFORMATION), 0.0)
     jump = int(np.argmax(statistic))
     if statistic[jump] < _MIN_JUMP_SCORE:
         return None
