@@ -20,9 +20,8 @@ _LARGEST_NON_AMOUNT = 30
 # Claims "grow with" a column if its elasticity is in this range. With a higher one, the column is no exposure.
 _MIN_INCREASING_POWER = 0.1
 _MAX_INCREASING_POWER = 2.5
-# Rows are tariff cells if more than this share of them have claims, and their mean count is above the second figure.
-_MIN_CELL_INCIDENCE = 0.55
-_MIN_CELL_MEAN_CLAIMS = 2
+_MIN_CELL_INCIDENCE = 0.55  # More than this share of tariff cells have a claim.
+_MIN_CELL_MEAN_CLAIMS = 2  # The mean claim count of tariff cells is above this.
 # A pattern between two columns may have this share of exceptions, since real extracts have errors.
 _MAX_EXCEPTION_SHARE = 0.02
 _MIN_ROWS_FOR_PATTERN = 3

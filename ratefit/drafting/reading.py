@@ -267,9 +267,8 @@ def _find_sentinels(values: Array) -> list[float]:
     sentinels = []
     for candidate in distinct[is_candidate].tolist():
         # -1 may be a true value on a short scale that continues with 0 or 1.
-        is_far_below = (
-            candidate < 0 and lowest >= 0 and (candidate < -1 or lowest > 1 or len(ordinary) > FEW_DISTINCT_VALUES)
-        )
+        continues_short_scale = candidate == -1 and lowest <= 1 and len(ordinary) <= FEW_DISTINCT_VALUES
+        is_far_below = candidate < 0 and lowest >= 0 and not continues_short_scale
         is_far_above = candidate > 3 * highest > 0 and (row_counts[candidate] > 1 or candidate > 5 * highest)
         if is_far_below or is_far_above:
             sentinels.append(candidate)

@@ -41,9 +41,8 @@ def combine_peril_effects(report: ReportData) -> tuple[EffectGroup, list[Driver]
             for column, rows in tables.items()
         ]
     )
-    return EffectGroup(
-        "premium", is_additive=False, terms=[TermEffect(driver.term, tables[driver.term]) for driver in drivers]
-    ), drivers
+    terms = [TermEffect(driver.term, tables[driver.term]) for driver in drivers]
+    return EffectGroup("premium", is_additive=False, terms=terms), drivers
 
 
 def _main_effects_by_column(report: ReportData) -> dict[str, list[_PerilEffect]]:

@@ -30,9 +30,9 @@ _MIN_ROWS_TO_INFER = 20
 _MIN_PLAUSIBLE_FREQUENCY = 0.01  # claims per policy-year
 _MAX_PLAUSIBLE_FREQUENCY = 3
 _MAX_PLAUSIBLE_DAYS = 7500  # about 20 years
-# In an outcome variable, the value that means "no claim" has claims on at most the first share of its rows. The other
-# values are claim-free on at most the second share of the rows with claims.
+# In an outcome variable, the value that means "no claim" has claims on at most this share of its rows.
 _MAX_DEFAULT_INCIDENCE = 0.02
+# Its other values together have at most this many claim-free rows for each row of the book that has a claim.
 _MAX_OTHER_CLAIM_FREE_SHARE = 0.01
 _MIN_ROWS_IN_SPLIT = 15
 # A pattern is taken as real if it has less than this probability by chance.

@@ -19,8 +19,8 @@ from ratefit.io.parse.dates import DAYS_PER_YEAR
 
 # The median period of cover is shorter than this, which is a little over two years.
 _MAX_MEDIAN_COVER_DAYS = 800
-# These are shares of the rows that have both dates. With the first, the dates count as complete.
-_COMPLETE_SHARE = 0.95
+_COMPLETE_SHARE = 0.95  # Dates count as complete if this share of the rows have them.
+# Unless their names suggest a start and an end of cover, two dates must both be present on this share of the rows.
 _MIN_SHARE_IF_UNNAMED = 0.3
 
 

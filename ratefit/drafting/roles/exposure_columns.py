@@ -13,6 +13,7 @@ import numpy as np
 from ratefit.arrays import Array
 from ratefit.data.checks.column_roles import ExposureProfile, is_one_year, unit_in_name
 from ratefit.data.columns.hints import Hint
+from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
 from ratefit.drafting.column_stats import (
     Elasticity,
     are_tariff_cells,
@@ -34,16 +35,12 @@ _MAX_NEGATIVE_SHARE = 0.05  # Cancellations may give an exposure a few negative 
 _MIN_NEGATIVE_SHARE_OF_LOG = 0.2
 # In a book of annual policies, at least this share of the rows have exactly a year of cover.
 MIN_FULL_YEAR_SHARE = 0.08
-# A column of whole numbers with no more values than this may be a grade, and not a quantity.
-_MAX_GRADES = 12
-# An elasticity in this range is roughly 1. To count as evidence, it must also be significantly above the last figure.
+# An elasticity in this range is roughly 1.
 _MIN_ROUGHLY_PROPORTIONAL_POWER = 0.6
 _MAX_ROUGHLY_PROPORTIONAL_POWER = 1.4
-MIN_CLEAR_POWER = 0.3
-# An elasticity that is significantly below the first figure counts against a column. Significantly below the second,
-# it shows that the claims do not grow with the column at all.
-_LOWEST_POSSIBLE_POWER = 0.25
-_NEGLIGIBLE_POWER = 0.05
+MIN_CLEAR_POWER = 0.3  # An elasticity above this is evidence that a column is the exposure.
+_MIN_PLAUSIBLE_POWER = 0.25  # An elasticity significantly below this is evidence that it is not.
+_NEGLIGIBLE_POWER = 0.05  # Significantly below this, the claims do not grow with the column at all.
 # These are shares of the deviance of tariff cells that a column explains when it is taken as their exposure.
 _EXPLAINED_FOR_LIKELY = 0.7
 _EXPLAINED_FOR_LIKELY_IF_NAMED = 0.3
@@ -117,10 +114,10 @@ def find_part_year_pattern(column: FileColumn) -> PartYearPattern | None:
         is_full_year = is_one_year(values, year)
         outnumbers_other_values = is_full_year.sum() >= 1.5 * np.median(column.counts)
         has_heap = is_full_year.mean() >= MIN_FULL_YEAR_SHARE and outnumbers_other_values
-        has_half_years = low <= 0.5 * year
+        has_short_terms = low <= 0.5 * year
         can_hold_part_years = unit is not None or not column.is_integer
         seldom_exceeds_year = (values > 1.02 * year).mean() < 0.5 * is_full_year.mean()
-        if has_heap and can_hold_part_years and has_half_years and seldom_exceeds_year:
+        if has_heap and can_hold_part_years and has_short_terms and seldom_exceeds_year:
             description = f"it runs up to a full year in {unit}" if unit else "it runs up to a full year"
             return PartYearPattern(description, unit, is_counted_in_days=unit == "days")
     if _are_days_over_year(column.distinct) and median < 1.5:
@@ -222,7 +219,7 @@ def _confidence_if_named(
         return ExposureConfidence.CERTAIN
     if not are_tariff_cells(claims) and np.nanmedian(column.values) > _MIN_SUM_INSURED:
         return ExposureConfidence.POSSIBLE
-    has_few_values_for_its_rows = 1 < column.distinct_count <= _MAX_GRADES < len(claims) / 4
+    has_few_values_for_its_rows = 1 < column.distinct_count <= FEW_DISTINCT_VALUES < len(claims) / 4
     could_be_grade = column.is_integer and has_few_values_for_its_rows and not unit_in_name(column.name)
     if elasticity.is_increasing and (elasticity.is_proportional or not could_be_grade):
         return ExposureConfidence.CERTAIN
@@ -244,7 +241,7 @@ def _confidence_if_unnamed(
         has_second_sign = is_named_duration or pattern.is_counted_in_days
         return _grade_evidence(
             is_likely=elasticity.is_increasing or (has_second_sign and not elasticity.is_below(_NEGLIGIBLE_POWER)),
-            is_possible=is_named_duration or not elasticity.is_below(_LOWEST_POSSIBLE_POWER),
+            is_possible=is_named_duration or not elasticity.is_below(_MIN_PLAUSIBLE_POWER),
         )
     looks_aggregated = claims.mean() > 1 and elasticity.deviance_explained > 0.5
     if are_tariff_cells(claims) or looks_aggregated:
@@ -275,10 +272,10 @@ def _confidence_for_policies(column: FileColumn, elasticity: Elasticity) -> Expo
         has_short_terms = column.minimum < 0.3
         is_clearly_proportional = _is_roughly_proportional(elasticity) and (has_suggestive_name or has_short_terms)
         is_clearly_increasing = elasticity.is_increasing and elasticity.power > MIN_CLEAR_POWER
+        is_plausible = not elasticity.is_below(_MIN_PLAUSIBLE_POWER)
         return _grade_evidence(
             is_likely=is_clearly_proportional or (is_named_fraction and elasticity.is_increasing),
-            is_possible=is_clearly_increasing
-            or (is_named_fraction and not elasticity.is_below(_LOWEST_POSSIBLE_POWER)),
+            is_possible=is_clearly_increasing or (is_named_fraction and is_plausible),
         )
     # The claims are the only evidence, so they must be in proportion to the column over a wide range of its values.
     low, high = np.nanquantile(column.values, [0.02, 0.98])
