@@ -22,7 +22,7 @@ ITERATIONS = 100_000
 LINE_BYTES = 1_000_000
 UNPACKED_BYTES = 256 * 2**20
 UNPACKED_RATIO = 100  # a compressed file may exceed UNPACKED_BYTES up to this multiple of its own size
-SHEET_CELLS = 50_000_000
+SHEET_CELLS = 50_000_000  # also of a SAS, SPSS or Stata file
 CLAIMS = 10**9  # in one row
 MAGNITUDE = 1e30  # of any number
 

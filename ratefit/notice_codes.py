@@ -28,6 +28,7 @@ FIT_CODES = {
     "spreadsheet-error": _WARNING,
     "thousands-separator": _SERIOUS,
     "shared-missing-code": _WARNING,
+    "dates-shifted-by-zone": _SERIOUS,
     # Rows and their roles
     "rows-set-aside": _INFO,
     "claims-set-aside": _INFO,

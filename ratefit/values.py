@@ -17,7 +17,7 @@ Texts = Annotated[list[Text], one_or_many]
 # Tags for a key that takes either a mapping or a plain value. Pydantic then validates only the form that was given,
 # and so reports one fault in place of one for each form.
 PLAIN, MAPPING, WORD = "[plain]", "[mapping]", "[word]"
-by_shape = Discriminator(lambda value: PLAIN if isinstance(value, str | list) else MAPPING)
+by_shape = Discriminator(lambda value: PLAIN if isinstance(value, str | list | int) else MAPPING)
 
 
 def parse_number(text: Any) -> float:

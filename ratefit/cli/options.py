@@ -40,10 +40,16 @@ _READING_OPTIONS = {
     "sheet": Annotated[str | None, Option(help="The sheet to read, if the file is a workbook.")],
     "encoding": Annotated[str | None, Option(help="The file's encoding, such as cp1250.")],
     "separator": Annotated[str | None, Option(help="The file's separator: one character, or tab.")],
+    "widths": Annotated[str | None, Option(help="The widths of the columns of fixed-width text, as in 8,15,10.")],
     "decimal": Annotated[DecimalMarkChoice | None, Option(help="The file's decimal mark.")],
     "date_order": Annotated[
         DateOrderChoice | None, Option(help="The order of day, month and year in the file's dates.")
     ],
+    "date_origin": Annotated[
+        str | None, Option(help="The origin of dates that count days: a date, or a name such as sas or r.")
+    ],
+    "century_start": Annotated[int | None, Option(help="The first year that a two-digit year can stand for.")],
+    "time_zone": Annotated[str | None, Option(help="The local zone of times that are in UTC, such as Europe/Paris.")],
     "header_row": Annotated[int | None, Option(min=1, max=10**6, help="The number of the header's line or row.")],
     "footer_rows": Annotated[
         int | None, Option(min=0, max=1000, help="The number of rows at the end that are not records.")

@@ -17,7 +17,7 @@ from ratefit.arrays import Array
 from ratefit.errors import RatefitError, quoted
 from ratefit.io.cells import CellBlock, ParsedNumbers
 from ratefit.io.parse.dates import days_by_date_order, is_date, parse_unambiguous_date
-from ratefit.io.parse.spelling import likely_spelling, parse_yes_no, standard_spelling
+from ratefit.io.parse.spelling import parse_yes_no, standard_spelling, typed_spelling
 from ratefit.values import parse_number
 
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -111,7 +111,7 @@ class Condition:
     def _evaluate_ordering(self, cells: CellBlock) -> ConditionResult:
         """Return the result of an ordering, which compares dates if its column is read as dates, or else numbers."""
         is_date_column = self.column in cells.date_orders
-        read = cells.days if is_date_column else cells.numbers
+        read = cells.days if is_date_column else cells.ledger_numbers
         operands = {column: read(column) for column in self.columns}
         constant = self.days[0] if is_date_column else parse_number(self.values[0])
         bound = operands[self.other_column].values if self.other_column else constant
@@ -143,7 +143,9 @@ class Condition:
             if boolean and set(labels_in(standard_spelling)) <= {"True", "False", ""}:
                 return np.asarray(labels_in(standard_spelling) == boolean)
             is_certain = labels_in(standard_spelling) == standard_spelling(value)
-            return np.asarray(is_certain if is_certain.any() else labels_in(likely_spelling) == likely_spelling(value))
+            if is_certain.any():
+                return np.asarray(is_certain)
+            return np.asarray(labels_in(typed_spelling) == typed_spelling(value))
 
         return [matching_labels(value)[codes] for value in self.values]
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
+import pyarrow as pa
 
 from ratefit.config.spec import Config
 from ratefit.data.claims.read import read_claims_table
@@ -74,6 +75,8 @@ def frame_fingerprint(frame: pd.DataFrame) -> str:
     digest = hashlib.sha256(str(list(frame.columns)).encode())
     for position in range(frame.shape[1]):
         column = frame.iloc[:, position]
+        if isinstance(column.dtype, pd.ArrowDtype) and pa.types.is_string_view(column.dtype.pyarrow_dtype):
+            column = pd.Series(pa.array(column).to_pylist(), dtype=object)  # pandas cannot hash this type
         if column.dtype == object:
             column = column.astype(str)
         digest.update(pd.util.hash_pandas_object(column, index=False).to_numpy().tobytes())

@@ -15,8 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ratefit.arrays import Array
-from ratefit.io.parse.dates import days_by_date_order, parse_dates, parse_unambiguous_date
-from ratefit.io.parse.numbers import IMPLIED_POINT, are_empty, match_pattern, parse_numbers
+from ratefit.io.parse.date_conventions import DateConventions
+from ratefit.io.parse.dates import days_by_date_order, parse_unambiguous_date
+from ratefit.io.parse.numbers import IMPLIED_POINT, are_empty, convert_ledger_signs, match_pattern, parse_numbers
 from ratefit.io.parse.typed import as_doubles, as_text, is_numeric
 from ratefit.values import parse_number
 
@@ -97,6 +98,8 @@ class CellBlock:
         defects: For each column that has defects, a mask of the rows with each kind.
         missing_codes: Each column's codes for a missing value.
         date_orders: The date order of each column that is read as dates, or None where the column needs no order.
+        date_conventions: The origin, century and time zone of each column that is read as dates.
+        labelled_numbers: For each column that holds a statistics package's value labels, the numbers behind them.
     """
 
     table: pa.Table
@@ -107,13 +110,16 @@ class CellBlock:
     defects: Mapping[str, Mapping[CellDefect, Array]] = field(default_factory=dict)
     missing_codes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     date_orders: Mapping[str, str | None] = field(default_factory=dict)
+    date_conventions: Mapping[str, DateConventions] = field(default_factory=dict)
+    labelled_numbers: Mapping[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return int(self.table.num_rows)
 
     def head(self, rows: int) -> "CellBlock":
         """Return the first rows, without the masks of defects."""
-        return replace(self, table=self.table.slice(0, rows), defects={})
+        labelled_numbers = {name: numbers[:rows] for name, numbers in self.labelled_numbers.items()}
+        return replace(self, table=self.table.slice(0, rows), defects={}, labelled_numbers=labelled_numbers)
 
     def is_typed_number(self, name: str) -> bool:
         """Return whether the file stores a column as numbers, and not as text."""
@@ -146,14 +152,34 @@ class CellBlock:
                 is_empty |= np.isin(values, numeric_codes)
             return ParsedNumbers(np.where(np.isfinite(values) & ~is_empty, values, np.nan), is_empty)
         labels = self.labels(name)
+        if name in self.labelled_numbers:
+            values = self.labelled_numbers[name]
+            is_empty = labels.is_empty | np.isin(values, self._numeric_missing_codes(name))
+            return ParsedNumbers(np.where(is_empty, np.nan, values), is_empty)
+        return self._parse_labels(name, labels)
+
+    def ledger_numbers(self, name: str) -> ParsedNumbers:
+        """Return a column as numbers, in which a ledger's (12.50), 12.50- and 12.50 CR are negative.
+
+        A rating variable is not read in this way, because its 25- may well mean "25 or under".
+        """
+        numbers = self.numbers(name)
+        if numbers.source_labels is None or not numbers.is_unreadable.any():
+            return numbers
+        codes, texts = numbers.source_labels
+        return self._parse_labels(name, ParsedLabels(codes, convert_ledger_signs(texts)))
+
+    def _parse_labels(self, name: str, labels: ParsedLabels) -> ParsedNumbers:
         values, has_unit_signs = parse_numbers(labels.texts, self._decimal_mark(name))
         return ParsedNumbers(values.take(labels.codes), labels.is_empty, labels, has_unit_signs)
 
     def days(self, name: str) -> ParsedNumbers:
         """Return a column of dates as the number of days since 1 January 2000."""
         labels = self.labels(name)
-        days = parse_dates(labels.texts, self.date_orders.get(name))
-        return ParsedNumbers(days.take(labels.codes), labels.is_empty)
+        return ParsedNumbers(self._parse_dates(name, labels.texts).take(labels.codes), labels.is_empty)
+
+    def _parse_dates(self, name: str, texts: pa.Array) -> Array:
+        return self.date_conventions.get(name, DateConventions()).parse(texts, self.date_orders.get(name))
 
     def is_empty(self, name: str) -> Array:
         """Return a mask of the rows in which a column is empty or holds a missing code."""
@@ -197,7 +223,7 @@ class CellBlock:
         if code_days := self._missing_code_days(name):
             # A bare number is taken for a date only in a column of dates.
             can_be_date = name in self.date_orders or ~match_pattern(texts, r"^[\d.,]*$")
-            is_missing |= np.isin(parse_dates(texts, self.date_orders.get(name)), code_days) & can_be_date
+            is_missing |= np.isin(self._parse_dates(name, texts), code_days) & can_be_date
         return np.asarray(is_missing)
 
 

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from ratefit.errors import RatefitError
 from ratefit.io.cells import BLOCK_ROWS, CellBlock, RowLocations
-from ratefit.io.parse.typed import as_text, is_numeric
+from ratefit.io.parse.typed import as_text, is_numeric, to_ordinary_type
 from ratefit.io.source import SAMPLE_ROWS, ColumnPositions, TableSource, check_unpacked_size, is_raw_column
 
 _UNPADDED_INT64 = re.compile(r"0|-?[1-9]\d{0,17}")
@@ -35,7 +35,8 @@ class ColumnarSource(TableSource):
         """Return a block of these columns, whose first row has the index `first_row` in the source, from 0."""
         categorical = frozenset(name for name, array in arrays.items() if pa.types.is_dictionary(array.type))
         locations = RowLocations(self.name, "row", first_row + 1)
-        return CellBlock(pa.table(arrays), locations, self.decimal, categorical_columns=categorical)
+        table = pa.table({name: to_ordinary_type(array) for name, array in arrays.items()})
+        return CellBlock(table, locations, self.decimal, categorical_columns=categorical)
 
 
 class ParquetSource(ColumnarSource):
@@ -67,8 +68,9 @@ class ParquetSource(ColumnarSource):
         import pyarrow.parquet
 
         try:
+            # Spark's timestamps would otherwise be read as nanoseconds, in which 9999-12-31 overflows to 1816.
             with pyarrow.parquet.ParquetFile(
-                self.path, pre_buffer=False, read_dictionary=list(dictionary_fields)
+                self.path, pre_buffer=False, read_dictionary=list(dictionary_fields), coerce_int96_timestamp_unit="us"
             ) as file:
                 yield file
         except (pa.ArrowException, OSError, ValueError) as error:
@@ -132,8 +134,8 @@ class ParquetSource(ColumnarSource):
 class DataFrameSource(ColumnarSource):
     """A pandas DataFrame, which is converted to Arrow a block at a time."""
 
-    def __init__(self, frame: pd.DataFrame) -> None:
-        super().__init__("the DataFrame")
+    def __init__(self, frame: pd.DataFrame, name: str = "the DataFrame") -> None:
+        super().__init__(name)
         self.frame = frame
         self.sample = []
         self.detected_settings = {"format": "dataframe"}
@@ -141,7 +143,7 @@ class DataFrameSource(ColumnarSource):
         self._converted_object_columns: dict[int, pa.Array] = {}
 
     def sample_texts(self, position: int) -> set[str]:
-        return _distinct_texts(_to_arrow(self.frame.iloc[:SAMPLE_ROWS, position]))
+        return _distinct_texts(to_ordinary_type(_to_arrow(self.frame.iloc[:SAMPLE_ROWS, position])))
 
     def pieces(self) -> Sequence[slice]:
         block_size = _even_block_size(len(self.frame))

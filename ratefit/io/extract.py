@@ -4,14 +4,11 @@ Each file's format, header, decimal mark and date orders are resolved here, befo
 be read on any thread or worker with the same result.
 """
 
-import os
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -19,27 +16,30 @@ import pyarrow as pa
 
 from ratefit.errors import RatefitError, listed, quoted, reading_error, suggest_name
 from ratefit.io.cells import CellBlock
-from ratefit.io.columnar import DataFrameSource, ParquetSource
+from ratefit.io.columnar import DataFrameSource
 from ratefit.io.excel.workbook import WorkbookSource
-from ratefit.io.files import PARQUET_SIGNATURE, FileStamp, InputFile, find_files
+from ratefit.io.files import FileStamp, find_files
+from ratefit.io.formats import open_source
 from ratefit.io.last_row import check_last_row, unterminated_line_notices
 from ratefit.io.layout import MISSING_VALUE_WORDS
+from ratefit.io.parse.date_conventions import BARE_NUMBER_PATTERN, DateConventions, find_shifted_midnight
 from ratefit.io.parse.dates import days_by_date_order, has_swapped_day_and_month, is_date, possible_orders
 from ratefit.io.parse.numbers import IMPLIED_POINT, UNKNOWN_MARK, is_number
 from ratefit.io.parse.typed import compact_column
-from ratefit.io.source import ColumnPositions, TableSource, column_missing_codes, is_raw_column, raw_column_name
+from ratefit.io.source import (
+    ColumnPositions,
+    TableSource,
+    column_missing_codes,
+    header_spelling,
+    is_raw_column,
+    raw_column_name,
+)
 from ratefit.io.spec import DataSpec
-from ratefit.io.text.delimited import DelimitedSource
-from ratefit.io.text.streams import ByteStream
 from ratefit.notices import notice
 from ratefit.wording import under_section
 
 # A function that yields the blocks of one part of a file. Any thread or worker can call it.
 PieceReader = Callable[[], Iterator[CellBlock]]
-
-_XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
-_ZIP_SIGNATURE = b"PK\x03\x04"
-_GZIP_SIGNATURE = b"\x1f\x8b"
 
 # A number and a date as a program writes them.
 _PLAIN_NUMBER = re.compile(r"[-+]?[0-9.]+([eE][-+]?\d\d?)?")
@@ -73,7 +73,7 @@ class Extract:
         if frame is not None:
             self.sources = [DataFrameSource(frame)]
         else:
-            self.sources = [_open_source(file, spec, expected_columns) for file in self.files]
+            self.sources = [open_source(file, spec, expected_columns) for file in self.files]
         self._stamps = dict(zip(self.sources, map(FileStamp.from_path, self.paths), strict=False))
         # These are cached, as finding them can take a pass over a file, and `predict` asks for readers several times.
         self._date_order_candidates: dict[tuple[TableSource, str], _DateOrderCandidates] = {}
@@ -138,13 +138,43 @@ class Extract:
                 check_last_row(source, columns)
             self.notices += unterminated_line_notices(source, columns)
             missing_codes = {name: self._missing_codes(source, name) for name in names}
-            date_orders = self.resolve_date_orders(source, dated)
+            parsing = {
+                "missing_codes": missing_codes,
+                "date_orders": self.resolve_date_orders(source, dated),
+                "date_conventions": {name: self.date_conventions(name) for name in dated},
+            }
+            self._warn_of_shifted_times(source, dated)
             if with_raw_columns:
                 columns |= self._raw_columns(source)
             stamp = self._stamps.get(source)
             for piece in source.pieces():
-                readers.append(partial(_read_piece, source, stamp, piece, columns, missing_codes, date_orders))
+                readers.append(partial(_read_piece, source, stamp, piece, columns, parsing))
         return readers
+
+    def date_conventions(self, name: str) -> DateConventions:
+        """Return a column's origin, century and time zone. A key that this file lacks is taken from the fit's file."""
+        spec, fallback = self.spec, self.spec.fallback or DataSpec()
+        century_start = spec.century_start or fallback.century_start
+        if isinstance(century_start, dict):
+            by_title = {header_spelling(self.header, column): year for column, year in century_start.items()}
+            century_start = by_title.get(header_spelling(self.header, name))
+        origin = spec.date_origin or fallback.date_origin
+        return DateConventions(origin, century_start, spec.time_zone or fallback.time_zone)
+
+    def _warn_of_shifted_times(self, source: TableSource, date_columns: Sequence[str]) -> None:
+        """Add a notice for the first of these columns that seems to hold local midnights in UTC, if no zone is set."""
+        for name in date_columns:
+            if self.date_conventions(name).time_zone:
+                return
+            if example := find_shifted_midnight(source.sample_texts(_column_position(source, name))):
+                message = (
+                    f"{source.name}, column {quoted(name)}: the times, such as {quoted(example)}, look like local "
+                    "midnight in UTC. If they are, the dates are a day early or late, and may fall in the wrong year. "
+                    f"Name the local zone{under_section()}, as `time_zone: Europe/Paris`. `time_zone: UTC` keeps the "
+                    "dates as they are written."
+                )
+                self.notices.append(replace(notice("dates-shifted-by-zone", message), has_location=True))
+                return
 
     def mixed_type_columns(self) -> set[int]:
         """Return the positions of the workbook columns that hold numbers in some cells and words in others."""
@@ -190,9 +220,15 @@ class Extract:
         # The sample may leave out dates that the file stores as numbers, so the search can go on to the blocks.
         for texts in source.texts_by_block(_column_position(source, name)):
             if filled_texts := texts - self._empty_texts(source, name):
-                not_iso = (text for text in sorted(filled_texts) if not _PLAIN_DATE.fullmatch(text))
-                return next(filter(days_by_date_order, not_iso), None)
+                return next((text for text in sorted(filled_texts) if self._is_formatted_date(name, text)), None)
         return None
+
+    def _is_formatted_date(self, name: str, text: str) -> bool:
+        """Return whether a text is a date that cannot be read from its first ten characters as YYYY-MM-DD."""
+        conventions = self.date_conventions(name)
+        if _PLAIN_DATE.fullmatch(text):
+            return bool(conventions.time_zone) and ":" in text
+        return bool(days_by_date_order(text) or (conventions.origin and re.match(BARE_NUMBER_PATTERN, text)))
 
     def _raw_columns(self, source: TableSource) -> dict[str, int]:
         """Return the position in this file of each of the first file's columns, under its `raw_column_name`."""
@@ -279,35 +315,6 @@ def _ambiguous_date_error(source: TableSource, name: str, ambiguity: str, orders
     return reading_error(message, "date_order", columns={name: finding})
 
 
-def _open_source(file: InputFile, spec: DataSpec, expected_columns: Sequence[str] | None) -> TableSource:
-    """Open a file in the format that its first bytes show, since extracts often carry the wrong extension."""
-    name = os.path.normpath(file.path)
-    path = file.path.absolute()  # A worker has its own working directory.
-    try:
-        with path.open("rb") as opened:
-            signature = opened.read(4)
-    except OSError as error:
-        raise RatefitError(f"{name}: {error.strerror}. Check that the file can be read.") from None
-    if signature == PARQUET_SIGNATURE:
-        return ParquetSource(name, path, spec.footer_rows or 0, file.partition)
-    if signature == _XLS_SIGNATURE or (signature == _ZIP_SIGNATURE and _is_zipped_workbook(path)):
-        return WorkbookSource(name, path, spec, expected_columns)
-    compression = None
-    if signature.startswith(_GZIP_SIGNATURE):
-        compression = "gzip"
-    elif signature == _ZIP_SIGNATURE:
-        compression = "zip"
-    return DelimitedSource(ByteStream(name, path, compression), spec, expected_columns)
-
-
-def _is_zipped_workbook(path: Path) -> bool:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist())
-    except (zipfile.BadZipFile, NotImplementedError, OSError, ValueError):
-        return False
-
-
 def _column_position(source: TableSource, name: str) -> int:
     """Return the position of a column in a file. Raise unless exactly one column has that name."""
     positions = source.column_positions(name)
@@ -327,10 +334,12 @@ def _read_piece(
     stamp: FileStamp | None,
     piece: Any,
     columns: ColumnPositions,
-    missing_codes: dict[str, tuple[str, ...]],
-    date_orders: dict[str, str | None],
+    parsing: dict[str, Any],
 ) -> Iterator[CellBlock]:
-    """Yield the blocks of one piece, with typed columns compacted, after checking that the file has not changed."""
+    """Yield the blocks of one piece, with typed columns compacted, after checking that the file has not changed.
+
+    `parsing` has the fields of `CellBlock` that say how its cells are to be parsed.
+    """
     if stamp:
         stamp.check_unchanged()
     for cells in source.read(piece, columns):
@@ -340,4 +349,4 @@ def _read_piece(
             table = pa.table(
                 {name: array if is_raw_column(name) else compact_column(array) for name, array in arrays.items()}
             )
-        yield replace(cells, table=table, missing_codes=missing_codes, date_orders=date_orders)
+        yield replace(cells, table=table, **parsing)

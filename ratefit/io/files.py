@@ -51,6 +51,10 @@ def find_files(spec: DataSpec) -> list[InputFile]:
     files = [file for file in candidates if file.path.is_file() and not _NON_DATA_FILE_NAME.fullmatch(file.path.name)]
     if not files:
         raise _no_such_file_error(path)
+    # A glob must not get round the refusal of the table's folder.
+    for folder in dict.fromkeys(folder for file in files for folder in file.path.absolute().parents):
+        if _transaction_log(folder) and any(_is_parquet(file.path) for file in files):
+            raise _logged_table_error(Path(os.path.relpath(folder)))
     return files
 
 
@@ -114,18 +118,25 @@ def _list_parquet_folder(folder: Path) -> list[str]:
 
     Names that start with _ or . belong to the writer, and are skipped. Raise if any other file is not Parquet.
     """
-    for log in _TRANSACTION_LOGS:
-        if (folder / log).exists():
-            raise RatefitError(
-                f"{folder} is a table with a log of its changes ({log}), so its files may hold rows that were since "
-                "deleted.\nExport it as plain Parquet."
-            )
+    if _transaction_log(folder):
+        raise _logged_table_error(folder)
     entries = sorted(glob.glob("**", root_dir=folder, recursive=True))
     names = [name for name in entries if (folder / name).is_file() and not _is_writer_metadata(name)]
     other_formats = [name for name in names if not _is_parquet(folder / name)]
     if not names or other_formats:
         raise _not_a_parquet_folder_error(folder, names, other_formats)
     return names
+
+
+def _transaction_log(folder: Path) -> str | None:
+    return next((log for log in _TRANSACTION_LOGS if os.path.exists(folder / log)), None)
+
+
+def _logged_table_error(folder: Path) -> RatefitError:
+    return RatefitError(
+        f"{folder} is a table with a log of its changes ({_transaction_log(folder)}), so its files may hold rows that "
+        "were since deleted.\nExport it as plain Parquet."
+    )
 
 
 def _not_a_parquet_folder_error(folder: Path, names: Sequence[str], other_formats: Sequence[str]) -> RatefitError:

@@ -5,7 +5,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-READING_KEYS = ("sheet", "encoding", "separator", "decimal", "date_order", "header_row", "footer_rows")
+READING_KEYS = (
+    "sheet",
+    "encoding",
+    "separator",
+    "widths",
+    "decimal",
+    "date_order",
+    "date_origin",
+    "century_start",
+    "time_zone",
+    "header_row",
+    "footer_rows",
+)
 
 # The codes that stand for a missing value: one tuple for every column, or a tuple for each named column.
 MissingCodes = tuple[str, ...] | dict[str, tuple[str, ...]]
@@ -19,8 +31,12 @@ class DataSpec:
     sheet: str | None = None
     encoding: str | None = None
     separator: str | None = None
+    widths: list[int] | dict[str, int] | None = None  # by name if the file has no header
     decimal: str | None = None
     date_order: str | None = None
+    date_origin: str | None = None
+    century_start: int | dict[str, int] | None = None  # for every column, or by column
+    time_zone: str | None = None
     header_row: int | None = None
     footer_rows: int | None = None
     missing: MissingCodes = ()

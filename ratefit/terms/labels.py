@@ -51,7 +51,7 @@ def match_groups_to_data(
     """
     used_labels = LabelMatcher(chosen_spellings.values())
     known_labels = LabelMatcher(all_labels)
-    find_in_data = used_labels.find_certain if learning.groups_file else used_labels.find_likely
+    find_in_data = used_labels.find_certain if learning.groups_file else used_labels.find_typed
     groups = {}
     for label, group in declared_groups.items():
         data_label = label if label in chosen_spellings else find_in_data(label)
@@ -59,7 +59,7 @@ def match_groups_to_data(
             groups[label] = group
         else:
             groups[data_label] = group
-        if data_label is None and known_labels.find_likely(label) is None and not learning.groups_file:
+        if data_label is None and known_labels.find_typed(label) is None and not learning.groups_file:
             learning.faults.append(("groups", no_level_message(name, label, all_labels)))
     groups = _with_all_spellings(groups, chosen_spellings)
     if learning.groups_file:

@@ -20,8 +20,9 @@ from ratefit.data.claims_table import ClaimMatches
 from ratefit.data.costs import ClaimAmounts, ClaimTotals
 from ratefit.data.faults import MAX_LINES_LISTED, Fault, Faults
 from ratefit.data.roles import ColumnRoles
-from ratefit.errors import quoted
+from ratefit.errors import listed, quoted
 from ratefit.io.cells import CellBlock, ParsedLabels, ParsedNumbers, RowLocations
+from ratefit.io.parse.date_conventions import BARE_NUMBER_PATTERN, NAMED_ORIGINS
 from ratefit.io.parse.dates import days_by_date_order, is_date
 from ratefit.io.parse.numbers import (
     AMBIGUOUS_NUMBER_PATTERN,
@@ -133,7 +134,7 @@ class BlockChecker:
 
     def read_numbers(self, column: str, if_empty: str | None) -> Array:
         """Return a column as numbers, checked as in `check_numbers`."""
-        return self.check_numbers(column, self.cells.numbers(column), if_empty)
+        return self.check_numbers(column, self.cells.ledger_numbers(column), if_empty)
 
     def check_numbers(
         self, column: str, numbers: ParsedNumbers, if_empty: str | None, rated: bool = False, dated: bool = False
@@ -271,6 +272,12 @@ def _explain_bad_date(text: str) -> _UnreadableMessage:
     if days_by_date_order(text):
         advice = f"Correct it, or give the order{under_section()}: `date_order` is `dmy`, `mdy` or `ymd`."
         return _UnreadableMessage("{} does not have day and month in the order of its column", advice, "date_order")
+    if re.match(BARE_NUMBER_PATTERN, text):
+        advice = (
+            f"If it counts days or seconds, name their origin{under_section()}, as `date_origin: sas`. The names are "
+            f"{listed(list(NAMED_ORIGINS))}. If it means no value, list it under `missing`."
+        )
+        return _UnreadableMessage("{} is not a date", advice, "date_origin")
     return _UnreadableMessage("{} is not a date", _missing_code_advice(), "missing")
 
 

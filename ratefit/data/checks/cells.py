@@ -86,8 +86,6 @@ def read_identifiers(checker: BlockChecker, column: str) -> ParsedLabels:
     if pa.types.is_floating(column_type):
         max_exact = _MAX_EXACT_FLOAT64 if pa.types.is_float64(column_type) else _MAX_EXACT_FLOAT32
         checker.add_fault(column, np.abs(checker.cells.numbers(column).values) > max_exact, *_LOST_DIGITS)
-    if pa.types.is_decimal(column_type):
-        texts = pc.replace_substring_regex(texts, r"\.0+$", "")
     # Searching the bytes of all the texts at once is much the quickest way to rule out any formatting.
     all_bytes = bytes(texts.buffers()[2] or b"")
     if b"." in all_bytes or b"," in all_bytes or b"+" in all_bytes:

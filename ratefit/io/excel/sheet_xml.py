@@ -16,8 +16,14 @@ _PREAMBLE_BYTES = 4096  # A sheet declares its size near the start of its XML.
 
 _NAMESPACE_PREFIX = rb"(?:\w+:)?"
 _CELL = re.compile(
-    rb"<%bc (?P<attributes>[^>]*)(?<!/)>(?P<content>.*?)</%bc>" % (_NAMESPACE_PREFIX, _NAMESPACE_PREFIX), re.DOTALL
+    rb"<%bc\b(?P<attributes>[^>]*)(?<!/)>(?P<content>.*?)</%bc>" % (_NAMESPACE_PREFIX, _NAMESPACE_PREFIX), re.DOTALL
 )
+_ROW_OR_CELL = re.compile(
+    rb"<%b(?:row\b(?P<row>[^>]*)>|c\b(?P<attributes>[^>]*?)(?:/>|>(?P<content>.*?)</%bc>))"
+    % (_NAMESPACE_PREFIX, _NAMESPACE_PREFIX),
+    re.DOTALL,
+)
+_ROW_NUMBER = re.compile(rb'\br="(\d+)"')
 _ADDRESS = re.compile(rb'\br="(?P<column>[A-Z]+)(?P<row>\d+)"')
 _DECLARED_LAST_CELL = re.compile(rb'dimension ref="[A-Z]+\d+:(?P<column>[A-Z]+)(?P<row>\d+)"')
 _FORMULA = re.compile(rb"<%bf(?: [^>]*)?(?:/>|>(?P<text>[^<]*))" % _NAMESPACE_PREFIX)
@@ -82,22 +88,33 @@ class SheetXml:
                     last_row = max(last_row, int(address["row"]))
         return f"{last_column}{last_row}" if _cells_spanned(last_column, last_row) > max_cells else None
 
-    def formula_and_error_cells(self) -> Iterator[FormulaOrErrorCell]:
-        """Yield the cells with an error value or a formula. Formulas that a spreadsheet calculated may be left out."""
+    def formula_and_error_cells(self) -> list[FormulaOrErrorCell]:
+        """Return the cells with an error value or a formula. Formulas that a spreadsheet calculated may be left out."""
+        cells = []
         for chunk in filter(self._may_have_defects, self._chunks()):
             for attributes, content in _CELL.findall(chunk):
-                formula = _FORMULA.search(content)
-                address = _ADDRESS.search(attributes) if formula or _ERROR_TYPE in attributes else None
-                if not address:
+                if not _is_formula_or_error(attributes, content):
                     continue
-                stored_value = _stored_value(attributes, content)
-                yield FormulaOrErrorCell(
-                    row=int(address["row"]) - 1,
-                    column=column_index(address["column"].decode()),
-                    error=(stored_value or "#N/A") if _ERROR_TYPE in attributes else None,
-                    formula=html.unescape((formula["text"] or b"").decode()) if formula else None,
-                    stored_value=stored_value,
-                )
+                if not (address := _ADDRESS.search(attributes)):
+                    return list(self._cells_by_counting())
+                row, column = int(address["row"]) - 1, column_index(address["column"].decode())
+                cells.append(_describe_cell(row, column, attributes, content))
+        return cells
+
+    def _cells_by_counting(self) -> Iterator[FormulaOrErrorCell]:
+        """Yield the same cells from a sheet without addresses, in which a row or cell follows the one before it."""
+        row = column = -1
+        for chunk in self._chunks():
+            for element in _ROW_OR_CELL.finditer(chunk):
+                if element["row"] is not None:
+                    number = _ROW_NUMBER.search(element["row"])
+                    row, column = int(number[1]) - 1 if number else row + 1, -1
+                    continue
+                attributes, content = element["attributes"], element["content"] or b""
+                address = _ADDRESS.search(attributes)
+                column = column_index(address["column"].decode()) if address else column + 1
+                if _is_formula_or_error(attributes, content):
+                    yield _describe_cell(row, column, attributes, content)
 
     def _may_have_defects(self, chunk: bytes) -> bool:
         """Return whether a chunk could hold an error value or an uncalculated formula, by a quick search."""
@@ -114,9 +131,25 @@ class SheetXml:
             pending = b""
             while block := file.read(_CHUNK_BYTES):
                 pending += block
-                end = pending.rfind(b"row>") + 1
+                end = pending.rfind(b"row>") + len(b"row>") if b"row>" in pending else 0
                 yield pending[:end]
                 pending = pending[end:]
+
+
+def _is_formula_or_error(attributes: bytes, content: bytes) -> bool:
+    return _ERROR_TYPE in attributes or bool(_FORMULA.search(content))
+
+
+def _describe_cell(row: int, column: int, attributes: bytes, content: bytes) -> FormulaOrErrorCell:
+    formula = _FORMULA.search(content)
+    stored_value = _stored_value(attributes, content)
+    return FormulaOrErrorCell(
+        row,
+        column,
+        error=(stored_value or "#N/A") if _ERROR_TYPE in attributes else None,
+        formula=html.unescape((formula["text"] or b"").decode()) if formula else None,
+        stored_value=stored_value,
+    )
 
 
 def _cells_spanned(last_column: str, last_row: int) -> int:

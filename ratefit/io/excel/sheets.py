@@ -12,6 +12,7 @@ from ratefit import limits
 from ratefit.errors import RatefitError, listed, quoted, reading_error, suggest_name
 from ratefit.io.cells import CellDefect
 from ratefit.io.excel.formulas import uncalculated_formulas
+from ratefit.io.excel.merged_cells import MergedRows, find_merged_rows
 from ratefit.io.excel.sheet_xml import FormulaOrErrorCell, SheetXml
 from ratefit.io.layout import find_header
 from ratefit.io.source import check_unpacked_size
@@ -126,8 +127,8 @@ class WorkbookFile:
                     f"{self.name}: the sheet {quoted(name)} reaches cell {last_cell}, past the limit of "
                     f"{limits.SHEET_CELLS:,} cells.\nDelete any cells far from the data, or export the sheet as CSV."
                 )
-            sheet = _load_with_merged_cells(book, name)
-            cells = list(xml.formula_and_error_cells())
+            sheet = _load_with_merged_cells(book, name, archive)
+            cells = xml.formula_and_error_cells()
         _mark_errors_and_formulas(sheet, cells, xml.is_written_by_script)
         return sheet
 
@@ -179,22 +180,22 @@ def _score_sheet(sheet: LoadedSheet, expected_columns: Sequence[str] | None) -> 
     return int(any(type(cell) in (int, float) for row in first_rows for cell in row))
 
 
-def _load_with_merged_cells(book: Any, name: str) -> LoadedSheet:
+def _load_with_merged_cells(book: Any, name: str, archive: zipfile.ZipFile | None = None) -> LoadedSheet:
     """Return a sheet in which a cell that is merged down several rows holds its value for each of them."""
-    from python_calamine import MergedCellsNotSupported
-
-    try:
-        worksheet = book.get_sheet_by_name(name, load_merged_cells=True)
-    except MergedCellsNotSupported:
-        # The library cannot find the merged cells of an .ods file, so there the rows under the first stay empty.
+    if archive and not {"content.xml", "xl/workbook.bin"}.isdisjoint(archive.namelist()):
         worksheet = book.get_sheet_by_name(name, load_merged_cells=False)
-        return LoadedSheet(name, worksheet.to_python(skip_empty_area=False), {})
+        merged_cells = find_merged_rows(archive, name)
+    else:
+        worksheet = book.get_sheet_by_name(name, load_merged_cells=True)
+        merged_cells = [
+            MergedRows(top, bottom, left) for (top, left), (bottom, _) in worksheet.merged_cell_ranges or ()
+        ]
     sheet = LoadedSheet(name, worksheet.to_python(skip_empty_area=False), {})
-    for (top, left), (bottom, _) in worksheet.merged_cell_ranges or ():
+    for top, bottom, column in merged_cells:
         for row in range(top + 1, min(bottom + 1, len(sheet.rows))):
-            if left < len(sheet.rows[row]) and sheet.rows[row][left] == "" and is_filled(sheet.rows[row]):
-                sheet.rows[row][left] = sheet.rows[top][left]
-                sheet.record_defect(row, left, CellDefect.MERGED)
+            if column < len(sheet.rows[row]) and sheet.rows[row][column] == "" and is_filled(sheet.rows[row]):
+                sheet.rows[row][column] = sheet.rows[top][column]
+                sheet.record_defect(row, column, CellDefect.MERGED)
     return sheet
 
 

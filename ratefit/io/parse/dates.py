@@ -20,13 +20,16 @@ from ratefit.arrays import Array
 DAYS_PER_YEAR = 365.25
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 DAY_ZERO = np.datetime64("2000-01-01")
+LAST_DAY = 2_921_939  # the day number of 9999-12-31
 
 _ANY_ORDER = ""  # Stands for the date order of a text that needs none, such as 2024-01-31.
 _DAY_ZERO_ORDINAL = datetime.date(2000, 1, 1).toordinal()
 _SERIAL_ZERO_ORDINAL = datetime.date(1899, 12, 30).toordinal()
 # A spreadsheet's serial numbers are accepted for 1982 to 2099. Smaller numbers may be the day numbers of SAS or R,
-# which count from other origins.
+# which count from other origins, and so need `date_origin`.
 _MIN_SERIAL, _MAX_SERIAL = 30_000, 73_050
+# Open cover ends on these: the infinite date of PostgreSQL and DuckDB, and 9999-12-31 as a spreadsheet's serial number.
+_OPEN_END_TEXTS = ("infinity", "2958465")
 _LAST_TWO_DIGIT_YEAR = 39  # Two-digit years run from 1940 to 2039.
 _MIN_DATE_CHARS, _MAX_DATE_CHARS = 6, 60
 _MIN_SWAP_EXAMPLES = 5
@@ -67,6 +70,11 @@ def to_years(days: Any) -> Any:
 def to_days(years: Any) -> Any:
     """Return the day numbers that are nearest to decimal years. This is the inverse of `to_years`."""
     return np.rint((years - 2000) * DAYS_PER_YEAR)
+
+
+def today() -> int:
+    """Return the day number of today's date."""
+    return datetime.date.today().toordinal() - _DAY_ZERO_ORDINAL
 
 
 def iso_date(days: float) -> str:
@@ -157,6 +165,8 @@ def _parse_in_order(text: str, order: str | None) -> int | None:
 @lru_cache(maxsize=2**16)
 def _days_by_date_order(text: str) -> dict[str, int]:
     """Return what `days_by_date_order` does, for a text with no time of day."""
+    if text in _OPEN_END_TEXTS:
+        return {_ANY_ORDER: LAST_DAY}
     fields_by_order: dict[str, tuple[str, ...]] = {}  # The fields are the year, the month and the day.
     if match := _YEAR_FIRST_DATE.fullmatch(text) or _EIGHT_DIGIT_DATE.fullmatch(text):
         fields_by_order = {_ANY_ORDER: match.groups()}

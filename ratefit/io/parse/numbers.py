@@ -59,6 +59,21 @@ NUMBER_WITH_UNIT_PATTERN = (
 )
 _UNIT_SIGN_OR_BRACKET = f"[{_SPACES}]*(?:{_CURRENCY}|[%()])[{_SPACES}]*"
 
+# A ledger writes a negative amount in brackets, or with a minus, "CR" or a triangle beside it, and a debit with "DR".
+_MINUS = "[-\u2212\u2010-\u2014\uff0d]"
+_TRIANGLE = "[\u25b2\u25b3]"
+_AMOUNT = f"((?:{_CURRENCY}[{_SPACES}]*)?{_DIGITS}(?:[{_SPACES}]*{_CURRENCY})?)"
+_GAP = f"[{_SPACES}]*"
+_PLAIN_FORM_OF_LEDGER_FORM = {
+    rf"^[(<\[]{_GAP}{_AMOUNT}{_GAP}[)>\]]$": r"-\1",
+    rf"^{_AMOUNT}{_GAP}(?:{_MINUS}|[Cc][Rr][.]?)$": r"-\1",
+    rf"^(?:{_MINUS}|[Cc][Rr]|{_TRIANGLE}){_GAP}{_AMOUNT}$": r"-\1",
+    rf"^{_AMOUNT}{_GAP}(?:[+]|[Dd][RrBb][.]?)$": r"\1",
+    rf"^({_DIGITS}){_MINUS}{_GAP}({_CURRENCY})$": r"-\1\2",
+    rf"^\(({_DIGITS})\){_GAP}({_CURRENCY})$": r"-\1\2",
+    rf"^({_CURRENCY}){_GAP}{_MINUS}{_GAP}({_DIGITS})$": r"-\1\2",
+}
+
 
 def match_pattern(texts: pa.Array, pattern: str) -> Array:
     """Return a mask of the texts in which the regular expression is found."""
@@ -89,7 +104,8 @@ def infer_decimal_mark(cells: Iterable[str]) -> str | None:
     with_point = re.compile(NUMBER_PATTERNS["."])
     with_comma = re.compile(NUMBER_PATTERNS[","])
     marked_cells = {cell for cell in cells if len(cell) < _MAX_NUMBER_CHARS and ("." in cell or "," in cell)}
-    texts = set(map(strip_unit_sign, marked_cells))
+    signed_cells = convert_ledger_signs(pa.array([cell.strip() for cell in marked_cells], pa.string()))
+    texts = set(map(strip_unit_sign, signed_cells.to_pylist()))
     votes_for_point = [bool(with_point.match(text)) - bool(with_comma.match(text)) for text in texts]  # 1, 0 or -1
     if any(votes_for_point):
         return "." if sum(votes_for_point) >= 0 else ","
@@ -115,6 +131,13 @@ def convert_unit_signs(texts: pa.Array) -> pa.Array:
     # A percentage gets an exponent and is not divided by 100, so that 7% is exactly the same double as 0.07.
     converted = pc.binary_join_element_wise(converted, pc.if_else(pc.match_substring(texts, "%"), "e-2", ""), "")
     return pc.if_else(pc.match_substring_regex(texts, NUMBER_WITH_UNIT_PATTERN), converted, texts)
+
+
+def convert_ledger_signs(texts: pa.Array) -> pa.Array:
+    """Return the texts with a ledger's signs rewritten, so that "(12.50)", "12.50-" and "12.50 CR" give "-12.50"."""
+    for ledger_form, plain_form in _PLAIN_FORM_OF_LEDGER_FORM.items():
+        texts = pc.replace_substring_regex(texts, ledger_form, plain_form)
+    return texts
 
 
 def parse_plain_numbers(texts: pa.Array) -> Array | None:

@@ -33,6 +33,7 @@ _SHORT_CODE = re.compile(r"[A-Za-z]{1,2}[0-9]+|[0-9]{1,5}")
 _INTEGER_WITH_ZERO_DECIMALS = re.compile(r"(?P<standard>-?(?:0|[1-9]\d*))[.,](?:00?|0{4,})")
 _DATE_AT_MIDNIGHT = re.compile(r"(?P<standard>\d{4}-\d\d-\d\d)[ T]00:00(:00(\.0+)?)?(Z|[-+]\d\d(:?\d\d)?)?")
 _R_SCIENTIFIC_INTEGER = re.compile(r"-?[1-9](\.\d{1,2})?e\+(0[5-9]|1[0-4])")  # R writes 100000 as 1e+05.
+_DECIMAL_ZERO = re.compile(r"0E-\d\d?")  # Java and Python write a decimal 0 with ten places as 0E-10.
 _THREE_DECIMAL_PLACES = re.compile(r"-?(0|[1-9]\d*)\.\d{3}")
 _IGNORED_PUNCTUATION = re.compile(
     r"(?<=[^\W\d_])[\s_\-\u2010-\u2015]+(?=[^\W_])"  # spaces, underscores and dashes that follow a letter
@@ -51,7 +52,7 @@ def standard_spelling(label: str) -> str:
         return label
     if match := _INTEGER_WITH_ZERO_DECIMALS.fullmatch(label) or _DATE_AT_MIDNIGHT.fullmatch(label):
         return match["standard"]
-    if _R_SCIENTIFIC_INTEGER.fullmatch(label):
+    if _R_SCIENTIFIC_INTEGER.fullmatch(label) or _DECIMAL_ZERO.fullmatch(label):
         return str(int(Decimal(label)))
     return _BOOLEAN_WORDS.get(label, label)
 
@@ -71,6 +72,11 @@ def likely_spelling(label: str) -> str:
         return label
     day = parse_unambiguous_date(label)
     return label if day is None else iso_date(day)
+
+
+def typed_spelling(label: str) -> str:
+    """Return the likely spelling with every kind of space made an ordinary one, since a pasted label may have any."""
+    return likely_spelling(" ".join(label.split()))
 
 
 def other_spellings(label: str, flags: bool = True) -> list[str]:
@@ -145,6 +151,10 @@ class LabelMatcher:
             return certain
         return self._by_likely_spelling.get(likely_spelling(label)) or self._by_yes_no.get(parse_yes_no(label))
 
+    def find_typed(self, label: str) -> str | None:
+        """Return the only known label that a user can have meant by a label in a config or an argument, or None."""
+        return self.find_likely(label) or self._by_typed_spelling.get(typed_spelling(label))
+
     def find_lookalike(self, label: str) -> str | None:
         """Return a known label that differs from this one by no more than a likely typing slip, or None."""
         return self._by_lookalike_key.get(lookalike_key(label))
@@ -162,6 +172,10 @@ class LabelMatcher:
         if all(map(_THREE_DECIMAL_PLACES.fullmatch, numbers)):
             spellings |= {number: _strip_trailing_zeros(number) for number in numbers}
         return _invert_unique(spellings)
+
+    @cached_property
+    def _by_typed_spelling(self) -> dict[str, str]:
+        return _invert_unique({label: typed_spelling(label) for label in self.known_labels})
 
     @cached_property
     def _by_lookalike_key(self) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""This module reads delimited text, such as CSV.
+"""This module reads delimited text, such as CSV, and fixed-width text once separators have been put into it.
 
 A chunk in which every line is one complete record is parsed by pyarrow. Any other chunk is parsed by Python's `csv`,
 which is slower but can give the line number of each row.
@@ -28,6 +28,7 @@ from ratefit.io.layout import (
 from ratefit.io.parse.numbers import IMPLIED_POINT, UNKNOWN_MARK, infer_decimal_mark
 from ratefit.io.source import SAMPLE_ROWS, ColumnPositions, LastRow, TableSource
 from ratefit.io.spec import DataSpec
+from ratefit.io.text.fixed_width import FIELD_SEPARATOR, FixedColumns, find_fixed_columns
 from ratefit.io.text.rows import UnclosedQuoteError, spans_several_records, split_line, split_rows
 from ratefit.io.text.separator import detect_separator
 from ratefit.io.text.streams import (
@@ -86,9 +87,21 @@ class DelimitedSource(TableSource):
         if "\0" in head and (is_binary(head.encode()) or "\0" in head.splitlines()[0]):
             raise not_text_error(self.name)
         lines = list(islice(io.StringIO(head, newline=""), SAMPLE_ROWS))
+        self._fixed_columns = find_fixed_columns(lines, spec)
+        if self._fixed_columns:
+            # Only the records are checked against the columns, when they are read.
+            unchecked_columns = FixedColumns(self._fixed_columns.starts)
+            lines = [unchecked_columns.separate(self.name, line, 1) for line in lines]
+            tail = unchecked_columns.separate(self.name, tail, tail_first_line)
+            spec = replace(
+                spec, separator=FIELD_SEPARATOR, header_row=spec.header_row or self._fixed_columns.header_line
+            )
         self.separator, header_index, _ = detect_separator(self.name, lines, spec, expected_columns)
         self._has_spaces_before_quotes = f'{self.separator} "' in head
-        header_row, rows_below = self._read_header(lines, header_index, spec.header_row)
+        if isinstance(spec.widths, dict):
+            header_row, rows_below = self._declare_header(list(spec.widths), lines, spec.header_row or 0)
+        else:
+            header_row, rows_below = self._read_header(lines, header_index, spec.header_row)
         self._find_first_record(lines, header_row, rows_below, has_header=expected_columns is not None)
         self._find_last_record(tail, tail_first_line, spec.footer_rows or 0)
         self.decimal = IMPLIED_POINT if self.separator == "," else UNKNOWN_MARK
@@ -99,6 +112,8 @@ class DelimitedSource(TableSource):
             "separator": self.separator,
             "header_row": header_row.first_line,
         }
+        if self._fixed_columns:
+            self.detected_settings |= {"separator": None, "column_starts": list(self._fixed_columns.starts)}
 
     def _detect_encoding_and_scan(self, spec: DataSpec) -> _FileEnds:
         """Set the encoding, and scan the file in it. If nothing gives the encoding, try UTF-8 and then a code page."""
@@ -146,6 +161,12 @@ class DelimitedSource(TableSource):
             raise reading_error(f"{finding}: the file is empty.")
         self._written_header = self.header  # Unlike `header`, this never gains an entry for row names.
         return rows[0], rows[1:]
+
+    def _declare_header(self, titles: list[str], lines: list[str], line: int) -> tuple[_TextRow, list[_TextRow]]:
+        """Set these titles as the header, in place of any on `line`, and return its row and the rows below it."""
+        self.header = self._written_header = titles
+        rows = split_rows("".join(lines[line:]), self.separator, line + 1, strict=False)
+        return _TextRow(line, line, titles), list(map(_TextRow._make, rows))
 
     def _find_first_record(
         self, lines: list[str], header_row: _TextRow, rows_below: list[_TextRow], has_header: bool
@@ -221,6 +242,10 @@ class DelimitedSource(TableSource):
     def read(self, piece: ChunkSpan | None, columns: ColumnPositions) -> Iterator[CellBlock]:
         chunks = text_chunks(self.stream, self.encoding) if piece is None else [self._read_span(piece)]
         for content, first_line in map(self._trim_header_and_footer, chunks):
+            if self._fixed_columns:
+                content = self._fixed_columns.separate(
+                    self.name, content.decode().lstrip("\ufeff"), first_line
+                ).encode()
             if content:
                 yield self._parse_chunk(content, first_line, columns)
 

@@ -156,7 +156,7 @@ def text_chunks(stream: ByteStream, encoding: str, notices: list[Notice] | None 
 
 def not_text_error(name: str) -> RatefitError:
     return reading_error(
-        f"{name}: this is not a text, Excel or Parquet file that ratefit can read.\n"
+        f"{name}: this is not a text, Excel, Parquet, SAS, SPSS or Stata file.\n"
         f"Export it as CSV; if it is text, set `encoding`{under_section()}.",
         "encoding",
     )

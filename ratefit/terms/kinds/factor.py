@@ -310,7 +310,7 @@ class Factor(Term):
 
     def find_level(self, text: str) -> str | None:
         """Return the level that a user names by its own label or by a member of its group, or None if there is none."""
-        label = self._level_index.matcher.find_likely(text) or text
+        label = self._level_index.matcher.find_typed(text) or text
         level = label if label in self.level_codes else self.groups.get(label, label)
         return level if level in self.level_codes else None
 
