@@ -16,6 +16,7 @@ LEVELS = 5_000  # of an unpenalised factor
 PENALISED_LEVELS = 250_000
 COEFFICIENTS = 5_000  # of a model, apart from its sparse effects
 SPLINE = 30  # coefficients of one spline
+END_DATES = 10  # columns under `to`
 ITERATIONS = 100_000
 
 # Data files

@@ -26,6 +26,10 @@ class Notice:
         """Return the notice with a model's name before its message, or with `shown_with` if several models share it."""
         return replace(self, model=model, message=f"{', '.join(shown_with or [model])}: {self.message}")
 
+    def with_location(self) -> "Notice":
+        """Return the notice, marked as one whose message starts with the file and the line."""
+        return replace(self, has_location=True)
+
     def for_peril(self, peril: str | None) -> "Notice":
         """Return the notice with the peril's name before its message. A book without perils has no name to add."""
         return replace(self, peril=peril, message=f"{peril}: {self.message}") if peril else self

@@ -53,6 +53,8 @@ def claims_join(top: schema.TopLevel, peril: str | None, origin: ConfigOrigin, f
         peril_column=top.perils.column if top.perils else None,
         peril_groups={label: group for group, labels in groups.items() for label in labels},
         peril=peril,
+        count=claims.count,
+        duplicates=claims.duplicates,
     )
 
 
@@ -82,7 +84,7 @@ def check_cost_keys(top: schema.TopLevel, invalid_keys: set[str]) -> Iterator[Ke
     """
     if top.amount and "average_cost" in top.model_fields_set:
         yield KeyFault(("average_cost",), "with `amount`, the cost of a claim is modelled. Remove one of the two.")
-    for key in ("severity", "perils"):
+    for key in ("severity", "perils", "recoveries"):
         if getattr(top, key) and not top.amount and "amount" not in invalid_keys:
             yield KeyFault((key,), "this needs `amount`, the column with the cost of the claims.")
     has_claims_file = isinstance(top.claims, schema.ClaimsFile)
@@ -105,7 +107,7 @@ def _check_perils(perils: schema.Perils) -> Iterator[KeyFault]:
 
 
 def _check_amount(top: schema.TopLevel) -> Iterator[KeyFault]:
-    amount_columns = [name.casefold() for name in top.amount or ()]
+    amount_columns = [name.removeprefix("-").strip().casefold() for name in top.amount or ()]
     if len(set(amount_columns)) < len(amount_columns):
         yield KeyFault(("amount",), "a column is listed twice, and its cost would count twice. Keep one.")
     if isinstance(top.claims, str) and top.claims.casefold() in amount_columns:
@@ -120,6 +122,10 @@ def _check_claims_file(top: schema.TopLevel, claims: schema.ClaimsFile, invalid_
         )
     if top.weights:
         yield KeyFault(("weights",), "a row that stands for several policies cannot be matched to claims. Remove it.")
+    if claims.count and claims.id and claims.id.lower() != EACH_ROW and claims.duplicates != "latest":
+        yield KeyFault(
+            ("claims", "count"), "with `id`, the rows of a claim number are one claim. Remove one of the two."
+        )
     if claims.year and not claims.date:
         yield KeyFault(("claims", "year"), "this needs `date`. If both files have the year, add it to `match` instead.")
     rows_have_period = claims.year or isinstance(top.exposure, schema.Period)

@@ -32,15 +32,21 @@ _KEY_DESCRIPTIONS = {
     "id": "The column of claim numbers, if rows are payments to add up by claim, or `none` if each row is a claim.",
     "amount": (
         "The column of claim amounts: the cost of each claim in a claims file, or else the total for each row. "
-        "The columns of a list are added up."
+        "The columns of a list are added up, and one with a leading minus is subtracted."
     ),
+    "count": "The column of a claims file with the number of claims that each row stands for.",
+    "duplicates": "`drop` leaves out exact copies of a row, `latest` keeps each claim's last row, and `keep` uses all.",
+    "recoveries": "With `net`, a claim with a negative total is allowed, and reduces the cost through the load.",
+    "reversals": "With `net`, rows of negative exposure are netted off within their policy and rating values.",
+    "overlaps": "`trim` stops a row where its policy's next row starts. `keep` says that rows may run side by side.",
+    "by": "The columns that identify one insured risk, whose rows must not overlap. The default is the policy number.",
     "on_unmatched": "What to do with a claim that matches no row of the policies.",
     "severity": "The severity models, which predict the cost of a claim, and their large-loss `cap`.",
     "cap": "The large-loss cap on each claim in the severity model. The excess is added back as a flat load.",
     "perils": "Fits a frequency model and a severity model for each peril in a `column` of the claims file.",
     "exposure": "The exposure: a column, one number for every record, or {from: COLUMN, to: COLUMN} for two dates.",
     "from": "The column with the first day of cover.",
-    "to": "The column with the end of cover.",
+    "to": "The column with the end of cover, or a list of such columns, of which the earliest date counts.",
     "inclusive": "Whether the last day of cover counts towards the exposure.",
     "until": "The date of the extract. Cover with no end date, or with a later one, is cut off at this date.",
     "exposure_per_year": "The units of exposure in a policy-year: 12 for months, 365.25 for days.",

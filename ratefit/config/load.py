@@ -3,7 +3,7 @@
 import copy
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 
 from ratefit import limits
 from ratefit.config import schema
-from ratefit.config.costs import check_cost_keys, claims_join, parse_conditions, severity_specs
+from ratefit.config.costs import KeyFault, check_cost_keys, claims_join, parse_conditions, severity_specs
 from ratefit.config.groups_file import LevelGroups, read_groups
 from ratefit.config.models import model_specs
 from ratefit.config.notice_policy import notice_policy
@@ -99,6 +99,7 @@ def _build_config(
     if top.claims is None and "claims" not in invalid_keys:
         faults.append(f"{origin.name}: `claims` is missing. Name the column of claim counts, as `claims: claims`.")
     roles = _column_roles(top, join, origin, faults)
+    faults += [f"{origin.locate(key)}: {message}" for key, message in _check_correction_keys(roles, invalid_keys)]
     settings = _run_settings(top, roles, is_split_by_peril)
 
     folder = Path(origin.name).parent if origin.path else Path()
@@ -138,6 +139,16 @@ def _build_config(
     )
 
 
+def _check_correction_keys(roles: ColumnRoles, invalid_keys: set[str]) -> Iterator[KeyFault]:
+    """Yield a fault if `overlaps` or `reversals` lacks a key that it needs."""
+    if roles.trims_overlaps and not roles.risk_columns:
+        advice = "Name the policy number here, as `by: policy`, or under `policy` at the top level."
+        yield KeyFault(("exposure", "overlaps"), f"nothing says which rows belong to one policy. {advice}")
+    if roles.nets_reversals and not isinstance(roles.exposure, str) and "exposure" not in invalid_keys:
+        advice = "With dates of cover, list a cancellation date under `to`, or set `overlaps: trim`."
+        yield KeyFault(("reversals",), f"this needs a column of `exposure`, which is negative on a reversal. {advice}")
+
+
 def _claims_file_spec(top: schema.TopLevel, folder: Path) -> DataSpec | None:
     if not isinstance(top.claims, schema.ClaimsFile):
         return None
@@ -163,7 +174,10 @@ def _column_roles(
         **top.model_dump(include=copied_keys, exclude_none=True),
         missing=DataSpec.from_config(top.data.model_dump(), Path()).missing,
         where=parse_conditions(top.where, ("where",), origin, faults),
-        amount=tuple(top.amount or ()),
+        amount=tuple(column.removeprefix("-").strip() for column in top.amount or ()),
+        subtracted=tuple(column[1:].strip() for column in top.amount or () if column.startswith("-")),
+        nets_recoveries=top.recoveries == "net",
+        nets_reversals=top.reversals == "net",
         join=join,
         cover=parse_conditions(cover_conditions, ("perils", "models", peril, "where"), origin, faults),
     )
@@ -219,7 +233,11 @@ def _parse_exposure(top: schema.TopLevel, origin: ConfigOrigin, faults: list[str
     if isinstance(exposure, schema.Period):
         if top.exposure_per_year != 1:
             faults.append(f"{origin.locate(('exposure_per_year',))}: exposure from dates is in years. Remove this key.")
-        return CoverPeriod(exposure.start, exposure.end, exposure.inclusive, exposure.until)
+        end, *further_ends = [exposure.end] if isinstance(exposure.end, str) else exposure.end
+        by = tuple(exposure.by or ())
+        return CoverPeriod(
+            exposure.start, end, exposure.inclusive, exposure.until, tuple(further_ends), exposure.overlaps, by
+        )
     number = parse_number(exposure)
     if math.isnan(number):
         return exposure

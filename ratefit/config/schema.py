@@ -12,6 +12,7 @@ from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
+    Discriminator,
     Field,
     Tag,
     ValidationError,
@@ -126,16 +127,26 @@ class ClaimsFile(Data):
     date: Text | None = None
     year: Text | None = None
     id: Text | None = None
+    count: Text | None = None
+    duplicates: Literal["drop", "latest", "keep"] | None = None
     where: Texts | None = None
 
 
+_EndColumns = Annotated[
+    Annotated[Text, Tag(WORD)] | Annotated[list[Text], Field(min_length=1, max_length=limits.END_DATES), Tag(PLAIN)],
+    Discriminator(lambda value: PLAIN if isinstance(value, list) else WORD),
+]
+
+
 class Period(Section):
-    """The two columns of dates from which the exposure is calculated."""
+    """The columns of dates from which the exposure is calculated."""
 
     start: Text = Field(alias="from")
-    end: Text = Field(alias="to")
+    end: _EndColumns = Field(alias="to")
     inclusive: bool = False
     until: ConfigDate | None = None
+    overlaps: Literal["trim", "keep"] | None = None
+    by: Texts | None = None
 
 
 def _variable_key_types() -> dict[str, Any]:
@@ -222,9 +233,11 @@ class TopLevel(Models):
     data: Annotated[Data, BeforeValidator(lambda value: {"path": value} if isinstance(value, str) else value)] = Data()
     claims: Annotated[Annotated[Text, Tag(PLAIN)] | Annotated[ClaimsFile, Tag(MAPPING)], by_shape] | None = None
     amount: Annotated[Texts, Field(max_length=limits.TERMS)] | None = None
+    recoveries: Literal["error", "net"] | None = None
     on_unmatched: Literal["error", "drop"] | None = None
     exposure: _ExposureValue | None = None
     exposure_per_year: Positive = 1.0
+    reversals: Literal["error", "net"] | None = None
     weights: Text | None = None
     policy: Text | None = None
     where: Texts | None = None

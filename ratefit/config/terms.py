@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from ratefit import limits
 from ratefit.config.spec import Config, KeyPath, ModelSpec
-from ratefit.data.claims.read import is_limit_on_amount
+from ratefit.data.claims.layout import is_limit_on_amount
 from ratefit.data.conditions import Condition
-from ratefit.data.roles import EACH_ROW
+from ratefit.data.roles import EACH_ROW, CoverPeriod
 from ratefit.design.constraints import FixedCoefficient
 from ratefit.design.effect import INTERCEPT, TermKey, term_name
 from ratefit.errors import quoted, raise_together, suggest_name
@@ -66,13 +66,15 @@ def claims_file_columns(config: Config) -> Iterator[ColumnReference]:
         yield ColumnReference(column, ("amount",))
     if join.date:
         yield ColumnReference(join.date, ("claims", "date"))
+    if join.count:
+        yield ColumnReference(join.count, ("claims", "count"))
     if join.peril_column:
         yield ColumnReference(join.peril_column, ("perils", "column"))
     if join.id and join.id != EACH_ROW:
         yield ColumnReference(join.id, ("claims", "id"))
     for index, text in enumerate(join.where):
         condition = Condition.parse(text)
-        if not is_limit_on_amount(condition, config.roles.amount):
+        if not is_limit_on_amount(condition, config.roles):
             for column in condition.columns:
                 yield ColumnReference(column, ("claims", "where", index))
     if isinstance(claims_data.missing, dict):
@@ -244,6 +246,12 @@ def _role_columns(config: Config) -> Iterator[ColumnReference]:
         yield ColumnReference(column, ("claims", "year" if column == year_column else "match"))
     for column in roles.exposure_columns:
         yield ColumnReference(column, ("exposure",))
+    if isinstance(roles.exposure, CoverPeriod):
+        for column in roles.exposure.by:
+            yield ColumnReference(column, ("exposure", "by"))
+    if isinstance(config.data.century_start, dict):
+        for column in config.data.century_start:
+            yield ColumnReference(column, ("data", "century_start", column))
     for key, condition in _conditions_by_key(config).items():
         yield ColumnReference(condition.column, key)
     if isinstance(roles.missing, dict):

@@ -36,6 +36,7 @@ class ClaimsIndex(NamedTuple):
         sort_keys: The `sort_key` of each claim that has a key, in ascending order.
         sorted_claims: The claim at each position of `sort_keys`.
         keys, amounts, days: The key as text, the amount and the day of loss of each claim.
+        counts: The number of claims that each stands for, which is 1 unless the join has a `count`.
         day_range: The first and the last day of loss.
         date_key_columns: The columns of the key that hold dates.
     """
@@ -46,6 +47,7 @@ class ClaimsIndex(NamedTuple):
     sorted_claims: Array
     keys: pa.Array
     amounts: Array
+    counts: Array
     days: Array
     day_range: tuple[float, float]
     date_key_columns: Sequence[str]
@@ -72,10 +74,15 @@ class ClaimsIndex(NamedTuple):
             sorted_claims=order,
             keys=keys,
             amounts=claims["amount"].to_numpy(),
+            counts=claims["claims"].to_numpy(),
             days=days,
             day_range=(float(days.min(initial=np.inf)), float(days.max(initial=-np.inf))),
             date_key_columns=date_key_columns,
         )
+
+    def totals(self, claims: Array | list[int]) -> ClaimTotals:
+        """Return the number and the amount of the claims at some positions, or in a mask."""
+        return ClaimTotals.from_amounts(self.amounts[claims], self.counts[claims])
 
 
 class MatchedClaims(NamedTuple):
@@ -133,7 +140,7 @@ class ClaimsTable:
     """A claims file that has been read and checked. On a cluster, its claims and their index stay with the workers."""
 
     name: str
-    claims: Remote[pd.DataFrame]  # the claims in use: file, line, key, hash, has_empty_key, day, amount and peril
+    claims: Remote[pd.DataFrame]  # the claims in use: file, line, key, hash, has_empty_key, day, claims, amount, peril
     index: Remote[ClaimsIndex]
     date_key_columns: Sequence[str]  # the columns of the key that hold dates
     perils: list[str]

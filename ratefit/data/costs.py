@@ -9,14 +9,22 @@ from ratefit.arrays import Array
 from ratefit.errors import counted
 
 MATERIAL_SHARE = 0.005  # Leaving out more than this share of the cost, or of the rows, is material.
+LOCATED_CLAIMS = 100  # The locations of this many of the largest amounts are kept, for the notices about them.
 
 
 class ClaimAmounts(NamedTuple):
-    """Claim amounts, with one entry for each claim of a claims file, or else for each row that has claims."""
+    """Claim amounts, with one entry for each claim of a claims file, or else for each row that has claims.
+
+    Under `recoveries: net` an amount may be negative, and a row with a recovery but no claim has an entry too.
+    """
 
     row: Array  # the row of the block that the entry belongs to
     claims: Array  # the entry's number of claims
     amount: Array  # the total amount of those claims
+
+    def capped(self, cap: float | None) -> Array:
+        """Return what the severity models of each entry: its amount, from 0 up to the cap for each claim."""
+        return np.clip(self.amount, 0.0, self.claims * cap if cap else None)
 
     def take(self, rows: Array, row_count: int) -> "ClaimAmounts":
         """Return the entries of some distinct `rows` of a block of `row_count`, renumbered to follow those rows."""

@@ -17,6 +17,7 @@ class Dataset:
     Attributes:
         set_aside: The number of rows that were set aside, by reason.
         cost_account: The claims that the file held, and those that are not in these records, by item of cost.csv.
+        claim_locations: The file and line of each of the largest claim amounts, by that amount. Only a fit has them.
         rows: The number of rows in the blocks.
         total_weight: The number of records, which is the sum of the rows' weights.
         response, exposure: Weighted totals. For a severity, they are the claim amount and the number of claims.
@@ -36,6 +37,7 @@ class Dataset:
         self.roles = roles
         self.set_aside = dict(set_aside or {})
         self.cost_account = dict(cost_account or {})
+        self.claim_locations: Mapping[float, str] = {}
         self._policy_totals = policy_totals
 
         totals = blocks.total(_record_totals)

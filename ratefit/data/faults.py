@@ -39,7 +39,7 @@ class Fault:
         return f"{self.location}: {self.description}.\n{self.advice}".strip()
 
     def to_notice(self, code: str) -> Notice:
-        return replace(notice(code, f"{self.location}: {self.description}. {self.advice}".strip()), has_location=True)
+        return notice(code, f"{self.location}: {self.description}. {self.advice}".strip()).with_location()
 
 
 Faults = dict[tuple[str, str], Fault]  # by column and kind of problem

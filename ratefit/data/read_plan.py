@@ -12,8 +12,10 @@ from ratefit.data.checks.tags import RowTagger
 from ratefit.data.claims_table import ClaimsTable
 from ratefit.data.conditions import Condition
 from ratefit.data.roles import ColumnRoles, CoverPeriod
+from ratefit.data.row_corrections import RowCorrections
 from ratefit.errors import RatefitError, quoted
 from ratefit.io.extract import Extract, PieceReader
+from ratefit.parallel.partitions import Remote
 
 
 class VariableReader(Protocol):
@@ -53,6 +55,13 @@ class ReadPlan:
     claims_table: ClaimsTable | None = None  # the claims file, if the policies are joined to one
     count_columns: tuple[str, ...] = ()  # columns that may count the claims too, and should agree with the claims file
     tag: RowTagger | None = None
+    corrections: Remote[RowCorrections] | None = None  # from `overlaps: trim` or `reversals: net`
+    possible_end_columns: tuple[str, ...] = ()  # dates that are named like a cancellation, and are not under `to`
+
+    @property
+    def rating_columns(self) -> list[str]:
+        """The columns of the variables and of the offsets."""
+        return [*(variable.column for variable in self.variables.values()), *self.offsets]
 
     @property
     def conditions(self) -> list[Condition]:
@@ -77,13 +86,19 @@ class ReadPlan:
         if self.roles.policy:
             columns.append(self.roles.policy)
         columns += self.roles.key_columns
+        if self.roles.checks_overlaps:
+            columns += self.roles.risk_columns
         columns += [column for condition in self.conditions for column in condition.columns]
         return list(dict.fromkeys(columns))
 
     def for_extract(self, extract: Extract) -> "ReadPlan":
-        """Return the plan for a file other than the fit's, which may lack the coordinates that locate a new level."""
+        """Return the plan for a file other than the fit's, which may lack the coordinates that locate a new level.
+
+        A file to price may also lack some of the end dates of cover.
+        """
         variables = {name: term.with_available_columns(extract.has_column) for name, term in self.variables.items()}
-        return replace(self, variables=variables)
+        roles = self.roles if self.roles.claims else self.roles.with_available_ends(extract.has_column)
+        return replace(self, roles=roles, variables=variables)
 
     def pieces(
         self, extract: Extract, more: Sequence[str] = (), numeric: Sequence[str] = (), dated: Sequence[str] = ()
@@ -103,14 +118,14 @@ class ReadPlan:
                 date_columns += condition.columns
             elif condition.is_ordering:
                 numeric_columns += condition.columns
-        columns = list(dict.fromkeys([*self.columns, *self.count_columns, *more]))
+        columns = list(dict.fromkeys([*self.columns, *self.count_columns, *self.possible_end_columns, *more]))
         return ColumnRequest(columns, numeric_columns, list(dict.fromkeys(date_columns)))
 
     def _date_columns(self) -> list[str]:
         """Return the columns that hold dates as a rating variable, as the period of cover, or in the join's key."""
         columns = [variable.column for variable in self.variables.values() if variable.dated]
         if isinstance(self.roles.exposure, CoverPeriod):
-            columns += self.roles.exposure_columns
+            columns += [*self.roles.exposure_columns, *self.possible_end_columns]
         if self.roles.join and self.claims_table:
             columns += self.roles.join.policy_columns_matching(self.claims_table.date_key_columns)
         return columns

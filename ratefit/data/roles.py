@@ -1,6 +1,6 @@
 """These types say which columns hold the claims, the exposure and the amounts, and how a claims file is joined."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 from ratefit.component import Component
@@ -13,12 +13,28 @@ EACH_ROW = "none"  # the value of `id` under `claims` which says that each row i
 
 @dataclass(frozen=True)
 class CoverPeriod:
-    """The columns with the dates on which a record's cover starts and ends."""
+    """The columns with the dates on which a record's cover starts and ends.
+
+    Attributes:
+        inclusive: Whether the last day is covered too.
+        until: The date of the extract, at which cover that still runs is cut off.
+        further_ends: More columns of end dates, such as that of a cancellation. Cover stops at the earliest end.
+        overlaps: "trim" to stop a row where its policy's next row starts, "keep" if rows may run side by side, or None
+            to give a notice of any overlap.
+        by: The columns that identify one insured risk, in place of the policy number and the key of the join.
+    """
 
     start: str
     end: str
-    inclusive: bool = False  # the last day is covered too
-    until: str | None = None  # the date of the extract, at which cover that still runs is cut off
+    inclusive: bool = False
+    until: str | None = None
+    further_ends: tuple[str, ...] = ()
+    overlaps: str | None = None
+    by: tuple[str, ...] = ()
+
+    @property
+    def ends(self) -> list[str]:
+        return [self.end, *self.further_ends]
 
 
 @dataclass(frozen=True)
@@ -30,6 +46,9 @@ class ClaimsJoin:
         date: The claims' column with the date of loss, which must fall within the row's cover.
         year: The policies' column with the calendar year that a row covers, used in place of the dates of cover.
         id: The column with the claim number if the rows are payments, or `EACH_ROW`.
+        count: The column with the number of claims that a row stands for.
+        duplicates: "drop" to leave out exact copies of a row, "latest" to use only the last row of each claim number,
+            "keep" if equal rows are different claims, or None to give a notice of any copies.
         where: Conditions that a claim must meet.
         drop: Whether unmatched claims are left out, rather than refused.
         is_holdout_or_history: Whether the policies are a hold-out or a history, rather than those of the fit.
@@ -50,6 +69,8 @@ class ClaimsJoin:
     peril_column: str | None = None
     peril_groups: Mapping[str, str] = field(default_factory=dict)
     peril: str | None = None
+    count: str | None = None
+    duplicates: str | None = None
 
     @property
     def policy_key_columns(self) -> list[str]:
@@ -80,10 +101,19 @@ class ColumnRoles:
     missing: MissingCodes = ()
     where: tuple[str, ...] = ()
     empty_claims: str = "error"
-    amount: tuple[str, ...] = ()  # the columns that add up to the claim amount; with a `join`, in the claims file
+    amount: tuple[str, ...] = ()  # the columns that make up the claim amount; with a `join`, in the claims file
     join: ClaimsJoin | None = None
     cover: tuple[str, ...] = ()  # conditions that a policy must meet to be covered for the peril, in pricing too
     component: Component = Component.FREQUENCY
+    subtracted: tuple[str, ...] = ()  # those columns of `amount` that are subtracted
+    nets_recoveries: bool = False  # `recoveries: net`
+    nets_reversals: bool = False  # `reversals: net`
+
+    @property
+    def amount_formula(self) -> str:
+        """The claim amount as a message or a condition writes it, such as "paid + reserve - recovered"."""
+        terms = (f"{'-' if column in self.subtracted else '+'} {column}" for column in self.amount)
+        return " ".join(terms).removeprefix("+ ")
 
     @property
     def outcome_columns(self) -> list[str]:
@@ -104,8 +134,32 @@ class ColumnRoles:
     @property
     def exposure_columns(self) -> list[str]:
         if isinstance(self.exposure, CoverPeriod):
-            return [self.exposure.start, self.exposure.end]
+            return [self.exposure.start, *self.exposure.ends]
         return [self.exposure] if isinstance(self.exposure, str) else []
+
+    @property
+    def risk_columns(self) -> list[str]:
+        """The columns that are equal on the rows of one insured risk, or none if nothing identifies a risk."""
+        if isinstance(self.exposure, CoverPeriod) and self.exposure.by:
+            return list(self.exposure.by)
+        columns = dict.fromkeys(filter(None, [self.policy, *self.key_columns]))
+        return [column for column in columns if column not in self.exposure_columns]
+
+    @property
+    def trims_overlaps(self) -> bool:
+        return isinstance(self.exposure, CoverPeriod) and self.exposure.overlaps == "trim"
+
+    @property
+    def checks_overlaps(self) -> bool:
+        """Whether rows that overlap get a notice, which needs dates of cover and a way to tell one risk's rows."""
+        has_no_rule = isinstance(self.exposure, CoverPeriod) and not self.exposure.overlaps
+        return has_no_rule and bool(self.claims and self.risk_columns)
+
+    def with_available_ends(self, has_column: Callable[[str], bool]) -> "ColumnRoles":
+        """Return the roles without the end dates that a file lacks, as a file of quotes lacks a cancellation date."""
+        if not isinstance(self.exposure, CoverPeriod) or not (ends := list(filter(has_column, self.exposure.ends))):
+            return self
+        return replace(self, exposure=replace(self.exposure, end=ends[0], further_ends=tuple(ends[1:])))
 
     @property
     def conditions(self) -> list[Condition]:

@@ -1,12 +1,13 @@
 """Every job turns a block of cells into records here: the rows are checked, and then the variables are encoded."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ratefit.arrays import Array
 from ratefit.data.checks.amounts import read_amounts
 from ratefit.data.checks.block_checker import BlockChecker, CheckedBlock
 from ratefit.data.checks.cells import check_defects
+from ratefit.data.checks.cover import warn_of_earlier_end
 from ratefit.data.checks.rows import (
     check_empty_variables,
     read_claims,
@@ -16,9 +17,13 @@ from ratefit.data.checks.rows import (
     read_weights,
     select_rows,
 )
+from ratefit.data.checks.tags import row_ids
 from ratefit.data.claims.join import ClaimMatcher
+from ratefit.data.policy_changes.overlaps import read_spans
 from ratefit.data.read_plan import ReadPlan, VariableReader
 from ratefit.data.records import Covariates, Records, with_policies
+from ratefit.data.roles import CoverPeriod
+from ratefit.data.row_corrections import RowCorrections
 from ratefit.io.cells import CellBlock
 
 
@@ -45,6 +50,8 @@ def check_block(cells: CellBlock, plan: ReadPlan, among: Array | None = None) ->
     block = checker.block
     select_rows(checker)
     _check_defects_in_use(checker, plan)
+    if plan.corrections:
+        _apply_corrections(checker, plan.corrections.value)
     if roles.weights:
         block.weight = read_weights(checker, roles.weights)
     matcher = None
@@ -54,6 +61,8 @@ def check_block(cells: CellBlock, plan: ReadPlan, among: Array | None = None) ->
         block.claims = matcher.claim_counts if matcher else read_claims(checker, roles.claims)
     if roles.exposure_columns:
         block.exposure = read_exposure(checker)
+    if isinstance(roles.exposure, CoverPeriod):
+        _check_cover(checker, roles.exposure, plan.possible_end_columns)
     check_empty_variables(checker, (variable.column for variable in plan.variables.values()))
     block.offsets = {column: read_offset(checker, column) for column in plan.offsets}
     block.columns = {name: variable.read(checker) for name, variable in plan.variables.items()}
@@ -64,8 +73,22 @@ def check_block(cells: CellBlock, plan: ReadPlan, among: Array | None = None) ->
     if matcher:
         matcher.record_matches(plan.count_columns)
     elif roles.amount:
-        read_amounts(checker, roles.amount)
+        read_amounts(checker)
     return block
+
+
+def _apply_corrections(checker: BlockChecker, corrections: RowCorrections) -> None:
+    checker.corrections = corrections.for_rows(row_ids(checker.cells))
+    for reason, rows in checker.corrections.set_aside.items():
+        checker.set_aside(reason, rows)
+
+
+def _check_cover(checker: BlockChecker, period: CoverPeriod, possible_end_columns: Sequence[str]) -> None:
+    """Count the rows whose cover may end before the config says, and keep what the check of overlaps needs."""
+    for column in possible_end_columns:
+        warn_of_earlier_end(checker, period, column)
+    if checker.roles.checks_overlaps:
+        checker.block.spans = [read_spans(checker, period)]
 
 
 def _check_defects_in_use(checker: BlockChecker, plan: ReadPlan) -> None:

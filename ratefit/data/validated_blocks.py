@@ -6,16 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.checks.amounts import check_amount_is_total, log_regression_sums
-from ratefit.data.checks.block_checker import CheckedBlock
+from ratefit.data.checks.amounts import check_amount_is_total, dropped_recovery_notices, log_regression_sums
+from ratefit.data.checks.block_checker import CheckedBlock, DroppedRows
 from ratefit.data.checks.file import FileCheckStats
 from ratefit.data.checks.rows import EMPTY_CELL
 from ratefit.data.checks.totals import BlockRowSums, refuse_totals_rows, summarise_row_sums
+from ratefit.data.claims.payments import largest_claim_locations
 from ratefit.data.claims.reconcile import reconcile_claims
 from ratefit.data.claims_table import ClaimsTable
-from ratefit.data.costs import ClaimTotals
+from ratefit.data.costs import LOCATED_CLAIMS, MATERIAL_SHARE, ClaimTotals
 from ratefit.data.dataset import Dataset
 from ratefit.data.faults import Faults, raise_faults
+from ratefit.data.policy_changes.overlaps import overlap_notices
+from ratefit.data.policy_changes.reversals import dropped_reversal_notice
 from ratefit.data.read_plan import VariableReader
 from ratefit.data.records import MAX_POLICY_BUCKETS, Records, concatenate_policies, split_by_policy
 from ratefit.data.roles import ColumnRoles
@@ -24,6 +27,7 @@ from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.cells import BLOCK_ROWS
 from ratefit.io.extract import Extract
 from ratefit.notices import Notice, notice
+from ratefit.parallel.context import compute
 from ratefit.parallel.partitions import Partitions, add_results
 
 
@@ -38,6 +42,10 @@ class _BlockSummary(NamedTuple):
     set_aside: dict[str, int]
     row_sums: list[BlockRowSums]
     cost_account: dict[str, ClaimTotals]
+    exposure: float  # of the rows in use, without their weights
+    reversals_left_out: DroppedRows | None
+    reversals_unmatched: DroppedRows | None
+    recoveries_left_out: DroppedRows | None
     amount_regression_sums: Array | None  # only for amounts on the policy's row, which may be averages
 
 
@@ -63,7 +71,12 @@ class ValidatedBlocks:
         self.rows_used = summary.rows_used
         self.set_aside = _nonzero(summary.set_aside)
         self.notices = [*extract.notices, *summary.file_stats.check(roles, extract.spec), *self._set_aside_notices()]
+        self.notices += self._negative_row_notices()
+        if roles.checks_overlaps:
+            spans = blocks.reduce_remote(lambda block: block.spans)
+            self.notices += compute(lambda all_spans: list(overlap_notices(all_spans, roles)), spans)
         self.cost_account = summary.cost_account
+        self._claims_table = claims_table
         if claims_table:
             claims_set_aside = self._reconcile(claims_table)
         else:
@@ -79,6 +92,16 @@ class ValidatedBlocks:
                 by_column = _nonzero(self._summary.file_stats.empty_rows)
                 message += f": {listed([f'{count:,} in {quoted(column)}' for column, count in by_column.items()])}"
             yield notice("rows-set-aside", f"{message}.")
+
+    def _negative_row_notices(self) -> Iterator[Notice]:
+        """Yield a notice of any material negative exposure or negative amount that is left out, and not netted off."""
+        summary = self._summary
+        for dropped, is_by_condition in ((summary.reversals_left_out, True), (summary.reversals_unmatched, False)):
+            if dropped and dropped.total > MATERIAL_SHARE * summary.exposure:
+                yield dropped_reversal_notice(dropped, is_by_condition, summary.exposure)
+        if summary.recoveries_left_out:
+            fitted_cost = summary.cost_account["in_file"].amount - summary.cost_account["set_aside"].amount
+            yield from dropped_recovery_notices(summary.recoveries_left_out, fitted_cost)
 
     def _reconcile(self, claims_table: ClaimsTable) -> ClaimTotals:
         """Account for every claim of the claims file, and return the claims that fall on cover that is not fitted."""
@@ -98,7 +121,7 @@ class ValidatedBlocks:
         if summary.claims == 0:
             raise RatefitError(self._no_claims_message())
         if summary.amount_regression_sums is not None:
-            yield from check_amount_is_total(" + ".join(roles.amount), summary.amount_regression_sums)
+            yield from check_amount_is_total(roles.amount_formula, summary.amount_regression_sums)
         if summary.fractional_weights and roles.exposure == 1:
             yield notice(
                 "fractional-weights",
@@ -125,6 +148,12 @@ class ValidatedBlocks:
             bucket_count = min(-(-self.rows_used // BLOCK_ROWS), MAX_POLICY_BUCKETS)
             records = records.regroup(split_by_policy, concatenate_policies, bucket_count)
         return Dataset(records, self._roles, self.set_aside, self.cost_account)
+
+    def largest_claim_locations(self) -> dict[float, str]:
+        """Return the file and line of each of the largest claim amounts, by that amount."""
+        if self._claims_table:
+            return compute(largest_claim_locations, self._claims_table.claims)
+        return dict(sorted(self._blocks.total(_largest_amounts_on_rows), reverse=True)[:LOCATED_CLAIMS])
 
 
 def _validated_summary(blocks: Partitions[CheckedBlock], roles: ColumnRoles, extract: Extract) -> _BlockSummary:
@@ -155,8 +184,21 @@ def _summarise_block(block: CheckedBlock, has_exposure_column: bool) -> _BlockSu
         set_aside=block.set_aside,
         row_sums=summarise_row_sums(block, has_exposure_column),
         cost_account=block.cost_account,
+        exposure=float(block.exposure.sum(where=block.is_used)),
+        reversals_left_out=block.reversals_left_out,
+        reversals_unmatched=block.reversals_unmatched,
+        recoveries_left_out=block.recoveries_left_out,
         amount_regression_sums=log_regression_sums(amounts_on_row) if amounts_on_row else None,
     )
+
+
+def _largest_amounts_on_rows(block: CheckedBlock) -> list[tuple[float, str]]:
+    """Return a block's largest amounts, each with the location of the first row that has it."""
+    assert block.claim_amounts is not None
+    row, _, amount = block.claim_amounts
+    distinct, first_entries = np.unique(amount, return_index=True)
+    locations = map(block.place.describe_row, row[first_entries[-LOCATED_CLAIMS:]].tolist())
+    return list(zip(distinct[-LOCATED_CLAIMS:].tolist(), locations, strict=True))
 
 
 def _nonzero(counts: Mapping[str, int]) -> dict[str, int]:

@@ -61,6 +61,8 @@ def learn_terms(
     notices += learning_notices
 
     dataset = validated.to_dataset(terms)
+    if roles.amount:
+        dataset.claim_locations = validated.largest_claim_locations()
     level_counts = {name: len(term.levels) for name, term in terms.items() if term.levels}
     lowest_values = {name: term.low or 0.0 for name, term in terms.items() if not term.levels}
     for name in level_counts:

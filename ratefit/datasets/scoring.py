@@ -10,6 +10,7 @@ import pandas as pd
 from ratefit.data.claims_table import ClaimsTable
 from ratefit.data.costs import ClaimTotals
 from ratefit.data.dataset import Dataset
+from ratefit.data.policy_changes.corrections import find_corrections
 from ratefit.data.read_plan import ReadPlan
 from ratefit.data.roles import ColumnRoles
 from ratefit.datasets.provenance import Provenance
@@ -41,6 +42,7 @@ class ScoringSource(NamedTuple):
     def read_dataset(self, plan: ReadPlan, extract: Extract, load: PartitionLoader) -> Dataset:
         """Return the records of an extract, encoded by the plan's fitted terms, and log the warnings about them."""
         plan, claims_table = self.join_claims(plan.for_extract(extract))
+        plan = replace(plan, corrections=find_corrections(plan.roles, plan.rating_columns, extract))
         validated = read_validated_blocks(plan, extract, load)
         dataset = validated.to_dataset(plan.variables)
         for notice in validated.notices:
@@ -109,7 +111,9 @@ class ScoringSource(NamedTuple):
 def _summarise_other_perils(claims: pd.DataFrame, perils: list[str]) -> tuple[str, ClaimTotals]:
     """Return the names of the perils that are not among `perils`, as text, and the totals of their claims."""
     others = claims[~claims["peril"].isin(perils)]
-    return listed(list(map(quoted, others["peril"].unique()))), ClaimTotals.from_amounts(others["amount"].to_numpy())
+    return listed(list(map(quoted, others["peril"].unique()))), ClaimTotals.from_amounts(
+        others["amount"].to_numpy(), others["claims"].to_numpy()
+    )
 
 
 def _open(data: DataInput, options: DataSpec, columns: list[str], fitted_spec: DataSpec | None) -> Extract:

@@ -87,4 +87,4 @@ def read_claims_file(extract: Extract, roles: ColumnRoles) -> ClaimsTable:
     """Return the claims file that the roles join to, with any advice naming the config's section `claims`."""
     assert roles.join is not None
     with in_section("claims"):
-        return read_claims_table(extract, roles.join, roles.amount)
+        return read_claims_table(extract, roles)

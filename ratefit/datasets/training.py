@@ -11,9 +11,11 @@ from ratefit.config.spec import Config
 from ratefit.config.terms import claims_file_columns, expected_column_names, resolve_terms
 from ratefit.data.checks.tags import RowTagger
 from ratefit.data.claims_table import ClaimsTable
-from ratefit.data.columns.hints import may_count_claims
+from ratefit.data.columns.hints import is_cancellation, may_count_claims
 from ratefit.data.dataset import Dataset
+from ratefit.data.policy_changes.corrections import find_corrections
 from ratefit.data.read_plan import ReadPlan
+from ratefit.data.roles import CoverPeriod
 from ratefit.data.scan import check_block
 from ratefit.data.validated_blocks import ValidatedBlocks
 from ratefit.datasets.learn_terms import learn_terms
@@ -26,6 +28,7 @@ from ratefit.datasets.sources import (
 )
 from ratefit.errors import RatefitError, quoted, raise_together, suggest_name
 from ratefit.io.extract import Extract
+from ratefit.io.source import header_spelling
 from ratefit.messages import progress
 from ratefit.notices import Notice
 from ratefit.parallel.context import job_executor
@@ -52,6 +55,7 @@ class TrainingData(NamedTuple):
     variables: Mapping[str, Term]
     dataset: Dataset
     notices: list[Notice]
+    plan_without_variables: ReadPlan
     auto_levels: Mapping[str, Any] = {}  # for each `auto` variable, the config keys that would declare its levels
 
     @property
@@ -65,7 +69,7 @@ class TrainingData(NamedTuple):
     @property
     def plan(self) -> ReadPlan:
         """The plan that reads these same records from the files again."""
-        return replace(_plan_without_variables(self.config, self.claims), variables=self.variables)
+        return replace(self.plan_without_variables, variables=self.variables)
 
 
 @contextmanager
@@ -96,6 +100,7 @@ class DataSources:
                 file_faults = [str(error)] if config.data.path else []
                 raise_together([*config.faults, *file_faults])
             raise
+        config = _keep_minus_in_names(config, self._claims_extract or extract)
         if self._claims_extract:
             config = replace(config, faults=(*config.faults, *_missing_claims_columns(config, self._claims_extract)))
         self.config = resolve_terms(config, extract.header, extract.has_column, extract.name)
@@ -114,22 +119,39 @@ class DataSources:
         """
         config, extract = self.config, self.extract
         claims = self._read_claims()
-        plan = _plan_without_variables(config, claims)
+        plain_plan = self._plan_without_variables(claims)
         if terms is None:
-            plan = replace(plan, count_columns=self._possible_count_columns())
+            plan = replace(
+                plain_plan,
+                count_columns=self._possible_count_columns(),
+                possible_end_columns=self._possible_end_columns(),
+            )
             variables, dataset, notices = learn_terms(config.variables, plan, extract, load)
         else:
             variables = self._select_terms(terms, unfitted)
-            plan = replace(plan, variables=variables, refuse_unseen=True, tag=tag)
+            plan = replace(plain_plan, variables=variables, refuse_unseen=True, tag=tag)
             dataset = read_validated_blocks(plan, extract, load).to_dataset(variables)
             notices = []
         policies_fingerprint = self._known_fingerprint or fingerprint(extract, self._policies_frame)
-        return TrainingData(config, extract, policies_fingerprint, claims, variables, dataset, notices)
+        return TrainingData(config, extract, policies_fingerprint, claims, variables, dataset, notices, plain_plan)
 
     def plan(self, terms: Mapping[str, Term]) -> ReadPlan:
         """Return the plan that reads a fitted run's records from the files."""
-        plan = _plan_without_variables(self.config, self._read_claims())
+        plan = self._plan_without_variables(self._read_claims())
         return replace(plan, variables=self._select_terms(terms, unfitted=False))
+
+    def _plan_without_variables(self, claims: LoadedClaims | None) -> ReadPlan:
+        """Return the plan of the config's roles and offsets, with its claims file and any corrections to its rows."""
+        config = self.config
+        offsets = tuple(dict.fromkeys(model.offset for model in config.all_models if model.offset))
+        rating_columns = [*(variable.column for variable in config.variables.values()), *offsets]
+        return ReadPlan(
+            config.roles,
+            {},
+            offsets,
+            claims_table=claims.claims_table if claims else None,
+            corrections=find_corrections(config.roles, rating_columns, self.extract),
+        )
 
     def _select_terms(self, terms: Mapping[str, Term], unfitted: bool) -> dict[str, Term]:
         """Return the fitted term of each of the config's variables, or its unfitted form."""
@@ -161,6 +183,15 @@ class DataSources:
             return ()
         return tuple(filter(may_count_claims, self.extract.shared_columns))
 
+    def _possible_end_columns(self) -> tuple[str, ...]:
+        """Return the policies' columns of dates that are named like a cancellation, and that the exposure ignores."""
+        roles, extract = self.config.roles, self.extract
+        if not isinstance(roles.exposure, CoverPeriod) or roles.peril:
+            return ()
+        used_columns = [header_spelling(extract.header, column) for column in roles.exposure_columns]
+        named_columns = [name for name in extract.shared_columns if is_cancellation(name) and name not in used_columns]
+        return tuple(name for name in named_columns if extract.is_date_column(name) and extract.can_read(name))
+
 
 def read_validated_blocks(plan: ReadPlan, extract: Extract, load: PartitionLoader) -> ValidatedBlocks:
     """Return an extract's blocks, checked by a plan whose terms are already learned, or raise their faults."""
@@ -168,9 +199,13 @@ def read_validated_blocks(plan: ReadPlan, extract: Extract, load: PartitionLoade
     return ValidatedBlocks(blocks, plan.roles, extract, plan.claims_table)
 
 
-def _plan_without_variables(config: Config, claims: LoadedClaims | None) -> ReadPlan:
-    offsets = tuple(dict.fromkeys(model.offset for model in config.all_models if model.offset))
-    return ReadPlan(config.roles, {}, offsets, claims_table=claims.claims_table if claims else None)
+def _keep_minus_in_names(config: Config, extract: Extract) -> Config:
+    """Return the config in which a leading minus under `amount` subtracts nothing if it is part of a column's name."""
+    roles = config.roles
+    named_with_minus = [column for column in roles.subtracted if extract.has_column(f"-{column}")]
+    amount = tuple(f"-{column}" if column in named_with_minus else column for column in roles.amount)
+    subtracted = tuple(column for column in roles.subtracted if column not in named_with_minus)
+    return replace(config, roles=replace(roles, amount=amount, subtracted=subtracted))
 
 
 def _missing_claims_columns(config: Config, extract: Extract) -> Iterator[str]:

@@ -104,6 +104,16 @@ class Extract:
         sample = [text for text in sorted(texts)[::step] if text.casefold() not in MISSING_VALUE_WORDS]
         return sum(map(is_date, sample)) > len(sample) / 2
 
+    def can_read(self, name: str) -> bool:
+        """Return False for a column of dates whose order is unknown, so that a check can do without that column."""
+        try:
+            for source in self.sources if self.is_date_column(name) else ():
+                if self._find_date_order_candidates(source, name).ambiguous_date:
+                    return False
+        except RatefitError:
+            return False
+        return True
+
     def distinct_labels(self, name: str, enough: int) -> set[str]:
         """Return a column's distinct labels. Reading stops as soon as there are more than `enough`."""
         labels = set[str]()
@@ -173,7 +183,7 @@ class Extract:
                     f"Name the local zone{under_section()}, as `time_zone: Europe/Paris`. `time_zone: UTC` keeps the "
                     "dates as they are written."
                 )
-                self.notices.append(replace(notice("dates-shifted-by-zone", message), has_location=True))
+                self.notices.append(notice("dates-shifted-by-zone", message).with_location())
                 return
 
     def mixed_type_columns(self) -> set[int]:

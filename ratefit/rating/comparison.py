@@ -19,16 +19,20 @@ from ratefit.data.claims.reconcile import reconcile_claims
 from ratefit.data.claims_table import ClaimsTable
 from ratefit.data.conditions import Condition
 from ratefit.data.faults import Faults
+from ratefit.data.policy_changes.corrections import find_corrections
 from ratefit.data.read_plan import ReadPlan
 from ratefit.data.roles import ColumnRoles
+from ratefit.data.row_corrections import RowCorrections
 from ratefit.data.scan import scan_block
 from ratefit.datasets.portfolio import BlockFigures, Portfolio, PortfolioBlock, PortfolioSource
 from ratefit.datasets.scoring import ScoringSource
 from ratefit.datasets.sources import DataInput
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.cells import CellBlock
+from ratefit.io.extract import Extract
 from ratefit.io.source import column_missing_codes, header_spelling
 from ratefit.notices import warn, warn_of
+from ratefit.parallel.partitions import Remote
 from ratefit.rating.rater import PricingTally, Rater, pricing_read_plan, unseen_cell_faults
 from ratefit.tariff.fitted import FittedPlan
 from ratefit.terms.labels import MISSING
@@ -69,9 +73,9 @@ class RateComparison(NamedTuple):
     ) -> "RateComparison":
         """Return a comparison on a file other than the fitted one, with any exposure, weights and claims it has."""
         rates = proposed.plan.adjusted.first
-        fitted_roles = rates.roles
         read_plan = pricing_read_plan(rates)
         extract = source.open_extract(data, read_plan)
+        fitted_roles = rates.roles.with_available_ends(extract.has_column)
 
         def if_present(column: str | None) -> str | None:
             return column if column and extract.has_column(column) else None
@@ -85,6 +89,7 @@ class RateComparison(NamedTuple):
 
         claims_plans: ByPeril[ReadPlan] = ByPeril({})
         claims_table = None
+        corrected_roles = replace(book_roles, policy=policy_column)
         has_claims_on_rows = not fitted_roles.join and has_exposure and extract.has_column(fitted_roles.claims)
         if source.claims is not None or has_claims_on_rows:
             has_amount = fitted_roles.join or all(map(extract.has_column, fitted_roles.amount))
@@ -97,7 +102,10 @@ class RateComparison(NamedTuple):
             )
             claims_plan, claims_table = source.join_claims(ReadPlan(claims_roles, {}))
             claims_plans = ByPeril.from_unsplit_book(claims_plan)
-        files = PortfolioSource(extract, ReadPlan(book_roles, {}), claims_plans)
+            corrected_roles = replace(claims_roles, policy=policy_column)
+        corrections = _find_corrections_if_possible(corrected_roles, read_plan.rating_columns, extract)
+        claims_plans = claims_plans.map(lambda plan: replace(plan, corrections=corrections))
+        files = PortfolioSource(extract, ReadPlan(book_roles, {}, corrections=corrections), claims_plans)
         return cls(
             files,
             proposed,
@@ -256,3 +264,13 @@ def _drop_unpriced_rows(book: Portfolio) -> Portfolio:
             f"The comparison leaves out {counted(unpriced_count, 'row')} with no current premium or no proposed one.",
         )
     return book.map_rows(lambda rows: rows[~is_unpriced(rows)])
+
+
+def _find_corrections_if_possible(
+    roles: ColumnRoles, rating_columns: Sequence[str], extract: Extract
+) -> Remote[RowCorrections] | None:
+    """Return the corrections to a file's rows, or None if it lacks the exposure or the policy numbers for them."""
+    has_columns = roles.exposure_columns and all(map(extract.has_column, roles.risk_columns))
+    if not has_columns or (roles.trims_overlaps and not roles.risk_columns):
+        return None
+    return find_corrections(roles, rating_columns, extract)

@@ -3,6 +3,8 @@
 The severity is fitted to capped amounts and without nil claims, so
 
     load = (uncapped amount / capped amount) x (claims with a cost / all claims)
+
+Under `recoveries: net`, the uncapped amount is net of the claims with a negative total, and those count as nil claims.
 """
 
 from collections.abc import Sequence
@@ -63,7 +65,7 @@ def _load_variance(sums: _ClaimSums) -> float:
 def _claim_sums(policies: Records, cap: float | None) -> _ClaimSums:
     assert policies.claim_amounts is not None
     policy_row, claims, amount = policies.claim_amounts
-    columns = np.array([amount, claims, np.minimum(amount, claims * (cap or np.inf)), claims * (amount > 0)])
+    columns = np.array([amount, claims, policies.claim_amounts.capped(cap), claims * (amount > 0)])
     weight = policies.weight[policy_row]
     return _ClaimSums(columns @ weight, columns * weight @ columns.T)
 

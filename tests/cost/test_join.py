@@ -186,7 +186,9 @@ def test_the_amounts_of_claims_that_are_set_aside_are_accounted_for():
     line = len(LOSSES) + 2
     refused("fit", with_files(POLICIES, claims), words=[f"line {line + 1}", "empty"])
     refused(
-        "fit", with_files(POLICIES, claims.dropna(subset="paid")), words=[f"line {line}", "-40 is negative", "`where`"]
+        "fit",
+        with_files(POLICIES, claims.dropna(subset="paid")),
+        words=[f"line {line}", "-40 is negative", "`recoveries: net`"],
     )
     policies = POLICIES.assign(use=POLICIES["use"].mask(POLICIES.index < 50))
     keys = {"claims": {"where": "paid >= 0"}, "where": "age < 60", "on_missing": "drop", "mean": ["use"]}
@@ -281,6 +283,6 @@ def test_a_condition_on_a_cost_in_parts_is_on_their_sum():
     claims = {"policy": ["a", "a", "b", "b"], "paid": [0, 0, 50, 10], "reserve": [300, 0, -80, 30]}
     policies = {"policy": ["a", "b"]}
     keys = {"amount": ["paid", "reserve"]}
-    refused("fit", with_files(policies, claims, **keys), words=['as "paid + reserve >= 0"'])
+    refused("fit", with_files(policies, claims, **keys), words=['column "paid + reserve"', "`recoveries: net`"])
     cli("fit", with_files(policies, claims, **keys, claims={"where": "paid + reserve > 0"}))
     assert (cost_account()["modelled"], cost_account()["set_aside"]) == ((2, 340), (2, -30))

@@ -53,7 +53,8 @@ def score_holdout_file(
     plan = _read_plan(all_tariffs, provenance)
     extract = source.open_extract(holdout, plan)
     roles, notices = plan.roles, []
-    if roles.policy and not panel_tariffs and not extract.has_column(roles.policy):
+    needs_policy = panel_tariffs or roles.trims_overlaps
+    if roles.policy and not needs_policy and not extract.has_column(roles.policy):
         roles = replace(roles, policy=None)
     if not roles.join and FREQUENCY in tariffs:
         missing_amounts = [name for name in roles.amount if not extract.has_column(name)]

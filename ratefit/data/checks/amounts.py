@@ -1,49 +1,74 @@
 """This module reads and checks claim amounts, mainly those that stand on the policy's own row."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.checks.block_checker import BlockChecker
-from ratefit.data.columns.hints import name_words
-from ratefit.data.costs import ClaimAmounts, ClaimTotals
-from ratefit.errors import quoted
+from ratefit.data.checks.block_checker import BlockChecker, DroppedRows
+from ratefit.data.columns.hints import is_recovery, name_words
+from ratefit.data.costs import MATERIAL_SHARE, ClaimAmounts, ClaimTotals
+from ratefit.data.roles import ColumnRoles
+from ratefit.errors import counted, quoted
 from ratefit.notices import Notice, notice
 
-NEGATIVE_AMOUNT_ADVICE = "Net off recoveries against their claims, or leave out such rows with `where`"
+NEGATIVE_AMOUNT_ADVICE = "If such amounts are recoveries, set `recoveries: net`, so that they reduce the premiums."
 AMOUNT_DECIMALS = 8  # Sums of amounts are rounded to this, so that a payment and its reversal give exactly 0.
 
 _AVERAGE_IN_NAME = r"\b(avg|average|mean|moyen|durchschnitt)\b"
 _MIN_SLOPE_OF_TOTALS = 0.8
 
 
-def read_total_amount(checker: BlockChecker, columns: Sequence[str], needs_amount: Array) -> Array:
-    """Return each row's sum of the amount columns, or NaN where they are all empty.
+def read_total_amount(checker: BlockChecker, roles: ColumnRoles, needs_amount: Array) -> Array:
+    """Return each row's claim amount from the columns that `roles` add and subtract, or NaN where they are all empty.
 
     An empty cell beside a filled one, such as the reserve of a closed claim, counts as 0. On the rows of the mask
     `needs_amount`, it is a fault if every cell is empty.
     """
-    is_empty = [checker.cells.is_empty(column) for column in columns]
-    amounts = [checker.read_numbers(column, None) for column in columns]
+    columns = roles.amount
+    parts = [checker.read_numbers(column, None) for column in columns]
+    is_empty = [checker.cells.is_empty(column) & np.isnan(part) for column, part in zip(columns, parts, strict=True)]
     is_all_empty = np.all(is_empty, axis=0)
     advice = "Fill it in: with 0 for a claim that cost nothing, or with its reserve for one that is open."
     checker.add_fault(columns[0], is_all_empty & needs_amount, "the cost of a claim is empty", advice, listing=True)
-    total = np.where(is_empty, 0.0, amounts).sum(axis=0)
-    return np.where(is_all_empty, np.nan, total.round(AMOUNT_DECIMALS) if len(columns) > 1 else total)
+    for column, part in zip(columns, parts, strict=True):
+        _check_sign_of_part(checker, column, part, roles)
+
+    signs = np.array([-1.0 if column in roles.subtracted else 1.0 for column in columns])
+    total = (signs[:, None] * np.where(is_empty, 0.0, parts)).sum(axis=0)
+    rounded = total.round(AMOUNT_DECIMALS) + 0.0  # Adding 0.0 turns a negative zero into a positive one.
+    # A single column keeps all its digits, apart from a floating-point residue, such as 5.7e-14, that stands for 0.
+    total = rounded if len(columns) > 1 else np.where(rounded == 0, 0.0, total)
+    return np.where(is_all_empty, np.nan, total)
 
 
-def read_amounts(checker: BlockChecker, columns: Sequence[str]) -> None:
+def _check_sign_of_part(checker: BlockChecker, column: str, values: Array, roles: ColumnRoles) -> None:
+    """Count the rows of a column of recoveries, if its sign under `amount` makes them add to the cost."""
+    total = np.nansum(values, where=checker.block.is_used)
+    if column in roles.subtracted and total < 0:
+        problem = "{} is negative and is subtracted, so it adds to the cost"
+        advice = f"If the file already writes recoveries as negative, list `{column}` under `amount` without the minus."
+        checker.add_notice("recoveries-added", column, values < 0, problem, advice)
+    elif column not in roles.subtracted and total > 0 and len(roles.amount) > 1 and is_recovery(column):
+        problem = "{} is added to the cost, although the column is named as a recovery"
+        advice = f"To subtract it, list it under `amount` as `-{column}`."
+        checker.add_notice("recoveries-added", column, values > 0, problem, advice)
+
+
+def read_amounts(checker: BlockChecker) -> None:
     """Check the amounts on the policies' rows, and store them and their totals in the checker's block.
 
     Call this only when no more rows will be set aside.
     """
-    block = checker.block
+    block, roles = checker.block, checker.roles
+    columns = roles.amount
     has_claims = block.claims > 0
-    amount = read_total_amount(checker, columns, has_claims)
-    subject = "{}" if len(columns) == 1 else " + ".join(columns)
-    checker.add_fault(columns[0], amount < 0, f"{subject} is negative", f"{NEGATIVE_AMOUNT_ADVICE}.", listing=True)
+    amount = read_total_amount(checker, roles, has_claims)
+    subject = "{}" if len(columns) == 1 else roles.amount_formula
+    if not roles.nets_recoveries:
+        checker.add_fault(columns[0], amount < 0, f"{subject} is negative", NEGATIVE_AMOUNT_ADVICE, listing=True)
+    block.recoveries_left_out = checker.describe_dropped(checker.fails_only_on(*columns), block.weight * amount)
     checker.add_fault(
         columns[0],
         (amount > 0) & (block.claims == 0),
@@ -51,13 +76,25 @@ def read_amounts(checker: BlockChecker, columns: Sequence[str]) -> None:
         "Correct the count, or the cost. `amount` is the total cost of the row's claims.",
         listing=True,
     )
-    claim_rows = np.flatnonzero(has_claims & block.is_used)
+    claim_rows = np.flatnonzero((has_claims | (amount < 0)) & block.is_used)
     block.claim_amounts = ClaimAmounts(claim_rows, block.claims[claim_rows], amount[claim_rows])
     is_unused = ~block.is_used
     block.cost_account = {
         "in_file": ClaimTotals.from_amounts(amount, block.claims, block.weight),
         "set_aside": ClaimTotals.from_amounts(amount[is_unused], block.claims[is_unused], block.weight[is_unused]),
     }
+
+
+def dropped_recovery_notices(dropped: DroppedRows, cost: float) -> Iterator[Notice]:
+    """Yield a notice if a condition on the amount leaves out negative amounts that are a material share of `cost`."""
+    if dropped.total > MATERIAL_SHARE * cost > 0:
+        yield notice(
+            "recoveries-left-out",
+            f"{dropped.locations[0]}: a condition leaves out this negative amount "
+            f"({counted(dropped.row_count, 'such row')}). If these are recoveries, the premiums are for a cost that is "
+            f"{dropped.total:,.2f}, or {dropped.total / cost:.1%}, too high. Remove the condition from `where`, and "
+            "set `recoveries: net`.",
+        ).with_location()
 
 
 def log_regression_sums(amounts: ClaimAmounts) -> Array:

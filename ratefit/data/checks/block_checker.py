@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,8 +20,10 @@ from ratefit.data.claims_table import ClaimMatches
 from ratefit.data.costs import ClaimAmounts, ClaimTotals
 from ratefit.data.faults import MAX_LINES_LISTED, Fault, Faults
 from ratefit.data.roles import ColumnRoles
+from ratefit.data.row_corrections import BlockCorrections
 from ratefit.errors import listed, quoted
 from ratefit.io.cells import CellBlock, ParsedLabels, ParsedNumbers, RowLocations
+from ratefit.io.layout import fold_case
 from ratefit.io.parse.date_conventions import BARE_NUMBER_PATTERN, NAMED_ORIGINS
 from ratefit.io.parse.dates import days_by_date_order, is_date
 from ratefit.io.parse.numbers import (
@@ -48,6 +50,14 @@ class VariableColumn(NamedTuple):
     coordinates: Array | None = None  # for a spatial term, with shape (rows, 2)
 
 
+class DroppedRows(NamedTuple):
+    """Some negative rows that are left out. Those of several blocks add up field by field."""
+
+    locations: list[str]  # of the first such row in each block
+    row_count: int
+    total: float  # of their exposure or amount, as a positive number
+
+
 @dataclass
 class CheckedBlock:
     """The checked values of a block, for all of its rows, with its faults and the counts that the file checks need.
@@ -61,6 +71,10 @@ class CheckedBlock:
         out_of_range: The number of rows outside the range that each variable was fitted on.
         set_aside: The number of rows that were set aside, by reason.
         cost_account: The totals `in_file` and `set_aside`, if the amounts are on the policies' rows.
+        reversals_left_out: The rows of negative exposure that a condition on the exposure leaves out.
+        reversals_unmatched: The rows of negative exposure that have no row to be netted against.
+        recoveries_left_out: The rows of negative amount that a condition on the amount leaves out.
+        spans: The rows' periods of cover, if they are to be checked for overlaps.
         matches: The outcome of the join, if there is a claims file.
         is_uncovered: A mask of the rows that are not covered for the peril, if the peril has conditions of cover.
         uncovered_labels: In a file to price, the (column, label) pairs that left rows without cover.
@@ -81,6 +95,10 @@ class CheckedBlock:
     file_stats: FileCheckStats = field(default_factory=FileCheckStats.empty)
     claim_amounts: ClaimAmounts | None = None
     cost_account: dict[str, ClaimTotals] = field(default_factory=dict)
+    reversals_left_out: DroppedRows | None = None
+    reversals_unmatched: DroppedRows | None = None
+    recoveries_left_out: DroppedRows | None = None
+    spans: Any = None
     matches: ClaimMatches | None = None
     is_uncovered: Array | None = None
     uncovered_labels: set[tuple[str, str]] = field(default_factory=set)
@@ -131,10 +149,30 @@ class BlockChecker:
         )
         # These cells already have a fault, and so are not reported again as unreadable.
         self.faulted_rows: dict[str, Array] = {}
+        self.failed_conditions: list[tuple[str, Array]] = []  # each condition's column, and the rows that fail it
+        self.corrections = BlockCorrections()
+
+    def fails_only_on(self, *columns: str) -> Array | None:
+        """Return a mask of the rows that only the conditions on these columns leave out, or None if there are none."""
+        names = set(map(fold_case, columns))
+        on_columns = [fails for column, fails in self.failed_conditions if fold_case(column) in names]
+        on_others = [fails for column, fails in self.failed_conditions if fold_case(column) not in names]
+        return np.asarray(np.any(on_columns, axis=0) & ~np.any(on_others, axis=0)) if on_columns else None
+
+    def describe_dropped(self, is_dropped: Array | None, values: Array) -> DroppedRows | None:
+        """Return the totals of the dropped rows whose value is negative, or None if there are none."""
+        if is_dropped is None or not (rows := is_dropped & (values < 0)).any():
+            return None
+        location = self.cells.locations.describe_row(int(rows.argmax()))
+        return DroppedRows([location], int(rows.sum()), -float(values[rows].sum()))
 
     def read_numbers(self, column: str, if_empty: str | None) -> Array:
-        """Return a column as numbers, checked as in `check_numbers`."""
-        return self.check_numbers(column, self.cells.ledger_numbers(column), if_empty)
+        """Return a column as numbers, with any corrections made, and checked as in `check_numbers`."""
+        numbers = self.cells.ledger_numbers(column)
+        if column in self.corrections.values:
+            values = self.corrections.apply(column, numbers.values)
+            numbers = numbers._replace(values=values, is_empty=numbers.is_empty & np.isnan(values))
+        return self.check_numbers(column, numbers, if_empty)
 
     def check_numbers(
         self, column: str, numbers: ParsedNumbers, if_empty: str | None, rated: bool = False, dated: bool = False

@@ -10,11 +10,11 @@ from ratefit import limits
 from ratefit.arrays import Array
 from ratefit.data.checks.block_checker import BlockChecker
 from ratefit.data.checks.cells import check_defects, read_identifiers
+from ratefit.data.checks.cover import read_years_of_cover
 from ratefit.data.conditions import Condition, ConditionResult
 from ratefit.data.roles import CoverPeriod
-from ratefit.errors import quoted
+from ratefit.data.row_corrections import NOTHING_TO_REVERSE
 from ratefit.io.cells import CellBlock
-from ratefit.io.parse.dates import DAYS_PER_YEAR, parse_unambiguous_date
 from ratefit.io.parse.spelling import LabelMatcher
 from ratefit.values import parse_number
 
@@ -23,7 +23,6 @@ ZERO_EXPOSURE = "zero exposure and no claims"
 ZERO_WEIGHT = "zero weight"
 EMPTY_CELL = "an empty rating variable"
 
-_MAX_COVER_YEARS = 100
 _MAX_UNCOVERED_LABELS = 20  # for each condition and block
 _MAX_OBVIOUS_MISSING_CODE = -9  # A code such as -9 or -999 is unlikely to be a true value in any column.
 
@@ -49,6 +48,7 @@ def _apply_conditions(checker: BlockChecker, conditions: list[Condition]) -> Non
         is_relevant = np.all([checker.block.is_used, *other_tests], axis=0)
         _check_compared_cells(checker, condition, results[index], is_relevant)
     for condition, result in zip(conditions, results, strict=True):
+        checker.failed_conditions.append((condition.column, ~result.holds))
         checker.set_aside(condition.reason, ~result.holds)
         checker.block.file_stats.seen_condition_values.update((condition.text, value) for value in result.seen_values)
 
@@ -96,10 +96,11 @@ def read_claims(checker: BlockChecker, column: str) -> Array:
     advice = "Give 0 where there was no claim, or say that this is what it means: `empty_claims: zero`."
     claims = checker.read_numbers(column, advice if empty_claims == "error" else None)
     if empty_claims == "zero":
-        is_empty = checker.cells.is_empty(column)
+        is_empty = checker.cells.is_empty(column) & np.isnan(claims)  # Netting may have given the row a count.
         checker.add_notice("empty-claims-as-zero", column, is_empty, "an empty cell is taken as no claim", "")
         claims = np.where(is_empty, 0.0, claims)
-    checker.add_fault(column, claims < 0, "{} is negative", "A claim count is 0 or more: net off reversals first.")
+    advice = "A claim count is 0 or more. If the row reverses an earlier one, set `reversals: net`."
+    checker.add_fault(column, claims < 0, "{} is negative", advice)
     advice = "If this column holds rates, give the claim count and name the exposure under `exposure`."
     checker.add_fault(column, claims > np.floor(claims), "{} is not a whole number", advice)
     advice = "Is this column a claim amount? `claims` takes the number of claims."
@@ -108,20 +109,20 @@ def read_claims(checker: BlockChecker, column: str) -> Array:
 
 
 def read_exposure(checker: BlockChecker) -> Array:
-    """Return the exposure, from its column or from two dates.
+    """Return the exposure, from its column or from dates of cover.
 
     Unless the rows are only being priced, a row with no exposure is set aside, and is a fault if it has a claim.
     """
     roles = checker.roles
-    column = roles.exposure_columns[-1]
     remedy = "Correct the exposure, or leave out such rows with `where`."
     if isinstance(roles.exposure, CoverPeriod):
-        exposure = _read_years_of_cover(checker, roles.exposure)
+        column = roles.exposure.end
+        exposure = read_years_of_cover(checker, roles.exposure)
         if not roles.exposure.inclusive:
             remedy += " If the last day is on risk, add `inclusive: true`."
     else:
-        advice = "Give the raw exposure, never its log, and net off cancellations first."
-        exposure = _read_multiplier(checker, column, advice, is_required=bool(roles.claims))
+        column = roles.exposure_columns[0]
+        exposure = _read_exposure_column(checker, column)
     if roles.claims:
         is_impossible = (exposure == 0) & (checker.block.claims > 0)
         advice = f"A claim needs some exposure. {remedy}"
@@ -130,31 +131,19 @@ def read_exposure(checker: BlockChecker) -> Array:
     return exposure
 
 
-def _read_years_of_cover(checker: BlockChecker, period: CoverPeriod) -> Array:
-    """Return the years between each row's dates of cover, cut off at the date of the extract if that is given."""
-    cells = checker.cells
-    # In a file to price, the cover is still to come: it is not cut off, and its dates may be empty.
-    has_claims = bool(checker.roles.claims)
-    cut_off_day = parse_unambiguous_date(period.until) if period.until and has_claims else None
-    until_advice = "For cover that still runs, give the date of the extract under `exposure`, as `until: 2025-12-31`."
-    if_no_start = "Fill it in, or leave out such rows with `where`." if has_claims else None
-    if_no_end = until_advice if has_claims and cut_off_day is None else None
-
-    start = checker.check_numbers(period.start, cells.days(period.start), if_no_start, dated=True)
-    end_cells = cells.days(period.end)
-    end = checker.check_numbers(period.end, end_cells, if_no_end, dated=True)
-    extra_day = int(period.inclusive)
-    problem = f"{{}} is before the date in {quoted(period.start)}"
-    checker.add_fault(period.end, end + extra_day < start, problem, "Correct it, or leave out such rows with `where`.")
-    if cut_off_day is not None:
-        is_cut_off = end_cells.is_empty | (end > cut_off_day)
-        checker.add_notice("cover-cut-off", period.end, is_cut_off, f"cover is cut off at {period.until}", "")
-        # Cover that starts after the cut-off is left with no exposure.
-        end = np.where(is_cut_off, np.maximum(cut_off_day, start - extra_day), end)
-    years = (end - start + extra_day) / DAYS_PER_YEAR
-    problem = f"{{}} is over {_MAX_COVER_YEARS} years after the date in {quoted(period.start)}"
-    checker.add_fault(period.end, years > _MAX_COVER_YEARS, problem, until_advice)
-    return np.asarray(years)
+def _read_exposure_column(checker: BlockChecker, column: str) -> Array:
+    """Return a column of exposure, and record how much negative exposure is left out and not netted off."""
+    roles = checker.roles
+    if roles.nets_reversals and not roles.claims:
+        return checker.read_numbers(column, None)  # A reversal is priced like any row, and expects negative claims.
+    advice = "If such rows are cancellations, set `reversals: net`. Give the exposure itself, and never its log."
+    exposure = _read_multiplier(checker, column, advice, is_required=bool(roles.claims))
+    block = checker.block
+    block.reversals_left_out = checker.describe_dropped(checker.fails_only_on(column), exposure)
+    block.reversals_unmatched = checker.describe_dropped(
+        checker.corrections.set_aside.get(NOTHING_TO_REVERSE), exposure
+    )
+    return exposure
 
 
 def read_weights(checker: BlockChecker, column: str) -> Array:

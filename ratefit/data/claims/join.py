@@ -12,8 +12,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ratefit.arrays import Array
+from ratefit.arrays import Array, sum_by
 from ratefit.data.checks.block_checker import BlockChecker
+from ratefit.data.checks.cover import read_cover_dates
 from ratefit.data.claims.keys import display_key, normalise_keys, read_join_keys
 from ratefit.data.claims_table import (
     MAX_DAY_SPAN,
@@ -29,7 +30,7 @@ from ratefit.data.costs import ClaimAmounts
 from ratefit.data.faults import Fault
 from ratefit.data.roles import ClaimsJoin, CoverPeriod
 from ratefit.errors import RatefitError, listed, quoted
-from ratefit.io.parse.dates import DAY_ZERO, parse_unambiguous_date
+from ratefit.io.parse.dates import DAY_ZERO
 
 # A block may have this many matches for each claim of the file, and this many more, before its key is refused.
 _MAX_MATCHES_PER_CLAIM = 10
@@ -110,7 +111,7 @@ class ClaimMatcher:
     @property
     def claim_counts(self) -> Array:
         """The number of claims that match each row."""
-        return np.bincount(self._matches.row, minlength=len(self._checker.cells)).astype(float)
+        return sum_by(self._matches.row, self._index.counts[self._matches.claim], len(self._checker.cells))
 
     def record_matches(self, count_columns: Sequence[str]) -> None:
         """Store the claim amounts and the matches in the checker's block, once no more rows will be set aside.
@@ -120,7 +121,9 @@ class ClaimMatcher:
         cells, block = self._checker.cells, self._checker.block
         is_used = block.is_used[self._matches.row]
         in_use = self._matches.select(is_used)
-        block.claim_amounts = ClaimAmounts(in_use.row, np.ones(is_used.sum()), self._index.amounts[in_use.claim])
+        block.claim_amounts = ClaimAmounts(
+            in_use.row, self._index.counts[in_use.claim], self._index.amounts[in_use.claim]
+        )
         block.matches = ClaimMatches(
             in_use=[MatchedClaims(in_use.claim, block.place.select_rows(in_use.row))],
             set_aside=[self._matches.claim[~is_used], self._claims_after_cut_off],
@@ -208,13 +211,8 @@ def _read_cover_dates(checker: BlockChecker, join: ClaimsJoin) -> _CoverDates:
     if join.year:
         return _read_calendar_years(checker, join.year)
     assert isinstance(period, CoverPeriod)
-    first_day = cells.days(period.start).values
-    end = cells.days(period.end)
-    last_day = end.values if period.inclusive else end.values - 1
-    cut_off_day = parse_unambiguous_date(period.until) if period.until else None
-    if cut_off_day is None:
-        return _CoverDates(first_day, last_day)
-    return _CoverDates(first_day, np.where(end.is_empty, _OPEN_END_DAY, last_day), cut_off_day)
+    dates = read_cover_dates(checker, period)
+    return _CoverDates(dates.start, np.minimum(dates.stop - 1, _OPEN_END_DAY), dates.cut_off_day)
 
 
 def _read_calendar_years(checker: BlockChecker, column: str) -> _CoverDates:

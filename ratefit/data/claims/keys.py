@@ -40,6 +40,17 @@ def read_join_keys(checker: BlockChecker, columns: Sequence[str], date_columns: 
     return JoinKeys(keys, hashes, np.any([labels.is_empty for labels in key_columns], axis=0))
 
 
+def hash_rows(checker: BlockChecker, columns: Sequence[str], are_identifiers: bool) -> tuple[Array, Array]:
+    """Return a hash of each row's exact texts in some columns, and a mask of the rows in which any of them is empty."""
+    hashes = np.zeros(len(checker.cells), np.uint64)
+    has_empty_cell = np.zeros(len(checker.cells), dtype=bool)
+    for column in columns:
+        labels = read_identifiers(checker, column) if are_identifiers else checker.cells.labels(column)
+        hashes = (hashes ^ hashes >> np.uint64(29)) * HASH_MULTIPLIER + _hash_texts(labels.texts)[labels.codes]
+        has_empty_cell |= labels.is_empty
+    return hashes, has_empty_cell
+
+
 def display_key(key: str) -> str:
     return key.replace(_COLUMN_SEPARATOR, ", ")
 

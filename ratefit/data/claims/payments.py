@@ -13,6 +13,7 @@ from ratefit.arrays import Array
 from ratefit.data.checks.amounts import AMOUNT_DECIMALS
 from ratefit.data.claims.keys import display_key
 from ratefit.data.columns.hints import name_words
+from ratefit.data.costs import LOCATED_CLAIMS
 from ratefit.data.faults import MAX_LINES_LISTED
 from ratefit.data.roles import EACH_ROW, ClaimsJoin
 from ratefit.errors import RatefitError, counted, listed, quoted
@@ -27,22 +28,34 @@ def claim_number_key(column: str) -> str:
     return f"number {column}"
 
 
-def refuse_repeated_claim_numbers(rows: pd.DataFrame, column: str) -> None:
+def refuse_repeated_claim_numbers(rows: pd.DataFrame, column: str, is_copy: Array) -> None:
     """Raise if a claim number repeats within a policy and peril, since its rows may then be payments.
 
     A column is ignored unless its distinct values number over half the policies. A count of claims, or a number that
-    starts again with each policy, has too few values to identify a claim.
+    starts again with each policy, has too few values to identify a claim. `is_copy` marks the rows that repeat
+    another in every column.
     """
     numbers = rows[claim_number_key(column)]
-    claim_codes = _claim_codes(rows, column)
-    repeats = np.flatnonzero(pd.Series(claim_codes).duplicated())
+    codes = claim_codes(rows, column)
+    repeats = np.flatnonzero(pd.Series(codes).duplicated())
     if len(repeats) and 2 * numbers.nunique() > rows["key"].nunique():
-        original = int(np.argmax(claim_codes == claim_codes[repeats[0]]))
+        original = int(np.argmax(codes == codes[repeats[0]]))
+        if is_copy[repeats].all():
+            advice = "Each is an exact copy. Under `claims`, `duplicates: drop` leaves the copies out."
+        elif rows["file"].iloc[original] != rows["file"].iloc[repeats[0]]:
+            advice = (
+                "If the files are extracts at different dates, `duplicates: latest` under `claims` takes each claim "
+                f"from the last file that has it. If the rows are payments, `id: {column}` adds them up."
+            )
+        else:
+            advice = (
+                f"Under `claims`, `id: {column}` adds up a claim's payments, `duplicates: latest` keeps the last of "
+                f"its valuations, and `id: {EACH_ROW}` takes each row for a claim."
+            )
         raise RatefitError(
             f"{locate_row(rows, repeats[0])}, column {quoted(column)}: claim {quoted(numbers.iloc[original])} of "
-            f"policy {quoted(display_key(rows['key'].iloc[original]))} is also at {list_lines(rows, [original])} "
-            f"({counted(len(repeats), 'such row')}). If rows are payments, each would be counted as a claim.\n"
-            f"Under `claims`, `id: {column}` adds up each claim's rows, and `id: {EACH_ROW}` takes each for a claim."
+            f"policy {quoted(display_key(rows['key'].iloc[original]))} is also at {locate_row(rows, original)} "
+            f"({counted(len(repeats), 'such row')}). Each row would be counted as a claim.\n{advice}"
         )
 
 
@@ -53,9 +66,9 @@ def sum_payments(rows: pd.DataFrame, join: ClaimsJoin) -> pd.DataFrame:
     leaves out all the claim's payments.
     """
     assert join.id is not None
-    claim_codes = _claim_codes(rows, join.id)
+    codes = claim_codes(rows, join.id)
     is_used = rows["is_used"].to_numpy()
-    group = pd.factorize(2 * claim_codes + is_used)[0]
+    group = pd.factorize(2 * codes + is_used)[0]
     first_rows = np.unique(group, return_index=True)[1]
     days = rows["day"].to_numpy()
     conflicts = np.flatnonzero((days != days[first_rows][group]) & is_used)
@@ -68,29 +81,40 @@ def sum_payments(rows: pd.DataFrame, join: ClaimsJoin) -> pd.DataFrame:
         )
     # Adding 0.0 turns a negative zero into a positive one.
     amount = np.bincount(group, rows["amount"].fillna(0)).round(AMOUNT_DECIMALS) + 0.0
-    counts_as_claim = is_used | ~np.isin(claim_codes, claim_codes[is_used])
-    return rows.iloc[first_rows].assign(amount=amount, claims=counts_as_claim[first_rows].astype(float))
+    counts_as_claim = is_used | ~np.isin(codes, codes[is_used])
+    return rows.iloc[first_rows].assign(amount=amount, claims=(rows["claims"].to_numpy() * counts_as_claim)[first_rows])
 
 
-def check_rows_are_payments(rows: pd.DataFrame, column: str, amount_columns: Sequence[str]) -> Iterator[Notice]:
+def check_rows_are_payments(
+    rows: pd.DataFrame, column: str, amount_columns: Sequence[str], may_have_copies: bool
+) -> Iterator[Notice]:
     """Yield a warning if the rows of a claim look like its valuations at several dates, or like copies."""
-    payments = pd.DataFrame({"claim": _claim_codes(rows, column), "amount": rows["amount"].to_numpy()})
+    payments = pd.DataFrame({"claim": claim_codes(rows, column), "amount": rows["amount"].to_numpy()})
     later_rows = payments.duplicated("claim").sum()
     if not later_rows:
         return
     copies = np.flatnonzero(payments.duplicated() & (payments["amount"] != 0))
     if running_totals := [name for name in amount_columns if re.search(_RUNNING_TOTAL_IN_NAME, name_words(name))]:
         symptom = f"{quoted(running_totals[0])} is named as a running total"
-    elif len(copies) > _MAX_EQUAL_PAYMENT_SHARE * later_rows:
+    elif may_have_copies and len(copies) > _MAX_EQUAL_PAYMENT_SHARE * later_rows:
         symptom = f"an amount repeats within its claim in {counted(len(copies), 'row')} ({list_lines(rows, copies)})"
     else:
         return
     yield notice(
         "payments-look-cumulative",
         f"Rows that repeat a claim number ({counted(later_rows, 'row')}) are added to that claim as payments, but "
-        f"{symptom}. If those rows are valuations or copies, the cost is too high. In that case `id` must not add them "
-        "up: keep one row for each claim, with `where` under `claims`.",
+        f"{symptom}. If those rows are valuations or copies, the cost is too high. Under `claims`, "
+        "`duplicates: latest` keeps only the last valuation of each claim, and `duplicates: drop` leaves out copies.",
     )
+
+
+def largest_claim_locations(rows: pd.DataFrame) -> dict[float, str]:
+    """Return the location of the first row with each of the largest amounts, by that amount."""
+    distinct, first_rows = np.unique(rows["amount"].to_numpy(), return_index=True)
+    return {
+        amount: locate_row(rows, row)
+        for amount, row in zip(distinct[-LOCATED_CLAIMS:].tolist(), first_rows[-LOCATED_CLAIMS:].tolist(), strict=True)
+    }
 
 
 def locate_row(rows: pd.DataFrame, row: int) -> str:
@@ -106,7 +130,7 @@ def list_lines(rows: pd.DataFrame, positions: Sequence[int] | Array) -> str:
     return f"{unit} {listed(list(map(str, rows['line'].iloc[list(positions)])), MAX_LINES_LISTED)}"
 
 
-def _claim_codes(rows: pd.DataFrame, column: str) -> Array:
+def claim_codes(rows: pd.DataFrame, column: str) -> Array:
     """Return a code that rows with the same key, peril and claim number share. A row with no number has its own."""
     number_key = claim_number_key(column)
     group = rows.groupby(["key", "peril", number_key], sort=False).ngroup().to_numpy()

@@ -4,29 +4,35 @@ The file's rows are first read into a table with these columns:
 
     file, line      the row's location; `file` ends in the word "line" or "row"
     is_used         whether the row meets `where`
+    fails_on_amount whether only a condition on the amount leaves the row out
     key, hash       the key that ties the claim to its policy, and its hash
     has_empty_key   whether a column of that key is empty
     day             the day of the loss, or 0 if the join has no date
-    claims, amount  1, and the sum of the amount columns
+    claims, amount  the number of claims, which is 1 without a `count`, and their amount
     peril           the peril's name, or "" if the book has no perils
+    dates, others   hashes of the claim's further dates, and of all its further columns, by which copies are found
     number NAME     each column that may hold the claim number
+    count NAME      each column that may count the row's claims, although the config does not say so
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ratefit import limits
 from ratefit.arrays import Array
-from ratefit.data.checks.amounts import NEGATIVE_AMOUNT_ADVICE, read_total_amount
-from ratefit.data.checks.block_checker import BlockChecker
+from ratefit.data.checks.amounts import NEGATIVE_AMOUNT_ADVICE, dropped_recovery_notices, read_total_amount
+from ratefit.data.checks.block_checker import BlockChecker, DroppedRows
 from ratefit.data.checks.cells import check_defects, read_identifiers
 from ratefit.data.checks.file import FileCheckStats
 from ratefit.data.checks.rows import select_rows
-from ratefit.data.claims.keys import read_join_keys
+from ratefit.data.claims.counts import uncounted_claim_notices
+from ratefit.data.claims.duplicates import drop_duplicates, duplicate_notices, find_copies
+from ratefit.data.claims.keys import hash_rows, read_join_keys
+from ratefit.data.claims.layout import ClaimsLayout, resolve_layout
 from ratefit.data.claims.payments import (
     check_rows_are_payments,
     claim_number_key,
@@ -36,12 +42,10 @@ from ratefit.data.claims.payments import (
     sum_payments,
 )
 from ratefit.data.claims_table import ClaimsIndex, ClaimsTable
-from ratefit.data.columns.hints import is_claim_number
-from ratefit.data.conditions import Condition
 from ratefit.data.costs import ClaimTotals
 from ratefit.data.faults import Faults, raise_faults
 from ratefit.data.read_plan import ReadPlan
-from ratefit.data.roles import EACH_ROW, ClaimsJoin, ColumnRoles
+from ratefit.data.roles import ClaimsJoin, ColumnRoles
 from ratefit.errors import RatefitError, counted, quoted
 from ratefit.io.cells import CellBlock
 from ratefit.io.extract import Extract
@@ -50,20 +54,6 @@ from ratefit.io.spec import DataSpec
 from ratefit.notices import Notice, notice
 from ratefit.parallel.context import compute, job_executor, submit
 from ratefit.parallel.partitions import Remote
-
-
-class _ClaimsLayout(NamedTuple):
-    """The columns and the conditions of a claims file."""
-
-    join: ClaimsJoin  # its `where` has only the conditions that are tested on each row
-    amount_columns: Sequence[str]
-    number_columns: list[str]  # the column that `id` names, or else those that are named like a claim number
-    date_key_columns: list[str]
-    total_conditions: list[Condition]  # limits on the amount that are tested on each claim's total
-
-    @property
-    def date_and_peril_columns(self) -> list[str]:
-        return list(filter(None, (self.join.date, self.join.peril_column)))
 
 
 class _ClaimRows(NamedTuple):
@@ -89,9 +79,9 @@ class _SelectedClaims(NamedTuple):
     summary: _ClaimsSummary
 
 
-def read_claims_table(extract: Extract, join: ClaimsJoin, amount_columns: Sequence[str]) -> ClaimsTable:
+def read_claims_table(extract: Extract, roles: ColumnRoles) -> ClaimsTable:
     """Return a claims file checked, with its payments summed, its conditions applied, and its index built."""
-    layout = _resolve_layout(extract, join, amount_columns)
+    layout = resolve_layout(extract, roles)
     selected = submit(_select_claims, _read_rows(extract, layout), extract.name, extract.spec, layout)
     claims = submit(lambda selection: selection.claims, selected)
     summary = compute(lambda selection: selection.summary, selected)
@@ -108,74 +98,75 @@ def read_claims_table(extract: Extract, join: ClaimsJoin, amount_columns: Sequen
     )
 
 
-def is_limit_on_amount(condition: Condition, amount_columns: Sequence[str]) -> bool:
-    """Return whether a condition bounds the claim amount, which for several columns is named as `paid + reserve`."""
-    named_columns = [condition.column] if len(amount_columns) == 1 else condition.column.split("+")
-    folded_names = sorted(name.strip().casefold() for name in named_columns)
-    names_amount = folded_names == sorted(column.casefold() for column in amount_columns)
-    return condition.is_ordering and not condition.other_column and names_amount
-
-
-def _resolve_layout(extract: Extract, join: ClaimsJoin, amount_columns: Sequence[str]) -> _ClaimsLayout:
-    """Return which columns may hold the claim number, which hold dates, and which conditions are on a claim's total."""
-    candidates = [join.id] if join.id else filter(is_claim_number, extract.shared_columns)
-    not_claim_numbers = (EACH_ROW, join.date, *amount_columns, *join.claims_key_columns)
-    number_columns = [column for column in candidates if column not in not_claim_numbers]
-    conditions = list(map(Condition.parse, join.where))
-    total_conditions = []
-    if len(amount_columns) > 1 or (join.id and number_columns):
-        # A limit on the amount applies to the claim's total, because a recovery is not a negative claim.
-        total_conditions = [condition for condition in conditions if is_limit_on_amount(condition, amount_columns)]
-    row_conditions = tuple(condition.text for condition in conditions if condition not in total_conditions)
-    return _ClaimsLayout(
-        join=replace(join, where=row_conditions),
-        amount_columns=amount_columns,
-        number_columns=number_columns,
-        date_key_columns=list(filter(extract.is_date_column, join.claims_key_columns)),
-        total_conditions=total_conditions,
-    )
-
-
-def _read_rows(extract: Extract, layout: _ClaimsLayout) -> Remote[_ClaimRows]:
+def _read_rows(extract: Extract, layout: ClaimsLayout) -> Remote[_ClaimRows]:
     """Return the rows of the whole file, which on a cluster stay with the workers."""
     join = layout.join
     plan = ReadPlan(ColumnRoles("", where=join.where, missing=extract.spec.missing), {})
-    columns = [*join.claims_key_columns, *layout.number_columns, *layout.amount_columns, *layout.date_and_peril_columns]
+    columns = [
+        *layout.checked_columns,
+        *layout.number_columns,
+        *layout.possible_count_columns,
+        *layout.compared_columns,
+    ]
     date_columns = [*layout.date_key_columns, *filter(None, [join.date])]
-    pieces = plan.pieces(extract, columns, numeric=layout.amount_columns, dated=date_columns)
+    pieces = plan.pieces(extract, columns, numeric=layout.summed_columns, dated=date_columns)
     with job_executor() as executor:
         return executor.load(pieces).reduce_remote(_read_block, plan.roles, layout)
 
 
-def _read_block(cells: CellBlock, roles: ColumnRoles, layout: _ClaimsLayout) -> _ClaimRows:
+def _read_block(cells: CellBlock, roles: ColumnRoles, layout: ClaimsLayout) -> _ClaimRows:
     """Return a block of the file as the table that the module's docstring describes, with its faults counted."""
-    join, amount_columns = layout.join, layout.amount_columns
+    join = layout.join
     checker = BlockChecker(cells, roles)
     block = checker.block
     select_rows(checker)
-    check_defects(checker, [*join.claims_key_columns, *amount_columns, *layout.date_and_peril_columns], amount_columns)
+    check_defects(checker, layout.checked_columns, layout.summed_columns)
     keys = read_join_keys(checker, join.claims_key_columns, layout.date_key_columns)
     days = np.zeros(len(cells))
     if join.date:
         advice = "Fill it in, or leave out such rows with `where` under `claims`."
         days = checker.check_numbers(join.date, cells.days(join.date), advice, dated=True)
-    perils = _read_perils(checker, join)
+    claims, amount = _read_claims_and_amount(checker, layout)
+    fails_on_amount = checker.fails_only_on(*layout.roles.amount)
     table: dict[str, Any] = {
         "file": f"{cells.locations.file}, {cells.locations.unit}",
         "line": cells.locations.select_rows(np.arange(len(cells))).row_numbers,
         "is_used": block.is_used,
+        "fails_on_amount": False if fails_on_amount is None else fails_on_amount,
         "key": keys.texts.to_pandas(),
         "hash": keys.hashes,
         "has_empty_key": keys.is_empty,
         "day": days,
-        "claims": 1.0,
-        "amount": read_total_amount(checker, amount_columns, block.is_used) if amount_columns else 0.0,
-        "peril": perils.to_pandas(),
+        "claims": claims,
+        "amount": amount,
+        "peril": _read_perils(checker, join).to_pandas(),
+        "dates": hash_rows(checker, layout.claim_date_columns, are_identifiers=False)[0],
+        "others": hash_rows(checker, layout.compared_columns, are_identifiers=False)[0],
     }
     for column in layout.number_columns:
         codes, texts = read_identifiers(checker, column) if join.id else cells.labels(column)
         table[claim_number_key(column)] = texts.take(codes).to_pandas()
+    for column in layout.possible_count_columns:
+        table[f"count {column}"] = cells.numbers(column).values
     return _ClaimRows([pd.DataFrame(table)], block.faults, block.file_stats)
+
+
+def _read_claims_and_amount(checker: BlockChecker, layout: ClaimsLayout) -> tuple[Array, Array]:
+    """Return the number of claims that each row stands for, and their amount, which is 0 if the config has none."""
+    count_column = layout.join.count
+    claims = np.ones(len(checker.cells))
+    if count_column:
+        claims = checker.read_numbers(count_column, "Give each row its number of claims.")
+        is_not_count = (claims < 0) | (claims % 1 > 0) | (claims > limits.CLAIMS)
+        advice = f"`count` is a whole number of claims, from 0 to {limits.CLAIMS:,}."
+        checker.add_fault(count_column, is_not_count, "{} is not a number of claims", advice)
+    if not layout.roles.amount:
+        return claims, np.zeros(len(claims))
+    amount = read_total_amount(checker, layout.roles, claims != 0)
+    if count_column:
+        advice = "Correct the count, or the cost. `amount` is the total cost of the row's claims."
+        checker.add_fault(count_column, (claims == 0) & (amount > 0), "the row has a cost but no claim", advice)
+    return claims, np.where(claims == 0, np.nan_to_num(amount), amount)
 
 
 def _read_perils(checker: BlockChecker, join: ClaimsJoin) -> pa.Array:
@@ -189,10 +180,11 @@ def _read_perils(checker: BlockChecker, join: ClaimsJoin) -> pa.Array:
     return pa.array(perils, pa.string()).take(labels.codes)
 
 
-def _select_claims(file_rows: _ClaimRows | None, name: str, spec: DataSpec, layout: _ClaimsLayout) -> _SelectedClaims:
+def _select_claims(file_rows: _ClaimRows | None, name: str, spec: DataSpec, layout: ClaimsLayout) -> _SelectedClaims:
     """Return the claims that meet the conditions, with one row each, or raise the faults of the file.
 
-    For a single peril, the notices about payments and conditions are left out, because the whole book has given them.
+    For a single peril, the notices about the rows and the conditions are left out, because the whole book has given
+    them.
     """
     join = layout.join
     raise_faults(file_rows.faults if file_rows else None)
@@ -202,32 +194,49 @@ def _select_claims(file_rows: _ClaimRows | None, name: str, spec: DataSpec, layo
     notices = file_rows.file_stats.check(ColumnRoles("", where=join.where), spec)
     if spec.footer_rows is None:
         _refuse_totals_row(rows)
+    rows = rows[(rows["claims"] != 0) | (rows["amount"] != 0)]  # A row with a `count` of 0 holds nothing.
+    if join.duplicates in ("drop", "latest"):
+        rows, dropping_notices = drop_duplicates(rows, layout, name)
+        notices += dropping_notices
     if join.peril:
         rows = rows[rows["peril"] == join.peril]
-    if join.id and layout.number_columns:
-        if not join.peril:
-            notices += check_rows_are_payments(rows[rows["is_used"]], join.id, layout.amount_columns)
+    else:
+        notices += _check_rows(rows[rows["is_used"]], layout)
+    if layout.sums_payments:
         rows = sum_payments(rows, join)
     else:
         for column in layout.number_columns:
-            refuse_repeated_claim_numbers(rows[rows["is_used"]], column)
+            refuse_repeated_claim_numbers(rows[rows["is_used"]], column, find_copies(rows[rows["is_used"]]))
 
-    is_used = rows["is_used"].to_numpy()
     for condition in layout.total_conditions:
-        is_used = is_used & condition.holds_for(rows["amount"].to_numpy())
-    return _split_claims(rows, is_used, name, layout, notices)
+        fails = rows["is_used"] & ~condition.holds_for(rows["amount"].to_numpy())
+        rows = rows.assign(is_used=rows["is_used"] & ~fails, fails_on_amount=rows["fails_on_amount"] | fails)
+    return _split_claims(rows, name, layout, notices)
 
 
-def _split_claims(
-    rows: pd.DataFrame, is_used: Array, name: str, layout: _ClaimsLayout, notices: list[Notice]
-) -> _SelectedClaims:
-    """Return the claims in use, and account for the others. Raise if none is left, or if one has a negative amount."""
+def _check_rows(rows: pd.DataFrame, layout: ClaimsLayout) -> Iterator[Notice]:
+    """Yield a notice for each sign that the rows in use are not what the config takes them for."""
+    join = layout.join
+    if not join.duplicates:
+        yield from duplicate_notices(rows)
+    if join.id and layout.sums_payments:
+        yield from check_rows_are_payments(rows, join.id, layout.roles.amount, may_have_copies=not join.duplicates)
+    for column in layout.possible_count_columns:
+        yield from uncounted_claim_notices(column, rows[f"count {column}"].to_numpy(), rows["hash"].to_numpy())
+
+
+def _split_claims(rows: pd.DataFrame, name: str, layout: ClaimsLayout, notices: list[Notice]) -> _SelectedClaims:
+    """Return the claims in use, and account for the others.
+
+    Raise if none is left, or if one has a negative amount and recoveries are not to be netted off.
+    """
     is_whole_book = not layout.join.peril
-    if is_whole_book and not is_used.any():
+    if is_whole_book and not rows["is_used"].any():
         raise RatefitError(f"{name}: `where` under `claims` leaves no claims. Check its conditions.")
-    claims = rows[is_used].reset_index(drop=True)
-    _refuse_negative_amounts(claims, layout.amount_columns)
-    unused = rows[~is_used]
+    claims = rows[rows["is_used"]].reset_index(drop=True)
+    if not layout.roles.nets_recoveries:
+        _refuse_negative_amounts(claims, layout)
+    unused = rows[~rows["is_used"]]
     in_file, set_aside = _claim_totals(rows), _claim_totals(unused)
     if is_whole_book and len(unused):
         left_out = str(set_aside)
@@ -238,6 +247,10 @@ def _split_claims(
             f"{name}, {list_lines(unused, range(len(unused)))}."
         )
         notices = [*notices, notice("claims-left-out-by-where", message)]
+        recoveries = unused[unused["fails_on_amount"] & (unused["amount"] < 0)]
+        if len(recoveries):
+            dropped = DroppedRows([locate_row(recoveries, 0)], len(recoveries), -recoveries["amount"].sum())
+            notices += dropped_recovery_notices(dropped, claims["amount"].sum())
     return _SelectedClaims(claims, _ClaimsSummary(in_file, set_aside, notices))
 
 
@@ -256,19 +269,19 @@ def _refuse_totals_row(rows: pd.DataFrame) -> None:
             raise totals_row_error(f"{locate_row(file_rows, -1)}: {problem}.")
 
 
-def _refuse_negative_amounts(claims: pd.DataFrame, amount_columns: Sequence[str]) -> None:
+def _refuse_negative_amounts(claims: pd.DataFrame, layout: ClaimsLayout) -> None:
     """Raise if the total amount of any claim is negative."""
     negative_rows = np.flatnonzero(claims["amount"] < 0)
     if not len(negative_rows):
         return
     first = negative_rows[0]
-    amount_name = " + ".join(amount_columns)
+    advice = NEGATIVE_AMOUNT_ADVICE
+    if not layout.sums_payments:
+        advice += " If the rows are payments, name the claim number under `claims`, as `id`, so that they are added up."
     count = counted(len(negative_rows), "such claim")
     if len(negative_rows) > 1:
         count += f": {list_lines(claims, negative_rows)}"
     raise RatefitError(
-        f"{locate_row(claims, first)}, column {quoted(amount_name)}: the claim's cost of "
-        f"{claims['amount'].iloc[first]:.15g} is negative ({count}).\n"
-        f'{NEGATIVE_AMOUNT_ADVICE} under `claims`, as "{amount_name} >= 0". Rows that are payments are first added up '
-        "by `id`."
+        f"{locate_row(claims, first)}, column {quoted(layout.roles.amount_formula)}: the claim's cost of "
+        f"{claims['amount'].iloc[first]:.15g} is negative ({count}).\n{advice}"
     )

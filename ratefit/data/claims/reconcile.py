@@ -74,8 +74,8 @@ class _Reconciler:
         is_unused = self._match_counts == 0
         is_set_aside = is_unused & (np.bincount(np.concatenate(matches.set_aside), minlength=len(amounts)) > 0)
         self._is_unmatched = is_unused & ~is_set_aside
-        self.unmatched = ClaimTotals.from_amounts(amounts[self._is_unmatched])
-        self.set_aside = ClaimTotals.from_amounts(amounts[is_set_aside])
+        self.unmatched = self._index.totals(self._is_unmatched)
+        self.set_aside = self._index.totals(is_set_aside)
 
     def raise_faults(self) -> None:
         """Raise if a claim matches several rows, or if claims are unmatched and may not be dropped."""
@@ -117,7 +117,11 @@ class _Reconciler:
         for block in self._matches.in_use:
             positions = np.flatnonzero(block.claims == first)[:_MAX_EXAMPLES_SHOWN]
             locations += [block.locations.describe_row(position) for position in positions]
-        advice = "Their periods overlap: correct the dates" if self._join.date else "Add `date` under `claims`"
+        advice = "Add `date` under `claims`"
+        if self._join.date and not self._join.year:
+            advice = "Their periods overlap. For mid-term changes, set `overlaps: trim` under `exposure`. Otherwise"
+        elif self._join.date:
+            advice = "They have the same year: give their dates of cover under `exposure`"
         raise RatefitError(
             f"{self._describe_claim(first)} matches {self._match_counts[first]:,} rows: "
             f"{'; '.join(locations[:_MAX_EXAMPLES_SHOWN])} ({counted(len(claims), 'such claim')}).\n"
@@ -136,7 +140,7 @@ class _Reconciler:
         if not by_claim:
             return
         first = by_claim[min(by_claim)]
-        totals = ClaimTotals.from_amounts(self._index.amounts[list(by_claim)])
+        totals = self._index.totals(list(by_claim))
         raise RatefitError(
             f"{self._describe_claim(first.claim)} has no policy, but {first.policy_location} has "
             f"{quoted(first.policy_key)} ({totals} in all).\n"
@@ -181,7 +185,7 @@ class _Reconciler:
         """Yield a sentence that names the first claim with a problem and totals them all, if there are any."""
         if not has_problem.any():
             return
-        details = str(ClaimTotals.from_amounts(self._index.amounts[has_problem]))
+        details = str(self._index.totals(has_problem))
         lines = self._claims["line"][has_problem]
         if len(lines) > 1:
             details += f", at {listed(list(map(str, lines.tolist())), _MAX_EXAMPLES_SHOWN)}"
@@ -193,7 +197,7 @@ class _Reconciler:
             share = self.unmatched.amount / total_amount
             total_name = "the cost"
         else:
-            share = self._is_unmatched.mean()
+            share = self.unmatched.claims / self._index.counts.sum()
             total_name = "all claims"
         verb = "matches" if self.unmatched.claims == 1 else "match"
         return notice(
@@ -223,7 +227,7 @@ class _Reconciler:
 
     def _check_count_column(self, column: str, comparison: CountComparison) -> Iterator[Notice]:
         """Yield a warning if a column of the policies seems to count the same claims as the join, and disagrees."""
-        joined_claims = self._match_counts.sum()
+        joined_claims = float(self._match_counts @ self._index.counts)
         # A column that never exceeds 1 may be a flag for "any claim", and is compared as one.
         disagreements = comparison.different_counts if comparison.above_one else comparison.different_flags
         is_count = not comparison.not_counts and comparison.column_total < _MAX_COUNT_RATIO * joined_claims

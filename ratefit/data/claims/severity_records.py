@@ -18,6 +18,7 @@ from ratefit.errors import RatefitError, quoted
 from ratefit.parallel.partitions import add_results
 
 ACCOUNT_ITEMS = ("in_file", "unmatched", "set_aside", "nil", "above_cap", "modelled")
+RECOVERIES = "recoveries"  # a last item, for the claims with a negative total, which only a book that has some lists
 
 
 def severity_dataset(policies: Dataset, cap: float | None) -> Dataset:
@@ -26,8 +27,14 @@ def severity_dataset(policies: Dataset, cap: float | None) -> Dataset:
     account = cost_account(policies, cap)
     if not account["modelled"].claims:
         raise RatefitError(
-            f"No claim that is fitted has a cost in {quoted(' + '.join(roles.amount))}, so there is no severity.\n"
+            f"No claim that is fitted has a cost in {quoted(roles.amount_formula)}, so there is no severity.\n"
             "Check that `amount` names the cost of the claims."
+        )
+    recovered = -account.get(RECOVERIES, ClaimTotals()).amount
+    if recovered >= account["modelled"].amount + account["above_cap"].amount:
+        raise RatefitError(
+            f"The negative amounts in {quoted(roles.amount_formula)} outweigh the positive ones, so the claims have no "
+            "net cost.\nIf the file writes payments as negative, put a minus before the column's name under `amount`."
         )
     blocks = policies.blocks.map(to_severity_records, cap)
     return Dataset(blocks, roles, cost_account=account, policy_totals=policies.class_totals)
@@ -48,15 +55,16 @@ def to_severity_records(policies: Records, cap: float | None) -> Records:
 def cost_account(policies: Dataset, cap: float | None) -> dict[str, ClaimTotals]:
     """Return the claims and the amount of every item of the account, in the order of `ACCOUNT_ITEMS`."""
     totals = {**policies.cost_account, **policies.blocks.total(_fitted_claim_totals, cap)}
-    return {item: totals.get(item, ClaimTotals()) for item in ACCOUNT_ITEMS}
+    account = {item: totals.get(item, ClaimTotals()) for item in ACCOUNT_ITEMS}
+    return account | {RECOVERIES: totals[RECOVERIES]} if totals[RECOVERIES].amount else account
 
 
 def _fitted_claim_totals(policies: Records, cap: float | None) -> dict[str, ClaimTotals]:
-    """Return a block's nil claims, its excess over the cap, and the capped amounts that the severity models."""
+    """Return a block's nil claims, its excess over the cap, the capped amounts, and its recoveries."""
     assert policies.claim_amounts is not None
     row, claims, amount = policies.claim_amounts
     weight = policies.weight[row]
-    limit = claims * (cap or np.inf)
+    limit = claims * cap if cap else np.inf
 
     def totals(amounts: Array, is_included: Array) -> ClaimTotals:
         return ClaimTotals.from_amounts(amounts[is_included], claims[is_included], weight[is_included])
@@ -65,6 +73,7 @@ def _fitted_claim_totals(policies: Records, cap: float | None) -> dict[str, Clai
         "nil": totals(amount, amount == 0),
         "above_cap": totals(amount - limit, amount > limit),
         "modelled": totals(np.minimum(amount, limit), amount > 0),
+        RECOVERIES: totals(amount, amount < 0),
     }
 
 
@@ -75,8 +84,10 @@ def book_cost_account(
 
     Claims of the book's file that no peril's account holds are counted as set aside: a policy may lack that cover.
     """
-    sums = sum(table[["claims", "amount"]].to_numpy() for table in peril_tables)
-    account = dict(zip(ACCOUNT_ITEMS, map(ClaimTotals._make, np.asarray(sums).tolist()), strict=True))
+    account: dict[str, ClaimTotals] = {}
+    for table in peril_tables:
+        rows = table[["item", "claims", "amount"]].itertuples(index=False)
+        account = add_results(account, {item: ClaimTotals(claims, amount) for item, claims, amount in rows})
     in_no_peril = ClaimTotals._make(np.subtract(book_account["in_file"], account["in_file"]).round(6).tolist())
     return account | {"in_file": book_account["in_file"], "set_aside": add_results(account["set_aside"], in_no_peril)}
 

@@ -114,6 +114,16 @@ _NUMBER_WORD = "(id|no|nr|num[a-z]*|ref[a-z]*|key)"
 _CASE_FILE = "(no|num|numero|n)?(dossier|expediente|pratica|vorgang|aktenzeichen)(id|no|nr)?"
 _CLAIM_NUMBER = f"{_CLAIM_WORD}{_NUMBER_WORD}?|{_NUMBER_WORD}(de)?{_CLAIM_WORD}|{_CASE_FILE}|ref(erence)?"
 
+_COUNT_OF_CLAIMS = (
+    r"\b(n|nb|nbre?|counts?|cnt|anz\w*|aantal|antall?|nombre)\b|claims|claim(nb|count)|sinistres|siniestros|sinistri"
+)
+_CANCELLATION = r"cancel|\bcanc\b|\bcxl|laps|terminat|storn|resili|an+ul|royement|\bbaja\b|surrender|\boff risk"
+_NOT_THE_END_ITSELF = r"request|notice|notif|process|book|prev|prior|reinstat"
+_RECOVERY = r"recover|\brecov\b|salvage|subrog|recours|recobro|recuper|regress\b|regres\b|rivalsa|verhaal"
+_NOT_THE_RECOVERY_ITSELF = (
+    r"\b(net|gross|after|before|less|incl|excl|fees?|costs?|expenses?|vehicle|towing|reins\w*|ri)\b"
+)
+
 _LETTERS_WITHOUT_DECOMPOSITION = {0xF8: "o", 0xE6: "ae", 0x142: "l"}  # o with a stroke, ash, and l with a stroke
 
 
@@ -144,6 +154,25 @@ def is_plain_claim_count(name: str) -> bool:
 def is_claim_number(name: str) -> bool:
     """Return whether a name could be that of a claim's identifier, such as ClaimNo."""
     return bool(re.fullmatch(_CLAIM_NUMBER, name_words(name).replace(" ", "")))
+
+
+def is_claim_count(name: str) -> bool:
+    """Return whether a name in a claims file must mean a number of claims, as n_claims does and claim_no does not."""
+    words = name_words(name)
+    is_named_count = bool(re.search(_COUNT_OF_CLAIMS, words)) and is_plain_claim_count(name)
+    return is_named_count and not is_claim_number(name) and not re.search("claimant|year", words)
+
+
+def is_cancellation(name: str) -> bool:
+    """Return whether a name suggests that cover ended early, as by a cancellation or a lapse."""
+    words = name_words(name)
+    return bool(re.search(_CANCELLATION, words)) and not re.search(_NOT_THE_END_ITSELF, words)
+
+
+def is_recovery(name: str) -> bool:
+    """Return whether a name suggests money that comes back to the insurer, such as salvage or subrogation."""
+    words = name_words(name)
+    return bool(re.search(_RECOVERY, words)) and not re.search(_NOT_THE_RECOVERY_ITSELF, words)
 
 
 def may_count_claims(name: str) -> bool:

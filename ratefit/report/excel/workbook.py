@@ -144,6 +144,7 @@ def _cost_figures(peril: PerilReport, base_rate: float) -> dict[str, Any]:
         "Large-loss cap": peril.severity.cap or "none",
         "Large-loss load": loads.large_loss,
         "Nil-claim adjustment": loads.nil_claim,
+        **({"Recovery adjustment": loads.recovery} if loads.recovery != 1 else {}),
         "Off-balance factor of the premium": loads.off_balance,
         "Combined load (product of these three)": tariff.load,
         "Base premium": base_rate * base_severity * tariff.load,

@@ -42,6 +42,7 @@ PERIL_HEADINGS = {
     "amount": "cost",
     "large_loss_load": "large-loss load",
     "nil_claim_adjustment": "nil-claim adjustment",
+    "recovery_adjustment": "recovery adjustment",
     "premium_off_balance": "off-balance",
     "premium": "mean premium",
     "ae": "A/E",
@@ -73,6 +74,7 @@ _ITEM_LABELS = {
     "nil": "nil claims",
     "above_cap": "above the cap",
     "modelled": "modelled",
+    "recoveries": "net recoveries",
 }
 _ITEM_TREATMENTS = {
     "in_file": "the sum of the amounts below",
@@ -81,35 +83,39 @@ _ITEM_TREATMENTS = {
     "nil": "in the frequency, not the severity",
     "above_cap": "their excess, in the large-loss load",
     "modelled": "in the severity, up to any cap",
+    "recoveries": "negative totals, in the load",
 }
 _FACTOR_ROUNDING = 5e-5  # half of the last decimal of a factor, as it is shown
 
 
 class FittedTotals(NamedTuple):
-    """The claims of the records that were fitted, nil claims included, and their uncapped cost."""
+    """The claims of the records that were fitted, nil claims included, and their uncapped cost net of recoveries."""
 
     claims: float
     cost: float
 
 
 class LoadFactors(NamedTuple):
-    """The three factors whose product is a tariff's load."""
+    """The factors whose product is a tariff's load."""
 
     large_loss: float  # uncapped cost / capped cost
     nil_claim: float  # claims with a cost / all claims
+    recovery: float  # cost net of the claims with a negative total / cost of the others
     off_balance: float  # what rebalancing adds, so that the total premium equals the total cost
 
     @classmethod
     def from_load(cls, load: float, cost: pd.DataFrame) -> "LoadFactors":
         totals = fitted_totals(cost)
         modelled = cost.set_index("item").loc["modelled"].to_dict()
-        large_loss = totals.cost / modelled["amount"]
+        gross_cost = cost["amount"][cost["item"].isin(["above_cap", "modelled"])].sum()
+        large_loss = gross_cost / modelled["amount"]
+        recovery = totals.cost / gross_cost
         nil_claim = modelled["claims"] / totals.claims
-        return cls(large_loss, nil_claim, load / (large_loss * nil_claim))
+        return cls(large_loss, nil_claim, recovery, load / (large_loss * nil_claim * recovery))
 
     def by_name(self) -> dict[str, float]:
         """Return the factors under their names, leaving out any that rounds to 1."""
-        names = ("large-loss load", "nil-claim adjustment", "off-balance factor")
+        names = ("large-loss load", "nil-claim adjustment", "recovery adjustment", "off-balance factor")
         return {name: factor for name, factor in zip(names, self, strict=True) if abs(factor - 1) >= _FACTOR_ROUNDING}
 
     def as_product(self) -> str:
@@ -123,9 +129,8 @@ def cost_reconciliation(cost: pd.DataFrame) -> pd.DataFrame:
 
 
 def fitted_totals(cost: pd.DataFrame) -> FittedTotals:
-    by_item = cost.set_index("item")
-    claims = by_item["claims"][["nil", "modelled"]].sum()
-    amount = by_item["amount"][["above_cap", "modelled"]].sum()
+    claims = cost["claims"][cost["item"].isin(["nil", "modelled", "recoveries"])].sum()
+    amount = cost["amount"][cost["item"].isin(["above_cap", "modelled", "recoveries"])].sum()
     return FittedTotals(float(claims), float(amount))
 
 
@@ -169,6 +174,7 @@ def peril_row(
         "amount": totals.cost,
         "large_loss_load": loads.large_loss,
         "nil_claim_adjustment": loads.nil_claim,
+        "recovery_adjustment": loads.recovery if loads.recovery != 1 else nan,
         "premium_off_balance": loads.off_balance if abs(loads.off_balance - 1) >= _FACTOR_ROUNDING else nan,
         "premium": mean_premium(book_premiums, f"premium_{name}"),
         "balance": selected["premium_balance"].max(),

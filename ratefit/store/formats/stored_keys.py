@@ -22,7 +22,15 @@ from ratefit.terms.registry import saved_kind
 T = TypeVar("T")
 
 _FIELD_BY_KEY: dict[type, Mapping[str, str]] = {
-    CoverPeriod: {"start": "start", "end": "end", "inclusive": "inclusive", "until": "until"},
+    CoverPeriod: {
+        "start": "start",
+        "end": "end",
+        "inclusive": "inclusive",
+        "until": "until",
+        "further_ends": "further_ends",
+        "overlaps": "overlaps",
+        "by": "by",
+    },
     ClaimsJoin: {
         "match": "match",
         "date": "date",
@@ -35,6 +43,8 @@ _FIELD_BY_KEY: dict[type, Mapping[str, str]] = {
         "peril_column": "peril_column",
         "peril_groups": "peril_groups",
         "peril": "peril",
+        "count": "count",
+        "duplicates": "duplicates",
     },
     ColumnRoles: {
         "claims": "claims",
@@ -50,6 +60,9 @@ _FIELD_BY_KEY: dict[type, Mapping[str, str]] = {
         "join": "join",
         "cover": "cover",
         "of_costs": "component",  # stored as true for the severity
+        "subtracted": "subtracted",
+        "nets_recoveries": "nets_recoveries",
+        "nets_reversals": "nets_reversals",
     },
     FitStatistics: {
         "n": "n",

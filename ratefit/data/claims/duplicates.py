@@ -1,0 +1,81 @@
+"""This module finds the rows of a claims file that are copies of other rows, and drops them or warns of them.
+
+`rows` is the table of the file's rows that `claims/read.py` describes.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ratefit import special
+from ratefit.arrays import Array
+from ratefit.data.claims.layout import ClaimsLayout
+from ratefit.data.claims.payments import claim_codes, list_lines, locate_row
+from ratefit.data.costs import MATERIAL_SHARE, ClaimTotals
+from ratefit.errors import RatefitError, counted
+from ratefit.notices import Notice, notice
+
+_DETAILS = ["amount", "day", "dates"]  # Two claims of one policy agree in these only by chance.
+_SIGNIFICANCE = 1e-3
+
+
+def find_copies(rows: pd.DataFrame) -> Array:
+    """Return a mask of the rows that equal an earlier row in every column that describes the claim."""
+    return rows.duplicated(["key", "peril", "claims", "others", *_DETAILS]).to_numpy()
+
+
+def drop_duplicates(rows: pd.DataFrame, layout: ClaimsLayout, name: str) -> tuple[pd.DataFrame, list[Notice]]:
+    """Return the rows without those that `duplicates` leaves out, and a notice that counts any such rows."""
+    if layout.join.duplicates == "drop":
+        is_dropped, description = find_copies(rows), "that repeat an earlier row"
+    elif layout.number_columns:
+        codes = claim_codes(rows, layout.number_columns[0])
+        is_dropped = pd.Series(codes).duplicated(keep="last").to_numpy()
+        description = "whose claim number comes again on a later row"
+    else:
+        raise RatefitError(
+            f"{name}: `duplicates: latest` keeps the last row of each claim, and no column is named as a claim "
+            "number.\n"
+            "Name it under `claims`, as `id: claim_no`."
+        )
+    if not is_dropped.any():
+        return rows, []
+    amount = rows["amount"][is_dropped].sum()
+    cost = f", with amounts of {amount:,.2f}," if amount else ""
+    message = f"Left out {counted(is_dropped.sum(), 'row')} of {name}{cost} {description}."
+    return rows[~is_dropped], [notice("duplicates-dropped", message)]
+
+
+def duplicate_notices(rows: pd.DataFrame) -> Iterator[Notice]:
+    """Yield a notice if more rows are copies than chance would give. It is serious if the copies are material.
+
+    Two claims of one policy may have the same amount and dates by chance, as when a fixed sum is paid. The chance is
+    estimated from the pairs of claims of different policies, and the number of copies is tested as a Poisson count.
+    """
+    copies = np.flatnonzero(find_copies(rows))
+    if not len(copies):
+        return
+    policy_pairs = _count_pairs(rows, ["key"])
+    matching_pairs = _count_pairs(rows, _DETAILS) - _count_pairs(rows, ["key", *_DETAILS])
+    chance = (matching_pairs + 1) / (math.comb(len(rows), 2) - policy_pairs + 1)
+    if special.gammainc(len(copies), chance * policy_pairs) > _SIGNIFICANCE:
+        return
+    totals = ClaimTotals.from_amounts(rows["amount"].to_numpy()[copies], rows["claims"].to_numpy()[copies])
+    total_cost = rows["amount"].abs().sum()
+    share = rows["amount"].iloc[copies].abs().sum() / total_cost if total_cost else len(copies) / len(rows)
+    copies_in_first_file = copies[rows["file"].to_numpy()[copies] == rows["file"].iloc[copies[0]]]
+    yield notice(
+        "duplicate-claims" if share > MATERIAL_SHARE else "few-duplicate-claims",
+        f"{locate_row(rows, copies[0])}: this row repeats an earlier one ({counted(len(copies), 'such row')}, as at "
+        f"{list_lines(rows, copies_in_first_file)}). If they are copies, {totals} are counted twice, which is "
+        f"{share:.1%} of {'the cost' if total_cost else 'the claims'}. Under `claims`, `duplicates: drop` leaves the "
+        "copies out, and `duplicates: keep` says that they are real.",
+    ).with_location()
+
+
+def _count_pairs(rows: pd.DataFrame, columns: list[str]) -> float:
+    """Return the number of pairs of rows that agree in these columns."""
+    sizes = rows.groupby(columns, sort=False, dropna=False).size().to_numpy(float)
+    return float(sizes @ (sizes - 1) / 2)

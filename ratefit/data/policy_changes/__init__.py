@@ -1,0 +1,1 @@
+"""This package deals with the rows that change a policy during its term: overlapping endorsements, and reversals."""
