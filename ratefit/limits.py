@@ -13,6 +13,7 @@ MODEL_NAME = 60  # bytes
 TERMS = 500  # in one list
 TERM_VARIABLES = 5  # in one interaction
 LEVELS = 5_000  # of an unpenalised factor
+ORDERED_LEVELS = 200
 PENALISED_LEVELS = 250_000
 COEFFICIENTS = 5_000  # of a model, apart from its sparse effects
 SPLINE = 30  # coefficients of one spline

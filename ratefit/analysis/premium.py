@@ -8,7 +8,6 @@ from typing import NamedTuple
 import pandas as pd
 
 from ratefit.analysis.components import COMPONENT_TABLES, FREQUENCY, SEVERITY
-from ratefit.analysis.diagnostics.nil_claims import nil_claim_notices
 from ratefit.analysis.review import ComponentReview
 from ratefit.config.spec import Config, ModelSpec
 from ratefit.data.claims.severity_records import cost_table
@@ -62,8 +61,6 @@ def combine_components(
         notices.append(_capped_claims_notice(config, cost_account["above_cap"]))
     notices += _premium_balance_notices(tariffs.values())
     notices += _fixed_in_one_component_notices(config, selected.name)
-    if cost_account["nil"].claims:
-        notices += nil_claim_notices(frequency.groups, policies)
     return PremiumReview(tariffs, costs, tables, notices)
 
 

@@ -89,6 +89,8 @@ _KEY_DESCRIPTIONS = {
     "transform": "`log` takes the logarithm of a number. `year` or `month` turns a date into a factor.",
     "bands": "Cut points in increasing order, each of which starts a band, or `auto`.",
     "smooth": "Fits a number in narrow steps, each smoothed towards its neighbours: true, increasing or decreasing.",
+    "jitter": "With false, no step of a smoothed curve may move on its own, against both of its neighbours.",
+    "order": "The levels of a factor, in their natural order. With `smooth`, each is smoothed towards its neighbours.",
     "credibility": "Shrinks each level towards the overall mean, by an amount set by the variance between levels.",
     "near": "The two columns with a level's coordinates. Each level is smoothed towards its neighbours on the map.",
     "penalty": "Fixes the penalty weight of `smooth`, `credibility` or `near`, which is otherwise estimated.",

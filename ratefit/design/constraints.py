@@ -12,7 +12,8 @@ from ratefit import limits
 from ratefit.arrays import Array
 from ratefit.data.class_totals import MarginalTotals
 from ratefit.design.effect import NO_SLOT, Effect, TermKey, term_name
-from ratefit.design.layout import Layout, largest_class_with_claims, lay_out
+from ratefit.design.layout import Layout, exposures_by_level, largest_class_with_claims, lay_out
+from ratefit.design.penalised import penalised_interaction_size
 from ratefit.errors import RatefitError, listed, quoted, raise_together, suggest_name
 from ratefit.notices import Notice, notice
 from ratefit.terms.base import Term
@@ -66,6 +67,7 @@ def lay_out_model(
         base_codes[name] = _choose_base(factor, totals, notices)
 
     fixed_variables = {name for _, term in fixed_by_term for name in term}
+    _check_penalised_interactions(model_name, terms, variables, totals)
     layouts = {}
     for parameter, parameter_terms in terms.items():
         layout = lay_out(parameter_terms, variables, totals, base_codes, implied_bases.cells, fixed_variables)
@@ -213,6 +215,26 @@ def _mark_sparse_effects(layout: Layout, is_mean: bool) -> Layout:
         is_sparse = effect in candidates and effect.size > max_dense_size
         effects.append(replace(effect, is_sparse=True) if is_sparse else effect)
     return Layout(tuple(effects))
+
+
+def _check_penalised_interactions(
+    model_name: str, terms: TermsByParameter, variables: Mapping[str, Term], totals: MarginalTotals
+) -> None:
+    """Raise if the penalised interactions alone are past the limit, before the memory for their priors is spent."""
+    size = 0
+    for term in (term for parameter_terms in terms.values() for term in parameter_terms):
+        members = [variables[name] for name in term]
+        if len(term) < 2 or not any(member.is_penalised for member in members):
+            continue
+        exposures = exposures_by_level([member.name for member in members if member.levels], variables, totals)
+        term_size = penalised_interaction_size(members, exposures)
+        size += term_size
+        if size > limits.COEFFICIENTS:
+            raise RatefitError(
+                f"Model {quoted(model_name)}: {quoted(term_name(term))} has {term_size:,} coefficients, which takes "
+                f"the model past the limit of {limits.COEFFICIENTS:,}.\nCross fewer variables, or drop some "
+                "interactions."
+            )
 
 
 def _check_size(model_name: str, layouts: list[Layout]) -> None:

@@ -1,15 +1,15 @@
 """Builds the effects of penalised variables: the tables of a main effect, and interactions on coarser axes."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import reduce
 from math import prod
 
 import numpy as np
 
-from ratefit import limits
 from ratefit.arrays import Array
-from ratefit.design.effect import NO_SLOT, Effect, term_name
-from ratefit.errors import RatefitError, quoted
+from ratefit.design.effect import NO_SLOT, Effect, TermKey
+from ratefit.errors import quoted
+from ratefit.notices import Notice, notice
 from ratefit.terms.base import Term
 from ratefit.terms.prior import Prior
 
@@ -22,6 +22,12 @@ def penalised_main_effects(term: Term, exposure: Array, base: int) -> list[Effec
         slots = rows if table.base is None else np.where(rows == table.base, NO_SLOT, rows - (rows > table.base))
         effects.append(Effect((term,), rows[:, None], slots, 0, (table.axis,), table.prior))
     return effects
+
+
+def penalised_interaction_size(terms: Sequence[Term], exposures: Mapping[str, Array]) -> int:
+    """Return the number of coefficients of a penalised interaction, without forming its prior, which is far larger."""
+    row_counts = [len(term.interaction_axis(exposures[term.name])[0].labels) for term in terms if term.levels]
+    return prod(row_counts) * prod(len(term.basis_labels) for term in terms)
 
 
 def penalised_interaction(
@@ -50,12 +56,28 @@ def penalised_interaction(
     shape = [len(axis.labels) for axis in axes]
     cell_count = prod(shape)
     basis_size = prod(len(term.basis_labels) for term in terms)
-    if cell_count * basis_size > limits.COEFFICIENTS:
-        raise RatefitError(
-            f"{quoted(term_name(key))} has {cell_count * basis_size:,} coefficients, past the limit of "
-            f"{limits.COEFFICIENTS:,}.\nCross fewer variables."
-        )
     variances = reduce(np.kron, [*axis_variances, np.ones(basis_size)])
     prior = Prior((variances,), reduce(np.kron, [*axis_bases, np.eye(basis_size)]))
     cells = np.indices(shape).reshape(len(shape), cell_count).T
     return Effect(tuple(terms), cells, np.arange(cell_count), 0, tuple(axes), prior)
+
+
+def pooled_level_notices(effects: Sequence[Effect], screened: Collection[TermKey]) -> Iterator[Notice]:
+    """Yield a notice for each interaction of credibility factors in which some levels share a row.
+
+    Such a term is how nested random effects are usually written, and the sharing defeats that purpose. The pairs that
+    `select` chose are meant to be coarse, and get no notice.
+    """
+    for effect in effects:
+        if len(effect.terms) < 2 or effect.key in screened or not all(term.has_collective for term in effect.terms):
+            continue
+        for factor, axis in zip(effect.factors, effect.axes, strict=True):
+            if len(axis.labels) < len(factor.levels):
+                pooled_count = len(factor.levels) - len(axis.labels) + 1
+                yield notice(
+                    "nested-levels-pooled",
+                    f"in {quoted(effect.name)}, the {pooled_count:,} smallest levels of {quoted(factor.name)} are "
+                    "pooled and share their rates, which may be far out for each of them. For nested random effects, "
+                    f"add a column to the data that joins {' and '.join(effect.key)}, and use it with `credibility: "
+                    "true` in place of this term.",
+                )

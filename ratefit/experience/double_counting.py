@@ -1,17 +1,9 @@
 """Detects rating variables that already charge for past claims, which experience rating would charge for again."""
 
-import re
-
-from ratefit.data.columns.hints import Hint, name_hints, name_words
+from ratefit.data.columns.hints import is_made_of_past_claims
 from ratefit.errors import listed, quoted
 from ratefit.notices import Notice, notice
 from ratefit.tariff.fitted import FittedTariff
-
-# The names and abbreviations of bonus-malus levels and no-claim discounts, in several languages.
-_BONUS_MALUS_NAME_PATTERN = (
-    r"bonus|malus|\b(bms?|nc[bd]|crm|sfr?|sfk|cu)\b|\bno ?claims?|schaden?(frei|vrij)|\bmerit"
-    r"|experience (mod|factor|rat)"
-)
 
 
 def double_counting_notice(tariff: FittedTariff) -> Notice | None:
@@ -22,7 +14,7 @@ def double_counting_notice(tariff: FittedTariff) -> Notice | None:
     names_by_variable = {name: [name, term.column] for name, term in tariff.rating_variables.items()}
     names_by_variable |= {name: [name] for name in tariff.offsets}
     suspects = [
-        quoted(variable) for variable, names in names_by_variable.items() if any(map(_suggests_past_claims, names))
+        quoted(variable) for variable, names in names_by_variable.items() if any(map(is_made_of_past_claims, names))
     ]
     if not suspects:
         return None
@@ -32,7 +24,3 @@ def double_counting_notice(tariff: FittedTariff) -> Notice | None:
         f"{listed(suspects)} {verb} to charge for past claims already, so experience rating on top of this tariff "
         "would charge for them twice. Use one or the other.",
     )
-
-
-def _suggests_past_claims(name: str) -> bool:
-    return bool(re.search(_BONUS_MALUS_NAME_PATTERN, name_words(name)) or name_hints(name) & {Hint.CLAIM, Hint.EVENT})

@@ -3,7 +3,7 @@
 The SQL, the CSV tables and the test quotes are all made from this one form.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,6 +20,8 @@ from ratefit.plan.part import Part
 from ratefit.plan.peril_rates import ObservedCells, PerilRates, rate_from_parts
 from ratefit.plan.rate_table import NO_ROW, PiecewisePolynomial, RateTable, TableKey, all_cells
 from ratefit.terms.base import Term
+
+_FLAT_TOLERANCE = 1e-12
 
 
 class CoverCondition(NamedTuple):
@@ -50,6 +52,14 @@ class ExportedPeril:
         conditions = tuple(_cover_condition(Condition.parse(text), rates) for text in rates.roles.cover)
         return cls((product, *other_parts), offset_columns, rates.offsets, conditions)
 
+    def without_tables_of(self, variables: Collection[str]) -> "ExportedPeril":
+        """Return the peril without the tables that have any of these variables."""
+        parts = (
+            replace(part, tables=tuple(table for table in part.tables if table.variables.isdisjoint(variables)))
+            for part in self.parts
+        )
+        return replace(self, parts=tuple(parts))
+
     @property
     def tables(self) -> Iterator[RateTable]:
         return (table for part in self.parts for table in part.tables)
@@ -60,6 +70,20 @@ class ExportedPeril:
 
 
 ExportedPlan = ByPeril[ExportedPeril]
+
+
+def flat_variables(perils: ByPeril[PerilRates]) -> list[str]:
+    """Return the penalised variables that the fit shrank flat, so that all their relativities are 1 in every peril."""
+    is_flat: dict[str, bool] = {}
+    for rates in perils.values():
+        for position, part in enumerate(rates.premium_parts()):
+            for table in part.tables:
+                # Only the first part is a plain product, in which a relativity of 1 changes nothing.
+                is_flat_table = position == 0 and len(table.variables) == 1 and not table.polynomials
+                is_flat_table = is_flat_table and bool(np.all(np.abs(table.values - 1) < _FLAT_TOLERANCE))
+                for name in table.variables:
+                    is_flat[name] = is_flat.get(name, True) and is_flat_table and rates.variables[name].is_penalised
+    return sorted(name for name in is_flat if is_flat[name])
 
 
 def input_columns(perils: Iterable[ExportedPeril]) -> Iterator[InputColumn]:

@@ -1,15 +1,15 @@
 """This module assembles the files of an export: the SQL, the CSV tables, the test quotes, the plan and a README."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import jinja2
 
 from ratefit.datasets.portfolio import PortfolioSource
-from ratefit.errors import RatefitError, counted
+from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.export.csv_text import csv_from_lists
-from ratefit.export.exported_plan import ExportedPeril, ExportedPlan, input_columns
+from ratefit.export.exported_plan import ExportedPeril, ExportedPlan, flat_variables, input_columns
 from ratefit.export.quotes import QuoteSet
 from ratefit.export.rounding import round_plan
 from ratefit.export.sql import tariff_sql
@@ -42,10 +42,12 @@ def export_files(
     fitted_plan: FittedPlan,
     fit_id: str | None,
     rounding: tuple[int, PortfolioSource] | None,
+    serious_notices: Sequence[Notice],
 ) -> dict[str, bytes]:
     """Return the content of each file of an export, keyed by its path.
 
     `rounding` gives a number of decimals for the relativities, and the book whose total premium must stay the same.
+    `serious_notices` are those of the fit, which the README and `export.json` list.
     """
     progress("Tabulating the tariff")
     plan = fitted_plan.plan
@@ -53,6 +55,7 @@ def export_files(
     # The quotes are chosen before any rounding, since they also check the tables against the coefficients.
     quotes = QuoteSet(fitted_plan, exported)
     metadata = dict[str, Any](fit_id=fit_id, model=plan.name, ratefit=__version__, round=None)
+    flat = flat_variables(plan.adjusted)
     if rounding:
         decimals, book = rounding
         rounded = round_plan(plan, decimals, book)
@@ -62,17 +65,27 @@ def export_files(
         metadata["base_factors"] = dict(rounded.base_factors.labelled_items())
         metadata["largest_change"] = rounded.largest_change
 
+    # The quotes keep the columns of the flat terms, so that `predict` can price them too.
+    exported = exported.map(lambda peril: peril.without_tables_of(flat))
+    if flat:
+        warn_of(
+            "flat-term-left-out", f"The export leaves out {listed(list(map(quoted, flat)))}, which the fit shrank flat."
+        )
     loading_notices = _warn_of_columns(plan, exported)
     quote_rows = list(quotes.rows(exported))
     tables = CsvTables(exported)
     metadata["columns"] = list(dict.fromkeys(source.column for source in input_columns(exported.values())))
     metadata["tables"] = sum(len(list(peril.tables)) for peril in exported.values())
     metadata["quotes"] = len(quote_rows) - 1  # The first row is the header.
+    metadata["flat_terms"] = flat
+    metadata["serious_notices"] = [{"code": item.code, "message": item.message} for item in serious_notices]
     heading = _heading(metadata)
     readme_fields = {
         "heading": heading,
         "columns": list(map(escape_controls, metadata["columns"])),
         "loading_notes": [escape_controls(loading_notice.message) for loading_notice in loading_notices],
+        "serious_notices": [escape_controls(f"{item.message} [{item.code}]") for item in serious_notices],
+        "flat_terms": list(map(escape_controls, flat)),
         "has_cost": fitted_plan.plan.has_cost,
         "from_plan_file": not fitted_plan.tariffs,
         "adjustments": [escape_controls(adjustment.describe()) for adjustment in plan.adjustments],

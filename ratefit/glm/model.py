@@ -14,6 +14,7 @@ from ratefit.data.records import Covariates
 from ratefit.design.constraints import lay_out_model
 from ratefit.design.layout import Layout
 from ratefit.design.matrix import Design
+from ratefit.design.penalised import pooled_level_notices
 from ratefit.errors import RatefitError, quoted
 from ratefit.families.base import Family
 from ratefit.glm.link import LINKS, MeanLink
@@ -51,6 +52,7 @@ class Model:
         layouts, fixed, notices = lay_out_model(
             spec.name, spec.terms, spec.fixed_coefficients, used_variables, dataset.policy_totals
         )
+        notices += tuple(pooled_level_notices(layouts["mean"].effects, spec.screened))
         return Model(spec.family, LINKS[spec.link], is_panel, spec.offset, used_variables, layouts, fixed, notices)
 
     def with_family(self, family: Family) -> "Model":

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ratefit.analysis.diagnostics.actual_expected import CLAIM_AE_COLUMNS, COST_AE_COLUMNS
+from ratefit.analysis.diagnostics.periods import MAX_LATER_YEAR_CHANGE
 from ratefit.analysis.validation.out_of_fold import HeterogeneityTest, OutOfFoldResults
 from ratefit.arrays import Z_95
 from ratefit.data.checks.rows import ZERO_EXPOSURE, ZERO_WEIGHT
@@ -31,8 +32,8 @@ from ratefit.report.tables.formats import format_value
 from ratefit.terms.base import Term
 
 _RESTATED_CODE = "many-unmatched-claims"  # the fit's notice is not shown, since `_unpriced_cost_notices` restates it
+_RETESTED_CODES = ("claims-not-proportional", "later-period", "predictive-column-left-out")
 _YEAR_LEVEL = re.compile(r"(19|20)\d\d|missing")
-_MAX_LATER_YEAR_CHANGE = 0.02
 _MAX_COST_OVER_PREMIUM = 1.02
 _DOUBLE_LIFT_STD_ERRORS = 2.0
 _MIN_STEEP_SHARE = 0.05  # of the policies
@@ -44,15 +45,18 @@ _MAX_COLUMNS_LISTED = 3
 
 def findings(report: ReportData) -> list[Notice]:
     """Return the failed checks, the fit's serious notices, the report's own notices, and then the fit's warnings."""
+    report_notices = list(_report_notices(report))
+    # The report's own test of the same thing is out of sample or for the whole book, so it replaces that of the fit.
+    restated_codes = {_RESTATED_CODE, *(item.code for item in report_notices if item.code in _RETESTED_CODES)}
     fit_notices = [
         fit_notice
         for fit_notice in report.notices
-        if _concerns_tariff(fit_notice, report) and fit_notice.code != _RESTATED_CODE
+        if _concerns_tariff(fit_notice, report) and fit_notice.code not in restated_codes
     ]
     checks = [fit_notice for fit_notice in report.notices if fit_notice.code in CHECK_CODES]
     serious = [fit_notice for fit_notice in fit_notices if fit_notice.severity is NoticeSeverity.SERIOUS]
     warnings = [fit_notice for fit_notice in fit_notices if fit_notice.severity is NoticeSeverity.WARNING]
-    return list(dict.fromkeys([*checks, *serious, *_report_notices(report), *warnings]))
+    return list(dict.fromkeys([*checks, *serious, *report_notices, *warnings]))
 
 
 def _concerns_tariff(fit_notice: Notice, report: ReportData) -> bool:
@@ -156,7 +160,7 @@ def _later_year_notices(report: ReportData) -> Iterator[Notice]:
         costs = [cost_tables.fitted_totals(peril.tables["cost"]).cost if peril.severity else 1.0 for peril in perils]
         relativities = [_relativity_to_mean(peril, name, term.unseen) for peril in perils]
         change = np.average(relativities, weights=costs) - 1
-        if abs(change) > _MAX_LATER_YEAR_CHANGE:
+        if abs(change) > MAX_LATER_YEAR_CHANGE:
             yield notice(
                 "later-period",
                 f"A policy of a later {quoted(name)} takes the rate of {term.unseen}, which is about "

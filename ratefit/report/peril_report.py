@@ -11,6 +11,7 @@ from ratefit.analysis.diagnostics.drivers import tariff_drivers
 from ratefit.analysis.diagnostics.groups import group_variables
 from ratefit.analysis.diagnostics.large_losses import LossDistribution
 from ratefit.analysis.diagnostics.one_way import one_way_tables
+from ratefit.analysis.diagnostics.periods import sold_level_variance
 from ratefit.analysis.diagnostics.residuals import diagnose
 from ratefit.component import Component
 from ratefit.datasets.run_record import RunRecord
@@ -94,6 +95,7 @@ class PerilReport:
         groups = group_variables(self.tariff.rating_variables, training.dataset)
         self.one_ways = one_way_tables(self.tariff.rating_variables, groups, training.dataset, training.config.cap)
         self.drivers = tariff_drivers(self.tariff, training.dataset)
+        self.sold_level_variance = sold_level_variance(self.tariff, training.dataset)
         self.diagnosis = diagnose([tariff.model for tariff in ranked_tariffs], training)
         self.severity = None
         if self.tariff.cost:

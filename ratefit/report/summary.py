@@ -7,6 +7,7 @@ import numpy as np
 
 from ratefit.analysis.diagnostics.drivers import Driver
 from ratefit.analysis.validation.out_of_fold import OutOfFoldResults
+from ratefit.arrays import Z_95
 from ratefit.design.effect import INTERCEPT
 from ratefit.errors import counted, listed, quoted
 from ratefit.glm.result import FittedModel
@@ -195,13 +196,23 @@ def _balance_as_priced(report: ReportData, actual: float) -> float:
     return cost_tables.balance_as_priced(report.risk_classes, column, actual, config, peril.model_names)
 
 
+def _sold_level_variance(report: ReportData) -> float:
+    """Return the variance of the log of the level that is sold over the fitted one, taking perils as independent."""
+    perils = report.perils.values()
+    costs = [cost_tables.fitted_totals(peril.tables["cost"]).cost if peril.severity else 1.0 for peril in perils]
+    shares = np.array(costs) / sum(costs)
+    return float(np.nan_to_num(shares**2 @ [peril.sold_level_variance for peril in perils]))
+
+
 def _out_of_fold_figures(report: ReportData, out_of_fold: OutOfFoldResults) -> Iterator[KeyFigure]:
     """Yield the margin of the rate level, and the lift if the tariff has any rating variable."""
     measure = out_of_fold.ae_columns[0]
     note = f"95% interval, from random variation in the {measure}"
-    if report.fitted_plan.plan.has_controls:
-        note += ", as fitted"
-    yield KeyFigure(f"\u00b1{out_of_fold.margin:.1%}", "uncertainty of the rate level", note)
+    margin = out_of_fold.margin
+    if sold_variance := _sold_level_variance(report):
+        note += f" and in the step to the level that is sold; \u00b1{margin:.1%} as fitted"
+        margin = np.sqrt(margin**2 + Z_95**2 * sold_variance)
+    yield KeyFigure(f"\u00b1{margin:.1%}", "uncertainty of the rate level", note)
     if out_of_fold.lift_ratio >= 0 and any(tariff.rating_variables for tariff in report.fitted_plan.tariffs.values()):
         note = f"actual {measure}, highest-rated group over lowest"
         yield KeyFigure(f"{out_of_fold.lift_ratio:.1f} x", "lift out of sample", note)

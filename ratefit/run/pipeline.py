@@ -15,6 +15,7 @@ from ratefit.analysis.premium import combine_components
 from ratefit.analysis.review import ComponentReview, build_models, class_tables, fit_models, review_tariffs, timed
 from ratefit.analysis.selection.binning import apply_auto_binning
 from ratefit.analysis.selection.refit import TermRefitter
+from ratefit.analysis.tariff_checks import selected_tariff_notices
 from ratefit.config.spec import Config, ModelSpec
 from ratefit.data.by_peril import ByPeril
 from ratefit.data.claims.severity_records import book_cost_account, cost_table, severity_dataset
@@ -36,7 +37,13 @@ from ratefit.rating.peril_totals import total_premiums_table
 from ratefit.store.results import BookResults, PerilResults, RunResults
 from ratefit.store.run_output import new_run_record
 from ratefit.tariff.fitted import ClaimCost, FittedTariff
-from ratefit.tariff.model_choice import check_model_name, model_notices, select_tariff, select_tariff_or_fallback
+from ratefit.tariff.model_choice import (
+    check_model_name,
+    known_bias,
+    model_notices,
+    select_tariff,
+    select_tariff_or_fallback,
+)
 
 T = TypeVar("T")
 
@@ -161,7 +168,10 @@ def _fit_peril(training: TrainingData, overrides: DataOverrides, timings: dict[s
 
     with timed(timings, "classes"):
         tables |= class_tables(list(tariffs.values()), frequency.groups, policies)
-    record = _with_drivers(record, select_tariff_or_fallback(tariffs, config.settings.get("tariff")), policies)
+    selected = select_tariff_or_fallback(tariffs, config.settings.get("tariff"))
+    with timed(timings, "checks"):
+        notices += selected_tariff_notices(selected, training, frequency.groups, policies)
+    record = _with_drivers(record, selected, policies)
     notices = [replace(fit_notice, peril=config.roles.peril) for fit_notice in (*notices, *failures)]
     record = record.with_notices([*notices, *config.notice_policy.failures(notices)], config.notice_policy)
     return PerilResults(
@@ -218,6 +228,12 @@ def _component_notices(review: ComponentReview, declared_model: str | None) -> I
     except RatefitError:
         return  # The models' own notices already say why none can price.
     yield from selection_notices
+    if reason := known_bias(selected.model):
+        message = (
+            f"it is selected, although it {reason}, so some premiums are materially wrong. Its own notice has the "
+            "remedy."
+        )
+        yield notice("biased-model-selected", message).for_model(selected.name)
     if _is_strongly_overdispersed(selected.model):
         for model_notice in _overdispersion_notices(selected.model):
             yield model_notice.for_model(selected.name)

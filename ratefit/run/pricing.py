@@ -11,7 +11,8 @@ from ratefit.datasets.sources import DataInput
 from ratefit.errors import RatefitError
 from ratefit.io.spec import DataSpec
 from ratefit.messages import prefix_messages, progress
-from ratefit.notices import warn_of
+from ratefit.notice_codes import NoticeSeverity
+from ratefit.notices import Notice, warn, warn_of
 from ratefit.rating.comparison import RateComparison
 from ratefit.rating.impact import Impact, ImpactOptions, measure_impact
 from ratefit.rating.predict import Predictions
@@ -23,6 +24,7 @@ from ratefit.store.run_folder import relative_path
 from ratefit.store.run_output import COST_TABLES, FIT_TABLES
 from ratefit.store.tables import csv_chunks
 from ratefit.tariff.fitted import FittedPlan
+from ratefit.tariff.model_choice import model_notices
 from ratefit.wording import argument
 
 _PREDICTIONS_FILE = "predictions.csv"
@@ -184,6 +186,27 @@ def export_run(results: RunResults, model: str | None, digits: int | None, outpu
             "Add a `rounding` to the plan's adjustments instead, and then a `factor` if the total must stay the same."
         )
     fitted_plan = select_plan(results, model)
+    serious_notices = _repeat_serious_notices(results, fitted_plan)
     rounding = None if digits is None else (int(digits), fitted_book(results))
-    files = export_files(fitted_plan, results.fit_id if results.stored_record else None, rounding)
+    files = export_files(fitted_plan, results.fit_id if results.stored_record else None, rounding, serious_notices)
     return results.write_export(files, output)
+
+
+def _repeat_serious_notices(results: RunResults, fitted_plan: FittedPlan) -> list[Notice]:
+    """Return the fit's serious notices about the data and about the plan's models, and log them again."""
+    models_by_peril = {peril or None: tariff.models for peril, tariff in fitted_plan.tariffs.labelled_items()}
+    logged_notices = model_notices(model for models in models_by_peril.values() for model in models)
+    fit_notices = results.notices if results.stored_record else logged_notices
+
+    def concerns_plan(item: Notice) -> bool:
+        models = models_by_peril.get(item.peril) or models_by_peril.get(None, [])
+        return item.model is None or item.model in [model.name for model in models]
+
+    serious = [item for item in fit_notices if item.severity is NoticeSeverity.SERIOUS and concerns_plan(item)]
+    # Selecting the plan has already logged its models' own notices.
+    warn(
+        item
+        for item in serious
+        if not any((item.code, item.model) == (seen.code, seen.model) for seen in logged_notices)
+    )
+    return list({item.message: item for item in serious}.values())

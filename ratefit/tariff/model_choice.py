@@ -23,6 +23,11 @@ TariffsByName = Mapping[str, FittedTariff]
 _FIT_FAILED = "its fit failed"
 _LAW_NOT_LOADED = "its mixing distribution is user-defined and is not loaded"
 _FIT_A_MIXED_FAMILY = "Fit a family such as nbi, pig, piga or pln."
+# A model with one of these notices is selected only if the config names it, or if every other has one too.
+_BIAS_BY_NOTICE_CODE = {
+    "severity-misses-mean": "misses the mean cost of a large segment",
+    "panel-with-past-claims": "is a panel model with a variable that seems to be made from past claims",
+}
 
 
 class TariffSelection(NamedTuple):
@@ -51,6 +56,11 @@ def unusable_reason(model: FittedModel, risk_level: bool = False) -> str | None:
     return None
 
 
+def known_bias(model: FittedModel) -> str | None:
+    """Return a phrase that says how a model's premiums are biased, if a notice of its fit has shown that they are."""
+    return next((_BIAS_BY_NOTICE_CODE[item.code] for item in model.notices if item.code in _BIAS_BY_NOTICE_CODE), None)
+
+
 def usable_tariffs(tariffs: TariffsByName, names: Sequence[str], risk_level: bool = False) -> list[FittedTariff]:
     """Return the named tariffs or, without names, all the usable ones in order of AIC.
 
@@ -75,8 +85,8 @@ def select_tariff(tariffs: TariffsByName, declared: str | None, risk_level: bool
     """Select the model that prices.
 
     This is `declared`, the model that the config names under `tariff`, if there is one. Otherwise it is the usable
-    model with the lowest AIC among those with an acceptable balance. If no balance is acceptable, it is the model whose
-    A/E is nearest to 1 on the log scale.
+    model with the lowest AIC among those with an acceptable balance, and if possible with no known bias. If no balance
+    is acceptable, it is the model whose A/E is nearest to 1 on the log scale.
     """
     if declared:
         if reason := unusable_reason(tariffs[declared].model, risk_level):
@@ -88,12 +98,15 @@ def select_tariff(tariffs: TariffsByName, declared: str | None, risk_level: bool
 
     usable = usable_tariffs(tariffs, (), risk_level)
     acceptable = [tariff for tariff in usable if tariff.has_acceptable_balance]
+    # Experience rating needs a panel model, and has its own notice about past claims.
+    if not risk_level:
+        acceptable = [tariff for tariff in acceptable if not known_bias(tariff.model)] or acceptable
     selected = acceptable[0] if acceptable else min(usable, key=lambda tariff: abs(np.log(tariff.model.balance)))
     if len(tariffs) == 1:
         return TariffSelection(selected, "", [])
 
     with_lower_aic = takewhile(lambda tariff: tariff is not selected, usable)
-    notices = [_not_selected_notice(tariff.model) for tariff in with_lower_aic]
+    notices = [_not_selected_notice(tariff) for tariff in with_lower_aic]
     if not acceptable:
         notices.append(
             notice(
@@ -107,12 +120,15 @@ def select_tariff(tariffs: TariffsByName, declared: str | None, risk_level: bool
     return TariffSelection(selected, "", notices)
 
 
-def _not_selected_notice(model: FittedModel) -> Notice:
-    return notice(
-        "model-passed-over",
-        f"Model {model.name} is not selected, because it expects {model.balance:.4g} times the actual "
-        f"{model.component.words.response} (an A/E of {actual_over_expected(model.balance):.3g}).",
-    )
+def _not_selected_notice(tariff: FittedTariff) -> Notice:
+    model = tariff.model
+    reason = known_bias(model)
+    if not reason or not tariff.has_acceptable_balance:
+        reason = (
+            f"expects {model.balance:.4g} times the actual {model.component.words.response} (an A/E of "
+            f"{actual_over_expected(model.balance):.3g})"
+        )
+    return notice("model-passed-over", f"Model {model.name} is not selected, because it {reason}.")
 
 
 def select_tariff_or_fallback(tariffs: TariffsByName, declared: str | None) -> FittedTariff:

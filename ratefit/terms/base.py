@@ -238,6 +238,11 @@ class Term(ABC):
         return ()
 
     @property
+    def step_count(self) -> int:
+        """The number of levels, from the first, that are the steps of a smoothed curve. It is 0 for any other term."""
+        return len(self.cuts) + 1 if self.cuts else 0
+
+    @property
     def points(self) -> Array | None:
         """The coordinates of a spatial term's levels, of shape (levels, 2). None for any other term."""
         return None

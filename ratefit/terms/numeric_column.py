@@ -13,6 +13,7 @@ from pydantic_core import PydanticCustomError
 
 from ratefit.arrays import Array, sum_by
 from ratefit.data.checks.block_checker import BlockChecker
+from ratefit.data.checks.date_roles import warn_of_implausible_dates
 from ratefit.io.cells import CellBlock, ParsedNumbers
 from ratefit.io.parse.dates import is_date, iso_date, parse_unambiguous_date, to_days, to_years
 from ratefit.values import parse_number, plain_number, short_number
@@ -80,6 +81,8 @@ class NumericColumn(NamedTuple):
         `if_empty` is the advice for an empty cell, or None if an empty cell is no fault.
         """
         values = rows.check_numbers(self.column, numbers, if_empty, rated=True, dated=self.dated)
+        if self.dated and self.column not in rows.roles.exposure_columns:
+            warn_of_implausible_dates(rows, self.column, to_days(values))
         if not self.clip:
             return values
         low, high = self.clip_bounds

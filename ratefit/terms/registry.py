@@ -7,6 +7,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from ratefit.terms.base import AUTO, Term
+from ratefit.terms.curve_prior import jitter_faults
 
 # A new kind needs one line here, after any kind that it extends.
 _KIND_PATHS = (
@@ -15,6 +16,8 @@ _KIND_PATHS = (
     "calendar:Calendar",
     "bands:Bands",
     "smooth:Smooth",
+    "ordinal:Ordinal",
+    "ordinal:SmoothOrdinal",
     "credibility:Credibility",
     "spatial:Spatial",
     "auto:AutoBands",
@@ -46,7 +49,7 @@ def declared_kind(keys: Mapping[str, Any]) -> tuple[type[Term] | None, list[tupl
     kind_by_key = dict(sorted(kind_by_key.items(), key=lambda item: KINDS.index(item[1])))
     kind_of_type = default_kind(keys.get("type"))
     chosen_kind = list(kind_by_key.values())[-1] if kind_by_key else kind_of_type
-    if fault := _penalised_keys_fault(keys, kind_by_key):
+    if fault := _penalised_keys_fault(keys, kind_by_key) or next(jitter_faults(keys), None):
         return chosen_kind, [fault]
     if not kind_by_key:
         if chosen_kind is None and "clip" in keys:

@@ -17,6 +17,7 @@ import numpy as np
 from ratefit.analysis.diagnostics.groups import VariableGroups, sums_by_class
 from ratefit.arrays import Array, equal_exposure_groups, sum_by
 from ratefit.component import Component
+from ratefit.data.columns.hints import is_cover_period, is_made_of_past_claims
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records
 from ratefit.errors import quoted
@@ -28,6 +29,8 @@ _MIN_SEGMENT_SHARE = 0.1  # of the exposure, or of the claims
 # The thresholds, in standard errors, are high because many segments are tested.
 _CRITICAL_Z = 4.0
 _CRITICAL_Z_WITHIN_SEGMENT = 6.0
+_CRITICAL_BIAS_Z = 3.5
+_MIN_BIAS = 0.05
 # Rebalancing harms a segment if it raises |log(expected / actual)| by more than this.
 _MIN_HARM_LOG_RATIO = 0.04
 # Predicted rates are binned by their log, up to this far on either side of the log of the book's own rate.
@@ -51,6 +54,7 @@ class Segment(NamedTuple):
     std_error: float  # of actual - expected, if the fit is right once it is scaled to the book's actual total
     within_std_error: float  # of the actual, from the residuals about the fit scaled to this segment's own total
     is_severity: bool  # the figures are costs, and so have no Poisson variance
+    variable: str | None = None  # None for a range of predicted rates
 
     def abs_log_ratio(self, factor: float) -> float:
         """Return |log(expected / actual)|."""
@@ -76,6 +80,11 @@ class Segment(NamedTuple):
         is_material = log_ratio > np.log(MAX_OFF_BALANCE)
         return is_material and self.differs_significantly(factor) and (exceeds_std_error or exceeds_within_std_error)
 
+    def is_biased(self, factor: float) -> bool:
+        """Return whether actual and expected differ significantly, and by enough to matter to a premium."""
+        is_significant = abs(self.expected * factor - self.actual) > _CRITICAL_BIAS_Z * self.std_error
+        return bool(is_significant and self.abs_log_ratio(factor) > np.log1p(_MIN_BIAS))
+
     def describe(self, factor: float) -> str:
         """Return the words that complete "it expects", such as "80.5 claims against 150 for the 20% of ..."."""
         expected = self.expected * factor
@@ -94,6 +103,7 @@ class BalanceCheck:
     tariff: FittedTariff
     mispriced: Segment | None  # the worst segment that is mispriced both as priced and when scaled to the actual total
     harmed_by_rebalancing: Segment | None  # the worst majority of the book that an off-balance factor would misprice
+    bias_notice: Notice | None = None  # if the kind of model, and not its terms, misprices a segment
 
     @classmethod
     def from_tariff(cls, tariff: FittedTariff, groups: Sequence[VariableGroups], dataset: Dataset) -> "BalanceCheck":
@@ -114,12 +124,19 @@ class BalanceCheck:
             and segment.differs_significantly(off_balance)
             and segment.abs_log_ratio(off_balance) > segment.abs_log_ratio(1.0) + _MIN_HARM_LOG_RATIO
         ]
-        return cls(tariff, _worst_segment(mispriced, off_balance), _worst_segment(harmed, off_balance))
+        return cls(
+            tariff,
+            _worst_segment(mispriced, off_balance),
+            _worst_segment(harmed, off_balance),
+            _bias_notice(tariff, segments, dataset),
+        )
 
     @property
     def can_rebalance(self) -> bool:
         """Whether the only error is in the overall rate level, so that an off-balance factor would correct it."""
-        return self.tariff.has_acceptable_balance and not self.harmed_by_rebalancing and not self.mispriced
+        return self.tariff.has_acceptable_balance and not (
+            self.harmed_by_rebalancing or self.mispriced or self.bias_notice
+        )
 
     def notices(self) -> Iterator[Notice]:
         """Yield a notice if the total is out of balance, and another if a segment is mispriced."""
@@ -147,6 +164,8 @@ class BalanceCheck:
                 f"it is far out for a large part of the book: it expects {self.mispriced.describe(factor)}. "
                 f"{_MISFIT_REMEDY}",
             )
+        if self.bias_notice:
+            yield self.bias_notice
 
     def _describe_total(self) -> str:
         """Return a sentence that gives expected over actual claims, with the A/E or the off-balance factor."""
@@ -171,6 +190,59 @@ class _BookTotals(NamedTuple):
 
 def _worst_segment(segments: Iterable[Segment], factor: float) -> Segment | None:
     return max(segments, key=lambda segment: segment.abs_log_ratio(factor) * segment.exposure_share, default=None)
+
+
+def _bias_notice(tariff: FittedTariff, segments: Sequence[Segment], dataset: Dataset) -> Notice | None:
+    """Return a notice if a severity misses the mean of a segment, or if a panel model flattens a variable."""
+    model = tariff.model
+    if model.is_panel:
+        return _past_claims_notice(tariff, segments, dataset)
+    if model.component is not Component.SEVERITY:
+        return None
+    factor = tariff.rebalance_factor
+    biased = [segment for segment in segments if segment.variable and segment.is_biased(factor)]
+    if not (worst := _worst_segment(biased, factor)):
+        return None
+    return notice(
+        "severity-misses-mean",
+        f"it misses the mean cost of a segment: it expects {worst.describe(factor)}. A family can have the lowest AIC "
+        "and still miss the mean. Price with `family: gamma` under `severity`, with the variable as a factor or a "
+        "smooth.",
+    )
+
+
+def _past_claims_notice(tariff: FittedTariff, segments: Sequence[Segment], dataset: Dataset) -> Notice | None:
+    """Return a notice if a variable that changes within policies is named for past claims, or is mispriced.
+
+    A panel model assumes that the variables are independent of the risk level. One that follows the policy's claims is
+    not, and the risk level then takes over part of its effect.
+    """
+    variables = tariff.rating_variables
+    off_balance = 1 / tariff.model.balance
+    suspects = [name for name, term in variables.items() if any(map(is_made_of_past_claims, (name, term.column)))]
+    biased = [segment for segment in segments if segment.variable in variables and segment.is_biased(off_balance)]
+    # The period changes within policies too, but their claims do not cause that.
+    biased = [segment for segment in biased if not is_cover_period(variables[str(segment.variable)].column)]
+    candidates = list(dict.fromkeys([*suspects, *(str(segment.variable) for segment in biased)]))
+    changes = dataset.blocks.total(_changes_within_policies, candidates) if candidates else ()
+    name = next((name for name, count in zip(candidates, changes, strict=True) if count), None)
+    if name is None:
+        return None
+    return notice(
+        "panel-with-past-claims",
+        f"{quoted(name)} changes within policies, and seems to follow their past claims. A panel model's risk level "
+        f"then takes over part of its effect, so its relativities are too flat. An off-balance factor does "
+        "not correct this. Price with `family: poisson`, or remove `policy`, or take the variable out.",
+    )
+
+
+def _changes_within_policies(records: Records, names: Sequence[str]) -> Array:
+    """Return, for each variable, the number of a block's rows whose value is not that of their policy's last row."""
+    assert records.policy is not None
+    last_rows = np.zeros(len(records.policy_ids or ()), dtype=np.intp)
+    np.maximum.at(last_rows, records.policy, np.arange(len(records)))
+    columns = map(records.covariates.column, names)
+    return np.array([np.count_nonzero(column != column[last_rows[records.policy]]) for column in columns])
 
 
 def _segments(tariff: FittedTariff, groups: Sequence[VariableGroups], dataset: Dataset) -> list[Segment]:
@@ -245,12 +317,12 @@ def _variable_segments(
             for code in np.flatnonzero(is_large).tolist():
                 name = f"{variable} {quoted(variable_groups.labels[code])}"
                 if segment := _large_segment(name, sums[:, code : code + 1], book):
-                    yield segment
+                    yield segment._replace(variable=variable)
         else:
             for start, stop in combinations(range(len(variable_groups.labels) + 1), 2):
                 name = f"{variable} {variable_groups.range_label(start, stop - 1)}"
                 if segment := _large_segment(name, sums[:, start:stop], book):
-                    yield segment
+                    yield segment._replace(variable=variable)
 
 
 def _rate_segments(by_rate: Array, book: _BookTotals) -> Iterator[Segment]:

@@ -15,6 +15,9 @@ from ratefit.tariff.tabulate import base_level_rows
 _DOUBTFUL_RELATIVITY = 1e2
 _ABSURD_RELATIVITY = 1e4
 _MAX_COLLECTIVE_RATIO = 1.25
+_MIN_TOOTH_RATIO = 1.15
+
+_MIN_TEETH = 3
 
 _MAX_PRECISE_INTERVAL_RATIO = 10  # the upper 95% limit over the lower
 
@@ -30,6 +33,7 @@ def rate_table_notices(tariff: FittedTariff, relativities: pd.DataFrame) -> Iter
         relativities = relativities[relativities["model"] == tariff.name]
         yield from _extrapolation_notices(tariff, relativities)
         yield from _weak_penalty_notices(relativities)
+        yield from _sawtooth_notices(tariff, relativities)
         yield from _collective_rate_notices(tariff, relativities)
     for parameter in tariff.varying_rate_parameters:
         yield notice(
@@ -95,6 +99,26 @@ def _weak_penalty_notices(relativities: pd.DataFrame) -> Iterator[Notice]:
             f"{quoted(str(term))} has a relativity of {worst['relativity']:.2g} at {worst['level']}, which has no "
             "claims. Its penalty is too weak to shrink that level towards the others. Set a higher `penalty`.",
         )
+
+
+def _sawtooth_notices(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterator[Notice]:
+    """Yield a notice for each smoothed curve with several teeth: steps far above, or far below, both neighbours."""
+    for term in tariff.tables:
+        step_count = tariff.variables[term[0]].step_count if len(term) == 1 else 0
+        rows = relativities[relativities["term"] == term_name(term)].iloc[:step_count]
+        with np.errstate(all="ignore"):
+            changes = np.diff(np.log(rows["relativity"].to_numpy()))
+        heights = np.where(changes[:-1] * changes[1:] < 0, np.minimum(np.abs(changes[:-1]), np.abs(changes[1:])), 0.0)
+        tooth_count = np.count_nonzero(heights > np.log(_MIN_TOOTH_RATIO))
+        if tooth_count >= _MIN_TEETH:
+            tallest = rows.iloc[heights.argmax() : heights.argmax() + 3]
+            values = ", ".join(f"{relativity:.2f}" for relativity in tallest["relativity"])
+            yield notice(
+                "sawtooth-curve",
+                f"the curve of {quoted(term[0])} is a sawtooth: {tooth_count} of its steps move against both "
+                f"neighbours, as in {values} around {tallest['level'].iloc[1]}. It may be fitting single risks that "
+                "recur in the data. Set `jitter: false` for this variable, or use a `spline`.",
+            )
 
 
 def _collective_rate_notices(tariff: FittedTariff, relativities: pd.DataFrame) -> Iterator[Notice]:

@@ -117,6 +117,11 @@ _CLAIM_NUMBER = f"{_CLAIM_WORD}{_NUMBER_WORD}?|{_NUMBER_WORD}(de)?{_CLAIM_WORD}|
 _COUNT_OF_CLAIMS = (
     r"\b(n|nb|nbre?|counts?|cnt|anz\w*|aantal|antall?|nombre)\b|claims|claim(nb|count)|sinistres|siniestros|sinistri"
 )
+_BIRTH = r"birth|\bdob\b|born|naiss|geburt|nacim|nascita|geboor"
+_BONUS_MALUS = (
+    r"bonus|malus|\b(bms?|nc[bd]|crm|sfr?|sfk|cu)\b|\bno ?claims?|schaden?(frei|vrij)|\bmerit"
+    r"|experience (mod|factor|rat)"
+)
 _CANCELLATION = r"cancel|\bcanc\b|\bcxl|laps|terminat|storn|resili|an+ul|royement|\bbaja\b|surrender|\boff risk"
 _NOT_THE_END_ITSELF = r"request|notice|notif|process|book|prev|prior|reinstat"
 _RECOVERY = r"recover|\brecov\b|salvage|subrog|recours|recobro|recuper|regress\b|regres\b|rivalsa|verhaal"
@@ -161,6 +166,15 @@ def is_claim_count(name: str) -> bool:
     words = name_words(name)
     is_named_count = bool(re.search(_COUNT_OF_CLAIMS, words)) and is_plain_claim_count(name)
     return is_named_count and not is_claim_number(name) and not re.search("claimant|year", words)
+
+
+def is_birth(name: str) -> bool:
+    return bool(re.search(_BIRTH, name_words(name)))
+
+
+def is_made_of_past_claims(name: str) -> bool:
+    """Return whether a variable's name suggests a bonus-malus level, a no-claims discount or past claims."""
+    return bool(re.search(_BONUS_MALUS, name_words(name)) or name_hints(name) & {Hint.CLAIM, Hint.EVENT})
 
 
 def is_cancellation(name: str) -> bool:

@@ -9,12 +9,15 @@ from itertools import pairwise
 
 import numpy as np
 
+from ratefit import special
 from ratefit.arrays import Array
 from ratefit.families.base import Family
 
 _BATCH_CELLS = 2**16  # records times counts in one call of the family, which bounds the memory
 _EXACT_STAGES = (0, 8, 32, 256)  # counts below the last are summed one by one, in these stages
 _TAIL_BATCH_WIDTH = 512  # at least the number of nodes that `_tail_nodes` gives
+_MAX_SUMMED_COUNT = 2000  # The probability below a larger count is integrated, which takes the same time for any count.
+_LARGE_COUNT_BATCH = 50  # records
 _NEGLIGIBLE_TAIL = 1e-13
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(10)
 
@@ -78,6 +81,45 @@ def _tail_nodes(mean: Array, width: Array) -> tuple[Array, Array]:
 
 def log_lower_tail(family: Family, claims: Array, *predictors: Array) -> Array:
     """Return log P(Y < claims) for each record. The sum is taken in logs, so that it stays finite far from the mean."""
+    is_large = claims > _MAX_SUMMED_COUNT
+    result = _summed_lower_tail(family, np.where(is_large, _EXACT_STAGES[-1], claims), *predictors)
+    large_rows = np.flatnonzero(is_large)
+    for start in range(0, len(large_rows), _LARGE_COUNT_BATCH):
+        rows = large_rows[start : start + _LARGE_COUNT_BATCH]
+        integral = _integrated_lower_tail(family, claims[rows], [predictor[rows] for predictor in predictors])
+        result[rows] = np.logaddexp(result[rows], integral)
+    return result
+
+
+def _integrated_lower_tail(family: Family, claims: Array, predictors: list[Array]) -> Array:
+    """Return the log of the probability from the count 256 up to just below `claims`, for counts too large to sum.
+
+    The last 256 counts are summed one by one. The rest are integrated over intervals that grow away from both ends of
+    the range, and from the mean, since the probability is concentrated at one of those three places.
+    """
+    exact_count = _EXACT_STAGES[-1]
+    start, stop = exact_count - 0.5, claims[:, None] - exact_count - 0.5
+    mean = np.exp(predictors[0])[:, None]
+    std_dev = np.sqrt(np.fmin(family.variance(mean[:, 0], *predictors[1:])[:, None], mean**2))
+    growing = 1.7 ** np.arange(42)
+    cuts_around_mean = mean + np.minimum(std_dev, mean / 8) * np.arange(-12, 13)
+    cuts = np.hstack([np.tile(start * growing, (len(claims), 1)), stop + 4 - 4 * growing, cuts_around_mean])
+    cuts = np.sort(np.clip(cuts, start, stop), axis=1)
+    half_lengths = np.diff(cuts, axis=1)[:, :, None] / 2
+    nodes = (cuts[:, :-1, None] + half_lengths * (1 + _GAUSS_NODES)).reshape(len(claims), -1)
+    weights = (half_lengths * _GAUSS_WEIGHTS).reshape(len(claims), -1)
+    # Four more nodes give the Euler-Maclaurin correction, (f'(start) - f'(stop)) / 24, at the ends of the integral.
+    ends = np.hstack([np.tile([start - 0.5, start + 0.5], (len(claims), 1)), stop - 0.5, stop + 0.5])
+    counts = np.hstack([nodes, ends, claims[:, None] - np.arange(1, exact_count + 1)])
+    weights = np.hstack([weights, np.tile([-1 / 24, 1 / 24, 1 / 24, -1 / 24, *np.ones(exact_count)], (len(claims), 1))])
+    repeated = (np.repeat(predictor, counts.shape[1]) for predictor in predictors)
+    log_probability = np.nan_to_num(family.log_probability(counts.ravel(), *repeated), nan=-np.inf, neginf=-np.inf)
+    log_total, _sign = special.logsumexp(log_probability.reshape(counts.shape), axis=1, b=weights, return_sign=True)
+    return np.asarray(log_total)
+
+
+def _summed_lower_tail(family: Family, claims: Array, *predictors: Array) -> Array:
+    """Return log P(Y < claims) for each record, by summing every count below it."""
     result = np.full(len(claims), -np.inf)
     # A record with k claims needs the k counts below it. The terms of all records are numbered in one sequence.
     term_ends = np.cumsum(claims)

@@ -97,6 +97,7 @@ def _double_lift(report: ReportData) -> dict[str, Any] | None:
         "current_error": f"{errors.current:.1%}",
         "proposed_error": f"{errors.proposed:.1%}",
         "is_on_separate_book": bool(summary["data"]),
+        "is_out_of_fold": table is not report.impact.double_lift,
         "is_in_sample": table is report.impact.double_lift and not summary["data"],
         "is_against_run": not summary["against"],
     }

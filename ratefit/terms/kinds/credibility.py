@@ -63,7 +63,10 @@ class Credibility(Factor):
         It is not a fault, since credibility is meant for low-volume levels and the fit comes to no harm.
         """
         level_count = len(claims_by_level)
-        is_nearly_unique = level_count > _IDENTIFIER_LEVELS_PER_ROW * learning.row_count
+        # A row for each level is no sign of an identifier if the rows are tariff cells, nearly all of which have
+        # claims.
+        has_claim_free_levels = sum(claims == 0 for claims in claims_by_level.values()) > level_count / 4
+        is_nearly_unique = level_count > _IDENTIFIER_LEVELS_PER_ROW * learning.row_count and has_claim_free_levels
         if level_count > IDENTIFIER_LEVELS and (is_nearly_unique or self.column == learning.policy_column):
             learning.notices.append(
                 notice(

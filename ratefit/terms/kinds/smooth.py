@@ -1,21 +1,13 @@
 """Defines the smooth: a number cut into fine steps, whose effects are shrunk towards those of their neighbours.
 
-The prior is placed on the first differences d_i = b_(i+1) - b_i between neighbouring steps. Their covariance is a sum
-of up to three components, each with a variance that REML estimates:
-
-- A first-order random walk, in which the differences are independent.
-- A trend whose slope changes slowly, in which they have the AR(1) correlation exp(-|i - j| / range).
-- A jitter, which is an independent effect for each step. Its differences have correlation -1/2 at lag 1.
-
-The fit also gives a variance of its own to any single difference that the claims show to be a jump.
+`terms/curve_prior.py` has the prior.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from pydantic import BeforeValidator
 
 from ratefit.arrays import Array, sum_by
 from ratefit.data.checks.block_checker import BlockChecker, CheckedBlock, VariableColumn
@@ -23,25 +15,16 @@ from ratefit.data.records import UNSEEN
 from ratefit.errors import quoted
 from ratefit.io.parse.dates import is_date
 from ratefit.terms.base import Declaration, LearningContext, Term
+from ratefit.terms.curve_prior import DIRECTIONS, ConfigSmooth, CurvePrior
 from ratefit.terms.kinds.bands import Bands
 from ratefit.terms.kinds.factor import EMPTY_CELL_ADVICE
 from ratefit.terms.labels import MISSING
 from ratefit.terms.numeric_column import exposure_by_value
-from ratefit.terms.prior import PenalisedTable, Prior, TableAxis, centred_basis, fixed_variances
+from ratefit.terms.prior import PenalisedTable, TableAxis, centred_basis
 from ratefit.terms.steps import choose_cuts, step_boundaries
 from ratefit.values import PenaltyWeight
 
-_DIRECTIONS = {"increasing": 1, "decreasing": -1}
-_BOOLEAN_WORDS = dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 _INTERACTION_STEPS = 8  # about how many rows a smooth has along its axis of a penalised interaction
-_TREND_RANGE = 0.3  # the lag over which the trend's slope stays correlated, as a share of the steps
-# The gain in log marginal likelihood that the random walk, the trend and the jitter each need in order to be kept.
-_INCLUSION_PENALTIES = (0.5, 0.5, 2.0)
-
-ConfigSmooth = Annotated[
-    Literal[True, False, "increasing", "decreasing"],
-    BeforeValidator(lambda text: _BOOLEAN_WORDS.get(str(text).lower(), str(text).lower())),
-]
 
 
 @dataclass(frozen=True)
@@ -53,20 +36,22 @@ class Smooth(Bands):
     noun = "a number"
     type = "numeric"
     is_penalised = True
-    keys: ClassVar[Mapping[str, Any]] = {"smooth": ConfigSmooth, "penalty": PenaltyWeight}
+    keys: ClassVar[Mapping[str, Any]] = {"smooth": ConfigSmooth, "penalty": PenaltyWeight, "jitter": bool}
     excluded_keys: ClassVar[tuple[str, ...]] = ("bands", "groups", "unseen")
     stored_keys: ClassVar[Mapping[str, str]] = {
         **Bands.stored_keys,
         "direction": "direction",
         "strength": "penalty_weight",
+        "jitter": "has_jitter",
     }
 
     direction: int = 0
     penalty_weight: float | None = None  # None if REML is to estimate the variance components
+    has_jitter: bool = True
 
     @classmethod
     def identifying_keys(cls, keys: Mapping[str, Any]) -> list[str]:
-        return ["smooth"] if keys.get("smooth") else []
+        return ["smooth"] if keys.get("smooth") and "order" not in keys else []
 
     @classmethod
     def from_declaration(cls, declaration: Declaration) -> Self:
@@ -75,8 +60,9 @@ class Smooth(Bands):
             declaration.column,
             dated=declaration.dated,
             clip=declaration.clip,
-            direction=_DIRECTIONS.get(declaration.keys.get("smooth", ""), 0),
+            direction=DIRECTIONS.get(declaration.keys.get("smooth", ""), 0),
             penalty_weight=declaration.keys.get("penalty"),
+            has_jitter=declaration.keys.get("jitter", True),
         )
 
     @classmethod
@@ -102,7 +88,9 @@ class Smooth(Bands):
         if any(map(str.isalpha, example)) and not is_date(example):
             # Automatic bands inherit this method, and differ in that their levels are merged after the fit.
             key = "bands: auto" if self.needs_fusing else "smooth"
-            advice = f"`{key}` is for numbers. For labels, use `credibility: true` or `groups: auto`."
+            advice = (
+                f"`{key}` is for numbers. For labels, use `credibility: true` or `groups: auto`, or list their `order`."
+            )
             rows.add_fault(self.column, is_unreadable, "{} is text", advice, quote=True)
             rows.faulted_rows[self.column] = is_unreadable  # This spares the same cells a second, vaguer fault.
 
@@ -146,48 +134,8 @@ class Smooth(Bands):
         return self.bands
 
     def penalised_tables(self, exposure: Array, base: int) -> list[PenalisedTable]:
-        """Return one table, whose prior is on the differences between neighbouring steps.
-
-        The level `missing` is the exposure-weighted mean of the curve, plus a deviation with a variance component of
-        its own.
-        """
-        difference_count = len(self.cuts)
-        coefficient_count = len(self.levels) - 1
-        has_missing_level = coefficient_count > difference_count
-        curve_components = self._difference_covariances()
-        components = [np.pad(component, (0, coefficient_count - difference_count)) for component in curve_components]
-        # Row i of the cumulative sums gives the effect of level i, relative to the first step.
-        cumulative_sums = np.tri(len(self.levels), coefficient_count, -1)
-        if has_missing_level:
-            curve_rows = cumulative_sums[:-1, :difference_count]
-            cumulative_sums[-1, :difference_count] = np.average(curve_rows, axis=0, weights=exposure[:-1])
-            components.append(np.eye(coefficient_count)[-1])
-        prior = Prior(
-            tuple(components),
-            basis=np.delete(cumulative_sums - cumulative_sums[base], base, axis=0),
-            variances=fixed_variances(self.penalty_weight, *[1.0] * len(components)),
-            difference_count=difference_count,
-            direction=self.direction,
-            inclusion_penalties=_INCLUSION_PENALTIES[: len(curve_components)],
-            exposure=np.append(np.delete(exposure, base), exposure[base]),
-        )
-        return [PenalisedTable(TableAxis.from_levels(self.levels), prior, base)]
-
-    def _difference_covariances(self) -> list[Array]:
-        """Return the covariance of the differences under the random walk (as a diagonal), the trend and the jitter.
-
-        A single difference, or a fixed `penalty`, has only the random walk. A monotone curve has no jitter.
-        """
-        difference_count = len(self.cuts)
-        random_walk = np.ones(difference_count)
-        if difference_count == 1 or self.penalty_weight is not None:
-            return [random_walk]
-        lags = np.abs(np.subtract.outer(np.arange(difference_count), np.arange(difference_count)))
-        trend = np.exp(-lags / (_TREND_RANGE * (difference_count + 1)))
-        if self.direction:
-            return [random_walk, trend]
-        jitter = np.select([lags == 0, lags == 1], [1.0, -0.5])
-        return [random_walk, trend, jitter]
+        curve = CurvePrior(self.step_count, self.direction, self.penalty_weight, self.has_jitter)
+        return [curve.table(self.levels, exposure, base)]
 
     def interaction_axis(self, exposure: Array) -> tuple[TableAxis, Array]:
         """Return an axis of a few coarse steps and any level `missing`, with the basis of a random walk along them."""

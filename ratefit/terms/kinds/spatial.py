@@ -22,7 +22,7 @@ from ratefit.arrays import Array, sum_by
 from ratefit.data.checks.block_checker import BlockChecker, CheckedBlock, VariableColumn
 from ratefit.data.records import UNSEEN
 from ratefit.errors import counted, listed, quoted
-from ratefit.notices import notice
+from ratefit.notices import Notice, notice
 from ratefit.terms.base import Declaration, LearningContext
 from ratefit.terms.kinds.areas import choose_centres, nearest_centre
 from ratefit.terms.kinds.credibility import Credibility
@@ -38,13 +38,15 @@ from ratefit.terms.prior import (
     exchangeable_contrasts,
     fixed_variances,
 )
-from ratefit.values import PenaltyWeight, Texts
+from ratefit.values import PenaltyWeight, Texts, plain_number
 
 _MAX_AREAS = 300
 _MAX_INTERACTION_REGIONS = 10  # rows along a spatial term's axis of a penalised interaction
 _MIN_DISTINCT_POINTS = 3
 _CORRELATION_RANGE = 0.5  # in radii of the map
 _MAX_NEIGHBOUR_DISTANCE = 0.5  # in radii of the map; a new level further than this from every area has no neighbours
+_MIN_SHARING_RATIO = 5  # A point is suspect if it has this many times the levels of any other.
+_MIN_SHARING_SHARE = 0.03  # It must also have this share of all the levels.
 _NUGGET = 1e-6  # is added to the diagonal of the areas' covariance, to keep it positive definite
 
 
@@ -55,6 +57,7 @@ class _CoordinateSums(NamedTuple):
     x: Array
     y: Array
     squared_norm: Array  # of x^2 + y^2
+    exposure_at_origin: Array  # of the rows at 0, 0, which a failed geocoding gives
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,7 @@ class Spatial(Credibility):
         codes = column.values[is_located].astype(np.intp)
         exposure = (block.weight * block.exposure)[is_located]
         coordinates = column.coordinates[is_located]
-        summands = (1.0, *coordinates.T, (coordinates**2).sum(axis=1))
+        summands = (1.0, *coordinates.T, (coordinates**2).sum(axis=1), ~coordinates.any(axis=1))
         sums = [sum_by(codes, exposure * summand, len(column.labels)) for summand in summands]
         sums_by_label = pd.DataFrame(np.transpose(sums), list(column.labels), _CoordinateSums._fields)
         return super().summarise_block(column, block), [sums_by_label]
@@ -124,17 +127,19 @@ class Spatial(Credibility):
         learned = super().learn(factor_summary, learning)
         sums = learned._sum_by_level(sums_by_block)
         has_coordinates = sums.exposure > 0
-        exposure = sums.exposure[has_coordinates]
-        points = np.array([_round_means(total[has_coordinates] / exposure) for total in (sums.x, sums.y)]).T
-        is_outlier = np.zeros(len(learned.levels), dtype=bool)
-        is_outlier[has_coordinates] = _find_outliers(points, sums.squared_norm[has_coordinates] / exposure)
-        points = points[~is_outlier[has_coordinates]]
+        sums = _without_failed_geocodings(sums)
+        is_located = sums.exposure > 0
+        points = _mean_points(sums)
+        is_outlier = has_coordinates.copy()
+        is_outlier[is_located] = _find_outliers(points, sums.squared_norm[is_located] / sums.exposure[is_located])
+        points = points[~is_outlier[is_located]]
         if len(np.unique(points, axis=0)) < _MIN_DISTINCT_POINTS:
             problem = f"the levels of {quoted(self.name)} are at fewer than {_MIN_DISTINCT_POINTS} places."
             learning.faults.append(("near", f"{problem} Check those columns, or use `credibility: true`."))
             return learned
         learned._warn_of_levels_off_map(~has_coordinates, "no coordinates", learning)
         learned._warn_of_levels_off_map(is_outlier, "coordinates far off the map, in some rows or all,", learning)
+        learning.notices += _shared_point_notices(self.name, points)
 
         is_on_map = has_coordinates & ~is_outlier
         stretch = self._choose_stretch(points)
@@ -288,6 +293,42 @@ class Spatial(Credibility):
         return areas
 
 
+def _mean_points(sums: _CoordinateSums) -> Array:
+    """Return the mean coordinates of the levels that have exposure, with shape (levels, 2)."""
+    is_located = sums.exposure > 0
+    return np.array([_round_means(total[is_located] / sums.exposure[is_located]) for total in (sums.x, sums.y)]).T
+
+
+def _without_failed_geocodings(sums: _CoordinateSums) -> _CoordinateSums:
+    """Return the sums without the rows at 0, 0, unless that point lies on the map, as it may on a local grid."""
+    is_elsewhere = sums.exposure_at_origin < sums.exposure * (1 - 1e-9)
+    elsewhere = sums._replace(exposure=np.where(is_elsewhere, sums.exposure - sums.exposure_at_origin, 0.0))
+    points = _mean_points(elsewhere)
+    if not sums.exposure_at_origin.any() or len(np.unique(points, axis=0)) < _MIN_DISTINCT_POINTS:
+        return sums
+    return elsewhere if np.linalg.norm(points, axis=1).min() > _map_size(points) else sums
+
+
+def _shared_point_notices(name: str, points: Array) -> Iterator[Notice]:
+    """Yield a notice if far more levels share one point than any other, as when a geocoder falls back on a centre."""
+    distinct, level_counts = np.unique(points, axis=0, return_counts=True)
+    second, first = np.sort(level_counts)[-2:]
+    if first >= max(_MIN_SHARING_RATIO * second, _MIN_SHARING_SHARE * len(points)):
+        x, y = map(plain_number, distinct[level_counts.argmax()])
+        yield notice(
+            "missing-coordinates",
+            f"{quoted(name)} has {first:,} levels at the one point {x}, {y}. If that is where a failed geocoding puts "
+            "them, they take the rate of the wrong neighbours. In that case, list those two values under `missing`, "
+            "each for its column.",
+        )
+
+
+def _map_size(points: Array) -> float:
+    """Return the 90th percentile of the distances of the distinct points from their median."""
+    distinct = np.unique(points, axis=0)
+    return float(np.quantile(np.linalg.norm(distinct - np.median(distinct, axis=0), axis=1), 0.9, method="lower"))
+
+
 def _round_means(means: Array) -> list[float]:
     """Return the means to ten significant figures, since a mean of equal numbers can miss them in its last digits."""
     return [float(f"{mean:.10g}") for mean in means]
@@ -296,13 +337,13 @@ def _round_means(means: Array) -> list[float]:
 def _find_outliers(points: Array, mean_squared_norms: Array) -> Array:
     """Return a mask of the levels that lie far off the map, or whose rows are scattered far more widely than it.
 
-    The map's size is the 90th percentile of the levels' distances from their median. Without this check, one
-    misplaced decimal point would shrink the rest of the map to a dot.
+    Without this check, one misplaced decimal point would shrink the rest of the map to a dot. Levels that share a
+    point count once towards the map's size, so a code such as -999 is found however many levels have it.
     """
     if not len(points):
         return np.zeros(0, dtype=bool)
-    distances = np.linalg.norm(points - np.median(points, axis=0), axis=1)
-    map_size = np.quantile(distances, 0.9, method="lower")
+    distances = np.linalg.norm(points - np.median(np.unique(points, axis=0), axis=0), axis=1)
+    map_size = _map_size(points)
     # The variance within a level is a difference of large numbers, so a margin absorbs their rounding errors.
     within_level_sd = np.sqrt(np.maximum(mean_squared_norms * (1 - 1e-8) - (points**2).sum(axis=1), 0))
     return np.asarray((map_size > 0) & ((distances > 10 * map_size) | (within_level_sd > 2 * map_size)))

@@ -1,0 +1,242 @@
+"""Check the rate level at which a tariff with a period variable, such as the year, prices the policies that it sells.
+
+Every policy that is sold is of a later period than the fit saw. Its rate level is that of the variable's `price_at`, of
+its `unseen` level, or of the end of its curve. The claims of the latest year are often not yet all reported or fully
+reserved, and that level is then too low.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ratefit.arrays import Array, sum_by
+from ratefit.data.columns.hints import Hint, is_cover_period, name_hints
+from ratefit.data.dataset import Dataset
+from ratefit.data.records import Records
+from ratefit.errors import quoted
+from ratefit.notices import Notice, notice
+from ratefit.tariff.fitted import FittedTariff
+from ratefit.terms.base import Term
+from ratefit.values import parse_number
+
+LATEST_YEAR, YEAR_BEFORE, EARLIER_YEARS, NO_YEAR = range(4)  # the groups of records that are compared
+MAX_LATER_YEAR_CHANGE = 0.02  # The level that is sold may differ from the average by this share without a notice.
+
+# The latest year looks immature if its A/E is below some share of earlier years', by some number of standard errors.
+_SHORTFALL_TESTS = ((0.92, 3.3), (0.8, 2.7))
+_FIRST_YEAR, _LAST_YEAR = 1900, 2100
+_SAMPLE_ROWS = 2000  # of each block, for the mean of the design matrix
+
+
+class PeriodVariable(NamedTuple):
+    """A variable that gives the period of cover.
+
+    Attributes:
+        level_years: The year in which each level starts, or None if the variable is continuous.
+        latest: The last year or date of the fitted data.
+        sold_value: The encoded value at which a later period is priced, or None if it has no rate.
+    """
+
+    term: Term
+    level_years: Array | None
+    latest: float
+    sold_value: float | None
+
+    @property
+    def sold_year(self) -> float | None:
+        if self.sold_value is None or self.level_years is None:
+            return self.sold_value
+        return float(self.level_years[int(self.sold_value)])
+
+    def years(self, records: Records) -> Array:
+        encoded = records.covariates.column(self.term.name)
+        return encoded if self.level_years is None else self.level_years[encoded]
+
+    def as_sold(self, records: Records) -> Records:
+        """Return the records as if all were of a later period, or of the latest if a later one has no rate."""
+        value = self.sold_value
+        if value is None and self.level_years is not None:
+            value = int(np.nanargmax(self.level_years))
+        assert value is not None
+        return replace(records, covariates=records.covariates.with_fixed_values({self.term.name: value}))
+
+
+def period_variables(tariff: FittedTariff) -> Iterator[PeriodVariable]:
+    """Yield the variables of a tariff that are named as a year or as the start of cover, and hold years or dates."""
+    for name, term in tariff.variables.items():
+        is_dated_control = term.dated and term.price_at is not None and Hint.ORIGIN not in name_hints(term.column)
+        is_year_of_date = is_cover_period(name) and term.dated and Hint.ORIGIN not in name_hints(term.column)
+        is_period = is_cover_period(term.column) or is_year_of_date or is_dated_control
+        if is_period and (period := _read_period(term)):
+            yield period
+
+
+def _read_period(term: Term) -> PeriodVariable | None:
+    """Return a term as a period, or None if its values are neither years nor declared to be numbered periods."""
+    level_years = None
+    sold_value = term.control_value
+    if term.curve:
+        latest = term.curve.high
+        if sold_value is None:
+            sold_value = latest + 1.0
+    elif term.cuts:
+        assert term.low is not None and term.high is not None
+        level_years = np.array([term.low, *term.cuts, np.nan])[: len(term.levels)]
+        latest = term.high
+        if sold_value is None:
+            sold_value = len(term.cuts)
+    else:
+        level_years = np.array(list(map(parse_number, term.levels)))
+        if np.isnan(level_years).sum() > 1 or np.isnan(level_years).all() or term.takes_collective:
+            return None
+        latest = float(np.nanmax(level_years))
+        if sold_value is None and term.unseen:
+            sold_value = term.level_codes[term.unseen]
+    is_numbered_period = bool(term.unseen or term.price_at is not None) and Hint.YEAR in name_hints(term.column)
+    if not _FIRST_YEAR < latest < _LAST_YEAR and not is_numbered_period:
+        return None
+    return PeriodVariable(term, level_years, latest, sold_value)
+
+
+def year_groups(years: Array, latest: float) -> Array:
+    """Return whether each record is of the latest year, the year before, an earlier one, or has no year."""
+    age = np.floor(latest - years + 1e-9)
+    return np.where(np.isnan(age), NO_YEAR, np.clip(age, LATEST_YEAR, EARLIER_YEARS)).astype(np.intp)
+
+
+def year_sums(groups: Array, weight: Array, claims: Array, actual: Array, expected: Array) -> Array:
+    """Return the weighted sums that `latest_year_shortfall` needs for each of the `year_groups`."""
+    columns = (claims, actual, expected, actual**2, actual * expected, expected**2)
+    return np.array([sum_by(groups, weight * column, NO_YEAR + 1) for column in columns])
+
+
+def latest_year_shortfall(sums: Array) -> float | None:
+    """Return the latest year's A/E over that of earlier years if it is significantly low, and otherwise None.
+
+    It is compared with the year before, and with all earlier years. `sums` come from `year_sums`.
+    """
+    latest_ae, latest_variance = _actual_over_expected(sums[:, LATEST_YEAR])
+    for earlier in (sums[:, YEAR_BEFORE:NO_YEAR].sum(axis=1), sums[:, YEAR_BEFORE]):
+        earlier_ae, earlier_variance = _actual_over_expected(earlier)
+        if not (latest_ae > 0 and earlier_ae > 0):
+            continue
+        ratio = latest_ae / earlier_ae
+        z = -np.log(ratio) / np.sqrt(latest_variance + earlier_variance)
+        if any(ratio < max_ratio and z > critical_z for max_ratio, critical_z in _SHORTFALL_TESTS):
+            return float(ratio)
+    return None
+
+
+def _actual_over_expected(sums: Array) -> tuple[float, float]:
+    """Return a group's A/E and the sandwich variance of its log, which is no less than that of a Poisson count."""
+    claims, actual, expected, actual_squares, cross_products, expected_squares = sums.tolist()
+    if not (claims and actual and expected):
+        return np.nan, np.nan
+    ae = actual / expected
+    residual_squares = actual_squares - 2 * ae * cross_products + ae**2 * expected_squares
+    return ae, max(residual_squares / actual**2, 1 / claims)
+
+
+def period_notices(tariff: FittedTariff, policies: Dataset, cap: float | None) -> Iterator[Notice]:
+    """Yield a notice for each period whose latest year looks immature, or whose later years are priced unusually."""
+    for period in period_variables(tariff):
+        claim_sums, cost_sums, premiums = policies.blocks.total(_period_sums, tariff, period, cap)
+        measure, shortfall = "cost", latest_year_shortfall(cost_sums) if tariff.cost else None
+        if shortfall is None:
+            measure, shortfall = "claim frequency", latest_year_shortfall(claim_sums)
+        sold_year = period.sold_year
+        is_sold_at_mature_level = sold_year is not None and sold_year <= period.latest - EARLIER_YEARS
+        if shortfall is not None and not is_sold_at_mature_level:
+            yield _immature_claims_notice(period, measure, shortfall)
+        elif period.term.forms_classes and period.term.price_at is None:
+            yield from _later_period_notices(period, change=premiums[0] / premiums[1] - 1)
+
+
+def _period_sums(
+    records: Records, tariff: FittedTariff, period: PeriodVariable, cap: float | None
+) -> tuple[Array, Array, Array]:
+    """Return a block's `year_sums` of claims and of capped cost, and its total premium as sold and as observed."""
+
+    def expected_claims_and_cost(priced: Records) -> tuple[Array, Array]:
+        claims = np.nan_to_num(tariff.expected(priced)) * records.exposure
+        return claims, claims * np.nan_to_num(tariff.cost.severity.expected(priced)) if tariff.cost else claims
+
+    expected_claims, expected_cost = expected_claims_and_cost(period.as_sold(records))
+    amounts = records.claim_amounts
+    cost = sum_by(amounts.row, amounts.capped(cap), len(records)) if amounts else records.response
+    groups = year_groups(period.years(records), period.latest)
+    return (
+        year_sums(groups, records.weight, records.response, records.response, expected_claims),
+        year_sums(groups, records.weight, records.response, cost, expected_cost),
+        np.array([expected_cost, expected_claims_and_cost(records)[1]]) @ records.weight,
+    )
+
+
+def _immature_claims_notice(period: PeriodVariable, measure: str, shortfall: float) -> Notice:
+    sold_year = period.sold_year
+    if sold_year is None:
+        consequence = "a policy that is priced as of that year is undercharged"
+    elif sold_year > period.latest - YEAR_BEFORE:
+        consequence = "later policies are undercharged, as their rate level rests on that year"
+    else:
+        consequence = "those of the year before, whose rate level later policies take, may not be complete either"
+    return notice(
+        "immature-claims",
+        f"The {measure} of the latest year of {quoted(period.term.name)} is {1 - shortfall:.0%} below that of earlier "
+        f"years, at the same mix of business. If its claims are not yet all reported or fully reserved, {consequence}. "
+        "Develop the claims to ultimate first, or name a year that is complete under `price_at`.",
+    )
+
+
+def _later_period_notices(period: PeriodVariable, change: float) -> Iterator[Notice]:
+    """Yield a notice if a year factor has no rate for a later year, or one that is `change` away from the average."""
+    term = period.term
+    if not term.unseen:
+        yield notice(
+            "later-period",
+            f"A policy of a later {quoted(term.name)} has no rate. Make that a control variable, with `price_at`.",
+        )
+    elif abs(change) > MAX_LATER_YEAR_CHANGE:
+        yield notice(
+            "later-period",
+            f"A policy of a later {quoted(term.name)} takes the rate of {term.unseen}, which is about "
+            f"{abs(change):.0%} {'above' if change > 0 else 'below'} the average rate of the fitted book. "
+            "`price_at` would show the rate level that is sold.",
+        )
+
+
+def sold_level_variance(tariff: FittedTariff, policies: Dataset) -> float:
+    """Return the variance of the log of the rate level that is sold, over that of the fitted book, by the delta method.
+
+    The two differ through the control variables, and through any period whose later years take one level's rate.
+    """
+    sold_values = {
+        name: term.control_value for name, term in tariff.variables.items() if term.control_value is not None
+    }
+    sold_values |= {
+        period.term.name: period.sold_value for period in period_variables(tariff) if period.sold_value is not None
+    }
+    variance = 0.0
+    for component in tariff.components if sold_values else ():
+        gradient, total_weight = policies.blocks.total(_sold_level_gradient, component, sold_values)
+        variance += float(component.model.variances(gradient[None, :] / total_weight)[0])
+    return variance
+
+
+def _sold_level_gradient(records: Records, tariff: FittedTariff, sold_values: dict[str, float]) -> tuple[Array, float]:
+    """Return the sum of the change in the mean's design from observed to sold values, weighted by expected claims.
+
+    The sum of the weights follows. Both come from an evenly spaced sample of the block's rows.
+    """
+    model = tariff.model
+    step = len(records) // _SAMPLE_ROWS + 1
+    sample = replace(records, claim_amounts=None).take(np.arange(0, len(records), step))
+    weight = step * sample.weight * sample.exposure * np.nan_to_num(tariff.expected(sample))
+    weighted_sums = []
+    for covariates in (sample.covariates.with_fixed_values(sold_values), sample.covariates):
+        designs = model.designs(covariates)
+        slope = model.link.slope(model.predictors(covariates, designs)[0])
+        weighted_sums.append(model.contrasts(designs[0], "mean", sparse=True).T @ np.nan_to_num(weight * slope))
+    return weighted_sums[0] - weighted_sums[1], float(weight.sum())
