@@ -38,7 +38,7 @@ from ratefit.terms.base import AUTO
 from ratefit.wording import argument
 
 if TYPE_CHECKING:
-    from ratefit.drafting.draft import NamedColumns
+    from ratefit.drafting.arguments import NamedColumns
 
 SaveArgument = bool | PathArgument
 _CONFIG_FILE = Path("config.yaml")
@@ -63,17 +63,18 @@ def init(
     amount: str | None = None,
     claims_file: PathArgument | None = None,
     claims_sheet: str | None = None,
+    match: str | Sequence[str] | Mapping[str, str] | None = None,
 ) -> list[Path]:
     """Write `config.yaml` in the working directory: a draft for a data file, or an example with simulated data.
 
     `claims`, `exposure` and `amount` name those columns, where they cannot be inferred from the file. `claims_file` has
-    a row for each claim, to be joined to the policies. `reading` says how to read the data file, such as which sheet to
-    take.
+    a row for each claim, to be joined to the policies on the columns `match`. `reading` says how to read the data file,
+    such as which sheet to take.
 
     The result lists the config's path and, for the example, its data files and further configs. A JSON Schema for
     editors is also written beside the config, but is not listed. No file is ever overwritten.
     """
-    from ratefit.drafting.draft import NamedColumns
+    from ratefit.drafting.arguments import NamedColumns, parse_match
     from ratefit.drafting.example import example_files
 
     if isinstance(data, pd.DataFrame) or isinstance(claims_file, pd.DataFrame):
@@ -82,7 +83,8 @@ def init(
         raise RatefitError(f"Give a data file to draft a config for, or {argument('example')} for an example.")
     if data is not None and example:
         raise RatefitError(f"Give a data file or {argument('example')}, but not both.")
-    columns = NamedColumns(*(None if name is None else str(name) for name in (claims, exposure, amount)))
+    claims, exposure, amount = (None if name is None else str(name) for name in (claims, exposure, amount))
+    columns = NamedColumns(claims, exposure, amount, parse_match(match))
     if example and (columns != NamedColumns() or claims_file is not None):
         raise RatefitError(
             f"{argument('claims')}, {argument('exposure')}, {argument('amount')} and {argument('claims_file')} go "
@@ -93,9 +95,10 @@ def init(
             f"Give a column of claim counts with {argument('claims')}, or a file of claims with "
             f"{argument('claims_file')}, but not both."
         )
-    if claims_sheet is not None and claims_file is None:
+    if claims_file is None and (claims_sheet is not None or columns.match):
+        name, meaning = ("match", "the key") if columns.match else ("claims_sheet", "a sheet")
         raise RatefitError(
-            f"{argument('claims_sheet')} names a sheet of the claims file, so it needs {argument('claims_file')}."
+            f"{argument(name)} names {meaning} of the claims file, so it needs {argument('claims_file')}."
         )
     if data is None:
         files = {Path(name): content for name, content in example_files().items()}
@@ -128,7 +131,8 @@ def _draft_config(
     spec = replace(reading_spec(reading), path=data_path(data))
     claims_spec = None
     if claims_file is not None:
-        claims_spec = DataSpec(data_path(claims_file), claims_sheet, decimal=spec.decimal, date_order=spec.date_order)
+        shared_keys = {key: getattr(spec, key) for key in ("decimal", "date_order", "date_origin", "time_zone")}
+        claims_spec = DataSpec(data_path(claims_file), claims_sheet, **shared_keys)
     draft = Draft(spec, columns, claims_spec)
     content = draft.to_yaml().encode()
     log.info("%s", "\n".join(draft.summary))

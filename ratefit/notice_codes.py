@@ -155,6 +155,11 @@ OTHER_CODES = {
     "other-money": _WARNING,
     "mixed-currencies": _SERIOUS,
     "large-exposure": _WARNING,
+    "overlaps-trimmed": _WARNING,
+    "draft-discards-much": _SERIOUS,
+    "doubtful-columns": _WARNING,
+    "protected-variable": _WARNING,
+    "impossible-values": _WARNING,
     # Pricing a file
     "date-order-from-fit": _WARNING,
     "rows-passed-over": _WARNING,

@@ -206,8 +206,19 @@ def stored_keys(document, path=""):
     }
 
 
+# These notices are true of the second release's book, although its `fit` did not make the checks.
+ADDED_NOTICES = {"predictive-column-left-out"}
+
+
 def notice_codes(folder):
-    return [(notice["code"], notice["peril"], notice["model"]) for notice in ratefit.load(folder).notices]
+    notices = [notice for notice in ratefit.load(folder).notices if notice["code"] not in ADDED_NOTICES]
+    return [(notice["code"], notice["peril"], notice["model"]) for notice in notices]
+
+
+def without_added_notices(messages, folder):
+    added = [notice["message"] for notice in ratefit.load(folder).notices if notice["code"] in ADDED_NOTICES]
+    # Only the run as a whole puts the name of the peril before a message.
+    return [message for message in messages if not any(text.endswith(message) for text in added)]
 
 
 def assert_same_findings(messages, released_messages):
@@ -244,7 +255,8 @@ def test_the_second_releases_commands_give_its_tables_exports_and_exit_codes(ref
         actual, expected = (json.loads(file.read_text()) for file in (path.relative_to(SECOND_RELEASE), path))
         assert stored_keys(actual) >= stored_keys(expected), path
         if refit:
-            assert_same_findings(actual.get("warnings", []), expected.get("warnings", []))
+            warnings = without_added_notices(actual.get("warnings", []), path.relative_to(SECOND_RELEASE).parts[0])
+            assert_same_findings(warnings, expected.get("warnings", []))
         else:
             assert actual.get("warnings") == expected.get("warnings")
     if refit:

@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from ratefit.drafting.arguments import NamedColumns
 from ratefit.drafting.columns import FileColumn
 from ratefit.drafting.reading import LoadedFile
 from ratefit.drafting.roles.amount import AmountChoice, amount_from_argument, find_amount_in_policies
@@ -9,9 +12,12 @@ from ratefit.drafting.roles.claims import ClaimCountChoice, find_claim_counts
 from ratefit.drafting.roles.claims_file import ClaimsFileDraft
 from ratefit.drafting.roles.exposure import find_exposure
 from ratefit.drafting.roles.exposure_columns import ExposureCandidate
+from ratefit.drafting.roles.policy_changes import differs_on_reversals, find_policy_of_reversals
 from ratefit.drafting.rows import FittedRows
 from ratefit.drafting.variables.leave_out import VariableFilter
 from ratefit.drafting.variables.panel import find_column_repeated_by_claims
+from ratefit.drafting.variables.severity import SeverityRecords
+from ratefit.drafting.variables.size_limits import find_columns_past_limits
 from ratefit.errors import RatefitError, advised_keys, faulty_columns, quoted
 from ratefit.io.extract import Extract
 from ratefit.io.spec import DataSpec
@@ -21,37 +27,28 @@ from ratefit.wording import argument
 class DraftChoices:
     """Everything that a draft says about a book.
 
-    Each argument that ends in `_argument` names a column, or is None if the column is to be inferred.
-
     Attributes:
         role_columns: The columns of claim counts, exposure, weights and, without a claims file, claim amounts.
         empty_means_zero: Whether an empty claim count is read as 0, because the column is never 0.
         left_out: The reason why each column with no role is not a rating variable, by name.
         policy: The column that identifies the rows of one policyholder.
+        reversal_policy: The policy number within which reversals are netted off, if there are any.
         rows_per_year: 12 or 4 if there is no exposure column and each row is a month or a quarter, and otherwise 1.
         decimal: The decimal mark, if the draft has to state it.
     """
 
-    def __init__(
-        self,
-        spec: DataSpec,
-        claims_spec: DataSpec | None,
-        claims_argument: str | None,
-        exposure_argument: str | None,
-        amount_argument: str | None,
-    ) -> None:
+    def __init__(self, spec: DataSpec, claims_spec: DataSpec | None, named: NamedColumns) -> None:
+        claims_argument, exposure_argument, amount_argument = named.claims, named.exposure, named.amount
         self.spec = spec
         self.decimal = spec.decimal
         self.book = LoadedFile(Extract(spec, ()))
-        self.claims_file = None
-        if claims_spec:
-            self.claims_file = ClaimsFileDraft(claims_spec, self.book, amount_argument, exposure_argument)
+        self.claims_file = ClaimsFileDraft(claims_spec, self.book, named) if claims_spec else None
         # This is the claim amount that the user named among the columns of the policies, if any.
         self._named_amount = amount_from_argument(self.book, None if self.claims_file else amount_argument)
 
         self.claims, self.claims_reason = self._find_claims(claims_argument)
         self.exposure = self._find_exposure(exposure_argument)
-        self.role_columns = [self.claims, *self.exposure.columns]
+        self.role_columns = [self.claims, *self.exposure.columns, *self.exposure.further_ends]
         if self.exposure.weights:
             self.role_columns.append(self.exposure.weights)
         for column in self.role_columns:
@@ -68,6 +65,9 @@ class DraftChoices:
                 self.amount = find_amount_in_policies(self.book, self.claims, self.rows.is_fitted, self.role_columns)
             self.role_columns += self.amount.columns
 
+        self.reversal_policy = None
+        if self.exposure.has_reversals:
+            self.reversal_policy = find_policy_of_reversals(self.book.columns, self.exposure.values)
         self.variables = self._filter_variables()
         self.policy = self._find_policy_column(claims_are_inferred=claims_argument is None and not self.claims_file)
         self.left_out = self._list_left_out()
@@ -79,7 +79,7 @@ class DraftChoices:
     def work_around(self, error: RatefitError) -> bool:
         """Change one choice to avoid an error from reading the file by the draft, and return whether that was possible.
 
-        The change states the decimal mark, or else drops a column that the draft can do without.
+        The change states the decimal mark, or else drops rows or a column that the draft can do without.
         """
         faults = faulty_columns(error)
         detected_decimal = self.book.extract.sources[0].decimal
@@ -88,6 +88,9 @@ class DraftChoices:
         if "decimal" in advised_keys(error) and self.decimal is None and detected_decimal in (".", ","):
             # The decimal mark was evident only from a column that the draft leaves out.
             self.decimal = detected_decimal
+        elif self.claims.name in faults and self.rows.nets_reversals:
+            # Netting has left a negative count with no claim to reverse.
+            return self.rows.leave_out_negative_counts()
         elif is_amount_optional and any(column.name in faults for column in self.amount.columns):
             for column in self.amount.columns:
                 self.left_out[column.name] = "the claim amount, which cannot be read as it stands"
@@ -105,6 +108,21 @@ class DraftChoices:
         else:
             return False
         return True
+
+    @property
+    def severity_records(self) -> SeverityRecords:
+        """The claims of the claims file, or else the rows that have claims, that are on fitted rows."""
+        if self.claims_file:
+            policy_rows, claim_counts, amounts = self.claims_file.matched_claims()
+        elif self.amount.columns:
+            policy_rows = np.flatnonzero((self.rows.claims > 0) | (self.amount.values < 0))
+            claim_counts, amounts = self.rows.claims[policy_rows], np.nan_to_num(self.amount.values[policy_rows])
+        else:
+            return SeverityRecords(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0))
+        is_fitted = self.rows.is_fitted[policy_rows]
+        # The columns of the variables have only the fitted rows, so the rows are renumbered among those.
+        rows = np.cumsum(self.rows.is_fitted)[policy_rows[is_fitted]] - 1
+        return SeverityRecords(rows, claim_counts[is_fitted], amounts[is_fitted])
 
     @property
     def _first_named_amount(self) -> FileColumn | None:
@@ -125,8 +143,7 @@ class DraftChoices:
 
     def _choose_rows(self) -> FittedRows:
         """Return the rows that can be fitted, and raise if none of them has a claim."""
-        amount = self._first_named_amount if len(self._named_amount.columns) == 1 else None
-        rows = FittedRows(self.claims, self.exposure, amount, self.empty_means_zero)
+        rows = FittedRows(self.claims, self.exposure, self.empty_means_zero)
         if not rows.claims[rows.is_fitted].any():
             raise RatefitError(
                 f"{self.book.name}: no row has both a claim and some exposure. Check {argument('exposure')}."
@@ -138,14 +155,18 @@ class DraftChoices:
         # An inferred claim amount is filtered too, so that a column derived from the amount is seen to be an outcome.
         inferred_amounts = () if self._named_amount.columns else self.amount.columns
         is_fitted = self.rows.is_fitted
-        columns = [
-            column.subset(is_fitted)
-            for column in self.book.columns
-            if column not in self.role_columns or column in inferred_amounts
+        whole_columns = [
+            column for column in self.book.columns if column not in self.role_columns or column in inferred_amounts
         ]
+        columns = [column.subset(is_fitted) for column in whole_columns]
         variables = VariableFilter(
             columns, self.rows.claims[is_fitted], self.exposure.values[is_fitted], bool(self.exposure.weights)
         )
+        for column, whole_column in zip(columns, whole_columns, strict=True):
+            if column.level_count <= 1 < whole_column.level_count:
+                variables.reasons[column] = "it is the same in every row that is fitted"
+            elif column not in variables.reasons and self._differs_on_reversals(whole_column):
+                variables.reasons[column] = "it differs between a reversal and the row that it reverses"
         # Neither the amount nor the key of the join may be a rating variable. Only the key's reason is ever shown.
         excluded_names = {column.name for column in self.role_columns}
         if self.claims_file:
@@ -153,7 +174,11 @@ class DraftChoices:
         for column in columns:
             if column.name in excluded_names:
                 variables.reasons[column] = "the key that joins the claims file"
+        variables.reasons |= find_columns_past_limits(variables.rating_variables, variables.claims, variables.exposure)
         return variables
+
+    def _differs_on_reversals(self, column: FileColumn) -> bool:
+        return self.exposure.has_reversals and differs_on_reversals(column, self.reversal_policy, self.exposure.values)
 
     def _find_policy_column(self, claims_are_inferred: bool) -> FileColumn | None:
         """Return the column of policy numbers if policies have several rows, or else None.
@@ -161,6 +186,8 @@ class DraftChoices:
         If a policy repeats only on rows with a claim, the file is probably policies joined to claims, which overstates
         the exposure. That is an error, unless the user has named the column of claim counts or a claims file.
         """
+        if self.reversal_policy:
+            return next(column for column in self.variables.columns if column.name == self.reversal_policy.name)
         repeating_column = find_column_repeated_by_claims(self.variables.columns, self.variables.claims)
         if repeating_column and claims_are_inferred:
             raise RatefitError(

@@ -34,7 +34,7 @@ _MAX_ROWS_PER_SERIAL_NUMBER = 60
 # If measurements would give more equal pairs than this, having none has a probability under exp(-7), or 0.001.
 _MAX_EXPECTED_EQUAL_PAIRS = 7
 _MIN_EXPECTED_REPEATS = 8
-_EARLIEST_CALENDAR_YEAR = 1950
+_EARLIEST_CALENDAR_YEAR = 1900
 _LATEST_CALENDAR_YEAR = 2100
 
 

@@ -26,9 +26,10 @@ class FileColumn:
     """One column of a data file. Columns are compared and hashed by identity.
 
     Attributes:
-        values: A float for each row: the number, the date as days since 1970, or the index into `labels`. It is NaN
+        values: A float for each row: the number, the date as days since 2000, or the index into `labels`. It is NaN
             where the value is missing.
         missing_codes: The texts that were taken to mean a missing value.
+        has_open_dates: Whether some of the missing dates are far in the future, as the end of open cover is written.
         is_numeric_date: Whether the dates are written as numbers, such as 20240131 or a spreadsheet's count of days.
     """
 
@@ -39,6 +40,7 @@ class FileColumn:
     missing_codes: tuple[str, ...] = ()
     has_currency_sign: bool = False
     is_numeric_date: bool = False
+    has_open_dates: bool = False
     defect: ColumnDefect | None = None
 
     @cached_property

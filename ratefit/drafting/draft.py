@@ -7,25 +7,21 @@ import numpy as np
 
 from ratefit.config.load import read_config
 from ratefit.config.yaml_text import parse_yaml
-from ratefit.data.columns.hints import Hint
 from ratefit.datasets.sources import DataOverrides
 from ratefit.datasets.training import read_training
+from ratefit.drafting.arguments import NamedColumns
 from ratefit.drafting.choices import DraftChoices
 from ratefit.drafting.roles.exposure import MAX_MEDIAN_POLICY_YEARS
+from ratefit.drafting.variables.review import impossible_value_notices, protected_variable_notices
 from ratefit.drafting.writing import config_yaml, summary_lines
-from ratefit.errors import RatefitError, counted, quoted
+from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.io.parse.dates import iso_date
 from ratefit.io.spec import DataSpec
 from ratefit.notices import Notice, notice
 from ratefit.wording import argument
 
-
-class NamedColumns(NamedTuple):
-    """The columns that the user named in the arguments of `init`. Those that are None are inferred."""
-
-    claims: str | None = None
-    exposure: str | None = None
-    amount: str | None = None
+_MAX_DISCARDED_SHARE = 0.2
+_MAX_DOUBTS_LISTED = 8
 
 
 class Draft:
@@ -36,9 +32,10 @@ class Draft:
     """
 
     def __init__(self, spec: DataSpec, named: NamedColumns, claims_spec: DataSpec | None = None) -> None:
-        self._choices = DraftChoices(spec, claims_spec, named.claims, named.exposure, named.amount)
-        self.notices = list(_check_choices(self._choices))
-        self.notices += self._read_with_draft()
+        self._choices = DraftChoices(spec, claims_spec, named)
+        self.notices = [*_check_for_losses(self._choices, named), *_check_choices(self._choices)]
+        reading_notices = self._read_with_draft()
+        self.notices += [*_check_variables(self._choices), *reading_notices]
 
     @property
     def summary(self) -> list[str]:
@@ -74,7 +71,9 @@ def _check_choices(choices: DraftChoices) -> Iterator[Notice]:
             f"{argument('amount')}.",
         )
     exposure = choices.exposure
-    should_be_policy_years = exposure.unit is None and not choices.variables.are_tariff_cells
+    should_be_policy_years = (
+        exposure.unit is None and not exposure.is_activity and not choices.variables.are_tariff_cells
+    )
     if should_be_policy_years and np.median(choices.variables.exposure) > MAX_MEDIAN_POLICY_YEARS:
         yield notice(
             "large-exposure",
@@ -84,22 +83,79 @@ def _check_choices(choices: DraftChoices) -> Iterator[Notice]:
     if exposure.until is not None:
         yield notice(
             "cover-cut-off",
-            f"Cover with no end date is cut off at {iso_date(exposure.until)}, the latest date in the file. "
-            "Set `until` to the date of the extract.",
+            f"Cover with no end date is cut off at {iso_date(exposure.until)}, which is only a guess at the date of "
+            "the extract. Set `until` to the true date.",
         )
-    if exposure.is_from_dates:
-        yield from _check_for_early_ends(choices)
+    if exposure.trimmed_rows:
+        names = listed([quoted(column.name) for column in exposure.risk_columns])
+        yield notice(
+            "overlaps-trimmed",
+            f"{counted(exposure.trimmed_rows, 'row')} overlap the next row with the same {names}, and look like "
+            "mid-term changes, so the draft stops each where the next starts. If they are separate risks, set "
+            "`overlaps: keep`.",
+        )
 
 
-def _check_for_early_ends(choices: DraftChoices) -> Iterator[Notice]:
-    """Yield a notice for each further date, such as a date of cancellation, that falls within the period of cover."""
-    start, end = choices.exposure.columns
-    for column in choices.book.columns:
-        if column.kind != "date" or not column.has_hint(Hint.LATER) or column in choices.role_columns:
+def _check_variables(choices: DraftChoices) -> Iterator[Notice]:
+    """Yield notices about the columns that are doubtful, often protected, or have impossible values."""
+    variables = choices.variables
+    doubtful = {column: doubt for column, doubt in variables.doubts.items() if column.name not in _role_names(choices)}
+    if doubtful:
+        descriptions = [
+            f"{quoted(column.name)} ({'left out' if column in variables.reasons else 'kept'}: {doubt})"
+            for column, doubt in doubtful.items()
+        ]
+        yield notice(
+            "doubtful-columns",
+            "The data does not show whether these columns are known when a policy is priced, and are not a premium: "
+            f"{listed(descriptions, _MAX_DOUBTS_LISTED)}. Keep in the terms only those that are.",
+        )
+    yield from protected_variable_notices(variables.rating_variables)
+    yield from impossible_value_notices(variables.columns)
+
+
+def _role_names(choices: DraftChoices) -> set[str]:
+    return {column.name for column in choices.role_columns}
+
+
+class _Loss(NamedTuple):
+    """A part of the book that a draft would discard, with the argument by which a user confirms the cause."""
+
+    share: float
+    description: str
+    argument_name: str
+
+
+def _check_for_losses(choices: DraftChoices, named: NamedColumns) -> Iterator[Notice]:
+    """Raise if the draft would discard much of the book, or only yield a notice if the user chose the cause."""
+    for share, description, argument_name in _find_losses(choices):
+        if share <= _MAX_DISCARDED_SHARE:
             continue
-        if row_count := int(((column.values >= start.values) & (column.values < end.values)).sum()):
-            yield notice(
-                "cover-may-end-early",
-                f"{quoted(column.name)} falls within the period of cover in {counted(row_count, 'row')}. If the cover "
-                "ended on that date, the exposure is too long. Give a column with the true end date.",
+        finding = f"would discard {share:.0%} of {description}"
+        if not getattr(named, argument_name):
+            raise RatefitError(
+                f"{choices.book.name}: the draft {finding}, so a column may have the wrong role.\nName the right "
+                f"column with {argument(argument_name)}. To go ahead anyway, name the same one."
             )
+        yield notice("draft-discards-much", f"The draft {finding}. Correct the files if that is not what you want.")
+
+
+def _find_losses(choices: DraftChoices) -> Iterator[_Loss]:
+    """Yield the share of the claims, or of the exposure, that each of the draft's choices leaves out."""
+    rows, exposure = choices.rows, choices.exposure
+    claims = rows.claims.clip(min=0)
+    has_no_exposure = rows.is_left_out & ~(exposure.values > 0)
+    yield _Loss(
+        claims[has_no_exposure].sum() / claims.sum(),
+        f"the claims, which have no exposure in {quoted(exposure.argument_text)}",
+        "exposure",
+    )
+    earned = np.nan_to_num(exposure.values).clip(min=0)
+    if claims_file := choices.claims_file:
+        yield _Loss(
+            claims_file.unmatched_share, f"the claims, which find no policy when {choices.claims_reason}", "match"
+        )
+        yield _Loss(claims_file.excluded_share, "the claims, which have no amount or no date of loss", "amount")
+    else:
+        description = f"the exposure, which has no claim count in {quoted(choices.claims.name)}"
+        yield _Loss(earned[rows.is_left_out].sum() / earned.sum(), description, "claims")

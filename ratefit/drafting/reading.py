@@ -13,18 +13,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ratefit.arrays import Array
-from ratefit.data.columns.hints import Hint
+from ratefit.data.columns.hints import Hint, is_cancellation, is_recovery, name_hints
 from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
 from ratefit.drafting.columns import ColumnDefect, FileColumn
 from ratefit.errors import RatefitError, faulty_columns, quoted, reading_error, suggest_name
 from ratefit.io.cells import CellBlock, CellDefect
 from ratefit.io.extract import Extract
 from ratefit.io.layout import ERROR_VALUE_PATTERN, MISSING_VALUE_WORDS
-from ratefit.io.parse.dates import parse_dates
+from ratefit.io.parse.date_conventions import DateConventions
+from ratefit.io.parse.dates import DAYS_PER_YEAR, parse_dates, today
 from ratefit.io.parse.numbers import (
     ANY_NUMBER_PATTERN,
     NUMBER_WITH_UNIT_PATTERN,
     are_empty,
+    convert_ledger_signs,
     is_number,
     match_pattern,
     parse_numbers,
@@ -38,12 +40,16 @@ _SENTINELS = (-1, -9, -99, -999, -9999, -99999, 99, 999, 9999, 99999, 999999, 99
 _MAX_MISSING_WORDS = 5
 _MAX_TEXTS_EXAMINED = 50
 _MAX_BAND_LABELS = 40
+_MAY_HAVE_LEDGER_SIGN = (
+    r"(?i)^[^\w.,]|[^\w.,]$|^cr|(cr|d[rb])[.]?$|-\s*\D"  # a quick test, which spares most texts the full one
+)
 
-# A date outside these limits, in days since 1970, is a placeholder for no date, such as 9999-12-31. The limits are at
-# about the start of 1870 and the end of 2169.
-_EARLIEST_DAY, _LATEST_DAY = -36_524, 73_000
+# A date up to the start of 1900, or this many years in the future, is a placeholder for no date, as 9999-12-31 is.
+_LAST_PLACEHOLDER_DAY = -36_524
+_MAX_YEARS_AHEAD = 30
 # A date that is written as a number is at least this: 1982 as a spreadsheet's count of days, or 1900 as YYYYMMDD.
 _MIN_SPREADSHEET_DATE, _MIN_YYYYMMDD_DATE = 30_000, 19_000_000
+_MIN_DAY_NUMBER = 7300  # 1980 in SAS, or 1990 in R
 _MAX_DISTINCT_DATES = 50_000
 
 _CELL_DEFECT_DESCRIPTIONS = {
@@ -80,7 +86,9 @@ class LoadedFile:
             raise RatefitError(f"{self.name}: there are no rows under the header.")
         self.row_count = sum(map(len, blocks))
         self.columns = [
-            _read_dates(blocks, name, date_defects[name]) if name in date_defects else _read_column(blocks, name)
+            _read_dates(blocks, name, date_defects[name])
+            if name in date_defects
+            else _read_column(blocks, name, extract.date_conventions(name))
             for name in usable_names
         ]
 
@@ -130,15 +138,22 @@ def _read_dates(blocks: list[CellBlock], name: str, defect: ColumnDefect | None)
     """Return a column of dates. If `defect` says that their order is unknown, they are read day first for now."""
     codes, texts, _ = _encode_texts(blocks, name)
     days = parse_dates(texts, "dmy")[codes] if defect else np.concatenate([cells.days(name).values for cells in blocks])
-    days[(days > _LATEST_DAY) | (days <= _EARLIEST_DAY)] = np.nan
-    non_dates = [text for text in texts.take(np.unique(codes[np.isnan(days)])).to_pylist() if text]
+    column = _without_placeholders(FileColumn(name, "date", days, defect=defect))
+    non_dates = [text for text in texts.take(np.unique(codes[~column.is_filled])).to_pylist() if text]
     if len(non_dates) > _MAX_MISSING_WORDS and not defect:
         reason = f"{quoted(non_dates[0])} is not a date like the others."
         defect = ColumnDefect.from_location(_column_location(blocks, name), reason)
-    return FileColumn(name, "date", days, missing_codes=tuple(non_dates[:_MAX_MISSING_WORDS]), defect=defect)
+    return replace(column, missing_codes=tuple(non_dates[:_MAX_MISSING_WORDS]), defect=defect)
 
 
-def _read_column(blocks: list[CellBlock], name: str) -> FileColumn:
+def _without_placeholders(dates: FileColumn) -> FileColumn:
+    """Return a column of dates in which those that stand for no date are missing."""
+    is_open = dates.values > today() + _MAX_YEARS_AHEAD * DAYS_PER_YEAR
+    values = np.where(is_open | (dates.values <= _LAST_PLACEHOLDER_DAY), np.nan, dates.values)
+    return replace(dates, values=values, has_open_dates=bool(is_open.any()))
+
+
+def _read_column(blocks: list[CellBlock], name: str, conventions: DateConventions) -> FileColumn:
     """Return a column that the reader did not recognise as dates: numbers, labels, or dates written as numbers."""
     if all(cells.is_typed_number(name) for cells in blocks):
         column = _read_numbers(blocks, name)
@@ -150,32 +165,50 @@ def _read_column(blocks: list[CellBlock], name: str) -> FileColumn:
                 location = f"{cells.locations.describe_row(int(rows.argmax()))}, column {quoted(name)}"
                 reason = f"the cell holds {_CELL_DEFECT_DESCRIPTIONS[cell_defect]}."
                 return replace(column, defect=ColumnDefect.from_location(location, reason))
-    return _convert_numeric_dates(column)
+    return _convert_numeric_dates(column, conventions)
 
 
-def _convert_numeric_dates(column: FileColumn) -> FileColumn:
+def _convert_numeric_dates(column: FileColumn, conventions: DateConventions) -> FileColumn:
     """Return a column of whole numbers as dates if all of them are valid dates, and otherwise unchanged.
 
     A date of birth is left as a number, since it makes as good a rating variable in that form.
     """
-    if not column.is_integer or column.has_hint(Hint.ORIGIN) or not 1 < column.distinct_count < _MAX_DISTINCT_DATES:
+    if not column.is_integer or column.has_hint(Hint.ORIGIN) or not 0 < column.distinct_count < _MAX_DISTINCT_DATES:
         return column
-    if column.has_hint(Hint.DATE, Hint.START, Hint.END):
-        could_be_dates = column.minimum >= _MIN_SPREADSHEET_DATE
+    if conventions.origin and may_be_day_numbers(column):
+        could_be_dates = True
+    elif column.has_hint(Hint.DATE, Hint.START, Hint.END):
+        could_be_dates = column.minimum >= _MIN_SPREADSHEET_DATE and column.distinct_count > 1
     else:
         # A few codes of eight digits might all be valid dates by chance.
         could_be_dates = column.minimum >= _MIN_YYYYMMDD_DATE and column.distinct_count > FEW_DISTINCT_VALUES
+        conventions = DateConventions()
     if not could_be_dates:
         return column
-    days = parse_dates(pa.array(list(map(plain_number, column.distinct))), None)
+    texts = [f"{value:.0f}" for value in column.distinct]
+    days = conventions.parse(pa.array(texts), None)
     if np.isnan(days).any():
         return column
-    return replace(column, kind="date", values=np.append(days, np.nan)[column.codes], is_numeric_date=True)
+    dates = replace(column, kind="date", values=np.append(days, np.nan)[column.codes], is_numeric_date=True)
+    dates = _without_placeholders(dates)
+    placeholders = [texts[code] for code in np.unique(column.codes[column.is_filled & ~dates.is_filled])]
+    return replace(dates, missing_codes=(*column.missing_codes, *placeholders[:_MAX_MISSING_WORDS]))
+
+
+def may_be_day_numbers(column: FileColumn) -> bool:
+    """Return whether a column is named as a date, and holds whole numbers large enough to count days from an origin."""
+    is_named_date = column.has_hint(Hint.DATE, Hint.START, Hint.END) or is_cancellation(column.name)
+    is_named_otherwise = column.has_hint(Hint.AMOUNT, Hint.PREMIUM, Hint.NOT_TIME, Hint.IDENTIFIER, Hint.VOLUME)
+    is_plain_date_name = column.has_hint(Hint.DATE) or not is_named_otherwise
+    return column.is_integer and is_named_date and is_plain_date_name and column.minimum >= _MIN_DAY_NUMBER
 
 
 def _read_text_column(blocks: list[CellBlock], name: str) -> FileColumn:
     """Return a column of text as numbers if nearly all of it is numeric, and otherwise as labels."""
     codes, texts, row_counts = _encode_texts(blocks, name)
+    is_ledger = _has_ledger_signs(name, texts)
+    if is_ledger:
+        texts = convert_ledger_signs(texts)
     # These masks are over the distinct texts, and not over the rows.
     is_used = (row_counts > 0) & ~are_empty(texts)
     is_numeric = is_used & match_pattern(texts, ANY_NUMBER_PATTERN)
@@ -200,7 +233,9 @@ def _read_text_column(blocks: list[CellBlock], name: str) -> FileColumn:
         values = np.where((is_used & ~is_error_value)[codes], codes, np.nan)
         return FileColumn(name, "label", values, texts.to_pylist(), tuple(texts.filter(is_error_value).to_pylist()))
 
-    column = _read_numbers(blocks, name, tuple(texts.filter(is_non_numeric)[:_MAX_TEXTS_EXAMINED].to_pylist()))
+    column = _read_numbers(
+        blocks, name, tuple(texts.filter(is_non_numeric)[:_MAX_TEXTS_EXAMINED].to_pylist()), is_ledger
+    )
     is_ambiguous = is_numeric[codes] & np.isnan(column.values) & ~np.isin(codes, _sentinel_text_codes(texts, column))
     if is_ambiguous.any():
         example = texts[int(codes[is_ambiguous.argmax()])].as_py()
@@ -212,6 +247,14 @@ def _read_text_column(blocks: list[CellBlock], name: str) -> FileColumn:
         values = np.where(is_ambiguous, parse_numbers(texts, ".")[0][codes], column.values)
         return replace(column, values=values, defect=defect)
     return replace(column, has_currency_sign=_has_currency_sign(texts[:_MAX_TEXTS_EXAMINED]))
+
+
+def _has_ledger_signs(name: str, texts: pa.Array) -> bool:
+    """Return whether a column has negative numbers such as (12.50). Its name or its decimals must show it is money."""
+    suspects = texts.filter(match_pattern(texts, _MAY_HAVE_LEDGER_SIGN))
+    rewritten = suspects.filter(pc.not_equal(convert_ledger_signs(suspects), suspects))
+    is_named_amount = name_hints(name) & {Hint.AMOUNT, Hint.CLAIM, Hint.EXPOSURE, Hint.PREMIUM} or is_recovery(name)
+    return len(rewritten) > 0 and bool(is_named_amount or match_pattern(rewritten, r"\d[.,]\d").any())
 
 
 def _are_missing_value_words(words: pa.Array, number_row_counts: Array, non_numeric_rows: int) -> bool:
@@ -248,8 +291,12 @@ def _sentinel_text_codes(texts: pa.Array, column: FileColumn) -> Array:
     return np.flatnonzero(with_point | with_comma)
 
 
-def _read_numbers(blocks: list[CellBlock], name: str, missing_words: tuple[str, ...] = ()) -> FileColumn:
-    values = np.concatenate([cells.numbers(name).values for cells in blocks])
+def _read_numbers(
+    blocks: list[CellBlock], name: str, missing_words: tuple[str, ...] = (), is_ledger: bool = False
+) -> FileColumn:
+    values = np.concatenate(
+        [cells.ledger_numbers(name).values if is_ledger else cells.numbers(name).values for cells in blocks]
+    )
     sentinels = _find_sentinels(values)
     values[np.isin(values, sentinels)] = np.nan
     return FileColumn(name, "number", values, missing_codes=(*missing_words, *map(plain_number, sentinels)))
@@ -268,7 +315,9 @@ def _find_sentinels(values: Array) -> list[float]:
     for candidate in distinct[is_candidate].tolist():
         # -1 may be a true value on a short scale that continues with 0 or 1.
         continues_short_scale = candidate == -1 and lowest <= 1 and len(ordinary) <= FEW_DISTINCT_VALUES
-        is_far_below = candidate < 0 and lowest >= 0 and not continues_short_scale
+        # Beside parts of a year, -1 is the reversal of a whole year.
+        may_be_reversal = candidate == -1 and highest <= 1.01
+        is_far_below = candidate < 0 and lowest >= 0 and not continues_short_scale and not may_be_reversal
         is_far_above = candidate > 3 * highest > 0 and (row_counts[candidate] > 1 or candidate > 5 * highest)
         if is_far_below or is_far_above:
             sentinels.append(candidate)

@@ -4,13 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from ratefit.data.checks.amounts import AMOUNT_DECIMALS
 from ratefit.data.checks.column_roles import units_per_year
 from ratefit.data.columns.hints import Hint
 from ratefit.drafting.choices import DraftChoices
 from ratefit.drafting.columns import FileColumn
 from ratefit.drafting.roles.exposure_columns import ExposureCandidate
 from ratefit.drafting.text import where_lines, yaml_comment, yaml_line
-from ratefit.drafting.variables.declare import VariableDraft, declare_variable
+from ratefit.drafting.variables.declare import Experience, VariableDraft, declare_variable
+from ratefit.drafting.variables.panel import find_past_claims_variable
+from ratefit.drafting.variables.review import is_often_protected
 from ratefit.drafting.variables.severity import severity_lines
 from ratefit.errors import counted, listed
 from ratefit.io.parse.dates import iso_date
@@ -41,6 +44,8 @@ def summary_lines(choices: DraftChoices) -> list[str]:
     lines += [f"`where: {condition}` {reason}." for condition, reason in choices.rows.where]
     variable_names = [column.name for column in choices.variables.rating_variables]
     lines.append(f"Rating variables: {listed(variable_names, _MAX_NAMES_IN_SUMMARY) or 'none'}.")
+    if choices.rows.nets_reversals:
+        lines.append(f"`reversals: net`: {_describe_reversals(choices)}.")
     if choices.left_out:
         left_out = listed(list(choices.left_out), _MAX_NAMES_IN_SUMMARY)
         lines.append(f"Left out, each with its reason in the draft: {left_out}.")
@@ -55,28 +60,49 @@ def config_yaml(choices: DraftChoices) -> str:
     lines += _claims_lines(choices)
     lines += _exposure_lines(choices)
     lines += _policy_lines(choices)
+    if choices.rows.nets_reversals:
+        lines.append(yaml_line("reversals", "net", _describe_reversals(choices)))
     lines += where_lines(choices.rows.where)
     lines += _missing_value_lines(choices)
-    lines += ["", *_frequency_lines([column.name for column in variables])]
+    lines += ["", *_frequency_lines(choices)]
     if choices.amount.columns:
-        lines += ["", *_cost_lines(choices, variables)]
+        lines += ["", *_cost_lines(choices)]
     if variables:
         lines += ["", "variables:"]
-        lines += [yaml_line(column.name, keys, reason, indent=2) for column, (keys, reason) in variables.items()]
+        lines += [
+            yaml_line(column.name, keys, reason + _caution(choices, column), indent=2)
+            for column, (keys, reason) in variables.items()
+        ]
     if choices.left_out:
         lines += ["", yaml_comment("Left out:")]
         lines += [yaml_comment(f"  {name}: {reason}") for name, reason in choices.left_out.items()]
     return "\n".join([*lines, ""])
 
 
+def _caution(choices: DraftChoices, column: FileColumn) -> str:
+    """Return a sentence to add to a variable's reason if the user should look at it, or else an empty text."""
+    if doubt := choices.variables.doubts.get(column):
+        return f". DOUBTFUL: {doubt}"
+    return ". OFTEN PROTECTED: check that the law lets you rate on it" if is_often_protected(column) else ""
+
+
+def _describe_reversals(choices: DraftChoices) -> str:
+    rows = counted(((choices.exposure.values < 0) | (choices.rows.claims < 0)).sum(), "negative row")
+    scope = f"the same {choices.policy.name} and rating values" if choices.policy else "the same rating values"
+    return f"nets off {rows} against the rows with {scope}"
+
+
 def _declare_variables(choices: DraftChoices) -> dict[FileColumn, VariableDraft]:
     """Return the declaration of each rating variable, in file order."""
     variables = choices.variables
     weights = choices.exposure.weights
-    claims = variables.claims * (weights.values[choices.rows.is_fitted] if weights else 1.0)
+    weight = weights.values[choices.rows.is_fitted] if weights else 1.0
+    severity = choices.severity_records
+    severity_has_terms = severity.can_have_terms(len(variables.rating_variables))
+    experience = Experience(variables.claims * weight, variables.exposure * weight, severity, severity_has_terms)
     panel_period = variables.panel.period if variables.panel else None
     return {
-        column: declare_variable(column, claims, column is panel_period, variables.geography)
+        column: declare_variable(column, experience, column is panel_period, variables.geography)
         for column in variables.rating_variables
     }
 
@@ -134,12 +160,19 @@ def _cover_dates_line(exposure: ExposureCandidate) -> str:
     """Return the line for an exposure between two dates."""
     start, end = exposure.columns
     keys: dict[str, Any] = {"from": start.name, "to": end.name}
+    if exposure.further_ends:
+        keys["to"] = [column.name for column in (end, *exposure.further_ends)]
     reason = exposure.reason
     if exposure.until is not None:
         keys["until"] = iso_date(exposure.until)
     if exposure.is_inclusive:
         keys["inclusive"] = True
         reason += "; a full year ends on the day before its anniversary, so the last day counts"
+    if exposure.risk_columns:
+        keys["by"] = [column.name for column in exposure.risk_columns]
+    if exposure.trimmed_rows:
+        keys["overlaps"] = "trim"
+        reason += f"; {counted(exposure.trimmed_rows, 'row')} stop where a mid-term change starts the next"
     return yaml_line("exposure", keys, reason)
 
 
@@ -147,7 +180,10 @@ def _exposure_column_lines(exposure: ExposureCandidate) -> list[str]:
     """Return the lines for a column of exposure and its unit, which is commented out if it is taken to be years."""
     (column,) = exposure.columns
     value_range = f"it runs from {column.minimum:.6g} to {column.maximum:.6g}"
-    if exposure.unit:
+    if exposure.is_activity:
+        reason = f"would price 1,000 units. Without it, a premium is for one unit of {column.name}: {value_range}"
+        unit_line = yaml_comment(yaml_line("exposure_per_year", 1000, reason))
+    elif exposure.unit:
         reason = f"the exposure is in {exposure.unit}: {value_range}"
         unit_line = yaml_line("exposure_per_year", units_per_year(exposure.unit), reason)
     else:
@@ -183,9 +219,23 @@ def _missing_value_lines(choices: DraftChoices) -> list[str]:
     return [yaml_line("on_missing", "level", f"empty cells form a level of their own: {listed(empty_counts, 6)}")]
 
 
-def _frequency_lines(variable_names: list[str]) -> list[str]:
+def _frequency_lines(choices: DraftChoices) -> list[str]:
     """Return the lines for the families and the terms of the frequency models."""
+    variables = choices.variables
+    variable_names = [column.name for column in variables.rating_variables]
     lines = [yaml_comment(_FAMILY_TITLES), yaml_line("family", _DRAFT_FAMILIES)]
+    period = variables.panel.period if variables.panel else None
+    if choices.policy and (
+        past_claims := find_past_claims_variable(variables.rating_variables, choices.policy, period, variables.claims)
+    ):
+        reason = (
+            f"{past_claims.name} seems to be made from past claims. The other families would give each policy a risk "
+            "level, which would take over part of its effect"
+        )
+        lines = [
+            yaml_line("family", ["poisson"], reason),
+            yaml_line("std_errors", "robust", "they allow for the rows of one policy being alike"),
+        ]
     if len(variable_names) > 1:
         lines.append(
             yaml_comment("`ratefit select config.yaml --interactions` adds the interactions that improve the fit")
@@ -194,25 +244,23 @@ def _frequency_lines(variable_names: list[str]) -> list[str]:
     return [*lines, yaml_line("mean", variable_names), yaml_line("dispersion", [], selection_advice)]
 
 
-def _cost_lines(choices: DraftChoices, variables: dict[FileColumn, VariableDraft]) -> list[str]:
-    """Return the lines for the claim amount, the severity model, rebalancing and perils."""
+def _cost_lines(choices: DraftChoices) -> list[str]:
+    """Return the lines for the claim amount, recoveries, the severity model, rebalancing and perils."""
     claims_file = choices.claims_file
-    # A severity record is a claim of the claims file, or else a row of the policies that has claims.
-    if claims_file:
-        policy_rows, amounts = claims_file.join.matched_claims(claims_file.is_included, choices.amount.values)
-        claim_counts = np.ones(len(policy_rows))
-    else:
-        policy_rows = np.flatnonzero(choices.rows.claims > 0)
-        claim_counts = choices.rows.claims[policy_rows]
-        amounts = np.nan_to_num(choices.amount.values[policy_rows])
-
-    names = [column.name for column in choices.amount.columns]
+    names = choices.amount.config_names
     lines = [yaml_line("amount", names if len(names) > 1 else names[0], choices.amount.reason)]
-    is_on_fitted_row = choices.rows.is_fitted[policy_rows]
-    if (amounts[is_on_fitted_row] > 0).any():
-        # The columns of the variables have only the fitted rows, so the rows are renumbered among those.
-        rows = np.cumsum(choices.rows.is_fitted)[policy_rows[is_on_fitted_row]] - 1
-        lines += severity_lines(rows, claim_counts[is_on_fitted_row], amounts[is_on_fitted_row], variables)
+    amounts = choices.amount.values
+    if claims_file:
+        amounts = np.bincount(claims_file.join.claim_codes, np.nan_to_num(amounts) * claims_file.is_included)
+    is_negative = amounts.round(AMOUNT_DECIMALS) < 0
+    if choices.rows.nets_reversals and not claims_file:
+        is_negative &= choices.rows.is_fitted
+    if is_negative.any():
+        totals = counted(is_negative.sum(), "negative total")
+        lines.append(yaml_line("recoveries", "net", f"{totals} reduce the cost by {-amounts[is_negative].sum():,.2f}"))
+    records = choices.severity_records
+    if (records.amounts > 0).any():
+        lines += severity_lines(records, [column.name for column in choices.variables.rating_variables])
     reason = "makes the premiums add up to the cost of the claims, which a penalised gamma model does not ensure"
     lines.append(yaml_line("rebalance", True, reason))
     if claims_file:

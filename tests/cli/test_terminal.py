@@ -22,7 +22,7 @@ def test_a_pipe_that_is_closed_early_gives_no_error():
 
 
 def test_an_ascii_locale_without_a_terminal_gets_plain_text():
-    fit(motor().replace({"North": "Île-de-Françe 北"}), family="nbi", mean=["region"])
+    fit(motor().replace({"North": "Île-de-Françe 北"}), family="nbi", mean=["region", "use"])
     ascii_locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     job = subprocess.run([*COMMAND, "fit", "config.yaml"], capture_output=True, env=os.environ | ascii_locale)
     # On a busy machine the command prints lines of progress, each of which ends in three dots.

@@ -65,7 +65,9 @@ def test_init_asks_between_two_amount_columns_and_says_why_it_drafts_none():
     assert draft_config(rows, None, "--amount", "cost_b")["amount"] == "cost_b"
     assert "amount" not in draft_config(rows, None, "--amount", "none")
     rows = ROWS.assign(paid=ROWS["paid"].mask(ROWS.index == ROWS["paid"].idxmax(), -5))
-    assert '"paid" is negative in 1 row' in cli(*init_command(rows)).err
+    draft = draft_config(rows, None, "--amount", "paid")
+    assert (draft["amount"], draft["recoveries"]) == ("paid", "net")
+    assert "amount" not in draft_config(rows.assign(paid=rows["paid"].mask(rows["claims"] == 1, "see file")))
 
 
 def test_paid_and_reserve_are_added_and_any_other_amount_is_asked_about():
@@ -115,9 +117,10 @@ def test_renewals_are_told_apart_by_the_date_of_the_loss():
     draft = draft_config(
         policies.drop(columns=["policy", "exposure"]), claims[["number", "reported", "loss_date", "paid"]]
     )
-    assert draft["claims"] == {"path": "claims.csv", "match": ["number"], "date": "loss_date", "where": ["paid >= 0"]}
+    assert draft["claims"] == {"path": "claims.csv", "match": ["number"], "date": "loss_date"}
+    assert draft["recoveries"] == "net"
     assert (draft["exposure"], "on_unmatched" in draft) == ({"from": "start", "to": "end"}, False)
-    assert fit_draft(draft)["set_aside"] == (1, -30)
+    assert fit_draft(draft)["recoveries"] == (1, -30)
     refused(
         *init_command(policies.drop(columns=["policy", "start", "end"]), claims[["number", "paid"]]),
         words=["several rows"],

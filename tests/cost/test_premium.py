@@ -205,9 +205,6 @@ def test_nil_claims_that_concentrate_in_one_level_are_warned_of():
     trade = LOSSES["policy"].map(POLICIES.set_index("policy")["use"]) == "trade"
     claims = LOSSES.assign(paid=LOSSES["paid"].mask(trade & (LOSSES.index % 2 == 0), 0))
     stderr = cli("fit", with_files(POLICIES, claims, mean=["use"])).err
-    non_trade = claims["paid"][~trade]
-    assert (
-        f'{(non_trade == 0).mean():.0%} of the claims are nil for use "own", against {(claims["paid"] == 0).mean():.0%}'
-        in stderr
-    )
-    assert "premiums there are too low" in stderr
+    trade_share, book_share = (claims["paid"][trade] == 0).mean(), (claims["paid"] == 0).mean()
+    assert f'{trade_share:.0%} of the claims are nil for use "trade", against {book_share:.0%}' in stderr
+    assert f"premiums there are about {(1 - book_share) / (1 - trade_share) - 1:.0%} too high" in stderr

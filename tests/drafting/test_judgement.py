@@ -207,8 +207,9 @@ def test_an_untidy_book_fits_unedited_and_the_draft_says_what_it_did():
     text = Path("config.yaml").read_text()
     assert draft["data"]["missing"] == {"age": ["unknown", "999"], "bonus": ["#N/A"]}
     assert draft["variables"]["region"]["groups"] == {"North": ["North", "north"]}
-    excluded_claims = 6 + frame.loc[53:54, "claims"].sum()
-    assert f"leaves out 5 rows with zero or negative exposure, and their {excluded_claims} claims" in text
+    assert "leaves out 3 rows with no exposure, and their 6 claims" in text
+    assert "leaves out 1 row with a negative claim count" in text
+    assert draft["reversals"] == "net"
     assert table_of("fit", "config.yaml")["n"].tolist() == [1500 - 15] * 5
 
 

@@ -56,6 +56,6 @@ def test_a_product_of_splines_is_warned_of_where_it_has_no_records():
 
 
 def test_a_sound_spline_is_not_warned_of_but_a_base_rate_at_year_zero_is():
-    assert fit_frame(motor(), family="nbi", mean=["age"], variables={"age": {"spline": 4}}).warnings == []
+    assert fit_frame(motor(), family="nbi", mean=["age", "use"], variables={"age": {"spline": 4}}).warnings == []
     run = fit_frame(book_with_trend(), family="poisson", mean=["year"], variables={"year": {"type": "numeric"}})
     assert "is for slopes at 0, far from any record" in run.warnings[0]

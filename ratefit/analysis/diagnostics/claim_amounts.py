@@ -137,7 +137,7 @@ def _token_amount_notice(distinct: Array, counts: Array, median: float) -> Notic
 def _dominated_level_notices(
     groups: Sequence[VariableGroups], policies: Dataset, cap: float | None
 ) -> Iterator[Notice]:
-    """Yield a notice if one huge claim has most of a level's capped cost, about the level where its share is largest."""
+    """Yield a notice about the level in which one huge claim has the greatest majority of the capped cost."""
     findings = []
     for variable_groups, (sums, largest) in zip(groups, policies.blocks.total(_level_sums, groups, cap), strict=True):
         claims, cost = sums

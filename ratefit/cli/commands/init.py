@@ -24,12 +24,19 @@ def init(
         str | None,
         Option(
             metavar="COLUMN",
-            help="The column of claim amounts. Write A+B to add columns, or `none` to model claim frequency alone.",
+            help="The column of claim amounts. Write A+B-C for a sum of columns, or `none` for claim frequency alone.",
         ),
     ] = None,
     claims_file: Annotated[str | None, Option(metavar="FILE", help="A file with a row for each claim.")] = None,
     claims_sheet: Annotated[
         str | None, Option(metavar="NAME", help="The sheet to read, if the claims file is a workbook.")
+    ] = None,
+    match: Annotated[
+        list[str] | None,
+        Option(
+            metavar="COLUMNS",
+            help="The columns that join the claims file, as A,B. Write A=C if the claims file calls that column C.",
+        ),
     ] = None,
     reading: ReadingFlags = None,
 ) -> None:
@@ -51,6 +58,7 @@ def init(
         amount=amount,
         claims_file=claims_file,
         claims_sheet=claims_sheet,
+        match=match,
     )
     if not example:
         echo(f"Wrote {paths[0]}. Check its choices. Next: ratefit fit config.yaml")

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array, extremes, sum_by
+from ratefit.data.columns.hints import is_measure_of_activity
 from ratefit.data.dataset import Dataset
 from ratefit.data.records import Records, is_constant_array
 from ratefit.data.roles import ColumnRoles
@@ -259,7 +260,7 @@ def check_column_roles(
     profile = statistics.exposure_profile
     if not roles.join:
         yield from _check_claims_are_counts(dataset, statistics)
-    if isinstance(roles.exposure, str):
+    if isinstance(roles.exposure, str) and not is_measure_of_activity(roles.exposure):
         yield from _check_exposure_unit(roles.exposure, roles.exposure_per_year, profile)
     if roles.exposure_columns and profile.lowest < profile.highest:
         yield from _check_exposure_counted_once(roles, statistics.ratios_to_exposure)

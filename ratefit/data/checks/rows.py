@@ -100,6 +100,8 @@ def read_claims(checker: BlockChecker, column: str) -> Array:
         checker.add_notice("empty-claims-as-zero", column, is_empty, "an empty cell is taken as no claim", "")
         claims = np.where(is_empty, 0.0, claims)
     advice = "A claim count is 0 or more. If the row reverses an earlier one, set `reversals: net`."
+    if checker.roles.nets_reversals:
+        advice = "It has no claim to reverse. Give it the `policy` and the rating values of the row that it reverses."
     checker.add_fault(column, claims < 0, "{} is negative", advice)
     advice = "If this column holds rates, give the claim count and name the exposure under `exposure`."
     checker.add_fault(column, claims > np.floor(claims), "{} is not a whole number", advice)

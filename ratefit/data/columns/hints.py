@@ -18,7 +18,7 @@ class Hint(Enum):
     # Events that may be counted in place of claims, such as accidents or deaths.
     EVENT = (
         r"accid|incid|acident|\bloss(es)?\b|\bevents?\b|casualt|crash|ongeval|unfa[e]?ll|olyck|wypad|deaths?\b|visits?\b"
-        r"|\bcases\b|\bfires\b|failures|admissions|hospitali[sz]ations"
+        r"|\bcases\b|\bfires\b|failures|admissions|hospitali[sz]ations|injuries"
     )
     FREQUENCY = r"\bfreq(uency|uence|uenz)?$(?<!pay freq)(?<!payment frequency)(?<!billing frequency)"
     COUNT = (
@@ -69,6 +69,13 @@ class Hint(Enum):
         r"|contracts|vehicles|cars|count|freq|weights?|wt|w|volume|population|pop|n|polices|vertra?ege|anzahl)$"
         r"|^(policy|record|vehicle|row) count$"
     )
+    # A measure of activity that may be the exposure, as in employers' liability.
+    VOLUME = (
+        r"hours|\bhrs?\b|stunden|heures|\bhoras\b|payroll|\bwages?\b|\bsalar|lohnsumme|turnover|revenue|umsatz"
+        r"|employees|\bemp\b|headcount|\bfte\b|\bstaff\b|workers|tonnage|\b(bed|man|person) ?(days|nights)\b"
+    )
+    # A part of a whole, which is never a measure of the whole.
+    SHARE = r"\b(pct|perc|percent\w*|share|ratio|prop|proportion|mix|rate)\b"
     # Rating variables that could be mistaken for the exposure, such as an age or a sum insured.
     NOT_TIME = (
         r"\bage|(veh|driv|drv|car|ph|er)age\b(?<!overage)(?<!average)|alter\b|\bedad|\beta\b|leeftijd|ald(er)?\b|licen"
@@ -102,6 +109,12 @@ class Hint(Enum):
     END = (
         r"\bend|\bto\b|expir|\bexp\b|until|\bfin\b|\bfine\b|\bbis\b|ablauf|hasta|\btot\b|eind|scaden|venci|echean|\btill\b"
         r"|slut|\bdo\b|\boff\b|exit|\bthru\b|next renewal"
+    )
+    # A characteristic on which the law often forbids rating.
+    PROTECTED = (
+        r"gender|\bsex[eo]?\b|geschlecht|geslacht|\b(kon|kjonn|plec|genero|sesso|male|female)\b|\brace\b|ethni|religi"
+        r"|nationalit|citizen|marital|married|civil status|etat civil|disab"
+        r"|pregnan|orientation|genetic|country of birth"
     )
     DATE = r"\bdate|dat(e|um|a)?\b|\bdt\b|fecha"
     # A division of the rows into training and test sets.
@@ -166,6 +179,12 @@ def is_claim_count(name: str) -> bool:
     words = name_words(name)
     is_named_count = bool(re.search(_COUNT_OF_CLAIMS, words)) and is_plain_claim_count(name)
     return is_named_count and not is_claim_number(name) and not re.search("claimant|year", words)
+
+
+def is_measure_of_activity(name: str) -> bool:
+    """Return whether a name suggests a total such as hours worked or payroll, and not a share of one."""
+    hints = name_hints(name)
+    return Hint.VOLUME in hints and not hints & {Hint.SHARE, Hint.CLAIM, Hint.EVENT, Hint.PAST} and "%" not in name
 
 
 def is_birth(name: str) -> bool:

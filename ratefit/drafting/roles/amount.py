@@ -1,14 +1,14 @@
 """This module finds the column of claim amounts, or the columns that add up to it."""
 
 import re
-from itertools import combinations
+from itertools import chain, combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.checks.amounts import check_amount_is_total, log_regression_sums
-from ratefit.data.columns.hints import Hint, is_claim_number, name_words
+from ratefit.data.checks.amounts import AMOUNT_DECIMALS, check_amount_is_total, log_regression_sums
+from ratefit.data.columns.hints import Hint, is_claim_number, is_measure_of_activity, is_recovery, name_words
 from ratefit.data.costs import ClaimAmounts
 from ratefit.drafting.column_stats import amount_accompanies_count, is_large_amount, is_serial_number
 from ratefit.drafting.columns import FileColumn
@@ -23,6 +23,9 @@ _COST_NAME = r"cost|paid|incurred|severity"
 _PAID_NAME = r"paid|pay|regl|zahl|pag|betaal"
 _RESERVE_NAME = r"res(erv|v\b)|outstanding|\bo ?s\b|provision|\brap\b|ruckstell|riserv"
 _TOTAL_NAME = r"incurred|ultimate|total"
+_MAY_BE_NET_NAME = r"^(?!.*\b(gross|brut\w*)\b).*(\bnet|incurred|ultimate)"
+_SUM_OF_PARTS = "the sum of"
+_LARGEST_RECOVERY_FLAG = 2  # A column named for recoveries that stays within this says only whether there was one.
 
 # Every subset of this many columns is tried as the parts of a total.
 _MAX_PARTS_TRIED = 8
@@ -32,40 +35,53 @@ class AmountChoice(NamedTuple):
     """The claim amount of a draft. The default is a draft without one.
 
     Attributes:
-        columns: The columns that add up to the claim amount.
+        columns: The columns that make up the claim amount.
         reason: Why they were chosen. If there are none, this says why a likely column was rejected, or is empty.
         is_total: Whether the file's other amounts are parts of this one.
+        subtracted: Those of the columns that are subtracted.
     """
 
     columns: tuple[FileColumn, ...] = ()
     reason: str = ""
     is_total: bool = False
+    subtracted: tuple[FileColumn, ...] = ()
+
+    @property
+    def config_names(self) -> list[str]:
+        """The columns as `amount` lists them, with a minus before each that is subtracted."""
+        return [f"-{column.name}" if column in self.subtracted else column.name for column in self.columns]
 
     @property
     def name(self) -> str:
-        return " + ".join(column.name for column in self.columns)
+        return " + ".join(self.config_names).replace("+ -", "- ")
 
     @property
     def values(self) -> Array:
-        """The sum of the columns in each row, or NaN where all of them are empty."""
+        """The amount of each row, or NaN where all of them are empty."""
         is_filled = np.any([column.is_filled for column in self.columns], axis=0)
-        return np.where(is_filled, np.nansum([column.values for column in self.columns], axis=0), np.nan)
+        parts = [-column.values if column in self.subtracted else column.values for column in self.columns]
+        return np.where(is_filled, np.nansum(parts, axis=0).round(AMOUNT_DECIMALS), np.nan)
 
 
 def amount_from_argument(file: LoadedFile, text: str | None) -> AmountChoice:
-    """Return the claim amount that the user gave as a column or as A+B, or no amount for None or "none"."""
+    """Return the claim amount that the user gave as a column or as A+B-C, or no amount for None or "none"."""
     if text is None:
         return AmountChoice()
     is_column = file.extract.has_column(text)
     if text.lower() == _NO_AMOUNT and not is_column:
         return AmountChoice()
-    names = [text] if is_column else text.split("+")
-    columns = tuple(file.find_column(name, argument("amount")) for name in names)
+    columns, subtracted = [], []
+    for summand in [text] if is_column else text.split("+"):
+        added_name, *subtracted_names = [summand] if file.extract.has_column(summand) else summand.split("-")
+        subtracted += [file.find_column(name, argument("amount")) for name in subtracted_names]
+        if added_name.strip() or not subtracted_names:
+            columns.append(file.find_column(added_name, argument("amount")))
+    columns += subtracted
     for column in columns:
         if not column.is_number:
             message = column.defect.message if column.defect else f"{quoted(column.name)} does not hold numbers."
             raise RatefitError(f"{argument('amount')}: {message}")
-    return AmountChoice(columns, f"as given by {argument('amount')}")
+    return AmountChoice(tuple(columns), f"as given by {argument('amount')}", subtracted=tuple(subtracted))
 
 
 def find_amount_in_policies(
@@ -88,7 +104,8 @@ def find_amount_in_policies(
     for column in amounts:
         if column not in matching and _is_reserve(column) and not (column.values[counts == 0] > 0).any():
             totals.append(column)
-    amount = _choose_amount(book, totals, f"an amount only where {claims.name} is not 0")
+    recoveries = [column for column in recovery_columns(book) if not np.nan_to_num(column.values[counts == 0]).any()]
+    amount = _choose_net_amount(book, totals, recoveries, f"an amount only where {claims.name} is not 0")
     if fault := _describe_fault(amount, counts, is_fitted):
         return AmountChoice(reason=fault)
     return amount
@@ -103,8 +120,54 @@ def find_amount_in_claims_file(claims: LoadedFile, role_columns: list[FileColumn
         column for column in amounts if column.has_hint(Hint.AMOUNT) or column.has_currency_sign or _is_reserve(column)
     ]
     if named:
-        return _choose_amount(claims, named, "its name or its currency sign suggests a claim amount")
-    return _choose_amount(claims, amounts, "the only column of amounts")
+        reason = "its name or its currency sign suggests a claim amount"
+        return _choose_net_amount(claims, named, recovery_columns(claims), reason)
+    return _choose_net_amount(claims, amounts, recovery_columns(claims), "the only column of amounts")
+
+
+def recovery_columns(file: LoadedFile) -> list[FileColumn]:
+    """Return the columns of amounts that are named as recoveries, whichever sign they are written with."""
+    return [
+        column
+        for column in file.columns
+        if is_recovery(column.name)
+        and column.is_number
+        and np.abs(column.distinct).max() > _LARGEST_RECOVERY_FLAG
+        and not column.has_hint(Hint.PAST, Hint.DATE, Hint.YEAR, Hint.COUNT, Hint.IDENTIFIER, Hint.CODE)
+    ]
+
+
+def _choose_net_amount(
+    file: LoadedFile, candidates: list[FileColumn], recoveries: list[FileColumn], reason: str
+) -> AmountChoice:
+    """Return the claim amount net of the recoveries, unless a column may be net of them already."""
+    recoveries = _without_parts(recoveries)
+    if not recoveries:
+        return _choose_amount(file, candidates, reason)
+    subtracted = tuple(column for column in recoveries if np.nansum(column.values) > 0)
+    names = listed([column.name for column in recoveries])
+    for net in candidates if len(candidates) > 1 else ():
+        others = [column for column in candidates if column is not net][:_MAX_PARTS_TRIED]
+        for parts in chain.from_iterable(combinations(others, size) for size in range(1, len(others) + 1)):
+            if _are_equal_amounts(net.values, AmountChoice((*parts, *recoveries), subtracted=subtracted).values):
+                return AmountChoice((net,), f"the cost net of {names}", is_total=True)
+    gross = _choose_amount(file, candidates, reason)
+    is_sum_of_parts = gross.reason.startswith(_SUM_OF_PARTS)
+    if len(gross.columns) == 1 and not is_sum_of_parts and re.search(_MAY_BE_NET_NAME, name_words(gross.name)):
+        return gross._replace(is_total=False)
+    return gross._replace(
+        columns=(*gross.columns, *recoveries), subtracted=subtracted, reason=f"{gross.reason}, net of the recoveries"
+    )
+
+
+def _without_parts(recoveries: list[FileColumn]) -> list[FileColumn]:
+    """Return only the total if one column of recoveries is the sum of the others, and otherwise all of them."""
+    for column in recoveries if len(recoveries) > 1 else ():
+        if _are_equal_amounts(
+            column.values, np.nansum([other.values for other in recoveries if other is not column], axis=0)
+        ):
+            return [column]
+    return recoveries
 
 
 def amount_columns(claims: LoadedFile, role_columns: list[FileColumn]) -> list[FileColumn]:
@@ -127,7 +190,6 @@ def _describe_fault(amount: AmountChoice, counts: Array, is_fitted: Array) -> st
     """Return why `fit` would refuse a claim amount on the policies' rows, or None if it would not."""
     faulty_rows = {
         "is empty although there is a claim": np.isnan(amount.values) & (counts > 0),
-        "is negative": amount.values < 0,
         "has an amount but no claim": (amount.values > 0) & (counts == 0),
     }
     for fault, rows in faulty_rows.items():
@@ -141,6 +203,7 @@ def _describe_fault(amount: AmountChoice, counts: Array, is_fitted: Array) -> st
 
 def _could_be_claim_amount(column: FileColumn) -> bool:
     has_other_name = column.has_hint(Hint.PAST, Hint.PREMIUM, Hint.IDENTIFIER) or is_claim_number(column.name)
+    has_other_name = has_other_name or is_recovery(column.name) or is_measure_of_activity(column.name)
     return not has_other_name and is_large_amount(column)
 
 
@@ -207,7 +270,9 @@ def _find_total(columns: list[FileColumn]) -> AmountChoice | None:
     for size in range(len(others), 1, -1):
         for parts in combinations(others, size):
             if _are_equal_amounts(largest.values, np.nansum([part.values for part in parts], axis=0)):
-                return AmountChoice((largest,), f"the sum of {listed([part.name for part in parts])}", is_total=True)
+                return AmountChoice(
+                    (largest,), f"{_SUM_OF_PARTS} {listed([part.name for part in parts])}", is_total=True
+                )
     is_never_below = all(
         (np.nan_to_num(other.values) <= np.nan_to_num(largest.values) + 0.01).all() for other in others
     )

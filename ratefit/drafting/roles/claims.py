@@ -29,8 +29,9 @@ _CLAIM_COUNT_HINTS = (Hint.CLAIM, Hint.EVENT, Hint.FREQUENCY)
 # An elasticity to the exposure that is significantly above this shows growth, and one significantly below shows none.
 _MIN_ELASTICITY = 0.15
 _MIN_ZERO_SHARE = 0.25
+_MIN_ROWS_EXPECTED_ABOVE = 10
 # A few counts may be negative, because they reverse a claim.
-_MAX_NEGATIVE_SHARE = 0.02
+_MAX_NEGATIVE_SHARE = 0.05
 
 
 class ClaimCountChoice(NamedTuple):
@@ -84,6 +85,8 @@ def find_claim_counts(book: LoadedFile, claims_argument: str | None, amount: Fil
             return ClaimCountChoice(candidate.column, reason)
     if len(growing) == 1 and not with_amount:
         return ClaimCountChoice(growing[0].column, "the only count that grows with the exposure")
+    if len(growing) > 1 and not with_amount and (total := _find_total([candidate.column for candidate in growing])):
+        return total
     raise _no_clear_count_error(book, with_amount or growing or list(filter(_is_plausible, candidates)))
 
 
@@ -192,7 +195,18 @@ def _find_total(columns: list[FileColumn]) -> ClaimCountChoice | None:
             _never_exceeds(other, column) and not is_plain_claim_count(other.name) for other in others
         ):
             return ClaimCountChoice(column, f"the count of all claims, which includes {names}")
+    for column in columns:
+        others = [other for other in columns if other is not column]
+        if all(_is_part_of(other, column) for other in others):
+            names = listed([other.name for other in others], 4)
+            return ClaimCountChoice(column, f"the whole count: on no row is it below {names}")
     return None
+
+
+def _is_part_of(part: FileColumn, whole: FileColumn) -> bool:
+    """Return whether one count never exceeds another, although it would on several rows if the two were independent."""
+    rows_expected_above = (part.values > 0).sum() * (np.nan_to_num(whole.values) == 0).mean()
+    return _never_exceeds(part, whole) and rows_expected_above >= _MIN_ROWS_EXPECTED_ABOVE
 
 
 def _group_equivalent_counts(columns: list[FileColumn]) -> dict[FileColumn, list[FileColumn]]:

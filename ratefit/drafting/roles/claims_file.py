@@ -6,12 +6,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from ratefit.arrays import Array
-from ratefit.data.columns.hints import name_words
+from ratefit.arrays import Array, sum_by
+from ratefit.data.claims.counts import counts_claims_of_row
+from ratefit.data.columns.hints import is_claim_count, is_recovery, name_words
+from ratefit.drafting.arguments import NamedColumns
 from ratefit.drafting.columns import FileColumn
 from ratefit.drafting.reading import LoadedFile
-from ratefit.drafting.roles.amount import amount_columns, amount_from_argument, find_amount_in_claims_file
+from ratefit.drafting.roles.amount import (
+    amount_columns,
+    amount_from_argument,
+    find_amount_in_claims_file,
+    recovery_columns,
+)
 from ratefit.drafting.roles.cover_dates import cover_date_candidates
 from ratefit.drafting.roles.exposure import find_exposure
 from ratefit.drafting.roles.exposure_columns import ExposureCandidate
@@ -34,18 +42,21 @@ class ClaimsFileDraft:
 
     Attributes:
         is_included: A mask of the rows of the claims file that meet the conditions in `where`.
+        count: The column with the number of claims that each row stands for, or None if each row is one.
         exposure: The exposure of the policies, which is chosen here because the join may depend on the dates of cover.
     """
 
-    def __init__(
-        self, spec: DataSpec, policies: LoadedFile, amount_argument: str | None, exposure_argument: str | None
-    ) -> None:
+    def __init__(self, spec: DataSpec, policies: LoadedFile, named: NamedColumns) -> None:
+        amount_argument, exposure_argument = named.amount, named.exposure
         with in_section("claims"):
             self._spec, self._file = _read_without_totals_row(spec)
-        self.join = InferredJoin(policies, self._file, _possible_covers(policies, exposure_argument))
+        self.join = InferredJoin(policies, self._file, _possible_covers(policies, exposure_argument), named.match)
         role_columns = [pair.claim_column for pair in self.join.rule.keys]
         if self.join.claim_number:
             role_columns.append(self.join.claim_number)
+        self.count = self._find_count_column(role_columns)
+        if self.count:
+            role_columns.append(self.count)
         if amount_argument is None:
             self.amount = find_amount_in_claims_file(self._file, role_columns)
         else:
@@ -55,6 +66,9 @@ class ClaimsFileDraft:
             self._other_amounts = amount_columns(self._file, [*role_columns, *self.amount.columns])
         self.where: list[WhereEntry] = []
         self.is_included = np.ones(self._file.row_count, dtype=bool)
+        if self.join.has_copies:
+            self.is_included = ~pd.Series(self.join.claim_codes).duplicated().to_numpy()
+        self._is_distinct = self.is_included.copy()
         self._exclude_unusable_rows()
         self.exposure = self._choose_exposure(policies, exposure_argument)
         for column in self._columns_in_use():
@@ -63,7 +77,38 @@ class ClaimsFileDraft:
 
     def claim_counts(self) -> FileColumn:
         """Return the number of claims on each row of the policies, as a column that is named after the claims file."""
-        return FileColumn(self._file.name, "number", self.join.claim_counts(self.is_included))
+        policy_rows, claim_counts, _ = self.matched_claims()
+        policy_row_count = len(self.join.rule.key_codes.policies)
+        return FileColumn(self._file.name, "number", sum_by(policy_rows, claim_counts, policy_row_count))
+
+    def matched_claims(self) -> tuple[Array, Array, Array]:
+        """Return the policy row, the number of claims and the amount of each claim, or of each row under `count`."""
+        amounts = self.amount.values if self.amount.columns else np.zeros(self._file.row_count)
+        policy_rows, amounts = self.join.matched_claims(self.is_included, amounts)
+        if not self.count:
+            return policy_rows, np.ones(len(policy_rows)), amounts
+        return policy_rows, self.join.matched_claims(self.is_included, self.count.values)[1], amounts
+
+    @property
+    def unmatched_share(self) -> float:
+        """The share of the file's rows that have no policy."""
+        return float((self.join.rule.match_counts[self._is_distinct] == 0).mean())
+
+    @property
+    def excluded_share(self) -> float:
+        """The share of the file's claims that `where` leaves out."""
+        claims = self.count.values if self.count else np.ones(self._file.row_count)
+        return float(claims[self._is_distinct & ~self.is_included].sum() / claims[self._is_distinct].sum())
+
+    def _find_count_column(self, role_columns: list[FileColumn]) -> FileColumn | None:
+        if self.join.claim_number:
+            return None
+        policies = self.join.rule.policy_number.claim_column.codes
+        for column in self._file.columns:
+            is_named_count = column not in role_columns and column.is_integer and is_claim_count(column.name)
+            if is_named_count and counts_claims_of_row(column.values, policies):
+                return column
+        return None
 
     def describe_join(self) -> str:
         rule = self.join.rule
@@ -104,12 +149,13 @@ class ClaimsFileDraft:
         """Yield notices of amounts that the draft does not use, and of a currency that varies."""
         if self._other_amounts and not self.amount.is_total:
             names = listed([quoted(column.name) for column in self._other_amounts])
-            example = ", ".join(column.name for column in (*self.amount.columns, self._other_amounts[0]))
+            example = ", ".join([*self.amount.config_names, self._other_amounts[0].name])
             yield notice(
                 "other-money",
                 f"{self._file.name} also has amounts in {names}, which the draft leaves out. If they are part of the "
                 f"claim amount, list them too: `amount: [{example}]`.",
             )
+        yield from self._recovery_notices()
         for column in self._file.columns:
             if column.distinct_count > 1 and re.search(_CURRENCY_NAME, name_words(column.name)):
                 yield notice(
@@ -117,6 +163,30 @@ class ClaimsFileDraft:
                     f"The currency in {quoted(column.name)} varies, but claim amounts are added up without conversion. "
                     "Convert them to one currency first.",
                 )
+
+    def _recovery_notices(self) -> Iterator[Notice]:
+        """Yield a notice of recoveries that the draft does not subtract, in a column or in rows of their own."""
+        if not self.amount.columns:
+            return
+        recoveries = recovery_columns(self._file)
+        if recoveries and not self.amount.is_total and not set(recoveries) & set(self.amount.columns):
+            sign = "-" if np.nansum(recoveries[0].values) > 0 else ""
+            yield notice(
+                "other-money",
+                f"{self._file.name} has recoveries in {quoted(recoveries[0].name)}, and the draft takes "
+                f"{quoted(self.amount.name)} to be net of them already. If it is not, write "
+                f"`amount: [{', '.join(self.amount.config_names)}, {sign}{recoveries[0].name}]`.",
+            )
+        for column in self._file.columns:
+            has_few_labels = column.kind == "label" and column.distinct_count <= _MAX_PERILS_SUGGESTED
+            for code, label in enumerate(column.labels if has_few_labels else ()):
+                amounts = self.amount.values[column.values == code]
+                if is_recovery(label) and len(label.split()) <= 2 and np.nansum(amounts) > 0 and self.join.claim_number:
+                    yield notice(
+                        "recoveries-added",
+                        f"The {counted(len(amounts), 'row')} with {column.name} {quoted(label)} are positive, and so "
+                        "add to the cost. If they are recoveries, make their amounts negative in the file.",
+                    )
 
     def _join_lines(self) -> list[str]:
         """Return the lines for `match`, `date`, `year` and `id`."""
@@ -129,10 +199,16 @@ class ClaimsFileDraft:
         for key, column, reason in (
             ("date", rule.loss_date, "each claim goes to the policy row whose period includes this date"),
             ("year", rule.year, "taken as the calendar year that a policy row covers"),
-            ("id", self.join.claim_number, "it repeats, so the rows are taken as payments, and added up by claim"),
+            ("count", self.count, "each row stands for this many claims, and its amount is their total"),
         ):
             if column:
                 lines.append(yaml_line(key, column.name, reason, indent=2))
+        if self.join.has_copies:
+            reason = f"leaves out {counted((~self._is_distinct).sum(), 'row')} that repeat a claim in every column"
+            lines.append(yaml_line("duplicates", "drop", reason, indent=2))
+        elif self.join.claim_number:
+            reason = "it repeats, so the rows are taken as payments, and added up by claim"
+            lines.append(yaml_line("id", self.join.claim_number.name, reason, indent=2))
         return lines
 
     def _columns_in_use(self) -> list[FileColumn]:
@@ -142,17 +218,11 @@ class ClaimsFileDraft:
         return [*(pair.claim_column for pair in rule.keys), *dates, *self.amount.columns]
 
     def _exclude_unusable_rows(self) -> None:
-        """Add conditions that leave out rows with no amount or no date of loss, and claims whose total is negative.
-
-        A negative payment within a claim stays, since it is netted off against the claim's other payments.
-        """
+        """Add conditions that leave out rows with no amount or no date of loss."""
         if len(self.amount.columns) == 1:
             (amount,) = self.amount.columns
             name = name_in_condition(amount.name)
             self._require(f"{name} != ''", amount.is_filled, f"with no {amount.name}")
-            claim_codes = self.join.claim_codes
-            claim_totals = np.bincount(claim_codes, np.nan_to_num(amount.values)).round(8)[claim_codes]
-            self._require(f"{name} >= 0", claim_totals >= 0, "of claims with a negative total")
         if date := self.join.rule.loss_date:
             self._require(f"{name_in_condition(date.name)} != ''", date.is_filled, f"with no {date.name}")
 

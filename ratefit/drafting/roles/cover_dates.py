@@ -6,7 +6,7 @@ from itertools import permutations
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.columns.hints import Hint
+from ratefit.data.columns.hints import Hint, is_cancellation
 from ratefit.drafting.column_stats import estimate_elasticity, varies_only_with_claims
 from ratefit.drafting.columns import FileColumn
 from ratefit.drafting.roles.exposure_columns import (
@@ -15,7 +15,8 @@ from ratefit.drafting.roles.exposure_columns import (
     ExposureCandidate,
     ExposureConfidence,
 )
-from ratefit.io.parse.dates import DAYS_PER_YEAR
+from ratefit.drafting.roles.policy_changes import with_policy_changes
+from ratefit.io.parse.dates import DAYS_PER_YEAR, today
 
 # The median period of cover is shorter than this, which is a little over two years.
 _MAX_MEDIAN_COVER_DAYS = 800
@@ -28,23 +29,23 @@ def cover_date_candidates(columns: list[FileColumn], claims: Array) -> list[Expo
     """Return a candidate for the exposure from each pair of dates that could be the start and the end of cover."""
     date_columns = [column for column in columns if column.kind == "date"]
     candidates = (_date_pair_candidate(start, end, claims) for start, end in permutations(date_columns, 2))
-    return [candidate for candidate in candidates if candidate]
+    return [with_policy_changes(candidate, columns) for candidate in candidates if candidate]
 
 
 def exposure_between(start: FileColumn, end: FileColumn, reason: str) -> ExposureCandidate:
     """Return the exposure in years between two columns of dates.
 
     The last day counts if full years tend to end on the day before their anniversary. If over 5% of the rows have no
-    end date, their cover is cut off at the latest date in either column.
+    end date, or some end in the far future, their cover is cut off at the latest date in either column, or at today.
     """
     days = end.values - start.values
     is_inclusive = _years_end_before_anniversary(days)
-    if end.is_filled.mean() >= _COMPLETE_SHARE:
+    if end.is_filled.mean() >= _COMPLETE_SHARE and not end.has_open_dates:
         return ExposureCandidate((start, end), (days + is_inclusive) / DAYS_PER_YEAR, reason, is_inclusive=is_inclusive)
-    until = max(start.distinct[-1], *end.distinct[-1:])
-    years = (np.where(end.is_filled, end.values, until) - start.values + is_inclusive) / DAYS_PER_YEAR
+    until = max(start.maximum, min(end.distinct.max(initial=-np.inf), today()))
+    years = (np.fmin(end.values, until) - start.values + is_inclusive) / DAYS_PER_YEAR
     return ExposureCandidate(
-        (start, end), years, f"{reason}; many rows have no end date", is_inclusive=is_inclusive, until=until
+        (start, end), years, f"{reason}; some rows have no end date", is_inclusive=is_inclusive, until=until
     )
 
 
@@ -83,6 +84,8 @@ def _date_pair_candidate(start: FileColumn, end: FileColumn, claims: Array) -> E
     reason = "the time from the start of cover to its end"
     if claims_grow:
         reason += "; claims grow with it"
-    is_likely = has_usual_length and len(days) >= _COMPLETE_SHARE * len(claims)
+    is_likely = has_usual_length and (len(days) >= _COMPLETE_SHARE * len(claims) or end.has_open_dates)
+    # A date of cancellation ends only some cover, and is added to the expiry by `with_policy_changes`.
+    is_likely = is_likely and not (is_cancellation(end.name) and end.has_open_dates)
     confidence = ExposureConfidence.LIKELY if is_likely else ExposureConfidence.POSSIBLE
     return replace(exposure_between(start, end, reason), confidence=confidence)

@@ -15,7 +15,7 @@ from ratefit.drafting.column_stats import (
     rank_correlation,
 )
 from ratefit.drafting.columns import FileColumn
-from ratefit.drafting.reading import LoadedFile
+from ratefit.drafting.reading import LoadedFile, may_be_day_numbers
 from ratefit.drafting.roles.cover_dates import cover_date_candidates, exposure_between
 from ratefit.drafting.roles.exposure_columns import (
     ExposureCandidate,
@@ -23,12 +23,18 @@ from ratefit.drafting.roles.exposure_columns import (
     column_candidate,
     infer_unit,
 )
-from ratefit.errors import RatefitError, listed, quoted
+from ratefit.drafting.roles.policy_changes import with_policy_changes
+from ratefit.errors import RatefitError, listed, quoted, reading_error
+from ratefit.io.parse.date_conventions import NAMED_ORIGINS
+from ratefit.io.parse.dates import iso_date
 from ratefit.wording import argument
 
 # If the median exposure of single policies is above this, it is not in years.
 MAX_MEDIAN_POLICY_YEARS = 10
 _MAX_FREQUENCY_TABLE_ROWS = 100_000
+_MIN_LARGEST_PART = 0.3  # On some row, a part is at least this share of its whole.
+_MIN_SAME_ACTIVITY_CORRELATION = 0.85
+_MAX_DAYS_FROM_2000 = 15_000  # Only the readings of a day number from about 1959 to 2041 are offered.
 
 
 def find_exposure(
@@ -47,6 +53,8 @@ def find_exposure(
         return replace(exposure, weights=None if weights in exposure.columns else weights)
 
     candidates = _best_candidates([column for column in columns if column is not weights], claim_counts)
+    if not candidates or candidates[0].confidence is ExposureConfidence.POSSIBLE:
+        _ask_for_date_origin(book)
     if not candidates:
         reason = "no column looks like the exposure, so each row counts as one year"
         return ExposureCandidate((), np.ones(book.row_count), reason, weights=weights)
@@ -71,14 +79,64 @@ def _best_candidates(columns: list[FileColumn], claims: Array) -> list[ExposureC
     """Return the distinct candidates for the exposure that share the highest confidence."""
     candidates = list(filter(None, (column_candidate(column, claims) for column in columns)))
     candidates += cover_date_candidates(columns, claims)
-    candidates = _remove_duplicates(candidates, claims)
+    # Hours and employees may be near-copies, and `_whole_measures` chooses between those by their fit.
+    activities = [candidate for candidate in candidates if candidate.is_activity]
+    candidates = [*_remove_duplicates([other for other in candidates if other not in activities], claims), *activities]
     highest = max((candidate.confidence for candidate in candidates), default=ExposureConfidence.NONE)
-    return [candidate for candidate in candidates if candidate.confidence == highest]
+    best = [candidate for candidate in candidates if candidate.confidence == highest]
+    return _whole_measures(best, claims)
+
+
+def _whole_measures(candidates: list[ExposureCandidate], claims: Array) -> list[ExposureCandidate]:
+    """Return the candidates without those that measure a part of another, or the same activity less well.
+
+    This holds only among measures of activity and numbers of risks. An earned time is a part of its term, and is right.
+    """
+
+    def is_count(candidate: ExposureCandidate) -> bool:
+        return candidate.is_activity or (len(candidate.columns) == 1 and candidate.columns[0].has_hint(Hint.SIZE))
+
+    def is_part_of(part: ExposureCandidate, whole: ExposureCandidate) -> bool:
+        # Employees never exceed their hours either, but unlike a part they never come near them.
+        shares = part.values[whole.values > 0] / whole.values[whole.values > 0]
+        return bool(np.nanmax(shares) > _MIN_LARGEST_PART) and not (part.values > whole.values).any()
+
+    counts = list(filter(is_count, candidates))
+    wholes = [part for part in counts if not any(whole is not part and is_part_of(part, whole) for whole in counts)]
+    wholes.sort(key=lambda candidate: -estimate_elasticity(claims, candidate.values).deviance_explained)
+    distinct_wholes = wholes[:1] + [
+        whole
+        for whole in wholes[1:]
+        if rank_correlation(whole.values, wholes[0].values) < _MIN_SAME_ACTIVITY_CORRELATION
+    ]
+    return [candidate for candidate in candidates if candidate not in counts or candidate in distinct_wholes]
+
+
+def _ask_for_date_origin(book: LoadedFile) -> None:
+    """Raise if the start and the end of cover seem to be day numbers, whose origin only the user can know."""
+    numbers = list(filter(may_be_day_numbers, book.columns))
+    starts = [column for column in numbers if column.has_hint(Hint.START)]
+    ends = [column for column in numbers if column.has_hint(Hint.END) and column not in starts]
+    if not (starts and ends):
+        return
+    number = starts[0].maximum
+    days_by_origin = {name: origin.to_days(np.array(number)) for name, origin in NAMED_ORIGINS.items()}
+    readings = [
+        f"{iso_date(float(day))} under `{name}`"
+        for name, day in days_by_origin.items()
+        if abs(day) < _MAX_DAYS_FROM_2000
+    ]
+    raise reading_error(
+        f"{book.name}: {quoted(starts[0].name)} and {quoted(ends[0].name)} seem to be dates of cover that count from "
+        f"some origin. The latest start, {number:.0f}, is {listed(readings) or 'no likely date'}.\n"
+        "Name the origin, or give its date, with `date_origin`.",
+        "date_origin",
+    )
 
 
 def _has_unknown_unit(exposure: ExposureCandidate, claims: Array) -> bool:
     """Return whether the exposure of single policies is a duration too long to be in years, and has no unit."""
-    if exposure.is_from_dates or exposure.unit or exposure.columns[0].has_hint(Hint.EXPOSURE, Hint.SIZE):
+    if exposure.is_from_dates or exposure.unit or exposure.columns[0].has_hint(Hint.EXPOSURE, Hint.SIZE, Hint.VOLUME):
         return False
     return not are_tariff_cells(claims) and bool(np.nanmedian(exposure.values) > MAX_MEDIAN_POLICY_YEARS)
 
@@ -125,16 +183,16 @@ def _is_frequency_weight(column: FileColumn, claims: Array, columns: list[FileCo
         return False
     if column.has_hint(Hint.EXPOSURE, Hint.NOT_TIME) or column.maximum < 10 * max(column.minimum, 1):
         return False
+    max_correlation = -0.2 if column.has_hint(Hint.SIZE) else -0.5
+    if rank_correlation(column.values, claims) >= max_correlation:
+        return False
     factor_codes = {position: other.codes for position, other in enumerate(columns) if other is not column}
     # The constant column gives one risk class to a table that has no factors.
     factors = pd.DataFrame(factor_codes | {-1: 0}, range(len(claims)))
     risk_classes = factors.groupby(list(factors)).ngroup().to_numpy()
     has_unique_rows = len(pd.unique(risk_classes * (claims.max() + 1) + claims)) == len(claims)
     has_repeated_classes = risk_classes.max() + 1 <= 0.8 * len(claims)
-    if not (has_unique_rows and has_repeated_classes and (claims == 0).any()):
-        return False
-    max_correlation = -0.2 if column.has_hint(Hint.SIZE) else -0.5
-    return rank_correlation(column.values, claims) < max_correlation
+    return bool(has_unique_rows and has_repeated_classes and (claims == 0).any())
 
 
 def _exposure_from_argument(book: LoadedFile, text: str, claims: FileColumn) -> ExposureCandidate:
@@ -148,8 +206,9 @@ def _exposure_from_argument(book: LoadedFile, text: str, claims: FileColumn) -> 
         start, end = (book.find_column(name, argument_name) for name in text.split("..", 1))
         for column in (start, end):
             if column.kind != "date":
+                _ask_for_date_origin(book)
                 raise RatefitError(f"{argument_name}: {quoted(column.name)} of {book.name} does not hold dates.")
-        return exposure_between(start, end, reason)
+        return with_policy_changes(exposure_between(start, end, reason), book.columns)
 
     column = book.find_column(text, argument_name)
     if column is claims:

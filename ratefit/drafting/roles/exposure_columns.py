@@ -12,12 +12,13 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.checks.column_roles import ExposureProfile, is_one_year, unit_in_name
-from ratefit.data.columns.hints import Hint
+from ratefit.data.columns.hints import Hint, is_measure_of_activity, name_words
 from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
 from ratefit.drafting.column_stats import (
     Elasticity,
     are_tariff_cells,
     estimate_elasticity,
+    has_calendar_year_values,
     is_row_number,
     is_serial_number,
     varies_only_with_claims,
@@ -27,11 +28,17 @@ from ratefit.io.parse.dates import DAYS_PER_YEAR
 
 # This has the value of a full year in each unit. None stands for years.
 _FULL_YEAR = {None: 1.0, "months": 12.0, "weeks": 52.0, "percent": 100.0, "days": DAYS_PER_YEAR}
-_NAME_MEANINGS = {Hint.EXPOSURE: "exposure", Hint.TIME: "a duration", Hint.SIZE: "a number of risks"}
+_NAME_MEANINGS = {
+    Hint.EXPOSURE: "exposure",
+    Hint.TIME: "a duration",
+    Hint.SIZE: "a number of risks",
+    Hint.VOLUME: "a measure of activity",
+}
 # A single policy whose "exposure" is typically above this has a sum insured in that column.
 _MIN_SUM_INSURED = 5000
 _MIN_VALUES_FOR_PATTERN = 20
-_MAX_NEGATIVE_SHARE = 0.05  # Cancellations may give an exposure a few negative values.
+_MAX_NEGATIVE_SHARE = 0.05  # An exposure may have this share of negative values that do not look like reversals.
+_MAX_CLAIMS_WITHOUT_EXPOSURE = 0.25  # A column that is 0 for a larger share of the claims measures only a part.
 _MIN_NEGATIVE_SHARE_OF_LOG = 0.2
 # In a book of annual policies, at least this share of the rows have exactly a year of cover.
 MIN_FULL_YEAR_SHARE = 0.08
@@ -66,7 +73,10 @@ class ExposureCandidate:
         reason: The evidence, in words for the draft.
         unit: The unit, such as "months", or None for years.
         is_inclusive: Whether the last day of cover counts.
-        until: The day, since 1970, at which cover with no end date is cut off.
+        until: The day, since 2000, at which cover with no end date is cut off.
+        further_ends: Further columns of end dates, such as that of a cancellation.
+        risk_columns: The columns that identify a risk, if some of its rows overlap.
+        trimmed_rows: The number of rows that are stopped where their risk's next row starts.
         weights: The column with the number of identical records that each row stands for.
     """
 
@@ -76,12 +86,24 @@ class ExposureCandidate:
     unit: str | None = None
     is_inclusive: bool = False
     until: float | None = None
+    further_ends: tuple[FileColumn, ...] = ()
+    risk_columns: tuple[FileColumn, ...] = ()
+    trimmed_rows: int = 0
     weights: FileColumn | None = None
     confidence: ExposureConfidence = ExposureConfidence.CERTAIN
 
     @property
     def is_from_dates(self) -> bool:
         return len(self.columns) == 2
+
+    @property
+    def is_activity(self) -> bool:
+        """Whether the exposure is a measure such as hours worked or payroll, and not a time on risk."""
+        return len(self.columns) == 1 and is_measure_of_activity(self.columns[0].name)
+
+    @property
+    def has_reversals(self) -> bool:
+        return len(self.columns) == 1 and bool((self.values < 0).any())
 
     @property
     def argument_text(self) -> str:
@@ -104,7 +126,7 @@ def find_part_year_pattern(column: FileColumn) -> PartYearPattern | None:
     """
     if not column.is_number or column.distinct_count < 3:
         return None
-    if column.counts[column.distinct < 0].sum() > _MAX_NEGATIVE_SHARE * column.counts.sum():
+    if (column.values < 0).mean() > _MAX_NEGATIVE_SHARE and not _negatives_are_reversals(column):
         return None
     values = column.values[column.values > 0]
     if len(values) < _MIN_VALUES_FOR_PATTERN:
@@ -133,17 +155,19 @@ def column_candidate(column: FileColumn, claims: Array) -> ExposureCandidate | N
     """Return a column as a candidate for the exposure, or None if it cannot be the exposure."""
     if not column.is_number or column.is_filled.mean() < 0.5:
         return None
+    if is_measure_of_activity(column.name) and not column.has_hint(Hint.EXPOSURE):
+        return _activity_candidate(column, claims)
     if column.has_hint(Hint.PREMIUM) or column.has_currency_sign:
         return None
     is_named_exposure = column.has_hint(Hint.EXPOSURE)
-    looks_like_log = column.maximum <= 0 or (column.values < 0).mean() > _MIN_NEGATIVE_SHARE_OF_LOG
-    if looks_like_log:
+    has_many_negatives = (column.values < 0).mean() > _MIN_NEGATIVE_SHARE_OF_LOG
+    if column.maximum <= 0 or (has_many_negatives and not _negatives_are_reversals(column)):
         if not is_named_exposure:
             return None
         reason = "it looks like a logarithm: add a column with its exponential, and name that"
         values = np.exp(column.values.clip(max=50))
         return ExposureCandidate((column,), values, reason, confidence=ExposureConfidence.POSSIBLE)
-    if _has_another_meaning(column, claims):
+    if _has_another_meaning(column, claims) or (not is_named_exposure and _is_share(column, claims)):
         return None
 
     pattern = find_part_year_pattern(column)
@@ -156,10 +180,41 @@ def column_candidate(column: FileColumn, claims: Array) -> ExposureCandidate | N
     return ExposureCandidate((column,), column.values, reason, infer_unit(column, claims), confidence=confidence)
 
 
+def _activity_candidate(column: FileColumn, claims: Array) -> ExposureCandidate | None:
+    """Return a measure such as hours or payroll as a candidate, if the claims grow with it.
+
+    It is never certain, so a column that is clearly the time on risk is preferred, and this one then rates the risk.
+    """
+    elasticity = estimate_elasticity(claims, column.values)
+    is_clearly_increasing = elasticity.is_increasing and elasticity.power > MIN_CLEAR_POWER
+    confidence = _grade_evidence(is_likely=_is_roughly_proportional(elasticity), is_possible=is_clearly_increasing)
+    if confidence is ExposureConfidence.NONE or column.distinct_count <= FEW_DISTINCT_VALUES:
+        return None
+    return ExposureCandidate(
+        (column,), column.values, _describe_evidence(column, None, elasticity), confidence=confidence
+    )
+
+
+def _negatives_are_reversals(column: FileColumn) -> bool:
+    """Return whether a column's negative values could take back positive ones, and so are not logarithms."""
+    negative_total = -column.values[column.values < 0].sum()
+    is_outweighed = column.values[column.values > 0].sum() > 1.2 * negative_total
+    is_named_log = "log" in name_words(column.name).split() or "ln" in name_words(column.name).split()
+    return bool(is_outweighed and -column.minimum <= 1.01 * column.maximum and not is_named_log)
+
+
+def _is_share(column: FileColumn, claims: Array) -> bool:
+    """Return whether a column is a share of something other than the year, by its name or by its many zeros."""
+    is_named_share = column.has_hint(Hint.SHARE) or "%" in column.name
+    if is_named_share and (column.has_hint(Hint.VOLUME) or not column.has_hint(Hint.TIME, Hint.YEAR)):
+        return True
+    return bool(claims[column.values == 0].sum() > _MAX_CLAIMS_WITHOUT_EXPOSURE * claims.sum())
+
+
 def infer_unit(column: FileColumn, claims: Array) -> str | None:
     """Return the unit of an exposure column, from its name or else its values. None stands for years."""
     rows = column.values > 0
-    if not rows.any() or column.maximum <= 2:
+    if not rows.any() or column.maximum <= 2 or is_measure_of_activity(column.name):
         return None
     pattern = find_part_year_pattern(column)
     pattern_unit = pattern.unit if pattern else None
@@ -192,8 +247,7 @@ def _describe_evidence(column: FileColumn, pattern: PartYearPattern | None, elas
 
 def _has_another_meaning(column: FileColumn, claims: Array) -> bool:
     """Return whether a column is a calendar year, an identifier or an outcome, or is named as something else."""
-    is_calendar_year = column.is_integer and 1900 <= column.minimum <= column.maximum <= 2100
-    if is_calendar_year:
+    if has_calendar_year_values(column):
         return True
     if column.has_hint(Hint.EXPOSURE):
         return False

@@ -1,10 +1,10 @@
 """This module infers how a claims file joins to the policies.
 
-It first finds the policy number in both files. If a policy has several rows, it then tries a further shared column,
+It first finds the policy number in both files. If a policy has several rows, it then tries further shared columns,
 or the date of loss within the year or the dates of cover, and takes the rule that gives most claims exactly one row.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -23,9 +23,11 @@ from ratefit.drafting.reading import LoadedFile
 from ratefit.drafting.roles.exposure_columns import ExposureCandidate
 from ratefit.errors import RatefitError, listed, quoted
 from ratefit.io.parse.dates import DAYS_PER_YEAR, year_and_month
+from ratefit.wording import argument
 
 # More than this share of the claims must find a policy by a key. Less is needed if the names also suggest a key.
 _MIN_MATCHED_SHARE, _MIN_MATCHED_SHARE_IF_NAMED = 0.6, 0.05
+_MIN_SHARE_STILL_MATCHED = 0.95
 
 
 class KeyColumnPair(NamedTuple):
@@ -69,7 +71,7 @@ class JoinRule:
 
     @cached_property
     def key_codes(self) -> _KeyCodes:
-        """The keys of both files as integers, with the columns of a compound key as the digits of a mixed radix."""
+        """The keys of both files as integers, which are equal where all the columns of the key are."""
         policy_codes = np.zeros(len(self.policy_number.policy_column.values), np.int64)
         claim_codes = np.zeros(len(self.policy_number.claim_column.values), np.int64)
         for policy_column, claim_column in self.keys:
@@ -80,6 +82,9 @@ class JoinRule:
             claim_text_codes = pd.Index(texts).get_indexer(pd.Index(_normalised_texts(claim_column)))
             claim_digits = np.append(claim_text_codes, -1)[claim_column.codes]
             claim_codes = np.where((claim_codes < 0) | (claim_digits < 0), -1, claim_codes * radix + claim_digits)
+            # Renumbering after each column keeps a key of many columns within 64 bits.
+            policy_codes, distinct_keys = pd.factorize(policy_codes)
+            claim_codes = pd.Index(distinct_keys).get_indexer(pd.Index(claim_codes))
         return _KeyCodes(policy_codes, claim_codes)
 
     @cached_property
@@ -104,6 +109,9 @@ class JoinRule:
     @cached_property
     def match_counts(self) -> Array:
         """The number of policy rows that each row of the claims file matches."""
+        if self.loss_date is None:
+            # Counting the rows of each key avoids listing every pair, of which a poor key has very many.
+            return np.asarray(np.append(np.bincount(self.key_codes.policies), 0)[self.key_codes.claims])
         return np.bincount(self.matched_rows.claim_rows, minlength=len(self.key_codes.claims))
 
     @property
@@ -118,21 +126,34 @@ class InferredJoin:
     Attributes:
         claim_number: The column of claim numbers, if the rows are payments and so a claim may have several.
         claim_codes: An integer for each row of the claims file, which the rows of one claim share.
+        has_copies: Whether the rows that repeat a claim number are exact copies, and so are not payments.
     """
 
-    def __init__(self, policies: LoadedFile, claims: LoadedFile, covers: list[ExposureCandidate]) -> None:
-        """Infer the join, where `covers` are the policies' pairs of dates that could be the period of cover."""
+    def __init__(
+        self, policies: LoadedFile, claims: LoadedFile, covers: list[ExposureCandidate], match: Mapping[str, str]
+    ) -> None:
+        """Infer the join, where `covers` are the policies' pairs of dates that could be the period of cover.
+
+        `match` has the claims' column for each column of the policies that the user named, and is otherwise empty.
+        """
         self._claims = claims
-        self.rule = _join_by_policy_number(policies, claims)
+        self.rule = (
+            _join_by_named_columns(policies, claims, match) if match else _join_by_policy_number(policies, claims)
+        )
         policy_number = self.rule.policy_number
         self.claim_number, self.claim_codes = _group_payments(claims, policy_number.claim_column)
+        self.has_copies = bool(self.claim_number) and _repeats_are_copies(claims, self.claim_codes)
         if (self.rule.match_counts > 1).any():
-            self.rule = _best_rule(self._refined_rules(policy_number, policies, covers), default=self.rule)
+            rules = (
+                self._dated_rules(self.rule.keys, policies, covers) if match else self._refined_rules(policies, covers)
+            )
+            self.rule = _best_rule(rules, default=self.rule)
         if self.rule.score < 0:
             raise RatefitError(
                 f"{policies.name}: {quoted(policy_number.policy_column.name)} has several rows for a policy, and "
-                f"nothing says which one a claim of {claims.name} belongs to.\nGive the claims their date of loss, and "
-                "the policies their year or their dates of cover; or give both files a column such as the year."
+                f"nothing says which one a claim of {claims.name} belongs to.\nName all the columns of the key with "
+                f"{argument('match')}. Or give the claims their date of loss, and the policies their year or their "
+                "dates of cover."
             )
 
     def restrict_to_cover(self, cover: ExposureCandidate) -> None:
@@ -146,21 +167,12 @@ class InferredJoin:
             if best.score > 0:
                 self.rule = best
 
-    def claim_counts(self, is_included: Array) -> Array:
-        """Return the number of claims on each policy row, from the included rows of the claims file."""
-        policy_rows, _ = self.matched_claims(is_included)
-        return np.bincount(policy_rows, minlength=len(self.rule.key_codes.policies)).astype(float)
-
-    def matched_claims(self, is_included: Array, amounts: Array | None = None) -> tuple[Array, Array]:
-        """Return the policy row of each matched claim, and the sum of `amounts` over the claim's included rows.
-
-        Without `amounts`, the second array has the number of those rows.
-        """
+    def matched_claims(self, is_included: Array, values: Array) -> tuple[Array, Array]:
+        """Return the policy row of each matched claim, and the sum of `values` over the claim's included rows."""
         matched = self.rule.matched_rows
         policy_rows, claim_rows = (rows[is_included[matched.claim_rows]] for rows in matched)
         _, first_match, claim_index = np.unique(self.claim_codes[claim_rows], return_index=True, return_inverse=True)
-        payments = None if amounts is None else np.nan_to_num(amounts[claim_rows])
-        return policy_rows[first_match], np.bincount(claim_index, payments, len(first_match))
+        return policy_rows[first_match], np.bincount(claim_index, np.nan_to_num(values[claim_rows]), len(first_match))
 
     @cached_property
     def _loss_dates(self) -> list[FileColumn]:
@@ -179,27 +191,69 @@ class InferredJoin:
                 dates.append(column)
         return sorted(dates, key=lambda column: np.nanmean(column.values))[:1]
 
-    def _refined_rules(
-        self, policy_number: KeyColumnPair, policies: LoadedFile, covers: list[ExposureCandidate]
-    ) -> Iterator[JoinRule]:
+    def _refined_rules(self, policies: LoadedFile, covers: list[ExposureCandidate]) -> Iterator[JoinRule]:
         """Yield the rules that might tell a policy's rows apart, in order of preference for when their scores tie."""
+        policy_number = self.rule.policy_number
         shared = _shared_columns(policies, self._claims, policy_number.claim_column)
         shared_periods = [pair for pair in shared if _could_be_period(pair.policy_column)]
         for pair in shared_periods:
             yield JoinRule((policy_number, pair))
-        policy_years = list(filter(_is_calendar_year, policies.columns))
-        for loss_date in self._loss_dates:
-            for cover in covers:
-                yield JoinRule((policy_number,), loss_date, cover=cover)
-            for year in policy_years:
-                yield JoinRule((policy_number,), loss_date, year=year)
+        yield from self._dated_rules((policy_number,), policies, covers)
+        policy_years = filter(_is_calendar_year, policies.columns)
         for policy_year, claim_year in product(policy_years, filter(_is_calendar_year, self._claims.columns)):
             yield JoinRule((policy_number, KeyColumnPair(policy_year, claim_year)))
-        for pair in shared:
-            if pair not in shared_periods:
-                yield JoinRule((policy_number, pair))
-        if len(shared) > 1:
-            yield JoinRule((policy_number, *shared[:3]))
+        others = [pair for pair in shared if pair not in shared_periods]
+        for pair in others:
+            yield JoinRule((policy_number, pair))
+        yield _add_key_columns(self.rule, [*shared_periods, *others])
+        # A fleet's claim needs its vehicle from the key, and its period from the date.
+        if others:
+            yield from self._dated_rules(_add_key_columns(self.rule, others).keys, policies, covers)
+
+    def _dated_rules(
+        self, keys: tuple[KeyColumnPair, ...], policies: LoadedFile, covers: list[ExposureCandidate]
+    ) -> Iterator[JoinRule]:
+        """Yield the rules with these keys in which the date of loss falls within the cover, or within the year."""
+        for loss_date in self._loss_dates:
+            for cover in covers:
+                yield JoinRule(keys, loss_date, cover=cover)
+            for year in filter(_is_calendar_year, policies.columns):
+                yield JoinRule(keys, loss_date, year=year)
+
+
+def _add_key_columns(rule: JoinRule, pairs: list[KeyColumnPair]) -> JoinRule:
+    """Return the rule with shared columns added one by one, while each leaves the claims fewer rows to choose from.
+
+    A column is not added if it costs many claims their only match, as one with another meaning in each file would.
+    """
+
+    def surplus_rows(candidate: JoinRule) -> int:
+        return int((candidate.match_counts - 1).clip(min=0).sum())
+
+    while surplus_rows(rule):
+        extended = [JoinRule((*rule.keys, pair)) for pair in pairs if pair not in rule.keys]
+        min_matched = _MIN_SHARE_STILL_MATCHED * np.count_nonzero(rule.match_counts)
+        usable = [candidate for candidate in extended if np.count_nonzero(candidate.match_counts) >= min_matched]
+        best = min(usable, key=surplus_rows, default=rule)
+        if surplus_rows(best) == surplus_rows(rule):
+            break
+        rule = best
+    return rule
+
+
+def _join_by_named_columns(policies: LoadedFile, claims: LoadedFile, match: Mapping[str, str]) -> JoinRule:
+    """Return the join on the columns that the user named, of which the first is taken for the policy number."""
+    pairs = [
+        KeyColumnPair(policies.find_column(name, argument("match")), claims.find_column(claims_name, argument("match")))
+        for name, claims_name in match.items()
+    ]
+    return JoinRule(tuple(pairs))
+
+
+def _repeats_are_copies(claims: LoadedFile, claim_codes: Array) -> bool:
+    """Return whether every row that repeats a claim number equals an earlier row in all its columns."""
+    is_copy = pd.DataFrame({index: column.codes for index, column in enumerate(claims.columns)}).duplicated()
+    return bool((is_copy | ~pd.Series(claim_codes).duplicated()).all())
 
 
 def _best_rule(rules: Iterator[JoinRule], default: JoinRule) -> JoinRule:
@@ -227,6 +281,14 @@ def _join_by_policy_number(policies: LoadedFile, claims: LoadedFile) -> JoinRule
             ranks[rule] = (name_score, round(matched_share, 1), pair.policy_column.distinct_count)
     best_rank = max(ranks.values(), default=None)
     best_rules = [rule for rule, rank in ranks.items() if rank == best_rank]
+    # Columns with the same names in both files, such as a policy and a vehicle number, are parts of one key.
+    if len(best_rules) > 1 and all(_have_same_name(*rule.policy_number) for rule in best_rules):
+        return best_rules[0]
+    if not best_rules and (shared := _shared_columns(policies, claims, None)):
+        # No column identifies a policy alone, as when the rows are tariff cells.
+        finest = JoinRule((max(shared, key=lambda pair: pair.policy_column.distinct_count),))
+        if (_add_key_columns(finest, shared).match_counts == 1).mean() > _MIN_MATCHED_SHARE:
+            return finest
     if len(best_rules) != 1:
         raise _no_clear_key_error(policies, claims, [rule.policy_number for rule in best_rules])
     return best_rules[0]
@@ -238,7 +300,10 @@ def _no_clear_key_error(policies: LoadedFile, claims: LoadedFile, tied_pairs: li
         finding = f"it could join {policies.name} by any of {pairs}"
     else:
         finding = f"no column has the keys of {policies.name}"
-    return RatefitError(f"{claims.name}: {finding}.\nGive the policy number one name, and one spelling, in both files.")
+    return RatefitError(
+        f"{claims.name}: {finding}.\nName the columns of the key with {argument('match')}, or give the policy number "
+        "one name, and one spelling, in both files."
+    )
 
 
 def _score_key_names(pair: KeyColumnPair) -> int:
@@ -279,7 +344,7 @@ def _could_be_claim_number(column: FileColumn, policy_number: FileColumn) -> boo
     return pair_count == column.distinct_count > max(policy_number.distinct_count, 20)
 
 
-def _shared_columns(policies: LoadedFile, claims: LoadedFile, policy_number: FileColumn) -> list[KeyColumnPair]:
+def _shared_columns(policies: LoadedFile, claims: LoadedFile, policy_number: FileColumn | None) -> list[KeyColumnPair]:
     """Return the pairs of columns with the same name that could be part of the key, apart from the policy number."""
     claim_columns = [column for column in claims.columns if column is not policy_number]
     pairs = map(KeyColumnPair._make, product(policies.columns, claim_columns))

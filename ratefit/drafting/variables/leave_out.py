@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ratefit import limits
 from ratefit.arrays import Array
@@ -31,6 +32,12 @@ _MAX_SPLIT_SETS = 10  # A column that splits the records has no more values than
 _MAX_EXPOSURE_CORRELATION = 0.97
 _MAX_CELL_EXPOSURE_CORRELATION = 0.9
 _MIN_TRANSFORM_CORRELATION = 0.98
+_MIN_COPY_CORRELATION = 0.5  # This is only a first sieve, and allows for missing values.
+_MIN_UPDATE_CORRELATION = 0.2
+_PAIR_SAMPLE_ROWS = 4000
+_QUICK_TEST_PAIRS = 50
+_MAX_EXPLAINING_COLUMNS = 25
+_MIN_PREMIUM_ELASTICITY = 0.5  # The claims grow at least this fast with a premium, and seldom with a vehicle's value.
 # The rating variables explain more than this share of the variance of a log premium.
 _MIN_PREMIUM_R_SQUARED = 0.85
 
@@ -45,6 +52,7 @@ class VariableFilter:
 
     Attributes:
         reasons: The reason for each column that is left out.
+        doubts: Why each column that may be an outcome or a premium is in doubt, whether or not it is left out.
         periods_per_year: 12 or 4 if a policy has a row for each month or quarter, and otherwise 1.
     """
 
@@ -60,10 +68,13 @@ class VariableFilter:
         self.panel = None if is_frequency_table else find_panel(columns, self._row_count, self._geographic_factor)
         self.periods_per_year = count_periods_per_year(self.panel.period) if self.panel else 1
         self.reasons: dict[FileColumn, str] = {}
+        self._equal_pairs: dict[FileColumn, tuple[Array, Array]] = {}
         if self.geography:
             reason = f"a coordinate, which `near` uses for {self.geography.factor.name}"
             self.reasons |= dict.fromkeys(self.geography.coordinates, reason)
-        self._run_checks(OutcomeDetector(columns, claims, exposure, is_frequency_table))
+        outcomes = OutcomeDetector(columns, claims, exposure, is_frequency_table)
+        self.doubts = outcomes.doubts
+        self._run_checks(outcomes)
 
     @property
     def rating_variables(self) -> list[FileColumn]:
@@ -95,7 +106,9 @@ class VariableFilter:
         # These run from the last column to the first, so that the later of two copies is the one left out.
         for comparison in (
             self._check_for_premium_part,
-            lambda column: outcomes.check_for_updated_value(column, self.rating_variables),
+            lambda column: outcomes.check_for_updated_value(
+                column, self._correlated_with(column, _MIN_UPDATE_CORRELATION)
+            ),
             self._check_for_copy,
         ):
             self._apply_check(comparison, reversed(self._columns_to_check))
@@ -108,6 +121,24 @@ class VariableFilter:
         for column in columns:
             if reason := check(column):
                 self.reasons[column] = reason
+
+    @cached_property
+    def _rank_correlations(self) -> dict[FileColumn, Array]:
+        """Each column's Spearman correlations with all the columns in a small sample, from one matrix product.
+
+        They pick out the few pairs that are worth a full comparison, so that a wide file is not slow.
+        """
+        rows = self._sample[:: len(self._sample) // _PAIR_SAMPLE_ROWS + 1]
+        ranks = pd.DataFrame(np.array([column.codes[rows] for column in self.columns]).T).rank().to_numpy()
+        with np.errstate(all="ignore"):
+            # A column that is constant in the sample has no correlation, and so is compared with every other.
+            correlations = np.nan_to_num(np.atleast_2d(np.corrcoef(ranks, rowvar=False)), nan=1.0)
+        return dict(zip(self.columns, correlations, strict=True))
+
+    def _correlated_with(self, column: FileColumn, min_correlation: float) -> list[FileColumn]:
+        """Return the remaining columns whose rank correlation with this one is at least so large, of either sign."""
+        positions = np.flatnonzero(np.abs(self._rank_correlations[column]) >= min_correlation)
+        return [self.columns[position] for position in positions if self.columns[position] not in self.reasons]
 
     def _check_is_usable(self, column: FileColumn) -> str | None:
         """Return a reason if a column has a reserved name, is constant, or marks a training and a test set."""
@@ -173,7 +204,7 @@ class VariableFilter:
         if is_highly_correlated or stats.is_function_of(values, exposure):
             return "a copy or a function of the exposure, or nearly so"
         if column.is_number and column.distinct_count > FEW_DISTINCT_VALUES and _scales_with(values, exposure):
-            return "it is in proportion to the exposure, as an earned premium is"
+            return "it is in proportion to the exposure"
         return None
 
     def _check_for_named_premium(self, column: FileColumn) -> str | None:
@@ -213,9 +244,17 @@ class VariableFilter:
                 is_premium = other.has_hint(Hint.PREMIUM) and other.is_number
                 if is_premium and stats.are_proportional(column.values, other.values):
                     return f"a fixed share of the premium {other.name}, such as its tax"
-        if column in self._total_and_parts:
-            return f"a premium or a part of one: {self._total_and_parts[0].name} is the sum of several such columns"
-        return None
+        if column not in self._total_and_parts:
+            return None
+        total = self._total_and_parts[0]
+        finding = f"{total.name} is the sum of several such columns"
+        if any(member.has_hint(Hint.PREMIUM) for member in self._total_and_parts):
+            return f"a premium or a part of one: {finding}"
+        # Sums insured and hours add up to their totals too, and their parts are rating variables.
+        if any(member.has_hint(Hint.NOT_TIME, Hint.VOLUME, Hint.SHARE) for member in self._total_and_parts):
+            return None
+        self.doubts[column] = f"{finding}, as a premium is"
+        return f"perhaps a premium or a part of one: {finding}" if _is_seldom_round(total) else None
 
     @cached_property
     def _total_and_parts(self) -> list[FileColumn]:
@@ -247,7 +286,7 @@ class VariableFilter:
         """
         is_factor = _is_factor(column)
         is_copy = self._is_grouping_of if is_factor else self._is_monotone_transform_of
-        for other in self.rating_variables:
+        for other in self.rating_variables if is_factor else self._correlated_with(column, _MIN_COPY_CORRELATION):
             if other is column or _is_factor(other) != is_factor or other.distinct_count < column.distinct_count:
                 continue
             if is_copy(column, other):
@@ -262,8 +301,20 @@ class VariableFilter:
         """
         if other.distinct_count > max(MANY_LEVELS, factor.distinct_count):
             return False
+        first_rows, second_rows = self._rows_with_equal_levels(other)
+        if (factor.codes[first_rows] != factor.codes[second_rows]).any():
+            return False
         pair_count = len(np.unique(factor.codes * (other.distinct_count + 1) + other.codes))
         return pair_count == len(np.unique(other.codes)) <= self._row_count / 2
+
+    def _rows_with_equal_levels(self, factor: FileColumn) -> tuple[Array, Array]:
+        """Return a few pairs of rows that share a level, on which nearly all other factors soon show a difference."""
+        if factor not in self._equal_pairs:
+            rows = self._sample[np.argsort(factor.codes[self._sample], kind="stable")]
+            positions = np.flatnonzero(np.diff(factor.codes[rows]) == 0)
+            positions = positions[:: len(positions) // _QUICK_TEST_PAIRS + 1]
+            self._equal_pairs[factor] = rows[positions], rows[positions + 1]
+        return self._equal_pairs[factor]
 
     def _is_monotone_transform_of(self, number: FileColumn, other: FileColumn) -> bool:
         values = number.values[self._sample]
@@ -273,19 +324,37 @@ class VariableFilter:
         return abs(stats.rank_correlation(values, other_values)) > _MIN_TRANSFORM_CORRELATION
 
     def _check_for_unnamed_premium(self, column: FileColumn) -> str | None:
-        """Return a reason if a positive number is nearly a product of other columns' effects, as a premium is."""
+        """Return a reason if a number is nearly a product of other columns' effects, and the claims follow it.
+
+        The first alone is also true of many rating variables, such as a vehicle's value, and only raises a doubt.
+        """
         if not column.is_number or column.distinct_count <= 2 * MANY_LEVELS or column.minimum <= 0:
             return None
         if column.has_hint(Hint.NOT_TIME) or stats.is_categorical(column):
             return None
         rows = self._sample[column.is_filled[self._sample]]
-        factors = [stats.bin_codes(other, 10)[rows] for other in self.rating_variables if other is not column]
+        others = [other for other in self.rating_variables if other is not column]
+        if len(others) > _MAX_EXPLAINING_COLUMNS:
+            strength = dict(zip(self.columns, np.abs(self._rank_correlations[column]), strict=True))
+            others = sorted(others, key=strength.__getitem__)[-_MAX_EXPLAINING_COLUMNS:]
+        factors = [self._decile_codes[other][rows] for other in others]
         explained = stats.variance_explained(np.log(column.values[rows]), factors)
         # A number that one column explains alone, as a car's model explains its value, is still a rating variable.
         needs_several_columns = explained.best_alone < 0.85 * explained.together
-        if explained.together > _MIN_PREMIUM_R_SQUARED and needs_several_columns:
-            return f"it looks like a premium: the other columns explain {explained.together:.0%} of its variation"
+        if explained.together <= _MIN_PREMIUM_R_SQUARED or not needs_several_columns:
+            return None
+        finding = f"the other columns explain {explained.together:.0%} of its variation"
+        self.doubts[column] = f"{finding}, as they would of a premium"
+        # Short terms are taken at the median exposure, so that a claim on one of them cannot outweigh the rest.
+        frequencies = self.claims / self.exposure.clip(min=np.median(self.exposure))
+        elasticity = stats.estimate_elasticity(frequencies, column.values)
+        if _is_seldom_round(column) and elasticity.power > _MIN_PREMIUM_ELASTICITY and not column.has_hint(Hint.VOLUME):
+            return f"it looks like a premium: {finding}, and the claims follow it"
         return None
+
+    @cached_property
+    def _decile_codes(self) -> dict[FileColumn, Array]:
+        return {column: stats.bin_codes(column, 10) for column in self.rating_variables}
 
 
 def _scales_with(values: Array, exposure: Array) -> bool:
@@ -302,6 +371,11 @@ def _scales_with(values: Array, exposure: Array) -> bool:
         return False
     slope = correlation * y.std() / x.std()
     return bool(0.75 < slope < 1.25)
+
+
+def _is_seldom_round(column: FileColumn) -> bool:
+    """Return whether a column is seldom a multiple of ten, as a premium is and a sum insured is not."""
+    return bool((column.distinct % 10 != 0).mean() > 0.5)
 
 
 def _could_be_summand(column: FileColumn) -> bool:

@@ -20,12 +20,18 @@ _MIN_EXPECTED_ROWS = 15
 _MAX_POWER_OF_PAST_CLAIMS = 0.15
 _MIN_POWER_OF_OUTCOME = 0.2
 _MIN_POWER_OF_NAMED_EVENT = 0.3
+_MAX_TERMS_OF_COVER = 12  # Nearly all times on risk are within this many times their median.
+_MIN_SHARE_OF_ONES = 0.4  # among the positive values of a count of claims
+_MIN_AMOUNT_CV = 0.5
 
 
 class OutcomeDetector:
     """The tests of whether a column is an outcome. Each returns its reason in words for the draft, or None.
 
     The columns, the claim counts and the exposure are those of the rows that will be fitted.
+
+    Attributes:
+        doubts: Why each column that may or may not be an outcome is in doubt, whether or not it is left out.
     """
 
     def __init__(self, columns: list[FileColumn], claims: Array, exposure: Array, is_frequency_table: bool) -> None:
@@ -36,6 +42,10 @@ class OutcomeDetector:
         self._row_count = len(claims)
         self._are_tariff_cells = stats.are_tariff_cells(claims)
         self._sample = stats.sample_rows(self._row_count)[::10]
+        self.doubts: dict[FileColumn, str] = {}
+        # Only over time on risk do events accrue. With a size such as payroll, larger risks simply have more of
+        # anything.
+        self._is_time_on_risk = bool(np.quantile(exposure, 0.99) <= _MAX_TERMS_OF_COVER * np.median(exposure))
         self._is_full_term = exposure >= 0.99 * np.quantile(exposure, 0.9)
 
     def check_column(self, column: FileColumn) -> str | None:
@@ -93,17 +103,32 @@ class OutcomeDetector:
     def _check_for_other_claims(self, column: FileColumn) -> str | None:
         """Return a reason if a number looks like a further count or amount of claims, such as another peril's."""
         is_mostly_zero = (np.nan_to_num(column.values) == 0).mean() > 0.5
-        is_named_amount = column.has_hint(Hint.AMOUNT) and not column.has_hint(Hint.NOT_TIME)
+        is_named_amount = column.has_hint(Hint.AMOUNT) and not column.has_hint(Hint.NOT_TIME, Hint.VOLUME, Hint.SHARE)
         has_many_values = column.distinct_count > FEW_DISTINCT_VALUES
         if is_named_amount and has_many_values and (self._are_tariff_cells or is_mostly_zero):
             return "its name suggests a claim amount"
         if not is_mostly_zero:
             return None
+        accrues = self._accrues_with_exposure(column)
         if partner := self._find_matching_count_or_amount(column):
-            return f"another outcome: it and {partner.name} look like a claim count and its claim amount"
-        if self._accrues_with_exposure(column):
+            finding = f"it and {partner.name} look like a claim count and its claim amount"
+            if accrues or any(member.has_hint(Hint.CLAIM, Hint.EVENT) for member in (column, partner)):
+                return f"another outcome: {finding}"
+            if self._could_accrue(column):
+                # Being zero together proves nothing: so are the details of a second driver who is not there.
+                self.doubts[column] = finding
+                has_cents = not (column.is_integer and partner.is_integer)
+                return f"perhaps another outcome: {finding}" if has_cents else None
+        if accrues:
             return "another outcome: it is more often positive when the exposure is longer, as claims are"
         return None
+
+    def _could_accrue(self, column: FileColumn) -> bool:
+        """Return False if the data shows that a number is no more often positive on rows with more exposure."""
+        return not self._elasticity_of_being_positive(column).is_below(_MIN_POWER_OF_NAMED_EVENT)
+
+    def _elasticity_of_being_positive(self, column: FileColumn) -> stats.Elasticity:
+        return stats.estimate_elasticity((np.nan_to_num(column.values) > 0).astype(float), self._exposure)
 
     def _check_for_cell_statistic(self, column: FileColumn) -> str | None:
         """Return a reason if a number is a claim frequency, a total or a mean of aggregated rows."""
@@ -142,9 +167,13 @@ class OutcomeDetector:
         is_named_event = column.has_hint(Hint.EVENT)
         if column.minimum < 0 or (column.distinct_count <= 2 and not is_named_event):
             return False
-        elasticity = stats.estimate_elasticity((np.nan_to_num(column.values) > 0).astype(float), self._exposure)
+        if column.has_hint(Hint.SHARE, Hint.NOT_TIME) and not is_named_event:
+            return False
+        elasticity = self._elasticity_of_being_positive(column)
         if elasticity.is_above(_MIN_POWER_OF_OUTCOME, std_errors=3):
-            return True
+            if self._is_time_on_risk or is_named_event or _has_mostly_ones(column):
+                return True
+            self.doubts[column] = "it is more often positive on the rows with more exposure, as claims are"
         return (
             is_named_event and not elasticity.is_below(_MIN_POWER_OF_NAMED_EVENT) and bool(np.ptp(self._exposure) > 0)
         )
@@ -179,12 +208,16 @@ class OutcomeDetector:
         for other in self._columns:
             if not other.is_number or stats.is_amount_like(other) == is_amount:
                 continue
-            if other.has_hint(Hint.PAST, Hint.PREMIUM):
+            if other.has_hint(Hint.PAST, Hint.PREMIUM) or any(
+                member.has_hint(Hint.NOT_TIME) for member in (column, other)
+            ):
                 continue
             count, amount = (other, column) if is_amount else (column, other)
             # A 0/1 flag with an amount is an optional cover and its limit.
             has_enough_values = count.distinct_count > 2 and amount.distinct_count > FEW_DISTINCT_VALUES
-            if has_enough_values and stats.amount_accompanies_count(count.values, amount.values):
+            if not has_enough_values or not _has_mostly_ones(count) or not _varies_like_claim_amounts(amount):
+                continue
+            if stats.amount_accompanies_count(count.values, amount.values):
                 return other
         return None
 
@@ -205,6 +238,16 @@ class OutcomeDetector:
     def _correlation_with_claims(self, column: FileColumn) -> float:
         """Return the absolute value of the column's rank correlation with the claim counts."""
         return abs(stats.rank_correlation(column.values, self._claims))
+
+
+def _has_mostly_ones(column: FileColumn) -> bool:
+    """Return whether a column's positive values are whole and often 1, as the counts of rare events are."""
+    return column.is_integer and (column.values == 1).sum() >= _MIN_SHARE_OF_ONES * (column.values > 0).sum()
+
+
+def _varies_like_claim_amounts(column: FileColumn) -> bool:
+    positive_values = column.values[column.values > 0]
+    return bool(positive_values.std() > _MIN_AMOUNT_CV * positive_values.mean())
 
 
 def _describe_claim_detail(column: FileColumn) -> str:

@@ -7,14 +7,16 @@ import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.checks.column_roles import count_repeated_policies, is_claims_join
-from ratefit.data.columns.hints import Hint, name_words
+from ratefit.data.columns.hints import Hint, is_made_of_past_claims, name_words
 from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
-from ratefit.drafting.column_stats import is_serial_number, is_unique_within_period
+from ratefit.drafting.column_stats import is_serial_number, is_unique_within_period, rank_correlation
 from ratefit.drafting.columns import FileColumn
 
 # A column with more distinct values than this may be an identifier rather than a rating factor.
 MANY_LEVELS = 60
 _MAX_PERIODS = 40
+_MIN_CORRELATION_WITH_CLAIMS = 0.1  # of a variable's next change, if that follows the claims
+_CRITICAL_Z = 5
 
 _YEAR_AND_MONTH = r"\b(?:19|20)\d\d[-/M]?(0[1-9]|1[0-2])\b"
 _MONTH_NAME = r"\b(month|mois|monat|mes|mese|maand)\b"
@@ -68,6 +70,29 @@ def find_column_repeated_by_claims(columns: list[FileColumn], claims: Array) -> 
             rows_with_claims = np.bincount(column.codes, claims > 0)
             if is_claims_join(count_repeated_policies(column.counts, rows_with_claims)):
                 return column
+    return None
+
+
+def find_past_claims_variable(
+    variables: list[FileColumn], policy: FileColumn, period: FileColumn | None, claims: Array
+) -> FileColumn | None:
+    """Return a variable that changes within policies and is made from their past claims, or None if there is none.
+
+    Either its name says so, or it changes in another way after a period with a claim than after one without.
+    """
+    order = np.lexsort((period.values if period else np.arange(len(claims)), policy.codes))
+    has_next_row = policy.codes[order[:-1]] == policy.codes[order[1:]]
+    rows, next_rows = order[:-1][has_next_row], order[1:][has_next_row]
+    for column in variables:
+        changes = column.codes[next_rows] - column.codes[rows]
+        if not changes.any() or column is period:
+            continue
+        if is_made_of_past_claims(column.name):
+            return column
+        moves = (changes != 0) if column.kind == "label" else np.sign(changes)
+        correlation = abs(rank_correlation(moves.astype(float), (claims[rows] > 0).astype(float)))
+        if correlation > max(_MIN_CORRELATION_WITH_CLAIMS, _CRITICAL_Z / np.sqrt(len(rows))):
+            return column
     return None
 
 
