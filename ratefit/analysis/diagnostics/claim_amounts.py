@@ -26,6 +26,7 @@ _MIN_BOOK_SHARE = 0.1  # of the cost; a dominant claim has at least this, and st
 _DOMINANT_GAP = 8
 _MIN_LEVEL_SHARE = 0.5
 _MIN_LEVEL_MULTIPLE = 30  # of the book's mean claim
+_MIN_LEVEL_SEVERITY = 1.25  # times the book's mean claim; a level that is fitted below this has not followed its claim
 _TOKEN_SHARE_OF_MEDIAN = 0.005  # A token amount, such as a reserve of 1, is at most this share of the median claim.
 _MIN_TOKEN_SHARE = 0.01  # of the claims
 _RESIDUE_SHARE_OF_MEDIAN = 1e-7
@@ -44,7 +45,7 @@ def claim_amount_notices(
     yield from filter(None, [large_notice, token_notice])
     rated_groups = [variable_groups for variable_groups in groups if variable_groups.variable in severity.variables]
     if not large_notice and rated_groups:
-        yield from _dominated_level_notices(rated_groups, policies, cap)
+        yield from _dominated_level_notices(severity, rated_groups, policies, cap)
 
 
 def _single_claim_amounts(policies: Records) -> tuple[list[Array], float]:
@@ -135,41 +136,48 @@ def _token_amount_notice(distinct: Array, counts: Array, median: float) -> Notic
 
 
 def _dominated_level_notices(
-    groups: Sequence[VariableGroups], policies: Dataset, cap: float | None
+    severity: FittedTariff, groups: Sequence[VariableGroups], policies: Dataset, cap: float | None
 ) -> Iterator[Notice]:
     """Yield a notice about the level in which one huge claim has the greatest majority of the capped cost."""
     findings = []
-    for variable_groups, (sums, largest) in zip(groups, policies.blocks.total(_level_sums, groups, cap), strict=True):
-        claims, cost = sums
-        largest = np.max(largest, axis=0)
-        is_huge = largest >= _MIN_LEVEL_MULTIPLE * cost.sum() / claims.sum()
-        for level in np.flatnonzero(is_huge & (claims >= _MIN_CLAIMS) & (largest > _MIN_LEVEL_SHARE * cost)).tolist():
+    level_sums = policies.blocks.total(_level_sums, severity, groups, cap)
+    for variable_groups, ((claims, cost, fitted_cost), block_maxima) in zip(groups, level_sums, strict=True):
+        largest = np.max(block_maxima, axis=0)
+        capped_largest = largest.clip(max=cap or np.inf)
+        mean_claim = cost.sum() / claims.sum()
+        is_dominant = capped_largest > np.maximum(_MIN_LEVEL_MULTIPLE * mean_claim, _MIN_LEVEL_SHARE * cost)
+        is_followed = fitted_cost > _MIN_LEVEL_SEVERITY * mean_claim * claims
+        for level in np.flatnonzero(is_dominant & is_followed & (claims >= _MIN_CLAIMS)).tolist():
             level_name = f"{variable_groups.variable} {quoted(variable_groups.labels[level])}"
-            findings.append((largest[level] / cost[level], largest[level], level_name, claims[level]))
+            findings.append((capped_largest[level] / cost[level], largest[level], level_name, claims[level]))
     if findings:
         share, amount, level_name, claim_count = max(findings)
         message = (
-            f"one claim of {amount:,.2f} makes up {share:.0%} of the cost of the {counted(claim_count, 'claim')} with "
-            f"{level_name}, so that level's severity depends heavily on it. {_REMEDY}"
+            f"one claim of {amount:,.2f} makes up {share:.0%} of the {'capped cost' if cap else 'cost'} of the "
+            f"{counted(claim_count, 'claim')} with {level_name}, so that level's severity depends heavily on it. "
+            f"{_REMEDY}"
         )
         yield _located_notice(notice("dominant-claim", message), policies.claim_locations.get(amount))
 
 
 def _level_sums(
-    policies: Records, groups: Sequence[VariableGroups], cap: float | None
+    policies: Records, severity: FittedTariff, groups: Sequence[VariableGroups], cap: float | None
 ) -> tuple[tuple[Array, list[Array]], ...]:
-    """Return, for each variable, a block's claims and capped cost by group, and a list of its largest claim in each."""
+    """Return, for each variable, a block's claims, capped cost and fitted cost by group, and its largest claims.
+
+    The largest claim of each group is in a list, so that adding up the blocks collects them.
+    """
     assert policies.claim_amounts is not None
-    row, claims, _ = policies.claim_amounts
-    cost = policies.claim_amounts.capped(cap)
-    weight = policies.weight[row]
-    covariates = policies.covariates.take(row)
+    row, claims, amount = policies.claim_amounts
+    rows_of_claims = replace(policies, claim_amounts=None).take(row)
+    columns = (claims, policies.claim_amounts.capped(cap), claims * np.nan_to_num(severity.expected(rows_of_claims)))
     sums = []
     for variable_groups in groups:
-        codes, size = variable_groups.row_codes(covariates), len(variable_groups.labels)
+        codes, size = variable_groups.row_codes(rows_of_claims.covariates), len(variable_groups.labels)
         largest = np.zeros(size)
-        np.maximum.at(largest, codes, cost * (claims <= _MAX_CLAIMS_IN_ROW))
-        sums.append((np.array([sum_by(codes, weight * column, size) for column in (claims, cost)]), [largest]))
+        np.maximum.at(largest, codes, amount * (claims <= _MAX_CLAIMS_IN_ROW))
+        totals = np.array([sum_by(codes, rows_of_claims.weight * column, size) for column in columns])
+        sums.append((totals, [largest]))
     return tuple(sums)
 
 

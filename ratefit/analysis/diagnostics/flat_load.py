@@ -85,14 +85,15 @@ def _uneven_nil_notice(worst: _UnevenLevel, policies: Dataset) -> Notice:
         remedy = f'with `where: "{policies.roles.amount_formula} > 0"` under `claims`'
     else:
         remedy = "by not counting them in the `claims` column"
+    kind, advice = "nil", f"To correct this, leave nil claims out of the frequency too, {remedy}."
     if policies.roles.nets_recoveries:
         # A condition on the amount would drop the recoveries too.
-        remedy = "by removing from the data the claims that cost exactly 0"
+        kind = "nil or negative"
+        advice = "Remove from the data any claims that cost exactly 0. Keep the negative ones, which lower the cost."
     return notice(
         "uneven-nil-claims",
-        f"{worst.share:.0%} of the claims are nil for {worst.name}, against {worst.book_share:.0%} in the whole book. "
-        f"The load assumes the same share everywhere, so {worst.consequence}. To correct this, leave nil claims out of "
-        f"the frequency too, {remedy}.",
+        f"{worst.share:.0%} of the claims are {kind} for {worst.name}, against {worst.book_share:.0%} in the whole "
+        f"book. The load assumes the same share everywhere, so {worst.consequence}. {advice}",
     )
 
 

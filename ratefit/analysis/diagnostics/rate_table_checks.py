@@ -109,15 +109,13 @@ def _sawtooth_notices(tariff: FittedTariff, relativities: pd.DataFrame) -> Itera
         with np.errstate(all="ignore"):
             changes = np.diff(np.log(rows["relativity"].to_numpy()))
         heights = np.where(changes[:-1] * changes[1:] < 0, np.minimum(np.abs(changes[:-1]), np.abs(changes[1:])), 0.0)
-        tooth_count = np.count_nonzero(heights > np.log(_MIN_TOOTH_RATIO))
-        if tooth_count >= _MIN_TEETH:
-            tallest = rows.iloc[heights.argmax() : heights.argmax() + 3]
-            values = ", ".join(f"{relativity:.2f}" for relativity in tallest["relativity"])
+        if np.count_nonzero(heights > np.log(_MIN_TOOTH_RATIO)) >= _MIN_TEETH:
+            # The message has no figure of the model's own, so that several models can share it.
             yield notice(
                 "sawtooth-curve",
-                f"the curve of {quoted(term[0])} is a sawtooth: {tooth_count} of its steps move against both "
-                f"neighbours, as in {values} around {tallest['level'].iloc[1]}. It may be fitting single risks that "
-                "recur in the data. Set `jitter: false` for this variable, or use a `spline`.",
+                f"the curve of {quoted(term[0])} is a sawtooth: several of its steps are more than "
+                f"{_MIN_TOOTH_RATIO - 1:.0%} above or below both neighbours. It may be fitting single risks that recur "
+                "in the data. Set `jitter: false` for this variable, or use a `spline`.",
             )
 
 

@@ -173,14 +173,14 @@ def _without_parts(recoveries: list[FileColumn]) -> list[FileColumn]:
 def amount_columns(claims: LoadedFile, role_columns: list[FileColumn]) -> list[FileColumn]:
     """Return the columns of a claims file that could be all or part of the claim amount.
 
-    Deductibles, sums insured, years and codes are left out, unless their name also suggests a claim amount.
+    Deductibles, sums insured, years, codes and rates are left out, unless their name also suggests a claim amount.
     """
     amounts = []
     for column in claims.columns:
         if column in role_columns or not _could_be_claim_amount(column):
             continue
         if column.has_hint(Hint.AMOUNT) or not (
-            column.has_hint(Hint.NOT_TIME, Hint.YEAR, Hint.CODE) or is_serial_number(column)
+            column.has_hint(Hint.NOT_TIME, Hint.YEAR, Hint.CODE, Hint.SHARE) or is_serial_number(column)
         ):
             amounts.append(column)
     return amounts
