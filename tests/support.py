@@ -112,6 +112,15 @@ def fit_frame(frame, **keys):
     return ratefit.fit({"claims": "claims"} | exposure | keys, frame)
 
 
+def notices_of(run, code):
+    """The messages of a run's notices with a code."""
+    return [notice["message"] for notice in run.notices if notice["code"] == code]
+
+
+def serious_codes(run):
+    return sorted({notice["code"] for notice in run.notices if notice["severity"] == "serious"})
+
+
 def motor(size=1500, seed=1):
     """Simulated policies, overdispersed and with some excess zeros."""
     random = np.random.default_rng(seed)

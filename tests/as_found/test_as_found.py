@@ -5,42 +5,14 @@ and for panels from a separate maximiser.
 """
 
 import datetime
-import shutil
 from decimal import Decimal
-from pathlib import Path
 
 import openpyxl
 import pyarrow.parquet
 import pytest
 
-import ratefit
+from tests.as_found.cases import copy_case, edit_config, fit_and_load, fitted_log_likelihood, has_warning
 from tests.support import cli, read, refused, table_of
-
-FILES = Path(__file__).parent / "files"
-
-
-def copy_case(case):
-    shutil.copytree(FILES / case, ".", dirs_exist_ok=True)
-
-
-def fit_and_load(config):
-    cli("fit", f"{config}.yaml")
-    return ratefit.load(f"{config}.yaml")
-
-
-def edit_config(config, old, new):
-    path = Path(f"{config}.yaml")
-    assert old in path.read_text()
-    path.write_text(path.read_text().replace(old, new))
-    return config
-
-
-def fitted_log_likelihood(run):
-    return run.comparison["log_likelihood"].item()
-
-
-def has_warning(run, *words):
-    return any(all(word in warning for word in words) for warning in run.warnings)
 
 
 @pytest.mark.parametrize(

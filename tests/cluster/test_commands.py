@@ -11,6 +11,7 @@ import pytest
 import ratefit
 from ratefit.parallel import dask as cluster
 from tests.cost.book import simulate, with_files
+from tests.data.test_policy_changes import BOOK, closed_form, rates, with_mid_term_changes, with_reversals
 from tests.support import RUN, cli, read
 
 pytestmark = pytest.mark.slow
@@ -79,6 +80,18 @@ def test_each_command_writes_what_it_does_locally(address, keys, commands):
     local_page = page_without_images(RUN / "report.html")
     cli(*report, "--scheduler", address)
     assert page_without_images(RUN / "report.html") == local_page
+
+
+@pytest.mark.parametrize("is_reversed", [False, True], ids=["overlaps", "reversals"])
+def test_the_rows_of_a_policy_are_corrected_across_files_and_workers(address, is_reversed):
+    clean, rows = (BOOK, with_reversals()) if is_reversed else with_mid_term_changes()
+    keys = {"exposure": {"from": "start", "to": "end", "overlaps": "trim"}}
+    if is_reversed:
+        keys = {"exposure": "exposure", "reversals": "net"}
+    for number in range(3):
+        rows[number::3].to_parquet(f"part{number}.parquet")
+    keys |= {"data": "part*", "claims": "claims", "policy": "policy", "family": "poisson", "mean": ["region"]}
+    assert rates(ratefit.fit(keys, scheduler=address)) == closed_form(clean)
 
 
 def test_residuals_stay_with_the_workers_and_predictions_can_be_read_again(address):

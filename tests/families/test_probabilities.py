@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
+from ratefit.families.counts.summation import log_lower_tail
 from ratefit.families.mixing import tiles
 from ratefit.families.registry import FAMILIES
 from tests.support import MIXED, reference
@@ -73,3 +75,15 @@ def test_a_look_up_does_not_depend_on_what_was_tabulated_before(capacity, monkey
         results.append(family.derivatives(*records).hessian[1, 1].tolist())
     tiles._tile_cache.cache_clear()
     assert results[0] == results[1] == results[2]
+
+
+@pytest.mark.parametrize("mean", [1500.0, 4e4, 3e7])
+def test_the_lower_tail_of_a_huge_count_matches_scipy(mean):
+    counts = np.round(np.maximum(mean * np.array([0.3, 0.999, 1.0, 1.001, 2.5]), 2001))
+    log_mean = np.full(len(counts), np.log(mean))
+    for dispersion in (0.002, 0.7):
+        expected = stats.nbinom.logcdf(counts - 1, 1 / dispersion, 1 / (1 + dispersion * mean))
+        actual = log_lower_tail(FAMILIES["nbi"], counts, log_mean, np.full(len(counts), np.log(dispersion)))
+        assert actual == pytest.approx(expected, rel=1e-5, abs=1e-6)
+    poisson = np.exp(log_lower_tail(FAMILIES["poisson"], counts, log_mean))
+    assert poisson == pytest.approx(stats.poisson.cdf(counts - 1, mean), abs=1e-6)

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import openpyxl
 import pytest
 
@@ -119,6 +120,17 @@ def test_the_calculator_follows_curves_maps_and_two_way_tables():
     for name, calculated_premium, premium in calculated(
         models, risks.replace("new", "(a new level, at the collective rate)")
     ):
+        assert calculated_premium == pytest.approx(premium, rel=1e-9), name
+
+
+@pytest.mark.slow
+def test_the_calculator_has_an_ordered_factor_and_the_recoveries():
+    frame = motor().assign(paid=lambda rows: rows["claims"] * np.where(rows.index % 9 == 0, -80, 300 + rows.index % 50))
+    variables = {"region": {"order": ["North", "East", "South"], "smooth": "increasing"}}
+    fit(frame, exposure="exposure", amount="paid", recoveries="net", mean=["region", "use"], variables=variables)
+    risks = frame.drop_duplicates("region")
+    risks.to_csv("risks.csv", index=False)
+    for name, calculated_premium, premium in calculated(["poisson"], risks):
         assert calculated_premium == pytest.approx(premium, rel=1e-9), name
 
 

@@ -258,6 +258,14 @@ def test_the_margin_of_a_few_cells_is_that_of_their_counts():
     assert "split into 4 parts" in report_text()
 
 
+def test_the_margin_includes_the_step_to_the_year_that_is_sold():
+    """The variance of the log of one year's count over the total is 1 / count - 1 / total."""
+    cells = {"claims": [150, 150, 50, 50], "year": [2023, 2023, 2024, 2024], "exposure": [300, 300, 90, 90]}
+    fit(cells, mean=["year"], exposure="exposure", variables={"year": {"type": "factor", "price_at": 2024}})
+    sold, fitted = map(float, re.findall(r"\u00b1([\d.]+)%", report_text("header")))
+    assert sold == pytest.approx(np.hypot(fitted, 196 * np.sqrt(1 / 100 - 1 / 400)), abs=0.1)
+
+
 def test_a_tariff_that_sorts_risks_the_wrong_way_out_of_sample_is_a_finding():
     """Left out, a row of many claims lowers its own level's rate."""
     fit({"claims": [1, 9, 1, 9], "shop": list("aabb")}, mean=["shop"])

@@ -24,7 +24,8 @@ def time_on_risk_notices(blocks: Partitions[FittedClaims], roles: ColumnRoles) -
     The longer terms are those with at least half of the expected claims. A premium is for a whole year, so their A/E is
     the error of the rate level.
     """
-    if not roles.exposure_columns:
+    # Without a policy number, a reversal may shorten another policy's row, so the rows' terms mean nothing.
+    if not roles.exposure_columns or (roles.nets_reversals and not roles.risk_columns):
         return
     sums = blocks.total(_sums_by_term, roles.exposure_per_year)
     expected = sums[1]

@@ -154,7 +154,10 @@ def _gini(actual: Array, exposure: Array, weight: Array, predicted_rate: Array) 
     The curve plots the cumulative share of the actual against that of the exposure, with the lowest predicted rate
     first. Rows with equal predictions share their mid-rank, so the curve is straight across a tie.
     """
-    _, tie_group = np.unique(predicted_rate, return_inverse=True)
+    distinct_rates, position = np.unique(predicted_rate, return_inverse=True)
+    # Rates that differ by rounding error are tied, since that error may itself depend on the claims.
+    starts_group = ~np.isclose(distinct_rates[1:], distinct_rates[:-1], rtol=1e-13, atol=0)
+    tie_group = np.append(0, np.cumsum(starts_group))[position]
 
     def share_and_mid_rank(values: Array) -> tuple[Array, Array]:
         share = values / (weight @ values)

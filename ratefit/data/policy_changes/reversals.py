@@ -84,11 +84,20 @@ def _merged_rows(groups: Array, values: Array) -> Iterator[slice]:
         for row in range(group_start, group_stop):
             starts.append(row)
             sums.append(np.append(values[row], abs(values[row, _EXPOSURE])))
-            while len(sums) > 1 and any(_is_impossible(_round_totals(run_sums)) for run_sums in sums[-2:]):
+            while len(sums) > 1 and (
+                _needs_more_rows(sums[-2], starts[-1] - starts[-2]) or _needs_more_rows(sums[-1], row + 1 - starts[-1])
+            ):
                 starts.pop()
                 last_sums = sums.pop()
                 sums[-1] = sums[-1] + last_sums
         yield from map(slice, starts, [*starts[1:], group_stop])
+
+
+def _needs_more_rows(sums: Array, row_count: int) -> bool:
+    """Return whether a run is an impossible record, or has had all its claims taken back but not its cost."""
+    totals = _round_totals(sums)
+    has_cost_without_claim = totals[_FIRST_AMOUNT:].any() and not totals[_CLAIMS]
+    return bool(_is_impossible(totals) or (row_count > 1 and has_cost_without_claim))
 
 
 def _net_totals(values: Array) -> Array:

@@ -14,6 +14,7 @@ from ratefit.terms.base import Declaration, LearningContext
 from ratefit.terms.curve_prior import DIRECTIONS, ConfigSmooth, CurvePrior
 from ratefit.terms.kinds.factor import Factor
 from ratefit.terms.labels import MISSING
+from ratefit.terms.lookup import LevelLookup
 from ratefit.terms.prior import PenalisedTable
 from ratefit.values import PenaltyWeight, Text
 
@@ -46,6 +47,11 @@ class Ordinal(Factor):
         if MISSING in learned.levels:
             ordered.append(MISSING)
         return replace(learned, levels=tuple(ordered))
+
+    def lookup(self, empty_is_level: bool) -> LevelLookup:
+        """Return the factor's lookup with its labels in the declared order, which an export's table then follows."""
+        lookup = super().lookup(empty_is_level)
+        return lookup._replace(codes=dict(sorted(lookup.codes.items(), key=lambda entry: entry[1] or 0)))
 
 
 @dataclass(frozen=True)
