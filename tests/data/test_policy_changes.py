@@ -270,7 +270,7 @@ def test_perils_with_every_kind_of_correction_reach_the_impact_the_report_and_th
     net_cost = (rows["paid"] - rows["recovered"]).sum()
     assert run.predict(POLICIES)["premium"] @ POLICIES["exposure"] == pytest.approx(net_cost)
     summary = run.impact(against="current", per="year").summary
-    assert summary["new_premium"] / summary["old_premium"] == pytest.approx(
+    assert summary["tariff_premium"] / summary["old_premium"] == pytest.approx(
         net_cost / (500 * POLICIES["exposure"].sum())
     )
     assert "recovery adjustment" in run.report().read_text()

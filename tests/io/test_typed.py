@@ -51,15 +51,14 @@ def test_merged_labels_and_headings_hold_for_each_of_their_rows_and_merged_numbe
 
 
 @pytest.mark.slow
-def test_a_merged_label_is_read_from_xls_and_is_an_empty_cell_in_ods():
+@pytest.mark.parametrize("suffix", ["xls", "ods"])
+def test_a_merged_label_is_read_from_the_formats_that_libreoffice_writes(suffix):
     book, sheet = workbook_and_sheet(ROWS)
     for span in ("A2:A3", "A4:A5"):
         sheet.merge_cells(span)
     book.save("book.xlsx")
-    fit(None, **KEYS | {"data": str(saved_by_libreoffice(["book.xlsx"], "xls")[0])})
+    fit(None, **KEYS | {"data": str(saved_by_libreoffice(["book.xlsx"], suffix)[0])})
     assert frequencies() == pytest.approx([0.75, 1.25])
-    config = write(None, **KEYS | {"data": str(saved_by_libreoffice(["book.xlsx"], "ods")[0])})
-    refused("fit", config, words=['row 3, column "region"', "empty"])
 
 
 def test_a_row_of_units_and_a_repeated_header_are_skipped_with_a_notice():

@@ -200,7 +200,11 @@ def _bias_notice(tariff: FittedTariff, segments: Sequence[Segment], dataset: Dat
     if model.component is not Component.SEVERITY:
         return None
     factor = tariff.rebalance_factor
-    biased = [segment for segment in segments if segment.variable and segment.is_biased(factor)]
+    # A gamma departs from the observed means of a penalised variable only where it has shrunk their noise away.
+    tested = {
+        name for name, term in model.variables.items() if not (term.is_penalised and model.family.name == "gamma")
+    }
+    biased = [segment for segment in segments if segment.variable in tested and segment.is_biased(factor)]
     if not (worst := _worst_segment(biased, factor)):
         return None
     return notice(

@@ -26,6 +26,8 @@ MAX_LATER_YEAR_CHANGE = 0.02  # The level that is sold may differ from the avera
 
 # The latest year looks immature if its A/E is below some share of earlier years', by some number of standard errors.
 _SHORTFALL_TESTS = ((0.92, 3.3), (0.8, 2.7))
+_CHANGE_CRITICAL_Z = 2.5  # A fit passes over a change of level that may be chance,
+_LARGE_CHANGE = 0.1  # unless it is larger than this share.
 _FIRST_YEAR, _LAST_YEAR = 1900, 2100
 _SAMPLE_ROWS = 2000  # of each block, for the mean of the design matrix
 
@@ -151,7 +153,16 @@ def period_notices(tariff: FittedTariff, policies: Dataset, cap: float | None) -
         if shortfall is not None and not is_sold_at_mature_level:
             yield _immature_claims_notice(period, measure, shortfall)
         elif period.term.forms_classes and period.term.price_at is None:
-            yield from _later_period_notices(period, change=premiums[0] / premiums[1] - 1)
+            change = premiums[0] / premiums[1] - 1
+            is_material = abs(change) > _LARGE_CHANGE or _latest_year_differs(cost_sums)
+            yield from _later_period_notices(period, change if is_material else 0.0)
+
+
+def _latest_year_differs(sums: Array) -> bool:
+    """Return whether the latest year's A/E differs significantly from that of all earlier years, given `year_sums`."""
+    latest_ae, latest_variance = _actual_over_expected(sums[:, LATEST_YEAR])
+    earlier_ae, earlier_variance = _actual_over_expected(sums[:, YEAR_BEFORE:NO_YEAR].sum(axis=1))
+    return bool(abs(np.log(latest_ae / earlier_ae)) > _CHANGE_CRITICAL_Z * np.sqrt(latest_variance + earlier_variance))
 
 
 def _period_sums(

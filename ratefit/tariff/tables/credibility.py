@@ -46,7 +46,7 @@ def credibility_by_term(
     credibilities = {}
     for term, information in information_by_term.items():
         shrinkage = shrinkage_by_name.get(term_name(term))
-        if not shrinkage or not shrinkage.level_std_dev:
+        if not shrinkage or not shrinkage.level_std_dev or not information.any():
             credibility = np.zeros(len(information))
         elif term in random_effects:
             credibility = 1 - 1 / (1 + information * shrinkage.level_std_dev**2 / model.statistics.pearson_scale)
