@@ -107,6 +107,7 @@ def test_nested_random_effects_that_pool_levels_name_the_remedy_which_works():
         ("fixed-width", "config", (-79.935282, 0.683230, 1.641328)),
         ("stats-package-files", "config", (-81.263793, 0.506757, 2.186728)),
         ("stats-package-files", "sav", (-81.263793, 0.506757, 2.186728)),
+        ("stats-package-files", "sas", (-81.263793, 0.506757, 2.186728)),  # written by R's haven
         ("stats-package-files", "xpt", (-81.263793, 0.506757, 2.186728)),
     ],
 )

@@ -1,0 +1,5 @@
+data: policies.sas7bdat
+claims: claims
+exposure: exposure
+family: poisson
+mean: [region]
