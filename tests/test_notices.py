@@ -156,10 +156,15 @@ def test_the_notices_of_a_book_with_perils_name_their_peril_and_fail_the_whole_f
     with Path("perils.yaml").open("a") as config:
         config.write("checks: {fail_on: [lookalike-levels]}\n")
     cli("fit", "perils.yaml", code=1)
-    assert [(notice["code"], notice["peril"]) for notice in stored_notices("perils")] == [
-        *expected,
-        ("check-failed", "glass"),
-    ]
+    assert (
+        [(notice["code"], notice["peril"]) for notice in stored_notices("perils")]
+        == [
+            *expected[:2],
+            ("predictive-column-left-out", "damage"),  # The release that stored the run did not check this.
+            *expected[2:],
+            ("check-failed", "glass"),
+        ]
+    )
 
 
 @pytest.mark.parametrize("release", ["release_101406b", "release_eb1e20e"])

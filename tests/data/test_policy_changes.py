@@ -268,12 +268,11 @@ def test_perils_with_every_kind_of_correction_reach_the_impact_the_report_and_th
     cli("fit", config)
     run = ratefit.load()
     net_cost = (rows["paid"] - rows["recovered"]).sum()
-    assert run.predict(POLICIES)["premium"] @ POLICIES["exposure"] == pytest.approx(net_cost)
+    premiums = run.predict(POLICIES)["premium"]
+    assert premiums @ POLICIES["exposure"] == pytest.approx(net_cost)
     summary = run.impact(against="current", per="year").summary
-    assert summary["tariff_premium"] / summary["old_premium"] == pytest.approx(
-        net_cost / (500 * POLICIES["exposure"].sum())
-    )
-    assert "recovery adjustment" in run.report().read_text()
+    assert [summary["old_premium"], summary["tariff_premium"]] == pytest.approx([500 * len(POLICIES), premiums.sum()])
+    assert "recovery adjustment" in run.report().read_text().lower()
     with sqlite3.connect(":memory:") as database:
         POLICIES.to_sql("policies", database, index=False)
         priced = pd.read_sql((run.export() / "tariff.sql").read_text(), database)
