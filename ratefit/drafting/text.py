@@ -53,4 +53,8 @@ def _flow_style(value: Any) -> str:
         return plain_number(value)
     if re.fullmatch(r"[\w./][\w./-]*", value) and not re.fullmatch(_NON_TEXT_SCALAR, value):
         return value
-    return json.dumps(value, ensure_ascii=not value.isprintable())
+    # JSON's own escapes would split a character beyond U+FFFF in two, which YAML does not allow.
+    return "".join(
+        character if character.isprintable() else f"\\U{ord(character):08X}"
+        for character in json.dumps(value, ensure_ascii=False)
+    )

@@ -54,6 +54,24 @@ def test_a_draft_that_would_discard_many_claims_stops_until_the_column_is_named(
     assert "[draft-discards-much]" in cli(*init_command(book, None, "--exposure", "exposure")).err
 
 
+@pytest.mark.parametrize(("column", "text"), [("exposure", "about 0.5"), ("end_date", "see note 4")])
+def test_a_stray_text_in_the_exposure_stops_the_draft(column, text):
+    days = np.random.default_rng(2).integers(30, 366, 400)
+    book = pd.DataFrame({"claims": np.arange(400) % 5 // 4, "exposure": (days / 365).round(2)})
+    if column == "end_date":
+        start = pd.Timestamp("2023-01-01") + pd.to_timedelta(book.index % 90, "D")
+        book = book[["claims"]].assign(start_date=start, end_date=start + pd.to_timedelta(days, "D"))
+    book = book.astype(str)
+    book.loc[7, column] = text
+    refused(*init_command(book), words=[f'"{column}"', f'"{text}"', "1 such row"])
+
+
+def test_a_column_name_with_a_joined_emoji_is_written_as_yaml():
+    name = "use \U0001f468\u200d\U0001f527"
+    book = pd.DataFrame({"claims": np.arange(400) % 5 // 4, name: ["a", "b"] * 200})
+    assert draft_config(book)["mean"] == [name]
+
+
 def test_columns_that_are_zero_together_are_not_taken_for_outcomes():
     random = np.random.default_rng(3)
     has_trailer = random.random(20_000) < 0.3

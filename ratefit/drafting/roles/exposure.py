@@ -24,9 +24,10 @@ from ratefit.drafting.roles.exposure_columns import (
     infer_unit,
 )
 from ratefit.drafting.roles.policy_changes import with_policy_changes
-from ratefit.errors import RatefitError, listed, quoted, reading_error
+from ratefit.errors import RatefitError, counted, listed, quoted, reading_error
 from ratefit.io.parse.date_conventions import NAMED_ORIGINS
-from ratefit.io.parse.dates import iso_date
+from ratefit.io.parse.dates import is_date, iso_date
+from ratefit.values import parse_number
 from ratefit.wording import argument
 
 # If the median exposure of single policies is above this, it is not in years.
@@ -34,6 +35,7 @@ MAX_MEDIAN_POLICY_YEARS = 10
 _MAX_FREQUENCY_TABLE_ROWS = 100_000
 _MIN_LARGEST_PART = 0.3  # On some row, a part is at least this share of its whole.
 _MIN_SAME_ACTIVITY_CORRELATION = 0.85
+_MAX_STRAY_SHARE = 0.5  # With more texts than this, a column holds labels whatever its name.
 _MAX_DAYS_FROM_2000 = 15_000  # Only the readings of a day number from about 1959 to 2041 are offered.
 
 
@@ -55,6 +57,7 @@ def find_exposure(
     candidates = _best_candidates([column for column in columns if column is not weights], claim_counts)
     if not candidates or candidates[0].confidence is ExposureConfidence.POSSIBLE:
         _ask_for_date_origin(book)
+        _ask_about_stray_text(book)
     if not candidates:
         reason = "no column looks like the exposure, so each row counts as one year"
         return ExposureCandidate((), np.ones(book.row_count), reason, weights=weights)
@@ -110,6 +113,28 @@ def _whole_measures(candidates: list[ExposureCandidate], claims: Array) -> list[
         if rank_correlation(whole.values, wholes[0].values) < _MIN_SAME_ACTIVITY_CORRELATION
     ]
     return [candidate for candidate in candidates if candidate not in counts or candidate in distinct_wholes]
+
+
+def _ask_about_stray_text(book: LoadedFile) -> None:
+    """Raise if a column is named as the exposure or as a date of cover, and only a few stray texts keep it from use."""
+    has_cover_dates = all(any(column.has_hint(hint) for column in book.columns) for hint in (Hint.START, Hint.END))
+    for column in book.columns:
+        if column.kind != "label" or not column.labels:
+            continue
+        if column.has_hint(Hint.EXPOSURE):
+            kind, is_readable = "number", ~np.isnan([parse_number(text.replace(",", ".")) for text in column.labels])
+        elif has_cover_dates and column.has_hint(Hint.START, Hint.END):
+            kind, is_readable = "date", np.array(list(map(is_date, column.labels)))
+        else:
+            continue
+        is_stray = ~is_readable[column.values[column.is_filled].astype(int)]
+        if 0 < is_stray.mean() < _MAX_STRAY_SHARE:
+            raise RatefitError(
+                f"{book.name}: {quoted(column.name)} seems to give the exposure, but "
+                f"{quoted(column.labels[is_readable.argmin()])} is not a {kind} "
+                f"({counted(is_stray.sum(), 'such row')}).\nCorrect those rows. Or name another exposure with "
+                f"{argument('exposure')}."
+            )
 
 
 def _ask_for_date_origin(book: LoadedFile) -> None:
