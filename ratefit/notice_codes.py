@@ -49,6 +49,7 @@ FIT_CODES = {
     "amount-looks-averaged": _SERIOUS,
     "recoveries-added": _SERIOUS,
     "recoveries-left-out": _SERIOUS,
+    "recoveries-unused": _WARNING,
     "only-claims-kept": _SERIOUS,
     "policies-joined-to-claims": _SERIOUS,
     "subtotal-level": _SERIOUS,
@@ -57,6 +58,7 @@ FIT_CODES = {
     "unmatched-claims": _INFO,
     "many-unmatched-claims": _SERIOUS,
     "claims-left-out-by-where": _INFO,
+    "many-claims-left-out": _SERIOUS,
     "repeated-policy-rows": _WARNING,
     "cover-beyond-claims": _SERIOUS,
     "claim-counts-disagree": _WARNING,
@@ -64,6 +66,7 @@ FIT_CODES = {
     "duplicate-claims": _SERIOUS,
     "few-duplicate-claims": _WARNING,
     "duplicates-dropped": _INFO,
+    "valuations-fall": _SERIOUS,
     "claim-count-ignored": _SERIOUS,
     "few-peril-claims": _WARNING,
     # Rating variables

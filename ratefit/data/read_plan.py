@@ -57,6 +57,8 @@ class ReadPlan:
     tag: RowTagger | None = None
     corrections: Remote[RowCorrections] | None = None  # from `overlaps: trim` or `reversals: net`
     possible_end_columns: tuple[str, ...] = ()  # dates that are named like a cancellation, and are not under `to`
+    possible_recovery_columns: tuple[str, ...] = ()  # amounts that are named as recoveries, and are not under `amount`
+    start_column: str | None = None  # the start of cover, if the latest year's claims are to be checked by it
 
     @property
     def rating_columns(self) -> list[str]:
@@ -118,7 +120,8 @@ class ReadPlan:
                 date_columns += condition.columns
             elif condition.is_ordering:
                 numeric_columns += condition.columns
-        columns = list(dict.fromkeys([*self.columns, *self.count_columns, *self.possible_end_columns, *more]))
+        checked_columns = [*self.count_columns, *self.possible_end_columns, *self.possible_recovery_columns]
+        columns = list(dict.fromkeys([*self.columns, *checked_columns, *filter(None, [self.start_column]), *more]))
         return ColumnRequest(columns, numeric_columns, list(dict.fromkeys(date_columns)))
 
     def _date_columns(self) -> list[str]:
@@ -126,6 +129,8 @@ class ReadPlan:
         columns = [variable.column for variable in self.variables.values() if variable.dated]
         if isinstance(self.roles.exposure, CoverPeriod):
             columns += [*self.roles.exposure_columns, *self.possible_end_columns]
+        if self.start_column:
+            columns.append(self.start_column)
         if self.roles.join and self.claims_table:
             columns += self.roles.join.policy_columns_matching(self.claims_table.date_key_columns)
         return columns

@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ratefit.arrays import Array
-from ratefit.data.checks.amounts import read_amounts
+from ratefit.data.checks.amounts import read_amounts, warn_of_unused_recoveries
 from ratefit.data.checks.block_checker import BlockChecker, CheckedBlock
 from ratefit.data.checks.cells import check_defects
 from ratefit.data.checks.cover import warn_of_earlier_end
+from ratefit.data.checks.latest_year import sum_by_start_month
 from ratefit.data.checks.rows import (
     check_empty_variables,
     read_claims,
@@ -74,7 +75,16 @@ def check_block(cells: CellBlock, plan: ReadPlan, among: Array | None = None) ->
         matcher.record_matches(plan.count_columns)
     elif roles.amount:
         read_amounts(checker)
+    _check_other_columns(checker, plan)
     return block
+
+
+def _check_other_columns(checker: BlockChecker, plan: ReadPlan) -> None:
+    """Look at the columns that the plan reads only to check the records by."""
+    for column in plan.possible_recovery_columns:
+        warn_of_unused_recoveries(checker, column, plan.roles)
+    if plan.start_column:
+        checker.block.monthly_sums = sum_by_start_month(checker, plan.start_column)
 
 
 def _apply_corrections(checker: BlockChecker, corrections: RowCorrections) -> None:

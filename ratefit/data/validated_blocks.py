@@ -6,9 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.checks.amounts import check_amount_is_total, dropped_recovery_notices, log_regression_sums
+from ratefit.data.checks.amounts import (
+    check_amount_is_total,
+    dropped_recovery_notices,
+    log_regression_sums,
+    lost_claim_notices,
+)
 from ratefit.data.checks.block_checker import CheckedBlock, DroppedRows
 from ratefit.data.checks.file import FileCheckStats
+from ratefit.data.checks.latest_year import latest_year_notices
 from ratefit.data.checks.rows import EMPTY_CELL
 from ratefit.data.checks.totals import BlockRowSums, refuse_totals_rows, summarise_row_sums
 from ratefit.data.claims.payments import largest_claim_locations
@@ -46,6 +52,8 @@ class _BlockSummary(NamedTuple):
     reversals_left_out: DroppedRows | None
     reversals_unmatched: DroppedRows | None
     recoveries_left_out: DroppedRows | None
+    claims_left_out: DroppedRows | None
+    monthly_sums: Array | None
     amount_regression_sums: Array | None  # only for amounts on the policy's row, which may be averages
 
 
@@ -122,6 +130,11 @@ class ValidatedBlocks:
             raise RatefitError(self._no_claims_message())
         if summary.amount_regression_sums is not None:
             yield from check_amount_is_total(roles.amount_formula, summary.amount_regression_sums)
+        if summary.monthly_sums is not None:
+            yield from latest_year_notices(summary.monthly_sums)
+        if lost := summary.claims_left_out:
+            remedy = "Give those rows their true exposure, or add their claims to another row of the policy."
+            yield from lost_claim_notices(lost.total, summary.claims, "are on rows with no exposure", remedy)
         if summary.fractional_weights and roles.exposure == 1:
             yield notice(
                 "fractional-weights",
@@ -188,6 +201,8 @@ def _summarise_block(block: CheckedBlock, has_exposure_column: bool) -> _BlockSu
         reversals_left_out=block.reversals_left_out,
         reversals_unmatched=block.reversals_unmatched,
         recoveries_left_out=block.recoveries_left_out,
+        claims_left_out=block.claims_left_out,
+        monthly_sums=block.monthly_sums,
         amount_regression_sums=log_regression_sums(amounts_on_row) if amounts_on_row else None,
     )
 

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 from ratefit.config.spec import Config
 from ratefit.config.terms import claims_file_columns, expected_column_names, resolve_terms
+from ratefit.data.checks.amounts import unused_recovery_columns
 from ratefit.data.checks.tags import RowTagger
 from ratefit.data.claims_table import ClaimsTable
-from ratefit.data.columns.hints import is_cancellation, may_count_claims
+from ratefit.data.columns.hints import is_cancellation, is_cover_period, may_count_claims
 from ratefit.data.dataset import Dataset
 from ratefit.data.policy_changes.corrections import find_corrections
 from ratefit.data.read_plan import ReadPlan
@@ -125,6 +126,8 @@ class DataSources:
                 plain_plan,
                 count_columns=self._possible_count_columns(),
                 possible_end_columns=self._possible_end_columns(),
+                possible_recovery_columns=self._possible_recovery_columns(),
+                start_column=self._start_column_to_check(),
             )
             variables, dataset, notices = learn_terms(config.variables, plan, extract, load)
         else:
@@ -191,6 +194,25 @@ class DataSources:
         used_columns = [header_spelling(extract.header, column) for column in roles.exposure_columns]
         named_columns = [name for name in extract.shared_columns if is_cancellation(name) and name not in used_columns]
         return tuple(name for name in named_columns if extract.is_date_column(name) and extract.can_read(name))
+
+    def _possible_recovery_columns(self) -> tuple[str, ...]:
+        roles = self.config.roles
+        if roles.join:
+            return ()
+        return tuple(filter(self.extract.can_read, unused_recovery_columns(self.extract.shared_columns, roles)))
+
+    def _start_column_to_check(self) -> str | None:
+        """Return the column with the start of cover, unless the tariff has a term for the period, which is checked."""
+        roles, extract = self.config.roles, self.extract
+        if isinstance(roles.exposure, CoverPeriod):
+            starts = [roles.exposure.start]
+        else:
+            named_columns = filter(is_cover_period, extract.shared_columns)
+            starts = [name for name in named_columns if extract.is_date_column(name) and extract.can_read(name)]
+        rating_columns = [variable.column for variable in self.config.variables.values()]
+        if roles.peril or any(is_cover_period(column) or column in starts for column in rating_columns):
+            return None
+        return next(iter(starts), None)
 
 
 def read_validated_blocks(plan: ReadPlan, extract: Extract, load: PartitionLoader) -> ValidatedBlocks:

@@ -14,7 +14,7 @@ from ratefit.drafting.choices import DraftChoices
 from ratefit.drafting.roles.exposure import MAX_MEDIAN_POLICY_YEARS
 from ratefit.drafting.variables.review import impossible_value_notices, protected_variable_notices
 from ratefit.drafting.writing import config_yaml, summary_lines
-from ratefit.errors import RatefitError, counted, listed, quoted
+from ratefit.errors import RatefitError, advised_keys, counted, listed, quoted
 from ratefit.io.parse.dates import iso_date
 from ratefit.io.spec import DataSpec
 from ratefit.notices import Notice, notice
@@ -56,8 +56,14 @@ class Draft:
                 with read_training(config, DataOverrides()) as training:
                     return training.notices
             except RatefitError as error:
-                if not self._choices.work_around(error):
-                    raise
+                if self._choices.work_around(error):
+                    continue
+                needs_config_key = "`" in str(error) and not advised_keys(error)  # A reading key has an option too.
+                if needs_config_key:
+                    raise RatefitError(
+                        f"{error}\nNo draft is written, so such a key needs a config of your own."
+                    ) from error
+                raise
 
 
 def _check_choices(choices: DraftChoices) -> Iterator[Notice]:
@@ -156,6 +162,8 @@ def _find_losses(choices: DraftChoices) -> Iterator[_Loss]:
             claims_file.unmatched_share, f"the claims, which find no policy when {choices.claims_reason}", "match"
         )
         yield _Loss(claims_file.excluded_share, "the claims, which have no amount or no date of loss", "amount")
+        if max(claims_file.unmatched_share, claims_file.excluded_share) <= _MAX_DISCARDED_SHARE:
+            yield _Loss(claims_file.lost_share, "the claims, which have no policy, no amount or no date", "amount")
     else:
         description = f"the exposure, which has no claim count in {quoted(choices.claims.name)}"
         yield _Loss(earned[rows.is_left_out].sum() / earned.sum(), description, "claims")

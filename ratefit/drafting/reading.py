@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ratefit.arrays import Array
-from ratefit.data.columns.hints import Hint, is_cancellation, is_recovery, name_hints
+from ratefit.data.columns.hints import Hint, is_cancellation, is_recovery, may_count_claims, name_hints
 from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
 from ratefit.drafting.columns import ColumnDefect, FileColumn
 from ratefit.errors import RatefitError, faulty_columns, quoted, reading_error, suggest_name
@@ -51,6 +51,7 @@ _MAX_YEARS_AHEAD = 30
 _MIN_SPREADSHEET_DATE, _MIN_YYYYMMDD_DATE = 30_000, 19_000_000
 _MIN_DAY_NUMBER = 7300  # 1980 in SAS, or 1990 in R
 _MAX_DISTINCT_DATES = 50_000
+_MAX_EXACT_INTEGER = 2**53  # A longer number is a key, whose last digits a float would lose.
 
 _CELL_DEFECT_DESCRIPTIONS = {
     CellDefect.NUL: "a NUL byte",
@@ -155,10 +156,15 @@ def _without_placeholders(dates: FileColumn) -> FileColumn:
 
 def _read_column(blocks: list[CellBlock], name: str, conventions: DateConventions) -> FileColumn:
     """Return a column that the reader did not recognise as dates: numbers, labels, or dates written as numbers."""
-    if all(cells.is_typed_number(name) for cells in blocks):
+    # A count may have a value label, such as "none" for 0.
+    is_labelled_count = may_count_claims(name) and all(name in cells.labelled_numbers for cells in blocks)
+    if is_labelled_count or all(cells.is_typed_number(name) for cells in blocks):
         column = _read_numbers(blocks, name)
     else:
         column = _read_text_column(blocks, name)
+    if column.is_number and np.abs(column.distinct).max(initial=0) > _MAX_EXACT_INTEGER and column.is_integer:
+        codes, texts, _ = _encode_texts(blocks, name)
+        column = FileColumn(name, "label", np.where(column.is_filled, codes, np.nan), texts.to_pylist())
     for cells in blocks:
         for cell_defect, rows in cells.defects.get(name, {}).items():
             if cell_defect in _CELL_DEFECT_DESCRIPTIONS and rows.any():

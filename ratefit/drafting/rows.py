@@ -34,6 +34,11 @@ class FittedRows:
         required_columns += exposure.columns if exposure.until is None else exposure.columns[:1]
         for column in required_columns:
             self._require(f"{name_in_condition(column.name)} != ''", column.is_filled, f"with no {column.name}")
+        if exposure.cancellation:
+            column, label = exposure.cancellation
+            is_cover = column.values != column.labels.index(label)
+            self._require(f'{name_in_condition(column.name)} != "{label}"', is_cover, "that only end a policy's cover")
+            self.is_left_out &= is_cover  # The other rows hold nothing that could be lost.
         has_no_exposure = exposure.values == 0
         if self.nets_reversals:
             # The roles of the other columns are judged on the rows that are not reversals.

@@ -99,7 +99,13 @@ def _declare_variables(choices: DraftChoices) -> dict[FileColumn, VariableDraft]
     weight = weights.values[choices.rows.is_fitted] if weights else 1.0
     severity = choices.severity_records
     severity_has_terms = severity.can_have_terms(len(variables.rating_variables))
-    experience = Experience(variables.claims * weight, variables.exposure * weight, severity, severity_has_terms)
+    experience = Experience(
+        variables.claims * weight,
+        variables.exposure * weight,
+        severity,
+        severity_has_terms,
+        choices.exposure.is_activity,
+    )
     panel_period = variables.panel.period if variables.panel else None
     return {
         column: declare_variable(column, experience, column is panel_period, variables.geography)

@@ -64,6 +64,7 @@ _HEADLINES = {
     # Claim amounts
     "recoveries-added": "Recoveries seem to be added to the cost, so the premiums may be too high.",
     "recoveries-left-out": "Recoveries were left out, so the premiums are above the net cost.",
+    "recoveries-unused": "The data has recoveries that may not have been taken off the cost.",
     "placeholder-amount": "A claim amount looks like a placeholder, and makes up a material share of the cost.",
     "dominant-claim": "One claim makes up a large share of the cost.",
     # Rating variables

@@ -167,6 +167,35 @@ def test_selling_the_level_of_an_immature_year_is_serious(year, is_serious):
     assert serious_codes(fit_frame(book_of_years(1), **keys)) == []
 
 
+@pytest.mark.parametrize(
+    ("column", "spell", "variable"),
+    [
+        ("cohort", lambda year: year, {"smooth": True}),
+        ("yr", lambda year: year - 2000, {"smooth": True}),
+        ("yearmonth", lambda year: 100 * year + 6, {"smooth": True}),
+        ("season", lambda year: f"{year}/{year - 1999}", {"type": "factor"}),
+        ("quarter", lambda year: f"{year}Q2", {"credibility": True}),
+    ],
+)
+def test_an_immature_year_is_found_however_the_period_is_written(column, spell, variable):
+    book = book_of_years(0.7)
+    book[column] = book.pop("year").map(spell)
+    run = fit_frame(book, family="poisson", mean=[column], variables={column: variable})
+    assert serious_codes(run) == ["immature-claims"]
+
+
+def test_an_immature_year_is_found_from_the_dates_of_cover_when_no_term_has_the_period():
+    for level, codes in ((1, []), (0.5, ["immature-claims"])):
+        book = book_of_years(level)
+        start = pd.to_datetime(book.pop("year").astype(str)) + pd.to_timedelta(book.index % 365, "D")
+        dates = book.assign(start=start, end=start + pd.Timedelta(days=365))
+        run = fit_frame(dates, family="poisson", mean=["use"], exposure={"from": "start", "to": "end"})
+        assert serious_codes(run) == codes
+        assert serious_codes(fit_frame(dates, family="poisson", mean=["use"])) == codes
+    shortfall = 1 - book["claims"].mean() / book["claims"][start < "2024"].mean()
+    assert f"about {shortfall:.0%} too low" in run.warnings[0]
+
+
 def test_the_export_repeats_a_serious_notice_in_the_terminal_and_in_its_files():
     fit(book_with_short_terms(0.5), exposure="exposure", mean=["driver"])
     assert "[claims-not-proportional]" in cli("export", "--output", "rates").err

@@ -277,3 +277,57 @@ def test_perils_with_every_kind_of_correction_reach_the_impact_the_report_and_th
         POLICIES.to_sql("policies", database, index=False)
         priced = pd.read_sql((run.export() / "tariff.sql").read_text(), database)
     assert priced["premium"] @ POLICIES["exposure"] == pytest.approx(net_cost)
+
+
+def valuations():
+    """Return an earlier extract, in which some claims cost less, and the latest."""
+    earlier = CLAIMS[CLAIMS["loss_date"] < "2022-10-01"]
+    return earlier.assign(paid=earlier["paid"].mask(earlier.index % 2 == 0, 100.0)), CLAIMS
+
+
+def test_the_latest_valuation_is_found_by_its_date_or_else_the_order_is_questioned():
+    earlier, latest = valuations()
+    keys = {"id": "claim_no", "duplicates": "latest"}
+    dated = pd.concat([latest.assign(valuation_date="2023-12-31"), earlier.assign(valuation_date="2022-09-30")])
+    run = fit_claims(dated, keys)
+    assert (total_premium(run), serious_codes(run)) == (pytest.approx(CLAIMS["paid"].sum()), [])
+    assert serious_codes(fit_claims(pd.concat([latest, earlier]), keys)) == ["valuations-fall"]
+
+
+def test_extracts_are_ordered_by_their_losses_and_dropping_copies_does_not_hide_their_valuations():
+    earlier, latest = valuations()
+    latest.to_csv("extract_april.csv", index=False)
+    earlier.to_csv("extract_september.csv", index=False)
+    claims = {"path": "extract_*.csv", "match": ["policy"], "date": "loss_date", "id": "claim_no"}
+    policies = BOOK[["policy", "region", "start", "end"]]
+    keys = {"exposure": {"from": "start", "to": "end"}, "amount": "paid"}
+    run = fit_regions(policies, claims=claims | {"duplicates": "latest"}, **keys)
+    assert total_premium(run) == pytest.approx(CLAIMS["paid"].sum())
+    assert "payments-look-cumulative" in serious_codes(
+        fit_regions(policies, claims=claims | {"duplicates": "drop"}, **keys)
+    )
+
+
+def test_recoveries_that_the_config_ignores_or_adds_are_named():
+    salvage = CLAIMS.assign(salvage=np.where(CLAIMS.index % 4 == 0, 50.0, 0))
+    assert "`amount: [paid, -salvage]`" in notices_of(fit_claims(salvage), "recoveries-unused")[0]
+    assert fit_claims(salvage, amount=["paid", "-salvage"], recoveries="net").warnings == []
+    on_rows = fit_regions(BOOK.assign(subrogation=BOOK["paid"] / 10), amount="paid")
+    assert "-subrogation" in notices_of(on_rows, "recoveries-unused")[0]
+    rows = pd.concat([CLAIMS.assign(trans_type="Payment"), CLAIMS[::4].assign(trans_type="Recovery", paid=5.0)])
+    assert serious_codes(fit_claims(rows, {"id": "claim_no"})) == ["recoveries-added"]
+
+
+def test_a_negative_placeholder_is_not_netted_off_in_silence():
+    claims = CLAIMS.assign(paid=CLAIMS["paid"].mask(CLAIMS.index < 4, -9999))
+    assert "-9,999" in notices_of(fit_claims(claims, recoveries="net"), "placeholder-amount")[0]
+
+
+def test_leaving_out_many_claims_for_a_missing_value_is_serious():
+    has_no_amount = CLAIMS.index % 10 == 0
+    run = fit_claims(CLAIMS.assign(paid=CLAIMS["paid"].mask(has_no_amount)), {"where": "paid != ''"})
+    assert f"{has_no_amount.mean():.1%} of all the claims" in notices_of(run, "many-claims-left-out")[0]
+    run = fit_regions(BOOK.assign(exposure=BOOK["exposure"].mask(BOOK.index < 60, 0)), where="exposure > 0")
+    share = BOOK["claims"][:60].sum() / BOOK["claims"].sum()
+    assert f"{share:.1%} of all the claims" in notices_of(run, "many-claims-left-out")[0]
+    assert serious_codes(fit_regions(BOOK, where="exposure > 0.5")) == []

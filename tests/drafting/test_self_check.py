@@ -9,7 +9,8 @@ import yaml
 
 import ratefit
 from tests.cost.test_init import draft_config, init_command
-from tests.support import cli, notices_of, portfolio, refused
+from tests.data.test_policy_changes import BOOK, IS_SHORT, closed_form, rates
+from tests.support import cli, fit_frame, notices_of, portfolio, refused, shaped_book
 
 
 def fit_poisson(draft):
@@ -62,8 +63,8 @@ def test_a_stray_text_in_the_exposure_stops_the_draft(column, text):
         start = pd.Timestamp("2023-01-01") + pd.to_timedelta(book.index % 90, "D")
         book = book[["claims"]].assign(start_date=start, end_date=start + pd.to_timedelta(days, "D"))
     book = book.astype(str)
-    book.loc[7, column] = text
-    refused(*init_command(book), words=[f'"{column}"', f'"{text}"', "1 such row"])
+    book.loc[7:13, column] = [f"{text}{suffix}" for suffix in ("", *"abcdef")]
+    refused(*init_command(book), words=[f'"{column}"', f'"{text}"'])
 
 
 def test_a_column_name_with_a_joined_emoji_is_written_as_yaml():
@@ -88,6 +89,58 @@ def test_a_rare_level_leaves_its_factor_in_the_severity():
     paid = random.gamma(np.maximum(2 * claims, 1e-9), np.where(vehicle == "truck", 2500, 1000)).round(2)
     book = pd.DataFrame({"vehicle": vehicle, "exposure": 1.0, "claims": claims, "paid": paid})
     assert premiums(fit_poisson(draft_config(book)), vehicle=["car", "truck"]) == pytest.approx([300, 750], rel=0.08)
+
+
+@pytest.mark.parametrize("marked_by", ["exposure", "type"])
+def test_a_cancellation_with_a_row_and_dates_of_its_own_is_not_taken_for_a_change(marked_by):
+    expiry = BOOK["start"] + pd.Timedelta(days=365)
+    written = BOOK.assign(end=expiry, exposure=365 / 365.25, type="New business")
+    cancelled = BOOK.assign(
+        start=BOOK["end"], end=expiry, exposure=BOOK["exposure"] - 365 / 365.25, claims=0, type="Cancellation"
+    )
+    rows = pd.concat([written, cancelled[IS_SHORT]]).rename(columns={"policy": "VSNR"})
+    draft = draft_config(rows[["VSNR", "region", "start", "end", marked_by, "claims"]])
+    assert rates(fit_poisson(draft)) == closed_form(BOOK)
+
+
+def test_a_term_beside_a_payroll_is_priced_for_a_whole_year():
+    random = np.random.default_rng(10)
+    book = pd.DataFrame(
+        {"payroll": random.lognormal(12, 1, 8000).round(), "term_years": random.uniform(0.1, 1, 8000).round(3)}
+    )
+    book["claims"] = random.poisson(2e-6 * book["payroll"] * book["term_years"])
+    run = fit_poisson(draft_config(book, None, "--exposure", "payroll"))
+    assert premiums(run, payroll=[1]) == pytest.approx([2e-6], rel=0.08)
+
+
+def test_a_flag_of_high_risk_is_kept_and_one_that_may_leak_is_called_doubtful():
+    random = np.random.default_rng(11)
+    is_chronic = random.random(4000) < 0.1
+    health = pd.DataFrame({"chronic": is_chronic * 1, "claims": random.poisson(np.where(is_chronic, 14, 1.4))})
+    assert draft_config(health)["mean"] == ["chronic"]
+    claims = random.poisson(0.15, 20_000)
+    motor = pd.DataFrame(
+        {"claims": claims, "garage": np.where(random.random(20_000) < np.where(claims, 0.7, 0.02), "Y", "N")}
+    )
+    assert "[doubtful-columns]" in cli(*init_command(motor)).err
+
+
+def test_a_failed_geocoding_in_some_rows_leaves_the_map_in_the_draft():
+    book = shaped_book(4000).rename(columns={"town": "postcode"})
+    book = book.assign(lon=book.pop("x") / 50 + 4, lat=book.pop("y") / 50 + 50)
+    book.loc[::20, ["lon", "lat"]] = 0
+    assert draft_config(book)["variables"]["postcode"] == {"near": ["lon", "lat"]}
+
+
+def test_keys_of_eighteen_digits_and_dates_that_count_days_do_not_confuse_a_claims_file():
+    policies = BOOK[["region", "exposure"]].assign(policy=BOOK.index + 10**17)
+    claims = policies.loc[BOOK.index.repeat(BOOK["claims"]), ["policy"]]
+    claims = claims.assign(
+        loss_date=19_000 + claims.index % 300, paid=np.random.default_rng(12).gamma(2, 500, len(claims))
+    )
+    draft = draft_config(policies, claims)
+    assert draft["amount"] == "paid"
+    assert rates(fit_poisson(draft), "frequency") == closed_form(BOOK)
 
 
 def fleets():
@@ -138,6 +191,8 @@ def test_a_no_claims_level_is_never_priced_by_a_panel_model():
     assert by_hand.comparison.set_index("model")["aic"].idxmin() == "nbi"
     assert by_hand.tariff == "poisson"
     assert notices_of(by_hand, "panel-with-past-claims")
+    unnamed = fit_frame(book.rename(columns={"ncd": "step"}), policy="policy", family=["poisson", "nbi"], mean=["step"])
+    assert unnamed.tariff == "poisson"
     means = by_hand.predict(next_year.drop(columns="claims")).groupby("ncd")[["premium", "truth"]].mean().loc[[0, 5]]
     assert means["premium"].tolist() == pytest.approx(means["truth"].tolist(), rel=0.1)
 

@@ -89,7 +89,7 @@ def test_day_numbers_are_refused_with_their_key_and_a_later_file_inherits_it():
     days = [(datetime.date(year, 1, 1) - datetime.date(1960, 1, 1)).days for year in (2022, 2023)]
     keys = {"mean": ["year"], "variables": {"year": {"column": "start", "transform": "year"}}}
     book = {"start": days, "claims": [2, 5]}
-    refused("fit", write(book, **keys), words=['"22646" is not a date', "`date_origin: sas`"])
+    refused("fit", write(book, **keys), words=['"22646" is not a date', "2022-01-01 under `sas`"])
     run = ratefit.fit(
         {"data": {"path": "data.csv", "date_origin": "sas"}, "claims": "claims", "family": "poisson"} | keys
     )

@@ -214,3 +214,10 @@ def test_a_merged_label_in_xlsb_holds_for_each_of_its_rows():
         archive.writestr("xl/_rels/workbook.bin.rels", link)
         archive.writestr("xl/worksheets/sheet1.bin", sheet + xlsb_record(130))
     assert rates("book.xlsb") == RATES
+
+
+def test_a_right_aligned_title_of_two_words_stays_whole():
+    frame = pd.DataFrame({"fuel": ["Diesel", "Petrol"] * 4, "Claim Count": [1, 2] * 4, "Start Date": "2024-01-31"})
+    Path("book.txt").write_text(frame.to_string(index=False) + "\n")
+    run = ratefit.fit({"data": "book.txt", "claims": "Claim Count", "family": "poisson", "mean": ["fuel"]})
+    assert run.premiums["premium"].tolist() == pytest.approx([1, 2])

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.analysis.diagnostics.groups import VariableGroups, sums_by_class
+from ratefit.analysis.diagnostics.past_claims import change_sums, follows_claims, has_changes
 from ratefit.arrays import Array, equal_exposure_groups, sum_by
 from ratefit.component import Component
 from ratefit.data.columns.hints import is_cover_period, is_made_of_past_claims
@@ -207,11 +208,11 @@ def _bias_notice(tariff: FittedTariff, segments: Sequence[Segment], dataset: Dat
     biased = [segment for segment in segments if segment.variable in tested and segment.is_biased(factor)]
     if not (worst := _worst_segment(biased, factor)):
         return None
+    remedy = "A family can have the lowest AIC and still miss the mean. Price with `family: gamma` under `severity`."
+    if model.family.name == "gamma":
+        remedy = "Under `severity`, fit the variable as a factor or a smooth, or add its interaction with another."
     return notice(
-        "severity-misses-mean",
-        f"it misses the mean cost of a segment: it expects {worst.describe(factor)}. A family can have the lowest AIC "
-        "and still miss the mean. Price with `family: gamma` under `severity`, with the variable as a factor or a "
-        "smooth.",
+        "severity-misses-mean", f"it misses the mean cost of a segment: it expects {worst.describe(factor)}. {remedy}"
     )
 
 
@@ -227,26 +228,21 @@ def _past_claims_notice(tariff: FittedTariff, segments: Sequence[Segment], datas
     biased = [segment for segment in segments if segment.variable in variables and segment.is_biased(off_balance)]
     # The period changes within policies too, but their claims do not cause that.
     biased = [segment for segment in biased if not is_cover_period(variables[str(segment.variable)].column)]
-    candidates = list(dict.fromkeys([*suspects, *(str(segment.variable) for segment in biased)]))
-    changes = dataset.blocks.total(_changes_within_policies, candidates) if candidates else ()
-    name = next((name for name, count in zip(candidates, changes, strict=True) if count), None)
-    if name is None:
+    suspects += [str(segment.variable) for segment in biased]
+    changes = dataset.blocks.total(change_sums, list(variables)) if variables else ()
+    suspects = [
+        name
+        for name, sums in zip(variables, changes, strict=True)
+        if has_changes(sums) and (name in suspects or follows_claims(sums))
+    ]
+    if not suspects:
         return None
     return notice(
         "panel-with-past-claims",
-        f"{quoted(name)} changes within policies, and seems to follow their past claims. A panel model's risk level "
-        f"then takes over part of its effect, so its relativities are too flat. An off-balance factor does "
+        f"{quoted(suspects[0])} changes within policies, and seems to follow their past claims. A panel model's risk "
+        "level then takes over part of its effect, so its relativities are too flat. An off-balance factor does "
         "not correct this. Price with `family: poisson`, or remove `policy`, or take the variable out.",
     )
-
-
-def _changes_within_policies(records: Records, names: Sequence[str]) -> Array:
-    """Return, for each variable, the number of a block's rows whose value is not that of their policy's last row."""
-    assert records.policy is not None
-    last_rows = np.zeros(len(records.policy_ids or ()), dtype=np.intp)
-    np.maximum.at(last_rows, records.policy, np.arange(len(records)))
-    columns = map(records.covariates.column, names)
-    return np.array([np.count_nonzero(column != column[last_rows[records.policy]]) for column in columns])
 
 
 def _segments(tariff: FittedTariff, groups: Sequence[VariableGroups], dataset: Dataset) -> list[Segment]:

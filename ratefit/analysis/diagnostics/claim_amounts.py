@@ -20,6 +20,7 @@ from ratefit.values import plain_number
 _MAX_CLAIMS_IN_ROW = 5  # A row with more claims is a tariff cell or a fleet, and its total is no single claim.
 _MIN_CLAIMS = 10  # With fewer, any claim is a large part of the cost.
 _ALL_NINES = re.compile(r"9{4,}(\.9+)?")
+_NEGATIVE_PLACEHOLDERS = 1 - 10.0 ** np.arange(3, 10)  # from -999
 _PLACEHOLDER_GAP = 3  # An amount of nines is suspect if it is this many times the largest other amount.
 _MIN_REPEATS = 3  # It is also suspect if it occurs this often, and far more often than other large amounts do.
 _MIN_BOOK_SHARE = 0.1  # of the cost; a dominant claim has at least this, and stands far above the next largest
@@ -43,9 +44,28 @@ def claim_amount_notices(
     amounts = policies.blocks.reduce_remote(_single_claim_amounts)
     large_notice, token_notice = compute(_check_amounts, amounts, policies.claim_locations)
     yield from filter(None, [large_notice, token_notice])
+    if policies.roles.nets_recoveries:
+        yield from _negative_placeholder_notices(policies)
     rated_groups = [variable_groups for variable_groups in groups if variable_groups.variable in severity.variables]
     if not large_notice and rated_groups:
         yield from _dominated_level_notices(severity, rated_groups, policies, cap)
+
+
+def _negative_placeholder_notices(policies: Dataset) -> Iterator[Notice]:
+    """Yield a notice if several claims have an amount such as -9999, which is being netted off as a recovery."""
+    for amount, count in zip(_NEGATIVE_PLACEHOLDERS, policies.blocks.total(_count_negative_placeholders), strict=True):
+        if count >= _MIN_REPEATS:
+            yield notice(
+                "placeholder-amount",
+                f"The amount {amount:,.0f} looks like a placeholder, but is taken off the cost as a recovery "
+                f"({counted(count, 'such claim')}). The premiums may be far too low. Replace it with the true amount "
+                "or an estimate.",
+            )
+
+
+def _count_negative_placeholders(policies: Records) -> Array:
+    assert policies.claim_amounts is not None
+    return np.asarray((policies.claim_amounts.amount[:, None] == _NEGATIVE_PLACEHOLDERS).sum(axis=0))
 
 
 def _single_claim_amounts(policies: Records) -> tuple[list[Array], float]:

@@ -5,6 +5,7 @@ its `unseen` level, or of the end of its curve. The claims of the latest year ar
 reserved, and that level is then too low.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -29,6 +30,9 @@ _SHORTFALL_TESTS = ((0.92, 3.3), (0.8, 2.7))
 _CHANGE_CRITICAL_Z = 2.5  # A fit passes over a change of level that may be chance,
 _LARGE_CHANGE = 0.1  # unless it is larger than this share.
 _FIRST_YEAR, _LAST_YEAR = 1900, 2100
+_MAX_YEARS_OF_EXPERIENCE = 12
+_MAX_PERIODS = 500
+_PERIOD_LABEL = re.compile(r"[A-Za-z]{0,3} ?(?P<year>(19|20)\d\d)(/(\d\d){1,2}|[- ]?Q(?P<quarter>[1-4]))?")
 _SAMPLE_ROWS = 2000  # of each block, for the mean of the design matrix
 
 
@@ -37,14 +41,21 @@ class PeriodVariable(NamedTuple):
 
     Attributes:
         level_years: The year in which each level starts, or None if the variable is continuous.
+        earliest: The first year or date of the fitted data.
         latest: The last year or date of the fitted data.
         sold_value: The encoded value at which a later period is priced, or None if it has no rate.
     """
 
     term: Term
     level_years: Array | None
+    earliest: float
     latest: float
     sold_value: float | None
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the values span no more years than a book's experience does, unlike years of birth or of building."""
+        return 1 <= self.latest - self.earliest <= _MAX_YEARS_OF_EXPERIENCE
 
     @property
     def sold_year(self) -> float | None:
@@ -66,40 +77,61 @@ class PeriodVariable(NamedTuple):
 
 
 def period_variables(tariff: FittedTariff) -> Iterator[PeriodVariable]:
-    """Yield the variables of a tariff that are named as a year or as the start of cover, and hold years or dates."""
+    """Yield the variables of a tariff that give the period of cover, by their name or by their few calendar years."""
     for name, term in tariff.variables.items():
-        is_dated_control = term.dated and term.price_at is not None and Hint.ORIGIN not in name_hints(term.column)
-        is_year_of_date = is_cover_period(name) and term.dated and Hint.ORIGIN not in name_hints(term.column)
-        is_period = is_cover_period(term.column) or is_year_of_date or is_dated_control
-        if is_period and (period := _read_period(term)):
+        hints = name_hints(term.column)
+        is_dated = term.dated and Hint.ORIGIN not in hints and (term.price_at is not None or is_cover_period(name))
+        period = _read_period(term)
+        if period is None:
+            continue
+        if _FIRST_YEAR < period.latest < _LAST_YEAR:
+            has_other_meaning = term.dated or hints & {Hint.ORIGIN, Hint.NOT_TIME, Hint.PAST, Hint.CODE}
+            is_period = is_cover_period(term.column) or is_dated or (period.is_short and not has_other_meaning)
+        else:
+            # The periods are numbered, as 1 to 5 or as 20 to 24.
+            is_declared = bool(term.unseen or term.price_at is not None)
+            is_period = Hint.YEAR in hints and is_cover_period(term.column) and (is_declared or period.is_short)
+        if is_period:
             yield period
 
 
 def _read_period(term: Term) -> PeriodVariable | None:
-    """Return a term as a period, or None if its values are neither years nor declared to be numbered periods."""
+    """Return a term as if it were a period, or None if its levels cannot be read as years or numbers."""
     level_years = None
     sold_value = term.control_value
     if term.curve:
-        latest = term.curve.high
+        earliest, latest = term.curve.low, term.curve.high
         if sold_value is None:
             sold_value = latest + 1.0
     elif term.cuts:
         assert term.low is not None and term.high is not None
-        level_years = np.array([term.low, *term.cuts, np.nan])[: len(term.levels)]
-        latest = term.high
+        level_years = np.array([*map(_as_year, (term.low, *term.cuts)), np.nan])[: len(term.levels)]
+        earliest, latest = _as_year(term.low), _as_year(term.high)
         if sold_value is None:
             sold_value = len(term.cuts)
     else:
-        level_years = np.array(list(map(parse_number, term.levels)))
-        if np.isnan(level_years).sum() > 1 or np.isnan(level_years).all() or term.takes_collective:
+        if len(term.levels) > _MAX_PERIODS:
             return None
-        latest = float(np.nanmax(level_years))
+        level_years = np.array(list(map(_year_of_label, term.levels)))
+        if np.isnan(level_years).sum() > 1 or np.isnan(level_years).all():
+            return None
+        earliest, latest = float(np.nanmin(level_years)), float(np.nanmax(level_years))
         if sold_value is None and term.unseen:
             sold_value = term.level_codes[term.unseen]
-    is_numbered_period = bool(term.unseen or term.price_at is not None) and Hint.YEAR in name_hints(term.column)
-    if not _FIRST_YEAR < latest < _LAST_YEAR and not is_numbered_period:
-        return None
-    return PeriodVariable(term, level_years, latest, sold_value)
+    return PeriodVariable(term, level_years, earliest, latest, sold_value)
+
+
+def _as_year(number: float) -> float:
+    """Return a month that is written as 202403 as a year with decimals, and any other number as it is."""
+    year, month = divmod(number, 100)
+    return year + (min(month, 12) - 1) / 12 if _FIRST_YEAR < year < _LAST_YEAR else number
+
+
+def _year_of_label(label: str) -> float:
+    """Return the year in a label such as 2024, FY2024, 2024/25 or 2024Q3, any other number as it is, or else NaN."""
+    if match := _PERIOD_LABEL.fullmatch(label):
+        return int(match["year"]) + (int(match["quarter"] or 1) - 1) / 4
+    return _as_year(parse_number(label))
 
 
 def year_groups(years: Array, latest: float) -> Array:
@@ -152,7 +184,7 @@ def period_notices(tariff: FittedTariff, policies: Dataset, cap: float | None) -
         is_sold_at_mature_level = sold_year is not None and sold_year <= period.latest - EARLIER_YEARS
         if shortfall is not None and not is_sold_at_mature_level:
             yield _immature_claims_notice(period, measure, shortfall)
-        elif period.term.forms_classes and period.term.price_at is None:
+        elif period.term.forms_classes and period.term.price_at is None and is_cover_period(period.term.column):
             change = premiums[0] / premiums[1] - 1
             is_material = abs(change) > _LARGE_CHANGE or _latest_year_differs(cost_sums)
             yield from _later_period_notices(period, change if is_material else 0.0)

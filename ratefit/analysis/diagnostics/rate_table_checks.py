@@ -110,12 +110,14 @@ def _sawtooth_notices(tariff: FittedTariff, relativities: pd.DataFrame) -> Itera
             changes = np.diff(np.log(rows["relativity"].to_numpy()))
         heights = np.where(changes[:-1] * changes[1:] < 0, np.minimum(np.abs(changes[:-1]), np.abs(changes[1:])), 0.0)
         if np.count_nonzero(heights > np.log(_MIN_TOOTH_RATIO)) >= _MIN_TEETH:
+            has_jitter = getattr(tariff.variables[term[0]], "has_jitter", False)
+            remedy = "Set `jitter: false` for this variable, or use" if has_jitter else "Set a `penalty`, or use"
             # The message has no figure of the model's own, so that several models can share it.
             yield notice(
                 "sawtooth-curve",
                 f"the curve of {quoted(term[0])} is a sawtooth: several of its steps are more than "
                 f"{_MIN_TOOTH_RATIO - 1:.0%} above or below both neighbours. It may be fitting single risks that recur "
-                "in the data. Set `jitter: false` for this variable, or use a `spline`.",
+                f"in the data. {remedy} a `spline`.",
             )
 
 

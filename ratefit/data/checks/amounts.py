@@ -1,23 +1,30 @@
 """This module reads and checks claim amounts, mainly those that stand on the policy's own row."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from ratefit.arrays import Array
 from ratefit.data.checks.block_checker import BlockChecker, DroppedRows
-from ratefit.data.columns.hints import is_recovery, name_words
+from ratefit.data.columns.hints import Hint, is_recovery, name_hints, name_words
 from ratefit.data.costs import MATERIAL_SHARE, ClaimAmounts, ClaimTotals
 from ratefit.data.roles import ColumnRoles
 from ratefit.errors import counted, quoted
 from ratefit.notices import Notice, notice
 
-NEGATIVE_AMOUNT_ADVICE = "If such amounts are recoveries, set `recoveries: net`, so that they reduce the premiums."
+NEGATIVE_AMOUNT_ADVICE = (
+    "If such amounts are recoveries, set `recoveries: net`, so that they reduce the premiums. Replace a code such as "
+    "-9999 with the true amount or an estimate."
+)
+MAY_BE_NET_NAME = r"^(?!.*\b(gross|brut\w*)\b).*(\bnet|incurred|ultimate)"
+LARGEST_RECOVERY_FLAG = 2  # A column named for recoveries that stays within this says only whether there was one.
+MAX_LOST_CLAIM_SHARE = 0.02  # Up to this share of the claims may be left out for a missing value, with only a note.
 AMOUNT_DECIMALS = 8  # Sums of amounts are rounded to this, so that a payment and its reversal give exactly 0.
 
 _AVERAGE_IN_NAME = r"\b(avg|average|mean|moyen|durchschnitt)\b"
 _MIN_SLOPE_OF_TOTALS = 0.8
+_MAX_TYPES_OF_ROW = 100
 
 
 def read_total_amount(checker: BlockChecker, roles: ColumnRoles, needs_amount: Array) -> Array:
@@ -54,6 +61,49 @@ def _check_sign_of_part(checker: BlockChecker, column: str, values: Array, roles
         problem = "{} is added to the cost, although the column is named as a recovery"
         advice = f"To subtract it, list it under `amount` as `-{column}`."
         checker.add_notice("recoveries-added", column, values > 0, problem, advice)
+
+
+def unused_recovery_columns(names: Iterable[str], roles: ColumnRoles) -> list[str]:
+    """Return the columns that are named as recoveries, unless the claim amount has some or may be net of them."""
+    if not roles.amount or roles.subtracted:
+        return []
+    if any(is_recovery(name) or re.search(f"{MAY_BE_NET_NAME}|total", name_words(name)) for name in roles.amount):
+        return []
+    other_meanings = {Hint.PAST, Hint.DATE, Hint.YEAR, Hint.COUNT, Hint.IDENTIFIER, Hint.CODE}
+    return [name for name in names if is_recovery(name) and not name_hints(name) & other_meanings]
+
+
+def warn_of_unused_recoveries(checker: BlockChecker, column: str, roles: ColumnRoles) -> None:
+    """Count the rows with an amount in a column of recoveries that the claim amount ignores."""
+    values = checker.cells.ledger_numbers(column).values
+    part = f"-{column}" if np.nansum(values) > 0 else column
+    problem = "{} is named as a recovery, and is not taken off the cost"
+    advice = f"Unless the amount is net of it already, write `amount: [{', '.join(roles.amount)}, {part}]`."
+    checker.add_notice("recoveries-unused", column, np.abs(values) > LARGEST_RECOVERY_FLAG, problem, advice)
+
+
+def warn_of_positive_recovery_rows(checker: BlockChecker, column: str, amount: Array) -> None:
+    """Count the rows of a claims file that a column of types calls recoveries, if together they add to the cost."""
+    codes, texts = checker.cells.labels(column)
+    if len(texts) > _MAX_TYPES_OF_ROW:
+        return
+    is_recovery_type = np.array([is_recovery(text) and len(text.split()) <= 2 for text in texts.to_pylist()], bool)
+    is_recovery_row = is_recovery_type[codes]
+    if np.nansum(amount[is_recovery_row]) > 0:
+        problem = "{} marks a recovery, but its amount is positive and so adds to the cost"
+        advice = "Make the amounts of such rows negative in the file."
+        checker.add_notice("recoveries-added", column, is_recovery_row & (amount > 0), problem, advice)
+
+
+def lost_claim_notices(lost_claims: float, fitted_claims: float, defect: str, remedy: str) -> Iterator[Notice]:
+    """Yield a notice if a condition leaves out many claims for a defect, although their cover is fitted."""
+    share = lost_claims / (lost_claims + fitted_claims)
+    if share > MAX_LOST_CLAIM_SHARE:
+        yield notice(
+            "many-claims-left-out",
+            f"A condition leaves out {counted(lost_claims, 'claim')} that {defect}, which is {share:.1%} of all the "
+            f"claims. The premiums may be too low by that share. {remedy}",
+        )
 
 
 def read_amounts(checker: BlockChecker) -> None:

@@ -21,10 +21,10 @@ from ratefit.data.costs import ClaimAmounts, ClaimTotals
 from ratefit.data.faults import MAX_LINES_LISTED, Fault, Faults
 from ratefit.data.roles import ColumnRoles
 from ratefit.data.row_corrections import BlockCorrections
-from ratefit.errors import listed, quoted
+from ratefit.errors import quoted
 from ratefit.io.cells import CellBlock, ParsedLabels, ParsedNumbers, RowLocations
 from ratefit.io.layout import fold_case
-from ratefit.io.parse.date_conventions import BARE_NUMBER_PATTERN, NAMED_ORIGINS
+from ratefit.io.parse.date_conventions import BARE_NUMBER_PATTERN, describe_origins
 from ratefit.io.parse.dates import days_by_date_order, is_date
 from ratefit.io.parse.numbers import (
     AMBIGUOUS_NUMBER_PATTERN,
@@ -74,6 +74,8 @@ class CheckedBlock:
         reversals_left_out: The rows of negative exposure that a condition on the exposure leaves out.
         reversals_unmatched: The rows of negative exposure that have no row to be netted against.
         recoveries_left_out: The rows of negative amount that a condition on the amount leaves out.
+        claims_left_out: The claims of the rows of zero exposure that a condition on the exposure leaves out.
+        monthly_sums: The exposure and the claims by the month in which cover starts, if the latest year is checked.
         spans: The rows' periods of cover, if they are to be checked for overlaps.
         matches: The outcome of the join, if there is a claims file.
         is_uncovered: A mask of the rows that are not covered for the peril, if the peril has conditions of cover.
@@ -98,6 +100,8 @@ class CheckedBlock:
     reversals_left_out: DroppedRows | None = None
     reversals_unmatched: DroppedRows | None = None
     recoveries_left_out: DroppedRows | None = None
+    claims_left_out: DroppedRows | None = None
+    monthly_sums: Array | None = None
     spans: Any = None
     matches: ClaimMatches | None = None
     is_uncovered: Array | None = None
@@ -312,8 +316,8 @@ def _explain_bad_date(text: str) -> _UnreadableMessage:
         return _UnreadableMessage("{} does not have day and month in the order of its column", advice, "date_order")
     if re.match(BARE_NUMBER_PATTERN, text):
         advice = (
-            f"If it counts days or seconds, name their origin{under_section()}, as `date_origin: sas`. The names are "
-            f"{listed(list(NAMED_ORIGINS))}. If it means no value, list it under `missing`."
+            f"If it counts days or seconds, name their origin with `date_origin`{under_section()}. "
+            f"{describe_origins(float(text.replace(',', '.')))} If it means no value, list it under `missing`."
         )
         return _UnreadableMessage("{} is not a date", advice, "date_origin")
     return _UnreadableMessage("{} is not a date", _missing_code_advice(), "missing")

@@ -12,7 +12,7 @@ from ratefit.data.checks.block_checker import BlockChecker
 from ratefit.data.checks.cells import check_defects, read_identifiers
 from ratefit.data.checks.cover import read_years_of_cover
 from ratefit.data.conditions import Condition, ConditionResult
-from ratefit.data.roles import CoverPeriod
+from ratefit.data.roles import ColumnRoles, CoverPeriod
 from ratefit.data.row_corrections import NOTHING_TO_REVERSE
 from ratefit.io.cells import CellBlock
 from ratefit.io.parse.spelling import LabelMatcher
@@ -127,10 +127,17 @@ def read_exposure(checker: BlockChecker) -> Array:
         exposure = _read_exposure_column(checker, column)
     if roles.claims:
         is_impossible = (exposure == 0) & (checker.block.claims > 0)
+        if (is_left_out := checker.fails_only_on(*roles.exposure_columns)) is not None and not _is_cut_off(roles):
+            checker.block.claims_left_out = checker.describe_dropped(is_left_out & is_impossible, -checker.block.claims)
         advice = f"A claim needs some exposure. {remedy}"
         checker.add_fault(column, is_impossible, "the exposure is 0, but the row has a claim", advice)
         checker.set_aside(ZERO_EXPOSURE, exposure == 0)
     return exposure
+
+
+def _is_cut_off(roles: ColumnRoles) -> bool:
+    """Return whether cover after some date has no exposure, so that its claims are rightly left out with it."""
+    return isinstance(roles.exposure, CoverPeriod) and bool(roles.exposure.until)
 
 
 def _read_exposure_column(checker: BlockChecker, column: str) -> Array:

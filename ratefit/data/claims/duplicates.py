@@ -19,6 +19,7 @@ from ratefit.notices import Notice, notice
 
 _DETAILS = ["amount", "day", "dates"]  # Two claims of one policy agree in these only by chance.
 _SIGNIFICANCE = 1e-3
+_MAX_FALL_IN_COST = 0.05  # Reserves are seldom released by more than this share of the whole cost.
 
 
 def find_copies(rows: pd.DataFrame) -> Array:
@@ -28,12 +29,14 @@ def find_copies(rows: pd.DataFrame) -> Array:
 
 def drop_duplicates(rows: pd.DataFrame, layout: ClaimsLayout, name: str) -> tuple[pd.DataFrame, list[Notice]]:
     """Return the rows without those that `duplicates` leaves out, and a notice that counts any such rows."""
+    notices: list[Notice] = []
     if layout.join.duplicates == "drop":
         is_dropped, description = find_copies(rows), "that repeat an earlier row"
     elif layout.number_columns:
         codes = claim_codes(rows, layout.number_columns[0])
-        is_dropped = pd.Series(codes).duplicated(keep="last").to_numpy()
-        description = "whose claim number comes again on a later row"
+        is_dropped = _find_earlier_valuations(rows, codes)
+        description = "whose claim is valued again later"
+        notices += _falling_valuation_notices(rows, codes, is_dropped, name)
     else:
         raise RatefitError(
             f"{name}: `duplicates: latest` keeps the last row of each claim, and no column is named as a claim "
@@ -44,8 +47,37 @@ def drop_duplicates(rows: pd.DataFrame, layout: ClaimsLayout, name: str) -> tupl
         return rows, []
     amount = rows["amount"][is_dropped].sum()
     cost = f", with amounts of {amount:,.2f}," if amount else ""
-    message = f"Left out {counted(is_dropped.sum(), 'row')} of {name}{cost} {description}."
-    return rows[~is_dropped], [notice("duplicates-dropped", message)]
+    message = f"Left out {counted(is_dropped.sum(), 'row')} of the claims{cost} {description}."
+    return rows[~is_dropped], [notice("duplicates-dropped", message), *notices]
+
+
+def _find_earlier_valuations(rows: pd.DataFrame, codes: Array) -> Array:
+    """Return a mask of all but the latest row of each claim.
+
+    Rows are ordered by any date of valuation, then by the latest loss in their file, and then as they were read.
+    """
+    latest_loss_in_file = rows.groupby("file")["day"].transform("max").fillna(0)
+    order = np.lexsort((latest_loss_in_file, rows["valued"]))
+    is_earlier = np.empty(len(rows), dtype=bool)
+    is_earlier[order] = pd.Series(codes[order]).duplicated(keep="last")
+    return is_earlier
+
+
+def _falling_valuation_notices(rows: pd.DataFrame, codes: Array, is_earlier: Array, name: str) -> Iterator[Notice]:
+    """Yield a notice if no date gives the order of the valuations, and those taken as the latest are the lower."""
+    amounts = rows["amount"].fillna(0).to_numpy()
+    earlier = pd.Series(amounts[is_earlier]).groupby(codes[is_earlier]).mean()
+    latest = pd.Series(amounts[~is_earlier], codes[~is_earlier])[earlier.index]
+    if (
+        not rows["valued"].any()
+        and earlier.sum() - latest.sum() > _MAX_FALL_IN_COST * np.abs(amounts[~is_earlier]).sum()
+    ):
+        yield notice(
+            "valuations-fall",
+            f"The valuations that are taken as the latest total {latest.sum():,.2f}, against {earlier.sum():,.2f} for "
+            f"the same claims before. If the newest rows of {name} come first, the premiums are too low. Add a column "
+            "`valuation_date`, or put the newest rows last.",
+        )
 
 
 def duplicate_notices(rows: pd.DataFrame) -> Iterator[Notice]:

@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 from typing import NamedTuple
 
+from ratefit.data.checks.amounts import unused_recovery_columns
 from ratefit.data.columns.hints import Hint, is_claim_count, is_claim_number, name_hints, name_words
 from ratefit.data.conditions import Condition
 from ratefit.data.roles import EACH_ROW, ClaimsJoin, ColumnRoles
@@ -12,6 +13,8 @@ from ratefit.io.source import header_spelling
 
 # These names describe the extract, and not the claim, so they may differ between two copies of a row.
 _EXTRACT_DETAIL = r"extract|snapshot|\bas (of|at)\b|\b(load(ed)?|batch|run|file|source|export(ed)?|row|index|unnamed)\b"
+_VALUATION_DATE = r"valuation|evaluat|\beval\b|\bval\b|extract|snapshot|\bas ?(of|at)\b|stichtag|arrete|peildatum"
+_TYPE_OF_ROW = r"\b(trans\w*|txn|trx|pay\w*|movement|entry|record|buchung\w*) ?(type|code|kind|art)\b|^(type|movement)$"
 _MAX_COMPARED_COLUMNS = 30
 
 
@@ -24,6 +27,9 @@ class ClaimsLayout(NamedTuple):
         number_columns: The column that `id` names, or else those that are named like a claim number.
         total_conditions: The limits on the amount that are tested on each claim's total.
         possible_count_columns: Columns that are named like a count of claims, if the config names none.
+        possible_recovery_columns: Columns that are named as recoveries, and that the amount ignores.
+        type_columns: Columns that may say whether a row is a payment or a recovery.
+        valuation_column: The date at which each row values its claim, if a column is named so.
         compared_columns: The columns that no other field reads, in which a copy of a row must equal that row.
         claim_date_columns: Those of the compared columns that hold a date of the claim, and not of its policy.
     """
@@ -34,6 +40,9 @@ class ClaimsLayout(NamedTuple):
     date_key_columns: list[str]
     total_conditions: list[Condition]
     possible_count_columns: list[str]
+    possible_recovery_columns: list[str]
+    type_columns: list[str]
+    valuation_column: str | None
     compared_columns: list[str]
     claim_date_columns: list[str]
 
@@ -89,6 +98,14 @@ def resolve_layout(extract: Extract, roles: ColumnRoles) -> ClaimsLayout:
     elif not join.duplicates:
         compared_columns = compared_columns[:_MAX_COMPARED_COLUMNS]
     may_have_counts = not join.count and not join.id and not join.peril
+    checked_columns = [] if join.peril else other_columns
+    valuation_columns = [
+        column
+        for column in other_columns
+        if re.search(_VALUATION_DATE, name_words(column))
+        and extract.is_date_column(column)
+        and extract.can_read(column)
+    ]
     return ClaimsLayout(
         roles=roles,
         join=replace(join, where=row_conditions),
@@ -96,6 +113,11 @@ def resolve_layout(extract: Extract, roles: ColumnRoles) -> ClaimsLayout:
         date_key_columns=list(filter(extract.is_date_column, join.claims_key_columns)),
         total_conditions=total_conditions,
         possible_count_columns=list(filter(is_claim_count, other_columns)) if may_have_counts else [],
+        possible_recovery_columns=unused_recovery_columns(checked_columns, roles),
+        type_columns=[
+            column for column in checked_columns if roles.amount and re.search(_TYPE_OF_ROW, name_words(column))
+        ],
+        valuation_column=next(iter(valuation_columns), None),
         compared_columns=compared_columns,
         claim_date_columns=[
             column

@@ -20,6 +20,7 @@ from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.notices import Notice, notice
 
 _RUNNING_TOTAL_IN_NAME = r"incurred|ultimate|\bcum|to date|reserve|outstanding"
+_MIN_ROWS_FOR_PATTERN = 10
 _MAX_EQUAL_PAYMENT_SHARE = 0.02  # Up to this share of a claim's later rows may repeat an amount by chance.
 
 
@@ -45,7 +46,7 @@ def refuse_repeated_claim_numbers(rows: pd.DataFrame, column: str, is_copy: Arra
         elif rows["file"].iloc[original] != rows["file"].iloc[repeats[0]]:
             advice = (
                 "If the files are extracts at different dates, `duplicates: latest` under `claims` takes each claim "
-                f"from the last file that has it. If the rows are payments, `id: {column}` adds them up."
+                f"from the latest file that has it. If the rows are payments, `id: {column}` adds them up."
             )
         else:
             advice = (
@@ -96,6 +97,8 @@ def check_rows_are_payments(
     copies = np.flatnonzero(payments.duplicated() & (payments["amount"] != 0))
     if running_totals := [name for name in amount_columns if re.search(_RUNNING_TOTAL_IN_NAME, name_words(name))]:
         symptom = f"{quoted(running_totals[0])} is named as a running total"
+    elif later_rows >= _MIN_ROWS_FOR_PATTERN and _is_one_row_per_extract(rows, payments["claim"]):
+        symptom = "no claim has two rows in one file or at one date of valuation"
     elif may_have_copies and len(copies) > _MAX_EQUAL_PAYMENT_SHARE * later_rows:
         symptom = f"an amount repeats within its claim in {counted(len(copies), 'row')} ({list_lines(rows, copies)})"
     else:
@@ -104,8 +107,14 @@ def check_rows_are_payments(
         "payments-look-cumulative",
         f"Rows that repeat a claim number ({counted(later_rows, 'row')}) are added to that claim as payments, but "
         f"{symptom}. If those rows are valuations or copies, the cost is too high. Under `claims`, "
-        "`duplicates: latest` keeps only the last valuation of each claim, and `duplicates: drop` leaves out copies.",
+        "`duplicates: latest` keeps only the last valuation of each claim. If they are payments, `duplicates: drop` "
+        "leaves out copies.",
     )
+
+
+def _is_one_row_per_extract(rows: pd.DataFrame, claims: pd.Series) -> bool:
+    """Return whether a claim's rows all differ in their file or their date of valuation, as payments would not."""
+    return not rows[["file", "valued"]].assign(claim=claims.to_numpy()).duplicated().any()
 
 
 def largest_claim_locations(rows: pd.DataFrame) -> dict[float, str]:

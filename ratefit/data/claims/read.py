@@ -8,6 +8,7 @@ The file's rows are first read into a table with these columns:
     key, hash       the key that ties the claim to its policy, and its hash
     has_empty_key   whether a column of that key is empty
     day             the day of the loss, or 0 if the join has no date
+    valued          the day at which the row values its claim, or 0 if the file does not say
     claims, amount  the number of claims, which is 1 without a `count`, and their amount
     peril           the peril's name, or "" if the book has no perils
     dates, others   hashes of the claim's further dates, and of all its further columns, by which copies are found
@@ -24,7 +25,14 @@ import pyarrow as pa
 
 from ratefit import limits
 from ratefit.arrays import Array
-from ratefit.data.checks.amounts import NEGATIVE_AMOUNT_ADVICE, dropped_recovery_notices, read_total_amount
+from ratefit.data.checks.amounts import (
+    NEGATIVE_AMOUNT_ADVICE,
+    dropped_recovery_notices,
+    lost_claim_notices,
+    read_total_amount,
+    warn_of_positive_recovery_rows,
+    warn_of_unused_recoveries,
+)
 from ratefit.data.checks.block_checker import BlockChecker, DroppedRows
 from ratefit.data.checks.cells import check_defects, read_identifiers
 from ratefit.data.checks.file import FileCheckStats
@@ -106,10 +114,13 @@ def _read_rows(extract: Extract, layout: ClaimsLayout) -> Remote[_ClaimRows]:
         *layout.checked_columns,
         *layout.number_columns,
         *layout.possible_count_columns,
+        *layout.possible_recovery_columns,
+        *layout.type_columns,
+        *filter(None, [layout.valuation_column]),
         *layout.compared_columns,
     ]
-    date_columns = [*layout.date_key_columns, *filter(None, [join.date])]
-    pieces = plan.pieces(extract, columns, numeric=layout.summed_columns, dated=date_columns)
+    date_columns = [*layout.date_key_columns, *filter(None, [join.date, layout.valuation_column])]
+    pieces = plan.pieces(extract, list(dict.fromkeys(columns)), numeric=layout.summed_columns, dated=date_columns)
     with job_executor() as executor:
         return executor.load(pieces).reduce_remote(_read_block, plan.roles, layout)
 
@@ -127,6 +138,10 @@ def _read_block(cells: CellBlock, roles: ColumnRoles, layout: ClaimsLayout) -> _
         advice = "Fill it in, or leave out such rows with `where` under `claims`."
         days = checker.check_numbers(join.date, cells.days(join.date), advice, dated=True)
     claims, amount = _read_claims_and_amount(checker, layout)
+    for column in layout.possible_recovery_columns:
+        warn_of_unused_recoveries(checker, column, layout.roles)
+    for column in layout.type_columns:
+        warn_of_positive_recovery_rows(checker, column, amount)
     fails_on_amount = checker.fails_only_on(*layout.roles.amount)
     table: dict[str, Any] = {
         "file": f"{cells.locations.file}, {cells.locations.unit}",
@@ -137,6 +152,7 @@ def _read_block(cells: CellBlock, roles: ColumnRoles, layout: ClaimsLayout) -> _
         "hash": keys.hashes,
         "has_empty_key": keys.is_empty,
         "day": days,
+        "valued": np.nan_to_num(cells.days(layout.valuation_column).values) if layout.valuation_column else 0.0,
         "claims": claims,
         "amount": amount,
         "peril": _read_perils(checker, join).to_pandas(),
@@ -247,6 +263,10 @@ def _split_claims(rows: pd.DataFrame, name: str, layout: ClaimsLayout, notices: 
             f"{name}, {list_lines(unused, range(len(unused)))}."
         )
         notices = [*notices, notice("claims-left-out-by-where", message)]
+        is_incomplete = (unused["fails_on_amount"] & unused["amount"].isna()) | unused["day"].isna()
+        remedy = "Fill in their dates and their amounts, with the reserve for a claim that is open."
+        lost_claims = unused["claims"][is_incomplete].sum()
+        notices += lost_claim_notices(lost_claims, claims["claims"].sum(), "have no amount or no date", remedy)
         recoveries = unused[unused["fails_on_amount"] & (unused["amount"] < 0)]
         if len(recoveries):
             dropped = DroppedRows([locate_row(recoveries, 0)], len(recoveries), -recoveries["amount"].sum())

@@ -88,6 +88,8 @@ class _Reconciler:
             raise RatefitError(message)
         if self._is_unmatched.any() and not self._join.drop:
             advice = "Mend the files, or set `on_unmatched: drop`, which leaves such claims out and counts their cost."
+            if self._join.date and (self._is_unmatched & self._has_policy_at_any_date()).any():
+                advice += " If the dates are times in UTC, they may be a day out, which `time_zone` corrects."
             raise RatefitError("\n".join([*self._describe_unmatched(), advice]))
 
     def notices(self) -> Iterator[Notice]:

@@ -85,7 +85,7 @@ class Hint(Enum):
     IDENTIFIER = (
         r"\b(id|idpol|ids|uuid|guid|key|ref|vin|unnamed|index|row ?names?|row|serial)\b|(pol|policy|cust|row|claim)id"
         r"|^(policy|pol|contract|customer|client|member|account|police|poliza|polizza|polis|vertrags?|contrat|record)"
-        r" ?(no|nr|num|number|nummer|code)?$|^(no|nr|num|numero|n) (de )?(pol|contra)(ice|iza|izza|t|to)$"
+        r" ?(no|nr|num|number|nummer|code)?$|^(no|nr|num|numero|n) (de )?(pol|contra)(ice|iza|izza|t|to)$|^vs?nr$"
     )
     # A code, such as a postcode, whose digits are a label and not a quantity.
     CODE = (
@@ -96,7 +96,10 @@ class Hint(Enum):
         r"\b(lon|long|lng|longitud[eo]?|longitudine|laenge|langengrad|lengtegraad|easting)\b|^(coord )?x( coord\w*)?$"
     )
     LATITUDE = r"\b(lat|latitud[eo]?|latitudine|breite|breitengrad|breedtegraad|northing)\b|^(coord )?y( coord\w*)?$"
-    YEAR = r"\b(year|yr|[aupc]y|uwy|annee|an|exercice|jahr|ano|anno|jaar|ar|rok|period|periode|periodo|wave)\b|jahr$"
+    YEAR = (
+        r"\b(year|yr|[aupcf]y|uwy|yoa|annee|an|exercice|ejercicio|esercizio|jahr|gj|ano|anno|jaar|ar|rok|vuosi|period"
+        r"|periode|periodo|wave|yearmonth)\b|jahr$"
+    )
     # The birth of a person or the origin of a vehicle, whose date is not that of the cover.
     ORIGIN = (
         r"birth|\bdob\b|born|naiss|geburt|nacim|nascita|geboor|licen|permis|regist|matric|zulass|buil[td]|constr|manuf"
@@ -112,9 +115,9 @@ class Hint(Enum):
     )
     # A characteristic on which the law often forbids rating.
     PROTECTED = (
-        r"gender|\bsex[eo]?\b|geschlecht|geslacht|\b(kon|kjonn|plec|genero|sesso|male|female)\b|\brace\b|ethni|religi"
-        r"|nationalit|citizen|marital|married|civil status|etat civil|disab"
-        r"|pregnan|orientation|genetic|country of birth"
+        r"gender|\bsex[eo]?\b|geschlecht|geslacht|\b(kon|kjonn|plec|genero|sesso|male|female)\b|\brace$|\beth?ni|religi"
+        r"|nationalit|citizen|marital|married|civil status|etat civil|estado civil"
+        r"|^(title|salutation|black|hispanic)$|disab|pregnan|orientation|genetic|country of birth"
     )
     DATE = r"\bdate|dat(e|um|a)?\b|\bdt\b|fecha"
     # A division of the rows into training and test sets.
@@ -128,16 +131,21 @@ _CASE_FILE = "(no|num|numero|n)?(dossier|expediente|pratica|vorgang|aktenzeichen
 _CLAIM_NUMBER = f"{_CLAIM_WORD}{_NUMBER_WORD}?|{_NUMBER_WORD}(de)?{_CLAIM_WORD}|{_CASE_FILE}|ref(erence)?"
 
 _COUNT_OF_CLAIMS = (
-    r"\b(n|nb|nbre?|counts?|cnt|anz\w*|aantal|antall?|nombre)\b|claims|claim(nb|count)|sinistres|siniestros|sinistri"
+    r"\b(n|nb|nbre?|counts?|cnt|qty|anz\w*|aantal|antall?|nombre)\b"
+    r"|claims|claim(nb|count)|sinistres|siniestros|sinistri"
 )
 _BIRTH = r"birth|\bdob\b|born|naiss|geburt|nacim|nascita|geboor"
 _BONUS_MALUS = (
     r"bonus|malus|\b(bms?|nc[bd]|crm|sfr?|sfk|cu)\b|\bno ?claims?|schaden?(frei|vrij)|\bmerit"
     r"|experience (mod|factor|rat)"
 )
-_CANCELLATION = r"cancel|\bcanc\b|\bcxl|laps|terminat|storn|resili|an+ul|royement|\bbaja\b|surrender|\boff risk"
+_CANCELLATION = (
+    r"cancel|\bcan[cx]\b|\bcxl|\bcnx|laps|terminat|storn|resili|an+ul|royement|\bbaja\b|surrender|\boff risk"
+)
 _NOT_THE_END_ITSELF = r"request|notice|notif|process|book|prev|prior|reinstat"
-_RECOVERY = r"recover|\brecov\b|salvage|subrog|recours|recobro|recuper|regress\b|regres\b|rivalsa|verhaal"
+_RECOVERY = (
+    r"recover|\brecov\b|\bsalv(age)?\b|salvage|\bsubro|recours|recobro|recuper|regress\b|regres\b|rivalsa|verhaal"
+)
 _NOT_THE_RECOVERY_ITSELF = (
     r"\b(net|gross|after|before|less|incl|excl|fees?|costs?|expenses?|vehicle|towing|reins\w*|ri)\b"
 )

@@ -93,8 +93,9 @@ def overlap_notices(blocks: Sequence[BlockSpans], roles: ColumnRoles) -> Iterato
         f"{_locate(blocks, int(overlap_days.index.min()))}: the cover overlaps that of another row with the same "
         f"{columns} ({counted(len(overlap_days), 'such row')}). If those rows are mid-term changes or copies, "
         f"{overlap_days.sum() / DAYS_PER_YEAR:,.1f} years, or {share:.1%} of the exposure, count twice, and the rates "
-        "are too low. Under `exposure`, `overlaps: trim` stops each row where the next starts. If the rows are "
-        "separate risks, name the columns that tell them apart under `by`, or set `overlaps: keep`."
+        "are too low. Under `exposure`, `overlaps: trim` stops each row where the next starts. Also leave out, with "
+        "`where`, any rows that only record a cancellation. If the rows are separate risks, name the columns that tell "
+        "them apart under `by`, or set `overlaps: keep`."
     )
     yield notice("overlapping-cover" if share > MATERIAL_SHARE else "repeated-policy-rows", message).with_location()
 

@@ -7,12 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ratefit.arrays import Array
-from ratefit.data.checks.amounts import AMOUNT_DECIMALS, check_amount_is_total, log_regression_sums
+from ratefit.data.checks.amounts import (
+    AMOUNT_DECIMALS,
+    LARGEST_RECOVERY_FLAG,
+    MAY_BE_NET_NAME,
+    check_amount_is_total,
+    log_regression_sums,
+)
 from ratefit.data.columns.hints import Hint, is_claim_number, is_measure_of_activity, is_recovery, name_words
 from ratefit.data.costs import ClaimAmounts
 from ratefit.drafting.column_stats import amount_accompanies_count, is_large_amount, is_serial_number
 from ratefit.drafting.columns import FileColumn
-from ratefit.drafting.reading import LoadedFile
+from ratefit.drafting.reading import LoadedFile, may_be_day_numbers
 from ratefit.errors import RatefitError, counted, listed, quoted
 from ratefit.wording import argument
 
@@ -23,9 +29,7 @@ _COST_NAME = r"cost|paid|incurred|severity"
 _PAID_NAME = r"paid|pay|regl|zahl|pag|betaal"
 _RESERVE_NAME = r"res(erv|v\b)|outstanding|\bo ?s\b|provision|\brap\b|ruckstell|riserv"
 _TOTAL_NAME = r"incurred|ultimate|total"
-_MAY_BE_NET_NAME = r"^(?!.*\b(gross|brut\w*)\b).*(\bnet|incurred|ultimate)"
 _SUM_OF_PARTS = "the sum of"
-_LARGEST_RECOVERY_FLAG = 2  # A column named for recoveries that stays within this says only whether there was one.
 
 # Every subset of this many columns is tried as the parts of a total.
 _MAX_PARTS_TRIED = 8
@@ -132,7 +136,7 @@ def recovery_columns(file: LoadedFile) -> list[FileColumn]:
         for column in file.columns
         if is_recovery(column.name)
         and column.is_number
-        and np.abs(column.distinct).max() > _LARGEST_RECOVERY_FLAG
+        and np.abs(column.distinct).max() > LARGEST_RECOVERY_FLAG
         and not column.has_hint(Hint.PAST, Hint.DATE, Hint.YEAR, Hint.COUNT, Hint.IDENTIFIER, Hint.CODE)
     ]
 
@@ -153,7 +157,7 @@ def _choose_net_amount(
                 return AmountChoice((net,), f"the cost net of {names}", is_total=True)
     gross = _choose_amount(file, candidates, reason)
     is_sum_of_parts = gross.reason.startswith(_SUM_OF_PARTS)
-    if len(gross.columns) == 1 and not is_sum_of_parts and re.search(_MAY_BE_NET_NAME, name_words(gross.name)):
+    if len(gross.columns) == 1 and not is_sum_of_parts and re.search(MAY_BE_NET_NAME, name_words(gross.name)):
         return gross._replace(is_total=False)
     return gross._replace(
         columns=(*gross.columns, *recoveries), subtracted=subtracted, reason=f"{gross.reason}, net of the recoveries"
@@ -204,7 +208,10 @@ def _describe_fault(amount: AmountChoice, counts: Array, is_fitted: Array) -> st
 def _could_be_claim_amount(column: FileColumn) -> bool:
     has_other_name = column.has_hint(Hint.PAST, Hint.PREMIUM, Hint.IDENTIFIER) or is_claim_number(column.name)
     has_other_name = has_other_name or is_recovery(column.name) or is_measure_of_activity(column.name)
-    return not has_other_name and is_large_amount(column)
+    is_day_number = (
+        column.has_hint(Hint.DATE) and may_be_day_numbers(column) and "to date" not in name_words(column.name)
+    )
+    return not has_other_name and not is_day_number and is_large_amount(column)
 
 
 def _matches_claim_counts(column: FileColumn, counts: Array) -> bool:

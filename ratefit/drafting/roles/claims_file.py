@@ -10,7 +10,7 @@ import pandas as pd
 
 from ratefit.arrays import Array, sum_by
 from ratefit.data.claims.counts import counts_claims_of_row
-from ratefit.data.columns.hints import is_claim_count, is_recovery, name_words
+from ratefit.data.columns.hints import is_claim_count, name_words
 from ratefit.drafting.arguments import NamedColumns
 from ratefit.drafting.columns import FileColumn
 from ratefit.drafting.reading import LoadedFile
@@ -100,6 +100,11 @@ class ClaimsFileDraft:
         claims = self.count.values if self.count else np.ones(self._file.row_count)
         return float(claims[self._is_distinct & ~self.is_included].sum() / claims[self._is_distinct].sum())
 
+    @property
+    def lost_share(self) -> float:
+        """The share of the file's rows that have no policy or that `where` leaves out."""
+        return float(((self.join.rule.match_counts == 0) | ~self.is_included)[self._is_distinct].mean())
+
     def _find_count_column(self, role_columns: list[FileColumn]) -> FileColumn | None:
         if self.join.claim_number:
             return None
@@ -165,7 +170,7 @@ class ClaimsFileDraft:
                 )
 
     def _recovery_notices(self) -> Iterator[Notice]:
-        """Yield a notice of recoveries that the draft does not subtract, in a column or in rows of their own."""
+        """Yield a notice of recoveries that the draft does not subtract."""
         if not self.amount.columns:
             return
         recoveries = recovery_columns(self._file)
@@ -177,16 +182,6 @@ class ClaimsFileDraft:
                 f"{quoted(self.amount.name)} to be net of them already. If it is not, write "
                 f"`amount: [{', '.join(self.amount.config_names)}, {sign}{recoveries[0].name}]`.",
             )
-        for column in self._file.columns:
-            has_few_labels = column.kind == "label" and column.distinct_count <= _MAX_PERILS_SUGGESTED
-            for code, label in enumerate(column.labels if has_few_labels else ()):
-                amounts = self.amount.values[column.values == code]
-                if is_recovery(label) and len(label.split()) <= 2 and np.nansum(amounts) > 0 and self.join.claim_number:
-                    yield notice(
-                        "recoveries-added",
-                        f"The {counted(len(amounts), 'row')} with {column.name} {quoted(label)} are positive, and so "
-                        "add to the cost. If they are recoveries, make their amounts negative in the file.",
-                    )
 
     def _join_lines(self) -> list[str]:
         """Return the lines for `match`, `date`, `year` and `id`."""

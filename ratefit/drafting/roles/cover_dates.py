@@ -14,6 +14,7 @@ from ratefit.drafting.roles.exposure_columns import (
     MIN_FULL_YEAR_SHARE,
     ExposureCandidate,
     ExposureConfidence,
+    negatives_are_reversals,
 )
 from ratefit.drafting.roles.policy_changes import with_policy_changes
 from ratefit.io.parse.dates import DAYS_PER_YEAR, today
@@ -26,10 +27,19 @@ _MIN_SHARE_IF_UNNAMED = 0.3
 
 
 def cover_date_candidates(columns: list[FileColumn], claims: Array) -> list[ExposureCandidate]:
-    """Return a candidate for the exposure from each pair of dates that could be the start and the end of cover."""
+    """Return a candidate for the exposure from each pair of dates that could be the start and the end of cover.
+
+    There is none if a column of exposure has reversals, since their dates would count as cover.
+    """
+    if any(column.has_hint(Hint.EXPOSURE) and column.is_number and _has_reversals(column) for column in columns):
+        return []
     date_columns = [column for column in columns if column.kind == "date"]
     candidates = (_date_pair_candidate(start, end, claims) for start, end in permutations(date_columns, 2))
     return [with_policy_changes(candidate, columns) for candidate in candidates if candidate]
+
+
+def _has_reversals(column: FileColumn) -> bool:
+    return bool((column.values < 0).any()) and negatives_are_reversals(column)
 
 
 def exposure_between(start: FileColumn, end: FileColumn, reason: str) -> ExposureCandidate:

@@ -25,8 +25,8 @@ from ratefit.drafting.roles.exposure_columns import (
 )
 from ratefit.drafting.roles.policy_changes import with_policy_changes
 from ratefit.errors import RatefitError, counted, listed, quoted, reading_error
-from ratefit.io.parse.date_conventions import NAMED_ORIGINS
-from ratefit.io.parse.dates import is_date, iso_date
+from ratefit.io.parse.date_conventions import describe_origins
+from ratefit.io.parse.dates import is_date
 from ratefit.values import parse_number
 from ratefit.wording import argument
 
@@ -36,7 +36,6 @@ _MAX_FREQUENCY_TABLE_ROWS = 100_000
 _MIN_LARGEST_PART = 0.3  # On some row, a part is at least this share of its whole.
 _MIN_SAME_ACTIVITY_CORRELATION = 0.85
 _MAX_STRAY_SHARE = 0.5  # With more texts than this, a column holds labels whatever its name.
-_MAX_DAYS_FROM_2000 = 15_000  # Only the readings of a day number from about 1959 to 2041 are offered.
 
 
 def find_exposure(
@@ -59,6 +58,8 @@ def find_exposure(
         _ask_for_date_origin(book)
         _ask_about_stray_text(book)
     if not candidates:
+        if not weights:
+            _ask_for_exposure_of_cells(book, columns, claim_counts)
         reason = "no column looks like the exposure, so each row counts as one year"
         return ExposureCandidate((), np.ones(book.row_count), reason, weights=weights)
     if len(candidates) > 1 or candidates[0].confidence is ExposureConfidence.POSSIBLE:
@@ -115,6 +116,21 @@ def _whole_measures(candidates: list[ExposureCandidate], claims: Array) -> list[
     return [candidate for candidate in candidates if candidate not in counts or candidate in distinct_wholes]
 
 
+def _ask_for_exposure_of_cells(book: LoadedFile, columns: list[FileColumn], claims: Array) -> None:
+    """Raise if the rows have too many claims to be one year each, and some column could be their size."""
+    sizes = [
+        column.name
+        for column in columns
+        if column.is_number and column.has_hint(Hint.SIZE) and column.minimum >= 0 and column.distinct_count > 2
+    ]
+    if sizes and are_tariff_cells(claims):
+        raise RatefitError(
+            f"{book.name}: the rows have {claims.mean():,.1f} claims on average, so each is unlikely to be one "
+            f"policy-year. The exposure could be {listed(list(map(quoted, sizes)))}.\n"
+            f"Name it with {argument('exposure')}, or give 1 if each row is a whole year."
+        )
+
+
 def _ask_about_stray_text(book: LoadedFile) -> None:
     """Raise if a column is named as the exposure or as a date of cover, and only a few stray texts keep it from use."""
     has_cover_dates = all(any(column.has_hint(hint) for column in book.columns) for hint in (Hint.START, Hint.END))
@@ -144,16 +160,9 @@ def _ask_for_date_origin(book: LoadedFile) -> None:
     ends = [column for column in numbers if column.has_hint(Hint.END) and column not in starts]
     if not (starts and ends):
         return
-    number = starts[0].maximum
-    days_by_origin = {name: origin.to_days(np.array(number)) for name, origin in NAMED_ORIGINS.items()}
-    readings = [
-        f"{iso_date(float(day))} under `{name}`"
-        for name, day in days_by_origin.items()
-        if abs(day) < _MAX_DAYS_FROM_2000
-    ]
     raise reading_error(
         f"{book.name}: {quoted(starts[0].name)} and {quoted(ends[0].name)} seem to be dates of cover that count from "
-        f"some origin. The latest start, {number:.0f}, is {listed(readings) or 'no likely date'}.\n"
+        f"some origin. {describe_origins(starts[0].maximum)}\n"
         "Name the origin, or give its date, with `date_origin`.",
         "date_origin",
     )

@@ -77,6 +77,7 @@ class ExposureCandidate:
         further_ends: Further columns of end dates, such as that of a cancellation.
         risk_columns: The columns that identify a risk, if some of its rows overlap.
         trimmed_rows: The number of rows that are stopped where their risk's next row starts.
+        cancellation: The column and the label that mark those next rows which cancel the cover, if any do.
         weights: The column with the number of identical records that each row stands for.
     """
 
@@ -89,6 +90,7 @@ class ExposureCandidate:
     further_ends: tuple[FileColumn, ...] = ()
     risk_columns: tuple[FileColumn, ...] = ()
     trimmed_rows: int = 0
+    cancellation: tuple[FileColumn, str] | None = None
     weights: FileColumn | None = None
     confidence: ExposureConfidence = ExposureConfidence.CERTAIN
 
@@ -126,7 +128,7 @@ def find_part_year_pattern(column: FileColumn) -> PartYearPattern | None:
     """
     if not column.is_number or column.distinct_count < 3:
         return None
-    if (column.values < 0).mean() > _MAX_NEGATIVE_SHARE and not _negatives_are_reversals(column):
+    if (column.values < 0).mean() > _MAX_NEGATIVE_SHARE and not negatives_are_reversals(column):
         return None
     values = column.values[column.values > 0]
     if len(values) < _MIN_VALUES_FOR_PATTERN:
@@ -161,7 +163,7 @@ def column_candidate(column: FileColumn, claims: Array) -> ExposureCandidate | N
         return None
     is_named_exposure = column.has_hint(Hint.EXPOSURE)
     has_many_negatives = (column.values < 0).mean() > _MIN_NEGATIVE_SHARE_OF_LOG
-    if column.maximum <= 0 or (has_many_negatives and not _negatives_are_reversals(column)):
+    if column.maximum <= 0 or (has_many_negatives and not negatives_are_reversals(column)):
         if not is_named_exposure:
             return None
         reason = "it looks like a logarithm: add a column with its exponential, and name that"
@@ -195,7 +197,7 @@ def _activity_candidate(column: FileColumn, claims: Array) -> ExposureCandidate 
     )
 
 
-def _negatives_are_reversals(column: FileColumn) -> bool:
+def negatives_are_reversals(column: FileColumn) -> bool:
     """Return whether a column's negative values could take back positive ones, and so are not logarithms."""
     negative_total = -column.values[column.values < 0].sum()
     is_outweighed = column.values[column.values > 0].sum() > 1.2 * negative_total

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ratefit.arrays import Array
 from ratefit.data.columns.hints import Hint, is_cancellation, name_words
+from ratefit.data.columns.survey import FEW_DISTINCT_VALUES
 from ratefit.drafting.columns import FileColumn
 from ratefit.drafting.roles.exposure_columns import ExposureCandidate
 from ratefit.io.parse.dates import DAYS_PER_YEAR
@@ -18,6 +19,7 @@ _RISK_NUMBER = (
     r"|\b(veh\w*|car|reg\w*|lic\w*|risk|item|object|location|site|member|driver|unit) ?(id|no|nr|nb|num\w*|ref|seq)\b"
 )
 _MAX_ROWS_PER_POLICY = 50
+_MIN_SHARE_DISTINCT = 0.3
 _MIN_SHARE_OF_CHANGES = 0.6  # Overlapping rows are trimmed if this share of them look like mid-term changes.
 _MIN_SHARE_WITH_ORIGINAL = 0.5  # Of the reversals, this share must have the policy number of a positive row.
 _MAX_SHARE_DIFFERING = 0.1  # of the reversals, in a column that is to be a rating variable
@@ -68,7 +70,26 @@ def _with_overlaps(cover: ExposureCandidate, columns: list[FileColumn]) -> Expos
         return replace(cover, risk_columns=risk_columns)
     years = cover.values.copy()
     years[spans.index] = np.fmin(years[spans.index], (following["start"] - spans["start"]) / DAYS_PER_YEAR)
-    return replace(cover, values=years, risk_columns=risk_columns, trimmed_rows=int(overlaps.sum()))
+    is_change_row = np.zeros(len(years), dtype=bool)
+    is_change_row[spans.index] = overlaps.shift(fill_value=False)
+    cancellation = _find_cancellation_label(columns, is_change_row)
+    return replace(
+        cover, values=years, risk_columns=risk_columns, trimmed_rows=int(overlaps.sum()), cancellation=cancellation
+    )
+
+
+def _find_cancellation_label(columns: list[FileColumn], is_change_row: Array) -> tuple[FileColumn, str] | None:
+    """Return a column and its label for a cancellation, if nearly every row with that label cuts another row short.
+
+    A status that the whole policy has is on its first row too, and so is not returned.
+    """
+    for column in columns:
+        if column.kind == "label" and column.distinct_count <= FEW_DISTINCT_VALUES:
+            for code, label in enumerate(column.labels):
+                has_label = column.values == code
+                if is_cancellation(label) and is_change_row[has_label].sum() > 0.9 * has_label.sum():
+                    return column, label
+    return None
 
 
 def _is_risk_number(column: FileColumn) -> bool:
@@ -88,12 +109,22 @@ def find_repeated_policy_number(columns: list[FileColumn]) -> FileColumn | None:
     candidates = [
         column
         for column in columns
-        if column.has_hint(Hint.IDENTIFIER)
+        if (column.has_hint(Hint.IDENTIFIER) or _has_labels_of_identifier(column))
         and column.kind != "date"
         and column.distinct_count
         and 1 < column.counts.mean() < _MAX_ROWS_PER_POLICY
     ]
-    return max(candidates, key=lambda column: ("pol" in name_words(column.name), column.distinct_count), default=None)
+    return max(
+        candidates,
+        key=lambda column: ("pol" in name_words(column.name), column.has_hint(Hint.IDENTIFIER), column.distinct_count),
+        default=None,
+    )
+
+
+def _has_labels_of_identifier(column: FileColumn) -> bool:
+    """Return whether a column has so many labels that each can only be a policy, and is not named as a code."""
+    has_many_labels = column.kind == "label" and column.distinct_count > _MIN_SHARE_DISTINCT * len(column.values)
+    return has_many_labels and not column.has_hint(Hint.CODE)
 
 
 def find_policy_of_reversals(columns: list[FileColumn], exposure: Array) -> FileColumn | None:

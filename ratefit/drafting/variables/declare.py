@@ -23,6 +23,7 @@ _MAX_PLAIN_LEVELS = 5
 _MIN_LEVEL_CLAIMS = 10
 _MIN_SEVERITY_LEVEL_CLAIMS = 30  # with a cost; a factor of the severity with fewer in some level gets credibility
 _COST_CAP_QUANTILE = 0.995
+_LONGEST_ANNUAL_TERM = 1.01  # years; 366 days over 365 is within this
 
 
 class VariableDraft(NamedTuple):
@@ -39,6 +40,7 @@ class Experience(NamedTuple):
     exposure: Array
     severity: SeverityRecords
     severity_has_terms: bool
+    exposure_is_activity: bool  # such as payroll, which may be stated for a whole year whatever the term
 
     def fewest_claims_with_cost(self, column: FileColumn) -> float:
         """Return the fewest claims with a cost in any level of a factor, or infinity if the severity has no terms."""
@@ -57,6 +59,9 @@ def declare_variable(
         return _factor_draft(column, keys, "levels with coordinates, each smoothed towards its neighbours")
     if column.kind == "date":
         return VariableDraft({"smooth": True}, "dates, in steps that are smoothed towards their neighbours")
+    if experience.exposure_is_activity and _is_term_of_cover(column):
+        reason = "the time on risk, which is fitted so that every premium is for a whole year"
+        return VariableDraft({"transform": "log", "price_at": 1}, reason)
     if _is_period_of_cover(column, is_panel_period):
         return _declare_period(column, experience)
     if is_smoothed(column):
@@ -71,6 +76,13 @@ def is_smoothed(column: FileColumn) -> bool:
     """Return whether a column has dates, or numbers with enough distinct values to be drafted as a curve."""
     max_levels = _MAX_INTEGER_LEVELS if column.is_integer else _MAX_FRACTIONAL_LEVELS
     return column.kind == "date" or (not is_categorical(column) and column.distinct_count > max_levels)
+
+
+def _is_term_of_cover(column: FileColumn) -> bool:
+    """Return whether a column is named as a time, and holds positive parts of a year."""
+    if not column.has_hint(Hint.TIME, Hint.EXPOSURE) or not column.is_number or not column.is_filled.all():
+        return False
+    return column.minimum > 0 and column.maximum <= _LONGEST_ANNUAL_TERM and not column.has_hint(Hint.SHARE)
 
 
 def _declare_period(column: FileColumn, experience: Experience) -> VariableDraft:
@@ -91,7 +103,7 @@ def _declare_period(column: FileColumn, experience: Experience) -> VariableDraft
 
 def _looks_immature(column: FileColumn, latest_year: float, experience: Experience) -> bool:
     """Return whether the latest year's claims or cost, for its exposure, are significantly below earlier years'."""
-    claims, exposure, severity, _ = experience
+    claims, exposure, severity, *_ = experience
     paid = severity.with_cost
     # Capping the largest amounts keeps one large claim in an earlier year from hiding, or from making, a shortfall.
     cap = np.quantile(paid.amounts, _COST_CAP_QUANTILE) if len(paid.amounts) else 0.0

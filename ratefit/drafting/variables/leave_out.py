@@ -204,7 +204,11 @@ class VariableFilter:
         if is_highly_correlated or stats.is_function_of(values, exposure):
             return "a copy or a function of the exposure, or nearly so"
         if column.is_number and column.distinct_count > FEW_DISTINCT_VALUES and _scales_with(values, exposure):
-            return "it is in proportion to the exposure"
+            if not stats.are_proportional(values, exposure) and not column.has_hint(Hint.PREMIUM):
+                self.doubts[column] = (
+                    "it grows with the exposure, so its ratio to the exposure may be a rating variable"
+                )
+            return "it grows in proportion to the exposure, on average"
         return None
 
     def _check_for_named_premium(self, column: FileColumn) -> str | None:

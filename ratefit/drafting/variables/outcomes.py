@@ -23,6 +23,9 @@ _MIN_POWER_OF_NAMED_EVENT = 0.3
 _MAX_TERMS_OF_COVER = 12  # Nearly all times on risk are within this many times their median.
 _MIN_SHARE_OF_ONES = 0.4  # among the positive values of a count of claims
 _MIN_AMOUNT_CV = 0.5
+_MAX_RATIO_OF_RISKS = 8
+_MANY_CLAIMS = 4  # A Poisson count with this mean is 0 on under 2% of the rows.
+_MIN_USUAL_INCIDENCE = 0.2
 
 
 class OutcomeDetector:
@@ -51,6 +54,8 @@ class OutcomeDetector:
     def check_column(self, column: FileColumn) -> str | None:
         """Return why a column is an outcome, from its name and from its relation to the claims and the exposure."""
         reason = self._check_against_claims(column) or self._check_name_and_status(column)
+        if not reason and not self._is_frequency_table:
+            self._doubt_if_too_predictive(column)
         if reason or not column.is_number or column.has_hint(Hint.PAST):
             return reason
         return self._check_for_other_claims(column) or self._check_for_cell_statistic(column)
@@ -71,13 +76,32 @@ class OutcomeDetector:
                 return f"an outcome: its difference from {other.name} shows whether there was a claim"
         return None
 
+    def _doubt_if_too_predictive(self, column: FileColumn) -> None:
+        """Record a doubt if a column's usual value and its other values differ in frequency by more than risks do."""
+        is_other = column.codes != np.bincount(column.codes).argmax()
+        claims, exposure = (np.bincount(is_other, values, 2) for values in (self._claims, self._exposure))
+        if claims.min() >= _MIN_EXPECTED_ROWS and not self._are_tariff_cells:
+            ratio = claims[1] / exposure[1] / (claims[0] / exposure[0])
+            if ratio > _MAX_RATIO_OF_RISKS:
+                self.doubts[column] = f"claims are {ratio:.0f} times as frequent away from its usual value"
+
+    def _is_high_risk_factor(self, column: FileColumn) -> bool:
+        """Return whether a column's other values all have claims only because they expect several each.
+
+        Its usual value must then have claims too, which that of a claim flag never has.
+        """
+        is_usual = column.codes == np.bincount(column.codes[self._claims == 0]).argmax()
+        if column.distinct_count > FEW_DISTINCT_VALUES or (self._claims[is_usual] > 0).mean() < _MIN_USUAL_INCIDENCE:
+            return False
+        return bool(self._claims[~is_usual].mean() > _MANY_CLAIMS)
+
     def _check_against_claims(self, column: FileColumn) -> str | None:
         """Return a reason if a column's values reveal which rows have claims."""
         if not self._is_frequency_table:
-            if stats.varies_only_with_claims(column, self._claims):
+            if stats.varies_only_with_claims(column, self._claims) and not self._is_high_risk_factor(column):
                 return f"an outcome, {_describe_claim_detail(column)}: it varies only where there is a claim"
             if stats.reveals_claims(stats.bin_codes(column), self._claims):
-                return "an outcome: at some of its values, every row has a claim"
+                return "an outcome: at some of its values, nearly every row has a claim"
         if column.is_number and self._includes_current_claims(column):
             return "an outcome: it is never 0 where there is a claim, so it seems to include this period's claims"
         return None
@@ -155,7 +179,8 @@ class OutcomeDetector:
         factor_codes = [
             column.codes
             for column in self._columns
-            if column.kind == "label" or column.distinct_count <= FEW_DISTINCT_VALUES
+            if (column.kind == "label" or column.distinct_count <= FEW_DISTINCT_VALUES)
+            and column.distinct_count < self._row_count  # A policy number is no factor.
         ]
         return len(factor_codes) > 1 and np.unique(factor_codes, axis=1).shape[1] == self._row_count
 

@@ -82,7 +82,7 @@ def _looks_like_degrees(column: FileColumn) -> bool:
 
 def _within_level_variance_share(factor: FileColumn, number: FileColumn) -> float:
     """Return the pooled variance of a number within the levels of a factor, over its total variance."""
-    rows = factor.is_filled & number.is_filled
+    rows = factor.is_filled & number.is_filled & (number.values != 0)  # A failed geocoding gives 0.
     codes = factor.codes[rows]
     values = number.values[rows]
     if len(values) < 3 or values.min() == values.max():

@@ -18,7 +18,10 @@ _AGE = (
     r"\bage(?!n)|age\b(?<!erage)(?<!mileage)(?<!damage)(?<!usage)(?<!garage)(?<!centage)(?<!wage)(?<!tonnage)"
     r"|alter\b|\bedad|leeftijd|alder\b"
 )
-_LICENCE = r"licen|\blic\b|permis|driving|fuhrersch|fuehrersch|rijbewijs|\b(driver?|drv) exp|years? (of )?experience"
+_LICENCE = (
+    r"licen|\blic\b|permis|carnet|patente|driving|fuhrersch|fuehrersch|rijbewijs"
+    r"|\b(driver?|drv) exp|years? (of )?experience"
+)
 _THING = r"\b(veh|car\b|auto|bike|mc\b|build|house|home|roof|prop|pol|contract|compan|business|fordon|fahrzeug)|vehage"
 _AGE_AT_LICENCE = r"\b(at|when|obtain\w*|first)\b"
 _MAX_HUMAN_AGE = 115

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ratefit.arrays import Array
-from ratefit.io.parse.dates import DAY_ZERO, LAST_DAY, days_by_date_order, parse_dates, parse_unambiguous_date
+from ratefit.io.parse.dates import DAY_ZERO, LAST_DAY, days_by_date_order, iso_date, parse_dates, parse_unambiguous_date
 from ratefit.io.parse.numbers import match_pattern
 
 _SECONDS_PER_DAY = 86_400
@@ -45,6 +45,8 @@ NAMED_ORIGINS = {
     "unix_seconds": DateOrigin("1970-01-01", _SECONDS_PER_DAY),
     "unix_milliseconds": DateOrigin("1970-01-01", 1000 * _SECONDS_PER_DAY),
 }
+
+_PLAUSIBLE_DAYS = (-36_524, 18_263)  # from 1900 to 2050
 
 BARE_NUMBER_PATTERN = r"^-?\d+([.,]\d+)?([eE]\+?\d\d?)?$"
 _EIGHT_DIGITS_PATTERN = r"^\d{8}(\.0)?$"
@@ -168,3 +170,18 @@ def _is_shifted_midnight(match: re.Match[str]) -> bool:
     if is_marked_as_utc:
         return hour in _EASTERN_MIDNIGHT_HOURS and hour != 12  # Some programs write a plain date as noon in UTC.
     return hour >= _FIRST_SUSPECT_LOCAL_HOUR
+
+
+def describe_origins(number: float) -> str:
+    """Return a sentence with the plausible dates that a number would be, and the named origins that give each."""
+    names_by_date: dict[str, list[str]] = {}
+    for name, origin in NAMED_ORIGINS.items():
+        day = float(origin.to_days(np.array(number)))
+        # A count of seconds that is under a year is more likely a count of days.
+        suits_unit = origin.units_per_day == 1 or abs(number) > 365 * origin.units_per_day
+        if suits_unit and _PLAUSIBLE_DAYS[0] < day < _PLAUSIBLE_DAYS[1]:
+            names_by_date.setdefault(iso_date(day), []).append(f"`{name}`")
+    if not names_by_date:
+        return "Give the date that is written as 0."
+    readings = "; ".join(f"{date} under {' or '.join(names)}" for date, names in names_by_date.items())
+    return f"{number:.15g} would be {readings}."

@@ -95,19 +95,31 @@ def _columns_from_blanks(lines: Sequence[str], header_row: int | None) -> FixedC
         return None
     is_filled = np.array([line.ljust(width) for line in table]).view("U1").reshape(len(table), width) != " "
     edges = np.flatnonzero(np.diff(is_filled.any(axis=0), prepend=False, append=False)).tolist()
-    starts, previous_stop = [0], edges[1]
+    starts = [0]
+    previous_stop = last_value_stop = edges[1]
     for start, stop in zip(edges[2::2], edges[3::2], strict=True):
         # A stretch with no title continues the label before it, and one with no values continues the title.
         if is_filled[0, start:stop].any() and is_filled[1:, start:stop].any():
             has_value = is_filled[:, start:stop].any(axis=1)
             is_left_aligned = is_filled[has_value, start].all()
-            starts.append(start if is_left_aligned else (previous_stop + start + 1) // 2)
+            boundary = start if is_left_aligned else (previous_stop + start + 1) // 2
+            # A right-aligned title may have words that stand clear of its values, as "Claim" does in "Claim Count".
+            title_start = _start_of_title(table[0], start)
+            starts.append(min(boundary, title_start) if title_start > last_value_stop else boundary)
+        if is_filled[1:, start:stop].any():
+            last_value_stop = stop
         previous_stop = stop
     columns = FixedColumns(starts, header_line=header_index + 1)
     cells = [[line[start:stop].strip() for start, stop in pairwise([*starts, None])] for line in table]
     words = [line.split() for line in table]
     spaces_separate_more = len(words[0]) > len(starts) and all(len(row) == len(words[0]) for row in words)
     return None if len(starts) < 2 or cells == words or spaces_separate_more else columns
+
+
+def _start_of_title(header: str, position: int) -> int:
+    """Return where the title at a position starts, taking words with single spaces between them as one title."""
+    titles = re.finditer(r"\S+( \S+)*", header)
+    return next((title.start() for title in titles if title.start() <= position < title.end()), position)
 
 
 def _find_aligned_header(lines: Sequence[str]) -> int:
